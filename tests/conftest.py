@@ -1,0 +1,22 @@
+from pathlib import Path
+
+import pytest
+
+from bgre_jax._runtime import precision
+
+SHARED = Path(__file__).parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of third-party data and reference samplers, which is not distributed."""
+    if not (SHARED / "data").is_dir():
+        pytest.skip("needs third-party data and reference samplers that are not distributed")
+    return SHARED
+
+
+@pytest.fixture
+def x64():
+    """Run a test's own JAX code in float64, as the package's programs do."""
+    with precision():
+        yield
