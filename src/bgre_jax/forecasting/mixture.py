@@ -1,0 +1,87 @@
+"""Moments, densities, quantiles, intervals and the CRPS of predictive mixtures.
+
+Arguments broadcast against the leading axes of the mixture. The functions can be traced, in
+float64, by `jax.jit` and `jax.vmap`. Called directly they return NumPy arrays.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bgre_jax.forecasting import intervals, shapes
+from bgre_jax.forecasting.rows import Mixture, Row, over_rows
+from bgre_jax.forecasting.survey import survey
+
+__all__ = [
+    "Mixture",
+    "cdf",
+    "crps",
+    "interval",
+    "interval_and_crps",
+    "logpdf",
+    "moments",
+    "quantile",
+]
+
+
+@over_rows(tabulated=False)
+def moments(mixture: Mixture) -> tuple[Array, Array]:
+    """``moments(mixture)``: the mean and the standard deviation."""
+    error_mean, error_variance = shapes.moments(mixture.df, mixture.skew)
+    row = Row.of(mixture, None)
+    means = row.loc + row.scale * error_mean
+    mean = (row.weight * means).sum()
+    variance = (row.weight * ((means - mean) ** 2 + row.scale**2 * error_variance)).sum()
+    return row.centre + mean, jnp.sqrt(variance)
+
+
+@over_rows(tabulated=False)
+def logpdf(mixture: Mixture, x: Array) -> Array:
+    """``logpdf(mixture, x)``: the log density, which stays finite far in the tails."""
+    terms = shapes.log_density((x - mixture.loc) / mixture.scale, mixture.df, mixture.skew)
+    total = jax.nn.logsumexp(terms + jnp.log(mixture.weight / mixture.scale))
+    return jnp.where(jnp.isinf(x), -jnp.inf, total)
+
+
+@over_rows(tabulated=True)
+def cdf(row: Row, x: Array) -> Array:
+    """``cdf(mixture, x)``: the distribution function."""
+    return jnp.clip(row.distribution(x - row.centre)[0], 0, 1)
+
+
+@over_rows(tabulated=True)
+def quantile(row: Row, probability: Array) -> Array:
+    """``quantile(mixture, probability)``: the inverse of `cdf`, from 1e-9 to 1 - 1e-9."""
+    spread = jnp.sqrt(2 * (row.weight * row.loc**2).sum() + 2 * row.typical_scale() ** 2)
+    guess = spread * jax.lax.erf_inv(2 * probability - 1)
+    return row.centre + intervals.solve_quantile(row, probability, guess)[0]
+
+
+def interval(mixture: Mixture, level: Any = 0.95, *, exponential: bool = False) -> tuple[Any, Any]:
+    """The ends of the shortest connected interval that has probability `level`.
+
+    With `exponential`, the logarithms of the ends of the shortest interval for ``exp(X)``.
+    """
+    return interval_and_crps(mixture, float("nan"), level, exponential)[:2]
+
+
+def crps(mixture: Mixture, outcome: Any, *, exponential: bool = False) -> Any:
+    """The continuous ranked probability score, over the whole line.
+
+    With `exponential`, that of ``exp(X)`` at ``exp(outcome)``, which is finite only if the tails
+    are normal.
+    """
+    return interval_and_crps(mixture, outcome, 0.95, exponential)[2]
+
+
+@over_rows(tabulated=True)
+def interval_and_crps(
+    row: Row, outcome: Array, level: Array, exponential: Array
+) -> tuple[Array, Array, Array]:
+    """``interval_and_crps(mixture, outcome, level, exponential)``: both for the price of one."""
+    resolution = 4e-4 * jnp.minimum(level, 1 - level)
+    score, grid = survey(row, outcome, intervals.end_probabilities(level), resolution, exponential)
+    lower, upper = row.centre + intervals.shortest(row, level, grid, exponential)
+    return lower, upper, score

@@ -1,0 +1,192 @@
+"""The mixture type, and running a function of one forecast over any number of them."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bgre_jax._runtime import program
+from bgre_jax.forecasting import shapes
+
+_BLOCK_SIZE = 2**19
+"""Components, over all rows, in one call of a compiled program."""
+
+_BATCH_SIZE = 2**12
+"""Components, over the rows that iterate in step. They all wait for the slowest."""
+
+
+class Mixture(NamedTuple):
+    """Mixtures of S components, one for each index of the leading axes of `loc`.
+
+    Component s is ``loc + scale * (skew * |z0| + z1) / sqrt(lambda)``, with standard normal ``z0``
+    and ``z1``, and ``lambda ~ Gamma(df / 2, rate df / 2)``.
+
+    Attributes
+    ----------
+    weight : (S,)
+        Sums to one.
+    loc : (..., S)
+    scale : (..., S)
+        Positive. It may be any shape that broadcasts with `loc`.
+    df : (S,) or None
+        Above 2. Infinity, or None for all components, gives normal tails.
+    skew : (S,) or None
+    """
+
+    weight: Any
+    loc: Any
+    scale: Any
+    df: Any = None
+    skew: Any = None
+
+
+class Row(NamedTuple):
+    """One mixture, moved to lie around zero so that a high level costs no accuracy.
+
+    Attributes
+    ----------
+    centre : ()
+        What was subtracted from the locations.
+    weight, loc, scale : (S,)
+    table
+        The shapes of the errors, or None if they are normal.
+    """
+
+    centre: Array
+    weight: Array
+    loc: Array
+    scale: Array
+    table: shapes.Table | None
+
+    @classmethod
+    def of(cls, mixture: Mixture, table: shapes.Table | None) -> "Row":
+        """Centre a mixture that has no leading axes."""
+        centre = (mixture.weight * mixture.loc).sum()
+        return cls(centre, mixture.weight, mixture.loc - centre, mixture.scale, table)
+
+    def distribution(self, x: Array) -> tuple[Array, Array, Array]:
+        """The distribution function, the density and its slope at the centred points `x`."""
+        inverse = 1 / self.scale
+        value, density, slope = shapes.distribution((x[..., None] - self.loc) * inverse, self.table)
+        return (
+            (value * self.weight).sum(-1),
+            (density * (self.weight * inverse)).sum(-1),
+            (slope * (self.weight * inverse**2)).sum(-1),
+        )
+
+    def bounds(self) -> tuple[Array, Array]:
+        """The centred points outside which there is no mass to speak of."""
+        margin = self.scale * shapes.reach(self.table)
+        return (self.loc - margin).min(), (self.loc + margin).max()
+
+    def typical_scale(self) -> Array:
+        """The harmonic mean of the scales. The density is less than its inverse."""
+        return 1 / (self.weight / self.scale).sum()
+
+
+def over_rows(*, tabulated: bool) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Extend a function of one mixture and some scalars to arrays of both, which broadcast.
+
+    The function returns scalars. With `tabulated` it is given a `Row` in place of the `Mixture`.
+    Inside traced code the extension is traced too. Outside it returns NumPy arrays, and one
+    compiled program serves every number of rows and all similar numbers of components.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        def block(mixture: Mixture, table: Any, values: tuple, n_rows: Array) -> Any:
+            def one(loc: Array, scale: Array, *scalars: Array) -> Any:
+                single = mixture._replace(loc=loc, scale=scale)
+                return function(Row.of(single, table) if tabulated else single, *scalars)
+
+            return _map_batches(one, (mixture.loc, mixture.scale, *values), n_rows)
+
+        # The cache of executables knows a program by its name.
+        block.__module__, block.__qualname__ = function.__module__, function.__qualname__
+        compiled = program()(block)
+
+        @functools.wraps(function)
+        def extended(mixture: Mixture, *values: Any) -> Any:
+            leaves = jax.tree.leaves((mixture, values))
+            traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+            if not traced:
+                mixture = _pad_components(mixture)
+            normal = mixture.df is None and mixture.skew is None
+            table = shapes.tabulate(mixture.df, mixture.skew) if tabulated and not normal else None
+            run = _run_traced if traced else _run_in_blocks
+            return run(lambda part, *rest: compiled(part, table, *rest), mixture, values)
+
+        return extended
+
+    return decorate
+
+
+def _rows_in(size: int, n_components: int) -> int:
+    return 2 ** max(0, round(math.log2(size / n_components)))
+
+
+def _map_batches(function: Callable[..., Any], arrays: tuple, n_rows: Array) -> Any:
+    """Apply `function` to the first `n_rows` rows. Rows of padding cost nothing."""
+    capacity, n_components = arrays[0].shape
+    size = min(capacity, _rows_in(_BATCH_SIZE, n_components))
+    batched = jax.jit(jax.vmap(function))
+
+    def batch(start: Any) -> Any:
+        return batched(*(jax.lax.dynamic_slice_in_dim(array, start, size) for array in arrays))
+
+    def step(index: Array, results: Any) -> Any:
+        # A last batch that would run past the end is moved back, in reading and in writing.
+        write = functools.partial(jax.lax.dynamic_update_slice, start_indices=[index * size])
+        return jax.tree.map(write, results, batch(index * size))
+
+    blank = jax.tree.map(lambda leaf: jnp.zeros(capacity, leaf.dtype), jax.eval_shape(batch, 0))
+    return jax.lax.fori_loop(0, -(-n_rows // size), step, blank)
+
+
+def _broadcast(xp: Any, mixture: Mixture, values: tuple) -> tuple[tuple[int, ...], list[Any]]:
+    """The shape of the result, and the arrays that vary by row, with the rows' axes in full."""
+    leading = (np.shape(mixture.loc)[:-1], np.shape(mixture.scale)[:-1], *map(np.shape, values))
+    shape = np.broadcast_shapes(*leading)
+    full = (*(shape or (1,)), len(mixture.weight))
+    arrays = [xp.broadcast_to(array, full) for array in (mixture.loc, mixture.scale)]
+    return shape, arrays + [xp.broadcast_to(xp.asarray(v, float), full[:-1]) for v in values]
+
+
+def _run_traced(block: Callable[..., Any], mixture: Mixture, values: tuple) -> Any:
+    shape, arrays = _broadcast(jnp, mixture, values)
+    loc, scale = (array.reshape(-1, array.shape[-1]) for array in arrays[:2])
+    flat = tuple(array.ravel() for array in arrays[2:])
+    results = block(mixture._replace(loc=loc, scale=scale), flat, len(loc))
+    return jax.tree.map(lambda leaf: leaf.reshape(shape), results)
+
+
+def _run_in_blocks(block: Callable[..., Any], mixture: Mixture, values: tuple) -> Any:
+    shape, arrays = _broadcast(np, mixture, values)
+    total, capacity = math.prod(shape), _rows_in(_BLOCK_SIZE, len(mixture.weight))
+    parts = []
+    for start in range(0, total, capacity):
+        rows = np.minimum(np.arange(start, start + capacity), total - 1)
+        loc, scale, *flat = (array[np.unravel_index(rows, shape or (1,))] for array in arrays)
+        n_rows = np.int64(min(capacity, total - start))
+        part = block(mixture._replace(loc=loc, scale=scale), tuple(flat), n_rows)
+        parts.append(jax.tree.map(np.asarray, part))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:total].reshape(shape), *parts)
+
+
+def _pad_components(mixture: Mixture) -> Mixture:
+    """Round the number of components up to one of two sizes an octave, with weightless copies."""
+    count = len(mixture.weight)
+    step = 2 ** max(3, count.bit_length() - 2)
+    extra = -count % step
+
+    def pad(array: Any, mode: Any = "edge") -> np.ndarray:
+        array = np.asarray(array, float)
+        array = np.broadcast_to(array, (*array.shape[:-1], count))
+        return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, extra)], mode)
+
+    rest = (None if array is None else pad(array) for array in mixture[1:])
+    return Mixture(pad(mixture.weight, "constant"), *rest)

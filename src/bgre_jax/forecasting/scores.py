@@ -1,0 +1,59 @@
+"""The accuracy of a panel's forecasts."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bgre_jax.forecasting.mixture import Mixture, interval_and_crps, logpdf, moments
+
+METRICS = ("rmsfe", "error", "error_std", "avg_length", "coverage", "lps", "crps", "n")
+
+
+class Evaluation(NamedTuple):
+    """Each forecast beside its outcome, which is NaN if unknown. All fields have one shape."""
+
+    outcome: Any
+    point: Any
+    lower: Any
+    upper: Any
+    log_score: Any
+    crps: Any
+
+
+def evaluate(mixture: Mixture, outcome: Any, level: float = 0.95) -> Evaluation:
+    """Score each forecast, with its mean as the point forecast."""
+    lower, upper, crps = interval_and_crps(mixture, outcome, level, False)
+    return Evaluation(outcome, moments(mixture)[0], lower, upper, logpdf(mixture, outcome), crps)
+
+
+def summarise(evaluation: Evaluation) -> dict[str, Any]:
+    """The `METRICS` over the forecasts whose outcome is known, for NumPy or traced arrays.
+
+    ``error`` is the mean of forecast less outcome, ``error_std`` its standard deviation with
+    divisor ``n``, and ``rmsfe`` its root mean square. ``lps`` is the mean log density.
+    """
+    xp = evaluation.crps.__array_namespace__()
+    outcome, point, lower, upper, log_score, crps = evaluation
+    known = ~xp.isnan(outcome)
+    n = known.sum()
+
+    def average(values: Any) -> Any:
+        with np.errstate(invalid="ignore"):
+            return xp.where(known, values, 0).sum() / n
+
+    error = point - outcome
+    return {
+        "rmsfe": xp.sqrt(average(error**2)),
+        "error": average(error),
+        "error_std": xp.sqrt(average((error - average(error)) ** 2)),
+        "avg_length": average(upper - lower),
+        "coverage": average((lower <= outcome) & (outcome <= upper)),
+        "lps": average(log_score),
+        "crps": average(crps),
+        "n": n,
+    }
+
+
+def metrics(mixture: Mixture, outcome: Any, level: float = 0.95) -> dict[str, Any]:
+    """The `METRICS` of one panel's forecasts. Use `jax.vmap` or `jax.lax.map` for many panels."""
+    return summarise(evaluate(mixture, outcome, level))
