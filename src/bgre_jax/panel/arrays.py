@@ -1,0 +1,320 @@
+"""A panel as arrays by unit and period, with the means to label results and read further tables."""
+
+import ast
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import pandas as pd
+
+from bgre_jax.errors import InputError
+from bgre_jax.panel import storage
+from bgre_jax.panel.design import Design, require_cells
+from bgre_jax.panel.evaluation import Evaluator
+from bgre_jax.panel.expressions import call_parts
+from bgre_jax.panel.formula import Formula
+from bgre_jax.panel.keys import ordered_rows, read_later_keys, read_on_calendar, steps_of
+from bgre_jax.panel.messages import absent_column, count, listing, printable, quoted
+from bgre_jax.panel.options import ReadOptions
+from bgre_jax.panel.periods import PeriodError
+from bgre_jax.panel.records import Records, unit_labels
+from bgre_jax.panel.sources import load_table
+from bgre_jax.panel.table import Request, Table, distinct, spread
+from bgre_jax.panel.unit_tables import read_unit_table
+from bgre_jax.panel.units import match_units
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """An outcome and its regressors, by unit and period.
+
+    Attributes
+    ----------
+    steps
+        The increasing calendar steps that occur, up to the last with an outcome. Shape ``(T,)``.
+    y
+        The left side as written, NaN where absent. Shape ``(N, T)``.
+    x
+        The right side without an intercept, NaN where unknown. Shape ``(N, T, p)``.
+    notes
+        What was assumed or left out in reading.
+    """
+
+    steps: np.ndarray
+    y: np.ndarray = field(repr=False)
+    x: np.ndarray = field(repr=False)
+    notes: tuple[str, ...]
+    records: Records = field(repr=False)
+    design: Design = field(repr=False)
+    options: ReadOptions = field(repr=False)
+
+    @classmethod
+    def from_records(
+        cls,
+        records: Records,
+        formula: Formula | Design,
+        options: ReadOptions,
+        notes: Iterable[str] = (),
+    ) -> "Panel":
+        """Evaluate a formula, which learns from the rows, or a design that has learned already."""
+        design = formula if isinstance(formula, Design) else None
+        formula = formula.formula if isinstance(formula, Design) else formula
+        steps = np.sort(pd.unique(records.step))
+        require_cells(len(records.units), len(steps), len(formula.terms))
+        evaluate = Evaluator(records, design.state if design else {}, steps)
+        y = evaluate.numbers(formula.outcome.tree, steps)
+        observed = np.flatnonzero(~np.isnan(y).all(axis=0))
+        if not len(observed):
+            raise InputError(
+                f"The outcome {printable(formula.outcome.name)} is missing in every row. "
+                "Check the column, and the periods chosen."
+            )
+        evaluate.fitted = steps = steps[: observed[-1] + 1]
+        y = np.array(y[:, : len(steps)], order="C")
+        design = design or Design.learn(formula, evaluate, ~np.isnan(y))
+        x = design.matrix(records, steps, range(len(design.regressors)))
+        return cls(steps, y, x, tuple(notes), records, design, options)
+
+    @property
+    def formula(self) -> str:
+        """The formula as it was given."""
+        return self.design.formula.text
+
+    @property
+    def unit_names(self) -> tuple[str, ...]:
+        """The names of the unit columns."""
+        return tuple(self.records.units.names)
+
+    @property
+    def time_names(self) -> tuple[str, ...]:
+        """The names of the time columns."""
+        return self.records.time_names
+
+    @property
+    def units(self) -> pd.Index:
+        """The ids in natural order, as a MultiIndex if they have several columns."""
+        return self.records.units
+
+    @property
+    def labels(self) -> pd.DataFrame:
+        """The columns that are fixed within a unit, indexed like `units`."""
+        return self.records.labels
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The name of each column of `x`."""
+        return tuple(regressor.name for regressor in self.design.regressors)
+
+    @property
+    def outcome(self) -> str:
+        """The left side of the formula."""
+        return self.design.formula.outcome.name
+
+    @cached_property
+    def transform(self) -> str | None:
+        """What wraps the raw outcome: None, ``"log"``, ``"log1p"`` or ``"other"``."""
+        tree = self.design.formula.outcome.tree
+        if isinstance(tree, ast.Call):
+            name, argument, _ = call_parts(tree)
+            if name in ("log", "log1p") and isinstance(argument, ast.Name):
+                return name
+        return None if isinstance(tree, ast.Name) else "other"
+
+    @property
+    def season_length(self) -> int:
+        """The number of steps after which the seasons repeat, or 1."""
+        return self.records.calendar.season_length
+
+    def periods(self, steps: npt.ArrayLike) -> pd.Index:
+        """The label of each step, past or future, in the input's type and spelling."""
+        return self.records.periods(np.asarray(steps, np.int64).ravel())
+
+    def step_of(self, period: Any) -> int:
+        """The step of a period's label, which is a tuple if there are several time columns."""
+        labels = [
+            pd.Index([part]) for part in (period if isinstance(period, tuple | list) else [period])
+        ]
+        try:
+            if len(labels) in (1, len(self.time_names)) and not any(
+                part.hasnans for part in labels
+            ):
+                reading = read_on_calendar(labels, self.time_names, self.records.calendar)
+                steps, valid = steps_of(reading, self.records.calendar)
+                if valid[0]:
+                    return int(steps[0])
+        except PeriodError:
+            pass
+        raise InputError(
+            f"{quoted(period)} is not a period of this panel. "
+            f"Give one like {listing(self.periods(self.steps[-3:]))}."
+        )
+
+    def keys(self, unit_positions: npt.ArrayLike, steps: npt.ArrayLike) -> pd.DataFrame:
+        """The unit and time columns for paired positions in `units` and steps."""
+        unit, step = np.broadcast_arrays(
+            np.asarray(unit_positions, np.int64), np.asarray(steps, np.int64)
+        )
+        return self.records.keys(unit.ravel(), step.ravel())
+
+    def locate_units(self, ids: Any) -> np.ndarray:
+        """The position of each id in `units`, or -1. Ids of several columns are tuples."""
+        width = self.units.nlevels
+        if isinstance(ids, pd.DataFrame):
+            ids = pd.MultiIndex.from_frame(ids[list(self.unit_names)])
+            ids = ids if width > 1 else ids.get_level_values(0)
+        if not isinstance(ids, pd.Index) or ids.nlevels != width:
+            single = not pd.api.types.is_list_like(ids) or (
+                width > 1
+                and isinstance(ids, tuple)
+                and not any(map(pd.api.types.is_list_like, ids))
+            )
+            ids = [ids] if single else list(ids)
+            if not ids:
+                return np.zeros(0, np.int64)
+            if width > 1 and not all(
+                isinstance(one, tuple | list) and len(one) == width for one in ids
+            ):
+                raise InputError(
+                    f"A unit is named by {listing(self.unit_names)}: give each as a tuple, such "
+                    f"as {quoted(self.units[0])}."
+                )
+            ids = (
+                pd.MultiIndex.from_tuples(map(tuple, ids))
+                if width > 1
+                else pd.Index(ids, tupleize_cols=False)
+            )
+        return match_units(self.units, ids)
+
+    def latest(self, column: str) -> tuple[pd.Series, int]:
+        """Each unit's last known value in a column, and how many units' values changed."""
+        if column in self.unit_names:
+            return pd.Series(self.units.get_level_values(column), self.units), 0
+        if column in self.labels:
+            return self.labels[column], 0
+        if column not in self.records.columns:
+            known = dict.fromkeys([*self.unit_names, *self.labels, *self.records.columns])
+            raise absent_column(
+                column, known, "the formula, the kept columns or those fixed within a unit"
+            )
+        return self.records.last_values(column, self.records.step <= self.steps[-1])
+
+    def unit_table(self, source: Any) -> pd.DataFrame:
+        """A table by unit, from a path, Series or DataFrame, aligned to `units`.
+
+        Units that it does not list have NaN. The result's ``attrs`` hold ``"listed"``, the
+        positions of those that it does, ``"unknown"``, its ids that are not units, and ``"notes"``.
+        """
+        return read_unit_table(source, self.units, self._later_options)
+
+    def outcomes(self, actual: Any, steps: npt.ArrayLike) -> np.ndarray:
+        """The left side in a table like the data, by unit and step; NaN where it has no row."""
+        steps = np.asarray(steps, np.int64).ravel()
+        uses = self.design.formula.outcome.uses
+        names = [use.column for use in uses]
+        newer, _ = self.read_rows(actual, "`actual`", required=names, wanted=names, continues=False)
+        found = match_units(self.units, newer.units)
+        newer = newer.subset(found[newer.unit] >= 0)
+        # The fitted rows supply only the lags that a left side such as diff(y) needs.
+        earlier = (self.records.step < steps.min(initial=2**62)) & any(use.lag for use in uses)
+        merged, _ = self.records.take(earlier).merged(newer)
+        ordered, at = np.unique(steps, return_inverse=True)
+        return self.design.outcome(merged, ordered)[:, at]
+
+    def window(self, first_step: int, last_step: int) -> "Panel":
+        """The panel of only the rows in these steps, with transforms and categories relearned."""
+        rows = (self.records.step >= first_step) & (self.records.step <= last_step)
+        return self._rebuilt(rows, self.notes)
+
+    def without(self, ids: Any) -> "Panel":
+        """The panel with these units left out."""
+        found = self.locate_units(ids)
+        notes = [*self.notes, f"Left out {count(len(set(found) - {-1}), 'excluded unit')}."]
+        if (found < 0).any():
+            notes.append(f"Not in the data: {count(int((found < 0).sum()), 'id')} to exclude.")
+        return self._rebuilt(~np.isin(self.records.unit, found), notes)
+
+    def raw_rows(self, first_step: int, last_step: int) -> pd.DataFrame:
+        """The rows in these steps, with the columns in use, as `future` or `actual` take them."""
+        part = self.records.take(
+            (self.records.step >= first_step) & (self.records.step <= last_step)
+        )
+        labels = {name: column.array.take(part.unit) for name, column in self.labels.items()}
+        columns = {
+            name: pd.array(column, "str") if isinstance(column, pd.Categorical) else column
+            for name, column in part.columns.items()
+        }
+        return pd.concat(
+            [self.records.keys(part.unit, part.step), pd.DataFrame(labels | columns)], axis=1
+        )
+
+    def to_stored(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        """The panel as one-dimensional numeric arrays and a dictionary that JSON holds."""
+        return storage.encode(self.records, self.design, self.options, self.notes)
+
+    @classmethod
+    def from_stored(cls, arrays: dict[str, np.ndarray], meta: dict[str, Any]) -> "Panel":
+        """The panel that `to_stored` described. Its formula is checked again."""
+        try:
+            return cls.from_records(*storage.decode(arrays, meta))
+        except InputError:
+            raise
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
+            raise InputError(
+                f"The saved panel is damaged ({printable(error)}). Fit and save it again."
+            ) from error
+
+    def read_rows(
+        self,
+        source: Any,
+        name: str,
+        *,
+        required: Iterable[str],
+        wanted: Iterable[str],
+        continues: bool,
+    ) -> tuple[Records, list[str]]:
+        """Read a further table on this panel's calendar, with its columns typed as they are here."""
+        own = self.records.columns
+        wanted = tuple(column for column in dict.fromkeys(wanted) if column in own)
+        outcome = self.design.formula.columns[0]
+        if not required:  # The values of a wide `future` are its regressor.
+            outcome = next((column for column in wanted if column != outcome), outcome)
+        request = Request(
+            self.unit_names, self.time_names, self._later_options, wanted, outcome, name=name
+        )
+        table = load_table(source, request)
+        for column in required:
+            if column in own:
+                table.column(column)
+        last = int(self.records.step.max()) if continues else None
+        keys = read_later_keys(table, request, self.records.calendar, last)
+        columns = {column: self._typed_like(table, column) for column in wanted if column in table}
+        labels = unit_labels(
+            table, keys, [label for label in self.labels if continues and label in table]
+        )
+        records = Records.from_keys(keys, self.time_names, columns, labels)
+        return records.subset(ordered_rows(table, request, keys, columns)), table.notes
+
+    def _typed_like(self, table: Table, name: str) -> np.ndarray | pd.Categorical:
+        own = self.records.columns[name]
+        if not isinstance(own, pd.Categorical):
+            return table.numbers(name)
+        codes, cells = distinct(table.column(name))
+        if cells.dtype.kind in "iuf" and len(own.categories):  # 7 for the category 007.
+            found = match_units(own.categories, cells)
+            if (found >= 0).all():
+                return pd.Categorical.from_codes(spread(found, codes, -1), own.categories)
+        return table.labels(name)
+
+    @property
+    def _later_options(self) -> ReadOptions:
+        return replace(self.options, sheet=None, freq=None)
+
+    def _rebuilt(self, rows: np.ndarray, notes: Iterable[str]) -> "Panel":
+        if not rows.any():
+            raise InputError("No rows are left. Choose more periods, or exclude fewer units.")
+        return Panel.from_records(
+            self.records.subset(rows), self.design.formula, self.options, notes
+        )

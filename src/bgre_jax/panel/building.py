@@ -1,0 +1,200 @@
+"""The way in: from a file or a table to a long DataFrame, or with a formula to a panel."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from bgre_jax.errors import InputError
+from bgre_jax.panel.arrays import Panel
+from bgre_jax.panel.formula import Formula, parse_formula
+from bgre_jax.panel.keys import ordered_rows, read_keys
+from bgre_jax.panel.messages import listing, quoted
+from bgre_jax.panel.options import ReadOptions
+from bgre_jax.panel.records import Column, Records, unit_labels
+from bgre_jax.panel.sources import FACTS, facts_of, load_table
+from bgre_jax.panel.table import Request, Table, label_text
+
+OUTPUT_COLUMNS = frozenset(
+    {"horizon", "mean", "median", "sd", "lower", "upper", "group", "probability", "draw", "value"}
+    | {"observed", "fitted", "residual", "reason", "logpdf", "term"}
+)
+Names = str | Sequence[str]
+
+
+def read_panel(
+    path: str | os.PathLike[str] | Any,
+    *,
+    unit: Names,
+    time: Names,
+    value: str | None = None,
+    sheet: str | int | None = None,
+    na: Any = (),
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    freq: str | int | None = None,
+    keep: Names = (),
+) -> pd.DataFrame:
+    """Read a panel, long or wide, as the long table that `fit` would use.
+
+    Parameters
+    ----------
+    path
+        A text, Excel, Stata, SAS, Parquet, Feather or JSON file, or a table in memory.
+    unit, time
+        The columns that name each row's unit and period. In a wide table, the one that is not a
+        column names the new column.
+    value
+        Name for the values of a wide table. By default ``"value"``.
+    sheet
+        Sheet of a workbook, by name or by position from 0.
+    na
+        Further cells that mean a missing value, such as -999.
+    decimal
+        The decimal mark, ``"."`` or ``","``.
+    dayfirst
+        Whether 03/04/2019 is 3 April rather than 4 March.
+    freq
+        The length of one step: Y, Q, M, W, D or B, a multiple such as 5Y, or a number.
+    keep
+        Other columns of a wide table to carry along.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each unit and period, in that order. ``attrs["notes"]`` says what was assumed
+        or left out. `fit` repeats those notes, and keeps to the calendar found here.
+
+    Raises
+    ------
+    InputError
+        If the table cannot be read, or could be read in two ways.
+    """
+    sheet, freq = (None if option is None else str(option) for option in (sheet, freq))
+    options = _with_earlier(ReadOptions(value, sheet, na, decimal, dayfirst, freq), path)
+    request = Request(*_key_names(path, unit, time), options, keep=_names(keep))
+    table = load_table(path, request)
+    keys = read_keys(table, request)
+    repeated = set(table.frame.columns[table.frame.columns.duplicated()]) - {""}
+    if repeated:
+        table.note(f"Left out columns whose name occurs twice: {listing(sorted(repeated))}.")
+    others = [name for name in _single_names(table) if name not in request.keys]
+    values = {name: table.natural(name) for name in others}
+    rows = ordered_rows(table, request, keys, values)
+    records = Records.from_keys(keys, request.time, {}, pd.DataFrame()).take(rows)
+    frame = records.keys(records.unit, records.step)
+    columns = pd.DataFrame(
+        {name: column.array.take(rows) for name, column in values.items()}, frame.index
+    )
+    frame = pd.concat([frame, columns], axis=1)
+    facts = {"unit": request.unit, "time": request.time, "freq": options.freq, "codes": table.codes}
+    facts["dayfirst"] = keys.calendar.spelling.dayfirst  # type: ignore[assignment]
+    frame.attrs = {"notes": tuple(table.notes), FACTS: facts}
+    return frame
+
+
+def build_panel(
+    formula: str,
+    data: Any,
+    *,
+    unit: Names | None = None,
+    time: Names | None = None,
+    options: ReadOptions = ReadOptions(),  # noqa: B008 (frozen)
+    keep: Names = (),
+) -> Panel:
+    """Read and check a table, and evaluate a formula on it.
+
+    Parameters
+    ----------
+    formula
+        Such as ``"log(y) ~ lag(x) + C(sector)"``.
+    data
+        A path, or a pandas, Polars or Arrow table. It is not modified.
+    unit, time
+        The key columns. They may be left out if `data` has a (unit, time) MultiIndex, or comes
+        from `read_panel`.
+    options
+        How to read the table.
+    keep
+        Further columns to carry, for `Panel.latest`.
+    """
+    parsed = parse_formula(formula)
+    options = _with_earlier(options, data)
+    request = Request(
+        *_key_names(data, unit, time), options, parsed.columns, parsed.columns[0], _names(keep)
+    )
+    _refuse_key_names(request, parsed)
+    table = load_table(data, request)
+    for name in (*request.keys, *request.wanted):
+        table.column(name)
+    keys = read_keys(table, request)
+    names = [name for name in dict.fromkeys(request.wanted) if name not in request.keys]
+    columns = {name: _typed(table, name, parsed) for name in names}
+    rows = ordered_rows(table, request, keys, columns)
+    candidates = [n for n in _single_names(table) if n not in (*request.keys, request.outcome)]
+    labels = unit_labels(table, keys, candidates)
+    records, notes = Records.from_keys(keys, request.time, columns, labels).take(rows), table.notes
+    del table, keys, columns, rows  # The arrays made next are as large again.
+    return Panel.from_records(records, parsed, options, notes)
+
+
+def _typed(table: Table, name: str, formula: Formula) -> Column:
+    roles = {use.role for factor in formula.factors for use in factor.uses if use.column == name}
+    if "number" in roles or any(
+        use.column == name and use.role != "label" for use in formula.outcome.uses
+    ):
+        return table.numbers(name)
+    return table.numbers_or_labels(name, strict="any" in roles)
+
+
+def _single_names(table: Table) -> list[str]:
+    names = table.frame.columns
+    return [name for name in names[~names.duplicated(keep=False)] if name]
+
+
+def _names(names: Any) -> tuple[str, ...]:
+    return tuple(map(label_text, names if pd.api.types.is_list_like(names) else [names]))
+
+
+def _with_earlier(options: ReadOptions, data: Any) -> ReadOptions:
+    """The options, completed by those with which `read_panel` made the table."""
+    facts = facts_of(data)
+    dayfirst = facts.get("dayfirst") if options.dayfirst is None else options.dayfirst
+    return replace(options, freq=options.freq or facts.get("freq"), dayfirst=dayfirst)
+
+
+def _key_names(data: Any, unit: Any, time: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    index = getattr(data, "index", None)
+    if isinstance(index, pd.MultiIndex) and (unit is None or time is None):
+        given = {*_names(unit), *_names(time)}
+        free = [name for name in map(label_text, index.names) if name not in given or not name]
+        if index.names == [None, None]:
+            unit, time = unit or "unit", time or "time"
+        elif unit is None and time is None:
+            unit, time = free[:-1], free[-1:]
+        else:
+            unit, time = free if unit is None else unit, free if time is None else time
+    facts = facts_of(data)
+    units = _names(facts.get("unit", ()) if unit is None else unit)
+    times = _names(facts.get("time", ()) if time is None else time)
+    if not units or not times or not all(units + times):
+        raise InputError("Name the columns of units and of periods with unit= and time=.")
+    if len({*units, *times}) < len(units + times):
+        raise InputError(f"The unit and time columns ({listing(units + times)}) must all differ.")
+    return units, times
+
+
+def _refuse_key_names(request: Request, formula: Formula) -> None:
+    for name in request.keys:
+        if name in OUTPUT_COLUMNS:
+            raise InputError(
+                f"The unit or time column {quoted(name)} has the name of a column in the results. "
+                f"Rename it, for example to {quoted(name + '_id')}."
+            )
+    if all(use.column in request.keys for use in formula.outcome.uses):
+        raise InputError(
+            f"The outcome {quoted(formula.outcome.name)} is made of the unit or time column. "
+            "Put the column to forecast on the left of the formula."
+        )

@@ -1,0 +1,214 @@
+"""Reading text split by commas, semicolons, tabs or bars."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import IO, Any
+
+import pandas as pd
+
+from bgre_jax.errors import InputError
+from bgre_jax.panel import layout, limits
+from bgre_jax.panel.messages import count, joined, quoted
+from bgre_jax.panel.numerals import MISSING, decimal_mark
+from bgre_jax.panel.table import Request, Table, label_text
+
+Opener = Callable[[], IO[bytes]]
+_BOMS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_BLOCK = 2**22
+_MISSING = sorted({spelled for cell in MISSING for spelled in (cell, cell.upper())} | {"NaN"})
+
+
+def find_encoding(opener: Opener, name: str) -> str:
+    """Go by the byte-order mark, then strict UTF-8, then Windows-1252; and check the size."""
+    decoder, size, lines, is_utf8 = codecs.getincrementaldecoder("utf-8")(), 0, 0, True
+    with opener() as stream:
+        start = block = stream.read(_BLOCK)
+        encoding = next((name for bom, name in _BOMS.items() if start.startswith(bom)), None)
+        if encoding is None and start[:2000].count(0) > len(start[:2000]) / 4:
+            encoding = (
+                "utf-16-le" if start[1:2000:2].count(0) > start[:2000:2].count(0) else "utf-16-be"
+            )
+        while block:
+            size, lines = size + len(block), lines + block.count(b"\n")
+            limits.FILE_BYTES.check(size)
+            limits.ROWS.check(lines - 1)
+            if encoding is None and 0 in block:
+                raise InputError(
+                    f"{name} holds NUL bytes, so it is damaged or not text. Save it as CSV."
+                )
+            following = stream.read(_BLOCK)
+            try:
+                decoder.decode(block, final=not following)
+            except UnicodeDecodeError:
+                is_utf8 = False
+            block = following
+    return encoding or ("utf-8-sig" if is_utf8 else "cp1252")
+
+
+@dataclass
+class _Text:
+    """A text file that can be read from the top any number of times."""
+
+    opener: Opener
+    encoding: str
+    delimiter: str = ","
+
+    def open(self) -> IO[str]:
+        # Every kind of line end becomes \n, which is the only one that pandas handles throughout.
+        return io.TextIOWrapper(self.opener(), self.encoding, newline=None)  # type: ignore[type-var]
+
+    def records(self, stream: IO[str]) -> Any:
+        return csv.reader(
+            iter(stream.readline, ""), delimiter=self.delimiter, skipinitialspace=True
+        )
+
+    def head(self) -> list[list[str]]:
+        rows: list[list[str]] = []
+        with self.open() as stream:
+            try:
+                rows.extend(itertools.islice(self.records(stream), layout.HEAD_ROWS))
+            except csv.Error:  # A long line can be one overlong cell under a wrong delimiter.
+                return rows or [[]]
+        return rows or [[]]
+
+
+def read_delimited(opener: Opener, name: str, request: Request) -> Table:
+    """Read a text table, with every cell as written but for columns that are plainly decimals."""
+    text = _Text(opener, find_encoding(opener, name))
+    head, declared = _find_delimiter(text, request)
+    if not any(any(row) for row in head):
+        raise InputError(f"{name} has no rows. Check that it was saved completely.")
+    at = layout.find_header(head, request)
+    names = [label_text(cell) for cell in head[at]]
+    width = max(map(len, head[at:]))
+    mark, decimals = _decimal_columns(head[at + 1 :], names, request)
+    try:
+        frame = _read_body(text, at, width, mark, decimals)
+        regular = _is_regular(frame, names)
+    except ValueError:
+        frame, regular = None, False
+    if not regular:
+        width = max(width, _check_lines(text, at, names, name))
+    if frame is None:
+        frame = _read_body(text, at, width, mark, [])
+    frame = frame.iloc[:, : len(names)].set_axis(pd.Index(names, dtype=object), axis=1)
+    table = Table(frame, request.options, row_word="line", untyped=True, delimiter=text.delimiter)
+    table.mark = mark if decimals else None
+    if text.encoding == "cp1252" and re.search("[\x80-\xff]{4}", "".join(map("".join, head))):
+        table.note(
+            f"{name} is not UTF-8, and is read as Windows-1252. If names look wrong, save it as UTF-8."
+        )
+    layout.note_titles(table, head[declared:at])
+    layout.trim(table, request)
+    return table
+
+
+def _find_delimiter(text: _Text, request: Request) -> tuple[list[list[str]], bool]:
+    """Set the delimiter under which a header has most of the named columns, or most cells."""
+    with text.open() as stream:
+        declared = re.fullmatch(r'"?sep=(.)"?\s*', stream.readline(20), re.IGNORECASE)
+    heads = {}
+    for text.delimiter in [declared[1]] if declared and declared[1] not in '" ' else ",;\t|":
+        heads[text.delimiter] = text.head()
+
+    def score(delimiter: str) -> tuple[bool, int, int]:
+        head = heads[delimiter]
+        return layout.header_score(head[layout.find_header(head, request)], request)
+
+    text.delimiter = max(heads, key=score)
+    return heads[text.delimiter], bool(declared)
+
+
+def _decimal_columns(
+    rows: list[list[str]], names: list[str], request: Request
+) -> tuple[str, list[int]]:
+    """The decimal mark, and the columns that pandas can be left to read, which is much faster."""
+    columns = {
+        at: [row[at].strip() for row in rows if at < len(row)]
+        for at, name in enumerate(names)
+        if name not in request.keys
+    }
+    marks = {at: decimal_mark(cells) for at, cells in columns.items()}
+    mark = request.options.decimal or ("," if "," in marks.values() else ".")
+    plain = re.compile(rf"-?[0-9]*[{mark}]?[0-9]+(?:[eE][-+]?[0-9]+)?")
+    return mark, [
+        at
+        for at, cells in columns.items()
+        if marks[at] == mark and all(plain.fullmatch(cell) or cell in _MISSING for cell in cells)
+    ]
+
+
+def _read_body(
+    text: _Text, header: int, width: int, mark: str, decimals: list[int]
+) -> pd.DataFrame:
+    with text.open() as stream, warnings.catch_warnings():
+        warnings.simplefilter("ignore", pd.errors.ParserWarning)
+        records = text.records(stream)
+        for _ in range(header + 1):
+            next(records)
+        frame = pd.read_csv(
+            stream,
+            sep=text.delimiter,
+            header=None,
+            names=range(width),
+            index_col=False,
+            dtype=dict.fromkeys(range(width), "category") | dict.fromkeys(decimals, "float64"),
+            keep_default_na=False,
+            na_values=dict.fromkeys(decimals, _MISSING),
+            decimal=mark if decimals else ".",
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        )
+    return frame.set_axis(frame.index + records.line_num + 1)
+
+
+def _is_regular(frame: pd.DataFrame, names: list[str]) -> bool:
+    """Whether no line can have been too short or too long: pandas pads short ones in silence."""
+    last = frame.iloc[:, -1]
+    if frame.shape[1] > _named_width(names) or last.hasnans:
+        return False
+    return last.dtype.kind == "f" or "" not in last.cat.categories
+
+
+def _named_width(names: list[str]) -> int:
+    return max(at for at, name in enumerate(names, 1) if name)
+
+
+def _check_lines(text: _Text, header: int, names: list[str], name: str) -> int:
+    """Refuse lines with too few or too many cells, and return the most cells on a line."""
+    least, widest, ragged, total = _named_width(names), len(names), [], 0
+    for line, row in _body(text, header):
+        if least <= len(row) <= len(names):
+            continue
+        widest = max(widest, len(row))
+        cells = [cell.strip() for cell in row if cell.strip()]
+        if len(row) > least and not any(cell.strip() for cell in row[len(names) :]):
+            continue
+        if len(cells) > 1 and not layout.is_remark(cells):
+            total += 1
+            if total <= 3:
+                ragged.append(f"line {line} has {len(row)} ({quoted(text.delimiter.join(row))})")
+    if total:
+        raise InputError(
+            f"The header of {name} has {count(len(names), 'column')}, but {joined(ragged, total)}. "
+            f"Give every line as many cells, and put quotes round cells that hold {quoted(text.delimiter)}."
+        )
+    return widest
+
+
+def _body(text: _Text, header: int) -> Iterator[tuple[int, list[str]]]:
+    with text.open() as stream:
+        records = text.records(stream)
+        for row in itertools.islice(records, header + 1, None):
+            yield records.line_num, row

@@ -1,0 +1,114 @@
+"""Finding the table in a page of cells: its header, and the titles and footnotes around it."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bgre_jax.panel.messages import count, listing
+from bgre_jax.panel.numerals import read_number
+from bgre_jax.panel.period_text import match_period
+from bgre_jax.panel.table import Request, Table, distinct, label_text, spread
+
+HEAD_ROWS = 200
+"""How far down a header is looked for, and how far up a footnote."""
+
+_REMARK = re.compile(
+    r"(?i)#|\*|\u00a9|```|(sources?|notes?|footnotes?|quelle|fuente)\s*:|data from |last updated"
+)
+_TOTAL = re.compile(r"(?i)(grand |sub)?totals?:?|sum:?")
+_RULE = re.compile(r"[-=_+|: ]*[-=_]{3}[-=_+|: ]*")
+
+
+def header_score(row: Sequence[Any], request: Request) -> tuple[bool, int, int]:
+    """Whether a row can head the table, how many of the named columns it has, and its width."""
+    cells = [text for text in map(label_text, row) if text]
+    keys = sum(name in cells for name in request.keys)
+    wide = any(
+        all(name in cells for name in names) for names in (request.unit, request.time) if names
+    )
+    named = keys + sum(name in cells for name in request.wanted)
+    return keys == len(request.keys) or (wide and len(cells) > 2), named, len(cells)
+
+
+def find_header(rows: Sequence[Sequence[Any]], request: Request) -> int:
+    """The first row with most of the named columns; if none has any, the first that is full."""
+    scores = [header_score(row, request) for row in rows[:HEAD_ROWS]]
+    best = max(score[:2] for score in scores)
+    if best[1]:
+        return next(at for at, score in enumerate(scores) if score[:2] == best)
+    widest = max(score[2] for score in scores)
+    return next(at for at, score in enumerate(scores) if score[2] >= 0.6 * widest)
+
+
+def note_titles(table: Table, rows: Sequence[Sequence[Any]]) -> None:
+    """Note the rows above the header."""
+    if titles := sum(any(map(label_text, row)) for row in rows):
+        table.note(f"Passed over {count(titles, 'title row')} above the header.")
+
+
+def is_remark(cells: Sequence[str]) -> bool:
+    """Whether the filled cells of a row are prose or a ruled line, rather than data."""
+    if not cells or all(map(_RULE.fullmatch, cells)):
+        return bool(cells)
+    if len(cells) == 1:
+        return bool(_REMARK.match(cells[0])) or ": " in cells[0] or cells[0].count(" ") >= 5
+    return (
+        bool(_REMARK.match(cells[0]))
+        and " " in cells[0]
+        and all(read_number(cell, ".") is None for cell in cells[2:])
+    )
+
+
+def trim(table: Table, request: Request) -> None:
+    """Drop blank rows, and note and drop footnotes, totals, rules and repeats of the header."""
+    frame = table.frame
+    keys = [at for at, name in enumerate(frame.columns) if name in request.keys] or [0]
+    # Only a row with an odd key cell can be other than data, so only those are looked at.
+    suspect = np.zeros(len(frame), bool)
+    suspect[-HEAD_ROWS:] = True
+    for at in keys if frame.shape[1] else ():
+        codes, cells = distinct(frame.iloc[:, at])
+        odd = [
+            not text or text == frame.columns[at] or text[0] in "#-=_"
+            for text in map(label_text, cells.tolist())
+        ]
+        suspect |= spread(np.array(odd, bool), codes, True)
+    positions = np.flatnonzero(suspect)
+    blank, other, below_gap = [], [], False
+    for position, row in zip(positions, frame.iloc[positions].to_numpy(object), strict=True):
+        texts = list(map(label_text, row))
+        cells = list(filter(None, texts))
+        if not cells:
+            blank.append(position)
+        elif _is_furniture(texts, cells, frame.columns, request, below_gap):
+            other.append(position)
+        else:
+            below_gap = False
+            continue
+        below_gap = True
+    if other:
+        table.note(
+            f"Passed over {count(len(other), 'row')} of remarks, totals or headings "
+            f"({table.row_word} {listing(frame.index[other])})."
+        )
+    if blank or other:
+        table.frame = frame.iloc[np.delete(np.arange(len(frame)), blank + other)]
+
+
+def _is_furniture(
+    texts: list[str], cells: list[str], names: pd.Index, request: Request, below_gap: bool
+) -> bool:
+    if texts == list(names):
+        return True
+    if not request.time and not cells[0].startswith("# "):
+        return False
+    row = dict(zip(names, texts, strict=True))
+    periods = [row[name] for name in request.time if name in row]
+    if periods and all(row.get(name, True) for name in request.unit) and match_period(periods[0]):
+        if any(map(str.isdigit, periods[0])):
+            return False
+    total = periods and _TOTAL.fullmatch(cells[0]) and (cells[0] in periods or not all(periods))
+    return is_remark(cells) or bool(total) or (below_gap and len(cells) == 1 and " " in cells[0])

@@ -1,0 +1,69 @@
+"""Putting users' names and cells into messages."""
+
+import difflib
+import importlib
+import itertools
+import re
+from collections.abc import Collection, Iterable
+from types import ModuleType
+
+from bgre_jax.errors import InputError
+
+# Control codes, line and paragraph separators, changes of writing direction, lone surrogates.
+_UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+SHOWN = 5
+"""How many examples a message gives."""
+
+
+def printable(text: object) -> str:
+    """Spell out the characters that a terminal would obey rather than show."""
+    return _UNSAFE.sub(lambda match: match[0].encode("unicode_escape").decode(), str(text))
+
+
+def quoted(value: object) -> str:
+    """A name or cell, of bounded length, in quotes if it is text."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(quoted, value))})"
+    text = printable(value)
+    text = text if len(text) <= 80 else f"{text[:77]}..."
+    return f"'{text}'" if isinstance(value, str) else text
+
+
+def listing(values: Collection, shown: int = SHOWN) -> str:
+    """The first few values, and how many more there are."""
+    return joined(map(quoted, itertools.islice(values, shown)), len(values))
+
+
+def joined(first: Iterable[str], total: int) -> str:
+    """Join the descriptions of the first few of `total` things."""
+    parts = list(first)
+    more = f" and {total - len(parts):,} more" if total > len(parts) else ""
+    return ", ".join(parts) + more
+
+
+def count(number: int, noun: str) -> str:
+    """``1 row``, ``1,547 rows``."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def absent_column(name: str, names: Iterable[object], where: str = "the data") -> InputError:
+    """The refusal of a name that is not a column, with the closest that are."""
+    known = [str(other) for other in names if str(other)]
+    folded = {other.casefold(): other for other in known}
+    close = [folded[match] for match in difflib.get_close_matches(name.casefold(), folded)]
+    hint = f"Did you mean {' or '.join(map(quoted, close))}? " if close else ""
+    return InputError(
+        f"There is no column {quoted(name)} in {where}. {hint}"
+        f"The columns are {listing(known, 12) or 'unnamed'}."
+    )
+
+
+def optional_module(name: str, extra: str, task: str) -> ModuleType:
+    """Import a library that comes with an extra, or refuse with the command that installs it."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise InputError(
+            f"{task} needs {name.partition('.')[0]}, which is not installed. "
+            f"Run: pip install 'bgre-jax[{extra}]'"
+        ) from error

@@ -1,0 +1,71 @@
+"""Numbers as people write them."""
+
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+
+MISSING = frozenset(
+    {"", ".", "..", "...", "\u2026", "-", "--", "\u2013", "\u2014", "na", "n/a", "n.a.", "#n/a"}
+    | {"#na", "<na>", "nan", "nat", "null", "none", "\\n"}
+)
+"""Cells that mean a missing value among numbers, in lower case."""
+
+_WORDS = {"true": 1.0, "false": 0.0, "inf": math.inf, "infinity": math.inf, "\u221e": math.inf}
+_CURRENCY = r"(?:[A-Z]{0,2}\$|[\u00a2-\u00a5\u20a0-\u20bf]|USD|EUR|GBP|JPY|CNY|CHF)"
+_DRESSED = re.compile(
+    rf"(?P<lead>[-+]?) ?(?:{_CURRENCY} ?)?(?P<inner>[-+]?)(?P<digits>[0-9.,](?:[0-9.,' ]*[0-9.])?)"
+    rf"(?P<exponent>[eE][-+]?[0-9]+)?(?P<trail>-?) ?(?:{_CURRENCY}|%)?"
+)
+_PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2012": "-", "\u2019": "'"})
+
+
+def _digits_pattern(mark: str, separators: str) -> re.Pattern[str]:
+    # Groups of two before the last three are India's lakhs and crores.
+    grouped = rf"[1-9][0-9]{{0,2}}(?:(?:{separators}[0-9]{{3}})*|(?:,[0-9]{{2}})+)"
+    return re.compile(rf"(?:[0-9]*|{grouped}{separators}[0-9]{{3}})(?:[{mark}][0-9]*)?")
+
+
+_DIGITS = {".": _digits_pattern(".", "[,' ]"), ",": _digits_pattern(",", "[.' ]")}
+
+
+def read_number(text: str, mark: str) -> float | None:
+    """The number in a cell, given the decimal mark: NaN if it is missing, None if it is text."""
+    if mark == "." and _PLAIN.fullmatch(text):
+        return float(text)
+    if text.lower() in MISSING:
+        return math.nan
+    text = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY)
+    if (word := text.lower().lstrip("+-")) in _WORDS:
+        return -_WORDS[word] if text.startswith("-") else _WORDS[word]
+    if bracketed := re.fullmatch(rf"({_CURRENCY} ?)?\((.*)\)( ?(?:%|{_CURRENCY}))?", text):
+        text = f"-{bracketed[2].strip()}"
+    match = _DRESSED.fullmatch(text)
+    if not match or not _DIGITS[mark].fullmatch(match["digits"]):
+        return None
+    sign = match["lead"] + match["inner"] + match["trail"]
+    digits = re.sub(rf"[^0-9{mark}]", "", match["digits"]).replace(",", ".")
+    if len(sign) > 1 or digits in ("", "."):
+        return None
+    return float(sign + digits + (match["exponent"] or ""))
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark that most of these cells need to be numbers, or None if none settles it."""
+    votes: Counter[str] = Counter()
+    for cell in cells:
+        if "." in cell or "," in cell:
+            marks = [mark for mark in ".," if read_number(cell, mark) is not None]
+            votes.update(marks if len(marks) == 1 else [])
+            if votes.total() == 500:
+                break
+    return max(".,", key=votes.__getitem__) if votes else None
+
+
+def is_ambiguous(cell: str, mark: str) -> bool:
+    """Whether the cell holds `mark`, and is a number whichever way that is read."""
+    if mark not in cell or cell.lower() in MISSING:
+        return False
+    return None not in (read_number(cell, "."), read_number(cell, ","))

@@ -1,0 +1,284 @@
+"""Looking ahead: which units can be forecast, and their regressors in the periods to come."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bgre_jax.errors import InputError
+from bgre_jax.panel import limits
+from bgre_jax.panel.arrays import Panel
+from bgre_jax.panel.design import UNSEEN, require_cells
+from bgre_jax.panel.expressions import Use
+from bgre_jax.panel.messages import SHOWN, count, joined, listing, printable, quoted
+from bgre_jax.panel.records import Records
+from bgre_jax.panel.sample import has_lags
+from bgre_jax.panel.units import match_units
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """All that a forecast needs from the data.
+
+    Attributes
+    ----------
+    panel
+        The fitted panel with any newer rows and new units. Its last step is the forecast's origin.
+    fitted
+        The position of each of its units in the fitted panel, or -1. Shape ``(N',)``.
+    units
+        The increasing positions in `panel` of the units to forecast. Shape ``(M,)``.
+    steps
+        The steps to forecast. Shape ``(H,)``.
+    x
+        The regressors asked for. Shape ``(M, H, len(columns))``.
+    skipped
+        The other units, each with its ``reason``.
+    notes
+        What was assumed or left out.
+    """
+
+    panel: Panel
+    fitted: np.ndarray
+    units: np.ndarray
+    steps: np.ndarray
+    x: np.ndarray
+    skipped: pd.DataFrame
+    notes: tuple[str, ...]
+
+
+def look_ahead(
+    panel: Panel,
+    *,
+    lags: int,
+    columns: Sequence[int] | np.ndarray,
+    horizon: int,
+    future: Any = None,
+    data: Any = None,
+    needs_history: np.ndarray | None = None,
+) -> Outlook:
+    """Gather the history and regressors for a forecast.
+
+    Parameters
+    ----------
+    panel
+        The fitted panel.
+    lags
+        How many of the outcome's last values a unit needs.
+    columns
+        The positions of the regressors that the model kept.
+    horizon
+        The number of steps to forecast.
+    future
+        Regressors and new units. Its outcomes up to the origin are a new unit's history.
+    data
+        Newer or revised rows. The origin moves to the last period that has an outcome.
+    needs_history
+        If given, the only fitted units that the model can forecast.
+    """
+    horizon = limits.HORIZON.check_count("horizon", horizon, 1)
+    columns = [int(column) for column in columns]
+    extended, fitted, notes = _extend(panel, columns, future, data)
+    steps = extended.steps[-1] + np.arange(1, horizon + 1)
+    require_cells(len(fitted), horizon, len(columns))
+    reasons = _history_reasons(extended, lags)
+    if needs_history is not None:
+        unfitted = (fitted < 0) | ~np.asarray(needs_history, bool)[fitted]
+        reasons[unfitted & (reasons == "")] = "the model cannot forecast a unit without fitted rows"
+    if (reasons != "").all():
+        raise InputError(
+            f"No unit can be forecast from {quoted(extended.periods(steps[:1] - 1)[0])}, the last "
+            f"period with an outcome: {_tally(reasons)}. Remove that period if it is incomplete, "
+            "or use fewer lags."
+        )
+    records, carried = _carry_fixed(panel, extended.records, columns, steps)
+    candidates = reasons == ""
+    for at in panel.design.factors_of(columns):
+        _mark_unknown(panel, records, at, steps, lags, reasons)
+    if (reasons != "").all():
+        raise _lacks_regressors(panel, records, columns, steps, candidates, reasons)
+    units, skipped = np.flatnonzero(reasons == ""), np.flatnonzero(reasons != "")
+    if len(skipped):
+        notes.append(f"No forecast for {count(len(skipped), 'unit')}: {_tally(reasons[skipped])}.")
+    table = (
+        extended.units[skipped]
+        .to_frame(index=False)
+        .assign(reason=pd.array(reasons[skipped], "str"))
+    )
+    x = panel.design.matrix(records, steps, columns)[units]
+    return Outlook(extended, fitted, units, steps, x, table, (*notes, *carried))
+
+
+def future_frame(
+    panel: Panel, horizon: int = 1, columns: Sequence[int] | np.ndarray | None = None
+) -> pd.DataFrame:
+    """The rows that `future` needs, with an empty column for each regressor still unknown.
+
+    `columns` are the positions of the regressors that the model kept: by default, all.
+    """
+    horizon = limits.HORIZON.check_count("horizon", horizon, 1)
+    kept = range(len(panel.terms)) if columns is None else [int(column) for column in columns]
+    units = np.flatnonzero(~np.isnan(panel.y[:, -1]))
+    steps = panel.steps[-1] + np.arange(1, horizon + 1)
+    needed = [use.column for use in _uses(panel, kept) if use.lag < horizon]
+    needed = [name for name in dict.fromkeys(needed) if name not in panel.labels]
+    require_cells(len(panel.units), horizon, len(needed))
+    frame = panel.keys(units[:, None], steps)
+    for name in needed:
+        grid, names = panel.records.grid(name, steps)
+        values = grid[units].ravel()
+        if names is not None:
+            codes = np.nan_to_num(values, nan=-1).astype(np.int64)
+            values = pd.Series(pd.Categorical.from_codes(codes, names)).astype("str")
+        frame[name] = values
+    return frame
+
+
+def _uses(panel: Panel, columns: Sequence[int]) -> list[Use]:
+    """What these regressors read, apart from the unit and time columns, which are always known."""
+    factors = (panel.design.formula.factors[at] for at in panel.design.factors_of(columns))
+    return [use for factor in factors for use in factor.uses if use.column in panel.records.columns]
+
+
+def _extend(
+    panel: Panel, columns: Sequence[int], future: Any, data: Any
+) -> tuple[Panel, np.ndarray, list[str]]:
+    """The panel with the rows of `data` and `future`, and each unit's fitted position."""
+    fitted, notes = np.arange(len(panel.units)), []
+    outcome = [use.column for use in panel.design.formula.outcome.uses]
+    wanted = [*outcome, *(use.column for use in _uses(panel, columns))]
+    for name, source in (("`data`", data), ("`future`", future)):
+        if source is None:
+            continue
+        required = outcome if name == "`data`" else []
+        newer, read = panel.read_rows(
+            source, name, required=required, wanted=wanted, continues=True
+        )
+        notes += read
+        if len(newer.step):
+            limits.SPAN.check(
+                int(max(newer.step.max(), panel.steps[-1]) - min(newer.step.min(), 0))
+            )
+        if name == "`future`":
+            newer = _without_known_outcomes(panel, newer)
+        records, place = panel.records.merged(newer)
+        moved = np.full(len(records.units), -1)
+        moved[place[: len(fitted)]] = fitted
+        origin = int(panel.steps[-1]) if name == "`future`" else None
+        panel, fitted = _evaluated(panel, records, origin), moved
+    return panel, fitted, notes
+
+
+def _evaluated(panel: Panel, records: Records, origin: int | None) -> Panel:
+    past = records if origin is None else records.take(records.step <= origin)
+    return replace(
+        Panel.from_records(past, panel.design, panel.options, panel.notes), records=records
+    )
+
+
+def _without_known_outcomes(panel: Panel, future: Records) -> Records:
+    """Keep of `future` only new units' history, and regressors. It never revises a fitted unit."""
+    new = (match_units(panel.units, future.units) < 0)[future.unit]
+    history = future.step <= panel.steps[-1]
+    own = panel.design.formula.columns[0]
+    columns = dict(future.columns)
+    if own in columns:  # Later outcomes would leak into terms such as lag(y, 2).
+        columns[own] = columns[own].copy()
+        columns[own][~history] = np.nan
+    return replace(future, columns=columns).take(new | ~history)
+
+
+def _history_reasons(panel: Panel, lags: int) -> np.ndarray:
+    """Why each unit's outcomes give no forecast; empty where they do."""
+    reasons = np.full(len(panel.units), "", dtype=object)
+    known, origin = ~np.isnan(panel.y), panel.steps[-1]
+    recent = known[:, panel.steps > origin - lags].sum(axis=1) == lags
+    reasons[~recent] = f"its last {count(lags, 'outcome')} must be known"
+    last = quoted(panel.periods([origin])[0])
+    ahead = np.bincount(panel.records.unit[panel.records.step > origin], minlength=len(known)) > 0
+    # Without lags, a unit that has only future rows needs no history.
+    entering = (lags == 0) & ahead & ~known.any(axis=1)
+    reasons[~known[:, -1] & ~entering] = f"no outcome in the last period, {last}"
+    return reasons
+
+
+def _carry_fixed(
+    panel: Panel, records: Records, columns: Sequence[int], steps: np.ndarray
+) -> tuple[Records, list[str]]:
+    """Continue the columns that never changed within a unit, where `future` does not give them."""
+    names = [use.column for use in _uses(panel, columns) if use.lag < len(steps)]
+    names = [name for name in dict.fromkeys(names) if name in panel.labels]
+    if not names:
+        return records, []
+    unit, step = (
+        np.repeat(np.arange(len(records.units)), len(steps)),
+        np.tile(steps, len(records.units)),
+    )
+    filled, carried = {}, []
+    for name in names:
+        last = records.last_values(name, records.step <= steps[-1])[0].to_numpy()[unit]
+        missing = np.isnan(records.grid(name, steps)[0]).ravel()
+        last = pd.Series(last).where(missing)
+        categorical = isinstance(records.columns[name], pd.Categorical)
+        filled[name] = pd.Categorical(last.astype("str")) if categorical else last.to_numpy(float)
+        carried += [name] * bool(last.notna().any())
+    rows = replace(records, unit=unit, step=step, day=None, columns=filled, labels=pd.DataFrame())
+    note = f"{listing(carried)}: fixed within each unit in the data, and taken to stay so."
+    return records.merged(rows)[0], [note] * bool(carried)
+
+
+def _mark_unknown(
+    panel: Panel, records: Records, at: int, steps: np.ndarray, lags: int, reasons: np.ndarray
+) -> None:
+    """Give a reason to the units for which a factor is missing, or of a category never fitted."""
+    design = panel.design
+    grid, name = design.factor(at, records, steps), printable(design.formula.factors[at].name)
+    missing = np.isnan(grid).reshape(len(grid), -1).any(axis=1)
+    reasons[missing & (reasons == "")] = f"{name} is missing in the forecast periods"
+    if design.levels[at] is not None:
+        rows = ~np.isnan(panel.y) & has_lags(panel, lags) & ~np.isnan(panel.x).any(axis=2)
+        seen = np.unique(design.factor(at, panel.records, panel.steps)[rows])
+        unseen = ~np.isin(grid, seen[seen != UNSEEN]).all(axis=1)
+        reasons[unseen & (reasons == "")] = f"{name} has a category never seen in the fit"
+
+
+def _lacks_regressors(
+    panel: Panel,
+    records: Records,
+    columns: Sequence[int],
+    steps: np.ndarray,
+    candidates: np.ndarray,
+    reasons: np.ndarray,
+) -> InputError:
+    parts = []
+    for use in dict.fromkeys(use._replace(role="") for use in _uses(panel, columns)):
+        missing = np.isnan(records.grid(use.column, steps - use.lag)[0]) & candidates[:, None]
+        if missing.any():
+            periods = records.periods((steps - use.lag)[missing.any(axis=0)])
+            parts.append(
+                (
+                    use.column,
+                    f"{quoted(use.column)} in {listing(periods)} for {listing(records.units[missing.any(axis=1)], 3)}",
+                )
+            )
+    if not parts:
+        return InputError(
+            f"No unit can be forecast: {_tally(reasons[candidates])}. Give categories in `future` "
+            "that the fitted data have, or remove the term."
+        )
+    name = printable(parts[0][0])
+    lagged = f"lag({name})" if len(steps) == 1 else f"lag({name}, {len(steps)})"
+    return InputError(
+        f"The forecast needs values that are missing: {'; '.join(text for _, text in parts[:SHOWN])}. "
+        f"Give them in `future` (future_frame() lists its rows), or use {lagged} in the formula, "
+        "which is known already."
+    )
+
+
+def _tally(reasons: np.ndarray) -> str:
+    counts = pd.Series(reasons).value_counts()
+    return joined(
+        (f"{reason} ({number:,})" for reason, number in counts.head(SHOWN).items()), len(counts)
+    )

@@ -1,0 +1,276 @@
+"""Reading the distinct labels of the time columns as ordinals, and finding their spelling."""
+
+import datetime as dt
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bgre_jax.panel import period_text
+from bgre_jax.panel.spelling import DAY, PER_YEAR, SPREADSHEET_EPOCH, Spelling
+from bgre_jax.panel.table import label_text
+
+_FORMS = "Write periods as 2019, 2019Q1, 2019-03, 2019-W05 or 2019-03-31."
+_PART_NAMES = {
+    "year": r"y$|yr|year|jahr|ann|a\u00f1o",
+    "quarter": r"q$|qtr|quart|qrt|trim|fq",
+    "month": r"m$|mo$|mon|mth|mois|mes",
+    "week": r"w$|wk|week|woche",
+    "half": r"h$|half|semest",
+    "day": r"d$|day|tag|jour",
+}
+
+
+class PeriodError(Exception):
+    """Some labels cannot be periods. Whoever knows their rows turns this into an `InputError`."""
+
+    def __init__(self, problem: str, labels: Sequence[bool] | np.ndarray, remedy: str) -> None:
+        super().__init__(problem)
+        self.problem, self.labels, self.remedy = problem, np.asarray(labels, bool), remedy
+
+
+class Reading(NamedTuple):
+    """One way to read the labels."""
+
+    ordinals: np.ndarray
+    spelling: Spelling
+    note: str | None = None
+
+
+class Hints(NamedTuple):
+    """What the options, or an earlier table, say: the periods' length and the order of dates."""
+
+    grid: str | None = None
+    dayfirst: bool | None = None
+    like: Spelling | None = None
+
+
+def read_labels(columns: Sequence[pd.Index], names: Sequence[str], hints: Hints) -> list[Reading]:
+    """The readings of the labels: one, or two if days and months could be either way round."""
+    if len(columns) > 1:
+        return [_read_parts(columns, names, hints)]
+    (labels,) = columns
+    if isinstance(labels, pd.PeriodIndex):
+        return [_read_pandas_periods(labels)]
+    if isinstance(labels, pd.DatetimeIndex):
+        return [Reading(_seconds(labels), Spelling("date", (timestamp_kind(labels),)))]
+    if labels.dtype.kind in "iuf":
+        return [
+            _read_numbers(labels.to_numpy(), "float" if labels.dtype.kind == "f" else "int", hints)
+        ]
+    if all(isinstance(label, dt.date) for label in labels):
+        local = [pd.Timestamp(label).tz_localize(None) for label in labels]
+        kind = "datetime64[us]" if isinstance(labels[0], dt.datetime) else "date"
+        return [Reading(_seconds(pd.DatetimeIndex(local)), Spelling("date", (kind,)))]
+    return _read_texts([label_text(label) for label in labels], hints)
+
+
+def _seconds(moments: pd.DatetimeIndex) -> np.ndarray:
+    return moments.tz_localize(None).to_numpy().astype("datetime64[s]").astype(np.int64)
+
+
+def timestamp_kind(moments: pd.DatetimeIndex) -> str:
+    """The dtype of timestamps, as a name from which pandas can make it again."""
+    if moments.tz is None:
+        return str(moments.dtype)
+    # Zones from dateutil print as objects, and know their name only as a file's.
+    named = re.search(r"(?:zoneinfo/|tzfile\(')([A-Z][\w/+-]+)", repr(moments.tz))
+    zone = getattr(moments.tz, "key", None) or getattr(moments.tz, "zone", None)
+    zone = zone or (named[1] if named else dt.timezone(moments.max().utcoffset()))
+    return f"datetime64[{moments.unit}, {zone}]"
+
+
+def _read_pandas_periods(labels: pd.PeriodIndex) -> Reading:
+    kinds = (str(labels.dtype),)
+    letter = labels.freqstr.lstrip("0123456789").partition("-")[0]
+    if precision := {"Y": "number", "Q": "quarter", "M": "month"}.get(letter):
+        return Reading(labels.asi8 + 1970 * PER_YEAR.get(precision, 1), Spelling(precision, kinds))
+    moments = labels.end_time.normalize() if letter == "W" else labels.start_time
+    return Reading(_seconds(moments), Spelling("date", kinds))
+
+
+def _read_numbers(values: np.ndarray, kind: str, hints: Hints) -> Reading:
+    if (huge := ~(np.abs(values.astype(float)) < 1e15)).any():
+        raise PeriodError("are too large to be periods", huge, _FORMS)
+    like = hints.like or Spelling("", ("",))
+    if (values != np.round(values)).any() or like.kinds == ("fraction",):
+        return _read_fractions(values)
+    values = values.astype(np.int64)
+    plain = Reading(values, Spelling("number", (kind,), ("${number_1}",)))
+    if hints.grid == "number" or like.precision == "number":
+        return plain
+    if like.kinds == ("serial",) or _are_spreadsheet_months(values):
+        if values.max() < 100_000:
+            note = "The periods are read as a spreadsheet's day numbers."
+            return Reading((values + SPREADSHEET_EPOCH) * DAY, Spelling("date", ("serial",)), note)
+    return _read_packed(values, kind, hints) or plain
+
+
+def _are_spreadsheet_months(values: np.ndarray) -> bool:
+    if len(values) < 3 or values.min() < 10_000 or values.max() > 80_000:
+        return False
+    days = (values + SPREADSHEET_EPOCH).astype("datetime64[D]")
+    return any((day == day.astype("datetime64[M]")).all() for day in (days, days + 1))
+
+
+def _read_fractions(values: np.ndarray) -> Reading:
+    for precision in ("half", "quarter", "month"):
+        scaled = values * PER_YEAR[precision]
+        off = np.abs(scaled - np.round(scaled)) > 0.0051 * PER_YEAR[precision]
+        if not off.any():
+            return Reading(np.round(scaled).astype(np.int64), Spelling(precision, ("fraction",)))
+    raise PeriodError("are not whole numbers, quarters or months of a year", off, _FORMS)
+
+
+def _read_packed(values: np.ndarray, kind: str, hints: Hints) -> Reading | None:
+    """Read 20191, 201903 or 20190331, if nearly all the numbers begin with a year."""
+    digits = len(str(int(np.median(values)))) - 4
+    years, rest = np.divmod(values, 10 ** max(digits, 0))
+    if digits not in (1, 2, 4) or np.mean((years >= 1700) & (years <= 2300) & (rest > 0)) < 0.8:
+        return None
+    precision = "date" if digits == 4 else _packed_precision(years, rest, digits, hints)
+    if precision is None:
+        return None
+    parts = [
+        {"year": year, precision: part}
+        | ({"month": part // 100, "day": part % 100} if digits == 4 else {})
+        for year, part in zip(years.tolist(), rest.tolist(), strict=True)
+    ]
+    ordinals = [period_text.ordinal_from_parts(precision, part) for part in parts]
+    ordinals = [
+        at if 1000 <= year <= 9999 else None for at, year in zip(ordinals, years, strict=True)
+    ]
+    tail = "${month_2}${day_2}" if digits == 4 else f"${{{precision}_{digits}}}"
+    remedy = "Correct them, or give freq=1 if the periods are plain numbers."
+    return Reading(_checked(ordinals, remedy), Spelling(precision, (kind,), ("${year_4}" + tail,)))
+
+
+def _packed_precision(years: np.ndarray, rest: np.ndarray, digits: int, hints: Hints) -> str | None:
+    if hints.like and hints.like.precision != "date":
+        return hints.like.precision
+    if digits == 1:
+        quarters = rest.max() == 4 and rest.min() == 1 and np.ptp(years) > 0
+        return "quarter" if quarters or hints.grid == "quarter" else None
+    if rest.max() <= 4 and hints.grid == "quarter":
+        return "quarter"
+    if hints.grid == "week" or (hints.grid is None and rest.max() in (52, 53)):
+        return "week"
+    if hints.grid is None and rest.max() <= 4 and np.ptp(rest) > 0:
+        raise PeriodError("could be quarters or months", rest > 0, "Give freq='Q' or freq='M'.")
+    if hints.grid is None and 12 < rest.max() < 52:
+        remedy = "Correct them, or give freq='W' for weeks or freq=1 for plain numbers."
+        raise PeriodError("are not months", rest > 12, remedy)
+    return "month" if rest.max() <= 12 or hints.grid else None
+
+
+def _checked(ordinals: Sequence[int | None], remedy: str) -> np.ndarray:
+    if None in ordinals:
+        raise PeriodError("cannot be read as periods", [at is None for at in ordinals], remedy)
+    return np.array(ordinals, np.int64)
+
+
+def _read_texts(texts: list[str], hints: Hints) -> list[Reading]:
+    if all(re.fullmatch(r"-?(0|[1-9][0-9]{0,14})", text) for text in texts):
+        return [_read_numbers(np.array(list(map(int, texts))), "text", hints)]
+    if all(re.fullmatch(r"-?(0|[1-9][0-9]{0,14})([.,][0-9]+)?", text) for text in texts):
+        if not all(re.fullmatch(r"\d\d?\.\d{4}", text) for text in texts):
+            values = np.array([float(text.replace(",", ".")) for text in texts])
+            return [_read_numbers(values, "float", hints)]
+    found = [period_text.match_split_year(text) for text in texts]
+    if None in found or "month" in (hints.grid, hints.like and hints.like.precision):
+        found = [
+            period_text.match_period(text) or split
+            for text, split in zip(texts, found, strict=True)
+        ]
+    if None in found:
+        raise PeriodError("cannot be read as periods", [one is None for one in found], _FORMS)
+    matched = [one for one in found if one]
+    forms = [(precision, (m.groupdict().get("prefix") or "").lower()) for precision, m in matched]
+    usual = max(sorted(Counter(forms).items()), key=lambda item: item[1])[0]
+    if any(odd := [form != usual for form in forms]):
+        example = texts[forms.index(usual)]
+        raise PeriodError(
+            f"are of another frequency or form than {example!r}", odd, "Keep one frequency."
+        )
+    return _read_matches(usual[0], [match for _, match in matched], hints)
+
+
+def _read_matches(precision: str, matches: list[re.Match[str]], hints: Hints) -> list[Reading]:
+    orders = [hints.dayfirst]
+    if hints.dayfirst is None and any("left" in match.re.groupindex for match in matches):
+        orders = [True, False]
+    tries = {o: [period_text.ordinal_of(precision, match, o) for match in matches] for o in orders}
+    fewest = min(ordinals.count(None) for ordinals in tries.values())
+    remedy = "Correct them." + (" Days and months must keep one order." if len(orders) > 1 else "")
+    short = any(match.groupdict().get("short") for match in matches)
+    note = "Two-digit years are read as 1969 to 2068." if short else None
+    readings = []
+    for dayfirst, found in tries.items():
+        if found.count(None) == fewest:
+            ordinals = _checked(found, remedy)
+            ordered = sorted(
+                zip(ordinals.tolist(), matches, strict=True), key=lambda p: (p[0], p[1].string)
+            )
+            template = period_text.template_of([match for _, match in ordered], dayfirst)
+            readings.append(
+                Reading(ordinals, Spelling(precision, ("text",), (template,), dayfirst), note)
+            )
+    return readings
+
+
+def _read_parts(columns: Sequence[pd.Index], names: Sequence[str], hints: Hints) -> Reading:
+    """Read a year column with a month, quarter, week or half, or with a month and a day."""
+    texts = [[label_text(label) for label in column] for column in columns]
+    roles = [_role(name, cells, hints) for name, cells in zip(names, texts, strict=True)]
+    others = sorted(role for role in roles if role != "year")
+    if roles.count("year") != 1 or (
+        others != ["day", "month"] and (len(others) > 1 or others[0] in ("", "day"))
+    ):
+        raise PeriodError(
+            "are not clearly a year with its quarter, month or week",
+            np.ones(len(texts[0]), bool),
+            "Name the columns year and quarter, month, week or day, or give freq=.",
+        )
+    precision = "date" if len(others) > 1 else others[0]
+    numbers, templates = zip(*map(_read_part, roles, texts), strict=True)
+    ordinals = [
+        None
+        if None in row
+        else period_text.ordinal_from_parts(precision, dict(zip(roles, row, strict=True)))
+        for row in zip(*numbers, strict=True)
+    ]
+    kinds = tuple("int" if column.dtype.kind in "iuf" else "text" for column in columns)
+    return Reading(_checked(ordinals, "Correct them."), Spelling(precision, kinds, templates))
+
+
+def _role(name: str, cells: list[str], hints: Hints) -> str:
+    if all(re.fullmatch(r"\D*\d{4}(\.0+)?", cell) for cell in cells):
+        return "year"
+    if all(map(period_text.month_number, cells)):
+        return "month"
+    for role in ("quarter", "month", "week", "half"):
+        if all(re.fullmatch(rf"(?i){role[0]}\D*\d+", cell) for cell in cells):
+            return role
+    words = re.findall(r"[^\W\d_]+", name.lower())
+    for role in sorted(_PART_NAMES, key=lambda role: role == "year"):
+        if any(re.match(f"f?(?:{_PART_NAMES[role]})", word) for word in words):
+            return role
+    if hints.like and hints.like.precision != "date":
+        return hints.like.precision
+    if hints.grid in ("quarter", "month", "week", "half"):
+        return hints.grid
+    largest = max((int(cell) for cell in cells if re.fullmatch(r"\d\d?", cell)), default=0)
+    return {12: "month", 52: "week", 53: "week"}.get(largest, "")
+
+
+def _read_part(role: str, cells: list[str]) -> tuple[list[int | None], str]:
+    if role == "month" and any(map(period_text.month_number, cells)):
+        return list(map(period_text.month_number, cells)), f"${{{period_text.month_field(cells)}}}"
+    found = [re.fullmatch(r"([^\d$-]*)(\d{1,4})(?:\.0+)?", cell) for cell in cells]
+    read = [match for match in found if match]
+    width = 2 if any(match[2].startswith("0") for match in read) else 1
+    template = min((match[1] for match in read), default="") + f"${{{role}_{width}}}"
+    return [int(match[2]) if match else None for match in found], template

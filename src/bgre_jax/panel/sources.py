@@ -1,0 +1,103 @@
+"""From whatever the user holds to one long table of cells."""
+
+import os
+from typing import Any
+
+import pandas as pd
+
+from bgre_jax.errors import InputError
+from bgre_jax.panel import limits
+from bgre_jax.panel.files import read_file
+from bgre_jax.panel.table import Request, Table, label_text
+from bgre_jax.panel.wide import make_long
+
+FACTS = "bgre"
+"""The key in a DataFrame's ``attrs`` under which `read_panel` leaves what it found."""
+
+
+def facts_of(source: Any) -> dict[str, Any]:
+    """What `read_panel` found, if it made this table."""
+    facts = source.attrs.get(FACTS) if isinstance(source, pd.DataFrame) else None
+    return facts if isinstance(facts, dict) else {}
+
+
+def load_table(source: Any, request: Request) -> Table:
+    """Read a path or take a table, leaving it unchanged, and make it long if it is wide."""
+    if isinstance(source, str | os.PathLike):
+        table = read_file(source, request)
+    else:
+        table = Table(_as_pandas(source, request), request.options)
+        if facts := facts_of(source):
+            table.notes, table.codes = list(source.attrs.get("notes", ())), facts.get("codes", {})
+    table.name = request.name
+    limits.ROWS.check(len(table.frame))
+    table.frame = _with_keys_as_columns(table.frame, request)
+    if request.time:
+        make_long(table, request)
+    return table
+
+
+def _as_pandas(source: Any, request: Request) -> pd.DataFrame:
+    if isinstance(source, pd.Series):
+        return source.to_frame(request.outcome or "value" if source.name is None else source.name)
+    if isinstance(source, pd.DataFrame):
+        return source
+    import narwhals as nw
+
+    frame = nw.from_native(source, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        frame = frame.collect()
+    if not isinstance(frame, nw.DataFrame):
+        raise InputError(
+            f"Cannot read {request.name} from a {type(source).__name__}. "
+            "Give a path, or a pandas, Polars or Arrow table."
+        )
+    limits.ROWS.check(len(frame))
+    return pd.DataFrame({name: _column_as_pandas(frame[name]) for name in frame.columns})
+
+
+def _column_as_pandas(column: Any) -> pd.Series:
+    """Convert by column, since converting a whole Polars table would need Arrow."""
+    import narwhals as nw
+
+    dtype = column.dtype
+    if dtype.is_integer() and column.null_count():  # As floats, long ids would lose digits.
+        values = pd.Series(column.fill_null(0).to_numpy()).convert_dtypes()
+        return values.mask(column.is_null().to_numpy())
+    if dtype == nw.Datetime and dtype.time_zone:
+        universal = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+        return pd.Series(universal).dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
+    if dtype.is_integer() or dtype.is_float() or dtype == nw.Datetime:
+        return pd.Series(column.to_numpy())
+    if dtype == nw.Date:
+        return pd.Series(column.cast(nw.Datetime("ms")).to_numpy())
+    return pd.Series(column.to_list(), dtype=object)
+
+
+def _with_keys_as_columns(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
+    """A view with text for names, index levels as columns, and row numbers for an index."""
+    index = frame.index
+    frame = frame.set_axis(pd.Index(map(_column_name, frame.columns), dtype=object), axis=1)
+    frame.attrs = {}
+    names = [label_text(name) for name in index.names]
+    absent = [name for name in request.keys if name not in frame.columns]
+    numbered = index.nlevels == 1 and index.dtype.kind in "iu"
+    if not any(names) and absent and not numbered:
+        if len(absent) == len(names):
+            names = absent
+        elif len(names) == 1:  # A wide table, with its periods or else its units down the side.
+            names = [
+                absent[-1] if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) else absent[0]
+            ]
+    if not numbered:
+        frame = frame.reset_index(drop=True)
+    for level, name in reversed(list(enumerate(names))):
+        if name and name not in frame.columns:
+            frame.insert(0, name, index.get_level_values(level))
+    return frame
+
+
+def _column_name(name: Any) -> str:
+    if isinstance(name, tuple):  # What DataFrame.pivot makes: (variable, period).
+        return "_".join(filter(None, map(_column_name, name)))
+    return label_text(name).removesuffix(" 00:00:00")

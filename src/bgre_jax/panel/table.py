@@ -1,0 +1,291 @@
+"""A table as it was found, and the reading of its columns as numbers or as labels."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bgre_jax.errors import InputError
+from bgre_jax.panel.messages import SHOWN, absent_column, count, joined, listing, quoted
+from bgre_jax.panel.numerals import decimal_mark, is_ambiguous, read_number
+from bgre_jax.panel.options import ReadOptions
+
+_ALMOST_NUMBER = re.compile(r"[^\w]{0,3}[0-9]")
+_CODE = re.compile(r"0[0-9]+|[0-9]{16,}")
+_WHOLE = re.compile(r"0|-?[1-9][0-9]{0,14}")
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is wanted of a table: its key columns, and the others in use (None for all)."""
+
+    unit: tuple[str, ...]
+    time: tuple[str, ...]
+    options: ReadOptions
+    columns: tuple[str, ...] | None = None
+    outcome: str | None = None
+    keep: tuple[str, ...] = ()
+    name: str = "the data"
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        """The unit columns, then the time columns."""
+        return self.unit + self.time
+
+    @property
+    def wanted(self) -> tuple[str, ...]:
+        """The other columns that were asked for by name."""
+        return (*(self.columns or ()), *self.keep)
+
+
+@dataclass
+class Table:
+    """Cells under their header, on their way to being typed.
+
+    Attributes
+    ----------
+    frame
+        The cells. Its index holds the numbers by which the user can find each row.
+    row_word
+        What those numbers count.
+    untyped
+        Whether the source had no types, so that ``7`` may be taken for a number.
+    mark
+        The decimal mark, if the reader has seen it.
+    delimiter
+        What split the cells of a text file.
+    codes
+        For each column of value labels, the number behind each label.
+    """
+
+    frame: pd.DataFrame
+    options: ReadOptions
+    notes: list[str] = field(default_factory=list)
+    row_word: str = "row"
+    untyped: bool = False
+    mark: str | None = None
+    delimiter: str | None = None
+    codes: dict[str, dict[str, float]] = field(default_factory=dict)
+    name: str = "the data"
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.frame.columns
+
+    def column(self, name: str) -> pd.Series:
+        """The one column of this name."""
+        if name not in self:
+            raise absent_column(name, self.frame.columns, self.name)
+        column = self.frame[name]
+        if isinstance(column, pd.DataFrame):
+            raise InputError(
+                f"Column {quoted(name)} occurs {column.shape[1]} times in {self.name}. "
+                "Rename or remove all but one."
+            )
+        return column
+
+    def cells(self, names: Sequence[str], rows: np.ndarray) -> str:
+        """Describe the first few cells that a mask selects, with their places."""
+        found = np.flatnonzero(rows)
+        first = self.frame[list(names)].iloc[found[:SHOWN]]
+        return joined(
+            (
+                f"{' '.join(map(quoted, cells))} ({self.row_word} {place})"
+                for place, *cells in first.itertuples(name=None)
+            ),
+            len(found),
+        )
+
+    def numbers(self, name: str) -> np.ndarray:
+        """The column as floats. Text among them is refused."""
+        values, text = self._read_numbers(name)
+        if text.any():
+            raise self._text_among_numbers(name, text, "")
+        return values
+
+    def labels(self, name: str) -> pd.Categorical:
+        """The column as text. Only empty cells, and those in ``na``, are missing."""
+        codes, cells = distinct(self.column(name))
+        texts = ["" if text in self.options.na else text for text in map(label_text, cells)]
+        merged, levels = pd.factorize(np.array([text or None for text in texts], dtype=object))
+        return pd.Categorical.from_codes(spread(merged, codes, -1), pd.Index(levels, dtype="str"))
+
+    def numbers_or_labels(self, name: str, *, strict: bool) -> np.ndarray | pd.Categorical:
+        """The column as numbers if it holds nothing else, and otherwise as labels.
+
+        If `strict`, a column that is mostly numbers is refused for its text. If not, codes whose
+        digits a number would lose are labels.
+        """
+        column = self.column(name)
+        if pd.api.types.is_numeric_dtype(column):
+            return self.numbers(name)
+        codes, cells = distinct(column)
+        declared = isinstance(column.dtype, pd.CategoricalDtype) and cells.dtype.kind in "iuf"
+        if declared or name in self.codes:
+            return self.labels(name)
+        texts = [label_text(cell) for cell in cells]
+        if not strict and any(map(_CODE.fullmatch, texts)):
+            return self.labels(name)
+        values, text = self._read_numbers(name)
+        if not text.any():
+            return values
+        almost = np.array([bool(_ALMOST_NUMBER.match(cell)) for cell in texts])
+        numeric = ~np.isnan(values) | (text & spread(almost, codes, False))
+        if strict and numeric.sum() >= (text & ~numeric).sum():
+            raise self._text_among_numbers(name, text, f" For categories, write C({name}).")
+        return self.labels(name)
+
+    def natural(self, name: str) -> pd.Series:
+        """The column as a user would have it, without refusing anything."""
+        column = self.column(name)
+        if pd.api.types.is_numeric_dtype(column) and not self.options.na:
+            return column
+        if not (pd.api.types.is_numeric_dtype(column) or _holds_text(column)):
+            return column
+        values = self.numbers_or_labels(name, strict=False)
+        if isinstance(values, pd.Categorical):
+            return pd.Series(values, column.index).astype("str")
+        whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
+        whole = whole and column.dtype.kind != "f"
+        return pd.Series(values.astype(np.int64) if whole else values, column.index)
+
+    def key(self, name: str) -> tuple[np.ndarray, pd.Index]:
+        """A column of ids or periods: each row's position (-1 if empty) among distinct values."""
+        codes, cells = distinct(self.column(name))
+        if cells.dtype.kind == "f":
+            cells = cells.astype(np.float64)
+        elif cells.dtype.kind == "O" and not isinstance(cells.dtype, pd.PeriodDtype):
+            merged, cells = _tidy_keys(cells, self.untyped)
+            codes = spread(merged, codes, -1)
+        return codes, cells
+
+    def _read_numbers(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        column = self.column(name)
+        text = np.zeros(len(column), bool)
+        if pd.api.types.is_numeric_dtype(column) and column.dtype.kind != "c":
+            values = column.to_numpy(np.float64, na_value=np.nan)
+        else:
+            codes, cells = distinct(column)
+            read = self._read_cells(name, cells.tolist())
+            values = spread(np.array(read, dtype=np.float64), codes, np.nan)
+            text = spread(np.array([number is None for number in read], bool), codes, False)
+        markers = [read_number(cell, self.options.decimal or ".") for cell in self.options.na]
+        if markers := [marker for marker in markers if marker is not None]:
+            if column.dtype == np.float32:
+                markers = np.array(markers, np.float32).tolist()
+            values = np.where(np.isin(values, np.array(markers)), np.nan, values)
+        return values, text
+
+    def _read_cells(self, name: str, cells: list[Any]) -> list[float | None]:
+        cells = [cell.strip() if isinstance(cell, str) else cell for cell in cells]
+        cells = ["" if isinstance(c, str) and c in self.options.na else c for c in cells]
+        if name in self.codes:
+            cells = [self.codes[name].get(cell, cell) for cell in cells]
+        texts = [cell for cell in cells if isinstance(cell, str)]
+        mark = self.options.decimal or decimal_mark(texts) or self._settle_mark(name, texts)
+        read = [read_number(c, mark) if isinstance(c, str) else _as_float(c) for c in cells]
+        if None not in read and any("%" in text for text in texts):
+            self.note(f"Column {quoted(name)} holds percentages: 12% is read as 12.")
+        return read
+
+    def _settle_mark(self, name: str, texts: list[str]) -> str:
+        """The decimal mark of a column that does not show it, from the rest of the table."""
+        commas = [text for text in texts if is_ambiguous(text, ",")]
+        if not commas and not any(is_ambiguous(text, ".") for text in texts):
+            return "."
+        others = (column for _, column in self.frame.items() if _holds_text(column))
+        cells = (c.strip() for column in others for c in distinct(column)[1] if isinstance(c, str))
+        self.mark = self.mark or decimal_mark(cells)
+        if self.mark is None and commas and None not in (read_number(t, ",") for t in texts):
+            raise InputError(
+                f"Column {quoted(name)} holds {listing(commas)}, and nothing in {self.name} shows "
+                "whether the comma marks decimals or thousands. Give decimal=',' or decimal='.'."
+            )
+        if self.mark is None and self.delimiter == ";":
+            self.note(
+                f"Points in column {quoted(name)} are read as decimal marks. "
+                "If they mark thousands, give decimal=','."
+            )
+        return self.mark or "."
+
+    def note(self, text: str) -> None:
+        """Record something that was assumed or left out, once."""
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def _text_among_numbers(self, name: str, text: np.ndarray, more: str) -> InputError:
+        return InputError(
+            f"Column {quoted(name)} of {self.name} must hold numbers, but has text in "
+            f"{count(int(text.sum()), 'cell')}: {self.cells([name], text)}. "
+            f"Correct them, or list them in na= to treat them as missing.{more}"
+        )
+
+
+def distinct(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Each cell's position (-1 if null) among the column's values, which are of a plain type."""
+    try:
+        codes, cells = pd.factorize(column)
+    except (TypeError, NotImplementedError):  # Lists and other cells without a hash.
+        codes, cells = pd.factorize(column.astype(object).map(str, na_action="ignore"))
+    if isinstance(cells, pd.CategoricalIndex):
+        cells = cells.categories.take(cells.codes)
+    if pd.api.types.is_numeric_dtype(cells) and hasattr(cells.dtype, "numpy_dtype"):
+        cells = pd.Index(cells.to_numpy(cells.dtype.numpy_dtype))
+    elif isinstance(cells.dtype, pd.ArrowDtype):
+        cells = pd.Index(cells.tolist())
+    return codes, cells
+
+
+def spread(values: np.ndarray, codes: np.ndarray, absent: Any) -> np.ndarray:
+    """``values[codes]``, with `absent` where a code is -1."""
+    return np.append(values, np.array([absent], values.dtype))[codes]
+
+
+def label_text(cell: object) -> str:
+    """The text by which a name, id or category is matched: 7, 7.0 and " 7" are all ``7``."""
+    if isinstance(cell, str):
+        return cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell.strip())
+    if isinstance(cell, bytes):
+        return label_text(cell.decode(errors="replace"))
+    if cell is None or cell is pd.NA or cell is pd.NaT:
+        return ""
+    if isinstance(cell, float | np.floating | Decimal):
+        number = float(cell)
+        if number.is_integer() and abs(number) < 1e30:
+            return str(int(cell))
+        return "" if np.isnan(number) else str(number)
+    return str(cell)
+
+
+def _holds_text(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.categories.dtype.kind == "O"
+    return column.dtype.kind in "OU" and not isinstance(column.dtype, pd.PeriodDtype)
+
+
+def _as_float(cell: object) -> float | None:
+    if isinstance(cell, int | float | Decimal | np.integer | np.floating | np.bool_):
+        try:
+            return float(cell)
+        except OverflowError:
+            return np.inf
+    return None
+
+
+def _tidy_keys(cells: pd.Index, untyped: bool) -> tuple[np.ndarray, pd.Index]:
+    """Merge cells that differ only in padding or type, and give them all one type."""
+    written = cells.tolist()
+    merged, texts = pd.factorize(np.array([label_text(c) or None for c in written], dtype=object))
+    filled = [cell for cell, code in zip(written, merged.tolist(), strict=True) if code >= 0]
+    kind = pd.api.types.infer_dtype(filled)
+    if kind in ("date", "datetime", "period") and len(filled) == len(texts):
+        return merged, pd.Index(filled)
+    if (untyped or kind != "string") and all(map(_WHOLE.fullmatch, texts)):
+        return merged, pd.Index(texts.astype(np.int64))
+    if kind == "string" and len(filled) == len(texts):
+        texts = [cell.strip() for cell in filled]
+    return merged, pd.Index(texts, dtype="str")

@@ -1,0 +1,58 @@
+"""Reading tables with one row for each unit: known groups, memberships, units to exclude."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bgre_jax.errors import InputError
+from bgre_jax.panel.messages import count, listing
+from bgre_jax.panel.options import ReadOptions
+from bgre_jax.panel.sources import load_table
+from bgre_jax.panel.table import Request
+from bgre_jax.panel.units import match_units, read_units
+
+
+def read_unit_table(source: Any, units: pd.Index, options: ReadOptions) -> pd.DataFrame:
+    """A table's other columns, in the order of `units`. See `Panel.unit_table`."""
+    names = tuple(units.names)
+    source = pd.Series(source) if isinstance(source, Mapping) else source
+    if isinstance(source, pd.Series):
+        source = source.to_frame("group" if source.name is None else source.name)
+    if isinstance(source, pd.DataFrame):
+        named = set(names) <= {*source.columns, *source.index.names}
+        if not named and source.index.nlevels == len(names):
+            source = source.rename_axis(list(names))
+    table = load_table(source, Request(names, (), options, name="the table of units"))
+    unit, ids = read_units(table, names)
+    if (unit < 0).any():
+        table.note(
+            f"Left out {count(int((unit < 0).sum()), 'row')} without an id from {table.name}."
+        )
+        table.frame = table.frame[unit >= 0]
+        unit, ids = read_units(table, names)
+    found = match_units(units, ids)
+    if len(ids) and (found < 0).all():
+        raise InputError(
+            f"No id in {table.name} ({listing(ids)}) is a unit of the data ({listing(units)}). "
+            f"Put the ids in the index, or in {listing(names)}."
+        )
+    others = [name for name in table.frame.columns if name and name not in names]
+    frame = pd.DataFrame({name: table.natural(name).array for name in others}, range(len(unit)))
+    first = ~pd.concat([frame, pd.Series(unit, name=0)], axis=1).duplicated().to_numpy()
+    if (repeated := pd.Series(unit[first]).duplicated().to_numpy()).any():
+        rows = np.isin(unit, unit[first][repeated])
+        raise InputError(
+            f"Some units occur twice in {table.name} with different values: "
+            f"{table.cells(names, rows)}. Keep one row for each."
+        )
+    if len(unknown := ids[found < 0]):
+        table.note(
+            f"Passed over {count(len(unknown), 'id')} in {table.name} that the data lack: {listing(unknown)}."
+        )
+    rows = first & (found[unit] >= 0)
+    aligned = frame[rows].set_axis(found[unit[rows]]).reindex(range(len(units))).set_axis(units)
+    listed = tuple(np.sort(found[found >= 0]).tolist())
+    aligned.attrs = {"listed": listed, "unknown": tuple(unknown), "notes": tuple(table.notes)}
+    return aligned

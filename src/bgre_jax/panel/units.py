@@ -1,0 +1,138 @@
+"""Ids of units: their order, and finding them again in another table."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bgre_jax.errors import InputError
+from bgre_jax.panel import limits
+from bgre_jax.panel.messages import quoted
+from bgre_jax.panel.table import Table, label_text, spread
+
+_DIGITS = re.compile(r"[0-9]+")
+_INTEGER = re.compile(r"-?[0-9]{1,18}(?:\.0+)?")
+
+
+def read_units(table: Table, names: Sequence[str]) -> tuple[np.ndarray, pd.Index]:
+    """Each row's position (-1 if it has no id) among the table's ids, which are in any order."""
+    codes, columns = combine([_read_ids(table, name) for name in names])
+    limits.UNITS.check(len(columns[0]))
+    return codes, as_index(columns, names)
+
+
+def _read_ids(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
+    codes, ids = table.key(name)
+    if ids.dtype.kind == "f":
+        if (rounded := np.abs(ids.to_numpy()) >= 2**53).any():
+            raise InputError(
+                f"Column {quoted(name)} holds ids as floating-point numbers too long to be exact: "
+                f"{table.cells([name], spread(rounded, codes, False))}. Store the ids as text."
+            )
+        if (ids == np.round(ids)).all():
+            return codes, ids.astype(np.int64)
+    if ids.dtype.kind in "iufb" or isinstance(ids, pd.DatetimeIndex) or ids.dtype == "str":
+        return codes, ids
+    return codes, pd.Index(list(map(label_text, ids)), dtype="str")
+
+
+def combine(keys: Sequence[tuple[np.ndarray, pd.Index]]) -> tuple[np.ndarray, list[pd.Index]]:
+    """Join coded columns into one code (-1 if any is), and the columns of the distinct rows."""
+    codes, columns = keys[0][0], [keys[0][1]]
+    for more, values in keys[1:]:
+        size, known = max(len(values), 1), (codes >= 0) & (more >= 0)
+        merged, pairs = pd.factorize(codes[known].astype(np.int64) * size + more[known])
+        codes = np.full(len(known), -1)
+        codes[known] = merged
+        columns = [*(column.take(pairs // size) for column in columns), values.take(pairs % size)]
+    return codes, columns
+
+
+def as_index(columns: Sequence[pd.Index], names: Sequence[str]) -> pd.Index:
+    """A named index of one column, or a MultiIndex of several."""
+    if len(columns) == 1:
+        return columns[0].rename(names[0])
+    return pd.MultiIndex.from_arrays(columns, names=names)
+
+
+def levels(ids: pd.Index) -> list[pd.Index]:
+    """The columns of an index."""
+    return [ids.get_level_values(level) for level in range(ids.nlevels)]
+
+
+def natural_order(ids: pd.Index) -> np.ndarray:
+    """The order that puts 2 before 10 and firm2 before firm10, whether ids are text or numbers."""
+    return np.lexsort([_ranks(column) for column in reversed(levels(ids))])
+
+
+def _ranks(column: pd.Index) -> np.ndarray:
+    codes, values = pd.factorize(column)
+    if values.dtype.kind != "O":
+        return np.argsort(values.argsort())[codes]
+    texts = [label_text(value) for value in values.tolist()]
+    keys: list
+    if all(re.fullmatch(r"-?[0-9]{1,30}(\.[0-9]+)?", text) for text in texts):
+        keys = [(float(text) if "." in text else int(text), text) for text in texts]
+    else:
+        keys = [f"{_DIGITS.sub(_with_length, text)}\0{text}" for text in texts]
+    return np.argsort(sorted(range(len(keys)), key=keys.__getitem__))[codes]
+
+
+def _with_length(digits: re.Match[str]) -> str:
+    number = digits[0].lstrip("0")
+    return f"{len(number):02}{number}"
+
+
+def match_units(units: pd.Index, ids: pd.Index) -> np.ndarray:
+    """The position of each id among `units`, or -1."""
+    if units.nlevels == 1:
+        return _match_column(units, ids)
+    own, found = [], []
+    for mine, theirs in zip(levels(units), levels(ids), strict=True):
+        codes, values = pd.factorize(mine)
+        own.append(codes)
+        found.append(_match_column(values, theirs))
+    return pd.MultiIndex.from_arrays(own).get_indexer(pd.MultiIndex.from_arrays(found))
+
+
+def _match_column(units: pd.Index, ids: pd.Index) -> np.ndarray:
+    """Match by text. A number also matches the only id that is that number, such as ``007``."""
+    if units.dtype.kind in "iu" and ids.dtype.kind in "iu":
+        return units.get_indexer(ids)
+    own, theirs = ([label_text(value) for value in side.tolist()] for side in (units, ids))
+    found = pd.Index(own, dtype=object).get_indexer(pd.Index(theirs, dtype=object))
+    textual = [pd.api.types.infer_dtype(side) == "string" for side in (units, ids)]
+    if (found >= 0).all() or all(textual):
+        return found
+    own_numbers, numbers = _integers(own), _integers(theirs)
+    by_number = pd.Series(own_numbers.index, own_numbers)[
+        ~own_numbers.duplicated(keep=False).to_numpy()
+    ]
+    spellings = pd.Series(theirs)[numbers.index].groupby(numbers.to_numpy()).transform("nunique")
+    loose = numbers[spellings == 1].map(by_number).dropna()
+    found[loose.index] = np.where(found[loose.index] < 0, loose, found[loose.index])
+    return found
+
+
+def _integers(texts: list[str]) -> pd.Series:
+    numbers = {
+        at: int(text.partition(".")[0]) for at, text in enumerate(texts) if _INTEGER.fullmatch(text)
+    }
+    return pd.Series(list(numbers.values()), np.array(list(numbers), np.int64), np.int64)
+
+
+def append_units(units: pd.Index, new: pd.Index) -> pd.Index:
+    """`units` and then `new`, each column in the type of `units` if it can be, else as text."""
+    columns = []
+    for own, more in zip(levels(units), levels(new), strict=True):
+        if own.dtype != more.dtype and len(more):
+            texts = [label_text(value) for value in more.tolist()]
+            whole = all(_INTEGER.fullmatch(t) and "." not in t and str(int(t)) == t for t in texts)
+            if own.dtype.kind in "iu" and whole:
+                own, more = own.astype(np.int64), pd.Index(list(map(int, texts)))
+            else:
+                own = own if own.dtype == "str" else pd.Index(map(label_text, own), dtype="str")
+                more = pd.Index(texts, dtype="str")
+        columns.append(own.append(more) if len(more) else own)
+    return as_index(columns, units.names)

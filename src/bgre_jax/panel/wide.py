@@ -1,0 +1,256 @@
+"""Making a wide table long: periods across, with or without stubs, or units across."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bgre_jax.errors import InputError
+from bgre_jax.panel import limits
+from bgre_jax.panel.messages import count, listing, quoted
+from bgre_jax.panel.numerals import MISSING
+from bgre_jax.panel.period_text import match_period, match_split_year
+from bgre_jax.panel.table import Request, Table, distinct, label_text, spread
+from bgre_jax.panel.units import combine, read_units
+
+_INDICATOR = re.compile(r"(?i)indicator|series|variable|measure|metric|item|subject|element")
+_NOT_STUBS = ("X", "YR", "Y", "yr", "year", "Year")
+
+Cells = dict[str, dict[str, int]]
+"""For each variable, the position of the column that holds each period or unit."""
+
+
+def make_long(table: Table, request: Request) -> None:
+    """Reshape the table if one kind of key is in its header. Otherwise leave it to be refused."""
+    has_unit, has_time = (
+        all(name in table for name in names) for names in (request.unit, request.time)
+    )
+    value = request.options.value or request.outcome or "value"
+    if has_unit == has_time:
+        return
+    if has_unit and len(request.time) == 1:
+        found = period_columns(list(table.frame.columns), request)
+        if len(found) > 1 or (found and request.name != "the data"):
+            _stack_periods(table, request, found, value)
+    elif has_time and len(request.unit) == 1 and value not in table:
+        _stack_units(table, request, value)
+
+
+def _period(text: str) -> str | None:
+    """The period that a heading is, without the World Bank's ``[YR2019]``."""
+    text = re.sub(r"\s*\[YR\w+\]$", "", text)
+    if re.fullmatch(r"[0-9]{4}[.,][0-9]{1,6}", text) or match_split_year(text):
+        return text
+    found = match_period(text)
+    prefix = found[1].groupdict().get("prefix") if found else None
+    return text if found and (prefix or "FY").strip().upper() == "FY" else None
+
+
+def _stub_and_period(name: str, known: Sequence[str]) -> tuple[str, str] | None:
+    """Split ``inv_2019`` or ``2019_inv``. Wave numbers count only after a name that was asked for."""
+    for at in range(1, min(len(name), 200)):
+        if name[at - 1].isdigit() and name[at].isdigit():
+            continue
+        head, tail = name[:at], name[at:]
+        stub = head.rstrip("_.- ")
+        if stub and (period := _period(tail)) and (re.search(r"\d{4}", tail) or stub in known):
+            if not (tail[0].isalpha() and head[-1].isalpha()):
+                return stub, period
+    if (match := re.fullmatch(r"(\d{4}\w*?)_(\D.*)", name)) and _period(match[1]):
+        return match[2], match[1]
+    return None
+
+
+def period_columns(names: Sequence[str], request: Request) -> dict[int, tuple[str, str]]:
+    """The stub (empty if none) and the period of each heading that has one, by position."""
+    names = ["" if name in request.keys or name in request.wanted else name for name in names]
+    plain = {at: ("", period) for at, name in enumerate(names) if (period := _period(name))}
+    if len(plain) > 1:
+        return plain
+    known = [*request.wanted, request.options.value or ""]
+    split = {at: pair for at, name in enumerate(names) if (pair := _stub_and_period(name, known))}
+    uses = Counter(stub for stub, _ in split.values())
+    split = {at: pair for at, pair in split.items() if uses[pair[0]] > 1 or pair[0] in known}
+    if len(stubs := {stub for stub, _ in split.values()}) == 1 and stubs <= set(_NOT_STUBS) - set(
+        known
+    ):
+        return {at: ("", period) for at, (_, period) in split.items()}
+    return split or plain
+
+
+def _stack_periods(
+    table: Table, request: Request, found: dict[int, tuple[str, str]], value: str
+) -> None:
+    cells: Cells = {}
+    for at, (stub, period) in found.items():
+        if cells.setdefault(stub or value, {}).setdefault(period, at) != at:
+            raise InputError(
+                f"Column {quoted(table.frame.columns[at])} occurs twice in {table.name}. "
+                "Rename or remove all but one."
+            )
+    indicator = None if any(stub for stub, _ in found.values()) else _indicator(table, request)
+    carried = [
+        name
+        for name in dict.fromkeys(request.wanted)
+        if name in table and name not in (*cells, *request.unit, indicator)
+    ]
+    taken = {*request.unit, *carried, indicator}
+    others = [
+        name
+        for at, name in enumerate(table.frame.columns)
+        if name and at not in found and name not in taken
+    ]
+    _stack(table, request.time[0], [*request.unit, *carried, *filter(None, [indicator])], cells)
+    units = read_units(table, request.unit)[1]
+    periods = table.key(request.time[0])[1]
+    _drop_empty(table, list(cells))
+    if indicator:
+        _spread_indicators(table, request, indicator, value)
+    _note_empty(table, "unit", units, read_units(table, request.unit)[1])
+    _note_empty(table, "period", periods, table.key(request.time[0])[1])
+    if others:
+        table.note(
+            f"Left out {count(len(others), 'other column')} of the wide table: {listing(others)}."
+        )
+
+
+def _stack_units(table: Table, request: Request, value: str) -> None:
+    names = list(table.frame.columns)
+    columns = {
+        at: name
+        for at, name in enumerate(names)
+        if name and name not in (*request.time, *request.wanted)
+    }
+    periods = table.frame[list(request.time)].dropna().astype(str)
+    # A long table whose unit column was misspelled repeats its periods.
+    if len(columns) < 2 or periods.duplicated().mean() > 0.25:
+        return
+    for name in columns.values():
+        table.column(name)
+    text = [name for name in columns.values() if _is_text(table, name)]
+    carried = [
+        name for name in dict.fromkeys(request.wanted) if name in table and name not in request.time
+    ]
+    cells = {value: {name: at for at, name in columns.items() if name not in text}}
+    if len(cells[value]) < 2:
+        return
+    _stack(table, request.unit[0], [*request.time, *carried], cells)
+    units = table.key(request.unit[0])[1]
+    _drop_empty(table, [value])
+    _note_empty(table, "unit", units, table.key(request.unit[0])[1])
+    if text:
+        table.note(
+            f"Left out {count(len(text), 'other column')} of the wide table: {listing(text)}."
+        )
+
+
+def _is_text(table: Table, name: str) -> bool:
+    cells = map(label_text, distinct(table.column(name))[1][:50])
+    words = [cell for cell in cells if cell.lower() not in MISSING]
+    return bool(words) and not any(re.match(r"\W*\d", word) for word in words)
+
+
+def _stack(table: Table, key: str, carried: list[str], cells: Cells) -> None:
+    """Put the columns of `cells` under one another, with their headings in the new column `key`."""
+    frame = table.frame
+    if clash := set(cells) & {key, *carried}:
+        raise InputError(
+            f"The wide table's values would take the name {listing(clash)}, which is in use. Give value=."
+        )
+    headings = list(dict.fromkeys(heading for places in cells.values() for heading in places))
+    limits.ROWS.check(len(frame) * len(headings))
+    rows = np.tile(np.arange(len(frame)), len(headings))
+    long = {name: table.column(name).array.take(rows) for name in carried}
+    whole = all(re.fullmatch(r"0|[1-9][0-9]{0,14}", heading) for heading in headings)
+    labels = pd.Index(list(map(int, headings)) if whole else headings)
+    long[key] = pd.Categorical.from_codes(np.repeat(np.arange(len(headings)), len(frame)), labels)
+    for name, places in cells.items():
+        block = frame.iloc[:, list(places.values())]
+        numeric = all(dtype.kind in "iuf" for dtype in block.dtypes)
+        values = np.full((len(headings), len(frame)), np.nan, float if numeric else object)
+        values[pd.Index(headings).get_indexer(list(places))] = block.to_numpy(
+            values.dtype, na_value=np.nan
+        ).T
+        long[name] = pd.array(values.ravel(), values.dtype)
+    table.frame = pd.DataFrame(
+        {name: pd.Series(column, dtype=column.dtype) for name, column in long.items()}
+    ).set_axis(frame.index[rows])
+
+
+def _drop_empty(table: Table, names: list[str]) -> None:
+    filled = np.zeros(len(table.frame), bool)
+    for name in names:
+        column = table.column(name)
+        if column.dtype.kind == "f":
+            filled |= ~np.isnan(table.numbers(name))
+            continue
+        codes, cells = distinct(column)
+        texts = map(label_text, cells.tolist())
+        known = [text.lower() not in MISSING and text not in table.options.na for text in texts]
+        filled |= spread(np.array(known, bool), codes, False)
+    table.frame = table.frame[filled]
+
+
+def _note_empty(table: Table, noun: str, before: pd.Index, after: pd.Index) -> None:
+    if len(before) > len(after):
+        kept = set(map(label_text, after))
+        empty = [label for label in before if label_text(label) not in kept]
+        table.note(f"Left out {count(len(empty), f'empty {noun}')}: {listing(empty)}.")
+
+
+def _indicator(table: Table, request: Request) -> str | None:
+    """The column that says which variable each row holds, if units have several rows."""
+    unit = read_units(table, request.unit)[0]
+    if not pd.Series(unit[unit >= 0]).duplicated().any():
+        return None
+    wanted, named = {*request.wanted, request.options.value}, []
+    for name, column in table.frame.items():
+        if name in request.unit or _period(name):
+            continue
+        codes, cells = distinct(column)
+        if len(cells) > 1 and wanted & set(map(label_text, cells)):
+            return name
+        if len(cells) > 1 and _INDICATOR.search(name):
+            named.append(name)
+    if named:
+        return named[0]
+    telling = [
+        n
+        for n, column in table.frame.items()
+        if n not in request.unit
+        and not _period(n)
+        and not pd.DataFrame({0: unit, 1: distinct(column)[0]}).duplicated().any()
+    ]
+    if telling:
+        raise InputError(
+            f"Units occur in several rows of {table.name}, which column {quoted(telling[0])} tells "
+            "apart. Add it to unit=, or if it names variables, give one of them as value=."
+        )
+    return None
+
+
+def _spread_indicators(table: Table, request: Request, indicator: str, value: str) -> None:
+    """Give each indicator its own column, on one row for each unit and period."""
+    frame = table.frame
+    names = table.labels(indicator)
+    row = combine([table.key(name) for name in request.keys])[0]
+    known = (row >= 0) & (names.codes >= 0)
+    frame, row, names = frame[known], row[known], names[known]
+    # A repeat gets a row of its own, where the check for repeated rows will find it.
+    repeat = pd.Series(row).groupby([row, names.codes]).cumcount().to_numpy()
+    _, first, row = np.unique(
+        row * (repeat.max(initial=0) + 1) + repeat, return_index=True, return_inverse=True
+    )
+    long = frame.drop(columns=[indicator, value]).iloc[first]
+    chosen = [
+        name for name in names.categories if request.columns is None or name in request.wanted
+    ]
+    columns = {}
+    for name in (
+        chosen if set(request.columns or ()) <= {*chosen, *long.columns} else names.categories
+    ):
+        columns[name] = np.full(len(first), np.nan, frame[value].dtype)
+        columns[name][row[names == name]] = frame[value].to_numpy()[names == name]
+    table.frame = pd.concat([long, pd.DataFrame(columns, long.index)], axis=1)
