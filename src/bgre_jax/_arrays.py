@@ -1,0 +1,103 @@
+"""Array operations for many tiny problems at once, with the batch as the last axes.
+
+Small sizes are unrolled into elementwise arithmetic, which XLA fuses and vectorises along the
+batch. Larger ones go to its matrix routines.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+_UNROLLED = 5
+
+
+def group_sum(values: Array, labels: Array, n_slots: int) -> Array:
+    """Sum (..., N) values into (..., K) by label."""
+    empty = jnp.zeros((*values.shape[:-1], n_slots), values.dtype)
+    return empty.at[..., labels].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def by_unit(values: Array, labels: Array) -> Array:
+    """Spread (..., K) values over (..., N) units by label."""
+    return values.at[..., labels].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def combine(columns: Array, coefficients: Array) -> Array:
+    """The sum over the first axis of ``columns[j] * coefficients[j]``, which broadcast."""
+    if len(columns) > _UNROLLED and coefficients.ndim == 1:
+        return jnp.tensordot(coefficients, columns, 1)
+    if len(columns) > 4 * _UNROLLED:
+        return jax.vmap(jnp.multiply)(columns, coefficients).sum(0)
+    total = jnp.zeros(jnp.broadcast_shapes(columns.shape[1:], coefficients.shape[1:]))
+    for column, coefficient in zip(columns, coefficients, strict=True):
+        total += column * coefficient
+    return total
+
+
+def cross(left: Array, right: Array) -> Array:
+    """Products of (a, R, N) and (b, R, N) columns, summed over rows into (a, b, N)."""
+    return combine(left.swapaxes(0, 1)[:, :, None], right.swapaxes(0, 1)[:, None])
+
+
+def gram(columns: Array) -> Array:
+    """Products of (d, ...) columns, summed over all other axes into (d, d)."""
+    flat = columns.reshape(len(columns), -1)
+    return flat @ flat.T
+
+
+def add_diagonal(matrix: Array, diagonal: Array | float) -> Array:
+    """Add a number, or (n, ...) values, to the diagonal of (n, n, ...) matrices."""
+    size = len(matrix)
+    return matrix + jnp.eye(size).reshape(size, size, *[1] * (matrix.ndim - 2)) * diagonal
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor of (n, n, ...) matrices."""
+    size = len(matrix)
+    if size > _UNROLLED:
+        factor = jax.lax.linalg.cholesky(_matrix_last(matrix), symmetrize_input=False)
+        return _matrix_first(factor)
+    columns = []
+    for j in range(size):
+        below = (jnp.arange(size) >= j).reshape(size, *[1] * (matrix.ndim - 2))
+        columns.append(jnp.where(below, matrix[:, j] / jnp.sqrt(matrix[j, j]), 0.0))
+        matrix = matrix - columns[j][:, None] * columns[j]
+    return jnp.stack(columns, axis=1) if columns else matrix
+
+
+def log_diagonal(factor: Array) -> Array:
+    """Half the log determinant of the matrices that have these (n, n, ...) factors."""
+    return jnp.log(jnp.diagonal(factor, axis1=0, axis2=1)).sum(-1)
+
+
+def solve_triangular(factor: Array, values: Array, *, transposed: bool = False) -> Array:
+    """Solve ``L x = b``, or ``L' x = b``, for (n, n, ...) L and (n, ...) or (n, m, ...) b."""
+    size = len(factor)
+    if size > _UNROLLED:
+        is_vector = values.ndim < factor.ndim
+        solution = jax.lax.linalg.triangular_solve(
+            _matrix_last(factor),
+            _matrix_last(values[:, None] if is_vector else values),
+            left_side=True,
+            lower=True,
+            transpose_a=transposed,
+        )
+        return _matrix_first(solution).reshape(values.shape)
+    solved: dict[int, Array] = {}
+    for i in reversed(range(size)) if transposed else range(size):
+        known = sum((factor[j, i] if transposed else factor[i, j]) * x for j, x in solved.items())
+        solved[i] = (values[i] - known) / factor[i, i]
+    return jnp.stack([solved[i] for i in range(size)]) if solved else values
+
+
+def solve(factor: Array, values: Array) -> Array:
+    """Solve ``L L' x = b``."""
+    return solve_triangular(factor, solve_triangular(factor, values), transposed=True)
+
+
+def _matrix_last(array: Array) -> Array:
+    return jnp.moveaxis(array, (0, 1), (-2, -1))
+
+
+def _matrix_first(array: Array) -> Array:
+    return jnp.moveaxis(array, (-2, -1), (0, 1))

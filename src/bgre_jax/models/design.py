@@ -1,0 +1,177 @@
+"""The one definition of a model's columns: which raw ones, how bounded, centred and scaled."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bgre_jax.models.options import Model
+from bgre_jax.models.past import HISTORY, SEASON, VOLATILITY, Past
+from bgre_jax.models.series import root_mean_square
+
+_LEAST_SHARE = 0.1
+_LEAST_ROWS = 20
+
+
+class Columns(NamedTuple):
+    """Columns ``(clip(raw[source], low, high) - centre) / scale``, and 0 where that is unknown.
+
+    `centre` is (C, T), by fitted period, and the other fields are (C,). A bend is a clipped copy.
+    """
+
+    source: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    centre: np.ndarray
+    scale: np.ndarray
+
+    def of(self, raw: Any, period: Any = -1) -> Any:
+        """(C, ...) These columns of (F, ...) raw ones, in NumPy or JAX.
+
+        `period` is one fitted period, by default the last, or one for each row of (F, R, N).
+        """
+        xp = raw.__array_namespace__()
+
+        def spread(values: Any) -> Any:
+            return values.reshape(values.shape + (1,) * (raw.ndim - values.ndim))
+
+        values = xp.clip(raw[self.source], spread(self.low), spread(self.high))
+        values = (values - spread(self.centre[:, period])) / spread(self.scale)
+        return xp.where(xp.isnan(values), 0.0, values)
+
+
+class Design(NamedTuple):
+    """How a model's columns are made from a panel, with all that was learned from the data.
+
+    Raw columns are made of ``(y - location) / scale``, and the regression's outcome is that less
+    the (T,) `centre`. `steps` are the calendar steps of the T fitted periods.
+    """
+
+    past: Past
+    location: np.ndarray
+    scale: np.ndarray
+    centre: np.ndarray
+    steps: np.ndarray
+    grouped: Columns
+    common: Columns
+    unit: Columns
+    volatility: Columns
+
+
+class Term(NamedTuple):
+    """One column while a design is drawn up. `kind` is a key of `Past.layout`, or "loading"."""
+
+    kind: str
+    source: int
+    centre: Any = 0.0
+    scale: float = 1.0
+    low: float = -np.inf
+    high: float = np.inf
+
+
+def stack_terms(terms: list[Term], n_periods: int) -> Columns:
+    """The columns of some terms."""
+    centres = [np.broadcast_to(term.centre, n_periods) for term in terms]
+    return Columns(
+        source=np.array([term.source for term in terms], np.int32),
+        low=np.array([term.low for term in terms], float),
+        high=np.array([term.high for term in terms], float),
+        centre=np.array(centres, float).reshape(len(terms), n_periods),
+        scale=np.array([term.scale for term in terms], float),
+    )
+
+
+def mean_of(values: np.ndarray, rows: np.ndarray, *, by_period: bool) -> np.ndarray:
+    """The mean of (..., T, N) values over the rows in use: overall, or in each period."""
+    totals, counts = np.where(rows, values, 0.0).sum(-1), rows.sum(-1)
+    if by_period:
+        return totals / counts
+    return np.broadcast_to(totals.sum(-1, keepdims=True) / counts.sum(), totals.shape)
+
+
+def choose_terms(
+    model: Model, past: Past, raw: np.ndarray, rows: np.ndarray, *, centred: bool
+) -> dict[str, list[Term]]:
+    """The terms of each scope, from (F, T, N) raw columns and the (T, N) rows in use.
+
+    Lags keep the outcome's scale, so their coefficients are ``rho`` itself. Where effects vary
+    freely, centring is by period, so that the groups' paths are distances from a common one.
+    """
+    layout, by_period = past.layout(), model.effects == "varying"
+
+    def plain(kind: str, *, by_period: bool = by_period) -> list[Term]:
+        terms = []
+        for source in layout[kind]:
+            centre = mean_of(raw[source], rows, by_period=by_period) if centred else 0.0
+            values = raw[source][rows]
+            scale = root_mean_square(values - values.mean()) if kind == "regressors" else 1.0
+            terms.append(Term(kind, source, centre, scale or 1.0))
+        return terms
+
+    lags, regressors, one = plain("lags"), plain("regressors"), Term("one", 0)
+    scopes = {
+        "grouped": [one, *lags * (model.ar == "group"), *regressors * (model.slopes == "group")],
+        "common": [*lags * (model.ar == "common"), *regressors * (model.slopes != "group")],
+        "unit": [one] * (model.unit_effects is not None),
+    }
+    if model.slopes == "unit":
+        scopes["unit"] += plain("regressors", by_period=False)
+    scopes["common"] += plain("initial") + _past_terms(past, raw, rows)
+    volatility = (_bounded("volatility", source, raw, rows) for source in layout["volatility"])
+    return scopes | {"volatility": [term for term in volatility if term is not None]}
+
+
+def _past_terms(past: Past, raw: np.ndarray, rows: np.ndarray) -> list[Term]:
+    """The history and season terms that the fitted rows can inform, and the bends."""
+    layout = past.layout()
+    terms = [
+        _bounded(kind, source, raw, rows)
+        for kind in ("history", "changes", "season")
+        for source in layout[kind]
+    ]
+    for source in [*layout["history"], *layout["lags"][: past.history]]:
+        values = raw[source][rows]
+        if (known := values[~np.isnan(values)]).size:
+            knot = np.median(known)
+            terms.append(_bounded("history", source, raw, rows, knot))
+    return [term for term in terms if term is not None]
+
+
+def _bounded(
+    kind: str, source: int, raw: np.ndarray, rows: np.ndarray, knot: float | None = None
+) -> Term | None:
+    """A standardised column held to the range it was fitted on, so that paths cannot blow up.
+
+    With a `knot` it is a bend, flat below it. None if the fitted rows hardly have the column.
+    """
+    values = raw[source][rows]
+    known = values[~np.isnan(values)]
+    if known.size < max(_LEAST_ROWS, _LEAST_SHARE * values.size):
+        return None
+    low, high = known.min() if knot is None else knot, known.max()
+    known = known.clip(low, high)
+    scale = root_mean_square(known - known.mean())
+    if scale <= 1e-9 * max(np.abs(known).max(), kind != "changes"):
+        return None
+    return Term(kind, source, known.mean(), scale, low, high)
+
+
+def column_names(columns: Columns, past: Past, regressors: list[str]) -> list[str]:
+    """What users call some columns' coefficients, given the names of the formula's columns."""
+    names = {
+        "one": ["intercept"],
+        "lags": ["rho", *(f"rho_{lag}" for lag in range(2, past.lags + 1))],
+        "regressors": regressors,
+        "initial": ["initial"],
+        "history": HISTORY,
+        "changes": [f"change in {name}" for name in regressors],
+        "season": SEASON,
+        "volatility": [f"volatility: {name}" for name in VOLATILITY],
+    }
+    raw = [names[kind][j] for kind, span in past.layout().items() for j in range(len(span))]
+    lags, result = past.layout()["lags"], list[str]()
+    for source, high in zip(columns.source, columns.high, strict=True):
+        name = "level" if source in lags and np.isfinite(high) else raw[source]
+        if name == "level" or name in result:
+            name = f"bend {1 + sum(other.endswith(f' of {name}') for other in result)} of {name}"
+        result.append(name)
+    return result

@@ -1,0 +1,104 @@
+"""A panel as plain arrays, and the scales that priors and columns take from it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bgre_jax._padding import pad_to, padded_size
+from bgre_jax.models.past import Memory, Past, replay
+
+_FAR_APART = 30.0
+_MAX_STRATA = 8
+
+
+class Series(NamedTuple):
+    """The numbers of a panel, in the user's units. Unknown values are NaN.
+
+    Attributes
+    ----------
+    y : (N, T)
+    x : (N, T, p)
+    steps : (T,)
+        The increasing calendar steps of the periods.
+    season_length
+        Steps in a season, or 1 if the calendar has none.
+    """
+
+    y: np.ndarray
+    x: np.ndarray
+    steps: np.ndarray
+    season_length: int = 1
+
+    def of_units(self, units: np.ndarray) -> "Series":
+        """Some of the units."""
+        return self._replace(y=self.y[units], x=self.x[units])
+
+    def changes(self) -> np.ndarray:
+        """(N, T - 1) Changes between neighbouring periods."""
+        return np.diff(self.y, axis=1)
+
+
+def run_through(
+    series: Series, past: Past, location: float, scale: float
+) -> tuple[np.ndarray, Memory]:
+    """The (F, T, N) raw columns of a rescaled outcome, and the final memory, whose N is padded."""
+    n_units, n_periods = series.y.shape
+    shape = padded_size(n_periods, 4), padded_size(n_units, 16)
+    # Padding goes before the first period, so that the final memory is the last period's.
+    outcome = pad_to(((series.y - location) / scale).T[::-1], shape, np.nan)[::-1]
+    regressors = pad_to(series.x.T[:, ::-1], shape, np.nan)[:, ::-1]
+    lead = shape[0] - n_periods
+    steps = np.concatenate([series.steps[0] - np.arange(lead, 0, -1), series.steps])
+    columns, memory = replay(past, outcome, regressors, steps)
+    return np.asarray(columns)[:, lead:, :n_units], memory
+
+
+def outcome_scale(series: Series) -> float:
+    """The sd of the outcome's changes, or where those say nothing, of its values."""
+    changes, values = series.changes(), series.y[~np.isnan(series.y)]
+    changes, spread = changes[~np.isnan(changes)], root_mean_square(values - values.mean())
+    # Changes that differ only by rounding error are a straight line.
+    noise = 1e-13 * np.abs(values).max()
+    candidates = [root_mean_square(changes - changes.mean())] if changes.size else []
+    candidates += [root_mean_square(changes), spread]
+    return next((value for value in candidates if value > noise), spread or 1.0)
+
+
+def root_mean_square(values: np.ndarray) -> float:
+    """The root mean square, which neither overflows nor underflows; 0 of nothing."""
+    top = np.abs(values).max(initial=0.0)
+    return float(top * np.sqrt(np.mean((values / top) ** 2))) if top > 0 else 0.0
+
+
+def variance_floor(series: Series, scale: float) -> float:
+    """The default least error variance, in units of `scale` squared.
+
+    Outcomes that repeat exactly would form a group of almost no variance, which would then
+    dictate the common coefficients. Where there are such, no group may be much quieter than the
+    quiet units that do move. Otherwise the floor is far below any that matters.
+    """
+    changes = series.changes() / scale
+    counts = (~np.isnan(changes)).sum(1)
+    squares = np.nansum(changes**2, axis=1) / np.maximum(counts, 1)
+    if not (squares > 0).any():
+        return 1e-4
+    quiet = float(np.quantile(squares[squares > 0], 0.05))
+    repeats = (changes == 0).sum() > 0.01 * counts.sum() or ((squares == 0) & (counts > 1)).any()
+    return max((0.5 if repeats else 1e-6) * quiet, 1e-24)
+
+
+def find_strata(series: Series, scale: float) -> np.ndarray | None:
+    """Number the sets of units whose first outcomes are parted by wide gaps, if there are any.
+
+    The likelihood conditions on first outcomes, so it gives no credit for explaining such a gap:
+    one random walk then fits about as well as distinct groups around their own levels.
+    """
+    first = series.y[np.arange(len(series.y)), np.isnan(series.y).argmin(1)]
+    ordered = np.sort(first)
+    gaps = np.diff(ordered)
+    # A gap counts if it dwarfs both the changes and the spacing of the units' levels in general.
+    wide = np.flatnonzero(gaps > _FAR_APART * max(scale, np.median(gaps)))
+    wide = wide[(wide > 0) & (wide < len(gaps) - 1)]
+    if not 0 < len(wide) < _MAX_STRATA:
+        return None
+    return np.searchsorted(ordered[wide], first).astype(np.int32)

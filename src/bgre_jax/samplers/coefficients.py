@@ -1,0 +1,92 @@
+"""Gibbs blocks for the coefficients of the regression."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bgre_jax._arrays import combine, solve_triangular
+from bgre_jax.models import likelihood
+from bgre_jax.models.paths import shock_prior
+from bgre_jax.models.state import SKEW_SD, State, Target
+from bgre_jax.samplers.collapse import Regression, collapse, draw_collapsed, whitened_regression
+
+
+def draw_coefficients(rng_key: Array, state: State, target: Target) -> State:
+    """Draw the common, group and unit coefficients jointly, given the partition and variances.
+
+    The common ones are drawn with all others integrated out, which frees ``rho`` from the group
+    effects that it trades off against. A model with both paths and unit coefficients takes two
+    steps: all but the unit coefficients, then all but the paths.
+    """
+    key_paths, key_rest, key_units = jax.random.split(rng_key, 3)
+    has_units = len(target.data.unit) > 0
+    if state.path is not None:
+        state = _draw_jointly(key_paths, state, target, free_path=True)
+    if state.path is None or has_units:
+        state = _draw_jointly(key_rest, state, target, free_path=False)
+    return draw_unit_coefficients(key_units, state, target)
+
+
+def _draw_jointly(rng_key: Array, state: State, target: Target, *, free_path: bool) -> State:
+    n_common, skewed = len(state.common), state.skew is not None
+    regression, _ = whitened_regression(
+        state, target, n_common=n_common, free_path=free_path, free_skew=skewed
+    )
+    posterior = collapse(regression, state.labels, len(state.sizes))
+    common, group, path = draw_collapsed(rng_key, posterior)
+    return state._replace(
+        common=target.prior.common_mean + jnp.sqrt(state.common_variance) * common[:n_common],
+        group=state.group_mean[:, None] + jnp.sqrt(state.group_variance)[:, None] * group,
+        path=path if free_path else state.path,
+        skew=SKEW_SD * common[-1] if skewed else None,
+    )
+
+
+def draw_unit_coefficients(rng_key: Array, state: State, target: Target) -> State:
+    """Draw each unit's own coefficients given everything else."""
+    data = target.data
+    if not len(data.unit):
+        return state
+    inverse, latent = likelihood.inverse_scale(state, data), likelihood.latent_root(state)
+    error = likelihood.shared_residual(state, data) - likelihood.group_fit(state, data)
+    noise = (error * inverse - likelihood.skew_offset(state, data)) * latent
+    fit = likelihood.fit_units(data.unit * inverse * latent, noise[None], state.unit_variance)
+    normal = jax.random.normal(rng_key, state.unit.shape)
+    return state._replace(
+        unit=fit.coefficients[:, 0] + solve_triangular(fit.factor, normal, transposed=True)
+    )
+
+
+def draw_shocks(rng_key: Array, state: State, target: Target) -> State:
+    """Draw the period shocks jointly with the common coefficients and the mean intercept.
+
+    It conditions on each group's distance from the mean intercept, so all groups move with it.
+    Seen this way the panel is one group, whose path is the shocks.
+    """
+    data, prior = target.data, target.prior
+    common_sd, level_sd = jnp.sqrt(state.common_variance), jnp.sqrt(prior.group_mean_variance[0])
+    level = state.group_mean[0] - prior.group_mean[0]
+    outcome = (
+        likelihood.residual(state, data)
+        + state.shocks[:, None]
+        + combine(data.common, state.common - prior.common_mean)
+        + level * data.grouped[0]
+    )
+    latent = likelihood.latent_root(state)
+    root = likelihood.inverse_scale(state, data) * latent
+    outcome = outcome * root - likelihood.skew_offset(state, data) * latent
+    regression = Regression(
+        grouped=data.grouped[:1] * level_sd * root,
+        common=jnp.concatenate([data.common * common_sd[:, None, None] * root, outcome[None]]),
+        path=shock_prior(state.shock_variance, state.shock_persistence, data.gaps),
+        root=root,
+    )
+    posterior = collapse(regression, jnp.zeros_like(state.labels), 1)
+    common, group, path = draw_collapsed(rng_key, posterior)
+    shift = level_sd * group[0, 0] - level
+    return state._replace(
+        common=prior.common_mean + common_sd * common,
+        group=state.group.at[0].add(shift),
+        group_mean=state.group_mean.at[0].add(shift),
+        shocks=jnp.ravel(path),  # type: ignore[arg-type]
+    )

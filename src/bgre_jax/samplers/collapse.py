@@ -1,0 +1,177 @@
+r"""Integrating the coefficients out of the grouped regression, and drawing them.
+
+Coefficients are removed from the innermost outwards: a unit's, a group's path, a group's other
+coefficients, the common ones. Each stage regresses the remaining columns on its own and passes on
+the residuals, with those of its prior as extra rows. This is a Schur complement of the joint
+precision, but it only ever adds squares, so it keeps its accuracy when levels dwarf the noise.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bgre_jax._arrays import (
+    add_diagonal,
+    by_unit,
+    cholesky,
+    combine,
+    cross,
+    gram,
+    group_sum,
+    log_diagonal,
+    solve,
+    solve_triangular,
+)
+from bgre_jax.models import likelihood
+from bgre_jax.models.paths import PathPosterior, PathPrior, group_path_prior
+from bgre_jax.models.state import SKEW_SD, State, Target
+
+
+class Regression(NamedTuple):
+    """A regression with unit error variance, whose coefficients have standard normal priors.
+
+    Attributes
+    ----------
+    grouped : (q, R, N)
+    common : (p + 1, R, N)
+        The common columns, then the outcome.
+    path : PathPrior or None
+    root : (R, N)
+        What a path is multiplied by in each row.
+    """
+
+    grouped: Array
+    common: Array
+    path: PathPrior | None
+    root: Array
+
+
+class Collapsed(NamedTuple):
+    """The joint posterior of a `Regression`'s coefficients, as a chain of conditionals.
+
+    Attributes
+    ----------
+    log_evidence : ()
+        The log likelihood with the coefficients integrated out, up to a constant.
+    common_mean, common_factor : (p,), (p, p)
+        The common coefficients' mean, and the Cholesky factor of their precision.
+    group_fit, group_factor : (q, p + 1, K), (q, q, K)
+        Each group's regression of the common columns and the outcome on the grouped ones.
+    path_fit, path_posterior : (q + p + 1, R, K), PathPosterior
+        Each group's path through every column.
+    residuals : (p + 1, R, N)
+        What the groups leave of the common columns and the outcome.
+    """
+
+    log_evidence: Array
+    common_mean: Array
+    common_factor: Array
+    group_fit: Array
+    group_factor: Array
+    path_fit: Array | None
+    path_posterior: PathPosterior | None
+    residuals: Array
+
+
+def collapse(regression: Regression, labels: Array, n_slots: int) -> Collapsed:
+    """Integrate out the paths, the groups' coefficients and the common coefficients."""
+    n_grouped = len(regression.grouped)
+    columns = jnp.concatenate([regression.grouped, regression.common])
+    path_rows = jnp.zeros((len(columns), 0, n_slots))
+    path_fit, path_posterior, log_volume = None, None, jnp.zeros(())
+    if (path := regression.path) is not None:
+        root = regression.root
+        sums = group_sum(jnp.concatenate([root[None], columns]) * root, labels, n_slots)
+        path_posterior = path.observe(sums[0])
+        path_fit = path_posterior.solve(sums[1:])
+        columns = columns - root * by_unit(path_fit, labels)
+        path_rows = path.innovations(path_fit)
+        log_volume = jnp.log(path_posterior.pivots * path.variance[:, None]).sum() / 2
+
+    grouped, path_grouped = columns[:n_grouped], path_rows[:n_grouped]
+    products = group_sum(cross(grouped, columns), labels, n_slots) + cross(path_grouped, path_rows)
+    group_factor = cholesky(add_diagonal(products[:, :n_grouped], 1.0))
+    group_fit = solve(group_factor, products[:, n_grouped:])
+    fitted = combine(grouped[:, None], by_unit(group_fit, labels)[:, :, None])
+    residuals = columns[n_grouped:] - fitted
+    path_rows = path_rows[n_grouped:] - combine(path_grouped[:, None], group_fit[:, :, None])
+    squares = gram(residuals) + gram(jnp.concatenate([path_rows, group_fit.swapaxes(0, 1)], 1))
+
+    common_factor = cholesky(add_diagonal(squares[:-1, :-1], 1.0))
+    explained = solve_triangular(common_factor, squares[:-1, -1])
+    log_volume += log_diagonal(group_factor).sum() + log_diagonal(common_factor)
+    return Collapsed(
+        log_evidence=-log_volume - (squares[-1, -1] - (explained**2).sum()) / 2,
+        common_mean=solve_triangular(common_factor, explained, transposed=True),
+        common_factor=common_factor,
+        group_fit=group_fit,
+        group_factor=group_factor,
+        path_fit=path_fit,
+        path_posterior=path_posterior,
+        residuals=residuals,
+    )
+
+
+def draw_collapsed(rng_key: Array, posterior: Collapsed) -> tuple[Array, Array, Array | None]:
+    """Draw the common coefficients, then each group's, then the paths."""
+    key_common, key_group, key_path = jax.random.split(rng_key, 3)
+    normal = jax.random.normal(key_common, posterior.common_mean.shape)
+    common = posterior.common_mean + solve_triangular(
+        posterior.common_factor, normal, transposed=True
+    )
+    contrast = jnp.append(-common, 1.0)
+
+    mean = combine(posterior.group_fit.swapaxes(0, 1), contrast)
+    normal = jax.random.normal(key_group, mean.shape)
+    group = mean + solve_triangular(posterior.group_factor, normal, transposed=True)
+    if posterior.path_fit is None or posterior.path_posterior is None:
+        return common, group, None
+
+    through_grouped, through_common = jnp.split(posterior.path_fit, [len(group)])
+    mean = combine(through_common, contrast) - combine(through_grouped, group)
+    noise = posterior.path_posterior.noise(jax.random.normal(key_path, mean.shape))
+    return common, group, mean + noise
+
+
+def whitened_regression(
+    state: State, target: Target, *, n_common: int, free_path: bool, free_skew: bool = False
+) -> tuple[Regression, Array]:
+    """The model given its variances and latent weights, with coefficients in prior sds.
+
+    The groups' coefficients and the first `n_common` common ones are free. So are either the
+    paths or the units' coefficients, which come already integrated out; freeing both would couple
+    every pair of periods. With `free_skew`, the skew in prior sds is a last common column.
+
+    Also returns the log of the factor that integrating out the units' coefficients gave.
+    """
+    data, prior = target.data, target.prior
+    path = group_path_prior(state, target) if free_path else None
+    is_free = jnp.arange(len(state.common)) < n_common
+    outcome = likelihood.shared_residual(
+        state._replace(common=jnp.where(is_free, prior.common_mean, state.common)), data
+    ) - combine(data.grouped, state.group_mean)
+    if path is not None:
+        outcome -= combine(data.unit, state.unit)
+    elif state.path is not None:
+        outcome -= by_unit(state.path, state.labels)
+
+    inverse, latent = likelihood.inverse_scale(state, data), likelihood.latent_root(state)
+    root = inverse * latent
+    offset = likelihood.skew_offset(state, data) * latent
+    columns = [
+        data.grouped * jnp.sqrt(state.group_variance)[:, None, None] * root,
+        (data.common * jnp.sqrt(state.common_variance)[:, None, None])[:n_common] * root,
+    ]
+    if free_skew:
+        columns.append((SKEW_SD * state.row_skew * data.weight * latent)[None])
+        offset = 0.0
+    rows = jnp.concatenate([*columns, (outcome * root - offset)[None]])
+
+    log_factor = jnp.zeros(())
+    if path is None and len(data.unit):
+        fit = likelihood.fit_units(data.unit * root, rows, state.unit_variance)
+        rows, log_factor = fit.rows, -log_diagonal(fit.factor).sum()
+    grouped, common = jnp.split(rows, [len(data.grouped)])
+    return Regression(grouped, common, path, root), log_factor
