@@ -14,7 +14,7 @@ from jax import Array
 
 from bgre_jax.forecasting.rows import Row
 
-_SHARES = np.clip((1 - np.cos(np.pi * np.arange(33) / 32)) / 2, 1e-4, 1 - 1e-4)
+_SHARES = np.clip((1 - np.cos(np.pi * np.arange(33) / 32)) / 2, 1e-3, 1 - 1e-3)
 """The grid: the share of the excluded mass that lies below the interval."""
 
 _MAX_LOGIT = 18.0

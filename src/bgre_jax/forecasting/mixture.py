@@ -81,7 +81,7 @@ def interval_and_crps(
     row: Row, outcome: Array, level: Array, exponential: Array
 ) -> tuple[Array, Array, Array]:
     """``interval_and_crps(mixture, outcome, level, exponential)``: both for the price of one."""
-    resolution = 4e-4 * jnp.minimum(level, 1 - level)
+    resolution = 1e-3 * jnp.minimum(level, 1 - level)
     score, grid = survey(row, outcome, intervals.end_probabilities(level), resolution, exponential)
     lower, upper = row.centre + intervals.shortest(row, level, grid, exponential)
     return lower, upper, score

@@ -107,7 +107,7 @@ def over_rows(*, tabulated: bool) -> Callable[[Callable[..., Any]], Callable[...
 
         # The cache of executables knows a program by its name.
         block.__module__, block.__qualname__ = function.__module__, function.__qualname__
-        compiled = program()(block)
+        compiled = program(cpu_options=shapes.QUICK_COMPILATION)(block)
 
         @functools.wraps(function)
         def extended(mixture: Mixture, *values: Any) -> Any:

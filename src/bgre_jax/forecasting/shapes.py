@@ -23,6 +23,9 @@ from numpy.polynomial import legendre, polynomial
 
 from bgre_jax._runtime import program
 
+QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False}
+"""These programs are many small loops, which XLA's older emitters compile twice as fast."""
+
 _NORMAL_DF = 1e30
 """Stands for infinite degrees of freedom, which no formula here can tell from it."""
 
@@ -40,7 +43,7 @@ class Table(NamedTuple):
     ----------
     extent : (S,)
         The cells span ``[-extent, extent]``. Less than 1e-12 of the mass lies outside.
-    coefficients : (S, cells, degree + 1)
+    coefficients : (cells, S, degree + 1)
         By rising power of the position within the cell, which runs from 0 to 1.
     """
 
@@ -79,7 +82,7 @@ def log_density(error: Array, df: Array | None, skew: Array | None) -> Array:
     return log_kernel + jnp.where(start > 0, log_tail, log_bulk)
 
 
-@program()
+@program(cpu_options=QUICK_COMPILATION)
 def tabulate(df: Array | None, skew: Array | None) -> Table:
     """Integrate each component's density, cell by cell. One of the arguments may be None."""
     full_df, full_skew = _completed(df, skew)
@@ -88,12 +91,12 @@ def tabulate(df: Array | None, skew: Array | None) -> Table:
     extent = jnp.arcsinh(jnp.hypot(1.0, full_skew) * radius)
     margin = _STENCIL // 2 - 1
     nodes = (2 * np.arange(-margin, _CELLS + margin + 1) / _CELLS - 1)[:, None] * extent
-    density = (jnp.exp(log_density(jnp.sinh(nodes), df, skew)) * jnp.cosh(nodes)).T
-    windows = jnp.stack([density[:, k : k + _CELLS] for k in range(_STENCIL)], axis=-1)
+    density = jnp.exp(log_density(jnp.sinh(nodes), df, skew)) * jnp.cosh(nodes)
+    windows = jnp.stack([density[k : k + _CELLS] for k in range(_STENCIL)], axis=-1)
     rises = windows @ _integrating_stencil()
     masses = rises.sum(-1, keepdims=True)
-    ends = jnp.cumsum(masses, axis=1)
-    return Table(extent, jnp.concatenate([ends - masses, rises], axis=-1) / ends[:, -1:])
+    ends = jnp.cumsum(masses, axis=0)
+    return Table(extent, jnp.concatenate([ends - masses, rises], axis=-1) / ends[-1])
 
 
 def reach(table: Table | None) -> Array | float:
@@ -111,19 +114,21 @@ def distribution(error: Array, table: Table | None) -> tuple[Array, Array, Array
         return 0.5 + 0.5 * jax.lax.erf(error * math.sqrt(0.5)), density, -error * density
     root = jnp.sqrt(1 + error**2)
     cells_per_unit = _CELLS / (2 * table.extent)
-    # This is asinh, whose relative accuracy near zero is not needed and costs threefold.
-    position = jnp.sign(error) * jnp.log(jnp.abs(error) + root) * cells_per_unit + _CELLS / 2
+    # This is asinh, in operations that XLA vectorises.
+    warped = jnp.sign(error) * jnp.log1p(jnp.abs(error) + error**2 / (1 + root))
+    position = warped * cells_per_unit + _CELLS / 2
     cell = jnp.clip(position, 0, _CELLS - 1).astype(jnp.int32)
     within = jnp.clip(position - cell, 0, 1)
-    first = (jnp.arange(error.shape[-1], dtype=jnp.int32) * _CELLS + cell) * (_DEGREE + 1)
-    flat = table.coefficients.ravel()
+    n_components = error.shape[-1]
+    chosen = table.coefficients.reshape(-1, _DEGREE + 1).at[
+        cell * n_components + jnp.arange(n_components, dtype=jnp.int32)
+    ]
+    coefficients = chosen.get(mode="clip", wrap_negative_indices=False)
     value = slope = half_curvature = jnp.zeros_like(error)
     for power in range(_DEGREE, -1, -1):
         half_curvature = half_curvature * within + slope
         slope = slope * within + value
-        value = value * within + flat.at[first + power].get(
-            mode="clip", wrap_negative_indices=False
-        )
+        value = value * within + coefficients[..., power]
     speed = jnp.where((position > 0) & (position < _CELLS), cells_per_unit / root, 0)
     return value, slope * speed, (2 * half_curvature * speed - slope * error / root**2) * speed
 

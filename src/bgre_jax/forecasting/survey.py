@@ -22,9 +22,10 @@ _NODES = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, _DEGREE))
 _WEIGHTS = chebyshev.chebval(1, chebyshev.chebint(_TO_SERIES, lbnd=-1)) / 2
 
-_TOLERANCE = 1e-6
+_TOLERANCE = 1e-5
 """For a panel's last coefficients, relative to the CRPS. The error is far smaller."""
 
+_FIRST_WIDTH = 4.5
 _MAX_STEPS = 1_000_000
 
 
@@ -86,7 +87,7 @@ def survey(
         integral = walk.integral + width * (integrand * _WEIGHTS).sum()
         # Errors add up over a long walk, so later panels are allowed less.
         size = integral + 0.1 * length(start, start - scale)
-        allowed = jnp.where(scored, _TOLERANCE * size / jnp.sqrt(1 + walk.n_steps / 4), jnp.inf)
+        allowed = jnp.where(scored, _TOLERANCE * size / (1 + walk.n_steps / 2), jnp.inf)
         error = jnp.maximum(width * _roughness(integrand) / allowed, _roughness(cdf) / resolution)
 
         rejected = (error > 1) & (width > 1e-13 * jnp.abs(walk.position))
@@ -102,7 +103,9 @@ def survey(
         return _Walk(
             direction=jnp.where(turn, jnp.where(walk.direction > 0, -1, 0), walk.direction),
             position=jnp.where(turn, start, jnp.where(rejected, walk.position, x[-1])),
-            width=jnp.where(turn, 4 * scale, jnp.maximum(width * growth, 1e-14 * jnp.abs(x[0]))),
+            width=jnp.where(
+                turn, _FIRST_WIDTH * scale, jnp.maximum(width * growth, 1e-14 * jnp.abs(x[0]))
+            ),
             integral=jnp.where(rejected, walk.integral, integral),
             quantiles=walk.quantiles + jnp.where(rejected, 0, moved),
             n_steps=walk.n_steps + 1,
@@ -110,7 +113,12 @@ def survey(
 
     beyond = length(jnp.maximum(start, target), jnp.minimum(start, target))
     first = _Walk(
-        jnp.array(1), start, 4 * scale, beyond, jnp.full_like(probabilities, start), jnp.array(0)
+        jnp.array(1),
+        start,
+        _FIRST_WIDTH * scale,
+        beyond,
+        jnp.full_like(probabilities, start),
+        jnp.array(0),
     )
     last = jax.lax.while_loop(lambda w: (w.direction != 0) & (w.n_steps < _MAX_STEPS), step, first)
     crps = last.integral * jnp.where(exponential, jnp.exp(row.centre), 1.0)
