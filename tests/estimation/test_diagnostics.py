@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+from scipy import signal
+
+from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
+
+
+def chains(n_chains, n_draws):
+    """Antithetic, independent, slow, tied, displaced and unequally spread series."""
+    noise = np.random.default_rng(n_draws).normal(size=(6, n_chains, n_draws))
+    memory = [-0.7, 0, 0.97, 0.5, 0.2, 0]
+    series = [signal.lfilter([1], [1, -r], e) for r, e in zip(memory, noise, strict=True)]
+    index = np.arange(n_chains)[:, None]
+    series[3:] = np.round(series[3]), series[4] + index, series[5] * (1 + index)
+    return np.stack(series, axis=-1)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("shape", [(4, 500), (3, 101), (2, 14), (2, 5)])
+def test_they_equal_arviz(shape):
+    import arviz
+
+    draws = chains(*shape)
+    for ours, theirs in [(ess_bulk, arviz.ess), (r_hat, arviz.rhat)]:
+        expected = [float(theirs(draws[..., k])) for k in range(6)]
+        np.testing.assert_allclose(ours(draws), expected, rtol=1e-9)
+
+
+@pytest.mark.usefixtures("x64")
+def test_they_equal_blackjax():
+    import jax
+    from blackjax import diagnostics
+
+    draws = chains(4, 500)[..., :3]
+    np.testing.assert_allclose(ess_bulk(draws), jax.jit(diagnostics.ess_bulk)(draws), rtol=1e-6)
+    np.testing.assert_allclose(r_hat(draws), jax.jit(diagnostics.rhat)(draws), rtol=1e-6)
+
+
+def test_constant_stuck_and_broken_series():
+    draws = np.zeros((4, 51, 1, 3))
+    draws[2:, :, 0, 1], draws[0, 0, 0, 2] = 1, np.nan
+    np.testing.assert_array_equal(r_hat(draws), [[1, np.inf, np.nan]])
+    constant, stuck, broken = ess_bulk(draws)[0]
+    assert constant == 204
+    assert stuck < 8
+    assert np.isnan([broken, ess_bulk(draws[:, :3, 0, 0])]).all()
+
+
+def test_one_chain_is_compared_with_itself():
+    assert r_hat(np.arange(100.0)[None]) > 1.5
