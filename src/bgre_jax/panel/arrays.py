@@ -75,7 +75,10 @@ class Panel:
         evaluate.fitted = steps = steps[: observed[-1] + 1]
         y = np.array(y[:, : len(steps)], order="C")
         design = design or Design.learn(formula, evaluate, ~np.isnan(y))
-        x = design.matrix(records, steps, range(len(design.regressors)))
+        columns = range(len(design.regressors))
+        x = design.matrix(records, steps, columns)
+        # A lag puts the last rows to use only in the forecast, but a fault in them shows now.
+        design.matrix(records, steps[-1:] + 1, columns)
         return cls(steps, y, x, tuple(notes), records, design, options)
 
     @property
@@ -275,7 +278,7 @@ class Panel:
         wanted: Iterable[str],
         continues: bool,
     ) -> tuple[Records, list[str]]:
-        """Read a further table on this panel's calendar, with its columns typed as they are here."""
+        """Read a further table on this calendar, with its columns typed as they are here."""
         own = self.records.columns
         wanted = tuple(column for column in dict.fromkeys(wanted) if column in own)
         outcome = self.design.formula.columns[0]

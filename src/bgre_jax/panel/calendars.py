@@ -9,6 +9,7 @@ from bgre_jax.panel.spelling import DAY, PER_YEAR, Spelling
 LONGEST_CLOSURE = 10
 """More missing weekdays in a row than this are a gap in the data, not holidays."""
 
+_FIRST_MONDAY = np.datetime64("0001-01-01")
 _SEASONS = {"week": 52, "business": 5, "day": 7, "second": DAY, **PER_YEAR}
 
 
@@ -76,7 +77,7 @@ class Calendar:
         days, valid = seconds // DAY, np.ones(len(seconds), bool)
         if self.grid == "business":
             dates, closed = as_dates(days), as_dates(self.holidays)
-            counts = np.busday_count(np.datetime64("1970-01-01"), dates, holidays=closed)
+            counts = np.busday_count(_FIRST_MONDAY, dates, holidays=closed)
             return counts, np.is_busday(dates, holidays=closed)
         if self.grid == "fiscal":
             return fiscal_years(days), valid
@@ -112,7 +113,7 @@ class Calendar:
             return counts * 7 - 3 + self.day
         if self.grid == "business":
             closed = as_dates(self.holidays)
-            return np.busday_offset("1970-01-01", counts, holidays=closed).astype(np.int64)
+            return np.busday_offset(_FIRST_MONDAY, counts, holidays=closed).astype(np.int64)
         months = counts * (12 // PER_YEAR.get(self.grid, 1)) + self.month
         days = day_in_month(months, self.day)
         if self.weekdays:
@@ -121,16 +122,14 @@ class Calendar:
         return days
 
     def closed_between(self, days: np.ndarray) -> "Calendar":
-        """This business calendar, with the weekdays missing among these sorted days as holidays."""
+        """A business calendar whose holidays include the weekdays missing among sorted `days`."""
         dates = as_dates(days)
         missing = np.busday_count(dates[:-1] + 1, dates[1:])
         holidays = set(self.holidays)
         for at in np.flatnonzero((missing > 0) & (missing <= LONGEST_CLOSURE)):
             between = np.arange(dates[at] + 1, dates[at + 1])
             holidays.update(between[np.is_busday(between)].astype(np.int64).tolist())
-        first = self._days(np.array([self.origin]))
-        closed = replace(self, holidays=tuple(sorted(holidays - {0})))
-        return replace(closed, origin=int(closed.counts(first * DAY, "date")[0][0]))
+        return replace(self, holidays=tuple(sorted(holidays)))
 
 
 def as_dates(days: np.ndarray | tuple[int, ...]) -> np.ndarray:

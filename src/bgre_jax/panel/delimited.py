@@ -6,6 +6,7 @@ import io
 import itertools
 import re
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import IO, Any
@@ -91,24 +92,23 @@ def read_delimited(opener: Opener, name: str, request: Request) -> Table:
         raise InputError(f"{name} has no rows. Check that it was saved completely.")
     at = layout.find_header(head, request)
     names = [label_text(cell) for cell in head[at]]
-    width = max(map(len, head[at:]))
+    if _has_row_names(head[at + 1 :], names):
+        names.insert(0, "")
+    # One column to spare catches the cells of lines that are too long.
+    width = max(len(names), *map(len, head[at:])) + 1
     mark, decimals = _decimal_columns(head[at + 1 :], names, request)
     try:
         frame = _read_body(text, at, width, mark, decimals)
-        regular = _is_regular(frame, names)
-    except ValueError:
-        frame, regular = None, False
-    if not regular:
-        width = max(width, _check_lines(text, at, names, name))
-    if frame is None:
-        frame = _read_body(text, at, width, mark, [])
+    except ValueError:  # A line that is longer still, or text further down a column of decimals.
+        frame = _read_body(text, at, _check_lines(text, at, names, name), mark, [])
+    else:
+        if not _is_regular(frame, _named_width(names)):
+            _check_lines(text, at, names, name)
     frame = frame.iloc[:, : len(names)].set_axis(pd.Index(names, dtype=object), axis=1)
     table = Table(frame, request.options, row_word="line", untyped=True, delimiter=text.delimiter)
     table.mark = mark if decimals else None
-    if text.encoding == "cp1252" and re.search("[\x80-\xff]{4}", "".join(map("".join, head))):
-        table.note(
-            f"{name} is not UTF-8, and is read as Windows-1252. If names look wrong, save it as UTF-8."
-        )
+    if text.encoding == "cp1252" and re.search(r"[^\x00-\x7f]{4}", "".join(map(" ".join, head))):
+        table.note(f"{name} is read as Windows-1252. If names look wrong, save it as UTF-8.")
     layout.note_titles(table, head[declared:at])
     layout.trim(table, request)
     return table
@@ -163,22 +163,34 @@ def _read_body(
             header=None,
             names=range(width),
             index_col=False,
-            dtype=dict.fromkeys(range(width), "category") | dict.fromkeys(decimals, "float64"),
+            dtype=dict.fromkeys(range(width), "object") | dict.fromkeys(decimals, "float64"),
             keep_default_na=False,
             na_values=dict.fromkeys(decimals, _MISSING),
             decimal=mark if decimals else ".",
             skip_blank_lines=False,
             skipinitialspace=True,
         )
+    # Asking pandas for categories would have it turn 007 into 7.
+    for at in sorted(set(range(width)) - set(decimals)):
+        codes, cells = pd.factorize(frame[at].to_numpy())
+        frame[at] = pd.Categorical.from_codes(codes, pd.Index(cells, dtype=object))
     return frame.set_axis(frame.index + records.line_num + 1)
 
 
-def _is_regular(frame: pd.DataFrame, names: list[str]) -> bool:
+def _has_row_names(rows: list[list[str]], names: list[str]) -> bool:
+    """Whether lines begin with a row number that has no place in the header, as R writes them."""
+    rows = [row for row in rows if row]
+    numbered = all(len(row) == len(names) + 1 and row[0].isdecimal() for row in rows)
+    return numbered and len({row[0] for row in rows}) == len(rows) and any(row[-1] for row in rows)
+
+
+def _is_regular(frame: pd.DataFrame, width: int) -> bool:
     """Whether no line can have been too short or too long: pandas pads short ones in silence."""
-    last = frame.iloc[:, -1]
-    if frame.shape[1] > _named_width(names) or last.hasnans:
+    last = frame.iloc[:, width - 1]
+    if last.hasnans or (last.dtype.kind != "f" and "" in last.cat.categories):
         return False
-    return last.dtype.kind == "f" or "" not in last.cat.categories
+    spare = frame.iloc[:, width:].items()
+    return all(column.dtype.kind != "f" and not any(column.cat.categories) for _, column in spare)
 
 
 def _named_width(names: list[str]) -> int:
@@ -187,22 +199,24 @@ def _named_width(names: list[str]) -> int:
 
 def _check_lines(text: _Text, header: int, names: list[str], name: str) -> int:
     """Refuse lines with too few or too many cells, and return the most cells on a line."""
+    lengths = Counter(len(row) for row in text.head()[header + 1 :] if len(row) > 1)
+    usual = max(lengths, key=lengths.__getitem__, default=0)
     least, widest, ragged, total = _named_width(names), len(names), [], 0
     for line, row in _body(text, header):
-        if least <= len(row) <= len(names):
-            continue
         widest = max(widest, len(row))
-        cells = [cell.strip() for cell in row if cell.strip()]
-        if len(row) > least and not any(cell.strip() for cell in row[len(names) :]):
-            continue
-        if len(cells) > 1 and not layout.is_remark(cells):
-            total += 1
-            if total <= 3:
-                ragged.append(f"line {line} has {len(row)} ({quoted(text.delimiter.join(row))})")
+        # Where lines end in a separator, one that lacks a cell still has as many as the header.
+        short = len(row) < least or (len(row) == least < usual and not row[-1])
+        if short or any(cell.strip() for cell in row[len(names) :]):
+            cells = [cell.strip() for cell in row if cell.strip()]
+            if len(cells) > 1 and not layout.is_remark(cells):
+                total += 1
+                ragged += [f"line {line} has {len(row)} ({quoted(text.delimiter.join(row))})"] * (
+                    total <= 3
+                )
     if total:
         raise InputError(
             f"The header of {name} has {count(len(names), 'column')}, but {joined(ragged, total)}. "
-            f"Give every line as many cells, and put quotes round cells that hold {quoted(text.delimiter)}."
+            f"Give every line as many cells, and quote cells that hold {quoted(text.delimiter)}."
         )
     return widest
 

@@ -137,7 +137,8 @@ def _levels(factor: Expression, values: Values, observed: np.ndarray) -> tuple[s
         if (base := call_parts(call)[2].get("base")) is not None:
             if label_text(base) not in levels:
                 raise InputError(
-                    f"{printable(factor.name)} has no category {quoted(base)}. Choose one of {listing(levels)}."
+                    f"{printable(factor.name)} has no category {quoted(base)}. "
+                    f"Choose one of {listing(levels)}."
                 )
             levels.sort(key=lambda level: level != label_text(base))
     return tuple(levels)

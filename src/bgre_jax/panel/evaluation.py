@@ -140,7 +140,8 @@ class Evaluator:
             first = self.records.keys(unit[:SHOWN], steps[at[:SHOWN]])
             places = joined(map(quoted, first.itertuples(index=False, name=None)), len(unit))
             raise InputError(
-                f"{printable(show(node))} {problem} in {count(len(unit), 'row')}: {places}. {remedy}"
+                f"{printable(show(node))} {problem} in {count(len(unit), 'row')}: "
+                f"{places}. {remedy}"
             )
 
 

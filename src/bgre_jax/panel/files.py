@@ -1,6 +1,7 @@
 """Opening a file: unpacking it, telling its format from its content, and calling its reader."""
 
 import bz2
+import functools
 import gzip
 import io
 import json
@@ -67,6 +68,9 @@ def _unpack(path: Path, name: str) -> tuple[Opener, str]:
     # A pipe can be read only once.
     content = None if path.is_file() else _read_pipe(path)
 
+    def source() -> Path | IO[bytes]:
+        return path if content is None else io.BytesIO(content)
+
     def opener() -> IO[bytes]:
         return path.open("rb") if content is None else io.BytesIO(content)
 
@@ -75,16 +79,14 @@ def _unpack(path: Path, name: str) -> tuple[Opener, str]:
         start = stream.read(8)
     for magic, unpack in _PACKED.items():
         if start.startswith(magic):
-            source = path if content is None else None
-            return lambda: unpack(source or opener(), "rb"), Path(path.stem).suffix.lower()
-    if start.startswith(b"PK"):
-        with opener() as stream:
-            if zipfile.is_zipfile(stream):
-                return _unzip(lambda: path if content is None else opener(), name) or (
-                    opener,
-                    ".xlsx",
-                )
+            return functools.partial(_open_packed, unpack, source), Path(path.stem).suffix.lower()
+    if start.startswith(b"PK") and zipfile.is_zipfile(source()):
+        return _unzip(source, name) or (opener, ".xlsx")
     return opener, path.suffix.lower()
+
+
+def _open_packed(unpack: Callable[..., IO[bytes]], source: Callable[[], Any]) -> IO[bytes]:
+    return unpack(source(), "rb")
 
 
 def _read_pipe(path: Path) -> bytes:
@@ -115,7 +117,8 @@ def _unzip(source: Callable[[], Any], name: str) -> tuple[Opener, str] | None:
     tables = [p for p in paths if not any(part.lower().startswith(asides) for part in p.parts)]
     if len(tables) != 1:
         raise InputError(
-            f"{name} must hold one table, but has {listing(list(map(str, tables))) or 'none'}. Unpack it, and give the one to read."
+            f"{name} must hold one table, but has {listing(list(map(str, tables))) or 'none'}. "
+            "Unpack it, and give the one to read."
         )
 
     def opener() -> IO[bytes]:

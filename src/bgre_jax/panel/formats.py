@@ -138,6 +138,9 @@ def read_stata(opener: Opener, name: str, request: Request) -> Table:
     table = Table(frame, request.options)
     for column, form in meta.original_variable_types.items():
         frame[column] = _from_stata_count(frame[column], (form or "").replace("%-", "%"))
+    for column in set(request.time) & set(frame.columns):  # Stata's default type is a float.
+        if frame[column].dtype.kind == "f" and (frame[column].dropna() % 1 == 0).all():
+            frame[column] = frame[column].astype("Int64")
     for column, labels in meta.variable_value_labels.items():
         if column not in request.time and frame[column].dtype.kind in "iuf":
             _apply_value_labels(table, column, labels, partly=column in request.unit)

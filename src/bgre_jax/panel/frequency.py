@@ -126,7 +126,8 @@ def _date_calendar(
     usual = float(np.quantile(gaps, 0.25, method="lower")) if len(gaps) else 30.0
     months, (day, weekdays, off) = months_of(days), _place_in_month(days)
     if grid == "year" or (grid is None and usual >= 350):
-        if np.ptp(months % 12) == 0 and not off.any():
+        by_weeks = len(days) > 2 and np.ptp(days % 7) == 0
+        if np.ptp(months % 12) == 0 and not off.any() and not by_weeks:
             return replace(_month_calendar(reading, months, "year"), day=day, weekdays=weekdays)
         years = gaps / 365.2425
         if grid or np.mean(np.abs(years - np.round(years)) < 0.025) >= 0.75:
@@ -137,10 +138,7 @@ def _date_calendar(
         return Calendar(spelling, "second")
     grid = grid or _day_grid(days, label, usual, off)
     calendar = Calendar(spelling, grid, day=_commonest((days[label] + 3) % 7))
-    if grid == "business":
-        first = int(calendar.counts(seconds, "date")[0].min())
-        return replace(calendar, origin=first).closed_between(np.unique(days))
-    return calendar
+    return calendar.closed_between(np.unique(days)) if grid == "business" else calendar
 
 
 def _day_grid(days: np.ndarray, label: np.ndarray, usual: float, off_month: np.ndarray) -> str:
@@ -148,13 +146,13 @@ def _day_grid(days: np.ndarray, label: np.ndarray, usual: float, off_month: np.n
     if distance > 1 and usual < 4 * distance:
         return "day"
     if usual < 4:
-        spans_weekend = np.ptp((days + 3) // 7) > 0
-        return "business" if spans_weekend and weekday.max() < 5 else "day"
+        reaches_weekend = np.ptp((days + 3) // 7) > 0 or np.ptp(days) == 4
+        return "business" if reaches_weekend and weekday.max() < 5 else "day"
     # A holiday moves a weekly date by a day or two.
     moved = np.abs(weekday - _commonest(weekday[label]))
     if 6 <= usual <= 8 and moved.max() <= 2 and np.mean(moved[label] == 0) >= 0.75:
         return "week"
-    odd = off_month if usual >= 25 else moved > 0
+    odd = min(off_month, moved > 0, key=np.count_nonzero)
     raise PeriodError(_NO_STEP, odd if odd.any() else ~odd, _SAY_FREQUENCY)
 
 

@@ -107,8 +107,8 @@ def _is_furniture(
         return False
     row = dict(zip(names, texts, strict=True))
     periods = [row[name] for name in request.time if name in row]
-    if periods and all(row.get(name, True) for name in request.unit) and match_period(periods[0]):
-        if any(map(str.isdigit, periods[0])):
-            return False
+    dated = periods and re.search(r"\d", periods[0]) and match_period(periods[0])
+    if dated and all(row.get(name, True) for name in request.unit):
+        return False
     total = periods and _TOTAL.fullmatch(cells[0]) and (cells[0] in periods or not all(periods))
     return is_remark(cells) or bool(total) or (below_gap and len(cells) == 1 and " " in cells[0])

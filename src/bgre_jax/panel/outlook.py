@@ -252,28 +252,23 @@ def _lacks_regressors(
     candidates: np.ndarray,
     reasons: np.ndarray,
 ) -> InputError:
-    parts = []
-    for use in dict.fromkeys(use._replace(role="") for use in _uses(panel, columns)):
-        missing = np.isnan(records.grid(use.column, steps - use.lag)[0]) & candidates[:, None]
+    lacking: dict[str, str] = {}
+    for name, lag in dict.fromkeys(use[:2] for use in _uses(panel, columns)):
+        missing = np.isnan(records.grid(name, steps - lag)[0]) & candidates[:, None]
         if missing.any():
-            periods = records.periods((steps - use.lag)[missing.any(axis=0)])
-            parts.append(
-                (
-                    use.column,
-                    f"{quoted(use.column)} in {listing(periods)} for {listing(records.units[missing.any(axis=1)], 3)}",
-                )
-            )
-    if not parts:
+            periods = listing(records.periods((steps - lag)[missing.any(axis=0)]))
+            units = listing(records.units[missing.any(axis=1)], 3)
+            lacking.setdefault(name, f"{quoted(name)} in {periods} for units {units}")
+    if not lacking:
         return InputError(
             f"No unit can be forecast: {_tally(reasons[candidates])}. Give categories in `future` "
             "that the fitted data have, or remove the term."
         )
-    name = printable(parts[0][0])
-    lagged = f"lag({name})" if len(steps) == 1 else f"lag({name}, {len(steps)})"
+    back = f", {len(steps)}" if len(steps) > 1 else ""
     return InputError(
-        f"The forecast needs values that are missing: {'; '.join(text for _, text in parts[:SHOWN])}. "
-        f"Give them in `future` (future_frame() lists its rows), or use {lagged} in the formula, "
-        "which is known already."
+        f"The forecast needs values that are missing: {'; '.join(lacking.values())}. "
+        "Give them in `future`, whose rows future_frame() lists, or use what is known already: "
+        f"lag({printable(next(iter(lacking)))}{back}) in the formula."
     )
 
 

@@ -97,15 +97,14 @@ def _read_numbers(values: np.ndarray, kind: str, hints: Hints) -> Reading:
         raise PeriodError("are too large to be periods", huge, _FORMS)
     like = hints.like or Spelling("", ("",))
     if (values != np.round(values)).any() or like.kinds == ("fraction",):
-        return _read_fractions(values)
+        return _read_fractions(values, like.precision)
     values = values.astype(np.int64)
     plain = Reading(values, Spelling("number", (kind,), ("${number_1}",)))
     if hints.grid == "number" or like.precision == "number":
         return plain
-    if like.kinds == ("serial",) or _are_spreadsheet_months(values):
-        if values.max() < 100_000:
-            note = "The periods are read as a spreadsheet's day numbers."
-            return Reading((values + SPREADSHEET_EPOCH) * DAY, Spelling("date", ("serial",)), note)
+    if (like.kinds == ("serial",) and values.max() < 100_000) or _are_spreadsheet_months(values):
+        note = "The periods are read as a spreadsheet's day numbers."
+        return Reading((values + SPREADSHEET_EPOCH) * DAY, Spelling("date", ("serial",)), note)
     return _read_packed(values, kind, hints) or plain
 
 
@@ -116,8 +115,8 @@ def _are_spreadsheet_months(values: np.ndarray) -> bool:
     return any((day == day.astype("datetime64[M]")).all() for day in (days, days + 1))
 
 
-def _read_fractions(values: np.ndarray) -> Reading:
-    for precision in ("half", "quarter", "month"):
+def _read_fractions(values: np.ndarray, expected: str) -> Reading:
+    for precision in [expected] if expected in PER_YEAR else ["half", "quarter", "month"]:
         scaled = values * PER_YEAR[precision]
         off = np.abs(scaled - np.round(scaled)) > 0.0051 * PER_YEAR[precision]
         if not off.any():
@@ -175,10 +174,10 @@ def _checked(ordinals: Sequence[int | None], remedy: str) -> np.ndarray:
 def _read_texts(texts: list[str], hints: Hints) -> list[Reading]:
     if all(re.fullmatch(r"-?(0|[1-9][0-9]{0,14})", text) for text in texts):
         return [_read_numbers(np.array(list(map(int, texts))), "text", hints)]
-    if all(re.fullmatch(r"-?(0|[1-9][0-9]{0,14})([.,][0-9]+)?", text) for text in texts):
-        if not all(re.fullmatch(r"\d\d?\.\d{4}", text) for text in texts):
-            values = np.array([float(text.replace(",", ".")) for text in texts])
-            return [_read_numbers(values, "float", hints)]
+    decimals = all(re.fullmatch(r"-?(0|[1-9][0-9]{0,14})([.,][0-9]+)?", text) for text in texts)
+    if decimals and not all(re.fullmatch(r"\d\d?\.\d{4}", text) for text in texts):  # 10.2019
+        values = np.array([float(text.replace(",", ".")) for text in texts])
+        return [_read_numbers(values, "float", hints)]
     found = [period_text.match_split_year(text) for text in texts]
     if None in found or "month" in (hints.grid, hints.like and hints.like.precision):
         found = [

@@ -202,9 +202,7 @@ def unit_labels(table: Table, keys: Keys, names: Iterable[str]) -> pd.DataFrame:
             part = replace(
                 table, frame=column.iloc[rows[known]].set_axis(known).to_frame(), notes=[]
             )
-            part.options = replace(
-                table.options, decimal=table.options.decimal or table.mark or "."
-            )
+
             labels[name] = _plain(part.natural(name)).reindex(range(len(rows))).array
     return pd.DataFrame(dict(sorted(labels.items())), index=keys.units)
 

@@ -146,7 +146,10 @@ class Table:
             return column
         if not (pd.api.types.is_numeric_dtype(column) or _holds_text(column)):
             return column
-        values = self.numbers_or_labels(name, strict=False)
+        try:
+            values = self.numbers_or_labels(name, strict=False)
+        except InputError:  # An unsettled 1,234 stays text, to be refused if it is ever used.
+            values = self.labels(name)
         if isinstance(values, pd.Categorical):
             return pd.Series(values, column.index).astype("str")
         whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()

@@ -22,7 +22,13 @@ def read_unit_table(source: Any, units: pd.Index, options: ReadOptions) -> pd.Da
         source = source.to_frame("group" if source.name is None else source.name)
     if isinstance(source, pd.DataFrame):
         named = set(names) <= {*source.columns, *source.index.names}
-        if not named and source.index.nlevels == len(names):
+        # Row numbers are not ids, unless they happen to be just the ids that the data have.
+        numbered = isinstance(source.index, pd.RangeIndex) and source.index.start == 0
+        if (
+            not named
+            and source.index.nlevels == len(names)
+            and (not numbered or (match_units(units, source.index) >= 0).all())
+        ):
             source = source.rename_axis(list(names))
     table = load_table(source, Request(names, (), options, name="the table of units"))
     unit, ids = read_units(table, names)
@@ -49,7 +55,8 @@ def read_unit_table(source: Any, units: pd.Index, options: ReadOptions) -> pd.Da
         )
     if len(unknown := ids[found < 0]):
         table.note(
-            f"Passed over {count(len(unknown), 'id')} in {table.name} that the data lack: {listing(unknown)}."
+            f"Passed over {count(len(unknown), 'id')} in {table.name} that the data lack: "
+            f"{listing(unknown)}."
         )
     rows = first & (found[unit] >= 0)
     aligned = frame[rows].set_axis(found[unit[rows]]).reindex(range(len(units))).set_axis(units)

@@ -102,6 +102,9 @@ def _match_column(units: pd.Index, ids: pd.Index) -> np.ndarray:
         return units.get_indexer(ids)
     own, theirs = ([label_text(value) for value in side.tolist()] for side in (units, ids))
     found = pd.Index(own, dtype=object).get_indexer(pd.Index(theirs, dtype=object))
+    if (found < 0).any():  # Written CSV has an apostrophe before an id that looks like a formula.
+        bare = pd.Index([re.sub(r"^'(?=[-+=@])", "", text) for text in theirs], dtype=object)
+        found = np.where(found < 0, pd.Index(own, dtype=object).get_indexer(bare), found)
     textual = [pd.api.types.infer_dtype(side) == "string" for side in (units, ids)]
     if (found >= 0).all() or all(textual):
         return found

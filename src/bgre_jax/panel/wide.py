@@ -49,15 +49,15 @@ def _period(text: str) -> str | None:
 
 
 def _stub_and_period(name: str, known: Sequence[str]) -> tuple[str, str] | None:
-    """Split ``inv_2019`` or ``2019_inv``. Wave numbers count only after a name that was asked for."""
+    """Split ``inv_2019`` or ``2019_inv``. Wave numbers count only after a `known` name."""
     for at in range(1, min(len(name), 200)):
         if name[at - 1].isdigit() and name[at].isdigit():
             continue
         head, tail = name[:at], name[at:]
         stub = head.rstrip("_.- ")
-        if stub and (period := _period(tail)) and (re.search(r"\d{4}", tail) or stub in known):
-            if not (tail[0].isalpha() and head[-1].isalpha()):
-                return stub, period
+        period = None if (head[-1] + tail[0]).isalpha() else _period(tail)
+        if stub and period and (re.search(r"\d{4}", tail) or stub in known):
+            return stub, period
     if (match := re.fullmatch(r"(\d{4}\w*?)_(\D.*)", name)) and _period(match[1]):
         return match[2], match[1]
     return None
@@ -157,7 +157,8 @@ def _stack(table: Table, key: str, carried: list[str], cells: Cells) -> None:
     frame = table.frame
     if clash := set(cells) & {key, *carried}:
         raise InputError(
-            f"The wide table's values would take the name {listing(clash)}, which is in use. Give value=."
+            f"The wide table's values would take the name {listing(clash)}, which is in use. "
+            "Name them with value=."
         )
     headings = list(dict.fromkeys(heading for places in cells.values() for heading in places))
     limits.ROWS.check(len(frame) * len(headings))
@@ -209,7 +210,7 @@ def _indicator(table: Table, request: Request) -> str | None:
     for name, column in table.frame.items():
         if name in request.unit or _period(name):
             continue
-        codes, cells = distinct(column)
+        cells = distinct(column)[1]
         if len(cells) > 1 and wanted & set(map(label_text, cells)):
             return name
         if len(cells) > 1 and _INDICATOR.search(name):

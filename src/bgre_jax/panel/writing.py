@@ -17,7 +17,7 @@ _WRITERS = {
     ".xlsx": ("xlsxwriter", "excel"),
 }
 _SHEET_ROWS, _SHEET_COLUMNS = 2**20 - 1, 2**14
-FORMULA = re.compile(r"(?![-+]?[0-9]*\.?[0-9]+(?:[eE][-+]?[0-9]+)?$|-+$)\s*[-+=@]|[\t\r]")
+_FORMULA = re.compile(r"(?![-+]?[0-9]*\.?[0-9]+(?:[eE][-+]?[0-9]+)?$|-+$)\s*[-+=@]|[\t\r]")
 """The start of text that a spreadsheet would compute. A plain number is not."""
 
 
@@ -77,7 +77,7 @@ def _defused(frame: pd.DataFrame) -> pd.DataFrame:
     """Put an apostrophe, the spreadsheets' mark of text, before text that looks like a formula."""
 
     def defuse(cell: object) -> object:
-        return f"'{cell}" if isinstance(cell, str) and FORMULA.match(cell) else cell
+        return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
     frame = frame.rename(columns=defuse)
     for at, (_, column) in enumerate(frame.items()):

@@ -1,0 +1,73 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from bgre_jax import read_panel
+from tests.panel.tables import FIRMS, YEARS, X, Y, assert_clean, build, clean, refused, saved
+
+
+def across(values, heading="{}", **columns):
+    block = pd.DataFrame(values, columns=[heading.format(year) for year in YEARS])
+    return pd.concat([pd.DataFrame({"firm": FIRMS, **columns}), block], axis=1)
+
+
+@pytest.mark.parametrize("heading", ["{}", "X{}", "{0} [YR{0}]", "y{}", "y_{}", "{}_y"])
+def test_periods_across(tmp_path, heading):
+    assert_clean(build(across(Y, heading), "y"))
+    assert_clean(build(saved(tmp_path, across(Y, heading).to_csv(index=False)), "y"))
+
+
+def test_quarters_across():
+    wide = across(Y).set_axis(["firm", "2019Q3", "2019Q4", "2020Q1", "2020Q2"], axis=1)
+    long = read_panel(wide, unit="firm", time="quarter", value="sales")
+    assert long.iloc[2].to_dict() == {"firm": "Acme", "quarter": "2020Q1", "sales": 3.0}
+
+
+def test_stubs(tmp_path):
+    wide = across(Y, "y{}", sector=list("aab")).merge(across(X, "x_{}"))
+    assert_clean(build(saved(tmp_path, wide.to_csv(index=False))), "1 other column")
+    assert build(wide, "y ~ C(sector)").labels["sector"].tolist() == list("aab")
+    assert read_panel(wide, unit="firm", time="year").columns.tolist() == list(clean())
+
+
+def test_pivoted_frames():
+    assert_clean(build(clean().pivot(index="firm", columns="year", values="y"), "y"))
+    assert_clean(build(clean().pivot(index="year", columns="firm", values="y"), "y"))
+    assert_clean(build(clean().pivot(index="firm", columns="year")))
+
+
+def test_units_across(tmp_path):
+    wide = pd.DataFrame(Y.T, columns=FIRMS).assign(year=YEARS, Gone=np.nan, remark="final")
+    path = saved(tmp_path, wide.to_csv(index=False))
+    assert_clean(build(path, "y"), "1 empty unit: 'Gone'", "1 other column")
+
+
+def test_several_indicators(tmp_path):
+    wide = pd.concat([across(Y, Series="y"), across(X, Series="x"), across(X, Series="z")])
+    path = saved(tmp_path, wide.to_csv(index=False))
+    assert_clean(build(path))
+    assert read_panel(path, unit="firm", time="year").columns.tolist() == [*clean(), "z"]
+    with refused("no column 'w'", "'z'"):
+        build(path, "w")
+
+
+def test_rows_told_apart_by_another_column():
+    wide = pd.concat([across(Y, sex="f"), across(X, sex="m")])
+    with refused("'sex'", "unit="):
+        build(wide, "y")
+    assert build(wide, "y", unit=["firm", "sex"]).y.shape == (6, 4)
+
+
+def test_what_is_left_out_is_noted(tmp_path):
+    wide = across(Y, region="west").assign(**{"2020": ".."})
+    wide.loc[3] = pd.Series({"firm": "Gone"})
+    panel = build(saved(tmp_path, wide.to_csv(index=False)), "y")
+    assert_clean(panel, "1 empty unit: 'Gone'", "1 empty period: 2020", "'region'")
+
+
+def test_text_and_repeats_in_a_wide_table(tmp_path):
+    text = across(Y).to_csv(index=False)
+    with refused("'<5' (line 3)"):
+        build(saved(tmp_path, text.replace("11.25", "<5")), "y")
+    with refused("'2018' occurs twice"):
+        build(saved(tmp_path, text.replace("2017", "2018")), "y")
