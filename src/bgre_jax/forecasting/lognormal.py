@@ -1,0 +1,46 @@
+"""Moments on the original scale, when the model is of a logarithm."""
+
+import numpy as np
+
+from bgre_jax.forecasting.mixture import Mixture
+
+_MOST_ERROR = 0.25
+"""A moment is withheld if its Monte Carlo error is more than this share of it."""
+
+
+def has_heavy_tails(mixture: Mixture) -> bool:
+    """Whether some component is Student, so that ``exp(X)`` has no mean and an infinite CRPS."""
+    return mixture.df is not None and bool(np.isfinite(mixture.df[mixture.weight > 0]).any())
+
+
+def exponential_moments(mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and standard deviation of ``exp(X)``, or NaN where they have no meaning.
+
+    With normal errors each draw has finite moments, but their average over an uncertain variance
+    need not. Where that matters a few draws carry the whole average, and the result is NaN.
+    """
+    if has_heavy_tails(mixture):
+        unknown = np.full(mixture.loc.shape[:-1], np.nan)
+        return unknown, unknown
+    # Rounding in a high level would swamp a small variance.
+    centre = mixture.loc @ mixture.weight
+    centred = mixture._replace(loc=mixture.loc - centre[..., None])
+    first, second = _log_moment(centred, 1), _log_moment(centred, 2)
+    with np.errstate(over="ignore"):
+        mean = np.exp(centre + first)
+        sd = mean * np.sqrt(np.maximum(np.expm1(second - 2 * first), 0))
+    return np.where(np.isfinite(mean), mean, np.nan), np.where(np.isfinite(sd), sd, np.nan)
+
+
+def _log_moment(mixture: Mixture, order: int) -> np.ndarray:
+    from scipy import special
+
+    terms = order * mixture.loc + (order * mixture.scale) ** 2 / 2
+    if mixture.skew is not None:
+        tilt = order * mixture.scale * mixture.skew
+        terms = terms + tilt**2 / 2 + np.log(2) + special.log_ndtr(tilt)
+    with np.errstate(divide="ignore"):
+        terms = terms + np.log(mixture.weight)
+    total = special.logsumexp(terms, axis=-1)
+    error = np.linalg.norm(np.exp(terms - total[..., None]) - mixture.weight, axis=-1)
+    return np.where(error <= _MOST_ERROR, total, np.nan)

@@ -1,0 +1,141 @@
+"""A forecast's numbers, as arrays by row and step, on the scale that was asked for."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bgre_jax.forecasting import mixture as mx
+from bgre_jax.forecasting.base import Predictive, Selection, component_batches
+from bgre_jax.forecasting.lognormal import exponential_moments, has_heavy_tails
+from bgre_jax.forecasting.mixture import Mixture
+from bgre_jax.forecasting.scores import Evaluation
+from bgre_jax.forecasting.totals import Totals
+
+
+@dataclass(frozen=True, eq=False)
+class Marginals:
+    """The distributions of M rows in H steps.
+
+    Attributes
+    ----------
+    predictive
+        The distribution of X.
+    offset : (M,) or None
+        If given, what is forecast is ``exp(X) - offset``, and otherwise X.
+    """
+
+    predictive: Predictive
+    shape: tuple[int, int]
+    offset: np.ndarray | None
+
+    @property
+    def exponential(self) -> bool:
+        """Whether X is a logarithm that is undone."""
+        return self.offset is not None
+
+    @functools.cached_property
+    def heavy(self) -> bool:
+        """Whether tails are so heavy that there is no mean, and the CRPS is infinite."""
+        return self.exponential and has_heavy_tails(self.predictive.components(np.arange(1)))
+
+    @functools.cached_property
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Means and standard deviations, NaN where they have no meaning."""
+        if self.offset is None:
+            return self._map(lambda mixture, _: mx.moments(mixture))
+        mean, sd = self._map(lambda mixture, _: exponential_moments(mixture))
+        return mean - self.offset[:, None], sd
+
+    def report(self, x: np.ndarray) -> np.ndarray:
+        """From X, of shape (..., M, any), to what is forecast."""
+        if self.offset is None:
+            return x
+        offset = self.offset[:, None]
+        with np.errstate(over="ignore"):
+            return np.where(offset == 1, np.expm1(x), np.exp(x) - offset)
+
+    def quantiles(self, probabilities: Sequence[float]) -> list[np.ndarray]:
+        """The quantiles at each probability."""
+        levels = np.reshape(probabilities, (-1, 1, 1))
+        return [*map(self.report, self._map(lambda mixture, _: mx.quantile(mixture, levels)))]
+
+    def interval(self, level: float) -> list[np.ndarray]:
+        """The ends of the shortest intervals."""
+        ends = self._map(
+            lambda mixture, _: mx.interval(mixture, level, exponential=self.exponential)
+        )
+        return [*map(self.report, ends)]
+
+    def log_density(self, x: np.ndarray) -> np.ndarray:
+        """The log density of what is forecast, where X is `x`, of shape (..., M, H)."""
+        stacked = x.reshape(-1, *self.shape)
+        density = self._map(lambda mixture, rows: mx.logpdf(mixture, stacked[:, rows]), stacked)
+        return np.reshape(density, x.shape) - (x if self.exponential else 0)
+
+    def evaluate(self, x: np.ndarray, level: float) -> Evaluation:
+        """Score the forecasts where X turned out as `x`. Without a mean, the median stands in."""
+
+        def score(mixture: Mixture, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+            target = np.nan if self.heavy else x[rows]
+            scores = mx.interval_and_crps(mixture, target, level, self.exponential)
+            return *scores, mx.logpdf(mixture, x[rows]) - self.exponential * x[rows]
+
+        lower, upper, crps, log_score = self._map(score, x[None])
+        point = self.moments[0]
+        if np.isnan(point).any():
+            point = np.where(np.isnan(point), self.quantiles([0.5])[0], point)
+        return Evaluation(self.report(x), point, *map(self.report, (lower, upper)), log_score, crps)
+
+    def summed(self, owners: np.ndarray, seed: int) -> "Marginals":
+        """The totals, given the one that each row counts in."""
+        totals = Totals(self.predictive, owners, self.shape[1], self.exponential, seed)
+        offset = None if self.offset is None else np.bincount(owners, self.offset)
+        return _Sums(totals, (int(owners.max()) + 1, self.shape[1]), offset, self)
+
+    def selected(self, rows: np.ndarray) -> "Marginals":
+        """Some of the rows."""
+        selection = Selection(self.predictive, rows, self.shape[0] * self.shape[1])
+        offset = None if self.offset is None else self.offset[rows]
+        return Marginals(selection, (len(rows), self.shape[1]), offset)
+
+    def _map(
+        self, function: Callable[[Mixture, np.ndarray], Any], x: np.ndarray | None = None
+    ) -> Any:
+        """Stack the arrays that `function` returns for batches of rows: those with any `x`."""
+        rows = np.arange(self.shape[0]) if x is None else np.flatnonzero(~np.isnan(x).all((0, 2)))
+        results = np.full((1 if x is None else len(x), *self.shape), np.nan)
+        for batch, mixture in component_batches(self.predictive, rows, self.shape[1]):
+            part = np.asarray(function(mixture, batch))
+            if len(results) != len(part):
+                results = np.full((len(part), *self.shape), np.nan)
+            results[:, batch] = part
+        return tuple(results)
+
+
+@dataclass(frozen=True, eq=False)
+class _Sums(Marginals):
+    """Totals. Smoothed draws cannot tell which moments exist, but the parts can."""
+
+    predictive: Totals
+    parts: Marginals
+
+    @functools.cached_property
+    def heavy(self) -> bool:
+        return self.parts.heavy
+
+    @functools.cached_property
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        mean, sd_bound = np.zeros((2, *self.shape))
+        for total, part in zip((mean, sd_bound), self.parts.moments, strict=True):
+            np.add.at(total, self.predictive.owners, part)
+        draws = self.report(np.moveaxis(self.predictive.draws, -1, 0))
+        with np.errstate(over="ignore", invalid="ignore"):
+            return mean, np.where(np.isnan(sd_bound), np.nan, draws.std(0, ddof=1))
+
+    def selected(self, rows: np.ndarray) -> Marginals:
+        some = super().selected(rows)
+        vars(some).update(heavy=self.heavy, moments=tuple(moment[rows] for moment in self.moments))
+        return some

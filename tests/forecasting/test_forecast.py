@@ -1,0 +1,221 @@
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytest
+import scoringrules
+from scipy import stats
+
+from bgre_jax import InputError
+from bgre_jax.forecasting import Forecast, Mixture, base
+from bgre_jax.forecasting.lognormal import exponential_moments
+from bgre_jax.forecasting.pool import learn_weights, pool
+from bgre_jax.panel import build_panel, look_ahead
+
+FIRMS = ["<b>\x1b", "a", "b", "c", "gone"]
+LOC = np.array([[1.0, 1.1], [2.0, 2.2], [0.5, 0.4], [1.5, 1.0]])
+SCALE = 0.3
+
+
+class CommonShock(NamedTuple):
+    """Outcomes of standard deviation SCALE, with a correlation of one half."""
+
+    loc: np.ndarray = LOC
+    df: float | None = None
+    n_components: int = 1
+
+    def components(self, rows):
+        df = None if self.df is None else np.array([self.df])
+        return Mixture(np.ones(1), self.loc[rows, :, None], np.full(1, SCALE), df)
+
+    def paths(self, n, seed):
+        rng = np.random.default_rng(seed)
+        errors = rng.normal(size=(n, 1, 1)) + rng.normal(size=(n, *self.loc.shape))
+        return self.loc + SCALE * errors / np.sqrt(2)
+
+
+def table():
+    rows = pd.MultiIndex.from_product([FIRMS, range(2000, 2006)], names=["firm", "year"])
+    frame = rows.to_frame(index=False)
+    frame["y"], frame["x"] = np.random.default_rng(0).lognormal(1, 0.4, (2, len(frame)))
+    frame["sector"] = np.repeat(["west", "east", "west", None, "east"], 6)
+    return frame[(frame.firm != "gone") | (frame.year < 2003)]
+
+
+ACTUAL = table().query("year > 2003")
+OUTCOMES = ACTUAL.y.to_numpy()
+
+
+def forecast(formula="y", predictive=None, **options):
+    panel = build_panel(formula, table().query("year <= 2003"), unit="firm", time="year", keep="x")
+    outlook = look_ahead(panel, lags=1, columns=[], horizon=2)
+    return Forecast(predictive or CommonShock(), outlook, **options)
+
+
+def test_the_frame_and_quantiles_are_labelled_whatever_the_batches(monkeypatch):
+    monkeypatch.setattr(base, "_CHUNK", 6)
+    made = forecast(level=0.9)
+    frame, loc, half = made.to_frame(), LOC.ravel(), SCALE * stats.norm.ppf(0.95)
+    assert list(frame) == ["firm", "year", "horizon", "mean", "median", "sd", "lower", "upper"]
+    assert frame.iloc[2:4, :3].to_numpy().tolist() == [["a", 2004, 1], ["a", 2005, 2]]
+    expected = [loc, loc, 0 * loc + SCALE, loc - half, loc + half]
+    np.testing.assert_allclose(frame.iloc[:, 3:].T, expected, atol=1e-7)
+    quantiles = made.quantiles([0.95, 0.05])
+    np.testing.assert_allclose(quantiles[["q0.05", "q0.95"]], frame[["lower", "upper"]], atol=1e-7)
+    assert made.skipped.firm.tolist() == ["gone"]
+    pd.testing.assert_frame_equal(made.select("b").to_frame(), frame[4:6].reset_index(drop=True))
+
+
+def test_samples_are_joint_and_seeded():
+    made = forecast()
+    draws = made.sample(3000, seed=1)
+    wide = draws.pivot(index="draw", columns=["firm", "year"], values="value")
+    np.testing.assert_allclose(wide.mean(), LOC.ravel(), atol=0.025)
+    assert wide.corr().iloc[0, -1] == pytest.approx(0.5, abs=0.05)
+    assert draws.equals(made.sample(3000, seed=1))
+    assert not draws.equals(made.sample(3000, seed=2))
+
+
+def test_scores_match_rows_by_unit_and_period():
+    made, actual, error = forecast(), ACTUAL.iloc[:0:-1], (LOC.ravel() - OUTCOMES)[1:]
+    crps, lps = scoringrules.crps_normal(error, 0.0, SCALE), stats.norm.logpdf(error, scale=SCALE)
+    np.testing.assert_allclose(made.logpdf(actual).logpdf, lps)
+    np.testing.assert_allclose(made.evaluate(actual).crps, crps, rtol=1e-7)
+    found = made.score(actual)[["error", "lps", "crps", "n"]]
+    np.testing.assert_allclose(found, [error.mean(), lps.mean(), crps.mean(), 7], rtol=1e-7)
+    by = made.score(actual, by=["sector", "horizon"])
+    assert by.n.tolist() == [1, 1, 1, 2, 1, 1]
+    assert by.loc[("west", 2), "crps"] == pytest.approx(crps[[0, 4]].mean())
+    assert made.score(actual, by="year").n.to_dict() == {2004: 3, 2005: 4}
+
+
+@pytest.mark.parametrize(("formula", "offset"), [("log(y)", 0), ("log1p(y)", 1)])
+def test_the_original_scale_is_lognormal(formula, offset):
+    made = forecast(formula, scale="original")
+    truth = stats.lognorm(SCALE, -offset, np.exp(LOC.ravel()))
+    frame = made.to_frame()
+    expected = [truth.mean(), truth.median(), truth.std()]
+    np.testing.assert_allclose(frame[["mean", "median", "sd"]].T, expected, rtol=1e-7)
+    np.testing.assert_allclose(truth.cdf(frame.upper) - truth.cdf(frame.lower), 0.95)
+    np.testing.assert_allclose(truth.pdf(frame.upper), truth.pdf(frame.lower), rtol=1e-6)
+    np.testing.assert_allclose(made.logpdf(ACTUAL).logpdf, truth.logpdf(OUTCOMES))
+    grid = np.array([-1.5, 0.5, 4])
+    np.testing.assert_allclose(made.density(grid).logpdf, truth.logpdf(grid[:, None]).T.ravel())
+    crps = scoringrules.crps_lognormal(OUTCOMES + offset, LOC.ravel(), SCALE)
+    expected = [crps.mean(), truth.logpdf(OUTCOMES).mean(), (truth.mean() - OUTCOMES).mean()]
+    np.testing.assert_allclose(made.score(ACTUAL)[["crps", "lps", "error"]], expected, rtol=1e-6)
+    np.testing.assert_allclose(made.history().observed, table().query("year <= 2003").y[:16])
+    assert made.outcome == "y"
+
+
+def test_student_errors_under_a_logarithm_have_no_moments():
+    made = forecast("log(y)", CommonShock(df=5.0), scale="original")
+    for shown in (made, made.aggregate(), made.aggregate("sector").select("west")):
+        frame, score = shown.to_frame(), shown.score(ACTUAL)
+        assert frame[["mean", "sd"]].isna().all(axis=None)
+        assert (frame[["median", "lower", "upper"]] > 0).all(axis=None)
+        assert score.index[score.isna()].tolist() == ["crps"]
+        assert "Student" in shown.notes[-1]
+    assert made.score(ACTUAL).error == pytest.approx((np.exp(LOC.ravel()) - OUTCOMES).mean())
+
+
+def test_a_moment_that_one_draw_carries_is_withheld():
+    scale = np.full((3, 500), 0.2)
+    scale[1:, 0] = 2, 6
+    mean, sd = exponential_moments(Mixture(np.full(500, 0.002), np.zeros((3, 500)), scale))
+    assert np.isnan([mean, sd]).tolist() == [[False, False, True], [False, True, True]]
+
+
+def test_exponential_moments_of_skewed_errors():
+    mixture = Mixture(*np.array([[1.0], [0.3], [0.2], [np.inf], [-2.0]]))
+    truth = stats.skewnorm(-2, 0.3, 0.2 * np.sqrt(5))
+    first, second = (truth.expect(lambda x, k=k: np.exp(k * x), lb=-9, ub=9) for k in (1, 2))
+    np.testing.assert_allclose(exponential_moments(mixture), [first, np.sqrt(second - first**2)])
+
+
+def test_totals_keep_the_dependence_between_units():
+    total = forecast().aggregate()
+    frame, mean, sd = total.to_frame(), LOC.sum(0), SCALE * np.sqrt(4 + 12 / 2)
+    assert list(frame)[:2] == ["year", "horizon"]
+    np.testing.assert_allclose(frame["mean"], mean)
+    np.testing.assert_allclose(frame.sd, sd, rtol=0.04)
+    np.testing.assert_allclose(frame.upper - frame.lower, 3.92 * sd, rtol=0.04)
+    near = ACTUAL.assign(y=LOC.ravel() + 0.1)
+    assert total.score(near).crps == pytest.approx(scoringrules.crps_normal(0.4, 0.0, sd), rel=0.05)
+    np.testing.assert_allclose(total.logpdf(near).logpdf, stats.norm.logpdf(0.4, 0, sd), atol=0.1)
+    assert total.score(ACTUAL[1:]).n == 1
+    assert total.sample(2000).groupby("year").value.std().tolist() == pytest.approx(
+        [sd] * 2, rel=0.06
+    )
+    assert total.notes[-1] == "Totals leave out 1 skipped unit."
+
+
+def test_totals_by_a_label_on_the_original_scale():
+    units = forecast("log1p(y)", scale="original")
+    totals = units.aggregate("sector")
+    frame = totals.to_frame()
+    assert frame.sector.fillna("none").tolist() == ["east"] * 2 + ["west"] * 2 + ["none"] * 2
+    np.testing.assert_allclose(frame["median"][:2], np.expm1(LOC[1]), rtol=0.03)
+    observed = OUTCOMES.reshape(4, 2)
+    np.testing.assert_allclose(totals.evaluate(ACTUAL).observed[2:4], observed[0] + observed[2])
+    overall = units.to_frame().groupby("year")["mean"].sum()
+    np.testing.assert_allclose(totals.aggregate().to_frame()["mean"], overall)
+    assert totals.score(ACTUAL, by="sector").n.tolist() == [2, 2, 2]
+
+
+def test_printing_keeps_labels_as_text():
+    made = forecast()
+    assert repr(made).startswith("Forecast of y: 4 units, 2 steps ahead, 95% intervals\n")
+    assert "<b>\\x1b" in repr(made)
+    assert "&lt;b&gt;" in made._repr_html_()
+    assert "<b>" not in made._repr_html_()
+    assert "1 total," in repr(made.aggregate())
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: forecast(level=95), "give 0.95"),
+        (lambda: forecast(scale="raw"), '"model" or "original"'),
+        (lambda: forecast("sqrt(y)", scale="original"), "undoes only"),
+        (lambda: forecast("log(y)").aggregate(), 'scale="original"'),
+        (lambda: forecast().aggregate("sektor"), "Did you mean 'sector'"),
+        (lambda: forecast().aggregate("x"), "changes within"),
+        (lambda: forecast().aggregate(3), "name of a column"),
+        (lambda: forecast().aggregate().score(ACTUAL, by="sector"), "these totals"),
+        (lambda: forecast().quantiles([0.5, 1]), "not a probability"),
+        (lambda: forecast().quantiles([]), "not a probability"),
+        (lambda: forecast().sample(0), "whole number"),
+        (lambda: forecast().sample(5, seed=-1), "whole number"),
+        (lambda: forecast().sample(10**12), "GB of memory"),
+        (lambda: forecast().density(["a"]), "finite numbers"),
+        (lambda: forecast().select(["a", "gone"]), "no forecast for 'gone'"),
+        (lambda: forecast().score(table().query("year < 2002")), "no outcome in 2004, 2005"),
+        (lambda: pool([CommonShock()] * 2, [1, -1]), "none negative"),
+        (lambda: pool([CommonShock()] * 2, "ab"), "one number for each"),
+    ],
+)
+def test_refusals(call, message):
+    with pytest.raises(InputError, match=message):
+        call()
+
+
+def test_a_pool_mixes_densities_and_whole_paths():
+    members = [CommonShock(), CommonShock(LOC + 10, df=4.0), CommonShock(LOC - 10)]
+    pooled = pool(members, [3, 1, 0])
+    error = OUTCOMES - LOC.ravel()
+    expected = 0.75 * stats.norm.pdf(error, 0, SCALE) + 0.25 * stats.t.pdf(error, 4, 10, SCALE)
+    found = forecast(predictive=pooled).logpdf(ACTUAL).logpdf
+    np.testing.assert_allclose(found, np.log(expected), atol=1e-7)
+    high = pooled.paths(4000, 0) > 6
+    assert (high == high[:, :1, :1]).all()
+    assert high[:2000].mean() == pytest.approx(0.25, abs=0.03)
+
+
+def test_learned_weights_approach_the_truth_and_are_shrunk():
+    rng = np.random.default_rng(0)
+    outcomes = rng.normal(size=4000) + 3 * (rng.random(4000) < 0.2)
+    members = [Mixture(np.ones(1), np.array([loc]), np.ones(1)) for loc in (0.0, 3.0, 40.0)]
+    np.testing.assert_allclose(learn_weights(members, outcomes, 0), [0.8, 0.2, 0], atol=0.02)
+    assert learn_weights(members, outcomes)[2] == pytest.approx(1 / 9, abs=1e-3)
+    np.testing.assert_allclose(learn_weights(members, np.full(3, np.nan)), 1 / 3)
