@@ -100,8 +100,12 @@ def test_na_is_a_label_among_categories(tmp_path):
 @pytest.mark.parametrize("suffix", ["csv", "xlsx"])
 @pytest.mark.parametrize(
     "ids",
-    [["007", "7", "001690"], ["1E5", "1e5", "100000"], ["1.0", "1.10", "1.1"]]
-    + [[str(123456789012345678 + k) for k in range(3)]],
+    [
+        ["007", "7", "001690"],
+        ["1E5", "1e5", "100000"],
+        ["1.0", "1.10", "1.1"],
+        [str(123456789012345678 + k) for k in range(3)],
+    ],
 )
 def test_ids_come_back_as_written(tmp_path, ids, suffix):
     frame, path = clean(firm=np.repeat(ids, 4)), tmp_path / f"panel.{suffix}"
@@ -143,3 +147,12 @@ def test_read_panel_gives_the_long_table(tmp_path):
 def test_bad_options(option):
     with refused(f"{next(iter(option))}="):
         build(clean(), **option)
+
+
+def test_lookalike_labels_are_noted_and_kept_apart():
+    frame = clean(s=["east", "East", "east.", "west"] * 3)
+    frame.loc[4, "firm"] = "Côte\u00a0d'Ivoire"
+    assert len(build(frame, "y ~ s").terms) == 3
+    assert_clean(build(frame, "y ~ x + s"), "look alike")
+    frame.loc[0, "firm"] = "ACME"
+    assert "'ACME', 'Acme' look alike" in build(frame).notes[0]

@@ -254,3 +254,8 @@ def test_a_far_off_period_does_not_allocate_the_span():
     tracemalloc.stop()
     assert panel.y.shape == (1000, 4)
     assert peak < 5e6  # The span would take 1.5e9.
+
+
+def test_freq_gives_counted_periods_their_seasons():
+    panel = on_periods([236, 237, 238], freq="Q")
+    assert (panel.season_length, panel.periods([3])[0]) == (4, 239)

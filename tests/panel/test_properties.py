@@ -163,13 +163,21 @@ TERMS = st.recursive(
     st.sampled_from(["x", "y", "s", "firm", "year", "`x`", "1", "0", "2", "1e308", "'a'", "None"]),
     lambda term: st.one_of(
         st.builds(
-            "{}({})".format, st.sampled_from("log lag C I scale poly bs cr diff exp".split()), term
+            "{}({})".format,
+            st.sampled_from(["log", "lag", "C", "I", "scale", "poly", "bs", "cr", "diff", "exp"]),
+            term,
         ),
         st.builds(
-            "{}({}, {})".format, st.sampled_from("lag C poly bs cr clip".split()), term, term
+            "{}({}, {})".format,
+            st.sampled_from(["lag", "C", "poly", "bs", "cr", "clip"]),
+            term,
+            term,
         ),
         st.builds(
-            "({} {} {})".format, term, st.sampled_from("+ - * : / ** ^ == > %in% &".split()), term
+            "({} {} {})".format,
+            term,
+            st.sampled_from(["+", "-", "*", ":", "/", "**", "^", "==", ">", "%in%", "&"]),
+            term,
         ),
     ),
     max_leaves=5,

@@ -71,3 +71,18 @@ def test_text_and_repeats_in_a_wide_table(tmp_path):
         build(saved(tmp_path, text.replace("11.25", "<5")), "y")
     with refused("'2018' occurs twice"):
         build(saved(tmp_path, text.replace("2017", "2018")), "y")
+
+
+def test_a_blank_corner(tmp_path):
+    wide = pd.DataFrame(Y, FIRMS, YEARS)
+    for frame in (wide, wide.T):
+        assert_clean(build(frame, "y") if frame is wide else build(frame.rename_axis("year"), "y"))
+        assert_clean(build(saved(tmp_path, frame.to_csv()), "y"))
+    with refused("no column 'Firm'"):
+        read_panel(saved(tmp_path, clean().to_csv()), unit="Firm", time="Year")
+
+
+def test_totals_are_not_units():
+    wide = pd.DataFrame([*Y, Y.sum(axis=0)], [*FIRMS, "Total"], YEARS)
+    assert_clean(build(wide, "y"), "totals")
+    assert_clean(build(wide.T.rename_axis("year"), "y"), "'Total'")

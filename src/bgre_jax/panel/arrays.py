@@ -16,15 +16,14 @@ from bgre_jax.panel.design import Design, require_cells
 from bgre_jax.panel.evaluation import Evaluator
 from bgre_jax.panel.expressions import call_parts
 from bgre_jax.panel.formula import Formula
-from bgre_jax.panel.keys import ordered_rows, read_later_keys, read_on_calendar, steps_of
+from bgre_jax.panel.keys import read_on_calendar, steps_of
+from bgre_jax.panel.later_rows import read_later_rows
 from bgre_jax.panel.messages import absent_column, count, listing, printable, quoted
 from bgre_jax.panel.options import ReadOptions
 from bgre_jax.panel.periods import PeriodError
-from bgre_jax.panel.records import Records, unit_labels
-from bgre_jax.panel.sources import load_table
-from bgre_jax.panel.table import Request, Table, distinct, spread
+from bgre_jax.panel.records import Records
 from bgre_jax.panel.unit_tables import read_unit_table
-from bgre_jax.panel.units import match_units
+from bgre_jax.panel.units import as_ids, match_units
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,32 +163,7 @@ class Panel:
 
     def locate_units(self, ids: Any) -> np.ndarray:
         """The position of each id in `units`, or -1. Ids of several columns are tuples."""
-        width = self.units.nlevels
-        if isinstance(ids, pd.DataFrame):
-            ids = pd.MultiIndex.from_frame(ids[list(self.unit_names)])
-            ids = ids if width > 1 else ids.get_level_values(0)
-        if not isinstance(ids, pd.Index) or ids.nlevels != width:
-            single = not pd.api.types.is_list_like(ids) or (
-                width > 1
-                and isinstance(ids, tuple)
-                and not any(map(pd.api.types.is_list_like, ids))
-            )
-            ids = [ids] if single else list(ids)
-            if not ids:
-                return np.zeros(0, np.int64)
-            if width > 1 and not all(
-                isinstance(one, tuple | list) and len(one) == width for one in ids
-            ):
-                raise InputError(
-                    f"A unit is named by {listing(self.unit_names)}: give each as a tuple, such "
-                    f"as {quoted(self.units[0])}."
-                )
-            ids = (
-                pd.MultiIndex.from_tuples(map(tuple, ids))
-                if width > 1
-                else pd.Index(ids, tupleize_cols=False)
-            )
-        return match_units(self.units, ids)
+        return match_units(self.units, as_ids(ids, self.units))
 
     def latest(self, column: str) -> tuple[pd.Series, int]:
         """Each unit's last known value in a column, and how many units' values changed."""
@@ -210,19 +184,22 @@ class Panel:
         Units that it does not list have NaN. The result's ``attrs`` hold ``"listed"``, the
         positions of those that it does, ``"unknown"``, its ids that are not units, and ``"notes"``.
         """
-        return read_unit_table(source, self.units, self._later_options)
+        return read_unit_table(source, self.units, self.options.for_other_tables())
 
     def outcomes(self, actual: Any, steps: npt.ArrayLike) -> np.ndarray:
         """The left side in a table like the data, by unit and step; NaN where it has no row."""
         steps = np.asarray(steps, np.int64).ravel()
         uses = self.design.formula.outcome.uses
         names = [use.column for use in uses]
-        newer, _ = self.read_rows(actual, "`actual`", required=names, wanted=names, continues=False)
+        options = self.options.for_other_tables()
+        newer, _ = read_later_rows(
+            self.records, actual, options, "`actual`", required=names, continues=False
+        )
         found = match_units(self.units, newer.units)
         newer = newer.subset(found[newer.unit] >= 0)
         # The fitted rows supply only the lags that a left side such as diff(y) needs.
         earlier = (self.records.step < steps.min(initial=2**62)) & any(use.lag for use in uses)
-        merged, _ = self.records.take(earlier).merged(newer)
+        merged, _ = replace(self.records.take(earlier), day=None).merged(newer)
         ordered, at = np.unique(steps, return_inverse=True)
         return self.design.outcome(merged, ordered)[:, at]
 
@@ -268,52 +245,6 @@ class Panel:
             raise InputError(
                 f"The saved panel is damaged ({printable(error)}). Fit and save it again."
             ) from error
-
-    def read_rows(
-        self,
-        source: Any,
-        name: str,
-        *,
-        required: Iterable[str],
-        wanted: Iterable[str],
-        continues: bool,
-    ) -> tuple[Records, list[str]]:
-        """Read a further table on this calendar, with its columns typed as they are here."""
-        own = self.records.columns
-        wanted = tuple(column for column in dict.fromkeys(wanted) if column in own)
-        outcome = self.design.formula.columns[0]
-        if not required:  # The values of a wide `future` are its regressor.
-            outcome = next((column for column in wanted if column != outcome), outcome)
-        request = Request(
-            self.unit_names, self.time_names, self._later_options, wanted, outcome, name=name
-        )
-        table = load_table(source, request)
-        for column in required:
-            if column in own:
-                table.column(column)
-        last = int(self.records.step.max()) if continues else None
-        keys = read_later_keys(table, request, self.records.calendar, last)
-        columns = {column: self._typed_like(table, column) for column in wanted if column in table}
-        labels = unit_labels(
-            table, keys, [label for label in self.labels if continues and label in table]
-        )
-        records = Records.from_keys(keys, self.time_names, columns, labels)
-        return records.subset(ordered_rows(table, request, keys, columns)), table.notes
-
-    def _typed_like(self, table: Table, name: str) -> np.ndarray | pd.Categorical:
-        own = self.records.columns[name]
-        if not isinstance(own, pd.Categorical):
-            return table.numbers(name)
-        codes, cells = distinct(table.column(name))
-        if cells.dtype.kind in "iuf" and len(own.categories):  # 7 for the category 007.
-            found = match_units(own.categories, cells)
-            if (found >= 0).all():
-                return pd.Categorical.from_codes(spread(found, codes, -1), own.categories)
-        return table.labels(name)
-
-    @property
-    def _later_options(self) -> ReadOptions:
-        return replace(self.options, sheet=None, freq=None)
 
     def _rebuilt(self, rows: np.ndarray, notes: Iterable[str]) -> "Panel":
         if not rows.any():

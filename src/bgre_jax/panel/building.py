@@ -89,8 +89,13 @@ def read_panel(
         {name: column.array.take(rows) for name, column in values.items()}, frame.index
     )
     frame = pd.concat([frame, columns], axis=1)
-    facts = {"unit": request.unit, "time": request.time, "freq": options.freq, "codes": table.codes}
-    facts["dayfirst"] = keys.calendar.spelling.dayfirst  # type: ignore[assignment]
+    facts = {
+        "unit": request.unit,
+        "time": request.time,
+        "freq": options.freq,
+        "dayfirst": keys.calendar.spelling.dayfirst,
+        "codes": table.codes,
+    }
     frame.attrs = {"notes": tuple(table.notes), FACTS: facts}
     return frame
 
@@ -146,7 +151,10 @@ def _typed(table: Table, name: str, formula: Formula) -> Column:
         use.column == name and use.role != "label" for use in formula.outcome.uses
     ):
         return table.numbers(name)
-    return table.numbers_or_labels(name, strict="any" in roles)
+    column = table.numbers_or_labels(name, strict="any" in roles)
+    if isinstance(column, pd.Categorical):
+        table.note_lookalikes(name, column.categories)
+    return column
 
 
 def _single_names(table: Table) -> list[str]:

@@ -1,6 +1,7 @@
 """A panel's calendar: which step each period is, and which period each step."""
 
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 
@@ -31,6 +32,8 @@ class Calendar:
         last) or of the week (from 0); the second of the day.
     weekdays
         Whether labels move off weekends, as trading days do.
+    counted
+        What the plain numbers of a ``number`` grid count, if the user has said.
     holidays
         Weekdays that a ``business`` grid passes over, in days since 1970.
     seen
@@ -45,6 +48,7 @@ class Calendar:
     day: int = 1
     clock: int = 0
     weekdays: bool = False
+    counted: str | None = None
     holidays: tuple[int, ...] = ()
     seen: tuple[tuple[int, int], ...] = field(default=(), repr=False)
 
@@ -53,7 +57,7 @@ class Calendar:
         """The number of steps in a year, or for days in a week, or for hours in a day."""
         if self.grid == "day" and self.stride % 7 == 0:
             return 364 // self.stride if 364 % self.stride == 0 else 1
-        length = _SEASONS.get(self.grid, 1)
+        length = _SEASONS.get(self.counted or self.grid, 1)
         return length // self.stride if length % self.stride == 0 else 1
 
     def counts(self, ordinals: np.ndarray, precision: str) -> tuple[np.ndarray, np.ndarray]:
@@ -117,7 +121,7 @@ class Calendar:
         months = counts * (12 // PER_YEAR.get(self.grid, 1)) + self.month
         days = day_in_month(months, self.day)
         if self.weekdays:
-            roll = "backward" if self.day > 15 else "forward"
+            roll: Literal["backward", "forward"] = "backward" if self.day > 15 else "forward"
             return np.busday_offset(as_dates(days), 0, roll=roll).astype(np.int64)
         return days
 

@@ -67,7 +67,7 @@ class _Text:
 
     def open(self) -> IO[str]:
         # Every kind of line end becomes \n, which is the only one that pandas handles throughout.
-        return io.TextIOWrapper(self.opener(), self.encoding, newline=None)  # type: ignore[type-var]
+        return io.TextIOWrapper(self.opener(), self.encoding, newline=None)
 
     def records(self, stream: IO[str]) -> Any:
         return csv.reader(

@@ -65,7 +65,7 @@ class Design:
         ]
         least = [size - (names is not None) for size, names in zip(sizes, levels, strict=True)]
         limits.COLUMNS.check(sum(math.prod(least[at] for at in term) for term in formula.terms))
-        regressors = []
+        regressors: list[Regressor] = []
         for term in _code_terms(formula.terms, [names is not None for names in levels]):
             choices = [[(at, k) for k in range(reduced, sizes[at])] for at, reduced in term]
             limits.COLUMNS.check(len(regressors) + math.prod(map(len, choices)))

@@ -65,7 +65,9 @@ def _calendar(
         calendar = _month_calendar(reading, ordinals * 12 // PER_YEAR[precision], grid)
     else:
         _refuse_wrapped_years(ordinals)
-        calendar = Calendar(reading.spelling, precision)
+        calendar = Calendar(
+            reading.spelling, precision, counted=grid if precision == "number" else None
+        )
         if precision == "week" and grid not in (None, "number", "week"):
             calendar = replace(calendar, grid=str(grid))
     counts, valid = calendar.counts(ordinals, precision)

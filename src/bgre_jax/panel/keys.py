@@ -48,6 +48,8 @@ def read_keys(table: Table, request: Request) -> Keys:
         calendar, ordinals, notes = find_calendar(readings, label, unit, options.freq)
     for note in notes:
         table.note(note)
+    for name in request.unit:
+        table.note_lookalikes(name, units.unique(name))
     order = natural_order(units)
     step = calendar.steps(ordinals, calendar.spelling.precision)[0][label]
     day = ordinals[label] // DAY if calendar.grid == "fiscal" else None

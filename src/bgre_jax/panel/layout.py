@@ -18,7 +18,7 @@ HEAD_ROWS = 200
 _REMARK = re.compile(
     r"(?i)#|\*|\u00a9|```|(sources?|notes?|footnotes?|quelle|fuente)\s*:|data from |last updated"
 )
-_TOTAL = re.compile(r"(?i)(grand |sub)?totals?:?|sum:?")
+TOTAL = re.compile(r"(?i)(grand |sub)?totals?:?|sum:?")
 _RULE = re.compile(r"[-=_+|: ]*[-=_]{3}[-=_+|: ]*")
 
 
@@ -109,6 +109,6 @@ def _is_furniture(
     periods = [row[name] for name in request.time if name in row]
     dated = periods and re.search(r"\d", periods[0]) and match_period(periods[0])
     if dated and all(row.get(name, True) for name in request.unit):
-        return False
-    total = periods and _TOTAL.fullmatch(cells[0]) and (cells[0] in periods or not all(periods))
+        return len(cells) == 2 and is_remark(cells)  # Source: the World Bank, 2020
+    total = periods and TOTAL.fullmatch(cells[0]) and (cells[0] in periods or not all(periods))
     return is_remark(cells) or bool(total) or (below_gap and len(cells) == 1 and " " in cells[0])

@@ -60,6 +60,10 @@ class ReadOptions:
             raise InputError(f"dayfirst={self.dayfirst!r} is not understood. Use True or False.")
         parse_frequency(self.freq)
 
+    def for_other_tables(self) -> "ReadOptions":
+        """The options that carry over to a table read later, such as `future`."""
+        return ReadOptions(na=self.na, decimal=self.decimal, dayfirst=self.dayfirst)
+
 
 def parse_frequency(freq: str | None) -> tuple[str | None, int | None]:
     """Split ``"5Y"`` into ``("year", 5)``, and no frequency into ``(None, None)``."""

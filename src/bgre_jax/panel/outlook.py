@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from bgre_jax.panel import limits
 from bgre_jax.panel.arrays import Panel
 from bgre_jax.panel.design import UNSEEN, require_cells
 from bgre_jax.panel.expressions import Use
+from bgre_jax.panel.later_rows import read_later_rows
 from bgre_jax.panel.messages import SHOWN, count, joined, listing, printable, quoted
 from bgre_jax.panel.records import Records
 from bgre_jax.panel.sample import has_lags
@@ -146,36 +148,35 @@ def _extend(
     panel: Panel, columns: Sequence[int], future: Any, data: Any
 ) -> tuple[Panel, np.ndarray, list[str]]:
     """The panel with the rows of `data` and `future`, and each unit's fitted position."""
-    fitted, notes = np.arange(len(panel.units)), []
+    fitted = np.arange(len(panel.units))
+    notes: list[str] = []
     outcome = [use.column for use in panel.design.formula.outcome.uses]
-    wanted = [*outcome, *(use.column for use in _uses(panel, columns))]
-    for name, source in (("`data`", data), ("`future`", future)):
-        if source is None:
-            continue
-        required = outcome if name == "`data`" else []
-        newer, read = panel.read_rows(
-            source, name, required=required, wanted=wanted, continues=True
+    regressors = [use.column for use in _uses(panel, columns)]
+    read = partial(read_later_rows, options=panel.options.for_other_tables())
+    if data is not None:
+        newer, notes = read(
+            panel.records, data, name="`data`", required=outcome, optional=regressors
         )
-        notes += read
-        if len(newer.step):
-            limits.SPAN.check(
-                int(max(newer.step.max(), panel.steps[-1]) - min(newer.step.min(), 0))
-            )
-        if name == "`future`":
-            newer = _without_known_outcomes(panel, newer)
-        records, place = panel.records.merged(newer)
-        moved = np.full(len(records.units), -1)
-        moved[place[: len(fitted)]] = fitted
-        origin = int(panel.steps[-1]) if name == "`future`" else None
-        panel, fitted = _evaluated(panel, records, origin), moved
+        panel, fitted = _joined(panel, fitted, newer, None)
+    if future is not None:
+        newer, more = read(panel.records, future, name="`future`", optional=regressors + outcome)
+        newer = _without_known_outcomes(panel, newer)
+        panel, fitted = _joined(panel, fitted, newer, int(panel.steps[-1]))
+        notes += more
     return panel, fitted, notes
 
 
-def _evaluated(panel: Panel, records: Records, origin: int | None) -> Panel:
+def _joined(
+    panel: Panel, fitted: np.ndarray, newer: Records, origin: int | None
+) -> tuple[Panel, np.ndarray]:
+    """The panel with newer rows, its arrays ending at `origin` if given, and `fitted` moved."""
+    records, place = panel.records.merged(newer)
+    limits.SPAN.check(int(np.ptp(records.step)))
+    moved = np.full(len(records.units), -1)
+    moved[place[: len(fitted)]] = fitted
     past = records if origin is None else records.take(records.step <= origin)
-    return replace(
-        Panel.from_records(past, panel.design, panel.options, panel.notes), records=records
-    )
+    evaluated = Panel.from_records(past, panel.design, panel.options, panel.notes)
+    return replace(evaluated, records=records), moved
 
 
 def _without_known_outcomes(panel: Panel, future: Records) -> Records:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from bgre_jax.panel.spelling import DAY
 from bgre_jax.panel.table import Table, distinct, label_text, spread
 from bgre_jax.panel.units import append_units, as_index, levels, match_units, natural_order
 
-Column = np.ndarray | pd.Categorical
+Column: TypeAlias = np.ndarray | pd.Categorical
 """Numbers as floats, or labels as categories of text."""
 
 

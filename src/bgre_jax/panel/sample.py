@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bgre_jax._memory import require_memory
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
 from bgre_jax.panel.arrays import Panel
@@ -133,6 +134,11 @@ def _independent_columns(
     effects = [group for group, on in ((unit, absorb_units), (period, absorb_periods)) if on]
     own_lags = (panel.y[unit, period - lag] for lag in range(1, lags + 1))
     regressors = (panel.x[unit, period, at] for at in range(len(panel.terms)))
+    require_memory(
+        8.0 * len(unit) * (lags + len(panel.terms)),
+        "Fitting these rows",
+        "Use fewer lags or terms.",
+    )
     matrix = np.zeros((len(unit), lags + len(panel.terms)), order="F")
     reasons = {}
     for at, column in enumerate(column for side in (own_lags, regressors) for column in side):
@@ -142,7 +148,7 @@ def _independent_columns(
         column = (column - column.mean()) / np.ptp(column)
         matrix[:, at] = column / np.linalg.norm(column)
     _absorb(matrix, effects)
-    for at in np.flatnonzero(np.linalg.norm(matrix, axis=0) < _COLLINEAR):
+    for at in np.flatnonzero(np.einsum("ij,ij->j", matrix, matrix) < _COLLINEAR**2).tolist():
         reasons.setdefault(at, "absorbed by the model's effects")
     for at in _dependent(matrix):
         reasons.setdefault(at, "collinear with earlier terms or the outcome's lags")
@@ -183,7 +189,7 @@ def _dependent(matrix: np.ndarray) -> list[int]:
     # The triangle of a QR factorisation has the columns' geometry, and is built a block at a time.
     triangle, block = np.zeros((0, width)), max(10 * width, 2**16)
     for start in range(0, len(matrix), block):
-        triangle = np.linalg.qr(np.vstack([triangle, matrix[start : start + block]]), "r")
+        triangle = np.linalg.qr(np.vstack([triangle, matrix[start : start + block]]), mode="r")
     basis, rank, dependent = np.zeros((width, len(triangle))), 0, []
     for at, column in enumerate(triangle.T):
         for _ in range(2):

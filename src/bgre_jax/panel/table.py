@@ -16,13 +16,24 @@ from bgre_jax.panel.numerals import decimal_mark, is_ambiguous, read_number
 from bgre_jax.panel.options import ReadOptions
 
 _ALMOST_NUMBER = re.compile(r"[^\w]{0,3}[0-9]")
+_INVISIBLE = str.maketrans("\u00a0\u202f", "  ", "\u200b\ufeff")
 _CODE = re.compile(r"0[0-9]+|[0-9]{16,}")
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,14}")
 
 
 @dataclass(frozen=True)
 class Request:
-    """What is wanted of a table: its key columns, and the others in use (None for all)."""
+    """What is wanted of a table.
+
+    Attributes
+    ----------
+    columns, keep
+        The columns that the formula reads (None for all), and others to carry.
+    name
+        What messages call the table.
+    fitted
+        Whether a model will be fitted to it, so that it cannot be of one period.
+    """
 
     unit: tuple[str, ...]
     time: tuple[str, ...]
@@ -31,6 +42,7 @@ class Request:
     outcome: str | None = None
     keep: tuple[str, ...] = ()
     name: str = "the data"
+    fitted: bool = True
 
     @property
     def keys(self) -> tuple[str, ...]:
@@ -215,6 +227,14 @@ class Table:
             )
         return self.mark or "."
 
+    def note_lookalikes(self, name: str, labels: pd.Index) -> None:
+        """Point out labels that differ only in case, spacing or a full stop. They stay apart."""
+        if labels.dtype == "str":
+            plain = labels.str.normalize("NFKC").str.lower().str.replace(r"\s|\.$", "", regex=True)
+            if (alike := plain.duplicated(keep=False)).any():
+                shown = listing(labels[alike][plain[alike].argsort()])
+                self.note(f"In column {quoted(name)}, {shown} look alike, but are kept apart.")
+
     def note(self, text: str) -> None:
         """Record something that was assumed or left out, once."""
         if text not in self.notes:
@@ -233,7 +253,8 @@ def distinct(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     try:
         codes, cells = pd.factorize(column)
     except (TypeError, NotImplementedError):  # Lists and other cells without a hash.
-        codes, cells = pd.factorize(column.astype(object).map(str, na_action="ignore"))
+        texts = [label_text(cell) or None for cell in column]
+        codes, cells = pd.factorize(pd.Index(texts, dtype=object))
     if isinstance(cells, pd.CategoricalIndex):
         cells = cells.categories.take(cells.codes)
     if pd.api.types.is_numeric_dtype(cells) and hasattr(cells.dtype, "numpy_dtype"):
@@ -251,10 +272,14 @@ def spread(values: np.ndarray, codes: np.ndarray, absent: Any) -> np.ndarray:
 def label_text(cell: object) -> str:
     """The text by which a name, id or category is matched: 7, 7.0 and " 7" are all ``7``."""
     if isinstance(cell, str):
-        return cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell.strip())
+        if cell.isascii():
+            return cell.strip()
+        return unicodedata.normalize("NFC", cell.translate(_INVISIBLE).strip())
     if isinstance(cell, bytes):
         return label_text(cell.decode(errors="replace"))
     if cell is None or cell is pd.NA or cell is pd.NaT:
+        return ""
+    if isinstance(cell, Decimal) and cell.is_nan():
         return ""
     if isinstance(cell, float | np.floating | Decimal):
         number = float(cell)

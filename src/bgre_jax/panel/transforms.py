@@ -29,24 +29,24 @@ OPERATORS: dict[type, Callable[..., np.ndarray]] = {
     ast.GtE: np.greater_equal,
 }
 
+
+def _of_one_argument(function: np.ufunc) -> Callable[..., np.ndarray]:
+    """Hide a ufunc's other arguments, such as ``out``, from formulas."""
+    return lambda x: function(x)
+
+
+def _clip(x: np.ndarray, lower: float = -np.inf, upper: float = np.inf) -> np.ndarray:
+    return np.clip(x, float(lower), float(upper))
+
+
+_FROM_NUMPY = (
+    *("log", "log1p", "log2", "log10", "exp", "expm1", "exp2", "sqrt", "abs", "sign"),
+    *("sin", "cos", "tanh", "asinh", "arcsinh"),
+)
 ELEMENTWISE: dict[str, Callable[..., np.ndarray]] = {
-    "log": lambda x: np.log(x),
-    "log1p": lambda x: np.log1p(x),
-    "log2": lambda x: np.log2(x),
-    "log10": lambda x: np.log10(x),
-    "exp": lambda x: np.exp(x),
-    "expm1": lambda x: np.expm1(x),
-    "exp2": lambda x: np.exp2(x),
+    **{name: _of_one_argument(getattr(np, name)) for name in _FROM_NUMPY},
     "exp10": lambda x: np.power(10.0, x),
-    "sqrt": lambda x: np.sqrt(x),
-    "abs": lambda x: np.abs(x),
-    "sign": lambda x: np.sign(x),
-    "sin": lambda x: np.sin(x),
-    "cos": lambda x: np.cos(x),
-    "tanh": lambda x: np.tanh(x),
-    "asinh": lambda x: np.arcsinh(x),
-    "arcsinh": lambda x: np.arcsinh(x),
-    "clip": lambda x, lower=None, upper=None: np.clip(x, lower, upper),
+    "clip": _clip,
 }
 
 Learned = Callable[[np.ndarray, State], np.ndarray]
@@ -120,12 +120,21 @@ LEARNED: dict[str, Callable[..., Learned]] = {
 }
 """Given the fitted values, each gives a function of any values and of a state that it fills."""
 
+
+def _shift(x: np.ndarray, k: int = 1) -> None:
+    """The signature of ``lag`` and ``diff``, which the evaluator applies itself."""
+
+
+def _category(x: np.ndarray, base: object = None) -> None:
+    """The signature of ``C``, which the evaluator applies itself."""
+
+
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    # The evaluator applies the first four itself: only their signatures are used.
-    "lag": lambda x, k=1: x,
-    "diff": lambda x, k=1: x,
-    "C": lambda x, base=None: x,
+    "lag": _shift,
+    "diff": _shift,
+    "C": _category,
     "I": lambda x: x,
     **ELEMENTWISE,
     **LEARNED,
 }
+"""All that a formula may call."""

@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
-from bgre_jax.panel.messages import quoted
+from bgre_jax.panel.messages import listing, quoted
 from bgre_jax.panel.table import Table, label_text, spread
 
 _DIGITS = re.compile(r"[0-9]+")
@@ -82,6 +83,27 @@ def _ranks(column: pd.Index) -> np.ndarray:
 def _with_length(digits: re.Match[str]) -> str:
     number = digits[0].lstrip("0")
     return f"{len(number):02}{number}"
+
+
+def as_ids(ids: Any, units: pd.Index) -> pd.Index:
+    """One id, several, or a table with the unit columns, as an index shaped like `units`."""
+    width, is_list = units.nlevels, pd.api.types.is_list_like
+    if isinstance(ids, pd.DataFrame):
+        return as_index([pd.Index(ids[name]) for name in units.names], units.names)
+    if isinstance(ids, pd.Index) and ids.nlevels == width:
+        return ids
+    one_tuple = width > 1 and isinstance(ids, tuple) and not any(map(is_list, ids))
+    ids = [ids] if one_tuple or not is_list(ids) else list(ids)
+    if not ids:
+        return units[:0]
+    if width == 1:
+        return pd.Index(ids, tupleize_cols=False)
+    if not all(is_list(parts) and len(parts) == width for parts in ids):
+        raise InputError(
+            f"A unit is named by {listing(units.names)}: give each as a tuple, such as "
+            f"{quoted(units[0])}."
+        )
+    return pd.MultiIndex.from_tuples(map(tuple, ids))
 
 
 def match_units(units: pd.Index, ids: pd.Index) -> np.ndarray:

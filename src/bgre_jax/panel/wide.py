@@ -9,6 +9,7 @@ import pandas as pd
 
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
+from bgre_jax.panel.layout import TOTAL
 from bgre_jax.panel.messages import count, listing, quoted
 from bgre_jax.panel.numerals import MISSING
 from bgre_jax.panel.period_text import match_period, match_split_year
@@ -24,6 +25,7 @@ Cells = dict[str, dict[str, int]]
 
 def make_long(table: Table, request: Request) -> None:
     """Reshape the table if one kind of key is in its header. Otherwise leave it to be refused."""
+    _name_corner(table, request)
     has_unit, has_time = (
         all(name in table for name in names) for names in (request.unit, request.time)
     )
@@ -32,10 +34,24 @@ def make_long(table: Table, request: Request) -> None:
         return
     if has_unit and len(request.time) == 1:
         found = period_columns(list(table.frame.columns), request)
-        if len(found) > 1 or (found and request.name != "the data"):
+        if len(found) > 1 or (found and not request.fitted):
             _stack_periods(table, request, found, value)
     elif has_time and len(request.unit) == 1 and value not in table:
         _stack_units(table, request, value)
+
+
+def _name_corner(table: Table, request: Request) -> None:
+    """Name a first column that has no heading, in a table that has neither of its two keys."""
+    names = list(table.frame.columns)
+    if len(request.keys) != 2 or names[:1] != [""] or set(request.keys) & set(names):
+        return
+    side = [label_text(cell) for cell in table.frame.iloc[:5, 0]]
+    if side[:3] in (["0", "1", "2"], ["1", "2", "3"]):  # Row numbers.
+        return
+    if len(period_columns(names, request)) > 1:
+        table.frame = table.frame.set_axis([request.unit[0], *names[1:]], axis=1)
+    elif all(map(_period, side)):
+        table.frame = table.frame.set_axis([request.time[0], *names[1:]], axis=1)
 
 
 def _period(text: str) -> str | None:
@@ -83,6 +99,10 @@ def period_columns(names: Sequence[str], request: Request) -> dict[int, tuple[st
 def _stack_periods(
     table: Table, request: Request, found: dict[int, tuple[str, str]], value: str
 ) -> None:
+    ids = table.column(request.unit[0])
+    if len(ids) > 2 and TOTAL.fullmatch(label_text(ids.iloc[-1])):
+        table.note(f"Passed over the totals in {table.row_word} {ids.index[-1]}.")
+        table.frame = table.frame.iloc[:-1]
     cells: Cells = {}
     for at, (stub, period) in found.items():
         if cells.setdefault(stub or value, {}).setdefault(period, at) != at:
@@ -129,7 +149,7 @@ def _stack_units(table: Table, request: Request, value: str) -> None:
         return
     for name in columns.values():
         table.column(name)
-    text = [name for name in columns.values() if _is_text(table, name)]
+    text = [name for name in columns.values() if TOTAL.fullmatch(name) or _is_text(table, name)]
     carried = [
         name for name in dict.fromkeys(request.wanted) if name in table and name not in request.time
     ]
