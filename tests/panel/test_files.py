@@ -14,7 +14,7 @@ import pyreadstat
 import pytest
 
 from bgre_jax import read_panel
-from bgre_jax.panel import build_panel, limits
+from bgre_jax.panel import Panel, build_panel, limits
 from tests.panel.tables import FIRMS, YEARS, Y, assert_clean, build, clean, refused, saved
 
 CSV = clean().to_csv(index=False)
@@ -177,6 +177,7 @@ def test_titles_and_source_lines(tmp_path):
         f"Investment, by firm\nUpdated,2020-01-01\n\n{CSV}Total,,9,9\n\nSource: our books, 2020\n"
     )
     assert_clean(build(saved(tmp_path, text)), "2 title rows", "2 rows of remarks")
+    assert_clean(build(saved(tmp_path, f"{CSV}\nIn millions, rounded\n")), "1 row of remarks")
 
 
 def test_sheets(tmp_path):
@@ -249,3 +250,14 @@ build_panel("y ~ lag(log(x)) + C(firm)", {str(saved(tmp_path, CSV))!r}, unit="fi
 assert not {{"jax", "formulaic", "scipy"}} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "feather"])
+def test_arrow_files_keep_periods_and_long_ids(tmp_path, suffix):
+    ids = pd.array([10**17 + 1] * 4 + [10**17 + 2] * 4 + [None] * 4)
+    frame = clean(firm=ids, year=list(pd.period_range("2019Q1", periods=4, freq="Q")) * 3)
+    WRITERS[suffix](frame.assign(note="a", n=1), path := tmp_path / f"panel.{suffix}")
+    panel = build(path)
+    assert panel.units.tolist() == [10**17 + 1, 10**17 + 2]
+    assert panel.periods([4])[0] == pd.Period("2020Q1")
+    assert Panel.from_stored(*panel.to_stored()).labels.equals(panel.labels)

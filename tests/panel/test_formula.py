@@ -37,6 +37,7 @@ def test_names_and_base_category(frame):
     assert build(frame, "y ~ a*C(s, base='q')").terms[:3] == (
         *("a", "C(s, base='q')[T.p]", "C(s, base='q')[T.r]"),
     )
+    assert build(frame, "y ~ C(s, Treatment(reference='r'))").terms[-1].endswith("[T.q]")
     with refused("no category 'z'"):
         build(frame, "y ~ C(s, base='z')")
 

@@ -217,6 +217,8 @@ def test_order_of_day_and_month():
         (["2019-01-03", "2019-01-20", "2019-02-02", "2019-03-01"], ("no common step",)),
         ([*dates("2019-01-01", "MS", "%Y-%m-%d"), "2019-03-17"], ("'2019-03-17' (row 8)",)),
         ([2016, 2017, 2018, 2109], ("farther", "2109 (row 3)")),
+        ([2017, 2018, 201901], ("frequency", "201901 (row 2)")),
+        (["2019-3", "2019-4", "2020-1"], ("quarters or months", "freq=")),
         ([1, 2, np.inf], ("inf",)),
         ([-300_000, 1, 2], ("the limit is 200,000",)),
         (range(50_001), ("the limit is 50,000",)),
@@ -259,3 +261,17 @@ def test_a_far_off_period_does_not_allocate_the_span():
 def test_freq_gives_counted_periods_their_seasons():
     panel = on_periods([236, 237, 238], freq="Q")
     assert (panel.season_length, panel.periods([3])[0]) == (4, 239)
+
+
+def test_bare_quarters_and_weeks_as_pandas_writes_them():
+    assert on_periods(["2019-3", "2019-4", "2020-1"], freq="Q").periods([3])[0] == "2020-2"
+    weeks = pd.period_range("2019-01-07", periods=4, freq="W-FRI").astype(str)
+    assert str(on_periods(weeks[:3]).periods([3])[0]) == weeks[3]
+
+
+def test_annual_units_among_monthly_ones():
+    days = dates("2017-12-31", "YE", n=3) + dates("2019-01-31", "ME", n=12)
+    frame = pd.DataFrame({"firm": ["a"] * 3 + ["b"] * 12, "year": days, "y": range(15)})
+    with refused("lower frequency", "2017-12-31"):
+        build(frame, "y")
+    assert build(frame, "y", freq="M").steps[:2].tolist() == [0, 12]

@@ -208,7 +208,7 @@ def _check_lines(text: _Text, header: int, names: list[str], name: str) -> int:
         short = len(row) < least or (len(row) == least < usual and not row[-1])
         if short or any(cell.strip() for cell in row[len(names) :]):
             cells = [cell.strip() for cell in row if cell.strip()]
-            if len(cells) > 1 and not layout.is_remark(cells):
+            if len(cells) > 1 and not (layout.is_remark(cells) or layout.is_prose(cells)):
                 total += 1
                 ragged += [f"line {line} has {len(row)} ({quoted(text.delimiter.join(row))})"] * (
                     total <= 3

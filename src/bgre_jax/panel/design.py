@@ -100,17 +100,27 @@ class Design:
         x = np.ones(shape)
         for at in self.factors_of(columns):
             grid = self.factor(at, records, steps)
-            for place, column in enumerate(columns):
-                if (k := dict(self.regressors[column].parts).get(at)) is None:
-                    continue
-                part = grid[..., k] if grid.ndim > 2 else grid
-                if self.levels[at] is not None:
-                    part = np.where(grid >= 0, grid == k, np.nan)
-                with np.errstate(over="ignore", invalid="ignore"):
-                    x[..., place] *= part
+            taken = [dict(self.regressors[column].parts).get(at, -1) for column in columns]
+            # Neighbouring columns are filled together, since they lie together in memory.
+            for used, run in itertools.groupby(enumerate(taken), lambda pair: pair[1] >= 0):
+                places, picks = map(list, zip(*run, strict=True))
+                if used:
+                    _multiply(x[..., places[0] : places[-1] + 1], grid, picks, self.levels[at])
         if np.isinf(x).any():
             raise InputError("A product of terms overflows. Rescale its columns.")
         return x
+
+
+def _multiply(
+    block: np.ndarray, grid: np.ndarray, picks: list[int], levels: tuple[str, ...] | None
+) -> None:
+    """Multiply columns, in place, by the chosen categories or basis columns of a factor."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        if levels is None:
+            block *= grid[..., picks] if grid.ndim > 2 else grid[..., None]
+        else:
+            block *= grid[..., None] == np.array(picks)
+            block[~(grid >= 0)] = np.nan
 
 
 def require_cells(n_units: int, n_steps: int, n_columns: int) -> None:
@@ -133,8 +143,10 @@ def _levels(factor: Expression, values: Values, observed: np.ndarray) -> tuple[s
         )
     limits.COLUMNS.check(len(names) - 1)
     levels = names[natural_order(names)].tolist()
-    for call in (node for node in ast.walk(factor.tree) if isinstance(node, ast.Call)):
-        if (base := call_parts(call)[2].get("base")) is not None:
+    node = factor.tree
+    while isinstance(node, ast.Call):
+        _, node, options = call_parts(node)
+        if (base := options.get("base")) is not None:
             if label_text(base) not in levels:
                 raise InputError(
                     f"{printable(factor.name)} has no category {quoted(base)}. "

@@ -115,7 +115,7 @@ def call_parts(call: ast.Call) -> tuple[str, ast.expr, dict[str, Any]]:
     try:
         options = signature.bind(
             call.args[0],
-            *map(ast.literal_eval, call.args[1:]),
+            *map(_constant, call.args[1:]),
             **{str(word.arg): ast.literal_eval(word.value) for word in call.keywords},
         )
     except (TypeError, ValueError, IndexError) as error:
@@ -128,6 +128,14 @@ def call_parts(call: ast.Call) -> tuple[str, ast.expr, dict[str, Any]]:
         ) from error
     options.apply_defaults()
     return name, call.args[0], dict(list(options.arguments.items())[1:])
+
+
+def _constant(node: ast.expr) -> Any:
+    """A literal, or the base category of ``Treatment('a')`` as other libraries write it."""
+    match node:
+        case ast.Call(func=ast.Name(id="Treatment" | "contr.treatment"), args=args, keywords=words):
+            (node,) = [*args, *(word.value for word in words)]
+    return ast.literal_eval(node)
 
 
 def _uses(node: ast.expr, lag: int, role: str) -> Iterator[Use]:

@@ -20,6 +20,10 @@ from bgre_jax.panel.table import Request, Table, label_text
 from bgre_jax.panel.wide import period_columns
 
 
+_KEEPS_LONG_IDS = "numpy_nullable"
+"""By default, integers with a null among them become floats, which lose digits."""
+
+
 @contextlib.contextmanager
 def _on_disk(opener: Opener) -> Iterator[str]:
     """The path of the content, which is unpacked into a temporary file if it was packed."""
@@ -114,7 +118,7 @@ def read_parquet(opener: Opener, name: str, request: Request) -> Table:
         groups = map(file.metadata.row_group, range(file.num_row_groups))
         limits.FILE_BYTES.check(sum(group.total_byte_size for group in groups))
         _check_shape(file.metadata.num_rows, file.metadata.num_columns, name)
-        return _from_arrow(file.read(), request)
+        return Table(pd.read_parquet(path, dtype_backend=_KEEPS_LONG_IDS), request.options)
 
 
 def read_feather(opener: Opener, name: str, request: Request) -> Table:
@@ -122,14 +126,7 @@ def read_feather(opener: Opener, name: str, request: Request) -> Table:
     feather = optional_module("pyarrow.feather", "parquet", f"Reading {name}")
     with _on_disk(opener) as path:
         _check_shape(feather.read_table(path, columns=[0]).num_rows, 1, name)
-        return _from_arrow(feather.read_table(path), request)
-
-
-def _from_arrow(table: Any, request: Request) -> Table:
-    import pandas.core.arrays.arrow.extension_types  # noqa: F401 (lets Arrow restore periods)
-
-    # As floats, long ids with a null among them would lose digits.
-    return Table(table.to_pandas(integer_object_nulls=True), request.options)
+        return Table(pd.read_feather(path, dtype_backend=_KEEPS_LONG_IDS), request.options)
 
 
 def read_stata(opener: Opener, name: str, request: Request) -> Table:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from bgre_jax.panel import limits
 from bgre_jax.panel.calendars import Calendar, as_dates, day_in_month, fiscal_years, months_of
@@ -80,6 +81,8 @@ def _calendar(
             f"do not fall on steps of freq={freq!r}", ~valid, "Correct them, or freq=."
         )
     _refuse_far_periods(steps)
+    if freq is None and precision != "number":
+        _refuse_slower_units(calendar, steps, label, unit)
     if precision == "date" and calendar.grid != "second":
         calendar = _with_dates(calendar, ordinals, steps)
     return calendar, notes + _calendar_notes(calendar)
@@ -102,6 +105,30 @@ def _refuse_far_periods(steps: np.ndarray) -> None:
         raise PeriodError(problem, steps == ordered[-1], "Correct or remove these rows.")
     limits.PERIODS.check(len(ordered))
     limits.SPAN.check(int(ordered[-1]))
+
+
+def _refuse_slower_units(
+    calendar: Calendar, steps: np.ndarray, label: np.ndarray, unit: np.ndarray
+) -> None:
+    """Refuse a mix of frequencies, such as annual units among monthly ones."""
+    slower = {"month": (3, 6, 12), "quarter": (4,), "day": (7,), "business": (5,)}.get(
+        calendar.grid
+    )
+    n_units = int(unit.max()) + 1
+    if not slower or calendar.stride > 1 or len(label) == n_units * (int(steps.max()) + 1):
+        return
+    rows = pd.Series(steps[label]).groupby(unit)
+    first, size = rows.min(), rows.size()
+    since_first = pd.Series(steps[label] - first.to_numpy()[unit])
+    spaced = np.zeros(n_units, bool)
+    for stride in slower:
+        regular = (size > 2) & (rows.max() - first == stride * (size - 1))
+        spaced |= (regular & ((since_first % stride).groupby(unit).max() == 0)).to_numpy()
+    # Among many units, gaps give a few such spacings by chance.
+    if spaced.mean() >= 0.2 and not spaced.all():
+        remedy = "Keep one frequency, or give freq= if the periods between are just missing."
+        rare = np.bincount(label[spaced[unit]], minlength=len(steps)) > 0
+        raise PeriodError("belong to units of a lower frequency than the others", rare, remedy)
 
 
 def _month_calendar(reading: Reading, months: np.ndarray, grid: str | None) -> Calendar:

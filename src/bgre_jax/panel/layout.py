@@ -62,6 +62,11 @@ def is_remark(cells: Sequence[str]) -> bool:
     )
 
 
+def is_prose(cells: Sequence[str]) -> bool:
+    """Whether a row is words alone, which commas may have split into cells."""
+    return " " in cells[0] and not any(re.match(r"\W*\d|\w*\d", cell) for cell in cells)
+
+
 def trim(table: Table, request: Request) -> None:
     """Drop blank rows, and note and drop footnotes, totals, rules and repeats of the header."""
     frame = table.frame
@@ -111,4 +116,4 @@ def _is_furniture(
     if dated and all(row.get(name, True) for name in request.unit):
         return len(cells) == 2 and is_remark(cells)  # Source: the World Bank, 2020
     total = periods and TOTAL.fullmatch(cells[0]) and (cells[0] in periods or not all(periods))
-    return is_remark(cells) or bool(total) or (below_gap and len(cells) == 1 and " " in cells[0])
+    return is_remark(cells) or bool(total) or (below_gap and is_prose(cells))

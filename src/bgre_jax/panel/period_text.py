@@ -39,6 +39,7 @@ _FORMS = [
     ("number", r"(?P<prefix>(?:[^\W\d]{1,12}[-. ]?)?)(?P<number>\d{1,15})\u5e74?"),
 ]
 _PATTERNS = [(precision, re.compile(form, re.IGNORECASE)) for precision, form in _FORMS]
+BARE_QUARTER = re.compile(rf"{_YEAR}[-_/ ](?P<quarter>0?[1-4])")
 _SPLIT_YEAR = re.compile(rf"(?:FY ?)?{_YEAR}[-/\u2013](?:(?P<next>\d{{4}})|(?P<nextshort>\d\d))")
 
 

@@ -1,5 +1,6 @@
 """Reading the distinct labels of the time columns as ordinals, and finding their spelling."""
 
+import contextlib
 import datetime as dt
 import re
 from collections import Counter
@@ -14,6 +15,7 @@ from bgre_jax.panel.spelling import DAY, PER_YEAR, SPREADSHEET_EPOCH, Spelling
 from bgre_jax.panel.table import label_text
 
 _FORMS = "Write periods as 2019, 2019Q1, 2019-03, 2019-W05 or 2019-03-31."
+_WHICH = "Give freq='Q' or freq='M'."
 _PART_NAMES = {
     "year": r"y$|yr|year|jahr|ann|a\u00f1o",
     "quarter": r"q$|qtr|quart|qrt|trim|fq",
@@ -105,6 +107,10 @@ def _read_numbers(values: np.ndarray, kind: str, hints: Hints) -> Reading:
     if (like.kinds == ("serial",) and values.max() < 100_000) or _are_spreadsheet_months(values):
         note = "The periods are read as a spreadsheet's day numbers."
         return Reading((values + SPREADSHEET_EPOCH) * DAY, Spelling("date", ("serial",)), note)
+    years, months = ((values // scale >= 1700) & (values // scale <= 2300) for scale in (1, 100))
+    if years.any() and months.any() and (years | months).all():
+        odd = min(years, months, key=np.count_nonzero)
+        raise PeriodError("are of another frequency than the rest", odd, "Keep one frequency.")
     return _read_packed(values, kind, hints) or plain
 
 
@@ -158,7 +164,7 @@ def _packed_precision(years: np.ndarray, rest: np.ndarray, digits: int, hints: H
     if hints.grid == "week" or (hints.grid is None and rest.max() in (52, 53)):
         return "week"
     if hints.grid is None and rest.max() <= 4 and np.ptp(rest) > 0:
-        raise PeriodError("could be quarters or months", rest > 0, "Give freq='Q' or freq='M'.")
+        raise PeriodError("could be quarters or months", rest > 0, _WHICH)
     if hints.grid is None and 12 < rest.max() < 52:
         remedy = "Correct them, or give freq='W' for weeks or freq=1 for plain numbers."
         raise PeriodError("are not months", rest > 12, remedy)
@@ -178,6 +184,12 @@ def _read_texts(texts: list[str], hints: Hints) -> list[Reading]:
     if decimals and not all(re.fullmatch(r"\d\d?\.\d{4}", text) for text in texts):  # 10.2019
         values = np.array([float(text.replace(",", ".")) for text in texts])
         return [_read_numbers(values, "float", hints)]
+    if all(re.fullmatch(r"\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d", text) for text in texts):
+        with contextlib.suppress(ValueError):  # Weeks, as pandas writes them.
+            ends = pd.to_datetime([text[11:] for text in texts], format="ISO8601")
+            weeks = ends.to_period(f"W-{ends[0].day_name()[:3].upper()}")
+            if weeks.astype(str).tolist() == texts:
+                return [_read_pandas_periods(weeks)]
     found = [period_text.match_split_year(text) for text in texts]
     if None in found or "month" in (hints.grid, hints.like and hints.like.precision):
         found = [
@@ -187,6 +199,8 @@ def _read_texts(texts: list[str], hints: Hints) -> list[Reading]:
     if None in found:
         raise PeriodError("cannot be read as periods", [one is None for one in found], _FORMS)
     matched = [one for one in found if one]
+    if _are_quarters(texts, hints):
+        matched = [("quarter", m) for m in map(period_text.BARE_QUARTER.fullmatch, texts) if m]
     forms = [(precision, (m.groupdict().get("prefix") or "").lower()) for precision, m in matched]
     usual = max(sorted(Counter(forms).items()), key=lambda item: item[1])[0]
     if any(odd := [form != usual for form in forms]):
@@ -195,6 +209,17 @@ def _read_texts(texts: list[str], hints: Hints) -> list[Reading]:
             f"are of another frequency or form than {example!r}", odd, "Keep one frequency."
         )
     return _read_matches(usual[0], [match for _, match in matched], hints)
+
+
+def _are_quarters(texts: list[str], hints: Hints) -> bool:
+    """Whether 2019-1 to 2019-4 are quarters. Over several years, the user must say."""
+    if not all(map(period_text.BARE_QUARTER.fullmatch, texts)):
+        return False
+    if hints.like or hints.grid:
+        return (hints.like.precision if hints.like else hints.grid) == "quarter"
+    if len({text[:4] for text in texts}) > 1 and len({text[-1] for text in texts}) > 1:
+        raise PeriodError("could be quarters or months", [True] * len(texts), _WHICH)
+    return False
 
 
 def _read_matches(precision: str, matches: list[re.Match[str]], hints: Hints) -> list[Reading]:

@@ -1,5 +1,6 @@
 """Choosing the rows and regressors that a model can be fitted to."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -92,7 +93,7 @@ def _lost_rows(
     age = panel.steps - panel.steps[observed.argmax(axis=1)][:, None]
     deepest = max((use.lag for f in panel.design.formula.factors for use in f.uses), default=0)
     incomplete = observed & lagged & ~rows & (age >= deepest)
-    terms = [term for at, term in enumerate(panel.terms) if np.isnan(panel.x[incomplete, at]).any()]
+    terms = list(itertools.compress(panel.terms, np.isnan(panel.x[incomplete]).any(axis=0)))
     causes = {
         "with a missing outcome": n_rows - int(observed.sum()),
         "after a gap, whose lagged outcome is missing": int(
@@ -106,10 +107,8 @@ def _lost_rows(
 
 def _refuse_degenerate(panel: Panel, rows: np.ndarray) -> None:
     y, name = panel.y[rows], printable(panel.outcome)
-    extremes = [
-        np.nanmax(np.abs(panel.y)),
-        *(np.abs(column[rows]).max() for column in np.moveaxis(panel.x, 2, 0)),
-    ]
+    high, low = (f(panel.x, (0, 1), where=rows[..., None], initial=0) for f in (np.max, np.min))
+    extremes = [np.nanmax(np.abs(panel.y)), *np.maximum(high, -low)]
     for term, extreme in zip((panel.outcome, *panel.terms), extremes, strict=True):
         if extreme > _LARGEST or 0 < extreme < 1 / _LARGEST:
             raise InputError(
@@ -189,7 +188,8 @@ def _dependent(matrix: np.ndarray) -> list[int]:
     # The triangle of a QR factorisation has the columns' geometry, and is built a block at a time.
     triangle, block = np.zeros((0, width)), max(10 * width, 2**16)
     for start in range(0, len(matrix), block):
-        triangle = np.linalg.qr(np.vstack([triangle, matrix[start : start + block]]), mode="r")
+        stacked = np.vstack([triangle, matrix[start : start + block]])
+        triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
     basis, rank, dependent = np.zeros((width, len(triangle))), 0, []
     for at, column in enumerate(triangle.T):
         for _ in range(2):
