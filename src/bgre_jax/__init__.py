@@ -9,13 +9,28 @@ from bgre_jax._lazy import lazy_exports
 
 if TYPE_CHECKING:
     from bgre_jax.errors import ConvergenceWarning, InputError
+    from bgre_jax.estimation.fitting import fit
+    from bgre_jax.estimation.gfe import gfe
+    from bgre_jax.estimation.pooling import combine
+    from bgre_jax.estimation.result import Fit
+    from bgre_jax.forecasting.forecast import Forecast
+    from bgre_jax.models import CATALOGUE, Column, Model, Prior
     from bgre_jax.panel import read_panel
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CATALOGUE",
+    "Column",
     "ConvergenceWarning",
+    "Fit",
+    "Forecast",
     "InputError",
+    "Model",
+    "Prior",
+    "combine",
+    "fit",
+    "gfe",
     "read_panel",
 ]
 
@@ -23,6 +38,13 @@ __getattr__, __dir__ = lazy_exports(
     __name__,
     {
         "errors": ["ConvergenceWarning", "InputError"],
+        "estimation.fitting": ["fit"],
+        "estimation.gfe": ["gfe"],
+        "estimation.pooling": ["combine"],
+        "estimation.result": ["Fit"],
+        "forecasting.forecast": ["Forecast"],
+        "models": ["CATALOGUE", "Column", "Model", "Prior"],
+        "samplers": [],
         "panel": ["read_panel"],
     },
 )

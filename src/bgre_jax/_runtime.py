@@ -12,6 +12,7 @@ import inspect
 import os
 import pickle
 import platform
+import re
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -30,7 +31,7 @@ R = TypeVar("R")
 CACHE_BYTES = 2**30
 """The least recently used executables are deleted above this size."""
 
-_COMPILED_LAYERS = ("models", "samplers", "forecasting", "estimation", "studies")
+_IMPORT = re.compile(r"from (bgre_jax[\w.]*) import (\([^)]*\)|.*)")
 
 
 @contextlib.contextmanager
@@ -112,19 +113,33 @@ def _cache_file(function: Callable[..., Any], identity: tuple, device: Any) -> P
     # A function's repr holds its address, and says nothing of what it computes.
     if folder is None or " at 0x" in description or not function.__module__.startswith("bgre_jax."):
         return None
-    layer = function.__module__.split(".")[1]
-    parts = [function.__qualname__, description, _source_digest(layer), _machine(device)]
+    parts = [
+        function.__qualname__,
+        description,
+        _source_digest(function.__module__),
+        _machine(device),
+    ]
     return folder / f"{hashlib.sha256(repr(parts).encode()).hexdigest()}.xla"
 
 
 @functools.cache
-def _source_digest(layer: str) -> str:
-    """A hash of all the code that a program of this layer can have traced."""
-    root = Path(__file__).parent
-    files = sorted(root.glob("_[a-z]*.py"))
-    for name in _COMPILED_LAYERS[: _COMPILED_LAYERS.index(layer) + 1]:
-        files += sorted((root / name).rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+def _source_digest(module: str) -> str:
+    """A hash of a module and of all that it imports from this package, directly or not."""
+    sources: dict[str, str] = {}
+    waiting = [module]
+    while waiting:
+        if (name := waiting.pop()) not in sources and (file := _source_file(name)):
+            sources[name] = file.read_text(encoding="utf-8")
+            for package, names in _IMPORT.findall(sources[name]):
+                inner = (f"{package}.{word}" for word in re.findall(r"\w+", names))
+                waiting += [found if _source_file(found) else package for found in inner]
+    return hashlib.sha256(repr(sorted(sources.items())).encode()).hexdigest()
+
+
+@functools.cache
+def _source_file(module: str) -> Path | None:
+    stem = Path(__file__).parents[1].joinpath(*module.split("."))
+    return next(filter(Path.is_file, [stem.with_suffix(".py"), stem / "__init__.py"]), None)
 
 
 @functools.cache
@@ -159,6 +174,9 @@ def _load(file: Path, device: Any) -> Any:
         raise ValueError("damaged executable")
     with contextlib.suppress(OSError):
         file.touch()
+    if b"lapack_" in payload:
+        # JAX binds the LAPACK routines when it first lowers one, which a hit would skip.
+        jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), float))
     return serialize_executable.deserialize_and_load(
         *pickle.loads(payload), backend=device.client, execution_devices=[device]
     )

@@ -56,6 +56,13 @@ class Design(NamedTuple):
     unit: Columns
     volatility: Columns
 
+    def at_last_period(self) -> "Design":
+        """The design of the last fitted period alone."""
+        scopes = [scope._replace(centre=scope.centre[:, -1:]) for scope in self[-4:]]  # type: ignore[union-attr]
+        return Design(
+            self.past, self.location, self.scale, self.centre[-1:], self.steps[-1:], *scopes
+        )
+
 
 class Term(NamedTuple):
     """One column while a design is drawn up. `kind` is a key of `Past.layout`, or "loading"."""

@@ -14,6 +14,7 @@ PAPER = Prior("paper", rho=(0, 10), slopes=(0, 10), variance=(6, 5), concentrati
 """The paper's prior, but for that of the effects, which depends on the data."""
 
 _PAPER_INFLATION = 200.0
+_PAPER_UNIT_EFFECTS = (3.0, 2.0)
 _SPREAD_SCALE = 0.01
 _SHRINKAGE = 0.03
 
@@ -103,6 +104,10 @@ def fixed_effects(
     mean, loadings = means[-1] - slopes @ means[:-1], np.sqrt(noise) * inverse.T @ means[:-1]
     if varying:
         return Effects(mean, noise / rows.sum(1), loadings)
+    if model.partition == "none" and model.unit_effects == "normal":
+        # The paper gives the units' mean effect their own variance: here, its prior mean.
+        shape, spread = _PAPER_UNIT_EFFECTS
+        return Effects(mean, np.full(n_periods, spread / (shape - 1) / scale**2), loadings[:0])
     return Effects(mean, noise / rows.sum() + (loadings**2).sum(0), loadings[:0])
 
 
@@ -117,7 +122,7 @@ def build_hyperprior(
 ) -> Hyperprior:
     """The prior of every parameter. `prior` is `in_force`, and `gaps` are those of `Data`."""
     stated = _stated_coefficients(prior, terms, scales.outcome)
-    rules = _Rules(model, scales, effects, stated)
+    rules = _Rules(model, prior, scales, effects, stated)
     common = [rules.common(term) for term in terms["common"]]
     grouped = [rules.grouped(term) for term in terms["grouped"]]
     profile, path = np.maximum(gaps, 1.0), _learned(start=max(scales.effects, 0.1))
@@ -145,6 +150,7 @@ class _Rules(NamedTuple):
     """The prior of a term's coefficient in each scope. `stated` has a user's mean and variance."""
 
     model: Model
+    prior: Prior
     scales: Scales
     effects: Effects | None
     stated: dict[int, tuple[float, float]]
@@ -177,7 +183,11 @@ class _Rules(NamedTuple):
             return _fixed(np.inf)
         if term.source in self.stated:
             return _fixed(self.stated[term.source][1])
-        return _learned(start=max(self.scales.effects, 0.1) if term.kind == "one" else 0.1)
+        start = max(self.scales.effects, 0.1) if term.kind == "one" else 0.1
+        if term.kind == "one" and self.prior.base == "paper":
+            shape, scale = _PAPER_UNIT_EFFECTS
+            return _learned(shape=shape, scale=scale / self.scales.outcome**2, start=start)
+        return _learned(start=start)
 
     def _intercept(self) -> tuple[float, float, tuple]:
         model, scales = self.model, self.scales

@@ -78,7 +78,7 @@ class _Mean(NamedTuple):
         return self.total / self.count
 
     def deviation(self, overall: "_Mean") -> Array:
-        """This mean less another, shrunk by one observation, and NaN before any."""
+        """The mean less another, shrunk by one observation, and NaN before any."""
         return (self.value - overall.value) * self.count / (self.count + 1)
 
 

@@ -12,8 +12,10 @@ from bgre_jax._runtime import program
 from bgre_jax.models.state import GROUP_FIELDS, State, Target
 from bgre_jax.samplers.allocation import within_variance
 from bgre_jax.samplers.labels import with_labels
+from bgre_jax.samplers.weights import can_grow
 
 _CLUSTERED_UNITS = 2_000
+_SPARE_SLOTS = 4
 
 
 @program(static=["capacity"])
@@ -66,6 +68,8 @@ def initial_state(target: Target, labels: Array, *, capacity: int) -> State:
 
 def grow(state: State, capacity: int) -> State:
     """The same state, or batch of states, with more slots. It leads to the same draws."""
+    if capacity == state.sizes.shape[-1]:
+        return state
     fills = {"log_weights": -np.inf, "log_sticks": -np.log(2)}
     grown = {}
     for name in GROUP_FIELDS:
@@ -74,6 +78,35 @@ def grow(state: State, capacity: int) -> State:
             grown[name] = pad_to(values, (capacity,), fills.get(name, 0))
     grown["variance"][..., state.sizes.shape[-1] :] = np.asarray(state.variance)[..., :1]
     return state._replace(**grown)
+
+
+def starting_states(target: Target, n_chains: int, rng: np.random.Generator) -> list[State]:
+    """The first state of each chain, as NumPy arrays."""
+    partitions = [starting_labels(target, chain, rng) for chain in range(n_chains)]
+    needed = max(int(target.prior.n_named), *(labels.max() + 1 for labels in partitions))
+    if can_grow(target):
+        needed = max(needed + _SPARE_SLOTS * (1 + 2 * target.structure.ordered), 16)
+    capacity = 2 ** int(needed - 1).bit_length()
+    states = (initial_state(target, labels, capacity=capacity) for labels in partitions)
+    return [jax.tree.map(np.asarray, state) for state in states]
+
+
+def hopeless_chains(fit: np.ndarray, n_groups: np.ndarray, target: Target) -> dict[int, int]:
+    """The chains in a mode of negligible mass, each with a chain to restart from.
+
+    `fit` is the log likelihood with labels summed out; both arrays are (chain, draw). A chain is
+    hopeless only if another fits far better after paying Schwarz's full price for each further
+    group. Modes of comparable mass are left for R-hat to report.
+    """
+    recent = slice(fit.shape[1] // 2, None)
+    if fit.shape[1] < 20 or not np.isfinite(fit[:, recent]).all():
+        return {}
+    data, level, count = target.data, fit[:, recent].mean(1), n_groups[:, recent].mean(1)
+    n_parameters = len(data.grouped) + 2 + len(data.guide.count) - 1
+    price = n_parameters * np.log(data.n_rows.sum()) / 2
+    lead = level - level[:, None] - price * np.maximum(count - count[:, None], 0)
+    margin = 10 + 4 * np.median(fit[:, recent].std(1))
+    return {int(chain): int(lead[chain].argmax()) for chain in np.flatnonzero(lead.max(1) > margin)}
 
 
 def starting_labels(target: Target, chain: int, rng: np.random.Generator) -> np.ndarray:

@@ -63,7 +63,8 @@ def draw_concentration(rng_key: Array, state: State, target: Target) -> State:
 
     Given :math:`\eta \sim \mathrm{Beta}(P + a, m)` this is a Gamma of shape :math:`s + J` and rate
     :math:`r' = r - \log\eta`. Without named groups :math:`\eta \sim \mathrm{Beta}(a + 1, m)` mixes
-    better, and leaves shapes :math:`s + J` and :math:`s + J - 1` at odds :math:`(s + J - 1) : m r'`.
+    better, and leaves a mixture of shapes :math:`s + J` and :math:`s + J - 1` at odds
+    :math:`(s + J - 1) : m r'`.
 
     The weights are integrated out: redraw them before any block reads them.
     """

@@ -1,0 +1,93 @@
+"""One model fitted to one panel."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bgre_jax.estimation.parameters import Parameters, named_draws
+from bgre_jax.estimation.partition import PointPartition, point_partition
+from bgre_jax.forecasting.posterior import Posterior
+from bgre_jax.forecasting.predictive import ModelPredictive
+from bgre_jax.models.options import Model
+from bgre_jax.models.prior import Prior
+from bgre_jax.models.setup import Selection, series_of
+from bgre_jax.models.state import State
+from bgre_jax.panel import Outlook, Panel, look_ahead
+from bgre_jax.samplers.driver import Settings
+
+_SUMMARISED_DRAWS = 1000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """A model's draws, with the data and the choices that gave them. All a `Fit` is made of."""
+
+    panel: Panel
+    model: Model
+    prior: Prior
+    selection: Selection
+    posterior: Posterior
+    settings: Settings
+    seed: int
+
+    @property
+    def regressors(self) -> list[str]:
+        """The names of the formula's columns that were kept."""
+        return [self.panel.terms[column] for column in self.selection.columns]
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        """Draws of the quantities that do not depend on labels, in the data's units."""
+        return named_draws(self.posterior, self.regressors)
+
+    @cached_property
+    def states(self) -> State:
+        """The complete draws that tables by group and by unit summarise, along one axis."""
+        return self.posterior.draws.spaced(_SUMMARISED_DRAWS)
+
+    @property
+    def labels(self) -> np.ndarray:
+        """(S, n) The fitted units' labels in those draws."""
+        return np.asarray(self.states.labels)[:, : len(self.posterior.units)]
+
+    @cached_property
+    def partition(self) -> PointPartition:
+        """The one partition of the fitted units that stands for all."""
+        return point_partition(self.labels.astype(np.int32))
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """(N,) Each of the panel's units' position among the fitted ones, or -1."""
+        positions = np.full(len(self.panel.units), -1)
+        positions[self.posterior.units] = np.arange(len(self.posterior.units))
+        return positions
+
+    def look_ahead(self, horizon: int, future: Any, data: Any) -> Outlook:
+        """The units that this model can forecast, with their history and regressors."""
+        return look_ahead(
+            self.panel,
+            lags=self.model.lags,
+            columns=self.selection.columns,
+            horizon=horizon,
+            future=future,
+            data=data,
+            needs_history=self.positions >= 0 if self.model.unit_effects == "flat" else None,
+        )
+
+    def predictive(self, outlook: Outlook, **options: Any) -> ModelPredictive:
+        """The predictive distribution of an outlook's units."""
+        in_panel = outlook.fitted[outlook.units]
+        known, table, names, _ = self.selection.grouping
+        if known is not None:
+            table = (known[:, None] == np.arange(len(names))).astype(float)
+        return ModelPredictive(
+            self.posterior,
+            series_of(outlook.panel, self.selection.columns).of_units(outlook.units),
+            np.where(in_panel < 0, -1, self.positions[in_panel]),
+            outlook.x,
+            self.seed,
+            None if table is None else table[in_panel] * (in_panel >= 0)[:, None],
+            **options,
+        )

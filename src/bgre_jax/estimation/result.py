@@ -1,0 +1,221 @@
+"""The result of a fit."""
+
+import html
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bgre_jax.errors import InputError
+from bgre_jax.estimation import rows, tables
+from bgre_jax.estimation.convergence import describe_trouble
+from bgre_jax.estimation.description import describe_fit, describe_prior
+from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.forecasting.forecast import Forecast
+from bgre_jax.forecasting.pool import pool
+from bgre_jax.forecasting.predictive import MOST_COMPONENTS, ModelPredictive
+from bgre_jax.models.options import Model, Pool
+from bgre_jax.models.prior import Prior
+from bgre_jax.panel import Outlook, future_frame, printable
+
+
+class Fit:
+    """A fitted model, or a pool of them. Made by `fit`, `combine` and `load`.
+
+    A pool forecasts with all its members, and its tables and plots describe the first.
+    """
+
+    def __init__(
+        self, estimates: Mapping[str, Estimate], weights: Sequence[float] | None = None
+    ) -> None:
+        self._estimates = dict(estimates)
+        self._weights = np.ones(len(estimates)) if weights is None else np.array(weights, float)
+        self._first = next(iter(self._estimates.values()))
+
+    @property
+    def model(self) -> Model | Pool:
+        """The model that was fitted."""
+        if len(self._estimates) == 1:
+            return self._first.model
+        return Pool.of({name: estimate.model for name, estimate in self._estimates.items()})
+
+    @property
+    def prior(self) -> Prior:
+        """The prior, as it was given. Printing the fit shows what it came to."""
+        return self._first.prior
+
+    @property
+    def members(self) -> dict[str, "Fit"]:
+        """Each member of a pool by name, as a fit of its own."""
+        return {name: Fit({name: estimate}) for name, estimate in self._estimates.items()}
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each member's weight in a forecast."""
+        index = pd.Index(list(self._estimates), name="member")
+        return pd.Series(self._weights / self._weights.sum(), index, name="weight")
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed about the data, and what was left out."""
+        notes = (e.panel.notes + e.selection.notes for e in self._estimates.values())
+        return tuple(dict.fromkeys(note for some in notes for note in some))
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """What is wrong with each member's draws, and what to do. Empty if all converged."""
+        found = {
+            name: describe_trouble(estimate.parameters, crowded=estimate.posterior.draws.crowded)
+            for name, estimate in self._estimates.items()
+        }
+        return tuple(f"{name}: {' '.join(trouble)}" for name, trouble in found.items() if trouble)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the chains agree and gave enough effective draws, in every member."""
+        return not self.warnings
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """By parameter: ``mean sd lower upper ess_bulk r_hat``, with central intervals.
+
+        A coefficient that differs by group or by unit is shown as its mean over the units, and so
+        is the error scale ``sigma``.
+        """
+        return tables.summary(self._first, level)
+
+    def groups(self) -> pd.DataFrame:
+        """Each fitted unit's ``group``, and the ``probability`` that it belongs with that group.
+
+        This is the partition of least expected variation of information. Groups are numbered from
+        1 by falling size, unless they have names.
+        """
+        return tables.groups(self._first)
+
+    def group_summary(self) -> pd.DataFrame:
+        """By group: its ``size``, mean ``effect``, error scale ``sigma``, and grouped slopes."""
+        return tables.group_summary(self._first)
+
+    def effects(self, level: float = 0.95) -> pd.DataFrame:
+        """By group and period: ``mean sd lower upper`` of its effect, with any common shock."""
+        return tables.effects(self._first, level)
+
+    def coefficients(self, level: float = 0.95) -> pd.DataFrame:
+        """By unit and term: ``mean sd lower upper``. The intercept is the last period's."""
+        return tables.coefficients(self._first, level)
+
+    def n_groups(self) -> pd.Series:
+        """The posterior probability of each number of occupied groups."""
+        return tables.n_groups(self._first)
+
+    def similarity(self, units: Any = None) -> pd.DataFrame:
+        """The probability that two units share a group, for these units or for all."""
+        return tables.similarity(self._first, units)
+
+    def fitted(self) -> pd.DataFrame:
+        """For each row used: its unit, its period, and ``observed fitted residual``."""
+        return rows.fitted(self._first)
+
+    def future_frame(self, horizon: int = 1) -> pd.DataFrame:
+        """The rows and empty columns that `forecast` needs as `future`."""
+        panels = {id(estimate.panel): estimate.panel for estimate in self._estimates.values()}
+        frames = [future_frame(panel, horizon) for panel in panels.values()]
+        keys = [*self._first.panel.unit_names, *self._first.panel.time_names]
+        return reduce(
+            lambda left, right: left.merge(
+                right[keys + [name for name in right if name not in left]], "outer", keys
+            ),
+            frames,
+        )
+
+    def forecast(
+        self,
+        horizon: int = 1,
+        future: Any = None,
+        level: float = 0.95,
+        data: Any = None,
+        scale: str = "model",
+    ) -> Forecast:
+        """Forecast every unit that has an outcome in the last period, for steps 1 to `horizon`.
+
+        Parameters
+        ----------
+        horizon
+        future
+            Regressors for the forecast periods, and new units with any history they have. Rows
+            are matched by unit and period.
+        level
+            The probability of the intervals, which are the shortest connected ones.
+        data
+            Newer periods to forecast from. The parameters and groups stay as they were fitted.
+        scale
+            ``"model"`` for the left side as written, or ``"original"`` to undo a ``log`` or
+            ``log1p``.
+        """
+        outlook, predictives = self._predict(horizon, future, data)
+        joint = (
+            predictives[0] if len(predictives) == 1 else pool(predictives, self.weights.to_numpy())
+        )
+        return Forecast(joint, outlook, level=level, scale=scale)
+
+    def _predict(
+        self, horizon: int, future: Any, data: Any
+    ) -> tuple[Outlook, list[ModelPredictive]]:
+        """The units that every member can forecast, and each member's distribution for them."""
+        seen: dict[tuple, Outlook] = {}
+        outlooks = []
+        for estimate in self._estimates.values():
+            model, columns = estimate.model, tuple(estimate.selection.columns)
+            needs = id(estimate.panel), model.lags, model.unit_effects == "flat", columns
+            if needs not in seen:
+                seen[needs] = estimate.look_ahead(horizon, future, data)
+            outlooks.append(seen[needs])
+        outlooks = _in_common(outlooks)
+        most = MOST_COMPONENTS // min(len(outlooks), 2)
+        pairs = zip(self._estimates.values(), outlooks, strict=True)
+        return outlooks[0], [estimate.predictive(outlook, most=most) for estimate, outlook in pairs]
+
+    def _facts(self) -> dict[str, str]:
+        """What was fitted and under which prior, as labelled lines."""
+        facts = describe_fit(self._first)
+        if len(self._estimates) > 1:
+            members = ", ".join(f"{name} {weight:.2f}" for name, weight in self.weights.items())
+            facts["model"] = f"a pool of {members}; the first is shown"
+        facts |= {f"prior, {name}": text for name, text in describe_prior(self._first).items()}
+        return facts | {"convergence": " ".join(self.warnings) or "the chains converged"}
+
+    def __repr__(self) -> str:
+        facts = self._facts()
+        width = max(map(len, facts))
+        lines = [f"{name:<{width}}  {printable(text)}" for name, text in facts.items()]
+        table = self.summary().rename(index=printable).to_string(float_format="{:.4g}".format)
+        notes = [f"Note: {printable(note)}" for note in self.notes]
+        return "\n".join([*lines, "", table, *[""] * bool(notes), *notes])
+
+    def _repr_html_(self) -> str:
+        facts = [*self._facts().items(), *(("note", note) for note in self.notes)]
+        lines = "".join(
+            f"<tr><th>{name}</th><td style='text-align:left'>{html.escape(text)}</td></tr>"
+            for name, text in facts
+        )
+        table = self.summary().to_html(float_format="{:.4g}".format)
+        return f"<div class='tex2jax_ignore mathjax_ignore'><table>{lines}</table>{table}</div>"
+
+
+def _in_common(outlooks: list[Outlook]) -> list[Outlook]:
+    """The outlooks cut to the units that all of them hold. The first lists the rest as skipped."""
+    if all(outlook is outlooks[0] for outlook in outlooks):
+        return outlooks
+    shared = reduce(np.intersect1d, [outlook.units for outlook in outlooks])
+    if not len(shared):
+        raise InputError("No unit can be forecast by every member of the pool. Combine fewer fits.")
+    cut = [replace(one, units=shared, x=one.x[np.isin(one.units, shared)]) for one in outlooks]
+    skipped = pd.concat([outlook.skipped for outlook in outlooks])
+    cut[0] = replace(
+        cut[0],
+        skipped=skipped.drop_duplicates(list(cut[0].panel.unit_names), ignore_index=True),
+        notes=tuple(dict.fromkeys(note for outlook in outlooks for note in outlook.notes)),
+    )
+    return cut

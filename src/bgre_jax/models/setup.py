@@ -1,0 +1,88 @@
+"""From a panel to a model's posterior: the step between tables and arrays."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bgre_jax.errors import InputError
+from bgre_jax.models.catalogue import as_model
+from bgre_jax.models.grouping import Grouping, label_columns, read_grouping
+from bgre_jax.models.options import Model, Pool
+from bgre_jax.models.prior import Prior, as_prior
+from bgre_jax.models.problem import Problem, build_problem
+from bgre_jax.models.series import Series
+from bgre_jax.panel import Panel, build_panel, select_sample
+
+
+class Selection(NamedTuple):
+    """What a model takes from a panel.
+
+    Attributes
+    ----------
+    columns
+        The positions of the panel's regressors that are kept.
+    grouping
+    notes
+        What was left out or assumed.
+    """
+
+    columns: np.ndarray
+    grouping: Grouping
+    notes: tuple[str, ...]
+
+
+def select(panel: Panel, model: Model) -> Selection:
+    """Choose the regressors, and read what is known of the groups."""
+    sample = select_sample(
+        panel,
+        lags=model.lags,
+        absorb_units=model.unit_effects == "flat",
+        absorb_periods=model.effects == "varying" and model.slopes == "common",
+    )
+    if model.slopes == "unit" and not len(sample.columns):
+        raise InputError(
+            "slopes='unit' needs a regressor, and the formula has none that can be used. "
+            "Add one, or use slopes='common'."
+        )
+    grouping = read_grouping(model, panel, sample.rows.any(1))
+    return Selection(sample.columns, grouping, (*sample.notes, *grouping.notes))
+
+
+def series_of(panel: Panel, columns: np.ndarray) -> Series:
+    """A panel's numbers, with only these regressors."""
+    x = panel.x if len(columns) == panel.x.shape[2] else panel.x[..., columns]
+    return Series(panel.y, x, panel.steps, panel.season_length)
+
+
+def prepare(
+    formula: str,
+    data: Any,
+    *,
+    unit: Any = None,
+    time: Any = None,
+    model: str | Model = "ti-hetero",
+    prior: str | Prior = "default",
+) -> Problem:
+    """Set up a model's posterior without sampling it, for your own samplers and models.
+
+    The arguments are those of `bgre_jax.fit`. The result's ``target`` is what log densities and
+    Gibbs blocks take, and its ``design`` relates their standardised units to the data's.
+    """
+    chosen = as_model(model)
+    if isinstance(chosen, Pool):
+        raise InputError("A pool has no single posterior. Prepare one model, such as 'ti-hetero'.")
+    if chosen.partition == "kmeans":
+        raise InputError(
+            "groups='kmeans' is a step of bg.fit, not a prior. Give its result as known groups: "
+            "groups=fit.groups().set_index(unit)['group']."
+        )
+    panel = build_panel(formula, data, unit=unit, time=time, keep=label_columns(chosen))
+    columns, grouping, _ = select(panel, chosen)
+    return build_problem(
+        series_of(panel, columns),
+        chosen,
+        as_prior(prior),
+        known=grouping.known,
+        membership=grouping.membership,
+        stratify=False,
+    )
