@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from bgre_jax.forecasting.forecast import Forecast
     from bgre_jax.models import CATALOGUE, Column, Model, Prior
     from bgre_jax.panel import read_panel
+    from bgre_jax.studies.designs import Simulation, simulate
 
 __version__ = "0.1.0"
 
@@ -28,10 +29,12 @@ __all__ = [
     "InputError",
     "Model",
     "Prior",
+    "Simulation",
     "combine",
     "fit",
     "gfe",
     "read_panel",
+    "simulate",
 ]
 
 __getattr__, __dir__ = lazy_exports(
@@ -46,5 +49,6 @@ __getattr__, __dir__ = lazy_exports(
         "models": ["CATALOGUE", "Column", "Model", "Prior"],
         "samplers": [],
         "panel": ["read_panel"],
+        "studies.designs": ["Simulation", "simulate"],
     },
 )
