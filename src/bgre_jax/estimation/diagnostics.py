@@ -4,6 +4,7 @@ They are written here because importing ArviZ or blackjax takes longer than a sm
 shape (chain, draw, ...). With fewer than four draws a chain, or any NaN, the result is NaN.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -14,7 +15,9 @@ _CHUNK = 2**22
 
 def ess_bulk(draws: np.ndarray) -> np.ndarray:
     """The bulk effective sample size. That of a constant is the number of draws."""
-    return _by_series(lambda chains: _ess(_normal_scores(chains)), draws, np.prod(draws.shape[:2]))
+    return _by_series(
+        lambda chains: _ess(_normal_scores(chains)), draws, math.prod(draws.shape[:2])
+    )
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:

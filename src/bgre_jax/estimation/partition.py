@@ -225,7 +225,7 @@ def _merge(
 
         return growth(sizes) - 2 * growth(columns) / draws.n_draws
 
-    into, taken = np.arange(len(sizes)), set()
+    into, taken = np.arange(len(sizes)), set[int]()
     for difference, g, h in sorted((change(g, h), g, h) for g, h in pairs):
         if difference < -1e-9 and not taken & {g, h}:
             taken |= {g, h}

@@ -3,6 +3,7 @@
 import copy
 import functools
 import html
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -93,7 +94,7 @@ class Forecast:
         given = list(probs) if np.iterable(probs) and not isinstance(probs, str) else [probs]
         chosen = [*dict.fromkeys(checks.probability("probs", one) for one in given or [probs])]
         checks.require_rows(
-            np.prod(self._marginals.shape) * len(chosen) / 4, "Ask for fewer quantiles."
+            math.prod(self._marginals.shape) * len(chosen) / 4, "Ask for fewer quantiles."
         )
         names = (f"q{np.format_float_positional(one, 12)}" for one in chosen)
         return self._table(dict(zip(names, self._marginals.quantiles(chosen), strict=True)))
@@ -127,7 +128,7 @@ class Forecast:
         ):
             raise InputError("`values` is not a list of finite numbers. Give a grid of outcomes.")
         checks.require_rows(
-            len(grid) * np.prod(marginals.shape), "Use select(), or a coarser grid."
+            len(grid) * math.prod(marginals.shape), "Use select(), or a coarser grid."
         )
         x = np.broadcast_to(grid[:, None, None], (len(grid), *marginals.shape)).astype(float)
         possible = np.ones(x.shape, bool)
@@ -154,9 +155,9 @@ class Forecast:
         )
 
     def evaluate(self, actual: Any) -> pd.DataFrame:
-        """What `score` averages: ``observed mean lower upper logpdf crps`` for each match."""
+        """What `score` averages: ``observed point lower upper logpdf crps`` for each match."""
         evaluation = self._marginals.evaluate(self._outcomes(actual), self.level)
-        names = ("observed", "mean", "lower", "upper", "logpdf", "crps")
+        names = ("observed", "point", "lower", "upper", "logpdf", "crps")
         table = self._table(dict(zip(names, evaluation, strict=True)))
         return table[~np.isnan(evaluation.outcome).ravel()].reset_index(drop=True)
 

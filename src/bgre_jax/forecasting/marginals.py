@@ -87,7 +87,8 @@ class Marginals:
         point = self.moments[0]
         if np.isnan(point).any():
             point = np.where(np.isnan(point), self.quantiles([0.5])[0], point)
-        return Evaluation(self.report(x), point, *map(self.report, (lower, upper)), log_score, crps)
+        outcome, lower, upper = map(self.report, (x, lower, upper))
+        return Evaluation(outcome, point, lower, upper, log_score, crps)
 
     def summed(self, owners: np.ndarray, seed: int) -> "Marginals":
         """The totals, given the one that each row counts in."""
@@ -137,5 +138,22 @@ class _Sums(Marginals):
 
     def selected(self, rows: np.ndarray) -> Marginals:
         some = super().selected(rows)
-        vars(some).update(heavy=self.heavy, moments=tuple(moment[rows] for moment in self.moments))
-        return some
+        return _SomeSums(some.predictive, some.shape, some.offset, self, rows)
+
+
+@dataclass(frozen=True, eq=False)
+class _SomeSums(Marginals):
+    whole: Marginals
+    rows: np.ndarray
+
+    @functools.cached_property
+    def heavy(self) -> bool:
+        return self.whole.heavy
+
+    @functools.cached_property
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        mean, sd = self.whole.moments
+        return mean[self.rows], sd[self.rows]
+
+    def selected(self, rows: np.ndarray) -> Marginals:
+        return self.whole.selected(self.rows[rows])

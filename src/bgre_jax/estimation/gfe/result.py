@@ -1,0 +1,248 @@
+"""Grouped fixed effects from a formula and a table, and the labelled result."""
+
+import functools
+import html
+import statistics
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bgre_jax.errors import InputError
+from bgre_jax.estimation.gfe.autoregression import Autoregression
+from bgre_jax.estimation.gfe.estimates import Estimate, criteria, estimate, standard_errors
+from bgre_jax.forecasting import Forecast
+from bgre_jax.forecasting.checks import probability, whole_number
+from bgre_jax.panel import Panel, Sample, build_panel, future_frame, look_ahead, select_sample
+from bgre_jax.panel.building import Names
+from bgre_jax.panel.messages import count, printable, quoted
+
+_CRITERIA = ("aic", "bic")
+
+
+def gfe(
+    formula: str,
+    data: Any,
+    *,
+    unit: Names | None = None,
+    time: Names | None = None,
+    groups: int | str,
+    lags: int = 1,
+    algorithm: str = "vns",
+    seed: int = 0,
+    max_groups: int = 10,
+    starts: int | None = None,
+    jumps: int | None = None,
+) -> "GroupedFixedEffects":
+    """Estimate Bonhomme and Manresa's grouped fixed effects by least squares.
+
+    The model is ``y[i, t] = alpha[g[i], t] + rho * y[i, t - 1] + beta @ x[i, t] + error``.
+
+    Parameters
+    ----------
+    formula, data, unit, time
+        As for `fit`.
+    groups
+        The number of groups, or ``"aic"`` or ``"bic"`` to choose it from 1 to `max_groups`.
+    lags
+        The number of the outcome's own lags.
+    algorithm
+        ``"vns"``, variable neighbourhood search, or the quicker and weaker ``"iterative"``.
+    starts, jumps
+        The effort of the search: independent starts, and for ``"vns"`` the jumps from each. By
+        default 16 and 200, or 1,000 iterative starts, and fewer for large panels.
+
+    Raises
+    ------
+    InputError
+        If the data or an option cannot be used, or the groups are too many for the data.
+    """
+    if not (isinstance(groups, str) and groups in _CRITERIA):
+        try:
+            groups = whole_number("groups", groups, 1)
+        except InputError as error:
+            raise InputError(f'{error} Or give "aic" or "bic".') from None
+    if not isinstance(algorithm, str) or algorithm not in ("vns", "iterative"):
+        raise InputError(
+            f'algorithm={quoted(algorithm)} is not known. Choose "vns" or "iterative".'
+        )
+    if jumps is not None and algorithm != "vns":
+        raise InputError('The iterative algorithm makes no `jumps`. Leave them out, or use "vns".')
+    max_groups, seed = whole_number("max_groups", max_groups, 1), whole_number("seed", seed, 0)
+    starts = None if starts is None else whole_number("starts", starts, 1)
+    jumps = None if jumps is None else whole_number("jumps", jumps, 0)
+
+    panel = build_panel(formula, data, unit=unit, time=time)
+    sample = select_sample(panel, lags=lags, absorb_periods=True)
+    y, x = _regression(panel, sample, lags)
+    counts, notes = _group_counts(y, x.shape[2], groups, max_groups)
+    fits = estimate(y, x, counts, algorithm=algorithm, starts=starts, jumps=jumps, seed=seed)
+    table = pd.DataFrame({"objective": [fit.objective for fit in fits]}, counts)
+    chosen = 0
+    if isinstance(groups, str):
+        table = table.assign(**criteria(fits))
+        chosen = int(table[groups].argmin())
+        if chosen == len(counts) - 1:
+            notes.append(f"{groups.upper()} chose the most groups tried; more may do better.")
+    notes = [*panel.notes, *sample.notes, *notes]
+    return GroupedFixedEffects(
+        table.rename_axis("groups"), panel, sample, lags, fits[chosen], notes
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GroupedFixedEffects:
+    """The result of `gfe`.
+
+    Attributes
+    ----------
+    criteria
+        For each number of groups tried, the ``objective``, and ``aic`` and ``bic`` if they chose.
+    """
+
+    criteria: pd.DataFrame
+    _panel: Panel
+    _sample: Sample
+    _lags: int
+    _fit: Estimate
+    _notes: list[str]
+
+    @property
+    def objective(self) -> float:
+        """The sum of squared residuals."""
+        return self._fit.objective
+
+    @property
+    def n_groups(self) -> int:
+        """The number of groups."""
+        return len(self._fit.effects)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed or left out."""
+        absorbed = "The groups absorb the terms that have no standard error: drop those terms."
+        return (*self._notes, *[absorbed] * bool(np.isnan(self._errors[0]).any()))
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """By coefficient: ``estimate std_error lower upper``, with errors clustered by unit."""
+        names = ["rho" if lag == 1 else f"rho_{lag}" for lag in range(1, self._lags + 1)]
+        names += [self._panel.terms[column] for column in self._sample.columns]
+        columns = _inference(self._fit.coefficients, self._errors[0], level)
+        return pd.DataFrame(columns, pd.Index(names, name="parameter"))
+
+    def groups(self) -> pd.DataFrame:
+        """The ``group`` of each fitted unit, numbered from 1 by falling size."""
+        units = self._panel.units[self._sample.rows.any(1)]
+        return units.to_frame(index=False).assign(group=self._fit.groups + 1)
+
+    def effects(self, level: float = 0.95) -> pd.DataFrame:
+        """By group and period in which it was seen: ``estimate std_error lower upper``."""
+        panel, cells = self._panel, np.nonzero(~np.isnan(self._fit.effects))
+        periods = panel.periods(panel.steps[self._sample.rows.any(0)][cells[1]])
+        table = periods.to_frame(index=False).set_axis(list(panel.time_names), axis=1)
+        columns = _inference(self._fit.effects[cells], self._errors[1][cells], level)
+        return pd.concat(
+            [pd.DataFrame({"group": cells[0] + 1}), table, pd.DataFrame(columns)], axis=1
+        )
+
+    def future_frame(self, horizon: int = 1) -> pd.DataFrame:
+        """The rows and empty columns that `future` needs."""
+        return future_frame(self._panel, horizon, self._sample.columns)
+
+    def forecast(
+        self,
+        horizon: int = 1,
+        future: Any = None,
+        level: float = 0.95,
+        data: Any = None,
+        scale: str = "model",
+    ) -> Forecast:
+        """Forecast the fitted units, carrying each group's last effect forward.
+
+        The arguments are those of a fit's ``forecast``. Errors are normal with the residual
+        variance. The estimates are taken as known, so the intervals are too short.
+        """
+        fit, lags, fitted = self._fit, self._lags, np.asarray(self._sample.rows.any(1))
+        outlook = look_ahead(
+            self._panel,
+            lags=lags,
+            columns=self._sample.columns,
+            horizon=horizon,
+            future=future,
+            data=data,
+            needs_history=fitted,
+        )
+        groups = fit.groups[(np.cumsum(fitted) - 1)[outlook.fitted[outlook.units]]]
+        # A perfect fit still needs intervals of some width.
+        least = np.spacing(np.nanmax(np.abs(self._panel.y)))
+        predictive = Autoregression(
+            rho=fit.coefficients[:lags],
+            recent=outlook.panel.y[:, ::-1][outlook.units, :lags],
+            drift=fit.last_effects[groups, None] + outlook.x @ fit.coefficients[lags:],
+            error_scale=max(np.sqrt(fit.objective / fit.residual_dof), least),
+        )
+        return Forecast(predictive, outlook, level, scale)
+
+    def __repr__(self) -> str:
+        title, *notes = self._description()
+        table = self.summary().rename(index=printable)
+        return "\n".join([title, *[table.to_string()] * bool(len(table)), *notes])
+
+    def _repr_html_(self) -> str:
+        title, *notes = (f"<p>{html.escape(line)}</p>" for line in self._description())
+        return "".join([title, self.summary().to_html(border=0), *notes])
+
+    def _description(self) -> list[str]:
+        title = (
+            f"Grouped fixed effects for {printable(self._panel.formula)}: "
+            f"{count(self.n_groups, 'group')}, {count(len(self._fit.groups), 'unit')}, "
+            f"{count(self._fit.n_rows, 'row')}, sum of squares {self.objective:.6g}"
+        )
+        return [title, *(f"Note: {note}" for note in self.notes)]
+
+    @functools.cached_property
+    def _errors(self) -> tuple[np.ndarray, np.ndarray]:
+        return standard_errors(*_regression(self._panel, self._sample, self._lags), self._fit)
+
+
+def _regression(panel: Panel, sample: Sample, lags: int) -> tuple[np.ndarray, np.ndarray]:
+    """The outcome, and its lags and regressors, for the units and periods that have usable rows."""
+    # In a usable row the lags are the columns just before it.
+    own = [np.roll(panel.y, lag, axis=1)[..., None] for lag in range(1, lags + 1)]
+    x = np.concatenate([*own, panel.x[..., sample.columns]], axis=2)
+    used = np.ix_(sample.rows.any(1), sample.rows.any(0))
+    return np.where(sample.rows, panel.y, np.nan)[used], x[used]
+
+
+def _group_counts(
+    y: np.ndarray, n_terms: int, groups: int | str, max_groups: int
+) -> tuple[list[int], list[str]]:
+    """The numbers of groups to try: only those that leave residuals to measure a variance by."""
+    by_period = (~np.isnan(y)).sum(0)
+    spare = int(by_period.sum()) - n_terms - 1
+    if isinstance(groups, str):
+        most = min(max_groups, (spare - len(y)) // y.shape[1])
+        if most < min(2, max_groups):
+            raise InputError(
+                f"{count(int(by_period.sum()), 'usable row')} of {count(len(y), 'unit')} are too "
+                f"few for {groups.upper()} to compare numbers of groups. Give `groups` a number."
+            )
+        note = f"Tried at most {count(most, 'group')}: the rows are too few for more."
+        return [*range(1, most + 1)], [note] * (most < max_groups)
+    if np.minimum(by_period, min(groups, len(y))).sum() > spare:
+        raise InputError(
+            f"{count(groups, 'group')}, each with an effect in every period, can fit all "
+            f"{count(int(by_period.sum()), 'usable row')} exactly. Use fewer groups or terms."
+        )
+    return [groups], []
+
+
+def _inference(values: np.ndarray, errors: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    margin = statistics.NormalDist().inv_cdf((1 + probability("level", level)) / 2) * errors
+    return {
+        "estimate": values,
+        "std_error": errors,
+        "lower": values - margin,
+        "upper": values + margin,
+    }
