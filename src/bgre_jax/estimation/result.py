@@ -118,6 +118,23 @@ class Fit:
         """For each row used: its unit, its period, and ``observed fitted residual``."""
         return rows.fitted(self._first)
 
+    def to_arviz(self, log_likelihood: bool = False) -> Any:
+        """The draws as the installed ArviZ reads them: an ``InferenceData``, or a ``DataTree``.
+
+        ``posterior`` has a variable for each row of `summary`. With it come ``sample_stats`` and
+        ``observed_data``.
+
+        Parameters
+        ----------
+        log_likelihood
+            Add the log density of each fitted row, given its unit's past and group, for
+            ``arviz.loo``. A large panel stores the groups for only some draws, and then every
+            group is thinned to those.
+        """
+        from bgre_jax.estimation.export import to_arviz
+
+        return to_arviz(self._first, log_likelihood=log_likelihood)
+
     def future_frame(self, horizon: int = 1) -> pd.DataFrame:
         """The rows and empty columns that `forecast` needs as `future`."""
         panels = {id(estimate.panel): estimate.panel for estimate in self._estimates.values()}
