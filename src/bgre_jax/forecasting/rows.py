@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from bgre_jax._runtime import program
+from bgre_jax._xla import QUICK_COMPILATION
 from bgre_jax.forecasting import shapes
 
 _BLOCK_SIZE = 2**19
@@ -107,7 +108,7 @@ def over_rows(*, tabulated: bool) -> Callable[[Callable[..., Any]], Callable[...
 
         # The cache of executables knows a program by its name.
         block.__module__, block.__qualname__ = function.__module__, function.__qualname__
-        compiled = program(cpu_options=shapes.QUICK_COMPILATION)(block)
+        compiled = program(cpu_options=QUICK_COMPILATION)(block)
 
         @functools.wraps(function)
         def extended(mixture: Mixture, *values: Any) -> Any:

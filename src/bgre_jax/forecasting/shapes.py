@@ -22,9 +22,7 @@ from jax import Array
 from numpy.polynomial import legendre, polynomial
 
 from bgre_jax._runtime import program
-
-QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False}
-"""These programs are many small loops, which XLA's older emitters compile twice as fast."""
+from bgre_jax._xla import QUICK_COMPILATION
 
 _NORMAL_DF = 1e30
 """Stands for infinite degrees of freedom, which no formula here can tell from it."""

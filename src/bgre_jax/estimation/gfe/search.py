@@ -18,6 +18,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from bgre_jax._runtime import program
+from bgre_jax._xla import QUICK_COMPILATION
 
 _MAX_PASSES = 1000
 
@@ -55,7 +56,7 @@ class _Fit(NamedTuple):
     counts: Array  # (K, T)
 
 
-@program(static=("n_starts",), cpu_options={"xla_cpu_use_fusion_emitters": False})
+@program(static=("n_starts",), cpu_options=QUICK_COMPILATION)
 def search(
     problem: Problem, seed: ArrayLike, first_start: ArrayLike, n_jumps: ArrayLike, n_starts: int
 ) -> tuple[Array, Array]:
@@ -72,7 +73,7 @@ def search(
         best = jax.lax.fori_loop(0, n_jumps + 1, attempt, _blank(problem))
         return best.labels, best.objective
 
-    return jax.vmap(run)(first_start + jnp.arange(n_starts))
+    return jax.vmap(run)(jnp.arange(n_starts) + first_start)
 
 
 def _blank(problem: Problem) -> _Fit:

@@ -1,0 +1,6 @@
+"""Compiler options that only some versions of JAX accept."""
+
+import jax
+
+QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+"""For programs of many small loops, which XLA's older emitters compile twice as fast."""
