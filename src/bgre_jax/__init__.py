@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from bgre_jax.estimation.gfe import gfe
     from bgre_jax.estimation.pooling import combine
     from bgre_jax.estimation.result import Fit
+    from bgre_jax.estimation.storage import load
     from bgre_jax.examples import load_example
     from bgre_jax.forecasting.forecast import Forecast
     from bgre_jax.models import CATALOGUE, Column, Model, Prior
@@ -34,6 +35,7 @@ __all__ = [
     "combine",
     "fit",
     "gfe",
+    "load",
     "load_example",
     "read_panel",
     "simulate",
@@ -47,6 +49,7 @@ __getattr__, __dir__ = lazy_exports(
         "estimation.gfe": ["gfe"],
         "estimation.pooling": ["combine"],
         "estimation.result": ["Fit"],
+        "estimation.storage": ["load"],
         "examples": ["load_example"],
         "forecasting.forecast": ["Forecast"],
         "models": ["CATALOGUE", "Column", "Model", "Prior"],
