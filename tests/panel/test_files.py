@@ -256,7 +256,8 @@ assert not {{"jax", "formulaic", "scipy"}} & set(sys.modules)
 def test_arrow_files_keep_periods_and_long_ids(tmp_path, suffix):
     ids = pd.array([10**17 + 1] * 4 + [10**17 + 2] * 4 + [None] * 4)
     frame = clean(firm=ids, year=list(pd.period_range("2019Q1", periods=4, freq="Q")) * 3)
-    WRITERS[suffix](frame.assign(note="a", n=1), path := tmp_path / f"panel.{suffix}")
+    path = tmp_path / f"panel.{suffix}"
+    getattr(frame.assign(note="a", n=1).set_index("year"), f"to_{suffix}")(path)
     panel = build(path)
     assert panel.units.tolist() == [10**17 + 1, 10**17 + 2]
     assert panel.periods([4])[0] == pd.Period("2020Q1")

@@ -20,10 +20,6 @@ from bgre_jax.panel.table import Request, Table, label_text
 from bgre_jax.panel.wide import period_columns
 
 
-_KEEPS_LONG_IDS = "numpy_nullable"
-"""By default, integers with a null among them become floats, which lose digits."""
-
-
 @contextlib.contextmanager
 def _on_disk(opener: Opener) -> Iterator[str]:
     """The path of the content, which is unpacked into a temporary file if it was packed."""
@@ -118,7 +114,9 @@ def read_parquet(opener: Opener, name: str, request: Request) -> Table:
         groups = map(file.metadata.row_group, range(file.num_row_groups))
         limits.FILE_BYTES.check(sum(group.total_byte_size for group in groups))
         _check_shape(file.metadata.num_rows, file.metadata.num_columns, name)
-        return Table(pd.read_parquet(path, dtype_backend=_KEEPS_LONG_IDS), request.options)
+        # As floats, long ids with a null among them would lose digits.
+        frame = pd.read_parquet(path, to_pandas_kwargs={"integer_object_nulls": True})
+        return Table(frame, request.options)
 
 
 def read_feather(opener: Opener, name: str, request: Request) -> Table:
@@ -126,7 +124,7 @@ def read_feather(opener: Opener, name: str, request: Request) -> Table:
     feather = optional_module("pyarrow.feather", "parquet", f"Reading {name}")
     with _on_disk(opener) as path:
         _check_shape(feather.read_table(path, columns=[0]).num_rows, 1, name)
-        return Table(pd.read_feather(path, dtype_backend=_KEEPS_LONG_IDS), request.options)
+        return Table(pd.read_feather(path), request.options)
 
 
 def read_stata(opener: Opener, name: str, request: Request) -> Table:
