@@ -113,7 +113,7 @@ def truncated_gamma(rng_key: Array, shape: Array, bound: Array) -> Array:
     of the draw is proposed from the exponential that touches its concave log density there.
     """
     shape, bound = jnp.broadcast_arrays(shape, bound)
-    small, in_tail = shape < 1, bound < shape - 0.4 * jnp.sqrt(shape)
+    small, in_tail = shape < 1, bound < jnp.maximum(shape - 0.4 * jnp.sqrt(shape), shape / 4)
 
     def propose(key: Array) -> tuple[Array, Array]:
         key_bulk, key_tail = jax.random.split(key)
