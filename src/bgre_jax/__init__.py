@@ -18,7 +18,9 @@ if TYPE_CHECKING:
     from bgre_jax.forecasting.forecast import Forecast
     from bgre_jax.models import CATALOGUE, Column, Model, Prior
     from bgre_jax.panel import read_panel
+    from bgre_jax.studies.backtesting import backtest
     from bgre_jax.studies.designs import Simulation, simulate
+    from bgre_jax.studies.experiments import study
 
 __version__ = "0.1.0"
 
@@ -32,6 +34,7 @@ __all__ = [
     "Model",
     "Prior",
     "Simulation",
+    "backtest",
     "combine",
     "fit",
     "gfe",
@@ -39,6 +42,7 @@ __all__ = [
     "load_example",
     "read_panel",
     "simulate",
+    "study",
 ]
 
 __getattr__, __dir__ = lazy_exports(
@@ -55,6 +59,9 @@ __getattr__, __dir__ = lazy_exports(
         "models": ["CATALOGUE", "Column", "Model", "Prior"],
         "samplers": [],
         "panel": ["read_panel"],
+        "studies": [],
+        "studies.backtesting": ["backtest"],
         "studies.designs": ["Simulation", "simulate"],
+        "studies.experiments": ["study"],
     },
 )

@@ -1,0 +1,202 @@
+"""A Bayesian model as a study runs it: a batch of replications in one call of the driver."""
+
+import dataclasses
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from bgre_jax._random import key_words
+from bgre_jax.errors import InputError
+from bgre_jax.estimation.fitting import members_of
+from bgre_jax.estimation.kmeans import kmeans_groups
+from bgre_jax.forecasting.mixture import Mixture
+from bgre_jax.forecasting.pool import pool
+from bgre_jax.forecasting.posterior import Posterior
+from bgre_jax.forecasting.predictive import ModelPredictive
+from bgre_jax.forecasting.scores import Evaluation, evaluate, summarise
+from bgre_jax.models.grouping import Grouping, label_columns, read_grouping
+from bgre_jax.models.options import Model, Pool
+from bgre_jax.models.prior import Prior
+from bgre_jax.models.problem import Problem, build_problem
+from bgre_jax.panel import build_panel
+from bgre_jax.samplers.batches import values_per_record
+from bgre_jax.samplers.driver import Settings, sample
+from bgre_jax.studies.lineup import describe
+from bgre_jax.studies.metrics import FORECASTS, Metrics, posterior_metrics
+from bgre_jax.studies.replicates import Replicate
+
+COMPONENTS = 128
+"""The draws that make a forecast's mixture, and that summaries by unit average over."""
+
+_LEARNED_GROUPS = {"chains": 2, "draws": 1000, "warmup": 500}
+_GIVEN_GROUPS = {"chains": 2, "draws": 250, "warmup": 50}
+
+
+class Effort(NamedTuple):
+    """The sampling settings that the user chose. The others follow from the model."""
+
+    chains: int | None = None
+    draws: int | None = None
+    warmup: int | None = None
+
+    def settings(self, model: Model) -> Settings:
+        """Short runs for a normal regression on given groups, which mixes at once."""
+        is_regression = model.errors == "normal" and model.variance != "unit"
+        is_regression &= not (model.volatility or model.history or model.period_effects)
+        is_given = model.partition in ("none", "known", "kmeans")
+        chosen = {name: value for name, value in self._asdict().items() if value is not None}
+        return Settings(
+            **(_GIVEN_GROUPS if is_given and is_regression else _LEARNED_GROUPS) | chosen
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Bayesian:
+    """A model, or an equally weighted pool whose first member gives the estimates."""
+
+    model: Model | Pool
+    prior: Prior
+    effort: Effort = Effort()  # noqa: RUF009 (immutable)
+    accuracy: bool = False
+
+    @property
+    def members(self) -> list[Model]:
+        """The models that are sampled."""
+        return list(members_of(self.model).values())
+
+    def describe(self) -> str:
+        """Text that determines the results, given the panels."""
+        settings = [self.effort.settings(member) for member in self.members]
+        return repr([describe(self.model, self.prior), settings, COMPONENTS, self.accuracy])
+
+    def check(self, replicate: Replicate) -> None:
+        """Refuse a model that does not suit a design's panels."""
+        for member in self.members:
+            _problem(replicate, member, self.prior)
+
+    def bytes_needed(self, replicate: Replicate) -> int:
+        """Roughly the memory that one replication of a batch takes."""
+        width = 2 + replicate.x.shape[2]
+        runs = [self.effort.settings(member) for member in self.members]
+        per_chain = 8 * replicate.y.size * width + 1000 * len(replicate.y) * width
+        return sum(8 * run.chains * (per_chain + 600 * width * run.draws) for run in runs)
+
+    def run(self, replicates: Sequence[Replicate]) -> list[Metrics | str]:
+        """Each replication's metrics, or why it failed."""
+        by_member = [self._sample(member, replicates) for member in self.members]
+        results: list[Metrics | str] = []
+        forecasts = {}
+        for at, (replicate, *fits) in enumerate(zip(replicates, *by_member, strict=True)):
+            failure = next((fit for fit in fits if isinstance(fit, str)), None)
+            forecast = failure or _or_failure(_forecast, replicate, fits)
+            if isinstance(forecast, str):
+                results.append(forecast)
+                continue
+            forecasts[at] = forecast
+            accuracy = self.accuracy and self.members[0].partition != "none"
+            results.append(posterior_metrics(fits[0], replicate, COMPONENTS, accuracy=accuracy))
+        scores = dict(zip(forecasts, _scores(list(forecasts.values())), strict=True))
+        return [one if isinstance(one, str) else one | scores[at] for at, one in enumerate(results)]
+
+    def _sample(self, model: Model, replicates: Sequence[Replicate]) -> list[Posterior | str]:
+        results = [_or_failure(_problem, replicate, model, self.prior) for replicate in replicates]
+        by_shape = defaultdict(list)
+        for at, problem in enumerate(results):
+            if not isinstance(problem, str):
+                leaves, tree = jax.tree.flatten(problem.target)
+                by_shape[tree, tuple(map(np.shape, leaves))].append(at)
+        for positions in by_shape.values():
+            targets = [results[at].target for at in positions]
+            stored = COMPONENTS * values_per_record(targets[0])
+            settings = dataclasses.replace(self.effort.settings(model), stored_values=2 * stored)
+            sampled = sample(targets, [replicates[at].seed for at in positions], settings)
+            for at, draws in zip(positions, sampled, strict=True):
+                target, design, units = results[at]
+                results[at] = Posterior(target.structure, design, target.prior, units, draws)
+                if draws.crowded:
+                    results[at] = "There were more groups than memory allows."
+                if not draws.is_finite:
+                    results[at] = "Sampling gave numbers that are not finite."
+        return results
+
+
+def _or_failure(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The function's result, or the message of a failure that a panel's values can cause."""
+    try:
+        return function(*arguments)
+    except (InputError, ArithmeticError, np.linalg.LinAlgError) as error:
+        return str(error) or type(error).__name__
+
+
+def _problem(replicate: Replicate, model: Model, prior: Prior) -> Problem:
+    if model.slopes == "unit" and not replicate.x.shape[2]:
+        raise InputError("slopes='unit' needs a regressor. Give the simulation an x.")
+    if model.partition == "finite" and model.groups > len(replicate.y):
+        raise InputError(f"groups={model.groups} is more than the units. Ask for fewer.")
+    series, grouping = replicate.fitted(), Grouping()
+    if model.partition == "kmeans":
+        y = np.ascontiguousarray(series.y[:, min(model.lags, len(series.steps) - 1) :])
+        grouping = Grouping(known=_kmeans(y.tobytes(), len(y), short_seed(replicate)))
+    elif model.partition in ("known", "table"):
+        if replicate.groups is None and label_columns(model):
+            raise InputError("bg.Column('group') reads a simulation's groups. Give it some.")
+        groups = np.zeros(len(replicate.y), int) if replicate.groups is None else replicate.groups
+        grouping = read_grouping(model, _roster(tuple(groups)), np.ones(len(groups), bool))
+    return build_problem(series, model, prior, known=grouping.known, membership=grouping.membership)
+
+
+def short_seed(replicate: Replicate) -> int:
+    """A replication's seed as one number."""
+    return int(key_words(*replicate.seed)[0])
+
+
+@functools.lru_cache(maxsize=64)
+def _kmeans(outcomes: bytes, n_units: int, seed: int) -> np.ndarray:
+    """Cached, since it costs more than sampling and several models start from it."""
+    return kmeans_groups(np.frombuffer(outcomes).reshape(n_units, -1), seed=seed)
+
+
+@functools.lru_cache(maxsize=4)
+def _roster(groups: tuple[int, ...]) -> Any:
+    """A panel of units numbered from 1 with their true ``group``, to match users' tables to."""
+    index = pd.MultiIndex.from_product([range(1, len(groups) + 1), [0, 1]], names=["unit", "time"])
+    return build_panel("y", pd.DataFrame({"y": 0.0, "group": np.repeat(groups, 2) + 1}, index))
+
+
+def _forecast(replicate: Replicate, fits: Sequence[Posterior]) -> tuple[Mixture, np.ndarray]:
+    """The mixtures and outcomes of the fitted units whose last lags and regressors are known."""
+    lags = max(fit.design.past.lags for fit in fits)
+    is_known = ~np.isnan(replicate.y[:, -1 - lags :]).any(1) & ~np.isnan(replicate.x[:, -1]).any(1)
+    units = functools.reduce(np.intersect1d, (fit.units for fit in fits), np.flatnonzero(is_known))
+    if not len(units):
+        raise InputError("No unit has the outcomes and regressors that a scored forecast needs.")
+    series, regressors = replicate.fitted().of_units(units), replicate.x[units, -1:]
+    seed = short_seed(replicate)
+    parts = [
+        ModelPredictive(
+            fit, series, fit.units.searchsorted(units), regressors, seed, most=COMPONENTS
+        )
+        for fit in fits
+    ]
+    joint = parts[0] if len(parts) == 1 else pool(parts, np.full(len(parts), 1 / len(parts)))
+    return joint.components(np.arange(len(units))), replicate.y[units, -1:]
+
+
+def _scores(forecasts: list[tuple[Mixture, np.ndarray]]) -> list[Metrics]:
+    """Score the replications: in one call if their errors are normal, and so of one shape."""
+    mixtures = [mixture for mixture, _ in forecasts]
+    is_normal = all(mixture.df is None and mixture.skew is None for mixture in mixtures)
+    if is_normal and len({mixture.weight.tobytes() for mixture in mixtures}) == 1:
+        parts = [(one.loc, np.broadcast_to(one.scale, one.loc.shape), y) for one, y in forecasts]
+        loc, scale, outcomes = map(np.concatenate, zip(*parts, strict=True))
+        cells = np.array(evaluate(Mixture(mixtures[0].weight, loc, scale), outcomes))
+        edges = np.cumsum([len(y) for _, y in forecasts])[:-1]
+        evaluations = [Evaluation(*part) for part in np.split(cells, edges, axis=1)]
+    else:
+        evaluations = [evaluate(mixture, outcomes) for mixture, outcomes in forecasts]
+    return [{name: one[name] for name in FORECASTS} for one in map(summarise, evaluations)]

@@ -1,0 +1,86 @@
+"""How close one replication's estimates come to its truth."""
+
+import numpy as np
+
+from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
+from bgre_jax.estimation.parameters import at_zero, effect_draws, named_draws
+from bgre_jax.forecasting.posterior import Posterior
+from bgre_jax.models.state import State
+from bgre_jax.studies.replicates import Replicate
+
+ESTIMATES = (
+    *("rho_rmse", "rho_bias", "rho_std", "rho_avg_length", "rho_coverage"),
+    *("alpha_bias", "avg_k"),
+)
+FORECASTS = ("rmsfe", "error", "error_std", "avg_length", "coverage", "lps", "crps")
+DIAGNOSTICS = ("rho_ess", "rho_r_hat")
+
+Metrics = dict[str, float]
+
+
+def posterior_metrics(
+    posterior: Posterior, replicate: Replicate, n_draws: int, *, accuracy: bool
+) -> Metrics:
+    """The `ESTIMATES` and `DIAGNOSTICS` that the truth allows. Those by unit use `n_draws`."""
+    draws = named_draws(posterior, [f"x{at}" for at in range(replicate.x.shape[2])]).draws
+    states, found = posterior.draws.spaced(n_draws), {"avg_k": draws["n_groups"].mean()}
+    if "rho" in draws:
+        found |= rho_metrics(draws["rho"], replicate.rho)
+    if replicate.effects is not None:
+        effects = _mean_effects(posterior, states)
+        if "initial" in draws:
+            y = replicate.y[posterior.units]
+            effects += draws["initial"].mean() * y[np.arange(len(y)), np.isnan(y).argmin(1)].mean()
+        truth = replicate.effects[posterior.units][:, posterior.design.steps].mean(0)
+        varies = states.path is not None or states.shocks is not None
+        found["alpha_bias"] = (effects - truth).mean() if varies else (effects - truth)[-1]
+    if accuracy and replicate.groups is not None:
+        labels = np.asarray(states.labels)[:, : len(posterior.units)]
+        found |= group_accuracy(labels, replicate.groups[posterior.units])
+    return found
+
+
+def rho_metrics(draws: np.ndarray, truth: float | None) -> Metrics:
+    """Summaries of (chain, draw) values of `rho`, with a central 95% interval."""
+    # The usual interpolation pulls both ends inwards, which shows in a mean over replications.
+    lower, upper = np.quantile(draws, [0.025, 0.975], method="normal_unbiased")
+    found = {"rho_std": draws.std(), "rho_avg_length": upper - lower}
+    if truth is not None:
+        found["rho_bias"] = draws.mean() - truth
+        found["rho_rmse"] = np.sqrt(((draws - truth) ** 2).mean())
+        found["rho_coverage"] = lower <= truth <= upper
+    return found | {"rho_ess": float(ess_bulk(draws)), "rho_r_hat": float(r_hat(draws))}
+
+
+def group_accuracy(labels: np.ndarray, truth: np.ndarray) -> Metrics:
+    """The share of each true group that has its label, over (S, N) draws matched one by one."""
+    from scipy.optimize import linear_sum_assignment
+
+    sizes, n_labels = np.bincount(truth), int(labels.max()) + 1
+    hits = np.zeros(len(sizes))
+    for draw in labels:
+        overlaps = np.bincount(truth * n_labels + draw, minlength=len(sizes) * n_labels)
+        overlaps = overlaps.reshape(len(sizes), n_labels)
+        groups, matches = linear_sum_assignment(overlaps, maximize=True)
+        hits[groups] += overlaps[groups, matches]
+    return {
+        f"accuracy_group{group + 1}": hits[group] / (sizes[group] * len(labels))
+        for group in np.flatnonzero(sizes)
+    }
+
+
+def point_metrics(errors: np.ndarray) -> Metrics:
+    """The scores of point forecasts, from forecast less outcome."""
+    return {
+        "rmsfe": np.sqrt((errors**2).mean()),
+        "error": errors.mean(),
+        "error_std": errors.std(),
+    }
+
+
+def _mean_effects(posterior: Posterior, states: State) -> np.ndarray:
+    """(T,) The posterior mean of the units' mean intercept, in each fitted period."""
+    design, n_units = posterior.design, len(posterior.units)
+    grouped = np.einsum("stk,sk->st", effect_draws(design, states), states.sizes / n_units)
+    own = states.unit[..., :n_units].mean(-1) @ at_zero(design, design.unit)
+    return (grouped + design.scale * own).mean(0)

@@ -1,0 +1,152 @@
+"""The paper's studies: their designs, their estimators and their published figures.
+
+``zhang_2020.csv`` holds the figures from the tables of Boyuan Zhang (2020), "Forecasting with
+Bayesian Grouped Random Effects in Panel Data".
+"""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from importlib import resources
+from types import MappingProxyType
+
+import numpy as np
+import pandas as pd
+
+from bgre_jax.models.catalogue import CATALOGUE
+from bgre_jax.models.options import Model, Pool
+from bgre_jax.studies.classical import Classical, FixedEffects, KMeans
+from bgre_jax.studies.designs import DESIGNS, Design, equal_blocks
+from bgre_jax.studies.metrics import ESTIMATES, FORECASTS
+
+STUDIES: Mapping[str, str] = MappingProxyType(
+    {
+        "main": "Seven estimators on designs 1 to 4",
+        "large-sigma": "The same at other levels of noise",
+        "short-t": "The same with five fitted periods",
+        "vary-k": "The same with 2, 4, 6 and 8 true groups",
+        "gfe": "Against grouped fixed effects, on designs 5 to 7",
+        "two-step": "With groups fixed by k-means first",
+        "sgp": "With a researcher's prior on who belongs where",
+        "fixed-k": "Accuracy of the groups when their number is known",
+        "investment": "Twelve models of firms' investment, on a Compustat extract",
+    }
+)
+"""What each named study is about."""
+
+GROUPED = ("ti-homo", "ti-hetero", "tv-homo", "tv-hetero")
+SEVEN = (*GROUPED, "pooled", "flat", "param")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A simulation study.
+
+    Attributes
+    ----------
+    designs
+        Each with its label, which repeats where only the number of groups differs.
+    estimators
+    metrics
+        Those that are reported. If empty, all that there are.
+    only
+        The estimators of a design that does not take them all.
+    """
+
+    designs: tuple[tuple[str, Design], ...]
+    estimators: Mapping[str, Model | Pool | Classical]
+    metrics: tuple[str, ...] = (*ESTIMATES, *FORECASTS)
+    only: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+
+    @property
+    def wants_accuracy(self) -> bool:
+        """Whether the groups are compared with the true ones, which takes time."""
+        return not self.metrics or "accuracy_group1" in self.metrics
+
+
+def _designs(*numbers: int, **changes: int) -> tuple[tuple[str, Design], ...]:
+    labels = (f"dgp{number}" for number in numbers)
+    return tuple((label, replace(DESIGNS[label], **changes)) for label in labels)  # type: ignore[arg-type]
+
+
+def _models(*names: str, **changes: object) -> dict[str, Model | Pool | Classical]:
+    return {name: CATALOGUE[name].replace(**changes) for name in names}
+
+
+def _informed(n_named: int, confidence: float) -> Model | Pool:
+    """``tv-hetero`` with this prior probability on each unit's block, and the rest shared."""
+    n_units = DESIGNS["dgp3"].n_units
+    is_own = equal_blocks(n_units, n_named)[:, None] == np.arange(n_named)
+    chances = np.where(is_own, confidence, (1 - confidence) / (n_named - 1))
+    table = pd.DataFrame(chances, pd.RangeIndex(1, n_units + 1, name="unit")).add_prefix("group")
+    return CATALOGUE["tv-hetero"].replace(membership=table)
+
+
+_ITERATIVE, _VNS = FixedEffects("iterative", starts=100), FixedEffects("vns", starts=8, jumps=25)
+_BELIEFS = [(4, 1.0), (4, 0.7), (4, 0.25), (3, 1.0), (5, 1.0)]
+
+RECIPES = {
+    "main": Recipe(_designs(1, 2, 3, 4), _models(*SEVEN)),
+    # The published rows fit these designs, and not those that the paper describes.
+    "large-sigma": Recipe(
+        (
+            ("dgp1", replace(DESIGNS["dgp1"], sigma=1.2)),
+            ("dgp2", replace(DESIGNS["dgp2"], sigma=1.0)),
+            ("dgp3", replace(DESIGNS["dgp4"], sigma=1.2, spread=0.7)),
+            ("dgp4", replace(DESIGNS["dgp1"], sigma=0.64)),
+        ),
+        _models(*SEVEN),
+    ),
+    "short-t": Recipe(_designs(1, 2, 4, n_periods=6), _models(*SEVEN)),
+    "vary-k": Recipe(
+        tuple(one for n in (1, 2, 3) for k in (2, 4, 6, 8) for one in _designs(n, n_groups=k)),
+        _models(*SEVEN),
+    ),
+    "gfe": Recipe(
+        _designs(5, 6, 7),
+        {
+            **_models(*GROUPED),
+            "gfe-vns": _VNS,
+            "gfe-vns-true-k": replace(_VNS, n_groups=4),
+            "gfe-iterative": _ITERATIVE,
+            "gfe-iterative-true-k": replace(_ITERATIVE, n_groups=4),
+            **_models("flat"),
+        },
+        ("rmsfe", "error", "error_std", "rho_bias", "alpha_bias", "avg_k"),
+    ),
+    "two-step": Recipe(_designs(1, 2, 3, 4), _models(*GROUPED, groups="kmeans")),
+    "sgp": Recipe(
+        _designs(3),
+        {f"sgp-re{at}": _informed(*belief) for at, belief in enumerate(_BELIEFS, 1)}
+        | _models("tv-hetero", "flat"),
+    ),
+    "fixed-k": Recipe(
+        _designs(5, 6, 7),
+        {**_models(*GROUPED, groups=4), "kmeans": KMeans(4)},
+        tuple(f"accuracy_group{group}" for group in range(1, 5)),
+        only={
+            "dgp5": (*GROUPED[:2], "kmeans"),
+            "dgp6": (*GROUPED[:2], "kmeans"),
+            "dgp7": (*GROUPED[2:], "kmeans"),
+        },
+    ),
+}
+
+CUSTOM = Recipe(_designs(*range(1, 8)), _models(*SEVEN), metrics=())
+"""What the designs and models of a user's own study are chosen from."""
+
+
+def paper_table() -> pd.DataFrame:
+    """The figures published by Zhang (2020): ``study design true_k estimator metric value``."""
+    with resources.files("bgre_jax.studies").joinpath("zhang_2020.csv").open() as file:
+        return pd.read_csv(file, dtype={"true_k": "Int64"})
+
+
+@functools.cache
+def published() -> dict[tuple, float]:
+    """The same figures by key. A study without true groups has None for their number."""
+    rows = paper_table().itertuples(index=False)
+    return {
+        (study, design, None if pd.isna(true_k) else int(true_k), estimator, metric): value
+        for study, design, true_k, estimator, metric, value in rows
+    }
