@@ -19,7 +19,7 @@ from bgre_jax.samplers.ordered import (
 from bgre_jax.samplers.split_merge import split_or_merge
 from bgre_jax.samplers.starts import grow
 from bgre_jax.samplers.sweep import Block, SweepInfo, default_blocks, every, gibbs
-from bgre_jax.samplers.variances import draw_base_measure, draw_variances
+from bgre_jax.samplers.variances import draw_base_measure, draw_empty_slots, draw_variances
 from bgre_jax.samplers.weights import draw_concentration, draw_distrust, draw_weights
 
 __all__ = [
@@ -30,6 +30,7 @@ __all__ = [
     "draw_coefficients",
     "draw_concentration",
     "draw_distrust",
+    "draw_empty_slots",
     "draw_labels",
     "draw_ordered_concentration",
     "draw_shock_persistence",

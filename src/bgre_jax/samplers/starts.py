@@ -9,6 +9,7 @@ from jax import Array
 
 from bgre_jax._padding import pad_to
 from bgre_jax._runtime import program
+from bgre_jax.models.mode import mode_labels
 from bgre_jax.models.state import GROUP_FIELDS, State, Target
 from bgre_jax.samplers.allocation import within_variance
 from bgre_jax.samplers.labels import with_labels
@@ -110,7 +111,7 @@ def hopeless_chains(fit: np.ndarray, n_groups: np.ndarray, target: Target) -> di
 
 
 def starting_labels(target: Target, chain: int, rng: np.random.Generator) -> np.ndarray:
-    """A chain's first partition: clusters of the guide, from one group to many."""
+    """A chain's first partition: a quick mode, or clusters of the guide, from one to many."""
     data = jax.tree.map(np.asarray, target.data)
     if data.known is not None:
         return data.known
@@ -126,6 +127,8 @@ def starting_labels(target: Target, chain: int, rng: np.random.Generator) -> np.
     labels = cluster(_features(target)[:n_units], n_groups, rng)
     if data.strata is not None:
         labels = np.unique(data.strata[:n_units] * n_groups + labels, return_inverse=True)[1]
+    if chain == 0:
+        return mode_labels(target, labels)
     return pad_to(labels.astype(np.int32), data.active.shape)
 
 
