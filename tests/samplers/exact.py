@@ -1,0 +1,134 @@
+"""Exact posteriors of tiny panels: a sum over all partitions, with quadrature for the rest.
+
+Models here have one common coefficient, and a base measure that is not learned.
+"""
+
+import functools
+import itertools
+
+import numpy as np
+from scipy import special, stats
+
+from bgre_jax.models.state import DISTRUST_PRIOR
+
+
+def labellings(n_units, n_named=0):
+    """Every assignment to named groups or new ones, the new numbered by first appearance."""
+    found = [()]
+    for _ in range(n_units):
+        found = [(*old, new) for old in found for new in range(max([n_named - 1, *old]) + 2)]
+    return np.array(found)
+
+
+def canonical(labels, n_named=0):
+    """Renumber (B, N) labels as `labellings` does."""
+    first = (labels[:, :, None] == labels[:, None]).argmax(2)
+    opens = (first == np.arange(labels.shape[1])) & (labels >= n_named)
+    numbers = np.take_along_axis(opens.cumsum(1), first, 1) - 1 + n_named
+    return np.where(labels < n_named, labels, numbers)
+
+
+def posterior(target):
+    """All labellings, their probabilities, and the posterior mean of the common coefficient."""
+    structure, data, prior = target
+    n_named = int(prior.n_named) if structure.partition == "table" else 0
+    support = labellings(int(data.active.sum()), n_named)
+
+    sd = np.sqrt(prior.common.value[0])
+    slopes = prior.common_mean[0] + sd * np.linspace(-6, 6, 121)
+    log_slopes = stats.norm.logpdf(slopes, prior.common_mean[0], sd)
+    nodes, weights = np.polynomial.legendre.leggauss(60)
+    law = stats.invgamma(prior.variance_shape, scale=prior.variance_scale)
+    variances = prior.variance_floor * np.exp(5 * (nodes + 1))
+    masses = 5 * weights * variances * law.pdf(variances) / law.sf(prior.variance_floor)
+    assert abs(masses.sum() - 1) < 1e-6
+
+    @functools.cache
+    def log_group(members):
+        log_grid = _log_likelihood(target, list(members), slopes, variances)
+        if structure.variance == "common":
+            return log_grid
+        return special.logsumexp(log_grid, b=masses, axis=1)
+
+    log_joint = np.empty((len(support), len(slopes)))
+    for index, labels in enumerate(support):
+        total = sum(log_group(tuple(np.flatnonzero(labels == k))) for k in set(labels))
+        if structure.variance == "common":
+            total = special.logsumexp(total, b=masses, axis=1)
+        with np.errstate(divide="ignore"):
+            log_joint[index] = total + log_slopes + np.log(_partition_prior(target, labels))
+    joint = special.softmax(log_joint)
+    return support, joint.sum(1), joint.sum(0) @ slopes
+
+
+def _log_likelihood(target, members, slopes, variances):
+    """A group's log density on a grid of slopes by variances, from its dense covariance."""
+    structure, data, prior = target
+    rows, which = np.nonzero(data.weight[:, members])
+    units = np.array(members)[which]
+    grouped = data.grouped[:, rows, units].T
+    covariance = grouped * prior.group.value @ grouped.T
+    if structure.path is not None:
+        steps = prior.path.value * prior.path_profile
+        is_walk = structure.path == "random-walk"
+        among = np.minimum.outer(steps.cumsum(), steps.cumsum()) if is_walk else np.diag(steps)
+        covariance = covariance + among[np.ix_(rows, rows)]
+    basis = np.eye(len(rows))
+    for column, variance in zip(data.unit[:, rows, units], prior.unit.value, strict=True):
+        by_unit = column[:, None] * (units[:, None] == np.array(members))
+        if np.isinf(variance):
+            # A flat prior leaves the likelihood of the contrasts that do not involve the effects.
+            basis = np.linalg.svd(by_unit)[0][:, len(members) :]
+        else:
+            covariance = covariance + variance * by_unit @ by_unit.T
+    values, vectors = np.linalg.eigh(basis.T @ covariance @ basis)
+    errors = data.outcome[rows, units] - grouped @ prior.group_mean
+    errors = (errors - slopes[:, None] * data.common[0, rows, units]) @ basis @ vectors
+    total = values + variances[:, None]
+    return -(np.log(2 * np.pi * total).sum(1) + errors**2 @ (1 / total).T) / 2
+
+
+def _partition_prior(target, labels):
+    """The prior probability of a labelling, up to a constant."""
+    structure, data, prior = target
+    sizes = np.bincount(labels)
+    if structure.partition == "finite":
+        return special.perm(prior.n_named, len(sizes)) * special.factorial(sizes).prod()
+    if structure.partition == "table":
+        return _table_prior(target, labels)
+    chance = _urn(prior, labels)
+    if data.strata is not None:
+        strata = data.strata[: len(labels)]
+        is_pure = len(set(zip(labels, strata, strict=True))) == len(sizes)
+        chance *= is_pure / (strata.max() + 1.0) ** len(sizes)
+    return chance
+
+
+def _table_prior(target, labels):
+    """Sum over which units ignore the table, with the chance of that integrated out."""
+    table, n_named = target.data.membership[:, : len(labels)], int(target.prior.n_named)
+    is_listed = table.sum(0) > 0
+    by_table = np.array([table[k, i] if k < n_named else 0.0 for i, k in enumerate(labels)])
+    total = 0.0
+    for free in map(np.array, itertools.product([False, True], repeat=len(labels))):
+        if chance := by_table[~free].prod():
+            counts = (free & is_listed).sum(), (~free).sum()
+            chance *= special.beta(*np.add(DISTRUST_PRIOR, counts))
+            total += chance * _urn(target.prior, labels[free])
+    return total
+
+
+def _urn(prior, labels):
+    """The chance of seating units one by one. A named group starts with one seated."""
+    nodes, weights = _laguerre(float(prior.concentration_shape))
+    concentration = nodes / prior.concentration_rate
+    seated = list(range(int(prior.n_named)))
+    for label in labels:
+        weights = weights * (seated.count(label) or concentration) / (len(seated) + concentration)
+        seated.append(label)
+    return weights.sum()
+
+
+@functools.cache
+def _laguerre(shape):
+    return special.roots_genlaguerre(80, shape - 1)

@@ -1,0 +1,86 @@
+"""Runs the sweep on a batch of chains. One compiled program serves each structure.
+
+Blocks are switched off, or broken on purpose, by traced flags, so those variants compile nothing.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bgre_jax._runtime import precision
+from bgre_jax.models.state import State
+from bgre_jax.samplers import default_blocks, gibbs
+from tests.samplers.generative import case
+
+BATCH = 512
+
+FOUR_MODELS = {
+    "ti-homo": case(variance="common"),
+    "ti-hetero": case(),
+    "tv-homo": case(path="independent", variance="common"),
+    "tv-hetero": case(path="independent"),
+}
+ORDERED = case(ordered=True)
+FINITE = case(partition="finite", path="random-walk")
+TABLED = case(partition="table")
+STRATIFIED = case(strata=True, unit=1)
+
+FAULTS = {
+    "split_merge": ("concentration", 1.5),
+    "coefficients": ("variance", 1.3),
+    "variances": ("variance_scale", 1.3),
+    "labels": ("log_weights", 0.7),
+}
+"""A broken block reads one field of the state multiplied by a number."""
+
+
+def _switched(name, block, off, broken):
+    def run(rng_key, state, target):
+        seen = state
+        if name in FAULTS:
+            field, factor = FAULTS[name]
+            seen = state._replace(**{field: getattr(state, field) * jnp.where(broken, factor, 1.0)})
+        result = block(rng_key, seen, target)
+        moved, info = (result, None) if isinstance(result, State) else result
+        if name in FAULTS:
+            moved = moved._replace(**{field: getattr(state, field)})
+        kept = jax.tree.map(lambda a, b: a if a is b else jnp.where(off, a, b), state, moved)
+        return kept, info
+
+    return run
+
+
+@jax.jit
+def _step(targets, states, keys, off, broken):
+    def sweep(blocks):
+        return {
+            name: _switched(name, block, off[name], broken[name]) for name, block in blocks.items()
+        }
+
+    def step(target, state, key):
+        state, info = gibbs(target, sweep).step(key, state)
+        return state, info.overflow
+
+    return jax.vmap(step)(targets, states, keys)
+
+
+def block_names(targets):
+    return list(default_blocks(jax.tree.map(lambda leaf: leaf[0], targets)))
+
+
+def sweeps(targets, states, count, rng, *, off=(), broken=()):
+    """Yield a `BATCH` of states and their overflow flags after each of `count` sweeps.
+
+    The clock is held at 0, so that occasional blocks run in every sweep.
+    """
+    names = block_names(targets)
+    assert {*off, *broken} <= {*names}
+    flags = [{name: np.bool_(name in chosen) for name in names} for chosen in (off, broken)]
+    with precision():
+        targets = jax.device_put(targets)
+    for _ in range(count):
+        keys = rng.integers(2**32, size=(BATCH, 2), dtype=np.uint32)
+        states = states._replace(clock=np.zeros(BATCH, np.int32))
+        with precision():
+            states, overflow = jax.tree.map(np.asarray, _step(targets, states, keys, *flags))
+        yield states, overflow
