@@ -1,10 +1,11 @@
 """The result of a fit."""
 
 import html
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,9 @@ from bgre_jax.forecasting.predictive import MOST_COMPONENTS, ModelPredictive
 from bgre_jax.models.options import Model, Pool
 from bgre_jax.models.prior import Prior
 from bgre_jax.panel import Outlook, future_frame, printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Fit:
@@ -135,6 +139,12 @@ class Fit:
 
         return to_arviz(self._first, log_likelihood=log_likelihood)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with the data it used, as one netCDF file that `load` and ArviZ open."""
+        from bgre_jax.estimation.storage import save
+
+        save(self._estimates, self._weights, path)
+
     def future_frame(self, horizon: int = 1) -> pd.DataFrame:
         """The rows and empty columns that `forecast` needs as `future`."""
         panels = {id(estimate.panel): estimate.panel for estimate in self._estimates.values()}
@@ -176,6 +186,25 @@ class Fit:
             predictives[0] if len(predictives) == 1 else pool(predictives, self.weights.to_numpy())
         )
         return Forecast(joint, outlook, level=level, scale=scale)
+
+    def plot(self, kind: str = "groups") -> "Figure":
+        """A matplotlib figure.
+
+        `kind` is ``"groups"``, ``"effects"``, ``"n_groups"``, ``"similarity"``, ``"convergence"``,
+        or ``"check"`` for a posterior predictive check.
+        """
+        from bgre_jax.reports import plot_fit
+
+        return plot_fit(self, kind)
+
+    def report(self, path: str | os.PathLike[str], forecast: Forecast | None = None) -> None:
+        """Write one HTML file: a verdict on convergence, the groups, forecasts and diagnostics.
+
+        It shows `forecast`, or by default one step ahead.
+        """
+        from bgre_jax.reports import write_report
+
+        write_report(self, path, forecast)
 
     def _predict(
         self, horizon: int, future: Any, data: Any

@@ -1,0 +1,197 @@
+"""The look that all plots share, made without pyplot and without changing `matplotlib.rcParams`."""
+
+import io
+import math
+import textwrap
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+from matplotlib.ticker import MaxNLocator
+
+from bgre_jax.panel.messages import printable
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#444444")
+"""Okabe and Ito's palette, which the colour-blind can tell apart."""
+BLUE, ORANGE = COLOURS[:2]
+INK, GREY, FAINT = "#222222", "#6B6B6B", "#E4E4E4"
+
+WIDTH = 8.5
+"""Of every figure, in inches."""
+MOST_PANELS = 12
+
+_MARKERS = "os^Dv<>PX"
+_DASHES = ("-", "--", "-.", ":")
+
+
+class Plot(Figure):
+    """A figure that a notebook shows even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self, dpi=100)
+
+
+def png(figure: Figure, dpi: int) -> bytes:
+    """A figure as an image, on white."""
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=dpi, facecolor="white", metadata={"Software": None})
+    return image.getvalue()
+
+
+def new_figure(n_rows: int, n_columns: int, height: float, **options: Any) -> tuple[Plot, Any]:
+    """A figure with a two-dimensional array of axes, which together are `height` inches high."""
+    figure = Plot(figsize=(WIDTH, height + 0.8), layout="constrained", facecolor="white")
+    grid = figure.subplots(n_rows, n_columns, squeeze=False, **options)
+    for axes in grid.flat:
+        axes.set_facecolor("white")
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.spines[["left", "bottom"]].set_color(GREY)
+        axes.tick_params(labelsize=8.5, color=GREY, labelcolor=INK, length=2.5)
+        axes.grid(False)
+        axes.grid(axis="y", color=FAINT, linewidth=0.6)
+        axes.set_axisbelow(True)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.label.set(fontsize=9, color=INK)
+            axis.get_offset_text().set(fontsize=8, color=INK)
+            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    return figure, grid
+
+
+def small_multiples(n: int, **options: Any) -> tuple[Plot, list[Axes]]:
+    """A figure of `n` like panels, up to three abreast."""
+    n_columns = 2 if n == 4 else min(n, 3)
+    n_rows = math.ceil(n / n_columns)
+    figure, grid = new_figure(n_rows, n_columns, 1.2 + 1.75 * n_rows, **options)
+    for axes in grid.flat[n:]:
+        axes.remove()
+    return figure, list(grid.flat[:n])
+
+
+def abreast(axes: Axes) -> int:
+    """The number of panels in a row of this one's figure."""
+    return axes.get_gridspec().ncols  # type: ignore[union-attr]
+
+
+def heading(axes: Axes, title: str, detail: str = "") -> None:
+    """Name a panel, with a smaller line below. Both are cut to its width."""
+    room = 96 // abreast(axes)
+    axes.set_title(
+        plain(title, room - 3), loc="left", fontsize=9.5, color=INK, pad=15 if detail else 5
+    )
+    if detail:
+        place = {"xycoords": "axes fraction", "textcoords": "offset points"}
+        axes.annotate(plain(detail, room + 6), (0, 1), (0, 4), fontsize=8, color=GREY, **place)
+
+
+def finish(figure: Plot, title: str, note: str = "", legend: dict[str, Any] | None = None) -> Plot:
+    """Add the title, a note below it on how to read the figure, and a legend at the foot."""
+    lines = textwrap.wrap(printable(note), 126)
+    width, height = figure.get_size_inches()
+    top = 0.36 + 0.16 * len(lines)
+    x = 0.07 / width
+    style: dict[str, Any] = {"ha": "left", "va": "top"}
+    figure.text(x, 1 - 0.08 / height, plain(title, 80), size=12, weight="bold", c=INK, **style)
+    figure.text(x, 1 - 0.33 / height, "\n".join(map(plain, lines)), size=8.5, c=GREY, **style)
+    figure.set_layout_engine(
+        "constrained", rect=(0, 0, 1, 1 - top / height), w_pad=0.07, h_pad=0.06
+    )
+    if legend:
+        labels = [plain(label, 32) for label in legend]
+        figure.legend(
+            legend.values(),
+            labels,
+            loc="outside lower center",
+            ncols=min(len(labels), 112 // (max(map(len, labels)) + 8)),
+            frameon=False,
+            fontsize=8.5,
+            labelcolor=INK,
+        )
+    for text in figure.findobj(Text):
+        # Whatever the user's settings, `plain` text must be read by the rules it was escaped for.
+        text.set(usetex=False, parse_math=True)
+    return figure
+
+
+def label_sides(figure: Plot, x: str = "", y: str = "") -> None:
+    """Label the axes of small multiples once on each side."""
+    n_columns = abreast(figure.axes[0])
+    for axes in figure.axes[-n_columns:]:
+        axes.set_xlabel(plain(x, 96 // n_columns))
+    if y:
+        room = int(11 * figure.get_figheight())
+        figure.axes[(len(figure.axes) - 1) // n_columns // 2 * n_columns].set_ylabel(plain(y, room))
+
+
+def plain(text: object, most: int | None = None) -> str:
+    """Text that matplotlib shows as it is, cut to `most` characters."""
+    shown = printable(text)
+    if most is not None and len(shown) > most:
+        shown = f"{shown[: most - 1].rstrip()}…"
+    return shown.replace("$", r"\$")
+
+
+def names(keys: pd.Index | pd.DataFrame) -> list[str]:
+    """Each unit's or period's name, from however many columns it has."""
+    table = keys.to_frame(index=False) if isinstance(keys, pd.Index) else keys
+    columns = [column.astype(str).fillna("(blank)") for _, column in table.items()]
+    return [" / ".join(parts) for parts in zip(*columns, strict=True)]
+
+
+def titles(keys: pd.DataFrame) -> list[str]:
+    """Like `names`, but a bare number is preceded by its column's name."""
+    is_number = keys.shape[1] == 1 and keys.iloc[:, 0].dtype.kind in "iufb"
+    return [f"{keys.columns[0]} {name}" if is_number else name for name in names(keys)]
+
+
+def period_ticks(axes: Axes, steps: np.ndarray, labels: Sequence[str]) -> None:
+    """Label as many of the increasing `steps` as there is room for, the last among them."""
+    room = max(90 // abreast(axes) // (max(map(len, labels)) + 3), 1)
+    gap, chosen = (steps[-1] - steps[0]) / min(room, 10), [len(steps) - 1]
+    for at in reversed(range(len(steps) - 1)):
+        if steps[chosen[-1]] - steps[at] >= gap:
+            chosen.append(at)
+    chosen.reverse()
+    axes.set_xticks(steps[chosen], [plain(labels[at], 24) for at in chosen])
+
+
+def rows_down(axes: Axes, labels: Iterable[object], most: int = 24) -> None:
+    """Make the vertical axis a list, read from the top."""
+    shown = [plain(label, most) for label in labels]
+    axes.set_yticks(range(len(shown)), shown)
+    axes.set_ylim(len(shown) - 0.4, -0.6)
+    axes.grid(False, axis="y")
+    axes.grid(axis="x", color=FAINT, linewidth=0.6)
+
+
+def whole_ticks(axis: Any, most: int = 5) -> None:
+    """Put ticks only at whole numbers."""
+    axis.set_major_locator(MaxNLocator(most, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+
+
+def colour(position: int) -> str:
+    """The colour of one of several series."""
+    return COLOURS[position % len(COLOURS)]
+
+
+def series_style(position: int, *, marked: bool = True) -> dict[str, Any]:
+    """The look of one of several lines, which differ in more than colour."""
+    style = {"color": colour(position), "linestyle": _DASHES[position % len(_DASHES)], "lw": 1.5}
+    return style | ({"marker": _MARKERS[position % len(_MARKERS)], "ms": 4.5} if marked else {})
+
+
+def evenly(n: int, most: int) -> np.ndarray:
+    """Up to `most` evenly spaced positions among `n`, with the first and the last."""
+    return np.linspace(0, n - 1, min(n, most)).round().astype(int)
+
+
+def column_quantiles(values: np.ndarray, probabilities: Sequence[float]) -> np.ndarray:
+    """The quantiles of each column's known values, and NaN for a column with none."""
+    found = np.full((len(probabilities), values.shape[1]), np.nan)
+    known = ~np.isnan(values).all(0)
+    if known.any():
+        found[:, known] = np.nanquantile(values[:, known], probabilities, axis=0)
+    return found

@@ -1,0 +1,111 @@
+"""The reports that compare models: of a backtest, and of a study."""
+
+import numpy as np
+import pandas as pd
+
+from bgre_jax.panel.messages import count
+from bgre_jax.reports import page
+from bgre_jax.reports.backtest_plots import check_backtest, plot_backtest
+from bgre_jax.reports.study_plots import by_estimator, cases_of, kinds_in, plot_study
+from bgre_jax.studies.backtest_result import Backtest
+
+_CASES_IN_FIGURE, _METRICS_IN_TABLE = 6, 5
+
+
+def write_backtest_report(backtest: Backtest, path: page.Path) -> None:
+    """Write one HTML file, ending in ``.html``, with a backtest's ranking, plots and scores."""
+    check_backtest(backtest)
+    page.check_path(path)
+    ranking, scores = backtest.summary(), backtest.scores
+    sizes = [
+        count(len(ranking), "model"),
+        count(scores["origin"].nunique(), "origin"),
+        f"up to {count(int(scores['horizon'].max()), 'step')} ahead",
+        f"{count(int(ranking['n'].iloc[0]), 'forecast')} from each",
+    ]
+    fits = scores.drop_duplicates(["model", "origin"])
+    page.write_page(
+        path,
+        "backtest.html",
+        title=f"Backtest of {backtest.formula}",
+        subtitle=", ".join(sizes),
+        headline=f"{ranking.index[0]} forecast best",
+        margin=_margin(ranking, backtest),
+        n_unconverged=int((~fits["converged"]).sum()),
+        n_fits=len(fits),
+        warnings=backtest.warnings,
+        ranking=page.table(ranking.reset_index()),
+        scores=page.table(scores, 2),
+        skill=page.image(plot_backtest(backtest, "skill"), "Skill by origin and by horizon"),
+        calibration=page.image(plot_backtest(backtest, "calibration"), "Calibration by model"),
+        notes=backtest.notes,
+    )
+
+
+def _margin(ranking: pd.DataFrame, backtest: Backtest) -> str:
+    """How far ahead the best model is, how surely, and how its intervals did."""
+    best = ranking.iloc[0]
+    coverage = f"Its {100 * backtest.level:g}% intervals held {best['coverage']:.1%} of outcomes."
+    if best.name == backtest.baseline:
+        return f"It is the baseline, and no model had a lower CRPS. {coverage}"
+    gain = f"Its CRPS is {best['skill']:.1%} below that of the baseline, {backtest.baseline}"
+    if np.isnan(best["p_value"]):
+        return f"{gain}. There are too few origins to test that. {coverage}"
+    odds = "is unlikely to be" if best["p_value"] < 0.05 else "could be"
+    return f"{gain}, which {odds} chance (p = {best['p_value']:.2g}). {coverage}"
+
+
+def write_study_report(table: pd.DataFrame, path: page.Path) -> None:
+    """Write one HTML file, ending in ``.html``, with the figures and tables of a study."""
+    cases = cases_of(table)
+    page.check_path(path)
+    parts, figures = list(cases.values()), []
+    for kind in kinds_in(table):
+        for start in range(0, len(parts), _CASES_IN_FIGURE):
+            rows = pd.concat(parts[start : start + _CASES_IN_FIGURE])
+            if kind in kinds_in(rows):
+                figures.append(page.image(plot_study(rows, kind), f"The estimators' {kind}"))
+    studies = ", ".join(map(str, table["study"].unique())) if "study" in table else ""
+    page.write_page(
+        path,
+        "study.html",
+        title=f"Study: {studies}" if studies else "Study",
+        subtitle=f"{count(len(cases), 'design')}, "
+        f"{count(table['estimator'].nunique(), 'estimator')}",
+        figures=figures,
+        cases={title: _case_tables(rows) for title, rows in cases.items()},
+        notes=table.attrs.get("notes", ()),
+        trouble=_trouble(cases),
+    )
+
+
+def _trouble(cases: dict[str, pd.DataFrame]) -> list[str]:
+    """The estimators with replications that failed, or whose chains disagree on average."""
+    found = []
+    for title, rows in cases.items():
+        for row in rows.itertuples():
+            if row.metric == "failed" and row.value > 0:
+                found.append(f"{title}, {row.estimator}: {row.value:g} of the replications failed.")
+            elif row.metric == "rho_r_hat" and row.value > 1.05:
+                found.append(f"{title}, {row.estimator}: the mean R-hat of rho is {row.value:.3f}.")
+    return found
+
+
+def _case_tables(rows: pd.DataFrame) -> list[page.Table]:
+    """A design's values with their errors, a few metrics at a time, and the paper's below each."""
+    values, errors, paper = (by_estimator(rows, name) for name in ("value", "mc_se", "paper"))
+    tables = []
+    for start in range(0, values.shape[1], _METRICS_IN_TABLE):
+        metrics, cells = values.columns[start : start + _METRICS_IN_TABLE], []
+        for name in values.index:
+            ours = map(_with_error, values.loc[name, metrics], errors.loc[name, metrics])
+            cells.append((str(name), *ours))
+            if (theirs := paper.loc[name, metrics]).notna().any():
+                cells.append(("↳ paper", *("" if np.isnan(one) else f"{one:g}" for one in theirs)))
+        is_numeric = [False, *[True] * len(metrics)]
+        tables.append(page.Table(["estimator", *map(str, metrics)], is_numeric, cells))
+    return tables
+
+
+def _with_error(value: float, error: float) -> str:
+    return page.number(value) + (f" ({error:.2g})" if error > 0 else "")
