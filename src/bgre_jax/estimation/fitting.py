@@ -6,9 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from bgre_jax import __version__
 from bgre_jax._checks import check_whole
 from bgre_jax._memory import require_memory
 from bgre_jax.errors import ConvergenceWarning, InputError
+from bgre_jax.estimation.checkpoint import Checkpoint
 from bgre_jax.estimation.convergence import further_thinning
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.estimation.kmeans import kmeans_groups
@@ -25,7 +29,7 @@ from bgre_jax.models.setup import Selection, select, series_of
 from bgre_jax.panel import Panel, build_panel
 from bgre_jax.samplers.batches import sweep_seconds
 from bgre_jax.samplers.draws import Draws
-from bgre_jax.samplers.driver import Settings, sample
+from bgre_jax.samplers.driver import Run, Settings, sample
 from bgre_jax.samplers.sweep import Sweep
 
 _EXTRA_WORK = 60.0
@@ -115,6 +119,8 @@ class Plan:
         self.settings()
         if self.sweep is not None and not callable(self.sweep):
             raise InputError("sweep must be a function from a dict of named blocks to another.")
+        if not isinstance(self.checkpoint, str | os.PathLike | None):
+            raise InputError("checkpoint must be the path of a file, such as 'progress.nc'.")
 
     def settings(self) -> Settings:
         """The driver's settings."""
@@ -136,6 +142,7 @@ def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fi
     members = members_of(model)
     # Every member is checked before any is sampled.
     selections = {name: _select(panel, member, plan) for name, member in members.items()}
+    checkpoint = Checkpoint(plan.checkpoint, _identity(panel, members, selections, prior, plan))
     estimates = {}
     for position, (name, member) in enumerate(members.items()):
         selection = selections[name]
@@ -147,7 +154,7 @@ def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fi
             membership=selection.grouping.membership,
         )
         work = _EXTRA_WORK if position == 0 else _EXTRA_WORK / 4
-        posterior = _sample(name, problem, plan, work)
+        posterior = _sample(name, problem, plan, work, checkpoint)
         estimates[name] = Estimate(
             panel, member, prior, selection, posterior, plan.settings(), plan.seed
         )
@@ -168,7 +175,29 @@ def _select(panel: Panel, model: Model, plan: Plan) -> Selection:
     return selection._replace(grouping=selection.grouping._replace(known=known, names=names))
 
 
-def _sample(name: str, problem: Problem, plan: Plan, work: float) -> Posterior:
+def _identity(
+    panel: Panel,
+    members: dict[str, Model],
+    selections: dict[str, Selection],
+    prior: Prior,
+    plan: Plan,
+) -> dict[str, Any]:
+    """All that a fit's draws depend on, as far as it can be told: a sweep goes by its name."""
+    groupings = [(one.grouping.known, one.grouping.membership) for one in selections.values()]
+    return {
+        "the data or formula": (panel.y, panel.x, panel.steps, panel.season_length),
+        "the model": list(members.items()),
+        "the given groups": [grouping for grouping in groupings if any(map(np.ndim, grouping))],
+        "the prior": prior,
+        "the sweep": getattr(plan.sweep, "__qualname__", type(plan.sweep).__qualname__),
+        "the version of bgre-jax": __version__,
+        **{name: getattr(plan, name) for name in ("chains", "draws", "warmup", "thin", "seed")},
+    }
+
+
+def _sample(
+    name: str, problem: Problem, plan: Plan, work: float, checkpoint: Checkpoint
+) -> Posterior:
     target, settings = problem.target, plan.settings()
 
     def posterior(draws: Draws) -> Posterior:
@@ -183,9 +212,22 @@ def _sample(name: str, problem: Problem, plan: Plan, work: float) -> Posterior:
         regressors = [f"x{at}" for at in range(problem.design.past.n_regressors)]
         return further_thinning(named_draws(posterior(draws), regressors), draws.thin, affordable)
 
-    with progress_bar(name, settings, shown=plan.progress) as show:
+    if name in checkpoint.finished:
+        return posterior(checkpoint.finished[name])
+    with progress_bar(name, settings, shown=plan.progress) as show, checkpoint.watching() as keep:
+
+        def watch(run: Run) -> None:
+            keep(run)
+            show(run)
+
         (draws,) = sample(
-            [target], [[plan.seed]], settings, sweep=plan.sweep, extend=extend, watch=show
+            [target],
+            [[plan.seed]],
+            settings,
+            sweep=plan.sweep,
+            extend=extend,
+            watch=watch,
+            resume=checkpoint.resume(),
         )
     if not draws.is_finite:
         cause = "a block of the given sweep" if plan.sweep else "the prior, or an extreme value"
@@ -193,4 +235,5 @@ def _sample(name: str, problem: Problem, plan: Plan, work: float) -> Posterior:
             f"Sampling {name} gave numbers that are not finite. Check {cause}: the prior must suit "
             "the data's units, and an outcome that spans many powers of ten needs a log."
         )
+    checkpoint.finish(name, draws)
     return posterior(draws)
