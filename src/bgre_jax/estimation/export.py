@@ -28,7 +28,7 @@ def to_arviz(estimate: Estimate, *, log_likelihood: bool) -> Any:
         warnings.simplefilter("ignore", FutureWarning)
         import arviz
 
-    groups = draw_groups(estimate) | {"observed_data": observed_data(estimate)}
+    groups: dict[str, Any] = draw_groups(estimate) | {"observed_data": observed_data(estimate)}
     if log_likelihood:
         complete = slice(None, None, estimate.posterior.draws.stride)
         groups |= {name: groups[name].isel(draw=complete) for name in ("posterior", "sample_stats")}
@@ -45,7 +45,7 @@ def draw_groups(estimate: Estimate) -> dict[str, xr.Dataset]:
     coords = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)}
     attrs = {"inference_library": "bgre-jax", "inference_library_version": __version__}
 
-    def group(values: dict[str, np.ndarray]) -> xr.Dataset:
+    def group(values: dict[str, Any]) -> xr.Dataset:
         variables = {
             name: ((*_DRAWS, *(f"{name}_dim_{at}" for at in range(one.ndim - 2))), np.array(one))
             for name, one in zip(_names(values, _DRAWS), values.values(), strict=True)

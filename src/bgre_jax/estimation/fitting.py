@@ -6,8 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from bgre_jax import __version__
 from bgre_jax._checks import check_whole
 from bgre_jax._memory import require_memory
@@ -183,11 +181,11 @@ def _identity(
     plan: Plan,
 ) -> dict[str, Any]:
     """All that a fit's draws depend on, as far as it can be told: a sweep goes by its name."""
-    groupings = [(one.grouping.known, one.grouping.membership) for one in selections.values()]
+    tables = [table for one in selections.values() for table in one.grouping[:2]]
     return {
         "the data or formula": (panel.y, panel.x, panel.steps, panel.season_length),
         "the model": list(members.items()),
-        "the given groups": [grouping for grouping in groupings if any(map(np.ndim, grouping))],
+        "the given groups": [table for table in tables if table is not None],
         "the prior": prior,
         "the sweep": getattr(plan.sweep, "__qualname__", type(plan.sweep).__qualname__),
         "the version of bgre-jax": __version__,

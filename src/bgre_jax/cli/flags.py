@@ -1,0 +1,278 @@
+"""The flags that commands share. Each defaults to None, so that it is known which were given."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+from cyclopts import Group, Parameter
+
+from bgre_jax.errors import InputError
+from bgre_jax.models.catalogue import as_model
+from bgre_jax.models.options import Column, Model, Pool
+from bgre_jax.panel.messages import quoted
+from bgre_jax.panel.options import ReadOptions
+
+T = TypeVar("T")
+Switch = Annotated[bool | None, Parameter(negative=())]
+
+_TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".xls", ".dta", ".parquet", ".json", ".gz"}
+
+
+def section(title: str) -> Parameter:
+    """Make a flag of each field of a dataclass, listed in the help under `title`."""
+    return Parameter(name="*", group=Group.create_ordered(title))
+
+
+def given(flags: Any) -> dict[str, Any]:
+    """The flags of a dataclass that were given, by field."""
+    values = {field.name: getattr(flags, field.name) for field in fields(flags)}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def refuse(names: Any, reason: str) -> None:
+    """Refuse some fields' flags, if there are any, rather than ignore them."""
+    if flags := [f"--{name.replace('_', '-')}" for name in names]:
+        it = "it" if len(flags) == 1 else "them"
+        raise InputError(f"{', '.join(flags)} cannot be used {reason}. Leave {it} out.")
+
+
+def split(flag: str, text: str, kind: Callable[[str], T]) -> list[T]:
+    """The entries of a list with commas."""
+    try:
+        if all(entries := [entry.strip() for entry in text.split(",")]):
+            return [kind(entry) for entry in entries]
+    except ValueError:
+        pass
+    what = "names" if kind is str else "numbers"
+    raise InputError(f"{flag} takes {what} with commas between them, not {quoted(text)}.")
+
+
+@section("Data")
+@dataclass(frozen=True)
+class DataFlags:
+    """Which data to fit.
+
+    Parameters
+    ----------
+    unit
+        The column of units. Repeat it for several columns.
+    time
+        The column of periods. Repeat it for a year and a month or quarter.
+    formula
+        Such as "log(y) ~ lag(x) + C(sector)". The model adds the intercept and the lags of y.
+    exclude
+        Units to leave out: a table with the unit columns, or a .txt file with one id a line.
+    value
+        Name for the values of a wide table. By default, the outcome's.
+    sheet
+        Sheet of a workbook, by name or by position from 0.
+    na
+        A further cell that means a missing value, such as -999. It may be repeated.
+    decimal
+        The decimal mark, "." or ",".
+    dayfirst
+        Whether 03/04/2019 is 3 April rather than 4 March.
+    freq
+        The length of one step: Y, Q, M, W, D or B, a multiple such as 5Y, or a number.
+    """
+
+    unit: list[str] | None = None
+    time: list[str] | None = None
+    formula: str | None = None
+    exclude: Path | None = None
+    value: str | None = None
+    sheet: str | None = None
+    na: Annotated[list[str] | None, Parameter(allow_leading_hyphen=True)] = None
+    decimal: str | None = None
+    dayfirst: bool | None = None
+    freq: str | None = None
+
+    def options(self) -> ReadOptions:
+        """How to read the file."""
+        return ReadOptions(**{one.name: getattr(self, one.name) for one in fields(ReadOptions)})
+
+
+@section("Changes to the model")
+@dataclass(frozen=True)
+class OptionFlags:
+    """Changes to a named model.
+
+    Parameters
+    ----------
+    groups
+        dp (learn their number), a number, kmeans, none, or a column or file of known groups.
+    effects
+        How a group's effect moves in time.
+    variance
+        Who shares an error variance.
+    lags
+        How many of the outcome's own lags are regressors.
+    ar
+        Who shares the coefficients of those lags.
+    slopes
+        Who shares the coefficients of the formula.
+    unit_effects
+        An effect for each unit, around its group's.
+    initial
+        Use each unit's first outcome as a regressor.
+    period_effects
+        A persistent shock that is common to all units.
+    errors
+        The shape of the errors.
+    history
+        Add shrunken terms made from a unit's own past.
+    volatility
+        Let the error variance depend on a unit's own past.
+    season
+        Add a unit's seasonal pattern, whose length comes from the calendar.
+    season_length
+        Add a seasonal pattern of this length.
+    membership
+        Likely groups: a column that names them, or a file of units by groups with probabilities.
+    sampler
+        Both have the same posterior.
+    """
+
+    groups: str | None = None
+    effects: Literal["constant", "varying", "random-walk"] | None = None
+    variance: Literal["group", "common", "unit"] | None = None
+    lags: int | None = None
+    ar: Literal["common", "group"] | None = None
+    slopes: Literal["common", "group", "unit"] | None = None
+    unit_effects: Literal["normal", "flat", "none"] | None = None
+    initial: bool | None = None
+    period_effects: Literal["ar1", "none"] | None = None
+    errors: Literal["normal", "student", "skew-student"] | None = None
+    history: bool | None = None
+    volatility: bool | None = None
+    season: bool | None = None
+    season_length: int | None = None
+    membership: str | None = None
+    sampler: Literal["collapsed", "ordered"] | None = None
+
+    def changes(self) -> dict[str, Any]:
+        """The options as `Model.replace` takes them."""
+        changes = given(self)
+        if "season_length" in changes:
+            refuse(["season_length"] * (self.season is False), "with --no-season")
+            changes["season"] = changes.pop("season_length")
+        for name in ("unit_effects", "period_effects"):
+            if changes.get(name) == "none":
+                changes[name] = None
+        if self.membership is not None:
+            changes["membership"] = _column_or_file(self.membership)
+        if self.groups not in (None, "dp", "kmeans", "none"):
+            try:
+                changes["groups"] = int(changes["groups"])
+            except ValueError:
+                changes["groups"] = _column_or_file(changes["groups"])
+        return changes
+
+    def applied_to(self, name: str) -> Model | Pool:
+        """A model of the catalogue, with these changes."""
+        return as_model(name).replace(**self.changes())
+
+
+@section("Sampling")
+@dataclass(frozen=True)
+class SamplingFlags:
+    """How to sample.
+
+    Parameters
+    ----------
+    prior
+        default, paper, or a .toml file with lines such as: rho = [0.8, 0.1]
+    chains
+        By default 4.
+    draws
+        Draws for each chain. By default 1000.
+    warmup
+        Draws to discard from each chain. By default 1000.
+    thin
+        Sweeps from one draw to the next. By default 1, or more if the chains then fall short.
+    seed
+        The same seed gives the same result. By default 0.
+    progress
+        Show a bar. By default there is one on a terminal.
+    """
+
+    prior: str | None = None
+    chains: int | None = None
+    draws: int | None = None
+    warmup: int | None = None
+    thin: int | None = None
+    seed: int | None = None
+    progress: bool | None = None
+
+
+@section("Fit")
+@dataclass(frozen=True)
+class FitFlags:
+    """Which model to fit, and where to keep it.
+
+    Parameters
+    ----------
+    model
+        A name that "bgre models" lists. By default auto.
+    checkpoint
+        A file that keeps the progress of a long fit. The same command resumes from it.
+    save
+        Save the fit as a netCDF file, which can then stand for FILE.
+    """
+
+    model: str | None = None
+    checkpoint: Path | None = None
+    save: Path | None = None
+
+
+@section("Forecast")
+@dataclass(frozen=True)
+class ForecastFlags:
+    """What to forecast.
+
+    Parameters
+    ----------
+    horizon
+        How many periods ahead. By default 1.
+    future
+        A file of regressors for those periods, and of new units.
+    data
+        A file of newer periods to forecast from. They are not fitted.
+    scale
+        "original" undoes a log or log1p on the left of the formula. By default "model".
+    level
+        The probability of the intervals. By default 0.95.
+    total_by
+        Forecast totals by this column, which is fixed within a unit. It may be repeated.
+    total
+        Forecast the total of all units.
+    """
+
+    horizon: int | None = None
+    future: Path | None = None
+    data: Path | None = None
+    scale: Literal["model", "original"] | None = None
+    level: float | None = None
+    total_by: list[str] | None = None
+    total: Switch = None
+
+    @property
+    def is_total(self) -> bool:
+        """Whether units are summed."""
+        return bool(self.total or self.total_by)
+
+    def arguments(self) -> dict[str, Any]:
+        """The arguments of a fit's ``forecast``."""
+        defaults = {"horizon": 1, "future": None, "level": 0.95, "data": None, "scale": "model"}
+        return {name: given(self).get(name, default) for name, default in defaults.items()}
+
+
+def _column_or_file(text: str) -> Column | Path:
+    """A file if the text looks like one, and otherwise a column, unless a prefix says which."""
+    kind, _, name = text.partition(":")
+    if name and kind in ("column", "file"):
+        return Column(name) if kind == "column" else Path(name)
+    path = Path(text)
+    is_file = path.suffix.lower() in _TABLE_SUFFIXES or (path.suffix and path.is_file())
+    return path if is_file else Column(text)

@@ -1,0 +1,158 @@
+"""One command's fit. All that can be refused is refused before anything is sampled."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import bgre_jax as bg
+from bgre_jax.cli import flags, output, reading
+from bgre_jax.cli.process import writing
+from bgre_jax.errors import InputError
+from bgre_jax.estimation.fitting import Plan, columns_to_keep, fit_panel, members_of
+from bgre_jax.forecasting import checks
+from bgre_jax.forecasting.subjects import Subjects
+from bgre_jax.models.prior import as_prior
+from bgre_jax.models.setup import select
+from bgre_jax.panel import Outlook, Panel, future_frame, look_ahead
+from bgre_jax.panel.messages import count, listing, quoted
+
+
+class Job:
+    """A saved fit, or a checked panel and a model that is yet to be fitted to it.
+
+    Parameters
+    ----------
+    file, data, fit, options, sampling
+        The command's FILE and flags.
+    outputs
+        The files to write, by flag.
+    ahead
+        The flags of a forecast, if one is to be made.
+    keep
+        Columns to carry into the output.
+    """
+
+    def __init__(
+        self,
+        file: Path,
+        data: flags.DataFlags,
+        fit: flags.FitFlags,
+        options: flags.OptionFlags,
+        sampling: flags.SamplingFlags,
+        outputs: dict[str, Path | None],
+        ahead: flags.ForecastFlags = flags.ForecastFlags(),
+        keep: Sequence[str] = (),
+    ) -> None:
+        inputs = [file, data.exclude, ahead.future, ahead.data, *options.changes().values()]
+        inputs.append(Path(sampling.prior) if sampling.prior else None)
+        output.check_paths(outputs | {"--save": fit.save, "--checkpoint": fit.checkpoint}, inputs)
+        self.notes, self._save, self._loaded = output.Notes(), fit.save, None
+        if reading.is_saved_fit(file):
+            fixed = [name for one in (data, fit, options, sampling) for name in flags.given(one)]
+            flags.refuse(
+                [name for name in fixed if name != "save"],
+                "with a saved fit, whose data, model and draws are fixed",
+            )
+            self._loaded = bg.load(file)
+            self.panel = self._loaded._first.panel
+            return
+        self._model, settings = options.applied_to(fit.model or "auto"), flags.given(sampling)
+        self._prior = as_prior(settings.pop("prior", "default"))
+        self._plan = Plan(**settings, checkpoint=fit.checkpoint)
+        columns = [*columns_to_keep(self._model), *keep, *(ahead.total_by or ())]
+        self.panel = reading.panel_of(file, data, columns)
+
+    def check_forecast(self, ahead: flags.ForecastFlags) -> Outlook:
+        """Refuse a forecast that some member could not make. Gives the first member's outlook."""
+        outlooks = [check_forecast(*needs, ahead) for needs in self._needs()]
+        return outlooks[0]
+
+    def future_frame(self, horizon: int) -> pd.DataFrame:
+        """The rows and columns that a forecast needs as ``--future``."""
+        if self._loaded is not None:
+            return self._loaded.future_frame(horizon)
+        columns = sorted({column for *_, columns in self._needs() for column in columns})
+        self.notes.say(self.panel.notes)
+        return future_frame(self.panel, horizon, columns)
+
+    def fit(self) -> bg.Fit:
+        """Fit and save the model, and say its notes and whether it converged."""
+        fit = self._loaded or fit_panel(self.panel, self._model, self._prior, self._plan)
+        if self._save is not None:
+            with writing():
+                fit.save(self._save)
+        self.notes.say(fit.notes)
+        say_verdict(fit)
+        return fit
+
+    def _needs(self) -> Iterable[tuple[Panel, int, tuple[int, ...]]]:
+        """The distinct panels, lags and regressors of the members."""
+        if self._loaded is None:
+            models = members_of(self._model).values()
+            members = [(self.panel, model, select(self.panel, model)) for model in models]
+        else:
+            members = [(e.panel, e.model, e.selection) for e in self._loaded._estimates.values()]
+        return dict.fromkeys(
+            (panel, model.lags, tuple(selection.columns)) for panel, model, selection in members
+        )
+
+
+def say_verdict(fit: bg.Fit) -> None:
+    """Say whether the chains converged."""
+    for warning in fit.warnings:
+        output.say(f"Warning: not converged. {warning}")
+    if fit.converged:
+        output.say("The chains converged.")
+
+
+def check_forecast(
+    panel: Panel, lags: int, columns: Sequence[int] | np.ndarray, ahead: flags.ForecastFlags
+) -> Outlook:
+    """Refuse a forecast that cannot be made from this panel, whatever the estimates."""
+    arguments = ahead.arguments()
+    level, scale = arguments.pop("level"), arguments.pop("scale")
+    checks.check_options(level, scale, panel.transform)
+    flags.refuse(["total"] * bool(ahead.total and ahead.total_by), "with --total-by")
+    outlook = look_ahead(panel, lags=lags, columns=columns, **arguments)
+    checks.require_rows(len(outlook.units) * len(outlook.steps), "Shorten the horizon.")
+    if ahead.is_total:
+        if panel.transform and scale == "model":
+            raise InputError(
+                f"A sum of {panel.outcome} is not a total of the outcome. Fit the outcome itself, "
+                "or fit its log or log1p and add --scale original."
+            )
+        Subjects.of(outlook).grouped(checks.column_names(ahead.total_by))
+    return outlook
+
+
+def make_forecast(fit: Any, ahead: flags.ForecastFlags) -> bg.Forecast:
+    """The forecast of a fit, or of grouped fixed effects, that the flags ask for."""
+    forecast = fit.forecast(**ahead.arguments())
+    return forecast.aggregate(ahead.total_by) if ahead.is_total else forecast
+
+
+class Labels:
+    """Columns to set beside each unit in a table, whose other columns will be `taken`."""
+
+    def __init__(self, panel: Panel, keep: Sequence[str], taken: Sequence[str]) -> None:
+        names = [name for name in dict.fromkeys(keep) if name not in panel.unit_names]
+        if clashing := [name for name in names if name in (*taken, *panel.time_names)]:
+            raise InputError(f"The output has its own column {listing(clashing)}. Rename yours.")
+        self._keys, self._table = list(panel.unit_names), panel.units.to_frame(index=False)
+        self.notes = []
+        for name in names:
+            values, n_changed = panel.latest(name)
+            self._table[name] = values.array
+            if n_changed:
+                units = count(n_changed, "unit")
+                self.notes.append(f"{quoted(name)} changes within {units}: took the latest value.")
+
+    def beside(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The table with the labels after its unit columns."""
+        if list(self._table) == self._keys:
+            return table
+        merged = table.merge(self._table, how="left", on=self._keys)
+        return merged[list(dict.fromkeys([*self._table, *table]))]

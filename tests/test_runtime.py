@@ -1,0 +1,124 @@
+"""Programs compute in float64, and their cache can only save time."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+from bgre_jax import _runtime
+from tests.estimation.small_fits import FORMULA, firms, quiet_fit
+
+MATRIX = np.eye(8) + 1 / 3
+
+
+def new_program(traces):
+    """The same program as a new process would have it. Each tracing is listed in `traces`."""
+
+    def factor(matrix, *, power=1):
+        traces.append(matrix.shape)
+        return jax.numpy.linalg.cholesky(matrix) ** power
+
+    factor.__module__ = _runtime.__name__  # Only the package's own programs are stored.
+    return _runtime.program(static=["power"])(factor)
+
+
+def count_traces(matrix=MATRIX, power=1):
+    traces = []
+    result = np.asarray(new_program(traces)(matrix, power=power))
+    np.testing.assert_allclose(result, np.linalg.cholesky(matrix) ** power, rtol=1e-13)
+    return len(traces)
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("BGRE_CACHE_DIR", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def test_a_new_process_runs_a_stored_program_that_uses_lapack(cache, request):
+    assert count_traces() == 1
+    (stored,) = cache.iterdir()
+    assert b"lapack_" in stored.read_bytes() or jax.default_backend() != "cpu"
+    script = "from tests.test_runtime import count_traces; print(count_traces())"
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=request.config.rootpath, capture_output=True, text=True
+    )
+    assert done.stdout == "0\n", done.stderr
+
+
+def test_shapes_and_static_arguments_make_a_new_program_and_values_do_not(cache):
+    assert count_traces() == 1
+    assert count_traces(2 * MATRIX) == 0
+    assert count_traces(MATRIX[:4, :4]) == 1
+    assert count_traces(power=2) == 1
+
+
+def test_changed_source_makes_a_new_program(cache, monkeypatch):
+    count_traces()
+    monkeypatch.setattr(_runtime, "_source_digest", lambda _: "edited")
+    assert count_traces() == 1
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda _: b"", lambda whole: whole[:-100], lambda whole: whole[:99] + b"??" + whole[101:]],
+)
+def test_a_damaged_program_is_compiled_and_stored_again(cache, damage):
+    count_traces()
+    (stored,) = cache.iterdir()
+    stored.write_bytes(damage(stored.read_bytes()))
+    assert [count_traces(), count_traces()] == [1, 0]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="uses POSIX permissions")
+def test_a_program_that_others_could_have_written_is_not_run(cache):
+    count_traces()
+    (stored,) = cache.iterdir()
+    assert cache.stat().st_mode & 0o077 == stored.stat().st_mode & 0o077 == 0
+    stored.chmod(0o666)
+    assert count_traces() == 1
+
+
+def test_a_read_only_cache_is_still_read(cache, monkeypatch):
+    def refuse(*_, **__):
+        raise PermissionError("read-only file system")
+
+    count_traces()
+    # Permissions alone would not stop a test that runs as root.
+    for method in ("touch", "write_bytes", "mkdir", "unlink"):
+        monkeypatch.setattr(type(cache), method, refuse)
+    assert count_traces() == 0
+    assert [count_traces(power=3), count_traces(power=3)] == [1, 1]
+
+
+def test_a_cache_that_cannot_exist_or_is_switched_off_costs_only_time(cache, monkeypatch):
+    cache.write_text("a file is in the way")
+    assert [count_traces(), count_traces()] == [1, 1]
+    monkeypatch.setenv("BGRE_CACHE_DIR", "")
+    assert [count_traces(), count_traces()] == [1, 1]
+
+
+def test_the_least_recently_used_program_is_dropped(cache, monkeypatch):
+    count_traces(power=2)
+    (old,) = cache.iterdir()
+    os.utime(old, (0, 0))
+    monkeypatch.setattr(_runtime, "CACHE_BYTES", 1.5 * old.stat().st_size)
+    count_traces(power=3)
+    assert not old.exists()
+    assert count_traces(power=3) == 0
+
+
+def test_fitting_leaves_the_users_settings_alone():
+    before = dict(jax.config.values)
+    quiet_fit(FORMULA, firms(), model="pooled").forecast().to_frame()
+    assert dict(jax.config.values) == before
+    assert jax.numpy.ones(1).dtype == np.float32
+
+
+def test_the_users_settings_do_not_change_the_draws():
+    usual = quiet_fit(FORMULA, firms(), model="pooled").summary()
+    with jax.threefry_partitionable(False), jax.default_prng_impl("rbg"):
+        assert quiet_fit(FORMULA, firms(), model="pooled").summary().equals(usual)
