@@ -10,28 +10,22 @@ import jax
 import numpy as np
 import pandas as pd
 
-from bgre_jax._random import key_words
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.fitting import members_of
 from bgre_jax.estimation.kmeans import kmeans_groups
-from bgre_jax.forecasting.mixture import Mixture
-from bgre_jax.forecasting.pool import pool
 from bgre_jax.forecasting.posterior import Posterior
-from bgre_jax.forecasting.predictive import ModelPredictive
-from bgre_jax.forecasting.scores import Evaluation, evaluate, summarise
 from bgre_jax.models.grouping import Grouping, label_columns, read_grouping
 from bgre_jax.models.options import Model, Pool
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.problem import Problem, build_problem
-from bgre_jax.panel import build_panel
+from bgre_jax.panel import Panel, build_panel
 from bgre_jax.samplers.batches import values_per_record
 from bgre_jax.samplers.driver import Settings, sample
+from bgre_jax.studies import held_out
+from bgre_jax.studies.held_out import COMPONENTS
 from bgre_jax.studies.lineup import describe
-from bgre_jax.studies.metrics import FORECASTS, Metrics, posterior_metrics
+from bgre_jax.studies.metrics import Metrics, posterior_metrics
 from bgre_jax.studies.replicates import Replicate
-
-COMPONENTS = 128
-"""The draws that make a forecast's mixture, and that summaries by unit average over."""
 
 _LEARNED_GROUPS = {"chains": 2, "draws": 1000, "warmup": 500}
 _GIVEN_GROUPS = {"chains": 2, "draws": 250, "warmup": 50}
@@ -93,14 +87,14 @@ class Bayesian:
         forecasts = {}
         for at, (replicate, *fits) in enumerate(zip(replicates, *by_member, strict=True)):
             failure = next((fit for fit in fits if isinstance(fit, str)), None)
-            forecast = failure or _or_failure(_forecast, replicate, fits)
+            forecast = failure or _or_failure(held_out.forecast, replicate, fits)
             if isinstance(forecast, str):
                 results.append(forecast)
                 continue
             forecasts[at] = forecast
             accuracy = self.accuracy and self.members[0].partition != "none"
             results.append(posterior_metrics(fits[0], replicate, COMPONENTS, accuracy=accuracy))
-        scores = dict(zip(forecasts, _scores(list(forecasts.values())), strict=True))
+        scores = dict(zip(forecasts, held_out.scores(list(forecasts.values())), strict=True))
         return [one if isinstance(one, str) else one | scores[at] for at, one in enumerate(results)]
 
     def _sample(self, model: Model, replicates: Sequence[Replicate]) -> list[Posterior | str]:
@@ -141,7 +135,7 @@ def _problem(replicate: Replicate, model: Model, prior: Prior) -> Problem:
     series, grouping = replicate.fitted(), Grouping()
     if model.partition == "kmeans":
         y = np.ascontiguousarray(series.y[:, min(model.lags, len(series.steps) - 1) :])
-        grouping = Grouping(known=_kmeans(y.tobytes(), len(y), short_seed(replicate)))
+        grouping = Grouping(known=_kmeans(y.tobytes(), len(y), replicate.short_seed))
     elif model.partition in ("known", "table"):
         if replicate.groups is None and label_columns(model):
             raise InputError("bg.Column('group') reads a simulation's groups. Give it some.")
@@ -150,53 +144,14 @@ def _problem(replicate: Replicate, model: Model, prior: Prior) -> Problem:
     return build_problem(series, model, prior, known=grouping.known, membership=grouping.membership)
 
 
-def short_seed(replicate: Replicate) -> int:
-    """A replication's seed as one number."""
-    return int(key_words(*replicate.seed)[0])
-
-
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=512)
 def _kmeans(outcomes: bytes, n_units: int, seed: int) -> np.ndarray:
     """Cached, since it costs more than sampling and several models start from it."""
     return kmeans_groups(np.frombuffer(outcomes).reshape(n_units, -1), seed=seed)
 
 
 @functools.lru_cache(maxsize=4)
-def _roster(groups: tuple[int, ...]) -> Any:
+def _roster(groups: tuple[int, ...]) -> Panel:
     """A panel of units numbered from 1 with their true ``group``, to match users' tables to."""
     index = pd.MultiIndex.from_product([range(1, len(groups) + 1), [0, 1]], names=["unit", "time"])
     return build_panel("y", pd.DataFrame({"y": 0.0, "group": np.repeat(groups, 2) + 1}, index))
-
-
-def _forecast(replicate: Replicate, fits: Sequence[Posterior]) -> tuple[Mixture, np.ndarray]:
-    """The mixtures and outcomes of the fitted units whose last lags and regressors are known."""
-    lags = max(fit.design.past.lags for fit in fits)
-    is_known = ~np.isnan(replicate.y[:, -1 - lags :]).any(1) & ~np.isnan(replicate.x[:, -1]).any(1)
-    units = functools.reduce(np.intersect1d, (fit.units for fit in fits), np.flatnonzero(is_known))
-    if not len(units):
-        raise InputError("No unit has the outcomes and regressors that a scored forecast needs.")
-    series, regressors = replicate.fitted().of_units(units), replicate.x[units, -1:]
-    seed = short_seed(replicate)
-    parts = [
-        ModelPredictive(
-            fit, series, fit.units.searchsorted(units), regressors, seed, most=COMPONENTS
-        )
-        for fit in fits
-    ]
-    joint = parts[0] if len(parts) == 1 else pool(parts, np.full(len(parts), 1 / len(parts)))
-    return joint.components(np.arange(len(units))), replicate.y[units, -1:]
-
-
-def _scores(forecasts: list[tuple[Mixture, np.ndarray]]) -> list[Metrics]:
-    """Score the replications: in one call if their errors are normal, and so of one shape."""
-    mixtures = [mixture for mixture, _ in forecasts]
-    is_normal = all(mixture.df is None and mixture.skew is None for mixture in mixtures)
-    if is_normal and len({mixture.weight.tobytes() for mixture in mixtures}) == 1:
-        parts = [(one.loc, np.broadcast_to(one.scale, one.loc.shape), y) for one, y in forecasts]
-        loc, scale, outcomes = map(np.concatenate, zip(*parts, strict=True))
-        cells = np.array(evaluate(Mixture(mixtures[0].weight, loc, scale), outcomes))
-        edges = np.cumsum([len(y) for _, y in forecasts])[:-1]
-        evaluations = [Evaluation(*part) for part in np.split(cells, edges, axis=1)]
-    else:
-        evaluations = [evaluate(mixture, outcomes) for mixture, outcomes in forecasts]
-    return [{name: one[name] for name in FORECASTS} for one in map(summarise, evaluations)]

@@ -1,14 +1,15 @@
 """The estimators without a posterior that the paper's studies compare with."""
 
+import abc
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.gfe.estimates import criteria, estimate
 from bgre_jax.estimation.kmeans import kmeans_groups
-from bgre_jax.studies.bayesian import short_seed
 from bgre_jax.studies.metrics import Metrics, group_accuracy, point_metrics
 from bgre_jax.studies.replicates import Replicate
 
@@ -16,7 +17,7 @@ _MOST_GROUPS = 10
 
 
 @dataclasses.dataclass(frozen=True)
-class Classical:
+class Classical(abc.ABC):
     """An estimator that takes balanced panels, one at a time."""
 
     def describe(self) -> str:
@@ -43,9 +44,9 @@ class Classical:
                 results.append(str(error))
         return results
 
+    @abc.abstractmethod
     def metrics(self, replicate: Replicate) -> Metrics:
         """One replication's metrics."""
-        raise NotImplementedError
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,15 +70,19 @@ class FixedEffects(Classical):
         """See `Classical`."""
         y = replicate.y[:, 1:]
         x = np.concatenate([replicate.y[:, :-1, None], replicate.x[:, 1:]], axis=2)
-        fits = estimate(
-            y[:, :-1],
-            x[:, :-1],
-            [self.n_groups] if self.n_groups else range(1, _MOST_GROUPS + 1),
-            algorithm=self.algorithm,
-            starts=self.starts,
-            jumps=self.jumps,
-            seed=short_seed(replicate),
-        )
+        effort: dict[str, Any] = {"starts": self.starts, "jumps": self.jumps}
+        # Alone, a small number of groups is searched in smaller arrays.
+        fits = [
+            estimate(
+                y[:, :-1],
+                x[:, :-1],
+                [count],
+                algorithm=self.algorithm,
+                seed=replicate.short_seed,
+                **effort,
+            )[0]
+            for count in ([self.n_groups] if self.n_groups else range(1, _MOST_GROUPS + 1))
+        ]
         fit = fits[int(criteria(fits)["aic"].argmin())]
         found = point_metrics(fit.last_effects[fit.groups] + x[:, -1] @ fit.coefficients - y[:, -1])
         if replicate.rho is not None:
@@ -100,5 +105,5 @@ class KMeans(Classical):
 
     def metrics(self, replicate: Replicate) -> Metrics:
         """See `Classical`."""
-        labels = kmeans_groups(replicate.y[:, 1:-1], self.n_groups, short_seed(replicate))
+        labels = kmeans_groups(replicate.y[:, 1:-1], self.n_groups, replicate.short_seed)
         return group_accuracy(labels[None], np.asarray(replicate.groups))

@@ -82,7 +82,7 @@ def _informed(n_named: int, confidence: float) -> Model | Pool:
     return CATALOGUE["tv-hetero"].replace(membership=table)
 
 
-_ITERATIVE, _VNS = FixedEffects("iterative", starts=100), FixedEffects("vns", starts=8, jumps=25)
+_ITERATIVE, _VNS = FixedEffects("iterative", starts=100), FixedEffects("vns", starts=8, jumps=10)
 _BELIEFS = [(4, 1.0), (4, 0.7), (4, 0.25), (3, 1.0), (5, 1.0)]
 
 RECIPES = {

@@ -40,6 +40,11 @@ class Replicate(NamedTuple):
     rho: float | None
     seed: tuple[int, ...]
 
+    @property
+    def short_seed(self) -> int:
+        """The seed as one number."""
+        return int(key_words(*self.seed)[0])
+
     def fitted(self) -> Series:
         """All periods but the last."""
         return Series(self.y[:, :-1], self.x[:, :-1], np.arange(self.y.shape[1] - 1))

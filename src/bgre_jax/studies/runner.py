@@ -20,7 +20,7 @@ from bgre_jax.studies.lineup import digest
 from bgre_jax.studies.metrics import DIAGNOSTICS, Metrics
 from bgre_jax.studies.replicates import Replicate, Source
 
-_CPU_BATCH, _ACCELERATOR_BATCH = 10, 500
+_CPU_BATCH, _ACCELERATOR_BATCH = 20, 500
 _MEMORY_SHARE = 1 / 16
 _MOST_AHEAD = 512
 

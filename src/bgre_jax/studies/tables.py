@@ -67,11 +67,11 @@ def to_latex(table: pd.DataFrame) -> str:
     return "\n\n".join(parts) + "\n"
 
 
-def plot(table: pd.DataFrame) -> "Figure":
-    """Draw each estimator's performance relative to a benchmark."""
+def plot(table: pd.DataFrame, kind: str | None = None, baseline: str | None = None) -> "Figure":
+    """Draw the estimators' ``"forecasts"``, ``"estimates"`` or ``"groups"`` against a baseline."""
     from bgre_jax.reports import plot_study
 
-    return plot_study(table)
+    return plot_study(table, kind, baseline)
 
 
 def report(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
