@@ -4,45 +4,66 @@ Small sizes are unrolled into elementwise arithmetic, which XLA fuses and vector
 batch. Larger ones go to its matrix routines.
 """
 
+import math
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+Tree = TypeVar("Tree")
+
 _UNROLLED = 5
+_SCATTERED = 6
+
+
+def settled(values: Tree) -> Tree:
+    """The same values, computed once and stored.
+
+    XLA otherwise repeats their arithmetic inside every loop that reads them, for each element of
+    a broadcast too, and the loop grows too large to vectorise.
+    """
+    return jax.tree.map(jax.lax.optimization_barrier, values)
 
 
 def group_sum(values: Array, labels: Array, n_slots: int) -> Array:
     """Sum (..., N) values into (..., K) by label."""
+    if n_slots == 1:
+        return values.sum(-1, keepdims=True, dtype=values.dtype)
+    if math.prod(values.shape[:-1]) > _SCATTERED:
+        return values @ (labels[:, None] == jnp.arange(n_slots)).astype(values.dtype)
     empty = jnp.zeros((*values.shape[:-1], n_slots), values.dtype)
     return empty.at[..., labels].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def by_unit(values: Array, labels: Array) -> Array:
     """Spread (..., K) values over (..., N) units by label."""
-    return values.at[..., labels].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    if values.shape[-1] == 1:
+        return jnp.broadcast_to(values, (*values.shape[:-1], len(labels)))
+    labels = jnp.broadcast_to(labels, (*values.shape[:-1], len(labels)))
+    return jnp.take_along_axis(
+        settled(values), labels, -1, mode="promise_in_bounds", wrap_negative_indices=False
+    )
 
 
 def combine(columns: Array, coefficients: Array) -> Array:
     """The sum over the first axis of ``columns[j] * coefficients[j]``, which broadcast."""
     if len(columns) > _UNROLLED and coefficients.ndim == 1:
         return jnp.tensordot(coefficients, columns, 1)
-    if len(columns) > 4 * _UNROLLED:
-        return jax.vmap(jnp.multiply)(columns, coefficients).sum(0)
-    total = jnp.zeros(jnp.broadcast_shapes(columns.shape[1:], coefficients.shape[1:]))
-    for column, coefficient in zip(columns, coefficients, strict=True):
-        total += column * coefficient
-    return total
+    if len(columns) == 1:
+        return columns[0] * coefficients[0]
+    return jax.vmap(jnp.multiply)(columns, coefficients).sum(0)
 
 
 def cross(left: Array, right: Array) -> Array:
     """Products of (a, R, N) and (b, R, N) columns, summed over rows into (a, b, N)."""
-    return combine(left.swapaxes(0, 1)[:, :, None], right.swapaxes(0, 1)[:, None])
+    return settled((left[:, None] * right).sum(2))
 
 
 def gram(columns: Array) -> Array:
     """Products of (d, ...) columns, summed over all other axes into (d, d)."""
-    flat = columns.reshape(len(columns), -1)
-    return flat @ flat.T
+    flat = settled(columns).reshape(len(columns), -1)
+    return flat @ flat.T if len(flat) > 2 or flat.size > 2000 else (flat[:, None] * flat).sum(-1)
 
 
 def add_diagonal(matrix: Array, diagonal: Array | float) -> Array:

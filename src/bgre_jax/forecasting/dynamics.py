@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bgre_jax._arrays import combine
-from bgre_jax._random import fast_key, gamma_above_one
+from bgre_jax._random import Key, fold_in, gamma_above_one, normal, split
 from bgre_jax._runtime import program
 from bgre_jax.forecasting.posterior import UnitDraws
 from bgre_jax.models.design import Design
@@ -97,7 +97,7 @@ def simulate(
 
     With `paired`, draws 2j and 2j + 1 must be the same, and get normal noise of opposite sign.
     """
-    key_shocks, key_steps, key_errors = jax.random.split(fast_key(key), 3)
+    key_shocks, key_steps, key_errors = split(key, 3)
     horizon, n_draws = len(origin.regressors), len(shared.shock)
     gaps = jnp.ones(horizon, int).at[0].set(origin.step - design.steps[-1])[:, None]
     noise = _Noise(horizon, n_draws, paired)
@@ -110,9 +110,9 @@ def simulate(
     shocks = jax.lax.scan(next_shock, shared.shock, (gaps, noise.normal(key_shocks)))[1]
     steps = noise.by_label(key_steps, units.labels)
     walks = (steps * jnp.sqrt(shared.step_variance * gaps)[..., None]).cumsum(0)
-    errors = jax.vmap(
-        lambda unit: noise.error(jax.random.fold_in(key_errors, unit), shared), out_axes=2
-    )(origin.ids)
+    errors = jax.vmap(lambda unit: noise.error(fold_in(key_errors, unit), shared), out_axes=2)(
+        origin.ids
+    )
     return _run(design, shared, units, origin, shocks[..., None] + walks, errors)
 
 
@@ -134,22 +134,22 @@ class _Noise(NamedTuple):
         """(S,) -1 for a mirrored draw."""
         return jnp.where(self.source == jnp.arange(self.n_draws), 1.0, -1.0)
 
-    def normal(self, rng_key: Array) -> Array:
-        return jax.random.normal(rng_key, (self.horizon, self.n_draws))[:, self.source] * self.sign
+    def normal(self, rng_key: Key) -> Array:
+        return normal(rng_key, (self.horizon, self.n_draws))[:, self.source] * self.sign
 
-    def by_label(self, rng_key: Array, labels: Array) -> Array:
+    def by_label(self, rng_key: Key, labels: Array) -> Array:
         """(H, S, M) Normal draws that the units of one group share."""
 
         def path(draw: Array, label: Array) -> Array:
-            key = jax.random.fold_in(jax.random.fold_in(rng_key, draw), label)
-            return jax.random.normal(key, (self.horizon,))
+            key = fold_in(fold_in(rng_key, draw), label)
+            return normal(key, (self.horizon,))
 
         paths = jax.vmap(jax.vmap(path, (None, 0), 1), out_axes=1)(self.source, labels)
         return paths * self.sign[:, None]
 
-    def error(self, rng_key: Array, shared: SharedDraws) -> Array:
+    def error(self, rng_key: Key, shared: SharedDraws) -> Array:
         """One unit's standardised errors."""
-        key_normal, key_skew, key_scale = jax.random.split(rng_key, 3)
+        key_normal, key_skew, key_scale = split(rng_key, 3)
         error = self.normal(key_normal)
         if shared.skew is not None:
             error += shared.skew * jnp.abs(self.normal(key_skew))

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from bgre_jax._padding import pad_to, padded_size
-from bgre_jax._random import categorical, fast_key
+from bgre_jax._random import Key, categorical, fold_in, split
 from bgre_jax._runtime import program
 from bgre_jax.forecasting.posterior import Posterior, UnitDraws, unit_draws
 from bgre_jax.models.likelihood import group_log_likelihood
@@ -59,8 +59,8 @@ def place_newcomers(
 
 @program()
 def _place(key: Array, states: State, target: Target, gaps: Array, periods: Array) -> State:
-    def place(key_and_state: tuple[Array, State]) -> State:
-        (key_slots, key_units), state = jax.random.split(key_and_state[0]), key_and_state[1]
+    def place(numbered: tuple[Array, State]) -> State:
+        (key_slots, key_units), state = split(fold_in(key, numbered[0])), numbered[1]
         fitted = target._replace(data=target.data._replace(gaps=gaps))
         state = _with_new_groups(key_slots, state, fitted)
         local = _draw_units(key_units, _on_rows(state, target, periods), target)
@@ -68,10 +68,10 @@ def _place(key: Array, states: State, target: Target, gaps: Array, periods: Arra
             labels=local.labels, unit=local.unit, unit_precision=local.unit_precision
         )
 
-    return jax.lax.map(place, (jax.random.split(fast_key(key), len(states.clock)), states))
+    return jax.lax.map(place, (jnp.arange(len(states.clock)), states))
 
 
-def _with_new_groups(rng_key: Array, state: State, target: Target) -> State:
+def _with_new_groups(rng_key: Key, state: State, target: Target) -> State:
     """Fill the empty slots from the base measure, and give the last the weight that none holds."""
     state = draw_empty_slots(rng_key, state, target)
     largest = jnp.where(state.sizes > 0, state.variance, 0.0).max()
@@ -98,11 +98,11 @@ def _on_rows(state: State, target: Target, periods: Array) -> State:
     )
 
 
-def _draw_units(rng_key: Array, state: State, target: Target) -> State:
+def _draw_units(rng_key: Key, state: State, target: Target) -> State:
     """One exact draw, or a short chain where the label step conditions on latent scales."""
 
     def sweep(count: Array, state: State) -> State:
-        keys = jax.random.split(jax.random.fold_in(rng_key, count), 4)
+        keys = split(fold_in(rng_key, count), 4)
         log_odds = log_label_prior(state, target) + group_log_likelihood(state, target)
         state = state._replace(labels=categorical(keys[0], log_odds)[0])
         state = draw_unit_coefficients(keys[1], state, target)

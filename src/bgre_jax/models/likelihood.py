@@ -7,7 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from bgre_jax._arrays import add_diagonal, by_unit, cholesky, combine, cross, log_diagonal, solve
+from bgre_jax._arrays import (
+    add_diagonal,
+    by_unit,
+    cholesky,
+    combine,
+    cross,
+    log_diagonal,
+    settled,
+    solve,
+)
 from bgre_jax.models.state import Data, State, Target
 
 
@@ -19,13 +28,14 @@ def shared_residual(state: State, data: Data) -> Array:
 
 def group_fit(state: State, data: Data) -> Array:
     """(R, N) The terms of each unit's own group."""
-    fit = combine(data.grouped, by_unit(state.group, state.labels))
+    fit = combine(data.grouped, settled(by_unit(state.group, state.labels)))
     return fit if state.path is None else fit + by_unit(state.path, state.labels)
 
 
 def residual(state: State, data: Data) -> Array:
     """(R, N) The outcome less its location: the error, skew included."""
-    return shared_residual(state, data) - group_fit(state, data) - combine(data.unit, state.unit)
+    fit = group_fit(state, data) + combine(data.unit, state.unit)
+    return settled(shared_residual(state, data) - fit)
 
 
 def relative_root(state: State, data: Data) -> Array:
@@ -38,7 +48,8 @@ def relative_root(state: State, data: Data) -> Array:
 
 def inverse_scale(state: State, data: Data) -> Array:
     """(R, N) One over each row's error scale."""
-    return relative_root(state, data) * by_unit(jax.lax.rsqrt(state.variance), state.labels)
+    by_group = settled(by_unit(jax.lax.rsqrt(state.variance), state.labels))
+    return relative_root(state, data) * by_group
 
 
 def latent_root(state: State) -> Array | float:
@@ -91,10 +102,10 @@ def group_log_likelihood(state: State, target: Target) -> Array:
     data = target.data
     pools_variance = not len(data.unit) and state.df is None and state.unit_df is not None
     root = relative_root(state._replace(unit_precision=None) if pools_variance else state, data)
-    shared = shared_residual(state, data)
+    root, shared = settled((root, shared_residual(state, data)))
 
     def in_slot(coefficients: Array, path: Array | None, variance: Array) -> Array:
-        inverse = root * jax.lax.rsqrt(variance)
+        inverse = root * settled(jax.lax.rsqrt(variance))
         error = shared - combine(data.grouped, coefficients)
         error = error if path is None else error - path[:, None]
         noise = error * inverse - skew_offset(state, data)
@@ -108,11 +119,11 @@ def group_log_likelihood(state: State, target: Target) -> Array:
             squares, dimension = student_squares(noise, state, data)
             kernel = -(state.df + dimension) / 2 * _sum_of_logs(1 + squares / state.df)
         elif pools_variance:
-            squares = combine(noise, noise)
+            squares = settled(combine(noise, noise))
             kernel = -(state.unit_df + data.n_rows) / 2 * jnp.log1p(squares / state.unit_df)
         else:
-            kernel = -combine(noise, noise) / 2
-        return kernel - data.n_rows / 2 * jnp.log(variance)
+            kernel = -settled(combine(noise, noise)) / 2
+        return kernel - data.n_rows * settled(jnp.log(variance) / 2)
 
     return jax.vmap(in_slot, in_axes=-1)(state.group, state.path, state.variance)
 
@@ -150,6 +161,6 @@ def student_squares(noise: Array, state: State, data: Data) -> tuple[Array, int]
 
 def _sum_of_logs(values: Array) -> Array:
     """Sum logs over rows, multiplying four rows at a time first, since logs are slow."""
-    values = jnp.pad(values, ((0, -len(values) % 4), (0, 0)), constant_values=1.0)
+    values = jnp.pad(settled(values), ((0, -len(values) % 4), (0, 0)), constant_values=1.0)
     first, second, third, fourth = jnp.split(values, 4)
-    return jnp.log(first * second * third * fourth).sum(0)
+    return jnp.log(settled(first * second * third * fourth)).sum(0)

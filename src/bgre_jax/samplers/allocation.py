@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from bgre_jax._random import uniform
+from bgre_jax._random import Key, split, uniform
 from bgre_jax.models.state import Target
 
 _ROUNDS = 3
@@ -54,12 +54,12 @@ def within_variance(members: Array, target: Target) -> Array:
     return jnp.maximum((scatter + 0.01) / (dof + 0.01), target.prior.variance_floor)
 
 
-def draw_sides(rng_key: Array, log_odds: Array) -> Array:
+def draw_sides(rng_key: Key, log_odds: Array) -> Array:
     """(N,) Draw who takes the second side: by these odds, or half the time by a random share.
 
     The random half lets two copies of one group merge, however large they are.
     """
-    key_kind, key_units = jax.random.split(rng_key)
+    key_kind, key_units = split(rng_key)
     kind, share = uniform(key_kind, (2,))
     chance = jnp.where(kind < 0.5, jax.nn.sigmoid(log_odds), share)
     return uniform(key_units, log_odds.shape) < chance

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from operator import itemgetter
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -82,12 +83,12 @@ class Runner:
         self._pool.shutdown(wait=False, cancel_futures=True)
 
     def advance(self, states: Sequence[State], n_records: int, thin: int) -> list[Stretch]:
-        """Advance every chain from its state, and give each one's stretch as NumPy arrays."""
+        """Advance every chain from its state, and give each one's stretch as a batch of one."""
 
         def run(batch: int) -> list[Stretch]:
             own = [states[member] for member in self._members[batch]]
             stretch = self._advance_batch(batch, own, n_records, thin)
-            return [jax.tree.map(lambda x, at=at: x[at], stretch) for at in range(len(own))]
+            return [jax.tree.map(itemgetter(slice(at, at + 1)), stretch) for at in range(len(own))]
 
         batches = self._pool.map(run, range(len(self._members)))
         return [stretch for batch in batches for stretch in batch][: self._n_chains]

@@ -1,24 +1,29 @@
 """Gibbs blocks for the coefficients of the regression."""
 
-import jax
 import jax.numpy as jnp
-from jax import Array
 
-from bgre_jax._arrays import combine, solve_triangular
+from bgre_jax._arrays import combine, settled, solve_triangular
+from bgre_jax._random import Key, normal, split
 from bgre_jax.models import likelihood
 from bgre_jax.models.paths import shock_prior
 from bgre_jax.models.state import SKEW_SD, State, Target
-from bgre_jax.samplers.collapse import Regression, collapse, draw_collapsed, whitened_regression
+from bgre_jax.samplers.collapse import (
+    LEADING_COMMON,
+    Regression,
+    collapse,
+    draw_collapsed,
+    whitened_regression,
+)
 
 
-def draw_coefficients(rng_key: Array, state: State, target: Target) -> State:
+def draw_coefficients(rng_key: Key, state: State, target: Target) -> State:
     """Draw the common, group and unit coefficients jointly, given the partition and variances.
 
     The common ones are drawn with all others integrated out, which frees ``rho`` from the group
     effects that it trades off against. A model with both paths and unit coefficients takes two
     steps: all but the unit coefficients, then all but the paths.
     """
-    key_paths, key_rest, key_units = jax.random.split(rng_key, 3)
+    key_paths, key_rest, key_units = split(rng_key, 3)
     has_units = len(target.data.unit) > 0
     if state.path is not None:
         state = _draw_jointly(key_paths, state, target, free_path=True)
@@ -27,7 +32,7 @@ def draw_coefficients(rng_key: Array, state: State, target: Target) -> State:
     return draw_unit_coefficients(key_units, state, target)
 
 
-def _draw_jointly(rng_key: Array, state: State, target: Target, *, free_path: bool) -> State:
+def _draw_jointly(rng_key: Key, state: State, target: Target, *, free_path: bool) -> State:
     n_common, skewed = len(state.common), state.skew is not None
     regression, _ = whitened_regression(
         state, target, n_common=n_common, free_path=free_path, free_skew=skewed
@@ -42,7 +47,7 @@ def _draw_jointly(rng_key: Array, state: State, target: Target, *, free_path: bo
     )
 
 
-def draw_unit_coefficients(rng_key: Array, state: State, target: Target) -> State:
+def draw_unit_coefficients(rng_key: Key, state: State, target: Target) -> State:
     """Draw each unit's own coefficients given everything else."""
     data = target.data
     if not len(data.unit):
@@ -51,33 +56,39 @@ def draw_unit_coefficients(rng_key: Array, state: State, target: Target) -> Stat
     error = likelihood.shared_residual(state, data) - likelihood.group_fit(state, data)
     noise = (error * inverse - likelihood.skew_offset(state, data)) * latent
     fit = likelihood.fit_units(data.unit * inverse * latent, noise[None], state.unit_variance)
-    normal = jax.random.normal(rng_key, state.unit.shape)
+    draws = normal(rng_key, state.unit.shape)
     return state._replace(
-        unit=fit.coefficients[:, 0] + solve_triangular(fit.factor, normal, transposed=True)
+        unit=fit.coefficients[:, 0] + solve_triangular(fit.factor, draws, transposed=True)
     )
 
 
-def draw_shocks(rng_key: Array, state: State, target: Target) -> State:
-    """Draw the period shocks jointly with the common coefficients and the mean intercept.
+def draw_shocks(rng_key: Key, state: State, target: Target) -> State:
+    """Draw the period shocks jointly with the mean intercept and the leading coefficients.
 
     It conditions on each group's distance from the mean intercept, so all groups move with it.
     Seen this way the panel is one group, whose path is the shocks.
     """
     data, prior = target.data, target.prior
-    common_sd, level_sd = jnp.sqrt(state.common_variance), jnp.sqrt(prior.group_mean_variance[0])
+    free = slice(LEADING_COMMON)
+    columns, mean, sd = (
+        data.common[free],
+        prior.common_mean[free],
+        jnp.sqrt(state.common_variance[free]),
+    )
+    level_sd = jnp.sqrt(prior.group_mean_variance[0])
     level = state.group_mean[0] - prior.group_mean[0]
     outcome = (
         likelihood.residual(state, data)
         + state.shocks[:, None]
-        + combine(data.common, state.common - prior.common_mean)
+        + combine(columns, state.common[free] - mean)
         + level * data.grouped[0]
     )
     latent = likelihood.latent_root(state)
-    root = likelihood.inverse_scale(state, data) * latent
+    root = settled(likelihood.inverse_scale(state, data) * latent)
     outcome = outcome * root - likelihood.skew_offset(state, data) * latent
     regression = Regression(
         grouped=data.grouped[:1] * level_sd * root,
-        common=jnp.concatenate([data.common * common_sd[:, None, None] * root, outcome[None]]),
+        common=jnp.concatenate([columns * sd[:, None, None] * root, outcome[None]]),
         path=shock_prior(state.shock_variance, state.shock_persistence, data.gaps),
         root=root,
     )
@@ -85,7 +96,7 @@ def draw_shocks(rng_key: Array, state: State, target: Target) -> State:
     common, group, path = draw_collapsed(rng_key, posterior)
     shift = level_sd * group[0, 0] - level
     return state._replace(
-        common=prior.common_mean + common_sd * common,
+        common=state.common.at[free].set(mean + sd * common),
         group=state.group.at[0].add(shift),
         group_mean=state.group_mean.at[0].add(shift),
         shocks=jnp.ravel(path),  # type: ignore[arg-type]

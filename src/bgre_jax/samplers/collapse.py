@@ -8,7 +8,6 @@ precision, but it only ever adds squares, so it keeps its accuracy when levels d
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,12 +20,17 @@ from bgre_jax._arrays import (
     gram,
     group_sum,
     log_diagonal,
+    settled,
     solve,
     solve_triangular,
 )
+from bgre_jax._random import Key, normal, split
 from bgre_jax.models import likelihood
 from bgre_jax.models.paths import PathPosterior, PathPrior, group_path_prior
 from bgre_jax.models.state import SKEW_SD, State, Target
+
+LEADING_COMMON = 4
+"""How many common coefficients, lags first, the costlier joint moves leave free."""
 
 
 class Regression(NamedTuple):
@@ -78,7 +82,7 @@ class Collapsed(NamedTuple):
 def collapse(regression: Regression, labels: Array, n_slots: int) -> Collapsed:
     """Integrate out the paths, the groups' coefficients and the common coefficients."""
     n_grouped = len(regression.grouped)
-    columns = jnp.concatenate([regression.grouped, regression.common])
+    columns = settled(jnp.concatenate([regression.grouped, regression.common]))
     path_rows = jnp.zeros((len(columns), 0, n_slots))
     path_fit, path_posterior, log_volume = None, None, jnp.zeros(())
     if (path := regression.path) is not None:
@@ -86,7 +90,7 @@ def collapse(regression: Regression, labels: Array, n_slots: int) -> Collapsed:
         sums = group_sum(jnp.concatenate([root[None], columns]) * root, labels, n_slots)
         path_posterior = path.observe(sums[0])
         path_fit = path_posterior.solve(sums[1:])
-        columns = columns - root * by_unit(path_fit, labels)
+        columns = settled(columns - root * by_unit(path_fit, labels))
         path_rows = path.innovations(path_fit)
         log_volume = jnp.log(path_posterior.pivots * path.variance[:, None]).sum() / 2
 
@@ -94,7 +98,7 @@ def collapse(regression: Regression, labels: Array, n_slots: int) -> Collapsed:
     products = group_sum(cross(grouped, columns), labels, n_slots) + cross(path_grouped, path_rows)
     group_factor = cholesky(add_diagonal(products[:, :n_grouped], 1.0))
     group_fit = solve(group_factor, products[:, n_grouped:])
-    fitted = combine(grouped[:, None], by_unit(group_fit, labels)[:, :, None])
+    fitted = combine(grouped[:, None], settled(by_unit(group_fit, labels))[:, :, None])
     residuals = columns[n_grouped:] - fitted
     path_rows = path_rows[n_grouped:] - combine(path_grouped[:, None], group_fit[:, :, None])
     squares = gram(residuals) + gram(jnp.concatenate([path_rows, group_fit.swapaxes(0, 1)], 1))
@@ -114,24 +118,24 @@ def collapse(regression: Regression, labels: Array, n_slots: int) -> Collapsed:
     )
 
 
-def draw_collapsed(rng_key: Array, posterior: Collapsed) -> tuple[Array, Array, Array | None]:
+def draw_collapsed(rng_key: Key, posterior: Collapsed) -> tuple[Array, Array, Array | None]:
     """Draw the common coefficients, then each group's, then the paths."""
-    key_common, key_group, key_path = jax.random.split(rng_key, 3)
-    normal = jax.random.normal(key_common, posterior.common_mean.shape)
+    key_common, key_group, key_path = split(rng_key, 3)
+    draws = normal(key_common, posterior.common_mean.shape)
     common = posterior.common_mean + solve_triangular(
-        posterior.common_factor, normal, transposed=True
+        posterior.common_factor, draws, transposed=True
     )
     contrast = jnp.append(-common, 1.0)
 
     mean = combine(posterior.group_fit.swapaxes(0, 1), contrast)
-    normal = jax.random.normal(key_group, mean.shape)
-    group = mean + solve_triangular(posterior.group_factor, normal, transposed=True)
+    draws = normal(key_group, mean.shape)
+    group = mean + solve_triangular(posterior.group_factor, draws, transposed=True)
     if posterior.path_fit is None or posterior.path_posterior is None:
         return common, group, None
 
     through_grouped, through_common = jnp.split(posterior.path_fit, [len(group)])
     mean = combine(through_common, contrast) - combine(through_grouped, group)
-    noise = posterior.path_posterior.noise(jax.random.normal(key_path, mean.shape))
+    noise = posterior.path_posterior.noise(normal(key_path, mean.shape))
     return common, group, mean + noise
 
 
@@ -158,7 +162,7 @@ def whitened_regression(
         outcome -= by_unit(state.path, state.labels)
 
     inverse, latent = likelihood.inverse_scale(state, data), likelihood.latent_root(state)
-    root = inverse * latent
+    root = settled(inverse * latent)
     offset = likelihood.skew_offset(state, data) * latent
     columns = [
         data.grouped * jnp.sqrt(state.group_variance)[:, None, None] * root,

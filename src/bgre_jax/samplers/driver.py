@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from operator import itemgetter
 
 import jax
 import numpy as np
@@ -153,21 +154,25 @@ def _finish_stage(
         if run.stage != _WARMING:
             for records, stretch in zip(run.records, stretches, strict=True):
                 records.append(_as_draws(stretch, count, run, stride))
-        run.states, run.done = [stretch.state for stretch in stretches], run.done + count
+        run.states = [jax.tree.map(itemgetter(0), stretch.state) for stretch in stretches]
+        run.done += count
         if watch is not None:
             watch(run)
 
 
 def _as_draws(stretch: Stretch, count: int, run: Run, stride: int | None) -> Draws:
     """What is stored of one chain's stretch. Without a `stride`, nothing is stored by unit."""
-    states, stats = jax.tree.map(lambda x: x[None, :count], (stretch.states, stretch.stats))
+    states, stats = (
+        stretch.states(count),
+        jax.tree.map(lambda x: x[:, :count].copy(), stretch.stats),
+    )
     n_units = int(stretch.state.sizes.sum())
     unit_means = states.unit[..., :n_units].mean(-1)
     kept = slice(0) if stride is None else slice(-run.done % stride, None, stride)
     large = {name: getattr(states, name) for name in THINNED_FIELDS}
     states = states._replace(**jax.tree.map(lambda values: values[:, kept], large))
     states = jax.tree.map(np.array, states._replace(labels=states.labels.astype(np.uint16)))
-    return Draws(states, unit_means, stats, stride or 1, run.thin, bool(stretch.overflow))
+    return Draws(states, unit_means, stats, stride or 1, run.thin, bool(stretch.overflow[0]))
 
 
 def _by_target(run: Run, n_chains: int) -> list[Draws]:

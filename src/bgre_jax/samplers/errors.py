@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._arrays import add_diagonal, cholesky, combine, gram, solve_triangular
-from bgre_jax._random import gamma_above_one, positive_normal
+from bgre_jax._arrays import add_diagonal, cholesky, combine, gram, settled, solve_triangular
+from bgre_jax._random import Key, gamma_above_one, positive_normal, split
 from bgre_jax.models import likelihood
 from bgre_jax.models.paths import shock_prior
 from bgre_jax.models.state import (
@@ -20,17 +20,17 @@ from bgre_jax.samplers.metropolis import MoveInfo, langevin
 from bgre_jax.samplers.variances import noise_squares
 
 
-def draw_tails(rng_key: Array, state: State, target: Target) -> tuple[State, MoveInfo]:
+def draw_tails(rng_key: Key, state: State, target: Target) -> tuple[State, MoveInfo]:
     """Update the degrees of freedom with the rows' weights integrated out, then redraw those."""
-    key_df, key_rows = jax.random.split(rng_key)
+    key_df, key_rows = split(rng_key)
     squares, dimension = _row_squares(state, target)
     df, info = _draw_df(key_df, state.df, squares, dimension, target.data.weight, TAILS_PRIOR)
     return draw_row_latents(key_rows, state._replace(df=df), target), info
 
 
-def draw_row_latents(rng_key: Array, state: State, target: Target) -> State:
+def draw_row_latents(rng_key: Key, state: State, target: Target) -> State:
     """Draw each row's Student weight, and then its half-normal offset, given the rest."""
-    key_weight, key_offset = jax.random.split(rng_key)
+    key_weight, key_offset = split(rng_key)
     squares, dimension = _row_squares(state, target)
     precision = _draw_precisions(key_weight, state.df, squares, dimension)
     if state.skew is None:
@@ -43,9 +43,9 @@ def draw_row_latents(rng_key: Array, state: State, target: Target) -> State:
     return state._replace(row_precision=precision, row_skew=offset * data.weight)
 
 
-def draw_unit_variances(rng_key: Array, state: State, target: Target) -> tuple[State, MoveInfo]:
+def draw_unit_variances(rng_key: Key, state: State, target: Target) -> tuple[State, MoveInfo]:
     """Update the spread of the units' variances with those integrated out, then redraw them."""
-    key_df, key_units = jax.random.split(rng_key)
+    key_df, key_units = split(rng_key)
     squares, counts = noise_squares(state, target)
     df, info = _draw_df(
         key_df,
@@ -58,7 +58,7 @@ def draw_unit_variances(rng_key: Array, state: State, target: Target) -> tuple[S
     return draw_unit_precisions(key_units, state._replace(unit_df=df), target), info
 
 
-def draw_unit_precisions(rng_key: Array, state: State, target: Target) -> State:
+def draw_unit_precisions(rng_key: Key, state: State, target: Target) -> State:
     """Draw each unit's precision relative to its group's, keeping skew offsets as they are."""
     squares, counts = noise_squares(state, target)
     precision = _draw_precisions(rng_key, state.unit_df, squares / state.unit_precision, counts)
@@ -67,7 +67,7 @@ def draw_unit_precisions(rng_key: Array, state: State, target: Target) -> State:
     return state._replace(unit_precision=precision)
 
 
-def draw_volatility(rng_key: Array, state: State, target: Target) -> tuple[State, MoveInfo]:
+def draw_volatility(rng_key: Key, state: State, target: Target) -> tuple[State, MoveInfo]:
     """Update the coefficients of the log variance, with the rows' Student weights integrated out.
 
     Those weights must be redrawn, as `draw_tails` does, before any block reads them.
@@ -94,7 +94,7 @@ def draw_volatility(rng_key: Array, state: State, target: Target) -> tuple[State
     return state._replace(volatility=coefficients), info
 
 
-def draw_shock_persistence(rng_key: Array, state: State, target: Target) -> tuple[State, MoveInfo]:
+def draw_shock_persistence(rng_key: Key, state: State, target: Target) -> tuple[State, MoveInfo]:
     """Update the autocorrelation of the period shocks, given them and their variance."""
     gaps, (mean, sd) = target.data.gaps, PERSISTENCE_PRIOR
 
@@ -113,17 +113,19 @@ def draw_shock_persistence(rng_key: Array, state: State, target: Target) -> tupl
 def _row_squares(state: State, target: Target) -> tuple[Array, int]:
     data = target.data
     error = likelihood.residual(state, data) * likelihood.inverse_scale(state, data)
-    return likelihood.student_squares(error - likelihood.skew_offset(state, data), state, data)
+    noise = error - likelihood.skew_offset(state, data)
+    squares, dimension = likelihood.student_squares(noise, state, data)
+    return settled(squares), dimension
 
 
-def _draw_precisions(rng_key: Array, df: Array, squares: Array, counts: Array | int) -> Array:
+def _draw_precisions(rng_key: Key, df: Array, squares: Array, counts: Array | int) -> Array:
     """Draw ``Gamma(df / 2, df / 2)`` weights, each given `counts` squares that it scales."""
     shape = jnp.broadcast_to((df + counts) / 2, squares.shape)
     return gamma_above_one(rng_key, shape) * 2 / (df + squares)
 
 
 def _draw_df(
-    rng_key: Array,
+    rng_key: Key,
     df: Array,
     squares: Array,
     counts: Array | int,

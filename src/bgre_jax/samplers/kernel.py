@@ -1,15 +1,31 @@
 """The compiled program that advances a batch of chains and records their states."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from bgre_jax._random import fast_key
+from bgre_jax._random import fold_in
 from bgre_jax._runtime import program
+from bgre_jax._xla import QUICK_COMPILATION
 from bgre_jax.models.state import ROW_FIELDS, State, Target
 from bgre_jax.samplers.sweep import Sweep, SweepInfo, gibbs
+
+CPU_OPTIONS = {
+    # A sweep is many small loops, and every core has chains of its own: handing loops to a
+    # library or to other threads, or cutting sums into trees, costs more than it saves.
+    # JAX 0.10 would also drop the barriers of `settled` before it fuses.
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": (
+        "cse_barrier_expander,tree_reduction_rewriter,cpu-parallel-task-assigner"
+    ),
+    "xla_cpu_prefer_vector_width": 512,
+    **QUICK_COMPILATION,
+}
 
 
 class Stretch(NamedTuple):
@@ -19,19 +35,31 @@ class Stretch(NamedTuple):
     ----------
     state
         Where the chains are now.
-    states, stats : of (chain, length, ...)
-        The recorded states, and each diagnostic's mean over the sweeps since the record before.
+    records : (chain, length, values)
+        The recorded states, each packed into one row, which is one write. See `states`.
+    stats : of (chain, length)
+        Each diagnostic's mean over the sweeps since the record before.
     overflow : (chain,)
         Whether any sweep ran out of slots.
     """
 
     state: State
-    states: State
-    stats: dict[str, Array]
-    overflow: Array
+    records: Any
+    stats: dict[str, Any]
+    overflow: Any
+
+    def states(self, count: int) -> State:
+        """The first `count` records as NumPy arrays by (chain, record)."""
+        leaves, tree = jax.tree.flatten(_recorded(self.state))
+        edges = np.cumsum([math.prod(leaf.shape[1:]) for leaf in leaves])
+        parts = np.split(np.asarray(self.records)[:, :count], edges[:-1], axis=2)
+        return tree.unflatten(
+            part.astype(leaf.dtype, copy=False).reshape(*part.shape[:2], *leaf.shape[1:])
+            for part, leaf in zip(parts, leaves, strict=True)
+        )
 
 
-@program(static=["sweep", "length"])
+@program(static=["sweep", "length"], cpu_options=CPU_OPTIONS)
 def advance(
     targets: Target,
     states: State,
@@ -48,38 +76,39 @@ def advance(
     is cut into stretches or batches. Neither count is part of the program's identity.
     """
 
-    def run(target: Target, state: State, key: Array) -> Stretch:
-        @jax.jit
-        def step(state: State) -> tuple[State, SweepInfo]:
-            sweep_key = jax.random.fold_in(fast_key(key), state.clock)
-            return gibbs(target, sweep).step(sweep_key, state)
+    @jax.jit
+    @jax.vmap
+    def step(target: Target, state: State, key: Array) -> tuple[State, Array, dict, Array]:
+        algorithm: Any = gibbs(target, sweep)
+        state, info = algorithm.step(fold_in(key, state.clock), state)
+        parts = [leaf.ravel() for leaf in jax.tree.leaves(_recorded(state))]
+        return state, jnp.concatenate(parts), _scalars(info), info.overflow
 
-        def visit(count: Array, stretch: Stretch) -> Stretch:
-            state, info = step(stretch.state)
-            index = jax.lax.div(count, thin)
+    def visit(count: Array, stretch: Stretch) -> Stretch:
+        state, record, stats, overflow = step(targets, stretch.state, keys)
+        index = jax.lax.div(count, thin)
 
-            def put(records: Array, value: Array) -> Array:
-                return jax.lax.dynamic_update_index_in_dim(records, value, index, 0)
+        def put(records: Array, value: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(records, value, index, axis=1)
 
-            def add(records: Array, value: Array) -> Array:
-                return put(records, records[index] + value / thin)
-
-            return Stretch(
-                state,
-                jax.tree.map(put, stretch.states, _recorded(state)),
-                jax.tree.map(add, stretch.stats, _scalars(info)),
-                stretch.overflow | info.overflow,
-            )
-
-        empty = Stretch(
+        return Stretch(
             state,
-            jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), _recorded(state)),
-            {name: jnp.zeros(length) for name in _scalars(jax.eval_shape(step, state)[1])},
-            jnp.array(False),
+            put(stretch.records, record),
+            {
+                name: put(mean, mean[:, index] + stats[name] / thin)
+                for name, mean in stretch.stats.items()
+            },
+            stretch.overflow | overflow,
         )
-        return jax.lax.fori_loop(0, n_records * thin, visit, empty)
 
-    return jax.vmap(run)(targets, states, keys)
+    _, record, stats, overflow = jax.eval_shape(step, targets, states, keys)
+    start = Stretch(
+        states,
+        jnp.zeros((len(keys), length, record.shape[1])),
+        {name: jnp.zeros((len(keys), length)) for name in stats},
+        jnp.zeros_like(overflow),
+    )
+    return jax.lax.fori_loop(0, n_records * thin, visit, start)
 
 
 def _recorded(state: State) -> State:

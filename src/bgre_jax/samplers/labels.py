@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._arrays import by_unit, group_sum
-from bgre_jax._random import categorical, uniform
+from bgre_jax._arrays import by_unit, group_sum, settled
+from bgre_jax._random import Key, categorical, split, uniform
 from bgre_jax.models.likelihood import group_log_likelihood, omitted_log_likelihood
 from bgre_jax.models.state import State, Target
 from bgre_jax.samplers.coefficients import draw_unit_coefficients
@@ -21,7 +20,7 @@ class LabelsInfo(NamedTuple):
     log_likelihood: Array
 
 
-def draw_labels(rng_key: Array, state: State, target: Target) -> tuple[State, LabelsInfo]:
+def draw_labels(rng_key: Key, state: State, target: Target) -> tuple[State, LabelsInfo]:
     """Draw every unit's group at once, given the weights and the groups' parameters.
 
     This is a slice step with one level for all units. The atoms above the level are a finite set
@@ -31,8 +30,8 @@ def draw_labels(rng_key: Array, state: State, target: Target) -> tuple[State, La
     What `group_log_likelihood` integrates out is stale afterwards. Unit coefficients are redrawn
     here; latent scales are redrawn by the blocks that follow, which do not read them.
     """
-    key_labels, key_free, key_units = jax.random.split(rng_key, 3)
-    in_play = _in_play(state, target)
+    key_labels, key_free, key_units = split(rng_key, 3)
+    in_play = settled(_in_play(state, target))
     log_odds = log_label_prior(state, target) + group_log_likelihood(state, target)
     labels, log_totals = choose_labels(key_labels, log_odds, in_play[:, None], state, target)
     moves = by_unit(in_play, state.labels) & target.data.active
@@ -45,11 +44,11 @@ def draw_labels(rng_key: Array, state: State, target: Target) -> tuple[State, La
 
 
 def choose_labels(
-    rng_key: Array, log_odds: Array, allowed: Array, state: State, target: Target
+    rng_key: Key, log_odds: Array, allowed: Array, state: State, target: Target
 ) -> tuple[Array, Array]:
     """Draw each unit's label among the (K, N) `allowed` slots of its stratum, as `categorical`."""
     if (strata := target.data.strata) is not None:
-        rng_key, key_strata = jax.random.split(rng_key)
+        rng_key, key_strata = split(rng_key)
         totals = group_sum(strata * target.data.active, state.labels, len(state.sizes))
         fresh = (uniform(key_strata, totals.shape) * (strata.max() + 1)).astype(totals.dtype)
         allowed &= jnp.where(state.sizes > 0, totals // state.sizes, fresh)[:, None] == strata
@@ -85,7 +84,7 @@ def _in_play(state: State, target: Target) -> Array:
     return is_named(state, target) | (state.log_weights > log_slice_level(state))
 
 
-def _draw_free(rng_key: Array, state: State, target: Target) -> State:
+def _draw_free(rng_key: Key, state: State, target: Target) -> State:
     by_table, by_weights = (
         jnp.take_along_axis(chance, state.labels[None], 0)[0]
         for chance in _label_chances(state, target)
@@ -94,14 +93,14 @@ def _draw_free(rng_key: Array, state: State, target: Target) -> State:
     return state._replace(free=~follows_table)
 
 
-def swap_names(rng_key: Array, state: State, target: Target) -> tuple[State, MoveInfo]:
+def swap_names(rng_key: Key, state: State, target: Target) -> tuple[State, MoveInfo]:
     """Propose that a named group and another exchange their units, parameters and weights.
 
     Without it, a group that formed under the wrong name of a membership table would keep it.
     A named weight has a flat prior where a new atom's has the factor ``1 / w``, which enters
     the ratio. The flags of free units are integrated out, and redrawn.
     """
-    key_first, key_second, key_accept, key_free = jax.random.split(rng_key, 4)
+    key_first, key_second, key_accept, key_free = split(rng_key, 4)
     named = is_named(state, target)
     is_large = state.log_weights > log_slice_level(state)
     first, second = choose(key_first, named), choose(key_second, named | is_large)

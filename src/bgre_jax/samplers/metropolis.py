@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._random import categorical, uniform
+from bgre_jax._random import Key, categorical, jax_key, split, uniform
 from bgre_jax.models.state import State, Target
 
 
@@ -18,9 +18,7 @@ class MoveInfo(NamedTuple):
     overflow: Array
 
 
-def accept(
-    rng_key: Array, log_ratio: Array, proposal: State, state: State
-) -> tuple[State, MoveInfo]:
+def accept(rng_key: Key, log_ratio: Array, proposal: State, state: State) -> tuple[State, MoveInfo]:
     """Move to `proposal` with probability ``exp(log_ratio)``; never if that is NaN."""
     accepted = jnp.log(uniform(rng_key)) < log_ratio
     state = jax.tree.map(
@@ -29,7 +27,7 @@ def accept(
     return state, MoveInfo(accepted, jnp.array(False))
 
 
-def choose(rng_key: Array, allowed: Array) -> Array:
+def choose(rng_key: Key, allowed: Array) -> Array:
     """One of the positions where `allowed` is true, all equally likely."""
     return categorical(rng_key, jnp.where(allowed, 0.0, -jnp.inf))[0]
 
@@ -53,7 +51,7 @@ def swap_slots(
 
 
 def langevin(
-    rng_key: Array, position: Array, log_density: Callable[[Array], Array], scale: Array
+    rng_key: Key, position: Array, log_density: Callable[[Array], Array], scale: Array
 ) -> tuple[Array, MoveInfo]:
     """One step of blackjax's MALA, in coordinates where the posterior is near standard normal.
 
@@ -62,8 +60,8 @@ def langevin(
     """
     import blackjax
 
-    key_size, key_step = jax.random.split(rng_key)
+    key_size, key_step = split(rng_key)
     step_size = 0.8 * uniform(key_size) ** 2
     kernel = blackjax.mala(lambda move: log_density(position + scale @ move), step_size)
-    moved, info = kernel.step(key_step, kernel.init(jnp.zeros_like(position)))
+    moved, info = kernel.step(jax_key(key_step), kernel.init(jnp.zeros_like(position)))
     return position + scale @ moved.position, MoveInfo(info.is_accepted, jnp.array(False))

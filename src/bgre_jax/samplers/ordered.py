@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bgre_jax._arrays import by_unit
-from bgre_jax._random import log_gamma, uniform
+from bgre_jax._random import Key, log_gamma, split, uniform
 from bgre_jax.models.likelihood import group_log_likelihood
 from bgre_jax.models.state import State, Target
 from bgre_jax.samplers.coefficients import draw_unit_coefficients
@@ -25,7 +25,7 @@ class SliceInfo(NamedTuple):
     overflow: Array
 
 
-def draw_sticks(rng_key: Array, state: State, target: Target) -> State:
+def draw_sticks(rng_key: Key, state: State, target: Target) -> State:
     """Draw each stick from its Beta given the labels; beyond Z that is the prior."""
     later = state.sizes.sum() - jnp.cumsum(state.sizes)
     logs = log_gamma(rng_key, jnp.stack([1.0 + state.sizes, state.concentration + later]))
@@ -33,13 +33,13 @@ def draw_sticks(rng_key: Array, state: State, target: Target) -> State:
     return _with_sticks(state, jax.nn.log_sigmoid(jnp.stack([odds, -odds])))
 
 
-def draw_ordered_concentration(rng_key: Array, state: State, target: Target) -> State:
+def draw_ordered_concentration(rng_key: Key, state: State, target: Target) -> State:
     r"""Draw :math:`a \sim \mathrm{Gamma}(s + Z, r - \sum_{k \le Z} \log(1 - V_k))`.
 
     The printed step gives Z to Escobar and West's update, which holds only for unordered groups.
     Later sticks are integrated out, and redrawn.
     """
-    key_gamma, key_sticks = jax.random.split(rng_key)
+    key_gamma, key_sticks = split(rng_key)
     prior, top = target.prior, _top(state)
     is_used = jnp.arange(len(state.sizes)) < top
     rate = prior.concentration_rate - jnp.where(is_used, state.log_sticks[1], 0.0).sum()
@@ -51,28 +51,28 @@ def draw_ordered_concentration(rng_key: Array, state: State, target: Target) -> 
     return _with_sticks(state, jnp.where(is_used, state.log_sticks, fresh))
 
 
-def swap_occupied(rng_key: Array, state: State, target: Target) -> tuple[State, MoveInfo]:
+def swap_occupied(rng_key: Key, state: State, target: Target) -> tuple[State, MoveInfo]:
     """The first move: two occupied groups exchange labels, and the weights stay in place."""
-    key_first, key_second, key_accept = jax.random.split(rng_key, 3)
+    key_first, key_second, key_accept = split(rng_key, 3)
     first, second = choose(key_first, state.sizes > 0), choose(key_second, state.sizes > 0)
     proposal = swap_slots(state, first, second, target, weights=False)
     return accept(key_accept, _log_labels(proposal) - _log_labels(state), proposal, state)
 
 
-def swap_neighbours(rng_key: Array, state: State, target: Target) -> tuple[State, MoveInfo]:
+def swap_neighbours(rng_key: Key, state: State, target: Target) -> tuple[State, MoveInfo]:
     """The second move: neighbours exchange labels and sticks."""
-    key_pick, key_accept = jax.random.split(rng_key)
+    key_pick, key_accept = split(rng_key)
     lower = _pick_lower(key_pick, state)
     pair = state.log_sticks[:, lower + jnp.array([1, 0])]
     return _move_neighbours(key_accept, state, target, lower, pair, jnp.zeros(()))
 
 
-def swap_and_reweight(rng_key: Array, state: State, target: Target) -> tuple[State, MoveInfo]:
+def swap_and_reweight(rng_key: Key, state: State, target: Target) -> tuple[State, MoveInfo]:
     r"""The third move: neighbours exchange labels, and share their weight anew.
 
     The printed ratio lacks the Jacobian :math:`R_1 R_2 / \tilde R^2 \cdot (1 - V_c)/(1 - V_c')`.
     """
-    key_pick, key_accept = jax.random.split(rng_key)
+    key_pick, key_accept = split(rng_key)
     lower = _pick_lower(key_pick, state)
     sizes, (taken, passed) = state.sizes, state.log_sticks
     beyond = state.concentration + jnp.where(jnp.arange(len(sizes)) > lower + 1, sizes, 0).sum()
@@ -90,9 +90,9 @@ def swap_and_reweight(rng_key: Array, state: State, target: Target) -> tuple[Sta
     return _move_neighbours(key_accept, state, target, lower, pair, log_jacobian)
 
 
-def draw_sliced_labels(rng_key: Array, state: State, target: Target) -> tuple[State, SliceInfo]:
+def draw_sliced_labels(rng_key: Key, state: State, target: Target) -> tuple[State, SliceInfo]:
     """Draw a slice under each unit's weight, then its label among the weights above it."""
-    key_slice, key_labels, key_units = jax.random.split(rng_key, 3)
+    key_slice, key_labels, key_units = split(rng_key, 3)
     slices = by_unit(state.log_weights, state.labels)
     slices += jnp.log(uniform(key_slice, slices.shape))
     is_above = state.log_weights[:, None] >= slices
@@ -104,7 +104,7 @@ def draw_sliced_labels(rng_key: Array, state: State, target: Target) -> tuple[St
 
 
 def _move_neighbours(
-    rng_key: Array, state: State, target: Target, lower: Array, pair: Array, log_jacobian: Array
+    rng_key: Key, state: State, target: Target, lower: Array, pair: Array, log_jacobian: Array
 ) -> tuple[State, MoveInfo]:
     """Accept or reject an exchange of `lower` and the next label, with a new `pair` of sticks.
 
@@ -119,7 +119,7 @@ def _move_neighbours(
     return moved, info._replace(overflow=lower + 1 >= len(state.sizes))
 
 
-def _pick_lower(rng_key: Array, state: State) -> Array:
+def _pick_lower(rng_key: Key, state: State) -> Array:
     return (uniform(rng_key) * _top(state)).astype(jnp.int32)
 
 

@@ -8,17 +8,14 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from bgre_jax._arrays import by_unit, combine
-from bgre_jax._random import uniform
+from bgre_jax._random import Key, split, uniform
 from bgre_jax.models.state import State, Target
 from bgre_jax.samplers import allocation
-from bgre_jax.samplers.collapse import collapse, whitened_regression
+from bgre_jax.samplers.collapse import LEADING_COMMON, collapse, whitened_regression
 from bgre_jax.samplers.labels import with_labels
 from bgre_jax.samplers.metropolis import MoveInfo, accept
 from bgre_jax.samplers.variances import log_variance_prior
 from bgre_jax.samplers.weights import can_grow, is_free, is_named
-
-_FREE_COMMON = 4
-"""How many of the common coefficients, lags first, are integrated out."""
 
 
 class _Plan(NamedTuple):
@@ -43,7 +40,7 @@ class _Plan(NamedTuple):
     log_odds: Array
 
 
-def split_or_merge(rng_key: Array, state: State, target: Target) -> tuple[State, MoveInfo]:
+def split_or_merge(rng_key: Key, state: State, target: Target) -> tuple[State, MoveInfo]:
     """Propose to split the group of two random units, or to merge their two groups.
 
     One group with ``rho`` near 1 and several with a lower ``rho`` are separate modes, which moves
@@ -51,7 +48,7 @@ def split_or_merge(rng_key: Array, state: State, target: Target) -> tuple[State,
     integrated out, with the paths, or else the units' coefficients: `draw_coefficients` must come
     next. The variances of the groups involved are proposed from their approximate conditionals.
     """
-    key_plan, key_variances, key_accept = jax.random.split(rng_key, 3)
+    key_plan, key_variances, key_accept = split(rng_key, 3)
     plan, overflow = _plan(key_plan, state, target)
     merged = jnp.where(plan.members, plan.slots[0], state.labels)
     labels = jnp.stack([merged, jnp.where(plan.second, plan.slots[1], merged)])
@@ -95,9 +92,9 @@ def split_or_merge(rng_key: Array, state: State, target: Target) -> tuple[State,
     return state, info._replace(overflow=overflow)
 
 
-def _plan(rng_key: Array, state: State, target: Target) -> tuple[_Plan, Array]:
+def _plan(rng_key: Key, state: State, target: Target) -> tuple[_Plan, Array]:
     """Pick two anchors and divide their units. Also say if a split found no free slot."""
-    key_anchors, key_sides = jax.random.split(rng_key)
+    key_anchors, key_sides = split(rng_key)
     n_units = state.sizes.sum()
     first, offset = (uniform(key_anchors, (2,)) * (n_units - jnp.arange(2))).astype(jnp.int32)
     anchors = jnp.stack([first, (first + 1 + offset) % n_units])
@@ -149,7 +146,7 @@ def _evidence(
     """A partition's log evidence, and each unit's whitened squared residuals at its best fit."""
     state = _with_variances(state._replace(labels=labels), variances, slots, target)
     regression, log_factor = whitened_regression(
-        state, target, n_common=min(len(state.common), _FREE_COMMON), free_path=True
+        state, target, n_common=min(len(state.common), LEADING_COMMON), free_path=True
     )
     posterior = collapse(regression, labels, len(state.sizes))
     log_scales = (target.data.n_rows * by_unit(jnp.log(state.variance), labels)).sum() / 2
@@ -164,7 +161,7 @@ class _VarianceProposal(NamedTuple):
     scale: Array
     floor: Array
 
-    def draw(self, rng_key: Array) -> Array:
+    def draw(self, rng_key: Key) -> Array:
         chance = uniform(rng_key, self.location.shape)
         return self.floor + jnp.exp(self.location + self.scale * jnp.log(chance / (1 - chance)))
 

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._random import fast_key
+from bgre_jax._arrays import settled
+from bgre_jax._random import Key, jax_key, split
 from bgre_jax.errors import InputError
 from bgre_jax.models.state import State, Target
 from bgre_jax.samplers import coefficients, errors, labels, ordered, variances, weights
@@ -17,7 +18,7 @@ from bgre_jax.samplers.starts import initial_state
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
 
-SPLIT_MERGE_PERIOD = 4
+SPLIT_MERGE_PERIOD = 8
 """A split or merge costs several sweeps' work, so one is proposed every this many."""
 
 
@@ -99,16 +100,36 @@ def every(period: int, block: Block) -> Block:
     """A block that runs only in every `period`-th sweep. In the others its diagnostics are 0."""
 
     def occasional(rng_key: Array, state: State, target: Target) -> tuple[State, Any]:
-        def run(_: Any) -> tuple[Array, tuple[State, Any]]:
-            return jnp.array(False), _call(block, rng_key, state, target)
+        @jax.jit
+        def run() -> tuple[dict[str, Array], Any]:
+            after, info = _call(block, rng_key, state, target)
+            return _changes(state, after), info
 
-        run = jax.jit(run)
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, None)[1][1])
-        # Under `vmap` a `cond` computes both branches; a loop is skipped if no chain enters it.
-        start = state.clock % period == 0, (state, blank)
-        return jax.lax.while_loop(lambda carry: carry[0], lambda _: run(None), start)[1]
+        changed, info = jax.eval_shape(run)
+        skipped = (
+            {name: getattr(state, name) for name in changed},
+            jax.tree.map(jnp.zeros_like, info),
+        )
+        is_due = state.clock % period == 0
+
+        def run_if_due() -> Any:
+            return jax.tree.map(lambda new, old: jnp.where(is_due, new, old), run(), skipped)
+
+        changed, info = jax.lax.cond(_in_any_chain(is_due), run_if_due, lambda: skipped)
+        return state._replace(**changed), info
 
     return occasional
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_chain(flag: Array) -> Array:
+    """One flag for a whole batch: under `vmap`, a `cond` on each chain's own runs both branches."""
+    return flag
+
+
+@_in_any_chain.def_vmap
+def _over_batch(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
+    return _in_any_chain(flags.any()), False
 
 
 def gibbs(target: Target, sweep: Sweep | None = None, capacity: int = 32) -> "SamplingAlgorithm":
@@ -143,12 +164,13 @@ def gibbs(target: Target, sweep: Sweep | None = None, capacity: int = 32) -> "Sa
             return position
         return initial_state(target, position, capacity=capacity)
 
-    def step(rng_key: Array, state: State) -> tuple[State, SweepInfo]:
-        keys, infos = jax.random.split(fast_key(rng_key), len(blocks)), {}
+    def step(rng_key: Key, state: State) -> tuple[State, SweepInfo]:
+        keys, infos = split(rng_key, len(blocks)), {}
         arrays = jax.tree.map(jnp.asarray, target)
         for key, (name, block) in zip(keys, blocks.items(), strict=True):
             with jax.named_scope(name):
-                state, info = _call(block, key, state, arrays)
+                after, info = _call(block, key, state, arrays)
+            state = state._replace(**settled(_changes(state, after)))
             if info is not None:
                 infos[name] = info
         overflow = jnp.array(False)
@@ -159,6 +181,16 @@ def gibbs(target: Target, sweep: Sweep | None = None, capacity: int = 32) -> "Sa
     return SamplingAlgorithm(init, step)  # type: ignore[arg-type]
 
 
-def _call(block: Block, rng_key: Array, state: State, target: Target) -> tuple[State, Any]:
-    result = block(rng_key, state, target)
+def _changes(before: State, after: State) -> dict[str, Array]:
+    fields = zip(State._fields, before, after, strict=True)
+    return {name: new for name, old, new in fields if new is not old}
+
+
+def _is_ours(block: Block) -> bool:
+    """Whether a block takes the package's cheap keys. Any other is given a JAX key."""
+    return getattr(block, "__module__", "").startswith(f"{__package__}.")
+
+
+def _call(block: Block, rng_key: Any, state: State, target: Target) -> tuple[State, Any]:
+    result = block(rng_key if _is_ours(block) else jax_key(rng_key), state, target)
     return (result, None) if isinstance(result, State) else result

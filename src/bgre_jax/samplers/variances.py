@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._arrays import by_unit, combine, group_sum
-from bgre_jax._random import gamma_above_one, truncated_gamma, uniform
+from bgre_jax._arrays import by_unit, combine, group_sum, settled
+from bgre_jax._random import Key, gamma_above_one, normal, split, truncated_gamma, uniform
 from bgre_jax.models import likelihood
 from bgre_jax.models.paths import group_path_prior, shock_prior
 from bgre_jax.models.state import Hyperprior, Spread, State, Target
 
 
-def draw_variances(rng_key: Array, state: State, target: Target) -> State:
+def draw_variances(rng_key: Key, state: State, target: Target) -> State:
     """Draw each slot's error variance from its truncated inverse gamma, given the coefficients.
 
     With skewed errors it conditions on the latent offsets in the outcome's units, which keeps
@@ -19,7 +19,7 @@ def draw_variances(rng_key: Array, state: State, target: Target) -> State:
     """
     data, prior = target.data, target.prior
     squares, counts = noise_squares(state, target)
-    totals = group_sum(jnp.stack([squares, counts]), state.labels, len(state.sizes))
+    totals = group_sum(jnp.stack([settled(squares), counts]), state.labels, len(state.sizes))
     squares, counts = totals[0] * state.variance, totals[1]
     if target.structure.variance == "common":
         squares, counts = squares.sum(keepdims=True), counts.sum(keepdims=True)
@@ -44,7 +44,7 @@ def noise_squares(state: State, target: Target) -> tuple[Array, Array]:
     return combine(squares, state.row_precision), dimension * data.n_rows
 
 
-def draw_inverse_gamma(rng_key: Array, shape: Array, scale: Array, prior: Hyperprior) -> Array:
+def draw_inverse_gamma(rng_key: Key, shape: Array, scale: Array, prior: Hyperprior) -> Array:
     """Inverse gamma draws truncated below the prior's floor."""
     gamma = truncated_gamma(rng_key, shape, scale / prior.variance_floor)
     return scale / jnp.maximum(gamma, 1e-200)
@@ -60,7 +60,7 @@ def log_variance_prior(variance: Array, state: State, prior: Hyperprior) -> Arra
     return constant - (shape + 1) * jnp.log(variance) - scale / variance
 
 
-def draw_base_measure(rng_key: Array, state: State, target: Target) -> State:
+def draw_base_measure(rng_key: Key, state: State, target: Target) -> State:
     r"""Draw the means and variances that the coefficients' and variances' priors learn.
 
     Empty slots are integrated out; `draw_coefficients` and `draw_variances` redraw them.
@@ -69,7 +69,7 @@ def draw_base_measure(rng_key: Array, state: State, target: Target) -> State:
     Drawing a term :math:`r_k` of each makes their scale :math:`b` conjugate again:
     :math:`b \sim \mathrm{Gamma}(1 + K, 1 + \sum_k 1/\sigma_k^2 + \sum_k r_k / f)`.
     """
-    key_mean, key_terms, key_gamma = jax.random.split(rng_key, 3)
+    key_mean, key_terms, key_gamma = split(rng_key, 3)
     prior, occupied = target.prior, state.sizes > 0
     state = _draw_group_mean(key_mean, state, prior)
 
@@ -91,13 +91,13 @@ def draw_base_measure(rng_key: Array, state: State, target: Target) -> State:
     return state._replace(**drawn)
 
 
-def _draw_group_mean(rng_key: Array, state: State, prior: Hyperprior) -> State:
+def _draw_group_mean(rng_key: Key, state: State, prior: Hyperprior) -> State:
     occupied, is_learned = state.sizes > 0, prior.group_mean_variance > 0
     distance = jnp.where(occupied, state.group - prior.group_mean[:, None], 0.0).sum(1)
     gain = prior.group_mean_variance / (
         state.group_variance + occupied.sum() * prior.group_mean_variance
     )
-    noise = jnp.sqrt(gain * state.group_variance) * jax.random.normal(rng_key, gain.shape)
+    noise = jnp.sqrt(gain * state.group_variance) * normal(rng_key, gain.shape)
     change = jnp.where(is_learned, gain * distance + noise, 0.0)
     return state._replace(group_mean=prior.group_mean + change)
 
@@ -124,15 +124,15 @@ def _spread_evidence(state: State, target: Target) -> dict[str, tuple[Spread, Ar
     return evidence
 
 
-def draw_empty_slots(rng_key: Array, state: State, target: Target) -> State:
+def draw_empty_slots(rng_key: Key, state: State, target: Target) -> State:
     """Draw the coefficients, paths and variances of the empty slots from the base measure."""
-    key_group, key_path, key_variance = jax.random.split(rng_key, 3)
+    key_group, key_path, key_variance = split(rng_key, 3)
     empty, prior = state.sizes == 0, target.prior
-    normal = jax.random.normal(key_group, state.group.shape)
-    group = state.group_mean[:, None] + jnp.sqrt(state.group_variance)[:, None] * normal
+    draws = normal(key_group, state.group.shape)
+    group = state.group_mean[:, None] + jnp.sqrt(state.group_variance)[:, None] * draws
     state = state._replace(group=jnp.where(empty, group, state.group))
     if (path := group_path_prior(state, target)) is not None:
-        paths = path.paths(jax.random.normal(key_path, state.path.shape))
+        paths = path.paths(normal(key_path, state.path.shape))
         state = state._replace(path=jnp.where(empty, paths, state.path))
     if target.structure.variance == "common":
         return state

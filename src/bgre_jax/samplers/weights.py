@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._arrays import group_sum
-from bgre_jax._random import log_gamma, uniform
+from bgre_jax._arrays import group_sum, settled
+from bgre_jax._random import Key, log_gamma, split, uniform
 from bgre_jax.models.state import DISTRUST_PRIOR, State, Target
 
 SLICE_LEVEL = 0.25
 """Atoms with less than this many units' worth of weight sit out the label step."""
 
-_STICKS_PER_SLOT = 3
+_STICKS_PER_SLOT = 2
 
 
 class WeightsInfo(NamedTuple):
@@ -53,7 +53,7 @@ def log_slice_level(state: State) -> Array:
     return jnp.log(SLICE_LEVEL / state.sizes.sum())
 
 
-def draw_concentration(rng_key: Array, state: State, target: Target) -> State:
+def draw_concentration(rng_key: Key, state: State, target: Target) -> State:
     r"""Draw the concentration :math:`a` given the partition (Escobar and West, 1995).
 
     With :math:`m` free units, :math:`P` named groups, :math:`J` other occupied groups and a
@@ -68,7 +68,7 @@ def draw_concentration(rng_key: Array, state: State, target: Target) -> State:
 
     The weights are integrated out: redraw them before any block reads them.
     """
-    key_gamma, key_branch = jax.random.split(rng_key)
+    key_gamma, key_branch = split(rng_key)
     prior, n_free = target.prior, weighted_sizes(state, target).sum()
     n_new = ((state.sizes > 0) & ~is_named(state, target)).sum()
     is_plain = prior.n_named == 0
@@ -87,41 +87,38 @@ def draw_concentration(rng_key: Array, state: State, target: Target) -> State:
     )
 
 
-def draw_weights(rng_key: Array, state: State, target: Target) -> tuple[State, WeightsInfo]:
+def draw_weights(rng_key: Key, state: State, target: Target) -> tuple[State, WeightsInfo]:
     """Draw the weights given the partition, and give the larger empty atoms a slot each.
 
     The occupied and named groups and the rest share a Dirichlet. The rest is broken by
     ``Beta(1, a)`` sticks until what remains is below the slice level, so that every atom above
     the level is known. Those take the free slots in order.
     """
-    key_gamma, key_sticks = jax.random.split(rng_key)
+    key_gamma, key_sticks = split(rng_key)
     counts = weighted_sizes(state, target) + is_named(state, target)
     is_held = counts > 0
     # The rest comes first, so that a slot's draw does not depend on how many slots there are.
-    shapes = jnp.concatenate([state.concentration[None], jnp.maximum(counts, 1)])
+    shapes = jnp.concatenate([state.concentration[None], jnp.where(is_held, counts, 1e9)])
     is_present = jnp.concatenate([jnp.array([can_grow(target)]), is_held])
     logs = jax.nn.log_softmax(jnp.where(is_present, log_gamma(key_gamma, shapes), -jnp.inf))
     log_rest, log_weights = logs[0], logs[1:]
     if not can_grow(target):
         return state._replace(log_weights=log_weights), WeightsInfo(jnp.array(False))
 
-    level = log_slice_level(state)
+    level = SLICE_LEVEL / state.sizes.sum()
     log_passed = jnp.log(uniform(key_sticks, (_STICKS_PER_SLOT * len(counts),)))
-    log_passed /= state.concentration
-    log_left = log_rest + jnp.cumsum(log_passed)
-    before = jnp.concatenate([log_rest[None], log_left[:-1]])
-    log_atoms = before + jnp.log(-jnp.expm1(log_passed))
+    left = settled(jnp.exp(log_rest + jnp.cumsum(log_passed) / state.concentration))
+    atoms = jnp.concatenate([jnp.exp(log_rest)[None], left[:-1]]) - left
 
-    is_large = log_atoms > level
+    is_large = atoms > level
     atom_rank, slot_rank = jnp.cumsum(is_large), jnp.cumsum(~is_held)
-    ranked = jnp.full(len(counts) + 1, -jnp.inf)
-    ranked = ranked.at[jnp.where(is_large, atom_rank, 0)].set(log_atoms, mode="drop")
-    overflow = (log_left[-1] > level) | (atom_rank[-1] > slot_rank[-1])
-    log_weights = jnp.where(is_held, log_weights, ranked[slot_rank])
+    ranked = jnp.zeros(len(counts) + 1).at[is_large * atom_rank].set(atoms, mode="drop")
+    overflow = (left[-1] > level) | (atom_rank[-1] > slot_rank[-1])
+    log_weights = jnp.where(is_held, log_weights, jnp.log(ranked[slot_rank]))
     return state._replace(log_weights=log_weights), WeightsInfo(overflow)
 
 
-def draw_distrust(rng_key: Array, state: State, target: Target) -> State:
+def draw_distrust(rng_key: Key, state: State, target: Target) -> State:
     """Draw the chance that a listed unit ignores the membership table, given which do."""
     is_listed = target.data.membership.sum(0) > 0
     counts = jnp.stack([(is_listed & state.free).sum(), (is_listed & ~state.free).sum()])
