@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 from bgre_jax import _random
-from bgre_jax._random import fast_key, key_words
+from bgre_jax._random import fold_in, key_words, split
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -14,7 +14,7 @@ SIZE = 40_000
 
 def draw(sampler, *arguments, seed=0):
     arrays = [np.full(SIZE, value, float) for value in arguments]
-    return np.asarray(jax.jit(sampler)(fast_key(key_words(seed)), *arrays))
+    return np.asarray(jax.jit(sampler)(key_words(seed), *arrays))
 
 
 def assert_uniform(values):
@@ -27,13 +27,13 @@ def assert_independent(first, second):
 
 
 def test_the_bits_are_the_published_splitmix64_sequence():
-    key = jax.random.wrap_key_data(np.array([1234567, 0], np.uint32), impl=_random._SPLITMIX)
+    stream = _random.Stream(jnp.uint64(1234567), offset=_random._GOLDEN)
     expected = [6457827717110365317, 3203168211198807973, 9817491932198370423]
-    assert jax.random.bits(key, (3,), jnp.uint64).tolist() == expected
+    assert _random._bits(stream, (3,)).tolist() == expected
 
 
 def test_neighbours_along_each_axis_are_independent():
-    values = np.asarray(_random.uniform(fast_key(key_words(0)), (60, 60, 60)))
+    values = np.asarray(_random.uniform(key_words(0), (60, 60, 60)))
     assert 0 < values.min() < values.max() < 1
     assert_uniform(values)
     for axis in range(3):
@@ -44,10 +44,10 @@ def test_neighbours_along_each_axis_are_independent():
 
 def test_splits_folds_and_neighbouring_seeds_are_independent():
     def streams(seed):
-        key = fast_key(jnp.stack([seed, jnp.uint32(0)]))
-        first, second = jax.random.split(key)
-        keys = [first, second, *jax.random.split(jax.random.fold_in(key, 2))]
-        keys += [jax.random.fold_in(key, 0), jax.random.fold_in(key, 1)]
+        key = jnp.stack([seed, jnp.uint32(0)])
+        first, second, third = split(key, 3)
+        keys = [first, second, *split(third), *split(fold_in(key, 2))]
+        keys += [fold_in(key, 0), fold_in(key, 1)]
         return [_random.uniform(key) for key in keys]
 
     values = jax.jit(jax.vmap(streams))(np.arange(SIZE, dtype=np.uint32))
@@ -57,13 +57,24 @@ def test_splits_folds_and_neighbouring_seeds_are_independent():
             assert_independent(stream, other)
 
 
+def test_no_two_parts_of_a_key_share_a_number():
+    parts = [part for key in split(key_words(0), 6) for part in split(key, 4)]
+    parts += split(key_words(0), 12)[6:]
+    values = np.concatenate([np.ravel(_random._bits(part, (9, 9, 9))) for part in parts])
+    assert len(np.unique(values)) == len(values)
+
+
+def test_normal_draws_are_normal():
+    assert_uniform(special.ndtr(_random.normal(key_words(0), (SIZE,))))
+
+
 def test_a_draw_does_not_depend_on_the_shape_of_its_array():
-    key = fast_key(jax.random.key(3))
+    key = jax.random.key(3)
     for sampler in (
-        lambda shape: jax.random.normal(key, shape),
+        lambda shape: _random.normal(key, shape),
         lambda shape: _random.log_gamma(key, jnp.full(shape, 0.7)),
     ):
-        small, large = jax.jit(lambda sampler=sampler: (sampler((2, 5)), sampler((7, 64))))()
+        small, large = jax.jit(lambda sampler=sampler: (sampler((2, 5)), sampler((9, 64))))()
         np.testing.assert_allclose(small, large[:2, :5], rtol=1e-12)
 
 
@@ -73,14 +84,14 @@ def test_seeds_of_unlike_length_give_unlike_keys():
 
 def test_float32_is_refused():
     with jax.enable_x64(False), pytest.raises(RuntimeError, match="enable_x64"):
-        fast_key(key_words(0))
+        split(key_words(0))
 
 
 def test_categorical_draws_have_the_stated_odds():
     odds = np.array([0.0, 3.0, 0.0, 1.0, 0.05, 0.0])
     with np.errstate(divide="ignore"):
         log_odds = np.log(odds)[:, None] + np.full(SIZE, -900.0)
-    drawn, log_total = jax.jit(_random.categorical)(fast_key(key_words(0)), log_odds)
+    drawn, log_total = jax.jit(_random.categorical)(key_words(0), log_odds)
     counts = np.bincount(drawn, minlength=6)
     assert not counts[odds == 0].any()
     assert stats.chisquare(counts[odds > 0], SIZE * odds[odds > 0] / odds.sum()).pvalue > 1e-4

@@ -93,7 +93,7 @@ def _bits(rng_key: Key, shape: tuple[int, ...]) -> Array:
     stream = _stream(rng_key)
     position = stream.word + np.uint64(stream.offset)
     for axis in range(len(shape)):
-        stride = np.uint64(_mix(axis * _GOLDEN & _WORD) | 1 if axis else _GOLDEN)
+        stride = np.uint64(_mix(axis) | 1 if axis else _GOLDEN)
         position += jax.lax.broadcasted_iota(jnp.uint64, shape, axis) * stride
     return _mix(position)
 
