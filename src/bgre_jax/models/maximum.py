@@ -111,7 +111,7 @@ def _first_guess(target: Target, size: int) -> tuple[dict[str, Any], dict[str, A
     structure, data, prior = target
     (n_rows, n_units), kind = data.outcome.shape, structure.partition
     rough = pooled_variance(target) + 2 * prior.variance_floor
-    free = {
+    free: dict[str, Any] = {
         "common": prior.common_mean,
         "group": np.tile(prior.group_mean[:, None], size),
         "unit": np.zeros((len(data.unit), n_units)),
@@ -130,7 +130,7 @@ def _first_guess(target: Target, size: int) -> tuple[dict[str, Any], dict[str, A
         "skew": (0.1, structure.errors == "skew-student"),
         "unit_precision": (np.ones(n_units), structure.variance == "unit"),
     }
-    held = {
+    held: dict[str, tuple[Any, Any]] = {
         "common_variance": (prior.common.value, prior.common.learned.any()),
         "group_variance": (prior.group.value, prior.group.learned.any()),
         "unit_variance": (prior.unit.value, prior.unit.learned.any()),
@@ -152,8 +152,8 @@ def _first_guess(target: Target, size: int) -> tuple[dict[str, Any], dict[str, A
 
 @program()
 def _climb(
-    free: dict[str, Array], held: dict[str, Array], penalty: Array, target: Target, steps: Array
-) -> tuple[dict[str, Array], Array, Array, Array]:
+    free: dict[str, Array], held: dict[str, Array], penalty: Any, target: Target, steps: Any
+) -> tuple[dict[str, Array], Array, Array, Any]:
     """Maximise over `free`, with a (K, N) `penalty` on labels. Returns what `Mode` holds."""
     import optax
 

@@ -62,8 +62,8 @@ def mode_labels(target: Target, labels: Any) -> np.ndarray:
     return pad_to(np.unique(labels, return_inverse=True)[1].astype(np.int32), data.active.shape)
 
 
-@program(cpu_options={"xla_backend_optimization_level": 1})
-def _ascend(units: _Summary, start: Array, allowed: Array, by_group: Array) -> tuple[Array, ...]:
+@program(cpu_options={"xla_backend_optimization_level": 0})
+def _ascend(units: _Summary, start: Any, allowed: Any, by_group: Any) -> tuple[Array, ...]:
     """Adam on the groups' means, log precisions (one, unless `by_group`) and log odds."""
     import optax
 

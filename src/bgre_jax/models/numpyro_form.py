@@ -155,8 +155,8 @@ class _Sites:
         common = self.normal("common", prior.common_mean, *self.spread("common"))
         variance = prior.group_mean_variance
         mean = self.normal("group_mean", prior.group_mean, variance, variance > 0)
-        law = (values[:, None] for values in (mean, *self.spread("group")))
-        group = self.normal("group", *law, shape=(len(mean), self.size))
+        spread, varies = (values[:, None] for values in self.spread("group"))
+        group = self.normal("group", mean[:, None], spread, varies, (len(mean), self.size))
         location = jnp.einsum("jrn,jk->krn", data.grouped, group)
         location += jnp.einsum("jrn,j->rn", data.common, common)
         if len(data.unit):
@@ -235,7 +235,7 @@ class _RandomWalk(transforms.Transform):
 
     domain = codomain = constraints.real_matrix
 
-    def __init__(self, is_linked: np.ndarray) -> None:
+    def __init__(self, is_linked: Array) -> None:
         self.is_linked = is_linked
 
     def __call__(self, x: Array) -> Array:
