@@ -9,9 +9,9 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _MODEL = "ti-hetero"
-_FORMULA = "lifeExp ~ lag(log(gdpPercap))"
+_FORMULA = "lifeExp"
 _SCORES = ["rmsfe", "coverage", "avg_length", "lps", "crps"]
-_SHOWN = 3
+_SHOWN_GROUPS, _SHOWN_MEMBERS = 6, 3
 
 
 def demo() -> None:
@@ -29,18 +29,18 @@ def demo() -> None:
     output.show(
         f"Life expectancy in {len(actual)} countries, every five years from {past['year'].min()}.\n"
         "Data: Gapminder Foundation (CC BY 3.0), in Jennifer Bryan's excerpt.\n"
-        f"Fitting {_MODEL} to {_FORMULA}, with {last} held out.\n"
+        f"Fitting {_MODEL} to {_FORMULA}, with {last} held out. The first run compiles it.\n"
     )
     panel = build_panel(_FORMULA, past, unit="country", time="year")
     fit = fit_panel(panel, bg.CATALOGUE[_MODEL], bg.Prior(), Plan())
     say_verdict(fit)
     forecast = fit.forecast()
-    compared = forecast.evaluate(actual)[["country", "observed", "mean", "lower", "upper"]]
+    compared = forecast.evaluate(actual)[["country", "observed", "point", "lower", "upper"]]
     rivals = {_MODEL: forecast, "naive": naive(panel, 1, None)}
     scores = pd.DataFrame({name: one.score(actual)[_SCORES] for name, one in rivals.items()}).T
     tables = {
         "Coefficients": fit.summary(),
-        "Groups": _groups(fit),
+        "The largest groups": _groups(fit).head(_SHOWN_GROUPS),
         f"Some forecasts of {last}, with 95% intervals": compared.iloc[:: len(compared) // 6],
         f"Scores on {last}, beside a naive forecast of no change": scores.rename_axis("model"),
     }
@@ -54,5 +54,7 @@ def demo() -> None:
 
 def _groups(fit: "bg.Fit") -> "DataFrame":
     surest = fit.groups().sort_values("probability", ascending=False, kind="stable")
-    members = surest.groupby("group")["country"].agg(lambda names: "; ".join(names[:_SHOWN]))
+    members = surest.groupby("group")["country"].agg(
+        lambda names: "; ".join(names[:_SHOWN_MEMBERS])
+    )
     return fit.group_summary().join(members.rename("surest members"))
