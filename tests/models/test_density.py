@@ -235,10 +235,14 @@ def test_mistakes_are_refused_by_name():
 @pytest.mark.slow
 def test_nuts_and_svi_agree_with_gibbs():
     series, _ = panels.simulate(12, 7, effects=(-0.6, 0.6))
-    target = panels.target_of(series, Model(), Prior(concentration=0.7))
+    # A learned base measure makes a funnel, in which NUTS gives too few effective draws to judge.
+    prior = Prior(effects=(0.0, 0.7), variance=(4.0, 1.5), concentration=0.5)
+    target = panels.target_of(series, Model(), prior)
     [gibbs] = sample([target], [[0]], Settings(chains=2, draws=8_000, warmup=500))
-    model = numpyro_model(target, truncation=10)
-    nuts = MCMC(NUTS(model), num_warmup=500, num_samples=2_500, progress_bar=False)
+    model = numpyro_model(target, truncation=7)
+    nuts = MCMC(
+        NUTS(model, max_tree_depth=6), num_warmup=500, num_samples=2_500, progress_bar=False
+    )
     nuts.run(jax.random.key(0))
     sites = jax.tree.map(np.asarray, nuts.get_samples(group_by_chain=True))
 
@@ -247,7 +251,10 @@ def test_nuts_and_svi_agree_with_gibbs():
         "rho": (gibbs.states.common[..., 0], sites["common"][..., 0]),
         "rho squared": (gibbs.states.common[..., 0] ** 2, sites["common"][..., 0] ** 2),
         "slope": (gibbs.states.common[..., 1], sites["common"][..., 1]),
-        "scale": (np.log(gibbs.states.variance_scale), np.log(sites["variance_scale"])),
+        "variance": (
+            np.take_along_axis(gibbs.states.variance, labels[..., :1], -1)[..., 0],
+            (sites["variance"] * chances[..., 0]).sum(-1),
+        ),
         "together": (labels[..., 0] == labels[..., 2], (chances[..., 0] * chances[..., 2]).sum(-1)),
         "effect": (
             np.take_along_axis(gibbs.states.group[:, :, 0], labels[..., :1], -1)[..., 0],
@@ -258,7 +265,7 @@ def test_nuts_and_svi_agree_with_gibbs():
         error = np.sqrt(sum(draws.var() / ess_bulk(draws * 1.0) for draws in (first, second)))
         assert abs(first.mean() - second.mean()) < 4 * error < 0.6 * first.std(), name
 
-    start = init_to_value(values=posterior_mode(target).parameters)
+    start = init_to_value(values=posterior_mode(target, truncation=7).parameters)
     guide = autoguide.AutoNormal(model, init_loc_fn=start)
     result = SVI(model, guide, Adam(0.01), Trace_ELBO()).run(
         jax.random.key(1), 1_500, progress_bar=False
