@@ -95,7 +95,8 @@ def finish(figure: Plot, title: str, note: str = "", legend: dict[str, Any] | No
     x = 0.07 / width
     style: dict[str, Any] = {"ha": "left", "va": "top"}
     figure.text(x, 1 - 0.08 / height, plain(title, 80), size=12, weight="bold", c=INK, **style)
-    figure.text(x, 1 - 0.33 / height, "\n".join(map(plain, lines)), size=8.5, c=GREY, **style)
+    if lines:
+        figure.text(x, 1 - 0.33 / height, "\n".join(map(plain, lines)), size=8.5, c=GREY, **style)
     figure.set_layout_engine(
         "constrained", rect=(0, 0, 1, 1 - top / height), w_pad=0.07, h_pad=0.06
     )
@@ -180,7 +181,8 @@ def colour(position: int) -> str:
 def series_style(position: int, *, marked: bool = True) -> dict[str, Any]:
     """The look of one of several lines, which differ in more than colour."""
     style = {"color": colour(position), "linestyle": _DASHES[position % len(_DASHES)], "lw": 1.5}
-    return style | ({"marker": _MARKERS[position % len(_MARKERS)], "ms": 4.5} if marked else {})
+    marker = {"marker": _MARKERS[position % len(_MARKERS)], "ms": 6.5, "fillstyle": "none"}
+    return style | marker if marked else style
 
 
 def evenly(n: int, most: int) -> np.ndarray:

@@ -34,7 +34,8 @@ def plot_chains(estimate: Estimate) -> Figure:
         if draws.dtype.kind == "i":
             canvas.whole_ticks(trace.yaxis)
         canvas.heading(trace, name)
-        canvas.heading(running, f"R-hat {r_hat(draws):.3f}, ESS {ess_bulk(draws):,.0f}")
+        measures = f"R-hat {r_hat(draws):.3f}, ESS {ess_bulk(draws):,.0f}"
+        canvas.heading(running, measures if n_draws >= 4 else "Too few draws")
         if name in missed:
             lagged.set_title("Falls short", loc="left", size=9.5, weight="bold", c=canvas.ORANGE)
     labels = "Trace, by draw", "Running mean, by draw", "Autocorrelation, by lag"

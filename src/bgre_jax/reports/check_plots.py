@@ -11,8 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
+from bgre_jax._runtime import precision
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.estimation.rows import fitted_rows
+from bgre_jax.forecasting import shapes
 from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.reports import canvas
 from bgre_jax.reports.canvas import BLUE, INK
@@ -29,7 +31,7 @@ class Replicates(NamedTuple):
     outcomes : (n, S)
         Replicated outcomes.
     errors, fresh : (n, S)
-        The standardised errors of the data, and of the replicates.
+        The standardised errors of the data, and of the replicates, less the mean that skew gives.
     """
 
     units: np.ndarray
@@ -73,8 +75,10 @@ def replicate(estimate: Estimate) -> Replicates:
         location, scale, observed = rows.law.loc[kept], rows.law.scale[kept], rows.observed[kept]
         fresh = fresh_errors(rng, rows.law, location.shape)
         errors = (observed[:, None] - location) / scale
+        with precision():
+            mean = np.asarray(shapes.moments(rows.law.df, rows.law.skew)[0])
         keys = rows.units[kept], rows.steps[kept]
-        parts.append((*keys, observed, location + scale * fresh, errors, fresh))
+        parts.append((*keys, observed, location + scale * fresh, errors - mean, fresh - mean))
     return Replicates(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -99,7 +103,7 @@ def _compare(axes: Axes, x: np.ndarray, data: np.ndarray, replicates: np.ndarray
 
 
 def _draw_outcomes(axes: Axes, rows: Replicates) -> dict[str, Any]:
-    n_bins = int(np.clip(np.sqrt(len(rows.observed)) / 1.5, 6, _N_BINS))
+    n_bins = int(np.clip(np.sqrt(len(rows.observed)) / 1.2, 8, _N_BINS))
     edges = np.linspace(*np.quantile(rows.outcomes, [0.002, 0.998]), n_bins + 1)
     counts = [np.histogram(values, edges)[0] for values in (rows.observed, *rows.outcomes.T)]
     density = np.transpose(counts) / (len(rows.observed) * (edges[1] - edges[0]))

@@ -157,7 +157,7 @@ def _curves(forecast: Forecast) -> dict[int, str]:
     """The steps whose densities are drawn, by position, with their periods."""
     steps = forecast._subjects.steps
     shown = canvas.evenly(len(steps), _MOST_CURVES)
-    periods = canvas.names(forecast._subjects.panel.periods(steps[shown]))
+    periods = canvas.titles(forecast._subjects.panel.periods(steps[shown]).to_frame(index=False))
     return dict(zip(shown.tolist(), periods, strict=True))
 
 

@@ -59,7 +59,7 @@ def group_titles(estimate: Estimate, n_main: int) -> list[str]:
     main = zip(_names(estimate)[:n_main], sizes, strict=False)
     titles, rest = [f"{name}: {count(size, 'unit')}" for name, size in main], sizes[n_main:]
     if len(rest):
-        several = f"{count(len(rest), 'small group')}: {count(rest.sum(), 'unit')}"
+        several = f"{count(len(rest), 'other group')}: {count(rest.sum(), 'unit')}"
         titles.append(several if rest.max() > 1 else count(len(rest), "lone unit"))
     return titles
 

@@ -162,19 +162,23 @@ def _baseline(values: pd.DataFrame, baseline: str | None, title: str) -> str:
 
 
 def _draw_bars(axes: Axes, values: pd.Series, paper: pd.Series, *, is_relative: bool) -> dict:
-    """A bar for each estimator, with its value written beyond it and the paper's marked."""
+    """A bar for each estimator, with its value written at the side and the paper's marked."""
     rows = np.arange(len(values))
-    lengths, marks = (one.clip(-_CAP, _CAP) if is_relative else one for one in (values, paper))
+    if is_relative:
+        lengths, marks = values.clip(-_CAP, _CAP), paper.clip(-_CAP, _CAP)
+    else:
+        # The paper gives the number of units as the flat model's number of groups.
+        lengths, marks = values, paper.where(paper <= 5 * values.max())
     colours = np.where(is_relative & (values > 0), ORANGE, BLUE)
     axes.barh(rows, lengths.fillna(0), 0.7, color=colours, alpha=0.7)
     axes.axvline(0, color=GREY, lw=0.8)
     ends = pd.concat([lengths, marks], axis=1).assign(zero=0.0)
-    for row, value, end in zip(rows, values, ends.max(axis=1), strict=True):
-        text = _percentage(value) if is_relative else f"{value:.3g}"
-        place = {"textcoords": "offset points", "va": "center"}
-        axes.annotate("" if np.isnan(value) else text, (end, row), (4, 0), size=8, c=INK, **place)
     low, high = ends.min(axis=None), ends.max(axis=None)
     span = max(high - low, 5.0 if is_relative else 1e-9)
+    for row, value in zip(rows, values, strict=True):
+        if not np.isnan(value):
+            text = _percentage(value) if is_relative else f"{value:.3g}"
+            axes.text(low + 1.06 * span, row, text, size=8, color=INK, va="center")
     canvas.rows_down(axes, values.index)
     axes.set(xlim=(low - 0.06 * span, low + 1.5 * span), xticks=[])
     axes.spines[["left", "bottom"]].set_visible(False)
