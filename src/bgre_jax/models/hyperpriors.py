@@ -17,6 +17,8 @@ _PAPER_INFLATION = 200.0
 _PAPER_UNIT_EFFECTS = (3.0, 2.0)
 _SPREAD_SCALE = 0.01
 _SHRINKAGE = 0.03
+_CONCENTRATION = (1.0, 10.0)
+"""The data hardly tell a group from two copies of it, so a rate near 1 lets copies multiply."""
 
 
 class Scales(NamedTuple):
@@ -250,7 +252,7 @@ def _concentration_fields(prior: Prior, n_units: int) -> dict[str, Any]:
     if prior.expected_groups is not None:
         stated = 2.0, _rate_for_groups(prior.expected_groups, n_units, shape=2.0)
     is_fixed = isinstance(stated, float)
-    shape, rate = (stated, 1.0) if is_fixed else stated or (1.0, 1.0)
+    shape, rate = (stated, 1.0) if is_fixed else stated or _CONCENTRATION
     return {
         "concentration_shape": np.float64(shape),
         "concentration_rate": np.float64(rate),
