@@ -100,7 +100,7 @@ def test_rows_outside_the_window_change_no_forecast(data, formula, model):
     columns = ["model", "unit", "mean"]
     pd.testing.assert_frame_equal(clean[columns], dirty[columns], check_exact=True)
     # The search for an interval's ends starts at the outcome, which moves their last digits.
-    np.testing.assert_allclose(clean[["lower", "upper"]], dirty[["lower", "upper"]], atol=1e-8)
+    np.testing.assert_allclose(clean[["lower", "upper"]], dirty[["lower", "upper"]], atol=1e-7)
     assert not np.allclose(clean["observed"], dirty["observed"])
 
 

@@ -194,7 +194,7 @@ class Contest:
             )
         forecasts, scores, trouble = [], [], []
         for (label, at), result in attempts.items():
-            rows = _labelled_rows(label, origins[at], result, scored[at].all(0))
+            rows = _labelled_rows(label, origins[at], result, np.all(scored[at], axis=0))
             names = {"model": label, "origin": origins[at].label}
             facts = {"avg_k": result.n_groups, "converged": not result.warnings}
             for step, part in rows.groupby("horizon"):

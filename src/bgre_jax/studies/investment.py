@@ -69,7 +69,8 @@ def twelve_models(
         "draws": repr(plan.settings()),
         "seed": plan.seed,
     }
-    folder, rows = Folder(out, settings), []
+    folder = Folder(out, settings)
+    rows: list[list[Any]] = []
     for position, origin in enumerate(tasks):
         name = f"origin-{position:06}"
         if (batch := next(folder.batches(name), None)) is None:

@@ -79,7 +79,8 @@ class Source:
         else:
             try:
                 with precision():
-                    simulation = self.simulator(jax.random.wrap_key_data(key_words(*words, _DATA)))
+                    key = jax.random.wrap_key_data(jax.numpy.asarray(key_words(*words, _DATA)))
+                    simulation = self.simulator(key)
             except Exception as error:
                 return f"The simulator raised {type(error).__name__}: {printable(error)}"
         try:
