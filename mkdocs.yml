@@ -1,0 +1,46 @@
+site_name: bgre-jax
+site_description: Bayesian grouped random effects for panel data
+theme:
+  name: material
+  font: false
+exclude_docs: |
+  *.py
+nav:
+  - index.md
+  - tutorial.md
+  - Guides:
+      - models.md
+      - priors.md
+      - input.md
+      - forecasts.md
+      - convergence.md
+      - plots-and-reports.md
+      - saving.md
+      - command-line.md
+      - backtests.md
+      - studies.md
+      - gfe.md
+      - extending.md
+  - Results:
+      - accuracy.md
+      - performance.md
+      - replication.md
+  - architecture.md
+  - api.md
+markdown_extensions:
+  - admonition
+  - tables
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            docstring_style: numpy
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            members_order: source
+            heading_level: 3

@@ -1,0 +1,103 @@
+"""Columns and priors against the same things worked out from the table."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bgre_jax as bg
+from bgre_jax.models import prepare
+from bgre_jax.models.past import HISTORY, SEASON, Past
+from bgre_jax.models.series import Series, find_strata, run_through, variance_floor
+from tests.estimation.small_fits import FORMULA, firms
+
+KEYS = {"unit": "firm", "time": "year"}
+
+
+def test_columns_of_the_past_follow_the_calendar_and_never_see_the_present():
+    rng = np.random.default_rng(0)
+    steps = np.array([0, 1, 2, 3, 4, 6, 7, 8, 9, 10, 11, 12])
+    y = np.where(rng.random((5, 12)) < 0.15, np.nan, rng.normal(size=(5, 12)))
+    past = Past(lags=2, n_regressors=0, initial=True, history=True, season=4)
+    raw, _ = run_through(Series(y, np.zeros((5, 12, 0)), steps), past, 0.0, 1.0)
+
+    table = pd.DataFrame(y.T, steps).reindex(range(13))
+    last, layout = table.shift(1), past.layout()
+    mean, earlier = last.expanding().mean(), table.shift(4).groupby(table.index % 4)
+    count = earlier.transform(lambda column: column.notna().cumsum())
+    in_season = earlier.transform(lambda column: column.expanding().mean())
+    history = dict(zip(HISTORY, layout["history"], strict=True))
+    expected = {
+        layout["lags"][0]: last,
+        layout["lags"][1]: table.shift(2),
+        layout["initial"][0]: (table.bfill().iloc[0] + 0 * mean),
+        history["change"]: last.diff(),
+        history["distance to mean"]: last - mean,
+        history["distance to median"]: last - last.rolling(7, min_periods=1).median(),
+        history["mean change"]: last.diff().expanding().mean(),
+        layout["season"][SEASON.index("season's level")]: (in_season - mean) * count / (count + 1),
+    }
+    for source, values in expected.items():
+        np.testing.assert_allclose(raw[source], values.loc[steps], atol=1e-12)
+
+
+def test_the_papers_prior_is_200_times_the_covariance_of_pooled_least_squares():
+    table = firms()
+    target, design, _ = prepare(FORMULA, table, **KEYS, model="tv-homo", prior="paper")
+    lagged = table.groupby("firm")[["invest", "value"]].shift().dropna()
+    rows = table.loc[lagged.index]
+    columns = np.c_[pd.get_dummies(rows["year"]).to_numpy(float), lagged]
+    estimate, (squares,), *_ = np.linalg.lstsq(columns, rows["invest"])
+    covariance = np.linalg.inv(columns.T @ columns) * squares / (len(rows) - 10)
+
+    loadings = target.data.grouped[:, :8, 0]
+    ours = np.diag(target.prior.path_profile[:8]) + loadings.T @ loadings
+    np.testing.assert_allclose(ours * design.scale**2, 200 * covariance[:8, :8], rtol=1e-8)
+    np.testing.assert_allclose(design.centre * design.scale, estimate[:8], rtol=1e-8)
+
+
+def test_expected_groups_is_the_prior_mean_of_the_count():
+    prior = prepare("invest", firms(), **KEYS, prior=bg.Prior(expected_groups=6)).target.prior
+    rng = np.random.default_rng(0)
+    concentration = rng.gamma(prior.concentration_shape, 1 / prior.concentration_rate, (200_000, 1))
+    opens_a_group = rng.random((200_000, 24)) < concentration / (concentration + np.arange(24))
+    assert opens_a_group.sum(1).mean() == pytest.approx(6, abs=0.03)
+
+
+def test_only_a_wide_gap_in_first_outcomes_makes_strata():
+    def strata(levels):
+        y = levels[:, None] + np.random.default_rng(0).normal(size=(len(levels), 5))
+        return find_strata(Series(y, np.zeros((*y.shape, 0)), np.arange(5)), 1.0)
+
+    sides = np.arange(40) % 2
+    np.testing.assert_array_equal(strata(100.0 * sides), sides)
+    assert strata(10.0 * sides) is None
+    assert strata(100.0 * np.arange(40)) is None
+    assert strata(np.r_[1000.0, np.zeros(39)]) is None
+
+
+def test_the_variance_floor_rises_only_where_outcomes_repeat():
+    y = np.random.default_rng(0).normal(size=(40, 30))
+    series = Series(y, np.zeros((*y.shape, 0)), np.arange(30))
+    assert variance_floor(series, 1.0) < 1e-5
+    y[:4] = 1.0
+    assert 0.2 < variance_floor(series, 1.0) < 1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"model": bg.Model(groups=25)}, "24 usable units"),
+        ({"model": bg.Model(groups=pd.Series({"firm 00": 1}))}, "no group to 23 units"),
+        ({"model": bg.Model(groups=bg.Column("industry"))}, "industry"),
+        ({"model": bg.Model(membership=pd.DataFrame({"a": -1, "b": 2}, ["firm 00"]))}, "negative"),
+        ({"model": bg.Model(membership=pd.DataFrame({"a": 0, "b": 0}, ["firm 00"]))}, "no unit"),
+        ({"model": bg.Model(membership=pd.DataFrame({"a": "x", "b": 1}, ["firm 00"]))}, "text"),
+        ({"model": bg.Model(slopes="unit")}, "needs a regressor"),
+        ({"model": "auto"}, "pool"),
+        ({"prior": bg.Prior(rho=([0, 0, 0], 1))}, "3 entries"),
+        ({"prior": bg.Prior(expected_groups=30)}, "below the number of units"),
+    ],
+)
+def test_what_does_not_suit_the_panel_is_refused(options, message):
+    with pytest.raises(bg.InputError, match=message):
+        prepare("invest", firms(), **KEYS, **options)

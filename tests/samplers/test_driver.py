@@ -1,0 +1,56 @@
+import jax
+import numpy as np
+import pytest
+
+import bgre_jax as bg
+from bgre_jax.models import prepare
+from bgre_jax.samplers import batches, driver
+from bgre_jax.samplers.driver import Settings, sample
+from bgre_jax.samplers.starts import grow, hopeless_chains, starting_states
+
+SETTINGS = Settings(chains=4, draws=40, warmup=20)
+
+
+def target_of(seed, prior="paper"):
+    panel = bg.simulate("dgp2", seed=seed, n_periods=10)
+    return prepare("y", panel, unit="unit", time="time", prior=prior).target
+
+
+def assert_same_draws(first, second):
+    np.testing.assert_array_equal(first.states.labels, second.states.labels)
+    np.testing.assert_allclose(first.states.common, second.states.common, rtol=1e-9)
+
+
+def test_running_out_of_slots_is_replayed_to_the_draws_of_ample_slots():
+    target = target_of(0, bg.Prior("paper", concentration=4.0))
+    starts = starting_states(target, 4, np.random.default_rng([0]))
+    (grown,) = sample([target], [[0]], SETTINGS)
+    ample = driver.Run([grow(state, 64) for state in starts])
+    assert len(starts[0].sizes) < grown.states.sizes.shape[-1]
+    assert_same_draws(grown, sample([target], [[0]], SETTINGS, resume=ample)[0])
+    assert not grown.crowded
+
+
+def test_more_groups_than_memory_allows_are_reported(monkeypatch):
+    monkeypatch.setattr(batches, "machine_bytes", lambda: 1)
+    prior = bg.Prior("paper", concentration=20.0)
+    panel = bg.simulate("dgp2", seed=0, n_periods=10)
+    with pytest.warns(bg.ConvergenceWarning, match="more groups than memory allows"):
+        bg.fit("y", panel, unit="unit", time="time", model="ti-hetero", prior=prior, draws=20)
+
+
+def test_draws_depend_on_neither_company_nor_rounds_nor_storage(monkeypatch):
+    (alone,) = sample([target_of(1)], [[7]], SETTINGS)
+    assert_same_draws(alone, sample([target_of(0), target_of(1)], [[3], [7]], SETTINGS)[1])
+
+    monkeypatch.setattr(driver, "_ROUND_SECONDS", 4e-4)
+    (thinned,) = sample([target_of(1)], [[7]], Settings(4, 40, 20, stored_values=1))
+    assert thinned.stride == 4
+    expected = jax.tree.map(lambda values: values[:, ::4], alone.states)
+    assert_same_draws(alone._replace(states=expected), thinned._replace(states=thinned.complete()))
+
+
+def test_only_a_chain_that_trails_beyond_the_price_of_more_groups_is_restarted():
+    fit = np.random.default_rng(0).normal(size=(4, 100)) + np.array([[0], [-300], [-5], [-40]])
+    n_groups = np.broadcast_to(np.array([[5], [1], [5], [1]]), fit.shape)
+    assert hopeless_chains(fit, n_groups, target_of(0)) == {1: 0}
