@@ -10,7 +10,7 @@ import bgre_jax as bg
 from bgre_jax.reports import canvas
 
 FOLDER = Path(__file__).parent
-COUNTRIES = ["Mexico", "United Kingdom", "Kenya"]
+COUNTRIES = ["Mexico", "Sweden", "Kenya"]
 
 
 def overview(fit: bg.Fit, past: pd.DataFrame) -> Figure:

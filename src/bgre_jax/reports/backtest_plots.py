@@ -65,8 +65,8 @@ def _skill(backtest: Backtest) -> Figure:
 def _draw_skill(axes: Axes, skill: pd.DataFrame, baseline: str) -> dict[str, Any]:
     places, legend = np.arange(len(skill)), {}
     for position, (model, values) in enumerate(skill.drop(columns=baseline).items()):
-        style = canvas.series_style(position) | {"markevery": max(len(places) // 20, 1)}
-        (legend[str(model)],) = axes.plot(places, values, **style)
+        style, apart = canvas.series_style(position), max(len(places) // 20, 1)
+        (legend[str(model)],) = axes.plot(places, values, markevery=apart, **style)
     canvas.period_ticks(axes, places, list(skill.index))
     return legend | {baseline: axes.axhline(0, color=INK, lw=1)}
 

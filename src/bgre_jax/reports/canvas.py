@@ -83,7 +83,7 @@ def heading(axes: Axes, title: str, detail: str = "") -> None:
         plain(title, room - 3), loc="left", fontsize=9.5, color=INK, pad=15 if detail else 5
     )
     if detail:
-        place = {"xycoords": "axes fraction", "textcoords": "offset points"}
+        place: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points"}
         axes.annotate(plain(detail, room + 6), (0, 1), (0, 4), fontsize=8, color=GREY, **place)
 
 

@@ -104,7 +104,8 @@ def _compare(axes: Axes, x: np.ndarray, data: np.ndarray, replicates: np.ndarray
 
 def _draw_outcomes(axes: Axes, rows: Replicates) -> dict[str, Any]:
     n_bins = int(np.clip(np.sqrt(len(rows.observed)) / 1.2, 8, _N_BINS))
-    edges = np.linspace(*np.quantile(rows.outcomes, [0.002, 0.998]), n_bins + 1)
+    low, high = np.quantile(rows.outcomes, [0.002, 0.998])
+    edges = np.linspace(low, high, n_bins + 1)
     counts = [np.histogram(values, edges)[0] for values in (rows.observed, *rows.outcomes.T)]
     density = np.transpose(counts) / (len(rows.observed) * (edges[1] - edges[0]))
     legend = _compare(axes, (edges[1:] + edges[:-1]) / 2, density[:, 0], density[:, 1:])

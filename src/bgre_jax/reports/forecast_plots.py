@@ -139,7 +139,7 @@ def _draw_fan(
     steps, past, middle = panel.steps[recent], past[:, recent], len(past) // 2
     onward, fan = np.append(steps[-1], future), np.column_stack([past[:, -1], ahead])
     marker = "o" if len(steps) <= 30 else ""
-    legend = {
+    legend: dict[str, Any] = {
         "Observed": axes.plot(steps, past[middle], color=INK, lw=1.3, marker=marker, ms=2.5)[0],
         "Median": axes.plot(onward, fan[middle], "--o", color=INK, lw=1, ms=3, markevery=[-1])[0],
     }

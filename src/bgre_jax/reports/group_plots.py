@@ -34,17 +34,24 @@ def plot_groups(estimate: Estimate) -> Figure:
             examples = f"{panel.units.name} {examples}"
         canvas.heading(axes, title, examples)
         canvas.period_ticks(axes, panel.steps, periods)
-    # One wild unit must not flatten all the others.
-    extents.append(np.nanquantile(panel.y[estimate.posterior.units], [0.001, 0.999]))
-    low, high = np.min(extents), np.max(extents)
-    if high > low:
-        panels[0].set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+    is_cut = _limit_scale(panels[0], panel.y[estimate.posterior.units], extents)
     canvas.label_sides(figure, y=panel.outcome)
     note = (
         f"Thin lines are units, up to {_MOST_PATHS} of each group. The thick line is the group's "
         "median, and the band holds the middle 80% of a larger group. The surest members are named."
     )
-    return canvas.finish(figure, f"{panel.outcome} in {count(len(sizes), 'group')}", note)
+    note += " A few extremes are off the scale." * is_cut
+    return canvas.finish(figure, f"{panel.outcome}, by group", note)
+
+
+def _limit_scale(axes: Axes, y: np.ndarray, quartiles: list[np.ndarray]) -> bool:
+    """Cut the scale if a few wild values would flatten the rest, and say whether it was cut."""
+    kept = np.concatenate([np.nanquantile(y, [0.001, 0.999]), *quartiles])
+    span = np.ptp(kept)
+    if not 0 < 1.5 * span < np.ptp(axes.dataLim.intervaly):
+        return False
+    axes.set_ylim(kept.min() - 0.05 * span, kept.max() + 0.05 * span)
+    return True
 
 
 def n_main_groups(sizes: np.ndarray, most: int) -> int:
@@ -108,7 +115,8 @@ def _effect_paths(estimate: Estimate, effects: np.ndarray) -> Figure:
 
 def _effect_intervals(estimate: Estimate, effects: np.ndarray) -> Figure:
     n_shown, found = effects.shape[1], estimate.partition
-    variances = np.take_along_axis(estimate.states.variance, found.matches[:, :n_shown], 1)
+    by_slot = np.asarray(estimate.states.variance)
+    variances = np.take_along_axis(by_slot, found.matches[:, :n_shown], 1)
     sigma = tables.describe(np.sqrt(variances) * estimate.posterior.design.scale, 0.95)
     figure, ((effect, noise, size),) = canvas.new_figure(
         1, 3, 1.2 + 0.24 * n_shown, sharey=True, width_ratios=[3, 2, 1.5]
@@ -156,8 +164,8 @@ def plot_n_groups(estimate: Estimate) -> Figure:
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     canvas.whole_ticks(axes.xaxis, 20)
     note = (
-        "The reported grouping stands for all the draws, and its count may differ from theirs: it "
-        "drops groups that come and go, and leaves alone a unit that has no lasting companions."
+        "The reported grouping stands for all the draws. Its count may differ from theirs, which "
+        "includes small groups that come and go."
     )
     return canvas.finish(figure, "The number of groups", note, legend)
 

@@ -1,6 +1,7 @@
 """A study's estimators side by side, as in the paper's figures of relative performance."""
 
 import textwrap
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -132,7 +133,7 @@ def _draw(
     figure, grid = canvas.new_figure(
         len(cases), len(metrics), 0.6 + sum(heights), sharey="row", height_ratios=heights
     )
-    legend = {}
+    legend: dict[str, Any] = {}
     for (title, rows), panels in zip(cases.items(), grid, strict=True):
         values, paper = (by_estimator(rows, c).reindex(columns=metrics) for c in ("value", "paper"))
         is_relative, details = kind != "groups" and len(values) > 1, {}
@@ -161,7 +162,9 @@ def _baseline(values: pd.DataFrame, baseline: str | None, title: str) -> str:
     return baseline
 
 
-def _draw_bars(axes: Axes, values: pd.Series, paper: pd.Series, *, is_relative: bool) -> dict:
+def _draw_bars(
+    axes: Axes, values: pd.Series, paper: pd.Series, *, is_relative: bool
+) -> dict[str, Any]:
     """A bar for each estimator, with its value written at the side and the paper's marked."""
     rows = np.arange(len(values))
     if is_relative:
@@ -175,7 +178,7 @@ def _draw_bars(axes: Axes, values: pd.Series, paper: pd.Series, *, is_relative: 
     ends = pd.concat([lengths, marks], axis=1).assign(zero=0.0)
     low, high = ends.min(axis=None), ends.max(axis=None)
     span = max(high - low, 5.0 if is_relative else 1e-9)
-    for row, value in zip(rows, values, strict=True):
+    for row, value in enumerate(values):
         if not np.isnan(value):
             text = _percentage(value) if is_relative else f"{value:.3g}"
             axes.text(low + 1.06 * span, row, text, size=8, color=INK, va="center")

@@ -37,8 +37,8 @@ def verdict(fit: Fit) -> Verdict:
     thin = 4 * max(estimate.posterior.draws.thin for estimate, _ in missed)
     draws = max(1000, *(estimate.settings.draws for estimate, _ in missed))
     advice = (
-        f"Fit again with draws={draws} and thin={thin} (--draws {draws} --thin {thin}). The traces "
-        "under Diagnostics show whether the chains are slow, which that cures, or stuck."
+        f"Fit again with draws={draws} and thin={thin} (--draws {draws} --thin {thin}). That helps "
+        "chains that are slow, but not ones that are stuck: see the traces under Diagnostics."
     )
     if any(one.disagrees for _, one in missed):
         meaning = (
