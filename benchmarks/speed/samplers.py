@@ -21,7 +21,7 @@ CORES = min(len(os.sched_getaffinity(0)), CHAINS)
 
 
 class Timed(NamedTuple):
-    """Draws by (chain, draw, [rho, groups]); seconds to sample them, warm-up included, and to compile."""
+    """Draws by (chain, draw, [rho, groups]), and seconds to sample, with warm-up, and compile."""
 
     draws: np.ndarray
     seconds: float

@@ -6,7 +6,7 @@ import bgre_jax as bg
 from bgre_jax.models import prepare
 from bgre_jax.samplers import batches, driver
 from bgre_jax.samplers.driver import Settings, sample
-from bgre_jax.samplers.starts import grow, hopeless_chains, starting_states
+from bgre_jax.samplers.starts import grow, hopeless_chains
 
 SETTINGS = Settings(chains=4, draws=40, warmup=20)
 
@@ -23,7 +23,7 @@ def assert_same_draws(first, second):
 
 def test_running_out_of_slots_is_replayed_to_the_draws_of_ample_slots():
     target = target_of(0, bg.Prior("paper", concentration=4.0))
-    starts = starting_states(target, 4, np.random.default_rng([0]))
+    starts = driver._starts([target], [[0]], SETTINGS)
     (grown,) = sample([target], [[0]], SETTINGS)
     ample = driver.Run([grow(state, 64) for state in starts])
     assert len(starts[0].sizes) < grown.states.sizes.shape[-1]
@@ -48,6 +48,14 @@ def test_draws_depend_on_neither_company_nor_rounds_nor_storage(monkeypatch):
     assert thinned.stride == 4
     expected = jax.tree.map(lambda values: values[:, ::4], alone.states)
     assert_same_draws(alone._replace(states=expected), thinned._replace(states=thinned.complete()))
+
+
+@pytest.mark.slow
+def test_a_large_panel_has_no_copies_of_its_groups():
+    panel = bg.simulate("dgp6", seed=0, n_units=10_000, n_periods=10)
+    target = prepare("y", panel, unit="unit", time="time").target
+    (draws,) = sample([target], [[0]], Settings(draws=100, warmup=100))
+    np.testing.assert_array_equal(np.median((draws.states.sizes > 200).sum(-1), axis=1), 4)
 
 
 def test_only_a_chain_that_trails_beyond_the_price_of_more_groups_is_restarted():

@@ -138,7 +138,7 @@ def test_chains_shard_over_devices_with_the_same_result(serial, tmp_path):
 def test_the_sweep_lowers_for_cuda(x64, model):
     series = Source.of(DESIGNS["dgp2"]).draw(0, 0).fitted()
     target = build_problem(series, bg.CATALOGUE[model], bg.Prior()).target
-    (state,) = starting_states(target, 1, np.random.default_rng(0))
+    (state,) = starting_states(target, [np.zeros(1, np.int32)])
     batch = jax.tree.map(lambda x: np.stack([x, x]), (target, state, np.zeros(2, np.uint32)))
 
     def stretch(*arrays):

@@ -9,9 +9,9 @@ from bgre_jax.estimation.parameters import Parameters
 from bgre_jax.panel.messages import printable
 
 COEFFICIENT_LIMITS = (1.01, 400)
-"""The largest R-hat and the least effective sample size accepted for a coefficient or sigma."""
+"""The largest R-hat and the least effective sample size accepted for a coefficient."""
 COUNT_LIMITS = (1.05, 100)
-"""The same for the numbers of groups, which are slower and matter less to a forecast."""
+"""The same for the numbers of groups, and for coefficients that are tangled with others."""
 
 _MOST_THINNING = 64
 
@@ -32,7 +32,8 @@ class Shortfall(NamedTuple):
 
 def shortfalls(parameters: Parameters) -> list[Shortfall]:
     """The monitored quantities that miss their limits, the slowest first."""
-    limits = dict.fromkeys([*parameters.coefficients, "sigma"], COEFFICIENT_LIMITS)
+    own = COUNT_LIMITS if parameters.tangled else COEFFICIENT_LIMITS
+    limits = dict.fromkeys(parameters.coefficients or ["sigma"], own)
     limits |= {
         name: COUNT_LIMITS for name in ("n_groups", "n_large_groups") if name in parameters.draws
     }
@@ -45,10 +46,12 @@ def shortfalls(parameters: Parameters) -> list[Shortfall]:
 def further_thinning(parameters: Parameters, thin: int, affordable: float) -> int | None:
     """The thinning with which to draw anew, or None if the draws will do or more cannot help.
 
-    `affordable` is the most thinning that the remaining budget of work allows.
+    `affordable` is the most thinning that the remaining budget of work allows. A quantity with
+    the looser limits gets a quarter of it.
     """
     missed = shortfalls(parameters)
-    most = min(affordable, _MOST_THINNING)
+    is_urgent = any(one.limits == COEFFICIENT_LIMITS for one in missed)
+    most = min(affordable if is_urgent else affordable / 4, _MOST_THINNING)
     n_draws = parameters.draws["sigma"].size
     if not missed or most < 2 * thin or n_draws < 2 * COEFFICIENT_LIMITS[1]:
         return None

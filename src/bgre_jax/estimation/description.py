@@ -30,7 +30,9 @@ def describe_prior(estimate: Estimate) -> dict[str, str]:
     if model.lags:
         lines["rho"] = _normal(prior.rho or (1, 1))
     if estimate.regressors:
-        lines["slopes"] = _normal(prior.slopes) if prior.slopes else "Normal(0, sd(y) / sd(x))"
+        is_shrunk = model.history and model.slopes != "group"
+        default = "Cauchy(0, 0.05 s / sd(x))" if is_shrunk else "Normal(0, sd(y) / sd(x))"
+        lines["slopes"] = _normal(prior.slopes) if prior.slopes else default
     lines["effects"] = _effects(estimate)
 
     shape, floor = float(standard.variance_shape), float(standard.variance_floor) * scale**2
@@ -58,7 +60,8 @@ def _effects(estimate: Estimate) -> str:
         return "normal around pooled least squares"
     if not standard.group.learned[0]:
         return "Normal(0, sd(y)), on centred columns"
-    return f"normal around a common mean, variance / s^2 ~ InverseGamma(1, {standard.group.scale[0]:.3g})"
+    spread = f"InverseGamma(1, {standard.group.scale[0]:.3g})"
+    return f"normal around a common mean, variance / s^2 ~ {spread}"
 
 
 def _normal(pair: tuple) -> str:

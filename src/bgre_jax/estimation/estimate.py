@@ -76,7 +76,7 @@ class Estimate:
             needs_history=self.positions >= 0 if self.model.unit_effects == "flat" else None,
         )
 
-    def predictive(self, outlook: Outlook, **options: Any) -> ModelPredictive:
+    def predictive(self, outlook: Outlook) -> ModelPredictive:
         """The predictive distribution of an outlook's units."""
         in_panel = outlook.fitted[outlook.units]
         known, table, names, _ = self.selection.grouping
@@ -89,5 +89,4 @@ class Estimate:
             outlook.x,
             self.seed,
             None if table is None else table[in_panel] * (in_panel >= 0)[:, None],
-            **options,
         )

@@ -142,7 +142,7 @@ def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fi
     selections = {name: _select(panel, member, plan) for name, member in members.items()}
     checkpoint = Checkpoint(plan.checkpoint, _identity(panel, members, selections, prior, plan))
     estimates = {}
-    for position, (name, member) in enumerate(members.items()):
+    for name, member in members.items():
         selection = selections[name]
         problem = build_problem(
             series_of(panel, selection.columns),
@@ -151,12 +151,11 @@ def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fi
             known=selection.grouping.known,
             membership=selection.grouping.membership,
         )
-        work = _EXTRA_WORK if position == 0 else _EXTRA_WORK / 4
-        posterior = _sample(name, problem, plan, work, checkpoint)
+        posterior = _sample(name, problem, plan, checkpoint)
         estimates[name] = Estimate(
             panel, member, prior, selection, posterior, plan.settings(), plan.seed
         )
-    return Fit(estimates)
+    return Fit(estimates, model.weights if isinstance(model, Pool) else None)
 
 
 def _select(panel: Panel, model: Model, plan: Plan) -> Selection:
@@ -193,9 +192,7 @@ def _identity(
     }
 
 
-def _sample(
-    name: str, problem: Problem, plan: Plan, work: float, checkpoint: Checkpoint
-) -> Posterior:
+def _sample(name: str, problem: Problem, plan: Plan, checkpoint: Checkpoint) -> Posterior:
     target, settings = problem.target, plan.settings()
 
     def posterior(draws: Draws) -> Posterior:
@@ -206,7 +203,7 @@ def _sample(
         if plan.thin is not None or not draws.is_finite:
             return None
         capacity = 2 * int((draws.states.sizes > 0).sum(-1).max())
-        affordable = work / 4000 / sweep_seconds(target, max(capacity, 16)) - draws.thin
+        affordable = _EXTRA_WORK / 4000 / sweep_seconds(target, max(capacity, 16)) - draws.thin
         regressors = [f"x{at}" for at in range(problem.design.past.n_regressors)]
         return further_thinning(named_draws(posterior(draws), regressors), draws.thin, affordable)
 

@@ -15,11 +15,13 @@ LARGE_SHARE = 0.01
 class Parameters(NamedTuple):
     """Draws by (chain, draw) of quantities that do not depend on labels.
 
-    `coefficients` names those of the outcome's lags and of the formula's columns, in order.
+    `coefficients` names those of the outcome's lags and of the formula's columns, in order. They
+    are `tangled` if terms made from the past overlap with them, so that only forecasts matter.
     """
 
     draws: dict[str, np.ndarray]
     coefficients: list[str]
+    tangled: bool = False
 
 
 def named_draws(posterior: Posterior, regressors: list[str]) -> Parameters:
@@ -41,7 +43,7 @@ def named_draws(posterior: Posterior, regressors: list[str]) -> Parameters:
     if posterior.structure.partition in ("dp", "table") and len(posterior.units) * LARGE_SHARE > 1:
         others["n_large_groups"] = (shares >= LARGE_SHARE).sum(-1)
     names = coefficient_names(design, regressors, taken=set(others))
-    return Parameters(dict(zip(names, slopes, strict=True)) | others, names)
+    return Parameters(dict(zip(names, slopes, strict=True)) | others, names, design.past.history)
 
 
 def coefficient_names(design: Design, regressors: list[str], taken: set[str]) -> list[str]:

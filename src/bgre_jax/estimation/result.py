@@ -17,7 +17,7 @@ from bgre_jax.estimation.description import describe_fit, describe_prior
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.forecasting.forecast import Forecast
 from bgre_jax.forecasting.pool import pool
-from bgre_jax.forecasting.predictive import MOST_COMPONENTS, ModelPredictive
+from bgre_jax.forecasting.predictive import ModelPredictive
 from bgre_jax.models.options import Model, Pool
 from bgre_jax.models.prior import Prior
 from bgre_jax.panel import Outlook, future_frame, printable
@@ -44,7 +44,8 @@ class Fit:
         """The model that was fitted."""
         if len(self._estimates) == 1:
             return self._first.model
-        return Pool.of({name: estimate.model for name, estimate in self._estimates.items()})
+        models = {name: estimate.model for name, estimate in self._estimates.items()}
+        return Pool.of(models, self.weights)
 
     @property
     def prior(self) -> Prior:
@@ -219,9 +220,8 @@ class Fit:
                 seen[needs] = estimate.look_ahead(horizon, future, data)
             outlooks.append(seen[needs])
         outlooks = _in_common(outlooks)
-        most = MOST_COMPONENTS // min(len(outlooks), 2)
         pairs = zip(self._estimates.values(), outlooks, strict=True)
-        return outlooks[0], [estimate.predictive(outlook, most=most) for estimate, outlook in pairs]
+        return outlooks[0], [estimate.predictive(outlook) for estimate, outlook in pairs]
 
     def _facts(self) -> dict[str, str]:
         """What was fitted and under which prior, as labelled lines."""

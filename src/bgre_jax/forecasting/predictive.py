@@ -14,8 +14,6 @@ from bgre_jax.forecasting.posterior import Posterior, UnitDraws, unit_draws
 from bgre_jax.models.series import Series, run_through
 from bgre_jax.models.state import State
 
-MOST_COMPONENTS = 1024
-
 _VALUES_AT_ONCE = 2**17
 _COMPONENTS_IN_ALL = 2**25
 
@@ -49,7 +47,7 @@ class ModelPredictive:
         regressors: np.ndarray,
         seed: int = 0,
         membership: np.ndarray | None = None,
-        most: int = MOST_COMPONENTS,
+        most: int = 512,
     ) -> None:
         design, structure = posterior.design, posterior.structure
         self._posterior, self._fitted, self._seed = posterior, fitted, seed
@@ -158,7 +156,7 @@ class ModelPredictive:
         design = self._posterior.design
         if not (np.abs(values) < 1e150 / max(float(design.scale), 1)).all():
             raise InputError(
-                f"The fitted dynamics are explosive, and overflow within {self._regressors.shape[1]} "
-                "steps. Use a shorter horizon, or model the outcome's log or its changes."
+                "The fitted dynamics are explosive, and overflow within the horizon. Use a "
+                "shorter one, or model the outcome's log or its changes."
             )
         return values * design.scale + design.location * shift

@@ -14,8 +14,9 @@ _AUTO = Pool.of(
     {
         "ti-hetero": Model(),
         "adaptive": _ADAPTIVE,
-        "adaptive-slopes": _ADAPTIVE.replace(ar="group", slopes="group"),
-    }
+        "adaptive-normal": _ADAPTIVE.replace(errors="normal"),
+    },
+    weights=[0.25, 0.5, 0.25],
 )
 
 _ENTRIES: dict[str, tuple[Model | Pool, str]] = {

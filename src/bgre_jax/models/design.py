@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bgre_jax.models.options import Model
-from bgre_jax.models.past import HISTORY, SEASON, VOLATILITY, Past
+from bgre_jax.models.past import CURVES, HISTORY, SEASON, VOLATILITY, Past
 from bgre_jax.models.series import root_mean_square
 
 _LEAST_SHARE = 0.1
 _LEAST_ROWS = 20
+_RECENT_PERIODS = 3
 
 
 class Columns(NamedTuple):
@@ -123,8 +124,7 @@ def choose_terms(
     if model.slopes == "unit":
         scopes["unit"] += plain("regressors", by_period=False)
     scopes["common"] += plain("initial") + _past_terms(past, raw, rows)
-    volatility = (_bounded("volatility", source, raw, rows) for source in layout["volatility"])
-    return scopes | {"volatility": [term for term in volatility if term is not None]}
+    return scopes | {"volatility": _volatility_terms(past, raw, rows)}
 
 
 def _past_terms(past: Past, raw: np.ndarray, rows: np.ndarray) -> list[Term]:
@@ -132,29 +132,42 @@ def _past_terms(past: Past, raw: np.ndarray, rows: np.ndarray) -> list[Term]:
     layout = past.layout()
     terms = [
         _bounded(kind, source, raw, rows)
-        for kind in ("history", "changes", "season")
+        for kind in ("history", "curves", "changes", "season")
         for source in layout[kind]
     ]
-    for source in [*layout["history"], *layout["lags"][: past.history]]:
-        values = raw[source][rows]
-        if (known := values[~np.isnan(values)]).size:
-            knot = np.median(known)
-            terms.append(_bounded("history", source, raw, rows, knot))
-    return [term for term in terms if term is not None]
+    terms += [_bounded("history", source, raw, rows, 0.5) for source in layout["history"]]
+    if past.history:
+        terms += [_bounded("history", layout["lags"][0], raw, rows, q) for q in (0.25, 0.5, 0.75)]
+    return _distinct(terms)
+
+
+def _volatility_terms(past: Past, raw: np.ndarray, rows: np.ndarray) -> list[Term]:
+    """The columns of the log variance, with a bend in the level. Recency rises only lately."""
+    if not past.volatility:
+        return []
+    *sources, recency = past.layout()["volatility"]
+    terms = [_bounded("volatility", source, raw, rows) for source in sources]
+    terms.append(_bounded("volatility", sources[0], raw, rows, 0.5))
+    earlier = 1 - rows[-_RECENT_PERIODS:].sum() / rows.sum()
+    return _distinct([*terms, _bounded("volatility", recency, raw, rows, max(earlier - 1e-3, 0))])
+
+
+def _distinct(terms: list[Term | None]) -> list[Term]:
+    return [term for term in dict.fromkeys(terms) if term is not None]
 
 
 def _bounded(
-    kind: str, source: int, raw: np.ndarray, rows: np.ndarray, knot: float | None = None
+    kind: str, source: int, raw: np.ndarray, rows: np.ndarray, bend: float = 0.0
 ) -> Term | None:
     """A standardised column held to the range it was fitted on, so that paths cannot blow up.
 
-    With a `knot` it is a bend, flat below it. None if the fitted rows hardly have the column.
+    It is flat below the quantile `bend`. None if the fitted rows hardly have the column.
     """
     values = raw[source][rows]
     known = values[~np.isnan(values)]
     if known.size < max(_LEAST_ROWS, _LEAST_SHARE * values.size):
         return None
-    low, high = known.min() if knot is None else knot, known.max()
+    low, high = np.quantile(known, bend, method="lower"), known.max()
     known = known.clip(low, high)
     scale = root_mean_square(known - known.mean())
     if scale <= 1e-9 * max(np.abs(known).max(), kind != "changes"):
@@ -170,6 +183,7 @@ def column_names(columns: Columns, past: Past, regressors: list[str]) -> list[st
         "regressors": regressors,
         "initial": ["initial"],
         "history": HISTORY,
+        "curves": CURVES,
         "changes": [f"change in {name}" for name in regressors],
         "season": SEASON,
         "volatility": [f"volatility: {name}" for name in VOLATILITY],
@@ -179,6 +193,6 @@ def column_names(columns: Columns, past: Past, regressors: list[str]) -> list[st
     for source, high in zip(columns.source, columns.high, strict=True):
         name = "level" if source in lags and np.isfinite(high) else raw[source]
         if name == "level" or name in result:
-            name = f"bend {1 + sum(other.endswith(f' of {name}') for other in result)} of {name}"
+            name = f"{name}, bend {1 + sum(other.startswith(f'{name}, bend') for other in result)}"
         result.append(name)
     return result

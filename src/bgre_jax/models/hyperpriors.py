@@ -16,7 +16,7 @@ PAPER = Prior("paper", rho=(0, 10), slopes=(0, 10), variance=(6, 5), concentrati
 _PAPER_INFLATION = 200.0
 _PAPER_UNIT_EFFECTS = (3.0, 2.0)
 _SPREAD_SCALE = 0.01
-_SHRINKAGE = 0.03
+_SHRINKAGE, _SLOPE_SHRINKAGE = 0.015, 0.05
 _CONCENTRATION = (1.0, 10.0)
 """The data hardly tell a group from two copies of it, so a rate near 1 lets copies multiply."""
 
@@ -159,9 +159,11 @@ class _Rules(NamedTuple):
 
     def common(self, term: Term) -> tuple[float, tuple]:
         """Its mean and the spread of its variance."""
-        if term.kind in ("history", "changes", "season"):
-            return 0.0, _learned(shape=0.5, scale=_SHRINKAGE**2 / 2, start=0.1**2)
+        if term.kind in ("history", "curves", "changes", "season"):
+            return 0.0, _cauchy(_SHRINKAGE)
         if term.source not in self.stated:
+            if term.kind == "regressors" and self.model.history:
+                return 0.0, _cauchy(_SLOPE_SHRINKAGE)
             mean, variance = self._weak(term)
             return mean, _fixed(variance)
         mean, variance = self.stated[term.source]
@@ -294,6 +296,11 @@ def _fixed(value: float) -> tuple:
 
 def _learned(*, start: float, shape: float = 1.0, scale: float = _SPREAD_SCALE) -> tuple:
     return float(start), shape, float(scale), True
+
+
+def _cauchy(scale: float) -> tuple:
+    """The spread that makes a normal coefficient Cauchy. It starts wide, to let data speak first."""
+    return _learned(shape=0.5, scale=scale**2 / 2, start=(10 * scale) ** 2)
 
 
 def _stack(spreads: list[tuple]) -> Spread:

@@ -16,12 +16,21 @@ _STEPS = 40
 _PRIOR_ROWS = 4.0
 
 
-class _Summary(NamedTuple):
+class GuideSummary(NamedTuple):
     """Units' guide residuals in pooled sds: (C, n) counts and sums, and (n,) sums of squares."""
 
     count: Any
     total: Any
     squares: Any
+
+    @classmethod
+    def of(cls, target: Target) -> "GuideSummary":
+        """The summary of a target's units, without the padding."""
+        n_units, pooled = int(np.sum(target.data.active)), pooled_variance(target)
+        count, mean, scatter = (np.asarray(values)[..., :n_units] for values in target.data.guide)
+        mean = mean / np.sqrt(pooled)
+        squares = (count * mean**2).sum(0) + scatter / pooled * (len(count) == 1)
+        return cls(count, count * mean, squares)
 
     def log_joint(self, mean: Any, log_precision: Any, logit: Any) -> Any:
         """(K, n) Log odds of normal groups with (K, C) means, in NumPy or JAX."""
@@ -40,11 +49,8 @@ def mode_labels(target: Target, labels: Any) -> np.ndarray:
     data = jax.tree.map(np.asarray, target.data)
     n_units = int(data.active.sum())
     _, firsts, labels = np.unique(labels[:n_units], return_index=True, return_inverse=True)
-    count, mean, scatter = (values[..., :n_units] for values in data.guide)
-    pooled = pooled_variance(target)
-    mean = mean / np.sqrt(pooled)
-    squares = (count * mean**2).sum(0) + scatter / pooled * (len(count) == 1)
-    units = _Summary(count, count * mean, squares)
+    units = GuideSummary.of(target)
+    count = units.count
     strata = np.zeros(n_units, int) if data.strata is None else data.strata[:n_units]
 
     shape = padded_size(len(firsts), 8), padded_size(min(n_units, _SAMPLED_UNITS), 128)
@@ -52,7 +58,7 @@ def mode_labels(target: Target, labels: Any) -> np.ndarray:
     totals = [[np.bincount(labels, row) for row in values] for values in (units.total, count)]
     start = np.transpose(totals[0]) / np.maximum(np.transpose(totals[1]), 1e-9)
     fitted = _ascend(
-        _Summary(*(pad_to(values[..., sample], shape[1:]) for values in units)),
+        GuideSummary(*(pad_to(values[..., sample], shape[1:]) for values in units)),
         pad_to(start, (shape[0], len(count))),
         pad_to(strata[firsts, None] == strata[sample], shape),
         np.bool_(target.structure.variance != "common"),
@@ -63,7 +69,7 @@ def mode_labels(target: Target, labels: Any) -> np.ndarray:
 
 
 @program(cpu_options={"xla_backend_optimization_level": 0})
-def _ascend(units: _Summary, start: Any, allowed: Any, by_group: Any) -> tuple[Array, ...]:
+def _ascend(units: GuideSummary, start: Any, allowed: Any, by_group: Any) -> tuple[Array, ...]:
     """Adam on the groups' means, log precisions (one, unless `by_group`) and log odds."""
     import optax
 

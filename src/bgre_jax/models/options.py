@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
@@ -191,11 +191,13 @@ class Pool:
     """Several models that forecast together. The first describes the groups and coefficients."""
 
     members: tuple[tuple[str, Model], ...]
+    weights: tuple[float, ...]
 
     @classmethod
-    def of(cls, members: Mapping[str, Model]) -> Self:
-        """A pool of named models."""
-        return cls(tuple(members.items()))
+    def of(cls, members: Mapping[str, Model], weights: Iterable[float] | None = None) -> Self:
+        """A pool of named models, by default with equal weights."""
+        shares = [1 / len(members)] * len(members) if weights is None else weights
+        return cls(tuple(members.items()), tuple(map(float, shares)))
 
     def replace(self, **options: Any) -> Self:
         """A copy with the options changed in every member, or refused if one cannot take them."""
@@ -208,7 +210,7 @@ class Pool:
                     f"An option set on a pool applies to every member, and {name!r} cannot take "
                     f"it: {error} Or choose a single model, such as 'ti-hetero'."
                 ) from None
-        return self.of(changed)
+        return self.of(changed, self.weights)
 
 
 def _is_table(value: Any) -> bool:

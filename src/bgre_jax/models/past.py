@@ -10,8 +10,9 @@ from jax import Array
 from bgre_jax._runtime import program
 
 _WINDOW = 7
-_FADE = 0.7
-_SMALL_CHANGE = 0.05
+_FADE = 0.65
+# Changes, in units of their sd:
+_SMALL_CHANGE, _TYPICAL_CHANGE = 0.05, 0.55
 
 HISTORY = (
     "change",
@@ -19,9 +20,25 @@ HISTORY = (
     "distance to mean",
     "distance to median",
     "mean change",
+    "distance to recent mean",
+    "recent change",
+)
+CURVES = (
+    "log recent size",
+    "change if restless",
+    "distance to mean if restless",
+    "damped change",
+    "damped distance to median",
 )
 SEASON = ("season's level", "last season's level", "season's change")
-VOLATILITY = ("level", "log recent changes", "log last change", "distance to mean")
+VOLATILITY = (
+    "level",
+    "log recent size",
+    "log last size",
+    "log mean size",
+    "distance to mean",
+    "recency",
+)
 
 
 @jax.tree_util.register_static
@@ -44,6 +61,7 @@ class Past:
             "regressors": self.n_regressors,
             "initial": int(self.initial),
             "history": len(HISTORY) * self.history,
+            "curves": len(CURVES) * self.history,
             "changes": self.n_regressors * self.history,
             "season": len(SEASON) * bool(self.season),
             "volatility": len(VOLATILITY) * self.volatility,
@@ -77,9 +95,9 @@ class _Mean(NamedTuple):
     def value(self) -> Array:
         return self.total / self.count
 
-    def deviation(self, overall: "_Mean") -> Array:
+    def deviation(self, overall: Array) -> Array:
         """The mean less another, shrunk by one observation, and NaN before any."""
-        return (self.value - overall.value) * self.count / (self.count + 1)
+        return (self.value - overall) * self.count / (self.count + 1)
 
 
 class Memory(NamedTuple):
@@ -91,18 +109,19 @@ class Memory(NamedTuple):
         The outcome 1 to W calendar steps ago.
     regressors : (p, ...)
         The regressors one step ago.
-    first, level, change, size
-        The first outcome, and running means of the outcome, its change and its absolute change.
+    first
+        The first outcome.
+    overall, fading : of (3, ...)
+        Running means of the outcome, its change and its change's size: of all, and of the recent.
     season_level, season_change : of (L, ...)
-        The same means by season.
+        The first two by season.
     """
 
     recent: Array
     regressors: Array
     first: Array
-    level: _Mean
-    change: _Mean
-    size: _Mean
+    overall: _Mean
+    fading: _Mean
     season_level: _Mean
     season_change: _Mean
 
@@ -114,29 +133,33 @@ def raw_columns(memory: Memory, regressors: Array, step: Array, past: Past) -> A
     parts = [jnp.ones((1, *shape)), recent[: past.lags], regressors]
     if past.initial:
         parts.append(memory.first[None])
+    if past.is_linear:
+        return jnp.concatenate(parts)
+
+    last, change = recent[0], recent[0] - recent[1]
+    mean, mean_change, mean_size = memory.overall.value
+    recent_mean, recent_change, recent_size = memory.fading.value
     if past.history:
-        history = [
-            recent[0] - recent[1],
-            recent[1] - recent[2],
-            recent[0] - memory.level.value,
-            recent[0] - _median(recent[:_WINDOW]),
-            memory.change.value,
-        ]
-        parts += [jnp.stack(history), regressors - memory.regressors]
+        to_median = last - _median(recent[:_WINDOW])
+        restless = recent_size / (recent_size + _TYPICAL_CHANGE)
+        history = [change, recent[1] - recent[2], last - mean, to_median, mean_change]
+        history += [last - recent_mean, recent_change]
+        curves = [_log_size(recent_size), change * restless, (last - mean) * restless]
+        curves += [jnp.tanh(change / _TYPICAL_CHANGE), jnp.tanh(to_median / _TYPICAL_CHANGE)]
+        parts += [jnp.stack(history + curves), regressors - memory.regressors]
     if past.season:
-        levels = memory.season_level.deviation(memory.level)
-        changes = memory.season_change.deviation(memory.change)
+        levels = memory.season_level.deviation(mean)
+        changes = memory.season_change.deviation(mean_change)
         now, before = step % past.season, (step - 1) % past.season
         parts.append(jnp.stack([levels[now], levels[before], changes[now]]))
     if past.volatility:
-        volatility = [
-            recent[0],
-            jnp.log(memory.size.value + _SMALL_CHANGE),
-            jnp.log(jnp.abs(recent[0] - recent[1]) + _SMALL_CHANGE),
-            recent[0] - memory.level.value,
-        ]
-        parts.append(jnp.stack(volatility))
+        sizes = map(_log_size, (recent_size, change, mean_size))
+        parts.append(jnp.stack([last, *sizes, last - mean, jnp.full(shape, step, float)]))
     return jnp.concatenate(parts)
+
+
+def _log_size(change: Array) -> Array:
+    return jnp.log(jnp.abs(change) + _SMALL_CHANGE)
 
 
 def remember(memory: Memory, outcome: Array, regressors: Array, step: Array, past: Past) -> Memory:
@@ -148,14 +171,14 @@ def remember(memory: Memory, outcome: Array, regressors: Array, step: Array, pas
     if past.is_linear:
         return memory_after
     change = outcome - memory.recent[0]
+    seen = jnp.stack([outcome, change, jnp.abs(change)])
     is_now = (jnp.arange(past.season) == step % max(past.season, 1)).reshape(
         past.season, *[1] * outcome.ndim
     )
     return memory_after._replace(
         regressors=jnp.broadcast_to(regressors, memory.regressors.shape),
-        level=memory.level.add(outcome),
-        change=memory.change.add(change),
-        size=memory.size.add(jnp.abs(change), _FADE),
+        overall=memory.overall.add(seen),
+        fading=memory.fading.add(seen, _FADE),
         season_level=memory.season_level.add(jnp.where(is_now, outcome, jnp.nan)),
         season_change=memory.season_change.add(jnp.where(is_now, change, jnp.nan)),
     )
@@ -192,9 +215,8 @@ def _blank_memory(past: Past, n_units: int) -> Memory:
         recent=jnp.full((window, n_units), jnp.nan),
         regressors=jnp.full((0 if past.is_linear else past.n_regressors, n_units), jnp.nan),
         first=jnp.full(n_units, jnp.nan),
-        level=mean(),
-        change=mean(),
-        size=mean(),
+        overall=mean(3 * (not past.is_linear)),
+        fading=mean(3 * (not past.is_linear)),
         season_level=mean(past.season),
         season_change=mean(past.season),
     )

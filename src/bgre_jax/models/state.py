@@ -29,11 +29,11 @@ TAILS_PRIOR = (1.1, 1.0)
 """Mean and sd of the normal prior of ``log(df - 2)``."""
 SPREAD_PRIOR = (2.0, 1.0)
 """Mean and sd of the normal prior of ``log(unit_df - 2)``."""
-PERSISTENCE_PRIOR = (0.3, 0.5)
+PERSISTENCE_PRIOR = (0.6, 0.5)
 """Mean and sd of the normal prior of ``arctanh(shock_persistence)``."""
 SKEW_SD = 1.0
 """The sd of the normal prior of ``skew``, whose mean is zero."""
-VOLATILITY_SD = 0.5
+VOLATILITY_SD = 0.25
 """The sd of the normal prior of each ``volatility`` coefficient, whose mean is zero."""
 DISTRUST_PRIOR = (0.6, 1.4)
 """The Beta prior of ``distrust``."""

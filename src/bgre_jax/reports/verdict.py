@@ -6,9 +6,9 @@ from bgre_jax.estimation.convergence import COEFFICIENT_LIMITS, COUNT_LIMITS, sh
 from bgre_jax.estimation.result import Fit
 
 LIMITS = (
-    f"A coefficient or sigma needs an R-hat of at most {COEFFICIENT_LIMITS[0]} and "
-    f"{COEFFICIENT_LIMITS[1]} effective draws; a count of groups needs {COUNT_LIMITS[0]} and "
-    f"{COUNT_LIMITS[1]}."
+    f"A coefficient needs an R-hat of at most {COEFFICIENT_LIMITS[0]} and "
+    f"{COEFFICIENT_LIMITS[1]} effective draws; a count of groups, or a coefficient beside "
+    f"history terms, needs {COUNT_LIMITS[0]} and {COUNT_LIMITS[1]}."
 )
 
 

@@ -10,14 +10,21 @@ import numpy as np
 from bgre_jax._checks import check_whole
 from bgre_jax._random import key_words
 from bgre_jax.models.state import State, Target
+from bgre_jax.samplers import pilot
 from bgre_jax.samplers.batches import Chain, Runner, sweep_seconds, values_per_record
 from bgre_jax.samplers.draws import THINNED_FIELDS, Draws, join
 from bgre_jax.samplers.kernel import Stretch
-from bgre_jax.samplers.starts import hopeless_chains, starting_states
+from bgre_jax.samplers.starts import (
+    hopeless_chains,
+    starting_labels,
+    starting_states,
+    within_strata,
+)
 from bgre_jax.samplers.sweep import Sweep
 
 _ROUND_SECONDS = 0.5
 _LEAST_COMPLETE = 48
+_PILOT_THIN = 4
 _SETTLING, _WARMING, _DRAWING = range(3)
 
 
@@ -132,8 +139,20 @@ def _starts(
     return [
         state
         for target, seed in zip(targets, seeds, strict=True)
-        for state in starting_states(target, settings.chains, np.random.default_rng(seed))
+        for state in starting_states(target, _partitions(target, seed, settings.chains))
     ]
+
+
+def _partitions(target: Target, seed: Sequence[int], n_chains: int) -> list[np.ndarray]:
+    """Each chain's first partition. A large panel's come from a chain each on a sample of it."""
+    rng = np.random.default_rng(seed)
+    if (units := pilot.pilot_units(target, rng)) is None:
+        return [starting_labels(target, chain, rng) for chain in range(n_chains)]
+    settings = Settings(n_chains, draws=250, warmup=250, thin=_PILOT_THIN)
+    states = sample([pilot.of_units(target, units)], [seed], settings)[0].states
+    # Small groups form again by themselves, so each chain hands on its draw with the fewest.
+    simplest = states.labels[np.arange(n_chains), (states.sizes > 0).sum(-1).argmin(1)]
+    return [within_strata(target, pilot.extend_labels(target, units, one, rng)) for one in simplest]
 
 
 def _finish_stage(

@@ -1,5 +1,6 @@
 """Where chains start: spread over partitions, so that R-hat can see a chain that is stuck."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -81,9 +82,8 @@ def grow(state: State, capacity: int) -> State:
     return state._replace(**grown)
 
 
-def starting_states(target: Target, n_chains: int, rng: np.random.Generator) -> list[State]:
-    """The first state of each chain, as NumPy arrays."""
-    partitions = [starting_labels(target, chain, rng) for chain in range(n_chains)]
+def starting_states(target: Target, partitions: Sequence[np.ndarray]) -> list[State]:
+    """The first state of each chain, as NumPy arrays, with slots to spare."""
     needed = max(int(target.prior.n_named), *(labels.max() + 1 for labels in partitions))
     if can_grow(target):
         needed = max(needed + _SPARE_SLOTS * (1 + 2 * target.structure.ordered), 16)
@@ -125,11 +125,17 @@ def starting_labels(target: Target, chain: int, rng: np.random.Generator) -> np.
     elif target.structure.partition == "table":
         n_groups = max(n_groups, n_named)
     labels = cluster(_features(target)[:n_units], n_groups, rng)
-    if data.strata is not None:
-        labels = np.unique(data.strata[:n_units] * n_groups + labels, return_inverse=True)[1]
-    if chain == 0:
-        return mode_labels(target, labels)
-    return pad_to(labels.astype(np.int32), data.active.shape)
+    labels = within_strata(target, pad_to(labels.astype(np.int32), data.active.shape))
+    return mode_labels(target, labels) if chain == 0 else labels
+
+
+def within_strata(target: Target, labels: np.ndarray) -> np.ndarray:
+    """The partition with any group that spans strata cut into its parts."""
+    if target.data.strata is None:
+        return labels
+    active = np.asarray(target.data.active)
+    cells = (np.asarray(target.data.strata) * (labels.max() + 1) + labels)[active]
+    return pad_to(np.unique(cells, return_inverse=True)[1].astype(np.int32), active.shape)
 
 
 def _from_table(table: np.ndarray, rng: np.random.Generator) -> np.ndarray:

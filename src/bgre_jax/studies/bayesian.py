@@ -51,7 +51,7 @@ class Effort(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Bayesian:
-    """A model, or an equally weighted pool whose first member gives the estimates."""
+    """A model, or a pool whose first member gives the estimates."""
 
     model: Model | Pool
     prior: Prior
@@ -84,10 +84,10 @@ class Bayesian:
         """Each replication's metrics, or why it failed."""
         by_member = [self._sample(member, replicates) for member in self.members]
         results: list[Metrics | str] = []
-        forecasts = {}
+        forecasts, weights = {}, self.model.weights if isinstance(self.model, Pool) else None
         for at, (replicate, *fits) in enumerate(zip(replicates, *by_member, strict=True)):
             failure = next((fit for fit in fits if isinstance(fit, str)), None)
-            forecast = failure or _or_failure(held_out.forecast, replicate, fits)
+            forecast = failure or _or_failure(held_out.forecast, replicate, fits, weights)
             if isinstance(forecast, str):
                 results.append(forecast)
                 continue

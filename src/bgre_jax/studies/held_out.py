@@ -15,11 +15,15 @@ from bgre_jax.models.series import Series, run_through
 from bgre_jax.studies.metrics import FORECASTS, Metrics
 from bgre_jax.studies.replicates import Replicate
 
+Weights = Sequence[float] | None
+
 COMPONENTS = 128
 """The draws that make a forecast's mixture, and that summaries by unit average over."""
 
 
-def forecast(replicate: Replicate, fits: Sequence[Posterior]) -> tuple[Mixture, np.ndarray]:
+def forecast(
+    replicate: Replicate, fits: Sequence[Posterior], weights: Weights = None
+) -> tuple[Mixture, np.ndarray]:
     """The mixtures and outcomes of the fitted units whose last lags and regressors are known."""
     lags = max(fit.design.past.lags for fit in fits)
     is_known = ~np.isnan(replicate.y[:, -1 - lags :]).any(1) & ~np.isnan(replicate.x[:, -1]).any(1)
@@ -28,11 +32,13 @@ def forecast(replicate: Replicate, fits: Sequence[Posterior]) -> tuple[Mixture, 
         raise InputError("No unit has the outcomes and regressors that a scored forecast needs.")
     is_regression = len(fits) == 1 and _is_regression(fits[0])
     law = regression_law(replicate, fits[0], units) if is_regression else None
-    return law or predictive_law(replicate, fits, units), replicate.y[units, -1:]
+    return law or predictive_law(replicate, fits, units, weights), replicate.y[units, -1:]
 
 
-def predictive_law(replicate: Replicate, fits: Sequence[Posterior], units: np.ndarray) -> Mixture:
-    """The forecasts of any model, or of an equal pool, as a fit would make them."""
+def predictive_law(
+    replicate: Replicate, fits: Sequence[Posterior], units: np.ndarray, weights: Weights = None
+) -> Mixture:
+    """The forecasts of any model, or of a pool, as a fit would make them."""
     series, x = replicate.fitted().of_units(units), replicate.x[units, -1:]
     parts = [
         ModelPredictive(
@@ -40,8 +46,7 @@ def predictive_law(replicate: Replicate, fits: Sequence[Posterior], units: np.nd
         )
         for fit in fits
     ]
-    joint = parts[0] if len(parts) == 1 else pool(parts, np.full(len(parts), 1 / len(parts)))
-    return joint.components(np.arange(len(units)))
+    return pool(parts, weights).components(np.arange(len(units)))
 
 
 def regression_law(replicate: Replicate, fit: Posterior, units: np.ndarray) -> Mixture:

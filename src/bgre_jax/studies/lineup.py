@@ -61,7 +61,7 @@ def describe(model: Model | Pool, prior: Prior) -> str:
 
     members = members_of(model).values()
     sources = [(member, text(member.groups), text(member.membership)) for member in members]
-    return repr([sources, prior])
+    return repr([sources, prior, *getattr(model, "weights", ())])
 
 
 def digest(content: bytes) -> str:
