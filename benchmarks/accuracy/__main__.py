@@ -21,18 +21,6 @@ import pandas as pd
 import bgre_jax as bg
 
 WINDOW = 15
-FREQUENCIES = {"tourism": "Q", "txhousing": "M"}
-"""The calendars that these tasks' step counts stand for."""
-
-
-def read_task(path: Path, *, calendar: bool) -> pd.DataFrame:
-    """A task's rows, with its ``period`` as a count or, if asked, on its calendar."""
-    table = pd.read_csv(path)
-    frequency = FREQUENCIES.get(path.stem) if calendar else None
-    periods = table["time"]
-    if frequency:
-        periods = pd.PeriodIndex.from_ordinals(periods, freq=frequency)
-    return table.assign(period=periods)
 
 
 def splits(table: pd.DataFrame) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
@@ -51,7 +39,7 @@ def one_step(table: pd.DataFrame, model: str) -> pd.DataFrame:
     rows = []
     for train, test in splits(table):
         start = time.perf_counter()
-        fit = bg.fit(formula, train, unit="unit", time="period", model=model)
+        fit = bg.fit(formula, train, unit="unit", time="time", model=model)
         seconds = time.perf_counter() - start
         for name, one in ({model: fit} | fit.members).items():
             scores = one.forecast().score(test)
@@ -65,8 +53,8 @@ def one_step(table: pd.DataFrame, model: str) -> pd.DataFrame:
 
 def several_steps(table: pd.DataFrame, model: str) -> pd.DataFrame:
     """The scores of a model and of the baselines, by horizon."""
-    origin = table.loc[table["time"] <= table["time"].max() - 4].nlargest(1, "time")["period"]
-    keys = {"unit": "unit", "time": "period", "origins": origin.tolist(), "window": WINDOW}
+    origin = table.loc[table["time"] <= table["time"].max() - 4, "time"].max()
+    keys = {"unit": "unit", "time": "time", "origins": [origin], "window": WINDOW}
     return bg.backtest("y", table, **keys, models=[model, "naive", "ols"], horizon=4).scores
 
 
@@ -113,7 +101,6 @@ def main() -> None:
     parser.add_argument("--model", default="auto")
     parser.add_argument("--tasks", nargs="+")
     parser.add_argument("--horizons", action="store_true")
-    parser.add_argument("--no-calendar", action="store_true", help="give every task plain counts")
     options = parser.parse_args()
     warnings.simplefilter("ignore", bg.ConvergenceWarning)
     options.out.mkdir(parents=True, exist_ok=True)
@@ -121,12 +108,9 @@ def main() -> None:
     tasks = options.tasks or pd.read_csv(options.folder / "peer_scores.csv")["task"].unique()
     run, results = several_steps if options.horizons else one_step, []
     for task in tasks:
-        file = (
-            options.out
-            / f"{task}-{options.model}-{run.__name__}{'-counts' * options.no_calendar}.csv"
-        )
+        file = options.out / f"{task}-{options.model}-{run.__name__}.csv"
         if not file.exists():
-            table = read_task(options.folder / f"{task}.csv", calendar=not options.no_calendar)
+            table = pd.read_csv(options.folder / f"{task}.csv")
             run(table, options.model).to_csv(file, index=False)
         results.append(pd.read_csv(file).assign(task=task))
     report(pd.concat(results, ignore_index=True), options.folder, options.model)

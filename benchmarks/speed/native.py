@@ -41,7 +41,7 @@ class Problem(NamedTuple):
         return bg.Prior("paper", effects=(self.mean, np.sqrt(self.variance)))
 
     def start(self, chain: int) -> np.ndarray:
-        """Labels from the ranks of the units' means, in as many groups as the package starts from."""
+        """Labels from the ranks of the units' means, in from one group to ten."""
         return self.y.mean(1).argsort().argsort() * [6, 1, 10, 4][chain % 4] // len(self.y)
 
 

@@ -7,7 +7,7 @@ import pytest
 import bgre_jax as bg
 from bgre_jax.models import prepare
 from bgre_jax.models.past import HISTORY, SEASON, Past
-from bgre_jax.models.series import Series, find_strata, run_through, variance_floor
+from bgre_jax.models.series import Series, find_season, find_strata, run_through, variance_floor
 from tests.estimation.small_fits import FORMULA, firms
 
 KEYS = {"unit": "firm", "time": "year"}
@@ -73,6 +73,15 @@ def test_only_a_wide_gap_in_first_outcomes_makes_strata():
     assert strata(10.0 * sides) is None
     assert strata(100.0 * np.arange(40)) is None
     assert strata(np.r_[1000.0, np.zeros(39)]) is None
+
+
+@pytest.mark.parametrize("length", [0, 4, 7, 12])
+def test_a_season_is_found_in_bare_counts_of_periods(length):
+    rng, steps = np.random.default_rng(0), np.arange(30)
+    y = (rng.normal(size=(50, 30)) + rng.normal(size=(50, 1))).cumsum(1)
+    if length:
+        y += 2 * rng.normal(size=(50, length))[:, steps % length]
+    assert find_season(Series(y, np.zeros((50, 30, 0)), steps)) == length
 
 
 def test_the_variance_floor_rises_only_where_outcomes_repeat():

@@ -299,7 +299,7 @@ def _learned(*, start: float, shape: float = 1.0, scale: float = _SPREAD_SCALE) 
 
 
 def _cauchy(scale: float) -> tuple:
-    """The spread that makes a normal coefficient Cauchy. It starts wide, to let data speak first."""
+    """The spread that makes a normal coefficient Cauchy. It starts wide, to let data speak."""
     return _learned(shape=0.5, scale=scale**2 / 2, start=(10 * scale) ** 2)
 
 

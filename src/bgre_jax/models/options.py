@@ -67,8 +67,8 @@ class Model:
     volatility
         Let the error variance depend on a unit's own past.
     season
-        Add a unit's seasonal pattern. ``True`` takes the season's length from the calendar, and
-        a number states it.
+        Add a unit's seasonal pattern. ``True`` takes the season's length from the calendar, or
+        from the data if they show one; a number states it.
     membership
         Prior probabilities of named groups: a DataFrame of units by groups, a path to one, or a
         `Column` whose values name the groups.

@@ -14,6 +14,7 @@ from bgre_jax.models.past import Past
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.series import (
     Series,
+    find_season,
     find_strata,
     outcome_scale,
     root_mean_square,
@@ -186,14 +187,13 @@ def make_data(
 
 
 def _past(series: Series, model: Model) -> Past:
-    season = series.season_length if model.season is True else int(model.season)
     return Past(
         lags=model.lags,
         n_regressors=series.x.shape[2],
         initial=model.initial,
         history=model.history,
         volatility=model.volatility,
-        season=season if season > 1 else 0,
+        season=find_season(series) if model.season is True else int(model.season),
     )
 
 

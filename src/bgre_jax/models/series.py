@@ -9,6 +9,8 @@ from bgre_jax.models.past import Memory, Past, replay
 
 _FAR_APART = 30.0
 _MAX_STRATA = 8
+_USUAL_SEASONS = (4, 7, 12, 52)
+_SEASON_UNITS = 10_000
 
 
 class Series(NamedTuple):
@@ -85,6 +87,40 @@ def variance_floor(series: Series, scale: float) -> float:
     quiet = float(np.quantile(squares[squares > 0], 0.05))
     repeats = (changes == 0).sum() > 0.01 * counts.sum() or ((squares == 0) & (counts > 1)).any()
     return max((0.5 if repeats else 1e-6) * quiet, 1e-24)
+
+
+def find_season(series: Series) -> int:
+    """The season's length: the calendar's, or for bare counts of periods the data's, or 0.
+
+    A usual length is taken if changes that far apart are clearly alike, and more so than those
+    one step nearer or farther. What all units share in a period counts once, as one series.
+    """
+    if series.season_length > 1:
+        return series.season_length
+    changes = series.changes()[:_SEASON_UNITS]
+    is_step = (np.diff(series.steps) == 1) & ~np.isnan(changes).all(0)
+    changes, steps = changes[:, is_step], series.steps[1:][is_step]
+    if not len(steps):
+        return 0
+    shared = np.nanmedian(changes, axis=0)
+    found = {0: 0.0}
+    for signs in np.sign(changes - shared), np.sign(shared - np.median(shared))[None]:
+        for length in _USUAL_SEASONS:
+            (before, _), (own, count), (after, _) = (
+                _likeness(signs, steps, length + offset) for offset in (-1, 0, 1)
+            )
+            excess = own - max((before + after) / 2, 0)
+            if excess > max(0.1, 3 / np.sqrt(count + 1)):
+                found[length] = max(excess * np.sqrt(count), found.get(length, 0))
+    return max(found, key=found.__getitem__)
+
+
+def _likeness(signs: np.ndarray, steps: np.ndarray, lag: int) -> tuple[float, int]:
+    """The mean product of signs that are `lag` steps apart, and the number of products."""
+    _, later, earlier = np.intersect1d(steps, steps + lag, return_indices=True)
+    products = signs[:, later] * signs[:, earlier]
+    products = products[~np.isnan(products)]
+    return products.sum() / max(products.size, 1), products.size
 
 
 def find_strata(series: Series, scale: float) -> np.ndarray | None:
