@@ -55,7 +55,7 @@ def _mix(word: Any) -> Any:
 def _stream(rng_key: Key) -> Stream:
     if isinstance(rng_key, Stream):
         return rng_key
-    if not jax.config.jax_enable_x64:
+    if not jax.enable_x64.value:
         raise RuntimeError("The samplers compute in float64: use `with jax.enable_x64(True):`.")
     if jnp.issubdtype(rng_key.dtype, jax.dtypes.prng_key):
         rng_key = jax.random.key_data(rng_key)

@@ -83,7 +83,7 @@ def program(
                 return named(**jax.tree.unflatten(tree, arrays), **dict(fixed))
 
             with precision():
-                device = jax.config.jax_default_device or jax.devices()[0]
+                device = jax.default_device.value or jax.devices()[0]
                 identity = (fixed, tree, tuple(map(jax.typeof, leaves)), device)
                 with locks.setdefault(identity, threading.Lock()):
                     if identity not in executables:
@@ -177,8 +177,9 @@ def _load(file: Path, device: Any) -> Any:
     if b"lapack_" in payload:
         # JAX binds the LAPACK routines when it first lowers one, which a hit would skip.
         jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), float))
+    code, arguments, results = pickle.loads(payload)
     return serialize_executable.deserialize_and_load(
-        *pickle.loads(payload), backend=device.client, execution_devices=[device]
+        code, arguments, results, backend=device.client, execution_devices=[device]
     )
 
 

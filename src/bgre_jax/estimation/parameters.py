@@ -61,7 +61,7 @@ def slope_draws(design: Design, *, common: Any, group: Any, unit: Any) -> list[n
     layout, slopes = design.past.layout(), []
     scopes = (design.common, common), (design.grouped, group), (design.unit, unit)
     for source in (*layout["lags"], *layout["regressors"]):
-        total = sum(
+        total: Any = sum(
             values[at] / columns.scale[at]
             for columns, values in scopes
             for at in np.flatnonzero((columns.source == source) & np.isinf(columns.high))

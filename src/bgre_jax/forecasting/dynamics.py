@@ -12,6 +12,7 @@ from bgre_jax._runtime import program
 from bgre_jax.forecasting.posterior import UnitDraws
 from bgre_jax.models.design import Design
 from bgre_jax.models.past import Memory, raw_columns, remember
+from bgre_jax.models.state import Values
 
 
 class SharedDraws(NamedTuple):
@@ -85,7 +86,7 @@ def normal_components(
 
 @program(static=["paired"])
 def simulate(
-    key: Array,
+    key: Values,
     design: Design,
     shared: SharedDraws,
     units: UnitDraws,

@@ -12,7 +12,7 @@ from bgre_jax.forecasting.posterior import Posterior, UnitDraws, unit_draws
 from bgre_jax.models.likelihood import group_log_likelihood
 from bgre_jax.models.problem import make_data, usable_rows
 from bgre_jax.models.series import Series, run_through
-from bgre_jax.models.state import UNIT_FIELDS, State, Target
+from bgre_jax.models.state import UNIT_FIELDS, State, Target, Values
 from bgre_jax.samplers import errors
 from bgre_jax.samplers.coefficients import draw_unit_coefficients
 from bgre_jax.samplers.labels import log_label_prior
@@ -58,7 +58,7 @@ def place_newcomers(
 
 
 @program()
-def _place(key: Array, states: State, target: Target, gaps: Array, periods: Array) -> State:
+def _place(key: Values, states: State, target: Target, gaps: Values, periods: Values) -> State:
     def place(numbered: tuple[Array, State]) -> State:
         (key_slots, key_units), state = split(fold_in(key, numbered[0])), numbered[1]
         fitted = target._replace(data=target.data._replace(gaps=gaps))

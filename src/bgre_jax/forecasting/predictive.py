@@ -77,6 +77,7 @@ class ModelPredictive:
     def components(self, rows: np.ndarray) -> Mixture:
         """The mixtures of some units, with `loc` and `scale` of shape (len(rows), H, S)."""
         shared, parts = self._shared(self._draws), []
+        result: tuple[jax.Array, ...]
         for count, units, origin in self._blocks(rows, self._draws):
             if self._is_exact:
                 result = dynamics.normal_components(self._design, shared, units, origin)

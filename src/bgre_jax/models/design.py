@@ -59,7 +59,7 @@ class Design(NamedTuple):
 
     def at_last_period(self) -> "Design":
         """The design of the last fitted period alone."""
-        scopes = [scope._replace(centre=scope.centre[:, -1:]) for scope in self[-4:]]  # type: ignore[union-attr]
+        scopes = [scope._replace(centre=scope.centre[:, -1:]) for scope in self[-4:]]
         return Design(
             self.past, self.location, self.scale, self.centre[-1:], self.steps[-1:], *scopes
         )

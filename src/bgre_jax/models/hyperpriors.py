@@ -145,7 +145,7 @@ def build_hyperprior(
         n_named=np.int32(n_named),
         **_variance_fields(prior, scales),
         **_concentration_fields(prior, scales.n_units),
-    )  # type: ignore[arg-type]
+    )
 
 
 class _Rules(NamedTuple):

@@ -46,7 +46,7 @@ def with_parameters(state: State, parameters: Parameters, target: Target) -> Sta
     if "variance" in fields:
         fields["variance"] = jnp.broadcast_to(fields["variance"], state.variance.shape)
     if "breaks" in parameters:
-        concentration = fields.get("concentration", state.concentration)
+        concentration: Any = fields.get("concentration", state.concentration)
         fields["log_weights"] = stick_weights(parameters["breaks"], concentration, target)
     return state._replace(**fields)
 

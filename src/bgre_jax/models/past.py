@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bgre_jax._runtime import program
+from bgre_jax.models.state import Values
 
 _WINDOW = 7
 _FADE = 0.65
@@ -82,22 +83,22 @@ class _Mean(NamedTuple):
     """A running mean, in which earlier values may fade."""
 
     total: Array
-    count: Array
+    weight: Array
 
     def add(self, value: Array, fade: float = 1.0) -> "_Mean":
         is_known = ~jnp.isnan(value)
         return _Mean(
             jnp.where(is_known, fade * self.total + value, self.total),
-            jnp.where(is_known, fade * self.count + 1, self.count),
+            jnp.where(is_known, fade * self.weight + 1, self.weight),
         )
 
     @property
     def value(self) -> Array:
-        return self.total / self.count
+        return self.total / self.weight
 
     def deviation(self, overall: Array) -> Array:
         """The mean less another, shrunk by one observation, and NaN before any."""
-        return (self.value - overall) * self.count / (self.count + 1)
+        return (self.value - overall) * self.weight / (self.weight + 1)
 
 
 class Memory(NamedTuple):
@@ -185,7 +186,7 @@ def remember(memory: Memory, outcome: Array, regressors: Array, step: Array, pas
 
 
 @program()
-def replay(past: Past, outcome: Array, regressors: Array, steps: Array) -> tuple[Array, Memory]:
+def replay(past: Past, outcome: Values, regressors: Values, steps: Values) -> tuple[Array, Memory]:
     """Run through a panel: give (F, T, N) raw columns, and the memory after the last period.
 
     `outcome` is (T, N), `regressors` is (p, T, N), and `steps` are the periods' calendar steps.

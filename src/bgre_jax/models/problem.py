@@ -167,7 +167,7 @@ def make_data(
 
     is_plain = structure.path is None and structure.errors == "normal" and not structure.shocks
     if is_plain and not len(design.volatility.source) and len(columns) < shape[0]:
-        columns = np.linalg.qr(columns.T, mode="r").T
+        columns = np.transpose(np.linalg.qr(columns.T, mode="r"))
         weight, gaps = np.ones(columns.shape[1:]), np.ones(columns.shape[1], int)
         shape = len(columns), shape[1]
     edges = np.cumsum([len(part) for part in parts])
@@ -182,8 +182,9 @@ def make_data(
         "n_rows": pad_to(rows.sum(0).astype(float), shape[1:]),
         "active": np.arange(shape[1]) < n_units,
         "gaps": pad_to(gaps.astype(np.int32), shape[:1]),
+        **dict.fromkeys(["membership", "known", "strata", "guide"]),
     }
-    return Data(**arrays, **dict.fromkeys(["membership", "known", "strata", "guide"]))
+    return Data(**arrays)
 
 
 def _past(series: Series, model: Model) -> Past:

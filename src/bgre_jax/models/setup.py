@@ -44,7 +44,7 @@ def select(panel: Panel, model: Model) -> Selection:
             "slopes='unit' needs a regressor, and the formula has none that can be used. "
             "Add one, or use slopes='common'."
         )
-    grouping = read_grouping(model, panel, sample.rows.any(1))
+    grouping = read_grouping(model, panel, sample.rows.sum(1) > 0)
     return Selection(sample.columns, grouping, (*sample.notes, *grouping.notes))
 
 

@@ -20,8 +20,9 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
-from jax import Array
 
+Values: TypeAlias = Any
+"""An array: JAX's inside a compiled program, and NumPy's before and after one."""
 Part: TypeAlias = Any
 """An array, or None in a model whose `Structure` lacks that part."""
 
@@ -87,15 +88,15 @@ class Data(NamedTuple):
     guide : Guide
     """
 
-    outcome: Array
-    grouped: Array
-    common: Array
-    unit: Array
-    volatility: Array
-    weight: Array
-    n_rows: Array
-    active: Array
-    gaps: Array
+    outcome: Values
+    grouped: Values
+    common: Values
+    unit: Values
+    volatility: Values
+    weight: Values
+    n_rows: Values
+    active: Values
+    gaps: Values
     membership: Part
     known: Part
     strata: Part
@@ -113,9 +114,9 @@ class Guide(NamedTuple):
         Their sum of squares around the unit's own mean.
     """
 
-    count: Array
-    mean: Array
-    scatter: Array
+    count: Values
+    mean: Values
+    scatter: Values
 
 
 class Spread(NamedTuple):
@@ -124,10 +125,10 @@ class Spread(NamedTuple):
     Where a variance is learned, `value` is where chains start. All fields have one shape.
     """
 
-    value: Array
-    shape: Array
-    scale: Array
-    learned: Array
+    value: Values
+    shape: Values
+    scale: Values
+    learned: Values
 
 
 class Hyperprior(NamedTuple):
@@ -163,24 +164,24 @@ class Hyperprior(NamedTuple):
         groups of a finite or known partition, and those of a membership table.
     """
 
-    common_mean: Array
+    common_mean: Values
     common: Spread
-    group_mean: Array
-    group_mean_variance: Array
+    group_mean: Values
+    group_mean_variance: Values
     group: Spread
     unit: Spread
     path: Spread
-    path_profile: Array
+    path_profile: Values
     shock: Spread
-    variance_shape: Array
-    variance_scale: Array
-    variance_floor: Array
-    variance_scale_learned: Array
-    variance_log_mass: Array
-    concentration_shape: Array
-    concentration_rate: Array
-    concentration_learned: Array
-    n_named: Array
+    variance_shape: Values
+    variance_scale: Values
+    variance_floor: Values
+    variance_scale_learned: Values
+    variance_log_mass: Values
+    concentration_shape: Values
+    concentration_rate: Values
+    concentration_learned: Values
+    n_named: Values
 
 
 class Target(NamedTuple):
@@ -227,21 +228,21 @@ class State(NamedTuple):
         For ordered sticks, the logs of each stick :math:`V_k` and of :math:`1 - V_k`.
     """
 
-    clock: Array
-    labels: Array
-    sizes: Array
-    log_weights: Array
-    concentration: Array
-    common: Array
-    group: Array
-    unit: Array
-    variance: Array
-    common_variance: Array
-    group_mean: Array
-    group_variance: Array
-    unit_variance: Array
-    variance_scale: Array
-    volatility: Array
+    clock: Values
+    labels: Values
+    sizes: Values
+    log_weights: Values
+    concentration: Values
+    common: Values
+    group: Values
+    unit: Values
+    variance: Values
+    common_variance: Values
+    group_mean: Values
+    group_variance: Values
+    unit_variance: Values
+    variance_scale: Values
+    volatility: Values
     path: Part = None
     path_variance: Part = None
     shocks: Part = None

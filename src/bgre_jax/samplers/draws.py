@@ -62,5 +62,6 @@ def join(parts: Sequence[Draws], axis: int) -> Draws:
     """Join draws along the chains (axis 0) or the draws (axis 1), whatever their capacities."""
     capacity = max(part.states.sizes.shape[-1] for part in parts)
     arrays = [(grow(part.states, capacity), part.unit_means, part.stats) for part in parts]
-    joined = jax.tree.map(lambda *values: np.concatenate(values, axis), *arrays)
-    return Draws(*joined, parts[0].stride, parts[0].thin, any(part.crowded for part in parts))
+    states, unit_means, stats = jax.tree.map(lambda *values: np.concatenate(values, axis), *arrays)
+    crowded = any(part.crowded for part in parts)
+    return Draws(states, unit_means, stats, parts[0].stride, parts[0].thin, crowded)

@@ -11,7 +11,7 @@ from jax import Array
 from bgre_jax._random import fold_in
 from bgre_jax._runtime import program
 from bgre_jax._xla import QUICK_COMPILATION
-from bgre_jax.models.state import ROW_FIELDS, State, Target
+from bgre_jax.models.state import ROW_FIELDS, State, Target, Values
 from bgre_jax.samplers.sweep import Sweep, SweepInfo, gibbs
 
 CPU_OPTIONS = {
@@ -53,19 +53,20 @@ class Stretch(NamedTuple):
         leaves, tree = jax.tree.flatten(_recorded(self.state))
         edges = np.cumsum([math.prod(leaf.shape[1:]) for leaf in leaves])
         parts = np.split(np.asarray(self.records)[:, :count], edges[:-1], axis=2)
-        return tree.unflatten(
+        fields = [
             part.astype(leaf.dtype, copy=False).reshape(*part.shape[:2], *leaf.shape[1:])
             for part, leaf in zip(parts, leaves, strict=True)
-        )
+        ]
+        return jax.tree.unflatten(tree, fields)
 
 
 @program(static=["sweep", "length"], cpu_options=CPU_OPTIONS)
 def advance(
     targets: Target,
     states: State,
-    keys: Array,
-    n_records: Array,
-    thin: Array,
+    keys: Values,
+    n_records: Values,
+    thin: Values,
     *,
     sweep: Sweep | None,
     length: int,

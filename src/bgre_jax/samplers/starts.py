@@ -6,12 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from bgre_jax._padding import pad_to
 from bgre_jax._runtime import program
 from bgre_jax.models.mode import mode_labels
-from bgre_jax.models.state import GROUP_FIELDS, State, Target
+from bgre_jax.models.state import GROUP_FIELDS, State, Target, Values
 from bgre_jax.samplers.allocation import within_variance
 from bgre_jax.samplers.labels import with_labels
 from bgre_jax.samplers.weights import can_grow
@@ -21,7 +20,7 @@ _SPARE_SLOTS = 4
 
 
 @program(static=["capacity"])
-def initial_state(target: Target, labels: Array, *, capacity: int) -> State:
+def initial_state(target: Target, labels: Values, *, capacity: int) -> State:
     """A state with these labels, or the known ones, from which a sweep can start.
 
     A sweep draws the coefficients first, so only the variances need sensible values.

@@ -178,7 +178,7 @@ def gibbs(target: Target, sweep: Sweep | None = None, capacity: int = 32) -> "Sa
             overflow |= getattr(info, "overflow", False)
         return state._replace(clock=state.clock + 1), SweepInfo(overflow, infos)
 
-    return SamplingAlgorithm(init, step)  # type: ignore[arg-type]
+    return SamplingAlgorithm(init, step)
 
 
 def _changes(before: State, after: State) -> dict[str, Array]:
