@@ -40,7 +40,9 @@ def sweep_seconds(target: Target, capacity: int) -> float:
     width = len(data.common) + len(data.grouped) + len(data.unit) + 1
     per_row = capacity * (1 + 3 * len(data.unit) ** 2) / 2 + 4 * width + width**2 / 8
     per_row += 150 * (target.structure.errors != "normal")
-    return 3e-5 + 1e-9 * data.outcome.shape[1] * (4 * capacity + len(data.outcome) * per_row)
+    parts = target.structure.errors != "normal", target.structure.shocks, len(data.volatility) > 0
+    fixed = 3e-5 + 1e-4 * sum(parts)
+    return fixed + 1e-9 * data.outcome.shape[1] * (4 * capacity + len(data.outcome) * per_row)
 
 
 class Runner:
