@@ -96,6 +96,27 @@ def test_a_stated_prior_is_in_the_units_of_the_data():
     assert "Normal(0.25, 0.0001)" in repr(fit)
 
 
+def test_a_prior_that_would_be_ignored_is_refused():
+    prior = bg.Prior(expected_groups=3)
+    with pytest.raises(bg.InputError, match="expected_groups would be ignored"):
+        quiet_fit(FORMULA, firms(), model="pooled", prior=prior)
+    with pytest.raises(bg.InputError, match="expected_groups would be ignored"):
+        bg.backtest(FORMULA, firms(), unit="firm", time="year", models=["pooled"], prior=prior)
+
+
+def test_a_level_is_any_real_probability():
+    fit = fit_firms("ti-hetero")
+    pd.testing.assert_frame_equal(fit.summary(np.float32(0.5)), fit.summary(0.5))
+    with pytest.raises(bg.InputError, match=r"give 0\.95"):
+        fit.summary(95)
+
+
+def test_future_frame_does_not_ask_for_a_dropped_regressor():
+    table = firms().assign(twice=lambda table: 2 * table["value"])
+    fit = quiet_fit(f"{FORMULA} + lag(twice)", table, model="ti-hetero")
+    assert list(fit.future_frame(2)) == ["firm", "year", "value"]
+
+
 def test_draws_depend_on_the_seed_and_not_on_the_order_of_rows():
     table, settings = firms().sample(frac=1, random_state=0), dict(jax.config.values)
     before = table.copy()

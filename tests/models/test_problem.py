@@ -6,8 +6,12 @@ import pytest
 
 import bgre_jax as bg
 from bgre_jax.models import prepare
+from bgre_jax.models.design import Term, column_names, stack_terms
 from bgre_jax.models.past import HISTORY, SEASON, Past
+from bgre_jax.models.prior import refuse_unused
 from bgre_jax.models.series import Series, find_season, find_strata, run_through, variance_floor
+from bgre_jax.models.setup import select
+from bgre_jax.panel import build_panel
 from tests.estimation.small_fits import FORMULA, firms
 
 KEYS = {"unit": "firm", "time": "year"}
@@ -84,6 +88,34 @@ def test_a_season_is_found_in_bare_counts_of_periods(length):
     assert find_season(Series(y, np.zeros((50, 30, 0)), steps)) == length
 
 
+def test_a_season_that_the_calendar_does_not_give_is_noted():
+    def notes(table, season):
+        return select(build_panel("invest", table, **KEYS), bg.Model(season=season)).notes
+
+    table = firms()
+    assert "no season" in notes(table, True)[0]
+    assert notes(table, 4) == notes(table, False) == ()
+    table["invest"] += 50 * np.sin(table.index // 9 + np.pi / 2 * table["year"])
+    assert notes(table, True) == ("Took a season of 4 periods from the data.",)
+
+
+def test_a_shared_prior_needs_only_one_model_that_honours_it():
+    flat, prior = bg.CATALOGUE["flat"].replace(lags=0), bg.Prior(concentration=np.int64(2))
+    refuse_unused(bg.Prior("paper"), [flat], has_regressors=False)
+    refuse_unused(prior, [flat, bg.Model()], has_regressors=False)
+    with pytest.raises(bg.InputError, match="concentration would be ignored"):
+        refuse_unused(prior, [flat], has_regressors=False)
+
+
+def test_a_regressor_named_like_a_term_of_the_past_makes_no_bend():
+    past = Past(lags=1, n_regressors=2, initial=True, history=True)
+    change = Term("history", past.layout()["history"][0], high=1.0)
+    terms = [Term("lags", 1), Term("regressors", 2), Term("regressors", 3), Term("initial", 4)]
+    terms += [change, change._replace(low=0.0), Term("history", 1, high=1.0)]
+    names = column_names(stack_terms(terms, 1), past, ["initial", "level"])
+    assert names[3:] == ["initial", "change", "change, bend 1", "level, bend 1"]
+
+
 def test_the_variance_floor_rises_only_where_outcomes_repeat():
     y = np.random.default_rng(0).normal(size=(40, 30))
     series = Series(y, np.zeros((*y.shape, 0)), np.arange(30))
@@ -105,6 +137,11 @@ def test_the_variance_floor_rises_only_where_outcomes_repeat():
         ({"model": "auto"}, "pool"),
         ({"prior": bg.Prior(rho=([0, 0, 0], 1))}, "3 entries"),
         ({"prior": bg.Prior(expected_groups=30)}, "below the number of units"),
+        ({"prior": bg.Prior(slopes=(0, 1))}, "slopes would be ignored"),
+        ({"model": bg.Model(lags=0), "prior": bg.Prior(rho=(0, 1))}, "rho would be ignored"),
+        ({"model": "flat", "prior": bg.Prior(effects=(0, 1))}, "effects would be ignored"),
+        ({"model": "pooled", "prior": bg.Prior(concentration=1)}, "concentration would be"),
+        ({"model": bg.Model(groups=2), "prior": bg.Prior(expected_groups=2)}, "groups would be"),
     ],
 )
 def test_what_does_not_suit_the_panel_is_refused(options, message):

@@ -14,7 +14,7 @@ from bgre_jax.errors import InputError
 from bgre_jax.estimation.fitting import Plan, columns_to_keep, fit_panel, members_of
 from bgre_jax.forecasting import checks
 from bgre_jax.forecasting.subjects import Subjects
-from bgre_jax.models.prior import as_prior
+from bgre_jax.models.prior import as_prior, refuse_unused
 from bgre_jax.models.setup import select
 from bgre_jax.panel import Outlook, Panel, future_frame, look_ahead
 from bgre_jax.panel.messages import count, listing, quoted
@@ -64,6 +64,8 @@ class Job:
         self._plan = Plan(**settings, checkpoint=fit.checkpoint)
         columns = [*columns_to_keep(self._model), *keep, *(ahead.total_by or ())]
         self.panel = reading.panel_of(file, data, columns)
+        models = members_of(self._model).values()
+        refuse_unused(self._prior, models, has_regressors=bool(self.panel.terms))
 
     def check_forecast(self, ahead: flags.ForecastFlags) -> Outlook:
         """Refuse a forecast that some member could not make. Gives the first member's outlook."""

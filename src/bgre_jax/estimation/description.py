@@ -5,20 +5,20 @@ import numpy as np
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.models.catalogue import model_name
 from bgre_jax.models.hyperpriors import in_force
+from bgre_jax.panel.messages import count
 
 
 def describe_fit(estimate: Estimate) -> dict[str, str]:
     """The formula, data, model and sampling of an estimate, as labelled lines."""
     panel, posterior, settings = estimate.panel, estimate.posterior, estimate.settings
     first, last = panel.periods(posterior.design.steps[[0, -1]])
-    thin = posterior.draws.thin
     return {
         "formula": panel.formula,
-        "data": f"{len(posterior.units):,} units, {len(posterior.design.steps):,} fitted periods "
-        f"from {first} to {last}",
+        "data": f"{count(len(posterior.units), 'unit')}, "
+        f"{count(len(posterior.design.steps), 'fitted period')} from {first} to {last}",
         "model": model_name(estimate.model),
-        "sampling": f"{settings.chains} chains of {settings.draws:,} draws, "
-        f"{thin} sweep{'s' * (thin > 1)} apart; seed {estimate.seed}",
+        "sampling": f"{count(settings.chains, 'chain')} of {count(settings.draws, 'draw')}, "
+        f"{count(posterior.draws.thin, 'sweep')} apart; seed {estimate.seed}",
     }
 
 

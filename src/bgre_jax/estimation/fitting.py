@@ -21,7 +21,7 @@ from bgre_jax.forecasting.posterior import Posterior
 from bgre_jax.models.catalogue import as_model, model_name
 from bgre_jax.models.grouping import label_columns
 from bgre_jax.models.options import Model, Pool
-from bgre_jax.models.prior import Prior, as_prior
+from bgre_jax.models.prior import Prior, as_prior, refuse_unused
 from bgre_jax.models.problem import Problem, build_problem
 from bgre_jax.models.setup import Selection, select, series_of
 from bgre_jax.panel import Panel, build_panel
@@ -93,6 +93,7 @@ def fit(
     chosen, stated = as_model(model), as_prior(prior)
     plan = Plan(chains, draws, warmup, thin, seed, progress, sweep, checkpoint)
     panel = build_panel(formula, data, unit=unit, time=time, keep=columns_to_keep(chosen))
+    refuse_unused(stated, members_of(chosen).values(), has_regressors=bool(panel.terms))
     result = fit_panel(panel, chosen, stated, plan)
     if result.warnings:
         warnings.warn(" ".join(result.warnings), ConvergenceWarning, stacklevel=2)

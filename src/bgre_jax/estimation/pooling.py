@@ -99,8 +99,7 @@ def _learned(estimates: dict[str, Estimate]) -> np.ndarray:
     by_period: list[np.ndarray] = []
     for back in range(_HELD_OUT):
         try:
-            earlier = Fit({name: _refit(estimate, back) for name, estimate in estimates.items()})
-            outlook, predictives = earlier._predict(1, _next_rows(estimates, back), None)
+            by_period.append(_weights_in_period(estimates, back))
         except InputError as error:
             if by_period:
                 break
@@ -108,11 +107,20 @@ def _learned(estimates: dict[str, Estimate]) -> np.ndarray:
                 f"Weights cannot be learned, since the last period cannot be held out: {error} "
                 "Or use equal weights."
             ) from error
-        actual = outlook.panel.outcomes(_next_rows(estimates, back), outlook.steps)[outlook.units]
-        rows = np.flatnonzero(~np.isnan(actual[:, 0]))
-        rows = rows[:: -(-len(rows) // _SCORED_UNITS)]
-        by_period.append(learn_weights([one.components(rows) for one in predictives], actual[rows]))
     return np.mean(by_period, axis=0)
+
+
+def _weights_in_period(estimates: dict[str, Estimate], back: int) -> np.ndarray:
+    """The weights that best forecast the period `back` steps before the last."""
+    earlier = Fit({name: _refit(estimate, back) for name, estimate in estimates.items()})
+    held_out = _next_rows(estimates, back)
+    outlook, predictives = earlier._predict(1, held_out, None)
+    actual = outlook.panel.outcomes(held_out, outlook.steps)[outlook.units]
+    rows = np.flatnonzero(~np.isnan(actual[:, 0]))
+    if not len(rows):
+        raise InputError("No unit has outcomes both in it and in the period before. Fill the gap.")
+    rows = rows[:: -(-len(rows) // _SCORED_UNITS)]
+    return learn_weights([one.components(rows) for one in predictives], actual[rows])
 
 
 def _refit(estimate: Estimate, back: int) -> Estimate:

@@ -148,8 +148,11 @@ class Fit:
 
     def future_frame(self, horizon: int = 1) -> pd.DataFrame:
         """The rows and empty columns that `forecast` needs as `future`."""
-        panels = {id(estimate.panel): estimate.panel for estimate in self._estimates.values()}
-        frames = [future_frame(panel, horizon) for panel in panels.values()]
+        needs = {
+            (id(estimate.panel), *estimate.selection.columns): estimate
+            for estimate in self._estimates.values()
+        }
+        frames = [future_frame(one.panel, horizon, one.selection.columns) for one in needs.values()]
         keys = [*self._first.panel.unit_names, *self._first.panel.time_names]
         return reduce(
             lambda left, right: left.merge(

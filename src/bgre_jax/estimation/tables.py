@@ -12,6 +12,7 @@ from bgre_jax.estimation import partition
 from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.estimation.parameters import at_zero, effect_draws, slope_draws
+from bgre_jax.forecasting.checks import probability
 from bgre_jax.forecasting.posterior import unit_draws
 from bgre_jax.panel.messages import listing
 
@@ -20,11 +21,7 @@ _VALUES_AT_ONCE = 2**22
 
 def describe(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
     """The mean, sd and central interval over the first axis, flattened over the others."""
-    if not isinstance(level, float) or not 0 < level < 1:
-        raise InputError(
-            f"level must be a probability between 0 and 1, such as 0.95, not {level!r}."
-        )
-    draws = draws.reshape(len(draws), -1)
+    level, draws = probability("level", level), draws.reshape(len(draws), -1)
     lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
     sd = draws.std(0, ddof=min(len(draws) - 1, 1))
     return {"mean": draws.mean(0), "sd": sd, "lower": lower, "upper": upper}

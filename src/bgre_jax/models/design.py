@@ -1,5 +1,6 @@
 """The one definition of a model's columns: which raw ones, how bounded, centred and scaled."""
 
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -189,10 +190,12 @@ def column_names(columns: Columns, past: Past, regressors: list[str]) -> list[st
         "volatility": [f"volatility: {name}" for name in VOLATILITY],
     }
     raw = [names[kind][j] for kind, span in past.layout().items() for j in range(len(span))]
-    lags, result = past.layout()["lags"], list[str]()
-    for source, high in zip(columns.source, columns.high, strict=True):
-        name = "level" if source in lags and np.isfinite(high) else raw[source]
-        if name == "level" or name in result:
-            name = f"{name}, bend {1 + sum(other.startswith(f'{name}, bend') for other in result)}"
+    lags, result, bends = past.layout()["lags"], [], Counter[int]()
+    for at, (source, high) in enumerate(zip(columns.source, columns.high, strict=True)):
+        is_level = source in lags and np.isfinite(high)
+        name = "level" if is_level else raw[source]
+        if is_level or source in columns.source[:at]:
+            bends[source] += 1
+            name = f"{name}, bend {bends[source]}"
         result.append(name)
     return result

@@ -2,15 +2,17 @@
 
 import dataclasses
 import math
+import numbers
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any, Literal
 
 from bgre_jax._checks import check_choice
 from bgre_jax.errors import InputError
+from bgre_jax.models.options import Model
 
 _FAMILIES = {
     "Normal": ("loc", "scale"),
@@ -84,6 +86,25 @@ def as_prior(prior: str | os.PathLike[str] | Prior) -> Prior:
     return Prior(prior)  # type: ignore[arg-type]
 
 
+def refuse_unused(prior: Prior, models: Collection[Model], *, has_regressors: bool) -> None:
+    """Refuse a field that is set, and that none of the models which share the prior can honour."""
+    has_process = any(model.partition in ("dp", "table") for model in models)
+    has_effects = any(m.unit_effects != "flat" or m.effects == "varying" for m in models)
+    needs = {
+        "rho": (any(model.lags for model in models), "lags of at least 1"),
+        "slopes": (has_regressors, "a regressor in the formula"),
+        "effects": (has_effects, "group effects that unit_effects='flat' does not absorb"),
+        "concentration": (has_process, "groups='dp'"),
+        "expected_groups": (has_process, "groups='dp'"),
+    }
+    for name, (is_met, need) in needs.items():
+        if getattr(prior, name) is not None and not is_met:
+            raise InputError(
+                f"The prior's {name} would be ignored, since it needs {need}. "
+                "Leave it unset, or change the model."
+            )
+
+
 def _read_toml(path: Path) -> Mapping[str, Any]:
     try:
         return tomllib.loads(path.read_text(encoding="utf-8-sig"))
@@ -109,7 +130,7 @@ def _checked(name: str, value: Any) -> Any:
         return _number(name, value, 1.0)
     if name == "variance_floor":
         return 0.0 if value == 0 else _number(name, value, 0.0)
-    if name == "concentration" and isinstance(value, int | float):
+    if name == "concentration" and isinstance(value, numbers.Real):
         return _number(name, value, 0.0)
     pair = _pair(name, value, "InverseGamma" if name == "variance" else "Gamma")
     return tuple(_number(name, entry, 0.0) for entry in pair)

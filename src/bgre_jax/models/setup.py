@@ -8,9 +8,9 @@ from bgre_jax.errors import InputError
 from bgre_jax.models.catalogue import as_model
 from bgre_jax.models.grouping import Grouping, label_columns, read_grouping
 from bgre_jax.models.options import Model, Pool
-from bgre_jax.models.prior import Prior, as_prior
+from bgre_jax.models.prior import Prior, as_prior, refuse_unused
 from bgre_jax.models.problem import Problem, build_problem
-from bgre_jax.models.series import Series
+from bgre_jax.models.series import Series, find_season
 from bgre_jax.panel import Panel, build_panel, select_sample
 
 
@@ -45,7 +45,17 @@ def select(panel: Panel, model: Model) -> Selection:
             "Add one, or use slopes='common'."
         )
     grouping = read_grouping(model, panel, sample.rows.sum(1) > 0)
-    return Selection(sample.columns, grouping, (*sample.notes, *grouping.notes))
+    notes = *sample.notes, *grouping.notes, *_season_notes(panel, model)
+    return Selection(sample.columns, grouping, notes)
+
+
+def _season_notes(panel: Panel, model: Model) -> tuple[str, ...]:
+    """What came of ``season=True``, where the calendar does not settle it."""
+    if model.season is not True or panel.season_length > 1:
+        return ()
+    if length := find_season(series_of(panel, np.arange(0))):
+        return (f"Took a season of {length} periods from the data.",)
+    return ("Found no season in the calendar or the data, so there are no seasonal terms.",)
 
 
 def series_of(panel: Panel, columns: np.ndarray) -> Series:
@@ -77,11 +87,13 @@ def prepare(
             "groups=fit.groups().set_index(unit)['group']."
         )
     panel = build_panel(formula, data, unit=unit, time=time, keep=label_columns(chosen))
+    stated = as_prior(prior)
+    refuse_unused(stated, [chosen], has_regressors=bool(panel.terms))
     columns, grouping, _ = select(panel, chosen)
     return build_problem(
         series_of(panel, columns),
         chosen,
-        as_prior(prior),
+        stated,
         known=grouping.known,
         membership=grouping.membership,
         stratify=False,

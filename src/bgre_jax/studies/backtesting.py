@@ -22,7 +22,7 @@ from bgre_jax.panel.messages import absent_column, count, listing, quoted
 from bgre_jax.studies.backtest_result import Backtest, score_rows
 from bgre_jax.studies.baselines import BASELINES
 from bgre_jax.studies.executors import check_executor, fit_counter, run_jobs
-from bgre_jax.studies.lineup import Entry, read_models
+from bgre_jax.studies.lineup import Entry, read_models, refuse_unused_priors
 from bgre_jax.studies.origins import (
     ROW_COLUMNS,
     Attempt,
@@ -104,6 +104,7 @@ def backtest(
     plan = Plan(chains, draws, warmup, thin, seed, progress=False)
     contest = Contest(entries, baseline, plan, probability("level", level), executor, progress)
     panel = build_panel(formula, data, unit=unit, time=time, keep=contest.columns_to_keep())
+    refuse_unused_priors(entries.values(), has_regressors=bool(panel.terms))
     known = [known_ahead] if isinstance(known_ahead, str) else list(known_ahead)
     result = contest.run(cut_origins(panel, origins, window, horizon, known))
     if result.warnings:

@@ -11,7 +11,7 @@ from bgre_jax.errors import InputError
 from bgre_jax.estimation.fitting import members_of
 from bgre_jax.models.catalogue import CATALOGUE, as_model, model_name
 from bgre_jax.models.options import Model, Pool
-from bgre_jax.models.prior import Prior, as_prior
+from bgre_jax.models.prior import Prior, as_prior, refuse_unused
 from bgre_jax.panel.messages import quoted
 
 
@@ -25,6 +25,16 @@ class Entry(NamedTuple):
 def read_models(models: Any, prior: Prior, own: Collection[str]) -> dict[str, Entry]:
     """The entries by label. Names in `own` come before the catalogue's, and stay names."""
     return {label: _entry(value, prior, own) for label, value in labelled(models, "models").items()}
+
+
+def refuse_unused_priors(entries: Collection[Entry], *, has_regressors: bool) -> None:
+    """Refuse a prior with a field that none of the models which share it can honour."""
+    sharing: dict[Prior, list[Model]] = {}
+    for model, prior in entries:
+        if not isinstance(model, str):
+            sharing.setdefault(prior, []).extend(members_of(model).values())
+    for prior, models in sharing.items():
+        refuse_unused(prior, models, has_regressors=has_regressors)
 
 
 def labelled(values: Any, argument: str) -> dict[str, Any]:
