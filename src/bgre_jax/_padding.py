@@ -11,6 +11,16 @@ def padded_size(size: int, least_step: int) -> int:
     return max(-(-size // step), 1) * int(step)
 
 
+def power_of_two_above(size: int) -> int:
+    """The least power of two that is at least `size`, which is positive."""
+    return 1 << int(size - 1).bit_length()
+
+
+def power_of_two_below(size: int) -> int:
+    """The greatest power of two that is at most `size`, or 1 if there is none."""
+    return 1 << (max(int(size), 1).bit_length() - 1)
+
+
 def pad_to(array: np.ndarray, shape: tuple[int, ...], fill: Any = 0) -> np.ndarray:
     """Extend the last axes of `array` to `shape`, at their ends."""
     kept = array.ndim - len(shape)

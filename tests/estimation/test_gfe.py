@@ -125,7 +125,7 @@ def test_criteria_choose_the_groups(result):
         ({"groups": "bic", "lags": 11}, "too few for BIC"),
         ({"groups": 2, "algorithm": "em"}, '"vns" or "iterative"'),
         ({"groups": 2, "algorithm": "iterative", "jumps": 3}, "no `jumps`"),
-        ({"groups": 2, "starts": 0}, "starts=0"),
+        ({"groups": 2, "starts": 0}, "starts must be a whole number"),
     ],
 )
 def test_refusals(options, message):

@@ -4,7 +4,7 @@ import numpy as np
 
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.models.catalogue import model_name
-from bgre_jax.models.hyperpriors import in_force
+from bgre_jax.models.prior import in_force
 from bgre_jax.panel.messages import count
 
 

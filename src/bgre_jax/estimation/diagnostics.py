@@ -10,6 +10,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
+from bgre_jax._padding import power_of_two_above
+
 _CHUNK = 2**22
 
 
@@ -81,7 +83,7 @@ def _ess(chains: np.ndarray) -> np.ndarray:
     """Sum the autocorrelations by Geyer's initial monotone sequence."""
     n_series, n_chains, n_draws = chains.shape
     means = chains.mean(2, keepdims=True)
-    length = 2 ** (2 * n_draws - 1).bit_length()
+    length = power_of_two_above(2 * n_draws)
     power = (np.abs(np.fft.rfft(chains - means, length)) ** 2).mean(1)
     covariance = np.fft.irfft(power, length)[:, :n_draws] / n_draws
     within = covariance[:, :1] * n_draws / (n_draws - 1)

@@ -1,6 +1,6 @@
 """Checks of the arguments that users give to forecasts."""
 
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 from bgre_jax._memory import require_memory
@@ -30,13 +30,6 @@ def probability(name: str, value: Any) -> float:
             "For 95%, give 0.95."
         )
     return float(value)
-
-
-def whole_number(name: str, value: Any, least: int) -> int:
-    """An integer of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name}={quoted(value)} must be a whole number of at least {least}.")
-    return int(value)
 
 
 def column_names(by: Any) -> list[str]:

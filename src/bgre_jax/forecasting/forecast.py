@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bgre_jax._checks import check_whole
 from bgre_jax.errors import InputError
 from bgre_jax.forecasting import checks
 from bgre_jax.forecasting.base import Predictive, path_batches
@@ -101,11 +102,7 @@ class Forecast:
 
     def sample(self, n: int = 1000, seed: int = 0) -> pd.DataFrame:
         """`n` draws of every ``value``. Those with the same ``draw`` form one joint path."""
-        n, seed, marginals = (
-            checks.whole_number("n", n, 1),
-            checks.whole_number("seed", seed, 0),
-            self._marginals,
-        )
+        n, seed, marginals = check_whole("n", n, 1), check_whole("seed", seed, 0), self._marginals
         size = marginals.shape[0] * marginals.shape[1]
         checks.require_rows(n * size, "Take fewer draws, or use aggregate() for totals.")
         paths = np.concatenate([*path_batches(marginals.predictive, n, seed, size)])
@@ -207,9 +204,7 @@ class Forecast:
                 f'{remedy if panel.transform == "other" else "Forecast"} with scale="original".'
             )
         subjects, owners = self._subjects.grouped(checks.column_names(by))
-        totals = self._with(
-            subjects, self._marginals.summed(owners, checks.whole_number("seed", seed, 0))
-        )
+        totals = self._with(subjects, self._marginals.summed(owners, check_whole("seed", seed, 0)))
         if len(self.skipped) and not self._subjects.summed:
             totals._notes += (f"Totals leave out {count(len(self.skipped), 'skipped unit')}.",)
         return totals

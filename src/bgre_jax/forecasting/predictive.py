@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from bgre_jax._padding import power_of_two_below
 from bgre_jax._random import key_words
 from bgre_jax.errors import InputError
 from bgre_jax.forecasting import dynamics
@@ -60,7 +61,7 @@ class ModelPredictive:
 
         # Programs always see this many draws, so that the number stored does not shape them.
         affordable = max(_COMPONENTS_IN_ALL // len(posterior.units), 32)
-        self._width = min(most, 2 ** (affordable.bit_length() - 1))
+        self._width = min(most, power_of_two_below(affordable))
         copies = 1 if self._is_exact else 2
         self._states = posterior.draws.spaced(self._width // copies)
         self.n_components = len(self._states.clock) * copies
@@ -113,7 +114,7 @@ class ModelPredictive:
     ) -> Iterator[tuple[int, UnitDraws, dynamics.Origin]]:
         """Blocks of one size, the last filled with repeats: their real size, draws and origins."""
         horizon = self._regressors.shape[1]
-        size = 2 ** (max(_VALUES_AT_ONCE // (self._width * horizon), 1).bit_length() - 1)
+        size = power_of_two_below(_VALUES_AT_ONCE // (self._width * horizon))
         for start in range(0, len(rows), size):
             block = np.resize(rows[start : start + size], size)
             origin = dynamics.Origin(

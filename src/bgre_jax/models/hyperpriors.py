@@ -5,16 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bgre_jax.errors import InputError
-from bgre_jax.models.design import Term, mean_of
+from bgre_jax.models.design import Term
+from bgre_jax.models.effects import PAPER_UNIT_EFFECTS, Effects
 from bgre_jax.models.options import Model
-from bgre_jax.models.prior import Prior
+from bgre_jax.models.prior import Prior, entries
 from bgre_jax.models.state import Hyperprior, Spread
 
-PAPER = Prior("paper", rho=(0, 10), slopes=(0, 10), variance=(6, 5), concentration=(0.4, 10))
-"""The paper's prior, but for that of the effects, which depends on the data."""
-
-_PAPER_INFLATION = 200.0
-_PAPER_UNIT_EFFECTS = (3.0, 2.0)
 _SPREAD_SCALE = 0.01
 _SHRINKAGE, _SLOPE_SHRINKAGE = 0.015, 0.05
 _CONCENTRATION = (1.0, 10.0)
@@ -43,74 +39,6 @@ class Scales(NamedTuple):
     strata: float
     floor: float
     n_units: int
-
-
-class Effects(NamedTuple):
-    """A fixed normal prior of a group's effects, on columns that are not centred.
-
-    Their (T,) `mean`, and covariance ``diag(variance) + loadings.T @ loadings``. Constant effects
-    use the first entries, and have no loadings.
-    """
-
-    mean: np.ndarray
-    variance: np.ndarray
-    loadings: np.ndarray
-
-
-def in_force(prior: Prior) -> Prior:
-    """The prior with the fields that its base fixes filled in."""
-    if prior.base == "default":
-        return prior
-    settings = PAPER.settings() | {"variance_floor": 0.0} | prior.settings()
-    if prior.expected_groups is not None:
-        del settings["concentration"]
-    return Prior("paper", **settings)
-
-
-def fixes_effects(prior: Prior) -> bool:
-    """Whether the prior speaks of the effects themselves, so that columns cannot be centred."""
-    return prior.base == "paper" or prior.effects is not None
-
-
-def fixed_effects(
-    model: Model,
-    prior: Prior,
-    outcome: np.ndarray,
-    columns: np.ndarray,
-    rows: np.ndarray,
-    scale: float,
-) -> Effects:
-    """The user's prior of the effects, or else the paper's: pooled least squares, inflated.
-
-    `outcome` and `rows` are (T, N), and `columns` are the (p, T, N) lags and regressors.
-    """
-    n_periods, varying = len(rows), model.effects == "varying"
-    if prior.effects is not None:
-        mean, sd = (
-            _sequence("effects", value, n_periods if varying else 1, "period with its own effect")
-            for value in prior.effects
-        )
-        return Effects(mean / scale, (sd / scale) ** 2, np.zeros((0, n_periods)))
-
-    both = np.concatenate([columns, outcome[None]])
-    means = mean_of(both, rows, by_period=varying)
-    within = (both - means[..., None])[:, rows].T
-    sizes = np.linalg.norm(within[:, :-1], axis=0) + 1e-300
-    inverse = np.linalg.pinv(np.linalg.qr(within[:, :-1] / sizes, mode="r")) / sizes[:, None]
-    slopes = inverse @ inverse.T @ (within[:, :-1].T @ within[:, -1])
-    dof = max(len(within) - len(columns) - (n_periods if varying else 1), 1)
-    noise = max(((within[:, -1] - within[:, :-1] @ slopes) ** 2).sum() / dof, 1e-12)
-    is_pooled = model.partition == "none" and model.unit_effects is None
-    noise *= 1.0 if is_pooled else _PAPER_INFLATION
-
-    mean, loadings = means[-1] - slopes @ means[:-1], np.sqrt(noise) * inverse.T @ means[:-1]
-    if varying:
-        return Effects(mean, noise / rows.sum(1), loadings)
-    if model.partition == "none" and model.unit_effects == "normal":
-        # The paper gives the units' mean effect their own variance: here, its prior mean.
-        shape, spread = _PAPER_UNIT_EFFECTS
-        return Effects(mean, np.full(n_periods, spread / (shape - 1) / scale**2), loadings[:0])
-    return Effects(mean, noise / rows.sum() + (loadings**2).sum(0), loadings[:0])
 
 
 def build_hyperprior(
@@ -189,7 +117,7 @@ class _Rules(NamedTuple):
             return _fixed(self.stated[term.source][1])
         start = max(self.scales.effects, 0.1) if term.kind == "one" else 0.1
         if term.kind == "one" and self.prior.base == "paper":
-            shape, scale = _PAPER_UNIT_EFFECTS
+            shape, scale = PAPER_UNIT_EFFECTS
             return _learned(shape=shape, scale=scale / self.scales.outcome**2, start=start)
         return _learned(start=start)
 
@@ -220,7 +148,7 @@ def _stated_coefficients(
         columns = [term for term in terms["grouped"] + terms["common"] if term.kind == kind]
         if normal is None or not columns:
             continue
-        means, sds = (_sequence(name, value, len(columns), "column") for value in normal)
+        means, sds = (np.array(entries(name, value, len(columns), "column")) for value in normal)
         if kind == "lags" and np.ndim(normal[0]) == 0:
             means[1:] = 0.0
         for term, mean, sd in zip(columns, means, sds, strict=True):
@@ -279,15 +207,6 @@ def _rate_for_groups(expected: float, n_units: int, shape: float) -> float:
         return weights @ (concentration * counts) / weights.sum() - expected
 
     return float(np.exp(optimize.brentq(excess, -np.log(1e3 * n_units), 40.0)))
-
-
-def _sequence(name: str, value: Any, size: int, each: str) -> np.ndarray:
-    if np.ndim(value) and len(value) != size:
-        raise InputError(
-            f"The prior's {name} has {len(value)} entries. Give one number, or {size}: "
-            f"one for each {each}."
-        )
-    return np.full(size, value, float)
 
 
 def _fixed(value: float) -> tuple:

@@ -62,6 +62,16 @@ def skew_offset(state: State, data: Data) -> Array | float:
     return 0.0 if state.skew is None else state.skew * state.row_skew * data.weight
 
 
+def scaled_error(state: State, data: Data) -> Array:
+    """(R, N) The error over its scale, skew included."""
+    return residual(state, data) * inverse_scale(state, data)
+
+
+def scaled_noise(state: State, data: Data) -> Array:
+    """(R, N) The part of a standardised error that the latent skew leaves."""
+    return scaled_error(state, data) - skew_offset(state, data)
+
+
 class UnitFit(NamedTuple):
     """Each unit's regression of some whitened columns on its own, under their normal prior.
 

@@ -14,6 +14,15 @@ from bgre_jax._checks import check_choice
 from bgre_jax.errors import InputError
 from bgre_jax.models.options import Model
 
+_PAPER: dict[str, Any] = {
+    "rho": (0, 10),
+    "slopes": (0, 10),
+    "variance": (6, 5),
+    "concentration": (0.4, 10),
+    "variance_floor": 0.0,
+}
+"""The paper's prior, but for that of the effects, which depends on the data."""
+
 _FAMILIES = {
     "Normal": ("loc", "scale"),
     "InverseGamma": ("concentration", "rate"),
@@ -84,6 +93,28 @@ def as_prior(prior: str | os.PathLike[str] | Prior) -> Prior:
         return _from_settings(_read_toml(Path(prior)))
     check_choice("prior, if not a bg.Prior or a .toml file,", prior, ("default", "paper"))
     return Prior(prior)  # type: ignore[arg-type]
+
+
+def in_force(prior: Prior) -> Prior:
+    """The prior with the fields that its base fixes filled in."""
+    if prior.base == "default":
+        return prior
+    settings = _PAPER | prior.settings()
+    if prior.expected_groups is not None:
+        del settings["concentration"]
+    return Prior("paper", **settings)
+
+
+def entries(name: str, value: float | tuple[float, ...], size: int, each: str) -> tuple[float, ...]:
+    """A field's mean or sd as `size` numbers, one for `each` of something."""
+    if not isinstance(value, tuple):
+        return (value,) * size
+    if len(value) != size:
+        raise InputError(
+            f"The prior's {name} has {len(value)} entries. Give one number, or {size}: "
+            f"one for each {each}."
+        )
+    return value
 
 
 def refuse_unused(prior: Prior, models: Collection[Model], *, has_regressors: bool) -> None:

@@ -7,11 +7,12 @@ import numpy as np
 from bgre_jax._memory import require_memory
 from bgre_jax._padding import pad_to, padded_size
 from bgre_jax.errors import InputError
-from bgre_jax.models import hyperpriors
 from bgre_jax.models.design import Design, Term, choose_terms, mean_of, stack_terms
+from bgre_jax.models.effects import fixed_effects, fixes_effects
+from bgre_jax.models.hyperpriors import Scales, build_hyperprior
 from bgre_jax.models.options import Model
 from bgre_jax.models.past import Past
-from bgre_jax.models.prior import Prior
+from bgre_jax.models.prior import Prior, in_force
 from bgre_jax.models.series import (
     Series,
     find_season,
@@ -63,14 +64,14 @@ def build_problem(
     stratify
         Whether the default prior may keep apart units whose first outcomes are far apart.
     """
-    prior, past = hyperpriors.in_force(prior), _past(series, model)
+    prior, past = in_force(prior), _past(series, model)
     n_columns = max(span.stop for span in past.layout().values())
     require_memory(
         8 * 6 * series.y.size * (n_columns + 1),
         f"A fit of {len(series.y):,} units, {len(series.steps):,} periods and {n_columns} columns",
         "Use fewer periods, lags or regressors.",
     )
-    centred, scale = not hyperpriors.fixes_effects(prior), outcome_scale(series)
+    centred, scale = not fixes_effects(prior), outcome_scale(series)
     location = float(np.nanmean(series.y)) if centred else 0.0
     raw, _ = run_through(series, past, location, scale)
     outcome = (series.y.T - location) / scale
@@ -87,7 +88,7 @@ def build_problem(
     basic = raw[1 : past.layout()["regressors"].stop]
     effects, centre = None, mean_of(outcome, rows, by_period=model.effects == "varying")
     if not centred:
-        effects = hyperpriors.fixed_effects(model, prior, outcome, basic, rows, scale)
+        effects = fixed_effects(model, prior, outcome, basic, rows, scale)
         centre = np.broadcast_to(effects.mean, centre.shape)
         loadings = [Term("loading", 0, 1 - loading) for loading in effects.loadings]
         terms["grouped"][:1] = loadings or terms["grouped"][:1]
@@ -113,7 +114,7 @@ def build_problem(
 
     means = (guide.count * guide.mean).sum(0) / guide.count.sum(0)
     by_stratum = [0.0] if strata is None else np.bincount(strata, means) / np.bincount(strata)
-    scales = hyperpriors.Scales(
+    scales = Scales(
         outcome=scale,
         levels=max(root_mean_square(outcome[rows] - outcome[rows].mean()), 1.0),
         effects=float(means.var()),
@@ -122,9 +123,7 @@ def build_problem(
         n_units=len(units),
     )
     n_named = _n_named(model, known, membership)
-    hyperprior = hyperpriors.build_hyperprior(
-        model, prior, terms, scales, effects, data.gaps, n_named
-    )
+    hyperprior = build_hyperprior(model, prior, terms, scales, effects, data.gaps, n_named)
     return Problem(Target(structure, data, hyperprior), design, units)
 
 

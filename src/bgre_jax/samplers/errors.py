@@ -36,7 +36,7 @@ def draw_row_latents(rng_key: Key, state: State, target: Target) -> State:
     if state.skew is None:
         return state._replace(row_precision=precision)
     data = target.data
-    error = likelihood.residual(state, data) * likelihood.inverse_scale(state, data)
+    error = likelihood.scaled_error(state, data)
     inflation = 1 + state.skew**2
     sd = jax.lax.rsqrt(precision * inflation)
     offset = sd * positive_normal(key_offset, state.skew * error / inflation / sd)
@@ -73,7 +73,7 @@ def draw_volatility(rng_key: Key, state: State, target: Target) -> tuple[State, 
     Those weights must be redrawn, as `draw_tails` does, before any block reads them.
     """
     data = target.data
-    error = likelihood.residual(state, data) * likelihood.inverse_scale(state, data)
+    error = likelihood.scaled_error(state, data)
     offset = likelihood.skew_offset(state, data)
 
     def log_density(coefficients: Array) -> Array:
@@ -112,8 +112,7 @@ def draw_shock_persistence(rng_key: Key, state: State, target: Target) -> tuple[
 
 def _row_squares(state: State, target: Target) -> tuple[Array, int]:
     data = target.data
-    error = likelihood.residual(state, data) * likelihood.inverse_scale(state, data)
-    noise = error - likelihood.skew_offset(state, data)
+    noise = likelihood.scaled_noise(state, data)
     squares, dimension = likelihood.student_squares(noise, state, data)
     return settled(squares), dimension
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bgre_jax._padding import pad_to
+from bgre_jax._padding import pad_to, power_of_two_above
 from bgre_jax._runtime import program
-from bgre_jax.models.mode import mode_labels
+from bgre_jax.models.mode import mode_labels, pooled_variance
 from bgre_jax.models.state import GROUP_FIELDS, State, Target, Values
 from bgre_jax.samplers.allocation import within_variance
 from bgre_jax.samplers.labels import with_labels
@@ -86,7 +86,7 @@ def starting_states(target: Target, partitions: Sequence[np.ndarray]) -> list[St
     needed = max(int(target.prior.n_named), *(labels.max() + 1 for labels in partitions))
     if can_grow(target):
         needed = max(needed + _SPARE_SLOTS * (1 + 2 * target.structure.ordered), 16)
-    capacity = 2 ** int(needed - 1).bit_length()
+    capacity = power_of_two_above(needed)
     states = (initial_state(target, labels, capacity=capacity) for labels in partitions)
     return [jax.tree.map(np.asarray, state) for state in states]
 
@@ -145,8 +145,7 @@ def _from_table(table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 def _features(target: Target) -> np.ndarray:
     """(N, d) What tells units apart, each in about its own standard errors."""
     count, mean, scatter = map(np.asarray, target.data.guide)
-    dof = np.maximum(count.sum(0) - 1, 0)
-    pooled = (scatter.sum() + 0.01) / (dof.sum() + 0.01)
+    dof, pooled = np.maximum(count.sum(0) - 1, 0), pooled_variance(target)
     features = mean * np.sqrt(count.max(1, keepdims=True) / pooled)
     if target.structure.variance == "common":
         return features.T

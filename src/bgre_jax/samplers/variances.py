@@ -36,8 +36,7 @@ def draw_variances(rng_key: Key, state: State, target: Target) -> State:
 def noise_squares(state: State, target: Target) -> tuple[Array, Array]:
     """(N,) Each unit's sum of squared standard normal terms that its scale divides, and count."""
     data = target.data
-    error = likelihood.residual(state, data) * likelihood.inverse_scale(state, data)
-    noise = error - likelihood.skew_offset(state, data)
+    noise = likelihood.scaled_noise(state, data)
     if state.row_precision is None:
         return combine(noise, noise), data.n_rows
     squares, dimension = likelihood.student_squares(noise, state, data)

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bgre_jax._checks import check_whole
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.gfe.autoregression import Autoregression
 from bgre_jax.estimation.gfe.estimates import Estimate, criteria, estimate, standard_errors
 from bgre_jax.forecasting import Forecast
-from bgre_jax.forecasting.checks import probability, whole_number
+from bgre_jax.forecasting.checks import probability
 from bgre_jax.panel import Panel, Sample, build_panel, future_frame, look_ahead, select_sample
 from bgre_jax.panel.building import Names
 from bgre_jax.panel.messages import count, printable, quoted
@@ -60,7 +61,7 @@ def gfe(
     """
     if not (isinstance(groups, str) and groups in _CRITERIA):
         try:
-            groups = whole_number("groups", groups, 1)
+            groups = check_whole("groups", groups, 1)
         except InputError as error:
             raise InputError(f'{error} Or give "aic" or "bic".') from None
     if not isinstance(algorithm, str) or algorithm not in ("vns", "iterative"):
@@ -69,9 +70,9 @@ def gfe(
         )
     if jumps is not None and algorithm != "vns":
         raise InputError('The iterative algorithm makes no `jumps`. Leave them out, or use "vns".')
-    max_groups, seed = whole_number("max_groups", max_groups, 1), whole_number("seed", seed, 0)
-    starts = None if starts is None else whole_number("starts", starts, 1)
-    jumps = None if jumps is None else whole_number("jumps", jumps, 0)
+    max_groups, seed = check_whole("max_groups", max_groups, 1), check_whole("seed", seed, 0)
+    starts = None if starts is None else check_whole("starts", starts, 1)
+    jumps = None if jumps is None else check_whole("jumps", jumps, 0)
 
     panel = build_panel(formula, data, unit=unit, time=time)
     sample = select_sample(panel, lags=lags, absorb_periods=True)
