@@ -80,6 +80,7 @@ def test_scores_match_rows_by_unit_and_period():
     made, actual, error = forecast(), ACTUAL.iloc[:0:-1], (LOC.ravel() - OUTCOMES)[1:]
     crps, lps = scoringrules.crps_normal(error, 0.0, SCALE), stats.norm.logpdf(error, scale=SCALE)
     np.testing.assert_allclose(made.logpdf(actual).logpdf, lps)
+    np.testing.assert_allclose(made.cdf(actual).cdf, stats.norm.cdf(-error, scale=SCALE), atol=1e-7)
     np.testing.assert_allclose(made.evaluate(actual).crps, crps, rtol=1e-7)
     found = made.score(actual)[["error", "lps", "crps", "n"]]
     np.testing.assert_allclose(found, [error.mean(), lps.mean(), crps.mean(), 7], rtol=1e-7)
@@ -99,6 +100,7 @@ def test_the_original_scale_is_lognormal(formula, offset):
     np.testing.assert_allclose(truth.cdf(frame.upper) - truth.cdf(frame.lower), 0.95)
     np.testing.assert_allclose(truth.pdf(frame.upper), truth.pdf(frame.lower), rtol=1e-6)
     np.testing.assert_allclose(made.logpdf(ACTUAL).logpdf, truth.logpdf(OUTCOMES))
+    np.testing.assert_allclose(made.cdf(ACTUAL).cdf, truth.cdf(OUTCOMES), atol=1e-7)
     grid = np.array([-1.5, 0.5, 4])
     np.testing.assert_allclose(made.density(grid).logpdf, truth.logpdf(grid[:, None]).T.ravel())
     crps = scoringrules.crps_lognormal(OUTCOMES + offset, LOC.ravel(), SCALE)

@@ -111,8 +111,15 @@ class Forecast:
     def logpdf(self, actual: Any) -> pd.DataFrame:
         """The log density, ``logpdf``, of each outcome in `actual`, a table like the data."""
         outcomes = self._outcomes(actual)
-        table = self._table({"logpdf": self._marginals.log_density(outcomes)})
-        return table[~np.isnan(outcomes).ravel()].reset_index(drop=True)
+        return self._matched(outcomes, {"logpdf": self._marginals.log_density(outcomes)})
+
+    def cdf(self, actual: Any) -> pd.DataFrame:
+        """The probability, ``cdf``, of a value no higher than each outcome in `actual`.
+
+        These are uniform if the forecasts are calibrated.
+        """
+        outcomes = self._outcomes(actual)
+        return self._matched(outcomes, {"cdf": self._marginals.cdf(outcomes)})
 
     def density(self, values: Sequence[float] | np.ndarray) -> pd.DataFrame:
         """Each forecast's ``logpdf`` at every ``value`` of a grid."""
@@ -155,8 +162,7 @@ class Forecast:
         """What `score` averages: ``observed point lower upper logpdf crps`` for each match."""
         evaluation = self._marginals.evaluate(self._outcomes(actual), self.level)
         names = ("observed", "point", "lower", "upper", "logpdf", "crps")
-        table = self._table(dict(zip(names, evaluation, strict=True)))
-        return table[~np.isnan(evaluation.outcome).ravel()].reset_index(drop=True)
+        return self._matched(evaluation.outcome, dict(zip(names, evaluation, strict=True)))
 
     def score(self, actual: Any, by: Columns = None) -> pd.Series | pd.DataFrame:
         """Compare the forecasts with the outcomes. Those with no match are left out.
@@ -269,6 +275,10 @@ class Forecast:
         values = {"horizon": np.tile(np.arange(1, horizon + 1), n_rows)}
         values |= {name: column.ravel() for name, column in columns.items()}
         return pd.concat([keys, pd.DataFrame(values)], axis=1)
+
+    def _matched(self, outcomes: np.ndarray, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+        """The table of the forecasts whose outcome is known."""
+        return self._table(columns)[~np.isnan(outcomes).ravel()].reset_index(drop=True)
 
     def _long(self, name: str, index: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
         """Repeat each forecast's row for each of `index`, the first axis of the columns."""

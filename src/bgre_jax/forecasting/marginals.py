@@ -75,6 +75,10 @@ class Marginals:
         density = self._map(lambda mixture, rows: mx.logpdf(mixture, stacked[:, rows]), stacked)
         return np.reshape(density, x.shape) - (x if self.exponential else 0)
 
+    def cdf(self, x: np.ndarray) -> np.ndarray:
+        """The probability that X is at most `x`, of shape (M, H)."""
+        return self._map(lambda mixture, rows: [mx.cdf(mixture, x[rows])], x[None])[0]
+
     def evaluate(self, x: np.ndarray, level: float) -> Evaluation:
         """Score the forecasts where X turned out as `x`. Without a mean, the median stands in."""
 

@@ -13,7 +13,7 @@ from bgre_jax.panel import Panel, look_ahead, select_sample
 from bgre_jax.panel.sample import has_lags
 
 
-def naive(panel: Panel, horizon: int, future: Any) -> Forecast:
+def naive(panel: Panel, horizon: int, future: Any, level: float = 0.95) -> Forecast:
     """A random walk: the last outcome, with normal steps the size of the panel's changes."""
     changes = np.diff(panel.y, axis=1)[(has_lags(panel, 1) & ~np.isnan(panel.y))[:, 1:]]
     if not changes.size:
@@ -24,10 +24,10 @@ def naive(panel: Panel, horizon: int, future: Any) -> Forecast:
     outlook = look_ahead(panel, lags=1, columns=[], horizon=horizon)
     last = outlook.panel.y[outlook.units, -1:]
     drift, scale = np.zeros((len(last), horizon)), _above_zero(root_mean_square(changes), panel)
-    return Forecast(Autoregression(np.ones(1), last, drift, scale), outlook)
+    return Forecast(Autoregression(np.ones(1), last, drift, scale), outlook, level)
 
 
-def ols(panel: Panel, horizon: int, future: Any) -> Forecast:
+def ols(panel: Panel, horizon: int, future: Any, level: float = 0.95) -> Forecast:
     """Pooled least squares on one lag and the regressors, iterated, with normal errors."""
     sample = select_sample(panel, lags=1)
     unit, period = np.nonzero(sample.rows)
@@ -42,7 +42,8 @@ def ols(panel: Panel, horizon: int, future: Any) -> Forecast:
 
     outlook = look_ahead(panel, lags=1, columns=sample.columns, horizon=horizon, future=future)
     last, drift = outlook.panel.y[outlook.units, -1:], intercept + outlook.x @ slopes[1:]
-    return Forecast(Autoregression(slopes[:1], last, drift, _above_zero(scale, panel)), outlook)
+    predictive = Autoregression(slopes[:1], last, drift, _above_zero(scale, panel))
+    return Forecast(predictive, outlook, level)
 
 
 def _above_zero(scale: float, panel: Panel) -> float:
@@ -50,4 +51,4 @@ def _above_zero(scale: float, panel: Panel) -> float:
     return max(scale, float(np.spacing(np.nanmax(np.abs(panel.y)))), 1e-150)
 
 
-BASELINES: dict[str, Callable[[Panel, int, Any], Forecast]] = {"naive": naive, "ols": ols}
+BASELINES: dict[str, Callable[..., Forecast]] = {"naive": naive, "ols": ols}

@@ -10,10 +10,7 @@ import pandas as pd
 from bgre_jax._checks import check_whole, is_whole
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.fitting import Plan, fit_panel, members_of
-from bgre_jax.forecasting.base import component_batches
 from bgre_jax.forecasting.forecast import Forecast
-from bgre_jax.forecasting.mixture import cdf
-from bgre_jax.forecasting.scores import evaluate
 from bgre_jax.models.setup import select
 from bgre_jax.panel import Panel, future_frame
 from bgre_jax.panel.messages import count, listing, printable, quoted
@@ -34,11 +31,14 @@ class Origin(NamedTuple):
         Later values of the columns that are known ahead, or None.
     outcomes : (N, H)
         What happened. No model sees it.
+    actual
+        The same, as rows of the data.
     """
 
     panel: Panel
     future: pd.DataFrame | None
     outcomes: np.ndarray
+    actual: pd.DataFrame
 
     @property
     def label(self) -> Any:
@@ -111,8 +111,9 @@ def origin_at(
     later = panel.raw_rows(step + 1, step + horizon)
     steps = step + np.arange(1, horizon + 1)
     if later.empty:
-        return Origin(past, None, np.full((len(past.units), horizon), np.nan))
-    return Origin(past, later[keys + needed] if needed else None, past.outcomes(later, steps))
+        return Origin(past, None, np.full((len(past.units), horizon), np.nan), later)
+    future = later[keys + needed] if needed else None
+    return Origin(past, future, past.outcomes(later, steps), later)
 
 
 def _relabelled(panel: Panel) -> Panel:
@@ -138,21 +139,25 @@ def attempt(origin: Origin, entry: Entry, plan: Plan, level: float) -> Attempt:
     """Fit a model at an origin, and score each of its forecasts."""
     horizon = origin.outcomes.shape[1]
     if isinstance(entry.model, str):
-        forecast = BASELINES[entry.model](origin.panel, horizon, origin.future)
-        return Attempt(_rows(forecast, origin, level), np.nan, (), ())
+        forecast = BASELINES[entry.model](origin.panel, horizon, origin.future, level)
+        return Attempt(_rows(forecast, origin), np.nan, (), ())
     fit = fit_panel(origin.panel, entry.model, entry.prior, plan)
-    forecast, n_groups = fit.forecast(horizon, origin.future), fit.n_groups()
+    forecast, n_groups = fit.forecast(horizon, origin.future, level), fit.n_groups()
     mean = float(n_groups.index.to_numpy(float) @ n_groups.to_numpy())
-    return Attempt(_rows(forecast, origin, level), mean, fit.warnings, fit.notes)
+    return Attempt(_rows(forecast, origin), mean, fit.warnings, fit.notes)
 
 
-def _rows(forecast: Forecast, origin: Origin, level: float) -> np.ndarray:
-    ids = forecast.labels().set_index(list(forecast.unit_names)).index
-    units, horizon = origin.panel.locate_units(ids), origin.outcomes.shape[1]
+def _rows(forecast: Forecast, origin: Origin) -> np.ndarray:
+    names = list(forecast.unit_names)
+    ids = forecast.labels().set_index(names).index
+    units = origin.panel.locate_units(ids)
     rows = np.full((*origin.outcomes.shape, len(ROW_COLUMNS)), np.nan)
-    predictive = forecast._marginals.predictive
-    for batch, mixture in component_batches(predictive, np.flatnonzero(units >= 0), horizon):
-        outcomes = origin.outcomes[units[batch]]
-        scores = *evaluate(mixture, outcomes, level), cdf(mixture, outcomes)
-        rows[units[batch]] = np.stack(scores, axis=-1)
+    if np.isnan(origin.outcomes[units[units >= 0]]).all():
+        return rows
+    table = forecast.evaluate(origin.actual)
+    unit = units[ids.get_indexer(table.set_index(names).index)]
+    scores = table[["observed", "point", "lower", "upper", "logpdf", "crps"]]
+    values = np.column_stack([scores, forecast.cdf(origin.actual)["cdf"]])
+    ahead, is_ours = table["horizon"].to_numpy() - 1, unit >= 0
+    rows[unit[is_ours], ahead[is_ours]] = values[is_ours]
     return rows
