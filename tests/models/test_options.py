@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import bgre_jax as bg
+from bgre_jax.models import Pool
 from bgre_jax.models.prior import as_prior
 
 
@@ -94,3 +95,9 @@ def test_a_prior_is_the_same_from_numpyro_pairs_or_a_file(tmp_path):
 def test_a_wrong_prior_is_refused(fields):
     with pytest.raises(bg.InputError, match=next(iter(fields))):
         bg.Prior(**fields)
+
+
+@pytest.mark.parametrize("weights", [[1], [2, -1], [0, 0], [1, float("nan")]])
+def test_a_pool_with_wrong_weights_is_refused_when_it_is_made(weights):
+    with pytest.raises(bg.InputError, match="a weight for each"):
+        Pool.of({"a": bg.Model(), "b": bg.Model(lags=2)}, weights)

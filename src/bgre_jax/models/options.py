@@ -1,6 +1,7 @@
 """The options that make a model, and the combinations that are refused."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -193,10 +194,20 @@ class Pool:
     members: tuple[tuple[str, Model], ...]
     weights: tuple[float, ...]
 
+    def __post_init__(self) -> None:
+        if not self.members or not all(isinstance(model, Model) for _, model in self.members):
+            raise InputError("A pool needs at least one member, and each must be a bg.Model.")
+        weights = self.weights
+        if len(weights) != len(self.members) or min(weights) < 0 or not 0 < sum(weights) < math.inf:
+            raise InputError(
+                f"A pool needs a weight for each of its {len(self.members)} members, none negative "
+                f"and not all zero, not {list(weights)}."
+            )
+
     @classmethod
     def of(cls, members: Mapping[str, Model], weights: Iterable[float] | None = None) -> Self:
         """A pool of named models, by default with equal weights."""
-        shares = [1 / len(members)] * len(members) if weights is None else weights
+        shares = [1 / len(members) for _ in members] if weights is None else weights
         return cls(tuple(members.items()), tuple(map(float, shares)))
 
     def replace(self, **options: Any) -> Self:
