@@ -55,7 +55,9 @@ def _season_notes(panel: Panel, model: Model) -> tuple[str, ...]:
         return ()
     if length := find_season(series_of(panel, np.arange(0))):
         return (f"Took a season of {length} periods from the data.",)
-    return ("Found no season in the calendar or the data, so there are no seasonal terms.",)
+    # Beside the other terms of the past, as in the default model, a season is only an offer.
+    note = "Found no season in the calendar or the data, so there are no seasonal terms."
+    return () if model.history and model.volatility else (note,)
 
 
 def series_of(panel: Panel, columns: np.ndarray) -> Series:

@@ -19,7 +19,7 @@ from bgre_jax.panel.table import Request, Table, label_text
 
 OUTPUT_COLUMNS = frozenset(
     {"horizon", "mean", "median", "sd", "lower", "upper", "group", "probability", "draw", "value"}
-    | {"observed", "fitted", "residual", "reason", "logpdf", "term"}
+    | {"observed", "fitted", "residual", "reason", "logpdf", "cdf", "point", "crps", "term"}
 )
 Names = str | Sequence[str]
 
