@@ -121,7 +121,9 @@ def test_the_variance_floor_rises_only_where_outcomes_repeat():
     series = Series(y, np.zeros((*y.shape, 0)), np.arange(30))
     assert variance_floor(series, 1.0) < 1e-5
     y[:4] = 1.0
-    assert 0.2 < variance_floor(series, 1.0) < 1
+    assert 0.2 < variance_floor(series, 1.0) < 0.7
+    y[:30] = 1.0
+    assert 1.2 < variance_floor(series, 1.0) < 2
 
 
 @pytest.mark.parametrize(

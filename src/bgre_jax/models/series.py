@@ -77,16 +77,19 @@ def variance_floor(series: Series, scale: float) -> float:
 
     Outcomes that repeat exactly would form a group of almost no variance, which would then
     dictate the common coefficients. Where there are such, no group may be much quieter than the
-    quiet units that do move. Otherwise the floor is far below any that matters.
+    quiet units that do move, and the more the repeats, the nearer the floor comes to a typical
+    unit's variance. Otherwise it is far below any that matters.
     """
     changes = series.changes() / scale
     counts = (~np.isnan(changes)).sum(1)
     squares = np.nansum(changes**2, axis=1) / np.maximum(counts, 1)
     if not (squares > 0).any():
         return 1e-4
-    quiet = float(np.quantile(squares[squares > 0], 0.05))
-    repeats = (changes == 0).sum() > 0.01 * counts.sum() or ((squares == 0) & (counts > 1)).any()
-    return max((0.5 if repeats else 1e-6) * quiet, 1e-24)
+    quiet, typical = np.quantile(squares[squares > 0], [0.05, 0.5])
+    share = (changes == 0).sum() / counts.sum()
+    if share > 0.01 or ((squares == 0) & (counts > 1)).any():
+        return float(max(quiet / 2, share * typical, 1e-24))
+    return float(max(1e-6 * quiet, 1e-24))
 
 
 def find_season(series: Series) -> int:

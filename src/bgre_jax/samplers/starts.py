@@ -106,7 +106,8 @@ def hopeless_chains(fit: np.ndarray, n_groups: np.ndarray, target: Target) -> di
     price = n_parameters * np.log(data.n_rows.sum()) / 2
     lead = level - level[:, None] - price * np.maximum(count - count[:, None], 0)
     margin = 10 + 4 * np.median(fit[:, recent].std(1))
-    return {int(chain): int(lead[chain].argmax()) for chain in np.flatnonzero(lead.max(1) > margin)}
+    best = np.where(lead > margin, level, -np.inf).argmax(1)
+    return {int(chain): int(best[chain]) for chain in np.flatnonzero(lead.max(1) > margin)}
 
 
 def starting_labels(target: Target, chain: int, rng: np.random.Generator) -> np.ndarray:
