@@ -21,6 +21,8 @@ import pandas as pd
 import bgre_jax as bg
 
 WINDOW = 15
+QUICK = {"chains": 2, "draws": 500, "warmup": 500, "thin": 1}
+MODELS = {**bg.CATALOGUE, "adaptive-one-group": bg.CATALOGUE["adaptive"].replace(groups="none")}
 
 
 def splits(table: pd.DataFrame) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
@@ -33,15 +35,15 @@ def splits(table: pd.DataFrame) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
         yield train, table[(table["time"] == step) & table["unit"].isin(ready)]
 
 
-def one_step(table: pd.DataFrame, model: str) -> pd.DataFrame:
+def one_step(table: pd.DataFrame, model: str, **sampling: int) -> pd.DataFrame:
     """The scores of a model, and of each member if it is a pool, in each test period."""
     formula = "y ~ " + (" + ".join(f"lag({name})" for name in table if name[0] == "x") or "1")
     rows = []
     for train, test in splits(table):
         start = time.perf_counter()
-        fit = bg.fit(formula, train, unit="unit", time="time", model=model)
+        fit = bg.fit(formula, train, unit="unit", time="time", model=MODELS[model], **sampling)
         seconds = time.perf_counter() - start
-        for name, one in ({model: fit} | fit.members).items():
+        for name, one in ({model: fit} | (fit.members if len(fit.members) > 1 else {})).items():
             scores = one.forecast().score(test)
             if scores["n"] != len(test):
                 raise RuntimeError(f"{name} forecast {scores['n']} of {len(test)} units.")
@@ -51,11 +53,12 @@ def one_step(table: pd.DataFrame, model: str) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def several_steps(table: pd.DataFrame, model: str) -> pd.DataFrame:
+def several_steps(table: pd.DataFrame, model: str, **sampling: int) -> pd.DataFrame:
     """The scores of a model and of the baselines, by horizon."""
     origin = table.loc[table["time"] <= table["time"].max() - 4, "time"].max()
     keys = {"unit": "unit", "time": "time", "origins": [origin], "window": WINDOW}
-    return bg.backtest("y", table, **keys, models=[model, "naive", "ols"], horizon=4).scores
+    models = {model: MODELS[model], "naive": "naive", "ols": "ols"}
+    return bg.backtest("y", table, **keys, models=models, horizon=4, **sampling).scores
 
 
 def beside_peers(scores: pd.DataFrame, peers: pd.DataFrame) -> pd.DataFrame:
@@ -98,7 +101,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--out", type=Path, required=True)
-    parser.add_argument("--model", default="auto")
+    parser.add_argument("--model", default="auto", choices=MODELS)
+    parser.add_argument("--quick", action="store_true", help=f"sample with {QUICK}")
     parser.add_argument("--tasks", nargs="+")
     parser.add_argument("--horizons", action="store_true")
     options = parser.parse_args()
@@ -111,7 +115,7 @@ def main() -> None:
         file = options.out / f"{task}-{options.model}-{run.__name__}.csv"
         if not file.exists():
             table = pd.read_csv(options.folder / f"{task}.csv")
-            run(table, options.model).to_csv(file, index=False)
+            run(table, options.model, **QUICK if options.quick else {}).to_csv(file, index=False)
         results.append(pd.read_csv(file).assign(task=task))
     report(pd.concat(results, ignore_index=True), options.folder, options.model)
 

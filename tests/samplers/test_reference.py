@@ -13,8 +13,11 @@ from bgre_jax.samplers.starts import initial_state
 pytestmark = pytest.mark.slow
 
 
-def standard_error(draws):
-    return draws.std() / np.sqrt(ess_bulk(draws))
+def assert_same_mean(first, second):
+    """Within Monte Carlo error. The figures show when pytest is given -rP."""
+    error = np.hypot(*(draws.std() / np.sqrt(ess_bulk(draws)) for draws in (first, second)))
+    print(first.mean(), second.mean(), error)
+    assert abs(first.mean() - second.mean()) <= 3.5 * error
 
 
 @pytest.mark.parametrize(
@@ -31,10 +34,8 @@ def test_rho_and_the_number_of_groups_agree_with_the_collapsed_sampler(model, de
     ours = bg.fit("y", panel, **keys, draws=5000, thin=8)._first.parameters.draws
     for index, name in enumerate(["rho", "n_groups"]):
         first, second = ours[name], theirs[..., index]
-        error = np.hypot(standard_error(first), standard_error(second))
-        print(model, name, first.mean(), second.mean(), error)
-        assert abs(first.mean() - second.mean()) < 3.5 * error
-        assert first.std() == pytest.approx(second.std(), rel=0.12)
+        assert_same_mean(first, second)
+        assert_same_mean((first - second.mean()) ** 2, (second - second.mean()) ** 2)
 
 
 @pytest.mark.parametrize("model", ["tv-homo", "tv-hetero"])
@@ -46,8 +47,5 @@ def test_chains_from_one_group_and_from_twenty_agree_on_design_3(model):
     run = Run([initial_state(target, labels, capacity=32) for labels in starts], stage=1, thin=8)
     (draws,) = sample([target], [[0]], Settings(4, 2000, 1000), resume=run)
     for values in (draws.states.common[..., 0], (draws.states.sizes > 0).sum(-1)):
-        one, twenty = values[:2], values[2:]
-        error = np.hypot(standard_error(one), standard_error(twenty))
-        print(model, one.mean(), twenty.mean(), error, r_hat(values))
-        assert abs(one.mean() - twenty.mean()) <= 3.5 * error
+        assert_same_mean(values[:2], values[2:])
         assert r_hat(values) < 1.01

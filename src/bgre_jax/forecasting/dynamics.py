@@ -14,6 +14,9 @@ from bgre_jax.models.design import Design
 from bgre_jax.models.past import Memory, raw_columns, remember
 from bgre_jax.models.state import Values
 
+_NEAR_ORIGIN = 3.0
+"""How far a simulated path may move, in sds of a change, before explosive dynamics are cut."""
+
 
 class SharedDraws(NamedTuple):
     """What all units share in each of S draws. A part that a model lacks is 0, or None.
@@ -181,6 +184,11 @@ def _run(
             + units.path
             + offset
         )
+        if design.past.history:
+            # Bounded terms may offset a rho above 1. Far from the origin they no longer can.
+            moved = memory.recent[0] - origin.memory.recent[0]
+            excess = jnp.maximum(_lag_coefficients(design, shared, units).sum(0) - 1, 0.0)
+            location -= excess * (moved - jnp.clip(moved, -_NEAR_ORIGIN, _NEAR_ORIGIN))
         log_change = combine(design.volatility.of(raw), shared.volatility[..., None])
         scale = jnp.sqrt(units.variance * jnp.exp(log_change))
         outcome = location + scale * error
