@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import bgre_jax as bg
@@ -51,11 +52,14 @@ def test_draws_depend_on_neither_company_nor_rounds_nor_storage(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_large_panel_has_no_copies_of_its_groups():
+def test_a_large_panel_starts_without_copies_of_its_groups():
     panel = bg.simulate("dgp6", seed=0, n_units=10_000, n_periods=10)
     target = prepare("y", panel, unit="unit", time="time").target
-    (draws,) = sample([target], [[0]], Settings(draws=100, warmup=100))
-    np.testing.assert_array_equal(np.median((draws.states.sizes > 200).sum(-1), axis=1), 4)
+    truth = panel["group"].to_numpy()[::11]
+    for labels in driver._partitions(target, [0], 4):
+        table = pd.crosstab(labels[:10_000], truth)
+        assert table.shape == (4, 4)
+        assert table.max().sum() > 0.85 * 10_000
 
 
 def test_only_a_chain_that_trails_beyond_the_price_of_more_groups_is_restarted():

@@ -42,5 +42,7 @@ def extend_labels(
         scatter, n_rows = scatter.sum(keepdims=True), n_rows.sum(keepdims=True)
     log_precision = np.log((n_rows + 1) / (scatter + 1))
     log_odds = summary.log_joint(mean.T, log_precision[:, None], np.log(members.sum(0))[:, None])
-    drawn = slots[(log_odds + rng.gumbel(size=log_odds.shape)).argmax(0)]
+    drawn = (log_odds + rng.gumbel(size=log_odds.shape)).argmax(0)
+    # Only a table gives slots a meaning. Otherwise the lowest keep the capacity small.
+    drawn = slots[drawn] if target.structure.partition == "table" else drawn
     return pad_to(drawn.astype(np.int32), target.data.active.shape)
