@@ -209,7 +209,8 @@ def _run(
 
 
 def _lag_coefficients(design: Design, shared: SharedDraws, units: UnitDraws) -> Array:
-    """(L, S, M) The coefficients of the outcome's lags, wherever they sit."""
+    """(L, S, M) The coefficients of the outcome's lags, wherever they sit, but not their bends."""
     lags = jnp.array(design.past.layout()["lags"], int)[:, None]
     by_group = jnp.tensordot((design.grouped.source == lags).astype(float), units.group, 1)
-    return by_group + ((design.common.source == lags) @ shared.common)[..., None]
+    is_lag = (design.common.source == lags) & jnp.isinf(design.common.high)
+    return by_group + (is_lag @ shared.common)[..., None]

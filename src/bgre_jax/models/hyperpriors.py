@@ -116,7 +116,7 @@ class _Rules(NamedTuple):
         if term.source in self.stated:
             return _fixed(self.stated[term.source][1])
         start = max(self.scales.effects, 0.1) if term.kind == "one" else 0.1
-        if term.kind == "one" and self.prior.base == "paper":
+        if term.kind == "one" and self.prior.base == "paper" and self.model.partition == "none":
             shape, scale = PAPER_UNIT_EFFECTS
             return _learned(shape=shape, scale=scale / self.scales.outcome**2, start=start)
         return _learned(start=start)
