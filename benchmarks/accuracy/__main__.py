@@ -56,7 +56,8 @@ def one_step(table: pd.DataFrame, model: str, **sampling: int) -> pd.DataFrame:
 def several_steps(table: pd.DataFrame, model: str, **sampling: int) -> pd.DataFrame:
     """The scores of a model and of the baselines, by horizon."""
     origin = table.loc[table["time"] <= table["time"].max() - 4, "time"].max()
-    keys = {"unit": "unit", "time": "time", "origins": [origin], "window": WINDOW}
+    window = min(WINDOW, origin - table["time"].min() + 1)
+    keys = {"unit": "unit", "time": "time", "origins": [origin], "window": window}
     models = {model: MODELS[model], "naive": "naive", "ols": "ols"}
     return bg.backtest("y", table, **keys, models=models, horizon=4, **sampling).scores
 

@@ -11,6 +11,7 @@ LONGEST_CLOSURE = 10
 """More missing weekdays in a row than this are a gap in the data, not holidays."""
 
 _FIRST_MONDAY = np.datetime64("0001-01-01")
+_DAY = np.timedelta64(1, "D")
 _SEASONS = {"week": 52, "business": 5, "day": 7, "second": DAY, **PER_YEAR}
 
 
@@ -128,10 +129,10 @@ class Calendar:
     def closed_between(self, days: np.ndarray) -> "Calendar":
         """A business calendar whose holidays include the weekdays missing among sorted `days`."""
         dates = as_dates(days)
-        missing = np.busday_count(dates[:-1] + 1, dates[1:])
+        missing = np.busday_count(dates[:-1] + _DAY, dates[1:])
         holidays = set(self.holidays)
         for at in np.flatnonzero((missing > 0) & (missing <= LONGEST_CLOSURE)):
-            between = np.arange(dates[at] + 1, dates[at + 1])
+            between = np.arange(dates[at] + _DAY, dates[at + 1])
             holidays.update(between[np.is_busday(between)].astype(np.int64).tolist())
         return replace(self, holidays=tuple(sorted(holidays)))
 
@@ -149,7 +150,10 @@ def months_of(days: np.ndarray) -> np.ndarray:
 def day_in_month(months: np.ndarray, day: np.ndarray | int) -> np.ndarray:
     """That day of each month, or its last if the month is shorter."""
     first = (months - 1970 * 12).astype("datetime64[M]")
-    start, end = (month.astype("datetime64[D]").astype(np.int64) for month in (first, first + 1))
+    start, end = (
+        month.astype("datetime64[D]").astype(np.int64)
+        for month in (first, first + np.timedelta64(1, "M"))
+    )
     return np.minimum(start + day - 1, end - 1)
 
 

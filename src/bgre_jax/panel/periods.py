@@ -118,7 +118,9 @@ def _are_spreadsheet_months(values: np.ndarray) -> bool:
     if len(values) < 3 or values.min() < 10_000 or values.max() > 80_000:
         return False
     days = (values + SPREADSHEET_EPOCH).astype("datetime64[D]")
-    return any((day == day.astype("datetime64[M]")).all() for day in (days, days + 1))
+    return any(
+        (day == day.astype("datetime64[M]")).all() for day in (days, days + np.timedelta64(1, "D"))
+    )
 
 
 def _read_fractions(values: np.ndarray, expected: str) -> Reading:
