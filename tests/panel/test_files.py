@@ -42,7 +42,7 @@ DIALECTS = {
     "trailing separators below the header": f"{HEADER}\n" + BODY.replace("\n", ",,\n"),
     "index": clean().to_csv(),
     "index without a heading": clean().to_csv(index_label=False),
-    "gzip": gzip.compress(CSV.encode()),
+    "gzip": gzip.compress(CSV.encode(), mtime=0),
     "bzip2": bz2.compress(CSV.encode()),
     "json records": clean().to_json(orient="records"),
     "json lines": clean().to_json(orient="records", lines=True),
@@ -86,7 +86,7 @@ WRITERS = {
 def test_binary_formats(tmp_path, suffix, packed):
     WRITERS[suffix](clean(), path := tmp_path / f"panel.{suffix}")
     if packed:
-        path = saved(tmp_path, gzip.compress(path.read_bytes()), f"panel.{suffix}.gz")
+        path = saved(tmp_path, gzip.compress(path.read_bytes(), mtime=0), f"panel.{suffix}.gz")
     assert_clean(build(path))
 
 
@@ -209,10 +209,10 @@ def test_ragged_lines(tmp_path, line, far_down):
         ("", "a.csv", "no rows"),
         (HEADER, "a.csv", "no rows"),
         (pickle.dumps({}), "a.csv", "Save it as CSV"),
-        (gzip.compress(b"X\n\0\0\0\3"), "a.rds", "Save it as CSV"),
+        (gzip.compress(b"X\n\0\0\0\3", mtime=0), "a.rds", "Save it as CSV"),
         (b"$FL2@(#)", "a.sav", "Save it as CSV"),
         (b"PK\x03\x04 cut short", "a.xlsx", "Cannot read"),
-        (gzip.compress(CSV.encode())[:40], "a.csv.gz", "Cannot read"),
+        (gzip.compress(CSV.encode(), mtime=0)[:40], "a.csv.gz", "Cannot read"),
         (b"not parquet", "a.parquet", "Cannot read"),
         (CSV.replace("2.25", "2\0.25"), "a.csv", "NUL"),
         ("[1, 2]", "a.json", "no JSON records"),
@@ -238,7 +238,7 @@ def test_what_is_not_a_file_or_table(tmp_path):
 def test_size_limits(tmp_path, monkeypatch, limit, most):
     monkeypatch.setattr(limits, limit, getattr(limits, limit)._replace(most=most))
     with refused(f"the limit is {most}"):
-        build(saved(tmp_path, gzip.compress(CSV.encode())))
+        build(saved(tmp_path, gzip.compress(CSV.encode(), mtime=0)))
 
 
 def test_common_formulas_load_no_slow_library(tmp_path):
