@@ -75,6 +75,11 @@ class Forecast:
         return self._subjects.panel.time_names
 
     @property
+    def subjects(self) -> Subjects:
+        """The units or totals and the steps, as positions in the panel. Provisional."""
+        return self._subjects
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """What was assumed or left out."""
         remedy = 'Errors are scored from the median where there is no mean; scale="model" has all.'
@@ -217,7 +222,10 @@ class Forecast:
 
     def select(self, units: Any) -> "Forecast":
         """The forecast of only these units, or totals. An id of several columns is a tuple."""
-        rows = self._subjects.locate(units)
+        return self.take(self._subjects.locate(units))
+
+    def take(self, rows: np.ndarray) -> "Forecast":
+        """The forecast of only the units, or totals, at these increasing positions in `labels`."""
         return self._with(self._subjects.take(rows), self._marginals.selected(rows))
 
     def plot(self, kind: str = "fan", units: Any = None, by: Columns = None) -> "Figure":
@@ -247,7 +255,7 @@ class Forecast:
             f"ahead, {100 * self.level:g}% intervals"
         )
         first = np.arange(min(n_rows, -(-_SHOWN_ROWS // horizon)))
-        table = self._with(subjects.take(first), self._marginals.selected(first))._frame
+        table = self.take(first)._frame
         hidden = n_rows * horizon - _SHOWN_ROWS
         more = [f"... and {count(hidden, 'more row')} in to_frame()"] * (hidden > 0)
         return title, table.head(_SHOWN_ROWS), [*more, *(f"Note: {note}" for note in self.notes)]
