@@ -217,7 +217,7 @@ def test_ragged_lines(tmp_path, line, far_down):
         (CSV.replace("2.25", "2\0.25"), "a.csv", "NUL"),
         ("[1, 2]", "a.json", "no JSON records"),
         (CSV.replace("y,x", "y,y"), "a.csv", "'y' occurs 2 times"),
-        (CSV.replace("year", "Year"), "a.csv", "Did you mean 'Year'"),
+        (CSV.replace("year", "years"), "a.csv", "Did you mean 'years'"),
         (CSV.replace("firm", "firms"), "a.csv", "Did you mean 'firms'"),
     ],
 )

@@ -78,8 +78,8 @@ def test_a_blank_corner(tmp_path):
     for frame in (wide, wide.T):
         assert_clean(build(frame, "y") if frame is wide else build(frame.rename_axis("year"), "y"))
         assert_clean(build(saved(tmp_path, frame.to_csv()), "y"))
-    with refused("no column 'Firm'"):
-        read_panel(saved(tmp_path, clean().to_csv()), unit="Firm", time="Year")
+    with refused("no column 'company'"):
+        read_panel(saved(tmp_path, clean().to_csv()), unit="company", time="period")
 
 
 def test_totals_are_not_units():

@@ -14,8 +14,9 @@ from bgre_jax.panel.keys import ordered_rows, read_keys
 from bgre_jax.panel.messages import listing, quoted
 from bgre_jax.panel.options import ReadOptions
 from bgre_jax.panel.records import Column, Records, unit_labels
+from bgre_jax.panel.request import Request
 from bgre_jax.panel.sources import FACTS, facts_of, load_table
-from bgre_jax.panel.table import Request, Table, label_text
+from bgre_jax.panel.table import Table, label_text
 
 OUTPUT_COLUMNS = frozenset(
     {"horizon", "mean", "median", "sd", "lower", "upper", "group", "probability", "draw", "value"}

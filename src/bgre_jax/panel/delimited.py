@@ -17,7 +17,8 @@ from bgre_jax.errors import InputError
 from bgre_jax.panel import layout, limits
 from bgre_jax.panel.messages import count, joined, quoted
 from bgre_jax.panel.numerals import MISSING, decimal_mark
-from bgre_jax.panel.table import Request, Table, label_text
+from bgre_jax.panel.request import Request
+from bgre_jax.panel.table import Table, label_text
 
 Opener = Callable[[], IO[bytes]]
 _BOMS = {
@@ -94,6 +95,7 @@ def read_delimited(opener: Opener, name: str, request: Request) -> Table:
     names = [label_text(cell) for cell in head[at]]
     if _has_row_names(head[at + 1 :], names):
         names.insert(0, "")
+    request = request.keyed_as(names)
     # One column to spare catches the cells of lines that are too long.
     width = max(len(names), *map(len, head[at:])) + 1
     mark, decimals = _decimal_columns(head[at + 1 :], names, request)

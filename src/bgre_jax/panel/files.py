@@ -19,7 +19,8 @@ from bgre_jax.errors import InputError
 from bgre_jax.panel import formats, limits
 from bgre_jax.panel.delimited import Opener, find_encoding, read_delimited
 from bgre_jax.panel.messages import listing, printable, quoted
-from bgre_jax.panel.table import Request, Table
+from bgre_jax.panel.request import Request
+from bgre_jax.panel.table import Table
 
 _PACKED: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -173,7 +174,7 @@ def _read_json(opener: Opener, name: str, request: Request) -> Table:
             f"{name} holds no JSON records. Save one object for each row, or save it as CSV."
         )
     frame = pd.DataFrame(records, index=pd.RangeIndex(1, len(records) + 1), dtype=object)
-    for key in set(request.time) & set(frame.columns):
+    for key in set(request.keyed_as(frame.columns).time) & set(frame.columns):
         frame[key] = _from_milliseconds(frame[key])
     return Table(frame, request.options, row_word="record")
 

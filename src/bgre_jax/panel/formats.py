@@ -16,7 +16,8 @@ from bgre_jax.errors import InputError
 from bgre_jax.panel import layout, limits
 from bgre_jax.panel.delimited import Opener
 from bgre_jax.panel.messages import listing, optional_module, quoted
-from bgre_jax.panel.table import Request, Table, label_text
+from bgre_jax.panel.request import Request
+from bgre_jax.panel.table import Table, label_text
 from bgre_jax.panel.wide import period_columns
 
 
@@ -73,7 +74,7 @@ def read_workbook(opener: Opener, name: str, request: Request) -> Table:
             f"Read sheet {quoted(title)}, the only one of {len(sheets)} with the named columns."
         )
     layout.note_titles(table, rows[:at])
-    layout.trim(table, request)
+    layout.trim(table, request.keyed_as(names))
     return table
 
 
@@ -97,7 +98,8 @@ def _choose_sheet(heads: dict[str, list[list[Any]]], name: str, request: Request
         fits, named, _ = layout.header_score(header, request)
         cells = list(map(label_text, header))
         # A sheet of notes on the units has their column too, but no periods.
-        timed = all(key in cells for key in request.time) or len(period_columns(cells, request)) > 1
+        own = request.keyed_as(cells)
+        timed = all(key in cells for key in own.time) or len(period_columns(cells, own)) > 1
         scores[title] = (fits and timed, named)
     best = [title for title, score in scores.items() if score == max(scores.values())]
     if len(best) > 1 and scores[best[0]][0]:
@@ -130,7 +132,7 @@ def read_feather(opener: Opener, name: str, request: Request) -> Table:
 def read_stata(opener: Opener, name: str, request: Request) -> Table:
     """Read a Stata file, with its date formats as periods and its value labels as text."""
     frame, meta = _read_statistical("read_dta", opener, name, disable_datetime_conversion=True)
-    table = Table(frame, request.options)
+    table, request = Table(frame, request.options), request.keyed_as(frame.columns)
     for column, form in meta.original_variable_types.items():
         frame[column] = _from_stata_count(frame[column], (form or "").replace("%-", "%"))
     for column in set(request.time) & set(frame.columns):  # Stata's default type is a float.

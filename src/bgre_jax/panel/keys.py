@@ -16,8 +16,9 @@ from bgre_jax.panel.messages import count, listing, quoted
 from bgre_jax.panel.numerals import MISSING
 from bgre_jax.panel.options import parse_frequency
 from bgre_jax.panel.periods import Hints, PeriodError, Reading, read_labels
+from bgre_jax.panel.request import Request
 from bgre_jax.panel.spelling import DAY, PER_YEAR
-from bgre_jax.panel.table import Request, Table, distinct, label_text, spread
+from bgre_jax.panel.table import Table, distinct, label_text, spread
 from bgre_jax.panel.units import combine, natural_order, read_units
 
 

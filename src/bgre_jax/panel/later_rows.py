@@ -8,8 +8,9 @@ import pandas as pd
 from bgre_jax.panel.keys import ordered_rows, read_later_keys
 from bgre_jax.panel.options import ReadOptions
 from bgre_jax.panel.records import Column, Records, unit_labels
+from bgre_jax.panel.request import Request
 from bgre_jax.panel.sources import load_table
-from bgre_jax.panel.table import Request, Table, distinct, spread
+from bgre_jax.panel.table import Table, distinct, spread
 from bgre_jax.panel.units import match_units
 
 

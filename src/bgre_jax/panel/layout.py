@@ -10,7 +10,8 @@ import pandas as pd
 from bgre_jax.panel.messages import count, listing
 from bgre_jax.panel.numerals import read_number
 from bgre_jax.panel.period_text import match_period
-from bgre_jax.panel.table import Request, Table, distinct, label_text, spread
+from bgre_jax.panel.request import Request, folded
+from bgre_jax.panel.table import Table, distinct, label_text, spread
 
 HEAD_ROWS = 200
 """How far down a header is looked for, and how far up a footnote."""
@@ -23,14 +24,15 @@ _RULE = re.compile(r"[-=_+|: ]*[-=_]{3}[-=_+|: ]*")
 
 
 def header_score(row: Sequence[Any], request: Request) -> tuple[bool, int, int]:
-    """Whether a row can head the table, how many of the named columns it has, and its width."""
+    """Whether a row can head the table, a score for the named columns it has, and its width.
+
+    A name counts once, and twice if it is spelled exactly.
+    """
     cells = [text for text in map(label_text, row) if text]
-    keys = sum(name in cells for name in request.keys)
-    wide = any(
-        all(name in cells for name in names) for names in (request.unit, request.time) if names
-    )
-    named = keys + sum(name in cells for name in request.wanted)
-    return keys == len(request.keys) or (wide and len(cells) > 2), named, len(cells)
+    exact, alike = set(cells), set(map(folded, cells))
+    has_kind = [set(map(folded, names)) <= alike for names in (request.unit, request.time) if names]
+    named = sum((folded(name) in alike) + (name in exact) for name in request.keys + request.wanted)
+    return all(has_kind) or (any(has_kind) and len(cells) > 2), named, len(cells)
 
 
 def find_header(rows: Sequence[Sequence[Any]], request: Request) -> int:

@@ -8,7 +8,9 @@ import pandas as pd
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
 from bgre_jax.panel.files import read_file
-from bgre_jax.panel.table import Request, Table, label_text
+from bgre_jax.panel.messages import quoted
+from bgre_jax.panel.request import Request
+from bgre_jax.panel.table import Table, label_text
 from bgre_jax.panel.wide import make_long
 
 FACTS = "bgre"
@@ -32,9 +34,26 @@ def load_table(source: Any, request: Request) -> Table:
     table.name = request.name
     limits.ROWS.check(len(table.frame))
     table.frame = _with_keys_as_columns(table.frame, request)
+    _match_headings(table, request)
     if request.time:
         make_long(table, request)
+        _match_headings(table, request)  # Stubs and indicators have become columns.
     return table
+
+
+def _match_headings(table: Table, request: Request) -> None:
+    """Give the names asked for to the columns that spell them otherwise, with a note."""
+    found = request.respellings(table.frame.columns)
+    if not all(name in table or name in found for name in request.unit):
+        # The headings may be units, and a unit Y is not the outcome y.
+        found = {name: heading for name, heading in found.items() if name in request.keys}
+    if not found:
+        return
+    names = {heading: name for name, heading in found.items()}
+    table.frame = table.frame.rename(columns=names)
+    table.codes = {names.get(heading, heading): codes for heading, codes in table.codes.items()}
+    pairs = ", ".join(f"{quoted(heading)} for {quoted(name)}" for heading, name in names.items())
+    table.note(f"In {table.name}, took column {pairs}.")
 
 
 def _as_pandas(source: Any, request: Request) -> pd.DataFrame:
@@ -80,7 +99,7 @@ def _with_keys_as_columns(frame: pd.DataFrame, request: Request) -> pd.DataFrame
     frame = frame.set_axis(pd.Index(map(_column_name, frame.columns), dtype=object), axis=1)
     frame.attrs = {}
     names = [label_text(name) for name in index.names]
-    absent = [name for name in request.keys if name not in frame.columns]
+    absent = [name for name in request.keyed_as(frame.columns).keys if name not in frame.columns]
     numbered = index.nlevels == 1 and index.dtype.kind in "iu"
     if not any(names) and absent and not numbered:
         if len(absent) == len(names):

@@ -21,40 +21,6 @@ _CODE = re.compile(r"0[0-9]+|[0-9]{16,}")
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,14}")
 
 
-@dataclass(frozen=True)
-class Request:
-    """What is wanted of a table.
-
-    Attributes
-    ----------
-    columns, keep
-        The columns that the formula reads (None for all), and others to carry.
-    name
-        What messages call the table.
-    fitted
-        Whether a model will be fitted to it, so that it cannot be of one period.
-    """
-
-    unit: tuple[str, ...]
-    time: tuple[str, ...]
-    options: ReadOptions
-    columns: tuple[str, ...] | None = None
-    outcome: str | None = None
-    keep: tuple[str, ...] = ()
-    name: str = "the data"
-    fitted: bool = True
-
-    @property
-    def keys(self) -> tuple[str, ...]:
-        """The unit columns, then the time columns."""
-        return self.unit + self.time
-
-    @property
-    def wanted(self) -> tuple[str, ...]:
-        """The other columns that were asked for by name."""
-        return (*(self.columns or ()), *self.keep)
-
-
 @dataclass
 class Table:
     """Cells under their header, on their way to being typed.

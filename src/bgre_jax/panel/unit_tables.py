@@ -9,8 +9,8 @@ import pandas as pd
 from bgre_jax.errors import InputError
 from bgre_jax.panel.messages import count, listing
 from bgre_jax.panel.options import ReadOptions
+from bgre_jax.panel.request import Request
 from bgre_jax.panel.sources import load_table
-from bgre_jax.panel.table import Request
 from bgre_jax.panel.units import match_units, read_units
 
 

@@ -13,7 +13,8 @@ from bgre_jax.panel.layout import TOTAL
 from bgre_jax.panel.messages import count, listing, quoted
 from bgre_jax.panel.numerals import MISSING
 from bgre_jax.panel.period_text import match_period, match_split_year
-from bgre_jax.panel.table import Request, Table, distinct, label_text, spread
+from bgre_jax.panel.request import Request
+from bgre_jax.panel.table import Table, distinct, label_text, spread
 from bgre_jax.panel.units import combine, read_units
 
 _INDICATOR = re.compile(r"(?i)indicator|series|variable|measure|metric|item|subject|element")

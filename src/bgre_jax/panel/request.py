@@ -1,0 +1,69 @@
+"""What is wanted of a table, and which of its headings are the names asked for."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+from bgre_jax.panel.options import ReadOptions
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is wanted of a table.
+
+    Attributes
+    ----------
+    columns, keep
+        The columns that the formula reads (None for all), and others to carry.
+    name
+        What messages call the table.
+    fitted
+        Whether a model will be fitted to it, so that it cannot be of one period.
+    """
+
+    unit: tuple[str, ...]
+    time: tuple[str, ...]
+    options: ReadOptions
+    columns: tuple[str, ...] | None = None
+    outcome: str | None = None
+    keep: tuple[str, ...] = ()
+    name: str = "the data"
+    fitted: bool = True
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        """The unit columns, then the time columns."""
+        return self.unit + self.time
+
+    @property
+    def wanted(self) -> tuple[str, ...]:
+        """The other columns that were asked for by name."""
+        return (*(self.columns or ()), *self.keep)
+
+    def respellings(self, headings: Iterable[str]) -> dict[str, str]:
+        """For each name that is not a heading, the only heading that differs just by `folded`.
+
+        A heading that is asked for itself, or that two absent names could mean, stands for none.
+        """
+        asked, present = dict.fromkeys(self.keys + self.wanted), set(headings)
+        absent = [name for name in asked if name not in present]
+        free = [heading for heading in present if heading and heading not in asked]
+        n_absent, n_free = Counter(map(folded, absent)), Counter(map(folded, free))
+        found = {folded(heading): heading for heading in free}
+        return {
+            name: found[key] for name in absent if n_absent[key := folded(name)] == n_free[key] == 1
+        }
+
+    def keyed_as(self, headings: Iterable[str]) -> "Request":
+        """The request with its unit and time columns spelled as these headings have them."""
+        own = self.respellings(headings)
+        return replace(
+            self,
+            unit=tuple(own.get(name, name) for name in self.unit),
+            time=tuple(own.get(name, name) for name in self.time),
+        )
+
+
+def folded(name: str) -> str:
+    """A name without regard to case, or to whether spaces or underscores part its words."""
+    return " ".join(name.casefold().replace("_", " ").split())
