@@ -44,6 +44,7 @@ DIALECTS = {
     "index without a heading": clean().to_csv(index_label=False),
     "gzip": gzip.compress(CSV.encode(), mtime=0),
     "bzip2": bz2.compress(CSV.encode()),
+    "bzip2 with small blocks": bz2.compress(CSV.encode(), 1),
     "json records": clean().to_json(orient="records"),
     "json lines": clean().to_json(orient="records", lines=True),
 }
