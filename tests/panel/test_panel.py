@@ -98,15 +98,14 @@ def test_a_window_learns_nothing_from_later_rows():
     assert window.steps.tolist() == [1, 2]
     np.testing.assert_array_equal(window.x, direct.x)
     assert np.isnan(build(frame, "y ~ lag(x)").window(1, 2).x[:, 0]).all()
+    with refused("No rows"):
+        direct.window(7, 9)
 
 
-def test_raw_rows_and_without():
+def test_raw_rows():
     panel = build(clean(s=list("abac") * 3), "y ~ x + s")
     expected = clean(s=list("abac") * 3).query("year == 2019").reset_index(drop=True)
     pd.testing.assert_frame_equal(panel.raw_rows(3, 3), expected)
-    np.testing.assert_array_equal(panel.without(["Acme"]).y, Y[1:])
-    with refused("No rows"):
-        panel.without(FIRMS)
 
 
 @pytest.mark.parametrize(

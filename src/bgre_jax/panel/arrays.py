@@ -18,7 +18,7 @@ from bgre_jax.panel.expressions import call_parts
 from bgre_jax.panel.formula import Formula
 from bgre_jax.panel.keys import read_on_calendar, steps_of
 from bgre_jax.panel.later_rows import read_later_rows
-from bgre_jax.panel.messages import absent_column, count, listing, printable, quoted
+from bgre_jax.panel.messages import absent_column, listing, printable, quoted
 from bgre_jax.panel.options import ReadOptions
 from bgre_jax.panel.periods import PeriodError
 from bgre_jax.panel.records import Records
@@ -206,15 +206,11 @@ class Panel:
     def window(self, first_step: int, last_step: int) -> "Panel":
         """The panel of only the rows in these steps, with transforms and categories relearned."""
         rows = (self.records.step >= first_step) & (self.records.step <= last_step)
-        return self._rebuilt(rows, self.notes)
-
-    def without(self, ids: Any) -> "Panel":
-        """The panel with these units left out."""
-        found = self.locate_units(ids)
-        notes = [*self.notes, f"Left out {count(len(set(found) - {-1}), 'excluded unit')}."]
-        if (found < 0).any():
-            notes.append(f"Not in the data: {count(int((found < 0).sum()), 'id')} to exclude.")
-        return self._rebuilt(~np.isin(self.records.unit, found), notes)
+        if not rows.any():
+            raise InputError("No rows are left. Choose more periods.")
+        return Panel.from_records(
+            self.records.subset(rows), self.design.formula, self.options, self.notes
+        )
 
     def raw_rows(self, first_step: int, last_step: int) -> pd.DataFrame:
         """The rows in these steps, with the columns in use, as `future` or `actual` take them."""
@@ -245,10 +241,3 @@ class Panel:
             raise InputError(
                 f"The saved panel is damaged ({printable(error)}). Fit and save it again."
             ) from error
-
-    def _rebuilt(self, rows: np.ndarray, notes: Iterable[str]) -> "Panel":
-        if not rows.any():
-            raise InputError("No rows are left. Choose more periods, or exclude fewer units.")
-        return Panel.from_records(
-            self.records.subset(rows), self.design.formula, self.options, notes
-        )

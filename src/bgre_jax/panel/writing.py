@@ -3,6 +3,7 @@
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -44,20 +45,18 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         elif suffix == ".xlsx":
             _write_workbook(_flat(frame), draft)
         else:
-            separator = "\t" if suffix == ".tsv" else ","
-            _defused(_flat(frame)).to_csv(
-                draft,
-                index=False,
-                sep=separator,
-                lineterminator="\r\n" if _has_return(frame) else "\n",
-            )
+            _to_csv(frame, draft, "\t" if suffix == ".tsv" else ",")
 
 
 def csv_text(frame: pd.DataFrame) -> str:
     """The table as CSV, for standard output."""
-    return _defused(_flat(frame)).to_csv(
-        index=False, lineterminator="\r\n" if _has_return(frame) else "\n"
-    )
+    return _to_csv(frame, None, ",")
+
+
+def _to_csv(frame: pd.DataFrame, path: Path | None, separator: str) -> Any:
+    frame = _flat(frame)
+    end = "\r\n" if _has_return(frame) else "\n"
+    return _defused(frame).to_csv(path, index=False, sep=separator, lineterminator=end)
 
 
 def _flat(frame: pd.DataFrame) -> pd.DataFrame:
@@ -67,7 +66,7 @@ def _flat(frame: pd.DataFrame) -> pd.DataFrame:
 
 def _has_return(frame: pd.DataFrame) -> bool:
     """Whether a label holds a carriage return, which is quoted only if lines end in one too."""
-    texts = (column for _, column in _flat(frame).items() if column.dtype.kind == "O")
+    texts = (column for _, column in frame.items() if column.dtype.kind == "O")
     return any(
         "\r" in cell for column in texts for cell in column.unique() if isinstance(cell, str)
     )
