@@ -70,7 +70,7 @@ def test_traces_are_drawn(grouped):
 
 
 def test_posterior_is_thinned_to_the_draws_that_have_groups(grouped):
-    estimate = grouped._first
+    estimate = grouped.estimate
     draws = estimate.posterior.draws
     large = {name: getattr(draws.states, name) for name in THINNED_FIELDS}
     kept = {name: values[:, ::7] for name, values in large.items() if values is not None}

@@ -42,7 +42,7 @@ def rounds(monkeypatch):
 
 
 def assert_same_draws(first, second):
-    for ours, theirs in zip(first._estimates.values(), second._estimates.values(), strict=True):
+    for ours, theirs in zip(first.estimates.values(), second.estimates.values(), strict=True):
         jax.tree.map(np.testing.assert_array_equal, ours.posterior.draws, theirs.posterior.draws)
 
 

@@ -33,7 +33,7 @@ def assert_same_fit(loaded, fit):
     assert (loaded.model, loaded.prior, loaded.notes) == (fit.model, fit.prior, fit.notes)
     assert repr(loaded) == repr(fit)
     pd.testing.assert_series_equal(loaded.weights, fit.weights)
-    for ours, theirs in zip(loaded._estimates.values(), fit._estimates.values(), strict=True):
+    for ours, theirs in zip(loaded.estimates.values(), fit.estimates.values(), strict=True):
         jax.tree.map(np.testing.assert_array_equal, ours.posterior, theirs.posterior)
     for table in (bg.Fit.groups, lambda one: one.forecast().to_frame()):
         pd.testing.assert_frame_equal(table(loaded), table(fit), check_exact=True)

@@ -83,7 +83,7 @@ def test_a_chain_stuck_on_purpose_is_the_first_thing_said(tmp_path):
 
 def test_each_kind_of_trouble_has_its_own_verdict(fit, monkeypatch):
     def changed(change):
-        estimate = fit._first
+        estimate = fit.estimate
         draws = change(estimate.posterior.draws)
         posterior = estimate.posterior._replace(draws=draws)
         settings = dataclasses.replace(estimate.settings, chains=len(draws.unit_means))
@@ -103,7 +103,7 @@ def test_each_kind_of_trouble_has_its_own_verdict(fit, monkeypatch):
 
 
 def test_a_pool_shows_every_member_and_any_that_fell_short(fit, tmp_path):
-    short = quiet_fit(FORMULA, fit._first.panel.raw_rows(0, 8), model="pooled")
+    short = quiet_fit(FORMULA, fit.estimate.panel.raw_rows(0, 8), model="pooled")
     path = tmp_path / "pool.html"
     bg.combine({"long": fit, "<i>short": short}, weights=[3, 1]).report(path)
     assert "<i>short: " in section(path, "verdict")

@@ -57,7 +57,7 @@ class Job:
                 "with a saved fit, whose data, model and draws are fixed",
             )
             self._loaded = bg.load(file)
-            self.panel = self._loaded._first.panel
+            self.panel = self._loaded.estimate.panel
             return
         self._model, settings = options.applied_to(fit.model or "auto"), flags.given(sampling)
         self._prior = as_prior(settings.pop("prior", "default"))
@@ -96,7 +96,7 @@ class Job:
             models = members_of(self._model).values()
             members = [(self.panel, model, select(self.panel, model)) for model in models]
         else:
-            members = [(e.panel, e.model, e.selection) for e in self._loaded._estimates.values()]
+            members = [(e.panel, e.model, e.selection) for e in self._loaded.estimates.values()]
         return dict.fromkeys(
             (panel, model.lags, tuple(selection.columns)) for panel, model, selection in members
         )

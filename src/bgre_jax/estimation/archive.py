@@ -77,7 +77,7 @@ def read_archive(path: str | os.PathLike[str], content: str) -> Any:
             _check_header(path, content, file.attrs)
             variables = file["bgre"].variables
             n_bytes = sum(one.shape[0] * one.dtype.itemsize for one in variables.values())
-            require_memory(n_bytes, f"Loading {quoted(os.fspath(path))}", "Use a larger one.")
+            require_memory(n_bytes, f"Loading {quoted(os.fspath(path))}", "Use a larger machine.")
             arrays = {name: variable[...] for name, variable in variables.items()}
             if _digest({name: [one] for name, one in arrays.items()}) != file.attrs["bgre_digest"]:
                 raise ValueError("its checksum is wrong")

@@ -1,11 +1,14 @@
-"""One model fitted to one panel."""
+"""One model fitted to one panel, and what one or several such predict."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from bgre_jax.errors import InputError
 from bgre_jax.estimation.parameters import Parameters, named_draws
 from bgre_jax.estimation.partition import PointPartition, point_partition
 from bgre_jax.forecasting.posterior import Posterior
@@ -90,3 +93,37 @@ class Estimate:
             self.seed,
             None if table is None else table[in_panel] * (in_panel >= 0)[:, None],
         )
+
+
+def predict(
+    estimates: Sequence[Estimate], horizon: int, future: Any, data: Any
+) -> tuple[Outlook, list[ModelPredictive]]:
+    """The units that every estimate can forecast, and each one's distribution for them."""
+    seen: dict[tuple, Outlook] = {}
+    outlooks = []
+    for estimate in estimates:
+        model, columns = estimate.model, tuple(estimate.selection.columns)
+        needs = id(estimate.panel), model.lags, model.unit_effects == "flat", columns
+        if needs not in seen:
+            seen[needs] = estimate.look_ahead(horizon, future, data)
+        outlooks.append(seen[needs])
+    outlooks = _in_common(outlooks)
+    pairs = zip(estimates, outlooks, strict=True)
+    return outlooks[0], [estimate.predictive(outlook) for estimate, outlook in pairs]
+
+
+def _in_common(outlooks: list[Outlook]) -> list[Outlook]:
+    """The outlooks cut to the units that all of them hold. The first lists the rest as skipped."""
+    if all(outlook is outlooks[0] for outlook in outlooks):
+        return outlooks
+    shared = reduce(np.intersect1d, [outlook.units for outlook in outlooks])
+    if not len(shared):
+        raise InputError("No unit can be forecast by every member of the pool. Combine fewer fits.")
+    cut = [replace(one, units=shared, x=one.x[np.isin(one.units, shared)]) for one in outlooks]
+    skipped = pd.concat([outlook.skipped for outlook in outlooks])
+    cut[0] = replace(
+        cut[0],
+        skipped=skipped.drop_duplicates(list(cut[0].panel.unit_names), ignore_index=True),
+        notes=tuple(dict.fromkeys(note for outlook in outlooks for note in outlook.notes)),
+    )
+    return cut

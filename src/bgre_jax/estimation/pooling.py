@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.estimation.estimate import Estimate, predict
 from bgre_jax.estimation.fitting import Plan, fit_panel
 from bgre_jax.estimation.result import Fit
 from bgre_jax.forecasting.pool import learn_weights, normalise_weights
@@ -59,10 +59,8 @@ def _members(named: dict[str, Fit]) -> tuple[dict[str, Estimate], np.ndarray, np
     """The single models in some fits, with each one's weight in its fit and that fit's position."""
     estimates, shares, owners = {}, [], []
     for position, (name, one) in enumerate(named.items()):
-        for member, share in one.weights.items():
-            estimates[name if len(one.weights) == 1 else f"{name}: {member}"] = one._estimates[
-                member
-            ]
+        for (member, estimate), share in zip(one.estimates.items(), one.weights, strict=True):
+            estimates[name if len(one.weights) == 1 else f"{name}: {member}"] = estimate
             shares.append(share)
             owners.append(position)
     return estimates, np.array(shares), np.array(owners)
@@ -112,9 +110,9 @@ def _learned(estimates: dict[str, Estimate]) -> np.ndarray:
 
 def _weights_in_period(estimates: dict[str, Estimate], back: int) -> np.ndarray:
     """The weights that best forecast the period `back` steps before the last."""
-    earlier = Fit({name: _refit(estimate, back) for name, estimate in estimates.items()})
+    earlier = [_refit(estimate, back) for estimate in estimates.values()]
     held_out = _next_rows(estimates, back)
-    outlook, predictives = earlier._predict(1, held_out, None)
+    outlook, predictives = predict(earlier, 1, held_out, None)
     actual = outlook.panel.outcomes(held_out, outlook.steps)[outlook.units]
     rows = np.flatnonzero(~np.isnan(actual[:, 0]))
     if not len(rows):
@@ -127,7 +125,7 @@ def _refit(estimate: Estimate, back: int) -> Estimate:
     panel, settings = estimate.panel, estimate.settings
     earlier = panel.window(panel.steps[0], panel.steps[-1] - back - 1)
     plan = Plan(settings.chains, settings.draws, settings.warmup, 1, estimate.seed, progress=False)
-    return fit_panel(earlier, estimate.model, estimate.prior, plan)._first
+    return fit_panel(earlier, estimate.model, estimate.prior, plan).estimate
 
 
 def _next_rows(estimates: dict[str, Estimate], back: int) -> pd.DataFrame:

@@ -3,24 +3,21 @@
 import html
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property, reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bgre_jax.errors import InputError
 from bgre_jax.estimation import rows, tables
 from bgre_jax.estimation.convergence import describe_trouble
 from bgre_jax.estimation.description import describe_fit, describe_prior
-from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.estimation.estimate import Estimate, predict
 from bgre_jax.forecasting.forecast import Forecast
 from bgre_jax.forecasting.pool import pool
-from bgre_jax.forecasting.predictive import ModelPredictive
 from bgre_jax.models.options import Model, Pool
 from bgre_jax.models.prior import Prior
-from bgre_jax.panel import Outlook, future_frame, printable
+from bgre_jax.panel import future_frame, printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,6 +53,16 @@ class Fit:
     def members(self) -> dict[str, "Fit"]:
         """Each member of a pool by name, as a fit of its own."""
         return {name: Fit({name: estimate}) for name, estimate in self._estimates.items()}
+
+    @property
+    def estimates(self) -> dict[str, Estimate]:
+        """Each member's panel, options and draws as arrays, by name. The fields are provisional."""
+        return dict(self._estimates)
+
+    @property
+    def estimate(self) -> Estimate:
+        """The first of `estimates`, which the tables and plots describe."""
+        return self._first
 
     @property
     def weights(self) -> pd.Series:
@@ -185,7 +192,7 @@ class Fit:
             ``"model"`` for the left side as written, or ``"original"`` to undo a ``log`` or
             ``log1p``.
         """
-        outlook, predictives = self._predict(horizon, future, data)
+        outlook, predictives = predict(list(self._estimates.values()), horizon, future, data)
         joint = (
             predictives[0] if len(predictives) == 1 else pool(predictives, self.weights.to_numpy())
         )
@@ -209,22 +216,6 @@ class Fit:
         from bgre_jax.reports import write_report
 
         write_report(self, path, forecast)
-
-    def _predict(
-        self, horizon: int, future: Any, data: Any
-    ) -> tuple[Outlook, list[ModelPredictive]]:
-        """The units that every member can forecast, and each member's distribution for them."""
-        seen: dict[tuple, Outlook] = {}
-        outlooks = []
-        for estimate in self._estimates.values():
-            model, columns = estimate.model, tuple(estimate.selection.columns)
-            needs = id(estimate.panel), model.lags, model.unit_effects == "flat", columns
-            if needs not in seen:
-                seen[needs] = estimate.look_ahead(horizon, future, data)
-            outlooks.append(seen[needs])
-        outlooks = _in_common(outlooks)
-        pairs = zip(self._estimates.values(), outlooks, strict=True)
-        return outlooks[0], [estimate.predictive(outlook) for estimate, outlook in pairs]
 
     def _facts(self) -> dict[str, str]:
         """What was fitted and under which prior, as labelled lines."""
@@ -251,20 +242,3 @@ class Fit:
         )
         table = self.summary().to_html(float_format="{:.4g}".format)
         return f"<div class='tex2jax_ignore mathjax_ignore'><table>{lines}</table>{table}</div>"
-
-
-def _in_common(outlooks: list[Outlook]) -> list[Outlook]:
-    """The outlooks cut to the units that all of them hold. The first lists the rest as skipped."""
-    if all(outlook is outlooks[0] for outlook in outlooks):
-        return outlooks
-    shared = reduce(np.intersect1d, [outlook.units for outlook in outlooks])
-    if not len(shared):
-        raise InputError("No unit can be forecast by every member of the pool. Combine fewer fits.")
-    cut = [replace(one, units=shared, x=one.x[np.isin(one.units, shared)]) for one in outlooks]
-    skipped = pd.concat([outlook.skipped for outlook in outlooks])
-    cut[0] = replace(
-        cut[0],
-        skipped=skipped.drop_duplicates(list(cut[0].panel.unit_names), ignore_index=True),
-        notes=tuple(dict.fromkeys(note for outlook in outlooks for note in outlook.notes)),
-    )
-    return cut

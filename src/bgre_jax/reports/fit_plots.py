@@ -36,7 +36,7 @@ def plot_fit(fit: Fit, kind: str = "groups") -> Figure:
     """
     check_fit(fit)
     check_choice("kind", kind, KINDS)
-    return KINDS[kind](fit._first)
+    return KINDS[kind](fit.estimate)
 
 
 def check_fit(fit: object) -> None:

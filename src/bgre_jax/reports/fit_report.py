@@ -15,7 +15,7 @@ from bgre_jax.models.catalogue import DESCRIPTIONS
 from bgre_jax.panel.messages import count
 from bgre_jax.reports import canvas, page
 from bgre_jax.reports.fit_plots import check_fit, plot_fit
-from bgre_jax.reports.forecast_plots import check_forecast, n_rows_of, plot_forecast, take
+from bgre_jax.reports.forecast_plots import check_forecast, n_rows_of, plot_forecast
 from bgre_jax.reports.group_plots import group_titles, n_main_groups
 from bgre_jax.reports.verdict import LIMITS, verdict
 
@@ -46,7 +46,7 @@ def write_report(fit: Fit, path: page.Path, forecast: Forecast | None = None) ->
     if forecast is not None:
         check_forecast(forecast)
     page.check_path(path)
-    facts, members = describe_fit(fit._first), fit.members
+    facts, members = describe_fit(fit.estimate), fit.members
     is_pool = len(members) > 1
     model = f"a pool of {len(members)} models" if is_pool else f"model {facts['model']}"
     page.write_page(
@@ -65,7 +65,7 @@ def write_report(fit: Fit, path: page.Path, forecast: Forecast | None = None) ->
 
 
 def _groups(fit: Fit) -> dict[str, Any]:
-    summary, estimate = fit.group_summary(), fit._first
+    summary, estimate = fit.group_summary(), fit.estimate
     n_shown = n_main_groups(summary["size"].to_numpy(), _MOST_GROUPS)
     descriptions = {"effects": "Each group's effect, with 95% intervals"}
     if np.ptp(estimate.labels, axis=0).any():
@@ -84,7 +84,7 @@ def _groups(fit: Fit) -> dict[str, Any]:
 
 
 def _describe_groups(fit: Fit) -> str:
-    found, counts = fit._first.partition, fit._first.parameters.draws["n_groups"]
+    found, counts = fit.estimate.partition, fit.estimate.parameters.draws["n_groups"]
     sizes = np.bincount(found.groups)
     n_alone = int((sizes == 1).sum())
     sentences = [f"The units form {count(len(sizes), 'group')}."]
@@ -122,10 +122,10 @@ def _forecasts(fit: Fit, forecast: Forecast | None) -> dict[str, Any]:
             forecast = fit.forecast()
         except InputError as refusal:
             return {"refusal": str(refusal)}
-    n_rows, horizon = n_rows_of(forecast), len(forecast._subjects.steps)
-    first = take(forecast, np.arange(min(n_rows, -(-_MOST_FORECASTS // horizon))))
+    n_rows, horizon = n_rows_of(forecast), len(forecast.subjects.steps)
+    first = forecast.take(np.arange(min(n_rows, -(-_MOST_FORECASTS // horizon))))
     frame = first.to_frame().head(_MOST_FORECASTS)
-    noun = "total" if forecast._subjects.summed else "unit"
+    noun = "total" if forecast.subjects.summed else "unit"
     descriptions = {"fan": "Fan charts with the history", "density": "The predictive density"}
     return {
         "refusal": None,
@@ -142,7 +142,7 @@ def _forecasts(fit: Fit, forecast: Forecast | None) -> dict[str, Any]:
 
 
 def _member(name: str, fit: Fit) -> dict[str, Any]:
-    estimate = fit._first
+    estimate = fit.estimate
     facts = describe_fit(estimate)
     if facts["model"] in DESCRIPTIONS:
         facts["model"] += f". {DESCRIPTIONS[facts['model']]}"
@@ -162,7 +162,7 @@ def _member(name: str, fit: Fit) -> dict[str, Any]:
 
 def _diagnostics(fit: Fit) -> page.Table:
     """ArviZ's table, with the values that miss a limit flagged."""
-    draws, parameters = fit.to_arviz(), fit._first.parameters
+    draws, parameters = fit.to_arviz(), fit.estimate.parameters
     import arviz  # Only now, since `to_arviz` imports it without its announcements.
 
     with np.errstate(all="ignore"):

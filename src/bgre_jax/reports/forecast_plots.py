@@ -56,13 +56,13 @@ def plot_forecast(
     check_choice("kind", kind, ("fan", "density"))
     chosen = forecast if units is None else forecast.select(units)
     columns, n_rows = checks.column_names(by), n_rows_of(chosen)
-    is_one_by_one = kind == "fan" or units is not None or forecast._subjects.summed or n_rows == 1
+    is_one_by_one = kind == "fan" or units is not None or forecast.subjects.summed or n_rows == 1
     if columns or not is_one_by_one:
         return (_crowd_fans if kind == "fan" else _crowd_densities)(*_crowds(chosen, columns))
     most = _MOST_CHOSEN if units is not None else MOST_PANELS
     rows = canvas.evenly(n_rows, most if n_rows <= most or units is not None else _DEFAULT_PANELS)
     note = f" Shown are {len(rows)} of {n_rows:,}: choose with units=." * (len(rows) < n_rows)
-    return (_fans if kind == "fan" else _densities)(take(chosen, rows), note)
+    return (_fans if kind == "fan" else _densities)(chosen.take(rows), note)
 
 
 def check_forecast(forecast: object) -> None:
@@ -75,12 +75,7 @@ def check_forecast(forecast: object) -> None:
 
 def n_rows_of(forecast: Forecast) -> int:
     """The number of units or totals."""
-    return forecast._marginals.shape[0]
-
-
-def take(forecast: Forecast, rows: np.ndarray) -> Forecast:
-    """The forecast of the units or totals at these increasing positions."""
-    return forecast._with(forecast._subjects.take(rows), forecast._marginals.selected(rows))
+    return len(forecast.subjects.sizes)
 
 
 def _titles(forecast: Forecast) -> list[str]:
@@ -93,12 +88,13 @@ def _past(forecast: Forecast) -> np.ndarray:
 
 def _quantiles(forecast: Forecast, probabilities: list[float]) -> np.ndarray:
     """By probability, row and step."""
-    return np.array(forecast._marginals.quantiles(probabilities))
+    columns = forecast.quantiles(probabilities).iloc[:, -len(probabilities) :]
+    return columns.to_numpy().T.reshape(len(probabilities), n_rows_of(forecast), -1)
 
 
 def _levels(forecast: Forecast) -> tuple[list[float], list[float]]:
     """A fan's falling levels, and the rising probabilities of their ends and of the median."""
-    levels = [forecast.level, *(level for level in (0.8, 0.5) if level < forecast.level)]
+    levels = [forecast.level, *(level for level in (0.8, 0.5) if level < forecast.level - 1e-6)]
     tails = [(1 - level) / 2 for level in levels]
     return levels, [*tails, 0.5, *(1 - tail for tail in reversed(tails))]
 
@@ -134,7 +130,7 @@ def _draw_fan(
     axes: Axes, forecast: Forecast, past: np.ndarray, ahead: np.ndarray
 ) -> dict[str, Any]:
     """Draw quantiles by period, of shapes (P, T) and (P, H), with the median in the middle."""
-    panel, future = forecast._subjects.panel, forecast._subjects.steps
+    panel, future = forecast.subjects.panel, forecast.subjects.steps
     recent = slice(-max(24, 3 * len(future), min(2 * panel.season_length, 120)), None)
     steps, past, middle = panel.steps[recent], past[:, recent], len(past) // 2
     onward, fan = np.append(steps[-1], future), np.column_stack([past[:, -1], ahead])
@@ -155,9 +151,9 @@ def _draw_fan(
 
 def _curves(forecast: Forecast) -> dict[int, str]:
     """The steps whose densities are drawn, by position, with their periods."""
-    steps = forecast._subjects.steps
+    steps = forecast.subjects.steps
     shown = canvas.evenly(len(steps), _MOST_CURVES)
-    periods = canvas.titles(forecast._subjects.panel.periods(steps[shown]).to_frame(index=False))
+    periods = canvas.titles(forecast.subjects.panel.periods(steps[shown]).to_frame(index=False))
     return dict(zip(shown.tolist(), periods, strict=True))
 
 
@@ -167,7 +163,7 @@ def _densities(forecast: Forecast, note: str) -> Figure:
     lower, upper = _quantiles(forecast, [0.002, 0.998])
     for row, axes in enumerate(panels):
         grid = np.linspace(lower[row].min(), upper[row].max(), _GRID)
-        table = take(forecast, np.array([row])).density(grid)
+        table = forecast.take(np.array([row])).density(grid)
         density = np.exp(table["logpdf"].to_numpy()).reshape(-1, _GRID)
         legend = _draw_densities(axes, forecast, grid, density)
         legend["Last observed"] = axes.axvline(last[row], color=GREY, lw=1, ls=":")
@@ -230,10 +226,10 @@ def _crowds(forecast: Forecast, by: list[str]) -> tuple[Forecast, list[Crowd], s
             [rng.permutation(np.flatnonzero(codes == code))[:most] for code in commonest]
         )
     )
-    some, horizon = take(forecast, rows), len(forecast._subjects.steps)
+    some, horizon = forecast.take(rows), len(forecast.subjects.steps)
     n_paths = int(np.clip(_POOLED_VALUES // (len(rows) * horizon), 200, 8000))
     draws = some.sample(n_paths)["value"].to_numpy().reshape(len(rows), horizon, n_paths)
-    past, noun, crowds = _past(some), "total" if forecast._subjects.summed else "unit", []
+    past, noun, crowds = _past(some), "total" if forecast.subjects.summed else "unit", []
     for code in commonest:
         members = codes[rows] == code
         pooled = draws[members].swapaxes(1, 2).reshape(-1, horizon)

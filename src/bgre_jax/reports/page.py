@@ -58,9 +58,8 @@ def _numbers(column: pd.Series) -> list[str]:
     values = column.to_numpy(float, na_value=np.nan)
     if str(column.name).startswith("ess_") or column.name == "n":
         values = values.round()
-    return [
-        number(value, whole=bool((values[~np.isnan(values)] % 1 == 0).all())) for value in values
-    ]
+    whole = bool((values[~np.isnan(values)] % 1 == 0).all())
+    return [number(value, whole=whole) for value in values]
 
 
 def number(value: float, *, whole: bool = False) -> str:

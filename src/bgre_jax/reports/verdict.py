@@ -23,7 +23,7 @@ class Verdict(NamedTuple):
 
 def verdict(fit: Fit) -> Verdict:
     """Judge a fit, and every member of a pool, as its ``converged`` does."""
-    estimates = fit._estimates.values()
+    estimates = fit.estimates.values()
     if fit.converged:
         return _all_is_well(min(estimate.settings.chains for estimate in estimates))
     missed = [(e, one) for e in estimates for one in shortfalls(e.parameters)]
