@@ -1,4 +1,5 @@
 import dataclasses
+import os
 import re
 import sys
 from pathlib import Path
@@ -10,7 +11,7 @@ import pytest
 import bgre_jax as bg
 from bgre_jax.cli import job
 from bgre_jax.cli.output import aligned
-from bgre_jax.panel import ReadOptions
+from bgre_jax.panel import ReadOptions, build_panel
 from tests.estimation.small_fits import FORMULA, firms, fit_firms, quiet_fit
 
 
@@ -29,9 +30,9 @@ def fitted_with(bgre, keys, monkeypatch):
     def stop(*arguments):
         raise Reached(*arguments)
 
-    def run(*flags, file="firms.csv"):
+    def run(*flags, file="firms.csv", formula=FORMULA):
         with pytest.raises(Reached) as reached:
-            print(bgre("fit", file, *keys, *flags).err)
+            print(bgre("fit", file, *keys[:-1], formula, *flags).err)
         return reached.value.args
 
     monkeypatch.setattr(job, "fit_panel", stop)
@@ -173,6 +174,18 @@ def test_excluded_units_cannot_stop_a_fit(fitted_with, name, text):
     assert any("'gone'" in note for note in panel.notes)
 
 
+def test_a_wide_table_keeps_the_formulas_columns_when_units_are_excluded(fitted_with):
+    wide = firms().pivot(index=["firm", "sector"], columns="year", values=["invest", "value"])
+    wide.columns = [f"{name}_{year}" for name, year in wide.columns]
+    wide.to_csv("wide.csv")
+    Path("x.txt").write_text("firm 00\n")
+    formula = "invest ~ lag(value) + C(sector)"
+    panel = fitted_with("--exclude=x.txt", file="wide.csv", formula=formula)[0]
+    expected = build_panel(formula, firms().query("firm != 'firm 00'"), unit="firm", time="year")
+    assert panel.terms == expected.terms
+    np.testing.assert_array_equal(panel.x, expected.x)
+
+
 def test_notes_go_to_standard_error(bgre, keys, quick):
     table = firms().iloc[:-1]
     table.to_csv("firms.csv", index=False)
@@ -202,6 +215,7 @@ def test_notes_go_to_standard_error(bgre, keys, quick):
         ("--save same.nc --checkpoint same.nc", "also --save"),
         ("--save absent/fit.nc", "Cannot write"),
         ("--report absent/report.html", "Cannot write"),
+        ("--report report.pdf", "ends in .html"),
         ("--checkpoint absent/run.nc", "Cannot write"),
         ("--future-frame --save fit.nc", "--save cannot"),
         ("--model ti-hetro", "Did you mean 'ti-hetero'"),
@@ -263,6 +277,28 @@ def test_gfe(bgre, keys):
     assert_same(bgre("gfe", *flags, "--table=groups", "--na=-9").table(), expected.groups())
     assert_same(bgre("gfe", *flags, "--table=forecast").table(), expected.forecast().to_frame())
     assert "--horizon cannot" in bgre("gfe", *flags, "--horizon", 1).refusal()
+
+
+def test_gfe_reads_future_regressors_with_the_same_flags(bgre, keys):
+    expected = bg.gfe(FORMULA, firms(), unit="firm", time="year", groups=1)
+    future = expected.future_frame(2).fillna(1.0)
+    future.loc[0, "value"] = np.nan
+    future.to_csv("future.csv", index=False, na_rep="-999")
+    flags = ["--groups=1", "--table=forecast", "--horizon=2", "--future=future.csv", "--na=-999"]
+    table = bgre("gfe", "firms.csv", *keys, *flags).table()
+    assert "firm 00" not in set(table["firm"])
+    assert_same(table, expected.forecast(2, future).to_frame())
+
+
+@pytest.mark.skipif(os.name != "posix", reason="names a pipe by its descriptor")
+def test_gfe_forecasts_from_a_pipe(bgre, keys):
+    reader, writer = os.pipe()
+    os.write(writer, firms().query("year > 2015").to_csv(index=False).encode())
+    os.close(writer)
+    result = bgre("gfe", f"/dev/fd/{reader}", *keys, "--groups=1", "--table=forecast")
+    os.close(reader)
+    expected = bg.gfe(FORMULA, firms().query("year > 2015"), unit="firm", time="year", groups=1)
+    assert_same(result.table(), expected.forecast().to_frame())
 
 
 @pytest.mark.slow

@@ -72,6 +72,7 @@ def test_study_prints_or_writes_its_table(bgre):
         ("study main --data firms.csv", "Only the investment study"),
         ("study main --workers 0", "workers must be"),
         ("study main --report absent/report.html", "Cannot write"),
+        ("backtest firms.csv --report report.pdf", "ends in .html"),
         ("backtest firms.csv --models ols --lags 2", "--lags cannot"),
         ("backtest firms.csv --out absent/scores.csv", "Cannot write"),
     ],

@@ -19,7 +19,7 @@ _ARGUMENTS = (
 _PYTHON_NAMES = re.compile(
     r"(?<!\w)'[^']*'|Model\([^)]*\)"  # Users' own text, which must stay as it is.
     rf"|(?<![\w-])(?P<argument>{_ARGUMENTS})=(?P<valued>(?=[^\s.,;)]))?"
-    r"|`(?P<table>future|data|jumps)`"
+    r"|`(?P<table>future|data|groups|jumps)`"
     r"|(?P<method>future_frame)\(\)"
 )
 

@@ -5,7 +5,6 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
-import bgre_jax as bg
 from bgre_jax.cli import flags, output
 from bgre_jax.cli.flags import (
     DataFlags,
@@ -208,6 +207,7 @@ def gfe(
         Which table to print. By default the summary of the coefficients.
     """
     from bgre_jax.cli import job, reading
+    from bgre_jax.estimation.gfe.fitting import Search, gfe_of_panel
     from bgre_jax.panel import select_sample
 
     output.check_paths({"--out": out}, [file, data.exclude, ahead.future, ahead.data])
@@ -215,22 +215,15 @@ def gfe(
     flags.refuse(
         ["max_groups"] * (is_counted and max_groups is not None), "with a number of groups"
     )
+    if table != "forecast":
+        flags.refuse(flags.given(ahead), "without --table forecast")
+    most = 10 if max_groups is None else max_groups
+    search = Search(int(groups) if is_counted else groups, most, algorithm, starts, jumps, seed)
+    panel = reading.panel_of(file, data, ())
     if table == "forecast":
-        panel = reading.panel_of(file, data, ())
         columns = select_sample(panel, lags=lags, absorb_periods=True).columns
         job.check_forecast(panel, lags, columns, ahead)
-    else:
-        flags.refuse(flags.given(ahead), "without --table forecast")
-    result = bg.gfe(
-        **reading.data_arguments(file, data, ()),
-        groups=int(groups) if is_counted else groups,
-        lags=lags,
-        algorithm=algorithm,
-        seed=seed,
-        starts=starts,
-        jumps=jumps,
-        max_groups=10 if max_groups is None else max_groups,
-    )
+    result = gfe_of_panel(panel, lags, search)
     notes = output.Notes()
     notes.say(result.notes)
     output.say(f"Groups: {result.n_groups}. Sum of squared residuals: {result.objective:.7g}")

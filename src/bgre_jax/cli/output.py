@@ -49,6 +49,10 @@ def check_paths(outputs: Mapping[str, Path | None], inputs: Iterable[Any]) -> No
             from bgre_jax.panel import check_table_path
 
             check_table_path(path)
+        elif flag in ("--report", "the report"):
+            from bgre_jax.reports.page import check_path
+
+            check_path(path)
         else:
             check_writable(path)
 

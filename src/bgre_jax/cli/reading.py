@@ -55,8 +55,9 @@ def _required(file: Path, flags: DataFlags) -> tuple[str, dict[str, Any]]:
 def _long_table(file: Path, flags: DataFlags, keep: Sequence[str]) -> pd.DataFrame:
     """Units are excluded before the formula is evaluated, so their faults cannot stop a fit."""
     formula, keys = _required(file, flags)
-    options = replace(flags.options(), value=flags.value or parse_formula(formula).columns[0])
-    table = read_panel(file, **keys, **asdict(options), keep=keep)
+    columns = parse_formula(formula).columns
+    options = replace(flags.options(), value=flags.value or columns[0])
+    table = read_panel(file, **keys, **asdict(options), keep=[*columns, *keep])
     if flags.exclude is None:
         return table
     rows = table.set_index(flags.unit).index

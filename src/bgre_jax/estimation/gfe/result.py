@@ -1,4 +1,4 @@
-"""Grouped fixed effects from a formula and a table, and the labelled result."""
+"""Grouped fixed effects under the user's labels: tables and forecasts."""
 
 import functools
 import html
@@ -9,87 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bgre_jax._checks import check_whole
-from bgre_jax.errors import InputError
 from bgre_jax.estimation.gfe.autoregression import Autoregression
-from bgre_jax.estimation.gfe.estimates import Estimate, criteria, estimate, standard_errors
+from bgre_jax.estimation.gfe.estimates import Estimate, standard_errors
 from bgre_jax.forecasting import Forecast
 from bgre_jax.forecasting.checks import probability
-from bgre_jax.panel import Panel, Sample, build_panel, future_frame, look_ahead, select_sample
-from bgre_jax.panel.building import Names
-from bgre_jax.panel.messages import count, printable, quoted
-
-_CRITERIA = ("aic", "bic")
-
-
-def gfe(
-    formula: str,
-    data: Any,
-    *,
-    unit: Names | None = None,
-    time: Names | None = None,
-    groups: int | str,
-    lags: int = 1,
-    algorithm: str = "vns",
-    seed: int = 0,
-    max_groups: int = 10,
-    starts: int | None = None,
-    jumps: int | None = None,
-) -> "GroupedFixedEffects":
-    """Estimate Bonhomme and Manresa's grouped fixed effects by least squares.
-
-    The model is ``y[i, t] = alpha[g[i], t] + rho * y[i, t - 1] + beta @ x[i, t] + error``.
-
-    Parameters
-    ----------
-    formula, data, unit, time
-        As for `fit`.
-    groups
-        The number of groups, or ``"aic"`` or ``"bic"`` to choose it from 1 to `max_groups`.
-    lags
-        The number of the outcome's own lags.
-    algorithm
-        ``"vns"``, variable neighbourhood search, or the quicker and weaker ``"iterative"``.
-    starts, jumps
-        The effort of the search: independent starts, and for ``"vns"`` the jumps from each. By
-        default 16 and 200, or 1,000 iterative starts, and fewer for large panels.
-
-    Raises
-    ------
-    InputError
-        If the data or an option cannot be used, or the groups are too many for the data.
-    """
-    if not (isinstance(groups, str) and groups in _CRITERIA):
-        try:
-            groups = check_whole("groups", groups, 1)
-        except InputError as error:
-            raise InputError(f'{error} Or give "aic" or "bic".') from None
-    if not isinstance(algorithm, str) or algorithm not in ("vns", "iterative"):
-        raise InputError(
-            f'algorithm={quoted(algorithm)} is not known. Choose "vns" or "iterative".'
-        )
-    if jumps is not None and algorithm != "vns":
-        raise InputError('The iterative algorithm makes no `jumps`. Leave them out, or use "vns".')
-    max_groups, seed = check_whole("max_groups", max_groups, 1), check_whole("seed", seed, 0)
-    starts = None if starts is None else check_whole("starts", starts, 1)
-    jumps = None if jumps is None else check_whole("jumps", jumps, 0)
-
-    panel = build_panel(formula, data, unit=unit, time=time)
-    sample = select_sample(panel, lags=lags, absorb_periods=True)
-    y, x = _regression(panel, sample, lags)
-    counts, notes = _group_counts(y, x.shape[2], groups, max_groups)
-    fits = estimate(y, x, counts, algorithm=algorithm, starts=starts, jumps=jumps, seed=seed)
-    table = pd.DataFrame({"objective": [fit.objective for fit in fits]}, counts)
-    chosen = 0
-    if isinstance(groups, str):
-        table = table.assign(**criteria(fits))
-        chosen = int(table[groups].argmin())
-        if chosen == len(counts) - 1:
-            notes.append(f"{groups.upper()} chose the most groups tried; more may do better.")
-    notes = [*panel.notes, *sample.notes, *notes]
-    return GroupedFixedEffects(
-        table.rename_axis("groups"), panel, sample, lags, fits[chosen], notes
-    )
+from bgre_jax.panel import Panel, Sample, future_frame, look_ahead
+from bgre_jax.panel.messages import count, printable
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -204,39 +129,16 @@ class GroupedFixedEffects:
 
     @functools.cached_property
     def _errors(self) -> tuple[np.ndarray, np.ndarray]:
-        return standard_errors(*_regression(self._panel, self._sample, self._lags), self._fit)
+        return standard_errors(*regression_arrays(self._panel, self._sample, self._lags), self._fit)
 
 
-def _regression(panel: Panel, sample: Sample, lags: int) -> tuple[np.ndarray, np.ndarray]:
+def regression_arrays(panel: Panel, sample: Sample, lags: int) -> tuple[np.ndarray, np.ndarray]:
     """The outcome, and its lags and regressors, for the units and periods that have usable rows."""
     # In a usable row the lags are the columns just before it.
     own = [np.roll(panel.y, lag, axis=1)[..., None] for lag in range(1, lags + 1)]
     x = np.concatenate([*own, panel.x[..., sample.columns]], axis=2)
     used = np.ix_(sample.rows.any(1), sample.rows.any(0))
     return np.where(sample.rows, panel.y, np.nan)[used], x[used]
-
-
-def _group_counts(
-    y: np.ndarray, n_terms: int, groups: int | str, max_groups: int
-) -> tuple[list[int], list[str]]:
-    """The numbers of groups to try: only those that leave residuals to measure a variance by."""
-    by_period = (~np.isnan(y)).sum(0)
-    spare = int(by_period.sum()) - n_terms - 1
-    if isinstance(groups, str):
-        most = min(max_groups, (spare - len(y)) // y.shape[1])
-        if most < min(2, max_groups):
-            raise InputError(
-                f"{count(int(by_period.sum()), 'usable row')} of {count(len(y), 'unit')} are too "
-                f"few for {groups.upper()} to compare numbers of groups. Give `groups` a number."
-            )
-        note = f"Tried at most {count(most, 'group')}: the rows are too few for more."
-        return [*range(1, most + 1)], [note] * (most < max_groups)
-    if np.minimum(by_period, min(groups, len(y))).sum() > spare:
-        raise InputError(
-            f"{count(groups, 'group')}, each with an effect in every period, can fit all "
-            f"{count(int(by_period.sum()), 'usable row')} exactly. Use fewer groups or terms."
-        )
-    return [groups], []
 
 
 def _inference(values: np.ndarray, errors: np.ndarray, level: float) -> dict[str, np.ndarray]:
