@@ -6,6 +6,7 @@ import pytest
 import scoringrules
 from scipy import integrate, optimize, stats
 
+from bgre_jax.forecasting import fourier
 from bgre_jax.forecasting import mixture as mx
 from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.forecasting.scores import METRICS, metrics
@@ -175,6 +176,33 @@ def test_rows_are_independent_across_blocks():
     base, shifts = NORMAL["posterior"], np.arange(1030.0).reshape(515, 2)
     many = base._replace(loc=base.loc + shifts[..., None])
     np.testing.assert_allclose(mx.quantile(many, 0.3), mx.quantile(base, 0.3) + shifts, atol=1e-8)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("level", [0.1, 0.95, 0.999])
+def test_the_fourier_series_agrees_with_the_survey_or_declines(level):
+    rng, spread = np.random.default_rng(0), np.geomspace(0.01, 30, 300)[:, None]
+    loc, scale = spread * rng.normal(size=(300, 24)), rng.lognormal(0, 0.3, (300, 24))
+    mixture, outcome = normal(rng.random(24), loc, scale), rng.standard_cauchy(300) * 5
+    quick = fourier.interval_and_crps(mixture, outcome, np.full(300, level))
+    settled = ~np.isnan(quick[0])
+    assert settled[:100].all()
+    assert not settled.all()
+    # Traced, every row takes the general method.
+    general = np.array(jax.jit(mx.interval_and_crps)(mixture, outcome, level, False))
+    np.testing.assert_allclose(quick[:, settled], general[:, settled], atol=1e-6)
+    both = mx.interval_and_crps(mixture, outcome, level, False)
+    np.testing.assert_allclose(both, general, atol=1e-6)
+
+
+def test_threads_change_no_number(monkeypatch):
+    base, shifts = NORMAL["posterior"], np.arange(200.0)[:, None]
+    many = base._replace(loc=base.loc * (1 + shifts / 20))
+    results = []
+    for cores in (1, 3):
+        monkeypatch.setattr("os.sched_getaffinity", lambda _, n=cores: range(n), raising=False)
+        results.append([*mx.interval_and_crps(many, 2.0, 0.9, False), mx.quantile(many, 0.3)])
+    np.testing.assert_array_equal(*results)
 
 
 def test_nan_gives_nan_and_ends():

@@ -8,10 +8,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from bgre_jax.forecasting import intervals, shapes
-from bgre_jax.forecasting.rows import Mixture, Row, over_rows
+from bgre_jax.forecasting import fourier, intervals, shapes
+from bgre_jax.forecasting.rows import Mixture, Row, by_row, is_traced, over_rows
 from bgre_jax.forecasting.survey import survey
 
 __all__ = [
@@ -76,11 +77,27 @@ def crps(mixture: Mixture, outcome: Any, *, exponential: bool = False) -> Any:
     return interval_and_crps(mixture, outcome, 0.95, exponential)[2]
 
 
-@over_rows(tabulated=True)
 def interval_and_crps(
+    mixture: Mixture, outcome: Any, level: Any, exponential: Any
+) -> tuple[Any, Any, Any]:
+    """The ends of `interval` and the `crps`, for the price of one."""
+    if is_traced(mixture, outcome, level, exponential) or not mixture.is_normal or exponential:
+        return _by_survey(mixture, outcome, level, exponential)
+    mixture = Mixture(*(np.asarray(array, float) for array in mixture[:3]))
+    shape, (loc, scale, outcome, level) = by_row(np, mixture, (outcome, level))
+    results = fourier.interval_and_crps(Mixture(mixture.weight, loc, scale), outcome, level)
+    if (left := np.isnan(results[0])).any():
+        rest = Mixture(mixture.weight, loc[left], scale[left])
+        results[:, left] = _by_survey(rest, outcome[left], level[left], False)
+    lower, upper, score = (result.reshape(shape) for result in results)
+    return lower, upper, score
+
+
+@over_rows(tabulated=True)
+def _by_survey(
     row: Row, outcome: Array, level: Array, exponential: Array
 ) -> tuple[Array, Array, Array]:
-    """``interval_and_crps(mixture, outcome, level, exponential)``: both for the price of one."""
+    """The general method: for any shape of errors, however unlike the components."""
     resolution = 1e-3 * jnp.minimum(level, 1 - level)
     score, grid = survey(row, outcome, intervals.end_probabilities(level), resolution, exponential)
     lower, upper = row.centre + intervals.shortest(row, level, grid, exponential)

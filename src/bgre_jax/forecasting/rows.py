@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bgre_jax._padding import padded_size
 from bgre_jax._runtime import program
 from bgre_jax._xla import QUICK_COMPILATION
 from bgre_jax.forecasting import shapes
+from bgre_jax.forecasting.cores import on_cores
 
-_BLOCK_SIZE = 2**19
+_BLOCK_SIZE = 2**16
 """Components, over all rows, in one call of a compiled program."""
 
 _BATCH_SIZE = 2**12
@@ -44,6 +46,11 @@ class Mixture(NamedTuple):
     scale: Any
     df: Any = None
     skew: Any = None
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether it has neither `df` nor `skew`."""
+        return self.df is None and self.skew is None
 
 
 class Row(NamedTuple):
@@ -112,18 +119,22 @@ def over_rows(*, tabulated: bool) -> Callable[[Callable[..., Any]], Callable[...
 
         @functools.wraps(function)
         def extended(mixture: Mixture, *values: Any) -> Any:
-            leaves = jax.tree.leaves((mixture, values))
-            traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+            traced = is_traced(mixture, values)
             if not traced:
                 mixture = _pad_components(mixture)
-            normal = mixture.df is None and mixture.skew is None
-            table = shapes.tabulate(mixture.df, mixture.skew) if tabulated and not normal else None
+            needs_table = tabulated and not mixture.is_normal
+            table = shapes.tabulate(mixture.df, mixture.skew) if needs_table else None
             run = _run_traced if traced else _run_in_blocks
             return run(lambda part, *rest: compiled(part, table, *rest), mixture, values)
 
         return extended
 
     return decorate
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any of these arrays is being traced by JAX."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def _rows_in(size: int, n_components: int) -> int:
@@ -148,7 +159,7 @@ def _map_batches(function: Callable[..., Any], arrays: tuple, n_rows: Array) -> 
     return jax.lax.fori_loop(0, -(-n_rows // size), step, blank)
 
 
-def _broadcast(xp: Any, mixture: Mixture, values: tuple) -> tuple[tuple[int, ...], list[Any]]:
+def by_row(xp: Any, mixture: Mixture, values: tuple) -> tuple[tuple[int, ...], list[Any]]:
     """The shape of the result, and the arrays that vary by row, with the rows' axes in full."""
     leading = (np.shape(mixture.loc)[:-1], np.shape(mixture.scale)[:-1], *map(np.shape, values))
     shape = np.broadcast_shapes(*leading)
@@ -158,7 +169,7 @@ def _broadcast(xp: Any, mixture: Mixture, values: tuple) -> tuple[tuple[int, ...
 
 
 def _run_traced(block: Callable[..., Any], mixture: Mixture, values: tuple) -> Any:
-    shape, arrays = _broadcast(jnp, mixture, values)
+    shape, arrays = by_row(jnp, mixture, values)
     loc, scale = (array.reshape(-1, array.shape[-1]) for array in arrays[:2])
     flat = tuple(array.ravel() for array in arrays[2:])
     results = block(mixture._replace(loc=loc, scale=scale), flat, len(loc))
@@ -166,28 +177,29 @@ def _run_traced(block: Callable[..., Any], mixture: Mixture, values: tuple) -> A
 
 
 def _run_in_blocks(block: Callable[..., Any], mixture: Mixture, values: tuple) -> Any:
-    shape, arrays = _broadcast(np, mixture, values)
+    shape, arrays = by_row(np, mixture, values)
     total, capacity = math.prod(shape), _rows_in(_BLOCK_SIZE, len(mixture.weight))
-    parts = []
-    for start in range(0, total, capacity):
+
+    def run(start: int) -> Any:
         rows = np.minimum(np.arange(start, start + capacity), total - 1)
         loc, scale, *flat = (array[np.unravel_index(rows, shape or (1,))] for array in arrays)
         n_rows = np.int64(min(capacity, total - start))
         part = block(mixture._replace(loc=loc, scale=scale), tuple(flat), n_rows)
-        parts.append(jax.tree.map(np.asarray, part))
+        return jax.tree.map(np.asarray, part)
+
+    parts = on_cores(run, range(0, total, capacity))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:total].reshape(shape), *parts)
 
 
 def _pad_components(mixture: Mixture) -> Mixture:
-    """Round the number of components up to one of two sizes an octave, with weightless copies."""
+    """Round the number of components up to one of a few sizes, with weightless copies."""
     count = len(mixture.weight)
-    step = 2 ** max(3, count.bit_length() - 2)
-    extra = -count % step
+    extra = padded_size(count, 8) - count
 
     def pad(array: Any, mode: Any = "edge") -> np.ndarray:
         array = np.asarray(array, float)
         array = np.broadcast_to(array, (*array.shape[:-1], count))
-        return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, extra)], mode)
+        return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, extra)], mode) if extra else array
 
     rest = (None if array is None else pad(array) for array in mixture[1:])
     return Mixture(pad(mixture.weight, "constant"), *rest)

@@ -1,0 +1,19 @@
+"""Spreading independent pieces of array work over the cores."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+Piece = TypeVar("Piece")
+Result = TypeVar("Result")
+
+
+def on_cores(function: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Result]:
+    """Each piece's result, in order. It pays where `function` leaves the interpreter free."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    workers = min(cores or 1, len(pieces))
+    if workers < 2:
+        return [*map(function, pieces)]
+    with ThreadPoolExecutor(workers) as pool:
+        return [*pool.map(function, pieces)]
