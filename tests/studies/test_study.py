@@ -80,6 +80,13 @@ def test_the_quick_forecast_is_that_of_a_fit(model):
         np.testing.assert_allclose(ours, theirs, atol=1e-10)
 
 
+def test_a_prior_needs_only_one_of_the_models_that_share_it_to_use_it():
+    options = {"models": ["pooled", "ti-homo"], "reps": 1, "draws": 50, "warmup": 50}
+    table = bg.study("main", **SMALL | options, prior=bg.Prior(concentration=500.0))
+    assert values(table, "pooled")["avg_k"] == 1
+    assert values(table, "ti-homo")["avg_k"] > 50
+
+
 def test_a_users_study_has_regressors_gaps_and_known_groups():
     def with_regressor(key):
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
@@ -227,6 +234,8 @@ Y = np.random.default_rng(0).normal(size=(6, 5))
         ({"data": pd.DataFrame()}, "Only the investment study"),
         ({"name": "investment", "designs": None}, "extract of Compustat"),
         ({"models": {"m": bg.Model(slopes="unit")}}, "Cannot run 'm'.*needs a regressor"),
+        ({"prior": bg.Prior(slopes=(0, 1))}, "slopes would be ignored"),
+        ({"prior": bg.Prior(expected_groups=3)}, "expected_groups would be ignored"),
         ({"executor": "dask"}, "Executor"),
         (returning(y=Y[0]), "y of shape"),
         (returning(y="text"), "array of numbers"),

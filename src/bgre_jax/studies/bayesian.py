@@ -58,7 +58,7 @@ class Bayesian:
     effort: Effort = Effort()  # noqa: RUF009 (immutable)
     accuracy: bool = False
 
-    @property
+    @functools.cached_property
     def members(self) -> list[Model]:
         """The models that are sampled."""
         return list(members_of(self.model).values())
@@ -83,19 +83,22 @@ class Bayesian:
     def run(self, replicates: Sequence[Replicate]) -> list[Metrics | str]:
         """Each replication's metrics, or why it failed."""
         by_member = [self._sample(member, replicates) for member in self.members]
-        results: list[Metrics | str] = []
-        forecasts, weights = {}, self.model.weights if isinstance(self.model, Pool) else None
+        weights = self.model.weights if isinstance(self.model, Pool) else None
+        results: dict[int, Metrics | str] = {}
+        fitted, forecasts = {}, []
         for at, (replicate, *fits) in enumerate(zip(replicates, *by_member, strict=True)):
             failure = next((fit for fit in fits if isinstance(fit, str)), None)
             forecast = failure or _or_failure(held_out.forecast, replicate, fits, weights)
             if isinstance(forecast, str):
-                results.append(forecast)
-                continue
-            forecasts[at] = forecast
-            accuracy = self.accuracy and self.members[0].partition != "none"
-            results.append(posterior_metrics(fits[0], replicate, COMPONENTS, accuracy=accuracy))
-        scores = dict(zip(forecasts, held_out.scores(list(forecasts.values())), strict=True))
-        return [one if isinstance(one, str) else one | scores[at] for at, one in enumerate(results)]
+                results[at] = forecast
+            else:
+                fitted[at] = fits[0], replicate
+                forecasts.append(forecast)
+        accuracy = self.accuracy and self.members[0].partition != "none"
+        estimates = posterior_metrics([*fitted.values()], COMPONENTS, accuracy=accuracy)
+        for at, found, scores in zip(fitted, estimates, held_out.scores(forecasts), strict=True):
+            results[at] = found | scores
+        return [results[at] for at in range(len(replicates))]
 
     def _sample(self, model: Model, replicates: Sequence[Replicate]) -> list[Posterior | str]:
         results = [_or_failure(_problem, replicate, model, self.prior) for replicate in replicates]

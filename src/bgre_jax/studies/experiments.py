@@ -14,12 +14,12 @@ from bgre_jax.errors import ConvergenceWarning, InputError
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.panel.messages import count, joined, printable, quoted
-from bgre_jax.studies.bayesian import Effort
+from bgre_jax.studies.bayesian import Bayesian, Effort
 from bgre_jax.studies.cells import Cell, study_cells
 from bgre_jax.studies.designs import Design
 from bgre_jax.studies.executors import check_executor, fit_counter
 from bgre_jax.studies.folder import Folder, write_results
-from bgre_jax.studies.lineup import labelled
+from bgre_jax.studies.lineup import Entry, labelled, refuse_unused_priors
 from bgre_jax.studies.metrics import DIAGNOSTICS, ESTIMATES, FORECASTS
 from bgre_jax.studies.named import RECIPES, STUDIES, published
 from bgre_jax.studies.replicates import Replicate
@@ -117,6 +117,7 @@ def study(
 
     cells = [cell for one in names for cell in study_cells(one, designs, models, prior, effort)]
     runner = Runner(cells, reps, seed, batch_size)
+    _refuse_unused_priors(cells, runner)
     folder = Folder(out, {"name": names, "reps": reps, "seed": seed, **_settings(cells, runner)})
     with fit_counter("study", runner.n_fits, progress) as advance:
         outcomes = runner.run(folder, executor, advance)
@@ -138,6 +139,14 @@ def _names(name: Any) -> list[Any]:
     for one in names:
         check_choice("A study", one, STUDIES)
     return names
+
+
+def _refuse_unused_priors(cells: Sequence[Cell], runner: Runner) -> None:
+    estimators = (cell.estimator for cell in cells)
+    refuse_unused_priors(
+        [Entry(one.model, one.prior) for one in estimators if isinstance(one, Bayesian)],
+        has_regressors=any(one is None or one.x.shape[2] for one in runner.examples.values()),
+    )
 
 
 def _settings(cells: Sequence[Cell], runner: Runner) -> dict[str, Any]:
