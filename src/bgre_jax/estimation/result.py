@@ -140,8 +140,8 @@ class Fit:
         ----------
         log_likelihood
             Add the log density of each fitted row, given its unit's past and group, for
-            ``arviz.loo``. A large panel stores the groups for only some draws, and then every
-            group is thinned to those.
+            ``arviz.loo``. A large panel stores the groups for only some draws, and then
+            ``posterior`` and ``sample_stats`` are thinned to those.
         """
         from bgre_jax.estimation.export import to_arviz
 
