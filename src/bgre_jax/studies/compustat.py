@@ -8,8 +8,8 @@ import pandas as pd
 from bgre_jax.errors import InputError
 from bgre_jax.panel import ReadOptions
 from bgre_jax.panel.messages import count, listing
+from bgre_jax.panel.request import Request
 from bgre_jax.panel.sources import load_table
-from bgre_jax.panel.table import Request
 
 FIRST_YEAR, LAST_YEAR = 1999, 2019
 FORMULA = "investment ~ lag(cash_flow) + lag(log_capital) + lag(log_sales)"
