@@ -66,6 +66,19 @@ def test_it_recovers_groups_that_no_draw_shows_whatever_the_labels(monkeypatch):
     )
 
 
+def test_a_search_among_the_doubtful_units_ends_where_no_unit_gains_by_moving(monkeypatch):
+    monkeypatch.setattr(partition, "_SCREENED_UNITS", 20)
+    labels = noisy_draws(np.random.default_rng(1), np.arange(60) % 3, 12, 0.45)
+    found = point_partition(labels).groups
+    moves = [
+        np.where(np.arange(60) == unit, group, found)
+        for unit in range(60)
+        for group in range(found.max() + 2)
+    ]
+    least = expected_vi(np.array(moves), labels).min()
+    assert expected_vi(found[None], labels)[0] == pytest.approx(least, abs=1e-12)
+
+
 def test_probability_shows_a_wavering_unit_and_a_doubtful_loner():
     labels = np.tile([0, 0, 0, 0, 1, 1, 1, 1, 0, 2], (10, 1))
     labels[:3, 8], labels[-2:, 9] = 1, 0

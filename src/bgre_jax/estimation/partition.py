@@ -16,8 +16,9 @@ import pandas as pd
 from scipy import sparse
 
 from bgre_jax._memory import require_memory
+from bgre_jax.forecasting.cores import on_cores
 
-_CHUNK = 2**22
+_CHUNK = 2**19
 """Labels that are handled at a time."""
 
 _SEARCHED_CELLS = 2**19
@@ -62,9 +63,9 @@ class _Draws:
         offsets = np.cumsum([0, *n_clusters[::stride]], dtype=np.int32)
         return _Draws(self.clusters[:, ::stride] - self.offsets[:-1:stride] + offsets[:-1], offsets)
 
-    def chunks(self, units: np.ndarray) -> Iterator[np.ndarray]:
-        size = max(1, _CHUNK // self.n_draws)
-        return (units[start : start + size] for start in range(0, len(units), size))
+    def chunks(self, units: np.ndarray, least: int = 0) -> list[np.ndarray]:
+        size = max(1, max(_CHUNK, least) // self.n_draws)
+        return [units[start : start + size] for start in range(0, len(units), size)]
 
     def overlaps(
         self, groups: np.ndarray, n_groups: int, units: np.ndarray | None = None
@@ -73,18 +74,17 @@ class _Draws:
         size = int(self.offsets[-1]) * n_groups
         require_memory(40 * size, f"Summarising {n_groups:,} groups", "Keep fewer draws.")
         counts = np.zeros(size, int)
-        for chunk in self.chunks(np.arange(self.n_units) if units is None else units):
+        for chunk in self.chunks(np.arange(self.n_units) if units is None else units, size):
             cells = self.clusters[chunk] * np.int64(n_groups) + groups[chunk, None]
             counts += np.bincount(cells.ravel(), minlength=size)
         return counts.reshape(-1, n_groups)
 
-    def totals(self, values: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Chunks of units, each with the sum of the rows of `values` over the unit's clusters."""
-        for chunk in self.chunks(np.arange(self.n_units)):
-            columns = self.clusters[chunk].ravel()
-            starts = np.arange(len(chunk) + 1, dtype=np.int32) * self.n_draws
-            members = (np.ones(len(columns)), columns, starts)
-            yield chunk, sparse.csr_array(members, (len(chunk), len(values))) @ values
+    def totals(self, values: np.ndarray, units: np.ndarray) -> np.ndarray:
+        """For each of some units, the sum of the rows of `values` over its clusters."""
+        columns = self.clusters[units].ravel()
+        starts = np.arange(len(units) + 1, dtype=np.int32) * self.n_draws
+        members = (np.ones(len(columns)), columns, starts)
+        return sparse.csr_array(members, (len(units), len(values))) @ values
 
     def sizes(self, overlaps: np.ndarray) -> np.ndarray:
         return overlaps[: self.offsets[1]].sum(0)
@@ -166,34 +166,56 @@ def _starts(draws: _Draws) -> Iterator[np.ndarray]:
 def _descend(draws: _Draws, groups: np.ndarray) -> tuple[np.ndarray, float]:
     """A local minimum of the loss, and its value."""
     overlaps = draws.overlaps(groups, groups.max() + 1)
+    units = everyone = np.arange(draws.n_units)
     for _ in range(_MAX_ROUNDS):
         # Drop the empty groups, but for one that a unit can move to.
         occupied = draws.sizes(overlaps) > 0
         groups = (np.cumsum(occupied) - 1)[groups]
         overlaps = np.pad(overlaps[:, occupied], [(0, 0), (0, 1)])
-        better = _move(draws, groups, overlaps) or _merge(draws, groups, overlaps)
-        if better is None:
+        targets, gains = _best_moves(draws, groups, overlaps, units)
+        moved = _move(draws, groups, overlaps, targets, gains)
+        better = moved or _merge(draws, groups, overlaps)
+        if better is None and units is everyone:
             break
-        groups, overlaps = better
+        groups, overlaps = better or (groups, overlaps)
+        if moved is None:
+            units = everyone
+        elif units is everyone and draws.n_units > _SCREENED_UNITS:
+            # Until they settle, look only at the tenth of the units that are nearest to moving.
+            units = np.flatnonzero(gains >= min(np.quantile(gains, 0.9), 0))
     return groups, draws.loss(overlaps)
 
 
+def _best_moves(
+    draws: _Draws, groups: np.ndarray, overlaps: np.ndarray, units: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(N,) Each of `units`' best other group, and its gain there. The rest have a gain of -inf."""
+    sizes, rise = draws.sizes(overlaps), np.diff(draws.xlogx) / draws.n_draws
+    # What a unit in each cluster adds to the loss by joining each group.
+    costs = rise[sizes] - 2 * rise[overlaps]
+    targets, gains = groups.copy(), np.full(len(groups), -np.inf)
+
+    def compare(members: np.ndarray) -> None:
+        totals, own = draws.totals(costs, members), groups[members[0]]
+        staying = totals[:, own].copy()
+        totals[:, own] = np.inf
+        targets[members], gains[members] = totals.argmin(1), staying - totals.min(1)
+
+    # A group at a time, so that one product gives its members' costs of staying and of leaving.
+    of_units = groups[units]
+    for group in np.flatnonzero(np.bincount(of_units)):
+        joining = costs[:, group].copy()
+        costs[:, group] = rise[sizes[group] - 1] - 2 * rise[overlaps[:, group] - 1]
+        on_cores(compare, draws.chunks(units[of_units == group]))
+        costs[:, group] = joining
+    return targets, gains
+
+
 def _move(
-    draws: _Draws, groups: np.ndarray, overlaps: np.ndarray
+    draws: _Draws, groups: np.ndarray, overlaps: np.ndarray, targets: np.ndarray, gains: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Move all the units that gain by it, or fewer and fewer until they also gain together."""
-    n_groups, sizes, rise = overlaps.shape[1], draws.sizes(overlaps), np.diff(draws.xlogx)
-    # What a unit adds to the loss by joining each group, and by being in it now.
-    join = rise[sizes] - 2 * rise[overlaps]
-    stay = rise[sizes - 1] - 2 * rise[overlaps - 1]
-    targets, gains = np.empty_like(groups), np.empty(len(groups))
-    for chunk, costs in draws.totals(join / draws.n_draws):
-        own = groups[chunk]
-        costs[np.arange(len(chunk)), own] = np.inf
-        targets[chunk] = costs.argmin(1)
-        gains[chunk] = stay[draws.clusters[chunk], own[:, None]].mean(1) - costs.min(1)
-
-    least_gain = 1e-12 * draws.n_units
+    n_groups, least_gain = overlaps.shape[1], 1e-12 * draws.n_units
     movers = np.flatnonzero(gains > least_gain)
     movers, loss = movers[np.argsort(-gains[movers], kind="stable")], draws.loss(overlaps)
     # Units that gain by being alone would not gain by being together.
