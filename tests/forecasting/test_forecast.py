@@ -66,6 +66,22 @@ def test_the_frame_and_quantiles_are_labelled_whatever_the_batches(monkeypatch):
     pd.testing.assert_frame_equal(made.select("b").to_frame(), frame[4:6].reset_index(drop=True))
 
 
+def test_a_table_asks_the_model_for_its_mixtures_once():
+    asked = []
+
+    class Counting(CommonShock):
+        def components(self, rows):
+            asked.append(rows.tolist())
+            return super().components(rows)
+
+    made = forecast(predictive=Counting())
+    made.to_frame()
+    found = made.evaluate(ACTUAL)
+    assert asked == [[0, 1, 2, 3]] * 2
+    np.testing.assert_allclose(found["point"], LOC.ravel())
+    np.testing.assert_allclose(found["cdf"], stats.norm.cdf(OUTCOMES, LOC.ravel(), SCALE))
+
+
 def test_samples_are_joint_and_seeded():
     made = forecast()
     draws = made.sample(3000, seed=1)

@@ -133,6 +133,16 @@ def test_heavy_tails_agree_with_quadrature(mixture):
     assert mx.crps(mixture, 2.0) == pytest.approx(below + above, rel=1e-6)
 
 
+def test_normal_components_may_lie_anywhere_among_heavy_ones():
+    rng = np.random.default_rng(0)
+    df = np.where(rng.random(45) < 0.7, np.inf, rng.uniform(3, 9, 45))
+    mixture = posterior_like(1, 45)._replace(weight=rng.dirichlet(np.ones(45)), df=df)
+    points = np.array([-40.0, 1.0, 3.2, 9.0])
+    np.testing.assert_allclose(mx.cdf(mixture, points), scipy_cdf(mixture, points), atol=1e-8)
+    expected = [scipy_logpdf(mixture, x) for x in points]
+    np.testing.assert_allclose(mx.logpdf(mixture, points), expected, atol=1e-7)
+
+
 def test_skewed_components_are_what_their_definition_draws():
     rng = np.random.default_rng(0)
     z0, z1 = rng.normal(size=(2, 400_000))

@@ -75,6 +75,8 @@ def normal_components(
     step, shock = shared.step_variance[:, None] * ones, shared.shock_variance[:, None] * ones
     usual = jnp.stack([units.variance, step, shock * (1 - persistence**2)])
     first = jnp.stack([units.variance, step * elapsed, shock * (1 - persistence ** (2 * elapsed))])
+    if horizon == 1:
+        return mean, jnp.sqrt(first.sum(0))[None]
     rho = _lag_coefficients(design, shared, units)[:, None]
 
     def respond(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:

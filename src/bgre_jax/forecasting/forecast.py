@@ -164,10 +164,13 @@ class Forecast:
         )
 
     def evaluate(self, actual: Any) -> pd.DataFrame:
-        """What `score` averages: ``observed point lower upper logpdf crps`` for each match."""
-        evaluation = self._marginals.evaluate(self._outcomes(actual), self.level)
-        names = ("observed", "point", "lower", "upper", "logpdf", "crps")
-        return self._matched(evaluation.outcome, dict(zip(names, evaluation, strict=True)))
+        """For each match, what `score` averages, ``observed point lower upper logpdf crps``.
+
+        The last column is the ``cdf`` at the outcome.
+        """
+        evaluation, cdf = self._marginals.evaluate(self._outcomes(actual), self.level)
+        names = ("observed", "point", "lower", "upper", "logpdf", "crps", "cdf")
+        return self._matched(evaluation.outcome, dict(zip(names, (*evaluation, cdf), strict=True)))
 
     def score(self, actual: Any, by: Columns = None) -> pd.Series | pd.DataFrame:
         """Compare the forecasts with the outcomes. Those with no match are left out.
@@ -189,9 +192,8 @@ class Forecast:
         labels = self._subjects.labels([name for name in names if name not in keys])
         outcomes = self._outcomes(actual)
         known = ~np.isnan(outcomes).ravel()
-        cells = np.reshape(self._marginals.evaluate(outcomes, self.level), (-1, len(keys)))[
-            :, known
-        ]
+        evaluation, _ = self._marginals.evaluate(outcomes, self.level)
+        cells = np.reshape(evaluation, (-1, len(keys)))[:, known]
         if not names:
             return pd.Series(summarise(Evaluation(*cells)), dtype=float)
         labels = labels.take(labels.index.repeat(outcomes.shape[1])).reset_index(drop=True)
@@ -262,12 +264,7 @@ class Forecast:
 
     @functools.cached_property
     def _frame(self) -> pd.DataFrame:
-        marginals = self._marginals
-        (mean, sd), (median,) = marginals.moments, marginals.quantiles([0.5])
-        lower, upper = marginals.interval(self.level)
-        return self._table(
-            {"mean": mean, "median": median, "sd": sd, "lower": lower, "upper": upper}
-        )
+        return self._table(self._marginals.describe(self.level))
 
     def _with(self, subjects: Subjects, marginals: Marginals) -> "Forecast":
         other = copy.copy(self)

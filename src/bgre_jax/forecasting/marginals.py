@@ -44,10 +44,7 @@ class Marginals:
     @functools.cached_property
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Means and standard deviations, NaN where they have no meaning."""
-        if self.offset is None:
-            return self._map(lambda mixture, _: mx.moments(mixture))
-        mean, sd = self._map(lambda mixture, _: exponential_moments(mixture))
-        return mean - self.offset[:, None], sd
+        return self._map(self._moments)
 
     def report(self, x: np.ndarray) -> np.ndarray:
         """From X, of shape (..., M, any), to what is forecast."""
@@ -62,12 +59,16 @@ class Marginals:
         levels = np.reshape(probabilities, (-1, 1, 1))
         return [*map(self.report, self._map(lambda mixture, _: mx.quantile(mixture, levels)))]
 
-    def interval(self, level: float) -> list[np.ndarray]:
-        """The ends of the shortest intervals."""
-        ends = self._map(
-            lambda mixture, _: mx.interval(mixture, level, exponential=self.exponential)
-        )
-        return [*map(self.report, ends)]
+    def describe(self, level: float) -> dict[str, np.ndarray]:
+        """The ``mean median sd``, and the ``lower upper`` ends of the shortest intervals."""
+
+        def describe(mixture: Mixture, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+            ends = mx.interval(mixture, level, exponential=self.exponential)
+            return *self._moments(mixture, rows), mx.quantile(mixture, 0.5), *ends
+
+        mean, sd, *points = self._map(describe)
+        median, lower, upper = map(self.report, points)
+        return {"mean": mean, "median": median, "sd": sd, "lower": lower, "upper": upper}
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
         """The log density of what is forecast, where X is `x`, of shape (..., M, H)."""
@@ -79,20 +80,24 @@ class Marginals:
         """The probability that X is at most `x`, of shape (M, H)."""
         return self._map(lambda mixture, rows: [mx.cdf(mixture, x[rows])], x[None])[0]
 
-    def evaluate(self, x: np.ndarray, level: float) -> Evaluation:
-        """Score the forecasts where X turned out as `x`. Without a mean, the median stands in."""
+    def evaluate(self, x: np.ndarray, level: float) -> tuple[Evaluation, np.ndarray]:
+        """Score the forecasts where X turned out as `x`, and give the `cdf` there.
+
+        Without a mean, the median stands in.
+        """
 
         def score(mixture: Mixture, rows: np.ndarray) -> tuple[np.ndarray, ...]:
             target = np.nan if self.heavy else x[rows]
             scores = mx.interval_and_crps(mixture, target, level, self.exponential)
-            return *scores, mx.logpdf(mixture, x[rows]) - self.exponential * x[rows]
+            log_score = mx.logpdf(mixture, x[rows]) - self.exponential * x[rows]
+            mean = self._moments(mixture, rows)[0]
+            median = mx.quantile(mixture, 0.5) if np.isnan(mean).any() else np.nan * mean
+            return *scores, log_score, mean, median, mx.cdf(mixture, x[rows])
 
-        lower, upper, crps, log_score = self._map(score, x[None])
-        point = self.moments[0]
-        if np.isnan(point).any():
-            point = np.where(np.isnan(point), self.quantiles([0.5])[0], point)
-        outcome, lower, upper = map(self.report, (x, lower, upper))
-        return Evaluation(outcome, point, lower, upper, log_score, crps)
+        lower, upper, crps, log_score, mean, median, cdf = self._map(score, x[None])
+        outcome, lower, upper, median = map(self.report, (x, lower, upper, median))
+        point = np.where(np.isnan(mean), median, mean)
+        return Evaluation(outcome, point, lower, upper, log_score, crps), cdf
 
     def summed(self, owners: np.ndarray, seed: int) -> "Marginals":
         """The totals, given the one that each row counts in."""
@@ -106,10 +111,20 @@ class Marginals:
         offset = None if self.offset is None else self.offset[rows]
         return Marginals(selection, (len(rows), self.shape[1]), offset)
 
+    def _moments(self, mixture: Mixture, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `moments` of some rows, given their mixtures."""
+        if self.offset is None:
+            return mx.moments(mixture)
+        mean, sd = exponential_moments(mixture)
+        return mean - self.offset[rows, None], sd
+
     def _map(
         self, function: Callable[[Mixture, np.ndarray], Any], x: np.ndarray | None = None
     ) -> Any:
-        """Stack the arrays that `function` returns for batches of rows: those with any `x`."""
+        """Stack the arrays that `function` returns for batches of rows: those with any `x`.
+
+        Each call makes the mixtures anew, which costs about as much as using them.
+        """
         rows = np.arange(self.shape[0]) if x is None else np.flatnonzero(~np.isnan(x).all((0, 2)))
         results = np.full((1 if x is None else len(x), *self.shape), np.nan)
         for batch, mixture in component_batches(self.predictive, rows, self.shape[1]):
@@ -121,8 +136,17 @@ class Marginals:
 
 
 @dataclass(frozen=True, eq=False)
-class _Sums(Marginals):
-    """Totals. Smoothed draws cannot tell which moments exist, but the parts can."""
+class _Derived(Marginals):
+    """Smoothed draws, which cannot tell which moments exist. Subclasses take those elsewhere."""
+
+    def _moments(self, _: Mixture, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean, sd = self.moments
+        return mean[rows], sd[rows]
+
+
+@dataclass(frozen=True, eq=False)
+class _Sums(_Derived):
+    """Totals, whose means are the sums of their parts' means."""
 
     predictive: Totals
     parts: Marginals
@@ -146,7 +170,9 @@ class _Sums(Marginals):
 
 
 @dataclass(frozen=True, eq=False)
-class _SomeSums(Marginals):
+class _SomeSums(_Derived):
+    """Some of the totals."""
+
     whole: Marginals
     rows: np.ndarray
 

@@ -41,14 +41,15 @@ class UnitDraws(NamedTuple):
 
 def unit_draws(states: State, units: Any, period: Any) -> UnitDraws:
     """Look up some units' parameters in S complete states, in one period or one for each."""
-    labels = np.asarray(states.labels[:, units], np.int32)
-    draw = np.arange(len(labels))[:, None]
-    variance = states.variance[draw, labels]
+    labels = np.ascontiguousarray(states.labels[:, units], np.int32)
+    draw, n_slots = np.arange(len(labels))[:, None], states.variance.shape[1]
+    slots = draw * n_slots + labels
+    variance = states.variance.take(slots)
     if states.unit_precision is not None:
         variance = variance / states.unit_precision[:, units]
     return UnitDraws(
         labels=labels,
-        group=states.group.swapaxes(0, 1)[:, draw, labels],
+        group=states.group.swapaxes(0, 1).reshape(-1, states.variance.size).take(slots, 1),
         unit=states.unit[..., units].swapaxes(0, 1),
         variance=variance,
         path=np.zeros(labels.shape) if states.path is None else states.path[draw, period, labels],

@@ -1,7 +1,5 @@
 """A model's predictive distribution: a mixture over posterior draws, made a few units at a time."""
 
-from collections.abc import Iterator
-
 import jax
 import numpy as np
 
@@ -9,6 +7,7 @@ from bgre_jax._padding import power_of_two_below
 from bgre_jax._random import key_words
 from bgre_jax.errors import InputError
 from bgre_jax.forecasting import dynamics
+from bgre_jax.forecasting.cores import on_cores
 from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.forecasting.newcomers import place_newcomers
 from bgre_jax.forecasting.posterior import Posterior, UnitDraws, unit_draws
@@ -62,6 +61,9 @@ class ModelPredictive:
         # Programs always see this many draws, so that the number stored does not shape them.
         affordable = max(_COMPONENTS_IN_ALL // len(posterior.units), 32)
         self._width = min(most, power_of_two_below(affordable))
+        self._block_size = power_of_two_below(
+            _VALUES_AT_ONCE // (self._width * regressors.shape[1])
+        )
         copies = 1 if self._is_exact else 2
         self._states = posterior.draws.spaced(self._width // copies)
         self.n_components = len(self._states.clock) * copies
@@ -77,54 +79,54 @@ class ModelPredictive:
 
     def components(self, rows: np.ndarray) -> Mixture:
         """The mixtures of some units, with `loc` and `scale` of shape (len(rows), H, S)."""
-        shared, parts = self._shared(self._draws), []
-        result: tuple[jax.Array, ...]
-        for count, units, origin in self._blocks(rows, self._draws):
+        shared, key = self._shared(self._draws), key_words(self._seed, 1)
+        location, scale = np.empty((2, len(rows), self._regressors.shape[1], self.n_components))
+
+        def fill(block: slice) -> None:
+            arguments = self._design, shared, *self._arguments(rows[block], self._draws)
+            result: tuple[jax.Array, ...]
             if self._is_exact:
-                result = dynamics.normal_components(self._design, shared, units, origin)
+                result = dynamics.normal_components(*arguments)
             else:
-                key = key_words(self._seed, 1)
-                result = dynamics.simulate(key, self._design, shared, units, origin, paired=True)
-            parts.append([np.asarray(x)[:, : self.n_components, :count] for x in result[:2]])
-        location, scale = (
-            np.concatenate(part, 2).transpose(2, 0, 1) for part in zip(*parts, strict=True)
-        )
+                result = dynamics.simulate(key, *arguments, paired=True)
+            real = np.s_[:, : self.n_components, : len(rows[block])]
+            own_location, own_scale = (np.asarray(x)[real].transpose(2, 0, 1) for x in result[:2])
+            location[block] = self._restore(own_location)
+            scale[block] = self._restore(own_scale, shift=False)
+
+        on_cores(fill, self._blocks(len(rows)))
         df, skew = jax.tree.map(lambda x: x[: self.n_components], (shared.df, shared.skew))
         weight = np.full(self.n_components, 1 / self.n_components)
-        return Mixture(weight, self._restore(location), self._restore(scale, shift=False), df, skew)
+        return Mixture(weight, location, scale, df, skew)
 
     def paths(self, n: int, seed: int) -> np.ndarray:
         """(n, M, H) Independent draws, each joint over units and horizons."""
         rng, paths = np.random.default_rng(seed), np.empty((n, *self._regressors.shape[:2]))
+        rows = np.arange(len(self._fitted))
         for start in range(0, n, self._width):
-            draws, key = (
-                rng.integers(len(self._states.clock), size=self._width),
-                key_words(seed, 2, start),
-            )
-            shared, done = self._shared(draws), 0
-            for count, units, origin in self._blocks(np.arange(len(self._fitted)), draws):
-                result = dynamics.simulate(key, self._design, shared, units, origin, paired=False)
-                outcomes = np.asarray(result[2])[:, : n - start, :count].transpose(1, 2, 0)
-                paths[start : start + self._width, done : done + count] = self._restore(outcomes)
-                done += count
+            draws = rng.integers(len(self._states.clock), size=self._width)
+            key, shared = key_words(seed, 2, start), self._shared(draws)
+            for block in self._blocks(len(rows)):
+                arguments = self._design, shared, *self._arguments(rows[block], draws)
+                outcomes = np.asarray(dynamics.simulate(key, *arguments, paired=False)[2])
+                outcomes = outcomes[:, : n - start, : len(rows[block])].transpose(1, 2, 0)
+                paths[start : start + self._width, block] = self._restore(outcomes)
         return paths
 
-    def _blocks(
-        self, rows: np.ndarray, draws: np.ndarray
-    ) -> Iterator[tuple[int, UnitDraws, dynamics.Origin]]:
-        """Blocks of one size, the last filled with repeats: their real size, draws and origins."""
-        horizon = self._regressors.shape[1]
-        size = power_of_two_below(_VALUES_AT_ONCE // (self._width * horizon))
-        for start in range(0, len(rows), size):
-            block = np.resize(rows[start : start + size], size)
-            origin = dynamics.Origin(
-                jax.tree.map(lambda values, block=block: values[..., block], self._memory),
-                self._regressors[block].transpose(1, 2, 0),
-                self._step,
-                block.astype(np.uint32),
-            )
-            units = jax.tree.map(lambda values: values[..., draws, :], self._units(block))
-            yield min(size, len(rows) - start), units, origin
+    def _blocks(self, n_rows: int) -> list[slice]:
+        size = self._block_size
+        return [slice(start, start + size) for start in range(0, n_rows, size)]
+
+    def _arguments(self, rows: np.ndarray, draws: np.ndarray) -> tuple[UnitDraws, dynamics.Origin]:
+        """A block's draws and origins, filled with repeats to the one size that programs see."""
+        block = np.resize(rows, self._block_size)
+        origin = dynamics.Origin(
+            jax.tree.map(lambda values: values[..., block], self._memory),
+            self._regressors[block].transpose(1, 2, 0),
+            self._step,
+            block.astype(np.uint32),
+        )
+        return jax.tree.map(lambda values: values.take(draws, -2), self._units(block)), origin
 
     def _units(self, rows: np.ndarray) -> UnitDraws:
         fitted = self._fitted[rows]

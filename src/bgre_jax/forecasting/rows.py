@@ -62,7 +62,7 @@ class Row(NamedTuple):
         What was subtracted from the locations.
     weight, loc, scale : (S,)
     table
-        The shapes of the errors, or None if they are normal.
+        The shapes of the first components' errors, or None. The other errors are normal.
     """
 
     centre: Array
@@ -79,22 +79,31 @@ class Row(NamedTuple):
 
     def distribution(self, x: Array) -> tuple[Array, Array, Array]:
         """The distribution function, the density and its slope at the centred points `x`."""
-        inverse = 1 / self.scale
-        value, density, slope = shapes.distribution((x[..., None] - self.loc) * inverse, self.table)
-        return (
-            (value * self.weight).sum(-1),
-            (density * (self.weight * inverse)).sum(-1),
-            (slope * (self.weight * inverse**2)).sum(-1),
-        )
+        value = density = slope = jnp.zeros_like(x)
+        for part, table in self._parts():
+            weight, inverse = self.weight[part], 1 / self.scale[part]
+            terms = shapes.distribution((x[..., None] - self.loc[part]) * inverse, table)
+            value += (terms[0] * weight).sum(-1)
+            density += (terms[1] * (weight * inverse)).sum(-1)
+            slope += (terms[2] * (weight * inverse**2)).sum(-1)
+        return value, density, slope
 
     def bounds(self) -> tuple[Array, Array]:
         """The centred points outside which there is no mass to speak of."""
-        margin = self.scale * shapes.reach(self.table)
+        margin = jnp.concatenate(
+            [self.scale[part] * shapes.reach(table) for part, table in self._parts()]
+        )
         return (self.loc - margin).min(), (self.loc + margin).max()
 
     def typical_scale(self) -> Array:
         """The harmonic mean of the scales. The density is less than its inverse."""
         return 1 / (self.weight / self.scale).sum()
+
+    def _parts(self) -> list[tuple[slice, shapes.Table | None]]:
+        """The tabulated components, and the normal ones, which cost a fifth as much."""
+        if self.table is None or (edge := len(self.table.extent)) == len(self.weight):
+            return [(slice(None), self.table)]
+        return [(slice(edge), self.table), (slice(edge, None), None)]
 
 
 def over_rows(*, tabulated: bool) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -120,10 +129,12 @@ def over_rows(*, tabulated: bool) -> Callable[[Callable[..., Any]], Callable[...
         @functools.wraps(function)
         def extended(mixture: Mixture, *values: Any) -> Any:
             traced = is_traced(mixture, values)
+            n_shaped, table = len(mixture.weight), None
             if not traced:
-                mixture = _pad_components(mixture)
-            needs_table = tabulated and not mixture.is_normal
-            table = shapes.tabulate(mixture.df, mixture.skew) if needs_table else None
+                mixture, n_shaped = _arranged(mixture)
+            if tabulated and not mixture.is_normal:
+                df, skew = jax.tree.map(lambda x: x[:n_shaped], (mixture.df, mixture.skew))
+                table = shapes.tabulate(df, skew)
             run = _run_traced if traced else _run_in_blocks
             return run(lambda part, *rest: compiled(part, table, *rest), mixture, values)
 
@@ -191,15 +202,25 @@ def _run_in_blocks(block: Callable[..., Any], mixture: Mixture, values: tuple) -
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:total].reshape(shape), *parts)
 
 
-def _pad_components(mixture: Mixture) -> Mixture:
-    """Round the number of components up to one of a few sizes, with weightless copies."""
-    count = len(mixture.weight)
-    extra = padded_size(count, 8) - count
+def _arranged(mixture: Mixture) -> tuple[Mixture, int]:
+    """The mixture with its normal components last, and a count that covers the others.
 
-    def pad(array: Any, mode: Any = "edge") -> np.ndarray:
+    Both numbers are rounded up to one of a few sizes, the total with weightless copies.
+    """
+    count = len(mixture.weight)
+    size, is_normal = padded_size(count, 8), np.ones(count, bool)
+    if mixture.df is not None:
+        is_normal &= np.isinf(mixture.df)
+    if mixture.skew is not None:
+        is_normal &= np.equal(mixture.skew, 0)
+    order = np.argsort(is_normal, kind="stable")[np.minimum(np.arange(size), count - 1)]
+    is_kept = np.array_equal(order, np.arange(count))
+
+    def arrange(array: Any) -> np.ndarray:
         array = np.asarray(array, float)
         array = np.broadcast_to(array, (*array.shape[:-1], count))
-        return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, extra)], mode) if extra else array
+        return array if is_kept else array.take(order, -1)
 
-    rest = (None if array is None else pad(array) for array in mixture[1:])
-    return Mixture(pad(mixture.weight, "constant"), *rest)
+    weight = arrange(mixture.weight) * (np.arange(size) < count)
+    rest = (None if array is None else arrange(array) for array in mixture[1:])
+    return Mixture(weight, *rest), padded_size(int((~is_normal).sum()), 8)

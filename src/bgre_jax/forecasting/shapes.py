@@ -112,8 +112,8 @@ def distribution(error: Array, table: Table | None) -> tuple[Array, Array, Array
         return 0.5 + 0.5 * jax.lax.erf(error * math.sqrt(0.5)), density, -error * density
     root = jnp.sqrt(1 + error**2)
     cells_per_unit = _CELLS / (2 * table.extent)
-    # This is asinh, in operations that XLA vectorises.
-    warped = jnp.sign(error) * jnp.log1p(jnp.abs(error) + error**2 / (1 + root))
+    # This is asinh, more cheaply: only its absolute error matters.
+    warped = jnp.sign(error) * jnp.log(jnp.abs(error) + root)
     position = warped * cells_per_unit + _CELLS / 2
     cell = jnp.clip(position, 0, _CELLS - 1).astype(jnp.int32)
     within = jnp.clip(position - cell, 0, 1)

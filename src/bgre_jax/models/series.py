@@ -100,7 +100,7 @@ def find_season(series: Series) -> int:
     """
     if series.season_length > 1:
         return series.season_length
-    changes = series.changes()[:_SEASON_UNITS]
+    changes = np.diff(series.y[:_SEASON_UNITS], axis=1)
     is_step = (np.diff(series.steps) == 1) & ~np.isnan(changes).all(0)
     changes, steps = changes[:, is_step], series.steps[1:][is_step]
     if not len(steps):

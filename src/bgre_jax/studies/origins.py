@@ -156,8 +156,7 @@ def _rows(forecast: Forecast, origin: Origin) -> np.ndarray:
         return rows
     table = forecast.evaluate(origin.actual)
     unit = units[ids.get_indexer(table.set_index(names).index)]
-    scores = table[["observed", "point", "lower", "upper", "logpdf", "crps"]]
-    values = np.column_stack([scores, forecast.cdf(origin.actual)["cdf"]])
+    values = table[["observed", "point", "lower", "upper", "logpdf", "crps", "cdf"]].to_numpy()
     ahead, is_ours = table["horizon"].to_numpy() - 1, unit >= 0
     rows[unit[is_ours], ahead[is_ours]] = values[is_ours]
     return rows
