@@ -182,10 +182,12 @@ def test_units_of_measure_change_nothing(shift, factor):
     np.testing.assert_allclose(found, expected, atol=2e-7)
 
 
-def test_rows_are_independent_across_blocks():
+def test_rows_are_independent_across_blocks(monkeypatch):
+    monkeypatch.setattr(mx, "_SERIES_SIZE", 300_000)
     base, shifts = NORMAL["posterior"], np.arange(1030.0).reshape(515, 2)
     many = base._replace(loc=base.loc + shifts[..., None])
     np.testing.assert_allclose(mx.quantile(many, 0.3), mx.quantile(base, 0.3) + shifts, atol=1e-8)
+    np.testing.assert_allclose(mx.interval(many)[1], mx.interval(base)[1] + shifts, atol=1e-8)
 
 
 @pytest.mark.usefixtures("x64")

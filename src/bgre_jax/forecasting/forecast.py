@@ -246,7 +246,8 @@ class Forecast:
     def _repr_html_(self) -> str:
         title, table, notes = self._preview()
         paragraphs = [f"<p>{html.escape(text)}</p>" for text in (title, *notes)]
-        return "".join([paragraphs[0], table.to_html(index=False, border=0), *paragraphs[1:]])
+        body = "".join([paragraphs[0], table.to_html(index=False, border=0), *paragraphs[1:]])
+        return f"<div class='tex2jax_ignore mathjax_ignore'>{body}</div>"
 
     def _preview(self) -> tuple[str, pd.DataFrame, list[str]]:
         """A title, the first rows and the notes. Only those rows are computed."""

@@ -34,22 +34,18 @@ _NEWTON_STEPS = 5
 
 
 def interval_and_crps(mixture: Mixture, outcome: np.ndarray, level: np.ndarray) -> np.ndarray:
-    """(3, ...) The shortest interval's ends and the CRPS. The ends are NaN where unsettled.
+    """(3, rows) The shortest interval's ends and the CRPS. The ends are NaN where unsettled.
 
     That is where components are too far apart or unequal for the series, or where the interval
-    is not the set of highest density, so that a shorter one might exist. All the arguments
-    have the rows' axes in full.
+    is not the set of highest density, so that a shorter one might exist. Rows are one axis.
     """
-    loc, scale = (array.reshape(-1, array.shape[-1]) for array in (mixture.loc, mixture.scale))
-    shape, outcome, level = outcome.shape, outcome.ravel(), level.ravel()
-    results = np.full((3, len(loc)), np.nan)
+    loc, scale, results = mixture.loc, mixture.scale, np.full((3, len(outcome)), np.nan)
     with np.errstate(all="ignore"):
         low, high = (loc - _REACH * scale).min(1), (loc + _REACH * scale).max(1)
         needed = np.ceil((high - low) / scale.min(1))
-    needed = np.where(
-        (needed >= 1) & (needed <= _MOST_TERMS) & (level <= _HIGHEST_LEVEL), needed, 0
-    )
-    n_terms = _ROUNDED_TERMS[needed.astype(int)]
+    is_short = (needed >= 1) & (needed <= _MOST_TERMS) & (level <= _HIGHEST_LEVEL)
+    n_terms = np.zeros(len(loc), int)
+    n_terms[is_short] = _ROUNDED_TERMS[needed[is_short].astype(int)]
 
     def solve(rows: np.ndarray) -> None:
         start, unit = low[rows], (high[rows] - low[rows]) / (2 * math.pi)
@@ -61,12 +57,12 @@ def interval_and_crps(mixture: Mixture, outcome: np.ndarray, level: np.ndarray) 
             results[2, rows] = unit * _crps(series, (outcome[rows] - start) / unit)
 
     blocks = []
-    for count in np.unique(n_terms[needed > 0]):
-        rows = np.flatnonzero((n_terms == count) & (needed > 0))
+    for count in np.unique(n_terms[is_short]):
+        rows = np.flatnonzero(n_terms == count)
         n_blocks = -(-len(rows) * max(loc.shape[1], count) // _BLOCK_SIZE)
         blocks += np.array_split(rows, min(n_blocks, len(rows)))
     on_cores(solve, blocks)
-    return results.reshape(3, *shape)
+    return results
 
 
 def _series(weight: np.ndarray, loc: np.ndarray, scale: np.ndarray, n_terms: int) -> np.ndarray:
@@ -87,7 +83,7 @@ def _series(weight: np.ndarray, loc: np.ndarray, scale: np.ndarray, n_terms: int
 
 
 def _sum_at(series: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The sums of (K, ...) coefficients times ``exp(-i n x)``, by Horner's rule."""
+    """The sums of (K, ...) coefficients times ``exp(-i n x) / pi``, by Horner's rule."""
     half_turn = np.exp(-0.5j * x)
     turn, total = half_turn**2, series[-1] * np.ones_like(half_turn)
     for coefficient in series[-2::-1]:

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from bgre_jax.forecasting import fourier, intervals, shapes
-from bgre_jax.forecasting.rows import Mixture, Row, by_row, is_traced, over_rows
+from bgre_jax.forecasting.blocks import in_flat_blocks, is_traced, over_rows
+from bgre_jax.forecasting.rows import Mixture, Row
 from bgre_jax.forecasting.survey import survey
 
 __all__ = [
@@ -25,6 +26,9 @@ __all__ = [
     "moments",
     "quantile",
 ]
+
+_SERIES_SIZE = 2**21
+"""Components, over all rows, that are sorted at a time by the terms that their series need."""
 
 
 @over_rows(tabulated=False)
@@ -84,13 +88,17 @@ def interval_and_crps(
     if is_traced(mixture, outcome, level, exponential) or not mixture.is_normal or exponential:
         return _by_survey(mixture, outcome, level, exponential)
     mixture = Mixture(*(np.asarray(array, float) for array in mixture[:3]))
-    shape, (loc, scale, outcome, level) = by_row(np, mixture, (outcome, level))
-    results = fourier.interval_and_crps(Mixture(mixture.weight, loc, scale), outcome, level)
-    if (left := np.isnan(results[0])).any():
-        rest = Mixture(mixture.weight, loc[left], scale[left])
-        results[:, left] = _by_survey(rest, outcome[left], level[left], False)
-    lower, upper, score = (result.reshape(shape) for result in results)
+    lower, upper, score = in_flat_blocks(_by_series, mixture, (outcome, level), _SERIES_SIZE)
     return lower, upper, score
+
+
+def _by_series(mixture: Mixture, outcome: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """The quick method for normal errors, with the general one for the rows that it declines."""
+    results = fourier.interval_and_crps(mixture, outcome, level)
+    if (left := np.isnan(results[0])).any():
+        rest = Mixture(mixture.weight, mixture.loc[left], mixture.scale[left])
+        results[:, left] = _by_survey(rest, outcome[left], level[left], False)
+    return results
 
 
 @over_rows(tabulated=True)
