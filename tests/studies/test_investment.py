@@ -59,6 +59,11 @@ def test_a_wrong_extract_is_refused(extract, damage, message):
         bg.study("investment", data=damage(extract))
 
 
+def test_a_prior_that_no_model_reads_is_refused(extract):
+    with pytest.raises(bg.InputError, match="concentration would be ignored"):
+        bg.study("investment", data=extract, models=["pooled"], prior=bg.Prior(concentration=1.0))
+
+
 def test_the_twelve_models_are_the_papers():
     paper = studies.paper_table().query("study == 'investment'")
     entries = _entries(None, bg.Prior())

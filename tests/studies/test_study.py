@@ -125,6 +125,11 @@ def test_a_replication_depends_only_on_the_seed_the_design_and_its_index():
     assert not np.isclose(first_three(seed=1), expected).any()
 
 
+def test_progress_that_is_asked_for_reaches_a_file(capsys):
+    bg.study("main", **SMALL, progress=True)
+    assert "3/3" in capsys.readouterr().err
+
+
 def test_studies_share_the_work_of_their_common_cells():
     cells = [c for n in ("main", "vary-k") for c in study_cells(n, None, ["flat"], None, Effort())]
     assert (len(cells), Runner(cells, 1, 0, None).n_fits) == (16, 13)

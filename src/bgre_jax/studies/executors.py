@@ -108,6 +108,9 @@ def fit_counter(title: str, total: int, shown: bool | None) -> Iterator[Callable
         progress.MofNCompleteColumn(),
         progress.TimeElapsedColumn(),
     )
-    with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+    console = Console(stderr=True)
+    # A file or a pipe gets only the bar's last state, which must then stay.
+    is_live = console.is_terminal or console.is_jupyter
+    with progress.Progress(*columns, console=console, transient=is_live) as bar:
         task = bar.add_task(f"{title}: fits", total=total)
         yield lambda finished: bar.advance(task, finished)

@@ -18,7 +18,7 @@ from bgre_jax.panel.messages import count, listing
 from bgre_jax.studies.backtesting import Contest, cut_origins
 from bgre_jax.studies.compustat import FORMULA, compustat_panel
 from bgre_jax.studies.folder import Folder, write_results
-from bgre_jax.studies.lineup import Entry, describe, digest, read_models
+from bgre_jax.studies.lineup import Entry, describe, digest, read_models, refuse_unused_priors
 from bgre_jax.studies.named import GROUPED, SEVEN, published
 from bgre_jax.studies.origins import Origin
 from bgre_jax.studies.tables import tidy
@@ -60,6 +60,7 @@ def twelve_models(
     plan = Plan(chains, draws, warmup, 1, seed, progress=False)
     contest = Contest(entries, next(iter(entries)), plan, 0.95, executor, progress)
     panel = build_panel(formula, data, unit=unit, time=time, keep=contest.columns_to_keep())
+    refuse_unused_priors(entries.values(), has_regressors=bool(panel.terms))
     tasks = cut_origins(panel, origins, window, 1)
     contest.check(tasks)
     described = {label: describe(as_model(model), own) for label, (model, own) in entries.items()}
