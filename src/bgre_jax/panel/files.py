@@ -150,12 +150,17 @@ def _read_json(opener: Opener, name: str, request: Request) -> Table:
     """Read records, as an array or one after another, keeping each value's own type."""
     encoding = find_encoding(opener, name)
     with opener() as stream:
-        text = stream.read().decode(encoding).strip()
+        text = stream.read().decode(encoding).rstrip()
+    if not text:
+        raise InputError(f"{name} has no rows. Check that it was saved completely.")
     try:
         records = json.loads(text)
     except json.JSONDecodeError as error:
         if error.msg != "Extra data":
-            raise
+            raise InputError(
+                f"{name} is not valid JSON: reading stops in line {error.lineno}, at "
+                f"{quoted(text[error.pos : error.pos + 20])}. Correct it, or save it as CSV."
+            ) from error
         records = []
         for number, line in enumerate(text.split("\n"), 1):
             try:
