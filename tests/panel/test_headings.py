@@ -80,6 +80,14 @@ def test_wide_tables():
     np.testing.assert_array_equal(panel.y, Y)
 
 
+def test_a_year_column_does_not_hide_periods_across():
+    wide = pd.DataFrame(Y, columns=YEARS).assign(firm=FIRMS, Year=[1901, 1950, 1987])
+    assert_clean(build(wide, "y"), "1 other column of the wide table: 'Year'")
+    long = SHOUTED.assign(staff2010=1, staff2015=2)
+    assert_clean(build(long), TOOK)
+    assert read_panel(long, unit="firm", time="year")["Y"].tolist() == Y.ravel().tolist()
+
+
 def test_other_tables_are_matched_too():
     panel = build(clean())
     np.testing.assert_array_equal(panel.outcomes(SHOUTED, panel.steps), Y)

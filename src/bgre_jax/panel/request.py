@@ -45,7 +45,7 @@ class Request:
 
         A heading that is asked for itself, or that two absent names could mean, stands for none.
         """
-        asked, present = dict.fromkeys(self.keys + self.wanted), set(headings)
+        asked, present = dict.fromkeys(self.keys + self.wanted), list(headings)
         absent = [name for name in asked if name not in present]
         free = [heading for heading in present if heading and heading not in asked]
         n_absent, n_free = Counter(map(folded, absent)), Counter(map(folded, free))

@@ -11,7 +11,8 @@ from bgre_jax.panel.files import read_file
 from bgre_jax.panel.messages import quoted
 from bgre_jax.panel.request import Request
 from bgre_jax.panel.table import Table, label_text
-from bgre_jax.panel.wide import make_long
+from bgre_jax.panel.units import read_units
+from bgre_jax.panel.wide import make_long, period_columns
 
 FACTS = "bgre"
 """The key in a DataFrame's ``attrs`` under which `read_panel` leaves what it found."""
@@ -47,6 +48,8 @@ def _match_headings(table: Table, request: Request) -> None:
     if not all(name in table or name in found for name in request.unit):
         # The headings may be units, and a unit Y is not the outcome y.
         found = {name: heading for name, heading in found.items() if name in request.keys}
+    elif len(request.time) == 1 and request.time[0] in found and _is_wide(table, request, found):
+        del found[request.time[0]]  # Such as the Year in which each firm was founded.
     if not found:
         return
     names = {heading: name for name, heading in found.items()}
@@ -54,6 +57,16 @@ def _match_headings(table: Table, request: Request) -> None:
     table.codes = {names.get(heading, heading): codes for heading, codes in table.codes.items()}
     pairs = ", ".join(f"{quoted(heading)} for {quoted(name)}" for heading, name in names.items())
     table.note(f"In {table.name}, took column {pairs}.")
+
+
+def _is_wide(table: Table, request: Request, found: dict[str, str]) -> bool:
+    """Whether the table has periods across, no column of outcomes, and one row for each unit."""
+    if request.outcome in (*table.frame.columns, *found):
+        return False
+    if len(period_columns(list(table.frame.columns), request)) < 2:
+        return False
+    unit = read_units(table, [found.get(name, name) for name in request.unit])[0]
+    return not pd.Series(unit[unit >= 0]).duplicated().any()
 
 
 def _as_pandas(source: Any, request: Request) -> pd.DataFrame:
