@@ -18,7 +18,7 @@ def test_sums_and_lookups_by_label():
     np.testing.assert_array_equal(_arrays.by_unit(sums, labels), np.asarray(sums)[..., labels])
 
 
-@pytest.mark.parametrize("size", [0, 1, 5, 6, 21])
+@pytest.mark.parametrize("size", [0, 1, 5, 6, 21, 130])
 def test_products_agree_with_einsum_unrolled_or_not(size):
     columns, common, own = normal(size, 4, 3), normal(size), normal(size, 3)
     left, right = normal(2, size, 3), normal(4, size, 3)
@@ -28,6 +28,17 @@ def test_products_agree_with_einsum_unrolled_or_not(size):
     crossed = jax.jit(_arrays.cross)(left, right)
     np.testing.assert_allclose(crossed, np.einsum("arn,brn->abn", left, right))
     np.testing.assert_allclose(_arrays.gram(right), np.einsum("arn,brn->ab", right, right))
+
+
+@pytest.mark.parametrize("shape", [(1,), (7,), (6, 3), (70, 3)])
+def test_logs_are_summed_four_at_a_time(shape):
+    logs = normal(*shape)
+    np.testing.assert_allclose(_arrays.sum_of_logs(np.exp(logs)), logs.sum(0))
+
+
+def test_a_maximum_is_shared_by_nested_batches():
+    values = normal(3, 4)
+    np.testing.assert_array_equal(jax.vmap(jax.vmap(_arrays.batch_max))(values), values.max())
 
 
 @pytest.mark.parametrize("batch", [(), (3,)])

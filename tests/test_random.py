@@ -98,6 +98,19 @@ def test_categorical_draws_have_the_stated_odds():
     np.testing.assert_allclose(log_total, np.log(odds.sum()) - 900)
 
 
+def test_categories_may_arrive_in_rounds_of_which_some_are_empty():
+    odds = np.array([[0.0, 0.0], [0.2, 0.0], [0.0, 0.0], [3.0, 1.0], [0.0, 0.05]])
+    with np.errstate(divide="ignore"):
+        log_odds = np.log(odds)[..., None] + np.full(SIZE, 900.0)
+    choice, positions = _random.Choice.empty(SIZE), np.arange(SIZE, dtype=np.uint32)
+    for count, key in enumerate(split(key_words(0), len(odds))):
+        choice = choice.among(key, positions, np.int32(2 * count), log_odds[count])
+    counts, odds = np.bincount(choice.drawn, minlength=odds.size), odds.ravel()
+    assert not counts[odds == 0].any()
+    assert stats.chisquare(counts[odds > 0], SIZE * odds[odds > 0] / odds.sum()).pvalue > 1e-4
+    np.testing.assert_allclose(choice.top + np.log(choice.total), np.log(odds.sum()) + 900)
+
+
 @pytest.mark.parametrize("mean", [9.0, 0.0, -3.0, -20.0, -36.9, -37.1, -1e3])
 def test_positive_normal_draws(mean):
     values = draw(_random.positive_normal, mean)

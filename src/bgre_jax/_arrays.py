@@ -5,7 +5,7 @@ batch. Larger ones go to its matrix routines.
 """
 
 import math
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ Tree = TypeVar("Tree")
 
 _UNROLLED = 5
 _SCATTERED = 6
+_FOLD = 8
 
 
 def settled(values: Tree) -> Tree:
@@ -24,6 +25,37 @@ def settled(values: Tree) -> Tree:
     a broadcast too, and the loop grows too large to vectorise.
     """
     return jax.tree.map(jax.lax.optimization_barrier, values)
+
+
+@jax.custom_batching.custom_vmap
+def batch_max(value: Array) -> Array:
+    """A scalar's largest value over any `vmap`, so that a batch can share a branch or a loop."""
+    return value
+
+
+@batch_max.def_vmap
+def _over_batch(_size: int, _batched: Any, values: Array) -> tuple[Array, bool]:
+    return batch_max(values.max()), False
+
+
+def sum_over(values: Array, axis: int) -> Array:
+    """Sum over an axis before the last, a few terms at a time: only short sums are vectorised."""
+    size = values.shape[axis]
+    if size < 2 * _FOLD - 1:
+        return values.sum(axis)
+    folded, rest = jnp.split(values, [size // _FOLD * _FOLD], axis)
+    folded = folded.reshape(*values.shape[:axis], -1, _FOLD, *values.shape[axis + 1 :])
+    return sum_over(settled(folded.sum(axis + 1)), axis) + rest.sum(axis)
+
+
+def sum_of_logs(values: Array) -> Array:
+    """Sum logs over the first axis, multiplying four terms at a time first, since logs are slow."""
+    padding = [(0, -len(values) % 4)] + [(0, 0)] * (values.ndim - 1)
+    first, second, third, fourth = jnp.split(
+        jnp.pad(settled(values), padding, constant_values=1), 4
+    )
+    logs = jnp.log(settled(first * second * third * fourth))
+    return logs.sum() if logs.ndim == 1 else sum_over(logs, 0)
 
 
 def group_sum(values: Array, labels: Array, n_slots: int) -> Array:
@@ -52,18 +84,18 @@ def combine(columns: Array, coefficients: Array) -> Array:
         return jnp.tensordot(coefficients, columns, 1)
     if len(columns) == 1:
         return columns[0] * coefficients[0]
-    return jax.vmap(jnp.multiply)(columns, coefficients).sum(0)
+    return sum_over(jax.vmap(jnp.multiply)(columns, coefficients), 0)
 
 
 def cross(left: Array, right: Array) -> Array:
     """Products of (a, R, N) and (b, R, N) columns, summed over rows into (a, b, N)."""
-    return settled((left[:, None] * right).sum(2))
+    return settled(sum_over(left[:, None] * right, 2))
 
 
 def gram(columns: Array) -> Array:
     """Products of (d, ...) columns, summed over all other axes into (d, d)."""
     flat = settled(columns).reshape(len(columns), -1)
-    return flat @ flat.T if len(flat) > 2 or flat.size > 2000 else (flat[:, None] * flat).sum(-1)
+    return flat @ flat.T if len(flat) > _FOLD else (flat[:, None] * flat).sum(-1)
 
 
 def add_diagonal(matrix: Array, diagonal: Array | float) -> Array:

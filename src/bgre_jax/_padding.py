@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 
-def padded_size(size: int, least_step: int) -> int:
-    """The next of four sizes to each doubling that are at least `least_step` apart."""
-    step = max(least_step, 2 ** (size.bit_length() - 3))
-    return max(-(-size // step), 1) * int(step)
+def padded_size(size: int, least_step: int, per_doubling: int = 4) -> int:
+    """The next of some sizes to each doubling that are at least `least_step` apart."""
+    step = max(least_step, power_of_two_below(size) // per_doubling)
+    return max(-(-size // step), 1) * step
 
 
 def power_of_two_above(size: int) -> int:

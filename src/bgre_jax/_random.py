@@ -13,7 +13,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,7 @@ from jax import Array
 
 from bgre_jax._arrays import settled
 
-_UNROLLED_SLOTS = 64
-_LONG = 512
+_LONG = 100
 _FAR_TAIL = 6.0
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _GOLDEN = 0x9E3779B97F4A7C15
@@ -107,7 +106,8 @@ def uniform(rng_key: Key, shape: tuple[int, ...] = ()) -> Array:
 def normal(rng_key: Key, shape: tuple[int, ...] = ()) -> Array:
     """Standard normal draws, by Box and Muller's transform."""
     radius, angle = (uniform(key, shape) for key in split(rng_key))
-    return jnp.sqrt(-2 * _log(radius)) * _sine(np.pi * (angle - 0.5))
+    draws = jnp.sqrt(-2 * _log(radius)) * _sine(np.pi * (angle - 0.5))
+    return settled(draws) if draws.size > _LONG else draws
 
 
 def _log(values: Array) -> Array:
@@ -123,23 +123,46 @@ def _sine(angle: Array) -> Array:
 
 
 def categorical(rng_key: Key, log_odds: Array) -> tuple[Array, Array]:
-    """Draw along the first axis by inverting the CDF. Also give the log of the odds' sum."""
-    log_odds = settled(log_odds)
-    top = log_odds.max(0)
-    odds, chance = settled((jnp.exp(log_odds - top), uniform(rng_key, top.shape)))
-    if odds.ndim > 1 and len(odds) <= _UNROLLED_SLOTS:
+    """Draw from (K, N) odds by inverting the CDF. Also give the logs of their sums."""
+    positions = jnp.arange(log_odds.shape[1], dtype=jnp.uint32)
+    choice = Choice.empty(len(positions)).among(rng_key, positions, jnp.int32(0), log_odds)
+    return choice.drawn, choice.top + jnp.log(choice.total)
+
+
+class Choice(NamedTuple):
+    """(N,) Draws from categories that arrive a few at a time.
+
+    Attributes
+    ----------
+    drawn
+        The draw among the categories so far.
+    top, total
+        Their greatest log odds, and the sum of their odds relative to it.
+    """
+
+    drawn: Array
+    top: Array
+    total: Array
+
+    @classmethod
+    def empty(cls, size: int) -> "Choice":
+        """The choice before any category."""
+        return cls(jnp.zeros(size, jnp.int32), jnp.full(size, -1e300), jnp.zeros(size))
+
+    def among(self, rng_key: Key, positions: Array, start: Array, log_odds: Array) -> "Choice":
+        """Go on to the (k, N) categories from `start`. A draw's bits depend on its position."""
+        log_odds = settled(log_odds)
+        top = jnp.maximum(self.top, log_odds.max(0))
+        stream = _stream(rng_key)
+        chance = uniform(Stream(stream.word + positions * np.uint64(_GOLDEN), stream.offset))
+        fall, odds, chance = settled(
+            (jnp.exp(settled(self.top - top)), jnp.exp(log_odds - top), chance)
+        )
         # Unrolled, the running sums are one vectorised pass that stores nothing.
-        *cumulative, total = itertools.accumulate(odds)
-        passed = sum(
-            (part < chance * total for part in cumulative), jnp.zeros(top.shape, jnp.int32)
-        )
-    else:
-        running = jnp.cumsum(odds, axis=0)
-        passed, total = (
-            (running < settled(chance * running[-1])).sum(0, dtype=jnp.int32),
-            running[-1],
-        )
-    return settled(passed), top + jnp.log(total)
+        *cumulative, total = itertools.accumulate([self.total * fall, *odds])
+        passed = sum((part < chance * total).astype(jnp.int32) for part in cumulative)
+        drawn = jnp.where(passed > 0, start.astype(jnp.int32) + passed - 1, self.drawn)
+        return Choice(drawn, top, total)
 
 
 def positive_normal(rng_key: Key, mean: Array) -> Array:
@@ -198,7 +221,6 @@ def _propose_gamma(rng_key: Key, shape: Array) -> tuple[Array, Array]:
     key_normal, key_accept = split(rng_key)
     mode = shape - 1 / 3
     draw = normal(key_normal, shape.shape)
-    draw = settled(draw) if draw.size > _LONG else draw
     cube = (1 + draw * jax.lax.rsqrt(9 * mode)) ** 3
     log_ratio = draw**2 / 2 + mode * (1 - cube + _log(jnp.abs(cube)))
     # Written as a rejection so that a NaN shape ends the loop, and shows in the result.

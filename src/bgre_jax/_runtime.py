@@ -20,6 +20,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jaxlib
+import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
 
@@ -84,7 +85,7 @@ def program(
 
             with precision():
                 device = jax.default_device.value or jax.devices()[0]
-                identity = (fixed, tree, tuple(map(jax.typeof, leaves)), device)
+                identity = (fixed, tree, tuple(map(_signature, leaves)), device)
                 with locks.setdefault(identity, threading.Lock()):
                     if identity not in executables:
                         options = cpu_options if device.platform == "cpu" else None
@@ -98,6 +99,14 @@ def program(
         return call
 
     return decorate
+
+
+def _signature(leaf: Any) -> tuple[Any, ...]:
+    """What `jax.typeof` tells, several times faster."""
+    if isinstance(leaf, np.ndarray | np.generic | jax.Array):
+        return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
+    kind = jax.typeof(leaf)
+    return kind.shape, kind.dtype, kind.weak_type
 
 
 def cache_directory() -> Path | None:

@@ -25,8 +25,12 @@ FINITE = case(partition="finite", path="random-walk")
 TABLED = case(partition="table")
 STRATIFIED = case(strata=True, unit=1)
 
+MOVES = ("split_merge", "divide_fuse", "labels")
+"""The blocks that change a Dirichlet process's partition."""
+
 FAULTS = {
     "split_merge": ("concentration", 1.5),
+    "divide_fuse": ("concentration", 1.5),
     "coefficients": ("variance", 1.3),
     "variances": ("variance_scale", 1.3),
     "labels": ("log_weights", 0.7),
@@ -68,10 +72,17 @@ def block_names(targets):
     return list(default_blocks(jax.tree.map(lambda leaf: leaf[0], targets)))
 
 
+def other_moves(case, move):
+    """The `MOVES` to switch off, so that nothing repairs what `move` does wrong."""
+    structure = case.structure
+    has_fusion = structure.partition == "dp" and structure.path is None
+    return [name for name in MOVES if name != move and (has_fusion or name != "divide_fuse")]
+
+
 def sweeps(targets, states, count, rng, *, off=(), broken=()):
     """Yield a `BATCH` of states and their overflow flags after each of `count` sweeps.
 
-    The clock is held at 0, so that occasional blocks run in every sweep.
+    The clock is held at -1, so that occasional blocks run in every sweep.
     """
     names = block_names(targets)
     assert {*off, *broken} <= {*names}
@@ -80,7 +91,7 @@ def sweeps(targets, states, count, rng, *, off=(), broken=()):
         targets = jax.device_put(targets)
     for _ in range(count):
         keys = rng.integers(2**32, size=(BATCH, 2), dtype=np.uint32)
-        states = states._replace(clock=np.zeros(BATCH, np.int32))
+        states = states._replace(clock=np.full(BATCH, -1, np.int32))
         with precision():
             states, overflow = jax.tree.map(np.asarray, _step(targets, states, keys, *flags))
         yield states, overflow

@@ -7,7 +7,8 @@ import bgre_jax as bg
 from bgre_jax.models import prepare
 from bgre_jax.samplers import batches, driver
 from bgre_jax.samplers.driver import Settings, sample
-from bgre_jax.samplers.starts import grow, hopeless_chains
+from bgre_jax.samplers.starts import hopeless_chains
+from bgre_jax.samplers.states import grow
 
 SETTINGS = Settings(chains=4, draws=40, warmup=20)
 

@@ -5,7 +5,17 @@ import pytest
 from scipy import special
 
 from tests.samplers import exact, generative
-from tests.samplers.harness import BATCH, FINITE, FOUR_MODELS, ORDERED, STRATIFIED, TABLED, sweeps
+from tests.samplers.harness import (
+    BATCH,
+    FINITE,
+    FOUR_MODELS,
+    MOVES,
+    ORDERED,
+    STRATIFIED,
+    TABLED,
+    other_moves,
+    sweeps,
+)
 
 LIMIT = 4.5
 """The largest z-score allowed. A right sampler exceeds it in about one test of a thousand."""
@@ -103,14 +113,25 @@ def test_the_sweep_samples_the_exact_posterior(case):
     ids=[*FOUR_MODELS, "finite", "strata and unit effects"],
 )
 def test_splits_and_merges_alone_sample_the_exact_posterior(case):
-    assert largest_z(*panel(case), warmup=150, off=["labels"]) < LIMIT
+    assert largest_z(*panel(case), warmup=150, off=other_moves(case, "split_merge")) < LIMIT
+
+
+@slow
+@pytest.mark.parametrize(
+    "case",
+    [FOUR_MODELS["ti-homo"], FOUR_MODELS["ti-hetero"], STRATIFIED],
+    ids=["ti-homo", "ti-hetero", "strata and unit effects"],
+)
+def test_divisions_and_fusions_alone_sample_the_exact_posterior(case):
+    off = other_moves(case, "divide_fuse")
+    assert largest_z(*panel(case), warmup=400, draws=400, off=off) < LIMIT
 
 
 @slow
 @pytest.mark.parametrize(
     ("case", "off"),
     [
-        (FOUR_MODELS["ti-hetero"], ["split_merge"]),
+        (FOUR_MODELS["ti-hetero"], ["split_merge", "divide_fuse"]),
         (TABLED, ["split_merge", "swap_names"]),
         (ORDERED, ["swap_occupied", "swap_neighbours", "swap_and_reweight"]),
     ],
@@ -138,7 +159,7 @@ def test_splits_find_groups_that_single_moves_do_not():
 
 
 @slow
-@pytest.mark.parametrize("block", ["split_merge", "coefficients", "variances", "labels"])
+@pytest.mark.parametrize("block", [*MOVES, "coefficients", "variances"])
 def test_enumeration_rejects_a_broken_block(block):
     assert largest_z(*panel(FOUR_MODELS["ti-hetero"]), broken=[block]) > LIMIT
 
@@ -174,7 +195,7 @@ def test_flat_unit_effects_give_the_within_regression():
         states,
         60,
         np.random.default_rng(4),
-        off=["split_merge", "labels"],
+        off=MOVES,
     )
     draws = [state for state, _ in run][10:]
 

@@ -16,24 +16,25 @@ from tests.samplers.harness import (
     BATCH,
     FINITE,
     FOUR_MODELS,
+    MOVES,
     ORDERED,
     STRATIFIED,
     TABLED,
     block_names,
+    other_moves,
     sweeps,
 )
 
 LIMIT = 5.0
 """The largest z-score allowed among up to two thousand: a false alarm in a thousand tests."""
 
+SKEWED = "skew, shocks, volatility, many columns, grouped slopes"
 COMBINATIONS = {
     "ordered": ORDERED,
     "finite, random walk": FINITE,
     "table": TABLED,
     "strata, unit effects": STRATIFIED,
-    "skew, shocks, volatility, many columns, grouped slopes": case(
-        errors="skew-student", shocks=True, volatility=2, common=6, grouped=2
-    ),
+    SKEWED: case(errors="skew-student", shocks=True, volatility=2, common=6, grouped=2),
     "random walk, unit slopes, unit variances, grouped ar": case(
         path="random-walk", unit=2, variance="unit", grouped=2, common=0
     ),
@@ -49,6 +50,7 @@ COMBINATIONS = {
     "ordered, strata, student, varying, common variance": case(
         ordered=True, strata=True, errors="student", path="independent", variance="common"
     ),
+    "unit variances, loadings, strata": case(variance="unit", grouped=3, strata=True),
     "skew, unit effects, varying, common variance": case(
         errors="skew-student", unit=1, path="independent", variance="common"
     ),
@@ -169,8 +171,10 @@ def test_combinations_of_options_keep_their_posterior(name):
         (TABLED, ["labels", "split_merge"]),
         (TABLED, ["labels", "swap_names"]),
         (FOUR_MODELS["tv-hetero"], ["labels"]),
+        (COMBINATIONS["unit variances, loadings, strata"], ["labels", "split_merge"]),
+        (COMBINATIONS[SKEWED], ["labels", "split_merge"]),
     ],
-    ids=["swap_names", "split_merge with a table", "split_merge"],
+    ids=["swap_names", "split_merge with a table", "split_merge", "fusion", "fusion with skew"],
 )
 def test_a_move_keeps_the_posterior_without_the_label_step_to_hide_it(case, off):
     targets, before, after = run(case, count=10, off=off)
@@ -180,10 +184,9 @@ def test_a_move_keeps_the_posterior_without_the_label_step_to_hide_it(case, off)
 
 
 @slow
-@pytest.mark.parametrize("block", ["split_merge", "coefficients", "variances", "labels"])
+@pytest.mark.parametrize("block", [*MOVES, "coefficients", "variances"])
 def test_the_joint_test_rejects_a_broken_block(block):
-    # Either move of the partition would repair much of what the other does wrong.
-    off = {"split_merge": ["labels"], "labels": ["split_merge"]}.get(block, [])
+    off = other_moves(FOUR_MODELS["ti-hetero"], block) if block in MOVES else []
     assert compare(*run(FOUR_MODELS["ti-hetero"], broken=[block], off=off))[0] > LIMIT
 
 

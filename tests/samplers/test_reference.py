@@ -8,7 +8,7 @@ from benchmarks.speed import native
 from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
 from bgre_jax.models import prepare
 from bgre_jax.samplers.driver import Run, Settings, sample
-from bgre_jax.samplers.starts import initial_state
+from bgre_jax.samplers.states import initial_state
 
 pytestmark = pytest.mark.slow
 
@@ -31,7 +31,7 @@ def test_rho_and_the_number_of_groups_agree_with_the_collapsed_sampler(model, de
         [native.run("collapsed", problem, chain, 22_000)[2000:] for chain in range(4)]
     )
     keys = {"unit": "unit", "time": "time", "model": model, "prior": problem.prior()}
-    ours = bg.fit("y", panel, **keys, draws=5000, thin=8)._first.parameters.draws
+    ours = bg.fit("y", panel, **keys, draws=5000, thin=8).estimate.parameters.draws
     for index, name in enumerate(["rho", "n_groups"]):
         first, second = ours[name], theirs[..., index]
         assert_same_mean(first, second)

@@ -34,14 +34,18 @@ def assert_same_draws(first, second):
 
 
 @pytest.mark.slow
-def test_capacities_of_16_and_64_give_the_same_draws_unless_overflow_is_reported():
-    targets, states = simulate("tv-hetero")
+@pytest.mark.parametrize(("name", "ample"), [("tv-hetero", 64), ("ti-hetero", 61)])
+def test_capacities_give_the_same_draws_unless_overflow_is_reported(name, ample):
+    targets, states = simulate(name)
     # Half the chains have a concentration so high that 16 slots are often too few.
     is_crowded = np.arange(BATCH) % 2 == 1
     prior = targets.prior._replace(concentration_learned=~is_crowded)
     targets = targets._replace(prior=prior)
     states = states._replace(concentration=np.where(is_crowded, 14.0, states.concentration))
-    (small, overflow), (large, too_few) = finish(targets, states), finish(targets, grow(states, 64))
+    (small, overflow), (large, too_few) = (
+        finish(targets, states),
+        finish(targets, grow(states, ample)),
+    )
     assert overflow[is_crowded].any()
     assert overflow[~is_crowded].mean() < 0.01
     assert not too_few.any()
@@ -108,7 +112,7 @@ def test_an_occasional_block_runs_on_its_own_beat():
         return state._replace(concentration=state.concentration + 1)
 
     step = gibbs(target, lambda blocks: {"count": every(3, count)}).step
-    keys = jax.random.split(jax.random.key(0), 7)
+    keys = jax.random.split(jax.random.key(0), 10)
     last, _ = jax.lax.scan(lambda state, key: step(key, state), state, keys)
     assert last.concentration == pytest.approx(state.concentration + 3)
 

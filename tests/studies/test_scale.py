@@ -12,7 +12,7 @@ import bgre_jax as bg
 from bgre_jax import studies
 from bgre_jax.models.problem import build_problem
 from bgre_jax.samplers.kernel import advance
-from bgre_jax.samplers.starts import starting_states
+from bgre_jax.samplers.states import starting_states
 from bgre_jax.studies.designs import DESIGNS
 from bgre_jax.studies.replicates import Source
 

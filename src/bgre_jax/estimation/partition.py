@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from bgre_jax._cores import on_cores
 from bgre_jax._memory import require_memory
-from bgre_jax.forecasting.cores import on_cores
 
 _CHUNK = 2**19
 """Labels that are handled at a time."""

@@ -10,18 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bgre_jax._cores import on_cores
 from bgre_jax._padding import padded_size, power_of_two_below
 from bgre_jax._runtime import program
 from bgre_jax._xla import QUICK_COMPILATION
 from bgre_jax.forecasting import shapes
-from bgre_jax.forecasting.cores import on_cores
-from bgre_jax.forecasting.rows import Mixture, Row
+from bgre_jax.forecasting.rows import USUAL_COMPONENTS, Mixture, Row
 
 _BLOCK_SIZE = 2**16
 """Components, over all rows, in one call of a compiled program."""
 
 _BATCH_SIZE = 2**12
 """Components, over the rows that iterate in step. They all wait for the slowest."""
+
+_FEW_ROWS = 2**12
 
 
 def over_rows(*, tabulated: bool) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -49,7 +51,7 @@ def over_rows(*, tabulated: bool) -> Callable[[Callable[..., Any]], Callable[...
             traced = is_traced(mixture, values)
             n_shaped, table = len(mixture.weight), None
             if not traced:
-                mixture, n_shaped = _arranged(mixture)
+                mixture, n_shaped = _arranged(mixture, math.prod(np.shape(mixture.loc)[:-1]))
             if tabulated and not mixture.is_normal:
                 df, skew = jax.tree.map(lambda x: x[:n_shaped], (mixture.df, mixture.skew))
                 table = shapes.tabulate(df, skew)
@@ -138,13 +140,14 @@ def _run_in_blocks(block: Callable[..., Any], mixture: Mixture, values: tuple) -
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:total].reshape(shape), *parts)
 
 
-def _arranged(mixture: Mixture) -> tuple[Mixture, int]:
+def _arranged(mixture: Mixture, n_rows: int) -> tuple[Mixture, int]:
     """The mixture with its normal components last, and a count that covers the others.
 
     Both numbers are rounded up to one of a few sizes, the total with weightless copies.
     """
-    count = len(mixture.weight)
-    size, is_normal = padded_size(count, 8), np.ones(count, bool)
+    # Where rows are few, a short run's mixtures are padded to the usual size, which is compiled.
+    count, step = len(mixture.weight), USUAL_COMPONENTS if n_rows <= _FEW_ROWS else 8
+    size, is_normal = padded_size(count, step), np.ones(count, bool)
     if mixture.df is not None:
         is_normal &= np.isinf(mixture.df)
     if mixture.skew is not None:
@@ -159,4 +162,4 @@ def _arranged(mixture: Mixture) -> tuple[Mixture, int]:
 
     weight = arrange(mixture.weight) * (np.arange(size) < count)
     rest = (None if array is None else arrange(array) for array in mixture[1:])
-    return Mixture(weight, *rest), padded_size(int((~is_normal).sum()), 8)
+    return Mixture(weight, *rest), padded_size(int((~is_normal).sum()), step)

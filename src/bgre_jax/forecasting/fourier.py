@@ -17,8 +17,8 @@ import math
 
 import numpy as np
 
+from bgre_jax._cores import on_cores
 from bgre_jax._padding import padded_size
-from bgre_jax.forecasting.cores import on_cores
 from bgre_jax.forecasting.rows import Mixture
 
 _REACH = 6.5

@@ -14,10 +14,10 @@ from bgre_jax.models.problem import make_data, usable_rows
 from bgre_jax.models.series import Series, run_through
 from bgre_jax.models.state import UNIT_FIELDS, State, Target, Values
 from bgre_jax.samplers import errors
+from bgre_jax.samplers.base_measure import draw_empty_slots
 from bgre_jax.samplers.coefficients import draw_unit_coefficients
 from bgre_jax.samplers.labels import log_label_prior
-from bgre_jax.samplers.starts import grow
-from bgre_jax.samplers.variances import draw_empty_slots
+from bgre_jax.samplers.states import grow
 
 _WIDEST_NEW_GROUP = 25.0
 """A new group's variance has no prior mean, so it is held to this multiple of the largest seen."""

@@ -3,14 +3,15 @@
 import jax
 import numpy as np
 
+from bgre_jax._cores import on_cores
 from bgre_jax._padding import power_of_two_below
 from bgre_jax._random import key_words
 from bgre_jax.errors import InputError
 from bgre_jax.forecasting import dynamics
-from bgre_jax.forecasting.cores import on_cores
 from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.forecasting.newcomers import place_newcomers
 from bgre_jax.forecasting.posterior import Posterior, UnitDraws, unit_draws
+from bgre_jax.forecasting.rows import USUAL_COMPONENTS
 from bgre_jax.models.series import Series, run_through
 from bgre_jax.models.state import State
 
@@ -47,7 +48,7 @@ class ModelPredictive:
         regressors: np.ndarray,
         seed: int = 0,
         membership: np.ndarray | None = None,
-        most: int = 512,
+        most: int = USUAL_COMPONENTS,
     ) -> None:
         design, structure = posterior.design, posterior.structure
         self._posterior, self._fitted, self._seed = posterior, fitted, seed

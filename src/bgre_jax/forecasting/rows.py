@@ -7,6 +7,9 @@ from jax import Array
 
 from bgre_jax.forecasting import shapes
 
+USUAL_COMPONENTS = 512
+"""The components in a model's forecast, given enough draws and not too many units."""
+
 
 class Mixture(NamedTuple):
     """Mixtures of S components, one for each index of the leading axes of `loc`.

@@ -1,5 +1,6 @@
 """The regression's residuals and weights, and each unit's likelihood in each group."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from bgre_jax._arrays import (
     log_diagonal,
     settled,
     solve,
+    sum_of_logs,
 )
 from bgre_jax.models.state import Data, State, Target
 
@@ -103,8 +105,17 @@ def fit_units(own: Array, columns: Array, prior_variance: Array) -> UnitFit:
     return UnitFit(coefficients, factor, jnp.concatenate([residuals, prior_rows], axis=1))
 
 
+SlotLikelihood = Callable[[Array, Array | None, Array], Array]
+"""From k groups' coefficients, paths and variances to each unit's (k, N) log likelihood."""
+
+
 def group_log_likelihood(state: State, target: Target) -> Array:
-    """(K, N) The log likelihood of each unit in each slot, up to a constant for each unit.
+    """(K, N) The `slot_likelihood` of the state's own slots."""
+    return slot_likelihood(state, target)(state.group, state.path, state.variance)
+
+
+def slot_likelihood(state: State, target: Target) -> SlotLikelihood:
+    """The log likelihood of each unit in any groups, up to a constant for each unit.
 
     One kind of latent variable is integrated out, and the others are conditioned on: the unit's
     coefficients if it has any, else the rows' Student weights, else the unit's variance.
@@ -127,7 +138,7 @@ def group_log_likelihood(state: State, target: Target) -> Array:
             kernel = -combine(fit.rows[0], fit.rows[0]) / 2 - log_diagonal(fit.factor)
         elif state.df is not None:
             squares, dimension = student_squares(noise, state, data)
-            kernel = -(state.df + dimension) / 2 * _sum_of_logs(1 + squares / state.df)
+            kernel = -(state.df + dimension) / 2 * sum_of_logs(1 + squares / state.df)
         elif pools_variance:
             squares = settled(combine(noise, noise))
             kernel = -(state.unit_df + data.n_rows) / 2 * jnp.log1p(squares / state.unit_df)
@@ -135,11 +146,11 @@ def group_log_likelihood(state: State, target: Target) -> Array:
             kernel = -settled(combine(noise, noise)) / 2
         return kernel - data.n_rows * settled(jnp.log(variance) / 2)
 
-    return jax.vmap(in_slot, in_axes=-1)(state.group, state.path, state.variance)
+    return jax.vmap(in_slot, in_axes=-1)
 
 
 def omitted_log_likelihood(state: State, target: Target) -> Array:
-    """The total that `group_log_likelihood` leaves out, but for a constant that the data fix."""
+    """The total that `slot_likelihood` leaves out, but for a constant that the data fix."""
     data, total = target.data, jnp.zeros(())
     if len(data.volatility):
         total -= data.volatility.sum((1, 2)) @ state.volatility / 2
@@ -167,10 +178,3 @@ def student_squares(noise: Array, state: State, data: Data) -> tuple[Array, int]
     if state.row_skew is None:
         return noise**2, 1
     return noise**2 + state.row_skew**2 * data.weight, 2
-
-
-def _sum_of_logs(values: Array) -> Array:
-    """Sum logs over rows, multiplying four rows at a time first, since logs are slow."""
-    values = jnp.pad(settled(values), ((0, -len(values) % 4), (0, 0)), constant_values=1.0)
-    first, second, third, fourth = jnp.split(values, 4)
-    return jnp.log(settled(first * second * third * fourth)).sum(0)

@@ -13,7 +13,8 @@ from bgre_jax._runtime import program
 from bgre_jax.errors import InputError
 from bgre_jax.models import parameters as named
 from bgre_jax.models.density import NEVER, log_joint_by_slot, log_prior
-from bgre_jax.models.mode import mode_labels, pooled_variance
+from bgre_jax.models.guide import pooled_variance
+from bgre_jax.models.mode import mode_labels
 from bgre_jax.models.state import Target
 
 _TOLERANCE = 1e-5

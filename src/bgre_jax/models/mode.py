@@ -1,6 +1,6 @@
 """A quick mode of a simple mixture, as a place for a chain to start."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,34 +9,12 @@ from jax import Array
 
 from bgre_jax._padding import pad_to, padded_size
 from bgre_jax._runtime import program
+from bgre_jax.models.guide import GuideSummary
 from bgre_jax.models.state import Target
 
 _SAMPLED_UNITS = 1024
 _STEPS = 40
 _PRIOR_ROWS = 4.0
-
-
-class GuideSummary(NamedTuple):
-    """Units' guide residuals in pooled sds: (C, n) counts and sums, and (n,) sums of squares."""
-
-    count: Any
-    total: Any
-    squares: Any
-
-    @classmethod
-    def of(cls, target: Target) -> "GuideSummary":
-        """The summary of a target's units, without the padding."""
-        n_units, pooled = int(np.sum(target.data.active)), pooled_variance(target)
-        count, mean, scatter = (np.asarray(values)[..., :n_units] for values in target.data.guide)
-        mean = mean / np.sqrt(pooled)
-        squares = (count * mean**2).sum(0) + scatter / pooled * (len(count) == 1)
-        return cls(count, count * mean, squares)
-
-    def log_joint(self, mean: Any, log_precision: Any, logit: Any) -> Any:
-        """(K, n) Log odds of normal groups with (K, C) means, in NumPy or JAX."""
-        exp = mean.__array_namespace__().exp
-        squares = self.squares + mean**2 @ self.count - 2 * mean @ self.total
-        return logit + (log_precision * self.count.sum(0) - exp(log_precision) * squares) / 2
 
 
 def mode_labels(target: Target, labels: Any) -> np.ndarray:
@@ -96,10 +74,3 @@ def _ascend(units: GuideSummary, start: Any, allowed: Any, by_group: Any) -> tup
 
     position = jnp.zeros((len(start), start.shape[1] + 2))
     return unpack(jax.lax.fori_loop(0, _STEPS, step, (position, optimiser.init(position)))[0])
-
-
-def pooled_variance(target: Target) -> float:
-    """A rough error variance, from the guide."""
-    data = target.data
-    dof = np.maximum(np.asarray(data.n_rows) - 1, 0).sum()
-    return max((np.asarray(data.guide.scatter).sum() + 0.01) / (dof + 0.01), 1e-24)

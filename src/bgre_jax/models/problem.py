@@ -9,6 +9,7 @@ from bgre_jax._padding import pad_to, padded_size
 from bgre_jax.errors import InputError
 from bgre_jax.models.design import Design, Term, choose_terms, mean_of, stack_terms
 from bgre_jax.models.effects import fixed_effects, fixes_effects
+from bgre_jax.models.guide import make_guide, pad_guide
 from bgre_jax.models.hyperpriors import Scales, build_hyperprior
 from bgre_jax.models.options import Model
 from bgre_jax.models.past import Past
@@ -22,7 +23,8 @@ from bgre_jax.models.series import (
     run_through,
     variance_floor,
 )
-from bgre_jax.models.state import Data, Guide, Structure, Target
+from bgre_jax.models.state import Data, Structure, Target
+from bgre_jax.models.tiles import padded_units
 
 _PATHS = {"constant": None, "varying": "independent", "random-walk": "random-walk"}
 
@@ -99,7 +101,7 @@ def build_problem(
 
     structure = structure_of(model)
     data = make_data(design, structure, raw, outcome, rows, np.arange(len(periods)))
-    guide = _guide(outcome, basic, rows, by_period=structure.path is not None)
+    guide = make_guide(outcome, basic, rows, by_period=structure.path is not None)
     keeps_apart = stratify and centred and model.partition == "dp" and model.lags > 0
     strata = find_strata(series.of_units(units), scale) if keeps_apart else None
     if model.partition == "none":
@@ -109,7 +111,7 @@ def build_problem(
         membership=None if membership is None else pad_to(membership[units].T, size),
         known=None if known is None else pad_to(known[units].astype(np.int32), size),
         strata=None if strata is None else pad_to(strata, size),
-        guide=_padded_guide(guide, data, structure),
+        guide=pad_guide(guide, data, structure),
     )
 
     means = (guide.count * guide.mean).sum(0) / guide.count.sum(0)
@@ -162,13 +164,14 @@ def make_data(
     columns = np.concatenate([*parts, (outcome - design.centre[periods, None])[None]])
     columns[:, ~rows] = 0.0
     weight, gaps = rows.astype(float), np.diff(design.steps[periods], prepend=design.steps[0] - 1)
-    shape = padded_size(n_periods, 2), padded_size(n_units, 16)
+    n_rows = padded_size(n_periods, 2, per_doubling=4 if n_units < 1000 else 16)
 
     is_plain = structure.path is None and structure.errors == "normal" and not structure.shocks
-    if is_plain and not len(design.volatility.source) and len(columns) < shape[0]:
+    if is_plain and not len(design.volatility.source) and len(columns) < n_rows:
         columns = np.transpose(np.linalg.qr(columns.T, mode="r"))
         weight, gaps = np.ones(columns.shape[1:]), np.ones(columns.shape[1], int)
-        shape = len(columns), shape[1]
+        n_rows = len(columns)
+    shape = n_rows, padded_units(n_rows, n_units)
     edges = np.cumsum([len(part) for part in parts])
     unit, grouped, common, volatility, response = np.split(pad_to(columns, shape), edges)
     arrays: dict[str, Any] = {
@@ -210,29 +213,3 @@ def _n_named(model: Model, known: np.ndarray | None, membership: np.ndarray | No
 def _select(values: np.ndarray, periods: np.ndarray, units: np.ndarray) -> np.ndarray:
     values = values[..., periods, :]
     return values if len(units) == values.shape[-1] else values[..., units]
-
-
-def _guide(outcome: np.ndarray, columns: np.ndarray, rows: np.ndarray, *, by_period: bool) -> Guide:
-    """Summarise the residuals from a within estimate on the (p, T, N) lags and regressors."""
-    both = np.concatenate([columns, outcome[None]])
-    both = np.where(rows, both - mean_of(both, rows, by_period=by_period)[..., None], 0.0)
-    n_rows = rows.sum(0)
-    within = ((both - both.sum(1, keepdims=True) / n_rows) * rows).reshape(len(both), -1)
-    # Columns that vary within units by no more than rounding error get a slope of 0.
-    sizes = np.linalg.norm(within, axis=1) + 1e-10 * np.abs(both).max((1, 2)) + 1e-300
-    products = within / sizes[:, None] @ (within / sizes[:, None]).T
-    slopes = np.linalg.solve(products[:-1, :-1] + 1e-4 * np.eye(len(columns)), products[:-1, -1])
-    residuals = both[-1] - np.tensordot(slopes * sizes[-1] / sizes[:-1], both[:-1], 1)
-    means = residuals.sum(0) / n_rows
-    scatter = (((residuals - means) * rows) ** 2).sum(0)
-    if by_period:
-        return Guide(rows.astype(float), residuals, scatter)
-    return Guide(n_rows[None].astype(float), means[None], scatter)
-
-
-def _padded_guide(guide: Guide, data: Data, structure: Structure) -> Guide:
-    n_rows, n_units = data.outcome.shape
-    shape = n_rows if structure.path else 1, n_units
-    return Guide(
-        pad_to(guide.count, shape), pad_to(guide.mean, shape), pad_to(guide.scatter, shape[1:])
-    )

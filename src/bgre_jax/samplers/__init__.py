@@ -1,5 +1,7 @@
 """Gibbs blocks, each a pure function ``(rng_key, state, target)``, and the sweep they compose."""
 
+from bgre_jax.samplers.base_measure import draw_base_measure, draw_empty_slots
+from bgre_jax.samplers.blocks import Block, every
 from bgre_jax.samplers.coefficients import draw_coefficients, draw_shocks, draw_unit_coefficients
 from bgre_jax.samplers.errors import (
     draw_shock_persistence,
@@ -7,6 +9,7 @@ from bgre_jax.samplers.errors import (
     draw_unit_variances,
     draw_volatility,
 )
+from bgre_jax.samplers.fusion import divide_or_fuse
 from bgre_jax.samplers.labels import draw_labels, swap_names
 from bgre_jax.samplers.ordered import (
     draw_ordered_concentration,
@@ -17,15 +20,16 @@ from bgre_jax.samplers.ordered import (
     swap_occupied,
 )
 from bgre_jax.samplers.split_merge import split_or_merge
-from bgre_jax.samplers.starts import grow
-from bgre_jax.samplers.sweep import Block, SweepInfo, default_blocks, every, gibbs
-from bgre_jax.samplers.variances import draw_base_measure, draw_empty_slots, draw_variances
+from bgre_jax.samplers.states import grow
+from bgre_jax.samplers.sweep import SweepInfo, default_blocks, gibbs
+from bgre_jax.samplers.variances import draw_variances
 from bgre_jax.samplers.weights import draw_concentration, draw_distrust, draw_weights
 
 __all__ = [
     "Block",
     "SweepInfo",
     "default_blocks",
+    "divide_or_fuse",
     "draw_base_measure",
     "draw_coefficients",
     "draw_concentration",

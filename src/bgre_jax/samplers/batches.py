@@ -1,6 +1,5 @@
 """Running many chains side by side: in vmapped batches, on every core and device."""
 
-import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from operator import itemgetter
@@ -9,16 +8,18 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
+from bgre_jax._cores import available_cores
 from bgre_jax._memory import machine_bytes
 from bgre_jax._runtime import precision
 from bgre_jax.models.state import State, Target
 from bgre_jax.samplers.kernel import Stretch, advance
-from bgre_jax.samplers.starts import grow
+from bgre_jax.samplers.states import grow
 from bgre_jax.samplers.sweep import Sweep
 
-_CPU_WIDTH = 2
-_LARGE_PANEL = 20_000
+_SMALL_PANEL, _LARGE_PANEL = 2_000, 30_000
+"""In rows of all units."""
 _RECORDED_VALUES = 2**21
+_LONGEST_STRETCH = 1000
 
 
 class Chain(NamedTuple):
@@ -53,10 +54,11 @@ class Runner:
         workers, width = len(devices), -(-len(chains) // len(devices))
         if devices[0].platform == "cpu":
             # A vmapped batch keeps to about one core, so a thread for each core runs its own.
-            workers = max(workers, _available_cores())
-            is_large = target.data.outcome.shape[1] > _LARGE_PANEL
-            width = 1 if is_large or len(chains) <= workers else _CPU_WIDTH
-        self.length = int(np.clip(_RECORDED_VALUES // values_per_record(target), 1, 250))
+            workers = max(workers, available_cores())
+            width = _cpu_width(target.data.outcome.size, len(chains) / workers)
+        self.length = int(
+            np.clip(_RECORDED_VALUES // values_per_record(target), 1, _LONGEST_STRETCH)
+        )
         self._sweep, self._n_chains = sweep, len(chains)
         self._most_slots = machine_bytes() // (32 * workers * width * _values_per_slot(target))
         self._members = [
@@ -119,6 +121,13 @@ class Runner:
             capacity *= 2
 
 
+def _cpu_width(n_cells: int, chains_per_core: float) -> int:
+    """The chains in a batch. They share the fixed cost of each operation, but also the cache."""
+    if n_cells > _LARGE_PANEL or chains_per_core <= 1:
+        return 1
+    return 4 if n_cells < _SMALL_PANEL and chains_per_core >= 8 else 2
+
+
 def _values_per_slot(target: Target) -> int:
     n_rows, n_units = target.data.outcome.shape
     return max(n_units * (1 + n_rows * len(target.data.unit)), 2**16)
@@ -128,9 +137,3 @@ def _stack(trees: list[Any]) -> Any:
     return jax.tree.map(
         lambda *xs: np.stack(xs) if len(xs) > 1 else np.asarray(xs[0])[None], *trees
     )
-
-
-def _available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1

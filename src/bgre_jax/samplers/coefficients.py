@@ -7,9 +7,11 @@ from bgre_jax._random import Key, normal, split
 from bgre_jax.models import likelihood
 from bgre_jax.models.paths import shock_prior
 from bgre_jax.models.state import SKEW_SD, State, Target
+from bgre_jax.models.tiles import tiled
 from bgre_jax.samplers.collapse import (
     LEADING_COMMON,
     Regression,
+    Rows,
     collapse,
     draw_collapsed,
     whitened_regression,
@@ -34,11 +36,10 @@ def draw_coefficients(rng_key: Key, state: State, target: Target) -> State:
 
 def _draw_jointly(rng_key: Key, state: State, target: Target, *, free_path: bool) -> State:
     n_common, skewed = len(state.common), state.skew is not None
-    regression, _ = whitened_regression(
+    regression = whitened_regression(
         state, target, n_common=n_common, free_path=free_path, free_skew=skewed
     )
-    posterior = collapse(regression, state.labels, len(state.sizes))
-    common, group, path = draw_collapsed(rng_key, posterior)
+    common, group, path = draw_collapsed(rng_key, collapse(regression))
     return state._replace(
         common=target.prior.common_mean + jnp.sqrt(state.common_variance) * common[:n_common],
         group=state.group_mean[:, None] + jnp.sqrt(state.group_variance)[:, None] * group,
@@ -49,17 +50,19 @@ def _draw_jointly(rng_key: Key, state: State, target: Target, *, free_path: bool
 
 def draw_unit_coefficients(rng_key: Key, state: State, target: Target) -> State:
     """Draw each unit's own coefficients given everything else."""
-    data = target.data
-    if not len(data.unit):
+    if not len(target.data.unit):
         return state
-    inverse, latent = likelihood.inverse_scale(state, data), likelihood.latent_root(state)
-    error = likelihood.shared_residual(state, data) - likelihood.group_fit(state, data)
-    noise = (error * inverse - likelihood.skew_offset(state, data)) * latent
-    fit = likelihood.fit_units(data.unit * inverse * latent, noise[None], state.unit_variance)
+
+    def fit_units(state: State, target: Target) -> likelihood.UnitFit:
+        data = target.data
+        inverse, latent = likelihood.inverse_scale(state, data), likelihood.latent_root(state)
+        error = likelihood.shared_residual(state, data) - likelihood.group_fit(state, data)
+        noise = (error * inverse - likelihood.skew_offset(state, data)) * latent
+        return likelihood.fit_units(data.unit * inverse * latent, noise[None], state.unit_variance)
+
+    mean, factor = tiled(fit_units, state, target).join(lambda fit: (fit.coefficients, fit.factor))
     draws = normal(rng_key, state.unit.shape)
-    return state._replace(
-        unit=fit.coefficients[:, 0] + solve_triangular(fit.factor, draws, transposed=True)
-    )
+    return state._replace(unit=mean[:, 0] + solve_triangular(factor, draws, transposed=True))
 
 
 def draw_shocks(rng_key: Key, state: State, target: Target) -> State:
@@ -68,32 +71,30 @@ def draw_shocks(rng_key: Key, state: State, target: Target) -> State:
     It conditions on each group's distance from the mean intercept, so all groups move with it.
     Seen this way the panel is one group, whose path is the shocks.
     """
-    data, prior = target.data, target.prior
-    free = slice(LEADING_COMMON)
-    columns, mean, sd = (
-        data.common[free],
-        prior.common_mean[free],
-        jnp.sqrt(state.common_variance[free]),
-    )
-    level_sd = jnp.sqrt(prior.group_mean_variance[0])
-    level = state.group_mean[0] - prior.group_mean[0]
-    outcome = (
-        likelihood.residual(state, data)
-        + state.shocks[:, None]
-        + combine(columns, state.common[free] - mean)
-        + level * data.grouped[0]
-    )
-    latent = likelihood.latent_root(state)
-    root = settled(likelihood.inverse_scale(state, data) * latent)
-    outcome = outcome * root - likelihood.skew_offset(state, data) * latent
-    regression = Regression(
-        grouped=data.grouped[:1] * level_sd * root,
-        common=jnp.concatenate([columns * sd[:, None, None] * root, outcome[None]]),
-        path=shock_prior(state.shock_variance, state.shock_persistence, data.gaps),
-        root=root,
-    )
-    posterior = collapse(regression, jnp.zeros_like(state.labels), 1)
-    common, group, path = draw_collapsed(rng_key, posterior)
+    prior, free = target.prior, slice(LEADING_COMMON)
+    mean, sd = prior.common_mean[free], jnp.sqrt(state.common_variance[free])
+    level, level_sd = state.group_mean[0] - prior.group_mean[0], prior.group_mean_variance[0] ** 0.5
+
+    def whiten(state: State, target: Target) -> Rows:
+        data = target.data
+        outcome = (
+            likelihood.residual(state, data)
+            + state.shocks[:, None]
+            + combine(data.common[free], state.common[free] - mean)
+            + level * data.grouped[0]
+        )
+        latent = likelihood.latent_root(state)
+        root = settled(likelihood.inverse_scale(state, data) * latent)
+        columns = [
+            data.grouped[:1] * level_sd * root,
+            data.common[free] * sd[:, None, None] * root,
+            (outcome * root - likelihood.skew_offset(state, data) * latent)[None],
+        ]
+        return Rows(settled(jnp.concatenate(columns)), root, jnp.zeros_like(state.labels))
+
+    shocks = shock_prior(state.shock_variance, state.shock_persistence, target.data.gaps)
+    regression = Regression(tiled(whiten, state, target), n_grouped=1, n_slots=1, path=shocks)
+    common, group, path = draw_collapsed(rng_key, collapse(regression))
     shift = level_sd * group[0, 0] - level
     return state._replace(
         common=state.common.at[free].set(mean + sd * common),

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from bgre_jax.models.state import UNIT_FIELDS, State
-from bgre_jax.samplers.starts import grow
+from bgre_jax.samplers.states import grow
 
 THINNED_FIELDS = (*UNIT_FIELDS, "path")
 """The fields of `State` that a large panel stores for only some draws."""

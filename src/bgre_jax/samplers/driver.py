@@ -14,12 +14,8 @@ from bgre_jax.samplers import pilot
 from bgre_jax.samplers.batches import Chain, Runner, sweep_seconds, values_per_record
 from bgre_jax.samplers.draws import THINNED_FIELDS, Draws, join
 from bgre_jax.samplers.kernel import Stretch
-from bgre_jax.samplers.starts import (
-    hopeless_chains,
-    starting_labels,
-    starting_states,
-    within_strata,
-)
+from bgre_jax.samplers.starts import hopeless_chains, starting_labels, within_strata
+from bgre_jax.samplers.states import starting_states
 from bgre_jax.samplers.sweep import Sweep
 
 _ROUND_SECONDS = 0.5

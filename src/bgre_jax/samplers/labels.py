@@ -1,17 +1,22 @@
 """Gibbs blocks that move units between groups."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._arrays import by_unit, group_sum, settled
-from bgre_jax._random import Key, categorical, split, uniform
-from bgre_jax.models.likelihood import group_log_likelihood, omitted_log_likelihood
+from bgre_jax._arrays import batch_max, by_unit, group_sum, settled, sum_of_logs
+from bgre_jax._random import Choice, Key, fold_in, split, uniform
+from bgre_jax.models.likelihood import omitted_log_likelihood, slot_likelihood
 from bgre_jax.models.state import State, Target
+from bgre_jax.models.tiles import tiled
 from bgre_jax.samplers.coefficients import draw_unit_coefficients
 from bgre_jax.samplers.metropolis import MoveInfo, accept, choose, swap_slots
 from bgre_jax.samplers.weights import is_named, log_slice_level
+
+_SLOTS_AT_ONCE = 8
 
 
 class LabelsInfo(NamedTuple):
@@ -27,32 +32,77 @@ def draw_labels(rng_key: Key, state: State, target: Target) -> tuple[State, Labe
     that does not depend on the labels, so a unit in one of them may be redrawn among them, and a
     unit in a smaller atom stays. The next draw of the weights lifts most such atoms above it.
 
-    What `group_log_likelihood` integrates out is stale afterwards. Unit coefficients are redrawn
+    What `slot_likelihood` integrates out is stale afterwards. Unit coefficients are redrawn
     here; latent scales are redrawn by the blocks that follow, which do not read them.
     """
     key_labels, key_free, key_units = split(rng_key, 3)
     in_play = settled(_in_play(state, target))
-    log_odds = log_label_prior(state, target) + group_log_likelihood(state, target)
-    labels, log_totals = choose_labels(key_labels, log_odds, in_play[:, None], state, target)
+
+    def log_prior(state: State, target: Target) -> Array:
+        return jnp.where(in_play[:, None], log_label_prior(state, target), -jnp.inf)
+
+    choice = choose_labels(key_labels, log_prior, in_play, state, target)
     moves = by_unit(in_play, state.labels) & target.data.active
-    state = with_labels(state, jnp.where(moves, labels, state.labels), target)
+    state = with_labels(state, jnp.where(moves, choice.drawn, state.labels), target)
     if state.free is not None:
         state = _draw_free(key_free, state, target)
-    total = jnp.where(moves, log_totals, 0.0).sum() * state.sizes.sum() / moves.sum()
+    total = jnp.where(moves, choice.top, 0.0).sum() + sum_of_logs(
+        jnp.where(moves, choice.total, 1.0)
+    )
+    total *= state.sizes.sum() / moves.sum()
     info = LabelsInfo(total + omitted_log_likelihood(state, target))
     return draw_unit_coefficients(key_units, state, target), info
 
 
 def choose_labels(
-    rng_key: Key, log_odds: Array, allowed: Array, state: State, target: Target
-) -> tuple[Array, Array]:
-    """Draw each unit's label among the (K, N) `allowed` slots of its stratum, as `categorical`."""
-    if (strata := target.data.strata) is not None:
-        rng_key, key_strata = split(rng_key)
-        totals = group_sum(strata * target.data.active, state.labels, len(state.sizes))
-        fresh = (uniform(key_strata, totals.shape) * (strata.max() + 1)).astype(totals.dtype)
-        allowed &= jnp.where(state.sizes > 0, totals // state.sizes, fresh)[:, None] == strata
-    return categorical(rng_key, jnp.where(allowed, log_odds, -jnp.inf))
+    rng_key: Key,
+    log_prior: Callable[..., Array],
+    in_play: Array,
+    state: State,
+    target: Target,
+    *by_unit: Array,
+) -> Choice:
+    """Draw each unit's label among the slots of its stratum.
+
+    `log_prior` maps a tile's state, target and share of `by_unit` to (K, N) or (K, 1) logs. They
+    must be minus infinity outside the (K,) slots `in_play`: those after the last are not visited.
+    """
+    key_strata, key_labels = split(rng_key)
+    n_slots, n_units = len(state.sizes), len(state.labels)
+    width = min(_SLOTS_AT_ONCE, n_slots)
+    n_rounds = batch_max(jnp.where(in_play, jnp.arange(n_slots) // width + 1, 0).max())
+    strata = _slot_strata(key_strata, state, target)
+
+    def choose(tile: tuple[State, Target], units: Array, *by_unit: Array) -> tuple[None, Choice]:
+        in_slots, prior = slot_likelihood(*tile), log_prior(*tile, *by_unit)
+        if strata is not None:
+            prior = jnp.where(strata[:, None] == tile[1].data.strata, prior, -jnp.inf)
+
+        def visit(count: Array, choice: Choice) -> Choice:
+            start = jnp.minimum(count * width, n_slots - width).astype(jnp.uint32)
+            slots = start + jnp.arange(width, dtype=jnp.int32)
+            groups = jax.tree.map(
+                lambda values: jax.lax.dynamic_slice_in_dim(values, start, width, -1),
+                (state.group, state.path, state.variance),
+            )
+            own = jax.lax.dynamic_slice_in_dim(prior, start, width)
+            is_new = (slots >= count * width)[:, None] & (own > -jnp.inf)
+            log_odds = jnp.where(is_new, own + in_slots(*groups), -jnp.inf)
+            return choice.among(fold_in(key_labels, count), units, slots[0], log_odds)
+
+        return None, jax.lax.fori_loop(0, n_rounds, visit, Choice.empty(len(units)))
+
+    tiles = tiled(lambda *tile: tile, state, target)
+    return tiles.run(choose, jnp.arange(n_units, dtype=jnp.uint32), *by_unit)[1]
+
+
+def _slot_strata(rng_key: Key, state: State, target: Target) -> Array | None:
+    """(K,) The stratum of each slot's units, or a random one for an empty slot."""
+    if (strata := target.data.strata) is None:
+        return None
+    totals = group_sum(strata * target.data.active, state.labels, len(state.sizes))
+    fresh = (uniform(rng_key, totals.shape) * (strata.max() + 1)).astype(totals.dtype)
+    return jnp.where(state.sizes > 0, totals // state.sizes, fresh)
 
 
 def with_labels(state: State, labels: Array, target: Target) -> State:

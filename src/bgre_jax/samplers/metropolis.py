@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._random import Key, categorical, jax_key, split, uniform
+from bgre_jax._arrays import settled
+from bgre_jax._random import Key, jax_key, split, uniform
 from bgre_jax.models.state import State, Target
 
 
@@ -29,7 +30,12 @@ def accept(rng_key: Key, log_ratio: Array, proposal: State, state: State) -> tup
 
 def choose(rng_key: Key, allowed: Array) -> Array:
     """One of the positions where `allowed` is true, all equally likely."""
-    return categorical(rng_key, jnp.where(allowed, 0.0, -jnp.inf))[0]
+    return least(jnp.where(allowed, uniform(rng_key, allowed.shape), jnp.inf))
+
+
+def least(values: Array) -> Array:
+    """The position of the least value."""
+    return settled(jax.lax.argmin(settled(values), 0, jnp.int32))
 
 
 def swap_slots(

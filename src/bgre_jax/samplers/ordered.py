@@ -12,7 +12,6 @@ from jax import Array
 
 from bgre_jax._arrays import by_unit
 from bgre_jax._random import Key, log_gamma, split, uniform
-from bgre_jax.models.likelihood import group_log_likelihood
 from bgre_jax.models.state import State, Target
 from bgre_jax.samplers.coefficients import draw_unit_coefficients
 from bgre_jax.samplers.labels import choose_labels, with_labels
@@ -95,10 +94,14 @@ def draw_sliced_labels(rng_key: Key, state: State, target: Target) -> tuple[Stat
     key_slice, key_labels, key_units = split(rng_key, 3)
     slices = by_unit(state.log_weights, state.labels)
     slices += jnp.log(uniform(key_slice, slices.shape))
-    is_above = state.log_weights[:, None] >= slices
-    log_odds = group_log_likelihood(state, target)
-    labels, _ = choose_labels(key_labels, log_odds, is_above, state, target)
-    overflow = state.log_sticks[1].sum() > jnp.where(target.data.active, slices, 0.0).min()
+    lowest = jnp.where(target.data.active, slices, 0.0).min()
+
+    def log_prior(state: State, _: Target, slices: Array) -> Array:
+        return jnp.where(state.log_weights[:, None] >= slices, 0.0, -jnp.inf)
+
+    in_play = state.log_weights >= lowest
+    labels = choose_labels(key_labels, log_prior, in_play, state, target, slices).drawn
+    overflow = state.log_sticks[1].sum() > lowest
     state = with_labels(state, labels, target)
     return draw_unit_coefficients(key_units, state, target), SliceInfo(overflow)
 

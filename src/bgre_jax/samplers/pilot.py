@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from bgre_jax._padding import pad_to
-from bgre_jax.models.mode import GuideSummary
+from bgre_jax.models.guide import GuideSummary
 from bgre_jax.models.state import Target
 
 PILOT_UNITS = 1024

@@ -11,10 +11,10 @@ from bgre_jax._arrays import by_unit, combine
 from bgre_jax._random import Key, split, uniform
 from bgre_jax.models.state import State, Target
 from bgre_jax.samplers import allocation
-from bgre_jax.samplers.collapse import LEADING_COMMON, collapse, whitened_regression
+from bgre_jax.samplers.base_measure import log_variance_prior
+from bgre_jax.samplers.collapse import LEADING_COMMON, Rows, collapse, whitened_regression
 from bgre_jax.samplers.labels import with_labels
 from bgre_jax.samplers.metropolis import MoveInfo, accept
-from bgre_jax.samplers.variances import log_variance_prior
 from bgre_jax.samplers.weights import can_grow, is_free, is_named
 
 
@@ -27,6 +27,8 @@ class _Plan(NamedTuple):
         Whether the current partition is the merged one.
     slots : (2,)
         The slot of the merged group and of its first part, and the slot of its second part.
+    merged : (N,)
+        The labels of the merged partition.
     members, second : (N,)
         The units of the merged group, and those of its second part.
     log_odds : ()
@@ -35,6 +37,7 @@ class _Plan(NamedTuple):
 
     is_split: Array
     slots: Array
+    merged: Array
     members: Array
     second: Array
     log_odds: Array
@@ -50,8 +53,7 @@ def split_or_merge(rng_key: Key, state: State, target: Target) -> tuple[State, M
     """
     key_plan, key_variances, key_accept = split(rng_key, 3)
     plan, overflow = _plan(key_plan, state, target)
-    merged = jnp.where(plan.members, plan.slots[0], state.labels)
-    labels = jnp.stack([merged, jnp.where(plan.second, plan.slots[1], merged)])
+    labels = jnp.stack([plan.merged, jnp.where(plan.second, plan.slots[1], plan.merged)])
 
     # For the merged and the split partition: the units whose variance is each of two values.
     if target.structure.variance == "common":
@@ -109,7 +111,8 @@ def _plan(rng_key: Key, state: State, target: Target) -> tuple[_Plan, Array]:
     free, units = is_free(state, target), jnp.arange(len(members))
     movable = members & free & (units != anchors[0]) & (units != anchors[1])
 
-    log_odds = allocation.guided_log_odds(members, anchors, target)
+    merged = jnp.where(members, own[0], state.labels)
+    log_odds = allocation.guided_log_odds(members, anchors, state._replace(labels=merged), target)
     drawn = (movable & allocation.draw_sides(key_sides, log_odds)) | (units == anchors[1])
     second = jnp.where(is_split, drawn, members & (state.labels == own[1]))
 
@@ -128,8 +131,8 @@ def _plan(rng_key: Key, state: State, target: Target) -> tuple[_Plan, Array]:
         # Only free units can form a new group, and so only a new group can be merged away.
         is_allowed &= free[anchors[1]] & ~named[slots[1]]
     log_odds = log_prior - allocation.log_sides(second, movable, log_odds)
-    plan = _Plan(is_split, slots, members, second, jnp.where(is_allowed, log_odds, jnp.nan))
-    return plan, overflow
+    log_odds = jnp.where(is_allowed, log_odds, jnp.nan)
+    return _Plan(is_split, slots, merged, members, second, log_odds), overflow
 
 
 def _with_variances(state: State, variances: Array, slots: Array, target: Target) -> State:
@@ -145,13 +148,17 @@ def _evidence(
 ) -> tuple[Array, Array]:
     """A partition's log evidence, and each unit's whitened squared residuals at its best fit."""
     state = _with_variances(state._replace(labels=labels), variances, slots, target)
-    regression, log_factor = whitened_regression(
+    regression = whitened_regression(
         state, target, n_common=min(len(state.common), LEADING_COMMON), free_path=True
     )
-    posterior = collapse(regression, labels, len(state.sizes))
+    posterior = collapse(regression)
     log_scales = (target.data.n_rows * by_unit(jnp.log(state.variance), labels)).sum() / 2
-    residuals = combine(posterior.residuals, jnp.append(-posterior.common_mean, 1.0))
-    return posterior.log_evidence + log_factor - log_scales, combine(residuals, residuals)
+
+    def squares(rows: Rows) -> Array:
+        residuals = combine(rows.columns, jnp.append(-posterior.common_mean, 1.0))
+        return combine(residuals, residuals)
+
+    return posterior.log_evidence - log_scales, posterior.residuals.join(squares)
 
 
 class _VarianceProposal(NamedTuple):

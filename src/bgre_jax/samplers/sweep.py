@@ -1,36 +1,31 @@
-"""Named blocks, and the blackjax algorithm that they compose."""
+"""A model's named blocks, and the blackjax algorithm that they compose."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from bgre_jax._arrays import settled
-from bgre_jax._random import Key, jax_key, split
+from bgre_jax._random import Key, split
 from bgre_jax.errors import InputError
 from bgre_jax.models.state import State, Target
 from bgre_jax.samplers import coefficients, errors, labels, ordered, variances, weights
+from bgre_jax.samplers.base_measure import draw_base_measure
+from bgre_jax.samplers.blocks import Block, run_block, when
+from bgre_jax.samplers.fusion import divide_or_fuse
 from bgre_jax.samplers.split_merge import split_or_merge
-from bgre_jax.samplers.starts import initial_state
+from bgre_jax.samplers.states import initial_state
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
 
-SPLIT_MERGE_PERIOD = 8
-"""A split or merge costs several sweeps' work, so one is proposed every this many."""
-
-
-class Block(Protocol):
-    """A pure function that leaves the posterior invariant.
-
-    It returns the new state, alone or with a `NamedTuple` of diagnostics. Scalar diagnostics are
-    stored with the draws. One named ``overflow`` makes the driver add slots and replay.
-    """
-
-    def __call__(self, rng_key: Array, state: State, target: Target, /) -> Any:
-        """Update the state."""
+SPLIT_MERGE_PERIOD = 16
+"""A split or merge costs several sweeps' work, so one is proposed every this many, or half as
+often beside the cheaper move."""
+EARLY_SWEEPS = 64
+"""In these first sweeps, while a chain may be in a poor mode, every other one proposes it."""
 
 
 Sweep = Callable[[dict[str, Block]], Mapping[str, Block]]
@@ -64,8 +59,11 @@ def default_blocks(target: Target) -> dict[str, Block]:
     moves_units = structure.partition != "known"
     unordered = not structure.ordered
     table = structure.partition == "table"
+    # Two paths are seldom near in every period at once.
+    has_near_groups = structure.partition == "dp" and unordered and structure.path is None
+    split_merge = _split_merge(SPLIT_MERGE_PERIOD * (2 if has_near_groups else 1))
     candidates: list[tuple[str, Block, bool]] = [
-        ("split_merge", every(SPLIT_MERGE_PERIOD, split_or_merge), moves_units and unordered),
+        ("split_merge", split_merge, moves_units and unordered),
         ("coefficients", coefficients.draw_coefficients, True),
         ("shocks", coefficients.draw_shocks, structure.shocks),
         ("shock_persistence", errors.draw_shock_persistence, structure.shocks),
@@ -73,6 +71,7 @@ def default_blocks(target: Target) -> dict[str, Block]:
         ("distrust", weights.draw_distrust, table),
         ("concentration", weights.draw_concentration, weights.can_grow(target) and unordered),
         ("weights", weights.draw_weights, unordered),
+        ("divide_fuse", divide_or_fuse, has_near_groups),
         ("swap_names", labels.swap_names, table),
         ("labels", labels.draw_labels, moves_units and unordered),
         ("sticks", ordered.draw_sticks, structure.ordered),
@@ -83,7 +82,14 @@ def default_blocks(target: Target) -> dict[str, Block]:
         ("labels", ordered.draw_sliced_labels, structure.ordered),
     ]
     blocks = {name: block for name, block, is_used in candidates if is_used}
-    return blocks | _scale_blocks(target) | {"base_measure": variances.draw_base_measure}
+    return blocks | _scale_blocks(target) | {"base_measure": draw_base_measure}
+
+
+def _split_merge(period: int) -> Block:
+    def is_due(clock: Array) -> Array:
+        return (clock + 1) % jnp.where(clock < EARLY_SWEEPS, 2, period) == 0
+
+    return when(is_due, split_or_merge)
 
 
 def _scale_blocks(target: Target) -> dict[str, Block]:
@@ -94,42 +100,6 @@ def _scale_blocks(target: Target) -> dict[str, Block]:
     if target.structure.errors == "normal":
         return {**units, **volatility}
     return {**volatility, "tails": errors.draw_tails, **units}
-
-
-def every(period: int, block: Block) -> Block:
-    """A block that runs only in every `period`-th sweep. In the others its diagnostics are 0."""
-
-    def occasional(rng_key: Array, state: State, target: Target) -> tuple[State, Any]:
-        @jax.jit
-        def run() -> tuple[dict[str, Array], Any]:
-            after, info = _call(block, rng_key, state, target)
-            return _changes(state, after), info
-
-        changed, info = jax.eval_shape(run)
-        skipped = (
-            {name: getattr(state, name) for name in changed},
-            jax.tree.map(jnp.zeros_like, info),
-        )
-        is_due = state.clock % period == 0
-
-        def run_if_due() -> Any:
-            return jax.tree.map(lambda new, old: jnp.where(is_due, new, old), run(), skipped)
-
-        changed, info = jax.lax.cond(_in_any_chain(is_due), run_if_due, lambda: skipped)
-        return state._replace(**changed), info
-
-    return occasional
-
-
-@jax.custom_batching.custom_vmap
-def _in_any_chain(flag: Array) -> Array:
-    """One flag for a whole batch: under `vmap`, a `cond` on each chain's own runs both branches."""
-    return flag
-
-
-@_in_any_chain.def_vmap
-def _over_batch(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
-    return _in_any_chain(flags.any()), False
 
 
 def gibbs(target: Target, sweep: Sweep | None = None, capacity: int = 32) -> "SamplingAlgorithm":
@@ -169,8 +139,8 @@ def gibbs(target: Target, sweep: Sweep | None = None, capacity: int = 32) -> "Sa
         arrays = jax.tree.map(jnp.asarray, target)
         for key, (name, block) in zip(keys, blocks.items(), strict=True):
             with jax.named_scope(name):
-                after, info = _call(block, key, state, arrays)
-            state = state._replace(**settled(_changes(state, after)))
+                changed, info = run_block(block, key, state, arrays)
+            state = state._replace(**settled(changed))
             if info is not None:
                 infos[name] = info
         overflow = jnp.array(False)
@@ -179,18 +149,3 @@ def gibbs(target: Target, sweep: Sweep | None = None, capacity: int = 32) -> "Sa
         return state._replace(clock=state.clock + 1), SweepInfo(overflow, infos)
 
     return SamplingAlgorithm(init, step)
-
-
-def _changes(before: State, after: State) -> dict[str, Array]:
-    fields = zip(State._fields, before, after, strict=True)
-    return {name: new for name, old, new in fields if new is not old}
-
-
-def _is_ours(block: Block) -> bool:
-    """Whether a block takes the package's cheap keys. Any other is given a JAX key."""
-    return getattr(block, "__module__", "").startswith(f"{__package__}.")
-
-
-def _call(block: Block, rng_key: Any, state: State, target: Target) -> tuple[State, Any]:
-    result = block(rng_key if _is_ours(block) else jax_key(rng_key), state, target)
-    return (result, None) if isinstance(result, State) else result

@@ -27,8 +27,9 @@ from bgre_jax.studies.lineup import describe
 from bgre_jax.studies.metrics import Metrics, posterior_metrics
 from bgre_jax.studies.replicates import Replicate
 
-_LEARNED_GROUPS = {"chains": 2, "draws": 1000, "warmup": 500}
 _GIVEN_GROUPS = {"chains": 2, "draws": 250, "warmup": 50}
+_LEARNED_GROUPS = {"chains": 2, "draws": 400, "warmup": 150}
+_OTHER_MODELS = {"chains": 2, "draws": 1000, "warmup": 500}
 
 
 class Effort(NamedTuple):
@@ -39,14 +40,13 @@ class Effort(NamedTuple):
     warmup: int | None = None
 
     def settings(self, model: Model) -> Settings:
-        """Short runs for a normal regression on given groups, which mixes at once."""
+        """Short runs for a normal regression, which on given groups mixes at once."""
         is_regression = model.errors == "normal" and model.variance != "unit"
         is_regression &= not (model.volatility or model.history or model.period_effects)
         is_given = model.partition in ("none", "known", "kmeans")
         chosen = {name: value for name, value in self._asdict().items() if value is not None}
-        return Settings(
-            **(_GIVEN_GROUPS if is_given and is_regression else _LEARNED_GROUPS) | chosen
-        )
+        usual = _GIVEN_GROUPS if is_given else _LEARNED_GROUPS
+        return Settings(**(usual if is_regression else _OTHER_MODELS) | chosen)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,12 +3,12 @@
 import contextlib
 import itertools
 import logging
-import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from typing import TypeVar
 
 from bgre_jax._checks import check_whole
+from bgre_jax._progress import bar
 from bgre_jax.errors import InputError
 from bgre_jax.panel.messages import optional_module, printable, quoted
 
@@ -94,23 +94,5 @@ def run_jobs(
 @contextlib.contextmanager
 def fit_counter(title: str, total: int, shown: bool | None) -> Iterator[Callable[[int], None]]:
     """Yield a function that adds finished fits to a bar. By default, only a terminal has one."""
-    if shown is None:
-        shown = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
-    if not shown:
-        yield lambda _: None
-        return
-    from rich import progress
-    from rich.console import Console
-
-    columns = (
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
-        progress.MofNCompleteColumn(),
-        progress.TimeElapsedColumn(),
-    )
-    console = Console(stderr=True)
-    # A file or a pipe gets only the bar's last state, which must then stay.
-    is_live = console.is_terminal or console.is_jupyter
-    with progress.Progress(*columns, console=console, transient=is_live) as bar:
-        task = bar.add_task(f"{title}: fits", total=total)
-        yield lambda finished: bar.advance(task, finished)
+    with bar(f"{title}: fits", total, shown, counted=True) as update:
+        yield lambda finished: update(advance=finished)

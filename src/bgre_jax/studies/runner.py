@@ -1,7 +1,6 @@
 """Running a study's cells in batches of replications, and keeping each as it finishes."""
 
 import functools
-import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from bgre_jax._cores import available_cores
 from bgre_jax._memory import machine_bytes, require_memory
 from bgre_jax.errors import InputError
 from bgre_jax.panel.messages import quoted
@@ -108,7 +108,7 @@ class Runner:
         example, devices = self.examples[source], jax.local_devices()
         if self._batch_size or example is None:
             return self._batch_size or self._reps
-        room, most = machine_bytes(), max(_CPU_BATCH, os.cpu_count() or 1, len(devices))
+        room, most = machine_bytes(), max(_CPU_BATCH, available_cores(), len(devices))
         if devices[0].platform != "cpu":
             limit = (devices[0].memory_stats() or {}).get("bytes_limit", room)
             room, most = min(4 * room, 4 * limit * len(devices)), _ACCELERATOR_BATCH * len(devices)
