@@ -12,32 +12,21 @@ from one origin and without regressors, whose future is unknown.
 import argparse
 import time
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import bgre_jax as bg
+from benchmarks.accuracy.tasks import WINDOW, formula_of, splits, task_names
 
-WINDOW = 15
 QUICK = {"chains": 2, "draws": 500, "warmup": 500, "thin": 1}
 MODELS = {**bg.CATALOGUE, "adaptive-one-group": bg.CATALOGUE["adaptive"].replace(groups="none")}
 
 
-def splits(table: pd.DataFrame) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
-    """The rows to fit and the rows to score, for each test period."""
-    times = set(table["time"])
-    testable = sorted(step for step in times if step - 1 in times)
-    for step in testable[-3 if len(testable) >= 6 else -2 :]:
-        train = table[table["time"].between(step - WINDOW, step - 1)]
-        ready = train[train["time"] == step - 1].dropna()["unit"]
-        yield train, table[(table["time"] == step) & table["unit"].isin(ready)]
-
-
 def one_step(table: pd.DataFrame, model: str, **sampling: int) -> pd.DataFrame:
     """The scores of a model, and of each member if it is a pool, in each test period."""
-    formula = "y ~ " + (" + ".join(f"lag({name})" for name in table if name[0] == "x") or "1")
+    formula = formula_of(table)
     rows = []
     for train, test in splits(table):
         start = time.perf_counter()
@@ -110,7 +99,7 @@ def main() -> None:
     warnings.simplefilter("ignore", bg.ConvergenceWarning)
     options.out.mkdir(parents=True, exist_ok=True)
 
-    tasks = options.tasks or pd.read_csv(options.folder / "peer_scores.csv")["task"].unique()
+    tasks = options.tasks or task_names(options.folder)
     run, results = several_steps if options.horizons else one_step, []
     for task in tasks:
         file = options.out / f"{task}-{options.model}-{run.__name__}.csv"

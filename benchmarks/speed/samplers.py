@@ -1,12 +1,15 @@
-"""Each sampler as a function from a panel to timed draws. All get the same cores and posterior."""
+"""Each sampler as a function from panels to timed draws. All get the same cores and posterior."""
 
+import functools
 import os
+import shutil
 import subprocess
 import tempfile
 import time
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +17,7 @@ import pandas as pd
 
 from benchmarks.speed import native
 from bgre_jax.models import numpyro_model, prepare
+from bgre_jax.models.state import Target
 from bgre_jax.samplers.driver import Settings, sample
 
 CHAINS = 4
@@ -28,77 +32,95 @@ class Timed(NamedTuple):
     compiling: float
 
 
-def ours(panel: pd.DataFrame, model: str, sweeps: int) -> Timed:
-    """The package's driver. It is run twice, so that the second run compiles nothing."""
-    prior = native.Problem.of(panel, model).prior()
-    seconds = []
-    for _ in range(2):
-        start = time.perf_counter()
-        target = prepare("y", panel, unit="unit", time="time", model=model, prior=prior).target
+def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """A function's result, and the seconds that it took."""
+    start = time.perf_counter()
+    return function(*arguments), time.perf_counter() - start
+
+
+def ours(panels: list[pd.DataFrame], model: str, sweeps: int) -> Iterator[Timed]:
+    """The package's driver. A first run compiles, or loads from the cache; the second is timed."""
+
+    def run(panel: pd.DataFrame) -> np.ndarray:
         settings = Settings(CHAINS, sweeps - sweeps // 10, sweeps // 10, stored_values=1)
-        states = sample([target], [[0]], settings)[0].states
-        seconds.append(time.perf_counter() - start)
-    draws = np.stack([states.common[..., 0], (states.sizes > 0).sum(-1)], -1)
-    return Timed(draws, seconds[1], max(seconds[0] - seconds[1], 0.0))
+        states = sample([_target(panel, model)], [[0]], settings)[0].states
+        return np.stack([states.common[..., 0], (states.sizes > 0).sum(-1)], -1)
+
+    for panel in panels:
+        (_, first), (draws, second) = timed(run, panel), timed(run, panel)
+        yield Timed(draws, second, max(first - second, 0.0))
 
 
-def in_numba(sampler: str, panel: pd.DataFrame, model: str, sweeps: int) -> Timed:
-    """The printed algorithm ("published") or the Polya urn ("collapsed"), a thread a core."""
-    problem, start = native.Problem.of(panel, model), time.perf_counter()
-    native.run(sampler, problem, 0, 1)
-    compiled = time.perf_counter()
-    with ThreadPoolExecutor(CORES) as pool:
-        draws = list(
-            pool.map(lambda chain: native.run(sampler, problem, chain, sweeps), range(CHAINS))
-        )
-    return Timed(
-        np.array(draws)[:, sweeps // 10 :], time.perf_counter() - compiled, compiled - start
-    )
+def in_numba(sampler: str, panels: list[pd.DataFrame], model: str, sweeps: int) -> Iterator[Timed]:
+    """The printed algorithm ("published") or the Polya urn ("collapsed")."""
+    for panel in panels:
+        run = functools.partial(native.run, sampler, native.Problem.of(panel, model))
+        _, compiling = timed(run, 0, 1)
+        draws, seconds = timed(_on_cores, functools.partial(run, sweeps=sweeps))
+        yield Timed(np.array(draws)[:, sweeps // 10 :], seconds, compiling)
 
 
-def nuts(panel: pd.DataFrame, model: str, sweeps: int) -> Timed:
-    """NumPyro's NUTS with the labels summed out. Chains run in turn, and get the cores' credit."""
+def nuts(panels: list[pd.DataFrame], model: str, sweeps: int) -> Iterator[Timed]:
+    """NumPyro's NUTS with the labels summed out, for a hundredth as many steps and a warm-up."""
     from numpyro.infer import MCMC, NUTS
 
-    prior, draws = native.Problem.of(panel, model).prior(), max(sweeps // 50, 100)
-    target = prepare("y", panel, unit="unit", time="time", model=model, prior=prior).target
-    with jax.enable_x64(True):
-        mcmc = MCMC(
-            NUTS(numpyro_model(target)), num_warmup=draws, num_samples=draws, progress_bar=False
-        )
+    def draw(target: Target, key: jax.Array) -> dict:
+        steps = max(sweeps // 100, 100)
+        kernel = NUTS(numpyro_model(target))
+        mcmc = MCMC(kernel, num_warmup=steps, num_samples=steps, progress_bar=False)
+        mcmc.run(key)
+        return mcmc.get_samples()
 
-        @jax.jit
-        def run(key: jax.Array) -> dict:
-            mcmc.run(key)
-            return mcmc.get_samples()
+    def chain(program: Callable[..., dict], number: int) -> dict:
+        with jax.enable_x64(True):
+            return jax.device_get(program(jax.random.key(number)))
 
-        start = time.perf_counter()
-        program = run.lower(jax.random.key(0)).compile()
-        compiled = time.perf_counter()
-        chains = [jax.device_get(program(jax.random.key(chain))) for chain in range(CHAINS)]
-    seconds = (time.perf_counter() - compiled) / CORES
-    rng, found = np.random.default_rng(0), []
-    for chain in chains:
-        cumulative = chain["probabilities"][..., : panel["unit"].nunique()].cumsum(1)
-        labels = (cumulative < rng.random(cumulative[:, :1].shape)).sum(1)
-        found.append(np.c_[chain["common"][:, 0], [len(set(row)) for row in labels]])
-    return Timed(np.array(found), seconds, compiled - start)
+    rng = np.random.default_rng(0)
+    for panel in panels:
+        with jax.enable_x64(True):
+            lowered = jax.jit(functools.partial(draw, _target(panel, model))).lower(
+                jax.random.key(0)
+            )
+            program, compiling = timed(lowered.compile)
+        chains, seconds = timed(_on_cores, functools.partial(chain, program))
+        found = []
+        for draws in chains:
+            cumulative = draws["probabilities"][..., : panel["unit"].nunique()].cumsum(1)
+            labels = (cumulative < rng.random(cumulative[:, :1].shape)).sum(1)
+            found.append(np.c_[draws["common"][:, 0], [len(set(row)) for row in labels]])
+        yield Timed(np.array(found), seconds, compiling)
 
 
-def nimble(panel: pd.DataFrame, model: str, sweeps: int) -> Timed:
-    """NIMBLE's dCRP, for ti-hetero. Chains run in turn, and get the cores' credit."""
-    problem, sweeps = native.Problem.of(panel, model), max(sweeps // 10, 200)
-    inputs = {
-        "y": problem.y,
-        "lag": problem.lag,
-        "prior": [problem.mean[0], problem.variance[0], problem.rho],
-        "starts": [problem.start(chain) for chain in range(CHAINS)],
-    }
-    with tempfile.TemporaryDirectory() as name:
-        folder, script = Path(name), Path(__file__).with_name("nimble.R")
-        for file, values in inputs.items():
-            np.savetxt(folder / file, values)
-        subprocess.run(["Rscript", script, folder, str(sweeps)], check=True, capture_output=True)
-        draws = np.array([np.loadtxt(folder / str(chain + 1)) for chain in range(CHAINS)])
-        compiling, seconds = np.loadtxt(folder / "seconds")
-    return Timed(draws[:, sweeps // 10 :], seconds / CORES, compiling)
+def has_nimble() -> bool:
+    """Whether R and its package nimble are installed."""
+    command = [shutil.which("Rscript"), "-e", "library(nimble)"]
+    return bool(command[0]) and not subprocess.run(command, capture_output=True).returncode
+
+
+def nimble(panels: list[pd.DataFrame], model: str, sweeps: int) -> Iterator[Timed]:
+    """NIMBLE's dCRP, for ti-hetero and a fifth as many sweeps. It compiles once for all panels."""
+    sweeps //= 5
+    with tempfile.TemporaryDirectory() as root:
+        folders = [Path(root, str(number)) for number in range(len(panels))]
+        for folder, panel in zip(folders, panels, strict=True):
+            problem = native.Problem.of(panel, model)
+            folder.mkdir()
+            np.savetxt(folder / "y", problem.y)
+            np.savetxt(folder / "lag", problem.lag)
+            np.savetxt(folder / "prior", [problem.mean[0], problem.variance[0], problem.rho])
+            np.savetxt(folder / "starts", [problem.start(chain) for chain in range(CHAINS)])
+        command = ["Rscript", Path(__file__).with_name("nimble.R"), str(sweeps), str(CORES)]
+        subprocess.run([*command, *folders], check=True, stdout=subprocess.DEVNULL)
+        for folder in folders:
+            draws = np.array([np.loadtxt(folder / str(chain + 1)) for chain in range(CHAINS)])
+            yield Timed(draws[:, sweeps // 10 :], *np.loadtxt(folder / "seconds"))
+
+
+def _target(panel: pd.DataFrame, model: str) -> Target:
+    prior = native.Problem.of(panel, model).prior()
+    return prepare("y", panel, unit="unit", time="time", model=model, prior=prior).target
+
+
+def _on_cores(chain: Callable[[int], Any]) -> list[Any]:
+    with ThreadPoolExecutor(CORES) as pool:
+        return list(pool.map(chain, range(CHAINS)))

@@ -1,0 +1,71 @@
+"""Timings that need fresh processes: the wait for an answer, and the gain from a second core."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import bgre_jax as bg
+from benchmarks.speed.samplers import timed
+
+_REPEATS = 3
+_FITS = """
+import os, sys, time, warnings
+os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
+import bgre_jax as bg
+warnings.simplefilter("ignore", bg.ConvergenceWarning)
+panel = bg.simulate("dgp2", seed=0, n_units=int(sys.argv[2]), n_periods=10)
+for _ in range(4):
+    start = time.perf_counter()
+    bg.fit("y", panel, unit="unit", time="time", model="ti-hetero", thin=int(sys.argv[3]))
+    print(time.perf_counter() - start)
+"""
+
+
+def python(*arguments: object, **environment: str) -> str:
+    """Run Python, and give what it printed."""
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(done.stderr)
+    return done.stdout
+
+
+def report_wait() -> None:
+    """Print the median seconds of a whole forecast of 100 units, and of a bare import."""
+    bare = statistics.median(timed(python, "-c", "import jax, pandas")[1] for _ in range(5))
+    print(f"import jax, pandas: {bare:.2f} s")
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "panel.csv")
+        bg.simulate("dgp2", seed=0, n_periods=10)[["unit", "time", "y"]].to_csv(file, index=False)
+
+        def forecast(model: str, cache: int) -> None:
+            flags = "--unit", "unit", "--time", "time", "--formula", "y", "--model", model
+            python(
+                "-m",
+                "bgre_jax",
+                "forecast",
+                file,
+                *flags,
+                BGRE_CACHE_DIR=f"{folder}/{model}{cache}",
+            )
+
+        for model in ("ti-hetero", "auto"):
+            for name in ("empty cache", "again"):
+                seconds = statistics.median(timed(forecast, model, at)[1] for at in range(_REPEATS))
+                print(f"{model}, {name}: {seconds:.1f} s, {seconds / bare:.1f} times", flush=True)
+
+
+def report_cores() -> None:
+    """Print the median seconds of a compiled `fit` of four chains on one core and on two."""
+    if len(os.sched_getaffinity(0)) < 2:
+        print("There is only one core.")
+        return
+    for n_units, thin in [(100, 1), (100, 10), (1000, 1), (10_000, 1)]:
+        one, two = (
+            statistics.median(map(float, python("-c", _FITS, cores, n_units, thin).split()[1:]))
+            for cores in (1, 2)
+        )
+        print(f"{n_units} units, thin {thin}: {one:.2f} s, {two:.2f} s, {one / two:.2f} times")
