@@ -104,7 +104,7 @@ def test_categories_may_arrive_in_rounds_of_which_some_are_empty():
         log_odds = np.log(odds)[..., None] + np.full(SIZE, 900.0)
     choice, positions = _random.Choice.empty(SIZE), np.arange(SIZE, dtype=np.uint32)
     for count, key in enumerate(split(key_words(0), len(odds))):
-        choice = choice.among(key, positions, np.int32(2 * count), log_odds[count])
+        choice = choice.among(key, positions, np.int32([0, 1]) + 2 * count, log_odds[count])
     counts, odds = np.bincount(choice.drawn, minlength=odds.size), odds.ravel()
     assert not counts[odds == 0].any()
     assert stats.chisquare(counts[odds > 0], SIZE * odds[odds > 0] / odds.sum()).pvalue > 1e-4

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._arrays import settled
+from bgre_jax._arrays import by_unit, settled
 
 _LONG = 100
 _FAR_TAIL = 6.0
@@ -125,7 +125,8 @@ def _sine(angle: Array) -> Array:
 def categorical(rng_key: Key, log_odds: Array) -> tuple[Array, Array]:
     """Draw from (K, N) odds by inverting the CDF. Also give the logs of their sums."""
     positions = jnp.arange(log_odds.shape[1], dtype=jnp.uint32)
-    choice = Choice.empty(len(positions)).among(rng_key, positions, jnp.int32(0), log_odds)
+    names = jnp.arange(len(log_odds), dtype=jnp.int32)
+    choice = Choice.empty(len(positions)).among(rng_key, positions, names, log_odds)
     return choice.drawn, choice.top + jnp.log(choice.total)
 
 
@@ -149,8 +150,8 @@ class Choice(NamedTuple):
         """The choice before any category."""
         return cls(jnp.zeros(size, jnp.int32), jnp.full(size, -1e300), jnp.zeros(size))
 
-    def among(self, rng_key: Key, positions: Array, start: Array, log_odds: Array) -> "Choice":
-        """Go on to the (k, N) categories from `start`. A draw's bits depend on its position."""
+    def among(self, rng_key: Key, positions: Array, names: Array, log_odds: Array) -> "Choice":
+        """Go on to (k, N) categories with (k,) `names`. A draw's bits depend on its position."""
         log_odds = settled(log_odds)
         top = jnp.maximum(self.top, log_odds.max(0))
         stream = _stream(rng_key)
@@ -160,8 +161,8 @@ class Choice(NamedTuple):
         )
         # Unrolled, the running sums are one vectorised pass that stores nothing.
         *cumulative, total = itertools.accumulate([self.total * fall, *odds])
-        passed = sum((part < chance * total).astype(jnp.int32) for part in cumulative)
-        drawn = jnp.where(passed > 0, start.astype(jnp.int32) + passed - 1, self.drawn)
+        passed = settled(sum((part < chance * total).astype(jnp.int32) for part in cumulative))
+        drawn = jnp.where(passed > 0, by_unit(names, jnp.maximum(passed - 1, 0)), self.drawn)
         return Choice(drawn, top, total)
 
 

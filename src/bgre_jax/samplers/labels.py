@@ -65,12 +65,13 @@ def choose_labels(
     """Draw each unit's label among the slots of its stratum.
 
     `log_prior` maps a tile's state, target and share of `by_unit` to (K, N) or (K, 1) logs. They
-    must be minus infinity outside the (K,) slots `in_play`: those after the last are not visited.
+    must be minus infinity outside the (K,) slots `in_play`, which alone are visited.
     """
     key_strata, key_labels = split(rng_key)
     n_slots, n_units = len(state.sizes), len(state.labels)
     width = min(_SLOTS_AT_ONCE, n_slots)
-    n_rounds = batch_max(jnp.where(in_play, jnp.arange(n_slots) // width + 1, 0).max())
+    ranks = settled(jnp.cumsum(in_play, dtype=jnp.int32))
+    n_rounds = batch_max(-(-ranks[-1] // width))
     strata = _slot_strata(key_strata, state, target)
 
     def choose(tile: tuple[State, Target], units: Array, *by_unit: Array) -> tuple[None, Choice]:
@@ -79,16 +80,13 @@ def choose_labels(
             prior = jnp.where(strata[:, None] == tile[1].data.strata, prior, -jnp.inf)
 
         def visit(count: Array, choice: Choice) -> Choice:
-            start = jnp.minimum(count * width, n_slots - width).astype(jnp.uint32)
-            slots = start + jnp.arange(width, dtype=jnp.int32)
-            groups = jax.tree.map(
-                lambda values: jax.lax.dynamic_slice_in_dim(values, start, width, -1),
-                (state.group, state.path, state.variance),
-            )
-            own = jax.lax.dynamic_slice_in_dim(prior, start, width)
-            is_new = (slots >= count * width)[:, None] & (own > -jnp.inf)
-            log_odds = jnp.where(is_new, own + in_slots(*groups), -jnp.inf)
-            return choice.among(fold_in(key_labels, count), units, slots[0], log_odds)
+            wanted = count * width + jnp.arange(width, dtype=jnp.int32)
+            slots = settled((ranks <= wanted[:, None]).sum(1, dtype=jnp.int32))
+            groups = state.group, state.path, state.variance
+            groups = settled(jax.tree.map(lambda values: values.take(slots, -1, mode="clip"), groups))
+            own = settled(prior.at[slots].get(mode="fill", fill_value=-jnp.inf))
+            log_odds = jnp.where(own > -jnp.inf, own + in_slots(*groups), -jnp.inf)
+            return choice.among(fold_in(key_labels, count), units, slots, log_odds)
 
         return None, jax.lax.fori_loop(0, n_rounds, visit, Choice.empty(len(units)))
 

@@ -14,7 +14,7 @@ from bgre_jax._arrays import group_sum, settled
 from bgre_jax._random import Key, log_gamma, split, uniform
 from bgre_jax.models.state import DISTRUST_PRIOR, State, Target
 
-SLICE_LEVEL = 0.25
+SLICE_LEVEL = 0.05
 """Atoms with less than this many units' worth of weight sit out the label step."""
 
 _STICKS_PER_SLOT = 2
