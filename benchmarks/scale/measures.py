@@ -7,7 +7,6 @@ import tempfile
 import time
 from pathlib import Path
 
-import jax
 import numpy as np
 
 import bgre_jax as bg
@@ -38,9 +37,8 @@ def sweep_cost(model: str, n_units: int, n_periods: int) -> tuple[float, float]:
     with Runner([Chain(target, key_words(0))], None) as runner:
         for count in (1, sweeps, sweeps, sweeps):
             start = time.perf_counter()
-            (stretch,) = runner.advance([state], 1, count)
+            [(state, _)] = runner.advance([state], 1, count)
             seconds.append((time.perf_counter() - start) / count)
-            state = jax.tree.map(lambda values: values[0], stretch.state)
     return statistics.median(seconds[1:]), peak_gigabytes()
 
 

@@ -46,6 +46,7 @@ def test_draws_depend_on_neither_company_nor_rounds_nor_storage(monkeypatch):
     assert_same_draws(alone, sample([target_of(0), target_of(1)], [[3], [7]], SETTINGS)[1])
 
     monkeypatch.setattr(driver, "_ROUND_SECONDS", 4e-4)
+    monkeypatch.setattr(batches, "_LONGEST_STRETCH", 3)
     (thinned,) = sample([target_of(1)], [[7]], Settings(4, 40, 20, stored_values=1))
     assert thinned.stride == 4
     expected = jax.tree.map(lambda values: values[:, ::4], alone.states)

@@ -1,6 +1,6 @@
 """Running many chains side by side: in vmapped batches, on every core and device."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from operator import itemgetter
 from typing import Any, NamedTuple, Self
@@ -20,6 +20,9 @@ _SMALL_PANEL, _LARGE_PANEL = 2_000, 30_000
 """In rows of all units."""
 _RECORDED_VALUES = 2**21
 _LONGEST_STRETCH = 1000
+
+Store = Callable[[Stretch, range], Any]
+"""Takes one chain's stretch, as a batch of one, and the numbers of its records."""
 
 
 class Chain(NamedTuple):
@@ -56,7 +59,7 @@ class Runner:
             # A vmapped batch keeps to about one core, so a thread for each core runs its own.
             workers = max(workers, available_cores())
             width = _cpu_width(target.data.outcome.size, len(chains) / workers)
-        self.length = int(
+        self._length = int(
             np.clip(_RECORDED_VALUES // values_per_record(target), 1, _LONGEST_STRETCH)
         )
         self._sweep, self._n_chains = sweep, len(chains)
@@ -86,16 +89,29 @@ class Runner:
     def __exit__(self, *_: object) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)
 
-    def advance(self, states: Sequence[State], n_records: int, thin: int) -> list[Stretch]:
-        """Advance every chain from its state, and give each one's stretch as a batch of one."""
+    def advance(
+        self, states: Sequence[State], n_records: int, thin: int, store: Store | None = None
+    ) -> list[tuple[State, list[Any]]]:
+        """Advance every chain. Give its new state, and what `store` made of each stretch.
 
-        def run(batch: int) -> list[Stretch]:
+        A thread makes all its stretches, and stores them, without waiting for the others.
+        """
+
+        def run(batch: int) -> list[tuple[State, list[Any]]]:
             own = [states[member] for member in self._members[batch]]
-            stretch = self._advance_batch(batch, own, n_records, thin)
-            return [jax.tree.map(itemgetter(slice(at, at + 1)), stretch) for at in range(len(own))]
+            stored: list[list[Any]] = [[] for _ in own]
+            for start in range(0, n_records, self._length):
+                count = min(self._length, n_records - start)
+                stretch = self._advance_batch(batch, own, count, thin)
+                own = [jax.tree.map(itemgetter(at), stretch.state) for at in range(len(own))]
+                if store is not None:
+                    for at, parts in enumerate(stored):
+                        one = jax.tree.map(itemgetter(slice(at, at + 1)), stretch)
+                        parts.append(store(one, range(start, start + count)))
+            return [*zip(own, stored, strict=True)]
 
         batches = self._pool.map(run, range(len(self._members)))
-        return [stretch for batch in batches for stretch in batch][: self._n_chains]
+        return [result for batch in batches for result in batch][: self._n_chains]
 
     def _advance_batch(self, batch: int, states: list[State], n_records: int, thin: int) -> Stretch:
         """Advance a batch. If its slots ran out, replay it from the same states with more.
@@ -112,7 +128,7 @@ class Runner:
                     np.int32(n_records),
                     np.int32(thin),
                     sweep=self._sweep,
-                    length=self.length,
+                    length=self._length,
                 )
             stretch = jax.tree.map(np.asarray, stretch)
             is_sound = np.isfinite(stretch.state.variance).all(1)

@@ -1,8 +1,8 @@
 """The one driver: a fit is some chains of one posterior, and a study is those of many."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from operator import itemgetter
 
 import jax
 import numpy as np
@@ -164,26 +164,26 @@ def _finish_stage(
     while (left := stage_length(run.stage, settings) - run.done) > 0:
         capacity = max(len(state.sizes) for state in run.states)
         seconds = sweep_seconds(target, capacity) * run.thin * min(runner.turns, 4)
-        count = int(np.clip(_ROUND_SECONDS / seconds, 1, min(left, runner.length)))
-        stretches = runner.advance(run.states, count, run.thin)
-        if run.stage != _WARMING:
-            for records, stretch in zip(run.records, stretches, strict=True):
-                records.append(_as_draws(stretch, count, run, stride))
-        run.states = [jax.tree.map(itemgetter(0), stretch.state) for stretch in stretches]
+        count = int(np.clip(_ROUND_SECONDS / seconds, 1, left))
+        store = functools.partial(_as_draws, run=run, stride=stride)
+        results = runner.advance(
+            run.states, count, run.thin, None if run.stage == _WARMING else store
+        )
+        run.states = [state for state, _ in results]
+        for records, (_, parts) in zip(run.records, results, strict=True):
+            records += parts
         run.done += count
         if watch is not None:
             watch(run)
 
 
-def _as_draws(stretch: Stretch, count: int, run: Run, stride: int | None) -> Draws:
+def _as_draws(stretch: Stretch, records: range, run: Run, stride: int | None) -> Draws:
     """What is stored of one chain's stretch. Without a `stride`, nothing is stored by unit."""
-    states, stats = (
-        stretch.states(count),
-        jax.tree.map(lambda x: x[:, :count].copy(), stretch.stats),
-    )
+    states = stretch.states(len(records))
+    stats = {name: values[:, : len(records)].copy() for name, values in stretch.stats.items()}
     n_units = int(stretch.state.sizes.sum())
     unit_means = states.unit[..., :n_units].mean(-1)
-    kept = slice(0) if stride is None else slice(-run.done % stride, None, stride)
+    kept = slice(0) if stride is None else slice(-(run.done + records.start) % stride, None, stride)
     large = {name: getattr(states, name) for name in THINNED_FIELDS}
     states = states._replace(**jax.tree.map(lambda values: values[:, kept], large))
     states = jax.tree.map(np.array, states._replace(labels=states.labels.astype(np.uint16)))

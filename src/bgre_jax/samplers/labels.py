@@ -83,7 +83,9 @@ def choose_labels(
             wanted = count * width + jnp.arange(width, dtype=jnp.int32)
             slots = settled((ranks <= wanted[:, None]).sum(1, dtype=jnp.int32))
             groups = state.group, state.path, state.variance
-            groups = settled(jax.tree.map(lambda values: values.take(slots, -1, mode="clip"), groups))
+            groups = settled(
+                jax.tree.map(lambda values: values.take(slots, -1, mode="clip"), groups)
+            )
             own = settled(prior.at[slots].get(mode="fill", fill_value=-jnp.inf))
             log_odds = jnp.where(own > -jnp.inf, own + in_slots(*groups), -jnp.inf)
             return choice.among(fold_in(key_labels, count), units, slots, log_odds)
