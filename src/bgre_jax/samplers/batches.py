@@ -74,9 +74,7 @@ class Runner:
         for members, device in zip(self._members, self._devices, strict=True):
             identity = device, *(id(chains[member].target) for member in members)
             if identity not in placed:
-                with precision():
-                    stacked = _stack([chains[member].target for member in members])
-                    placed[identity] = jax.device_put(stacked, device)
+                placed[identity] = _place(_stack([chains[at].target for at in members]), device)
             self._targets.append(placed[identity])
         self._keys = [np.stack([chains[member].key for member in batch]) for batch in self._members]
         self._pool = ThreadPoolExecutor(workers)
@@ -142,6 +140,14 @@ def _cpu_width(n_cells: int, chains_per_core: float) -> int:
     if n_cells > _LARGE_PANEL or chains_per_core <= 1:
         return 1
     return 4 if n_cells < _SMALL_PANEL and chains_per_core >= 8 else 2
+
+
+def _place(targets: Target, device: Any) -> Target:
+    """Copy a batch to its device, unless handing it to each call is cheaper."""
+    if device.platform == "cpu" and targets.data.outcome[0].size < _SMALL_PANEL:
+        return targets
+    with precision():
+        return jax.device_put(targets, device)
 
 
 def _values_per_slot(target: Target) -> int:

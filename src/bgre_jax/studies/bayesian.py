@@ -28,7 +28,7 @@ from bgre_jax.studies.metrics import Metrics, posterior_metrics
 from bgre_jax.studies.replicates import Replicate
 
 _GIVEN_GROUPS = {"chains": 2, "draws": 250, "warmup": 50}
-_LEARNED_GROUPS = {"chains": 2, "draws": 400, "warmup": 150}
+_LEARNED_GROUPS = {"chains": 2, "draws": 400, "warmup": 100}
 _OTHER_MODELS = {"chains": 2, "draws": 1000, "warmup": 500}
 
 
