@@ -110,7 +110,9 @@ def nimble(panels: list[pd.DataFrame], model: str, sweeps: int) -> Iterator[Time
             np.savetxt(folder / "prior", [problem.mean[0], problem.variance[0], problem.rho])
             np.savetxt(folder / "starts", [problem.start(chain) for chain in range(CHAINS)])
         command = ["Rscript", Path(__file__).with_name("nimble.R"), str(sweeps), str(CORES)]
-        subprocess.run([*command, *folders], check=True, stdout=subprocess.DEVNULL)
+        done = subprocess.run([*command, *folders], capture_output=True, text=True)
+        if done.returncode:
+            raise RuntimeError(done.stderr[-2000:])
         for folder in folders:
             draws = np.array([np.loadtxt(folder / str(chain + 1)) for chain in range(CHAINS)])
             yield Timed(draws[:, sweeps // 10 :], *np.loadtxt(folder / "seconds"))

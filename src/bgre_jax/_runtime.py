@@ -28,6 +28,7 @@ from bgre_jax._files import atomic_write
 
 P = ParamSpec("P")
 R = TypeVar("R")
+Options = Mapping[str, Any]
 
 CACHE_BYTES = 2**30
 """The least recently used executables are deleted above this size."""
@@ -50,7 +51,7 @@ def precision() -> Iterator[None]:
 
 
 def program(
-    *, static: Sequence[str] = (), cpu_options: Mapping[str, Any] | None = None
+    *, static: Sequence[str] = (), cpu_options: Options | Callable[..., Options] | None = None
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Like `jax.jit`, but always in float64, and cached between processes.
 
@@ -62,7 +63,8 @@ def program(
         Names of the arguments that are part of the program's identity. Their ``repr`` must
         determine them. A program whose static arguments hold a function is not stored on disk.
     cpu_options
-        XLA options that apply when compiling for a CPU.
+        XLA options that apply when compiling for a CPU, or a function from the static arguments
+        to them.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
@@ -89,6 +91,7 @@ def program(
                 with locks.setdefault(identity, threading.Lock()):
                     if identity not in executables:
                         options = cpu_options if device.platform == "cpu" else None
+                        options = options(**dict(fixed)) if callable(options) else options
                         executables[identity] = _load_or_compile(
                             _cache_file(function, identity, device),
                             lambda: jax.jit(flat).lower(*leaves).compile(dict(options or {})),

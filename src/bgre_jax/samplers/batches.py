@@ -62,6 +62,7 @@ class Runner:
         self._length = int(
             np.clip(_RECORDED_VALUES // values_per_record(target), 1, _LONGEST_STRETCH)
         )
+        self._is_long = target.data.outcome.size > _LARGE_PANEL
         self._sweep, self._n_chains = sweep, len(chains)
         self._most_slots = machine_bytes() // (32 * workers * width * _values_per_slot(target))
         self._members = [
@@ -127,6 +128,7 @@ class Runner:
                     np.int32(thin),
                     sweep=self._sweep,
                     length=self._length,
+                    is_long=self._is_long,
                 )
             stretch = jax.tree.map(np.asarray, stretch)
             is_sound = np.isfinite(stretch.state.variance).all(1)

@@ -24,8 +24,11 @@ CPU_OPTIONS = {
         "cse_barrier_expander,tree_reduction_rewriter,cpu-parallel-task-assigner"
     ),
     "xla_cpu_prefer_vector_width": 512,
-    **QUICK_COMPILATION,
 }
+
+
+def _cpu_options(*, is_long: bool, **_: Any) -> dict[str, Any]:
+    return CPU_OPTIONS if is_long else CPU_OPTIONS | QUICK_COMPILATION
 
 
 class Stretch(NamedTuple):
@@ -60,7 +63,7 @@ class Stretch(NamedTuple):
         return jax.tree.unflatten(tree, fields)
 
 
-@program(static=["sweep", "length"], cpu_options=CPU_OPTIONS)
+@program(static=["sweep", "length", "is_long"], cpu_options=_cpu_options)
 def advance(
     targets: Target,
     states: State,
@@ -70,11 +73,13 @@ def advance(
     *,
     sweep: Sweep | None,
     length: int,
+    is_long: bool = False,
 ) -> Stretch:
     """Make `n_records` of at most `length` records, `thin` sweeps apart, in each chain.
 
     A sweep's key depends only on its chain's key and clock, so draws do not depend on how a run
-    is cut into stretches or batches. Neither count is part of the program's identity.
+    is cut into stretches or batches. Neither count is part of the program's identity. For a run
+    that `is_long`, compiling takes more time and sweeps take less.
     """
 
     @jax.jit

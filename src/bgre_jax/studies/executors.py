@@ -4,11 +4,10 @@ import contextlib
 import itertools
 import logging
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from typing import TypeVar
 
 from bgre_jax._checks import check_whole
-from bgre_jax._cores import available_cores
 from bgre_jax._progress import bar
 from bgre_jax.errors import InputError
 from bgre_jax.panel.messages import optional_module, printable, quoted
@@ -68,19 +67,6 @@ def check_executor(executor: object) -> None:
             f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
             "For a dask Client, give client.get_executor(pure=False)."
         )
-
-
-@contextlib.contextmanager
-def overlapping(executor: Executor | None) -> Iterator[Executor | None]:
-    """Yield the executor, or else two threads: one job's Python then runs while another samples."""
-    if executor is not None or available_cores() < 2:
-        yield executor
-        return
-    threads = ThreadPoolExecutor(2)
-    try:
-        yield threads
-    finally:
-        threads.shutdown(wait=False, cancel_futures=True)
 
 
 def run_jobs(

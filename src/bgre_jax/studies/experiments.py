@@ -120,7 +120,7 @@ def study(
     _refuse_unused_priors(cells, runner)
     folder = Folder(out, {"name": names, "reps": reps, "seed": seed, **_settings(cells, runner)})
     with fit_counter("study", runner.n_fits, progress) as advance, overlapping(executor) as workers:
-        outcomes = runner.run(folder, workers, advance)
+        outcomes = runner.run(folder, executor, advance)
     parts = [
         (cell, _true_k(cell, runner.examples[cell.source]), outcomes[key])
         for cell, key in zip(cells, runner.keys, strict=True)
