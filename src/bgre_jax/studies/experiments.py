@@ -17,7 +17,7 @@ from bgre_jax.panel.messages import count, joined, printable, quoted
 from bgre_jax.studies.bayesian import Bayesian, Effort
 from bgre_jax.studies.cells import Cell, study_cells
 from bgre_jax.studies.designs import Design
-from bgre_jax.studies.executors import check_executor, fit_counter, overlapping
+from bgre_jax.studies.executors import check_executor, fit_counter
 from bgre_jax.studies.folder import Folder, write_results
 from bgre_jax.studies.lineup import Entry, labelled, refuse_unused_priors
 from bgre_jax.studies.metrics import DIAGNOSTICS, ESTIMATES, FORECASTS
@@ -119,7 +119,7 @@ def study(
     runner = Runner(cells, reps, seed, batch_size)
     _refuse_unused_priors(cells, runner)
     folder = Folder(out, {"name": names, "reps": reps, "seed": seed, **_settings(cells, runner)})
-    with fit_counter("study", runner.n_fits, progress) as advance, overlapping(executor) as workers:
+    with fit_counter("study", runner.n_fits, progress) as advance:
         outcomes = runner.run(folder, executor, advance)
     parts = [
         (cell, _true_k(cell, runner.examples[cell.source]), outcomes[key])
