@@ -26,6 +26,9 @@ from bgre_jax import studies
 PARTS = ("studies", "coverage", "firms")
 MARKER = "<!-- benchmarks/replication.py writes all that follows. -->"
 
+LONGER = {"draws": 1000, "warmup": 500}
+"""Than a study's default, for the sake of the posteriors with two modes."""
+
 GROUPED = ["ti-homo", "ti-hetero", "tv-homo", "tv-hetero"]
 COVERAGE = {
     "correlated": (["dgp1", "dgp2", "dgp4"], ["correlated"]),
@@ -87,7 +90,7 @@ def run_studies(options: argparse.Namespace, executor: Executor | None) -> tuple
     """The page's sections on the simulation studies, and whether all was as it should be."""
     folder = options.folder / "studies"
     chosen = {"designs": options.designs, "models": options.models, "reps": options.reps}
-    table = bg.study(options.studies or "all", out=folder, executor=executor, **chosen)
+    table = bg.study(options.studies or "all", out=folder, executor=executor, **chosen, **LONGER)
     checks = [against_paper(table)]
     checks += [against_exact(table, options.exact)] if options.exact else []
     shown = ["against", "study", "design", "true_k", "estimator", "metric", "value", "mc_se"]
@@ -128,9 +131,8 @@ def coverage_tables(
             f"{one}, {prior} prior": (one, prior) for one in names for prior in ("default", "paper")
         }
         out = options.folder / f"coverage-{name}"
-        table = bg.study(
-            "main", designs=designs, models=models, reps=options.reps, out=out, executor=executor
-        )
+        chosen = {"designs": designs, "models": models, "reps": options.reps}
+        table = bg.study("main", out=out, executor=executor, **chosen, **LONGER)
         kept = ["rho_coverage", "rho_bias", "rho_avg_length", "avg_k", "rmsfe", "crps", "failed"]
         yield table[table["metric"].isin(kept)].assign(
             study=f"{options.reps} panels of each design"

@@ -14,12 +14,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--million", nargs="?", type=int, const=1_000_000, metavar="UNITS")
     parser.add_argument("--draws", type=int, default=1000, help="and as many to warm up")
+    parser.add_argument("--models", nargs="+", help="only the ladders of these")
     options = parser.parse_args()
     print(describe(), flush=True)
     if options.million:
         whole_analysis(options.million, options.draws)
     else:
-        ladders()
+        ladders(options.models)
 
 
 if __name__ == "__main__":

@@ -29,7 +29,9 @@ LADDERS = [
 
 def sweep_cost(model: str, n_units: int, n_periods: int) -> tuple[float, float]:
     """One chain's seconds a sweep after a start from the true groups, and the peak memory."""
-    panel = bg.simulate("dgp2", seed=0, n_units=n_units, n_periods=n_periods)
+    # A model with one variance would meet design 2's unequal ones with ever more groups.
+    design = "dgp1" if model.endswith("homo") else "dgp2"
+    panel = bg.simulate(design, seed=0, n_units=n_units, n_periods=n_periods)
     target = prepare("y", panel, **KEYS, model=model).target
     state = initial_state(target, panel["group"].to_numpy()[:: n_periods + 1] - 1, capacity=16)
     state = state._replace(clock=np.int32(EARLY_SWEEPS))
@@ -47,10 +49,12 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
 
-def ladders() -> None:
+def ladders(models: list[str] | None) -> None:
     """Print each size's cost, from a process of its own, and the ratio to the size before."""
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for model, sizes in LADDERS:
+            if models and model not in models:
+                continue
             before = None
             for size in sizes:
                 seconds, memory = pool.apply(sweep_cost, (model, *size))

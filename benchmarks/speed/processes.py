@@ -17,9 +17,9 @@ os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
 import bgre_jax as bg
 warnings.simplefilter("ignore", bg.ConvergenceWarning)
 panel = bg.simulate("dgp2", seed=0, n_units=int(sys.argv[2]), n_periods=10)
-for _ in range(4):
+for _ in range(int(sys.argv[3]) + 1):
     start = time.perf_counter()
-    bg.fit("y", panel, unit="unit", time="time", model="ti-hetero", thin=int(sys.argv[3]))
+    bg.fit("y", panel, unit="unit", time="time", model="ti-hetero", thin=1)
     print(time.perf_counter() - start)
 """
 
@@ -63,9 +63,10 @@ def report_cores() -> None:
     if len(os.sched_getaffinity(0)) < 2:
         print("There is only one core.")
         return
-    for n_units, thin in [(100, 1), (100, 10), (1000, 1), (10_000, 1)]:
-        one, two = (
-            statistics.median(map(float, python("-c", _FITS, cores, n_units, thin).split()[1:]))
-            for cores in (1, 2)
-        )
-        print(f"{n_units} units, thin {thin}: {one:.2f} s, {two:.2f} s, {one / two:.2f} times")
+
+    def seconds(*arguments: int) -> float:
+        return statistics.median(map(float, python("-c", _FITS, *arguments).split()[1:]))
+
+    for n_units, repeats in [(100, 25), (1000, 7), (10_000, 3)]:
+        one, two = (seconds(cores, n_units, repeats) for cores in (1, 2))
+        print(f"{n_units} units: {one:.2f} s, {two:.2f} s, {one / two:.2f} times", flush=True)

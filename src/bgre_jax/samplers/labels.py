@@ -46,9 +46,8 @@ def draw_labels(rng_key: Key, state: State, target: Target) -> tuple[State, Labe
     state = with_labels(state, jnp.where(moves, choice.drawn, state.labels), target)
     if state.free is not None:
         state = _draw_free(key_free, state, target)
-    total = jnp.where(moves, choice.top, 0.0).sum() + sum_of_logs(
-        jnp.where(moves, choice.total, 1.0)
-    )
+    total = jnp.where(moves, choice.top, 0.0).sum()
+    total += sum_of_logs(jnp.where(moves, choice.total, 1.0))
     total *= state.sizes.sum() / moves.sum()
     info = LabelsInfo(total + omitted_log_likelihood(state, target))
     return draw_unit_coefficients(key_units, state, target), info
@@ -60,12 +59,12 @@ def choose_labels(
     in_play: Array,
     state: State,
     target: Target,
-    *by_unit: Array,
+    *extras: Array,
 ) -> Choice:
     """Draw each unit's label among the slots of its stratum.
 
-    `log_prior` maps a tile's state, target and share of `by_unit` to (K, N) or (K, 1) logs. They
-    must be minus infinity outside the (K,) slots `in_play`, which alone are visited.
+    `log_prior` maps a tile's state, target and share of the (N,) `extras` to (K, N) or (K, 1) logs.
+    They must be minus infinity outside the (K,) slots `in_play`, which alone are visited.
     """
     key_strata, key_labels = split(rng_key)
     n_slots, n_units = len(state.sizes), len(state.labels)
@@ -74,8 +73,8 @@ def choose_labels(
     n_rounds = batch_max(-(-ranks[-1] // width))
     strata = _slot_strata(key_strata, state, target)
 
-    def choose(tile: tuple[State, Target], units: Array, *by_unit: Array) -> tuple[None, Choice]:
-        in_slots, prior = slot_likelihood(*tile), log_prior(*tile, *by_unit)
+    def of_tile(tile: tuple[State, Target], units: Array, *extras: Array) -> tuple[None, Choice]:
+        in_slots, prior = slot_likelihood(*tile), log_prior(*tile, *extras)
         if strata is not None:
             prior = jnp.where(strata[:, None] == tile[1].data.strata, prior, -jnp.inf)
 
@@ -93,7 +92,7 @@ def choose_labels(
         return None, jax.lax.fori_loop(0, n_rounds, visit, Choice.empty(len(units)))
 
     tiles = tiled(lambda *tile: tile, state, target)
-    return tiles.run(choose, jnp.arange(n_units, dtype=jnp.uint32), *by_unit)[1]
+    return tiles.run(of_tile, jnp.arange(n_units, dtype=jnp.uint32), *extras)[1]
 
 
 def _slot_strata(rng_key: Key, state: State, target: Target) -> Array | None:
