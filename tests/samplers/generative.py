@@ -44,7 +44,7 @@ class Case:
 
     @property
     def capacity(self):
-        return N_ATOMS if self.structure.ordered else 16
+        return N_ATOMS if self.structure.ordered else 24
 
 
 def case(*, grouped=1, common=1, unit=0, volatility=0, strata=False, **structure):

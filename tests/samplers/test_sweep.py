@@ -37,7 +37,7 @@ def assert_same_draws(first, second):
 @pytest.mark.parametrize(("name", "ample"), [("tv-hetero", 64), ("ti-hetero", 61)])
 def test_capacities_give_the_same_draws_unless_overflow_is_reported(name, ample):
     targets, states = simulate(name)
-    # Half the chains have a concentration so high that 16 slots are often too few.
+    # Half the chains have a concentration so high that the slots are often too few.
     is_crowded = np.arange(BATCH) % 2 == 1
     prior = targets.prior._replace(concentration_learned=~is_crowded)
     targets = targets._replace(prior=prior)
