@@ -133,7 +133,7 @@ def test_short_chains_warn_and_slow_ones_are_run_longer():
     keys = {"unit": "firm", "time": "year", "model": "ti-hetero"}
     with pytest.warns(bg.ConvergenceWarning, match="too few effective draws"):
         assert not bg.fit(FORMULA, firms(), **keys, draws=20).converged
-    keys = {"unit": "unit", "time": "time", "model": "ti-hetero", "draws": 250}
+    keys = {"unit": "unit", "time": "time", "model": "ti-hetero", "draws": 200}
     panel = bg.simulate("dgp2", seed=1)
     assert not quiet_fit("y", panel, **keys, chains=4, warmup=1000, thin=1).converged
     assert bg.fit("y", panel, **keys).converged

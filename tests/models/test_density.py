@@ -200,7 +200,7 @@ def test_a_state_keeps_what_the_prior_fixes():
     target, state = generative.select(drawn, 0)
     moved = with_parameters(state, {"group_mean": np.ones(1), "variance": np.full(1, 2.0)}, target)
     np.testing.assert_array_equal(moved.group_mean, prior.group_mean)
-    np.testing.assert_array_equal(moved.variance, np.full(16, 2.0))
+    np.testing.assert_array_equal(moved.variance, np.full(len(moved.sizes), 2.0))
 
 
 def test_a_site_takes_the_prior_that_a_user_states():
