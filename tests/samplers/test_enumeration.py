@@ -189,7 +189,9 @@ def test_flat_unit_effects_give_the_within_regression():
         common=common._replace(value=np.array([1e10])), variance_floor=np.float64(1e-12)
     )
     labels = np.zeros_like(states.labels)
-    states = states._replace(labels=labels, sizes=generative.count_sizes(labels, STRATIFIED.capacity))
+    states = states._replace(
+        labels=labels, sizes=generative.count_sizes(labels, STRATIFIED.capacity)
+    )
     run = sweeps(
         generative.repeat(target, BATCH),
         states,
