@@ -1,0 +1,184 @@
+"""Records what a release does, so that every later one can be held to it.
+
+    python -m tests.released.record FOLDER
+
+Run it once, with the release installed, into a new folder beside this file. Never record a
+folder again. All the data are invented.
+"""
+
+import importlib
+import inspect
+import json
+import shutil
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import bgre_jax as bg
+from tests.estimation.small_fits import FORMULA, firms, quiet_fit
+
+MODULES = (
+    "bgre_jax",
+    *(f"bgre_jax.{name}" for name in ("models", "samplers", "panel", "forecasting", "studies")),
+    *(f"bgre_jax.{name}" for name in ("reports", "estimation.gfe")),
+)
+OFFERED = {
+    "bgre_jax.forecasting.mixture": ["moments", "logpdf", "cdf", "quantile", "interval", "crps"],
+    "bgre_jax.forecasting.scores": ["metrics"],
+    "bgre_jax.cli": ["main"],
+}
+"""What the manual offers outside an ``__all__``."""
+
+OPTIONS = {
+    "ordered": bg.Model(sampler="ordered"),
+    "finite": bg.Model(groups=3, slopes="unit", variance="unit"),
+    "table": bg.Model(membership=bg.Column("sector"), errors="student"),
+}
+"""With the catalogue, these set every option."""
+
+SAVED = {
+    "paths": bg.CATALOGUE["rw-hetero"],
+    "free-paths": bg.CATALOGUE["tv-hetero"],
+    "slopes": bg.CATALOGUE["grouped-slopes"],
+    "known": bg.Model(groups=bg.Column("sector"), unit_effects="normal", initial=True),
+    "finite": OPTIONS["finite"],
+    "adaptive": bg.CATALOGUE["adaptive"],
+}
+STUDY = {"reps": 4, "designs": ["dgp1"], "models": ["pooled", "flat"], "batch_size": 2}
+CHECKPOINT = {"model": "ti-hetero", "draws": 10, "warmup": 10}
+
+
+def public_names():
+    """Each public name, with the arguments of a function, a class and the class's methods."""
+
+    def arguments(value):
+        try:
+            parameters = inspect.signature(value).parameters.values()
+        except (TypeError, ValueError):
+            return None
+        return [[one.name, one.kind.name, _default(one)] for one in parameters]
+
+    found = {}
+    offered = {name: importlib.import_module(name).__all__ for name in MODULES} | OFFERED
+    for module, names in offered.items():
+        for name in names:
+            value = getattr(importlib.import_module(module), name)
+            found[f"{module}:{name}"] = arguments(value)
+            if inspect.isclass(value) and not issubclass(value, BaseException):
+                for member in dir(value):
+                    if not member.startswith("_") and not hasattr((), member):
+                        found[f"{module}:{name}.{member}"] = arguments(getattr(value, member))
+    return found
+
+
+def _default(parameter):
+    if parameter.default is parameter.empty:
+        return "required"
+    is_plain = isinstance(parameter.default, str | int | float | None)
+    return repr(parameter.default) if is_plain else "optional"
+
+
+def flags():
+    """Each command's flags."""
+    from bgre_jax.cli.app import app
+
+    commands = [name for name in app if not name.startswith("-")]
+    return {
+        name: sorted(
+            {flag for one in app[name].assemble_argument_collection() for flag in one.names}
+        )
+        for name in commands
+    }
+
+
+def single_models():
+    catalogue = {name: one for name, one in bg.CATALOGUE.items() if isinstance(one, bg.Model)}
+    return (
+        catalogue | {"adaptive-normal": bg.CATALOGUE["adaptive"].replace(errors="normal")} | OPTIONS
+    )
+
+
+def first_draws(model, prior="default"):
+    """Two chains' first six draws of each row of the summary."""
+    fit = quiet_fit(FORMULA, firms(), model=model, prior=prior, draws=6, warmup=0)
+    return {name: draws.tolist() for name, draws in fit.estimate.parameters.draws.items()}
+
+
+def future():
+    """Regressors for two more years, and a new firm with a short past."""
+    table = firms()
+    ahead = table[table["year"] > 2017].assign(year=lambda rows: rows["year"] + 2, invest=np.nan)
+    new = pd.concat([table[table["year"] > 2015], ahead]).query("firm == 'firm 01'")
+    return pd.concat([ahead, new.assign(firm="newcomer")], ignore_index=True)
+
+
+def tables(fit):
+    """What a saved fit must go on giving, as tables whose labels are text."""
+    forecast = fit.forecast(2, future())
+    found = {
+        "summary": fit.summary().reset_index(),
+        "groups": fit.groups(),
+        "group_summary": fit.group_summary().reset_index(),
+        "effects": fit.effects().reset_index(),
+        "coefficients": fit.coefficients().reset_index().head(12),
+        "fitted": fit.fitted().head(20),
+        "forecast": forecast.to_frame(),
+        "sample": forecast.sample(2).tail(12),
+    }
+    return {
+        kind: table.astype({name: str for name in table if table[name].dtype.kind != "f"})
+        .round(10)
+        .to_dict("list")
+        for kind, table in found.items()
+    }
+
+
+def run_study(out):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bg.ConvergenceWarning)
+        return bg.study("main", out=out, **STUDY)
+
+
+def interrupted_fit(path):
+    """Leave a checkpoint of a fit that was stopped in its warm-up."""
+    from bgre_jax.samplers import driver
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    usual, driver._restart_hopeless = driver._restart_hopeless, interrupt
+    try:
+        quiet_fit(FORMULA, firms(), checkpoint=path, **CHECKPOINT)
+    except KeyboardInterrupt:
+        driver._restart_hopeless = usual
+
+
+def record(folder):
+    def write(name, value):
+        lines = (f"{json.dumps(key)}: {json.dumps(entry)}" for key, entry in value.items())
+        (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+    folder.mkdir()
+    write("names", public_names())
+    write("flags", flags())
+    draws = {name: first_draws(model) for name, model in single_models().items()}
+    draws |= {f"{name}, paper": first_draws(name, "paper") for name in ("ti-hetero", "tv-hetero")}
+    write("draws", draws)
+    fits = {name: quiet_fit(FORMULA, firms(), model=one, draws=12) for name, one in SAVED.items()}
+    fits["pool"] = bg.combine({name: fits[name] for name in ("slopes", "paths")}, [2, 1])
+    for name, fit in fits.items():
+        fit.save(folder / f"{name}.nc")
+        write(name, tables(fit))
+    with tempfile.TemporaryDirectory() as scratch:
+        run_study(scratch)
+        shutil.copytree(scratch, folder / "study")
+    interrupted_fit(folder / "unfinished-checkpoint.nc")
+    quiet_fit(FORMULA, firms(), checkpoint=folder / "finished-checkpoint.nc", **CHECKPOINT)
+
+
+if __name__ == "__main__":
+    record(Path(sys.argv[1]))

@@ -1,0 +1,96 @@
+"""Programs written for a release, and the files that it saved, go on working."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bgre_jax as bg
+from tests.estimation.small_fits import FORMULA, firms, quiet_fit
+from tests.released import record
+
+RELEASE = Path(__file__).with_name("0.1.0")
+QUICK = ("ti-hetero", "pooled")
+
+
+def recorded(name):
+    return json.loads((RELEASE / f"{name}.json").read_text())
+
+
+def test_every_public_name_takes_the_arguments_that_it_took():
+    found = record.public_names()
+    for name, arguments in recorded("names").items():
+        assert name in found
+        if arguments is None:
+            continue
+        now = {own[0]: own for own in found[name]}
+        for argument, kind, default in arguments:
+            assert now[argument][1] == kind, (name, argument)
+            assert default in ("required", now[argument][2]), (name, argument)
+        positional = [one[0] for one in arguments if one[1].startswith("POSITIONAL")]
+        assert list(now)[: len(positional)] == positional, name
+        added = now.keys() - {one[0] for one in arguments}
+        assert not [new for new in added if now[new][2] == "required" and "VAR" not in now[new][1]]
+
+
+def test_every_command_takes_the_flags_that_it_took():
+    found = record.flags()
+    for command, flags in recorded("flags").items():
+        assert set(flags) <= set(found[command])
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK))
+        for name in recorded("draws")
+    ],
+)
+def test_a_model_makes_the_draws_that_it_made(name):
+    model, _, prior = name.partition(", ")
+    found = record.first_draws(record.single_models()[model], prior or "default")
+    expected = recorded("draws")[name]
+    assert list(found) == list(expected)
+    for parameter, draws in expected.items():
+        np.testing.assert_allclose(found[parameter], draws, 1e-6, 1e-9, err_msg=parameter)
+
+
+@pytest.mark.parametrize("name", [*record.SAVED, "pool"])
+def test_a_saved_fit_gives_the_tables_that_it_gave(name):
+    found = record.tables(bg.load(RELEASE / f"{name}.nc"))
+    for kind, table in recorded(name).items():
+        ours = pd.DataFrame(found[kind])[list(table)]
+        pd.testing.assert_frame_equal(ours, pd.DataFrame(table), rtol=1e-6, atol=1e-6, obj=kind)
+
+
+def contents(folder):
+    return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+
+
+def assert_recorded_table(table):
+    expected = pd.read_csv(RELEASE / "study" / "table.csv")
+    pd.testing.assert_frame_equal(table[list(expected)], expected, check_dtype=False, rtol=1e-6)
+
+
+def test_a_finished_study_gives_its_table_without_sampling(tmp_path, monkeypatch):
+    folder = shutil.copytree(RELEASE / "study", tmp_path / "study")
+    monkeypatch.setattr("bgre_jax.samplers.driver._starts", None)
+    assert_recorded_table(record.run_study(folder))
+
+
+def test_an_unfinished_study_resumes(tmp_path):
+    folder = shutil.copytree(RELEASE / "study", tmp_path / "study")
+    for file in [*folder.glob("table.*"), min(folder.glob("batches/*"))]:
+        file.unlink()
+    assert_recorded_table(record.run_study(folder))
+
+
+@pytest.mark.parametrize("name", ["finished", "unfinished"])
+def test_a_checkpoint_resumes(name, tmp_path):
+    path = shutil.copy(RELEASE / f"{name}-checkpoint.nc", tmp_path / "progress.nc")
+    resumed = quiet_fit(FORMULA, firms(), checkpoint=path, **record.CHECKPOINT)
+    whole = quiet_fit(FORMULA, firms(), **record.CHECKPOINT)
+    pd.testing.assert_frame_equal(resumed.summary(), whole.summary(), rtol=1e-6)
