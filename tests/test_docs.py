@@ -34,10 +34,8 @@ def test_the_wheel_holds_the_whole_package_and_runs_its_demo(tmp_path):
     subprocess.run(build, check=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path)
-    files = [path for path in (ROOT / "src").rglob("*.*") if "__pycache__" not in path.parts]
-    assert [
-        path for path in files if not (tmp_path / path.relative_to(ROOT / "src")).exists()
-    ] == []
+    files = [path for path in (ROOT / "bgre_jax").rglob("*.*") if "__pycache__" not in path.parts]
+    assert [path for path in files if not (tmp_path / path.relative_to(ROOT)).exists()] == []
 
     code = "import bgre_jax.cli as cli; print(cli.__file__); cli.main()"
     demo = subprocess.run(

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from bgre_jax import _random
-from bgre_jax._random import fold_in, key_words, split
+from bgre_jax._compiled import random as _random
+from bgre_jax._compiled.random import fold_in, key_words, split
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -1,6 +1,8 @@
 """Programs compute in float64, and their cache can only save time."""
 
+import dataclasses
 import os
+import shutil
 import subprocess
 import sys
 
@@ -8,7 +10,8 @@ import jax
 import numpy as np
 import pytest
 
-from bgre_jax import _runtime
+import bgre_jax
+from bgre_jax._compiled import programs
 from tests.estimation.small_fits import FORMULA, firms, quiet_fit
 
 MATRIX = np.eye(8) + 1 / 3
@@ -21,8 +24,8 @@ def new_program(traces):
         traces.append(matrix.shape)
         return jax.numpy.linalg.cholesky(matrix) ** power
 
-    factor.__module__ = _runtime.__name__  # Only the package's own programs are stored.
-    return _runtime.program(static=["power"])(factor)
+    factor.__module__ = programs.__name__  # Only the package's own programs are stored.
+    return programs.program(static=["power"])(factor)
 
 
 def count_traces(matrix=MATRIX, power=1):
@@ -56,10 +59,66 @@ def test_shapes_and_static_arguments_make_a_new_program_and_values_do_not(cache)
     assert count_traces(power=2) == 1
 
 
-def test_changed_source_makes_a_new_program(cache, monkeypatch):
-    count_traces()
-    monkeypatch.setattr(_runtime, "_source_digest", lambda _: "edited")
-    assert count_traces() == 1
+ANSWER = """
+from bgre_jax._compiled.programs import program
+
+@program()
+def answer(x):
+    return x + {}
+"""
+
+
+def test_source_that_changes_while_a_process_runs_leaves_no_stale_program(cache, tmp_path):
+    shutil.copytree(bgre_jax.__path__[0], tmp_path / "bgre_jax")
+    (module := tmp_path / "bgre_jax" / "answer.py").write_text(ANSWER.format(1))
+
+    def answer(meanwhile="pass"):
+        script = f"from bgre_jax.answer import answer; {meanwhile}; print(answer(0))"
+        command = [sys.executable, "-B", "-c", script]
+        return int(subprocess.check_output(command, cwd=tmp_path))
+
+    assert answer(f"open({str(module)!r}, 'w').write({ANSWER.format(2)!r})") == 1
+    assert answer() == 2
+    assert len(list(cache.iterdir())) == 1
+    module.write_text(ANSWER.format(3))
+    assert answer() == 3
+
+
+@pytest.mark.parametrize("package", ["blackjax", "optax", "numpy"])
+def test_another_version_of_a_traced_package_makes_a_new_program(cache, monkeypatch, package):
+    def traces():
+        found = []
+
+        def double(x):
+            found.append(x)
+            return 2 * x
+
+        double.__module__ = "bgre_jax.samplers.driver"
+        assert programs.program()(double)(1) == 2
+        return len(found)
+
+    assert traces() == 1
+    library = pytest.importorskip(package)
+    assert traces() == 0
+    monkeypatch.setattr(library, "__version__", "0.0.1")
+    assert traces() == 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Power:
+    exponent: int
+
+    def __rpow__(self, base):
+        return base**self.exponent
+
+
+def test_a_program_that_holds_a_users_class_is_not_stored(cache):
+    def square(x, *, power):
+        return power.__rpow__(x)
+
+    square.__module__ = programs.__name__
+    assert programs.program(static=["power"])(square)(3, power=Power(2)) == 9
+    assert not cache.exists()
 
 
 @pytest.mark.parametrize(
@@ -105,7 +164,7 @@ def test_the_least_recently_used_program_is_dropped(cache, monkeypatch):
     count_traces(power=2)
     (old,) = cache.iterdir()
     os.utime(old, (0, 0))
-    monkeypatch.setattr(_runtime, "CACHE_BYTES", 1.5 * old.stat().st_size)
+    monkeypatch.setattr("bgre_jax._compiled.cache.CACHE_BYTES", 1.5 * old.stat().st_size)
     count_traces(power=3)
     assert not old.exists()
     assert count_traces(power=3) == 0

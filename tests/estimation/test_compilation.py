@@ -5,15 +5,17 @@ import warnings
 import pytest
 
 import bgre_jax as bg
-from bgre_jax import _runtime
+from bgre_jax import _compiled
 
 
 @pytest.fixture
 def programs(monkeypatch):
     """Lists every program that is loaded or compiled."""
-    found, original = [], _runtime._load_or_compile
+    found, original = [], _compiled.programs.load_or_compile
     monkeypatch.setattr(
-        _runtime, "_load_or_compile", lambda *given: found.append(given) or original(*given)
+        _compiled.programs,
+        "load_or_compile",
+        lambda *given: found.append(given) or original(*given),
     )
     return found
 

@@ -1,0 +1,1 @@
+"""What compiled code stands on: programs and their cache, random numbers, padding and cores."""

@@ -1,0 +1,156 @@
+"""Array operations for many tiny problems at once, with the batch as the last axes.
+
+Small sizes are unrolled into elementwise arithmetic, which XLA fuses and vectorises along the
+batch. Larger ones go to its matrix routines.
+"""
+
+import math
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Tree = TypeVar("Tree")
+
+_UNROLLED = 5
+_SCATTERED = 6
+_FOLD = 8
+
+
+def materialize(values: Tree) -> Tree:
+    """The same values, computed once and stored.
+
+    XLA otherwise repeats their arithmetic inside every loop that reads them, for each element of
+    a broadcast too, and the loop grows too large to vectorise.
+    """
+    return jax.tree.map(jax.lax.optimization_barrier, values)
+
+
+@jax.custom_batching.custom_vmap
+def batch_max(value: Array) -> Array:
+    """A scalar's largest value over any `vmap`, so that a batch can share a branch or a loop."""
+    return value
+
+
+@batch_max.def_vmap
+def _over_batch(_size: int, _batched: Any, values: Array) -> tuple[Array, bool]:
+    return batch_max(values.max()), False
+
+
+def sum_over(values: Array, axis: int) -> Array:
+    """Sum over an axis before the last, a few terms at a time: only short sums are vectorised."""
+    size = values.shape[axis]
+    if size < 2 * _FOLD - 1:
+        return values.sum(axis)
+    folded, rest = jnp.split(values, [size // _FOLD * _FOLD], axis)
+    folded = folded.reshape(*values.shape[:axis], -1, _FOLD, *values.shape[axis + 1 :])
+    return sum_over(materialize(folded.sum(axis + 1)), axis) + rest.sum(axis)
+
+
+def sum_of_logs(values: Array) -> Array:
+    """Sum logs over the first axis, multiplying four terms at a time first, since logs are slow."""
+    padding = [(0, -len(values) % 4)] + [(0, 0)] * (values.ndim - 1)
+    first, second, third, fourth = jnp.split(
+        jnp.pad(materialize(values), padding, constant_values=1), 4
+    )
+    logs = jnp.log(materialize(first * second * third * fourth))
+    return logs.sum() if logs.ndim == 1 else sum_over(logs, 0)
+
+
+def group_sum(values: Array, labels: Array, n_slots: int) -> Array:
+    """Sum (..., N) values into (..., K) by label."""
+    if n_slots == 1:
+        return values.sum(-1, keepdims=True, dtype=values.dtype)
+    if math.prod(values.shape[:-1]) > _SCATTERED:
+        return values @ (labels[:, None] == jnp.arange(n_slots)).astype(values.dtype)
+    empty = jnp.zeros((*values.shape[:-1], n_slots), values.dtype)
+    return empty.at[..., labels].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def by_unit(values: Array, labels: Array) -> Array:
+    """Spread (..., K) values over (..., N) units by label."""
+    if values.shape[-1] == 1:
+        return jnp.broadcast_to(values, (*values.shape[:-1], len(labels)))
+    labels = jnp.broadcast_to(labels, (*values.shape[:-1], len(labels)))
+    return jnp.take_along_axis(
+        materialize(values), labels, -1, mode="promise_in_bounds", wrap_negative_indices=False
+    )
+
+
+def combine(columns: Array, coefficients: Array) -> Array:
+    """The sum over the first axis of ``columns[j] * coefficients[j]``, which broadcast."""
+    if len(columns) > _UNROLLED and coefficients.ndim == 1:
+        return jnp.tensordot(coefficients, columns, 1)
+    if len(columns) == 1:
+        return columns[0] * coefficients[0]
+    return sum_over(jax.vmap(jnp.multiply)(columns, coefficients), 0)
+
+
+def cross(left: Array, right: Array) -> Array:
+    """Products of (a, R, N) and (b, R, N) columns, summed over rows into (a, b, N)."""
+    return materialize(sum_over(left[:, None] * right, 2))
+
+
+def gram(columns: Array) -> Array:
+    """Products of (d, ...) columns, summed over all other axes into (d, d)."""
+    flat = materialize(columns).reshape(len(columns), -1)
+    return flat @ flat.T if len(flat) > _FOLD else (flat[:, None] * flat).sum(-1)
+
+
+def add_diagonal(matrix: Array, diagonal: Array | float) -> Array:
+    """Add a number, or (n, ...) values, to the diagonal of (n, n, ...) matrices."""
+    size = len(matrix)
+    return matrix + jnp.eye(size).reshape(size, size, *[1] * (matrix.ndim - 2)) * diagonal
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor of (n, n, ...) matrices."""
+    size = len(matrix)
+    if size > _UNROLLED:
+        factor = jax.lax.linalg.cholesky(_matrix_last(matrix), symmetrize_input=False)
+        return _matrix_first(factor)
+    columns = []
+    for j in range(size):
+        below = (jnp.arange(size) >= j).reshape(size, *[1] * (matrix.ndim - 2))
+        columns.append(jnp.where(below, matrix[:, j] / jnp.sqrt(matrix[j, j]), 0.0))
+        matrix = matrix - columns[j][:, None] * columns[j]
+    return jnp.stack(columns, axis=1) if columns else matrix
+
+
+def log_diagonal(factor: Array) -> Array:
+    """Half the log determinant of the matrices that have these (n, n, ...) factors."""
+    return jnp.log(jnp.diagonal(factor, axis1=0, axis2=1)).sum(-1)
+
+
+def solve_triangular(factor: Array, values: Array, *, transposed: bool = False) -> Array:
+    """Solve ``L x = b``, or ``L' x = b``, for (n, n, ...) L and (n, ...) or (n, m, ...) b."""
+    size = len(factor)
+    if size > _UNROLLED:
+        is_vector = values.ndim < factor.ndim
+        solution = jax.lax.linalg.triangular_solve(
+            _matrix_last(factor),
+            _matrix_last(values[:, None] if is_vector else values),
+            left_side=True,
+            lower=True,
+            transpose_a=transposed,
+        )
+        return _matrix_first(solution).reshape(values.shape)
+    solved: dict[int, Array] = {}
+    for i in reversed(range(size)) if transposed else range(size):
+        known = sum((factor[j, i] if transposed else factor[i, j]) * x for j, x in solved.items())
+        solved[i] = (values[i] - known) / factor[i, i]
+    return jnp.stack([solved[i] for i in range(size)]) if solved else values
+
+
+def solve(factor: Array, values: Array) -> Array:
+    """Solve ``L L' x = b``."""
+    return solve_triangular(factor, solve_triangular(factor, values), transposed=True)
+
+
+def _matrix_last(array: Array) -> Array:
+    return jnp.moveaxis(array, (0, 1), (-2, -1))
+
+
+def _matrix_first(array: Array) -> Array:
+    return jnp.moveaxis(array, (-2, -1), (0, 1))

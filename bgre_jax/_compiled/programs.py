@@ -1,0 +1,100 @@
+"""How compiled code runs: in float64, and from a cache, whatever the user's settings."""
+
+import contextlib
+import functools
+import inspect
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+from bgre_jax._compiled.cache import load_or_compile
+
+P = ParamSpec("P")
+R = TypeVar("R")
+Options = Mapping[str, Any]
+
+QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+"""For programs of many small loops, which XLA's older emitters compile twice as fast.
+
+Those do not vectorise a loop that happens to work in place, which can cost a third of a long run.
+"""
+
+
+@contextlib.contextmanager
+def precision() -> Iterator[None]:
+    """Compute in float64, with a fixed meaning of seeds, in this thread alone.
+
+    A float64 array turns float32 at its first operation outside: hand back NumPy arrays.
+    """
+    with (
+        jax.enable_x64(True),
+        jax.threefry_partitionable(True),
+        jax.default_prng_impl("threefry2x32"),
+    ):
+        yield
+
+
+def program(
+    *, static: Sequence[str] = (), cpu_options: Options | Callable[..., Options] | None = None
+) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Like `jax.jit`, but always in float64, and cached between processes.
+
+    Inside another traced function the program is simply inlined.
+
+    Parameters
+    ----------
+    static
+        Names of the arguments that are part of the program's identity. Their ``repr`` must
+        determine them. A program that holds a user's function or class is not stored on disk.
+    cpu_options
+        XLA options that apply when compiling for a CPU, or a function from the static arguments
+        to them.
+    """
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        signature = inspect.signature(function)
+        executables: dict[Any, Any] = {}
+        locks: dict[Any, threading.Lock] = {}
+
+        @functools.wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> R:
+            bound = signature.bind(*args, **kwargs)
+            bound.apply_defaults()
+            fixed = tuple((name, bound.arguments.pop(name)) for name in static)
+            leaves, tree = jax.tree.flatten(dict(bound.arguments))
+            if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+                return function(*args, **kwargs)
+
+            def flat(*arrays: Any) -> R:
+                named: Callable[..., R] = function
+                return named(**jax.tree.unflatten(tree, arrays), **dict(fixed))
+
+            with precision():
+                device = jax.default_device.value or jax.devices()[0]
+                identity = (fixed, tree, tuple(map(_signature, leaves)), device)
+                with locks.setdefault(identity, threading.Lock()):
+                    if identity not in executables:
+                        options = cpu_options if device.platform == "cpu" else None
+                        options = options(**dict(fixed)) if callable(options) else options
+                        executables[identity] = load_or_compile(
+                            function,
+                            (*identity[:-1], options),
+                            lambda: jax.jit(flat).lower(*leaves).compile(dict(options or {})),
+                            device,
+                        )
+                return executables[identity](*leaves)
+
+        return call
+
+    return decorate
+
+
+def _signature(leaf: Any) -> tuple[Any, ...]:
+    """What `jax.typeof` tells, several times faster."""
+    if isinstance(leaf, np.ndarray | np.generic | jax.Array):
+        return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
+    kind = jax.typeof(leaf)
+    return kind.shape, kind.dtype, kind.weak_type

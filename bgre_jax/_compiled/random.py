@@ -1,0 +1,247 @@
+"""Random numbers for Gibbs sweeps.
+
+A sweep makes dozens of small draws. With `jax.random`, each split and each draw is a loop that
+costs more to run and to compile than the arithmetic around it. Here a key is a position in the
+SplitMix64 sequence (Steele, Lea and Flood, 2014), and splitting it is done while tracing.
+
+An element's bits depend on its coordinates and not on its array's shape, so growing the capacity
+of groups, or padding the units, changes no draw.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bgre_jax._compiled.arrays import by_unit, materialize
+
+_LONG = 100
+_FAR_TAIL = 6.0
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
+_GOLDEN = 0x9E3779B97F4A7C15
+_WORD = 2**64 - 1
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Stream:
+    """A place in the sequence: a random word, plus an offset that is known while tracing."""
+
+    word: Array
+    offset: int = field(default=0, metadata={"static": True})
+
+
+Key: TypeAlias = Array | Stream
+"""A JAX key, its two 32-bit words, or a part of either that `split` or `fold_in` gave."""
+
+
+def _mix(word: Any) -> Any:
+    """SplitMix64's mixing function, of a Python integer or of an array of words."""
+    is_int = isinstance(word, int)
+    for shift, factor in [(30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)]:
+        word ^= word >> shift
+        word = word * factor & _WORD if is_int else word * np.uint64(factor)
+    return word ^ (word >> 31)
+
+
+def _stream(rng_key: Key) -> Stream:
+    if isinstance(rng_key, Stream):
+        return rng_key
+    if not jax.enable_x64.value:
+        raise RuntimeError("The samplers compute in float64: use `with jax.enable_x64(True):`.")
+    if jnp.issubdtype(rng_key.dtype, jax.dtypes.prng_key):
+        rng_key = jax.random.key_data(rng_key)
+    words = jnp.asarray(rng_key, jnp.uint64)
+    return Stream(materialize(_mix((words[0] << 32) + words[1] + 1)))
+
+
+def split(rng_key: Key, count: int = 2) -> list[Stream]:
+    """Independent keys, at no cost when the program runs."""
+    parent = _stream(rng_key)
+    offsets = (_mix(parent.offset + (child + 1) * _GOLDEN & _WORD) for child in range(count))
+    return [Stream(parent.word, offset) for offset in offsets]
+
+
+def fold_in(rng_key: Key, counter: Array) -> Stream:
+    """An independent key for each value of a traced counter."""
+    parent = _stream(rng_key)
+    start = parent.word + np.uint64(_mix(parent.offset ^ _WORD))
+    return Stream(_mix(start + jnp.asarray(counter, jnp.uint64) * np.uint64(_GOLDEN)))
+
+
+def jax_key(rng_key: Key) -> Array:
+    """A key for `jax.random`, which libraries and users' blocks take."""
+    bits = _bits(rng_key, (2,)).astype(jnp.uint32)
+    return jax.random.wrap_key_data(bits, impl="threefry2x32")
+
+
+def key_words(*seeds: int) -> np.ndarray:
+    """A key as two 32-bit words, from whole numbers, without touching a device."""
+    return np.random.SeedSequence([len(seeds), *seeds]).generate_state(2)
+
+
+def _bits(rng_key: Key, shape: tuple[int, ...]) -> Array:
+    """A word for each element. Each axis steps through the sequence with a stride of its own."""
+    stream = _stream(rng_key)
+    position = stream.word + np.uint64(stream.offset)
+    for axis in range(len(shape)):
+        stride = np.uint64(_mix(axis) | 1 if axis else _GOLDEN)
+        position += jax.lax.broadcasted_iota(jnp.uint64, shape, axis) * stride
+    return _mix(position)
+
+
+def uniform(rng_key: Key, shape: tuple[int, ...] = ()) -> Array:
+    """Uniform draws strictly between 0 and 1."""
+    from_one_to_two = (_bits(rng_key, shape) >> 12) | np.uint64(0x3FF << 52)
+    return jax.lax.bitcast_convert_type(from_one_to_two, jnp.float64) - (1 - 2.0**-53)
+
+
+def normal(rng_key: Key, shape: tuple[int, ...] = ()) -> Array:
+    """Standard normal draws, by Box and Muller's transform."""
+    radius, angle = (uniform(key, shape) for key in split(rng_key))
+    draws = jnp.sqrt(-2 * _log(radius)) * _sine(np.pi * (angle - 0.5))
+    return materialize(draws) if draws.size > _LONG else draws
+
+
+def _log(values: Array) -> Array:
+    """The log. A long array gets a loop of its own: a library call would unvectorise another."""
+    return materialize(jnp.log(materialize(values))) if values.size > _LONG else jnp.log(values)
+
+
+def _sine(angle: Array) -> Array:
+    """The sine of at most a right angle. For a long array, by its series, to rounding error."""
+    if angle.size <= _LONG:
+        return jnp.sin(angle)
+    return angle * functools.reduce(lambda total, term: total * angle**2 + term, _SINE[::-1])
+
+
+def categorical(rng_key: Key, log_odds: Array) -> tuple[Array, Array]:
+    """Draw from (K, N) odds by inverting the CDF. Also give the logs of their sums."""
+    positions = jnp.arange(log_odds.shape[1], dtype=jnp.uint32)
+    names = jnp.arange(len(log_odds), dtype=jnp.int32)
+    choice = Choice.empty(len(positions)).among(rng_key, positions, names, log_odds)
+    return choice.drawn, choice.top + jnp.log(choice.total)
+
+
+class Choice(NamedTuple):
+    """(N,) Draws from categories that arrive a few at a time.
+
+    Attributes
+    ----------
+    drawn
+        The draw among the categories so far.
+    top, total
+        Their greatest log odds, and the sum of their odds relative to it.
+    """
+
+    drawn: Array
+    top: Array
+    total: Array
+
+    @classmethod
+    def empty(cls, size: int) -> "Choice":
+        """The choice before any category."""
+        return cls(jnp.zeros(size, jnp.int32), jnp.full(size, -1e300), jnp.zeros(size))
+
+    def among(self, rng_key: Key, positions: Array, names: Array, log_odds: Array) -> "Choice":
+        """Go on to (k, N) categories with (k,) `names`. A draw's bits depend on its position."""
+        log_odds = materialize(log_odds)
+        top = jnp.maximum(self.top, log_odds.max(0))
+        stream = _stream(rng_key)
+        chance = uniform(Stream(stream.word + positions * np.uint64(_GOLDEN), stream.offset))
+        fall, odds, chance = materialize(
+            (jnp.exp(materialize(self.top - top)), jnp.exp(log_odds - top), chance)
+        )
+        # Unrolled, the running sums are one vectorised pass that stores nothing.
+        *cumulative, total = itertools.accumulate([self.total * fall, *odds])
+        passed = materialize(sum((part < chance * total).astype(jnp.int32) for part in cumulative))
+        drawn = jnp.where(passed > 0, by_unit(names, jnp.maximum(passed - 1, 0)), self.drawn)
+        return Choice(drawn, top, total)
+
+
+def positive_normal(rng_key: Key, mean: Array) -> Array:
+    """Draws from ``Normal(mean, 1)`` truncated to positive values."""
+    chance, mean = materialize((uniform(rng_key, mean.shape), mean))
+    twice_mass = materialize(jax.lax.erfc(-jnp.maximum(mean, -_FAR_TAIL) / math.sqrt(2)))
+    below = jnp.maximum(chance * twice_mass, 2.0**-53)
+    near = mean - math.sqrt(2) * materialize(jax.lax.erf_inv(below - 1))
+    # Far out that inverse loses its digits. There the hazard is linear: its value at 0 is Laplace's
+    # continued fraction, and its slope follows from that.
+    depth, excess = jnp.maximum(-mean, _FAR_TAIL), -_log(chance)
+    hazard = depth + 1 / (depth + 2 / (depth + 3 / (depth + 4 / depth)))
+    far = 2 * excess / (hazard + jnp.sqrt(hazard**2 + 2 * hazard * (hazard - depth) * excess))
+    return jnp.maximum(jnp.where(mean > -_FAR_TAIL, near, far), 0.0)
+
+
+def log_gamma(rng_key: Key, shape: Array) -> Array:
+    """Logs of ``Gamma(shape, 1)`` draws, which stay finite for tiny shapes."""
+    key_gamma, key_boost = split(rng_key)
+    small = shape < 1
+    boost = jnp.where(small, jnp.log(uniform(key_boost, shape.shape)) / shape, 0.0)
+    return jnp.log(gamma_above_one(key_gamma, shape + small)) + boost
+
+
+def gamma_above_one(rng_key: Key, shape: Array) -> Array:
+    """``Gamma(shape, 1)`` draws for shapes of at least 1, by Marsaglia and Tsang (2000)."""
+    return _rejection(rng_key, lambda key: _propose_gamma(key, shape), shape.shape)
+
+
+def truncated_gamma(rng_key: Key, shape: Array, bound: Array) -> Array:
+    """``Gamma(shape, 1)`` draws truncated to values below `bound`, which may be infinite.
+
+    A bound in the bulk or above it is met by plain rejection. For one in the lower tail, the log
+    of the draw is proposed from the exponential that touches its concave log density there.
+    """
+    shape, bound = jnp.broadcast_arrays(shape, bound)
+    small, in_tail = shape < 1, bound < jnp.maximum(shape - 0.4 * jnp.sqrt(shape), shape / 4)
+
+    def propose(key: Key) -> tuple[Array, Array]:
+        key_bulk, *keys_tail = split(key, 3)
+        bulk, accepted = _propose_gamma(key_bulk, shape + small)
+        first, second = (jnp.log(uniform(key, shape.shape)) for key in keys_tail)
+        # `first` either lowers the shape by one, or is the step down from the bound.
+        step = first / jnp.where(in_tail, shape - bound, shape)
+        shrink = jnp.exp(step)
+        bulk *= jnp.where(small, shrink, 1.0)
+        return (
+            jnp.where(in_tail, bound * shrink, bulk),
+            ~jnp.where(in_tail, second > bound * (1 + step - shrink), ~accepted | (bulk > bound)),
+        )
+
+    return _rejection(rng_key, propose, shape.shape)
+
+
+def _propose_gamma(rng_key: Key, shape: Array) -> tuple[Array, Array]:
+    key_normal, key_accept = split(rng_key)
+    mode = shape - 1 / 3
+    draw = normal(key_normal, shape.shape)
+    cube = (1 + draw * jax.lax.rsqrt(9 * mode)) ** 3
+    log_ratio = draw**2 / 2 + mode * (1 - cube + _log(jnp.abs(cube)))
+    # Written as a rejection so that a NaN shape ends the loop, and shows in the result.
+    rejected = (cube <= 0) | (_log(uniform(key_accept, shape.shape)) > log_ratio)
+    return mode * cube, ~rejected
+
+
+def _rejection(
+    rng_key: Key, propose: Callable[[Key], tuple[Array, Array]], shape: tuple[int, ...]
+) -> Array:
+    """Each element's first accepted proposal. A negative value marks one still waiting."""
+    rng_key = _stream(rng_key)
+
+    def attempt(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        count, draws = carry
+        proposal, accepted = propose(fold_in(rng_key, count))
+        return count + 1, jnp.where((draws < 0) & accepted, proposal, draws)
+
+    def waiting(carry: tuple[Any, Array]) -> Array:
+        return (carry[1] < 0).any() & (carry[0] < 1000)
+
+    draws = jax.lax.while_loop(waiting, attempt, (jnp.uint32(0), jnp.full(shape, -1.0)))[1]
+    return jnp.where(draws < 0, jnp.nan, draws)

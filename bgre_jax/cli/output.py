@@ -1,0 +1,144 @@
+"""Tables to standard output or a file, and all else to standard error."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bgre_jax._support.files import check_writable
+from bgre_jax.cli.process import writing
+from bgre_jax.errors import InputError
+from bgre_jax.panel.messages import printable, quoted
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def say(message: str) -> None:
+    """Write a line to standard error. Nobody need be listening."""
+    if sys.stderr is not None:
+        with contextlib.suppress(OSError):
+            print(printable(message), file=sys.stderr, flush=True)
+
+
+class Notes:
+    """Says each note once."""
+
+    def __init__(self) -> None:
+        self._said: set[str] = set()
+
+    def say(self, notes: Iterable[str]) -> None:
+        """Say those that are new."""
+        for note in notes:
+            if note not in self._said:
+                self._said.add(note)
+                say(f"Note: {note}")
+
+
+def check_paths(outputs: Mapping[str, Path | None], inputs: Iterable[Any]) -> None:
+    """Refuse outputs, by flag, that cannot be written or that would replace a file in use."""
+    taken = {_resolved(path): "an input" for path in inputs if isinstance(path, Path)}
+    for flag, path in outputs.items():
+        if path is None:
+            continue
+        if (owner := taken.setdefault(_resolved(path), flag)) != flag:
+            raise InputError(f"{flag} {quoted(str(path))} is also {owner}. Choose another name.")
+        if flag == "--out":
+            from bgre_jax.panel import check_table_path
+
+            check_table_path(path)
+        elif flag in ("--report", "the report"):
+            from bgre_jax.reports.page import check_path
+
+            check_path(path)
+        else:
+            check_writable(path)
+
+
+def emit(table: "pd.DataFrame", out: Path | None) -> None:
+    """Write a table to `out`, or else to standard output: aligned on a terminal, CSV if not."""
+    from bgre_jax.panel import csv_text, write_table
+
+    if out is not None:
+        with writing():
+            write_table(table, out)
+    elif sys.stdout is not None:
+        show(aligned(table) + "\n" if sys.stdout.isatty() else csv_text(table))
+
+
+@contextlib.contextmanager
+def report_last(path: Path | None, write: Callable[[Path], None]) -> Iterator[None]:
+    """Write a report after the table, which is quicker, even if the table's reader has gone."""
+    try:
+        yield
+    except BrokenPipeError:
+        discard_the_rest()
+    write_report(path, write)
+
+
+def write_report(path: Path | None, write: Callable[[Path], None]) -> None:
+    """Write a report, if there is a path for one."""
+    if path is not None:
+        write(path)
+        say(f"Wrote {path}")
+
+
+def show(text: str) -> None:
+    """Write to standard output: in UTF-8, unless it is a terminal with an encoding of its own."""
+    stream = sys.stdout
+    if hasattr(stream, "reconfigure"):
+        encoding = None if stream.isatty() else "utf-8"
+        stream.reconfigure(encoding=encoding, errors="backslashreplace", newline="")
+    try:
+        stream.write(text)
+        stream.flush()
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        discard_the_rest()
+        raise InputError(
+            f"Cannot write to standard output: {error.strerror}. Give a file as --out."
+        ) from error
+
+
+def discard_the_rest() -> None:
+    """Keep Python from trying again, at exit, to write to a standard output that has failed."""
+    with contextlib.suppress(OSError, ValueError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def aligned(table: "pd.DataFrame") -> str:
+    """A table as lines for people: text to the left, and rounded numbers to the right."""
+    from rich.cells import cell_len
+
+    if any(name is not None for name in table.index.names):
+        table = table.reset_index(allow_duplicates=True)
+    columns = []
+    for name, column in table.items():
+        cells = [printable(name), *_cells(column)]
+        width = max(map(cell_len, cells))
+        gaps = [" " * (width - cell_len(cell)) for cell in cells]
+        pairs = (gaps, cells) if column.dtype.kind in "iuf" else (cells, gaps)
+        columns.append(map("".join, zip(*pairs, strict=True)))
+    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+
+
+def _cells(column: "pd.Series") -> list[str]:
+    """Numbers get the decimals that give four digits to one of typical size."""
+    import numpy as np
+
+    if column.dtype.kind != "f":
+        return [printable(cell) for cell in column.astype("str").fillna("")]
+    values = column.to_numpy(float, na_value=np.nan)
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    decimals = 3 - int(np.floor(np.log10(np.median(sizes)))) if len(sizes) else 0
+    if (sizes == sizes.round()).all():
+        decimals = min(decimals, 0)
+    form = f".{max(decimals, 0)}f" if -12 < decimals < 9 else ".3e"
+    return ["" if np.isnan(value) else format(value, form) for value in values]
+
+
+def _resolved(path: Path) -> Path:
+    return path.expanduser().resolve()

@@ -1,0 +1,235 @@
+"""The way from a formula and a table to a fit."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from bgre_jax import __version__
+from bgre_jax._support.checks import check_whole
+from bgre_jax._support.memory import require_memory
+from bgre_jax.errors import ConvergenceWarning, InputError
+from bgre_jax.estimation.checkpoint import Checkpoint
+from bgre_jax.estimation.convergence import further_thinning
+from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.estimation.kmeans import kmeans_groups
+from bgre_jax.estimation.parameters import named_draws
+from bgre_jax.estimation.progress import progress_bar
+from bgre_jax.estimation.result import Fit
+from bgre_jax.forecasting.posterior import Posterior
+from bgre_jax.models.catalogue import as_model, model_name
+from bgre_jax.models.grouping import label_columns
+from bgre_jax.models.options import Model, Pool
+from bgre_jax.models.prior import Prior, as_prior, refuse_unused
+from bgre_jax.models.problem import Problem, build_problem
+from bgre_jax.models.setup import Selection, select, series_of
+from bgre_jax.panel import Panel, build_panel
+from bgre_jax.samplers.batches import sweep_seconds
+from bgre_jax.samplers.draws import Draws
+from bgre_jax.samplers.driver import Run, Settings, sample
+from bgre_jax.samplers.sweep import Sweep
+
+_EXTRA_WORK = 60.0
+"""Nominal core-seconds that a fit of 4,000 draws may spend on drawing anew, further apart."""
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    unit: str | Sequence[str] | None = None,
+    time: str | Sequence[str] | None = None,
+    model: str | Model | Pool = "auto",
+    prior: str | os.PathLike[str] | Prior = "default",
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 1000,
+    thin: int | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    sweep: Sweep | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Fit:
+    """Fit a grouped random effects model to a panel.
+
+    Parameters
+    ----------
+    formula
+        Such as ``"log(y) ~ lag(x) + C(sector)"``. The intercept and the outcome's own lags come
+        from the model. ``lag`` goes by the calendar, within a unit.
+    data
+        A pandas, Polars or Arrow table, or a path. It is not modified.
+    unit, time
+        The columns that name each row's unit and period; not needed with such a MultiIndex.
+    model
+        A name in `CATALOGUE`, or a `Model`.
+    prior
+        ``"default"``, ``"paper"``, a `Prior`, or a TOML file of one.
+    chains, draws, warmup
+        The last two are per chain.
+    thin
+        Sweeps from one draw to the next. By default 1; if the chains then fall short, they go on
+        and draw anew further apart, within a budget of work that depends only on the sizes.
+    seed
+        The same seed, data and versions give the same draws.
+    progress
+        Whether to show a bar. By default there is one on a terminal or in a notebook.
+    sweep
+        A function from the model's named Gibbs blocks to those to run.
+    checkpoint
+        A file in which a long fit keeps its progress, and from which the same call resumes.
+
+    Raises
+    ------
+    InputError
+        If the data or the options are wrong. This is found before sampling.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If chains disagree, effective draws are few, or there are more groups than memory allows.
+    """
+    chosen, stated = as_model(model), as_prior(prior)
+    plan = Plan(chains, draws, warmup, thin, seed, progress, sweep, checkpoint)
+    panel = build_panel(formula, data, unit=unit, time=time, keep=columns_to_keep(chosen))
+    refuse_unused(stated, members_of(chosen).values(), has_regressors=bool(panel.terms))
+    result = fit_panel(panel, chosen, stated, plan)
+    if result.warnings:
+        warnings.warn(" ".join(result.warnings), ConvergenceWarning, stacklevel=2)
+    return result
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The arguments of `fit` that say how to sample."""
+
+    chains: int = 4
+    draws: int = 1000
+    warmup: int = 1000
+    thin: int | None = None
+    seed: int = 0
+    progress: bool | None = None
+    sweep: Sweep | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "seed", check_whole("seed", self.seed, 0))
+        self.settings()
+        if self.sweep is not None and not callable(self.sweep):
+            raise InputError("sweep must be a function from a dict of named blocks to another.")
+        if not isinstance(self.checkpoint, str | os.PathLike | None):
+            raise InputError("checkpoint must be the path of a file, such as 'progress.nc'.")
+
+    def settings(self) -> Settings:
+        """The driver's settings."""
+        return Settings(self.chains, self.draws, self.warmup, 1 if self.thin is None else self.thin)
+
+
+def members_of(model: Model | Pool) -> dict[str, Model]:
+    """A pool's members by name, or the one model."""
+    return dict(model.members) if isinstance(model, Pool) else {model_name(model): model}
+
+
+def columns_to_keep(model: Model | Pool) -> list[str]:
+    """The columns, beside the formula's, that a panel must carry for this model."""
+    return [name for member in members_of(model).values() for name in label_columns(member)]
+
+
+def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fit:
+    """Fit a checked panel. Trouble with convergence is in the result, and is not warned of."""
+    members = members_of(model)
+    # Every member is checked before any is sampled.
+    selections = {name: _select(panel, member, plan) for name, member in members.items()}
+    checkpoint = Checkpoint(plan.checkpoint, _identity(panel, members, selections, prior, plan))
+    estimates = {}
+    for name, member in members.items():
+        selection = selections[name]
+        problem = build_problem(
+            series_of(panel, selection.columns),
+            member,
+            prior,
+            known=selection.grouping.known,
+            membership=selection.grouping.membership,
+        )
+        posterior = _sample(name, problem, plan, checkpoint)
+        estimates[name] = Estimate(
+            panel, member, prior, selection, posterior, plan.settings(), plan.seed
+        )
+    return Fit(estimates, model.weights if isinstance(model, Pool) else None)
+
+
+def _select(panel: Panel, model: Model, plan: Plan) -> Selection:
+    selection = select(panel, model)
+    require_memory(
+        3 * 8 * plan.chains * plan.draws * (200 + 2 * len(selection.columns)),
+        f"Storing {plan.chains:,} chains of {plan.draws:,} draws",
+        "Ask for fewer draws, and set thin to run as long.",
+    )
+    if model.partition != "kmeans":
+        return selection
+    known = kmeans_groups(panel.y[:, min(model.lags, len(panel.steps) - 1) :], seed=plan.seed)
+    names = tuple(range(1, known.max() + 2))
+    return selection._replace(grouping=selection.grouping._replace(known=known, names=names))
+
+
+def _identity(
+    panel: Panel,
+    members: dict[str, Model],
+    selections: dict[str, Selection],
+    prior: Prior,
+    plan: Plan,
+) -> dict[str, Any]:
+    """All that a fit's draws depend on, as far as it can be told: a sweep goes by its name."""
+    tables = [table for one in selections.values() for table in one.grouping[:2]]
+    return {
+        "the data or formula": (panel.y, panel.x, panel.steps, panel.season_length),
+        "the model": list(members.items()),
+        "the given groups": [table for table in tables if table is not None],
+        "the prior": prior,
+        "the sweep": getattr(plan.sweep, "__qualname__", type(plan.sweep).__qualname__),
+        "the version of bgre-jax": __version__,
+        **{name: getattr(plan, name) for name in ("chains", "draws", "warmup", "thin", "seed")},
+    }
+
+
+def _sample(name: str, problem: Problem, plan: Plan, checkpoint: Checkpoint) -> Posterior:
+    target, settings = problem.target, plan.settings()
+
+    def posterior(draws: Draws) -> Posterior:
+        return Posterior(target.structure, problem.design, target.prior, problem.units, draws)
+
+    def extend(finished: list[Draws]) -> int | None:
+        (draws,) = finished
+        if plan.thin is not None or not draws.is_finite:
+            return None
+        capacity = 2 * int((draws.states.sizes > 0).sum(-1).max())
+        affordable = _EXTRA_WORK / 4000 / sweep_seconds(target, max(capacity, 16)) - draws.thin
+        regressors = [f"x{at}" for at in range(problem.design.past.n_regressors)]
+        return further_thinning(named_draws(posterior(draws), regressors), draws.thin, affordable)
+
+    if name in checkpoint.finished:
+        return posterior(checkpoint.finished[name])
+    with progress_bar(name, settings, shown=plan.progress) as show, checkpoint.watching() as keep:
+
+        def watch(run: Run) -> None:
+            keep(run)
+            show(run)
+
+        (draws,) = sample(
+            [target],
+            [[plan.seed]],
+            settings,
+            sweep=plan.sweep,
+            extend=extend,
+            watch=watch,
+            resume=checkpoint.resume(),
+        )
+    if not draws.is_finite:
+        cause = "a block of the given sweep" if plan.sweep else "the prior, or an extreme value"
+        raise InputError(
+            f"Sampling {name} gave numbers that are not finite. Check {cause}: the prior must suit "
+            "the data's units, and an outcome that spans many powers of ten needs a log."
+        )
+    checkpoint.finish(name, draws)
+    return posterior(draws)

@@ -1,0 +1,25 @@
+"""Small real panels that come with the package. NOTICE.md credits their sources."""
+
+from importlib import resources
+
+import pandas as pd
+
+from bgre_jax._support.checks import check_choice
+
+_NAMES = ("gapminder", "grunfeld")
+
+
+def load_example(name: str) -> pd.DataFrame:
+    """A real panel to try things on, as a long table.
+
+    Parameters
+    ----------
+    name
+        ``"gapminder"`` has ``country continent year lifeExp pop gdpPercap`` for 142 countries,
+        every five years from 1952 to 2007 (Gapminder Foundation, CC BY 3.0; excerpt by Jennifer
+        Bryan). ``"grunfeld"`` has ``firm year invest value capital`` for 11 US firms from 1935 to
+        1954 (Grunfeld, 1958; Kleiber and Zeileis, 2010; public domain).
+    """
+    check_choice("An example's name", name, _NAMES)
+    with (resources.files(__name__) / f"{name}.csv").open("rb") as file:
+        return pd.read_csv(file)

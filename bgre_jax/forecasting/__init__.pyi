@@ -1,0 +1,3 @@
+from .base import Predictive as Predictive
+from .forecast import Forecast as Forecast
+from .mixture import Mixture as Mixture

@@ -1,0 +1,45 @@
+"""Checks of the arguments that users give to forecasts."""
+
+from numbers import Real
+from typing import Any
+
+from bgre_jax._support.memory import require_memory
+from bgre_jax.errors import InputError
+from bgre_jax.panel.messages import quoted
+
+_LEAST_TAIL = 1e-6
+
+
+def check_options(level: float, scale: str, transform: str | None) -> None:
+    """Refuse a forecast's options, given the panel's transform, before any work is done."""
+    probability("level", level)
+    if not isinstance(scale, str) or scale not in ("model", "original"):
+        raise InputError(f'scale={quoted(scale)} is not known. Choose "model" or "original".')
+    if scale == "original" and transform == "other":
+        raise InputError(
+            'scale="original" undoes only log(y) or log1p(y) on the left side. Use scale="model", '
+            "and transform the draws of sample()."
+        )
+
+
+def probability(name: str, value: Any) -> float:
+    """A probability far enough from 0 and 1 for its quantile to be resolved."""
+    if not isinstance(value, Real) or not _LEAST_TAIL <= float(value) <= 1 - _LEAST_TAIL:
+        raise InputError(
+            f"{name}={quoted(value)} is not a probability from 0.000001 to 0.999999. "
+            "For 95%, give 0.95."
+        )
+    return float(value)
+
+
+def column_names(by: Any) -> list[str]:
+    """None, a name or a list of names, as a list without repeats."""
+    names = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
+    if not all(isinstance(name, str) for name in names):
+        raise InputError("`by` is not the name of a column. Give a name, or a list of names.")
+    return [*dict.fromkeys(names)]
+
+
+def require_rows(n_rows: float, remedy: str) -> None:
+    """Refuse a table that would not fit in memory."""
+    require_memory(120 * n_rows, f"A table of {n_rows:,.0f} forecasts", remedy)

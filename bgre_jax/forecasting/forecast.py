@@ -1,0 +1,305 @@
+"""The forecast that users hold: labelled tables of points, intervals, densities and scores."""
+
+import copy
+import functools
+import html
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bgre_jax._support.checks import check_whole
+from bgre_jax.errors import InputError
+from bgre_jax.forecasting import checks
+from bgre_jax.forecasting.base import Predictive, path_batches
+from bgre_jax.forecasting.marginals import Marginals
+from bgre_jax.forecasting.scores import METRICS, Evaluation, summarise
+from bgre_jax.forecasting.subjects import Subjects
+from bgre_jax.panel import Outlook
+from bgre_jax.panel.messages import count, listing, printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Columns = str | Sequence[str] | None
+
+_SHOWN_ROWS = 10
+
+
+class Forecast:
+    """The predictive distribution of each unit, or of totals, in the periods ahead.
+
+    It comes from a fit's ``forecast`` method. Every table has the unit and time columns and
+    ``horizon``, is sorted by unit and period, and is on the forecast's scale.
+
+    Attributes
+    ----------
+    level
+        The probability of the intervals.
+    scale
+        ``"model"`` for the left side as written, or ``"original"`` with its logarithm undone.
+    skipped
+        The units without a forecast, each with its reason.
+    """
+
+    def __init__(
+        self, predictive: Predictive, outlook: Outlook, level: float = 0.95, scale: str = "model"
+    ) -> None:
+        panel, shape = outlook.panel, (len(outlook.units), len(outlook.steps))
+        checks.check_options(level, scale, panel.transform)
+        checks.require_rows(shape[0] * shape[1], "Shorten the horizon.")
+        offset = None
+        if scale == "original" and panel.transform:
+            offset = np.full(shape[0], float(panel.transform == "log1p"))
+        self.level, self.scale, self.skipped = float(level), scale, outlook.skipped
+        self._marginals = Marginals(predictive, shape, offset)
+        self._subjects = Subjects.of(outlook)
+        self._notes = tuple(outlook.notes)
+
+    @property
+    def outcome(self) -> str:
+        """The name of what is forecast."""
+        panel = self._subjects.panel
+        return panel.design.formula.columns[0] if self._marginals.exponential else panel.outcome
+
+    @property
+    def unit_names(self) -> tuple[str, ...]:
+        """The columns that name a unit or a total. An overall total has none."""
+        return self._subjects.names
+
+    @property
+    def time_names(self) -> tuple[str, ...]:
+        """The columns that name a period."""
+        return self._subjects.panel.time_names
+
+    @property
+    def subjects(self) -> Subjects:
+        """The units or totals and the steps, as positions in the panel. Provisional."""
+        return self._subjects
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed or left out."""
+        remedy = 'Errors are scored from the median where there is no mean; scale="model" has all.'
+        if self._marginals.heavy:
+            note = "With Student errors in a logarithm, the mean, sd and CRPS are infinite"
+        elif self._marginals.exponential and (n := np.isnan(self._marginals.moments[1]).sum()):
+            note = f"The sd, and perhaps the mean, of {count(n, 'forecast')} rests on a few draws"
+        else:
+            return self._notes
+        return (*self._notes, f"{note} on the original scale, and left blank. {remedy}")
+
+    def to_frame(self) -> pd.DataFrame:
+        """The ``mean median sd``, and the ``lower upper`` ends of the shortest interval."""
+        return self._frame.copy()
+
+    def quantiles(self, probs: float | Sequence[float] | np.ndarray) -> pd.DataFrame:
+        """A column for each probability, named like ``q0.05``."""
+        given = list(probs) if np.iterable(probs) and not isinstance(probs, str) else [probs]
+        chosen = [*dict.fromkeys(checks.probability("probs", one) for one in given or [probs])]
+        checks.require_rows(
+            math.prod(self._marginals.shape) * len(chosen) / 4, "Ask for fewer quantiles."
+        )
+        names = (f"q{np.format_float_positional(one, 12)}" for one in chosen)
+        return self._table(dict(zip(names, self._marginals.quantiles(chosen), strict=True)))
+
+    def sample(self, n: int = 1000, seed: int = 0) -> pd.DataFrame:
+        """`n` draws of every ``value``. Those with the same ``draw`` form one joint path."""
+        n, seed, marginals = check_whole("n", n, 1), check_whole("seed", seed, 0), self._marginals
+        size = marginals.shape[0] * marginals.shape[1]
+        checks.require_rows(n * size, "Take fewer draws, or use aggregate() for totals.")
+        paths = np.concatenate([*path_batches(marginals.predictive, n, seed, size)])
+        return self._long("draw", np.arange(n), value=marginals.report(paths))
+
+    def logpdf(self, actual: Any) -> pd.DataFrame:
+        """The log density, ``logpdf``, of each outcome in `actual`, a table like the data."""
+        outcomes = self._outcomes(actual)
+        return self._matched(outcomes, {"logpdf": self._marginals.log_density(outcomes)})
+
+    def cdf(self, actual: Any) -> pd.DataFrame:
+        """The probability, ``cdf``, of a value no higher than each outcome in `actual`.
+
+        These are uniform if the forecasts are calibrated.
+        """
+        outcomes = self._outcomes(actual)
+        return self._matched(outcomes, {"cdf": self._marginals.cdf(outcomes)})
+
+    def density(self, values: Sequence[float] | np.ndarray) -> pd.DataFrame:
+        """Each forecast's ``logpdf`` at every ``value`` of a grid."""
+        grid, marginals = np.atleast_1d(values), self._marginals
+        if (
+            grid.dtype.kind not in "iuf"
+            or grid.ndim > 1
+            or not grid.size
+            or ~np.isfinite(grid).all()
+        ):
+            raise InputError("`values` is not a list of finite numbers. Give a grid of outcomes.")
+        checks.require_rows(
+            len(grid) * math.prod(marginals.shape), "Use select(), or a coarser grid."
+        )
+        x = np.broadcast_to(grid[:, None, None], (len(grid), *marginals.shape)).astype(float)
+        possible = np.ones(x.shape, bool)
+        if marginals.offset is not None:
+            x += marginals.offset[:, None]
+            possible = x > 0
+            x = np.log(np.where(possible, x, 1))
+        return self._long(
+            "value", grid, logpdf=np.where(possible, marginals.log_density(x), -np.inf)
+        )
+
+    def history(self) -> pd.DataFrame:
+        """The ``observed`` past of what is forecast. A total is NaN where a unit's part is."""
+        subjects, panel = self._subjects, self._subjects.panel
+        past = subjects.total(panel.y[subjects.units], self._marginals.exponential)
+        keys = subjects.keys(np.arange(len(past)), panel.steps)
+        horizon = np.tile(panel.steps - panel.steps[-1], len(past))
+        return keys.assign(horizon=horizon, observed=self._marginals.report(past).ravel())
+
+    def labels(self, by: Columns = None) -> pd.DataFrame:
+        """A row for each unit or total: its name, and the columns `by`, fixed within a unit."""
+        return self._subjects.labels(
+            checks.column_names([*self.unit_names, *checks.column_names(by)])
+        )
+
+    def evaluate(self, actual: Any) -> pd.DataFrame:
+        """For each match, what `score` averages, ``observed point lower upper logpdf crps``.
+
+        The last column is the ``cdf`` at the outcome.
+        """
+        evaluation, cdf = self._marginals.evaluate(self._outcomes(actual), self.level)
+        names = ("observed", "point", "lower", "upper", "logpdf", "crps", "cdf")
+        return self._matched(evaluation.outcome, dict(zip(names, (*evaluation, cdf), strict=True)))
+
+    def score(self, actual: Any, by: Columns = None) -> pd.Series | pd.DataFrame:
+        """Compare the forecasts with the outcomes. Those with no match are left out.
+
+        Parameters
+        ----------
+        actual
+            A table like the data. A total is matched only if all its units are.
+        by
+            ``"horizon"``, the time column, or columns that are fixed within a unit.
+
+        Returns
+        -------
+        pandas.Series, or with `by` a DataFrame
+            ``rmsfe error error_std avg_length coverage lps crps n``. ``error`` is forecast less
+            outcome, and a higher ``lps`` is better.
+        """
+        names, keys = checks.column_names(by), self._table({})
+        labels = self._subjects.labels([name for name in names if name not in keys])
+        outcomes = self._outcomes(actual)
+        known = ~np.isnan(outcomes).ravel()
+        evaluation, _ = self._marginals.evaluate(outcomes, self.level)
+        cells = np.reshape(evaluation, (-1, len(keys)))[:, known]
+        if not names:
+            return pd.Series(summarise(Evaluation(*cells)), dtype=float)
+        labels = labels.take(labels.index.repeat(outcomes.shape[1])).reset_index(drop=True)
+        groups = pd.concat([keys, labels], axis=1)[known].groupby(
+            names, dropna=False, observed=True
+        )
+        sizes, order = groups.size(), np.argsort(groups.ngroup().to_numpy(), kind="stable")
+        parts = np.split(cells[:, order], np.cumsum(sizes.to_numpy())[:-1], axis=1)
+        return pd.DataFrame([summarise(Evaluation(*part)) for part in parts], sizes.index, METRICS)
+
+    def aggregate(self, by: Columns = None, *, seed: int = 0) -> "Forecast":
+        """The forecast of totals, overall or by columns that are fixed within a unit.
+
+        Means are exact. The rest comes from joint draws, which `seed` fixes.
+        """
+        panel = self._subjects.panel
+        if panel.transform and not self._marginals.exponential:
+            remedy = "Fit the outcome itself, or its log or log1p, and forecast"
+            raise InputError(
+                f"A sum of {printable(panel.outcome)} is not a total of the outcome. "
+                f'{remedy if panel.transform == "other" else "Forecast"} with scale="original".'
+            )
+        subjects, owners = self._subjects.grouped(checks.column_names(by))
+        totals = self._with(subjects, self._marginals.summed(owners, check_whole("seed", seed, 0)))
+        if len(self.skipped) and not self._subjects.summed:
+            totals._notes += (f"Totals leave out {count(len(self.skipped), 'skipped unit')}.",)
+        return totals
+
+    def select(self, units: Any) -> "Forecast":
+        """The forecast of only these units, or totals. An id of several columns is a tuple."""
+        return self.take(self._subjects.locate(units))
+
+    def take(self, rows: np.ndarray) -> "Forecast":
+        """The forecast of only the units, or totals, at these increasing positions in `labels`."""
+        return self._with(self._subjects.take(rows), self._marginals.selected(rows))
+
+    def plot(self, kind: str = "fan", units: Any = None, by: Columns = None) -> "Figure":
+        """Draw ``"fan"`` charts with the history, or the predictive ``"density"``."""
+        from bgre_jax.reports import plot_forecast
+
+        return plot_forecast(self, kind, units=units, by=by)
+
+    def __repr__(self) -> str:
+        title, table, notes = self._preview()
+        shown = table.rename(columns=printable).map(
+            lambda cell: printable(cell) if isinstance(cell, str) else cell
+        )
+        return "\n".join([title, shown.to_string(index=False), *notes])
+
+    def _repr_html_(self) -> str:
+        title, table, notes = self._preview()
+        paragraphs = [f"<p>{html.escape(text)}</p>" for text in (title, *notes)]
+        body = "".join([paragraphs[0], table.to_html(index=False, border=0), *paragraphs[1:]])
+        return f"<div class='tex2jax_ignore mathjax_ignore'>{body}</div>"
+
+    def _preview(self) -> tuple[str, pd.DataFrame, list[str]]:
+        """A title, the first rows and the notes. Only those rows are computed."""
+        (n_rows, horizon), subjects = self._marginals.shape, self._subjects
+        title = (
+            f"Forecast of {printable(self.outcome)}: "
+            f"{count(n_rows, 'total' if subjects.summed else 'unit')}, {count(horizon, 'step')} "
+            f"ahead, {100 * self.level:g}% intervals"
+        )
+        first = np.arange(min(n_rows, -(-_SHOWN_ROWS // horizon)))
+        table = self.take(first)._frame
+        hidden = n_rows * horizon - _SHOWN_ROWS
+        more = [f"... and {count(hidden, 'more row')} in to_frame()"] * (hidden > 0)
+        return title, table.head(_SHOWN_ROWS), [*more, *(f"Note: {note}" for note in self.notes)]
+
+    @functools.cached_property
+    def _frame(self) -> pd.DataFrame:
+        return self._table(self._marginals.describe(self.level))
+
+    def _with(self, subjects: Subjects, marginals: Marginals) -> "Forecast":
+        other = copy.copy(self)
+        other._subjects, other._marginals = subjects, marginals
+        vars(other).pop("_frame", None)
+        return other
+
+    def _table(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+        n_rows, horizon = self._marginals.shape
+        keys = self._subjects.keys(np.arange(n_rows), self._subjects.steps)
+        if taken := [name for name in columns if name in keys]:
+            raise InputError(f"The column {listing(taken)} is named like an output. Rename it.")
+        values = {"horizon": np.tile(np.arange(1, horizon + 1), n_rows)}
+        values |= {name: column.ravel() for name, column in columns.items()}
+        return pd.concat([keys, pd.DataFrame(values)], axis=1)
+
+    def _matched(self, outcomes: np.ndarray, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+        """The table of the forecasts whose outcome is known."""
+        return self._table(columns)[~np.isnan(outcomes).ravel()].reset_index(drop=True)
+
+    def _long(self, name: str, index: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
+        """Repeat each forecast's row for each of `index`, the first axis of the columns."""
+        keys = self._table({})
+        values = {name: np.tile(index, len(keys))}
+        values |= {label: np.moveaxis(column, 0, -1).ravel() for label, column in columns.items()}
+        return keys.take(keys.index.repeat(len(index))).reset_index(drop=True).assign(**values)
+
+    def _outcomes(self, actual: Any) -> np.ndarray:
+        subjects = self._subjects
+        outcomes = subjects.total(subjects.outcomes(actual), self._marginals.exponential)
+        if np.isnan(outcomes).all():
+            whose = "all the units of a total" if subjects.summed else "a unit that is forecast"
+            raise InputError(
+                f"`actual` has no outcome in {listing(subjects.panel.periods(subjects.steps))} for "
+                f"{whose}. Give the rows of those periods, with the same ids as in the data."
+            )
+        return outcomes

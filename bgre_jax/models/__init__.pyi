@@ -1,0 +1,16 @@
+from .catalogue import CATALOGUE as CATALOGUE
+from .density import log_density as log_density
+from .maximum import Mode as Mode
+from .maximum import posterior_mode as posterior_mode
+from .numpyro_form import numpyro_model as numpyro_model
+from .options import Column as Column
+from .options import Model as Model
+from .options import Pool as Pool
+from .parameters import constrain as constrain
+from .parameters import parameters_of as parameters_of
+from .parameters import unconstrain as unconstrain
+from .parameters import with_parameters as with_parameters
+from .prior import Prior as Prior
+from .setup import prepare as prepare
+from .state import State as State
+from .state import Target as Target

@@ -1,0 +1,235 @@
+"""The options that make a model, and the combinations that are refused."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+from bgre_jax._support.checks import check_choice, check_whole, is_whole
+from bgre_jax.errors import InputError
+
+MAX_LAGS = 2_000
+
+_CHOICES: dict[str, tuple[str | None, ...]] = {
+    "effects": ("constant", "varying", "random-walk"),
+    "variance": ("group", "common", "unit"),
+    "ar": ("common", "group"),
+    "slopes": ("common", "group", "unit"),
+    "unit_effects": (None, "normal", "flat"),
+    "period_effects": (None, "ar1"),
+    "errors": ("normal", "student", "skew-student"),
+    "sampler": ("collapsed", "ordered"),
+}
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column of the data, read as each unit's latest value within the fitted periods."""
+
+    name: str
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Model:
+    r"""One estimator: a choice of terms in the equation below. Immutable.
+
+    .. math:: y_{it} = \alpha_{g_i t} + u_i + \delta_t + \sum_l \rho_l y_{i,t-l}
+              + \beta' x_{it} + \sigma_{it} e_{it}
+
+    Parameters
+    ----------
+    groups
+        ``"dp"`` learns the number of groups with a Dirichlet process. A number is a finite
+        mixture. ``"kmeans"`` fixes the groups first, and ``"none"`` has one. A Series by unit,
+        a `pathlib.Path` to one or a `Column` is a known grouping.
+    effects
+        A group's effect is ``"constant"``, ``"varying"`` freely by period, or a
+        ``"random-walk"``.
+    variance
+        The error variance is by ``"group"``, ``"common"``, or by ``"unit"`` around the group's.
+    lags
+        How many of the outcome's own lags are regressors.
+    ar
+        Whether their coefficients are ``"common"`` or by ``"group"``.
+    slopes
+        Whether the formula's coefficients are ``"common"``, by ``"group"`` or by ``"unit"``.
+    unit_effects
+        Add an effect for each unit: ``"normal"`` with a learned variance, or ``"flat"``.
+    initial
+        Use each unit's first outcome as a regressor.
+    period_effects
+        ``"ar1"`` adds a persistent shock that is common to all units.
+    errors
+        ``"normal"``, ``"student"`` or ``"skew-student"``. Tails and skew are learned.
+    history
+        Add shrunken terms made from a unit's own past.
+    volatility
+        Let the error variance depend on a unit's own past.
+    season
+        Add a unit's seasonal pattern. ``True`` takes the season's length from the calendar, or
+        from the data if they show one; a number states it.
+    membership
+        Prior probabilities of named groups: a DataFrame of units by groups, a path to one, or a
+        `Column` whose values name the groups.
+    sampler
+        ``"collapsed"``, or the paper's ``"ordered"`` sticks. Both have the same posterior.
+    """
+
+    groups: Any = "dp"
+    effects: Literal["constant", "varying", "random-walk"] = "constant"
+    variance: Literal["group", "common", "unit"] = "group"
+    lags: int = 1
+    ar: Literal["common", "group"] = "common"
+    slopes: Literal["common", "group", "unit"] = "common"
+    unit_effects: Literal["normal", "flat"] | None = None
+    initial: bool = False
+    period_effects: Literal["ar1"] | None = None
+    errors: Literal["normal", "student", "skew-student"] = "normal"
+    history: bool = False
+    volatility: bool = False
+    season: bool | int = False
+    membership: Any = None
+    sampler: Literal["collapsed", "ordered"] = "collapsed"
+
+    def __post_init__(self) -> None:
+        self._check_values()
+        for name, value in self.options().items():
+            if _is_table(value):
+                object.__setattr__(self, name, value.copy())
+            elif is_whole(value):
+                object.__setattr__(self, name, int(value))
+        if conflict := next(self._conflicts(), None):
+            raise InputError(conflict)
+
+    def replace(self, **options: Any) -> Self:
+        """A copy with some options changed."""
+        for name in options:
+            check_choice("A model option", name, self.options())
+        return dataclasses.replace(self, **options)
+
+    def options(self) -> dict[str, Any]:
+        """Every option by name."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @property
+    def partition(self) -> Literal["dp", "finite", "table", "kmeans", "none", "known"]:
+        """The kind of prior on partitions that `groups` and `membership` describe."""
+        if self.membership is not None:
+            return "table"
+        if is_whole(self.groups):
+            return "finite"
+        return self.groups if isinstance(self.groups, str) else "known"  # type: ignore[return-value]
+
+    def _check_values(self) -> None:
+        for name, choices in _CHOICES.items():
+            check_choice(name, getattr(self, name), choices)
+        check_whole("lags", self.lags, 0, MAX_LAGS)
+        for name in ("initial", "history", "volatility"):
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        if not isinstance(self.season, bool):
+            check_whole("season, if not True or False,", self.season, 2, MAX_LAGS)
+        if is_whole(self.groups):
+            check_whole("groups", self.groups, 1)
+        elif not (_is_table(self.groups) or isinstance(self.groups, Column | os.PathLike)):
+            name = "groups, if not a number, a Series by unit or bg.Column(name),"
+            check_choice(name, self.groups, ("dp", "kmeans", "none"))
+        sources = Column | str | os.PathLike | None
+        if not (_is_table(self.membership) or isinstance(self.membership, sources)):
+            raise InputError(
+                "membership must be a pandas DataFrame of units by named groups, a path to one, "
+                f"or bg.Column(name), not {type(self.membership).__name__}."
+            )
+
+    def _conflicts(self) -> Iterator[str]:
+        if self.membership is not None and not _same(self.groups, "dp"):
+            yield "membership needs groups='dp', since its table names the groups. Drop one."
+        if self.sampler == "ordered" and self.partition != "dp":
+            yield "sampler='ordered' needs groups='dp' and no membership. Use sampler='collapsed'."
+        if self.period_effects and self.effects != "constant":
+            yield (
+                f"period_effects cannot be told from effects={self.effects!r}, which already vary "
+                "by period. Drop period_effects, or use effects='constant'."
+            )
+        if self.unit_effects == "flat":
+            if self.initial:
+                yield "unit_effects='flat' absorbs initial. Use unit_effects='normal'."
+            scopes = (self.variance, self.ar, self.slopes)
+            only_intercepts = self.effects == "constant" and not {"group"} & set(scopes)
+            if only_intercepts and self.variance == "common" and self.partition != "none":
+                yield (
+                    "unit_effects='flat' absorbs constant group effects, and nothing else is "
+                    "grouped. Use groups='none', unit_effects='normal' or variance='group'."
+                )
+        if self.lags == 0:
+            for name in ("initial", "history", "volatility", "season"):
+                if getattr(self, name):
+                    yield f"{name} uses the outcome's past, so it needs lags of at least 1."
+            if self.ar == "group":
+                yield "ar='group' has nothing to group with lags=0. Use ar='common' or add a lag."
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and all(
+            map(_same, self.options().values(), other.options().values())
+        )
+
+    def __hash__(self) -> int:
+        return hash(tuple(value for value in self.options().values() if not _is_table(value)))
+
+    def __repr__(self) -> str:
+        changed = (
+            f"{name}=<table of {len(value)} units>" if _is_table(value) else f"{name}={value!r}"
+            for name, value in self.options().items()
+            if not _same(value, getattr(Model, name))
+        )
+        return f"Model({', '.join(changed)})"
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Several models that forecast together. The first describes the groups and coefficients."""
+
+    members: tuple[tuple[str, Model], ...]
+    weights: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        if not self.members or not all(isinstance(model, Model) for _, model in self.members):
+            raise InputError("A pool needs at least one member, and each must be a bg.Model.")
+        weights = self.weights
+        if len(weights) != len(self.members) or min(weights) < 0 or not 0 < sum(weights) < math.inf:
+            raise InputError(
+                f"A pool needs a weight for each of its {len(self.members)} members, none negative "
+                f"and not all zero, not {list(weights)}."
+            )
+
+    @classmethod
+    def of(cls, members: Mapping[str, Model], weights: Iterable[float] | None = None) -> Self:
+        """A pool of named models, by default with equal weights."""
+        shares = [1 / len(members) for _ in members] if weights is None else weights
+        return cls(tuple(members.items()), tuple(map(float, shares)))
+
+    def replace(self, **options: Any) -> Self:
+        """A copy with the options changed in every member, or refused if one cannot take them."""
+        changed = {}
+        for name, model in self.members:
+            try:
+                changed[name] = model.replace(**options)
+            except InputError as error:
+                raise InputError(
+                    f"An option set on a pool applies to every member, and {name!r} cannot take "
+                    f"it: {error} Or choose a single model, such as 'ti-hetero'."
+                ) from None
+        return self.of(changed, self.weights)
+
+
+def _is_table(value: Any) -> bool:
+    """Whether `value` is a pandas Series or DataFrame, without importing pandas."""
+    return hasattr(value, "iloc")
+
+
+def _same(first: Any, second: Any) -> bool:
+    if _is_table(first) or _is_table(second):
+        return type(first) is type(second) and first.equals(second)
+    return bool(first == second)

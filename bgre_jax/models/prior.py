@@ -1,0 +1,195 @@
+"""Priors as users state them: in the units of their data."""
+
+import dataclasses
+import math
+import numbers
+import os
+import tomllib
+from collections.abc import Collection, Mapping
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from bgre_jax._support.checks import check_choice
+from bgre_jax.errors import InputError
+from bgre_jax.models.options import Model
+
+_PAPER: dict[str, Any] = {
+    "rho": (0, 10),
+    "slopes": (0, 10),
+    "variance": (6, 5),
+    "concentration": (0.4, 10),
+    "variance_floor": 0.0,
+}
+"""The paper's prior, but for that of the effects, which depends on the data."""
+
+_FAMILIES = {
+    "Normal": ("loc", "scale"),
+    "InverseGamma": ("concentration", "rate"),
+    "Gamma": ("concentration", "rate"),
+}
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A prior in the units of the data. Fields left unset follow `base`.
+
+    A distribution is NumPyro's, or the pair of numbers that would make it.
+
+    Parameters
+    ----------
+    base
+        ``"default"`` does not depend on units of measure. ``"paper"`` assumes errors of about
+        unit size, as in simulations.
+    rho
+        ``Normal(mean, sd)`` of the first lag's coefficient. Later lags get mean 0 and the same
+        sd, unless each number is a sequence with an entry for every lag.
+    slopes
+        ``Normal(mean, sd)`` of the formula's coefficients; sequences go by column.
+    effects
+        ``Normal(mean, sd)`` of a group's effect; with varying effects, sequences go by period.
+    variance
+        ``InverseGamma(shape, scale)`` of the error variances.
+    concentration
+        ``Gamma(shape, rate)`` of the Dirichlet process's concentration, or a number to fix it.
+    expected_groups
+        The prior mean number of groups: another way to set `concentration`.
+    variance_floor
+        The prior of the error variances is truncated below this value.
+    """
+
+    base: Literal["default", "paper"] = "default"
+    _: KW_ONLY
+    rho: Any = None
+    slopes: Any = None
+    effects: Any = None
+    variance: Any = None
+    concentration: Any = None
+    expected_groups: float | None = None
+    variance_floor: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("A prior's base", self.base, ("default", "paper"))
+        if self.concentration is not None and self.expected_groups is not None:
+            raise InputError("Set a prior's concentration or its expected_groups, not both.")
+        for name, value in self.settings().items():
+            object.__setattr__(self, name, _checked(name, value))
+
+    def settings(self) -> dict[str, Any]:
+        """The fields that are set, apart from `base`, as plain numbers."""
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[1:]}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def __repr__(self) -> str:
+        settings = "".join(f", {name}={value!r}" for name, value in self.settings().items())
+        return f"Prior({self.base!r}{settings})"
+
+
+def as_prior(prior: str | os.PathLike[str] | Prior) -> Prior:
+    """The prior that an argument is, names, or holds as a TOML file of `Prior`'s fields."""
+    if isinstance(prior, Prior):
+        return prior
+    if isinstance(prior, os.PathLike) or (isinstance(prior, str) and prior.endswith(".toml")):
+        return _from_settings(_read_toml(Path(prior)))
+    check_choice("prior, if not a bg.Prior or a .toml file,", prior, ("default", "paper"))
+    return Prior(prior)  # type: ignore[arg-type]
+
+
+def in_force(prior: Prior) -> Prior:
+    """The prior with the fields that its base fixes filled in."""
+    if prior.base == "default":
+        return prior
+    settings = _PAPER | prior.settings()
+    if prior.expected_groups is not None:
+        del settings["concentration"]
+    return Prior("paper", **settings)
+
+
+def entries(name: str, value: float | tuple[float, ...], size: int, each: str) -> tuple[float, ...]:
+    """A field's mean or sd as `size` numbers, one for `each` of something."""
+    if not isinstance(value, tuple):
+        return (value,) * size
+    if len(value) != size:
+        raise InputError(
+            f"The prior's {name} has {len(value)} entries. Give one number, or {size}: "
+            f"one for each {each}."
+        )
+    return value
+
+
+def refuse_unused(prior: Prior, models: Collection[Model], *, has_regressors: bool) -> None:
+    """Refuse a field that is set, and that none of the models which share the prior can honour."""
+    has_process = any(model.partition in ("dp", "table") for model in models)
+    has_effects = any(m.unit_effects != "flat" or m.effects == "varying" for m in models)
+    needs = {
+        "rho": (any(model.lags for model in models), "lags of at least 1"),
+        "slopes": (has_regressors, "a regressor in the formula"),
+        "effects": (has_effects, "group effects that unit_effects='flat' does not absorb"),
+        "concentration": (has_process, "groups='dp'"),
+        "expected_groups": (has_process, "groups='dp'"),
+    }
+    for name, (is_met, need) in needs.items():
+        if getattr(prior, name) is not None and not is_met:
+            raise InputError(
+                f"The prior's {name} would be ignored, since it needs {need}. "
+                "Leave it unset, or change the model."
+            )
+
+
+def _read_toml(path: Path) -> Mapping[str, Any]:
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"Cannot read the prior in {str(path)!r}: {error}. "
+            "It should be a TOML file with lines such as: rho = [0.8, 0.1]"
+        ) from error
+
+
+def _from_settings(settings: Mapping[str, Any]) -> Prior:
+    for name in settings:
+        check_choice("A prior's field", name, [field.name for field in dataclasses.fields(Prior)])
+    return Prior(**settings)
+
+
+def _checked(name: str, value: Any) -> Any:
+    """A field as floats and tuples."""
+    if name in ("rho", "slopes", "effects"):
+        mean, sd = _pair(name, value, "Normal")
+        return _numbers(f"{name} mean", mean, -math.inf), _numbers(f"{name} sd", sd, 0.0)
+    if name == "expected_groups":
+        return _number(name, value, 1.0)
+    if name == "variance_floor":
+        return 0.0 if value == 0 else _number(name, value, 0.0)
+    if name == "concentration" and isinstance(value, numbers.Real):
+        return _number(name, value, 0.0)
+    pair = _pair(name, value, "InverseGamma" if name == "variance" else "Gamma")
+    return tuple(_number(name, entry, 0.0) for entry in pair)
+
+
+def _pair(name: str, value: Any, family: str) -> tuple[Any, ...]:
+    if type(value).__name__ == family:
+        return tuple(getattr(value, parameter) for parameter in _FAMILIES[family])
+    if isinstance(value, tuple | list) and len(value) == 2:
+        return tuple(value)
+    raise InputError(
+        f"A prior's {name} must be NumPyro's {family} or the pair of numbers that would make it, "
+        f"not {value!r}."
+    )
+
+
+def _numbers(name: str, value: Any, above: float) -> float | tuple[float, ...]:
+    if isinstance(value, tuple | list) or getattr(value, "ndim", 0) > 0:
+        return tuple(_number(name, entry, above) for entry in value)
+    return _number(name, value, above)
+
+
+def _number(name: str, value: Any, above: float) -> float:
+    try:
+        number = math.nan if isinstance(value, str | bool) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not above < number < math.inf:
+        bound = f" above {above:g}" if math.isfinite(above) else ""
+        raise InputError(f"A prior's {name} must be a finite number{bound}, not {value!r}.")
+    return number

@@ -1,0 +1,143 @@
+"""A panel as plain arrays, and the scales that priors and columns take from it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bgre_jax._compiled.padding import pad_to, padded_size
+from bgre_jax.models.past import Memory, Past, replay
+
+_FAR_APART = 30.0
+_MAX_STRATA = 8
+_USUAL_SEASONS = (4, 7, 12, 52)
+_SEASON_UNITS = 10_000
+
+
+class Series(NamedTuple):
+    """The numbers of a panel, in the user's units. Unknown values are NaN.
+
+    Attributes
+    ----------
+    y : (N, T)
+    x : (N, T, p)
+    steps : (T,)
+        The increasing calendar steps of the periods.
+    season_length
+        Steps in a season, or 1 if the calendar has none.
+    """
+
+    y: np.ndarray
+    x: np.ndarray
+    steps: np.ndarray
+    season_length: int = 1
+
+    def of_units(self, units: np.ndarray) -> "Series":
+        """Some of the units."""
+        return self._replace(y=self.y[units], x=self.x[units])
+
+    def changes(self) -> np.ndarray:
+        """(N, T - 1) Changes between neighbouring periods."""
+        return np.diff(self.y, axis=1)
+
+
+def run_through(
+    series: Series, past: Past, location: float, scale: float
+) -> tuple[np.ndarray, Memory]:
+    """The (F, T, N) raw columns of a rescaled outcome, and the final memory, whose N is padded."""
+    n_units, n_periods = series.y.shape
+    shape = padded_size(n_periods, 4), padded_size(n_units, 16)
+    # Padding goes before the first period, so that the final memory is the last period's.
+    outcome = pad_to(((series.y - location) / scale).T[::-1], shape, np.nan)[::-1]
+    regressors = pad_to(series.x.T[:, ::-1], shape, np.nan)[:, ::-1]
+    lead = shape[0] - n_periods
+    steps = np.concatenate([series.steps[0] - np.arange(lead, 0, -1), series.steps])
+    columns, memory = replay(past, outcome, regressors, steps)
+    return np.asarray(columns)[:, lead:, :n_units], memory
+
+
+def outcome_scale(series: Series) -> float:
+    """The sd of the outcome's changes, or where those say nothing, of its values."""
+    changes, values = series.changes(), series.y[~np.isnan(series.y)]
+    changes, spread = changes[~np.isnan(changes)], root_mean_square(values - values.mean())
+    # Changes that differ only by rounding error are a straight line.
+    noise = 1e-13 * np.abs(values).max()
+    candidates = [root_mean_square(changes - changes.mean())] if changes.size else []
+    candidates += [root_mean_square(changes), spread]
+    return next((value for value in candidates if value > noise), spread or 1.0)
+
+
+def root_mean_square(values: np.ndarray) -> float:
+    """The root mean square, which neither overflows nor underflows; 0 of nothing."""
+    top = np.abs(values).max(initial=0.0)
+    return float(top * np.sqrt(np.mean((values / top) ** 2))) if top > 0 else 0.0
+
+
+def variance_floor(series: Series, scale: float) -> float:
+    """The default least error variance, in units of `scale` squared.
+
+    Outcomes that repeat exactly would form a group of almost no variance, which would then
+    dictate the common coefficients. Where there are such, no group may be much quieter than the
+    quiet units that do move, and the more the repeats, the nearer the floor comes to a typical
+    unit's variance. Otherwise it is far below any that matters.
+    """
+    changes = series.changes() / scale
+    counts = (~np.isnan(changes)).sum(1)
+    squares = np.nansum(changes**2, axis=1) / np.maximum(counts, 1)
+    if not (squares > 0).any():
+        return 1e-4
+    quiet, typical = np.quantile(squares[squares > 0], [0.05, 0.5])
+    share = (changes == 0).sum() / counts.sum()
+    if share > 0.01 or ((squares == 0) & (counts > 1)).any():
+        return float(max(quiet / 2, share * typical, 1e-24))
+    return float(max(1e-6 * quiet, 1e-24))
+
+
+def find_season(series: Series) -> int:
+    """The season's length: the calendar's, or for bare counts of periods the data's, or 0.
+
+    A usual length is taken if changes that far apart are clearly alike, and more so than those
+    one step nearer or farther. What all units share in a period counts once, as one series.
+    """
+    if series.season_length > 1:
+        return series.season_length
+    changes = np.diff(series.y[:_SEASON_UNITS], axis=1)
+    is_step = (np.diff(series.steps) == 1) & ~np.isnan(changes).all(0)
+    changes, steps = changes[:, is_step], series.steps[1:][is_step]
+    if not len(steps):
+        return 0
+    shared = np.nanmedian(changes, axis=0)
+    found = {0: 0.0}
+    for signs in np.sign(changes - shared), np.sign(shared - np.median(shared))[None]:
+        for length in _USUAL_SEASONS:
+            (before, _), (own, count), (after, _) = (
+                _likeness(signs, steps, length + offset) for offset in (-1, 0, 1)
+            )
+            excess = own - max((before + after) / 2, 0)
+            if excess > max(0.1, 3 / np.sqrt(count + 1)):
+                found[length] = max(excess * np.sqrt(count), found.get(length, 0))
+    return max(found, key=found.__getitem__)
+
+
+def _likeness(signs: np.ndarray, steps: np.ndarray, lag: int) -> tuple[float, int]:
+    """The mean product of signs that are `lag` steps apart, and the number of products."""
+    _, later, earlier = np.intersect1d(steps, steps + lag, return_indices=True)
+    products = signs[:, later] * signs[:, earlier]
+    products = products[~np.isnan(products)]
+    return products.sum() / max(products.size, 1), products.size
+
+
+def find_strata(series: Series, scale: float) -> np.ndarray | None:
+    """Number the sets of units whose first outcomes are parted by wide gaps, if there are any.
+
+    The likelihood conditions on first outcomes, so it gives no credit for explaining such a gap:
+    one random walk then fits about as well as distinct groups around their own levels.
+    """
+    first = series.y[np.arange(len(series.y)), np.isnan(series.y).argmin(1)]
+    ordered = np.sort(first)
+    gaps = np.diff(ordered)
+    # A gap counts if it dwarfs both the changes and the spacing of the units' levels in general.
+    wide = np.flatnonzero(gaps > _FAR_APART * max(scale, np.median(gaps)))
+    wide = wide[(wide > 0) & (wide < len(gaps) - 1)]
+    if not 0 < len(wide) < _MAX_STRATA:
+        return None
+    return np.searchsorted(ordered[wide], first).astype(np.int32)

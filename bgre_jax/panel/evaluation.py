@@ -1,0 +1,158 @@
+"""Computing a formula's expressions for every unit at chosen steps."""
+
+import ast
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bgre_jax._support.memory import require_memory
+from bgre_jax.errors import InputError
+from bgre_jax.panel import transforms
+from bgre_jax.panel.expressions import call_parts, show
+from bgre_jax.panel.messages import SHOWN, count, joined, printable, quoted
+from bgre_jax.panel.records import Records
+from bgre_jax.panel.table import label_text
+
+
+class Values(NamedTuple):
+    """An expression by unit and step, NaN where unknown.
+
+    A basis has a third axis. Categories are positions in `levels`.
+    """
+
+    grid: np.ndarray
+    levels: pd.Index | None = None
+
+
+@dataclass
+class Evaluator:
+    """Walks checked syntax trees over the rows of a panel.
+
+    Attributes
+    ----------
+    state
+        What each transform has learned. One that is not here yet learns from the steps `fitted`.
+    """
+
+    records: Records
+    state: dict[str, transforms.State]
+    fitted: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+
+    def __call__(self, node: ast.expr, steps: np.ndarray) -> Values:
+        """Evaluate at these steps. A lag is an evaluation at earlier ones, so it crosses no gap."""
+        match node:
+            case ast.Name(id=name):
+                values = Values(*self.records.grid(name, steps))
+                self._refuse(
+                    np.isinf(values.grid), node, steps, "is infinite", "Blank those cells."
+                )
+                return values
+            case ast.Constant(value=int() | float() as number):
+                return Values(np.broadcast_to(float(number), (len(self.records.units), len(steps))))
+            case ast.UnaryOp(op=op, operand=operand):
+                return Values(
+                    self.numbers(operand, steps) * (-1 if isinstance(op, ast.USub) else 1)
+                )
+            case ast.Compare(left=left, ops=[op], comparators=[ast.Constant(value=str() as text)]):
+                grid, names = as_labels(self(left, steps), left)
+                same = grid == (names.get_indexer([label_text(text)])[0])
+                return Values(np.where(np.isnan(grid), np.nan, same == isinstance(op, ast.Eq)))
+            case ast.BinOp(left=left, op=op, right=right):
+                return self._apply(node, transforms.OPERATORS[type(op)], [left, right], steps)
+            case ast.Compare(left=left, ops=[comparison], comparators=[right]):
+                return self._apply(
+                    node, transforms.OPERATORS[type(comparison)], [left, right], steps
+                )
+        assert isinstance(node, ast.Call)
+        try:
+            return self._call(node, steps)
+        except InputError:
+            raise
+        except (TypeError, ValueError, LookupError, OverflowError) as error:
+            raise InputError(
+                f"Cannot compute {printable(show(node))}: {printable(error)}. Check its arguments."
+            ) from error
+
+    def numbers(self, node: ast.expr, steps: np.ndarray) -> np.ndarray:
+        """Evaluate an expression that must be one column of numbers."""
+        grid, levels = self(node, steps)
+        if levels is not None or grid.ndim > 2:
+            raise InputError(
+                f"{printable(show(node))} is not one column of numbers, as the formula needs it to "
+                "be. Use it as a term of its own."
+            )
+        return grid
+
+    def _call(self, node: ast.Call, steps: np.ndarray) -> Values:
+        name, argument, options = call_parts(node)
+        if name in ("lag", "I"):
+            return self(argument, steps - options.get("k", 0))
+        if name == "diff":
+            return Values(
+                self.numbers(argument, steps) - self.numbers(argument, steps - options["k"])
+            )
+        if name == "C":
+            return Values(*as_labels(self(argument, steps), argument))
+        if name in transforms.ELEMENTWISE:
+            return self._apply(
+                node, lambda x: transforms.ELEMENTWISE[name](x, **options), [argument], steps
+            )
+        state = self.state.setdefault(show(node), {})
+        fitted = self.numbers(argument, self.fitted[: 0 if state else None])
+        grid = self.numbers(argument, steps)
+        known = ~np.isnan(grid)
+        require_memory(
+            grid.nbytes * 3.0 * int(options.get("df") or options.get("degree") or 1),
+            printable(show(node)),
+            "Use fewer units or periods.",
+        )
+        with np.errstate(all="ignore"):
+            columns = transforms.LEARNED[name](fitted[~np.isnan(fitted)], **options)(
+                grid[known], state
+            )
+        result = np.full(grid.shape + columns.shape[1:], np.nan)
+        result[known] = columns
+        finite = np.isfinite(result).all(axis=tuple(range(2, result.ndim)))
+        self._refuse(known & ~finite, node, steps, "overflows", "Rescale the column.")
+        return Values(result)
+
+    def _apply(
+        self, node: ast.expr, function: Any, arguments: list[ast.expr], steps: np.ndarray
+    ) -> Values:
+        grids = [self.numbers(argument, steps) for argument in arguments]
+        unknown = np.logical_or.reduce([np.isnan(grid) for grid in grids])
+        with np.errstate(all="ignore"):
+            result = np.where(unknown, np.nan, np.asarray(function(*grids), np.float64))
+        problem, remedy = "is infinite or undefined", "Change the term, or blank those cells."
+        if isinstance(node, ast.Call) and call_parts(node)[0] in ("log", "log2", "log10"):
+            problem = "is the log of zero or less"
+            remedy = f"Use log1p({printable(show(arguments[0]))}), or blank those cells."
+        self._refuse(~unknown & ~np.isfinite(result), node, steps, problem, remedy)
+        return Values(result)
+
+    def _refuse(
+        self, bad: np.ndarray, node: ast.expr, steps: np.ndarray, problem: str, remedy: str
+    ) -> None:
+        if bad.any():
+            unit, at = np.nonzero(bad)
+            first = self.records.keys(unit[:SHOWN], steps[at[:SHOWN]])
+            places = joined(map(quoted, first.itertuples(index=False, name=None)), len(unit))
+            raise InputError(
+                f"{printable(show(node))} {problem} in {count(len(unit), 'row')}: "
+                f"{places}. {remedy}"
+            )
+
+
+def as_labels(values: Values, node: ast.expr) -> tuple[np.ndarray, pd.Index]:
+    """Values as positions among their labels, whether they were labels or numbers."""
+    if values.levels is not None:
+        return values.grid, values.levels
+    if values.grid.ndim > 2:
+        raise InputError(
+            f"{printable(show(node))} has several columns, so it cannot be a category."
+        )
+    codes, numbers = pd.factorize(values.grid.ravel())
+    grid = np.where(codes < 0, np.nan, codes).reshape(values.grid.shape)
+    return grid, pd.Index(map(label_text, numbers.tolist()), dtype="str")

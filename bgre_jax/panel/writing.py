@@ -1,0 +1,110 @@
+"""Writing result tables, so that users' labels stay text wherever they are opened."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bgre_jax._support.files import atomic_write, check_writable
+from bgre_jax.errors import InputError
+from bgre_jax.panel.messages import optional_module, quoted
+
+_WRITERS = {
+    ".csv": None,
+    ".tsv": None,
+    ".parquet": ("pyarrow", "parquet"),
+    ".xlsx": ("xlsxwriter", "excel"),
+}
+_SHEET_ROWS, _SHEET_COLUMNS = 2**20 - 1, 2**14
+_FORMULA = re.compile(r"(?![-+]?[0-9]*\.?[0-9]+(?:[eE][-+]?[0-9]+)?$|-+$)\s*[-+=@]|[\t\r]")
+"""The start of text that a spreadsheet would compute. A plain number is not."""
+
+
+def check_table_path(path: str | os.PathLike[str]) -> None:
+    """Refuse a path of unknown format, without its writer, or that cannot be written."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in _WRITERS:
+        raise InputError(
+            f"Cannot tell the format of {quoted(os.fspath(path))}. "
+            f"End its name in {', '.join(_WRITERS)}."
+        )
+    if writer := _WRITERS[suffix]:
+        optional_module(*writer, f"Writing {suffix}")
+    check_writable(path)
+
+
+def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write a table as CSV, TSV, Parquet or xlsx, whole or not at all. A named index is kept."""
+    check_table_path(path)
+    suffix = Path(path).suffix.lower()
+    with atomic_write(path) as draft:
+        if suffix == ".parquet":
+            _flat(frame).to_parquet(draft, index=False)
+        elif suffix == ".xlsx":
+            _write_workbook(_flat(frame), draft)
+        else:
+            _to_csv(frame, draft, "\t" if suffix == ".tsv" else ",")
+
+
+def csv_text(frame: pd.DataFrame) -> str:
+    """The table as CSV, for standard output."""
+    return _to_csv(frame, None, ",")
+
+
+def _to_csv(frame: pd.DataFrame, path: Path | None, separator: str) -> Any:
+    frame = _flat(frame)
+    end = "\r\n" if _has_return(frame) else "\n"
+    return _defused(frame).to_csv(path, index=False, sep=separator, lineterminator=end)
+
+
+def _flat(frame: pd.DataFrame) -> pd.DataFrame:
+    named = any(name is not None for name in frame.index.names)
+    return (frame.reset_index(allow_duplicates=True) if named else frame).rename(columns=str)
+
+
+def _has_return(frame: pd.DataFrame) -> bool:
+    """Whether a label holds a carriage return, which is quoted only if lines end in one too."""
+    texts = (column for _, column in frame.items() if column.dtype.kind == "O")
+    return any(
+        "\r" in cell for column in texts for cell in column.unique() if isinstance(cell, str)
+    )
+
+
+def _defused(frame: pd.DataFrame) -> pd.DataFrame:
+    """Put an apostrophe, the spreadsheets' mark of text, before text that looks like a formula."""
+
+    def defuse(cell: object) -> object:
+        return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+    frame = frame.rename(columns=defuse)
+    for at, (_, column) in enumerate(frame.items()):
+        if column.dtype.kind == "O" and any(defuse(cell) is not cell for cell in column.unique()):
+            frame.isetitem(at, column.astype(object).map(defuse))
+    return frame
+
+
+def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
+    if len(frame) > _SHEET_ROWS or frame.shape[1] > _SHEET_COLUMNS:
+        raise InputError(
+            f"The table has {len(frame):,} rows and {frame.shape[1]:,} columns, and a sheet holds "
+            f"{_SHEET_ROWS:,} and {_SHEET_COLUMNS:,}. Write it as .csv or .parquet."
+        )
+    for at, (_, column) in enumerate(frame.items()):
+        if isinstance(column.dtype, pd.DatetimeTZDtype):
+            frame.isetitem(at, column.dt.tz_localize(None))
+        elif isinstance(column.dtype, pd.PeriodDtype) or (
+            column.dtype.kind in "iu" and column.abs().max() >= 10**15
+        ):
+            frame.isetitem(at, column.astype("str"))  # A sheet keeps only 15 digits of a number.
+    with pd.ExcelWriter(path, engine="xlsxwriter") as writer:
+        sheet = writer.book.add_worksheet("Sheet1")
+        # Left to itself the writer takes =..., {=...} and addresses for formulas and links.
+        sheet.add_write_handler(
+            str,
+            lambda sheet, row, at, text, *style: (
+                sheet.write_string(row, at, text, *style) if text else None
+            ),
+        )
+        frame.to_excel(writer, sheet_name="Sheet1", index=False)

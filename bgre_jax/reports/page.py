@@ -1,0 +1,117 @@
+"""From tables and figures to one HTML file that needs no network."""
+
+import base64
+import functools
+import importlib.metadata
+import numbers
+import os
+import platform
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import jinja2
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+from bgre_jax import __version__
+from bgre_jax._support.files import atomic_write, check_writable
+from bgre_jax.errors import InputError
+from bgre_jax.panel.messages import printable
+from bgre_jax.reports.canvas import png
+
+Path = str | os.PathLike[str]
+
+_DPI = 160
+_LIBRARIES = ("jax", "numpy", "pandas", "arviz", "matplotlib")
+
+
+class Table(NamedTuple):
+    """Cells as text. `flagged` holds the (row, column) of those that need attention."""
+
+    columns: list[str]
+    is_numeric: list[bool]
+    rows: list[tuple[str, ...]]
+    flagged: Collection[tuple[int, int]] = ()
+
+
+class Image(NamedTuple):
+    """A figure as a data address, with words for those who cannot see it."""
+
+    source: str
+    description: str
+
+
+def table(frame: pd.DataFrame, n_keys: int = 1, flagged: Collection[tuple[int, int]] = ()) -> Table:
+    """Format a table whose first `n_keys` columns name its rows, and are shown as they are."""
+    columns = [column for _, column in frame.items()]
+    is_numeric = [at >= n_keys and column.dtype.kind in "iuf" for at, column in enumerate(columns)]
+    cells = [
+        _numbers(column) if numeric else column.astype(str).fillna("")
+        for column, numeric in zip(columns, is_numeric, strict=True)
+    ]
+    return Table(list(map(str, frame)), is_numeric, list(zip(*cells, strict=True)), flagged)
+
+
+def _numbers(column: pd.Series) -> list[str]:
+    values = column.to_numpy(float, na_value=np.nan)
+    if str(column.name).startswith("ess_") or column.name == "n":
+        values = values.round()
+    whole = bool((values[~np.isnan(values)] % 1 == 0).all())
+    return [number(value, whole=whole) for value in values]
+
+
+def number(value: float, *, whole: bool = False) -> str:
+    """A number to four digits or to its units, whichever is finer. NaN is blank."""
+    if np.isnan(value):
+        return ""
+    if abs(value) < 1e15 and (whole or abs(value) >= 999.95):
+        return f"{value:,.0f}"
+    return f"{value:#.4g}"
+
+
+def image(figure: Figure, description: str) -> Image:
+    """Embed a figure."""
+    return Image(
+        f"data:image/png;base64,{base64.b64encode(png(figure, _DPI)).decode()}", description
+    )
+
+
+def versions() -> str:
+    """Of this package, of Python, and of the libraries that shape the results."""
+    libraries = (f"{name} {importlib.metadata.version(name)}" for name in _LIBRARIES)
+    return ", ".join([f"bgre-jax {__version__}", f"Python {platform.python_version()}", *libraries])
+
+
+def check_path(path: Path) -> None:
+    """Refuse, before any work, a path that a report should not or cannot be written to."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must name a file, such as 'report.html', not {path!r}.")
+    if not os.fspath(path).lower().endswith((".html", ".htm")):
+        raise InputError(
+            f"A report is a web page, so it cannot be {os.fspath(path)!r}. "
+            "Choose a name that ends in .html."
+        )
+    check_writable(path)
+
+
+def write_page(path: Path, template: str, **content: Any) -> None:
+    """Fill a template and write it whole."""
+    text = _environment().get_template(template).render(versions=versions(), **content)
+    with atomic_write(path) as draft:
+        draft.write_text(text, encoding="utf-8")
+
+
+@functools.cache
+def _environment() -> jinja2.Environment:
+    return jinja2.Environment(
+        loader=jinja2.PackageLoader("bgre_jax.reports"),
+        autoescape=True,
+        finalize=lambda value: (
+            value if isinstance(value, Markup | numbers.Number) else printable(value)
+        ),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )

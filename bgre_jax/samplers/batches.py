@@ -1,0 +1,163 @@
+"""Running many chains side by side: in vmapped batches, on every core and device."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from operator import itemgetter
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from bgre_jax._compiled.cores import available_cores
+from bgre_jax._compiled.programs import precision
+from bgre_jax._support.memory import machine_bytes
+from bgre_jax.models.state import State, Target
+from bgre_jax.samplers.kernel import Stretch, advance
+from bgre_jax.samplers.states import grow
+from bgre_jax.samplers.sweep import Sweep
+
+_SMALL_PANEL, _LARGE_PANEL = 2_000, 30_000
+"""In rows of all units."""
+_RECORDED_VALUES = 2**21
+_LONGEST_STRETCH = 1000
+
+Store = Callable[[Stretch, range], Any]
+"""Takes one chain's stretch, as a batch of one, and the numbers of its records."""
+
+
+class Chain(NamedTuple):
+    """A chain's posterior, and the two words of its key."""
+
+    target: Target
+    key: np.ndarray
+
+
+def values_per_record(target: Target) -> int:
+    """Roughly how many numbers a state holds that grow with the panel."""
+    n_rows, n_units = target.data.outcome.shape
+    return n_units * (1 + len(target.data.unit)) + 32 * n_rows * (target.structure.path is not None)
+
+
+def sweep_seconds(target: Target, capacity: int) -> float:
+    """A sweep's rough cost on one core. It comes from shapes, so that plans are reproducible."""
+    data = target.data
+    width = len(data.common) + len(data.grouped) + len(data.unit) + 1
+    per_row = capacity * (1 + 3 * len(data.unit) ** 2) / 2 + 4 * width + width**2 / 8
+    per_row += 150 * (target.structure.errors != "normal")
+    parts = target.structure.errors != "normal", target.structure.shocks, len(data.volatility) > 0
+    fixed = 3e-5 + 1e-4 * sum(parts)
+    return fixed + 1e-9 * data.outcome.shape[1] * (4 * capacity + len(data.outcome) * per_row)
+
+
+class Runner:
+    """Advances a fixed list of chains, whose targets have one shape. A context manager."""
+
+    def __init__(self, chains: Sequence[Chain], sweep: Sweep | None) -> None:
+        target, devices = chains[0].target, jax.local_devices()
+        workers, width = len(devices), -(-len(chains) // len(devices))
+        if devices[0].platform == "cpu":
+            # A vmapped batch keeps to about one core, so a thread for each core runs its own.
+            workers = max(workers, available_cores())
+            width = _cpu_width(target.data.outcome.size, len(chains) / workers)
+        self._length = int(
+            np.clip(_RECORDED_VALUES // values_per_record(target), 1, _LONGEST_STRETCH)
+        )
+        self._is_long = target.data.outcome.size > _LARGE_PANEL
+        self._sweep, self._n_chains = sweep, len(chains)
+        self._most_slots = machine_bytes() // (32 * workers * width * _values_per_slot(target))
+        self._members = [
+            np.minimum(np.arange(start, start + width), len(chains) - 1)
+            for start in range(0, len(chains), width)
+        ]
+        self._devices = [devices[batch % len(devices)] for batch in range(len(self._members))]
+        placed: dict[Any, Target] = {}
+        self._targets = []
+        for members, device in zip(self._members, self._devices, strict=True):
+            identity = device, *(id(chains[member].target) for member in members)
+            if identity not in placed:
+                placed[identity] = _place(_stack([chains[at].target for at in members]), device)
+            self._targets.append(placed[identity])
+        self._keys = [np.stack([chains[member].key for member in batch]) for batch in self._members]
+        self._pool = ThreadPoolExecutor(workers)
+        self.turns = -(-len(self._members) // workers) * width
+        """How many chains' sweeps a worker makes in turn."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+    def advance(
+        self, states: Sequence[State], n_records: int, thin: int, store: Store | None = None
+    ) -> list[tuple[State, list[Any]]]:
+        """Advance every chain. Give its new state, and what `store` made of each stretch.
+
+        A thread makes all its stretches, and stores them, without waiting for the others.
+        """
+
+        def run(batch: int) -> list[tuple[State, list[Any]]]:
+            own = [states[member] for member in self._members[batch]]
+            stored: list[list[Any]] = [[] for _ in own]
+            for start in range(0, n_records, self._length):
+                count = min(self._length, n_records - start)
+                stretch = self._advance_batch(batch, own, count, thin)
+                own = [jax.tree.map(itemgetter(at), stretch.state) for at in range(len(own))]
+                if store is not None:
+                    for at, parts in enumerate(stored):
+                        one = jax.tree.map(itemgetter(slice(at, at + 1)), stretch)
+                        parts.append(store(one, range(start, start + count)))
+            return [*zip(own, stored, strict=True)]
+
+        batches = self._pool.map(run, range(len(self._members)))
+        return [result for batch in batches for result in batch][: self._n_chains]
+
+    def _advance_batch(self, batch: int, states: list[State], n_records: int, thin: int) -> Stretch:
+        """Advance a batch. If its slots ran out, replay it from the same states with more.
+
+        Keeping the sweep that overflowed, or retrying with fresh keys, would favour few groups.
+        """
+        capacity = max(len(state.sizes) for state in states)
+        while True:
+            with jax.default_device(self._devices[batch]):
+                stretch = advance(
+                    self._targets[batch],
+                    _stack([grow(state, capacity) for state in states]),
+                    self._keys[batch],
+                    np.int32(n_records),
+                    np.int32(thin),
+                    sweep=self._sweep,
+                    length=self._length,
+                    is_long=self._is_long,
+                )
+            stretch = jax.tree.map(np.asarray, stretch)
+            is_sound = np.isfinite(stretch.state.variance).all(1)
+            if not (stretch.overflow & is_sound).any() or 2 * capacity > self._most_slots:
+                return stretch
+            capacity *= 2
+
+
+def _cpu_width(n_cells: int, chains_per_core: float) -> int:
+    """The chains in a batch. They share the fixed cost of each operation, but also the cache."""
+    if n_cells > _LARGE_PANEL or chains_per_core <= 1:
+        return 1
+    return 4 if n_cells < _SMALL_PANEL and chains_per_core >= 8 else 2
+
+
+def _place(targets: Target, device: Any) -> Target:
+    """Copy a batch to its device, unless handing it to each call is cheaper."""
+    if device.platform == "cpu" and targets.data.outcome[0].size < _SMALL_PANEL:
+        return targets
+    with precision():
+        return jax.device_put(targets, device)
+
+
+def _values_per_slot(target: Target) -> int:
+    n_rows, n_units = target.data.outcome.shape
+    return max(n_units * (1 + n_rows * len(target.data.unit)), 2**16)
+
+
+def _stack(trees: list[Any]) -> Any:
+    return jax.tree.map(
+        lambda *xs: np.stack(xs) if len(xs) > 1 else np.asarray(xs[0])[None], *trees
+    )

@@ -1,0 +1,129 @@
+"""The compiled program that advances a batch of chains and records their states."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bgre_jax._compiled.programs import QUICK_COMPILATION, program
+from bgre_jax._compiled.random import fold_in
+from bgre_jax.models.state import ROW_FIELDS, State, Target, Values
+from bgre_jax.samplers.sweep import Sweep, SweepInfo, gibbs
+
+CPU_OPTIONS = {
+    # A sweep is many small loops, and every core has chains of its own: handing loops to a
+    # library or to other threads, or cutting sums into trees, costs more than it saves.
+    # JAX 0.10 would also drop the barriers of `materialize` before it fuses.
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": (
+        "cse_barrier_expander,tree_reduction_rewriter,cpu-parallel-task-assigner"
+    ),
+    "xla_cpu_prefer_vector_width": 512,
+}
+
+
+def _cpu_options(*, is_long: bool, **_: Any) -> dict[str, Any]:
+    return CPU_OPTIONS if is_long else CPU_OPTIONS | QUICK_COMPILATION
+
+
+class Stretch(NamedTuple):
+    """What `advance` gives. Every array's first axis is the chain.
+
+    Attributes
+    ----------
+    state
+        Where the chains are now.
+    records : (chain, length, values)
+        The recorded states, each packed into one row, which is one write. See `states`.
+    stats : of (chain, length)
+        Each diagnostic's mean over the sweeps since the record before.
+    overflow : (chain,)
+        Whether any sweep ran out of slots.
+    """
+
+    state: State
+    records: Any
+    stats: dict[str, Any]
+    overflow: Any
+
+    def states(self, count: int) -> State:
+        """The first `count` records as NumPy arrays by (chain, record)."""
+        leaves, tree = jax.tree.flatten(_recorded(self.state))
+        edges = np.cumsum([math.prod(leaf.shape[1:]) for leaf in leaves])
+        parts = np.split(np.asarray(self.records)[:, :count], edges[:-1], axis=2)
+        fields = [
+            part.astype(leaf.dtype, copy=False).reshape(*part.shape[:2], *leaf.shape[1:])
+            for part, leaf in zip(parts, leaves, strict=True)
+        ]
+        return jax.tree.unflatten(tree, fields)
+
+
+@program(static=["sweep", "length", "is_long"], cpu_options=_cpu_options)
+def advance(
+    targets: Target,
+    states: State,
+    keys: Values,
+    n_records: Values,
+    thin: Values,
+    *,
+    sweep: Sweep | None,
+    length: int,
+    is_long: bool = False,
+) -> Stretch:
+    """Make `n_records` of at most `length` records, `thin` sweeps apart, in each chain.
+
+    A sweep's key depends only on its chain's key and clock, so draws do not depend on how a run
+    is cut into stretches or batches. Neither count is part of the program's identity. For a run
+    that `is_long`, compiling takes more time and sweeps take less.
+    """
+
+    @jax.jit
+    @jax.vmap
+    def step(target: Target, state: State, key: Array) -> tuple[State, Array, dict, Array]:
+        algorithm: Any = gibbs(target, sweep)
+        state, info = algorithm.step(fold_in(key, state.clock), state)
+        parts = [leaf.ravel() for leaf in jax.tree.leaves(_recorded(state))]
+        return state, jnp.concatenate(parts), _scalars(info), info.overflow
+
+    def visit(count: Array, stretch: Stretch) -> Stretch:
+        state, record, stats, overflow = step(targets, stretch.state, keys)
+        index = jax.lax.div(count, thin)
+
+        def put(records: Array, value: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(records, value, index, axis=1)
+
+        return Stretch(
+            state,
+            put(stretch.records, record),
+            {
+                name: put(mean, mean[:, index] + stats[name] / thin)
+                for name, mean in stretch.stats.items()
+            },
+            stretch.overflow | overflow,
+        )
+
+    _, record, stats, overflow = jax.eval_shape(step, targets, states, keys)
+    start = Stretch(
+        states,
+        jnp.zeros((len(keys), length, record.shape[1])),
+        {name: jnp.zeros((len(keys), length)) for name in stats},
+        jnp.zeros_like(overflow),
+    )
+    return jax.lax.fori_loop(0, n_records * thin, visit, start)
+
+
+def _recorded(state: State) -> State:
+    return state._replace(**dict.fromkeys(ROW_FIELDS))
+
+
+def _scalars(info: SweepInfo) -> dict[str, Any]:
+    return {
+        f"{block}_{name}": value
+        for block, fields in info.blocks.items()
+        for name, value in getattr(fields, "_asdict", dict)().items()
+        if name != "overflow" and getattr(value, "shape", None) == ()
+    }

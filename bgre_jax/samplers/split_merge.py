@@ -1,0 +1,194 @@
+"""The move that splits one group in two, or merges two into one."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from bgre_jax._compiled.arrays import by_unit, combine
+from bgre_jax._compiled.random import Key, split, uniform
+from bgre_jax.models.state import State, Target
+from bgre_jax.samplers import allocation
+from bgre_jax.samplers.base_measure import log_variance_prior
+from bgre_jax.samplers.collapse import LEADING_COMMON, Rows, collapse, whitened_regression
+from bgre_jax.samplers.labels import with_labels
+from bgre_jax.samplers.metropolis import MoveInfo, accept
+from bgre_jax.samplers.weights import can_grow, is_free, is_named
+
+
+class _Plan(NamedTuple):
+    """Two partitions that differ by one split, of which one is the current one.
+
+    Attributes
+    ----------
+    is_split : ()
+        Whether the current partition is the merged one.
+    slots : (2,)
+        The slot of the merged group and of its first part, and the slot of its second part.
+    merged : (N,)
+        The labels of the merged partition.
+    members, second : (N,)
+        The units of the merged group, and those of its second part.
+    log_odds : ()
+        The log odds of the split over the merged partition: their prior, less the proposal's.
+    """
+
+    is_split: Array
+    slots: Array
+    merged: Array
+    members: Array
+    second: Array
+    log_odds: Array
+
+
+def split_or_merge(rng_key: Key, state: State, target: Target) -> tuple[State, MoveInfo]:
+    """Propose to split the group of two random units, or to merge their two groups.
+
+    One group with ``rho`` near 1 and several with a lower ``rho`` are separate modes, which moves
+    of single units do not cross. So the weights, the groups' coefficients *and* ``rho`` are
+    integrated out, with the paths, or else the units' coefficients: `draw_coefficients` must come
+    next. The variances of the groups involved are proposed from their approximate conditionals.
+    """
+    key_plan, key_variances, key_accept = split(rng_key, 3)
+    plan, overflow = _plan(key_plan, state, target)
+    labels = jnp.stack([plan.merged, jnp.where(plan.second, plan.slots[1], plan.merged)])
+
+    # For the merged and the split partition: the units whose variance is each of two values.
+    if target.structure.variance == "common":
+        nobody = jnp.zeros_like(plan.members)
+        parts = jnp.array([[target.data.active, nobody]] * 2)
+    else:
+        first = plan.members & ~plan.second
+        parts = jnp.array([[plan.members, plan.second & first], [first, plan.second]])
+    exists = parts.any(2)
+    is_current = jnp.stack([plan.is_split, ~plan.is_split])[:, None]
+    rough = allocation.within_variance(parts[0, 0], target)
+
+    def refit(step: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """First fit both partitions at a rough variance to aim the proposal, then in earnest."""
+        variances, log_proposal, _ = carry
+        log_evidence, squares = jax.vmap(_evidence, (0, 0, None, None, None))(
+            labels, variances, plan.slots, state, target
+        )
+        proposal = _variance_proposal(parts, squares * rough, state, target)
+        drawn = jnp.where(is_current, state.variance[plan.slots], proposal.draw(key_variances))
+        return (
+            jnp.where(step == 0, drawn, variances),
+            jnp.where(step == 0, proposal.log_density(drawn), log_proposal),
+            log_evidence,
+        )
+
+    start = jnp.full((2, 2), rough), jnp.zeros((2, 2)), jnp.zeros(2)
+    variances, log_proposal, log_evidence = jax.lax.fori_loop(0, 2, refit, start)
+    log_weight = log_variance_prior(variances, state, target.prior) - log_proposal
+    log_merged, log_split = log_evidence + jnp.where(exists, log_weight, 0.0).sum(1)
+    log_odds = log_split - log_merged + plan.log_odds
+
+    other = plan.is_split.astype(jnp.int32)
+    proposal = with_labels(state, labels[other], target)
+    proposal = _with_variances(proposal, variances[other], plan.slots, target)
+    log_ratio = jnp.where(plan.is_split, log_odds, -log_odds)
+    state, info = accept(key_accept, log_ratio, proposal, state)
+    return state, info._replace(overflow=overflow)
+
+
+def _plan(rng_key: Key, state: State, target: Target) -> tuple[_Plan, Array]:
+    """Pick two anchors and divide their units. Also say if a split found no free slot."""
+    key_anchors, key_sides = split(rng_key)
+    n_units = state.sizes.sum()
+    first, offset = (uniform(key_anchors, (2,)) * (n_units - jnp.arange(2))).astype(jnp.int32)
+    anchors = jnp.stack([first, (first + 1 + offset) % n_units])
+    own = state.labels[anchors]
+    is_split = own[0] == own[1]
+
+    named = is_named(state, target)
+    is_vacant = (state.sizes == 0) & (~named if can_grow(target) else named)
+    slots = jnp.stack([own[0], jnp.where(is_split, jnp.argmax(is_vacant), own[1])])
+    slots = slots.astype(jnp.int32)
+    members = target.data.active & ((state.labels == own[0]) | (state.labels == own[1]))
+    free, units = is_free(state, target), jnp.arange(len(members))
+    movable = members & free & (units != anchors[0]) & (units != anchors[1])
+
+    merged = jnp.where(members, own[0], state.labels)
+    log_odds = allocation.guided_log_odds(members, anchors, state._replace(labels=merged), target)
+    drawn = (movable & allocation.draw_sides(key_sides, log_odds)) | (units == anchors[1])
+    second = jnp.where(is_split, drawn, members & (state.labels == own[1]))
+
+    # Dirichlet counts of the two parts and of the whole. A named group starts with one.
+    counts = jnp.stack([(members & free & ~second).sum(), second.sum()]) + named[slots]
+    logs = gammaln(jnp.append(counts, (members & free).sum() + named[slots[0]]).astype(float))
+    ways = state.concentration if can_grow(target) else (is_vacant.sum() + ~is_split).astype(float)
+    log_prior = jnp.log(ways) + logs[0] + logs[1] - logs[2]
+
+    is_allowed = ~is_split | is_vacant.any()
+    overflow = ~is_allowed & can_grow(target)
+    if (strata := target.data.strata) is not None:
+        is_allowed &= strata[anchors[0]] == strata[anchors[1]]
+        log_prior -= jnp.log(strata.max() + 1.0)
+    if state.free is not None:
+        # Only free units can form a new group, and so only a new group can be merged away.
+        is_allowed &= free[anchors[1]] & ~named[slots[1]]
+    log_odds = log_prior - allocation.log_sides(second, movable, log_odds)
+    log_odds = jnp.where(is_allowed, log_odds, jnp.nan)
+    return _Plan(is_split, slots, merged, members, second, log_odds), overflow
+
+
+def _with_variances(state: State, variances: Array, slots: Array, target: Target) -> State:
+    if target.structure.variance == "common":
+        return state._replace(variance=jnp.full_like(state.variance, variances[0]))
+    index = jnp.arange(len(state.variance))
+    rest = jnp.where(index == slots[1], variances[1], state.variance)
+    return state._replace(variance=jnp.where(index == slots[0], variances[0], rest))
+
+
+def _evidence(
+    labels: Array, variances: Array, slots: Array, state: State, target: Target
+) -> tuple[Array, Array]:
+    """A partition's log evidence, and each unit's whitened squared residuals at its best fit."""
+    state = _with_variances(state._replace(labels=labels), variances, slots, target)
+    regression = whitened_regression(
+        state, target, n_common=min(len(state.common), LEADING_COMMON), free_path=True
+    )
+    posterior = collapse(regression)
+    log_scales = (target.data.n_rows * by_unit(jnp.log(state.variance), labels)).sum() / 2
+
+    def squares(rows: Rows) -> Array:
+        residuals = combine(rows.columns, jnp.append(-posterior.common_mean, 1.0))
+        return combine(residuals, residuals)
+
+    return posterior.log_evidence - log_scales, posterior.residuals.join(squares)
+
+
+class _VarianceProposal(NamedTuple):
+    """The log of a variance's excess over the floor is logistic, which has safely heavy tails."""
+
+    location: Array
+    scale: Array
+    floor: Array
+
+    def draw(self, rng_key: Key) -> Array:
+        chance = uniform(rng_key, self.location.shape)
+        return self.floor + jnp.exp(self.location + self.scale * jnp.log(chance / (1 - chance)))
+
+    def log_density(self, variance: Array) -> Array:
+        log_excess = jnp.log(variance - self.floor)
+        distance = jnp.abs(log_excess - self.location) / self.scale
+        return -distance - 2 * jnp.log1p(jnp.exp(-distance)) - jnp.log(self.scale) - log_excess
+
+
+def _variance_proposal(
+    parts: Array, squares: Array, state: State, target: Target
+) -> _VarianceProposal:
+    """Approximate the truncated inverse gamma of each of the (2, 2, N) parts."""
+    data, floor = target.data, target.prior.variance_floor
+    n_flat = jnp.isinf(state.unit_variance).sum()
+    n_rows = (parts * jnp.maximum(data.n_rows - n_flat, 0)).sum(2)
+    shape = target.prior.variance_shape + jnp.maximum(n_rows - len(data.guide.count), 1) / 2
+    estimate = (state.variance_scale + (parts * squares[:, None]).sum(2) / 2) / shape
+    sd = jnp.maximum(estimate, floor) * jax.lax.rsqrt(shape)
+    # Well above the floor this is the estimate's own excess; far below, the tail's mean excess.
+    gap = estimate - floor
+    excess = (gap + jnp.sqrt(gap**2 + 4 * floor**2 / shape)) / 2
+    return _VarianceProposal(jnp.log(excess), 0.62 * jnp.minimum(sd / excess, 1.2), floor)

@@ -1,0 +1,5 @@
+"""Simulation studies and backtests: many fits, run in batches and compared."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,130 @@
+"""The result of a backtest."""
+
+import html
+import os
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bgre_jax._support.checks import check_choice
+from bgre_jax.forecasting.scores import Evaluation, summarise
+from bgre_jax.panel.messages import count, printable
+from bgre_jax.studies.equal_accuracy import equal_accuracy
+from bgre_jax.studies.origins import ROW_COLUMNS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """Several models' forecasts of periods that they had not seen. Made by `backtest`.
+
+    Attributes
+    ----------
+    forecasts
+        A row for each model, origin, unit and period: ``model origin``, the unit and time columns,
+        and ``horizon observed mean lower upper logpdf crps pit``. Every model has the same rows.
+        ``pit`` is the forecast's distribution function at the outcome.
+    scores
+        A row for each ``model origin horizon``, with the columns of `Forecast.score`, the mean
+        number of groups ``avg_k``, and whether the fit ``converged``.
+    baseline
+        The label of the model that skill is measured against.
+    formula, level
+        The formula as it was given, and the probability of the intervals.
+    notes, warnings
+        What was assumed or left out, and what is wrong with each fit that did not converge.
+    """
+
+    forecasts: pd.DataFrame
+    scores: pd.DataFrame
+    baseline: str
+    formula: str
+    level: float
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    def summary(self, metric: str = "crps", by: str | None = None) -> pd.DataFrame:
+        """Rank the models by their skill against the baseline, the best first.
+
+        Parameters
+        ----------
+        metric
+            For ``"crps"`` and ``"rmsfe"``, skill is one less the ratio to the baseline's. For
+            ``"lps"`` it is the gain in mean log density.
+        by
+            ``"horizon"`` ranks each horizon apart.
+
+        Returns
+        -------
+        DataFrame
+            By model: ``skill``, the ``p_value`` of a test that it is zero, the scores over all
+            rows, ``avg_k``, and the share of fits that ``converged``.
+        """
+        check_choice("metric", metric, ("crps", "rmsfe", "lps"))
+        check_choice("by", by, (None, "horizon"))
+        if by is None:
+            return self._ranked(self.forecasts, metric)
+        parts = {step: self._ranked(rows, metric) for step, rows in self.forecasts.groupby(by)}
+        return pd.concat(parts, names=[by])
+
+    def plot(self, kind: str = "skill") -> "Figure":
+        """Draw the models' ``"skill"``, or the ``"calibration"`` of their forecasts."""
+        from bgre_jax.reports import plot_backtest
+
+        return plot_backtest(self, kind)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write the ranking and the plots as one self-contained HTML file."""
+        from bgre_jax.reports import write_backtest_report
+
+        write_backtest_report(self, path)
+
+    def _ranked(self, forecasts: pd.DataFrame, metric: str) -> pd.DataFrame:
+        by_model = dict(iter(forecasts.groupby("model", sort=False)))
+        table = pd.DataFrame({label: score_rows(rows) for label, rows in by_model.items()}).T
+        own, base = table[metric], table[metric][self.baseline]
+        losses = {label: _loss_by_origin(rows, metric) for label, rows in by_model.items()}
+        horizon = int(forecasts["horizon"].max())
+        p_values = [equal_accuracy(one - losses[self.baseline], horizon) for one in losses.values()]
+        table.insert(0, "skill", own - base if metric == "lps" else 1 - own / base)
+        table.insert(1, "p_value", p_values)
+        fits = self.scores.drop_duplicates(["model", "origin"]).groupby("model")
+        table = table.astype({"n": int}).join(fits[["avg_k", "converged"]].mean())
+        return table.rename_axis("model").sort_values("skill", ascending=False, kind="stable")
+
+    def _description(self) -> list[str]:
+        title = (
+            f"Backtest of {printable(self.formula)}: "
+            f"{count(self.scores['origin'].nunique(), 'origin')}, "
+            f"skill in CRPS against {printable(self.baseline)}"
+        )
+        notes = (f"Note: {printable(note)}" for note in self.notes)
+        return [title, *notes, *(f"Warning: {printable(text)}" for text in self.warnings)]
+
+    def __repr__(self) -> str:
+        title, *notes = self._description()
+        table = self.summary().rename(index=printable).to_string(float_format="{:.4g}".format)
+        return "\n".join([title, table, *notes])
+
+    def _repr_html_(self) -> str:
+        title, *notes = (f"<p>{html.escape(line)}</p>" for line in self._description())
+        table = self.summary().to_html(float_format="{:.4g}".format, border=0)
+        return f"<div class='tex2jax_ignore mathjax_ignore'>{title}{table}{''.join(notes)}</div>"
+
+
+def score_rows(rows: pd.DataFrame) -> dict[str, float]:
+    """The scores of some rows of `Backtest.forecasts`."""
+    return summarise(Evaluation(*(rows[name].to_numpy() for name in ROW_COLUMNS[:-1])))
+
+
+def _loss_by_origin(rows: pd.DataFrame, metric: str) -> np.ndarray:
+    losses = {
+        "crps": rows["crps"],
+        "rmsfe": (rows["mean"] - rows["observed"]) ** 2,
+        "lps": -rows["logpdf"],
+    }
+    return losses[metric].groupby(rows["origin"], sort=False).mean().to_numpy()

@@ -1,0 +1,180 @@
+"""The simulation designs of Zhang (2020), and the record of one simulated panel."""
+
+import dataclasses
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bgre_jax._support.checks import check_choice, check_whole
+from bgre_jax._support.memory import require_memory
+from bgre_jax.errors import InputError
+
+RHO = 0.7
+"""The autoregressive coefficient of every design."""
+
+_PATH_STARTS = np.array([5.25, 2.1, 12.25, -1.75, 0.0, 10.0, 13.5, 8.5])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Simulation:
+    """One simulated panel, with what is known of the truth behind it.
+
+    A study fits all periods but the last, and forecasts the last. Each truth that is given adds
+    the metrics that need it.
+
+    Attributes
+    ----------
+    y
+        Outcomes by unit and period, the initial lags included.
+    x
+        Regressors by unit and period, or by unit, period and regressor, dated like `y`.
+    groups
+        Each unit's true group, under any labels.
+    effects
+        True intercepts by unit, or by unit and period, dated like `y`.
+    rho
+        The true coefficient of the outcome's first lag.
+    """
+
+    y: ArrayLike
+    x: ArrayLike | None = None
+    groups: ArrayLike | None = None
+    effects: ArrayLike | None = None
+    rho: float | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """A recipe for panels ``y_it = alpha_it + 0.7 y_i,t-1 + sigma_i e_it``.
+
+    Attributes
+    ----------
+    effects
+        ``"levels"``: group k has the effect k. ``"paths"``: each group follows its own path.
+        ``"ungrouped"``: effects are centred on zero.
+    spread
+        The sd of the noise in the effects: drawn by group around levels, by unit and period
+        around paths, and by unit without groups.
+    sigma
+        The errors' sd.
+    heteroskedastic
+        Whether the errors' sd falls from `sigma` in the first group by ``sigma / K`` a group.
+    n_units, n_periods, n_groups
+        The panel has periods 0 to `n_periods`. Groups are equal blocks, with the rest in the last.
+    """
+
+    effects: Literal["levels", "paths", "ungrouped"]
+    spread: float
+    sigma: float
+    heteroskedastic: bool = False
+    n_units: int = 100
+    n_periods: int = 11
+    n_groups: int = 4
+
+    def draw(self, rng: np.random.Generator) -> Simulation:
+        """Draw a panel. Groups are numbered from 1."""
+        groups = equal_blocks(self.n_units, self.n_groups)
+        effects = self._effects(rng, groups)
+        sigma = self.sigma * (1 - self.heteroskedastic * groups / self.n_groups)
+        y = effects + sigma[:, None] * rng.standard_normal(effects.shape)
+        for period in range(self.n_periods):
+            y[:, period + 1] += RHO * y[:, period]
+        labels = np.ones_like(groups) if self.effects == "ungrouped" else groups + 1
+        return Simulation(y, groups=labels, effects=effects, rho=RHO)
+
+    def _effects(self, rng: np.random.Generator, groups: np.ndarray) -> np.ndarray:
+        shape = (self.n_units, self.n_periods + 1)
+
+        def noise(size: int | tuple[int, int]) -> np.ndarray:
+            return self.spread * rng.standard_normal(size) if self.spread else np.zeros(size)
+
+        if self.effects == "paths":
+            return _paths(self.n_periods)[groups] + noise(shape)
+        if self.effects == "levels":
+            levels = groups + 1 + noise(self.n_groups)[groups]
+        else:
+            levels = noise(self.n_units)
+        return np.broadcast_to(levels[:, None], shape)
+
+
+DESIGNS = {
+    "dgp1": Design("levels", spread=0.5, sigma=0.8),
+    "dgp2": Design("levels", spread=0.5, sigma=1.5, heteroskedastic=True),
+    "dgp3": Design("paths", spread=0.5, sigma=0.8),
+    "dgp4": Design("ungrouped", spread=0.5, sigma=0.8),
+    "dgp5": Design("levels", spread=0.0, sigma=0.8),
+    "dgp6": Design("levels", spread=0.0, sigma=1.5, heteroskedastic=True),
+    "dgp7": Design("paths", spread=0.0, sigma=1.0),
+}
+
+
+def equal_blocks(n_units: int, n_blocks: int) -> np.ndarray:
+    """Each unit's block, from 0. The last block takes the remainder."""
+    return np.minimum(np.arange(n_units) // (n_units // n_blocks), n_blocks - 1)
+
+
+def _paths(n_periods: int) -> np.ndarray:
+    """The eight groups' effects in periods 0 to `n_periods`."""
+    period = np.arange(1, n_periods + 1)
+    elapsed = (period - 1) / 9
+    shapes = [
+        np.full(n_periods, 0.5),
+        np.where(period < 5, 0.2, 0.8),
+        1 - elapsed,
+        elapsed,
+        elapsed**2,
+        1 - elapsed**2,
+        np.sqrt(elapsed),
+        (1 - elapsed) ** 2,
+    ]
+    return np.column_stack([_PATH_STARTS, 5 * np.array(shapes)])
+
+
+def simulate(
+    design: str, *, seed: int, n_units: int = 100, n_periods: int = 11, n_groups: int = 4
+) -> pd.DataFrame:
+    """Draw a panel from one of the paper's designs, in all of which `rho` is 0.7.
+
+    Parameters
+    ----------
+    design
+        ``"dgp1"``: constant group effects. ``"dgp2"``: also group variances. ``"dgp3"``: group
+        paths. ``"dgp4"``: unit effects and no groups. ``"dgp5"`` to ``"dgp7"``: the first three
+        without noise in the effects.
+    seed
+        The same seed gives the same panel.
+    n_units, n_periods, n_groups
+        The size of the panel. Designs 3 and 7 have at most 8 groups.
+
+    Returns
+    -------
+    DataFrame
+        Columns ``unit``, ``time`` (0 to `n_periods`), ``y`` and ``group``. Units and groups are
+        numbered from 1; in design 4 all units are in group 1.
+    """
+    check_choice("design", design, DESIGNS)
+    recipe = dataclasses.replace(
+        DESIGNS[design],
+        n_units=check_whole("n_units", n_units, 1),
+        n_periods=check_whole("n_periods", n_periods, 1),
+        n_groups=check_whole("n_groups", n_groups, 1),
+    )
+    most = min(n_units, len(_PATH_STARTS)) if recipe.effects == "paths" else n_units
+    if n_groups > most:
+        raise InputError(
+            f"{design} with {n_units} units has at most {most} groups. Lower n_groups."
+        )
+    require_memory(
+        64.0 * n_units * (n_periods + 1), "The simulated panel", "Lower n_units or n_periods."
+    )
+    panel = recipe.draw(np.random.default_rng(check_whole("seed", seed, 0)))
+    return pd.DataFrame(
+        {
+            "unit": np.repeat(np.arange(1, n_units + 1), n_periods + 1),
+            "time": np.tile(np.arange(n_periods + 1), n_units),
+            "y": np.ravel(panel.y),
+            "group": np.repeat(np.asarray(panel.groups), n_periods + 1),
+        }
+    )

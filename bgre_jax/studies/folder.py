@@ -1,0 +1,103 @@
+"""The folder in which a study keeps its finished batches, and from which it resumes."""
+
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bgre_jax import __version__
+from bgre_jax._support.files import atomic_write, check_writable
+from bgre_jax.errors import InputError
+from bgre_jax.panel import write_table
+from bgre_jax.panel.messages import listing
+from bgre_jax.studies.tables import to_latex, to_markdown
+
+_RESULTS = ("batches", "table.csv", "table.md", "table.tex", "replications.csv")
+
+
+class Folder:
+    """A study's folder. Without a path, nothing is kept.
+
+    Parameters
+    ----------
+    path
+    settings
+        All that determines the results, in types that JSON holds.
+    """
+
+    def __init__(self, path: str | os.PathLike[str] | None, settings: dict[str, Any]) -> None:
+        if not isinstance(path, str | os.PathLike | None):
+            raise InputError(f"out must be the path of a folder, not a {type(path).__name__}.")
+        self._path = None if path is None else Path(path).expanduser()
+        if self._path is not None:
+            _claim(self._path, json.loads(json.dumps({"version": __version__, **settings})))
+
+    def batches(self, prefix: str) -> Iterator[Any]:
+        """The batches whose names start so. One that is damaged is left out, to be made again."""
+        for file in sorted(self._path.glob(f"batches/{prefix}*.json")) if self._path else ():
+            if (content := _read(file)) is not None:
+                yield content
+
+    def keep(self, name: str, batch: Any) -> None:
+        """Write a finished batch, whole or not at all."""
+        if self._path is not None:
+            _write(self._path / "batches" / f"{name}.json", json.dumps(batch))
+
+
+def write_results(
+    path: str | os.PathLike[str] | None,
+    table: pd.DataFrame,
+    replications: pd.DataFrame | None = None,
+) -> None:
+    """Write a finished study's tables into its folder, if it has one."""
+    if path is not None:
+        folder = Path(path).expanduser()
+        write_table(table, folder / "table.csv")
+        _write(folder / "table.md", to_markdown(table))
+        _write(folder / "table.tex", to_latex(table))
+        if replications is not None:
+            write_table(replications, folder / "replications.csv")
+
+
+def _claim(path: Path, settings: dict[str, Any]) -> None:
+    """Make the folder this study's, or check that it is."""
+    name, file = repr(str(path)), path / "settings.json"
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        check_writable(file)
+        if not file.exists():
+            if taken := [result for result in _RESULTS if (path / result).exists()]:
+                raise InputError(
+                    f"{name} holds {listing(taken)}, but no record of a study's settings. "
+                    "Choose another folder."
+                )
+            _write(file, json.dumps(settings, indent=1))
+        earlier = _read(file)
+        if earlier != settings:
+            known = earlier if isinstance(earlier, dict) else {}
+            changed = [key for key in settings if known.get(key) != settings[key]]
+            raise InputError(
+                f"{name} holds a study with other settings (it differs in {listing(changed)}). "
+                "Choose another folder, or repeat that study's settings to resume it."
+            )
+        (path / "batches").mkdir(exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Cannot use {name} as a folder: {error.strerror or error}. "
+            "Choose a folder that you may write to."
+        ) from error
+
+
+def _read(file: Path) -> Any:
+    try:
+        return json.loads(file.read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return None
+
+
+def _write(file: Path, text: str) -> None:
+    with atomic_write(file) as draft:
+        draft.write_text(text, encoding="utf-8")

@@ -1,0 +1,93 @@
+"""The ``models`` argument of studies and backtests: labelled models, each with its prior."""
+
+import hashlib
+import os
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from bgre_jax._support.checks import check_choice
+from bgre_jax.errors import InputError
+from bgre_jax.estimation.fitting import members_of
+from bgre_jax.models.catalogue import CATALOGUE, as_model, model_name
+from bgre_jax.models.options import Model, Pool
+from bgre_jax.models.prior import Prior, as_prior, refuse_unused
+from bgre_jax.panel.messages import quoted
+
+
+class Entry(NamedTuple):
+    """A model, or the name of one of the caller's own estimators, with its prior."""
+
+    model: Model | Pool | str
+    prior: Prior
+
+
+def read_models(models: Any, prior: Prior, own: Collection[str]) -> dict[str, Entry]:
+    """The entries by label. Names in `own` come before the catalogue's, and stay names."""
+    return {label: _entry(value, prior, own) for label, value in labelled(models, "models").items()}
+
+
+def refuse_unused_priors(entries: Collection[Entry], *, has_regressors: bool) -> None:
+    """Refuse a prior with a field that none of the models which share it can honour."""
+    sharing: dict[Prior, list[Model]] = {}
+    for model, prior in entries:
+        if not isinstance(model, str):
+            sharing.setdefault(prior, []).extend(members_of(model).values())
+    for prior, models in sharing.items():
+        refuse_unused(prior, models, has_regressors=has_regressors)
+
+
+def labelled(values: Any, argument: str) -> dict[str, Any]:
+    """A mapping, a list or a single value as a mapping. Names and models label themselves."""
+    if isinstance(values, Mapping):
+        pairs = list(values.items())
+    else:
+        is_list = isinstance(values, Collection) and not isinstance(values, str)
+        pairs = [(_label(value), value) for value in (values if is_list else [values])]
+    if not pairs:
+        raise InputError(f"{argument} is empty. Give at least one.")
+    result: dict[str, Any] = {}
+    for label, value in pairs:
+        if not isinstance(label, str) or not label:
+            raise InputError(
+                f"{argument} must be a list of names, or a dict whose keys are text labels. "
+                f"Give {quoted(value)} such a label."
+            )
+        if label in result:
+            raise InputError(f"{argument} has {quoted(label)} twice. Give each once.")
+        result[label] = value
+    return result
+
+
+def describe(model: Model | Pool, prior: Prior) -> str:
+    """Text that determines a model and its prior, with any table reduced to a digest."""
+
+    def text(value: Any) -> str:
+        if hasattr(value, "to_csv"):
+            return digest(value.to_csv().encode())
+        if isinstance(value, os.PathLike | str) and Path(value).suffix and Path(value).is_file():
+            return digest(Path(value).read_bytes())
+        return repr(value)
+
+    members = members_of(model).values()
+    sources = [(member, text(member.groups), text(member.membership)) for member in members]
+    return repr([sources, prior, *getattr(model, "weights", ())])
+
+
+def digest(content: bytes) -> str:
+    """A short hash that is the same in every process."""
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+def _label(value: Any) -> Any:
+    return model_name(value) if isinstance(value, Model | Pool) else value
+
+
+def _entry(value: Any, prior: Prior, own: Collection[str]) -> Entry:
+    if isinstance(value, tuple | list) and len(value) == 2:
+        value, prior = value[0], as_prior(value[1])
+    if isinstance(value, str):
+        check_choice("A model, if not a bg.Model,", value, dict.fromkeys([*own, *CATALOGUE]))
+        if value in own:
+            return Entry(value, prior)
+    return Entry(as_model(value), prior)

@@ -1,0 +1,162 @@
+"""What was known at one origin of a backtest, and one model's forecasts from it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bgre_jax._support.checks import check_whole, is_whole
+from bgre_jax.errors import InputError
+from bgre_jax.estimation.fitting import Plan, fit_panel, members_of
+from bgre_jax.forecasting.forecast import Forecast
+from bgre_jax.models.setup import select
+from bgre_jax.panel import Panel, future_frame
+from bgre_jax.panel.messages import count, listing, printable, quoted
+from bgre_jax.studies.baselines import BASELINES
+from bgre_jax.studies.lineup import Entry
+
+ROW_COLUMNS = ("observed", "mean", "lower", "upper", "logpdf", "crps", "pit")
+
+
+class Origin(NamedTuple):
+    """One forecasting task.
+
+    Attributes
+    ----------
+    panel
+        The N units' rows up to the origin, which is its last step.
+    future
+        Later values of the columns that are known ahead, or None.
+    outcomes : (N, H)
+        What happened. No model sees it.
+    actual
+        The same, as rows of the data.
+    """
+
+    panel: Panel
+    future: pd.DataFrame | None
+    outcomes: np.ndarray
+    actual: pd.DataFrame
+
+    @property
+    def label(self) -> Any:
+        """The last fitted period."""
+        return self.panel.periods(self.panel.steps[-1:])[0]
+
+
+class Attempt(NamedTuple):
+    """A model's forecasts from an origin.
+
+    Attributes
+    ----------
+    rows : (N, H, 7)
+        The `ROW_COLUMNS`. They are NaN where there is no forecast or no outcome.
+    n_groups
+        The posterior mean number of groups, or NaN for a baseline.
+    warnings, notes
+    """
+
+    rows: np.ndarray
+    n_groups: float
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+def origin_steps(panel: Panel, origins: Any, horizon: int) -> list[int]:
+    """The steps of the listed origins, or of the last few from which every horizon is observed."""
+    observed = panel.steps[~np.isnan(panel.y).all(0)]
+    if is_whole(origins):
+        usable = observed[1:][observed[1:] + horizon <= observed[-1]]
+        if check_whole("origins", origins, 1) > len(usable):
+            raise InputError(
+                f"With {count(len(observed), 'period')} and a horizon of {horizon}, the data have "
+                f"room for {count(len(usable), 'origin')}, not {origins}. Lower origins or horizon."
+            )
+        return usable[-origins:].tolist()
+    if not pd.api.types.is_list_like(origins) or not (periods := list(origins)):
+        raise InputError(
+            f"origins must be a count, or a list of last fitted periods, not {quoted(origins)}."
+        )
+    steps = [panel.step_of(period) for period in periods]
+    for period, step in zip(periods, steps, strict=True):
+        if step not in observed[:-1]:
+            raise InputError(
+                f"{quoted(period)} cannot be an origin, which needs outcomes of its own and later "
+                f"ones to score. Choose periods such as {listing(panel.periods(observed[-4:-1]))}."
+            )
+    return sorted(set(steps))
+
+
+def origin_at(
+    panel: Panel, step: int, window: int | None, horizon: int, known_ahead: Sequence[str]
+) -> Origin:
+    """Cut the panel at a step. Only the columns `known_ahead` are read past it for a forecast."""
+    first = panel.records.step.min() if window is None else step - window + 1
+    if first < panel.records.step.min():
+        raise InputError(
+            f"A window of {window} periods that ends in {quoted(panel.periods([step])[0])} starts "
+            "before the data. Use a shorter window, or fewer or later origins."
+        )
+    past = _relabelled(panel.window(int(first), step))
+    keys = [*panel.unit_names, *panel.time_names]
+    needed = [name for name in future_frame(past, horizon) if name not in keys]
+    if unknown := [name for name in needed if name not in known_ahead]:
+        raise InputError(
+            f"A forecast {count(horizon, 'step')} ahead needs values of {listing(unknown)} from "
+            f"after its origin. Use lag({printable(unknown[0])}, {horizon}) in the formula, or "
+            "name in known_ahead the columns whose later values may be taken as known."
+        )
+    later = panel.raw_rows(step + 1, step + horizon)
+    steps = step + np.arange(1, horizon + 1)
+    if later.empty:
+        return Origin(past, None, np.full((len(past.units), horizon), np.nan), later)
+    future = later[keys + needed] if needed else None
+    return Origin(past, future, past.outcomes(later, steps), later)
+
+
+def _relabelled(panel: Panel) -> Panel:
+    """The panel with the columns that are fixed within a unit judged from its own rows alone."""
+    records, fixed = panel.records, {}
+    for name in records.columns:
+        values, n_changed = records.last_values(name, np.ones(len(records.step), bool))
+        if not n_changed and name != panel.design.formula.columns[0]:
+            fixed[name] = values
+    return replace(panel, records=replace(records, labels=pd.DataFrame(fixed, records.units)))
+
+
+def check_entry(origin: Origin, entry: Entry) -> None:
+    """Refuse a model that cannot be fitted at an origin, without sampling."""
+    if isinstance(entry.model, str):
+        BASELINES[entry.model](origin.panel, origin.outcomes.shape[1], origin.future)
+    else:
+        for member in members_of(entry.model).values():
+            select(origin.panel, member)
+
+
+def attempt(origin: Origin, entry: Entry, plan: Plan, level: float) -> Attempt:
+    """Fit a model at an origin, and score each of its forecasts."""
+    horizon = origin.outcomes.shape[1]
+    if isinstance(entry.model, str):
+        forecast = BASELINES[entry.model](origin.panel, horizon, origin.future, level)
+        return Attempt(_rows(forecast, origin), np.nan, (), ())
+    fit = fit_panel(origin.panel, entry.model, entry.prior, plan)
+    forecast, n_groups = fit.forecast(horizon, origin.future, level), fit.n_groups()
+    mean = float(n_groups.index.to_numpy(float) @ n_groups.to_numpy())
+    return Attempt(_rows(forecast, origin), mean, fit.warnings, fit.notes)
+
+
+def _rows(forecast: Forecast, origin: Origin) -> np.ndarray:
+    names = list(forecast.unit_names)
+    ids = forecast.labels().set_index(names).index
+    units = origin.panel.locate_units(ids)
+    rows = np.full((*origin.outcomes.shape, len(ROW_COLUMNS)), np.nan)
+    if np.isnan(origin.outcomes[units[units >= 0]]).all():
+        return rows
+    table = forecast.evaluate(origin.actual)
+    unit = units[ids.get_indexer(table.set_index(names).index)]
+    values = table[["observed", "point", "lower", "upper", "logpdf", "crps", "cdf"]].to_numpy()
+    ahead, is_ours = table["horizon"].to_numpy() - 1, unit >= 0
+    rows[unit[is_ours], ahead[is_ours]] = values[is_ours]
+    return rows
