@@ -10,13 +10,13 @@ from bgre_jax import __version__
 from bgre_jax._support.checks import check_whole
 from bgre_jax._support.memory import require_memory
 from bgre_jax.errors import ConvergenceWarning, InputError
-from bgre_jax.estimation.checkpoint import Checkpoint
 from bgre_jax.estimation.convergence import further_thinning
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.estimation.kmeans import kmeans_groups
 from bgre_jax.estimation.parameters import named_draws
 from bgre_jax.estimation.progress import progress_bar
 from bgre_jax.estimation.result import Fit
+from bgre_jax.estimation.storage.checkpoint import Checkpoint
 from bgre_jax.forecasting.posterior import Posterior
 from bgre_jax.models.catalogue import as_model, model_name
 from bgre_jax.models.grouping import label_columns

@@ -149,7 +149,7 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with the data it used, as one netCDF file that `load` and ArviZ open."""
-        from bgre_jax.estimation.storage import save
+        from bgre_jax.estimation.storage.fits import save
 
         save(self._estimates, self._weights, path)
 

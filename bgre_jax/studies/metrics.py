@@ -10,11 +10,19 @@ from bgre_jax.forecasting.posterior import Posterior
 from bgre_jax.models.state import State
 from bgre_jax.studies.replicates import Replicate
 
-ESTIMATES = (
+ESTIMATES: tuple[str, ...] = (
     *("rho_rmse", "rho_bias", "rho_std", "rho_avg_length", "rho_coverage"),
     *("alpha_bias", "avg_k"),
 )
-FORECASTS = ("rmsfe", "error", "error_std", "avg_length", "coverage", "lps", "crps")
+FORECASTS: tuple[str, ...] = (
+    "rmsfe",
+    "error",
+    "error_std",
+    "avg_length",
+    "coverage",
+    "lps",
+    "crps",
+)
 DIAGNOSTICS = ("rho_ess", "rho_r_hat")
 
 Metrics = dict[str, float]

@@ -93,7 +93,7 @@ def test_ctrl_c_ends_whatever_is_going_on(tmp_path, work):
 
 @posix
 def test_ctrl_c_while_sampling_leaves_only_a_checkpoint(tmp_path, keys):
-    from bgre_jax.estimation.archive import read_archive
+    from bgre_jax.estimation.storage.archive import read_archive
 
     firms().to_csv(tmp_path / "firms.csv", index=False)
     script = (

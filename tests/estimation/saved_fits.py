@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 import bgre_jax as bg
-from bgre_jax.estimation.archive import FORMAT
+from bgre_jax.estimation.storage.archive import FORMAT
 from tests.estimation.small_fits import FORMULA, firms, quiet_fit
 
 FOLDER = Path(__file__).with_name("saved")

@@ -79,7 +79,7 @@ class Checkpoint:
     def _write(self) -> None:
         if self._path is None:
             return
-        from bgre_jax.estimation.archive import write_archive
+        from bgre_jax.estimation.storage.archive import write_archive
 
         if run := self._run:
             run = replace(run, records=[parts and [join(parts, axis=1)] for parts in run.records])
@@ -87,7 +87,7 @@ class Checkpoint:
         write_archive(self._path, "checkpoint", stored, compress=False)
 
     def _read(self, path: str | os.PathLike[str]) -> None:
-        from bgre_jax.estimation.archive import read_archive
+        from bgre_jax.estimation.storage.archive import read_archive
 
         stored = read_archive(path, "checkpoint")
         theirs = stored["identity"]

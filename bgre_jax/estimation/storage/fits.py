@@ -13,9 +13,9 @@ import numpy as np
 
 from bgre_jax._support.files import check_writable
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.archive import damaged, read_archive, write_archive
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.estimation.result import Fit
+from bgre_jax.estimation.storage.archive import damaged, read_archive, write_archive
 from bgre_jax.panel import Panel
 
 if TYPE_CHECKING:
