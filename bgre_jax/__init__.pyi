@@ -18,9 +18,9 @@ from .models import Column as Column
 from .models import Model as Model
 from .models import Prior as Prior
 from .panel import read_panel as read_panel
-from .studies.backtesting import backtest as backtest
-from .studies.designs import Simulation as Simulation
-from .studies.designs import simulate as simulate
+from .studies.backtests.contest import backtest as backtest
 from .studies.experiments import study as study
+from .studies.simulation.designs import Simulation as Simulation
+from .studies.simulation.designs import simulate as simulate
 
 __version__: str

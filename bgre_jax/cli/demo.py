@@ -21,7 +21,7 @@ def demo() -> None:
     from bgre_jax.cli.job import say_verdict
     from bgre_jax.estimation.fitting import Plan, fit_panel
     from bgre_jax.panel import build_panel
-    from bgre_jax.studies.baselines import naive
+    from bgre_jax.studies.backtests.baselines import naive
 
     data = bg.load_example("gapminder")
     last = data["year"].max()

@@ -14,7 +14,7 @@ from bgre_jax._compiled.programs import precision
 from bgre_jax._support.memory import require_memory
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.estimation.rows import Rows, fitted_rows
-from bgre_jax.forecasting import shapes
+from bgre_jax.forecasting.mixture import shapes
 from bgre_jax.panel import printable
 
 _DRAWS = ("chain", "draw")

@@ -9,8 +9,8 @@ import numpy as np
 
 from bgre_jax.forecasting import mixture as mx
 from bgre_jax.forecasting.base import Predictive, Selection, component_batches
-from bgre_jax.forecasting.lognormal import exponential_moments, has_heavy_tails
 from bgre_jax.forecasting.mixture import Mixture
+from bgre_jax.forecasting.mixture.lognormal import exponential_moments, has_heavy_tails
 from bgre_jax.forecasting.scores import Evaluation
 from bgre_jax.forecasting.totals import Totals
 

@@ -8,10 +8,9 @@ from bgre_jax._compiled.padding import power_of_two_below
 from bgre_jax._compiled.random import key_words
 from bgre_jax.errors import InputError
 from bgre_jax.forecasting import dynamics
-from bgre_jax.forecasting.mixture import Mixture
+from bgre_jax.forecasting.mixture import USUAL_COMPONENTS, Mixture
 from bgre_jax.forecasting.newcomers import place_newcomers
 from bgre_jax.forecasting.posterior import Posterior, UnitDraws, unit_draws
-from bgre_jax.forecasting.rows import USUAL_COMPONENTS
 from bgre_jax.models.series import Series, run_through
 from bgre_jax.models.state import State
 

@@ -12,7 +12,7 @@ from bgre_jax._support.checks import check_choice
 from bgre_jax.errors import InputError
 from bgre_jax.reports import canvas
 from bgre_jax.reports.canvas import BLUE, GREY, INK
-from bgre_jax.studies.backtest_result import Backtest
+from bgre_jax.studies.backtests.result import Backtest
 
 _N_BINS = 10
 

@@ -14,8 +14,7 @@ from scipy import special
 from bgre_jax._compiled.programs import precision
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.estimation.rows import fitted_rows
-from bgre_jax.forecasting import shapes
-from bgre_jax.forecasting.mixture import Mixture
+from bgre_jax.forecasting.mixture import Mixture, shapes
 from bgre_jax.reports import canvas
 from bgre_jax.reports.canvas import BLUE, INK
 

@@ -7,7 +7,7 @@ from bgre_jax.panel.messages import count
 from bgre_jax.reports import page
 from bgre_jax.reports.backtest_plots import check_backtest, plot_backtest
 from bgre_jax.reports.study_plots import by_estimator, cases_of, kinds_in, plot_study
-from bgre_jax.studies.backtest_result import Backtest
+from bgre_jax.studies.backtests.result import Backtest
 
 _CASES_IN_FIGURE, _METRICS_IN_TABLE = 6, 5
 

@@ -1,9 +1,9 @@
-from .backtest_result import Backtest as Backtest
+from .backtests.result import Backtest as Backtest
 from .compustat import compustat_panel as compustat_panel
 from .executors import cluster as cluster
 from .investment import twelve_models as twelve_models
-from .named import STUDIES as STUDIES
-from .named import paper_table as paper_table
+from .simulation.named import STUDIES as STUDIES
+from .simulation.named import paper_table as paper_table
 from .tables import plot as plot
 from .tables import report as report
 from .tables import to_latex as to_latex

@@ -14,16 +14,16 @@ from bgre_jax.errors import ConvergenceWarning, InputError
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.panel.messages import count, joined, printable, quoted
-from bgre_jax.studies.bayesian import Bayesian, Effort
-from bgre_jax.studies.cells import Cell, study_cells
-from bgre_jax.studies.designs import Design
 from bgre_jax.studies.executors import check_executor, fit_counter
 from bgre_jax.studies.folder import Folder, write_results
 from bgre_jax.studies.lineup import Entry, labelled, refuse_unused_priors
-from bgre_jax.studies.metrics import DIAGNOSTICS, ESTIMATES, FORECASTS
-from bgre_jax.studies.named import RECIPES, STUDIES, published
-from bgre_jax.studies.replicates import Replicate
-from bgre_jax.studies.runner import Outcome, Runner
+from bgre_jax.studies.simulation.bayesian import Bayesian, Effort
+from bgre_jax.studies.simulation.cells import Cell, study_cells
+from bgre_jax.studies.simulation.designs import Design
+from bgre_jax.studies.simulation.metrics import DIAGNOSTICS, ESTIMATES, FORECASTS
+from bgre_jax.studies.simulation.named import RECIPES, STUDIES, published
+from bgre_jax.studies.simulation.replicates import Replicate
+from bgre_jax.studies.simulation.runner import Outcome, Runner
 from bgre_jax.studies.tables import KEYS, tidy
 
 _MOST_REPS = 10**6

@@ -15,12 +15,12 @@ from bgre_jax.models.catalogue import CATALOGUE, as_model
 from bgre_jax.models.prior import Prior, as_prior
 from bgre_jax.panel import build_panel
 from bgre_jax.panel.messages import count, listing
-from bgre_jax.studies.backtesting import Contest, cut_origins
+from bgre_jax.studies.backtests.contest import Contest, cut_origins
+from bgre_jax.studies.backtests.origins import Origin
 from bgre_jax.studies.compustat import FORMULA, compustat_panel
 from bgre_jax.studies.folder import Folder, write_results
 from bgre_jax.studies.lineup import Entry, describe, digest, read_models, refuse_unused_priors
-from bgre_jax.studies.named import GROUPED, SEVEN, published
-from bgre_jax.studies.origins import Origin
+from bgre_jax.studies.simulation.named import GROUPED, SEVEN, published
 from bgre_jax.studies.tables import tidy
 
 _METRICS = ("rmsfe", "avg_k", "coverage", "avg_length", "lps", "crps")

@@ -6,9 +6,8 @@ import pytest
 import scoringrules
 from scipy import integrate, optimize, stats
 
-from bgre_jax.forecasting import fourier
 from bgre_jax.forecasting import mixture as mx
-from bgre_jax.forecasting.mixture import Mixture
+from bgre_jax.forecasting.mixture import Mixture, fourier
 from bgre_jax.forecasting.scores import METRICS, metrics
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import bgre_jax as bg
-from bgre_jax.studies.designs import DESIGNS
+from bgre_jax.studies.simulation.designs import DESIGNS
 
 
 def wide(frame):

@@ -13,8 +13,8 @@ from bgre_jax import studies
 from bgre_jax.models.problem import build_problem
 from bgre_jax.samplers.kernel import advance
 from bgre_jax.samplers.states import starting_states
-from bgre_jax.studies.designs import DESIGNS
-from bgre_jax.studies.replicates import Source
+from bgre_jax.studies.simulation.designs import DESIGNS
+from bgre_jax.studies.simulation.replicates import Source
 
 pytestmark = pytest.mark.filterwarnings("ignore::bgre_jax.ConvergenceWarning")
 

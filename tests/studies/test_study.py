@@ -8,14 +8,14 @@ import pytest
 
 import bgre_jax as bg
 from bgre_jax import studies
-from bgre_jax.studies import held_out
-from bgre_jax.studies.bayesian import Bayesian, Effort
-from bgre_jax.studies.cells import study_cells
-from bgre_jax.studies.designs import DESIGNS
-from bgre_jax.studies.metrics import group_accuracy, rho_metrics
-from bgre_jax.studies.named import RECIPES
-from bgre_jax.studies.replicates import Source
-from bgre_jax.studies.runner import Runner
+from bgre_jax.studies.simulation import held_out
+from bgre_jax.studies.simulation.bayesian import Bayesian, Effort
+from bgre_jax.studies.simulation.cells import study_cells
+from bgre_jax.studies.simulation.designs import DESIGNS
+from bgre_jax.studies.simulation.metrics import group_accuracy, rho_metrics
+from bgre_jax.studies.simulation.named import RECIPES
+from bgre_jax.studies.simulation.replicates import Source
+from bgre_jax.studies.simulation.runner import Runner
 from bgre_jax.studies.tables import tidy
 
 pytestmark = pytest.mark.filterwarnings("ignore::bgre_jax.ConvergenceWarning")

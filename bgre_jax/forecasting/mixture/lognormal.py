@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bgre_jax.forecasting.mixture import Mixture
+from bgre_jax.forecasting.mixture.components import Mixture
 
 _MOST_ERROR = 0.25
 """A moment is withheld if its Monte Carlo error is more than this share of it."""

@@ -1,8 +1,4 @@
-"""Moments, densities, quantiles, intervals and the CRPS of predictive mixtures.
-
-Arguments broadcast against the leading axes of the mixture. The functions can be traced, in
-float64, by `jax.jit` and `jax.vmap`. Called directly they return NumPy arrays.
-"""
+"""The functions that the package offers."""
 
 from typing import Any
 
@@ -11,21 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax.forecasting import fourier, intervals, shapes
-from bgre_jax.forecasting.blocks import in_flat_blocks, is_traced, over_rows
-from bgre_jax.forecasting.rows import Mixture, Row
-from bgre_jax.forecasting.survey import survey
-
-__all__ = [
-    "Mixture",
-    "cdf",
-    "crps",
-    "interval",
-    "interval_and_crps",
-    "logpdf",
-    "moments",
-    "quantile",
-]
+from bgre_jax.forecasting.mixture import fourier, intervals, shapes
+from bgre_jax.forecasting.mixture.components import Mixture, Row
+from bgre_jax.forecasting.mixture.survey import survey
+from bgre_jax.forecasting.mixture.vectorising import in_flat_blocks, is_traced, over_rows
 
 _SERIES_SIZE = 2**21
 """Components, over all rows, that are sorted at a time by the terms that their series need."""

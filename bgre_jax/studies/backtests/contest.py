@@ -19,11 +19,8 @@ from bgre_jax.forecasting.checks import probability
 from bgre_jax.models.prior import Prior, as_prior
 from bgre_jax.panel import Panel, build_panel, limits
 from bgre_jax.panel.messages import absent_column, count, listing, quoted
-from bgre_jax.studies.backtest_result import Backtest, score_rows
-from bgre_jax.studies.baselines import BASELINES
-from bgre_jax.studies.executors import check_executor, fit_counter, run_jobs
-from bgre_jax.studies.lineup import Entry, read_models, refuse_unused_priors
-from bgre_jax.studies.origins import (
+from bgre_jax.studies.backtests.baselines import BASELINES
+from bgre_jax.studies.backtests.origins import (
     ROW_COLUMNS,
     Attempt,
     Origin,
@@ -32,6 +29,9 @@ from bgre_jax.studies.origins import (
     origin_at,
     origin_steps,
 )
+from bgre_jax.studies.backtests.result import Backtest, score_rows
+from bgre_jax.studies.executors import check_executor, fit_counter, run_jobs
+from bgre_jax.studies.lineup import Entry, read_models, refuse_unused_priors
 
 _JOBS_AHEAD = 256
 

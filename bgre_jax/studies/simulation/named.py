@@ -15,9 +15,9 @@ import pandas as pd
 
 from bgre_jax.models.catalogue import CATALOGUE
 from bgre_jax.models.options import Model, Pool
-from bgre_jax.studies.classical import Classical, FixedEffects, KMeans
-from bgre_jax.studies.designs import DESIGNS, Design, equal_blocks
-from bgre_jax.studies.metrics import ESTIMATES, FORECASTS
+from bgre_jax.studies.simulation.classical import Classical, FixedEffects, KMeans
+from bgre_jax.studies.simulation.designs import DESIGNS, Design, equal_blocks
+from bgre_jax.studies.simulation.metrics import ESTIMATES, FORECASTS
 
 STUDIES: Mapping[str, str] = MappingProxyType(
     {
@@ -138,7 +138,7 @@ CUSTOM = Recipe(_designs(*range(1, 8)), _models(*SEVEN), metrics=())
 
 def paper_table() -> pd.DataFrame:
     """The figures published by Zhang (2020): ``study design true_k estimator metric value``."""
-    with resources.files("bgre_jax.studies").joinpath("zhang_2020.csv").open() as file:
+    with resources.files(__package__).joinpath("zhang_2020.csv").open() as file:
         return pd.read_csv(file, dtype={"true_k": "Int64"})
 
 

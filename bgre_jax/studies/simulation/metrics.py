@@ -8,7 +8,7 @@ from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
 from bgre_jax.estimation.parameters import at_zero, effect_draws, named_draws
 from bgre_jax.forecasting.posterior import Posterior
 from bgre_jax.models.state import State
-from bgre_jax.studies.replicates import Replicate
+from bgre_jax.studies.simulation.replicates import Replicate
 
 ESTIMATES: tuple[str, ...] = (
     *("rho_rmse", "rho_bias", "rho_std", "rho_avg_length", "rho_coverage"),

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax.forecasting.rows import Row
+from bgre_jax.forecasting.mixture.components import Row
 
 _SHARES = np.clip((1 - np.cos(np.pi * np.arange(33) / 32)) / 2, 1e-3, 1 - 1e-3)
 """The grid: the share of the excluded mass that lies below the interval."""

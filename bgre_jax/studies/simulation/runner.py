@@ -13,12 +13,12 @@ from bgre_jax._compiled.cores import available_cores
 from bgre_jax._support.memory import machine_bytes, require_memory
 from bgre_jax.errors import InputError
 from bgre_jax.panel.messages import quoted
-from bgre_jax.studies.cells import Cell, Estimator
 from bgre_jax.studies.executors import run_jobs
 from bgre_jax.studies.folder import Folder
 from bgre_jax.studies.lineup import digest
-from bgre_jax.studies.metrics import DIAGNOSTICS, Metrics
-from bgre_jax.studies.replicates import Replicate, Source
+from bgre_jax.studies.simulation.cells import Cell, Estimator
+from bgre_jax.studies.simulation.metrics import DIAGNOSTICS, Metrics
+from bgre_jax.studies.simulation.replicates import Replicate, Source
 
 _CPU_BATCH, _ACCELERATOR_BATCH = 20, 500
 _MEMORY_SHARE = 1 / 16

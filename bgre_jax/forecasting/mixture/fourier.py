@@ -19,7 +19,7 @@ import numpy as np
 
 from bgre_jax._compiled.cores import on_cores
 from bgre_jax._compiled.padding import padded_size
-from bgre_jax.forecasting.rows import Mixture
+from bgre_jax.forecasting.mixture.components import Mixture
 
 _REACH = 6.5
 _MOST_TERMS = 256

@@ -11,8 +11,8 @@ import pandas as pd
 from bgre_jax._support.checks import check_choice
 from bgre_jax.forecasting.scores import Evaluation, summarise
 from bgre_jax.panel.messages import count, printable
-from bgre_jax.studies.equal_accuracy import equal_accuracy
-from bgre_jax.studies.origins import ROW_COLUMNS
+from bgre_jax.studies.backtests.equal_accuracy import equal_accuracy
+from bgre_jax.studies.backtests.origins import ROW_COLUMNS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -13,8 +13,8 @@ from jax import Array
 from bgre_jax._compiled.cores import on_cores
 from bgre_jax._compiled.padding import padded_size, power_of_two_below
 from bgre_jax._compiled.programs import QUICK_COMPILATION, program
-from bgre_jax.forecasting import shapes
-from bgre_jax.forecasting.rows import USUAL_COMPONENTS, Mixture, Row
+from bgre_jax.forecasting.mixture import shapes
+from bgre_jax.forecasting.mixture.components import USUAL_COMPONENTS, Mixture, Row
 
 _BLOCK_SIZE = 2**16
 """Components, over all rows, in one call of a compiled program."""

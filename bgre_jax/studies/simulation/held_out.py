@@ -12,8 +12,8 @@ from bgre_jax.forecasting.posterior import Posterior, unit_draws
 from bgre_jax.forecasting.predictive import ModelPredictive
 from bgre_jax.forecasting.scores import Evaluation, evaluate, summarise
 from bgre_jax.models.series import Series, run_through
-from bgre_jax.studies.metrics import FORECASTS, Metrics
-from bgre_jax.studies.replicates import Replicate
+from bgre_jax.studies.simulation.metrics import FORECASTS, Metrics
+from bgre_jax.studies.simulation.replicates import Replicate
 
 Weights = Sequence[float] | None
 

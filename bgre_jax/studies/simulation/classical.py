@@ -10,8 +10,8 @@ import numpy as np
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.gfe.estimates import criteria, estimate
 from bgre_jax.estimation.kmeans import kmeans_groups
-from bgre_jax.studies.metrics import Metrics, group_accuracy, point_metrics
-from bgre_jax.studies.replicates import Replicate
+from bgre_jax.studies.simulation.metrics import Metrics, group_accuracy, point_metrics
+from bgre_jax.studies.simulation.replicates import Replicate
 
 _MOST_GROUPS = 10
 

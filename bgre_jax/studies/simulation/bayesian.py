@@ -21,11 +21,11 @@ from bgre_jax.models.problem import Problem, build_problem
 from bgre_jax.panel import Panel, build_panel
 from bgre_jax.samplers.batches import values_per_record
 from bgre_jax.samplers.driver import Settings, sample
-from bgre_jax.studies import held_out
-from bgre_jax.studies.held_out import COMPONENTS
 from bgre_jax.studies.lineup import describe
-from bgre_jax.studies.metrics import Metrics, posterior_metrics
-from bgre_jax.studies.replicates import Replicate
+from bgre_jax.studies.simulation import held_out
+from bgre_jax.studies.simulation.held_out import COMPONENTS
+from bgre_jax.studies.simulation.metrics import Metrics, posterior_metrics
+from bgre_jax.studies.simulation.replicates import Replicate
 
 _GIVEN_GROUPS = {"chains": 2, "draws": 250, "warmup": 50}
 _LEARNED_GROUPS = {"chains": 2, "draws": 400, "warmup": 100}

@@ -14,7 +14,7 @@ from bgre_jax.forecasting.forecast import Forecast
 from bgre_jax.models.setup import select
 from bgre_jax.panel import Panel, future_frame
 from bgre_jax.panel.messages import count, listing, printable, quoted
-from bgre_jax.studies.baselines import BASELINES
+from bgre_jax.studies.backtests.baselines import BASELINES
 from bgre_jax.studies.lineup import Entry
 
 ROW_COLUMNS = ("observed", "mean", "lower", "upper", "logpdf", "crps", "pit")

@@ -8,12 +8,12 @@ from bgre_jax._support.checks import check_choice
 from bgre_jax.errors import InputError
 from bgre_jax.models.prior import Prior, as_prior
 from bgre_jax.panel.messages import quoted
-from bgre_jax.studies.bayesian import Bayesian, Effort
-from bgre_jax.studies.classical import Classical
-from bgre_jax.studies.designs import DESIGNS
 from bgre_jax.studies.lineup import Entry, labelled, read_models
-from bgre_jax.studies.named import CUSTOM, RECIPES, Recipe
-from bgre_jax.studies.replicates import Source
+from bgre_jax.studies.simulation.bayesian import Bayesian, Effort
+from bgre_jax.studies.simulation.classical import Classical
+from bgre_jax.studies.simulation.designs import DESIGNS
+from bgre_jax.studies.simulation.named import CUSTOM, RECIPES, Recipe
+from bgre_jax.studies.simulation.replicates import Source
 
 Estimator = Bayesian | Classical
 

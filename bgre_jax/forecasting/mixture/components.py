@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax.forecasting import shapes
+from bgre_jax.forecasting.mixture import shapes
 
 USUAL_COMPONENTS = 512
 """The components in a model's forecast, given enough draws and not too many units."""

@@ -13,8 +13,8 @@ from bgre_jax._compiled.random import key_words
 from bgre_jax.errors import InputError
 from bgre_jax.models.series import Series
 from bgre_jax.panel.messages import printable, quoted
-from bgre_jax.studies.designs import Design, Simulation
 from bgre_jax.studies.lineup import digest
+from bgre_jax.studies.simulation.designs import Design, Simulation
 
 _DATA, _FITS = 1, 2
 

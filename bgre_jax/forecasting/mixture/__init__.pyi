@@ -1,0 +1,9 @@
+from .components import USUAL_COMPONENTS as USUAL_COMPONENTS
+from .components import Mixture as Mixture
+from .functions import cdf as cdf
+from .functions import crps as crps
+from .functions import interval as interval
+from .functions import interval_and_crps as interval_and_crps
+from .functions import logpdf as logpdf
+from .functions import moments as moments
+from .functions import quantile as quantile

@@ -1,0 +1,1 @@
+"""Backtests: models refitted at past origins, and scored on what followed."""

@@ -1,0 +1,1 @@
+"""Simulation studies: designs, estimators, their metrics, and the batches that run them."""
