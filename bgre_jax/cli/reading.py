@@ -11,7 +11,7 @@ import pandas as pd
 from bgre_jax.cli.flags import DataFlags, given
 from bgre_jax.errors import InputError
 from bgre_jax.panel import Panel, ReadOptions, build_panel, read_panel
-from bgre_jax.panel.formula import parse_formula
+from bgre_jax.panel.formula.parsing import parse_formula
 from bgre_jax.panel.messages import count, quoted
 from bgre_jax.panel.unit_tables import read_unit_table
 

@@ -1,6 +1,9 @@
 from .arrays import Panel as Panel
 from .building import build_panel as build_panel
 from .building import read_panel as read_panel
+from .files.writing import check_table_path as check_table_path
+from .files.writing import csv_text as csv_text
+from .files.writing import write_table as write_table
 from .messages import printable as printable
 from .options import ReadOptions as ReadOptions
 from .outlook import Outlook as Outlook
@@ -8,6 +11,3 @@ from .outlook import future_frame as future_frame
 from .outlook import look_ahead as look_ahead
 from .sample import Sample as Sample
 from .sample import select_sample as select_sample
-from .writing import check_table_path as check_table_path
-from .writing import csv_text as csv_text
-from .writing import write_table as write_table

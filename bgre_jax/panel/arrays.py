@@ -12,15 +12,15 @@ import pandas as pd
 
 from bgre_jax.errors import InputError
 from bgre_jax.panel import storage
-from bgre_jax.panel.design import Design, require_cells
-from bgre_jax.panel.evaluation import Evaluator
-from bgre_jax.panel.expressions import call_parts
-from bgre_jax.panel.formula import Formula
+from bgre_jax.panel.calendar.periods import PeriodError
+from bgre_jax.panel.formula.evaluation import Evaluator
+from bgre_jax.panel.formula.expressions import call_parts
+from bgre_jax.panel.formula.parsing import Formula
+from bgre_jax.panel.formula.regressors import LearnedFormula, require_cells
 from bgre_jax.panel.keys import read_on_calendar, steps_of
 from bgre_jax.panel.later_rows import read_later_rows
 from bgre_jax.panel.messages import absent_column, listing, printable, quoted
 from bgre_jax.panel.options import ReadOptions
-from bgre_jax.panel.periods import PeriodError
 from bgre_jax.panel.records import Records
 from bgre_jax.panel.unit_tables import read_unit_table
 from bgre_jax.panel.units import as_ids, match_units
@@ -47,20 +47,20 @@ class Panel:
     x: np.ndarray = field(repr=False)
     notes: tuple[str, ...]
     records: Records = field(repr=False)
-    design: Design = field(repr=False)
+    design: LearnedFormula = field(repr=False)
     options: ReadOptions = field(repr=False)
 
     @classmethod
     def from_records(
         cls,
         records: Records,
-        formula: Formula | Design,
+        formula: Formula | LearnedFormula,
         options: ReadOptions,
         notes: Iterable[str] = (),
     ) -> "Panel":
         """Evaluate a formula, which learns from the rows, or a design that has learned already."""
-        design = formula if isinstance(formula, Design) else None
-        formula = formula.formula if isinstance(formula, Design) else formula
+        design = formula if isinstance(formula, LearnedFormula) else None
+        formula = formula.formula if isinstance(formula, LearnedFormula) else formula
         steps = np.sort(pd.unique(records.step))
         require_cells(len(records.units), len(steps), len(formula.terms))
         evaluate = Evaluator(records, design.state if design else {}, steps)
@@ -71,9 +71,9 @@ class Panel:
                 f"The outcome {printable(formula.outcome.name)} is missing in every row. "
                 "Check the column, and the periods chosen."
             )
-        evaluate.fitted = steps = steps[: observed[-1] + 1]
+        evaluate.learning_steps = steps = steps[: observed[-1] + 1]
         y = np.array(y[:, : len(steps)], order="C")
-        design = design or Design.learn(formula, evaluate, ~np.isnan(y))
+        design = design or LearnedFormula.learn(formula, evaluate, ~np.isnan(y))
         columns = range(len(design.regressors))
         x = design.matrix(records, steps, columns)
         # A lag puts the last rows to use only in the forecast, but a fault in them shows now.

@@ -9,14 +9,15 @@ import pandas as pd
 
 from bgre_jax.errors import InputError
 from bgre_jax.panel.arrays import Panel
-from bgre_jax.panel.formula import Formula, parse_formula
+from bgre_jax.panel.files.sources import FACTS, facts_of, load_table
+from bgre_jax.panel.formula.parsing import Formula, parse_formula
 from bgre_jax.panel.keys import ordered_rows, read_keys
 from bgre_jax.panel.messages import listing, quoted
 from bgre_jax.panel.options import ReadOptions
-from bgre_jax.panel.records import Column, Records, unit_labels
-from bgre_jax.panel.request import Request
-from bgre_jax.panel.sources import FACTS, facts_of, load_table
-from bgre_jax.panel.table import Table, label_text
+from bgre_jax.panel.records import Column, unit_labels
+from bgre_jax.panel.table.cells import label_text
+from bgre_jax.panel.table.columns import Table
+from bgre_jax.panel.table.request import Request
 
 OUTPUT_COLUMNS = frozenset(
     {"horizon", "mean", "median", "sd", "lower", "upper", "group", "probability", "draw", "value"}
@@ -82,9 +83,9 @@ def read_panel(
     if repeated:
         table.note(f"Left out columns whose name occurs twice: {listing(sorted(repeated))}.")
     others = [name for name in _single_names(table) if name not in request.keys]
-    values = {name: table.natural(name) for name in others}
+    values = {name: table.typed(name) for name in others}
     rows = ordered_rows(table, request, keys, values)
-    records = Records.from_keys(keys, request.time, {}, pd.DataFrame()).take(rows)
+    records = keys.take(rows)
     frame = records.keys(records.unit, records.step)
     columns = pd.DataFrame(
         {name: column.array.take(rows) for name, column in values.items()}, frame.index
@@ -141,7 +142,7 @@ def build_panel(
     rows = ordered_rows(table, request, keys, columns)
     candidates = [n for n in _single_names(table) if n not in (*request.keys, request.outcome)]
     labels = unit_labels(table, keys, candidates)
-    records, notes = Records.from_keys(keys, request.time, columns, labels).take(rows), table.notes
+    records, notes = replace(keys, columns=columns, labels=labels).take(rows), table.notes
     del table, keys, columns, rows  # The arrays made next are as large again.
     return Panel.from_records(records, parsed, options, notes)
 

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,30 +10,21 @@ import pandas as pd
 
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
-from bgre_jax.panel.calendars import Calendar
-from bgre_jax.panel.frequency import find_calendar, holiday_notes
+from bgre_jax.panel.calendar.frequency import find_calendar, holiday_notes
+from bgre_jax.panel.calendar.periods import Hints, PeriodError, Reading, read_labels
+from bgre_jax.panel.calendar.spelling import DAY, PER_YEAR
+from bgre_jax.panel.calendar.steps import Calendar
 from bgre_jax.panel.messages import count, listing, quoted
-from bgre_jax.panel.numerals import MISSING
 from bgre_jax.panel.options import parse_frequency
-from bgre_jax.panel.periods import Hints, PeriodError, Reading, read_labels
-from bgre_jax.panel.request import Request
-from bgre_jax.panel.spelling import DAY, PER_YEAR
-from bgre_jax.panel.table import Table, distinct, label_text, spread
+from bgre_jax.panel.records import Records
+from bgre_jax.panel.table.cells import by_code, distinct, label_text
+from bgre_jax.panel.table.columns import Table
+from bgre_jax.panel.table.numerals import MISSING
+from bgre_jax.panel.table.request import Request
 from bgre_jax.panel.units import combine, natural_order, read_units
 
 
-@dataclass(frozen=True)
-class Keys:
-    """The unit and step of each row of a table, and for fiscal years its day."""
-
-    units: pd.Index
-    calendar: Calendar
-    unit: np.ndarray
-    step: np.ndarray
-    day: np.ndarray | None
-
-
-def read_keys(table: Table, request: Request) -> Keys:
+def read_keys(table: Table, request: Request) -> Records:
     """Find the units and the calendar of a table, and drop its rows that lack either."""
     unit, units, label, labels = _read_complete_rows(table, request)
     if not len(unit):
@@ -54,10 +45,13 @@ def read_keys(table: Table, request: Request) -> Keys:
     order = natural_order(units)
     step = calendar.steps(ordinals, calendar.spelling.precision)[0][label]
     day = ordinals[label] // DAY if calendar.grid == "fiscal" else None
-    return Keys(units.take(order), calendar, np.argsort(order).astype(np.int32)[unit], step, day)
+    unit = np.argsort(order).astype(np.int32)[unit]
+    return Records(units.take(order), request.time, calendar, unit, step, day)
 
 
-def read_later_keys(table: Table, request: Request, calendar: Calendar, after: int | None) -> Keys:
+def read_later_keys(
+    table: Table, request: Request, calendar: Calendar, after: int | None
+) -> Records:
     """Place a table's rows on a known calendar.
 
     If `after` is a step, the rows continue the data from there: they may show new holidays, and
@@ -65,7 +59,7 @@ def read_later_keys(table: Table, request: Request, calendar: Calendar, after: i
     """
     unit, units, label, labels = _read_complete_rows(table, request)
     if not len(unit):
-        return Keys(units, calendar, unit, np.zeros(0, np.int64), None)
+        return Records(units, request.time, calendar, unit, np.zeros(0, np.int64), None)
     with _refusing(table, request.time, label):
         reading = read_on_calendar(labels, request.time, calendar, table.options.dayfirst)
         ordinals, precision = reading.ordinals, reading.spelling.precision
@@ -85,7 +79,7 @@ def read_later_keys(table: Table, request: Request, calendar: Calendar, after: i
     rows = valid[label]
     table.frame, label = table.frame[rows], label[rows]
     day = ordinals[label] // DAY if calendar.grid == "fiscal" and precision == "date" else None
-    return Keys(units, calendar, unit[rows], steps[label], day)
+    return Records(units, request.time, calendar, unit[rows], steps[label], day)
 
 
 def read_on_calendar(
@@ -156,7 +150,7 @@ def _read_period_column(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
     if labels.dtype == "str" or table.options.na:
         texts = [label_text(label) for label in labels.tolist()]
         blank[:] = [text.lower() in MISSING or text in table.options.na for text in texts]
-    return np.where(spread(blank, codes, True), -1, codes), labels
+    return np.where(by_code(blank, codes, True), -1, codes), labels
 
 
 @contextlib.contextmanager
@@ -173,7 +167,7 @@ def _refusing(table: Table, names: Sequence[str], label: np.ndarray) -> Iterator
 
 
 def ordered_rows(
-    table: Table, request: Request, keys: Keys, values: Mapping[str, Any]
+    table: Table, request: Request, keys: Records, values: Mapping[str, Any]
 ) -> np.ndarray:
     """The rows in order of unit and step, once each. Repeats whose `values` differ are refused."""
     if not len(keys.step):

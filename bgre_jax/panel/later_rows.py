@@ -1,16 +1,18 @@
 """Reading further rows of a known panel: newer data, future regressors or actual outcomes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
+from bgre_jax.panel.files.sources import load_table
 from bgre_jax.panel.keys import ordered_rows, read_later_keys
 from bgre_jax.panel.options import ReadOptions
 from bgre_jax.panel.records import Column, Records, unit_labels
-from bgre_jax.panel.request import Request
-from bgre_jax.panel.sources import load_table
-from bgre_jax.panel.table import Table, distinct, spread
+from bgre_jax.panel.table.cells import by_code, distinct
+from bgre_jax.panel.table.columns import Table
+from bgre_jax.panel.table.request import Request
 from bgre_jax.panel.units import match_units
 
 
@@ -38,7 +40,7 @@ def read_later_rows(
     wanted = tuple(c for c in dict.fromkeys([*required, *optional]) if c in known.columns)
     keys_named = tuple(known.units.names), known.time_names
     request = Request(
-        *keys_named, options, wanted, next(iter(wanted), None), name=name, fitted=False
+        *keys_named, options, wanted, next(iter(wanted), None), name=name, for_fitting=False
     )
     table = load_table(source, request)
     keys = read_later_keys(
@@ -50,7 +52,7 @@ def read_later_rows(
         if column in table or column in required
     }
     labels = unit_labels(table, keys, [c for c in known.labels if continues and c in table])
-    records = Records.from_keys(keys, known.time_names, columns, labels)
+    records = replace(keys, columns=columns, labels=labels)
     return records.subset(ordered_rows(table, request, keys, columns)), table.notes
 
 
@@ -61,5 +63,5 @@ def _typed_like(own: Column, table: Table, name: str) -> Column:
     if cells.dtype.kind in "iuf" and len(own.categories):  # 7 for the category 007.
         found = match_units(own.categories, cells)
         if (found >= 0).all():
-            return pd.Categorical.from_codes(spread(found, codes, -1), own.categories)
+            return pd.Categorical.from_codes(by_code(found, codes, -1), own.categories)
     return table.labels(name)

@@ -11,8 +11,8 @@ import pandas as pd
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
 from bgre_jax.panel.arrays import Panel
-from bgre_jax.panel.design import UNSEEN, require_cells
-from bgre_jax.panel.expressions import Use
+from bgre_jax.panel.formula.expressions import ColumnUse
+from bgre_jax.panel.formula.regressors import UNSEEN, require_cells
 from bgre_jax.panel.later_rows import read_later_rows
 from bgre_jax.panel.messages import SHOWN, count, joined, listing, printable, quoted
 from bgre_jax.panel.records import Records
@@ -138,7 +138,7 @@ def future_frame(
     return frame
 
 
-def _uses(panel: Panel, columns: Sequence[int]) -> list[Use]:
+def _uses(panel: Panel, columns: Sequence[int]) -> list[ColumnUse]:
     """What these regressors read, apart from the unit and time columns, which are always known."""
     factors = (panel.design.formula.factors[at] for at in panel.design.factors_of(columns))
     return [use for factor in factors for use in factor.uses if use.column in panel.records.columns]

@@ -1,18 +1,18 @@
 """The typed rows behind a panel, from which its arrays can be made again."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bgre_jax.panel import limits
-from bgre_jax.panel.calendars import Calendar, year_ends
-from bgre_jax.panel.keys import Keys
-from bgre_jax.panel.spelling import DAY
-from bgre_jax.panel.table import Table, distinct, label_text, spread
-from bgre_jax.panel.units import append_units, as_index, levels, match_units, natural_order
+from bgre_jax.panel.calendar.spelling import DAY
+from bgre_jax.panel.calendar.steps import Calendar, year_ends
+from bgre_jax.panel.table.cells import by_code, distinct, label_text
+from bgre_jax.panel.table.columns import Table
+from bgre_jax.panel.units import append_units, as_index, index_columns, match_units, natural_order
 
 Column: TypeAlias = np.ndarray | pd.Categorical
 """Numbers as floats, or labels as categories of text."""
@@ -20,7 +20,7 @@ Column: TypeAlias = np.ndarray | pd.Categorical
 
 @dataclass(frozen=True, eq=False)
 class Records:
-    """Rows in order of unit and step, with the columns in use.
+    """Rows with the columns in use. Those of a panel are in order of unit and step.
 
     Attributes
     ----------
@@ -38,16 +38,8 @@ class Records:
     unit: np.ndarray
     step: np.ndarray
     day: np.ndarray | None
-    columns: dict[str, Column]
-    labels: pd.DataFrame
-
-    @classmethod
-    def from_keys(
-        cls, keys: Keys, time_names: Sequence[str], columns: dict[str, Column], labels: pd.DataFrame
-    ) -> Self:
-        """Gather a table's keys and columns, in the table's order."""
-        rows = keys.unit, keys.step, keys.day
-        return cls(keys.units, tuple(time_names), keys.calendar, *rows, columns, labels)
+    columns: dict[str, Column] = field(default_factory=dict)
+    labels: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def take(self, rows: np.ndarray) -> Self:
         """These rows, of the same units."""
@@ -70,7 +62,9 @@ class Records:
         """A column by unit and step, NaN where unknown. Labels are positions in the index given."""
         shape = len(self.units), len(steps)
         if name in self.time_names:
-            values, names = _as_floats(levels(self.periods(steps))[self.time_names.index(name)])
+            values, names = _as_floats(
+                index_columns(self.periods(steps))[self.time_names.index(name)]
+            )
             return np.broadcast_to(values, shape), names
         if name in self.units.names:
             values, names = _as_floats(self.units.get_level_values(name))
@@ -93,7 +87,7 @@ class Records:
         ordinals = self.calendar.ordinals(step)
         if self.day is not None and len(unit):
             ordinals = self._own_days(self.day, unit, step) * DAY + self.calendar.clock
-        columns = [*levels(self.units.take(unit)), *self.calendar.spelling.write(ordinals)]
+        columns = [*index_columns(self.units.take(unit)), *self.calendar.spelling.write(ordinals)]
         return pd.DataFrame(dict(zip([*self.units.names, *self.time_names], columns, strict=True)))
 
     def _own_days(self, day: np.ndarray, unit: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -124,8 +118,8 @@ class Records:
         units = append_units(self.units, newer.units[found < 0])
         found[found < 0] = np.arange(len(self.units), len(units))
         order = natural_order(units) if len(units) > len(self.units) else np.arange(len(units))
-        place = np.argsort(order).astype(np.int32)
-        unit = place[np.concatenate([self.unit, found[newer.unit]])]
+        moved = np.argsort(order).astype(np.int32)
+        unit = moved[np.concatenate([self.unit, found[newer.unit]])]
         steps, at = np.unique(np.concatenate([self.step, newer.step]), return_inverse=True)
         cells, row = np.unique(unit.astype(np.int64) * len(steps) + at, return_inverse=True)
         rows = row[: len(self.unit)], row[len(self.unit) :]
@@ -141,9 +135,8 @@ class Records:
         units = units.take(order)
         day = None if self.day is None else self._merged_days(newer, found, rows, len(cells))
         labels = labels.take(order).set_axis(units)
-        return Records(
-            units, self.time_names, newer.calendar, unit, step, day, columns, labels
-        ), place
+        merged = Records(units, self.time_names, newer.calendar, unit, step, day, columns, labels)
+        return merged, moved
 
     def _merged_days(
         self, newer: "Records", found: np.ndarray, rows: tuple[np.ndarray, np.ndarray], size: int
@@ -188,7 +181,7 @@ def _overlay(
     return merged
 
 
-def unit_labels(table: Table, keys: Keys, names: Iterable[str]) -> pd.DataFrame:
+def unit_labels(table: Table, keys: Records, names: Iterable[str]) -> pd.DataFrame:
     """Those of the named columns that never change within a unit, by unit."""
     labels = {}
     for name in names:
@@ -203,7 +196,7 @@ def unit_labels(table: Table, keys: Keys, names: Iterable[str]) -> pd.DataFrame:
                 table, frame=column.iloc[rows[known]].set_axis(known).to_frame(), notes=[]
             )
 
-            labels[name] = _plain(part.natural(name)).reindex(range(len(rows))).array
+            labels[name] = _plain(part.typed(name)).reindex(range(len(rows))).array
     return pd.DataFrame(dict(sorted(labels.items())), index=keys.units)
 
 
@@ -212,7 +205,7 @@ def _fixed_rows(column: pd.Series, unit: np.ndarray, n_units: int) -> np.ndarray
     codes, cells = distinct(column)
     if cells.dtype.kind == "O":
         texts = np.array([label_text(cell) or None for cell in cells.tolist()], dtype=object)
-        codes = spread(pd.factorize(texts)[0], codes, -1)
+        codes = by_code(pd.factorize(texts)[0], codes, -1)
     filled = np.flatnonzero(codes >= 0)
     rows = np.full(n_units, -1)
     rows[unit[filled]] = filled

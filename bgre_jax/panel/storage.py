@@ -8,28 +8,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bgre_jax.panel.calendars import Calendar
-from bgre_jax.panel.design import Design, Regressor
-from bgre_jax.panel.formula import parse_formula
+from bgre_jax.panel.calendar.periods import timestamp_kind
+from bgre_jax.panel.calendar.spelling import Spelling
+from bgre_jax.panel.calendar.steps import Calendar
+from bgre_jax.panel.formula.parsing import parse_formula
+from bgre_jax.panel.formula.regressors import LearnedFormula, Regressor
 from bgre_jax.panel.options import ReadOptions
-from bgre_jax.panel.periods import timestamp_kind
 from bgre_jax.panel.records import Records
-from bgre_jax.panel.spelling import Spelling
-from bgre_jax.panel.table import label_text
-from bgre_jax.panel.units import as_index, levels
+from bgre_jax.panel.table.cells import label_text
+from bgre_jax.panel.units import as_index, index_columns
 
 Arrays = dict[str, np.ndarray]
 
 
 def encode(
-    records: Records, design: Design, options: ReadOptions, notes: tuple[str, ...]
+    records: Records, design: LearnedFormula, options: ReadOptions, notes: tuple[str, ...]
 ) -> tuple[Arrays, dict[str, Any]]:
     """Describe a panel. Arrays are named by position, since users' names may not suit a file."""
     arrays = {"row_unit": records.unit, "row_step": records.step}
     if records.day is not None:
         arrays["row_day"] = records.day
     groups: dict[str, Any] = {
-        "units": dict(zip(records.units.names, levels(records.units), strict=True)),
+        "units": dict(zip(records.units.names, index_columns(records.units), strict=True)),
         "columns": records.columns,
         "labels": records.labels,
     }
@@ -55,9 +55,9 @@ def encode(
 
 def decode(
     arrays: Mapping[str, np.ndarray], meta: Mapping[str, Any]
-) -> tuple[Records, Design, ReadOptions, tuple[str, ...]]:
+) -> tuple[Records, LearnedFormula, ReadOptions, tuple[str, ...]]:
     """The parts of the panel that `encode` described."""
-    design = Design(
+    design = LearnedFormula(
         parse_formula(meta["formula"]),
         meta["state"],
         _tuples(meta["levels"]),

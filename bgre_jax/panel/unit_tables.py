@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bgre_jax.errors import InputError
+from bgre_jax.panel.files.sources import load_table
 from bgre_jax.panel.messages import count, listing
 from bgre_jax.panel.options import ReadOptions
-from bgre_jax.panel.request import Request
-from bgre_jax.panel.sources import load_table
+from bgre_jax.panel.table.request import Request
 from bgre_jax.panel.units import match_units, read_units
 
 
@@ -45,7 +45,7 @@ def read_unit_table(source: Any, units: pd.Index, options: ReadOptions) -> pd.Da
             f"Put the ids in the index, or in {listing(names)}."
         )
     others = [name for name in table.frame.columns if name and name not in names]
-    frame = pd.DataFrame({name: table.natural(name).array for name in others}, range(len(unit)))
+    frame = pd.DataFrame({name: table.typed(name).array for name in others}, range(len(unit)))
     first = ~pd.concat([frame, pd.Series(unit, name=0)], axis=1).duplicated().to_numpy()
     if (repeated := pd.Series(unit[first]).duplicated().to_numpy()).any():
         rows = np.isin(unit, unit[first][repeated])

@@ -10,7 +10,8 @@ import pandas as pd
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
 from bgre_jax.panel.messages import listing, quoted
-from bgre_jax.panel.table import Table, label_text, spread
+from bgre_jax.panel.table.cells import by_code, label_text
+from bgre_jax.panel.table.columns import Table
 
 _DIGITS = re.compile(r"[0-9]+")
 _INTEGER = re.compile(r"-?[0-9]{1,18}(?:\.0+)?")
@@ -29,7 +30,7 @@ def _read_ids(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
         if (rounded := np.abs(ids.to_numpy()) >= 2**53).any():
             raise InputError(
                 f"Column {quoted(name)} holds ids as floating-point numbers too long to be exact: "
-                f"{table.cells([name], spread(rounded, codes, False))}. Store the ids as text."
+                f"{table.cells([name], by_code(rounded, codes, False))}. Store the ids as text."
             )
         if (ids == np.round(ids)).all():
             return codes, ids.astype(np.int64)
@@ -57,14 +58,14 @@ def as_index(columns: Sequence[pd.Index], names: Sequence[str]) -> pd.Index:
     return pd.MultiIndex.from_arrays(columns, names=names)
 
 
-def levels(ids: pd.Index) -> list[pd.Index]:
+def index_columns(ids: pd.Index) -> list[pd.Index]:
     """The columns of an index."""
     return [ids.get_level_values(level) for level in range(ids.nlevels)]
 
 
 def natural_order(ids: pd.Index) -> np.ndarray:
     """The order that puts 2 before 10 and firm2 before firm10, whether ids are text or numbers."""
-    return np.lexsort([_ranks(column) for column in reversed(levels(ids))])
+    return np.lexsort([_ranks(column) for column in reversed(index_columns(ids))])
 
 
 def _ranks(column: pd.Index) -> np.ndarray:
@@ -111,7 +112,7 @@ def match_units(units: pd.Index, ids: pd.Index) -> np.ndarray:
     if units.nlevels == 1:
         return _match_column(units, ids)
     own, found = [], []
-    for mine, theirs in zip(levels(units), levels(ids), strict=True):
+    for mine, theirs in zip(index_columns(units), index_columns(ids), strict=True):
         codes, values = pd.factorize(mine)
         own.append(codes)
         found.append(_match_column(values, theirs))
@@ -150,7 +151,7 @@ def _integers(texts: list[str]) -> pd.Series:
 def append_units(units: pd.Index, new: pd.Index) -> pd.Index:
     """`units` and then `new`, each column in the type of `units` if it can be, else as text."""
     columns = []
-    for own, more in zip(levels(units), levels(new), strict=True):
+    for own, more in zip(index_columns(units), index_columns(new), strict=True):
         if own.dtype != more.dtype and len(more):
             texts = [label_text(value) for value in more.tolist()]
             whole = all(_INTEGER.fullmatch(t) and "." not in t and str(int(t)) == t for t in texts)

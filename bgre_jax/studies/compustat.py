@@ -7,9 +7,9 @@ import pandas as pd
 
 from bgre_jax.errors import InputError
 from bgre_jax.panel import ReadOptions
+from bgre_jax.panel.files.sources import load_table
 from bgre_jax.panel.messages import count, listing
-from bgre_jax.panel.request import Request
-from bgre_jax.panel.sources import load_table
+from bgre_jax.panel.table.request import Request
 
 FIRST_YEAR, LAST_YEAR = 1999, 2019
 FORMULA = "investment ~ lag(cash_flow) + lag(log_capital) + lag(log_sales)"
@@ -64,7 +64,9 @@ def compustat_panel(extract: Any) -> pd.DataFrame:
 
 def _read(extract: Any) -> pd.DataFrame:
     """The needed columns under lower-case names, of the rows in the standard format."""
-    table = load_table(extract, Request((), (), ReadOptions(), name="the extract", fitted=False))
+    table = load_table(
+        extract, Request((), (), ReadOptions(), name="the extract", for_fitting=False)
+    )
     names = {name.lower(): name for name in table.frame.columns}
     if lacking := [name for name in ("gvkey", "fyear", *_ITEMS) if name not in names]:
         raise InputError(
@@ -73,7 +75,7 @@ def _read(extract: Any) -> pd.DataFrame:
         )
     columns = {name: table.numbers(names[name]) for name in ("fyear", *_ITEMS)}
     labels = (name for name in ("gvkey", "sale_fn", *_FORMATS) if name in names)
-    rows = pd.DataFrame(columns | {name: table.natural(names[name]).array for name in labels})
+    rows = pd.DataFrame(columns | {name: table.typed(names[name]).array for name in labels})
     for name, standard in _FORMATS.items():
         rows = rows[rows[name].isin([standard])] if name in rows else rows
     return rows

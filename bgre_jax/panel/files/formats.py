@@ -1,10 +1,6 @@
 """Readers of workbooks, and of Parquet, Feather, Stata and SAS files."""
 
-import contextlib
-import io
-import tempfile
 from collections import Counter
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,27 +9,13 @@ import pandas as pd
 
 from bgre_jax._support.memory import require_memory
 from bgre_jax.errors import InputError
-from bgre_jax.panel import layout, limits
-from bgre_jax.panel.delimited import Opener
+from bgre_jax.panel import limits
+from bgre_jax.panel.files import layout
+from bgre_jax.panel.files.wide import period_columns
 from bgre_jax.panel.messages import listing, optional_module, quoted
-from bgre_jax.panel.request import Request
-from bgre_jax.panel.table import Table, label_text
-from bgre_jax.panel.wide import period_columns
-
-
-@contextlib.contextmanager
-def _on_disk(opener: Opener) -> Iterator[str]:
-    """The path of the content, which is unpacked into a temporary file if it was packed."""
-    with opener() as stream:
-        if isinstance(stream, io.BufferedReader):
-            yield stream.name
-            return
-        with tempfile.TemporaryDirectory() as folder:
-            with (path := Path(folder, "table")).open("wb") as copy:
-                while block := stream.read(2**22):
-                    limits.FILE_BYTES.check(copy.tell() + len(block))
-                    copy.write(block)
-            yield str(path)
+from bgre_jax.panel.table.cells import label_text
+from bgre_jax.panel.table.columns import Table
+from bgre_jax.panel.table.request import Request
 
 
 def _check_shape(n_rows: int, n_columns: int, name: str) -> None:
@@ -41,10 +23,10 @@ def _check_shape(n_rows: int, n_columns: int, name: str) -> None:
     require_memory(8.0 * n_rows * n_columns, f"Reading {name}", limits.FILE_BYTES.remedy)
 
 
-def read_workbook(opener: Opener, name: str, request: Request) -> Table:
+def read_workbook(path: Path, name: str, request: Request) -> Table:
     """Read the sheet that was asked for, or else the only one with the named columns."""
     calamine = optional_module("python_calamine", "excel", f"Reading {name}")
-    with _on_disk(opener) as path, Path(path).open("rb") as stream:
+    with path.open("rb") as stream:
         book = calamine.CalamineWorkbook.from_filelike(stream)
         titles = [m.name for m in book.sheets_metadata if m.typ == calamine.SheetTypeEnum.WorkSheet]
         sheets = {
@@ -109,10 +91,10 @@ def _choose_sheet(heads: dict[str, list[list[Any]]], name: str, request: Request
     return best[0]
 
 
-def read_parquet(opener: Opener, name: str, request: Request) -> Table:
+def read_parquet(path: Path, name: str, request: Request) -> Table:
     """Read a Parquet file."""
     parquet = optional_module("pyarrow.parquet", "parquet", f"Reading {name}")
-    with _on_disk(opener) as path, parquet.ParquetFile(path) as file:
+    with parquet.ParquetFile(path) as file:
         groups = map(file.metadata.row_group, range(file.num_row_groups))
         limits.FILE_BYTES.check(sum(group.total_byte_size for group in groups))
         _check_shape(file.metadata.num_rows, file.metadata.num_columns, name)
@@ -121,17 +103,16 @@ def read_parquet(opener: Opener, name: str, request: Request) -> Table:
         return Table(frame, request.options)
 
 
-def read_feather(opener: Opener, name: str, request: Request) -> Table:
+def read_feather(path: Path, name: str, request: Request) -> Table:
     """Read a Feather, or Arrow, file."""
     feather = optional_module("pyarrow.feather", "parquet", f"Reading {name}")
-    with _on_disk(opener) as path:
-        _check_shape(feather.read_table(path, columns=[0]).num_rows, 1, name)
-        return Table(pd.read_feather(path), request.options)
+    _check_shape(feather.read_table(path, columns=[0]).num_rows, 1, name)
+    return Table(pd.read_feather(path), request.options)
 
 
-def read_stata(opener: Opener, name: str, request: Request) -> Table:
+def read_stata(path: Path, name: str, request: Request) -> Table:
     """Read a Stata file, with its date formats as periods and its value labels as text."""
-    frame, meta = _read_statistical("read_dta", opener, name, disable_datetime_conversion=True)
+    frame, meta = _read_statistical("read_dta", path, name, disable_datetime_conversion=True)
     table, request = Table(frame, request.options), request.keyed_as(frame.columns)
     for column, form in meta.original_variable_types.items():
         frame[column] = _from_stata_count(frame[column], (form or "").replace("%-", "%"))
@@ -144,30 +125,26 @@ def read_stata(opener: Opener, name: str, request: Request) -> Table:
     return table
 
 
-def read_sas(opener: Opener, name: str, request: Request) -> Table:
+def read_sas(path: Path, name: str, request: Request) -> Table:
     """Read a SAS data set."""
-    return Table(_read_statistical("read_sas7bdat", opener, name)[0], request.options)
+    return Table(_read_statistical("read_sas7bdat", path, name)[0], request.options)
 
 
-def read_sas_transport(opener: Opener, name: str, request: Request) -> Table:
+def read_sas_transport(path: Path, name: str, request: Request) -> Table:
     """Read a SAS transport file."""
-    return Table(_read_statistical("read_xport", opener, name)[0], request.options)
+    return Table(_read_statistical("read_xport", path, name)[0], request.options)
 
 
 def _read_statistical(
-    function: str, opener: Opener, name: str, **options: Any
+    function: str, path: Path, name: str, **options: Any
 ) -> tuple[pd.DataFrame, Any]:
     read = getattr(optional_module("pyreadstat", "stata", f"Reading {name}"), function)
-    with _on_disk(opener) as path:
-        meta = read(path, metadataonly=True)[1]
-        _check_shape(meta.number_rows or 0, meta.number_columns, name)
-        frame, meta = read(path, **options)
+    meta = read(str(path), metadataonly=True)[1]
+    _check_shape(meta.number_rows or 0, meta.number_columns, name)
+    frame, meta = read(str(path), **options)
     for column in frame.columns[frame.dtypes == np.dtype(object)]:  # Integers with missing values.
-        if pd.api.types.infer_dtype(frame[column]) in (
-            "integer",
-            "integer-na",
-            "mixed-integer-float",
-        ):
+        kind = pd.api.types.infer_dtype(frame[column])
+        if kind in ("integer", "integer-na", "mixed-integer-float"):
             frame[column] = frame[column].astype(float)
     return frame.set_axis(frame.index + 1), meta
 

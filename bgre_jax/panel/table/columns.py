@@ -1,7 +1,6 @@
 """A table as it was found, and the reading of its columns as numbers or as labels."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -12,11 +11,11 @@ import pandas as pd
 
 from bgre_jax.errors import InputError
 from bgre_jax.panel.messages import SHOWN, absent_column, count, joined, listing, quoted
-from bgre_jax.panel.numerals import decimal_mark, is_ambiguous, read_number
 from bgre_jax.panel.options import ReadOptions
+from bgre_jax.panel.table.cells import by_code, distinct, label_text
+from bgre_jax.panel.table.numerals import decimal_mark, is_ambiguous, read_number
 
 _ALMOST_NUMBER = re.compile(r"[^\w]{0,3}[0-9]")
-_INVISIBLE = str.maketrans("\u00a0\u202f", "  ", "\u200b\ufeff")
 _CODE = re.compile(r"0[0-9]+|[0-9]{16,}")
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,14}")
 
@@ -90,7 +89,7 @@ class Table:
         codes, cells = distinct(self.column(name))
         texts = ["" if text in self.options.na else text for text in map(label_text, cells)]
         merged, levels = pd.factorize(np.array([text or None for text in texts], dtype=object))
-        return pd.Categorical.from_codes(spread(merged, codes, -1), pd.Index(levels, dtype="str"))
+        return pd.Categorical.from_codes(by_code(merged, codes, -1), pd.Index(levels, dtype="str"))
 
     def numbers_or_labels(self, name: str, *, strict: bool) -> np.ndarray | pd.Categorical:
         """The column as numbers if it holds nothing else, and otherwise as labels.
@@ -112,12 +111,12 @@ class Table:
         if not text.any():
             return values
         almost = np.array([bool(_ALMOST_NUMBER.match(cell)) for cell in texts])
-        numeric = ~np.isnan(values) | (text & spread(almost, codes, False))
+        numeric = ~np.isnan(values) | (text & by_code(almost, codes, False))
         if strict and numeric.sum() >= (text & ~numeric).sum():
             raise self._text_among_numbers(name, text, f" For categories, write C({name}).")
         return self.labels(name)
 
-    def natural(self, name: str) -> pd.Series:
+    def typed(self, name: str) -> pd.Series:
         """The column as a user would have it, without refusing anything."""
         column = self.column(name)
         if pd.api.types.is_numeric_dtype(column) and not self.options.na:
@@ -141,7 +140,7 @@ class Table:
             cells = cells.astype(np.float64)
         elif cells.dtype.kind == "O" and not isinstance(cells.dtype, pd.PeriodDtype):
             merged, cells = _tidy_keys(cells, self.untyped)
-            codes = spread(merged, codes, -1)
+            codes = by_code(merged, codes, -1)
         return codes, cells
 
     def _read_numbers(self, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -152,8 +151,8 @@ class Table:
         else:
             codes, cells = distinct(column)
             read = self._read_cells(name, cells.tolist())
-            values = spread(np.array(read, dtype=np.float64), codes, np.nan)
-            text = spread(np.array([number is None for number in read], bool), codes, False)
+            values = by_code(np.array(read, dtype=np.float64), codes, np.nan)
+            text = by_code(np.array([number is None for number in read], bool), codes, False)
         markers = [read_number(cell, self.options.decimal or ".") for cell in self.options.na]
         if markers := [marker for marker in markers if marker is not None]:
             if column.dtype == np.float32:
@@ -212,47 +211,6 @@ class Table:
             f"{count(int(text.sum()), 'cell')}: {self.cells([name], text)}. "
             f"Correct them, or list them in na= to treat them as missing.{more}"
         )
-
-
-def distinct(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    """Each cell's position (-1 if null) among the column's values, which are of a plain type."""
-    try:
-        codes, cells = pd.factorize(column)
-    except (TypeError, NotImplementedError):  # Lists and other cells without a hash.
-        texts = [label_text(cell) or None for cell in column]
-        codes, cells = pd.factorize(pd.Index(texts, dtype=object))
-    if isinstance(cells, pd.CategoricalIndex):
-        cells = cells.categories.take(cells.codes)
-    if pd.api.types.is_numeric_dtype(cells) and hasattr(cells.dtype, "numpy_dtype"):
-        cells = pd.Index(cells.to_numpy(cells.dtype.numpy_dtype))
-    elif isinstance(cells.dtype, pd.ArrowDtype):
-        cells = pd.Index(cells.tolist())
-    return codes, cells
-
-
-def spread(values: np.ndarray, codes: np.ndarray, absent: Any) -> np.ndarray:
-    """``values[codes]``, with `absent` where a code is -1."""
-    return np.append(values, np.array([absent], values.dtype))[codes]
-
-
-def label_text(cell: object) -> str:
-    """The text by which a name, id or category is matched: 7, 7.0 and " 7" are all ``7``."""
-    if isinstance(cell, str):
-        if cell.isascii():
-            return cell.strip()
-        return unicodedata.normalize("NFC", cell.translate(_INVISIBLE).strip())
-    if isinstance(cell, bytes):
-        return label_text(cell.decode(errors="replace"))
-    if cell is None or cell is pd.NA or cell is pd.NaT:
-        return ""
-    if isinstance(cell, Decimal) and cell.is_nan():
-        return ""
-    if isinstance(cell, float | np.floating | Decimal):
-        number = float(cell)
-        if number.is_integer() and abs(number) < 1e30:
-            return str(int(cell))
-        return "" if np.isnan(number) else str(number)
-    return str(cell)
 
 
 def _holds_text(column: pd.Series) -> bool:

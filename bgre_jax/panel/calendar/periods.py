@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bgre_jax.panel import period_text
-from bgre_jax.panel.spelling import DAY, PER_YEAR, SPREADSHEET_EPOCH, Spelling
-from bgre_jax.panel.table import label_text
+from bgre_jax.panel.calendar import period_text
+from bgre_jax.panel.calendar.spelling import DAY, PER_YEAR, SPREADSHEET_EPOCH, Spelling
+from bgre_jax.panel.table.cells import label_text
 
 _FORMS = "Write periods as 2019, 2019Q1, 2019-03, 2019-W05 or 2019-03-31."
 _WHICH = "Give freq='Q' or freq='M'."

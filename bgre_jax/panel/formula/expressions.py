@@ -9,15 +9,16 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from bgre_jax.errors import InputError
-from bgre_jax.panel import limits, transforms
+from bgre_jax.panel import limits
+from bgre_jax.panel.formula import transforms
 from bgre_jax.panel.messages import quoted
-from bgre_jax.panel.table import label_text
+from bgre_jax.panel.table.cells import label_text
 
 _WORD = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"|(?<![\w.])[^\W\d][\w.\u0300-\u036f]*")
 _CONSTANTS = ("True", "False", "None")
 
 
-class Use(NamedTuple):
+class ColumnUse(NamedTuple):
     """A column that an expression reads, how far back, and as ``number``, ``label`` or ``any``."""
 
     column: str
@@ -31,7 +32,7 @@ class Expression:
 
     name: str
     tree: ast.expr
-    uses: tuple[Use, ...]
+    uses: tuple[ColumnUse, ...]
 
 
 def parse_expression(source: str) -> Expression:
@@ -138,11 +139,11 @@ def _constant(node: ast.expr) -> Any:
     return ast.literal_eval(node)
 
 
-def _uses(node: ast.expr, lag: int, role: str) -> Iterator[Use]:
+def _uses(node: ast.expr, lag: int, role: str) -> Iterator[ColumnUse]:
     """The columns that a tree reads. Any node that is not named here is refused."""
     match node:
         case ast.Name(id=column):
-            yield Use(column, lag, role)
+            yield ColumnUse(column, lag, role)
         case ast.Constant(value=int() | float() as number) if abs(number) < 1e300:
             pass
         case ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=operand):
@@ -169,7 +170,7 @@ def _uses(node: ast.expr, lag: int, role: str) -> Iterator[Use]:
             )
 
 
-def _call_uses(call: ast.Call, lag: int, role: str) -> Iterator[Use]:
+def _call_uses(call: ast.Call, lag: int, role: str) -> Iterator[ColumnUse]:
     name, argument, options = call_parts(call)
     if name in ("lag", "diff"):
         back = lag + limits.LAGS.check_count(f"In {name}(), k", options["k"], 0)

@@ -7,12 +7,13 @@ import pandas as pd
 
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
-from bgre_jax.panel.files import read_file
+from bgre_jax.panel.files.opening import read_file
+from bgre_jax.panel.files.wide import make_long, period_columns
 from bgre_jax.panel.messages import quoted
-from bgre_jax.panel.request import Request
-from bgre_jax.panel.table import Table, label_text
+from bgre_jax.panel.table.cells import label_text
+from bgre_jax.panel.table.columns import Table
+from bgre_jax.panel.table.request import Request
 from bgre_jax.panel.units import read_units
-from bgre_jax.panel.wide import make_long, period_columns
 
 FACTS = "bgre"
 """The key in a DataFrame's ``attrs`` under which `read_panel` leaves what it found."""

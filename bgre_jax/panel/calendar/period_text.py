@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from bgre_jax.panel.spelling import EPOCH, MONTHS, PER_YEAR
+from bgre_jax.panel.calendar.spelling import EPOCH, MONTHS, PER_YEAR
 
 _MONTH_NUMBERS = {"sept": 9} | {
     name.lower()[:length]: number for number, name in enumerate(MONTHS, 1) for length in (3, 9)

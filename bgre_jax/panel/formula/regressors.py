@@ -14,13 +14,13 @@ import pandas as pd
 from bgre_jax._support.memory import require_memory
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
-from bgre_jax.panel.evaluation import Evaluator, Values
-from bgre_jax.panel.expressions import Expression, call_parts
-from bgre_jax.panel.formula import Formula
+from bgre_jax.panel.formula.evaluation import Evaluated, Evaluator
+from bgre_jax.panel.formula.expressions import Expression, call_parts
+from bgre_jax.panel.formula.parsing import Formula
+from bgre_jax.panel.formula.transforms import TransformState
 from bgre_jax.panel.messages import listing, printable, quoted
 from bgre_jax.panel.records import Records
-from bgre_jax.panel.table import label_text, spread
-from bgre_jax.panel.transforms import State
+from bgre_jax.panel.table.cells import by_code, label_text
 from bgre_jax.panel.units import natural_order
 
 UNSEEN = -1.0
@@ -35,7 +35,7 @@ class Regressor(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Design:
+class LearnedFormula:
     """A formula with all that it learned from the fitted rows, in types that JSON holds.
 
     Attributes
@@ -47,7 +47,7 @@ class Design:
     """
 
     formula: Formula
-    state: dict[str, State]
+    state: dict[str, TransformState]
     levels: tuple[tuple[str, ...] | None, ...]
     regressors: tuple[Regressor, ...]
 
@@ -56,7 +56,7 @@ class Design:
         """Learn the transforms, and the categories that occur where the outcome is `observed`."""
         levels, widths = [], []
         for factor in formula.factors:
-            values = evaluate(factor.tree, evaluate.fitted)
+            values = evaluate(factor.tree, evaluate.learning_steps)
             levels.append(_levels(factor, values, observed))
             widths.append(values.grid.shape[2] if values.grid.ndim > 2 else 0)
         sizes = [
@@ -87,7 +87,7 @@ class Design:
         if (fitted := self.levels[at]) is None or names is None:
             return grid
         codes = pd.Index(fitted, dtype="str").get_indexer(names).astype(np.float64)
-        return spread(codes, np.nan_to_num(grid, nan=-1).astype(np.int64), np.nan)
+        return by_code(codes, np.nan_to_num(grid, nan=-1).astype(np.int64), np.nan)
 
     def factors_of(self, columns: Sequence[int]) -> list[int]:
         """The factors that these regressors are made of."""
@@ -132,7 +132,7 @@ def require_cells(n_units: int, n_steps: int, n_columns: int) -> None:
     )
 
 
-def _levels(factor: Expression, values: Values, observed: np.ndarray) -> tuple[str, ...] | None:
+def _levels(factor: Expression, values: Evaluated, observed: np.ndarray) -> tuple[str, ...] | None:
     if values.levels is None:
         return None
     codes = np.unique(values.grid[observed])

@@ -9,18 +9,19 @@ import pandas as pd
 
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
-from bgre_jax.panel.layout import TOTAL
+from bgre_jax.panel.calendar.period_text import match_period, match_split_year
+from bgre_jax.panel.files.layout import TOTAL
 from bgre_jax.panel.messages import count, listing, quoted
-from bgre_jax.panel.numerals import MISSING
-from bgre_jax.panel.period_text import match_period, match_split_year
-from bgre_jax.panel.request import Request
-from bgre_jax.panel.table import Table, distinct, label_text, spread
+from bgre_jax.panel.table.cells import by_code, distinct, label_text
+from bgre_jax.panel.table.columns import Table
+from bgre_jax.panel.table.numerals import MISSING
+from bgre_jax.panel.table.request import Request
 from bgre_jax.panel.units import combine, read_units
 
 _INDICATOR = re.compile(r"(?i)indicator|series|variable|measure|metric|item|subject|element")
 _NOT_STUBS = ("X", "YR", "Y", "yr", "year", "Year")
 
-Cells = dict[str, dict[str, int]]
+ColumnPositions = dict[str, dict[str, int]]
 """For each variable, the position of the column that holds each period or unit."""
 
 
@@ -35,7 +36,7 @@ def make_long(table: Table, request: Request) -> None:
         return
     if has_unit and len(request.time) == 1:
         found = period_columns(list(table.frame.columns), request)
-        if len(found) > 1 or (found and not request.fitted):
+        if len(found) > 1 or (found and not request.for_fitting):
             _stack_periods(table, request, found, value)
     elif has_time and len(request.unit) == 1 and value not in table:
         _stack_units(table, request, value)
@@ -104,7 +105,7 @@ def _stack_periods(
     if len(ids) > 2 and TOTAL.fullmatch(label_text(ids.iloc[-1])):
         table.note(f"Passed over the totals in {table.row_word} {ids.index[-1]}.")
         table.frame = table.frame.iloc[:-1]
-    cells: Cells = {}
+    cells: ColumnPositions = {}
     for at, (stub, period) in found.items():
         if cells.setdefault(stub or value, {}).setdefault(period, at) != at:
             raise InputError(
@@ -131,10 +132,7 @@ def _stack_periods(
         _spread_indicators(table, request, indicator, value)
     _note_empty(table, "unit", units, read_units(table, request.unit)[1])
     _note_empty(table, "period", periods, table.key(request.time[0])[1])
-    if others:
-        table.note(
-            f"Left out {count(len(others), 'other column')} of the wide table: {listing(others)}."
-        )
+    _note_others(table, others)
 
 
 def _stack_units(table: Table, request: Request, value: str) -> None:
@@ -161,10 +159,13 @@ def _stack_units(table: Table, request: Request, value: str) -> None:
     units = table.key(request.unit[0])[1]
     _drop_empty(table, [value])
     _note_empty(table, "unit", units, table.key(request.unit[0])[1])
-    if text:
-        table.note(
-            f"Left out {count(len(text), 'other column')} of the wide table: {listing(text)}."
-        )
+    _note_others(table, text)
+
+
+def _note_others(table: Table, names: list[str]) -> None:
+    if names:
+        shown = listing(names)
+        table.note(f"Left out {count(len(names), 'other column')} of the wide table: {shown}.")
 
 
 def _is_text(table: Table, name: str) -> bool:
@@ -173,7 +174,7 @@ def _is_text(table: Table, name: str) -> bool:
     return bool(words) and not any(re.match(r"\W*\d", word) for word in words)
 
 
-def _stack(table: Table, key: str, carried: list[str], cells: Cells) -> None:
+def _stack(table: Table, key: str, carried: list[str], cells: ColumnPositions) -> None:
     """Put the columns of `cells` under one another, with their headings in the new column `key`."""
     frame = table.frame
     if clash := set(cells) & {key, *carried}:
@@ -211,7 +212,7 @@ def _drop_empty(table: Table, names: list[str]) -> None:
         codes, cells = distinct(column)
         texts = map(label_text, cells.tolist())
         known = [text.lower() not in MISSING and text not in table.options.na for text in texts]
-        filled |= spread(np.array(known, bool), codes, False)
+        filled |= by_code(np.array(known, bool), codes, False)
     table.frame = table.frame[filled]
 
 

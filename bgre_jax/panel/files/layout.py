@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bgre_jax.panel.calendar.period_text import match_period
 from bgre_jax.panel.messages import count, listing
-from bgre_jax.panel.numerals import read_number
-from bgre_jax.panel.period_text import match_period
-from bgre_jax.panel.request import Request, folded
-from bgre_jax.panel.table import Table, distinct, label_text, spread
+from bgre_jax.panel.table.cells import by_code, distinct, label_text
+from bgre_jax.panel.table.columns import Table
+from bgre_jax.panel.table.numerals import read_number
+from bgre_jax.panel.table.request import Request, folded
 
 HEAD_ROWS = 200
 """How far down a header is looked for, and how far up a footnote."""
@@ -82,7 +83,7 @@ def trim(table: Table, request: Request) -> None:
             not text or text == frame.columns[at] or text[0] in "#-=_"
             for text in map(label_text, cells.tolist())
         ]
-        suspect |= spread(np.array(odd, bool), codes, True)
+        suspect |= by_code(np.array(odd, bool), codes, True)
     positions = np.flatnonzero(suspect)
     blank, other, below_gap = [], [], False
     for position, row in zip(positions, frame.iloc[positions].to_numpy(object), strict=True):
@@ -90,7 +91,7 @@ def trim(table: Table, request: Request) -> None:
         cells = list(filter(None, texts))
         if not cells:
             blank.append(position)
-        elif _is_furniture(texts, cells, frame.columns, request, below_gap):
+        elif _is_not_data(texts, cells, frame.columns, request, below_gap):
             other.append(position)
         else:
             below_gap = False
@@ -105,7 +106,7 @@ def trim(table: Table, request: Request) -> None:
         table.frame = frame.iloc[np.delete(np.arange(len(frame)), blank + other)]
 
 
-def _is_furniture(
+def _is_not_data(
     texts: list[str], cells: list[str], names: pd.Index, request: Request, below_gap: bool
 ) -> bool:
     if texts == list(names):

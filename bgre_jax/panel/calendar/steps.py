@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from bgre_jax.panel.spelling import DAY, PER_YEAR, Spelling
+from bgre_jax.panel.calendar.spelling import DAY, PER_YEAR, Spelling
 
 LONGEST_CLOSURE = 10
 """More missing weekdays in a row than this are a gap in the data, not holidays."""

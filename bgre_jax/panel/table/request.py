@@ -17,7 +17,7 @@ class Request:
         The columns that the formula reads (None for all), and others to carry.
     name
         What messages call the table.
-    fitted
+    for_fitting
         Whether a model will be fitted to it, so that it cannot be of one period.
     """
 
@@ -28,7 +28,7 @@ class Request:
     outcome: str | None = None
     keep: tuple[str, ...] = ()
     name: str = "the data"
-    fitted: bool = True
+    for_fitting: bool = True
 
     @property
     def keys(self) -> tuple[str, ...]:

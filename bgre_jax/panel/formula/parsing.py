@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
-from bgre_jax.panel.expressions import Expression, parse_expression
+from bgre_jax.panel.formula.expressions import Expression, parse_expression
 from bgre_jax.panel.messages import printable, quoted
 
 _QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""

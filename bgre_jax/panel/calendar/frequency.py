@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from bgre_jax.panel import limits
-from bgre_jax.panel.calendars import Calendar, as_dates, day_in_month, fiscal_years, months_of
+from bgre_jax.panel.calendar.periods import PeriodError, Reading
+from bgre_jax.panel.calendar.spelling import DAY, PER_YEAR
+from bgre_jax.panel.calendar.steps import Calendar, as_dates, day_in_month, fiscal_years, months_of
 from bgre_jax.panel.messages import count, listing
 from bgre_jax.panel.options import parse_frequency
-from bgre_jax.panel.periods import PeriodError, Reading
-from bgre_jax.panel.spelling import DAY, PER_YEAR
 
 _NO_STEP = "have no common step with the other dates"
 _SAY_FREQUENCY = "Correct them, or give the frequency with freq= (Y, Q, M, W, D or B)."

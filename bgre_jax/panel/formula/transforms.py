@@ -8,7 +8,7 @@ import numpy as np
 
 from bgre_jax.panel import limits
 
-State = dict[str, Any]
+TransformState = dict[str, Any]
 """What a transform has learned from the fitted data, in types that JSON holds."""
 
 OPERATORS: dict[type, Callable[..., np.ndarray]] = {
@@ -49,7 +49,7 @@ ELEMENTWISE: dict[str, Callable[..., np.ndarray]] = {
     "clip": _clip,
 }
 
-Learned = Callable[[np.ndarray, State], np.ndarray]
+Learned = Callable[[np.ndarray, TransformState], np.ndarray]
 
 
 def _center(x: np.ndarray) -> Learned:
@@ -59,7 +59,7 @@ def _center(x: np.ndarray) -> Learned:
 
 
 def _scale(x: np.ndarray) -> Learned:
-    def apply(values: np.ndarray, state: State) -> np.ndarray:
+    def apply(values: np.ndarray, state: TransformState) -> np.ndarray:
         spread = float(x.std(ddof=1)) if len(x) > 1 else 0.0
         return _center(x)(values, state) / state.setdefault("sd", spread or 1.0)
 
@@ -69,7 +69,7 @@ def _scale(x: np.ndarray) -> Learned:
 def _poly(x: np.ndarray, degree: int = 1, raw: bool = False) -> Learned:
     limits.Limit(20, "powers in poly()", "Use a spline, bs().").check_count("degree", degree, 1)
 
-    def apply(values: np.ndarray, state: State) -> np.ndarray:
+    def apply(values: np.ndarray, state: TransformState) -> np.ndarray:
         if raw:
             return values[:, None] ** np.arange(1, degree + 1)
         powers = np.vander(_scale(x)(values, state), degree + 1, increasing=True)
@@ -90,7 +90,7 @@ def _spline(name: str, x: np.ndarray, **options: Any) -> Learned:
 
     limits.Limit(100, "columns in a spline", "Lower df.").check_count("df", options["df"], 1)
 
-    def apply(values: np.ndarray, state: State) -> np.ndarray:
+    def apply(values: np.ndarray, state: TransformState) -> np.ndarray:
         if not state:
             TRANSFORMS[name](x, _state=state, **options)
             state.update({key: np.asarray(value).tolist() for key, value in state.items()})

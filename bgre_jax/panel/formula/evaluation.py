@@ -9,14 +9,14 @@ import pandas as pd
 
 from bgre_jax._support.memory import require_memory
 from bgre_jax.errors import InputError
-from bgre_jax.panel import transforms
-from bgre_jax.panel.expressions import call_parts, show
+from bgre_jax.panel.formula import transforms
+from bgre_jax.panel.formula.expressions import call_parts, show
 from bgre_jax.panel.messages import SHOWN, count, joined, printable, quoted
 from bgre_jax.panel.records import Records
-from bgre_jax.panel.table import label_text
+from bgre_jax.panel.table.cells import label_text
 
 
-class Values(NamedTuple):
+class Evaluated(NamedTuple):
     """An expression by unit and step, NaN where unknown.
 
     A basis has a third axis. Categories are positions in `levels`.
@@ -33,32 +33,34 @@ class Evaluator:
     Attributes
     ----------
     state
-        What each transform has learned. One that is not here yet learns from the steps `fitted`.
+        What each transform has learned. One that is not here yet learns from `learning_steps`.
     """
 
     records: Records
-    state: dict[str, transforms.State]
-    fitted: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+    state: dict[str, transforms.TransformState]
+    learning_steps: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
 
-    def __call__(self, node: ast.expr, steps: np.ndarray) -> Values:
+    def __call__(self, node: ast.expr, steps: np.ndarray) -> Evaluated:
         """Evaluate at these steps. A lag is an evaluation at earlier ones, so it crosses no gap."""
         match node:
             case ast.Name(id=name):
-                values = Values(*self.records.grid(name, steps))
+                values = Evaluated(*self.records.grid(name, steps))
                 self._refuse(
                     np.isinf(values.grid), node, steps, "is infinite", "Blank those cells."
                 )
                 return values
             case ast.Constant(value=int() | float() as number):
-                return Values(np.broadcast_to(float(number), (len(self.records.units), len(steps))))
+                return Evaluated(
+                    np.broadcast_to(float(number), (len(self.records.units), len(steps)))
+                )
             case ast.UnaryOp(op=op, operand=operand):
-                return Values(
+                return Evaluated(
                     self.numbers(operand, steps) * (-1 if isinstance(op, ast.USub) else 1)
                 )
             case ast.Compare(left=left, ops=[op], comparators=[ast.Constant(value=str() as text)]):
                 grid, names = as_labels(self(left, steps), left)
                 same = grid == (names.get_indexer([label_text(text)])[0])
-                return Values(np.where(np.isnan(grid), np.nan, same == isinstance(op, ast.Eq)))
+                return Evaluated(np.where(np.isnan(grid), np.nan, same == isinstance(op, ast.Eq)))
             case ast.BinOp(left=left, op=op, right=right):
                 return self._apply(node, transforms.OPERATORS[type(op)], [left, right], steps)
             case ast.Compare(left=left, ops=[comparison], comparators=[right]):
@@ -85,22 +87,22 @@ class Evaluator:
             )
         return grid
 
-    def _call(self, node: ast.Call, steps: np.ndarray) -> Values:
+    def _call(self, node: ast.Call, steps: np.ndarray) -> Evaluated:
         name, argument, options = call_parts(node)
         if name in ("lag", "I"):
             return self(argument, steps - options.get("k", 0))
         if name == "diff":
-            return Values(
+            return Evaluated(
                 self.numbers(argument, steps) - self.numbers(argument, steps - options["k"])
             )
         if name == "C":
-            return Values(*as_labels(self(argument, steps), argument))
+            return Evaluated(*as_labels(self(argument, steps), argument))
         if name in transforms.ELEMENTWISE:
             return self._apply(
                 node, lambda x: transforms.ELEMENTWISE[name](x, **options), [argument], steps
             )
         state = self.state.setdefault(show(node), {})
-        fitted = self.numbers(argument, self.fitted[: 0 if state else None])
+        fitted = self.numbers(argument, self.learning_steps[: 0 if state else None])
         grid = self.numbers(argument, steps)
         known = ~np.isnan(grid)
         require_memory(
@@ -116,11 +118,11 @@ class Evaluator:
         result[known] = columns
         finite = np.isfinite(result).all(axis=tuple(range(2, result.ndim)))
         self._refuse(known & ~finite, node, steps, "overflows", "Rescale the column.")
-        return Values(result)
+        return Evaluated(result)
 
     def _apply(
         self, node: ast.expr, function: Any, arguments: list[ast.expr], steps: np.ndarray
-    ) -> Values:
+    ) -> Evaluated:
         grids = [self.numbers(argument, steps) for argument in arguments]
         unknown = np.logical_or.reduce([np.isnan(grid) for grid in grids])
         with np.errstate(all="ignore"):
@@ -130,7 +132,7 @@ class Evaluator:
             problem = "is the log of zero or less"
             remedy = f"Use log1p({printable(show(arguments[0]))}), or blank those cells."
         self._refuse(~unknown & ~np.isfinite(result), node, steps, problem, remedy)
-        return Values(result)
+        return Evaluated(result)
 
     def _refuse(
         self, bad: np.ndarray, node: ast.expr, steps: np.ndarray, problem: str, remedy: str
@@ -145,7 +147,7 @@ class Evaluator:
             )
 
 
-def as_labels(values: Values, node: ast.expr) -> tuple[np.ndarray, pd.Index]:
+def as_labels(values: Evaluated, node: ast.expr) -> tuple[np.ndarray, pd.Index]:
     """Values as positions among their labels, whether they were labels or numbers."""
     if values.levels is not None:
         return values.grid, values.levels

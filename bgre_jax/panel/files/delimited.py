@@ -1,74 +1,40 @@
 """Reading text split by commas, semicolons, tabs or bars."""
 
-import codecs
+import contextlib
 import csv
-import io
 import itertools
 import re
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import IO, Any
 
 import pandas as pd
 
 from bgre_jax.errors import InputError
-from bgre_jax.panel import layout, limits
+from bgre_jax.panel.files import layout
 from bgre_jax.panel.messages import count, joined, quoted
-from bgre_jax.panel.numerals import MISSING, decimal_mark
-from bgre_jax.panel.request import Request
-from bgre_jax.panel.table import Table, label_text
+from bgre_jax.panel.table.cells import label_text
+from bgre_jax.panel.table.columns import Table
+from bgre_jax.panel.table.numerals import MISSING, decimal_mark
+from bgre_jax.panel.table.request import Request
 
-Opener = Callable[[], IO[bytes]]
-_BOMS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_BLOCK = 2**22
 _MISSING = sorted({spelled for cell in MISSING for spelled in (cell, cell.upper())} | {"NaN"})
-
-
-def find_encoding(opener: Opener, name: str) -> str:
-    """Go by the byte-order mark, then strict UTF-8, then Windows-1252; and check the size."""
-    decoder, size, lines, is_utf8 = codecs.getincrementaldecoder("utf-8")(), 0, 0, True
-    with opener() as stream:
-        start = block = stream.read(_BLOCK)
-        encoding = next((name for bom, name in _BOMS.items() if start.startswith(bom)), None)
-        if encoding is None and start[:2000].count(0) > len(start[:2000]) / 4:
-            encoding = (
-                "utf-16-le" if start[1:2000:2].count(0) > start[:2000:2].count(0) else "utf-16-be"
-            )
-        while block:
-            size, lines = size + len(block), lines + block.count(b"\n")
-            limits.FILE_BYTES.check(size)
-            limits.ROWS.check(lines - 1)
-            if encoding is None and 0 in block:
-                raise InputError(
-                    f"{name} holds NUL bytes, so it is damaged or not text. Save it as CSV."
-                )
-            following = stream.read(_BLOCK)
-            try:
-                decoder.decode(block, final=not following)
-            except UnicodeDecodeError:
-                is_utf8 = False
-            block = following
-    return encoding or ("utf-8-sig" if is_utf8 else "cp1252")
 
 
 @dataclass
 class _Text:
     """A text file that can be read from the top any number of times."""
 
-    opener: Opener
+    path: Path
     encoding: str
     delimiter: str = ","
 
     def open(self) -> IO[str]:
         # Every kind of line end becomes \n, which is the only one that pandas handles throughout.
-        return io.TextIOWrapper(self.opener(), self.encoding, newline=None)
+        return self.path.open(encoding=self.encoding)
 
     def records(self, stream: IO[str]) -> Any:
         return csv.reader(
@@ -77,17 +43,15 @@ class _Text:
 
     def head(self) -> list[list[str]]:
         rows: list[list[str]] = []
-        with self.open() as stream:
-            try:
-                rows.extend(itertools.islice(self.records(stream), layout.HEAD_ROWS))
-            except csv.Error:  # A long line can be one overlong cell under a wrong delimiter.
-                return rows or [[]]
+        # A long line can be one overlong cell under a wrong delimiter.
+        with self.open() as stream, contextlib.suppress(csv.Error):
+            rows.extend(itertools.islice(self.records(stream), layout.HEAD_ROWS))
         return rows or [[]]
 
 
-def read_delimited(opener: Opener, name: str, request: Request) -> Table:
+def read_delimited(path: Path, encoding: str, name: str, request: Request) -> Table:
     """Read a text table, with every cell as written but for columns that are plainly decimals."""
-    text = _Text(opener, find_encoding(opener, name))
+    text = _Text(path, encoding)
     head, declared = _find_delimiter(text, request)
     if not any(any(row) for row in head):
         raise InputError(f"{name} has no rows. Check that it was saved completely.")

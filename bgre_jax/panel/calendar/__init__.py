@@ -1,0 +1,1 @@
+"""Periods: reading their labels, finding their calendar, and writing the ones to come."""

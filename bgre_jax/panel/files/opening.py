@@ -1,0 +1,173 @@
+"""Opening a file: unpacking it, telling its format from its content, and calling its reader."""
+
+import bz2
+import gzip
+import json
+import lzma
+import os
+import re
+import tempfile
+import zipfile
+from collections.abc import Callable
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+import chardet
+import filetype
+import pandas as pd
+
+from bgre_jax._support.memory import require_memory
+from bgre_jax.errors import InputError
+from bgre_jax.panel import limits
+from bgre_jax.panel.files import formats
+from bgre_jax.panel.files.delimited import read_delimited
+from bgre_jax.panel.messages import listing, printable, quoted
+from bgre_jax.panel.table.columns import Table
+from bgre_jax.panel.table.request import Request
+
+# The World Bank packs its metadata beside the table, and macOS its own.
+_ASIDE = re.compile(r"(?i)(^|/)(__macosx|\.|metadata_|readme|licen[sc]e)")
+_NOT_SPACE = re.compile(r"\S")
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_UNPACKERS: dict[str, Callable[[Path], Any]] = {"gz": gzip.open, "bz2": bz2.open, "xz": lzma.open}
+# The suffixes of each format, and its first bytes: filetype knows no statistical formats.
+_READERS: dict[Callable[..., Table], tuple[tuple[str, ...], Any]] = {
+    formats.read_workbook: ((), (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")),
+    formats.read_parquet: ((".parquet",), b"PAR1"),
+    formats.read_feather: ((".feather", ".arrow"), (b"ARROW1", b"FEA1")),
+    formats.read_stata: ((".dta",), b"<stata_dta>"),
+    formats.read_sas: ((".sas7bdat",), bytes(12) + b"\xc2\xea\x81\x60"),
+    formats.read_sas_transport: ((".xpt",), b"HEADER RECORD*******LIB"),
+}
+_PICKLES = tuple(bytes([0x80, protocol]) for protocol in range(2, 6))
+_REFUSED = {
+    "a pickle, which can run code when opened": ((".pkl", ".pickle"), _PICKLES),
+    "an R file": ((".rds", ".rda", ".rdata"), (b"RDX2\n", b"RDX3\n", b"X\n\0\0")),
+    "an SPSS file": ((".sav", ".zsav", ".por"), (b"$FL2", b"$FL3")),
+}
+
+
+def read_file(source: str | os.PathLike[str], request: Request) -> Table:
+    """Read the table in a local file. Whatever a reader fails with becomes a refusal."""
+    name = f"'{printable(os.fspath(source))}'"
+    try:
+        path = Path(source).expanduser()
+        if not path.exists() or path.is_dir():
+            raise InputError(f"There is no file {name}. Check the path: only local files are read.")
+        if not path.is_file():  # A pipe can be read only once.
+            return _read_copy(path.open("rb"), path.name, name, request)
+        return _read(path, name, request)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        reason = printable(getattr(error, "strerror", None) or str(error).strip())[:200]
+        raise InputError(
+            f"Cannot read {name}: {reason}. Check the file, or save it again as CSV."
+        ) from error
+
+
+def _read(path: Path, name: str, request: Request) -> Table:
+    _check_size(path.stat().st_size, name)
+    with path.open("rb") as stream:
+        start, suffix = stream.read(400), path.suffix.lower()
+    if not start.isascii() and (unpack := _UNPACKERS.get(filetype.guess_extension(start))):
+        return _read_copy(unpack(path), path.stem, name, request)
+    if start.startswith(b"PK") and (member := _zipped_table(path, name)):
+        with zipfile.ZipFile(path) as archive:
+            return _read_copy(archive.open(member), member, name, request)
+    for what, (suffixes, signature) in _REFUSED.items():
+        if suffix in suffixes or start.startswith(signature):
+            raise InputError(f"{name} is {what}, and is not read. Save it as CSV.")
+    for reader, (suffixes, signature) in _READERS.items():
+        if suffix in suffixes or start.startswith(signature):
+            return reader(path, name, request)
+    encoding = _encoding(path.read_bytes(), name)
+    opening = start.decode(encoding, errors="ignore")
+    if suffix in (".json", ".jsonl", ".ndjson") or re.match(r'\s*(\{\s*"|\[\s*\{)', opening):
+        return _read_json(path.read_text(encoding).rstrip(), name, request)
+    return read_delimited(path, encoding, name, request)
+
+
+def _encoding(content: bytes, name: str) -> str:
+    """The encoding of a text, which is refused if it is none or has too many lines."""
+    limits.ROWS.check(content.count(b"\n") - 1)
+    found = chardet.detect(
+        content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS, compat_names=False
+    )
+    encoding = found["encoding"] or "utf-8"
+    if 0 in content and not encoding.startswith(("utf-16", "utf-32")):
+        raise InputError(f"{name} holds NUL bytes, so it is damaged or not text. Save it as CSV.")
+    return encoding
+
+
+def _read_copy(stream: IO[bytes], file_name: str, name: str, request: Request) -> Table:
+    """Read what a pipe or an archive holds, from a temporary copy."""
+    with stream, tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "table" + PurePosixPath(file_name).suffix)
+        with path.open("wb") as copy:
+            while block := stream.read(2**24):
+                _check_size(copy.tell() + len(block), name)
+                copy.write(block)
+        return _read(path, name, request)
+
+
+def _check_size(size: int, name: str) -> None:
+    limits.FILE_BYTES.check(size)
+    require_memory(size, f"Reading {name}", limits.FILE_BYTES.remedy)
+
+
+def _zipped_table(path: Path, name: str) -> str | None:
+    """The name of the one table in a zip archive; None if it is a workbook, or no archive."""
+    if not zipfile.is_zipfile(path):
+        return None
+    with zipfile.ZipFile(path) as archive:
+        _check_size(sum(member.file_size for member in archive.infolist()), name)
+        members = [member.filename for member in archive.infolist() if not member.is_dir()]
+    if {"[Content_Types].xml", "mimetype"} & set(members):
+        return None
+    tables = [member for member in members if not _ASIDE.search(member)]
+    if len(tables) != 1:
+        raise InputError(
+            f"{name} must hold one table, but has {listing(tables) or 'none'}. "
+            "Unpack it, and give the one to read."
+        )
+    return tables[0]
+
+
+def _read_json(text: str, name: str, request: Request) -> Table:
+    """Read records, as an array or one after another, keeping each value's own type."""
+    if not text:
+        raise InputError(f"{name} has no rows. Check that it was saved completely.")
+    decoder, values, at = json.JSONDecoder(), [], 0
+    try:
+        while following := _NOT_SPACE.search(text, at):
+            value, at = decoder.raw_decode(text, following.start())
+            values.append(value)
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{name} is not valid JSON: reading stops in line {error.lineno}, at "
+            f"{quoted(text[error.pos : error.pos + 20])}. Correct it, or save it as CSV."
+        ) from error
+    records = values[0] if len(values) == 1 else values
+    if isinstance(records, dict):
+        nested = [
+            v for v in records.values() if isinstance(v, list) and v and isinstance(v[0], dict)
+        ]
+        records = nested[-1] if len(nested) == 1 else [records]
+    if not (isinstance(records, list) and records and all(isinstance(r, dict) for r in records)):
+        raise InputError(
+            f"{name} holds no JSON records. Save one object for each row, or save it as CSV."
+        )
+    frame = pd.DataFrame(records, index=pd.RangeIndex(1, len(records) + 1), dtype=object)
+    for key in set(request.keyed_as(frame.columns).time) & set(frame.columns):
+        frame[key] = _from_milliseconds(frame[key])
+    return Table(frame, request.options, row_word="record")
+
+
+def _from_milliseconds(column: pd.Series) -> pd.Series:
+    """Undo pandas' habit of writing dates to JSON as milliseconds since 1970."""
+    if pd.api.types.infer_dtype(column) == "integer":
+        known = column.dropna()
+        if known.any() and (known % 86_400_000 == 0).all():
+            return pd.to_datetime(column.astype(float), unit="ms")
+    return column

@@ -1,0 +1,1 @@
+"""Formulas: parsed, checked against a list of what is allowed, and interpreted."""
