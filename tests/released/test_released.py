@@ -93,4 +93,8 @@ def test_a_checkpoint_resumes(name, tmp_path):
     path = shutil.copy(RELEASE / f"{name}-checkpoint.nc", tmp_path / "progress.nc")
     resumed = quiet_fit(FORMULA, firms(), checkpoint=path, **record.CHECKPOINT)
     whole = quiet_fit(FORMULA, firms(), **record.CHECKPOINT)
-    pd.testing.assert_frame_equal(resumed.summary(), whole.summary(), rtol=1e-6)
+    # Not the summaries: R-hat ranks distances from the median, where rounding breaks a tie.
+    found, expected = (fit.estimate.parameters.draws for fit in (resumed, whole))
+    assert list(found) == list(expected)
+    for parameter, draws in expected.items():
+        np.testing.assert_allclose(found[parameter], draws, 1e-6, 1e-9, err_msg=parameter)
