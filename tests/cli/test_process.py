@@ -97,7 +97,7 @@ def test_ctrl_c_while_sampling_leaves_only_a_checkpoint(tmp_path, keys):
 
     firms().to_csv(tmp_path / "firms.csv", index=False)
     script = (
-        "from bgre_jax.estimation import checkpoint; checkpoint.INTERVAL = 0;"
+        "from bgre_jax.estimation.storage import checkpoint; checkpoint.INTERVAL = 0;"
         "from bgre_jax.cli import main; main()"
     )
     flags = "--model=pooled --chains=2 --thin=1000 --warmup=9999999 --checkpoint=run.nc --out=o.csv"

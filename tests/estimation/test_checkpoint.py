@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import bgre_jax as bg
-from bgre_jax.estimation import checkpoint, fitting
+from bgre_jax.estimation import fitting
+from bgre_jax.estimation.storage import checkpoint
 from bgre_jax.models import Pool
 from bgre_jax.samplers import driver
 from tests.estimation.small_fits import FORMULA, firms, fit_firms, quiet_fit
