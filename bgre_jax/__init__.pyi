@@ -10,7 +10,7 @@ from .estimation.fitting import fit as fit
 from .estimation.gfe import gfe as gfe
 from .estimation.pooling import combine as combine
 from .estimation.result import Fit as Fit
-from .estimation.storage.fits import load as load
+from .estimation.result import load as load
 from .examples import load_example as load_example
 from .forecasting.forecast import Forecast as Forecast
 from .models import CATALOGUE as CATALOGUE

@@ -6,14 +6,7 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 from bgre_jax.cli import flags, output
-from bgre_jax.cli.flags import (
-    DataFlags,
-    FitFlags,
-    ForecastFlags,
-    OptionFlags,
-    SamplingFlags,
-    Switch,
-)
+from bgre_jax.cli.flags import DataFlags, ForecastFlags, JobFlags, Switch
 
 File = Annotated[Path, Parameter(help="A table of the panel, long or wide, or a saved fit.")]
 Out = Annotated[
@@ -41,10 +34,7 @@ def fit(
     file: File,
     /,
     *,
-    data: DataFlags = DataFlags(),
-    fit: FitFlags = FitFlags(),
-    options: OptionFlags = OptionFlags(),
-    sampling: SamplingFlags = SamplingFlags(),
+    fitting: JobFlags = JobFlags(),
     table: Literal[
         "summary", "group-summary", "effects", "coefficients", "n-groups", "fitted"
     ] = "summary",
@@ -60,7 +50,7 @@ def fit(
     """
     from bgre_jax.cli.job import Job
 
-    fitted = Job(file, data, fit, options, sampling, {"--out": out, "--report": report}).fit()
+    fitted = Job(file, fitting, {"--out": out, "--report": report}).fit()
     result = getattr(fitted, table.replace("-", "_"))()
     with output.report_last(report, fitted.report):
         output.emit(result.to_frame() if result.ndim == 1 else result, out)
@@ -70,10 +60,7 @@ def groups(
     file: File,
     /,
     *,
-    data: DataFlags = DataFlags(),
-    fit: FitFlags = FitFlags(),
-    options: OptionFlags = OptionFlags(),
-    sampling: SamplingFlags = SamplingFlags(),
+    fitting: JobFlags = JobFlags(),
     keep: Keep = None,
     out: Out = None,
     report: Report = None,
@@ -81,8 +68,7 @@ def groups(
     """Print each unit's group, and how surely it belongs there."""
     from bgre_jax.cli.job import Job, Labels
 
-    outputs = {"--out": out, "--report": report}
-    job = Job(file, data, fit, options, sampling, outputs, keep=keep or ())
+    job = Job(file, fitting, {"--out": out, "--report": report}, keep=keep or ())
     labels = Labels(job.panel, keep or (), ("group", "probability"))
     fitted = job.fit()
     job.notes.say(labels.notes)
@@ -94,10 +80,7 @@ def forecast(
     file: File,
     /,
     *,
-    data: DataFlags = DataFlags(),
-    fit: FitFlags = FitFlags(),
-    options: OptionFlags = OptionFlags(),
-    sampling: SamplingFlags = SamplingFlags(),
+    fitting: JobFlags = JobFlags(),
     ahead: ForecastFlags = ForecastFlags(),
     quantiles: str | None = None,
     keep: Keep = None,
@@ -120,10 +103,9 @@ def forecast(
     probs = [] if quantiles is None else flags.split("--quantiles", quantiles, float)
     probs = [probability("--quantiles", one) for one in probs]
     flags.refuse(["keep"] * bool(keep and ahead.is_total), "with totals, which have no units")
-    outputs = {"--out": out, "--report": report}
-    job = Job(file, data, fit, options, sampling, outputs, ahead, keep or ())
+    job = Job(file, fitting, {"--out": out, "--report": report}, ahead, keep or ())
     if future_frame:
-        unused = flags.given(fit) | flags.given(ahead)
+        unused = flags.given(fitting.fit) | flags.given(ahead)
         unused |= {"quantiles": quantiles, "keep": keep, "report": report}
         names = [name for name in unused if unused[name] and name not in ("model", "horizon")]
         flags.refuse(names, "with --future-frame, which fits nothing")
@@ -145,10 +127,7 @@ def report(
     file: File,
     /,
     *,
-    data: DataFlags = DataFlags(),
-    fit: FitFlags = FitFlags(),
-    options: OptionFlags = OptionFlags(),
-    sampling: SamplingFlags = SamplingFlags(),
+    fitting: JobFlags = JobFlags(),
     ahead: ForecastFlags = ForecastFlags(),
     out: Annotated[Path, Parameter(alias="--report")] = Path("report.html"),
 ) -> None:
@@ -161,7 +140,7 @@ def report(
     """
     from bgre_jax.cli.job import Job, make_forecast
 
-    job = Job(file, data, fit, options, sampling, {"the report": out}, ahead)
+    job = Job(file, fitting, {"the report": out}, ahead)
     if is_asked := bool(flags.given(ahead)):
         job.check_forecast(ahead)
     fitted = job.fit()

@@ -226,6 +226,17 @@ class FitFlags:
     save: Path | None = None
 
 
+@Parameter(name="*")
+@dataclass(frozen=True)
+class JobFlags:
+    """All that makes a fit."""
+
+    data: DataFlags = DataFlags()
+    fit: FitFlags = FitFlags()
+    options: OptionFlags = OptionFlags()
+    sampling: SamplingFlags = SamplingFlags()
+
+
 @section("Forecast")
 @dataclass(frozen=True)
 class ForecastFlags:

@@ -25,7 +25,7 @@ class Job:
 
     Parameters
     ----------
-    file, data, fit, options, sampling
+    file, fitting
         The command's FILE and flags.
     outputs
         The files to write, by flag.
@@ -38,14 +38,12 @@ class Job:
     def __init__(
         self,
         file: Path,
-        data: flags.DataFlags,
-        fit: flags.FitFlags,
-        options: flags.OptionFlags,
-        sampling: flags.SamplingFlags,
+        fitting: flags.JobFlags,
         outputs: dict[str, Path | None],
         ahead: flags.ForecastFlags = flags.ForecastFlags(),
         keep: Sequence[str] = (),
     ) -> None:
+        data, fit, options, sampling = fitting.data, fitting.fit, fitting.options, fitting.sampling
         inputs = [file, data.exclude, ahead.future, ahead.data, *options.changes().values()]
         inputs.append(Path(sampling.prior) if sampling.prior else None)
         output.check_paths(outputs | {"--save": fit.save, "--checkpoint": fit.checkpoint}, inputs)

@@ -204,18 +204,18 @@ class Fit:
         `kind` is ``"groups"``, ``"effects"``, ``"n_groups"``, ``"similarity"``, ``"convergence"``,
         or ``"check"`` for a posterior predictive check.
         """
-        from bgre_jax.reports import plot_fit
+        from bgre_jax.estimation import reporting
 
-        return plot_fit(self, kind)
+        return reporting.plot(self, kind)
 
     def report(self, path: str | os.PathLike[str], forecast: Forecast | None = None) -> None:
         """Write one HTML file: a verdict on convergence, the groups, forecasts and diagnostics.
 
         It shows `forecast`, or by default one step ahead.
         """
-        from bgre_jax.reports import write_report
+        from bgre_jax.estimation import reporting
 
-        write_report(self, path, forecast)
+        reporting.report(self, path, forecast)
 
     def _facts(self) -> dict[str, str]:
         """What was fitted and under which prior, as labelled lines."""
@@ -242,3 +242,18 @@ class Fit:
         )
         table = self.summary().to_html(float_format="{:.4g}".format)
         return f"<div class='tex2jax_ignore mathjax_ignore'><table>{lines}</table>{table}</div>"
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a fit that `Fit.save` wrote. It needs no data, and gives the same numbers.
+
+    Nothing in the file is run as code, and its formula is checked like any other.
+
+    Raises
+    ------
+    InputError
+        If the file is not a saved fit, is truncated or damaged, or has a newer format.
+    """
+    from bgre_jax.estimation.storage.fits import read
+
+    return Fit(*read(path))

@@ -7,7 +7,7 @@ import numpy as np
 
 from bgre_jax.forecasting.mixture import Mixture
 
-_CHUNK = 2**22
+CHUNK = 2**22
 """Numbers that are asked of a model at a time."""
 
 
@@ -21,14 +21,14 @@ class Predictive(Protocol):
     def components(self, rows: np.ndarray) -> Mixture:
         """The marginal distributions of some of the M units, with `loc` of shape (rows, H, S).
 
-        `weight`, `df` and `skew` are the same whatever the rows.
+        The weights and the errors' shapes are the same whatever the rows.
         """
 
     def paths(self, n: int, seed: int) -> np.ndarray:
         """Independent draws, each joint over units and steps, of shape (n, M, H)."""
 
 
-class Selection(NamedTuple):
+class Subset(NamedTuple):
     """The distribution of some of the units."""
 
     whole: Predictive
@@ -51,18 +51,8 @@ class Selection(NamedTuple):
         return np.concatenate([batch[:, self.rows] for batch in batches])
 
 
-def component_batches(
-    predictive: Predictive, rows: np.ndarray, horizon: int
-) -> Iterator[tuple[np.ndarray, Mixture]]:
-    """The rows, as many at a time as fit easily in memory, each batch with its mixtures."""
-    size = max(1, _CHUNK // (horizon * predictive.n_components))
-    for start in range(0, len(rows), size):
-        batch = rows[start : start + size]
-        yield batch, predictive.components(batch)
-
-
 def path_batches(predictive: Predictive, n: int, seed: int, n_values: int) -> Iterator[np.ndarray]:
     """`n` paths of `n_values` numbers each, as many at a time as fit easily in memory."""
-    size, rng = max(1, _CHUNK // n_values), np.random.default_rng(seed)
+    size, rng = max(1, CHUNK // n_values), np.random.default_rng(seed)
     for start in range(0, n, size):
         yield predictive.paths(min(size, n - start), int(rng.integers(2**31)))

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bgre_jax._support.checks import check_whole
+from bgre_jax._support.checks import check_choice, check_whole
 from bgre_jax.errors import InputError
 from bgre_jax.forecasting import checks
-from bgre_jax.forecasting.base import Predictive, path_batches
+from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.marginals import Marginals
 from bgre_jax.forecasting.scores import METRICS, Evaluation, summarise
 from bgre_jax.forecasting.subjects import Subjects
@@ -99,19 +99,15 @@ class Forecast:
         """A column for each probability, named like ``q0.05``."""
         given = list(probs) if np.iterable(probs) and not isinstance(probs, str) else [probs]
         chosen = [*dict.fromkeys(checks.probability("probs", one) for one in given or [probs])]
-        checks.require_rows(
-            math.prod(self._marginals.shape) * len(chosen) / 4, "Ask for fewer quantiles."
-        )
+        self._require(len(chosen) / 4, "Ask for fewer quantiles.")
         names = (f"q{np.format_float_positional(one, 12)}" for one in chosen)
         return self._table(dict(zip(names, self._marginals.quantiles(chosen), strict=True)))
 
     def sample(self, n: int = 1000, seed: int = 0) -> pd.DataFrame:
         """`n` draws of every ``value``. Those with the same ``draw`` form one joint path."""
-        n, seed, marginals = check_whole("n", n, 1), check_whole("seed", seed, 0), self._marginals
-        size = marginals.shape[0] * marginals.shape[1]
-        checks.require_rows(n * size, "Take fewer draws, or use aggregate() for totals.")
-        paths = np.concatenate([*path_batches(marginals.predictive, n, seed, size)])
-        return self._long("draw", np.arange(n), value=marginals.report(paths))
+        n, seed = check_whole("n", n, 1), check_whole("seed", seed, 0)
+        self._require(n, "Take fewer draws, or use aggregate() for totals.")
+        return self._long("draw", np.arange(n), value=self._marginals.sample(n, seed))
 
     def logpdf(self, actual: Any) -> pd.DataFrame:
         """The log density, ``logpdf``, of each outcome in `actual`, a table like the data."""
@@ -128,49 +124,34 @@ class Forecast:
 
     def density(self, values: Sequence[float] | np.ndarray) -> pd.DataFrame:
         """Each forecast's ``logpdf`` at every ``value`` of a grid."""
-        grid, marginals = np.atleast_1d(values), self._marginals
-        if (
-            grid.dtype.kind not in "iuf"
-            or grid.ndim > 1
-            or not grid.size
-            or ~np.isfinite(grid).all()
-        ):
+        grid = np.atleast_1d(values)
+        is_numeric = grid.dtype.kind in "iuf" and grid.ndim == 1 and grid.size
+        if not (is_numeric and np.isfinite(grid).all()):
             raise InputError("`values` is not a list of finite numbers. Give a grid of outcomes.")
-        checks.require_rows(
-            len(grid) * math.prod(marginals.shape), "Use select(), or a coarser grid."
-        )
-        x = np.broadcast_to(grid[:, None, None], (len(grid), *marginals.shape)).astype(float)
-        possible = np.ones(x.shape, bool)
-        if marginals.offset is not None:
-            x += marginals.offset[:, None]
-            possible = x > 0
-            x = np.log(np.where(possible, x, 1))
-        return self._long(
-            "value", grid, logpdf=np.where(possible, marginals.log_density(x), -np.inf)
-        )
+        self._require(len(grid), "Use select(), or a coarser grid.")
+        return self._long("value", grid, logpdf=self._marginals.density(grid[:, None, None]))
 
     def history(self) -> pd.DataFrame:
         """The ``observed`` past of what is forecast. A total is NaN where a unit's part is."""
         subjects, panel = self._subjects, self._subjects.panel
-        past = subjects.total(panel.y[subjects.units], self._marginals.exponential)
+        past = subjects.past(self._marginals.exponential)
         keys = subjects.keys(np.arange(len(past)), panel.steps)
         horizon = np.tile(panel.steps - panel.steps[-1], len(past))
         return keys.assign(horizon=horizon, observed=self._marginals.report(past).ravel())
 
     def labels(self, by: Columns = None) -> pd.DataFrame:
         """A row for each unit or total: its name, and the columns `by`, fixed within a unit."""
-        return self._subjects.labels(
-            checks.column_names([*self.unit_names, *checks.column_names(by)])
-        )
+        names = checks.column_names([*self.unit_names, *checks.column_names(by)])
+        return self._subjects.labels(names)
 
     def evaluate(self, actual: Any) -> pd.DataFrame:
         """For each match, what `score` averages, ``observed point lower upper logpdf crps``.
 
         The last column is the ``cdf`` at the outcome.
         """
-        evaluation, cdf = self._marginals.evaluate(self._outcomes(actual), self.level)
+        cells = self._marginals.evaluate(self._outcomes(actual), self.level)
         names = ("observed", "point", "lower", "upper", "logpdf", "crps", "cdf")
-        return self._matched(evaluation.outcome, dict(zip(names, (*evaluation, cdf), strict=True)))
+        return self._matched(cells[0], dict(zip(names, cells, strict=True)))
 
     def score(self, actual: Any, by: Columns = None) -> pd.Series | pd.DataFrame:
         """Compare the forecasts with the outcomes. Those with no match are left out.
@@ -192,14 +173,12 @@ class Forecast:
         labels = self._subjects.labels([name for name in names if name not in keys])
         outcomes = self._outcomes(actual)
         known = ~np.isnan(outcomes).ravel()
-        evaluation, _ = self._marginals.evaluate(outcomes, self.level)
-        cells = np.reshape(evaluation, (-1, len(keys)))[:, known]
+        cells = self._marginals.evaluate(outcomes, self.level).reshape(-1, len(keys))[:-1, known]
         if not names:
             return pd.Series(summarise(Evaluation(*cells)), dtype=float)
         labels = labels.take(labels.index.repeat(outcomes.shape[1])).reset_index(drop=True)
-        groups = pd.concat([keys, labels], axis=1)[known].groupby(
-            names, dropna=False, observed=True
-        )
+        table = pd.concat([keys, labels], axis=1)[known]
+        groups = table.groupby(names, dropna=False, observed=True)
         sizes, order = groups.size(), np.argsort(groups.ngroup().to_numpy(), kind="stable")
         parts = np.split(cells[:, order], np.cumsum(sizes.to_numpy())[:-1], axis=1)
         return pd.DataFrame([summarise(Evaluation(*part)) for part in parts], sizes.index, METRICS)
@@ -231,10 +210,29 @@ class Forecast:
         return self._with(self._subjects.take(rows), self._marginals.selected(rows))
 
     def plot(self, kind: str = "fan", units: Any = None, by: Columns = None) -> "Figure":
-        """Draw ``"fan"`` charts with the history, or the predictive ``"density"``."""
-        from bgre_jax.reports import plot_forecast
+        """A matplotlib figure.
 
-        return plot_forecast(self, kind, units=units, by=by)
+        Parameters
+        ----------
+        kind
+            ``"fan"`` for the history and the intervals ahead, or ``"density"``.
+        units
+            The units or totals to draw, each in a panel. By default fans are of a few, evenly
+            spaced, and the density is that of a unit picked at random.
+        by
+            Columns that are fixed within a unit. Each value gets a panel, which describes a unit
+            picked at random from those that have it. For sums, plot ``aggregate(by)``.
+        """
+        from bgre_jax.forecasting import figures
+
+        check_choice("kind", kind, ("fan", "density"))
+        chosen = self if units is None else self.select(units)
+        rows, marginals, columns = chosen._subjects, chosen._marginals, checks.column_names(by)
+        setting = figures.plots.Setting(self.outcome, rows.panel, rows.steps, self.level)
+        is_crowd = kind == "density" and units is None and not rows.summed and len(rows.units) > 1
+        if columns or is_crowd:
+            return figures.in_crowds(kind, setting, rows, marginals, columns)
+        return figures.one_by_one(kind, setting, rows, marginals, are_named=units is not None)
 
     def __repr__(self) -> str:
         title, table, notes = self._preview()
@@ -254,7 +252,7 @@ class Forecast:
         (n_rows, horizon), subjects = self._marginals.shape, self._subjects
         title = (
             f"Forecast of {printable(self.outcome)}: "
-            f"{count(n_rows, 'total' if subjects.summed else 'unit')}, {count(horizon, 'step')} "
+            f"{count(n_rows, subjects.noun)}, {count(horizon, 'step')} "
             f"ahead, {100 * self.level:g}% intervals"
         )
         first = np.arange(min(n_rows, -(-_SHOWN_ROWS // horizon)))
@@ -272,6 +270,9 @@ class Forecast:
         other._subjects, other._marginals = subjects, marginals
         vars(other).pop("_frame", None)
         return other
+
+    def _require(self, n_tables: float, remedy: str) -> None:
+        checks.require_rows(n_tables * math.prod(self._marginals.shape), remedy)
 
     def _table(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
         n_rows, horizon = self._marginals.shape
@@ -295,7 +296,7 @@ class Forecast:
 
     def _outcomes(self, actual: Any) -> np.ndarray:
         subjects = self._subjects
-        outcomes = subjects.total(subjects.outcomes(actual), self._marginals.exponential)
+        outcomes = subjects.outcomes(actual, self._marginals.exponential)
         if np.isnan(outcomes).all():
             whose = "all the units of a total" if subjects.summed else "a unit that is forecast"
             raise InputError(

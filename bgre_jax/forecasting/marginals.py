@@ -2,16 +2,15 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bgre_jax.forecasting import mixture as mx
-from bgre_jax.forecasting.base import Predictive, Selection, component_batches
+from bgre_jax.forecasting.base import CHUNK, Predictive, Subset, path_batches
 from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.forecasting.mixture.lognormal import exponential_moments, has_heavy_tails
-from bgre_jax.forecasting.scores import Evaluation
 from bgre_jax.forecasting.totals import Totals
 
 
@@ -42,8 +41,8 @@ class Marginals:
         return self.exponential and has_heavy_tails(self.predictive.components(np.arange(1)))
 
     @functools.cached_property
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """Means and standard deviations, NaN where they have no meaning."""
+    def moments(self) -> np.ndarray:
+        """(2, M, H) Means and standard deviations, NaN where they have no meaning."""
         return self._map(self._moments)
 
     def report(self, x: np.ndarray) -> np.ndarray:
@@ -54,15 +53,15 @@ class Marginals:
         with np.errstate(over="ignore"):
             return np.where(offset == 1, np.expm1(x), np.exp(x) - offset)
 
-    def quantiles(self, probabilities: Sequence[float]) -> list[np.ndarray]:
-        """The quantiles at each probability."""
+    def quantiles(self, probabilities: Sequence[float]) -> np.ndarray:
+        """(P, M, H) The quantiles at each probability."""
         levels = np.reshape(probabilities, (-1, 1, 1))
-        return [*map(self.report, self._map(lambda mixture, _: mx.quantile(mixture, levels)))]
+        return self.report(self._map(lambda mixture, _: mx.quantile(mixture, levels)))
 
     def describe(self, level: float) -> dict[str, np.ndarray]:
         """The ``mean median sd``, and the ``lower upper`` ends of the shortest intervals."""
 
-        def describe(mixture: Mixture, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        def describe(mixture: Mixture, rows: np.ndarray) -> tuple:
             ends = mx.interval(mixture, level, exponential=self.exponential)
             return *self._moments(mixture, rows), mx.quantile(mixture, 0.5), *ends
 
@@ -76,17 +75,30 @@ class Marginals:
         density = self._map(lambda mixture, rows: mx.logpdf(mixture, stacked[:, rows]), stacked)
         return np.reshape(density, x.shape) - (x if self.exponential else 0)
 
+    def density(self, values: np.ndarray) -> np.ndarray:
+        """The log density at values of what is forecast, which broadcast to (P, M, H)."""
+        x = np.broadcast_to(values, (len(values), *self.shape)).astype(float)
+        if self.offset is None:
+            return self.log_density(x)
+        possible = (x := x + self.offset[:, None]) > 0
+        return np.where(possible, self.log_density(np.log(np.where(possible, x, 1))), -np.inf)
+
+    def sample(self, n: int, seed: int) -> np.ndarray:
+        """(n, M, H) Joint draws of what is forecast."""
+        batches = path_batches(self.predictive, n, seed, self.shape[0] * self.shape[1])
+        return self.report(np.concatenate([*batches]))
+
     def cdf(self, x: np.ndarray) -> np.ndarray:
         """The probability that X is at most `x`, of shape (M, H)."""
         return self._map(lambda mixture, rows: [mx.cdf(mixture, x[rows])], x[None])[0]
 
-    def evaluate(self, x: np.ndarray, level: float) -> tuple[Evaluation, np.ndarray]:
-        """Score the forecasts where X turned out as `x`, and give the `cdf` there.
+    def evaluate(self, x: np.ndarray, level: float) -> np.ndarray:
+        """The fields of an `Evaluation` where X turned out as `x`, and then the `cdf` there.
 
         Without a mean, the median stands in.
         """
 
-        def score(mixture: Mixture, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        def score(mixture: Mixture, rows: np.ndarray) -> tuple:
             target = np.nan if self.heavy else x[rows]
             scores = mx.interval_and_crps(mixture, target, level, self.exponential)
             log_score = mx.logpdf(mixture, x[rows]) - self.exponential * x[rows]
@@ -97,19 +109,20 @@ class Marginals:
         lower, upper, crps, log_score, mean, median, cdf = self._map(score, x[None])
         outcome, lower, upper, median = map(self.report, (x, lower, upper, median))
         point = np.where(np.isnan(mean), median, mean)
-        return Evaluation(outcome, point, lower, upper, log_score, crps), cdf
+        return np.array([outcome, point, lower, upper, log_score, crps, cdf])
 
     def summed(self, owners: np.ndarray, seed: int) -> "Marginals":
         """The totals, given the one that each row counts in."""
         totals = Totals(self.predictive, owners, self.shape[1], self.exponential, seed)
         offset = None if self.offset is None else np.bincount(owners, self.offset)
-        return _Sums(totals, (int(owners.max()) + 1, self.shape[1]), offset, self)
+        rows = np.arange(owners.max() + 1)
+        return _Sums(totals, (len(rows), self.shape[1]), offset, self, totals, rows)
 
     def selected(self, rows: np.ndarray) -> "Marginals":
         """Some of the rows."""
-        selection = Selection(self.predictive, rows, self.shape[0] * self.shape[1])
+        subset = Subset(self.predictive, rows, self.shape[0] * self.shape[1])
         offset = None if self.offset is None else self.offset[rows]
-        return Marginals(selection, (len(rows), self.shape[1]), offset)
+        return Marginals(subset, (len(rows), self.shape[1]), offset)
 
     def _moments(self, mixture: Mixture, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The `moments` of some rows, given their mixtures."""
@@ -119,71 +132,48 @@ class Marginals:
         return mean - self.offset[rows, None], sd
 
     def _map(
-        self, function: Callable[[Mixture, np.ndarray], Any], x: np.ndarray | None = None
-    ) -> Any:
+        self, function: Callable[[Mixture, np.ndarray], ArrayLike], x: np.ndarray | None = None
+    ) -> np.ndarray:
         """Stack the arrays that `function` returns for batches of rows: those with any `x`.
 
         Each call makes the mixtures anew, which costs about as much as using them.
         """
         rows = np.arange(self.shape[0]) if x is None else np.flatnonzero(~np.isnan(x).all((0, 2)))
         results = np.full((1 if x is None else len(x), *self.shape), np.nan)
-        for batch, mixture in component_batches(self.predictive, rows, self.shape[1]):
-            part = np.asarray(function(mixture, batch))
+        size = max(1, CHUNK // (self.shape[1] * self.predictive.n_components))
+        for start in range(0, len(rows), size):
+            batch = rows[start : start + size]
+            part = np.asarray(function(self.predictive.components(batch), batch))
             if len(results) != len(part):
                 results = np.full((len(part), *self.shape), np.nan)
             results[:, batch] = part
-        return tuple(results)
+        return results
 
 
 @dataclass(frozen=True, eq=False)
-class _Derived(Marginals):
-    """Smoothed draws, which cannot tell which moments exist. Subclasses take those elsewhere."""
+class _Sums(Marginals):
+    """Some `rows` of the `totals`. Draws cannot tell which moments exist, but the `parts` can."""
 
-    def _moments(self, _: Mixture, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mean, sd = self.moments
-        return mean[rows], sd[rows]
-
-
-@dataclass(frozen=True, eq=False)
-class _Sums(_Derived):
-    """Totals, whose means are the sums of their parts' means."""
-
-    predictive: Totals
     parts: Marginals
+    totals: Totals
+    rows: np.ndarray
 
     @functools.cached_property
     def heavy(self) -> bool:
         return self.parts.heavy
 
     @functools.cached_property
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        mean, sd_bound = np.zeros((2, *self.shape))
-        for total, part in zip((mean, sd_bound), self.parts.moments, strict=True):
-            np.add.at(total, self.predictive.owners, part)
-        draws = self.report(np.moveaxis(self.predictive.draws, -1, 0))
+    def moments(self) -> np.ndarray:
+        sums = np.zeros((*self.totals.draws.shape[:2], 2))
+        np.add.at(sums, self.totals.owners, np.moveaxis(self.parts.moments, 0, -1))
+        mean, sd_bound = np.moveaxis(sums[self.rows], -1, 0)
+        draws = self.report(np.moveaxis(self.totals.draws[self.rows], -1, 0))
         with np.errstate(over="ignore", invalid="ignore"):
-            return mean, np.where(np.isnan(sd_bound), np.nan, draws.std(0, ddof=1))
+            return np.array([mean, np.where(np.isnan(sd_bound), np.nan, draws.std(0, ddof=1))])
 
     def selected(self, rows: np.ndarray) -> Marginals:
         some = super().selected(rows)
-        return _SomeSums(some.predictive, some.shape, some.offset, self, rows)
+        return replace(self, **vars(some), rows=self.rows[rows])
 
-
-@dataclass(frozen=True, eq=False)
-class _SomeSums(_Derived):
-    """Some of the totals."""
-
-    whole: Marginals
-    rows: np.ndarray
-
-    @functools.cached_property
-    def heavy(self) -> bool:
-        return self.whole.heavy
-
-    @functools.cached_property
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        mean, sd = self.whole.moments
-        return mean[self.rows], sd[self.rows]
-
-    def selected(self, rows: np.ndarray) -> Marginals:
-        return self.whole.selected(self.rows[rows])
+    def _moments(self, _: Mixture, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.moments[0, rows], self.moments[1, rows]

@@ -8,7 +8,7 @@ import numpy.typing as npt
 
 from bgre_jax.errors import InputError
 from bgre_jax.forecasting.base import Predictive
-from bgre_jax.forecasting.mixture import Mixture, logpdf
+from bgre_jax.forecasting.mixture import Mixture, logpdf, shapes
 
 _PRIOR_COUNT = 2.0
 """Forecasts that each member is taken to have won in advance."""
@@ -58,22 +58,11 @@ def normalise_weights(weights: Any, n_members: int) -> np.ndarray:
 
 def pool_mixtures(mixtures: Sequence[Mixture], weights: np.ndarray) -> Mixture:
     """Join the components of mixtures that have the same leading axes."""
-
-    def shapes(field: str, default: float) -> np.ndarray | None:
-        values = [getattr(mixture, field) for mixture in mixtures]
-        if all(value is None for value in values):
-            return None
-        pairs = zip(mixtures, values, strict=True)
-        return np.concatenate(
-            [np.full(len(m.weight), default) if v is None else v for m, v in pairs]
-        )
-
     return Mixture(
         weight=np.concatenate([w * m.weight for w, m in zip(weights, mixtures, strict=True)]),
         loc=np.concatenate([m.loc for m in mixtures], axis=-1),
         scale=np.concatenate([np.broadcast_to(m.scale, m.loc.shape) for m in mixtures], axis=-1),
-        df=shapes("df", np.inf),
-        skew=shapes("skew", 0.0),
+        **shapes.join([(len(m.weight), *m.error_shape) for m in mixtures]),
     )
 
 
@@ -90,7 +79,7 @@ def learn_weights(
         NaN where unknown. With none known the weights are equal.
     shrinkage
         The share of the weight that stays equal however many the forecasts. Those of one period
-        share its shocks, so their number overstates what they tell about the next.
+        move together, so their number overstates what they tell about the next.
     """
     equal = normalise_weights(None, len(mixtures))
     scores = np.stack([logpdf(mixture, outcomes).ravel() for mixture in mixtures], axis=1)

@@ -1,10 +1,11 @@
 """The accuracy of a panel's forecasts."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bgre_jax.forecasting.mixture import Mixture, interval_and_crps, logpdf, moments
+from bgre_jax.forecasting.mixture.shapes import Values
 
 METRICS = ("rmsfe", "error", "error_std", "avg_length", "coverage", "lps", "crps", "n")
 
@@ -12,21 +13,21 @@ METRICS = ("rmsfe", "error", "error_std", "avg_length", "coverage", "lps", "crps
 class Evaluation(NamedTuple):
     """Each forecast beside its outcome, which is NaN if unknown. All fields have one shape."""
 
-    outcome: Any
-    point: Any
-    lower: Any
-    upper: Any
-    log_score: Any
-    crps: Any
+    outcome: Values
+    point: Values
+    lower: Values
+    upper: Values
+    log_score: Values
+    crps: Values
 
 
-def evaluate(mixture: Mixture, outcome: Any, level: float = 0.95) -> Evaluation:
+def evaluate(mixture: Mixture, outcome: Values, level: float = 0.95) -> Evaluation:
     """Score each forecast, with its mean as the point forecast."""
     lower, upper, crps = interval_and_crps(mixture, outcome, level, False)
     return Evaluation(outcome, moments(mixture)[0], lower, upper, logpdf(mixture, outcome), crps)
 
 
-def summarise(evaluation: Evaluation) -> dict[str, Any]:
+def summarise(evaluation: Evaluation) -> dict[str, Values]:
     """The `METRICS` over the forecasts whose outcome is known, for NumPy or traced arrays.
 
     ``error`` is the mean of forecast less outcome, ``error_std`` its standard deviation with
@@ -37,7 +38,7 @@ def summarise(evaluation: Evaluation) -> dict[str, Any]:
     known = ~xp.isnan(outcome)
     n = known.sum()
 
-    def average(values: Any) -> Any:
+    def average(values: Values) -> Values:
         with np.errstate(invalid="ignore"):
             return xp.where(known, values, 0).sum() / n
 
@@ -54,6 +55,6 @@ def summarise(evaluation: Evaluation) -> dict[str, Any]:
     }
 
 
-def metrics(mixture: Mixture, outcome: Any, level: float = 0.95) -> dict[str, Any]:
+def metrics(mixture: Mixture, outcome: Values, level: float = 0.95) -> dict[str, Values]:
     """The `METRICS` of one panel's forecasts. Use `jax.vmap` or `jax.lax.map` for many panels."""
     return summarise(evaluate(mixture, outcome, level))

@@ -49,6 +49,11 @@ class Subjects:
         """The number of units in each row."""
         return np.bincount(self.owners)
 
+    @property
+    def noun(self) -> str:
+        """What a row is called."""
+        return "total" if self.summed else "unit"
+
     def keys(self, rows: np.ndarray, steps: np.ndarray) -> pd.DataFrame:
         """The naming and time columns, for each of `rows` in each of `steps`."""
         keys = self.panel.keys(self._representatives()[rows, None], steps)
@@ -72,18 +77,13 @@ class Subjects:
             table[column] = values.array.take(representatives)
         return pd.DataFrame(table, index=range(len(representatives)))
 
-    def outcomes(self, actual: Any) -> np.ndarray:
-        """The left side in a table like the data, for each of `units` and `steps`."""
-        return self.panel.outcomes(actual, self.steps)[self.units]
+    def past(self, exponential: bool) -> np.ndarray:
+        """(M, T) The left side in the panel's steps."""
+        return self._total(self.panel.y[self.units], exponential)
 
-    def total(self, values: np.ndarray, exponential: bool) -> np.ndarray:
-        """Sum values by unit into rows. If `exponential`, both are logarithms."""
-        if not self.summed:
-            return values
-        totals = np.full((len(self.sizes), *values.shape[1:]), -np.inf if exponential else 0.0)
-        with np.errstate(invalid="ignore"):
-            (np.logaddexp if exponential else np.add).at(totals, self.owners, values)
-        return totals
+    def outcomes(self, actual: Any, exponential: bool) -> np.ndarray:
+        """(M, H) The left side in a table like the data."""
+        return self._total(self.panel.outcomes(actual, self.steps)[self.units], exponential)
 
     def grouped(self, by: Sequence[str]) -> tuple["Subjects", np.ndarray]:
         """The totals by some columns, in their order, and the total that each row goes to."""
@@ -121,6 +121,15 @@ class Subjects:
         return replace(
             self, units=self.units[kept], owners=np.searchsorted(rows, self.owners[kept])
         )
+
+    def _total(self, values: np.ndarray, exponential: bool) -> np.ndarray:
+        """Sum values by unit into rows. If `exponential`, both are logarithms."""
+        if not self.summed:
+            return values
+        totals = np.full((len(self.sizes), *values.shape[1:]), -np.inf if exponential else 0.0)
+        with np.errstate(invalid="ignore"):
+            (np.logaddexp if exponential else np.add).at(totals, self.owners, values)
+        return totals
 
     def _representatives(self) -> np.ndarray:
         if not self.summed:

@@ -1,4 +1,4 @@
-"""Plots and self-contained HTML reports. A result's ``plot`` and ``report`` methods call these."""
+"""Plots and self-contained HTML pages, drawn from tables and arrays."""
 
 import lazy_loader
 

@@ -8,58 +8,32 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from bgre_jax._support.checks import check_choice
-from bgre_jax.errors import InputError
 from bgre_jax.reports import canvas
 from bgre_jax.reports.canvas import BLUE, GREY, INK
-from bgre_jax.studies.backtests.result import Backtest
 
 _N_BINS = 10
 
 
-def plot_backtest(backtest: Backtest, kind: str = "skill") -> Figure:
-    """Draw a backtest.
-
-    Parameters
-    ----------
-    backtest
-    kind
-        ``"skill"`` in CRPS against the baseline, by origin and by horizon; or ``"calibration"``,
-        each model's histogram of where the outcomes fell in its forecasts.
-    """
-    check_backtest(backtest)
-    check_choice("kind", kind, ("skill", "calibration"))
-    return _skill(backtest) if kind == "skill" else _calibration(backtest)
-
-
-def check_backtest(backtest: object) -> None:
-    """Refuse anything but a backtest."""
-    if not isinstance(backtest, Backtest):
-        raise InputError(
-            f"backtest must come from bg.backtest, not be a {type(backtest).__name__}."
-        )
-
-
-def skill_by(backtest: Backtest, column: str) -> pd.DataFrame:
+def _skill_by(scores: pd.DataFrame, baseline: str, column: str) -> pd.DataFrame:
     """One less the ratio of each model's mean CRPS to the baseline's, by origin or by horizon."""
-    scores = backtest.scores
     keys = [scores[column].astype(str), scores["model"]]
     totals = (scores["crps"] * scores["n"]).groupby(keys, sort=False).sum(skipna=False).unstack()
     totals = totals.reindex(index=keys[0].unique(), columns=keys[1].unique())
-    return 1 - totals.div(totals[backtest.baseline], axis=0)
+    return 1 - totals.div(totals[baseline], axis=0)
 
 
-def _skill(backtest: Backtest) -> Figure:
-    columns = ["origin", "horizon"][: 1 + (backtest.scores["horizon"].nunique() > 1)]
+def plot_skill(scores: pd.DataFrame, baseline: str) -> Figure:
+    """The skill in a backtest's `scores`, by origin and by horizon."""
+    columns = ["origin", "horizon"][: 1 + (scores["horizon"].nunique() > 1)]
     figure, (panels,) = canvas.new_figure(1, len(columns), 3.4, sharey=True)
     labels = {"origin": "Last fitted period", "horizon": "Steps ahead"}
     for axes, column in zip(panels, columns, strict=True):
-        legend = _draw_skill(axes, skill_by(backtest, column), backtest.baseline)
+        legend = _draw_skill(axes, _skill_by(scores, baseline, column), baseline)
         axes.set_xlabel(labels[column])
     panels[0].set_ylabel("Skill")
     panels[0].yaxis.set_major_formatter(PercentFormatter(1))
     note = "By how much each model's CRPS is below the baseline's. Higher is better."
-    return canvas.finish(figure, f"Forecast skill against {backtest.baseline}", note, legend)
+    return canvas.finish(figure, f"Forecast skill against {baseline}", note, legend)
 
 
 def _draw_skill(axes: Axes, skill: pd.DataFrame, baseline: str) -> dict[str, Any]:
@@ -71,8 +45,9 @@ def _draw_skill(axes: Axes, skill: pd.DataFrame, baseline: str) -> dict[str, Any
     return legend | {baseline: axes.axhline(0, color=INK, lw=1)}
 
 
-def _calibration(backtest: Backtest) -> Figure:
-    by_model = list(backtest.forecasts.groupby("model", sort=False))
+def plot_calibration(forecasts: pd.DataFrame, level: float) -> Figure:
+    """Each model's histogram of where the outcomes fell in its `forecasts`."""
+    by_model = list(forecasts.groupby("model", sort=False))
     figure, panels = canvas.small_multiples(len(by_model), sharey=True)
     edges = np.linspace(0, 1, _N_BINS + 1)
     for axes, (model, rows) in zip(panels, by_model, strict=True):
@@ -82,14 +57,14 @@ def _calibration(backtest: Backtest) -> Figure:
         band = axes.axhspan(1 / _N_BINS - error, 1 / _N_BINS + error, color=GREY, alpha=0.25, lw=0)
         line = axes.axhline(1 / _N_BINS, color=INK, lw=1, ls="--")
         covered = rows["observed"].between(rows["lower"], rows["upper"]).mean()
-        canvas.heading(axes, str(model), f"{100 * backtest.level:g}% intervals held {covered:.1%}")
+        canvas.heading(axes, str(model), f"{100 * level:g}% intervals held {covered:.1%}")
         axes.set(xlim=(0, 1), xticks=[0, 0.5, 1])
         axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     panels[0].set_ylim(bottom=0)
     canvas.label_sides(figure, "Quantile of the forecast", "Share of outcomes")
     note = (
         "Where the outcomes fell in their forecasts. Level bars are ideal. A U shape means that "
-        "forecasts were too narrow, a hump too wide, and a slope biased. Shocks that units share "
+        "forecasts were too narrow, a hump too wide, and a slope biased. Errors that units share "
         "make chance variation wider than the band."
     )
     legend = {"Outcomes": bars, "Ideal": line, "95% range, if independent": band}

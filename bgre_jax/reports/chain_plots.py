@@ -1,28 +1,25 @@
 """Traces, running means and autocorrelations of the chains."""
 
+from collections.abc import Collection, Mapping
+
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
-from bgre_jax.estimation.convergence import shortfalls
-from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
-from bgre_jax.estimation.estimate import Estimate
-from bgre_jax.estimation.parameters import Parameters
 from bgre_jax.reports import canvas
 from bgre_jax.reports.canvas import GREY
 
-_MOST_QUANTITIES, _MOST_CHAINS, _MOST_POINTS, _MOST_LAGS = 5, 16, 1000, 50
+_MOST_CHAINS, _MOST_POINTS, _MOST_LAGS = 16, 1000, 50
 
 
-def plot_chains(estimate: Estimate) -> Figure:
-    """A row of diagnostics for each main quantity, any that fall short first."""
-    parameters = estimate.parameters
-    missed = [one.name for one in shortfalls(parameters)]
-    chosen = _main_quantities(parameters, missed)
+def plot_chains(
+    chosen: Mapping[str, np.ndarray], summary: pd.DataFrame, missed: Collection[str]
+) -> Figure:
+    """A row for each quantity's draws, with its ``r_hat`` and ``ess_bulk`` in `summary`."""
     figure, grid = canvas.new_figure(len(chosen), 3, 0.7 + 1.45 * len(chosen), sharex="col")
-    n_chains, n_draws = parameters.draws["sigma"].shape
+    n_chains, n_draws = next(iter(chosen.values())).shape
     points, legend = canvas.evenly(n_draws, _MOST_POINTS), {}
-    for name, (trace, running, lagged) in zip(chosen, grid, strict=True):
-        draws = parameters.draws[name]
+    for (name, draws), (trace, running, lagged) in zip(chosen.items(), grid, strict=True):
         for position, chain in enumerate(draws[:_MOST_CHAINS]):
             style = canvas.series_style(position, marked=False) | {"lw": 1.2}
             means = np.cumsum(chain) / np.arange(1, n_draws + 1)
@@ -34,7 +31,7 @@ def plot_chains(estimate: Estimate) -> Figure:
         if draws.dtype.kind == "i":
             canvas.whole_ticks(trace.yaxis)
         canvas.heading(trace, name)
-        measures = f"R-hat {r_hat(draws):.3f}, ESS {ess_bulk(draws):,.0f}"
+        measures = f"R-hat {summary['r_hat'][name]:.3f}, ESS {summary['ess_bulk'][name]:,.0f}"
         canvas.heading(running, measures if n_draws >= 4 else "Too few draws")
         if name in missed:
             lagged.set_title("Falls short", loc="left", size=9.5, weight="bold", c=canvas.ORANGE)
@@ -46,12 +43,6 @@ def plot_chains(estimate: Estimate) -> Figure:
     if n_chains > _MOST_CHAINS:
         note += f" The first {_MOST_CHAINS} of {n_chains:,} chains are drawn."
     return canvas.finish(figure, "Convergence of the chains", note, legend)
-
-
-def _main_quantities(parameters: Parameters, missed: list[str]) -> list[str]:
-    counts = ["n_groups"] if np.ptp(parameters.draws["n_groups"]) else []
-    usual = [*parameters.coefficients[:1], "sigma", *counts, *parameters.coefficients[1:]]
-    return list(dict.fromkeys([*missed, *usual]))[:_MOST_QUANTITIES]
 
 
 def autocorrelation(chain: np.ndarray, most: int) -> np.ndarray:

@@ -11,14 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from bgre_jax._compiled.programs import precision
-from bgre_jax.estimation.estimate import Estimate
-from bgre_jax.estimation.rows import fitted_rows
-from bgre_jax.forecasting.mixture import Mixture, shapes
+from bgre_jax.panel import Panel
 from bgre_jax.reports import canvas
 from bgre_jax.reports.canvas import BLUE, INK
 
-_N_DRAWS, _MOST_ROWS, _MOST_LAGS, _N_BINS = 100, 30_000, 6, 40
+_MOST_LAGS, _N_BINS = 6, 40
 
 
 class Replicates(NamedTuple):
@@ -30,7 +27,7 @@ class Replicates(NamedTuple):
     outcomes : (n, S)
         Replicated outcomes.
     errors, fresh : (n, S)
-        The standardised errors of the data, and of the replicates, less the mean that skew gives.
+        The standardised errors of the data, and of the replicates, less their mean.
     """
 
     units: np.ndarray
@@ -41,17 +38,16 @@ class Replicates(NamedTuple):
     fresh: np.ndarray
 
 
-def plot_check(estimate: Estimate) -> Figure:
+def plot_check(panel: Panel, rows: Replicates, n_fitted: int) -> Figure:
     """Four features of the data, each with the range that the model allows."""
-    rows = replicate(estimate)
     figure, ((outcome, tails), (periods, lags)) = canvas.new_figure(2, 2, 5.8)
     legend = _draw_outcomes(outcome, rows)
-    outcome.set(xlabel=canvas.plain(estimate.panel.outcome, 48), ylabel="Density")
+    outcome.set(xlabel=canvas.plain(panel.outcome, 48), ylabel="Density")
     canvas.heading(outcome, "Distribution of the outcome")
     _draw_tails(tails, rows)
-    canvas.heading(tails, "Shape of the errors", "If off: errors='student' or 'skew-student'")
+    canvas.heading(tails, "Shape of the errors", "If off: another choice of errors=")
     steps = _draw_periods(periods, rows)
-    canvas.period_ticks(periods, steps, canvas.names(estimate.panel.periods(steps)))
+    canvas.period_ticks(periods, steps, canvas.names(panel.periods(steps)))
     canvas.heading(periods, "Mean error by period", "If off: period_effects='ar1'")
     _draw_lags(lags, rows)
     canvas.heading(lags, "Autocorrelation of the errors", "If off: more lags, or history=True")
@@ -59,37 +55,9 @@ def plot_check(estimate: Estimate) -> Figure:
         "Where the line leaves the band, the data have a feature that the model lacks. Errors are "
         "divided by their scale."
     )
-    if (n_units := len(np.unique(rows.units))) < len(estimate.posterior.units):
-        note += f" Based on {n_units:,} of {len(estimate.posterior.units):,} units."
+    if (n_units := len(np.unique(rows.units))) < n_fitted:
+        note += f" Based on {n_units:,} of {n_fitted:,} units."
     return canvas.finish(figure, "Does the model reproduce the data?", note, legend)
-
-
-def replicate(estimate: Estimate) -> Replicates:
-    """Replicate the fitted rows: of all units, or in a large panel of a random few."""
-    rng, posterior = np.random.default_rng(estimate.seed), estimate.posterior
-    chosen = rng.permutation(posterior.units)[: max(_MOST_ROWS // len(posterior.design.steps), 1)]
-    parts = []
-    for rows in fitted_rows(estimate, posterior.draws.spaced(_N_DRAWS)):
-        kept = np.isin(rows.units, chosen)
-        location, scale, observed = rows.law.loc[kept], rows.law.scale[kept], rows.observed[kept]
-        fresh = fresh_errors(rng, rows.law, location.shape)
-        errors = (observed[:, None] - location) / scale
-        with precision():
-            mean = np.asarray(shapes.moments(rows.law.df, rows.law.skew)[0])
-        keys = rows.units[kept], rows.steps[kept]
-        parts.append((*keys, observed, location + scale * fresh, errors - mean, fresh - mean))
-    return Replicates(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def fresh_errors(rng: np.random.Generator, law: Mixture, shape: tuple[int, ...]) -> np.ndarray:
-    """Standardised errors, with a column for each of the mixture's components."""
-    errors = rng.standard_normal(shape)
-    if law.skew is not None:
-        errors += law.skew * np.abs(rng.standard_normal(shape))
-    if law.df is not None:
-        half = np.minimum(law.df, 1e12) / 2
-        errors /= np.sqrt(rng.gamma(half, 1 / half, shape))
-    return errors
 
 
 def _compare(axes: Axes, x: np.ndarray, data: np.ndarray, replicates: np.ndarray) -> dict[str, Any]:

@@ -5,18 +5,25 @@ import pandas as pd
 
 from bgre_jax.panel.messages import count
 from bgre_jax.reports import page
-from bgre_jax.reports.backtest_plots import check_backtest, plot_backtest
+from bgre_jax.reports.backtest_plots import plot_calibration, plot_skill
 from bgre_jax.reports.study_plots import by_estimator, cases_of, kinds_in, plot_study
-from bgre_jax.studies.backtests.result import Backtest
 
 _CASES_IN_FIGURE, _METRICS_IN_TABLE = 6, 5
 
 
-def write_backtest_report(backtest: Backtest, path: page.Path) -> None:
-    """Write one HTML file, ending in ``.html``, with a backtest's ranking, plots and scores."""
-    check_backtest(backtest)
+def write_backtest_page(
+    path: page.Path,
+    ranking: pd.DataFrame,
+    *,
+    forecasts: pd.DataFrame,
+    scores: pd.DataFrame,
+    baseline: str,
+    formula: str,
+    level: float,
+    **remarks: tuple[str, ...],
+) -> None:
+    """Write a backtest's ranking, plots and scores, with its ``notes`` and ``warnings``."""
     page.check_path(path)
-    ranking, scores = backtest.summary(), backtest.scores
     sizes = [
         count(len(ranking), "model"),
         count(scores["origin"].nunique(), "origin"),
@@ -27,28 +34,27 @@ def write_backtest_report(backtest: Backtest, path: page.Path) -> None:
     page.write_page(
         path,
         "backtest.html",
-        title=f"Backtest of {backtest.formula}",
+        title=f"Backtest of {formula}",
         subtitle=", ".join(sizes),
         headline=f"{ranking.index[0]} forecast best",
-        margin=_margin(ranking, backtest),
+        margin=_margin(ranking, baseline, level),
         n_unconverged=int((~fits["converged"]).sum()),
         n_fits=len(fits),
-        warnings=backtest.warnings,
         ranking=page.table(ranking.drop(columns="error_std").reset_index()),
         scores=page.table(scores.drop(columns="error_std"), 2),
-        skill=page.image(plot_backtest(backtest, "skill"), "Skill by origin and by horizon"),
-        calibration=page.image(plot_backtest(backtest, "calibration"), "Calibration by model"),
-        notes=backtest.notes,
+        skill=page.image(plot_skill(scores, baseline), "Skill by origin and by horizon"),
+        calibration=page.image(plot_calibration(forecasts, level), "Calibration by model"),
+        **remarks,
     )
 
 
-def _margin(ranking: pd.DataFrame, backtest: Backtest) -> str:
+def _margin(ranking: pd.DataFrame, baseline: str, level: float) -> str:
     """How far ahead the best model is, how surely, and how its intervals did."""
     best = ranking.iloc[0]
-    coverage = f"Its {100 * backtest.level:g}% intervals held {best['coverage']:.1%} of outcomes."
-    if best.name == backtest.baseline:
+    coverage = f"Its {100 * level:g}% intervals held {best['coverage']:.1%} of outcomes."
+    if best.name == baseline:
         return f"It is the baseline, and no model had a lower CRPS. {coverage}"
-    gain = f"Its CRPS is {best['skill']:.1%} below that of the baseline, {backtest.baseline}"
+    gain = f"Its CRPS is {best['skill']:.1%} below that of the baseline, {baseline}"
     if np.isnan(best["p_value"]):
         return f"{gain}. There are too few origins to test that. {coverage}"
     odds = "is unlikely to be" if best["p_value"] < 0.05 else "could be"

@@ -1,40 +1,68 @@
 """Who is grouped with whom, and how the groups differ."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from bgre_jax.estimation import partition, tables
-from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import count
 from bgre_jax.reports import canvas
 from bgre_jax.reports.canvas import BLUE, GREY, INK, MOST_PANELS, ORANGE
 
 _MOST_PATHS, _MOST_ROWS, _MOST_COMPARED, _MOST_NAMED = 30, 40, 250, 45
 _LEAST_FOR_BAND = 10
+_ENDS = ["mean", "lower", "upper"]
 
 
-def plot_groups(estimate: Estimate) -> Figure:
+class Groups(NamedTuple):
+    """A partition of n of a panel's units.
+
+    Attributes
+    ----------
+    units, groups, probability : (n,)
+        Positions in the panel, positions in `names`, and how surely each unit belongs there.
+    names
+        The groups, by falling size.
+    """
+
+    panel: Panel
+    units: np.ndarray
+    groups: np.ndarray
+    probability: np.ndarray
+    names: pd.Index
+
+    def surest(self, position: int, n_main: int) -> np.ndarray:
+        """A group's members, the surest first. Those after the first `n_main` count as one."""
+        members = np.flatnonzero(np.minimum(self.groups, n_main) == position)
+        return members[np.argsort(-self.probability[members], kind="stable")]
+
+    def unit_names(self, members: np.ndarray) -> list[str]:
+        """What some of the n units are called."""
+        return canvas.names(self.panel.units[self.units[members]])
+
+
+def plot_groups(found: Groups) -> Figure:
     """The outcome over time, in a panel for each group. The smallest groups share the last."""
-    panel, found = estimate.panel, estimate.partition
-    sizes = np.bincount(found.groups)
+    panel, sizes = found.panel, np.bincount(found.groups)
     n_main = min(n_main_groups(sizes, MOST_PANELS), MOST_PANELS - (len(sizes) > MOST_PANELS))
-    titles = group_titles(estimate, n_main)
+    titles = group_titles(found, n_main)
     figure, panels = canvas.small_multiples(len(titles), sharey=True)
     periods, extents = canvas.names(panel.periods(panel.steps)), []
     for position, (axes, title) in enumerate(zip(panels, titles, strict=True)):
-        members = np.flatnonzero(np.minimum(found.groups, n_main) == position)
-        units = estimate.posterior.units[members]
-        extents.append(_draw_paths(axes, panel.steps, panel.y[units], canvas.colour(position)))
-        surest = units[np.argsort(-found.probability[members], kind="stable")[:8]]
-        examples = ", ".join(canvas.names(panel.units[surest]))
+        members = found.surest(position, n_main)
+        y = panel.y[found.units[np.sort(members)]]
+        extents.append(_draw_paths(axes, panel.steps, y, canvas.colour(position)))
+        examples = ", ".join(found.unit_names(members[:8]))
         if panel.units.dtype.kind in "iuf":
             examples = f"{panel.units.name} {examples}"
         canvas.heading(axes, title, examples)
         canvas.period_ticks(axes, panel.steps, periods)
-    is_cut = _limit_scale(panels[0], panel.y[estimate.posterior.units], extents)
+    is_cut = _limit_scale(panels[0], panel.y[found.units], extents)
     canvas.label_sides(figure, y=panel.outcome)
     note = (
         f"Thin lines are units, up to {_MOST_PATHS} of each group. The thick line is the group's "
@@ -60,10 +88,10 @@ def n_main_groups(sizes: np.ndarray, most: int) -> int:
     return min(n_shared if n_shared and len(sizes) > MOST_PANELS else len(sizes), most)
 
 
-def group_titles(estimate: Estimate, n_main: int) -> list[str]:
+def group_titles(found: Groups, n_main: int) -> list[str]:
     """Headings for the first groups, and one more for all the rest."""
-    sizes = np.bincount(estimate.partition.groups)
-    main = zip(_names(estimate)[:n_main], sizes, strict=False)
+    sizes = np.bincount(found.groups)
+    main = zip(_names(found)[:n_main], sizes, strict=False)
     titles, rest = [f"{name}: {count(size, 'unit')}" for name, size in main], sizes[n_main:]
     if len(rest):
         several = f"{count(len(rest), 'other group')}: {count(rest.sum(), 'unit')}"
@@ -71,9 +99,8 @@ def group_titles(estimate: Estimate, n_main: int) -> list[str]:
     return titles
 
 
-def _names(estimate: Estimate) -> list[str]:
-    names = tables.group_names(estimate)
-    return [name if isinstance(name, str) else f"Group {name}" for name in names]
+def _names(found: Groups) -> list[str]:
+    return [name if isinstance(name, str) else f"Group {name}" for name in found.names]
 
 
 def _draw_paths(axes: Axes, steps: np.ndarray, y: np.ndarray, colour: str) -> np.ndarray:
@@ -86,20 +113,26 @@ def _draw_paths(axes: Axes, steps: np.ndarray, y: np.ndarray, colour: str) -> np
     return np.nanquantile(y, [0.25, 0.75])
 
 
-def plot_effects(estimate: Estimate) -> Figure:
-    """Each group's effect: a path with a band if it changes, and otherwise an interval."""
-    table, sizes = tables.effects(estimate, 0.95), np.bincount(estimate.partition.groups)
-    effects = table[["mean", "lower", "upper"]].to_numpy().T.reshape(3, len(sizes), -1)
-    if estimate.model.effects != "constant" or estimate.model.period_effects:
-        return _effect_paths(estimate, effects[:, : n_main_groups(sizes, MOST_PANELS)])
-    return _effect_intervals(estimate, effects[:, : n_main_groups(sizes, _MOST_ROWS), -1])
+def plot_effects(found: Groups, table: pd.DataFrame, sigma: Callable[[], pd.DataFrame]) -> Figure:
+    """Each group's effect: a path if it changes, and otherwise an interval beside `sigma`'s.
+
+    The tables have ``mean lower upper``: the first by group and period, the second by group.
+    """
+    panel, sizes = found.panel, np.bincount(found.groups)
+    effects = table[_ENDS].to_numpy().T.reshape(3, len(sizes), -1)
+    if (np.ptp(effects[0], axis=1) > 1e-6 * (effects[2] - effects[1]).max(1)).any():
+        periods = panel.periods(panel.steps).to_flat_index()
+        steps = panel.steps[periods.isin(table.index.get_level_values(1))]
+        return _effect_paths(found, steps, effects[:, : n_main_groups(sizes, MOST_PANELS)])
+    shown = slice(n_main_groups(sizes, _MOST_ROWS))
+    return _effect_intervals(found, effects[:, shown, -1], sigma()[_ENDS].to_numpy()[shown].T)
 
 
-def _effect_paths(estimate: Estimate, effects: np.ndarray) -> Figure:
-    (means, lower, upper), steps = effects, estimate.posterior.design.steps
+def _effect_paths(found: Groups, steps: np.ndarray, effects: np.ndarray) -> Figure:
+    means, lower, upper = effects
     figure, panels = canvas.small_multiples(len(means), sharey=True)
-    titles = group_titles(estimate, len(means))
-    periods = canvas.names(estimate.panel.periods(steps))
+    titles = group_titles(found, len(means))
+    periods = canvas.names(found.panel.periods(steps))
     for group, axes in enumerate(panels):
         colour = canvas.colour(group)
         axes.plot(steps, means.T, color=GREY, lw=0.6, alpha=0.45)
@@ -109,20 +142,16 @@ def _effect_paths(estimate: Estimate, effects: np.ndarray) -> Figure:
         canvas.period_ticks(axes, steps, periods)
     canvas.label_sides(figure, y="Effect")
     note = "Posterior means with 95% bands. The other groups are in grey."
-    title = f"Each group's effect on {estimate.panel.outcome}"
-    return canvas.finish(figure, title, note + _largest(estimate, len(means)))
+    title = f"Each group's effect on {found.panel.outcome}"
+    return canvas.finish(figure, title, note + _largest(found, len(means)))
 
 
-def _effect_intervals(estimate: Estimate, effects: np.ndarray) -> Figure:
-    n_shown, found = effects.shape[1], estimate.partition
-    by_slot = np.asarray(estimate.states.variance)
-    variances = np.take_along_axis(by_slot, found.matches[:, :n_shown], 1)
-    sigma = tables.describe(np.sqrt(variances) * estimate.posterior.design.scale, 0.95)
+def _effect_intervals(found: Groups, effects: np.ndarray, scales: np.ndarray) -> Figure:
+    n_shown = effects.shape[1]
     figure, ((effect, noise, size),) = canvas.new_figure(
         1, 3, 1.2 + 0.24 * n_shown, sharey=True, width_ratios=[3, 2, 1.5]
     )
     rows = np.arange(n_shown)
-    scales = sigma["mean"], sigma["lower"], sigma["upper"]
     for axes, (mean, lower, upper) in ((effect, effects), (noise, scales)):
         axes.hlines(rows, lower, upper, color=BLUE, lw=2, alpha=0.55)
         axes.plot(mean, rows, "o", color=BLUE, ms=5)
@@ -133,22 +162,22 @@ def _effect_intervals(estimate: Estimate, effects: np.ndarray) -> Figure:
     size.spines["bottom"].set_visible(False)
     noise.set_xlim(left=0)
     for axes, title in ((effect, "Effect"), (noise, "Error scale, sigma"), (size, "Units")):
-        canvas.rows_down(axes, _names(estimate)[:n_shown])
+        canvas.rows_down(axes, _names(found)[:n_shown])
         canvas.heading(axes, title)
     note = "Posterior means with 95% intervals. An effect is the group's intercept."
-    note += _largest(estimate, n_shown)
-    return canvas.finish(figure, f"How the groups differ in {estimate.panel.outcome}", note)
+    note += _largest(found, n_shown)
+    return canvas.finish(figure, f"How the groups differ in {found.panel.outcome}", note)
 
 
-def _largest(estimate: Estimate, n_shown: int) -> str:
-    n_groups = int(estimate.partition.groups.max()) + 1
+def _largest(found: Groups, n_shown: int) -> str:
+    n_groups = len(found.names)
     return f" These are the {n_shown} largest of {n_groups:,} groups." * (n_shown < n_groups)
 
 
-def plot_n_groups(estimate: Estimate) -> Figure:
+def plot_n_groups(found: Groups, draws: np.ndarray) -> Figure:
     """The posterior of the number of occupied groups, overall and in each chain."""
-    draws, overall = estimate.parameters.draws["n_groups"], tables.n_groups(estimate)
-    values, chosen = overall.index.to_numpy(), estimate.partition.groups.max() + 1
+    values, counts = np.unique(draws, return_counts=True)
+    overall, chosen = counts / draws.size, len(found.names)
     figure, ((axes,),) = canvas.new_figure(1, 1, 2.9)
     legend = {"All chains": axes.bar(values, overall, 0.8, color=BLUE, alpha=0.75)}
     if len(draws) > 1:
@@ -156,7 +185,7 @@ def plot_n_groups(estimate: Estimate) -> Figure:
         places = values + np.linspace(-0.2, 0.2, len(draws))[:, None]
         seen = shares > 0
         (legend["One chain"],) = axes.plot(places[seen], shares[seen], "o", color=INK, ms=2.5)
-    n_alone = int((np.bincount(estimate.partition.groups) == 1).sum())
+    n_alone = int((np.bincount(found.groups) == 1).sum())
     reported = f"Reported: {chosen}" + f", with {n_alone} lone" * (n_alone > 0)
     legend[reported] = axes.axvline(chosen, color=ORANGE, ls="--", lw=1.5)
     axes.set_xlim(max(min(values[0], chosen) - 2.5, 0.4), max(values[-1], chosen) + 2.5)
@@ -170,14 +199,13 @@ def plot_n_groups(estimate: Estimate) -> Figure:
     return canvas.finish(figure, "The number of groups", note, legend)
 
 
-def plot_similarity(estimate: Estimate) -> Figure:
-    """The probability that two units share a group, for a bounded number of units."""
-    found = estimate.partition
+def plot_similarity(found: Groups, similarity: Callable[[np.ndarray], np.ndarray]) -> Figure:
+    """The probability that two units share a group, which `similarity` gives for a few members."""
     order = np.lexsort([-found.probability, found.groups])
     shown = order[canvas.evenly(len(order), _MOST_COMPARED)]
     figure, ((axes,),) = canvas.new_figure(1, 1, 6.2)
     image = axes.imshow(
-        partition.similarity(estimate.labels[:, shown]),
+        similarity(shown),
         cmap="Blues",
         vmin=0,
         vmax=1,
@@ -189,9 +217,9 @@ def plot_similarity(estimate: Estimate) -> Figure:
     bar.ax.tick_params(labelsize=8.5, labelcolor=INK)
     axes.grid(False)
     axes.spines[:].set_visible(False)
-    _outline_groups(axes, found.groups[shown], tables.group_names(estimate))
+    _outline_groups(axes, found.groups[shown], found.names)
     if len(shown) <= _MOST_NAMED:
-        units = canvas.names(estimate.panel.units[estimate.posterior.units[shown]])
+        units = found.unit_names(shown)
         axes.set_yticks(range(len(shown)), [canvas.plain(name, 24) for name in units], fontsize=8)
     note = "Units are ordered by group, the surest first. Squares outline the groups."
     if len(shown) < len(order):

@@ -19,7 +19,7 @@ from bgre_jax.studies.folder import Folder, write_results
 from bgre_jax.studies.lineup import Entry, labelled, refuse_unused_priors
 from bgre_jax.studies.simulation.bayesian import Bayesian, Effort
 from bgre_jax.studies.simulation.cells import Cell, study_cells
-from bgre_jax.studies.simulation.designs import Design
+from bgre_jax.studies.simulation.designs import Process
 from bgre_jax.studies.simulation.metrics import DIAGNOSTICS, ESTIMATES, FORECASTS
 from bgre_jax.studies.simulation.named import RECIPES, STUDIES, published
 from bgre_jax.studies.simulation.replicates import Replicate
@@ -158,7 +158,7 @@ def _settings(cells: Sequence[Cell], runner: Runner) -> dict[str, Any]:
 
 
 def _true_k(cell: Cell, example: Replicate | None) -> int | None:
-    if isinstance(cell.source.simulator, Design):
+    if isinstance(cell.source.simulator, Process):
         return cell.source.simulator.n_groups
     return None if example is None or example.groups is None else int(example.groups.max()) + 1
 
@@ -197,15 +197,9 @@ def _replications(parts: Sequence[tuple[Cell, int | None, Sequence[Outcome]]]) -
 
 def _warn(replications: pd.DataFrame) -> None:
     def tally(rows: pd.DataFrame) -> str:
-        sizes = (
-            rows.groupby(["estimator", "design"], sort=False)
-            .size()
-            .sort_values(ascending=False, kind="stable")
-        )
-        cells = (
-            f"{n} of {quoted(label)} on {quoted(design)}"
-            for (label, design), n in sizes.head(4).items()
-        )
+        sizes = rows.groupby(["estimator", "design"], sort=False).size()
+        most = sizes.nlargest(4).items()
+        cells = (f"{n} of {quoted(label)} on {quoted(design)}" for (label, design), n in most)
         return f"{len(rows):,} of {count(len(replications), 'fit')} ({joined(cells, len(sizes))})"
 
     if len(failed := replications.dropna(subset="failure")):

@@ -75,7 +75,7 @@ def twelve_models(
     for position, origin in enumerate(tasks):
         name = f"origin-{position:06}"
         if (batch := next(folder.batches(name), None)) is None:
-            folder.keep(name, batch := _rows(contest, origin))
+            folder.keep(name, batch := _figures(contest, origin))
         rows += batch
     rows.sort(key=lambda row: row[0].startswith("unit"))
     table = tidy([("twelve-models", design, None, *rest, np.nan, np.nan) for design, *rest in rows])
@@ -99,16 +99,8 @@ def investment_study(data: Any, models: Any, prior: Any, options: dict[str, Any]
             "it as data, or compare the models on any panel with studies.twelve_models."
         )
     firms = compustat_panel(data)
-    table = twelve_models(
-        FORMULA,
-        firms,
-        unit="firm",
-        time="year",
-        window=_WINDOW,
-        models=models,
-        prior=prior,
-        **options,
-    )
+    layout: dict[str, Any] = {"unit": "firm", "time": "year", "window": _WINDOW}
+    table = twelve_models(FORMULA, firms, models=models, prior=prior, **options | layout)
     entries = read_models(SEVEN if models is None else models, as_prior(prior), ())
     papers = [name for name in SEVEN if entries.get(name) == Entry(CATALOGUE[name], Prior("paper"))]
     table["study"] = "investment"
@@ -135,7 +127,7 @@ def _entries(models: Any, prior: Prior) -> dict[str, Entry]:
     return entries
 
 
-def _rows(contest: Contest, origin: Origin) -> list[list[Any]]:
+def _figures(contest: Contest, origin: Origin) -> list[list[Any]]:
     """The design, estimator, metric and value of each figure from one origin."""
     period = origin.panel.periods(origin.panel.steps[-1:] + 1).to_frame().astype(str).iloc[0]
     rows = []

@@ -42,7 +42,7 @@ def to_markdown(table: pd.DataFrame) -> str:
         return f"| {' | '.join(cells)} |"
 
     parts, previous = [], None
-    for title, n_labels, (header, *rows) in _blocks(table):
+    for title, n_labels, (header, *rows) in _pages(table):
         rule = ["---"] * n_labels + ["---:"] * (len(header) - n_labels)
         lines = [line([*map(escape, row)]) for row in (header, *rows)]
         parts += [f"### {escape(title)}"] * (title != previous)
@@ -58,7 +58,7 @@ def to_latex(table: pd.DataFrame) -> str:
         return printable(text).translate(_LATEX)
 
     parts = []
-    for title, n_labels, (header, *rows) in _blocks(table):
+    for title, n_labels, (header, *rows) in _pages(table):
         lines = [" & ".join(map(escape, row)) + r" \\" for row in (header, *rows)]
         alignment = "l" * n_labels + "r" * (len(header) - n_labels)
         head = [rf"\begin{{longtable}}{{{alignment}}}", rf"\caption{{{escape(title)}}} \\"]
@@ -81,7 +81,7 @@ def report(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     write_study_report(table, path)
 
 
-def _blocks(table: pd.DataFrame) -> Iterator[tuple[str, int, list[list[str]]]]:
+def _pages(table: pd.DataFrame) -> Iterator[tuple[str, int, list[list[str]]]]:
     """Tables that fit a page: each one's title, its number of label columns, and its cells."""
     if lacking := [name for name in COLUMNS if name not in getattr(table, "columns", ())]:
         raise InputError(f"The table lacks {listing(lacking)}. Give one that bg.study returned.")

@@ -7,7 +7,7 @@ import scoringrules
 from scipy import stats
 
 from bgre_jax import InputError
-from bgre_jax.forecasting import Forecast, Mixture, base
+from bgre_jax.forecasting import Forecast, Mixture, marginals
 from bgre_jax.forecasting.mixture.lognormal import exponential_moments
 from bgre_jax.forecasting.pool import learn_weights, pool
 from bgre_jax.panel import build_panel, look_ahead
@@ -53,7 +53,7 @@ def forecast(formula="y", predictive=None, **options):
 
 
 def test_the_frame_and_quantiles_are_labelled_whatever_the_batches(monkeypatch):
-    monkeypatch.setattr(base, "_CHUNK", 6)
+    monkeypatch.setattr(marginals, "CHUNK", 6)
     made = forecast(level=0.9)
     frame, loc, half = made.to_frame(), LOC.ravel(), SCALE * stats.norm.ppf(0.95)
     assert list(frame) == ["firm", "year", "horizon", "mean", "median", "sd", "lower", "upper"]

@@ -181,8 +181,7 @@ def test_units_of_measure_change_nothing(shift, factor):
     np.testing.assert_allclose(found, expected, atol=2e-7)
 
 
-def test_rows_are_independent_across_blocks(monkeypatch):
-    monkeypatch.setattr(mx, "_SERIES_SIZE", 300_000)
+def test_rows_are_independent_across_blocks():
     base, shifts = NORMAL["posterior"], np.arange(1030.0).reshape(515, 2)
     many = base._replace(loc=base.loc + shifts[..., None])
     np.testing.assert_allclose(mx.quantile(many, 0.3), mx.quantile(base, 0.3) + shifts, atol=1e-8)
@@ -195,7 +194,7 @@ def test_the_fourier_series_agrees_with_the_survey_or_declines(level):
     rng, spread = np.random.default_rng(0), np.geomspace(0.01, 30, 300)[:, None]
     loc, scale = spread * rng.normal(size=(300, 24)), rng.lognormal(0, 0.3, (300, 24))
     mixture, outcome = normal(rng.random(24), loc, scale), rng.standard_cauchy(300) * 5
-    quick = fourier.interval_and_crps(mixture, outcome, np.full(300, level))
+    quick = fourier.interval_and_crps(*mixture[:3], outcome, np.full(300, level))
     settled = ~np.isnan(quick[0])
     assert settled[:100].all()
     assert not settled.all()

@@ -8,11 +8,10 @@ import pytest
 from scipy import stats
 
 import bgre_jax as bg
-from bgre_jax.forecasting.mixture import Mixture
+from bgre_jax.estimation.reporting import KINDS
+from bgre_jax.forecasting.mixture import shapes
 from bgre_jax.reports import plot_fit
 from bgre_jax.reports.chain_plots import autocorrelation
-from bgre_jax.reports.check_plots import fresh_errors
-from bgre_jax.reports.fit_plots import KINDS
 from tests.estimation.small_fits import firms, fit_firms, quiet_fit
 from tests.reports.looking import FORMULA, MONEY, assert_tidy, awkward_firms, says, titles, words
 
@@ -107,7 +106,7 @@ def test_autocorrelation_is_that_of_an_autoregression():
     ],
 )
 def test_replicated_errors_have_the_models_shape(df, skew, law):
-    errors = fresh_errors(np.random.default_rng(0), Mixture(1, 0, 1, df, skew), (20_000, 1))
+    errors = shapes.draw(np.random.default_rng(0), (20_000, 1), df, skew)
     assert stats.kstest(errors.ravel(), law.cdf).pvalue > 0.01
 
 

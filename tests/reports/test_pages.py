@@ -7,9 +7,9 @@ import pytest
 
 import bgre_jax as bg
 from bgre_jax.estimation import convergence
+from bgre_jax.estimation.verdict import verdict
 from bgre_jax.reports import page as pages
 from bgre_jax.reports import write_study_report
-from bgre_jax.reports.verdict import verdict
 from tests.estimation.small_fits import firms, fit_firms, quiet_fit
 from tests.reports.looking import FORMULA, MONEY, SCRIPT, study_table
 
@@ -82,24 +82,25 @@ def test_a_chain_stuck_on_purpose_is_the_first_thing_said(tmp_path):
 
 
 def test_each_kind_of_trouble_has_its_own_verdict(fit, monkeypatch):
-    def changed(change):
+    def judged(change):
         estimate = fit.estimate
         draws = change(estimate.posterior.draws)
         posterior = estimate.posterior._replace(draws=draws)
         settings = dataclasses.replace(estimate.settings, chains=len(draws.unit_means))
-        return bg.Fit({"m": dataclasses.replace(estimate, posterior=posterior, settings=settings)})
+        new = bg.Fit({"m": dataclasses.replace(estimate, posterior=posterior, settings=settings)})
+        return verdict(new.estimates.values(), new.warnings)
 
     def first_chain(draws):
         arrays = jax.tree.map(lambda values: values[:1], draws[:3])
         return type(draws)(*arrays, *draws[3:])
 
-    crowded = verdict(changed(lambda draws: draws._replace(crowded=True)))
+    crowded = judged(lambda draws: draws._replace(crowded=True))
     assert crowded.headline == "The sampler ran out of room for groups"
-    alone = verdict(changed(first_chain))
+    alone = judged(first_chain)
     assert alone.headline == "The one chain has settled"
     assert "chains=4" in alone.advice
     monkeypatch.setattr(convergence, "COEFFICIENT_LIMITS", (1.01, 10**6))
-    assert verdict(changed(lambda draws: draws)).headline == "The chains are too short"
+    assert judged(lambda draws: draws).headline == "The chains are too short"
 
 
 def test_a_pool_shows_every_member_and_any_that_fell_short(fit, tmp_path):

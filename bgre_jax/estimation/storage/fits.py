@@ -14,7 +14,6 @@ import numpy as np
 from bgre_jax._support.files import check_writable
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.estimate import Estimate
-from bgre_jax.estimation.result import Fit
 from bgre_jax.estimation.storage.archive import damaged, read_archive, write_archive
 from bgre_jax.panel import Panel
 
@@ -43,16 +42,8 @@ def save(
     write_archive(path, "fit", stored, compress=True, groups=groups)
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a fit that `Fit.save` wrote. It needs no data, and gives the same numbers.
-
-    Nothing in the file is run as code, and its formula is checked like any other.
-
-    Raises
-    ------
-    InputError
-        If the file is not a saved fit, is truncated or damaged, or has a newer format.
-    """
+def read(path: str | os.PathLike[str]) -> tuple[dict[str, Estimate], list[float]]:
+    """The estimates and weights that `save` wrote."""
     _check_path(path)
     stored = read_archive(path, "fit")
     try:
@@ -61,8 +52,10 @@ def load(path: str | os.PathLike[str]) -> Fit:
             name: Estimate(panels[member["panel"]], *(member[part] for part in _PARTS))
             for name, member in stored["members"].items()
         }
-        return Fit(estimates, stored["weights"])
-    except (LookupError, TypeError, AttributeError, StopIteration, json.JSONDecodeError) as error:
+        if not estimates:
+            raise LookupError("it has no members")
+        return estimates, list(stored["weights"])
+    except (LookupError, TypeError, AttributeError, json.JSONDecodeError) as error:
         raise damaged(path, "fit", error) from error
 
 

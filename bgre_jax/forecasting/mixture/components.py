@@ -1,11 +1,12 @@
-"""The mixture type, for any number of forecasts, and one of its rows."""
+"""The mixture type, for any number of forecasts, and one of them centred."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from bgre_jax.forecasting.mixture import shapes
+from bgre_jax.forecasting.mixture.shapes import Values
 
 USUAL_COMPONENTS = 512
 """The components in a model's forecast, given enough draws and not too many units."""
@@ -29,11 +30,16 @@ class Mixture(NamedTuple):
     skew : (S,) or None
     """
 
-    weight: Any
-    loc: Any
-    scale: Any
-    df: Any = None
-    skew: Any = None
+    weight: Values
+    loc: Values
+    scale: Values
+    df: Values | None = None
+    skew: Values | None = None
+
+    @property
+    def error_shape(self) -> tuple[Values | None, Values | None]:
+        """The last arguments of the functions in `shapes`."""
+        return self.df, self.skew
 
     @property
     def is_normal(self) -> bool:
@@ -41,7 +47,7 @@ class Mixture(NamedTuple):
         return self.df is None and self.skew is None
 
 
-class Row(NamedTuple):
+class Centred(NamedTuple):
     """One mixture, moved to lie around zero so that a high level costs no accuracy.
 
     Attributes
@@ -60,10 +66,11 @@ class Row(NamedTuple):
     table: shapes.Table | None
 
     @classmethod
-    def of(cls, mixture: Mixture, table: shapes.Table | None) -> "Row":
+    def of(cls, mixture: Mixture, table: shapes.Table | None) -> "Centred":
         """Centre a mixture that has no leading axes."""
-        centre = (mixture.weight * mixture.loc).sum()
-        return cls(centre, mixture.weight, mixture.loc - centre, mixture.scale, table)
+        weight, loc, scale = map(jnp.asarray, mixture[:3])
+        centre = (weight * loc).sum()
+        return cls(centre, weight, loc - centre, scale, table)
 
     def distribution(self, x: Array) -> tuple[Array, Array, Array]:
         """The distribution function, the density and its slope at the centred points `x`."""

@@ -19,7 +19,6 @@ import numpy as np
 
 from bgre_jax._compiled.cores import on_cores
 from bgre_jax._compiled.padding import padded_size
-from bgre_jax.forecasting.mixture.components import Mixture
 
 _REACH = 6.5
 _MOST_TERMS = 256
@@ -33,13 +32,15 @@ _BLOCK_SIZE = 2**15
 _NEWTON_STEPS = 5
 
 
-def interval_and_crps(mixture: Mixture, outcome: np.ndarray, level: np.ndarray) -> np.ndarray:
+def interval_and_crps(
+    weight: np.ndarray, loc: np.ndarray, scale: np.ndarray, outcome: np.ndarray, level: np.ndarray
+) -> np.ndarray:
     """(3, rows) The shortest interval's ends and the CRPS. The ends are NaN where unsettled.
 
     That is where components are too far apart or unequal for the series, or where the interval
     is not the set of highest density, so that a shorter one might exist. Rows are one axis.
     """
-    loc, scale, results = mixture.loc, mixture.scale, np.full((3, len(outcome)), np.nan)
+    results = np.full((3, len(outcome)), np.nan)
     with np.errstate(all="ignore"):
         low, high = (loc - _REACH * scale).min(1), (loc + _REACH * scale).max(1)
         needed = np.ceil((high - low) / scale.min(1))
@@ -52,7 +53,7 @@ def interval_and_crps(mixture: Mixture, outcome: np.ndarray, level: np.ndarray) 
         # A step that goes astray leaves NaN, which hands its row to the general method.
         with np.errstate(all="ignore"):
             centres = (loc[rows] - start[:, None]) / unit[:, None]
-            series = _series(mixture.weight, centres, scale[rows] / unit[:, None], n_terms[rows[0]])
+            series = _series(weight, centres, scale[rows] / unit[:, None], n_terms[rows[0]])
             results[:2, rows] = start + unit * _highest_density(series, level[rows])
             results[2, rows] = unit * _crps(series, (outcome[rows] - start) / unit)
 

@@ -1,26 +1,23 @@
 """The functions that the package offers."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from bgre_jax.forecasting.mixture import fourier, intervals, shapes
-from bgre_jax.forecasting.mixture.components import Mixture, Row
+from bgre_jax.forecasting.mixture.components import Centred, Mixture
+from bgre_jax.forecasting.mixture.shapes import Values
 from bgre_jax.forecasting.mixture.survey import survey
-from bgre_jax.forecasting.mixture.vectorising import in_flat_blocks, is_traced, over_rows
-
-_SERIES_SIZE = 2**21
-"""Components, over all rows, that are sorted at a time by the terms that their series need."""
+from bgre_jax.forecasting.mixture.vectorising import broadcast, is_traced, over_rows
 
 
 @over_rows(tabulated=False)
 def moments(mixture: Mixture) -> tuple[Array, Array]:
     """``moments(mixture)``: the mean and the standard deviation."""
-    error_mean, error_variance = shapes.moments(mixture.df, mixture.skew)
-    row = Row.of(mixture, None)
+    error_mean, error_variance = shapes.moments(*mixture.error_shape)
+    row = Centred.of(mixture, None)
     means = row.loc + row.scale * error_mean
     mean = (row.weight * means).sum()
     variance = (row.weight * ((means - mean) ** 2 + row.scale**2 * error_variance)).sum()
@@ -30,26 +27,28 @@ def moments(mixture: Mixture) -> tuple[Array, Array]:
 @over_rows(tabulated=False)
 def logpdf(mixture: Mixture, x: Array) -> Array:
     """``logpdf(mixture, x)``: the log density, which stays finite far in the tails."""
-    terms = shapes.log_density((x - mixture.loc) / mixture.scale, mixture.df, mixture.skew)
+    terms = shapes.log_density((x - mixture.loc) / mixture.scale, *mixture.error_shape)
     total = jax.nn.logsumexp(terms + jnp.log(mixture.weight / mixture.scale))
     return jnp.where(jnp.isinf(x), -jnp.inf, total)
 
 
 @over_rows(tabulated=True)
-def cdf(row: Row, x: Array) -> Array:
+def cdf(row: Centred, x: Array) -> Array:
     """``cdf(mixture, x)``: the distribution function."""
     return jnp.clip(row.distribution(x - row.centre)[0], 0, 1)
 
 
 @over_rows(tabulated=True)
-def quantile(row: Row, probability: Array) -> Array:
+def quantile(row: Centred, probability: Array) -> Array:
     """``quantile(mixture, probability)``: the inverse of `cdf`, from 1e-9 to 1 - 1e-9."""
     spread = jnp.sqrt(2 * (row.weight * row.loc**2).sum() + 2 * row.typical_scale() ** 2)
     guess = spread * jax.lax.erf_inv(2 * probability - 1)
     return row.centre + intervals.solve_quantile(row, probability, guess)[0]
 
 
-def interval(mixture: Mixture, level: Any = 0.95, *, exponential: bool = False) -> tuple[Any, Any]:
+def interval(
+    mixture: Mixture, level: ArrayLike = 0.95, *, exponential: bool = False
+) -> tuple[Values, ...]:
     """The ends of the shortest connected interval that has probability `level`.
 
     With `exponential`, the logarithms of the ends of the shortest interval for ``exp(X)``.
@@ -57,7 +56,7 @@ def interval(mixture: Mixture, level: Any = 0.95, *, exponential: bool = False) 
     return interval_and_crps(mixture, float("nan"), level, exponential)[:2]
 
 
-def crps(mixture: Mixture, outcome: Any, *, exponential: bool = False) -> Any:
+def crps(mixture: Mixture, outcome: ArrayLike, *, exponential: bool = False) -> Values:
     """The continuous ranked probability score, over the whole line.
 
     With `exponential`, that of ``exp(X)`` at ``exp(outcome)``, which is finite only if the tails
@@ -67,28 +66,24 @@ def crps(mixture: Mixture, outcome: Any, *, exponential: bool = False) -> Any:
 
 
 def interval_and_crps(
-    mixture: Mixture, outcome: Any, level: Any, exponential: Any
-) -> tuple[Any, Any, Any]:
+    mixture: Mixture, outcome: ArrayLike, level: ArrayLike, exponential: ArrayLike
+) -> tuple[Values, ...]:
     """The ends of `interval` and the `crps`, for the price of one."""
     if is_traced(mixture, outcome, level, exponential) or not mixture.is_normal or exponential:
         return _by_survey(mixture, outcome, level, exponential)
-    mixture = Mixture(*(np.asarray(array, float) for array in mixture[:3]))
-    lower, upper, score = in_flat_blocks(_by_series, mixture, (outcome, level), _SERIES_SIZE)
-    return lower, upper, score
-
-
-def _by_series(mixture: Mixture, outcome: np.ndarray, level: np.ndarray) -> np.ndarray:
-    """The quick method for normal errors, with the general one for the rows that it declines."""
-    results = fourier.interval_and_crps(mixture, outcome, level)
-    if (left := np.isnan(results[0])).any():
-        rest = Mixture(mixture.weight, mixture.loc[left], mixture.scale[left])
-        results[:, left] = _by_survey(rest, outcome[left], level[left], False)
-    return results
+    shape, (loc, scale, *values) = broadcast(np, mixture, (outcome, level))
+    weight, values = np.asarray(mixture.weight, float), [array.ravel() for array in values]
+    loc, scale = (np.asarray(array, float).reshape(-1, len(weight)) for array in (loc, scale))
+    results = fourier.interval_and_crps(weight, loc, scale, *values)
+    if (declined := np.isnan(results[0])).any():
+        rest = Mixture(weight, loc[declined], scale[declined])
+        results[:, declined] = _by_survey(rest, *(array[declined] for array in values), False)
+    return tuple(results.reshape(3, *shape))
 
 
 @over_rows(tabulated=True)
 def _by_survey(
-    row: Row, outcome: Array, level: Array, exponential: Array
+    row: Centred, outcome: Array, level: Array, exponential: Array
 ) -> tuple[Array, Array, Array]:
     """The general method: for any shape of errors, however unlike the components."""
     resolution = 1e-3 * jnp.minimum(level, 1 - level)

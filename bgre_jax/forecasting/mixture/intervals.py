@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax.forecasting.mixture.components import Row
+from bgre_jax.forecasting.mixture.components import Centred
 
 _SHARES = np.clip((1 - np.cos(np.pi * np.arange(33) / 32)) / 2, 1e-3, 1 - 1e-3)
 """The grid: the share of the excluded mass that lies below the interval."""
@@ -32,7 +32,7 @@ class _Root(NamedTuple):
     n_steps: Array
 
 
-def solve_quantile(row: Row, probability: Array, guess: Array) -> tuple[Array, Array, Array]:
+def solve_quantile(row: Centred, probability: Array, guess: Array) -> tuple[Array, Array, Array]:
     """The centred quantile, and the density and its slope there, by safeguarded Newton steps."""
     low, high = row.bounds()
     finest, typical = row.scale.min(), row.typical_scale()
@@ -73,7 +73,7 @@ def end_probabilities(level: Array, share: Array | np.ndarray = _SHARES) -> Arra
     return jnp.stack([below, below + level], axis=-1)
 
 
-def shortest(row: Row, level: Array, grid: Array, exponential: Array) -> Array:
+def shortest(row: Centred, level: Array, grid: Array, exponential: Array) -> Array:
     """The centred ends of the shortest interval, of ``exp(X)`` if `exponential`.
 
     `grid` holds rough quantiles at ``end_probabilities(level)``.
@@ -82,7 +82,9 @@ def shortest(row: Row, level: Array, grid: Array, exponential: Array) -> Array:
     return _polish(row, level, share, ends, exponential)
 
 
-def _solve_ends(row: Row, level: Array, share: Array, guess: Array) -> tuple[Array, Array, Array]:
+def _solve_ends(
+    row: Centred, level: Array, share: Array, guess: Array
+) -> tuple[Array, Array, Array]:
     return jax.vmap(solve_quantile, (None, 0, 0))(row, end_probabilities(level, share), guess)
 
 
@@ -90,7 +92,7 @@ def _length(lower: Array, upper: Array, exponential: Array) -> Array:
     return jnp.where(exponential, -jnp.exp(upper) * jnp.expm1(lower - upper), upper - lower)
 
 
-def _search(row: Row, level: Array, grid: Array, exponential: Array) -> tuple[Array, Array]:
+def _search(row: Centred, level: Array, grid: Array, exponential: Array) -> tuple[Array, Array]:
     """The best point of the grid, refined by branch and bound where a better one may hide.
 
     That happens between two points if both ends jump there, each across a gap between modes.
@@ -136,7 +138,7 @@ class _Descent(NamedTuple):
     newton: Array
 
 
-def _polish(row: Row, level: Array, share: Array, guess: Array, exponential: Array) -> Array:
+def _polish(row: Centred, level: Array, share: Array, guess: Array, exponential: Array) -> Array:
     """Descend to a local minimum, within a bracket that closes around the best point."""
     finest = row.scale.min()
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bgre_jax.forecasting.mixture import shapes
 from bgre_jax.forecasting.mixture.components import Mixture
 
 _MOST_ERROR = 0.25
@@ -35,10 +36,7 @@ def exponential_moments(mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
 def _log_moment(mixture: Mixture, order: int) -> np.ndarray:
     from scipy import special
 
-    terms = order * mixture.loc + (order * mixture.scale) ** 2 / 2
-    if mixture.skew is not None:
-        tilt = order * mixture.scale * mixture.skew
-        terms = terms + tilt**2 / 2 + np.log(2) + special.log_ndtr(tilt)
+    terms = order * mixture.loc + shapes.log_mean_exp(order * mixture.scale, *mixture.error_shape)
     with np.errstate(divide="ignore"):
         terms = terms + np.log(mixture.weight)
     total = special.logsumexp(terms, axis=-1)

@@ -13,6 +13,7 @@ component's is tabulated once. Components are the last axis of every argument.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -22,6 +23,9 @@ from jax import Array
 from numpy.polynomial import legendre, polynomial
 
 from bgre_jax._compiled.programs import QUICK_COMPILATION, program
+
+Values = np.ndarray | Array
+"""NumPy's arrays, or JAX's, which may be traced."""
 
 _NORMAL_DF = 1e30
 """Stands for infinite degrees of freedom, which no formula here can tell from it."""
@@ -48,7 +52,7 @@ class Table(NamedTuple):
     coefficients: Array
 
 
-def moments(df: Array | None, skew: Array | None) -> tuple[Array | float, Array | float]:
+def moments(df: Values | None, skew: Values | None) -> tuple[Array | float, Array | float]:
     """The mean and variance of the error."""
     if df is None and skew is None:
         return 0.0, 1.0
@@ -61,10 +65,10 @@ def moments(df: Array | None, skew: Array | None) -> tuple[Array | float, Array 
     return mean, (1 + skew**2) * df / (df - 2) - mean**2
 
 
-def log_density(error: Array, df: Array | None, skew: Array | None) -> Array:
+def log_density(error: Values, df: Values | None, skew: Values | None) -> Array:
     """The log density of the error, to full relative accuracy however far in a tail."""
     if df is None and skew is None:
-        return -0.5 * (error**2 + math.log(2 * math.pi))
+        return -0.5 * (jnp.square(error) + math.log(2 * math.pi))
     symmetric = skew is None
     df, skew = _completed(df, skew)
     width = jnp.hypot(1.0, skew)
@@ -79,8 +83,46 @@ def log_density(error: Array, df: Array | None, skew: Array | None) -> Array:
     return log_kernel + jnp.where(start > 0, log_tail, log_bulk)
 
 
+def log_mean_exp(factor: Values, df: Values | None, skew: Values | None) -> Values:
+    """The log of the mean of ``exp(factor * error)``, for errors whose tails are normal."""
+    from scipy.special import log_ndtr
+
+    if skew is None:
+        return factor**2 / 2
+    return factor**2 * (1 + skew**2) / 2 + math.log(2) + log_ndtr(factor * skew)
+
+
+def draw(
+    rng: np.random.Generator, size: tuple[int, ...], df: Values | None, skew: Values | None
+) -> np.ndarray:
+    """Independent errors."""
+    errors = rng.standard_normal(size)
+    if skew is not None:
+        errors += skew * np.abs(rng.standard_normal(size))
+    if df is not None:
+        half = np.minimum(df, 1e12) / 2
+        errors /= np.sqrt(rng.gamma(half, 1 / half, size))
+    return errors
+
+
+def are_normal(df: Values | None, skew: Values | None) -> np.ndarray:
+    """Which errors are normal. It broadcasts with the components."""
+    return np.isinf(np.inf if df is None else df) & np.equal(0 if skew is None else skew, 0)
+
+
+def join(parts: Sequence[tuple[int, Values | None, Values | None]]) -> dict[str, np.ndarray]:
+    """The shapes, by name, of several sets of components, from each set's size and shapes."""
+    sizes, *fields = zip(*parts, strict=True)
+    joined = {}
+    for name, normal, given in zip(("df", "skew"), (np.inf, 0.0), fields, strict=True):
+        if any(values is not None for values in given):
+            filled = (normal if values is None else values for values in given)
+            joined[name] = np.concatenate([*map(np.broadcast_to, filled, sizes)])
+    return joined
+
+
 @program(cpu_options=QUICK_COMPILATION)
-def tabulate(df: Array | None, skew: Array | None) -> Table:
+def tabulate(df: Values | None, skew: Values | None) -> Table:
     """Integrate each component's density, cell by cell. One of the arguments may be None."""
     full_df, full_skew = _completed(df, skew)
     # The error is at most omega times the radius of a bivariate Student, whose tail is closed.
@@ -130,7 +172,7 @@ def distribution(error: Array, table: Table | None) -> tuple[Array, Array, Array
     return value, slope * speed, (2 * half_curvature * speed - slope * error / root**2) * speed
 
 
-def _completed(df: Array | None, skew: Array | None) -> tuple[Array, Array]:
+def _completed(df: Values | None, skew: Values | None) -> tuple[Array, Array]:
     df, skew = jnp.broadcast_arrays(_NORMAL_DF if df is None else df, 0.0 if skew is None else skew)
     return jnp.minimum(df, _NORMAL_DF), skew
 

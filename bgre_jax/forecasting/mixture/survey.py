@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from bgre_jax.forecasting.mixture.components import Row
+from bgre_jax.forecasting.mixture.components import Centred
 
 _DEGREE = 15
 _NODES = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
@@ -39,7 +39,7 @@ class _Walk(NamedTuple):
 
 
 def survey(
-    row: Row, outcome: Array, probabilities: Array, resolution: Array, exponential: Array
+    row: Centred, outcome: Array, probabilities: Array, resolution: Array, exponential: Array
 ) -> tuple[Array, Array]:
     """Walk along the mixture from the outcome, first upwards and then downwards.
 

@@ -14,7 +14,7 @@ from bgre_jax._compiled.cores import on_cores
 from bgre_jax._compiled.padding import padded_size, power_of_two_below
 from bgre_jax._compiled.programs import QUICK_COMPILATION, program
 from bgre_jax.forecasting.mixture import shapes
-from bgre_jax.forecasting.mixture.components import USUAL_COMPONENTS, Mixture, Row
+from bgre_jax.forecasting.mixture.components import USUAL_COMPONENTS, Centred, Mixture
 
 _BLOCK_SIZE = 2**16
 """Components, over all rows, in one call of a compiled program."""
@@ -28,7 +28,7 @@ _FEW_ROWS = 2**12
 def over_rows(*, tabulated: bool) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Extend a function of one mixture and some scalars to arrays of both, which broadcast.
 
-    The function returns scalars. With `tabulated` it is given a `Row` in place of the `Mixture`.
+    The function returns scalars. With `tabulated` the mixture that it is given is `Centred`.
     Inside traced code the extension is traced too. Outside it returns NumPy arrays, and one
     compiled program serves every number of rows and all similar numbers of components.
     """
@@ -37,7 +37,7 @@ def over_rows(*, tabulated: bool) -> Callable[[Callable[..., Any]], Callable[...
         def block(mixture: Mixture, table: Any, values: tuple, n_rows: Array) -> Any:
             def one(loc: Array, scale: Array, *scalars: Array) -> Any:
                 single = mixture._replace(loc=loc, scale=scale)
-                return function(Row.of(single, table) if tabulated else single, *scalars)
+                return function(Centred.of(single, table) if tabulated else single, *scalars)
 
             return _map_batches(one, (mixture.loc, mixture.scale, *values), n_rows)
 
@@ -52,8 +52,8 @@ def over_rows(*, tabulated: bool) -> Callable[[Callable[..., Any]], Callable[...
             if not traced:
                 mixture, n_shaped = _arranged(mixture, math.prod(np.shape(mixture.loc)[:-1]))
             if tabulated and not mixture.is_normal:
-                df, skew = jax.tree.map(lambda x: x[:n_shaped], (mixture.df, mixture.skew))
-                table = shapes.tabulate(df, skew)
+                shape = jax.tree.map(lambda x: x[:n_shaped], mixture.error_shape)
+                table = shapes.tabulate(*shape)
             run = _run_traced if traced else _run_in_blocks
             return run(lambda part, *rest: compiled(part, table, *rest), mixture, values)
 
@@ -62,31 +62,9 @@ def over_rows(*, tabulated: bool) -> Callable[[Callable[..., Any]], Callable[...
     return decorate
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     """Whether any of these arrays is being traced by JAX."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def in_flat_blocks(
-    function: Callable[..., Any], mixture: Mixture, values: tuple, size: int
-) -> tuple[np.ndarray, ...]:
-    """Apply a NumPy function of flat rows, to at most about `size` components at a time.
-
-    It is given a mixture and the values, and returns a row of numbers for each of its results.
-    """
-    shape, arrays = _broadcast(np, mixture, values)
-    total, capacity = math.prod(shape), max(size // len(mixture.weight), 1)
-    parts = []
-    for start in range(0, total, capacity):
-        loc, scale, *flat = _take(arrays, np.arange(start, min(start + capacity, total)))
-        parts.append(function(mixture._replace(loc=loc, scale=scale), *flat))
-    return tuple(result.reshape(shape) for result in np.concatenate(parts, axis=1))
-
-
-def _take(arrays: list[np.ndarray], rows: np.ndarray) -> list[np.ndarray]:
-    """Some rows, by flat position, of what `_broadcast` gave."""
-    index = np.unravel_index(rows, arrays[0].shape[:-1])
-    return [array[index] for array in arrays]
 
 
 def _map_batches(function: Callable[..., Any], arrays: tuple, n_rows: Array) -> Any:
@@ -107,7 +85,7 @@ def _map_batches(function: Callable[..., Any], arrays: tuple, n_rows: Array) -> 
     return jax.lax.fori_loop(0, -(-n_rows // size), step, blank)
 
 
-def _broadcast(xp: Any, mixture: Mixture, values: tuple) -> tuple[tuple[int, ...], list[Any]]:
+def broadcast(xp: Any, mixture: Mixture, values: tuple) -> tuple[tuple[int, ...], list[Any]]:
     """The shape of the result, and the arrays that vary by row, with the rows' axes in full."""
     leading = (np.shape(mixture.loc)[:-1], np.shape(mixture.scale)[:-1], *map(np.shape, values))
     shape = np.broadcast_shapes(*leading)
@@ -117,7 +95,7 @@ def _broadcast(xp: Any, mixture: Mixture, values: tuple) -> tuple[tuple[int, ...
 
 
 def _run_traced(block: Callable[..., Any], mixture: Mixture, values: tuple) -> Any:
-    shape, arrays = _broadcast(jnp, mixture, values)
+    shape, arrays = broadcast(jnp, mixture, values)
     loc, scale = (array.reshape(-1, array.shape[-1]) for array in arrays[:2])
     flat = tuple(array.ravel() for array in arrays[2:])
     results = block(mixture._replace(loc=loc, scale=scale), flat, len(loc))
@@ -125,12 +103,13 @@ def _run_traced(block: Callable[..., Any], mixture: Mixture, values: tuple) -> A
 
 
 def _run_in_blocks(block: Callable[..., Any], mixture: Mixture, values: tuple) -> Any:
-    shape, arrays = _broadcast(np, mixture, values)
+    shape, arrays = broadcast(np, mixture, values)
     total, capacity = math.prod(shape), power_of_two_below(_BLOCK_SIZE // len(mixture.weight))
 
     def run(start: int) -> Any:
         rows = np.minimum(np.arange(start, start + capacity), total - 1)
-        loc, scale, *flat = _take(arrays, rows)
+        index = np.unravel_index(rows, arrays[0].shape[:-1])
+        loc, scale, *flat = (array[index] for array in arrays)
         n_rows = np.int64(min(capacity, total - start))
         part = block(mixture._replace(loc=loc, scale=scale), tuple(flat), n_rows)
         return jax.tree.map(np.asarray, part)
@@ -146,19 +125,16 @@ def _arranged(mixture: Mixture, n_rows: int) -> tuple[Mixture, int]:
     """
     # Where rows are few, a short run's mixtures are padded to the usual size, which is compiled.
     count, step = len(mixture.weight), USUAL_COMPONENTS if n_rows <= _FEW_ROWS else 8
-    size, is_normal = padded_size(count, step), np.ones(count, bool)
-    if mixture.df is not None:
-        is_normal &= np.isinf(mixture.df)
-    if mixture.skew is not None:
-        is_normal &= np.equal(mixture.skew, 0)
+    size = padded_size(count, step)
+    is_normal = np.broadcast_to(shapes.are_normal(*mixture.error_shape), count)
     order = np.argsort(is_normal, kind="stable")[np.minimum(np.arange(size), count - 1)]
     is_kept = np.array_equal(order, np.arange(count))
 
-    def arrange(array: Any) -> np.ndarray:
+    def arrange(array: shapes.Values) -> np.ndarray:
         array = np.asarray(array, float)
         array = np.broadcast_to(array, (*array.shape[:-1], count))
         return array if is_kept else array.take(order, -1)
 
     weight = arrange(mixture.weight) * (np.arange(size) < count)
-    rest = (None if array is None else arrange(array) for array in mixture[1:])
-    return Mixture(weight, *rest), padded_size(int((~is_normal).sum()), step)
+    n_shaped = padded_size(int((~is_normal).sum()), step)
+    return Mixture(weight, *jax.tree.map(arrange, mixture[1:])), n_shaped

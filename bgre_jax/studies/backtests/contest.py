@@ -185,7 +185,7 @@ class Contest:
         self, origins: Sequence[Origin], attempts: dict[tuple[str, int], Attempt]
     ) -> Backtest:
         scored = [
-            np.array([~np.isnan(attempts[label, at].rows[..., 0]) for label in self.entries])
+            np.array([~np.isnan(attempts[label, at].values[..., 0]) for label in self.entries])
             for at in range(len(origins))
         ]
         if not any(by_model.all(0).any() for by_model in scored):
@@ -238,7 +238,7 @@ def _labelled_rows(label: str, origin: Origin, result: Attempt, kept: np.ndarray
     rows = origin.panel.keys(unit, step + ahead + 1)
     rows.insert(0, "model", label)
     rows.insert(1, "origin", origin.panel.periods([step]).to_flat_index().repeat(len(rows)))
-    values = dict(zip(ROW_COLUMNS, result.rows[kept].T, strict=True))
+    values = dict(zip(ROW_COLUMNS, result.values[kept].T, strict=True))
     return rows.assign(horizon=ahead + 1, **values)
 
 

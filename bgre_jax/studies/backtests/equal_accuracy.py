@@ -6,7 +6,7 @@ import numpy as np
 def equal_accuracy(differences: np.ndarray, horizon: int) -> float:
     r"""The two-sided p-value that the expected difference in loss is zero, or NaN with too few.
 
-    `differences` has the mean over units for each of :math:`n` origins, in order. A shock that
+    `differences` has the mean over units for each of :math:`n` origins, in order. An event that
     hits all units moves their losses together, so only origins count as evidence. Forecasts
     :math:`h` steps ahead overlap, so the variance is the mean square of the :math:`B` slowest
     cosine transforms, with :math:`B = \lfloor (n - 1) / (2h - 1) \rfloor`, and the statistic is

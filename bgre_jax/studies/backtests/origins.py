@@ -51,14 +51,14 @@ class Attempt(NamedTuple):
 
     Attributes
     ----------
-    rows : (N, H, 7)
+    values : (N, H, 7)
         The `ROW_COLUMNS`. They are NaN where there is no forecast or no outcome.
     n_groups
         The posterior mean number of groups, or NaN for a baseline.
     warnings, notes
     """
 
-    rows: np.ndarray
+    values: np.ndarray
     n_groups: float
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
@@ -140,14 +140,14 @@ def attempt(origin: Origin, entry: Entry, plan: Plan, level: float) -> Attempt:
     horizon = origin.outcomes.shape[1]
     if isinstance(entry.model, str):
         forecast = BASELINES[entry.model](origin.panel, horizon, origin.future, level)
-        return Attempt(_rows(forecast, origin), np.nan, (), ())
+        return Attempt(_values(forecast, origin), np.nan, (), ())
     fit = fit_panel(origin.panel, entry.model, entry.prior, plan)
     forecast, n_groups = fit.forecast(horizon, origin.future, level), fit.n_groups()
     mean = float(n_groups.index.to_numpy(float) @ n_groups.to_numpy())
-    return Attempt(_rows(forecast, origin), mean, fit.warnings, fit.notes)
+    return Attempt(_values(forecast, origin), mean, fit.warnings, fit.notes)
 
 
-def _rows(forecast: Forecast, origin: Origin) -> np.ndarray:
+def _values(forecast: Forecast, origin: Origin) -> np.ndarray:
     names = list(forecast.unit_names)
     ids = forecast.labels().set_index(names).index
     units = origin.panel.locate_units(ids)

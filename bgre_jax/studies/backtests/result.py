@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bgre_jax._support.checks import check_choice
-from bgre_jax.forecasting.scores import Evaluation, summarise
+from bgre_jax.forecasting.scores import Evaluation, Values, summarise
 from bgre_jax.panel.messages import count, printable
 from bgre_jax.studies.backtests.equal_accuracy import equal_accuracy
 from bgre_jax.studies.backtests.origins import ROW_COLUMNS
@@ -73,15 +73,18 @@ class Backtest:
 
     def plot(self, kind: str = "skill") -> "Figure":
         """Draw the models' ``"skill"``, or the ``"calibration"`` of their forecasts."""
-        from bgre_jax.reports import plot_backtest
+        from bgre_jax.reports.backtest_plots import plot_calibration, plot_skill
 
-        return plot_backtest(self, kind)
+        check_choice("kind", kind, ("skill", "calibration"))
+        if kind == "skill":
+            return plot_skill(self.scores, self.baseline)
+        return plot_calibration(self.forecasts, self.level)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the ranking and the plots as one self-contained HTML file."""
-        from bgre_jax.reports import write_backtest_report
+        from bgre_jax.reports.comparison_reports import write_backtest_page
 
-        write_backtest_report(self, path)
+        write_backtest_page(path, self.summary(), **vars(self))
 
     def _ranked(self, forecasts: pd.DataFrame, metric: str) -> pd.DataFrame:
         by_model = dict(iter(forecasts.groupby("model", sort=False)))
@@ -116,7 +119,7 @@ class Backtest:
         return f"<div class='tex2jax_ignore mathjax_ignore'>{title}{table}{''.join(notes)}</div>"
 
 
-def score_rows(rows: pd.DataFrame) -> dict[str, float]:
+def score_rows(rows: pd.DataFrame) -> dict[str, Values]:
     """The scores of some rows of `Backtest.forecasts`."""
     return summarise(Evaluation(*(rows[name].to_numpy() for name in ROW_COLUMNS[:-1])))
 

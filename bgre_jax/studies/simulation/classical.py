@@ -70,19 +70,11 @@ class FixedEffects(Classical):
         """See `Classical`."""
         y = replicate.y[:, 1:]
         x = np.concatenate([replicate.y[:, :-1, None], replicate.x[:, 1:]], axis=2)
-        effort: dict[str, Any] = {"starts": self.starts, "jumps": self.jumps}
+        options: dict[str, Any] = {"algorithm": self.algorithm, "seed": replicate.short_seed}
+        options |= {"starts": self.starts, "jumps": self.jumps}
+        counts = [self.n_groups] if self.n_groups else range(1, _MOST_GROUPS + 1)
         # Alone, a small number of groups is searched in smaller arrays.
-        fits = [
-            estimate(
-                y[:, :-1],
-                x[:, :-1],
-                [count],
-                algorithm=self.algorithm,
-                seed=replicate.short_seed,
-                **effort,
-            )[0]
-            for count in ([self.n_groups] if self.n_groups else range(1, _MOST_GROUPS + 1))
-        ]
+        fits = [estimate(y[:, :-1], x[:, :-1], [count], **options)[0] for count in counts]
         fit = fits[int(criteria(fits)["aic"].argmin())]
         found = point_metrics(fit.last_effects[fit.groups] + x[:, -1] @ fit.coefficients - y[:, -1])
         if replicate.rho is not None:

@@ -46,8 +46,8 @@ class Simulation:
 
 
 @dataclasses.dataclass(frozen=True)
-class Design:
-    """A recipe for panels ``y_it = alpha_it + 0.7 y_i,t-1 + sigma_i e_it``.
+class Process:
+    """A design's data-generating process, ``y_it = alpha_it + 0.7 y_i,t-1 + sigma_i e_it``.
 
     Attributes
     ----------
@@ -100,13 +100,13 @@ class Design:
 
 
 DESIGNS = {
-    "dgp1": Design("levels", spread=0.5, sigma=0.8),
-    "dgp2": Design("levels", spread=0.5, sigma=1.5, heteroskedastic=True),
-    "dgp3": Design("paths", spread=0.5, sigma=0.8),
-    "dgp4": Design("ungrouped", spread=0.5, sigma=0.8),
-    "dgp5": Design("levels", spread=0.0, sigma=0.8),
-    "dgp6": Design("levels", spread=0.0, sigma=1.5, heteroskedastic=True),
-    "dgp7": Design("paths", spread=0.0, sigma=1.0),
+    "dgp1": Process("levels", spread=0.5, sigma=0.8),
+    "dgp2": Process("levels", spread=0.5, sigma=1.5, heteroskedastic=True),
+    "dgp3": Process("paths", spread=0.5, sigma=0.8),
+    "dgp4": Process("ungrouped", spread=0.5, sigma=0.8),
+    "dgp5": Process("levels", spread=0.0, sigma=0.8),
+    "dgp6": Process("levels", spread=0.0, sigma=1.5, heteroskedastic=True),
+    "dgp7": Process("paths", spread=0.0, sigma=1.0),
 }
 
 

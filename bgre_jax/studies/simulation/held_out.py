@@ -78,7 +78,7 @@ def scores(forecasts: Sequence[tuple[Mixture, np.ndarray]]) -> list[Metrics]:
         evaluations = [Evaluation(*part) for part in np.split(cells, edges, axis=1)]
     else:
         evaluations = [evaluate(mixture, outcomes) for mixture, outcomes in forecasts]
-    return [{name: one[name] for name in FORECASTS} for one in map(summarise, evaluations)]
+    return [{name: float(one[name]) for name in FORECASTS} for one in map(summarise, evaluations)]
 
 
 def _is_regression(fit: Posterior) -> bool:

@@ -16,7 +16,7 @@ import pandas as pd
 from bgre_jax.models.catalogue import CATALOGUE
 from bgre_jax.models.options import Model, Pool
 from bgre_jax.studies.simulation.classical import Classical, FixedEffects, KMeans
-from bgre_jax.studies.simulation.designs import DESIGNS, Design, equal_blocks
+from bgre_jax.studies.simulation.designs import DESIGNS, Process, equal_blocks
 from bgre_jax.studies.simulation.metrics import ESTIMATES, FORECASTS
 
 STUDIES: Mapping[str, str] = MappingProxyType(
@@ -53,7 +53,7 @@ class Recipe:
         The estimators of a design that does not take them all.
     """
 
-    designs: tuple[tuple[str, Design], ...]
+    designs: tuple[tuple[str, Process], ...]
     estimators: Mapping[str, Model | Pool | Classical]
     metrics: tuple[str, ...] = (*ESTIMATES, *FORECASTS)
     only: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
@@ -64,7 +64,7 @@ class Recipe:
         return not self.metrics or "accuracy_group1" in self.metrics
 
 
-def _designs(*numbers: int, **changes: int) -> tuple[tuple[str, Design], ...]:
+def _designs(*numbers: int, **changes: int) -> tuple[tuple[str, Process], ...]:
     labels = (f"dgp{number}" for number in numbers)
     return tuple((label, replace(DESIGNS[label], **changes)) for label in labels)  # type: ignore[arg-type]
 

@@ -14,7 +14,7 @@ from bgre_jax.errors import InputError
 from bgre_jax.models.series import Series
 from bgre_jax.panel.messages import printable, quoted
 from bgre_jax.studies.lineup import digest
-from bgre_jax.studies.simulation.designs import Design, Simulation
+from bgre_jax.studies.simulation.designs import Process, Simulation
 
 _DATA, _FITS = 1, 2
 
@@ -59,22 +59,22 @@ class Replicate(NamedTuple):
 class Source:
     """Where panels come from. Those of one `identity` get the same seeds.
 
-    A built-in design is known by its recipe, so that studies which share it share its panels. A
+    A built-in design is known by its process, so that studies which share it share its panels. A
     user's simulator is known by its label.
     """
 
     identity: str
-    simulator: Design | Callable[[jax.Array], Simulation] = dataclasses.field(compare=False)
+    simulator: Process | Callable[[jax.Array], Simulation] = dataclasses.field(compare=False)
 
     @classmethod
-    def of(cls, design: Design) -> "Source":
+    def of(cls, design: Process) -> "Source":
         """The source of a built-in design."""
         return cls(repr(dataclasses.astuple(design)), design)
 
     def draw(self, seed: int, index: int) -> Replicate | str:
         """One replication's panel, or why there is none."""
         words = (seed, int(digest(self.identity.encode()), 16), index)
-        if isinstance(self.simulator, Design):
+        if isinstance(self.simulator, Process):
             simulation = self.simulator.draw(np.random.default_rng(key_words(*words, _DATA)))
         else:
             try:

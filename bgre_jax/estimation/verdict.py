@@ -1,9 +1,10 @@
 """Whether a fit can be trusted, in plain words."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 from bgre_jax.estimation.convergence import COEFFICIENT_LIMITS, COUNT_LIMITS, shortfalls
-from bgre_jax.estimation.result import Fit
+from bgre_jax.estimation.estimate import Estimate
 
 LIMITS = (
     f"A coefficient needs an R-hat of at most {COEFFICIENT_LIMITS[0]} and "
@@ -21,17 +22,16 @@ class Verdict(NamedTuple):
     advice: str
 
 
-def verdict(fit: Fit) -> Verdict:
-    """Judge a fit, and every member of a pool, as its ``converged`` does."""
-    estimates = fit.estimates.values()
-    if fit.converged:
+def verdict(estimates: Collection[Estimate], warnings: tuple[str, ...]) -> Verdict:
+    """Judge the members of a fit, given its ``warnings``."""
+    if not warnings:
         return _all_is_well(min(estimate.settings.chains for estimate in estimates))
     missed = [(e, one) for e in estimates for one in shortfalls(e.parameters)]
     if not missed:
         return Verdict(
             "The sampler ran out of room for groups",
             "The draws have fewer groups than the data call for, so the results are not exact.",
-            fit.warnings,
+            warnings,
             "Change the prior or the model as above, and fit again.",
         )
     thin = 4 * max(estimate.posterior.draws.thin for estimate, _ in missed)
@@ -45,12 +45,12 @@ def verdict(fit: Fit) -> Verdict:
             "Separate runs of the sampler gave different answers, so another seed may change the "
             "groups, coefficients and intervals below. Do not rely on them yet."
         )
-        return Verdict("The chains have not converged", meaning, fit.warnings, advice)
+        return Verdict("The chains have not converged", meaning, warnings, advice)
     meaning = (
         "Nothing shows that the chains disagree, but they are too short to be sure of it. Read the "
         "results below as rough, above all the ends of intervals."
     )
-    return Verdict("The chains are too short", meaning, fit.warnings, advice)
+    return Verdict("The chains are too short", meaning, warnings, advice)
 
 
 def _all_is_well(n_chains: int) -> Verdict:
