@@ -10,4 +10,6 @@ import bgre_jax._support.source  # noqa: F401 (notes the state of the source)
 __version__ = "0.1.0"
 
 __getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)
-__all__ = sorted({*_names} - {"errors", "examples", "models", "panel", "samplers", "studies"})
+__all__ = sorted(
+    {*_names} - {"errors", "examples", "models", "panel", "parts", "samplers", "studies"}
+)

@@ -93,7 +93,7 @@ def test_another_version_of_a_traced_package_makes_a_new_program(cache, monkeypa
             found.append(x)
             return 2 * x
 
-        double.__module__ = "bgre_jax.samplers.driver"
+        double.__module__ = "bgre_jax.samplers.regression"
         assert programs.program()(double)(1) == 2
         return len(found)
 

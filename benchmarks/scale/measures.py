@@ -11,9 +11,10 @@ import numpy as np
 
 import bgre_jax as bg
 from bgre_jax._compiled.random import key_words
+from bgre_jax.core.target import initial_state
 from bgre_jax.models import prepare
 from bgre_jax.samplers.batches import Chain, Runner
-from bgre_jax.samplers.states import initial_state
+from bgre_jax.samplers.regression import REGRESSION
 from bgre_jax.samplers.sweep import EARLY_SWEEPS, SPLIT_MERGE_PERIOD
 
 KEYS = {"unit": "unit", "time": "time"}
@@ -36,7 +37,7 @@ def sweep_cost(model: str, n_units: int, n_periods: int) -> tuple[float, float]:
     state = initial_state(target, panel["group"].to_numpy()[:: n_periods + 1] - 1, capacity=16)
     state = state._replace(clock=np.int32(EARLY_SWEEPS))
     sweeps, seconds = 2 * SPLIT_MERGE_PERIOD * max(1_000_000 // n_units // n_periods, 1), []
-    with Runner([Chain(target, key_words(0))], None) as runner:
+    with Runner(REGRESSION, [Chain(target, key_words(0))], None) as runner:
         for count in (1, sweeps, sweeps, sweeps):
             start = time.perf_counter()
             [(state, _)] = runner.advance([state], 1, count)

@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.speed import native
-from bgre_jax.models import numpyro_model, prepare
-from bgre_jax.models.state import Target
+from bgre_jax.models import Target, numpyro_model, prepare
 from bgre_jax.samplers.driver import Settings, sample
+from bgre_jax.samplers.regression import REGRESSION
 
 CHAINS = 4
 CORES = min(len(os.sched_getaffinity(0)), CHAINS)
@@ -43,7 +43,7 @@ def ours(panels: list[pd.DataFrame], model: str, sweeps: int) -> Iterator[Timed]
 
     def run(panel: pd.DataFrame) -> np.ndarray:
         settings = Settings(CHAINS, sweeps - sweeps // 10, sweeps // 10, stored_values=1)
-        states = sample([_target(panel, model)], [[0]], settings)[0].states
+        states = sample(REGRESSION, [_target(panel, model)], [[0]], settings)[0].states
         return np.stack([states.common[..., 0], (states.sizes > 0).sum(-1)], -1)
 
     for panel in panels:

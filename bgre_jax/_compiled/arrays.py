@@ -5,13 +5,16 @@ batch. Larger ones go to its matrix routines.
 """
 
 import math
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 Tree = TypeVar("Tree")
+Values: TypeAlias = Array | np.ndarray
+"""An array: JAX's inside a compiled program, and NumPy's before and after one."""
 
 _UNROLLED = 5
 _SCATTERED = 6
@@ -38,11 +41,11 @@ def _over_batch(_size: int, _batched: Any, values: Array) -> tuple[Array, bool]:
     return batch_max(values.max()), False
 
 
-def sum_over(values: Array, axis: int) -> Array:
+def sum_over(values: Values, axis: int) -> Array:
     """Sum over an axis before the last, a few terms at a time: only short sums are vectorised."""
     size = values.shape[axis]
     if size < 2 * _FOLD - 1:
-        return values.sum(axis)
+        return jnp.sum(values, axis)
     folded, rest = jnp.split(values, [size // _FOLD * _FOLD], axis)
     folded = folded.reshape(*values.shape[:axis], -1, _FOLD, *values.shape[axis + 1 :])
     return sum_over(materialize(folded.sum(axis + 1)), axis) + rest.sum(axis)
@@ -58,17 +61,17 @@ def sum_of_logs(values: Array) -> Array:
     return logs.sum() if logs.ndim == 1 else sum_over(logs, 0)
 
 
-def group_sum(values: Array, labels: Array, n_slots: int) -> Array:
+def group_sum(values: Values, labels: Values, n_slots: int) -> Array:
     """Sum (..., N) values into (..., K) by label."""
     if n_slots == 1:
-        return values.sum(-1, keepdims=True, dtype=values.dtype)
+        return jnp.sum(values, -1, keepdims=True, dtype=values.dtype)
     if math.prod(values.shape[:-1]) > _SCATTERED:
-        return values @ (labels[:, None] == jnp.arange(n_slots)).astype(values.dtype)
+        return jnp.matmul(values, (jnp.arange(n_slots) == labels[:, None]).astype(values.dtype))
     empty = jnp.zeros((*values.shape[:-1], n_slots), values.dtype)
     return empty.at[..., labels].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def by_unit(values: Array, labels: Array) -> Array:
+def by_unit(values: Values, labels: Values) -> Array:
     """Spread (..., K) values over (..., N) units by label."""
     if values.shape[-1] == 1:
         return jnp.broadcast_to(values, (*values.shape[:-1], len(labels)))
@@ -78,12 +81,12 @@ def by_unit(values: Array, labels: Array) -> Array:
     )
 
 
-def combine(columns: Array, coefficients: Array) -> Array:
+def combine(columns: Values, coefficients: Values) -> Array:
     """The sum over the first axis of ``columns[j] * coefficients[j]``, which broadcast."""
-    if len(columns) > _UNROLLED and coefficients.ndim == 1:
-        return jnp.tensordot(coefficients, columns, 1)
+    if len(columns) > _UNROLLED and coefficients.size == len(columns):
+        return jnp.tensordot(coefficients.ravel(), columns, 1)
     if len(columns) == 1:
-        return columns[0] * coefficients[0]
+        return jnp.multiply(columns[0], coefficients[0])
     return sum_over(jax.vmap(jnp.multiply)(columns, coefficients), 0)
 
 
@@ -92,13 +95,13 @@ def cross(left: Array, right: Array) -> Array:
     return materialize(sum_over(left[:, None] * right, 2))
 
 
-def gram(columns: Array) -> Array:
+def gram(columns: Values) -> Array:
     """Products of (d, ...) columns, summed over all other axes into (d, d)."""
-    flat = materialize(columns).reshape(len(columns), -1)
+    flat = jnp.asarray(materialize(columns)).reshape(len(columns), -1)
     return flat @ flat.T if len(flat) > _FOLD else (flat[:, None] * flat).sum(-1)
 
 
-def add_diagonal(matrix: Array, diagonal: Array | float) -> Array:
+def add_diagonal(matrix: Array, diagonal: Values | float) -> Array:
     """Add a number, or (n, ...) values, to the diagonal of (n, n, ...) matrices."""
     size = len(matrix)
     return matrix + jnp.eye(size).reshape(size, size, *[1] * (matrix.ndim - 2)) * diagonal

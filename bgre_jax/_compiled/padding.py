@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 def padded_size(size: int, least_step: int, per_doubling: int = 4) -> int:
@@ -21,8 +22,9 @@ def power_of_two_below(size: int) -> int:
     return 1 << (max(int(size), 1).bit_length() - 1)
 
 
-def pad_to(array: np.ndarray, shape: tuple[int, ...], fill: Any = 0) -> np.ndarray:
+def pad_to(array: ArrayLike, shape: tuple[int, ...], fill: Any = 0) -> np.ndarray:
     """Extend the last axes of `array` to `shape`, at their ends."""
+    array = np.asarray(array)
     kept = array.ndim - len(shape)
     padded = np.full((*array.shape[:kept], *shape), fill, array.dtype)
     padded[tuple(map(slice, array.shape))] = array

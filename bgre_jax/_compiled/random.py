@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.arrays import by_unit, materialize
+from bgre_jax._compiled.arrays import Values, by_unit, materialize
 
 _LONG = 100
 _FAR_TAIL = 6.0
@@ -38,7 +38,7 @@ class Stream:
     offset: int = field(default=0, metadata={"static": True})
 
 
-Key: TypeAlias = Array | Stream
+Key: TypeAlias = Values | Stream
 """A JAX key, its two 32-bit words, or a part of either that `split` or `fold_in` gave."""
 
 
@@ -57,7 +57,7 @@ def _stream(rng_key: Key) -> Stream:
     if not jax.enable_x64.value:
         raise RuntimeError("The samplers compute in float64: use `with jax.enable_x64(True):`.")
     if jnp.issubdtype(rng_key.dtype, jax.dtypes.prng_key):
-        rng_key = jax.random.key_data(rng_key)
+        rng_key = jax.random.key_data(jnp.asarray(rng_key))
     words = jnp.asarray(rng_key, jnp.uint64)
     return Stream(materialize(_mix((words[0] << 32) + words[1] + 1)))
 
@@ -69,7 +69,7 @@ def split(rng_key: Key, count: int = 2) -> list[Stream]:
     return [Stream(parent.word, offset) for offset in offsets]
 
 
-def fold_in(rng_key: Key, counter: Array) -> Stream:
+def fold_in(rng_key: Key, counter: Values) -> Stream:
     """An independent key for each value of a traced counter."""
     parent = _stream(rng_key)
     start = parent.word + np.uint64(_mix(parent.offset ^ _WORD))

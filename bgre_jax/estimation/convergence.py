@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
-from bgre_jax.estimation.parameters import Parameters
+from bgre_jax.families.base import Parameters
 from bgre_jax.panel.messages import printable
 
 COEFFICIENT_LIMITS = (1.01, 400)

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bgre_jax.core.state import State
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.parameters import Parameters, named_draws
 from bgre_jax.estimation.partition import PointPartition, point_partition
-from bgre_jax.forecasting.posterior import Posterior
-from bgre_jax.forecasting.predictive import ModelPredictive
+from bgre_jax.families.base import Family, Groups, Origins, Parameters, Posterior
+from bgre_jax.families.registry import family_of
+from bgre_jax.forecasting.base import Predictive
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.setup import Selection, series_of
-from bgre_jax.models.state import State
 from bgre_jax.panel import Outlook, Panel, look_ahead
 from bgre_jax.samplers.driver import Settings
 
@@ -36,6 +36,11 @@ class Estimate:
     seed: int
 
     @property
+    def family(self) -> Family:
+        """What knows how to read the draws."""
+        return family_of(self.model)
+
+    @property
     def regressors(self) -> list[str]:
         """The names of the formula's columns that were kept."""
         return [self.panel.terms[column] for column in self.selection.columns]
@@ -43,7 +48,7 @@ class Estimate:
     @cached_property
     def parameters(self) -> Parameters:
         """Draws of the quantities that do not depend on labels, in the data's units."""
-        return named_draws(self.posterior, self.regressors)
+        return self.family.parameters(self.posterior, self.regressors)
 
     @cached_property
     def states(self) -> State:
@@ -59,6 +64,11 @@ class Estimate:
     def partition(self) -> PointPartition:
         """The one partition of the fitted units that stands for all."""
         return point_partition(self.labels.astype(np.int32))
+
+    @property
+    def groups(self) -> Groups:
+        """That partition's groups in those draws."""
+        return Groups(self.states, self.partition.groups, self.partition.matches)
 
     @cached_property
     def positions(self) -> np.ndarray:
@@ -79,25 +89,24 @@ class Estimate:
             needs_history=self.positions >= 0 if self.model.unit_effects == "flat" else None,
         )
 
-    def predictive(self, outlook: Outlook) -> ModelPredictive:
+    def predictive(self, outlook: Outlook) -> Predictive:
         """The predictive distribution of an outlook's units."""
         in_panel = outlook.fitted[outlook.units]
         known, table, names, _ = self.selection.grouping
         if known is not None:
             table = (known[:, None] == np.arange(len(names))).astype(float)
-        return ModelPredictive(
-            self.posterior,
+        origins = Origins(
             series_of(outlook.panel, self.selection.columns).of_units(outlook.units),
             np.where(in_panel < 0, -1, self.positions[in_panel]),
             outlook.x,
-            self.seed,
             None if table is None else table[in_panel] * (in_panel >= 0)[:, None],
         )
+        return self.family.predictive(self.posterior, origins, self.seed)
 
 
 def predict(
     estimates: Sequence[Estimate], horizon: int, future: Any, data: Any
-) -> tuple[Outlook, list[ModelPredictive]]:
+) -> tuple[Outlook, list[Predictive]]:
     """The units that every estimate can forecast, and each one's distribution for them."""
     seen: dict[tuple, Outlook] = {}
     outlooks = []

@@ -13,7 +13,8 @@ from bgre_jax import __version__
 from bgre_jax._compiled.programs import precision
 from bgre_jax._support.memory import require_memory
 from bgre_jax.estimation.estimate import Estimate
-from bgre_jax.estimation.rows import Rows, fitted_rows
+from bgre_jax.estimation.rows import fitted_rows
+from bgre_jax.families.base import FittedRows
 from bgre_jax.forecasting.mixture import shapes
 from bgre_jax.panel import printable
 
@@ -83,12 +84,12 @@ def _log_likelihood(estimate: Estimate, groups: dict[str, xr.Dataset]) -> xr.Dat
     return xr.Dataset({outcome: variable}, {**posterior.coords, **observed.coords})
 
 
-def _log_densities(rows: Rows) -> np.ndarray:
+def _log_densities(rows: FittedRows) -> np.ndarray:
     """(n, S) The log density of each row's outcome in each draw."""
     law = rows.law
     errors = (rows.observed[:, None] - law.loc) / law.scale
     with precision():
-        densities = jax.jit(shapes.log_density)(errors, law.df, law.skew)
+        densities = jax.jit(shapes.log_density)(errors, *law.error_shape)
     return np.asarray(densities) - np.log(law.scale)
 
 

@@ -13,22 +13,20 @@ from bgre_jax.errors import ConvergenceWarning, InputError
 from bgre_jax.estimation.convergence import further_thinning
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.estimation.kmeans import kmeans_groups
-from bgre_jax.estimation.parameters import named_draws
 from bgre_jax.estimation.progress import progress_bar
 from bgre_jax.estimation.result import Fit
 from bgre_jax.estimation.storage.checkpoint import Checkpoint
-from bgre_jax.forecasting.posterior import Posterior
+from bgre_jax.families.base import Posterior
+from bgre_jax.families.registry import family_of
 from bgre_jax.models.catalogue import as_model, model_name
 from bgre_jax.models.grouping import label_columns
 from bgre_jax.models.options import Model, Pool
 from bgre_jax.models.prior import Prior, as_prior, refuse_unused
-from bgre_jax.models.problem import Problem, build_problem
 from bgre_jax.models.setup import Selection, select, series_of
 from bgre_jax.panel import Panel, build_panel
-from bgre_jax.samplers.batches import sweep_seconds
 from bgre_jax.samplers.draws import Draws
 from bgre_jax.samplers.driver import Run, Settings, sample
-from bgre_jax.samplers.sweep import Sweep
+from bgre_jax.samplers.sampler import Sweep
 
 _EXTRA_WORK = 60.0
 """Nominal core-seconds that a fit of 4,000 draws may spend on drawing anew, further apart."""
@@ -145,14 +143,7 @@ def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fi
     estimates = {}
     for name, member in members.items():
         selection = selections[name]
-        problem = build_problem(
-            series_of(panel, selection.columns),
-            member,
-            prior,
-            known=selection.grouping.known,
-            membership=selection.grouping.membership,
-        )
-        posterior = _sample(name, problem, plan, checkpoint)
+        posterior = _sample(name, panel, member, prior, selection, plan, checkpoint)
         estimates[name] = Estimate(
             panel, member, prior, selection, posterior, plan.settings(), plan.seed
         )
@@ -193,23 +184,30 @@ def _identity(
     }
 
 
-def _sample(name: str, problem: Problem, plan: Plan, checkpoint: Checkpoint) -> Posterior:
-    target, settings = problem.target, plan.settings()
-
-    def posterior(draws: Draws) -> Posterior:
-        return Posterior(target.structure, problem.design, target.prior, problem.units, draws)
+def _sample(
+    name: str,
+    panel: Panel,
+    model: Model,
+    prior: Prior,
+    selection: Selection,
+    plan: Plan,
+    checkpoint: Checkpoint,
+) -> Posterior:
+    family, settings = family_of(model), plan.settings()
+    problem = family.problem(series_of(panel, selection.columns), model, prior, selection.grouping)
+    target, regressors = problem[0], [panel.terms[column] for column in selection.columns]
 
     def extend(finished: list[Draws]) -> int | None:
         (draws,) = finished
         if plan.thin is not None or not draws.is_finite:
             return None
         capacity = 2 * int((draws.states.sizes > 0).sum(-1).max())
-        affordable = _EXTRA_WORK / 4000 / sweep_seconds(target, max(capacity, 16)) - draws.thin
-        regressors = [f"x{at}" for at in range(problem.design.past.n_regressors)]
-        return further_thinning(named_draws(posterior(draws), regressors), draws.thin, affordable)
+        seconds = family.sampler.costs(target).sweep_seconds(max(capacity, 16))
+        parameters = family.parameters(Posterior.of(problem, draws), regressors)
+        return further_thinning(parameters, draws.thin, _EXTRA_WORK / 4000 / seconds - draws.thin)
 
     if name in checkpoint.finished:
-        return posterior(checkpoint.finished[name])
+        return Posterior.of(problem, checkpoint.finished[name])
     with progress_bar(name, settings, shown=plan.progress) as show, checkpoint.watching() as keep:
 
         def watch(run: Run) -> None:
@@ -217,6 +215,7 @@ def _sample(name: str, problem: Problem, plan: Plan, checkpoint: Checkpoint) -> 
             show(run)
 
         (draws,) = sample(
+            family.sampler,
             [target],
             [[plan.seed]],
             settings,
@@ -232,4 +231,4 @@ def _sample(name: str, problem: Problem, plan: Plan, checkpoint: Checkpoint) -> 
             "the data's units, and an outcome that spans many powers of ten needs a log."
         )
     checkpoint.finish(name, draws)
-    return posterior(draws)
+    return Posterior.of(problem, draws)

@@ -55,8 +55,7 @@ def _groups(fit: _Fit) -> group_plots.Groups:
 
 def _sigma(estimate: Estimate) -> pd.DataFrame:
     """Each group's error scale, with its interval. Only constant effects are drawn beside it."""
-    variances = np.take_along_axis(estimate.states.variance, estimate.partition.matches, 1)
-    return pd.DataFrame(tables.describe(np.sqrt(variances) * estimate.posterior.design.scale, 0.95))
+    return pd.DataFrame(tables.describe(tables.group_parameters(estimate)["sigma"], 0.95))
 
 
 def _plot_chains(fit: _Fit) -> Figure:

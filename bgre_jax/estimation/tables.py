@@ -11,9 +11,7 @@ from bgre_jax.errors import InputError
 from bgre_jax.estimation import partition
 from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
 from bgre_jax.estimation.estimate import Estimate
-from bgre_jax.estimation.parameters import at_zero, effect_draws, slope_draws
 from bgre_jax.forecasting.checks import probability
-from bgre_jax.forecasting.posterior import unit_draws
 from bgre_jax.panel.messages import listing
 
 _VALUES_AT_ONCE = 2**22
@@ -76,22 +74,8 @@ def groups(estimate: Estimate) -> pd.DataFrame:
 
 def group_summary(estimate: Estimate) -> pd.DataFrame:
     """See `Fit.group_summary`."""
-    design, states = estimate.posterior.design, estimate.states
-    matches = estimate.partition.matches
-    variance = np.take_along_axis(states.variance, matches, 1)
-    columns = {
-        "size": np.bincount(estimate.partition.groups),
-        "effect": _group_effects(estimate).mean((0, 2)),
-        "sigma": np.sqrt(variance).mean(0) * design.scale,
-    }
-    coefficients = np.take_along_axis(states.group, matches[:, None], 2).mean(0)
-    nothing = {
-        "common": np.zeros(len(design.common.source)),
-        "unit": np.zeros(len(design.unit.source)),
-    }
-    slopes = slope_draws(design, group=coefficients, **nothing)
-    named = zip(estimate.parameters.coefficients, slopes, strict=True)
-    columns |= {name: values for name, values in named if np.ndim(values)}
+    columns = {"size": np.bincount(estimate.partition.groups)}
+    columns |= {name: draws.mean(0) for name, draws in group_parameters(estimate).items()}
     return pd.DataFrame(columns, index=group_names(estimate))
 
 
@@ -101,40 +85,28 @@ def effects(estimate: Estimate, level: float) -> pd.DataFrame:
     periods = panel.periods(estimate.posterior.design.steps)
     index = pd.MultiIndex.from_product([group_names(estimate), periods.to_flat_index()])
     index = index.set_names(["group", "-".join(panel.time_names)])
-    return pd.DataFrame(describe(_group_effects(estimate), level), index=index)
+    draws = estimate.family.group_effects(estimate.posterior, estimate.groups)
+    return pd.DataFrame(describe(draws, level), index=index)
 
 
-def _group_effects(estimate: Estimate) -> np.ndarray:
-    """(S, G, T) Each group's effects. With flat unit effects, its members' mean is included."""
-    design, found = estimate.posterior.design, estimate.partition
-    by_slot = effect_draws(design, estimate.states).swapaxes(1, 2)
-    by_group = np.take_along_axis(by_slot, found.matches[..., None], 1)
-    if estimate.model.unit_effects != "flat":
-        return by_group
-    own = estimate.states.unit[:, 0, : len(found.groups)]
-    means = np.stack([np.bincount(found.groups, draw) for draw in own]) / np.bincount(found.groups)
-    return by_group + design.scale * means[..., None]
+def group_parameters(estimate: Estimate) -> dict[str, np.ndarray]:
+    """See `Family.group_parameters`."""
+    return estimate.family.group_parameters(
+        estimate.posterior, estimate.groups, estimate.regressors
+    )
 
 
 def coefficients(estimate: Estimate, level: float) -> pd.DataFrame:
     """See `Fit.coefficients`."""
-    design, states = estimate.posterior.design, estimate.states
+    posterior, states = estimate.posterior, estimate.states
     terms, n_units = ["intercept", *estimate.parameters.coefficients], len(estimate.posterior.units)
     require_memory(
         100 * n_units * len(terms), "The table of coefficients by unit", "Use summary() instead."
     )
-    by_slot, own_columns = effect_draws(design, states, [-1])[:, 0], at_zero(design, design.unit)
     size, parts = max(_VALUES_AT_ONCE // (len(states.clock) * len(terms)), 1), []
-    for start in range(0, n_units, size):
-        units = unit_draws(states, slice(start, min(start + size, n_units)), 0)
-        intercept = np.take_along_axis(by_slot, units.labels, 1)
-        intercept += design.scale * np.tensordot(own_columns[:, -1], units.unit, 1)
-        slopes = slope_draws(
-            design, common=states.common.T[..., None], group=units.group, unit=units.unit
-        )
-        parts.append(
-            pd.DataFrame(describe(np.stack(np.broadcast_arrays(intercept, *slopes), -1), level))
-        )
+    for units in np.split(np.arange(n_units), range(size, n_units, size)):
+        draws = estimate.family.unit_coefficients(posterior, states, units)
+        parts.append(pd.DataFrame(describe(draws, level)))
     keys = estimate.panel.units[estimate.posterior.units].repeat(len(terms)).to_frame(index=False)
     return pd.concat(parts).set_axis(pd.MultiIndex.from_frame(keys.assign(term=terms * n_units)))
 

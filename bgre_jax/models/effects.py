@@ -1,10 +1,8 @@
 """A fixed prior of the groups' effects: the user's, or the paper's from pooled least squares."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from bgre_jax.models.design import mean_of
+from bgre_jax.core.terms import Effects, mean_of
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior, entries
 
@@ -12,18 +10,6 @@ PAPER_UNIT_EFFECTS = (3.0, 2.0)
 """The shape and scale of the paper's inverse gamma prior of the unit effects' variance."""
 
 _PAPER_INFLATION = 200.0
-
-
-class Effects(NamedTuple):
-    """A fixed normal prior of a group's effects, on columns that are not centred.
-
-    Their (T,) `mean`, and covariance ``diag(variance) + loadings.T @ loadings``. Constant effects
-    use the first entries, and have no loadings.
-    """
-
-    mean: np.ndarray
-    variance: np.ndarray
-    loadings: np.ndarray
 
 
 def fixes_effects(prior: Prior) -> bool:

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bgre_jax._compiled.padding import pad_to
-from bgre_jax.models.design import mean_of
-from bgre_jax.models.state import Data, Guide, Structure, Target
+from bgre_jax.core.data import Data, Guide
+from bgre_jax.core.target import Target
+from bgre_jax.core.terms import mean_of
 
 
 def make_guide(
@@ -29,10 +30,10 @@ def make_guide(
     return Guide(n_rows[None].astype(float), means[None], scatter)
 
 
-def pad_guide(guide: Guide, data: Data, structure: Structure) -> Guide:
+def pad_guide(guide: Guide, data: Data, *, by_period: bool) -> Guide:
     """The guide in the padded shape of the data."""
     n_rows, n_units = data.outcome.shape
-    shape = n_rows if structure.path else 1, n_units
+    shape = n_rows if by_period else 1, n_units
     return Guide(
         pad_to(guide.count, shape), pad_to(guide.mean, shape), pad_to(guide.scatter, shape[1:])
     )

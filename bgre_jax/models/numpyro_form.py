@@ -1,4 +1,4 @@
-"""Every model as a NumPyro program. It is written apart from `log_density`, which it checks."""
+"""Every model as a NumPyro program. Its priors are NumPyro's own, and so check the plain ones."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,24 +9,25 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import logsumexp
 from numpyro.distributions import constraints, transforms
 
+from bgre_jax._compiled.arrays import Values
 from bgre_jax._compiled.random import truncated_gamma
+from bgre_jax.core import laws
+from bgre_jax.core.partition import new_state
+from bgre_jax.core.paths import PathPrior
+from bgre_jax.core.state import State
+from bgre_jax.core.target import Target
 from bgre_jax.errors import InputError
-from bgre_jax.models import state as definition
-from bgre_jax.models.parameters import n_slots, require_summable
-from bgre_jax.models.state import Spread, Target
-from bgre_jax.models.student import student_log_cdf
-
-_NEVER = -1e100
+from bgre_jax.models.density import log_joint_by_slot, log_outcomes
+from bgre_jax.models.parameters import n_slots, parameter_fields, require_summable, stick_weights
 
 
 def numpyro_model(
     target: Target,
     *,
     truncation: int = 10,
-    labels: Array | None = None,
+    labels: Values | None = None,
     priors: Mapping[str, Any] | None = None,
 ) -> Callable[[], None]:
     """A NumPyro model of no arguments, for NUTS or SVI. Run it in float64.
@@ -63,192 +64,112 @@ def numpyro_model(
         )
 
     def model() -> None:
-        sites = _Sites(target, size, dict(priors or {}))
-        log_joint = sites.log_label_prior() + sites.log_likelihood()
-        sites.check_priors_were_used()
-        log_joint = log_joint[:, : target.data.active.sum()]
+        state = sample_sites(target, size, priors or {})
         if labels is None:
-            numpyro.factor("outcome", logsumexp(log_joint, axis=0).sum())
-            numpyro.deterministic("probabilities", jax.nn.softmax(log_joint, axis=0))
+            by_slot = log_joint_by_slot(state, target)[:, : target.data.active.sum()]
+            numpyro.factor("outcome", jax.nn.logsumexp(by_slot, axis=0).sum())
+            numpyro.deterministic("probabilities", jax.nn.softmax(by_slot, axis=0))
         else:
-            units = np.arange(log_joint.shape[1])
-            numpyro.factor("outcome", log_joint[labels[: len(units)], units].sum())
+            numpyro.factor("outcome", log_outcomes(state, target, labels, is_joint=True))
 
     return model
 
 
-class _Sites:
-    """One run of the model. Arrays are (K, R, N), or broadcast to that."""
+def sample_sites(
+    target: Target, size: int, priors: Mapping[str, Any], *, latent: bool = False
+) -> State:
+    """A state of `size` slots whose parameters are sites: if `latent`, the rows' variables too."""
+    state, names = new_state(target, target.structure.fields(), size), []
+    if target.structure.common_variance:
+        state = state._replace(variance=state.variance[:1])
 
-    def __init__(self, target: Target, size: int, priors: dict[str, Any]) -> None:
-        self.structure, self.data, self.prior = target
-        self.size, self.priors, self.names = size, priors, list[str]()
-
-    def sample(self, name: str, law: Any, shape: tuple[int, ...] | None = None) -> Array:
-        self.names.append(name)
-        shape = law.shape() if shape is None else shape
-        law = self.priors.get(name, law)
+    def sample(name: str, usual: Any, shape: tuple[int, ...]) -> Array:
+        names.append(name)
+        law = priors.get(name, usual)
         return numpyro.sample(name, law.expand(shape[: len(shape) - law.event_dim]).to_event())
 
-    def learn(self, name: str, law: Any, learned: Any, fixed: Any, shape: Any = None) -> Any:
-        """Sample a site where the prior learns it, or everywhere if the user states its law."""
-        if name in self.priors and np.size(learned):
-            return self.sample(name, law, shape)
-        if not np.size(learned) or not (np.any(learned) or name in ("common", "group")):
-            return fixed
-        return jnp.where(learned, self.sample(name, law, shape), fixed)
-
-    def spread(self, name: str) -> tuple[Any, Any]:
-        """Some coefficients' variance, and where it is positive."""
-        spread: Spread = getattr(self.prior, name)
-        law = dist.InverseGamma(spread.shape, spread.scale)
-        variance = self.learn(f"{name}_variance", law, spread.learned, spread.value)
-        return variance, spread.learned | (spread.value > 0) | (f"{name}_variance" in self.priors)
-
-    def normal(self, name: str, mean: Any, variance: Any, varies: Any, shape: Any = None) -> Any:
-        law = dist.Normal(mean, jnp.sqrt(jnp.where(varies, variance, 1.0)))
-        return self.learn(name, law, varies, mean, shape)
-
-    def check_priors_were_used(self) -> None:
-        if unused := self.priors.keys() - self.names:
-            raise InputError(
-                f"priors names {min(unused)!r}, which this model lacks. "
-                f"Its sites are {', '.join(sorted(self.names))}."
-            )
-
-    def log_label_prior(self) -> Any:
-        kind, prior = self.structure.partition, self.prior
-        if kind == "known":
-            return 0.0
-        remaining = np.maximum(int(prior.n_named) - np.arange(1.0, self.size), 0.0)
-        if kind != "finite":
-            shape, rate = prior.concentration_shape, prior.concentration_rate
-            remaining += self.learn(
-                "concentration", dist.Gamma(shape, rate), prior.concentration_learned, shape / rate
-            )
-        log_left = -self.sample("breaks", dist.Exponential(1.0), remaining.shape) / remaining
-        log_weights = jnp.pad(jnp.log(-jnp.expm1(log_left)), (0, 1))
-        log_weights += jnp.pad(log_left.cumsum(), (1, 0))
-        log_weights = numpyro.deterministic("log_weights", log_weights)[:, None]
-        if kind != "table":
-            return log_weights
-        distrust = self.sample("distrust", dist.Beta(*definition.DISTRUST_PRIOR))
-        table = np.zeros((self.size, len(self.data.active)))
-        table[: len(self.data.membership)] = self.data.membership
-        log_table = np.log(table, out=np.full_like(table, _NEVER), where=table > 0)
-        mixed = jnp.logaddexp(jnp.log1p(-distrust) + log_table, jnp.log(distrust) + log_weights)
-        return jnp.where(table.any(0), mixed, log_weights)
-
-    def log_likelihood(self) -> Array:
-        """(K, N) Each unit's log likelihood in each group."""
-        data, error, scale = self.data, self.data.outcome - self.location(), self.scale()
-        if self.structure.errors == "normal":
-            rows = dist.Normal(0.0, scale).log_prob(error)
-        else:
-            rows = self.student(error, scale)
-        # Compressed rows keep the sum of squares: the observations they drop have no error.
-        dropped = data.n_rows - data.weight.sum(0)
-        return (data.weight * rows).sum(1) + dropped * dist.Normal(0.0, scale[:, 0]).log_prob(0.0)
-
-    def location(self) -> Array:
-        data, prior = self.data, self.prior
-        common = self.normal("common", prior.common_mean, *self.spread("common"))
-        variance = prior.group_mean_variance
-        mean = self.normal("group_mean", prior.group_mean, variance, variance > 0)
-        spread, varies = (values[:, None] for values in self.spread("group"))
-        group = self.normal("group", mean[:, None], spread, varies, (len(mean), self.size))
-        location = jnp.einsum("jrn,jk->krn", data.grouped, group)
-        location += jnp.einsum("jrn,j->rn", data.common, common)
-        if len(data.unit):
-            location += jnp.einsum("jrn,jn->rn", data.unit, self.unit_coefficients())
-        if self.structure.path is not None:
-            location += self.paths().T[:, :, None]
-        return location + self.shocks()[:, None] if self.structure.shocks else location
-
-    def unit_coefficients(self) -> Array:
-        is_flat = np.isinf(self.prior.unit.value)[:, None]
-        sd = jnp.sqrt(jnp.where(is_flat, 1.0, self.spread("unit")[0][:, None]))
-        is_proper = ~(is_flat & self.data.active)
-        return self.sample("unit", dist.Normal(0.0, sd).expand(is_proper.shape).mask(is_proper))
-
-    def paths(self) -> Array:
-        sd = jnp.sqrt(self.spread("path")[0] * self.prior.path_profile)[:, None]
-        shape = len(sd), self.size
-        if self.structure.path == "independent":
-            return self.sample("path", dist.Normal(0.0, sd), shape)
-        steps = dist.Normal(0.0, sd).expand(shape).to_event(2)
-        walk = _RandomWalk(self.data.gaps > 0)
-        return self.sample("path", dist.TransformedDistribution(steps, walk))
-
-    def shocks(self) -> Array:
-        gaps = self.data.gaps
-        widen = transforms.AffineTransform(-1.0, 2.0, domain=constraints.unit_interval)
-        # tanh(x) is 2 sigmoid(2 x) - 1.
-        doubled = dist.Normal(*(2 * value for value in definition.PERSISTENCE_PRIOR))
-        law = dist.TransformedDistribution(doubled, [transforms.SigmoidTransform(), widen])
-        persistence = self.sample("shock_persistence", law)
-        steps, is_period = gaps.cumsum(), gaps > 0
-        correlation = persistence ** np.maximum(np.abs(steps[:, None] - steps), 1)
-        correlation = jnp.where(
-            np.eye(len(gaps)), 1.0, correlation * np.outer(is_period, is_period)
+    for name, field in parameter_fields(target).items():
+        if field.is_latent and not latent:
+            state = state._replace(**{name: None})
+            continue
+        value, law = getattr(state, name), field.law(state, target)
+        if value.size and (name in priors or not laws.is_fixed(law)):
+            value = sample(name, _distribution(law, value.shape), value.shape)
+        state = state._replace(
+            **{name: value if name in priors else laws.value_in_force(law, value)}
         )
-        covariance = self.spread("shock")[0] * correlation
-        return self.sample("shocks", dist.MultivariateNormal(0.0, covariance))
-
-    def scale(self) -> Array:
-        data, prior = self.data, self.prior
-        base = self.learn(
-            "variance_scale",
-            dist.Exponential(1.0),
-            prior.variance_scale_learned,
-            prior.variance_scale,
+    if target.data.known is None:
+        breaks = sample("breaks", dist.Exponential(1.0), (size - 1,))
+        log_weights = stick_weights(breaks, state.concentration, target)
+        state = state._replace(log_weights=numpyro.deterministic("log_weights", log_weights))
+    if unused := priors.keys() - names:
+        raise InputError(
+            f"priors names {min(unused)!r}, which this model lacks. "
+            f"Its sites are {', '.join(sorted(names))}."
         )
-        law = _FlooredInverseGamma(prior.variance_shape, base, prior.variance_floor)
-        shape = (1 if self.structure.variance == "common" else self.size,)
-        variance = self.sample("variance", law, shape)[:, None, None]
-        if self.structure.variance == "unit":
-            half = self.degrees_of_freedom("unit_df", definition.SPREAD_PRIOR) / 2
-            variance /= self.sample("unit_precision", dist.Gamma(half, half), data.active.shape)
-        if len(data.volatility):
-            law = dist.Normal(0.0, definition.VOLATILITY_SD)
-            slopes = self.sample("volatility", law, data.volatility.shape[:1])
-            variance *= jnp.exp(jnp.einsum("jrn,j->rn", data.volatility, slopes))
-        return jnp.sqrt(variance)
-
-    def student(self, error: Array, scale: Array) -> Array:
-        df = self.degrees_of_freedom("df", definition.TAILS_PRIOR)
-        if self.structure.errors == "student":
-            return dist.StudentT(df, 0.0, scale).log_prob(error)
-        skew = self.sample("skew", dist.Normal(0.0, definition.SKEW_SD))
-        scale *= jnp.hypot(1.0, skew)
-        tilt = skew * error / scale * jnp.sqrt((df + 1) / (df + (error / scale) ** 2))
-        symmetric = dist.StudentT(df, 0.0, scale).log_prob(error)
-        return np.log(2.0) + symmetric + student_log_cdf(tilt, df + 1)
-
-    def degrees_of_freedom(self, name: str, prior: tuple[float, float]) -> Array:
-        shift = transforms.AffineTransform(2.0, 1.0, domain=constraints.positive)
-        return self.sample(name, dist.TransformedDistribution(dist.LogNormal(*prior), shift))
+    return state
 
 
-class _RandomWalk(transforms.Transform):
-    """Sums (R, K) steps over the rows that are linked to the row before."""
+def _distribution(law: laws.Law, shape: tuple[int, ...]) -> Any:
+    """NumPyro's form of a law, for an array of this shape."""
+    match law:
+        case laws.Learned(inner, _, _):
+            return _distribution(inner, shape)
+        case laws.Masked(inner, where):
+            return _distribution(inner, shape).expand(shape).mask(where)
+        case laws.Normal(mean, variance):
+            return dist.Normal(mean, jnp.sqrt(jnp.where(variance > 0, variance, 1.0)))
+        case laws.HalfNormal(variance):
+            return dist.HalfNormal(jnp.sqrt(variance))
+        case laws.Gamma() | laws.Beta():
+            return getattr(dist, type(law).__name__)(*law)
+        case laws.InverseGamma(count, scale, float() as floor) if not floor:
+            return dist.InverseGamma(count, scale)
+        case laws.InverseGamma(count, scale, floor):
+            return _FlooredInverseGamma(count, scale, floor)
+        case laws.LogNormal(mean, sd, above):
+            shift = transforms.AffineTransform(above, 1.0, domain=constraints.positive)
+            return dist.TransformedDistribution(dist.LogNormal(mean, sd), shift)
+        case laws.Correlation(mean, sd):
+            # tanh(x) is 2 sigmoid(2 x) - 1.
+            widen = transforms.AffineTransform(-1.0, 2.0, domain=constraints.unit_interval)
+            tanh = [transforms.SigmoidTransform(), widen]
+            return dist.TransformedDistribution(dist.Normal(2 * mean, 2 * sd), tanh)
+        case PathPrior(variance, link):
+            steps = dist.Normal(0.0, jnp.sqrt(variance).reshape(-1, *[1] * (len(shape) - 1)))
+            if link is None:
+                return steps
+            recursion = _Recursion(jnp.eye(len(link)) - jnp.diag(link[1:], -1), len(shape))
+            return dist.TransformedDistribution(steps.expand(shape).to_event(), recursion)
+    raise InputError(f"NumPyro has no form of {type(law).__name__}. Use a law in bgre_jax.parts.")
 
-    domain = codomain = constraints.real_matrix
 
-    def __init__(self, is_linked: Array) -> None:
-        self.is_linked = is_linked
+class _Recursion(transforms.Transform):
+    """From (R,) or (R, K) steps to the path that a unit triangular matrix takes back to them."""
+
+    def __init__(self, differences: Array, n_axes: int) -> None:
+        self.differences, self.n_axes = differences, n_axes
+
+    @property
+    def domain(self) -> Any:
+        return constraints.independent(constraints.real, self.n_axes)
+
+    codomain = domain
 
     def __call__(self, x: Array) -> Array:
-        return jnp.where(self.is_linked[:, None], x.cumsum(-2), x)
+        return self._times(jnp.linalg.inv(self.differences), x)
 
     def _inverse(self, y: Array) -> Array:
-        return jnp.where(self.is_linked[:, None], jnp.diff(y, axis=-2, prepend=0.0), y)
+        return self._times(self.differences, y)
+
+    def _times(self, matrix: Array, x: Array) -> Array:
+        return x @ matrix.T if self.n_axes == 1 else matrix @ x
 
     def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
-        return jnp.zeros(x.shape[:-2])
+        return jnp.zeros(x.shape[: -self.n_axes])
 
     def tree_flatten(self) -> tuple:
-        return (self.is_linked,), (("is_linked",), {})
+        return (self.differences,), (("differences",), {"n_axes": self.n_axes})
 
 
 class _FlooredInverseGamma(dist.Distribution):

@@ -5,13 +5,17 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 from bgre_jax._support.checks import check_choice, check_whole, is_whole
 from bgre_jax.errors import InputError
 
+if TYPE_CHECKING:
+    from bgre_jax.core.part import Part
+
 MAX_LAGS = 2_000
 
+_PLAIN = (bool, int, float, str, type(None))
 _CHOICES: dict[str, tuple[str | None, ...]] = {
     "effects": ("constant", "varying", "random-walk"),
     "variance": ("group", "common", "unit"),
@@ -75,6 +79,8 @@ class Model:
         `Column` whose values name the groups.
     sampler
         ``"collapsed"``, or the paper's ``"ordered"`` sticks. Both have the same posterior.
+    parts
+        Your own terms: instances of frozen dataclasses that subclass `bgre_jax.parts.Part`.
     """
 
     groups: Any = "dp"
@@ -92,9 +98,11 @@ class Model:
     season: bool | int = False
     membership: Any = None
     sampler: Literal["collapsed", "ordered"] = "collapsed"
+    parts: tuple["Part", ...] = ()
 
     def __post_init__(self) -> None:
         self._check_values()
+        object.__setattr__(self, "parts", _checked_parts(self.parts))
         for name, value in self.options().items():
             if _is_table(value):
                 object.__setattr__(self, name, value.copy())
@@ -102,6 +110,8 @@ class Model:
                 object.__setattr__(self, name, int(value))
         if conflict := next(self._conflicts(), None):
             raise InputError(conflict)
+        for part in self.parts:
+            part.check(self)
 
     def replace(self, **options: Any) -> Self:
         """A copy with some options changed."""
@@ -222,6 +232,22 @@ class Pool:
                     f"it: {error} Or choose a single model, such as 'ti-hetero'."
                 ) from None
         return self.of(changed, self.weights)
+
+
+def _checked_parts(parts: Any) -> tuple["Part", ...]:
+    """Parts are compared, printed and saved by their options, so those must be plain values."""
+
+    def is_plain(value: Any) -> bool:
+        return all(map(is_plain, value)) if type(value) is tuple else type(value) in _PLAIN
+
+    for part in (parts := tuple(parts) if isinstance(parts, tuple | list) else (parts,)):
+        is_frozen = getattr(vars(type(part)).get("__dataclass_params__"), "frozen", False)
+        if not (is_frozen and hasattr(part, "terms") and is_plain(dataclasses.astuple(part))):
+            raise InputError(
+                "parts must be instances of frozen dataclasses that subclass bgre_jax.parts.Part, "
+                f"and whose options are Python's numbers, text or tuples of them, not {part!r}."
+            )
+    return parts
 
 
 def _is_table(value: Any) -> bool:

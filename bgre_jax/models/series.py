@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bgre_jax._compiled.padding import pad_to, padded_size
-from bgre_jax.models.past import Memory, Past, replay
+from bgre_jax.core.memory import Memory
+from bgre_jax.core.past import Past, replay
+from bgre_jax.core.terms import root_mean_square
 
 _FAR_APART = 30.0
 _MAX_STRATA = 8
@@ -64,12 +66,6 @@ def outcome_scale(series: Series) -> float:
     candidates = [root_mean_square(changes - changes.mean())] if changes.size else []
     candidates += [root_mean_square(changes), spread]
     return next((value for value in candidates if value > noise), spread or 1.0)
-
-
-def root_mean_square(values: np.ndarray) -> float:
-    """The root mean square, which neither overflows nor underflows; 0 of nothing."""
-    top = np.abs(values).max(initial=0.0)
-    return float(top * np.sqrt(np.mean((values / top) ** 2))) if top > 0 else 0.0
 
 
 def variance_floor(series: Series, scale: float) -> float:

@@ -98,5 +98,4 @@ def prepare(
         stated,
         known=grouping.known,
         membership=grouping.membership,
-        stratify=False,
     )

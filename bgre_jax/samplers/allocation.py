@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from bgre_jax._compiled.arrays import by_unit, group_sum, materialize, sum_over
+from bgre_jax._compiled.arrays import Values, by_unit, group_sum, materialize, sum_over
 from bgre_jax._compiled.random import Key, split, uniform
-from bgre_jax.models.state import State, Target
+from bgre_jax.core.state import State
+from bgre_jax.core.target import Target, within_variance
 
 _ROUNDS = 6
 _GUIDED_SHARE = 0.75
@@ -25,9 +26,8 @@ def guided_log_odds(members: Array, anchors: Array, merged: State, target: Targe
     n_cells, is_anchor = len(guide.count), jnp.arange(len(members)) == anchors[:, None]
     pooled = within_variance(members, target)
     # With one cell the scatter within a unit is noise; with a cell a period it is in the means.
-    values, scatter = guide.mean, guide.scatter
-    if n_cells > 1:
-        values, scatter = _refitted(merged, target), 0.0
+    values = _refitted(merged, target) if n_cells > 1 else guide.mean
+    scatter = 0.0 if n_cells > 1 else guide.scatter
     count = guide.count * members
     centre = (count * values).sum(1) / jnp.maximum(count.sum(1), 1)
     both = materialize(jnp.concatenate([count * values, count]))
@@ -40,7 +40,7 @@ def guided_log_odds(members: Array, anchors: Array, merged: State, target: Targe
         sizes = shares.sum(1, keepdims=True)
         squares = (shares * (scatter + between)).sum(1, keepdims=True)
         dof = jnp.maximum((shares * n_rows).sum(1, keepdims=True) - n_cells, 0)
-        if target.structure.variance == "common":
+        if target.structure.common_variance:
             squares, dof = squares.sum(), dof.sum()
         variance = (squares + _PRIOR_ROWS * pooled) / (dof + _PRIOR_ROWS)
         log_sizes, log_variance = materialize((jnp.log(sizes), jnp.log(variance)))
@@ -58,7 +58,7 @@ def guided_log_odds(members: Array, anchors: Array, merged: State, target: Targe
     return jax.lax.fori_loop(0, _ROUNDS, refine, start)[1]
 
 
-def _refitted(merged: State, target: Target) -> Array:
+def _refitted(merged: State, target: Target) -> Values:
     """(R, N) The guide's residuals, with the first slope refitted within groups and periods.
 
     The guide's own estimate mistakes the groups' paths for persistence.
@@ -72,14 +72,6 @@ def _refitted(merged: State, target: Target) -> Array:
     return materialize(
         values - lag * materialize((within * values).sum() / ((within**2).sum() + 1e-6))
     )
-
-
-def within_variance(members: Array, target: Target) -> Array:
-    """A rough error variance of some units, from the guide."""
-    data = target.data
-    scatter = jnp.where(members, data.guide.scatter, 0.0).sum()
-    dof = jnp.where(members, jnp.maximum(data.n_rows - 1, 0), 0.0).sum()
-    return jnp.maximum((scatter + 0.01) / (dof + 0.01), target.prior.variance_floor)
 
 
 def draw_sides(rng_key: Key, log_odds: Array) -> Array:

@@ -1,25 +1,17 @@
-"""The base measure: its density, the block that learns it, and draws from it."""
+"""The base measure: the block that learns it, and draws from it."""
 
-import jax
 import jax.numpy as jnp
-from jax import Array
 
 from bgre_jax._compiled.random import Key, gamma_above_one, normal, split, uniform
-from bgre_jax.models.paths import group_path_prior, shock_prior
-from bgre_jax.models.state import Hyperprior, Spread, State, Target
+from bgre_jax.core.blocks import takes_streams
+from bgre_jax.core.data import Hyperprior
+from bgre_jax.core.part import Evidence, owner
+from bgre_jax.core.state import State
+from bgre_jax.core.target import Target
 from bgre_jax.samplers.variances import draw_inverse_gamma
 
 
-def log_variance_prior(variance: Array, state: State, prior: Hyperprior) -> Array:
-    """The log density of an error variance under the base measure."""
-    shape, scale, floor = prior.variance_shape, state.variance_scale, prior.variance_floor
-    log_mass = jnp.where(
-        prior.variance_scale_learned, jnp.log(-jnp.expm1(-scale / floor)), prior.variance_log_mass
-    )
-    constant = shape * jnp.log(scale) - jax.lax.lgamma(shape) - log_mass
-    return constant - (shape + 1) * jnp.log(variance) - scale / variance
-
-
+@takes_streams
 def draw_base_measure(rng_key: Key, state: State, target: Target) -> State:
     r"""Draw the means and variances that the coefficients' and variances' priors learn.
 
@@ -33,7 +25,7 @@ def draw_base_measure(rng_key: Key, state: State, target: Target) -> State:
     prior, occupied = target.prior, state.sizes > 0
     state = _draw_group_mean(key_mean, state, prior)
 
-    counted = jnp.arange(len(occupied)) == 0 if target.structure.variance == "common" else occupied
+    counted = jnp.arange(len(occupied)) == 0 if target.structure.common_variance else occupied
     floor = prior.variance_floor
     terms = jnp.floor(-jnp.log(uniform(key_terms, occupied.shape)) * floor / state.variance_scale)
     rates = 1 / state.variance + jnp.where(floor > 0, terms / floor, 0.0)
@@ -62,28 +54,21 @@ def _draw_group_mean(rng_key: Key, state: State, prior: Hyperprior) -> State:
     return state._replace(group_mean=prior.group_mean + change)
 
 
-def _spread_evidence(state: State, target: Target) -> dict[str, tuple[Spread, Array, Array]]:
-    """For each learned variance: its prior, and the count and sum of squares that it governs."""
+def _spread_evidence(state: State, target: Target) -> dict[str, Evidence]:
     data, prior, occupied = target.data, target.prior, state.sizes > 0
     group = jnp.where(occupied, state.group - state.group_mean[:, None], 0.0)
     unit = jnp.where(data.active, state.unit, 0.0)
     evidence = {
-        "common_variance": (prior.common, jnp.ones(()), (state.common - prior.common_mean) ** 2),
-        "group_variance": (prior.group, occupied.sum(), (group**2).sum(1)),
-        "unit_variance": (prior.unit, data.active.sum(), (unit**2).sum(1)),
+        "common_variance": Evidence(prior.common, 1.0, (state.common - prior.common_mean) ** 2),
+        "group_variance": Evidence(prior.group, occupied.sum(), (group**2).sum(1)),
+        "unit_variance": Evidence(prior.unit, data.active.sum(), (unit**2).sum(1)),
     }
-    is_period = (data.gaps > 0)[:, None]
-    if (path := group_path_prior(state, target)) is not None:
-        seen = is_period & occupied
-        squares = jnp.where(seen, path.innovations(state.path) ** 2, 0.0).sum()
-        evidence["path_variance"] = (prior.path, seen.sum(), squares * state.path_variance)
-    if state.shocks is not None:
-        path = shock_prior(jnp.ones(()), state.shock_persistence, data.gaps)
-        squares = jnp.where(is_period, path.innovations(state.shocks[:, None]) ** 2, 0.0).sum()
-        evidence["shock_variance"] = (prior.shock, is_period.sum(), squares)
+    for part in target.structure.parts:
+        evidence |= part.evidence(state, data, prior)
     return evidence
 
 
+@takes_streams
 def draw_empty_slots(rng_key: Key, state: State, target: Target) -> State:
     """Draw the coefficients, paths and variances of the empty slots from the base measure."""
     key_group, key_path, key_variance = split(rng_key, 3)
@@ -91,10 +76,10 @@ def draw_empty_slots(rng_key: Key, state: State, target: Target) -> State:
     draws = normal(key_group, state.group.shape)
     group = state.group_mean[:, None] + jnp.sqrt(state.group_variance)[:, None] * draws
     state = state._replace(group=jnp.where(empty, group, state.group))
-    if (path := group_path_prior(state, target)) is not None:
-        paths = path.paths(normal(key_path, state.path.shape))
+    if part := owner(target.structure.parts, "path_prior"):
+        paths = part.path_prior(state, target.data, prior).paths(normal(key_path, state.path.shape))
         state = state._replace(path=jnp.where(empty, paths, state.path))
-    if target.structure.variance == "common":
+    if target.structure.common_variance:
         return state
     shape = jnp.broadcast_to(prior.variance_shape, empty.shape)
     variance = draw_inverse_gamma(key_variance, shape, state.variance_scale, prior)

@@ -11,10 +11,11 @@ import numpy as np
 from bgre_jax._compiled.cores import available_cores
 from bgre_jax._compiled.programs import precision
 from bgre_jax._support.memory import machine_bytes
-from bgre_jax.models.state import State, Target
+from bgre_jax.core.blocks import AnyTarget
+from bgre_jax.core.state import State, grow
+from bgre_jax.samplers.draws import is_sound
 from bgre_jax.samplers.kernel import Stretch, advance
-from bgre_jax.samplers.states import grow
-from bgre_jax.samplers.sweep import Sweep
+from bgre_jax.samplers.sampler import Sampler, Sweep
 
 _SMALL_PANEL, _LARGE_PANEL = 2_000, 30_000
 """In rows of all units."""
@@ -28,49 +29,31 @@ Store = Callable[[Stretch, range], Any]
 class Chain(NamedTuple):
     """A chain's posterior, and the two words of its key."""
 
-    target: Target
+    target: AnyTarget
     key: np.ndarray
-
-
-def values_per_record(target: Target) -> int:
-    """Roughly how many numbers a state holds that grow with the panel."""
-    n_rows, n_units = target.data.outcome.shape
-    return n_units * (1 + len(target.data.unit)) + 32 * n_rows * (target.structure.path is not None)
-
-
-def sweep_seconds(target: Target, capacity: int) -> float:
-    """A sweep's rough cost on one core. It comes from shapes, so that plans are reproducible."""
-    data = target.data
-    width = len(data.common) + len(data.grouped) + len(data.unit) + 1
-    per_row = capacity * (1 + 3 * len(data.unit) ** 2) / 2 + 4 * width + width**2 / 8
-    per_row += 150 * (target.structure.errors != "normal")
-    parts = target.structure.errors != "normal", target.structure.shocks, len(data.volatility) > 0
-    fixed = 3e-5 + 1e-4 * sum(parts)
-    return fixed + 1e-9 * data.outcome.shape[1] * (4 * capacity + len(data.outcome) * per_row)
 
 
 class Runner:
     """Advances a fixed list of chains, whose targets have one shape. A context manager."""
 
-    def __init__(self, chains: Sequence[Chain], sweep: Sweep | None) -> None:
+    def __init__(self, sampler: Sampler, chains: Sequence[Chain], sweep: Sweep | None) -> None:
         target, devices = chains[0].target, jax.local_devices()
+        costs = sampler.costs(target)
         workers, width = len(devices), -(-len(chains) // len(devices))
         if devices[0].platform == "cpu":
             # A vmapped batch keeps to about one core, so a thread for each core runs its own.
             workers = max(workers, available_cores())
             width = _cpu_width(target.data.outcome.size, len(chains) / workers)
-        self._length = int(
-            np.clip(_RECORDED_VALUES // values_per_record(target), 1, _LONGEST_STRETCH)
-        )
+        self._length = int(np.clip(_RECORDED_VALUES // costs.record, 1, _LONGEST_STRETCH))
         self._is_long = target.data.outcome.size > _LARGE_PANEL
-        self._sweep, self._n_chains = sweep, len(chains)
-        self._most_slots = machine_bytes() // (32 * workers * width * _values_per_slot(target))
+        self._sampler, self._sweep, self._n_chains = sampler, sweep, len(chains)
+        self._most_slots = machine_bytes() // (32 * workers * width * costs.slot)
         self._members = [
             np.minimum(np.arange(start, start + width), len(chains) - 1)
             for start in range(0, len(chains), width)
         ]
         self._devices = [devices[batch % len(devices)] for batch in range(len(self._members))]
-        placed: dict[Any, Target] = {}
+        placed: dict[Any, AnyTarget] = {}
         self._targets = []
         for members, device in zip(self._members, self._devices, strict=True):
             identity = device, *(id(chains[member].target) for member in members)
@@ -126,13 +109,16 @@ class Runner:
                     self._keys[batch],
                     np.int32(n_records),
                     np.int32(thin),
+                    sampler=self._sampler,
                     sweep=self._sweep,
                     length=self._length,
                     is_long=self._is_long,
                 )
             stretch = jax.tree.map(np.asarray, stretch)
-            is_sound = np.isfinite(stretch.state.variance).all(1)
-            if not (stretch.overflow & is_sound).any() or 2 * capacity > self._most_slots:
+            is_crowded = (
+                stretch.overflow.any() and (stretch.overflow & is_sound(stretch.state)).any()
+            )
+            if not is_crowded or 2 * capacity > self._most_slots:
                 return stretch
             capacity *= 2
 
@@ -144,17 +130,12 @@ def _cpu_width(n_cells: int, chains_per_core: float) -> int:
     return 4 if n_cells < _SMALL_PANEL and chains_per_core >= 8 else 2
 
 
-def _place(targets: Target, device: Any) -> Target:
+def _place(targets: AnyTarget, device: Any) -> AnyTarget:
     """Copy a batch to its device, unless handing it to each call is cheaper."""
     if device.platform == "cpu" and targets.data.outcome[0].size < _SMALL_PANEL:
         return targets
     with precision():
         return jax.device_put(targets, device)
-
-
-def _values_per_slot(target: Target) -> int:
-    n_rows, n_units = target.data.outcome.shape
-    return max(n_units * (1 + n_rows * len(target.data.unit)), 2**16)
 
 
 def _stack(trees: list[Any]) -> Any:

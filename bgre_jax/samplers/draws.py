@@ -6,11 +6,19 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from bgre_jax.models.state import UNIT_FIELDS, State
-from bgre_jax.samplers.states import grow
+from bgre_jax._compiled.arrays import Values
+from bgre_jax.core.state import State, grow
 
-THINNED_FIELDS = (*UNIT_FIELDS, "path")
-"""The fields of `State` that a large panel stores for only some draws."""
+
+def large_fields(state: State) -> dict[str, Values]:
+    """The fields that grow with the panel, which a large one stores for only some draws."""
+    return state.along("unit") | state.along("row", "slot")
+
+
+def is_sound(state: State) -> np.ndarray:
+    """Whether the groups' parameters are finite, for each of a batch of states."""
+    groups = (values for name, values in state.along("slot").items() if not name.startswith("log_"))
+    return np.all([np.isfinite(values).reshape(len(values), -1).all(1) for values in groups], 0)
 
 
 class Draws(NamedTuple):
@@ -19,9 +27,9 @@ class Draws(NamedTuple):
     Attributes
     ----------
     states
-        The `THINNED_FIELDS` hold only every `stride`-th draw, from the first.
-    unit_means : (chain, draw, r)
-        The mean over units of their own coefficients.
+        The `large_fields` hold only every `stride`-th draw, from the first.
+    unit_means
+        The mean over the units of each field with columns by unit, in every draw.
     stats
         The blocks' diagnostics.
     stride
@@ -32,7 +40,7 @@ class Draws(NamedTuple):
     """
 
     states: State
-    unit_means: np.ndarray
+    unit_means: dict[str, np.ndarray]
     stats: dict[str, np.ndarray]
     stride: int = 1
     thin: int = 1
@@ -41,12 +49,12 @@ class Draws(NamedTuple):
     @property
     def is_finite(self) -> bool:
         """Whether the sampler kept clear of overflow."""
-        states = self.states
-        return all(np.isfinite(x).all() for x in (states.common, states.group, states.variance))
+        return bool(is_sound(self.states).all())
 
     def complete(self) -> State:
         """The draws that have every field, by (chain, draw)."""
-        fields = {k: v for k, v in self.states._asdict().items() if k not in THINNED_FIELDS}
+        large = large_fields(self.states)
+        fields = {name: one for name, one in self.states.along().items() if name not in large}
         return self.states._replace(**jax.tree.map(lambda x: x[:, :: self.stride], fields))
 
     def spaced(self, most: int) -> State:

@@ -9,18 +9,15 @@ import numpy as np
 
 from bgre_jax._compiled.random import key_words
 from bgre_jax._support.checks import check_whole
-from bgre_jax.models.state import State, Target
-from bgre_jax.samplers import pilot
-from bgre_jax.samplers.batches import Chain, Runner, sweep_seconds, values_per_record
-from bgre_jax.samplers.draws import THINNED_FIELDS, Draws, join
+from bgre_jax.core.blocks import AnyTarget
+from bgre_jax.core.state import State
+from bgre_jax.samplers.batches import Chain, Runner
+from bgre_jax.samplers.draws import Draws, join, large_fields
 from bgre_jax.samplers.kernel import Stretch
-from bgre_jax.samplers.starts import hopeless_chains, starting_labels, within_strata
-from bgre_jax.samplers.states import starting_states
-from bgre_jax.samplers.sweep import Sweep
+from bgre_jax.samplers.sampler import Costs, Sampler, Sweep
 
 _ROUND_SECONDS = 0.5
 _LEAST_COMPLETE = 48
-_PILOT_THIN = 4
 _SETTLING, _WARMING, _DRAWING = range(3)
 
 
@@ -48,9 +45,9 @@ class Settings:
         for name, low in [("chains", 1), ("draws", 1), ("warmup", 0), ("thin", 1)]:
             object.__setattr__(self, name, check_whole(name, getattr(self, name), low, 10**8))
 
-    def stride(self, target: Target) -> int:
+    def stride(self, costs: Costs) -> int:
         """One in how many draws is stored complete."""
-        n_complete = max(self.stored_values // values_per_record(target), _LEAST_COMPLETE)
+        n_complete = max(self.stored_values // costs.record, _LEAST_COMPLETE)
         return -(-self.chains * self.draws // n_complete)
 
 
@@ -79,7 +76,8 @@ class Run:
 
 
 def sample(
-    targets: Sequence[Target],
+    sampler: Sampler,
+    targets: Sequence[AnyTarget],
     seeds: Sequence[Sequence[int]],
     settings: Settings,
     *,
@@ -92,6 +90,7 @@ def sample(
 
     Parameters
     ----------
+    sampler
     targets
         Their structures and shapes must be the same.
     seeds
@@ -109,13 +108,13 @@ def sample(
         for target, seed in zip(targets, seeds, strict=True)
         for chain in range(settings.chains)
     ]
-    run = resume or Run(_starts(targets, seeds, settings), thin=settings.thin)
-    with Runner(chains, sweep) as runner:
+    run = resume or Run(_starts(sampler, targets, seeds, settings), thin=settings.thin)
+    with Runner(sampler, chains, sweep) as runner:
         while True:
-            _finish_stage(run, runner, targets[0], settings, watch)
+            _finish_stage(run, runner, sampler.costs(targets[0]), settings, watch)
             draws = _by_target(run, settings.chains) if run.done and run.stage != _WARMING else []
             if run.stage == _SETTLING:
-                _restart_hopeless(run, draws, targets)
+                _restart_hopeless(run, sampler, draws, targets)
             elif run.stage >= _DRAWING:
                 if extend is None or (thin := extend(draws)) is None:
                     return draws
@@ -130,40 +129,31 @@ def stage_length(stage: int, settings: Settings) -> int:
 
 
 def _starts(
-    targets: Sequence[Target], seeds: Sequence[Sequence[int]], settings: Settings
+    sampler: Sampler,
+    targets: Sequence[AnyTarget],
+    seeds: Sequence[Sequence[int]],
+    settings: Settings,
 ) -> list[State]:
     return [
         state
         for target, seed in zip(targets, seeds, strict=True)
-        for state in starting_states(target, _partitions(target, seed, settings.chains))
+        for state in sampler.starts(target, seed, settings.chains)
     ]
-
-
-def _partitions(target: Target, seed: Sequence[int], n_chains: int) -> list[np.ndarray]:
-    """Each chain's first partition. A large panel's come from a chain each on a sample of it."""
-    rng = np.random.default_rng(seed)
-    if (units := pilot.pilot_units(target, rng)) is None:
-        return [starting_labels(target, chain, rng) for chain in range(n_chains)]
-    settings = Settings(n_chains, draws=250, warmup=250, thin=_PILOT_THIN)
-    states = sample([pilot.of_units(target, units)], [seed], settings)[0].states
-    # Small groups form again by themselves, so each chain hands on its draw with the fewest.
-    simplest = states.labels[np.arange(n_chains), (states.sizes > 0).sum(-1).argmin(1)]
-    return [within_strata(target, pilot.extend_labels(target, units, one, rng)) for one in simplest]
 
 
 def _finish_stage(
     run: Run,
     runner: Runner,
-    target: Target,
+    costs: Costs,
     settings: Settings,
     watch: Callable[[Run], None] | None,
 ) -> None:
     """Advance in rounds that are short enough to show progress and to be interrupted."""
     run.records = run.records or [[] for _ in run.states]
-    stride = settings.stride(target) if run.stage >= _DRAWING else None
+    stride = settings.stride(costs) if run.stage >= _DRAWING else None
     while (left := stage_length(run.stage, settings) - run.done) > 0:
         capacity = max(len(state.sizes) for state in run.states)
-        seconds = sweep_seconds(target, capacity) * run.thin * min(runner.turns, 4)
+        seconds = costs.sweep_seconds(capacity) * run.thin * min(runner.turns, 4)
         count = int(np.clip(_ROUND_SECONDS / seconds, 1, left))
         store = functools.partial(_as_draws, run=run, stride=stride)
         results = runner.advance(
@@ -180,12 +170,12 @@ def _finish_stage(
 def _as_draws(stretch: Stretch, records: range, run: Run, stride: int | None) -> Draws:
     """What is stored of one chain's stretch. Without a `stride`, nothing is stored by unit."""
     states = stretch.states(len(records))
-    stats = {name: values[:, : len(records)].copy() for name, values in stretch.stats.items()}
+    stats = {name: np.array(values[:, : len(records)]) for name, values in stretch.stats.items()}
     n_units = int(stretch.state.sizes.sum())
-    unit_means = states.unit[..., :n_units].mean(-1)
+    by_unit = states.along("column", "unit").items()
+    unit_means = {name: np.mean(values[..., :n_units], -1) for name, values in by_unit}
     kept = slice(0) if stride is None else slice(-(run.done + records.start) % stride, None, stride)
-    large = {name: getattr(states, name) for name in THINNED_FIELDS}
-    states = states._replace(**jax.tree.map(lambda values: values[:, kept], large))
+    states = states._replace(**jax.tree.map(lambda values: values[:, kept], large_fields(states)))
     states = jax.tree.map(np.array, states._replace(labels=states.labels.astype(np.uint16)))
     return Draws(states, unit_means, stats, stride or 1, run.thin, bool(stretch.overflow[0]))
 
@@ -195,10 +185,11 @@ def _by_target(run: Run, n_chains: int) -> list[Draws]:
     return [join(chains[at : at + n_chains], axis=0) for at in range(0, len(chains), n_chains)]
 
 
-def _restart_hopeless(run: Run, draws: list[Draws], targets: Sequence[Target]) -> None:
+def _restart_hopeless(
+    run: Run, sampler: Sampler, draws: list[Draws], targets: Sequence[AnyTarget]
+) -> None:
     """Move each chain that is stuck where the posterior has no mass to the best chain's state."""
+    n_chains = len(run.states) // len(targets)
     for index, (own, target) in enumerate(zip(draws, targets, strict=False)):
-        if (fit := own.stats.get("labels_log_likelihood")) is not None:
-            n_groups = (own.states.sizes > 0).sum(-1)
-            for chain, best in hopeless_chains(fit, n_groups, target).items():
-                run.states[index * len(fit) + chain] = run.states[index * len(fit) + best]
+        for chain, best in sampler.hopeless(own, target).items():
+            run.states[index * n_chains + chain] = run.states[index * n_chains + best]

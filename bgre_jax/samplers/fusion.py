@@ -1,6 +1,6 @@
 """The cheap move that divides a group into two near ones, or fuses two near ones.
 
-A group's *place* is its coefficients followed by its log variance.
+A group's *point* is its coefficients followed by its log variance.
 """
 
 from typing import NamedTuple
@@ -9,13 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._compiled.arrays import materialize, sum_of_logs
+from bgre_jax._compiled.arrays import Values, materialize, sum_of_logs
 from bgre_jax._compiled.random import Key, normal, split, uniform
-from bgre_jax.models.likelihood import SlotLikelihood, slot_likelihood
-from bgre_jax.models.state import State, Target
-from bgre_jax.models.tiles import tiled
-from bgre_jax.samplers.base_measure import log_variance_prior
-from bgre_jax.samplers.metropolis import MoveInfo, choose, least
+from bgre_jax.core.blocks import takes_streams
+from bgre_jax.core.laws import Normal
+from bgre_jax.core.likelihood import SlotLikelihood, slot_likelihood
+from bgre_jax.core.metropolis import MoveInfo, choose, least
+from bgre_jax.core.state import State
+from bgre_jax.core.target import Target, variance_law
+from bgre_jax.core.tiles import tiled
 
 _REACH = 2.0
 """The sd of the gap between two small parts, in standard errors of one unit's estimates."""
@@ -32,7 +34,7 @@ class _Plan(NamedTuple):
     first, second : ()
         The parts' slots. The whole has the first. `second` is K if no slot is vacant.
     n_members : ()
-    places, log_weights : (q + 1, 3), (3,)
+    points, log_weights : (q + 1, 3), (3,)
         Of the first part, the second part and the whole.
     log_odds : ()
         Of the parts over the whole: their prior, less the proposal's. NaN forbids the move.
@@ -42,27 +44,30 @@ class _Plan(NamedTuple):
     first: Array
     second: Array
     n_members: Array
-    places: Array
+    points: Array
     log_weights: Array
     log_odds: Array
 
 
+@takes_streams
 def divide_or_fuse(rng_key: Key, state: State, target: Target) -> tuple[State, MoveInfo]:
     """Propose to divide a random group, or to fuse it with its nearest, with the labels summed out.
 
     Units drift between overlapping groups by a random walk, so the label step is slow to empty
     one. This reversible jump (after Richardson and Green, 1997) keeps the groups' total weight and
-    their weighted mean place, and need not guess who goes where.
+    their weighted mean point, and need not guess who goes where.
 
     It reads the weights, and integrates out what the label step does, which must come next.
     """
     key_plan, key_sides, key_accept = split(rng_key, 3)
     plan, data = materialize(_plan(key_plan, state, target)), target.data
-    variances = materialize(jnp.exp(plan.places[-1]))
+    variances = materialize(jnp.exp(plan.points[-1]))
 
     def compare(in_slots: SlotLikelihood, members: Array, chances: Array) -> tuple[Array, Array]:
         """The log likelihood of the parts over the whole, and who would take the second part."""
-        logs = in_slots(plan.places[:-1], None, variances) + plan.log_weights[:, None]
+        logs = (
+            in_slots({"group": plan.points[:-1], "variance": variances}) + plan.log_weights[:, None]
+        )
         first, second, whole = logs
         total = materialize(1 + jnp.exp(materialize(-jnp.abs(second - first))))
         log_ratio = jnp.where(members, jnp.maximum(first, second) - whole, 0.0).sum()
@@ -83,7 +88,7 @@ def divide_or_fuse(rng_key: Key, state: State, target: Target) -> tuple[State, M
     overflow = accepted & (plan.second == len(slots))
     accepted = materialize(accepted & ~overflow)
 
-    def put(values: Array, trio: Array, vacated: Array | float | None = None) -> Array:
+    def put(values: Values, trio: Array, vacated: Array | float | None = None) -> Array:
         first, second, whole = (trio[..., at, None] for at in range(3))
         first = jnp.where(plan.divides, first, whole)
         second = second if vacated is None else jnp.where(plan.divides, second, vacated)
@@ -91,12 +96,12 @@ def divide_or_fuse(rng_key: Key, state: State, target: Target) -> tuple[State, M
         return jnp.where(accepted & (slots == plan.second), second, values)
 
     labels = jnp.where(plan.divides & takes_second, plan.second, plan.first)
-    varies = target.structure.variance != "common"
+    varies = not target.structure.common_variance
     return state._replace(
         labels=jnp.where(accepted & members, labels, state.labels),
         sizes=put(state.sizes, jnp.stack([plan.n_members - n_second, n_second, plan.n_members])),
         log_weights=put(state.log_weights, plan.log_weights, vacated=-jnp.inf),
-        group=put(state.group, plan.places[:-1]),
+        group=put(state.group, plan.points[:-1]),
         variance=put(state.variance, variances) if varies else state.variance,
     ), MoveInfo(accepted, overflow)
 
@@ -106,16 +111,16 @@ def _plan(rng_key: Key, state: State, target: Target) -> _Plan:
     key_scalars, key_pick, key_gap = split(rng_key, 3)
     kind, chance = uniform(key_scalars, (2,))
     divides, sizes, slots = kind < 0.5, state.sizes, jnp.arange(len(state.sizes), dtype=jnp.int32)
-    places = materialize(jnp.concatenate([state.group, jnp.log(state.variance)[None]]))
+    points = materialize(jnp.concatenate([state.group, jnp.log(state.variance)[None]]))
     information = _information(target)
 
-    def distances(place: Array, others: Array) -> Array:
-        squares = information[:, None] * (others - place[:, None]) ** 2
-        return squares[:-1].sum(0) * jnp.exp(-(place[-1] + others[-1]) / 2) + squares[-1]
+    def distances(point: Array, others: Array) -> Array:
+        squares = information[:, None] * (others - point[:, None]) ** 2
+        return squares[:-1].sum(0) * jnp.exp(-(point[-1] + others[-1]) / 2) + squares[-1]
 
     picked = choose(key_pick, sizes > 0)
     is_other = (sizes > 0) & (slots != picked)
-    nearest = least(jnp.where(is_other, distances(places[:, picked], places), jnp.inf))
+    nearest = least(jnp.where(is_other, distances(points[:, picked], points), jnp.inf))
     is_vacant = (sizes == 0) & jnp.isneginf(state.log_weights)
     first = jnp.where(divides, picked, nearest)
     second = jnp.where(divides, jnp.where(is_vacant, slots, len(slots)).min(), picked)
@@ -133,18 +138,18 @@ def _plan(rng_key: Key, state: State, target: Target) -> _Plan:
     rest, share = jnp.exp(log_shares)
 
     # The gap between two copies of one group narrows as the fourth root of their size.
-    gap = places[:, picked] - places[:, first]
-    whole = places[:, first] + share * gap
+    gap = points[:, picked] - points[:, first]
+    whole = points[:, first] + share * gap
     precision = jnp.append(information[:-1] * jnp.exp(-whole[-1]), information[-1])
     precision *= jnp.sqrt(1 + n_members * share * rest / 8) / _REACH**2
-    spread = jnp.append(state.group_variance, 1.0 * (target.structure.variance != "common"))
+    spread = jnp.append(state.group_variance, 1.0 * (not target.structure.common_variance))
     variance = materialize(1 / (precision + 0.5 / spread))
     gap = materialize(jnp.where(divides, jnp.sqrt(variance) * normal(key_gap, gap.shape), gap))
-    log_gap = jnp.where(spread > 0, _log_normal(gap, variance), 0.0).sum()
+    log_gap = jnp.where(spread > 0, Normal(0.0, variance).log_density(gap), 0.0).sum()
     trio = materialize(whole[:, None] + gap[:, None] * jnp.stack([-share, rest, 0.0]))
 
     # The reverse of a division must find the first part nearest to the second.
-    is_nearer = distances(trio[:, 1], places) < distances(trio[:, 1], trio[:, :1])
+    is_nearer = distances(trio[:, 1], points) < distances(trio[:, 1], trio[:, :1])
     is_possible &= ~(divides & (is_other & is_nearer).any())
     log_first, log_second, log_both = _log_base_measure(trio, state, target)
     n_groups = is_other.sum() + 1.0
@@ -156,26 +161,20 @@ def _plan(rng_key: Key, state: State, target: Target) -> _Plan:
 
 
 def _information(target: Target) -> Array:
-    """(q + 1,) About what one unit tells of each coordinate of a place, at a variance of 1."""
+    """(q + 1,) About what one unit tells of each coordinate of a point, at a variance of 1."""
     data = target.data
     squares = (data.grouped[..., _TYPICAL_UNITS] ** 2).sum((1, 2))
     totals = jnp.append(squares, data.n_rows[_TYPICAL_UNITS].sum())
     return totals / data.active[_TYPICAL_UNITS].sum()
 
 
-def _log_normal(values: Array, variance: Array) -> Array:
-    return -(values**2 / variance + jnp.log(2 * jnp.pi * variance)) / 2
-
-
-def _log_base_measure(places: Array, state: State, target: Target) -> Array:
-    """The log prior density of each of some places, in the coordinates that can vary."""
+def _log_base_measure(points: Array, state: State, target: Target) -> Array:
+    """The log prior density of each of some points, in the coordinates that can vary."""
     spread = state.group_variance[:, None]
-    terms = _log_normal(places[:-1] - state.group_mean[:, None], spread)
+    terms = Normal(state.group_mean[:, None], spread).log_density(points[:-1])
     total = jnp.where(spread > 0, terms, 0.0).sum(0)
     if (strata := target.data.strata) is not None:
         total -= jnp.log(strata.max() + 1.0)
-    if target.structure.variance == "common":
+    if target.structure.common_variance:
         return total
-    variance = jnp.exp(places[-1])
-    total += log_variance_prior(variance, state, target.prior) + places[-1]
-    return jnp.where(variance < target.prior.variance_floor, -jnp.inf, total)
+    return total + variance_law(state, target).log_density(jnp.exp(points[-1])) + points[-1]

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bgre_jax._compiled.arrays import Values
 from bgre_jax._compiled.programs import QUICK_COMPILATION, program
 from bgre_jax._compiled.random import fold_in
-from bgre_jax.models.state import ROW_FIELDS, State, Target, Values
-from bgre_jax.samplers.sweep import Sweep, SweepInfo, gibbs
+from bgre_jax.core.blocks import AnyTarget
+from bgre_jax.core.state import State
+from bgre_jax.samplers.sampler import Sampler, Sweep, SweepInfo, compose
 
 CPU_OPTIONS = {
     # A sweep is many small loops, and every core has chains of its own: handing loops to a
@@ -46,9 +48,9 @@ class Stretch(NamedTuple):
     """
 
     state: State
-    records: Any
-    stats: dict[str, Any]
-    overflow: Any
+    records: Values
+    stats: dict[str, Values]
+    overflow: Values
 
     def states(self, count: int) -> State:
         """The first `count` records as NumPy arrays by (chain, record)."""
@@ -62,14 +64,15 @@ class Stretch(NamedTuple):
         return jax.tree.unflatten(tree, fields)
 
 
-@program(static=["sweep", "length", "is_long"], cpu_options=_cpu_options)
+@program(static=["sampler", "sweep", "length", "is_long"], cpu_options=_cpu_options)
 def advance(
-    targets: Target,
+    targets: AnyTarget,
     states: State,
     keys: Values,
-    n_records: Values,
-    thin: Values,
+    n_records: np.int32,
+    thin: np.int32,
     *,
+    sampler: Sampler,
     sweep: Sweep | None,
     length: int,
     is_long: bool = False,
@@ -83,9 +86,10 @@ def advance(
 
     @jax.jit
     @jax.vmap
-    def step(target: Target, state: State, key: Array) -> tuple[State, Array, dict, Array]:
-        algorithm: Any = gibbs(target, sweep)
-        state, info = algorithm.step(fold_in(key, state.clock), state)
+    def step(target: AnyTarget, state: State, key: Array) -> tuple[State, Array, dict, Array]:
+        state, info = compose(sampler.blocks(target), target, sweep)(
+            fold_in(key, state.clock), state
+        )
         parts = [leaf.ravel() for leaf in jax.tree.leaves(_recorded(state))]
         return state, jnp.concatenate(parts), _scalars(info), info.overflow
 
@@ -93,7 +97,7 @@ def advance(
         state, record, stats, overflow = step(targets, stretch.state, keys)
         index = jax.lax.div(count, thin)
 
-        def put(records: Array, value: Array) -> Array:
+        def put(records: Values, value: Values) -> Array:
             return jax.lax.dynamic_update_index_in_dim(records, value, index, axis=1)
 
         return Stretch(
@@ -117,7 +121,7 @@ def advance(
 
 
 def _recorded(state: State) -> State:
-    return state._replace(**dict.fromkeys(ROW_FIELDS))
+    return state._replace(**dict.fromkeys(state.along("row", "unit")))
 
 
 def _scalars(info: SweepInfo) -> dict[str, Any]:

@@ -5,17 +5,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 
-from bgre_jax._compiled.arrays import by_unit, combine
+from bgre_jax._compiled.arrays import Values, by_unit, combine
 from bgre_jax._compiled.random import Key, split, uniform
-from bgre_jax.models.state import State, Target
+from bgre_jax.core.blocks import takes_streams
+from bgre_jax.core.collapse import LEADING_COMMON, Rows, collapse, whitened_regression
+from bgre_jax.core.metropolis import MoveInfo, accept
+from bgre_jax.core.partition import is_named, with_labels
+from bgre_jax.core.state import State
+from bgre_jax.core.target import Target, variance_law, within_variance
 from bgre_jax.samplers import allocation
-from bgre_jax.samplers.base_measure import log_variance_prior
-from bgre_jax.samplers.collapse import LEADING_COMMON, Rows, collapse, whitened_regression
-from bgre_jax.samplers.labels import with_labels
-from bgre_jax.samplers.metropolis import MoveInfo, accept
-from bgre_jax.samplers.weights import can_grow, is_free, is_named
 
 
 class _Plan(NamedTuple):
@@ -43,6 +42,7 @@ class _Plan(NamedTuple):
     log_odds: Array
 
 
+@takes_streams
 def split_or_merge(rng_key: Key, state: State, target: Target) -> tuple[State, MoveInfo]:
     """Propose to split the group of two random units, or to merge their two groups.
 
@@ -56,7 +56,7 @@ def split_or_merge(rng_key: Key, state: State, target: Target) -> tuple[State, M
     labels = jnp.stack([plan.merged, jnp.where(plan.second, plan.slots[1], plan.merged)])
 
     # For the merged and the split partition: the units whose variance is each of two values.
-    if target.structure.variance == "common":
+    if target.structure.common_variance:
         nobody = jnp.zeros_like(plan.members)
         parts = jnp.array([[target.data.active, nobody]] * 2)
     else:
@@ -64,7 +64,7 @@ def split_or_merge(rng_key: Key, state: State, target: Target) -> tuple[State, M
         parts = jnp.array([[plan.members, plan.second & first], [first, plan.second]])
     exists = parts.any(2)
     is_current = jnp.stack([plan.is_split, ~plan.is_split])[:, None]
-    rough = allocation.within_variance(parts[0, 0], target)
+    rough = within_variance(parts[0, 0], target)
 
     def refit(step: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """First fit both partitions at a rough variance to aim the proposal, then in earnest."""
@@ -82,7 +82,7 @@ def split_or_merge(rng_key: Key, state: State, target: Target) -> tuple[State, M
 
     start = jnp.full((2, 2), rough), jnp.zeros((2, 2)), jnp.zeros(2)
     variances, log_proposal, log_evidence = jax.lax.fori_loop(0, 2, refit, start)
-    log_weight = log_variance_prior(variances, state, target.prior) - log_proposal
+    log_weight = variance_law(state, target).log_density(variances) - log_proposal
     log_merged, log_split = log_evidence + jnp.where(exists, log_weight, 0.0).sum(1)
     log_odds = log_split - log_merged + plan.log_odds
 
@@ -103,12 +103,12 @@ def _plan(rng_key: Key, state: State, target: Target) -> tuple[_Plan, Array]:
     own = state.labels[anchors]
     is_split = own[0] == own[1]
 
-    named = is_named(state, target)
-    is_vacant = (state.sizes == 0) & (~named if can_grow(target) else named)
+    partition, named = target.structure.partition, is_named(state, target)
+    is_vacant = (state.sizes == 0) & (~named if partition.can_grow else named)
     slots = jnp.stack([own[0], jnp.where(is_split, jnp.argmax(is_vacant), own[1])])
     slots = slots.astype(jnp.int32)
-    members = target.data.active & ((state.labels == own[0]) | (state.labels == own[1]))
-    free, units = is_free(state, target), jnp.arange(len(members))
+    members = jnp.isin(state.labels, own) & target.data.active
+    free, units = partition.free_units(state, target), jnp.arange(len(members))
     movable = members & free & (units != anchors[0]) & (units != anchors[1])
 
     merged = jnp.where(members, own[0], state.labels)
@@ -116,27 +116,24 @@ def _plan(rng_key: Key, state: State, target: Target) -> tuple[_Plan, Array]:
     drawn = (movable & allocation.draw_sides(key_sides, log_odds)) | (units == anchors[1])
     second = jnp.where(is_split, drawn, members & (state.labels == own[1]))
 
-    # Dirichlet counts of the two parts and of the whole. A named group starts with one.
-    counts = jnp.stack([(members & free & ~second).sum(), second.sum()]) + named[slots]
-    logs = gammaln(jnp.append(counts, (members & free).sum() + named[slots[0]]).astype(float))
-    ways = state.concentration if can_grow(target) else (is_vacant.sum() + ~is_split).astype(float)
-    log_prior = jnp.log(ways) + logs[0] + logs[1] - logs[2]
+    def log_probability(labels: Array) -> Array:
+        return partition.log_probability(with_labels(state, labels, target), target)
 
+    log_prior = log_probability(jnp.where(second, slots[1], merged)) - log_probability(merged)
+    # Only free units can form a new group, and so only a new group can be merged away.
     is_allowed = ~is_split | is_vacant.any()
-    overflow = ~is_allowed & can_grow(target)
+    overflow = ~is_allowed & partition.can_grow
+    is_allowed &= free[anchors[1]] & ~(named[slots[1]] & partition.can_grow)
     if (strata := target.data.strata) is not None:
         is_allowed &= strata[anchors[0]] == strata[anchors[1]]
         log_prior -= jnp.log(strata.max() + 1.0)
-    if state.free is not None:
-        # Only free units can form a new group, and so only a new group can be merged away.
-        is_allowed &= free[anchors[1]] & ~named[slots[1]]
     log_odds = log_prior - allocation.log_sides(second, movable, log_odds)
     log_odds = jnp.where(is_allowed, log_odds, jnp.nan)
     return _Plan(is_split, slots, merged, members, second, log_odds), overflow
 
 
 def _with_variances(state: State, variances: Array, slots: Array, target: Target) -> State:
-    if target.structure.variance == "common":
+    if target.structure.common_variance:
         return state._replace(variance=jnp.full_like(state.variance, variances[0]))
     index = jnp.arange(len(state.variance))
     rest = jnp.where(index == slots[1], variances[1], state.variance)
@@ -166,11 +163,11 @@ class _VarianceProposal(NamedTuple):
 
     location: Array
     scale: Array
-    floor: Array
+    floor: Values
 
     def draw(self, rng_key: Key) -> Array:
         chance = uniform(rng_key, self.location.shape)
-        return self.floor + jnp.exp(self.location + self.scale * jnp.log(chance / (1 - chance)))
+        return jnp.exp(self.location + self.scale * jnp.log(chance / (1 - chance))) + self.floor
 
     def log_density(self, variance: Array) -> Array:
         log_excess = jnp.log(variance - self.floor)

@@ -1,12 +1,11 @@
 """Where chains start: spread over partitions, so that R-hat can see a chain that is stuck."""
 
-import jax
 import numpy as np
 
 from bgre_jax._compiled.padding import pad_to
+from bgre_jax.core.target import Target
+from bgre_jax.models.ascent import refine_partition
 from bgre_jax.models.guide import pooled_variance
-from bgre_jax.models.mode import mode_labels
-from bgre_jax.models.state import Target
 
 _CLUSTERED_UNITS = 2_000
 
@@ -32,22 +31,15 @@ def hopeless_chains(fit: np.ndarray, n_groups: np.ndarray, target: Target) -> di
 
 def starting_labels(target: Target, chain: int, rng: np.random.Generator) -> np.ndarray:
     """A chain's first partition: a quick mode, or clusters of the guide, from one to many."""
-    data = jax.tree.map(np.asarray, target.data)
-    if data.known is not None:
-        return data.known
-    n_units, n_named = int(data.active.sum()), int(target.prior.n_named)
-    if target.structure.partition == "table" and chain % 2 == 0:
-        return _from_table(data.membership, rng)
+    active = np.asarray(target.data.active)
     # From the padded size, so that panels which share a program start with one capacity.
-    most = min(int(np.clip(np.sqrt(len(data.active)), 2, 20)), n_units)
-    n_groups = [(most + 2) // 2, 1, most, (most + 2) // 3][chain % 4]
-    if target.structure.partition == "finite":
-        n_groups = n_named if chain % 4 != 1 else (n_named + 1) // 2
-    elif target.structure.partition == "table":
-        n_groups = max(n_groups, n_named)
-    labels = cluster(_features(target)[:n_units], n_groups, rng)
-    labels = within_strata(target, pad_to(labels.astype(np.int32), data.active.shape))
-    return mode_labels(target, labels) if chain == 0 else labels
+    most = min(int(np.clip(np.sqrt(len(active)), 2, 20)), n_units := int(active.sum()))
+    usual = [(most + 2) // 2, 1, most, (most + 2) // 3][chain % 4]
+    if isinstance(start := target.structure.partition.start(target, chain, usual, rng), np.ndarray):
+        return start
+    labels = cluster(_features(target)[:n_units], start, rng)
+    labels = within_strata(target, pad_to(labels.astype(np.int32), active.shape))
+    return refine_partition(target, labels) if chain == 0 else labels
 
 
 def within_strata(target: Target, labels: np.ndarray) -> np.ndarray:
@@ -59,17 +51,12 @@ def within_strata(target: Target, labels: np.ndarray) -> np.ndarray:
     return pad_to(np.unique(cells, return_inverse=True)[1].astype(np.int32), active.shape)
 
 
-def _from_table(table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    cumulative = (table + 1e-9).cumsum(0)
-    return (cumulative < rng.random(table.shape[1]) * cumulative[-1]).sum(0, dtype=np.int32)
-
-
 def _features(target: Target) -> np.ndarray:
     """(N, d) What tells units apart, each in about its own standard errors."""
     count, mean, scatter = map(np.asarray, target.data.guide)
     dof, pooled = np.maximum(count.sum(0) - 1, 0), pooled_variance(target)
     features = mean * np.sqrt(count.max(1, keepdims=True) / pooled)
-    if target.structure.variance == "common":
+    if target.structure.common_variance:
         return features.T
     log_variance = np.log((scatter + 0.1 * pooled) / (dof + 0.1))
     return np.vstack([features, log_variance * np.sqrt(dof.max() / 2)]).T

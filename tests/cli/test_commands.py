@@ -121,6 +121,8 @@ def test_aligned_tables_show_labels_as_text():
 def test_every_option_has_a_flag(bgre):
     text = bgre("forecast", "--help").out
     for field in dataclasses.fields(bg.Model) + dataclasses.fields(ReadOptions):
+        if field.name == "parts":  # They are Python objects.
+            continue
         assert re.search(rf"--{field.name.replace('_', '-')}\s", text), field.name
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import bgre_jax as bg
-from bgre_jax.samplers.draws import THINNED_FIELDS
+from bgre_jax.samplers.draws import large_fields
 from tests.estimation.small_fits import FORMULA, firms, fit_firms
 
 with warnings.catch_warnings():
@@ -72,7 +72,7 @@ def test_traces_are_drawn(grouped):
 def test_posterior_is_thinned_to_the_draws_that_have_groups(grouped):
     estimate = grouped.estimate
     draws = estimate.posterior.draws
-    large = {name: getattr(draws.states, name) for name in THINNED_FIELDS}
+    large = large_fields(draws.states)
     kept = {name: values[:, ::7] for name, values in large.items() if values is not None}
     sparse = draws._replace(states=draws.states._replace(**kept), stride=7)
     fit = bg.Fit({"sparse": replace(estimate, posterior=estimate.posterior._replace(draws=sparse))})

@@ -38,7 +38,7 @@ def rounds(monkeypatch):
         yield show
 
     monkeypatch.setattr(fitting, "progress_bar", bar)
-    monkeypatch.setattr(driver, "sweep_seconds", lambda *_: driver._ROUND_SECONDS / 20)
+    monkeypatch.setattr(driver.Costs, "sweep_seconds", lambda *_: driver._ROUND_SECONDS / 20)
     return seen
 
 

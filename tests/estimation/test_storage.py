@@ -140,12 +140,13 @@ def test_arviz_opens_the_file(saved):
     assert "n_groups" in az.summary(opened).index
 
 
+@pytest.mark.parametrize("version", range(1, archive.FORMAT + 1))
 @pytest.mark.parametrize("name", saved_fits.NAMES)
-def test_fits_of_format_1_give_their_recorded_results(name):
-    fit = bg.load(saved_fits.FOLDER / f"format1-{name}.nc")
+def test_fits_of_every_format_give_their_recorded_results(name, version):
+    fit = bg.load(saved_fits.FOLDER / f"format{version}-{name}.nc")
     for kind, table in saved_fits.results(fit).items():
         recorded = pd.read_csv(
-            saved_fits.FOLDER / f"format1-{name}-{kind}.csv",
+            saved_fits.FOLDER / f"format{version}-{name}-{kind}.csv",
             dtype=dict(table.dtypes),
             keep_default_na=False,
         )
@@ -170,7 +171,7 @@ def copy(saved, tmp_path):
 
 def test_a_changed_number_is_noticed(copy):
     with h5netcdf.File(copy, "a") as file:
-        file["bgre"]["float64"][500] += 1
+        file["bgre"]["float64"][500] = 12345.678
     with pytest.raises(bg.InputError, match="checksum"):
         bg.load(copy)
 
@@ -178,7 +179,7 @@ def test_a_changed_number_is_noticed(copy):
 def test_a_newer_format_asks_for_an_upgrade(copy):
     with h5netcdf.File(copy, "a") as file:
         file.attrs["bgre_format"] = archive.FORMAT + 1
-    with pytest.raises(bg.InputError, match=r"format 2.*--upgrade"):
+    with pytest.raises(bg.InputError, match=rf"format {archive.FORMAT + 1}.*--upgrade"):
         bg.load(copy)
 
 

@@ -21,4 +21,4 @@ def simulate(n_units=24, n_periods=9, *, effects=(-2.0, 2.0), sds=(0.5, 0.8), ho
 
 def target_of(series, model, prior="default", **known):
     prior = Prior(prior) if isinstance(prior, str) else prior
-    return build_problem(series, model, prior, stratify=False, **known).target
+    return build_problem(series, model, prior, **known).target

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pandas as pd
@@ -21,13 +23,13 @@ from bgre_jax.models import (
     unconstrain,
     with_parameters,
 )
-from bgre_jax.models.density import log_prior
-from bgre_jax.models.parameters import stick_weights
-from bgre_jax.models.student import student_log_cdf
+from bgre_jax.models.parameters import resolve, stick_weights
+from bgre_jax.parts.skew import student_log_cdf
 from bgre_jax.samplers.driver import Settings, sample
+from bgre_jax.samplers.regression import REGRESSION
 from tests.models import panels
 from tests.samplers import generative
-from tests.samplers.generative import N_UNITS, WEIGHT, case
+from tests.samplers.generative import N_UNITS, WEIGHT, Case
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -41,7 +43,7 @@ PRIORS = {
     "paper": Prior("paper"),
     "stated": Prior(slopes=(0.2, 0.5), variance=(3, 2), variance_floor=0.3, concentration=0.7),
 }
-RICH = case(errors="skew-student", variance="unit", shocks=True, unit=1, volatility=1, grouped=2)
+RICH = Case(errors="skew-student", variance="unit", shocks=True, unit=1, volatility=1, grouped=2)
 
 
 def quickly(function):
@@ -129,7 +131,7 @@ def test_the_latent_variables_of_a_row_integrate_to_the_skewed_density():
 
 
 def test_summing_out_the_labels_is_a_sum_over_labellings():
-    tabled = case(partition="table", path="random-walk")
+    tabled = Case(partition="table", path="random-walk")
     target, state = generative.select(draw(tabled), 0)
     parameters = parameters_of(state, target) | {"breaks": np.array([0.4, 1.1])}
     parameters |= {name: parameters[name][..., :3] for name in ("group", "variance", "path")}
@@ -145,7 +147,7 @@ def test_summing_out_the_labels_is_a_sum_over_labellings():
     ("partition", "shapes"), [("finite", [1, 1, 1]), ("table", [1, 1, 0.7]), ("dp", [1, 0.7])]
 )
 def test_breaks_give_dirichlet_weights(partition, shapes):
-    target = generative.select(draw(case(partition=partition))[0], 0)
+    target = generative.select(draw(Case(partition=partition))[0], 0)
     breaks = np.random.default_rng(2).exponential(size=(5_000, len(shapes) - 1))
     weights = np.exp(jax.jit(jax.vmap(stick_weights, (0, None, None)))(breaks, 0.7, target))
     np.testing.assert_allclose(weights.sum(1), 1.0)
@@ -167,17 +169,17 @@ def test_the_student_cdf_and_its_slopes(df):
 
 
 def test_the_prior_of_a_floored_variance_has_mass_one():
-    target, state = generative.select(draw(case(variance="common")), 0)
+    target, state = generative.select(draw(Case(variance="common")), 0)
     parameters = parameters_of(state, target)
     del parameters["variance"]
-    rest = jax.jit(log_prior)(parameters, target)
-    density = jax.jit(lambda x: log_prior(parameters | {"variance": x}, target) - rest)
+    rest = jax.jit(resolve)(parameters, target)[1]
+    density = jax.jit(lambda x: resolve(parameters | {"variance": x}, target)[1] - rest)
     assert integrate.quad(lambda x: np.exp(density(x)), 0.3, np.inf)[0] == pytest.approx(1.0)
     assert density(0.29) == -np.inf
 
 
 def test_parameters_go_to_unbounded_numbers_and_back_into_a_state():
-    target, state = generative.select(draw(RICH), 0)
+    target, state = generative.select(draw(dataclasses.replace(RICH, partition="table")), 0)
     parameters = parameters_of(state._replace(row_skew=state.row_skew + 0.1), target)
     parameters |= {"distrust": np.array(0.2), "breaks": np.ones(15)}
     position = jax.jit(unconstrain)(parameters, target)
@@ -191,12 +193,13 @@ def test_parameters_go_to_unbounded_numbers_and_back_into_a_state():
     moved = with_parameters(state, {"skew": 0.25, "breaks": np.ones(15)}, target)
     assert moved.skew == 0.25
     assert moved.group is state.group
-    assert moved.log_weights[0] == pytest.approx(np.log(-np.expm1(-1 / state.concentration)))
+    rest = 1 + state.concentration  # The second named group, and the process.
+    assert moved.log_weights[0] == pytest.approx(np.log(-np.expm1(-1 / rest)))
 
 
 def test_a_state_keeps_what_the_prior_fixes():
-    prior = generative.make_prior(case(variance="common"), learned=False)
-    drawn = generative.simulate(case(variance="common"), prior, 1, np.random.default_rng(0))
+    prior = generative.make_prior(Case(variance="common"), learned=False)
+    drawn = generative.simulate(Case(variance="common"), prior, 1, np.random.default_rng(0))
     target, state = generative.select(drawn, 0)
     moved = with_parameters(state, {"group_mean": np.ones(1), "variance": np.full(1, 2.0)}, target)
     np.testing.assert_array_equal(moved.group_mean, prior.group_mean)
@@ -213,7 +216,7 @@ def test_a_site_takes_the_prior_that_a_user_states():
 
 
 def test_mistakes_are_refused_by_name():
-    target, state = generative.select(draw(case(strata=True)), 0)
+    target, state = generative.select(draw(Case(strata=True)), 0)
     parameters = parameters_of(state, target)
     plain = target._replace(data=target.data._replace(strata=None))
     with pytest.raises(InputError, match="strata"):
@@ -224,6 +227,8 @@ def test_mistakes_are_refused_by_name():
         log_density(parameters, plain)
     with pytest.raises(InputError, match="'rho'"):
         log_density(parameters | {"rho": 0.5}, plain, state.labels)
+    with pytest.raises(InputError, match="lack 'variance'"):
+        log_density({k: v for k, v in parameters.items() if k != "variance"}, plain, state.labels)
     with pytest.raises(InputError, match=r"'rho'.*common"):
         jax.eval_shape(
             handlers.seed(numpyro_model(plain, priors={"rho": distributions.Normal()}), 0)
@@ -238,7 +243,7 @@ def test_nuts_and_svi_agree_with_gibbs():
     # A learned base measure makes a funnel, in which NUTS gives too few effective draws to judge.
     prior = Prior(effects=(0.0, 0.7), variance=(4.0, 1.5), concentration=0.5)
     target = panels.target_of(series, Model(), prior)
-    [gibbs] = sample([target], [[0]], Settings(chains=2, draws=8_000, warmup=500))
+    [gibbs] = sample(REGRESSION, [target], [[0]], Settings(chains=2, draws=8_000, warmup=500))
     model = numpyro_model(target, truncation=7)
     nuts = MCMC(
         NUTS(model, max_tree_depth=6), num_warmup=500, num_samples=2_500, progress_bar=False

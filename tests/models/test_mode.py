@@ -5,7 +5,7 @@ from scipy import optimize, stats
 
 from bgre_jax import InputError
 from bgre_jax.models import CATALOGUE, Model, constrain, log_density, posterior_mode, unconstrain
-from bgre_jax.models.mode import mode_labels
+from bgre_jax.models.ascent import refine_partition
 from bgre_jax.samplers.starts import starting_labels
 from tests.models import panels
 
@@ -23,7 +23,7 @@ def test_a_short_ascent_repairs_a_spoiled_partition(name, n_units):
     rng = np.random.default_rng(1)
     spoiled = np.where(rng.random(n_units) < 0.6, rng.integers(3, size=n_units), groups)
     target = panels.target_of(series, CATALOGUE[name])
-    labels = mode_labels(target, spoiled)
+    labels = refine_partition(target, spoiled)
     assert disagreement(spoiled, groups) > 0.3
     assert disagreement(labels, groups) < 0.01
     assert labels.shape == target.data.active.shape
@@ -33,7 +33,7 @@ def test_a_short_ascent_repairs_a_spoiled_partition(name, n_units):
 def test_a_short_ascent_tells_groups_apart_by_variance():
     series, groups = panels.simulate(100, 21, effects=(0.0, 0.0), sds=(0.3, 1.5))
     spoiled = np.where(np.arange(100) < 70, np.arange(100) // 2 % 2, groups)
-    assert disagreement(mode_labels(panels.target_of(series, Model()), spoiled), groups) < 0.03
+    assert disagreement(refine_partition(panels.target_of(series, Model()), spoiled), groups) < 0.03
 
 
 def test_a_short_ascent_keeps_strata_apart():
@@ -42,7 +42,7 @@ def test_a_short_ascent_keeps_strata_apart():
     strata = (np.arange(len(target.data.active)) % 100 >= 50).astype(np.int32)
     target = target._replace(data=target.data._replace(strata=strata))
     for labels in (
-        mode_labels(target, 2 * strata[:100] + groups),
+        refine_partition(target, 2 * strata[:100] + groups),
         starting_labels(target, 0, np.random.default_rng(0)),
     ):
         assert disagreement(labels, 2 * strata[:100] + groups) == 0

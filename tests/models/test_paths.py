@@ -5,26 +5,28 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from bgre_jax.models.paths import group_path_prior, shock_prior
 from tests.samplers import generative
-from tests.samplers.generative import GAPS, case
+from tests.samplers.generative import GAPS, Case
 
 
 def prior_and_covariance(kind):
     """Four periods with a hole in the calendar, and an independent row of padding."""
+    case = Case(shocks=True) if kind == "shocks" else Case(path=kind)
+    prior = generative.make_prior(case, learned=False)
+    target, state = generative.select(
+        generative.simulate(case, prior, 1, np.random.default_rng(0)), 0
+    )
+    fields = case.structure.fields()
     if kind == "shocks":
-        steps = GAPS[:4].cumsum()
+        steps, state = GAPS[:4].cumsum(), state._replace(shock_variance=0.7, shock_persistence=-0.6)
         covariance = 0.7 * linalg.block_diag((-0.6) ** np.abs(steps[:, None] - steps), 1.0)
-        return shock_prior(0.7, -0.6, GAPS), covariance
-    prior = generative.make_prior(case(path=kind), learned=False)
-    drawn = generative.simulate(case(path=kind), prior, 1, np.random.default_rng(0))
-    target, state = generative.select(drawn, 0)
-    variances = state.path_variance * prior.path_profile
+        return fields["shocks"].law(state, target), covariance
+    variances = state.path_variance * prior.own["paths"].profile
     walk = np.minimum.outer(variances[:4].cumsum(), variances[:4].cumsum())
     covariance = (
         linalg.block_diag(walk, variances[4]) if kind == "random-walk" else np.diag(variances)
     )
-    return group_path_prior(state, target), covariance
+    return fields["path"].law(state, target), covariance
 
 
 @pytest.mark.usefixtures("x64")

@@ -1,17 +1,19 @@
 """Columns and priors against the same things worked out from the table."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import bgre_jax as bg
+from bgre_jax.core.design import Columns
+from bgre_jax.core.past import Past
 from bgre_jax.models import prepare
-from bgre_jax.models.design import Term, column_names, stack_terms
-from bgre_jax.models.past import HISTORY, SEASON, Past
 from bgre_jax.models.prior import refuse_unused
 from bgre_jax.models.series import Series, find_season, find_strata, run_through, variance_floor
 from bgre_jax.models.setup import select
 from bgre_jax.panel import build_panel
+from bgre_jax.parts import History, Initial, Season, Term
 from tests.estimation.small_fits import FORMULA, firms
 
 KEYS = {"unit": "firm", "time": "year"}
@@ -21,27 +23,26 @@ def test_columns_of_the_past_follow_the_calendar_and_never_see_the_present():
     rng = np.random.default_rng(0)
     steps = np.array([0, 1, 2, 3, 4, 6, 7, 8, 9, 10, 11, 12])
     y = np.where(rng.random((5, 12)) < 0.15, np.nan, rng.normal(size=(5, 12)))
-    past = Past(lags=2, n_regressors=0, initial=True, history=True, season=4)
+    past = Past(lags=2, n_regressors=0, parts=(Initial(), History(), Season(4)))
     raw, _ = run_through(Series(y, np.zeros((5, 12, 0)), steps), past, 0.0, 1.0)
 
     table = pd.DataFrame(y.T, steps).reindex(range(13))
-    last, layout = table.shift(1), past.layout()
+    last = table.shift(1)
     mean, earlier = last.expanding().mean(), table.shift(4).groupby(table.index % 4)
     count = earlier.transform(lambda column: column.notna().cumsum())
     in_season = earlier.transform(lambda column: column.expanding().mean())
-    history = dict(zip(HISTORY, layout["history"], strict=True))
     expected = {
-        layout["lags"][0]: last,
-        layout["lags"][1]: table.shift(2),
-        layout["initial"][0]: (table.bfill().iloc[0] + 0 * mean),
-        history["change"]: last.diff(),
-        history["distance to mean"]: last - mean,
-        history["distance to median"]: last - last.rolling(7, min_periods=1).median(),
-        history["mean change"]: last.diff().expanding().mean(),
-        layout["season"][SEASON.index("season's level")]: (in_season - mean) * count / (count + 1),
+        "lag 1": last,
+        "lag 2": table.shift(2),
+        "initial": (table.bfill().iloc[0] + 0 * mean),
+        "change": last.diff(),
+        "distance to mean": last - mean,
+        "distance to median": last - last.rolling(7, min_periods=1).median(),
+        "mean change": last.diff().expanding().mean(),
+        "season's level": (in_season - mean) * count / (count + 1),
     }
     for source, values in expected.items():
-        np.testing.assert_allclose(raw[source], values.loc[steps], atol=1e-12)
+        np.testing.assert_allclose(raw[past.names.index(source)], values.loc[steps], atol=1e-12)
 
 
 def test_the_papers_prior_is_200_times_the_covariance_of_pooled_least_squares():
@@ -54,7 +55,7 @@ def test_the_papers_prior_is_200_times_the_covariance_of_pooled_least_squares():
     covariance = np.linalg.inv(columns.T @ columns) * squares / (len(rows) - 10)
 
     loadings = target.data.grouped[:, :8, 0]
-    ours = np.diag(target.prior.path_profile[:8]) + loadings.T @ loadings
+    ours = np.diag(target.prior.own["paths"].profile[:8]) + loadings.T @ loadings
     np.testing.assert_allclose(ours * design.scale**2, 200 * covariance[:8, :8], rtol=1e-8)
     np.testing.assert_allclose(design.centre * design.scale, estimate[:8], rtol=1e-8)
 
@@ -77,6 +78,21 @@ def test_only_a_wide_gap_in_first_outcomes_makes_strata():
     assert strata(10.0 * sides) is None
     assert strata(100.0 * np.arange(40)) is None
     assert strata(np.r_[1000.0, np.zeros(39)]) is None
+
+
+@pytest.mark.filterwarnings("ignore::bgre_jax.ConvergenceWarning")
+def test_prepare_gives_the_target_that_fit_samples(monkeypatch):
+    table, sampled = firms(), []
+    table["invest"] += 1e4 * (table["sector"] == "steel")
+
+    def stop(sampler, targets, *_, **__):
+        sampled.extend(targets)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("bgre_jax.estimation.fitting.sample", stop)
+    with pytest.raises(KeyboardInterrupt):
+        bg.fit(FORMULA, table, **KEYS, model="ti-hetero")
+    jax.tree.map(np.testing.assert_array_equal, prepare(FORMULA, table, **KEYS).target, *sampled)
 
 
 @pytest.mark.parametrize("length", [0, 4, 7, 12])
@@ -108,11 +124,10 @@ def test_a_shared_prior_needs_only_one_model_that_honours_it():
 
 
 def test_a_regressor_named_like_a_term_of_the_past_makes_no_bend():
-    past = Past(lags=1, n_regressors=2, initial=True, history=True)
-    change = Term("history", past.layout()["history"][0], high=1.0)
-    terms = [Term("lags", 1), Term("regressors", 2), Term("regressors", 3), Term("initial", 4)]
-    terms += [change, change._replace(low=0.0), Term("history", 1, high=1.0)]
-    names = column_names(stack_terms(terms, 1), past, ["initial", "level"])
+    past, change = Past(1, 2, (Initial(), History())), Term("change", high=1.0)
+    terms = [*map(Term, ["lag 1", "regressor 1", "regressor 2", "initial"])]
+    terms += [change, change._replace(low=0.0), Term("lag 1", high=1.0)]
+    names = Columns.stack(terms, past, 1).names(past, ["initial", "level"])
     assert names[3:] == ["initial", "change", "change, bend 1", "level, bend 1"]
 
 

@@ -86,7 +86,7 @@ def test_each_kind_of_trouble_has_its_own_verdict(fit, monkeypatch):
         estimate = fit.estimate
         draws = change(estimate.posterior.draws)
         posterior = estimate.posterior._replace(draws=draws)
-        settings = dataclasses.replace(estimate.settings, chains=len(draws.unit_means))
+        settings = dataclasses.replace(estimate.settings, chains=len(draws.states.clock))
         new = bg.Fit({"m": dataclasses.replace(estimate, posterior=posterior, settings=settings)})
         return verdict(new.estimates.values(), new.warnings)
 

@@ -9,7 +9,9 @@ import itertools
 import numpy as np
 from scipy import special, stats
 
-from bgre_jax.models.state import DISTRUST_PRIOR
+from bgre_jax.partitions import Finite
+from bgre_jax.partitions.table import DISTRUST_PRIOR
+from bgre_jax.parts import Paths
 
 
 def labellings(n_units, n_named=0):
@@ -31,7 +33,7 @@ def canonical(labels, n_named=0):
 def posterior(target):
     """All labellings, their probabilities, and the posterior mean of the common coefficient."""
     structure, data, prior = target
-    n_named = int(prior.n_named) if structure.partition == "table" else 0
+    n_named = int(prior.n_named) if data.membership is not None else 0
     support = labellings(int(data.active.sum()), n_named)
 
     sd = np.sqrt(prior.common.value[0])
@@ -46,14 +48,14 @@ def posterior(target):
     @functools.cache
     def log_group(members):
         log_grid = _log_likelihood(target, list(members), slopes, variances)
-        if structure.variance == "common":
+        if structure.common_variance:
             return log_grid
         return special.logsumexp(log_grid, b=masses, axis=1)
 
     log_joint = np.empty((len(support), len(slopes)))
     for index, labels in enumerate(support):
         total = sum(log_group(tuple(np.flatnonzero(labels == k))) for k in set(labels))
-        if structure.variance == "common":
+        if structure.common_variance:
             total = special.logsumexp(total, b=masses, axis=1)
         with np.errstate(divide="ignore"):
             log_joint[index] = total + log_slopes + np.log(_partition_prior(target, labels))
@@ -68,9 +70,9 @@ def _log_likelihood(target, members, slopes, variances):
     units = np.array(members)[which]
     grouped = data.grouped[:, rows, units].T
     covariance = grouped * prior.group.value @ grouped.T
-    if structure.path is not None:
-        steps = prior.path.value * prior.path_profile
-        is_walk = structure.path == "random-walk"
+    if {Paths(False), Paths(True)} & {*structure.parts}:
+        steps = prior.own["paths"].spread.value * prior.own["paths"].profile
+        is_walk = Paths(True) in structure.parts
         among = np.minimum.outer(steps.cumsum(), steps.cumsum()) if is_walk else np.diag(steps)
         covariance = covariance + among[np.ix_(rows, rows)]
     basis = np.eye(len(rows))
@@ -92,9 +94,9 @@ def _partition_prior(target, labels):
     """The prior probability of a labelling, up to a constant."""
     structure, data, prior = target
     sizes = np.bincount(labels)
-    if structure.partition == "finite":
+    if structure.partition == Finite():
         return special.perm(prior.n_named, len(sizes)) * special.factorial(sizes).prod()
-    if structure.partition == "table":
+    if data.membership is not None:
         return _table_prior(target, labels)
     chance = _urn(prior, labels)
     if data.strata is not None:

@@ -1,17 +1,32 @@
-"""The model of `bgre_jax.models.state` as a NumPy simulator, sharing no code with the samplers.
+"""The model of `bgre_jax.core.data` as a NumPy simulator, sharing no code with the samplers.
 
 Everything here is a batch: the first axis of each array is an independent replicate.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import jax
 import numpy as np
 from scipy import special, stats
 
-from bgre_jax.models import state as definition
-from bgre_jax.models.state import Data, Guide, Hyperprior, Spread, State, Structure, Target
+from bgre_jax import partitions, parts
+from bgre_jax.core.data import Data, Guide, Hyperprior, Spread
+from bgre_jax.core.state import State
+from bgre_jax.core.target import Structure, Target
+from bgre_jax.partitions.table import DISTRUST_PRIOR
+from bgre_jax.parts.paths import PathScale
+from bgre_jax.parts.shocks import PERSISTENCE_PRIOR
+from bgre_jax.parts.skew import SKEW_SD
+from bgre_jax.parts.tails import TAILS_PRIOR
+from bgre_jax.parts.unit_variances import SPREAD_PRIOR
+from bgre_jax.parts.volatility import VOLATILITY_SD
 
+PARTITIONS = {
+    "dp": partitions.DirichletProcess(),
+    "finite": partitions.Finite(),
+    "table": partitions.MembershipTable(),
+    "known": partitions.Known(),
+}
 N_UNITS, N_ATOMS = 6, 64
 GAPS = np.array([1, 1, 3, 1, 0], np.int32)
 """Four periods with a hole in the calendar, and a row of padding."""
@@ -33,9 +48,14 @@ KNOWN = np.array([0, 2, 0, 2, 2, 1, 0], np.int32)
 
 @dataclass(frozen=True)
 class Case:
-    """What fixes a compiled sweep: a structure, and the number of columns in each scope."""
+    """What fixes a compiled sweep: a model's switches, and the number of columns in each scope."""
 
-    structure: Structure = field(default_factory=Structure)
+    partition: str = "dp"
+    ordered: bool = False
+    path: str | None = None
+    variance: str = "group"
+    errors: str = "normal"
+    shocks: bool = False
     grouped: int = 1
     common: int = 1
     unit: int = 0
@@ -44,11 +64,21 @@ class Case:
 
     @property
     def capacity(self):
-        return N_ATOMS if self.structure.ordered else 24
+        return N_ATOMS if self.ordered else 24
 
-
-def case(*, grouped=1, common=1, unit=0, volatility=0, strata=False, **structure):
-    return Case(Structure(**structure), grouped, common, unit, volatility, strata)
+    @property
+    def structure(self):
+        offered = [
+            (parts.Paths(self.path == "random-walk"), self.path),
+            (parts.Shocks(), self.shocks),
+            (parts.Tails(), self.errors != "normal"),
+            (parts.Skew(), self.errors == "skew-student"),
+            (parts.UnitVariances(), self.variance == "unit"),
+            (parts.Volatility(), self.volatility),
+        ]
+        partition = partitions.OrderedSticks() if self.ordered else PARTITIONS[self.partition]
+        chosen = tuple(part for part, is_wanted in offered if is_wanted)
+        return Structure(partition, chosen, self.variance == "common")
 
 
 def make_prior(case, *, learned):
@@ -63,7 +93,7 @@ def make_prior(case, *, learned):
     is_cauchy = learned & (np.arange(case.common) % 2 == 0)
     is_loading = np.arange(case.grouped) >= 2
     shape, scale, floor = (1.0, 1.0, 0.3) if learned else (3.0, 1.5, 0.25)
-    named = {"dp": 0, "table": len(TABLE), "finite": 3, "known": 3}[case.structure.partition]
+    named = {"dp": 0, "table": len(TABLE), "finite": 3, "known": 3}[case.partition]
     return Hyperprior(
         common_mean=np.linspace(0.5, -0.3, case.common),
         common=spread(np.full(case.common, 0.2), is_cauchy, 0.5),
@@ -71,9 +101,10 @@ def make_prior(case, *, learned):
         group_mean_variance=np.where(is_loading, 0.0, 0.6 * learned),
         group=spread(np.linspace(1.2, 0.4, case.grouped), learned & ~is_loading),
         unit=spread(np.linspace(0.5, 0.3, case.unit)),
-        path=spread(0.3),
-        path_profile=np.array([1.0, 0.7, 3.0, 1.5, 1.0]),
-        shock=spread(0.6),
+        own={
+            "paths": PathScale(spread(0.3), np.array([1.0, 0.7, 3.0, 1.5, 1.0])),
+            "shocks": spread(0.6),
+        },
         variance_shape=np.float64(shape),
         variance_scale=np.float64(scale),
         variance_floor=np.float64(floor),
@@ -100,13 +131,13 @@ def simulate(case, prior, size, rng):
             values[:, :1] = 1.0
         return values * WEIGHT
 
-    kind = case.structure.partition
+    kind = case.partition
     data = Data(
         outcome=None,
         grouped=columns(case.grouped, intercept=True),
         common=columns(case.common),
         unit=columns(case.unit, intercept=True),
-        volatility=columns(case.volatility),
+        own={"volatility": columns(case.volatility)},
         weight=repeat(WEIGHT, size),
         n_rows=repeat(WEIGHT.sum(0), size),
         active=repeat(WEIGHT.any(0), size),
@@ -133,7 +164,9 @@ def moments(state, data):
     if state.shocks is not None:
         location += state.shocks[:, :, None]
     variance = own(state.variance, state.labels)[:, None]
-    variance = variance * np.exp(np.einsum("bjrn,bj->brn", data.volatility, state.volatility))
+    variance = variance * np.exp(
+        np.einsum("bjrn,bj->brn", data.own["volatility"], state.volatility)
+    )
     if state.unit_precision is not None:
         variance = variance / state.unit_precision[:, None]
     if state.skew is not None:
@@ -148,7 +181,7 @@ def with_outcome(data, outcome, case):
     outcome = outcome * data.weight
     mean = outcome.sum(-2, keepdims=True) / np.maximum(data.n_rows, 1)[..., None, :]
     scatter = ((outcome - mean) ** 2 * data.weight).sum(-2)
-    if case.structure.path is None:
+    if case.path is None:
         return data._replace(outcome=outcome, guide=Guide(data.n_rows[..., None, :], mean, scatter))
     return data._replace(outcome=outcome, guide=Guide(data.weight, outcome, scatter))
 
@@ -176,7 +209,7 @@ def stick_weights(sticks):
 
 
 def _draw_partition(case, prior, size, rng):
-    kind, n_named = case.structure.partition, int(prior.n_named)
+    kind, n_named = case.partition, int(prior.n_named)
     concentration = rng.gamma(prior.concentration_shape, 1 / prior.concentration_rate, size)
     log_passed = -rng.exponential(size=(size, N_ATOMS)) / concentration[:, None]
     sticks = -np.expm1(log_passed)
@@ -188,7 +221,7 @@ def _draw_partition(case, prior, size, rng):
     fields = {"concentration": concentration, "strata": None}
     chances = np.repeat(weights[:, :, None], WEIGHT.shape[1], 2)
     if kind == "table":
-        distrust = rng.beta(*definition.DISTRUST_PRIOR, size)
+        distrust = rng.beta(*DISTRUST_PRIOR, size)
         free = (rng.random((size, WEIGHT.shape[1])) < distrust[:, None]) | (TABLE.sum(0) == 0)
         chances = np.where(free[:, None], chances, np.pad(TABLE, ((0, N_ATOMS - n_named), (0, 0))))
         fields |= {"free": free, "distrust": distrust}
@@ -197,7 +230,7 @@ def _draw_partition(case, prior, size, rng):
         labels = repeat(KNOWN, size)
         weights[:, :n_named] = rng.dirichlet(1 + np.bincount(KNOWN[:N_UNITS]), size)
 
-    if case.structure.ordered:
+    if case.ordered:
         fields["log_sticks"] = np.stack([np.log(sticks), log_passed], 1)
     else:
         is_kept = (count_sizes(labels, N_ATOMS) > 0) | (np.arange(N_ATOMS) < n_named)
@@ -215,7 +248,7 @@ def _draw_partition(case, prior, size, rng):
 
 
 def _draw_parameters(case, prior, size, rng):
-    structure, n_slots, (n_rows, n_units) = case.structure, case.capacity, WEIGHT.shape
+    n_slots, (n_rows, n_units) = case.capacity, WEIGHT.shape
 
     def variance_of(spread):
         drawn = spread.scale / rng.gamma(spread.shape, size=(size, *spread.value.shape))
@@ -226,7 +259,7 @@ def _draw_parameters(case, prior, size, rng):
         return sd * rng.normal(size=variance.shape + shape)
 
     def precisions(prior_of_df, *shape):
-        df = 2 + np.exp(rng.normal(*prior_of_df, size))
+        df = 2 + np.exp(rng.normal(*prior_of_df[:2], size))
         half = df.reshape(size, *[1] * len(shape)) / 2
         return df, rng.gamma(half, 1 / half, (size, *shape))
 
@@ -238,29 +271,29 @@ def _draw_parameters(case, prior, size, rng):
     out["group_mean"] = prior.group_mean + normal(repeat(prior.group_mean_variance, size))
     out["group"] = out["group_mean"][..., None] + normal(out["group_variance"], n_slots)
     out["unit"] = normal(out["unit_variance"], n_units)
-    out["volatility"] = rng.normal(0, definition.VOLATILITY_SD, (size, case.volatility))
+    out["volatility"] = rng.normal(0, VOLATILITY_SD, (size, case.volatility))
 
     scale = np.where(prior.variance_scale_learned, rng.exponential(size=size), prior.variance_scale)
     mass = special.gammainc(prior.variance_shape, scale / prior.variance_floor)[:, None]
-    chance = mass * rng.random((size, 1 if structure.variance == "common" else n_slots))
+    chance = mass * rng.random((size, 1 if case.variance == "common" else n_slots))
     variance = scale[:, None] / special.gammaincinv(prior.variance_shape, chance)
     out |= {"variance_scale": scale, "variance": variance * np.ones(n_slots)}
 
-    if structure.path is not None:
-        out["path_variance"] = variance_of(prior.path)
-        steps = normal(out["path_variance"][:, None] * prior.path_profile, n_slots)
-        out["path"] = steps.cumsum(1) if structure.path == "random-walk" else steps
-    if structure.shocks:
-        persistence = np.tanh(rng.normal(*definition.PERSISTENCE_PRIOR, size))
-        variance, steps = variance_of(prior.shock), np.maximum(GAPS, 1).cumsum()
+    if case.path is not None:
+        out["path_variance"] = variance_of(prior.own["paths"].spread)
+        steps = normal(out["path_variance"][:, None] * prior.own["paths"].profile, n_slots)
+        out["path"] = steps.cumsum(1) if case.path == "random-walk" else steps
+    if case.shocks:
+        persistence = np.tanh(rng.normal(*PERSISTENCE_PRIOR, size))
+        variance, steps = variance_of(prior.own["shocks"]), np.maximum(GAPS, 1).cumsum()
         correlation = persistence[:, None, None] ** np.abs(steps[:, None] - steps)
         shocks = np.einsum("brs,bs->br", np.linalg.cholesky(correlation), normal(variance, n_rows))
         out |= {"shocks": shocks, "shock_variance": variance, "shock_persistence": persistence}
-    if structure.errors != "normal":
-        out["df"], out["row_precision"] = precisions(definition.TAILS_PRIOR, n_rows, n_units)
-    if structure.errors == "skew-student":
-        out["skew"] = rng.normal(0, definition.SKEW_SD, size)
+    if case.errors != "normal":
+        out["df"], out["row_precision"] = precisions(TAILS_PRIOR, n_rows, n_units)
+    if case.errors == "skew-student":
+        out["skew"] = rng.normal(0, SKEW_SD, size)
         out["row_skew"] = np.abs(normal(1 / out["row_precision"])) * WEIGHT
-    if structure.variance == "unit":
-        out["unit_df"], out["unit_precision"] = precisions(definition.SPREAD_PRIOR, n_units)
+    if case.variance == "unit":
+        out["unit_df"], out["unit_precision"] = precisions(SPREAD_PRIOR, n_units)
     return out

@@ -8,22 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from bgre_jax._compiled.programs import precision
-from bgre_jax.models.state import State
+from bgre_jax.core.state import State
 from bgre_jax.samplers import default_blocks, gibbs
-from tests.samplers.generative import case
+from tests.samplers.generative import Case
 
 BATCH = 512
 
 FOUR_MODELS = {
-    "ti-homo": case(variance="common"),
-    "ti-hetero": case(),
-    "tv-homo": case(path="independent", variance="common"),
-    "tv-hetero": case(path="independent"),
+    "ti-homo": Case(variance="common"),
+    "ti-hetero": Case(),
+    "tv-homo": Case(path="independent", variance="common"),
+    "tv-hetero": Case(path="independent"),
 }
-ORDERED = case(ordered=True)
-FINITE = case(partition="finite", path="random-walk")
-TABLED = case(partition="table")
-STRATIFIED = case(strata=True, unit=1)
+ORDERED = Case(ordered=True)
+FINITE = Case(partition="finite", path="random-walk")
+TABLED = Case(partition="table")
+STRATIFIED = Case(strata=True, unit=1)
 
 MOVES = ("split_merge", "divide_fuse", "labels")
 """The blocks that change a Dirichlet process's partition."""
@@ -74,8 +74,7 @@ def block_names(targets):
 
 def other_moves(case, move):
     """The `MOVES` to switch off, so that nothing repairs what `move` does wrong."""
-    structure = case.structure
-    has_fusion = structure.partition == "dp" and structure.path is None
+    has_fusion = case.partition == "dp" and case.path is None
     return [name for name in MOVES if name != move and (has_fusion or name != "divide_fuse")]
 
 

@@ -5,10 +5,10 @@ import pytest
 
 import bgre_jax as bg
 from bgre_jax.models import prepare
-from bgre_jax.samplers import batches, driver
+from bgre_jax.samplers import batches, driver, grow
 from bgre_jax.samplers.driver import Settings, sample
+from bgre_jax.samplers.regression import REGRESSION
 from bgre_jax.samplers.starts import hopeless_chains
-from bgre_jax.samplers.states import grow
 
 SETTINGS = Settings(chains=4, draws=40, warmup=20)
 
@@ -25,11 +25,11 @@ def assert_same_draws(first, second):
 
 def test_running_out_of_slots_is_replayed_to_the_draws_of_ample_slots():
     target = target_of(0, bg.Prior("paper", concentration=4.0))
-    starts = driver._starts([target], [[0]], SETTINGS)
-    (grown,) = sample([target], [[0]], SETTINGS)
+    starts = REGRESSION.starts(target, [0], SETTINGS.chains)
+    (grown,) = sample(REGRESSION, [target], [[0]], SETTINGS)
     ample = driver.Run([grow(state, 64) for state in starts])
     assert len(starts[0].sizes) < grown.states.sizes.shape[-1]
-    assert_same_draws(grown, sample([target], [[0]], SETTINGS, resume=ample)[0])
+    assert_same_draws(grown, sample(REGRESSION, [target], [[0]], SETTINGS, resume=ample)[0])
     assert not grown.crowded
 
 
@@ -42,12 +42,14 @@ def test_more_groups_than_memory_allows_are_reported(monkeypatch):
 
 
 def test_draws_depend_on_neither_company_nor_rounds_nor_storage(monkeypatch):
-    (alone,) = sample([target_of(1)], [[7]], SETTINGS)
-    assert_same_draws(alone, sample([target_of(0), target_of(1)], [[3], [7]], SETTINGS)[1])
+    (alone,) = sample(REGRESSION, [target_of(1)], [[7]], SETTINGS)
+    assert_same_draws(
+        alone, sample(REGRESSION, [target_of(0), target_of(1)], [[3], [7]], SETTINGS)[1]
+    )
 
     monkeypatch.setattr(driver, "_ROUND_SECONDS", 4e-4)
     monkeypatch.setattr(batches, "_LONGEST_STRETCH", 3)
-    (thinned,) = sample([target_of(1)], [[7]], Settings(4, 40, 20, stored_values=1))
+    (thinned,) = sample(REGRESSION, [target_of(1)], [[7]], Settings(4, 40, 20, stored_values=1))
     assert thinned.stride == 4
     expected = jax.tree.map(lambda values: values[:, ::4], alone.states)
     assert_same_draws(alone._replace(states=expected), thinned._replace(states=thinned.complete()))
@@ -58,7 +60,7 @@ def test_a_large_panel_starts_without_copies_of_its_groups():
     panel = bg.simulate("dgp6", seed=0, n_units=10_000, n_periods=10)
     target = prepare("y", panel, unit="unit", time="time").target
     truth = panel["group"].to_numpy()[::11]
-    for labels in driver._partitions(target, [0], 4):
+    for labels in REGRESSION._partitions(target, [0], 4):
         table = pd.crosstab(labels[:10_000], truth)
         assert table.shape == (4, 4)
         assert table.max().sum() > 0.85 * 10_000

@@ -1,9 +1,11 @@
 """The chains' frequencies of partitions against the exact posterior of a panel of six units."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import special
 
+from bgre_jax.core.partition import with_labels
 from tests.samplers import exact, generative
 from tests.samplers.harness import (
     BATCH,
@@ -31,7 +33,7 @@ def panel(case, *, spread=1.0, **changes):
     target = generative.select(targets, 0)
     noise, slope = np.random.default_rng(1).normal(size=(2, *generative.WEIGHT.shape))
     effects = spread * np.array([-0.7, -0.7, 0.9, 0.9, 0.1, -0.7, 0.0])
-    if case.structure.path is not None:
+    if case.path is not None:
         effects = effects * np.array([[1.0], [0.2], [-0.8], [1.0], [0.0]])
     outcome = effects + 0.6 * slope + noise * np.array([0.5, 0.5, 1.3, 1.3, 0.7, 0.5, 0.0])
     data = target.data._replace(common=(slope * generative.WEIGHT)[None])
@@ -55,7 +57,7 @@ def largest_z(target, states, *, warmup=40, draws=100, **switches):
     """
     support, chances, slope = exact.posterior(target)
     n_units = support.shape[1]
-    n_named = int(target.prior.n_named) if target.structure.partition == "table" else 0
+    n_named = int(target.prior.n_named) if target.data.membership is not None else 0
     powers = 10 ** np.arange(n_units)[::-1]
     visits, slopes = np.zeros((BATCH, len(support))), np.zeros(BATCH)
     rng, overflows = np.random.default_rng(2), 0
@@ -90,6 +92,22 @@ def test_the_enumeration_lists_every_partition_once():
     support = exact.labellings(6)
     assert len(np.unique(support, axis=0)) == len(support) == 203
     np.testing.assert_array_equal(exact.canonical(9 - support), support)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("case", [FOUR_MODELS["ti-hetero"], FINITE], ids=["dp", "finite"])
+def test_the_probabilities_of_all_partitions_sum_to_one(case):
+    target, states = panel(case)
+    state, support = generative.select(states, 0), np.pad(exact.labellings(6), ((0, 0), (0, 1)))
+    support = support[support.max(1) < (target.prior.n_named or 6)]
+    log_probability = jax.jit(
+        jax.vmap(
+            lambda labels: case.structure.partition.log_probability(
+                with_labels(state, labels, target), target
+            )
+        )
+    )
+    assert np.exp(log_probability(support)).sum() == pytest.approx(1.0, rel=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -144,8 +162,9 @@ def test_the_label_step_alone_samples_the_exact_posterior(case, off):
 @slow
 def test_splits_find_groups_that_single_moves_do_not():
     case = FOUR_MODELS["tv-hetero"]
-    wide = generative.make_prior(case, learned=False).path._replace(value=np.array(400.0))
-    target, states = panel(case, spread=12.0, path=wide)
+    usual = generative.make_prior(case, learned=False).own["paths"]
+    wide = usual._replace(spread=usual.spread._replace(value=np.array(400.0)))
+    target, states = panel(case, spread=12.0, own={"paths": wide})
     support, chances, _ = exact.posterior(target)
     assert chances[support[:, 0] != support[:, 2]].sum() > 0.99
 

@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 from tests.samplers import generative
-from tests.samplers.generative import N_UNITS, WEIGHT, case, own
+from tests.samplers.generative import N_UNITS, WEIGHT, Case, own
 from tests.samplers.harness import (
     BATCH,
     FINITE,
@@ -34,24 +34,24 @@ COMBINATIONS = {
     "finite, random walk": FINITE,
     "table": TABLED,
     "strata, unit effects": STRATIFIED,
-    SKEWED: case(errors="skew-student", shocks=True, volatility=2, common=6, grouped=2),
-    "random walk, unit slopes, unit variances, grouped ar": case(
+    SKEWED: Case(errors="skew-student", shocks=True, volatility=2, common=6, grouped=2),
+    "random walk, unit slopes, unit variances, grouped ar": Case(
         path="random-walk", unit=2, variance="unit", grouped=2, common=0
     ),
-    "finite, loadings, unit variances, volatility": case(
+    "finite, loadings, unit variances, volatility": Case(
         partition="finite", path="independent", grouped=3, variance="unit", volatility=1
     ),
-    "table, student, unit variances, shocks": case(
+    "table, student, unit variances, shocks": Case(
         partition="table", errors="student", variance="unit", shocks=True
     ),
-    "known, skew, unit variances, unit effects, shocks": case(
+    "known, skew, unit variances, unit effects, shocks": Case(
         partition="known", errors="skew-student", variance="unit", unit=1, shocks=True
     ),
-    "ordered, strata, student, varying, common variance": case(
+    "ordered, strata, student, varying, common variance": Case(
         ordered=True, strata=True, errors="student", path="independent", variance="common"
     ),
-    "unit variances, loadings, strata": case(variance="unit", grouped=3, strata=True),
-    "skew, unit effects, varying, common variance": case(
+    "unit variances, loadings, strata": Case(variance="unit", grouped=3, strata=True),
+    "skew, unit effects, varying, common variance": Case(
         errors="skew-student", unit=1, path="independent", variance="common"
     ),
 }
@@ -80,9 +80,9 @@ def statistics(state, target):
     names += " variance_scale volatility path_variance shock_variance shock_persistence"
     for name in [*names.split(), "df", "skew", "unit_df", "distrust"]:
         found[name] = getattr(state, name)
-    if target.structure.partition in ("finite", "known"):
+    if not target.structure.partition.can_grow:
         del found["concentration"]
-    if target.structure.partition == "known":
+    if data.known is not None:
         del found["n_groups"]
     if state.path is not None:
         found["path"] = own(state.path, labels)[:, :4, 5]
@@ -109,7 +109,10 @@ def statistics(state, target):
 
 def compare(targets, before, after):
     """The largest z-score among the means, variances and covariances of ranks, and its name."""
-    start, end = statistics(before, targets), statistics(after, targets)
+    return largest_score(statistics(before, targets), statistics(after, targets))
+
+
+def largest_score(start, end):
     values = np.array([list(start.values()), list(end.values())], float).swapaxes(0, 1)
     assert not np.isnan(values).any()
     ranks = stats.rankdata(values.reshape(len(start), -1), axis=1).reshape(values.shape)

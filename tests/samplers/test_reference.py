@@ -5,10 +5,11 @@ import pytest
 
 import bgre_jax as bg
 from benchmarks.speed import native
+from bgre_jax.core.target import initial_state
 from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
 from bgre_jax.models import prepare
 from bgre_jax.samplers.driver import Run, Settings, sample
-from bgre_jax.samplers.states import initial_state
+from bgre_jax.samplers.regression import REGRESSION
 
 pytestmark = pytest.mark.slow
 
@@ -45,7 +46,7 @@ def test_chains_from_one_group_and_from_twenty_agree_on_design_3(model):
     starts = [np.zeros(100, int)] * 2 + [np.arange(100) % 20] * 2
     # Entering at the second half of the warm-up passes over the restart of trailing chains.
     run = Run([initial_state(target, labels, capacity=32) for labels in starts], stage=1, thin=8)
-    (draws,) = sample([target], [[0]], Settings(4, 2000, 1000), resume=run)
+    (draws,) = sample(REGRESSION, [target], [[0]], Settings(4, 2000, 1000), resume=run)
     for values in (draws.states.common[..., 0], (draws.states.sizes > 0).sum(-1)):
         assert_same_mean(values[:2], values[2:])
         assert r_hat(values) < 1.01

@@ -1,5 +1,7 @@
 """The sweep as an algorithm: capacity, compressed rows, and use through JAX and blackjax."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -7,8 +9,7 @@ from blackjax.util import run_inference_algorithm
 
 from bgre_jax import InputError
 from bgre_jax.models import Model
-from bgre_jax.models.state import GROUP_FIELDS
-from bgre_jax.samplers import every, gibbs, grow
+from bgre_jax.samplers import draw_variances, every, gibbs, grow
 from tests.models import panels
 from tests.samplers import exact, generative
 from tests.samplers.harness import BATCH, FOUR_MODELS, sweeps
@@ -29,7 +30,7 @@ def assert_same_draws(first, second):
     for name, values in first._asdict().items():
         if values is not None:
             other = getattr(second, name)
-            other = other[..., : values.shape[-1]] if name in GROUP_FIELDS else other
+            other = other[..., : values.shape[-1]] if name in first.along("slot") else other
             np.testing.assert_allclose(values, other, rtol=1e-7, atol=1e-9, err_msg=name)
 
 
@@ -115,6 +116,24 @@ def test_an_occasional_block_runs_on_its_own_beat():
     keys = jax.random.split(jax.random.key(0), 10)
     last, _ = jax.lax.scan(lambda state, key: step(key, state), state, keys)
     assert last.concentration == pytest.approx(state.concentration + 3)
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_users_block_gets_a_jax_key_whatever_it_is_called():
+    target, state = generative.select(simulate("ti-homo"), 0)
+
+    @functools.wraps(draw_variances)
+    def block(key, state, target):
+        return state._replace(concentration=jax.random.uniform(key))
+
+    def bare(key, state, target):
+        return state._replace(concentration=jax.random.uniform(key))
+
+    def drawn(block):
+        return gibbs(target, lambda _: {"mine": block}).step(jax.random.key(0), state)[0]
+
+    assert block.__module__ == draw_variances.__module__
+    assert drawn(block).concentration == drawn(bare).concentration != state.concentration
 
 
 @pytest.mark.parametrize("sweep", [lambda blocks: list(blocks), lambda blocks: {"mine": 1}])

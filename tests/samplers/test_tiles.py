@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from bgre_jax.models import tiles
+from bgre_jax.core import tiles
 from bgre_jax.samplers import gibbs
 from tests.samplers import generative
 from tests.samplers.harness import FOUR_MODELS

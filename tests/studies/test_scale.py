@@ -12,7 +12,7 @@ import bgre_jax as bg
 from bgre_jax import studies
 from bgre_jax.models.problem import build_problem
 from bgre_jax.samplers.kernel import advance
-from bgre_jax.samplers.states import starting_states
+from bgre_jax.samplers.regression import REGRESSION
 from bgre_jax.studies.simulation.designs import DESIGNS
 from bgre_jax.studies.simulation.replicates import Source
 
@@ -138,11 +138,11 @@ def test_chains_shard_over_devices_with_the_same_result(serial, tmp_path):
 def test_the_sweep_lowers_for_cuda(x64, model):
     series = Source.of(DESIGNS["dgp2"]).draw(0, 0).fitted()
     target = build_problem(series, bg.CATALOGUE[model], bg.Prior()).target
-    (state,) = starting_states(target, [np.zeros(1, np.int32)])
+    (state,) = REGRESSION.starts(target, [0], 1)
     batch = jax.tree.map(lambda x: np.stack([x, x]), (target, state, np.zeros(2, np.uint32)))
 
     def stretch(*arrays):
-        return advance.__wrapped__(*arrays, sweep=None, length=4)
+        return advance.__wrapped__(*arrays, sampler=REGRESSION, sweep=None, length=4)
 
     exported = jax.export.export(jax.jit(stretch), platforms=["cuda"])(
         *batch, np.int32(4), np.int32(1)

@@ -8,13 +8,11 @@ import pytest
 
 import bgre_jax as bg
 from bgre_jax import studies
-from bgre_jax.studies.simulation import held_out
-from bgre_jax.studies.simulation.bayesian import Bayesian, Effort
+from bgre_jax.studies.simulation.bayesian import Effort
 from bgre_jax.studies.simulation.cells import study_cells
 from bgre_jax.studies.simulation.designs import DESIGNS
 from bgre_jax.studies.simulation.metrics import group_accuracy, rho_metrics
 from bgre_jax.studies.simulation.named import RECIPES
-from bgre_jax.studies.simulation.replicates import Source
 from bgre_jax.studies.simulation.runner import Runner
 from bgre_jax.studies.tables import tidy
 
@@ -67,17 +65,6 @@ def test_metrics_agree_with_least_squares(model):
     assert found["alpha_bias"] == pytest.approx(effects.mean() - 2.5, abs=0.03)
     assert found["error"] == pytest.approx(errors.mean(), abs=0.02)
     assert found["rmsfe"] == pytest.approx(np.sqrt((errors**2).mean()), rel=0.01)
-
-
-@pytest.mark.parametrize("model", ["ti-hetero", "tv-hetero", "flat"])
-def test_the_quick_forecast_is_that_of_a_fit(model):
-    replicate, units = Source.of(DESIGNS["dgp3"]).draw(0, 0), np.arange(3, 90)
-    estimator = Bayesian(bg.CATALOGUE[model], bg.Prior("paper"), Effort(2, 100, 20))
-    (fit,) = estimator._sample(estimator.model, [replicate])
-    quick = held_out.regression_law(replicate, fit, units)
-    usual = held_out.predictive_law(replicate, [fit], units)
-    for ours, theirs in zip(quick[:3], usual[:3], strict=True):
-        np.testing.assert_allclose(ours, theirs, atol=1e-10)
 
 
 def test_a_prior_needs_only_one_of_the_models_that_share_it_to_use_it():

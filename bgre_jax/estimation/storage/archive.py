@@ -20,12 +20,13 @@ from bgre_jax._support.files import atomic_write
 from bgre_jax._support.memory import require_memory
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.storage.encoding import Encoder, decode
+from bgre_jax.estimation.storage.migration import migrate
 from bgre_jax.panel.messages import printable, quoted
 
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT = 1
+FORMAT = 2
 """The newest format, which is the one written. Every earlier one must stay readable."""
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -75,13 +76,13 @@ def read_archive(path: str | os.PathLike[str], content: str) -> Any:
     try:
         with h5netcdf.File(Path(path).expanduser(), "r", phony_dims="sort") as file:
             _check_header(path, content, file.attrs)
-            variables = file["bgre"].variables
+            version, variables = int(file.attrs["bgre_format"]), file["bgre"].variables
             n_bytes = sum(one.shape[0] * one.dtype.itemsize for one in variables.values())
             require_memory(n_bytes, f"Loading {quoted(os.fspath(path))}", "Use a larger machine.")
             arrays = {name: variable[...] for name, variable in variables.items()}
             if _digest({name: [one] for name, one in arrays.items()}) != file.attrs["bgre_digest"]:
                 raise ValueError("its checksum is wrong")
-        return decode(json.loads(arrays["manifest"].tobytes()), arrays)
+        return decode(migrate(json.loads(arrays["manifest"].tobytes()), version), arrays)
     except InputError:
         raise
     except Exception as error:  # HDF5 reports damage in many ways.

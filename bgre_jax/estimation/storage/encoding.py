@@ -1,12 +1,10 @@
 """Nested values as JSON beside flat arrays, and back.
 
 Every value that JSON lacks becomes a pair ``[tag, content]``. Decoding builds only the types
-listed here, so nothing in a file is ever run. The tags, and the names of the records' fields, are
-part of the file format: a new field needs a default, and a renamed one needs a new format.
+listed here and in `records`, so nothing in a file is ever run.
 """
 
 import contextlib
-import dataclasses
 import datetime
 import decimal
 import math
@@ -18,36 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bgre_jax.forecasting.posterior import Posterior
-from bgre_jax.models.design import Columns, Design
-from bgre_jax.models.grouping import Grouping
-from bgre_jax.models.options import Column, Model
-from bgre_jax.models.past import Past
-from bgre_jax.models.prior import Prior
-from bgre_jax.models.setup import Selection
-from bgre_jax.models.state import Hyperprior, Spread, State, Structure
-from bgre_jax.samplers.draws import Draws
-from bgre_jax.samplers.driver import Run, Settings
-
-_RECORDS: dict[str, Any] = {
-    "Column": Column,
-    "Columns": Columns,
-    "Design": Design,
-    "Draws": Draws,
-    "Grouping": Grouping,
-    "Hyperprior": Hyperprior,
-    "Model": Model,
-    "Past": Past,
-    "Posterior": Posterior,
-    "Prior": Prior,
-    "Run": Run,
-    "Selection": Selection,
-    "Settings": Settings,
-    "Spread": Spread,
-    "State": State,
-    "Structure": Structure,
-}
-_RECORD_TAGS = {record: tag for tag, record in _RECORDS.items()}
+from bgre_jax.estimation.storage import records
 
 _LABELS: dict[str, tuple[Any, Callable[[Any], Any], Callable[..., Any]]] = {
     "missing": ((type(pd.NA), type(pd.NaT)), lambda _: (), lambda: None),
@@ -85,9 +54,8 @@ class Encoder:
         """The JSON of a value. A label of an unknown type is kept as its text."""
         if value is None or type(value) in (bool, int, float, str):
             return value
-        if tag := _RECORD_TAGS.get(type(value)):
-            names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
-            return [tag, {name: self.encode(getattr(value, name)) for name in names}]
+        if record := records.take_apart(value):
+            return [record[0], {name: self.encode(entry) for name, entry in record[1].items()}]
         if isinstance(value, Mapping):
             return ["dict", {name: self.encode(entry) for name, entry in value.items()}]
         if isinstance(value, tuple | list):
@@ -123,7 +91,7 @@ def decode(code: Any, arrays: Mapping[str, np.ndarray]) -> Any:
         return _table(**decode(content, arrays))
     if isinstance(content, dict):
         fields = {name: decode(entry, arrays) for name, entry in content.items()}
-        return fields if tag == "dict" else _RECORDS[tag](**fields)
+        return fields if tag == "dict" else records.build(tag, fields)
     parts = [decode(entry, arrays) for entry in content]
     if tag in _LABELS:
         return _LABELS[tag][2](*parts)

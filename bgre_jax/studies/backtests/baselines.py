@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from bgre_jax.core.terms import root_mean_square
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.gfe.autoregression import Autoregression
 from bgre_jax.forecasting.forecast import Forecast
-from bgre_jax.models.series import root_mean_square
 from bgre_jax.panel import Panel, look_ahead, select_sample
 from bgre_jax.panel.sample import has_lags
 

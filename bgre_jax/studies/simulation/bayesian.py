@@ -13,13 +13,12 @@ import pandas as pd
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.fitting import members_of
 from bgre_jax.estimation.kmeans import kmeans_groups
-from bgre_jax.forecasting.posterior import Posterior
+from bgre_jax.families.base import Posterior
+from bgre_jax.families.registry import family_of
 from bgre_jax.models.grouping import Grouping, label_columns, read_grouping
 from bgre_jax.models.options import Model, Pool
 from bgre_jax.models.prior import Prior
-from bgre_jax.models.problem import Problem, build_problem
 from bgre_jax.panel import Panel, build_panel
-from bgre_jax.samplers.batches import values_per_record
 from bgre_jax.samplers.driver import Settings, sample
 from bgre_jax.studies.lineup import describe
 from bgre_jax.studies.simulation import held_out
@@ -42,7 +41,9 @@ class Effort(NamedTuple):
     def settings(self, model: Model) -> Settings:
         """Short runs for a normal regression, which on given groups mixes at once."""
         is_regression = model.errors == "normal" and model.variance != "unit"
-        is_regression &= not (model.volatility or model.history or model.period_effects)
+        is_regression &= not (
+            model.volatility or model.history or model.period_effects or model.parts
+        )
         is_given = model.partition in ("none", "known", "kmeans")
         chosen = {name: value for name, value in self._asdict().items() if value is not None}
         usual = _GIVEN_GROUPS if is_given else _LEARNED_GROUPS
@@ -88,33 +89,35 @@ class Bayesian:
         fitted, forecasts = {}, []
         for at, (replicate, *fits) in enumerate(zip(replicates, *by_member, strict=True)):
             failure = next((fit for fit in fits if isinstance(fit, str)), None)
-            forecast = failure or _or_failure(held_out.forecast, replicate, fits, weights)
+            forecast = failure or _or_failure(
+                held_out.forecast, replicate, self.members, fits, weights
+            )
             if isinstance(forecast, str):
                 results[at] = forecast
             else:
                 fitted[at] = fits[0], replicate
                 forecasts.append(forecast)
         accuracy = self.accuracy and self.members[0].partition != "none"
-        estimates = posterior_metrics([*fitted.values()], COMPONENTS, accuracy=accuracy)
+        family = family_of(self.members[0])
+        estimates = posterior_metrics(family, [*fitted.values()], COMPONENTS, accuracy=accuracy)
         for at, found, scores in zip(fitted, estimates, held_out.scores(forecasts), strict=True):
             results[at] = found | scores
         return [results[at] for at in range(len(replicates))]
 
     def _sample(self, model: Model, replicates: Sequence[Replicate]) -> list[Posterior | str]:
         results = [_or_failure(_problem, replicate, model, self.prior) for replicate in replicates]
-        by_shape = defaultdict(list)
+        by_shape, sampler = defaultdict(list), family_of(model).sampler
         for at, problem in enumerate(results):
             if not isinstance(problem, str):
-                leaves, tree = jax.tree.flatten(problem.target)
+                leaves, tree = jax.tree.flatten(problem[0])
                 by_shape[tree, tuple(map(np.shape, leaves))].append(at)
         for positions in by_shape.values():
-            targets = [results[at].target for at in positions]
-            stored = COMPONENTS * values_per_record(targets[0])
+            targets = [results[at][0] for at in positions]
+            stored = COMPONENTS * sampler.costs(targets[0]).record
             settings = dataclasses.replace(self.effort.settings(model), stored_values=2 * stored)
-            sampled = sample(targets, [replicates[at].seed for at in positions], settings)
+            sampled = sample(sampler, targets, [replicates[at].seed for at in positions], settings)
             for at, draws in zip(positions, sampled, strict=True):
-                target, design, units = results[at]
-                results[at] = Posterior(target.structure, design, target.prior, units, draws)
+                results[at] = Posterior.of(results[at], draws)
                 if draws.crowded:
                     results[at] = "There were more groups than memory allows."
                 if not draws.is_finite:
@@ -130,7 +133,7 @@ def _or_failure(function: Callable[..., Any], *arguments: Any) -> Any:
         return str(error) or type(error).__name__
 
 
-def _problem(replicate: Replicate, model: Model, prior: Prior) -> Problem:
+def _problem(replicate: Replicate, model: Model, prior: Prior) -> tuple:
     if model.slopes == "unit" and not replicate.x.shape[2]:
         raise InputError("slopes='unit' needs a regressor. Give the simulation an x.")
     if model.partition == "finite" and model.groups > len(replicate.y):
@@ -144,7 +147,7 @@ def _problem(replicate: Replicate, model: Model, prior: Prior) -> Problem:
             raise InputError("bg.Column('group') reads a simulation's groups. Give it some.")
         groups = np.zeros(len(replicate.y), int) if replicate.groups is None else replicate.groups
         grouping = read_grouping(model, _roster(tuple(groups)), np.ones(len(groups), bool))
-    return build_problem(series, model, prior, known=grouping.known, membership=grouping.membership)
+    return family_of(model).problem(series, model, prior, grouping)
 
 
 @functools.lru_cache(maxsize=512)

@@ -5,9 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
-from bgre_jax.estimation.parameters import at_zero, effect_draws, named_draws
-from bgre_jax.forecasting.posterior import Posterior
-from bgre_jax.models.state import State
+from bgre_jax.families.base import Family, Posterior
 from bgre_jax.studies.simulation.replicates import Replicate
 
 ESTIMATES: tuple[str, ...] = (
@@ -29,7 +27,7 @@ Metrics = dict[str, float]
 
 
 def posterior_metrics(
-    fits: Sequence[tuple[Posterior, Replicate]], n_draws: int, *, accuracy: bool
+    family: Family, fits: Sequence[tuple[Posterior, Replicate]], n_draws: int, *, accuracy: bool
 ) -> list[Metrics]:
     """The `ESTIMATES` and `DIAGNOSTICS` that the truth allows, for fits of one model.
 
@@ -37,8 +35,8 @@ def posterior_metrics(
     """
     results, rhos = [], []
     for posterior, replicate in fits:
-        draws = named_draws(posterior, [f"x{at}" for at in range(replicate.x.shape[2])]).draws
-        results.append(_estimates(posterior, draws, replicate, n_draws, accuracy))
+        draws = family.parameters(posterior, [f"x{at}" for at in range(replicate.x.shape[2])]).draws
+        results.append(_estimates(family, posterior, draws, replicate, n_draws, accuracy))
         if "rho" in draws:
             rhos.append(draws["rho"])
     if rhos:
@@ -50,6 +48,7 @@ def posterior_metrics(
 
 
 def _estimates(
+    family: Family,
     posterior: Posterior,
     draws: dict[str, np.ndarray],
     replicate: Replicate,
@@ -60,12 +59,12 @@ def _estimates(
     if "rho" in draws:
         found |= rho_metrics(draws["rho"], replicate.rho)
     if replicate.effects is not None:
-        effects = _mean_effects(posterior, states)
+        effects = family.mean_effects(posterior, states)
         if "initial" in draws:
             y = replicate.y[posterior.units]
             effects += draws["initial"].mean() * y[np.arange(len(y)), np.isnan(y).argmin(1)].mean()
         truth = replicate.effects[posterior.units][:, posterior.design.steps].mean(0)
-        varies = states.path is not None or states.shocks is not None
+        varies = states.along("row")
         found["alpha_bias"] = (effects - truth).mean() if varies else (effects - truth)[-1]
     if accuracy and replicate.groups is not None:
         labels = np.asarray(states.labels)[:, : len(posterior.units)]
@@ -109,11 +108,3 @@ def point_metrics(errors: np.ndarray) -> Metrics:
         "error": errors.mean(),
         "error_std": errors.std(),
     }
-
-
-def _mean_effects(posterior: Posterior, states: State) -> np.ndarray:
-    """(T,) The posterior mean of the units' mean intercept, in each fitted period."""
-    design, n_units = posterior.design, len(posterior.units)
-    grouped = np.einsum("stk,sk->st", effect_draws(design, states), states.sizes / n_units)
-    own = states.unit[..., :n_units].mean(-1) @ at_zero(design, design.unit)
-    return (grouped + design.scale * own).mean(0)

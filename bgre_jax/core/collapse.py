@@ -1,0 +1,221 @@
+r"""Integrating the coefficients out of the grouped regression, and drawing them.
+
+Coefficients are removed from the innermost outwards: a unit's, a group's path, a group's other
+coefficients, the common ones. Each stage regresses the remaining columns on its own and passes on
+the residuals, with those of its prior as extra rows. This is a Schur complement of the joint
+precision, but it only ever adds squares, so it keeps its accuracy when levels dwarf the noise.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from bgre_jax._compiled.arrays import (
+    Values,
+    add_diagonal,
+    by_unit,
+    cholesky,
+    combine,
+    cross,
+    gram,
+    group_sum,
+    log_diagonal,
+    materialize,
+    solve,
+    solve_triangular,
+)
+from bgre_jax._compiled.random import Key, normal, split
+from bgre_jax.core import likelihood
+from bgre_jax.core.part import owner
+from bgre_jax.core.paths import PathPosterior, PathPrior
+from bgre_jax.core.state import State
+from bgre_jax.core.target import Target
+from bgre_jax.core.tiles import Tiled, tiled
+
+LEADING_COMMON = 4
+"""How many common coefficients, lags first, the costlier joint moves leave free."""
+
+
+class Rows(NamedTuple):
+    """Some units' part in a `Regression`.
+
+    Attributes
+    ----------
+    columns : (q + p + 1, R, N)
+        The grouped columns, the common ones, and the outcome.
+    path_loading : (R, N)
+        What a path is multiplied by in each row.
+    labels : (N,)
+    log_factor : ()
+        The log of the factor that integrating out the units' coefficients gave.
+    """
+
+    columns: Array
+    path_loading: Array
+    labels: Values
+    log_factor: Array | float = 0.0
+
+
+class Regression(NamedTuple):
+    """A regression with unit error variance, whose coefficients have standard normal priors."""
+
+    rows: Tiled[Rows]
+    n_grouped: int
+    n_slots: int
+    path: PathPrior | None
+
+
+class Collapsed(NamedTuple):
+    """The joint posterior of a `Regression`'s coefficients, as a chain of conditionals.
+
+    Attributes
+    ----------
+    log_evidence : ()
+        The log likelihood with the coefficients integrated out, up to a constant.
+    common_mean, common_factor : (p,), (p, p)
+        The common coefficients' mean, and the Cholesky factor of their precision.
+    group_fit, group_factor : (q, p + 1, K), (q, q, K)
+        Each group's regression of the common columns and the outcome on the grouped ones.
+    path_fit, path_posterior : (q + p + 1, R, K), PathPosterior
+        Each group's path through every column.
+    residuals
+        The rows of what the groups leave of the common columns and the outcome.
+    """
+
+    log_evidence: Array
+    common_mean: Array
+    common_factor: Array
+    group_fit: Array
+    group_factor: Array
+    path_fit: Array | None
+    path_posterior: PathPosterior | None
+    residuals: Tiled[Rows]
+
+
+def collapse(regression: Regression) -> Collapsed:
+    """Integrate out the paths, the groups' coefficients and the common coefficients."""
+    rows, n_grouped, n_slots, path = regression
+    path_fit, path_posterior, log_volume = None, None, jnp.zeros(())
+    if path is not None:
+        path_fit, path_posterior, rows = _without_paths(rows, path, n_slots)
+        log_volume = jnp.log(path_posterior.pivots * path.variance[:, None]).sum() / 2
+
+    def products_by_group(rows: Rows) -> Array:
+        return group_sum(cross(rows.columns[:n_grouped], rows.columns), rows.labels, n_slots)
+
+    products = rows.sum(products_by_group)
+    path_rows = jnp.zeros((products.shape[1], 0, n_slots))
+    if path is not None and path_fit is not None:
+        path_rows = path.innovations(path_fit)
+    path_grouped = path_rows[:n_grouped]
+    products += cross(path_grouped, path_rows)
+    group_factor = cholesky(add_diagonal(products[:, :n_grouped], 1.0))
+    group_fit = solve(group_factor, products[:, n_grouped:])
+
+    def without_groups(rows: Rows) -> Rows:
+        grouped, common = jnp.split(rows.columns, [n_grouped])
+        fit = materialize(by_unit(group_fit, rows.labels))
+        return rows._replace(columns=common - combine(grouped[:, None], fit[:, :, None]))
+
+    residuals = rows.map(without_groups)
+    squares, log_factor = residuals.sum(lambda rows: (gram(rows.columns), rows.log_factor))
+    path_rows = path_rows[n_grouped:] - combine(path_grouped[:, None], group_fit[:, :, None])
+    squares += gram(jnp.concatenate([path_rows, group_fit.swapaxes(0, 1)], 1))
+
+    common_factor = cholesky(add_diagonal(squares[:-1, :-1], 1.0))
+    explained = solve_triangular(common_factor, squares[:-1, -1])
+    log_volume += log_diagonal(group_factor).sum() + log_diagonal(common_factor)
+    return Collapsed(
+        log_evidence=log_factor - log_volume - (squares[-1, -1] - (explained**2).sum()) / 2,
+        common_mean=solve_triangular(common_factor, explained, transposed=True),
+        common_factor=common_factor,
+        group_fit=group_fit,
+        group_factor=group_factor,
+        path_fit=path_fit,
+        path_posterior=path_posterior,
+        residuals=residuals,
+    )
+
+
+def _without_paths(
+    rows: Tiled[Rows], path: PathPrior, n_slots: int
+) -> tuple[Array, PathPosterior, Tiled[Rows]]:
+    """Each group's path through every column, its posterior, and the rows that it leaves."""
+
+    def sums_by_period(rows: Rows) -> Array:
+        both = jnp.concatenate([rows.path_loading[None], rows.columns])
+        return group_sum(both * rows.path_loading, rows.labels, n_slots)
+
+    def remainder(rows: Rows) -> Rows:
+        return rows._replace(
+            columns=materialize(rows.columns - rows.path_loading * by_unit(fit, rows.labels))
+        )
+
+    sums = rows.sum(sums_by_period)
+    posterior = path.observe(sums[0])
+    fit = posterior.solve(sums[1:])
+    return fit, posterior, rows.map(remainder)
+
+
+def draw_collapsed(rng_key: Key, posterior: Collapsed) -> tuple[Array, Array, Array | None]:
+    """Draw the common coefficients, then each group's, then the paths."""
+    key_common, key_group, key_path = split(rng_key, 3)
+    draws = normal(key_common, posterior.common_mean.shape)
+    common = posterior.common_mean + solve_triangular(
+        posterior.common_factor, draws, transposed=True
+    )
+    contrast = materialize(jnp.append(-common, 1.0))
+
+    mean = combine(posterior.group_fit.swapaxes(0, 1), contrast)
+    draws = normal(key_group, mean.shape)
+    group = materialize(mean + solve_triangular(posterior.group_factor, draws, transposed=True))
+    if posterior.path_fit is None or posterior.path_posterior is None:
+        return common, group, None
+
+    through_grouped, through_common = jnp.split(posterior.path_fit, [len(group)])
+    mean = combine(through_common, contrast) - combine(through_grouped, group)
+    noise = posterior.path_posterior.noise(normal(key_path, mean.shape))
+    return common, group, mean + noise
+
+
+def whitened_regression(
+    state: State, target: Target, *, n_common: int, free_path: bool, free_offset: bool = False
+) -> Regression:
+    """The model given its variances and latent weights, with coefficients in prior sds.
+
+    The groups' coefficients and the first `n_common` common ones are free. So are either the
+    paths or the units' coefficients, which come already integrated out; freeing both would couple
+    every pair of periods. With `free_offset`, any offset's coefficient is a last common one.
+    """
+    parts, prior = target.structure.parts, target.prior
+    with_path = owner(parts, "path_prior") if free_path else None
+    with_offset = owner(parts, "offset") if free_offset else None
+
+    def whiten(state: State, target: Target) -> Rows:
+        data, is_free = target.data, jnp.arange(len(state.common)) < n_common
+        common = jnp.where(is_free, prior.common_mean, state.common)
+        centred = state._replace(common=common, group=state.group_mean[:, None])
+        outcome = likelihood.residual(centred, target, [with_path.name if with_path else "unit"])
+
+        latent = likelihood.whitener(state, target)
+        factor = materialize(likelihood.inverse_scale(state, data, parts) * latent)
+        columns = [
+            jnp.sqrt(state.group_variance)[:, None, None] * data.grouped * factor,
+            (jnp.sqrt(state.common_variance)[:, None, None] * data.common)[:n_common] * factor,
+        ]
+        outcome *= factor
+        if with_offset:
+            _, sd, column = with_offset.offset(state, data)
+            columns.append(jnp.asarray(sd * column * latent)[None])
+        else:
+            outcome -= likelihood.offset(state, target) * latent
+        rows = jnp.concatenate([*columns, outcome[None]])
+
+        if with_path or not len(data.unit):
+            return Rows(materialize(rows), factor, state.labels)
+        fit = likelihood.fit_units(factor * data.unit, rows, state.unit_variance)
+        return Rows(materialize(fit.rows), factor, state.labels, -log_diagonal(fit.factor).sum())
+
+    path = with_path.path_prior(state, target.data, prior) if with_path else None
+    return Regression(tiled(whiten, state, target), len(state.group), len(state.sizes), path)

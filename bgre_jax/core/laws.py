@@ -1,0 +1,197 @@
+"""Prior distributions in plain JAX, and the fields of a state that follow them.
+
+`bgre_jax.models.numpyro_form` gives each of these laws again, in NumPyro's terms.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from bgre_jax._compiled.arrays import Values
+from bgre_jax.core.data import Spread
+from bgre_jax.core.state import State
+
+Number: TypeAlias = Values | float
+
+LOG_TWO_PI = math.log(2 * math.pi)
+REAL, POSITIVE = (-math.inf, math.inf), (0.0, math.inf)
+
+
+class Law(Protocol):
+    """A distribution of the entries of an array."""
+
+    def log_density(self, x: Values, /) -> Array:
+        """Terms that sum to the log density."""
+
+
+class Field(NamedTuple):
+    """One array of a state.
+
+    Attributes
+    ----------
+    prior
+        A law, or a function to one from the state's earlier fields and the target. None for a
+        field that only keeps the sampler's books.
+    start
+        Where chains start, or a function from the target to that. It is broadcast along the axes.
+    axes
+        Some of ``"column row slot unit"``, in that order; `start` gives the number of columns.
+        A field by row and unit is latent, and is never stored.
+    support
+        Its lower and upper bound, or a function from the target to them.
+    held
+        Whether a posterior mode holds it at its start, since left free it would collapse.
+    """
+
+    prior: Law | Callable[[State, Any], Law] | None
+    start: Number | Callable[[Any], Number] = 0.0
+    axes: str = ""
+    support: tuple[float, float] | Callable[[Any], tuple[Number, float]] = REAL
+    held: bool = False
+
+    @property
+    def is_latent(self) -> bool:
+        """Whether it has a value for each row of each unit."""
+        return self.axes == "row unit"
+
+    def law(self, state: State, target: Any) -> Law:
+        """Its prior, given the rest."""
+        assert self.prior is not None
+        return self.prior(state, target) if callable(self.prior) else self.prior
+
+    def starting_value(self, target: Any, n_slots: int) -> Array:
+        """Its start, in full shape."""
+        start = jnp.asarray(self.start(target) if callable(self.start) else self.start)
+        n_rows, n_units = target.data.outcome.shape
+        sizes = {"column": 1, "row": n_rows, "unit": n_units, "slot": n_slots}
+        ones = jnp.ones([sizes[axis] for axis in self.axes.split()], bool)
+        return start * ones if start.dtype == bool else (start * ones).astype(float)
+
+
+class Normal(NamedTuple):
+    """A variance of 0 fixes an entry at its mean. Its given value then has a standard density."""
+
+    mean: Number
+    variance: Number
+
+    def log_density(self, x: Values) -> Array:
+        variance = jnp.where(self.variance > 0, self.variance, 1.0)
+        return -(jnp.log(variance) + (x - self.mean) ** 2 / variance + LOG_TWO_PI) / 2
+
+
+class HalfNormal(NamedTuple):
+    """The size of a normal around 0."""
+
+    variance: Number
+
+    def log_density(self, x: Values) -> Array:
+        return math.log(2) + Normal(0.0, self.variance).log_density(x)
+
+
+class Gamma(NamedTuple):
+    """By shape and rate."""
+
+    shape: Number
+    rate: Number
+
+    def log_density(self, x: Values) -> Array:
+        shape, rate = self
+        return shape * jnp.log(rate) - gammaln(shape) + (shape - 1) * jnp.log(x) - rate * x
+
+
+class InverseGamma(NamedTuple):
+    """Truncated below `floor`, above which lies a mass of ``exp(log_mass)``."""
+
+    shape: Number
+    scale: Number
+    floor: Number = 0.0
+    log_mass: Number = 0.0
+
+    def log_density(self, x: Values) -> Array:
+        shape, scale, floor, log_mass = self
+        constant = shape * jnp.log(scale) - gammaln(shape) - log_mass
+        return jnp.where(x >= floor, constant - (shape + 1) * jnp.log(x) - scale / x, -jnp.inf)
+
+
+class Beta(NamedTuple):
+    """By its two counts."""
+
+    successes: float
+    failures: float
+
+    def log_density(self, x: Values) -> Array:
+        constant = math.lgamma(sum(self)) - sum(map(math.lgamma, self))
+        return constant + (self.successes - 1) * jnp.log(x) + (self.failures - 1) * jnp.log1p(-x)
+
+
+class LogNormal(NamedTuple):
+    """``log(x - above)`` is normal with this mean and sd."""
+
+    mean: float
+    sd: float
+    above: float = 0.0
+
+    def log_density(self, x: Values) -> Array:
+        logs = jnp.log(x - self.above)
+        return Normal(self.mean, self.sd**2).log_density(logs) - logs
+
+
+class Correlation(NamedTuple):
+    """``arctanh(x)`` is normal with this mean and sd."""
+
+    mean: float
+    sd: float
+
+    def log_density(self, x: Values) -> Array:
+        return Normal(self.mean, self.sd**2).log_density(jnp.arctanh(x)) - jnp.log1p(-(x**2))
+
+
+class Masked(NamedTuple):
+    """A law of the entries `where` is true. The others are flat."""
+
+    law: Law
+    where: Values
+
+    def log_density(self, x: Values) -> Array:
+        return jnp.where(self.where, self.law.log_density(x), 0.0)
+
+
+class Learned(NamedTuple):
+    """A law of the entries `where` is true. The model takes the others to be `otherwise`.
+
+    Those keep their density, so that a sampler may move them without effect.
+    """
+
+    law: Law
+    where: Values
+    otherwise: Values
+
+    def log_density(self, x: Values) -> Array:
+        return self.law.log_density(x)
+
+
+def is_fixed(law: Law) -> bool:
+    """Whether a law, whose arrays are not traced, learns nothing at all."""
+    return isinstance(law, Learned) and not np.any(law.where)
+
+
+def value_in_force(law: Law, x: Values) -> Values:
+    """The value that the model uses: the given one, but where the law fixes it."""
+    if isinstance(law, Learned):
+        return jnp.where(law.where, x, law.otherwise)
+    return jnp.where(law.variance > 0, x, law.mean) if isinstance(law, Normal) else x
+
+
+def variance_field(spread_of: Callable[[Any], Spread], axes: str = "") -> Field:
+    """The field of some variances, whose prior this function finds in the target."""
+
+    def prior(_: State, target: Any) -> Law:
+        value, shape, scale, learned = spread_of(target)
+        return Learned(InverseGamma(shape, scale), learned, value)
+
+    return Field(prior, lambda target: spread_of(target).value, axes, POSITIVE, held=True)

@@ -1,0 +1,119 @@
+"""What a prior on partitions is. Any family's target can hold one.
+
+Its methods and blocks read ``structure.partition``; ``data.active``, ``data.known`` and
+``data.membership``; and ``prior.n_named`` and the prior's three fields on the concentration.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bgre_jax._compiled.arrays import Values, group_sum
+from bgre_jax._compiled.padding import power_of_two_above
+from bgre_jax._compiled.random import Choice, Key
+from bgre_jax.core.blocks import AnyTarget, Block
+from bgre_jax.core.laws import Field
+from bgre_jax.core.state import State
+
+
+class ChooseLabels(Protocol):
+    """A family's draw of each unit's label, by its likelihood times a prior."""
+
+    def __call__(
+        self,
+        rng_key: Key,
+        log_prior: Callable[..., Array],
+        in_play: Array,
+        state: State,
+        target: Any,
+        /,
+        *extras: Array,
+    ) -> Choice:
+        """`log_prior` maps a state, a target and the (N,) `extras` to (K, N) or (K, 1) logs.
+
+        They are minus infinity outside the (K,) slots `in_play`.
+        """
+
+
+class PartitionPrior(Protocol):
+    """A prior on partitions of the units: a frozen dataclass.
+
+    Attributes
+    ----------
+    can_grow
+        Whether new groups can form without limit.
+    moves
+        Which of ``"split_merge"``, ``"divide_fuse"`` and ``"labels"`` may change the partition.
+    spare_slots
+        The empty slots that a chain should start with.
+    """
+
+    can_grow: ClassVar[bool]
+    moves: ClassVar[tuple[str, ...]]
+    spare_slots: ClassVar[int]
+
+    def fields(self) -> dict[str, Field]:
+        """Its weights and hyperparameters."""
+
+    def blocks(self) -> dict[str, Block]:
+        """The blocks that draw them given the partition. The label step follows."""
+
+    def draw_labels(
+        self, rng_key: Key, state: State, target: AnyTarget, choose: ChooseLabels
+    ) -> tuple[State, Any]:
+        """The label step. It may use only the first two of the keys that it splits off."""
+
+    def log_label_prior(self, state: State, target: AnyTarget) -> Array:
+        """(K, N) or (K, 1) The log probability of each slot, before a unit's outcomes are seen."""
+
+    def log_probability(self, state: State, target: AnyTarget) -> Array:
+        """That of the state's partition, with the weights integrated out."""
+
+    def free_units(self, state: State, target: AnyTarget) -> Values:
+        """(N,) The units whose group is drawn from the weights."""
+
+    def start(
+        self, target: AnyTarget, chain: int, n_groups: int, rng: np.random.Generator
+    ) -> np.ndarray | int:
+        """A chain's first labels, or how many clusters to start from where `n_groups` is usual."""
+
+    def summary(self, draws: State, prior: Any) -> dict[str, Values]:
+        """Its rows in a summary."""
+
+
+def new_state(target: AnyTarget, fields: Mapping[str, Field], n_slots: int) -> State:
+    """A state with the partition's fields and a family's at their starts, and no unit placed."""
+    fields = {**target.structure.partition.fields(), **fields}
+    values = {
+        "clock": jnp.zeros((), jnp.int32),
+        "labels": jnp.zeros(len(target.data.active), jnp.int32),
+        "sizes": jnp.zeros(n_slots, jnp.int32),
+        "log_weights": jnp.full(n_slots, -np.log(n_slots)),
+    }
+    axes = {"clock": "", "labels": "unit", "sizes": "slot", "log_weights": "slot"}
+    values |= {name: field.starting_value(target, n_slots) for name, field in fields.items()}
+    return State.of(values, axes | {name: field.axes for name, field in fields.items()})
+
+
+def first_capacity(target: AnyTarget, partitions: Iterable[np.ndarray]) -> int:
+    """The slots for chains that start from these labels, with some to spare."""
+    needed = max(int(target.prior.n_named), *(labels.max() + 1 for labels in partitions))
+    spare = target.structure.partition.spare_slots
+    return power_of_two_above(max(needed + spare, 16) if spare else needed)
+
+
+def with_labels(state: State, labels: Values, target: AnyTarget) -> State:
+    """The state with these labels, and sizes to match."""
+    active = target.data.active
+    labels = jnp.where(active, labels, 0)
+    return state._replace(
+        labels=labels, sizes=group_sum(active.astype(jnp.int32), labels, len(state.sizes))
+    )
+
+
+def is_named(state: State, target: AnyTarget) -> Array:
+    """(K,) The slots that persist when empty."""
+    return jnp.arange(len(state.sizes)) < target.prior.n_named

@@ -1,0 +1,148 @@
+"""A point in a posterior: arrays that are found by name, and that know their axes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Annotated, Any, NamedTuple, Self, TypeAlias, get_type_hints
+
+import jax
+import numpy as np
+
+from bgre_jax._compiled.arrays import Values, by_unit
+from bgre_jax._compiled.padding import pad_to
+
+Scalar: TypeAlias = Annotated[Values, ""]
+ByColumn: TypeAlias = Annotated[Values, "column"]
+BySlot: TypeAlias = Annotated[Values, "slot"]
+ByUnit: TypeAlias = Annotated[Values, "unit"]
+ByRowAndUnit: TypeAlias = Annotated[Values, "row unit"]
+
+ABSENT: Any = None
+"""What stands for an array that a model lacks."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Further:
+    """The fields that `State` has no place of its own for, and axes that are not the usual."""
+
+    values: dict[str, Values]
+    axes: tuple[tuple[str, str], ...] = field(metadata={"static": True})
+
+
+class _Usual(NamedTuple):
+    clock: Scalar = ABSENT
+    labels: ByUnit = ABSENT
+    sizes: BySlot = ABSENT
+    log_weights: BySlot = ABSENT
+    concentration: Scalar = ABSENT
+    common: ByColumn = ABSENT
+    group: Annotated[Values, "column slot"] = ABSENT
+    unit: Annotated[Values, "column unit"] = ABSENT
+    variance: BySlot = ABSENT
+    common_variance: ByColumn = ABSENT
+    group_mean: ByColumn = ABSENT
+    group_variance: ByColumn = ABSENT
+    unit_variance: ByColumn = ABSENT
+    variance_scale: Scalar = ABSENT
+    volatility: ByColumn = ABSENT
+    path: Annotated[Values, "row slot"] = ABSENT
+    path_variance: Scalar = ABSENT
+    shocks: Annotated[Values, "row"] = ABSENT
+    shock_variance: Scalar = ABSENT
+    shock_persistence: Scalar = ABSENT
+    row_precision: ByRowAndUnit = ABSENT
+    df: Scalar = ABSENT
+    row_skew: ByRowAndUnit = ABSENT
+    skew: Scalar = ABSENT
+    unit_precision: ByUnit = ABSENT
+    unit_df: Scalar = ABSENT
+    free: ByUnit = ABSENT
+    distrust: Scalar = ABSENT
+    log_sticks: Annotated[Values, "column slot"] = ABSENT
+    further: Further | None = None
+
+
+_AXES = {
+    name: hint.__metadata__[0]
+    for name, hint in get_type_hints(_Usual, include_extras=True).items()
+    if name != "further"
+}
+
+
+class State(_Usual):
+    """A point in the posterior. Any part's field is an attribute, and is set by ``_replace``.
+
+    The fields below are the regression's own; each part describes those that it adds. A built-in
+    part's field is None in a model without that part. The fields are provisional.
+
+    Attributes
+    ----------
+    clock : ()
+        Sweeps made so far.
+    labels : (N,)
+        Each unit's slot. Padded units have slot 0, and are not counted in `sizes`.
+    sizes : (K,)
+    log_weights : (K,)
+        Minus infinity for a slot that holds no atom. What the slots leave of 1 belongs to
+        atoms too small to be proposed.
+    concentration : ()
+    common, group, unit : (p,), (q, K), (r, N)
+        The coefficients.
+    variance : (K,)
+        Equal in all slots when the variance is common.
+    common_variance, group_mean, group_variance, unit_variance, variance_scale
+        The parameters of the base measure.
+    """
+
+    __slots__ = ()
+
+    @classmethod
+    def of(cls, values: Mapping[str, Values], axes: Mapping[str, str]) -> Self:
+        """A state of any fields. `axes` names their last axes, as in ``"row unit"``."""
+        further = {name: value for name, value in values.items() if name not in _AXES}
+        unusual = sorted((name, axes[name]) for name in values if _AXES.get(name) != axes[name])
+        usual: dict[str, Any] = {name: values.get(name) for name in _AXES}
+        return cls(**usual, further=Further(further, tuple(unusual)) if unusual else None)
+
+    def __getattr__(self, name: str) -> Values:
+        if self.further is None or name not in self.further.values:
+            raise AttributeError(f"The state has no field {name!r}.")
+        return self.further.values[name]
+
+    def _asdict(self) -> dict[str, Values]:
+        usual: dict[str, Any] = dict(zip(_AXES, self, strict=False))
+        return usual | (self.further.values if self.further else {})
+
+    def _replace(self, **changes: Any) -> Self:
+        if further := self.further:
+            values = {name: changes.pop(name, old) for name, old in further.values.items()}
+            changes["further"] = Further(values, further.axes)
+        return super()._replace(**changes)
+
+    @property
+    def axes(self) -> dict[str, str]:
+        """The last axes of each field that is present."""
+        axes = _AXES | dict(self.further.axes if self.further else ())
+        return {name: axes[name] for name, value in self._asdict().items() if value is not None}
+
+    def along(self, *axes: str) -> dict[str, Values]:
+        """The fields that have all of these axes."""
+        found = self.axes.items()
+        return {name: getattr(self, name) for name, own in found if {*axes} <= {*own.split()}}
+
+    def own(self, name: str) -> Values:
+        """Each unit's value of a field by slot, in a shape that broadcasts to (..., N)."""
+        values = getattr(self, name)
+        is_spread = values.shape[-1] == 1 or not self.axes[name].endswith("slot")
+        return values if is_spread else by_unit(values, self.labels)
+
+
+def grow(state: State, capacity: int) -> State:
+    """The same state, or batch of states, with more slots. It leads to the same draws."""
+    if capacity == (size := state.sizes.shape[-1]):
+        return state
+    grown, fills = {}, {"sizes": 0, "log_weights": -np.inf}
+    for name, values in state.along("slot").items():
+        grown[name] = pad_to(values, (capacity,))
+        grown[name][..., size:] = fills.get(name, np.asarray(values)[..., :1])
+    return state._replace(**grown)

@@ -1,0 +1,142 @@
+"""A regression's posterior: its parts, its prior on partitions, its arrays, and all its fields."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bgre_jax._compiled.arrays import Values
+from bgre_jax._compiled.programs import program
+from bgre_jax._compiled.random import Key, split
+from bgre_jax.core import laws
+from bgre_jax.core.blocks import run_block
+from bgre_jax.core.data import Data, Hyperprior
+from bgre_jax.core.laws import Field, Law, Normal, variance_field
+from bgre_jax.core.part import Part, has_fields
+from bgre_jax.core.partition import PartitionPrior, new_state, with_labels
+from bgre_jax.core.state import State
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Structure:
+    """The choices that change a compiled program. All else about a model is in its arrays.
+
+    Attributes
+    ----------
+    partition
+    parts
+        Those that have fields. The others only gave columns.
+    common_variance
+        Whether all groups have one error variance.
+    """
+
+    partition: PartitionPrior
+    parts: tuple[Part, ...] = ()
+    common_variance: bool = False
+
+    def fields(self) -> dict[str, Field]:
+        """Every field but the partition's, each after those that its prior reads."""
+        return _FIELDS | {name: one for part in self.parts for name, one in part.fields().items()}
+
+
+class Target(NamedTuple):
+    """A posterior distribution. It is an argument, so one program serves all panels of a shape."""
+
+    structure: Structure
+    data: Data
+    prior: Hyperprior
+
+
+@program(static=["capacity"])
+def initial_state(target: Target, labels: Values, *, capacity: int) -> State:
+    """A state with these labels, or the known ones, from which a sweep can start.
+
+    A sweep draws the coefficients first, so only the variances need sensible values.
+    """
+    labels = labels if target.data.known is None else target.data.known
+    labels = jnp.pad(labels.astype(jnp.int32), (0, len(target.data.active) - len(labels)))
+    state = new_state(target, target.structure.fields(), capacity)
+    if state.volatility is None:
+        state = state._replace(volatility=jnp.zeros(0))
+    return with_labels(state, labels, target)
+
+
+def redraw_rows(rng_key: Key, state: State, target: Target) -> State:
+    """Draw the rows' latent variables, part by part, given all else."""
+    parts = [part for part in target.structure.parts if has_fields(part, "row unit")]
+    for key, part in zip(split(rng_key, len(parts)), parts, strict=True):
+        if block := part.redraw():
+            state = state._replace(**run_block(block, key, state, target)[0])
+    return state
+
+
+def variance_law(state: State, target: Target) -> Law:
+    """The base measure of an error variance."""
+    prior, scale = target.prior, state.variance_scale
+    # Without a floor, one so low that it cuts off nothing keeps the slope finite.
+    learned_mass = jnp.log(-jnp.expm1(-scale / jnp.maximum(prior.variance_floor, 1e-100)))
+    log_mass = jnp.where(prior.variance_scale_learned, learned_mass, prior.variance_log_mass)
+    return laws.InverseGamma(prior.variance_shape, scale, prior.variance_floor, log_mass)
+
+
+def within_variance(members: Values, target: Target) -> Array:
+    """A rough error variance of some units, from the guide."""
+    data = target.data
+    scatter = jnp.where(members, data.guide.scatter, 0.0).sum()
+    dof = jnp.where(members, jnp.maximum(data.n_rows - 1, 0), 0.0).sum()
+    return jnp.maximum((scatter + 0.01) / (dof + 0.01), target.prior.variance_floor)
+
+
+def _rough_variance(target: Target) -> Array:
+    return within_variance(target.data.active, target) + target.prior.variance_floor
+
+
+def _group_mean_law(_: State, target: Target) -> Law:
+    mean, variance = target.prior.group_mean, target.prior.group_mean_variance
+    return laws.Learned(Normal(mean, variance), variance > 0, mean)
+
+
+def _unit_law(state: State, target: Target) -> Law:
+    is_flat = jnp.isinf(state.unit_variance)[:, None]
+    variance = jnp.where(is_flat, 1.0, state.unit_variance[:, None])
+    return laws.Masked(Normal(0.0, variance), ~(is_flat & target.data.active))
+
+
+def _scale_law(_: State, target: Target) -> Law:
+    prior = target.prior
+    return laws.Learned(laws.Gamma(1.0, 1.0), prior.variance_scale_learned, prior.variance_scale)
+
+
+def _first_scale(target: Target) -> Array:
+    prior = target.prior
+    return jnp.where(prior.variance_scale_learned, _rough_variance(target), prior.variance_scale)
+
+
+_FIELDS = {
+    "common_variance": variance_field(lambda target: target.prior.common, "column"),
+    "common": Field(
+        lambda state, target: Normal(target.prior.common_mean, state.common_variance),
+        lambda target: target.prior.common_mean,
+        "column",
+    ),
+    "group_mean": Field(_group_mean_law, lambda target: target.prior.group_mean, "column"),
+    "group_variance": variance_field(lambda target: target.prior.group, "column"),
+    "group": Field(
+        lambda state, _: Normal(state.group_mean[:, None], state.group_variance[:, None]),
+        lambda target: target.prior.group_mean[:, None],
+        "column slot",
+    ),
+    "unit_variance": variance_field(lambda target: target.prior.unit, "column"),
+    "unit": Field(_unit_law, lambda target: jnp.zeros((len(target.data.unit), 1)), "column unit"),
+    "variance_scale": Field(_scale_law, _first_scale, "", laws.POSITIVE, held=True),
+    "variance": Field(
+        variance_law,
+        _rough_variance,
+        "slot",
+        lambda target: (target.prior.variance_floor, math.inf),
+    ),
+}

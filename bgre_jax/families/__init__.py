@@ -1,0 +1,1 @@
+"""What can be fitted. The driver, pools, studies and reports see only a `base.Family`."""

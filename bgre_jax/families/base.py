@@ -1,0 +1,171 @@
+"""What a family of models is, and the arrays that it hands to tables and forecasts."""
+
+from collections.abc import Iterator
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from bgre_jax.core.state import State
+from bgre_jax.forecasting.base import Predictive
+from bgre_jax.forecasting.mixture import USUAL_COMPONENTS, Mixture
+from bgre_jax.models.grouping import Grouping
+from bgre_jax.models.options import Model
+from bgre_jax.models.prior import Prior
+from bgre_jax.models.series import Series
+from bgre_jax.samplers.draws import Draws
+from bgre_jax.samplers.sampler import Sampler
+
+Structure = TypeVar("Structure")
+Design = TypeVar("Design")
+Hyperprior = TypeVar("Hyperprior")
+
+LARGE_SHARE = 0.01
+"""A group is large if it holds at least this share of the units."""
+
+
+class Posterior(NamedTuple, Generic[Structure, Design, Hyperprior]):
+    """Draws, and the model they are of: all that a fit stores of them.
+
+    Attributes
+    ----------
+    structure, prior
+        Those of the target.
+    design
+        What ties the target to the panel. Its ``steps`` are those of the fitted periods.
+    units
+        The fitted units' positions in the panel.
+    draws
+    """
+
+    structure: Structure
+    design: Design
+    prior: Hyperprior
+    units: np.ndarray
+    draws: Draws
+
+    @classmethod
+    def of(cls, problem: tuple[Any, Any, np.ndarray], draws: Draws) -> "Posterior":
+        """That of a `Family.problem`."""
+        target, design, units = problem
+        return cls(target.structure, design, target.prior, units, draws)
+
+
+class Parameters(NamedTuple):
+    """Draws by (chain, draw) of quantities that do not depend on labels.
+
+    `coefficients` names those of the outcome's lags and of the formula's columns, in order. They
+    are `tangled` if terms made from the past overlap with them, so that only forecasts matter.
+    """
+
+    draws: dict[str, np.ndarray]
+    coefficients: list[str]
+    tangled: bool = False
+
+
+class Groups(NamedTuple):
+    """G groups of the n fitted units, in S complete draws.
+
+    Attributes
+    ----------
+    states
+    members : (n,)
+        Each unit's group.
+    matches : (S, G)
+        The slot that stands for each group in each draw.
+    """
+
+    states: State
+    members: np.ndarray
+    matches: np.ndarray
+
+
+class FittedRows(NamedTuple):
+    """Some fitted rows, in order of unit and period.
+
+    Attributes
+    ----------
+    units, steps : (n,)
+        Positions in the panel's units, and calendar steps.
+    observed : (n,)
+    law
+        Component s is the outcome's distribution in draw s, given the unit's past and its group.
+    """
+
+    units: np.ndarray
+    steps: np.ndarray
+    observed: np.ndarray
+    law: Mixture
+
+
+class Origins(NamedTuple):
+    """M units to forecast for the H calendar steps after a panel's last period.
+
+    Attributes
+    ----------
+    series
+        Their history, which may go on past the fitted periods.
+    fitted : (M,)
+        Each unit's position among the fitted units, or -1.
+    regressors : (M, H, p)
+    membership : (M, P)
+        What a table or a known grouping says of the units that were not fitted.
+    """
+
+    series: Series
+    fitted: np.ndarray
+    regressors: np.ndarray
+    membership: np.ndarray | None = None
+
+
+class Family(Protocol):
+    """A kind of model. Its results are in the data's units; `regressors` names those in use."""
+
+    @property
+    def sampler(self) -> Sampler:
+        """Its starts and blocks."""
+
+    def problem(
+        self, series: Series, model: Model, prior: Prior, grouping: Grouping
+    ) -> tuple[Any, Any, np.ndarray]:
+        """A panel's target, its design, and the positions of the units that are fitted."""
+
+    def predictive(
+        self, posterior: Posterior, origins: Origins, seed: int, most: int = USUAL_COMPONENTS
+    ) -> Predictive:
+        """The forecasts of some units, as mixtures of at `most` so many components."""
+
+    def fitted_rows(
+        self, posterior: Posterior, series: Series, states: State
+    ) -> Iterator[FittedRows]:
+        """The rows of the fitted units' `series` in S complete `states`, in batches."""
+
+    def parameters(self, posterior: Posterior, regressors: list[str]) -> Parameters:
+        """The rows of a summary, with ``sigma`` and the `partition_draws` among them."""
+
+    def group_parameters(
+        self, posterior: Posterior, groups: Groups, regressors: list[str]
+    ) -> dict[str, np.ndarray]:
+        """(S, G) What tells the groups apart, with ``effect`` and ``sigma`` first."""
+
+    def group_effects(self, posterior: Posterior, groups: Groups) -> np.ndarray:
+        """(S, G, T) Each group's effect in each fitted period."""
+
+    def unit_coefficients(
+        self, posterior: Posterior, states: State, units: np.ndarray
+    ) -> np.ndarray:
+        """(S, n, terms) Some fitted units' last intercept, then their `Parameters.coefficients`."""
+
+    def mean_effects(self, posterior: Posterior, states: State) -> np.ndarray:
+        """(T,) The posterior mean of the units' mean intercept, in each fitted period."""
+
+    def describe_prior(self, posterior: Posterior, model: Model, prior: Prior) -> dict[str, str]:
+        """The main parts of the prior in force, as labelled lines."""
+
+
+def partition_draws(posterior: Posterior) -> dict[str, np.ndarray]:
+    """The rows of a summary that describe the partition."""
+    states, partition = posterior.draws.states, posterior.structure.partition
+    found = partition.summary(states, posterior.prior) | {"n_groups": (states.sizes > 0).sum(-1)}
+    if partition.can_grow and (n_units := len(posterior.units)) * LARGE_SHARE > 1:
+        found["n_large_groups"] = (states.sizes / n_units >= LARGE_SHARE).sum(-1)
+    return found

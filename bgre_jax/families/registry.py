@@ -1,0 +1,10 @@
+"""Which family a model belongs to."""
+
+from bgre_jax.families.base import Family
+from bgre_jax.families.regression.family import Regression
+from bgre_jax.models.options import Model
+
+
+def family_of(model: Model) -> Family:
+    """The family that fits a model."""
+    return Regression()

@@ -1,0 +1,1 @@
+"""The regression that is made of parts."""

@@ -1,0 +1,53 @@
+"""The regression's prior in words."""
+
+import numpy as np
+
+from bgre_jax.core.data import Hyperprior
+from bgre_jax.families.regression.units import Posterior
+from bgre_jax.models.options import Model
+from bgre_jax.models.prior import Prior, in_force
+
+
+def describe_prior(posterior: Posterior, model: Model, prior: Prior) -> dict[str, str]:
+    """The main parts of the prior in force, in the data's units."""
+    prior, standard, scale = in_force(prior), posterior.prior, float(posterior.design.scale)
+    lines = {"base": f"{prior.base}; the outcome's changes have sd s = {scale:.4g}"}
+    if model.lags:
+        lines["rho"] = _normal(prior.rho or (1, 1))
+    if posterior.design.past.n_regressors:
+        is_shrunk = model.history and model.slopes != "group"
+        default = "Cauchy(0, 0.05 s / sd(x))" if is_shrunk else "Normal(0, sd(y) / sd(x))"
+        lines["slopes"] = _normal(prior.slopes) if prior.slopes else default
+    lines["effects"] = _effects(model, prior, standard)
+
+    shape, floor = float(standard.variance_shape), float(standard.variance_floor) * scale**2
+    lines["variance"] = (
+        f"InverseGamma({shape:g}, b), b / s^2 ~ Gamma(1, 1)"
+        if standard.variance_scale_learned
+        else f"InverseGamma({shape:g}, {float(standard.variance_scale) * scale**2:.4g})"
+    ) + (f", above {floor:.3g}" if floor else "")
+    if model.partition in ("dp", "table"):
+        shape, rate = float(standard.concentration_shape), float(standard.concentration_rate)
+        is_learned = standard.concentration_learned
+        lines["concentration"] = (
+            f"Gamma({shape:g}, rate {rate:.4g})" if is_learned else f"{shape:g}"
+        )
+    return lines
+
+
+def _effects(model: Model, prior: Prior, standard: Hyperprior) -> str:
+    if model.unit_effects == "flat":
+        return "flat for each unit"
+    if prior.effects is not None:
+        return _normal(prior.effects)
+    if prior.base == "paper":
+        return "normal around pooled least squares"
+    if not standard.group.learned[0]:
+        return "Normal(0, sd(y)), on centred columns"
+    spread = f"InverseGamma(1, {standard.group.scale[0]:.3g})"
+    return f"normal around a common mean, variance / s^2 ~ {spread}"
+
+
+def _normal(pair: tuple) -> str:
+    mean, sd = (f"{value:g}" if np.ndim(value) == 0 else str(list(value)) for value in pair)
+    return f"Normal({mean}, {sd})"

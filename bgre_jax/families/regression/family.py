@@ -1,0 +1,29 @@
+"""The regression as a `Family`."""
+
+from bgre_jax.families.regression import description, parameters, tables
+from bgre_jax.families.regression.predictive import ModelPredictive
+from bgre_jax.models.grouping import Grouping
+from bgre_jax.models.options import Model
+from bgre_jax.models.prior import Prior
+from bgre_jax.models.problem import Problem, build_problem
+from bgre_jax.models.series import Series
+from bgre_jax.samplers.regression import REGRESSION
+
+
+class Regression:
+    """See `Family`."""
+
+    sampler = REGRESSION
+    predictive = staticmethod(ModelPredictive)
+    fitted_rows = staticmethod(tables.fitted_rows)
+    parameters = staticmethod(parameters.named_draws)
+    group_parameters = staticmethod(tables.group_parameters)
+    group_effects = staticmethod(tables.group_effects)
+    unit_coefficients = staticmethod(tables.unit_coefficients)
+    mean_effects = staticmethod(tables.mean_effects)
+    describe_prior = staticmethod(description.describe_prior)
+
+    def problem(self, series: Series, model: Model, prior: Prior, grouping: Grouping) -> Problem:
+        return build_problem(
+            series, model, prior, known=grouping.known, membership=grouping.membership
+        )

@@ -1,0 +1,120 @@
+"""The regression's draws by row, by unit and by group, in the data's units."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bgre_jax._compiled.padding import padded_size
+from bgre_jax.core.data import Data
+from bgre_jax.core.design import Design
+from bgre_jax.core.state import State
+from bgre_jax.families.base import FittedRows, Groups
+from bgre_jax.families.regression.parameters import coefficient_names, slope_draws
+from bgre_jax.families.regression.units import Posterior, row_laws, shape_of, unit_draws
+from bgre_jax.forecasting.mixture import Mixture
+from bgre_jax.models.problem import usable_rows
+from bgre_jax.models.series import Series, run_through
+
+_VALUES_AT_ONCE = 2**22
+
+
+def fitted_rows(posterior: Posterior, series: Series, states: State) -> Iterator[FittedRows]:
+    """See `Family`."""
+    design, parts, n_draws = posterior.design, posterior.structure.parts, len(states.clock)
+    raw, _ = run_through(series, design.past, float(design.location), float(design.scale))
+    in_fit, periods = np.isin(series.steps, design.steps), np.arange(len(design.steps))
+    raw, outcome = raw[:, in_fit], series.y.T[in_fit]
+    usable, weight = usable_rows(raw, outcome, design.past).T, np.full(n_draws, 1 / n_draws)
+    for units in _batches(posterior, n_draws):
+        padded, (unit, period) = _padded(units), np.nonzero(usable[units])
+        data = design.columns(raw[..., padded], periods)
+        laws = row_laws(unit_draws(states, parts, padded, periods), data, parts=parts)
+        mean, scale = (design.scale * np.asarray(values)[:, period, unit].T for values in laws)
+        mean += design.location + design.scale * design.centre[period, None]
+        law, unit = Mixture(weight, mean, scale, **shape_of(states, parts)), units[unit]
+        yield FittedRows(posterior.units[unit], design.steps[period], outcome[period, unit], law)
+
+
+def group_parameters(
+    posterior: Posterior, groups: Groups, regressors: list[str]
+) -> dict[str, np.ndarray]:
+    """See `Family`."""
+    design, (states, _, matches) = posterior.design, groups
+    own = unit_draws(states, (), np.zeros(0, int), np.zeros(0, int), matches)
+    nothing = {scope: np.zeros(len(getattr(design, scope).source)) for scope in ("common", "unit")}
+    slopes = slope_draws(design, group=np.swapaxes(own.group, 0, 1), **nothing)
+    named = zip(coefficient_names(posterior, regressors), slopes, strict=True)
+    return {
+        "effect": group_effects(posterior, groups).mean(2),
+        "sigma": np.sqrt(own.variance) * design.scale,
+        **{name: values for name, values in named if np.ndim(values)},
+    }
+
+
+def group_effects(posterior: Posterior, groups: Groups) -> np.ndarray:
+    """With what all units share in a period, and with the mean of the members' flat effects."""
+    (states, members, matches), scale = groups, posterior.design.scale
+    nobody = {name: np.zeros_like(one[..., :1]) for name, one in states.along("unit").items()}
+    some = _padded(np.arange(n_groups := matches.shape[1]))
+    effects = _intercepts(posterior, states._replace(**nobody), 0 * some, labels=matches[:, some])
+    effects = effects[..., :n_groups].swapaxes(1, 2)
+    if np.isinf(posterior.prior.unit.value[:1]).any():
+        totals = np.stack([np.bincount(members, own) for own in states.unit[:, 0, : len(members)]])
+        effects = effects + scale * (totals / np.bincount(members))[..., None]
+    return effects
+
+
+def unit_coefficients(posterior: Posterior, states: State, units: np.ndarray) -> np.ndarray:
+    """See `Family`."""
+    own = unit_draws(states, (), units, np.zeros(0, int))
+    group, unit = np.swapaxes(own.group, 0, 1), np.swapaxes(own.unit, 0, 1)
+    slopes = slope_draws(
+        posterior.design, common=np.transpose(own.common)[..., None], group=group, unit=unit
+    )
+    intercept = _intercepts(posterior, states, _padded(units), slice(-1, None))[:, 0, : len(units)]
+    return np.stack(np.broadcast_arrays(intercept, *slopes), -1)
+
+
+def mean_effects(posterior: Posterior, states: State) -> np.ndarray:
+    """See `Family`."""
+    totals = (
+        _intercepts(posterior, states, _padded(units))[..., : len(units)].sum(2).mean(0)
+        for units in _batches(posterior, len(states.clock))
+    )
+    return np.sum([*totals], 0) / len(posterior.units)
+
+
+def _intercepts(
+    posterior: Posterior,
+    states: State,
+    units: np.ndarray,
+    span: slice = slice(None),
+    labels: np.ndarray | None = None,
+) -> np.ndarray:
+    """(S, T, M) The mean of some units' rows where the lags and regressors are 0."""
+    design, parts = posterior.design, posterior.structure.parts
+    periods = np.arange(len(design.steps))[span]
+    draws = unit_draws(states, parts, units, periods, labels)
+    mean = np.asarray(row_laws(draws, _at_zero(design, periods), parts=parts)[0])
+    return design.location + design.scale * (design.centre[periods, None] + mean)
+
+
+def _at_zero(design: Design, periods: np.ndarray) -> Data:
+    """The columns where the outcome's past and the regressors are 0, and others are typical."""
+    past = design.past
+    raw = np.full((len(past.names), len(periods), 1), np.nan)
+    raw[0], raw[1 : past.n_basic] = 1.0, 0.0
+    levels = [at for at, name in enumerate(past.names) if 0 < at <= past.lags or name == "initial"]
+    raw[levels] = -design.location / design.scale
+    return Data(**design.map(lambda one: one.of(raw, periods) * np.isinf(one.high)[:, None, None]))
+
+
+def _batches(posterior: Posterior, n_draws: int) -> list[np.ndarray]:
+    """The fitted units, as many at a time as fit easily in memory."""
+    size = max(_VALUES_AT_ONCE // (n_draws * len(posterior.design.steps)), 1)
+    return np.split(np.arange(len(posterior.units)), range(size, len(posterior.units), size))
+
+
+def _padded(units: np.ndarray) -> np.ndarray:
+    """The units, repeated to one of a few sizes, so that few programs are compiled."""
+    return np.resize(units, padded_size(len(units), 16, per_doubling=2))

@@ -1,0 +1,97 @@
+"""From a model's options to its parts and its prior on partitions."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from bgre_jax import partitions, parts
+from bgre_jax.core.part import Part, has_fields, having
+from bgre_jax.core.state import State
+from bgre_jax.core.target import Structure
+from bgre_jax.errors import InputError
+from bgre_jax.models.effects import PAPER_UNIT_EFFECTS
+from bgre_jax.models.options import Model
+from bgre_jax.models.prior import Prior, entries
+from bgre_jax.models.series import Series, find_season
+from bgre_jax.parts.coefficients import Stated
+
+_PARTITIONS: dict[str, partitions.PartitionPrior] = {
+    "dp": partitions.DirichletProcess(),
+    "finite": partitions.Finite(),
+    "table": partitions.MembershipTable(),
+}
+_SCOPES = {"common": "common", "group": "grouped", "unit": "unit"}
+
+
+def partition_of(model: Model) -> partitions.PartitionPrior:
+    """A model's prior on partitions."""
+    if model.sampler == "ordered":
+        return partitions.OrderedSticks()
+    return _PARTITIONS.get(model.partition, partitions.Known())
+
+
+def parts_of(model: Model, prior: Prior, series: Series) -> list[Part]:
+    """A model's parts, in the order of their columns, blocks and rows in a summary."""
+    n_regressors, is_flat = series.x.shape[2], model.unit_effects == "flat"
+    is_ungrouped = model.partition == "none"
+    unit_prior = PAPER_UNIT_EFFECTS if prior.base == "paper" and is_ungrouped else None
+    slopes = _stated("slopes", prior.slopes, n_regressors)
+    season = find_season(series) if model.season is True else int(model.season)
+    offered: list[tuple[Part, object]] = [
+        (parts.Intercept(is_flat, is_ungrouped and model.period_effects is None), True),
+        (parts.Lags(model.lags, _SCOPES[model.ar], _stated("rho", prior.rho, model.lags)), True),
+        (parts.UnitEffects(is_flat, unit_prior), model.unit_effects),
+        (parts.Slopes(n_regressors, _SCOPES[model.slopes], slopes, model.history), True),
+        (parts.Initial(), model.initial),
+        (parts.History(), model.history),
+        (parts.Season(season), season),
+        (parts.Paths(model.effects == "random-walk"), model.effects != "constant"),
+        (parts.Shocks(), model.period_effects),
+        (parts.Tails(), model.errors != "normal"),
+        (parts.Skew(), model.errors == "skew-student"),
+        (parts.UnitVariances(), model.variance == "unit"),
+        (parts.Volatility(), model.volatility),
+    ]
+    _check(model.parts, [part for part, _ in offered])
+    return [*(part for part, is_wanted in offered if is_wanted), *model.parts]
+
+
+def _stated(name: str, normal: tuple | None, count: int) -> Stated:
+    """A prior's mean and sd for each column. One mean of ``rho`` is that of the first lag."""
+    if normal is None or not count:
+        return None
+    means, sds = (entries(name, value, count, "column") for value in normal)
+    if name == "rho" and not isinstance(normal[0], tuple):
+        means = (means[0], *[0.0] * (count - 1))
+    return tuple(zip(means, sds, strict=True))
+
+
+def _check(theirs: Sequence[Part], ours: Sequence[Part]) -> None:
+    """Refuse a user's part that the sampler would treat wrongly."""
+    if not theirs:
+        return
+    fields = [*Structure(_PARTITIONS["dp"]).fields(), "breaks"]
+    fields += [name for part in theirs for name in part.fields()]
+    names = [*(part.name for part in (*ours, *theirs)), "common", "group", "unit"]
+    for part in theirs:
+        faults = {
+            "shares its name with another part. Use that part's option, or rename the class": (
+                Counter(names)[part.name] > 1
+            ),
+            "has a field whose name is taken. Rename it": any(
+                hasattr(State, name) or Counter(fields)[name] > 1 for name in part.fields()
+            ),
+            "has a field by slot. Give it grouped columns instead": any(
+                "slot" in field.axes for field in part.fields().values()
+            ),
+            "has a field by unit, and so needs a redraw block for new units": (
+                (has_fields(part, "unit") or has_fields(part, "row unit")) and not part.redraw()
+            ),
+            "overrides a method that only a built-in part can. Use mean and log_variance": any(
+                having([part], method) for method in ("path_prior", "weight", "offset")
+            ),
+            "has a mean or a log variance but no fields. Give it terms instead": (
+                not part.fields() and any(having([part], name) for name in ("mean", "log_variance"))
+            ),
+        }
+        if fault := next((fault for fault, is_found in faults.items() if is_found), None):
+            raise InputError(f"The part {type(part).__name__} {fault}.")

@@ -1,0 +1,16 @@
+"""Priors on partitions of the units."""
+
+from bgre_jax.core.partition import PartitionPrior
+from bgre_jax.partitions.finite import Finite, Known
+from bgre_jax.partitions.ordered import OrderedSticks
+from bgre_jax.partitions.process import DirichletProcess
+from bgre_jax.partitions.table import MembershipTable
+
+__all__ = [
+    "DirichletProcess",
+    "Finite",
+    "Known",
+    "MembershipTable",
+    "OrderedSticks",
+    "PartitionPrior",
+]

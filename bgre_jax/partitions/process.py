@@ -1,0 +1,92 @@
+"""The Dirichlet process, after any named groups. The other priors vary it."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from bgre_jax._compiled.arrays import Values, by_unit, materialize, sum_of_logs
+from bgre_jax._compiled.random import Key, split
+from bgre_jax.core.blocks import AnyTarget, Block
+from bgre_jax.core.laws import POSITIVE, Field, Gamma, Law, Learned
+from bgre_jax.core.partition import ChooseLabels, PartitionPrior, is_named, with_labels
+from bgre_jax.core.state import State
+from bgre_jax.partitions.weights import draw_concentration, draw_weights, is_in_play, weighted_sizes
+
+
+class LabelsInfo(NamedTuple):
+    """The log likelihood with the labels summed out, as the units in play estimate it."""
+
+    log_likelihood: Array
+
+
+@dataclass(frozen=True)
+class DirichletProcess(PartitionPrior):
+    """The number of groups is learned."""
+
+    can_grow: ClassVar[bool] = True
+    moves: ClassVar[tuple[str, ...]] = ("split_merge", "divide_fuse", "labels")
+    spare_slots: ClassVar[int] = 4
+
+    def fields(self) -> dict[str, Field]:
+        def mean(target: AnyTarget) -> Values:
+            return target.prior.concentration_shape / target.prior.concentration_rate
+
+        def law(_: State, target: AnyTarget) -> Law:
+            prior = target.prior
+            gamma = Gamma(prior.concentration_shape, prior.concentration_rate)
+            return Learned(gamma, prior.concentration_learned & self.can_grow, mean(target))
+
+        return {"concentration": Field(law, mean, support=POSITIVE)}
+
+    def blocks(self) -> dict[str, Block]:
+        learning: dict[str, Block] = {"concentration": draw_concentration} if self.can_grow else {}
+        return learning | {"weights": draw_weights}
+
+    def draw_labels(
+        self, rng_key: Key, state: State, target: AnyTarget, choose: ChooseLabels
+    ) -> tuple[State, Any]:
+        """A slice step with one level for all units.
+
+        The atoms above the level are a finite set that does not depend on the labels, so a unit in
+        one of them may be redrawn among them, and a unit in a smaller atom stays. The next draw of
+        the weights lifts most such atoms above it.
+        """
+        in_play = materialize(is_in_play(state, target))
+
+        def log_prior(state: State, target: AnyTarget) -> Array:
+            return jnp.where(in_play[:, None], self.log_label_prior(state, target), -jnp.inf)
+
+        choice = choose(split(rng_key)[0], log_prior, in_play, state, target)
+        moves = by_unit(in_play, state.labels) & target.data.active
+        state = with_labels(state, jnp.where(moves, choice.drawn, state.labels), target)
+        total = jnp.where(moves, choice.top, 0.0).sum()
+        total += sum_of_logs(jnp.where(moves, choice.total, 1.0))
+        return state, LabelsInfo(total * (state.sizes.sum() / moves.sum()))
+
+    def log_label_prior(self, state: State, target: AnyTarget) -> Array:
+        return jnp.asarray(state.log_weights)[:, None]
+
+    def log_probability(self, state: State, target: AnyTarget) -> Array:
+        """That of seating the free units one by one, where a named group starts with one."""
+        sizes, named = weighted_sizes(state, target), is_named(state, target)
+        mass = target.prior.n_named + state.concentration * self.can_grow
+        opening = jnp.where((sizes > 0) & ~named, jnp.log(state.concentration), 0.0)
+        seating = gammaln(jnp.maximum(sizes + named, 1).astype(float))
+        return (opening + seating).sum() + gammaln(mass) - gammaln(mass + sizes.sum())
+
+    def free_units(self, state: State, target: AnyTarget) -> Values:
+        """All of them."""
+        return target.data.active
+
+    def start(
+        self, target: AnyTarget, chain: int, n_groups: int, rng: np.random.Generator
+    ) -> np.ndarray | int:
+        return n_groups
+
+    def summary(self, draws: State, prior: Any) -> dict[str, Values]:
+        is_learned = self.can_grow and prior.concentration_learned
+        return {"concentration": draws.concentration} if is_learned else {}

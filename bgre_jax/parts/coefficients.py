@@ -1,0 +1,141 @@
+"""The parts that are plain columns: intercept, lags, slopes, unit effects and first outcome."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jax import Array
+
+from bgre_jax.core.data import SPREAD_SCALE, Spread
+from bgre_jax.core.memory import Memory
+from bgre_jax.core.part import Part
+from bgre_jax.core.terms import Coefficient, Context, Term, root_mean_square
+
+Stated = tuple[tuple[float, float], ...] | None
+"""A user's prior mean and sd of each coefficient, in the data's units."""
+
+_SLOPE_SHRINKAGE = 0.05
+
+
+@dataclass(frozen=True)
+class Intercept(Part):
+    """Each group's effect, or the loadings of its effects under a fixed prior.
+
+    Attributes
+    ----------
+    is_absorbed
+        Whether flat unit effects leave nothing for it.
+    is_alone
+        Whether there is one group, and nothing else that moves its level.
+    """
+
+    is_absorbed: bool = False
+    is_alone: bool = False
+    is_linear = True
+
+    def terms(self, context: Context) -> dict[str, list[Term]]:
+        effects, scales = context.effects, context.scales
+        if effects is not None and len(effects.loadings):
+            return {"grouped": [Term("one", centre=1 - loading) for loading in effects.loadings]}
+        if self.is_absorbed or (effects is not None and context.by_period):
+            prior = Coefficient(Spread.fixed(0.0))
+        elif effects is not None:
+            prior = Coefficient(Spread.fixed(effects.variance[0]))
+        elif self.is_alone:
+            prior = Coefficient(Spread.fixed(scales.levels**2))
+        else:
+            spread = Spread.unknown(
+                max(scales.effects, 0.1), scale=max(SPREAD_SCALE, scales.strata)
+            )
+            prior = Coefficient(spread, mean_variance=scales.levels**2)
+        return {"grouped": [Term("one", prior)]}
+
+
+@dataclass(frozen=True)
+class Lags(Part):
+    """The outcome's own lags, by default around a random walk. Their coefficients are ``rho``."""
+
+    count: int = 1
+    scope: str = "common"
+    stated: Stated = None
+    is_linear = True
+
+    def terms(self, context: Context) -> dict[str, list[Term]]:
+        priors = [_weak(float(at == 0), 1.0, self.scope) for at in range(self.count)]
+        if self.stated:
+            priors = [Coefficient(Spread.fixed(sd**2), mean) for mean, sd in self.stated]
+        return {self.scope: [context.plain(f"lag {at + 1}", one) for at, one in enumerate(priors)]}
+
+
+@dataclass(frozen=True)
+class Slopes(Part):
+    """The formula's columns. By default each could explain all of the outcome, unless `shrunk`.
+
+    With the scope ``"unit"``, a unit's slope is a common one plus its own.
+    """
+
+    count: int
+    scope: str = "common"
+    stated: Stated = None
+    shrunk: bool = False
+    is_linear = True
+
+    def terms(self, context: Context) -> dict[str, list[Term]]:
+        scope = "grouped" if self.scope == "grouped" else "common"
+        found: dict[str, list[Term]] = {scope: [], "unit": []}
+        for at in range(self.count):
+            values = context.raw[source := f"regressor {at + 1}"][context.rows]
+            scale = root_mean_square(values - values.mean()) or 1.0
+            shared, own = _weak(0.0, context.scales.levels**2, scope), Spread.unknown(0.1)
+            if self.stated:
+                mean, sd = np.multiply(self.stated[at], scale / context.scales.outcome)
+                own = Spread.fixed(sd**2)
+                shared = Coefficient(Spread.fixed(0.0) if self.scope == "unit" else own, mean)
+            elif self.shrunk and scope == "common":
+                shared = Coefficient(Spread.cauchy(_SLOPE_SHRINKAGE))
+            found[scope].append(context.plain(source, shared)._replace(scale=scale))
+            if self.scope == "unit":
+                term = context._replace(by_period=False).plain(source, Coefficient(own))
+                found["unit"].append(term._replace(scale=scale))
+        return found
+
+
+@dataclass(frozen=True)
+class UnitEffects(Part):
+    """An effect for each unit: flat, or normal with a variance that is learned.
+
+    `stated` is the shape and scale of that variance's inverse gamma prior, in the data's units.
+    """
+
+    is_flat: bool = False
+    stated: tuple[float, float] | None = None
+    is_linear = True
+
+    def terms(self, context: Context) -> dict[str, list[Term]]:
+        spread = Spread.unknown(start := max(context.scales.effects, 0.1))
+        if self.stated:
+            spread = Spread.unknown(
+                start, self.stated[0], self.stated[1] / context.scales.outcome**2
+            )
+        return {
+            "unit": [Term("one", Coefficient(Spread.fixed(np.inf) if self.is_flat else spread))]
+        }
+
+
+@dataclass(frozen=True)
+class Initial(Part):
+    """Each unit's first outcome as a regressor."""
+
+    is_linear = True
+
+    def columns(self, memory: Memory, regressors: Array, step: Array) -> dict[str, Array]:
+        return {"initial": memory.first}
+
+    def terms(self, context: Context) -> dict[str, list[Term]]:
+        return {"common": [context.plain("initial")]}
+
+
+def _weak(mean: float, variance: float, scope: str) -> Coefficient:
+    """The prior of a common coefficient, or of the mean of the groups'."""
+    if scope == "grouped":
+        return Coefficient(Spread.unknown(0.1), mean, variance)
+    return Coefficient(Spread.fixed(variance), mean)

@@ -1,0 +1,130 @@
+"""A persistent shock that is common to all units."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bgre_jax._compiled.arrays import Values, combine, materialize
+from bgre_jax._compiled.random import Key
+from bgre_jax.core import likelihood
+from bgre_jax.core.blocks import Block, takes_streams
+from bgre_jax.core.collapse import LEADING_COMMON, Regression, Rows, collapse, draw_collapsed
+from bgre_jax.core.data import Data, Hyperprior, Spread
+from bgre_jax.core.laws import Correlation, Field, variance_field
+from bgre_jax.core.metropolis import MoveInfo, langevin
+from bgre_jax.core.part import Evidence, Part, Stage, Step
+from bgre_jax.core.paths import PathPrior, is_linked
+from bgre_jax.core.state import State
+from bgre_jax.core.target import Target
+from bgre_jax.core.terms import Context
+from bgre_jax.core.tiles import tiled
+
+PERSISTENCE_PRIOR = Correlation(0.6, 0.5)
+
+
+@dataclass(frozen=True)
+class Shocks(Part):
+    """(R,) ``shocks``: an AR(1) in calendar time, whose stationary variance is learned."""
+
+    is_linear = True
+    cost = 1e-4, 0.0
+
+    def constants(self, context: Context, data: Data) -> Spread:
+        """The prior of the variance."""
+        return Spread.unknown(0.1)
+
+    def fields(self) -> dict[str, Field]:
+        return {
+            "shock_variance": variance_field(lambda target: target.prior.own[self.name]),
+            "shock_persistence": Field(PERSISTENCE_PRIOR, 0.3, support=(-1.0, 1.0), held=True),
+            "shocks": Field(lambda state, target: _prior(state, target.data), axes="row"),
+        }
+
+    def blocks(self) -> dict[str, tuple[Stage, Block]]:
+        return {
+            "shocks": (Stage.COMPLETE, draw_shocks),
+            "shock_persistence": (Stage.COMPLETE, draw_shock_persistence),
+        }
+
+    def evidence(self, state: State, data: Data, prior: Hyperprior) -> dict[str, Evidence]:
+        standard = _prior(state._replace(shock_variance=jnp.ones(())), data)
+        squares = jnp.where(data.gaps > 0, standard.innovations(state.shocks[:, None]).T ** 2, 0.0)
+        return {
+            "shock_variance": Evidence(prior.own[self.name], (data.gaps > 0).sum(), squares.sum())
+        }
+
+    def mean(self, state: State, data: Data) -> Values:
+        return state.shocks[:, None]
+
+    def motion(self, state: State, gap: Array) -> dict[str, Step]:
+        link = state.shock_persistence**gap
+        return {"shocks": Step(link, state.shock_variance * (1 - link**2))}
+
+    def summary(
+        self, draws: State, prior: Hyperprior, scale: float, columns: list[str]
+    ) -> dict[str, Values]:
+        sd = np.sqrt(draws.shock_variance) * scale
+        return {"shock_sd": sd, "shock_persistence": draws.shock_persistence}
+
+
+def _prior(state: State, data: Data) -> PathPrior:
+    link = jnp.where(
+        is_linked(data.gaps), state.shock_persistence ** jnp.maximum(data.gaps, 1), 0.0
+    )
+    return PathPrior(state.shock_variance * (1 - link**2), link)
+
+
+@takes_streams
+def draw_shocks(rng_key: Key, state: State, target: Target) -> State:
+    """Draw the period shocks jointly with the mean intercept and the leading coefficients.
+
+    It conditions on each group's distance from the mean intercept, so all groups move with it.
+    Seen this way the panel is one group, whose path is the shocks.
+    """
+    prior, free = target.prior, slice(LEADING_COMMON)
+    mean, sd = prior.common_mean[free], jnp.sqrt(state.common_variance[free])
+    level, level_sd = state.group_mean[0] - prior.group_mean[0], prior.group_mean_variance[0] ** 0.5
+
+    def whiten(state: State, target: Target) -> Rows:
+        data = target.data
+        outcome = (
+            materialize(likelihood.residual(state, target, without=[Shocks().name]))
+            + combine(data.common[free], state.common[free] - mean)
+            + level * data.grouped[0]
+        )
+        latent = likelihood.whitener(state, target)
+        factor = materialize(likelihood.inverse_scale(state, data, target.structure.parts) * latent)
+        columns = [
+            data.grouped[:1] * level_sd * factor,
+            data.common[free] * sd[:, None, None] * factor,
+            (outcome * factor - likelihood.offset(state, target) * latent)[None],
+        ]
+        return Rows(materialize(jnp.concatenate(columns)), factor, jnp.zeros_like(state.labels))
+
+    rows, path = tiled(whiten, state, target), _prior(state, target.data)
+    common, group, shocks = draw_collapsed(rng_key, collapse(Regression(rows, 1, 1, path)))
+    shift = level_sd * group[0, 0] - level
+    return state._replace(
+        common=jnp.asarray(state.common).at[free].set(mean + sd * common),
+        group=jnp.asarray(state.group).at[0].add(shift),
+        group_mean=jnp.asarray(state.group_mean).at[0].add(shift),
+        shocks=jnp.ravel(shocks),  # type: ignore[arg-type]
+    )
+
+
+@takes_streams
+def draw_shock_persistence(rng_key: Key, state: State, target: Target) -> tuple[State, MoveInfo]:
+    """Update the autocorrelation of the period shocks, given them and their variance."""
+    is_period, (mean, sd) = target.data.gaps > 0, PERSISTENCE_PRIOR
+
+    def log_density(position: Array) -> Array:
+        prior = _prior(state._replace(shock_persistence=jnp.tanh(position[0])), target.data)
+        logs = jnp.where(is_period, prior.log_density(state.shocks)[:, 0], 0.0)
+        return logs.sum() - ((position[0] - mean) / sd) ** 2 / 2
+
+    start, scale = jnp.arctanh(state.shock_persistence), jax.lax.rsqrt(is_period.sum() + sd**-2)
+    position, info = langevin(rng_key, start[None], log_density, scale)
+    return state._replace(shock_persistence=jnp.tanh(position[0])), info
