@@ -1,0 +1,119 @@
+"""A user's part is fitted, forecast and saved like a built-in one, or is refused."""
+
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bgre_jax as bg
+from bgre_jax import parts
+from bgre_jax.models import prepare
+from models import saturation
+from tests.estimation.small_fits import FORMULA, firms, quiet_fit
+
+KEYS = {"unit": "firm", "time": "year"}
+
+
+@dataclass(frozen=True)
+class Scaled(parts.Part):
+    """A column that a formula could also make."""
+
+    factor: float
+    is_linear = True
+
+    def columns(self, memory, regressors, step):
+        return {"scaled": (self.factor * regressors[0]) ** 2}
+
+    def terms(self, context):
+        return {"common": [context.plain("scaled", parts.Coefficient(parts.Spread.fixed(1e4)))]}
+
+
+def test_a_column_of_a_part_is_fitted_and_forecast_as_the_same_column_of_a_formula(tmp_path):
+    model, prior = bg.CATALOGUE["pooled"], bg.Prior(slopes=(0, 100))
+    ours = quiet_fit(FORMULA, firms(), model=model.replace(parts=[Scaled(2.0)]), prior=prior)
+    theirs = quiet_fit(f"{FORMULA} + I(lag(value) ** 2)", firms(), model=model, prior=prior)
+    slope = ours.summary().at["scaled", "mean"] * 4 * ours.estimate.posterior.design.scale
+    assert slope == pytest.approx(theirs.summary()["mean"].iloc[2], rel=1e-3)
+    expected = theirs.forecast().to_frame()
+    pd.testing.assert_frame_equal(ours.forecast().to_frame(), expected, atol=1e-3)
+
+    ours.save(tmp_path / "fit.nc")
+    loaded = bg.load(tmp_path / "fit.nc")
+    assert loaded.model == ours.model
+    assert loaded.forecast().to_frame().equals(ours.forecast().to_frame())
+    script = "import sys, bgre_jax as bg; bg.load(sys.argv[1])"
+    done = subprocess.run([sys.executable, "-c", script, tmp_path / "fit.nc"], capture_output=True)
+    assert b"InputError: The fit has a part 'Scaled'" in done.stderr
+
+
+def test_a_saved_column_is_found_by_name_when_the_raw_columns_move(tmp_path, monkeypatch):
+    fit = quiet_fit(FORMULA, firms(), model=bg.CATALOGUE["pooled"].replace(parts=[Scaled(2.0)]))
+    fit.save(tmp_path / "fit.nc")
+
+    def define(names):
+        def columns(self, memory, regressors, step):
+            return {name: (2 * regressors[0]) ** (2 if name == "scaled" else 1) for name in names}
+
+        return dataclass(frozen=True)(
+            type("Scaled", (Scaled,), {"columns": columns, "__module__": __name__})
+        )
+
+    longer = define(["new", "scaled"])
+    loaded = bg.load(tmp_path / "fit.nc")
+    assert isinstance(loaded.model.parts[0], longer)
+    pd.testing.assert_frame_equal(loaded.forecast().to_frame(), fit.forecast().to_frame())
+    longer.__module__ = "gone"
+    renamed = define(["other"])
+    with pytest.raises(bg.InputError, match="column 'scaled'"):
+        bg.load(tmp_path / "fit.nc")
+    renamed.__module__ = "gone"
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bgre_jax.ConvergenceWarning")
+def test_the_example_finds_its_term_and_forecasts_with_it(tmp_path):
+    assert len(Path(saturation.__file__).read_text().splitlines()) < 100
+    fit, y = saturation.main(), saturation.simulate()["y"].unstack().to_numpy()
+    scale, summary = np.diff(y).std(), fit.summary()
+    for name, truth in {"rho": 0.4, "carry": 0.8 / scale, "reach": 0.5 / scale}.items():
+        assert abs(summary.at[name, "mean"] - truth) < 3 * summary.at[name, "sd"] < 0.3
+    assert "carry" in fit.to_arviz().posterior
+
+    fit.save(tmp_path / "fit.nc")
+    found = bg.load(tmp_path / "fit.nc").forecast(2).to_frame().query("horizon == 1")["mean"]
+    expected = (
+        3 * (np.arange(len(y)) % 2) + 0.4 * y[:, -1] + 0.8 * np.tanh(2 * (y[:, -1] - y[:, -2]))
+    )
+    assert np.sqrt(np.mean((found - expected) ** 2)) < 0.1
+
+
+def part_with(name="Mine", **methods):
+    return dataclass(frozen=True)(type(name, (parts.Part,), methods))()
+
+
+def with_field(name="mine", axes=""):
+    return part_with(fields=lambda _: {name: parts.Field(parts.Normal(0.0, 1.0), axes=axes)})
+
+
+@pytest.mark.parametrize(
+    ("part", "message"),
+    [
+        (Scaled, "instances of frozen dataclasses"),
+        (Scaled(np.ones(2)), "numbers, text or tuples"),
+        ("history", "instances of frozen dataclasses"),
+        (parts.Shocks(), "that part's option"),
+        (with_field("variance"), "name is taken"),
+        (with_field(axes="slot"), "grouped columns instead"),
+        (with_field(axes="unit"), "redraw"),
+        (part_with(weight=lambda *_: 1.0), "only a built-in"),
+        (part_with(mean=lambda *_: 1.0), "no fields"),
+        (part_with(columns=lambda *given: {"lag 1": given[1].first}), "column of one name"),
+    ],
+)
+def test_a_part_that_would_be_sampled_wrongly_is_refused(part, message):
+    with pytest.raises(bg.InputError, match=message):
+        prepare(FORMULA, firms(), **KEYS, model=bg.Model(parts=(part,)))
