@@ -23,10 +23,11 @@ from bgre_jax.studies.simulation.designs import Process
 from bgre_jax.studies.simulation.metrics import DIAGNOSTICS, ESTIMATES, FORECASTS
 from bgre_jax.studies.simulation.named import RECIPES, STUDIES, published
 from bgre_jax.studies.simulation.replicates import Replicate
-from bgre_jax.studies.simulation.runner import Outcome, Runner
+from bgre_jax.studies.simulation.runner import Outcome, Runner, finished_outcomes, work_key
 from bgre_jax.studies.tables import KEYS, tidy
 
 _MOST_REPS = 10**6
+_ESTIMATORS = "models, priors or draws"
 _DISAGREEMENT = 1.1
 
 
@@ -119,11 +120,17 @@ def study(
     runner = Runner(cells, reps, seed, batch_size)
     _refuse_unused_priors(cells, runner)
     folder = Folder(out, {"name": names, "reps": reps, "seed": seed, **_settings(cells, runner)})
-    with fit_counter("study", runner.n_fits, progress) as advance:
-        outcomes = runner.run(folder, executor, advance)
+    if folder.earlier is None:
+        with fit_counter("study", runner.n_fits, progress) as advance:
+            by_key = runner.run(folder, executor, advance)
+        outcomes = [by_key[key] for key in runner.keys]
+    else:
+        theirs = dict(zip(_estimators(cells), folder.earlier[_ESTIMATORS], strict=True))
+        keys = (work_key(one, theirs[one.label, one.estimator.describe()][1]) for one in cells)
+        outcomes = [finished_outcomes(folder, key, reps) for key in keys]
     parts = [
-        (cell, _true_k(cell, runner.examples[cell.source]), outcomes[key])
-        for cell, key in zip(cells, runner.keys, strict=True)
+        (cell, _true_k(cell, runner.examples[cell.source]), own)
+        for cell, own in zip(cells, outcomes, strict=True)
     ]
     table = tidy([row for part in parts for row in _averages(*part)])
     replications = _replications(parts)
@@ -153,8 +160,11 @@ def _settings(cells: Sequence[Cell], runner: Runner) -> dict[str, Any]:
     """What, beside the seed and the counts, determines the results."""
     examples = {source: one and one.fingerprint() for source, one in runner.examples.items()}
     designs = {(cell.design, cell.source.identity, examples[cell.source]): 0 for cell in cells}
-    estimators = {(cell.label, cell.estimator.describe()): 0 for cell in cells}
-    return {"designs": list(designs), "models, priors or draws": list(estimators)}
+    return {"designs": list(designs), _ESTIMATORS: _estimators(cells)}
+
+
+def _estimators(cells: Sequence[Cell]) -> list[tuple[str, str]]:
+    return list(dict.fromkeys((cell.label, cell.estimator.describe()) for cell in cells))
 
 
 def _true_k(cell: Cell, example: Replicate | None) -> int | None:

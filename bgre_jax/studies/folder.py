@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from bgre_jax import __version__
 from bgre_jax._support.files import atomic_write, check_writable
 from bgre_jax.errors import InputError
 from bgre_jax.panel import write_table
-from bgre_jax.panel.messages import listing
+from bgre_jax.panel.messages import listing, printable
 from bgre_jax.studies.tables import to_latex, to_markdown
 
 _RESULTS = ("batches", "table.csv", "table.md", "table.tex", "replications.csv")
@@ -25,15 +26,27 @@ class Folder:
     ----------
     path
     settings
-        All that determines the results, in types that JSON holds.
+        All that determines the results, in types that JSON holds. A dict, or a list of lists,
+        pairs labels with this version's descriptions of what they name.
+
+    Attributes
+    ----------
+    earlier
+        The settings as another version recorded them, if it made the folder. Such a folder is
+        only read, since the same call may no longer give the same numbers.
     """
 
     def __init__(self, path: str | os.PathLike[str] | None, settings: dict[str, Any]) -> None:
         if not isinstance(path, str | os.PathLike | None):
             raise InputError(f"out must be the path of a folder, not a {type(path).__name__}.")
         self._path = None if path is None else Path(path).expanduser()
+        self.earlier: dict[str, Any] | None = None
         if self._path is not None:
-            _claim(self._path, json.loads(json.dumps({"version": __version__, **settings})))
+            settings = json.loads(json.dumps({"version": __version__, **settings}))
+            if (earlier := _of_another_version(self._path)) is None:
+                _claim(self._path, settings)
+            else:
+                self._open(self._path, earlier, settings)
 
     def batches(self, prefix: str) -> Iterator[Any]:
         """The batches whose names start so. One that is damaged is left out, to be made again."""
@@ -43,8 +56,32 @@ class Folder:
 
     def keep(self, name: str, batch: Any) -> None:
         """Write a finished batch, whole or not at all."""
+        self.require_own()
         if self._path is not None:
             _write(self._path / "batches" / f"{name}.json", json.dumps(batch))
+
+    def require_own(self) -> None:
+        """Refuse to add to the work of another version."""
+        if self.earlier is not None:
+            version = printable(self.earlier["version"])
+            raise InputError(
+                f"{str(self._path)!r} holds a study that bgre-jax {version} did not finish, and "
+                f"this is {__version__}. Finish it with that version, or choose another folder."
+            )
+
+    def _open(self, path: Path, earlier: dict[str, Any], settings: dict[str, Any]) -> None:
+        self.earlier, settings = earlier, settings | {"version": earlier["version"]}
+        _check_same(path, _labels(earlier), _labels(settings))
+        if not (path / "table.csv").exists():
+            self.require_own()
+        if changed := [key for key in settings if earlier.get(key) != settings[key]]:
+            warnings.warn(
+                f"This is the table of bgre-jax {printable(earlier['version'])}, whose "
+                f"{listing(changed)} differ from this call's: settings.json has them. To run the "
+                "study anew, choose another folder.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
 
 
 def write_results(
@@ -53,8 +90,7 @@ def write_results(
     replications: pd.DataFrame | None = None,
 ) -> None:
     """Write a finished study's tables into its folder, if it has one."""
-    if path is not None:
-        folder = Path(path).expanduser()
+    if path is not None and not _of_another_version(folder := Path(path).expanduser()):
         write_table(table, folder / "table.csv")
         _write(folder / "table.md", to_markdown(table))
         _write(folder / "table.tex", to_latex(table))
@@ -75,20 +111,39 @@ def _claim(path: Path, settings: dict[str, Any]) -> None:
                     "Choose another folder."
                 )
             _write(file, json.dumps(settings, indent=1))
-        earlier = _read(file)
-        if earlier != settings:
-            known = earlier if isinstance(earlier, dict) else {}
-            changed = [key for key in settings if known.get(key) != settings[key]]
-            raise InputError(
-                f"{name} holds a study with other settings (it differs in {listing(changed)}). "
-                "Choose another folder, or repeat that study's settings to resume it."
-            )
+        _check_same(path, _read(file), settings)
         (path / "batches").mkdir(exist_ok=True)
     except OSError as error:
         raise InputError(
             f"Cannot use {name} as a folder: {error.strerror or error}. "
             "Choose a folder that you may write to."
         ) from error
+
+
+def _check_same(path: Path, earlier: Any, settings: dict[str, Any]) -> None:
+    if earlier != settings:
+        known = earlier if isinstance(earlier, dict) else {}
+        changed = [key for key in settings if known.get(key) != settings[key]]
+        raise InputError(
+            f"{str(path)!r} holds a study with other settings (it differs in {listing(changed)}). "
+            "Choose another folder, or repeat that study's settings to resume it."
+        )
+
+
+def _of_another_version(path: Path) -> dict[str, Any] | None:
+    earlier = _read(path / "settings.json")
+    is_other = isinstance(earlier, dict) and earlier.get("version", __version__) != __version__
+    return earlier if is_other else None
+
+
+def _labels(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings without the descriptions, which each version words in its own way."""
+    return {
+        key: [one[0] if isinstance(one, list) else one for one in value]
+        if isinstance(value, list | dict)
+        else value
+        for key, value in settings.items()
+    }
 
 
 def _read(file: Path) -> Any:

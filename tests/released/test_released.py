@@ -67,7 +67,7 @@ def test_a_saved_fit_gives_the_tables_that_it_gave(name):
 
 
 def contents(folder):
-    return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+    return {file: file.read_bytes() for file in sorted(folder.rglob("*")) if file.is_file()}
 
 
 def assert_recorded_table(table):
@@ -75,26 +75,41 @@ def assert_recorded_table(table):
     pd.testing.assert_frame_equal(table[list(expected)], expected, check_dtype=False, rtol=1e-6)
 
 
-def test_a_finished_study_gives_its_table_without_sampling(tmp_path, monkeypatch):
-    folder = shutil.copytree(RELEASE / "study", tmp_path / "study")
+@pytest.fixture
+def study(tmp_path):
+    return shutil.copytree(RELEASE / "study", tmp_path / "study")
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_finished_study_gives_its_table_without_sampling_or_writing(study, monkeypatch):
     monkeypatch.setattr("bgre_jax.samplers.driver._starts", None)
-    assert_recorded_table(record.run_study(folder))
+    assert_recorded_table(record.run_study(study))
+    assert [*contents(study).values()] == [*contents(RELEASE / "study").values()]
 
 
-def test_an_unfinished_study_resumes(tmp_path):
-    folder = shutil.copytree(RELEASE / "study", tmp_path / "study")
-    for file in [*folder.glob("table.*"), min(folder.glob("batches/*"))]:
-        file.unlink()
-    assert_recorded_table(record.run_study(folder))
+def test_a_finished_study_says_where_this_call_would_differ(study):
+    with pytest.warns(RuntimeWarning, match=r"table of bgre-jax 0\.1\.0.*priors or draws"):
+        assert_recorded_table(bg.study("main", out=study, draws=77, **record.STUDY))
+    with pytest.raises(bg.InputError, match="differs in 'seed'"):
+        bg.study("main", out=study, seed=1, **record.STUDY)
+
+
+def test_the_same_study_gives_the_same_table_anew():
+    assert_recorded_table(record.run_study(None))
+
+
+@pytest.mark.parametrize("lost", ["table.csv", "batches/*0.json"])
+def test_an_unfinished_study_is_refused_and_left_whole(study, lost):
+    next(study.glob(lost)).unlink()
+    before = contents(study)
+    with pytest.raises(bg.InputError, match=r"0\.1\.0 did not finish.*with that version"):
+        record.run_study(study)
+    assert contents(study) == before
 
 
 @pytest.mark.parametrize("name", ["finished", "unfinished"])
-def test_a_checkpoint_resumes(name, tmp_path):
-    path = shutil.copy(RELEASE / f"{name}-checkpoint.nc", tmp_path / "progress.nc")
-    resumed = quiet_fit(FORMULA, firms(), checkpoint=path, **record.CHECKPOINT)
-    whole = quiet_fit(FORMULA, firms(), **record.CHECKPOINT)
-    # Not the summaries: R-hat ranks distances from the median, where rounding breaks a tie.
-    found, expected = (fit.estimate.parameters.draws for fit in (resumed, whole))
-    assert list(found) == list(expected)
-    for parameter, draws in expected.items():
-        np.testing.assert_allclose(found[parameter], draws, 1e-6, 1e-9, err_msg=parameter)
+def test_a_checkpoint_is_refused_and_left_whole(name, tmp_path):
+    path = shutil.copy(original := RELEASE / f"{name}-checkpoint.nc", tmp_path / "progress.nc")
+    with pytest.raises(bg.InputError, match=r"the version of bgre-jax.*with the same version"):
+        quiet_fit(FORMULA, firms(), checkpoint=path, **record.CHECKPOINT)
+    assert path.read_bytes() == original.read_bytes()

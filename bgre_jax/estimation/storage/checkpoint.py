@@ -94,8 +94,8 @@ class Checkpoint:
         if differing := [name for name, own in self._identity.items() if theirs.get(name) != own]:
             raise InputError(
                 f"The checkpoint {quoted(os.fspath(path))} is of another fit: it differs in "
-                f"{', '.join(differing)}. Repeat the call that made it, choose another file, or "
-                "delete this one to start afresh."
+                f"{', '.join(differing)}. Repeat the call that made it with the same version, "
+                "choose another file, or delete this one to start afresh."
             )
         self.finished, self._run = stored["finished"], stored["run"]
 

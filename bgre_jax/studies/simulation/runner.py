@@ -42,9 +42,7 @@ class Runner:
     def __init__(self, cells: Sequence[Cell], reps: int, seed: int, batch_size: int | None) -> None:
         self._reps, self._seed, self._batch_size = reps, seed, batch_size
         self._work: dict[Source, dict[str, Estimator]] = defaultdict(dict)
-        self.keys = [
-            digest(repr([one.source.identity, one.estimator.describe()]).encode()) for one in cells
-        ]
+        self.keys = [work_key(one, one.estimator.describe()) for one in cells]
         """For each cell, the name of its work."""
         self.examples = {source: self._example(source) for source in {one.source for one in cells}}
         """Each source's first panel, or None if it gives none."""
@@ -125,6 +123,18 @@ class Runner:
         return int(
             np.clip(_MEMORY_SHARE * machine_bytes() // max(sizes, default=1), 2, _MOST_AHEAD)
         )
+
+
+def work_key(cell: Cell, description: str) -> str:
+    """The name under which a cell's batches are kept, given its estimator's description."""
+    return digest(repr([cell.source.identity, description]).encode())
+
+
+def finished_outcomes(folder: Folder, key: str, reps: int) -> list[Outcome]:
+    """Every replication's outcome, from the folder of another version."""
+    if len(stored := _stored(folder, key)) < reps:
+        folder.require_own()
+    return [stored[index] for index in range(reps)]
 
 
 def _run_batch(estimator: Estimator, panels: dict[int, Replicate | str]) -> list[Outcome]:
