@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bgre_jax._compiled.programs import precision
 from bgre_jax._support.checks import check_choice
 from bgre_jax.errors import InputError
 from bgre_jax.estimation import partition, tables
@@ -78,8 +77,7 @@ def _plot_check(fit: _Fit) -> Figure:
         location, scale, observed = rows.law.loc[kept], rows.law.scale[kept], rows.observed[kept]
         fresh = shapes.draw(rng, location.shape, *rows.law.error_shape)
         errors = (observed[:, None] - location) / scale
-        with precision():
-            mean = np.asarray(shapes.moments(*rows.law.error_shape)[0])
+        mean = shapes.moments(*rows.law.error_shape)[0]
         keys = rows.units[kept], rows.steps[kept]
         parts.append((*keys, observed, location + scale * fresh, errors - mean, fresh - mean))
     replicates = check_plots.Replicates(*map(np.concatenate, zip(*parts, strict=True)))

@@ -11,6 +11,7 @@ from bgre_jax.forecasting import mixture as mx
 from bgre_jax.forecasting.base import CHUNK, Predictive, Subset, path_batches
 from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.forecasting.mixture.lognormal import exponential_moments, has_heavy_tails
+from bgre_jax.forecasting.mixture.shapes import Values
 from bgre_jax.forecasting.totals import Totals
 
 
@@ -62,8 +63,8 @@ class Marginals:
         """The ``mean median sd``, and the ``lower upper`` ends of the shortest intervals."""
 
         def describe(mixture: Mixture, rows: np.ndarray) -> tuple:
-            ends = mx.interval(mixture, level, exponential=self.exponential)
-            return *self._moments(mixture, rows), mx.quantile(mixture, 0.5), *ends
+            lower, upper, _, median = mx.assess(mixture, np.nan, level, self.exponential)
+            return *self._moments(mixture, rows), median, lower, upper
 
         mean, sd, *points = self._map(describe)
         median, lower, upper = map(self.report, points)
@@ -100,13 +101,12 @@ class Marginals:
 
         def score(mixture: Mixture, rows: np.ndarray) -> tuple:
             target = np.nan if self.heavy else x[rows]
-            scores = mx.interval_and_crps(mixture, target, level, self.exponential)
+            scores = mx.assess(mixture, target, level, self.exponential)
             log_score = mx.logpdf(mixture, x[rows]) - self.exponential * x[rows]
             mean = self._moments(mixture, rows)[0]
-            median = mx.quantile(mixture, 0.5) if np.isnan(mean).any() else np.nan * mean
-            return *scores, log_score, mean, median, mx.cdf(mixture, x[rows])
+            return *scores, log_score, mean, mx.cdf(mixture, x[rows])
 
-        lower, upper, crps, log_score, mean, median, cdf = self._map(score, x[None])
+        lower, upper, crps, median, log_score, mean, cdf = self._map(score, x[None])
         outcome, lower, upper, median = map(self.report, (x, lower, upper, median))
         point = np.where(np.isnan(mean), median, mean)
         return np.array([outcome, point, lower, upper, log_score, crps, cdf])
@@ -124,7 +124,7 @@ class Marginals:
         offset = None if self.offset is None else self.offset[rows]
         return Marginals(subset, (len(rows), self.shape[1]), offset)
 
-    def _moments(self, mixture: Mixture, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _moments(self, mixture: Mixture, rows: np.ndarray) -> tuple[Values, Values]:
         """The `moments` of some rows, given their mixtures."""
         if self.offset is None:
             return mx.moments(mixture)
@@ -175,5 +175,5 @@ class _Sums(Marginals):
         some = super().selected(rows)
         return replace(self, **vars(some), rows=self.rows[rows])
 
-    def _moments(self, _: Mixture, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _moments(self, _: Mixture, rows: np.ndarray) -> tuple[Values, Values]:
         return self.moments[0, rows], self.moments[1, rows]

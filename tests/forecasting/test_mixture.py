@@ -7,7 +7,9 @@ import scoringrules
 from scipy import integrate, optimize, stats
 
 from bgre_jax.forecasting import mixture as mx
-from bgre_jax.forecasting.mixture import Mixture, fourier
+from bgre_jax.forecasting.mixture import Mixture
+from bgre_jax.forecasting.mixture.direct import fourier
+from bgre_jax.forecasting.mixture.direct.sums import Sums
 from bgre_jax.forecasting.scores import METRICS, metrics
 
 
@@ -189,20 +191,66 @@ def test_rows_are_independent_across_blocks():
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("shaped", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_direct_and_traced_methods_agree(shaped):
+    rng, spread = np.random.default_rng(0), np.geomspace(0.01, 30, 100)[:, None]
+    loc, scale = spread * rng.normal(size=(100, 24)), rng.lognormal(0, 0.3, (100, 24))
+    mixture, outcome = normal(rng.random(24), loc, scale), rng.standard_cauchy(100) * 5
+    if shaped:
+        mixture = mixture._replace(df=np.resize([3, 8, np.inf], 24), skew=np.resize([0, -1.0], 24))
+    level = np.array([[0.1], [0.95], [0.999]])
+
+    def everything(mixture):
+        lower, upper, crps, median = mx.assess(mixture, outcome, level, False)
+        points = [mx.cdf(mixture, outcome), mx.logpdf(mixture, outcome), *mx.moments(mixture)]
+        return upper - lower, lower, [crps, median, mx.quantile(mixture, level), *points]
+
+    length, lower, rest = everything(mixture)
+    traced_length, traced_lower, traced_rest = jax.jit(everything)(mixture)
+    for ours, theirs in zip(rest, traced_rest, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-5)
+    # Of two intervals of nearly one length, the traced method may take the longer.
+    assert (length <= traced_length * (1 + 1e-6)).all()
+    np.testing.assert_allclose(lower[:, :50], traced_lower[:, :50], atol=1e-5)
+
+
 @pytest.mark.parametrize("level", [0.1, 0.95, 0.999])
-def test_the_fourier_series_agrees_with_the_survey_or_declines(level):
+def test_the_fourier_series_agrees_with_the_curves_or_declines(level, monkeypatch):
     rng, spread = np.random.default_rng(0), np.geomspace(0.01, 30, 300)[:, None]
     loc, scale = spread * rng.normal(size=(300, 24)), rng.lognormal(0, 0.3, (300, 24))
     mixture, outcome = normal(rng.random(24), loc, scale), rng.standard_cauchy(300) * 5
-    quick = fourier.interval_and_crps(*mixture[:3], outcome, np.full(300, level))
-    settled = ~np.isnan(quick[0])
-    assert settled[:100].all()
-    assert not settled.all()
-    # Traced, every row takes the general method.
-    general = np.array(jax.jit(mx.interval_and_crps)(mixture, outcome, level, False))
-    np.testing.assert_allclose(quick[:, settled], general[:, settled], atol=1e-6)
-    both = mx.interval_and_crps(mixture, outcome, level, False)
-    np.testing.assert_allclose(both, general, atol=1e-6)
+    series, settled = fourier.assess, []
+
+    def declining(*arguments):
+        found = series(*arguments)
+        settled.extend(~np.isnan(found[0]))
+        return found * np.nan
+
+    both = mx.assess(mixture, outcome, level, False)
+    monkeypatch.setattr(fourier, "assess", declining)
+    np.testing.assert_allclose(both, mx.assess(mixture, outcome, level, False), 1e-7, 1e-6)
+    assert all(settled[:100])
+    assert not all(settled)
+
+
+def test_many_quantiles_share_a_few_sums_over_the_components(monkeypatch):
+    distribution, points = Sums.distribution, []
+
+    def counted(sums, rows, x):
+        points.extend(x)
+        return distribution(sums, rows, x)
+
+    monkeypatch.setattr(Sums, "distribution", counted)
+    mixture, probabilities = NORMAL["posterior"], np.arange(1, 1000) / 1000
+    reached = scipy_cdf(mixture, mx.quantile(mixture, probabilities))
+    np.testing.assert_allclose(reached, probabilities, atol=1e-7)
+    assert len(points) < len(probabilities) / 10
+
+
+def test_direct_calls_compile_nothing():
+    with jax.no_tracing():
+        found = [*mx.assess(SKEWED, 1.0, 0.9, False), *mx.moments(SKEWED), mx.logpdf(SKEWED, 1.0)]
+    assert all(isinstance(value, np.ndarray | np.float64) for value in found)
 
 
 def test_threads_change_no_number(monkeypatch):

@@ -1,5 +1,6 @@
 from .components import USUAL_COMPONENTS as USUAL_COMPONENTS
 from .components import Mixture as Mixture
+from .functions import assess as assess
 from .functions import cdf as cdf
 from .functions import crps as crps
 from .functions import interval as interval

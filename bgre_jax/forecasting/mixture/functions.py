@@ -1,4 +1,4 @@
-"""The functions that the package offers."""
+"""The functions that the package offers. Each has a direct method and a traced one."""
 
 import jax
 import jax.numpy as jnp
@@ -6,25 +6,32 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from bgre_jax.forecasting.mixture import fourier, intervals, shapes
-from bgre_jax.forecasting.mixture.components import Centred, Mixture
+from bgre_jax.forecasting.mixture import shapes
+from bgre_jax.forecasting.mixture.components import Mixture
+from bgre_jax.forecasting.mixture.direct import fourier
+from bgre_jax.forecasting.mixture.direct.curves import Curves
+from bgre_jax.forecasting.mixture.direct.shortest import shortest
+from bgre_jax.forecasting.mixture.direct.sums import Sums
 from bgre_jax.forecasting.mixture.shapes import Values
-from bgre_jax.forecasting.mixture.survey import survey
-from bgre_jax.forecasting.mixture.vectorising import broadcast, is_traced, over_rows
+from bgre_jax.forecasting.mixture.traced import intervals
+from bgre_jax.forecasting.mixture.traced.centred import Centred
+from bgre_jax.forecasting.mixture.traced.survey import survey
+from bgre_jax.forecasting.mixture.vectorising import over_rows
 
 
-@over_rows(tabulated=False)
-def moments(mixture: Mixture) -> tuple[Array, Array]:
-    """``moments(mixture)``: the mean and the standard deviation."""
+def moments(mixture: Mixture) -> tuple[Values, Values]:
+    """The mean and the standard deviation."""
+    xp = shapes.namespace(*mixture)
+    weight, loc, scale = (xp.asarray(array, float) for array in mixture[:3])
     error_mean, error_variance = shapes.moments(*mixture.error_shape)
-    row = Centred.of(mixture, None)
-    means = row.loc + row.scale * error_mean
-    mean = (row.weight * means).sum()
-    variance = (row.weight * ((means - mean) ** 2 + row.scale**2 * error_variance)).sum()
-    return row.centre + mean, jnp.sqrt(variance)
+    centre = (weight * loc).sum(-1, keepdims=True)
+    means = loc - centre + scale * error_mean
+    mean = (weight * means).sum(-1, keepdims=True)
+    variance = (weight * ((means - mean) ** 2 + scale**2 * error_variance)).sum(-1)
+    return (centre + mean)[..., 0], xp.sqrt(variance)
 
 
-@over_rows(tabulated=False)
+@over_rows(Sums.log_density, per_row=4, tabulated=False)
 def logpdf(mixture: Mixture, x: Array) -> Array:
     """``logpdf(mixture, x)``: the log density, which stays finite far in the tails."""
     terms = shapes.log_density((x - mixture.loc) / mixture.scale, *mixture.error_shape)
@@ -32,18 +39,16 @@ def logpdf(mixture: Mixture, x: Array) -> Array:
     return jnp.where(jnp.isinf(x), -jnp.inf, total)
 
 
-@over_rows(tabulated=True)
+@over_rows(lambda sums, rows, x: sums.distribution(rows, x)[0].clip(0, 1), per_row=4)
 def cdf(row: Centred, x: Array) -> Array:
     """``cdf(mixture, x)``: the distribution function."""
     return jnp.clip(row.distribution(x - row.centre)[0], 0, 1)
 
 
-@over_rows(tabulated=True)
+@over_rows(lambda sums, rows, p: Curves(sums, np.unique(rows)).quantiles(rows, p), per_row=32)
 def quantile(row: Centred, probability: Array) -> Array:
     """``quantile(mixture, probability)``: the inverse of `cdf`, from 1e-9 to 1 - 1e-9."""
-    spread = jnp.sqrt(2 * (row.weight * row.loc**2).sum() + 2 * row.typical_scale() ** 2)
-    guess = spread * jax.lax.erf_inv(2 * probability - 1)
-    return row.centre + intervals.solve_quantile(row, probability, guess)[0]
+    return row.centre + intervals.quantile(row, probability)
 
 
 def interval(
@@ -69,24 +74,34 @@ def interval_and_crps(
     mixture: Mixture, outcome: ArrayLike, level: ArrayLike, exponential: ArrayLike
 ) -> tuple[Values, ...]:
     """The ends of `interval` and the `crps`, for the price of one."""
-    if is_traced(mixture, outcome, level, exponential) or not mixture.is_normal or exponential:
-        return _by_survey(mixture, outcome, level, exponential)
-    shape, (loc, scale, *values) = broadcast(np, mixture, (outcome, level))
-    weight, values = np.asarray(mixture.weight, float), [array.ravel() for array in values]
-    loc, scale = (np.asarray(array, float).reshape(-1, len(weight)) for array in (loc, scale))
-    results = fourier.interval_and_crps(weight, loc, scale, *values)
-    if (declined := np.isnan(results[0])).any():
-        rest = Mixture(weight, loc[declined], scale[declined])
-        results[:, declined] = _by_survey(rest, *(array[declined] for array in values), False)
-    return tuple(results.reshape(3, *shape))
+    return tuple(assess(mixture, outcome, level, exponential))[:3]
 
 
-@over_rows(tabulated=True)
-def _by_survey(
-    row: Centred, outcome: Array, level: Array, exponential: Array
-) -> tuple[Array, Array, Array]:
-    """The general method: for any shape of errors, however unlike the components."""
+def _assess(
+    sums: Sums, rows: np.ndarray, outcome: np.ndarray, level: np.ndarray, exponential: np.ndarray
+) -> np.ndarray:
+    """The short cut for normal errors, with the general method for the rows that it declines."""
+    if sums.n_shaped or exponential.any():
+        return _from_curves(sums, rows, outcome, level, exponential)
+    found = fourier.assess(sums, rows, outcome, level)
+    if (left := np.isnan(found[0])).any():
+        found[:, left] = _from_curves(sums, *(x[left] for x in (rows, outcome, level, exponential)))
+    return found
+
+
+def _from_curves(
+    sums: Sums, rows: np.ndarray, outcome: np.ndarray, level: np.ndarray, exponential: np.ndarray
+) -> np.ndarray:
+    curves = Curves(sums, rows, outcome)
+    score = outcome if np.isnan(outcome).all() else curves.crps(outcome, exponential)
+    ends = shortest(curves, level, exponential)
+    return np.array([*ends, score, curves.quantiles(np.arange(len(rows)), np.full(len(rows), 0.5))])
+
+
+@over_rows(_assess)
+def assess(row: Centred, outcome: Array, level: Array, exponential: Array) -> tuple[Array, ...]:
+    """``assess(mixture, outcome, level, exponential)``: `interval_and_crps`, and the median."""
     resolution = 1e-3 * jnp.minimum(level, 1 - level)
     score, grid = survey(row, outcome, intervals.end_probabilities(level), resolution, exponential)
     lower, upper = row.centre + intervals.shortest(row, level, grid, exponential)
-    return lower, upper, score
+    return lower, upper, score, row.centre + intervals.quantile(row, jnp.array(0.5))

@@ -9,132 +9,98 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from bgre_jax._compiled.cores import on_cores
-from bgre_jax._compiled.padding import padded_size, power_of_two_below
-from bgre_jax._compiled.programs import QUICK_COMPILATION, program
 from bgre_jax.forecasting.mixture import shapes
-from bgre_jax.forecasting.mixture.components import USUAL_COMPONENTS, Centred, Mixture
+from bgre_jax.forecasting.mixture.components import Mixture
+from bgre_jax.forecasting.mixture.direct.sums import Sums
+from bgre_jax.forecasting.mixture.traced.centred import Centred
 
-_BLOCK_SIZE = 2**16
-"""Components, over all rows, in one call of a compiled program."""
+_BLOCK_COMPONENTS, _BLOCK_ROWS = 2**20, 2**11
+"""The most that the direct method takes at a time."""
 
 _BATCH_SIZE = 2**12
-"""Components, over the rows that iterate in step. They all wait for the slowest."""
-
-_FEW_ROWS = 2**12
+"""Components, over the traced rows that iterate in step. They all wait for the slowest."""
 
 
-def over_rows(*, tabulated: bool) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def over_rows(
+    direct: Callable[..., np.ndarray], *, per_row: int = 1, tabulated: bool = True
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Extend a function of one mixture and some scalars to arrays of both, which broadcast.
 
-    The function returns scalars. With `tabulated` the mixture that it is given is `Centred`.
-    Inside traced code the extension is traced too. Outside it returns NumPy arrays, and one
-    compiled program serves every number of rows and all similar numbers of components.
+    Parameters
+    ----------
+    direct
+        What serves unless the arrays are traced. It takes `Sums`, positions among its rows, and
+        as many of each scalar. The last axis of its result goes with those.
+    per_row
+        How many times more scalars than rows it can take at a time.
+    tabulated
+        Whether distribution functions are needed. The traced function's mixture is then `Centred`.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        def block(mixture: Mixture, table: Any, values: tuple, n_rows: Array) -> Any:
-            def one(loc: Array, scale: Array, *scalars: Array) -> Any:
-                single = mixture._replace(loc=loc, scale=scale)
-                return function(Centred.of(single, table) if tabulated else single, *scalars)
-
-            return _map_batches(one, (mixture.loc, mixture.scale, *values), n_rows)
-
-        # The cache of executables knows a program by its name.
-        block.__module__, block.__qualname__ = function.__module__, function.__qualname__
-        compiled = program(cpu_options=QUICK_COMPILATION)(block)
-
         @functools.wraps(function)
-        def extended(mixture: Mixture, *values: Any) -> Any:
-            traced = is_traced(mixture, values)
-            n_shaped, table = len(mixture.weight), None
-            if not traced:
-                mixture, n_shaped = _arranged(mixture, math.prod(np.shape(mixture.loc)[:-1]))
-            if tabulated and not mixture.is_normal:
-                shape = jax.tree.map(lambda x: x[:n_shaped], mixture.error_shape)
-                table = shapes.tabulate(*shape)
-            run = _run_traced if traced else _run_in_blocks
-            return run(lambda part, *rest: compiled(part, table, *rest), mixture, values)
+        def extended(mixture: Mixture, *values: ArrayLike) -> Any:
+            rows = np.broadcast_shapes(np.shape(mixture.loc), np.shape(mixture.scale))[:-1]
+            shape = np.broadcast_shapes(rows, *map(np.shape, values))
+            if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((mixture, values))):
+                return _traced(function, mixture, values, shape, tabulated)
+            found = _in_blocks(direct, mixture, values, (rows, shape), per_row, tabulated)
+            return found.reshape(found.shape[:-1] + shape)
 
         return extended
 
     return decorate
 
 
-def is_traced(*trees: object) -> bool:
-    """Whether any of these arrays is being traced by JAX."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+def _traced(
+    function: Callable[..., Any], mixture: Mixture, values: tuple, shape: tuple, tabulated: bool
+) -> Any:
+    mixture, size = jax.tree.map(jnp.asarray, mixture), len(mixture.weight)
+    table = shapes.tabulate(*mixture.error_shape) if tabulated and not mixture.is_normal else None
+
+    def one(arrays: list[Array]) -> Any:
+        single = mixture._replace(loc=arrays[0], scale=arrays[1])
+        return function(Centred.of(single, table) if tabulated else single, *arrays[2:])
+
+    flat = [jnp.broadcast_to(array, (*shape, size)).reshape(-1, size) for array in mixture[1:3]]
+    flat += [jnp.broadcast_to(jnp.asarray(value, float), shape).ravel() for value in values]
+    found = jax.lax.map(one, flat, batch_size=max(_BATCH_SIZE // size, 1))
+    return jax.tree.map(lambda leaf: leaf.reshape(shape), found)
 
 
-def _map_batches(function: Callable[..., Any], arrays: tuple, n_rows: Array) -> Any:
-    """Apply `function` to the first `n_rows` rows. Rows of padding cost nothing."""
-    capacity, n_components = arrays[0].shape
-    size = min(capacity, power_of_two_below(_BATCH_SIZE // n_components))
-    batched = jax.jit(jax.vmap(function))
+def _in_blocks(
+    direct: Callable[..., np.ndarray],
+    mixture: Mixture,
+    values: tuple,
+    axes: tuple[tuple, tuple],
+    per_row: int,
+    tabulated: bool,
+) -> np.ndarray:
+    """The results, flat along their last axis. `axes` are the mixtures' and the results'."""
+    (rows, shape), (shared, components) = axes, Sums.of(mixture, tabulated=tabulated)
+    owners = np.broadcast_to(np.arange(math.prod(rows)).reshape(rows), shape).ravel()
+    flat = [np.broadcast_to(np.asarray(value, float), shape).ravel() for value in values]
+    full = (*(rows or (1,)), len(mixture.weight))
+    arrays = [np.broadcast_to(np.asarray(array, float), full) for array in mixture[1:3]]
 
-    def batch(start: Any) -> Any:
-        return batched(*(jax.lax.dynamic_slice_in_dim(array, start, size) for array in arrays))
+    def run(chosen: np.ndarray) -> np.ndarray:
+        own, positions = np.unique(owners[chosen], return_inverse=True)
+        index = np.unravel_index(own, full[:-1])
+        loc, scale = (array[index].T[components] for array in arrays)
+        is_sound = (np.isfinite(loc) & np.isfinite(scale) & (scale > 0)).all(0)
+        loc[:, ~is_sound] = scale[:, ~is_sound] = 1
+        # Every step that can overflow or divide by zero has a safeguard after it.
+        with np.errstate(all="ignore"):
+            sums = shared._replace(loc=loc, inverse_scale=1 / scale)
+            found = direct(sums, positions, *(value[chosen] for value in flat))
+        return np.where(is_sound[positions], found, np.nan)
 
-    def step(index: Array, results: Any) -> Any:
-        # A last batch that would run past the end is moved back, in reading and in writing.
-        write = functools.partial(jax.lax.dynamic_update_slice, start_indices=[index * size])
-        return jax.tree.map(write, results, batch(index * size))
-
-    blank = jax.tree.map(lambda leaf: jnp.zeros(capacity, leaf.dtype), jax.eval_shape(batch, 0))
-    return jax.lax.fori_loop(0, -(-n_rows // size), step, blank)
-
-
-def broadcast(xp: Any, mixture: Mixture, values: tuple) -> tuple[tuple[int, ...], list[Any]]:
-    """The shape of the result, and the arrays that vary by row, with the rows' axes in full."""
-    leading = (np.shape(mixture.loc)[:-1], np.shape(mixture.scale)[:-1], *map(np.shape, values))
-    shape = np.broadcast_shapes(*leading)
-    full = (*(shape or (1,)), len(mixture.weight))
-    arrays = [xp.broadcast_to(array, full) for array in (mixture.loc, mixture.scale)]
-    return shape, arrays + [xp.broadcast_to(xp.asarray(v, float), full[:-1]) for v in values]
-
-
-def _run_traced(block: Callable[..., Any], mixture: Mixture, values: tuple) -> Any:
-    shape, arrays = broadcast(jnp, mixture, values)
-    loc, scale = (array.reshape(-1, array.shape[-1]) for array in arrays[:2])
-    flat = tuple(array.ravel() for array in arrays[2:])
-    results = block(mixture._replace(loc=loc, scale=scale), flat, len(loc))
-    return jax.tree.map(lambda leaf: leaf.reshape(shape), results)
-
-
-def _run_in_blocks(block: Callable[..., Any], mixture: Mixture, values: tuple) -> Any:
-    shape, arrays = broadcast(np, mixture, values)
-    total, capacity = math.prod(shape), power_of_two_below(_BLOCK_SIZE // len(mixture.weight))
-
-    def run(start: int) -> Any:
-        rows = np.minimum(np.arange(start, start + capacity), total - 1)
-        index = np.unravel_index(rows, arrays[0].shape[:-1])
-        loc, scale, *flat = (array[index] for array in arrays)
-        n_rows = np.int64(min(capacity, total - start))
-        part = block(mixture._replace(loc=loc, scale=scale), tuple(flat), n_rows)
-        return jax.tree.map(np.asarray, part)
-
-    parts = on_cores(run, range(0, total, capacity))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:total].reshape(shape), *parts)
-
-
-def _arranged(mixture: Mixture, n_rows: int) -> tuple[Mixture, int]:
-    """The mixture with its normal components last, and a count that covers the others.
-
-    Both numbers are rounded up to one of a few sizes, the total with weightless copies.
-    """
-    # Where rows are few, a short run's mixtures are padded to the usual size, which is compiled.
-    count, step = len(mixture.weight), USUAL_COMPONENTS if n_rows <= _FEW_ROWS else 8
-    size = padded_size(count, step)
-    is_normal = np.broadcast_to(shapes.are_normal(*mixture.error_shape), count)
-    order = np.argsort(is_normal, kind="stable")[np.minimum(np.arange(size), count - 1)]
-    is_kept = np.array_equal(order, np.arange(count))
-
-    def arrange(array: shapes.Values) -> np.ndarray:
-        array = np.asarray(array, float)
-        array = np.broadcast_to(array, (*array.shape[:-1], count))
-        return array if is_kept else array.take(order, -1)
-
-    weight = arrange(mixture.weight) * (np.arange(size) < count)
-    n_shaped = padded_size(int((~is_normal).sum()), step)
-    return Mixture(weight, *jax.tree.map(arrange, mixture[1:])), n_shaped
+    n_rows = min(max(_BLOCK_COMPONENTS // len(components), 1), _BLOCK_ROWS)
+    size = min(n_rows * max(len(owners) // max(math.prod(rows), 1), 1), _BLOCK_ROWS * per_row)
+    order = np.argsort(owners, kind="stable")
+    found = np.concatenate(on_cores(run, np.array_split(order, -(-len(order) // size))), axis=-1)
+    found[..., order] = found.copy()
+    return found

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from bgre_jax.forecasting.mixture.components import Centred
+from bgre_jax.forecasting.mixture.traced.centred import Centred
 
 _DEGREE = 15
 _NODES = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2

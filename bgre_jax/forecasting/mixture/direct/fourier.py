@@ -1,4 +1,4 @@
-r"""A short cut to the interval and the CRPS of normal mixtures whose components are alike.
+r"""A short cut to the interval, CRPS and median of normal mixtures whose components are alike.
 
 Measure :math:`X` so that all but 1e-10 of its mass lies in :math:`[0, 2\pi]`. With
 :math:`n = 1/2, 3/2, \dots` and :math:`c_n(x) = E e^{in(X - x)}`, the Fourier series of the square
@@ -10,15 +10,15 @@ and the triangle wave give, for :math:`x` in that range,
 
 The terms vanish once :math:`n` times the least scale is above 6, and a component's share of each
 follows from the last by two products. So the whole distribution costs as much as a few values of
-:math:`F` summed directly. It is NumPy, since rows need different numbers of terms.
+:math:`F` summed directly.
 """
 
 import math
 
 import numpy as np
 
-from bgre_jax._compiled.cores import on_cores
 from bgre_jax._compiled.padding import padded_size
+from bgre_jax.forecasting.mixture.direct.sums import Sums
 
 _REACH = 6.5
 _MOST_TERMS = 256
@@ -32,42 +32,31 @@ _BLOCK_SIZE = 2**15
 _NEWTON_STEPS = 5
 
 
-def interval_and_crps(
-    weight: np.ndarray, loc: np.ndarray, scale: np.ndarray, outcome: np.ndarray, level: np.ndarray
-) -> np.ndarray:
-    """(3, rows) The shortest interval's ends and the CRPS. The ends are NaN where unsettled.
+def assess(sums: Sums, rows: np.ndarray, outcome: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """(4, n) The shortest interval's ends, the CRPS and the median. An end is NaN if unsettled.
 
     That is where components are too far apart or unequal for the series, or where the interval
-    is not the set of highest density, so that a shorter one might exist. Rows are one axis.
+    is not the set of highest density, so that a shorter one might exist.
     """
-    results = np.full((3, len(outcome)), np.nan)
-    with np.errstate(all="ignore"):
-        low, high = (loc - _REACH * scale).min(1), (loc + _REACH * scale).max(1)
-        needed = np.ceil((high - low) / scale.min(1))
+    loc, scale, results = sums.loc, 1 / sums.inverse_scale, np.full((4, len(rows)), np.nan)
+    low, high = (loc - _REACH * scale).min(0)[rows], (loc + _REACH * scale).max(0)[rows]
+    needed = np.ceil((high - low) / scale.min(0)[rows])
     is_short = (needed >= 1) & (needed <= _MOST_TERMS) & (level <= _HIGHEST_LEVEL)
-    n_terms = np.zeros(len(loc), int)
-    n_terms[is_short] = _ROUNDED_TERMS[needed[is_short].astype(int)]
-
-    def solve(rows: np.ndarray) -> None:
-        start, unit = low[rows], (high[rows] - low[rows]) / (2 * math.pi)
-        # A step that goes astray leaves NaN, which hands its row to the general method.
-        with np.errstate(all="ignore"):
-            centres = (loc[rows] - start[:, None]) / unit[:, None]
-            series = _series(weight, centres, scale[rows] / unit[:, None], n_terms[rows[0]])
-            results[:2, rows] = start + unit * _highest_density(series, level[rows])
-            results[2, rows] = unit * _crps(series, (outcome[rows] - start) / unit)
-
-    blocks = []
+    n_terms = _ROUNDED_TERMS[np.where(is_short, needed, 0).astype(int)] * is_short
     for count in np.unique(n_terms[is_short]):
-        rows = np.flatnonzero(n_terms == count)
-        n_blocks = -(-len(rows) * max(loc.shape[1], count) // _BLOCK_SIZE)
-        blocks += np.array_split(rows, min(n_blocks, len(rows)))
-    on_cores(solve, blocks)
+        alike = np.flatnonzero(n_terms == count)
+        n_blocks = min(-(-len(alike) * max(len(loc), count) // _BLOCK_SIZE), len(alike))
+        for some in np.array_split(alike, n_blocks):
+            start, unit = low[some], (high[some] - low[some]) / (2 * math.pi)
+            centres, scales = loc.take(rows[some], 1) - start, scale.take(rows[some], 1)
+            series = _series(sums.weight[:, None], centres / unit, scales / unit, count)
+            results[[[0], [1], [3]], some] = start + unit * _points(series, level[some])
+            results[2, some] = unit * _crps(series, (outcome[some] - start) / unit)
     return results
 
 
 def _series(weight: np.ndarray, loc: np.ndarray, scale: np.ndarray, n_terms: int) -> np.ndarray:
-    """(K, rows) The characteristic function at 1/2, 3/2, ..., from (rows, S) components."""
+    """(K, rows) The characteristic function at 1/2, 3/2, ..., from (S, rows) components."""
     # Locations keep clear of the range's ends, so one part of exp(i loc / 2) gives the other.
     half_turn, cosine = np.empty(loc.shape, complex), np.sin((math.pi - loc) / 2)
     half_turn.real, half_turn.imag = cosine, np.sqrt(1 - cosine**2)
@@ -75,9 +64,9 @@ def _series(weight: np.ndarray, loc: np.ndarray, scale: np.ndarray, n_terms: int
     term, ratio, fade = weight * damping * half_turn, half_turn**2, np.square(np.square(damping**2))
     # As pairs of reals, so that no product has to convert its argument.
     pairs, fade = ratio.view(float), np.repeat(fade, 2, axis=1)
-    series = np.empty((n_terms, len(loc)), complex)
+    series = np.empty((n_terms, loc.shape[1]), complex)
     for coefficient in series:
-        term.sum(1, out=coefficient)
+        term.sum(0, out=coefficient)
         pairs *= fade
         term *= ratio
     return series
@@ -100,30 +89,32 @@ def _crps(series: np.ndarray, outcome: np.ndarray) -> np.ndarray:
     return math.pi / 2 + own - 2 * _sum_at(series / squares, inside).real + np.abs(outcome - inside)
 
 
-def _highest_density(series: np.ndarray, level: np.ndarray) -> np.ndarray:
-    """(2, rows) The ends of the set of highest density, or NaN unless it is an interval."""
+def _points(series: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """(3, rows) The ends of the set of highest density, if it is an interval, and the median."""
     size = 2 * len(series)
     grid = 2 * math.pi / size * np.arange(size)
     heights = (np.fft.fft(series.T, size) * np.exp(-0.5j * grid)).real / math.pi
     falling = np.sort(heights)[:, ::-1]
     n_above = (falling.cumsum(1) * grid[1] < level[:, None]).sum(1, keepdims=True)
     above = heights >= np.take_along_axis(falling, n_above.clip(max=size - 1), 1)
-    ends = grid[1] * np.stack([above.argmax(1) - 0.3, size - 0.7 - above[:, ::-1].argmax(1)])
+    first, last = above.argmax(1) - 0.3, size - 0.7 - above[:, ::-1].argmax(1)
+    points = grid[1] * np.stack([first, last, (heights.cumsum(1) * grid[1] < 0.5).sum(1)])
 
     n = np.arange(len(series))[:, None] + 0.5
     weighted = np.stack([series / n, series, series * n], axis=1)[:, :, None]
     for _ in range(_NEWTON_STEPS):
         # The two conditions: the mass is `level`, and the log densities at the ends are equal.
-        sums = _sum_at(weighted, ends)
+        sums = _sum_at(weighted, points)
         density = sums[1].real
         slope = sums[2].imag / density
         shortfall = level - (sums[0, 0].imag - sums[0, 1].imag)
         imbalance = np.log(density[0] / density[1])
-        move = (shortfall * slope[::-1] - imbalance * density[::-1]) / (
+        move = (shortfall * slope[1::-1] - imbalance * density[1::-1]) / (
             density[1] * slope[0] - density[0] * slope[1]
         )
-        ends += move
-    inside = (ends[0, :, None] < grid) & (grid < ends[1, :, None])
+        move = np.stack([*move, sums[0, 2].imag / density[2]])
+        points += move
+    inside = (points[0, :, None] < grid) & (grid < points[1, :, None])
     is_found = (np.abs(move).max(0) < 1e-5 * grid[1]) & (slope[0] > 0) & (slope[1] < 0)
     is_found &= ((heights > density[0, :, None]) == inside).all(1)
-    return np.where(is_found, ends, np.nan)
+    return np.where(is_found, points, np.nan)

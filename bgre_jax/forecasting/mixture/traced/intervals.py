@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax.forecasting.mixture.components import Centred
+from bgre_jax.forecasting.mixture.traced.centred import Centred
 
 _SHARES = np.clip((1 - np.cos(np.pi * np.arange(33) / 32)) / 2, 1e-3, 1 - 1e-3)
 """The grid: the share of the excluded mass that lies below the interval."""
@@ -30,6 +30,12 @@ class _Root(NamedTuple):
     residual: Array
     done: Array
     n_steps: Array
+
+
+def quantile(row: Centred, probability: Array) -> Array:
+    """The centred quantile."""
+    spread = jnp.sqrt(2 * (row.weight * row.loc**2).sum() + 2 * row.typical_scale() ** 2)
+    return solve_quantile(row, probability, spread * jax.lax.erf_inv(2 * probability - 1))[0]
 
 
 def solve_quantile(row: Centred, probability: Array, guess: Array) -> tuple[Array, Array, Array]:

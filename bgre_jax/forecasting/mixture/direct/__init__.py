@@ -1,0 +1,1 @@
+"""The methods for concrete arrays. They are NumPy, and compile nothing."""
