@@ -11,6 +11,7 @@ import pandas as pd
 from bgre_jax.cli.flags import DataFlags, given
 from bgre_jax.errors import InputError
 from bgre_jax.panel import Panel, ReadOptions, build_panel, read_panel
+from bgre_jax.panel.files.opening import text_encoding
 from bgre_jax.panel.formula.parsing import parse_formula
 from bgre_jax.panel.messages import count, quoted
 from bgre_jax.panel.unit_tables import read_unit_table
@@ -74,9 +75,10 @@ def _listed(path: Path, names: Sequence[str]) -> Path | pd.DataFrame:
     if path.suffix.lower() != ".txt" or len(names) > 1:
         return path
     try:
-        lines = [line.strip() for line in path.read_text("utf-8-sig").splitlines() if line.strip()]
+        text = path.read_text(text_encoding(path.read_bytes(), quoted(str(path))))
     except (OSError, UnicodeError) as error:
         raise InputError(
-            f"Cannot read the units to exclude: {error}. Give a UTF-8 file with one id a line."
+            f"Cannot read the units to exclude: {error}. Give a text file with one id a line."
         ) from error
+    lines = [line.strip() for line in text.splitlines() if line.strip()]
     return pd.DataFrame({names[0]: lines[lines[:1] == names :]}, dtype="str")

@@ -83,7 +83,8 @@ class Subjects:
 
     def outcomes(self, actual: Any, exponential: bool) -> np.ndarray:
         """(M, H) The left side in a table like the data."""
-        return self._total(self.panel.outcomes(actual, self.steps)[self.units], exponential)
+        outcomes = self.panel.outcomes(actual, self.steps, check_ids=True)
+        return self._total(outcomes[self.units], exponential)
 
     def grouped(self, by: Sequence[str]) -> tuple["Subjects", np.ndarray]:
         """The totals by some columns, in their order, and the total that each row goes to."""

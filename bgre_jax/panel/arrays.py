@@ -12,7 +12,7 @@ import pandas as pd
 
 from bgre_jax.errors import InputError
 from bgre_jax.panel import storage
-from bgre_jax.panel.calendar.periods import PeriodError
+from bgre_jax.panel.calendar.reading import PeriodError
 from bgre_jax.panel.formula.evaluation import Evaluator
 from bgre_jax.panel.formula.expressions import call_parts
 from bgre_jax.panel.formula.parsing import Formula
@@ -22,8 +22,9 @@ from bgre_jax.panel.later_rows import read_later_rows
 from bgre_jax.panel.messages import absent_column, listing, printable, quoted
 from bgre_jax.panel.options import ReadOptions
 from bgre_jax.panel.records import Records
+from bgre_jax.panel.table.cells import as_text
 from bgre_jax.panel.unit_tables import read_unit_table
-from bgre_jax.panel.units import as_ids, match_units
+from bgre_jax.panel.units import as_ids, describe_ids, match_units
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,8 +187,11 @@ class Panel:
         """
         return read_unit_table(source, self.units, self.options.for_other_tables())
 
-    def outcomes(self, actual: Any, steps: npt.ArrayLike) -> np.ndarray:
-        """The left side in a table like the data, by unit and step; NaN where it has no row."""
+    def outcomes(self, actual: Any, steps: npt.ArrayLike, *, check_ids: bool = False) -> np.ndarray:
+        """The left side in a table like the data, by unit and step; NaN where it has no row.
+
+        With `check_ids`, a table that has none of the units is refused.
+        """
         steps = np.asarray(steps, np.int64).ravel()
         uses = self.design.formula.outcome.uses
         names = [use.column for use in uses]
@@ -196,6 +200,12 @@ class Panel:
             self.records, actual, options, "`actual`", required=names, continues=False
         )
         found = match_units(self.units, newer.units)
+        if check_ids and len(found) and (found < 0).all():
+            raise InputError(
+                f"`actual` has no outcome for any unit of the data. Its ids are "
+                f"{describe_ids(newer.units)}, and the data's are {describe_ids(self.units)}. "
+                "Write the ids as the data have them."
+            )
         newer = newer.subset(found[newer.unit] >= 0)
         # The fitted rows supply only the lags that a left side such as diff(y) needs.
         earlier = (self.records.step < steps.min(initial=2**62)) & any(use.lag for use in uses)
@@ -219,7 +229,7 @@ class Panel:
         )
         labels = {name: column.array.take(part.unit) for name, column in self.labels.items()}
         columns = {
-            name: pd.array(column, "str") if isinstance(column, pd.Categorical) else column
+            name: as_text(column) if isinstance(column, pd.Categorical) else column
             for name, column in part.columns.items()
         }
         return pd.concat(

@@ -9,7 +9,9 @@ import pandas as pd
 
 from bgre_jax.errors import InputError
 from bgre_jax.panel.arrays import Panel
+from bgre_jax.panel.calendar.terms import term_named
 from bgre_jax.panel.files.sources import FACTS, facts_of, load_table
+from bgre_jax.panel.formula.calendar_terms import with_calendar_terms
 from bgre_jax.panel.formula.parsing import Formula, parse_formula
 from bgre_jax.panel.keys import ordered_rows, read_keys
 from bgre_jax.panel.messages import listing, quoted
@@ -44,7 +46,8 @@ def read_panel(
     Parameters
     ----------
     path
-        A text, Excel, Stata, SAS, Parquet, Feather or JSON file, or a table in memory.
+        A text, Excel, Stata, SAS, Parquet, Feather or JSON file, a folder of Parquet parts, or a
+        table in memory.
     unit, time
         The columns that name each row's unit and period. In a wide table, the one that is not a
         column names the new column.
@@ -134,17 +137,23 @@ def build_panel(
     )
     _refuse_key_names(request, parsed)
     table = load_table(data, request)
-    for name in (*request.keys, *request.wanted):
+    for name in (*request.keys, *(use.column for use in parsed.outcome.uses)):
         table.column(name)
     keys = read_keys(table, request)
-    names = [name for name in dict.fromkeys(request.wanted) if name not in request.keys]
+    names = [
+        name
+        for name in dict.fromkeys(request.wanted)
+        if name not in request.keys
+        and (name in table or name in request.keep or not term_named(name, keys.calendar.spelling))
+    ]
     columns = {name: _typed(table, name, parsed) for name in names}
     rows = ordered_rows(table, request, keys, columns)
     candidates = [n for n in _single_names(table) if n not in (*request.keys, request.outcome)]
     labels = unit_labels(table, keys, candidates)
     records, notes = replace(keys, columns=columns, labels=labels).take(rows), table.notes
     del table, keys, columns, rows  # The arrays made next are as large again.
-    return Panel.from_records(records, parsed, options, notes)
+    records, on_terms = with_calendar_terms(records, parsed)
+    return Panel.from_records(records, parsed, options, [*notes, *on_terms, *parsed.notes])
 
 
 def _typed(table: Table, name: str, formula: Formula) -> Column:

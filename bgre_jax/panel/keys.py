@@ -11,17 +11,18 @@ import pandas as pd
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
 from bgre_jax.panel.calendar.frequency import find_calendar, holiday_notes
-from bgre_jax.panel.calendar.periods import Hints, PeriodError, Reading, read_labels
-from bgre_jax.panel.calendar.spelling import DAY, PER_YEAR
-from bgre_jax.panel.calendar.steps import Calendar
-from bgre_jax.panel.messages import count, listing, quoted
+from bgre_jax.panel.calendar.periods import read_labels
+from bgre_jax.panel.calendar.reading import Hints, PeriodError, Reading
+from bgre_jax.panel.calendar.spelling import DAY, PER_YEAR, Spelling
+from bgre_jax.panel.calendar.steps import Calendar, days_of
+from bgre_jax.panel.messages import count, listing
 from bgre_jax.panel.options import parse_frequency
 from bgre_jax.panel.records import Records
-from bgre_jax.panel.table.cells import by_code, distinct, label_text
+from bgre_jax.panel.table.cells import by_code, distinct, is_text, label_text
 from bgre_jax.panel.table.columns import Table
 from bgre_jax.panel.table.numerals import MISSING
 from bgre_jax.panel.table.request import Request
-from bgre_jax.panel.units import combine, natural_order, read_units
+from bgre_jax.panel.units import combine, natural_order, read_units, telling_columns
 
 
 def read_keys(table: Table, request: Request) -> Records:
@@ -32,7 +33,8 @@ def read_keys(table: Table, request: Request) -> Records:
             f"There are no rows with both {listing(request.unit)} and {listing(request.time)} in "
             f"{table.name}. Check the file, and the names of the unit and time columns."
         )
-    limits.PERIODS._replace(most=20 * limits.PERIODS.most).check(len(labels[0]))
+    if len(labels[0]) > 20 * limits.PERIODS.most:  # Fewer may yet be spellings of one period.
+        limits.PERIODS.check(len(labels[0]))
     options = table.options
     with _refusing(table, request.time, label):
         hints = Hints(parse_frequency(options.freq)[0], options.dayfirst)
@@ -43,8 +45,9 @@ def read_keys(table: Table, request: Request) -> Records:
     for name in request.unit:
         table.note_lookalikes(name, units.unique(name))
     order = natural_order(units)
-    step = calendar.steps(ordinals, calendar.spelling.precision)[0][label]
-    day = ordinals[label] // DAY if calendar.grid == "fiscal" else None
+    precision = calendar.spelling.precision
+    step = calendar.steps(ordinals, precision)[0][label]
+    day = days_of(ordinals, precision)[label] if calendar.has_own_dates else None
     unit = np.argsort(order).astype(np.int32)[unit]
     return Records(units.take(order), request.time, calendar, unit, step, day)
 
@@ -78,7 +81,8 @@ def read_later_keys(
             raise PeriodError(f"are not on the calendar that runs {shown}, ...", ~valid, remedy)
     rows = valid[label]
     table.frame, label = table.frame[rows], label[rows]
-    day = ordinals[label] // DAY if calendar.grid == "fiscal" and precision == "date" else None
+    dated = calendar.has_own_dates and precision == calendar.spelling.precision
+    day = days_of(ordinals, precision)[label] if dated else None
     return Records(units, request.time, calendar, unit[rows], steps[label], day)
 
 
@@ -97,9 +101,9 @@ def read_on_calendar(
         readings = read_labels(labels, names, hints)
     except PeriodError:
         readings = read_labels(labels, names, hints._replace(dayfirst=None))
-    fitting = [reading for reading in readings if steps_of(reading, calendar)[1].all()] or readings[
-        :1
-    ]
+    if like.offsets:
+        readings = [_in_utc(r, like) if r.spelling.precision == "date" else r for r in readings]
+    fitting = [r for r in readings if steps_of(r, calendar)[1].all()] or readings[:1]
     if len(fitting) > 1 and (unlike := fitting[0].ordinals != fitting[1].ordinals).any():
         raise PeriodError(
             "could have the day or the month first", unlike, "Write them as 2019-03-31."
@@ -107,10 +111,20 @@ def read_on_calendar(
     return fitting[0]
 
 
+def _in_utc(reading: Reading, like: Spelling) -> Reading:
+    """Count times in UTC. Those without a zone are on the clock of the fitted data."""
+    if (offsets := reading.offsets) is None:
+        guess = reading.ordinals - like.offsets[-1][1]
+        offsets = like.local(guess) - guess
+    return reading._replace(ordinals=reading.ordinals - offsets)
+
+
 def steps_of(reading: Reading, calendar: Calendar) -> tuple[np.ndarray, np.ndarray]:
     """The step of each label, and whether it is one, rather than a shorter period within one."""
     ordinals, precision = reading.ordinals, reading.spelling.precision
     steps, valid = calendar.steps(ordinals, precision)
+    if calendar.has_own_dates:
+        return steps, valid
     if calendar.grid in ("number", *PER_YEAR) and precision in ("date", *PER_YEAR):
         monthly = replace(calendar, grid="month")
         months = (
@@ -118,7 +132,7 @@ def steps_of(reading: Reading, calendar: Calendar) -> tuple[np.ndarray, np.ndarr
             if precision == "date"
             else ordinals * 12 // PER_YEAR[precision]
         )
-        length = 12 // PER_YEAR.get(calendar.grid, 1)
+        length = calendar.months
         dated = precision == "date"
         usual = (calendar.month, 0, length - 1) if dated else (calendar.month,)
         on_rule = np.isin(months % length, usual) | (precision == calendar.grid)
@@ -147,7 +161,7 @@ def _read_complete_rows(
 def _read_period_column(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
     codes, labels = table.key(name)
     blank = np.zeros(len(labels), bool)
-    if labels.dtype == "str" or table.options.na:
+    if is_text(labels) or table.options.na:
         texts = [label_text(label) for label in labels.tolist()]
         blank[:] = [text.lower() in MISSING or text in table.options.na for text in texts]
     return np.where(by_code(blank, codes, True), -1, codes), labels
@@ -197,16 +211,9 @@ def ordered_rows(
 
 
 def _repeated(table: Table, request: Request, cell: np.ndarray, rows: np.ndarray) -> InputError:
-    telling = []
-    for name, column in table.frame[rows].items():
-        codes, cells = distinct(column)
-        apart = not pd.DataFrame({"cell": cell[rows], "code": codes}).duplicated().any()
-        measured = cells.dtype.kind == "f" or name == request.outcome
-        if apart and name and not measured and name not in request.keys:
-            telling.append((len(cells), name))
+    others = [name not in (*request.keys, request.outcome) for name in table.frame.columns]
     remedy = "Keep one row for each, or add the column that tells them apart to unit= or time=."
-    if telling:
-        names = " or ".join(quoted(name) for size, name in telling if size == min(telling)[0])
+    if names := telling_columns(table.frame.loc[rows, others], cell[rows]):
         remedy = f"Column {names} tells them apart: add it to unit= (or to time=), or keep one row."
     first = np.isin(cell, np.unique(cell[rows])[:2])
     return InputError(

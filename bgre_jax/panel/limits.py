@@ -13,11 +13,12 @@ class Limit(NamedTuple):
     what: str
     remedy: str
 
-    def check(self, size: int) -> None:
-        """Refuse a size above the limit."""
+    def check(self, size: int, exact: bool = True) -> None:
+        """Refuse a size above the limit. One that is only a lower bound is not shown."""
         if size > self.most:
+            shown = f"{size:,}, and " * exact
             raise InputError(
-                f"Too many {self.what}: {size:,}, and the limit is {self.most:,}. {self.remedy}"
+                f"Too many {self.what}: {shown}the limit is {self.most:,}. {self.remedy}"
             )
 
     def check_count(self, name: str, count: object, least: int) -> int:

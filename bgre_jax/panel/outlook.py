@@ -11,13 +11,15 @@ import pandas as pd
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
 from bgre_jax.panel.arrays import Panel
+from bgre_jax.panel.formula.evaluation import Evaluator
 from bgre_jax.panel.formula.expressions import ColumnUse
 from bgre_jax.panel.formula.regressors import UNSEEN, require_cells
 from bgre_jax.panel.later_rows import read_later_rows
 from bgre_jax.panel.messages import SHOWN, count, joined, listing, printable, quoted
 from bgre_jax.panel.records import Records
 from bgre_jax.panel.sample import has_lags
-from bgre_jax.panel.units import match_units
+from bgre_jax.panel.table.cells import as_text
+from bgre_jax.panel.units import describe_ids, match_units
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +109,7 @@ def look_ahead(
     table = (
         extended.units[skipped]
         .to_frame(index=False)
-        .assign(reason=pd.array(reasons[skipped], "str"))
+        .assign(reason=pd.Index(reasons[skipped], dtype="str"))
     )
     x = panel.design.matrix(records, steps, columns)[units]
     return Outlook(extended, fitted, units, steps, x, table, (*notes, *carried))
@@ -125,7 +127,8 @@ def future_frame(
     units = np.flatnonzero(~np.isnan(panel.y[:, -1]))
     steps = panel.steps[-1] + np.arange(1, horizon + 1)
     needed = [use.column for use in _uses(panel, kept) if use.lag < horizon]
-    needed = [name for name in dict.fromkeys(needed) if name not in panel.labels]
+    known = {*panel.labels, *panel.records.calendar_terms}
+    needed = [name for name in dict.fromkeys(needed) if name not in known]
     require_cells(len(panel.units), horizon, len(needed))
     frame = panel.keys(units[:, None], steps)
     for name in needed:
@@ -133,7 +136,7 @@ def future_frame(
         values = grid[units].ravel()
         if names is not None:
             codes = np.nan_to_num(values, nan=-1).astype(np.int64)
-            values = pd.Series(pd.Categorical.from_codes(codes, names)).astype("str")
+            values = as_text(pd.Categorical.from_codes(codes, names))
         frame[name] = values
     return frame
 
@@ -210,7 +213,8 @@ def _carry_fixed(
 ) -> tuple[Records, list[str]]:
     """Continue the columns that never changed within a unit, where `future` does not give them."""
     names = [use.column for use in _uses(panel, columns) if use.lag < len(steps)]
-    names = [name for name in dict.fromkeys(names) if name in panel.labels]
+    fixed = set(panel.labels) - set(records.calendar_terms)
+    names = [name for name in dict.fromkeys(names) if name in fixed]
     if not names:
         return records, []
     unit, step = (
@@ -223,7 +227,7 @@ def _carry_fixed(
         missing = np.isnan(records.grid(name, steps)[0]).ravel()
         last = pd.Series(last).where(missing)
         categorical = isinstance(records.columns[name], pd.Categorical)
-        filled[name] = pd.Categorical(last.astype("str")) if categorical else last.to_numpy(float)
+        filled[name] = pd.Categorical(as_text(last)) if categorical else last.to_numpy(float)
         carried += [name] * bool(last.notna().any())
     rows = replace(records, unit=unit, step=step, day=None, columns=filled, labels=pd.DataFrame())
     note = f"{listing(carried)}: fixed within each unit in the data, and taken to stay so."
@@ -241,8 +245,25 @@ def _mark_unknown(
     if design.levels[at] is not None:
         rows = ~np.isnan(panel.y) & has_lags(panel, lags) & ~np.isnan(panel.x).any(axis=2)
         seen = np.unique(design.factor(at, panel.records, panel.steps)[rows])
-        unseen = ~np.isin(grid, seen[seen != UNSEEN]).all(axis=1)
-        reasons[unseen & (reasons == "")] = f"{name} has a category never seen in the fit"
+        unseen = ~np.isin(grid, seen[seen != UNSEEN]) & (reasons == "")[:, None]
+        if not unseen.any():
+            return
+        factor = design.formula.factors[at]
+        codes, labels, _ = Evaluator(records, design.state)(factor.tree, steps)
+        assert labels is not None
+        units = np.flatnonzero(unseen.any(axis=1))
+        first = labels[codes[units, unseen[units].argmax(axis=1)].astype(np.int64)]
+        reasons[units] = [
+            f"{name} has a category never seen in the fit, {quoted(c)}" for c in first
+        ]
+        dated = {*records.time_names, *records.calendar_terms}
+        if (reasons != "").all() and all(use.column in dated for use in factor.uses):
+            raise InputError(
+                f"No unit can be forecast: {name} comes from the calendar, and the forecast "
+                f"reaches {quoted(first[0])}, which no fitted period has. Remove the term. For a "
+                "trend, use the period as a number; for an effect of each period, choose a model "
+                "with time effects, which forecasts them."
+            )
 
 
 def _lacks_regressors(
@@ -254,23 +275,42 @@ def _lacks_regressors(
     reasons: np.ndarray,
 ) -> InputError:
     lacking: dict[str, str] = {}
+    remedies = []
     for name, lag in dict.fromkeys(use[:2] for use in _uses(panel, columns)):
         missing = np.isnan(records.grid(name, steps - lag)[0]) & candidates[:, None]
         if missing.any():
             periods = listing(records.periods((steps - lag)[missing.any(axis=0)]))
             units = listing(records.units[missing.any(axis=1)], 3)
             lacking.setdefault(name, f"{quoted(name)} in {periods} for units {units}")
+            remedies += _remedies(panel, name, (steps - lag)[missing.any(axis=0)], len(steps))
     if not lacking:
         return InputError(
             f"No unit can be forecast: {_tally(reasons[candidates])}. Give categories in `future` "
             "that the fitted data have, or remove the term."
         )
-    back = f", {len(steps)}" if len(steps) > 1 else ""
+    if unseen := [reason for reason in reasons[candidates] if "never seen" in reason]:
+        remedies.append(f"Besides, {_tally(np.array(unseen))}.")
+    if len(new := records.units[match_units(panel.units, records.units) < 0]):
+        remedies.append(
+            f"The ids {describe_ids(new)} are not the data's, {describe_ids(panel.units)}."
+        )
     return InputError(
         f"The forecast needs values that are missing: {'; '.join(lacking.values())}. "
-        "Give them in `future`, whose rows future_frame() lists, or use what is known already: "
-        f"lag({printable(next(iter(lacking)))}{back}) in the formula."
+        + " ".join(list(dict.fromkeys(remedies)))
     )
+
+
+def _remedies(panel: Panel, name: str, lacking: np.ndarray, horizon: int) -> list[str]:
+    """What would give a column its values in the steps `lacking`, which may be past ones."""
+    column, remedies = panel.records.columns[name], []
+    if is_past := lacking[0] <= panel.steps[-1]:
+        blanks = "a category, such as 'none'" if isinstance(column, pd.Categorical) else "values"
+        remedies.append(f"Give the blank cells of {quoted(name)} in the data {blanks}.")
+    if lacking[-1] > panel.steps[-1]:
+        lagged = f"lag({printable(name)}{f', {horizon}' * (horizon > 1)})"
+        remedies.append("Give later values in `future`, whose rows future_frame() lists.")
+        remedies += [f"Or use what is known already: {lagged} in the formula."] * (not is_past)
+    return remedies
 
 
 def _tally(reasons: np.ndarray) -> str:

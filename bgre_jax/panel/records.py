@@ -9,8 +9,17 @@ import pandas as pd
 
 from bgre_jax.panel import limits
 from bgre_jax.panel.calendar.spelling import DAY
-from bgre_jax.panel.calendar.steps import Calendar, year_ends
-from bgre_jax.panel.table.cells import by_code, distinct, label_text
+from bgre_jax.panel.calendar.steps import (
+    MONTH,
+    Calendar,
+    day_of_month,
+    days_of,
+    is_month_end,
+    months_of,
+    period_ends,
+)
+from bgre_jax.panel.calendar.terms import term_values
+from bgre_jax.panel.table.cells import as_text, by_code, distinct, label_text
 from bgre_jax.panel.table.columns import Table
 from bgre_jax.panel.units import append_units, as_index, index_columns, match_units, natural_order
 
@@ -27,9 +36,12 @@ class Records:
     unit, step
         Each row's position in `units`, and its step on the `calendar`.
     day
-        Each row's own date, if units have their own fiscal years.
+        Each row's own date, if units have their own fiscal periods.
     labels
         By unit, the columns that do not change within one.
+    calendar_terms
+        The names, such as ``month``, whose values the calendar gives. Where a column codes a term
+        in its own way, the pairs are each value of the term and the column's number or code for it.
     """
 
     units: pd.Index
@@ -40,6 +52,7 @@ class Records:
     day: np.ndarray | None
     columns: dict[str, Column] = field(default_factory=dict)
     labels: pd.DataFrame = field(default_factory=pd.DataFrame)
+    calendar_terms: dict[str, tuple[tuple[float, float], ...]] = field(default_factory=dict)
 
     def take(self, rows: np.ndarray) -> Self:
         """These rows, of the same units."""
@@ -61,20 +74,39 @@ class Records:
     def grid(self, name: str, steps: np.ndarray) -> tuple[np.ndarray, pd.Index | None]:
         """A column by unit and step, NaN where unknown. Labels are positions in the index given."""
         shape = len(self.units), len(steps)
+        if name in self.calendar_terms and name not in self.columns:
+            return self._term_grid(name, steps), None
         if name in self.time_names:
-            values, names = _as_floats(
+            values, names = as_floats(
                 index_columns(self.periods(steps))[self.time_names.index(name)]
             )
             return np.broadcast_to(values, shape), names
         if name in self.units.names:
-            values, names = _as_floats(self.units.get_level_values(name))
+            values, names = as_floats(self.units.get_level_values(name))
             return np.broadcast_to(values[:, None], shape), names
-        values, names = _as_floats(self.columns[name])
+        values, names = as_floats(self.columns[name])
         at = pd.Index(steps).get_indexer(self.step)
         # Rows of other steps, whose position is -1, land in a spare last column.
         grid = np.full((shape[0], shape[1] + 1), np.nan)
         grid[self.unit, at] = values
-        return grid[:, :-1], names
+        grid = grid[:, :-1]
+        if name in self.calendar_terms:
+            grid = np.where(np.isnan(grid), self._term_grid(name, steps), grid)
+        return grid, names
+
+    def _term_grid(self, name: str, steps: np.ndarray) -> np.ndarray:
+        n_calendars = 1 if self.day is None else len(self.units)
+        unit, step = np.repeat(np.arange(n_calendars), len(steps)), np.tile(steps, n_calendars)
+        values = self.term(name, unit, step)
+        if coding := self.calendar_terms[name]:
+            values = pd.Series(values).map(dict(coding)).to_numpy(np.float64)
+        return np.broadcast_to(
+            values.reshape(n_calendars, len(steps)), (len(self.units), len(steps))
+        )
+
+    def term(self, name: str, unit: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """A calendar term, such as ``month``, for paired positions and steps."""
+        return term_values(name, self.calendar.spelling, self._ordinals(unit, step))
 
     def periods(self, steps: np.ndarray) -> pd.Index:
         """The calendar's label for each step."""
@@ -84,32 +116,39 @@ class Records:
 
     def keys(self, unit: np.ndarray, step: np.ndarray) -> pd.DataFrame:
         """The unit and time columns for paired positions and steps."""
-        ordinals = self.calendar.ordinals(step)
-        if self.day is not None and len(unit):
-            ordinals = self._own_days(self.day, unit, step) * DAY + self.calendar.clock
+        ordinals = self._ordinals(unit, step)
         columns = [*index_columns(self.units.take(unit)), *self.calendar.spelling.write(ordinals)]
         return pd.DataFrame(dict(zip([*self.units.names, *self.time_names], columns, strict=True)))
 
+    def _ordinals(self, unit: np.ndarray, step: np.ndarray) -> np.ndarray:
+        if self.day is None or not len(unit):
+            return self.calendar.ordinals(step)
+        days = self._own_days(self.day, unit, step)
+        dated = self.calendar.spelling.precision == "date"
+        return days * DAY + self.calendar.clock if dated else months_of(days)
+
     def _own_days(self, day: np.ndarray, unit: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """Each unit's year-end: as it was in that step, or carried on from the last one known."""
+        """Each unit's date: as it was in that step, or carried on from the last one known."""
         span = 4 * limits.SPAN.most
         cells = self.unit.astype(np.int64) * span + self.step
         row = np.searchsorted(cells, unit.astype(np.int64) * span + step, side="right") - 1
         row = np.maximum(row, np.searchsorted(self.unit, unit)).clip(max=len(day) - 1)
-        years = self.step * self.calendar.stride
-        own = pd.DataFrame({"weekday": day % 7, "drift": day - 365.2425 * years}).groupby(self.unit)
-        low, high = own.transform("min"), own.transform("max")
-        by_weeks = (low.weekday == high.weekday) & (own.weekday.transform("size") > 1)
-        centre = np.where(by_weeks, (low.drift + high.drift) / 2 + 365.2425 * years, np.nan)
-        ahead = (step - self.step[row]) * self.calendar.stride
-        return np.where(ahead == 0, day[row], year_ends(day[row], ahead, centre[row]))
+        length = self.calendar.stride * self.calendar.months
+        elapsed = MONTH * length * self.step
+        place = np.where(is_month_end(day), 31, day_of_month(day))
+        own = pd.DataFrame({"weekday": day % 7, "place": place, "drift": day - elapsed})
+        low, high = (own.groupby(self.unit).transform(end) for end in ("min", "max"))
+        by_weeks = (low.weekday == high.weekday) & (low.place < high.place)
+        centre = np.where(by_weeks, (low.drift + high.drift) / 2 + elapsed, np.nan)
+        ahead = (step - self.step[row]) * length
+        return np.where(ahead == 0, day[row], period_ends(day[row], ahead, centre[row]))
 
     def last_values(self, name: str, rows: np.ndarray) -> tuple[pd.Series, int]:
         """Each unit's last known value among these rows, and how many units had several."""
         column = pd.Series(self.columns[name][rows])
         by_unit = column.groupby(self.unit[rows])
         last = by_unit.last().reindex(range(len(self.units))).set_axis(self.units).rename(name)
-        last = last.astype("str") if isinstance(last.dtype, pd.CategoricalDtype) else last
+        last = as_text(last) if isinstance(last.dtype, pd.CategoricalDtype) else last
         return last, int((by_unit.nunique() > 1).sum())
 
     def merged(self, newer: "Records") -> tuple["Records", np.ndarray]:
@@ -135,26 +174,25 @@ class Records:
         units = units.take(order)
         day = None if self.day is None else self._merged_days(newer, found, rows, len(cells))
         labels = labels.take(order).set_axis(units)
-        merged = Records(units, self.time_names, newer.calendar, unit, step, day, columns, labels)
-        return merged, moved
+        rest = unit, step, day, columns, labels, self.calendar_terms
+        return Records(units, self.time_names, newer.calendar, *rest), moved
 
     def _merged_days(
         self, newer: "Records", found: np.ndarray, rows: tuple[np.ndarray, np.ndarray], size: int
     ) -> np.ndarray:
         assert self.day is not None
         days = newer.day
-        if days is None:  # The newer rows name only the year.
-            days, known = (
-                self.calendar.ordinals(newer.step) // DAY,
-                found[newer.unit] < len(self.units),
-            )
+        if days is None:  # The newer rows name only the period.
+            days = days_of(self.calendar.ordinals(newer.step), self.calendar.spelling.precision)
+            known = found[newer.unit] < len(self.units)
             days[known] = self._own_days(self.day, found[newer.unit][known], newer.step[known])
         merged = np.empty(size, np.int64)
         merged[rows[0]], merged[rows[1]] = self.day, days
         return merged
 
 
-def _as_floats(values: Column | pd.Index) -> tuple[np.ndarray, pd.Index | None]:
+def as_floats(values: Column | pd.Index) -> tuple[np.ndarray, pd.Index | None]:
+    """Numbers as they are; labels as positions in the index that comes with them."""
     if isinstance(values, pd.Categorical):
         return np.where(values.codes < 0, np.nan, values.codes), values.categories
     if values.dtype.kind in "iufb":
@@ -170,8 +208,8 @@ def _overlay(
         names = old.categories
         if isinstance(new, pd.Categorical):
             names = names.append(new.categories.difference(names))
-            new = _as_floats(new.set_categories(names))[0]
-        codes = np.nan_to_num(_overlay(_as_floats(old)[0], new, rows, size), nan=-1)
+            new = as_floats(new.set_categories(names))[0]
+        codes = np.nan_to_num(_overlay(as_floats(old)[0], new, rows, size), nan=-1)
         return pd.Categorical.from_codes(codes.astype(np.int64), names)
     merged = np.full(size, np.nan)
     merged[rows[0]] = old

@@ -9,7 +9,7 @@ from bgre_jax._support.memory import require_memory
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
 from bgre_jax.panel.arrays import Panel
-from bgre_jax.panel.messages import count, listing, printable
+from bgre_jax.panel.messages import SHOWN, count, listing, printable
 
 _COLLINEAR = 1e-7
 """A column is dropped if less than this share of its variation is its own."""
@@ -60,8 +60,8 @@ def select_sample(
         raise InputError(
             f"Only {usable.sum()} of {count(len(usable), 'unit')} can be used, and at least 2 are "
             f"needed. A usable row has the outcome, its {count(lags, 'lag')} in the periods just "
-            f"before and every regressor. {' '.join(notes)} Check the unit and time columns and "
-            "freq=, or use fewer lags or terms."
+            f"before and every regressor. {' '.join([*panel.notes, *notes])} Check the unit and "
+            "time columns and freq=, or use fewer lags or terms."
         )
     _refuse_degenerate(panel, rows)
     if not usable.all():
@@ -94,15 +94,19 @@ def _lost_rows(
     deepest = max((use.lag for f in panel.design.formula.factors for use in f.uses), default=0)
     incomplete = observed & lagged & ~rows & (age >= deepest)
     terms = list(itertools.compress(panel.terms, np.isnan(panel.x[incomplete]).any(axis=0)))
+    after_gap = observed & ~lagged & (age >= lags)
     causes = {
         "with a missing outcome": n_rows - int(observed.sum()),
-        "after a gap, whose lagged outcome is missing": int(
-            (observed & ~lagged & (age >= lags)).sum()
-        ),
+        "after a gap, whose lagged outcome is missing": int(after_gap.sum()),
         f"with a missing regressor ({listing(terms)})": int(incomplete.sum()),
     }
     lost = [f"{count(number, 'row')} {cause}" for cause, number in causes.items() if number > 0]
-    return [f"Left out {'; '.join(lost)}."] if lost else []
+    notes = [f"Left out {'; '.join(lost)}."] if lost else []
+    if 0 < after_gap.sum() <= SHOWN:
+        unit, at = np.nonzero(after_gap)
+        rows_named = list(panel.keys(unit, panel.steps[at]).itertuples(index=False, name=None))
+        notes[0] += f" After a gap: {listing(rows_named)}."
+    return notes
 
 
 def _refuse_degenerate(panel: Panel, rows: np.ndarray) -> None:

@@ -15,7 +15,7 @@ from bgre_jax.panel.formula.parsing import parse_formula
 from bgre_jax.panel.formula.regressors import LearnedFormula, Regressor
 from bgre_jax.panel.options import ReadOptions
 from bgre_jax.panel.records import Records
-from bgre_jax.panel.table.cells import label_text
+from bgre_jax.panel.table.cells import as_text, label_text
 from bgre_jax.panel.units import as_index, index_columns
 
 Arrays = dict[str, np.ndarray]
@@ -47,6 +47,7 @@ def encode(
         "regressors": design.regressors,
         "time_names": records.time_names,
         "calendar": asdict(records.calendar),
+        "calendar_terms": records.calendar_terms,
         "options": asdict(options),
         "notes": notes,
     }
@@ -82,6 +83,7 @@ def decode(
         np.asarray(arrays["row_day"], np.int64) if "row_day" in arrays else None,
         columns,
         pd.DataFrame(labels, index=units),
+        {name: _tuples(coding) for name, coding in meta.get("calendar_terms", {}).items()},
     )
     return records, design, ReadOptions(**meta["options"]), tuple(meta["notes"])
 
@@ -103,15 +105,15 @@ def _encode_column(column: Any, key: str, arrays: Arrays) -> str:
     texts = [name if isinstance(name, str) else label_text(name) for name in names.tolist()]
     # As the bytes of JSON, any text survives: netCDF strings cannot hold every character.
     arrays[f"{key}_text"] = np.frombuffer(json.dumps(texts).encode(), np.uint8)
-    return "category" if categorical else "str"
+    return ("ordered" if column.ordered else "category") if categorical else "str"
 
 
 def _decode_column(kind: str, key: str, arrays: Mapping[str, np.ndarray]) -> Any:
     values = np.asarray(arrays[key])
-    if kind in ("category", "str"):
+    if kind in ("category", "ordered", "str"):
         texts = json.loads(np.asarray(arrays[f"{key}_text"], np.uint8).tobytes())
-        column = pd.Categorical.from_codes(values, pd.Index(texts, dtype="str"))
-        return column if kind == "category" else pd.Series(column).astype("str").array
+        column = pd.Categorical.from_codes(values, pd.Index(texts, dtype="str"), kind == "ordered")
+        return as_text(column).array if kind == "str" else column
     if kind.startswith("datetime64"):
         unit, _, zone = kind[11:-1].partition(", ")
         moments = pd.DatetimeIndex(values.astype(f"datetime64[{unit}]"))

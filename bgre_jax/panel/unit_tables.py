@@ -11,7 +11,7 @@ from bgre_jax.panel.files.sources import load_table
 from bgre_jax.panel.messages import count, listing
 from bgre_jax.panel.options import ReadOptions
 from bgre_jax.panel.table.request import Request
-from bgre_jax.panel.units import match_units, read_units
+from bgre_jax.panel.units import describe_ids, match_units, read_units
 
 
 def read_unit_table(source: Any, units: pd.Index, options: ReadOptions) -> pd.DataFrame:
@@ -41,7 +41,8 @@ def read_unit_table(source: Any, units: pd.Index, options: ReadOptions) -> pd.Da
     found = match_units(units, ids)
     if len(ids) and (found < 0).all():
         raise InputError(
-            f"No id in {table.name} ({listing(ids)}) is a unit of the data ({listing(units)}). "
+            f"No id in {table.name} is a unit of the data: it has {describe_ids(ids)}, and the "
+            f"data have {describe_ids(units)}. "
             f"Put the ids in the index, or in {listing(names)}."
         )
     others = [name for name in table.frame.columns if name and name not in names]

@@ -1,5 +1,6 @@
 """Ids of units: their order, and finding them again in another table."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
 from bgre_jax.panel.messages import listing, quoted
-from bgre_jax.panel.table.cells import by_code, label_text
+from bgre_jax.panel.table.cells import by_code, distinct, is_text, label_text
 from bgre_jax.panel.table.columns import Table
 
 _DIGITS = re.compile(r"[0-9]+")
@@ -19,7 +20,9 @@ _INTEGER = re.compile(r"-?[0-9]{1,18}(?:\.0+)?")
 
 def read_units(table: Table, names: Sequence[str]) -> tuple[np.ndarray, pd.Index]:
     """Each row's position (-1 if it has no id) among the table's ids, which are in any order."""
-    codes, columns = combine([_read_ids(table, name) for name in names])
+    parts = [_read_ids(table, name) for name in names]
+    named = np.logical_or.reduce([codes >= 0 for codes, _ in parts])
+    codes, columns = combine([_with_blank(codes, ids, named) for codes, ids in parts])
     limits.UNITS.check(len(columns[0]))
     return codes, as_index(columns, names)
 
@@ -34,9 +37,41 @@ def _read_ids(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
             )
         if (ids == np.round(ids)).all():
             return codes, ids.astype(np.int64)
-    if ids.dtype.kind in "iufb" or isinstance(ids, pd.DatetimeIndex) or ids.dtype == "str":
+    if ids.dtype.kind in "iufb" or isinstance(ids, pd.DatetimeIndex) or is_text(ids):
         return codes, ids
     return codes, pd.Index(list(map(label_text, ids)), dtype="str")
+
+
+def _with_blank(codes: np.ndarray, ids: pd.Index, named: np.ndarray) -> tuple[np.ndarray, pd.Index]:
+    """Make an empty cell a part of the id, in the rows that another column has `named`."""
+    if not (blank := named & (codes < 0)).any():
+        return codes, ids
+    texts = ids if is_text(ids) else map(label_text, ids)
+    return np.where(blank, len(ids), codes), pd.Index([*texts, ""], dtype="str")
+
+
+def telling_columns(rows: pd.DataFrame, same: np.ndarray) -> str:
+    """Name a column, or two, that tell apart rows whose `same` is equal; empty if none do."""
+    columns = [(name, *distinct(column)) for name, column in rows.items() if name]
+    labels = [
+        (len(cells), name, codes) for name, codes, cells in columns if cells.dtype.kind != "f"
+    ]
+    varying = (label for label in labels if np.ptp(label[2]) > 0)
+    labels = sorted(varying, key=lambda label: label[0])[:40]
+    for size in (1, 2):
+        for chosen in itertools.combinations(labels, size):
+            if not pd.MultiIndex.from_arrays([same, *(c for _, _, c in chosen)]).has_duplicates:
+                return " with ".join(quoted(name) for _, name, _ in chosen)
+    return ""
+
+
+def describe_ids(ids: pd.Index) -> str:
+    """A few ids and their type, which shows why two tables' ids do not match."""
+    kinds = (
+        "text" if is_text(c) else "dates" if c.dtype.kind == "M" else "numbers"
+        for c in index_columns(ids)
+    )
+    return f"{listing(ids, 3)} ({' and '.join(dict.fromkeys(kinds))})"
 
 
 def combine(keys: Sequence[tuple[np.ndarray, pd.Index]]) -> tuple[np.ndarray, list[pd.Index]]:
@@ -128,8 +163,7 @@ def _match_column(units: pd.Index, ids: pd.Index) -> np.ndarray:
     if (found < 0).any():  # Written CSV has an apostrophe before an id that looks like a formula.
         bare = pd.Index([re.sub(r"^'(?=[-+=@])", "", text) for text in theirs], dtype=object)
         found = np.where(found < 0, pd.Index(own, dtype=object).get_indexer(bare), found)
-    textual = [pd.api.types.infer_dtype(side) == "string" for side in (units, ids)]
-    if (found >= 0).all() or all(textual):
+    if (found >= 0).all() or (is_text(units) and is_text(ids)):
         return found
     own_numbers, numbers = _integers(own), _integers(theirs)
     by_number = pd.Series(own_numbers.index, own_numbers)[
@@ -158,7 +192,7 @@ def append_units(units: pd.Index, new: pd.Index) -> pd.Index:
             if own.dtype.kind in "iu" and whole:
                 own, more = own.astype(np.int64), pd.Index(list(map(int, texts)))
             else:
-                own = own if own.dtype == "str" else pd.Index(map(label_text, own), dtype="str")
+                own = own if is_text(own) else pd.Index(map(label_text, own), dtype="str")
                 more = pd.Index(texts, dtype="str")
         columns.append(own.append(more) if len(more) else own)
     return as_index(columns, units.names)

@@ -56,7 +56,7 @@ def test_a_column_of_decimals_settles_a_quoted_comma(tmp_path):
     assert build(saved(tmp_path, frame.to_csv(index=False))).y[0, 0] == 1234
 
 
-@pytest.mark.parametrize("cell", ["<5", "12.3 p", "1_000", "1,23,4", "#DIV/0!", "--5", "1.5.2"])
+@pytest.mark.parametrize("cell", ["<5", "12.3 m", "1_000", "1,23,4", "#DIV/0!", "--5", "1.5.2"])
 def test_text_among_numbers(tmp_path, cell):
     with refused("'y'", f"'{cell}' (line 2)", "na="):
         with_cells(tmp_path, cell)
@@ -156,3 +156,60 @@ def test_lookalike_labels_are_noted_and_kept_apart():
     assert_clean(build(frame, "y ~ x + s"), "look alike")
     frame.loc[0, "firm"] = "ACME"
     assert "'ACME', 'Acme' look alike" in build(frame).notes[0]
+
+
+@pytest.mark.parametrize("marker", ["X", "(D)", "suppressed", "[c]", "*"])
+def test_a_regressor_that_is_mostly_markers_is_not_made_a_category(marker):
+    frame = clean(x=[marker] * 9 + ["0.5", "1.25", "7"])
+    with refused(f"'{marker}'", "na="):
+        build(frame)
+    assert build(frame, na=marker).x[2, 1:, 0].tolist() == [0.5, 1.25, 7]
+
+
+def test_categories_with_a_few_numbers_stay_categories():
+    panel = build(clean(x=["none of them", "many", "many", "1"] * 3))
+    assert len(panel.terms) == 2
+    assert "numbers and words" in panel.notes[0]
+    assert len(build(clean(x=["1 b", "1 c", "2 b", "2 c"] * 3), "y ~ C(x)").terms) == 3
+
+
+@pytest.mark.parametrize("flag", [" p", " bep", " e@C", " (r)", "[p]", " E", "*", "p"])
+def test_flags_are_taken_off(tmp_path, flag):
+    frame = clean(y=[f"{y}{flag * (at % 5 == 0)}" for at, y in enumerate(Y.ravel())])
+    path = saved(tmp_path, frame.to_csv(index=False))
+    assert_clean(build(path), "without its flags")
+    assert read_panel(path, unit="firm", time="year").y.tolist() == Y.ravel().tolist()
+
+
+def test_colons_are_missing_and_scales_are_no_flags(tmp_path):
+    assert np.isnan(with_cells(tmp_path, ":", ": c", ": @C")).all()
+    assert with_cells(tmp_path, "1.234,5 p", "2,5") == [1234.5, 2.5]
+    for cell in ("1.2 bn", "3 k", "1.2 B"):
+        with refused(cell):
+            with_cells(tmp_path, cell)
+
+
+def test_ids_come_back_as_a_table_in_memory_has_them():
+    ids = ["Acme ", " Bolt", "Co\u0302te"]
+    panel = build(clean(firm=np.repeat(ids, 4)))
+    assert panel.units.tolist() == ids
+    assert panel.locate_units(["Acme", "Bolt "]).tolist() == [0, 1]
+    assert build(clean(firm=["a ", "a", "a ", "a ", *["b "] * 8]).iloc[:8]).units.tolist() == [
+        *("a", "b "),
+    ]
+
+
+@pytest.mark.parametrize("part", [["", "x", ""], [np.nan, 7, np.nan]])
+def test_a_blank_part_of_an_id_is_part_of_it(tmp_path, part):
+    frame = clean(firm=np.repeat(["a", "a", "b"], 4), part=np.repeat(part, 4))
+    for data in (frame, saved(tmp_path, frame.to_csv(index=False))):
+        panel = build(data, unit=["firm", "part"])
+        assert panel.notes == ()
+        np.testing.assert_array_equal(panel.y, Y)
+        np.testing.assert_array_equal(panel.outcomes(data, panel.steps), Y)
+
+
+def test_ids_that_do_not_match_are_shown_with_their_types():
+    panel = build(clean(firm=np.repeat(["01", "02", "03"], 4)))
+    with refused("11, 12, 13 (numbers)", "'01', '02', '03' (text)"):
+        panel.outcomes(clean(firm=np.repeat([11, 12, 13], 4)), [3], check_ids=True)

@@ -266,3 +266,62 @@ def test_arrow_files_keep_periods_and_long_ids(tmp_path, suffix):
     assert panel.units.tolist() == [10**17 + 1, 10**17 + 2]
     assert panel.periods([4])[0] == pd.Period("2020Q1")
     assert Panel.from_stored(*panel.to_stored()).labels.equals(panel.labels)
+
+
+def test_merged_cells_apply_to_every_row(tmp_path):
+    frame = clean(sector=np.repeat(["s", "s", "t"], 4)).set_index(["sector", "firm", "year"])
+    frame.to_excel(path := tmp_path / "merged.xlsx", startrow=2, startcol=1)
+    assert_clean(build(path))
+    assert build(path).labels.sector.tolist() == ["s", "s", "t"]
+
+
+def test_long_ids_with_a_null_in_files_without_pandas_types(tmp_path):
+    ids = [10**17 + 1] * 4 + [10**17 + 2] * 7 + [None]
+    table = pl.DataFrame({"firm": ids, "year": [*YEARS, *range(2016, 2024)], "y": Y.ravel()})
+    table.write_ipc(tmp_path / "a.feather")
+    table.write_parquet(tmp_path / "a.parquet")
+    for path in tmp_path.iterdir():
+        panel = build(path, "y")
+        assert panel.units.tolist() == [10**17 + 1, 10**17 + 2]
+        assert "1 row" in panel.notes[0]
+
+
+@pytest.mark.parametrize("by", [["year"], ["firm"], ["firm", "year"]])
+def test_a_folder_of_parts(tmp_path, by):
+    clean().to_parquet(tmp_path / "table", partition_cols=by)
+    (tmp_path / "table" / "_SUCCESS").touch()
+    assert_clean(build(tmp_path / "table"))
+    clean(firm=np.repeat(["007", "7", "8"], 4)).to_parquet(tmp_path / "ids", partition_cols=by)
+    assert build(tmp_path / "ids").units.tolist() == ["007", "7", "8"]
+
+
+def test_stata_leap_seconds(tmp_path):
+    days = pd.date_range("2016-12-30", periods=4)  # The 27th came at the end of that year.
+    counts = (days - pd.Timestamp("1960")).total_seconds() * 1000 + [26e3, 26e3, 27e3, 27e3]
+    frame = clean(year=np.tile(counts, 3))
+    pyreadstat.write_dta(frame, path := tmp_path / "a.dta", variable_format={"year": "%tC"})
+    assert build(path).periods(range(5)).tolist() == [*days, pd.Timestamp("2017-01-03")]
+
+
+@pytest.mark.parametrize(
+    ("write", "name", "form"),
+    [
+        *((pyreadstat.write_dta, "a.dta", form) for form in ("%td", "%tm", "%tc")),
+        (pyreadstat.write_xport, "a.xpt", "DATE9."),
+    ],
+)
+def test_only_dates_in_use_are_judged(tmp_path, write, name, form):
+    write(clean(until=9e15), path := tmp_path / name, variable_format={"until": form})
+    assert_clean(build(path))
+    with refused("'until'", "no dates"):
+        build(path, time="until")
+
+
+@pytest.mark.parametrize(
+    "form", ["MONYY7.", "YYQ6.", "YYMMN6.", "WORDDATE18.", "DDMMYYS10.", "DTMONYY7.", "E8601DT19."]
+)
+def test_sas_date_formats(tmp_path, form):
+    days = (pd.date_range("2019-04-01", periods=4, freq="QS") - pd.Timestamp("1960")).days
+    frame = clean(year=np.tile(days, 3) * (86_400.0 if "DT" in form else 1.0))
+    pyreadstat.write_xport(frame, path := tmp_path / "a.xpt", variable_format={"year": form})
+    assert pd.Timestamp(build(path).periods([4])[0]) == pd.Timestamp("2020-04-01")

@@ -1,8 +1,11 @@
 import formulaic
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 
+from bgre_jax import read_panel
+from bgre_jax.panel import Panel
 from tests.panel.tables import X, Y, build, clean, refused
 
 NAN = np.nan
@@ -21,7 +24,13 @@ def frame():
     [
         *("a + b + a", "a * b", "(a + b + s)**2 - b", "a / b", "log(a) + I(a / b) + {a + 1}"),
         *("C(s)", "s * t", "s:t", "a:s", "a * s", "s / a", "C(year) + np.exp(b)"),
-        *("center(a) + scale(b)", "poly(a, 3)", "poly(a, 2):s", "bs(a, df=5)", "I(a > 1)"),
+        *(
+            "center(a) + scale(b) + standardize(a)",
+            "poly(a, 3)",
+            "poly(a, 2):s",
+            "bs(a, df=5)",
+            "I(a > 1)",
+        ),
     ],
 )
 def test_columns_agree_with_formulaic(frame, side):
@@ -134,3 +143,51 @@ def test_logs_and_infinities_are_refused():
         build(clean(x=range(11, -1, -1)), "y ~ lag(log(x))")
     with refused("overflows"):
         build(clean(x=1e200, z=1e200), "y ~ x:z")
+
+
+@pytest.mark.parametrize("term", ["x^2", "x**3", "(x)^2", "x*x", "x:x", "log(x)^2"])
+def test_a_power_that_adds_nothing_is_pointed_out(term):
+    (note,) = build(clean(), f"y ~ x + {term}").notes
+    assert ("I(log(x)^2)" if "log" in term else "I(x^2)") in note
+
+
+def test_only_what_has_no_effect_is_pointed_out(frame):
+    assert build(frame, "y ~ (a + b)^2 + (a + s) * (a + t) - b").notes == ()
+    assert "I(a - b)" in build(frame, "y ~ a - b").notes[0]
+
+
+def test_a_declared_order_of_categories_holds(tmp_path):
+    order, sizes = ["small", "medium", "large"], ["large", "small", "medium"] * 4
+    ordered = clean(size=pd.Categorical(sizes, ["tiny", *order], ordered=True))
+    ordered.to_parquet(tmp_path / "a.parquet")
+    ordered.to_stata(tmp_path / "a.dta", version=118)
+    enum = pl.from_pandas(clean()).with_columns(size=pl.Series(sizes, dtype=pl.Enum(order)))
+    long = read_panel(ordered, unit="firm", time="year")
+    for data in (
+        ordered,
+        clean(size=pd.Categorical(sizes, order)),
+        enum,
+        long,
+        *tmp_path.iterdir(),
+    ):
+        panel = build(data, "y ~ C(size)")
+        for one in (panel, Panel.from_stored(*panel.to_stored()).window(0, 2)):
+            assert one.terms == ("C(size)[T.medium]", "C(size)[T.large]")
+
+
+def test_deep_nesting_takes_no_exponential_time():
+    values = np.random.default_rng(2).integers(-9, 9, (2, 45))
+    frame = pd.DataFrame({"firm": np.arange(90) // 45, "year": np.arange(90) % 45, "y": 1.0})
+    frame["x"] = values.ravel()
+    panel = build(frame, "y ~ " + "diff(" * 40 + "x" + ")" * 40)
+    np.testing.assert_array_equal(panel.x[:, 40:, 0], np.diff(values, 40))
+    panel = build(frame, "y ~ " + "center(" * 40 + "x" + ")" * 40)
+    np.testing.assert_allclose(panel.x[..., 0], values - values.mean())
+
+
+def test_too_many_terms_meet_one_limit(frame):
+    names = [f"x{k}" for k in range(25)]
+    for side in ("*".join(names), f"({'+'.join(names)})**7", f"({'+'.join(names)})**3"):
+        with refused("regressor columns: the limit is 2,000."):
+            build(frame, f"y ~ {side}")
+    assert build(frame, "y ~ (a + b + year)**20").x.shape[2] == 7

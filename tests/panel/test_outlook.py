@@ -128,3 +128,19 @@ def test_future_frame_filled_in_is_a_future(tmp_path):
 def test_bad_horizons(horizon):
     with refused("horizon"):
         ahead(build(clean(), "y"), horizon)
+
+
+def test_an_unseen_category_is_named():
+    panel = build(clean(s=["a", "b"] * 6), "y ~ C(s)")
+    future = pd.DataFrame({"firm": FIRMS, "year": 2020, "s": ["a", "new", "b"]})
+    outlook = look_ahead(panel, lags=1, columns=[0], horizon=1, future=future)
+    assert outlook.skipped.reason.tolist() == ["C(s) has a category never seen in the fit, 'new'"]
+
+
+@pytest.mark.parametrize(("cells", "advice"), [(["a", "b", "a"], "'none'"), ([1, 2, 4], "values")])
+def test_blank_cells_under_a_lag_get_advice_that_applies(cells, advice):
+    panel = build(clean(s=[*cells, None] * 3), "y ~ lag(s)")
+    with refused("blank cells of 's'", advice) as error:
+        look_ahead(panel, lags=1, columns=[0], horizon=1)
+    assert "lag(s)" not in str(error.value)
+    assert "`future`" not in str(error.value)

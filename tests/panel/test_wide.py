@@ -86,3 +86,53 @@ def test_totals_are_not_units():
     wide = pd.DataFrame([*Y, Y.sum(axis=0)], [*FIRMS, "Total"], YEARS)
     assert_clean(build(wide, "y"), "totals")
     assert_clean(build(wide.T.rename_axis("year"), "y"), "'Total'")
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell"),
+    [("firm\\time", "{}"), ("freq,firm,unit\\TIME_PERIOD", "A,{},EUR"), ("firm,s\\year", "{},T")],
+)
+def test_packed_keys(tmp_path, heading, cell):
+    wide = across(Y).assign(firm=list(map(cell.format, FIRMS))).rename(columns={"firm": heading})
+    notes = ["other column"] * ("," in heading)
+    assert_clean(build(saved(tmp_path, wide.to_csv(index=False, sep="\t")), "y"), *notes)
+    assert_clean(build(wide, "y"), *notes)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+def test_a_footer_of_labelled_lines(tmp_path, suffix):
+    footer = [[], ["Compiled by", "An office"], ["Edition:", 2020], ["p", "provisional"]]
+    for frame in (across(Y), clean()):
+        rows = [list(frame), *frame.to_numpy().tolist(), *footer]
+        if suffix == "csv":
+            path = saved(tmp_path, "\n".join(",".join(map(str, row)) for row in rows))
+        else:
+            sheet = pd.DataFrame([dict(enumerate(row)) for row in rows])
+            sheet.to_excel(path := tmp_path / "a.xlsx", header=False, index=False)
+        assert_clean(build(path, "y"), "3 rows of remarks")
+
+
+def test_the_columns_that_tell_rows_apart_are_named():
+    parts = [(name, sex, age) for name in "yx" for sex in "fm" for age in ("old", "young")]
+    wide = pd.concat(
+        across(Y + at, Item=name, sex=sex, age=age) for at, (name, sex, age) in enumerate(parts)
+    )
+    with refused("column 'sex' with 'age' tells"):
+        build(wide)
+    with refused("column 'age' tells"):
+        build(wide, unit=["firm", "sex"])
+    with refused("column 'sex' tells"):
+        build(pd.concat([across(Y, "y{}", sex="f"), across(X, "y{}", sex="m")]), "y")
+
+
+@pytest.mark.parametrize("heading", ["d_{}", "Week {}", "t{}"])
+def test_numbered_columns_are_periods(heading):
+    wide = across(Y).set_axis(["firm", *map(heading.format, range(8, 12))], axis=1)
+    panel = build(wide, "y")
+    np.testing.assert_array_equal(panel.y, Y)
+    assert panel.periods([4])[0] == 12
+    assert read_panel(wide, unit="firm", time="day", value="y").y.tolist() == Y.ravel().tolist()
+    later = pd.DataFrame({"firm": FIRMS, heading.format(12): [1, 2, 3]})
+    assert panel.outcomes(later, [4]).ravel().tolist() == [1, 2, 3]
+    with refused("no column 'date'"):
+        build(clean(z1=1, z2=2, z3=3), time="date")

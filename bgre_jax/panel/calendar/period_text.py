@@ -16,7 +16,7 @@ _MONTH, _DAY = r"(?P<month>\d\d?)", r"(?P<day>\d\d?)"
 _GAP, _SEPARATOR = r"[-_/.:, ]{0,3}", r"[-_/. ] ?"
 _CLOCK = (
     r"(?:(?:T|,? )(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:\.\d+)?)?"
-    r"(?: ?(?P<noon>[ap]m))? ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?"
+    r"(?: ?(?P<noon>[ap]m))? ?(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?"
 )
 _FORMS = [
     ("date", rf"{_YEAR}{_SEPARATOR}{_MONTH}{_SEPARATOR}{_DAY}{_CLOCK}"),
@@ -40,6 +40,7 @@ _FORMS = [
 ]
 _PATTERNS = [(precision, re.compile(form, re.IGNORECASE)) for precision, form in _FORMS]
 BARE_QUARTER = re.compile(rf"{_YEAR}[-_/ ](?P<quarter>0?[1-4])")
+BARE_WEEK = re.compile(rf"{_YEAR}[-_/ ](?P<week>\d\d?)")
 _SPLIT_YEAR = re.compile(rf"(?:FY ?)?{_YEAR}[-/\u2013](?:(?P<next>\d{{4}})|(?P<nextshort>\d\d))")
 
 
@@ -86,14 +87,23 @@ def ordinal_from_parts(precision: str, parts: dict[str, int]) -> int | None:
     if precision in PER_YEAR:
         within, length = parts[precision], PER_YEAR[precision]
         return parts["year"] * length + within - 1 if 1 <= within <= length else None
+    if precision == "week":  # Only all the labels together show how to count them.
+        valid = 1 <= parts["week"] <= 53 and 1 <= parts["year"] <= 9999
+        return 100 * parts["year"] + parts["week"] if valid else None
     try:
-        if precision == "week":
-            return (dt.datetime.fromisocalendar(parts["year"], parts["week"], 4) - EPOCH).days // 7
         hour, minute, second = (parts.get(name, 0) for name in ("hour", "minute", "second"))
         moment = dt.datetime(parts["year"], parts["month"], parts["day"], hour, minute, second)
     except (ValueError, OverflowError):
         return None
     return (moment - EPOCH) // dt.timedelta(seconds=1)
+
+
+def offset_of(match: re.Match[str]) -> int | None:
+    """By how many seconds a label's clock is ahead of UTC, if it says."""
+    if not (zone := match.groupdict().get("zone")):
+        return None
+    digits = re.sub(r"\D", "", zone).ljust(4, "0")
+    return (-60 if zone[0] == "-" else 60) * (60 * int(digits[:2]) + int(digits[2:]))
 
 
 def template_of(matches: Sequence[re.Match[str]], dayfirst: bool | None) -> str:
@@ -102,7 +112,7 @@ def template_of(matches: Sequence[re.Match[str]], dayfirst: bool | None) -> str:
     alike = [match for match in matches if match.re is last.re]
     template, end = "", 0
     for group in sorted(last.groupdict(), key=last.start):
-        if not last[group] or group == "prefix":
+        if not last[group] or group in ("prefix", "zone"):
             continue
         texts = [match[group] for match in alike if match[group]]
         template += last.string[end : last.start(group)].replace("$", "$$")

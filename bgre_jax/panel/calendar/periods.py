@@ -5,73 +5,81 @@ import datetime as dt
 import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from bgre_jax.panel.calendar import period_text
-from bgre_jax.panel.calendar.spelling import DAY, PER_YEAR, SPREADSHEET_EPOCH, Spelling
+from bgre_jax.panel.calendar import period_text, weeks
+from bgre_jax.panel.calendar.period_parts import read_parts
+from bgre_jax.panel.calendar.reading import Hints, PeriodError, Reading, checked
+from bgre_jax.panel.calendar.spelling import (
+    DAY,
+    PER_YEAR,
+    SPREADSHEET_EPOCH,
+    Spelling,
+    local_seconds,
+)
 from bgre_jax.panel.table.cells import label_text
 
 _FORMS = "Write periods as 2019, 2019Q1, 2019-03, 2019-W05 or 2019-03-31."
 _WHICH = "Give freq='Q' or freq='M'."
-_PART_NAMES = {
-    "year": r"y$|yr|year|jahr|ann|a\u00f1o",
-    "quarter": r"q$|qtr|quart|qrt|trim|fq",
-    "month": r"m$|mo$|mon|mth|mois|mes",
-    "week": r"w$|wk|week|woche",
-    "half": r"h$|half|semest",
-    "day": r"d$|day|tag|jour",
+_NAMED_GRIDS = {
+    "week": r"week|wk|woche|semaine|semana|^(y+_?w+|kw)$",
+    "quarter": r"quart|qtr|^y+_?q+$",
+    "month": r"month|mth|monat|mois|^y+_?m+$",
 }
-
-
-class PeriodError(Exception):
-    """Some labels cannot be periods. Whoever knows their rows turns this into an `InputError`."""
-
-    def __init__(self, problem: str, labels: Sequence[bool] | np.ndarray, remedy: str) -> None:
-        super().__init__(problem)
-        self.problem, self.labels, self.remedy = problem, np.asarray(labels, bool), remedy
-
-
-class Reading(NamedTuple):
-    """One way to read the labels."""
-
-    ordinals: np.ndarray
-    spelling: Spelling
-    note: str | None = None
-
-
-class Hints(NamedTuple):
-    """What the options, or an earlier table, say: the periods' length and the order of dates."""
-
-    grid: str | None = None
-    dayfirst: bool | None = None
-    like: Spelling | None = None
 
 
 def read_labels(columns: Sequence[pd.Index], names: Sequence[str], hints: Hints) -> list[Reading]:
     """The readings of the labels: one, or two if days and months could be either way round."""
     if len(columns) > 1:
-        return [_read_parts(columns, names, hints)]
-    (labels,) = columns
+        readings = [read_parts(columns, names, hints)]
+    else:
+        named = [grid for grid, form in _NAMED_GRIDS.items() if re.search(form, names[0].lower())]
+        readings = _read_column(
+            columns[0], hints._replace(named=named[0] if len(named) == 1 else None)
+        )
+    return [_count_weeks(r, hints) if r.spelling.precision == "week" else r for r in readings]
+
+
+def _count_weeks(reading: Reading, hints: Hints) -> Reading:
+    """From weeks such as 201905 to weeks since 1970."""
+    years, numbers = np.divmod(reading.ordinals, 100)
+    rule = hints.like.week_rule if hints.like else weeks.find_rule(years, numbers)
+    ordinals, valid = weeks.count_weeks(years, numbers, rule)
+    if not valid.all():
+        remedy = (
+            "Correct them, or fit again with these rows."
+            if hints.like
+            else "Correct them, or give each week's date."
+        )
+        raise PeriodError("are week 53 of a year that has 52 weeks", ~valid, remedy)
+    return Reading(ordinals, replace(reading.spelling, week_rule=rule), weeks.RULES[rule])
+
+
+def _read_column(labels: pd.Index, hints: Hints) -> list[Reading]:
     if isinstance(labels, pd.PeriodIndex):
         return [_read_pandas_periods(labels)]
     if isinstance(labels, pd.DatetimeIndex):
-        return [Reading(_seconds(labels), Spelling("date", (timestamp_kind(labels),)))]
+        seconds = local_seconds(labels)
+        offsets = seconds - local_seconds(labels.tz_convert("UTC")) if labels.tz else None
+        return [Reading(seconds, Spelling("date", (timestamp_kind(labels),)), offsets=offsets)]
     if labels.dtype.kind in "iuf":
         return [
             _read_numbers(labels.to_numpy(), "float" if labels.dtype.kind == "f" else "int", hints)
         ]
     if all(isinstance(label, dt.date) for label in labels):
-        local = [pd.Timestamp(label).tz_localize(None) for label in labels]
+        moments = [pd.Timestamp(label) for label in labels]
+        local = np.array([moment.tz_localize(None).to_datetime64() for moment in moments], "M8[s]")
+        offsets = _offsets([m.utcoffset().total_seconds() if m.tz else None for m in moments])
         kind = "datetime64[us]" if isinstance(labels[0], dt.datetime) else "date"
-        return [Reading(_seconds(pd.DatetimeIndex(local)), Spelling("date", (kind,)))]
+        return [Reading(local.astype(np.int64), Spelling("date", (kind,)), offsets=offsets)]
     return _read_texts([label_text(label) for label in labels], hints)
 
 
-def _seconds(moments: pd.DatetimeIndex) -> np.ndarray:
-    return moments.tz_localize(None).to_numpy().astype("datetime64[s]").astype(np.int64)
+def _offsets(seconds: Sequence[float | None]) -> np.ndarray | None:
+    return None if None in seconds else np.array(seconds, np.int64)
 
 
 def timestamp_kind(moments: pd.DatetimeIndex) -> str:
@@ -91,7 +99,7 @@ def _read_pandas_periods(labels: pd.PeriodIndex) -> Reading:
     if precision := {"Y": "number", "Q": "quarter", "M": "month"}.get(letter):
         return Reading(labels.asi8 + 1970 * PER_YEAR.get(precision, 1), Spelling(precision, kinds))
     moments = labels.end_time.normalize() if letter == "W" else labels.start_time
-    return Reading(_seconds(moments), Spelling("date", kinds))
+    return Reading(local_seconds(moments), Spelling("date", kinds))
 
 
 def _read_numbers(values: np.ndarray, kind: str, hints: Hints) -> Reading:
@@ -152,12 +160,22 @@ def _read_packed(values: np.ndarray, kind: str, hints: Hints) -> Reading | None:
     ]
     tail = "${month_2}${day_2}" if digits == 4 else f"${{{precision}_{digits}}}"
     remedy = "Correct them, or give freq=1 if the periods are plain numbers."
-    return Reading(_checked(ordinals, remedy), Spelling(precision, (kind,), ("${year_4}" + tail,)))
+    note = None  # Only a step from December to January, 201912 to 202001, rules out weeks.
+    if precision == "month" and not hints.expected and 89 not in np.diff(np.unique(values)):
+        note = (
+            f"Periods such as {values.max()} are read as months. If they are weeks, give freq='W'."
+        )
+    spelling = Spelling(precision, (kind,), ("${year_4}" + tail,))
+    return Reading(checked(ordinals, remedy), spelling, note)
 
 
 def _packed_precision(years: np.ndarray, rest: np.ndarray, digits: int, hints: Hints) -> str | None:
     if hints.like and hints.like.precision != "date":
         return hints.like.precision
+    if hints.grid is None and rest.max() <= {"quarter": 4, "month": 12, "week": 53}.get(
+        hints.named or "", 0
+    ):
+        return hints.named if digits == 2 or hints.named == "quarter" else None
     if digits == 1:
         quarters = rest.max() == 4 and rest.min() == 1 and np.ptp(years) > 0
         return "quarter" if quarters or hints.grid == "quarter" else None
@@ -171,12 +189,6 @@ def _packed_precision(years: np.ndarray, rest: np.ndarray, digits: int, hints: H
         remedy = "Correct them, or give freq='W' for weeks or freq=1 for plain numbers."
         raise PeriodError("are not months", rest > 12, remedy)
     return "month" if rest.max() <= 12 or hints.grid else None
-
-
-def _checked(ordinals: Sequence[int | None], remedy: str) -> np.ndarray:
-    if None in ordinals:
-        raise PeriodError("cannot be read as periods", [at is None for at in ordinals], remedy)
-    return np.array(ordinals, np.int64)
 
 
 def _read_texts(texts: list[str], hints: Hints) -> list[Reading]:
@@ -193,6 +205,11 @@ def _read_texts(texts: list[str], hints: Hints) -> list[Reading]:
             if weeks.astype(str).tolist() == texts:
                 return [_read_pandas_periods(weeks)]
     found = [period_text.match_split_year(text) for text in texts]
+    bare = [match for match in map(period_text.BARE_WEEK.fullmatch, texts) if match]
+    if len(bare) == len(texts):  # 2019-05
+        reaches_52 = None in found and max(int(match["week"]) for match in bare) in (52, 53)
+        if hints.expected == "week" or (reaches_52 and not hints.expected):
+            return _read_matches("week", bare, hints)
     if None in found or "month" in (hints.grid, hints.like and hints.like.precision):
         found = [
             period_text.match_period(text) or split
@@ -217,8 +234,8 @@ def _are_quarters(texts: list[str], hints: Hints) -> bool:
     """Whether 2019-1 to 2019-4 are quarters. Over several years, the user must say."""
     if not all(map(period_text.BARE_QUARTER.fullmatch, texts)):
         return False
-    if hints.like or hints.grid:
-        return (hints.like.precision if hints.like else hints.grid) == "quarter"
+    if hints.like or hints.expected:
+        return (hints.like.precision if hints.like else hints.expected) == "quarter"
     if len({text[:4] for text in texts}) > 1 and len({text[-1] for text in texts}) > 1:
         raise PeriodError("could be quarters or months", [True] * len(texts), _WHICH)
     return False
@@ -233,70 +250,15 @@ def _read_matches(precision: str, matches: list[re.Match[str]], hints: Hints) ->
     remedy = "Correct them." + (" Days and months must keep one order." if len(orders) > 1 else "")
     short = any(match.groupdict().get("short") for match in matches)
     note = "Two-digit years are read as 1969 to 2068." if short else None
+    offsets = _offsets([period_text.offset_of(match) for match in matches])
     readings = []
     for dayfirst, found in tries.items():
         if found.count(None) == fewest:
-            ordinals = _checked(found, remedy)
+            ordinals = checked(found, remedy)
             ordered = sorted(
                 zip(ordinals.tolist(), matches, strict=True), key=lambda p: (p[0], p[1].string)
             )
             template = period_text.template_of([match for _, match in ordered], dayfirst)
-            readings.append(
-                Reading(ordinals, Spelling(precision, ("text",), (template,), dayfirst), note)
-            )
+            spelling = Spelling(precision, ("text",), (template,), dayfirst)
+            readings.append(Reading(ordinals, spelling, note, offsets))
     return readings
-
-
-def _read_parts(columns: Sequence[pd.Index], names: Sequence[str], hints: Hints) -> Reading:
-    """Read a year column with a month, quarter, week or half, or with a month and a day."""
-    texts = [[label_text(label) for label in column] for column in columns]
-    roles = [_role(name, cells, hints) for name, cells in zip(names, texts, strict=True)]
-    others = sorted(role for role in roles if role != "year")
-    if roles.count("year") != 1 or (
-        others != ["day", "month"] and (len(others) > 1 or others[0] in ("", "day"))
-    ):
-        raise PeriodError(
-            "are not clearly a year with its quarter, month or week",
-            np.ones(len(texts[0]), bool),
-            "Name the columns year and quarter, month, week or day, or give freq=.",
-        )
-    precision = "date" if len(others) > 1 else others[0]
-    numbers, templates = zip(*map(_read_part, roles, texts), strict=True)
-    ordinals = [
-        None
-        if None in row
-        else period_text.ordinal_from_parts(precision, dict(zip(roles, row, strict=True)))
-        for row in zip(*numbers, strict=True)
-    ]
-    kinds = tuple("int" if column.dtype.kind in "iuf" else "text" for column in columns)
-    return Reading(_checked(ordinals, "Correct them."), Spelling(precision, kinds, templates))
-
-
-def _role(name: str, cells: list[str], hints: Hints) -> str:
-    if all(re.fullmatch(r"\D*\d{4}(\.0+)?", cell) for cell in cells):
-        return "year"
-    if all(map(period_text.month_number, cells)):
-        return "month"
-    for role in ("quarter", "month", "week", "half"):
-        if all(re.fullmatch(rf"(?i){role[0]}\D*\d+", cell) for cell in cells):
-            return role
-    words = re.findall(r"[^\W\d_]+", name.lower())
-    for role in sorted(_PART_NAMES, key=lambda role: role == "year"):
-        if any(re.match(f"f?(?:{_PART_NAMES[role]})", word) for word in words):
-            return role
-    if hints.like and hints.like.precision != "date":
-        return hints.like.precision
-    if hints.grid in ("quarter", "month", "week", "half"):
-        return hints.grid
-    largest = max((int(cell) for cell in cells if re.fullmatch(r"\d\d?", cell)), default=0)
-    return {12: "month", 52: "week", 53: "week"}.get(largest, "")
-
-
-def _read_part(role: str, cells: list[str]) -> tuple[list[int | None], str]:
-    if role == "month" and any(map(period_text.month_number, cells)):
-        return list(map(period_text.month_number, cells)), f"${{{period_text.month_field(cells)}}}"
-    found = [re.fullmatch(r"([^\d$-]*)(\d{1,4})(?:\.0+)?", cell) for cell in cells]
-    read = [match for match in found if match]
-    width = 2 if any(match[2].startswith("0") for match in read) else 1
-    template = min((match[1] for match in read), default="") + f"${{{role}_{width}}}"
-    return [int(match[2]) if match else None for match in found], template

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bgre_jax.errors import InputError
+from bgre_jax.panel.calendar.weeks import number_weeks
 
 DAY = 86_400
 EPOCH = dt.datetime(1970, 1, 1)
@@ -37,12 +38,28 @@ class Spelling:
         The form of each column's labels, in the fields of `_fields`.
     dayfirst
         Whether the day comes before the month, where both are numbers.
+    week_rule
+        How weeks are numbered: one of `weeks.RULES`.
+    offsets
+        If there are any, a ``date`` counts seconds in UTC. Each is a second, and by how many
+        seconds the clock is ahead of UTC from then on.
     """
 
     precision: str
     kinds: tuple[str, ...]
     templates: tuple[str, ...] = ("",)
     dayfirst: bool | None = None
+    week_rule: str = "iso"
+    offsets: tuple[tuple[int, int], ...] = ()
+
+    def local(self, ordinals: np.ndarray) -> np.ndarray:
+        """The ordinals of dates as seconds on the local clock."""
+        if not self.offsets:
+            return ordinals
+        if self.kinds != ("text",):
+            return local_seconds(self.write(ordinals)[0])
+        starts, offsets = np.array(self.offsets).T
+        return ordinals + offsets[np.searchsorted(starts[1:], ordinals, side="right")]
 
     def write(self, ordinals: np.ndarray) -> list[pd.Index]:
         """The labels of these ordinals, in each time column."""
@@ -66,34 +83,53 @@ class Spelling:
             since_1970 = ordinals - 1970 * PER_YEAR.get(self.precision, 1)
             return pd.PeriodIndex.from_ordinals(since_1970, freq=kind[7:-1])
         if kind not in ("text", "int", "float"):
-            return _write_moments(ordinals, kind)
-        texts = [template.substitute(_fields(self.precision, at)) for at in ordinals.tolist()]
+            return _write_moments(ordinals, kind, in_utc=bool(self.offsets))
+        pairs = zip(self.local(ordinals).tolist(), ordinals.tolist(), strict=True)
+        texts = [
+            template.substitute(_fields(self.precision, at, self.week_rule) | _zone(at - ordinal))
+            for at, ordinal in pairs
+        ]
         if kind == "text":
             return pd.Index(texts, dtype="str")
         return pd.Index(list(map(int, texts)), dtype=np.int64 if kind == "int" else np.float64)
 
 
-def _write_moments(seconds: np.ndarray, kind: str) -> pd.Index:
+def local_seconds(moments: pd.DatetimeIndex) -> np.ndarray:
+    """Seconds since 1970 on the local clock."""
+    return moments.tz_localize(None).to_numpy().astype("datetime64[s]").astype(np.int64)
+
+
+def _zone(offset: int) -> dict[str, object]:
+    hours, minutes = divmod(abs(offset) // 60, 60)
+    return {
+        "zone_hours": f"{'-' if offset < 0 else '+'}{hours:02}",
+        "zone_minutes": f"{minutes:02}",
+    }
+
+
+def _write_moments(seconds: np.ndarray, kind: str, in_utc: bool) -> pd.Index:
     moments = pd.DatetimeIndex(seconds.astype("datetime64[s]"))
     if kind == "date":
         return pd.Index([(EPOCH + dt.timedelta(seconds=at)).date() for at in seconds.tolist()])
     if kind.startswith("period"):
         return moments.to_period(kind[7:-1])
     unit, _, zone = kind.removeprefix("datetime64[").removesuffix("]").partition(", ")
-    if zone:
+    if in_utc:
+        moments = moments.tz_localize("UTC").tz_convert(zone)
+    elif zone:
         summer = np.ones(len(moments), bool)
         moments = moments.tz_localize(zone, ambiguous=summer, nonexistent="shift_forward")
     return moments.as_unit(unit)
 
 
-def _fields(precision: str, ordinal: int) -> dict[str, object]:
+def _fields(precision: str, ordinal: int, week_rule: str) -> dict[str, object]:
     """Every field that a template may name. ``month_2`` is the month padded to two digits."""
     parts: dict[str, int]
     if precision == "number":
         parts = {"number": ordinal, "year": ordinal, "next": ordinal + 1}
         parts["nextshort"] = (ordinal + 1) % 100
     elif precision == "week":
-        year, week, _ = (EPOCH + dt.timedelta(weeks=ordinal)).isocalendar()
+        year, week = map(int, number_weeks(ordinal, week_rule))
         parts = {"year": year, "week": week}
     elif precision == "date":
         moment = EPOCH + dt.timedelta(seconds=ordinal)

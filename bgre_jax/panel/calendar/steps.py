@@ -1,7 +1,7 @@
 """A panel's calendar: which step each period is, and which period each step."""
 
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,9 +10,15 @@ from bgre_jax.panel.calendar.spelling import DAY, PER_YEAR, Spelling
 LONGEST_CLOSURE = 10
 """More missing weekdays in a row than this are a gap in the data, not holidays."""
 
+MONTH = 365.2425 / 12
+"""The mean number of days in a month."""
+
 _FIRST_MONDAY = np.datetime64("0001-01-01")
 _DAY = np.timedelta64(1, "D")
-_SEASONS = {"week": 52, "business": 5, "day": 7, "second": DAY, **PER_YEAR}
+_FISCAL_SHIFT = (5, 4)
+"""Year-ends in January to May count in the year before, as do 52-week years that run to 4 June."""
+
+_SEASONS = {"week": 52, "day": 7, "second": DAY, **PER_YEAR}
 
 
 @dataclass(frozen=True)
@@ -25,7 +31,7 @@ class Calendar:
         The type and form of the labels.
     grid
         What is counted: ``number``, ``year``, ``fiscal``, ``half``, ``quarter``, ``month``,
-        ``week``, ``day``, ``business`` or ``second``.
+        ``monthday``, ``week``, ``day``, ``business`` or ``second``.
     origin, stride
         The count at step 0, and its increase in one step.
     month, day, clock
@@ -39,6 +45,16 @@ class Calendar:
         Weekdays that a ``business`` grid passes over, in days since 1970.
     seen
         The day of each step that occurred, where the rule above would give another.
+    open_days, extra
+        The days of the week, from Monday as 0, that a ``business`` grid counts; and other days that
+        it counts too, such as one working Saturday.
+    month_days
+        The days of each month that a ``monthday`` grid counts, with 31 for the last.
+    hours
+        The seconds of each day that a ``day`` or ``business`` grid counts, if it has several.
+    shift
+        If units have their own dates: by how many months and days a step starts after a calendar
+        period does.
     """
 
     spelling: Spelling
@@ -52,13 +68,37 @@ class Calendar:
     counted: str | None = None
     holidays: tuple[int, ...] = ()
     seen: tuple[tuple[int, int], ...] = field(default=(), repr=False)
+    open_days: tuple[int, ...] = (0, 1, 2, 3, 4)
+    extra: tuple[int, ...] = ()
+    month_days: tuple[int, ...] = ()
+    hours: tuple[int, ...] = ()
+    shift: tuple[int, ...] = ()
+
+    @property
+    def has_own_dates(self) -> bool:
+        """Whether each unit has its own date in a step, as firms have their fiscal periods."""
+        return self.grid == "fiscal" or bool(self.shift)
+
+    @property
+    def months(self) -> int:
+        """The number of months that a grid of months, quarters, halves or years counts at once."""
+        return 12 // PER_YEAR.get(self.grid, 1)
+
+    @property
+    def _working_days(self) -> dict[str, Any]:
+        mask = [day in self.open_days for day in range(7)]
+        return {"weekmask": mask, "holidays": as_dates(self.holidays)}
 
     @property
     def season_length(self) -> int:
         """The number of steps in a year, or for days in a week, or for hours in a day."""
         if self.grid == "day" and self.stride % 7 == 0:
             return 364 // self.stride if 364 % self.stride == 0 else 1
-        length = _SEASONS.get(self.counted or self.grid, 1)
+        seasons = _SEASONS | {
+            "business": len(self.open_days),
+            "monthday": 12 * len(self.month_days),
+        }
+        length = len(self.hours) or seasons.get(self.counted or self.grid, 1)
         return length // self.stride if length % self.stride == 0 else 1
 
     def counts(self, ordinals: np.ndarray, precision: str) -> tuple[np.ndarray, np.ndarray]:
@@ -70,25 +110,38 @@ class Calendar:
         if precision == "number" or (self.grid == "number" and precision != "date"):
             return ordinals, ~valid
         if precision in PER_YEAR:
+            if self.has_own_dates and PER_YEAR[precision] >= PER_YEAR.get(self.grid, 12):
+                return self._day_counts(days_of(ordinals, precision))
             if PER_YEAR.get(self.grid, np.inf) > PER_YEAR[precision]:
                 return ordinals, ~valid
             return ordinals * PER_YEAR[self.grid] // PER_YEAR[precision], valid
         if precision == "week":
             weekly = self.grid == "day" and self.stride % 7 == 0
             return ordinals * 7 - 3 + (self.origin + 3) % 7, valid & weekly
-        return self._date_counts(ordinals)
+        counts, valid = self._day_counts(ordinals // DAY)
+        if self.hours:
+            at = np.searchsorted(self.hours, ordinals % DAY)
+            return counts * len(self.hours) + at, valid & np.isin(ordinals % DAY, self.hours)
+        return (ordinals if self.grid == "second" else counts), valid
 
-    def _date_counts(self, seconds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        days, valid = seconds // DAY, np.ones(len(seconds), bool)
+    def _day_counts(self, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        valid = np.ones(len(days), bool)
+        if self.grid in ("second", "day"):
+            return days, valid
+        if self.grid == "week":
+            rule = self.spelling.week_rule
+            return (days + 3 + (rule == "sunday")) // 7, valid & (rule != "52")
         if self.grid == "business":
-            dates, closed = as_dates(days), as_dates(self.holidays)
-            counts = np.busday_count(_FIRST_MONDAY, dates, holidays=closed)
-            return counts, np.is_busday(dates, holidays=closed)
-        if self.grid == "fiscal":
-            return fiscal_years(days), valid
-        if self.grid in ("second", "day", "week"):
-            return {"second": seconds, "day": days, "week": (days + 3) // 7}[self.grid], valid
-        return months_of(days) * PER_YEAR.get(self.grid, 1) // 12, valid
+            dates, working = as_dates(days), self._working_days
+            counts = np.busday_count(_FIRST_MONDAY, dates, **working)
+            valid = np.is_busday(dates, **working) | np.isin(days, self.extra)
+            return counts + np.searchsorted(self.extra, days), valid
+        if self.grid == "monthday":
+            at = np.searchsorted(self.month_days, day_of_month(days))
+            counts = months_of(days) * len(self.month_days) + at
+            return counts, self._days(counts) == days
+        months, spill = _FISCAL_SHIFT if self.grid == "fiscal" else self.shift or (0, 0)
+        return (months_of(days - spill) - months) // self.months, valid
 
     def steps(self, ordinals: np.ndarray, precision: str) -> tuple[np.ndarray, np.ndarray]:
         """Each period's step, and whether it falls on one."""
@@ -102,8 +155,11 @@ class Calendar:
         if precision in ("number", "week") or self.grid == "second":
             return counts
         if precision in PER_YEAR:
-            months = counts * (12 // PER_YEAR[self.grid]) + self.month
+            months = counts * self.months + self.month
             return months * PER_YEAR[precision] // 12
+        if self.hours:
+            counts, at = np.divmod(counts, len(self.hours))
+            return self._days(counts) * DAY + np.array(self.hours)[at]
         days = self._days(counts)
         if self.seen:
             seen_steps, seen_days = np.array(self.seen).T
@@ -117,10 +173,17 @@ class Calendar:
         if self.grid == "week":
             return counts * 7 - 3 + self.day
         if self.grid == "business":
-            closed = as_dates(self.holidays)
-            return np.busday_offset(_FIRST_MONDAY, counts, holidays=closed).astype(np.int64)
-        months = counts * (12 // PER_YEAR.get(self.grid, 1)) + self.month
-        days = day_in_month(months, self.day)
+            extra = np.array(self.extra, np.int64)
+            of_extra = self._day_counts(extra)[0]
+            at = np.searchsorted(of_extra, counts)
+            dates = np.busday_offset(_FIRST_MONDAY, counts - at, "forward", **self._working_days)
+            return np.where(
+                np.isin(counts, of_extra), np.append(extra, 0)[at], dates.astype(np.int64)
+            )
+        if self.grid == "monthday":
+            months, at = np.divmod(counts, len(self.month_days))
+            return day_in_month(months, np.array(self.month_days)[at])
+        days = day_in_month(counts * self.months + self.month, self.day)
         if self.weekdays:
             roll: Literal["backward", "forward"] = "backward" if self.day > 15 else "forward"
             return np.busday_offset(as_dates(days), 0, roll=roll).astype(np.int64)
@@ -128,12 +191,12 @@ class Calendar:
 
     def closed_between(self, days: np.ndarray) -> "Calendar":
         """A business calendar whose holidays include the weekdays missing among sorted `days`."""
-        dates = as_dates(days)
-        missing = np.busday_count(dates[:-1] + _DAY, dates[1:])
+        dates, mask = as_dates(days), self._working_days["weekmask"]
+        missing = np.busday_count(dates[:-1] + _DAY, dates[1:], mask)
         holidays = set(self.holidays)
         for at in np.flatnonzero((missing > 0) & (missing <= LONGEST_CLOSURE)):
             between = np.arange(dates[at] + _DAY, dates[at + 1])
-            holidays.update(between[np.is_busday(between)].astype(np.int64).tolist())
+            holidays.update(between[np.is_busday(between, mask)].astype(np.int64).tolist())
         return replace(self, holidays=tuple(sorted(holidays)))
 
 
@@ -157,22 +220,31 @@ def day_in_month(months: np.ndarray, day: np.ndarray | int) -> np.ndarray:
     return np.minimum(start + day - 1, end - 1)
 
 
-def fiscal_years(days: np.ndarray) -> np.ndarray:
-    """The fiscal year of each year-end: ends in January to May count in the year before.
-
-    A 52- or 53-week year that ends around 31 May can run a few days into June, and is still May's.
-    """
-    return (months_of(days - 4) - 5) // 12
+def day_of_month(days: np.ndarray) -> np.ndarray:
+    """The day of the month, from 1, of each day since 1970."""
+    return days - day_in_month(months_of(days), 1) + 1
 
 
-def year_ends(last: np.ndarray, years: np.ndarray, by_weeks: np.ndarray) -> np.ndarray:
-    """Each year-end `last` moved on by so many years.
+def is_month_end(days: np.ndarray) -> np.ndarray:
+    """Whether each day since 1970 is the last of its month."""
+    return day_of_month(days + 1) == 1
+
+
+def days_of(ordinals: np.ndarray, precision: str) -> np.ndarray:
+    """The day of each date, or the last day of each month, quarter or half."""
+    if precision == "date":
+        return ordinals // DAY
+    return day_in_month((ordinals + 1) * 12 // PER_YEAR[precision] - 1, 31)
+
+
+def period_ends(last: np.ndarray, months: np.ndarray, by_weeks: np.ndarray) -> np.ndarray:
+    """Each period's end `last` moved on by so many months.
 
     The end of a month stays one. Where `by_weeks` is a day, not NaN, the result is the day of the
-    same weekday that is nearest to the anniversary of that day.
+    same weekday that is nearest to so many months after that day.
     """
-    months = months_of(last)
-    day = last - day_in_month(months, 1) + 1
-    moved = day_in_month(months + 12 * years, np.where(last == day_in_month(months, 31), 31, day))
-    weeks = np.round((np.nan_to_num(by_weeks) + 365.2425 * years - last) / 7).astype(np.int64)
+    moved = day_in_month(
+        months_of(last) + months, np.where(is_month_end(last), 31, day_of_month(last))
+    )
+    weeks = np.round((np.nan_to_num(by_weeks) + MONTH * months - last) / 7).astype(np.int64)
     return np.where(np.isnan(by_weeks), moved, last + 7 * weeks)

@@ -21,6 +21,9 @@ from bgre_jax.panel.table.columns import Table
 from bgre_jax.panel.table.numerals import MISSING, decimal_mark
 from bgre_jax.panel.table.request import Request
 
+# Older versions of pandas get the last bit of a decimal right only when asked to.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 _MISSING = sorted({spelled for cell in MISSING for spelled in (cell, cell.upper())} | {"NaN"})
 
 
@@ -135,6 +138,7 @@ def _read_body(
             decimal=mark if decimals else ".",
             skip_blank_lines=False,
             skipinitialspace=True,
+            **_EXACT,
         )
     # Asking pandas for categories would have it turn 007 into 7.
     for at in sorted(set(range(width)) - set(decimals)):
@@ -168,13 +172,16 @@ def _check_lines(text: _Text, header: int, names: list[str], name: str) -> int:
     lengths = Counter(len(row) for row in text.head()[header + 1 :] if len(row) > 1)
     usual = max(lengths, key=lengths.__getitem__, default=0)
     least, widest, ragged, total = _named_width(names), len(names), [], 0
+    below_gap = False
     for line, row in _body(text, header):
+        below_gap = not any(row) or (below_gap and len(row) < least)
         widest = max(widest, len(row))
         # Where lines end in a separator, one that lacks a cell still has as many as the header.
         short = len(row) < least or (len(row) == least < usual and not row[-1])
         if short or any(cell.strip() for cell in row[len(names) :]):
             cells = [cell.strip() for cell in row if cell.strip()]
-            if len(cells) > 1 and not (layout.is_remark(cells) or layout.is_prose(cells)):
+            is_note = layout.is_footnote if below_gap else layout.is_prose
+            if len(cells) > 1 and not (layout.is_remark(cells) or is_note(cells)):
                 total += 1
                 ragged += [f"line {line} has {len(row)} ({quoted(text.delimiter.join(row))})"] * (
                     total <= 3

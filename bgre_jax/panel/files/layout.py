@@ -11,7 +11,7 @@ from bgre_jax.panel.calendar.period_text import match_period
 from bgre_jax.panel.messages import count, listing
 from bgre_jax.panel.table.cells import by_code, distinct, label_text
 from bgre_jax.panel.table.columns import Table
-from bgre_jax.panel.table.numerals import read_number
+from bgre_jax.panel.table.numerals import read_number, without_flag
 from bgre_jax.panel.table.request import Request, folded
 
 HEAD_ROWS = 200
@@ -24,13 +24,20 @@ TOTAL = re.compile(r"(?i)(grand |sub)?totals?:?|sum:?")
 _RULE = re.compile(r"[-=_+|: ]*[-=_]{3}[-=_+|: ]*")
 
 
+def packed_keys(heading: str) -> list[str]:
+    r"""The names in a heading such as Eurostat's ``measure,geo\time``; none for any other."""
+    names, slash, across = heading.partition("\\")
+    return names.split(",") if slash and re.fullmatch(r"\w+", across) else []
+
+
 def header_score(row: Sequence[Any], request: Request) -> tuple[bool, int, int]:
     """Whether a row can head the table, a score for the named columns it has, and its width.
 
     A name counts once, and twice if it is spelled exactly.
     """
     cells = [text for text in map(label_text, row) if text]
-    exact, alike = set(cells), set(map(folded, cells))
+    exact = {*cells, *(key for cell in cells for key in packed_keys(cell))}
+    alike = set(map(folded, exact))
     has_kind = [set(map(folded, names)) <= alike for names in (request.unit, request.time) if names]
     named = sum((folded(name) in alike) + (name in exact) for name in request.keys + request.wanted)
     return all(has_kind) or (any(has_kind) and len(cells) > 2), named, len(cells)
@@ -58,6 +65,8 @@ def is_remark(cells: Sequence[str]) -> bool:
         return bool(cells)
     if len(cells) == 1:
         return bool(_REMARK.match(cells[0])) or ": " in cells[0] or cells[0].count(" ") >= 5
+    if len(cells) == 2 and cells[0].endswith(":") and cells[0][0].isalpha():  # Updated: | 2009
+        return True
     return (
         bool(_REMARK.match(cells[0]))
         and " " in cells[0]
@@ -68,6 +77,15 @@ def is_remark(cells: Sequence[str]) -> bool:
 def is_prose(cells: Sequence[str]) -> bool:
     """Whether a row is words alone, which commas may have split into cells."""
     return " " in cells[0] and not any(re.match(r"\W*\d|\w*\d", cell) for cell in cells)
+
+
+def is_footnote(cells: Sequence[str]) -> bool:
+    """Whether a row that lies below a gap is a note: prose, or a word or two and no number."""
+    bare = (without_flag(cell) for cell in cells[1:])
+    wordy = len(cells) <= 3 and all(
+        read_number(c, ".") is read_number(c, ",") is None for c in bare
+    )
+    return wordy or is_prose(cells)
 
 
 def trim(table: Table, request: Request) -> None:
@@ -84,19 +102,17 @@ def trim(table: Table, request: Request) -> None:
             for text in map(label_text, cells.tolist())
         ]
         suspect |= by_code(np.array(odd, bool), codes, True)
-    positions = np.flatnonzero(suspect)
-    blank, other, below_gap = [], [], False
+    positions = np.flatnonzero(suspect).tolist()
+    blank: list[int] = []
+    other: list[int] = []
     for position, row in zip(positions, frame.iloc[positions].to_numpy(object), strict=True):
         texts = list(map(label_text, row))
         cells = list(filter(None, texts))
+        above = "remark" if position - 1 in other[-1:] else "gap" * (position - 1 in blank[-1:])
         if not cells:
             blank.append(position)
-        elif _is_not_data(texts, cells, frame.columns, request, below_gap):
+        elif _is_not_data(texts, cells, frame.columns, request, above):
             other.append(position)
-        else:
-            below_gap = False
-            continue
-        below_gap = True
     if other:
         table.note(
             f"Passed over {count(len(other), 'row')} of remarks, totals or headings "
@@ -107,7 +123,7 @@ def trim(table: Table, request: Request) -> None:
 
 
 def _is_not_data(
-    texts: list[str], cells: list[str], names: pd.Index, request: Request, below_gap: bool
+    texts: list[str], cells: list[str], names: pd.Index, request: Request, above: str
 ) -> bool:
     if texts == list(names):
         return True
@@ -117,6 +133,7 @@ def _is_not_data(
     periods = [row[name] for name in request.time if name in row]
     dated = periods and re.search(r"\d", periods[0]) and match_period(periods[0])
     if dated and all(row.get(name, True) for name in request.unit):
-        return len(cells) == 2 and is_remark(cells)  # Source: the World Bank, 2020
+        # Such as "Source: the World Bank, 2020", or "Updated, 3 May 2020" below another remark.
+        return len(cells) == 2 and (is_remark(cells) or (above == "remark" and is_footnote(cells)))
     total = periods and TOTAL.fullmatch(cells[0]) and (cells[0] in periods or not all(periods))
-    return is_remark(cells) or bool(total) or (below_gap and is_prose(cells))
+    return is_remark(cells) or bool(total) or (bool(above) and is_footnote(cells))

@@ -9,8 +9,10 @@ import re
 import tempfile
 import zipfile
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
+from urllib.parse import unquote
 
 import chardet
 import filetype
@@ -19,10 +21,10 @@ import pandas as pd
 from bgre_jax._support.memory import require_memory
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
-from bgre_jax.panel.files import formats
+from bgre_jax.panel.files import formats, statistical
 from bgre_jax.panel.files.delimited import read_delimited
 from bgre_jax.panel.messages import listing, printable, quoted
-from bgre_jax.panel.table.columns import Table
+from bgre_jax.panel.table.columns import WHOLE, Table
 from bgre_jax.panel.table.request import Request
 
 # The World Bank packs its metadata beside the table, and macOS its own.
@@ -35,9 +37,9 @@ _READERS: dict[Callable[..., Table], tuple[tuple[str, ...], Any]] = {
     formats.read_workbook: ((), (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")),
     formats.read_parquet: ((".parquet",), b"PAR1"),
     formats.read_feather: ((".feather", ".arrow"), (b"ARROW1", b"FEA1")),
-    formats.read_stata: ((".dta",), b"<stata_dta>"),
-    formats.read_sas: ((".sas7bdat",), bytes(12) + b"\xc2\xea\x81\x60"),
-    formats.read_sas_transport: ((".xpt",), b"HEADER RECORD*******LIB"),
+    statistical.read_stata: ((".dta",), b"<stata_dta>"),
+    statistical.read_sas: ((".sas7bdat",), bytes(12) + b"\xc2\xea\x81\x60"),
+    statistical.read_sas_transport: ((".xpt",), b"HEADER RECORD*******LIB"),
 }
 _PICKLES = tuple(bytes([0x80, protocol]) for protocol in range(2, 6))
 _REFUSED = {
@@ -48,10 +50,12 @@ _REFUSED = {
 
 
 def read_file(source: str | os.PathLike[str], request: Request) -> Table:
-    """Read the table in a local file. Whatever a reader fails with becomes a refusal."""
+    """Read the table in a local file or folder. Whatever a reader fails with becomes a refusal."""
     name = f"'{printable(os.fspath(source))}'"
     try:
         path = Path(source).expanduser()
+        if path.is_dir() and (parts := _parts(path)):
+            return _read_folder(path, parts, request)
         if not path.exists() or path.is_dir():
             raise InputError(f"There is no file {name}. Check the path: only local files are read.")
         if not path.is_file():  # A pipe can be read only once.
@@ -81,14 +85,14 @@ def _read(path: Path, name: str, request: Request) -> Table:
     for reader, (suffixes, signature) in _READERS.items():
         if suffix in suffixes or start.startswith(signature):
             return reader(path, name, request)
-    encoding = _encoding(path.read_bytes(), name)
+    encoding = text_encoding(path.read_bytes(), name)
     opening = start.decode(encoding, errors="ignore")
     if suffix in (".json", ".jsonl", ".ndjson") or re.match(r'\s*(\{\s*"|\[\s*\{)', opening):
         return _read_json(path.read_text(encoding).rstrip(), name, request)
     return read_delimited(path, encoding, name, request)
 
 
-def _encoding(content: bytes, name: str) -> str:
+def text_encoding(content: bytes, name: str) -> str:
     """The encoding of a text, which is refused if it is none or has too many lines."""
     limits.ROWS.check(content.count(b"\n") - 1)
     found = chardet.detect(
@@ -98,6 +102,36 @@ def _encoding(content: bytes, name: str) -> str:
     if 0 in content and not encoding.startswith(("utf-16", "utf-32")):
         raise InputError(f"{name} holds NUL bytes, so it is damaged or not text. Save it as CSV.")
     return encoding
+
+
+def _parts(folder: Path) -> list[Path]:
+    """The files of a table that was written in parts, as Spark, Dask and Arrow write them."""
+    found = (path.relative_to(folder) for path in sorted(folder.rglob("*")) if path.is_file())
+    return [
+        path
+        for path in found
+        if (
+            path.suffix in (".parquet", ".pq", ".feather", ".arrow")
+            or re.match(r"part\W", path.name)
+        )
+        and not any(name.startswith(("_", ".")) and "=" not in name for name in path.parts)
+    ]
+
+
+def _read_folder(folder: Path, parts: list[Path], request: Request) -> Table:
+    """One table of all the parts, with the columns that their folders name: ``year=2019``."""
+    tables, n_rows = [], 0
+    for part in parts:
+        table = _read(folder / part, f"'{printable(folder / part)}'", request)
+        limits.ROWS.check(n_rows := n_rows + len(table.frame))
+        for key, named, value in (name.partition("=") for name in part.parent.parts):
+            if named and key not in table and value != "__HIVE_DEFAULT_PARTITION__":
+                table.frame[key] = int(value) if WHOLE.fullmatch(value) else unquote(value)
+        tables.append(table)
+    frames = [table.frame for table in tables if len(table.frame)] or [tables[0].frame]
+    notes = list(dict.fromkeys(note for table in tables for note in table.notes))
+    frame = pd.concat(frames, ignore_index=not any(frames[0].index.names))
+    return replace(tables[0], frame=frame, notes=notes, row_word="row")
 
 
 def _read_copy(stream: IO[bytes], file_name: str, name: str, request: Request) -> Table:

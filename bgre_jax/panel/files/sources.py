@@ -7,10 +7,11 @@ import pandas as pd
 
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
+from bgre_jax.panel.files.layout import packed_keys
 from bgre_jax.panel.files.opening import read_file
 from bgre_jax.panel.files.wide import make_long, period_columns
 from bgre_jax.panel.messages import quoted
-from bgre_jax.panel.table.cells import label_text
+from bgre_jax.panel.table.cells import distinct, label_text
 from bgre_jax.panel.table.columns import Table
 from bgre_jax.panel.table.request import Request
 from bgre_jax.panel.units import read_units
@@ -30,17 +31,30 @@ def load_table(source: Any, request: Request) -> Table:
     if isinstance(source, str | os.PathLike):
         table = read_file(source, request)
     else:
-        table = Table(_as_pandas(source, request), request.options)
+        table = Table(_as_pandas(source, request), request.options, verbatim=True)
         if facts := facts_of(source):
             table.notes, table.codes = list(source.attrs.get("notes", ())), facts.get("codes", {})
     table.name = request.name
     limits.ROWS.check(len(table.frame))
     table.frame = _with_keys_as_columns(table.frame, request)
+    _unpack_keys(table, request)
     _match_headings(table, request)
     if request.time:
         make_long(table, request)
         _match_headings(table, request)  # Stubs and indicators have become columns.
     return table
+
+
+def _unpack_keys(table: Table, request: Request) -> None:
+    """Give a column of its own to each key that is packed into one, as Eurostat packs them."""
+    for heading in table.frame.columns:
+        names = packed_keys(heading)
+        if names and heading not in request.keys + request.wanted:
+            codes, cells = distinct(table.column(heading))
+            parts = [dict(enumerate(label_text(c).split(",", len(names) - 1))) for c in cells]
+            split = pd.DataFrame(parts).reindex(index=codes, columns=range(len(names)))
+            split = split.set_axis(names, axis=1).set_axis(table.frame.index)
+            table.frame = pd.concat([split, table.frame.drop(columns=heading)], axis=1)
 
 
 def _match_headings(table: Table, request: Request) -> None:
@@ -74,7 +88,7 @@ def _as_pandas(source: Any, request: Request) -> pd.DataFrame:
     if isinstance(source, pd.Series):
         return source.to_frame(request.outcome or "value" if source.name is None else source.name)
     if isinstance(source, pd.DataFrame):
-        return source
+        return _with_declared_orders(source)
     import narwhals as nw
 
     frame = nw.from_native(source, pass_through=True)
@@ -87,6 +101,15 @@ def _as_pandas(source: Any, request: Request) -> pd.DataFrame:
         )
     limits.ROWS.check(len(frame))
     return pd.DataFrame({name: _column_as_pandas(frame[name]) for name in frame.columns})
+
+
+def _with_declared_orders(frame: pd.DataFrame) -> pd.DataFrame:
+    """Categories that are not in pandas' own sorted order were put in theirs by the user."""
+    frame = frame.copy(deep=False)
+    for at, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.CategoricalDtype) and not dtype.categories.is_monotonic_increasing:
+            frame.isetitem(at, frame.iloc[:, at].cat.as_ordered())
+    return frame
 
 
 def _column_as_pandas(column: Any) -> pd.Series:
@@ -104,6 +127,8 @@ def _column_as_pandas(column: Any) -> pd.Series:
         return pd.Series(column.to_numpy())
     if dtype == nw.Date:
         return pd.Series(column.cast(nw.Datetime("ms")).to_numpy())
+    if dtype == nw.Enum:
+        return pd.Series(pd.Categorical(column.to_list(), dtype.categories, ordered=True))
     return pd.Series(column.to_list(), dtype=object)
 
 

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,9 +15,9 @@ from bgre_jax.panel.files.layout import TOTAL
 from bgre_jax.panel.messages import count, listing, quoted
 from bgre_jax.panel.table.cells import by_code, distinct, label_text
 from bgre_jax.panel.table.columns import Table
-from bgre_jax.panel.table.numerals import MISSING
+from bgre_jax.panel.table.numerals import MISSING, without_flag
 from bgre_jax.panel.table.request import Request
-from bgre_jax.panel.units import combine, read_units
+from bgre_jax.panel.units import combine, read_units, telling_columns
 
 _INDICATOR = re.compile(r"(?i)indicator|series|variable|measure|metric|item|subject|element")
 _NOT_STUBS = ("X", "YR", "Y", "yr", "year", "Year")
@@ -36,6 +37,7 @@ def make_long(table: Table, request: Request) -> None:
         return
     if has_unit and len(request.time) == 1:
         found = period_columns(list(table.frame.columns), request)
+        found = found or _numbered_columns(table, request, value)
         if len(found) > 1 or (found and not request.for_fitting):
             _stack_periods(table, request, found, value)
     elif has_time and len(request.unit) == 1 and value not in table:
@@ -98,6 +100,22 @@ def period_columns(names: Sequence[str], request: Request) -> dict[int, tuple[st
     return split or plain
 
 
+def _numbered_columns(table: Table, request: Request, value: str) -> dict[int, tuple[str, str]]:
+    """Like `period_columns`, for runs such as ``d_1``, ``d_2``, ... whose stub was not named."""
+    names = list(table.frame.columns)
+    stubs = Counter(m[1] for name in names if (m := re.fullmatch(r"(\D+?)[-_. ]?\d+", name)))
+    runs = [stub for stub, size in stubs.items() if size > 2 or not request.for_fitting]
+    if value in table or not runs:
+        return {}
+    found = period_columns(names, replace(request, keep=(*request.keep, *runs)))
+    if len(runs) > 1 or not (request.options.value or request.outcome):
+        return found
+    table.note(
+        f"Took columns {listing([names[at] for at in found], 3)} for periods of {quoted(value)}."
+    )
+    return {at: ("", period) for at, (_, period) in found.items()}
+
+
 def _stack_periods(
     table: Table, request: Request, found: dict[int, tuple[str, str]], value: str
 ) -> None:
@@ -113,6 +131,7 @@ def _stack_periods(
                 "Rename or remove all but one."
             )
     indicator = None if any(stub for stub, _ in found.values()) else _indicator(table, request)
+    _refuse_hidden_key(table, request, list(found), indicator)
     carried = [
         name
         for name in dict.fromkeys(request.wanted)
@@ -170,7 +189,7 @@ def _note_others(table: Table, names: list[str]) -> None:
 
 def _is_text(table: Table, name: str) -> bool:
     cells = map(label_text, distinct(table.column(name))[1][:50])
-    words = [cell for cell in cells if cell.lower() not in MISSING]
+    words = [cell for cell in cells if without_flag(cell).lower() not in MISSING]
     return bool(words) and not any(re.match(r"\W*\d", word) for word in words)
 
 
@@ -210,7 +229,7 @@ def _drop_empty(table: Table, names: list[str]) -> None:
             filled |= ~np.isnan(table.numbers(name))
             continue
         codes, cells = distinct(column)
-        texts = map(label_text, cells.tolist())
+        texts = (without_flag(label_text(cell)) for cell in cells.tolist())
         known = [text.lower() not in MISSING and text not in table.options.na for text in texts]
         filled |= by_code(np.array(known, bool), codes, False)
     table.frame = table.frame[filled]
@@ -237,28 +256,33 @@ def _indicator(table: Table, request: Request) -> str | None:
             return name
         if len(cells) > 1 and _INDICATOR.search(name):
             named.append(name)
-    if named:
-        return named[0]
-    telling = [
-        n
-        for n, column in table.frame.items()
-        if n not in request.unit
-        and not _period(n)
-        and not pd.DataFrame({0: unit, 1: distinct(column)[0]}).duplicated().any()
-    ]
-    if telling:
+    return next(iter(named), None)
+
+
+def _refuse_hidden_key(
+    table: Table, request: Request, periods: list[int], indicator: str | None
+) -> None:
+    """Name the column that tells a unit's rows apart, before stacking leaves it out."""
+    keys = [read_units(table, request.unit), *([table.key(indicator)] if indicator else [])]
+    same = combine(keys)[0]
+    rows = (same >= 0) & pd.Series(same).duplicated(keep=False).to_numpy()
+    frame, same = table.frame[rows], same[rows]
+    values = (distinct(frame.iloc[:, at])[0] for at in periods)
+    if not rows.any() or len(set(zip(same, *values, strict=True))) == len(set(same)):
+        return
+    others = np.delete(np.arange(frame.shape[1]), periods)
+    if names := telling_columns(frame.iloc[:, others], same):
         raise InputError(
-            f"Units occur in several rows of {table.name}, which column {quoted(telling[0])} tells "
+            f"Units occur in several rows of {table.name}, which column {names} tells "
             "apart. Add it to unit=, or if it names variables, give one of them as value=."
         )
-    return None
 
 
 def _spread_indicators(table: Table, request: Request, indicator: str, value: str) -> None:
     """Give each indicator its own column, on one row for each unit and period."""
     frame = table.frame
     names = table.labels(indicator)
-    row = combine([table.key(name) for name in request.keys])[0]
+    row = combine([read_units(table, request.unit), table.key(request.time[0])])[0]
     known = (row >= 0) & (names.codes >= 0)
     frame, row, names = frame[known], row[known], names[known]
     # A repeat gets a row of its own, where the check for repeated rows will find it.

@@ -10,6 +10,7 @@ import pandas as pd
 from bgre_jax._support.files import atomic_write, check_writable
 from bgre_jax.errors import InputError
 from bgre_jax.panel.messages import optional_module, quoted
+from bgre_jax.panel.table.cells import as_text
 
 _WRITERS = {
     ".csv": None,
@@ -97,7 +98,7 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
         elif isinstance(column.dtype, pd.PeriodDtype) or (
             column.dtype.kind in "iu" and column.abs().max() >= 10**15
         ):
-            frame.isetitem(at, column.astype("str"))  # A sheet keeps only 15 digits of a number.
+            frame.isetitem(at, as_text(column))  # A sheet keeps only 15 digits of a number.
     with pd.ExcelWriter(path, engine="xlsxwriter") as writer:
         sheet = writer.book.add_worksheet("Sheet1")
         # Left to itself the writer takes =..., {=...} and addresses for formulas and links.

@@ -19,11 +19,12 @@ from bgre_jax.panel.table.cells import label_text
 class Evaluated(NamedTuple):
     """An expression by unit and step, NaN where unknown.
 
-    A basis has a third axis. Categories are positions in `levels`.
+    A basis has a third axis. Categories are positions in `levels`, which may be `ordered`.
     """
 
     grid: np.ndarray
     levels: pd.Index | None = None
+    ordered: bool = False
 
 
 @dataclass
@@ -44,7 +45,8 @@ class Evaluator:
         """Evaluate at these steps. A lag is an evaluation at earlier ones, so it crosses no gap."""
         match node:
             case ast.Name(id=name):
-                values = Evaluated(*self.records.grid(name, steps))
+                ordered = getattr(self.records.columns.get(name), "ordered", False)
+                values = Evaluated(*self.records.grid(name, steps), ordered)
                 self._refuse(
                     np.isinf(values.grid), node, steps, "is infinite", "Blank those cells."
                 )
@@ -58,7 +60,8 @@ class Evaluator:
                     self.numbers(operand, steps) * (-1 if isinstance(op, ast.USub) else 1)
                 )
             case ast.Compare(left=left, ops=[op], comparators=[ast.Constant(value=str() as text)]):
-                grid, names = as_labels(self(left, steps), left)
+                grid, names, _ = as_labels(self(left, steps), left)
+                assert names is not None
                 same = grid == (names.get_indexer([label_text(text)])[0])
                 return Evaluated(np.where(np.isnan(grid), np.nan, same == isinstance(op, ast.Eq)))
             case ast.BinOp(left=left, op=op, right=right):
@@ -79,7 +82,7 @@ class Evaluator:
 
     def numbers(self, node: ast.expr, steps: np.ndarray) -> np.ndarray:
         """Evaluate an expression that must be one column of numbers."""
-        grid, levels = self(node, steps)
+        grid, levels, _ = self(node, steps)
         if levels is not None or grid.ndim > 2:
             raise InputError(
                 f"{printable(show(node))} is not one column of numbers, as the formula needs it to "
@@ -87,23 +90,26 @@ class Evaluator:
             )
         return grid
 
+    def _twice(self, node: ast.expr, first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:
+        """Evaluate at two sets of steps in one go, or nested calls would take exponential time."""
+        steps, at = np.unique(np.concatenate([first, second]), return_inverse=True)
+        grid = self.numbers(node, steps)
+        return [grid[:, part] for part in np.split(at, [len(first)])]
+
     def _call(self, node: ast.Call, steps: np.ndarray) -> Evaluated:
         name, argument, options = call_parts(node)
         if name in ("lag", "I"):
             return self(argument, steps - options.get("k", 0))
         if name == "diff":
-            return Evaluated(
-                self.numbers(argument, steps) - self.numbers(argument, steps - options["k"])
-            )
+            return Evaluated(np.subtract(*self._twice(argument, steps, steps - options["k"])))
         if name == "C":
-            return Evaluated(*as_labels(self(argument, steps), argument))
+            return as_labels(self(argument, steps), argument)
         if name in transforms.ELEMENTWISE:
             return self._apply(
                 node, lambda x: transforms.ELEMENTWISE[name](x, **options), [argument], steps
             )
         state = self.state.setdefault(show(node), {})
-        fitted = self.numbers(argument, self.learning_steps[: 0 if state else None])
-        grid = self.numbers(argument, steps)
+        fitted, grid = self._twice(argument, self.learning_steps[: 0 if state else None], steps)
         known = ~np.isnan(grid)
         require_memory(
             grid.nbytes * 3.0 * int(options.get("df") or options.get("degree") or 1),
@@ -147,14 +153,14 @@ class Evaluator:
             )
 
 
-def as_labels(values: Evaluated, node: ast.expr) -> tuple[np.ndarray, pd.Index]:
+def as_labels(values: Evaluated, node: ast.expr) -> Evaluated:
     """Values as positions among their labels, whether they were labels or numbers."""
     if values.levels is not None:
-        return values.grid, values.levels
+        return values
     if values.grid.ndim > 2:
         raise InputError(
             f"{printable(show(node))} has several columns, so it cannot be a category."
         )
     codes, numbers = pd.factorize(values.grid.ravel())
     grid = np.where(codes < 0, np.nan, codes).reshape(values.grid.shape)
-    return grid, pd.Index(map(label_text, numbers.tolist()), dtype="str")
+    return Evaluated(grid, pd.Index(map(label_text, numbers.tolist()), dtype="str"))

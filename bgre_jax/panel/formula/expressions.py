@@ -52,7 +52,7 @@ def parse_expression(source: str) -> Expression:
         )
         tree = ast.parse(_powers(python).strip(), mode="eval").body
         _restore_names(tree, names)
-        uses = tuple(dict.fromkeys(_uses(tree, 0, "any")))
+        uses = tuple(dict.fromkeys(_uses(tree, "any")))
         return Expression(tree.id if isinstance(tree, ast.Name) else show(tree), tree, uses)
     except InputError:
         raise
@@ -139,29 +139,29 @@ def _constant(node: ast.expr) -> Any:
     return ast.literal_eval(node)
 
 
-def _uses(node: ast.expr, lag: int, role: str) -> Iterator[ColumnUse]:
+def _uses(node: ast.expr, role: str) -> Iterator[ColumnUse]:
     """The columns that a tree reads. Any node that is not named here is refused."""
     match node:
         case ast.Name(id=column):
-            yield ColumnUse(column, lag, role)
+            yield ColumnUse(column, 0, role)
         case ast.Constant(value=int() | float() as number) if abs(number) < 1e300:
             pass
         case ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=operand):
-            yield from _uses(operand, lag, "number")
+            yield from _uses(operand, "number")
         case ast.BinOp(left=left, op=op, right=right) if type(op) in transforms.OPERATORS:
-            yield from _uses(left, lag, "number")
-            yield from _uses(right, lag, "number")
+            yield from _uses(left, "number")
+            yield from _uses(right, "number")
         case ast.Compare(
             left=left, ops=[ast.Eq() | ast.NotEq()], comparators=[ast.Constant(value=str())]
         ):
-            yield from _uses(left, lag, "label")
+            yield from _uses(left, "label")
         case ast.Compare(left=left, ops=[op], comparators=[right]) if (
             type(op) in transforms.OPERATORS
         ):
-            yield from _uses(left, lag, "number")
-            yield from _uses(right, lag, "number")
+            yield from _uses(left, "number")
+            yield from _uses(right, "number")
         case ast.Call():
-            yield from _call_uses(node, lag, role)
+            yield from _call_uses(node, role)
         case _:
             raise InputError(
                 f"{quoted(show(node))} is not allowed in a formula, which may hold columns, "
@@ -170,13 +170,15 @@ def _uses(node: ast.expr, lag: int, role: str) -> Iterator[ColumnUse]:
             )
 
 
-def _call_uses(call: ast.Call, lag: int, role: str) -> Iterator[ColumnUse]:
+def _call_uses(call: ast.Call, role: str) -> Iterator[ColumnUse]:
     name, argument, options = call_parts(call)
     if name in ("lag", "diff"):
-        back = lag + limits.LAGS.check_count(f"In {name}(), k", options["k"], 0)
-        limits.LAGS.check(back)
+        k = limits.LAGS.check_count(f"In {name}(), k", options["k"], 0)
+        inner = dict.fromkeys(_uses(argument, role if name == "lag" else "number"))
         if name == "diff":
-            yield from _uses(argument, lag, "number")
-        yield from _uses(argument, back, role if name == "lag" else "number")
+            yield from inner
+        for use in inner:
+            limits.LAGS.check(use.lag + k)
+            yield use._replace(lag=use.lag + k)
     else:
-        yield from _uses(argument, lag, {"C": "label", "I": role}.get(name, "number"))
+        yield from _uses(argument, {"C": "label", "I": role}.get(name, "number"))

@@ -1,8 +1,8 @@
 """Parsing a formula into terms of checked expressions. Nothing in it is ever run as Python."""
 
-import ast
 import re
 from dataclasses import dataclass
+from typing import Any
 
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
@@ -14,15 +14,25 @@ _TOKEN = re.compile(rf"{_QUOTED}|[^\W\d][\w.\u0300-\u036f]*|\d+|%in%|\*\*|\S")
 _OPERATORS = {"+", "-", "*", ":", "/", "**", "^", "%in%", "(", ")"}
 _EXAMPLE = "Write it like 'log(y) ~ lag(x) + C(sector)', with `backticks` round unusual names."
 
+_IDLE = {
+    "**": "A power of {0}, or its product with itself, adds no term: between terms, ^ and * make "
+    "interactions. For its square, write I({0}^2).",
+    "-": "'- {0}' removes a term that the formula does not have. For a difference, write I(a - b).",
+}
+
 
 @dataclass(frozen=True)
 class Formula:
-    """An outcome and the terms that explain it. A term is a product of `factors`, by position."""
+    """An outcome and the terms that explain it. A term is a product of `factors`, by position.
+
+    `notes` point out what has no effect, and was likely meant as arithmetic.
+    """
 
     text: str
     outcome: Expression
     factors: tuple[Expression, ...]
     terms: tuple[tuple[int, ...], ...]
+    notes: tuple[str, ...] = ()
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -48,10 +58,11 @@ def parse_formula(text: str) -> Formula:
     if not outcome.uses:
         raise _malformed(text, "its left side names no column")
     skeleton, factors = _split_factors(text, right)
-    terms = _expand(text, skeleton)
+    terms, idle = _expand(text, skeleton)
     used = list(dict.fromkeys(factor for term in terms for factor in term))
     renumbered = tuple(tuple(map(used.index, term)) for term in terms)
-    formula = Formula(text, outcome, tuple(factors[at] for at in used), renumbered)
+    notes = [_IDLE[operator].format(printable(factors[at].name)) for operator, at in idle]
+    formula = Formula(text, outcome, tuple(factors[at] for at in used), renumbered, tuple(notes))
     _refuse_outcome_on_the_right(formula)
     return formula
 
@@ -103,53 +114,73 @@ def _closing(tokens: list[re.Match[str]], opening: int) -> int:
     return at
 
 
-def _expand(text: str, skeleton: list[str]) -> list[tuple[int, ...]]:
-    """The terms of the right side. A plain sum is its own expansion, and needs no library."""
+def _expand(text: str, skeleton: list[str]) -> tuple[list[tuple[int, ...]], list[tuple[str, int]]]:
+    """The terms of the right side, and each operator that had no effect on a factor."""
     algebra = " ".join(skeleton)
-    if re.fullmatch(r"(f\d+|1)( \+ (f\d+|1))*", algebra):
+    if re.fullmatch(r"(f\d+|1)( \+ (f\d+|1))*", algebra):  # A plain sum needs no library.
         terms = [(int(word[1:]),) for word in dict.fromkeys(skeleton) if word[0] == "f"]
-        limits.COLUMNS.check(len(terms))
-        return [*terms]
-    import formulaic
+        limits.COLUMNS.check(len(terms), exact=False)
+        return [*terms], []
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
 
+    idle: list[tuple[str, int]] = []
     try:
-        limits.COLUMNS._replace(most=50 * limits.COLUMNS.most).check(_most_terms(skeleton))
-        parsed = formulaic.Formula(algebra.replace("^", "**"), _ordering="none")
-    except (SyntaxError, RecursionError, formulaic.errors.FormulaicError) as error:
+        expanded = _terms(DefaultFormulaParser().get_ast(algebra.replace("^", "**")), idle)
+    except InputError:
+        raise
+    except (ValueError, TypeError, RecursionError, FormulaicError) as error:
         raise _malformed(text, "its terms and operators do not fit together") from error
-    products = [[factor.expr for factor in term.factors] for term in parsed]
+    products = [[factor.expr for factor in term.factors] for term in expanded]
     if ["1"] not in products:
         raise _malformed(text, "the intercept comes from the model, so leave out '0 +' and '- 1'")
     products.remove(["1"])
     if any(word[0] != "f" for product in products for word in product):
         raise _malformed(text, "a number is not a term (for arithmetic, write I(2 * x))")
-    limits.COLUMNS.check(len(products))
-    return [tuple(int(word[1:]) for word in product) for product in products]
+    limits.COLUMNS.check(len(products), exact=False)
+    return [tuple(int(word[1:]) for word in product) for product in products], list(
+        dict.fromkeys(idle)
+    )
 
 
-def _most_terms(skeleton: list[str]) -> int:
-    """A bound on the work of expanding the terms, which can grow exponentially with their text."""
+def _terms(node: Any, idle: list[tuple[str, int]]) -> Any:
+    """Expand formulaic's tree one operator at a time, since terms can multiply exponentially."""
+    pending = []
+    while len(getattr(node, "args", ())) == 2:  # A long sum is too deep for recursion.
+        pending.append(node)
+        node = node.args[0]
+    if hasattr(node, "args"):
+        terms = node.operator.to_terms(*(_terms(argument, idle) for argument in node.args))
+    else:
+        terms = node.to_terms()
+    for node in reversed(pending):
+        symbol, left, right = node.operator.symbol, terms, _terms(node.args[1], idle)
+        if symbol == "**":
+            (power,) = (int(str(term)) for term in right)
+            if power not in range(1, 21):
+                raise ValueError("no such power")
+            for _ in range(power - 1):
+                _check_work(len(terms), len(terms) * len(left))
+                terms = type(left)(one * other for one in terms for other in left)
+        else:
+            _check_work(len(left), 0 if symbol in "+-" else len(left) * len(right))
+            terms = node.operator.to_terms(left, right)
+        if symbol == "-":
+            idle += [("-", at) for term in right if term not in left for at in _alone(term)]
+        elif len(left) == 1 and (power > 1 if symbol == "**" else symbol in "*:" and left == right):
+            idle += [("**", at) for term in left for at in _alone(term)]
+    return terms
 
-    def most(node: ast.expr) -> int:
-        total = 0
-        while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-            total, node = total + most(node.right), node.left
-        if isinstance(node, ast.UnaryOp):
-            return total + most(node.operand)
-        if not isinstance(node, ast.BinOp):
-            if not isinstance(node, ast.Name | ast.Constant):
-                raise SyntaxError
-            return total + 1
-        left, right = most(node.left), most(node.right)
-        if isinstance(node.op, ast.Pow):
-            if not (isinstance(node.right, ast.Constant) and node.right.value in range(1, 21)):
-                raise SyntaxError
-            return total + min(left ** int(str(node.right.value)), 10**18)
-        product = left * right + (0 if isinstance(node.op, ast.MatMult) else left + right)
-        return total + min(product, 10**18)
 
-    python = [{":": "@", "^": "**", "%in%": "*"}.get(word, word) for word in skeleton]
-    return most(ast.parse(" ".join(python), mode="eval").body)
+def _alone(term: Any) -> list[int]:
+    """The position of a term's factor, if it has just one."""
+    return [int(str(term)[1:])] if re.fullmatch(r"f\d+", str(term)) else []
+
+
+def _check_work(n_terms: int, n_products: int) -> None:
+    """Stop an expansion that has outgrown the limit by more than later terms could take away."""
+    if n_terms > 2 * limits.COLUMNS.most or n_products > 50 * limits.COLUMNS.most:
+        limits.COLUMNS.check(limits.COLUMNS.most + 1, exact=False)
 
 
 def _refuse_outcome_on_the_right(formula: Formula) -> None:

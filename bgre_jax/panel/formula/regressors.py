@@ -64,11 +64,12 @@ class LearnedFormula:
             for names, width in zip(levels, widths, strict=True)
         ]
         least = [size - (names is not None) for size, names in zip(sizes, levels, strict=True)]
-        limits.COLUMNS.check(sum(math.prod(least[at] for at in term) for term in formula.terms))
+        n_least = sum(math.prod(least[at] for at in term) for term in formula.terms)
+        limits.COLUMNS.check(n_least, exact=all(len(term) == 1 for term in formula.terms))
         regressors: list[Regressor] = []
         for term in _code_terms(formula.terms, [names is not None for names in levels]):
             choices = [[(at, k) for k in range(reduced, sizes[at])] for at, reduced in term]
-            limits.COLUMNS.check(len(regressors) + math.prod(map(len, choices)))
+            limits.COLUMNS.check(len(regressors) + math.prod(map(len, choices)), exact=False)
             for parts in itertools.product(*choices):
                 names = [
                     formula.factors[at].name + _suffix(levels[at], widths[at], k, reduced)
@@ -83,7 +84,7 @@ class LearnedFormula:
 
     def factor(self, at: int, records: Records, steps: np.ndarray) -> np.ndarray:
         """A factor by unit and step: numbers, or positions among the fitted categories."""
-        grid, names = Evaluator(records, self.state)(self.formula.factors[at].tree, steps)
+        grid, names, _ = Evaluator(records, self.state)(self.formula.factors[at].tree, steps)
         if (fitted := self.levels[at]) is None or names is None:
             return grid
         codes = pd.Index(fitted, dtype="str").get_indexer(names).astype(np.float64)
@@ -141,8 +142,7 @@ def _levels(factor: Expression, values: Evaluated, observed: np.ndarray) -> tupl
         raise InputError(
             f"{printable(factor.name)} is missing wherever the outcome is known. Remove it."
         )
-    limits.COLUMNS.check(len(names) - 1)
-    levels = names[natural_order(names)].tolist()
+    levels = (names if values.ordered else names[natural_order(names)]).tolist()
     node = factor.tree
     while isinstance(node, ast.Call):
         _, node, options = call_parts(node)
@@ -172,7 +172,9 @@ def _code_terms(
 
     # Which categories an interaction must drop depends on the other terms. Formulaic works that
     # out, and shows it in the names of the columns of a stand-in table with two of each.
-    limits.COLUMNS.check(max(2 ** sum(categorical[at] for at in term) for term in terms))
+    limits.COLUMNS.check(
+        max(2 ** sum(categorical[at] for at in term) for term in terms), exact=False
+    )
     stand_in = pd.DataFrame(
         {
             f"f{at}": pd.Categorical([0, 1]) if flag else [0.0, 1.0]

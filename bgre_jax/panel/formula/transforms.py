@@ -58,12 +58,16 @@ def _center(x: np.ndarray) -> Learned:
     )
 
 
-def _scale(x: np.ndarray) -> Learned:
+def _scale(x: np.ndarray, ddof: int = 1) -> Learned:
     def apply(values: np.ndarray, state: TransformState) -> np.ndarray:
-        spread = float(x.std(ddof=1)) if len(x) > 1 else 0.0
+        spread = float(x.std(ddof=ddof)) if len(x) > ddof else 0.0
         return _center(x)(values, state) / state.setdefault("sd", spread or 1.0)
 
     return apply
+
+
+def _standardize(x: np.ndarray, ddof: int = 0) -> Learned:
+    return _scale(x, ddof)
 
 
 def _poly(x: np.ndarray, degree: int = 1, raw: bool = False) -> Learned:
@@ -113,7 +117,7 @@ def _cr(x: np.ndarray, df: int = 4) -> Learned:
 LEARNED: dict[str, Callable[..., Learned]] = {
     "center": _center,
     "scale": _scale,
-    "standardize": _scale,
+    "standardize": _standardize,
     "poly": _poly,
     "bs": _bs,
     "cr": _cr,

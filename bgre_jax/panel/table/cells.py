@@ -31,6 +31,17 @@ def by_code(values: np.ndarray, codes: np.ndarray, absent: Any) -> np.ndarray:
     return np.append(values, np.array([absent], values.dtype))[codes]
 
 
+def as_text(values: pd.Categorical | pd.Series) -> pd.Series:
+    """Labels in pandas' default type for text. Missing ones stay so, also before pandas 3."""
+    column = pd.Series(values)
+    return column.astype(object).astype("str").where(column.notna())
+
+
+def is_text(values: pd.Index) -> bool:
+    """Whether the values are all text, in whichever type pandas holds it."""
+    return values.inferred_type == "string"
+
+
 def label_text(cell: object) -> str:
     """The text by which a name, id or category is matched: 7, 7.0 and " 7" are all ``7``."""
     if isinstance(cell, str):

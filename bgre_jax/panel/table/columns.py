@@ -12,12 +12,13 @@ import pandas as pd
 from bgre_jax.errors import InputError
 from bgre_jax.panel.messages import SHOWN, absent_column, count, joined, listing, quoted
 from bgre_jax.panel.options import ReadOptions
-from bgre_jax.panel.table.cells import by_code, distinct, label_text
-from bgre_jax.panel.table.numerals import decimal_mark, is_ambiguous, read_number
+from bgre_jax.panel.table.cells import as_text, by_code, distinct, is_text, label_text
+from bgre_jax.panel.table.numerals import decimal_mark, is_ambiguous, read_number, without_flag
 
 _ALMOST_NUMBER = re.compile(r"[^\w]{0,3}[0-9]")
+_MARKER = re.compile(r"[(\[].{1,4}[)\]]|\W+")
 _CODE = re.compile(r"0[0-9]+|[0-9]{16,}")
-_WHOLE = re.compile(r"0|-?[1-9][0-9]{0,14}")
+WHOLE = re.compile(r"0|-?[1-9][0-9]{0,14}")
 
 
 @dataclass
@@ -32,6 +33,8 @@ class Table:
         What those numbers count.
     untyped
         Whether the source had no types, so that ``7`` may be taken for a number.
+    verbatim
+        Whether a program made the table, so that ids must come back with any padding they have.
     mark
         The decimal mark, if the reader has seen it.
     delimiter
@@ -45,6 +48,7 @@ class Table:
     notes: list[str] = field(default_factory=list)
     row_word: str = "row"
     untyped: bool = False
+    verbatim: bool = False
     mark: str | None = None
     delimiter: str | None = None
     codes: dict[str, dict[str, float]] = field(default_factory=dict)
@@ -85,41 +89,63 @@ class Table:
         return values
 
     def labels(self, name: str) -> pd.Categorical:
-        """The column as text. Only empty cells, and those in ``na``, are missing."""
-        codes, cells = distinct(self.column(name))
+        """The column as text, in any order that it declares. Empty cells and ``na`` are missing."""
+        column = self.column(name)
+        codes, cells = distinct(column)
         texts = ["" if text in self.options.na else text for text in map(label_text, cells)]
         merged, levels = pd.factorize(np.array([text or None for text in texts], dtype=object))
-        return pd.Categorical.from_codes(by_code(merged, codes, -1), pd.Index(levels, dtype="str"))
+        labels = pd.Categorical.from_codes(
+            by_code(merged, codes, -1), pd.Index(levels, dtype="str")
+        )
+        if _is_ordered(column):
+            order = pd.Index(map(label_text, column.cat.categories), dtype="str").unique()
+        elif name in self.codes:
+            order = pd.Index(
+                sorted(self.codes[name], key=self.codes[name].__getitem__), dtype="str"
+            )
+        else:
+            return labels
+        return labels.set_categories(order.union(labels.categories, sort=False), ordered=True)
 
     def numbers_or_labels(self, name: str, *, strict: bool) -> np.ndarray | pd.Categorical:
         """The column as numbers if it holds nothing else, and otherwise as labels.
 
-        If `strict`, a column that is mostly numbers is refused for its text. If not, codes whose
-        digits a number would lose are labels.
+        If `strict`, numbers with markers among them are refused. If not, codes that a number would
+        change, such as ``007`` or ``1 b``, are labels.
         """
         column = self.column(name)
         if pd.api.types.is_numeric_dtype(column):
             return self.numbers(name)
-        codes, cells = distinct(column)
+        cells = distinct(column)[1]
         declared = isinstance(column.dtype, pd.CategoricalDtype) and cells.dtype.kind in "iuf"
         if declared or name in self.codes:
             return self.labels(name)
         texts = [label_text(cell) for cell in cells]
-        if not strict and any(map(_CODE.fullmatch, texts)):
+        flagged = [text for text in texts if without_flag(text) != text]
+        # One or two plain numbers among the flagged ones tell a measurement from a code.
+        is_code = any(map(_CODE.fullmatch, texts)) or (
+            len(flagged) > 0.75 * len(texts) and not any(re.search("[.,:]", t) for t in flagged)
+        )
+        if is_code and not strict:
             return self.labels(name)
         values, text = self._read_numbers(name)
         if not text.any():
             return values
-        almost = np.array([bool(_ALMOST_NUMBER.match(cell)) for cell in texts])
-        numeric = ~np.isnan(values) | (text & by_code(almost, codes, False))
-        if strict and numeric.sum() >= (text & ~numeric).sum():
-            raise self._text_among_numbers(name, text, f" For categories, write C({name}).")
+        if strict and not _is_ordered(column):
+            if _are_markers(column, values, text):
+                raise self._text_among_numbers(name, text, f" For categories, write C({name}).")
+            if not np.isnan(values).all():
+                words = listing(distinct(column[text])[1])
+                self.note(
+                    f"Column {quoted(name)} holds both numbers and words, and is read as "
+                    f"categories. If {words} mean missing, list them in na=."
+                )
         return self.labels(name)
 
     def typed(self, name: str) -> pd.Series:
         """The column as a user would have it, without refusing anything."""
         column = self.column(name)
-        if pd.api.types.is_numeric_dtype(column) and not self.options.na:
+        if _is_ordered(column) or (pd.api.types.is_numeric_dtype(column) and not self.options.na):
             return column
         if not (pd.api.types.is_numeric_dtype(column) or _holds_text(column)):
             return column
@@ -128,7 +154,7 @@ class Table:
         except InputError:  # An unsettled 1,234 stays text, to be refused if it is ever used.
             values = self.labels(name)
         if isinstance(values, pd.Categorical):
-            return pd.Series(values, column.index).astype("str")
+            return as_text(values).set_axis(column.index)
         whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
         whole = whole and column.dtype.kind != "f"
         return pd.Series(values.astype(np.int64) if whole else values, column.index)
@@ -139,7 +165,7 @@ class Table:
         if cells.dtype.kind == "f":
             cells = cells.astype(np.float64)
         elif cells.dtype.kind == "O" and not isinstance(cells.dtype, pd.PeriodDtype):
-            merged, cells = _tidy_keys(cells, self.untyped)
+            merged, cells = _tidy_keys(cells, self.untyped, self.verbatim)
             codes = by_code(merged, codes, -1)
         return codes, cells
 
@@ -165,11 +191,15 @@ class Table:
         cells = ["" if isinstance(c, str) and c in self.options.na else c for c in cells]
         if name in self.codes:
             cells = [self.codes[name].get(cell, cell) for cell in cells]
+        flagged = {c: b for c in cells if isinstance(c, str) and (b := without_flag(c)) != c}
+        cells = [flagged.get(cell, cell) if isinstance(cell, str) else cell for cell in cells]
         texts = [cell for cell in cells if isinstance(cell, str)]
         mark = self.options.decimal or decimal_mark(texts) or self._settle_mark(name, texts)
         read = [read_number(c, mark) if isinstance(c, str) else _as_float(c) for c in cells]
         if None not in read and any("%" in text for text in texts):
             self.note(f"Column {quoted(name)} holds percentages: 12% is read as 12.")
+        if None not in read and flagged:
+            self.note(f"Column {quoted(name)} is read without its flags: {listing(flagged, 3)}.")
         return read
 
     def _settle_mark(self, name: str, texts: list[str]) -> str:
@@ -194,7 +224,7 @@ class Table:
 
     def note_lookalikes(self, name: str, labels: pd.Index) -> None:
         """Point out labels that differ only in case, spacing or a full stop. They stay apart."""
-        if labels.dtype == "str":
+        if is_text(labels):
             plain = labels.str.normalize("NFKC").str.lower().str.replace(r"\s|\.$", "", regex=True)
             if (alike := plain.duplicated(keep=False)).any():
                 shown = listing(labels[alike][plain[alike].argsort()])
@@ -213,6 +243,24 @@ class Table:
         )
 
 
+def _is_ordered(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype) and bool(column.dtype.ordered)
+
+
+def _are_markers(column: pd.Series, values: np.ndarray, text: np.ndarray) -> bool:
+    """Whether a column's `text` stands in for numbers, as ``(D)`` does, and names no categories."""
+    codes, cells = distinct(column[text])
+    words = [label_text(cell) for cell in cells]
+    almost = np.array([bool(_ALMOST_NUMBER.match(word)) for word in words])[codes]
+    known = values[~np.isnan(values)]
+    if len(known) + almost.sum() >= (~almost).sum():
+        return True
+    # However many rows they fill, markers are few, and the numbers beside them all differ.
+    if len(np.unique(known)) > (3 if (known == np.round(known)).all() else 1) * len(words):
+        return True
+    return len(known) > 0 and all(map(_MARKER.fullmatch, words))
+
+
 def _holds_text(column: pd.Series) -> bool:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.categories.dtype.kind == "O"
@@ -228,7 +276,7 @@ def _as_float(cell: object) -> float | None:
     return None
 
 
-def _tidy_keys(cells: pd.Index, untyped: bool) -> tuple[np.ndarray, pd.Index]:
+def _tidy_keys(cells: pd.Index, untyped: bool, verbatim: bool) -> tuple[np.ndarray, pd.Index]:
     """Merge cells that differ only in padding or type, and give them all one type."""
     written = cells.tolist()
     merged, texts = pd.factorize(np.array([label_text(c) or None for c in written], dtype=object))
@@ -236,8 +284,15 @@ def _tidy_keys(cells: pd.Index, untyped: bool) -> tuple[np.ndarray, pd.Index]:
     kind = pd.api.types.infer_dtype(filled)
     if kind in ("date", "datetime", "period") and len(filled) == len(texts):
         return merged, pd.Index(filled)
-    if (untyped or kind != "string") and all(map(_WHOLE.fullmatch, texts)):
+    exact = kind == "integer" and all(abs(cell) < 2**63 for cell in filled)
+    if exact or ((untyped or kind != "string") and all(map(WHOLE.fullmatch, texts))):
         return merged, pd.Index(texts.astype(np.int64))
     if kind == "string" and len(filled) == len(texts):
-        texts = [cell.strip() for cell in filled]
+        texts = filled if verbatim else [cell.strip() for cell in filled]
+    elif (
+        kind == "string" and verbatim
+    ):  # Of several spellings of one id, the tidy one if it occurs.
+        spellings = {label_text(cell): cell for cell in sorted(filled)}
+        present = set(filled)
+        texts = [text if text in present else spellings[text] for text in texts]
     return merged, pd.Index(texts, dtype="str")

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 MISSING = frozenset(
     {"", ".", "..", "...", "\u2026", "-", "--", "\u2013", "\u2014", "na", "n/a", "n.a.", "#n/a"}
-    | {"#na", "<na>", "nan", "nat", "null", "none", "\\n"}
+    | {"#na", "<na>", "nan", "nat", "null", "none", "\\n", ":"}
 )
 """Cells that mean a missing value among numbers, in lower case."""
 
@@ -20,6 +20,13 @@ _DRESSED = re.compile(
 )
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2012": "-", "\u2019": "'"})
+
+# Statistical offices mark a value as provisional, estimated and so on. Eurostat's letters come in
+# alphabetical order; "bn", "k" and "m" are left out, since they would be a scale.
+_FLAGGED = re.compile(
+    r"(.*[0-9]|:)(?: (?!bn)(?=[a-z@])b?c?d?e?f?i?n?p?r?s?u?z?(?:@[A-Z])?| [EPR]"
+    r"| ?[(\[][ceprsuEPR]{1,2}[)\]]| ?\*{1,3}| ?[\u2020\u2021])|(.*[.,][0-9]+)[eprEPR]"
+)
 
 
 def _digits_pattern(mark: str, separators: str) -> re.Pattern[str]:
@@ -50,6 +57,14 @@ def read_number(text: str, mark: str) -> float | None:
     if len(sign) > 1 or digits in ("", "."):
         return None
     return float(sign + digits + (match["exponent"] or ""))
+
+
+def without_flag(cell: str) -> str:
+    """A number, or the ``:`` for a missing one, without the flag that follows it: ``9.52 p``."""
+    if cell[-1:].isdigit() or not (match := _FLAGGED.fullmatch(cell)):
+        return cell
+    bare = match[1] or match[2]
+    return cell if read_number(bare, ".") is None and read_number(bare, ",") is None else bare
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
