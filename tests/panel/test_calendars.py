@@ -90,6 +90,7 @@ def test_the_data_show_the_calendar(name):
 def test_a_missing_day_is_a_gap_or_a_holiday():
     days = working("2021-06-01", "1111111", 30)
     assert np.diff(on_periods(days[:12] + days[13:]).steps).max() == 2
+    assert np.diff(on_periods(days[:3] + days[4:9]).steps).max() == 2  # One Friday is no weekend.
     days = working("2021-06-01", "1111110", 30)
     panel = on_periods(days[:8] + days[9:])
     assert np.diff(panel.steps).max() == 1

@@ -20,7 +20,7 @@ from bgre_jax.panel.calendar.steps import (
 
 _NO_STEP = "have no common step with the other dates"
 _SAY_FREQUENCY = "Correct them, or give the frequency with freq= (Y, Q, M, W, D or B)."
-_WEEKENDS = ([4, 5], [6, 0], [6], [4])
+_WEEKENDS = ([4, 5], [6, 0], [6])
 """Beside Saturday and Sunday, the days that need to be passed over only once to be a weekend."""
 
 
@@ -54,7 +54,7 @@ def date_calendar(
         if np.ptp(months % 12) == 0 and not off.any() and not by_weeks:
             return replace(month_calendar(spelling, months, "year"), day=day, weekdays=weekdays)
         if grid or _share_near(gaps, 12) >= 0.75:
-            return _labelled(Calendar(spelling, "fiscal"), days[label], 4, 31)
+            return _labelled(Calendar(spelling, "fiscal"), days[label], 31)
     length = 12 // PER_YEAR.get(grid, 1) if grid else round(usual / MONTH) * (usual >= 25)
     if length in (1, 3, 6) and (np.ptp(months % length) or off.any()):
         regular = _share_near(gaps, length) >= (1 if length == 1 else 0.75)
@@ -124,13 +124,13 @@ def _own_dates(
     shifts = [(months, spill) for spill in (0, 10) for months in range(length)]
     candidates = [Calendar(spelling, grid, shift=shift) for shift in shifts]
     calendar = min(candidates, key=misfit) if regular else candidates[0]
-    return _labelled(calendar, days, calendar.shift[1], 31 if calendar.shift[1] else day)
+    return _labelled(calendar, days, 31 if calendar.shift[1] else day)
 
 
-def _labelled(calendar: Calendar, days: np.ndarray, spill: int, day: int) -> Calendar:
+def _labelled(calendar: Calendar, days: np.ndarray, day: int) -> Calendar:
     """Name each step after the commonest of its dates. Each unit's own are kept with its rows."""
     counts = calendar.counts(days * DAY, "date")[0]
-    month = commonest(months_of(days - spill) - calendar.months * counts)
+    month = commonest(months_of(days - calendar.cut[1]) - calendar.months * counts)
     return replace(calendar, month=month, day=day)
 
 

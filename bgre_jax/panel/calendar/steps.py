@@ -53,8 +53,7 @@ class Calendar:
     hours
         The seconds of each day that a ``day`` or ``business`` grid counts, if it has several.
     shift
-        If units have their own dates: by how many months and days a step starts after a calendar
-        period does.
+        The `cut` of a grid of months, quarters or halves in which units have their own dates.
     """
 
     spelling: Spelling
@@ -78,6 +77,11 @@ class Calendar:
     def has_own_dates(self) -> bool:
         """Whether each unit has its own date in a step, as firms have their fiscal periods."""
         return self.grid == "fiscal" or bool(self.shift)
+
+    @property
+    def cut(self) -> tuple[int, ...]:
+        """By how many months and days a step of this grid starts after a calendar period does."""
+        return _FISCAL_SHIFT if self.grid == "fiscal" else self.shift or (0, 0)
 
     @property
     def months(self) -> int:
@@ -140,7 +144,7 @@ class Calendar:
             at = np.searchsorted(self.month_days, day_of_month(days))
             counts = months_of(days) * len(self.month_days) + at
             return counts, self._days(counts) == days
-        months, spill = _FISCAL_SHIFT if self.grid == "fiscal" else self.shift or (0, 0)
+        months, spill = self.cut
         return (months_of(days - spill) - months) // self.months, valid
 
     def steps(self, ordinals: np.ndarray, precision: str) -> tuple[np.ndarray, np.ndarray]:
