@@ -325,3 +325,8 @@ def test_sas_date_formats(tmp_path, form):
     frame = clean(year=np.tile(days, 3) * (86_400.0 if "DT" in form else 1.0))
     pyreadstat.write_xport(frame, path := tmp_path / "a.xpt", variable_format={"year": form})
     assert pd.Timestamp(build(path).periods([4])[0]) == pd.Timestamp("2020-04-01")
+
+
+def test_a_row_of_totals_that_sums_the_years_too(tmp_path):
+    assert_clean(build(saved(tmp_path, f"{CSV}Total,{3 * sum(YEARS)},9,9\n")), "1 row of remarks")
+    assert len(build(saved(tmp_path, f"{CSV}Total,2019,9,9\n")).units) == 4

@@ -111,7 +111,11 @@ def trim(table: Table, request: Request) -> None:
         above = "remark" if position - 1 in other[-1:] else "gap" * (position - 1 in blank[-1:])
         if not cells:
             blank.append(position)
-        elif _is_not_data(texts, cells, frame.columns, request, above):
+        elif _is_not_data(texts, cells, frame.columns, request, above) or (
+            position >= len(frame) - 10
+            and TOTAL.fullmatch(cells[0])
+            and _sums_periods(frame, position, request)
+        ):
             other.append(position)
     if other:
         table.note(
@@ -120,6 +124,15 @@ def trim(table: Table, request: Request) -> None:
         )
     if blank or other:
         table.frame = frame.iloc[np.delete(np.arange(len(frame)), blank + other)]
+
+
+def _sums_periods(frame: pd.DataFrame, position: int, request: Request) -> bool:
+    """Whether a row's period is the sum of those above, as in a spreadsheet's row of totals."""
+    if position < 3 or not request.time or list(frame.columns).count(request.time[0]) != 1:
+        return False
+    periods = frame[request.time[0]].iloc[: position + 1].astype(object)
+    numbers = pd.to_numeric(periods, errors="coerce")
+    return bool(numbers.iloc[-1] == numbers.iloc[:-1].sum() > numbers.iloc[:-1].max())
 
 
 def _is_not_data(
