@@ -20,6 +20,7 @@ nav:
       - backtests.md
       - studies.md
       - gfe.md
+      - gmm.md
       - extending.md
   - Results:
       - accuracy.md

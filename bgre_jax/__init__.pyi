@@ -7,8 +7,10 @@ from . import samplers as samplers
 from . import studies as studies
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import InputError as InputError
+from .estimation.comparison import table as table
 from .estimation.fitting import fit as fit
 from .estimation.gfe import gfe as gfe
+from .estimation.gmm import gmm as gmm
 from .estimation.pooling import combine as combine
 from .estimation.result import Fit as Fit
 from .estimation.result import load as load

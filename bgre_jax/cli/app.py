@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from cyclopts import App, CycloptsError, Parameter
 
 from bgre_jax import __version__
-from bgre_jax.cli import commands, demo, output, studies
+from bgre_jax.cli import commands, comparators, demo, output, studies
 from bgre_jax.errors import InputError
 
 BAD_INPUT = 2
@@ -15,11 +15,12 @@ BAD_INPUT = 2
 _ARGUMENTS = (
     "unit|time|value|sheet|na|decimal|dayfirst|freq|keep|groups|effects|variance|lags|ar|slopes"
     "|unit_effects|period_effects|sampler|scale|level|algorithm|origins|window|baseline|horizon"
+    "|steps|max_lag"
 )
 _PYTHON_NAMES = re.compile(
     r"(?<!\w)'[^']*'|Model\([^)]*\)"  # Users' own text, which must stay as it is.
     rf"|(?<![\w-])(?P<argument>{_ARGUMENTS})=(?P<valued>(?=[^\s.,;)]))?"
-    r"|`(?P<table>future|data|groups|jumps)`"
+    r"|`(?P<table>future|data|groups|jumps|collapse)`"
     r"|(?P<method>future_frame)\(\)"
 )
 
@@ -39,7 +40,9 @@ _COMMANDS: list[Callable[..., None]] = [
     commands.groups,
     commands.forecast,
     commands.report,
-    commands.gfe,
+    comparators.gfe,
+    comparators.gmm,
+    comparators.table,
     studies.backtest,
     studies.study,
 ]

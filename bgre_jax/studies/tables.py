@@ -1,7 +1,6 @@
 """A study's tidy table, and its forms for people: Markdown, LaTeX, figures and a report."""
 
 import os
-import re
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
@@ -9,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bgre_jax.errors import InputError
-from bgre_jax.panel.messages import listing, printable
+from bgre_jax.estimation.comparison import markup
+from bgre_jax.panel.messages import listing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,12 +18,6 @@ KEYS = ("study", "design", "true_k", "estimator")
 COLUMNS = (*KEYS, "metric", "value", "mc_se", "paper")
 
 _WIDEST = 7
-_MARKDOWN = re.compile(r"[\\`*\[\]{}<>&|~$#!:@]|(?<![^\W_])_|_(?![^\W_])")
-_LATEX = str.maketrans(
-    {mark: "\\" + mark for mark in "&%$#_{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}"}
-)
 
 
 def tidy(rows: Sequence[tuple]) -> pd.DataFrame:
@@ -34,34 +28,21 @@ def tidy(rows: Sequence[tuple]) -> pd.DataFrame:
 
 def to_markdown(table: pd.DataFrame) -> str:
     """A study's table as Markdown, with Monte Carlo errors in brackets and the paper's rows."""
-
-    def escape(text: str) -> str:
-        return _MARKDOWN.sub(lambda mark: f"&#{ord(mark[0])};", printable(text))
-
-    def line(cells: Sequence[str]) -> str:
-        return f"| {' | '.join(cells)} |"
-
     parts, previous = [], None
-    for title, n_labels, (header, *rows) in _pages(table):
-        rule = ["---"] * n_labels + ["---:"] * (len(header) - n_labels)
-        lines = [line([*map(escape, row)]) for row in (header, *rows)]
-        parts += [f"### {escape(title)}"] * (title != previous)
-        parts.append("\n".join([lines[0], line(rule), *lines[1:]]))
+    for title, n_labels, rows in _pages(table):
+        parts += [f"### {markup.markdown_text(title)}"] * (title != previous)
+        parts.append(markup.markdown_table(rows, n_labels))
         previous = title
     return "\n\n".join(parts) + "\n"
 
 
 def to_latex(table: pd.DataFrame) -> str:
     """The tables of `to_markdown` as LaTeX ``longtable`` environments, with ``booktabs`` rules."""
-
-    def escape(text: str) -> str:
-        return printable(text).translate(_LATEX)
-
     parts = []
-    for title, n_labels, (header, *rows) in _pages(table):
-        lines = [" & ".join(map(escape, row)) + r" \\" for row in (header, *rows)]
-        alignment = "l" * n_labels + "r" * (len(header) - n_labels)
-        head = [rf"\begin{{longtable}}{{{alignment}}}", rf"\caption{{{escape(title)}}} \\"]
+    for title, n_labels, rows in _pages(table):
+        lines, caption = markup.latex_rows(rows), markup.latex_text(title)
+        alignment = "l" * n_labels + "r" * (len(rows[0]) - n_labels)
+        head = [rf"\begin{{longtable}}{{{alignment}}}", rf"\caption{{{caption}}} \\"]
         body = [r"\toprule", lines[0], r"\midrule", r"\endhead", *lines[1:], r"\bottomrule"]
         parts.append("\n".join([*head, *body, r"\end{longtable}"]))
     return "\n\n".join(parts) + "\n"

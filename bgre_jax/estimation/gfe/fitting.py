@@ -8,6 +8,7 @@ import pandas as pd
 
 from bgre_jax._support.checks import check_whole
 from bgre_jax.errors import InputError
+from bgre_jax.estimation.cautions.wild_values import wild_value_notes
 from bgre_jax.estimation.gfe.estimates import criteria, estimate
 from bgre_jax.estimation.gfe.result import GroupedFixedEffects, regression_arrays
 from bgre_jax.panel import Panel, build_panel, select_sample
@@ -112,7 +113,7 @@ def gfe_of_panel(panel: Panel, lags: int, search: Search) -> GroupedFixedEffects
         chosen = int(table[groups].argmin())
         if chosen == len(counts) - 1:
             notes.append(f"{groups.upper()} chose the most groups tried; more may do better.")
-    notes = [*panel.notes, *sample.notes, *notes]
+    notes = [*panel.notes, *sample.notes, *wild_value_notes(panel), *notes]
     return GroupedFixedEffects(
         table.rename_axis("groups"), panel, sample, lags, fits[chosen], notes
     )

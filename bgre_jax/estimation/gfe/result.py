@@ -1,24 +1,23 @@
 """Grouped fixed effects under the user's labels: tables and forecasts."""
 
 import functools
-import html
-import statistics
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bgre_jax.estimation.classical import ClassicalResult, coefficient_index, interval
+from bgre_jax.estimation.comparison import Entry
 from bgre_jax.estimation.gfe.autoregression import Autoregression
 from bgre_jax.estimation.gfe.estimates import Estimate, standard_errors
 from bgre_jax.forecasting import Forecast
-from bgre_jax.forecasting.checks import probability
 from bgre_jax.panel import Panel, Sample, future_frame, look_ahead
 from bgre_jax.panel.messages import count, printable
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GroupedFixedEffects:
+class GroupedFixedEffects(ClassicalResult):
     """The result of `gfe`.
 
     Attributes
@@ -52,10 +51,9 @@ class GroupedFixedEffects:
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """By coefficient: ``estimate std_error lower upper``, with errors clustered by unit."""
-        names = ["rho" if lag == 1 else f"rho_{lag}" for lag in range(1, self._lags + 1)]
-        names += [self._panel.terms[column] for column in self._sample.columns]
+        terms = [self._panel.terms[column] for column in self._sample.columns]
         columns = _inference(self._fit.coefficients, self._errors[0], level)
-        return pd.DataFrame(columns, pd.Index(names, name="parameter"))
+        return pd.DataFrame(columns, coefficient_index(self._lags, terms))
 
     def groups(self) -> pd.DataFrame:
         """The ``group`` of each fitted unit, numbered from 1 by falling size."""
@@ -110,22 +108,20 @@ class GroupedFixedEffects:
         )
         return Forecast(predictive, outlook, level, scale)
 
-    def __repr__(self) -> str:
-        title, *notes = self._description()
-        table = self.summary().rename(index=printable)
-        return "\n".join([title, *[table.to_string()] * bool(len(table)), *notes])
+    def table_entries(self) -> list[Entry]:
+        """Its column in `table`."""
+        counts = {"units": len(self._fit.groups), "rows": self._fit.n_rows, "groups": self.n_groups}
+        facts = {name: f"{number:,}" for name, number in counts.items()}
+        values = self.summary()["estimate"]
+        return [Entry("gfe", self._panel.outcome, values, self._errors[0], "clustered se", facts)]
 
-    def _repr_html_(self) -> str:
-        title, *notes = (f"<p>{html.escape(line)}</p>" for line in self._description())
-        return "".join([title, self.summary().to_html(border=0), *notes])
-
-    def _description(self) -> list[str]:
+    def _heading(self) -> list[str]:
         title = (
             f"Grouped fixed effects for {printable(self._panel.formula)}: "
             f"{count(self.n_groups, 'group')}, {count(len(self._fit.groups), 'unit')}, "
             f"{count(self._fit.n_rows, 'row')}, sum of squares {self.objective:.6g}"
         )
-        return [title, *(f"Note: {note}" for note in self.notes)]
+        return [title]
 
     @functools.cached_property
     def _errors(self) -> tuple[np.ndarray, np.ndarray]:
@@ -142,10 +138,4 @@ def regression_arrays(panel: Panel, sample: Sample, lags: int) -> tuple[np.ndarr
 
 
 def _inference(values: np.ndarray, errors: np.ndarray, level: float) -> dict[str, np.ndarray]:
-    margin = statistics.NormalDist().inv_cdf((1 + probability("level", level)) / 2) * errors
-    return {
-        "estimate": values,
-        "std_error": errors,
-        "lower": values - margin,
-        "upper": values + margin,
-    }
+    return {"estimate": values, "std_error": errors} | interval(values, errors, level)

@@ -94,6 +94,16 @@ class LearnedFormula:
         """The factors that these regressors are made of."""
         return sorted({at for column in columns for at, _ in self.regressors[column].parts})
 
+    def made_of_outcome(self, columns: np.ndarray, deepest: float = math.inf) -> list[str]:
+        """The factors of these regressors that read the outcome, at lags up to `deepest`."""
+        own = {use.column for use in self.formula.outcome.uses if use.lag == 0}
+        factors = [self.formula.factors[at] for at in self.factors_of(columns.tolist())]
+        return [
+            factor.name
+            for factor in factors
+            if own and own <= {use.column for use in factor.uses if use.lag <= deepest}
+        ]
+
     def matrix(self, records: Records, steps: np.ndarray, columns: Sequence[int]) -> np.ndarray:
         """These regressors by unit and step, NaN where a value is unknown or a category unseen."""
         shape = len(records.units), len(steps), len(columns)

@@ -1,0 +1,296 @@
+"""Arellano and Bond's estimator on arrays, with its standard errors and tests."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import numpy.typing as npt
+from scipy import linalg, special
+
+from bgre_jax.errors import InputError
+from bgre_jax.estimation.gmm.equations import FEWER, Equations, Options
+from bgre_jax.panel.messages import count, quoted
+
+_DEPENDENT = 1e-11
+"""A moment is redundant if less than this share of its variance is its own."""
+
+_UNMOVED = 1e-8
+"""A regressor is not identified if less than this share of its length is its own."""
+
+
+class Test(NamedTuple):
+    """A chi-squared statistic with `df` degrees of freedom, or a normal one. NaN if undefined."""
+
+    statistic: float = np.nan
+    df: float = np.nan
+    p_value: float = np.nan
+
+
+class Estimate(NamedTuple):
+    """The result of `estimate`.
+
+    Attributes
+    ----------
+    coefficients : (lags + p,)
+        Those of the outcome's lags, and then of `x`.
+    covariance : (lags + p, lags + p)
+        Robust to any pattern of errors within a unit. For two steps, with Windmeijer's correction.
+    uncorrected : (lags + p, lags + p)
+        The same without the correction, as Arellano and Bond give it.
+    tests
+        ``sargan`` and ``hansen``, of the instruments; ``ar1`` and ``ar2``, of serial correlation.
+    first_stage_f
+        The F statistic of the instruments for the first lag, given the other regressors.
+    n_units, n_rows, n_instruments
+        The units with an equation, the equations, and the independent instruments.
+    """
+
+    coefficients: np.ndarray
+    covariance: np.ndarray
+    uncorrected: np.ndarray
+    tests: dict[str, Test]
+    first_stage_f: float
+    n_units: int
+    n_rows: int
+    n_instruments: int
+
+
+def estimate(
+    y: npt.ArrayLike,
+    x: npt.ArrayLike | None = None,
+    *,
+    lags: int = 1,
+    steps: int = 1,
+    period_effects: bool = True,
+    max_lag: int | None = None,
+    collapse: bool = False,
+) -> Estimate:
+    """Estimate a dynamic panel from arrays, as `gmm` does from a table.
+
+    Parameters
+    ----------
+    y : (N, T)
+        The outcome in consecutive periods, NaN where it is missing.
+    x : (N, T, p), optional
+        Strictly exogenous regressors in the same periods, NaN where unknown.
+    lags, steps, period_effects, max_lag, collapse
+        As for `gmm`.
+    """
+    options = Options(lags, steps, period_effects, max_lag, collapse)
+    y = np.asarray(y, float)
+    x = np.zeros((*y.shape, 0)) if x is None else np.asarray(x, float)
+    if y.ndim != 2 or not y.size or x.shape[:-1] != y.shape:
+        raise InputError(f"y must have shape (N, T) and x (N, T, p), not {y.shape} and {x.shape}.")
+    if np.isinf(y).any() or np.isinf(x).any():
+        raise InputError("y or x has an infinite value. Mark a missing one as NaN.")
+    terms = [f"x[..., {at}]" for at in range(x.shape[2])]
+    return estimate_on_clock(y, x, np.arange(y.shape[1]), options, terms)
+
+
+def estimate_on_clock(
+    y: np.ndarray, x: np.ndarray, clock: np.ndarray, options: Options, terms: Sequence[str]
+) -> Estimate:
+    """`estimate`, for periods at the calendar steps `clock` and regressors called `terms`."""
+    # Fourth powers of the data are formed, so it is brought to a size at which they are safe.
+    y_size, x_size = _size(y, (0, 1)), _size(x, (0, 1))
+    equations = Equations(y / y_size, x / x_size, clock, options)
+    n_units, n_rows = int(equations.rows.any(1).sum()), int(equations.rows.sum())
+    _refuse_too_few(equations, n_units, n_rows, options.lags)
+    plain, banded = equations.grams()
+    root = _Root.of(banded, np.arange(equations.n_columns))
+    zx, zy = equations.cross(np.ones(len(y)))
+    names = [f"lag {lag} of the outcome" for lag in range(1, options.lags + 1)]
+    _refuse_unidentified(root.whiten(zx), [*names, *map(quoted, terms)])
+
+    first = _Step.of(equations, root, zx, zy)
+    scores = first.scores(equations, first.residuals)
+    robust = scores.T @ scores
+    second = _second_step(equations, first, zx, zy, n_units)
+    final, covariance, uncorrected = first, robust, robust
+    if options.steps == 2:
+        if second is None:
+            raise InputError(
+                f"There are no weights for a second step: the {len(root.kept):,} instruments are "
+                f"too many for the {n_units:,} units, or for those seen in some periods. {FEWER} "
+                "Or use steps=1."
+            )
+        final, uncorrected = second, second.inverse_information
+        scores = second.scores(equations, second.residuals)
+        covariance = _corrected(equations, first, second, robust)
+
+    n_spare = len(root.kept) - equations.n_regressors
+    variance = np.sum(first.residuals**2) / (2 * (n_rows - equations.n_regressors))
+    tests = {
+        "sargan": _chi_squared(first.misfit @ first.misfit / variance, n_spare),
+        "hansen": _chi_squared(second.misfit @ second.misfit, n_spare) if second else Test(),
+    }
+    for order in (1, 2):
+        tests[f"ar{order}"] = _serial(equations, final.residuals, scores, covariance, order)
+    units = np.append(np.ones(options.lags), y_size / x_size)
+    slopes = slice(equations.n_slopes)
+    return Estimate(
+        final.coefficients[slopes] * units,
+        covariance[slopes, slopes] * np.outer(units, units),
+        uncorrected[slopes, slopes] * np.outer(units, units),
+        tests,
+        _first_stage_f(equations, _Root.of(plain, root.kept), zx, n_rows),
+        n_units,
+        n_rows,
+        len(root.kept),
+    )
+
+
+class _Root(NamedTuple):
+    """The Cholesky factor of the moments' covariance, over a largest set of independent ones."""
+
+    kept: np.ndarray
+    lower: np.ndarray
+
+    @classmethod
+    def of(cls, covariance: np.ndarray, among: np.ndarray) -> "_Root":
+        among = among[covariance.diagonal()[among] > 0]
+        sd = np.sqrt(covariance.diagonal()[among])
+        correlation = covariance[np.ix_(among, among)] / sd / sd[:, None]
+        lower, order, rank, _ = linalg.lapack.dpstrf(correlation, tol=_DEPENDENT, lower=True)
+        order = order[:rank] - 1
+        return cls(among[order], np.tril(lower[:rank, :rank]) * sd[order, None])
+
+    def whiten(self, moments: np.ndarray) -> np.ndarray:
+        """The independent moments, made uncorrelated and of variance 1."""
+        return linalg.solve_triangular(self.lower, moments[self.kept], lower=True)
+
+    def weigh(self, whitened: np.ndarray, n_moments: int) -> np.ndarray:
+        """The inverse covariance times some moments, from their whitened form."""
+        weighted = np.zeros((n_moments, *whitened.shape[1:]))
+        weighted[self.kept] = linalg.solve_triangular(self.lower, whitened, trans="T", lower=True)
+        return weighted
+
+
+class _Step(NamedTuple):
+    """The estimate under a weight W, the inverse of what `root` factors.
+
+    `inverse_information` is (X'Z W Z'X)⁻¹, `influence` is W Z'X times that, and `misfit` is the
+    whitened Z'e.
+    """
+
+    root: _Root
+    coefficients: np.ndarray
+    residuals: np.ndarray
+    inverse_information: np.ndarray
+    influence: np.ndarray
+    misfit: np.ndarray
+
+    @classmethod
+    def of(cls, equations: Equations, root: _Root, zx: np.ndarray, zy: np.ndarray) -> "_Step":
+        design, target = root.whiten(zx), root.whiten(zy)
+        basis, triangle = np.linalg.qr(design)
+        solver = linalg.solve_triangular(triangle, basis.T)
+        coefficients = solver @ target
+        return cls(
+            root,
+            coefficients,
+            equations.residuals(coefficients),
+            solver @ solver.T,
+            root.weigh(solver.T, len(zy)),
+            target - design @ coefficients,
+        )
+
+    def scores(self, equations: Equations, residuals: np.ndarray) -> np.ndarray:
+        """(N, K) What each unit's residuals add to the error of the estimate."""
+        return np.vstack([moments @ self.influence for moments in equations.moments(residuals)])
+
+
+def _second_step(
+    equations: Equations, first: _Step, zx: np.ndarray, zy: np.ndarray, n_units: int
+) -> _Step | None:
+    """The efficient estimate, unless the covariance of the first step's moments is singular."""
+    kept = first.root.kept
+    if len(kept) >= n_units:
+        return None
+    covariance = np.zeros((len(zy), len(zy)))
+    for moments in equations.moments(first.residuals):
+        covariance += moments.T @ moments
+    root = _Root.of(covariance, kept)
+    return _Step.of(equations, root, zx, zy) if len(root.kept) == len(kept) else None
+
+
+def _corrected(equations: Equations, first: _Step, second: _Step, robust: np.ndarray) -> np.ndarray:
+    """Windmeijer's (2005) covariance, which counts that the weights rest on the first step.
+
+    With D the derivative of the second estimate in the first, and V1 and V2 the two steps'
+    covariances, it is V2 + D V2 + V2 D' + D V1 D'.
+    """
+    tilt = equations.combination(second.root.weigh(second.misfit, equations.n_columns))
+    derivative = second.influence.T @ equations.cross((tilt * first.residuals).sum(1))[0]
+    derivative += second.scores(equations, first.residuals).T @ equations.regressors_times(tilt)
+    shift = derivative @ second.inverse_information
+    return second.inverse_information + shift + shift.T + derivative @ robust @ derivative.T
+
+
+def _serial(
+    equations: Equations,
+    residuals: np.ndarray,
+    scores: np.ndarray,
+    covariance: np.ndarray,
+    order: int,
+) -> Test:
+    """Arellano and Bond's test that differenced errors `order` steps apart are uncorrelated."""
+    # Between two equations that are so close, every step is in the panel.
+    is_next = equations.clock[order:] - equations.clock[:-order] == order
+    earlier = np.zeros_like(residuals)
+    earlier[:, order:] = residuals[:, :-order] * is_next
+    products = (earlier * residuals).sum(1)
+    slope = equations.regressors_times(earlier).sum(0)
+    variance = products @ products - 2 * products @ scores @ slope + slope @ covariance @ slope
+    if not variance > 0 or not products.any():
+        return Test()
+    statistic = float(products.sum() / np.sqrt(variance))
+    return Test(statistic, p_value=float(2 * special.ndtr(-abs(statistic))))
+
+
+def _chi_squared(statistic: float, df: int) -> Test:
+    return Test(float(statistic), df, float(special.chdtrc(df, statistic))) if df else Test()
+
+
+def _first_stage_f(equations: Equations, root: _Root, zx: np.ndarray, n_rows: int) -> float:
+    projected, n_instruments = root.whiten(zx), len(root.kept)
+    if n_rows <= n_instruments:
+        return np.nan
+    own = _own_lengths(projected[:, ::-1])[-1] ** 2
+    total = sum(block.x[:, 0] @ block.x[:, 0] for block in equations.blocks())
+    unexplained = max(total - projected[:, 0] @ projected[:, 0], _DEPENDENT * total)
+    n_excluded = n_instruments - equations.n_regressors + 1
+    return float(own / n_excluded / unexplained * (n_rows - n_instruments))
+
+
+def _own_lengths(matrix: np.ndarray) -> np.ndarray:
+    """Each column's distance from the span of those before it."""
+    lengths = np.abs(np.diagonal(np.linalg.qr(matrix, mode="r")))
+    return np.pad(lengths, (0, matrix.shape[1] - len(lengths)))
+
+
+def _size(values: np.ndarray, axis: tuple[int, int]) -> np.ndarray:
+    """A power of two near the largest of the values, so that dividing by it is exact."""
+    return np.ldexp(1.0, np.frexp(np.fmax.reduce(np.abs(values), axis, initial=0))[1])
+
+
+def _refuse_too_few(equations: Equations, n_units: int, n_rows: int, lags: int) -> None:
+    if n_units < equations.n_slopes + 2 or n_rows <= equations.n_regressors:
+        raise InputError(
+            f"{count(n_rows, 'differenced equation')} of {count(n_units, 'unit')} cannot give "
+            f"{count(equations.n_regressors, 'coefficient')} with standard errors. An equation "
+            f"needs the outcome in {lags + 2} periods running, and the regressors in the last two. "
+            "Check the time column and freq=, or use fewer lags or terms."
+        )
+
+
+def _refuse_unidentified(design: np.ndarray, names: Sequence[str]) -> None:
+    """Name the first regressor whose moments depend on the dummies' and the earlier ones'."""
+    design = np.roll(design, -len(names), axis=1)
+    is_lost = _own_lengths(design) <= _UNMOVED * np.linalg.norm(design, axis=0)
+    if is_lost.any():
+        raise InputError(
+            f"The coefficient of {names[is_lost[-len(names) :].argmax()]} is not identified: as "
+            "far as the instruments show, its changes are none, or are those of other terms or of "
+            "the periods. Use fewer lags or terms, or more periods."
+        )
