@@ -13,6 +13,7 @@ nav:
       - priors.md
       - input.md
       - forecasts.md
+      - inference.md
       - convergence.md
       - plots-and-reports.md
       - saving.md

@@ -6,6 +6,7 @@ from . import parts as parts
 from . import samplers as samplers
 from . import studies as studies
 from .errors import ConvergenceWarning as ConvergenceWarning
+from .errors import DataWarning as DataWarning
 from .errors import InputError as InputError
 from .estimation.comparison import table as table
 from .estimation.fitting import fit as fit

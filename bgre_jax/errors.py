@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class ConvergenceWarning(UserWarning):
     """Chains disagree, effective draws are too few, or there are more groups than memory allows."""
+
+
+class DataWarning(UserWarning):
+    """A few wild values may decide a fit, or the data cannot give a number that was asked for."""

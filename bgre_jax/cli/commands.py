@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 from bgre_jax.cli import flags, output
-from bgre_jax.cli.flags import DataFlags, ForecastFlags, JobFlags, Switch
+from bgre_jax.cli.flags import ForecastFlags, JobFlags, Switch
 
 File = Annotated[Path, Parameter(help="A table of the panel, long or wide, or a saved fit.")]
 Out = Annotated[
@@ -36,8 +36,16 @@ def fit(
     *,
     fitting: JobFlags = JobFlags(),
     table: Literal[
-        "summary", "group-summary", "effects", "coefficients", "n-groups", "fitted"
+        "summary",
+        "group-summary",
+        "effects",
+        "coefficients",
+        "n-groups",
+        "fitted",
+        "long-run",
+        "draws",
     ] = "summary",
+    at: Literal["zero", "means"] | None = None,
     out: Out = None,
     report: Report = None,
 ) -> None:
@@ -47,11 +55,14 @@ def fit(
     ----------
     table
         Which table to print. By default the summary.
+    at
+        Where the lags and regressors stand in the table of effects. By default at zero.
     """
     from bgre_jax.cli.job import Job
 
-    fitted = Job(file, fitting, {"--out": out, "--report": report}).fit()
-    result = getattr(fitted, table.replace("-", "_"))()
+    flags.refuse(["at"] * bool(at and table != "effects"), "without --table effects")
+    fitted = Job(file, fitting, {"--out": out, "--report": report}).fit_and_count()
+    result = fitted.effects(at=at) if at else getattr(fitted, table.replace("-", "_"))()
     with output.report_last(report, fitted.report):
         output.emit(result.to_frame() if result.ndim == 1 else result, out)
 
@@ -70,7 +81,7 @@ def groups(
 
     job = Job(file, fitting, {"--out": out, "--report": report}, keep=keep or ())
     labels = Labels(job.panel, keep or (), ("group", "probability"))
-    fitted = job.fit()
+    fitted = job.fit_and_count()
     job.notes.say(labels.notes)
     with output.report_last(report, fitted.report):
         output.emit(labels.beside(fitted.groups()), out)

@@ -11,6 +11,8 @@ import bgre_jax as bg
 from bgre_jax.cli import flags, output, reading
 from bgre_jax.cli.process import writing
 from bgre_jax.errors import InputError
+from bgre_jax.estimation.cautions.counts import explain_count
+from bgre_jax.estimation.cautions.wild_values import wild_value_notes
 from bgre_jax.estimation.fitting import Plan, columns_to_keep, fit_panel, members_of
 from bgre_jax.forecasting import checks
 from bgre_jax.forecasting.subjects import Subjects
@@ -80,12 +82,19 @@ class Job:
 
     def fit(self) -> bg.Fit:
         """Fit and save the model, and say its notes and whether it converged."""
+        self.notes.say(wild_value_notes(self.panel))
         fit = self._loaded or fit_panel(self.panel, self._model, self._prior, self._plan)
         if self._save is not None:
             with writing():
                 fit.save(self._save)
         self.notes.say(fit.notes)
         say_verdict(fit)
+        return fit
+
+    def fit_and_count(self) -> bg.Fit:
+        """`fit`, for a table that shows groups or their number: also say why those two differ."""
+        fit = self.fit()
+        self.notes.say(filter(None, [explain_count(fit.estimate)]))
         return fit
 
     def _needs(self) -> Iterable[tuple[Panel, int, tuple[int, ...]]]:

@@ -13,6 +13,8 @@ COEFFICIENT_LIMITS = (1.01, 400)
 COUNT_LIMITS = (1.05, 100)
 """The same for the numbers of groups, and for coefficients that are tangled with others."""
 
+COUNTS = ("n_groups", "n_large_groups")
+
 _MOST_THINNING = 64
 
 
@@ -34,9 +36,7 @@ def shortfalls(parameters: Parameters) -> list[Shortfall]:
     """The monitored quantities that miss their limits, the slowest first."""
     own = COUNT_LIMITS if parameters.tangled else COEFFICIENT_LIMITS
     limits = dict.fromkeys(parameters.coefficients or ["sigma"], own)
-    limits |= {
-        name: COUNT_LIMITS for name in ("n_groups", "n_large_groups") if name in parameters.draws
-    }
+    limits |= {name: COUNT_LIMITS for name in COUNTS if name in parameters.draws}
     draws = np.stack([parameters.draws[name] for name in limits], axis=-1)
     found = map(Shortfall, limits, r_hat(draws), ess_bulk(draws), limits.values())
     missed = [one for one in found if one.disagrees or not one.ess >= one.limits[1]]
@@ -60,9 +60,9 @@ def further_thinning(parameters: Parameters, thin: int, affordable: float) -> in
     return int(min(thin * np.clip(np.ceil(np.nan_to_num(wanted)), 2, 8), most))
 
 
-def describe_trouble(parameters: Parameters, *, crowded: bool) -> list[str]:
+def describe_trouble(missed: list[Shortfall], *, crowded: bool) -> list[str]:
     """Sentences that say what is wrong with some draws and what to do. None if nothing is."""
-    missed, sentences = shortfalls(parameters), []
+    sentences = []
     if disagreeing := sorted((one for one in missed if one.disagrees), key=lambda one: -one.r_hat):
         found = ", ".join(f"{printable(one.name)} {one.r_hat:.3f}" for one in disagreeing[:4])
         sentences.append(f"The chains disagree (R-hat: {found}).")

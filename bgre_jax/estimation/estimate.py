@@ -17,10 +17,10 @@ from bgre_jax.forecasting.base import Predictive
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.setup import Selection, series_of
-from bgre_jax.panel import Outlook, Panel, look_ahead
+from bgre_jax.panel import Outlook, Panel, look_ahead, select_sample
 from bgre_jax.samplers.driver import Settings
 
-_SUMMARISED_DRAWS = 1000
+SUMMARISED_DRAWS = 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +45,17 @@ class Estimate:
         """The names of the formula's columns that were kept."""
         return [self.panel.terms[column] for column in self.selection.columns]
 
+    @property
+    def lag_names(self) -> list[str]:
+        """The names of the coefficients of the outcome's own lags."""
+        names = self.parameters.coefficients
+        return names[: max(len(names) - len(self.regressors), 0)]
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """(N, T) Where the panel has the outcome, its lags and the regressors."""
+        return select_sample(self.panel, lags=self.model.lags).rows
+
     @cached_property
     def parameters(self) -> Parameters:
         """Draws of the quantities that do not depend on labels, in the data's units."""
@@ -53,7 +64,7 @@ class Estimate:
     @cached_property
     def states(self) -> State:
         """The complete draws that tables by group and by unit summarise, along one axis."""
-        return self.posterior.draws.spaced(_SUMMARISED_DRAWS)
+        return self.posterior.draws.spaced(SUMMARISED_DRAWS)
 
     @property
     def labels(self) -> np.ndarray:

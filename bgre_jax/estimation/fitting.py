@@ -9,7 +9,8 @@ from typing import Any
 from bgre_jax import __version__
 from bgre_jax._support.checks import check_whole
 from bgre_jax._support.memory import require_memory
-from bgre_jax.errors import ConvergenceWarning, InputError
+from bgre_jax.errors import ConvergenceWarning, DataWarning, InputError
+from bgre_jax.estimation.cautions.wild_values import wild_value_notes
 from bgre_jax.estimation.convergence import further_thinning
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.estimation.kmeans import kmeans_groups
@@ -85,6 +86,8 @@ def fit(
 
     Warns
     -----
+    DataWarning
+        Before sampling, if a few cells, units or periods are out of all proportion to the rest.
     ConvergenceWarning
         If chains disagree, effective draws are few, or there are more groups than memory allows.
     """
@@ -92,6 +95,8 @@ def fit(
     plan = Plan(chains, draws, warmup, thin, seed, progress, sweep, checkpoint)
     panel = build_panel(formula, data, unit=unit, time=time, keep=columns_to_keep(chosen))
     refuse_unused(stated, members_of(chosen).values(), has_regressors=bool(panel.terms))
+    for note in wild_value_notes(panel):
+        warnings.warn(note, DataWarning, stacklevel=2)
     result = fit_panel(panel, chosen, stated, plan)
     if result.warnings:
         warnings.warn(" ".join(result.warnings), ConvergenceWarning, stacklevel=2)

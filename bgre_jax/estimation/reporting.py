@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from bgre_jax._support.checks import check_choice
 from bgre_jax.errors import InputError
 from bgre_jax.estimation import partition, tables
+from bgre_jax.estimation.cautions.counts import explain_count
 from bgre_jax.estimation.convergence import shortfalls
 from bgre_jax.estimation.description import describe_fit, describe_prior
 from bgre_jax.estimation.estimate import Estimate
@@ -137,6 +138,7 @@ def _group_section(fit: _Fit) -> dict[str, Any]:
     if np.ptp(counts):
         descriptions["n_groups"] = "The posterior probability of each number of groups"
     return fit_report.describe_groups(_groups(fit), fit.group_summary(), counts) | {
+        "explanation": explain_count(fit.estimate),
         "paths": page.image(plot(fit, "groups"), "The outcome over time, in each group"),
         "images": [page.image(plot(fit, kind), text) for kind, text in descriptions.items()],
     }

@@ -2,6 +2,7 @@
 
 import html
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property, reduce
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bgre_jax.errors import DataWarning
 from bgre_jax.estimation import rows, tables
+from bgre_jax.estimation.cautions.counts import Judgement, explain_count, judge
+from bgre_jax.estimation.cautions.dynamics import dynamics_notes
+from bgre_jax.estimation.cautions.wild_values import wild_value_notes
+from bgre_jax.estimation.comparison import Entry
 from bgre_jax.estimation.convergence import describe_trouble
 from bgre_jax.estimation.description import describe_fit, describe_prior
 from bgre_jax.estimation.estimate import Estimate, predict
@@ -70,24 +76,36 @@ class Fit:
         index = pd.Index(list(self._estimates), name="member")
         return pd.Series(self._weights / self._weights.sum(), index, name="weight")
 
-    @property
+    @cached_property
     def notes(self) -> tuple[str, ...]:
-        """What was assumed about the data, and what was left out."""
-        notes = (e.panel.notes + e.selection.notes for e in self._estimates.values())
-        return tuple(dict.fromkeys(note for some in notes for note in some))
+        """What was assumed about the data or left out, and what to bear in mind in the results."""
+        estimates = self._estimates.values()
+        notes = [note for one in estimates for note in one.panel.notes + one.selection.notes]
+        for panel in dict.fromkeys(one.panel for one in estimates):
+            notes += wild_value_notes(panel)
+        for name, estimate in self._estimates.items():
+            own = [*dynamics_notes(estimate), *self._judgements[name].notes]
+            notes += [f"{name}: {note}" if len(estimates) > 1 else note for note in own]
+        return tuple(dict.fromkeys(notes))
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """What is wrong with each member's draws, and what to do. Empty if all converged."""
         found = {
-            name: describe_trouble(estimate.parameters, crowded=estimate.posterior.draws.crowded)
+            name: describe_trouble(
+                self._judgements[name].missed, crowded=estimate.posterior.draws.crowded
+            )
             for name, estimate in self._estimates.items()
         }
         return tuple(f"{name}: {' '.join(trouble)}" for name, trouble in found.items() if trouble)
 
     @property
     def converged(self) -> bool:
-        """Whether the chains agree and gave enough effective draws, in every member."""
+        """Whether the chains agree and gave enough effective draws, in every member.
+
+        If only the number of groups falls short, and the chains agree on the fitted values, it
+        counts as converged, and one of the `notes` says so.
+        """
         return not self.warnings
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -98,28 +116,63 @@ class Fit:
         """
         return tables.summary(self._first, level)
 
+    def draws(self) -> pd.DataFrame:
+        """A row for each ``chain`` and ``draw``, and a column for each row of `summary`."""
+        return tables.all_draws(self._first)
+
+    def long_run(self, level: float = 0.95) -> pd.DataFrame:
+        """What a lasting rise of 1 in each ``term`` does to the outcome in the end.
+
+        That is ``beta / (1 - rho)``, with the lags of a term, and of the outcome, summed. The
+        columns are ``term mean sd lower upper median``, after ``group`` if groups differ in them.
+
+        Warns
+        -----
+        DataWarning
+            If rho may be near 1. The ratio then has no moments, so ``mean`` and ``sd`` are NaN. A
+            draw in which the outcome never settles counts as infinite.
+        """
+        table = tables.long_run(self._first, level)
+        for note in table.attrs["notes"]:
+            warnings.warn(note, DataWarning, stacklevel=2)
+        return table
+
     def groups(self) -> pd.DataFrame:
         """Each fitted unit's ``group``, and the ``probability`` that it belongs with that group.
 
         This is the partition of least expected variation of information. Groups are numbered from
         1 by falling size, unless they have names.
+
+        It keeps only the divisions that recur from draw to draw, so it often has fewer groups than
+        `n_groups`, which counts each draw's lone units and passing splits too.
         """
         return tables.groups(self._first)
 
     def group_summary(self) -> pd.DataFrame:
-        """By group: its ``size``, mean ``effect``, error scale ``sigma``, and grouped slopes."""
+        """By group: its ``size``, mean ``effect``, error scale ``sigma``, and grouped slopes.
+
+        ``effect`` is the intercept, where the lags and regressors are 0. ``effect_at_means`` is the
+        outcome expected of the group where they are at their means over all fitted rows.
+        """
         return tables.group_summary(self._first)
 
-    def effects(self, level: float = 0.95) -> pd.DataFrame:
-        """By group and period: ``mean sd lower upper`` of its effect, with any common shock."""
-        return tables.effects(self._first, level)
+    def effects(self, level: float = 0.95, at: str = "zero") -> pd.DataFrame:
+        """By group and period: ``mean sd lower upper`` of its effect, with any common shock.
+
+        The lags and regressors are `at` ``"zero"``, or at their ``"means"`` over all fitted rows.
+        """
+        return tables.effects(self._first, level, at)
 
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
         """By unit and term: ``mean sd lower upper``. The intercept is the last period's."""
         return tables.coefficients(self._first, level)
 
     def n_groups(self) -> pd.Series:
-        """The posterior probability of each number of occupied groups."""
+        """The posterior probability of each number of occupied groups.
+
+        A lone unit is a group, and so is each half of a split into two that are nearly alike. Those
+        come and go between draws, so this is often more than the number in `groups`.
+        """
         return tables.n_groups(self._first)
 
     def similarity(self, units: Any = None) -> pd.DataFrame:
@@ -217,6 +270,20 @@ class Fit:
 
         reporting.report(self, path, forecast)
 
+    def table_entries(self) -> list[Entry]:
+        """Its columns in `table`: one for each member."""
+        entries = []
+        for (name, member), weight in zip(self.members.items(), self.weights, strict=True):
+            facts = {"converged": "yes" if member.converged else "no"}
+            if len(self._estimates) > 1:
+                facts["weight"] = f"{weight:.2f}"
+            entries.append(tables.entry(member.estimate, name, facts))
+        return entries
+
+    @cached_property
+    def _judgements(self) -> dict[str, Judgement]:
+        return {name: judge(estimate) for name, estimate in self._estimates.items()}
+
     def _facts(self) -> dict[str, str]:
         """What was fitted and under which prior, as labelled lines."""
         facts = describe_fit(self._first)
@@ -224,6 +291,8 @@ class Fit:
             members = ", ".join(f"{name} {weight:.2f}" for name, weight in self.weights.items())
             facts["model"] = f"a pool of {members}; the first is shown"
         facts |= {f"prior, {name}": text for name, text in describe_prior(self._first).items()}
+        if explanation := explain_count(self._first):
+            facts["groups"] = explanation
         return facts | {"convergence": " ".join(self.warnings) or "the chains converged"}
 
     def __repr__(self) -> str:

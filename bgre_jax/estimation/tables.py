@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bgre_jax._support.checks import check_choice
 from bgre_jax._support.memory import require_memory
 from bgre_jax.errors import InputError
 from bgre_jax.estimation import partition
+from bgre_jax.estimation.comparison import Entry
 from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
-from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.estimation.estimate import SUMMARISED_DRAWS, Estimate
+from bgre_jax.estimation.long_run import long_run_effects
 from bgre_jax.forecasting.checks import probability
 from bgre_jax.panel.messages import listing
 
@@ -32,6 +35,43 @@ def summary(estimate: Estimate, level: float) -> pd.DataFrame:
     columns = describe(draws.reshape(-1, len(named)), level)
     columns |= {"ess_bulk": ess_bulk(draws), "r_hat": r_hat(draws)}
     return pd.DataFrame(columns, index=pd.Index(list(named), name="parameter"))
+
+
+def all_draws(estimate: Estimate) -> pd.DataFrame:
+    """See `Fit.draws`."""
+    named = estimate.parameters.draws
+    index = pd.MultiIndex.from_product(map(range, named["sigma"].shape), names=["chain", "draw"])
+    return pd.DataFrame({name: values.ravel() for name, values in named.items()}, index)
+
+
+def entry(estimate: Estimate, name: str, facts: dict[str, str]) -> Entry:
+    """Its column in `table`, ending with some further `facts`."""
+    found = all_draws(estimate)
+    counts = {"units": len(estimate.posterior.units), "rows": int(estimate.rows.sum())}
+    own = {label: f"{number:,}" for label, number in counts.items()}
+    if (found["n_groups"] > 1).any():
+        own["groups"] = f"{estimate.partition.groups.max() + 1:,}"
+    if estimate.parameters.tangled:
+        own["history terms"] = "yes"
+    shown = found[[*estimate.parameters.coefficients, "sigma"]]
+    errors = shown.std().to_numpy()
+    return Entry(name, estimate.panel.outcome, shown.mean(), errors, "posterior sd", own | facts)
+
+
+def long_run(estimate: Estimate, level: float) -> pd.DataFrame:
+    """See `Fit.long_run`."""
+    names = estimate.parameters.coefficients
+    if estimate.parameters.tangled:
+        raise InputError(
+            "Terms from each unit's own past overlap with rho in this model, so it has no long-run "
+            "effects. Use one without them, such as 'correlated', or such a member of a pool."
+        )
+    by_group = group_parameters(estimate)
+    if by_group.keys() & names:
+        values, groups = _group_coefficients(estimate, by_group, names), group_names(estimate)
+    else:
+        values, groups = all_draws(estimate)[names].to_numpy()[:, None], None
+    return long_run_effects(values, estimate.panel, estimate.selection.columns, groups, level)
 
 
 def n_groups(estimate: Estimate) -> pd.Series:
@@ -75,17 +115,21 @@ def groups(estimate: Estimate) -> pd.DataFrame:
 def group_summary(estimate: Estimate) -> pd.DataFrame:
     """See `Fit.group_summary`."""
     columns = {"size": np.bincount(estimate.partition.groups)}
-    columns |= {name: draws.mean(0) for name, draws in group_parameters(estimate).items()}
+    columns |= {name: values.mean(0) for name, values in group_parameters(estimate).items()}
+    columns["effect_at_means"] = columns["effect"] + _shift_to_means(estimate).mean(0)
     return pd.DataFrame(columns, index=group_names(estimate))
 
 
-def effects(estimate: Estimate, level: float) -> pd.DataFrame:
+def effects(estimate: Estimate, level: float, at: str) -> pd.DataFrame:
     """See `Fit.effects`."""
+    check_choice("at", at, ("zero", "means"))
     panel = estimate.panel
     periods = panel.periods(estimate.posterior.design.steps)
     index = pd.MultiIndex.from_product([group_names(estimate), periods.to_flat_index()])
     index = index.set_names(["group", "-".join(panel.time_names)])
     draws = estimate.family.group_effects(estimate.posterior, estimate.groups)
+    if at == "means":
+        draws = draws + _shift_to_means(estimate)[..., None]
     return pd.DataFrame(describe(draws, level), index=index)
 
 
@@ -94,6 +138,28 @@ def group_parameters(estimate: Estimate) -> dict[str, np.ndarray]:
     return estimate.family.group_parameters(
         estimate.posterior, estimate.groups, estimate.regressors
     )
+
+
+def _group_coefficients(
+    estimate: Estimate, by_group: dict[str, np.ndarray], names: list[str]
+) -> np.ndarray:
+    """(S, G, names) Each group's own coefficients, or else those that all share."""
+    spacing, shared = estimate.posterior.draws.spacing(SUMMARISED_DRAWS), estimate.parameters.draws
+    values = np.empty((*by_group["effect"].shape, len(names)))
+    for at, name in enumerate(names):
+        values[..., at] = by_group[name] if name in by_group else shared[name][spacing][:, None]
+    return values
+
+
+def _shift_to_means(estimate: Estimate) -> np.ndarray:
+    """(S, G) What the lags and regressors add to each group's effect, at their overall means."""
+    panel, (unit, period) = estimate.panel, np.nonzero(estimate.rows)
+    lags = [panel.y[unit, period - lag].mean() for lag in range(1, len(estimate.lag_names) + 1)]
+    terms = [panel.x[unit, period, column].mean() for column in estimate.selection.columns]
+    means = dict(zip(estimate.parameters.coefficients, lags + terms, strict=True))
+    if estimate.model.initial:
+        means["initial"] = panel.y[unit, np.isnan(panel.y).argmin(1)[unit]].mean()
+    return _group_coefficients(estimate, group_parameters(estimate), [*means]) @ [*means.values()]
 
 
 def coefficients(estimate: Estimate, level: float) -> pd.DataFrame:

@@ -3,7 +3,8 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
-from bgre_jax.estimation.convergence import COEFFICIENT_LIMITS, COUNT_LIMITS, shortfalls
+from bgre_jax.estimation.cautions.counts import judge
+from bgre_jax.estimation.convergence import COEFFICIENT_LIMITS, COUNT_LIMITS
 from bgre_jax.estimation.estimate import Estimate
 
 LIMITS = (
@@ -25,8 +26,10 @@ class Verdict(NamedTuple):
 def verdict(estimates: Collection[Estimate], warnings: tuple[str, ...]) -> Verdict:
     """Judge the members of a fit, given its ``warnings``."""
     if not warnings:
-        return _all_is_well(min(estimate.settings.chains for estimate in estimates))
-    missed = [(e, one) for e in estimates for one in shortfalls(e.parameters)]
+        well = _all_is_well(min(estimate.settings.chains for estimate in estimates))
+        notes = [note for estimate in estimates for note in judge(estimate).notes]
+        return well._replace(meaning=" ".join([well.meaning, *notes[:1]]))
+    missed = [(e, one) for e in estimates for one in judge(e).missed]
     if not missed:
         return Verdict(
             "The sampler ran out of room for groups",

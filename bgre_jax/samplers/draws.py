@@ -57,13 +57,17 @@ class Draws(NamedTuple):
         fields = {name: one for name, one in self.states.along().items() if name not in large}
         return self.states._replace(**jax.tree.map(lambda x: x[:, :: self.stride], fields))
 
-    def spaced(self, most: int) -> State:
-        """At most this many complete draws, evenly spaced over the chains, along one axis."""
-        states = self.complete()
-        n_chains, n_draws = states.clock.shape
+    def spacing(self, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """The chain and draw of at most this many complete draws, evenly spaced over the chains."""
+        n_chains, n_draws = self.states.clock[:, :: self.stride].shape
         count = min(most, n_chains * n_draws)
-        index = np.divmod(np.arange(count) * (n_chains * n_draws) // count, n_draws)
-        return jax.tree.map(lambda values: values[index], states)
+        chain, draw = np.divmod(np.arange(count) * (n_chains * n_draws) // count, n_draws)
+        return chain, draw * self.stride
+
+    def spaced(self, most: int) -> State:
+        """The complete draws of that `spacing`, along one axis."""
+        chain, draw = self.spacing(most)
+        return jax.tree.map(lambda values: values[chain, draw // self.stride], self.complete())
 
 
 def join(parts: Sequence[Draws], axis: int) -> Draws:

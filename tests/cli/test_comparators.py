@@ -35,7 +35,9 @@ def test_draws_long_run_effects_and_effects_at_the_means(bgre, saved):
         (["--table=long-run"], fit.long_run()),
         (["--table=effects", "--at=means"], fit.effects(at="means").reset_index()),
     ]:
-        pd.testing.assert_frame_equal(bgre("fit", saved, *flags).table(), expected, check_dtype=False)
+        pd.testing.assert_frame_equal(
+            bgre("fit", saved, *flags).table(), expected, check_dtype=False
+        )
     assert "--at cannot" in bgre("fit", saved, "--at=means").refusal()
 
 

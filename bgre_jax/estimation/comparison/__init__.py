@@ -1,4 +1,4 @@
-"""Several results side by side, as a paper shows them."""
+"""Comparing estimators: results side by side, and what the classical ones share."""
 
 from bgre_jax.estimation.comparison.side_by_side import Entry, Table, table
 

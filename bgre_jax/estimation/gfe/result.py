@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bgre_jax.estimation.classical import ClassicalResult, coefficient_index, interval
 from bgre_jax.estimation.comparison import Entry
+from bgre_jax.estimation.comparison.classical import ClassicalResult, coefficient_index, interval
 from bgre_jax.estimation.gfe.autoregression import Autoregression
 from bgre_jax.estimation.gfe.estimates import Estimate, standard_errors
 from bgre_jax.forecasting import Forecast

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bgre_jax.estimation.classical import ClassicalResult, coefficient_index, interval
 from bgre_jax.estimation.comparison import Entry
+from bgre_jax.estimation.comparison.classical import ClassicalResult, coefficient_index, interval
 from bgre_jax.estimation.gmm.equations import Options
 from bgre_jax.estimation.gmm.estimates import Estimate
 from bgre_jax.panel import Panel

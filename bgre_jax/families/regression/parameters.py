@@ -42,7 +42,7 @@ def slope_draws(design: Design, *, common: Any, group: Any, unit: Any) -> list[n
 def _names(design: Design, regressors: list[str], taken: set[str]) -> list[str]:
     """A regressor yields to a `taken` name."""
     lags = ["rho", *(f"rho_{lag}" for lag in range(2, design.past.lags + 1))][: design.past.lags]
-    taken = taken | {*lags, "intercept", "size", "effect", "chain", "draw"}
+    taken = taken | {*lags, "intercept", "size", "effect", "effect_at_means", "chain", "draw"}
     return lags + [f"{name} (slope)" if name in taken else name for name in regressors]
 
 
