@@ -6,6 +6,8 @@ import bgre_jax as bg
 from bgre_jax.estimation.cautions.wild_values import find_wild, wild_value_notes
 from bgre_jax.panel import build_panel
 
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
 NOTHING = [[], [], []]
 
 
@@ -28,7 +30,7 @@ def frame(y, **others):
 
 
 @pytest.mark.parametrize("shape", [(6, 8), (40, 8), (60, 2), (60, 3), (3000, 5), (3, 100)])
-@pytest.mark.parametrize("factor", [10, -100, 1e4, 1e9, 1e140])
+@pytest.mark.parametrize("factor", [10, -100, 1e4, 1e9, 1e300])
 def test_one_cell_is_found_wherever_it_is(shape, factor):
     assert found(settled(*shape)) == NOTHING
     for period in range(min(shape[1], 8)):
@@ -79,6 +81,12 @@ def test_a_period_in_other_units_and_a_unit_that_changes_them():
 def test_heavy_tails_are_seldom_a_fault(draw):
     rng = np.random.default_rng(0)
     assert sum(found(draw(rng)) != NOTHING for _ in range(100)) <= 5
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 30), (30, 1), (30, 5)])
+@pytest.mark.parametrize("value", [0.0, 3.0, np.nan])
+def test_a_panel_with_nothing_to_compare_is_quiet(shape, value):
+    assert found(np.full(shape, value)) == found(settled(*shape)) == NOTHING
 
 
 def test_notes_name_the_unit_and_period_in_the_outcome_and_the_regressors():

@@ -33,6 +33,7 @@ class Wild(NamedTuple):
     cells: np.ndarray
 
 
+@np.errstate(over="ignore")
 def find_wild(values: np.ndarray) -> Wild:
     """The wild units and periods of an (N, T) array with NaN for gaps, and then the wild cells."""
     centre = _medians(values.reshape(1, -1))[0]
@@ -96,25 +97,30 @@ def _wild_cells(values: np.ndarray, distances: np.ndarray) -> np.ndarray:
     """Of each wild change, from one of a unit's values to its next, the end that is farther out."""
     unit, period = np.nonzero(~np.isnan(values))
     changes = np.where(unit[1:] == unit[:-1], np.abs(np.diff(values[unit, period])), np.nan)
+    wild = np.flatnonzero(changes >= _least_wild(changes))
+    if not len(wild):
+        return np.zeros((0, 2), int)
     by_unit = np.full(values.shape, np.nan)
     by_unit[unit[1:], period[1:]] = changes
     # A wild cell makes two changes, which in a short unit would be the typical ones.
-    typical = np.nan_to_num(_medians(by_unit, less_largest=2))[unit[1:]]
-    moves = np.flatnonzero(changes > 0)
-    ranked = moves[np.argsort(-changes[moves], kind="stable")]
-    if len(ranked) < 10:
-        return np.zeros((0, 2), int)
-    sizes = changes[ranked] / changes[ranked[len(ranked) // 2]]
-    with np.errstate(over="ignore"):
-        rest = np.sqrt(np.cumsum(sizes[::-1] ** 2)[::-1][1:])
-    n_rest = np.arange(len(rest), 0, -1)
-    gap = np.where(sizes[:-1] > np.sqrt(_SHARE) * rest, _LEAST_GAP, _GAP)
-    stands_out = sizes[:-1] > np.maximum(_JUMP * rest / np.sqrt(n_rest), gap * sizes[1:])
-    wild = ranked[: _most_that(stands_out, max(len(sizes) // 10, 4))]
-    wild = wild[changes[wild] > _JUMP * typical[wild]]
-    far = distances[unit, period]
+    typical = np.nan_to_num(_medians(by_unit, less_largest=2))[unit[wild]]
+    wild = wild[changes[wild] > _JUMP * typical]
+    wild, far = wild[np.argsort(-changes[wild], kind="stable")], distances[unit, period]
     ends = np.array([*dict.fromkeys((wild + (far[wild + 1] >= far[wild])).tolist())], int)
     return np.column_stack([unit[ends], period[ends]])
+
+
+def _least_wild(changes: np.ndarray) -> float:
+    """The least of the few changes that stand out from all the others; NaN if none do."""
+    ranked = np.sort(changes[changes > 0])[::-1]
+    if len(ranked) < 10:
+        return np.nan
+    sizes = ranked / ranked[len(ranked) // 2]
+    rest = np.sqrt(np.cumsum(sizes[::-1] ** 2)[::-1][1:])
+    gap = np.where(sizes[:-1] > np.sqrt(_SHARE) * rest, _LEAST_GAP, _GAP)
+    bar = np.maximum(_JUMP * rest / np.sqrt(np.arange(len(rest), 0, -1)), gap * sizes[1:])
+    n_wild = _most_that(sizes[:-1] > bar, max(len(sizes) // 10, 4))
+    return ranked[n_wild - 1] if n_wild else np.nan
 
 
 def _far_beyond(sizes: np.ndarray, factor: float) -> np.ndarray:
