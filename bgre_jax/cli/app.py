@@ -20,7 +20,7 @@ _ARGUMENTS = (
 _PYTHON_NAMES = re.compile(
     r"(?<!\w)'[^']*'|Model\([^)]*\)"  # Users' own text, which must stay as it is.
     rf"|(?<![\w-])(?P<argument>{_ARGUMENTS})=(?P<valued>(?=[^\s.,;)]))?"
-    r"|`(?P<table>future|data|groups|jumps|collapse)`"
+    r"|`(?P<table>future|data|groups|jumps|collapse|at)`"
     r"|(?P<method>future_frame)\(\)"
 )
 

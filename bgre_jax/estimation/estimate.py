@@ -45,12 +45,6 @@ class Estimate:
         """The names of the formula's columns that were kept."""
         return [self.panel.terms[column] for column in self.selection.columns]
 
-    @property
-    def lag_names(self) -> list[str]:
-        """The names of the coefficients of the outcome's own lags."""
-        names = self.parameters.coefficients
-        return names[: max(len(names) - len(self.regressors), 0)]
-
     @cached_property
     def rows(self) -> np.ndarray:
         """(N, T) Where the panel has the outcome, its lags and the regressors."""

@@ -40,31 +40,33 @@ def summary(estimate: Estimate, level: float) -> pd.DataFrame:
 def all_draws(estimate: Estimate) -> pd.DataFrame:
     """See `Fit.draws`."""
     named = estimate.parameters.draws
-    index = pd.MultiIndex.from_product(map(range, named["sigma"].shape), names=["chain", "draw"])
+    index = pd.MultiIndex.from_product(map(range, named["n_groups"].shape), names=["chain", "draw"])
     return pd.DataFrame({name: values.ravel() for name, values in named.items()}, index)
 
 
 def entry(estimate: Estimate, name: str, facts: dict[str, str]) -> Entry:
     """Its column in `table`, ending with some further `facts`."""
-    found = all_draws(estimate)
-    counts = {"units": len(estimate.posterior.units), "rows": int(estimate.rows.sum())}
-    own = {label: f"{number:,}" for label, number in counts.items()}
+    found, (_, names, is_tangled, n_lags) = all_draws(estimate), estimate.parameters
+    own = {"units": f"{len(estimate.posterior.units):,}"}
+    if n_lags is not None:
+        own["rows"] = f"{estimate.rows.sum():,}"
     if (found["n_groups"] > 1).any():
         own["groups"] = f"{estimate.partition.groups.max() + 1:,}"
-    if estimate.parameters.tangled:
-        own["history terms"] = "yes"
-    shown = found[[*estimate.parameters.coefficients, "sigma"]]
+    if is_tangled:
+        own["rho stands alone"] = "no"
+    shown = found.filter([*names, "sigma"])
     errors = shown.std().to_numpy()
     return Entry(name, estimate.panel.outcome, shown.mean(), errors, "posterior sd", own | facts)
 
 
 def long_run(estimate: Estimate, level: float) -> pd.DataFrame:
     """See `Fit.long_run`."""
-    names = estimate.parameters.coefficients
-    if estimate.parameters.tangled:
+    _, names, is_tangled, n_lags = estimate.parameters
+    if is_tangled or n_lags is None:
         raise InputError(
-            "Terms from each unit's own past overlap with rho in this model, so it has no long-run "
-            "effects. Use one without them, such as 'correlated', or such a member of a pool."
+            "In this model each unit's past acts through more than its lags, so long-run effects "
+            "are not a ratio of coefficients. Use a model such as 'correlated', or such a member "
+            "of a pool."
         )
     by_group = group_parameters(estimate)
     if by_group.keys() & names:
@@ -116,7 +118,8 @@ def group_summary(estimate: Estimate) -> pd.DataFrame:
     """See `Fit.group_summary`."""
     columns = {"size": np.bincount(estimate.partition.groups)}
     columns |= {name: values.mean(0) for name, values in group_parameters(estimate).items()}
-    columns["effect_at_means"] = columns["effect"] + _shift_to_means(estimate).mean(0)
+    if estimate.parameters.n_lags is not None:
+        columns["effect_at_means"] = columns["effect"] + _shift_to_means(estimate).mean(0)
     return pd.DataFrame(columns, index=group_names(estimate))
 
 
@@ -153,8 +156,10 @@ def _group_coefficients(
 
 def _shift_to_means(estimate: Estimate) -> np.ndarray:
     """(S, G) What the lags and regressors add to each group's effect, at their overall means."""
+    if (n_lags := estimate.parameters.n_lags) is None:
+        raise InputError("This model's effects are levels of the outcome already. Leave out `at`.")
     panel, (unit, period) = estimate.panel, np.nonzero(estimate.rows)
-    lags = [panel.y[unit, period - lag].mean() for lag in range(1, len(estimate.lag_names) + 1)]
+    lags = [panel.y[unit, period - lag].mean() for lag in range(1, n_lags + 1)]
     terms = [panel.x[unit, period, column].mean() for column in estimate.selection.columns]
     means = dict(zip(estimate.parameters.coefficients, lags + terms, strict=True))
     if estimate.model.initial:

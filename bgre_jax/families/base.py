@@ -55,11 +55,14 @@ class Parameters(NamedTuple):
 
     `coefficients` names those of the outcome's lags and of the formula's columns, in order. They
     are `tangled` if terms made from the past overlap with them, so that only forecasts matter.
+    `n_lags` counts the first kind. It is None in a family whose mean is not a group's effect plus
+    the coefficients times their columns.
     """
 
     draws: dict[str, np.ndarray]
     coefficients: list[str]
     tangled: bool = False
+    n_lags: int | None = None
 
 
 class Groups(NamedTuple):

@@ -135,8 +135,11 @@ def test_short_chains_warn_and_slow_ones_are_run_longer():
         assert not bg.fit(FORMULA, firms(), **keys, draws=20).converged
     keys = {"unit": "unit", "time": "time", "model": "ti-hetero", "draws": 200}
     panel = bg.simulate("dgp2", seed=1)
-    assert not quiet_fit("y", panel, **keys, chains=4, warmup=1000, thin=1).converged
-    assert bg.fit("y", panel, **keys).converged
+    unthinned, longer = bg.fit("y", panel, **keys, thin=1), bg.fit("y", panel, **keys)
+    assert unthinned.converged
+    assert "The number of groups has not settled" in unthinned.notes[-1]
+    assert longer.converged
+    assert not longer.notes
 
 
 @pytest.mark.slow

@@ -14,6 +14,7 @@ from bgre_jax.estimation.cautions.dynamics import dynamics_notes
 from bgre_jax.estimation.convergence import COUNT_LIMITS, Shortfall
 from bgre_jax.estimation.long_run import is_stationary, long_run_effects
 from bgre_jax.estimation.verdict import verdict
+from bgre_jax.families.base import Parameters
 from bgre_jax.panel import build_panel
 from tests.estimation.small_fits import FORMULA, firms, fit_firms, quiet_fit
 
@@ -107,6 +108,20 @@ def test_effects_at_the_means_and_long_run_effects_use_each_groups_slopes():
     np.testing.assert_allclose(found["mean"], groups["lag(value)"] / (1 - groups["rho"]), rtol=0.02)
 
 
+def test_a_family_that_is_no_regression_has_draws_and_a_column_but_no_ratios():
+    estimate = dataclasses.replace(fit_firms("ti-hetero").estimate)
+    draws = {name: estimate.parameters.draws[name] for name in ("rho", "n_groups")}
+    vars(estimate)["parameters"] = Parameters(draws, ["rho"])
+    fit = bg.Fit({"other": estimate})
+    assert fit.draws().shape == (200, 2)
+    assert list(bg.table(fit).to_frame().index[:3]) == ["rho", "", "outcome"]
+    assert "effect_at_means" not in fit.group_summary()
+    with pytest.raises(bg.InputError, match="not a ratio of coefficients"):
+        fit.long_run()
+    with pytest.raises(bg.InputError, match="levels of the outcome already"):
+        fit.effects(at="means")
+
+
 def test_an_explosive_fit_says_so_and_has_no_finite_long_run():
     growing = firms().assign(
         invest=lambda d: (d["value"] / 10 + d.index // 9 + 5) * 1.2 ** (d.index % 9)
@@ -120,9 +135,8 @@ def test_an_explosive_fit_says_so_and_has_no_finite_long_run():
 
 def test_a_first_lag_above_1_is_judged_by_the_sum_of_the_lags():
     estimate = dataclasses.replace(fit_firms("pooled").estimate)
-    draws, names, _ = estimate.parameters
-    draws |= {"rho": np.full((2, 100), 1.2), "rho_2": np.full((2, 100), -0.3)}
-    names.insert(1, "rho_2")
+    draws = {"rho": np.full((2, 100), 1.2), "rho_2": np.full((2, 100), -0.3)}
+    vars(estimate)["parameters"] = Parameters(draws, [*draws], n_lags=2)
     (note,) = dynamics_notes(estimate)
     assert "rho + rho_2 is 0.900, and 0% of the draws are explosive" in note
 

@@ -11,9 +11,10 @@ _ADVICE = "Compare with bg.gmm (bgre gmm) and with the model 'correlated'."
 
 def dynamics_notes(estimate: Estimate) -> list[str]:
     """The notes on one model. There are none if its rho has no meaning alone."""
-    draws, lags = estimate.parameters.draws, estimate.lag_names
+    draws, names, is_tangled, n_lags = estimate.parameters
+    lags = names[: n_lags or 0]
     own_terms = estimate.panel.design.made_of_outcome(estimate.selection.columns)
-    if not lags or estimate.parameters.tangled or own_terms:
+    if not lags or is_tangled or own_terms:
         return []
     rho, notes = np.stack([draws[name].ravel() for name in lags], axis=1), []
     total = rho.sum(1)

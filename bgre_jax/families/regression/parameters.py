@@ -15,7 +15,7 @@ def named_draws(posterior: Posterior, regressors: list[str]) -> Parameters:
     others = _other_draws(posterior, regressors)
     names = _names(posterior.design, regressors, set(others))
     draws = dict(zip(names, slopes, strict=True)) | others
-    return Parameters(draws, names, posterior.design.past.overlaps_lags)
+    return Parameters(draws, names, posterior.design.past.overlaps_lags, posterior.design.past.lags)
 
 
 def coefficient_names(posterior: Posterior, regressors: list[str]) -> list[str]:
