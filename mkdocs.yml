@@ -10,6 +10,7 @@ nav:
   - tutorial.md
   - Guides:
       - models.md
+      - smoothing.md
       - priors.md
       - input.md
       - forecasts.md

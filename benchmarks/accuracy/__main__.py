@@ -1,113 +1,176 @@
-"""Forecast accuracy on a folder of tasks, beside the scores of other tools.
+"""Forecast accuracy with default settings, beside the scores of other tools.
 
-Run ``python -m benchmarks.accuracy FOLDER --out DIR``. A task is a CSV of ``unit, time, y, x1...``
-whose times count calendar steps. ``peer_scores.csv`` has ``task, method, rmse, crps, lps``. Each of
-the last three periods that follow another (two in a short panel) is forecast from a fresh fit to
-the 15 before it. Finished tasks are kept in DIR, so a rerun goes on where it stopped.
+Run ``python -m benchmarks.accuracy FOLDER --out DIR``. Finished tasks are kept in DIR, so a rerun
+goes on where it stopped. FOLDER holds the data of each part:
 
-With ``--horizons``, steps 2 to 4 are compared with the last value and with pooled least squares,
-from one origin and without regressors, whose future is unknown.
+horizons  several steps ahead, from horizons/ (see benchmarks.accuracy.horizons)
+suite     one step ahead, from suite/ (see benchmarks.accuracy.suite)
+texas     a year of home sales, from panels/txhousing_monthly.csv
+houses    house prices as in Pesaran, Pick and Timmermann, from published/ppt_house_prices.csv.gz
+
+With ``--model alone``, each unit chooses its smoothing rule without regard to the others.
 """
 
 import argparse
 import time
 import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
+from scipy.stats import gmean
 
 import bgre_jax as bg
-from benchmarks.accuracy.tasks import WINDOW, formula_of, splits, task_names
+from benchmarks.accuracy import horizons, suite
 
-QUICK = {"chains": 2, "draws": 500, "warmup": 500, "thin": 1}
-MODELS = {**bg.CATALOGUE, "adaptive-one-group": bg.CATALOGUE["adaptive"].replace(groups="none")}
+MODELS = {
+    **bg.CATALOGUE,
+    "one-group": bg.CATALOGUE["smoothing"].replace(groups="none"),
+    "alone": bg.CATALOGUE["smoothing"].replace(groups="none"),
+}
+_HOUSE_WINDOW, _HOUSE_STRIDE = 60, 8
 
-
-def one_step(table: pd.DataFrame, model: str, **sampling: int) -> pd.DataFrame:
-    """The scores of a model, and of each member if it is a pool, in each test period."""
-    formula = formula_of(table)
-    rows = []
-    for train, test in splits(table):
-        start = time.perf_counter()
-        fit = bg.fit(formula, train, unit="unit", time="time", model=MODELS[model], **sampling)
-        seconds = time.perf_counter() - start
-        for name, one in ({model: fit} | (fit.members if len(fit.members) > 1 else {})).items():
-            scores = one.forecast().score(test)
-            if scores["n"] != len(test):
-                raise RuntimeError(f"{name} forecast {scores['n']} of {len(test)} units.")
-            worst = one.summary()["r_hat"].iloc[: formula.count("lag(") + 1].max()
-            facts = {"converged": one.converged, "r_hat": worst, "seconds": seconds}
-            rows.append({"model": name, **scores, **facts})
-    return pd.DataFrame(rows)
+Rows = Iterator[dict[str, Any]]
 
 
-def several_steps(table: pd.DataFrame, model: str, **sampling: int) -> pd.DataFrame:
-    """The scores of a model and of the baselines, by horizon."""
-    origin = table.loc[table["time"] <= table["time"].max() - 4, "time"].max()
-    window = min(WINDOW, origin - table["time"].min() + 1)
-    keys = {"unit": "unit", "time": "time", "origins": [origin], "window": window}
-    models = {model: MODELS[model], "naive": "naive", "ols": "ols"}
-    return bg.backtest("y", table, **keys, models=models, horizon=4, **sampling).scores
+def fit(formula: str, train: pd.DataFrame, model: str) -> tuple[bg.Fit, dict[str, Any]]:
+    """A fit, and what is recorded of every one."""
+    start = time.process_time()
+    result = bg.fit(formula, train, unit="unit", time="time", model=MODELS[model])
+    if model == "alone":
+        posterior = result.estimate.posterior
+        flat = np.full_like(posterior.design.liked, 1 / len(posterior.design.liked))
+        posterior = posterior._replace(design=posterior.design._replace(liked=flat, doubt=1.0))
+        result = bg.Fit({model: replace(result.estimate, posterior=posterior)})
+    weights = ", ".join(f"{name} {weight:.2f}" for name, weight in result.weights.items())
+    seconds = time.process_time() - start
+    return result, {"converged": result.converged, "weights": weights, "cpu": seconds}
 
 
-def beside_peers(scores: pd.DataFrame, peers: pd.DataFrame) -> pd.DataFrame:
-    """By model and task: scores pooled over the test periods, against the best peer's."""
-    columns = scores[["crps", "lps", "coverage"]].assign(mse=scores["rmsfe"] ** 2, n=1)
-    totals = columns.mul(scores["n"], axis=0).groupby([scores["model"], scores["task"]]).sum()
-    means, best = totals.div(totals["n"], axis=0), peers.groupby("task")
-    return pd.DataFrame(
-        {
-            "crps ratio": means["crps"] / best["crps"].min(),
-            "rmse ratio": np.sqrt(means["mse"]) / best["rmse"].min(),
-            "lps gain": means["lps"] - best["lps"].max(),
-            "coverage": means["coverage"],
-            "converged": scores.groupby(["model", "task"])["converged"].mean(),
-            "r_hat": scores.groupby(["model", "task"])["r_hat"].max(),
-        }
-    )
+def quantiles(forecast: bg.Forecast, test: pd.DataFrame) -> np.ndarray:
+    """(rows, 9) The deciles for the rows of `test`."""
+    table = forecast.quantiles(horizons.LEVELS).drop(columns="horizon")
+    return test[["unit", "time"]].merge(table, "left").iloc[:, 2:].to_numpy()
 
 
-def report(scores: pd.DataFrame, folder: Path, model: str) -> None:
-    """Print the tables."""
-    if "horizon" in scores:
-        crps = scores.pivot_table("crps", ["task", "horizon"], "model")
-        ratios = np.log(crps[["naive", "ols"]].rdiv(crps[model], axis=0))
-        print("CRPS over the baseline's", np.exp(ratios).unstack().round(3).to_string(), sep="\n")
-        print("Geometric means", np.exp(ratios.groupby("horizon").mean()).round(3), sep="\n")
-        return
-    table = beside_peers(scores, pd.read_csv(folder / "peer_scores.csv"))
-    for name, own in table.groupby("model"):
-        crps, rmse = np.exp(np.log(own[["crps ratio", "rmse ratio"]]).mean())
-        print(f"\n{name}", own.droplevel(0).round(3).to_string(), sep="\n")
-        print(
-            f"Geometric means: CRPS {crps:.3f}, RMSE {rmse:.3f}. Best log score on "
-            f"{(own['lps gain'] > 0).sum()} of {len(own)}. Coverage {own['coverage'].mean():.3f}."
+def several_steps(folder: Path, name: str, model: str) -> Rows:
+    """The scores of each window."""
+    task = horizons.read_tasks(folder / "horizons")[name]
+    for train, test in horizons.windows(folder / "horizons", task):
+        result, facts = fit("y", train, model)
+        found = quantiles(result.forecast(task.horizon), test)
+        yield horizons.score_window(train, test, found, task.season) | facts
+
+
+def one_step(folder: Path, name: str, model: str) -> Rows:
+    """The scores of each test period."""
+    table = pd.read_csv(folder / "suite" / f"{name}.csv")
+    for train, test in suite.splits(table):
+        result, facts = fit(suite.formula_of(table), train, model)
+        scores = result.forecast().score(test)
+        if scores["n"] != len(test):
+            raise RuntimeError(f"{model} forecast {scores['n']} of {len(test)} units.")
+        yield {**scores, **facts}
+
+
+def texas(folder: Path, _: str, model: str) -> Rows:
+    """The year after July 2014, fitted from 2008 as it is and logged, beside seasonal naive."""
+    table = pd.read_csv(folder / "panels" / "txhousing_monthly.csv", parse_dates=["date"])
+    table = table.rename(columns={"city": "unit", "date": "time", "sales": "y"})
+    train = table.loc[table["time"].between("2008-01", "2014-07"), ["unit", "time", "y"]]
+    test = table[table["time"].between("2014-08", "2015-07")]
+    last_year = train.groupby("unit").tail(12)
+    test = test[
+        test["unit"].isin(
+            last_year.dropna().groupby("unit").filter(lambda rows: len(rows) == 12)["unit"]
         )
+    ]
+    changes = train.groupby("unit")["y"].diff(12)
+    sd = test["unit"].map((changes**2).groupby(train["unit"]).mean() ** 0.5)
+    centre = last_year.loc[last_year["unit"].isin(test["unit"]), ["y"]].to_numpy()
+    naive = centre + np.outer(sd, ndtri(horizons.LEVELS))
+    yield {"method": "seasonal naive"} | horizons.score_window(train, test, naive, 12)
+    for formula in ("y", "log(y)"):
+        result, facts = fit(formula, train, model)
+        found = quantiles(result.forecast(12, scale="original"), test)
+        yield {"method": formula} | horizons.score_window(train, test, found, 12) | facts
+
+
+def houses(folder: Path, _: str, model: str) -> Rows:
+    """At every eighth origin, the mean squared error beside that of least squares by area."""
+    table = pd.read_csv(folder / "published" / "ppt_house_prices.csv.gz", parse_dates=["quarter"])
+    table = table.rename(columns={"msa": "unit", "quarter": "time"}).sort_values(["unit", "time"])
+    columns, periods = ["y", "y_neighbours", "y_region", "y_country"], np.unique(table["time"])
+    values = table[columns].assign(one=1.0).to_numpy().reshape(-1, len(periods), len(columns) + 1)
+    formula = "y ~ " + " + ".join(f"lag({name})" for name in columns[1:])
+    for target in range(_HOUSE_WINDOW + 1, len(periods), _HOUSE_STRIDE):
+        first = target - _HOUSE_WINDOW - 1
+        slopes = np.linalg.pinv(values[:, first : target - 1]) @ values[:, first + 1 : target, :1]
+        by_area = (values[:, target - 1, None] @ slopes).ravel()
+        train = table[table["time"].between(periods[first], periods[target - 1])]
+        result, facts = fit(formula, train, model)
+        means = result.forecast().to_frame()["mean"].to_numpy()
+        mse, baseline = (np.mean((one - values[:, target, 0]) ** 2) for one in (means, by_area))
+        yield {"mse": mse, "least squares": baseline} | facts
+
+
+def report(part: str, scores: pd.DataFrame, folder: Path) -> None:
+    """Print a part's table and its headline."""
+    if part == "horizons":
+        table = horizons.beside_published(scores, folder / part)
+        five = table[table["metric"] == "SQL"]
+        ratio, coverage = gmean(five["ratio"]), five["coverage80"].mean()
+        line = f"By SQL: {ratio:.3f} of the best published, coverage {coverage:.3f}."
+    elif part == "suite":
+        table = suite.beside_peers(scores, folder / part)
+        crps, rmse = gmean(table[["crps ratio", "rmse ratio"]])
+        line = f"CRPS {crps:.3f}, RMSE {rmse:.3f}, coverage {table['coverage'].mean():.3f}."
+    elif part == "houses":
+        table = scores[["mse", "least squares"]].mean()
+        line = f"Ratio {table['mse'] / table['least squares']:.3f}."
+    else:
+        table, line = scores, ""
+    converged = scores["converged"].dropna().astype(bool)
+    line += f" {(~converged).sum()} of {len(converged)} fits warn."
+    print(f"\n{part}", table.round(3).to_string(), line.strip(), sep="\n", flush=True)
 
 
 def main() -> None:
     """Run the tasks that are not yet done, and print the tables."""
-    parser = argparse.ArgumentParser(description=__doc__)
+    parts: dict[str, tuple[Callable[[Path, str, str], Rows], Callable[[Path], Any]]] = {
+        "horizons": (several_steps, horizons.read_tasks),
+        "suite": (one_step, suite.task_names),
+        "texas": (texas, lambda _: ["texas"]),
+        "houses": (houses, lambda _: ["houses"]),
+    }
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("folder", type=Path)
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--model", default="auto", choices=MODELS)
-    parser.add_argument("--quick", action="store_true", help=f"sample with {QUICK}")
+    parser.add_argument("--parts", nargs="+", default=list(parts), choices=parts)
     parser.add_argument("--tasks", nargs="+")
-    parser.add_argument("--horizons", action="store_true")
     options = parser.parse_args()
     warnings.simplefilter("ignore", bg.ConvergenceWarning)
+    warnings.simplefilter("ignore", bg.DataWarning)
     options.out.mkdir(parents=True, exist_ok=True)
 
-    tasks = options.tasks or task_names(options.folder)
-    run, results = several_steps if options.horizons else one_step, []
-    for task in tasks:
-        file = options.out / f"{task}-{options.model}-{run.__name__}.csv"
-        if not file.exists():
-            table = pd.read_csv(options.folder / f"{task}.csv")
-            run(table, options.model, **QUICK if options.quick else {}).to_csv(file, index=False)
-        results.append(pd.read_csv(file).assign(task=task))
-    report(pd.concat(results, ignore_index=True), options.folder, options.model)
+    for part in options.parts:
+        (run, names), results = parts[part], []
+        for task in names(options.folder / part):
+            if options.tasks and task not in options.tasks:
+                continue
+            file = options.out / f"{task}-{options.model}.csv"
+            if not file.exists():
+                pd.DataFrame(run(options.folder, task, options.model)).to_csv(file, index=False)
+            results.append(pd.read_csv(file).assign(task=task))
+        if results:
+            report(part, pd.concat(results, ignore_index=True), options.folder)
 
 
 if __name__ == "__main__":

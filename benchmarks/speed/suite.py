@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 import bgre_jax as bg
-from benchmarks.accuracy.tasks import formula_of, splits, task_names
+from benchmarks.accuracy.suite import formula_of, splits, task_names
 from benchmarks.speed.samplers import timed
 
 

@@ -132,6 +132,8 @@ class OptionFlags:
         Likely groups: a column that names them, or a file of units by groups with probabilities.
     sampler
         Both have the same posterior.
+    family
+        Whether groups share coefficients, or a rule by which each unit moves.
     """
 
     groups: str | None = None
@@ -150,6 +152,7 @@ class OptionFlags:
     season_length: int | None = None
     membership: str | None = None
     sampler: Literal["collapsed", "ordered"] | None = None
+    family: Literal["regression", "smoothing"] | None = None
 
     def changes(self) -> dict[str, Any]:
         """The options as `Model.replace` takes them."""

@@ -13,11 +13,10 @@ from bgre_jax.cli.process import writing
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.cautions.counts import explain_count
 from bgre_jax.estimation.cautions.wild_values import wild_value_notes
-from bgre_jax.estimation.fitting import Plan, columns_to_keep, fit_panel, members_of
+from bgre_jax.estimation.fitting import Plan, columns_to_keep, fit_panel, members_of, selections_of
 from bgre_jax.forecasting import checks
 from bgre_jax.forecasting.subjects import Subjects
 from bgre_jax.models.prior import as_prior, refuse_unused
-from bgre_jax.models.setup import select
 from bgre_jax.panel import Outlook, Panel, future_frame, look_ahead
 from bgre_jax.panel.messages import count, listing, quoted
 
@@ -100,8 +99,8 @@ class Job:
     def _needs(self) -> Iterable[tuple[Panel, int, tuple[int, ...]]]:
         """The distinct panels, lags and regressors of the members."""
         if self._loaded is None:
-            models = members_of(self._model).values()
-            members = [(self.panel, model, select(self.panel, model)) for model in models]
+            models, selections = members_of(self._model), selections_of(self.panel, self._model)
+            members = [(self.panel, models[name], one) for name, one in selections.items()]
         else:
             members = [(e.panel, e.model, e.selection) for e in self._loaded.estimates.values()]
         return dict.fromkeys(

@@ -36,7 +36,11 @@ def shortfalls(parameters: Parameters) -> list[Shortfall]:
     """The monitored quantities that miss their limits, the slowest first."""
     own = COUNT_LIMITS if parameters.tangled else COEFFICIENT_LIMITS
     limits = dict.fromkeys(parameters.coefficients or ["sigma"], own)
-    limits |= {name: COUNT_LIMITS for name in COUNTS if name in parameters.draws}
+    limits |= {
+        name: COUNT_LIMITS
+        for name in (*COUNTS, *parameters.descriptive)
+        if name in parameters.draws
+    }
     draws = np.stack([parameters.draws[name] for name in limits], axis=-1)
     found = map(Shortfall, limits, r_hat(draws), ess_bulk(draws), limits.values())
     missed = [one for one in found if one.disagrees or not one.ess >= one.limits[1]]
@@ -52,7 +56,7 @@ def further_thinning(parameters: Parameters, thin: int, affordable: float) -> in
     missed = shortfalls(parameters)
     is_urgent = any(one.limits == COEFFICIENT_LIMITS for one in missed)
     most = min(affordable if is_urgent else affordable / 4, _MOST_THINNING)
-    n_draws = parameters.draws["sigma"].size
+    n_draws = parameters.draws["n_groups"].size
     if not missed or most < 2 * thin or n_draws < 2 * COEFFICIENT_LIMITS[1]:
         return None
     # R-hat falls below its limit at about twice the least effective sample size.

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from bgre_jax import __version__
@@ -18,12 +18,13 @@ from bgre_jax.estimation.progress import progress_bar
 from bgre_jax.estimation.result import Fit
 from bgre_jax.estimation.storage.checkpoint import Checkpoint
 from bgre_jax.families.base import Posterior
+from bgre_jax.families.choice import WILD, Candidate, Choice, weigh
 from bgre_jax.families.registry import family_of
 from bgre_jax.models.catalogue import as_model, model_name
 from bgre_jax.models.grouping import label_columns
 from bgre_jax.models.options import Model, Pool
 from bgre_jax.models.prior import Prior, as_prior, refuse_unused
-from bgre_jax.models.setup import Selection, select, series_of
+from bgre_jax.models.setup import Selection, series_of
 from bgre_jax.panel import Panel, build_panel
 from bgre_jax.samplers.draws import Draws
 from bgre_jax.samplers.driver import Run, Settings, sample
@@ -143,20 +144,74 @@ def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fi
     """Fit a checked panel. Trouble with convergence is in the result, and is not warned of."""
     members = members_of(model)
     # Every member is checked before any is sampled.
-    selections = {name: _select(panel, member, plan) for name, member in members.items()}
+    selections = {
+        name: _completed(panel, members[name], one, plan)
+        for name, one in selections_of(panel, model).items()
+    }
     checkpoint = Checkpoint(plan.checkpoint, _identity(panel, members, selections, prior, plan))
-    estimates = {}
-    for name, member in members.items():
-        selection = selections[name]
-        posterior = _sample(name, panel, member, prior, selection, plan, checkpoint)
+    weights = dict(zip(members, model.weights if isinstance(model, Pool) else [1.0], strict=True))
+    notes: tuple[str, ...] = ()
+    estimates, plans = {}, dict.fromkeys(members, plan)
+    if isinstance(model, Pool) and model.chooses:
+        weights, notes = _choose(panel, members, selections, prior, plan)
+        # A user's sweep is written for the regression's blocks.
+        plans[model.members[1][0]] = replace(plan, sweep=None)
+    for name in weights:
+        member, selection = members[name], selections[name]
+        selection = selection._replace(notes=(*selection.notes, *notes))
+        posterior = _sample(name, panel, member, prior, selection, plans[name], checkpoint)
         estimates[name] = Estimate(
             panel, member, prior, selection, posterior, plan.settings(), plan.seed
         )
-    return Fit(estimates, model.weights if isinstance(model, Pool) else None)
+    return Fit(estimates, list(weights.values()))
 
 
-def _select(panel: Panel, model: Model, plan: Plan) -> Selection:
-    selection = select(panel, model)
+def selections_of(panel: Panel, model: Model | Pool) -> dict[str, Selection]:
+    """What each member takes from a panel. A pool that chooses can spare a plain regression."""
+    selections = {}
+    for name, member in members_of(model).items():
+        try:
+            selections[name] = family_of(member).select(panel, member)
+        except InputError:
+            if not (isinstance(model, Pool) and model.chooses and member == Model()):
+                raise
+    return selections
+
+
+def _choose(
+    panel: Panel,
+    members: dict[str, Model],
+    selections: dict[str, Selection],
+    prior: Prior,
+    plan: Plan,
+) -> tuple[dict[str, float], tuple[str, ...]]:
+    """The members to fit with their weights, and a note that says why.
+
+    A regression that the user has shaped is fitted, for its tables, even if it gets no weight.
+    """
+    (first, regression), (second, _) = members.items()
+    choice = Choice(0.0, "the regression cannot be fitted to this panel")
+    if first in selections and wild_value_notes(panel):
+        choice = Choice(0.0, WILD)
+    elif first in selections:
+        one, other = (
+            Candidate(members[name], series_of(panel, own.columns), own.grouping)
+            for name, own in selections.items()
+        )
+        choice = weigh(one, other, prior, plan.chains, plan.seed)
+    is_shaped = plan.sweep or prior != Prior() or regression != Model()
+    weights = {first: choice.weight, second: 1 - choice.weight}
+    if not (choice.weight or (is_shaped and first in selections)):
+        del weights[first]
+    if choice.weight == 1:
+        del weights[second]
+    chosen = " and ".join(f"{name} ({weight:.0%})" for name, weight in weights.items() if weight)
+    return weights, (
+        f"Forecasts come from {chosen}: {choice.reason}. Tables describe {next(iter(weights))}.",
+    )
+
+
+def _completed(panel: Panel, model: Model, selection: Selection, plan: Plan) -> Selection:
     require_memory(
         3 * 8 * plan.chains * plan.draws * (200 + 2 * len(selection.columns)),
         f"Storing {plan.chains:,} chains of {plan.draws:,} draws",

@@ -46,7 +46,7 @@ def all_draws(estimate: Estimate) -> pd.DataFrame:
 
 def entry(estimate: Estimate, name: str, facts: dict[str, str]) -> Entry:
     """Its column in `table`, ending with some further `facts`."""
-    found, (_, names, is_tangled, n_lags) = all_draws(estimate), estimate.parameters
+    found, (_, names, is_tangled, n_lags, _) = all_draws(estimate), estimate.parameters
     own = {"units": f"{len(estimate.posterior.units):,}"}
     if n_lags is not None:
         own["rows"] = f"{estimate.rows.sum():,}"
@@ -61,7 +61,7 @@ def entry(estimate: Estimate, name: str, facts: dict[str, str]) -> Entry:
 
 def long_run(estimate: Estimate, level: float) -> pd.DataFrame:
     """See `Fit.long_run`."""
-    _, names, is_tangled, n_lags = estimate.parameters
+    _, names, is_tangled, n_lags, _ = estimate.parameters
     if is_tangled or n_lags is None:
         raise InputError(
             "In this model each unit's past acts through more than its lags, so long-run effects "
@@ -120,7 +120,8 @@ def group_summary(estimate: Estimate) -> pd.DataFrame:
     columns |= {name: values.mean(0) for name, values in group_parameters(estimate).items()}
     if estimate.parameters.n_lags is not None:
         columns["effect_at_means"] = columns["effect"] + _shift_to_means(estimate).mean(0)
-    return pd.DataFrame(columns, index=group_names(estimate))
+    words = estimate.family.group_words(estimate.posterior, estimate.groups, estimate.panel)
+    return pd.DataFrame(columns | words, index=group_names(estimate))
 
 
 def effects(estimate: Estimate, level: float, at: str) -> pd.DataFrame:

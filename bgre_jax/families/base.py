@@ -12,6 +12,8 @@ from bgre_jax.models.grouping import Grouping
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.series import Series
+from bgre_jax.models.setup import Selection
+from bgre_jax.panel import Panel
 from bgre_jax.samplers.draws import Draws
 from bgre_jax.samplers.sampler import Sampler
 
@@ -56,13 +58,15 @@ class Parameters(NamedTuple):
     `coefficients` names those of the outcome's lags and of the formula's columns, in order. They
     are `tangled` if terms made from the past overlap with them, so that only forecasts matter.
     `n_lags` counts the first kind. It is None in a family whose mean is not a group's effect plus
-    the coefficients times their columns.
+    the coefficients times their columns. Quantities that are `descriptive` only tell of the
+    grouping, as the number of groups does.
     """
 
     draws: dict[str, np.ndarray]
     coefficients: list[str]
     tangled: bool = False
     n_lags: int | None = None
+    descriptive: tuple[str, ...] = ()
 
 
 class Groups(NamedTuple):
@@ -127,6 +131,9 @@ class Family(Protocol):
     def sampler(self) -> Sampler:
         """Its starts and blocks."""
 
+    def select(self, panel: Panel, model: Model) -> Selection:
+        """Choose the regressors and read the groups, or refuse a panel that cannot be fitted."""
+
     def problem(
         self, series: Series, model: Model, prior: Prior, grouping: Grouping
     ) -> tuple[Any, Any, np.ndarray]:
@@ -143,12 +150,17 @@ class Family(Protocol):
         """The rows of the fitted units' `series` in S complete `states`, in batches."""
 
     def parameters(self, posterior: Posterior, regressors: list[str]) -> Parameters:
-        """The rows of a summary, with ``sigma`` and the `partition_draws` among them."""
+        """The rows of a summary, with the `partition_draws` among them."""
 
     def group_parameters(
         self, posterior: Posterior, groups: Groups, regressors: list[str]
     ) -> dict[str, np.ndarray]:
         """(S, G) What tells the groups apart, with ``effect`` and ``sigma`` first."""
+
+    def group_words(
+        self, posterior: Posterior, groups: Groups, panel: Panel
+    ) -> dict[str, list[str]]:
+        """Columns of text that describe each group."""
 
     def group_effects(self, posterior: Posterior, groups: Groups) -> np.ndarray:
         """(S, G, T) Each group's effect in each fitted period."""

@@ -63,6 +63,9 @@ def pool_mixtures(mixtures: Sequence[Mixture], weights: np.ndarray) -> Mixture:
         loc=np.concatenate([m.loc for m in mixtures], axis=-1),
         scale=np.concatenate([np.broadcast_to(m.scale, m.loc.shape) for m in mixtures], axis=-1),
         **shapes.join([(len(m.weight), *m.error_shape) for m in mixtures]),
+        is_exact=np.concatenate(
+            [np.zeros(len(m.weight), bool) if m.is_exact is None else m.is_exact for m in mixtures]
+        ),
     )
 
 

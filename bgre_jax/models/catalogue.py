@@ -10,17 +10,12 @@ _POOLED = Model(groups="none", variance="common")
 _ADAPTIVE = Model(
     errors="skew-student", period_effects="ar1", history=True, volatility=True, season=True
 )
-_AUTO = Pool.of(
-    {
-        "ti-hetero": Model(),
-        "adaptive": _ADAPTIVE,
-        "adaptive-normal": _ADAPTIVE.replace(errors="normal"),
-    },
-    weights=[0.25, 0.5, 0.25],
-)
+_SMOOTHING = Model(family="smoothing", season=True)
+_AUTO = Pool((("ti-hetero", Model()), ("smoothing", _SMOOTHING)), (0.5, 0.5), chooses=True)
 
 _ENTRIES: dict[str, tuple[Model | Pool, str]] = {
-    "auto": (_AUTO, "A pool of models: the default for forecasting"),
+    "auto": (_AUTO, "A pool that is weighed on the panel's own past: the default"),
+    "smoothing": (_SMOOTHING, "Groups differ in how level, trend, season and scale move"),
     "ti-homo": (Model(variance="common"), "Groups differ in a constant effect"),
     "ti-hetero": (Model(), "Groups differ in a constant effect and in variance"),
     "tv-homo": (Model(effects="varying", variance="common"), "Groups differ in period effects"),

@@ -25,7 +25,9 @@ _CHOICES: dict[str, tuple[str | None, ...]] = {
     "period_effects": (None, "ar1"),
     "errors": ("normal", "student", "skew-student"),
     "sampler": ("collapsed", "ordered"),
+    "family": ("regression", "smoothing"),
 }
+_SMOOTHING_OPTIONS = ("family", "groups", "membership", "sampler", "season", "lags")
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,10 @@ class Model:
         `Column` whose values name the groups.
     sampler
         ``"collapsed"``, or the paper's ``"ordered"`` sticks. Both have the same posterior.
+    family
+        ``"regression"``, or ``"smoothing"``: there a group shares a rule by which each unit's own
+        level, trend, season and scale move. That takes only `groups`, `membership`, `sampler`,
+        `season`, and `lags` as the number of last outcomes that a unit needs for a forecast.
     parts
         Your own terms: instances of frozen dataclasses that subclass `bgre_jax.parts.Part`.
     """
@@ -98,6 +104,7 @@ class Model:
     season: bool | int = False
     membership: Any = None
     sampler: Literal["collapsed", "ordered"] = "collapsed"
+    family: Literal["regression", "smoothing"] = "regression"
     parts: tuple["Part", ...] = ()
 
     def __post_init__(self) -> None:
@@ -122,6 +129,10 @@ class Model:
     def options(self) -> dict[str, Any]:
         """Every option by name."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def takes(self, option: str) -> bool:
+        """Whether an option means anything in this model's family."""
+        return self.family == "regression" or option in _SMOOTHING_OPTIONS
 
     @property
     def partition(self) -> Literal["dp", "finite", "table", "kmeans", "none", "known"]:
@@ -154,6 +165,9 @@ class Model:
             )
 
     def _conflicts(self) -> Iterator[str]:
+        for name, value in self.options().items():
+            if not self.takes(name) and not _same(value, getattr(Model, name)):
+                yield f"{name} is an option of the regression only. Drop it, or change models."
         if self.membership is not None and not _same(self.groups, "dp"):
             yield "membership needs groups='dp', since its table names the groups. Drop one."
         if self.sampler == "ordered" and self.partition != "dp":
@@ -173,7 +187,7 @@ class Model:
                     "unit_effects='flat' absorbs constant group effects, and nothing else is "
                     "grouped. Use groups='none', unit_effects='normal' or variance='group'."
                 )
-        if self.lags == 0:
+        if self.lags == 0 and self.family == "regression":
             for name in ("initial", "history", "volatility", "season"):
                 if getattr(self, name):
                     yield f"{name} uses the outcome's past, so it needs lags of at least 1."
@@ -199,14 +213,26 @@ class Model:
 
 @dataclass(frozen=True)
 class Pool:
-    """Several models that forecast together. The first describes the groups and coefficients."""
+    """Several models that forecast together. The first describes the groups and coefficients.
+
+    If it `chooses`, its members are a regression and a smoothing model, and each fit sets their
+    weights by how they forecast the panel's last periods.
+    """
 
     members: tuple[tuple[str, Model], ...]
     weights: tuple[float, ...]
+    chooses: bool = False
 
     def __post_init__(self) -> None:
         if not self.members or not all(isinstance(model, Model) for _, model in self.members):
             raise InputError("A pool needs at least one member, and each must be a bg.Model.")
+        if self.chooses and [model.family for _, model in self.members] != [
+            "regression",
+            "smoothing",
+        ]:
+            raise InputError(
+                "auto weighs a regression against smoothing. For one family, name its model."
+            )
         weights = self.weights
         if len(weights) != len(self.members) or min(weights) < 0 or not 0 < sum(weights) < math.inf:
             raise InputError(
@@ -221,17 +247,26 @@ class Pool:
         return cls(tuple(members.items()), tuple(map(float, shares)))
 
     def replace(self, **options: Any) -> Self:
-        """A copy with the options changed in every member, or refused if one cannot take them."""
+        """A copy with the options changed in every member that has them, or else refused."""
         changed = {}
+        unknown = [
+            name for name in options if not any(model.takes(name) for _, model in self.members)
+        ]
         for name, model in self.members:
             try:
-                changed[name] = model.replace(**options)
+                changed[name] = model.replace(
+                    **{
+                        one: value
+                        for one, value in options.items()
+                        if model.takes(one) or one in unknown
+                    }
+                )
             except InputError as error:
                 raise InputError(
                     f"An option set on a pool applies to every member, and {name!r} cannot take "
                     f"it: {error} Or choose a single model, such as 'ti-hetero'."
                 ) from None
-        return self.of(changed, self.weights)
+        return dataclasses.replace(self, members=tuple(changed.items()))
 
 
 def _checked_parts(parts: Any) -> tuple["Part", ...]:

@@ -121,10 +121,20 @@ def refuse_unused(prior: Prior, models: Collection[Model], *, has_regressors: bo
     """Refuse a field that is set, and that none of the models which share the prior can honour."""
     has_process = any(model.partition in ("dp", "table") for model in models)
     has_effects = any(m.unit_effects != "flat" or m.effects == "varying" for m in models)
-    needs = {
-        "rho": (any(model.lags for model in models), "lags of at least 1"),
-        "slopes": (has_regressors, "a regressor in the formula"),
-        "effects": (has_effects, "group effects that unit_effects='flat' does not absorb"),
+    is_regression = any(model.family == "regression" for model in models)
+    needs = dict.fromkeys(("variance", "variance_floor"), (is_regression, "a regression")) | {
+        "rho": (
+            is_regression and any(model.lags for model in models),
+            "a regression with lags of at least 1",
+        ),
+        "slopes": (
+            is_regression and has_regressors,
+            "a regression with a regressor in the formula",
+        ),
+        "effects": (
+            is_regression and has_effects,
+            "group effects that unit_effects='flat' does not absorb",
+        ),
         "concentration": (has_process, "groups='dp'"),
         "expected_groups": (has_process, "groups='dp'"),
     }

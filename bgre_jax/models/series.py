@@ -26,12 +26,15 @@ class Series(NamedTuple):
         The increasing calendar steps of the periods.
     season_length
         Steps in a season, or 1 if the calendar has none.
+    is_log
+        Whether `y` is a log, which a forecast may be asked to undo.
     """
 
     y: np.ndarray
     x: np.ndarray
     steps: np.ndarray
     season_length: int = 1
+    is_log: bool = False
 
     def of_units(self, units: np.ndarray) -> "Series":
         """Some of the units."""

@@ -63,7 +63,7 @@ def _season_notes(panel: Panel, model: Model) -> tuple[str, ...]:
 def series_of(panel: Panel, columns: np.ndarray) -> Series:
     """A panel's numbers, with only these regressors."""
     x = panel.x if len(columns) == panel.x.shape[2] else panel.x[..., columns]
-    return Series(panel.y, x, panel.steps, panel.season_length)
+    return Series(panel.y, x, panel.steps, panel.season_length, panel.transform in ("log", "log1p"))
 
 
 def prepare(
@@ -83,6 +83,10 @@ def prepare(
     chosen = as_model(model)
     if isinstance(chosen, Pool):
         raise InputError("A pool has no single posterior. Prepare one model, such as 'ti-hetero'.")
+    if chosen.family != "regression":
+        raise InputError(
+            "Only a regression has a density to prepare. Choose one, such as 'ti-hetero'."
+        )
     if chosen.partition == "kmeans":
         raise InputError(
             "groups='kmeans' is a step of bg.fit, not a prior. Give its result as known groups: "

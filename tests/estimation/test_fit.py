@@ -65,11 +65,13 @@ def test_known_groups_with_period_effects_agree_with_least_squares():
 @pytest.mark.parametrize("model", ["ti-hetero", pytest.param("auto", marks=pytest.mark.slow)])
 def test_the_default_prior_does_not_depend_on_units_of_measure(model):
     table = firms()
-    moved = table.assign(invest=table["invest"] * 1e6 - 3e7, value=table["value"] / 1e3 + 2)
+    # Smoothing may take logs, so that for it zero has a meaning.
+    shift = 0 if model == "auto" else 3e7
+    moved = table.assign(invest=table["invest"] * 1e6 - shift, value=table["value"] / 1e3 + 2)
     fit, other = fit_firms(model), quiet_fit(FORMULA, moved, model=model)
     pd.testing.assert_frame_equal(fit.groups(), other.groups())
     columns = ["mean", "median", "lower", "upper"]
-    restored = (other.forecast(1).to_frame()[columns] + 3e7) / 1e6
+    restored = (other.forecast(1).to_frame()[columns] + shift) / 1e6
     np.testing.assert_allclose(restored, fit.forecast(1).to_frame()[columns], atol=1e-4)
     slopes = [one.summary().at["lag(value)", "mean"] for one in (fit, other)]
     assert slopes[1] == pytest.approx(slopes[0] * 1e9, rel=1e-5)

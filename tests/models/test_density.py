@@ -33,7 +33,11 @@ from tests.samplers.generative import N_UNITS, WEIGHT, Case
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-MODELS = {name: model for name, model in CATALOGUE.items() if isinstance(model, Model)} | {
+MODELS = {
+    name: model
+    for name, model in CATALOGUE.items()
+    if getattr(model, "family", None) == "regression"
+} | {
     "finite, unit slopes and variances": Model(groups=3, slopes="unit", variance="unit"),
     "table, student, no lags": Model(membership=pd.DataFrame(), errors="student", lags=0),
     "ordered, flat, shocks": Model(sampler="ordered", unit_effects="flat", period_effects="ar1"),

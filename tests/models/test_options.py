@@ -51,12 +51,17 @@ def test_a_model_is_an_immutable_value():
         model.lags = 2
 
 
-def test_an_option_on_auto_reaches_every_member_or_is_refused():
+def test_an_option_on_auto_reaches_every_member_that_has_it_or_is_refused():
     members = dict(bg.CATALOGUE["auto"].replace(lags=2).members)
     assert next(iter(members)) == "ti-hetero"
     assert {model.lags for model in members.values()} == {2}
-    with pytest.raises(bg.InputError, match=r"adaptive.*period_effects"):
-        bg.CATALOGUE["auto"].replace(effects="varying")
+    members = dict(bg.CATALOGUE["auto"].replace(effects="varying").members)
+    assert members == {
+        "ti-hetero": bg.Model(effects="varying"),
+        "smoothing": bg.CATALOGUE["smoothing"],
+    }
+    with pytest.raises(bg.InputError, match=r"ti-hetero.*period_effects"):
+        bg.CATALOGUE["auto"].replace(effects="varying", period_effects="ar1")
 
 
 def test_the_catalogue_imports_without_jax_or_pandas():

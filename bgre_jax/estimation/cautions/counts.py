@@ -28,7 +28,8 @@ class Judgement(NamedTuple):
 def judge(estimate: Estimate) -> Judgement:
     """Excuse the numbers of groups if nothing else falls short, and the chains fit alike."""
     missed = shortfalls(estimate.parameters)
-    if not missed or any(one.name not in COUNTS or np.isnan(one.r_hat) for one in missed):
+    excusable = *COUNTS, *estimate.parameters.descriptive
+    if not missed or any(one.name not in excusable or np.isnan(one.r_hat) for one in missed):
         return Judgement(missed, [])
     gaps = chain_gaps(estimate)
     if not (np.sqrt(np.mean(gaps**2)) <= _TYPICAL_GAP and gaps.max() <= _LARGEST_GAP):

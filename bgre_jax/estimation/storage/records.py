@@ -18,6 +18,11 @@ from bgre_jax.core.state import State
 from bgre_jax.core.target import Structure
 from bgre_jax.errors import InputError
 from bgre_jax.families.base import Posterior
+from bgre_jax.families.smoothing.design import SmoothingDesign
+from bgre_jax.families.smoothing.forms import Background, History, Norms
+from bgre_jax.families.smoothing.rules import Rules
+from bgre_jax.families.smoothing.sampler import Constants, SmoothingStructure
+from bgre_jax.families.smoothing.slopes import Slopes
 from bgre_jax.models.grouping import Grouping
 from bgre_jax.models.options import Column, Model
 from bgre_jax.models.prior import Prior
@@ -32,6 +37,16 @@ _TYPES: dict[str, Any] = {
     for kind in (
         *(Column, Model, Prior, Grouping, Selection, Settings, Run, Draws, Posterior),
         *(Structure, Hyperprior, Spread, PathScale, Past, Columns),
+        *(
+            SmoothingStructure,
+            Constants,
+            SmoothingDesign,
+            History,
+            Background,
+            Norms,
+            Slopes,
+            Rules,
+        ),
         *(getattr(partitions, name) for name in partitions.__all__),
     )
 }

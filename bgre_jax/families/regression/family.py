@@ -1,5 +1,6 @@
 """The regression as a `Family`."""
 
+from bgre_jax.families.base import Groups, Posterior
 from bgre_jax.families.regression import description, parameters, tables
 from bgre_jax.families.regression.predictive import ModelPredictive
 from bgre_jax.models.grouping import Grouping
@@ -7,6 +8,8 @@ from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.problem import Problem, build_problem
 from bgre_jax.models.series import Series
+from bgre_jax.models.setup import select
+from bgre_jax.panel import Panel
 from bgre_jax.samplers.regression import REGRESSION
 
 
@@ -14,6 +17,7 @@ class Regression:
     """See `Family`."""
 
     sampler = REGRESSION
+    select = staticmethod(select)
     predictive = staticmethod(ModelPredictive)
     fitted_rows = staticmethod(tables.fitted_rows)
     parameters = staticmethod(parameters.named_draws)
@@ -22,6 +26,12 @@ class Regression:
     unit_coefficients = staticmethod(tables.unit_coefficients)
     mean_effects = staticmethod(tables.mean_effects)
     describe_prior = staticmethod(description.describe_prior)
+
+    def group_words(
+        self, posterior: Posterior, groups: Groups, panel: Panel
+    ) -> dict[str, list[str]]:
+        """None: the coefficients say it."""
+        return {}
 
     def problem(self, series: Series, model: Model, prior: Prior, grouping: Grouping) -> Problem:
         return build_problem(

@@ -24,6 +24,8 @@ class Mixture(NamedTuple):
     df : (S,) or None
         Above 2. Infinity, or None for all components, gives normal tails.
     skew : (S,) or None
+    is_exact : (S,) or None
+        The components that are nodes of a quadrature, and not random draws.
     """
 
     weight: Values
@@ -31,6 +33,7 @@ class Mixture(NamedTuple):
     scale: Values
     df: Values | None = None
     skew: Values | None = None
+    is_exact: Values | None = None
 
     @property
     def error_shape(self) -> tuple[Values | None, Values | None]:

@@ -40,5 +40,8 @@ def _log_moment(mixture: Mixture, order: int) -> np.ndarray:
     with np.errstate(divide="ignore"):
         terms = terms + np.log(mixture.weight)
     total = special.logsumexp(terms, axis=-1)
-    error = np.linalg.norm(np.exp(terms - total[..., None]) - mixture.weight, axis=-1)
+    excess = np.exp(terms - total[..., None]) - mixture.weight
+    error = np.linalg.norm(
+        excess if mixture.is_exact is None else excess * ~mixture.is_exact, axis=-1
+    )
     return np.where(error <= _MOST_ERROR, total, np.nan)

@@ -9,9 +9,8 @@ import pandas as pd
 
 from bgre_jax._support.checks import check_whole, is_whole
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.fitting import Plan, fit_panel, members_of
+from bgre_jax.estimation.fitting import Plan, fit_panel, selections_of
 from bgre_jax.forecasting.forecast import Forecast
-from bgre_jax.models.setup import select
 from bgre_jax.panel import Panel, future_frame
 from bgre_jax.panel.messages import count, listing, printable, quoted
 from bgre_jax.studies.backtests.baselines import BASELINES
@@ -131,8 +130,7 @@ def check_entry(origin: Origin, entry: Entry) -> None:
     if isinstance(entry.model, str):
         BASELINES[entry.model](origin.panel, origin.outcomes.shape[1], origin.future)
     else:
-        for member in members_of(entry.model).values():
-            select(origin.panel, member)
+        selections_of(origin.panel, entry.model)
 
 
 def attempt(origin: Origin, entry: Entry, plan: Plan, level: float) -> Attempt:

@@ -14,7 +14,9 @@ from bgre_jax.errors import InputError
 from bgre_jax.estimation.fitting import members_of
 from bgre_jax.estimation.kmeans import kmeans_groups
 from bgre_jax.families.base import Posterior
+from bgre_jax.families.choice import Candidate, weigh
 from bgre_jax.families.registry import family_of
+from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.models.grouping import Grouping, label_columns, read_grouping
 from bgre_jax.models.options import Model, Pool
 from bgre_jax.models.prior import Prior
@@ -84,14 +86,11 @@ class Bayesian:
     def run(self, replicates: Sequence[Replicate]) -> list[Metrics | str]:
         """Each replication's metrics, or why it failed."""
         by_member = [self._sample(member, replicates) for member in self.members]
-        weights = self.model.weights if isinstance(self.model, Pool) else None
         results: dict[int, Metrics | str] = {}
         fitted, forecasts = {}, []
         for at, (replicate, *fits) in enumerate(zip(replicates, *by_member, strict=True)):
             failure = next((fit for fit in fits if isinstance(fit, str)), None)
-            forecast = failure or _or_failure(
-                held_out.forecast, replicate, self.members, fits, weights
-            )
+            forecast = failure or _or_failure(self._forecast, replicate, fits)
             if isinstance(forecast, str):
                 results[at] = forecast
             else:
@@ -103,6 +102,20 @@ class Bayesian:
         for at, found, scores in zip(fitted, estimates, held_out.scores(forecasts), strict=True):
             results[at] = found | scores
         return [results[at] for at in range(len(replicates))]
+
+    def _forecast(
+        self, replicate: Replicate, fits: Sequence[Posterior]
+    ) -> tuple[Mixture, np.ndarray]:
+        weights = self.model.weights if isinstance(self.model, Pool) else None
+        if isinstance(self.model, Pool) and self.model.chooses:
+            first, second = (
+                Candidate(one, replicate.fitted(), _grouping(replicate, one))
+                for one in self.members
+            )
+            chains = self.effort.settings(first.model).chains
+            weight = weigh(first, second, self.prior, chains, replicate.short_seed).weight
+            weights = weight, 1 - weight
+        return held_out.forecast(replicate, self.members, fits, weights)
 
     def _sample(self, model: Model, replicates: Sequence[Replicate]) -> list[Posterior | str]:
         results = [_or_failure(_problem, replicate, model, self.prior) for replicate in replicates]
@@ -138,6 +151,10 @@ def _problem(replicate: Replicate, model: Model, prior: Prior) -> tuple:
         raise InputError("slopes='unit' needs a regressor. Give the simulation an x.")
     if model.partition == "finite" and model.groups > len(replicate.y):
         raise InputError(f"groups={model.groups} is more than the units. Ask for fewer.")
+    return family_of(model).problem(replicate.fitted(), model, prior, _grouping(replicate, model))
+
+
+def _grouping(replicate: Replicate, model: Model) -> Grouping:
     series, grouping = replicate.fitted(), Grouping()
     if model.partition == "kmeans":
         y = np.ascontiguousarray(series.y[:, min(model.lags, len(series.steps) - 1) :])
@@ -147,7 +164,7 @@ def _problem(replicate: Replicate, model: Model, prior: Prior) -> tuple:
             raise InputError("bg.Column('group') reads a simulation's groups. Give it some.")
         groups = np.zeros(len(replicate.y), int) if replicate.groups is None else replicate.groups
         grouping = read_grouping(model, _roster(tuple(groups)), np.ones(len(groups), bool))
-    return family_of(model).problem(series, model, prior, grouping)
+    return grouping
 
 
 @functools.lru_cache(maxsize=512)

@@ -1,0 +1,192 @@
+"""Correcting forecasts, step by step, by the errors that the panel's own past forecasts made.
+
+An error in spreads is ``centre + width * r``. The centre and the log of the width are linear in
+cues. The quantiles of `r` are those of past errors, and the cues bend them too. All of it is
+shrunk by as much as the evidence is thin: to no correction, or to that of the step before.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, stdtrit
+
+from bgre_jax.families.smoothing import robust
+from bgre_jax.families.smoothing.cues import Cues, Past, bounded, cues
+from bgre_jax.families.smoothing.forms import History
+from bgre_jax.families.smoothing.projection import Projection
+
+SCORES = np.linspace(-3.75, 3.75, 31)
+"""The normal scores at which quantiles are kept."""
+
+_KNOTS = np.linspace(-1.7, 1.7, 5)
+_DF, _ROUNDS, _WILDEST = 4, 6, 40.0
+_CENTRE_SD, _WIDTH_SD, _BEND_SD = 0.15, 0.3, 0.15
+_PRIOR_ERRORS = 200
+"""The errors that it takes to move the median half way from where it is expected."""
+
+
+class Correction(NamedTuple):
+    """How to turn cues into the quantiles of one step's errors.
+
+    Attributes
+    ----------
+    centre, width : (k,)
+        The coefficients of the cues.
+    quantiles : (Q,)
+        Of `r`, at `SCORES`.
+    usual, bends : (2k,), (2k, 5)
+        The mean of all cues, and by how much each moves the normal score at some knots.
+    common
+        The correlation between two units' errors.
+    """
+
+    centre: np.ndarray
+    width: np.ndarray
+    quantiles: np.ndarray
+    usual: np.ndarray
+    bends: np.ndarray
+    common: float
+
+    def errors(self, given: Cues) -> np.ndarray:
+        """(..., Q) The quantiles of the errors, in spreads."""
+        moves = bounded((np.concatenate(given, -1) - self.usual) @ self.bends, 0.8)
+        between = np.stack([np.interp(SCORES, _KNOTS, row) for row in np.eye(len(_KNOTS))])
+        # Towards the ends the bend fades, so that scores stay within those that are kept.
+        between *= np.minimum(SCORES[-1] - np.abs(SCORES), 1)
+        rest = np.interp(np.sort(SCORES + moves @ between), SCORES, self.quantiles)
+        return (given.centre @ self.centre)[..., None] + _width(given, self.width)[..., None] * rest
+
+
+def window(length: int) -> int:
+    """The number of origins from which each step learns, in seasons of this length."""
+    return max(24, 3 * length if length <= 12 else 2 * length)
+
+
+def calibrate(history: History, projection: Projection, length: int) -> Iterator[Correction]:
+    """The correction for each step of a projection, whose origins end at the last period."""
+    past = Past.of(history, projection, np.array(True))
+    n_periods, n_origins = len(history.y), len(projection.origins)
+    # In its first cycle a unit is still learning its season, as it will not be when it counts.
+    is_ready = past.crowd & (past.seen > np.clip(past.seen[-1] // 3, 0, length) * (length > 1))
+    correction = None
+    for step in range(len(projection.centre)):
+        end = max(n_origins - step - 1, 0)
+        at = slice(max(end - window(length), 0), end)
+        targets, curve = projection.origins[at] + step + 1, projection.curve(step, at)
+        errors = curve.errors(history.y[targets])
+        is_used = is_ready[at] & ~np.isnan(errors)
+        weights = is_used * 0.5 ** ((n_periods - targets[:, None]) / (12 * np.sqrt(length)))
+        weights *= np.minimum(2 * past.seen[at] / past.seen[-1].clip(1), 1)
+        if is_used.any():
+            # A wide forecast loses more by a fault than a narrow one, up to a point.
+            weights *= np.clip(curve.spread / np.median(curve.spread[is_used]), 0.2, 2.5) ** 0.7
+        given = cues(past, projection, history.x, step, at)
+        evidence = _Evidence(np.where(is_used, errors, 0.0), weights, 1 + step / 2)
+        yield (correction := _correct(given, evidence, correction))
+
+
+class _Evidence(NamedTuple):
+    """(O, n) Past errors and their weights. Of forecasts that overlap, `overlap` count as one."""
+
+    errors: np.ndarray
+    weights: np.ndarray
+    overlap: float
+
+    def improve(
+        self,
+        columns: np.ndarray,
+        score: np.ndarray,
+        information: np.ndarray | float,
+        gap: np.ndarray,
+        sd: float,
+    ) -> np.ndarray:
+        """A scoring step for coefficients that are `gap` above the mean of their normal prior.
+
+        What the units of a period share counts once, by a variance that is clustered by origin.
+        """
+        flat, eye = columns.reshape(-1, len(gap)), np.eye(len(gap))
+        curvature = (flat * (self.weights * information).reshape(-1, 1)).T @ flat
+        by_origin = ((self.weights * score)[:, None] @ columns)[:, 0]
+        variance = self.overlap * (curvature + by_origin.T @ by_origin / 2) + 1e-6 * eye
+        trust = np.linalg.solve(variance, curvature).T
+        return np.linalg.solve(
+            trust @ curvature + eye / sd**2, trust @ by_origin.sum(0) - gap / sd**2
+        )
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """The weighted mean over origins and units, or 0."""
+        return np.tensordot(self.weights, values, 2) / (self.weights.sum() + 1e-9)
+
+
+def _correct(given: Cues, evidence: _Evidence, before: Correction | None) -> Correction:
+    centre = np.zeros(given.centre.shape[-1])
+    expected = np.zeros(given.width.shape[-1]) if before is None else before.width
+    width, width_sd = expected, _WIDTH_SD if before is None else _WIDTH_SD / 2
+    for _ in range(_ROUNDS):
+        scale = 0.85 * _width(given, width)
+        rest = ((evidence.errors - given.centre @ centre) / scale).clip(-1e6, 1e6)
+        pull = (_DF + 1) / (_DF + rest**2)
+        centre = centre + evidence.improve(
+            given.centre, pull * rest / scale, pull / scale**2, centre, _CENTRE_SD
+        )
+        width = width + evidence.improve(
+            given.width, pull * rest**2 - 1, 2 * _DF / (_DF + 3), width - expected, width_sd
+        )
+    rest = ((evidence.errors - given.centre @ centre) / _width(given, width)).clip(
+        -_WILDEST, _WILDEST
+    )
+    prior = 0.9 * stdtrit(5, ndtr(SCORES)) if before is None else before.quantiles
+    quantiles = _quantiles(rest, evidence, prior)
+    columns = np.concatenate(given, -1)
+    usual = evidence.mean(columns)
+    columns -= usual
+    bends = [
+        _bend(columns, rest <= np.interp(knot, SCORES, quantiles), knot, evidence)
+        for knot in _KNOTS
+    ]
+    scores = np.where(
+        evidence.weights > 0,
+        np.interp(evidence.errors, quantiles * np.exp(3 * width[0]), SCORES),
+        np.nan,
+    )
+    common = _common_share(scores, 0.1 if before is None else before.common, evidence.overlap)
+    return Correction(centre, width, quantiles, usual, np.stack(bends, 1), common)
+
+
+def _width(given: Cues, coefficients: np.ndarray) -> np.ndarray:
+    return np.exp((given.width @ coefficients).clip(-5, 3))
+
+
+def _quantiles(rest: np.ndarray, evidence: _Evidence, prior: np.ndarray) -> np.ndarray:
+    """The errors' quantiles, each shrunk to the prior's by how few errors lie beyond it."""
+    is_used, levels = evidence.weights > 0, ndtr(SCORES)
+    if not is_used.any():
+        return prior
+    order = np.argsort(rest[is_used])
+    weights = evidence.weights[is_used][order]
+    found = np.interp(
+        levels, (weights.cumsum() - weights / 2) / weights.sum(), rest[is_used][order]
+    )
+    count = 4 * levels * (1 - levels) * weights.sum() / evidence.overlap
+    return np.sort(prior + (found - prior) * count / (count + _PRIOR_ERRORS))
+
+
+def _bend(
+    columns: np.ndarray, is_below: np.ndarray, knot: float, evidence: _Evidence
+) -> np.ndarray:
+    """One step of a probit regression for being above the quantile at a normal score."""
+    density, variance = np.exp(-(knot**2) / 2) / np.sqrt(2 * np.pi), ndtr(knot) * ndtr(-knot)
+    score = (evidence.mean(is_below) - is_below) * density / variance
+    return evidence.improve(
+        columns, score, density**2 / variance, np.zeros(columns.shape[-1]), _BEND_SD
+    )
+
+
+def _common_share(scores: np.ndarray, prior: float, overlap: float) -> float:
+    """The mean product of two units' normal scores at one origin, over their mean square."""
+    count = (~np.isnan(scores)).sum(1)
+    scores, count = scores[count > 1], count[count > 1]
+    squares = robust.mean(scores**2, 1)
+    products = (count * robust.mean(scores, 1) ** 2 - squares) / (count - 1)
+    return float(np.clip((products.sum() + overlap * prior) / (squares.sum() + overlap), 0, 0.95))

@@ -1,0 +1,60 @@
+"""Grouped smoothing as a `Family`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bgre_jax.families.base import Origins, Posterior
+from bgre_jax.families.smoothing import robust, tables, words
+from bgre_jax.families.smoothing.design import beliefs_of, build_problem, history_of
+from bgre_jax.families.smoothing.predictive import SmoothingPredictive, learn_corrections
+from bgre_jax.families.smoothing.sampler import SmoothingSampler
+from bgre_jax.families.smoothing.seasons import season_length
+from bgre_jax.models.grouping import read_grouping
+from bgre_jax.models.options import Model
+from bgre_jax.models.setup import Selection, series_of
+from bgre_jax.panel import Panel, select_sample
+
+
+class Smoothing:
+    """See `Family`."""
+
+    sampler = SmoothingSampler()
+    problem = staticmethod(build_problem)
+    fitted_rows = staticmethod(tables.fitted_rows)
+    parameters = staticmethod(tables.parameters)
+    group_parameters = staticmethod(tables.group_parameters)
+    group_effects = staticmethod(tables.group_effects)
+    unit_coefficients = staticmethod(tables.unit_coefficients)
+    mean_effects = staticmethod(tables.mean_effects)
+    group_words = staticmethod(words.group_words)
+    describe_prior = staticmethod(words.describe_prior)
+
+    def select(self, panel: Panel, model: Model) -> Selection:
+        """See `Family`. No row is lost to a gap before it, or to a missing regressor."""
+        x = robust.filled(panel.x.swapaxes(0, 1)).swapaxes(0, 1)
+        sample = select_sample(replace(panel, x=x), lags=0, absorb_units=True)
+        grouping = read_grouping(model, panel, sample.rows.sum(1) > 0)
+        notes = [*sample.notes, *grouping.notes]
+        is_lacking = np.isnan(panel.x[..., sample.columns])
+        if (is_lacking & np.logical_or.accumulate(~is_lacking, 1) & sample.rows[..., None]).any():
+            notes.append("Smoothing takes a missing regressor to stay at its last known value.")
+        if model.season is True and panel.season_length == 1:
+            length = season_length(series_of(panel, np.arange(0)), True)
+            notes += [f"Took a season of {length} periods from the data."] * (length > 1)
+        return Selection(sample.columns, grouping, tuple(notes))
+
+    def predictive(
+        self, posterior: Posterior, origins: Origins, seed: int, most: int = 0
+    ) -> SmoothingPredictive:
+        """See `Family`. Nothing is simulated, and the components are always few."""
+        design, is_fitted = posterior.design, origins.fitted >= 0
+        told = design.told[origins.fitted] * is_fitted[:, None]
+        if origins.membership is not None:
+            told[~is_fitted] = origins.membership[~is_fitted, : told.shape[1]]
+        horizon = origins.regressors.shape[1]
+        corrections = learn_corrections(design.history, beliefs_of(posterior, design.told), horizon)
+        history = history_of(origins.series, len(design.background.shapes), origins.regressors)
+        return SmoothingPredictive(
+            history, beliefs_of(posterior, told), corrections, is_fitted, is_log=design.is_log
+        )

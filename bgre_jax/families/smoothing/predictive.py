@@ -1,0 +1,166 @@
+"""The predictive distribution of grouped smoothing: quantiles, joined by a normal copula."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bgre_jax.families.smoothing.calibration import SCORES, Correction, calibrate, window
+from bgre_jax.families.smoothing.cues import Cues, Past, cues
+from bgre_jax.families.smoothing.filter import Inputs
+from bgre_jax.families.smoothing.forms import Background, Footing, History, standardise
+from bgre_jax.families.smoothing.projection import Curve, Projection, project
+from bgre_jax.families.smoothing.rules import Rules
+from bgre_jax.forecasting.mixture import Mixture
+
+_LEARNED_FORECASTS, _LEARNED_STEPS = 36_000, 60
+"""The most past forecasts from which a step is corrected, and the most steps with their own."""
+
+_KERNEL, _MARGIN = 0.2, 7
+"""A kernel's width in normal scores, and the widths by which it keeps clear of a bound."""
+
+_GUARD_WEIGHT, _GUARD_WIDTH = 1e-8, 30.0
+"""A light, wide component, without which the density would collapse beyond the last quantile."""
+
+
+class Beliefs(NamedTuple):
+    """What the groups say of n units, apart from each unit's own past.
+
+    Attributes
+    ----------
+    background
+    rules
+        The A rules that count.
+    rule_shares, shape_shares : (n, A), (n, C)
+        The probability of each rule and each seasonal shape.
+    temper : (n,)
+        The power of a unit's own likelihood in choosing among the rules: 0 if its group is known.
+    """
+
+    background: Background
+    rules: Rules
+    rule_shares: np.ndarray
+    shape_shares: np.ndarray
+    temper: np.ndarray
+
+    def of_units(self, units: np.ndarray | slice) -> "Beliefs":
+        """Only these units."""
+        return Beliefs(self.background, self.rules, *(values[units] for values in self[2:]))
+
+    def read(self, history: History) -> tuple[Inputs, Footing]:
+        """The units as the filter reads them."""
+        return standardise(history, self.background, self.shape_shares)
+
+    def project(self, history: History, n_origins: int) -> Projection:
+        """Forecasts from the last periods, for as many steps as the regressors go on."""
+        origins = np.arange(len(history.y))[-n_origins:]
+        log_prior = np.log(self.rule_shares + 1e-300)
+        return project(self.rules, log_prior, *self.read(history), history.x, origins, self.temper)
+
+
+def learn_corrections(history: History, beliefs: Beliefs, horizon: int) -> list[Correction]:
+    """The corrections for a fitted panel's first steps, from an even sample of its units."""
+    length, steps = len(beliefs.background.shapes), min(horizon, _LEARNED_STEPS)
+    n_origins = min(window(length), len(history.y))
+    units = slice(None, None, -(-history.y.shape[1] * n_origins // _LEARNED_FORECASTS))
+    history = history.of_units(units)
+    history = history._replace(x=np.pad(history.x, [(0, steps), (0, 0), (0, 0)], "edge"))
+    projection = beliefs.of_units(units).project(history, n_origins + steps + 1)
+    return list(calibrate(history, projection, length))
+
+
+class SmoothingPredictive:
+    """The forecasts of some units for the H periods after a history's last.
+
+    Parameters
+    ----------
+    history, beliefs
+        Of the units, with their regressors for the H periods.
+    corrections
+        The last one serves for all later steps.
+    is_fitted : (M,)
+        The units that count in what is usual.
+    is_log
+        Whether the outcome is a log that the user may undo. Its upper tail is then thinned, so
+        that the original has a mean that its bulk decides.
+    """
+
+    n_components = len(SCORES) + 1
+
+    def __init__(
+        self,
+        history: History,
+        beliefs: Beliefs,
+        corrections: list[Correction],
+        is_fitted: np.ndarray,
+        *,
+        is_log: bool,
+    ) -> None:
+        projection, background = beliefs.project(history, 2), beliefs.background
+        past = Past.of(history, projection, is_fitted | ~is_fitted.any())
+        steps = range(len(projection.centre))
+        self._corrections = [corrections[min(step, len(corrections) - 1)] for step in steps]
+        self._cues = [cues(past, projection, history.x, step, slice(-1, None)) for step in steps]
+        self._projection, self._is_log = projection, is_log
+        self._floor = np.where(np.isnan(projection.shift), -np.inf, 0.0)
+        self._ceiling = np.where(
+            (history.y > background.ceiling).any(0), np.inf, background.ceiling
+        )
+        # Past errors flatter: the rules' shares, the drift and the shapes were learned on them.
+        self._allowance = 1.05 * np.sqrt(1 + len(background.shapes) / len(history.y) / 4)
+
+    def quantiles(self, rows: np.ndarray) -> np.ndarray:
+        """(rows, H, Q) The outcome's quantiles at the normal `SCORES`."""
+        values = np.empty((len(rows), len(self._cues), len(SCORES)))
+        for step, (correction, given) in enumerate(zip(self._corrections, self._cues, strict=True)):
+            errors = correction.errors(Cues(*(part[0, rows] for part in given)))
+            middle = errors[:, len(SCORES) // 2, None]
+            curve = Curve(*(part[rows, None] for part in self._projection.curve(step, -1)))
+            values[:, step] = curve.outcomes(middle + self._allowance * (errors - middle))
+        if self._is_log:
+            knee = np.maximum(values[..., SCORES == 2], values[..., SCORES == 0] + 1)
+            values = np.minimum(values, knee) + np.log1p((values - knee).clip(0))
+        return values.clip(self._floor[rows, None, None], self._ceiling[rows, None, None])
+
+    def components(self, rows: np.ndarray) -> Mixture:
+        """A normal kernel at each quantile, as wide as the spacing there and the bounds allow."""
+        values, spread = self.quantiles(rows), self._projection.spread[:, -1, rows].T[..., None]
+        floor, ceiling = self._floor[rows, None, None], self._ceiling[rows, None, None]
+        least = np.maximum(1e-7 * spread, 1e-13 * np.abs(values))
+        values = values.clip(floor + _MARGIN * least, ceiling - _MARGIN * least)
+        widths = _KERNEL * np.gradient(values, SCORES, axis=-1)
+        widths = np.maximum(
+            np.minimum(widths, np.minimum(values - floor, ceiling - values) / _MARGIN), least
+        )
+        weights = np.exp(-(SCORES**2) / (1 - _KERNEL**2) / 2)
+        guard = np.minimum(_GUARD_WIDTH * spread, 1.0 if self._is_log else np.inf)
+        guard = np.minimum(guard, (ceiling - floor) / (2 * _MARGIN))
+        middle = values[..., SCORES == 0].clip(floor + _MARGIN * guard, ceiling - _MARGIN * guard)
+        return Mixture(
+            weight=np.append((1 - _GUARD_WEIGHT) * weights / weights.sum(), _GUARD_WEIGHT),
+            loc=np.concatenate([values, middle], -1),
+            scale=np.concatenate([widths, guard], -1),
+            is_exact=np.ones(self.n_components, bool),
+        )
+
+    def paths(self, n: int, seed: int) -> np.ndarray:
+        """(n, M, H) Draws whose errors last as the rules say, and are partly common to all."""
+        rng, response = np.random.default_rng(seed), self._projection.response.T
+        n_units, horizon = response.shape
+        common = np.array([correction.common for correction in self._corrections])
+        share = common.cumsum() / np.arange(1, horizon + 1)
+        errors = np.sqrt(1 - share) * rng.standard_normal((n, n_units, horizon))
+        errors += np.sqrt(share) * rng.standard_normal((n, 1, horizon))
+        lasting = np.fft.irfft(
+            np.fft.rfft(errors, 2 * horizon) * np.fft.rfft(response, 2 * horizon)
+        )
+        scores = lasting[..., :horizon] / np.sqrt((response**2).cumsum(1))
+        position = np.interp(scores, SCORES, np.arange(len(SCORES)))
+        below = np.minimum(position.astype(int), len(SCORES) - 2)
+        cells = np.arange(n_units * horizon).reshape(n_units, horizon) * len(SCORES) + below
+        low, high = self._all_quantiles.take(cells), self._all_quantiles.take(cells + 1)
+        return low + (position - below) * (high - low)
+
+    @cached_property
+    def _all_quantiles(self) -> np.ndarray:
+        return self.quantiles(np.arange(len(self._floor)))

@@ -1,0 +1,275 @@
+"""The posterior of the groups and their rules, given each unit's likelihood under every rule."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bgre_jax._compiled.arrays import Values, batch_max, materialize
+from bgre_jax._compiled.padding import pad_to, padded_size, power_of_two_above
+from bgre_jax._compiled.programs import precision
+from bgre_jax._compiled.random import Choice, Key, fold_in, log_gamma, split, uniform
+from bgre_jax.core.blocks import Block, takes_streams
+from bgre_jax.core.partition import PartitionPrior, with_labels
+from bgre_jax.core.state import State
+from bgre_jax.samplers.draws import Draws
+from bgre_jax.samplers.sampler import Costs
+
+_SLOTS_AT_ONCE, _RULES_AT_ONCE = 8, 16
+_FIRST_GROUPS = (1, 4, 8, 12)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class SmoothingStructure:
+    """What changes a compiled program."""
+
+    partition: PartitionPrior
+
+
+class Evidence(NamedTuple):
+    """What the panel says, for N units of which some are padding.
+
+    Attributes
+    ----------
+    outcome, by_unit : (R, N), (N, R)
+        Each unit's log likelihood under each rule, in both orders. It is 0 for padding.
+    shapes : (C, N)
+        The same for the seasonal shapes.
+    active : (N,)
+    known, membership : (N,), (P, N)
+        What the prior on partitions was told, if anything.
+    """
+
+    outcome: Values
+    by_unit: Values
+    shapes: Values
+    active: Values
+    known: Values | None
+    membership: Values | None
+
+
+class Constants(NamedTuple):
+    """The numbers of the prior on partitions. Rules and shapes are equally probable."""
+
+    concentration_shape: Values
+    concentration_rate: Values
+    concentration_learned: Values
+    n_named: Values
+
+
+class SmoothingTarget(NamedTuple):
+    """A posterior of partitions, with a ``rule`` and a seasonal ``pattern`` for each slot."""
+
+    structure: SmoothingStructure
+    data: Evidence
+    prior: Constants
+
+
+class SplitInfo(NamedTuple):
+    """Whether the move was made, and whether a split found no empty slot."""
+
+    accepted: Array
+    overflow: Array
+
+
+def build_target(
+    rules: np.ndarray,
+    shapes: np.ndarray,
+    partition: PartitionPrior,
+    prior: Constants,
+    known: np.ndarray | None = None,
+    membership: np.ndarray | None = None,
+) -> SmoothingTarget:
+    """The target for (n, R) and (n, C) log likelihoods, and an (n,) grouping or (n, P) table."""
+    size = padded_size(n_units := len(rules), 128, 1)
+    rules, shapes = (
+        pad_to((one - one.max(1, keepdims=True)).T, (size,)) for one in (rules, shapes)
+    )
+    told = (None if one is None else pad_to(one.T, (size,)) for one in (known, membership))
+    active = np.arange(size) < n_units
+    return SmoothingTarget(
+        SmoothingStructure(partition), Evidence(rules, rules.T.copy(), shapes, active, *told), prior
+    )
+
+
+@takes_streams
+def draw_rules(rng_key: Key, state: State, target: SmoothingTarget) -> State:
+    """Draw each slot's rule and shape given its units. An empty slot's come from the prior."""
+    keys, data, drawn = split(rng_key), target.data, {}
+    for key, name, table in zip(
+        keys, ("rule", "pattern"), (data.by_unit, data.shapes.T), strict=True
+    ):
+        totals = materialize(jax.ops.segment_sum(table, state.labels, len(state.sizes)))
+        odds = materialize(jnp.exp(totals - totals.max(1, keepdims=True)))
+        drawn[name] = _invert(odds, uniform(key, state.sizes.shape))
+    return state._replace(**drawn)
+
+
+def _invert(odds: Array, chance: Array) -> Array:
+    """(K,) Where the running sum of each row's odds passes a share of their total."""
+    width = min(odds.shape[1], _RULES_AT_ONCE)
+    runs = jnp.pad(odds, [(0, 0), (0, -odds.shape[1] % width)]).reshape(len(odds), -1, width)
+    # First among runs of neighbours and then within one, which keeps the running sums short.
+    totals = materialize(runs.sum(2))
+    ends, rest = jnp.cumsum(totals, 1), jnp.reshape(chance, (-1, 1)) * totals.sum(1, keepdims=True)
+    run = (ends[:, :-1] < rest).sum(1, dtype=jnp.int32)
+    rest -= jnp.where(ends < rest, totals, 0.0).sum(1, keepdims=True)
+    within = jnp.cumsum(runs[jnp.arange(len(odds)), run], 1)
+    return jnp.minimum(
+        run * width + (within[:, :-1] < rest).sum(1, dtype=jnp.int32), odds.shape[1] - 1
+    )
+
+
+@takes_streams
+def draw_labels(rng_key: Key, state: State, target: SmoothingTarget) -> tuple[State, Any]:
+    """Draw every unit's group, by the label step of the prior on partitions."""
+    return target.structure.partition.draw_labels(rng_key, state, target, _choose)
+
+
+def _choose(
+    rng_key: Key,
+    log_prior: Callable[..., Array],
+    in_play: Array,
+    state: State,
+    target: SmoothingTarget,
+    *extras: Array,
+) -> Choice:
+    data, prior = target.data, log_prior(state, target, *extras)
+    width, units = (
+        min(_SLOTS_AT_ONCE, len(in_play)),
+        jnp.arange(len(state.labels), dtype=jnp.uint32),
+    )
+    ranks = materialize(jnp.cumsum(in_play, dtype=jnp.int32))
+
+    def visit(count: Array, choice: Choice) -> Choice:
+        wanted = count * width + jnp.arange(width, dtype=jnp.int32)
+        slots = materialize((ranks <= wanted[:, None]).sum(1, dtype=jnp.int32))
+        rule, pattern = (jnp.take(one, slots, mode="clip") for one in (state.rule, state.pattern))
+        fit = jnp.take(data.outcome, rule, 0, mode="clip") + jnp.take(
+            data.shapes, pattern, 0, mode="clip"
+        )
+        log_odds = fit + prior.at[slots].get(mode="fill", fill_value=-jnp.inf)
+        return choice.among(fold_in(rng_key, count), units, slots, log_odds)
+
+    return jax.lax.fori_loop(0, batch_max(-(-ranks[-1] // width)), visit, Choice.empty(len(units)))
+
+
+@takes_streams
+def split_merge(rng_key: Key, state: State, target: SmoothingTarget) -> tuple[State, SplitInfo]:
+    r"""Propose that the group of two random units splits, or that their two groups merge.
+
+    The first unit's side keeps its rule. In a split the second's side draws one from that unit's
+    own posterior, and the other units go to either side as in a mixture with a uniform weight
+    :math:`u`. In a merge :math:`u` is Beta, with the sides' sizes. The sizes then cancel from the
+    odds of a split under a Dirichlet process of concentration :math:`a`, which leaves
+
+    .. math:: a \frac{\bar L_j}{L_j(r)} \prod_i \left(u + (1 - u) \frac{L_i(r')}{L_i(r)}\right).
+
+    The weights are integrated out, and the rules of empty slots: redraw both before the labels.
+    """
+    key_picks, key_gamma, key_sides = split(rng_key, 3)
+    data, chances, n_units = target.data, uniform(key_picks, (5,)), state.sizes.sum()
+    first = (chances[0] * n_units).astype(jnp.int32)
+    second = (first + 1 + (chances[1] * (n_units - 1)).astype(jnp.int32)) % n_units
+    kept, other = state.labels[first], state.labels[second]
+    is_split = kept == other
+    slot = jnp.where(is_split, jnp.argmin(state.sizes).astype(other.dtype), other)
+
+    log_odds, gain, proposed = jnp.log(state.concentration), jnp.zeros(()), {}
+    tables = (
+        ("rule", data.outcome, data.by_unit[second]),
+        ("pattern", data.shapes, data.shapes[:, second]),
+    )
+    for chance, (name, table, own) in zip(chances[2:], tables, strict=False):
+        values, odds = getattr(state, name), jnp.exp(own)
+        new = jnp.where(is_split, _invert(odds[None], chance)[0], values[other])
+        log_odds += jnp.log(odds.mean()) - own[values[kept]]
+        gain += table[new] - table[values[kept]]
+        proposed[name] = values.at[slot].set(new)
+
+    sizes = jnp.where(is_split, 1.0, state.sizes[jnp.stack([kept, other])])
+    stay, leave = jax.nn.log_softmax(log_gamma(key_gamma, sizes))
+    units = jnp.arange(len(state.labels))
+    is_member = ((state.labels == kept) | (state.labels == other)) & data.active
+    is_free = is_member & (units != first) & (units != second)
+    either = materialize(jnp.logaddexp(stay, leave + gain))
+    log_odds += jnp.where(is_free, either, 0.0).sum()
+    leaves = (units == second) | is_free & (
+        uniform(key_sides, units.shape) > jnp.exp(stay - either)
+    )
+    overflow = is_split & (state.sizes[slot] > 0)
+    accepted = (jnp.log(chances[4]) < jnp.where(is_split, log_odds, -log_odds)) & ~overflow
+    labels = jnp.where(is_member & accepted, jnp.where(is_split & leaves, slot, kept), state.labels)
+    changed = {
+        name: jnp.where(accepted, new, getattr(state, name)) for name, new in proposed.items()
+    }
+    return with_labels(state._replace(**changed), labels, target), SplitInfo(accepted, overflow)
+
+
+@dataclass(frozen=True)
+class SmoothingSampler:
+    """See `Sampler`."""
+
+    def blocks(self, target: SmoothingTarget) -> dict[str, Block]:
+        """Splits and merges under a plain Dirichlet process, then weights, rules and labels."""
+        partition = target.structure.partition
+        labels: dict[str, Block] = {"labels": draw_labels} if partition.moves else {}
+        moves: dict[str, Block] = (
+            {"split_merge": split_merge} if "divide_fuse" in partition.moves else {}
+        )
+        return moves | partition.blocks() | {"rules": draw_rules} | labels
+
+    def starts(self, target: SmoothingTarget, seed: Sequence[int], n_chains: int) -> list[State]:
+        """Partitions around the best rules of a few units, of a different number in each chain."""
+        rng, partition, active = (
+            np.random.default_rng(seed),
+            target.structure.partition,
+            target.data.active,
+        )
+        partitions = []
+        for chain in range(n_chains):
+            labels = partition.start(target, chain, _FIRST_GROUPS[-1 - chain % 4], rng)
+            if not isinstance(labels, np.ndarray):
+                table = np.asarray(target.data.outcome)
+                labels = table[table[:, rng.integers(active.sum(), size=labels)].argmax(0)].argmax(
+                    0
+                )
+            partitions.append(np.where(active, labels, 0).astype(np.int32))
+        n_slots = max(int(target.prior.n_named), *(labels.max() + 1 for labels in partitions))
+        if partition.can_grow:
+            n_slots = power_of_two_above(max(n_slots + partition.spare_slots, 32))
+        return [_start(target, labels, n_slots) for labels in partitions]
+
+    def costs(self, target: SmoothingTarget) -> Costs:
+        """See `Sampler`."""
+        n_rules, n_units = target.data.outcome.shape
+        return Costs(
+            n_units, n_units + n_rules, 2e-5 + 3e-10 * n_rules * n_units, 3e-9 * (n_units + n_rules)
+        )
+
+    def hopeless(self, draws: Draws, target: SmoothingTarget) -> dict[int, int]:
+        """None: splits, merges and fresh rules free a chain that starts badly."""
+        return {}
+
+
+def _start(target: SmoothingTarget, labels: np.ndarray, n_slots: int) -> State:
+    own = target.structure.partition.fields()
+    with precision():
+        values = {
+            name: np.asarray(one.starting_value(target, n_slots)) for name, one in own.items()
+        }
+    values |= {
+        "clock": np.zeros((), np.int32),
+        "labels": labels,
+        "sizes": np.bincount(labels[target.data.active], minlength=n_slots).astype(np.int32),
+        "log_weights": np.full(n_slots, -np.log(n_slots)),
+        "rule": np.zeros(n_slots, np.int32),
+        "pattern": np.zeros(n_slots, np.int32),
+    }
+    axes = {"clock": "", "labels": "unit"} | {name: one.axes for name, one in own.items()}
+    return State.of(values, dict.fromkeys(values, "slot") | axes)

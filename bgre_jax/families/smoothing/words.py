@@ -1,0 +1,73 @@
+"""Grouped smoothing in words: how each group moves, and what was assumed."""
+
+import numpy as np
+
+from bgre_jax.families.base import Groups, Posterior
+from bgre_jax.families.smoothing.design import TEMPER
+from bgre_jax.families.smoothing.rules import Rules
+from bgre_jax.models.options import Model
+from bgre_jax.models.prior import Prior
+from bgre_jax.panel import Panel
+
+
+def group_words(posterior: Posterior, groups: Groups, panel: Panel) -> dict[str, list[str]]:
+    """See `Family`. They describe the mean of the group's rules, and its most probable season."""
+    design, states = posterior.design, groups.states
+    drawn, patterns = (
+        np.take_along_axis(one, groups.matches, 1).T for one in (states.rule, states.pattern)
+    )
+    shapes, last = design.background.shapes, design.steps[-1]
+    sentences = []
+    for own, pattern in zip(drawn, patterns, strict=True):
+        rules, season = design.rules.take(own), "no season"
+        if np.mean(rules.borrowed + rules.season_gain > 0) > 0.5:
+            shape = shapes[:, np.bincount(pattern).argmax()]
+            high, low = panel.periods(
+                last - (last - np.array([shape.argmax(), shape.argmin()])) % len(shape)
+            )
+            shared = f"season highest as in {_label(high)} and lowest as in {_label(low)}"
+            season = shared if rules.borrowed.mean() > 0.5 else "each unit has its own season"
+            season += ", changing over time" * bool(rules.season_gain.mean() > 0.12)
+        size = (
+            "changes in percent"
+            if rules.logged.mean() > 0.5 or design.is_log
+            else "changes in amounts"
+        )
+        sentences.append("; ".join([_level(rules), _trend(rules), season, size]))
+    return {"dynamics": sentences}
+
+
+def describe_prior(posterior: Posterior, model: Model, prior: Prior) -> dict[str, str]:
+    """See `Family`."""
+    design = posterior.design
+    length, n_shapes = design.background.shapes.shape
+    return {
+        "rules": f"{len(design.liked)}, equally probable; the likelihood has the power {TEMPER:g}",
+        "season": f"{length} periods; shapes to choose from: {n_shapes}" if length > 1 else "none",
+    }
+
+
+def _label(period: object) -> str:
+    return (
+        " ".join(map(str, period))
+        if isinstance(period, tuple)
+        else str(period).removesuffix(" 00:00:00")
+    )
+
+
+def _level(rules: Rules) -> str:
+    if rules.rho.mean() < 0.93:
+        return "level returns to its mean"
+    words = (
+        "steady level, with noise around it",
+        "level shifts gradually",
+        "level follows the latest value",
+    )
+    return words[np.searchsorted([0.22, 0.65], rules.level_gain.mean())]
+
+
+def _trend(rules: Rules) -> str:
+    if np.mean(rules.level_gain * rules.trend_gain) > 0.05:
+        return "recent trend " + ("carries on" if rules.damping.mean() > 0.8 else "fades quickly")
+    words = "no trend", "part of the long-run trend carries on", "steady long-run trend"
+    return words[np.searchsorted([0.25, 0.7], rules.pull.mean())]

@@ -1,0 +1,85 @@
+"""The sampler against the exact posterior of five units, and the filter against plain loops."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from bgre_jax import partitions
+from bgre_jax.families.smoothing import filter as recursion
+from bgre_jax.families.smoothing.rules import Rules
+from bgre_jax.families.smoothing.sampler import Constants, SmoothingSampler, build_target
+from bgre_jax.samplers.driver import Settings, sample
+from tests.samplers import exact
+
+RULES = np.random.default_rng(0).normal(size=(5, 19)) * 1.5
+SHAPES = np.random.default_rng(1).normal(size=(5, 2))
+CONCENTRATION, CHAINS = 0.8, 32
+
+
+def exact_posterior(n_named):
+    """Each partition's probability, and the chance that the first unit follows each rule."""
+    support, chances, rules = exact.labellings(5), [], []
+    for labels in support:
+        sizes = np.bincount(labels)
+        chance = CONCENTRATION ** len(sizes) * special.factorial(sizes - 1).prod()
+        if n_named:
+            chance = special.perm(n_named, len(sizes)) * special.factorial(sizes).prod()
+        for group in range(len(sizes)):
+            for table in RULES, SHAPES:
+                chance *= np.exp(table[labels == group].sum(0)).mean()
+        chances.append(chance)
+        rules.append(special.softmax(RULES[labels == 0].sum(0)))
+    chances = np.array(chances) / sum(chances)
+    return support, chances, chances @ rules
+
+
+def only_splits(blocks):
+    return {name: blocks[name] for name in ("split_merge", "rules")}
+
+
+@pytest.mark.parametrize(
+    ("partition", "n_named", "sweep"),
+    [
+        (partitions.DirichletProcess(), 0, None),
+        pytest.param(partitions.DirichletProcess(), 0, only_splits, marks=pytest.mark.slow),
+        pytest.param(partitions.OrderedSticks(), 0, None, marks=pytest.mark.slow),
+        pytest.param(partitions.Finite(), 3, None, marks=pytest.mark.slow),
+    ],
+)
+def test_partitions_and_rules_are_drawn_as_often_as_enumeration_says(partition, n_named, sweep):
+    prior = Constants(np.float64(CONCENTRATION), np.float64(1), np.bool_(False), np.int32(n_named))
+    target = build_target(RULES, SHAPES, partition, prior)
+    (draws,) = sample(SmoothingSampler(), [target], [[0]], Settings(CHAINS, 800, 100), sweep=sweep)
+    support, chances, first_rule = exact_posterior(n_named)
+    labels = draws.states.labels[..., :5].astype(int)
+    visited = exact.canonical(labels.reshape(-1, 5)).reshape(CHAINS, -1, 1, 5)
+    rule = np.take_along_axis(draws.states.rule, labels[..., :1], -1)
+    found = np.concatenate([(visited == support).all(-1), rule == np.arange(19)], -1).mean(1)
+    truth = np.append(chances, first_rule)
+    errors = found.std(0, ddof=1) / np.sqrt(CHAINS)
+    is_common = truth > 0.003
+    assert np.abs((found.mean(0) - truth)[is_common] / errors[is_common]).max() < 4.5
+    assert np.abs(found.mean(0) - truth).max() < 0.02
+
+
+def test_a_plain_rule_is_simple_exponential_smoothing_that_skips_gaps():
+    z = np.random.default_rng(0).normal(size=14).cumsum()
+    z[[0, 6, 7]] = np.nan
+    level, scale, seen, total = z[1], 1.0, 1, 0.0
+    for value in z[2:]:
+        total *= recursion.MEMORY
+        if not np.isnan(value):
+            total += stats.t.logpdf(value, recursion.DF, level, scale)
+            scale += max(0.2, 1 / (seen + 2)) * (abs(value - level) - scale)
+            level += max(0.4, 1 / (seen + 1)) * (value - level)
+            seen += 1
+
+    settings = dict.fromkeys(Rules._fields, 0.0)
+    settings |= {"level_gain": 0.4, "rho": 1.0, "trust": 1e12, "scale_gain": 0.2, "limit": 99.0}
+    rules = Rules(**{name: np.full(512, value) for name, value in settings.items()})
+    both = np.tile(z[:, None, None], 2)
+    is_scored = np.arange(14)[:, None, None] > 1
+    inputs = recursion.Inputs(
+        both, np.where(is_scored, 0 * both, np.nan), np.zeros((1, 1, 2)), np.zeros((1, 2))
+    )
+    np.testing.assert_allclose(recursion.log_likelihoods(rules, inputs), total, rtol=1e-6)
