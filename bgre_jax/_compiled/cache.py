@@ -132,10 +132,8 @@ def _load(file: Path, device: Any) -> Any:
 def _store(file: Path, executable: Any) -> None:
     payload = pickle.dumps(serialize_executable.serialize(executable))
     file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    with atomic_write(file) as draft:
-        draft.touch()
-        draft.chmod(0o600)
-        draft.write_bytes(hashlib.sha256(payload).digest() + payload)
+    with atomic_write(file, private=True) as draft:
+        draft.write(hashlib.sha256(payload).digest() + payload)
     room = CACHE_BYTES
     for stored in sorted(file.parent.glob("*.xla"), key=lambda path: -path.stat().st_mtime):
         room -= stored.stat().st_size

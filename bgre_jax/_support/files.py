@@ -3,26 +3,43 @@
 import contextlib
 import os
 import secrets
+import shutil
+import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 from bgre_jax.errors import InputError
 
+if sys.platform != "win32":
+    import fcntl
+
+_DRAFTS = f".{'[0-9a-f]' * 16}.draft*"
+
 
 @contextlib.contextmanager
-def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a draft path, of the same suffix, that replaces `path` if the block succeeds."""
+def atomic_write(path: str | os.PathLike[str], *, private: bool = False) -> Iterator[BinaryIO]:
+    """Yield a draft that replaces `path` if the block succeeds, and is deleted if not.
+
+    The new file has the permissions of the old one, or with `private` is for its owner alone.
+    A library that cannot recover from a failed write must make its bytes in memory first.
+    """
     target = Path(path).expanduser().resolve()
-    draft = target.with_name(f".{secrets.token_hex(8)}.draft{target.suffix}")
     try:
-        yield draft
-        draft.replace(target)
+        inherits = not private and target.exists()
+        _delete_abandoned_drafts(target.parent)
+        with _draft(target.parent, 0o600 if private or inherits else 0o666) as (name, draft):
+            if inherits:
+                _copy_permissions(target, name)
+            yield draft
+            draft.flush()
+            os.fsync(draft.fileno())
+            if sys.platform == "win32":
+                draft.close()
+            name.replace(target)
     except OSError as error:
         raise _unwritable(path, error) from error
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink(missing_ok=True)
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
@@ -36,6 +53,47 @@ def check_writable(path: str | os.PathLike[str]) -> None:
         tempfile.TemporaryFile(dir=target.parent).close()
     except OSError as error:
         raise _unwritable(path, error) from error
+
+
+@contextlib.contextmanager
+def _draft(folder: Path, mode: int) -> Iterator[tuple[Path, BinaryIO]]:
+    """A new hidden file. Its lock, which ends with the process, tells that it is in use."""
+    flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0)
+    while True:
+        name = folder / f".{secrets.token_hex(8)}.draft"
+        try:
+            with os.fdopen(os.open(name, flags, mode), "wb") as draft:
+                if sys.platform != "win32":
+                    with contextlib.suppress(OSError):  # Some network disks have no locks.
+                        fcntl.flock(draft, fcntl.LOCK_EX)
+                if name.exists():  # Before it was locked, another writer may have deleted it.
+                    yield name, draft
+                    return
+        finally:
+            with contextlib.suppress(OSError):
+                name.unlink()
+
+
+def _delete_abandoned_drafts(folder: Path) -> None:
+    for name in filter(Path.is_file, folder.glob(_DRAFTS)):
+        with contextlib.suppress(OSError):
+            if sys.platform == "win32":
+                name.unlink()  # Windows refuses this while the file is open.
+            else:
+                with name.open("rb") as draft:
+                    fcntl.flock(draft, fcntl.LOCK_SH | fcntl.LOCK_NB)
+                    name.unlink()
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    """Give `new` the group, owner, mode and access list of `old`, as far as that is allowed."""
+    if sys.platform != "win32":
+        with contextlib.suppress(OSError):
+            status = old.stat()
+            os.chown(new, -1, status.st_gid)
+            os.chown(new, status.st_uid, -1)
+    with contextlib.suppress(OSError):
+        shutil.copystat(old, new)
 
 
 def _unwritable(path: str | os.PathLike[str], error: OSError) -> InputError:

@@ -100,7 +100,7 @@ def write_page(path: Path, template: str, **content: Any) -> None:
     """Fill a template and write it whole."""
     text = _environment().get_template(template).render(versions=versions(), **content)
     with atomic_write(path) as draft:
-        draft.write_text(text, encoding="utf-8")
+        draft.write(text.encode())
 
 
 @functools.cache

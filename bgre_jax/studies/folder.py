@@ -155,4 +155,4 @@ def _read(file: Path) -> Any:
 
 def _write(file: Path, text: str) -> None:
     with atomic_write(file) as draft:
-        draft.write_text(text, encoding="utf-8")
+        draft.write(text.encode())

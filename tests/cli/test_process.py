@@ -59,7 +59,7 @@ def start(command, **options):
         "compile_for_ever()",
         "ThreadPoolExecutor().submit(compile_for_ever).result()",
         "type('Dropped', (), {'__del__': lambda _: wait()})(); time.sleep(9999)",
-        "with writing(), atomic_write('out.csv') as draft: draft.write_text('half'); wait()",
+        "with writing(), atomic_write('out.csv') as draft: draft.write(b'half'); wait()",
     ],
 )
 def test_ctrl_c_ends_whatever_is_going_on(tmp_path, work):

@@ -169,6 +169,15 @@ def copy(saved, tmp_path):
     return tmp_path / "copy.nc"
 
 
+def test_a_file_that_another_process_has_locked_is_loaded(copy):
+    script = "import h5py, sys; file = h5py.File(sys.argv[1], 'r+'); print(flush=True); input()"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script, copy], **pipes) as holder:
+        assert holder.stdout.readline()
+        assert_same_fit(bg.load(copy), fit_firms("ti-hetero"))
+        holder.communicate(b"\n")
+
+
 def test_a_changed_number_is_noticed(copy):
     with h5netcdf.File(copy, "a") as file:
         file["bgre"]["float64"][500] = 12345.678

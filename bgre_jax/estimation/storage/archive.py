@@ -3,9 +3,13 @@
 The root's attributes say what the file holds. Its group ``bgre`` has the values' JSON as the bytes
 of ``manifest``, and all their arrays end to end in one variable for each type of number. A variable
 for each array would take more room than a small fit's draws.
+
+HDF5 never touches the disk itself: after a failed write it crashes the process, and its locks fail
+on network disks. It writes to memory, and reads from a file that Python has opened.
 """
 
 import hashlib
+import io
 import json
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -50,18 +54,16 @@ def write_archive(
     encoder = Encoder()
     manifest = np.frombuffer(json.dumps(encoder.encode(value)).encode(), np.uint8)
     arrays = {"manifest": [manifest]} | encoder.arrays
-    with atomic_write(path) as draft:
-        draft.touch()  # The system says more plainly than HDF5 why a file cannot be made.
-        with h5netcdf.File(draft, "w") as file:
-            file.attrs["bgre_format"], file.attrs["bgre_version"] = FORMAT, __version__
-            file.attrs["bgre_content"], file.attrs["bgre_digest"] = content, _digest(arrays)
-            group = file.create_group("bgre")
-            for name, parts in arrays.items():
-                _write_variable(group, name, parts, compress)
+    with h5netcdf.File(image := io.BytesIO(), "w") as file:
+        file.attrs["bgre_format"], file.attrs["bgre_version"] = FORMAT, __version__
+        file.attrs["bgre_content"], file.attrs["bgre_digest"] = content, _digest(arrays)
+        group = file.create_group("bgre")
+        for name, parts in arrays.items():
+            _write_variable(group, name, parts, compress)
         for name, dataset in (groups or {}).items():
-            dataset.to_netcdf(draft, mode="a", group=name, engine="h5netcdf")
-        with draft.open("rb+") as written:
-            os.fsync(written.fileno())
+            _write_dataset(file, name, dataset)
+    with atomic_write(path) as draft:
+        draft.write(image.getbuffer())
 
 
 def read_archive(path: str | os.PathLike[str], content: str) -> Any:
@@ -74,7 +76,10 @@ def read_archive(path: str | os.PathLike[str], content: str) -> Any:
     if not _SIGNATURE.startswith(start):
         raise _refusal(path, content, f"is not a saved {content}")
     try:
-        with h5netcdf.File(Path(path).expanduser(), "r", phony_dims="sort") as file:
+        with (
+            Path(path).expanduser().open("rb") as stream,
+            h5netcdf.File(stream, "r", phony_dims="sort") as file,
+        ):
             _check_header(path, content, file.attrs)
             version, variables = int(file.attrs["bgre_format"]), file["bgre"].variables
             n_bytes = sum(one.shape[0] * one.dtype.itemsize for one in variables.values())
@@ -109,6 +114,12 @@ def _check_header(path: str | os.PathLike[str], content: str, attrs: Mapping[str
 
 def _refusal(path: str | os.PathLike[str], content: str, fault: str) -> InputError:
     return InputError(f"{quoted(os.fspath(path))} {fault}. {_REMEDIES[content]}")
+
+
+def _write_dataset(file: h5netcdf.File, name: str, dataset: "xr.Dataset") -> None:
+    from xarray.backends import H5NetCDFStore  # A checkpoint is spared this slow import.
+
+    dataset.dump_to_store(H5NetCDFStore(file.create_group(name), mode="w"))
 
 
 def _write_variable(group: Any, name: str, parts: Sequence[np.ndarray], compress: bool) -> None:

@@ -1,9 +1,10 @@
 """Writing result tables, so that users' labels stay text wherever they are opened."""
 
+import io
 import os
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import pandas as pd
 
@@ -42,9 +43,9 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     suffix = Path(path).suffix.lower()
     with atomic_write(path) as draft:
         if suffix == ".parquet":
-            _flat(frame).to_parquet(draft, index=False)
+            draft.write(_flat(frame).to_parquet(index=False))
         elif suffix == ".xlsx":
-            _write_workbook(_flat(frame), draft)
+            draft.write(_workbook(_flat(frame)))
         else:
             _to_csv(frame, draft, "\t" if suffix == ".tsv" else ",")
 
@@ -54,10 +55,10 @@ def csv_text(frame: pd.DataFrame) -> str:
     return _to_csv(frame, None, ",")
 
 
-def _to_csv(frame: pd.DataFrame, path: Path | None, separator: str) -> Any:
+def _to_csv(frame: pd.DataFrame, file: BinaryIO | None, separator: str) -> Any:
     frame = _flat(frame)
     end = "\r\n" if _has_return(frame) else "\n"
-    return _defused(frame).to_csv(path, index=False, sep=separator, lineterminator=end)
+    return _defused(frame).to_csv(file, index=False, sep=separator, lineterminator=end)
 
 
 def _flat(frame: pd.DataFrame) -> pd.DataFrame:
@@ -86,7 +87,7 @@ def _defused(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
+def _workbook(frame: pd.DataFrame) -> bytes:
     if len(frame) > _SHEET_ROWS or frame.shape[1] > _SHEET_COLUMNS:
         raise InputError(
             f"The table has {len(frame):,} rows and {frame.shape[1]:,} columns, and a sheet holds "
@@ -99,7 +100,8 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
             column.dtype.kind in "iu" and column.abs().max() >= 10**15
         ):
             frame.isetitem(at, as_text(column))  # A sheet keeps only 15 digits of a number.
-    with pd.ExcelWriter(path, engine="xlsxwriter") as writer:
+    book, settings = io.BytesIO(), {"options": {"in_memory": True}}
+    with pd.ExcelWriter(book, engine="xlsxwriter", engine_kwargs=settings) as writer:
         sheet = writer.book.add_worksheet("Sheet1")
         # Left to itself the writer takes =..., {=...} and addresses for formulas and links.
         sheet.add_write_handler(
@@ -109,3 +111,4 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
             ),
         )
         frame.to_excel(writer, sheet_name="Sheet1", index=False)
+    return book.getvalue()
