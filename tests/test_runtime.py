@@ -94,7 +94,7 @@ def test_another_version_of_a_traced_package_makes_a_new_program(cache, monkeypa
             return 2 * x
 
         double.__module__ = "bgre_jax.samplers.regression"
-        assert programs.program()(double)(1) == 2
+        assert programs.program()(double)(1).item() == 2
         return len(found)
 
     assert traces() == 1
@@ -138,7 +138,7 @@ def test_a_program_that_others_could_have_written_is_not_run(cache):
     (stored,) = cache.iterdir()
     assert cache.stat().st_mode & 0o077 == stored.stat().st_mode & 0o077 == 0
     stored.chmod(0o666)
-    assert count_traces() == 1
+    assert [count_traces(), count_traces()] == [1, 0]
 
 
 def test_a_read_only_cache_is_still_read(cache, monkeypatch):
@@ -147,7 +147,7 @@ def test_a_read_only_cache_is_still_read(cache, monkeypatch):
 
     count_traces()
     # Permissions alone would not stop a test that runs as root.
-    for method in ("touch", "write_bytes", "mkdir", "unlink"):
+    for method in ("touch", "replace", "mkdir", "unlink"):
         monkeypatch.setattr(type(cache), method, refuse)
     assert count_traces() == 0
     assert [count_traces(power=3), count_traces(power=3)] == [1, 1]
@@ -179,5 +179,59 @@ def test_fitting_leaves_the_users_settings_alone():
 
 def test_the_users_settings_do_not_change_the_draws():
     usual = quiet_fit(FORMULA, firms(), model="pooled").summary()
-    with jax.threefry_partitionable(False), jax.default_prng_impl("rbg"):
+    with (
+        jax.threefry_partitionable(False),
+        jax.default_prng_impl("rbg"),
+        jax.default_device(jax.default_backend()),
+    ):
         assert quiet_fit(FORMULA, firms(), model="pooled").summary().equals(usual)
+
+
+def test_options_that_the_compiler_rejects_are_passed_over(cache, monkeypatch):
+    compile_, used = jax.stages.Lowered.compile, []
+
+    def watched(lowered, options=None):
+        used.append(options)
+        return compile_(lowered, options)
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", watched)
+    good = {"xla_backend_optimization_level": 0}
+    options = {"xla_of_the_past": True, "xla_cpu_prefer_vector_width": "wide"} | good
+    with jax.default_device("cpu"):
+        assert programs.program(cpu_options=options)(lambda x: 2 * x)(4).item() == 8
+    assert used[-1] == good
+
+
+ON_A_DEVICE = """
+import multiprocessing, jax, bgre_jax as bg
+from bgre_jax._compiled import cores, programs
+from tests.estimation.small_fits import FORMULA, firms, quiet_fit
+
+def fit():
+    try:
+        quiet_fit(FORMULA, firms(), model="pooled").forecast().to_frame()
+    except bg.InputError as error:
+        return str(error)
+
+load, used = programs.load_or_compile, set()
+programs.load_or_compile = lambda *call: used.add(call[-1].id) or load(*call)
+with jax.default_device(jax.devices()[1]):
+    fit()
+    used.update(cores.on_cores(lambda _: cores.available_devices()[0].id, "ab"))
+print(used)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(pool.apply_async(fit).get(60))
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="forks")
+def test_a_fit_keeps_to_the_default_device_and_is_refused_after_a_fork(request):
+    done = subprocess.run(
+        [sys.executable, "-c", ON_A_DEVICE],
+        cwd=request.config.rootpath,
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.stdout.startswith("{1}\n"), done.stderr
+    assert "'spawn'" in done.stdout, done.stderr

@@ -1,19 +1,68 @@
-"""Spreading independent pieces of array work over the cores."""
+"""The cores and devices that work may use, and spreading independent pieces of it over them."""
 
+import contextlib
+import contextvars
+import functools
+import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
+import jax
+
+from bgre_jax._support.cgroups import core_limit
+from bgre_jax.errors import InputError
+
+P = ParamSpec("P")
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 
+FORKED = (
+    "JAX hangs in a forked process. Start the processes with 'spawn', as in "
+    'ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")), or use threads.'
+)
+
+_jobs_at_once = contextvars.ContextVar("jobs_at_once", default=1)
+_first_process = functools.cache(os.getpid)
+"""A forked process inherits the cached answer, but none of JAX's threads."""
+
 
 def available_cores() -> int:
-    """The number of cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """The number of cores that this job may use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, math.ceil(min(cores or 1, core_limit())) // _jobs_at_once.get())
+
+
+def available_devices() -> list[jax.Device]:
+    """The device that `jax.default_device` names, or else all of this process."""
+    if _first_process() != os.getpid():
+        raise InputError(FORKED)
+    chosen = jax.default_device.value
+    if isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)[:1]
+    return jax.local_devices() if chosen is None else [chosen]
+
+
+@contextlib.contextmanager
+def share_of_cores(jobs: int) -> Iterator[None]:
+    """Keep this thread's work to one of `jobs` equal parts of the cores."""
+    before = _jobs_at_once.set(jobs)
+    try:
+        yield
+    finally:
+        _jobs_at_once.reset(before)
+
+
+def on_this_device(function: Callable[P, Result]) -> Callable[P, Result]:
+    """`function` for another thread, which would not inherit this one's `jax.default_device`."""
+    chosen = jax.default_device.value
+
+    def call(*args: P.args, **kwargs: P.kwargs) -> Result:
+        with jax.default_device(chosen):
+            return function(*args, **kwargs)
+
+    return call
 
 
 def on_cores(function: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Result]:
@@ -22,4 +71,4 @@ def on_cores(function: Callable[[Piece], Result], pieces: Sequence[Piece]) -> li
     if workers < 2:
         return [*map(function, pieces)]
     with ThreadPoolExecutor(workers) as pool:
-        return [*pool.map(function, pieces)]
+        return [*pool.map(on_this_device(function), pieces)]

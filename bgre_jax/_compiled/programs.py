@@ -11,12 +11,13 @@ import jax
 import numpy as np
 
 from bgre_jax._compiled.cache import load_or_compile
+from bgre_jax._compiled.cores import available_devices
 
 P = ParamSpec("P")
 R = TypeVar("R")
 Options = Mapping[str, Any]
 
-QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False}
 """For programs of many small loops, which XLA's older emitters compile twice as fast.
 
 Those do not vectorise a loop that happens to work in place, which can cost a third of a long run.
@@ -51,7 +52,7 @@ def program(
         determine them. A program that holds a user's function or class is not stored on disk.
     cpu_options
         XLA options that apply when compiling for a CPU, or a function from the static arguments
-        to them.
+        to them. They may change only speed, since any that XLA rejects is passed over.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
@@ -73,7 +74,7 @@ def program(
                 return named(**jax.tree.unflatten(tree, arrays), **dict(fixed))
 
             with precision():
-                device = jax.default_device.value or jax.devices()[0]
+                device = available_devices()[0]
                 identity = (fixed, tree, tuple(map(_signature, leaves)), device)
                 with locks.setdefault(identity, threading.Lock()):
                     if identity not in executables:
@@ -82,7 +83,7 @@ def program(
                         executables[identity] = load_or_compile(
                             function,
                             (*identity[:-1], options),
-                            lambda: jax.jit(flat).lower(*leaves).compile(dict(options or {})),
+                            lambda: _compile(jax.jit(flat).lower(*leaves), dict(options or {})),
                             device,
                         )
                 return executables[identity](*leaves)
@@ -90,6 +91,26 @@ def program(
         return call
 
     return decorate
+
+
+def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    """XLA's options come and go between releases. Use those that this one takes."""
+    if not options:
+        return lowered.compile()
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError:
+        known = {name: value for name, value in options.items() if _is_known(name, value)}
+    return _compile(lowered, {} if known == options else known)
+
+
+@functools.cache
+def _is_known(option: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda x: x).lower(0.0).compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def _signature(leaf: Any) -> tuple[Any, ...]:

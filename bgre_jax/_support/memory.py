@@ -1,19 +1,14 @@
 """Refusing work that would not fit in memory, before any is taken."""
 
-import contextlib
-from pathlib import Path
-
 import psutil
 
+from bgre_jax._support.cgroups import memory_limit
 from bgre_jax.errors import InputError
 
 
 def machine_bytes() -> int:
     """The memory of this machine, or of the container if that is less."""
-    total = int(psutil.virtual_memory().total)
-    with contextlib.suppress(OSError, ValueError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total
+    return int(min(psutil.virtual_memory().total, memory_limit()))
 
 
 def require_memory(n_bytes: float, task: str, remedy: str) -> None:

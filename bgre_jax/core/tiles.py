@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from bgre_jax._compiled.cores import available_devices
 from bgre_jax._compiled.padding import padded_size
 from bgre_jax.core.state import ABSENT, State
 from bgre_jax.core.target import Target
@@ -101,7 +102,7 @@ def tiled(stage: Callable[[State, Target], Value], state: State, target: Target)
     n_rows, n_units = target.data.outcome.shape
     width = tile_width(n_rows)
     # An accelerator does best with all units at once.
-    if n_units % width or jax.default_backend() != "cpu":
+    if n_units % width or available_devices()[0].platform != "cpu":
         width = n_units
 
     def restrict(cut: Cut) -> tuple[State, Target]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from bgre_jax._compiled.cores import available_cores
+from bgre_jax._compiled.cores import available_cores, available_devices
 from bgre_jax._compiled.programs import precision
 from bgre_jax._support.memory import machine_bytes
 from bgre_jax.core.blocks import AnyTarget
@@ -37,7 +37,7 @@ class Runner:
     """Advances a fixed list of chains, whose targets have one shape. A context manager."""
 
     def __init__(self, sampler: Sampler, chains: Sequence[Chain], sweep: Sweep | None) -> None:
-        target, devices = chains[0].target, jax.local_devices()
+        target, devices = chains[0].target, available_devices()
         costs = sampler.costs(target)
         workers, width = len(devices), -(-len(chains) // len(devices))
         if devices[0].platform == "cpu":

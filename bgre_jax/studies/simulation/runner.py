@@ -6,10 +6,9 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from bgre_jax._compiled.cores import available_cores
+from bgre_jax._compiled.cores import available_cores, available_devices
 from bgre_jax._support.memory import machine_bytes, require_memory
 from bgre_jax.errors import InputError
 from bgre_jax.panel.messages import quoted
@@ -103,7 +102,7 @@ class Runner:
 
     def _size(self, source: Source) -> int:
         """Enough replications to keep the devices busy, if their memory allows."""
-        example, devices = self.examples[source], jax.local_devices()
+        example, devices = self.examples[source], available_devices()
         if self._batch_size or example is None:
             return self._batch_size or self._reps
         room, most = machine_bytes(), max(_CPU_BATCH, available_cores(), len(devices))
