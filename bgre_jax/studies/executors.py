@@ -1,72 +1,34 @@
-"""Running independent jobs in this process, on any executor, or on a dask cluster."""
+"""Running independent jobs in this process, or on any executor."""
 
 import contextlib
 import itertools
-import logging
+import sys
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent import futures
+from concurrent.futures import Executor, Future
 from typing import TypeVar
 
-from bgre_jax._support.checks import check_whole
+from bgre_jax._compiled.cores import FORKED, on_this_device
 from bgre_jax._support.progress import bar
 from bgre_jax.errors import InputError
-from bgre_jax.panel.messages import optional_module, printable, quoted
+from bgre_jax.studies.clusters import Workers
 
 Key = TypeVar("Key")
 Result = TypeVar("Result")
 
-_MOST_WORKERS = 1024
-_CONNECT_SECONDS = 10
-
-
-@contextlib.contextmanager
-def cluster(workers: int | None = None, scheduler: str | None = None) -> Iterator[Executor | None]:
-    """Yield a dask executor for `study` or `backtest`, or None if neither argument is given.
-
-    Parameters
-    ----------
-    workers
-        Start this many processes, which listen on the loopback interface alone. A script that
-        does so needs an ``if __name__ == "__main__":`` guard.
-    scheduler
-        The address of a running scheduler, whose workers have this package installed.
-    """
-    if workers is None and scheduler is None:
-        yield None
-        return
-    if workers is not None and scheduler is not None:
-        raise InputError("Give workers to start a cluster, or a scheduler to join one, not both.")
-    distributed = optional_module("distributed", "cluster", "Running on a cluster")
-    with contextlib.ExitStack() as stack:
-        address = scheduler
-        if address is None:
-            local = distributed.LocalCluster(
-                n_workers=check_whole("workers", workers, 1, _MOST_WORKERS),
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                memory_limit=0,
-                silence_logs=logging.ERROR,
-            )
-            address = stack.enter_context(local).scheduler_address
-        try:
-            client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise InputError(
-                f"Cannot reach a dask scheduler at {quoted(address)}: {printable(error)}. "
-                "Start one, and give its address as tcp://HOST:PORT."
-            ) from error
-        yield stack.enter_context(client).get_executor(pure=False)
+_WATCH_SECONDS = 1.0
 
 
 def check_executor(executor: object) -> None:
-    """Refuse what is neither None nor an executor."""
+    """Refuse what is neither None nor an executor, and a pool whose processes would hang."""
     if executor is not None and not isinstance(executor, Executor):
         raise InputError(
             f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
             "For a dask Client, give client.get_executor(pure=False)."
         )
+    context = getattr(executor, "_mp_context", None)
+    if context is not None and context.get_start_method() == "fork":
+        raise InputError(f"This executor forks its processes. {FORKED}")
 
 
 def run_jobs(
@@ -76,19 +38,44 @@ def run_jobs(
     if executor is None:
         yield from ((key, job()) for key, job in jobs)
         return
+    submit, check = _controls(executor)
+    killed = getattr(sys.modules.get("distributed"), "KilledWorker", futures.BrokenExecutor)
     waiting = iter(jobs)
     pending: dict[Future[Result], Key] = {}
     try:
+        check()
         while True:
             for key, job in itertools.islice(waiting, ahead - len(pending)):
-                pending[executor.submit(job)] = key
+                pending[submit(job)] = key
             if not pending:
                 return
-            for future in wait(pending, return_when=FIRST_COMPLETED).done:
+            futures.wait(pending, _WATCH_SECONDS, futures.FIRST_COMPLETED)
+            # `wait` overlooks a future that was cancelled before it began.
+            done = [future for future in pending if future.done()]
+            check()
+            for future in done:
                 yield pending.pop(future), future.result()
+    except (futures.CancelledError, futures.BrokenExecutor, killed) as error:
+        raise InputError(
+            "The executor lost a job, because it was shut down or restarted, or a worker died, "
+            "as one does for want of memory. Repeat the call on a new one. A study that has a "
+            "folder goes on from its finished batches."
+        ) from error
     finally:
         for future in pending:
             future.cancel()
+
+
+def _controls(executor: Executor) -> tuple[Callable[..., Future], Callable[[], None]]:
+    """How to submit a job, and how to check that jobs can still finish."""
+    if isinstance(
+        executor, getattr(sys.modules.get("distributed.cfexecutor"), "ClientExecutor", ())
+    ):
+        workers = Workers(executor)
+        return workers.submit, workers.check
+    if isinstance(executor, futures.ThreadPoolExecutor):
+        return lambda job: executor.submit(on_this_device(job)), lambda: None
+    return executor.submit, lambda: None
 
 
 @contextlib.contextmanager
