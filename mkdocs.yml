@@ -7,6 +7,7 @@ exclude_docs: |
   *.py
 nav:
   - index.md
+  - install.md
   - tutorial.md
   - Guides:
       - models.md

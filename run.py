@@ -3,6 +3,9 @@
 python run.py demo          fit bundled real data, forecast a held-out period, show the scores
 python run.py test [ARGS]   run the quick tests; ARGS go to pytest, as in ``-m slow``
 python run.py check         lint, check types and imports, and build the manual
+python run.py install       only install what the tests need
+
+BGRE_VENV names another folder for the environment, and BGRE_CONSTRAINTS other versions.
 """
 
 import hashlib
@@ -14,6 +17,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
 ENVIRONMENT = Path(os.environ.get("BGRE_VENV", ROOT / ".venv")).resolve()
+CONSTRAINTS = os.environ.get("BGRE_CONSTRAINTS", "constraints.txt")
 TOOLS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
 
 
@@ -25,7 +29,7 @@ def call(tool: str, *arguments: str) -> None:
 
 def install(extra: str) -> None:
     """Install the package with an extra, unless that was done since its requirements changed."""
-    stated = b"".join((ROOT / name).read_bytes() for name in ("pyproject.toml", "constraints.txt"))
+    stated = b"".join((ROOT / name).read_bytes() for name in ("pyproject.toml", CONSTRAINTS))
     stamp = ENVIRONMENT / f"installed-{extra}-{hashlib.sha256(stated).hexdigest()[:12]}"
     if stamp.exists():
         return
@@ -33,7 +37,7 @@ def install(extra: str) -> None:
     if not TOOLS.exists():
         venv.create(ENVIRONMENT, with_pip=True)
     quietly = "--quiet", "--disable-pip-version-check"
-    call("python", "-m", "pip", "install", *quietly, "-c", "constraints.txt", "-e", f".[{extra}]")
+    call("python", "-m", "pip", "install", *quietly, "-c", CONSTRAINTS, "-e", f".[{extra}]")
     stamp.touch()
 
 
@@ -54,6 +58,8 @@ def main(command: str = "", *arguments: str) -> None:
             "not slow",
             *arguments,
         )
+    elif command == "install":
+        install("test")
     elif command == "check":
         install("dev")
         call("ruff", "check", ".")

@@ -6,7 +6,7 @@ import os
 import pkgutil
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor, Future
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import jax
 
@@ -71,8 +71,8 @@ def cluster(workers: int | None = None, scheduler: str | None = None) -> Iterato
 class Workers:
     """The workers behind a dask client's executor. They may come and go."""
 
-    def __init__(self, executor: "ClientExecutor") -> None:
-        self._executor, self._client = executor, executor._client
+    def __init__(self, executor: Executor) -> None:
+        self._executor, self._client = executor, cast("ClientExecutor", executor)._client
         self._threads: dict[str, int] = {}
 
     def check(self) -> None:
