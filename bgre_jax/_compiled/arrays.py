@@ -76,9 +76,9 @@ def by_unit(values: Values, labels: Values) -> Array:
     if values.shape[-1] == 1:
         return jnp.broadcast_to(values, (*values.shape[:-1], len(labels)))
     labels = jnp.broadcast_to(labels, (*values.shape[:-1], len(labels)))
-    return jnp.take_along_axis(
-        materialize(values), labels, -1, mode="promise_in_bounds", wrap_negative_indices=False
-    )
+    # Earlier releases wrap no index in this mode, and some lack the argument.
+    as_is: dict = {"wrap_negative_indices": False} if jax.__version_info__ >= (0, 11) else {}
+    return jnp.take_along_axis(materialize(values), labels, -1, mode="promise_in_bounds", **as_is)
 
 
 def combine(columns: Values, coefficients: Values) -> Array:

@@ -130,7 +130,7 @@ def _cells(column: "pd.Series") -> list[str]:
     import numpy as np
 
     if column.dtype.kind != "f":
-        return [printable(cell) for cell in column.astype("str").fillna("")]
+        return [printable(cell) for cell in column.astype("string").fillna("")]
     values = column.to_numpy(float, na_value=np.nan)
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     decimals = 3 - int(np.floor(np.log10(np.median(sizes)))) if len(sizes) else 0

@@ -138,7 +138,7 @@ def plain(text: object, most: int | None = None) -> str:
 def names(keys: pd.Index | pd.DataFrame) -> list[str]:
     """Each unit's or period's name, from however many columns it has."""
     table = keys.to_frame(index=False) if isinstance(keys, pd.Index) else keys
-    columns = [column.astype(str).fillna("(blank)") for _, column in table.items()]
+    columns = [column.astype("string").fillna("(blank)") for _, column in table.items()]
     return [" / ".join(parts) for parts in zip(*columns, strict=True)]
 
 

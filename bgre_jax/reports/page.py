@@ -48,7 +48,7 @@ def table(frame: pd.DataFrame, n_keys: int = 1, flagged: Collection[tuple[int, i
     columns = [column for _, column in frame.items()]
     is_numeric = [at >= n_keys and column.dtype.kind in "iuf" for at, column in enumerate(columns)]
     cells = [
-        _numbers(column) if numeric else column.astype(str).fillna("")
+        _numbers(column) if numeric else column.astype("string").fillna("")
         for column, numeric in zip(columns, is_numeric, strict=True)
     ]
     return Table(list(map(str, frame)), is_numeric, list(zip(*cells, strict=True)), flagged)

@@ -202,7 +202,8 @@ def _replications(parts: Sequence[tuple[Cell, int | None, Sequence[Outcome]]]) -
     first = [*KEYS, "replication", *ESTIMATES, *FORECASTS]
     last = [*DIAGNOSTICS, "failure"]
     table = table.reindex(columns=[*first, *table.columns.difference(first + last), *last])
-    return table.astype({"true_k": "Int64", "failure": "str"})
+    table["failure"] = table["failure"].astype(str).where(table["failure"].notna())
+    return table.astype({"true_k": "Int64"})
 
 
 def _warn(replications: pd.DataFrame) -> None:
