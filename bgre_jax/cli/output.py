@@ -92,7 +92,9 @@ def show(text: str) -> None:
         encoding = None if stream.isatty() else "utf-8"
         stream.reconfigure(encoding=encoding, errors="backslashreplace", newline="")
     try:
-        stream.write(text)
+        # An unbuffered stream ignores a write that was cut short, but the next one fails.
+        stream.write(text[:-1])
+        stream.write(text[-1:])
         stream.flush()
     except BrokenPipeError:
         raise

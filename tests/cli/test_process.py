@@ -37,6 +37,24 @@ def test_a_closed_pipe_is_no_error():
     assert (done.returncode, done.stderr) == (0, b"")
 
 
+@posix
+@pytest.mark.parametrize("unbuffered", ["", "1"])
+def test_standard_output_that_is_cut_short_is_an_error(tmp_path, unbuffered):
+    script = (
+        "import resource; from bgre_jax.cli import main;"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100)); main(['models'])"
+    )
+    with (tmp_path / "out.csv").open("w") as out:
+        done = subprocess.run(
+            [sys.executable, "-B", "-c", script],
+            stdout=out,
+            stderr=subprocess.PIPE,
+            env=os.environ | {"PYTHONUNBUFFERED": unbuffered},
+        )
+    assert done.returncode == 2
+    assert done.stderr.startswith(b"Error: Cannot write to standard output")
+
+
 def assert_stops_quietly(process):
     process.send_signal(signal.SIGINT)
     try:
