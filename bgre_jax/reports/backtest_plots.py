@@ -17,7 +17,8 @@ _N_BINS = 10
 def _skill_by(scores: pd.DataFrame, baseline: str, column: str) -> pd.DataFrame:
     """One less the ratio of each model's mean CRPS to the baseline's, by origin or by horizon."""
     keys = [scores[column].astype(str), scores["model"]]
-    totals = (scores["crps"] * scores["n"]).groupby(keys, sort=False).sum(skipna=False).unstack()
+    losses = (scores["crps"] * scores["n"]).groupby(keys, sort=False)
+    totals = losses.agg(lambda own: own.sum(skipna=False)).unstack()
     totals = totals.reindex(index=keys[0].unique(), columns=keys[1].unique())
     return 1 - totals.div(totals[baseline], axis=0)
 
