@@ -14,6 +14,7 @@ from bgre_jax.errors import ConvergenceWarning, InputError
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.panel.messages import count, joined, printable, quoted
+from bgre_jax.panel.table.cells import as_text
 from bgre_jax.studies.executors import check_executor, fit_counter
 from bgre_jax.studies.folder import Folder, write_results
 from bgre_jax.studies.lineup import Entry, labelled, refuse_unused_priors
@@ -202,8 +203,7 @@ def _replications(parts: Sequence[tuple[Cell, int | None, Sequence[Outcome]]]) -
     first = [*KEYS, "replication", *ESTIMATES, *FORECASTS]
     last = [*DIAGNOSTICS, "failure"]
     table = table.reindex(columns=[*first, *table.columns.difference(first + last), *last])
-    table["failure"] = table["failure"].astype(str).where(table["failure"].notna())
-    return table.astype({"true_k": "Int64"})
+    return table.astype({"true_k": "Int64"}).assign(failure=as_text(table["failure"]))
 
 
 def _warn(replications: pd.DataFrame) -> None:
