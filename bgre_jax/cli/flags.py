@@ -130,6 +130,10 @@ class OptionFlags:
         Add a seasonal pattern of this length.
     membership
         Likely groups: a column that names them, or a file of units by groups with probabilities.
+    membership_by
+        A column, fixed within a unit, that informs its group. Repeat the flag for several.
+    unit_means
+        Add each unit's means of the regressors.
     sampler
         Both have the same posterior.
     family
@@ -151,6 +155,8 @@ class OptionFlags:
     season: bool | None = None
     season_length: int | None = None
     membership: str | None = None
+    membership_by: list[str] | None = None
+    unit_means: bool | None = None
     sampler: Literal["collapsed", "ordered"] | None = None
     family: Literal["regression", "smoothing"] | None = None
 

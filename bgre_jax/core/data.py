@@ -43,6 +43,23 @@ class Guide(NamedTuple):
     scatter: Values
 
 
+class TraitValues(NamedTuple):
+    """What is fixed within a unit and informs its group.
+
+    Attributes
+    ----------
+    numbers, known, blur : (D, N)
+        Standardised values, 1 where they are known, and what is added to their squared distances.
+    levels : (C, N)
+        1 for each category that a unit is in.
+    """
+
+    numbers: Values
+    known: Values
+    blur: Values
+    levels: Values
+
+
 class Data(NamedTuple):
     """A panel as standardised columns. Absent rows and padded units are zero throughout.
 
@@ -73,9 +90,7 @@ class Data(NamedTuple):
         A researcher's probabilities of the named groups; all zero for an unlisted unit.
     known : (N,) or None
         The labels of a known partition.
-    strata : (N,) or None
-        Numbers from 0 for sets of units whose first outcomes lie far apart. Each group belongs to
-        one of them, all equally likely, and holds only its units.
+    traits : TraitValues or None
     guide : Guide
     """
 
@@ -90,7 +105,7 @@ class Data(NamedTuple):
     gaps: Values = ABSENT
     membership: Values = ABSENT
     known: Values = ABSENT
-    strata: Values = ABSENT
+    traits: TraitValues = ABSENT
     guide: Guide = ABSENT
 
 

@@ -32,7 +32,8 @@ def log_likelihood(state: State, target: Target) -> Array:
     # A row may stand for several observations, so their constants are counted apart.
     constants = data.n_rows * (jnp.log(state.own("variance")) + LOG_TWO_PI)
     constants += likelihood.total_log_variance(state, data, parts)
-    return (data.weight * (rows + LOG_TWO_PI / 2)).sum(0) - constants / 2
+    total = (data.weight * (rows + LOG_TWO_PI / 2)).sum(0) - constants / 2
+    return total + likelihood.log_traits(state, target)
 
 
 class Bounds(NamedTuple):

@@ -122,6 +122,21 @@ def rescaled(state: State, target: Target, ratio: Values) -> State:
     return part.rescaled(state, ratio) if part else state
 
 
+def log_traits(state: State, target: Target) -> Number:
+    """(N,) The log density of what is fixed within each unit, in its group."""
+    part = owner(target.structure.parts, "log_traits")
+    return part.log_traits(state, target.data) if part else 0.0
+
+
+def log_odds_of_traits(members: Values, second: Array, target: Target) -> Number:
+    """What the traits add to the log odds of a group's (N,) `members` being two groups."""
+    if not (part := owner(target.structure.parts, "log_traits")):
+        return 0.0
+    sets = materialize(jnp.stack([members & ~second, second, members]))
+    first, other, whole = part.log_trait_evidence(sets, target.data, target.prior)
+    return first + other - whole
+
+
 class UnitFit(NamedTuple):
     """Each unit's regression of some whitened columns on its own, under their normal prior.
 
@@ -170,7 +185,7 @@ def slot_parameters(state: State, target: Target) -> dict[str, Values]:
     return {name: values for name, values in state.along("slot").items() if name in fields}
 
 
-def slot_likelihood(state: State, target: Target) -> SlotLikelihood:
+def slot_likelihood(state: State, target: Target, *, with_traits: bool = True) -> SlotLikelihood:
     """The log likelihood of each unit in any groups, up to a constant for each unit.
 
     One kind of latent variable is integrated out, and the others are conditioned on: the unit's
@@ -196,6 +211,7 @@ def slot_likelihood(state: State, target: Target) -> SlotLikelihood:
         else:
             noise = error * inverse
             kernel = -materialize(combine(noise, noise)) / 2
+        kernel += log_traits(slot, target) if with_traits else 0.0
         return kernel - data.n_rows * materialize(jnp.log(parameters["variance"]) / 2)
 
     return jax.vmap(in_slot, in_axes=-1)

@@ -10,7 +10,7 @@ from jax import Array
 from bgre_jax._compiled.arrays import Values
 from bgre_jax._compiled.noise import Noise
 from bgre_jax._compiled.random import Key
-from bgre_jax.core.blocks import Block
+from bgre_jax.core.blocks import AnyTarget, Block
 from bgre_jax.core.data import Data, Hyperprior, Spread
 from bgre_jax.core.laws import Field, Number
 from bgre_jax.core.memory import Memory
@@ -23,6 +23,7 @@ class Stage(enum.Enum):
     """Where in the sweep a part's block goes."""
 
     COMPLETE = "after the coefficients, where no parameter is stale"
+    SLOTS = "before the labels, to redraw what the moves of whole groups integrated out"
     WEIGHTS_OUT = "after the labels, with the rows' weights integrated out"
     SCALES = "after the labels, to redraw the scales that those integrated out"
 
@@ -91,11 +92,12 @@ class Part:
         """Raw columns by name, from the past, the period's regressors and its calendar step."""
         return {}
 
-    def blank_memory(self, n_units: int) -> Any:
-        """What it remembers of the units before their first period."""
+    def first_memory(self, outcome: Array, regressors: Array) -> Any:
+        """What it knows of the units at first, given the panel as (T, N) and (p, T, N) arrays."""
 
     def remember(self, memory: Memory, outcome: Array, step: Array) -> Any:
         """The same after a period's outcome, which may be NaN."""
+        return memory.own[self.name]
 
     def terms(self, context: Context) -> Mapping[str, list[Term]]:
         """Its columns by scope: ``"common"``, ``"grouped"``, ``"unit"``, or ``"own"``.
@@ -160,6 +162,18 @@ class Part:
 
     def rescaled(self, state: State, ratio: Values) -> State:
         """The same offsets in the outcome's units, after the scales were divided by (N,) ratios."""
+        raise NotImplementedError
+
+    def log_traits(self, state: State, data: Data) -> Array:
+        """(N,) The log density of what is fixed within each unit, under its fields by slot."""
+        raise NotImplementedError
+
+    def log_trait_evidence(self, members: Array, data: Data, prior: Hyperprior) -> Array:
+        """(G,) The same for each of (G, N) sets of units, with those fields integrated out."""
+        raise NotImplementedError
+
+    def draw_slots(self, rng_key: Key, state: State, target: AnyTarget) -> dict[str, Array]:
+        """Those fields in every slot, given the labels."""
         raise NotImplementedError
 
     # Latent scales, integrated out.

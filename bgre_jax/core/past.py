@@ -51,7 +51,12 @@ def _names(past: Past) -> tuple[str, ...]:
     names += [f"regressor {at + 1}" for at in range(past.n_regressors)]
 
     def collect() -> None:
-        now = _blank_memory(past, 1), jnp.zeros((past.n_regressors, 1)), jnp.zeros((), int)
+        regressors = jnp.zeros((past.n_regressors, 1, 1))
+        now = (
+            _first_memory(past, jnp.zeros((1, 1)), regressors),
+            regressors[:, 0],
+            jnp.zeros((), int),
+        )
         names.extend(name for part in past.parts for name in part.columns(*now))
 
     if past.parts:
@@ -109,18 +114,18 @@ def replay(past: Past, outcome: Values, regressors: Values, steps: Values) -> tu
         return remember(memory, value, regressors, step, past), columns
 
     periods = outcome, regressors.swapaxes(0, 1), steps, jnp.diff(steps, prepend=steps[0] - 1) - 1
-    blank = _blank_memory(past, outcome.shape[1])
-    memory, columns = jax.lax.scan(visit, blank, tuple(map(jnp.asarray, periods)))
+    first = _first_memory(past, jnp.asarray(outcome), jnp.asarray(regressors))
+    memory, columns = jax.lax.scan(visit, first, tuple(map(jnp.asarray, periods)))
     return columns.swapaxes(0, 1), memory
 
 
-def _blank_memory(past: Past, n_units: int) -> Memory:
-    is_rich = not past.is_linear
+def _first_memory(past: Past, outcome: Array, regressors: Array) -> Memory:
+    is_rich, n_units = not past.is_linear, outcome.shape[1]
     return Memory(
         recent=jnp.full((max(past.lags, WINDOW if is_rich else 1), n_units), jnp.nan),
         regressors=jnp.full((past.n_regressors * is_rich, n_units), jnp.nan),
         first=jnp.full(n_units, jnp.nan),
         overall=RunningMean.empty(3 * is_rich, n_units),
         fading=RunningMean.empty(3 * is_rich, n_units),
-        own={part.name: part.blank_memory(n_units) for part in past.parts},
+        own={part.name: part.first_memory(outcome, regressors) for part in past.parts},
     )

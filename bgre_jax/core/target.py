@@ -15,7 +15,7 @@ from bgre_jax.core import laws
 from bgre_jax.core.blocks import run_block
 from bgre_jax.core.data import Data, Hyperprior
 from bgre_jax.core.laws import Field, Law, Normal, variance_field
-from bgre_jax.core.part import Part, has_fields
+from bgre_jax.core.part import Part, has_fields, having
 from bgre_jax.core.partition import PartitionPrior, new_state, with_labels
 from bgre_jax.core.state import State
 
@@ -37,6 +37,11 @@ class Structure:
     partition: PartitionPrior
     parts: tuple[Part, ...] = ()
     common_variance: bool = False
+
+    @property
+    def row_parts(self) -> tuple[Part, ...]:
+        """The parts that bear on a row once its unit's group is known."""
+        return tuple(part for part in self.parts if not having([part], "log_traits"))
 
     def fields(self) -> dict[str, Field]:
         """Every field but the partition's, each after those that its prior reads."""

@@ -52,8 +52,9 @@ class Scales(NamedTuple):
         The sd of the outcome's changes.
     levels
         The sd of the outcome, but at least 1.
-    effects, strata
-        The variance of the units' effects under a within estimate, and of the strata's.
+    effects, explained
+        The variance of the units' effects under a within estimate, and the part of it that goes
+        with their first outcomes, where those are modelled.
     floor
         The default least error variance.
     """
@@ -61,7 +62,7 @@ class Scales(NamedTuple):
     outcome: float
     levels: float
     effects: float
-    strata: float
+    explained: float
     floor: float
 
 
@@ -75,6 +76,15 @@ class Effects(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
     loadings: np.ndarray
+
+
+class TraitScales(NamedTuple):
+    """(D,) Each numeric trait's mean and sd, and in that sd squared its resolution and blur."""
+
+    centre: np.ndarray
+    sd: np.ndarray
+    resolution: np.ndarray
+    blur: np.ndarray
 
 
 class Context(NamedTuple):
@@ -91,6 +101,7 @@ class Context(NamedTuple):
         Their prior, if it is fixed. Columns are centred otherwise.
     by_period
         Whether centring is by period, so that free paths are distances from a common one.
+    traits
     """
 
     raw: Mapping[str, np.ndarray]
@@ -98,6 +109,7 @@ class Context(NamedTuple):
     scales: Scales
     effects: Effects | None
     by_period: bool
+    traits: TraitScales | None = None
 
     def plain(self, source: str, prior: Coefficient = Coefficient()) -> Term:  # noqa: B008
         """A column in its own scale, which is the outcome's if it is made from outcomes."""

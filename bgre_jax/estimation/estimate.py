@@ -97,7 +97,7 @@ class Estimate:
     def predictive(self, outlook: Outlook) -> Predictive:
         """The predictive distribution of an outlook's units."""
         in_panel = outlook.fitted[outlook.units]
-        known, table, names, _ = self.selection.grouping
+        known, table, names, _, traits = self.selection.grouping
         if known is not None:
             table = (known[:, None] == np.arange(len(names))).astype(float)
         origins = Origins(
@@ -105,6 +105,7 @@ class Estimate:
             np.where(in_panel < 0, -1, self.positions[in_panel]),
             outlook.x,
             None if table is None else table[in_panel] * (in_panel >= 0)[:, None],
+            traits and traits.reread(outlook.panel).of_units(outlook.units),
         )
         return self.family.predictive(self.posterior, origins, self.seed)
 

@@ -232,7 +232,9 @@ def _identity(
     plan: Plan,
 ) -> dict[str, Any]:
     """All that a fit's draws depend on, as far as it can be told: a sweep goes by its name."""
-    tables = [table for one in selections.values() for table in one.grouping[:2]]
+    tables = [
+        table for one in selections.values() for table in (*one.grouping[:2], one.grouping.traits)
+    ]
     return {
         "the data or formula": (panel.y, panel.x, panel.steps, panel.season_length),
         "the model": list(members.items()),

@@ -84,7 +84,8 @@ class Fit:
         for panel in dict.fromkeys(one.panel for one in estimates):
             notes += wild_value_notes(panel)
         for name, estimate in self._estimates.items():
-            own = [*dynamics_notes(estimate), *self._judgements[name].notes]
+            own = estimate.family.prior_notes(estimate.posterior)
+            own += [*dynamics_notes(estimate), *self._judgements[name].notes]
             notes += [f"{name}: {note}" if len(estimates) > 1 else note for note in own]
         return tuple(dict.fromkeys(notes))
 

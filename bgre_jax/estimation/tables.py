@@ -85,7 +85,7 @@ def n_groups(estimate: Estimate) -> pd.Series:
 def group_names(estimate: Estimate) -> pd.Index:
     """What each group of the point partition is called: its number, or the user's name for it."""
     groups, units = estimate.partition.groups, estimate.posterior.units
-    known, membership, names, _ = estimate.selection.grouping
+    known, membership, names, *_ = estimate.selection.grouping
     if not names:
         return pd.Index(np.arange(groups.max() + 1) + 1, name="group")
     if known is not None:

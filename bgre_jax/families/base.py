@@ -13,6 +13,7 @@ from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.series import Series
 from bgre_jax.models.setup import Selection
+from bgre_jax.models.traits import TraitTable
 from bgre_jax.panel import Panel
 from bgre_jax.samplers.draws import Draws
 from bgre_jax.samplers.sampler import Sampler
@@ -116,12 +117,25 @@ class Origins(NamedTuple):
     regressors : (M, H, p)
     membership : (M, P)
         What a table or a known grouping says of the units that were not fitted.
+    traits
+        Their columns of ``membership_by``.
     """
 
     series: Series
     fitted: np.ndarray
     regressors: np.ndarray
     membership: np.ndarray | None = None
+    traits: TraitTable | None = None
+
+    def of_units(self, units: np.ndarray) -> "Origins":
+        """Some of the units."""
+        return Origins(
+            self.series.of_units(units),
+            self.fitted[units],
+            self.regressors[units],
+            None if self.membership is None else self.membership[units],
+            self.traits and self.traits.of_units(units),
+        )
 
 
 class Family(Protocol):
@@ -175,6 +189,9 @@ class Family(Protocol):
 
     def describe_prior(self, posterior: Posterior, model: Model, prior: Prior) -> dict[str, str]:
         """The main parts of the prior in force, as labelled lines."""
+
+    def prior_notes(self, posterior: Posterior) -> list[str]:
+        """Notes on what the prior decides, and the data do not."""
 
 
 def partition_draws(posterior: Posterior) -> dict[str, np.ndarray]:

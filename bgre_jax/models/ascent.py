@@ -21,28 +21,27 @@ def refine_partition(target: Target, labels: Any) -> np.ndarray:
     """Refine a partition by a short ascent towards the mode of a finite mixture.
 
     The mixture is of normal errors on the guide's residuals, and is fitted to a sample of a large
-    panel, so this costs little for any model. A group keeps to the stratum of its first unit, and
-    may empty. The result is (N,) labels from 0 without holes, and 0 for padded units.
+    panel, so this costs little for any model. A group may empty.
+    The result is (N,) labels from 0 without holes, and 0 for padded units.
     """
     data = jax.tree.map(np.asarray, target.data)
     n_units = int(data.active.sum())
-    _, firsts, labels = np.unique(labels[:n_units], return_index=True, return_inverse=True)
+    slots, labels = np.unique(labels[:n_units], return_inverse=True)
     units = GuideSummary.of(target)
     count = units.count
-    strata = np.zeros(n_units, int) if data.strata is None else data.strata[:n_units]
 
-    shape = padded_size(len(firsts), 8), padded_size(min(n_units, _SAMPLED_UNITS), 128)
+    shape = padded_size(len(slots), 8), padded_size(min(n_units, _SAMPLED_UNITS), 128)
     sample = np.linspace(0, n_units - 1, min(n_units, shape[1])).astype(int)
     totals = [[np.bincount(labels, row) for row in values] for values in (units.total, count)]
     start = np.transpose(totals[0]) / np.maximum(np.transpose(totals[1]), 1e-9)
     fitted = _ascend(
         GuideSummary(*(pad_to(values[..., sample], shape[1:]) for values in units)),
         pad_to(start, (shape[0], len(count))),
-        pad_to(strata[firsts, None] == strata[sample], shape),
+        pad_to(np.ones((len(slots), len(sample)), bool), shape),
         np.bool_(not target.structure.common_variance),
     )
-    log_joint = units.log_joint(*(np.asarray(values)[: len(firsts)] for values in fitted))
-    labels = np.where(strata[firsts, None] == strata, log_joint, -np.inf).argmax(0)
+    log_joint = units.log_joint(*(np.asarray(values)[: len(slots)] for values in fitted))
+    labels = log_joint.argmax(0)
     return pad_to(np.unique(labels, return_inverse=True)[1].astype(np.int32), data.active.shape)
 
 

@@ -10,7 +10,7 @@ from bgre_jax.core.target import Structure
 from bgre_jax.errors import InputError
 from bgre_jax.models.effects import PAPER_UNIT_EFFECTS
 from bgre_jax.models.options import Model
-from bgre_jax.models.prior import Prior, entries
+from bgre_jax.models.prior import Prior, entries, models_first_outcome
 from bgre_jax.models.series import Series, find_season
 from bgre_jax.parts.coefficients import Stated
 
@@ -29,7 +29,9 @@ def partition_of(model: Model) -> partitions.PartitionPrior:
     return _PARTITIONS.get(model.partition, partitions.Known())
 
 
-def parts_of(model: Model, prior: Prior, series: Series) -> list[Part]:
+def parts_of(
+    model: Model, prior: Prior, series: Series, n_levels: tuple[int, ...] = ()
+) -> list[Part]:
     """A model's parts, in the order of their columns, blocks and rows in a summary."""
     n_regressors, is_flat = series.x.shape[2], model.unit_effects == "flat"
     is_ungrouped = model.partition == "none"
@@ -41,6 +43,7 @@ def parts_of(model: Model, prior: Prior, series: Series) -> list[Part]:
         (parts.Lags(model.lags, _SCOPES[model.ar], _stated("rho", prior.rho, model.lags)), True),
         (parts.UnitEffects(is_flat, unit_prior), model.unit_effects),
         (parts.Slopes(n_regressors, _SCOPES[model.slopes], slopes, model.history), True),
+        (parts.UnitMeans(), model.unit_means),
         (parts.Initial(), model.initial),
         (parts.History(), model.history),
         (parts.Season(season), season),
@@ -50,6 +53,7 @@ def parts_of(model: Model, prior: Prior, series: Series) -> list[Part]:
         (parts.Skew(), model.errors == "skew-student"),
         (parts.UnitVariances(), model.variance == "unit"),
         (parts.Volatility(), model.volatility),
+        (parts.Traits(n_levels), model.membership_by or models_first_outcome(model, prior)),
     ]
     _check(model.parts, [part for part, _ in offered])
     return [*(part for part, is_wanted in offered if is_wanted), *model.parts]
@@ -70,7 +74,7 @@ def _check(theirs: Sequence[Part], ours: Sequence[Part]) -> None:
     if not theirs:
         return
     fields = [*Structure(_PARTITIONS["dp"]).fields(), "breaks"]
-    fields += [name for part in theirs for name in part.fields()]
+    fields += [name for part in (*ours, *theirs) for name in part.fields()]
     names = [*(part.name for part in (*ours, *theirs)), "common", "group", "unit"]
     for part in theirs:
         faults = {
@@ -87,7 +91,8 @@ def _check(theirs: Sequence[Part], ours: Sequence[Part]) -> None:
                 (has_fields(part, "unit") or has_fields(part, "row unit")) and not part.redraw()
             ),
             "overrides a method that only a built-in part can. Use mean and log_variance": any(
-                having([part], method) for method in ("path_prior", "weight", "offset")
+                having([part], method)
+                for method in ("path_prior", "weight", "offset", "log_traits")
             ),
             "has a mean or a log variance but no fields. Give it terms instead": (
                 not part.fields() and any(having([part], name) for name in ("mean", "log_variance"))

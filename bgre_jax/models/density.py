@@ -11,7 +11,7 @@ from bgre_jax.core.laws import Learned
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target
 from bgre_jax.errors import InputError
-from bgre_jax.models.parameters import Parameters, require_summable, resolve
+from bgre_jax.models.parameters import Parameters, resolve
 
 NEVER = -1e100
 """Stands for the log of 0 inside sums of exponentials, where an infinity has no slope."""
@@ -40,7 +40,6 @@ def log_density(parameters: Parameters, target: Target, labels: Values | None = 
             raise InputError(f"The parameters lack {name!r}. Start from those of parameters_of.")
     labels = target.data.known if labels is None else labels
     if labels is None and "breaks" not in parameters:
-        require_summable(target)
         raise InputError("Summing the labels out needs 'breaks' in parameters. Or give labels.")
     return log_prior + log_outcomes(state, target, labels, is_joint="breaks" in parameters)
 
@@ -60,7 +59,6 @@ def log_outcomes(state: State, target: Target, labels: Values | None, *, is_join
 
 def log_joint_by_slot(state: State, target: Target) -> Array:
     """(K, N) The log probability of each unit's being in each slot, and of its outcomes."""
-    require_summable(target)
     slots = jnp.arange(len(state.sizes))[:, None]
     logs = jax.vmap(lambda slot: log_likelihood(state._replace(labels=slot), target))(slots)
     return _log_label_prior(state, target) + logs

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bgre_jax.errors import InputError
 from bgre_jax.models.options import Column, Model
+from bgre_jax.models.traits import TraitTable, read_traits, trait_column
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import count, listing, quoted
 
@@ -24,21 +25,35 @@ class Grouping(NamedTuple):
     names
         The named groups.
     notes
+    traits
+        The columns of ``membership_by``, if there are any.
     """
 
     known: np.ndarray | None = None
     membership: np.ndarray | None = None
     names: tuple[Hashable, ...] = ()
     notes: tuple[str, ...] = ()
+    traits: TraitTable | None = None
 
 
 def label_columns(model: Model) -> list[str]:
     """The columns of the data that a model reads its groups from."""
-    return [value.name for value in (model.groups, model.membership) if isinstance(value, Column)]
+    sources = (
+        value.name for value in (model.groups, model.membership) if isinstance(value, Column)
+    )
+    return [*sources, *map(trait_column, model.membership_by)]
 
 
 def read_grouping(model: Model, panel: Panel, is_fitted: np.ndarray) -> Grouping:
     """The grouping that a model's options give. `is_fitted` marks the units with usable rows."""
+    grouping = _named_groups(model, panel, is_fitted)
+    if not model.membership_by:
+        return grouping
+    traits, notes = read_traits(model.membership_by, panel)
+    return grouping._replace(traits=traits, notes=(*grouping.notes, *notes))
+
+
+def _named_groups(model: Model, panel: Panel, is_fitted: np.ndarray) -> Grouping:
     if model.partition == "known":
         return _known(*_by_unit(model.groups, panel), is_fitted)
     if model.partition == "table":

@@ -67,7 +67,6 @@ def posterior_mode(
         The most steps from each start.
     """
     target, steps = jax.tree.map(np.asarray, target), check_whole("steps", steps, 1, 10**9)
-    named.require_summable(target)
     size, n_units = named.n_slots(target, truncation), int(target.data.active.sum())
     starts = _starts(target, size) if labels is None else [_checked(labels, n_units, size)]
     free, held = _first_guess(target, size)

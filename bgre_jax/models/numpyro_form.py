@@ -20,7 +20,7 @@ from bgre_jax.core.state import State
 from bgre_jax.core.target import Target
 from bgre_jax.errors import InputError
 from bgre_jax.models.density import log_joint_by_slot, log_outcomes
-from bgre_jax.models.parameters import n_slots, parameter_fields, require_summable, stick_weights
+from bgre_jax.models.parameters import n_slots, parameter_fields, stick_weights
 
 
 def numpyro_model(
@@ -54,8 +54,6 @@ def numpyro_model(
     """
     target = jax.tree.map(np.asarray, target)
     labels = target.data.known if labels is None else labels
-    if labels is None:
-        require_summable(target)
     size = n_slots(target, truncation)
     if labels is not None and np.max(labels) >= size:
         raise InputError(

@@ -85,6 +85,11 @@ class Model:
         ``"regression"``, or ``"smoothing"``: there a group shares a rule by which each unit's own
         level, trend, season and scale move. That takes only `groups`, `membership`, `sampler`,
         `season`, and `lags` as the number of last outcomes that a unit needs for a forecast.
+    membership_by
+        Columns, fixed within a unit, that inform its group and place a new unit: numbers or
+        categories. ``"C(name)"`` takes numbers as codes of categories.
+    unit_means
+        Add each unit's means of the regressors, for regressors that go with the effects.
     parts
         Your own terms: instances of frozen dataclasses that subclass `bgre_jax.parts.Part`.
     """
@@ -105,10 +110,13 @@ class Model:
     membership: Any = None
     sampler: Literal["collapsed", "ordered"] = "collapsed"
     family: Literal["regression", "smoothing"] = "regression"
+    membership_by: tuple[str, ...] = ()
+    unit_means: bool = False
     parts: tuple["Part", ...] = ()
 
     def __post_init__(self) -> None:
         self._check_values()
+        object.__setattr__(self, "membership_by", _checked_names(self.membership_by))
         object.__setattr__(self, "parts", _checked_parts(self.parts))
         for name, value in self.options().items():
             if _is_table(value):
@@ -147,7 +155,7 @@ class Model:
         for name, choices in _CHOICES.items():
             check_choice(name, getattr(self, name), choices)
         check_whole("lags", self.lags, 0, MAX_LAGS)
-        for name in ("initial", "history", "volatility"):
+        for name in ("initial", "history", "volatility", "unit_means"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         if not isinstance(self.season, bool):
@@ -177,9 +185,12 @@ class Model:
                 f"period_effects cannot be told from effects={self.effects!r}, which already vary "
                 "by period. Drop period_effects, or use effects='constant'."
             )
+        if self.membership_by and self.partition == "none":
+            yield "membership_by informs the groups, and groups='none' has only one. Drop one."
         if self.unit_effects == "flat":
-            if self.initial:
-                yield "unit_effects='flat' absorbs initial. Use unit_effects='normal'."
+            for name in ("initial", "unit_means"):
+                if getattr(self, name):
+                    yield f"unit_effects='flat' absorbs {name}. Use unit_effects='normal'."
             scopes = (self.variance, self.ar, self.slopes)
             only_intercepts = self.effects == "constant" and not {"group"} & set(scopes)
             if only_intercepts and self.variance == "common" and self.partition != "none":
@@ -267,6 +278,13 @@ class Pool:
                     f"it: {error} Or choose a single model, such as 'ti-hetero'."
                 ) from None
         return dataclasses.replace(self, members=tuple(changed.items()))
+
+
+def _checked_names(names: Any) -> tuple[str, ...]:
+    names = tuple(names) if isinstance(names, tuple | list) else (names,) * (names is not None)
+    if not all(isinstance(name, str) and name for name in names):
+        raise InputError(f"membership_by must be names of columns, as in ('size',), not {names!r}.")
+    return tuple(dict.fromkeys(names))
 
 
 def _checked_parts(parts: Any) -> tuple["Part", ...]:

@@ -102,15 +102,6 @@ def n_slots(target: Target, truncation: int) -> int:
     return int(target.prior.n_named) + truncation * target.structure.partition.can_grow
 
 
-def require_summable(target: Target) -> None:
-    """Refuse a target whose labels cannot be summed out unit by unit."""
-    if target.data.strata is not None:
-        raise InputError(
-            "This target keeps strata of units apart, so its labels cannot be summed out. "
-            "Give labels, or drop them: target._replace(data=target.data._replace(strata=None))."
-        )
-
-
 def unconstrain(parameters: Parameters, target: Target) -> dict[str, Values]:
     """Some parameters as unbounded numbers, for a sampler or an optimiser that follows slopes."""
     bounds = _bounds(parameters, target)

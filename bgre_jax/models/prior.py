@@ -20,6 +20,7 @@ _PAPER: dict[str, Any] = {
     "variance": (6, 5),
     "concentration": (0.4, 10),
     "variance_floor": 0.0,
+    "first_outcome": False,
 }
 """The paper's prior, but for that of the effects, which depends on the data."""
 
@@ -56,6 +57,9 @@ class Prior:
         The prior mean number of groups: another way to set `concentration`.
     variance_floor
         The prior of the error variances is truncated below this value.
+    first_outcome
+        Whether each group has its own distribution of the units' first outcomes. Without that, a
+        panel that starts near its steady state can look like one random walk.
     """
 
     base: Literal["default", "paper"] = "default"
@@ -67,6 +71,7 @@ class Prior:
     concentration: Any = None
     expected_groups: float | None = None
     variance_floor: float | None = None
+    first_outcome: bool | None = None
 
     def __post_init__(self) -> None:
         check_choice("A prior's base", self.base, ("default", "paper"))
@@ -105,6 +110,19 @@ def in_force(prior: Prior) -> Prior:
     return Prior("paper", **settings)
 
 
+def models_first_outcome(model: Model, prior: Prior) -> bool:
+    """Whether the first outcomes inform the groups."""
+    return _can_use_first(model) and in_force(prior).first_outcome is not False
+
+
+def _can_use_first(model: Model) -> bool:
+    return (
+        model.partition in ("dp", "finite", "table")
+        and model.lags > 0
+        and model.unit_effects != "flat"
+    )
+
+
 def entries(name: str, value: float | tuple[float, ...], size: int, each: str) -> tuple[float, ...]:
     """A field's mean or sd as `size` numbers, one for `each` of something."""
     if not isinstance(value, tuple):
@@ -137,9 +155,13 @@ def refuse_unused(prior: Prior, models: Collection[Model], *, has_regressors: bo
         ),
         "concentration": (has_process, "groups='dp'"),
         "expected_groups": (has_process, "groups='dp'"),
+        "first_outcome": (
+            any(map(_can_use_first, models)),
+            "a lag, and groups to learn whose effects are not absorbed",
+        ),
     }
     for name, (is_met, need) in needs.items():
-        if getattr(prior, name) is not None and not is_met:
+        if getattr(prior, name) not in (None, False) and not is_met:
             raise InputError(
                 f"The prior's {name} would be ignored, since it needs {need}. "
                 "Leave it unset, or change the model."
@@ -167,6 +189,10 @@ def _checked(name: str, value: Any) -> Any:
     if name in ("rho", "slopes", "effects"):
         mean, sd = _pair(name, value, "Normal")
         return _numbers(f"{name} mean", mean, -math.inf), _numbers(f"{name} sd", sd, 0.0)
+    if name == "first_outcome":
+        if not isinstance(value, bool):
+            raise InputError(f"A prior's first_outcome must be True or False, not {value!r}.")
+        return value
     if name == "expected_groups":
         return _number(name, value, 1.0)
     if name == "variance_floor":

@@ -21,8 +21,9 @@ from bgre_jax.models.effects import fixed_effects, fixes_effects
 from bgre_jax.models.guide import make_guide, pad_guide
 from bgre_jax.models.hyperpriors import build_hyperprior
 from bgre_jax.models.options import Model
-from bgre_jax.models.prior import Prior, in_force
-from bgre_jax.models.series import Series, find_strata, outcome_scale, run_through, variance_floor
+from bgre_jax.models.prior import Prior, in_force, models_first_outcome
+from bgre_jax.models.series import Series, outcome_scale, run_through, variance_floor
+from bgre_jax.models.traits import TraitTable, first_outcomes, trait_scales, trait_values
 
 
 class Problem(NamedTuple):
@@ -48,6 +49,7 @@ def build_problem(
     *,
     known: np.ndarray | None = None,
     membership: np.ndarray | None = None,
+    traits: TraitTable | None = None,
 ) -> Problem:
     """Set up a model's posterior. A row is used if its outcome, lags and regressors are known.
 
@@ -58,9 +60,11 @@ def build_problem(
         Labels from 0, for a model whose groups are known or come from k-means.
     membership : (N, P)
         The probabilities of a model's named groups. Rows sum to 1, or are 0 for an unlisted unit.
+    traits
+        The columns of ``membership_by``.
     """
-    prior = in_force(prior)
-    parts = parts_of(model, prior, series)
+    prior, traits = in_force(prior), traits or TraitTable.empty(len(series.y))
+    parts = parts_of(model, prior, series, traits.n_levels)
     past = Past(model.lags, series.x.shape[2], tuple(having(parts, "columns")))
     _check_columns(past, series)
     centred, scale = not fixes_effects(prior), outcome_scale(series)
@@ -78,11 +82,25 @@ def build_problem(
 
     basic, by_period = raw[1 : past.n_basic], model.effects == "varying"
     guide = make_guide(outcome, basic, rows, by_period=model.effects != "constant")
-    keeps_apart = centred and model.partition == "dp" and model.lags > 0
-    strata = find_strata(series.of_units(units), scale) if keeps_apart else None
+    has_first = models_first_outcome(model, prior)
+    traits, explained = traits.of_units(units), 0.0
+    if has_first:
+        first = first_outcomes(basic[0], outcome, rows)
+        traits = traits._replace(numbers=np.column_stack([first, traits.numbers]))
+        # Columns that carry each unit's own level leave none of it to the groups' effects.
+        explained = 0.0 if model.initial or model.history else _explained_variance(guide, first)
     effects = None if centred else fixed_effects(model, prior, outcome, basic, rows, scale)
-    scales = _scales(series, scale, outcome[rows], guide, strata)
-    context = Context(dict(zip(past.names, raw, strict=True)), rows, scales, effects, by_period)
+    scales = Scales(
+        outcome=scale,
+        levels=max(root_mean_square(outcome[rows] - outcome[rows].mean()), 1.0),
+        effects=float(_rough_effects(guide).var()),
+        explained=explained,
+        floor=variance_floor(series, scale),
+    )
+    by_trait = trait_scales(traits.numbers, has_first=has_first)
+    context = Context(
+        dict(zip(past.names, raw, strict=True)), rows, scales, effects, by_period, by_trait
+    )
 
     terms, own = _terms(parts, context)
     centre = mean_of(outcome, rows, by_period=by_period)
@@ -103,12 +121,13 @@ def build_problem(
     by_unit: dict[str, Any] = {
         "membership": None if membership is None else membership[units].T,
         "known": None if known is None else known[units].astype(np.int32),
-        "strata": strata,
     }
     by_unit = jax.tree.map(lambda values: pad_to(values, data.active.shape), by_unit)
     data = data._replace(
         guide=pad_guide(guide, data, by_period=model.effects != "constant"), **by_unit
     )
+    if having(parts, "log_traits"):
+        data = data._replace(traits=trait_values(traits, by_trait, len(data.active)))
     constants = {
         part.name: part.constants(context, data) for part in having(with_fields, "constants")
     }
@@ -166,18 +185,18 @@ def _check_columns(past: Past, series: Series) -> None:
     )
 
 
-def _scales(
-    series: Series, scale: float, outcomes: np.ndarray, guide: Guide, strata: np.ndarray | None
-) -> Scales:
-    means = (guide.count * guide.mean).sum(0) / guide.count.sum(0)
-    by_stratum = [0.0] if strata is None else np.bincount(strata, means) / np.bincount(strata)
-    return Scales(
-        outcome=scale,
-        levels=max(root_mean_square(outcomes - outcomes.mean()), 1.0),
-        effects=float(means.var()),
-        strata=float(np.var(by_stratum)),
-        floor=variance_floor(series, scale),
-    )
+def _rough_effects(guide: Guide) -> np.ndarray:
+    return np.asarray((guide.count * guide.mean).sum(0) / guide.count.sum(0))
+
+
+def _explained_variance(guide: Guide, first: np.ndarray) -> float:
+    """The variance of the units' rough effects that goes with their first outcomes.
+
+    Groups at different levels have effects that differ by ``1 - rho`` times as much. A prior that
+    held the effects closer together than that would hold ``rho`` near 1.
+    """
+    spread = root_mean_square(first := first - first.mean())
+    return float(np.mean(_rough_effects(guide) * first / spread) ** 2) if spread else 0.0
 
 
 def _terms(parts: Sequence[Part], context: Context) -> tuple[dict[str, list[Term]], ...]:

@@ -9,8 +9,6 @@ from bgre_jax.core.memory import Memory
 from bgre_jax.core.past import Past, replay
 from bgre_jax.core.terms import root_mean_square
 
-_FAR_APART = 30.0
-_MAX_STRATA = 8
 _USUAL_SEASONS = (4, 7, 12, 52)
 _SEASON_UNITS = 10_000
 
@@ -123,20 +121,3 @@ def _likeness(signs: np.ndarray, steps: np.ndarray, lag: int) -> tuple[float, in
     products = signs[:, later] * signs[:, earlier]
     products = products[~np.isnan(products)]
     return products.sum() / max(products.size, 1), products.size
-
-
-def find_strata(series: Series, scale: float) -> np.ndarray | None:
-    """Number the sets of units whose first outcomes are parted by wide gaps, if there are any.
-
-    The likelihood conditions on first outcomes, so it gives no credit for explaining such a gap:
-    one random walk then fits about as well as distinct groups around their own levels.
-    """
-    first = series.y[np.arange(len(series.y)), np.isnan(series.y).argmin(1)]
-    ordered = np.sort(first)
-    gaps = np.diff(ordered)
-    # A gap counts if it dwarfs both the changes and the spacing of the units' levels in general.
-    wide = np.flatnonzero(gaps > _FAR_APART * max(scale, np.median(gaps)))
-    wide = wide[(wide > 0) & (wide < len(gaps) - 1)]
-    if not 0 < len(wide) < _MAX_STRATA:
-        return None
-    return np.searchsorted(ordered[wide], first).astype(np.int32)

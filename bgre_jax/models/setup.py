@@ -39,10 +39,11 @@ def select(panel: Panel, model: Model) -> Selection:
         absorb_units=model.unit_effects == "flat",
         absorb_periods=model.effects == "varying" and model.slopes == "common",
     )
-    if model.slopes == "unit" and not len(sample.columns):
+    if (model.slopes == "unit" or model.unit_means) and not len(sample.columns):
+        option = "unit_means=True" if model.unit_means else "slopes='unit'"
         raise InputError(
-            "slopes='unit' needs a regressor, and the formula has none that can be used. "
-            "Add one, or use slopes='common'."
+            f"{option} needs a regressor, and the formula has none that can be used. "
+            "Add one, or leave that option out."
         )
     grouping = read_grouping(model, panel, sample.rows.sum(1) > 0)
     notes = *sample.notes, *grouping.notes, *_season_notes(panel, model)
@@ -102,4 +103,5 @@ def prepare(
         stated,
         known=grouping.known,
         membership=grouping.membership,
+        traits=grouping.traits,
     )

@@ -6,19 +6,20 @@ from bgre_jax.core.laws import POSITIVE, Beta, Field, Gamma, InverseGamma, LogNo
 from bgre_jax.core.memory import Memory
 from bgre_jax.core.part import Part, Stage, Step
 from bgre_jax.core.terms import Coefficient, Context, Term
-from bgre_jax.parts.coefficients import Initial, Intercept, Lags, Slopes, UnitEffects
+from bgre_jax.parts.coefficients import Initial, Intercept, Lags, Slopes, UnitEffects, UnitMeans
 from bgre_jax.parts.history import History
 from bgre_jax.parts.paths import Paths
 from bgre_jax.parts.season import Season
 from bgre_jax.parts.shocks import Shocks
 from bgre_jax.parts.skew import Skew
 from bgre_jax.parts.tails import Tails
+from bgre_jax.parts.traits import Traits
 from bgre_jax.parts.unit_variances import UnitVariances
 from bgre_jax.parts.volatility import Volatility
 
 __all__ = [
     "POSITIVE", "Beta", "Coefficient", "Context", "Data", "Field", "Gamma", "History", "Initial",
     "Intercept", "InverseGamma", "Lags", "LogNormal", "Memory", "Normal", "Part", "Paths", "Season",
-    "Shocks", "Skew", "Slopes", "Spread", "Stage", "Step", "Tails", "Term", "UnitEffects",
-    "UnitVariances", "Volatility", "combine",
+    "Shocks", "Skew", "Slopes", "Spread", "Stage", "Step", "Tails", "Term", "Traits", "UnitEffects",
+    "UnitMeans", "UnitVariances", "Volatility", "combine",
 ]  # fmt: skip

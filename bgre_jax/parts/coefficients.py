@@ -1,7 +1,8 @@
-"""The parts that are plain columns: intercept, lags, slopes, unit effects and first outcome."""
+"""The parts that are plain columns: intercept, lags, slopes, and terms by unit."""
 
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -44,7 +45,7 @@ class Intercept(Part):
             prior = Coefficient(Spread.fixed(scales.levels**2))
         else:
             spread = Spread.unknown(
-                max(scales.effects, 0.1), scale=max(SPREAD_SCALE, scales.strata)
+                max(scales.effects, 0.1), scale=max(SPREAD_SCALE, scales.explained)
             )
             prior = Coefficient(spread, mean_variance=scales.levels**2)
         return {"grouped": [Term("one", prior)]}
@@ -119,6 +120,38 @@ class UnitEffects(Part):
         return {
             "unit": [Term("one", Coefficient(Spread.fixed(np.inf) if self.is_flat else spread))]
         }
+
+
+@dataclass(frozen=True)
+class UnitMeans(Part):
+    """Each unit's means of the regressors, as further regressors (Mundlak, 1978).
+
+    The means are over the periods whose outcome and lag are known. They leave out the first, whose
+    regressors moved the first outcome, which the likelihood conditions on.
+    """
+
+    is_linear = True
+
+    def first_memory(self, outcome: Array, regressors: Array) -> Array:
+        is_row = ~jnp.isnan(jnp.diff(outcome, axis=0, prepend=jnp.nan))
+        return jnp.nanmean(jnp.where(is_row, regressors, jnp.nan), axis=1)
+
+    def columns(self, memory: Memory, regressors: Array, step: Array) -> dict[str, Array]:
+        return {
+            f"mean of regressor {at + 1}": mean for at, mean in enumerate(memory.own[self.name])
+        }
+
+    def terms(self, context: Context) -> dict[str, list[Term]]:
+        """A regressor that is fixed within units, or that has one mean in all, gets none."""
+        terms, prior = [], _weak(0.0, context.scales.levels**2, "common")
+        for name, means in context.raw.items():
+            if name.startswith("mean of regressor"):
+                rows = context.rows & ~np.isnan(means)
+                own, means = context.raw[name.removeprefix("mean of ")][rows], means[rows]
+                between, within = map(root_mean_square, (means - means[:1], own - means))
+                if min(between, within) > 1e-9 * root_mean_square(own):
+                    terms.append(context.plain(name, prior)._replace(scale=float(means.std())))
+        return {"common": terms}
 
 
 @dataclass(frozen=True)

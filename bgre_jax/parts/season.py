@@ -19,9 +19,9 @@ class Season(Part):
 
     length: int
 
-    def blank_memory(self, n_units: int) -> tuple[RunningMean, RunningMean]:
+    def first_memory(self, outcome: Array, regressors: Array) -> tuple[RunningMean, RunningMean]:
         """The running means of the outcome and of its change, at each point of the season."""
-        return RunningMean.empty(self.length, n_units), RunningMean.empty(self.length, n_units)
+        return (blank := RunningMean.empty(self.length, outcome.shape[1])), blank
 
     def remember(self, memory: Memory, outcome: Array, step: Array) -> tuple[RunningMean, ...]:
         is_now = (jnp.arange(self.length) == step % self.length).reshape(-1, *[1] * outcome.ndim)

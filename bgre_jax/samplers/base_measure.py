@@ -70,8 +70,8 @@ def _spread_evidence(state: State, target: Target) -> dict[str, Evidence]:
 
 @takes_streams
 def draw_empty_slots(rng_key: Key, state: State, target: Target) -> State:
-    """Draw the coefficients, paths and variances of the empty slots from the base measure."""
-    key_group, key_path, key_variance = split(rng_key, 3)
+    """Draw the parameters of the empty slots from the base measure."""
+    key_group, key_path, key_variance, key_traits = split(rng_key, 4)
     empty, prior = state.sizes == 0, target.prior
     draws = normal(key_group, state.group.shape)
     group = state.group_mean[:, None] + jnp.sqrt(state.group_variance)[:, None] * draws
@@ -79,6 +79,11 @@ def draw_empty_slots(rng_key: Key, state: State, target: Target) -> State:
     if part := owner(target.structure.parts, "path_prior"):
         paths = part.path_prior(state, target.data, prior).paths(normal(key_path, state.path.shape))
         state = state._replace(path=jnp.where(empty, paths, state.path))
+    if part := owner(target.structure.parts, "draw_slots"):
+        drawn = part.draw_slots(key_traits, state, target).items()
+        state = state._replace(
+            **{name: jnp.where(empty, new, getattr(state, name)) for name, new in drawn}
+        )
     if target.structure.common_variance:
         return state
     shape = jnp.broadcast_to(prior.variance_shape, empty.shape)

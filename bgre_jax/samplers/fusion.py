@@ -3,6 +3,7 @@
 A group's *point* is its coefficients followed by its log variance.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from bgre_jax._compiled.arrays import Values, materialize, sum_of_logs
 from bgre_jax._compiled.random import Key, normal, split, uniform
 from bgre_jax.core.blocks import takes_streams
 from bgre_jax.core.laws import Normal
-from bgre_jax.core.likelihood import SlotLikelihood, slot_likelihood
+from bgre_jax.core.likelihood import SlotLikelihood, log_odds_of_traits, slot_likelihood
 from bgre_jax.core.metropolis import MoveInfo, choose, least
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target, variance_law
@@ -55,7 +56,8 @@ def divide_or_fuse(rng_key: Key, state: State, target: Target) -> tuple[State, M
 
     Units drift between overlapping groups by a random walk, so the label step is slow to empty
     one. This reversible jump (after Richardson and Green, 1997) keeps the groups' total weight and
-    their weighted mean point, and need not guess who goes where.
+    their weighted mean point, and need not guess who goes where. Traits do not guide the sides,
+    and enter the ratio with their parameters integrated out.
 
     It reads the weights, and integrates out what the label step does, which must come next.
     """
@@ -76,14 +78,15 @@ def divide_or_fuse(rng_key: Key, state: State, target: Target) -> tuple[State, M
 
     members = data.active & ((state.labels == plan.first) | (state.labels == plan.second))
     by_unit = materialize((members, uniform(key_sides, members.shape)))
-    log_odds, takes_second = tiled(slot_likelihood, state, target).run(compare, *by_unit)
+    of_outcomes = functools.partial(slot_likelihood, with_traits=False)
+    log_odds, takes_second = tiled(of_outcomes, state, target).run(compare, *by_unit)
+    in_second = jnp.where(plan.divides, takes_second, members & (state.labels == plan.second))
+    log_odds += log_odds_of_traits(members, in_second, target)
     n_second = jnp.where(plan.divides, takes_second.sum(dtype=jnp.int32), 0)
 
     log_ratio = jnp.where(plan.divides, 1, -1) * (log_odds + plan.log_odds)
     accepted = jnp.log(uniform(key_accept)) < log_ratio
     accepted &= ~plan.divides | ((n_second > 0) & (n_second < plan.n_members))
-    if data.strata is not None:
-        accepted &= ~(members & (data.strata != data.strata[jnp.argmax(members)])).any()
     slots = jnp.arange(len(state.sizes))
     overflow = accepted & (plan.second == len(slots))
     accepted = materialize(accepted & ~overflow)
@@ -173,8 +176,6 @@ def _log_base_measure(points: Array, state: State, target: Target) -> Array:
     spread = state.group_variance[:, None]
     terms = Normal(state.group_mean[:, None], spread).log_density(points[:-1])
     total = jnp.where(spread > 0, terms, 0.0).sum(0)
-    if (strata := target.data.strata) is not None:
-        total -= jnp.log(strata.max() + 1.0)
     if target.structure.common_variance:
         return total
     return total + variance_law(state, target).log_density(jnp.exp(points[-1])) + points[-1]

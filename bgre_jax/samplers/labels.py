@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._compiled.arrays import batch_max, group_sum, materialize
-from bgre_jax._compiled.random import Choice, Key, fold_in, split, uniform
+from bgre_jax._compiled.arrays import batch_max, materialize
+from bgre_jax._compiled.random import Choice, Key, fold_in, split
 from bgre_jax.core.blocks import takes_streams
 from bgre_jax.core.likelihood import omitted_log_likelihood, slot_likelihood, slot_parameters
 from bgre_jax.core.state import State
@@ -45,18 +45,15 @@ def choose_labels(
     target: Target,
     *extras: Array,
 ) -> Choice:
-    """Draw each unit's label among the slots in play of its stratum. See `ChooseLabels`."""
-    key_strata, key_labels = split(rng_key)
+    """Draw each unit's label among the slots in play. See `ChooseLabels`."""
+    key_labels = split(rng_key)[1]
     n_slots, n_units = len(state.sizes), len(state.labels)
     width = min(_SLOTS_AT_ONCE, n_slots)
     ranks = materialize(jnp.cumsum(in_play, dtype=jnp.int32))
     n_rounds = batch_max(-(-ranks[-1] // width))
-    strata = _slot_strata(key_strata, state, target)
 
     def of_tile(tile: tuple[State, Target], units: Array, *extras: Array) -> tuple[None, Choice]:
         in_slots, prior = slot_likelihood(*tile), log_prior(*tile, *extras)
-        if strata is not None:
-            prior = jnp.where(strata[:, None] == tile[1].data.strata, prior, -jnp.inf)
 
         def visit(count: Array, choice: Choice) -> Choice:
             wanted = count * width + jnp.arange(width, dtype=jnp.int32)
@@ -73,12 +70,3 @@ def choose_labels(
 
     tiles = tiled(lambda *tile: tile, state, target)
     return tiles.run(of_tile, jnp.arange(n_units, dtype=jnp.uint32), *extras)[1]
-
-
-def _slot_strata(rng_key: Key, state: State, target: Target) -> Array | None:
-    """(K,) The stratum of each slot's units, or a random one for an empty slot."""
-    if (strata := target.data.strata) is None:
-        return None
-    totals = group_sum(strata * target.data.active, state.labels, len(state.sizes))
-    fresh = (uniform(rng_key, totals.shape) * (strata.max() + 1)).astype(totals.dtype)
-    return jnp.where(state.sizes > 0, totals // state.sizes, fresh)

@@ -15,7 +15,7 @@ from bgre_jax.samplers import pilot
 from bgre_jax.samplers.draws import Draws
 from bgre_jax.samplers.driver import Settings, sample
 from bgre_jax.samplers.sampler import Costs
-from bgre_jax.samplers.starts import hopeless_chains, starting_labels, within_strata
+from bgre_jax.samplers.starts import hopeless_chains, starting_labels
 from bgre_jax.samplers.sweep import default_blocks
 
 _PILOT_THIN = 4
@@ -61,9 +61,7 @@ class RegressionSampler:
         # Small groups form again by themselves, so each chain hands on its draw with the fewest.
         fewest = np.count_nonzero(states.sizes, -1).argmin(1)
         simplest = np.asarray(states.labels)[np.arange(n_chains), fewest]
-        return [
-            within_strata(target, pilot.extend_labels(target, units, one, rng)) for one in simplest
-        ]
+        return [pilot.extend_labels(target, units, one, rng) for one in simplest]
 
 
 REGRESSION = RegressionSampler()

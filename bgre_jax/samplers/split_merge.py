@@ -10,6 +10,7 @@ from bgre_jax._compiled.arrays import Values, by_unit, combine
 from bgre_jax._compiled.random import Key, split, uniform
 from bgre_jax.core.blocks import takes_streams
 from bgre_jax.core.collapse import LEADING_COMMON, Rows, collapse, whitened_regression
+from bgre_jax.core.likelihood import log_odds_of_traits
 from bgre_jax.core.metropolis import MoveInfo, accept
 from bgre_jax.core.partition import is_named, with_labels
 from bgre_jax.core.state import State
@@ -124,9 +125,7 @@ def _plan(rng_key: Key, state: State, target: Target) -> tuple[_Plan, Array]:
     is_allowed = ~is_split | is_vacant.any()
     overflow = ~is_allowed & partition.can_grow
     is_allowed &= free[anchors[1]] & ~(named[slots[1]] & partition.can_grow)
-    if (strata := target.data.strata) is not None:
-        is_allowed &= strata[anchors[0]] == strata[anchors[1]]
-        log_prior -= jnp.log(strata.max() + 1.0)
+    log_prior += log_odds_of_traits(members, second, target)
     log_odds = log_prior - allocation.log_sides(second, movable, log_odds)
     log_odds = jnp.where(is_allowed, log_odds, jnp.nan)
     return _Plan(is_split, slots, merged, members, second, log_odds), overflow

@@ -38,17 +38,8 @@ def starting_labels(target: Target, chain: int, rng: np.random.Generator) -> np.
     if isinstance(start := target.structure.partition.start(target, chain, usual, rng), np.ndarray):
         return start
     labels = cluster(_features(target)[:n_units], start, rng)
-    labels = within_strata(target, pad_to(labels.astype(np.int32), active.shape))
+    labels = pad_to(labels.astype(np.int32), active.shape)
     return refine_partition(target, labels) if chain == 0 else labels
-
-
-def within_strata(target: Target, labels: np.ndarray) -> np.ndarray:
-    """The partition with any group that spans strata cut into its parts."""
-    if target.data.strata is None:
-        return labels
-    active = np.asarray(target.data.active)
-    cells = (np.asarray(target.data.strata) * (labels.max() + 1) + labels)[active]
-    return pad_to(np.unique(cells, return_inverse=True)[1].astype(np.int32), active.shape)
 
 
 def _features(target: Target) -> np.ndarray:

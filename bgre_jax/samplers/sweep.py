@@ -56,6 +56,7 @@ def default_blocks(target: Target) -> dict[str, Block]:
         "variances": draw_variances,
         **partition.blocks(),
         **({"divide_fuse": divide_or_fuse} if fuses else {}),
+        **at(Stage.SLOTS),
         **move("labels", draw_labels),
         **at(*later),
         "base_measure": draw_base_measure,

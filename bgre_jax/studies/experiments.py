@@ -20,9 +20,9 @@ from bgre_jax.studies.folder import Folder, write_results
 from bgre_jax.studies.lineup import Entry, labelled, refuse_unused_priors
 from bgre_jax.studies.simulation.bayesian import Bayesian, Effort
 from bgre_jax.studies.simulation.cells import Cell, study_cells
-from bgre_jax.studies.simulation.designs import Process
+from bgre_jax.studies.simulation.designs import BuiltIn
 from bgre_jax.studies.simulation.metrics import DIAGNOSTICS, ESTIMATES, FORECASTS
-from bgre_jax.studies.simulation.named import RECIPES, STUDIES, published
+from bgre_jax.studies.simulation.named import PAPER_STUDIES, STUDIES, published
 from bgre_jax.studies.simulation.replicates import Replicate
 from bgre_jax.studies.simulation.runner import Outcome, Runner, finished_outcomes, work_key
 from bgre_jax.studies.tables import KEYS, tidy
@@ -55,8 +55,8 @@ def study(
     Parameters
     ----------
     name
-        A name in `bgre_jax.studies.STUDIES`, a list of them, or ``"all"`` for the eight
-        simulation studies. Cells that they share are run once. None makes a study of `designs`.
+        A name in `bgre_jax.studies.STUDIES`, a list of them, or ``"all"`` for the paper's eight
+        simulations. Cells that they share are run once. None makes a study of `designs`.
     reps
         The number of panels drawn from each design.
     designs
@@ -66,7 +66,7 @@ def study(
         A list of names, or a mapping from labels to a name, a `Model` or a ``(model, prior)``
         pair. A name is first looked up among the study's own estimators.
     prior
-        For the models that have none of their own. By default a named study uses ``"paper"``.
+        For the models that have none of their own. By default the paper's studies use ``"paper"``.
     data
         The Compustat extract that ``"investment"`` needs.
     seed
@@ -76,7 +76,8 @@ def study(
     executor
         Any `concurrent.futures.Executor`, on which to run the batches. It does not change them.
     chains, draws, warmup
-        By default 2 chains of 1,000 draws after 500, or of 250 after 50 if the groups are given.
+        By default 2 chains: of 400 draws after 100 for a normal regression, of 250 after 50 if its
+        groups are given, and otherwise of 1,000 after 500. ``"stationary"`` has 4 of 500 after 500.
     batch_size
         The replications that are sampled together. By default it suits the devices and memory.
     average
@@ -143,7 +144,11 @@ def study(
 def _names(name: Any) -> list[Any]:
     if name is None:
         return [None]
-    names = list(RECIPES) if isinstance(name, str) and name == "all" else [*labelled(name, "name")]
+    names = (
+        list(PAPER_STUDIES)
+        if isinstance(name, str) and name == "all"
+        else [*labelled(name, "name")]
+    )
     for one in names:
         check_choice("A study", one, STUDIES)
     return names
@@ -169,7 +174,7 @@ def _estimators(cells: Sequence[Cell]) -> list[tuple[str, str]]:
 
 
 def _true_k(cell: Cell, example: Replicate | None) -> int | None:
-    if isinstance(cell.source.simulator, Process):
+    if isinstance(cell.source.simulator, BuiltIn):
         return cell.source.simulator.n_groups
     return None if example is None or example.groups is None else int(example.groups.max()) + 1
 

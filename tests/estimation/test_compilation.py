@@ -27,6 +27,7 @@ def analyse(model="ti-hetero", *, n_units=170, n_periods=9, data_seed=0, **optio
         warnings.simplefilter("ignore", bg.ConvergenceWarning)
         fit = bg.fit("y", panel, unit="unit", time="time", model=model, **options)
     fit.groups()
+    fit.fitted()
     fit.forecast().to_frame()
 
 
@@ -43,7 +44,6 @@ def test_other_data_draws_seeds_and_priors_compile_nothing(programs):
         {"draws": 1500},
         {"thin": 3},
         {"seed": 9},
-        {"prior": "paper"},
         {"prior": bg.Prior(rho=(0.5, 0.3), variance=(3.0, 2.0), concentration=0.2)},
     ]
     for change in changes:

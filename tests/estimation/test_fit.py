@@ -137,9 +137,9 @@ def test_short_chains_warn_and_slow_ones_are_run_longer():
         assert not bg.fit(FORMULA, firms(), **keys, draws=20).converged
     keys = {"unit": "unit", "time": "time", "model": "ti-hetero", "draws": 200}
     panel = bg.simulate("dgp2", seed=1)
-    unthinned, longer = bg.fit("y", panel, **keys, thin=1), bg.fit("y", panel, **keys)
-    assert unthinned.converged
-    assert "The number of groups has not settled" in unthinned.notes[-1]
+    with pytest.warns(bg.ConvergenceWarning):
+        assert not bg.fit("y", panel, **keys, thin=1).converged
+    longer = bg.fit("y", panel, **keys)
     assert longer.converged
     assert not longer.notes
 

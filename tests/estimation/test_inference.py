@@ -148,6 +148,16 @@ def test_flat_effects_note_their_bias_under_their_name_in_a_pool():
     assert "Nickell" in note
 
 
+def test_a_floor_that_sets_some_variances_is_noted_in_the_units_of_the_data():
+    data = firms()
+    data.loc[data["firm"] < "firm 06", "invest"] = 3.0
+    fit = quiet_fit("invest", data, model="ti-hetero", prior=bg.Prior(variance_floor=0.004))
+    (note,) = (note for note in fit.notes if "floor" in note)
+    assert "floor of 0.004, not the data, sets the error variance of about 6 of 24 units" in note
+    assert any("floor" in note for note in quiet_fit(FORMULA, data, model="ti-hetero").notes)
+    assert not any("floor" in note for note in quiet_fit(FORMULA, firms(), model="ti-hetero").notes)
+
+
 def test_a_wild_cell_is_named_before_sampling_and_stays_among_the_notes(monkeypatch):
     data = firms()
     data.loc[31, "invest"] = 1e4

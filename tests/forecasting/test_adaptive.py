@@ -64,6 +64,7 @@ def simulate(posterior, y, x, rng):
     draws = {
         name: np.repeat(values.reshape(-1, *values.shape[2:]), REPEATS, 0)
         for name, values in posterior.draws.states.along().items()
+        if values.size
     }
     labels = draws["labels"][:, : len(y)].astype(int)
     effect = np.take_along_axis(draws["group"][:, 0], labels, 1)

@@ -220,13 +220,8 @@ def test_a_site_takes_the_prior_that_a_user_states():
 
 
 def test_mistakes_are_refused_by_name():
-    target, state = generative.select(draw(Case(strata=True)), 0)
-    parameters = parameters_of(state, target)
-    plain = target._replace(data=target.data._replace(strata=None))
-    with pytest.raises(InputError, match="strata"):
-        log_density(parameters, target)
-    with pytest.raises(InputError, match="strata"):
-        numpyro_model(target)
+    plain, state = generative.select(draw(Case()), 0)
+    parameters = parameters_of(state, plain)
     with pytest.raises(InputError, match="'breaks'"):
         log_density(parameters, plain)
     with pytest.raises(InputError, match="'rho'"):

@@ -6,7 +6,6 @@ from scipy import optimize, stats
 from bgre_jax import InputError
 from bgre_jax.models import CATALOGUE, Model, constrain, log_density, posterior_mode, unconstrain
 from bgre_jax.models.ascent import refine_partition
-from bgre_jax.samplers.starts import starting_labels
 from tests.models import panels
 
 
@@ -34,18 +33,6 @@ def test_a_short_ascent_tells_groups_apart_by_variance():
     series, groups = panels.simulate(100, 21, effects=(0.0, 0.0), sds=(0.3, 1.5))
     spoiled = np.where(np.arange(100) < 70, np.arange(100) // 2 % 2, groups)
     assert disagreement(refine_partition(panels.target_of(series, Model()), spoiled), groups) < 0.03
-
-
-def test_a_short_ascent_keeps_strata_apart():
-    series, groups = panels.simulate(100)
-    target = panels.target_of(series, Model())
-    strata = (np.arange(len(target.data.active)) % 100 >= 50).astype(np.int32)
-    target = target._replace(data=target.data._replace(strata=strata))
-    for labels in (
-        refine_partition(target, 2 * strata[:100] + groups),
-        starting_labels(target, 0, np.random.default_rng(0)),
-    ):
-        assert disagreement(labels, 2 * strata[:100] + groups) == 0
 
 
 def test_the_mode_of_one_group_is_the_ridge_regression():

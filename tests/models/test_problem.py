@@ -10,7 +10,7 @@ from bgre_jax.core.design import Columns
 from bgre_jax.core.past import Past
 from bgre_jax.models import prepare
 from bgre_jax.models.prior import refuse_unused
-from bgre_jax.models.series import Series, find_season, find_strata, run_through, variance_floor
+from bgre_jax.models.series import Series, find_season, run_through, variance_floor
 from bgre_jax.models.setup import select
 from bgre_jax.panel import build_panel
 from bgre_jax.parts import History, Initial, Season, Term
@@ -66,18 +66,6 @@ def test_expected_groups_is_the_prior_mean_of_the_count():
     concentration = rng.gamma(prior.concentration_shape, 1 / prior.concentration_rate, (200_000, 1))
     opens_a_group = rng.random((200_000, 24)) < concentration / (concentration + np.arange(24))
     assert opens_a_group.sum(1).mean() == pytest.approx(6, abs=0.03)
-
-
-def test_only_a_wide_gap_in_first_outcomes_makes_strata():
-    def strata(levels):
-        y = levels[:, None] + np.random.default_rng(0).normal(size=(len(levels), 5))
-        return find_strata(Series(y, np.zeros((*y.shape, 0)), np.arange(5)), 1.0)
-
-    sides = np.arange(40) % 2
-    np.testing.assert_array_equal(strata(100.0 * sides), sides)
-    assert strata(10.0 * sides) is None
-    assert strata(100.0 * np.arange(40)) is None
-    assert strata(np.r_[1000.0, np.zeros(39)]) is None
 
 
 @pytest.mark.filterwarnings("ignore::bgre_jax.ConvergenceWarning")

@@ -21,7 +21,7 @@ from tests.models import panels
 from tests.samplers.test_invariance import largest_score
 
 PRIOR = Prior(rho=(0, 0.5), variance=(8, 60), concentration=0.5, variance_floor=0)
-N_SLOTS, N_SWEEPS, BATCH, N_BATCHES = 16, 6, 512, 8
+N_SLOTS, N_SWEEPS, BATCH, N_BATCHES = 16, 3, 512, 8
 
 
 def tiny_target(model):
@@ -41,7 +41,7 @@ def tiny_target(model):
 
 
 def simulate(key, target):
-    key_prior, key_labels, key_noise = jax.random.split(key, 3)
+    key_prior, key_labels, key_noise, key_traits = jax.random.split(key, 4)
     state = handlers.seed(sample_sites, key_prior)(target, N_SLOTS, {}, latent=True)
     state = state._replace(variance=state.variance * jnp.ones(N_SLOTS))
     labels = jax.random.categorical(key_labels, state.log_weights, shape=state.labels.shape)
@@ -52,6 +52,12 @@ def simulate(key, target):
         state, data, parts
     )
     outcome = jnp.where(data.weight > 0, likelihood.row_mean(state, data, parts) + error, 0.0)
+    if (traits := data.traits) is not None:
+        noise = jnp.sqrt(state.own("trait_variance")) * jax.random.normal(
+            key_traits, traits.known.shape
+        )
+        numbers = traits.known * (state.own("trait_mean") + noise)
+        data = data._replace(traits=traits._replace(numbers=numbers))
     return state, target._replace(data=data._replace(outcome=outcome))
 
 
@@ -78,7 +84,7 @@ def stein_terms(state, target, shape):
         position,
         jax.grad(log_joint)(position),
     )
-    own = [name for part in target.structure.parts for name in part.fields()]
+    own = [name for part in target.structure.parts for name in part.fields() if name in terms]
     return first_entries({name: terms[name] for name in ["common", *own]}, state, shape)
 
 

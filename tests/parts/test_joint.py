@@ -13,7 +13,9 @@ from tests.parts import joint
 from tests.samplers.test_invariance import LIMIT
 
 MODELS = {
-    "units": Model(slopes="unit", unit_effects="normal", initial=True, variance="unit"),
+    "units": Model(
+        slopes="unit", unit_effects="normal", initial=True, variance="unit", unit_means=True
+    ),
     "paths": Model(effects="random-walk", ar="group"),
     "adaptive": CATALOGUE["adaptive"],
     "a user's": Model(parts=(Saturation(),)),

@@ -13,6 +13,8 @@ from tests.estimation.small_fits import FORMULA, firms, quiet_fit
 from tests.released import record
 
 RELEASE = Path(__file__).with_name("0.1.0")
+EARLIER_DEFAULT = bg.Prior(first_outcome=False)
+"""That release's default prior left out the first outcomes, which gave wrong groups."""
 QUICK = ("ti-hetero", "pooled")
 
 
@@ -51,7 +53,7 @@ def test_every_command_takes_the_flags_that_it_took():
 )
 def test_a_model_makes_the_draws_that_it_made(name):
     model, _, prior = name.partition(", ")
-    found = record.first_draws(record.single_models()[model], prior or "default")
+    found = record.first_draws(record.single_models()[model], prior or EARLIER_DEFAULT)
     expected = recorded("draws")[name]
     assert list(found) == list(expected)
     for parameter, draws in expected.items():

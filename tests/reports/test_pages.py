@@ -70,7 +70,8 @@ def test_the_tables_hold_the_fits_numbers(fit, report):
 
 def test_a_chain_stuck_on_purpose_is_the_first_thing_said(tmp_path):
     def frozen(blocks):
-        return {name: one for name, one in blocks.items() if name not in ("labels", "split_merge")}
+        moves = ("labels", "split_merge", "divide_fuse")
+        return {name: one for name, one in blocks.items() if name not in moves}
 
     path = tmp_path / "stuck.html"
     quiet_fit(FORMULA, firms(), model="ti-hetero", sweep=frozen).report(path)

@@ -99,10 +99,29 @@ def _partition_prior(target, labels):
     if data.membership is not None:
         return _table_prior(target, labels)
     chance = _urn(prior, labels)
-    if data.strata is not None:
-        strata = data.strata[: len(labels)]
-        is_pure = len(set(zip(labels, strata, strict=True))) == len(sizes)
-        chance *= is_pure / (strata.max() + 1.0) ** len(sizes)
+    if data.traits is not None:
+        chance *= np.prod([_traits(target, labels == group) for group in range(len(sizes))])
+    return chance
+
+
+def _traits(target, is_member):
+    """A group's density of its numbers, by quadrature over the variance, and of its categories."""
+    traits = [values[:, np.flatnonzero(is_member)] for values in target.data.traits]
+    variances, chance = np.exp(np.arange(-8, 16, 0.1)), 1.0
+    for numbers, known, blur, resolution in zip(
+        *traits[:3], target.prior.own["traits"].resolution, strict=True
+    ):
+        numbers, size = numbers[known > 0], int(known.sum())
+        shape = np.eye(size) + 1 / resolution
+        squares = numbers @ np.linalg.solve(shape, numbers) + blur.sum()
+        normal = np.exp(-squares / variances / 2) / np.sqrt(
+            (2 * np.pi * variances) ** size * np.linalg.det(shape)
+        )
+        chance *= 0.1 * variances * stats.invgamma.pdf(variances, 1, scale=resolution) @ normal
+    for levels in np.split(traits[3], target.structure.parts[-1].n_levels[:1]):
+        seen = np.ones(len(levels))
+        for unit in levels.T[levels.any(0)]:
+            chance, seen = chance * (seen @ unit) / seen.sum(), seen + unit
     return chance
 
 

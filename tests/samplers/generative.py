@@ -10,9 +10,10 @@ import numpy as np
 from scipy import special, stats
 
 from bgre_jax import partitions, parts
-from bgre_jax.core.data import Data, Guide, Hyperprior, Spread
+from bgre_jax.core.data import Data, Guide, Hyperprior, Spread, TraitValues
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Structure, Target
+from bgre_jax.core.terms import TraitScales
 from bgre_jax.partitions.table import DISTRUST_PRIOR
 from bgre_jax.parts.paths import PathScale
 from bgre_jax.parts.shocks import PERSISTENCE_PRIOR
@@ -43,6 +44,9 @@ WEIGHT = np.array(
 """Six unbalanced units, and one of padding."""
 TABLE = np.array([[0.9, 1.0, 0.2, 0.0, 0.0, 0.5, 0.0], [0.1, 0.0, 0.8, 0.0, 1.0, 0.5, 0.0]])
 """Two named groups. The fourth unit is unlisted."""
+RESOLUTION, N_LEVELS = np.array([0.5, 0.8]), (2, 3)
+HAS_TRAIT = np.array([[1, 1, 1, 0, 1, 1, 0], [1, 0, 1, 1, 1, 1, 0]], float)
+"""Two numbers and two categories, each unknown for one unit."""
 KNOWN = np.array([0, 2, 0, 2, 2, 1, 0], np.int32)
 
 
@@ -60,7 +64,7 @@ class Case:
     common: int = 1
     unit: int = 0
     volatility: int = 0
-    strata: bool = False
+    traits: bool = False
 
     @property
     def capacity(self):
@@ -75,6 +79,7 @@ class Case:
             (parts.Skew(), self.errors == "skew-student"),
             (parts.UnitVariances(), self.variance == "unit"),
             (parts.Volatility(), self.volatility),
+            (parts.Traits(N_LEVELS), self.traits),
         ]
         partition = partitions.OrderedSticks() if self.ordered else PARTITIONS[self.partition]
         chosen = tuple(part for part, is_wanted in offered if is_wanted)
@@ -104,6 +109,7 @@ def make_prior(case, *, learned):
         own={
             "paths": PathScale(spread(0.3), np.array([1.0, 0.7, 3.0, 1.5, 1.0])),
             "shocks": spread(0.6),
+            "traits": TraitScales(np.zeros(2), np.ones(2), RESOLUTION, np.zeros(2)),
         },
         variance_shape=np.float64(shape),
         variance_scale=np.float64(scale),
@@ -120,10 +126,11 @@ def make_prior(case, *, learned):
 def simulate(case, prior, size, rng):
     """Exact draws of the parameters and the data together: a batch of targets, and of states."""
     partition = _draw_partition(case, prior, size, rng)
-    strata = partition.pop("strata")
     state = State(
         clock=np.zeros(size, np.int32), **partition, **_draw_parameters(case, prior, size, rng)
     )
+
+    state, traits = _with_traits(state, rng) if case.traits else (state, None)
 
     def columns(count, intercept=False):
         values = 0.8 * rng.normal(size=(size, count, *WEIGHT.shape))
@@ -144,12 +151,30 @@ def simulate(case, prior, size, rng):
         gaps=repeat(GAPS, size),
         membership=repeat(TABLE, size) if kind == "table" else None,
         known=repeat(KNOWN, size) if kind == "known" else None,
-        strata=strata,
+        traits=traits,
         guide=None,
     )
     location, sd = moments(state, data)
     data = with_outcome(data, location + sd * rng.normal(size=sd.shape), case)
     return Target(case.structure, data, repeat(prior, size)), state
+
+
+def _with_traits(state, rng):
+    shape, resolution = (len(state.sizes), 2, state.sizes.shape[1]), RESOLUTION[:, None]
+    variance = resolution / rng.exponential(size=shape)
+    mean = rng.normal(0, np.sqrt(variance / resolution))
+    odds = rng.exponential(size=(shape[0], sum(N_LEVELS), shape[2]))
+    numbers = rng.normal(own(mean, state.labels), np.sqrt(own(variance, state.labels)))
+    levels = []
+    for chances, known in zip(
+        np.split(own(odds, state.labels), N_LEVELS[:1], 1), HAS_TRAIT, strict=True
+    ):
+        races = chances / rng.exponential(size=chances.shape)
+        levels.append((races == races.max(1, keepdims=True)) * known)
+    known = repeat(HAS_TRAIT, shape[0])
+    fields = {"trait_variance": variance, "trait_mean": mean, "trait_odds": odds}
+    state = State.of(state.along() | fields, state.axes | dict.fromkeys(fields, "column slot"))
+    return state, TraitValues(numbers * known, known, 0 * known, np.concatenate(levels, 1))
 
 
 def moments(state, data):
@@ -218,7 +243,7 @@ def _draw_partition(case, prior, size, rng):
     weights = np.hstack([named, rest * stick_weights(sticks)])[:, :N_ATOMS]
     weights /= weights.sum(1, keepdims=True)
 
-    fields = {"concentration": concentration, "strata": None}
+    fields = {"concentration": concentration}
     chances = np.repeat(weights[:, :, None], WEIGHT.shape[1], 2)
     if kind == "table":
         distrust = rng.beta(*DISTRUST_PRIOR, size)
@@ -237,11 +262,6 @@ def _draw_partition(case, prior, size, rng):
         order = np.argsort(~is_kept, axis=1, kind="stable")
         labels, weights = own(np.argsort(order), labels), own(weights, order)[:, : case.capacity]
     labels = (labels * WEIGHT.any(0)).astype(np.int32)
-    if case.strata:
-        strata = own(rng.integers(0, 2, weights.shape), labels) * WEIGHT.any(0)
-        # Strata are counted by their highest number, and the two are exchangeable.
-        strata = np.where(strata.any(1, keepdims=True), strata, WEIGHT.any(0))
-        fields["strata"] = strata.astype(np.int32)
     with np.errstate(divide="ignore"):
         fields["log_weights"] = np.log(weights)
     return fields | {"labels": labels, "sizes": count_sizes(labels, case.capacity)}

@@ -23,7 +23,7 @@ FOUR_MODELS = {
 ORDERED = Case(ordered=True)
 FINITE = Case(partition="finite", path="random-walk")
 TABLED = Case(partition="table")
-STRATIFIED = Case(strata=True, unit=1)
+INFORMED = Case(traits=True, unit=1)
 
 MOVES = ("split_merge", "divide_fuse", "labels")
 """The blocks that change a Dirichlet process's partition."""

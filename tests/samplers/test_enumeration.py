@@ -11,9 +11,9 @@ from tests.samplers.harness import (
     BATCH,
     FINITE,
     FOUR_MODELS,
+    INFORMED,
     MOVES,
     ORDERED,
-    STRATIFIED,
     TABLED,
     other_moves,
     sweeps,
@@ -26,7 +26,7 @@ slow = pytest.mark.slow
 
 
 def panel(case, *, spread=1.0, **changes):
-    """One fixed panel with two loose groups, and chains that start from one group a stratum."""
+    """One fixed panel with two loose groups, and chains that start from one group."""
     rng = np.random.default_rng(0)
     prior = generative.make_prior(case, learned=False)._replace(**changes)
     targets, states = generative.simulate(case, prior, BATCH, rng)
@@ -38,9 +38,13 @@ def panel(case, *, spread=1.0, **changes):
     outcome = effects + 0.6 * slope + noise * np.array([0.5, 0.5, 1.3, 1.3, 0.7, 0.5, 0.0])
     data = target.data._replace(common=(slope * generative.WEIGHT)[None])
     labels = np.zeros_like(states.labels)
-    if case.strata:
-        data = data._replace(strata=np.array([0, 0, 1, 1, 0, 0, 0], np.int32))
-        labels += data.strata
+    if case.traits:
+        numbers = np.array(
+            [[-0.9, -0.9, 0.7, 0.0, 1.1, -0.2, 0.0], [0.3, 0.0, -1.0, -0.4, 0.8, 1.2, 0.0]]
+        )
+        data = data._replace(
+            traits=data.traits._replace(numbers=numbers, blur=0.2 * data.traits.known)
+        )
     states = states._replace(
         labels=labels,
         sizes=generative.count_sizes(labels, case.capacity),
@@ -117,7 +121,7 @@ def test_the_probabilities_of_all_partitions_sum_to_one(case):
         pytest.param(ORDERED, id="ordered", marks=slow),
         pytest.param(FINITE, id="finite", marks=slow),
         pytest.param(TABLED, id="table", marks=slow),
-        pytest.param(STRATIFIED, id="strata and unit effects", marks=slow),
+        pytest.param(INFORMED, id="traits and unit effects", marks=slow),
     ],
 )
 def test_the_sweep_samples_the_exact_posterior(case):
@@ -127,8 +131,8 @@ def test_the_sweep_samples_the_exact_posterior(case):
 @slow
 @pytest.mark.parametrize(
     "case",
-    [*FOUR_MODELS.values(), FINITE, STRATIFIED],
-    ids=[*FOUR_MODELS, "finite", "strata and unit effects"],
+    [*FOUR_MODELS.values(), FINITE, INFORMED],
+    ids=[*FOUR_MODELS, "finite", "traits and unit effects"],
 )
 def test_splits_and_merges_alone_sample_the_exact_posterior(case):
     assert largest_z(*panel(case), warmup=150, off=other_moves(case, "split_merge")) < LIMIT
@@ -137,8 +141,8 @@ def test_splits_and_merges_alone_sample_the_exact_posterior(case):
 @slow
 @pytest.mark.parametrize(
     "case",
-    [FOUR_MODELS["ti-homo"], FOUR_MODELS["ti-hetero"], STRATIFIED],
-    ids=["ti-homo", "ti-hetero", "strata and unit effects"],
+    [FOUR_MODELS["ti-homo"], FOUR_MODELS["ti-hetero"], INFORMED],
+    ids=["ti-homo", "ti-hetero", "traits and unit effects"],
 )
 def test_divisions_and_fusions_alone_sample_the_exact_posterior(case):
     off = other_moves(case, "divide_fuse")
@@ -184,11 +188,11 @@ def test_enumeration_rejects_a_broken_block(block):
 
 
 def flat_panel(**changes):
-    prior = generative.make_prior(STRATIFIED, learned=False)
+    prior = generative.make_prior(INFORMED, learned=False)
     flat, zero = np.array([np.inf]), np.zeros(1)
     with np.errstate(invalid="ignore"):
         return panel(
-            STRATIFIED,
+            INFORMED,
             unit=prior.unit._replace(value=flat),
             group=prior.group._replace(value=zero),
             **changes,
@@ -203,14 +207,12 @@ def test_flat_unit_effects_sample_the_exact_posterior():
 @slow
 def test_flat_unit_effects_give_the_within_regression():
     """With one group and a diffuse slope, the posterior is the textbook normal inverse gamma."""
-    common = generative.make_prior(STRATIFIED, learned=False).common
+    common = generative.make_prior(INFORMED, learned=False).common
     target, states = flat_panel(
         common=common._replace(value=np.array([1e10])), variance_floor=np.float64(1e-12)
     )
     labels = np.zeros_like(states.labels)
-    states = states._replace(
-        labels=labels, sizes=generative.count_sizes(labels, STRATIFIED.capacity)
-    )
+    states = states._replace(labels=labels, sizes=generative.count_sizes(labels, INFORMED.capacity))
     run = sweeps(
         generative.repeat(target, BATCH),
         states,

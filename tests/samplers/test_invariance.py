@@ -16,9 +16,9 @@ from tests.samplers.harness import (
     BATCH,
     FINITE,
     FOUR_MODELS,
+    INFORMED,
     MOVES,
     ORDERED,
-    STRATIFIED,
     TABLED,
     block_names,
     other_moves,
@@ -33,7 +33,7 @@ COMBINATIONS = {
     "ordered": ORDERED,
     "finite, random walk": FINITE,
     "table": TABLED,
-    "strata, unit effects": STRATIFIED,
+    "traits, unit effects": INFORMED,
     SKEWED: Case(errors="skew-student", shocks=True, volatility=2, common=6, grouped=2),
     "random walk, unit slopes, unit variances, grouped ar": Case(
         path="random-walk", unit=2, variance="unit", grouped=2, common=0
@@ -42,15 +42,15 @@ COMBINATIONS = {
         partition="finite", path="independent", grouped=3, variance="unit", volatility=1
     ),
     "table, student, unit variances, shocks": Case(
-        partition="table", errors="student", variance="unit", shocks=True
+        partition="table", errors="student", variance="unit", shocks=True, traits=True
     ),
     "known, skew, unit variances, unit effects, shocks": Case(
         partition="known", errors="skew-student", variance="unit", unit=1, shocks=True
     ),
-    "ordered, strata, student, varying, common variance": Case(
-        ordered=True, strata=True, errors="student", path="independent", variance="common"
+    "ordered, traits, student, varying, common variance": Case(
+        ordered=True, traits=True, errors="student", path="independent", variance="common"
     ),
-    "unit variances, loadings, strata": Case(variance="unit", grouped=3, strata=True),
+    "unit variances, loadings, traits": Case(variance="unit", grouped=3, traits=True),
     "skew, unit effects, varying, common variance": Case(
         errors="skew-student", unit=1, path="independent", variance="common"
     ),
@@ -93,6 +93,11 @@ def statistics(state, target):
             found[name] = np.column_stack([values[:, 2, 5], (values * WEIGHT).sum((1, 2))])
     if state.unit_precision is not None:
         found["unit_precision"] = state.unit_precision[:, [0, 5]]
+    if data.traits is not None:
+        for name in ("trait_mean", "trait_variance", "trait_odds"):
+            found[name] = own(getattr(state, name), labels)[..., 0]
+        found["trait"] = np.abs(data.traits.numbers[..., 0] - found["trait_mean"])
+        found["level"] = (data.traits.levels[..., 0] * found["trait_odds"]).sum(1)
     if state.free is not None:
         found["free"] = state.free[:, :N_UNITS].sum(1)
         found["name"] = np.minimum(labels[:, [0, 3, 4]], 2)
@@ -174,7 +179,7 @@ def test_combinations_of_options_keep_their_posterior(name):
         (TABLED, ["labels", "split_merge"]),
         (TABLED, ["labels", "swap_names"]),
         (FOUR_MODELS["tv-hetero"], ["labels"]),
-        (COMBINATIONS["unit variances, loadings, strata"], ["labels", "split_merge"]),
+        (COMBINATIONS["unit variances, loadings, traits"], ["labels", "split_merge"]),
         (COMBINATIONS[SKEWED], ["labels", "split_merge"]),
     ],
     ids=["swap_names", "split_merge with a table", "split_merge", "fusion", "fusion with skew"],

@@ -13,10 +13,10 @@ from tests.samplers.test_sweep import assert_same_draws
 
 SLOW = [
     SKEWED,
-    "strata, unit effects",
+    "traits, unit effects",
     "random walk, unit slopes, unit variances, grouped ar",
     "table, student, unit variances, shocks",
-    "ordered, strata, student, varying, common variance",
+    "ordered, traits, student, varying, common variance",
 ]
 
 

@@ -12,7 +12,7 @@ from bgre_jax.studies.simulation.bayesian import Effort
 from bgre_jax.studies.simulation.cells import study_cells
 from bgre_jax.studies.simulation.designs import DESIGNS
 from bgre_jax.studies.simulation.metrics import group_accuracy, rho_metrics
-from bgre_jax.studies.simulation.named import RECIPES
+from bgre_jax.studies.simulation.named import PAPER_STUDIES
 from bgre_jax.studies.simulation.runner import Runner
 from bgre_jax.studies.tables import tidy
 
@@ -32,7 +32,7 @@ def values(table, estimator):
 def test_the_named_studies_have_the_papers_cells():
     ours = {
         (cell.study, cell.design, cell.source.simulator.n_groups, cell.label, metric)
-        for name in RECIPES
+        for name in PAPER_STUDIES
         for cell in study_cells(name, None, None, None, Effort())
         for metric in cell.metrics
         if cell.is_published

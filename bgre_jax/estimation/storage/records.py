@@ -16,6 +16,7 @@ from bgre_jax.core.design import Columns, Design
 from bgre_jax.core.past import Past
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Structure
+from bgre_jax.core.terms import TraitScales
 from bgre_jax.errors import InputError
 from bgre_jax.families.base import Posterior
 from bgre_jax.families.smoothing.design import SmoothingDesign
@@ -27,6 +28,7 @@ from bgre_jax.models.grouping import Grouping
 from bgre_jax.models.options import Column, Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.setup import Selection
+from bgre_jax.models.traits import TraitTable
 from bgre_jax.panel.messages import quoted
 from bgre_jax.parts.paths import PathScale
 from bgre_jax.samplers.draws import Draws
@@ -36,17 +38,9 @@ _TYPES: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *(Column, Model, Prior, Grouping, Selection, Settings, Run, Draws, Posterior),
-        *(Structure, Hyperprior, Spread, PathScale, Past, Columns),
-        *(
-            SmoothingStructure,
-            Constants,
-            SmoothingDesign,
-            History,
-            Background,
-            Norms,
-            Slopes,
-            Rules,
-        ),
+        *(Structure, Hyperprior, Spread, PathScale, TraitScales, TraitTable, Past, Columns),
+        *(SmoothingStructure, Constants, SmoothingDesign, History, Background, Norms),
+        *(Slopes, Rules),
         *(getattr(partitions, name) for name in partitions.__all__),
     )
 }

@@ -5,7 +5,25 @@ import numpy as np
 from bgre_jax.core.data import Hyperprior
 from bgre_jax.families.regression.units import Posterior
 from bgre_jax.models.options import Model
-from bgre_jax.models.prior import Prior, in_force
+from bgre_jax.models.prior import Prior, in_force, models_first_outcome
+
+_AT_FLOOR = 1.25
+"""A variance within this factor of the floor is held up by it."""
+
+
+def floor_notes(posterior: Posterior) -> list[str]:
+    """A note if the floor, and not the data, sets some units' error variance."""
+    states, floor = posterior.draws.states, float(posterior.prior.variance_floor)
+    n_held = round(float((states.sizes * (states.variance < _AT_FLOOR * floor)).sum(-1).mean()))
+    if not n_held:
+        return []
+    floor *= float(posterior.design.scale) ** 2
+    return [
+        f"The prior's floor of {floor:.3g}, not the data, sets the error variance of about "
+        f"{n_held:,} of {len(posterior.units):,} units, such as those whose outcome seldom "
+        "changes. So it also decides their weight in rho and the slopes. See whether your result "
+        f"survives another floor, as in bg.Prior(variance_floor={floor / 10:.1g})."
+    ]
 
 
 def describe_prior(posterior: Posterior, model: Model, prior: Prior) -> dict[str, str]:
@@ -19,6 +37,10 @@ def describe_prior(posterior: Posterior, model: Model, prior: Prior) -> dict[str
         default = "Cauchy(0, 0.05 s / sd(x))" if is_shrunk else "Normal(0, sd(y) / sd(x))"
         lines["slopes"] = _normal(prior.slopes) if prior.slopes else default
     lines["effects"] = _effects(model, prior, standard)
+
+    if "traits" in standard.own:
+        informing = ["the first outcome"] * models_first_outcome(model, prior)
+        lines["groups"] = f"informed by {', '.join([*informing, *model.membership_by])}"
 
     shape, floor = float(standard.variance_shape), float(standard.variance_floor) * scale**2
     lines["variance"] = (

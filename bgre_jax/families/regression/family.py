@@ -26,6 +26,7 @@ class Regression:
     unit_coefficients = staticmethod(tables.unit_coefficients)
     mean_effects = staticmethod(tables.mean_effects)
     describe_prior = staticmethod(description.describe_prior)
+    prior_notes = staticmethod(description.floor_notes)
 
     def group_words(
         self, posterior: Posterior, groups: Groups, panel: Panel
@@ -35,5 +36,10 @@ class Regression:
 
     def problem(self, series: Series, model: Model, prior: Prior, grouping: Grouping) -> Problem:
         return build_problem(
-            series, model, prior, known=grouping.known, membership=grouping.membership
+            series,
+            model,
+            prior,
+            known=grouping.known,
+            membership=grouping.membership,
+            traits=grouping.traits,
         )

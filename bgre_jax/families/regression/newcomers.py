@@ -11,13 +11,15 @@ from bgre_jax._compiled.programs import program
 from bgre_jax._compiled.random import Key, categorical, fold_in, split
 from bgre_jax.core.blocks import run_block
 from bgre_jax.core.likelihood import slot_likelihood, slot_parameters
-from bgre_jax.core.part import has_fields
+from bgre_jax.core.part import has_fields, owner
 from bgre_jax.core.state import State, grow
 from bgre_jax.core.target import Target, redraw_rows
 from bgre_jax.core.tiles import padded_rows
+from bgre_jax.families.base import Origins
 from bgre_jax.families.regression.units import Posterior
 from bgre_jax.models.problem import make_data, usable_rows
-from bgre_jax.models.series import Series, run_through
+from bgre_jax.models.series import run_through
+from bgre_jax.models.traits import TraitTable, trait_values
 from bgre_jax.samplers.base_measure import draw_empty_slots
 from bgre_jax.samplers.coefficients import draw_unit_coefficients
 
@@ -27,19 +29,17 @@ _WIDEST_NEW_GROUP = 25.0
 _LATENT_SWEEPS = 10
 
 
-def draw_newcomers(
-    posterior: Posterior,
-    states: State,
-    series: Series,
-    membership: np.ndarray | None,
-    key: np.ndarray,
-) -> State:
+def draw_newcomers(posterior: Posterior, states: State, origins: Origins, key: np.ndarray) -> State:
     """The S `states` with the new units, whose groups and own parameters are drawn, as theirs.
 
     A row outside the fitted periods takes the effects of the latest fitted period before it.
-    `membership` is (M, P): what a table or a known grouping says of these units.
+    Their first outcomes are of another time than the fitted units', and so are not used.
     """
-    design, structure = posterior.design, posterior.structure
+    design, structure, (series, *_, membership, traits) = (
+        posterior.design,
+        posterior.structure,
+        origins,
+    )
     raw, _ = run_through(series, design.past, float(design.location), float(design.scale))
     outcome = (series.y.T - design.location) / design.scale
     periods = (np.searchsorted(design.steps, series.steps, side="right") - 1).clip(0)
@@ -47,6 +47,10 @@ def draw_newcomers(
     data = make_data(design, structure.parts, raw, outcome, rows, periods)
     if membership is not None:
         data = data._replace(membership=pad_to(membership.T, data.active.shape))
+
+    if part := owner(structure.parts, "log_traits"):
+        table, scales = traits or TraitTable.empty(len(series.y)), posterior.prior.own[part.name]
+        data = data._replace(traits=trait_values(table, scales, len(data.active)))
 
     states = states._replace(**dict.fromkeys(states.along("unit")))
     n_rows = padded_rows(len(design.steps), len(posterior.units))
@@ -63,8 +67,9 @@ def draw_newcomers(
 def _draw(key: Values, states: State, target: Target, gaps: Values, periods: Values) -> State:
     def in_draw(numbered: tuple[Array, State]) -> State:
         (key_slots, key_units), state = split(fold_in(key, numbered[0])), numbered[1]
-        fitted = target._replace(data=target.data._replace(gaps=gaps))
-        state = _with_new_groups(key_slots, state, fitted)
+        nobody = jax.tree.map(jnp.zeros_like, target.data)._replace(gaps=gaps)
+        state = state._replace(labels=jnp.zeros(len(nobody.active), jnp.int32))
+        state = _with_new_groups(key_slots, state, target._replace(data=nobody))
         local = _draw_units(key_units, _on_rows(state, target, periods), target)
         latent = local.along("row", "unit")
         return state._replace(**{k: v for k, v in local.along("unit").items() if k not in latent})
@@ -85,7 +90,7 @@ def _with_new_groups(rng_key: Key, state: State, target: Target) -> State:
 
 def _on_rows(state: State, target: Target, periods: Values) -> State:
     """The state as the new units' rows see it, with starting values for what is theirs."""
-    changes = {"labels": jnp.zeros(len(target.data.active), jnp.int32)}
+    changes = {}
     for name, field in target.structure.fields().items():
         if "unit" in (axes := field.axes.split()):
             changes[name] = field.starting_value(target, len(state.sizes))

@@ -64,7 +64,9 @@ def _other_draws(posterior: Posterior, regressors: list[str]) -> dict[str, np.nd
             if np.isfinite(columns.high[at]):
                 found[name] = found.get(name, 0) + values[at] * design.scale
             elif columns.source[at] >= past.n_basic:
-                found[name] = found.get(name, 0) + values[at] / columns.scale[at]
+                # A column is in the outcome's standardised units, unless it is of a regressor.
+                factor = design.scale if "regressor" in past.names[columns.source[at]] else 1.0
+                found[name] = found.get(name, 0) + values[at] / columns.scale[at] * factor
     found["sigma"] = (np.sqrt(states.variance) * (states.sizes / len(units))).sum(-1) * design.scale
     if len(design.unit.source) and design.unit.source[0] == 0 and prior.unit.learned[0]:
         found["unit_effect_sd"] = np.sqrt(states.unit_variance[..., 0]) * design.scale

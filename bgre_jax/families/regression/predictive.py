@@ -31,10 +31,10 @@ class ModelPredictive:
     def __init__(
         self, posterior: Posterior, origins: Origins, seed: int, most: int = USUAL_COMPONENTS
     ) -> None:
-        design, (series, fitted, regressors, membership) = posterior.design, origins
+        design, (series, fitted, regressors) = posterior.design, origins[:3]
         self._posterior, self._fitted, self._seed = posterior, fitted, seed
         self._regressors, self._step = regressors, np.array(series.steps[-1] + 1, np.int64)
-        self._parts = posterior.structure.parts
+        self._parts = posterior.structure.row_parts
         self._is_exact = design.past.is_linear and all(part.is_linear for part in self._parts)
         memory = run_through(series, design.past, float(design.location), float(design.scale))[1]
         self._memory = jax.tree.map(np.asarray, memory)
@@ -56,9 +56,8 @@ class ModelPredictive:
         self._new = np.flatnonzero(fitted < 0)
         self._newcomers = None
         if len(self._new):
-            table = None if membership is None else membership[self._new]
             self._newcomers = draw_newcomers(
-                posterior, self._states, series.of_units(self._new), table, key_words(seed, 0)
+                posterior, self._states, origins.of_units(self._new), key_words(seed, 0)
             )
 
     def components(self, rows: np.ndarray) -> Mixture:

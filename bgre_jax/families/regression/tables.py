@@ -1,13 +1,17 @@
 """The regression's draws by row, by unit and by group, in the data's units."""
 
+import operator
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
 from bgre_jax._compiled.padding import padded_size
 from bgre_jax.core.data import Data
 from bgre_jax.core.design import Design
+from bgre_jax.core.part import Part
 from bgre_jax.core.state import State
+from bgre_jax.core.tiles import padded_rows
 from bgre_jax.families.base import FittedRows, Groups
 from bgre_jax.families.regression.parameters import coefficient_names, slope_draws
 from bgre_jax.families.regression.units import Posterior, row_laws, shape_of, unit_draws
@@ -15,21 +19,22 @@ from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.models.problem import usable_rows
 from bgre_jax.models.series import Series, run_through
 
-_VALUES_AT_ONCE = 2**22
+_VALUES_AT_ONCE, _DRAWS_AT_ONCE = 2**22, 128
 
 
 def fitted_rows(posterior: Posterior, series: Series, states: State) -> Iterator[FittedRows]:
     """See `Family`."""
-    design, parts, n_draws = posterior.design, posterior.structure.parts, len(states.clock)
+    design, parts, n_draws = posterior.design, posterior.structure.row_parts, len(states.clock)
     raw, _ = run_through(series, design.past, float(design.location), float(design.scale))
     in_fit, periods = np.isin(series.steps, design.steps), np.arange(len(design.steps))
     raw, outcome = raw[:, in_fit], series.y.T[in_fit]
     usable, weight = usable_rows(raw, outcome, design.past).T, np.full(n_draws, 1 / n_draws)
+    periods = np.resize(periods, padded_rows(len(periods), len(posterior.units)))
     for units in _batches(posterior, n_draws):
         padded, (unit, period) = _padded(units), np.nonzero(usable[units])
-        data = design.columns(raw[..., padded], periods)
-        laws = row_laws(unit_draws(states, parts, padded, periods), data, parts=parts)
-        mean, scale = (design.scale * np.asarray(values)[:, period, unit].T for values in laws)
+        data = design.columns(raw[:, periods][..., padded], periods)
+        laws = _laws(unit_draws(states, parts, padded, periods), data, parts)
+        mean, scale = (design.scale * values[:, period, unit].T for values in laws)
         mean += design.location + design.scale * design.centre[period, None]
         law, unit = Mixture(weight, mean, scale, **shape_of(states, parts)), units[unit]
         yield FittedRows(posterior.units[unit], design.steps[period], outcome[period, unit], law)
@@ -92,11 +97,19 @@ def _intercepts(
     labels: np.ndarray | None = None,
 ) -> np.ndarray:
     """(S, T, M) The mean of some units' rows where the lags and regressors are 0."""
-    design, parts = posterior.design, posterior.structure.parts
+    design, parts = posterior.design, posterior.structure.row_parts
     periods = np.arange(len(design.steps))[span]
     draws = unit_draws(states, parts, units, periods, labels)
-    mean = np.asarray(row_laws(draws, _at_zero(design, periods), parts=parts)[0])
+    mean = _laws(draws, _at_zero(design, periods), parts)[0]
     return design.location + design.scale * (design.centre[periods, None] + mean)
+
+
+def _laws(draws: State, data: Data, parts: tuple[Part, ...]) -> np.ndarray:
+    """(2, S, R, M) The `row_laws`, in chunks of draws, so that one program serves."""
+    n_draws = len(draws.labels)
+    order = np.resize(np.arange(n_draws), (-(-n_draws // _DRAWS_AT_ONCE), _DRAWS_AT_ONCE))
+    chunks = (jax.tree.map(operator.itemgetter(some), draws) for some in order)
+    return np.concatenate([row_laws(one, data, parts=parts) for one in chunks], 1)[:, :n_draws]
 
 
 def _at_zero(design: Design, periods: np.ndarray) -> Data:

@@ -30,6 +30,10 @@ class Smoothing:
     group_words = staticmethod(words.group_words)
     describe_prior = staticmethod(words.describe_prior)
 
+    def prior_notes(self, posterior: Posterior) -> list[str]:
+        """None: each unit has its own scale."""
+        return []
+
     def select(self, panel: Panel, model: Model) -> Selection:
         """See `Family`. No row is lost to a gap before it, or to a missing regressor."""
         x = robust.filled(panel.x.swapaxes(0, 1)).swapaxes(0, 1)

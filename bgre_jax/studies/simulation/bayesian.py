@@ -147,8 +147,9 @@ def _or_failure(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _problem(replicate: Replicate, model: Model, prior: Prior) -> tuple:
-    if model.slopes == "unit" and not replicate.x.shape[2]:
-        raise InputError("slopes='unit' needs a regressor. Give the simulation an x.")
+    if (model.slopes == "unit" or model.unit_means) and not replicate.x.shape[2]:
+        option = "unit_means=True" if model.unit_means else "slopes='unit'"
+        raise InputError(f"{option} needs a regressor. Give the simulation an x.")
     if model.partition == "finite" and model.groups > len(replicate.y):
         raise InputError(f"groups={model.groups} is more than the units. Ask for fewer.")
     return family_of(model).problem(replicate.fitted(), model, prior, _grouping(replicate, model))
@@ -156,14 +157,14 @@ def _problem(replicate: Replicate, model: Model, prior: Prior) -> tuple:
 
 def _grouping(replicate: Replicate, model: Model) -> Grouping:
     series, grouping = replicate.fitted(), Grouping()
-    if model.partition == "kmeans":
-        y = np.ascontiguousarray(series.y[:, min(model.lags, len(series.steps) - 1) :])
-        grouping = Grouping(known=_kmeans(y.tobytes(), len(y), replicate.short_seed))
-    elif model.partition in ("known", "table"):
+    if model.partition in ("known", "table") or model.membership_by:
         if replicate.groups is None and label_columns(model):
-            raise InputError("bg.Column('group') reads a simulation's groups. Give it some.")
+            raise InputError("The column 'group' holds a simulation's groups. Give it some.")
         groups = np.zeros(len(replicate.y), int) if replicate.groups is None else replicate.groups
         grouping = read_grouping(model, _roster(tuple(groups)), np.ones(len(groups), bool))
+    if model.partition == "kmeans":
+        y = np.ascontiguousarray(series.y[:, min(model.lags, len(series.steps) - 1) :])
+        grouping = grouping._replace(known=_kmeans(y.tobytes(), len(y), replicate.short_seed))
     return grouping
 
 

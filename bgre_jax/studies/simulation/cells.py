@@ -49,7 +49,7 @@ def study_cells(
     if name is None and designs is None:
         raise InputError(f"Name a study, one of {', '.join(RECIPES)}, or give your own designs.")
     recipe = CUSTOM if name is None else RECIPES[name]
-    stated = as_prior(("paper" if name else "default") if prior is None else prior)
+    stated = as_prior(recipe.prior if prior is None else prior)
     entries = read_models(
         list(recipe.estimators) if models is None else models, stated, recipe.estimators
     )
@@ -72,7 +72,8 @@ def _estimator(entry: Entry, recipe: Recipe, effort: Effort) -> Estimator:
     model = recipe.estimators[entry.model] if isinstance(entry.model, str) else entry.model
     if isinstance(model, Classical):
         return model
-    return Bayesian(model, entry.prior, effort, recipe.wants_accuracy)
+    unset = {name: n for name, n in recipe.effort.items() if getattr(effort, name) is None}
+    return Bayesian(model, entry.prior, effort._replace(**unset), recipe.wants_accuracy)
 
 
 def _sources(recipe: Recipe, designs: Any) -> Iterator[tuple[str, Source]]:

@@ -99,6 +99,45 @@ class Process:
         return np.broadcast_to(levels[:, None], shape)
 
 
+@dataclasses.dataclass(frozen=True)
+class Autoregression:
+    """A textbook panel, ``y_it = alpha_i + rho y_i,t-1 + e_it``, with `n_periods` to fit.
+
+    Attributes
+    ----------
+    truth
+        The steady states are in three equal ``"groups"`` that lie five stationary sds apart,
+        ``"continuous"`` and normal with the same spread, or all the same (``"none"``).
+    start
+        The first outcome is ``"stationary"``, or as in the ``"paper"`` an effect plus an error.
+    """
+
+    truth: Literal["groups", "continuous", "none"]
+    start: Literal["stationary", "paper"]
+    rho: float
+    n_units: int
+    n_periods: int
+
+    @property
+    def n_groups(self) -> int | None:
+        """The true number, if there is one."""
+        return {"groups": 3, "none": 1}.get(self.truth)
+
+    def draw(self, rng: np.random.Generator) -> Simulation:
+        """Draw a panel, with one more period to forecast."""
+        sd, groups = (1 - self.rho**2) ** -0.5, equal_blocks(self.n_units, self.n_groups or 1)
+        spots = groups if self.n_groups else rng.normal(1.0, (2 / 3) ** 0.5, self.n_units)
+        effects = (1 - self.rho) * 5 * sd * (1 + spots)
+        y = effects[:, None] + rng.standard_normal((self.n_units, self.n_periods + 1))
+        if self.start == "stationary":
+            y[:, 0] = effects / (1 - self.rho) + sd * (y[:, 0] - effects)
+        for period in range(self.n_periods):
+            y[:, period + 1] += self.rho * y[:, period]
+        return Simulation(y, None, groups + 1 if self.n_groups else None, effects, self.rho)
+
+
+BuiltIn = Process | Autoregression
+
 DESIGNS = {
     "dgp1": Process("levels", spread=0.5, sigma=0.8),
     "dgp2": Process("levels", spread=0.5, sigma=1.5, heteroskedastic=True),

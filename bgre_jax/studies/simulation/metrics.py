@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bgre_jax.estimation.convergence import COUNT_LIMITS
 from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
+from bgre_jax.estimation.partition import point_partition
 from bgre_jax.families.base import Family, Posterior
 from bgre_jax.studies.simulation.replicates import Replicate
 
@@ -44,6 +46,7 @@ def posterior_metrics(
         stacked = np.stack(rhos, axis=-1)
         for found, *values in zip(results, ess_bulk(stacked), r_hat(stacked), strict=True):
             found.update(zip(DIAGNOSTICS, values, strict=True))
+            found["rho_agreement"] = found["rho_r_hat"] <= COUNT_LIMITS[0]
     return results
 
 
@@ -67,8 +70,13 @@ def _estimates(
         varies = states.along("row")
         found["alpha_bias"] = (effects - truth).mean() if varies else (effects - truth)[-1]
     if accuracy and replicate.groups is not None:
+        from sklearn.metrics import adjusted_rand_score
+
         labels = np.asarray(states.labels)[:, : len(posterior.units)]
-        found |= group_accuracy(labels, replicate.groups[posterior.units])
+        found |= group_accuracy(labels, truth := replicate.groups[posterior.units])
+        found["adjusted_rand"] = adjusted_rand_score(
+            truth, point_partition(labels.astype(np.int32)).groups
+        )
     return found
 
 

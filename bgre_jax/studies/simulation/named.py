@@ -5,6 +5,7 @@ Bayesian Grouped Random Effects in Panel Data".
 """
 
 import functools
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from importlib import resources
@@ -16,7 +17,13 @@ import pandas as pd
 from bgre_jax.models.catalogue import CATALOGUE
 from bgre_jax.models.options import Model, Pool
 from bgre_jax.studies.simulation.classical import Classical, FixedEffects, KMeans
-from bgre_jax.studies.simulation.designs import DESIGNS, Process, equal_blocks
+from bgre_jax.studies.simulation.designs import (
+    DESIGNS,
+    Autoregression,
+    BuiltIn,
+    Process,
+    equal_blocks,
+)
 from bgre_jax.studies.simulation.metrics import ESTIMATES, FORECASTS
 
 STUDIES: Mapping[str, str] = MappingProxyType(
@@ -29,6 +36,7 @@ STUDIES: Mapping[str, str] = MappingProxyType(
         "two-step": "With groups fixed by k-means first",
         "sgp": "With a researcher's prior on who belongs where",
         "fixed-k": "Accuracy of the groups when their number is known",
+        "stationary": "Textbook panels under the default prior, by start, rho, size and truth",
         "investment": "Twelve models of firms' investment, on a Compustat extract",
     }
 )
@@ -51,17 +59,21 @@ class Recipe:
         Those that are reported. If empty, all that there are.
     only
         The estimators of a design that does not take them all.
+    prior, effort
+        What applies unless the user says otherwise.
     """
 
-    designs: tuple[tuple[str, Process], ...]
+    designs: tuple[tuple[str, BuiltIn], ...]
     estimators: Mapping[str, Model | Pool | Classical]
     metrics: tuple[str, ...] = (*ESTIMATES, *FORECASTS)
     only: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    prior: str = "paper"
+    effort: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def wants_accuracy(self) -> bool:
         """Whether the groups are compared with the true ones, which takes time."""
-        return not self.metrics or "accuracy_group1" in self.metrics
+        return not self.metrics or bool({"accuracy_group1", "adjusted_rand"} & {*self.metrics})
 
 
 def _designs(*numbers: int, **changes: int) -> tuple[tuple[str, Process], ...]:
@@ -131,8 +143,26 @@ RECIPES = {
         },
     ),
 }
+PAPER_STUDIES = tuple(RECIPES)
 
-CUSTOM = Recipe(_designs(*range(1, 8)), _models(*SEVEN), metrics=())
+_TEXTBOOK = itertools.product(
+    ("groups", "continuous", "none"),
+    ("stationary", "paper"),
+    (0.3, 0.7, 0.9),
+    [(40, 6), (40, 20), (100, 8), (1000, 6)],
+)
+RECIPES["stationary"] = Recipe(
+    tuple(
+        (f"{truth}-{start}-{rho}-{size[0]}x{size[1]}", Autoregression(truth, start, rho, *size))  # type: ignore[arg-type]
+        for truth, start, rho, size in _TEXTBOOK
+    ),
+    _models("ti-hetero", "correlated"),
+    ("rho_bias", "rho_rmse", "rho_coverage", "rho_agreement", "avg_k", "adjusted_rand", "crps"),
+    prior="default",
+    effort={"chains": 4, "draws": 500, "warmup": 500},
+)
+
+CUSTOM = Recipe(_designs(*range(1, 8)), _models(*SEVEN), metrics=(), prior="default")
 """What the designs and models of a user's own study are chosen from."""
 
 

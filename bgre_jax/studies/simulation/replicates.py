@@ -14,7 +14,7 @@ from bgre_jax.errors import InputError
 from bgre_jax.models.series import Series
 from bgre_jax.panel.messages import printable, quoted
 from bgre_jax.studies.lineup import digest
-from bgre_jax.studies.simulation.designs import Process, Simulation
+from bgre_jax.studies.simulation.designs import BuiltIn, Simulation
 
 _DATA, _FITS = 1, 2
 
@@ -64,17 +64,17 @@ class Source:
     """
 
     identity: str
-    simulator: Process | Callable[[jax.Array], Simulation] = dataclasses.field(compare=False)
+    simulator: BuiltIn | Callable[[jax.Array], Simulation] = dataclasses.field(compare=False)
 
     @classmethod
-    def of(cls, design: Process) -> "Source":
+    def of(cls, design: BuiltIn) -> "Source":
         """The source of a built-in design."""
         return cls(repr(dataclasses.astuple(design)), design)
 
     def draw(self, seed: int, index: int) -> Replicate | str:
         """One replication's panel, or why there is none."""
         words = (seed, int(digest(self.identity.encode()), 16), index)
-        if isinstance(self.simulator, Process):
+        if isinstance(self.simulator, BuiltIn):
             simulation = self.simulator.draw(np.random.default_rng(key_words(*words, _DATA)))
         else:
             try:

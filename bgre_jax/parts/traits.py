@@ -1,0 +1,156 @@
+"""What is fixed within a unit and tells of its group: its first outcome, and a user's columns."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from bgre_jax._compiled.arrays import Values, by_unit, group_sum, materialize, sum_over
+from bgre_jax._compiled.random import Key, gamma_above_one, normal, split
+from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
+from bgre_jax.core.data import Data, Hyperprior
+from bgre_jax.core.laws import LOG_TWO_PI, POSITIVE, Field, Gamma, InverseGamma, Law, Normal
+from bgre_jax.core.part import Part, Stage
+from bgre_jax.core.state import State
+from bgre_jax.core.target import Target
+from bgre_jax.core.terms import Context, TraitScales
+
+
+@dataclass(frozen=True)
+class Traits(Part):
+    r"""Each group has its own distribution of each trait, independently.
+
+    A standardised number is normal, with (D, K) ``trait_variance`` :math:`v \sim IG(1, b)` and
+    ``trait_mean`` :math:`N(0, v / b)`, where :math:`b` is the trait's resolution. So a group may be
+    as tight as that and lie anywhere, and a group much wider than that pays for it. A category's
+    chance is its share of the (C, K) ``trait_odds``, which makes it flat Dirichlet.
+
+    Attributes
+    ----------
+    n_levels
+        Of each categorical trait.
+    """
+
+    n_levels: tuple[int, ...] = ()
+    is_linear = True
+    reads_rows = False
+
+    def constants(self, context: Context, data: Data) -> TraitScales | None:
+        return context.traits
+
+    def fields(self) -> dict[str, Field]:
+        def resolution(target: Target) -> Values:
+            return target.prior.own[self.name].resolution[:, None]
+
+        def variances(_: State, target: Target) -> Law:
+            return InverseGamma(1.0, resolution(target))
+
+        def means(state: State, target: Target) -> Law:
+            return Normal(0.0, state.trait_variance / resolution(target))
+
+        return {
+            "trait_variance": Field(
+                variances, lambda at: 1 + 0 * resolution(at), "column slot", POSITIVE
+            ),
+            "trait_mean": Field(means, lambda at: 0 * resolution(at), "column slot"),
+            "trait_odds": Field(
+                Gamma(1.0, 1.0), np.ones((sum(self.n_levels), 1)), "column slot", POSITIVE
+            ),
+        }
+
+    def blocks(self) -> dict[str, tuple[Stage, Block]]:
+        return {"traits": (Stage.SLOTS, draw_traits)}
+
+    def log_traits(self, state: State, data: Data) -> Array:
+        numbers, known, blur, levels = data.traits
+        variance = state.trait_variance
+        constants = state._replace(
+            trait_variance=materialize(0.5 / variance),
+            trait_mean=materialize((jnp.log(variance) + LOG_TWO_PI) / 2),
+            trait_odds=materialize(jnp.log(state.trait_odds / self._totals(state.trait_odds))),
+        )
+        squares = (numbers - state.own("trait_mean")) ** 2 + blur
+        logs = -known * (squares * constants.own("trait_variance") + constants.own("trait_mean"))
+        return sum_over(logs, 0) + sum_over(levels * constants.own("trait_odds"), 0)
+
+    def log_trait_evidence(self, members: Array, data: Data, prior: Hyperprior) -> Array:
+        numbers, known, blur, levels = data.traits
+        resolution, counted = prior.own[self.name].resolution[:, None], members * known[:, None]
+        count, total = materialize((counted.sum(-1), (counted * numbers[:, None]).sum(-1)))
+        mean = materialize(total / jnp.maximum(count, 1))
+        scatter = (counted * ((numbers[:, None] - mean[..., None]) ** 2 + blur[:, None])).sum(-1)
+        posterior = materialize(_Posterior.of(count, mean, scatter, resolution))
+        logs = gammaln(posterior.shape) - posterior.shape * jnp.log(posterior.scale)
+        logs += jnp.log(resolution**3 / posterior.weight) / 2 - count * LOG_TWO_PI / 2
+        if not self.n_levels:
+            return logs.sum(0)
+        counts, sizes = (
+            jnp.matmul(levels, members.T.astype(float)),
+            np.array(self.n_levels, float)[:, None],
+        )
+        by_trait = gammaln(sizes) - gammaln(self._owners @ counts + sizes)
+        return logs.sum(0) + gammaln(counts + 1).sum(0) + by_trait.sum(0)
+
+    def draw_slots(self, rng_key: Key, state: State, target: AnyTarget) -> dict[str, Array]:
+        numbers, known, blur, levels = target.data.traits
+        resolution, n_slots = target.prior.own[self.name].resolution[:, None], len(state.sizes)
+        count, total = group_sum(jnp.stack([known, known * numbers]), state.labels, n_slots)
+        mean = total / jnp.maximum(count, 1)
+        squares = known * ((numbers - by_unit(mean, state.labels)) ** 2 + blur)
+        posterior = _Posterior.of(
+            count, mean, group_sum(squares, state.labels, n_slots), resolution
+        )
+
+        # The data tell only of the odds' shares, so each trait's total is drawn from its prior.
+        sizes = np.repeat(np.array(self.n_levels, float)[:, None], n_slots, 1)
+        shapes: list[Values] = [
+            posterior.shape,
+            group_sum(levels, state.labels, n_slots) + 1,
+            sizes,
+        ]
+        key_gamma, key_normal = split(rng_key)
+        gammas = gamma_above_one(key_gamma, materialize(jnp.concatenate(shapes)))
+        precision, odds, totals = jnp.split(gammas, np.cumsum([*map(len, shapes[:2])]))
+        variance = posterior.scale / precision
+        noise = jnp.sqrt(variance / posterior.weight) * normal(key_normal, variance.shape)
+        return {
+            "trait_variance": variance,
+            "trait_mean": posterior.mean + noise,
+            "trait_odds": odds / self._totals(odds) * (self._owners.T @ totals),
+        }
+
+    @property
+    def _owners(self) -> Array:
+        """(traits, C) Which levels are each categorical trait's."""
+        return jnp.asarray(np.repeat(np.eye(len(self.n_levels)), np.array(self.n_levels, int), 1))
+
+    def _totals(self, odds: Values) -> Array:
+        return self._owners.T @ (self._owners @ odds)
+
+
+class _Posterior(NamedTuple):
+    """A group's variance is ``InverseGamma(shape, scale)``; its mean has that over `weight`."""
+
+    mean: Array
+    weight: Array
+    shape: Array
+    scale: Array
+
+    @classmethod
+    def of(cls, count: Array, mean: Array, scatter: Array, resolution: Values) -> "_Posterior":
+        weight = count + resolution
+        scale = (scatter + mean**2 * count * resolution / weight) / 2 + resolution
+        return cls(mean * count / weight, weight, 1 + count / 2, scale)
+
+
+@takes_streams
+def draw_traits(rng_key: Key, state: State, target: Target) -> State:
+    """Draw each slot's distribution of the traits, given the labels.
+
+    The moves that split and merge groups integrate these out, so it comes just before the labels.
+    """
+    (part,) = (part for part in target.structure.parts if isinstance(part, Traits))
+    return state._replace(**part.draw_slots(rng_key, state, target))
