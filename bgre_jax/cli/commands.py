@@ -94,6 +94,8 @@ def forecast(
     fitting: JobFlags = JobFlags(),
     ahead: ForecastFlags = ForecastFlags(),
     quantiles: str | None = None,
+    above: float | None = None,
+    below: float | None = None,
     keep: Keep = None,
     future_frame: Switch = None,
     out: Out = None,
@@ -105,30 +107,41 @@ def forecast(
     ----------
     quantiles
         Probabilities whose quantiles to add, such as 0.1,0.9.
+    above
+        Add the probability of a value above this.
+    below
+        Add the probability of a value below this. With --above, of one between the two.
     future_frame
         Fit nothing, and print the rows and empty columns to fill in as --future.
     """
     from bgre_jax.cli.job import Job, Labels, make_forecast
-    from bgre_jax.forecasting.checks import probability
+    from bgre_jax.forecasting.checks import bounds, probability
 
     probs = [] if quantiles is None else flags.split("--quantiles", quantiles, float)
     probs = [probability("--quantiles", one) for one in probs]
+    limits = {name: one for name, one in (("above", above), ("below", below)) if one is not None}
+    if limits:
+        bounds(above, below)
     flags.refuse(["keep"] * bool(keep and ahead.is_total), "with totals, which have no units")
     job = Job(file, fitting, {"--out": out, "--report": report}, ahead, keep or ())
     if future_frame:
         unused = flags.given(fitting.fit) | flags.given(ahead)
         unused |= {"quantiles": quantiles, "keep": keep, "report": report}
-        names = [name for name in unused if unused[name] and name not in ("model", "horizon")]
-        flags.refuse(names, "with --future-frame, which fits nothing")
-        output.emit(job.future_frame(ahead.arguments()["horizon"]), out)
+        used = ("model", "horizon", "behind")
+        names = [name for name in unused if unused[name] and name not in used]
+        flags.refuse([*names, *limits], "with --future-frame, which fits nothing")
+        output.emit(job.future_frame(ahead.arguments()["horizon"], ahead.behind or 0), out)
         return
-    labels = Labels(job.check_forecast(ahead).panel, keep or (), _FORECAST_COLUMNS)
+    taken = (*_FORECAST_COLUMNS, *["probability"] * bool(limits))
+    labels = Labels(job.check_forecast(ahead).panel, keep or (), taken)
     fitted = job.fit()
     result = make_forecast(fitted, ahead)
     table = result.to_frame()
     if probs:
         more = result.quantiles(probs)
         table = table.join(more.drop(columns=table.columns, errors="ignore"))
+    if limits:
+        table["probability"] = result.probability(**limits)["probability"]
     job.notes.say([*result.notes, *labels.notes])
     with output.report_last(report, lambda path: fitted.report(path, result)):
         output.emit(labels.beside(table), out)

@@ -267,6 +267,10 @@ class ForecastFlags:
         Forecast totals by this column, which is fixed within a unit. It may be repeated.
     total
         Forecast the total of all units.
+    cumulative
+        Sum over the steps too: of all units, or within --total-by, which may name the unit column.
+    behind
+        Also forecast units whose last outcome is up to this many periods old. By default 0.
     """
 
     horizon: int | None = None
@@ -276,15 +280,18 @@ class ForecastFlags:
     level: float | None = None
     total_by: list[str] | None = None
     total: Switch = None
+    cumulative: Switch = None
+    behind: int | None = None
 
     @property
     def is_total(self) -> bool:
         """Whether units are summed."""
-        return bool(self.total or self.total_by)
+        return bool(self.total or self.total_by or self.cumulative)
 
     def arguments(self) -> dict[str, Any]:
         """The arguments of a fit's ``forecast``."""
         defaults = {"horizon": 1, "future": None, "level": 0.95, "data": None, "scale": "model"}
+        defaults["behind"] = 0
         return {name: given(self).get(name, default) for name, default in defaults.items()}
 
 

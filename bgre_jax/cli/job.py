@@ -71,13 +71,13 @@ class Job:
         outlooks = [check_forecast(*needs, ahead) for needs in self._needs()]
         return outlooks[0]
 
-    def future_frame(self, horizon: int) -> pd.DataFrame:
+    def future_frame(self, horizon: int, behind: int) -> pd.DataFrame:
         """The rows and columns that a forecast needs as ``--future``."""
         if self._loaded is not None:
-            return self._loaded.future_frame(horizon)
+            return self._loaded.future_frame(horizon, behind)
         columns = sorted({column for *_, columns in self._needs() for column in columns})
         self.notes.say(self.panel.notes)
-        return future_frame(self.panel, horizon, columns)
+        return future_frame(self.panel, horizon, columns, behind)
 
     def fit(self) -> bg.Fit:
         """Fit and save the model, and say its notes and whether it converged."""
@@ -139,7 +139,9 @@ def check_forecast(
 def make_forecast(fit: Any, ahead: flags.ForecastFlags) -> bg.Forecast:
     """The forecast of a fit, or of grouped fixed effects, that the flags ask for."""
     forecast = fit.forecast(**ahead.arguments())
-    return forecast.aggregate(ahead.total_by) if ahead.is_total else forecast
+    if not ahead.is_total:
+        return forecast
+    return forecast.aggregate(ahead.total_by, bool(ahead.cumulative))
 
 
 class Labels:

@@ -42,6 +42,9 @@ def backtest(
     baseline: str = "naive",
     known_ahead: list[str] | None = None,
     level: float = 0.95,
+    scale: Literal["model", "original"] = "model",
+    by: list[str] | None = None,
+    metric: Literal["crps", "rmsfe", "lps", "mae", "mase"] | None = None,
     options: OptionFlags = OptionFlags(),
     sampling: SamplingFlags = SamplingFlags(),
     where: ClusterFlags = ClusterFlags(),
@@ -54,7 +57,8 @@ def backtest(
     Parameters
     ----------
     models
-        Names with commas between them: those of "bgre models", naive and ols. By default auto.
+        Names with commas between them: those of "bgre models", naive, snaive, drift and ols.
+        By default auto.
     origins
         How many of the latest origins, by default 5; or last fitted periods, such as 2015,2018.
         End a list of one with a comma.
@@ -68,6 +72,13 @@ def backtest(
         A column whose values after an origin may be used. It may be repeated.
     level
         The probability of the intervals. By default 0.95.
+    scale
+        "original" undoes a log or log1p on the left of the formula. By default "model".
+    by
+        Score and rank apart by this column, which is fixed within a unit, or by horizon. It may be
+        repeated.
+    metric
+        What the summary ranks by. By default crps.
     table
         Which table to print. By default the summary.
     """
@@ -77,9 +88,11 @@ def backtest(
 
     inputs = [file, data.exclude, *options.changes().values()]
     output.check_paths({"--out": out, "--report": report}, inputs)
+    flags.refuse(["metric"] * bool(metric and table != "summary"), f"with --table {table}")
     lineup = _lineup(flags.split("--models", models, str), options)
     changed = [model for model in lineup.values() if not isinstance(model, str)]
     keep = list(dict.fromkeys(name for model in changed for name in columns_to_keep(model)))
+    keep += [name for name in by or () if name not in (*keep, "horizon")]
     periods = flags.split("--origins", origins.removesuffix(","), str)
     arguments = reading.data_arguments(file, data, keep) | flags.given(sampling)
     with cluster(where.workers, where.scheduler) as executor:
@@ -92,6 +105,8 @@ def backtest(
             baseline=baseline,
             known_ahead=known_ahead or (),
             level=level,
+            scale=scale,
+            by=by,
             executor=executor,
         )
     output.Notes().say(result.notes)
@@ -100,7 +115,10 @@ def backtest(
     if not result.warnings:
         output.say("Every fit converged.")
     with output.report_last(report, result.report):
-        output.emit(result.summary() if table == "summary" else getattr(result, table), out)
+        shown = (
+            result.summary(metric or "crps", by) if table == "summary" else getattr(result, table)
+        )
+        output.emit(shown, out)
 
 
 def study(

@@ -14,6 +14,7 @@ from bgre_jax.estimation.partition import PointPartition, point_partition
 from bgre_jax.families.base import Family, Groups, Origins, Parameters, Posterior
 from bgre_jax.families.registry import family_of
 from bgre_jax.forecasting.base import Predictive
+from bgre_jax.forecasting.lateness import staggered
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.setup import Selection, series_of
@@ -82,7 +83,7 @@ class Estimate:
         positions[self.posterior.units] = np.arange(len(self.posterior.units))
         return positions
 
-    def look_ahead(self, horizon: int, future: Any, data: Any) -> Outlook:
+    def look_ahead(self, horizon: int, future: Any, data: Any, behind: int = 0) -> Outlook:
         """The units that this model can forecast, with their history and regressors."""
         return look_ahead(
             self.panel,
@@ -91,11 +92,15 @@ class Estimate:
             horizon=horizon,
             future=future,
             data=data,
+            behind=behind,
             needs_history=self.positions >= 0 if self.model.unit_effects == "flat" else None,
         )
 
     def predictive(self, outlook: Outlook) -> Predictive:
         """The predictive distribution of an outlook's units."""
+        return staggered(outlook, self._from_one_origin)
+
+    def _from_one_origin(self, outlook: Outlook) -> Predictive:
         in_panel = outlook.fitted[outlook.units]
         known, table, names, _, traits = self.selection.grouping
         if known is not None:
@@ -106,12 +111,13 @@ class Estimate:
             outlook.x,
             None if table is None else table[in_panel] * (in_panel >= 0)[:, None],
             traits and traits.reread(outlook.panel).of_units(outlook.units),
+            outlook.missed,
         )
         return self.family.predictive(self.posterior, origins, self.seed)
 
 
 def predict(
-    estimates: Sequence[Estimate], horizon: int, future: Any, data: Any
+    estimates: Sequence[Estimate], horizon: int, future: Any, data: Any, behind: int = 0
 ) -> tuple[Outlook, list[Predictive]]:
     """The units that every estimate can forecast, and each one's distribution for them."""
     seen: dict[tuple, Outlook] = {}
@@ -120,7 +126,7 @@ def predict(
         model, columns = estimate.model, tuple(estimate.selection.columns)
         needs = id(estimate.panel), model.lags, model.unit_effects == "flat", columns
         if needs not in seen:
-            seen[needs] = estimate.look_ahead(horizon, future, data)
+            seen[needs] = estimate.look_ahead(horizon, future, data, behind)
         outlooks.append(seen[needs])
     outlooks = _in_common(outlooks)
     pairs = zip(estimates, outlooks, strict=True)

@@ -14,6 +14,7 @@ from bgre_jax.errors import DataWarning
 from bgre_jax.estimation import rows, tables
 from bgre_jax.estimation.cautions.counts import Judgement, explain_count, judge
 from bgre_jax.estimation.cautions.dynamics import dynamics_notes
+from bgre_jax.estimation.cautions.seasons import season_notes
 from bgre_jax.estimation.cautions.wild_values import wild_value_notes
 from bgre_jax.estimation.comparison import Entry
 from bgre_jax.estimation.convergence import describe_trouble
@@ -87,7 +88,8 @@ class Fit:
             own = estimate.family.prior_notes(estimate.posterior)
             own += [*dynamics_notes(estimate), *self._judgements[name].notes]
             notes += [f"{name}: {note}" if len(estimates) > 1 else note for note in own]
-        return tuple(dict.fromkeys(notes))
+        weighed = [one for one, weight in zip(estimates, self._weights, strict=True) if weight]
+        return tuple(dict.fromkeys([*notes, *season_notes(weighed)]))
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
@@ -207,13 +209,16 @@ class Fit:
 
         save(self._estimates, self._weights, path)
 
-    def future_frame(self, horizon: int = 1) -> pd.DataFrame:
+    def future_frame(self, horizon: int = 1, behind: int = 0) -> pd.DataFrame:
         """The rows and empty columns that `forecast` needs as `future`."""
         needs = {
             (id(estimate.panel), *estimate.selection.columns): estimate
             for estimate in self._estimates.values()
         }
-        frames = [future_frame(one.panel, horizon, one.selection.columns) for one in needs.values()]
+        frames = [
+            future_frame(one.panel, horizon, one.selection.columns, behind)
+            for one in needs.values()
+        ]
         keys = [*self._first.panel.unit_names, *self._first.panel.time_names]
         return reduce(
             lambda left, right: left.merge(
@@ -229,6 +234,7 @@ class Fit:
         level: float = 0.95,
         data: Any = None,
         scale: str = "model",
+        behind: int = 0,
     ) -> Forecast:
         """Forecast every unit that has an outcome in the last period, for steps 1 to `horizon`.
 
@@ -245,8 +251,13 @@ class Fit:
         scale
             ``"model"`` for the left side as written, or ``"original"`` to undo a ``log`` or
             ``log1p``.
+        behind
+            Also forecast the units whose last outcome is up to this many periods old, for the
+            same periods as the rest.
         """
-        outlook, predictives = predict(list(self._estimates.values()), horizon, future, data)
+        outlook, predictives = predict(
+            list(self._estimates.values()), horizon, future, data, behind
+        )
         joint = (
             predictives[0] if len(predictives) == 1 else pool(predictives, self.weights.to_numpy())
         )

@@ -119,6 +119,8 @@ class Origins(NamedTuple):
         What a table or a known grouping says of the units that were not fitted.
     traits
         Their columns of ``membership_by``.
+    missed
+        See `Outlook`. The series then ends early, perhaps before the last fitted period.
     """
 
     series: Series
@@ -126,6 +128,7 @@ class Origins(NamedTuple):
     regressors: np.ndarray
     membership: np.ndarray | None = None
     traits: TraitTable | None = None
+    missed: int = 0
 
     def of_units(self, units: np.ndarray) -> "Origins":
         """Some of the units."""
@@ -135,6 +138,7 @@ class Origins(NamedTuple):
             self.regressors[units],
             None if self.membership is None else self.membership[units],
             self.traits and self.traits.of_units(units),
+            self.missed,
         )
 
 

@@ -1,5 +1,6 @@
 """Checks of the arguments that users give to forecasts."""
 
+import math
 from numbers import Real
 from typing import Any
 
@@ -30,6 +31,19 @@ def probability(name: str, value: Any) -> float:
             "For 95%, give 0.95."
         )
     return float(value)
+
+
+def bounds(above: Any, below: Any) -> tuple[float, float]:
+    """The ends of a range, of which one may be None."""
+    if above is None and below is None:
+        raise InputError("A probability needs a bound. Give above, below or both.")
+    for name, value in (("above", above), ("below", below)):
+        if value is not None and (not isinstance(value, Real) or value != value):
+            raise InputError(f"{name}={quoted(value)} is not a number. Give one, such as 0.")
+    low, high = -math.inf if above is None else above, math.inf if below is None else below
+    if low >= high:
+        raise InputError(f"Nothing is above {low:g} and below {high:g}. Make above the smaller.")
+    return float(low), float(high)
 
 
 def column_names(by: Any) -> list[str]:

@@ -15,7 +15,7 @@ from bgre_jax.errors import InputError
 from bgre_jax.forecasting import checks
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.marginals import Marginals
-from bgre_jax.forecasting.scores import METRICS, Evaluation, summarise
+from bgre_jax.forecasting.scores import CELLS, score_cells
 from bgre_jax.forecasting.subjects import Subjects
 from bgre_jax.panel import Outlook
 from bgre_jax.panel.messages import count, listing, printable
@@ -52,7 +52,7 @@ class Forecast:
         checks.require_rows(shape[0] * shape[1], "Shorten the horizon.")
         offset = None
         if scale == "original" and panel.transform:
-            offset = np.full(shape[0], float(panel.transform == "log1p"))
+            offset = np.full(shape, float(panel.transform == "log1p"))
         self.level, self.scale, self.skipped = float(level), scale, outlook.skipped
         self._marginals = Marginals(predictive, shape, offset)
         self._subjects = Subjects.of(outlook)
@@ -103,6 +103,12 @@ class Forecast:
         names = (f"q{np.format_float_positional(one, 12)}" for one in chosen)
         return self._table(dict(zip(names, self._marginals.quantiles(chosen), strict=True)))
 
+    def probability(self, above: float | None = None, below: float | None = None) -> pd.DataFrame:
+        """The ``probability`` of a value that is strictly above one bound and below the other."""
+        (low, high), up_to = checks.bounds(above, below), self._marginals.up_to
+        between = up_to(high, strict=True) - up_to(low, strict=False)
+        return self._table({"probability": np.maximum(between, 0)})
+
     def sample(self, n: int = 1000, seed: int = 0) -> pd.DataFrame:
         """`n` draws of every ``value``. Those with the same ``draw`` form one joint path."""
         n, seed = check_whole("n", n, 1), check_whole("seed", seed, 0)
@@ -134,10 +140,10 @@ class Forecast:
     def history(self) -> pd.DataFrame:
         """The ``observed`` past of what is forecast. A total is NaN where a unit's part is."""
         subjects, panel = self._subjects, self._subjects.panel
-        past = subjects.past(self._marginals.exponential)
+        past = self._past()
         keys = subjects.keys(np.arange(len(past)), panel.steps)
         horizon = np.tile(panel.steps - panel.steps[-1], len(past))
-        return keys.assign(horizon=horizon, observed=self._marginals.report(past).ravel())
+        return keys.assign(horizon=horizon, observed=past.ravel())
 
     def labels(self, by: Columns = None) -> pd.DataFrame:
         """A row for each unit or total: its name, and the columns `by`, fixed within a unit."""
@@ -147,11 +153,10 @@ class Forecast:
     def evaluate(self, actual: Any) -> pd.DataFrame:
         """For each match, what `score` averages, ``observed point lower upper logpdf crps``.
 
-        The last column is the ``cdf`` at the outcome.
+        Then come the ``cdf`` at the outcome, the ``median``, and the ``mase_scale``.
         """
-        cells = self._marginals.evaluate(self._outcomes(actual), self.level)
-        names = ("observed", "point", "lower", "upper", "logpdf", "crps", "cdf")
-        return self._matched(cells[0], dict(zip(names, cells, strict=True)))
+        cells = self._cells(self._outcomes(actual))
+        return self._matched(cells[0], dict(zip(CELLS, cells, strict=True)))
 
     def score(self, actual: Any, by: Columns = None) -> pd.Series | pd.DataFrame:
         """Compare the forecasts with the outcomes. Those with no match are left out.
@@ -166,28 +171,35 @@ class Forecast:
         Returns
         -------
         pandas.Series, or with `by` a DataFrame
-            ``rmsfe error error_std avg_length coverage lps crps n``. ``error`` is forecast less
-            outcome, and a higher ``lps`` is better.
+            ``rmsfe error error_std avg_length coverage lps crps n mae mase``. ``error`` is forecast
+            less outcome, and a higher ``lps`` is better. ``mae`` and ``mase`` are errors of the
+            median, the second over the unit's mean absolute seasonal change in its past.
         """
         names, keys = checks.column_names(by), self._table({})
         labels = self._subjects.labels([name for name in names if name not in keys])
         outcomes = self._outcomes(actual)
         known = ~np.isnan(outcomes).ravel()
-        cells = self._marginals.evaluate(outcomes, self.level).reshape(-1, len(keys))[:-1, known]
+        cells = self._cells(outcomes).reshape(-1, len(keys))[:, known]
         if not names:
-            return pd.Series(summarise(Evaluation(*cells)), dtype=float)
+            return pd.Series(score_cells(cells), dtype=float)
         labels = labels.take(labels.index.repeat(outcomes.shape[1])).reset_index(drop=True)
         table = pd.concat([keys, labels], axis=1)[known]
         groups = table.groupby(names, dropna=False, observed=True)
         sizes, order = groups.size(), np.argsort(groups.ngroup().to_numpy(), kind="stable")
         parts = np.split(cells[:, order], np.cumsum(sizes.to_numpy())[:-1], axis=1)
-        return pd.DataFrame([summarise(Evaluation(*part)) for part in parts], sizes.index, METRICS)
+        return pd.DataFrame([score_cells(part) for part in parts], sizes.index)
 
-    def aggregate(self, by: Columns = None, *, seed: int = 0) -> "Forecast":
+    def aggregate(
+        self, by: Columns = None, cumulative: bool = False, *, seed: int = 0
+    ) -> "Forecast":
         """The forecast of totals, overall or by columns that are fixed within a unit.
 
-        Means are exact. The rest comes from joint draws, which `seed` fixes.
+        With `cumulative`, the row at horizon h is the total of steps 1 to h. For each unit's own,
+        total by the unit column. Means are exact. The rest comes from joint draws, which `seed`
+        fixes.
         """
+        if not isinstance(cumulative, bool | np.bool_):
+            raise InputError("cumulative must be True or False. Give several columns as one list.")
         panel = self._subjects.panel
         if panel.transform and not self._marginals.exponential:
             remedy = "Fit the outcome itself, or its log or log1p, and forecast"
@@ -195,8 +207,9 @@ class Forecast:
                 f"A sum of {printable(panel.outcome)} is not a total of the outcome. "
                 f'{remedy if panel.transform == "other" else "Forecast"} with scale="original".'
             )
-        subjects, owners = self._subjects.grouped(checks.column_names(by))
-        totals = self._with(subjects, self._marginals.summed(owners, check_whole("seed", seed, 0)))
+        subjects, owners = self._subjects.grouped(checks.column_names(by), cumulative)
+        is_new, seed = cumulative and not self._subjects.cumulative, check_whole("seed", seed, 0)
+        totals = self._with(subjects, self._marginals.summed(owners, is_new, seed))
         if len(self.skipped) and not self._subjects.summed:
             totals._notes += (f"Totals leave out {count(len(self.skipped), 'skipped unit')}.",)
         return totals
@@ -228,7 +241,8 @@ class Forecast:
         check_choice("kind", kind, ("fan", "density"))
         chosen = self if units is None else self.select(units)
         rows, marginals, columns = chosen._subjects, chosen._marginals, checks.column_names(by)
-        setting = figures.plots.Setting(self.outcome, rows.panel, rows.steps, self.level)
+        name = self.outcome + ", running total" * rows.cumulative
+        setting = figures.plots.Setting(name, rows.panel, rows.steps, self.level)
         is_crowd = kind == "density" and units is None and not rows.summed and len(rows.units) > 1
         if columns or is_crowd:
             return figures.in_crowds(kind, setting, rows, marginals, columns)
@@ -270,6 +284,14 @@ class Forecast:
         other._subjects, other._marginals = subjects, marginals
         vars(other).pop("_frame", None)
         return other
+
+    def _cells(self, outcomes: np.ndarray) -> np.ndarray:
+        scale = self._subjects.mase_scale(self._past())
+        return np.array([*self._marginals.evaluate(outcomes, self.level), scale])
+
+    def _past(self) -> np.ndarray:
+        marginals = self._marginals
+        return marginals.report(self._subjects.past(marginals.exponential), is_past=True)
 
     def _require(self, n_tables: float, remedy: str) -> None:
         checks.require_rows(n_tables * math.prod(self._marginals.shape), remedy)

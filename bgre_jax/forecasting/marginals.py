@@ -14,6 +14,9 @@ from bgre_jax.forecasting.mixture.lognormal import exponential_moments, has_heav
 from bgre_jax.forecasting.mixture.shapes import Values
 from bgre_jax.forecasting.totals import Totals
 
+_SPIKE, _BESIDE = 1e-6, 9.0
+"""A spike's scale at most, as a share of the widest one's, and its distance in its own scales."""
+
 
 @dataclass(frozen=True, eq=False)
 class Marginals:
@@ -23,7 +26,7 @@ class Marginals:
     ----------
     predictive
         The distribution of X.
-    offset : (M,) or None
+    offset : (M, H) or None
         If given, what is forecast is ``exp(X) - offset``, and otherwise X.
     """
 
@@ -46,11 +49,11 @@ class Marginals:
         """(2, M, H) Means and standard deviations, NaN where they have no meaning."""
         return self._map(self._moments)
 
-    def report(self, x: np.ndarray) -> np.ndarray:
-        """From X, of shape (..., M, any), to what is forecast."""
+    def report(self, x: np.ndarray, *, is_past: bool = False) -> np.ndarray:
+        """From X, of shape (..., M, H) or in any number of past periods, to what is forecast."""
         if self.offset is None:
             return x
-        offset = self.offset[:, None]
+        offset = self.offset[:, :1] if is_past else self.offset
         with np.errstate(over="ignore"):
             return np.where(offset == 1, np.expm1(x), np.exp(x) - offset)
 
@@ -78,23 +81,27 @@ class Marginals:
 
     def density(self, values: np.ndarray) -> np.ndarray:
         """The log density at values of what is forecast, which broadcast to (P, M, H)."""
-        x = np.broadcast_to(values, (len(values), *self.shape)).astype(float)
-        if self.offset is None:
-            return self.log_density(x)
-        possible = (x := x + self.offset[:, None]) > 0
-        return np.where(possible, self.log_density(np.log(np.where(possible, x, 1))), -np.inf)
+        x, possible = self._modelled(np.broadcast_to(values, (len(values), *self.shape)))
+        return np.where(possible, self.log_density(x), -np.inf)
+
+    def up_to(self, value: float, *, strict: bool) -> np.ndarray:
+        """(M, H) The probability that what is forecast is at most this, or if `strict` less."""
+        if np.isinf(value):
+            return np.full(self.shape, float(value > 0))
+        x, possible = self._modelled(np.full(self.shape, value))
+        return possible * self.cdf(x, strict=strict)
 
     def sample(self, n: int, seed: int) -> np.ndarray:
         """(n, M, H) Joint draws of what is forecast."""
         batches = path_batches(self.predictive, n, seed, self.shape[0] * self.shape[1])
         return self.report(np.concatenate([*batches]))
 
-    def cdf(self, x: np.ndarray) -> np.ndarray:
-        """The probability that X is at most `x`, of shape (M, H)."""
-        return self._map(lambda mixture, rows: [mx.cdf(mixture, x[rows])], x[None])[0]
+    def cdf(self, x: np.ndarray, *, strict: bool = False) -> np.ndarray:
+        """The probability that X is at most `x`, of shape (M, H), or if `strict` less."""
+        return self._map(lambda mixture, rows: [_cdf(mixture, x[rows], strict)], x[None])[0]
 
     def evaluate(self, x: np.ndarray, level: float) -> np.ndarray:
-        """The fields of an `Evaluation` where X turned out as `x`, and then the `cdf` there.
+        """The fields of an `Evaluation` where X turned out as `x`, the `cdf` there, and the median.
 
         Without a mean, the median stands in.
         """
@@ -104,17 +111,17 @@ class Marginals:
             scores = mx.assess(mixture, target, level, self.exponential)
             log_score = mx.logpdf(mixture, x[rows]) - self.exponential * x[rows]
             mean = self._moments(mixture, rows)[0]
-            return *scores, log_score, mean, mx.cdf(mixture, x[rows])
+            return *scores, log_score, mean, _cdf(mixture, x[rows])
 
         lower, upper, crps, median, log_score, mean, cdf = self._map(score, x[None])
         outcome, lower, upper, median = map(self.report, (x, lower, upper, median))
         point = np.where(np.isnan(mean), median, mean)
-        return np.array([outcome, point, lower, upper, log_score, crps, cdf])
+        return np.array([outcome, point, lower, upper, log_score, crps, cdf, median])
 
-    def summed(self, owners: np.ndarray, seed: int) -> "Marginals":
+    def summed(self, owners: np.ndarray, cumulative: bool, seed: int) -> "Marginals":
         """The totals, given the one that each row counts in."""
-        totals = Totals(self.predictive, owners, self.shape[1], self.exponential, seed)
-        offset = None if self.offset is None else np.bincount(owners, self.offset)
+        totals = Totals(self.predictive, owners, self.shape[1], self.exponential, cumulative, seed)
+        offset = None if self.offset is None else totals.of(self.offset)
         rows = np.arange(owners.max() + 1)
         return _Sums(totals, (len(rows), self.shape[1]), offset, self, totals, rows)
 
@@ -124,12 +131,19 @@ class Marginals:
         offset = None if self.offset is None else self.offset[rows]
         return Marginals(subset, (len(rows), self.shape[1]), offset)
 
+    def _modelled(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray | bool]:
+        """The inverse of `report`, and where there is one."""
+        if self.offset is None:
+            return values.astype(float), True
+        possible = values + self.offset > 0
+        return np.log(np.where(possible, values + self.offset, 1)), possible
+
     def _moments(self, mixture: Mixture, rows: np.ndarray) -> tuple[Values, Values]:
         """The `moments` of some rows, given their mixtures."""
         if self.offset is None:
             return mx.moments(mixture)
         mean, sd = exponential_moments(mixture)
-        return mean - self.offset[rows, None], sd
+        return mean - self.offset[rows], sd
 
     def _map(
         self, function: Callable[[Mixture, np.ndarray], ArrayLike], x: np.ndarray | None = None
@@ -150,6 +164,20 @@ class Marginals:
         return results
 
 
+def _cdf(mixture: Mixture, x: np.ndarray, strict: bool = False) -> Values:
+    """The distribution function, in which a spike beside `x` is a point mass at `x`.
+
+    Spikes are how a mixture holds the chance of stopping at a bound, such as no sales at all.
+    """
+    scale, x = np.broadcast_to(mixture.scale, mixture.loc.shape), x[..., None]
+    is_spike = scale < _SPIKE * scale.max(-1, keepdims=True)
+    if is_spike.any():
+        is_spike &= np.abs(mixture.loc - x) < _BESIDE * scale
+        moved = x + (_BESIDE if strict else -_BESIDE) * scale
+        mixture = mixture._replace(loc=np.where(is_spike, moved, mixture.loc))
+    return mx.cdf(mixture, x[..., 0])
+
+
 @dataclass(frozen=True, eq=False)
 class _Sums(Marginals):
     """Some `rows` of the `totals`. Draws cannot tell which moments exist, but the `parts` can."""
@@ -164,8 +192,7 @@ class _Sums(Marginals):
 
     @functools.cached_property
     def moments(self) -> np.ndarray:
-        sums = np.zeros((*self.totals.draws.shape[:2], 2))
-        np.add.at(sums, self.totals.owners, np.moveaxis(self.parts.moments, 0, -1))
+        sums = self.totals.of(np.moveaxis(self.parts.moments, 0, -1))
         mean, sd_bound = np.moveaxis(sums[self.rows], -1, 0)
         draws = self.report(np.moveaxis(self.totals.draws[self.rows], -1, 0))
         with np.errstate(over="ignore", invalid="ignore"):

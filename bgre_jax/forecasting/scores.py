@@ -9,6 +9,9 @@ from bgre_jax.forecasting.mixture.shapes import Values
 
 METRICS = ("rmsfe", "error", "error_std", "avg_length", "coverage", "lps", "crps", "n")
 
+CELLS = ("observed", "point", "lower", "upper", "logpdf", "crps", "cdf", "median", "mase_scale")
+"""What is known of each forecast once it has an outcome. The first make an `Evaluation`."""
+
 
 class Evaluation(NamedTuple):
     """Each forecast beside its outcome, which is NaN if unknown. All fields have one shape."""
@@ -53,6 +56,18 @@ def summarise(evaluation: Evaluation) -> dict[str, Values]:
         "crps": average(crps),
         "n": n,
     }
+
+
+def score_cells(cells: np.ndarray) -> dict[str, Values]:
+    """The `METRICS` of some forecasts' `CELLS`, and then the median's ``mae`` and ``mase``.
+
+    ``mase`` leaves out the forecasts whose scale is NaN.
+    """
+    *evaluation, _, median, scale = cells
+    misses = np.abs(median - evaluation[0])
+    scaled = (misses / scale)[~np.isnan(scale)]
+    medians = {"mae": misses.mean(), "mase": scaled.mean() if len(scaled) else np.float64("nan")}
+    return summarise(Evaluation(*evaluation)) | medians
 
 
 def metrics(mixture: Mixture, outcome: Values, level: float = 0.95) -> dict[str, Values]:

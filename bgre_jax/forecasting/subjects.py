@@ -29,6 +29,8 @@ class Subjects:
         The columns that tell the rows apart.
     summed
         False if each row is just a unit.
+    cumulative
+        Whether each step includes the earlier ones.
     """
 
     panel: Panel
@@ -37,6 +39,7 @@ class Subjects:
     owners: np.ndarray
     names: tuple[str, ...]
     summed: bool = False
+    cumulative: bool = False
 
     @classmethod
     def of(cls, outlook: Outlook) -> "Subjects":
@@ -52,7 +55,7 @@ class Subjects:
     @property
     def noun(self) -> str:
         """What a row is called."""
-        return "total" if self.summed else "unit"
+        return "running total" if self.cumulative else "total" if self.summed else "unit"
 
     def keys(self, rows: np.ndarray, steps: np.ndarray) -> pd.DataFrame:
         """The naming and time columns, for each of `rows` in each of `steps`."""
@@ -84,9 +87,20 @@ class Subjects:
     def outcomes(self, actual: Any, exponential: bool) -> np.ndarray:
         """(M, H) The left side in a table like the data."""
         outcomes = self.panel.outcomes(actual, self.steps, check_ids=True)
-        return self._total(outcomes[self.units], exponential)
+        found = self._total(outcomes[self.units], exponential)
+        with np.errstate(invalid="ignore"):
+            add = np.logaddexp if exponential else np.add
+            return add.accumulate(found, axis=1) if self.cumulative else found
 
-    def grouped(self, by: Sequence[str]) -> tuple["Subjects", np.ndarray]:
+    def mase_scale(self, past: np.ndarray) -> np.ndarray:
+        """(M, H) Each row's mean absolute seasonal change in its `past`, or NaN if it has none."""
+        changes = self.panel.changes(self.panel.season_length, past)
+        changes = np.abs(changes if changes.size else self.panel.changes(1, past))
+        sizes = np.nansum(changes, 1) / (~np.isnan(changes)).sum(1).clip(1)
+        n_summed = 1 + self.cumulative * np.arange(len(self.steps))
+        return np.outer(np.where(sizes > 0, sizes, np.nan), n_summed)
+
+    def grouped(self, by: Sequence[str], cumulative: bool = False) -> tuple["Subjects", np.ndarray]:
         """The totals by some columns, in their order, and the total that each row goes to."""
         if taken := [name for name in by if name in OUTPUT_COLUMNS - {"group", "term"}]:
             raise InputError(f"The column {listing(taken)} is named like an output. Rename it.")
@@ -94,7 +108,8 @@ class Subjects:
         into = np.zeros(len(table), int)
         if by:
             into = table.groupby(list(by), dropna=False, observed=True).ngroup().to_numpy()
-        return replace(self, owners=into[self.owners], names=tuple(by), summed=True), into
+        totals = replace(self, owners=into[self.owners], names=tuple(by), summed=True)
+        return replace(totals, cumulative=self.cumulative or cumulative), into
 
     def locate(self, ids: Any) -> np.ndarray:
         """The rows that have these ids, in increasing order."""

@@ -1,4 +1,4 @@
-"""The distribution of sums over units, from joint draws."""
+"""The distribution of sums over units and steps, from joint draws."""
 
 import functools
 from dataclasses import dataclass
@@ -14,6 +14,9 @@ _MOST_DRAWS, _LEAST_DRAWS, _BUDGET = 4000, 500, 10**9
 _GUARD_WEIGHT, _GUARD_WIDTH = 1e-3, 3.0
 """A light, wide component, without which the density would collapse beyond the last draw."""
 
+_MARGIN = 7
+"""The widths by which a kernel keeps clear of a least value at which draws pile up."""
+
 
 @dataclass(frozen=True, eq=False)
 class Totals:
@@ -27,6 +30,8 @@ class Totals:
         The total that each part belongs to, from 0.
     exponential
         Whether the parts, and so the totals, are the logarithms of what is summed.
+    cumulative
+        Whether each step's total includes the earlier steps'.
     seed
         Of the draws behind the marginals.
     """
@@ -35,6 +40,7 @@ class Totals:
     owners: np.ndarray
     horizon: int
     exponential: bool
+    cumulative: bool
     seed: int
 
     @property
@@ -58,6 +64,12 @@ class Totals:
         )
         return np.moveaxis(self.paths(self.n_draws, self.seed), 0, -1)
 
+    def of(self, values: np.ndarray) -> np.ndarray:
+        """The totals of (M, H, ...) values."""
+        sums = np.zeros((self.owners.max() + 1, *values.shape[1:]))
+        np.add.at(sums, self.owners, values)
+        return sums.cumsum(1) if self.cumulative else sums
+
     def components(self, rows: np.ndarray) -> Mixture:
         """See `Predictive`."""
         draws, n = self.draws[rows], self.n_draws
@@ -66,11 +78,13 @@ class Totals:
         # Silverman's bandwidth. The draws are pulled in by as much as the kernel spreads them.
         bandwidth = 0.9 * n**-0.2
         pull = 1 / np.hypot(1, bandwidth)
-        return Mixture(
-            weight=np.append(np.full(n, (1 - _GUARD_WEIGHT) / n), _GUARD_WEIGHT),
-            loc=np.concatenate([centre + pull * (draws - centre), centre], axis=-1),
-            scale=spread * np.append(np.full(n, pull * bandwidth), _GUARD_WIDTH),
-        )
+        loc = np.concatenate([centre + pull * (draws - centre), centre], axis=-1)
+        scale = spread * np.append(np.full(n, pull * bandwidth), _GUARD_WIDTH)
+        least = draws.min(-1, keepdims=True)
+        if (piled := (draws == least).sum(-1) > 1).any():
+            loc[piled], scale[piled] = _above(least[piled], draws[piled], bandwidth)
+        weight = np.append(np.full(n, (1 - _GUARD_WEIGHT) / n), _GUARD_WEIGHT)
+        return Mixture(weight, loc, scale)
 
     def paths(self, n: int, seed: int) -> np.ndarray:
         """See `Predictive`."""
@@ -78,4 +92,15 @@ class Totals:
         starts = np.flatnonzero(np.diff(self.owners[order], prepend=-1))
         add = np.logaddexp if self.exponential else np.add
         batches = path_batches(self.parts, n, seed, len(order) * self.horizon)
-        return np.concatenate([add.reduceat(batch[:, order], starts, axis=1) for batch in batches])
+        sums = np.concatenate([add.reduceat(batch[:, order], starts, axis=1) for batch in batches])
+        return add.accumulate(sums, axis=2) if self.cumulative else sums
+
+
+def _above(least: np.ndarray, draws: np.ndarray, bandwidth: float) -> tuple[np.ndarray, np.ndarray]:
+    """The locations and scales of kernels, and then of the guard, that all stay above `least`."""
+    spread = np.maximum(draws.std(-1, keepdims=True), np.spacing(np.abs(least) + 1e-100))
+    spike = np.maximum(1e-8 * spread, 1e-13 * np.abs(least))
+    heights = np.maximum(draws - least, _MARGIN * spike)
+    heights = np.concatenate([heights, _MARGIN * spread], axis=-1)
+    widest = spread * np.append(np.full(draws.shape[-1], bandwidth), 1)
+    return least + heights, np.minimum(heights / _MARGIN, widest)

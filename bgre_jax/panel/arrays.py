@@ -131,6 +131,16 @@ class Panel:
         """The number of steps after which the seasons repeat, or 1."""
         return self.records.calendar.season_length
 
+    def lateness(self) -> np.ndarray:
+        """(N,) The steps from each unit's last outcome to the panel's, or 0 if it has none."""
+        return self.steps[-1] - self.steps[::-1][np.isnan(self.y[:, ::-1]).argmin(1)]
+
+    def changes(self, lag: int, values: np.ndarray | None = None) -> np.ndarray:
+        """The changes over `lag` steps in the outcome, or in other rows of `values` by step."""
+        _, later, earlier = np.intersect1d(self.steps, self.steps + lag, return_indices=True)
+        values = self.y if values is None else values
+        return values[:, later] - values[:, earlier]
+
     def periods(self, steps: npt.ArrayLike) -> pd.Index:
         """The label of each step, past or future, in the input's type and spelling."""
         return self.records.periods(np.asarray(steps, np.int64).ravel())

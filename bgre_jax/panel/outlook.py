@@ -1,6 +1,7 @@
 """Looking ahead: which units can be forecast, and their regressors in the periods to come."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -42,6 +43,11 @@ class Outlook:
         The other units, each with its ``reason``.
     notes
         What was assumed or left out.
+    earlier
+        For the `units` that report late, the outlooks from their last periods.
+    missed
+        In such an outlook, its first steps, which other units have reported. Paths that are drawn
+        from it and from the main one, with one seed, must share only what all units share.
     """
 
     panel: Panel
@@ -51,6 +57,8 @@ class Outlook:
     x: np.ndarray
     skipped: pd.DataFrame
     notes: tuple[str, ...]
+    earlier: tuple["Outlook", ...] = ()
+    missed: int = 0
 
 
 def look_ahead(
@@ -62,6 +70,7 @@ def look_ahead(
     future: Any = None,
     data: Any = None,
     needs_history: np.ndarray | None = None,
+    behind: int = 0,
 ) -> Outlook:
     """Gather the history and regressors for a forecast.
 
@@ -81,16 +90,22 @@ def look_ahead(
         Newer or revised rows. The origin moves to the last period that has an outcome.
     needs_history
         If given, the only fitted units that the model can forecast.
+    behind
+        How many steps before the origin a unit's last outcome may be.
     """
     horizon = limits.HORIZON.check_count("horizon", horizon, 1)
+    behind = limits.HORIZON.check_count("behind", behind, 0)
+    limits.HORIZON.check(horizon + behind)
     columns = [int(column) for column in columns]
-    extended, fitted, notes = _extend(panel, columns, future, data)
+    extended, fitted, notes = _extend(panel, columns, future, data, behind)
     steps = extended.steps[-1] + np.arange(1, horizon + 1)
     require_cells(len(fitted), horizon, len(columns))
     reasons = _history_reasons(extended, lags)
     if needs_history is not None:
-        unfitted = (fitted < 0) | ~np.asarray(needs_history, bool)[fitted]
-        reasons[unfitted & (reasons == "")] = "the model cannot forecast a unit without fitted rows"
+        needs_history = (fitted >= 0) & np.asarray(needs_history, bool)[fitted]
+        reasons[~needs_history & (reasons == "")] = (
+            "the model cannot forecast a unit without fitted rows"
+        )
     if (reasons != "").all():
         raise InputError(
             f"No unit can be forecast from {quoted(extended.periods(steps[:1] - 1)[0])}, the last "
@@ -103,33 +118,73 @@ def look_ahead(
         _mark_unknown(panel, records, at, steps, lags, reasons)
     if (reasons != "").all():
         raise _lacks_regressors(panel, records, columns, steps, candidates, reasons)
+    look = partial(look_ahead, lags=lags, columns=columns, needs_history=needs_history)
+    earlier = _catch_up(extended, fitted, reasons, behind, horizon, look)
     units, skipped = np.flatnonzero(reasons == ""), np.flatnonzero(reasons != "")
+    lateness = extended.lateness()
+    if n_late := np.count_nonzero(lateness[units]):
+        notes.append(f"Forecast {count(n_late, 'late unit')} from earlier periods.")
     if len(skipped):
-        notes.append(f"No forecast for {count(len(skipped), 'unit')}: {_tally(reasons[skipped])}.")
+        n_next = np.count_nonzero(lateness == behind + 1)
+        notes.append(
+            f"No forecast for {count(len(skipped), 'unit')}: {_tally(reasons[skipped])}."
+            + f" Of these, {n_next:,} may get one with behind={behind + 1}." * bool(n_next)
+        )
     table = (
         extended.units[skipped]
         .to_frame(index=False)
         .assign(reason=pd.Index(reasons[skipped], dtype="str"))
     )
     x = panel.design.matrix(records, steps, columns)[units]
-    return Outlook(extended, fitted, units, steps, x, table, (*notes, *carried))
+    return Outlook(extended, fitted, units, steps, x, table, (*notes, *carried), earlier)
+
+
+def _catch_up(
+    panel: Panel,
+    fitted: np.ndarray,
+    reasons: np.ndarray,
+    behind: int,
+    horizon: int,
+    look: Callable[..., Outlook],
+) -> tuple[Outlook, ...]:
+    """The outlooks from the last periods of the late units, whose `reasons` it rewrites."""
+    if not behind:
+        return ()
+    lateness, earlier = panel.lateness(), []
+    for missed in np.unique(lateness[(lateness > 0) & (lateness <= behind)]).tolist():
+        end = np.searchsorted(panel.steps, panel.steps[-1] - missed) + 1
+        past = replace(panel, steps=panel.steps[:end], y=panel.y[:, :end], x=panel.x[:, :end])
+        own = np.full(len(reasons), "its last outcomes or its later regressors are missing", object)
+        with contextlib.suppress(InputError):
+            outlook = look(past, horizon=horizon + missed)
+            own[outlook.units] = ""
+            own[own != ""] = outlook.skipped["reason"].to_numpy()
+            earlier.append(replace(outlook, fitted=fitted, missed=missed))
+        reasons[lateness == missed] = own[lateness == missed]
+    return tuple(earlier)
 
 
 def future_frame(
-    panel: Panel, horizon: int = 1, columns: Sequence[int] | np.ndarray | None = None
+    panel: Panel,
+    horizon: int = 1,
+    columns: Sequence[int] | np.ndarray | None = None,
+    behind: int = 0,
 ) -> pd.DataFrame:
     """The rows that `future` needs, with an empty column for each regressor still unknown.
 
-    `columns` are the positions of the regressors that the model kept: by default, all.
+    `columns` are the positions of the regressors that the model kept: by default, all. Units that
+    are up to `behind` steps late also have rows for the periods that they missed.
     """
     horizon = limits.HORIZON.check_count("horizon", horizon, 1)
     kept = range(len(panel.terms)) if columns is None else [int(column) for column in columns]
-    units = np.flatnonzero(~np.isnan(panel.y[:, -1]))
-    steps = panel.steps[-1] + np.arange(1, horizon + 1)
-    needed = [use.column for use in _uses(panel, kept) if use.lag < horizon]
+    lateness, behind = panel.lateness(), limits.HORIZON.check_count("behind", behind, 0)
+    units = np.flatnonzero((lateness <= behind) & ~np.isnan(panel.y).all(1))
+    ahead = np.arange(1 - lateness[units].max(), horizon + 1)
+    steps = panel.steps[-1] + ahead
+    needed = [use.column for use in _uses(panel, kept) if use.lag < len(steps)]
     known = {*panel.labels, *panel.records.calendar_terms}
     needed = [name for name in dict.fromkeys(needed) if name not in known]
-    require_cells(len(panel.units), horizon, len(needed))
+    require_cells(len(panel.units), len(steps), len(needed))
     frame = panel.keys(units[:, None], steps)
     for name in needed:
         grid, names = panel.records.grid(name, steps)
@@ -138,7 +193,7 @@ def future_frame(
             codes = np.nan_to_num(values, nan=-1).astype(np.int64)
             values = as_text(pd.Categorical.from_codes(codes, names))
         frame[name] = values
-    return frame
+    return frame[(ahead > -lateness[units, None]).ravel()].reset_index(drop=True)
 
 
 def _uses(panel: Panel, columns: Sequence[int]) -> list[ColumnUse]:
@@ -148,7 +203,7 @@ def _uses(panel: Panel, columns: Sequence[int]) -> list[ColumnUse]:
 
 
 def _extend(
-    panel: Panel, columns: Sequence[int], future: Any, data: Any
+    panel: Panel, columns: Sequence[int], future: Any, data: Any, behind: int
 ) -> tuple[Panel, np.ndarray, list[str]]:
     """The panel with the rows of `data` and `future`, and each unit's fitted position."""
     fitted = np.arange(len(panel.units))
@@ -163,7 +218,7 @@ def _extend(
         panel, fitted = _joined(panel, fitted, newer, None)
     if future is not None:
         newer, more = read(panel.records, future, name="`future`", optional=regressors + outcome)
-        newer = _without_known_outcomes(panel, newer)
+        newer = _without_known_outcomes(panel, newer, behind)
         panel, fitted = _joined(panel, fitted, newer, int(panel.steps[-1]))
         notes += more
     return panel, fitted, notes
@@ -182,10 +237,11 @@ def _joined(
     return replace(evaluated, records=records), moved
 
 
-def _without_known_outcomes(panel: Panel, future: Records) -> Records:
+def _without_known_outcomes(panel: Panel, future: Records, behind: int) -> Records:
     """Keep of `future` only new units' history, and regressors. It never revises a fitted unit."""
-    new = (match_units(panel.units, future.units) < 0)[future.unit]
-    history = future.step <= panel.steps[-1]
+    found = match_units(panel.units, future.units)[future.unit]
+    new, lateness = found < 0, panel.lateness()[found]
+    history = future.step <= panel.steps[-1] - np.where(new | (lateness > behind), 0, lateness)
     own = panel.design.formula.columns[0]
     columns = dict(future.columns)
     if own in columns:  # Later outcomes would leak into terms such as lag(y, 2).

@@ -20,6 +20,7 @@ def write_backtest_page(
     baseline: str,
     formula: str,
     level: float,
+    by: tuple[str, ...],
     **remarks: tuple[str, ...],
 ) -> None:
     """Write a backtest's ranking, plots and scores, with its ``notes`` and ``warnings``."""
@@ -41,7 +42,7 @@ def write_backtest_page(
         n_unconverged=int((~fits["converged"]).sum()),
         n_fits=len(fits),
         ranking=page.table(ranking.drop(columns="error_std").reset_index()),
-        scores=page.table(scores.drop(columns="error_std"), 2),
+        scores=page.table(scores.drop(columns="error_std"), 3 + len(by)),
         skill=page.image(plot_skill(scores, baseline), "Skill by origin and by horizon"),
         calibration=page.image(plot_calibration(forecasts, level), "Calibration by model"),
         **remarks,

@@ -74,6 +74,8 @@ def _draw_fan(axes: Axes, setting: Setting, past: np.ndarray, ahead: np.ndarray)
     steps, middle = panel.steps[recent], len(ahead) // 2
     past = np.broadcast_to(past[..., recent], (len(ahead), len(steps)))
     onward, fan = np.append(steps[-1], future), np.column_stack([past[:, -1], ahead])
+    if np.isnan(past[middle, -1]):  # A late unit has no last value to fan out from.
+        onward, fan[:, 0] = np.append(future[0] - 0.5, future), ahead[:, 0]
     marker = "o" if len(steps) <= 30 else ""
     legend: dict[str, Any] = {
         "Observed": axes.plot(steps, past[middle], color=INK, lw=1.3, marker=marker, ms=2.5)[0],

@@ -24,6 +24,7 @@ class Autoregression(NamedTuple):
     recent: np.ndarray
     drift: np.ndarray
     error_scale: float
+    missed: int = 0
     n_components: int = 1
 
     def components(self, rows: np.ndarray) -> Mixture:
@@ -35,7 +36,8 @@ class Autoregression(NamedTuple):
 
     def paths(self, n: int, seed: int) -> np.ndarray:
         """See `Predictive`."""
-        errors = np.random.default_rng(seed).normal(0, self.error_scale, (n, *self.drift.shape))
+        rng = np.random.default_rng([seed, self.missed])
+        errors = rng.normal(0, self.error_scale, (n, *self.drift.shape))
         return self._iterate(self.recent, self.drift + errors)
 
     def _iterate(self, recent: np.ndarray, inputs: np.ndarray) -> np.ndarray:

@@ -12,7 +12,8 @@ from bgre_jax.estimation.comparison.classical import ClassicalResult, coefficien
 from bgre_jax.estimation.gfe.autoregression import Autoregression
 from bgre_jax.estimation.gfe.estimates import Estimate, standard_errors
 from bgre_jax.forecasting import Forecast
-from bgre_jax.panel import Panel, Sample, future_frame, look_ahead
+from bgre_jax.forecasting.lateness import staggered
+from bgre_jax.panel import Outlook, Panel, Sample, future_frame, look_ahead
 from bgre_jax.panel.messages import count, printable
 
 
@@ -70,9 +71,9 @@ class GroupedFixedEffects(ClassicalResult):
             [pd.DataFrame({"group": cells[0] + 1}), table, pd.DataFrame(columns)], axis=1
         )
 
-    def future_frame(self, horizon: int = 1) -> pd.DataFrame:
+    def future_frame(self, horizon: int = 1, behind: int = 0) -> pd.DataFrame:
         """The rows and empty columns that `future` needs."""
-        return future_frame(self._panel, horizon, self._sample.columns)
+        return future_frame(self._panel, horizon, self._sample.columns, behind)
 
     def forecast(
         self,
@@ -81,6 +82,7 @@ class GroupedFixedEffects(ClassicalResult):
         level: float = 0.95,
         data: Any = None,
         scale: str = "model",
+        behind: int = 0,
     ) -> Forecast:
         """Forecast the fitted units, carrying each group's last effect forward.
 
@@ -96,17 +98,22 @@ class GroupedFixedEffects(ClassicalResult):
             future=future,
             data=data,
             needs_history=fitted,
+            behind=behind,
         )
-        groups = fit.groups[(np.cumsum(fitted) - 1)[outlook.fitted[outlook.units]]]
-        # A perfect fit still needs intervals of some width.
-        least = np.spacing(np.nanmax(np.abs(self._panel.y)))
-        predictive = Autoregression(
-            rho=fit.coefficients[:lags],
-            recent=outlook.panel.y[:, ::-1][outlook.units, :lags],
-            drift=fit.last_effects[groups, None] + outlook.x @ fit.coefficients[lags:],
-            error_scale=max(np.sqrt(fit.objective / fit.residual_dof), least),
-        )
-        return Forecast(predictive, outlook, level, scale)
+
+        def predict(outlook: Outlook) -> Autoregression:
+            groups = fit.groups[(np.cumsum(fitted) - 1)[outlook.fitted[outlook.units]]]
+            # A perfect fit still needs intervals of some width.
+            least = np.spacing(np.nanmax(np.abs(self._panel.y)))
+            return Autoregression(
+                rho=fit.coefficients[:lags],
+                recent=outlook.panel.y[:, ::-1][outlook.units, :lags],
+                drift=fit.last_effects[groups, None] + outlook.x @ fit.coefficients[lags:],
+                error_scale=max(np.sqrt(fit.objective / fit.residual_dof), least),
+                missed=outlook.missed,
+            )
+
+        return Forecast(staggered(outlook, predict), outlook, level, scale)
 
     def table_entries(self) -> list[Entry]:
         """Its column in `table`."""

@@ -39,12 +39,18 @@ class Origin(NamedTuple):
         The first forecast period's calendar step.
     ids : (M,)
         Numbers that key each unit's random draws, so that they do not depend on its company.
+    missed : ()
+        See `Outlook`.
+    effects : (H, S, M) or None
+        If the first steps are fitted periods, their effects less those of the last fitted period.
     """
 
     memory: Memory
     regressors: Values
     step: Values
     ids: Values
+    missed: Values
+    effects: Values | None
 
 
 @program(static=["parts"])
@@ -63,7 +69,7 @@ def normal_components(
             0, 1
         )
 
-    first = kinds(elapsed)[1]
+    first = kinds(jnp.maximum(elapsed, 1))[1]
     if horizon == 1:
         return mean, jnp.sqrt(first.sum(0))[None]
     (links, usual), rho = kinds(1), _lag_coefficients(design, draws)[:, None]
@@ -75,7 +81,12 @@ def normal_components(
 
     start = jnp.ones_like(links), jnp.zeros((len(rho), *links.shape))
     squares = jax.lax.scan(respond, start, length=horizon)[1]
-    return mean, jnp.sqrt((squares * first + (squares.cumsum(0) - squares) * usual).sum(1))
+    variances = squares * first + (squares.cumsum(0) - squares) * usual
+    if origin.effects is not None:  # The fields start to move only after the fitted periods.
+        moves = (jnp.arange(horizon) + elapsed - 1)[:, None, None, None]
+        moved = jnp.where(moves < 0, 0, jnp.roll(variances[:, 1:], 1 - elapsed, 0))
+        variances = variances.at[:, 1:].set(moved)
+    return mean, jnp.sqrt(variances.sum(1))
 
 
 @program(static=["parts", "paired"])
@@ -90,7 +101,8 @@ def simulate(
 
     def innovations(number: int, by_group: bool) -> Array:
         stream = split(key, 3 * number + 2)[3 * number + by_group]
-        return noise.by_label(stream, draws.labels) if by_group else noise.normal(stream)[..., None]
+        own = noise.by_label(stream, draws.labels) if by_group else noise.normal(stream)[..., None]
+        return jnp.roll(own, origin.missed, 0)
 
     def errors_of(unit: Values) -> Array:
         own = fold_in(split(key, 3)[2], unit)
@@ -116,7 +128,8 @@ def _move(
     design: Design, draws: State, origin: Origin, parts: Parts, noise: Callable[[int, bool], Array]
 ) -> dict[str, Array]:
     """The moving fields in each of H periods. `noise` serves the n-th field of its kind."""
-    gaps = jnp.ones(len(origin.regressors), int).at[0].set(origin.step - design.steps[-1])
+    elapsed = origin.step - design.steps[-1] + jnp.arange(len(origin.regressors))
+    gaps = jnp.diff(jnp.maximum(elapsed, 0), prepend=0)
     fields, kinds = {}, list[bool]()
 
     def advance(value: Array, period: tuple[Step, Array]) -> tuple[Array, Array]:
@@ -145,7 +158,7 @@ def _run(
     """Each step's location, scale and outcome, given its moving fields and its errors."""
 
     def advance(memory: Memory, period: tuple) -> tuple[Memory, tuple[Array, ...]]:
-        regressors, step, moved, error = period
+        regressors, step, moved, error, effect = period
         data = design.columns(raw_columns(memory, regressors, step, design.past))
         axis = None if len(memory.first) == 1 else 1
         data = jax.tree.map(lambda columns: columns if axis is None else columns[:, :, None], data)
@@ -153,6 +166,7 @@ def _run(
             draws._replace(**moved), data
         )
         location, scale = design.centre[-1] + laws[0][:, 0], laws[1][:, 0]
+        location += 0.0 if effect is None else effect
         if design.past.overlaps_lags:
             # Bounded terms may offset a rho above 1. Far from the origin they no longer can.
             distance = memory.recent[0] - origin.memory.recent[0]
@@ -165,7 +179,8 @@ def _run(
         return remember(memory, outcome, regressors, step, design.past), (location, scale, outcome)
 
     horizon = len(origin.regressors)
-    periods = origin.regressors[:, :, None], origin.step + jnp.arange(horizon), fields, errors
+    steps = origin.step + jnp.arange(horizon)
+    periods = origin.regressors[:, :, None], steps, fields, errors, origin.effects
     # The first step's columns are the same in every draw, so it is taken apart from the rest.
     memory = jax.tree.map(lambda values: values[..., None, :], origin.memory)
     memory, first = advance(memory, jax.tree.map(lambda values: values[0], periods))

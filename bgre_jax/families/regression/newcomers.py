@@ -35,11 +35,8 @@ def draw_newcomers(posterior: Posterior, states: State, origins: Origins, key: n
     A row outside the fitted periods takes the effects of the latest fitted period before it.
     Their first outcomes are of another time than the fitted units', and so are not used.
     """
-    design, structure, (series, *_, membership, traits) = (
-        posterior.design,
-        posterior.structure,
-        origins,
-    )
+    design, structure = posterior.design, posterior.structure
+    series, membership, traits = origins.series, origins.membership, origins.traits
     raw, _ = run_through(series, design.past, float(design.location), float(design.scale))
     outcome = (series.y.T - design.location) / design.scale
     periods = (np.searchsorted(design.steps, series.steps, side="right") - 1).clip(0)

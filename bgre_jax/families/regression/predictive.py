@@ -12,12 +12,13 @@ from bgre_jax.errors import InputError
 from bgre_jax.families.base import Origins
 from bgre_jax.families.regression import dynamics
 from bgre_jax.families.regression.newcomers import draw_newcomers
-from bgre_jax.families.regression.units import Posterior, shape_of, unit_draws
+from bgre_jax.families.regression.tables import at_zero
+from bgre_jax.families.regression.units import Posterior, row_laws, shape_of, unit_draws
 from bgre_jax.forecasting.mixture import USUAL_COMPONENTS, Mixture
 from bgre_jax.models.series import run_through
 
 _VALUES_AT_ONCE = 2**17
-_LEAST_BLOCK = 128
+_LEAST_BLOCK, _MOST_UNITS = 128, 2**21
 _COMPONENTS_IN_ALL = 2**25
 
 
@@ -31,7 +32,11 @@ class ModelPredictive:
     def __init__(
         self, posterior: Posterior, origins: Origins, seed: int, most: int = USUAL_COMPONENTS
     ) -> None:
-        design, (series, fitted, regressors) = posterior.design, origins[:3]
+        design, (series, fitted, regressors), self._missed = (
+            posterior.design,
+            origins[:3],
+            origins.missed,
+        )
         self._posterior, self._fitted, self._seed = posterior, fitted, seed
         self._regressors, self._step = regressors, np.array(series.steps[-1] + 1, np.int64)
         self._parts = posterior.structure.row_parts
@@ -112,20 +117,35 @@ class ModelPredictive:
             jax.tree.map(lambda values: values[..., block], self._memory),
             self._regressors[block].transpose(1, 2, 0),
             self._step,
-            block.astype(np.uint32),
+            (block + _MOST_UNITS * self._missed).astype(np.uint32),
+            np.array(self._missed),
+            self._fitted_effects(block, draws),
         )
-        return self._design, jax.tree.map(lambda values: values[draws], self._units(block)), origin
+        last = np.array([len(self._posterior.design.steps) - 1])
+        return self._design, self._units(block, last, draws), origin
 
-    def _units(self, rows: np.ndarray) -> State:
-        fitted, last = self._fitted[rows], np.array([len(self._posterior.design.steps) - 1])
-        units = unit_draws(self._states, self._parts, fitted.clip(0), last)
-        if self._newcomers is None:
-            return units
-        at = np.searchsorted(self._new, rows).clip(max=len(self._new) - 1)
-        theirs = unit_draws(self._newcomers, self._parts, at, last).along("unit").items()
-        return units._replace(
-            **{name: np.where(fitted < 0, new, getattr(units, name)) for name, new in theirs}
-        )
+    def _fitted_effects(self, rows: np.ndarray, draws: np.ndarray) -> np.ndarray | None:
+        """See `dynamics.Origin`."""
+        design = self._posterior.design
+        if not len(periods := np.flatnonzero(design.steps >= self._step)):
+            return None
+        units, columns = self._units(rows, periods, draws), at_zero(design, periods)
+        own = np.asarray(row_laws(units, columns, parts=self._parts)[0]).swapaxes(0, 1)
+        own = own + design.centre[periods, None, None]
+        effects = np.zeros((self._regressors.shape[1], *own.shape[1:]))
+        effects[design.steps[periods] - self._step] = own - own[-1]
+        return effects
+
+    def _units(self, rows: np.ndarray, periods: np.ndarray, draws: np.ndarray) -> State:
+        fitted = self._fitted[rows]
+        units = unit_draws(self._states, self._parts, fitted.clip(0), periods)
+        if self._newcomers is not None:
+            at = np.searchsorted(self._new, rows).clip(max=len(self._new) - 1)
+            theirs = unit_draws(self._newcomers, self._parts, at, periods).along("unit").items()
+            units = units._replace(
+                **{name: np.where(fitted < 0, new, getattr(units, name)) for name, new in theirs}
+            )
+        return jax.tree.map(lambda values: values[draws], units)
 
     def _restore(self, values: np.ndarray, *, shift: bool = True) -> np.ndarray:
         """Return to the outcome's own units."""

@@ -100,7 +100,7 @@ def _intercepts(
     design, parts = posterior.design, posterior.structure.row_parts
     periods = np.arange(len(design.steps))[span]
     draws = unit_draws(states, parts, units, periods, labels)
-    mean = _laws(draws, _at_zero(design, periods), parts)[0]
+    mean = _laws(draws, at_zero(design, periods), parts)[0]
     return design.location + design.scale * (design.centre[periods, None] + mean)
 
 
@@ -112,7 +112,7 @@ def _laws(draws: State, data: Data, parts: tuple[Part, ...]) -> np.ndarray:
     return np.concatenate([row_laws(one, data, parts=parts) for one in chunks], 1)[:, :n_draws]
 
 
-def _at_zero(design: Design, periods: np.ndarray) -> Data:
+def at_zero(design: Design, periods: np.ndarray) -> Data:
     """The columns where the outcome's past and the regressors are 0, and others are typical."""
     past = design.past
     raw = np.full((len(past.names), len(periods), 1), np.nan)

@@ -59,6 +59,7 @@ class Smoothing:
         horizon = origins.regressors.shape[1]
         corrections = learn_corrections(design.history, beliefs_of(posterior, design.told), horizon)
         history = history_of(origins.series, len(design.background.shapes), origins.regressors)
+        beliefs = beliefs_of(posterior, told)
         return SmoothingPredictive(
-            history, beliefs_of(posterior, told), corrections, is_fitted, is_log=design.is_log
+            history, beliefs, corrections, is_fitted, is_log=design.is_log, missed=origins.missed
         )

@@ -83,6 +83,8 @@ class SmoothingPredictive:
     is_log
         Whether the outcome is a log that the user may undo. Its upper tail is then thinned, so
         that the original has a mean that its bulk decides.
+    missed
+        See `Outlook`.
     """
 
     n_components = len(SCORES) + 1
@@ -95,13 +97,14 @@ class SmoothingPredictive:
         is_fitted: np.ndarray,
         *,
         is_log: bool,
+        missed: int = 0,
     ) -> None:
         projection, background = beliefs.project(history, 2), beliefs.background
         past = Past.of(history, projection, is_fitted | ~is_fitted.any())
         steps = range(len(projection.centre))
         self._corrections = [corrections[min(step, len(corrections) - 1)] for step in steps]
         self._cues = [cues(past, projection, history.x, step, slice(-1, None)) for step in steps]
-        self._projection, self._is_log = projection, is_log
+        self._projection, self._is_log, self._missed = projection, is_log, missed
         self._floor = np.where(np.isnan(projection.shift), -np.inf, 0.0)
         self._ceiling = np.where(
             (history.y > background.ceiling).any(0), np.inf, background.ceiling
@@ -145,12 +148,13 @@ class SmoothingPredictive:
 
     def paths(self, n: int, seed: int) -> np.ndarray:
         """(n, M, H) Draws whose errors last as the rules say, and are partly common to all."""
-        rng, response = np.random.default_rng(seed), self._projection.response.T
+        rng, response = np.random.default_rng([seed, 1 + self._missed]), self._projection.response.T
         n_units, horizon = response.shape
         common = np.array([correction.common for correction in self._corrections])
         share = common.cumsum() / np.arange(1, horizon + 1)
         errors = np.sqrt(1 - share) * rng.standard_normal((n, n_units, horizon))
-        errors += np.sqrt(share) * rng.standard_normal((n, 1, horizon))
+        shared = np.random.default_rng(seed).standard_normal((horizon, 1, n))
+        errors += np.sqrt(share) * np.roll(shared, self._missed, 0).T
         lasting = np.fft.irfft(
             np.fft.rfft(errors, 2 * horizon) * np.fft.rfft(response, 2 * horizon)
         )

@@ -6,7 +6,7 @@ import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,9 @@ import pandas as pd
 from bgre_jax._support.checks import check_whole
 from bgre_jax.errors import ConvergenceWarning, InputError
 from bgre_jax.estimation.fitting import Plan, columns_to_keep
-from bgre_jax.forecasting.checks import probability
+from bgre_jax.forecasting.checks import check_options, column_names, probability
+from bgre_jax.forecasting.scores import METRICS
+from bgre_jax.forecasting.subjects import Subjects
 from bgre_jax.models.prior import Prior, as_prior
 from bgre_jax.panel import Panel, build_panel, limits
 from bgre_jax.panel.messages import absent_column, count, listing, quoted
@@ -50,6 +52,8 @@ def backtest(
     known_ahead: str | Sequence[str] = (),
     prior: str | os.PathLike[str] | Prior = "default",
     level: float = 0.95,
+    scale: str = "model",
+    by: str | Sequence[str] | None = None,
     chains: int = 4,
     draws: int = 1000,
     warmup: int = 1000,
@@ -69,8 +73,8 @@ def backtest(
         As for `fit`.
     models
         A list of names, or a mapping from labels to a name, a `Model` or a ``(model, prior)``
-        pair. The names are those of `CATALOGUE`, ``"naive"`` (a random walk) and ``"ols"``
-        (pooled least squares).
+        pair. The names are those of `CATALOGUE`, ``"naive"`` (a random walk), ``"snaive"`` (a
+        seasonal one), ``"drift"`` (one with a trend) and ``"ols"`` (pooled least squares).
     origins
         A list of last fitted periods, or a count of the latest from which all horizons are seen.
     window
@@ -86,6 +90,10 @@ def backtest(
         For the models that have none of their own.
     level
         The probability of the intervals.
+    scale
+        ``"original"`` undoes a ``log`` or ``log1p`` on the left side before scoring.
+    by
+        Columns that are fixed within a unit. Each of their values gets its own scores.
     chains, draws, warmup, thin, seed, progress
         As for `fit`.
     executor
@@ -103,7 +111,11 @@ def backtest(
         entries |= read_models([baseline], as_prior(prior), BASELINES)
     plan = Plan(chains, draws, warmup, thin, seed, progress=False)
     contest = Contest(entries, baseline, plan, probability("level", level), executor, progress)
-    panel = build_panel(formula, data, unit=unit, time=time, keep=contest.columns_to_keep())
+    names = [name for name in column_names(by) if name != "horizon"]
+    keep = [*dict.fromkeys([*contest.columns_to_keep(), *names])]
+    panel = build_panel(formula, data, unit=unit, time=time, keep=keep)
+    check_options(level, scale, panel.transform)
+    contest = replace(contest, scale=scale, labels=_labels(panel, names))
     refuse_unused_priors(entries.values(), has_regressors=bool(panel.terms))
     known = [known_ahead] if isinstance(known_ahead, str) else list(known_ahead)
     result = contest.run(cut_origins(panel, origins, window, horizon, known))
@@ -116,6 +128,21 @@ def backtest(
             stacklevel=2,
         )
     return result
+
+
+def _labels(panel: Panel, names: list[str]) -> pd.DataFrame:
+    """Each unit's values in the columns of `by`."""
+    taken = {"model", "origin", "skill", "p_value", "avg_k", "converged", "mae", "mase"}
+    taken |= {*METRICS, *ROW_COLUMNS}
+    if clashing := [name for name in names if name in taken]:
+        raise InputError(f"The column {listing(clashing)} is named like an output. Rename it.")
+    if timed := [name for name in names if name in panel.time_names]:
+        raise InputError(
+            f"Scores are already by origin and horizon. Remove {listing(timed)} from by."
+        )
+    units = np.arange(len(panel.units))
+    everyone = Subjects(panel, panel.steps, units, units, panel.unit_names)
+    return everyone.labels(names).set_axis(panel.units)
 
 
 def cut_origins(
@@ -142,7 +169,7 @@ def cut_origins(
 
 @dataclass(frozen=True)
 class Contest:
-    """The models of a backtest, and how to run them."""
+    """The models of a backtest, how to run them, and the `labels` by unit to score apart."""
 
     entries: dict[str, Entry]
     baseline: str
@@ -150,6 +177,8 @@ class Contest:
     level: float
     executor: Executor | None
     progress: bool | None
+    scale: str = "model"
+    labels: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __post_init__(self) -> None:
         check_executor(self.executor)
@@ -169,8 +198,9 @@ class Contest:
     def run(self, origins: Sequence[Origin]) -> Backtest:
         """Fit every model at every origin."""
         self.check(origins)
+        options = self.plan, self.level, self.scale
         jobs = {
-            (label, at): functools.partial(_attempt, label, origin, entry, self.plan, self.level)
+            (label, at): functools.partial(_attempt, label, origin, entry, *options)
             for label, entry in self.entries.items()
             for at, origin in enumerate(origins)
         }
@@ -193,13 +223,13 @@ class Contest:
                 "No unit has both a forecast from every model and a later outcome to score. "
                 "Choose other origins, or models with fewer lags."
             )
-        forecasts, scores, trouble = [], [], []
+        forecasts, scores, trouble, keys = [], [], [], ["horizon", *self.labels]
         for (label, at), result in attempts.items():
-            rows = _labelled_rows(label, origins[at], result, np.all(scored[at], axis=0))
+            rows = _labelled_rows(label, origins[at], result, np.all(scored[at], 0), self.labels)
             names = {"model": label, "origin": origins[at].label}
             facts = {"avg_k": result.n_groups, "converged": not result.warnings}
-            for step, part in rows.groupby("horizon"):
-                scores.append(names | {"horizon": step} | score_rows(part) | facts)
+            for key, part in rows.groupby(keys, dropna=False, observed=True):
+                scores.append(names | dict(zip(keys, key, strict=True)) | score_rows(part) | facts)
             forecasts.append(rows)
             trouble += [f"{_where(label, origins[at])}, {text}" for text in result.warnings]
         n_partial = sum(int((one.any(0) & ~one.all(0)).sum()) for one in scored)
@@ -211,6 +241,7 @@ class Contest:
             self.level,
             _notes(origins, attempts, n_partial),
             tuple(trouble),
+            tuple(self.labels),
         )
 
 
@@ -227,17 +258,21 @@ def _naming(label: str, origin: Origin) -> Iterator[None]:
         raise InputError(f"For {_where(label, origin)}: {error}") from None
 
 
-def _attempt(label: str, origin: Origin, entry: Entry, plan: Plan, level: float) -> Attempt:
+def _attempt(label: str, origin: Origin, entry: Entry, *options: Any) -> Attempt:
     with _naming(label, origin):
-        return attempt(origin, entry, plan, level)
+        return attempt(origin, entry, *options)
 
 
-def _labelled_rows(label: str, origin: Origin, result: Attempt, kept: np.ndarray) -> pd.DataFrame:
+def _labelled_rows(
+    label: str, origin: Origin, result: Attempt, kept: np.ndarray, labels: pd.DataFrame
+) -> pd.DataFrame:
     unit, ahead = np.nonzero(kept)
     step = origin.panel.steps[-1]
     rows = origin.panel.keys(unit, step + ahead + 1)
     rows.insert(0, "model", label)
     rows.insert(1, "origin", origin.panel.periods([step]).to_flat_index().repeat(len(rows)))
+    for name, column in labels.items():
+        rows[name] = column.reindex(origin.panel.units).array.take(unit)
     values = dict(zip(ROW_COLUMNS, result.values[kept].T, strict=True))
     return rows.assign(horizon=ahead + 1, **values)
 
@@ -253,6 +288,16 @@ def _notes(
     if last.future is not None:
         known = last.future.columns.difference([*last.panel.unit_names, *last.panel.time_names])
         notes.append(f"The forecasts are given the later values of {listing(known)}.")
+    crps = ROW_COLUMNS.index("crps")
+    if heavy := {
+        label: None
+        for (label, _), (values, *_) in attempts.items()
+        if (np.isnan(values[..., crps]) > np.isnan(values[..., 0])).any()
+    }:
+        notes.append(
+            f"With Student errors in a logarithm, the CRPS of {listing(heavy)} is infinite on the "
+            "original scale, and left blank. Rank by mae, mase or lps."
+        )
     if n_partial:
         notes.append(f"Left out {count(n_partial, 'outcome')} that only some models forecast.")
     return tuple(dict.fromkeys(notes))

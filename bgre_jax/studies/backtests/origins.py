@@ -11,12 +11,13 @@ from bgre_jax._support.checks import check_whole, is_whole
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.fitting import Plan, fit_panel, selections_of
 from bgre_jax.forecasting.forecast import Forecast
+from bgre_jax.forecasting.scores import CELLS
 from bgre_jax.panel import Panel, future_frame
 from bgre_jax.panel.messages import count, listing, printable, quoted
-from bgre_jax.studies.backtests.baselines import BASELINES
+from bgre_jax.studies.backtests.baselines import BASELINES, describe_season
 from bgre_jax.studies.lineup import Entry
 
-ROW_COLUMNS = ("observed", "mean", "lower", "upper", "logpdf", "crps", "pit")
+ROW_COLUMNS = tuple({"point": "mean", "cdf": "pit"}.get(name, name) for name in CELLS)
 
 
 class Origin(NamedTuple):
@@ -50,7 +51,7 @@ class Attempt(NamedTuple):
 
     Attributes
     ----------
-    values : (N, H, 7)
+    values : (N, H, 9)
         The `ROW_COLUMNS`. They are NaN where there is no forecast or no outcome.
     n_groups
         The posterior mean number of groups, or NaN for a baseline.
@@ -133,14 +134,15 @@ def check_entry(origin: Origin, entry: Entry) -> None:
         selections_of(origin.panel, entry.model)
 
 
-def attempt(origin: Origin, entry: Entry, plan: Plan, level: float) -> Attempt:
+def attempt(origin: Origin, entry: Entry, plan: Plan, level: float, scale: str) -> Attempt:
     """Fit a model at an origin, and score each of its forecasts."""
     horizon = origin.outcomes.shape[1]
     if isinstance(entry.model, str):
-        forecast = BASELINES[entry.model](origin.panel, horizon, origin.future, level)
-        return Attempt(_values(forecast, origin), np.nan, (), ())
+        forecast = BASELINES[entry.model](origin.panel, horizon, origin.future, level, scale)
+        notes = (describe_season(origin.panel),) * (entry.model == "snaive")
+        return Attempt(_values(forecast, origin), np.nan, (), notes)
     fit = fit_panel(origin.panel, entry.model, entry.prior, plan)
-    forecast, n_groups = fit.forecast(horizon, origin.future, level), fit.n_groups()
+    forecast, n_groups = fit.forecast(horizon, origin.future, level, scale=scale), fit.n_groups()
     mean = float(n_groups.index.to_numpy(float) @ n_groups.to_numpy())
     return Attempt(_values(forecast, origin), mean, fit.warnings, fit.notes)
 
@@ -154,7 +156,7 @@ def _values(forecast: Forecast, origin: Origin) -> np.ndarray:
         return rows
     table = forecast.evaluate(origin.actual)
     unit = units[ids.get_indexer(table.set_index(names).index)]
-    values = table[["observed", "point", "lower", "upper", "logpdf", "crps", "cdf"]].to_numpy()
+    values = table[list(CELLS)].to_numpy()
     ahead, is_ours = table["horizon"].to_numpy() - 1, unit >= 0
     rows[unit[is_ours], ahead[is_ours]] = values[is_ours]
     return rows

@@ -2,6 +2,7 @@
 
 import html
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -9,13 +10,23 @@ import numpy as np
 import pandas as pd
 
 from bgre_jax._support.checks import check_choice
-from bgre_jax.forecasting.scores import Evaluation, Values, summarise
+from bgre_jax.forecasting.checks import column_names
+from bgre_jax.forecasting.forecast import Columns
+from bgre_jax.forecasting.scores import Values, score_cells
 from bgre_jax.panel.messages import count, printable
 from bgre_jax.studies.backtests.equal_accuracy import equal_accuracy
 from bgre_jax.studies.backtests.origins import ROW_COLUMNS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_LOSSES: dict[str, Callable[[pd.DataFrame], pd.Series]] = {
+    "crps": lambda rows: rows["crps"],
+    "rmsfe": lambda rows: (rows["mean"] - rows["observed"]) ** 2,
+    "lps": lambda rows: -rows["logpdf"],
+    "mae": lambda rows: (rows["median"] - rows["observed"]).abs(),
+    "mase": lambda rows: (rows["median"] - rows["observed"]).abs() / rows["mase_scale"],
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,17 +37,19 @@ class Backtest:
     ----------
     forecasts
         A row for each model, origin, unit and period: ``model origin``, the unit and time columns,
-        and ``horizon observed mean lower upper logpdf crps pit``. Every model has the same rows.
-        ``pit`` is the forecast's distribution function at the outcome.
+        and ``horizon observed mean lower upper logpdf crps pit median mase_scale``. Every model has
+        the same rows. ``pit`` is the forecast's distribution function at the outcome.
     scores
-        A row for each ``model origin horizon``, with the columns of `Forecast.score`, the mean
-        number of groups ``avg_k``, and whether the fit ``converged``.
+        A row for each ``model origin horizon`` and label in `by`, with the columns of
+        `Forecast.score`, the mean number of groups ``avg_k``, and whether the fit ``converged``.
     baseline
         The label of the model that skill is measured against.
     formula, level
         The formula as it was given, and the probability of the intervals.
     notes, warnings
         What was assumed or left out, and what is wrong with each fit that did not converge.
+    by
+        The columns of labels, which `forecasts` and `scores` have.
     """
 
     forecasts: pd.DataFrame
@@ -46,17 +59,18 @@ class Backtest:
     level: float
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    by: tuple[str, ...] = ()
 
-    def summary(self, metric: str = "crps", by: str | None = None) -> pd.DataFrame:
+    def summary(self, metric: str = "crps", by: Columns = None) -> pd.DataFrame:
         """Rank the models by their skill against the baseline, the best first.
 
         Parameters
         ----------
         metric
-            For ``"crps"`` and ``"rmsfe"``, skill is one less the ratio to the baseline's. For
-            ``"lps"`` it is the gain in mean log density.
+            For ``"crps"``, ``"rmsfe"``, ``"mae"`` and ``"mase"``, skill is one less the ratio to
+            the baseline's. For ``"lps"`` it is the gain in mean log density.
         by
-            ``"horizon"`` ranks each horizon apart.
+            ``"horizon"``, or columns that the backtest had as `by`. Each value is ranked apart.
 
         Returns
         -------
@@ -64,12 +78,17 @@ class Backtest:
             By model: ``skill``, the ``p_value`` of a test that it is zero, the scores over all
             rows, ``avg_k``, and the share of fits that ``converged``.
         """
-        check_choice("metric", metric, ("crps", "rmsfe", "lps"))
-        check_choice("by", by, (None, "horizon"))
-        if by is None:
+        check_choice("metric", metric, _LOSSES)
+        if not (names := column_names(by)):
             return self._ranked(self.forecasts, metric)
-        parts = {step: self._ranked(rows, metric) for step, rows in self.forecasts.groupby(by)}
-        return pd.concat(parts, names=[by])
+        for name in names:
+            check_choice("by", name, ("horizon", *self.by))
+        groups = self.forecasts.groupby(names, dropna=False, observed=True)
+        parts = [
+            self._ranked(rows, metric).reset_index().assign(**dict(zip(names, key, strict=True)))
+            for key, rows in groups
+        ]
+        return pd.concat(parts).set_index([*names, "model"])
 
     def plot(self, kind: str = "skill") -> "Figure":
         """Draw the models' ``"skill"``, or the ``"calibration"`` of their forecasts."""
@@ -121,13 +140,8 @@ class Backtest:
 
 def score_rows(rows: pd.DataFrame) -> dict[str, Values]:
     """The scores of some rows of `Backtest.forecasts`."""
-    return summarise(Evaluation(*(rows[name].to_numpy() for name in ROW_COLUMNS[:-1])))
+    return score_cells(rows.reindex(columns=ROW_COLUMNS).to_numpy(float).T)
 
 
 def _loss_by_origin(rows: pd.DataFrame, metric: str) -> np.ndarray:
-    losses = {
-        "crps": rows["crps"],
-        "rmsfe": (rows["mean"] - rows["observed"]) ** 2,
-        "lps": -rows["logpdf"],
-    }
-    return losses[metric].groupby(rows["origin"], sort=False).mean().to_numpy()
+    return _LOSSES[metric](rows).groupby(rows["origin"], sort=False).mean().to_numpy()
