@@ -82,7 +82,10 @@ def _plot_check(fit: _Fit) -> Figure:
         keys = rows.units[kept], rows.steps[kept]
         parts.append((*keys, observed, location + scale * fresh, errors - mean, fresh - mean))
     replicates = check_plots.Replicates(*map(np.concatenate, zip(*parts, strict=True)))
-    return check_plots.plot_check(estimate.panel, replicates, len(units))
+    is_regression = estimate.model.family == "regression"
+    return check_plots.plot_check(
+        estimate.panel, replicates, len(units), has_remedies=is_regression
+    )
 
 
 KINDS: dict[str, Callable[[_Fit], Figure]] = {

@@ -24,7 +24,7 @@ def one_by_one(
     note += f" Shown are {len(rows)} of {n_rows:,}: choose with units=." * (len(rows) < n_rows)
     subjects, marginals = subjects.take(rows), marginals.selected(rows)
     titles = canvas.titles(subjects.labels(subjects.names)) or ["Total"]
-    past = marginals.report(subjects.past(marginals.exponential), is_past=True)
+    past = _past(subjects, marginals)
     if kind == "fan":
         ahead = marginals.quantiles(plots.fan_levels(setting.level)[1]).swapaxes(0, 1)
         return plots.plot_fans(setting, [*zip(titles, past, ahead, strict=True)], note)
@@ -49,7 +49,7 @@ def in_crowds(
     rows = np.sort(np.concatenate(chosen))
     some, crowds = marginals.selected(rows), []
     draws = some.sample(int(np.clip(_POOLED_VALUES // (len(rows) * horizon), 200, 8000)), 0)
-    past = some.report(subjects.take(rows).past(some.exponential), is_past=True)
+    past = _past(subjects.take(rows), some)
     for code in commonest:
         members, title = codes[rows] == code, f"{names[code]}: {count(sizes[code], subjects.noun)}"
         crowds.append(plots.Crowd(title, past[members], draws[:, members].reshape(-1, horizon)))
@@ -57,3 +57,9 @@ def in_crowds(
     note += f" A panel uses up to {most:,} units." * bool(sizes.max() > most)
     draw = plots.plot_crowd_fans if kind == "fan" else plots.plot_crowd_densities
     return draw(setting, crowds, note)
+
+
+def _past(subjects: Subjects, marginals: Marginals) -> np.ndarray:
+    """(M, T) What leads up to the forecasts. A running total starts from nothing."""
+    past = marginals.report(subjects.past(marginals.exponential), is_past=True)
+    return np.zeros((len(past), 1)) if subjects.cumulative else past

@@ -122,13 +122,13 @@ def look_ahead(
     earlier = _catch_up(extended, fitted, reasons, behind, horizon, look)
     units, skipped = np.flatnonzero(reasons == ""), np.flatnonzero(reasons != "")
     lateness = extended.lateness()
-    if n_late := np.count_nonzero(lateness[units]):
+    if n_late := int(np.count_nonzero(lateness[units])):
         notes.append(f"Forecast {count(n_late, 'late unit')} from earlier periods.")
     if len(skipped):
-        n_next = np.count_nonzero(lateness == behind + 1)
+        n_next = np.count_nonzero(lateness == (more := behind + 1))
         notes.append(
             f"No forecast for {count(len(skipped), 'unit')}: {_tally(reasons[skipped])}."
-            + f" Of these, {n_next:,} may get one with behind={behind + 1}." * bool(n_next)
+            + f" Of these, {n_next:,} may get one with behind={more} (--behind)." * bool(n_next)
         )
     table = (
         extended.units[skipped]
@@ -158,7 +158,7 @@ def _catch_up(
         with contextlib.suppress(InputError):
             outlook = look(past, horizon=horizon + missed)
             own[outlook.units] = ""
-            own[own != ""] = outlook.skipped["reason"].to_numpy()
+            own[own != ""] = outlook.skipped["reason"] + ", counting from its last outcome"
             earlier.append(replace(outlook, fitted=fitted, missed=missed))
         reasons[lateness == missed] = own[lateness == missed]
     return tuple(earlier)

@@ -38,19 +38,25 @@ class Replicates(NamedTuple):
     fresh: np.ndarray
 
 
-def plot_check(panel: Panel, rows: Replicates, n_fitted: int) -> Figure:
-    """Four features of the data, each with the range that the model allows."""
+def plot_check(panel: Panel, rows: Replicates, n_fitted: int, *, has_remedies: bool) -> Figure:
+    """Four features of the data, each with the range that the model allows.
+
+    The remedies that it can name are options of the regression.
+    """
     figure, ((outcome, tails), (periods, lags)) = canvas.new_figure(2, 2, 5.8)
     legend = _draw_outcomes(outcome, rows)
     outcome.set(xlabel=canvas.plain(panel.outcome, 48), ylabel="Density")
     canvas.heading(outcome, "Distribution of the outcome")
     _draw_tails(tails, rows)
-    canvas.heading(tails, "Shape of the errors", "If off: another choice of errors=")
     steps = _draw_periods(periods, rows)
     canvas.period_ticks(periods, steps, canvas.names(panel.periods(steps)))
-    canvas.heading(periods, "Mean error by period", "If off: period_effects='ar1'")
     _draw_lags(lags, rows)
-    canvas.heading(lags, "Autocorrelation of the errors", "If off: more lags, or history=True")
+    for axes, title, remedy in (
+        (tails, "Shape of the errors", "another choice of errors="),
+        (periods, "Mean error by period", "period_effects='ar1'"),
+        (lags, "Autocorrelation of the errors", "more lags, or history=True"),
+    ):
+        canvas.heading(axes, title, f"If off: {remedy}" * has_remedies)
     note = (
         "Where the line leaves the band, the data have a feature that the model lacks. Errors are "
         "divided by their scale."

@@ -71,7 +71,7 @@ def _draw_fan(axes: Axes, setting: Setting, past: np.ndarray, ahead: np.ndarray)
     """Draw quantiles by period, of shapes (P, T) or (T,) and (P, H). The median is the middle."""
     panel, future = setting.panel, setting.steps
     recent = slice(-max(24, 3 * len(future), min(2 * panel.season_length, 120)), None)
-    steps, middle = panel.steps[recent], len(ahead) // 2
+    steps, middle = panel.steps[-past.shape[-1] :][recent], len(ahead) // 2
     past = np.broadcast_to(past[..., recent], (len(ahead), len(steps)))
     onward, fan = np.append(steps[-1], future), np.column_stack([past[:, -1], ahead])
     if np.isnan(past[middle, -1]):  # A late unit has no last value to fan out from.

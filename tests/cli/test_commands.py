@@ -82,6 +82,26 @@ def test_totals(bgre, saved):
     np.testing.assert_allclose(overall["mean"], [units["mean"].sum()])
 
 
+def test_running_totals_and_their_probabilities(bgre, saved):
+    future = fit_firms("ti-hetero").future_frame(2).fillna(1.0)
+    future.to_csv("future.csv", index=False)
+    flags = "--horizon=2 --future=future.csv --cumulative --total-by=sector --above=0 --below=220"
+    totals = fit_firms("ti-hetero").forecast(2, future).aggregate("sector", cumulative=True)
+    expected = totals.to_frame().merge(totals.probability(0, 220))
+    assert_same(bgre("forecast", saved, *flags.split()).table(), expected)
+    assert "Make above the smaller" in bgre("forecast", saved, "--above=2", "--below=1").refusal()
+
+
+def test_a_late_unit_is_forecast_on_request(bgre, saved):
+    firms().query("year == 2019").assign(year=2020)[1:].to_csv("newer.csv", index=False)
+    result = bgre("forecast", saved, "--data=newer.csv")
+    assert len(result.table()) == 23
+    assert "1 may get one with behind=1 (--behind)" in result.err
+    firms().query("year == 2019").assign(year=2020)[:1].to_csv("future.csv", index=False)
+    table = bgre("forecast", saved, "--data=newer.csv", "--future=future.csv", "--behind=1").table()
+    assert table["year"].tolist() == [2021] * 24
+
+
 def test_future_frame_can_be_filled_in_and_given_back(bgre, keys, saved, no_sampling):
     frame = bgre("forecast", "firms.csv", *keys, "--horizon", 2, "--future-frame").table()
     assert_same(frame, bgre("forecast", saved, "--horizon", 2, "--future-frame").table())

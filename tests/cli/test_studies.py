@@ -29,6 +29,16 @@ def test_backtest_prints_each_table(bgre, keys):
         assert_same(table, getattr(expected, name))
 
 
+def test_backtest_ranks_by_label_on_the_original_scale(bgre, keys):
+    sales = firms().assign(invest=firms()["invest"] + 10)
+    sales.to_csv("sales.csv", index=False)
+    flags = "--models=drift --baseline=snaive --scale=original --by=sector --metric=mase"
+    table = bgre("backtest", "sales.csv", *keys[:-1], "log(invest)", *flags.split()).table()
+    options = {"models": ["drift"], "baseline": "snaive", "scale": "original", "by": "sector"}
+    expected = bg.backtest("log(invest)", sales, unit="firm", time="year", **options)
+    assert_same(table, expected.summary("mase", by="sector").reset_index())
+
+
 def test_backtest_takes_the_flags_about_data(bgre, keys):
     Path("skip.txt").write_text("firm 03\n")
     flags = ["--models=ols", "--origins=2018,", "--exclude=skip.txt", "--table=scores"]
@@ -74,6 +84,7 @@ def test_study_prints_or_writes_its_table(bgre):
         ("study main --report absent/report.html", "Cannot write"),
         ("backtest firms.csv --report report.pdf", "ends in .html"),
         ("backtest firms.csv --models ols --lags 2", "--lags cannot"),
+        ("backtest firms.csv --metric mae --table scores", "--metric cannot"),
         ("backtest firms.csv --out absent/scores.csv", "Cannot write"),
     ],
 )

@@ -181,6 +181,75 @@ def test_totals_by_a_label_on_the_original_scale():
     assert totals.score(ACTUAL, by="sector").n.tolist() == [2, 2, 2]
 
 
+@pytest.mark.parametrize(("formula", "back"), [("y", np.array), ("log1p(y)", np.expm1)])
+def test_mae_and_mase_are_errors_of_the_median(formula, back):
+    made, past = forecast(formula, scale="original"), table().query("year <= 2003").y[:16]
+    misses = np.abs(back(LOC) - OUTCOMES.reshape(4, 2))
+    scaled = misses / np.abs(np.diff(past.to_numpy().reshape(4, 4))).mean(1, keepdims=True)
+    np.testing.assert_allclose(made.score(ACTUAL)[["mae", "mase"]], [misses.mean(), scaled.mean()])
+    np.testing.assert_allclose(made.score(ACTUAL, by="horizon").mase, scaled.mean(0))
+
+
+def test_mase_is_scaled_by_seasonal_changes_and_leaves_out_units_that_have_none():
+    quarters = pd.period_range("2020Q1", periods=9, freq="Q")
+    y = [
+        [1, 5, 2, 7, 2, 8, np.nan, 9, 3, 4, 6],  # A year apart, it changed by 1, 3, 2 and 1.
+        [4, 4, 4, 4, 4, 4, 4, 4, 4, 9, 9],
+        [*[np.nan] * 7, 1, 2, 3, 4],
+        [0, 0, 0, 0, 2, 2, 2, 2, 4, 2.5, 4],
+    ]
+    rows = pd.MultiIndex.from_product([range(4), [*quarters, quarters[-1] + 1, quarters[-1] + 2]])
+    frame = pd.Series(np.ravel(y), rows.rename(["firm", "quarter"]), name="y").reset_index()
+    panel = build_panel("y", frame[frame.quarter <= quarters[-1]], unit="firm", time="quarter")
+    made = Forecast(CommonShock(), look_ahead(panel, lags=1, columns=[], horizon=2))
+    by_firm = made.score(frame, by="firm")
+    np.testing.assert_allclose(by_firm.mae, [3.95, 6.9, 3.05, 2])
+    np.testing.assert_allclose(by_firm.mase, [3.95 / 1.75, np.nan, np.nan, 1])
+    assert made.score(frame).mase == pytest.approx((3.95 / 1.75 + 1) / 2)
+
+
+@pytest.mark.parametrize(
+    ("formula", "truth"),
+    [
+        ("y", stats.norm(LOC.ravel(), SCALE)),
+        ("log1p(y)", stats.lognorm(SCALE, -1, np.exp(LOC.ravel()))),
+    ],
+)
+@pytest.mark.parametrize("bounds", [(1.2, None), (None, 2), (0.8, 1.7), (-3, None), (None, -3)])
+def test_probabilities_are_those_of_the_distribution(formula, truth, bounds):
+    found = forecast(formula, scale="original").probability(*bounds)
+    assert list(found) == ["firm", "year", "horizon", "probability"]
+    expected = truth.cdf(bounds[1] or np.inf) - truth.cdf(bounds[0] or -np.inf)
+    np.testing.assert_allclose(found.probability, expected, atol=1e-7)
+
+
+def test_running_totals_keep_the_dependence_between_steps():
+    own, overall = forecast().aggregate("firm", True), forecast().aggregate(cumulative=True)
+    for total, mean, n in (own, LOC.cumsum(1), [1, 2] * 4), (overall, LOC.sum(0).cumsum(), [4, 8]):
+        frame, sd = total.to_frame(), SCALE * np.sqrt((n + np.square(n)) / 2)
+        np.testing.assert_allclose(frame["mean"], mean.ravel())
+        np.testing.assert_allclose(frame.sd, sd, rtol=0.04)
+        expected = stats.norm.sf(4.3, mean.ravel(), sd)
+        np.testing.assert_allclose(total.probability(above=4.3).probability, expected, atol=0.025)
+    np.testing.assert_allclose(own.evaluate(ACTUAL).observed, ACTUAL.groupby("firm").y.cumsum())
+    assert own.score(ACTUAL[1:]).n == 6
+    for again in own.aggregate(), own.aggregate(cumulative=True):
+        np.testing.assert_allclose(again.to_frame()["mean"], LOC.sum(0).cumsum())
+        np.testing.assert_allclose(again.to_frame().sd, overall.to_frame().sd, rtol=0.05)
+    assert "1 running total," in repr(overall)
+
+
+def test_running_totals_on_the_original_scale_are_sums_of_the_draws():
+    total = forecast("log1p(y)", scale="original").aggregate(cumulative=True)
+    draws = np.expm1(CommonShock().paths(100_000, 7)).sum(1).cumsum(1)
+    np.testing.assert_allclose(total.to_frame()["mean"], draws.mean(0), rtol=0.005)
+    found = total.quantiles([0.1, 0.9])[["q0.1", "q0.9"]].T
+    np.testing.assert_allclose(found, np.quantile(draws, [0.1, 0.9], 0), rtol=0.03)
+    np.testing.assert_allclose(
+        total.evaluate(ACTUAL).observed, OUTCOMES.reshape(4, 2).sum(0).cumsum()
+    )
+
+
 def test_printing_keeps_labels_as_text():
     made = forecast()
     assert repr(made).startswith("Forecast of y: 4 units, 2 steps ahead, 95% intervals\n")
@@ -201,6 +270,11 @@ def test_printing_keeps_labels_as_text():
         (lambda: forecast().aggregate("x"), "changes within"),
         (lambda: forecast().aggregate(3), "name of a column"),
         (lambda: forecast().aggregate().score(ACTUAL, by="sector"), "these totals"),
+        (lambda: forecast().aggregate("sector", "x"), "as one list"),
+        (lambda: forecast().probability(), "needs a bound"),
+        (lambda: forecast().probability(above="high"), "not a number"),
+        (lambda: forecast().probability(below=np.nan), "not a number"),
+        (lambda: forecast().probability(2, 1), "Make above the smaller"),
         (lambda: forecast().quantiles([0.5, 1]), "not a probability"),
         (lambda: forecast().quantiles([]), "not a probability"),
         (lambda: forecast().sample(0), "whole number"),

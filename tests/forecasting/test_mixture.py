@@ -214,11 +214,14 @@ def test_the_direct_and_traced_methods_agree(shaped):
     np.testing.assert_allclose(lower[:, :50], traced_lower[:, :50], atol=1e-5)
 
 
+@pytest.mark.parametrize("exponential", [False, True])
 @pytest.mark.parametrize("level", [0.1, 0.95, 0.999])
-def test_the_fourier_series_agrees_with_the_curves_or_declines(level, monkeypatch):
+def test_the_fourier_series_agrees_with_the_curves_or_declines(level, exponential, monkeypatch):
     rng, spread = np.random.default_rng(0), np.geomspace(0.01, 30, 300)[:, None]
     loc, scale = spread * rng.normal(size=(300, 24)), rng.lognormal(0, 0.3, (300, 24))
     mixture, outcome = normal(rng.random(24), loc, scale), rng.standard_cauchy(300) * 5
+    if exponential:
+        mixture, outcome = normal(mixture.weight, 0.3 * loc, 0.3 * scale), outcome.clip(-40, 40)
     series, settled = fourier.assess, []
 
     def declining(*arguments):
@@ -226,9 +229,14 @@ def test_the_fourier_series_agrees_with_the_curves_or_declines(level, monkeypatc
         settled.extend(~np.isnan(found[0]))
         return found * np.nan
 
-    both = mx.assess(mixture, outcome, level, False)
+    def assessed():
+        lower, upper, *rest = mx.assess(mixture, outcome, level, exponential)
+        # The exponential's lower end may be all but zero, where its logarithm is ill determined.
+        return np.exp(lower - upper) if exponential else lower, upper, *rest
+
+    both = assessed()
     monkeypatch.setattr(fourier, "assess", declining)
-    np.testing.assert_allclose(both, mx.assess(mixture, outcome, level, False), 1e-7, 1e-6)
+    np.testing.assert_allclose(both, assessed(), 1e-7, 1e-6)
     assert all(settled[:100])
     assert not all(settled)
 

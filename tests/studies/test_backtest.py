@@ -142,6 +142,43 @@ def test_labels_keep_their_types_and_stay_text(data):
     assert "\x1b" not in repr(found)
 
 
+def test_the_original_scale_is_scored_in_the_outcome_s_own_units(data):
+    data = data.assign(sales=np.exp(data["y"] / 10))
+    options = {"models": ["ti-hetero"], "origins": [8], "horizon": 2}
+    found = run(data, "log(sales)", scale="original", **options)
+    fit = bg.fit("log(sales)", data[data["time"] <= 8], **KEYS, model="ti-hetero", **SHORT)
+    expected = fit.forecast(2, scale="original").score(data, by="horizon")
+    np.testing.assert_allclose(found.scores[expected.columns][:2], expected, rtol=1e-9)
+
+    sales = data.pivot(index="unit", columns="time", values="sales").to_numpy()
+    misses = np.abs(sales[:, 9:11] - sales[:, 8:9])
+    scaled = misses / np.abs(np.diff(sales[:, :9])).mean(1, keepdims=True)
+    summary = found.summary("mase")
+    np.testing.assert_allclose(
+        summary.loc["naive", ["mae", "mase"]], [misses.mean(), scaled.mean()]
+    )
+    assert summary.at["ti-hetero", "skill"] == pytest.approx(
+        1 - expected["mase"].mean() / scaled.mean()
+    )
+
+
+def test_each_label_is_scored_and_ranked_by_its_own_rows(data):
+    data = data.assign(side=np.where(data["unit"] % 3, "north", "south"))
+    data["side"] = data["side"].mask(data["unit"] == 7)
+    whole, found = (run(data, origins=3, horizon=2, by=by) for by in (None, "side"))
+    pd.testing.assert_frame_equal(found.summary(), whole.summary())
+    rows = whole.forecasts.merge(data[["unit", "side"]].drop_duplicates())
+    keys = ["model", "origin", "horizon", "side"]
+    expected = rows.groupby(keys, dropna=False)["crps"].mean()
+    pd.testing.assert_series_equal(found.scores.set_index(keys)["crps"].sort_index(), expected)
+    south = rows.query("side == 'south'").eval("miss = abs(median - observed)")
+    mae = south.groupby("model")["miss"].mean()
+    skill = found.summary("mae", by="side").loc[("south", "ols"), "skill"]
+    assert skill == pytest.approx(1 - mae["ols"] / mae["naive"])
+    with pytest.raises(bg.InputError, match="by must be"):
+        whole.summary(by="side")
+
+
 def test_executors_change_nothing(data, result):
     with ThreadPoolExecutor(3) as threads:
         found = run(data, models=["ti-hetero", "ols"], origins=3, horizon=2, executor=threads)
@@ -184,6 +221,11 @@ def test_the_test_gives_no_verdict_without_evidence():
         ({"known_ahead": ["z"]}, "'z'"),
         ({"executor": 2}, "Executor"),
         ({"level": 95}, "probability"),
+        ({"scale": "raw"}, '"model" or "original"'),
+        ({"by": "x"}, "changes within"),
+        ({"by": "grup"}, "Did you mean 'group'"),
+        ({"by": "time"}, "already by origin and horizon"),
+        ({"models": ["drift"], "window": 2}, "longer window"),
     ],
 )
 def test_bad_arguments_are_refused(data, options, message):

@@ -81,9 +81,9 @@ def _assess(
     sums: Sums, rows: np.ndarray, outcome: np.ndarray, level: np.ndarray, exponential: np.ndarray
 ) -> np.ndarray:
     """The short cut for normal errors, with the general method for the rows that it declines."""
-    if sums.n_shaped or exponential.any():
+    if sums.n_shaped:
         return _from_curves(sums, rows, outcome, level, exponential)
-    found = fourier.assess(sums, rows, outcome, level)
+    found = fourier.assess(sums, rows, outcome, level, exponential)
     if (left := np.isnan(found[0])).any():
         found[:, left] = _from_curves(sums, *(x[left] for x in (rows, outcome, level, exponential)))
     return found

@@ -34,14 +34,14 @@ def exponential_moments(mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _log_moment(mixture: Mixture, order: int) -> np.ndarray:
-    from scipy import special
-
     terms = order * mixture.loc + shapes.log_mean_exp(order * mixture.scale, *mixture.error_shape)
     with np.errstate(divide="ignore"):
-        terms = terms + np.log(mixture.weight)
-    total = special.logsumexp(terms, axis=-1)
-    excess = np.exp(terms - total[..., None]) - mixture.weight
-    error = np.linalg.norm(
-        excess if mixture.is_exact is None else excess * ~mixture.is_exact, axis=-1
-    )
-    return np.where(error <= _MOST_ERROR, total, np.nan)
+        terms += np.log(mixture.weight)
+    top = terms.max(-1, keepdims=True)
+    shares = np.exp(terms - top)
+    total = shares.sum(-1, keepdims=True)
+    excess = shares / total - mixture.weight
+    if mixture.is_exact is not None:
+        excess = excess[..., ~mixture.is_exact]
+    error = np.sqrt(np.einsum("...s,...s->...", excess, excess))
+    return np.where(error <= _MOST_ERROR, (top + np.log(total))[..., 0], np.nan)

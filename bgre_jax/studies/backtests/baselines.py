@@ -11,7 +11,7 @@ import numpy as np
 from bgre_jax.core.terms import root_mean_square
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.gfe.autoregression import Autoregression
-from bgre_jax.families.smoothing.seasons import season_length
+from bgre_jax.families.smoothing.seasons import is_seasonal, season_length
 from bgre_jax.forecasting.forecast import Forecast
 from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.models.setup import series_of
@@ -117,7 +117,10 @@ def ols(panel: Panel, horizon: int, future: Any, *options: Any) -> Forecast:
 
 
 def _season(panel: Panel) -> int:
-    return season_length(series_of(panel, np.arange(0)), True)
+    """The calendar's season, or else one that is plain in the data, or 1."""
+    series = series_of(panel, np.arange(0))
+    length = season_length(series, True)
+    return length if panel.season_length > 1 or is_seasonal(series, length) else 1
 
 
 def _sizes(panel: Panel, errors: np.ndarray, lag: int, lost: int = 0) -> np.ndarray:

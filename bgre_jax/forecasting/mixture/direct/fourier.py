@@ -1,12 +1,13 @@
 r"""A short cut to the interval, CRPS and median of normal mixtures whose components are alike.
 
-Measure :math:`X` so that all but 1e-10 of its mass lies in :math:`[0, 2\pi]`. With
-:math:`n = 1/2, 3/2, \dots` and :math:`c_n(x) = E e^{in(X - x)}`, the Fourier series of the square
-and the triangle wave give, for :math:`x` in that range,
+Measure :math:`X` so that all but 1e-10 of its mass lies in :math:`[0, 2\pi]`. What is forecast is
+:math:`e^{2kX} / 2k`, or :math:`X` where :math:`k = 0`. With :math:`n = 1/2, 3/2, \dots` and
+:math:`c_n(x) = E e^{(k + in)(X - x)}`, Fourier series give, for :math:`x` in that range,
 
-.. math:: F(x) = \frac12 - \frac1\pi \sum_n \frac{\mathrm{Im}\, c_n(x)}{n}, \qquad
-          \mathrm{CRPS}(x) = \frac\pi2
-          - \frac1\pi \sum_n \frac{2 \mathrm{Re}\, c_n(x) - |c_n|^2}{n^2}.
+.. math:: F(x) = \frac1{1 + e^{-2 \pi k}}
+          - \frac1\pi \sum_n \mathrm{Re} \frac{c_n(x)}{k + in}, \qquad
+          e^{-2kx} \mathrm{CRPS}(x) = \frac{\tanh \pi k}{2k}
+          - \frac1\pi \sum_n \frac{2 \mathrm{Re}\, c_n(x) - |c_n(x)|^2}{k^2 + n^2}.
 
 The terms vanish once :math:`n` times the least scale is above 6, and a component's share of each
 follows from the last by two products. So the whole distribution costs as much as a few values of
@@ -28,20 +29,27 @@ _ROUNDED_TERMS = np.array([padded_size(count, 8) for count in range(_MOST_TERMS 
 _HIGHEST_LEVEL = 0.999
 """Above this, the series' absolute error would show in the ends of an interval."""
 
+_WIDEST_LOG = 24.0
+"""Over a wider range of a logarithm, the exponential would magnify that error too much."""
+
 _BLOCK_SIZE = 2**15
 _NEWTON_STEPS = 5
 
 
-def assess(sums: Sums, rows: np.ndarray, outcome: np.ndarray, level: np.ndarray) -> np.ndarray:
+def assess(
+    sums: Sums, rows: np.ndarray, outcome: np.ndarray, level: np.ndarray, rate: np.ndarray
+) -> np.ndarray:
     """(4, n) The shortest interval's ends, the CRPS and the median. An end is NaN if unsettled.
 
     That is where components are too far apart or unequal for the series, or where the interval
-    is not the set of highest density, so that a shorter one might exist.
+    is not the set of highest density, so that a shorter one might exist. Where `rate` is 1 they
+    are of ``exp(X)``, and all but the CRPS are given as logarithms.
     """
     loc, scale, results = sums.loc, 1 / sums.inverse_scale, np.full((4, len(rows)), np.nan)
     low, high = (loc - _REACH * scale).min(0)[rows], (loc + _REACH * scale).max(0)[rows]
     needed = np.ceil((high - low) / scale.min(0)[rows])
     is_short = (needed >= 1) & (needed <= _MOST_TERMS) & (level <= _HIGHEST_LEVEL)
+    is_short &= rate * (high - low) <= _WIDEST_LOG
     n_terms = _ROUNDED_TERMS[np.where(is_short, needed, 0).astype(int)] * is_short
     for count in np.unique(n_terms[is_short]):
         alike = np.flatnonzero(n_terms == count)
@@ -49,14 +57,21 @@ def assess(sums: Sums, rows: np.ndarray, outcome: np.ndarray, level: np.ndarray)
         for some in np.array_split(alike, n_blocks):
             start, unit = low[some], (high[some] - low[some]) / (2 * math.pi)
             centres, scales = loc.take(rows[some], 1) - start, scale.take(rows[some], 1)
-            series = _series(sums.weight[:, None], centres / unit, scales / unit, count)
-            results[[[0], [1], [3]], some] = start + unit * _points(series, level[some])
-            results[2, some] = unit * _crps(series, (outcome[some] - start) / unit)
+            tilt = rate[some] * unit / 2
+            series = _series(sums.weight[:, None], centres / unit, scales / unit, tilt, count)
+            results[[[0], [1], [3]], some] = start + unit * _points(series, tilt, level[some])
+            score = _crps(series, tilt, (outcome[some] - start) / unit)
+            results[2, some] = unit * np.exp(rate[some] * start) * score
     return results
 
 
-def _series(weight: np.ndarray, loc: np.ndarray, scale: np.ndarray, n_terms: int) -> np.ndarray:
-    """(K, rows) The characteristic function at 1/2, 3/2, ..., from (S, rows) components."""
+def _series(
+    weight: np.ndarray, loc: np.ndarray, scale: np.ndarray, tilt: np.ndarray, n_terms: int
+) -> np.ndarray:
+    """(K, rows) The first :math:`c_n(0)`, from (S, rows) components and each row's k."""
+    if tilt.any():  # A normal density times an exponential is another, further along.
+        shift = tilt * scale**2
+        weight, loc = weight * np.exp(tilt * (loc + shift / 2)), loc + shift
     # Locations keep clear of the range's ends, so one part of exp(i loc / 2) gives the other.
     half_turn, cosine = np.empty(loc.shape, complex), np.sin((math.pi - loc) / 2)
     half_turn.real, half_turn.imag = cosine, np.sqrt(1 - cosine**2)
@@ -82,39 +97,44 @@ def _sum_at(series: np.ndarray, x: np.ndarray) -> np.ndarray:
     return total * half_turn / math.pi
 
 
-def _crps(series: np.ndarray, outcome: np.ndarray) -> np.ndarray:
+def _crps(series: np.ndarray, tilt: np.ndarray, outcome: np.ndarray) -> np.ndarray:
     inside = outcome.clip(0, 2 * math.pi)
-    squares = (np.arange(len(series))[:, None] + 0.5) ** 2
+    squares = (np.arange(len(series))[:, None] + 0.5) ** 2 + tilt**2
     own = ((series.real**2 + series.imag**2) / squares).sum(0) / math.pi
-    return math.pi / 2 + own - 2 * _sum_at(series / squares, inside).real + np.abs(outcome - inside)
+    k, growth = np.maximum(tilt, 1e-100), np.exp(tilt * inside)
+    ends = (np.tanh(math.pi * k) + np.abs(np.expm1(2 * k * (outcome - inside)))) / (2 * k)
+    return growth**2 * ends + own - 2 * growth * _sum_at(series / squares, inside).real
 
 
-def _points(series: np.ndarray, level: np.ndarray) -> np.ndarray:
+def _points(series: np.ndarray, tilt: np.ndarray, level: np.ndarray) -> np.ndarray:
     """(3, rows) The ends of the set of highest density, if it is an interval, and the median."""
     size = 2 * len(series)
     grid = 2 * math.pi / size * np.arange(size)
-    heights = (np.fft.fft(series.T, size) * np.exp(-0.5j * grid)).real / math.pi
-    falling = np.sort(heights)[:, ::-1]
-    n_above = (falling.cumsum(1) * grid[1] < level[:, None]).sum(1, keepdims=True)
-    above = heights >= np.take_along_axis(falling, n_above.clip(max=size - 1), 1)
+    fading = np.exp(-tilt[:, None] * grid)
+    densities = (np.fft.fft(series.T, size) * np.exp(-0.5j * grid)).real / math.pi * fading
+    heights, masses = densities * fading**2, densities * grid[1]
+    order = np.argsort(-heights)
+    n_above = (np.take_along_axis(masses, order, 1).cumsum(1) < level[:, None]).sum(1)
+    rows = np.arange(len(order))
+    above = heights >= heights[rows, order[rows, n_above.clip(max=size - 1)], None]
     first, last = above.argmax(1) - 0.3, size - 0.7 - above[:, ::-1].argmax(1)
-    points = grid[1] * np.stack([first, last, (heights.cumsum(1) * grid[1] < 0.5).sum(1)])
+    points = grid[1] * np.stack([first, last, (masses.cumsum(1) < 0.5).sum(1)])
 
-    n = np.arange(len(series))[:, None] + 0.5
-    weighted = np.stack([series / n, series, series * n], axis=1)[:, :, None]
+    power = tilt + 1j * (np.arange(len(series))[:, None] + 0.5)
+    weighted = np.stack([series / power, series, series * power], axis=1)[:, :, None]
     for _ in range(_NEWTON_STEPS):
-        # The two conditions: the mass is `level`, and the log densities at the ends are equal.
-        sums = _sum_at(weighted, points)
-        density = sums[1].real
-        slope = sums[2].imag / density
-        shortfall = level - (sums[0, 0].imag - sums[0, 1].imag)
-        imbalance = np.log(density[0] / density[1])
+        # The two conditions: the mass is `level`, and the log heights at the ends are equal.
+        upper, density, fall = _sum_at(weighted, points).real * np.exp(-tilt * points)
+        slope = -fall / density - 2 * tilt
+        shortfall = level - (upper[0] - upper[1])
+        imbalance = np.log(density[0] / density[1]) + 2 * tilt * (points[1] - points[0])
         move = (shortfall * slope[1::-1] - imbalance * density[1::-1]) / (
             density[1] * slope[0] - density[0] * slope[1]
         )
-        move = np.stack([*move, sums[0, 2].imag / density[2]])
+        move = np.stack([*move, (upper[2] - np.tanh(math.pi * tilt) / 2) / density[2]])
         points += move
     inside = (points[0, :, None] < grid) & (grid < points[1, :, None])
     is_found = (np.abs(move).max(0) < 1e-5 * grid[1]) & (slope[0] > 0) & (slope[1] < 0)
-    is_found &= ((heights > density[0, :, None]) == inside).all(1)
+    least = density[0] * np.exp(-2 * tilt * points[0])
+    is_found &= ((heights > least[:, None]) == inside).all(1)
     return np.where(is_found, points, np.nan)

@@ -1,0 +1,120 @@
+"""Units that report late."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bgre_jax as bg
+from tests.estimation.small_fits import FORMULA, firms, fit_firms, quiet_fit
+from tests.smoothing.panels import MONTHS, fit, fitted_shops, long, settled
+
+LATE = {"firm 01": 1, "firm 02": 2, "firm 03": 3}
+
+
+def late_firms():
+    table = firms()
+    is_known = table["year"] <= 2019 - table["firm"].map(LATE).fillna(0)
+    return table.assign(invest=table["invest"].where(is_known))
+
+
+@pytest.fixture(scope="module")
+def pinned():
+    """The prior pins every parameter, so that forecasts are those of a known AR(1)."""
+    prior = bg.Prior(
+        rho=(0.5, 1e-7), slopes=(2.0, 1e-7), effects=(1.0, 1e-7), variance=(1e12, 4e12)
+    )
+    return quiet_fit(FORMULA, late_firms(), model="pooled", prior=prior)
+
+
+def test_a_late_unit_is_iterated_over_the_periods_that_it_missed(pinned):
+    future = pinned.future_frame(2, behind=2).fillna(1.5)
+    forecast = pinned.forecast(2, future, behind=2)
+    frame = forecast.to_frame().set_index("firm")
+    draws = forecast.sample(2000).groupby(["firm", "year"])["value"]
+    for name, missed in ("firm 00", 0), ("firm 01", 1), ("firm 02", 2):
+        own = firms().query("firm == @name")
+        path = [own["invest"].iloc[-1 - missed]]
+        for value in [*own["value"].iloc[-1 - missed :], 1.5]:
+            path.append(1 + 0.5 * path[-1] + 2 * value)
+        sd = 2 * np.sqrt(np.cumsum(0.25 ** np.arange(missed + 2)))[-2:]
+        assert frame.loc[name, ["year", "horizon"]].to_numpy().tolist() == [[2020, 1], [2021, 2]]
+        np.testing.assert_allclose(frame.loc[name, ["mean", "sd"]].T, [path[-2:], sd], rtol=1e-5)
+        np.testing.assert_allclose(draws.mean()[name], path[-2:], atol=0.17)
+        np.testing.assert_allclose(draws.std()[name], sd, rtol=0.06)
+    assert forecast.skipped["firm"].tolist() == ["firm 03"]
+    assert "1 may get one with behind=3" in " ".join(forecast.notes)
+    usual = pinned.forecast(2, future).to_frame().set_index("firm")
+    pd.testing.assert_frame_equal(frame.drop(["firm 01", "firm 02"]), usual)
+
+
+def test_totals_hold_the_late_units_with_errors_of_their_own(pinned):
+    forecast = pinned.forecast(behind=3)
+    frame, total = forecast.to_frame(), forecast.aggregate().to_frame()
+    assert len(frame) == 24
+    np.testing.assert_allclose(total["mean"], frame["mean"].sum())
+    np.testing.assert_allclose(total["sd"], np.hypot.reduce(frame["sd"]), rtol=0.035)
+
+
+def test_a_late_unit_needs_its_regressors_in_the_periods_that_it_missed():
+    result = fit_firms("ti-hetero")
+    newer = firms().query("year == 2019").assign(year=2020)
+    forecast = result.forecast(data=newer[1:], behind=1)
+    assert forecast.skipped["firm"].tolist() == ["firm 00"]
+    assert "lag(value) is missing" in forecast.skipped["reason"][0]
+    future = newer[:1].drop(columns="invest")
+    found = result.forecast(future=future, data=newer[1:], behind=1).to_frame()
+    two_steps = result.forecast(2, newer).to_frame()
+    np.testing.assert_allclose(found.iloc[0, 3:].tolist(), two_steps.iloc[1, 3:].tolist(), 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["rw-hetero", "adaptive"])
+def test_a_late_unit_gets_the_shock_that_the_others_reported(model):
+    y = settled()
+    y[:, -1] += 6
+    hidden = y.copy()
+    hidden[:4, -1] = np.nan
+    late, told = (
+        fit(long(one), model=model).forecast(behind=1).to_frame()[:4] for one in (hidden, y)
+    )
+    assert (late["mean"] - told["mean"]).abs().max() < 1.2
+
+
+def test_smoothing_keeps_a_late_unit_in_season():
+    result, later = fitted_shops()
+    is_late = later["unit"] < 20
+    newer = later[later["time"] < np.where(is_late, MONTHS[51], MONTHS[53])]
+    forecast = result.forecast(7, later, data=newer, behind=2)
+    frame = forecast.to_frame().merge(later)
+    assert frame.groupby("unit")["time"].first().tolist() == [MONTHS[53]] * 60
+    errors = np.log(frame["y"] / frame["median"])[frame["unit"] < 20]
+    assert errors[frame["unit"] % 2 == 0].std() < 0.06
+    assert errors[frame["time"] == MONTHS[59]].abs().mean() < 0.12
+    draws = forecast.sample(1000)["value"].to_numpy().reshape(60, 7, -1)
+    below = draws <= forecast.quantiles(0.8)["q0.8"].to_numpy().reshape(60, 7, 1)
+    assert below[:20].mean() == pytest.approx(0.8, abs=0.025)
+    # Steady shops share the noise of each month, however late they are.
+    assert stats.spearmanr(draws[:20:2, 0].sum(0), draws[20::2, 0].sum(0))[0] > 0.2
+
+
+@pytest.mark.parametrize("behind", [-1, 1.5, "2"])
+def test_behind_is_a_count(behind):
+    with pytest.raises(bg.InputError, match="behind"):
+        fit_firms("ti-hetero").forecast(behind=behind)
+
+
+@pytest.mark.slow
+def test_the_six_late_cities_of_texas_are_forecast(shared):
+    table = pd.read_csv(shared / "data" / "panels" / "txhousing_monthly.csv").query("year >= 2010")
+    result = quiet_fit("log(sales)", table, unit="city", time="date", model="auto")
+    late = result.forecast().skipped["city"]
+    assert len(late) == 6
+    forecast = result.forecast(12, scale="original", behind=1)
+    frame = forecast.to_frame()
+    assert forecast.skipped.empty
+    assert frame.groupby("city")["date"].first().tolist() == ["2015-08-01"] * 46
+    assert np.isfinite(frame[["mean", "sd"]]).all(axis=None)
+    last_year = table[table["date"].between("2014-07", "2015-07")].groupby("city")["sales"].sum()
+    growth = frame.groupby("city")["median"].sum() / last_year
+    assert growth[late].between(0.85, 1.2).all()
