@@ -22,6 +22,7 @@ nav:
       - command-line.md
       - backtests.md
       - studies.md
+      - own-study.md
       - gfe.md
       - gmm.md
       - extending.md

@@ -135,7 +135,7 @@ class OptionFlags:
     unit_means
         Add each unit's means of the regressors.
     sampler
-        Both have the same posterior.
+        The first two have the same posterior. printed, as in the paper, is not exact.
     family
         Whether groups share coefficients, or a rule by which each unit moves.
     """
@@ -157,7 +157,7 @@ class OptionFlags:
     membership: str | None = None
     membership_by: list[str] | None = None
     unit_means: bool | None = None
-    sampler: Literal["collapsed", "ordered"] | None = None
+    sampler: Literal["collapsed", "ordered", "printed"] | None = None
     family: Literal["regression", "smoothing"] | None = None
 
     def changes(self) -> dict[str, Any]:

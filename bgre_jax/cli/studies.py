@@ -134,6 +134,7 @@ def study(
     chains: int | None = None,
     draws: int | None = None,
     warmup: int | None = None,
+    thin: int | None = None,
     batch_size: int | None = None,
     progress: bool | None = None,
     where: ClusterFlags = ClusterFlags(),
@@ -153,7 +154,7 @@ def study(
     designs
         Only these designs, such as dgp1,dgp2.
     models
-        Only these models, such as ti-hetero,pooled.
+        Only these models, such as ti-hetero,pooled,gmm,gfe-vns.
     prior
         paper, which is the default here; default; or a .toml file.
     data
@@ -166,6 +167,8 @@ def study(
         Draws for each chain.
     warmup
         Draws to discard from each chain.
+    thin
+        Sweeps from one draw to the next. By default 1.
     batch_size
         Replications to sample together. By default it suits the devices and the memory.
     progress
@@ -199,6 +202,7 @@ def study(
             chains=chains,
             draws=draws,
             warmup=warmup,
+            thin=thin,
             progress=progress,
             **chosen,
         )

@@ -26,9 +26,10 @@ from bgre_jax.models.options import Model, Pool
 from bgre_jax.models.prior import Prior, as_prior, refuse_unused
 from bgre_jax.models.setup import Selection, series_of
 from bgre_jax.panel import Panel, build_panel
+from bgre_jax.partitions.printed import NOT_EXACT
 from bgre_jax.samplers.draws import Draws
 from bgre_jax.samplers.driver import Run, Settings, sample
-from bgre_jax.samplers.sampler import Sweep
+from bgre_jax.samplers.sampler import Sweep, check_sweep
 
 _EXTRA_WORK = 60.0
 """Nominal core-seconds that a fit of 4,000 draws may spend on drawing anew, further apart."""
@@ -120,8 +121,7 @@ class Plan:
     def __post_init__(self) -> None:
         object.__setattr__(self, "seed", check_whole("seed", self.seed, 0))
         self.settings()
-        if self.sweep is not None and not callable(self.sweep):
-            raise InputError("sweep must be a function from a dict of named blocks to another.")
+        check_sweep(self.sweep)
         if not isinstance(self.checkpoint, str | os.PathLike | None):
             raise InputError("checkpoint must be the path of a file, such as 'progress.nc'.")
 
@@ -151,19 +151,31 @@ def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fi
     checkpoint = Checkpoint(plan.checkpoint, _identity(panel, members, selections, prior, plan))
     weights = dict(zip(members, model.weights if isinstance(model, Pool) else [1.0], strict=True))
     notes: tuple[str, ...] = ()
-    estimates, plans = {}, dict.fromkeys(members, plan)
+    estimates = {}
     if isinstance(model, Pool) and model.chooses:
         weights, notes = _choose(panel, members, selections, prior, plan)
-        # A user's sweep is written for the regression's blocks.
-        plans[model.members[1][0]] = replace(plan, sweep=None)
     for name in weights:
         member, selection = members[name], selections[name]
-        selection = selection._replace(notes=(*selection.notes, *notes))
-        posterior = _sample(name, panel, member, prior, selection, plans[name], checkpoint)
+        own = replace(plan, sweep=sweep_for(model, member, plan.sweep))
+        sampled = [NOT_EXACT] * (member.sampler == "printed")
+        if own.sweep is not None:
+            sampled.append(f"{name} was sampled with your own sweep, {_name(own.sweep)}.")
+        selection = selection._replace(notes=(*selection.notes, *notes, *sampled))
+        posterior = _sample(name, panel, member, prior, selection, own, checkpoint)
         estimates[name] = Estimate(
             panel, member, prior, selection, posterior, plan.settings(), plan.seed
         )
     return Fit(estimates, list(weights.values()))
+
+
+def sweep_for(model: Model | Pool, member: Model, sweep: Sweep | None) -> Sweep | None:
+    """A member's sweep. In a pool that chooses, a user's is written for the regression."""
+    is_rival = isinstance(model, Pool) and model.chooses and member.family != "regression"
+    return None if is_rival else sweep
+
+
+def _name(sweep: Sweep | None) -> str:
+    return getattr(sweep, "__qualname__", type(sweep).__qualname__)
 
 
 def selections_of(panel: Panel, model: Model | Pool) -> dict[str, Selection]:
@@ -240,7 +252,7 @@ def _identity(
         "the model": list(members.items()),
         "the given groups": [table for table in tables if table is not None],
         "the prior": prior,
-        "the sweep": getattr(plan.sweep, "__qualname__", type(plan.sweep).__qualname__),
+        "the sweep": _name(plan.sweep),
         "the version of bgre-jax": __version__,
         **{name: getattr(plan, name) for name in ("chains", "draws", "warmup", "thin", "seed")},
     }

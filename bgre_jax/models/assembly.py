@@ -26,6 +26,8 @@ def partition_of(model: Model) -> partitions.PartitionPrior:
     """A model's prior on partitions."""
     if model.sampler == "ordered":
         return partitions.OrderedSticks()
+    if model.sampler == "printed":
+        return partitions.PrintedSticks()
     return _PARTITIONS.get(model.partition, partitions.Known())
 
 

@@ -24,7 +24,7 @@ _CHOICES: dict[str, tuple[str | None, ...]] = {
     "unit_effects": (None, "normal", "flat"),
     "period_effects": (None, "ar1"),
     "errors": ("normal", "student", "skew-student"),
-    "sampler": ("collapsed", "ordered"),
+    "sampler": ("collapsed", "ordered", "printed"),
     "family": ("regression", "smoothing"),
 }
 _SMOOTHING_OPTIONS = ("family", "groups", "membership", "sampler", "season", "lags")
@@ -81,6 +81,7 @@ class Model:
         `Column` whose values name the groups.
     sampler
         ``"collapsed"``, or the paper's ``"ordered"`` sticks. Both have the same posterior.
+        ``"printed"`` keeps three steps as the paper prints them, and is **not exact**.
     family
         ``"regression"``, or ``"smoothing"``: there a group shares a rule by which each unit's own
         level, trend, season and scale move. That takes only `groups`, `membership`, `sampler`,
@@ -108,7 +109,7 @@ class Model:
     volatility: bool = False
     season: bool | int = False
     membership: Any = None
-    sampler: Literal["collapsed", "ordered"] = "collapsed"
+    sampler: Literal["collapsed", "ordered", "printed"] = "collapsed"
     family: Literal["regression", "smoothing"] = "regression"
     membership_by: tuple[str, ...] = ()
     unit_means: bool = False
@@ -178,8 +179,11 @@ class Model:
                 yield f"{name} is an option of the regression only. Drop it, or change models."
         if self.membership is not None and not _same(self.groups, "dp"):
             yield "membership needs groups='dp', since its table names the groups. Drop one."
-        if self.sampler == "ordered" and self.partition != "dp":
-            yield "sampler='ordered' needs groups='dp' and no membership. Use sampler='collapsed'."
+        if self.sampler != "collapsed" and self.partition != "dp":
+            yield (
+                f"sampler={self.sampler!r} needs groups='dp' and no membership. "
+                "Use sampler='collapsed'."
+            )
         if self.period_effects and self.effects != "constant":
             yield (
                 f"period_effects cannot be told from effects={self.effects!r}, which already vary "

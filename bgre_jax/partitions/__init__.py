@@ -3,6 +3,7 @@
 from bgre_jax.core.partition import PartitionPrior
 from bgre_jax.partitions.finite import Finite, Known
 from bgre_jax.partitions.ordered import OrderedSticks
+from bgre_jax.partitions.printed import PrintedSticks
 from bgre_jax.partitions.process import DirichletProcess
 from bgre_jax.partitions.table import MembershipTable
 
@@ -13,4 +14,5 @@ __all__ = [
     "MembershipTable",
     "OrderedSticks",
     "PartitionPrior",
+    "PrintedSticks",
 ]

@@ -87,8 +87,14 @@ def draw_ordered_concentration(rng_key: Key, state: State, target: AnyTarget) ->
     is_used = jnp.arange(len(state.sizes)) < top
     rate = prior.concentration_rate - jnp.where(is_used, state.log_sticks[1], 0.0).sum()
     drawn = jnp.exp(log_gamma(key_gamma, prior.concentration_shape + top)) / rate
-    concentration = jnp.where(prior.concentration_learned, drawn, state.concentration)
-    log_passed = jnp.log(uniform(key_sticks, is_used.shape)) / concentration
+    return with_concentration(key_sticks, state, target, drawn)
+
+
+def with_concentration(rng_key: Key, state: State, target: AnyTarget, drawn: Values) -> State:
+    """The state with this concentration, if it is learned, and with new sticks beyond Z."""
+    is_used = jnp.arange(len(state.sizes)) < _top(state)
+    concentration = jnp.where(target.prior.concentration_learned, drawn, state.concentration)
+    log_passed = jnp.log(uniform(rng_key, is_used.shape)) / concentration
     fresh = jnp.stack([jnp.log(-jnp.expm1(log_passed)), log_passed])
     state = state._replace(concentration=concentration)
     return _with_sticks(state, jnp.where(is_used, state.log_sticks, fresh))
@@ -104,22 +110,28 @@ def swap_occupied(rng_key: Key, state: State, target: AnyTarget) -> tuple[State,
 
 
 @takes_streams
-def swap_neighbours(rng_key: Key, state: State, target: AnyTarget) -> tuple[State, MoveInfo]:
+def swap_neighbours(
+    rng_key: Key, state: State, target: AnyTarget, *, exact: bool = True
+) -> tuple[State, MoveInfo]:
     """The second move: neighbours exchange labels and sticks."""
     key_pick, key_accept = split(rng_key)
-    lower = _pick_lower(key_pick, state)
+    lower = _pick_lower(key_pick, state, exact)
     pair = state.log_sticks[:, lower + jnp.array([1, 0])]
-    return _move_neighbours(key_accept, state, target, lower, pair, jnp.zeros(()))
+    return _move_neighbours(
+        key_accept, state, target, lower, pair, jnp.zeros(()) if exact else None
+    )
 
 
 @takes_streams
-def swap_and_reweight(rng_key: Key, state: State, target: AnyTarget) -> tuple[State, MoveInfo]:
+def swap_and_reweight(
+    rng_key: Key, state: State, target: AnyTarget, *, exact: bool = True
+) -> tuple[State, MoveInfo]:
     r"""The third move: neighbours exchange labels, and share their weight anew.
 
     The printed ratio lacks the Jacobian :math:`R_1 R_2 / \tilde R^2 \cdot (1 - V_c)/(1 - V_c')`.
     """
     key_pick, key_accept = split(rng_key)
-    lower = _pick_lower(key_pick, state)
+    lower = _pick_lower(key_pick, state, exact)
     sizes, (taken, passed) = state.sizes, state.log_sticks
     beyond = state.concentration + jnp.where(jnp.arange(len(sizes)) > lower + 1, sizes, 0).sum()
     log_r1 = jnp.log1p(1 / (beyond + sizes[lower + 1]))
@@ -133,29 +145,37 @@ def swap_and_reweight(rng_key: Key, state: State, target: AnyTarget) -> tuple[St
     between = jnp.logaddexp(second, after)
     pair = jnp.array([[first, second - between], [between, after - between]])
     log_jacobian = log_r1 + log_r2 - 2 * log_mean + passed[lower] - between
-    return _move_neighbours(key_accept, state, target, lower, pair, log_jacobian)
+    return _move_neighbours(key_accept, state, target, lower, pair, log_jacobian if exact else None)
 
 
 def _move_neighbours(
-    rng_key: Key, state: State, target: AnyTarget, lower: Array, pair: Values, log_jacobian: Array
+    rng_key: Key,
+    state: State,
+    target: AnyTarget,
+    lower: Array,
+    pair: Values,
+    log_jacobian: Array | None,
 ) -> tuple[State, MoveInfo]:
     """Accept or reject an exchange of `lower` and the next label, with a new `pair` of sticks.
 
     The printed moves pick below Z, so they can lower Z and never raise it. These pick up to Z,
-    and carry the ratio of the two chances of that pick.
+    and carry the ratio of the two chances of that pick. Without a Jacobian the move is as printed.
     """
     proposal = swap_slots(state, lower, lower + 1, target, weights=False)
     proposal = _with_sticks(
         proposal, jnp.asarray(state.log_sticks).at[:, lower + jnp.arange(2)].set(pair)
     )
-    log_ratio = _log_labels(proposal) - _log_labels(state) + log_jacobian
-    log_ratio += jnp.log(_top(state) / _top(proposal).astype(float))
+    log_ratio = _log_labels(proposal) - _log_labels(state)
+    if log_jacobian is None:
+        log_ratio = jnp.where(_top(state) > 1, log_ratio, -jnp.inf)
+    else:
+        log_ratio += log_jacobian + jnp.log(_top(state) / _top(proposal).astype(float))
     moved, info = accept(rng_key, log_ratio, proposal, state)
     return moved, info._replace(overflow=lower + 1 >= len(state.sizes))
 
 
-def _pick_lower(rng_key: Key, state: State) -> Array:
-    return (uniform(rng_key) * _top(state)).astype(jnp.int32)
+def _pick_lower(rng_key: Key, state: State, exact: bool) -> Array:
+    return (uniform(rng_key) * (_top(state) if exact else _top(state) - 1)).astype(jnp.int32)
 
 
 def _top(state: State) -> Array:

@@ -18,6 +18,12 @@ Sweep = Callable[[dict[str, Block]], Mapping[str, Block]]
 """A function from a model's blocks, in order, to the blocks to run."""
 
 
+def check_sweep(sweep: object) -> None:
+    """Refuse what is neither None nor a function."""
+    if sweep is not None and not callable(sweep):
+        raise InputError("sweep must be a function from a dict of named blocks to another.")
+
+
 class Costs(NamedTuple):
     """A chain's rough needs. They come from shapes, so that plans are reproducible.
 

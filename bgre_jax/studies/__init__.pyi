@@ -2,6 +2,8 @@ from .backtests.result import Backtest as Backtest
 from .clusters import cluster as cluster
 from .compustat import compustat_panel as compustat_panel
 from .investment import twelve_models as twelve_models
+from .simulation.designs import design as design
+from .simulation.metrics import Estimate as Estimate
 from .simulation.named import STUDIES as STUDIES
 from .simulation.named import paper_table as paper_table
 from .tables import plot as plot

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -13,16 +13,19 @@ from bgre_jax._support.checks import check_choice, check_whole
 from bgre_jax.errors import ConvergenceWarning, InputError
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
-from bgre_jax.panel.messages import count, joined, printable, quoted
+from bgre_jax.panel.messages import count, joined, listing, printable, quoted
 from bgre_jax.panel.table.cells import as_text
+from bgre_jax.partitions.printed import NOT_EXACT
+from bgre_jax.samplers.sampler import Sweep, check_sweep
 from bgre_jax.studies.executors import check_executor, fit_counter
 from bgre_jax.studies.folder import Folder, write_results
-from bgre_jax.studies.lineup import Entry, labelled, refuse_unused_priors
+from bgre_jax.studies.lineup import Entry, digest, labelled, refuse_unused_priors
 from bgre_jax.studies.simulation.bayesian import Bayesian, Effort
 from bgre_jax.studies.simulation.cells import Cell, study_cells
-from bgre_jax.studies.simulation.designs import BuiltIn
-from bgre_jax.studies.simulation.metrics import DIAGNOSTICS, ESTIMATES, FORECASTS
+from bgre_jax.studies.simulation.designs import BuiltIn, Simulation
+from bgre_jax.studies.simulation.metrics import DIAGNOSTICS, ESTIMATES, FORECASTS, Estimate
 from bgre_jax.studies.simulation.named import PAPER_STUDIES, STUDIES, published
+from bgre_jax.studies.simulation.own import OwnEstimator, OwnMetrics
 from bgre_jax.studies.simulation.replicates import Replicate
 from bgre_jax.studies.simulation.runner import Outcome, Runner, finished_outcomes, work_key
 from bgre_jax.studies.tables import KEYS, tidy
@@ -38,6 +41,7 @@ def study(
     reps: int = 100,
     designs: Sequence[str] | Mapping[str, Any] | None = None,
     models: Sequence[Any] | Mapping[str, Any] | None = None,
+    metrics: Mapping[str, Callable[[Estimate, Simulation], Any]] | None = None,
     prior: str | os.PathLike[str] | Prior | None = None,
     data: Any = None,
     seed: int = 0,
@@ -46,6 +50,8 @@ def study(
     chains: int | None = None,
     draws: int | None = None,
     warmup: int | None = None,
+    thin: int | None = None,
+    sweep: Sweep | None = None,
     batch_size: int | None = None,
     average: bool = True,
     progress: bool | None = None,
@@ -61,12 +67,18 @@ def study(
         The number of panels drawn from each design.
     designs
         A list of names, such as ``"dgp1"``, or a mapping from labels to functions of a JAX key
-        that return a `Simulation`. Each panel's last period is held out.
+        that return a `Simulation`, such as `bgre_jax.studies.design` makes. Each panel's last
+        period is held out.
     models
-        A list of names, or a mapping from labels to a name, a `Model` or a ``(model, prior)``
-        pair. A name is first looked up among the study's own estimators.
+        A list of names, or a mapping from labels to a name, a `Model`, a ``(model, prior)`` pair,
+        or a function from a key and a sample to a `bgre_jax.studies.Estimate`. A name is one of the
+        study's own, of the catalogue, or such as ``"gmm"``, ``"gfe-vns"`` or ``"tv-homo-printed"``.
+        By default the study's own, or the paper's seven.
+    metrics
+        Further metrics by name: functions from an estimate and the whole `Simulation` to a number.
     prior
-        For the models that have none of their own. By default the paper's studies use ``"paper"``.
+        For the models that have none of their own. By default ``"paper"`` in the paper's
+        studies, and ``"default"`` in ``"stationary"`` and in your own.
     data
         The Compustat extract that ``"investment"`` needs.
     seed
@@ -78,6 +90,10 @@ def study(
     chains, draws, warmup
         By default 2 chains: of 400 draws after 100 for a normal regression, of 250 after 50 if its
         groups are given, and otherwise of 1,000 after 500. ``"stationary"`` has 4 of 500 after 500.
+    thin
+        Sweeps from one draw, or one warm-up draw, to the next. By default 1.
+    sweep
+        A function from a model's named Gibbs blocks to those to run, as in `fit`.
     batch_size
         The replications that are sampled together. By default it suits the devices and memory.
     average
@@ -95,11 +111,13 @@ def study(
     Warns
     -----
     RuntimeWarning
-        If replications failed.
+        If replications failed, or a sampler is not exact.
     ConvergenceWarning
         If the chains of some fits disagree on `rho`.
     """
-    names, effort = _names(name), Effort(chains, draws, warmup)
+    names, effort = _names(name), Effort(chains, draws, warmup, thin)
+    own = OwnMetrics(metrics)
+    check_sweep(sweep)
     reps, seed = check_whole("reps", reps, 1, _MOST_REPS), check_whole("seed", seed, 0)
     batch_size = None if batch_size is None else check_whole("batch_size", batch_size, 1)
     effort.settings(Model())
@@ -107,10 +125,10 @@ def study(
     if "investment" in names:
         from bgre_jax.studies.investment import investment_study
 
-        if len(names) > 1 or designs is not None or not average:
+        if len(names) > 1 or designs is not None or not average or metrics or sweep:
             raise InputError(
                 "The investment study has real data, and no designs or replications. Run it alone, "
-                "without designs or average."
+                "without designs, metrics, sweep or average."
             )
         chosen = {name: value for name, value in effort._asdict().items() if value is not None}
         options = {"seed": seed, "out": out, "executor": executor, "progress": progress, **chosen}
@@ -118,10 +136,14 @@ def study(
     if data is not None:
         raise InputError("Only the investment study takes data. To compare on yours, use backtest.")
 
-    cells = [cell for one in names for cell in study_cells(one, designs, models, prior, effort)]
-    runner = Runner(cells, reps, seed, batch_size)
+    arguments = designs, models, prior, effort, sweep, bool(metrics)
+    cells = [cell for one in names for cell in study_cells(one, *arguments)]
+    if sweep is not None and not any(isinstance(cell.estimator, Bayesian) for cell in cells):
+        raise InputError("sweep would be ignored, since no model is sampled. Leave it out.")
+    runner = Runner(cells, reps, seed, batch_size, own)
     _refuse_unused_priors(cells, runner)
-    folder = Folder(out, {"name": names, "reps": reps, "seed": seed, **_settings(cells, runner)})
+    settings = {} if out is None else _settings(cells, runner, own)
+    folder = Folder(out, {"name": names, "reps": reps, "seed": seed, **settings})
     if folder.earlier is None:
         with fit_counter("study", runner.n_fits, progress) as advance:
             by_key = runner.run(folder, executor, advance)
@@ -131,13 +153,13 @@ def study(
         keys = (work_key(one, theirs[one.label, one.estimator.describe()][1]) for one in cells)
         outcomes = [finished_outcomes(folder, key, reps) for key in keys]
     parts = [
-        (cell, _true_k(cell, runner.examples[cell.source]), own)
-        for cell, own in zip(cells, outcomes, strict=True)
+        (cell, _true_k(cell, runner.examples[cell.source]), found)
+        for cell, found in zip(cells, outcomes, strict=True)
     ]
-    table = tidy([row for part in parts for row in _averages(*part)])
+    table = tidy([row for part in parts for row in _averages(*part, own)])
     replications = _replications(parts)
     write_results(out, table, replications)
-    _warn(replications)
+    _warn(replications, cells, own)
     return table if average else replications
 
 
@@ -162,11 +184,19 @@ def _refuse_unused_priors(cells: Sequence[Cell], runner: Runner) -> None:
     )
 
 
-def _settings(cells: Sequence[Cell], runner: Runner) -> dict[str, Any]:
+def _settings(cells: Sequence[Cell], runner: Runner, own: OwnMetrics) -> dict[str, Any]:
     """What, beside the seed and the counts, determines the results."""
     examples = {source: one and one.fingerprint() for source, one in runner.examples.items()}
     designs = {(cell.design, cell.source.identity, examples[cell.source]): 0 for cell in cells}
-    return {"designs": list(designs), _ESTIMATORS: _estimators(cells)}
+    functions = {}
+    for cell in cells:
+        if (example := runner.examples[cell.source]) is not None:
+            if isinstance(cell.estimator, OwnEstimator):
+                functions[cell.label, digest(cell.estimator.signature(example).encode())] = 0
+            if own.functions:
+                functions[", ".join(own.functions), digest(own.signature(example).encode())] = 0
+    settings = {"designs": list(designs), _ESTIMATORS: _estimators(cells)}
+    return settings | ({"functions of yours": list(functions)} if functions else {})
 
 
 def _estimators(cells: Sequence[Cell]) -> list[tuple[str, str]]:
@@ -179,13 +209,16 @@ def _true_k(cell: Cell, example: Replicate | None) -> int | None:
     return None if example is None or example.groups is None else int(example.groups.max()) + 1
 
 
-def _averages(cell: Cell, true_k: int | None, outcomes: Sequence[Outcome]) -> list[tuple]:
+def _averages(
+    cell: Cell, true_k: int | None, outcomes: Sequence[Outcome], own: OwnMetrics
+) -> list[tuple]:
     """A cell's rows of the table."""
     results = [one.result for one in outcomes if not isinstance(one.result, str)]
     found = dict.fromkeys(metric for result in results for metric in result)
     every = dict.fromkeys([*ESTIMATES, *FORECASTS]) | found
     rows, names = [], (cell.study, cell.design, true_k, cell.label)
-    for metric in cell.metrics or every:
+    further = [name for name in found if name.startswith("slope_") or name in own.functions]
+    for metric in (*cell.metrics, *further) if cell.metrics else every:
         if metric in found and metric not in DIAGNOSTICS:
             values = np.array([result[metric] for result in results if metric in result])
             error = values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
@@ -211,13 +244,26 @@ def _replications(parts: Sequence[tuple[Cell, int | None, Sequence[Outcome]]]) -
     return table.astype({"true_k": "Int64"}).assign(failure=as_text(table["failure"]))
 
 
-def _warn(replications: pd.DataFrame) -> None:
+def _warn(replications: pd.DataFrame, cells: Sequence[Cell], own: OwnMetrics) -> None:
     def tally(rows: pd.DataFrame) -> str:
         sizes = rows.groupby(["estimator", "design"], sort=False).size()
         most = sizes.nlargest(4).items()
         cells = (f"{n} of {quoted(label)} on {quoted(design)}" for (label, design), n in most)
         return f"{len(rows):,} of {count(len(replications), 'fit')} ({joined(cells, len(sizes))})"
 
+    sampled = {one.label: one.estimator for one in cells if isinstance(one.estimator, Bayesian)}
+    if printed := [
+        label for label, one in sampled.items() if any(m.sampler == "printed" for m in one.members)
+    ]:
+        warnings.warn(f"{listing(printed)}: {NOT_EXACT}", RuntimeWarning, stacklevel=3)
+    absent = [name for name in own.functions if name not in replications]
+    if absent and replications["failure"].isna().any():
+        warnings.warn(
+            f"No fit has a value of {listing(absent)}. A metric is left out where it returns None, "
+            "or needs a field that is None in the estimate or in the truth.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
     if len(failed := replications.dropna(subset="failure")):
         warnings.warn(
             f"{tally(failed)} failed, and are left out of the means; the metric 'failed' counts "

@@ -123,7 +123,7 @@ def _claim(path: Path, settings: dict[str, Any]) -> None:
 def _check_same(path: Path, earlier: Any, settings: dict[str, Any]) -> None:
     if earlier != settings:
         known = earlier if isinstance(earlier, dict) else {}
-        changed = [key for key in settings if known.get(key) != settings[key]]
+        changed = [key for key in settings | known if known.get(key) != settings.get(key)]
         raise InputError(
             f"{str(path)!r} holds a study with other settings (it differs in {listing(changed)}). "
             "Choose another folder, or repeat that study's settings to resume it."

@@ -40,6 +40,7 @@ def twelve_models(
     chains: int = 2,
     draws: int = 1000,
     warmup: int = 1000,
+    thin: int = 1,
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
     executor: Executor | None = None,
@@ -57,7 +58,7 @@ def twelve_models(
         not converge also has the metric ``unconverged``.
     """
     entries = _entries(models, as_prior(prior))
-    plan = Plan(chains, draws, warmup, 1, seed, progress=False)
+    plan = Plan(chains, draws, warmup, thin, seed, progress=False)
     contest = Contest(entries, next(iter(entries)), plan, 0.95, executor, progress)
     panel = build_panel(formula, data, unit=unit, time=time, keep=contest.columns_to_keep())
     refuse_unused_priors(entries.values(), has_regressors=bool(panel.terms))

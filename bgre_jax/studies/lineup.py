@@ -1,8 +1,9 @@
 """The ``models`` argument of studies and backtests: labelled models, each with its prior."""
 
 import hashlib
+import inspect
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -38,7 +39,7 @@ def refuse_unused_priors(entries: Collection[Entry], *, has_regressors: bool) ->
 
 
 def labelled(values: Any, argument: str) -> dict[str, Any]:
-    """A mapping, a list or a single value as a mapping. Names and models label themselves."""
+    """A mapping, a list or a single value as a mapping. What has a name labels itself."""
     if isinstance(values, Mapping):
         pairs = list(values.items())
     else:
@@ -74,12 +75,23 @@ def describe(model: Model | Pool, prior: Prior) -> str:
     return repr([sources, prior, *getattr(model, "weights", ())])
 
 
+def describe_function(function: Callable[..., Any]) -> str:
+    """A function's name, with a digest of its source where that can be read."""
+    name = getattr(function, "__qualname__", type(function).__qualname__)
+    try:
+        return f"{name} {digest(inspect.getsource(function).encode())}"
+    except (OSError, TypeError):
+        return name
+
+
 def digest(content: bytes) -> str:
     """A short hash that is the same in every process."""
     return hashlib.sha256(content).hexdigest()[:16]
 
 
 def _label(value: Any) -> Any:
+    if callable(value) and (name := getattr(value, "__name__", "")).isidentifier():
+        return name
     return model_name(value) if isinstance(value, Model | Pool) else value
 
 

@@ -11,7 +11,7 @@ from bgre_jax import studies
 from bgre_jax.studies.simulation.bayesian import Effort
 from bgre_jax.studies.simulation.cells import study_cells
 from bgre_jax.studies.simulation.designs import DESIGNS
-from bgre_jax.studies.simulation.metrics import group_accuracy, rho_metrics
+from bgre_jax.studies.simulation.metrics import draw_metrics, group_accuracy
 from bgre_jax.studies.simulation.named import PAPER_STUDIES
 from bgre_jax.studies.simulation.runner import Runner
 from bgre_jax.studies.tables import tidy
@@ -189,7 +189,7 @@ def test_accuracy_matches_labels_within_each_draw():
 
 
 def test_the_rmse_of_rho_includes_its_posterior_variance():
-    found = rho_metrics(np.random.default_rng(0).normal(0.74, 0.03, (2, 50_000)), 0.7)
+    found = draw_metrics("rho", np.random.default_rng(0).normal(0.74, 0.03, (2, 50_000)), 0.7)
     expected = {"rho_bias": 0.04, "rho_rmse": 0.05, "rho_avg_length": 0.1176, "rho_coverage": 1}
     assert {name: found[name] for name in expected} == pytest.approx(expected, rel=0.01)
 

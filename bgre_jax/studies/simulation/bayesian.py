@@ -11,21 +11,22 @@ import numpy as np
 import pandas as pd
 
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.fitting import members_of
+from bgre_jax.estimation.fitting import members_of, sweep_for
 from bgre_jax.estimation.kmeans import kmeans_groups
 from bgre_jax.families.base import Posterior
 from bgre_jax.families.choice import Candidate, weigh
 from bgre_jax.families.registry import family_of
-from bgre_jax.forecasting.mixture import Mixture
+from bgre_jax.forecasting.mixture import Mixture, moments
 from bgre_jax.models.grouping import Grouping, label_columns, read_grouping
 from bgre_jax.models.options import Model, Pool
 from bgre_jax.models.prior import Prior
 from bgre_jax.panel import Panel, build_panel
 from bgre_jax.samplers.driver import Settings, sample
-from bgre_jax.studies.lineup import describe
+from bgre_jax.samplers.sampler import Sweep
+from bgre_jax.studies.lineup import describe, describe_function
 from bgre_jax.studies.simulation import held_out
 from bgre_jax.studies.simulation.held_out import COMPONENTS
-from bgre_jax.studies.simulation.metrics import Metrics, posterior_metrics
+from bgre_jax.studies.simulation.metrics import Found, posterior_metrics
 from bgre_jax.studies.simulation.replicates import Replicate
 
 _GIVEN_GROUPS = {"chains": 2, "draws": 250, "warmup": 50}
@@ -39,6 +40,7 @@ class Effort(NamedTuple):
     chains: int | None = None
     draws: int | None = None
     warmup: int | None = None
+    thin: int | None = None
 
     def settings(self, model: Model) -> Settings:
         """Short runs for a normal regression, which on given groups mixes at once."""
@@ -60,6 +62,7 @@ class Bayesian:
     prior: Prior
     effort: Effort = Effort()  # noqa: RUF009 (immutable)
     accuracy: bool = False
+    sweep: Sweep | None = None
 
     @functools.cached_property
     def members(self) -> list[Model]:
@@ -69,7 +72,8 @@ class Bayesian:
     def describe(self) -> str:
         """Text that determines the results, given the panels."""
         settings = [self.effort.settings(member) for member in self.members]
-        return repr([describe(self.model, self.prior), settings, COMPONENTS, self.accuracy])
+        facts = [describe(self.model, self.prior), settings, COMPONENTS, self.accuracy]
+        return repr(facts if self.sweep is None else [*facts, describe_function(self.sweep)])
 
     def check(self, replicate: Replicate) -> None:
         """Refuse a model that does not suit a design's panels."""
@@ -83,10 +87,10 @@ class Bayesian:
         per_chain = 8 * replicate.y.size * width + 1000 * len(replicate.y) * width
         return sum(8 * run.chains * (per_chain + 600 * width * run.draws) for run in runs)
 
-    def run(self, replicates: Sequence[Replicate]) -> list[Metrics | str]:
-        """Each replication's metrics, or why it failed."""
+    def run(self, replicates: Sequence[Replicate]) -> list[Found | str]:
+        """What each replication gave, or why it failed."""
         by_member = [self._sample(member, replicates) for member in self.members]
-        results: dict[int, Metrics | str] = {}
+        results: dict[int, Found | str] = {}
         fitted, forecasts = {}, []
         for at, (replicate, *fits) in enumerate(zip(replicates, *by_member, strict=True)):
             failure = next((fit for fit in fits if isinstance(fit, str)), None)
@@ -96,11 +100,19 @@ class Bayesian:
             else:
                 fitted[at] = fits[0], replicate
                 forecasts.append(forecast)
-        accuracy = self.accuracy and self.members[0].partition != "none"
+        grouped = self.accuracy and self.members[0].partition != "none"
         family = family_of(self.members[0])
-        estimates = posterior_metrics(family, [*fitted.values()], COMPONENTS, accuracy=accuracy)
-        for at, found, scores in zip(fitted, estimates, held_out.scores(forecasts), strict=True):
-            results[at] = found | scores
+        estimates = posterior_metrics(family, [*fitted.values()], COMPONENTS, grouped=grouped)
+        outcomes = [
+            (law, replicates[at].y[units, -1:])
+            for at, (law, units) in zip(fitted, forecasts, strict=True)
+        ]
+        for at, (metrics, estimate), (law, units), scores in zip(
+            fitted, estimates, forecasts, held_out.scores(outcomes), strict=True
+        ):
+            mean, sd = ahead = np.full((2, len(replicates[at].y)), np.nan)
+            ahead[:, units] = np.array(moments(law))[..., 0]
+            results[at] = Found(metrics | scores, estimate._replace(mean=mean, sd=sd))
         return [results[at] for at in range(len(replicates))]
 
     def _forecast(
@@ -120,6 +132,7 @@ class Bayesian:
     def _sample(self, model: Model, replicates: Sequence[Replicate]) -> list[Posterior | str]:
         results = [_or_failure(_problem, replicate, model, self.prior) for replicate in replicates]
         by_shape, sampler = defaultdict(list), family_of(model).sampler
+        sweep = sweep_for(self.model, model, self.sweep)
         for at, problem in enumerate(results):
             if not isinstance(problem, str):
                 leaves, tree = jax.tree.flatten(problem[0])
@@ -128,7 +141,8 @@ class Bayesian:
             targets = [results[at][0] for at in positions]
             stored = COMPONENTS * sampler.costs(targets[0]).record
             settings = dataclasses.replace(self.effort.settings(model), stored_values=2 * stored)
-            sampled = sample(sampler, targets, [replicates[at].seed for at in positions], settings)
+            seeds = [replicates[at].seed for at in positions]
+            sampled = sample(sampler, targets, seeds, settings, sweep=sweep)
             for at, draws in zip(positions, sampled, strict=True):
                 results[at] = Posterior.of(results[at], draws)
                 if draws.crowded:

@@ -8,14 +8,16 @@ from bgre_jax._support.checks import check_choice
 from bgre_jax.errors import InputError
 from bgre_jax.models.prior import Prior, as_prior
 from bgre_jax.panel.messages import quoted
-from bgre_jax.studies.lineup import Entry, labelled, read_models
+from bgre_jax.samplers.sampler import Sweep
+from bgre_jax.studies.lineup import labelled, read_models
 from bgre_jax.studies.simulation.bayesian import Bayesian, Effort
 from bgre_jax.studies.simulation.classical import Classical
-from bgre_jax.studies.simulation.designs import DESIGNS
-from bgre_jax.studies.simulation.named import CUSTOM, RECIPES, Recipe
+from bgre_jax.studies.simulation.designs import DESIGNS, BuiltIn
+from bgre_jax.studies.simulation.named import COMPARATORS, CUSTOM, RECIPES, Recipe
+from bgre_jax.studies.simulation.own import OwnEstimator
 from bgre_jax.studies.simulation.replicates import Source
 
-Estimator = Bayesian | Classical
+Estimator = Bayesian | Classical | OwnEstimator
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,37 +45,46 @@ class Cell:
 
 
 def study_cells(
-    name: str | None, designs: Any, models: Any, prior: Any, effort: Effort
+    name: str | None,
+    designs: Any,
+    models: Any,
+    prior: Any,
+    effort: Effort,
+    sweep: Sweep | None = None,
+    needs_groups: bool = False,
 ) -> list[Cell]:
-    """The cells of a named study, or of the user's own."""
+    """The cells of a named study, or of the user's own, whose metrics may read the groups."""
     if name is None and designs is None:
         raise InputError(f"Name a study, one of {', '.join(RECIPES)}, or give your own designs.")
     recipe = CUSTOM if name is None else RECIPES[name]
     stated = as_prior(recipe.prior if prior is None else prior)
-    entries = read_models(
-        list(recipe.estimators) if models is None else models, stated, recipe.estimators
-    )
+    named = COMPARATORS | dict(recipe.estimators)
+    unset = {name: n for name, n in recipe.effort.items() if getattr(effort, name) is None}
+    shared = effort._replace(**unset), recipe.wants_accuracy or needs_groups
+
+    def estimator(label: str, value: Any) -> Estimator:
+        if callable(value):
+            return OwnEstimator(label, value)
+        ((model, own),) = read_models({label: value}, stated, named).values()
+        chosen = named[model] if isinstance(model, str) else model
+        return chosen if isinstance(chosen, Classical) else Bayesian(chosen, own, *shared, sweep)
+
+    def is_papers_estimator(label: str, found: Estimator) -> bool:
+        if (model := recipe.estimators.get(label)) is None or isinstance(model, Classical):
+            return found == model
+        return found == Bayesian(model, Prior("paper"), *shared, sweep)
+
+    values = labelled(list(recipe.estimators) if models is None else models, "models")
+    estimators = {label: estimator(label, value) for label, value in values.items()}
     cells = []
     for design, source in _sources(recipe, designs):
         is_papers = any((design, source.simulator) == own for own in recipe.designs)
-        wanted = recipe.only.get(design, entries) if models is None and is_papers else entries
+        wanted = recipe.only.get(design, values) if models is None and is_papers else values
         for label in wanted:
-            estimator = _estimator(entries[label], recipe, effort)
-            is_published = is_papers and label in recipe.estimators
-            is_published = is_published and estimator == _estimator(
-                Entry(label, Prior("paper")), recipe, effort
-            )
+            is_published = is_papers and is_papers_estimator(label, estimators[label])
             names = name or "custom", design, label
-            cells.append(Cell(*names, source, estimator, recipe.metrics, is_published))
+            cells.append(Cell(*names, source, estimators[label], recipe.metrics, is_published))
     return cells
-
-
-def _estimator(entry: Entry, recipe: Recipe, effort: Effort) -> Estimator:
-    model = recipe.estimators[entry.model] if isinstance(entry.model, str) else entry.model
-    if isinstance(model, Classical):
-        return model
-    unset = {name: n for name, n in recipe.effort.items() if getattr(effort, name) is None}
-    return Bayesian(model, entry.prior, effort._replace(**unset), recipe.wants_accuracy)
 
 
 def _sources(recipe: Recipe, designs: Any) -> Iterator[tuple[str, Source]]:
@@ -82,7 +93,7 @@ def _sources(recipe: Recipe, designs: Any) -> Iterator[tuple[str, Source]]:
         return
     for label, value in labelled(designs, "designs").items():
         if callable(value):
-            yield label, Source(label, value)
+            yield label, Source.of(value) if isinstance(value, BuiltIn) else Source(label, value)
             continue
         own = dict.fromkeys(name for name, _ in recipe.designs)
         if not isinstance(value, str):

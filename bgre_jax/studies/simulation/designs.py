@@ -1,12 +1,16 @@
 """The simulation designs of Zhang (2020), and the record of one simulated panel."""
 
+import abc
 import dataclasses
-from typing import Literal
+import itertools
+from typing import Any, Literal
 
+import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bgre_jax._compiled.tracing import Generator, KeyedGenerator, namespace
 from bgre_jax._support.checks import check_choice, check_whole
 from bgre_jax._support.memory import require_memory
 from bgre_jax.errors import InputError
@@ -17,6 +21,7 @@ RHO = 0.7
 _PATH_STARTS = np.array([5.25, 2.1, 12.25, -1.75, 0.0, 10.0, 13.5, 8.5])
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Simulation:
     """One simulated panel, with what is known of the truth behind it.
@@ -36,6 +41,8 @@ class Simulation:
         True intercepts by unit, or by unit and period, dated like `y`.
     rho
         The true coefficient of the outcome's first lag.
+    slopes
+        The true coefficients of `x`: one for each regressor, or a row of them for each unit.
     """
 
     y: ArrayLike
@@ -43,10 +50,25 @@ class Simulation:
     groups: ArrayLike | None = None
     effects: ArrayLike | None = None
     rho: float | None = None
+    slopes: ArrayLike | None = None
+
+
+class BuiltIn(abc.ABC):
+    """One of the package's designs. Like a user's, it is a function of a JAX key."""
+
+    n_groups: Any
+
+    def __call__(self, key: jax.Array) -> Simulation:
+        """Draw a panel from a key, which may be traced."""
+        return self.draw(KeyedGenerator(key))
+
+    @abc.abstractmethod
+    def draw(self, rng: Generator) -> Simulation:
+        """Draw a panel, whose groups are numbered from 1."""
 
 
 @dataclasses.dataclass(frozen=True)
-class Process:
+class Process(BuiltIn):
     """A design's data-generating process, ``y_it = alpha_it + 0.7 y_i,t-1 + sigma_i e_it``.
 
     Attributes
@@ -73,21 +95,19 @@ class Process:
     n_periods: int = 11
     n_groups: int = 4
 
-    def draw(self, rng: np.random.Generator) -> Simulation:
-        """Draw a panel. Groups are numbered from 1."""
+    def draw(self, rng: Generator) -> Simulation:
+        """See `BuiltIn`."""
         groups = equal_blocks(self.n_units, self.n_groups)
         effects = self._effects(rng, groups)
         sigma = self.sigma * (1 - self.heteroskedastic * groups / self.n_groups)
-        y = effects + sigma[:, None] * rng.standard_normal(effects.shape)
-        for period in range(self.n_periods):
-            y[:, period + 1] += RHO * y[:, period]
+        y = _accumulate(*(effects + sigma[:, None] * rng.standard_normal(effects.shape)).T, rho=RHO)
         labels = np.ones_like(groups) if self.effects == "ungrouped" else groups + 1
         return Simulation(y, groups=labels, effects=effects, rho=RHO)
 
-    def _effects(self, rng: np.random.Generator, groups: np.ndarray) -> np.ndarray:
+    def _effects(self, rng: Generator, groups: np.ndarray) -> Any:
         shape = (self.n_units, self.n_periods + 1)
 
-        def noise(size: int | tuple[int, int]) -> np.ndarray:
+        def noise(size: int | tuple[int, int]) -> Any:
             return self.spread * rng.standard_normal(size) if self.spread else np.zeros(size)
 
         if self.effects == "paths":
@@ -96,11 +116,11 @@ class Process:
             levels = groups + 1 + noise(self.n_groups)[groups]
         else:
             levels = noise(self.n_units)
-        return np.broadcast_to(levels[:, None], shape)
+        return namespace(levels).broadcast_to(levels[:, None], shape)
 
 
 @dataclasses.dataclass(frozen=True)
-class Autoregression:
+class Autoregression(BuiltIn):
     """A textbook panel, ``y_it = alpha_i + rho y_i,t-1 + e_it``, with `n_periods` to fit.
 
     Attributes
@@ -123,20 +143,17 @@ class Autoregression:
         """The true number, if there is one."""
         return {"groups": 3, "none": 1}.get(self.truth)
 
-    def draw(self, rng: np.random.Generator) -> Simulation:
+    def draw(self, rng: Generator) -> Simulation:
         """Draw a panel, with one more period to forecast."""
         sd, groups = (1 - self.rho**2) ** -0.5, equal_blocks(self.n_units, self.n_groups or 1)
-        spots = groups if self.n_groups else rng.normal(1.0, (2 / 3) ** 0.5, self.n_units)
+        spots = groups if self.n_groups else 1 + (2 / 3) ** 0.5 * rng.standard_normal(self.n_units)
         effects = (1 - self.rho) * 5 * sd * (1 + spots)
-        y = effects[:, None] + rng.standard_normal((self.n_units, self.n_periods + 1))
+        first, *later = effects + rng.standard_normal((self.n_units, self.n_periods + 1)).T
         if self.start == "stationary":
-            y[:, 0] = effects / (1 - self.rho) + sd * (y[:, 0] - effects)
-        for period in range(self.n_periods):
-            y[:, period + 1] += self.rho * y[:, period]
+            first = effects / (1 - self.rho) + sd * (first - effects)
+        y = _accumulate(first, *later, rho=self.rho)
         return Simulation(y, None, groups + 1 if self.n_groups else None, effects, self.rho)
 
-
-BuiltIn = Process | Autoregression
 
 DESIGNS = {
     "dgp1": Process("levels", spread=0.5, sigma=0.8),
@@ -154,6 +171,12 @@ def equal_blocks(n_units: int, n_blocks: int) -> np.ndarray:
     return np.minimum(np.arange(n_units) // (n_units // n_blocks), n_blocks - 1)
 
 
+def _accumulate(*impulses: Any, rho: float) -> Any:
+    """(N, T) The autoregression that each period's (N,) impulses drive."""
+    outcomes = [*itertools.accumulate(impulses, lambda last, impulse: impulse + rho * last)]
+    return namespace(outcomes).stack(outcomes, axis=1)
+
+
 def _paths(n_periods: int) -> np.ndarray:
     """The eight groups' effects in periods 0 to `n_periods`."""
     period = np.arange(1, n_periods + 1)
@@ -169,6 +192,34 @@ def _paths(n_periods: int) -> np.ndarray:
         (1 - elapsed) ** 2,
     ]
     return np.column_stack([_PATH_STARTS, 5 * np.array(shapes)])
+
+
+def design(name: str, *, n_units: int = 100, n_periods: int = 11, n_groups: int = 4) -> Process:
+    """One of the paper's designs at any size, for a study's ``designs``.
+
+    The arguments are those of `bgre_jax.simulate`. The result is a function from a JAX key to a
+    `Simulation`, which can be traced.
+    """
+    return _sized(name, n_units, n_periods, n_groups)
+
+
+def _sized(design: str, n_units: int, n_periods: int, n_groups: int) -> Process:
+    check_choice("design", design, DESIGNS)
+    recipe = dataclasses.replace(
+        DESIGNS[design],
+        n_units=check_whole("n_units", n_units, 1),
+        n_periods=check_whole("n_periods", n_periods, 1),
+        n_groups=check_whole("n_groups", n_groups, 1),
+    )
+    most = min(n_units, len(_PATH_STARTS)) if recipe.effects == "paths" else n_units
+    if n_groups > most:
+        raise InputError(
+            f"{design} with {n_units} units has at most {most} groups. Lower n_groups."
+        )
+    require_memory(
+        64.0 * n_units * (n_periods + 1), "The simulated panel", "Lower n_units or n_periods."
+    )
+    return recipe
 
 
 def simulate(
@@ -193,21 +244,7 @@ def simulate(
         Columns ``unit``, ``time`` (0 to `n_periods`), ``y`` and ``group``. Units and groups are
         numbered from 1; in design 4 all units are in group 1.
     """
-    check_choice("design", design, DESIGNS)
-    recipe = dataclasses.replace(
-        DESIGNS[design],
-        n_units=check_whole("n_units", n_units, 1),
-        n_periods=check_whole("n_periods", n_periods, 1),
-        n_groups=check_whole("n_groups", n_groups, 1),
-    )
-    most = min(n_units, len(_PATH_STARTS)) if recipe.effects == "paths" else n_units
-    if n_groups > most:
-        raise InputError(
-            f"{design} with {n_units} units has at most {most} groups. Lower n_groups."
-        )
-    require_memory(
-        64.0 * n_units * (n_periods + 1), "The simulated panel", "Lower n_units or n_periods."
-    )
+    recipe = _sized(design, n_units, n_periods, n_groups)
     panel = recipe.draw(np.random.default_rng(check_whole("seed", seed, 0)))
     return pd.DataFrame(
         {

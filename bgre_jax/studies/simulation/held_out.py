@@ -21,16 +21,21 @@ COMPONENTS = 128
 """The draws that make a forecast's mixture, and that summaries by unit average over."""
 
 
+def scored_units(replicate: Replicate, lags: int) -> np.ndarray:
+    """The units whose held-out outcome, its lags and its regressors are known."""
+    lacks = np.isnan(replicate.y[:, -1 - lags :]).any(1) | np.isnan(replicate.x[:, -1]).any(1)
+    return np.flatnonzero(~lacks)
+
+
 def forecast(
     replicate: Replicate,
     models: Sequence[Model],
     fits: Sequence[Posterior],
     weights: Weights = None,
 ) -> tuple[Mixture, np.ndarray]:
-    """The mixtures and outcomes of the fitted units whose last lags and regressors are known."""
-    lags = max(model.lags for model in models)
-    is_known = ~np.isnan(replicate.y[:, -1 - lags :]).any(1) & ~np.isnan(replicate.x[:, -1]).any(1)
-    units = functools.reduce(np.intersect1d, (fit.units for fit in fits), np.flatnonzero(is_known))
+    """The mixtures of the fitted units that can be scored, and those units."""
+    scored = scored_units(replicate, max(model.lags for model in models))
+    units = functools.reduce(np.intersect1d, (fit.units for fit in fits), scored)
     if not len(units):
         raise InputError("No unit has the outcomes and regressors that a scored forecast needs.")
     series, x = replicate.fitted().of_units(units), replicate.x[units, -1:]
@@ -40,7 +45,7 @@ def forecast(
         )
         for model, fit in zip(models, fits, strict=True)
     ]
-    return pool(parts, weights).components(np.arange(len(units))), replicate.y[units, -1:]
+    return pool(parts, weights).components(np.arange(len(units))), units
 
 
 def scores(forecasts: Sequence[tuple[Mixture, np.ndarray]]) -> list[Metrics]:

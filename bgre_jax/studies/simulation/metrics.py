@@ -1,9 +1,12 @@
 """How close one replication's estimates come to its truth."""
 
+import re
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bgre_jax._compiled.tracing import namespace
 from bgre_jax.estimation.convergence import COUNT_LIMITS
 from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
 from bgre_jax.estimation.partition import point_partition
@@ -25,71 +28,139 @@ FORECASTS: tuple[str, ...] = (
 )
 DIAGNOSTICS = ("rho_ess", "rho_r_hat")
 
-Metrics = dict[str, float]
+_OTHERS = re.compile(
+    r"slope(_\d+)?_(rmse|bias|std|avg_length|coverage)|accuracy_group\d+|adjusted_rand"
+    r"|rho_agreement|failed|failure|replication|study|design|true_k|estimator"
+)
+
+Metrics = dict[str, Any]
+
+
+class Estimate(NamedTuple):
+    """What an estimator makes of one sample. Each field adds the metrics that need it.
+
+    Attributes
+    ----------
+    rho
+        The coefficient of the outcome's first lag.
+    slopes : (p,)
+        Those of the regressors. A row of them for each unit is averaged.
+    groups : (N,)
+        Each unit's group, under any labels.
+    mean, sd : (N,)
+        Of each unit's forecast of the held-out period. With `sd`, it is scored as a normal.
+    """
+
+    rho: Any = None
+    slopes: Any = None
+    groups: Any = None
+    mean: Any = None
+    sd: Any = None
+
+
+class Found(NamedTuple):
+    """One replication's built-in metrics, and the estimate that a user's are given."""
+
+    metrics: Metrics
+    estimate: Estimate
+
+
+def is_built_in(name: str) -> bool:
+    """Whether a study may have a metric or a column of this name."""
+    return name in (*ESTIMATES, *FORECASTS, *DIAGNOSTICS) or bool(_OTHERS.fullmatch(name))
 
 
 def posterior_metrics(
-    family: Family, fits: Sequence[tuple[Posterior, Replicate]], n_draws: int, *, accuracy: bool
-) -> list[Metrics]:
-    """The `ESTIMATES` and `DIAGNOSTICS` that the truth allows, for fits of one model.
-
-    Those by unit use `n_draws`.
-    """
+    family: Family, fits: Sequence[tuple[Posterior, Replicate]], n_draws: int, *, grouped: bool
+) -> list[Found]:
+    """All but the forecasts, for fits of one model. What is by unit uses `n_draws`."""
     results, rhos = [], []
     for posterior, replicate in fits:
-        draws = family.parameters(posterior, [f"x{at}" for at in range(replicate.x.shape[2])]).draws
-        results.append(_estimates(family, posterior, draws, replicate, n_draws, accuracy))
-        if "rho" in draws:
-            rhos.append(draws["rho"])
+        names = [f"x{at}" for at in range(replicate.x.shape[2])]
+        draws = family.parameters(posterior, names).draws
+        states = posterior.draws.spaced(n_draws)
+        slopes = [draws[name] for name in names if draws.keys() >= {*names}]
+        found = coefficient_metrics(draws.get("rho"), slopes, replicate)
+        found.metrics["avg_k"] = draws["n_groups"].mean()
+        if replicate.effects is not None:
+            effects = family.mean_effects(posterior, states)
+            if "initial" in draws:
+                y = replicate.y[posterior.units]
+                first = y[np.arange(len(y)), np.isnan(y).argmin(1)]
+                effects += draws["initial"].mean() * first.mean()
+            errors = effects - replicate.effects[posterior.units][:, posterior.design.steps].mean(0)
+            found.metrics["alpha_bias"] = errors.mean() if states.along("row") else errors[-1]
+        if grouped:
+            found = with_groups(found, np.asarray(states.labels), posterior.units, replicate)
+        results.append(found)
+        rhos += [draws["rho"]] if "rho" in draws else []
     if rhos:
         # One call for the batch takes half the time of one for each fit.
-        stacked = np.stack(rhos, axis=-1)
-        for found, *values in zip(results, ess_bulk(stacked), r_hat(stacked), strict=True):
-            found.update(zip(DIAGNOSTICS, values, strict=True))
-            found["rho_agreement"] = found["rho_r_hat"] <= COUNT_LIMITS[0]
+        by_name = diagnostics(np.stack(rhos, axis=-1))
+        for at, found in enumerate(results):
+            found.metrics.update({name: values[at] for name, values in by_name.items()})
     return results
 
 
-def _estimates(
-    family: Family,
-    posterior: Posterior,
-    draws: dict[str, np.ndarray],
-    replicate: Replicate,
-    n_draws: int,
-    accuracy: bool,
-) -> Metrics:
-    states, found = posterior.draws.spaced(n_draws), {"avg_k": draws["n_groups"].mean()}
-    if "rho" in draws:
-        found |= rho_metrics(draws["rho"], replicate.rho)
-    if replicate.effects is not None:
-        effects = family.mean_effects(posterior, states)
-        if "initial" in draws:
-            y = replicate.y[posterior.units]
-            effects += draws["initial"].mean() * y[np.arange(len(y)), np.isnan(y).argmin(1)].mean()
-        truth = replicate.effects[posterior.units][:, posterior.design.steps].mean(0)
-        varies = states.along("row")
-        found["alpha_bias"] = (effects - truth).mean() if varies else (effects - truth)[-1]
-    if accuracy and replicate.groups is not None:
-        from sklearn.metrics import adjusted_rand_score
-
-        labels = np.asarray(states.labels)[:, : len(posterior.units)]
-        found |= group_accuracy(labels, truth := replicate.groups[posterior.units])
-        found["adjusted_rand"] = adjusted_rand_score(
-            truth, point_partition(labels.astype(np.int32)).groups
-        )
-    return found
+def diagnostics(rho: Any) -> Metrics:
+    """How well the chains did, from (chain, draw, ...) values."""
+    found = dict(zip(DIAGNOSTICS, (ess_bulk(rho), r_hat(rho)), strict=True))
+    return found | {"rho_agreement": found["rho_r_hat"] <= COUNT_LIMITS[0]}
 
 
-def rho_metrics(draws: np.ndarray, truth: float | None) -> Metrics:
-    """Summaries of (chain, draw) values of `rho`, with a central 95% interval."""
+def coefficient_metrics(rho: Any, slopes: Sequence[Any], truth: Replicate) -> Found:
+    """The means and the metrics of (chain, draw) values of `rho`, if any, and of each slope."""
+    found = {} if rho is None else draw_metrics("rho", rho, truth.rho)
+    if truth.slopes is not None:
+        for at, draws in enumerate(slopes):
+            found |= draw_metrics(_slope(at), draws, truth.slopes[at])
+    means = namespace(slopes).array([draws.mean() for draws in slopes]) if slopes else None
+    return Found(found, Estimate(None if rho is None else rho.mean(), means))
+
+
+def draw_metrics(name: str, draws: Any, truth: Any) -> Metrics:
+    """Summaries of a coefficient's draws, with a central 95% interval."""
+    xp = namespace(draws)
     # The usual interpolation pulls both ends inwards, which shows in a mean over replications.
-    lower, upper = np.quantile(draws, [0.025, 0.975], method="normal_unbiased")
-    found = {"rho_std": draws.std(), "rho_avg_length": upper - lower}
+    ranks = np.array([0.025, 0.975]) * (draws.size + 1 / 4) + 3 / 8
+    lower, upper = xp.interp(ranks, np.arange(draws.size) + 1.0, xp.sort(draws.ravel()))
+    found = {"std": draws.std(), "avg_length": upper - lower}
     if truth is not None:
-        found["rho_bias"] = draws.mean() - truth
-        found["rho_rmse"] = np.sqrt(((draws - truth) ** 2).mean())
-        found["rho_coverage"] = lower <= truth <= upper
+        errors = draws - truth
+        found = {"rmse": xp.sqrt((errors**2).mean()), "bias": errors.mean()} | found
+        found["coverage"] = (lower <= truth) & (truth <= upper)
+    return {f"{name}_{kind}": value for kind, value in found.items()}
+
+
+def biases(estimate: Estimate, truth: Replicate) -> Metrics:
+    """The errors of point estimates of the coefficients."""
+    found = {}
+    if estimate.rho is not None and truth.rho is not None:
+        found["rho_bias"] = estimate.rho - truth.rho
+    if estimate.slopes is not None and truth.slopes is not None:
+        found |= {f"{_slope(at)}_bias": e for at, e in enumerate(estimate.slopes - truth.slopes)}
     return found
+
+
+def _slope(at: int) -> str:
+    return f"slope_{at + 1}" if at else "slope"
+
+
+def with_groups(found: Found, labels: np.ndarray, units: np.ndarray, truth: Replicate) -> Found:
+    """Add the one partition that stands for (S, N) draws of these units' labels, and judge it."""
+    labels, groups = labels[:, : len(units)].astype(np.int32), np.zeros(len(truth.y), int)
+    groups[units] = 1 + point_partition(labels).groups
+    judged = {}
+    if truth.groups is not None:
+        judged = grouping_metrics(labels, groups[units], truth.groups[units])
+    return Found(found.metrics | judged, found.estimate._replace(groups=groups))
+
+
+def grouping_metrics(labels: np.ndarray, groups: np.ndarray, truth: np.ndarray) -> Metrics:
+    """The `group_accuracy` of some draws, and the adjusted Rand index of one partition."""
+    from sklearn.metrics import adjusted_rand_score
+
+    return group_accuracy(labels, truth) | {"adjusted_rand": adjusted_rand_score(truth, groups)}
 
 
 def group_accuracy(labels: np.ndarray, truth: np.ndarray) -> Metrics:

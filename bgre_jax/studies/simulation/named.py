@@ -16,7 +16,7 @@ import pandas as pd
 
 from bgre_jax.models.catalogue import CATALOGUE
 from bgre_jax.models.options import Model, Pool
-from bgre_jax.studies.simulation.classical import Classical, FixedEffects, KMeans
+from bgre_jax.studies.simulation.classical import ArellanoBond, Classical, FixedEffects, KMeans
 from bgre_jax.studies.simulation.designs import (
     DESIGNS,
     Autoregression,
@@ -95,6 +95,20 @@ def _informed(n_named: int, confidence: float) -> Model | Pool:
 
 
 _ITERATIVE, _VNS = FixedEffects("iterative", starts=100), FixedEffects("vns", starts=8, jumps=10)
+_GFE = {
+    "gfe-vns": _VNS,
+    "gfe-vns-true-k": replace(_VNS, n_groups="true"),
+    "gfe-iterative": _ITERATIVE,
+    "gfe-iterative-true-k": replace(_ITERATIVE, n_groups="true"),
+}
+COMPARATORS: dict[str, Model | Pool | Classical] = {
+    "gmm": ArellanoBond(),
+    "gmm-two-step": ArellanoBond(steps=2),
+    **_GFE,
+    **{f"{name}-printed": one for name, one in _models(*GROUPED, sampler="printed").items()},
+}
+"""The estimators that any study can name, beside its own and the catalogue's."""
+
 _BELIEFS = [(4, 1.0), (4, 0.7), (4, 0.25), (3, 1.0), (5, 1.0)]
 
 RECIPES = {
@@ -118,10 +132,7 @@ RECIPES = {
         _designs(5, 6, 7),
         {
             **_models(*GROUPED),
-            "gfe-vns": _VNS,
-            "gfe-vns-true-k": replace(_VNS, n_groups=4),
-            "gfe-iterative": _ITERATIVE,
-            "gfe-iterative-true-k": replace(_ITERATIVE, n_groups=4),
+            **_GFE,
             **_models("flat"),
         },
         ("rmsfe", "error", "error_std", "rho_bias", "alpha_bias", "avg_k"),

@@ -1,6 +1,7 @@
 """A study's checked panels. Each depends only on the seed, its design and its index."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,13 +9,14 @@ import jax
 import numpy as np
 import pandas as pd
 
-from bgre_jax._compiled.programs import precision
 from bgre_jax._compiled.random import key_words
+from bgre_jax._compiled.tracing import is_traced, namespace
 from bgre_jax.errors import InputError
 from bgre_jax.models.series import Series
-from bgre_jax.panel.messages import printable, quoted
+from bgre_jax.panel.messages import quoted
 from bgre_jax.studies.lineup import digest
 from bgre_jax.studies.simulation.designs import BuiltIn, Simulation
+from bgre_jax.studies.simulation.functions import Failure, Function, Key
 
 _DATA, _FITS = 1, 2
 
@@ -29,16 +31,22 @@ class Replicate(NamedTuple):
         Numbered from 0, in the order of their labels.
     effects : (N, T) or None
     rho
+    slopes : (p,) or None
+        Their means over the units.
     seed
         For whatever is random in fitting it.
+    truth
+        The simulation in the shapes and labels that it came in.
     """
 
-    y: np.ndarray
-    x: np.ndarray
-    groups: np.ndarray | None
-    effects: np.ndarray | None
-    rho: float | None
-    seed: tuple[int, ...]
+    y: Any
+    x: Any
+    groups: Any = None
+    effects: Any = None
+    rho: Any = None
+    slopes: Any = None
+    seed: tuple[int, ...] = ()
+    truth: Any = None
 
     @property
     def short_seed(self) -> int:
@@ -49,9 +57,13 @@ class Replicate(NamedTuple):
         """All periods but the last."""
         return Series(self.y[:, :-1], self.x[:, :-1], np.arange(self.y.shape[1] - 1))
 
+    def sample(self) -> Simulation:
+        """What a user's estimator may see."""
+        return Simulation(self.y[:, :-1], self.truth.x)
+
     def fingerprint(self) -> str:
         """A digest of the numbers."""
-        parts = (np.asarray(part, float) for part in self[:-1] if part is not None)
+        parts = (np.asarray(part, float) for part in self[:-2] if part is not None)
         return digest(b"".join(repr(part.shape).encode() + part.tobytes() for part in parts))
 
 
@@ -64,71 +76,100 @@ class Source:
     """
 
     identity: str
-    simulator: BuiltIn | Callable[[jax.Array], Simulation] = dataclasses.field(compare=False)
+    simulator: Callable[[jax.Array], Simulation] = dataclasses.field(compare=False)
 
     @classmethod
     def of(cls, design: BuiltIn) -> "Source":
         """The source of a built-in design."""
-        return cls(repr(dataclasses.astuple(design)), design)
+        return cls(repr(dataclasses.astuple(design)), design)  # type: ignore[call-overload]
 
-    def draw(self, seed: int, index: int) -> Replicate | str:
-        """One replication's panel, or why there is none."""
-        words = (seed, int(digest(self.identity.encode()), 16), index)
+    def draw(self, seed: int, index: int, *, compiled: bool = True) -> Replicate | str:
+        """One replication's panel, or why there is none.
+
+        Each is drawn alone, so that not even its rounding depends on the batch that it is in.
+        """
+        words = (seed, self._number, index)
         if isinstance(self.simulator, BuiltIn):
             simulation = self.simulator.draw(np.random.default_rng(key_words(*words, _DATA)))
         else:
-            try:
-                with precision():
-                    key = jax.random.wrap_key_data(jax.numpy.asarray(key_words(*words, _DATA)))
-                    simulation = self.simulator(key)
-            except Exception as error:
-                return f"The simulator raised {type(error).__name__}: {printable(error)}"
-        try:
-            replicate = _checked(simulation, (*words, _FITS))
-        except InputError as error:
-            raise InputError(f"The design {quoted(self.identity)} {error}") from None
+            key = Key(*words, _DATA)
+            simulation = self._function.each([(key,)])[0] if compiled else self._function.one(key)
+            if isinstance(simulation, Failure):
+                return f"The simulator raised {simulation}"
+        replicate = checked(simulation, self.identity)._replace(seed=(*words, _FITS))
         if np.isinf(replicate.y).any() or np.isinf(replicate.x).any():
             return "The simulated panel has infinite values."
         if np.isnan(replicate.y[:, -1]).all() or np.isnan(replicate.y[:, :-1]).all():
             return "The simulated panel has no outcomes to fit, or none to forecast."
         return replicate
 
+    @functools.cached_property
+    def _number(self) -> int:
+        return int(digest(self.identity.encode()), 16)
 
-def _checked(simulation: Any, seed: tuple[int, ...]) -> Replicate:
+    @functools.cached_property
+    def _function(self) -> Function:
+        return Function(self.simulator)
+
+
+def checked(simulation: Any, label: str) -> Replicate:
+    """What a design returned, whose arrays may be traced, or an error that names the design."""
+    try:
+        return _checked(simulation)
+    except InputError as error:
+        raise InputError(f"The design {quoted(label)} {error}") from None
+
+
+def _checked(simulation: Any) -> Replicate:
     if not isinstance(simulation, Simulation):
         raise InputError(f"returned a {type(simulation).__name__}. Return bg.Simulation(y).")
-    y = _numbers(simulation.y, "y")
-    if y.ndim != 2 or len(y) < 2 or y.shape[1] < 3:
+    names = "y", "x", "effects", "rho", "slopes"
+    given = {name: as_numbers(getattr(simulation, name), name) for name in names}
+    y, x, effects, rho, slopes = given.values()
+    if np.ndim(y) != 2 or len(y) < 2 or y.shape[1] < 3:
         raise InputError(
-            f"gave y of shape {y.shape}. Give at least 2 units (rows) by 3 periods (columns)."
+            f"gave y of shape {np.shape(y)}. Give at least 2 units (rows) by 3 periods (columns)."
         )
-    x = np.zeros((*y.shape, 0)) if simulation.x is None else _numbers(simulation.x, "x")
+    x = np.zeros((*y.shape, 0)) if x is None else x
     if x.shape[:2] != y.shape or x.ndim > 3:
         raise InputError(
             f"gave x of shape {x.shape}. Give it y's shape {y.shape}, or a third axis."
         )
-    groups = effects = rho = None
-    if simulation.groups is not None:
-        labels = np.asarray(simulation.groups)
-        if labels.shape != y.shape[:1] or pd.isna(labels).any():
+    x = x if x.ndim == 3 else x[..., None]
+    groups = labels = simulation.groups
+    if labels is not None:
+        labels = namespace(labels).asarray(labels)
+        if labels.shape != y.shape[:1] or (not is_traced(labels) and pd.isna(labels).any()):
             raise InputError(f"must give groups a label for each of its {len(y)} units.")
-        groups = pd.factorize(labels, sort=True)[0]
-    if simulation.effects is not None:
-        effects = _numbers(simulation.effects, "effects")
+        groups = None if is_traced(labels) else pd.factorize(labels, sort=True)[0]
+    if effects is not None:
         if effects.shape not in (y.shape[:1], y.shape):
             raise InputError(
                 f"gave effects of shape {effects.shape}. Give one a unit, or y's shape {y.shape}."
             )
-        effects = np.broadcast_to(effects.reshape(len(y), -1), y.shape)
-    if simulation.rho is not None:
-        if (value := _numbers(simulation.rho, "rho")).ndim or not np.isfinite(value):
-            raise InputError("must give rho as one finite number.")
-        rho = float(value)
-    return Replicate(y, np.atleast_3d(x), groups, effects, rho, seed)
+        effects = namespace(effects).broadcast_to(effects.reshape(len(y), -1), y.shape)
+    if rho is not None and (rho.ndim or not (is_traced(rho) or np.isfinite(rho))):
+        raise InputError("must give rho as one finite number.")
+    if slopes is not None:
+        slopes = mean_slopes(slopes, x)
+    return Replicate(y, x, groups, effects, rho, slopes, truth=Simulation(groups=labels, **given))
 
 
-def _numbers(values: Any, name: str) -> np.ndarray:
+def mean_slopes(slopes: Any, x: Any) -> Any:
+    """(p,) Slopes that are given by regressor, or by unit and regressor."""
+    n_units, _, count = x.shape
+    shapes = [(count,), (n_units, count), *[(), (n_units,)] * (count == 1)]
+    if not count or slopes.shape not in shapes:
+        raise InputError(
+            f"gave slopes of shape {slopes.shape}, and x has {count} regressor(s). Give a slope "
+            "for each, or a row of them for each unit."
+        )
+    return slopes.reshape(-1, count).mean(0)
+
+
+def as_numbers(values: Any, name: str) -> Any:
+    """A copy in floats of some values, if there are any."""
     try:
-        return np.array(values, float)
+        return None if values is None else namespace(values).array(values, float)[()]
     except (TypeError, ValueError):
         raise InputError(f"must give {name} as an array of numbers.") from None

@@ -1,6 +1,8 @@
 """Running a study's cells in batches of replications, and keeping each as it finishes."""
 
 import functools
+import pickle
+import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
@@ -16,12 +18,15 @@ from bgre_jax.studies.executors import run_jobs
 from bgre_jax.studies.folder import Folder
 from bgre_jax.studies.lineup import digest
 from bgre_jax.studies.simulation.cells import Cell, Estimator
-from bgre_jax.studies.simulation.metrics import DIAGNOSTICS, Metrics
+from bgre_jax.studies.simulation.metrics import DIAGNOSTICS, Found, Metrics
+from bgre_jax.studies.simulation.own import OwnMetrics
 from bgre_jax.studies.simulation.replicates import Replicate, Source
 
 _CPU_BATCH, _ACCELERATOR_BATCH = 20, 500
 _MEMORY_SHARE = 1 / 16
 _MOST_AHEAD = 512
+
+Panels = dict[int, Replicate | str]
 
 
 class Outcome(NamedTuple):
@@ -35,10 +40,19 @@ class Outcome(NamedTuple):
 class Runner:
     """The work of some cells. Cells with one design and one estimator share theirs.
 
-    Panels are drawn in this process, so that a simulator need not be sent to any other.
+    Panels are drawn and a user's metrics are computed in this process, so that those functions
+    need not be sent to any other.
     """
 
-    def __init__(self, cells: Sequence[Cell], reps: int, seed: int, batch_size: int | None) -> None:
+    def __init__(
+        self,
+        cells: Sequence[Cell],
+        reps: int,
+        seed: int,
+        batch_size: int | None,
+        metrics: OwnMetrics = OwnMetrics(None),  # noqa: B008 (empty)
+    ) -> None:
+        self._metrics = metrics
         self._reps, self._seed, self._batch_size = reps, seed, batch_size
         self._work: dict[Source, dict[str, Estimator]] = defaultdict(dict)
         self.keys = [work_key(one, one.estimator.describe()) for one in cells]
@@ -61,34 +75,48 @@ class Runner:
         """Every replication's outcome, by key. Those that the folder holds are not made again."""
         done = {key: _stored(folder, key) for key in self.keys}
         advance(sum(map(len, done.values())))
-        for key, batch in run_jobs(self._jobs(done), executor, self._jobs_ahead()):
+        jobs = self._jobs(done, are_sent=executor is not None)
+        for (key, panels), results in run_jobs(jobs, executor, self._jobs_ahead()):
+            batch = self._outcomes(panels, results)
             folder.keep(f"{key}-{batch[0].replication:06}", batch)
             done[key] |= {outcome.replication: outcome for outcome in batch}
             advance(len(batch))
         return {key: [own[index] for index in range(self._reps)] for key, own in done.items()}
 
     def _jobs(
-        self, done: dict[str, dict[int, Outcome]]
-    ) -> Iterator[tuple[str, Callable[[], list[Outcome]]]]:
+        self, done: dict[str, dict[int, Outcome]], *, are_sent: bool
+    ) -> Iterator[tuple[tuple[str, Panels], Callable[[], list[Found | str]]]]:
         for source, estimators in self._work.items():
             size = self._size(source)
             for start in range(0, self._reps, size):
                 indices = range(start, min(start + size, self._reps))
                 panels = {index: source.draw(self._seed, index) for index in indices}
-                digests = {index: _fingerprint(panel) for index, panel in panels.items()}
                 for key, estimator in estimators.items():
                     kept = [index for index in indices if index in done[key]]
-                    if any(done[key][index].panel != digests[index] for index in kept):
+                    if any(done[key][index].panel != _fingerprint(panels[index]) for index in kept):
                         raise InputError(
                             f"The design {quoted(source.identity)} no longer gives the panels "
                             "whose results are in the folder. Choose another folder, and let a "
                             "simulator take all its randomness from its key."
                         )
                     if missing := {i: panel for i, panel in panels.items() if i not in kept}:
-                        yield key, functools.partial(_run_batch, estimator, missing)
+                        usable = [one for one in missing.values() if not isinstance(one, str)]
+                        job: Any = functools.partial(estimator.run, usable)
+                        if are_sent and not _can_be_sent(estimator):
+                            job = functools.partial(list, job())
+                        yield (key, missing), job
+
+    def _outcomes(self, panels: Panels, results: Sequence[Found | str]) -> list[Outcome]:
+        usable: dict[int, Any] = {i: one for i, one in panels.items() if not isinstance(one, str)}
+        found: dict[int, Any] = panels | dict(zip(usable, results, strict=True))
+        fitted = [index for index in usable if not isinstance(found[index], str)]
+        calls = [(found[index].estimate, usable[index].truth) for index in fitted]
+        for index, own in zip(fitted, self._metrics.of(calls), strict=True):
+            found[index] = own if isinstance(own, str) else found[index].metrics | own
+        return [Outcome(i, _fingerprint(panels[i]), _plain(found[i])) for i in panels]
 
     def _example(self, source: Source) -> Replicate | None:
-        panels = (source.draw(self._seed, index) for index in range(self._reps))
+        panels = (source.draw(self._seed, index, compiled=False) for index in range(self._reps))
         return next((panel for panel in panels if not isinstance(panel, str)), None)
 
     def _check(self, cell: Cell) -> None:
@@ -136,12 +164,13 @@ def finished_outcomes(folder: Folder, key: str, reps: int) -> list[Outcome]:
     return [stored[index] for index in range(reps)]
 
 
-def _run_batch(estimator: Estimator, panels: dict[int, Replicate | str]) -> list[Outcome]:
-    usable = {index: panel for index, panel in panels.items() if not isinstance(panel, str)}
-    results: dict[int, Any] = panels | dict(
-        zip(usable, estimator.run([*usable.values()]), strict=True)
-    )
-    return [Outcome(index, _fingerprint(panels[index]), _plain(results[index])) for index in panels]
+def _can_be_sent(estimator: Estimator) -> bool:
+    """Whether another process could have it: not a lambda, nor a function of a notebook."""
+    try:
+        content = pickle.dumps(estimator)
+    except Exception:
+        return False
+    return b"__main__" not in content or hasattr(sys.modules["__main__"], "__file__")
 
 
 def _plain(result: Metrics | str) -> Metrics | str:

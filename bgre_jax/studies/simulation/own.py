@@ -1,0 +1,173 @@
+"""A researcher's own estimators and metrics."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from bgre_jax.errors import InputError
+from bgre_jax.forecasting.mixture import Mixture
+from bgre_jax.panel.messages import quoted
+from bgre_jax.studies.simulation import held_out
+from bgre_jax.studies.simulation.designs import Simulation
+from bgre_jax.studies.simulation.functions import Failure, Function, Key
+from bgre_jax.studies.simulation.metrics import (
+    Estimate,
+    Found,
+    Metrics,
+    biases,
+    grouping_metrics,
+    is_built_in,
+    point_metrics,
+)
+from bgre_jax.studies.simulation.replicates import Replicate, as_numbers, mean_slopes
+
+
+@dataclasses.dataclass(frozen=True)
+class OwnEstimator:
+    """A function from a key and a sample to an `Estimate`."""
+
+    label: str
+    function: Callable[[jax.Array, Simulation], Estimate]
+
+    @functools.cached_property
+    def _function(self) -> Function:
+        return Function(self.function)
+
+    def describe(self) -> str:
+        """Its name. Only its `signature` tells of what it computes."""
+        return f"the function {self.label!r}"
+
+    def signature(self, replicate: Replicate) -> str:
+        """Its result on one panel, by which a folder knows it again."""
+        return _rounded(self._estimates([replicate])[0])
+
+    def check(self, replicate: Replicate) -> None:
+        """Nothing: what it returns is checked in every batch."""
+
+    def bytes_needed(self, replicate: Replicate) -> int:
+        """A guess at the memory that one replication of a batch takes."""
+        return 16 * (replicate.y.nbytes + replicate.x.nbytes)
+
+    def run(self, replicates: Sequence[Replicate]) -> list[Found | str]:
+        """What each replication gave, or why it failed."""
+        results: list[Found | str] = []
+        densities = {}
+        for replicate, estimate in zip(replicates, self._estimates(replicates), strict=True):
+            if isinstance(estimate, str):
+                results.append(estimate)
+                continue
+            metrics = biases(estimate, replicate)
+            if estimate.groups is not None:
+                labels = pd.factorize(estimate.groups)[0]
+                metrics["avg_k"] = labels.max() + 1
+                if replicate.groups is not None:
+                    metrics |= grouping_metrics(labels[None], labels, replicate.groups)
+            if estimate.mean is not None and len(units := held_out.scored_units(replicate, 1)):
+                mean, outcome = estimate.mean[units], replicate.y[units, -1]
+                metrics |= point_metrics(mean - outcome)
+                if estimate.sd is not None:
+                    law = Mixture(np.ones(1), mean[:, None, None], estimate.sd[units, None, None])
+                    densities[len(results)] = law, outcome[:, None]
+            results.append(Found(metrics, estimate))
+        for at, scores in zip(densities, held_out.scores([*densities.values()]), strict=True):
+            results[at].metrics.update(scores)  # type: ignore[union-attr]
+        return results
+
+    def _estimates(self, replicates: Sequence[Replicate]) -> list[Estimate | str]:
+        results = self._function.each([(Key(*one.seed), one.sample()) for one in replicates])
+        try:
+            return [
+                f"The estimator raised {result}"
+                if isinstance(result, Failure)
+                else _checked(result, replicate)
+                for result, replicate in zip(results, replicates, strict=True)
+            ]
+        except InputError as error:
+            raise InputError(f"The estimator {quoted(self.label)} {error}") from None
+
+
+class OwnMetrics:
+    """Named functions from an `Estimate` and the whole `Simulation` to a number."""
+
+    def __init__(self, metrics: Any) -> None:
+        metrics = {} if metrics is None else metrics
+        if not isinstance(metrics, Mapping) or not all(
+            isinstance(name, str) and name and callable(one) for name, one in metrics.items()
+        ):
+            raise InputError(
+                "metrics must map names to functions, as in "
+                "{'rho_mse': lambda estimate, truth: (estimate.rho - truth.rho) ** 2}."
+            )
+        if taken := next(filter(is_built_in, metrics), None):
+            raise InputError(f"A study has its own {quoted(taken)}. Give yours another name.")
+        self.functions = {name: Function(function) for name, function in metrics.items()}
+
+    def signature(self, replicate: Replicate) -> str:
+        """Their values at a made-up estimate, by which a folder knows them again."""
+        last = np.nan_to_num(replicate.y[:, -2])
+        slopes, groups = np.full(replicate.x.shape[2], 0.3), 1 + np.arange(len(last)) % 2
+        probe = Estimate(np.float64(0.3), slopes, groups, last, 1 + last**2)
+        return _rounded([one.one(probe, replicate.truth) for one in self.functions.values()])
+
+    def of(self, calls: Sequence[tuple[Estimate, Simulation]]) -> list[Metrics | str]:
+        """The values in some replications, or why they fail."""
+        results: list[Any] = [{} for _ in calls]
+        for name, function in self.functions.items():
+            for at, value in enumerate(function.each(calls)):
+                if isinstance(value, Failure):
+                    # Like a built-in metric, one that needs what is not there is left out.
+                    if "None" not in value:
+                        results[at] = f"The metric {quoted(name)} raised {value}"
+                elif value is not None and not isinstance(results[at], str):
+                    results[at][name] = _number(name, value)
+        return results
+
+
+def _number(name: str, value: Any) -> float:
+    if np.shape(value) or np.asarray(value).dtype.kind not in "biuf":
+        raise InputError(
+            f"The metric {quoted(name)} gave {np.asarray(value).dtype} of shape {np.shape(value)}. "
+            "Return one number, such as a mean over the units."
+        )
+    return float(value)
+
+
+def _checked(result: Any, replicate: Replicate) -> Estimate | str:
+    """An estimate in its documented shapes, or why it is of no use."""
+    if not isinstance(result, Estimate):
+        raise InputError(f"returned a {type(result).__name__}. Return bg.studies.Estimate(...).")
+    n_units, names = len(replicate.y), ("rho", "slopes", "mean", "sd")
+    rho, slopes, mean, sd = (as_numbers(getattr(result, name), name) for name in names)
+    groups = None if result.groups is None else np.asarray(result.groups)
+    if all(value is None for value in result):
+        raise InputError("returned an empty Estimate. Give it rho, slopes, groups or mean.")
+    if sd is not None and mean is None:
+        raise InputError("gave an sd but no mean. Give the forecasts' means too.")
+    if rho is not None and rho.size != 1:
+        raise InputError(f"gave rho of shape {rho.shape}. Give one number.")
+    for name, values in {"groups": groups, "mean": mean, "sd": sd}.items():
+        if values is not None and values.shape != (n_units,) and (values.ndim or name == "groups"):
+            raise InputError(
+                f"gave {name} of shape {values.shape}. Give one for each of the {n_units} units."
+            )
+    mean, sd = (None if one is None else np.full(n_units, one) for one in (mean, sd))
+    scored = held_out.scored_units(replicate, 1)
+    if groups is not None and pd.isna(groups).any():
+        return "The estimator left a unit without a group."
+    if mean is not None and not np.isfinite(mean[scored]).all():
+        return "The estimator gave a forecast that is not finite."
+    if sd is not None and not (np.isfinite(sd) & (sd > 0))[scored].all():
+        return "The estimator gave an sd that is not a positive number."
+    slopes = None if slopes is None else mean_slopes(slopes, replicate.x)
+    return Estimate(None if rho is None else rho.ravel()[0], slopes, groups, mean, sd)
+
+
+def _rounded(values: Any) -> str:
+    """Text of some results, to fewer digits than machines differ in."""
+    leaves = (np.ravel(leaf) for leaf in jax.tree.leaves(values))
+    return repr([[f"{x:.6g}" if one.dtype.kind == "f" else str(x) for x in one] for one in leaves])
