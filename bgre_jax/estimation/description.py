@@ -8,7 +8,8 @@ from bgre_jax.panel.messages import count
 def describe_fit(estimate: Estimate) -> dict[str, str]:
     """The formula, data, model and sampling of an estimate, as labelled lines."""
     panel, posterior, settings = estimate.panel, estimate.posterior, estimate.settings
-    first, last = panel.periods(posterior.design.steps[[0, -1]])
+    ends = panel.periods(posterior.design.steps[[0, -1]])
+    first, last = (str(end).removesuffix(" 00:00:00") for end in ends)
     return {
         "formula": panel.formula,
         "data": f"{count(len(posterior.units), 'unit')}, "

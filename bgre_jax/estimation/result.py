@@ -128,6 +128,7 @@ class Fit:
 
         That is ``beta / (1 - rho)``, with the lags of a term, and of the outcome, summed. The
         columns are ``term mean sd lower upper median``, after ``group`` if groups differ in them.
+        In smoothing a regressor has its whole effect at once, which is ``beta``.
 
         Warns
         -----

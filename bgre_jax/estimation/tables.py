@@ -46,7 +46,7 @@ def all_draws(estimate: Estimate) -> pd.DataFrame:
 
 def entry(estimate: Estimate, name: str, facts: dict[str, str]) -> Entry:
     """Its column in `table`, ending with some further `facts`."""
-    found, (_, names, is_tangled, n_lags, _) = all_draws(estimate), estimate.parameters
+    found, (_, names, is_tangled, n_lags, *_) = all_draws(estimate), estimate.parameters
     own = {"units": f"{len(estimate.posterior.units):,}"}
     if n_lags is not None:
         own["rows"] = f"{estimate.rows.sum():,}"
@@ -61,8 +61,10 @@ def entry(estimate: Estimate, name: str, facts: dict[str, str]) -> Entry:
 
 def long_run(estimate: Estimate, level: float) -> pd.DataFrame:
     """See `Fit.long_run`."""
-    _, names, is_tangled, n_lags, _ = estimate.parameters
-    if is_tangled or n_lags is None:
+    _, names, is_tangled, n_lags, *_ = estimate.parameters
+    if estimate.parameters.immediate:
+        names = names[len(names) - len(estimate.regressors) :]
+    elif is_tangled or n_lags is None:
         raise InputError(
             "In this model each unit's past acts through more than its lags, so long-run effects "
             "are not a ratio of coefficients. Use a model such as 'correlated', or such a member "

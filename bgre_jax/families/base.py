@@ -60,7 +60,8 @@ class Parameters(NamedTuple):
     are `tangled` if terms made from the past overlap with them, so that only forecasts matter.
     `n_lags` counts the first kind. It is None in a family whose mean is not a group's effect plus
     the coefficients times their columns. Quantities that are `descriptive` only tell of the
-    grouping, as the number of groups does.
+    grouping, as the number of groups does. Slopes are `immediate` if a change in a regressor has
+    its whole effect at once.
     """
 
     draws: dict[str, np.ndarray]
@@ -68,6 +69,7 @@ class Parameters(NamedTuple):
     tangled: bool = False
     n_lags: int | None = None
     descriptive: tuple[str, ...] = ()
+    immediate: bool = False
 
 
 class Groups(NamedTuple):

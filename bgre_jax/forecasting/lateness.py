@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,13 +31,16 @@ class _Staggered(NamedTuple):
         return self.cohorts[0].predictive.n_components
 
     def components(self, rows: np.ndarray) -> Mixture:
-        loc, scale = np.empty((2, len(rows), self.horizon, self.n_components))
+        fields: dict[str, Any] = {}
         for predictive, missed, positions in self.cohorts:
             if (own := positions[rows] >= 0).any():
                 mixture = predictive.components(positions[rows[own]])
-                loc[own] = mixture.loc[:, missed:]
-                scale[own] = np.broadcast_to(mixture.scale, mixture.loc.shape)[:, missed:]
-        return mixture._replace(loc=loc, scale=scale)
+                mixture = mixture._replace(scale=np.broadcast_to(mixture.scale, mixture.loc.shape))
+                for name in ("loc", "scale", "atoms"):
+                    if (values := getattr(mixture, name)) is not None:
+                        whole = np.empty((len(rows), self.horizon, values.shape[-1]))
+                        fields.setdefault(name, whole)[own] = values[:, missed:]
+        return mixture._replace(**fields)
 
     def paths(self, n: int, seed: int) -> np.ndarray:
         paths = np.empty((n, len(self.cohorts[0].positions), self.horizon))

@@ -10,12 +10,10 @@ from numpy.typing import ArrayLike
 from bgre_jax.forecasting import mixture as mx
 from bgre_jax.forecasting.base import CHUNK, Predictive, Subset, path_batches
 from bgre_jax.forecasting.mixture import Mixture
+from bgre_jax.forecasting.mixture.atoms import cdf_with_atoms, settled
 from bgre_jax.forecasting.mixture.lognormal import exponential_moments, has_heavy_tails
 from bgre_jax.forecasting.mixture.shapes import Values
 from bgre_jax.forecasting.totals import Totals
-
-_SPIKE, _BESIDE = 1e-6, 9.0
-"""A spike's scale at most, as a share of the widest one's, and its distance in its own scales."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,19 +53,24 @@ class Marginals:
             return x
         offset = self.offset[:, :1] if is_past else self.offset
         with np.errstate(over="ignore"):
-            return np.where(offset == 1, np.expm1(x), np.exp(x) - offset)
+            values = np.where(offset == 1, np.expm1(x), np.exp(x) - offset)
+        # A total of zeros is zero, though its logarithm was rounded.
+        return np.where(np.abs(values) < 1e-13 * (offset - 1), 0.0, values)
 
     def quantiles(self, probabilities: Sequence[float]) -> np.ndarray:
         """(P, M, H) The quantiles at each probability."""
         levels = np.reshape(probabilities, (-1, 1, 1))
-        return self.report(self._map(lambda mixture, _: mx.quantile(mixture, levels)))
+        found = self._map(lambda mixture, _: settled(mixture, mx.quantile(mixture, levels)))
+        return self.report(found)
 
     def describe(self, level: float) -> dict[str, np.ndarray]:
         """The ``mean median sd``, and the ``lower upper`` ends of the shortest intervals."""
 
         def describe(mixture: Mixture, rows: np.ndarray) -> tuple:
             lower, upper, _, median = mx.assess(mixture, np.nan, level, self.exponential)
-            return *self._moments(mixture, rows), median, lower, upper
+            return *self._moments(mixture, rows), *settled(
+                mixture, np.array([median, lower, upper])
+            )
 
         mean, sd, *points = self._map(describe)
         median, lower, upper = map(self.report, points)
@@ -98,7 +101,9 @@ class Marginals:
 
     def cdf(self, x: np.ndarray, *, strict: bool = False) -> np.ndarray:
         """The probability that X is at most `x`, of shape (M, H), or if `strict` less."""
-        return self._map(lambda mixture, rows: [_cdf(mixture, x[rows], strict)], x[None])[0]
+        return self._map(
+            lambda mixture, rows: [cdf_with_atoms(mixture, x[rows], strict=strict)], x[None]
+        )[0]
 
     def evaluate(self, x: np.ndarray, level: float) -> np.ndarray:
         """The fields of an `Evaluation` where X turned out as `x`, the `cdf` there, and the median.
@@ -108,13 +113,14 @@ class Marginals:
 
         def score(mixture: Mixture, rows: np.ndarray) -> tuple:
             target = np.nan if self.heavy else x[rows]
-            scores = mx.assess(mixture, target, level, self.exponential)
+            lower, upper, crps, median = mx.assess(mixture, target, level, self.exponential)
+            points = settled(mixture, np.array([x[rows], lower, upper, median]))
             log_score = mx.logpdf(mixture, x[rows]) - self.exponential * x[rows]
             mean = self._moments(mixture, rows)[0]
-            return *scores, log_score, mean, _cdf(mixture, x[rows])
+            return *points, crps, log_score, mean, cdf_with_atoms(mixture, x[rows])
 
-        lower, upper, crps, median, log_score, mean, cdf = self._map(score, x[None])
-        outcome, lower, upper, median = map(self.report, (x, lower, upper, median))
+        *points, crps, log_score, mean, cdf = self._map(score, x[None])
+        outcome, lower, upper, median = map(self.report, points)
         point = np.where(np.isnan(mean), median, mean)
         return np.array([outcome, point, lower, upper, log_score, crps, cdf, median])
 
@@ -162,20 +168,6 @@ class Marginals:
                 results = np.full((len(part), *self.shape), np.nan)
             results[:, batch] = part
         return results
-
-
-def _cdf(mixture: Mixture, x: np.ndarray, strict: bool = False) -> Values:
-    """The distribution function, in which a spike beside `x` is a point mass at `x`.
-
-    Spikes are how a mixture holds the chance of stopping at a bound, such as no sales at all.
-    """
-    scale, x = np.broadcast_to(mixture.scale, mixture.loc.shape), x[..., None]
-    is_spike = scale < _SPIKE * scale.max(-1, keepdims=True)
-    if is_spike.any():
-        is_spike &= np.abs(mixture.loc - x) < _BESIDE * scale
-        moved = x + (_BESIDE if strict else -_BESIDE) * scale
-        mixture = mixture._replace(loc=np.where(is_spike, moved, mixture.loc))
-    return mx.cdf(mixture, x[..., 0])
 
 
 @dataclass(frozen=True, eq=False)

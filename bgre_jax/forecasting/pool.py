@@ -58,6 +58,7 @@ def normalise_weights(weights: Any, n_members: int) -> np.ndarray:
 
 def pool_mixtures(mixtures: Sequence[Mixture], weights: np.ndarray) -> Mixture:
     """Join the components of mixtures that have the same leading axes."""
+    atoms = [m.atoms for m in mixtures if m.atoms is not None]
     return Mixture(
         weight=np.concatenate([w * m.weight for w, m in zip(weights, mixtures, strict=True)]),
         loc=np.concatenate([m.loc for m in mixtures], axis=-1),
@@ -66,6 +67,7 @@ def pool_mixtures(mixtures: Sequence[Mixture], weights: np.ndarray) -> Mixture:
         is_exact=np.concatenate(
             [np.zeros(len(m.weight), bool) if m.is_exact is None else m.is_exact for m in mixtures]
         ),
+        atoms=np.concatenate(atoms, axis=-1) if atoms else None,
     )
 
 

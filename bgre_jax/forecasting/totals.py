@@ -8,14 +8,12 @@ import numpy as np
 from bgre_jax._support.memory import require_memory
 from bgre_jax.forecasting.base import Predictive, path_batches
 from bgre_jax.forecasting.mixture import Mixture
+from bgre_jax.forecasting.mixture.atoms import MARGIN
 
 _MOST_DRAWS, _LEAST_DRAWS, _BUDGET = 4000, 500, 10**9
 
 _GUARD_WEIGHT, _GUARD_WIDTH = 1e-3, 3.0
 """A light, wide component, without which the density would collapse beyond the last draw."""
-
-_MARGIN = 7
-"""The widths by which a kernel keeps clear of a least value at which draws pile up."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +82,7 @@ class Totals:
         if (piled := (draws == least).sum(-1) > 1).any():
             loc[piled], scale[piled] = _above(least[piled], draws[piled], bandwidth)
         weight = np.append(np.full(n, (1 - _GUARD_WEIGHT) / n), _GUARD_WEIGHT)
-        return Mixture(weight, loc, scale)
+        return Mixture(weight, loc, scale, atoms=np.where(piled[..., None], least, np.nan))
 
     def paths(self, n: int, seed: int) -> np.ndarray:
         """See `Predictive`."""
@@ -100,7 +98,7 @@ def _above(least: np.ndarray, draws: np.ndarray, bandwidth: float) -> tuple[np.n
     """The locations and scales of kernels, and then of the guard, that all stay above `least`."""
     spread = np.maximum(draws.std(-1, keepdims=True), np.spacing(np.abs(least) + 1e-100))
     spike = np.maximum(1e-8 * spread, 1e-13 * np.abs(least))
-    heights = np.maximum(draws - least, _MARGIN * spike)
-    heights = np.concatenate([heights, _MARGIN * spread], axis=-1)
+    heights = np.maximum(draws - least, MARGIN * spike)
+    heights = np.concatenate([heights, MARGIN * spread], axis=-1)
     widest = spread * np.append(np.full(draws.shape[-1], bandwidth), 1)
-    return least + heights, np.minimum(heights / _MARGIN, widest)
+    return least + heights, np.minimum(heights / MARGIN, widest)

@@ -1,5 +1,6 @@
 """Putting users' names and cells into messages."""
 
+import datetime
 import difflib
 import importlib
 import itertools
@@ -25,6 +26,7 @@ def quoted(value: object) -> str:
     if isinstance(value, tuple):
         return f"({', '.join(map(quoted, value))})"
     text = printable(value)
+    text = text.removesuffix(" 00:00:00") if isinstance(value, datetime.datetime) else text
     text = text if len(text) <= 80 else f"{text[:77]}..."
     return f"'{text}'" if isinstance(value, str) else text
 

@@ -144,3 +144,37 @@ def test_options_and_priors_of_the_regression_are_refused():
         bg.CATALOGUE["smoothing"].replace(errors="student")
     with pytest.raises(bg.InputError, match="rho would be ignored"):
         fit(long(settled()), prior=bg.Prior(rho=(0.5, 0.1)))
+
+
+@pytest.mark.parametrize("formula", ["y", "log1p(y)"])
+def test_no_sales_at_all_is_a_value_of_its_own(formula):
+    rng = np.random.default_rng(0)
+    table = long(rng.poisson(rng.uniform(0.1, 1, (40, 1)), (40, 17)).astype(float))
+    table.loc[14, "y"] = np.nan
+    result = fit(table[table["time"] < 15], formula)
+    units = result.forecast(2, level=0.9, scale="original", behind=1)
+    assert units.score(table[table["y"] == 0])["coverage"] == 1
+    for forecast in units, units.take(np.arange(4)).aggregate("unit", cumulative=True):
+        draws = forecast.sample(4000)["value"].to_numpy().reshape(-1, 4000)
+        frame, none = forecast.to_frame(), (draws == 0).mean(1)
+        np.testing.assert_allclose(forecast.probability(0)["probability"], 1 - none, atol=0.07)
+        assert forecast.probability(below=0)["probability"].max() < 1e-9
+        assert (none > 0.15).any()
+        assert (frame["lower"][none > 0.15] == 0).all()
+        assert (forecast.quantiles(0.05)["q0.05"][none > 0.15] == 0).all()
+
+
+def test_a_lasting_promotion_adds_its_fifth_at_once():
+    result, _ = fitted_shops()
+    (row,) = result.long_run().to_dict("records")
+    usual = result.fitted().groupby("unit")["observed"].median().mean()
+    assert row["term"] == "promotion"
+    assert row["lower"] < row["mean"] < row["upper"]
+    assert row["mean"] / usual == pytest.approx(0.19, abs=0.03)
+
+
+def test_a_group_s_level_does_not_jump_when_a_member_enters():
+    y = settled()
+    y[0] = np.where(np.arange(15) < 8, np.nan, y[0] + 1000)
+    effects = fit(long(y)).effects()["mean"]
+    assert effects.groupby("group").diff().abs().max() < 2

@@ -11,7 +11,7 @@ _ADVICE = "Compare with bg.gmm (bgre gmm) and with the model 'correlated'."
 
 def dynamics_notes(estimate: Estimate) -> list[str]:
     """The notes on one model. There are none if its rho has no meaning alone."""
-    draws, names, is_tangled, n_lags, _ = estimate.parameters
+    draws, names, is_tangled, n_lags, *_ = estimate.parameters
     lags = names[: n_lags or 0]
     own_terms = estimate.panel.design.made_of_outcome(estimate.selection.columns)
     if not lags or is_tangled or own_terms:

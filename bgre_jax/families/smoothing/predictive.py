@@ -12,12 +12,13 @@ from bgre_jax.families.smoothing.forms import Background, Footing, History, stan
 from bgre_jax.families.smoothing.projection import Curve, Projection, project
 from bgre_jax.families.smoothing.rules import Rules
 from bgre_jax.forecasting.mixture import Mixture
+from bgre_jax.forecasting.mixture.atoms import MARGIN
 
 _LEARNED_FORECASTS, _LEARNED_STEPS = 36_000, 60
 """The most past forecasts from which a step is corrected, and the most steps with their own."""
 
-_KERNEL, _MARGIN = 0.2, 7
-"""A kernel's width in normal scores, and the widths by which it keeps clear of a bound."""
+_KERNEL = 0.2
+"""A kernel's width in normal scores."""
 
 _GUARD_WEIGHT, _GUARD_WIDTH = 1e-8, 30.0
 """A light, wide component, without which the density would collapse beyond the last quantile."""
@@ -129,21 +130,24 @@ class SmoothingPredictive:
         """A normal kernel at each quantile, as wide as the spacing there and the bounds allow."""
         values, spread = self.quantiles(rows), self._projection.spread[:, -1, rows].T[..., None]
         floor, ceiling = self._floor[rows, None, None], self._ceiling[rows, None, None]
+        ends = values[..., [0, -1]]
+        atoms = np.where((ends == floor) | (ends == ceiling), ends, np.nan)
         least = np.maximum(1e-7 * spread, 1e-13 * np.abs(values))
-        values = values.clip(floor + _MARGIN * least, ceiling - _MARGIN * least)
+        values = values.clip(floor + MARGIN * least, ceiling - MARGIN * least)
         widths = _KERNEL * np.gradient(values, SCORES, axis=-1)
         widths = np.maximum(
-            np.minimum(widths, np.minimum(values - floor, ceiling - values) / _MARGIN), least
+            np.minimum(widths, np.minimum(values - floor, ceiling - values) / MARGIN), least
         )
         weights = np.exp(-(SCORES**2) / (1 - _KERNEL**2) / 2)
         guard = np.minimum(_GUARD_WIDTH * spread, 1.0 if self._is_log else np.inf)
-        guard = np.minimum(guard, (ceiling - floor) / (2 * _MARGIN))
-        middle = values[..., SCORES == 0].clip(floor + _MARGIN * guard, ceiling - _MARGIN * guard)
+        guard = np.minimum(guard, (ceiling - floor) / (2 * MARGIN))
+        middle = values[..., SCORES == 0].clip(floor + MARGIN * guard, ceiling - MARGIN * guard)
         return Mixture(
             weight=np.append((1 - _GUARD_WEIGHT) * weights / weights.sum(), _GUARD_WEIGHT),
             loc=np.concatenate([values, middle], -1),
             scale=np.concatenate([widths, guard], -1),
             is_exact=np.ones(self.n_components, bool),
+            atoms=atoms,
         )
 
     def paths(self, n: int, seed: int) -> np.ndarray:

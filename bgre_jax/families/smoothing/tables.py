@@ -57,6 +57,7 @@ def parameters(posterior: Posterior, regressors: list[str]) -> Parameters:
         list(first),
         tangled=True,
         descriptive=_SETTINGS[:2],
+        immediate=True,
     )
 
 
@@ -74,8 +75,8 @@ def group_parameters(
 
 
 def group_effects(posterior: Posterior, groups: Groups) -> np.ndarray:
-    """See `Family`. They are the members' mean levels."""
-    design, levels = posterior.design, _typical(posterior, groups.states)[0]
+    """See `Family`. They are the members' mean levels, each held where its unit is not seen."""
+    design, levels = posterior.design, robust.filled(_typical(posterior, groups.states)[0])
     return _group_means(groups, levels[design.steps - design.history.first_step])
 
 

@@ -26,6 +26,8 @@ class Mixture(NamedTuple):
     skew : (S,) or None
     is_exact : (S,) or None
         The components that are nodes of a quadrature, and not random draws.
+    atoms : (..., K) or None
+        Values that have a probability of their own, or NaN. The narrowest components hold it.
     """
 
     weight: Values
@@ -34,6 +36,7 @@ class Mixture(NamedTuple):
     df: Values | None = None
     skew: Values | None = None
     is_exact: Values | None = None
+    atoms: Values | None = None
 
     @property
     def error_shape(self) -> tuple[Values | None, Values | None]:
