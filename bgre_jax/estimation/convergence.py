@@ -51,7 +51,7 @@ def further_thinning(parameters: Parameters, thin: int, affordable: float) -> in
     """The thinning with which to draw anew, or None if the draws will do or more cannot help.
 
     `affordable` is the most thinning that the remaining budget of work allows. A quantity with
-    the looser limits gets a quarter of it.
+    the looser limits gets a quarter of it, and nothing if that would leave it short all the same.
     """
     missed = shortfalls(parameters)
     is_urgent = any(one.limits == COEFFICIENT_LIMITS for one in missed)
@@ -59,9 +59,11 @@ def further_thinning(parameters: Parameters, thin: int, affordable: float) -> in
     n_draws = parameters.draws["n_groups"].size
     if not missed or most < 2 * thin or n_draws < 2 * COEFFICIENT_LIMITS[1]:
         return None
+    needed = np.nan_to_num(missed[0].limits[1] / missed[0].ess)
+    if not is_urgent and thin * needed > most:
+        return None
     # R-hat falls below its limit at about twice the least effective sample size.
-    wanted = 2.5 * missed[0].limits[1] / missed[0].ess
-    return int(min(thin * np.clip(np.ceil(np.nan_to_num(wanted)), 2, 8), most))
+    return int(min(thin * np.clip(np.ceil(2.5 * needed), 2, 8), most))
 
 
 def describe_trouble(missed: list[Shortfall], *, crowded: bool) -> list[str]:

@@ -80,14 +80,14 @@ def _unsuited(series: Series, model: Model) -> str | None:
     """Why one regression in levels is not worth trying."""
     if series.y.size > _MOST_CELLS:
         return "on a panel this large the regression costs much and adds little"
+    if not model.season and is_seasonal(series, season_length(series, True)):
+        return "the panel has a season, which the regression lacks"
     moves = robust.changes(series.y.T)
     changes, sizes = robust.typical_size(moves), robust.typical_size(series.y.T)
     change, size = (robust.median(np.where(one > 0, one, np.nan)) for one in (changes, sizes))
     is_tiny = (changes > 0) & (changes < change / _FAR) & (sizes < size / _FAR)
     if (np.abs(moves) > _FAR * change).any() or is_tiny.any():
         return WILD
-    if not model.season and is_seasonal(series, season_length(series, True)):
-        return "the panel has a season, which the regression lacks"
     return None
 
 

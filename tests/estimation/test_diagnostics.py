@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 from scipy import signal
 
+from bgre_jax.estimation.convergence import further_thinning
 from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
+from bgre_jax.families.base import Parameters
 
 
 def chains(n_chains, n_draws):
@@ -48,3 +50,11 @@ def test_constant_stuck_and_broken_series():
 
 def test_one_chain_is_compared_with_itself():
     assert r_hat(np.arange(100.0)[None]) > 1.5
+
+
+@pytest.mark.parametrize(("slow", "affordable", "wanted"), [("rho", 8, 8), ("n_groups", 8, None)])
+def test_only_coefficients_get_more_work_that_cannot_suffice(slow, affordable, wanted):
+    noise = np.random.default_rng(0).normal(size=(3, 4, 1000))
+    draws = {"rho": noise[0], "n_groups": noise[1], slow: noise[2].cumsum(1)}
+    assert further_thinning(Parameters(draws, ["rho"]), 1, affordable) == wanted
+    assert further_thinning(Parameters(draws, ["rho"]), 1, 1000) == 8

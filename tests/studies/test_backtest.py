@@ -48,6 +48,17 @@ def test_each_fit_is_that_of_the_rows_up_to_its_origin(data, result):
     np.testing.assert_allclose(found["avg_k"], fit.summary().loc["n_groups", "mean"])
 
 
+def test_a_sweep_of_one_s_own_reaches_the_fits(data):
+    def backwards(blocks):
+        return dict(reversed(blocks.items()))
+
+    options = {"models": ["pooled"], "origins": [8]}
+    fit = bg.fit("y", data[data["time"] <= 8], **KEYS, model="pooled", sweep=backwards, **SHORT)
+    own, usual = (run(data, **options, sweep=one).scores["crps"][0] for one in (backwards, None))
+    assert own == pytest.approx(fit.forecast().score(data)["crps"])
+    assert own != pytest.approx(usual)
+
+
 def test_the_summary_ranks_by_skill(result):
     summary, crps = result.summary(), result.forecasts.groupby("model")["crps"].mean()
     assert summary.index[0] == "ti-hetero"

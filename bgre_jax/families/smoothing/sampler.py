@@ -249,7 +249,7 @@ class SmoothingSampler:
         """See `Sampler`."""
         n_rules, n_units = target.data.outcome.shape
         return Costs(
-            n_units, n_units + n_rules, 2e-5 + 3e-10 * n_rules * n_units, 3e-9 * (n_units + n_rules)
+            n_units, n_units + n_rules, 2e-5 + 2e-9 * n_rules * n_units, 3e-9 * (n_units + n_rules)
         )
 
     def hopeless(self, draws: Draws, target: SmoothingTarget) -> dict[int, int]:

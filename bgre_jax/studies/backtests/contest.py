@@ -21,6 +21,7 @@ from bgre_jax.forecasting.subjects import Subjects
 from bgre_jax.models.prior import Prior, as_prior
 from bgre_jax.panel import Panel, build_panel, limits
 from bgre_jax.panel.messages import absent_column, count, listing, quoted
+from bgre_jax.samplers.sampler import Sweep
 from bgre_jax.studies.backtests.baselines import BASELINES
 from bgre_jax.studies.backtests.origins import (
     ROW_COLUMNS,
@@ -59,6 +60,7 @@ def backtest(
     warmup: int = 1000,
     thin: int | None = None,
     seed: int = 0,
+    sweep: Sweep | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Backtest:
@@ -94,7 +96,7 @@ def backtest(
         ``"original"`` undoes a ``log`` or ``log1p`` on the left side before scoring.
     by
         Columns that are fixed within a unit. Each of their values gets its own scores.
-    chains, draws, warmup, thin, seed, progress
+    chains, draws, warmup, thin, seed, sweep, progress
         As for `fit`.
     executor
         Any `concurrent.futures.Executor`, on which to run the fits. It does not change them.
@@ -109,7 +111,7 @@ def backtest(
         if not isinstance(baseline, str):
             raise InputError("baseline must be a label or a name. Put a bg.Model in models.")
         entries |= read_models([baseline], as_prior(prior), BASELINES)
-    plan = Plan(chains, draws, warmup, thin, seed, progress=False)
+    plan = Plan(chains, draws, warmup, thin, seed, progress=False, sweep=sweep)
     contest = Contest(entries, baseline, plan, probability("level", level), executor, progress)
     names = [name for name in column_names(by) if name != "horizon"]
     keep = [*dict.fromkeys([*contest.columns_to_keep(), *names])]
