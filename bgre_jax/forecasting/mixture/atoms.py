@@ -13,7 +13,7 @@ def settled(mixture: Mixture, x: np.ndarray) -> np.ndarray:
     """`x`, with the values that lie within an atom's spike replaced by the atom."""
     if mixture.atoms is not None:
         reach = _reach(mixture)
-        for atom in np.moveaxis(mixture.atoms, -1, 0):
+        for atom in np.moveaxis(np.asarray(mixture.atoms), -1, 0):
             x = np.where(np.abs(x - atom) < reach, atom, x)
     return x
 
