@@ -75,9 +75,9 @@ def test_a_late_unit_gets_the_shock_that_the_others_reported(model):
     y[:, -1] += 6
     hidden = y.copy()
     hidden[:4, -1] = np.nan
-    late, told = (
-        fit(long(one), model=model).forecast(behind=1).to_frame()[:4] for one in (hidden, y)
-    )
+    fits = [fit(long(one), model=model, draws=500, warmup=500) for one in (hidden, y)]
+    late, told = (one.forecast(behind=1).to_frame()[:4] for one in fits)
+    assert max(one.summary().loc["rho", "r_hat"] for one in fits) < 1.1
     assert (late["mean"] - told["mean"]).abs().max() < 1.2
 
 

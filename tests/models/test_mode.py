@@ -66,6 +66,7 @@ def test_the_mode_is_a_stationary_point_and_no_spike(name, x64):
     mode = posterior_mode(target, truncation=4)
     held = {"unit_df", "shock_persistence", "variance_scale"}
     held |= {name for name in mode.parameters if name.endswith("_variance")}
+    held.discard("trait_variance")  # Each group has its own.
     free = {name: value for name, value in mode.parameters.items() if name not in held}
 
     def objective(position):
