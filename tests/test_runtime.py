@@ -214,7 +214,7 @@ def fit():
         return str(error)
 
 load, used = programs.load_or_compile, set()
-programs.load_or_compile = lambda *call: used.add(call[-1].id) or load(*call)
+programs.load_or_compile = lambda *call: used.add(call[-1][0].id) or load(*call)
 with jax.default_device(jax.devices()[1]):
     fit()
     used.update(cores.on_cores(lambda _: cores.available_devices()[0].id, "ab"))

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 Tree = TypeVar("Tree")
 Values: TypeAlias = Array | np.ndarray
@@ -20,14 +22,23 @@ _UNROLLED = 5
 _SCATTERED = 6
 _FOLD = 8
 
+# A primitive of its own, since the platform is known only when a program is lowered.
+_barrier = Primitive("cpu_barrier")
+_barrier.def_impl(jnp.asarray)
+_barrier.def_abstract_eval(lambda value: value)
+ad.deflinear2(_barrier, lambda cotangent, _: [_barrier.bind(ad.instantiate_zeros(cotangent))])
+batching.defvectorized(_barrier)
+mlir.register_lowering(_barrier, lambda _, value: [value])
+mlir.register_lowering(_barrier, mlir.lower_fun(jax.lax.optimization_barrier, False), "cpu")
+
 
 def materialize(values: Tree) -> Tree:
-    """The same values, computed once and stored.
+    """The same values, which a CPU computes once and stores.
 
     XLA otherwise repeats their arithmetic inside every loop that reads them, for each element of
-    a broadcast too, and the loop grows too large to vectorise.
+    a broadcast too, and the loop grows too large to vectorise. An accelerator is left to fuse them.
     """
-    return jax.tree.map(jax.lax.optimization_barrier, values)
+    return jax.tree.map(_barrier.bind, values)
 
 
 @jax.custom_batching.custom_vmap

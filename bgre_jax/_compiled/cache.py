@@ -42,18 +42,18 @@ def cache_directory() -> Path | None:
 
 
 def load_or_compile(
-    function: Callable[..., Any], call: tuple, compile_: Callable[[], Any], device: Any
+    function: Callable[..., Any], call: tuple, compile_: Callable[[], Any], devices: list
 ) -> Any:
     """The executable of a `call`: its static arguments, shapes and options."""
     # Whatever is wrong with the cache, it may cost only time.
     file = None
     with contextlib.suppress(Exception):
-        if file := _cache_file(function, call, device):
-            return _load(file, device)
+        if file := _cache_file(function, call, devices):
+            return _load(file, devices)
     executable = compile_()
     with contextlib.suppress(Exception):
         # Tracing may have imported modules, so look again for any that changed.
-        if file and _cache_file(function, call, device):
+        if file and _cache_file(function, call, devices):
             _store(file, executable)
     return executable
 
@@ -72,7 +72,7 @@ class _Origins(pickle.Pickler):
         return NotImplemented
 
 
-def _cache_file(function: Callable[..., Any], call: tuple, device: Any) -> Path | None:
+def _cache_file(function: Callable[..., Any], call: tuple, devices: list) -> Path | None:
     folder, modules = cache_directory(), _Origins(call).modules | {function.__module__}
     if folder is None or {module.partition(".")[0] for module in modules} - _KNOWN:
         return None
@@ -80,7 +80,7 @@ def _cache_file(function: Callable[..., Any], call: tuple, device: Any) -> Path 
     versions = {name: _versions(name) for name in packages | {"jax", "jaxlib"}}
     settings = jax.default_matmul_precision.value, os.environ.get("XLA_FLAGS")
     key = [function.__qualname__, call, *map(sorted, (sources.items(), versions.items()))]
-    digest = hashlib.sha256(repr([key, settings, _machine(device)]).encode())
+    digest = hashlib.sha256(repr([key, settings, *map(_machine, devices)]).encode())
     return folder / f"{digest.hexdigest()}.xla"
 
 
@@ -110,7 +110,7 @@ def _machine(device: Any) -> str:
     return repr([platform.python_version(), backend, processor])
 
 
-def _load(file: Path, device: Any) -> Any:
+def _load(file: Path, devices: list) -> Any:
     status = file.stat()
     if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
         raise PermissionError("an executable that others could have written is not trusted")
@@ -125,7 +125,7 @@ def _load(file: Path, device: Any) -> Any:
         jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), float))
     code, arguments, results = pickle.loads(payload)
     return serialize_executable.deserialize_and_load(
-        code, arguments, results, backend=device.client, execution_devices=[device]
+        code, arguments, results, backend=devices[0].client, execution_devices=devices
     )
 
 

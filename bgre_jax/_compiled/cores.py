@@ -12,6 +12,7 @@ from typing import ParamSpec, TypeVar
 import jax
 
 from bgre_jax._support.cgroups import core_limit
+from bgre_jax._support.memory import machine_bytes
 from bgre_jax.errors import InputError
 
 P = ParamSpec("P")
@@ -42,6 +43,17 @@ def available_devices() -> list[jax.Device]:
     if isinstance(chosen, str):
         return jax.local_devices(backend=chosen)[:1]
     return jax.local_devices() if chosen is None else [chosen]
+
+
+def accelerator_bytes() -> int | None:
+    """The memory that JAX may use on each available device, or None if they are CPUs."""
+    return _own_bytes(available_devices()[0])
+
+
+def _own_bytes(device: jax.Device) -> int | None:
+    if device.platform == "cpu":
+        return None
+    return (device.memory_stats() or {}).get("bytes_limit") or machine_bytes()
 
 
 @contextlib.contextmanager

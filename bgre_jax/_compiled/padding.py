@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bgre_jax._compiled.tracing import as_array, is_traced, namespace
+
 
 def padded_size(size: int, least_step: int, per_doubling: int = 4) -> int:
     """The next of some sizes to each doubling that are at least `least_step` apart."""
@@ -23,9 +25,12 @@ def power_of_two_below(size: int) -> int:
 
 
 def pad_to(array: ArrayLike, shape: tuple[int, ...], fill: Any = 0) -> np.ndarray:
-    """Extend the last axes of `array` to `shape`, at their ends."""
-    array = np.asarray(array)
-    kept = array.ndim - len(shape)
-    padded = np.full((*array.shape[:kept], *shape), fill, array.dtype)
-    padded[tuple(map(slice, array.shape))] = array
+    """Extend the last axes of `array`, which may be traced, to `shape` at their ends."""
+    values = as_array(array)
+    kept = values.ndim - len(shape)
+    padded = namespace(values).full((*values.shape[:kept], *shape), fill, values.dtype)
+    own = tuple(map(slice, values.shape))
+    if is_traced(values):
+        return padded.at[own].set(values)
+    padded[own] = values
     return padded

@@ -39,7 +39,10 @@ def precision() -> Iterator[None]:
 
 
 def program(
-    *, static: Sequence[str] = (), cpu_options: Options | Callable[..., Options] | None = None
+    *,
+    static: Sequence[str] = (),
+    cpu_options: Options | Callable[..., Options] | None = None,
+    sharded: bool = False,
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Like `jax.jit`, but always in float64, and cached between processes.
 
@@ -53,6 +56,9 @@ def program(
     cpu_options
         XLA options that apply when compiling for a CPU, or a function from the static arguments
         to them. They may change only speed, since any that XLA rejects is passed over.
+    sharded
+        Whether one program runs on all available devices, each with an equal share of the first
+        axis of every array.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
@@ -74,23 +80,33 @@ def program(
                 return named(**jax.tree.unflatten(tree, arrays), **dict(fixed))
 
             with precision():
-                device = available_devices()[0]
-                identity = (fixed, tree, tuple(map(_signature, leaves)), device)
+                devices = available_devices()[: None if sharded else 1]
+                identity = (fixed, tree, tuple(map(_signature, leaves)), tuple(devices))
                 with locks.setdefault(identity, threading.Lock()):
                     if identity not in executables:
-                        options = cpu_options if device.platform == "cpu" else None
+                        options = cpu_options if devices[0].platform == "cpu" else None
                         options = options(**dict(fixed)) if callable(options) else options
                         executables[identity] = load_or_compile(
                             function,
                             (*identity[:-1], options),
-                            lambda: _compile(jax.jit(flat).lower(*leaves), dict(options or {})),
-                            device,
+                            lambda: _compile(
+                                _jit(flat, devices).lower(*leaves), {**(options or {})}
+                            ),
+                            devices,
                         )
                 return executables[identity](*leaves)
 
         return call
 
     return decorate
+
+
+def _jit(function: Callable[..., Any], devices: Sequence[jax.Device]) -> Any:
+    if len(devices) == 1:
+        return jax.jit(function)
+    mesh, share = jax.sharding.Mesh(np.array(devices), "batch"), jax.sharding.PartitionSpec("batch")
+    shared = jax.shard_map(function, mesh=mesh, in_specs=share, out_specs=share, check_vma=False)
+    return jax.jit(shared, in_shardings=jax.sharding.NamedSharding(mesh, share))
 
 
 def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:

@@ -1,13 +1,17 @@
 """Writing one function for NumPy's arrays and for traced ones.
 
-A fit sets up its model in NumPy, which compiles nothing. A study traces the same code.
+A fit sets up its model in NumPy, which compiles nothing. A study traces the same code, for
+panels in which no value is missing.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from bgre_jax._compiled.random import Key, fold_in, uniform
 
 
 def is_traced(*trees: Any) -> bool:
@@ -20,19 +24,69 @@ def namespace(*trees: Any) -> Any:
     return jnp if is_traced(*trees) else np
 
 
+def as_array(values: Any) -> Any:
+    """A NumPy array, unless the values are traced."""
+    return namespace(values).asarray(values)
+
+
+def scalar(value: Any) -> Any:
+    """A Python number, unless the value is traced."""
+    return value if is_traced(value) else np.asarray(value).item()
+
+
+def either(condition: Any, value: Any, otherwise: Any) -> Any:
+    """The first of two numbers if the condition holds, and else the second."""
+    return scalar(namespace(condition, value, otherwise).where(condition, value, otherwise))
+
+
+def larger(first: Any, second: Any) -> Any:
+    """The larger of two numbers."""
+    return either(second > first, second, first)
+
+
+def present(values: Any) -> Any:
+    """The values that are not NaN, in one row. Traced values are taken to have none."""
+    return values.ravel() if is_traced(values) else values[~np.isnan(values)]
+
+
+def repeat(count: int, step: Callable[[Any, Any], Any], value: Any) -> Any:
+    """Apply ``step(index, value)`` so many times: in a compiled loop, if the value is traced."""
+    if is_traced(value):
+        return jax.lax.fori_loop(0, count, step, value) if count else value
+    for index in range(count):
+        value = step(index, value)
+    return value
+
+
+def without_holes(labels: Any, n_slots: int) -> Any:
+    """Labels below `n_slots`, renumbered from 0 in their order."""
+    xp = namespace(labels)
+    is_used = (labels == np.arange(n_slots)[:, None]).any(1)
+    return (xp.cumsum(is_used) - 1).astype(np.int32)[labels]
+
+
 class KeyedGenerator:
     """Some methods of NumPy's `Generator`, drawn from a JAX key that may be traced."""
 
-    def __init__(self, key: jax.Array) -> None:
+    def __init__(self, key: Key) -> None:
         self._key, self._count = key, 0
 
     def standard_normal(self, size: int | tuple[int, ...]) -> jax.Array:
         """See NumPy."""
-        return jax.random.normal(self._next(), (size,) if isinstance(size, int) else size)
+        key = jax.random.fold_in(self._key, self._next())  # type: ignore[arg-type]
+        return jax.random.normal(key, (size,) if isinstance(size, int) else size)
 
-    def _next(self) -> jax.Array:
+    def random(self, size: int) -> jax.Array:
+        """See NumPy."""
+        return uniform(fold_in(self._key, np.array(self._next())), (size,))
+
+    def permutation(self, size: int) -> jax.Array:
+        """See NumPy."""
+        return jnp.argsort(self.random(size))
+
+    def _next(self) -> int:
         self._count += 1
-        return jax.random.fold_in(self._key, self._count)
+        return self._count
 
 
 Generator = np.random.Generator | KeyedGenerator

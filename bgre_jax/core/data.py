@@ -22,6 +22,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from bgre_jax._compiled.arrays import Values
+from bgre_jax._compiled.tracing import namespace
 from bgre_jax.core.state import ABSENT
 
 SPREAD_SCALE = 0.01
@@ -123,12 +124,13 @@ class Spread(NamedTuple):
     @classmethod
     def fixed(cls, value: float) -> Self:
         """One variance that is known."""
-        return cls(np.array(value, float), np.ones(()), np.ones(()), np.array(False))
+        return cls(namespace(value).array(value, float), np.ones(()), np.ones(()), np.array(False))
 
     @classmethod
     def unknown(cls, start: float, shape: float = 1.0, scale: float = SPREAD_SCALE) -> Self:
         """One variance that is learned."""
-        return cls(np.array(start, float), np.array(shape), np.array(scale, float), np.array(True))
+        xp = namespace(start, scale)
+        return cls(xp.array(start, float), np.array(shape), xp.array(scale, float), np.array(True))
 
     @classmethod
     def cauchy(cls, scale: float) -> Self:

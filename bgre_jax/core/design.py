@@ -5,9 +5,11 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
 
 from bgre_jax._compiled.arrays import Values
+from bgre_jax._compiled.tracing import namespace
 from bgre_jax.core.data import Data
 from bgre_jax.core.past import Past
 from bgre_jax.core.terms import Term
@@ -29,13 +31,14 @@ class Columns(NamedTuple):
     def stack(cls, terms: Sequence[Term], past: Past, n_periods: int) -> Self:
         """The columns of some terms."""
         positions = {name: at for at, name in enumerate(past.names)}
-        centres = [np.broadcast_to(term.centre, n_periods) for term in terms]
+        xp = namespace([(term.centre, term.scale) for term in terms])
+        centres = [xp.broadcast_to(term.centre, n_periods) for term in terms]
         return cls(
             source=np.array([positions[term.source] for term in terms], np.int32),
             low=np.array([term.low for term in terms], float),
             high=np.array([term.high for term in terms], float),
-            centre=np.array(centres, float).reshape(len(terms), n_periods),
-            scale=np.array([term.scale for term in terms], float),
+            centre=xp.array(centres, float).reshape(len(terms), n_periods),
+            scale=xp.array([term.scale for term in terms], float),
         )
 
     def of(self, raw: Values, period: np.ndarray | int = -1) -> Values:
@@ -43,7 +46,7 @@ class Columns(NamedTuple):
 
         `period` is one fitted period, by default the last, or one for each row of (F, R, N).
         """
-        xp: Any = raw.__array_namespace__()
+        xp: Any = raw.__array_namespace__() if namespace(self) is np else jnp
 
         def spread(values: np.ndarray) -> np.ndarray:
             return values.reshape(values.shape + (1,) * (raw.ndim - values.ndim))

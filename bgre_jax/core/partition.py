@@ -14,6 +14,7 @@ from jax import Array
 from bgre_jax._compiled.arrays import Values, group_sum
 from bgre_jax._compiled.padding import power_of_two_above
 from bgre_jax._compiled.random import Choice, Key
+from bgre_jax._compiled.tracing import Generator
 from bgre_jax.core.blocks import AnyTarget, Block
 from bgre_jax.core.laws import Field
 from bgre_jax.core.state import State
@@ -76,7 +77,7 @@ class PartitionPrior(Protocol):
         """(N,) The units whose group is drawn from the weights."""
 
     def start(
-        self, target: AnyTarget, chain: int, n_groups: int, rng: np.random.Generator
+        self, target: AnyTarget, chain: int, n_groups: int, rng: Generator
     ) -> np.ndarray | int:
         """A chain's first labels, or how many clusters to start from where `n_groups` is usual."""
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bgre_jax._compiled.tracing import either, namespace, present
 from bgre_jax.core.data import Spread
 
 _LEAST_SHARE = 0.1
@@ -115,8 +116,9 @@ class Context(NamedTuple):
         """A column in its own scale, which is the outcome's if it is made from outcomes."""
         if self.effects is not None:
             return Term(source, prior)
-        known = self.rows & ~np.isnan(self.raw[source])
-        return Term(source, prior, mean_of(self.raw[source], known, by_period=self.by_period))
+        values = self.raw[source]
+        known = self.rows & ~namespace(values).isnan(values)
+        return Term(source, prior, mean_of(values, known, by_period=self.by_period))
 
     def bounded(
         self, source: str, prior: Coefficient, knot: float = 0.0, *, usual_size: float = 1.0
@@ -127,7 +129,7 @@ class Context(NamedTuple):
         it varies by no more than the rounding of its values or of `usual_size`.
         """
         values = self.raw[source][self.rows]
-        known = values[~np.isnan(values)]
+        known = present(values)
         if known.size < max(_LEAST_ROWS, _LEAST_SHARE * values.size):
             return []
         low, high = np.quantile(known, knot, method="lower"), known.max()
@@ -148,13 +150,18 @@ def distinct(terms: list[Term]) -> list[Term]:
 
 def mean_of(values: np.ndarray, rows: np.ndarray, *, by_period: bool) -> np.ndarray:
     """The mean of (..., T, N) values over the rows in use: overall, or in each period."""
-    totals, counts = np.where(rows, values, 0.0).sum(-1), rows.sum(-1)
+    xp = namespace(values, rows)
+    totals, counts = xp.where(rows, values, 0.0).sum(-1), rows.sum(-1)
     if by_period:
-        return totals / np.maximum(counts, 1)
-    return np.broadcast_to(totals.sum(-1, keepdims=True) / max(counts.sum(), 1), totals.shape)
+        return totals / xp.maximum(counts, 1)
+    overall = totals.sum(-1, keepdims=True) / xp.maximum(counts.sum(), 1)
+    return xp.broadcast_to(overall, totals.shape)
 
 
 def root_mean_square(values: np.ndarray) -> float:
     """The root mean square, which neither overflows nor underflows; 0 of nothing."""
-    top = np.abs(values).max(initial=0.0)
-    return float(top * np.sqrt(np.mean((values / top) ** 2))) if top > 0 else 0.0
+    if not values.size:
+        return 0.0
+    xp = namespace(values)
+    top = xp.abs(values).max()
+    return either(top > 0, top * xp.sqrt(xp.mean((values / either(top > 0, top, 1.0)) ** 2)), 0.0)

@@ -9,6 +9,7 @@ from jax import Array
 
 from bgre_jax._compiled.padding import pad_to, padded_size
 from bgre_jax._compiled.programs import program
+from bgre_jax._compiled.tracing import as_array, namespace, without_holes
 from bgre_jax.core.target import Target
 from bgre_jax.models.guide import GuideSummary
 
@@ -17,32 +18,35 @@ _STEPS = 40
 _PRIOR_ROWS = 4.0
 
 
-def refine_partition(target: Target, labels: Any) -> np.ndarray:
+def refine_partition(target: Target, labels: Any, n_slots: int | None = None) -> np.ndarray:
     """Refine a partition by a short ascent towards the mode of a finite mixture.
 
     The mixture is of normal errors on the guide's residuals, and is fitted to a sample of a large
     panel, so this costs little for any model. A group may empty.
-    The result is (N,) labels from 0 without holes, and 0 for padded units.
+    The result is (N,) labels from 0 without holes, and 0 for padded units. Traced labels must have
+    no holes, and be below `n_slots`.
     """
-    data = jax.tree.map(np.asarray, target.data)
-    n_units = int(data.active.sum())
-    slots, labels = np.unique(labels[:n_units], return_inverse=True)
-    units = GuideSummary.of(target)
-    count = units.count
+    units, xp = GuideSummary.of(target), namespace(labels)
+    n_units = len(units.squares)
+    labels = labels[:n_units]
+    if n_slots is None or xp is np:
+        slots, labels = np.unique(labels, return_inverse=True)
+        n_slots = len(slots)
+    members = labels == np.arange(n_slots)[:, None]
+    is_used = members.any(1, keepdims=True)
 
-    shape = padded_size(len(slots), 8), padded_size(min(n_units, _SAMPLED_UNITS), 128)
+    shape = padded_size(n_slots, 8), padded_size(min(n_units, _SAMPLED_UNITS), 128)
     sample = np.linspace(0, n_units - 1, min(n_units, shape[1])).astype(int)
-    totals = [[np.bincount(labels, row) for row in values] for values in (units.total, count)]
-    start = np.transpose(totals[0]) / np.maximum(np.transpose(totals[1]), 1e-9)
+    start = members @ units.total.T / xp.maximum(members @ units.count.T, 1e-9)
     fitted = _ascend(
         GuideSummary(*(pad_to(values[..., sample], shape[1:]) for values in units)),
-        pad_to(start, (shape[0], len(count))),
-        pad_to(np.ones((len(slots), len(sample)), bool), shape),
+        pad_to(start, (shape[0], len(units.count))),
+        pad_to(xp.broadcast_to(is_used, (n_slots, len(sample))), shape),
         np.bool_(not target.structure.common_variance),
     )
-    log_joint = units.log_joint(*(np.asarray(values)[: len(slots)] for values in fitted))
-    labels = log_joint.argmax(0)
-    return pad_to(np.unique(labels, return_inverse=True)[1].astype(np.int32), data.active.shape)
+    log_joint = units.log_joint(*(as_array(values)[:n_slots] for values in fitted))
+    labels = without_holes(xp.where(is_used, log_joint, -np.inf).argmax(0), n_slots)
+    return pad_to(labels, target.data.active.shape)
 
 
 @program(cpu_options={"xla_backend_optimization_level": 0})

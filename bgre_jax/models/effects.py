@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bgre_jax._compiled.tracing import larger, namespace
 from bgre_jax.core.terms import Effects, mean_of
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior, entries
@@ -38,22 +39,23 @@ def fixed_effects(
         )
         return Effects(mean / scale, (sd / scale) ** 2, np.zeros((0, n_periods)))
 
-    both = np.concatenate([columns, outcome[None]])
+    xp = namespace(outcome, columns)
+    both = xp.concatenate([columns, outcome[None]])
     means = mean_of(both, rows, by_period=varying)
     within = (both - means[..., None])[:, rows].T
-    sizes = np.linalg.norm(within[:, :-1], axis=0) + 1e-300
-    inverse = np.linalg.pinv(np.linalg.qr(within[:, :-1] / sizes, mode="r")) / sizes[:, None]
+    sizes = xp.linalg.norm(within[:, :-1], axis=0) + 1e-300
+    inverse = xp.linalg.pinv(xp.linalg.qr(within[:, :-1] / sizes, mode="r")) / sizes[:, None]
     slopes = inverse @ inverse.T @ (within[:, :-1].T @ within[:, -1])
     dof = max(len(within) - len(columns) - (n_periods if varying else 1), 1)
-    noise = max(((within[:, -1] - within[:, :-1] @ slopes) ** 2).sum() / dof, 1e-12)
+    noise = larger(((within[:, -1] - within[:, :-1] @ slopes) ** 2).sum() / dof, 1e-12)
     is_pooled = model.partition == "none" and model.unit_effects is None
     noise *= 1.0 if is_pooled else _PAPER_INFLATION
 
-    mean, loadings = means[-1] - slopes @ means[:-1], np.sqrt(noise) * inverse.T @ means[:-1]
+    mean, loadings = means[-1] - slopes @ means[:-1], xp.sqrt(noise) * inverse.T @ means[:-1]
     if varying:
         return Effects(mean, noise / rows.sum(1), loadings)
     if model.partition == "none" and model.unit_effects == "normal":
         # The paper gives the units' mean effect their own variance: here, its prior mean.
         shape, spread = PAPER_UNIT_EFFECTS
-        return Effects(mean, np.full(n_periods, spread / (shape - 1) / scale**2), loadings[:0])
+        return Effects(mean, xp.full(n_periods, spread / (shape - 1) / scale**2), loadings[:0])
     return Effects(mean, noise / rows.sum() + (loadings**2).sum(0), loadings[:0])

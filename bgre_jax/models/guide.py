@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bgre_jax._compiled.padding import pad_to
+from bgre_jax._compiled.tracing import as_array, larger, namespace
 from bgre_jax.core.data import Data, Guide
 from bgre_jax.core.target import Target
 from bgre_jax.core.terms import mean_of
@@ -14,15 +15,16 @@ def make_guide(
     outcome: np.ndarray, columns: np.ndarray, rows: np.ndarray, *, by_period: bool
 ) -> Guide:
     """Summarise the residuals from a within estimate on the (p, T, N) lags and regressors."""
-    both = np.concatenate([columns, outcome[None]])
-    both = np.where(rows, both - mean_of(both, rows, by_period=by_period)[..., None], 0.0)
+    xp = namespace(outcome, columns)
+    both = xp.concatenate([columns, outcome[None]])
+    both = xp.where(rows, both - mean_of(both, rows, by_period=by_period)[..., None], 0.0)
     n_rows = rows.sum(0)
     within = ((both - both.sum(1, keepdims=True) / n_rows) * rows).reshape(len(both), -1)
     # Columns that vary within units by no more than rounding error get a slope of 0.
-    sizes = np.linalg.norm(within, axis=1) + 1e-10 * np.abs(both).max((1, 2)) + 1e-300
+    sizes = xp.linalg.norm(within, axis=1) + 1e-10 * xp.abs(both).max((1, 2)) + 1e-300
     products = within / sizes[:, None] @ (within / sizes[:, None]).T
-    slopes = np.linalg.solve(products[:-1, :-1] + 1e-4 * np.eye(len(columns)), products[:-1, -1])
-    residuals = both[-1] - np.tensordot(slopes * sizes[-1] / sizes[:-1], both[:-1], 1)
+    slopes = xp.linalg.solve(products[:-1, :-1] + 1e-4 * np.eye(len(columns)), products[:-1, -1])
+    residuals = both[-1] - xp.tensordot(slopes * sizes[-1] / sizes[:-1], both[:-1], 1)
     means = residuals.sum(0) / n_rows
     scatter = (((residuals - means) * rows) ** 2).sum(0)
     if by_period:
@@ -43,7 +45,7 @@ def pooled_variance(target: Target) -> float:
     """A rough error variance, from the guide."""
     data = target.data
     dof = np.maximum(np.asarray(data.n_rows) - 1, 0).sum()
-    return max((np.asarray(data.guide.scatter).sum() + 0.01) / (dof + 0.01), 1e-24)
+    return larger((as_array(data.guide.scatter).sum() + 0.01) / (dof + 0.01), 1e-24)
 
 
 class GuideSummary(NamedTuple):
@@ -57,8 +59,8 @@ class GuideSummary(NamedTuple):
     def of(cls, target: Target) -> "GuideSummary":
         """The summary of a target's units, without the padding."""
         n_units, pooled = int(np.sum(target.data.active)), pooled_variance(target)
-        count, mean, scatter = (np.asarray(values)[..., :n_units] for values in target.data.guide)
-        mean = mean / np.sqrt(pooled)
+        count, mean, scatter = (as_array(values)[..., :n_units] for values in target.data.guide)
+        mean = mean / namespace(pooled).sqrt(pooled)
         squares = (count * mean**2).sum(0) + scatter / pooled * (len(count) == 1)
         return cls(count, count * mean, squares)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bgre_jax._compiled.tracing import is_traced, namespace
 from bgre_jax.core.data import Hyperprior, Spread
 from bgre_jax.core.terms import Scales, Term
 from bgre_jax.errors import InputError
@@ -24,12 +25,10 @@ def build_hyperprior(
 ) -> Hyperprior:
     """The prior of every parameter. `prior` is `in_force`, and `own` has the parts' constants."""
     return Hyperprior(
-        common_mean=np.array([term.prior.mean for term in terms["common"]], float),
+        common_mean=_floats([term.prior.mean for term in terms["common"]]),
         common=_stack(terms["common"]),
-        group_mean=np.array([term.prior.mean for term in terms["grouped"]], float),
-        group_mean_variance=np.array(
-            [term.prior.mean_variance for term in terms["grouped"]], float
-        ),
+        group_mean=_floats([term.prior.mean for term in terms["grouped"]]),
+        group_mean_variance=_floats([term.prior.mean_variance for term in terms["grouped"]]),
         group=_stack(terms["grouped"]),
         unit=_stack(terms["unit"]),
         own=own,
@@ -42,19 +41,24 @@ def _variance_fields(prior: Prior, scales: Scales) -> dict[str, Any]:
     floor = scales.floor
     if prior.variance_floor is not None:
         floor = prior.variance_floor / scales.outcome / scales.outcome
-    shape, scale, mass = 1.0, 1.0, 1.0
+    mass: Any = 1.0
+    shape, scale = 1.0, 1.0
     if prior.variance is not None:
         shape, scale = prior.variance[0], prior.variance[1] / scales.outcome / scales.outcome
-        if floor > 0:
-            from scipy.special import gammainc
+        if is_traced(scale) and prior.variance_floor != 0:
+            from jax.scipy.special import gammainc
 
-            mass = max(gammainc(shape, scale / floor), 1e-300)
+            mass = gammainc(shape, scale / floor).clip(1e-300)
+        elif not is_traced(scale) and floor > 0:
+            from scipy import special
+
+            mass = max(special.gammainc(shape, scale / floor), 1e-300)
     return {
         "variance_shape": np.float64(shape),
-        "variance_scale": np.float64(scale),
-        "variance_floor": np.float64(floor),
+        "variance_scale": _floats(scale),
+        "variance_floor": _floats(floor),
         "variance_scale_learned": np.bool_(prior.variance is None),
-        "variance_log_mass": np.log(np.float64(mass)),
+        "variance_log_mass": namespace(mass).log(_floats(mass)),
     }
 
 
@@ -69,7 +73,7 @@ def partition_constants(prior: Prior, n_units: int, n_named: int) -> dict[str, A
         "concentration_shape": np.float64(shape),
         "concentration_rate": np.float64(rate),
         "concentration_learned": np.bool_(not is_fixed),
-        "n_named": np.int32(n_named),
+        "n_named": namespace(n_named).int32(n_named),
     }
 
 
@@ -93,5 +97,11 @@ def _rate_for_groups(expected: float, n_units: int, shape: float) -> float:
 
 
 def _stack(terms: list[Term]) -> Spread:
-    value, shape, scale, learned = np.array([term.prior.spread for term in terms]).reshape(-1, 4).T
+    value, shape, scale, learned = (
+        _floats([term.prior.spread[at] for term in terms]) for at in range(4)
+    )
     return Spread(value, shape, scale, learned > 0)
+
+
+def _floats(values: Any) -> Any:
+    return namespace(values).array(values, float)[()]

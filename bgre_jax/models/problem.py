@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from bgre_jax._compiled.padding import pad_to
+from bgre_jax._compiled.tracing import as_array, either, is_traced, larger, namespace, scalar
 from bgre_jax._support.memory import require_memory
 from bgre_jax.core.data import Data, Guide
 from bgre_jax.core.design import Columns, Design
@@ -53,6 +54,8 @@ def build_problem(
 ) -> Problem:
     """Set up a model's posterior. A row is used if its outcome, lags and regressors are known.
 
+    The numbers of a complete panel may be traced, if the model's columns do not depend on them.
+
     Parameters
     ----------
     series, model, prior
@@ -68,10 +71,14 @@ def build_problem(
     past = Past(model.lags, series.x.shape[2], tuple(having(parts, "columns")))
     _check_columns(past, series)
     centred, scale = not fixes_effects(prior), outcome_scale(series)
-    location = float(np.nanmean(series.y)) if centred else 0.0
+    xp = namespace(series.y)
+    location = scalar(xp.nanmean(series.y)) if centred else 0.0
     raw, _ = run_through(series, past, location, scale)
     outcome = (series.y.T - location) / scale
-    rows = usable_rows(raw, outcome, past)
+    if is_traced(outcome):
+        rows = np.broadcast_to(np.arange(len(outcome))[:, None] >= past.lags, outcome.shape)
+    else:
+        rows = usable_rows(raw, outcome, past)
     periods, units = np.flatnonzero(rows.any(1)), np.flatnonzero(rows.any(0))
     if len(units) < 2:
         raise InputError(
@@ -86,14 +93,14 @@ def build_problem(
     traits, explained = traits.of_units(units), 0.0
     if has_first:
         first = first_outcomes(basic[0], outcome, rows)
-        traits = traits._replace(numbers=np.column_stack([first, traits.numbers]))
+        traits = traits._replace(numbers=xp.column_stack([first, traits.numbers]))
         # Columns that carry each unit's own level leave none of it to the groups' effects.
         explained = 0.0 if model.initial or model.history else _explained_variance(guide, first)
     effects = None if centred else fixed_effects(model, prior, outcome, basic, rows, scale)
     scales = Scales(
         outcome=scale,
-        levels=max(root_mean_square(outcome[rows] - outcome[rows].mean()), 1.0),
-        effects=float(_rough_effects(guide).var()),
+        levels=larger(root_mean_square(outcome[rows] - outcome[rows].mean()), 1.0),
+        effects=scalar(_rough_effects(guide).var()),
         explained=explained,
         floor=variance_floor(series, scale),
     )
@@ -106,9 +113,9 @@ def build_problem(
     centre = mean_of(outcome, rows, by_period=by_period)
     design = Design(
         past,
-        np.array(location),
-        np.array(scale),
-        centre if effects is None else np.broadcast_to(effects.mean, centre.shape),
+        as_array(location),
+        as_array(scale),
+        centre if effects is None else xp.broadcast_to(effects.mean, centre.shape),
         series.steps[periods],
         own={name: Columns.stack(some, past, len(periods)) for name, some in own.items() if some},
         **{scope: Columns.stack(some, past, len(periods)) for scope, some in terms.items()},
@@ -152,16 +159,18 @@ def make_data(
     """Standardise and pad the rows of some units. `periods` gives each row's fitted period."""
     (n_periods, n_units), data = rows.shape, design.columns(raw, periods)
     scopes = [data.unit, data.grouped, data.common, *data.own.values()]
-    columns = np.concatenate([*scopes, (outcome - design.centre[periods, None])[None]])
-    columns[:, ~rows] = 0.0
+    xp = namespace(outcome)
+    columns = xp.concatenate([*scopes, (outcome - design.centre[periods, None])[None]])
+    if not rows.all():
+        columns[:, ~rows] = 0.0
     weight, gaps = rows.astype(float), np.diff(design.steps[periods], prepend=design.steps[0] - 1)
     n_rows = padded_rows(n_periods, n_units)
     if len(columns) < n_rows and not any(part.reads_rows for part in parts):
-        columns = np.transpose(np.linalg.qr(columns.T, mode="r"))
+        columns = xp.transpose(xp.linalg.qr(columns.T, mode="r"))
         weight, gaps = np.ones(columns.shape[1:]), np.ones(columns.shape[1], int)
         n_rows = len(columns)
     shape, edges = (n_rows, padded_units(n_rows, n_units)), np.cumsum([*map(len, scopes)])
-    unit, grouped, common, *own, (response,) = np.split(pad_to(columns, shape), edges)
+    unit, grouped, common, *own, (response,) = xp.split(pad_to(columns, shape), edges)
     return Data(
         grouped,
         common,
@@ -186,7 +195,7 @@ def _check_columns(past: Past, series: Series) -> None:
 
 
 def _rough_effects(guide: Guide) -> np.ndarray:
-    return np.asarray((guide.count * guide.mean).sum(0) / guide.count.sum(0))
+    return as_array((guide.count * guide.mean).sum(0) / guide.count.sum(0))
 
 
 def _explained_variance(guide: Guide, first: np.ndarray) -> float:
@@ -196,7 +205,7 @@ def _explained_variance(guide: Guide, first: np.ndarray) -> float:
     held the effects closer together than that would hold ``rho`` near 1.
     """
     spread = root_mean_square(first := first - first.mean())
-    return float(np.mean(_rough_effects(guide) * first / spread) ** 2) if spread else 0.0
+    return scalar((_rough_effects(guide) * first / either(spread > 0, spread, np.inf)).mean() ** 2)
 
 
 def _terms(parts: Sequence[Part], context: Context) -> tuple[dict[str, list[Term]], ...]:
@@ -214,7 +223,7 @@ def _terms(parts: Sequence[Part], context: Context) -> tuple[dict[str, list[Term
 
 def _n_named(model: Model, known: np.ndarray | None, membership: np.ndarray | None) -> int:
     if known is not None:
-        return int(known.max()) + 1
+        return scalar(known.max()) + 1
     if membership is not None:
         return membership.shape[1]
     if model.partition not in ("dp", "finite"):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bgre_jax._compiled.padding import pad_to, padded_size
+from bgre_jax._compiled.tracing import as_array, either, larger, namespace, present
 from bgre_jax.core.memory import Memory
 from bgre_jax.core.past import Past, replay
 from bgre_jax.core.terms import root_mean_square
@@ -40,7 +41,7 @@ class Series(NamedTuple):
 
     def changes(self) -> np.ndarray:
         """(N, T - 1) Changes between neighbouring periods."""
-        return np.diff(self.y, axis=1)
+        return self.y[:, 1:] - self.y[:, :-1]
 
 
 def run_through(
@@ -55,18 +56,19 @@ def run_through(
     lead = shape[0] - n_periods
     steps = np.concatenate([series.steps[0] - np.arange(lead, 0, -1), series.steps])
     columns, memory = replay(past, outcome, regressors, steps)
-    return np.asarray(columns)[:, lead:, :n_units], memory
+    return as_array(columns)[:, lead:, :n_units], memory
 
 
 def outcome_scale(series: Series) -> float:
     """The sd of the outcome's changes, or where those say nothing, of its values."""
-    changes, values = series.changes(), series.y[~np.isnan(series.y)]
-    changes, spread = changes[~np.isnan(changes)], root_mean_square(values - values.mean())
+    changes, values = present(series.changes()), present(series.y)
+    spread = root_mean_square(values - values.mean())
     # Changes that differ only by rounding error are a straight line.
-    noise = 1e-13 * np.abs(values).max()
-    candidates = [root_mean_square(changes - changes.mean())] if changes.size else []
-    candidates += [root_mean_square(changes), spread]
-    return next((value for value in candidates if value > noise), spread or 1.0)
+    noise, scale = 1e-13 * abs(values).max(), either(spread > 0, spread, 1.0)
+    for deviations in [changes, changes - changes.mean()] if changes.size else []:
+        size = root_mean_square(deviations)
+        scale = either(size > noise, size, scale)
+    return scale
 
 
 def variance_floor(series: Series, scale: float) -> float:
@@ -77,16 +79,16 @@ def variance_floor(series: Series, scale: float) -> float:
     quiet units that do move, and the more the repeats, the nearer the floor comes to a typical
     unit's variance. Otherwise it is far below any that matters.
     """
-    changes = series.changes() / scale
-    counts = (~np.isnan(changes)).sum(1)
-    squares = np.nansum(changes**2, axis=1) / np.maximum(counts, 1)
-    if not (squares > 0).any():
-        return 1e-4
-    quiet, typical = np.quantile(squares[squares > 0], [0.05, 0.5])
-    share = (changes == 0).sum() / counts.sum()
-    if share > 0.01 or ((squares == 0) & (counts > 1)).any():
-        return float(max(quiet / 2, share * typical, 1e-24))
-    return float(max(1e-6 * quiet, 1e-24))
+    changes, xp = series.changes() / scale, namespace(series.y)
+    counts = (~xp.isnan(changes)).sum(1)
+    squares = xp.nansum(changes**2, axis=1) / xp.maximum(counts, 1)
+    any_moves = (squares > 0).any()
+    moving = xp.where((squares > 0) | ~any_moves, squares, np.nan)
+    quiet, typical = xp.nanquantile(moving, np.array([0.05, 0.5]))
+    share = (changes == 0).sum() / xp.maximum(counts.sum(), 1)
+    repeats = (share > 0.01) | ((squares == 0) & (counts > 1)).any()
+    floor = either(repeats, larger(quiet / 2, share * typical), 1e-6 * quiet)
+    return either(any_moves, larger(floor, 1e-24), 1e-4)
 
 
 def find_season(series: Series) -> int:

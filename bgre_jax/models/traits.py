@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bgre_jax._compiled.padding import pad_to
+from bgre_jax._compiled.tracing import either, larger, namespace, present
 from bgre_jax.core.data import TraitValues
 from bgre_jax.core.terms import TraitScales, root_mean_square
 from bgre_jax.errors import InputError
@@ -112,7 +113,8 @@ def _numbers(values: pd.Series) -> np.ndarray:
 
 def first_outcomes(lag: np.ndarray, outcome: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """(N,) The lag in each unit's first row of (T, N), less the typical rise up to that period."""
-    rises = np.nanmedian(np.where(rows, outcome - lag, np.nan), axis=1)
+    xp = namespace(lag, outcome)
+    rises = xp.nanmedian(xp.where(rows, outcome - lag, np.nan), axis=1)
     first = rows.argmax(0)
     return lag[first, np.arange(len(first))] - (rises.cumsum() - rises)[first]
 
@@ -125,33 +127,41 @@ def trait_scales(numbers: np.ndarray, *, has_first: bool) -> TraitScales:
     sds of a change, are resolved no finer than that sd. Tied values would make a group of no
     variance, so they count as blurred.
     """
-    scales = []
-    for at, column in enumerate(numbers.T):
-        known = np.sort(column[~np.isnan(column)])
-        if not known.size or known[-1] - known[0] <= 1e-13 * np.abs(known).max():
-            scales.append((0.0, 0.0, _COARSEST, 0.0))
-            continue
-        sd, sizes = root_mean_square(known - known.mean()), np.unique(known, return_counts=True)[1]
-        blur = (sizes * (sizes - 1.0)).sum() / (known.size * (known.size - 1)) / 4
-        step = -(-known.size // _NEIGHBOURHOODS)
-        width = max(np.median(known[step:] - known[:-step]), float(has_first and not at))
-        scales.append((known.mean(), sd, min(max((width / sd) ** 2, blur), _COARSEST), blur))
-    return TraitScales(*np.array(scales, float).reshape(-1, 4).T)
+    scales = [
+        _scales(present(column), least_width=float(has_first and not at))
+        for at, column in enumerate(numbers.T)
+    ]
+    return TraitScales(*namespace(scales).array(scales, float).reshape(-1, 4).T)
+
+
+def _scales(known: np.ndarray, least_width: float) -> tuple[float, ...]:
+    of_constant, xp = (0.0, 0.0, _COARSEST, 0.0), namespace(known)
+    if known.size < 2:
+        return of_constant
+    known = xp.sort(known)
+    varies = known[-1] - known[0] > 1e-13 * abs(known).max()
+    sd = either(varies, root_mean_square(known - known.mean()), 1.0)
+    ties = xp.searchsorted(known, known, side="right") - 1.0 - np.arange(known.size)
+    blur = ties.sum() / (known.size * (known.size - 1)) / 2
+    step = -(-known.size // _NEIGHBOURHOODS)
+    width = larger(xp.median(known[step:] - known[:-step]), least_width)
+    found = known.mean(), sd, xp.minimum(larger((width / sd) ** 2, blur), _COARSEST), blur
+    return tuple(either(varies, *pair) for pair in zip(found, of_constant, strict=True))
 
 
 def trait_values(table: TraitTable, scales: TraitScales, size: int) -> TraitValues:
     """Standardise and pad some units' traits. If the table lacks first outcomes, so do they."""
-    lacking = len(scales.centre) - table.numbers.shape[1]
-    numbers = np.pad(table.numbers, [(0, 0), (lacking, 0)], constant_values=np.nan)
-    numbers = ((numbers - scales.centre) / np.where(scales.sd > 0, scales.sd, np.nan)).T
-    known = ~np.isnan(numbers)
+    lacking, xp = len(scales.centre) - table.numbers.shape[1], namespace(table.numbers)
+    numbers = xp.pad(table.numbers, [(0, 0), (lacking, 0)], constant_values=np.nan)
+    numbers = ((numbers - scales.centre) / xp.where(scales.sd > 0, scales.sd, np.nan)).T
+    known = ~xp.isnan(numbers)
     levels = [
         codes == level
         for codes, n in zip(table.codes.T, table.n_levels, strict=True)
         for level in range(n)
     ]
     arrays = (
-        np.nan_to_num(numbers),
+        xp.nan_to_num(numbers),
         known,
         known * scales.blur[:, None],
         np.reshape(levels, (-1, len(table.codes))),

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
+from bgre_jax._compiled.tracing import Generator, as_array
 from bgre_jax.core.blocks import AnyTarget
 from bgre_jax.core.state import State
 from bgre_jax.partitions.process import DirichletProcess
@@ -26,7 +27,7 @@ class Finite(DirichletProcess):
         namings = gammaln(n_named + 1.0) - gammaln(n_named - (state.sizes > 0).sum() + 1.0)
         return super().log_probability(state, target) + namings
 
-    def start(self, target: AnyTarget, chain: int, n_groups: int, rng: np.random.Generator) -> int:
+    def start(self, target: AnyTarget, chain: int, n_groups: int, rng: Generator) -> int:
         """All the groups, or in every fourth chain half of them."""
         n_named = int(target.prior.n_named)
         return n_named if chain % 4 != 1 else (n_named + 1) // 2
@@ -46,7 +47,5 @@ class Known(DirichletProcess):
             return super().log_label_prior(state, target)
         return log_chances(state._replace(distrust=0.0), target)
 
-    def start(
-        self, target: AnyTarget, chain: int, n_groups: int, rng: np.random.Generator
-    ) -> np.ndarray:
-        return np.asarray(target.data.known)
+    def start(self, target: AnyTarget, chain: int, n_groups: int, rng: Generator) -> np.ndarray:
+        return as_array(target.data.known)

@@ -10,6 +10,7 @@ from jax.scipy.special import gammaln
 
 from bgre_jax._compiled.arrays import Values, by_unit, materialize, sum_of_logs
 from bgre_jax._compiled.random import Key, split
+from bgre_jax._compiled.tracing import Generator
 from bgre_jax.core.blocks import AnyTarget, Block
 from bgre_jax.core.laws import POSITIVE, Field, Gamma, Law, Learned
 from bgre_jax.core.partition import ChooseLabels, PartitionPrior, is_named, with_labels
@@ -83,7 +84,7 @@ class DirichletProcess(PartitionPrior):
         return target.data.active
 
     def start(
-        self, target: AnyTarget, chain: int, n_groups: int, rng: np.random.Generator
+        self, target: AnyTarget, chain: int, n_groups: int, rng: Generator
     ) -> np.ndarray | int:
         return n_groups
 

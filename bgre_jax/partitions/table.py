@@ -10,6 +10,7 @@ from jax import Array
 
 from bgre_jax._compiled.arrays import Values
 from bgre_jax._compiled.random import Key, log_gamma, split, uniform
+from bgre_jax._compiled.tracing import Generator, as_array
 from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
 from bgre_jax.core.laws import Beta, Field
 from bgre_jax.core.metropolis import MoveInfo, accept, choose, swap_slots
@@ -48,12 +49,12 @@ class MembershipTable(DirichletProcess):
         return state.free & target.data.active
 
     def start(
-        self, target: AnyTarget, chain: int, n_groups: int, rng: np.random.Generator
+        self, target: AnyTarget, chain: int, n_groups: int, rng: Generator
     ) -> np.ndarray | int:
         """Every other chain starts from the table."""
         if chain % 2:
             return max(n_groups, int(target.prior.n_named))
-        cumulative = (np.asarray(target.data.membership) + 1e-9).cumsum(0)
+        cumulative = (as_array(target.data.membership) + 1e-9).cumsum(0)
         return (cumulative < rng.random(cumulative.shape[1]) * cumulative[-1]).sum(0, np.int32)
 
     def summary(self, draws: State, prior: Any) -> dict[str, Values]:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bgre_jax._compiled.tracing import either, larger
 from bgre_jax.core.data import SPREAD_SCALE, Spread
 from bgre_jax.core.memory import Memory
 from bgre_jax.core.part import Part
@@ -45,7 +46,7 @@ class Intercept(Part):
             prior = Coefficient(Spread.fixed(scales.levels**2))
         else:
             spread = Spread.unknown(
-                max(scales.effects, 0.1), scale=max(SPREAD_SCALE, scales.explained)
+                larger(scales.effects, 0.1), scale=larger(SPREAD_SCALE, scales.explained)
             )
             prior = Coefficient(spread, mean_variance=scales.levels**2)
         return {"grouped": [Term("one", prior)]}
@@ -85,10 +86,11 @@ class Slopes(Part):
         found: dict[str, list[Term]] = {scope: [], "unit": []}
         for at in range(self.count):
             values = context.raw[source := f"regressor {at + 1}"][context.rows]
-            scale = root_mean_square(values - values.mean()) or 1.0
+            scale = root_mean_square(values - values.mean())
+            scale = either(scale > 0, scale, 1.0)
             shared, own = _weak(0.0, context.scales.levels**2, scope), Spread.unknown(0.1)
             if self.stated:
-                mean, sd = np.multiply(self.stated[at], scale / context.scales.outcome)
+                mean, sd = (one * (scale / context.scales.outcome) for one in self.stated[at])
                 own = Spread.fixed(sd**2)
                 shared = Coefficient(Spread.fixed(0.0) if self.scope == "unit" else own, mean)
             elif self.shrunk and scope == "common":
@@ -112,7 +114,7 @@ class UnitEffects(Part):
     is_linear = True
 
     def terms(self, context: Context) -> dict[str, list[Term]]:
-        spread = Spread.unknown(start := max(context.scales.effects, 0.1))
+        spread = Spread.unknown(start := larger(context.scales.effects, 0.1))
         if self.stated:
             spread = Spread.unknown(
                 start, self.stated[0], self.stated[1] / context.scales.outcome**2

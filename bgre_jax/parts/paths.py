@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 
 from bgre_jax._compiled.arrays import Values
+from bgre_jax._compiled.padding import pad_to
+from bgre_jax._compiled.tracing import larger
 from bgre_jax.core.blocks import Block
 from bgre_jax.core.data import Data, Hyperprior, Spread
 from bgre_jax.core.laws import Field, variance_field
@@ -34,9 +36,8 @@ class Paths(Part):
     def constants(self, context: Context, data: Data) -> PathScale:
         profile = np.maximum(data.gaps, 1.0) if self.is_walk else np.ones(len(data.gaps))
         if self.is_walk or context.effects is None:
-            return PathScale(Spread.unknown(max(context.scales.effects, 0.1)), profile)
-        profile[data.gaps > 0] = context.effects.variance
-        return PathScale(Spread.fixed(1.0), profile)
+            return PathScale(Spread.unknown(larger(context.scales.effects, 0.1)), profile)
+        return PathScale(Spread.fixed(1.0), pad_to(context.effects.variance, profile.shape, 1.0))
 
     def fields(self) -> dict[str, Field]:
         return {

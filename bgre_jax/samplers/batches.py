@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from bgre_jax._compiled.cores import available_cores, available_devices
+from bgre_jax._compiled.cores import accelerator_bytes, available_cores, available_devices
 from bgre_jax._compiled.programs import precision
 from bgre_jax._support.memory import machine_bytes
 from bgre_jax.core.blocks import AnyTarget
@@ -40,14 +40,19 @@ class Runner:
         target, devices = chains[0].target, available_devices()
         costs = sampler.costs(target)
         workers, width = len(devices), -(-len(chains) // len(devices))
-        if devices[0].platform == "cpu":
+        if (own_bytes := accelerator_bytes()) is None:
             # A vmapped batch keeps to about one core, so a thread for each core runs its own.
             workers = max(workers, available_cores())
             width = _cpu_width(target.data.outcome.size, len(chains) / workers)
         self._length = int(np.clip(_RECORDED_VALUES // costs.record, 1, _LONGEST_STRETCH))
         self._is_long = target.data.outcome.size > _LARGE_PANEL
         self._sampler, self._sweep, self._n_chains = sampler, sweep, len(chains)
+        # The host holds every chain's records, and an accelerator only its own batch.
         self._most_slots = machine_bytes() // (32 * workers * width * costs.slot)
+        if own_bytes is not None:
+            self._most_slots = min(own_bytes, machine_bytes() // workers) // (
+                32 * width * costs.slot
+            )
         self._members = [
             np.minimum(np.arange(start, start + width), len(chains) - 1)
             for start in range(0, len(chains), width)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from bgre_jax._compiled.arrays import Values
+from bgre_jax._compiled.tracing import namespace
 from bgre_jax.core.state import State, grow
 
 
@@ -18,7 +19,16 @@ def large_fields(state: State) -> dict[str, Values]:
 def is_sound(state: State) -> np.ndarray:
     """Whether the groups' parameters are finite, for each of a batch of states."""
     groups = (values for name, values in state.along("slot").items() if not name.startswith("log_"))
-    return np.all([np.isfinite(values).reshape(len(values), -1).all(1) for values in groups], 0)
+    xp = namespace(state)
+    return xp.array([xp.isfinite(one).reshape(len(one), -1).all(1) for one in groups]).all(0)
+
+
+def spacing(n_chains: int, n_draws: int, stride: int, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """The chain and draw of at most this many draws, evenly spaced over every `stride`-th."""
+    n_complete = -(-n_draws // stride)
+    count = min(most, n_chains * n_complete)
+    chain, draw = np.divmod(np.arange(count) * (n_chains * n_complete) // count, n_complete)
+    return chain, draw * stride
 
 
 class Draws(NamedTuple):
@@ -59,10 +69,8 @@ class Draws(NamedTuple):
 
     def spacing(self, most: int) -> tuple[np.ndarray, np.ndarray]:
         """The chain and draw of at most this many complete draws, evenly spaced over the chains."""
-        n_chains, n_draws = self.states.clock[:, :: self.stride].shape
-        count = min(most, n_chains * n_draws)
-        chain, draw = np.divmod(np.arange(count) * (n_chains * n_draws) // count, n_draws)
-        return chain, draw * self.stride
+        n_chains, n_draws = self.states.clock.shape
+        return spacing(n_chains, n_draws, self.stride, most)
 
     def spaced(self, most: int) -> State:
         """The complete draws of that `spacing`, along one axis."""

@@ -28,7 +28,8 @@ CPU_OPTIONS = {
 }
 
 
-def _cpu_options(*, is_long: bool, **_: Any) -> dict[str, Any]:
+def cpu_options(*, is_long: bool = False, **_: Any) -> dict[str, Any]:
+    """XLA's options for a program of sweeps."""
     return CPU_OPTIONS if is_long else CPU_OPTIONS | QUICK_COMPILATION
 
 
@@ -54,7 +55,7 @@ class Stretch(NamedTuple):
 
     def states(self, count: int) -> State:
         """The first `count` records as NumPy arrays by (chain, record)."""
-        leaves, tree = jax.tree.flatten(_recorded(self.state))
+        leaves, tree = jax.tree.flatten(recorded(self.state))
         edges = np.cumsum([math.prod(leaf.shape[1:]) for leaf in leaves])
         parts = np.split(np.asarray(self.records)[:, :count], edges[:-1], axis=2)
         fields = [
@@ -64,7 +65,7 @@ class Stretch(NamedTuple):
         return jax.tree.unflatten(tree, fields)
 
 
-@program(static=["sampler", "sweep", "length", "is_long"], cpu_options=_cpu_options)
+@program(static=["sampler", "sweep", "length", "is_long"], cpu_options=cpu_options)
 def advance(
     targets: AnyTarget,
     states: State,
@@ -90,7 +91,7 @@ def advance(
         state, info = compose(sampler.blocks(target), target, sweep)(
             fold_in(key, state.clock), state
         )
-        parts = [leaf.ravel() for leaf in jax.tree.leaves(_recorded(state))]
+        parts = [leaf.ravel() for leaf in jax.tree.leaves(recorded(state))]
         return state, jnp.concatenate(parts), _scalars(info), info.overflow
 
     def visit(count: Array, stretch: Stretch) -> Stretch:
@@ -120,7 +121,8 @@ def advance(
     return jax.lax.fori_loop(0, n_records * thin, visit, start)
 
 
-def _recorded(state: State) -> State:
+def recorded(state: State) -> State:
+    """A state without the latent variables of its rows."""
     return state._replace(**dict.fromkeys(state.along("row", "unit")))
 
 

@@ -6,6 +6,7 @@ from .simulation.designs import design as design
 from .simulation.metrics import Estimate as Estimate
 from .simulation.named import STUDIES as STUDIES
 from .simulation.named import paper_table as paper_table
+from .simulation.replication import replicate as replicate
 from .tables import plot as plot
 from .tables import report as report
 from .tables import to_latex as to_latex

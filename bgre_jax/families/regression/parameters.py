@@ -54,19 +54,26 @@ def _mean_coefficients(posterior: Posterior) -> dict[str, np.ndarray]:
     return {scope: np.moveaxis(np.asarray(values), -1, 0) for scope, values in means.items()}
 
 
-def _other_draws(posterior: Posterior, regressors: list[str]) -> dict[str, np.ndarray]:
-    """All but the lags' and regressors' coefficients. A bounded column's is per sd of it."""
-    structure, design, prior, units, draws = posterior
-    states, past, found = draws.states, design.past, dict[str, Any]()
-    scopes = design.common, design.grouped, design.unit
-    for columns, values in zip(scopes, _mean_coefficients(posterior).values(), strict=True):
+def column_draws(design: Design, means: dict[str, Any], regressors: list[str]) -> dict[str, Any]:
+    """The coefficients of the parts' columns, from each scope's. A bounded one's is per sd."""
+    past, found = design.past, dict[str, Any]()
+    scopes = {"common": design.common, "group": design.grouped, "unit": design.unit}
+    for scope, columns in scopes.items():
         for at, name in enumerate(columns.names(past, regressors)):
             if np.isfinite(columns.high[at]):
-                found[name] = found.get(name, 0) + values[at] * design.scale
+                found[name] = found.get(name, 0) + means[scope][at] * design.scale
             elif columns.source[at] >= past.n_basic:
                 # A column is in the outcome's standardised units, unless it is of a regressor.
                 factor = design.scale if "regressor" in past.names[columns.source[at]] else 1.0
-                found[name] = found.get(name, 0) + values[at] / columns.scale[at] * factor
+                found[name] = found.get(name, 0) + means[scope][at] / columns.scale[at] * factor
+    return found
+
+
+def _other_draws(posterior: Posterior, regressors: list[str]) -> dict[str, np.ndarray]:
+    """All but the lags' and regressors' coefficients."""
+    structure, design, prior, units, draws = posterior
+    states, past = draws.states, design.past
+    found = column_draws(design, _mean_coefficients(posterior), regressors)
     found["sigma"] = (np.sqrt(states.variance) * (states.sizes / len(units))).sum(-1) * design.scale
     if len(design.unit.source) and design.unit.source[0] == 0 and prior.unit.learned[0]:
         found["unit_effect_sd"] = np.sqrt(states.unit_variance[..., 0]) * design.scale

@@ -15,11 +15,29 @@ from bgre_jax.families.regression.newcomers import draw_newcomers
 from bgre_jax.families.regression.tables import at_zero
 from bgre_jax.families.regression.units import Posterior, row_laws, shape_of, unit_draws
 from bgre_jax.forecasting.mixture import USUAL_COMPONENTS, Mixture
-from bgre_jax.models.series import run_through
+from bgre_jax.models.series import Series, run_through
 
 _VALUES_AT_ONCE = 2**17
 _LEAST_BLOCK, _MOST_UNITS = 128, 2**21
 _COMPONENTS_IN_ALL = 2**25
+
+
+def one_step(
+    posterior: Posterior, states: State, series: Series, regressors: np.ndarray
+) -> tuple[jax.Array, jax.Array]:
+    """(N, S) The normal components of a linear model's next period, given its (N, p) regressors.
+
+    Every unit of the `series` must be fitted. The arrays may be traced.
+    """
+    design, units, parts = posterior.design, posterior.units, posterior.structure.row_parts
+    memory = run_through(series, design.past, design.location, design.scale)[1]  # type: ignore[arg-type]
+    memory = jax.tree.map(lambda values: values[..., : len(units)], memory)
+    origin = dynamics.Origin(
+        memory, regressors.T[None], series.steps[-1] + 1, units, np.array(0), None
+    )
+    draws = unit_draws(states, parts, units, np.array([len(design.steps) - 1]))
+    mean, sd = dynamics.normal_components(design.at_last_period(), draws, origin, parts=parts)
+    return mean[0].T * design.scale + design.location, sd[0].T * design.scale
 
 
 class ModelPredictive:

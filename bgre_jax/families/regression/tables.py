@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from bgre_jax._compiled.padding import padded_size
+from bgre_jax._compiled.tracing import is_traced, namespace
 from bgre_jax.core.data import Data
 from bgre_jax.core.design import Design
 from bgre_jax.core.part import Part
@@ -86,7 +87,7 @@ def mean_effects(posterior: Posterior, states: State) -> np.ndarray:
         _intercepts(posterior, states, _padded(units))[..., : len(units)].sum(2).mean(0)
         for units in _batches(posterior, len(states.clock))
     )
-    return np.sum([*totals], 0) / len(posterior.units)
+    return sum(totals) / len(posterior.units)
 
 
 def _intercepts(
@@ -106,6 +107,8 @@ def _intercepts(
 
 def _laws(draws: State, data: Data, parts: tuple[Part, ...]) -> np.ndarray:
     """(2, S, R, M) The `row_laws`, in chunks of draws, so that one program serves."""
+    if is_traced(draws):
+        return jax.numpy.stack(row_laws(draws, data, parts=parts))  # type: ignore[return-value]
     n_draws = len(draws.labels)
     order = np.resize(np.arange(n_draws), (-(-n_draws // _DRAWS_AT_ONCE), _DRAWS_AT_ONCE))
     chunks = (jax.tree.map(operator.itemgetter(some), draws) for some in order)
@@ -118,7 +121,8 @@ def at_zero(design: Design, periods: np.ndarray) -> Data:
     raw = np.full((len(past.names), len(periods), 1), np.nan)
     raw[0], raw[1 : past.n_basic] = 1.0, 0.0
     levels = [at for at, name in enumerate(past.names) if 0 < at <= past.lags or name == "initial"]
-    raw[levels] = -design.location / design.scale
+    is_level = np.isin(np.arange(len(raw)), levels)[:, None, None]
+    raw = namespace(design).where(is_level, -design.location / design.scale, raw)
     return Data(**design.map(lambda one: one.of(raw, periods) * np.isinf(one.high)[:, None, None]))
 
 

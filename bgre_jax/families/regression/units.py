@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from bgre_jax._compiled.programs import program
+from bgre_jax._compiled.tracing import as_array, namespace
 from bgre_jax.core.data import Data, Hyperprior
 from bgre_jax.core.design import Design
 from bgre_jax.core.likelihood import inverse_scale, row_mean
@@ -30,7 +31,8 @@ def unit_draws(
 
     Its rows are these fitted `periods`. (S, M) `labels` put the units in other slots than theirs.
     """
-    labels = np.ascontiguousarray(states.labels[:, units] if labels is None else labels, np.int32)
+    labels = states.labels.take(units, 1) if labels is None else labels
+    labels = namespace(labels).asarray(labels, np.int32)
     names = [
         "common",
         "group",
@@ -42,7 +44,7 @@ def unit_draws(
     for name in names:
         if axes.get(name, "row unit") == "row unit":
             continue
-        found, own = np.asarray(getattr(states, name)), axes[name].split()
+        found, own = as_array(getattr(states, name)), axes[name].split()
         if "row" in own:
             found = found.take(periods, own.index("row") - len(own))
         if "slot" in own:

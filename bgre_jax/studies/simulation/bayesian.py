@@ -4,12 +4,15 @@ import dataclasses
 import functools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from operator import call
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
+from bgre_jax._compiled.cores import accelerator_bytes, available_devices, on_cores
+from bgre_jax._compiled.random import key_words
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.fitting import members_of, sweep_for
 from bgre_jax.estimation.kmeans import kmeans_groups
@@ -22,12 +25,16 @@ from bgre_jax.models.options import Model, Pool
 from bgre_jax.models.prior import Prior
 from bgre_jax.panel import Panel, build_panel
 from bgre_jax.samplers.driver import Settings, sample
+from bgre_jax.samplers.pilot import PILOT_ABOVE
 from bgre_jax.samplers.sampler import Sweep
+from bgre_jax.samplers.traced import starting_capacity
 from bgre_jax.studies.lineup import describe, describe_function
 from bgre_jax.studies.simulation import held_out
+from bgre_jax.studies.simulation.devices import CROWDED, NOT_FINITE, batch_width, run_batch
 from bgre_jax.studies.simulation.held_out import COMPONENTS
-from bgre_jax.studies.simulation.metrics import Found, posterior_metrics
+from bgre_jax.studies.simulation.metrics import Found, posterior_metrics, with_groups
 from bgre_jax.studies.simulation.replicates import Replicate
+from bgre_jax.studies.simulation.traced import Case, Fitter, obstacle
 
 _GIVEN_GROUPS = {"chains": 2, "draws": 250, "warmup": 50}
 _LEARNED_GROUPS = {"chains": 2, "draws": 400, "warmup": 100}
@@ -87,6 +94,68 @@ class Bayesian:
         per_chain = 8 * replicate.y.size * width + 1000 * len(replicate.y) * width
         return sum(8 * run.chains * (per_chain + 600 * width * run.draws) for run in runs)
 
+    def can_trace(self, replicate: Replicate) -> bool:
+        """Whether `run_traced` takes this panel. A large one needs a pilot fit first."""
+        return (
+            not obstacle(self.model) and replicate.is_complete and len(replicate.y) <= PILOT_ABOVE
+        )
+
+    def fitter(self, example: Replicate, capacity: int | None = None) -> Fitter:
+        """The model in traced form, for panels like this one."""
+        (model,) = self.members
+        target, settings = _problem(example, model, self.prior)[0], self.effort.settings(model)
+        capacity = capacity or starting_capacity(target, settings.chains)
+        stored = 2 * COMPONENTS * family_of(model).sampler.costs(target).record
+        settings = dataclasses.replace(settings, stored_values=stored)
+        return Fitter(model, self.prior, settings, capacity, self.sweep)
+
+    def case(self, replicate: Replicate) -> Case:
+        """A replication's arrays, with the keys that the driver would give its chains."""
+        (model,) = self.members
+        grouping, chains = grouping_of(replicate, model), range(self.effort.settings(model).chains)
+        keys = np.stack([key_words(*replicate.seed, chain) for chain in chains])
+        return Case.of(replicate, keys, grouping.known, grouping.membership)
+
+    def run_traced(self, replicates: Sequence[Replicate]) -> list[Found | str]:
+        """What `run` gives, from the `traced_tasks`."""
+        return [one for batch in on_cores(call, self.traced_tasks(replicates)) for one in batch]
+
+    def traced_tasks(
+        self, replicates: Sequence[Replicate]
+    ) -> list[Callable[[], list[Found | str]]]:
+        """Calls that can run side by side, and together give each replication's result.
+
+        Each sets the prior, samples and forecasts for a batch in one program. The panels must be
+        of one shape, and such as it `can_trace`.
+        """
+        fitter = self.fitter(replicates[0])
+        width = batch_width(fitter, self.case(replicates[0]), max(len(replicates), 2))
+        width = width or len(available_devices())
+        batches = (replicates[start : start + width] for start in range(0, len(replicates), width))
+        return [functools.partial(self._run_batch, fitter, batch, width) for batch in batches]
+
+    def _run_batch(
+        self, fitter: Fitter, replicates: Sequence[Replicate], width: int
+    ) -> list[Found | str]:
+        results = [_or_failure(self.case, replicate) for replicate in replicates]
+        by_shape = defaultdict(list)
+        for at, case in enumerate(results):
+            if not isinstance(case, str):
+                by_shape[np.shape(case.membership)].append(at)
+        for positions in by_shape.values():
+            cases = [results[at] for at in positions]
+            finished = run_batch(fitter, cases, width, grouped=self._is_grouped)
+            for at, one in zip(positions, finished, strict=True):
+                results[at] = one if isinstance(one, str) else one.found
+                if not isinstance(one, str) and self._is_grouped:
+                    units = np.arange(len(replicates[at].y))
+                    results[at] = with_groups(one.found, one.labels, units, replicates[at])
+        return results
+
+    @property
+    def _is_grouped(self) -> bool:
+        return self.accuracy and self.members[0].partition != "none"
+
     def run(self, replicates: Sequence[Replicate]) -> list[Found | str]:
         """What each replication gave, or why it failed."""
         by_member = [self._sample(member, replicates) for member in self.members]
@@ -100,8 +169,7 @@ class Bayesian:
             else:
                 fitted[at] = fits[0], replicate
                 forecasts.append(forecast)
-        grouped = self.accuracy and self.members[0].partition != "none"
-        family = family_of(self.members[0])
+        family, grouped = family_of(self.members[0]), self._is_grouped
         estimates = posterior_metrics(family, [*fitted.values()], COMPONENTS, grouped=grouped)
         outcomes = [
             (law, replicates[at].y[units, -1:])
@@ -121,7 +189,7 @@ class Bayesian:
         weights = self.model.weights if isinstance(self.model, Pool) else None
         if isinstance(self.model, Pool) and self.model.chooses:
             first, second = (
-                Candidate(one, replicate.fitted(), _grouping(replicate, one))
+                Candidate(one, replicate.fitted(), grouping_of(replicate, one))
                 for one in self.members
             )
             chains = self.effort.settings(first.model).chains
@@ -146,9 +214,16 @@ class Bayesian:
             for at, draws in zip(positions, sampled, strict=True):
                 results[at] = Posterior.of(results[at], draws)
                 if draws.crowded:
-                    results[at] = "There were more groups than memory allows."
+                    results[at] = CROWDED
                 if not draws.is_finite:
-                    results[at] = "Sampling gave numbers that are not finite."
+                    results[at] = NOT_FINITE
+        # The chains of a batch share the memory, so a few by themselves may have more slots.
+        crowded = [at for at, result in enumerate(results) if result is CROWDED]
+        if crowded and len(replicates) > 1 and accelerator_bytes() is not None:
+            for some in np.array_split(crowded, 1 + (2 * len(crowded) > len(replicates))):
+                again = self._sample(model, [replicates[at] for at in some])
+                for at, result in zip(some, again, strict=True):
+                    results[at] = result
         return results
 
 
@@ -166,10 +241,11 @@ def _problem(replicate: Replicate, model: Model, prior: Prior) -> tuple:
         raise InputError(f"{option} needs a regressor. Give the simulation an x.")
     if model.partition == "finite" and model.groups > len(replicate.y):
         raise InputError(f"groups={model.groups} is more than the units. Ask for fewer.")
-    return family_of(model).problem(replicate.fitted(), model, prior, _grouping(replicate, model))
+    return family_of(model).problem(replicate.fitted(), model, prior, grouping_of(replicate, model))
 
 
-def _grouping(replicate: Replicate, model: Model) -> Grouping:
+def grouping_of(replicate: Replicate, model: Model) -> Grouping:
+    """What a model is told of a panel's groups."""
     series, grouping = replicate.fitted(), Grouping()
     if model.partition in ("known", "table") or model.membership_by:
         if replicate.groups is None and label_columns(model):

@@ -37,6 +37,11 @@ class Function:
     def __reduce__(self) -> tuple:
         return Function, (self.function,)
 
+    @property
+    def is_traced(self) -> bool:
+        """Whether `each` has found that JAX can trace it."""
+        return bool(self._batched) and all(self._batched.values())
+
     def one(self, *arguments: Any) -> Any:
         """The result of a plain call, or a `Failure`."""
         leaves, tree = jax.tree.flatten(arguments)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bgre_jax._compiled.tracing import namespace
+from bgre_jax.core.state import State
 from bgre_jax.estimation.convergence import COUNT_LIMITS
 from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
 from bgre_jax.estimation.partition import point_partition
@@ -84,12 +85,7 @@ def posterior_metrics(
         found.metrics["avg_k"] = draws["n_groups"].mean()
         if replicate.effects is not None:
             effects = family.mean_effects(posterior, states)
-            if "initial" in draws:
-                y = replicate.y[posterior.units]
-                first = y[np.arange(len(y)), np.isnan(y).argmin(1)]
-                effects += draws["initial"].mean() * first.mean()
-            errors = effects - replicate.effects[posterior.units][:, posterior.design.steps].mean(0)
-            found.metrics["alpha_bias"] = errors.mean() if states.along("row") else errors[-1]
+            found.metrics["alpha_bias"] = effects_bias(effects, draws, posterior, states, replicate)
         if grouped:
             found = with_groups(found, np.asarray(states.labels), posterior.units, replicate)
         results.append(found)
@@ -100,6 +96,18 @@ def posterior_metrics(
         for at, found in enumerate(results):
             found.metrics.update({name: values[at] for name, values in by_name.items()})
     return results
+
+
+def effects_bias(
+    effects: Any, draws: Metrics, posterior: Posterior, states: State, truth: Replicate
+) -> Any:
+    """The error of the (T,) `mean_effects`, with any term ``initial`` among the `draws`."""
+    if "initial" in draws:
+        y = truth.y[posterior.units]
+        first = y[np.arange(len(y)), namespace(y).isnan(y).argmin(1)]
+        effects = effects + draws["initial"].mean() * first.mean()
+    errors = effects - truth.effects[posterior.units][:, posterior.design.steps].mean(0)
+    return errors.mean() if states.along("row") else errors[-1]
 
 
 def diagnostics(rho: Any) -> Metrics:

@@ -53,6 +53,11 @@ class Replicate(NamedTuple):
         """The seed as one number."""
         return int(key_words(*self.seed)[0])
 
+    @property
+    def is_complete(self) -> bool:
+        """Whether no value is missing."""
+        return not (np.isnan(self.y).any() or np.isnan(self.x).any())
+
     def fitted(self) -> Series:
         """All periods but the last."""
         return Series(self.y[:, :-1], self.x[:, :-1], np.arange(self.y.shape[1] - 1))
@@ -82,6 +87,11 @@ class Source:
     def of(cls, design: BuiltIn) -> "Source":
         """The source of a built-in design."""
         return cls(repr(dataclasses.astuple(design)), design)  # type: ignore[call-overload]
+
+    @property
+    def is_traced(self) -> bool:
+        """Whether JAX can trace the design, so that its panels have one shape. Draw one first."""
+        return isinstance(self.simulator, BuiltIn) or self._function.is_traced
 
     def draw(self, seed: int, index: int, *, compiled: bool = True) -> Replicate | str:
         """One replication's panel, or why there is none.

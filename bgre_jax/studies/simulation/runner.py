@@ -1,32 +1,41 @@
 """Running a study's cells in batches of replications, and keeping each as it finishes."""
 
 import functools
+import itertools
+import operator
 import pickle
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bgre_jax._compiled.cores import available_cores, available_devices
+from bgre_jax._compiled.cores import (
+    accelerator_bytes,
+    available_cores,
+    available_devices,
+    on_this_device,
+)
 from bgre_jax._support.memory import machine_bytes, require_memory
 from bgre_jax.errors import InputError
 from bgre_jax.panel.messages import quoted
 from bgre_jax.studies.executors import run_jobs
 from bgre_jax.studies.folder import Folder
 from bgre_jax.studies.lineup import digest
+from bgre_jax.studies.simulation.bayesian import Bayesian
 from bgre_jax.studies.simulation.cells import Cell, Estimator
 from bgre_jax.studies.simulation.metrics import DIAGNOSTICS, Found, Metrics
 from bgre_jax.studies.simulation.own import OwnMetrics
 from bgre_jax.studies.simulation.replicates import Replicate, Source
 
-_CPU_BATCH, _ACCELERATOR_BATCH = 20, 500
+_CPU_BATCH, _ACCELERATOR_BATCH, _TRACED_BATCH = 20, 500, 4096
 _MEMORY_SHARE = 1 / 16
 _MOST_AHEAD = 512
 
 Panels = dict[int, Replicate | str]
+Job = tuple[tuple[str, Panels], Callable[[], list[Found | str]]]
 
 
 class Outcome(NamedTuple):
@@ -75,17 +84,22 @@ class Runner:
         """Every replication's outcome, by key. Those that the folder holds are not made again."""
         done = {key: _stored(folder, key) for key in self.keys}
         advance(sum(map(len, done.values())))
-        jobs = self._jobs(done, are_sent=executor is not None)
-        for (key, panels), results in run_jobs(jobs, executor, self._jobs_ahead()):
-            batch = self._outcomes(panels, results)
-            folder.keep(f"{key}-{batch[0].replication:06}", batch)
-            done[key] |= {outcome.replication: outcome for outcome in batch}
-            advance(len(batch))
+        # A second thread keeps an accelerator busy while the first one's results are read.
+        threads = 2 if accelerator_bytes() else available_cores() // len(available_devices())
+        pool = ThreadPoolExecutor(max(threads, 1))
+        jobs = _one_ahead(self._jobs(done, pool)) if executor is None else self._jobs(done, None)
+        try:
+            for (key, panels), results in run_jobs(jobs, executor, self._jobs_ahead()):
+                batch = self._outcomes(panels, results)
+                folder.keep(f"{key}-{batch[0].replication:06}", batch)
+                done[key] |= {outcome.replication: outcome for outcome in batch}
+                advance(len(batch))
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
         return {key: [own[index] for index in range(self._reps)] for key, own in done.items()}
 
-    def _jobs(
-        self, done: dict[str, dict[int, Outcome]], *, are_sent: bool
-    ) -> Iterator[tuple[tuple[str, Panels], Callable[[], list[Found | str]]]]:
+    def _jobs(self, done: dict[str, dict[int, Outcome]], pool: Executor | None) -> Iterator[Job]:
+        """Without a `pool` for the traced work, the jobs are to be sent to an executor."""
         for source, estimators in self._work.items():
             size = self._size(source)
             for start in range(0, self._reps, size):
@@ -99,12 +113,12 @@ class Runner:
                             "whose results are in the folder. Choose another folder, and let a "
                             "simulator take all its randomness from its key."
                         )
-                    if missing := {i: panel for i, panel in panels.items() if i not in kept}:
-                        usable = [one for one in missing.values() if not isinstance(one, str)]
-                        job: Any = functools.partial(estimator.run, usable)
-                        if are_sent and not _can_be_sent(estimator):
-                            job = functools.partial(list, job())
-                        yield (key, missing), job
+                    by_kind: dict[bool, Panels] = defaultdict(dict)
+                    for index, panel in panels.items():
+                        if index not in done[key]:
+                            by_kind[_is_traced(source, estimator, panel)][index] = panel
+                    for is_traced, some in by_kind.items():
+                        yield (key, some), _job(estimator, some, pool, is_traced=is_traced)
 
     def _outcomes(self, panels: Panels, results: Sequence[Found | str]) -> list[Outcome]:
         usable: dict[int, Any] = {i: one for i, one in panels.items() if not isinstance(one, str)}
@@ -130,15 +144,25 @@ class Runner:
 
     def _size(self, source: Source) -> int:
         """Enough replications to keep the devices busy, if their memory allows."""
-        example, devices = self.examples[source], available_devices()
+        example, n_devices = self.examples[source], len(available_devices())
         if self._batch_size or example is None:
             return self._batch_size or self._reps
-        room, most = machine_bytes(), max(_CPU_BATCH, available_cores(), len(devices))
-        if devices[0].platform != "cpu":
-            limit = (devices[0].memory_stats() or {}).get("bytes_limit", room)
-            room, most = min(4 * room, 4 * limit * len(devices)), _ACCELERATOR_BATCH * len(devices)
-        needed = max(estimator.bytes_needed(example) for estimator in self._work[source].values())
-        return int(np.clip(_MEMORY_SHARE * room // needed, 1, most))
+        own, sizes = accelerator_bytes(), []
+        for estimator in self._work[source].values():
+            needed = estimator.bytes_needed(example)
+            if own is None:
+                room, most = machine_bytes(), max(_CPU_BATCH, 4 * available_cores(), n_devices)
+            elif isinstance(estimator, Bayesian) and not _is_traced(source, estimator, example):
+                room = 4 * min(machine_bytes(), own * n_devices)
+                most = _ACCELERATOR_BATCH * n_devices
+            else:
+                # The host holds only the panels and the estimates. A device takes them as it can.
+                room, most = machine_bytes(), _TRACED_BATCH * n_devices
+                if isinstance(estimator, Bayesian):
+                    needed = 8 * (example.y.nbytes + example.x.nbytes)
+            sizes.append(int(np.clip(_MEMORY_SHARE * room // needed, 1, most)))
+        # Batches of one size share an accelerator's program.
+        return min(sizes) if own is None else -(-self._reps // -(-self._reps // min(sizes)))
 
     def _jobs_ahead(self) -> int:
         """How many batches' panels may wait in memory."""
@@ -162,6 +186,28 @@ def finished_outcomes(folder: Folder, key: str, reps: int) -> list[Outcome]:
     if len(stored := _stored(folder, key)) < reps:
         folder.require_own()
     return [stored[index] for index in range(reps)]
+
+
+def _is_traced(source: Source, estimator: Estimator, panel: Replicate | str) -> bool:
+    is_model = isinstance(estimator, Bayesian) and not isinstance(panel, str)
+    return is_model and source.is_traced and estimator.can_trace(panel)  # type: ignore[union-attr, arg-type]
+
+
+def _job(
+    estimator: Any, panels: Panels, pool: Executor | None, *, is_traced: bool
+) -> Callable[[], list[Found | str]]:
+    """A call that gives the results of the usable panels. Traced work starts at once on a pool."""
+    usable = [one for one in panels.values() if not isinstance(one, str)]
+    if is_traced and pool is not None:
+        batches = pool.map(on_this_device(operator.call), estimator.traced_tasks(usable))
+        return functools.partial(list, itertools.chain.from_iterable(batches))
+    job = functools.partial(estimator.run_traced if is_traced else estimator.run, usable)
+    return functools.partial(list, job()) if pool is None and not _can_be_sent(estimator) else job
+
+
+def _one_ahead(jobs: Iterator[Job]) -> Iterator[Job]:
+    """The same jobs, each once the next has been made, so that the cores never wait."""
+    return (job for job, _ in itertools.pairwise(itertools.chain(jobs, [None])))  # type: ignore[misc]
 
 
 def _can_be_sent(estimator: Estimator) -> bool:
