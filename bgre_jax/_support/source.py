@@ -44,7 +44,7 @@ def _read(file: Path, module: str) -> tuple[str, list[str]]:
     """A file's text, and the modules that it names, also inside functions."""
     text, imported = file.read_text(encoding="utf-8"), []
     for package, names, whole in _IMPORT.findall(text):
-        package = module + package if package.startswith(".") else package
+        package = (module + package).rstrip(".") if package.startswith(".") else package
         inner = (f"{package}.{word}" for word in re.findall(r"\w+", names))
         imported += [whole] if whole else [found if _file(found) else package for found in inner]
     return text, imported

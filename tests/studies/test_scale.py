@@ -112,25 +112,24 @@ def test_a_killed_run_resumes_to_the_same_table(serial, workers, tmp_path):
 SHARDED = f"""
 import sys
 import bgre_jax as bg
-from bgre_jax.samplers import batches
+from bgre_jax._compiled import programs
 
-advance, used = batches.advance, set()
+load = programs.load_or_compile
 
-def watched(*arguments, **options):
-    stretch = advance(*arguments, **options)
-    used.update(device.id for device in stretch.overflow.devices())
-    return stretch
+def watched(function, call, compile_, devices):
+    print(function.__name__, len(devices))
+    return load(function, call, compile_, devices)
 
-batches.advance = watched
-bg.study(**{OPTIONS}).to_pickle(sys.argv[1])
-print(sorted(used))
+programs.load_or_compile = watched
+bg.study(**{OPTIONS} | {{"batch_size": 4}}).to_pickle(sys.argv[1])
 """
 
 
-def test_chains_shard_over_devices_with_the_same_result(serial, tmp_path):
+def test_four_devices_share_one_program_for_each_model_and_give_the_same_table(serial, tmp_path):
     file = tmp_path / "table.pickle"
-    process = run_script(SHARDED, file, JAX_NUM_CPU_DEVICES="2", JAX_PLATFORMS="cpu")
-    assert process.stdout.strip() == "[0, 1]", process.stderr
+    process = run_script(SHARDED, file, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu")
+    fits = [line for line in process.stdout.splitlines() if line.startswith(("_fit", "advance"))]
+    assert fits == ["_fit 4"] * len(OPTIONS["models"]), process.stderr
     assert_same(pd.read_pickle(file), serial)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from bgre_jax._compiled.programs import precision
+from bgre_jax._compiled.sealing import sealed
 from bgre_jax._compiled.tracing import is_traced
 from bgre_jax._support.checks import check_choice, check_whole
 from bgre_jax.errors import InputError
@@ -40,7 +41,8 @@ def replicate(
 ) -> Callable[[Array], dict[str, Array]]:
     """One replication as a pure function of a key: simulate, set the prior, sample and score.
 
-    Use it under `jax.jit`, `jax.vmap` and `jax.shard_map`, in float64. It makes no call to the host.
+    Use it under `jax.jit`, `jax.vmap` and `jax.shard_map`. It makes no call to the host. It
+    computes in float64, and gives its results in the caller's precision.
 
     Parameters
     ----------
@@ -77,19 +79,15 @@ def replicate(
     slots = None if capacity is None else check_whole("capacity", capacity, 1)
     fitter, grouping = estimator.fitter(example, slots), grouping_of(example, member)
 
-    def replication(key: Array) -> dict[str, Array]:
-        with precision():
-            return compiled(key)
-
     @jax.jit
-    def compiled(key: Array) -> dict[str, Array]:
+    def replication(key: Array) -> dict[str, Array]:
         key_data, key_fit = jax.random.split(key)
         panel = checked(simulate(key_data), label)
         panel = panel._replace(y=jax.numpy.array(panel.y), x=jax.numpy.array(panel.x))
         keys = jax.random.bits(key_fit, (fitter.settings.chains, 2), np.uint32)
         return fitter.metrics(Case.of(panel, keys, grouping.known, grouping.membership))
 
-    return replication
+    return sealed(replication)
 
 
 def _example(simulate: Callable[[Array], Any], label: str, *, reads_groups: bool) -> Replicate:
@@ -104,18 +102,16 @@ def _example(simulate: Callable[[Array], Any], label: str, *, reads_groups: bool
                 "replication. Give them as a NumPy array, or use bg.study."
             )
 
-    with precision(), jax.ensure_compile_time_eval():
-        key = jax.random.key(0)
     with precision():
         try:
-            jax.eval_shape(trace, key)
+            jax.eval_shape(lambda: trace(jax.random.key(0)))
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise InputError(
                 f"JAX cannot trace the design: {printable(str(error).splitlines()[0])} "
                 f"Write it with jax.numpy and jax.random. {_USE_STUDY}"
             ) from error
         with jax.ensure_compile_time_eval():
-            example = checked(simulate(key), label)
+            example = checked(simulate(jax.random.key(0)), label)
     if not example.is_complete:
         raise InputError(f"A design with missing values cannot be traced. {_USE_STUDY}")
     return example

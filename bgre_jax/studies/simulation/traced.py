@@ -150,7 +150,7 @@ class Fitter:
         return Found(metrics, estimate._replace(mean=mean, sd=sd))
 
     def metrics(self, case: Case) -> dict[str, Array]:
-        """The metrics as floats, which are NaN if the fit ``failed``, as it does by ``overflow``."""
+        """The metrics, which are NaN if the fit ``failed``, as it does by ``overflow``."""
         fitted = self.fit(case)
         found = self.judge(fitted, case.panel).metrics
         failed = fitted.overflow | ~fitted.is_sound | ~jnp.isfinite(case.panel.y).all()
