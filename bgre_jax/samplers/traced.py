@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bgre_jax._compiled.arrays import Values
 from bgre_jax._compiled.random import fold_in
 from bgre_jax._compiled.tracing import KeyedGenerator
 from bgre_jax.core.partition import first_capacity
@@ -44,7 +45,7 @@ class Summaries(NamedTuple):
     n_groups: Array
     states: State
     overflow: Array
-    is_sound: Array
+    is_sound: Values | np.bool_
 
 
 def starting_capacity(target: Target, n_chains: int) -> int:
@@ -56,7 +57,7 @@ def starting_capacity(target: Target, n_chains: int) -> int:
 def starts(keys: Array, target: Target) -> Array:
     """(chain, N) Each chain's first labels, from the (chain, 2) words of its key."""
     # A sweep folds in its clock, which never reaches this.
-    streams = (KeyedGenerator(fold_in(key, np.uint64(2**40))) for key in keys)
+    streams = (KeyedGenerator(fold_in(key, np.array(2**40))) for key in keys)
     return jnp.stack([starting_labels(target, chain, rng) for chain, rng in enumerate(streams)])
 
 
@@ -92,7 +93,7 @@ def run(
         index = jax.lax.div(clock, np.int32(thin))
         return states, jax.lax.dynamic_update_index_in_dim(rows, row, index, 1), overflow | lacks
 
-    def leg(carry: tuple[State, Array, Array], ends: Array) -> tuple[tuple, State]:
+    def leg(carry: tuple, ends: Values) -> tuple[tuple, State]:
         states, rows, overflow = jax.lax.fori_loop(ends[0] * thin, ends[1] * thin, visit, carry)
 
         def restart(states: State) -> State:

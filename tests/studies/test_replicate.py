@@ -14,7 +14,7 @@ from bgre_jax._compiled.random import key_words
 from bgre_jax.partitions.weights import WeightsInfo
 from bgre_jax.samplers import traced
 from bgre_jax.samplers.regression import RegressionSampler
-from bgre_jax.studies.simulation import bayesian, devices
+from bgre_jax.studies.simulation import devices
 from bgre_jax.studies.simulation.bayesian import Bayesian, Effort
 from bgre_jax.studies.simulation.replicates import Source
 

@@ -1,5 +1,6 @@
 """The regression's draws by row, by unit and by group, in the data's units."""
 
+import functools
 import operator
 from collections.abc import Iterator
 
@@ -87,7 +88,7 @@ def mean_effects(posterior: Posterior, states: State) -> np.ndarray:
         _intercepts(posterior, states, _padded(units))[..., : len(units)].sum(2).mean(0)
         for units in _batches(posterior, len(states.clock))
     )
-    return sum(totals) / len(posterior.units)
+    return functools.reduce(operator.add, totals) / len(posterior.units)
 
 
 def _intercepts(

@@ -31,8 +31,8 @@ def unit_draws(
 
     Its rows are these fitted `periods`. (S, M) `labels` put the units in other slots than theirs.
     """
-    labels = states.labels.take(units, 1) if labels is None else labels
-    labels = namespace(labels).asarray(labels, np.int32)
+    slots = states.labels.take(units, 1) if labels is None else labels
+    labels = namespace(slots).asarray(slots, np.int32)
     names = [
         "common",
         "group",

@@ -35,7 +35,7 @@ _OBSTACLES: dict[str, Callable[[Model], Any]] = {
     "family='smoothing'": lambda model: model.family != "regression",
     "errors that are not normal": lambda model: model.errors != "normal",
     **{
-        name: lambda model, name=name: getattr(model, name)  # type: ignore[misc]
+        name: lambda model, name=name: getattr(model, name)
         for name in ("history", "volatility", "season", "unit_means", "membership_by", "parts")
     },
 }
