@@ -76,13 +76,13 @@ class KeyedGenerator:
         key = jax.random.fold_in(self._key, self._next())  # type: ignore[arg-type]
         return jax.random.normal(key, (size,) if isinstance(size, int) else size)
 
-    def random(self, size: int) -> jax.Array:
+    def random(self, size: int) -> Any:
         """See NumPy."""
-        return uniform(fold_in(self._key, np.array(self._next())), (size,))
+        return as_array(uniform(fold_in(self._key, np.array(self._next())), (size,)))
 
-    def permutation(self, size: int) -> jax.Array:
+    def permutation(self, size: int) -> Any:
         """See NumPy."""
-        return jnp.argsort(self.random(size))
+        return self.random(size).argsort()
 
     def _next(self) -> int:
         self._count += 1

@@ -29,7 +29,10 @@ class RegressionSampler:
         return default_blocks(target)
 
     def starts(self, target: Target, seed: Sequence[int], n_chains: int) -> list[State]:
-        partitions = self._partitions(target, seed, n_chains)
+        return self.states(target, self._partitions(target, seed, n_chains))
+
+    def states(self, target: Target, partitions: Sequence[np.ndarray]) -> list[State]:
+        """What `starts` gives, for chains that start from these labels."""
         capacity = first_capacity(target, partitions)
         states = (initial_state(target, labels, capacity=capacity) for labels in partitions)
         return [jax.tree.map(np.asarray, state) for state in states]

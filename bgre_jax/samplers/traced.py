@@ -4,7 +4,7 @@ From the same starts and keys it makes the driver's draws. It cannot add slots, 
 overflow instead.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 
 from bgre_jax._compiled.arrays import Values
+from bgre_jax._compiled.programs import precision
 from bgre_jax._compiled.random import fold_in
-from bgre_jax._compiled.tracing import KeyedGenerator
+from bgre_jax._compiled.tracing import KeyedGenerator, namespace
 from bgre_jax.core.partition import first_capacity
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target, initial_state
@@ -54,11 +55,16 @@ def starting_capacity(target: Target, n_chains: int) -> int:
     return first_capacity(target, [one if np.ndim(one) else np.array(one - 1) for one in rough])
 
 
-def starts(keys: Array, target: Target) -> Array:
-    """(chain, N) Each chain's first labels, from the (chain, 2) words of its key."""
+def starts(keys: Values, target: Target) -> Any:
+    """(chain, N) Each chain's first labels, from the (chain, 2) words of its key.
+
+    They are the same whether or not the keys and the panel are traced.
+    """
     # A sweep folds in its clock, which never reaches this.
     streams = (KeyedGenerator(fold_in(key, np.array(2**40))) for key in keys)
-    return jnp.stack([starting_labels(target, chain, rng) for chain, rng in enumerate(streams)])
+    with precision():
+        labels = [starting_labels(target, chain, rng) for chain, rng in enumerate(streams)]
+    return namespace(keys).stack(labels)
 
 
 def run(

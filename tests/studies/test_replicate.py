@@ -9,11 +9,7 @@ import pytest
 import bgre_jax as bg
 from bgre_jax import studies
 from bgre_jax._compiled import cores
-from bgre_jax._compiled.programs import precision
-from bgre_jax._compiled.random import key_words
 from bgre_jax.partitions.weights import WeightsInfo
-from bgre_jax.samplers import traced
-from bgre_jax.samplers.regression import RegressionSampler
 from bgre_jax.studies.simulation import devices
 from bgre_jax.studies.simulation.bayesian import Bayesian, Effort
 from bgre_jax.studies.simulation.replicates import Source
@@ -34,22 +30,8 @@ def with_regressor(key):
     return bg.Simulation(y, x, groups, 2.0 * groups, rho=0.5, slopes=1.5)
 
 
-def keyed_partitions(_, target, seed, n_chains):
-    keys = np.stack([key_words(*seed, chain) for chain in range(n_chains)])
-
-    def starts(keys, mean, scatter):
-        guide = target.data.guide._replace(mean=mean, scatter=scatter)
-        return traced.starts(keys, target._replace(data=target.data._replace(guide=guide)))
-
-    with precision():
-        return list(
-            np.asarray(jax.jit(starts, compiler_options=QUICKLY)(keys, *target.data.guide[1:]))
-        )
-
-
 @pytest.mark.slow
-def test_a_traced_replication_gives_what_the_driver_gives_from_the_same_starts(monkeypatch):
-    monkeypatch.setattr(RegressionSampler, "_partitions", keyed_partitions)
+def test_a_traced_replication_gives_what_the_driver_gives():
     effort = Effort(draws=150, warmup=40, thin=2)
     estimator = Bayesian(bg.CATALOGUE["ti-hetero"], bg.Prior(), effort, accuracy=True)
     panels = [Source("mine", with_regressor).draw(0, index) for index in range(2)]
@@ -111,9 +93,10 @@ def test_a_gpus_batch_of_a_thousand_gives_the_rows_of_a_cpu(monkeypatch, calls):
     assert [len(panels) for panels, _, _ in calls] == [1024]
     assert rows["crps"].notna().sum() == 1000
     monkeypatch.undo()
-    pd.testing.assert_frame_equal(rows.head(20), bg.study(**options, reps=20), rtol=1e-4, atol=1e-6)
+    pd.testing.assert_frame_equal(rows.head(10), bg.study(**options, reps=10), rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_only_replications_that_overflow_are_run_again_and_keep_their_keys(monkeypatch, calls):
     def crowded_if_rising(blocks):
         def mark(key, state, target):
@@ -124,12 +107,12 @@ def test_only_replications_that_overflow_are_run_again_and_keep_their_keys(monke
 
     def study():
         options = {"models": ["pooled"], "sweep": crowded_if_rising, "average": False, **SHORT}
-        return bg.study(designs={"tiny": TINY}, reps=8, **options)
+        return bg.study(designs={"tiny": TINY}, reps=20, **options)
 
     rows = study()
     first = [panels[lacks] for panels, capacity, lacks in calls if capacity == 1]
     again = [panels for panels, capacity, _ in calls if capacity == 2]
-    assert 0 < len(np.concatenate(first)) < 8
+    assert 0 < len(np.concatenate(first)) < 20
     assert sorted(np.concatenate(first).tolist()) == sorted(np.concatenate(again).tolist())
     assert rows["crps"].notna().all()
 

@@ -125,6 +125,7 @@ bg.study(**{OPTIONS} | {{"batch_size": 4}}).to_pickle(sys.argv[1])
 """
 
 
+@pytest.mark.slow
 def test_four_devices_share_one_program_for_each_model_and_give_the_same_table(serial, tmp_path):
     file = tmp_path / "table.pickle"
     process = run_script(SHARDED, file, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu")

@@ -1,4 +1,4 @@
-"""A Bayesian model as a study runs it: a batch of replications in one call of the driver."""
+"""A Bayesian model as a study runs it: a batch of replications, traced or by the driver."""
 
 import dataclasses
 import functools
@@ -13,6 +13,7 @@ import pandas as pd
 
 from bgre_jax._compiled.cores import accelerator_bytes, available_devices, on_cores
 from bgre_jax._compiled.random import key_words
+from bgre_jax.core.state import State
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.fitting import members_of, sweep_for
 from bgre_jax.estimation.kmeans import kmeans_groups
@@ -24,10 +25,11 @@ from bgre_jax.models.grouping import Grouping, label_columns, read_grouping
 from bgre_jax.models.options import Model, Pool
 from bgre_jax.models.prior import Prior
 from bgre_jax.panel import Panel, build_panel
-from bgre_jax.samplers.driver import Settings, sample
+from bgre_jax.samplers.driver import Run, Settings, sample
 from bgre_jax.samplers.pilot import PILOT_ABOVE
+from bgre_jax.samplers.regression import REGRESSION
 from bgre_jax.samplers.sampler import Sweep
-from bgre_jax.samplers.traced import starting_capacity
+from bgre_jax.samplers.traced import starting_capacity, starts
 from bgre_jax.studies.lineup import describe, describe_function
 from bgre_jax.studies.simulation import held_out
 from bgre_jax.studies.simulation.devices import CROWDED, NOT_FINITE, batch_width, run_batch
@@ -112,9 +114,19 @@ class Bayesian:
     def case(self, replicate: Replicate) -> Case:
         """A replication's arrays, with the keys that the driver would give its chains."""
         (model,) = self.members
-        grouping, chains = grouping_of(replicate, model), range(self.effort.settings(model).chains)
-        keys = np.stack([key_words(*replicate.seed, chain) for chain in chains])
+        grouping, keys = grouping_of(replicate, model), self._keys(model, replicate)
         return Case.of(replicate, keys, grouping.known, grouping.membership)
+
+    def _keys(self, model: Model, replicate: Replicate) -> np.ndarray:
+        chains = range(self.effort.settings(model).chains)
+        return np.stack([key_words(*replicate.seed, chain) for chain in chains])
+
+    def _starts(self, model: Model, replicate: Replicate, target: Any) -> list[State]:
+        """Those of a traced run, if there could be one, so that both make the same draws."""
+        keys = self._keys(model, replicate)
+        if self.can_trace(replicate):
+            return REGRESSION.states(target, starts(keys, target))
+        return family_of(model).sampler.starts(target, replicate.seed, len(keys))
 
     def run_traced(self, replicates: Sequence[Replicate]) -> list[Found | str]:
         """What `run` gives, from the `traced_tasks`."""
@@ -210,7 +222,9 @@ class Bayesian:
             stored = COMPONENTS * sampler.costs(targets[0]).record
             settings = dataclasses.replace(self.effort.settings(model), stored_values=2 * stored)
             seeds = [replicates[at].seed for at in positions]
-            sampled = sample(sampler, targets, seeds, settings, sweep=sweep)
+            firsts = (self._starts(model, replicates[at], results[at][0]) for at in positions)
+            start = Run([state for first in firsts for state in first], thin=settings.thin)
+            sampled = sample(sampler, targets, seeds, settings, sweep=sweep, resume=start)
             for at, draws in zip(positions, sampled, strict=True):
                 results[at] = Posterior.of(results[at], draws)
                 if draws.crowded:

@@ -116,9 +116,20 @@ class Runner:
                     by_kind: dict[bool, Panels] = defaultdict(dict)
                     for index, panel in panels.items():
                         if index not in done[key]:
-                            by_kind[_is_traced(source, estimator, panel)][index] = panel
+                            by_kind[self._is_traced(source, estimator, panel)][index] = panel
                     for is_traced, some in by_kind.items():
                         yield (key, some), _job(estimator, some, pool, is_traced=is_traced)
+
+    def _is_traced(self, source: Source, estimator: Estimator, panel: Replicate | str) -> bool:
+        """Whether to set up, sample and forecast in one program. The results are the same.
+
+        It takes several times as long to compile as the driver's, and serves only one prior and
+        length of run. That does not pay for less than a batch on a CPU.
+        """
+        if isinstance(panel, str) or not isinstance(estimator, Bayesian):
+            return False
+        pays = self._reps >= _CPU_BATCH or len(available_devices()) > 1 or accelerator_bytes()
+        return bool(pays) and source.is_traced and estimator.can_trace(panel)
 
     def _outcomes(self, panels: Panels, results: Sequence[Found | str]) -> list[Outcome]:
         usable: dict[int, Any] = {i: one for i, one in panels.items() if not isinstance(one, str)}
@@ -152,7 +163,9 @@ class Runner:
             needed = estimator.bytes_needed(example)
             if own is None:
                 room, most = machine_bytes(), max(_CPU_BATCH, 4 * available_cores(), n_devices)
-            elif isinstance(estimator, Bayesian) and not _is_traced(source, estimator, example):
+            elif isinstance(estimator, Bayesian) and not self._is_traced(
+                source, estimator, example
+            ):
                 room = 4 * min(machine_bytes(), own * n_devices)
                 most = _ACCELERATOR_BATCH * n_devices
             else:
@@ -186,11 +199,6 @@ def finished_outcomes(folder: Folder, key: str, reps: int) -> list[Outcome]:
     if len(stored := _stored(folder, key)) < reps:
         folder.require_own()
     return [stored[index] for index in range(reps)]
-
-
-def _is_traced(source: Source, estimator: Estimator, panel: Replicate | str) -> bool:
-    is_model = isinstance(estimator, Bayesian) and not isinstance(panel, str)
-    return is_model and source.is_traced and estimator.can_trace(panel)  # type: ignore[union-attr, arg-type]
 
 
 def _job(
