@@ -160,18 +160,16 @@ class Runner:
             return self._batch_size or self._reps
         own, sizes = accelerator_bytes(), []
         for estimator in self._work[source].values():
-            needed = estimator.bytes_needed(example)
+            needed, is_model = estimator.bytes_needed(example), isinstance(estimator, Bayesian)
             if own is None:
                 room, most = machine_bytes(), max(_CPU_BATCH, 4 * available_cores(), n_devices)
-            elif isinstance(estimator, Bayesian) and not self._is_traced(
-                source, estimator, example
-            ):
+            elif is_model and not self._is_traced(source, estimator, example):
                 room = 4 * min(machine_bytes(), own * n_devices)
                 most = _ACCELERATOR_BATCH * n_devices
             else:
                 # The host holds only the panels and the estimates. A device takes them as it can.
                 room, most = machine_bytes(), _TRACED_BATCH * n_devices
-                if isinstance(estimator, Bayesian):
+                if is_model:
                     needed = 8 * (example.y.nbytes + example.x.nbytes)
             sizes.append(int(np.clip(_MEMORY_SHARE * room // needed, 1, most)))
         # Batches of one size share an accelerator's program.
