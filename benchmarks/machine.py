@@ -1,8 +1,11 @@
-"""What a benchmark ran on."""
+"""What a benchmark ran on, and how long it took."""
 
 import os
 import platform
+import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -15,3 +18,9 @@ def describe() -> str:
         f"{len(os.sched_getaffinity(0))} cores of {next(names, platform.machine())}; device "
         f"{jax.devices()[0].device_kind}; Python {platform.python_version()}; JAX {jax.__version__}"
     )
+
+
+def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """A function's result, and the seconds that it took."""
+    start = time.perf_counter()
+    return function(*arguments), time.perf_counter() - start

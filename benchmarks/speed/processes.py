@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 import bgre_jax as bg
-from benchmarks.speed.samplers import timed
+from benchmarks.machine import timed
 
 _REPEATS = 3
 _FITS = """

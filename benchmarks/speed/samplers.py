@@ -5,7 +5,6 @@ import os
 import shutil
 import subprocess
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -15,6 +14,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from benchmarks.machine import timed
 from benchmarks.speed import native
 from bgre_jax.models import Target, numpyro_model, prepare
 from bgre_jax.samplers.driver import Settings, sample
@@ -30,12 +30,6 @@ class Timed(NamedTuple):
     draws: np.ndarray
     seconds: float
     compiling: float
-
-
-def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    """A function's result, and the seconds that it took."""
-    start = time.perf_counter()
-    return function(*arguments), time.perf_counter() - start
 
 
 def ours(panels: list[pd.DataFrame], model: str, sweeps: int) -> Iterator[Timed]:

@@ -7,8 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pandas as pd
 
 import bgre_jax as bg
+from benchmarks.machine import timed
 from benchmarks.speed import native
-from benchmarks.speed.samplers import CORES, timed
+from benchmarks.speed.samplers import CORES
 from bgre_jax.estimation.diagnostics import ess_bulk
 
 MODELS = ["ti-homo", "ti-hetero", "tv-homo", "tv-hetero"]

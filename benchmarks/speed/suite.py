@@ -7,7 +7,7 @@ import pandas as pd
 
 import bgre_jax as bg
 from benchmarks.accuracy.suite import formula_of, splits, task_names
-from benchmarks.speed.samplers import timed
+from benchmarks.machine import timed
 
 
 def report(folder: Path, model: str) -> None:
