@@ -13,6 +13,7 @@ from numpyro import handlers
 from bgre_jax._compiled.programs import precision
 from bgre_jax.core import likelihood
 from bgre_jax.core.data import Spread
+from bgre_jax.core.part import having
 from bgre_jax.core.partition import with_labels
 from bgre_jax.models import Prior, constrain, log_density, parameters_of, unconstrain
 from bgre_jax.models.numpyro_form import sample_sites
@@ -99,6 +100,11 @@ def run(model):
             "errors": error.sum(),
             "squares": (error**2).sum(),
         }
+        for part in having(target.structure.parts, "mean"):
+            # A block that trusts the rows too much leaves too little error along its own term.
+            term = jnp.where(target.data.weight > 0, part.mean(state, target.data), 0.0)
+            along = (error * term).sum() ** 2 / ((term**2).sum() + 1e-12)
+            overall[f"error along {part.name}"] = along
         return first_entries(parameters_of(state, target), state, shape) | overall
 
     def trial(key):
