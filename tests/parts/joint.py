@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 
-from bgre_jax._compiled.programs import precision
+from bgre_jax._compiled.programs import QUICK_COMPILATION, precision
 from bgre_jax.core import likelihood
 from bgre_jax.core.data import Spread
 from bgre_jax.core.part import having
@@ -23,6 +23,8 @@ from tests.samplers.test_invariance import largest_score
 
 PRIOR = Prior(rho=(0, 0.5), variance=(8, 60), concentration=0.5, variance_floor=0)
 N_SLOTS, N_SWEEPS, BATCH, N_BATCHES = 16, 3, 512, 8
+UNOPTIMISED = QUICK_COMPILATION | {"xla_backend_optimization_level": 0}
+"""These programs take far longer to compile than to run."""
 
 
 def tiny_target(model):
@@ -121,7 +123,8 @@ def run(model):
 
     with precision():
         keys = jax.random.split(jax.random.key(0), (N_BATCHES, BATCH))
-        found = jax.jit(lambda keys: jax.lax.map(jax.vmap(trial), keys))(keys)
+        trials = jax.jit(jax.vmap(trial), compiler_options=UNOPTIMISED)
+        found = jax.tree.map(lambda *batches: np.stack(batches), *map(trials, keys))
     stein, start, end = (
         {
             f"{name}[{at}]": column
