@@ -32,7 +32,7 @@ MODELS = {
     "one-group": bg.CATALOGUE["smoothing"].replace(groups="none"),
     "alone": bg.CATALOGUE["smoothing"].replace(groups="none"),
 }
-_HOUSE_WINDOW, _HOUSE_STRIDE = 60, 8
+_HOUSE_WINDOW, _HOUSE_STRIDE = 60, 7
 
 Rows = Iterator[dict[str, Any]]
 
@@ -101,7 +101,10 @@ def texas(folder: Path, _: str, model: str) -> Rows:
 
 
 def houses(folder: Path, _: str, model: str) -> Rows:
-    """At every eighth origin, the mean squared error beside that of least squares by area."""
+    """At every seventh origin, the mean squared error beside those of least squares.
+
+    The paper's baseline is by area, on one lag of four columns. The other pools six own lags.
+    """
     table = pd.read_csv(folder / "published" / "ppt_house_prices.csv.gz", parse_dates=["quarter"])
     table = table.rename(columns={"msa": "unit", "quarter": "time"}).sort_values(["unit", "time"])
     columns, periods = ["y", "y_neighbours", "y_region", "y_country"], np.unique(table["time"])
@@ -111,11 +114,16 @@ def houses(folder: Path, _: str, model: str) -> Rows:
         first = target - _HOUSE_WINDOW - 1
         slopes = np.linalg.pinv(values[:, first : target - 1]) @ values[:, first + 1 : target, :1]
         by_area = (values[:, target - 1, None] @ slopes).ravel()
+        lags = np.lib.stride_tricks.sliding_window_view(values[:, first:target, 0], 6, axis=1)
+        lags = np.insert(lags, 0, 1.0, axis=2)
+        outcomes = values[:, first + 6 : target, 0].ravel()
+        pooled = lags[:, -1] @ np.linalg.lstsq(lags[:, :-1].reshape(-1, 7), outcomes)[0]
         train = table[table["time"].between(periods[first], periods[target - 1])]
         result, facts = fit(formula, train, model)
         means = result.forecast().to_frame()["mean"].to_numpy()
-        mse, baseline = (np.mean((one - values[:, target, 0]) ** 2) for one in (means, by_area))
-        yield {"mse": mse, "least squares": baseline} | facts
+        found = {"mse": means, "by area": by_area, "six lags": pooled}
+        errors = {name: np.mean((one - values[:, target, 0]) ** 2) for name, one in found.items()}
+        yield errors | facts
 
 
 def report(part: str, scores: pd.DataFrame, folder: Path) -> None:
@@ -130,8 +138,8 @@ def report(part: str, scores: pd.DataFrame, folder: Path) -> None:
         crps, rmse = gmean(table[["crps ratio", "rmse ratio"]])
         line = f"CRPS {crps:.3f}, RMSE {rmse:.3f}, coverage {table['coverage'].mean():.3f}."
     elif part == "houses":
-        table = scores[["mse", "least squares"]].mean()
-        line = f"Ratio {table['mse'] / table['least squares']:.3f}."
+        table = scores[["mse", "by area", "six lags"]].mean()
+        line = f"Ratio {table['mse'] / table['by area']:.3f}."
     else:
         table, line = scores, ""
     converged = scores["converged"].dropna().astype(bool)

@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bgre_jax._compiled.programs import precision
+from bgre_jax._compiled.programs import QUICK_COMPILATION, precision, program
 from bgre_jax.core.state import State
 from bgre_jax.samplers import default_blocks, gibbs
 from tests.samplers.generative import Case
 
 BATCH = 512
+
+quickly_compiled = program(cpu_options=QUICK_COMPILATION | {"xla_backend_optimization_level": 1})
 
 FOUR_MODELS = {
     "ti-homo": Case(variance="common"),
@@ -54,7 +56,7 @@ def _switched(name, block, off, broken):
     return run
 
 
-@jax.jit
+@quickly_compiled
 def _step(targets, states, keys, off, broken):
     def sweep(blocks):
         return {

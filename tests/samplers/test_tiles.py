@@ -7,7 +7,7 @@ import pytest
 from bgre_jax.core import tiles
 from bgre_jax.samplers import gibbs
 from tests.samplers import generative
-from tests.samplers.harness import FOUR_MODELS
+from tests.samplers.harness import FOUR_MODELS, quickly_compiled
 from tests.samplers.test_invariance import COMBINATIONS, SKEWED
 from tests.samplers.test_sweep import assert_same_draws
 
@@ -38,7 +38,7 @@ def test_tiles_change_no_draw(case, monkeypatch):
         def chain(target, state, keys):
             return jax.lax.scan(lambda state, key: gibbs(target).step(key, state), state, keys)[0]
 
-        return jax.jit(jax.vmap(chain))(targets, states, keys)
+        return quickly_compiled(jax.vmap(chain))(targets, states, keys)
 
     whole = finish()
     monkeypatch.setattr(tiles, "tile_width", lambda _: 1)
