@@ -4,6 +4,7 @@ Small sizes are unrolled into elementwise arithmetic, which XLA fuses and vector
 batch. Larger ones go to its matrix routines.
 """
 
+import functools
 import math
 from typing import Any, TypeAlias, TypeVar
 
@@ -13,6 +14,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+
+from bgre_jax._compiled.kernels import for_kernel
 
 Tree = TypeVar("Tree")
 Values: TypeAlias = Array | np.ndarray
@@ -62,13 +65,35 @@ def sum_over(values: Values, axis: int) -> Array:
     return sum_over(materialize(folded.sum(axis + 1)), axis) + rest.sum(axis)
 
 
+def log(values: Values) -> Array:
+    """The log. In a kernel it is a series, to rounding error, which can be vectorised."""
+    return _series_log(values) if for_kernel() and np.size(values) >= _FOLD else jnp.log(values)
+
+
+@jax.custom_jvp
+def _series_log(values: Values) -> Array:
+    bits = jax.lax.bitcast_convert_type(values, jnp.int64)
+    power = (bits - np.sqrt(0.5).view(np.int64)) >> 52
+    near_one = jax.lax.bitcast_convert_type(bits - (power << 52), jnp.float64)
+    ratio = (near_one - 1) / (near_one + 1)
+    series = functools.reduce(
+        lambda total, odd: total * ratio**2 + 2 / odd, range(17, 0, -2), 2 / 19
+    )
+    logs = power.astype(jnp.int32) * math.log(2) + ratio * series
+    edge = jnp.where(values == 0, -jnp.inf, jnp.where(values < 0, jnp.nan, values))
+    return jnp.where((values > 0) & (values < jnp.inf), logs, edge)
+
+
+_series_log.defjvps(lambda tangent, _, values: tangent / values)
+
+
 def sum_of_logs(values: Array) -> Array:
     """Sum logs over the first axis, multiplying four terms at a time first, since logs are slow."""
     padding = [(0, -len(values) % 4)] + [(0, 0)] * (values.ndim - 1)
     first, second, third, fourth = jnp.split(
         jnp.pad(materialize(values), padding, constant_values=1), 4
     )
-    logs = jnp.log(materialize(first * second * third * fourth))
+    logs = log(materialize(first * second * third * fourth))
     return logs.sum() if logs.ndim == 1 else sum_over(logs, 0)
 
 
@@ -76,10 +101,33 @@ def group_sum(values: Values, labels: Values, n_slots: int) -> Array:
     """Sum (..., N) values into (..., K) by label."""
     if n_slots == 1:
         return jnp.sum(values, -1, keepdims=True, dtype=values.dtype)
+    if for_kernel():
+        return _sum_in_turn(values, labels, n_slots)
     if math.prod(values.shape[:-1]) > _SCATTERED:
         return jnp.matmul(values, (jnp.arange(n_slots) == labels[:, None]).astype(values.dtype))
     empty = jnp.zeros((*values.shape[:-1], n_slots), values.dtype)
     return empty.at[..., labels].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _sum_in_turn(values: Values, labels: Values, n_slots: int) -> Array:
+    """A `group_sum` for a kernel, which has neither scatters nor fast products of matrices."""
+
+    @jax.custom_batching.sequential_vmap
+    def totals(rows: Array, labels: Array) -> Array:
+        def add(unit: Array, so_far: Array) -> Array:
+            slot = _row(labels, unit).astype(jnp.uint32)
+            total = _row(so_far, slot) + _row(rows, unit)
+            return jax.lax.dynamic_update_index_in_dim(so_far, total, slot, 0)
+
+        start = jnp.zeros((n_slots, *rows.shape[1:]), rows.dtype)
+        return jax.lax.fori_loop(np.uint32(0), np.uint32(len(rows)), add, start)
+
+    found = totals(*materialize((jnp.moveaxis(values, -1, 0), jnp.asarray(labels))))
+    return materialize(jnp.moveaxis(found, 0, -1))
+
+
+def _row(array: Array, index: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False)
 
 
 def by_unit(values: Values, labels: Values) -> Array:

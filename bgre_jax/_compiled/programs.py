@@ -12,6 +12,7 @@ import numpy as np
 
 from bgre_jax._compiled.cache import load_or_compile
 from bgre_jax._compiled.cores import available_devices
+from bgre_jax._compiled.kernels import with_kernels
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -55,7 +56,8 @@ def program(
         determine them. A program that holds a user's function or class is not stored on disk.
     cpu_options
         XLA options that apply when compiling for a CPU, or a function from the static arguments
-        to them. They may change only speed, since any that XLA rejects is passed over.
+        to them. They may change only speed, since any that XLA rejects is passed over. The
+        option ``"kernels"`` is not XLA's, and asks for the program `with_kernels`.
     sharded
         Whether one program runs on all available devices, each with an equal share of the first
         axis of every array.
@@ -89,9 +91,7 @@ def program(
                         executables[identity] = load_or_compile(
                             function,
                             (*identity[:-1], options),
-                            lambda: _compile(
-                                _jit(flat, devices).lower(*leaves), {**(options or {})}
-                            ),
+                            lambda: _build(flat, leaves, devices, {**(options or {})}),
                             devices,
                         )
                 return executables[identity](*leaves)
@@ -99,6 +99,18 @@ def program(
         return call
 
     return decorate
+
+
+def _build(
+    function: Callable[..., Any], arrays: list, devices: list, options: dict[str, Any]
+) -> jax.stages.Compiled:
+    def lower() -> jax.stages.Lowered:
+        # A new function each time, or JAX would hand back what it traced for a kernel.
+        return _jit(lambda *values: function(*values), devices).lower(*arrays)
+
+    compile_ = functools.partial(_compile, options=options)
+    wants_kernels = options.pop("kernels", False)
+    return (wants_kernels and with_kernels(lower, compile_)) or compile_(lower())
 
 
 def _jit(function: Callable[..., Any], devices: Sequence[jax.Device]) -> Any:

@@ -20,7 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values, by_unit, materialize
+from bgre_jax._compiled.arrays import Values, by_unit, log, materialize
+from bgre_jax._compiled.kernels import for_kernel
 
 _LONG = 100
 _FAR_TAIL = 6.0
@@ -112,12 +113,12 @@ def normal(rng_key: Key, shape: tuple[int, ...] = ()) -> Array:
 
 def _log(values: Array) -> Array:
     """The log. A long array gets a loop of its own: a library call would unvectorise another."""
-    return materialize(jnp.log(materialize(values))) if values.size > _LONG else jnp.log(values)
+    return materialize(log(materialize(values))) if values.size > _LONG else log(values)
 
 
 def _sine(angle: Array) -> Array:
-    """The sine of at most a right angle. For a long array, by its series, to rounding error."""
-    if angle.size <= _LONG:
+    """The sine of at most a right angle. In a long array or a kernel, by its series."""
+    if angle.size <= _LONG and not for_kernel():
         return jnp.sin(angle)
     return angle * functools.reduce(lambda total, term: total * angle**2 + term, _SINE[::-1])
 
@@ -184,8 +185,8 @@ def log_gamma(rng_key: Key, shape: Array) -> Array:
     """Logs of ``Gamma(shape, 1)`` draws, which stay finite for tiny shapes."""
     key_gamma, key_boost = split(rng_key)
     small = shape < 1
-    boost = jnp.where(small, jnp.log(uniform(key_boost, shape.shape)) / shape, 0.0)
-    return jnp.log(gamma_above_one(key_gamma, shape + small)) + boost
+    boost = jnp.where(small, log(uniform(key_boost, shape.shape)) / shape, 0.0)
+    return log(gamma_above_one(key_gamma, shape + small)) + boost
 
 
 def gamma_above_one(rng_key: Key, shape: Array) -> Array:
@@ -205,7 +206,7 @@ def truncated_gamma(rng_key: Key, shape: Array, bound: Array) -> Array:
     def propose(key: Key) -> tuple[Array, Array]:
         key_bulk, *keys_tail = split(key, 3)
         bulk, accepted = _propose_gamma(key_bulk, shape + small)
-        first, second = (jnp.log(uniform(key, shape.shape)) for key in keys_tail)
+        first, second = (log(uniform(key, shape.shape)) for key in keys_tail)
         # `first` either lowers the shape by one, or is the step down from the bound.
         step = first / jnp.where(in_tail, shape - bound, shape)
         shrink = jnp.exp(step)

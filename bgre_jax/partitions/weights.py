@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values, group_sum, materialize
+from bgre_jax._compiled.arrays import Values, group_sum, log, materialize
 from bgre_jax._compiled.random import Key, log_gamma, split, uniform
 from bgre_jax.core.blocks import AnyTarget, takes_streams
 from bgre_jax.core.partition import is_named
@@ -102,13 +102,14 @@ def draw_weights(rng_key: Key, state: State, target: AnyTarget) -> tuple[State, 
         return state._replace(log_weights=log_weights), WeightsInfo(jnp.array(False))
 
     level = SLICE_LEVEL / state.sizes.sum()
-    log_passed = jnp.log(uniform(key_sticks, (_STICKS_PER_SLOT * len(counts),)))
+    log_passed = log(uniform(key_sticks, (_STICKS_PER_SLOT * len(counts),)))
     left = materialize(jnp.exp(log_rest + jnp.cumsum(log_passed) / state.concentration))
     atoms = jnp.concatenate([jnp.exp(log_rest)[None], left[:-1]]) - left
 
     is_large = atoms > level
     atom_rank, slot_rank = jnp.cumsum(is_large), jnp.cumsum(~is_held)
-    ranked = jnp.zeros(len(counts) + 1).at[is_large * atom_rank].set(atoms, mode="drop")
+    places = jnp.clip(atom_rank - 1, 0, len(counts) - 1)
+    ranked = group_sum(jnp.where(is_large, atoms, 0.0), places, len(counts))
     overflow = (left[-1] > level) | (atom_rank[-1] > slot_rank[-1])
-    log_weights = jnp.where(is_held, log_weights, jnp.log(ranked[slot_rank]))
+    log_weights = jnp.where(is_held, log_weights, log(ranked[slot_rank - 1]))
     return state._replace(log_weights=log_weights), WeightsInfo(overflow)

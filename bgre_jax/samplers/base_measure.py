@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 
+from bgre_jax._compiled.arrays import log
 from bgre_jax._compiled.random import Key, gamma_above_one, normal, split, uniform
 from bgre_jax.core.blocks import takes_streams
 from bgre_jax.core.data import Hyperprior
@@ -27,7 +28,7 @@ def draw_base_measure(rng_key: Key, state: State, target: Target) -> State:
 
     counted = jnp.arange(len(occupied)) == 0 if target.structure.common_variance else occupied
     floor = prior.variance_floor
-    terms = jnp.floor(-jnp.log(uniform(key_terms, occupied.shape)) * floor / state.variance_scale)
+    terms = jnp.floor(-log(uniform(key_terms, occupied.shape)) * floor / state.variance_scale)
     rates = 1 / state.variance + jnp.where(floor > 0, terms / floor, 0.0)
     scale_shape, scale_rate = 1.0 + counted.sum(), 1 + jnp.where(counted, rates, 0.0).sum()
 

@@ -19,6 +19,8 @@ from bgre_jax.samplers.sampler import Sampler, Sweep
 
 _SMALL_PANEL, _LARGE_PANEL = 2_000, 30_000
 """In rows of all units."""
+_LONG_SECONDS, _USUAL_SLOTS = 2.0, 16
+"""Work of more seconds is compiled into a kernel, which a few such runs repay."""
 _RECORDED_VALUES = 2**21
 _LONGEST_STRETCH = 1000
 
@@ -34,9 +36,14 @@ class Chain(NamedTuple):
 
 
 class Runner:
-    """Advances a fixed list of chains, whose targets have one shape. A context manager."""
+    """Advances a fixed list of chains, whose targets have one shape. A context manager.
 
-    def __init__(self, sampler: Sampler, chains: Sequence[Chain], sweep: Sweep | None) -> None:
+    `sweeps` is how many each is expected to make.
+    """
+
+    def __init__(
+        self, sampler: Sampler, chains: Sequence[Chain], sweep: Sweep | None, sweeps: int = 0
+    ) -> None:
         target, devices = chains[0].target, available_devices()
         costs = sampler.costs(target)
         workers, width = len(devices), -(-len(chains) // len(devices))
@@ -45,7 +52,9 @@ class Runner:
             workers = max(workers, available_cores())
             width = _cpu_width(target.data.outcome.size, len(chains) / workers)
         self._length = int(np.clip(_RECORDED_VALUES // costs.record, 1, _LONGEST_STRETCH))
-        self._is_long = target.data.outcome.size > _LARGE_PANEL
+        self._is_large = target.data.outcome.size > _LARGE_PANEL
+        seconds = len(chains) * sweeps * costs.sweep_seconds(_USUAL_SLOTS)
+        self._is_long = seconds > _LONG_SECONDS and not self._is_large
         self._sampler, self._sweep, self._n_chains = sampler, sweep, len(chains)
         # The host holds every chain's records, and an accelerator only its own batch.
         self._most_slots = machine_bytes() // (32 * workers * width * costs.slot)
@@ -118,6 +127,7 @@ class Runner:
                     sweep=self._sweep,
                     length=self._length,
                     is_long=self._is_long,
+                    is_large=self._is_large,
                 )
             stretch = jax.tree.map(np.asarray, stretch)
             is_crowded = (

@@ -109,7 +109,8 @@ def sample(
         for chain in range(settings.chains)
     ]
     run = resume or Run(_starts(sampler, targets, seeds, settings), thin=settings.thin)
-    with Runner(sampler, chains, sweep) as runner:
+    sweeps = (settings.warmup + settings.draws) * settings.thin
+    with Runner(sampler, chains, sweep, sweeps) as runner:
         while True:
             _finish_stage(run, runner, sampler.costs(targets[0]), settings, watch)
             draws = _by_target(run, settings.chains) if run.done and run.stage != _WARMING else []

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values, materialize, sum_of_logs
+from bgre_jax._compiled.arrays import Values, log, materialize, sum_of_logs
 from bgre_jax._compiled.random import Key, normal, split, uniform
 from bgre_jax.core.blocks import takes_streams
 from bgre_jax.core.laws import Normal
@@ -114,7 +114,7 @@ def _plan(rng_key: Key, state: State, target: Target) -> _Plan:
     key_scalars, key_pick, key_gap = split(rng_key, 3)
     kind, chance = uniform(key_scalars, (2,))
     divides, sizes, slots = kind < 0.5, state.sizes, jnp.arange(len(state.sizes), dtype=jnp.int32)
-    points = materialize(jnp.concatenate([state.group, jnp.log(state.variance)[None]]))
+    points = materialize(jnp.concatenate([state.group, log(state.variance)[None]]))
     information = _information(target)
 
     def distances(point: Array, others: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from bgre_jax._compiled.arrays import Values
+from bgre_jax._compiled.kernels import one_kernel, side_by_side
 from bgre_jax._compiled.programs import QUICK_COMPILATION, program
 from bgre_jax._compiled.random import fold_in
 from bgre_jax.core.blocks import AnyTarget
@@ -28,9 +29,9 @@ CPU_OPTIONS = {
 }
 
 
-def cpu_options(*, is_long: bool = False, **_: Any) -> dict[str, Any]:
-    """XLA's options for a program of sweeps."""
-    return CPU_OPTIONS if is_long else CPU_OPTIONS | QUICK_COMPILATION
+def cpu_options(*, is_long: bool = False, is_large: bool = False, **_: Any) -> dict[str, Any]:
+    """The options for a program of sweeps. Many sweeps, or large ones, repay more compiling."""
+    return CPU_OPTIONS if is_large else CPU_OPTIONS | QUICK_COMPILATION | {"kernels": is_long}
 
 
 class Stretch(NamedTuple):
@@ -65,7 +66,7 @@ class Stretch(NamedTuple):
         return jax.tree.unflatten(tree, fields)
 
 
-@program(static=["sampler", "sweep", "length", "is_long"], cpu_options=cpu_options)
+@program(static=["sampler", "sweep", "length", "is_long", "is_large"], cpu_options=cpu_options)
 def advance(
     targets: AnyTarget,
     states: State,
@@ -77,16 +78,16 @@ def advance(
     sweep: Sweep | None,
     length: int,
     is_long: bool = False,
+    is_large: bool = False,
 ) -> Stretch:
     """Make `n_records` of at most `length` records, `thin` sweeps apart, in each chain.
 
     A sweep's key depends only on its chain's key and clock, so draws do not depend on how a run
     is cut into stretches or batches. Neither count is part of the program's identity. For a run
-    that `is_long`, compiling takes more time and sweeps take less.
+    that `is_long` or a panel that `is_large`, compiling takes more time and sweeps take less.
     """
 
     @jax.jit
-    @jax.vmap
     def step(target: AnyTarget, state: State, key: Array) -> tuple[State, Array, dict, Array]:
         state, info = compose(sampler.blocks(target), target, sweep)(
             fold_in(key, state.clock), state
@@ -94,31 +95,36 @@ def advance(
         parts = [leaf.ravel() for leaf in jax.tree.leaves(recorded(state))]
         return state, jnp.concatenate(parts), _scalars(info), info.overflow
 
-    def visit(count: Array, stretch: Stretch) -> Stretch:
-        state, record, stats, overflow = step(targets, stretch.state, keys)
-        index = jax.lax.div(count, thin)
+    def run(chain: tuple[AnyTarget, State, Array]) -> Stretch:
+        target, first, key = chain
 
-        def put(records: Values, value: Values) -> Array:
-            return jax.lax.dynamic_update_index_in_dim(records, value, index, axis=1)
+        def visit(count: Array, stretch: Stretch) -> Stretch:
+            state, record, stats, overflow = step(target, stretch.state, key)
+            index = jax.lax.div(count, thin)
 
-        return Stretch(
-            state,
-            put(stretch.records, record),
-            {
-                name: put(mean, mean[:, index] + stats[name] / thin)
-                for name, mean in stretch.stats.items()
-            },
-            stretch.overflow | overflow,
+            def put(records: Values, value: Values) -> Array:
+                return jax.lax.dynamic_update_index_in_dim(records, value, index, axis=0)
+
+            return Stretch(
+                state,
+                put(stretch.records, record),
+                {
+                    name: put(mean, mean[index] + stats[name] / thin)
+                    for name, mean in stretch.stats.items()
+                },
+                stretch.overflow | overflow,
+            )
+
+        _, record, stats, overflow = jax.eval_shape(step, *chain)
+        start = Stretch(
+            first,
+            jnp.zeros((length, len(record))),
+            {name: jnp.zeros(length) for name in stats},
+            jnp.zeros_like(overflow),
         )
+        return one_kernel(lambda: jax.lax.fori_loop(0, n_records * thin, visit, start))
 
-    _, record, stats, overflow = jax.eval_shape(step, targets, states, keys)
-    start = Stretch(
-        states,
-        jnp.zeros((len(keys), length, record.shape[1])),
-        {name: jnp.zeros((len(keys), length)) for name in stats},
-        jnp.zeros_like(overflow),
-    )
-    return jax.lax.fori_loop(0, n_records * thin, visit, start)
+    return side_by_side(run, (targets, states, keys))
 
 
 def recorded(state: State) -> State:

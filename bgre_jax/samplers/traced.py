@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from bgre_jax._compiled.arrays import Values
+from bgre_jax._compiled.kernels import one_kernel, side_by_side
 from bgre_jax._compiled.programs import precision
 from bgre_jax._compiled.random import fold_in
 from bgre_jax._compiled.tracing import KeyedGenerator, namespace
@@ -95,12 +96,13 @@ def run(
 
     def visit(clock: Array, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         states, rows, overflow = carry
-        states, row, lacks = jax.vmap(step, (None, 0, 0, None))(target, states, keys, clock)
+        states, row, lacks = side_by_side(lambda own: step(target, *own, clock), (states, keys))
         index = jax.lax.div(clock, np.int32(thin))
         return states, jax.lax.dynamic_update_index_in_dim(rows, row, index, 1), overflow | lacks
 
     def leg(carry: tuple, ends: Values) -> tuple[tuple, State]:
-        states, rows, overflow = jax.lax.fori_loop(ends[0] * thin, ends[1] * thin, visit, carry)
+        begin, end = ends * thin
+        states, rows, overflow = one_kernel(lambda: jax.lax.fori_loop(begin, end, visit, carry))
 
         def restart(states: State) -> State:
             best = restarts(rows[:, :half, -1], rows[:, :half, -2], target)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from bgre_jax._compiled.cores import accelerator_bytes, available_cores, available_devices
+from bgre_jax._compiled.kernels import side_by_side
 from bgre_jax._compiled.padding import padded_size
 from bgre_jax._compiled.programs import program
 from bgre_jax._support.memory import machine_bytes
@@ -86,7 +87,9 @@ def run_batch(
     return results
 
 
-@program(static=["fitter", "judges", "grouped"], cpu_options=cpu_options, sharded=True)
+@program(
+    static=["fitter", "judges", "grouped"], cpu_options=cpu_options(is_long=True), sharded=True
+)
 def _fit(cases: Case, *, fitter: Fitter, judges: bool, grouped: bool) -> tuple:
     def one(case: Case) -> tuple:
         fitted = fitter.fit(case)
@@ -94,4 +97,4 @@ def _fit(cases: Case, *, fitter: Fitter, judges: bool, grouped: bool) -> tuple:
         labels = fitted.labels.astype(np.uint16) if grouped else None
         return result, labels, fitted.overflow, fitted.is_sound
 
-    return jax.vmap(one)(cases)
+    return side_by_side(one, cases)
