@@ -9,19 +9,28 @@ from pathlib import Path
 
 import bgre_jax as bg
 from benchmarks.machine import timed
+from benchmarks.speed.study import MODELS
 
 _REPEATS = 3
-_FITS = """
-import os, sys, time, warnings
-os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
+_ON_CORES = """
+import os, time, warnings
+os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}])
 import bgre_jax as bg
 warnings.simplefilter("ignore", bg.ConvergenceWarning)
-panel = bg.simulate("dgp2", seed=0, n_units=int(sys.argv[2]), n_periods=10)
-for _ in range(int(sys.argv[3]) + 1):
+{setup}
+for _ in range({repeats} + 1):
     start = time.perf_counter()
-    bg.fit("y", panel, unit="unit", time="time", model="ti-hetero", thin=1)
+    {work}
     print(time.perf_counter() - start)
 """
+_PANEL = 'panel = bg.simulate("dgp2", seed=0, n_units={}, n_periods=10)'
+_FIT = 'bg.fit("y", panel, unit="unit", time="time", model="ti-hetero", thin=1)'
+_WORK = {
+    "100 units": (_PANEL.format(100), _FIT, 25),
+    "1,000 units": (_PANEL.format(1000), _FIT, 7),
+    "10,000 units": (_PANEL.format(10_000), _FIT, 3),
+    "the study": ("", f'bg.study("main", models={MODELS}, reps=25)', 3),
+}
 
 
 def python(*arguments: object, **environment: str) -> str:
@@ -59,14 +68,15 @@ def report_wait() -> None:
 
 
 def report_cores() -> None:
-    """Print the median seconds of a compiled `fit` of four chains on one core and on two."""
+    """Print the median seconds of a compiled `fit`, and of the study, on one core and on two."""
     if len(os.sched_getaffinity(0)) < 2:
         print("There is only one core.")
         return
 
-    def seconds(*arguments: int) -> float:
-        return statistics.median(map(float, python("-c", _FITS, *arguments).split()[1:]))
+    def seconds(cores: int, setup: str, work: str, repeats: int) -> float:
+        script = _ON_CORES.format(cores=cores, setup=setup, work=work, repeats=repeats)
+        return statistics.median(map(float, python("-c", script).split()[1:]))
 
-    for n_units, repeats in [(100, 25), (1000, 7), (10_000, 3)]:
-        one, two = (seconds(cores, n_units, repeats) for cores in (1, 2))
-        print(f"{n_units} units: {one:.2f} s, {two:.2f} s, {one / two:.2f} times", flush=True)
+    for name, work in _WORK.items():
+        one, two = (seconds(cores, *work) for cores in (1, 2))
+        print(f"{name}: {one:.2f} s, {two:.2f} s, {one / two:.2f} times", flush=True)

@@ -19,7 +19,7 @@ from bgre_jax.samplers.sampler import Sampler, Sweep
 
 _SMALL_PANEL, _LARGE_PANEL = 2_000, 30_000
 """In rows of all units."""
-_LONG_SECONDS, _USUAL_SLOTS = 2.0, 16
+_LONG_SECONDS, _USUAL_SLOTS = 1.0, 16
 """Work of more seconds is compiled into a kernel, which a few such runs repay."""
 _RECORDED_VALUES = 2**21
 _LONGEST_STRETCH = 1000

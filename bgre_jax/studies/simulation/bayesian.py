@@ -141,7 +141,7 @@ class Bayesian:
         of one shape, and such as it `can_trace`.
         """
         fitter = self.fitter(replicates[0])
-        width = batch_width(fitter, self.case(replicates[0]), max(len(replicates), 2))
+        width = batch_width(fitter, self.case(replicates[0]), len(replicates))
         width = width or len(available_devices())
         batches = (replicates[start : start + width] for start in range(0, len(replicates), width))
         return [functools.partial(self._run_batch, fitter, batch, width) for batch in batches]

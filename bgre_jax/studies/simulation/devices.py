@@ -22,8 +22,6 @@ CROWDED = "There were more groups than memory allows."
 NOT_FINITE = "Sampling gave numbers that are not finite."
 
 _MEMORY_SHARE = 1 / 4
-_CPU_CELLS, _CPU_CHAINS = 10_000, 8
-"""A core's batch shares the fixed cost of each operation, until it outgrows the cache."""
 
 
 class Finished(NamedTuple):
@@ -51,8 +49,8 @@ def batch_width(fitter: Fitter, case: Case, count: int) -> int:
     room = machine_bytes() // max(available_cores(), n_devices) if own is None else own
     most = int(_MEMORY_SHARE * room // bytes_needed(fitter, case))
     if own is None:
-        chains = min(_CPU_CELLS // case.panel.y.size, _CPU_CHAINS)
-        return n_devices * min(max(chains // fitter.settings.chains, 1) if count > 1 else 1, most)
+        # A kernel gains nothing from a batch.
+        return n_devices * min(1, most)
     n_calls = -(-count // (n_devices * max(most, 1)))
     return n_devices * min(padded_size(-(-count // (n_devices * n_calls)), 8, 16), most)
 
@@ -78,7 +76,7 @@ def run_batch(
             results.append(Finished(result if judges else fitter.judge(result, case.panel), labels))
     if crowded := [at for at, result in enumerate(results) if result is CROWDED]:
         larger = dataclasses.replace(fitter, capacity=2 * fitter.capacity)
-        width = batch_width(larger, cases[0], len(crowded) if judges else 1)
+        width = batch_width(larger, cases[0], len(crowded))
         for start in range(0, len(crowded), width) if width else ():
             some = crowded[start : start + width]
             again = run_batch(larger, [cases[at] for at in some], width, grouped=grouped)
