@@ -4,7 +4,6 @@ Small sizes are unrolled into elementwise arithmetic, which XLA fuses and vector
 batch. Larger ones go to its matrix routines.
 """
 
-import functools
 import math
 from typing import Any, TypeAlias, TypeVar
 
@@ -15,6 +14,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from bgre_jax._compiled.elementary import log
 from bgre_jax._compiled.kernels import for_kernel
 
 Tree = TypeVar("Tree")
@@ -63,28 +63,6 @@ def sum_over(values: Values, axis: int) -> Array:
     folded, rest = jnp.split(values, [size // _FOLD * _FOLD], axis)
     folded = folded.reshape(*values.shape[:axis], -1, _FOLD, *values.shape[axis + 1 :])
     return sum_over(materialize(folded.sum(axis + 1)), axis) + rest.sum(axis)
-
-
-def log(values: Values) -> Array:
-    """The log. In a kernel it is a series, to rounding error, which can be vectorised."""
-    return _series_log(values) if for_kernel() and np.size(values) >= _FOLD else jnp.log(values)
-
-
-@jax.custom_jvp
-def _series_log(values: Values) -> Array:
-    bits = jax.lax.bitcast_convert_type(values, jnp.int64)
-    power = (bits - np.sqrt(0.5).view(np.int64)) >> 52
-    near_one = jax.lax.bitcast_convert_type(bits - (power << 52), jnp.float64)
-    ratio = (near_one - 1) / (near_one + 1)
-    series = functools.reduce(
-        lambda total, odd: total * ratio**2 + 2 / odd, range(17, 0, -2), 2 / 19
-    )
-    logs = power.astype(jnp.int32) * math.log(2) + ratio * series
-    edge = jnp.where(values == 0, -jnp.inf, jnp.where(values < 0, jnp.nan, values))
-    return jnp.where((values > 0) & (values < jnp.inf), logs, edge)
-
-
-_series_log.defjvps(lambda tangent, _, values: tangent / values)
 
 
 def sum_of_logs(values: Array) -> Array:

@@ -8,7 +8,6 @@ An element's bits depend on its coordinates and not on its array's shape, so gro
 of groups, or padding the units, changes no draw.
 """
 
-import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -20,12 +19,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values, by_unit, log, materialize
+from bgre_jax._compiled.arrays import Values, by_unit, materialize
+from bgre_jax._compiled.elementary import exp_of_negative, log, sine
 from bgre_jax._compiled.kernels import for_kernel
 
 _LONG = 100
 _FAR_TAIL = 6.0
-_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _GOLDEN = 0x9E3779B97F4A7C15
 _WORD = 2**64 - 1
 
@@ -118,9 +117,7 @@ def _log(values: Array) -> Array:
 
 def _sine(angle: Array) -> Array:
     """The sine of at most a right angle. In a long array or a kernel, by its series."""
-    if angle.size <= _LONG and not for_kernel():
-        return jnp.sin(angle)
-    return angle * functools.reduce(lambda total, term: total * angle**2 + term, _SINE[::-1])
+    return sine(angle) if angle.size > _LONG or for_kernel() else jnp.sin(angle)
 
 
 def categorical(rng_key: Key, log_odds: Array) -> tuple[Array, Array]:
@@ -158,7 +155,7 @@ class Choice(NamedTuple):
         stream = _stream(rng_key)
         chance = uniform(Stream(stream.word + positions * np.uint64(_GOLDEN), stream.offset))
         fall, odds, chance = materialize(
-            (jnp.exp(materialize(self.top - top)), jnp.exp(log_odds - top), chance)
+            (exp_of_negative(materialize(self.top - top)), exp_of_negative(log_odds - top), chance)
         )
         # Unrolled, the running sums are one vectorised pass that stores nothing.
         *cumulative, total = itertools.accumulate([self.total * fall, *odds])

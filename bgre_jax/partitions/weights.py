@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values, group_sum, log, materialize
+from bgre_jax._compiled.arrays import Values, group_sum, materialize
+from bgre_jax._compiled.elementary import log
 from bgre_jax._compiled.random import Key, log_gamma, split, uniform
 from bgre_jax.core.blocks import AnyTarget, takes_streams
 from bgre_jax.core.partition import is_named

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from bgre_jax._compiled.arrays import log
+from bgre_jax._compiled.elementary import log
 from bgre_jax._compiled.random import Key, gamma_above_one, normal, split, uniform
 from bgre_jax.core.blocks import takes_streams
 from bgre_jax.core.data import Hyperprior

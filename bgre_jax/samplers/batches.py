@@ -51,10 +51,12 @@ class Runner:
             # A vmapped batch keeps to about one core, so a thread for each core runs its own.
             workers = max(workers, available_cores())
             width = _cpu_width(target.data.outcome.size, len(chains) / workers)
-        self._length = int(np.clip(_RECORDED_VALUES // costs.record, 1, _LONGEST_STRETCH))
         self._is_large = target.data.outcome.size > _LARGE_PANEL
         seconds = len(chains) * sweeps * costs.sweep_seconds(_USUAL_SLOTS)
         self._is_long = seconds > _LONG_SECONDS and not self._is_large
+        # A kernel is fast enough to feel records that outgrow the cache.
+        room = _RECORDED_VALUES // (4 if self._is_long else 1)
+        self._length = int(np.clip(room // costs.record, 1, _LONGEST_STRETCH))
         self._sampler, self._sweep, self._n_chains = sampler, sweep, len(chains)
         # The host holds every chain's records, and an accelerator only its own batch.
         self._most_slots = machine_bytes() // (32 * workers * width * costs.slot)

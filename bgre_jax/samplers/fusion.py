@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values, log, materialize, sum_of_logs
+from bgre_jax._compiled.arrays import Values, materialize, sum_of_logs
+from bgre_jax._compiled.elementary import exp_of_negative, log
 from bgre_jax._compiled.random import Key, normal, split, uniform
 from bgre_jax.core.blocks import takes_streams
 from bgre_jax.core.laws import Normal
@@ -71,7 +72,7 @@ def divide_or_fuse(rng_key: Key, state: State, target: Target) -> tuple[State, M
             in_slots({"group": plan.points[:-1], "variance": variances}) + plan.log_weights[:, None]
         )
         first, second, whole = logs
-        total = materialize(1 + jnp.exp(materialize(-jnp.abs(second - first))))
+        total = materialize(1 + exp_of_negative(materialize(-jnp.abs(second - first))))
         log_ratio = jnp.where(members, jnp.maximum(first, second) - whole, 0.0).sum()
         log_ratio += sum_of_logs(jnp.where(members, total, 1.0))
         return log_ratio, materialize(members & ((chances * total < 1) == (second > first)))
