@@ -5,11 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from bgre_jax._compiled import kernels
+import bgre_jax as bg
+from bgre_jax._compiled import kernels, programs
 from bgre_jax._compiled.arrays import group_sum, materialize
 from bgre_jax._compiled.elementary import exp_of_negative, log
 from bgre_jax._compiled.programs import program
+from bgre_jax.models import prepare
+from bgre_jax.samplers import batches
+from bgre_jax.samplers.driver import Settings, sample
 from bgre_jax.samplers.kernel import cpu_options
+from bgre_jax.samplers.regression import REGRESSION
 
 pytestmark = pytest.mark.skipif(
     jax.__version_info__[:2] not in kernels._RELEASES or jax.default_backend() != "cpu",
@@ -81,3 +86,24 @@ def test_a_program_that_needs_a_library_is_traced_again_without_a_kernel():
     matrix = np.eye(8) + 1 / 3
     np.testing.assert_allclose(factor(matrix), np.linalg.cholesky(matrix))
     assert traces == [True, False]
+
+
+@pytest.mark.slow
+def test_a_kernel_makes_the_draws_of_the_usual_program(monkeypatch):
+    panel = bg.simulate("dgp3", seed=1, n_units=40, n_periods=6)
+    target = prepare("y", panel, unit="unit", time="time", model="tv-hetero").target
+    settings, found = Settings(4, draws=100, warmup=60), []
+
+    def watched(lower, compile_):
+        found.append(kernels.with_kernels(lower, compile_))
+        return found[-1]
+
+    monkeypatch.setenv("BGRE_CACHE_DIR", "")
+    monkeypatch.setattr(programs, "with_kernels", watched)
+    (usual,) = sample(REGRESSION, [target], [[0]], settings)
+    assert not found
+    monkeypatch.setattr(batches, "_LONG_SECONDS", 0)
+    (fast,) = sample(REGRESSION, [target], [[0]], settings)
+    assert found
+    assert all(found)
+    jax.tree.map(lambda *both: np.testing.assert_allclose(*both, 1e-7, 1e-9), fast, usual)
