@@ -114,7 +114,7 @@ def _mark(call: Any) -> None:
     with ir.InsertionPoint(call):
         whole = stablehlo.tuple([*call.operands])
         marked = func.CallOp([one.type for one in call.results], _callee(call), [whole])
-    marks = {name: ir.StringAttr.get(value) for name, value in _MARKS.items()}
+    marks: dict[str, Any] = {name: ir.StringAttr.get(value) for name, value in _MARKS.items()}
     marked.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(marks)
     _replace(call, marked.results)
 
