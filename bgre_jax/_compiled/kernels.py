@@ -23,11 +23,11 @@ _MARKS = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _PLAIN = frozenset(
     """
     abs add and bitcast_convert broadcast_in_dim call case clamp compare concatenate constant
-    convert cosine divide dot_general dynamic_slice dynamic_update_slice erf_inv erfc exponential
-    exponential_minus_one floor gather iota is_finite lgamma log log_plus_one maximum minimum
-    multiply negate not optimization_barrier or pad power reduce reduce_window remainder reshape
-    return reverse rsqrt select shift_left shift_right_arithmetic shift_right_logical sign sine
-    slice sqrt square subtract tanh transpose while xor
+    convert cosine digamma divide dot_general dynamic_slice dynamic_update_slice erf_inv erfc
+    exponential exponential_minus_one floor gather iota is_finite lgamma log log_plus_one maximum
+    minimum multiply negate not optimization_barrier or pad power reduce reduce_window remainder
+    reshape return reverse rsqrt select shift_left shift_right_arithmetic shift_right_logical sign
+    sine slice sqrt square subtract tanh transpose while xor
     """.split()  # noqa: SIM905
 )
 """The operations that a kernel is known to take. XLA may abort on another."""
