@@ -109,7 +109,8 @@ def _build(
         return _jit(lambda *values: function(*values), devices).lower(*arrays)
 
     compile_ = functools.partial(_compile, options=options)
-    wants_kernels = options.pop("kernels", False)
+    # XLA aborts on a kernel in a program that is shared out over devices.
+    wants_kernels = options.pop("kernels", False) and len(devices) == 1
     return (wants_kernels and with_kernels(lower, compile_)) or compile_(lower())
 
 

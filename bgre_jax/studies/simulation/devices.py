@@ -85,9 +85,12 @@ def run_batch(
     return results
 
 
-@program(
-    static=["fitter", "judges", "grouped"], cpu_options=cpu_options(is_long=True), sharded=True
-)
+def _options(*, judges: bool, **_: Any) -> dict[str, Any]:
+    """The program that judges is an accelerator's, whose whole batch advances at once."""
+    return cpu_options(is_long=not judges)
+
+
+@program(static=["fitter", "judges", "grouped"], cpu_options=_options, sharded=True)
 def _fit(cases: Case, *, fitter: Fitter, judges: bool, grouped: bool) -> tuple:
     def one(case: Case) -> tuple:
         fitted = fitter.fit(case)
