@@ -48,9 +48,7 @@ def rows(reps: int) -> pd.DataFrame:
 
 def agree(name: str, found: pd.DataFrame, expected: pd.DataFrame) -> bool:
     """Print and judge how near two runs' rows are. A failed replication agrees with nothing."""
-    # R-hat ranks distances from the median, and rounding decides between the nearest two.
-    gaps = ((found - expected).abs() / (1 + expected.abs())).filter(regex="^(?!rho_r_hat)")
-    gaps = gaps.max(axis=1, skipna=False)
+    gaps = ((found - expected).abs() / (1 + expected.abs())).max(axis=1, skipna=False)
     is_near = gaps < ROUNDING
     print(
         f"{name}: of {len(gaps):,} replications {(gaps == 0).sum():,} are identical and "

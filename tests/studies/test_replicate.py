@@ -93,7 +93,7 @@ def test_a_gpus_batch_of_a_thousand_gives_the_rows_of_a_cpu(monkeypatch, calls):
     assert [len(panels) for panels, _, _ in calls] == [1024]
     assert rows["crps"].notna().sum() == 1000
     monkeypatch.undo()
-    pd.testing.assert_frame_equal(rows.head(10), bg.study(**options, reps=10), rtol=1e-4, atol=1e-6)
+    pd.testing.assert_frame_equal(rows.head(10), bg.study(**options, reps=10), rtol=1e-6, atol=1e-7)
 
 
 @pytest.mark.slow

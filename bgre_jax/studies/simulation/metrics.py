@@ -112,6 +112,8 @@ def effects_bias(
 
 def diagnostics(rho: Any) -> Metrics:
     """How well the chains did, from (chain, draw, ...) values."""
+    # R-hat ranks distances from the median. On a grid the nearest two tie, whatever the rounding.
+    rho = namespace(rho).rint(rho * 2.0**32)
     found = dict(zip(DIAGNOSTICS, (ess_bulk(rho), r_hat(rho)), strict=True))
     return found | {"rho_agreement": found["rho_r_hat"] <= COUNT_LIMITS[0]}
 
