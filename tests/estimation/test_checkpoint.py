@@ -83,9 +83,10 @@ def finished(tmp_path_factory):
     return path
 
 
-def test_a_finished_fit_is_not_sampled_again(finished, rounds):
+def test_a_finished_fit_is_not_sampled_again(finished, rounds, monkeypatch):
     fit = quiet_fit(FORMULA, firms().iloc[::-1], model="pooled", checkpoint=finished)
     assert not rounds
+    monkeypatch.undo()  # Sweeps that seem slow are compiled another way, which rounds differently.
     assert_same_draws(fit, quiet_fit(FORMULA, firms(), model="pooled"))
 
 
