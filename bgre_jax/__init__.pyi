@@ -2,6 +2,7 @@ from . import errors as errors
 from . import examples as examples
 from . import models as models
 from . import panel as panel
+from . import partitions as partitions
 from . import parts as parts
 from . import samplers as samplers
 from . import studies as studies

@@ -1,7 +1,7 @@
 """The flags that commands share. Each defaults to None, so that it is known which were given."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -9,7 +9,8 @@ from cyclopts import Group, Parameter
 
 from bgre_jax.errors import InputError
 from bgre_jax.models.catalogue import as_model
-from bgre_jax.models.options import Column, Model, Pool
+from bgre_jax.models.options import GROUPINGS, Column, Model, Pool
+from bgre_jax.models.prior import as_prior
 from bgre_jax.panel.messages import quoted
 from bgre_jax.panel.options import ReadOptions
 
@@ -101,7 +102,8 @@ class OptionFlags:
     Parameters
     ----------
     groups
-        dp (learn their number), a number, kmeans, none, or a column or file of known groups.
+        dp, pitman-yor or mfm (learn their number), a number, kmeans, none, or a column or file of
+        known groups.
     effects
         How a group's effect moves in time.
     variance
@@ -171,7 +173,7 @@ class OptionFlags:
                 changes[name] = None
         if self.membership is not None:
             changes["membership"] = _column_or_file(self.membership)
-        if self.groups not in (None, "dp", "kmeans", "none"):
+        if self.groups not in (None, *GROUPINGS):
             try:
                 changes["groups"] = int(changes["groups"])
             except ValueError:
@@ -192,6 +194,8 @@ class SamplingFlags:
     ----------
     prior
         default, paper, or a .toml file with lines such as: rho = [0.8, 0.1]
+    stationary
+        Hold the lags' coefficients to where the outcome settles.
     chains
         By default 4.
     draws
@@ -207,12 +211,21 @@ class SamplingFlags:
     """
 
     prior: str | None = None
+    stationary: bool | None = None
     chains: int | None = None
     draws: int | None = None
     warmup: int | None = None
     thin: int | None = None
     seed: int | None = None
     progress: bool | None = None
+
+    def arguments(self) -> dict[str, Any]:
+        """Those of `bgre_jax.fit`. The prior is always among them."""
+        arguments = given(self)
+        prior = as_prior(arguments.pop("prior", "default"))
+        if "stationary" in arguments:
+            prior = replace(prior, stationary=arguments.pop("stationary"))
+        return arguments | {"prior": prior}
 
 
 @section("Fit")

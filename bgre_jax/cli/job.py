@@ -16,7 +16,7 @@ from bgre_jax.estimation.cautions.wild_values import wild_value_notes
 from bgre_jax.estimation.fitting import Plan, columns_to_keep, fit_panel, members_of, selections_of
 from bgre_jax.forecasting import checks
 from bgre_jax.forecasting.subjects import Subjects
-from bgre_jax.models.prior import as_prior, refuse_unused
+from bgre_jax.models.prior import refuse_unused
 from bgre_jax.panel import Outlook, Panel, future_frame, look_ahead
 from bgre_jax.panel.messages import count, listing, quoted
 
@@ -58,8 +58,8 @@ class Job:
             self._loaded = bg.load(file)
             self.panel = self._loaded.estimate.panel
             return
-        self._model, settings = options.applied_to(fit.model or "auto"), flags.given(sampling)
-        self._prior = as_prior(settings.pop("prior", "default"))
+        self._model, settings = options.applied_to(fit.model or "auto"), sampling.arguments()
+        self._prior = settings.pop("prior")
         self._plan = Plan(**settings, checkpoint=fit.checkpoint)
         columns = [*columns_to_keep(self._model), *keep, *(ahead.total_by or ())]
         self.panel = reading.panel_of(file, data, columns)

@@ -94,7 +94,7 @@ def backtest(
     keep = list(dict.fromkeys(name for model in changed for name in columns_to_keep(model)))
     keep += [name for name in by or () if name not in (*keep, "horizon")]
     periods = flags.split("--origins", origins.removesuffix(","), str)
-    arguments = reading.data_arguments(file, data, keep) | flags.given(sampling)
+    arguments = reading.data_arguments(file, data, keep) | sampling.arguments()
     with cluster(where.workers, where.scheduler) as executor:
         result = bg.backtest(
             **arguments,

@@ -92,6 +92,28 @@ class Collapsed(NamedTuple):
     path_posterior: PathPosterior | None
     residuals: Tiled[Rows]
 
+    def common(self, noise: Array) -> Array:
+        """(p,) The common coefficients that some standard normals stand for."""
+        return self.common_mean + solve_triangular(self.common_factor, noise, transposed=True)
+
+    def group_mean(self, common: Array) -> Array:
+        """(q, K) The mean of the groups' coefficients, given the common ones."""
+        return combine(self.group_fit.swapaxes(0, 1), materialize(jnp.append(-common, 1.0)))
+
+    def group(self, common: Array, noise: Array) -> Array:
+        """(q, K) Those that some standard normals then stand for."""
+        distance = solve_triangular(self.group_factor, noise, transposed=True)
+        return materialize(self.group_mean(common) + distance)
+
+    def draw_path(self, rng_key: Key, common: Array, group: Array) -> Array | None:
+        """(R, K) Any paths, given the rest."""
+        if self.path_fit is None or self.path_posterior is None:
+            return None
+        through_grouped, through_common = jnp.split(self.path_fit, [len(group)])
+        mean = combine(through_common, materialize(jnp.append(-common, 1.0)))
+        mean -= combine(through_grouped, group)
+        return mean + self.path_posterior.noise(normal(rng_key, mean.shape))
+
 
 def collapse(regression: Regression) -> Collapsed:
     """Integrate out the paths, the groups' coefficients and the common coefficients."""
@@ -161,22 +183,9 @@ def _without_paths(
 def draw_collapsed(rng_key: Key, posterior: Collapsed) -> tuple[Array, Array, Array | None]:
     """Draw the common coefficients, then each group's, then the paths."""
     key_common, key_group, key_path = split(rng_key, 3)
-    draws = normal(key_common, posterior.common_mean.shape)
-    common = posterior.common_mean + solve_triangular(
-        posterior.common_factor, draws, transposed=True
-    )
-    contrast = materialize(jnp.append(-common, 1.0))
-
-    mean = combine(posterior.group_fit.swapaxes(0, 1), contrast)
-    draws = normal(key_group, mean.shape)
-    group = materialize(mean + solve_triangular(posterior.group_factor, draws, transposed=True))
-    if posterior.path_fit is None or posterior.path_posterior is None:
-        return common, group, None
-
-    through_grouped, through_common = jnp.split(posterior.path_fit, [len(group)])
-    mean = combine(through_common, contrast) - combine(through_grouped, group)
-    noise = posterior.path_posterior.noise(normal(key_path, mean.shape))
-    return common, group, mean + noise
+    common = posterior.common(normal(key_common, posterior.common_mean.shape))
+    group = posterior.group(common, normal(key_group, posterior.group_factor.shape[1:]))
+    return common, group, posterior.draw_path(key_path, common, group)
 
 
 def whitened_regression(

@@ -33,7 +33,7 @@ def log_likelihood(state: State, target: Target) -> Array:
     constants = data.n_rows * (jnp.log(state.own("variance")) + LOG_TWO_PI)
     constants += likelihood.total_log_variance(state, data, parts)
     total = (data.weight * (rows + LOG_TWO_PI / 2)).sum(0) - constants / 2
-    return total + likelihood.log_traits(state, target)
+    return total + likelihood.log_traits(state, target) + likelihood.log_allowed(state, target)
 
 
 class Bounds(NamedTuple):

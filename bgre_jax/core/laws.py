@@ -19,6 +19,8 @@ from bgre_jax.core.state import State
 Number: TypeAlias = Values | float
 
 LOG_TWO_PI = math.log(2 * math.pi)
+NEVER = -1e100
+"""Stands for the log of 0 inside sums of exponentials, where an infinity has no slope."""
 REAL, POSITIVE = (-math.inf, math.inf), (0.0, math.inf)
 
 
@@ -121,11 +123,11 @@ class InverseGamma(NamedTuple):
 class Beta(NamedTuple):
     """By its two counts."""
 
-    successes: float
-    failures: float
+    successes: Number
+    failures: Number
 
     def log_density(self, x: Values) -> Array:
-        constant = math.lgamma(sum(self)) - sum(map(math.lgamma, self))
+        constant = gammaln(sum(self)) - gammaln(self.successes) - gammaln(self.failures)
         return constant + (self.successes - 1) * jnp.log(x) + (self.failures - 1) * jnp.log1p(-x)
 
 

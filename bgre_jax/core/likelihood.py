@@ -19,7 +19,7 @@ from bgre_jax._compiled.arrays import (
     solve,
 )
 from bgre_jax.core.data import Data
-from bgre_jax.core.laws import Number
+from bgre_jax.core.laws import NEVER, Number
 from bgre_jax.core.part import Part, having, owner
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target
@@ -122,6 +122,20 @@ def rescaled(state: State, target: Target, ratio: Values) -> State:
     return part.rescaled(state, ratio) if part else state
 
 
+def margin(state: State, target: Target) -> Array:
+    """(K,) or (1,) The least of the parts' margins. There must be one."""
+    found = (part.margin(state, target.prior) for part in having(target.structure.parts, "margin"))
+    return functools.reduce(jnp.minimum, found)
+
+
+def log_allowed(state: State, target: Target) -> Number:
+    """(N,) 0 if a unit's group has coefficients that the parts allow."""
+    if not having(target.structure.parts, "margin"):
+        return 0.0
+    logs = jnp.where(margin(state, target) > 0, 0.0, NEVER)
+    return logs if len(logs) == 1 else logs[state.labels]
+
+
 def log_traits(state: State, target: Target) -> Number:
     """(N,) The log density of what is fixed within each unit, in its group."""
     part = owner(target.structure.parts, "log_traits")
@@ -211,7 +225,7 @@ def slot_likelihood(state: State, target: Target, *, with_traits: bool = True) -
         else:
             noise = error * inverse
             kernel = -materialize(combine(noise, noise)) / 2
-        kernel += log_traits(slot, target) if with_traits else 0.0
+        kernel += log_allowed(slot, target) + (log_traits(slot, target) if with_traits else 0.0)
         return kernel - data.n_rows * materialize(jnp.log(parameters["variance"]) / 2)
 
     return jax.vmap(in_slot, in_axes=-1)

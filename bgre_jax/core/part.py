@@ -55,7 +55,8 @@ class Part:
     """A term of the regression: a frozen dataclass that subclasses this, and overrides what it has.
 
     Most terms need only `columns` and `terms`, if they are linear in their coefficients, or else
-    `fields` and `mean`. A method may read the part's own fields, and no others.
+    `fields` and `mean`. `margin` holds coefficients to a region. Other methods may read the
+    part's own fields, and no others.
 
     Attributes
     ----------
@@ -131,6 +132,17 @@ class Part:
     ) -> dict[str, Values]:
         """Its rows in a summary, given the outcome's scale and the names of its own columns."""
         return {name: getattr(draws, name) for name, one in self.fields().items() if not one.axes}
+
+    def margin(self, state: State, prior: Hyperprior) -> Array:
+        """(K,) or (1,) Positive where a group's coefficients are allowed, with a slope at the edge.
+
+        It may read ``state.common`` and ``state.group``.
+        """
+        raise NotImplementedError
+
+    def enter(self, state: State, prior: Hyperprior) -> State:
+        """A chain's first state, moved to where its `margin` is positive."""
+        return state
 
     # A row.
 

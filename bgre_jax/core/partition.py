@@ -46,15 +46,21 @@ class PartitionPrior(Protocol):
     ----------
     can_grow
         Whether new groups can form without limit.
+    names_groups
+        Whether its first ``n_named`` slots are groups that persist when empty.
     moves
         Which of ``"split_merge"``, ``"divide_fuse"`` and ``"labels"`` may change the partition.
     spare_slots
         The empty slots that a chain should start with.
+    usual_concentration
+        The shape and rate of the concentration's default Gamma prior.
     """
 
     can_grow: ClassVar[bool]
+    names_groups: ClassVar[bool]
     moves: ClassVar[tuple[str, ...]]
     spare_slots: ClassVar[int]
+    usual_concentration: ClassVar[tuple[float, float]]
 
     def fields(self) -> dict[str, Field]:
         """Its weights and hyperparameters."""
@@ -72,6 +78,23 @@ class PartitionPrior(Protocol):
 
     def log_probability(self, state: State, target: AnyTarget) -> Array:
         """That of the state's partition, with the weights integrated out."""
+
+    def log_division(
+        self, state: State, log_whole: Array, log_shares: Array, is_divided: Array
+    ) -> Array:
+        """The log prior odds of two atoms with these (2,) shares of a weight, over one with all.
+
+        It is a density of the shares' log odds. The state holds the two atoms if it `is_divided`.
+        """
+
+    def breaks(self, n_slots: int) -> Field:
+        """The ``n_slots - 1`` parameters from which a truncated model makes its weights."""
+
+    def broken_weights(self, breaks: Array, state: State, target: AnyTarget) -> Array:
+        """(K,) The log weights that they give. The last slot takes what the others leave."""
+
+    def expected_groups(self, concentration: np.ndarray, n_units: int) -> np.ndarray:
+        """The prior mean number of occupied groups, at each concentration."""
 
     def free_units(self, state: State, target: AnyTarget) -> Values:
         """(N,) The units whose group is drawn from the weights."""

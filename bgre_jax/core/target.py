@@ -29,7 +29,7 @@ class Structure:
     ----------
     partition
     parts
-        Those that have fields. The others only gave columns.
+        Those that have fields or a margin. The others only gave columns.
     common_variance
         Whether all groups have one error variance.
     """
@@ -67,6 +67,8 @@ def initial_state(target: Target, labels: Values, *, capacity: int) -> State:
     state = new_state(target, target.structure.fields(), capacity)
     if state.volatility is None:
         state = state._replace(volatility=jnp.zeros(0))
+    for part in target.structure.parts:
+        state = part.enter(state, target.prior)
     return with_labels(state, labels, target)
 
 

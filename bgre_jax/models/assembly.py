@@ -16,6 +16,8 @@ from bgre_jax.parts.coefficients import Stated
 
 _PARTITIONS: dict[str, partitions.PartitionPrior] = {
     "dp": partitions.DirichletProcess(),
+    "pitman-yor": partitions.PitmanYor(),
+    "mfm": partitions.MixtureOfFiniteMixtures(),
     "finite": partitions.Finite(),
     "table": partitions.MembershipTable(),
 }
@@ -24,6 +26,8 @@ _SCOPES = {"common": "common", "group": "grouped", "unit": "unit"}
 
 def partition_of(model: Model) -> partitions.PartitionPrior:
     """A model's prior on partitions."""
+    if model.partition == "own":
+        return model.groups
     if model.sampler == "ordered":
         return partitions.OrderedSticks()
     if model.sampler == "printed":
@@ -43,6 +47,7 @@ def parts_of(
     offered: list[tuple[Part, object]] = [
         (parts.Intercept(is_flat, is_ungrouped and model.period_effects is None), True),
         (parts.Lags(model.lags, _SCOPES[model.ar], _stated("rho", prior.rho, model.lags)), True),
+        (parts.Stationary(model.lags, model.ar == "group"), prior.stationary and model.lags),
         (parts.UnitEffects(is_flat, unit_prior), model.unit_effects),
         (parts.Slopes(n_regressors, _SCOPES[model.slopes], slopes, model.history), True),
         (parts.UnitMeans(), model.unit_means),

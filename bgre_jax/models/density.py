@@ -7,14 +7,11 @@ from jax.scipy.special import logsumexp
 
 from bgre_jax._compiled.arrays import Values
 from bgre_jax.core.density import log_likelihood
-from bgre_jax.core.laws import Learned
+from bgre_jax.core.laws import NEVER, Learned
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target
 from bgre_jax.errors import InputError
 from bgre_jax.models.parameters import Parameters, resolve
-
-NEVER = -1e100
-"""Stands for the log of 0 inside sums of exponentials, where an infinity has no slope."""
 
 
 def log_density(parameters: Parameters, target: Target, labels: Values | None = None) -> Array:

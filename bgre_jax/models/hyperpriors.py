@@ -7,16 +7,15 @@ import numpy as np
 
 from bgre_jax._compiled.tracing import is_traced, namespace
 from bgre_jax.core.data import Hyperprior, Spread
+from bgre_jax.core.partition import PartitionPrior
 from bgre_jax.core.terms import Scales, Term
 from bgre_jax.errors import InputError
 from bgre_jax.models.prior import Prior
 
-_CONCENTRATION = (1.0, 10.0)
-"""The data hardly tell a group from two copies of it, so a rate near 1 lets copies multiply."""
-
 
 def build_hyperprior(
     prior: Prior,
+    partition: PartitionPrior,
     terms: Mapping[str, list[Term]],
     scales: Scales,
     n_units: int,
@@ -33,7 +32,7 @@ def build_hyperprior(
         unit=_stack(terms["unit"]),
         own=own,
         **_variance_fields(prior, scales),
-        **partition_constants(prior, n_units, n_named),
+        **partition_constants(prior, partition, n_units, n_named),
     )
 
 
@@ -62,13 +61,15 @@ def _variance_fields(prior: Prior, scales: Scales) -> dict[str, Any]:
     }
 
 
-def partition_constants(prior: Prior, n_units: int, n_named: int) -> dict[str, Any]:
+def partition_constants(
+    prior: Prior, partition: PartitionPrior, n_units: int, n_named: int
+) -> dict[str, Any]:
     """The fields of any family's prior that a prior on partitions reads."""
     stated = prior.concentration
     if prior.expected_groups is not None:
-        stated = 2.0, _rate_for_groups(prior.expected_groups, n_units, shape=2.0)
+        stated = 2.0, _rate_for_groups(prior.expected_groups, partition, n_units, shape=2.0)
     is_fixed = isinstance(stated, float)
-    shape, rate = (stated, 1.0) if is_fixed else stated or _CONCENTRATION
+    shape, rate = (stated, 1.0) if is_fixed else stated or partition.usual_concentration
     return {
         "concentration_shape": np.float64(shape),
         "concentration_rate": np.float64(rate),
@@ -77,7 +78,9 @@ def partition_constants(prior: Prior, n_units: int, n_named: int) -> dict[str, A
     }
 
 
-def _rate_for_groups(expected: float, n_units: int, shape: float) -> float:
+def _rate_for_groups(
+    expected: float, partition: PartitionPrior, n_units: int, shape: float
+) -> float:
     """The rate of the concentration's Gamma prior under which the mean count is `expected`."""
     from scipy import optimize, special
 
@@ -89,10 +92,14 @@ def _rate_for_groups(expected: float, n_units: int, shape: float) -> float:
     nodes, weights = special.roots_genlaguerre(64, shape - 1)
 
     def excess(log_rate: float) -> float:
-        concentration = nodes * np.exp(-log_rate)
-        counts = special.digamma(concentration + n_units) - special.digamma(concentration)
-        return weights @ (concentration * counts) / weights.sum() - expected
+        counts = partition.expected_groups(nodes * np.exp(-log_rate), n_units)
+        return weights @ counts / weights.sum() - expected
 
+    if (least := expected + excess(40.0)) >= expected:
+        raise InputError(
+            f"{partition} expects at least {least:.3g} groups among {n_units:,} units, not "
+            f"{expected:g}. Raise expected_groups, or choose another prior on partitions."
+        )
     return float(np.exp(optimize.brentq(excess, -np.log(1e3 * n_units), 40.0)))
 
 

@@ -11,12 +11,12 @@ from bgre_jax._compiled.arrays import Values
 from bgre_jax._compiled.padding import pad_to
 from bgre_jax._compiled.programs import precision, program
 from bgre_jax._support.checks import check_whole
-from bgre_jax.core.laws import POSITIVE, is_fixed
+from bgre_jax.core.laws import NEVER, POSITIVE, is_fixed
 from bgre_jax.core.target import Target, initial_state
 from bgre_jax.errors import InputError
 from bgre_jax.models import parameters as named
 from bgre_jax.models.ascent import refine_partition
-from bgre_jax.models.density import NEVER, log_joint_by_slot
+from bgre_jax.models.density import log_joint_by_slot
 
 _TOLERANCE = 1e-5
 
@@ -113,7 +113,9 @@ def _first_guess(target: Target, size: int) -> tuple[dict[str, Any], dict[str, A
     state = jax.tree.map(np.asarray, state)
     if target.structure.common_variance:
         state = state._replace(variance=state.variance[:1])
-    free: dict[str, Any] = {"breaks": np.ones(size - 1)} if target.data.known is None else {}
+    free: dict[str, Any] = {}
+    if target.data.known is None:
+        free["breaks"] = target.structure.partition.breaks(size).start
     held = {}
     for name, field in named.parameter_fields(target).items():
         value = getattr(state._replace(concentration=np.ones(())), name)

@@ -20,7 +20,7 @@ from bgre_jax.core.state import State
 from bgre_jax.core.target import Target
 from bgre_jax.errors import InputError
 from bgre_jax.models.density import log_joint_by_slot, log_outcomes
-from bgre_jax.models.parameters import n_slots, parameter_fields, stick_weights
+from bgre_jax.models.parameters import n_slots, parameter_fields
 
 
 def numpyro_model(
@@ -97,8 +97,9 @@ def sample_sites(
             **{name: value if name in priors else laws.value_in_force(law, value)}
         )
     if target.data.known is None:
-        breaks = sample("breaks", dist.Exponential(1.0), (size - 1,))
-        log_weights = stick_weights(breaks, state.concentration, target)
+        partition, shape = target.structure.partition, (size - 1,)
+        law = _distribution(partition.breaks(size).law(state, target), shape)
+        log_weights = partition.broken_weights(sample("breaks", law, shape), state, target)
         state = state._replace(log_weights=numpyro.deterministic("log_weights", log_weights))
     if unused := priors.keys() - names:
         raise InputError(

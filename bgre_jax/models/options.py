@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from bgre_jax.core.part import Part
 
 MAX_LAGS = 2_000
+PROCESSES = ("dp", "pitman-yor", "mfm")
+GROUPINGS = (*PROCESSES, "kmeans", "none")
 
 _PLAIN = (bool, int, float, str, type(None))
 _CHOICES: dict[str, tuple[str | None, ...]] = {
@@ -47,7 +49,9 @@ class Model:
     Parameters
     ----------
     groups
-        ``"dp"`` learns the number of groups with a Dirichlet process. A number is a finite
+        ``"dp"`` learns the number of groups with a Dirichlet process, ``"pitman-yor"`` with that
+        process, and ``"mfm"`` with a mixture of finite mixtures; or give such a prior from
+        `bgre_jax.partitions`, or your own. A number is a finite
         mixture. ``"kmeans"`` fixes the groups first, and ``"none"`` has one. A Series by unit,
         a `pathlib.Path` to one or a `Column` is a known grouping.
     effects
@@ -144,13 +148,23 @@ class Model:
         return self.family == "regression" or option in _SMOOTHING_OPTIONS
 
     @property
-    def partition(self) -> Literal["dp", "finite", "table", "kmeans", "none", "known"]:
-        """The kind of prior on partitions that `groups` and `membership` describe."""
+    def partition(self) -> str:
+        """The kind of prior on partitions that `groups` and `membership` describe.
+
+        It is a name that `groups` takes, ``"finite"``, ``"table"``, ``"known"`` or ``"own"``.
+        """
         if self.membership is not None:
             return "table"
         if is_whole(self.groups):
             return "finite"
-        return self.groups if isinstance(self.groups, str) else "known"  # type: ignore[return-value]
+        if _is_partition_prior(self.groups):
+            return "own"
+        return self.groups if isinstance(self.groups, str) else "known"
+
+    @property
+    def can_grow(self) -> bool:
+        """Whether the number of groups is learned."""
+        return self.partition in (*PROCESSES, "table", "own")
 
     def _check_values(self) -> None:
         for name, choices in _CHOICES.items():
@@ -163,9 +177,11 @@ class Model:
             check_whole("season, if not True or False,", self.season, 2, MAX_LAGS)
         if is_whole(self.groups):
             check_whole("groups", self.groups, 1)
+        elif _is_partition_prior(self.groups):
+            _check_partition_prior(self.groups)
         elif not (_is_table(self.groups) or isinstance(self.groups, Column | os.PathLike)):
             name = "groups, if not a number, a Series by unit or bg.Column(name),"
-            check_choice(name, self.groups, ("dp", "kmeans", "none"))
+            check_choice(name, self.groups, GROUPINGS)
         sources = Column | str | os.PathLike | None
         if not (_is_table(self.membership) or isinstance(self.membership, sources)):
             raise InputError(
@@ -292,19 +308,40 @@ def _checked_names(names: Any) -> tuple[str, ...]:
 
 
 def _checked_parts(parts: Any) -> tuple["Part", ...]:
-    """Parts are compared, printed and saved by their options, so those must be plain values."""
-
-    def is_plain(value: Any) -> bool:
-        return all(map(is_plain, value)) if type(value) is tuple else type(value) in _PLAIN
-
     for part in (parts := tuple(parts) if isinstance(parts, tuple | list) else (parts,)):
-        is_frozen = getattr(vars(type(part)).get("__dataclass_params__"), "frozen", False)
-        if not (is_frozen and hasattr(part, "terms") and is_plain(dataclasses.astuple(part))):
+        if not (_is_record(part) and hasattr(part, "terms")):
             raise InputError(
                 "parts must be instances of frozen dataclasses that subclass bgre_jax.parts.Part, "
                 f"and whose options are Python's numbers, text or tuples of them, not {part!r}."
             )
     return parts
+
+
+def _is_partition_prior(value: Any) -> bool:
+    return hasattr(type(value), "log_probability")
+
+
+def _check_partition_prior(prior: Any) -> None:
+    if not _is_record(prior):
+        raise InputError(
+            "A prior on partitions must be an instance of a frozen dataclass, whose options are "
+            f"Python's numbers, text or tuples of them, not {prior!r}."
+        )
+    if prior.names_groups:
+        raise InputError(
+            f"{prior!r} needs named groups. Give groups a number or a known grouping, or give "
+            "membership a table."
+        )
+
+
+def _is_record(value: Any) -> bool:
+    """Whether it can be compared, printed and saved by its options: frozen, with plain values."""
+
+    def is_plain(value: Any) -> bool:
+        return all(map(is_plain, value)) if type(value) is tuple else type(value) in _PLAIN
+
+    is_frozen = getattr(vars(type(value)).get("__dataclass_params__"), "frozen", False)
+    return is_frozen and is_plain(dataclasses.astuple(value))
 
 
 def _is_table(value: Any) -> bool:

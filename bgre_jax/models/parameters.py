@@ -9,7 +9,7 @@ from jax import Array
 from bgre_jax._compiled.arrays import Values
 from bgre_jax._support.checks import check_whole
 from bgre_jax.core.density import Bounds, bounded
-from bgre_jax.core.laws import POSITIVE, Field, Gamma, Learned, Number, value_in_force
+from bgre_jax.core.laws import Field, Learned, Number, value_in_force
 from bgre_jax.core.partition import new_state
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target
@@ -18,11 +18,9 @@ from bgre_jax.errors import InputError
 Parameters: TypeAlias = Mapping[str, Number]
 """Arrays named and shaped as the fields of `State`, whose K is the level of truncation.
 
-Two differ. A common ``variance`` is (1,). In place of the weights are K - 1 standard exponential
-``breaks``, which `stick_weights` turns into them.
+Two differ. A common ``variance`` is (1,). In place of the weights are K - 1 ``breaks``, which the
+prior on partitions turns into them.
 """
-
-BREAKS = Field(Gamma(1.0, 1.0), support=POSITIVE)
 
 
 def parameter_fields(target: Target) -> dict[str, Field]:
@@ -76,24 +74,10 @@ def resolve(parameters: Parameters, target: Target) -> tuple[State, Array]:
             value = jnp.asarray(law.otherwise) if isinstance(law, Learned) else getattr(state, name)
         state = state._replace(**{name: value_in_force(law, value)})
     if "breaks" in parameters:
-        breaks = jnp.asarray(parameters["breaks"])
-        state = state._replace(log_weights=stick_weights(breaks, state.concentration, target))
-        total -= breaks.sum()
+        breaks, partition = jnp.asarray(parameters["breaks"]), target.structure.partition
+        state = state._replace(log_weights=partition.broken_weights(breaks, state, target))
+        total += partition.breaks(len(breaks) + 1).law(state, target).log_density(breaks).sum()
     return state, total
-
-
-def stick_weights(breaks: Array, concentration: Number, target: Target) -> Array:
-    r"""(K,) Log weights from K - 1 `breaks`. The last slot takes what the others leave.
-
-    Stick :math:`V_k = 1 - \exp(-E_k / b_k)` is ``Beta(1, b_k)``, where :math:`b_k` counts the
-    named groups after k, plus the concentration if new groups can form.
-    """
-    later = jnp.maximum(target.prior.n_named - 1 - jnp.arange(len(breaks)), 0)
-    rest = later + concentration * target.structure.partition.can_grow
-    depth = breaks / jnp.where(rest > 0, rest, 1.0)
-    taken = jnp.where(rest > 0, jnp.log(-jnp.expm1(-depth)), 0.0)
-    passed = jnp.where(rest > 0, -depth, -jnp.inf)
-    return jnp.append(taken, 0.0) + jnp.concatenate([jnp.zeros(1), jnp.cumsum(passed)])
 
 
 def n_slots(target: Target, truncation: int) -> int:
@@ -114,5 +98,5 @@ def constrain(position: Mapping[str, Values], target: Target) -> tuple[dict[str,
 
 
 def _bounds(parameters: Parameters, target: Target) -> dict[str, Bounds]:
-    fields = parameter_fields(target) | {"breaks": BREAKS}
+    fields = parameter_fields(target) | {"breaks": target.structure.partition.breaks(1)}
     return {name: Bounds.of(fields.get(name, Field(None)), target) for name in parameters}

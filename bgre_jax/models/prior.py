@@ -52,7 +52,7 @@ class Prior:
     variance
         ``InverseGamma(shape, scale)`` of the error variances.
     concentration
-        ``Gamma(shape, rate)`` of the Dirichlet process's concentration, or a number to fix it.
+        ``Gamma(shape, rate)`` of the partition's concentration, or a number to fix it.
     expected_groups
         The prior mean number of groups: another way to set `concentration`.
     variance_floor
@@ -60,6 +60,8 @@ class Prior:
     first_outcome
         Whether each group has its own distribution of the units' first outcomes. Without that, a
         panel that starts near its steady state can look like one random walk.
+    stationary
+        Hold the lags' coefficients, in every group, to where the outcome settles.
     """
 
     base: Literal["default", "paper"] = "default"
@@ -72,6 +74,7 @@ class Prior:
     expected_groups: float | None = None
     variance_floor: float | None = None
     first_outcome: bool | None = None
+    stationary: bool | None = None
 
     def __post_init__(self) -> None:
         check_choice("A prior's base", self.base, ("default", "paper"))
@@ -117,7 +120,7 @@ def models_first_outcome(model: Model, prior: Prior) -> bool:
 
 def _can_use_first(model: Model) -> bool:
     return (
-        model.partition in ("dp", "finite", "table")
+        (model.can_grow or model.partition == "finite")
         and model.lags > 0
         and model.unit_effects != "flat"
     )
@@ -137,14 +140,13 @@ def entries(name: str, value: float | tuple[float, ...], size: int, each: str) -
 
 def refuse_unused(prior: Prior, models: Collection[Model], *, has_regressors: bool) -> None:
     """Refuse a field that is set, and that none of the models which share the prior can honour."""
-    has_process = any(model.partition in ("dp", "table") for model in models)
+    has_process = any(model.can_grow for model in models)
     has_effects = any(m.unit_effects != "flat" or m.effects == "varying" for m in models)
     is_regression = any(model.family == "regression" for model in models)
-    needs = dict.fromkeys(("variance", "variance_floor"), (is_regression, "a regression")) | {
-        "rho": (
-            is_regression and any(model.lags for model in models),
-            "a regression with lags of at least 1",
-        ),
+    has_lags = any(model.family == "regression" and model.lags for model in models)
+    needs = {
+        **dict.fromkeys(("variance", "variance_floor"), (is_regression, "a regression")),
+        **dict.fromkeys(("rho", "stationary"), (has_lags, "a regression with lags of at least 1")),
         "slopes": (
             is_regression and has_regressors,
             "a regression with a regressor in the formula",
@@ -153,8 +155,8 @@ def refuse_unused(prior: Prior, models: Collection[Model], *, has_regressors: bo
             is_regression and has_effects,
             "group effects that unit_effects='flat' does not absorb",
         ),
-        "concentration": (has_process, "groups='dp'"),
-        "expected_groups": (has_process, "groups='dp'"),
+        "concentration": (has_process, "groups whose number is learned"),
+        "expected_groups": (has_process, "groups whose number is learned"),
         "first_outcome": (
             any(map(_can_use_first, models)),
             "a lag, and groups to learn whose effects are not absorbed",
@@ -189,9 +191,9 @@ def _checked(name: str, value: Any) -> Any:
     if name in ("rho", "slopes", "effects"):
         mean, sd = _pair(name, value, "Normal")
         return _numbers(f"{name} mean", mean, -math.inf), _numbers(f"{name} sd", sd, 0.0)
-    if name == "first_outcome":
+    if name in ("first_outcome", "stationary"):
         if not isinstance(value, bool):
-            raise InputError(f"A prior's first_outcome must be True or False, not {value!r}.")
+            raise InputError(f"A prior's {name} must be True or False, not {value!r}.")
         return value
     if name == "expected_groups":
         return _number(name, value, 1.0)

@@ -120,7 +120,8 @@ def build_problem(
         own={name: Columns.stack(some, past, len(periods)) for name, some in own.items() if some},
         **{scope: Columns.stack(some, past, len(periods)) for scope, some in terms.items()},
     )
-    with_fields = tuple(part for part in having(parts, "fields") if own.get(part.name) != [])
+    sampled = having(parts, "fields") + having(parts, "margin")
+    with_fields = tuple(part for part in parts if part in sampled and own.get(part.name) != [])
     structure = Structure(partition_of(model), with_fields, model.variance == "common")
     data = make_data(design, with_fields, raw, outcome, rows, np.arange(len(periods)))
 
@@ -139,7 +140,9 @@ def build_problem(
         part.name: part.constants(context, data) for part in having(with_fields, "constants")
     }
     n_named = _n_named(model, known, membership)
-    hyperprior = build_hyperprior(prior, terms, scales, len(units), n_named, constants)
+    hyperprior = build_hyperprior(
+        prior, structure.partition, terms, scales, len(units), n_named, constants
+    )
     return Problem(Target(structure, data, hyperprior), design, units)
 
 
@@ -226,7 +229,7 @@ def _n_named(model: Model, known: np.ndarray | None, membership: np.ndarray | No
         return scalar(known.max()) + 1
     if membership is not None:
         return membership.shape[1]
-    if model.partition not in ("dp", "finite"):
+    if model.partition != "finite" and not model.can_grow:
         raise ValueError(f"A model with {model.partition!r} groups needs `known` or `membership`.")
     return model.groups if model.partition == "finite" else 0
 

@@ -18,6 +18,7 @@ class Finite(DirichletProcess):
     """At most ``n_named`` groups, with flat Dirichlet weights."""
 
     can_grow = False
+    names_groups = True
     moves = ("split_merge", "labels")
     spare_slots = 0
 
@@ -38,6 +39,7 @@ class Known(DirichletProcess):
     """The labels are given. The weights serve new units whose group is not."""
 
     can_grow = False
+    names_groups = True
     moves = ()
     spare_slots = 0
 

@@ -19,6 +19,7 @@ from bgre_jax.core.laws import Field
 from bgre_jax.core.metropolis import MoveInfo, accept, choose, swap_slots
 from bgre_jax.core.partition import ChooseLabels, with_labels
 from bgre_jax.core.state import State
+from bgre_jax.partitions import weights
 from bgre_jax.partitions.process import DirichletProcess
 
 
@@ -93,10 +94,9 @@ def draw_ordered_concentration(rng_key: Key, state: State, target: AnyTarget) ->
 def with_concentration(rng_key: Key, state: State, target: AnyTarget, drawn: Values) -> State:
     """The state with this concentration, if it is learned, and with new sticks beyond Z."""
     is_used = jnp.arange(len(state.sizes)) < _top(state)
-    concentration = jnp.where(target.prior.concentration_learned, drawn, state.concentration)
-    log_passed = jnp.log(uniform(rng_key, is_used.shape)) / concentration
+    state = weights.with_concentration(state, target, drawn)
+    log_passed = jnp.log(uniform(rng_key, is_used.shape)) / state.concentration
     fresh = jnp.stack([jnp.log(-jnp.expm1(log_passed)), log_passed])
-    state = state._replace(concentration=concentration)
     return _with_sticks(state, jnp.where(is_used, state.log_sticks, fresh))
 
 

@@ -15,7 +15,13 @@ from bgre_jax.core.blocks import AnyTarget, Block
 from bgre_jax.core.laws import POSITIVE, Field, Gamma, Law, Learned
 from bgre_jax.core.partition import ChooseLabels, PartitionPrior, is_named, with_labels
 from bgre_jax.core.state import State
-from bgre_jax.partitions.weights import draw_concentration, draw_weights, is_in_play, weighted_sizes
+from bgre_jax.partitions.weights import (
+    draw_concentration,
+    draw_weights,
+    is_in_play,
+    stick_weights,
+    weighted_sizes,
+)
 
 
 class LabelsInfo(NamedTuple):
@@ -26,11 +32,14 @@ class LabelsInfo(NamedTuple):
 
 @dataclass(frozen=True)
 class DirichletProcess(PartitionPrior):
-    """The number of groups is learned."""
+    """The number of groups is learned. It grows as the log of the number of units."""
 
     can_grow: ClassVar[bool] = True
+    names_groups: ClassVar[bool] = False
     moves: ClassVar[tuple[str, ...]] = ("split_merge", "divide_fuse", "labels")
     spare_slots: ClassVar[int] = 4
+    # The data hardly tell a group from two copies of it, so a rate near 1 lets copies multiply.
+    usual_concentration: ClassVar[tuple[float, float]] = 1.0, 10.0
 
     def fields(self) -> dict[str, Field]:
         def mean(target: AnyTarget) -> Values:
@@ -56,17 +65,22 @@ class DirichletProcess(PartitionPrior):
         one of them may be redrawn among them, and a unit in a smaller atom stays. The next draw of
         the weights lifts most such atoms above it.
         """
-        in_play = materialize(is_in_play(state, target))
+        key_labels, key_play = split(rng_key)
+        in_play = materialize(self.in_play(key_play, state, target))
 
         def log_prior(state: State, target: AnyTarget) -> Array:
             return jnp.where(in_play[:, None], self.log_label_prior(state, target), -jnp.inf)
 
-        choice = choose(split(rng_key)[0], log_prior, in_play, state, target)
+        choice = choose(key_labels, log_prior, in_play, state, target)
         moves = by_unit(in_play, state.labels) & target.data.active
         state = with_labels(state, jnp.where(moves, choice.drawn, state.labels), target)
         total = jnp.where(moves, choice.top, 0.0).sum()
         total += sum_of_logs(jnp.where(moves, choice.total, 1.0))
-        return state, LabelsInfo(total * (state.sizes.sum() / moves.sum()))
+        return state, LabelsInfo(total * (state.sizes.sum() / jnp.maximum(moves.sum(), 1)))
+
+    def in_play(self, rng_key: Key, state: State, target: AnyTarget) -> Array:
+        """(K,) The atoms of the label step: a finite set that does not depend on the labels."""
+        return is_in_play(state, target)
 
     def log_label_prior(self, state: State, target: AnyTarget) -> Array:
         return jnp.asarray(state.log_weights)[:, None]
@@ -78,6 +92,33 @@ class DirichletProcess(PartitionPrior):
         opening = jnp.where((sizes > 0) & ~named, jnp.log(state.concentration), 0.0)
         seating = gammaln(jnp.maximum(sizes + named, 1).astype(float))
         return (opening + seating).sum() + gammaln(mass) - gammaln(mass + sizes.sum())
+
+    def log_division(
+        self, state: State, log_whole: Array, log_shares: Array, is_divided: Array
+    ) -> Array:
+        """The weights cancel against the Jacobian."""
+        return jnp.log(state.concentration)
+
+    def breaks(self, n_slots: int) -> Field:
+        """Standard exponentials."""
+        return Field(Gamma(1.0, 1.0), np.ones(n_slots - 1), "column", POSITIVE)
+
+    def broken_weights(self, breaks: Array, state: State, target: AnyTarget) -> Array:
+        r"""Stick :math:`V_k = 1 - \exp(-E_k / b_k)` is ``Beta(1, b_k)``.
+
+        Here :math:`b_k` counts the named groups after k, plus the concentration if new groups can
+        form.
+        """
+        later = jnp.maximum(target.prior.n_named - 1 - jnp.arange(len(breaks)), 0)
+        rest = later + state.concentration * self.can_grow
+        depth = breaks / jnp.where(rest > 0, rest, 1.0)
+        taken = jnp.where(rest > 0, jnp.log(-jnp.expm1(-depth)), 0.0)
+        return stick_weights(taken, jnp.where(rest > 0, -depth, -jnp.inf))
+
+    def expected_groups(self, concentration: np.ndarray, n_units: int) -> np.ndarray:
+        from scipy.special import digamma
+
+        return concentration * (digamma(concentration + n_units) - digamma(concentration))
 
     def free_units(self, state: State, target: AnyTarget) -> Values:
         """All of them."""

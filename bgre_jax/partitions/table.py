@@ -26,6 +26,7 @@ DISTRUST_PRIOR = Beta(0.6, 1.4)
 class MembershipTable(DirichletProcess):
     """A listed unit follows the table, or with chance ``distrust`` is ``free`` of it."""
 
+    names_groups = True
     moves = ("split_merge", "labels")
 
     def fields(self) -> dict[str, Field]:

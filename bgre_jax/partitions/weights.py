@@ -47,6 +47,26 @@ def log_slice_level(state: State) -> Array:
     return jnp.log(SLICE_LEVEL / state.sizes.sum())
 
 
+def stick_weights(log_taken: Array, log_passed: Array) -> Array:
+    """(K,) Log weights from K - 1 sticks. The last slot takes what the others leave."""
+    return jnp.append(log_taken, 0.0) + jnp.concatenate([jnp.zeros(1), jnp.cumsum(log_passed)])
+
+
+def with_empty_atoms(state: State, log_held: Array, log_empty: Array) -> State:
+    """The state with the (K,) weights of its groups, and with these in its empty slots in order."""
+    is_held = state.sizes > 0
+    log_empty = log_empty[jnp.maximum(jnp.cumsum(~is_held) - 1, 0)]
+    return state._replace(log_weights=jnp.where(is_held, log_held, log_empty))
+
+
+def with_concentration(state: State, target: AnyTarget, drawn: Values) -> State:
+    """The state with this concentration, if it is learned."""
+    learned = jnp.maximum(drawn, 1e-200)
+    return state._replace(
+        concentration=jnp.where(target.prior.concentration_learned, learned, state.concentration)
+    )
+
+
 @takes_streams
 def draw_concentration(rng_key: Key, state: State, target: AnyTarget) -> State:
     r"""Draw the concentration :math:`a` given the partition (Escobar and West, 1995).
@@ -76,10 +96,7 @@ def draw_concentration(rng_key: Key, state: State, target: AnyTarget) -> State:
     rate = prior.concentration_rate + jnp.where(n_free > 0, jnp.log1p(second / first), 0.0)
     branch, extra = uniform(key_branch, (2,))
     is_larger = is_plain & (branch * (shape + n_free * rate) < shape)
-    drawn = jnp.maximum((gamma - is_larger * jnp.log(extra)) / rate, 1e-200)
-    return state._replace(
-        concentration=jnp.where(prior.concentration_learned, drawn, state.concentration)
-    )
+    return with_concentration(state, target, (gamma - is_larger * jnp.log(extra)) / rate)
 
 
 @takes_streams

@@ -12,6 +12,7 @@ from bgre_jax.parts.paths import Paths
 from bgre_jax.parts.season import Season
 from bgre_jax.parts.shocks import Shocks
 from bgre_jax.parts.skew import Skew
+from bgre_jax.parts.stationary import Stationary
 from bgre_jax.parts.tails import Tails
 from bgre_jax.parts.traits import Traits
 from bgre_jax.parts.unit_variances import UnitVariances
@@ -20,6 +21,6 @@ from bgre_jax.parts.volatility import Volatility
 __all__ = [
     "POSITIVE", "Beta", "Coefficient", "Context", "Data", "Field", "Gamma", "History", "Initial",
     "Intercept", "InverseGamma", "Lags", "LogNormal", "Memory", "Normal", "Part", "Paths", "Season",
-    "Shocks", "Skew", "Slopes", "Spread", "Stage", "Step", "Tails", "Term", "Traits", "UnitEffects",
-    "UnitMeans", "UnitVariances", "Volatility", "combine",
+    "Shocks", "Skew", "Slopes", "Spread", "Stage", "Stationary", "Step", "Tails", "Term", "Traits",
+    "UnitEffects", "UnitMeans", "UnitVariances", "Volatility", "combine",
 ]  # fmt: skip

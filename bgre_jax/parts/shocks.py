@@ -11,7 +11,8 @@ from bgre_jax._compiled.arrays import Values, combine, materialize
 from bgre_jax._compiled.random import Key
 from bgre_jax.core import likelihood
 from bgre_jax.core.blocks import Block, takes_streams
-from bgre_jax.core.collapse import LEADING_COMMON, Regression, Rows, collapse, draw_collapsed
+from bgre_jax.core.collapse import LEADING_COMMON, Regression, Rows, collapse
+from bgre_jax.core.constraints import draw_constrained, in_prior_sds
 from bgre_jax.core.data import Data, Hyperprior, Spread
 from bgre_jax.core.laws import Correlation, Field, variance_field
 from bgre_jax.core.metropolis import MoveInfo, langevin
@@ -104,15 +105,22 @@ def draw_shocks(rng_key: Key, state: State, target: Target) -> State:
         ]
         return Rows(materialize(jnp.concatenate(columns)), factor, jnp.zeros_like(state.labels))
 
+    def placed(common: Array, group: Array) -> State:
+        shift = level_sd * group[0, 0] - level
+        return state._replace(
+            common=jnp.asarray(state.common).at[free].set(mean + sd * common),
+            group=jnp.asarray(state.group).at[0].add(shift),
+            group_mean=jnp.asarray(state.group_mean).at[0].add(shift),
+        )
+
     rows, path = tiled(whiten, state, target), _prior(state, target.data)
-    common, group, shocks = draw_collapsed(rng_key, collapse(Regression(rows, 1, 1, path)))
-    shift = level_sd * group[0, 0] - level
-    return state._replace(
-        common=jnp.asarray(state.common).at[free].set(mean + sd * common),
-        group=jnp.asarray(state.group).at[0].add(shift),
-        group_mean=jnp.asarray(state.group_mean).at[0].add(shift),
-        shocks=jnp.ravel(shocks),  # type: ignore[arg-type]
+    now = (
+        in_prior_sds(state.common[free] - mean, sd**2),
+        in_prior_sds(level, level_sd**2)[None, None],
     )
+    posterior = collapse(Regression(rows, 1, 1, path))
+    common, group, shocks = draw_constrained(rng_key, posterior, now, placed, target)
+    return placed(common, group)._replace(shocks=jnp.ravel(shocks))  # type: ignore[arg-type]
 
 
 @takes_streams

@@ -1,12 +1,14 @@
 """Gibbs blocks for the coefficients of the regression."""
 
 import jax.numpy as jnp
+from jax import Array
 
 from bgre_jax._compiled.arrays import solve_triangular
 from bgre_jax._compiled.random import Key, normal, split
 from bgre_jax.core import likelihood
 from bgre_jax.core.blocks import takes_streams
-from bgre_jax.core.collapse import collapse, draw_collapsed, whitened_regression
+from bgre_jax.core.collapse import collapse, whitened_regression
+from bgre_jax.core.constraints import draw_constrained, in_prior_sds
 from bgre_jax.core.part import owner
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target
@@ -35,14 +37,28 @@ def _draw_jointly(rng_key: Key, state: State, target: Target, *, free_path: bool
     regression = whitened_regression(
         state, target, n_common=n_common, free_path=free_path, free_offset=True
     )
-    common, group, path = draw_collapsed(rng_key, collapse(regression))
+    now = in_prior_sds(state.common - target.prior.common_mean, state.common_variance)
     if part := owner(target.structure.parts, "offset"):
         name, sd, _ = part.offset(state, target.data)
-        state = state._replace(**{name: sd * common[-1]})
+        now = jnp.append(now, getattr(state, name) / sd)
+    groups = in_prior_sds(state.group - state.group_mean[:, None], state.group_variance[:, None])
+
+    def placed(common: Array, group: Array) -> State:
+        moved = with_coefficients(state, common[:n_common], group, target)
+        return moved._replace(**{name: sd * common[-1]}) if part else moved
+
+    posterior = collapse(regression)
+    common, group, path = draw_constrained(rng_key, posterior, (now, groups), placed, target)
+    return placed(common, group)._replace(path=path if free_path else state.path)
+
+
+def with_coefficients(state: State, common: Array, group: Array, target: Target) -> State:
+    """The state with the first common coefficients, and the groups', as a `Regression` has them."""
+    free = slice(len(common))
+    common = target.prior.common_mean[free] + jnp.sqrt(state.common_variance[free]) * common
     return state._replace(
-        common=target.prior.common_mean + jnp.sqrt(state.common_variance) * common[:n_common],
+        common=jnp.concatenate([common, state.common[len(common) :]]),
         group=state.group_mean[:, None] + jnp.sqrt(state.group_variance)[:, None] * group,
-        path=path if free_path else state.path,
     )
 
 

@@ -158,7 +158,8 @@ def _plan(rng_key: Key, state: State, target: Target) -> _Plan:
     log_first, log_second, log_both = _log_base_measure(trio, state, target)
     n_groups = is_other.sum() + 1.0
     log_odds = log_first + log_second - log_both - log_logit - log_gap
-    log_odds += jnp.log(state.concentration * n_groups / (n_groups + 1))
+    log_odds += jnp.log(n_groups / (n_groups + 1))
+    log_odds += target.structure.partition.log_division(state, log_whole, log_shares, ~divides)
     log_weights = log_whole + jnp.append(log_shares, 0.0)
     log_odds = jnp.where(is_possible, log_odds, jnp.nan)
     return _Plan(divides, first, second, n_members, trio, log_weights, log_odds)

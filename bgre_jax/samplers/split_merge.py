@@ -9,13 +9,23 @@ from jax import Array
 from bgre_jax._compiled.arrays import Values, by_unit, combine
 from bgre_jax._compiled.random import Key, split, uniform
 from bgre_jax.core.blocks import takes_streams
-from bgre_jax.core.collapse import LEADING_COMMON, Rows, collapse, whitened_regression
+from bgre_jax.core.collapse import (
+    LEADING_COMMON,
+    Collapsed,
+    Rows,
+    collapse,
+    draw_collapsed,
+    whitened_regression,
+)
+from bgre_jax.core.constraints import occupied_margin
 from bgre_jax.core.likelihood import log_odds_of_traits
 from bgre_jax.core.metropolis import MoveInfo, accept
+from bgre_jax.core.part import having
 from bgre_jax.core.partition import is_named, with_labels
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target, variance_law, within_variance
 from bgre_jax.samplers import allocation
+from bgre_jax.samplers.coefficients import with_coefficients
 
 
 class _Plan(NamedTuple):
@@ -51,8 +61,9 @@ def split_or_merge(rng_key: Key, state: State, target: Target) -> tuple[State, M
     of single units do not cross. So the weights, the groups' coefficients *and* ``rho`` are
     integrated out, with the paths, or else the units' coefficients: `draw_coefficients` must come
     next. The variances of the groups involved are proposed from their approximate conditionals.
+    Under a constraint the coefficients are proposed too, as if there were none, and must meet it.
     """
-    key_plan, key_variances, key_accept = split(rng_key, 3)
+    key_plan, key_variances, key_accept, key_coefficients = split(rng_key, 4)
     plan, overflow = _plan(key_plan, state, target)
     labels = jnp.stack([plan.merged, jnp.where(plan.second, plan.slots[1], plan.merged)])
 
@@ -91,6 +102,9 @@ def split_or_merge(rng_key: Key, state: State, target: Target) -> tuple[State, M
     proposal = with_labels(state, labels[other], target)
     proposal = _with_variances(proposal, variances[other], plan.slots, target)
     log_ratio = jnp.where(plan.is_split, log_odds, -log_odds)
+    if having(target.structure.parts, "margin"):
+        proposal = _with_fresh_coefficients(key_coefficients, proposal, target)
+        log_ratio = jnp.where((occupied_margin(proposal, target) > 0).all(), log_ratio, -jnp.inf)
     state, info = accept(key_accept, log_ratio, proposal, state)
     return state, info._replace(overflow=overflow)
 
@@ -139,15 +153,22 @@ def _with_variances(state: State, variances: Array, slots: Array, target: Target
     return state._replace(variance=jnp.where(index == slots[0], variances[0], rest))
 
 
+def _collapsed(state: State, target: Target) -> Collapsed:
+    n_common = min(len(state.common), LEADING_COMMON)
+    return collapse(whitened_regression(state, target, n_common=n_common, free_path=True))
+
+
+def _with_fresh_coefficients(rng_key: Key, state: State, target: Target) -> State:
+    common, group, path = draw_collapsed(rng_key, _collapsed(state, target))
+    return with_coefficients(state, common, group, target)._replace(path=path)
+
+
 def _evidence(
     labels: Array, variances: Array, slots: Array, state: State, target: Target
 ) -> tuple[Array, Array]:
     """A partition's log evidence, and each unit's whitened squared residuals at its best fit."""
     state = _with_variances(state._replace(labels=labels), variances, slots, target)
-    regression = whitened_regression(
-        state, target, n_common=min(len(state.common), LEADING_COMMON), free_path=True
-    )
-    posterior = collapse(regression)
+    posterior = _collapsed(state, target)
     log_scales = (target.data.n_rows * by_unit(jnp.log(state.variance), labels)).sum() / 2
 
     def squares(rows: Rows) -> Array:

@@ -133,6 +133,18 @@ def test_an_explosive_fit_says_so_and_has_no_finite_long_run():
         assert np.isinf(fit.long_run()["median"]).all()
 
 
+@pytest.mark.parametrize(("rho", "spread", "is_noted"), [(0.4, 5.0, True), (1.0, 0.0, False)])
+def test_levels_that_pass_for_a_random_walk_are_told_from_one(rho, spread, is_noted):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(9, 60))
+    for period in range(1, len(y)):
+        y[period] += rho * y[period - 1]
+    y = pd.DataFrame(y + spread * rng.normal(size=60)).rename_axis(index="year", columns="firm")
+    fit = quiet_fit("y", y.unstack().reset_index(name="y"), model="pooled")
+    assert fit.summary().loc["rho", "mean"] > 0.9
+    assert any("lasting differences" in note for note in fit.notes) == is_noted
+
+
 def test_a_first_lag_above_1_is_judged_by_the_sum_of_the_lags():
     estimate = dataclasses.replace(fit_firms("pooled").estimate)
     draws = {"rho": np.full((2, 100), 1.2), "rho_2": np.full((2, 100), -0.3)}

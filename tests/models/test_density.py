@@ -23,7 +23,7 @@ from bgre_jax.models import (
     unconstrain,
     with_parameters,
 )
-from bgre_jax.models.parameters import resolve, stick_weights
+from bgre_jax.models.parameters import resolve
 from bgre_jax.parts.skew import student_log_cdf
 from bgre_jax.samplers.driver import Settings, sample
 from bgre_jax.samplers.regression import REGRESSION
@@ -40,6 +40,8 @@ MODELS = {
 } | {
     "finite, unit slopes and variances": Model(groups=3, slopes="unit", variance="unit"),
     "table, student, no lags": Model(membership=pd.DataFrame(), errors="student", lags=0),
+    "pitman-yor": Model(groups="pitman-yor"),
+    "mfm": Model(groups="mfm"),
     "ordered, flat, shocks": Model(sampler="ordered", unit_effects="flat", period_effects="ar1"),
 }
 PRIORS = {
@@ -151,9 +153,10 @@ def test_summing_out_the_labels_is_a_sum_over_labellings():
     ("partition", "shapes"), [("finite", [1, 1, 1]), ("table", [1, 1, 0.7]), ("dp", [1, 0.7])]
 )
 def test_breaks_give_dirichlet_weights(partition, shapes):
-    target = generative.select(draw(Case(partition=partition))[0], 0)
+    target, state = generative.select(draw(Case(partition=partition)), 0)
     breaks = np.random.default_rng(2).exponential(size=(5_000, len(shapes) - 1))
-    weights = np.exp(jax.jit(jax.vmap(stick_weights, (0, None, None)))(breaks, 0.7, target))
+    broken = jax.vmap(target.structure.partition.broken_weights, (0, None, None))
+    weights = np.exp(jax.jit(broken)(breaks, state._replace(concentration=0.7), target))
     np.testing.assert_allclose(weights.sum(1), 1.0)
     for column, shape in zip(weights.T, shapes, strict=True):
         assert stats.kstest(column, stats.beta(shape, sum(shapes) - shape).cdf).pvalue > 1e-3

@@ -9,9 +9,9 @@ import itertools
 import numpy as np
 from scipy import special, stats
 
-from bgre_jax.partitions import Finite
+from bgre_jax.partitions import Finite, MixtureOfFiniteMixtures, PitmanYor
 from bgre_jax.partitions.table import DISTRUST_PRIOR
-from bgre_jax.parts import Paths
+from bgre_jax.parts import Paths, Stationary
 
 
 def labellings(n_units, n_named=0):
@@ -38,7 +38,10 @@ def posterior(target):
 
     sd = np.sqrt(prior.common.value[0])
     slopes = prior.common_mean[0] + sd * np.linspace(-6, 6, 121)
-    log_slopes = stats.norm.logpdf(slopes, prior.common_mean[0], sd)
+    spacing = 1.0
+    if Stationary() in structure.parts:
+        slopes, spacing = np.polynomial.legendre.leggauss(121)
+    log_slopes = stats.norm.logpdf(slopes, prior.common_mean[0], sd) + np.log(spacing)
     nodes, weights = np.polynomial.legendre.leggauss(60)
     law = stats.invgamma(prior.variance_shape, scale=prior.variance_scale)
     variances = prior.variance_floor * np.exp(5 * (nodes + 1))
@@ -98,7 +101,10 @@ def _partition_prior(target, labels):
         return special.perm(prior.n_named, len(sizes)) * special.factorial(sizes).prod()
     if data.membership is not None:
         return _table_prior(target, labels)
-    chance = _urn(prior, labels)
+    if structure.partition == MixtureOfFiniteMixtures():
+        return _finite_mixtures(prior, sizes)
+    discount = structure.partition.discount if isinstance(structure.partition, PitmanYor) else 0.0
+    chance = _urn(prior, labels, discount)
     if data.traits is not None:
         chance *= np.prod([_traits(target, labels == group) for group in range(len(sizes))])
     return chance
@@ -139,13 +145,23 @@ def _table_prior(target, labels):
     return total
 
 
-def _urn(prior, labels):
+def _finite_mixtures(prior, sizes):
+    """Dirichlet-multinomial chances, averaged over a negative binomial number of further groups."""
+    counts, rate = np.arange(1, 200), prior.concentration_rate
+    chances = stats.nbinom.pmf(counts - 1, prior.concentration_shape, rate / (1 + rate))
+    seatings = special.perm(counts, len(sizes)) / special.poch(counts, sizes.sum())
+    return chances @ seatings * special.factorial(sizes).prod()
+
+
+def _urn(prior, labels, discount=0.0):
     """The chance of seating units one by one. A named group starts with one seated."""
     nodes, weights = _laguerre(float(prior.concentration_shape))
     concentration = nodes / prior.concentration_rate
     seated = list(range(int(prior.n_named)))
     for label in labels:
-        weights = weights * (seated.count(label) or concentration) / (len(seated) + concentration)
+        opening = concentration + discount * len(set(seated))
+        pull = seated.count(label) - discount if label in seated else opening
+        weights = weights * pull / (len(seated) + concentration)
         seated.append(label)
     return weights.sum()
 

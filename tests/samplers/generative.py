@@ -24,6 +24,8 @@ from bgre_jax.parts.volatility import VOLATILITY_SD
 
 PARTITIONS = {
     "dp": partitions.DirichletProcess(),
+    "pitman-yor": partitions.PitmanYor(0.3),
+    "mfm": partitions.MixtureOfFiniteMixtures(),
     "finite": partitions.Finite(),
     "table": partitions.MembershipTable(),
     "known": partitions.Known(),
@@ -65,14 +67,16 @@ class Case:
     unit: int = 0
     volatility: int = 0
     traits: bool = False
+    stationary: bool = False
 
     @property
     def capacity(self):
-        return N_ATOMS if self.ordered else 24
+        return N_ATOMS if self.ordered or self.partition == "pitman-yor" else 24
 
     @property
     def structure(self):
         offered = [
+            (parts.Stationary(), self.stationary),
             (parts.Paths(self.path == "random-walk"), self.path),
             (parts.Shocks(), self.shocks),
             (parts.Tails(), self.errors != "normal"),
@@ -98,7 +102,7 @@ def make_prior(case, *, learned):
     is_cauchy = learned & (np.arange(case.common) % 2 == 0)
     is_loading = np.arange(case.grouped) >= 2
     shape, scale, floor = (1.0, 1.0, 0.3) if learned else (3.0, 1.5, 0.25)
-    named = {"dp": 0, "table": len(TABLE), "finite": 3, "known": 3}[case.partition]
+    named = {"table": len(TABLE), "finite": 3, "known": 3}.get(case.partition, 0)
     return Hyperprior(
         common_mean=np.linspace(0.5, -0.3, case.common),
         common=spread(np.full(case.common, 0.2), is_cauchy, 0.5),
@@ -108,6 +112,7 @@ def make_prior(case, *, learned):
         unit=spread(np.linspace(0.5, 0.3, case.unit)),
         own={
             "paths": PathScale(spread(0.3), np.array([1.0, 0.7, 3.0, 1.5, 1.0])),
+            "stationary": np.zeros(1, np.int32),
             "shocks": spread(0.6),
             "traits": TraitScales(np.zeros(2), np.ones(2), RESOLUTION, np.zeros(2)),
         },
@@ -238,7 +243,7 @@ def _draw_partition(case, prior, size, rng):
     concentration = rng.gamma(prior.concentration_shape, 1 / prior.concentration_rate, size)
     log_passed = -rng.exponential(size=(size, N_ATOMS)) / concentration[:, None]
     sticks = -np.expm1(log_passed)
-    rest = rng.gamma(concentration)[:, None] + 1e-300 if kind in ("dp", "table") else 0.0
+    rest = rng.gamma(concentration)[:, None] + 1e-300 if kind not in ("finite", "known") else 0.0
     named = rng.exponential(size=(size, n_named))
     weights = np.hstack([named, rest * stick_weights(sticks)])[:, :N_ATOMS]
     weights /= weights.sum(1, keepdims=True)

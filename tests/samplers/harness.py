@@ -25,6 +25,8 @@ FOUR_MODELS = {
 ORDERED = Case(ordered=True)
 FINITE = Case(partition="finite", path="random-walk")
 TABLED = Case(partition="table")
+PITMAN_YOR, MIXTURE = Case(partition="pitman-yor"), Case(partition="mfm")
+STATIONARY = Case(stationary=True)
 INFORMED = Case(traits=True, unit=1)
 
 MOVES = ("split_merge", "divide_fuse", "labels")
@@ -76,7 +78,7 @@ def block_names(targets):
 
 def other_moves(case, move):
     """The `MOVES` to switch off, so that nothing repairs what `move` does wrong."""
-    has_fusion = case.partition == "dp" and case.path is None
+    has_fusion = "divide_fuse" in case.structure.partition.moves and case.path is None
     return [name for name in MOVES if name != move and (has_fusion or name != "divide_fuse")]
 
 

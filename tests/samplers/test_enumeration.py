@@ -12,8 +12,11 @@ from tests.samplers.harness import (
     FINITE,
     FOUR_MODELS,
     INFORMED,
+    MIXTURE,
     MOVES,
     ORDERED,
+    PITMAN_YOR,
+    STATIONARY,
     TABLED,
     other_moves,
     sweeps,
@@ -21,6 +24,8 @@ from tests.samplers.harness import (
 
 LIMIT = 4.5
 """The largest z-score allowed. A right sampler exceeds it in about one test of a thousand."""
+
+OTHER_PRIORS = {"pitman-yor": PITMAN_YOR, "mfm": MIXTURE, "stationary": STATIONARY}
 
 slow = pytest.mark.slow
 
@@ -35,7 +40,9 @@ def panel(case, *, spread=1.0, **changes):
     effects = spread * np.array([-0.7, -0.7, 0.9, 0.9, 0.1, -0.7, 0.0])
     if case.path is not None:
         effects = effects * np.array([[1.0], [0.2], [-0.8], [1.0], [0.0]])
-    outcome = effects + 0.6 * slope + noise * np.array([0.5, 0.5, 1.3, 1.3, 0.7, 0.5, 0.0])
+    # A slope of 1.2 presses against a stationary prior's bound.
+    steepness = 1.2 if case.stationary else 0.6
+    outcome = effects + steepness * slope + noise * np.array([0.5, 0.5, 1.3, 1.3, 0.7, 0.5, 0.0])
     data = target.data._replace(common=(slope * generative.WEIGHT)[None])
     labels = np.zeros_like(states.labels)
     if case.traits:
@@ -47,6 +54,7 @@ def panel(case, *, spread=1.0, **changes):
         )
     states = states._replace(
         labels=labels,
+        common=states.common.clip(-0.9, 0.9) if case.stationary else states.common,
         sizes=generative.count_sizes(labels, case.capacity),
         unit=np.zeros_like(states.unit),
         free=None if states.free is None else np.ones_like(states.free),
@@ -99,7 +107,9 @@ def test_the_enumeration_lists_every_partition_once():
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("case", [FOUR_MODELS["ti-hetero"], FINITE], ids=["dp", "finite"])
+@pytest.mark.parametrize(
+    "case", [FOUR_MODELS["ti-hetero"], FINITE, PITMAN_YOR, MIXTURE], ids=lambda case: case.partition
+)
 def test_the_probabilities_of_all_partitions_sum_to_one(case):
     target, states = panel(case)
     state, support = generative.select(states, 0), np.pad(exact.labellings(6), ((0, 0), (0, 1)))
@@ -122,6 +132,7 @@ def test_the_probabilities_of_all_partitions_sum_to_one(case):
         pytest.param(FINITE, id="finite", marks=slow),
         pytest.param(TABLED, id="table", marks=slow),
         pytest.param(INFORMED, id="traits and unit effects", marks=slow),
+        *(pytest.param(case, id=name, marks=slow) for name, case in OTHER_PRIORS.items()),
     ],
 )
 def test_the_sweep_samples_the_exact_posterior(case):
@@ -131,8 +142,8 @@ def test_the_sweep_samples_the_exact_posterior(case):
 @slow
 @pytest.mark.parametrize(
     "case",
-    [*FOUR_MODELS.values(), FINITE, INFORMED],
-    ids=[*FOUR_MODELS, "finite", "traits and unit effects"],
+    [*FOUR_MODELS.values(), FINITE, INFORMED, *OTHER_PRIORS.values()],
+    ids=[*FOUR_MODELS, "finite", "traits and unit effects", *OTHER_PRIORS],
 )
 def test_splits_and_merges_alone_sample_the_exact_posterior(case):
     assert largest_z(*panel(case), warmup=150, off=other_moves(case, "split_merge")) < LIMIT
@@ -141,8 +152,8 @@ def test_splits_and_merges_alone_sample_the_exact_posterior(case):
 @slow
 @pytest.mark.parametrize(
     "case",
-    [FOUR_MODELS["ti-homo"], FOUR_MODELS["ti-hetero"], INFORMED],
-    ids=["ti-homo", "ti-hetero", "traits and unit effects"],
+    [FOUR_MODELS["ti-homo"], FOUR_MODELS["ti-hetero"], INFORMED, PITMAN_YOR, MIXTURE],
+    ids=["ti-homo", "ti-hetero", "traits and unit effects", "pitman-yor", "mfm"],
 )
 def test_divisions_and_fusions_alone_sample_the_exact_posterior(case):
     off = other_moves(case, "divide_fuse")
@@ -156,8 +167,10 @@ def test_divisions_and_fusions_alone_sample_the_exact_posterior(case):
         (FOUR_MODELS["ti-hetero"], ["split_merge", "divide_fuse"]),
         (TABLED, ["split_merge", "swap_names"]),
         (ORDERED, ["swap_occupied", "swap_neighbours", "swap_and_reweight"]),
+        (PITMAN_YOR, ["split_merge", "divide_fuse"]),
+        (MIXTURE, ["split_merge", "divide_fuse"]),
     ],
-    ids=["dp", "table", "ordered"],
+    ids=["dp", "table", "ordered", "pitman-yor", "mfm"],
 )
 def test_the_label_step_alone_samples_the_exact_posterior(case, off):
     assert largest_z(*panel(case), warmup=150, off=off) < LIMIT

@@ -16,12 +16,20 @@ SHAPES = np.random.default_rng(1).normal(size=(5, 2))
 CONCENTRATION, CHAINS = 0.8, 32
 
 
-def exact_posterior(n_named):
+def exact_posterior(partition, n_named):
     """Each partition's probability, and the chance that the first unit follows each rule."""
     support, chances, rules = exact.labellings(5), [], []
     for labels in support:
         sizes = np.bincount(labels)
         chance = CONCENTRATION ** len(sizes) * special.factorial(sizes - 1).prod()
+        if isinstance(partition, partitions.PitmanYor):
+            openings = CONCENTRATION + partition.discount * np.arange(len(sizes))
+            chance = openings.prod() * special.poch(1 - partition.discount, sizes - 1).prod()
+        if isinstance(partition, partitions.MixtureOfFiniteMixtures):
+            counts = np.arange(1, 40)
+            seatings = special.perm(counts, len(sizes)) / special.poch(counts, 5)
+            chance = stats.poisson.pmf(counts - 1, CONCENTRATION) @ seatings
+            chance *= special.factorial(sizes).prod()
         if n_named:
             chance = special.perm(n_named, len(sizes)) * special.factorial(sizes).prod()
         for group in range(len(sizes)):
@@ -43,6 +51,8 @@ def only_splits(blocks):
         (partitions.DirichletProcess(), 0, None),
         pytest.param(partitions.DirichletProcess(), 0, only_splits, marks=pytest.mark.slow),
         pytest.param(partitions.OrderedSticks(), 0, None, marks=pytest.mark.slow),
+        pytest.param(partitions.PitmanYor(0.4), 0, None, marks=pytest.mark.slow),
+        pytest.param(partitions.MixtureOfFiniteMixtures(), 0, None, marks=pytest.mark.slow),
         pytest.param(partitions.Finite(), 3, None, marks=pytest.mark.slow),
     ],
 )
@@ -50,7 +60,7 @@ def test_partitions_and_rules_are_drawn_as_often_as_enumeration_says(partition, 
     prior = Constants(np.float64(CONCENTRATION), np.float64(1), np.bool_(False), np.int32(n_named))
     target = build_target(RULES, SHAPES, partition, prior)
     (draws,) = sample(SmoothingSampler(), [target], [[0]], Settings(CHAINS, 800, 100), sweep=sweep)
-    support, chances, first_rule = exact_posterior(n_named)
+    support, chances, first_rule = exact_posterior(partition, n_named)
     labels = draws.states.labels[..., :5].astype(int)
     visited = exact.canonical(labels.reshape(-1, 5)).reshape(CHAINS, -1, 1, 5)
     rule = np.take_along_axis(draws.states.rule, labels[..., :1], -1)

@@ -1,11 +1,17 @@
 """Notes on an estimate of rho that is biased by the model, or that makes the outcome explode."""
 
+import itertools
+
 import numpy as np
 
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.estimation.long_run import is_stationary
+from bgre_jax.estimation.rows import fitted_rows
+from bgre_jax.forecasting.mixture import moments
 
 _SURE = 0.975
+_CLEAR_SCORE = 3.0
+_DRAWS, _BATCHES = 32, 8
 _ADVICE = "Compare with bg.gmm (bgre gmm) and with the model 'correlated'."
 
 
@@ -27,6 +33,16 @@ def dynamics_notes(estimate: Estimate) -> list[str]:
                 "has Nickell's bias, which more units do not cure. It is too low, by roughly "
                 f"{bias:.2g} if regressors explain little, and its interval ignores that. {_ADVICE}"
             )
+    if not estimate.model.unit_effects:
+        notes += _reversal_notes(estimate)
+    if estimate.prior.stationary:
+        # A normal that is cut at its peak has a mean 1.3 sds from the cut.
+        if 1 - total.mean() < 1.4 * total.std():
+            notes.append(
+                f"The data press {' + '.join(lags)} against 1, where the stationary prior stops it. "
+                "So the prior sets its interval and the long-run effects. Compare a fit without it."
+            )
+        return notes
     explosive, persistence = (
         (~is_stationary(rho)).mean(),
         f"{' + '.join(lags)} is {total.mean():.3f}",
@@ -44,3 +60,23 @@ def dynamics_notes(estimate: Estimate) -> list[str]:
             f"differences between units that the model lacks. {_ADVICE}"
         )
     return notes
+
+
+def _reversal_notes(estimate: Estimate) -> list[str]:
+    """A note if errors are partly undone next period, as they are around a unit's own level."""
+    products, squares = [], 0.0
+    batches = fitted_rows(estimate, estimate.posterior.draws.spaced(_DRAWS))
+    for rows in itertools.islice(batches, _BATCHES):
+        mean, sd = moments(rows.law)
+        errors = np.nan_to_num((rows.observed - mean) / sd)
+        follows = (np.diff(rows.units) == 0) & (np.diff(rows.steps) == 1)
+        products.append(np.bincount(rows.units[1:], follows * errors[1:] * errors[:-1]))
+        squares += (follows * (errors[1:] ** 2 + errors[:-1] ** 2)).sum() / 2
+    by_unit = np.concatenate(products)
+    if not by_unit.sum() < -_CLEAR_SCORE * np.linalg.norm(by_unit):
+        return []
+    return [
+        f"The errors have an autocorrelation of {by_unit.sum() / squares:.2f}. So rho may stand in "
+        "for lasting differences between units that the groups miss, and be too high; or the "
+        f"model needs more lags. {_ADVICE}"
+    ]

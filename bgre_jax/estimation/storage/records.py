@@ -44,6 +44,11 @@ _TYPES: dict[str, Any] = {
         *(getattr(partitions, name) for name in partitions.__all__),
     )
 }
+_OPEN: dict[str, tuple[type, str]] = {
+    "Part": (parts.Part, "part"),
+    "Partition": (partitions.PartitionPrior, "prior on partitions"),
+}
+"""The classes that users may subclass, and what each is called."""
 
 
 def take_apart(value: Any) -> tuple[str, dict[str, Any]] | None:
@@ -53,14 +58,23 @@ def take_apart(value: Any) -> tuple[str, dict[str, Any]] | None:
         return "State", {"values": value.along(), "axes": value.axes}
     if kind is Design:
         return "Design", {"sources": value.past.names, **_fields(value)}
-    if parts.Part in kind.__mro__:
-        return "Part", {"module": kind.__module__, "name": kind.__name__, "options": _fields(value)}
-    return (kind.__name__, _fields(value)) if _TYPES.get(kind.__name__) is kind else None
+    if _TYPES.get(kind.__name__) is kind:
+        return kind.__name__, _fields(value)
+    for tag, (base, _) in _OPEN.items():
+        if base in kind.__mro__:
+            return tag, {
+                "module": kind.__module__,
+                "name": kind.__name__,
+                "options": _fields(value),
+            }
+    return None
 
 
 def build(tag: str, fields: dict[str, Any]) -> Any:
     """The record that `take_apart` described."""
-    return {"State": State.of, "Design": _design, "Part": _part, **_TYPES}[tag](**fields)
+    if tag in _OPEN:
+        return _instance(*_OPEN[tag], **fields)
+    return {"State": State.of, "Design": _design, **_TYPES}[tag](**fields)
 
 
 def _fields(value: Any) -> dict[str, Any]:
@@ -85,17 +99,17 @@ def _design(sources: tuple[str, ...], **fields: Any) -> Design:
     return design._replace(**design.map(moved))
 
 
-def _part(module: str, name: str, options: dict[str, Any]) -> parts.Part:
-    """A part of a class that is already defined: a file never causes an import."""
-    found = [kind for kind in _subclasses(parts.Part) if kind.__name__ == name]
+def _instance(base: type, noun: str, /, module: str, name: str, options: dict[str, Any]) -> Any:
+    """An instance of a subclass that is already defined: a file never causes an import."""
+    found = [kind for kind in _subclasses(base) if kind.__name__ == name]
     if not found:
         raise InputError(
-            f"The fit has a part {quoted(name)} of its author's own. Define or import that class "
-            f"before loading; it was in the module {quoted(module)}."
+            f"The fit has a {noun} {quoted(name)} of its author's own. Define or import that "
+            f"class before loading; it was in the module {quoted(module)}."
         )
     return max(reversed(found), key=lambda kind: kind.__module__ == module)(**options)
 
 
-def _subclasses(kind: type[parts.Part]) -> Iterator[type[parts.Part]]:
+def _subclasses(kind: type) -> Iterator[type]:
     for child in kind.__subclasses__():
         yield from (child, *_subclasses(child))

@@ -31,7 +31,7 @@ def describe_prior(posterior: Posterior, model: Model, prior: Prior) -> dict[str
     prior, standard, scale = in_force(prior), posterior.prior, float(posterior.design.scale)
     lines = {"base": f"{prior.base}; the outcome's changes have sd s = {scale:.4g}"}
     if model.lags:
-        lines["rho"] = _normal(prior.rho or (1, 1))
+        lines["rho"] = _normal(prior.rho or (1, 1)) + ", held stationary" * bool(prior.stationary)
     if posterior.design.past.n_regressors:
         is_shrunk = model.history and model.slopes != "group"
         default = "Cauchy(0, 0.05 s / sd(x))" if is_shrunk else "Normal(0, sd(y) / sd(x))"
@@ -48,7 +48,7 @@ def describe_prior(posterior: Posterior, model: Model, prior: Prior) -> dict[str
         if standard.variance_scale_learned
         else f"InverseGamma({shape:g}, {float(standard.variance_scale) * scale**2:.4g})"
     ) + (f", above {floor:.3g}" if floor else "")
-    if model.partition in ("dp", "table"):
+    if model.can_grow:
         shape, rate = float(standard.concentration_shape), float(standard.concentration_rate)
         is_learned = standard.concentration_learned
         lines["concentration"] = (

@@ -81,9 +81,10 @@ def build_problem(
     if known is not None:
         told = (known[:, None] == np.arange(known.max() + 1)).astype(float)
     n_named = model.groups if model.partition == "finite" else told.shape[1]
-    constants = Constants(**partition_constants(in_force(prior), len(units), n_named))
+    partition = partition_of(model)
+    constants = Constants(**partition_constants(in_force(prior), partition, len(units), n_named))
     shapes = TEMPER * footing.shape_evidence
-    target = build_target(fits, shapes, partition_of(model), constants, known, table)
+    target = build_target(fits, shapes, partition, constants, known, table)
     steps, liked = series.steps[series.steps >= history.first_step], softmax(fits, 1).mean(0)
     doubt = 0.5 if known is None else 0.0
     return (

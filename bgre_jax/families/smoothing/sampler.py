@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import gammaln
 
 from bgre_jax._compiled.arrays import Values, batch_max, materialize
 from bgre_jax._compiled.padding import pad_to, padded_size, power_of_two_above
@@ -170,6 +171,8 @@ def split_merge(rng_key: Key, state: State, target: SmoothingTarget) -> tuple[St
 
     .. math:: a \frac{\bar L_j}{L_j(r)} \prod_i \left(u + (1 - u) \frac{L_i(r')}{L_i(r)}\right).
 
+    Under another prior, :math:`a` is its odds of the split over the sizes' Beta function.
+
     The weights are integrated out, and the rules of empty slots: redraw both before the labels.
     """
     key_picks, key_gamma, key_sides = split(rng_key, 3)
@@ -180,7 +183,7 @@ def split_merge(rng_key: Key, state: State, target: SmoothingTarget) -> tuple[St
     is_split = kept == other
     slot = jnp.where(is_split, jnp.argmin(state.sizes).astype(other.dtype), other)
 
-    log_odds, gain, proposed = jnp.log(state.concentration), jnp.zeros(()), {}
+    log_odds, gain, proposed = jnp.zeros(()), jnp.zeros(()), {}
     tables = (
         ("rule", data.outcome, data.by_unit[second]),
         ("pattern", data.shapes, data.shapes[:, second]),
@@ -202,6 +205,8 @@ def split_merge(rng_key: Key, state: State, target: SmoothingTarget) -> tuple[St
     leaves = (units == second) | is_free & (
         uniform(key_sides, units.shape) > jnp.exp(stay - either)
     )
+    n_leaving = jnp.where(is_split, leaves.sum(dtype=jnp.int32), state.sizes[other])
+    log_odds += _log_prior_odds(state, target, kept, slot, n_leaving)
     overflow = is_split & (state.sizes[slot] > 0)
     accepted = (jnp.log(chances[4]) < jnp.where(is_split, log_odds, -log_odds)) & ~overflow
     labels = jnp.where(is_member & accepted, jnp.where(is_split & leaves, slot, kept), state.labels)
@@ -211,12 +216,28 @@ def split_merge(rng_key: Key, state: State, target: SmoothingTarget) -> tuple[St
     return with_labels(state._replace(**changed), labels, target), SplitInfo(accepted, overflow)
 
 
+def _log_prior_odds(
+    state: State, target: SmoothingTarget, kept: Array, slot: Array, n_leaving: Array
+) -> Array:
+    """The log odds of two slots' units being two groups, over the Beta function of their sizes."""
+    sizes = jnp.asarray(state.sizes)
+    total = sizes[kept] + sizes[slot]
+    together, apart = (
+        target.structure.partition.log_probability(
+            state._replace(sizes=sizes.at[kept].set(total - count).at[slot].set(count)), target
+        )
+        for count in (0, n_leaving)
+    )
+    logs = gammaln(jnp.stack([total - n_leaving, n_leaving, total]).astype(float))
+    return apart - together - logs[0] - logs[1] + logs[2]
+
+
 @dataclass(frozen=True)
 class SmoothingSampler:
     """See `Sampler`."""
 
     def blocks(self, target: SmoothingTarget) -> dict[str, Block]:
-        """Splits and merges under a plain Dirichlet process, then weights, rules and labels."""
+        """Splits and merges where no group is named, then weights, rules and labels."""
         partition = target.structure.partition
         labels: dict[str, Block] = {"labels": draw_labels} if partition.moves else {}
         moves: dict[str, Block] = (
