@@ -19,7 +19,7 @@ from bgre_jax.panel.calendar.steps import (
     period_ends,
 )
 from bgre_jax.panel.calendar.terms import term_values
-from bgre_jax.panel.table.cells import as_text, by_code, distinct, label_text
+from bgre_jax.panel.table.cells import as_text, by_code, distinct, factorize, label_text
 from bgre_jax.panel.table.columns import Table
 from bgre_jax.panel.units import append_units, as_index, index_columns, match_units, natural_order
 
@@ -197,7 +197,7 @@ def as_floats(values: Column | pd.Index) -> tuple[np.ndarray, pd.Index | None]:
         return np.where(values.codes < 0, np.nan, values.codes), values.categories
     if values.dtype.kind in "iufb":
         return np.asarray(values, np.float64), None
-    codes, names = pd.factorize(values)
+    codes, names = factorize(values)
     return codes.astype(np.float64), pd.Index(map(label_text, names), dtype="str")
 
 
@@ -243,7 +243,7 @@ def _fixed_rows(column: pd.Series, unit: np.ndarray, n_units: int) -> np.ndarray
     codes, cells = distinct(column)
     if cells.dtype.kind == "O":
         texts = np.array([label_text(cell) or None for cell in cells.tolist()], dtype=object)
-        codes = by_code(pd.factorize(texts)[0], codes, -1)
+        codes = by_code(factorize(texts)[0], codes, -1)
     filled = np.flatnonzero(codes >= 0)
     rows = np.full(n_units, -1)
     rows[unit[filled]] = filled

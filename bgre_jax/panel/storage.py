@@ -15,7 +15,7 @@ from bgre_jax.panel.formula.parsing import parse_formula
 from bgre_jax.panel.formula.regressors import LearnedFormula, Regressor
 from bgre_jax.panel.options import ReadOptions
 from bgre_jax.panel.records import Records
-from bgre_jax.panel.table.cells import as_text, label_text
+from bgre_jax.panel.table.cells import as_text, factorize, label_text
 from bgre_jax.panel.units import as_index, index_columns
 
 Arrays = dict[str, np.ndarray]
@@ -101,7 +101,7 @@ def _encode_column(column: Any, key: str, arrays: Arrays) -> str:
         arrays[key] = moments.asi8
         return timestamp_kind(moments)
     categorical = isinstance(column, pd.Categorical)
-    arrays[key], names = (column.codes, column.categories) if categorical else pd.factorize(column)
+    arrays[key], names = (column.codes, column.categories) if categorical else factorize(column)
     texts = [name if isinstance(name, str) else label_text(name) for name in names.tolist()]
     # As the bytes of JSON, any text survives: netCDF strings cannot hold every character.
     arrays[f"{key}_text"] = np.frombuffer(json.dumps(texts).encode(), np.uint8)

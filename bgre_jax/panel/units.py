@@ -11,7 +11,7 @@ import pandas as pd
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
 from bgre_jax.panel.messages import listing, quoted
-from bgre_jax.panel.table.cells import by_code, distinct, is_text, label_text
+from bgre_jax.panel.table.cells import by_code, distinct, factorize, is_text, label_text
 from bgre_jax.panel.table.columns import Table
 
 _DIGITS = re.compile(r"[0-9]+")
@@ -104,7 +104,7 @@ def natural_order(ids: pd.Index) -> np.ndarray:
 
 
 def _ranks(column: pd.Index) -> np.ndarray:
-    codes, values = pd.factorize(column)
+    codes, values = factorize(column)
     if values.dtype.kind != "O":
         return np.argsort(values.argsort())[codes]
     texts = [label_text(value) for value in values.tolist()]
@@ -148,7 +148,7 @@ def match_units(units: pd.Index, ids: pd.Index) -> np.ndarray:
         return _match_column(units, ids)
     own, found = [], []
     for mine, theirs in zip(index_columns(units), index_columns(ids), strict=True):
-        codes, values = pd.factorize(mine)
+        codes, values = factorize(mine)
         own.append(codes)
         found.append(_match_column(values, theirs))
     return pd.MultiIndex.from_arrays(own).get_indexer(pd.MultiIndex.from_arrays(found))

@@ -16,7 +16,7 @@ import pandas as pd
 from bgre_jax.errors import InputError
 from bgre_jax.panel.files import layout
 from bgre_jax.panel.messages import count, joined, quoted
-from bgre_jax.panel.table.cells import label_text
+from bgre_jax.panel.table.cells import factorize, label_text
 from bgre_jax.panel.table.columns import Table
 from bgre_jax.panel.table.numerals import MISSING, decimal_mark
 from bgre_jax.panel.table.request import Request
@@ -142,7 +142,7 @@ def _read_body(
         )
     # Asking pandas for categories would have it turn 007 into 7.
     for at in sorted(set(range(width)) - set(decimals)):
-        codes, cells = pd.factorize(frame[at].to_numpy())
+        codes, cells = factorize(frame[at].to_numpy())
         frame[at] = pd.Categorical.from_codes(codes, pd.Index(cells, dtype=object))
     return frame.set_axis(frame.index + records.line_num + 1)
 

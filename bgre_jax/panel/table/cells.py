@@ -10,13 +10,21 @@ import pandas as pd
 _INVISIBLE = str.maketrans("\u00a0\u202f", "  ", "\u200b\ufeff")
 
 
+def factorize(values: Any) -> tuple[np.ndarray, Any]:
+    """`pandas.factorize`. pandas 2 ends each text at a NUL, unless some value is not text."""
+    if values.dtype != object:
+        return pd.factorize(values)
+    codes, cells = pd.factorize(np.append(np.asarray(values), np.array([None])))
+    return codes[:-1], cells if isinstance(values, np.ndarray) else pd.Index(cells, dtype=object)
+
+
 def distinct(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """Each cell's position (-1 if null) among the column's values, which are of a plain type."""
     try:
-        codes, cells = pd.factorize(column)
+        codes, cells = factorize(column)
     except (TypeError, NotImplementedError):  # Lists and other cells without a hash.
         texts = [label_text(cell) or None for cell in column]
-        codes, cells = pd.factorize(pd.Index(texts, dtype=object))
+        codes, cells = factorize(pd.Index(texts, dtype=object))
     if isinstance(cells, pd.CategoricalIndex):
         cells = cells.categories.take(cells.codes)
     if pd.api.types.is_numeric_dtype(cells) and hasattr(cells.dtype, "numpy_dtype"):

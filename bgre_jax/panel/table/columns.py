@@ -12,7 +12,7 @@ import pandas as pd
 from bgre_jax.errors import InputError
 from bgre_jax.panel.messages import SHOWN, absent_column, count, joined, listing, quoted
 from bgre_jax.panel.options import ReadOptions
-from bgre_jax.panel.table.cells import as_text, by_code, distinct, is_text, label_text
+from bgre_jax.panel.table.cells import as_text, by_code, distinct, factorize, is_text, label_text
 from bgre_jax.panel.table.numerals import decimal_mark, is_ambiguous, read_number, without_flag
 
 _ALMOST_NUMBER = re.compile(r"[^\w]{0,3}[0-9]")
@@ -93,7 +93,7 @@ class Table:
         column = self.column(name)
         codes, cells = distinct(column)
         texts = ["" if text in self.options.na else text for text in map(label_text, cells)]
-        merged, levels = pd.factorize(np.array([text or None for text in texts], dtype=object))
+        merged, levels = factorize(np.array([text or None for text in texts], dtype=object))
         labels = pd.Categorical.from_codes(
             by_code(merged, codes, -1), pd.Index(levels, dtype="str")
         )
@@ -279,7 +279,7 @@ def _as_float(cell: object) -> float | None:
 def _tidy_keys(cells: pd.Index, untyped: bool, verbatim: bool) -> tuple[np.ndarray, pd.Index]:
     """Merge cells that differ only in padding or type, and give them all one type."""
     written = cells.tolist()
-    merged, texts = pd.factorize(np.array([label_text(c) or None for c in written], dtype=object))
+    merged, texts = factorize(np.array([label_text(c) or None for c in written], dtype=object))
     filled = [cell for cell, code in zip(written, merged.tolist(), strict=True) if code >= 0]
     kind = pd.api.types.infer_dtype(filled)
     if kind in ("date", "datetime", "period") and len(filled) == len(texts):
