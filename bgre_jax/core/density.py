@@ -1,20 +1,16 @@
-"""The log prior and the log likelihood of a state, and the block that needs nothing else."""
+"""The log likelihood of a state, and the map from unbounded numbers to its fields."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from bgre_jax._compiled.arrays import Values
-from bgre_jax._compiled.random import Key, split, uniform
 from bgre_jax.core import likelihood
-from bgre_jax.core.blocks import Block, takes_streams
 from bgre_jax.core.laws import LOG_TWO_PI, Field, Normal, Number
-from bgre_jax.core.metropolis import MoveInfo, langevin
 from bgre_jax.core.part import having
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target
@@ -45,7 +41,7 @@ class Bounds(NamedTuple):
     @classmethod
     def of(cls, field: Field, target: Target) -> "Bounds":
         """A field's bounds."""
-        return cls(*(field.support(target) if callable(field.support) else field.support))
+        return cls(*field.bounds(target))
 
     def forward(self, x: Values) -> tuple[Values, Array]:
         """The bounded value, and the log Jacobian."""
@@ -72,32 +68,3 @@ def bounded(
     moved = {name: bounds[name].forward(x) for name, x in position.items()}
     log_jacobian = sum((log for _, log in moved.values()), jnp.zeros(()))
     return {name: value for name, (value, _) in moved.items()}, log_jacobian
-
-
-def langevin_block(names: Collection[str]) -> Block:
-    """A block that moves some of a part's fields along the slope of their log density.
-
-    Its scale is drawn anew each time, from what all the rows could tell up to 1, so it needs no
-    tuning. A block that knows its conditional mixes several times faster.
-    """
-
-    @takes_streams
-    def move(rng_key: Key, state: State, target: Target) -> tuple[State, MoveInfo]:
-        key_scale, key_step = split(rng_key)
-        fields = target.structure.fields()
-        bounds = {name: Bounds.of(fields[name], target) for name in names}
-        start = {name: bounds[name].inverse(getattr(state, name)) for name in names}
-        flat, unravel = ravel_pytree(start)
-
-        def log_density(position: Array) -> Array:
-            values, total = bounded(unravel(position), bounds)
-            moved = state._replace(**values)
-            for name, value in values.items():
-                total += fields[name].law(moved, target).log_density(value).sum()
-            return total + jnp.where(target.data.active, log_likelihood(moved, target), 0.0).sum()
-
-        scale = target.data.n_rows.sum() ** (-uniform(key_scale) / 2)
-        flat, info = langevin(key_step, flat, log_density, scale)
-        return state._replace(**bounded(unravel(flat), bounds)[0]), info
-
-    return move

@@ -1,6 +1,6 @@
 """Prior distributions in plain JAX, and the fields of a state that follow them.
 
-`bgre_jax.models.numpyro_form` gives each of these laws again, in NumPyro's terms.
+`bgre_jax.models.sites.distributions` gives each of these laws again, in NumPyro's terms.
 """
 
 import math
@@ -37,23 +37,25 @@ class Field(NamedTuple):
     Attributes
     ----------
     prior
-        A law, or a function to one from the state's earlier fields and the target. None for a
-        field that only keeps the sampler's books.
+        A law or a NumPyro distribution, or a function to one from the state's earlier fields and
+        the target. None for a field in which a block carries something from sweep to sweep.
     start
         Where chains start, or a function from the target to that. It is broadcast along the axes.
+        By default it is 0, or 1 above a lower bound, or midway between two bounds.
     axes
         Some of ``"column row slot unit"``, in that order; `start` gives the number of columns.
         A field by row and unit is latent, and is never stored.
     support
-        Its lower and upper bound, or a function from the target to them.
+        Its lower and upper bound, or a function from the target to them. By default it is the
+        prior's, unless that is a function.
     held
         Whether a posterior mode holds it at its start, since left free it would collapse.
     """
 
-    prior: Law | Callable[[State, Any], Law] | None
-    start: Number | Callable[[Any], Number] = 0.0
+    prior: Any
+    start: Number | Callable[[Any], Number] | None = None
     axes: str = ""
-    support: tuple[float, float] | Callable[[Any], tuple[Number, float]] = REAL
+    support: tuple[float, float] | Callable[[Any], tuple[Number, float]] | None = None
     held: bool = False
 
     @property
@@ -61,14 +63,25 @@ class Field(NamedTuple):
         """Whether it has a value for each row of each unit."""
         return self.axes == "row unit"
 
+    @property
+    def is_conditional(self) -> bool:
+        """Whether its prior is a function."""
+        return callable(self.prior) and not hasattr(self.prior, "log_prob")
+
     def law(self, state: State, target: Any) -> Law:
         """Its prior, given the rest."""
-        assert self.prior is not None
-        return self.prior(state, target) if callable(self.prior) else self.prior
+        return _as_law(self.prior(state, target) if self.is_conditional else self.prior)
+
+    def bounds(self, target: Any) -> tuple[Number, float]:
+        """Its lower and upper bound."""
+        if self.support is not None:
+            return self.support(target) if callable(self.support) else self.support
+        return REAL if self.is_conditional else bounds_of(_as_law(self.prior))
 
     def starting_value(self, target: Any, n_slots: int) -> Array:
         """Its start, in full shape."""
-        start = jnp.asarray(self.start(target) if callable(self.start) else self.start)
+        given = self.start(target) if callable(self.start) else self.start
+        start = jnp.asarray(_middle(*self.bounds(target)) if given is None else given)
         n_rows, n_units = target.data.outcome.shape
         sizes = {"column": 1, "row": n_rows, "unit": n_units, "slot": n_slots}
         ones = jnp.ones([sizes[axis] for axis in self.axes.split()], bool)
@@ -153,6 +166,16 @@ class Correlation(NamedTuple):
         return Normal(self.mean, self.sd**2).log_density(jnp.arctanh(x)) - jnp.log1p(-(x**2))
 
 
+class Borrowed(NamedTuple):
+    """A NumPyro distribution."""
+
+    distribution: Any
+
+    def log_density(self, x: Values) -> Array:
+        law = self.distribution
+        return jnp.where(law.support(x), law.log_prob(x), -jnp.inf)
+
+
 class Masked(NamedTuple):
     """A law of the entries `where` is true. The others are flat."""
 
@@ -175,6 +198,33 @@ class Learned(NamedTuple):
 
     def log_density(self, x: Values) -> Array:
         return self.law.log_density(x)
+
+
+def bounds_of(law: Law) -> tuple[Number, float]:
+    """Bounds of a law's support. An upper bound counts only beside a lower one."""
+    match law:
+        case Gamma() | HalfNormal():
+            return POSITIVE
+        case InverseGamma(floor=low) | LogNormal(above=low):
+            return low, math.inf
+        case Beta():
+            return 0.0, 1.0
+        case Borrowed(distribution):
+            support = getattr(distribution.support, "base_constraint", distribution.support)
+            if hasattr(support, "lower_bound"):
+                high = getattr(support, "upper_bound", math.inf)
+                return float(np.min(support.lower_bound)), float(np.max(high))
+    return REAL
+
+
+def _as_law(prior: Any) -> Law:
+    return Borrowed(prior) if hasattr(prior, "log_prob") else prior
+
+
+def _middle(low: Number, high: float) -> Number:
+    if math.isfinite(high):
+        return (low + high) / 2
+    return jnp.where(jnp.isfinite(low), low + 1, 0.0)
 
 
 def is_fixed(law: Law) -> bool:

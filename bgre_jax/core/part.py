@@ -121,7 +121,10 @@ class Part:
         """Its Gibbs blocks by name. With None, a Langevin step moves all its fields."""
 
     def redraw(self) -> Block | None:
-        """A block for its fields by unit given all others, which also serves new units."""
+        """A block for its fields by unit given all others, which also serves new units.
+
+        With None, Metropolis steps move each unit's apart.
+        """
 
     def evidence(self, state: State, data: Data, prior: Hyperprior) -> dict[str, Evidence]:
         """Its variances that are drawn with those of the base measure."""
@@ -130,8 +133,16 @@ class Part:
     def summary(
         self, draws: State, prior: Hyperprior, scale: float, columns: list[str]
     ) -> dict[str, Values]:
-        """Its rows in a summary, given the outcome's scale and the names of its own columns."""
-        return {name: getattr(draws, name) for name, one in self.fields().items() if not one.axes}
+        """Its rows in a summary, given the outcome's scale and the names of its own columns.
+
+        The draws are NumPy's arrays, or in a NumPyro model JAX's.
+        """
+        fields = self.fields().items()
+        return {
+            name: getattr(draws, name)
+            for name, one in fields
+            if not one.axes and one.prior is not None
+        }
 
     def margin(self, state: State, prior: Hyperprior) -> Array:
         """(K,) or (1,) Positive where a group's coefficients are allowed, with a slope at the edge.

@@ -10,16 +10,20 @@ def describe_fit(estimate: Estimate) -> dict[str, str]:
     panel, posterior, settings = estimate.panel, estimate.posterior, estimate.settings
     ends = panel.periods(posterior.design.steps[[0, -1]])
     first, last = (str(end).removesuffix(" 00:00:00") for end in ends)
+    spacing = f"{count(posterior.draws.thin, 'sweep')} apart"
     return {
         "formula": panel.formula,
         "data": f"{count(len(posterior.units), 'unit')}, "
         f"{count(len(posterior.design.steps), 'fitted period')} from {first} to {last}",
         "model": model_name(estimate.model),
         "sampling": f"{count(settings.chains, 'chain')} of {count(settings.draws, 'draw')}, "
-        f"{count(posterior.draws.thin, 'sweep')} apart; seed {estimate.seed}",
+        f"{'from your own sampler' if posterior.draws.foreign else spacing}; seed {estimate.seed}",
     }
 
 
 def describe_prior(estimate: Estimate) -> dict[str, str]:
     """The main parts of the prior in force, in the data's units."""
-    return estimate.family.describe_prior(estimate.posterior, estimate.model, estimate.prior)
+    lines = estimate.family.describe_prior(estimate.posterior, estimate.model, estimate.prior)
+    if estimate.posterior.draws.foreign:
+        return {"changes": "any that your own model made to the following are not known"} | lines
+    return lines

@@ -1,7 +1,9 @@
 """A model's draws as the labelled groups that ArviZ reads."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,28 +14,65 @@ import xarray as xr
 from bgre_jax import __version__
 from bgre_jax._compiled.programs import precision
 from bgre_jax._support.memory import require_memory
+from bgre_jax.errors import InputError
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.estimation.rows import fitted_rows
 from bgre_jax.families.base import FittedRows
 from bgre_jax.forecasting.mixture import shapes
+from bgre_jax.models.setup import series_of
 from bgre_jax.panel import printable
 
 _DRAWS = ("chain", "draw")
 _ROW = "observation"
+_LIBRARY = {"inference_library": "bgre-jax", "inference_library_version": __version__}
+_PRIOR_DRAWS = 500
+_VALUES_AT_ONCE = 2**22
 
 
-def to_arviz(estimate: Estimate, *, log_likelihood: bool) -> Any:
-    """See `Fit.to_arviz`."""
+def to_arviz(
+    estimate: Estimate,
+    attrs: dict[str, Any],
+    *,
+    log_likelihood: bool,
+    predictive: bool,
+    prior: bool,
+    by_unit: bool,
+) -> Any:
+    """See `Fit.to_arviz`. Every group gets the `attrs`."""
     with warnings.catch_warnings():
         # ArviZ 0.23 announces its successor when it is imported.
         warnings.simplefilter("ignore", FutureWarning)
         import arviz
 
-    groups: dict[str, Any] = draw_groups(estimate) | {"observed_data": observed_data(estimate)}
+    groups: dict[str, Any] = draw_groups(estimate)
+    observed = observed_data(estimate)
+    n_rows, draws = observed.sizes[_ROW], estimate.posterior.draws
+    n_chains, n_draws = draws.complete().clock.shape
+    n_units, n_terms = len(estimate.posterior.units), 1 + len(estimate.parameters.coefficients)
+    per_draw = n_rows * (log_likelihood + predictive) + n_units * n_terms * by_unit
+    require_memory(
+        2 * 8 * (n_chains * n_draws * per_draw + _PRIOR_DRAWS * n_rows * prior),
+        f"Exporting {n_rows:,} rows in {n_chains * n_draws:,} draws",
+        "Ask for fewer of log_likelihood, predictive, prior and by_unit. Or fit with fewer draws, "
+        "and set thin to run as long.",
+    )
+    rng = np.random.default_rng(estimate.seed)
+    apart = _prior_groups(estimate, observed, groups, rng) if prior else {}
+    if per_draw:
+        groups = {
+            name: one.isel(draw=slice(None, None, draws.stride)) for name, one in groups.items()
+        }
+    coords = groups["posterior"].coords
     if log_likelihood:
-        complete = slice(None, None, estimate.posterior.draws.stride)
-        groups |= {name: groups[name].isel(draw=complete) for name in ("posterior", "sample_stats")}
-        groups["log_likelihood"] = _log_likelihood(estimate, groups)
+        groups["log_likelihood"] = _by_row(estimate, _log_densities, coords, observed)
+    if predictive:
+        groups["posterior_predictive"] = _by_row(
+            estimate, partial(_replicas, rng), coords, observed
+        )
+    if by_unit:
+        groups["posterior"] = _with_units(groups["posterior"], estimate)
+    groups |= {"observed_data": observed, **apart}
+    groups = {name: one.assign_attrs(_LIBRARY | attrs) for name, one in groups.items()}
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xr.DataTree.from_dict(groups)
@@ -41,19 +80,9 @@ def to_arviz(estimate: Estimate, *, log_likelihood: bool) -> Any:
 
 def draw_groups(estimate: Estimate) -> dict[str, xr.Dataset]:
     """The groups ``posterior`` and ``sample_stats``."""
-    draws, settings = estimate.posterior.draws, estimate.settings
+    draws = estimate.posterior.draws
     sweeps = {"sweep": draws.states.clock} | draws.stats
-    coords = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)}
-    attrs = {"inference_library": "bgre-jax", "inference_library_version": __version__}
-
-    def group(values: dict[str, Any]) -> xr.Dataset:
-        variables = {
-            name: ((*_DRAWS, *(f"{name}_dim_{at}" for at in range(one.ndim - 2))), np.array(one))
-            for name, one in zip(_names(values, _DRAWS), values.values(), strict=True)
-        }
-        return xr.Dataset(variables, coords, attrs)
-
-    return {"posterior": group(estimate.parameters.draws), "sample_stats": group(sweeps)}
+    return {"posterior": _by_draw(estimate.parameters.draws), "sample_stats": _by_draw(sweeps)}
 
 
 def observed_data(estimate: Estimate) -> xr.Dataset:
@@ -69,19 +98,94 @@ def observed_data(estimate: Estimate) -> xr.Dataset:
     return xr.Dataset({outcome: (_ROW, observed)}, {_ROW: np.arange(len(keys))} | coords)
 
 
-def _log_likelihood(estimate: Estimate, groups: dict[str, xr.Dataset]) -> xr.Dataset:
-    posterior, observed = groups["posterior"], groups["observed_data"]
-    n_chains, n_draws, n_rows = *(posterior.sizes[name] for name in _DRAWS), observed.sizes[_ROW]
-    require_memory(
-        3 * 8 * n_chains * n_draws * n_rows,
-        f"The log likelihood of {n_rows:,} rows in {n_chains * n_draws:,} draws",
-        "Fit with fewer draws, and set thin to run as long.",
+def _by_draw(values: dict[str, Any]) -> xr.Dataset:
+    """Arrays whose first axes are (chain, draw)."""
+    variables = {
+        name: ((*_DRAWS, *(f"{name}_dim_{at}" for at in range(one.ndim - 2))), np.array(one))
+        for name, one in zip(_names(values, _DRAWS), values.values(), strict=True)
+    }
+    dataset = xr.Dataset(variables, attrs=_LIBRARY)
+    return dataset.assign_coords(
+        {name: np.arange(size) for name, size in dataset.sizes.items() if name in _DRAWS}
     )
-    states = estimate.posterior.draws.spaced(n_chains * n_draws)
-    values = np.concatenate([_log_densities(rows) for rows in fitted_rows(estimate, states)])
+
+
+def _by_row(
+    estimate: Estimate,
+    values_of: Callable[[FittedRows], np.ndarray],
+    coords: Any,
+    observed: xr.Dataset,
+) -> xr.Dataset:
+    """(n, S) values of some rows in the complete draws, gathered under the outcome's name."""
+    shape, start = (*(len(coords[name]) for name in _DRAWS), observed.sizes[_ROW]), 0
+    values = np.empty(shape)
+    for rows in fitted_rows(estimate, estimate.posterior.draws.spaced(shape[0] * shape[1])):
+        end = start + len(rows.observed)
+        values[..., start:end], start = values_of(rows).T.reshape(*shape[:2], -1), end
     (outcome,) = observed.data_vars
-    variable = (*_DRAWS, _ROW), values.T.reshape(n_chains, n_draws, n_rows)
-    return xr.Dataset({outcome: variable}, {**posterior.coords, **observed.coords})
+    return xr.Dataset({outcome: ((*_DRAWS, _ROW), values)}, {**coords, **observed.coords})
+
+
+def _prior_groups(
+    estimate: Estimate,
+    observed: xr.Dataset,
+    groups: dict[str, xr.Dataset],
+    rng: np.random.Generator,
+) -> dict[str, xr.Dataset]:
+    """The groups ``prior`` and ``prior_predictive``. ``log_prior`` is added to the `groups`."""
+    family, posterior = estimate.family, estimate.posterior
+    if posterior.draws.foreign:
+        raise InputError(
+            "These draws are from your own sampler, whose prior is not known here. Leave out "
+            "prior=True, and draw from your model with NumPyro's Predictive."
+        )
+    series = series_of(estimate.panel, estimate.selection.columns)
+    data = family.problem(series, estimate.model, estimate.prior, estimate.selection.grouping)[
+        0
+    ].data
+    draws = family.prior_draws(posterior, data, _PRIOR_DRAWS, estimate.seed)
+    if logs := family.log_prior(posterior, data, estimate.regressors):
+        groups["log_prior"] = _by_draw(logs)
+    before = replace(estimate, posterior=posterior._replace(draws=draws))
+    prior = _by_draw(before.parameters.draws)
+    replicas = _by_row(before, partial(_replicas, rng), prior.coords, observed)
+    return {"prior": prior, "prior_predictive": replicas}
+
+
+def _with_units(posterior: xr.Dataset, estimate: Estimate) -> xr.Dataset:
+    """With each unit's intercept, and its coefficients by term, in every complete draw."""
+    lead, terms = tuple(posterior.sizes[name] for name in _DRAWS), estimate.parameters.coefficients
+    states, n_units = (
+        estimate.posterior.draws.spaced(lead[0] * lead[1]),
+        len(estimate.posterior.units),
+    )
+    values = np.empty((len(states.clock), n_units, 1 + len(terms)))
+    size = max(_VALUES_AT_ONCE // values[:, 0].size, 1)
+    for units in np.split(np.arange(n_units), range(size, n_units, size)):
+        values[:, units] = estimate.family.unit_coefficients(estimate.posterior, states, units)
+    values = values.reshape(*lead, *values.shape[1:])
+
+    keys = estimate.panel.units[estimate.posterior.units].to_frame(index=False)
+    wanted = [*keys, "unit", "term", "unit_effect", "unit_coefficient"]
+    *key_names, joint, term, effect, coefficient = _names(wanted, map(str, posterior.variables))
+    unit = joint if key_names[1:] else key_names[0]
+    coords: dict[str, Any] = {
+        name: (unit, _coordinate(column))
+        for name, (_, column) in zip(key_names, keys.items(), strict=True)
+    }
+    if key_names[1:]:
+        coords[unit] = _coordinate(keys.astype(str).agg(", ".join, axis=1))
+    variables: dict[str, Any] = {effect: ((*_DRAWS, unit), values[..., 0])}
+    if terms:
+        variables[coefficient] = (*_DRAWS, unit, term), values[..., 1:]
+        coords[term] = _coordinate(pd.Series(terms))
+    return posterior.assign(variables).assign_coords(coords)
+
+
+def _replicas(rng: np.random.Generator, rows: FittedRows) -> np.ndarray:
+    """(n, S) An outcome for each row in each draw."""
+    law = rows.law
+    return np.asarray(law.loc + law.scale * shapes.draw(rng, law.loc.shape, *law.error_shape))
 
 
 def _log_densities(rows: FittedRows) -> np.ndarray:

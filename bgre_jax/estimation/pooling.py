@@ -94,6 +94,11 @@ def _stated(weights: Any, names: list[str]) -> np.ndarray:
 
 def _learned(estimates: dict[str, Estimate]) -> np.ndarray:
     """Refit before each of the last periods, and weigh the members by their forecasts of it."""
+    if foreign := [name for name, one in estimates.items() if one.posterior.draws.foreign]:
+        raise InputError(
+            f"Weights cannot be learned, since {listing(foreign)} came from your own sampler and "
+            "cannot be fitted again. State the weights, perhaps from a backtest."
+        )
     by_period: list[np.ndarray] = []
     for back in range(_HELD_OUT):
         try:

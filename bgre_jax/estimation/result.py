@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 
 class Fit:
-    """A fitted model, or a pool of them. Made by `fit`, `combine` and `load`.
+    """A fitted model, or a pool of them. Made by `fit`, `combine`, `load` and `from_draws`.
 
     A pool forecasts with all its members, and its tables and plots describe the first.
     """
@@ -187,22 +187,47 @@ class Fit:
         """For each row used: its unit, its period, and ``observed fitted residual``."""
         return rows.fitted(self._first)
 
-    def to_arviz(self, log_likelihood: bool = False) -> Any:
+    def to_arviz(
+        self,
+        log_likelihood: bool = False,
+        predictive: bool = False,
+        prior: bool = False,
+        by_unit: bool | None = None,
+    ) -> Any:
         """The draws as the installed ArviZ reads them: an ``InferenceData``, or a ``DataTree``.
 
         ``posterior`` has a variable for each row of `summary`. With it come ``sample_stats`` and
-        ``observed_data``.
+        ``observed_data``. Of a pool this is the first member, as each group's ``attrs`` say.
+
+        A large panel stores the groups for only some draws. If anything by row or by unit is asked
+        for, the other groups are thinned to those. What would not fit in memory is refused.
 
         Parameters
         ----------
         log_likelihood
-            Add the log density of each fitted row, given its unit's past and group, for
-            ``arviz.loo``. A large panel stores the groups for only some draws, and then
-            ``posterior`` and ``sample_stats`` are thinned to those.
+            Add the log density of each fitted row, given its unit's past and group.
+        predictive
+            Add ``posterior_predictive``: an outcome drawn for each row, given the same.
+        prior
+            Add 500 draws as ``prior`` and ``prior_predictive``; and as ``log_prior`` the density of
+            the parameters at the top of the hierarchy, for power-scaling.
+        by_unit
+            Add to ``posterior`` each unit's ``unit_effect`` and ``unit_coefficient``, as in
+            `coefficients`. By default they come with `predictive`.
         """
         from bgre_jax.estimation.export import to_arviz
 
-        return to_arviz(self._first, log_likelihood=log_likelihood)
+        attrs: dict[str, Any] = {"member": printable(next(iter(self._estimates)))}
+        if len(self._estimates) > 1:
+            attrs["pool"] = printable(self._pool_in_words())
+        return to_arviz(
+            self._first,
+            attrs,
+            log_likelihood=bool(log_likelihood),
+            predictive=bool(predictive),
+            prior=bool(prior),
+            by_unit=bool(predictive if by_unit is None else by_unit),
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with the data it used, as one netCDF file that `load` and ArviZ open."""
@@ -297,12 +322,14 @@ class Fit:
     def _judgements(self) -> dict[str, Judgement]:
         return {name: judge(estimate) for name, estimate in self._estimates.items()}
 
+    def _pool_in_words(self) -> str:
+        return ", ".join(f"{name} {weight:.2f}" for name, weight in self.weights.items())
+
     def _facts(self) -> dict[str, str]:
         """What was fitted and under which prior, as labelled lines."""
         facts = describe_fit(self._first)
         if len(self._estimates) > 1:
-            members = ", ".join(f"{name} {weight:.2f}" for name, weight in self.weights.items())
-            facts["model"] = f"a pool of {members}; the first is shown"
+            facts["model"] = f"a pool of {self._pool_in_words()}; the first is shown"
         facts |= {f"prior, {name}": text for name, text in describe_prior(self._first).items()}
         if explanation := explain_count(self._first):
             facts["groups"] = explanation

@@ -22,9 +22,6 @@ Structure = TypeVar("Structure")
 Design = TypeVar("Design")
 Hyperprior = TypeVar("Hyperprior")
 
-LARGE_SHARE = 0.01
-"""A group is large if it holds at least this share of the units."""
-
 
 class Posterior(NamedTuple, Generic[Structure, Design, Hyperprior]):
     """Draws, and the model they are of: all that a fit stores of them.
@@ -170,7 +167,7 @@ class Family(Protocol):
         """The rows of the fitted units' `series` in S complete `states`, in batches."""
 
     def parameters(self, posterior: Posterior, regressors: list[str]) -> Parameters:
-        """The rows of a summary, with the `partition_draws` among them."""
+        """The rows of a summary, with the `partition_values` among them."""
 
     def group_parameters(
         self, posterior: Posterior, groups: Groups, regressors: list[str]
@@ -196,14 +193,13 @@ class Family(Protocol):
     def describe_prior(self, posterior: Posterior, model: Model, prior: Prior) -> dict[str, str]:
         """The main parts of the prior in force, as labelled lines."""
 
+    def prior_draws(self, posterior: Posterior, data: Any, count: int, seed: int) -> Draws:
+        """One chain of independent draws from the prior, for the `data` of its target."""
+
+    def log_prior(
+        self, posterior: Posterior, data: Any, regressors: list[str]
+    ) -> dict[str, np.ndarray]:
+        """(chain, draw) The log prior of each parameter at the top of the hierarchy."""
+
     def prior_notes(self, posterior: Posterior) -> list[str]:
         """Notes on what the prior decides, and the data do not."""
-
-
-def partition_draws(posterior: Posterior) -> dict[str, np.ndarray]:
-    """The rows of a summary that describe the partition."""
-    states, partition = posterior.draws.states, posterior.structure.partition
-    found = partition.summary(states, posterior.prior) | {"n_groups": (states.sizes > 0).sum(-1)}
-    if partition.can_grow and (n_units := len(posterior.units)) * LARGE_SHARE > 1:
-        found["n_large_groups"] = (states.sizes / n_units >= LARGE_SHARE).sum(-1)
-    return found

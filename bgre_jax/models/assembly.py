@@ -1,15 +1,10 @@
 """From a model's options to its parts and its prior on partitions."""
 
-from collections import Counter
-from collections.abc import Sequence
-
 from bgre_jax import partitions, parts
-from bgre_jax.core.part import Part, has_fields, having
-from bgre_jax.core.state import State
-from bgre_jax.core.target import Structure
-from bgre_jax.errors import InputError
+from bgre_jax.core.part import Part
 from bgre_jax.models.effects import PAPER_UNIT_EFFECTS
 from bgre_jax.models.options import Model
+from bgre_jax.models.own_parts import check_parts
 from bgre_jax.models.prior import Prior, entries, models_first_outcome
 from bgre_jax.models.series import Series, find_season
 from bgre_jax.parts.coefficients import Stated
@@ -62,7 +57,7 @@ def parts_of(
         (parts.Volatility(), model.volatility),
         (parts.Traits(n_levels), model.membership_by or models_first_outcome(model, prior)),
     ]
-    _check(model.parts, [part for part, _ in offered])
+    check_parts(model.parts, [part for part, _ in offered])
     return [*(part for part, is_wanted in offered if is_wanted), *model.parts]
 
 
@@ -74,36 +69,3 @@ def _stated(name: str, normal: tuple | None, count: int) -> Stated:
     if name == "rho" and not isinstance(normal[0], tuple):
         means = (means[0], *[0.0] * (count - 1))
     return tuple(zip(means, sds, strict=True))
-
-
-def _check(theirs: Sequence[Part], ours: Sequence[Part]) -> None:
-    """Refuse a user's part that the sampler would treat wrongly."""
-    if not theirs:
-        return
-    fields = [*Structure(_PARTITIONS["dp"]).fields(), "breaks"]
-    fields += [name for part in (*ours, *theirs) for name in part.fields()]
-    names = [*(part.name for part in (*ours, *theirs)), "common", "group", "unit"]
-    for part in theirs:
-        faults = {
-            "shares its name with another part. Use that part's option, or rename the class": (
-                Counter(names)[part.name] > 1
-            ),
-            "has a field whose name is taken. Rename it": any(
-                hasattr(State, name) or Counter(fields)[name] > 1 for name in part.fields()
-            ),
-            "has a field by slot. Give it grouped columns instead": any(
-                "slot" in field.axes for field in part.fields().values()
-            ),
-            "has a field by unit, and so needs a redraw block for new units": (
-                (has_fields(part, "unit") or has_fields(part, "row unit")) and not part.redraw()
-            ),
-            "overrides a method that only a built-in part can. Use mean and log_variance": any(
-                having([part], method)
-                for method in ("path_prior", "weight", "offset", "log_traits")
-            ),
-            "has a mean or a log variance but no fields. Give it terms instead": (
-                not part.fields() and any(having([part], name) for name in ("mean", "log_variance"))
-            ),
-        }
-        if fault := next((fault for fault, is_found in faults.items() if is_found), None):
-            raise InputError(f"The part {type(part).__name__} {fault}.")

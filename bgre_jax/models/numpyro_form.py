@@ -1,197 +1,203 @@
-"""Every model as a NumPyro program. Its priors are NumPyro's own, and so check the plain ones."""
+"""Every regression as a NumPyro program."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-import numpyro.distributions as dist
 from jax import Array
-from numpyro.distributions import constraints, transforms
+from numpyro import handlers
+from numpyro.infer import init_to_value
+from numpyro.primitives import _PYRO_STACK
 
 from bgre_jax._compiled.arrays import Values
-from bgre_jax._compiled.random import truncated_gamma
-from bgre_jax.core import laws
-from bgre_jax.core.partition import new_state
-from bgre_jax.core.paths import PathPrior
+from bgre_jax._compiled.padding import pad_to
+from bgre_jax._compiled.programs import precision
 from bgre_jax.core.state import State
-from bgre_jax.core.target import Target
+from bgre_jax.core.target import Target, initial_state
 from bgre_jax.errors import InputError
-from bgre_jax.models.density import log_joint_by_slot, log_outcomes
-from bgre_jax.models.parameters import n_slots, parameter_fields
+from bgre_jax.models.density import log_groups, log_joint_by_slot
+from bgre_jax.models.mode import posterior_mode
+from bgre_jax.models.names import named_values
+from bgre_jax.models.parameters import n_slots
+from bgre_jax.models.problem import Problem
+from bgre_jax.models.setup import Source, source_of
+from bgre_jax.models.sites.aliases import Alias, aliases_of
+from bgre_jax.models.sites.distributions import Tilted
+from bgre_jax.models.sites.latent import LAST_FIELD, Layout, Site
+from bgre_jax.models.sites.observed import Rows, UnitOutcomes, log_outcomes
+
+_OTHER_SITES = "outcome", "labels", "probabilities", "log_weights"
 
 
 def numpyro_model(
-    target: Target,
+    target: Problem | Target,
     *,
     truncation: int = 10,
     labels: Values | None = None,
     priors: Mapping[str, Any] | None = None,
-) -> Callable[[], None]:
-    """A NumPyro model of no arguments, for NUTS or SVI. Run it in float64.
+    centred: bool | None = None,
+) -> "NumpyroModel":
+    """A NumPyro model of no arguments, for NUTS, SVI and ``Predictive``. Run it in float64.
 
-    Its sites are named and shaped as the `Parameters` of `log_density`, in standardised units. A
-    parameter of the base measure that the prior fixes has no site. Other entries that it fixes are
-    sampled and ignored.
-    Deterministic sites give ``log_weights``, and each unit's (K, N) ``probabilities`` of groups.
+    It has a site for each of the `Parameters` of `log_density`, in standardised units; one for each
+    row of a fit's summary, in the data's; and the observed ``outcome``, by unit. A parameter of the
+    base measure that the prior fixes has no site. Other entries that it fixes are sampled and
+    ignored. Deterministic sites give ``log_weights``, and the (K, n) ``probabilities`` of groups.
 
     Parameters
     ----------
     target
-        Its prior must be concrete, not traced.
+        The result of `prepare`, or its ``target``. Any other target, such as a changed copy, has
+        no summary's sites, and its ``outcome`` is a factor by unit. Its prior must not be traced.
     truncation
-        The number of sticks kept of a Dirichlet process, beyond any named groups.
+        The number of groups kept, beyond any named ones.
     labels : (N,)
         Each unit's group. By default the labels are summed out, unless they are known.
     priors
         NumPyro distributions to use instead, by site. Each is expanded to its site's shape.
+        ``rho``, a slope or ``sigma`` is in the data's units, and is each group's if they differ.
+    centred
+        If true, the sites that are sampled are the `Parameters` themselves. If false, those whose
+        learned spread makes a funnel are made from sites that end in ``_raw``, and ``rho`` is
+        sampled. By default it is true of a ``target``, and false of the result of `prepare`.
 
     Examples
     --------
-    >>> model = numpyro_model(target, priors={"common": dist.Beta(8, 2)})  # doctest: +SKIP
+    >>> model = numpyro_model(setup, priors={"rho": dist.Beta(8, 2)})  # doctest: +SKIP
+    >>> kernel = NUTS(model, init_strategy=model.start())  # doctest: +SKIP
     """
-    target = jax.tree.map(np.asarray, target)
-    labels = target.data.known if labels is None else labels
-    size = n_slots(target, truncation)
+    is_setup = isinstance(target, Problem)
+    given = target.target if isinstance(target, Problem) else target
+    plain = Target(*jax.tree.map(np.asarray, given))
+    labels, size = plain.data.known if labels is None else labels, n_slots(plain, truncation)
     if labels is not None and np.max(labels) >= size:
         raise InputError(
             f"The labels reach {np.max(labels)}, but the model has {size} groups, numbered from 0. "
             "Renumber them, or raise truncation."
         )
+    layout = Layout(plain, size, priors or {})
+    if is_setup if centred is None else not centred:
+        layout = replace(layout, uncentred={*layout.fields()} - {"breaks"})
+    labels = None if labels is None else pad_to(labels, plain.data.active.shape)
+    return NumpyroModel(layout, truncation, labels, source_of(given))
 
-    def model() -> None:
-        state = sample_sites(target, size, priors or {})
-        if labels is None:
-            by_slot = log_joint_by_slot(state, target)[:, : target.data.active.sum()]
-            numpyro.factor("outcome", jax.nn.logsumexp(by_slot, axis=0).sum())
-            numpyro.deterministic("probabilities", jax.nn.softmax(by_slot, axis=0))
+
+class NumpyroModel:
+    """What `numpyro_model` gives. NumPyro calls it."""
+
+    def __init__(
+        self, layout: Layout, truncation: int, labels: Values | None, source: Source | None
+    ) -> None:
+        self.__name__ = "model"
+        self._layout, self._truncation, self._labels = layout, truncation, labels
+        self._target, self._n_units = layout.target, int(layout.target.data.active.sum())
+        self._first = initial_state(self._target, np.zeros(1, np.int32), capacity=layout.n_slots)
+        self._rows: Rows | None = None
+        self._aliases: dict[str, Alias] = {}
+        if source is not None:
+            problem, taken = source.problem(keep_rows=True), {*layout.fields(), *_OTHER_SITES}
+            self._rows, self._design = Rows.of(self._target, problem), problem.design
+            self._regressors = [name + " (slope)" * (name in taken) for name in source.regressors]
+            names = self._named(jax.tree.map(np.asarray, self._first))[1]
+            self._aliases = aliases_of(self._target, self._design, names)
+
+    def __call__(self) -> None:
+        """Declare the sites."""
+        sampled: dict[str, str] = {}
+
+        def sample(site: Site, state: State) -> Array:
+            sampled[site.name] = site.field
+            law = Tilted(site.law, self._log_rest(state)) if site.field == LAST_FIELD else site.law
+            return jnp.asarray(numpyro.sample(site.name, law), float)
+
+        state = self._layout_now().walk(sample)
+        self._refuse_unknown({*sampled, *sampled.values(), *self._aliases})
+        made = {field: getattr(state, field) for field in sampled.values() if field not in sampled}
+        for name, value in (self._summary(state) | made).items():
+            if name not in sampled:
+                numpyro.deterministic(name, value)
+        if self._rows is None:
+            logs = log_outcomes(state, self._target, self._labels)
+            numpyro.factor("outcome", logs[: self._n_units])
+            return
+        # Predictive masks a model's log density, and wants draws in place of what was observed.
+        observed = None if numpyro.get_mask() is False else self._rows.outcomes
+        with numpyro.plate("units", self._n_units):
+            outcomes = UnitOutcomes(state, self._target, self._rows, self._labels)
+            numpyro.sample("outcome", outcomes, obs=observed)
+
+    def start(self) -> Callable[..., Any]:
+        """An ``init_strategy`` or ``init_loc_fn``: the mode under the target's own prior."""
+        mode = posterior_mode(self._target, truncation=self._truncation, labels=self._labels)
+        with precision():
+            values = jax.jit(self._layout_now().site_values)(self._first.along() | mode.parameters)
+        return init_to_value(values=values)
+
+    def _layout_now(self) -> Layout:
+        """The layout in which all that has a prior of its own, or a handler's value, is sampled."""
+        layout, given = self._layout, _given_by_handlers()
+        aliases = {}
+        for name, alias in self._aliases.items():
+            is_set = alias.field in given
+            if name in given and not (is_set or alias.site in given):
+                raise InputError(f"Here {name!r} is a mean over the units. Set {alias.site!r}.")
+            is_usual = layout.uncentred and alias.site == "rho" and "common" not in layout.priors
+            if (
+                {name, alias.site} & layout.priors.keys()
+                or (alias.site in given and (is_usual or not is_set))
+                or (is_usual and not is_set)
+            ):
+                aliases[name] = alias
+        is_raw = {name.removeprefix("other_") for name in given if name.endswith("_raw")}
+        kept = {name for name in given if f"{name}_raw" not in is_raw}
+        return replace(layout, aliases=aliases, uncentred={*layout.uncentred} - kept)
+
+    def _log_rest(self, state: State) -> Array:
+        """What `log_density` has beside the priors and the observed site."""
+        data = self._target.data
+        total = jnp.where(data.active, log_groups(state, self._target, self._labels), 0.0).sum()
+        return total + (0.0 if self._rows is None else data.n_rows.sum() * np.log(self._rows.scale))
+
+    def _summary(self, state: State) -> dict[str, Any]:
+        """The deterministic sites of the groups, and the rows of a summary as means over labels."""
+        is_learned, found = self._target.data.known is None, dict[str, Any]()
+        if is_learned:
+            found["log_weights"] = state.log_weights
+        if self._labels is None:
+            chances = jax.nn.softmax(log_joint_by_slot(state, self._target), 0)[:, : self._n_units]
+            found["probabilities"] = chances
         else:
-            numpyro.factor("outcome", log_outcomes(state, target, labels, is_joint=True))
+            labels = jnp.asarray(self._labels[: self._n_units])
+            chances = jax.nn.one_hot(labels, len(state.sizes), axis=0)
+            found |= {"labels": labels} if is_learned else {}
+        if self._rows is None:
+            return found
+        named = self._named(state._replace(sizes=chances.sum(1)))[0]
+        return named | {"n_groups": (1 - (1 - chances).prod(1)).sum()} | found
 
-    return model
-
-
-def sample_sites(
-    target: Target, size: int, priors: Mapping[str, Any], *, latent: bool = False
-) -> State:
-    """A state of `size` slots whose parameters are sites: if `latent`, the rows' variables too."""
-    state, names = new_state(target, target.structure.fields(), size), []
-    if target.structure.common_variance:
-        state = state._replace(variance=state.variance[:1])
-
-    def sample(name: str, usual: Any, shape: tuple[int, ...]) -> Array:
-        names.append(name)
-        law = priors.get(name, usual)
-        return numpyro.sample(name, law.expand(shape[: len(shape) - law.event_dim]).to_event())
-
-    for name, field in parameter_fields(target).items():
-        if field.is_latent and not latent:
-            state = state._replace(**{name: None})
-            continue
-        value, law = getattr(state, name), field.law(state, target)
-        if value.size and (name in priors or not laws.is_fixed(law)):
-            value = sample(name, _distribution(law, value.shape), value.shape)
-        state = state._replace(
-            **{name: value if name in priors else laws.value_in_force(law, value)}
+    def _named(self, state: State) -> tuple[dict[str, Any], list[str]]:
+        structure, _, prior = self._target
+        means = state.unit[:, : self._n_units].mean(1)
+        return named_values(
+            structure, self._design, prior, state, means, self._n_units, self._regressors
         )
-    if target.data.known is None:
-        partition, shape = target.structure.partition, (size - 1,)
-        law = _distribution(partition.breaks(size).law(state, target), shape)
-        log_weights = partition.broken_weights(sample("breaks", law, shape), state, target)
-        state = state._replace(log_weights=numpyro.deterministic("log_weights", log_weights))
-    if unused := priors.keys() - names:
-        raise InputError(
-            f"priors names {min(unused)!r}, which this model lacks. "
-            f"Its sites are {', '.join(sorted(names))}."
-        )
-    return state
+
+    def _refuse_unknown(self, names: set[str]) -> None:
+        names = {
+            name for name in names if not name.endswith("_raw") and not name.startswith("other_")
+        }
+        if unused := self._layout.priors.keys() - names:
+            raise InputError(
+                f"priors names {min(unused)!r}, which this model does not sample. "
+                f"Choose from {', '.join(sorted(names))}."
+            )
 
 
-def _distribution(law: laws.Law, shape: tuple[int, ...]) -> Any:
-    """NumPyro's form of a law, for an array of this shape."""
-    match law:
-        case laws.Learned(inner, _, _):
-            return _distribution(inner, shape)
-        case laws.Masked(inner, where):
-            return _distribution(inner, shape).expand(shape).mask(where)
-        case laws.Normal(mean, variance):
-            return dist.Normal(mean, jnp.sqrt(jnp.where(variance > 0, variance, 1.0)))
-        case laws.HalfNormal(variance):
-            return dist.HalfNormal(jnp.sqrt(variance))
-        case laws.Gamma() | laws.Beta():
-            return getattr(dist, type(law).__name__)(*law)
-        case laws.InverseGamma(count, scale, float() as floor) if not floor:
-            return dist.InverseGamma(count, scale)
-        case laws.InverseGamma(count, scale, floor):
-            return _FlooredInverseGamma(count, scale, floor)
-        case laws.LogNormal(mean, sd, above):
-            shift = transforms.AffineTransform(above, 1.0, domain=constraints.positive)
-            return dist.TransformedDistribution(dist.LogNormal(mean, sd), shift)
-        case laws.Correlation(mean, sd):
-            # tanh(x) is 2 sigmoid(2 x) - 1.
-            widen = transforms.AffineTransform(-1.0, 2.0, domain=constraints.unit_interval)
-            tanh = [transforms.SigmoidTransform(), widen]
-            return dist.TransformedDistribution(dist.Normal(2 * mean, 2 * sd), tanh)
-        case PathPrior(variance, link):
-            steps = dist.Normal(0.0, jnp.sqrt(variance).reshape(-1, *[1] * (len(shape) - 1)))
-            if link is None:
-                return steps
-            recursion = _Recursion(jnp.eye(len(link)) - jnp.diag(link[1:], -1), len(shape))
-            return dist.TransformedDistribution(steps.expand(shape).to_event(), recursion)
-    raise InputError(f"NumPyro has no form of {type(law).__name__}. Use a law in bgre_jax.parts.")
-
-
-class _Recursion(transforms.Transform):
-    """From (R,) or (R, K) steps to the path that a unit triangular matrix takes back to them."""
-
-    def __init__(self, differences: Array, n_axes: int) -> None:
-        self.differences, self.n_axes = differences, n_axes
-
-    @property
-    def domain(self) -> Any:
-        return constraints.independent(constraints.real, self.n_axes)
-
-    codomain = domain
-
-    def __call__(self, x: Array) -> Array:
-        return self._times(jnp.linalg.inv(self.differences), x)
-
-    def _inverse(self, y: Array) -> Array:
-        return self._times(self.differences, y)
-
-    def _times(self, matrix: Array, x: Array) -> Array:
-        return x @ matrix.T if self.n_axes == 1 else matrix @ x
-
-    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
-        return jnp.zeros(x.shape[: -self.n_axes])
-
-    def tree_flatten(self) -> tuple:
-        return (self.differences,), (("differences",), {"n_axes": self.n_axes})
-
-
-class _FlooredInverseGamma(dist.Distribution):
-    """An inverse gamma truncated below `floor`."""
-
-    pytree_data_fields = ("concentration", "rate", "floor")
-
-    def __init__(self, concentration: Any, rate: Any, floor: Any) -> None:
-        self.concentration, self.rate, self.floor = concentration, rate, floor
-        super().__init__()
-
-    @property
-    def support(self) -> Any:
-        return constraints.greater_than(self.floor)
-
-    def _mass(self) -> Array:
-        bound = jnp.minimum(self.rate / jnp.maximum(self.floor, 1e-100), 1e30)
-        return dist.Gamma(self.concentration, 1.0).cdf(bound)
-
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        bound = jnp.broadcast_to(self.rate / jnp.asarray(self.floor), sample_shape)
-        return self.rate / truncated_gamma(key, jnp.asarray(self.concentration), bound)
-
-    def log_prob(self, value: Array) -> Array:
-        law = dist.InverseGamma(self.concentration, self.rate)
-        return law.log_prob(value) - jnp.log(self._mass())
+def _given_by_handlers() -> set[str]:
+    """The sites to which the handlers in force give values. NumPyro has no public way to ask."""
+    kinds = handlers.condition | handlers.do | handlers.substitute
+    return {name for one in _PYRO_STACK if isinstance(one, kinds) for name in one.data or ()}

@@ -35,7 +35,8 @@ def parameters_of(state: State, target: Target) -> dict[str, Values]:
     They hold the rows' latent variables and nothing of the prior on partitions. So the density is
     a full conditional, and a block may update any of them and leave the rest as they are.
     """
-    found = {name: getattr(state, name) for name in target.structure.fields()}
+    fields = target.structure.fields().items()
+    found = {name: getattr(state, name) for name, field in fields if field.prior is not None}
     if target.structure.common_variance:
         found["variance"] = state.variance[:1]
     return {name: value for name, value in found.items() if value.size}

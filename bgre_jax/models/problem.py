@@ -22,6 +22,7 @@ from bgre_jax.models.effects import fixed_effects, fixes_effects
 from bgre_jax.models.guide import make_guide, pad_guide
 from bgre_jax.models.hyperpriors import build_hyperprior
 from bgre_jax.models.options import Model
+from bgre_jax.models.own_parts import check_priors
 from bgre_jax.models.prior import Prior, in_force, models_first_outcome
 from bgre_jax.models.series import Series, outcome_scale, run_through, variance_floor
 from bgre_jax.models.traits import TraitTable, first_outcomes, trait_scales, trait_values
@@ -51,6 +52,7 @@ def build_problem(
     known: np.ndarray | None = None,
     membership: np.ndarray | None = None,
     traits: TraitTable | None = None,
+    keep_rows: bool = False,
 ) -> Problem:
     """Set up a model's posterior. A row is used if its outcome, lags and regressors are known.
 
@@ -65,6 +67,8 @@ def build_problem(
         The probabilities of a model's named groups. Rows sum to 1, or are 0 for an unlisted unit.
     traits
         The columns of ``membership_by``.
+    keep_rows
+        Keep a row for each period even where fewer would give the same sums of squares.
     """
     prior, traits = in_force(prior), traits or TraitTable.empty(len(series.y))
     parts = parts_of(model, prior, series, traits.n_levels)
@@ -123,7 +127,7 @@ def build_problem(
     sampled = having(parts, "fields") + having(parts, "margin")
     with_fields = tuple(part for part in parts if part in sampled and own.get(part.name) != [])
     structure = Structure(partition_of(model), with_fields, model.variance == "common")
-    data = make_data(design, with_fields, raw, outcome, rows, np.arange(len(periods)))
+    data = make_data(design, with_fields, raw, outcome, rows, np.arange(len(periods)), keep_rows)
 
     known = np.zeros(len(series.y), int) if model.partition == "none" else known
     by_unit: dict[str, Any] = {
@@ -143,7 +147,10 @@ def build_problem(
     hyperprior = build_hyperprior(
         prior, structure.partition, terms, scales, len(units), n_named, constants
     )
-    return Problem(Target(structure, data, hyperprior), design, units)
+    target = Target(structure, data, hyperprior)
+    if model.parts and not is_traced(target):
+        check_priors([part for part in model.parts if part in with_fields], target)
+    return Problem(target, design, units)
 
 
 def usable_rows(raw: np.ndarray, outcome: np.ndarray, past: Past) -> np.ndarray:
@@ -158,6 +165,7 @@ def make_data(
     outcome: np.ndarray,
     rows: np.ndarray,
     periods: np.ndarray,
+    keep_rows: bool = False,
 ) -> Data:
     """Standardise and pad the rows of some units. `periods` gives each row's fitted period."""
     (n_periods, n_units), data = rows.shape, design.columns(raw, periods)
@@ -168,7 +176,7 @@ def make_data(
         columns[:, ~rows] = 0.0
     weight, gaps = rows.astype(float), np.diff(design.steps[periods], prepend=design.steps[0] - 1)
     n_rows = padded_rows(n_periods, n_units)
-    if len(columns) < n_rows and not any(part.reads_rows for part in parts):
+    if len(columns) < n_rows and not (keep_rows or any(part.reads_rows for part in parts)):
         columns = xp.transpose(xp.linalg.qr(columns.T, mode="r"))
         weight, gaps = np.ones(columns.shape[1:]), np.ones(columns.shape[1], int)
         n_rows = len(columns)

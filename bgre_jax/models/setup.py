@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bgre_jax.core.target import Target
 from bgre_jax.errors import InputError
 from bgre_jax.models.catalogue import as_model
 from bgre_jax.models.grouping import Grouping, label_columns, read_grouping
@@ -29,6 +30,44 @@ class Selection(NamedTuple):
     columns: np.ndarray
     grouping: Grouping
     notes: tuple[str, ...]
+
+
+class Source(NamedTuple):
+    """What a regression's posterior is made from."""
+
+    panel: Panel
+    model: Model
+    prior: Prior
+    selection: Selection
+
+    @property
+    def regressors(self) -> list[str]:
+        """The names of the formula's columns that were kept."""
+        return [self.panel.terms[column] for column in self.selection.columns]
+
+    def problem(self, *, keep_rows: bool = False) -> Problem:
+        """The posterior. With `keep_rows`, its rows are the fitted periods whatever the model."""
+        columns, grouping, _ = self.selection
+        return build_problem(
+            series_of(self.panel, columns),
+            self.model,
+            self.prior,
+            known=grouping.known,
+            membership=grouping.membership,
+            traits=grouping.traits,
+            keep_rows=keep_rows,
+        )
+
+
+class PreparedTarget(Target):
+    """A target that knows its `source`, and so the data's names and units. A copy does not."""
+
+    source: Source | None = None
+
+
+def source_of(target: Target) -> Source | None:
+    """That of the very target that `prepare` gave."""
+    return getattr(target, "source", None)
 
 
 def select(panel: Panel, model: Model) -> Selection:
@@ -96,12 +135,8 @@ def prepare(
     panel = build_panel(formula, data, unit=unit, time=time, keep=label_columns(chosen))
     stated = as_prior(prior)
     refuse_unused(stated, [chosen], has_regressors=bool(panel.terms))
-    columns, grouping, _ = select(panel, chosen)
-    return build_problem(
-        series_of(panel, columns),
-        chosen,
-        stated,
-        known=grouping.known,
-        membership=grouping.membership,
-        traits=grouping.traits,
-    )
+    source = Source(panel, chosen, stated, select(panel, chosen))
+    problem = source.problem()
+    target = PreparedTarget(*problem.target)
+    target.source = source
+    return problem._replace(target=target)

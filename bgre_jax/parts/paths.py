@@ -74,4 +74,4 @@ class Paths(Part):
         if not prior.own[self.name].spread.learned:
             return {}
         name = "step_sd" if self.is_walk else "period_effect_sd"
-        return {name: np.sqrt(draws.path_variance) * scale}
+        return {name: draws.path_variance**0.5 * scale}

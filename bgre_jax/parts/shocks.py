@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from bgre_jax._compiled.arrays import Values, combine, materialize
@@ -67,7 +66,7 @@ class Shocks(Part):
     def summary(
         self, draws: State, prior: Hyperprior, scale: float, columns: list[str]
     ) -> dict[str, Values]:
-        sd = np.sqrt(draws.shock_variance) * scale
+        sd = draws.shock_variance**0.5 * scale
         return {"shock_sd": sd, "shock_persistence": draws.shock_persistence}
 
 

@@ -56,4 +56,6 @@ def stationary_margin(rho: Array) -> Array:
         last = jnp.where(room > 0, rho[at], 0.0)
         return ((rho + last * rho[at - 1 - lags]) / (1 - last**2), jnp.minimum(least, room)), None
 
-    return jax.lax.scan(shorten, (rho, ends), lags[:0:-1])[0][1] if len(rho) > 1 else ends
+    if len(rho) == 1:
+        return ends
+    return jax.lax.scan(shorten, (rho, ends), jnp.asarray(lags[:0:-1]))[0][1]

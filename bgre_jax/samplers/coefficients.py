@@ -55,9 +55,9 @@ def _draw_jointly(rng_key: Key, state: State, target: Target, *, free_path: bool
 def with_coefficients(state: State, common: Array, group: Array, target: Target) -> State:
     """The state with the first common coefficients, and the groups', as a `Regression` has them."""
     free = slice(len(common))
-    common = target.prior.common_mean[free] + jnp.sqrt(state.common_variance[free]) * common
+    drawn = target.prior.common_mean[free] + jnp.sqrt(state.common_variance[free]) * common
     return state._replace(
-        common=jnp.concatenate([common, state.common[len(common) :]]),
+        common=jnp.concatenate([drawn, state.common[len(common) :]]),
         group=state.group_mean[:, None] + jnp.sqrt(state.group_variance)[:, None] * group,
     )
 

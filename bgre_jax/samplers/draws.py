@@ -47,6 +47,8 @@ class Draws(NamedTuple):
         Sweeps from one draw to the next.
     crowded
         Whether there were more groups than memory allowed, so that the draws are not exact.
+    foreign
+        Whether another sampler made them, perhaps under another prior.
     """
 
     states: State
@@ -55,6 +57,7 @@ class Draws(NamedTuple):
     stride: int = 1
     thin: int = 1
     crowded: bool = False
+    foreign: bool = False
 
     @property
     def is_finite(self) -> bool:

@@ -3,19 +3,24 @@
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from bgre_jax._compiled.arrays import Values
+from bgre_jax._compiled.padding import power_of_two_above
+from bgre_jax._compiled.tracing import as_array, is_traced
 from bgre_jax.core.blocks import Block, when
-from bgre_jax.core.density import langevin_block
+from bgre_jax.core.generic import part_blocks
 from bgre_jax.core.part import Part, Stage, owner
+from bgre_jax.core.partition import with_labels
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target, initial_state
+from bgre_jax.errors import InputError
 from bgre_jax.samplers.base_measure import draw_base_measure
 from bgre_jax.samplers.coefficients import draw_coefficients
 from bgre_jax.samplers.fusion import divide_or_fuse
 from bgre_jax.samplers.labels import draw_labels
-from bgre_jax.samplers.sampler import Sweep, compose
+from bgre_jax.samplers.sampler import Sweep, SweepInfo, compose
 from bgre_jax.samplers.split_merge import split_or_merge
 from bgre_jax.samplers.variances import draw_variances
 
@@ -64,12 +69,7 @@ def default_blocks(target: Target) -> dict[str, Block]:
 
 
 def _blocks_of(part: Part) -> dict[str, tuple[Stage, Block]]:
-    if (blocks := part.blocks()) is not None:
-        return blocks
-    # Fields by unit have a block of their own.
-    shared = [name for name, field in part.fields().items() if "unit" not in field.axes]
-    found = {part.name: shared and langevin_block(shared), f"{part.name}_units": part.redraw()}
-    return {name: (Stage.COMPLETE, block) for name, block in found.items() if block}
+    return part_blocks(part) if (blocks := part.blocks()) is None else blocks
 
 
 def _split_merge(period: int) -> Block:
@@ -93,14 +93,48 @@ def gibbs(target: Target, sweep: Sweep | None = None, capacity: int = 32) -> "Sa
     sweep
         Replaces, adds or removes blocks.
     capacity
-        The number of slots for groups in a state that `init` makes.
+        The number of slots for groups in a state that `init` makes, unless its labels need more.
+        Traced labels cannot change a shape, so if those need more, `step` reports ``overflow``.
     """
     from blackjax.base import SamplingAlgorithm
 
     def init(position: Any, rng_key: Array | None = None) -> State:
         if isinstance(position, State):
             return position
-        return initial_state(target, position, capacity=capacity)
+        labels = as_array(position)
+        return initial_state(target, labels, capacity=_room(target, labels, capacity))
 
-    step: Any = compose(default_blocks(target), target, sweep)
+    def step(rng_key: Array, state: State) -> tuple[State, SweepInfo]:
+        n_needed = jnp.maximum(state.labels.max() + 1, target.prior.n_named)
+        is_short = (n_needed > len(state.sizes)) | (state.labels.min() < 0)
+        # A state that had too few slots has not counted the units beyond them.
+        state, info = sweep_once(rng_key, with_labels(state, state.labels, target))
+        return state, info._replace(overflow=info.overflow | is_short)
+
+    sweep_once = compose(default_blocks(target), target, sweep)
     return SamplingAlgorithm(init, step)
+
+
+def _room(target: Target, labels: Values, capacity: int) -> int:
+    """The capacity, or more if the labels or the named groups that are not traced need it."""
+    needed, n_units = 0, len(target.data.active)
+    if not is_traced(target.prior.n_named):
+        needed = int(target.prior.n_named)
+    if target.data.known is None and not is_traced(labels):
+        fewest = 1 if is_traced(target.data.active) else int(np.sum(target.data.active))
+        is_shaped = labels.ndim == 1 and fewest <= len(labels) <= n_units
+        if not (
+            is_shaped and (labels % 1 == 0).all() and 0 <= labels.min() <= labels.max() < 2**16
+        ):
+            raise InputError(
+                "init needs a whole number from 0 to 65,535 for each unit's group. Renumber them."
+            )
+        if needed and not target.structure.partition.can_grow and labels.max() >= needed:
+            raise InputError(
+                f"The labels reach {labels.max()}, but the model has {needed} groups, numbered "
+                "from 0. Renumber them."
+            )
+        needed = max(needed, int(labels.max()) + 1)
+    if needed <= capacity:
+        return capacity
+    return power_of_two_above(needed + target.structure.partition.spare_slots)

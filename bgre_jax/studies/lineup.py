@@ -17,22 +17,27 @@ from bgre_jax.panel.messages import quoted
 
 
 class Entry(NamedTuple):
-    """A model, or the name of one of the caller's own estimators, with its prior."""
+    """A model, a user's function or the name of one of the caller's estimators, with its prior."""
 
-    model: Model | Pool | str
+    model: Any
     prior: Prior
 
 
-def read_models(models: Any, prior: Prior, own: Collection[str]) -> dict[str, Entry]:
+def read_models(
+    models: Any, prior: Prior, own: Collection[str], *, functions: bool = False
+) -> dict[str, Entry]:
     """The entries by label. Names in `own` come before the catalogue's, and stay names."""
-    return {label: _entry(value, prior, own) for label, value in labelled(models, "models").items()}
+    return {
+        label: Entry(value, prior) if functions and callable(value) else _entry(value, prior, own)
+        for label, value in labelled(models, "models").items()
+    }
 
 
 def refuse_unused_priors(entries: Collection[Entry], *, has_regressors: bool) -> None:
     """Refuse a prior with a field that none of the models which share it can honour."""
     sharing: dict[Prior, list[Model]] = {}
     for model, prior in entries:
-        if not isinstance(model, str):
+        if isinstance(model, Model | Pool):
             sharing.setdefault(prior, []).extend(members_of(model).values())
     for prior, models in sharing.items():
         refuse_unused(prior, models, has_regressors=has_regressors)

@@ -1,16 +1,33 @@
 """Every part, and a user's own, against its log density."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import jax.numpy as jnp
+import numpyro.distributions as dist
 import pytest
 
-from bgre_jax import CATALOGUE, Model, parts
-from bgre_jax.core.density import langevin_block
+from bgre_jax import CATALOGUE, InputError, Model, parts
 from bgre_jax.models.assembly import parts_of
+from bgre_jax.parts import langevin_block
+from bgre_jax.studies import joint, joint_test
 from models.saturation import Saturation
 from tests.models import panels
-from tests.parts import joint
-from tests.samplers.test_invariance import LIMIT
+
+
+@dataclass(frozen=True)
+class UnitScales(parts.Part):
+    """A hierarchy with NumPyro's priors, no starts, no blocks, and a field that is only carried."""
+
+    def fields(self):
+        return {
+            "scale_sd": parts.Field(dist.HalfNormal(0.7)),
+            "log_scale": parts.Field(lambda state, _: dist.Normal(0, state.scale_sd), axes="unit"),
+            "unused": parts.Field(None, 3.0),
+        }
+
+    def log_variance(self, state, data):
+        return jnp.asarray(state.log_scale)
+
 
 MODELS = {
     "units": Model(
@@ -18,26 +35,44 @@ MODELS = {
     ),
     "paths": Model(effects="random-walk", ar="group"),
     "adaptive": CATALOGUE["adaptive"],
-    "a user's": Model(parts=(Saturation(),)),
+    "a user's": Model(parts=(Saturation(), UnitScales())),
+    "pitman-yor": Model(groups="pitman-yor"),
+    "mfm": Model(groups="mfm", variance="common"),
+}
+STATIONARY = {
+    "grouped": Model(lags=3, ar="group"),
+    "shocks": Model(lags=2, period_effects="ar1", errors="skew-student"),
 }
 
 
 def test_the_models_have_every_part():
     series = panels.simulate(6, 10, holes=True)[0]
-    used = {
-        type(part) for model in MODELS.values() for part in parts_of(model, joint.PRIOR, series)
-    }
+    prior = replace(joint.PRIOR, stationary=True)
+    used = {type(part) for model in MODELS.values() for part in parts_of(model, prior, series)}
     built_in = {
         kind for kind in parts.Part.__subclasses__() if kind.__module__.startswith("bgre_jax")
     }
-    assert used == built_in | {Saturation}
+    assert used == built_in | {Saturation, UnitScales}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_a_sweep_keeps_the_density_that_its_parts_declare(name):
-    for score, quantity in joint.run(MODELS[name]):
-        assert score < LIMIT, quantity
+    checks = joint_test(MODELS[name])
+    assert checks["passed"].all(), checks
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", STATIONARY)
+def test_a_sweep_keeps_the_density_under_a_stationary_prior(name):
+    checks = joint_test(STATIONARY[name], stationary=True, trials=8192)
+    assert checks["passed"].all(), checks
+
+
+@pytest.mark.parametrize("model", ["flat", "auto", "smoothing", "two-step"])
+def test_a_model_that_cannot_be_simulated_is_refused(model):
+    with pytest.raises(InputError, match="one regression with proper priors"):
+        joint_test(model)
 
 
 @dataclass(frozen=True)
@@ -69,5 +104,5 @@ class WrongTwice(WrongBlock):
 
 @pytest.mark.slow
 def test_a_wrong_density_and_a_wrong_block_are_rejected():
-    for score, _ in joint.run(Model(groups=1, parts=(WrongTwice(),))):
-        assert score > LIMIT
+    checks = joint_test(Model(groups=1, parts=(WrongTwice(),)))
+    assert checks["passed"].to_dict() == {"density": False, "invariance": False, "movement": True}

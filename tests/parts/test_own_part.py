@@ -108,7 +108,7 @@ def with_field(name="mine", axes=""):
         (parts.Shocks(), "that part's option"),
         (with_field("variance"), "name is taken"),
         (with_field(axes="slot"), "grouped columns instead"),
-        (with_field(axes="unit"), "redraw"),
+        (with_field(axes="row unit"), "redraw"),
         (part_with(weight=lambda *_: 1.0), "only a built-in"),
         (part_with(mean=lambda *_: 1.0), "no fields"),
         (part_with(columns=lambda *given: {"lag 1": given[1].first}), "column of one name"),

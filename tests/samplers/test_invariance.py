@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from bgre_jax.studies.joint import largest_score
 from tests.samplers import generative
 from tests.samplers.generative import N_UNITS, WEIGHT, Case, own
 from tests.samplers.harness import (
@@ -115,20 +116,6 @@ def statistics(state, target):
 def compare(targets, before, after):
     """The largest z-score among the means, variances and covariances of ranks, and its name."""
     return largest_score(statistics(before, targets), statistics(after, targets))
-
-
-def largest_score(start, end):
-    values = np.array([list(start.values()), list(end.values())], float).swapaxes(0, 1)
-    assert not np.isnan(values).any()
-    ranks = stats.rankdata(values.reshape(len(start), -1), axis=1).reshape(values.shape)
-    ranks = np.concatenate([ranks / ranks[0].size - 0.5, np.ones((1, *values.shape[1:]))])
-    first, last, size = ranks[:, 0], ranks[:, 1], values.shape[2]
-    mean = (last @ last.T - first @ first.T) / size
-    square = last**2 @ last.T**2 + first**2 @ first.T**2 - 2 * (first * last) @ (first * last).T
-    scores = np.abs(mean) / np.sqrt((np.abs(square / size - mean**2) + 1e-14) / size)
-    row, column = np.unravel_index(scores.argmax(), scores.shape)
-    names = [*start, "1"]
-    return scores.max(), f"{names[row]} * {names[column]}"
 
 
 def run(case, *, learned=True, batches=20, count=6, between=None, **switches):

@@ -39,7 +39,7 @@ def dynamics_notes(estimate: Estimate) -> list[str]:
         # A normal that is cut at its peak has a mean 1.3 sds from the cut.
         if 1 - total.mean() < 1.4 * total.std():
             notes.append(
-                f"The data press {' + '.join(lags)} against 1, where the stationary prior stops it. "
+                f"The data press {' + '.join(lags)} against 1, where the prior stops it. "
                 "So the prior sets its interval and the long-run effects. Compare a fit without it."
             )
         return notes

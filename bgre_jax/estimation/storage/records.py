@@ -110,6 +110,6 @@ def _instance(base: type, noun: str, /, module: str, name: str, options: dict[st
     return max(reversed(found), key=lambda kind: kind.__module__ == module)(**options)
 
 
-def _subclasses(kind: type) -> Iterator[type]:
+def _subclasses(kind: Any) -> Iterator[type]:
     for child in kind.__subclasses__():
         yield from (child, *_subclasses(child))

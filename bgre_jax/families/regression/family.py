@@ -1,7 +1,7 @@
 """The regression as a `Family`."""
 
 from bgre_jax.families.base import Groups, Posterior
-from bgre_jax.families.regression import description, parameters, tables
+from bgre_jax.families.regression import description, prior, tables
 from bgre_jax.families.regression.predictive import ModelPredictive
 from bgre_jax.models.grouping import Grouping
 from bgre_jax.models.options import Model
@@ -20,12 +20,14 @@ class Regression:
     select = staticmethod(select)
     predictive = staticmethod(ModelPredictive)
     fitted_rows = staticmethod(tables.fitted_rows)
-    parameters = staticmethod(parameters.named_draws)
+    parameters = staticmethod(tables.parameters)
     group_parameters = staticmethod(tables.group_parameters)
     group_effects = staticmethod(tables.group_effects)
     unit_coefficients = staticmethod(tables.unit_coefficients)
     mean_effects = staticmethod(tables.mean_effects)
     describe_prior = staticmethod(description.describe_prior)
+    prior_draws = staticmethod(prior.prior_draws)
+    log_prior = staticmethod(prior.log_prior)
     prior_notes = staticmethod(description.floor_notes)
 
     def group_words(

@@ -10,6 +10,7 @@ from bgre_jax._compiled.padding import pad_to
 from bgre_jax._compiled.programs import program
 from bgre_jax._compiled.random import Key, categorical, fold_in, split
 from bgre_jax.core.blocks import run_block
+from bgre_jax.core.generic import unit_block
 from bgre_jax.core.likelihood import slot_likelihood, slot_parameters
 from bgre_jax.core.part import has_fields, owner
 from bgre_jax.core.state import State, grow
@@ -99,7 +100,7 @@ def _on_rows(state: State, target: Target, periods: Values) -> State:
 def _draw_units(rng_key: Key, state: State, target: Target) -> State:
     """One exact draw, or a short chain where the label step conditions on latent variables."""
     parts = target.structure.parts
-    blocks = [block for part in parts if has_fields(part, "unit") and (block := part.redraw())]
+    blocks = [unit_block(part) for part in parts if has_fields(part, "unit")]
 
     def sweep(count: Array, state: State) -> State:
         key_labels, key_units, key_rows, *keys = split(fold_in(rng_key, count), 3 + len(blocks))
@@ -111,5 +112,5 @@ def _draw_units(rng_key: Key, state: State, target: Target) -> State:
             state = state._replace(**run_block(block, key, state, target)[0])
         return state
 
-    has_latents = any(part.redraw() for part in parts)
+    has_latents = blocks or any(part.redraw() for part in parts)
     return jax.lax.fori_loop(0, _LATENT_SWEEPS if has_latents else 1, sweep, state)

@@ -14,10 +14,10 @@ from bgre_jax.core.design import Design
 from bgre_jax.core.part import Part
 from bgre_jax.core.state import State
 from bgre_jax.core.tiles import padded_rows
-from bgre_jax.families.base import FittedRows, Groups
-from bgre_jax.families.regression.parameters import coefficient_names, slope_draws
+from bgre_jax.families.base import FittedRows, Groups, Parameters
 from bgre_jax.families.regression.units import Posterior, row_laws, shape_of, unit_draws
 from bgre_jax.forecasting.mixture import Mixture
+from bgre_jax.models.names import named_values, slope_draws
 from bgre_jax.models.problem import usable_rows
 from bgre_jax.models.series import Series, run_through
 
@@ -42,6 +42,15 @@ def fitted_rows(posterior: Posterior, series: Series, states: State) -> Iterator
         yield FittedRows(posterior.units[unit], design.steps[period], outcome[period, unit], law)
 
 
+def parameters(posterior: Posterior, regressors: list[str]) -> Parameters:
+    """See `Family`."""
+    structure, design, prior, units, draws = posterior
+    values, names = named_values(
+        structure, design, prior, draws.states, draws.unit_means["unit"], len(units), regressors
+    )
+    return Parameters(values, names, design.past.overlaps_lags, design.past.lags)
+
+
 def group_parameters(
     posterior: Posterior, groups: Groups, regressors: list[str]
 ) -> dict[str, np.ndarray]:
@@ -50,7 +59,7 @@ def group_parameters(
     own = unit_draws(states, (), np.zeros(0, int), np.zeros(0, int), matches)
     nothing = {scope: np.zeros(len(getattr(design, scope).source)) for scope in ("common", "unit")}
     slopes = slope_draws(design, group=np.swapaxes(own.group, 0, 1), **nothing)
-    named = zip(coefficient_names(posterior, regressors), slopes, strict=True)
+    named = zip(parameters(posterior, regressors).coefficients, slopes, strict=True)
     return {
         "effect": group_effects(posterior, groups).mean(2),
         "sigma": np.sqrt(own.variance) * design.scale,

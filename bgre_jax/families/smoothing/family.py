@@ -1,9 +1,11 @@
 """Grouped smoothing as a `Family`."""
 
 from dataclasses import replace
+from typing import Any, NoReturn
 
 import numpy as np
 
+from bgre_jax.errors import InputError
 from bgre_jax.families.base import Origins, Posterior
 from bgre_jax.families.smoothing import robust, tables, words
 from bgre_jax.families.smoothing.design import beliefs_of, build_problem, history_of
@@ -29,6 +31,15 @@ class Smoothing:
     mean_effects = staticmethod(tables.mean_effects)
     group_words = staticmethod(words.group_words)
     describe_prior = staticmethod(words.describe_prior)
+
+    def prior_draws(self, posterior: Posterior, *_: Any, **__: Any) -> NoReturn:
+        """There are none, and no `log_prior`."""
+        raise InputError(
+            "Smoothing takes each unit's level and scale from its own past, so it has no prior to "
+            "draw from. Leave out prior=True, or fit a regression such as 'ti-hetero'."
+        )
+
+    log_prior = prior_draws
 
     def prior_notes(self, posterior: Posterior) -> list[str]:
         """None: each unit has its own scale."""

@@ -8,12 +8,13 @@ import numpy as np
 
 from bgre_jax._compiled.padding import power_of_two_above
 from bgre_jax.core.state import State
-from bgre_jax.families.base import FittedRows, Groups, Parameters, Posterior, partition_draws
+from bgre_jax.families.base import FittedRows, Groups, Parameters, Posterior
 from bgre_jax.families.smoothing import robust
 from bgre_jax.families.smoothing.design import RULES_AT_ONCE, beliefs_of
 from bgre_jax.families.smoothing.filter import DF, expected_step, tracks
 from bgre_jax.families.smoothing.forms import Footing
 from bgre_jax.forecasting.mixture import Mixture
+from bgre_jax.models.names import partition_values
 from bgre_jax.models.series import Series
 
 _SETTINGS = (
@@ -53,7 +54,14 @@ def parameters(posterior: Posterior, regressors: list[str]) -> Parameters:
     names, slopes = _slope_names(regressors), _slope_draws(found["logged"], means, sds)
     first = {"rho": found["rho"]} | dict(zip(names, np.moveaxis(slopes, -1, 0), strict=True))
     return Parameters(
-        first | found | partition_draws(posterior),
+        first
+        | found
+        | partition_values(
+            posterior.structure.partition,
+            posterior.draws.states,
+            posterior.prior,
+            len(posterior.units),
+        ),
         list(first),
         tangled=True,
         descriptive=_SETTINGS[:2],

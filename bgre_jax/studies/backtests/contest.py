@@ -18,6 +18,7 @@ from bgre_jax.estimation.fitting import Plan, columns_to_keep
 from bgre_jax.forecasting.checks import check_options, column_names, probability
 from bgre_jax.forecasting.scores import METRICS
 from bgre_jax.forecasting.subjects import Subjects
+from bgre_jax.models.options import Model, Pool
 from bgre_jax.models.prior import Prior, as_prior
 from bgre_jax.panel import Panel, build_panel, limits
 from bgre_jax.panel.messages import absent_column, count, listing, quoted
@@ -77,6 +78,7 @@ def backtest(
         A list of names, or a mapping from labels to a name, a `Model` or a ``(model, prior)``
         pair. The names are those of `CATALOGUE`, ``"naive"`` (a random walk), ``"snaive"`` (a
         seasonal one), ``"drift"`` (one with a trend) and ``"ols"`` (pooled least squares).
+        A function from a table of the rows up to an origin to a `Fit` of them is a model too.
     origins
         A list of last fitted periods, or a count of the latest from which all horizons are seen.
     window
@@ -106,7 +108,7 @@ def backtest(
     ConvergenceWarning
         If some fits did not converge. The result's ``scores`` and ``warnings`` say which.
     """
-    entries = read_models(models, as_prior(prior), BASELINES)
+    entries = read_models(models, as_prior(prior), BASELINES, functions=True)
     if not (isinstance(baseline, str) and baseline in entries):
         if not isinstance(baseline, str):
             raise InputError("baseline must be a label or a name. Put a bg.Model in models.")
@@ -187,7 +189,7 @@ class Contest:
 
     def columns_to_keep(self) -> list[str]:
         """The columns, beside the formula's, that the models read."""
-        models = (model for model, _ in self.entries.values() if not isinstance(model, str))
+        models = (model for model, _ in self.entries.values() if isinstance(model, Model | Pool))
         return list(dict.fromkeys(name for model in models for name in columns_to_keep(model)))
 
     def check(self, origins: Sequence[Origin]) -> None:

@@ -1,6 +1,7 @@
 """What was known at one origin of a backtest, and one model's forecasts from it."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bgre_jax._support.checks import check_whole, is_whole
-from bgre_jax.errors import InputError
+from bgre_jax.errors import ConvergenceWarning, InputError
 from bgre_jax.estimation.fitting import Plan, fit_panel, selections_of
+from bgre_jax.estimation.result import Fit
 from bgre_jax.forecasting.forecast import Forecast
 from bgre_jax.forecasting.scores import CELLS
 from bgre_jax.panel import Panel, future_frame
@@ -130,7 +132,7 @@ def check_entry(origin: Origin, entry: Entry) -> None:
     """Refuse a model that cannot be fitted at an origin, without sampling."""
     if isinstance(entry.model, str):
         BASELINES[entry.model](origin.panel, origin.outcomes.shape[1], origin.future)
-    else:
+    elif not callable(entry.model):
         selections_of(origin.panel, entry.model)
 
 
@@ -141,10 +143,32 @@ def attempt(origin: Origin, entry: Entry, plan: Plan, level: float, scale: str) 
         forecast = BASELINES[entry.model](origin.panel, horizon, origin.future, level, scale)
         notes = (describe_season(origin.panel),) * (entry.model == "snaive")
         return Attempt(_values(forecast, origin), np.nan, (), notes)
-    fit = fit_panel(origin.panel, entry.model, entry.prior, plan)
+    if callable(entry.model):
+        fit = _fit_by(entry.model, origin.panel)
+    else:
+        fit = fit_panel(origin.panel, entry.model, entry.prior, plan)
     forecast, n_groups = fit.forecast(horizon, origin.future, level, scale=scale), fit.n_groups()
     mean = float(n_groups.index.to_numpy(float) @ n_groups.to_numpy())
     return Attempt(_values(forecast, origin), mean, fit.warnings, fit.notes)
+
+
+def _fit_by(function: Callable[[pd.DataFrame], Any], past: Panel) -> Fit:
+    """A user's fit of the rows up to an origin. One of any other rows would not be a fair rival."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # The backtest gathers these.
+        fit = function(past.raw_rows(past.records.step.min(), past.steps[-1]))
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"The function gave a {type(fit).__name__}. Return a result of bg.fit or bg.from_draws."
+        )
+    wanted = past.outcome, past.periods(past.steps[-1:])[0]
+    for panel in (estimate.panel for estimate in fit.estimates.values()):
+        if (found := (panel.outcome, panel.periods(panel.steps[-1:])[0])) != wanted:
+            raise InputError(
+                f"The function fitted {quoted(found[0])} up to {quoted(found[1])}, not "
+                f"{quoted(wanted[0])} up to the origin. Fit the table that it is given."
+            )
+    return fit
 
 
 def _values(forecast: Forecast, origin: Origin) -> np.ndarray:

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from bgre_jax.families.base import Posterior
-from bgre_jax.families.regression.parameters import column_draws, slope_draws
 from bgre_jax.families.regression.predictive import one_step
 from bgre_jax.families.regression.tables import mean_effects
 from bgre_jax.forecasting import scores
 from bgre_jax.forecasting.mixture import Mixture, moments
+from bgre_jax.models.names import column_draws, slope_draws
 from bgre_jax.models.options import Model, Pool
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.problem import build_problem

@@ -1,0 +1,1 @@
+"""The pieces of a NumPyro model: its distributions, its latent sites and its observed one."""

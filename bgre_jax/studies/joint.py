@@ -1,0 +1,239 @@
+"""A joint test of any regression's sweep against the model's own log density.
+
+Parameters are drawn from the priors that the parts declare, and outcomes from their rows. Stein's
+identity shows that these pairs have the density that `log_density` gives. A sweep that leaves the
+posterior invariant then leaves their distribution as it is (Geweke, 2004).
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy import stats
+
+from bgre_jax._compiled.programs import QUICK_COMPILATION, precision
+from bgre_jax._support.checks import check_whole
+from bgre_jax.core import likelihood
+from bgre_jax.core.constraints import occupied_margin
+from bgre_jax.core.data import Spread
+from bgre_jax.core.part import Part, having
+from bgre_jax.core.state import State
+from bgre_jax.core.target import Target
+from bgre_jax.errors import InputError
+from bgre_jax.models.catalogue import as_model
+from bgre_jax.models.density import log_density, log_label_prior
+from bgre_jax.models.options import Model
+from bgre_jax.models.parameters import constrain, parameter_fields, parameters_of, unconstrain
+from bgre_jax.models.prior import Prior
+from bgre_jax.models.problem import build_problem
+from bgre_jax.models.series import Series
+from bgre_jax.models.sites.latent import Layout
+from bgre_jax.models.sites.observed import draw_outcomes
+from bgre_jax.samplers.foreign import labelled
+from bgre_jax.samplers.sampler import Sweep, check_sweep
+from bgre_jax.samplers.sweep import gibbs
+
+LIMIT = 4.5
+"""The largest z-score allowed. A right model exceeds it in under one test of a hundred."""
+
+PRIOR = Prior(rho=(0, 0.5), variance=(8, 60), concentration=(4, 8), variance_floor=0)
+_N_SLOTS, _N_SWEEPS, _BATCH = 24, 3, 512
+_STUCK_SHARE = 0.9
+_UNOPTIMISED = QUICK_COMPILATION | {"xla_backend_optimization_level": 0}
+"""These programs take far longer to compile than to run."""
+
+
+def joint_test(
+    model: Part | Model | str,
+    *,
+    sweep: Sweep | None = None,
+    stationary: bool = False,
+    n_regressors: int = 1,
+    trials: int = 4096,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """Check that a part, a prior on partitions or a sweep samples the model that it declares.
+
+    It draws many panels of six units from the model, and takes a minute or two.
+
+    Parameters
+    ----------
+    model
+        A regression, or a part to test in ``ti-hetero``. Its priors must be proper.
+    sweep
+        As for `bgre_jax.fit`.
+    stationary
+        As in `bgre_jax.Prior`.
+    n_regressors
+        How many the panels have.
+    trials
+        The number of panels. More find smaller faults.
+    seed
+
+    Returns
+    -------
+    A row for each check, with its worst ``quantity``, that one's ``score``, and whether it
+    ``passed``. ``density`` fails if a prior's density is not that of its draws, and ``invariance``
+    if a block is wrong; their scores are z-scores. ``movement`` is the share of trials in which a
+    field stayed where it was.
+    """
+    check_sweep(sweep)
+    shape = _tiny_target(model, stationary, check_whole("n_regressors", n_regressors, 0, 20))
+    n_batches = -(-check_whole("trials", trials, _BATCH, 10**7) // _BATCH)
+
+    def trial(key: Array) -> tuple[Array, tuple[dict[str, Array], ...]]:
+        key_draw, key_sweeps = jax.random.split(key)
+        before, target = _simulate(key_draw, shape)
+
+        def step(state: State, key: Array) -> tuple[State, None]:
+            # This clock makes occasional blocks run in every sweep.
+            return gibbs(target, sweep).step(key, state._replace(clock=jnp.int32(-1)))[0], None
+
+        after = jax.lax.scan(step, before, jax.random.split(key_sweeps, _N_SWEEPS))[0]
+        is_bounded = having(target.structure.parts, "margin")
+        is_allowed = (occupied_margin(before, target) > 0).all() if is_bounded else jnp.array(True)
+        ends = (_statistics(state, target, shape) for state in (before, after))
+        return is_allowed, (_stein_terms(before, target, shape), *ends)
+
+    with precision():
+        keys = jax.random.split(jax.random.key(check_whole("seed", seed, 0)), (n_batches, _BATCH))
+        batch = jax.jit(jax.vmap(trial), compiler_options=_UNOPTIMISED)
+        kept, found = jax.tree.map(lambda *batches: np.concatenate(batches), *map(batch, keys))
+    if kept.sum() < _BATCH / 2:
+        raise InputError(f"Only {kept.sum()} trials met the parts' margins. Raise trials.")
+    return _verdicts(*(_columns(arrays, kept) for arrays in found))
+
+
+def largest_score(start: Mapping[str, Any], end: Mapping[str, Any]) -> tuple[float, str]:
+    """The largest z-score of a change in the ranks of paired draws, or in a product of two."""
+    values = np.array([list(start.values()), list(end.values())], float).swapaxes(0, 1)
+    if (is_lost := np.isnan(values).any((1, 2))).any():
+        return np.inf, [*start][is_lost.argmax()]
+    ranks = stats.rankdata(values.reshape(len(start), -1), axis=1).reshape(values.shape)
+    ranks = np.concatenate([ranks / ranks[0].size - 0.5, np.ones((1, *values.shape[1:]))])
+    first, last, size = ranks[:, 0], ranks[:, 1], values.shape[2]
+    mean = (last @ last.T - first @ first.T) / size
+    square = last**2 @ last.T**2 + first**2 @ first.T**2 - 2 * (first * last) @ (first * last).T
+    scores = np.abs(mean) / np.sqrt((np.abs(square / size - mean**2) + 1e-14) / size)
+    row, column = np.unravel_index(scores.argmax(), scores.shape)
+    names = [*start, "1"]
+    return scores.max(), f"{names[row]} * {names[column]}"
+
+
+def _verdicts(stein: pd.DataFrame, start: pd.DataFrame, end: pd.DataFrame) -> pd.DataFrame:
+    scores = (stein.mean(skipna=False).abs() / stein.sem()).fillna(np.inf)
+    staying = (start == end).mean()[start.nunique() > 1]
+    rows = {
+        "density": (scores.max(), scores.idxmax()) if len(scores) else (0.0, ""),
+        "invariance": largest_score(dict(start), dict(end)),
+        "movement": (staying.max(), staying.idxmax()),
+    }
+    table = pd.DataFrame(rows.values(), pd.Index(rows, name="check"), ["score", "quantity"])
+    return table.assign(passed=table["score"] < [LIMIT, LIMIT, _STUCK_SHARE])
+
+
+def _columns(arrays: Mapping[str, np.ndarray], kept: np.ndarray) -> pd.DataFrame:
+    by_entry = {name: values[kept].reshape(kept.sum(), -1).T for name, values in arrays.items()}
+    return pd.DataFrame(
+        {
+            f"{name}[{at}]": one
+            for name, entries in by_entry.items()
+            for at, one in enumerate(entries)
+        }
+    )
+
+
+def _tiny_target(given: Part | Model | str, stationary: bool, n_regressors: int) -> Target:
+    """Six units with holes. The columns stay fixed, and learned variances get light tails."""
+    model = Model(parts=(given,)) if isinstance(given, Part) else as_model(given)
+    if (
+        not isinstance(model, Model)
+        or model.family != "regression"
+        or model.partition in ("table", "known", "kmeans")
+        or model.membership_by
+        or model.unit_effects == "flat"
+    ):
+        raise InputError(
+            "joint_test needs one regression with proper priors, and with no option that reads "
+            "groups from the data. Test your part in such a model, as in bg.Model(parts=(part,))."
+        )
+    rng, n_periods = np.random.default_rng(0), 9 + model.lags
+    x, y = rng.normal(size=(6, n_periods, n_regressors)), rng.normal(size=(6, n_periods))
+    for period in range(1, n_periods):
+        y[:, period] += 0.5 * y[:, period - 1] + np.arange(6) % 2 * 4 - 2
+    y[::5, :2] = y[:, 4] = np.nan
+    series, prior = Series(y, x, np.arange(n_periods), 2), replace(PRIOR, stationary=stationary)
+    target = build_problem(series, model, prior, keep_rows=True).target
+
+    def tamed(spread: Any) -> Any:
+        if not isinstance(spread, Spread):
+            return spread
+        value = np.minimum(spread.value, 0.3)
+        return Spread(value, 8 + 0 * value, 7 * value + (value == 0), spread.learned)
+
+    hyperprior = jax.tree.map(tamed, target.prior, is_leaf=lambda node: isinstance(node, Spread))
+    return target._replace(prior=hyperprior)
+
+
+def _simulate(key: Array, target: Target) -> tuple[State, Target]:
+    key_prior, key_labels, key_rows, key_traits = jax.random.split(key, 4)
+    state, data = Layout(target, _N_SLOTS).draw(key_prior), target.data
+    log_odds = log_label_prior(state, target) + jnp.zeros(len(data.active))
+    state, outcome = draw_outcomes(key_rows, labelled(key_labels, state, log_odds, target), target)
+    if (traits := data.traits) is not None:
+        noise = jax.random.normal(key_traits, traits.known.shape)
+        numbers = state.own("trait_mean") + jnp.sqrt(state.own("trait_variance")) * noise
+        data = data._replace(traits=traits._replace(numbers=traits.known * numbers))
+    return state, target._replace(data=data._replace(outcome=outcome))
+
+
+def _first_entries(values: Mapping[str, Any], state: State, shape: Target) -> dict[str, Array]:
+    """Of each field, the first unit's last row in a few columns: these do not depend on labels."""
+    row = np.flatnonzero(shape.data.weight[:, 0])[-1]
+    found = {}
+    for name, value in values.items():
+        columns = slice(None, None, 1 if len(jnp.atleast_1d(value)) <= 3 else 4)
+        index = {"column": columns, "row": row, "unit": 0, "slot": state.labels[0]}
+        found[name] = jnp.ravel(value[tuple(index[axis] for axis in state.axes[name].split())])
+    return found
+
+
+def _statistics(state: State, target: Target, shape: Target) -> dict[str, Array]:
+    error = likelihood.scaled_error(state, target)
+    found = {
+        "n_groups": (state.sizes > 0).sum(),
+        "errors": error.sum(),
+        "squares": (error**2).sum(),
+    }
+    for part in having(target.structure.parts, "mean"):
+        # A block that trusts the rows too much leaves too little error along its own term.
+        term = jnp.where(target.data.weight > 0, part.mean(state, target.data), 0.0)
+        found[f"error along {part.name}"] = (error * term).sum() ** 2 / ((term**2).sum() + 1e-12)
+    values = {name: getattr(state, name) for name in parameter_fields(target)}
+    return _first_entries(values, state, shape) | found
+
+
+def _stein_terms(state: State, target: Target, shape: Target) -> dict[str, Array]:
+    """For f = sin of each unbounded entry, f times the log density's slope, plus f's: of mean 0."""
+
+    def log_joint(position: dict[str, Any]) -> Array:
+        parameters, log_jacobian = constrain(position, target)
+        return log_density(parameters, target, state.labels) + log_jacobian
+
+    position = unconstrain(parameters_of(state, target), target)
+    slopes, parts = jax.grad(log_joint)(position), target.structure.parts
+    # The identity does not hold for coefficients whose density ends at a margin.
+    names = ["common"] * (not having(parts, "margin")) + [
+        n for part in parts for n in part.fields()
+    ]
+    terms = {
+        name: jnp.sin(position[name] + 1) * slopes[name] + jnp.cos(position[name] + 1)
+        for name in names
+        if name in position
+    }
+    return _first_entries(terms, state, shape)
