@@ -25,6 +25,7 @@ nav:
       - own-study.md
       - gfe.md
       - gmm.md
+      - numpyro.md
       - extending.md
   - Results:
       - accuracy.md

@@ -31,7 +31,7 @@ class Saturation(parts.Part):
         return {"own": [parts.Term("last change")]}
 
     def fields(self) -> dict[str, parts.Field]:
-        """Each has a prior and a start. Without `blocks`, a Langevin step samples them."""
+        """Each has a prior and a start. Without `blocks`, slice steps sample them."""
         return {
             "carry": parts.Field(parts.Normal(0.0, 1.0), start=0.0),
             "reach": parts.Field(parts.LogNormal(0.0, 0.7), start=1.0, support=parts.POSITIVE),

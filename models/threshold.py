@@ -24,7 +24,7 @@ class Threshold(parts.Part):
         return {"own": [parts.Term("lag 1")]}
 
     def fields(self) -> dict[str, parts.Field]:
-        """With no block of their own, they get blackjax's Langevin step."""
+        """With no block of their own, they get blackjax's slice steps."""
         return {
             "kink": parts.Field(dist.Normal(0.0, 0.5)),
             "threshold": parts.Field(dist.Normal(0.0, 1.0)),

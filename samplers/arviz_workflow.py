@@ -35,11 +35,11 @@ def main() -> dict[str, Any]:
     observed = draws.observed_data["y"]
     return {
         "within the prior's range": float(((low < observed) & (observed < high)).mean()),
-        "loo_pit": np.asarray(pit),
+        "within the 80% intervals": float((np.abs(pit - 0.5) < 0.4).mean()),
         "ranking": list(az.compare({"ti-hetero": draws, "pooled": pooled}).index),
         # Above 0.05, the prior matters.
         "sensitivity": {
-            name: float(power_scale(one, var_names=["rho"])["rho"])
+            name: float(power_scale(one, var_names=["rho", "sigma"])["rho"])
             for name, one in {"default": draws, "dogmatic": dogmatic}.items()
         },
     }

@@ -11,20 +11,51 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 ROOT = Path(__file__).parents[1]
 
 
-def run(name):
-    return runpy.run_path(str(ROOT / name))["main"]()
+def run(name, **options):
+    return runpy.run_path(str(ROOT / name))["main"](**options)
 
 
-def test_a_changed_prior_pulls_rho_towards_it():
-    means = run("models/changed_prior.py")
-    assert means["default"] == pytest.approx(0.7, abs=0.08)
-    assert 0.5 < means["sceptic"] < means["default"] - 0.05
+@pytest.mark.filterwarnings("ignore::bgre_jax.ConvergenceWarning")
+def test_nuts_forecasts_as_gibbs_does_until_its_prior_is_changed():
+    forecasts = run("models/changed_prior.py").forecasts.groupby("model")
+    gibbs, nuts, sceptic = (
+        forecasts.get_group(name)[["mean", "lower", "upper"]].to_numpy()
+        for name in ("gibbs", "nuts", "sceptic")
+    )
+    widths = np.diff(gibbs[:, 1:])
+    assert np.abs((nuts - gibbs) / widths).max() < 0.05 < np.abs((sceptic - gibbs) / widths).max()
 
 
-def test_the_variational_interval_holds_the_mode():
-    found = run("models/variational.py")
-    assert found["lower"] < found["mode"] < found["upper"] < found["lower"] + 0.25
-    assert found["mode"] == pytest.approx(0.7, abs=0.08)
+def test_variational_draws_make_a_fit():
+    rho = run("models/variational.py").summary().loc["rho"]
+    assert rho["lower"] < 0.7 < rho["upper"] < rho["lower"] + 0.25
+
+
+def test_a_threshold_part_finds_what_the_linear_model_misses():
+    linear, threshold = (row for _, row in run("models/threshold.py").iterrows())
+    assert abs(threshold["rho_bias"]) < 0.1 < 0.3 < abs(linear["rho_bias"])
+    assert threshold["crps"] < 0.95 * linear["crps"]
+
+
+@pytest.mark.filterwarnings("ignore::bgre_jax.ConvergenceWarning")
+def test_only_the_mixture_of_finite_mixtures_grows_sure_of_the_number_of_groups():
+    three = run("models/group_counts.py", sizes=(60, 3000))["three"].unstack()
+    assert three.at["mfm", 60] < 0.8 < 0.9 < three.at["mfm", 3000]
+    assert three.at["pitman-yor", 3000] < three.at["dp", 3000] < 0.9
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_the_arviz_workflow_finds_a_sound_fit_and_a_dogmatic_prior():
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    found = run("samplers/arviz_workflow.py")
+    assert len(plt.get_fignums()) >= 3
+    plt.close("all")
+    assert found["within the prior's range"] == 1
+    assert found["within the 80% intervals"] == pytest.approx(0.8, abs=0.06)
+    assert found["ranking"] == ["ti-hetero", "pooled"]
+    assert found["sensitivity"]["default"] < 0.05 < found["sensitivity"]["dogmatic"]
 
 
 def test_composed_chains_agree_from_unlike_starts():

@@ -188,6 +188,12 @@ def draw_collapsed(rng_key: Key, posterior: Collapsed) -> tuple[Array, Array, Ar
     return common, group, posterior.draw_path(key_path, common, group)
 
 
+def collapse_leading(state: State, target: Target) -> Collapsed:
+    """Integrate out the groups' and the leading common coefficients, and paths or else units'."""
+    n_common = min(len(state.common), LEADING_COMMON)
+    return collapse(whitened_regression(state, target, n_common=n_common, free_path=True))
+
+
 def whitened_regression(
     state: State, target: Target, *, n_common: int, free_path: bool, free_offset: bool = False
 ) -> Regression:

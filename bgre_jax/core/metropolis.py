@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from bgre_jax._compiled.arrays import Values, materialize
-from bgre_jax._compiled.random import Key, jax_key, split, uniform
+from bgre_jax._compiled.random import Key, fold_in, jax_key, split, uniform
 from bgre_jax.core.blocks import AnyTarget
 from bgre_jax.core.state import State
+
+_SLICE_WIDTH = 8.0
 
 
 class MoveInfo(NamedTuple):
@@ -72,3 +74,29 @@ def langevin(
     kernel = blackjax.mala(lambda move: log_density(jnp.dot(scale, move) + position), step_size)
     moved, info = kernel.step(jax_key(key_step), kernel.init(jnp.zeros_like(position)))
     return jnp.dot(scale, moved.position) + position, MoveInfo(info.is_accepted, jnp.array(False))
+
+
+def slice_each(rng_key: Key, position: Array, log_density: Callable[[Array], Array]) -> Array:
+    """One step of blackjax's elliptical slice sampler for each entry in turn.
+
+    Its normal prior is divided out again, and only sets the width from which the slice shrinks.
+    """
+    import blackjax
+
+    def update(at: Array, position: Array) -> Array:
+        def log_likelihood(entry: Array) -> Array:
+            return log_density(position.at[at].set(entry[0])) + (entry[0] / _SLICE_WIDTH) ** 2 / 2
+
+        def log_ratio(entry: Array) -> Array:
+            """It is 0 at the start, so that the slice stops shrinking whatever the density is."""
+            logs = log_likelihood(entry) - level
+            logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
+            return jnp.where(jnp.abs(entry - start)[0] > 1e-13 * (1 + jnp.abs(start[0])), logs, 0.0)
+
+        start, variance = position[at, None], jnp.full(1, _SLICE_WIDTH**2)
+        level = log_likelihood(start)
+        kernel = blackjax.elliptical_slice(log_ratio, mean=jnp.zeros(1), cov=variance)
+        first = kernel.init(start)._replace(logdensity=jnp.zeros(()))
+        return position.at[at].set(kernel.step(jax_key(fold_in(rng_key, at)), first)[0].position[0])
+
+    return jax.lax.fori_loop(0, len(position), update, position)

@@ -22,6 +22,7 @@ from bgre_jax.core.terms import Context, Term
 class Stage(enum.Enum):
     """Where in the sweep a part's block goes."""
 
+    COEFFICIENTS_OUT = "before the coefficients, with the leading ones integrated out"
     COMPLETE = "after the coefficients, where no parameter is stale"
     SLOTS = "before the labels, to redraw what the moves of whole groups integrated out"
     WEIGHTS_OUT = "after the labels, with the rows' weights integrated out"
@@ -118,7 +119,7 @@ class Part:
         return {}
 
     def blocks(self) -> dict[str, tuple[Stage, Block]] | None:
-        """Its Gibbs blocks by name. With None, a Langevin step moves all its fields."""
+        """Its Gibbs blocks by name. With None, `default_block` moves its fields."""
 
     def redraw(self) -> Block | None:
         """A block for its fields by unit given all others, which also serves new units.

@@ -2,7 +2,7 @@
 
 from bgre_jax._compiled.arrays import combine
 from bgre_jax.core.data import Data, Spread
-from bgre_jax.core.generic import langevin_block
+from bgre_jax.core.generic import default_block
 from bgre_jax.core.laws import POSITIVE, Beta, Field, Gamma, InverseGamma, LogNormal, Normal
 from bgre_jax.core.memory import Memory
 from bgre_jax.core.part import Part, Stage, Step
@@ -23,5 +23,5 @@ __all__ = [
     "POSITIVE", "Beta", "Coefficient", "Context", "Data", "Field", "Gamma", "History", "Initial",
     "Intercept", "InverseGamma", "Lags", "LogNormal", "Memory", "Normal", "Part", "Paths", "Season",
     "Shocks", "Skew", "Slopes", "Spread", "Stage", "Stationary", "Step", "Tails", "Term", "Traits",
-    "UnitEffects", "UnitMeans", "UnitVariances", "Volatility", "combine", "langevin_block",
+    "UnitEffects", "UnitMeans", "UnitVariances", "Volatility", "combine", "default_block",
 ]  # fmt: skip

@@ -68,7 +68,9 @@ def _checked(sites: Mapping[str, Any], target: Target) -> tuple[tuple[int, ...],
     if np.ndim(sites.get("group", 0)) not in (3, 4):
         raise InputError(f"The draws lack 'group' over (chain, draw), or over draws. {_REMEDY}")
     *lead, _, n_slots = np.shape(sites["group"])
-    state = initial_state(target, np.zeros(1, np.int32), capacity=max(n_slots, 1))
+    if not np.size(sites["group"]):
+        raise InputError("There are no draws. Sample first.")
+    state = initial_state(target, np.zeros(1, np.int32), capacity=n_slots)
     shapes = {}
     with precision():
         for name, field in parameter_fields(target).items():

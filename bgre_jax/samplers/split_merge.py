@@ -10,12 +10,9 @@ from bgre_jax._compiled.arrays import Values, by_unit, combine
 from bgre_jax._compiled.random import Key, split, uniform
 from bgre_jax.core.blocks import takes_streams
 from bgre_jax.core.collapse import (
-    LEADING_COMMON,
-    Collapsed,
     Rows,
-    collapse,
+    collapse_leading,
     draw_collapsed,
-    whitened_regression,
 )
 from bgre_jax.core.constraints import occupied_margin
 from bgre_jax.core.likelihood import log_odds_of_traits
@@ -153,13 +150,8 @@ def _with_variances(state: State, variances: Array, slots: Array, target: Target
     return state._replace(variance=jnp.where(index == slots[0], variances[0], rest))
 
 
-def _collapsed(state: State, target: Target) -> Collapsed:
-    n_common = min(len(state.common), LEADING_COMMON)
-    return collapse(whitened_regression(state, target, n_common=n_common, free_path=True))
-
-
 def _with_fresh_coefficients(rng_key: Key, state: State, target: Target) -> State:
-    common, group, path = draw_collapsed(rng_key, _collapsed(state, target))
+    common, group, path = draw_collapsed(rng_key, collapse_leading(state, target))
     return with_coefficients(state, common, group, target)._replace(path=path)
 
 
@@ -168,7 +160,7 @@ def _evidence(
 ) -> tuple[Array, Array]:
     """A partition's log evidence, and each unit's whitened squared residuals at its best fit."""
     state = _with_variances(state._replace(labels=labels), variances, slots, target)
-    posterior = _collapsed(state, target)
+    posterior = collapse_leading(state, target)
     log_scales = (target.data.n_rows * by_unit(jnp.log(state.variance), labels)).sum() / 2
 
     def squares(rows: Rows) -> Array:

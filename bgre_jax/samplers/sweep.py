@@ -44,7 +44,7 @@ def default_blocks(target: Target) -> dict[str, Block]:
     partition, parts = target.structure.partition, target.structure.parts
     # Two paths are seldom near in every period at once.
     fuses = "divide_fuse" in partition.moves and not owner(parts, "path_prior")
-    placed = [entry for part in parts for entry in _blocks_of(part).items()]
+    placed = [entry for part in parts for entry in _blocks_of(part, target).items()]
     # Whichever scales the label step integrated out are redrawn before any block reads them.
     later = [Stage.WEIGHTS_OUT, Stage.SCALES][:: 1 if owner(parts, "weight") else -1]
 
@@ -56,6 +56,7 @@ def default_blocks(target: Target) -> dict[str, Block]:
 
     return {
         **move("split_merge", _split_merge(SPLIT_MERGE_PERIOD * (2 if fuses else 1))),
+        **at(Stage.COEFFICIENTS_OUT),
         "coefficients": draw_coefficients,
         **at(Stage.COMPLETE),
         "variances": draw_variances,
@@ -68,8 +69,8 @@ def default_blocks(target: Target) -> dict[str, Block]:
     }
 
 
-def _blocks_of(part: Part) -> dict[str, tuple[Stage, Block]]:
-    return part_blocks(part) if (blocks := part.blocks()) is None else blocks
+def _blocks_of(part: Part, target: Target) -> dict[str, tuple[Stage, Block]]:
+    return part_blocks(part, target) if (blocks := part.blocks()) is None else blocks
 
 
 def _split_merge(period: int) -> Block:

@@ -54,6 +54,14 @@ def test_forecast_gives_what_python_gives(bgre, keys, quick):
     assert bgre("forecast", "fit.nc", *flags[2:]).out == result.out
 
 
+@pytest.mark.slow
+def test_flags_choose_the_prior_on_partitions_and_stationarity(bgre, keys, quick):
+    flags = ["--model=ti-hetero", "--groups=mfm", "--stationary", "--prior=paper", "--save=fit.nc"]
+    bgre("fit", "firms.csv", *keys, *quick, *flags)
+    fit = bg.load("fit.nc")
+    assert (fit.model, fit.prior) == (bg.Model(groups="mfm"), bg.Prior("paper", stationary=True))
+
+
 def test_a_converged_fit_says_so(bgre, keys, quick):
     result = bgre("fit", "firms.csv", *keys, "--model=pooled", "--chains=2", "--warmup=100")
     assert result.err == "The chains converged.\n"

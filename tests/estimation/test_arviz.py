@@ -7,7 +7,7 @@ from scipy import stats
 
 import bgre_jax as bg
 from bgre_jax.samplers.draws import large_fields
-from tests.estimation.small_fits import FORMULA, firms, fit_firms
+from tests.estimation.small_fits import FORMULA, firms, fit_firms, quiet_fit
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)
@@ -90,3 +90,62 @@ def test_a_name_with_a_slash_can_be_written(tmp_path):
     names = list(az.from_netcdf(str(tmp_path / "draws.nc")).posterior.data_vars)
     assert names == list(data.posterior.data_vars)
     assert "÷" in names[1]
+
+
+def test_predictive_draws_follow_the_law_of_the_log_likelihood():
+    data = fit_firms("pooled").to_arviz(predictive=True)
+    lagged = firms().groupby("firm")[["invest", "value"]].shift().dropna().to_numpy()
+    posterior, drawn = data.posterior, data.posterior_predictive["invest"]
+    assert drawn["firm"].values.tolist() == data.observed_data["firm"].values.tolist()
+    mean = (
+        posterior["unit_effect"].values[..., :1]
+        + posterior["unit_coefficient"].values[..., 0, :] @ lagged.T
+    )
+    errors = (drawn.values - mean) / posterior["sigma"].values[..., None]
+    assert stats.kstest(errors.ravel(), "norm").pvalue > 1e-3
+
+
+def test_units_carry_the_users_labels_and_the_tables_means(grouped):
+    posterior, table = grouped.to_arviz(by_unit=True).posterior, grouped.coefficients()["mean"]
+    firm = table.index[-1][0]
+    own = posterior.sel(firm=firm).mean(["chain", "draw"])
+    assert float(own["unit_effect"]) == pytest.approx(table[firm, "intercept"])
+    assert float(own["unit_coefficient"].sel(term="lag(value)")) == pytest.approx(
+        table[firm, "lag(value)"]
+    )
+
+
+def test_the_prior_is_that_which_was_stated():
+    stated = bg.Prior(rho=(0.8, 0.3), slopes=(2, 5), variance=(3, 2), stationary=True)
+    data = quiet_fit(FORMULA, firms(), model="pooled", prior=stated).to_arviz(prior=True)
+    laws = {
+        "rho": stats.truncnorm(-6, 2 / 3, 0.8, 0.3).cdf,
+        "lag(value)": stats.norm(2, 5).cdf,
+        "sigma": lambda sigma: stats.invgamma(3, scale=2).cdf(sigma**2),
+    }
+    for name, cdf in laws.items():
+        assert stats.kstest(data.prior[name].values.ravel(), cdf).pvalue > 1e-3, name
+    for name, law in {"rho": stats.norm(0.8, 0.3), "lag(value)": stats.norm(2, 5)}.items():
+        np.testing.assert_allclose(data.log_prior[name], law.logpdf(data.posterior[name]))
+    gap = data.log_prior["variance"] - stats.invgamma(3, scale=2).logpdf(
+        data.posterior["sigma"] ** 2
+    )
+    assert float(gap.std()) < 1e-9
+    assert data.prior_predictive["invest"].shape == (1, 500, data.observed_data["invest"].size)
+
+
+def test_a_pool_says_which_member_it_gives(grouped):
+    attrs = bg.combine({"mine": grouped, "plain": fit_firms("pooled")}).to_arviz().posterior.attrs
+    assert (attrs["member"], attrs["pool"]) == ("mine", "mine 0.50, plain 0.50")
+
+
+@pytest.mark.parametrize(("model", "message"), [("flat", "Flat unit"), ("smoothing", "no prior")])
+def test_a_prior_that_cannot_be_drawn_from_is_refused(model, message):
+    with pytest.raises(bg.InputError, match=message):
+        fit_firms(model).to_arviz(prior=True)
+
+
+def test_what_memory_cannot_hold_is_refused_with_its_size(grouped, monkeypatch):
+    monkeypatch.setattr("bgre_jax._support.memory.machine_bytes", lambda: 10**5)
+    with pytest.raises(bg.InputError, match=r"Exporting 192 rows .* [MG]B"):
+        grouped.to_arviz(predictive=True)

@@ -8,7 +8,7 @@ import pytest
 
 from bgre_jax import CATALOGUE, InputError, Model, parts
 from bgre_jax.models.assembly import parts_of
-from bgre_jax.parts import langevin_block
+from bgre_jax.parts import default_block
 from bgre_jax.studies import joint, joint_test
 from models.saturation import Saturation
 from tests.models import panels
@@ -81,7 +81,7 @@ class WrongBlock(Saturation):
 
     def blocks(self):
         def block(key, state, target):
-            moved, _ = langevin_block(self.fields())(
+            moved = default_block(self.fields())(
                 key, state._replace(variance=1 + 0 * state.variance), target
             )
             return moved._replace(variance=state.variance)

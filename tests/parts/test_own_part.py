@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from numpyro import distributions
 
 import bgre_jax as bg
 from bgre_jax import parts
@@ -99,6 +100,53 @@ def with_field(name="mine", axes=""):
     return part_with(fields=lambda _: {name: parts.Field(parts.Normal(0.0, 1.0), axes=axes)})
 
 
+def with_prior(prior):
+    return part_with(fields=lambda _: {"mine": parts.Field(prior)})
+
+
+@dataclass(frozen=True)
+class Counting(parts.Part):
+    """Its block carries a count from sweep to sweep."""
+
+    def fields(self):
+        return {"n_calls": parts.Field(None)}
+
+    def blocks(self):
+        def count(key, state, target):
+            return state._replace(n_calls=state.n_calls + 1)
+
+        return {"count": (parts.Stage.COMPLETE, count)}
+
+
+def test_a_block_carries_state_that_is_no_parameter():
+    fit = quiet_fit(FORMULA, firms(), model=bg.CATALOGUE["pooled"].replace(parts=[Counting()]))
+    states = fit.estimate.posterior.draws.states
+    np.testing.assert_array_equal(states.n_calls, states.clock)
+    assert "n_calls" not in fit.summary().index
+
+
+@pytest.mark.slow
+def test_a_field_by_unit_with_no_block_gives_the_built_in_parts_forecasts():
+    """A unit's own level, for units that were fitted and for one that was not."""
+
+    def fields(_):
+        spread = parts.Field(parts.InverseGamma(3.0, 0.5))
+        levels = parts.Field(lambda state, _: parts.Normal(0.0, state.spread), axes="unit")
+        return {"spread": spread, "level": levels}
+
+    part = part_with(
+        "Levels", fields=fields, mean=lambda _, state, data: state.level, is_linear=True
+    )
+    data, pooled = firms(), bg.CATALOGUE["pooled"]
+    newcomer = data[data["firm"] == data["firm"].iloc[0]].assign(firm="new")
+    ours, theirs = (
+        quiet_fit(FORMULA, data, model=model, draws=2000).forecast(data=newcomer).to_frame()
+        for model in (pooled.replace(parts=[part]), "param")
+    )
+    assert ((ours["mean"] - theirs["mean"]).abs() < 0.15 * theirs["sd"]).all()
+    np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.08)
+
+
 @pytest.mark.parametrize(
     ("part", "message"),
     [
@@ -109,6 +157,8 @@ def with_field(name="mine", axes=""):
         (with_field("variance"), "name is taken"),
         (with_field(axes="slot"), "grouped columns instead"),
         (with_field(axes="row unit"), "redraw"),
+        (with_prior(lambda *_: parts.Gamma(2.0, 2.0)), "Give it a start and a support"),
+        (with_prior(distributions.Poisson(2.0)), "is discrete"),
         (part_with(weight=lambda *_: 1.0), "only a built-in"),
         (part_with(mean=lambda *_: 1.0), "no fields"),
         (part_with(columns=lambda *given: {"lag 1": given[1].first}), "column of one name"),

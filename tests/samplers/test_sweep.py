@@ -140,3 +140,31 @@ def test_a_users_block_gets_a_jax_key_whatever_it_is_called():
 def test_a_sweep_that_returns_no_blocks_is_refused(sweep):
     with pytest.raises(InputError, match="dict from names to blocks"):
         gibbs(generative.select(simulate("ti-homo")[0], 0), sweep)
+
+
+@pytest.mark.usefixtures("x64")
+def test_init_loses_no_unit_beyond_the_capacity():
+    target, labels = panels.target_of(panels.simulate()[0], Model()), np.arange(24)
+    algorithm = gibbs(target, capacity=8)
+    np.testing.assert_array_equal(algorithm.init(labels).sizes[:24], 1)
+    assert (
+        len(
+            gibbs(panels.target_of(panels.simulate()[0], Model(groups=12)), capacity=8)
+            .init(labels % 2)
+            .sizes
+        )
+        >= 12
+    )
+    for wrong in labels - 1, labels / 2, labels[:5]:
+        with pytest.raises(InputError, match="whole number from 0"):
+            algorithm.init(wrong)
+
+    # Traced labels cannot add slots, so the first sweep says that there are too few.
+    def recount(_):
+        return {"variances": draw_variances}
+
+    step, cramped = jax.jit(gibbs(target, recount).step), jax.jit(algorithm.init)(labels)
+    assert step(jax.random.key(0), cramped)[1].overflow
+    state, info = step(jax.random.key(0), grow(cramped, 32))
+    assert not info.overflow
+    np.testing.assert_array_equal(state.sizes[:24], 1)
