@@ -65,7 +65,7 @@ def default_block(names: Collection[str], *, collapsed: bool = False) -> Block:
         arrays = [name for name in names if part.fields()[name].axes]
         numbers = [name for name in names if name not in arrays]
         state = moved(numbers, functools.partial(slice_each, key_numbers), state)
-        return moved(arrays, lambda *given: langevin(key_arrays, *given, scale)[0], state)
+        return moved(arrays, lambda at, logs: langevin(key_arrays, at, logs, scale)[0], state)
 
     return move
 

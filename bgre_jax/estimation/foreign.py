@@ -54,7 +54,9 @@ def from_draws(setup: Problem, draws: Any, *, seed: int = 0) -> Fit:
     """
     source = source_of(setup.target) if isinstance(setup, Problem) else None
     if source is None:
-        raise InputError("from_draws needs the whole result of bg.models.prepare, unchanged.")
+        raise InputError(
+            "from_draws needs the whole result of bg.models.prepare, and not a copy. Call it again."
+        )
     stats = {}
     if hasattr(draws, "get_extra_fields"):
         fields = draws.get_extra_fields(group_by_chain=True)

@@ -51,7 +51,7 @@ def numpyro_model(
     Parameters
     ----------
     target
-        The result of `prepare`, or its ``target``. Any other target, such as a changed copy, has
+        The result of `prepare`, or its ``target``. A target with other data, or a copy of them, has
         no summary's sites, and its ``outcome`` is a factor by unit. Its prior must not be traced.
     truncation
         The number of groups kept, beyond any named ones.
@@ -72,7 +72,7 @@ def numpyro_model(
     """
     is_setup = isinstance(target, Problem)
     given = target.target if isinstance(target, Problem) else target
-    plain = Target(*jax.tree.map(np.asarray, given))
+    plain = jax.tree.map(np.asarray, given)
     labels, size = plain.data.known if labels is None else labels, n_slots(plain, truncation)
     if labels is not None and np.max(labels) >= size:
         raise InputError(

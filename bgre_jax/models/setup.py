@@ -1,9 +1,12 @@
 """From a panel to a model's posterior: the step between tables and arrays."""
 
+import weakref
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from bgre_jax.core.state import ABSENT
 from bgre_jax.core.target import Target
 from bgre_jax.errors import InputError
 from bgre_jax.models.catalogue import as_model
@@ -59,15 +62,21 @@ class Source(NamedTuple):
         )
 
 
-class PreparedTarget(Target):
-    """A target that knows its `source`, and so the data's names and units. A copy does not."""
+_SOURCES: dict[int, tuple[Source, list[Any]]] = {}
+"""By the identity of a prepared target's outcomes, while they live: its source and other arrays.
 
-    source: Source | None = None
+A target cannot hold its source, since it must stay one type of tree for JAX.
+"""
 
 
 def source_of(target: Target) -> Source | None:
-    """That of the very target that `prepare` gave."""
-    return getattr(target, "source", None)
+    """That of a target whose data are the very arrays that `prepare` gave."""
+    source, arrays = _SOURCES.get(id(target.data.outcome), (None, []))
+    return source if [*map(id, arrays)] == [*map(id, _other_arrays(target))] else None
+
+
+def _other_arrays(target: Target) -> list[Any]:
+    return jax.tree.leaves(target.data._replace(outcome=ABSENT))
 
 
 def select(panel: Panel, model: Model) -> Selection:
@@ -137,6 +146,7 @@ def prepare(
     refuse_unused(stated, [chosen], has_regressors=bool(panel.terms))
     source = Source(panel, chosen, stated, select(panel, chosen))
     problem = source.problem()
-    target = PreparedTarget(*problem.target)
-    target.source = source
-    return problem._replace(target=target)
+    outcome = problem.target.data.outcome
+    _SOURCES[id(outcome)] = source, _other_arrays(problem.target)
+    weakref.finalize(outcome, _SOURCES.pop, id(outcome))
+    return problem

@@ -30,7 +30,6 @@ _REMEDY = (
 
 def complete_draws(key: Values, sites: Mapping[str, Any], target: Target) -> Draws:
     """The draws of whole states that some arrays by site, over (chain, draw) or draws, lead to."""
-    target = Target(*target)
     lead, values = _checked(sites, target)
     states, is_possible = jax.tree.map(np.asarray, _complete(key, values, target))
     if not is_possible.all():

@@ -1,5 +1,8 @@
 """The NumPyro model of a prepared panel, as NumPyro's own tools see it."""
 
+import gc
+import weakref
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -12,6 +15,7 @@ from scipy import special, stats
 import bgre_jax as bg
 from bgre_jax.models import log_density, numpyro_model, prepare
 from bgre_jax.models.parameters import parameter_fields
+from bgre_jax.models.setup import source_of
 from tests.estimation.small_fits import FORMULA, firms, fit_firms
 from tests.models.test_density import at_random_sites, quickly
 
@@ -211,3 +215,13 @@ def test_an_autoguide_from_the_start_gives_a_fit_near_the_samplers(kind):
         fit.summary().iloc[:3] for fit in (fit_firms("ti-hetero"), bg.from_draws(setup, draws))
     )
     assert ((ours["mean"] - theirs["mean"]).abs() < ours["sd"]).all()
+
+
+def test_only_the_prepared_data_have_a_source_and_it_is_let_go_with_them():
+    target = setup_of().target
+    assert source_of(target._replace(prior=None)).panel.outcome == "invest"
+    assert source_of(target._replace(data=target.data._replace(common=-target.data.common))) is None
+    panel = weakref.ref(source_of(target).panel)
+    del target
+    gc.collect()
+    assert panel() is None

@@ -16,14 +16,18 @@ from tests.models import panels
 
 @dataclass(frozen=True)
 class UnitScales(parts.Part):
-    """A hierarchy with NumPyro's priors, no starts, no blocks, and a field that is only carried."""
+    """Fields of every kind, with NumPyro's priors, no starts and no blocks."""
 
     def fields(self):
         return {
             "scale_sd": parts.Field(dist.HalfNormal(0.7)),
             "log_scale": parts.Field(lambda state, _: dist.Normal(0, state.scale_sd), axes="unit"),
+            "wave": parts.Field(parts.Normal(0.0, 0.5), axes="row"),
             "unused": parts.Field(None, 3.0),
         }
+
+    def mean(self, state, data):
+        return state.wave[:, None]
 
     def log_variance(self, state, data):
         return jnp.asarray(state.log_scale)
