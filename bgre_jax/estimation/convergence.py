@@ -11,7 +11,7 @@ from bgre_jax.panel.messages import printable
 COEFFICIENT_LIMITS = (1.01, 400)
 """The largest R-hat and the least effective sample size accepted for a coefficient."""
 COUNT_LIMITS = (1.05, 100)
-"""The same for the numbers of groups, and for coefficients that are tangled with others."""
+"""The same for the numbers of groups, users' parts, and coefficients that are tangled with others."""
 
 COUNTS = ("n_groups", "n_large_groups")
 
@@ -38,7 +38,7 @@ def shortfalls(parameters: Parameters) -> list[Shortfall]:
     limits = dict.fromkeys(parameters.coefficients or ["sigma"], own)
     limits |= {
         name: COUNT_LIMITS
-        for name in (*COUNTS, *parameters.descriptive)
+        for name in (*COUNTS, *parameters.descriptive, *parameters.watched)
         if name in parameters.draws
     }
     draws = np.stack([parameters.draws[name] for name in limits], axis=-1)

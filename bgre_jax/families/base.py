@@ -58,7 +58,7 @@ class Parameters(NamedTuple):
     `n_lags` counts the first kind. It is None in a family whose mean is not a group's effect plus
     the coefficients times their columns. Quantities that are `descriptive` only tell of the
     grouping, as the number of groups does. Slopes are `immediate` if a change in a regressor has
-    its whole effect at once.
+    its whole effect at once. Those that users' parts add are `watched` for convergence.
     """
 
     draws: dict[str, np.ndarray]
@@ -67,6 +67,7 @@ class Parameters(NamedTuple):
     n_lags: int | None = None
     descriptive: tuple[str, ...] = ()
     immediate: bool = False
+    watched: tuple[str, ...] = ()
 
 
 class Groups(NamedTuple):

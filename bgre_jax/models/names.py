@@ -11,6 +11,7 @@ import numpy as np
 from bgre_jax._compiled.tracing import namespace
 from bgre_jax.core.data import Hyperprior
 from bgre_jax.core.design import Design
+from bgre_jax.core.part import Part
 from bgre_jax.core.partition import PartitionPrior
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Structure
@@ -42,13 +43,18 @@ def named_values(
     if len(design.unit.source) and design.unit.source[0] == 0 and prior.unit.learned[0]:
         found["unit_effect_sd"] = states.unit_variance[..., 0] ** 0.5 * design.scale
     for part in structure.parts:
-        own = (
-            design.own[part.name].names(design.past, regressors) if part.name in design.own else []
-        )
-        found |= part.summary(states, prior, float(design.scale), own)
+        found |= part_values(part, design, prior, states, regressors)
     found |= partition_values(structure.partition, states, prior, n_units)
     names = _names(design, regressors, found)
     return dict(zip(names, slope_draws(design, **means), strict=True)) | found, names
+
+
+def part_values(
+    part: Part, design: Design, prior: Hyperprior, states: State, regressors: list[str]
+) -> dict[str, Any]:
+    """The rows that a part adds."""
+    own = design.own[part.name].names(design.past, regressors) if part.name in design.own else []
+    return part.summary(states, prior, float(design.scale), own)
 
 
 def partition_values(

@@ -5,6 +5,7 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -123,6 +124,20 @@ def test_a_block_carries_state_that_is_no_parameter():
     states = fit.estimate.posterior.draws.states
     np.testing.assert_array_equal(states.n_calls, states.clock)
     assert "n_calls" not in fit.summary().index
+
+
+def test_a_field_that_does_not_mix_is_warned_of():
+    def blocks(_):
+        def crawl(key, state, target):
+            return state._replace(mine=state.mine + 1e-3 * jax.random.normal(key))
+
+        return {"crawl": (parts.Stage.COMPLETE, crawl)}
+
+    part = part_with("Slow", fields=lambda _: with_field().fields(), blocks=blocks)
+    fit = quiet_fit(
+        FORMULA, firms(), model=bg.CATALOGUE["pooled"].replace(parts=[part]), draws=1000, thin=1
+    )
+    assert "The chains disagree (R-hat: mine" in fit.warnings[0]
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ from bgre_jax.core.tiles import padded_rows
 from bgre_jax.families.base import FittedRows, Groups, Parameters
 from bgre_jax.families.regression.units import Posterior, row_laws, shape_of, unit_draws
 from bgre_jax.forecasting.mixture import Mixture
-from bgre_jax.models.names import named_values, slope_draws
+from bgre_jax.models.names import named_values, part_values, slope_draws
 from bgre_jax.models.problem import usable_rows
 from bgre_jax.models.series import Series, run_through
 
@@ -48,7 +48,11 @@ def parameters(posterior: Posterior, regressors: list[str]) -> Parameters:
     values, names = named_values(
         structure, design, prior, draws.states, draws.unit_means["unit"], len(units), regressors
     )
-    return Parameters(values, names, design.past.overlaps_lags, design.past.lags)
+    theirs = [part for part in structure.parts if not part.__module__.startswith("bgre_jax.")]
+    rows = [
+        name for one in theirs for name in part_values(one, design, prior, draws.states, regressors)
+    ]
+    return Parameters(values, names, design.past.overlaps_lags, design.past.lags, watched=(*rows,))
 
 
 def group_parameters(
