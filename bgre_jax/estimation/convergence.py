@@ -11,7 +11,7 @@ from bgre_jax.panel.messages import printable
 COEFFICIENT_LIMITS = (1.01, 400)
 """The largest R-hat and the least effective sample size accepted for a coefficient."""
 COUNT_LIMITS = (1.05, 100)
-"""The same for the numbers of groups, users' parts, and coefficients that are tangled with others."""
+"""The same for counts of groups, users' parts, and coefficients that are tangled with others."""
 
 COUNTS = ("n_groups", "n_large_groups")
 
