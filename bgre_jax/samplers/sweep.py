@@ -122,8 +122,7 @@ def _room(target: Target, labels: Values, capacity: int) -> int:
     if not is_traced(target.prior.n_named):
         needed = int(target.prior.n_named)
     if target.data.known is None and not is_traced(labels):
-        fewest = 1 if is_traced(target.data.active) else int(np.sum(target.data.active))
-        is_shaped = labels.ndim == 1 and fewest <= len(labels) <= n_units
+        is_shaped = labels.ndim == 1 and 1 <= len(labels) <= n_units
         if not (
             is_shaped and (labels % 1 == 0).all() and 0 <= labels.min() <= labels.max() < 2**16
         ):

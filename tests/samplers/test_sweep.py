@@ -155,7 +155,7 @@ def test_init_loses_no_unit_beyond_the_capacity():
         )
         >= 12
     )
-    for wrong in labels - 1, labels / 2, labels[:5]:
+    for wrong in labels - 1, labels / 2, np.arange(10_000) % 2:
         with pytest.raises(InputError, match="whole number from 0"):
             algorithm.init(wrong)
 
