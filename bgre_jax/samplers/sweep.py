@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from bgre_jax._compiled.arrays import Values
