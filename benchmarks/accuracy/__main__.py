@@ -5,6 +5,7 @@ goes on where it stopped. FOLDER holds the data of each part:
 
 horizons  several steps ahead, from horizons/ (see benchmarks.accuracy.horizons)
 suite     one step ahead, from suite/ (see benchmarks.accuracy.suite)
+outcomes  the same for counts, binary and censored outcomes, from outcomes/
 texas     a year of home sales, from panels/txhousing_monthly.csv
 houses    house prices as in Pesaran, Pick and Timmermann, from published/ppt_house_prices.csv.gz
 
@@ -25,7 +26,7 @@ from scipy.special import ndtri
 from scipy.stats import gmean
 
 import bgre_jax as bg
-from benchmarks.accuracy import horizons, suite
+from benchmarks.accuracy import horizons, outcomes, suite
 
 MODELS = {
     **bg.CATALOGUE,
@@ -68,10 +69,15 @@ def several_steps(folder: Path, name: str, model: str) -> Rows:
 
 def one_step(folder: Path, name: str, model: str) -> Rows:
     """The scores of each test period."""
-    table = pd.read_csv(folder / "suite" / f"{name}.csv")
+    is_limited = name in outcomes.TASKS
+    table = (
+        outcomes.read(folder, name) if is_limited else pd.read_csv(folder / "suite" / f"{name}.csv")
+    )
     for train, test in suite.splits(table):
         result, facts = fit(suite.formula_of(table), train, model)
-        scores = result.forecast().score(test)
+        scores = (forecast := result.forecast()).score(test)
+        if is_limited:
+            facts |= outcomes.facts(name, result, forecast, test)
         if scores["n"] != len(test):
             raise RuntimeError(f"{model} forecast {scores['n']} of {len(test)} units.")
         yield {**scores, **facts}
@@ -137,6 +143,9 @@ def report(part: str, scores: pd.DataFrame, folder: Path) -> None:
         table = suite.beside_peers(scores, folder / part)
         crps, rmse = gmean(table[["crps ratio", "rmse ratio"]])
         line = f"CRPS {crps:.3f}, RMSE {rmse:.3f}, coverage {table['coverage'].mean():.3f}."
+    elif part == "outcomes":
+        table = outcomes.beside_peers(scores, folder / part)
+        line = f"CRPS {gmean(table['crps ratio']):.3f}, worst {table['crps ratio'].max():.3f}."
     elif part == "houses":
         table = scores[["mse", "by area", "six lags"]].mean()
         line = f"Ratio {table['mse'] / table['by area']:.3f}."
@@ -152,6 +161,7 @@ def main() -> None:
     parts: dict[str, tuple[Callable[[Path, str, str], Rows], Callable[[Path], Any]]] = {
         "horizons": (several_steps, horizons.read_tasks),
         "suite": (one_step, suite.task_names),
+        "outcomes": (one_step, lambda _: outcomes.TASKS),
         "texas": (texas, lambda _: ["texas"]),
         "houses": (houses, lambda _: ["houses"]),
     }

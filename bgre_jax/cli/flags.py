@@ -9,7 +9,8 @@ from cyclopts import Group, Parameter
 
 from bgre_jax.errors import InputError
 from bgre_jax.models.catalogue import as_model
-from bgre_jax.models.options import GROUPINGS, Column, Model, Pool
+from bgre_jax.models.options import GROUPINGS, Column, Model
+from bgre_jax.models.pools import Pool
 from bgre_jax.models.prior import as_prior
 from bgre_jax.panel.messages import quoted
 from bgre_jax.panel.options import ReadOptions
@@ -140,6 +141,16 @@ class OptionFlags:
         The first two have the same posterior. printed, as in the paper, is not exact.
     family
         Whether groups share coefficients, or a rule by which each unit moves.
+    outcome
+        The kind of outcome. The model auto tells it from the data, unless it is given.
+    floor
+        The least that a censored outcome or a count can be.
+    ceiling
+        The most.
+    outcome_step
+        A censored outcome is its floor plus a multiple of this.
+    log_shift
+        Model log(outcome + this), for a long tail above a floor.
     """
 
     groups: str | None = None
@@ -161,10 +172,18 @@ class OptionFlags:
     unit_means: bool | None = None
     sampler: Literal["collapsed", "ordered", "printed"] | None = None
     family: Literal["regression", "smoothing"] | None = None
+    outcome: Literal["continuous", "count", "binary", "censored"] | None = None
+    floor: float | None = None
+    ceiling: float | None = None
+    outcome_step: float | None = None
+    log_shift: float | None = None
 
     def changes(self) -> dict[str, Any]:
         """The options as `Model.replace` takes them."""
-        changes = given(self)
+        names = {"outcome_step": "step", "log_shift": "shift"}
+        changes = {names.get(name, name): value for name, value in given(self).items()}
+        if (bounds := (changes.pop("floor", None), changes.pop("ceiling", None))) != (None, None):
+            changes = {"outcome": "censored", "bounds": bounds} | changes
         if "season_length" in changes:
             refuse(["season_length"] * (self.season is False), "with --no-season")
             changes["season"] = changes.pop("season_length")

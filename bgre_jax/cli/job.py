@@ -12,8 +12,14 @@ from bgre_jax.cli import flags, output, reading
 from bgre_jax.cli.process import writing
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.cautions.counts import explain_count
-from bgre_jax.estimation.cautions.wild_values import wild_value_notes
-from bgre_jax.estimation.fitting import Plan, columns_to_keep, fit_panel, members_of, selections_of
+from bgre_jax.estimation.fitting import (
+    Plan,
+    columns_to_keep,
+    early_notes,
+    fit_panel,
+    members_of,
+    selections_of,
+)
 from bgre_jax.forecasting import checks
 from bgre_jax.forecasting.subjects import Subjects
 from bgre_jax.models.prior import refuse_unused
@@ -81,7 +87,9 @@ class Job:
 
     def fit(self) -> bg.Fit:
         """Fit and save the model, and say its notes and whether it converged."""
-        self.notes.say(wild_value_notes(self.panel))
+        self.notes.say(
+            () if self._loaded else early_notes(self.panel, self._model, self._prior, self._plan)
+        )
         fit = self._loaded or fit_panel(self.panel, self._model, self._prior, self._plan)
         if self._save is not None:
             with writing():

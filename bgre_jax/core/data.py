@@ -93,6 +93,8 @@ class Data(NamedTuple):
         The labels of a known partition.
     traits : TraitValues or None
     guide : Guide
+    limits : (2, R, N) or None
+        How far below and above `outcome` a latent outcome may lie. Both are 0 if it is seen.
     """
 
     grouped: Values
@@ -108,6 +110,7 @@ class Data(NamedTuple):
     known: Values = ABSENT
     traits: TraitValues = ABSENT
     guide: Guide = ABSENT
+    limits: Values = ABSENT
 
 
 class Spread(NamedTuple):

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values
+from bgre_jax._compiled.arrays import Values, sum_over
 from bgre_jax.core import likelihood
 from bgre_jax.core.laws import LOG_TWO_PI, Field, Normal, Number
-from bgre_jax.core.part import having
+from bgre_jax.core.part import having, owner
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target
 
@@ -20,6 +20,10 @@ def log_likelihood(state: State, target: Target) -> Array:
     """(N,) Each unit's, with the rows' latent variables integrated out unless the state has any."""
     data, parts = target.data, target.structure.parts
     error, shaping = likelihood.scaled_error(state, target), having(parts, "log_error")
+    rest = likelihood.log_traits(state, target) + likelihood.log_allowed(state, target)
+    if (part := owner(parts, "log_rows")) and part.outcome(state) is None:
+        inverse = likelihood.inverse_scale(state, data, parts)
+        return sum_over(part.log_rows(error, inverse, data), 0) + rest
     if shaping and not state.along("row", "unit"):
         rows = shaping[-1].log_error(error, state)
     else:
@@ -28,8 +32,7 @@ def log_likelihood(state: State, target: Target) -> Array:
     # A row may stand for several observations, so their constants are counted apart.
     constants = data.n_rows * (jnp.log(state.own("variance")) + LOG_TWO_PI)
     constants += likelihood.total_log_variance(state, data, parts)
-    total = (data.weight * (rows + LOG_TWO_PI / 2)).sum(0) - constants / 2
-    return total + likelihood.log_traits(state, target) + likelihood.log_allowed(state, target)
+    return (data.weight * (rows + LOG_TWO_PI / 2)).sum(0) - constants / 2 + rest
 
 
 class Bounds(NamedTuple):

@@ -11,8 +11,13 @@ import numpy as np
 from bgre_jax._compiled.arrays import Values
 from bgre_jax._compiled.tracing import namespace
 from bgre_jax.core.data import Data
+from bgre_jax.core.link import Link
 from bgre_jax.core.past import Past
+from bgre_jax.core.state import ABSENT
 from bgre_jax.core.terms import Term
+
+_OPEN = 1e12
+"""Stands for an interval's infinite end, which would have no slope."""
 
 
 class Columns(NamedTuple):
@@ -74,7 +79,8 @@ class Design(NamedTuple):
     """How a model's columns are made from a panel, with all that was learned from the data.
 
     Raw columns are made of ``(y - location) / scale``, and the regression's outcome is that less
-    the (T,) `centre`. `steps` are the calendar steps of the T fitted periods.
+    the (T,) `centre`. `steps` are the calendar steps of the T fitted periods. With a `link`, the
+    columns' y is `Link.as_lag`, and the regression's outcome is latent.
     """
 
     past: Past
@@ -86,6 +92,22 @@ class Design(NamedTuple):
     common: Columns
     unit: Columns
     own: dict[str, Columns]
+    link: Link | None = None
+
+    def recorded(self, y: Values, periods: np.ndarray) -> tuple[Values, Values]:
+        """The ``outcome`` and ``limits`` of `Data`, for (R, N) outcomes in some fitted periods."""
+        latent = y if self.link is None else self.link.latent(y)
+        outcome = (latent - self.location) / self.scale - self.centre[periods, None]
+        if self.link is None:
+            return outcome, ABSENT
+        xp = namespace(y)
+        limits = xp.clip((xp.stack(self.link.interval(y)) - latent) / self.scale, -_OPEN, _OPEN)
+        return outcome, xp.where(self.link.is_atom(y), limits, 0.0)
+
+    def observe(self, outcome: Values) -> Values:
+        """The (T, N) outcomes, in the data's units, that the regression's give."""
+        latent = self.location + self.scale * (self.centre[:, None] + outcome)
+        return latent if self.link is None else self.link.observe(latent)
 
     def map(self, change: Callable[[Columns], Any]) -> dict[str, Any]:
         """What a function makes of each scope's columns, under the names of those fields."""

@@ -25,6 +25,7 @@ class Stage(enum.Enum):
     COEFFICIENTS_OUT = "before the coefficients, with the leading ones integrated out"
     COMPLETE = "after the coefficients, where no parameter is stale"
     SLOTS = "before the labels, to redraw what the moves of whole groups integrated out"
+    OUTCOMES = "right after the labels, to redraw the latent outcomes that those integrated out"
     WEIGHTS_OUT = "after the labels, with the rows' weights integrated out"
     SCALES = "after the labels, to redraw the scales that those integrated out"
 
@@ -70,6 +71,8 @@ class Part:
         Whether its columns can stand in for the lags, so that ``rho`` has no meaning alone.
     shape
         Its fields that `bgre_jax.forecasting.Mixture` takes as the shape of the errors.
+    fixes_variance
+        Whether the errors' variance is 1.
     cost
         Roughly what it adds to a sweep: seconds, and nanoseconds a row.
     """
@@ -78,6 +81,7 @@ class Part:
     reads_rows: ClassVar[bool] = True
     overlaps_lags: ClassVar[bool] = False
     shape: ClassVar[tuple[str, ...]] = ()
+    fixes_variance = False
     cost: ClassVar[tuple[float, float]] = 0.0, 0.0
 
     @property
@@ -198,6 +202,14 @@ class Part:
 
     def draw_slots(self, rng_key: Key, state: State, target: AnyTarget) -> dict[str, Array]:
         """Those fields in every slot, given the labels."""
+        raise NotImplementedError
+
+    def outcome(self, state: State) -> Values | None:
+        """(R, N) The latent outcomes of the regression, or None if they are integrated out."""
+        raise NotImplementedError
+
+    def log_rows(self, error: Array, inverse: Array, data: Data) -> Array:
+        """(R, N) The log likelihood without those, from the recorded outcomes' scaled errors."""
         raise NotImplementedError
 
     # Latent scales, integrated out.

@@ -59,6 +59,7 @@ class _Usual(NamedTuple):
     free: ByUnit = ABSENT
     distrust: Scalar = ABSENT
     log_sticks: Annotated[Values, "column slot"] = ABSENT
+    latent: ByRowAndUnit = ABSENT
     further: Further | None = None
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from bgre_jax._compiled.arrays import Values
@@ -43,9 +44,15 @@ class Structure:
         """The parts that bear on a row once its unit's group is known."""
         return tuple(part for part in self.parts if not having([part], "log_traits"))
 
+    @property
+    def fixed_variance(self) -> bool:
+        """Whether that one variance is 1."""
+        return any(part.fixes_variance for part in self.parts)
+
     def fields(self) -> dict[str, Field]:
         """Every field but the partition's, each after those that its prior reads."""
-        return _FIELDS | {name: one for part in self.parts for name, one in part.fields().items()}
+        own = {name: one for part in self.parts for name, one in part.fields().items()}
+        return _FIELDS | ({"variance": _FIXED_VARIANCE} if self.fixed_variance else {}) | own
 
 
 class Target(NamedTuple):
@@ -123,6 +130,9 @@ def _first_scale(target: Target) -> Array:
     return jnp.where(prior.variance_scale_learned, _rough_variance(target), prior.variance_scale)
 
 
+_FIXED_VARIANCE = Field(
+    laws.Learned(laws.Gamma(1.0, 1.0), np.array(False), np.ones(1)), 1.0, "slot", laws.POSITIVE
+)
 _FIELDS = {
     "common_variance": variance_field(lambda target: target.prior.common, "column"),
     "common": Field(

@@ -15,6 +15,7 @@ from bgre_jax.families.base import Family, Groups, Origins, Parameters, Posterio
 from bgre_jax.families.registry import family_of
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.lateness import staggered
+from bgre_jax.models.links import check_outcomes
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.setup import Selection, series_of
@@ -85,7 +86,7 @@ class Estimate:
 
     def look_ahead(self, horizon: int, future: Any, data: Any, behind: int = 0) -> Outlook:
         """The units that this model can forecast, with their history and regressors."""
-        return look_ahead(
+        outlook = look_ahead(
             self.panel,
             lags=self.model.lags,
             columns=self.selection.columns,
@@ -95,6 +96,8 @@ class Estimate:
             behind=behind,
             needs_history=self.positions >= 0 if self.model.unit_effects == "flat" else None,
         )
+        check_outcomes(outlook.panel, self.model)
+        return outlook
 
     def predictive(self, outlook: Outlook) -> Predictive:
         """The predictive distribution of an outlook's units."""

@@ -18,7 +18,8 @@ from bgre_jax.errors import InputError
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.estimation.rows import fitted_rows
 from bgre_jax.families.base import FittedRows
-from bgre_jax.forecasting.mixture import shapes
+from bgre_jax.forecasting.mixture import draw_each, shapes
+from bgre_jax.forecasting.mixture.limited.components import log_chances
 from bgre_jax.models.setup import series_of
 from bgre_jax.panel import printable
 
@@ -184,13 +185,16 @@ def _with_units(posterior: xr.Dataset, estimate: Estimate) -> xr.Dataset:
 
 def _replicas(rng: np.random.Generator, rows: FittedRows) -> np.ndarray:
     """(n, S) An outcome for each row in each draw."""
-    law = rows.law
-    return np.asarray(law.loc + law.scale * shapes.draw(rng, law.loc.shape, *law.error_shape))
+    return draw_each(rng, rows.law)
 
 
 def _log_densities(rows: FittedRows) -> np.ndarray:
     """(n, S) The log density of each row's outcome in each draw."""
     law = rows.law
+    if law.link is not None:
+        return log_chances(
+            law.link, rows.observed[:, None], np.asarray(law.loc), np.asarray(law.scale)
+        )
     errors = (rows.observed[:, None] - law.loc) / law.scale
     with precision():
         densities = jax.jit(shapes.log_density)(errors, *law.error_shape)

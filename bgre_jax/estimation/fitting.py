@@ -10,6 +10,7 @@ from bgre_jax import __version__
 from bgre_jax._support.checks import check_whole
 from bgre_jax._support.memory import require_memory
 from bgre_jax.errors import ConvergenceWarning, DataWarning, InputError
+from bgre_jax.estimation.automatic import choose, is_plain, recognised
 from bgre_jax.estimation.cautions.wild_values import wild_value_notes
 from bgre_jax.estimation.convergence import further_thinning
 from bgre_jax.estimation.estimate import Estimate
@@ -18,11 +19,12 @@ from bgre_jax.estimation.progress import progress_bar
 from bgre_jax.estimation.result import Fit
 from bgre_jax.estimation.storage.checkpoint import Checkpoint
 from bgre_jax.families.base import Posterior
-from bgre_jax.families.choice import WILD, Candidate, Choice, weigh
 from bgre_jax.families.registry import family_of
 from bgre_jax.models.catalogue import as_model, model_name
 from bgre_jax.models.grouping import label_columns
-from bgre_jax.models.options import Model, Pool
+from bgre_jax.models.links import check_outcomes
+from bgre_jax.models.options import Model
+from bgre_jax.models.pools import Pool
 from bgre_jax.models.prior import Prior, as_prior, refuse_unused
 from bgre_jax.models.setup import Selection, series_of
 from bgre_jax.panel import Panel, build_panel
@@ -97,7 +99,7 @@ def fit(
     plan = Plan(chains, draws, warmup, thin, seed, progress, sweep, checkpoint)
     panel = build_panel(formula, data, unit=unit, time=time, keep=columns_to_keep(chosen))
     refuse_unused(stated, members_of(chosen).values(), has_regressors=bool(panel.terms))
-    for note in wild_value_notes(panel):
+    for note in early_notes(panel, chosen, stated, plan):
         warnings.warn(note, DataWarning, stacklevel=2)
     result = fit_panel(panel, chosen, stated, plan)
     if result.warnings:
@@ -140,8 +142,16 @@ def columns_to_keep(model: Model | Pool) -> list[str]:
     return [name for member in members_of(model).values() for name in label_columns(member)]
 
 
+def early_notes(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> tuple[str, ...]:
+    """What is worth knowing before a long fit. An outcome of the wrong kind is refused."""
+    first = next(iter(members_of(recognised(panel, model, prior, plan.sweep)[0]).values()))
+    check_outcomes(panel, first)
+    return wild_value_notes(panel, first)
+
+
 def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fit:
     """Fit a checked panel. Trouble with convergence is in the result, and is not warned of."""
+    model, notes = recognised(panel, model, prior, plan.sweep)
     members = members_of(model)
     # Every member is checked before any is sampled.
     selections = {
@@ -150,10 +160,10 @@ def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fi
     }
     checkpoint = Checkpoint(plan.checkpoint, _identity(panel, members, selections, prior, plan))
     weights = dict(zip(members, model.weights if isinstance(model, Pool) else [1.0], strict=True))
-    notes: tuple[str, ...] = ()
     estimates = {}
     if isinstance(model, Pool) and model.chooses:
-        weights, notes = _choose(panel, members, selections, prior, plan)
+        weights, why = choose(panel, model, selections, prior, plan.sweep, plan.chains, plan.seed)
+        notes += why
     for name in weights:
         member, selection = members[name], selections[name]
         own = replace(plan, sweep=sweep_for(model, member, plan.sweep))
@@ -185,42 +195,10 @@ def selections_of(panel: Panel, model: Model | Pool) -> dict[str, Selection]:
         try:
             selections[name] = family_of(member).select(panel, member)
         except InputError:
-            if not (isinstance(model, Pool) and model.chooses and member == Model()):
+            is_spare = is_plain(member) or (name == "history" and not selections)
+            if not (isinstance(model, Pool) and model.chooses and is_spare):
                 raise
     return selections
-
-
-def _choose(
-    panel: Panel,
-    members: dict[str, Model],
-    selections: dict[str, Selection],
-    prior: Prior,
-    plan: Plan,
-) -> tuple[dict[str, float], tuple[str, ...]]:
-    """The members to fit with their weights, and a note that says why.
-
-    A regression that the user has shaped is fitted, for its tables, even if it gets no weight.
-    """
-    (first, regression), (second, _) = members.items()
-    choice = Choice(0.0, "the regression cannot be fitted to this panel")
-    if first in selections and wild_value_notes(panel):
-        choice = Choice(0.0, WILD)
-    elif first in selections:
-        one, other = (
-            Candidate(members[name], series_of(panel, own.columns), own.grouping)
-            for name, own in selections.items()
-        )
-        choice = weigh(one, other, prior, plan.chains, plan.seed)
-    is_shaped = plan.sweep or prior != Prior() or regression != Model()
-    weights = {first: choice.weight, second: 1 - choice.weight}
-    if not (choice.weight or (is_shaped and first in selections)):
-        del weights[first]
-    if choice.weight == 1:
-        del weights[second]
-    chosen = " and ".join(f"{name} ({weight:.0%})" for name, weight in weights.items() if weight)
-    return weights, (
-        f"Forecasts come from {chosen}: {choice.reason}. Tables describe {next(iter(weights))}.",
-    )
 
 
 def _completed(panel: Panel, model: Model, selection: Selection, plan: Plan) -> Selection:

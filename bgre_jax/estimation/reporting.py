@@ -18,6 +18,7 @@ from bgre_jax.estimation.rows import fitted_rows
 from bgre_jax.estimation.verdict import LIMITS, verdict
 from bgre_jax.forecasting.forecast import Forecast
 from bgre_jax.forecasting.mixture import shapes
+from bgre_jax.forecasting.mixture.limited.components import latent_errors
 from bgre_jax.models.catalogue import DESCRIPTIONS
 from bgre_jax.panel.messages import count
 from bgre_jax.reports import chain_plots, check_plots, fit_report, group_plots, page, results
@@ -78,11 +79,15 @@ def _plot_check(fit: _Fit) -> Figure:
         location, scale, observed = rows.law.loc[kept], rows.law.scale[kept], rows.observed[kept]
         fresh = shapes.draw(rng, location.shape, *rows.law.error_shape)
         errors = (observed[:, None] - location) / scale
+        replicas = location + scale * fresh
+        if (link := rows.law.link) is not None:
+            errors = latent_errors(rng, link, observed[:, None], location, scale)
+            replicas = link.observe(replicas)
         mean = shapes.moments(*rows.law.error_shape)[0]
         keys = rows.units[kept], rows.steps[kept]
-        parts.append((*keys, observed, location + scale * fresh, errors - mean, fresh - mean))
+        parts.append((*keys, observed, replicas, errors - mean, fresh - mean))
     replicates = check_plots.Replicates(*map(np.concatenate, zip(*parts, strict=True)))
-    is_regression = estimate.model.family == "regression"
+    is_regression = (estimate.model.family, estimate.model.outcome) == ("regression", "continuous")
     return check_plots.plot_check(
         estimate.panel, replicates, len(units), has_remedies=is_regression
     )

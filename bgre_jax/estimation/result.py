@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bgre_jax._support.checks import check_choice
 from bgre_jax.errors import DataWarning
-from bgre_jax.estimation import rows, tables
+from bgre_jax.estimation import average_effects, rows, tables
 from bgre_jax.estimation.cautions.counts import Judgement, explain_count, judge
 from bgre_jax.estimation.cautions.dynamics import dynamics_notes
+from bgre_jax.estimation.cautions.ranges import range_notes
 from bgre_jax.estimation.cautions.seasons import season_notes
 from bgre_jax.estimation.cautions.wild_values import wild_value_notes
 from bgre_jax.estimation.comparison import Entry
@@ -22,7 +24,8 @@ from bgre_jax.estimation.description import describe_fit, describe_prior
 from bgre_jax.estimation.estimate import Estimate, predict
 from bgre_jax.forecasting.forecast import Forecast
 from bgre_jax.forecasting.pool import pool
-from bgre_jax.models.options import Model, Pool
+from bgre_jax.models.options import Model
+from bgre_jax.models.pools import Pool
 from bgre_jax.models.prior import Prior
 from bgre_jax.panel import future_frame, printable
 
@@ -82,8 +85,8 @@ class Fit:
         """What was assumed about the data or left out, and what to bear in mind in the results."""
         estimates = self._estimates.values()
         notes = [note for one in estimates for note in one.panel.notes + one.selection.notes]
-        for panel in dict.fromkeys(one.panel for one in estimates):
-            notes += wild_value_notes(panel)
+        for one in {(one.panel, one.model.outcome): one for one in estimates}.values():
+            notes += [*wild_value_notes(one.panel, one.model), *range_notes(one)]
         for name, estimate in self._estimates.items():
             own = estimate.family.prior_notes(estimate.posterior)
             own += [*dynamics_notes(estimate), *self._judgements[name].notes]
@@ -167,9 +170,22 @@ class Fit:
         """
         return tables.effects(self._first, level, at)
 
-    def coefficients(self, level: float = 0.95) -> pd.DataFrame:
-        """By unit and term: ``mean sd lower upper``. The intercept is the last period's."""
-        return tables.coefficients(self._first, level)
+    def coefficients(self, level: float = 0.95, scale: str = "model") -> pd.DataFrame:
+        """By unit and term: ``mean sd lower upper``. The intercept is the last period's.
+
+        With ``scale="outcome"`` they are each unit's `average_effects`, and have no intercept.
+        """
+        check_choice("scale", scale, ("model", "outcome"))
+        table = tables.coefficients if scale == "model" else average_effects.by_unit
+        return table(self._first, level)
+
+    def average_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """By term: ``mean sd lower upper`` of its effect on the expected outcome in that period.
+
+        It is the mean over the fitted rows of the slope; or, for a term that is always 0 or 1, of
+        the step from one to the other. For a binary outcome that is a change in probability.
+        """
+        return average_effects.overall(self._first, level)
 
     def n_groups(self) -> pd.Series:
         """The posterior probability of each number of occupied groups.

@@ -15,6 +15,7 @@ from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
 from bgre_jax.estimation.estimate import SUMMARISED_DRAWS, Estimate
 from bgre_jax.estimation.long_run import long_run_effects
 from bgre_jax.forecasting.checks import probability
+from bgre_jax.models.setup import series_of
 from bgre_jax.panel.messages import listing
 
 _VALUES_AT_ONCE = 2**22
@@ -62,6 +63,11 @@ def entry(estimate: Estimate, name: str, facts: dict[str, str]) -> Entry:
 def long_run(estimate: Estimate, level: float) -> pd.DataFrame:
     """See `Fit.long_run`."""
     _, names, is_tangled, n_lags, *_ = estimate.parameters
+    if estimate.model.outcome == "binary" and n_lags:
+        raise InputError(
+            "A probit's long-run effects are not a ratio of coefficients. Use average_effects(), "
+            "or compare far forecasts under two scenarios."
+        )
     if estimate.parameters.immediate:
         names = names[len(names) - len(estimate.regressors) :]
     elif is_tangled or n_lags is None:
@@ -162,11 +168,12 @@ def _shift_to_means(estimate: Estimate) -> np.ndarray:
     if (n_lags := estimate.parameters.n_lags) is None:
         raise InputError("This model's effects are levels of the outcome already. Leave out `at`.")
     panel, (unit, period) = estimate.panel, np.nonzero(estimate.rows)
-    lags = [panel.y[unit, period - lag].mean() for lag in range(1, n_lags + 1)]
+    y = series_of(panel, np.arange(0)).as_lags(estimate.posterior.design.link).y
+    lags = [y[unit, period - lag].mean() for lag in range(1, n_lags + 1)]
     terms = [panel.x[unit, period, column].mean() for column in estimate.selection.columns]
     means = dict(zip(estimate.parameters.coefficients, lags + terms, strict=True))
     if estimate.model.initial:
-        means["initial"] = panel.y[unit, np.isnan(panel.y).argmin(1)[unit]].mean()
+        means["initial"] = y[unit, np.isnan(y).argmin(1)[unit]].mean()
     return _group_coefficients(estimate, group_parameters(estimate), [*means]) @ [*means.values()]
 
 

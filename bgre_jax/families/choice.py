@@ -9,8 +9,9 @@ from bgre_jax.families.base import Origins, Posterior
 from bgre_jax.families.registry import family_of
 from bgre_jax.families.smoothing import robust
 from bgre_jax.families.smoothing.seasons import is_seasonal, season_length
-from bgre_jax.forecasting.mixture import shapes
+from bgre_jax.forecasting.mixture import draw_each
 from bgre_jax.models.grouping import Grouping
+from bgre_jax.models.links import link_of
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.series import Series
@@ -82,6 +83,7 @@ def _unsuited(series: Series, model: Model) -> str | None:
         return "on a panel this large the regression costs much and adds little"
     if not model.season and is_seasonal(series, season_length(series, True)):
         return "the panel has a season, which the regression lacks"
+    series = series.as_lags(link_of(model, series.y))
     moves = robust.changes(series.y.T)
     changes, sizes = robust.typical_size(moves), robust.typical_size(series.y.T)
     change, size = (robust.median(np.where(one > 0, one, np.nan)) for one in (changes, sizes))
@@ -127,9 +129,8 @@ def _draws(
         int(np.clip(2**18 // x[..., :1].shape[0] // len(at), 32, 1024)),
         p=law.weight,
     )
-    loc, scale = law.loc[..., which], law.scale[..., which]
-    error_shape = (None if one is None else one[which] for one in law.error_shape)
-    return np.asarray(loc + scale * shapes.draw(rng, loc.shape, *error_shape))
+    loc, scale, df, skew = (None if one is None else one[..., which] for one in law[1:5])
+    return draw_each(rng, law._replace(loc=loc, scale=scale, df=df, skew=skew))
 
 
 def _scales(y: np.ndarray) -> np.ndarray:

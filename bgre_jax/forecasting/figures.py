@@ -4,14 +4,17 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from bgre_jax.core.link import Link
 from bgre_jax.forecasting.marginals import Marginals
 from bgre_jax.forecasting.subjects import Subjects
 from bgre_jax.panel.messages import count
 from bgre_jax.reports import canvas
 from bgre_jax.reports import forecast_plots as plots
 from bgre_jax.reports.canvas import MOST_PANELS
+from bgre_jax.reports.mass_plots import Bars, plot_bars
 
 _MOST_NAMED, _DEFAULT_PANELS, _MOST_POOLED, _POOLED_VALUES = 36, 9, 2400, 600_000
+_MOST_BARS = 30
 
 
 def one_by_one(
@@ -29,6 +32,14 @@ def one_by_one(
         ahead = marginals.quantiles(plots.fan_levels(setting.level)[1]).swapaxes(0, 1)
         return plots.plot_fans(setting, [*zip(titles, past, ahead, strict=True)], note)
     lower, upper = marginals.quantiles([0.002, 0.998])
+    if (link := marginals.link) is not None:
+        bars = []
+        for row, title in enumerate(titles):
+            own = marginals.selected(np.array([row]))
+            centres, widths, tops = _bins(own, lower[row].min(), upper[row].max())
+            chances = np.diff(own.up_to(tops[:, None, None], strict=False)[:, 0].T)
+            bars.append(Bars(title, centres, widths, chances, past[row, -1]))
+        return plot_bars(setting, bars, note + _bar_note(link), are_whole=link.step == 1)
     grids = np.linspace(lower.min(1), upper.max(1), plots.GRID)
     densities = np.exp(marginals.density(grids[..., None])).transpose(1, 2, 0)
     curves = [*zip(titles, past[:, -1], grids.T, densities, strict=True)]
@@ -55,8 +66,45 @@ def in_crowds(
         crowds.append(plots.Crowd(title, past[members], draws[:, members].reshape(-1, horizon)))
     note = f" The {MOST_PANELS} commonest of {len(names):,} values." * (len(names) > MOST_PANELS)
     note += f" A panel uses up to {most:,} units." * bool(sizes.max() > most)
+    if kind == "density" and (link := some.link) is not None:
+        bars = []
+        for title, _, values in crowds:
+            centres, widths, tops = _bins(
+                some, *np.quantile(values, [0.002, 0.995], method="nearest")
+            )
+            chances = np.diff((values[..., None] <= tops).mean(0))
+            bars.append(Bars(title, centres, widths, chances, np.nan))
+        note = f"The forecast for a unit picked at random.{note}{_bar_note(link)}"
+        return plot_bars(setting, bars, note, are_whole=link.step == 1)
     draw = plots.plot_crowd_fans if kind == "fan" else plots.plot_crowd_densities
     return draw(setting, crowds, note)
+
+
+def _bins(marginals: Marginals, least: float, most: float) -> tuple[np.ndarray, ...]:
+    """(B,) centres and widths of bars over a range, and the B + 1 values that part them."""
+    link = marginals.link or Link()
+    if link.step:
+        size = link.step * -(-(round((most - least) / link.step) + 1) // _MOST_BARS)
+        tops = np.arange(least - link.step / 2, most + size, size)
+        return tops[1:] - size / 2, np.diff(tops), tops
+    low, high = (
+        marginals.report(end + np.zeros(marginals.shape))[0, 0] for end in (link.low, link.high)
+    )
+    size = ((most - least) or max(abs(least), 1.0)) / _MOST_BARS
+    tops = least + size * np.arange(_MOST_BARS + 1)
+    centres = tops[1:] - size / 2
+    if most >= high:
+        tops, centres = (
+            np.append(tops[:-1], [high - 1e-6 * size, high]),
+            np.append(centres, high + size / 2),
+        )
+    if least <= low:
+        tops, centres = np.append(low - size, tops), np.append(low - size / 2, centres)
+    return centres, np.full(len(centres), size), tops
+
+
+def _bar_note(link: Link) -> str:
+    return " A bar just outside a bound is the chance of being at it." * (not link.step)
 
 
 def _past(subjects: Subjects, marginals: Marginals) -> np.ndarray:

@@ -116,14 +116,17 @@ class Forecast:
         return self._long("draw", np.arange(n), value=self._marginals.sample(n, seed))
 
     def logpdf(self, actual: Any) -> pd.DataFrame:
-        """The log density, ``logpdf``, of each outcome in `actual`, a table like the data."""
+        """The log density, ``logpdf``, of each outcome in `actual`, a table like the data.
+
+        For a count, a yes or no, or an outcome at its bound, it is the log probability.
+        """
         outcomes = self._outcomes(actual)
         return self._matched(outcomes, {"logpdf": self._marginals.log_density(outcomes)})
 
     def cdf(self, actual: Any) -> pd.DataFrame:
         """The probability, ``cdf``, of a value no higher than each outcome in `actual`.
 
-        These are uniform if the forecasts are calibrated.
+        These are uniform if the forecasts are calibrated and have no atoms. See `evaluate`.
         """
         outcomes = self._outcomes(actual)
         return self._matched(outcomes, {"cdf": self._marginals.cdf(outcomes)})
@@ -153,7 +156,9 @@ class Forecast:
     def evaluate(self, actual: Any) -> pd.DataFrame:
         """For each match, what `score` averages, ``observed point lower upper logpdf crps``.
 
-        Then come the ``cdf`` at the outcome, the ``median``, and the ``mase_scale``.
+        Then come the ``cdf`` at the outcome, the ``median``, the ``mase_scale``, and the ``pit``.
+        That is the ``cdf``, or at an atom a seeded draw from its jump, and so is uniform if the
+        forecasts are calibrated.
         """
         cells = self._cells(self._outcomes(actual))
         return self._matched(cells[0], dict(zip(CELLS, cells, strict=True)))
@@ -287,7 +292,9 @@ class Forecast:
 
     def _cells(self, outcomes: np.ndarray) -> np.ndarray:
         scale = self._subjects.mase_scale(self._past())
-        return np.array([*self._marginals.evaluate(outcomes, self.level), scale])
+        *cells, cdf, median, below = self._marginals.evaluate(outcomes, self.level)
+        chances = np.random.default_rng(abs(int(self._subjects.steps[0]))).random(cdf.shape)
+        return np.array([*cells, cdf, median, scale, below + chances * (cdf - below)])
 
     def _past(self) -> np.ndarray:
         marginals = self._marginals

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bgre_jax.core.link import Link
 from bgre_jax.forecasting import mixture as mx
 from bgre_jax.forecasting.base import CHUNK, Predictive, Subset, path_batches
 from bgre_jax.forecasting.mixture import Mixture
@@ -41,6 +42,11 @@ class Marginals:
     def heavy(self) -> bool:
         """Whether tails are so heavy that there is no mean, and the CRPS is infinite."""
         return self.exponential and has_heavy_tails(self.predictive.components(np.arange(1)))
+
+    @functools.cached_property
+    def link(self) -> Link | None:
+        """What limits X, if anything does."""
+        return self.predictive.components(np.arange(1)).link
 
     @functools.cached_property
     def moments(self) -> np.ndarray:
@@ -79,19 +85,19 @@ class Marginals:
     def log_density(self, x: np.ndarray) -> np.ndarray:
         """The log density of what is forecast, where X is `x`, of shape (..., M, H)."""
         stacked = x.reshape(-1, *self.shape)
-        density = self._map(lambda mixture, rows: mx.logpdf(mixture, stacked[:, rows]), stacked)
-        return np.reshape(density, x.shape) - (x if self.exponential else 0)
+        found = self._map(lambda mixture, rows: self._log_score(mixture, stacked[:, rows]), stacked)
+        return np.reshape(found, x.shape)
 
     def density(self, values: np.ndarray) -> np.ndarray:
         """The log density at values of what is forecast, which broadcast to (P, M, H)."""
         x, possible = self._modelled(np.broadcast_to(values, (len(values), *self.shape)))
         return np.where(possible, self.log_density(x), -np.inf)
 
-    def up_to(self, value: float, *, strict: bool) -> np.ndarray:
-        """(M, H) The probability that what is forecast is at most this, or if `strict` less."""
-        if np.isinf(value):
+    def up_to(self, value: np.ndarray | float, *, strict: bool) -> np.ndarray:
+        """(..., M, H) The chance that what is forecast is at most this, or if `strict` less."""
+        if np.isinf(value).all():
             return np.full(self.shape, float(value > 0))
-        x, possible = self._modelled(np.full(self.shape, value))
+        x, possible = self._modelled(value + np.zeros(self.shape))
         return possible * self.cdf(x, strict=strict)
 
     def sample(self, n: int, seed: int) -> np.ndarray:
@@ -100,33 +106,40 @@ class Marginals:
         return self.report(np.concatenate([*batches]))
 
     def cdf(self, x: np.ndarray, *, strict: bool = False) -> np.ndarray:
-        """The probability that X is at most `x`, of shape (M, H), or if `strict` less."""
+        """The probability that X is at most `x`, of shape (..., M, H), or if `strict` less."""
+        stacked = x.reshape(-1, *self.shape)
         return self._map(
-            lambda mixture, rows: [cdf_with_atoms(mixture, x[rows], strict=strict)], x[None]
-        )[0]
+            lambda mixture, rows: cdf_with_atoms(mixture, stacked[:, rows], strict=strict), stacked
+        ).reshape(x.shape)
 
     def evaluate(self, x: np.ndarray, level: float) -> np.ndarray:
-        """The fields of an `Evaluation` where X turned out as `x`, the `cdf` there, and the median.
+        """The fields of an `Evaluation` where X turned out as `x`, and three more.
 
-        Without a mean, the median stands in.
+        Those are the `cdf` there, the median and the strict `cdf`. Without a mean, the median
+        stands in.
         """
 
         def score(mixture: Mixture, rows: np.ndarray) -> tuple:
             target = np.nan if self.heavy else x[rows]
             lower, upper, crps, median = mx.assess(mixture, target, level, self.exponential)
             points = settled(mixture, np.array([x[rows], lower, upper, median]))
-            log_score = mx.logpdf(mixture, x[rows]) - self.exponential * x[rows]
+            log_score = self._log_score(mixture, x[rows])
             mean = self._moments(mixture, rows)[0]
-            return *points, crps, log_score, mean, cdf_with_atoms(mixture, x[rows])
+            below = cdf = cdf_with_atoms(mixture, x[rows])
+            if mixture.link is not None or mixture.atoms is not None:
+                below = cdf_with_atoms(mixture, x[rows], strict=True)
+            return *points, crps, log_score, mean, cdf, below
 
-        *points, crps, log_score, mean, cdf = self._map(score, x[None])
+        *points, crps, log_score, mean, cdf, below = self._map(score, x[None])
         outcome, lower, upper, median = map(self.report, points)
         point = np.where(np.isnan(mean), median, mean)
-        return np.array([outcome, point, lower, upper, log_score, crps, cdf, median])
+        return np.array([outcome, point, lower, upper, log_score, crps, cdf, median, below])
 
     def summed(self, owners: np.ndarray, cumulative: bool, seed: int) -> "Marginals":
         """The totals, given the one that each row counts in."""
-        totals = Totals(self.predictive, owners, self.shape[1], self.exponential, cumulative, seed)
+        totals = Totals(
+            self.predictive, owners, self.shape[1], self.exponential, cumulative, seed, self.link
+        )
         offset = None if self.offset is None else totals.of(self.offset)
         rows = np.arange(owners.max() + 1)
         return _Sums(totals, (len(rows), self.shape[1]), offset, self, totals, rows)
@@ -143,6 +156,11 @@ class Marginals:
             return values.astype(float), True
         possible = values + self.offset > 0
         return np.log(np.where(possible, values + self.offset, 1)), possible
+
+    def _log_score(self, mixture: Mixture, x: np.ndarray) -> np.ndarray:
+        """Undoing a log stretches a density, and leaves an atom's probability as it is."""
+        has_density = mixture.link is None or mixture.link.has_density(x)
+        return mx.logpdf(mixture, x) - np.where(self.exponential & has_density, x, 0.0)
 
     def _moments(self, mixture: Mixture, rows: np.ndarray) -> tuple[Values, Values]:
         """The `moments` of some rows, given their mixtures."""
@@ -181,6 +199,10 @@ class _Sums(Marginals):
     @functools.cached_property
     def heavy(self) -> bool:
         return self.parts.heavy
+
+    @functools.cached_property
+    def link(self) -> Link | None:
+        return self.totals.link_of(self.rows)
 
     @functools.cached_property
     def moments(self) -> np.ndarray:

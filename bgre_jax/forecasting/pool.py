@@ -8,8 +8,10 @@ import numpy.typing as npt
 
 from bgre_jax.errors import InputError
 from bgre_jax.forecasting.base import Predictive
-from bgre_jax.forecasting.mixture import Mixture, logpdf, shapes
+from bgre_jax.forecasting.mixture import Mixture, logpdf, quantile, shapes
+from bgre_jax.forecasting.mixture.kernels import kernel_estimate
 
+_QUANTILES = 256
 _PRIOR_COUNT = 2.0
 """Forecasts that each member is taken to have won in advance."""
 
@@ -58,6 +60,8 @@ def normalise_weights(weights: Any, n_members: int) -> np.ndarray:
 
 def pool_mixtures(mixtures: Sequence[Mixture], weights: np.ndarray) -> Mixture:
     """Join the components of mixtures that have the same leading axes."""
+    if len({m.link for m in mixtures}) > 1:
+        mixtures = [m if m.link is None else _without_link(m) for m in mixtures]
     atoms = [m.atoms for m in mixtures if m.atoms is not None]
     return Mixture(
         weight=np.concatenate([w * m.weight for w, m in zip(weights, mixtures, strict=True)]),
@@ -68,7 +72,14 @@ def pool_mixtures(mixtures: Sequence[Mixture], weights: np.ndarray) -> Mixture:
             [np.zeros(len(m.weight), bool) if m.is_exact is None else m.is_exact for m in mixtures]
         ),
         atoms=np.concatenate(atoms, axis=-1) if atoms else None,
+        link=mixtures[0].link,
     )
+
+
+def _without_link(mixture: Mixture) -> Mixture:
+    """A kernel estimate from evenly spaced quantiles, for a pool of different kinds of outcome."""
+    levels = (np.arange(_QUANTILES) + 0.5).reshape(-1, *[1] * (mixture.loc.ndim - 1)) / _QUANTILES
+    return kernel_estimate(np.moveaxis(quantile(mixture, levels), 0, -1))
 
 
 def learn_weights(

@@ -6,14 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bgre_jax._support.memory import require_memory
+from bgre_jax.core.link import Link
 from bgre_jax.forecasting.base import Predictive, path_batches
 from bgre_jax.forecasting.mixture import Mixture
-from bgre_jax.forecasting.mixture.atoms import MARGIN
+from bgre_jax.forecasting.mixture.kernels import kernel_estimate
 
 _MOST_DRAWS, _LEAST_DRAWS, _BUDGET = 4000, 500, 10**9
-
-_GUARD_WEIGHT, _GUARD_WIDTH = 1e-3, 3.0
-"""A light, wide component, without which the density would collapse beyond the last draw."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +30,8 @@ class Totals:
         Whether each step's total includes the earlier steps'.
     seed
         Of the draws behind the marginals.
+    link
+        That of the parts, if they have one.
     """
 
     parts: Predictive
@@ -40,6 +40,7 @@ class Totals:
     exponential: bool
     cumulative: bool
     seed: int
+    link: Link | None = None
 
     @property
     def n_draws(self) -> int:
@@ -70,35 +71,25 @@ class Totals:
 
     def components(self, rows: np.ndarray) -> Mixture:
         """See `Predictive`."""
-        draws, n = self.draws[rows], self.n_draws
-        low, centre, high = np.quantile(draws, [0.25, 0.5, 0.75], axis=-1, keepdims=True)
-        spread = np.maximum((high - low) / 1.349, np.spacing(np.abs(centre) + 1e-100))
-        # Silverman's bandwidth. The draws are pulled in by as much as the kernel spreads them.
-        bandwidth = 0.9 * n**-0.2
-        pull = 1 / np.hypot(1, bandwidth)
-        loc = np.concatenate([centre + pull * (draws - centre), centre], axis=-1)
-        scale = spread * np.append(np.full(n, pull * bandwidth), _GUARD_WIDTH)
-        least = draws.min(-1, keepdims=True)
-        if (piled := (draws == least).sum(-1) > 1).any():
-            loc[piled], scale[piled] = _above(least[piled], draws[piled], bandwidth)
-        weight = np.append(np.full(n, (1 - _GUARD_WEIGHT) / n), _GUARD_WEIGHT)
-        return Mixture(weight, loc, scale, atoms=np.where(piled[..., None], least, np.nan))
+        return kernel_estimate(self.draws[rows], self.link_of(rows))
 
     def paths(self, n: int, seed: int) -> np.ndarray:
         """See `Predictive`."""
+        batches = path_batches(self.parts, n, seed, len(self.owners) * self.horizon)
+        return np.concatenate([*map(self._summed, batches)])
+
+    def link_of(self, rows: np.ndarray) -> Link | None:
+        """That of some totals: the sums of the parts' bounds, with the parts' steps."""
+        return self.link and Link(*self._bounds[:, rows], self.link.step)
+
+    @functools.cached_property
+    def _bounds(self) -> np.ndarray:
+        link, zeros = self.link or Link(), np.zeros((len(self.owners), self.horizon))
+        return self._summed(np.array([link.low + zeros, link.high + zeros]))
+
+    def _summed(self, paths: np.ndarray) -> np.ndarray:
         order = np.argsort(self.owners, kind="stable")
         starts = np.flatnonzero(np.diff(self.owners[order], prepend=-1))
         add = np.logaddexp if self.exponential else np.add
-        batches = path_batches(self.parts, n, seed, len(order) * self.horizon)
-        sums = np.concatenate([add.reduceat(batch[:, order], starts, axis=1) for batch in batches])
+        sums = add.reduceat(paths[:, order], starts, axis=1)
         return add.accumulate(sums, axis=2) if self.cumulative else sums
-
-
-def _above(least: np.ndarray, draws: np.ndarray, bandwidth: float) -> tuple[np.ndarray, np.ndarray]:
-    """The locations and scales of kernels, and then of the guard, that all stay above `least`."""
-    spread = np.maximum(draws.std(-1, keepdims=True), np.spacing(np.abs(least) + 1e-100))
-    spike = np.maximum(1e-8 * spread, 1e-13 * np.abs(least))
-    heights = np.maximum(draws - least, MARGIN * spike)
-    heights = np.concatenate([heights, MARGIN * spread], axis=-1)
-    widest = spread * np.append(np.full(draws.shape[-1], bandwidth), 1)
-    return least + heights, np.minimum(heights / MARGIN, widest)

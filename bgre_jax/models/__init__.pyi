@@ -5,12 +5,12 @@ from .mode import posterior_mode as posterior_mode
 from .numpyro_form import numpyro_model as numpyro_model
 from .options import Column as Column
 from .options import Model as Model
-from .options import Pool as Pool
 from .parameters import State as State
 from .parameters import Target as Target
 from .parameters import constrain as constrain
 from .parameters import parameters_of as parameters_of
 from .parameters import unconstrain as unconstrain
 from .parameters import with_parameters as with_parameters
+from .pools import Pool as Pool
 from .prior import Prior as Prior
 from .setup import prepare as prepare

@@ -51,6 +51,7 @@ def parts_of(
         (parts.Season(season), season),
         (parts.Paths(model.effects == "random-walk"), model.effects != "constant"),
         (parts.Shocks(), model.period_effects),
+        (parts.Latent(model.outcome == "binary"), model.outcome != "continuous"),
         (parts.Tails(), model.errors != "normal"),
         (parts.Skew(), model.errors == "skew-student"),
         (parts.UnitVariances(), model.variance == "unit"),

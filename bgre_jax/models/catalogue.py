@@ -4,14 +4,17 @@ from collections.abc import Mapping
 from types import MappingProxyType
 
 from bgre_jax._support.checks import check_choice
-from bgre_jax.models.options import Model, Pool
+from bgre_jax.models.options import Model
+from bgre_jax.models.pools import Pool
 
 _POOLED = Model(groups="none", variance="common")
 _ADAPTIVE = Model(
     errors="skew-student", period_effects="ar1", history=True, volatility=True, season=True
 )
 _SMOOTHING = Model(family="smoothing", season=True)
-_AUTO = Pool((("ti-hetero", Model()), ("smoothing", _SMOOTHING)), (0.5, 0.5), chooses=True)
+_AUTO = Pool(
+    (("ti-hetero", Model()), ("smoothing", _SMOOTHING)), (0.5, 0.5), chooses=True, recognises=True
+)
 
 _ENTRIES: dict[str, tuple[Model | Pool, str]] = {
     "auto": (_AUTO, "A pool that is weighed on the panel's own past: the default"),

@@ -115,6 +115,8 @@ class NumpyroModel:
             return jnp.asarray(numpyro.sample(site.name, law), float)
 
         state = self._layout_now().walk(sample)
+        if LAST_FIELD not in sampled.values():
+            numpyro.factor("groups", self._log_rest(state))
         self._refuse_unknown({*sampled, *sampled.values(), *self._aliases})
         made = {field: getattr(state, field) for field in sampled.values() if field not in sampled}
         for name, value in (self._summary(state) | made).items():
@@ -158,9 +160,11 @@ class NumpyroModel:
 
     def _log_rest(self, state: State) -> Array:
         """What `log_density` has beside the priors and the observed site."""
-        data = self._target.data
-        total = jnp.where(data.active, log_groups(state, self._target, self._labels), 0.0).sum()
-        return total + (0.0 if self._rows is None else data.n_rows.sum() * np.log(self._rows.scale))
+        total = jnp.where(
+            self._target.data.active, log_groups(state, self._target, self._labels), 0.0
+        ).sum()
+        rows = self._rows
+        return total if rows is None else total - rows.log_jacobian(rows.outcomes).sum()
 
     def _summary(self, state: State) -> dict[str, Any]:
         """The deterministic sites of the groups, and the rows of a summary as means over labels."""

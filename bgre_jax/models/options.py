@@ -1,14 +1,14 @@
 """The options that make a model, and the combinations that are refused."""
 
 import dataclasses
-import math
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 from bgre_jax._support.checks import check_choice, check_whole, is_whole
 from bgre_jax.errors import InputError
+from bgre_jax.models.limits import checked_limits
 
 if TYPE_CHECKING:
     from bgre_jax.core.part import Part
@@ -28,8 +28,18 @@ _CHOICES: dict[str, tuple[str | None, ...]] = {
     "errors": ("normal", "student", "skew-student"),
     "sampler": ("collapsed", "ordered", "printed"),
     "family": ("regression", "smoothing"),
+    "outcome": ("continuous", "count", "binary", "censored"),
 }
-_SMOOTHING_OPTIONS = ("family", "groups", "membership", "sampler", "season", "lags")
+_OUTCOME_OPTIONS = ("outcome", "bounds", "step", "shift")
+_SMOOTHING_OPTIONS = (
+    "family",
+    "groups",
+    "membership",
+    "sampler",
+    "season",
+    "lags",
+    *_OUTCOME_OPTIONS,
+)
 
 
 @dataclass(frozen=True)
@@ -89,7 +99,8 @@ class Model:
     family
         ``"regression"``, or ``"smoothing"``: there a group shares a rule by which each unit's own
         level, trend, season and scale move. That takes only `groups`, `membership`, `sampler`,
-        `season`, and `lags` as the number of last outcomes that a unit needs for a forecast.
+        `season`, the kind of outcome, and `lags` as the number of last outcomes that a unit needs
+        for a forecast.
     membership_by
         Columns, fixed within a unit, that inform its group and place a new unit: numbers or
         categories. ``"C(name)"`` takes numbers as codes of categories.
@@ -97,6 +108,15 @@ class Model:
         Add each unit's means of the regressors, for regressors that go with the effects.
     parts
         Your own terms: instances of frozen dataclasses that subclass `bgre_jax.parts.Part`.
+    outcome
+        ``"continuous"``; or ``"binary"`` (a probit), ``"censored"`` (a Tobit) or ``"count"`` (a
+        Tobit of ``log(1 + y)``, rounded). The equation is then that of a latent outcome.
+    bounds
+        The floor and the ceiling of a censored outcome or a count, as in ``(0, None)``.
+    step
+        A censored outcome is its floor plus a multiple of this, as a rating is.
+    shift
+        The latent outcome and the lags are ``log(y + shift)``, for a long tail above a floor.
     """
 
     groups: Any = "dp"
@@ -118,11 +138,17 @@ class Model:
     membership_by: tuple[str, ...] = ()
     unit_means: bool = False
     parts: tuple["Part", ...] = ()
+    outcome: Literal["continuous", "count", "binary", "censored"] = "continuous"
+    bounds: tuple[float | None, float | None] | None = None
+    step: float | None = None
+    shift: float | None = None
 
     def __post_init__(self) -> None:
         self._check_values()
         object.__setattr__(self, "membership_by", _checked_names(self.membership_by))
         object.__setattr__(self, "parts", _checked_parts(self.parts))
+        for name, value in checked_limits(self.outcome, self.bounds, self.step, self.shift).items():
+            object.__setattr__(self, name, value)
         for name, value in self.options().items():
             if _is_table(value):
                 object.__setattr__(self, name, value.copy())
@@ -142,6 +168,10 @@ class Model:
     def options(self) -> dict[str, Any]:
         """Every option by name."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def outcome_options(self) -> dict[str, Any]:
+        """Those that give the kind of outcome."""
+        return {name: getattr(self, name) for name in _OUTCOME_OPTIONS}
 
     def takes(self, option: str) -> bool:
         """Whether an option means anything in this model's family."""
@@ -218,6 +248,19 @@ class Model:
                     "unit_effects='flat' absorbs constant group effects, and nothing else is "
                     "grouped. Use groups='none', unit_effects='normal' or variance='group'."
                 )
+        if self.outcome != "continuous":
+            if self.errors != "normal":
+                yield f"outcome={self.outcome!r} needs errors='normal'. Groups give heavier tails."
+            if self.unit_effects == "flat":
+                yield (
+                    "A flat effect has no posterior in a unit that stays at a bound. With "
+                    f"outcome={self.outcome!r}, use unit_effects='normal'."
+                )
+        if self.outcome == "binary":
+            if self.volatility or self.variance == "unit":
+                yield "A binary outcome's errors have sd 1. Drop volatility and variance='unit'."
+            if self.family == "smoothing":
+                yield "Smoothing cannot fit a binary outcome. Use a regression, or 'auto'."
         if self.lags == 0 and self.family == "regression":
             for name in ("initial", "history", "volatility", "season"):
                 if getattr(self, name):
@@ -240,64 +283,6 @@ class Model:
             if not _same(value, getattr(Model, name))
         )
         return f"Model({', '.join(changed)})"
-
-
-@dataclass(frozen=True)
-class Pool:
-    """Several models that forecast together. The first describes the groups and coefficients.
-
-    If it `chooses`, its members are a regression and a smoothing model, and each fit sets their
-    weights by how they forecast the panel's last periods.
-    """
-
-    members: tuple[tuple[str, Model], ...]
-    weights: tuple[float, ...]
-    chooses: bool = False
-
-    def __post_init__(self) -> None:
-        if not self.members or not all(isinstance(model, Model) for _, model in self.members):
-            raise InputError("A pool needs at least one member, and each must be a bg.Model.")
-        if self.chooses and [model.family for _, model in self.members] != [
-            "regression",
-            "smoothing",
-        ]:
-            raise InputError(
-                "auto weighs a regression against smoothing. For one family, name its model."
-            )
-        weights = self.weights
-        if len(weights) != len(self.members) or min(weights) < 0 or not 0 < sum(weights) < math.inf:
-            raise InputError(
-                f"A pool needs a weight for each of its {len(self.members)} members, none negative "
-                f"and not all zero, not {list(weights)}."
-            )
-
-    @classmethod
-    def of(cls, members: Mapping[str, Model], weights: Iterable[float] | None = None) -> Self:
-        """A pool of named models, by default with equal weights."""
-        shares = [1 / len(members) for _ in members] if weights is None else weights
-        return cls(tuple(members.items()), tuple(map(float, shares)))
-
-    def replace(self, **options: Any) -> Self:
-        """A copy with the options changed in every member that has them, or else refused."""
-        changed = {}
-        unknown = [
-            name for name in options if not any(model.takes(name) for _, model in self.members)
-        ]
-        for name, model in self.members:
-            try:
-                changed[name] = model.replace(
-                    **{
-                        one: value
-                        for one, value in options.items()
-                        if model.takes(one) or one in unknown
-                    }
-                )
-            except InputError as error:
-                raise InputError(
-                    f"An option set on a pool applies to every member, and {name!r} cannot take "
-                    f"it: {error} Or choose a single model, such as 'ti-hetero'."
-                ) from None
-        return dataclasses.replace(self, members=tuple(changed.items()))
 
 
 def _checked_names(names: Any) -> tuple[str, ...]:

@@ -143,9 +143,13 @@ def refuse_unused(prior: Prior, models: Collection[Model], *, has_regressors: bo
     has_process = any(model.can_grow for model in models)
     has_effects = any(m.unit_effects != "flat" or m.effects == "varying" for m in models)
     is_regression = any(model.family == "regression" for model in models)
+    has_variance = any(m.family == "regression" and m.outcome != "binary" for m in models)
     has_lags = any(model.family == "regression" and model.lags for model in models)
     needs = {
-        **dict.fromkeys(("variance", "variance_floor"), (is_regression, "a regression")),
+        **dict.fromkeys(
+            ("variance", "variance_floor"),
+            (has_variance, "a regression" + " of an outcome that is not binary" * is_regression),
+        ),
         **dict.fromkeys(("rho", "stationary"), (has_lags, "a regression with lags of at least 1")),
         "slopes": (
             is_regression and has_regressors,

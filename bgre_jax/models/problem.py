@@ -1,6 +1,7 @@
 """From a panel's numbers, a model and a prior to the posterior that samplers take."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ from bgre_jax.models.assembly import partition_of, parts_of
 from bgre_jax.models.effects import fixed_effects, fixes_effects
 from bgre_jax.models.guide import make_guide, pad_guide
 from bgre_jax.models.hyperpriors import build_hyperprior
+from bgre_jax.models.links import link_of
 from bgre_jax.models.options import Model
 from bgre_jax.models.own_parts import check_priors
 from bgre_jax.models.prior import Prior, in_force, models_first_outcome
@@ -71,14 +73,16 @@ def build_problem(
         Keep a row for each period even where fewer would give the same sums of squares.
     """
     prior, traits = in_force(prior), traits or TraitTable.empty(len(series.y))
-    parts = parts_of(model, prior, series, traits.n_levels)
+    link, is_binary = link_of(model, series.y), model.outcome == "binary"
+    lagged = series.as_lags(link)
+    parts = parts_of(model, prior, lagged, traits.n_levels)
     past = Past(model.lags, series.x.shape[2], tuple(having(parts, "columns")))
     _check_columns(past, series)
-    centred, scale = not fixes_effects(prior), outcome_scale(series)
+    centred, scale = not fixes_effects(prior), 1.0 if is_binary else outcome_scale(lagged)
     xp = namespace(series.y)
-    location = scalar(xp.nanmean(series.y)) if centred else 0.0
-    raw, _ = run_through(series, past, location, scale)
-    outcome = (series.y.T - location) / scale
+    location = scalar(xp.nanmean(lagged.y)) if centred else 0.0
+    raw, _ = run_through(lagged, past, location, scale)
+    outcome = ((series.y if link is None else link.latent(series.y)).T - location) / scale
     if is_traced(outcome):
         rows = np.broadcast_to(np.arange(len(outcome))[:, None] >= past.lags, outcome.shape)
     else:
@@ -89,14 +93,16 @@ def build_problem(
             f"Fewer than two units have an outcome with {model.lags} lag(s) and all regressors. "
             "Use fewer lags or regressors, or a longer panel."
         )
-    raw, outcome, rows = (_select(values, periods, units) for values in (raw, outcome, rows))
+    raw, outcome, y, rows = (
+        _select(values, periods, units) for values in (raw, outcome, series.y.T, rows)
+    )
 
     basic, by_period = raw[1 : past.n_basic], model.effects == "varying"
     guide = make_guide(outcome, basic, rows, by_period=model.effects != "constant")
     has_first = models_first_outcome(model, prior)
     traits, explained = traits.of_units(units), 0.0
     if has_first:
-        first = first_outcomes(basic[0], outcome, rows)
+        first = first_outcomes(basic[0], y - location if is_binary else outcome, rows)
         traits = traits._replace(numbers=xp.column_stack([first, traits.numbers]))
         # Columns that carry each unit's own level leave none of it to the groups' effects.
         explained = 0.0 if model.initial or model.history else _explained_variance(guide, first)
@@ -106,7 +112,7 @@ def build_problem(
         levels=larger(root_mean_square(outcome[rows] - outcome[rows].mean()), 1.0),
         effects=scalar(_rough_effects(guide).var()),
         explained=explained,
-        floor=variance_floor(series, scale),
+        floor=variance_floor(series, scale, link),
     )
     by_trait = trait_scales(traits.numbers, has_first=has_first)
     context = Context(
@@ -121,13 +127,14 @@ def build_problem(
         as_array(scale),
         centre if effects is None else xp.broadcast_to(effects.mean, centre.shape),
         series.steps[periods],
+        link=link,
         own={name: Columns.stack(some, past, len(periods)) for name, some in own.items() if some},
         **{scope: Columns.stack(some, past, len(periods)) for scope, some in terms.items()},
     )
     sampled = having(parts, "fields") + having(parts, "margin")
     with_fields = tuple(part for part in parts if part in sampled and own.get(part.name) != [])
-    structure = Structure(partition_of(model), with_fields, model.variance == "common")
-    data = make_data(design, with_fields, raw, outcome, rows, np.arange(len(periods)), keep_rows)
+    structure = Structure(partition_of(model), with_fields, model.variance == "common" or is_binary)
+    data = make_data(design, with_fields, raw, y, rows, np.arange(len(periods)), keep_rows)
 
     known = np.zeros(len(series.y), int) if model.partition == "none" else known
     by_unit: dict[str, Any] = {
@@ -144,6 +151,7 @@ def build_problem(
         part.name: part.constants(context, data) for part in having(with_fields, "constants")
     }
     n_named = _n_named(model, known, membership)
+    prior = replace(prior, variance=(1, 1), variance_floor=0) if is_binary else prior
     hyperprior = build_hyperprior(
         prior, structure.partition, terms, scales, len(units), n_named, constants
     )
@@ -162,7 +170,7 @@ def make_data(
     design: Design,
     parts: Sequence[Part],
     raw: np.ndarray,
-    outcome: np.ndarray,
+    y: np.ndarray,
     rows: np.ndarray,
     periods: np.ndarray,
     keep_rows: bool = False,
@@ -170,8 +178,8 @@ def make_data(
     """Standardise and pad the rows of some units. `periods` gives each row's fitted period."""
     (n_periods, n_units), data = rows.shape, design.columns(raw, periods)
     scopes = [data.unit, data.grouped, data.common, *data.own.values()]
-    xp = namespace(outcome)
-    columns = xp.concatenate([*scopes, (outcome - design.centre[periods, None])[None]])
+    xp, (outcome, limits) = namespace(y), design.recorded(y, periods)
+    columns = xp.concatenate([*scopes, outcome[None]])
     if not rows.all():
         columns[:, ~rows] = 0.0
     weight, gaps = rows.astype(float), np.diff(design.steps[periods], prepend=design.steps[0] - 1)
@@ -192,6 +200,7 @@ def make_data(
         n_rows=pad_to(rows.sum(0).astype(float), shape[1:]),
         active=np.arange(shape[1]) < n_units,
         gaps=pad_to(gaps.astype(np.int32), shape[:1]),
+        limits=limits if limits is None else pad_to(limits * rows, shape),
     )
 
 

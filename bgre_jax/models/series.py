@@ -6,6 +6,9 @@ import numpy as np
 
 from bgre_jax._compiled.padding import pad_to, padded_size
 from bgre_jax._compiled.tracing import as_array, either, larger, namespace, present
+from bgre_jax.core.design import Design
+from bgre_jax.core.laws import Number
+from bgre_jax.core.link import Link
 from bgre_jax.core.memory import Memory
 from bgre_jax.core.past import Past, replay
 from bgre_jax.core.terms import root_mean_square
@@ -39,13 +42,17 @@ class Series(NamedTuple):
         """Some of the units."""
         return self._replace(y=self.y[units], x=self.x[units])
 
+    def as_lags(self, link: Link | None) -> "Series":
+        """The series with its outcomes as they enter later rows."""
+        return self if link is None else self._replace(y=link.as_lag(self.y))
+
     def changes(self) -> np.ndarray:
         """(N, T - 1) Changes between neighbouring periods."""
         return self.y[:, 1:] - self.y[:, :-1]
 
 
 def run_through(
-    series: Series, past: Past, location: float, scale: float
+    series: Series, past: Past, location: Number, scale: Number
 ) -> tuple[np.ndarray, Memory]:
     """The (F, T, N) raw columns of a rescaled outcome, and the final memory, whose N is padded."""
     n_units, n_periods = series.y.shape
@@ -57,6 +64,11 @@ def run_through(
     steps = np.concatenate([series.steps[0] - np.arange(lead, 0, -1), series.steps])
     columns, memory = replay(past, outcome, regressors, steps)
     return as_array(columns)[:, lead:, :n_units], memory
+
+
+def columns_of(series: Series, design: Design) -> tuple[np.ndarray, Memory]:
+    """`run_through`, as a design has it."""
+    return run_through(series.as_lags(design.link), design.past, design.location, design.scale)
 
 
 def outcome_scale(series: Series) -> float:
@@ -71,14 +83,18 @@ def outcome_scale(series: Series) -> float:
     return scale
 
 
-def variance_floor(series: Series, scale: float) -> float:
+def variance_floor(series: Series, scale: float, link: Link | None = None) -> float:
     """The default least error variance, in units of `scale` squared.
 
     Outcomes that repeat exactly would form a group of almost no variance, which would then
     dictate the common coefficients. Where there are such, no group may be much quieter than the
     quiet units that do move, and the more the repeats, the nearer the floor comes to a typical
-    unit's variance. Otherwise it is far below any that matters.
+    unit's variance. Otherwise it is far below any that matters. A link's atoms have a probability,
+    which cannot exceed 1, so their repeats do not count.
     """
+    if link is not None:
+        inside = np.where(link.has_density(series.y), series.y, np.nan)
+        series = series._replace(y=inside).as_lags(link)
     changes, xp = series.changes() / scale, namespace(series.y)
     counts = (~xp.isnan(changes)).sum(1)
     squares = xp.nansum(changes**2, axis=1) / xp.maximum(counts, 1)

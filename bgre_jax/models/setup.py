@@ -11,7 +11,9 @@ from bgre_jax.core.target import Target
 from bgre_jax.errors import InputError
 from bgre_jax.models.catalogue import as_model
 from bgre_jax.models.grouping import Grouping, label_columns, read_grouping
-from bgre_jax.models.options import Model, Pool
+from bgre_jax.models.links import check_outcomes
+from bgre_jax.models.options import Model
+from bgre_jax.models.pools import Pool
 from bgre_jax.models.prior import Prior, as_prior, refuse_unused
 from bgre_jax.models.problem import Problem, build_problem
 from bgre_jax.models.series import Series, find_season
@@ -81,6 +83,7 @@ def _other_arrays(target: Target) -> list[Any]:
 
 def select(panel: Panel, model: Model) -> Selection:
     """Choose the regressors, and read what is known of the groups."""
+    check_outcomes(panel, model)
     sample = select_sample(
         panel,
         lags=model.lags,
@@ -106,7 +109,7 @@ def _season_notes(panel: Panel, model: Model) -> tuple[str, ...]:
         return (f"Took a season of {length} periods from the data.",)
     # Beside the other terms of the past, as in the default model, a season is only an offer.
     note = "Found no season in the calendar or the data, so there are no seasonal terms."
-    return () if model.history and model.volatility else (note,)
+    return () if model.history and (model.volatility or model.outcome == "binary") else (note,)
 
 
 def series_of(panel: Panel, columns: np.ndarray) -> Series:

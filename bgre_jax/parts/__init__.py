@@ -9,6 +9,7 @@ from bgre_jax.core.part import Part, Stage, Step
 from bgre_jax.core.terms import Coefficient, Context, Term
 from bgre_jax.parts.coefficients import Initial, Intercept, Lags, Slopes, UnitEffects, UnitMeans
 from bgre_jax.parts.history import History
+from bgre_jax.parts.latent import Latent
 from bgre_jax.parts.paths import Paths
 from bgre_jax.parts.season import Season
 from bgre_jax.parts.shocks import Shocks
@@ -21,7 +22,7 @@ from bgre_jax.parts.volatility import Volatility
 
 __all__ = [
     "POSITIVE", "Beta", "Coefficient", "Context", "Data", "Field", "Gamma", "History", "Initial",
-    "Intercept", "InverseGamma", "Lags", "LogNormal", "Memory", "Normal", "Part", "Paths", "Season",
-    "Shocks", "Skew", "Slopes", "Spread", "Stage", "Stationary", "Step", "Tails", "Term", "Traits",
-    "UnitEffects", "UnitMeans", "UnitVariances", "Volatility", "combine", "default_block",
+    "Intercept", "InverseGamma", "Lags", "Latent", "LogNormal", "Memory", "Normal", "Part", "Paths",
+    "Season", "Shocks", "Skew", "Slopes", "Spread", "Stage", "Stationary", "Step", "Tails", "Term",
+    "Traits", "UnitEffects", "UnitMeans", "UnitVariances", "Volatility", "combine", "default_block",
 ]  # fmt: skip

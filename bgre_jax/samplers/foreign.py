@@ -76,7 +76,7 @@ def _checked(sites: Mapping[str, Any], target: Target) -> tuple[tuple[int, ...],
             is_needed = not (field.is_latent or laws.is_fixed(field.law(state, target)))
             if is_needed and getattr(state, name).size:
                 shapes[name] = getattr(state, name).shape
-    if target.structure.common_variance:
+    if target.structure.common_variance and "variance" in shapes:
         shapes["variance"] = (1,)
     if target.data.known is None:
         shapes |= (

@@ -75,12 +75,13 @@ def split_or_merge(rng_key: Key, state: State, target: Target) -> tuple[State, M
     is_current = jnp.stack([plan.is_split, ~plan.is_split])[:, None]
     rough = within_variance(parts[0, 0], target)
 
+    def fit(variances: Array) -> tuple[Array, Array]:
+        return jax.vmap(lambda *one: _evidence(*one, plan.slots, state, target))(labels, variances)
+
     def refit(step: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """First fit both partitions at a rough variance to aim the proposal, then in earnest."""
         variances, log_proposal, _ = carry
-        log_evidence, squares = jax.vmap(_evidence, (0, 0, None, None, None))(
-            labels, variances, plan.slots, state, target
-        )
+        log_evidence, squares = fit(variances)
         proposal = _variance_proposal(parts, squares * rough, state, target)
         drawn = jnp.where(is_current, state.variance[plan.slots], proposal.draw(key_variances))
         return (
@@ -89,10 +90,13 @@ def split_or_merge(rng_key: Key, state: State, target: Target) -> tuple[State, M
             log_evidence,
         )
 
-    start = jnp.full((2, 2), rough), jnp.zeros((2, 2)), jnp.zeros(2)
-    variances, log_proposal, log_evidence = jax.lax.fori_loop(0, 2, refit, start)
-    log_weight = variance_law(state, target).log_density(variances) - log_proposal
-    log_merged, log_split = log_evidence + jnp.where(exists, log_weight, 0.0).sum(1)
+    if target.structure.fixed_variance:
+        log_merged, log_split = fit(variances := jnp.ones((2, 2)))[0]
+    else:
+        start = jnp.full((2, 2), rough), jnp.zeros((2, 2)), jnp.zeros(2)
+        variances, log_proposal, log_evidence = jax.lax.fori_loop(0, 2, refit, start)
+        log_weight = variance_law(state, target).log_density(variances) - log_proposal
+        log_merged, log_split = log_evidence + jnp.where(exists, log_weight, 0.0).sum(1)
     log_odds = log_split - log_merged + plan.log_odds
 
     other = plan.is_split.astype(jnp.int32)

@@ -58,12 +58,12 @@ def default_blocks(target: Target) -> dict[str, Block]:
         **at(Stage.COEFFICIENTS_OUT),
         "coefficients": draw_coefficients,
         **at(Stage.COMPLETE),
-        "variances": draw_variances,
+        **({} if target.structure.fixed_variance else {"variances": draw_variances}),
         **partition.blocks(),
         **({"divide_fuse": divide_or_fuse} if fuses else {}),
         **at(Stage.SLOTS),
         **move("labels", draw_labels),
-        **at(*later),
+        **at(Stage.OUTCOMES, *later),
         "base_measure": draw_base_measure,
     }
 

@@ -27,13 +27,14 @@ from bgre_jax.core.target import Target
 from bgre_jax.errors import InputError
 from bgre_jax.models.catalogue import as_model
 from bgre_jax.models.density import log_density, log_label_prior
+from bgre_jax.models.links import link_of
 from bgre_jax.models.options import Model
 from bgre_jax.models.parameters import constrain, parameter_fields, parameters_of, unconstrain
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.problem import build_problem
 from bgre_jax.models.series import Series
 from bgre_jax.models.sites.latent import Layout
-from bgre_jax.models.sites.observed import draw_outcomes
+from bgre_jax.models.sites.observed import Rows, draw_outcomes
 from bgre_jax.samplers.foreign import labelled
 from bgre_jax.samplers.sampler import Sweep, check_sweep
 from bgre_jax.samplers.sweep import gibbs
@@ -83,12 +84,13 @@ def joint_test(
     field stayed where it was.
     """
     check_sweep(sweep)
-    shape = _tiny_target(model, stationary, check_whole("n_regressors", n_regressors, 0, 20))
+    rows = _tiny_panel(model, stationary, check_whole("n_regressors", n_regressors, 0, 20))
+    shape = rows.target
     n_batches = -(-check_whole("trials", trials, _BATCH, 10**7) // _BATCH)
 
     def trial(key: Array) -> tuple[Array, tuple[dict[str, Array], ...]]:
         key_draw, key_sweeps = jax.random.split(key)
-        before, target = _simulate(key_draw, shape)
+        before, target = _simulate(key_draw, rows)
 
         def step(state: State, key: Array) -> tuple[State, None]:
             # This clock makes occasional blocks run in every sweep.
@@ -148,7 +150,7 @@ def _columns(arrays: Mapping[str, np.ndarray], kept: np.ndarray) -> pd.DataFrame
     )
 
 
-def _tiny_target(given: Part | Model | str, stationary: bool, n_regressors: int) -> Target:
+def _tiny_panel(given: Part | Model | str, stationary: bool, n_regressors: int) -> Rows:
     """Six units with holes. The columns stay fixed, and learned variances get light tails."""
     model = Model(parts=(given,)) if isinstance(given, Part) else as_model(given)
     if (
@@ -167,8 +169,10 @@ def _tiny_target(given: Part | Model | str, stationary: bool, n_regressors: int)
     for period in range(1, n_periods):
         y[:, period] += 0.5 * y[:, period - 1] + np.arange(6) % 2 * 4 - 2
     y[::5, :2] = y[:, 4] = np.nan
+    if link := link_of(model, np.ones(1)):
+        y = link.observe(y / 3 + np.nan_to_num(link.latent(np.array(link.low)), neginf=0.0))
     series, prior = Series(y, x, np.arange(n_periods), 2), replace(PRIOR, stationary=stationary)
-    target = build_problem(series, model, prior, keep_rows=True).target
+    target = (problem := build_problem(series, model, prior, keep_rows=True)).target
 
     def tamed(spread: Any) -> Any:
         if not isinstance(spread, Spread):
@@ -177,19 +181,21 @@ def _tiny_target(given: Part | Model | str, stationary: bool, n_regressors: int)
         return Spread(value, 8 + 0 * value, 7 * value + (value == 0), spread.learned)
 
     hyperprior = jax.tree.map(tamed, target.prior, is_leaf=lambda node: isinstance(node, Spread))
-    return target._replace(prior=hyperprior)
+    return Rows.of(target._replace(prior=hyperprior), problem)
 
 
-def _simulate(key: Array, target: Target) -> tuple[State, Target]:
+def _simulate(key: Array, rows: Rows) -> tuple[State, Target]:
+    target, (n_units, n_periods) = rows.target, rows.outcomes.shape
     key_prior, key_labels, key_rows, key_traits = jax.random.split(key, 4)
     state, data = Layout(target, _N_SLOTS).draw(key_prior), target.data
     log_odds = log_label_prior(state, target) + jnp.zeros(len(data.active))
     state, outcome = draw_outcomes(key_rows, labelled(key_labels, state, log_odds, target), target)
+    data = rows.with_outcomes(rows.design.observe(outcome[:n_periods, :n_units]).T).data
     if (traits := data.traits) is not None:
         noise = jax.random.normal(key_traits, traits.known.shape)
         numbers = state.own("trait_mean") + jnp.sqrt(state.own("trait_variance")) * noise
         data = data._replace(traits=traits._replace(numbers=traits.known * numbers))
-    return state, target._replace(data=data._replace(outcome=outcome))
+    return state, target._replace(data=data)
 
 
 def _first_entries(values: Mapping[str, Any], state: State, shape: Target) -> dict[str, Array]:
@@ -226,6 +232,7 @@ def _stein_terms(state: State, target: Target, shape: Target) -> dict[str, Array
         return log_density(parameters, target, state.labels) + log_jacobian
 
     position = unconstrain(parameters_of(state, target), target)
+    position.pop("latent", None)  # Its density ends at its limits, so it is integrated out.
     slopes, parts = jax.grad(log_joint)(position), target.structure.parts
     # The identity does not hold for coefficients whose density ends at a margin.
     names = ["common"] * (not having(parts, "margin")) + [

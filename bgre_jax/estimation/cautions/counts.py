@@ -46,17 +46,16 @@ def judge(estimate: Estimate) -> Judgement:
 def chain_gaps(estimate: Estimate) -> np.ndarray:
     """For each fitted row, the most that a chain's mean or sd is from that of all, in sds.
 
-    A lone chain's halves are compared.
+    A lone chain's halves are compared. Where there is a latent outcome, it is the one compared.
     """
     chain, _ = estimate.posterior.draws.spacing(SUMMARISED_DRAWS)
     if not chain.any():
         chain = 2 * np.arange(len(chain)) // len(chain)
     gaps = []
     for rows in itertools.islice(fitted_rows(estimate, estimate.states), _BATCHES):
-        whole = np.array(moments(rows.law))
-        laws = (
-            rows.law._replace(weight=own / own.sum()) for own in np.unique(chain)[:, None] == chain
-        )
+        law = rows.law._replace(link=None)
+        whole = np.array(moments(law))
+        laws = (law._replace(weight=own / own.sum()) for own in np.unique(chain)[:, None] == chain)
         with np.errstate(invalid="ignore"):
             gaps.append(
                 np.abs([np.array(moments(law)) - whole for law in laws]).max((0, 1)) / whole[1]

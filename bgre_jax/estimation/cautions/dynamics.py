@@ -33,7 +33,7 @@ def dynamics_notes(estimate: Estimate) -> list[str]:
                 "has Nickell's bias, which more units do not cure. It is too low, by roughly "
                 f"{bias:.2g} if regressors explain little, and its interval ignores that. {_ADVICE}"
             )
-    if not estimate.model.unit_effects:
+    if not estimate.model.unit_effects and estimate.model.outcome == "continuous":
         notes += _reversal_notes(estimate)
     if estimate.prior.stationary:
         # A normal that is cut at its peak has a mean 1.3 sds from the cut.
@@ -42,6 +42,8 @@ def dynamics_notes(estimate: Estimate) -> list[str]:
                 f"The data press {' + '.join(lags)} against 1, where the prior stops it. "
                 "So the prior sets its interval and the long-run effects. Compare a fit without it."
             )
+        return notes
+    if estimate.model.outcome == "binary":  # Its rho is a shift of the probit, of any size.
         return notes
     explosive, persistence = (
         (~is_stationary(rho)).mean(),

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bgre_jax.models.links import link_of
+from bgre_jax.models.options import Model
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import SHOWN, count, joined, listing, quoted
 
@@ -51,9 +53,16 @@ def find_wild(values: np.ndarray) -> Wild:
     return Wild(units, periods, _wild_cells(values, distances))
 
 
-def wild_value_notes(panel: Panel) -> tuple[str, ...]:
-    """A note on each kind of wild value in the outcome, and then in regressors, up to a few."""
-    notes = _notes(panel, panel.outcome, panel.y)
+def wild_value_notes(panel: Panel, model: Model | None = None) -> tuple[str, ...]:
+    """A note on each kind of wild value in the outcome, and then in regressors, up to a few.
+
+    The outcome is judged in logs if the model takes them.
+    """
+    link = model and link_of(model, panel.y)
+    if link is None or link.shift is None:
+        notes = _notes(panel, panel.outcome, panel.y)
+    else:
+        notes = _notes(panel, f"log({panel.outcome} + {link.shift:g})", link.as_lag(panel.y))
     for at, term in enumerate(panel.terms):
         if len(notes) < SHOWN:
             notes += _notes(panel, term, np.where(np.isnan(panel.y), np.nan, panel.x[..., at]))

@@ -13,6 +13,7 @@ import numpy as np
 from bgre_jax import partitions, parts
 from bgre_jax.core.data import Hyperprior, Spread
 from bgre_jax.core.design import Columns, Design
+from bgre_jax.core.link import Link
 from bgre_jax.core.past import Past
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Structure
@@ -40,7 +41,7 @@ _TYPES: dict[str, Any] = {
         *(Column, Model, Prior, Grouping, Selection, Settings, Run, Draws, Posterior),
         *(Structure, Hyperprior, Spread, PathScale, TraitScales, TraitTable, Past, Columns),
         *(SmoothingStructure, Constants, SmoothingDesign, History, Background, Norms),
-        *(Slopes, Rules),
+        *(Slopes, Rules, Link),
         *(getattr(partitions, name) for name in partitions.__all__),
     )
 }

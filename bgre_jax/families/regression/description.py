@@ -48,6 +48,8 @@ def describe_prior(posterior: Posterior, model: Model, prior: Prior) -> dict[str
         if standard.variance_scale_learned
         else f"InverseGamma({shape:g}, {float(standard.variance_scale) * scale**2:.4g})"
     ) + (f", above {floor:.3g}" if floor else "")
+    if posterior.structure.fixed_variance:
+        lines |= {"base": f"{prior.base}; s = 1", "variance": "1"}
     if model.can_grow:
         shape, rate = float(standard.concentration_shape), float(standard.concentration_rate)
         is_learned = standard.concentration_learned

@@ -176,7 +176,11 @@ def _run(
         memory = jax.tree.map(
             lambda x: jnp.broadcast_to(x, (*x.shape[:-2], *outcome.shape)), memory
         )
-        return remember(memory, outcome, regressors, step, design.past), (location, scale, outcome)
+        seen = outcome
+        if (link := design.link) is not None:
+            seen = link.as_lag(link.observe(design.location + design.scale * outcome))
+            seen = (seen - design.location) / design.scale
+        return remember(memory, seen, regressors, step, design.past), (location, scale, outcome)
 
     horizon = len(origin.regressors)
     steps = origin.step + jnp.arange(horizon)

@@ -19,7 +19,7 @@ from bgre_jax.core.tiles import padded_rows
 from bgre_jax.families.base import Origins
 from bgre_jax.families.regression.units import Posterior
 from bgre_jax.models.problem import make_data, usable_rows
-from bgre_jax.models.series import run_through
+from bgre_jax.models.series import columns_of
 from bgre_jax.models.traits import TraitTable, trait_values
 from bgre_jax.samplers.base_measure import draw_empty_slots
 from bgre_jax.samplers.coefficients import draw_unit_coefficients
@@ -38,8 +38,7 @@ def draw_newcomers(posterior: Posterior, states: State, origins: Origins, key: n
     """
     design, structure = posterior.design, posterior.structure
     series, membership, traits = origins.series, origins.membership, origins.traits
-    raw, _ = run_through(series, design.past, float(design.location), float(design.scale))
-    outcome = (series.y.T - design.location) / design.scale
+    raw, outcome = columns_of(series, design)[0], series.y.T
     periods = (np.searchsorted(design.steps, series.steps, side="right") - 1).clip(0)
     rows = usable_rows(raw, outcome, design.past)
     data = make_data(design, structure.parts, raw, outcome, rows, periods)

@@ -15,7 +15,7 @@ from bgre_jax.families.regression.newcomers import draw_newcomers
 from bgre_jax.families.regression.tables import at_zero
 from bgre_jax.families.regression.units import Posterior, row_laws, shape_of, unit_draws
 from bgre_jax.forecasting.mixture import USUAL_COMPONENTS, Mixture
-from bgre_jax.models.series import Series, run_through
+from bgre_jax.models.series import Series, columns_of
 
 _VALUES_AT_ONCE = 2**17
 _LEAST_BLOCK, _MOST_UNITS = 128, 2**21
@@ -30,7 +30,7 @@ def one_step(
     Every unit of the `series` must be fitted. The arrays may be traced.
     """
     design, units, parts = posterior.design, posterior.units, posterior.structure.row_parts
-    memory = run_through(series, design.past, design.location, design.scale)[1]  # type: ignore[arg-type]
+    memory = columns_of(series, design)[1]
     memory = jax.tree.map(lambda values: values[..., : len(units)], memory)
     origin = dynamics.Origin(
         memory, regressors.T[None], series.steps[-1] + 1, units, np.array(0), None
@@ -59,7 +59,7 @@ class ModelPredictive:
         self._regressors, self._step = regressors, np.array(series.steps[-1] + 1, np.int64)
         self._parts = posterior.structure.row_parts
         self._is_exact = design.past.is_linear and all(part.is_linear for part in self._parts)
-        memory = run_through(series, design.past, float(design.location), float(design.scale))[1]
+        memory = columns_of(series, design)[1]
         self._memory = jax.tree.map(np.asarray, memory)
         # Only the last fitted period enters a forecast, so their number need not shape a program.
         self._design = design.at_last_period()
@@ -104,7 +104,7 @@ class ModelPredictive:
         used = self._draws[: self.n_components]
         shape = {name: values[used] for name, values in shape_of(self._states, parts).items()}
         weight = np.full(self.n_components, 1 / self.n_components)
-        return Mixture(weight, location, scale, **shape)
+        return Mixture(weight, location, scale, link=self._design.link, **shape)
 
     def paths(self, n: int, seed: int) -> np.ndarray:
         """(n, M, H) Independent draws, each joint over units and horizons."""
@@ -120,7 +120,7 @@ class ModelPredictive:
                 )
                 outcomes = outcomes[:, : n - start, : len(rows[block])].transpose(1, 2, 0)
                 paths[start : start + self._width, block] = self._restore(outcomes)
-        return paths
+        return paths if self._design.link is None else self._design.link.observe(paths)
 
     def _blocks(self, n_rows: int) -> list[slice]:
         size = self._block_size

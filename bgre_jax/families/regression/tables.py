@@ -19,7 +19,7 @@ from bgre_jax.families.regression.units import Posterior, row_laws, shape_of, un
 from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.models.names import named_values, part_values, slope_draws
 from bgre_jax.models.problem import usable_rows
-from bgre_jax.models.series import Series, run_through
+from bgre_jax.models.series import Series, columns_of
 
 _VALUES_AT_ONCE, _DRAWS_AT_ONCE = 2**22, 128
 
@@ -27,7 +27,7 @@ _VALUES_AT_ONCE, _DRAWS_AT_ONCE = 2**22, 128
 def fitted_rows(posterior: Posterior, series: Series, states: State) -> Iterator[FittedRows]:
     """See `Family`."""
     design, parts, n_draws = posterior.design, posterior.structure.row_parts, len(states.clock)
-    raw, _ = run_through(series, design.past, float(design.location), float(design.scale))
+    raw, _ = columns_of(series, design)
     in_fit, periods = np.isin(series.steps, design.steps), np.arange(len(design.steps))
     raw, outcome = raw[:, in_fit], series.y.T[in_fit]
     usable, weight = usable_rows(raw, outcome, design.past).T, np.full(n_draws, 1 / n_draws)
@@ -38,7 +38,8 @@ def fitted_rows(posterior: Posterior, series: Series, states: State) -> Iterator
         laws = _laws(unit_draws(states, parts, padded, periods), data, parts)
         mean, scale = (design.scale * values[:, period, unit].T for values in laws)
         mean += design.location + design.scale * design.centre[period, None]
-        law, unit = Mixture(weight, mean, scale, **shape_of(states, parts)), units[unit]
+        law = Mixture(weight, mean, scale, link=design.link, **shape_of(states, parts))
+        unit = units[unit]
         yield FittedRows(posterior.units[unit], design.steps[period], outcome[period, unit], law)
 
 

@@ -7,6 +7,7 @@ from scipy.special import softmax
 
 from bgre_jax._compiled.arrays import Values
 from bgre_jax._support.memory import require_memory
+from bgre_jax.core.link import Link
 from bgre_jax.families.base import Posterior
 from bgre_jax.families.smoothing import robust
 from bgre_jax.families.smoothing.filter import log_likelihoods
@@ -18,6 +19,7 @@ from bgre_jax.families.smoothing.seasons import season_length
 from bgre_jax.models.assembly import partition_of
 from bgre_jax.models.grouping import Grouping
 from bgre_jax.models.hyperpriors import partition_constants
+from bgre_jax.models.links import link_of
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior, in_force
 from bgre_jax.models.series import Series
@@ -45,6 +47,8 @@ class SmoothingDesign(NamedTuple):
         The weight of `liked` beside the groups' rules. It is 0 if the groups were given.
     is_log
         Whether the outcome is a log that the user may undo.
+    link
+        What limits the forecasts, if anything does.
     """
 
     steps: np.ndarray
@@ -55,6 +59,7 @@ class SmoothingDesign(NamedTuple):
     told: np.ndarray
     doubt: float
     is_log: bool
+    link: Link | None = None
 
 
 def build_problem(
@@ -87,11 +92,8 @@ def build_problem(
     target = build_target(fits, shapes, partition, constants, known, table)
     steps, liked = series.steps[series.steps >= history.first_step], softmax(fits, 1).mean(0)
     doubt = 0.5 if known is None else 0.0
-    return (
-        target,
-        SmoothingDesign(steps, history, background, rules, liked, told, doubt, series.is_log),
-        units,
-    )
+    design = SmoothingDesign(steps, history, background, rules, liked, told, doubt, series.is_log)
+    return target, design._replace(link=link_of(model, series.y)), units
 
 
 def history_of(series: Series, length: int, ahead: np.ndarray | None = None) -> History:

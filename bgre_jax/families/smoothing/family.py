@@ -9,10 +9,12 @@ from bgre_jax.errors import InputError
 from bgre_jax.families.base import Origins, Posterior
 from bgre_jax.families.smoothing import robust, tables, words
 from bgre_jax.families.smoothing.design import beliefs_of, build_problem, history_of
-from bgre_jax.families.smoothing.predictive import SmoothingPredictive, learn_corrections
+from bgre_jax.families.smoothing.predictive import Limited, SmoothingPredictive, learn_corrections
 from bgre_jax.families.smoothing.sampler import SmoothingSampler
 from bgre_jax.families.smoothing.seasons import season_length
+from bgre_jax.forecasting.base import Predictive
 from bgre_jax.models.grouping import read_grouping
+from bgre_jax.models.links import check_outcomes
 from bgre_jax.models.options import Model
 from bgre_jax.models.setup import Selection, series_of
 from bgre_jax.panel import Panel, select_sample
@@ -47,6 +49,7 @@ class Smoothing:
 
     def select(self, panel: Panel, model: Model) -> Selection:
         """See `Family`. No row is lost to a gap before it, or to a missing regressor."""
+        check_outcomes(panel, model)
         x = robust.filled(panel.x.swapaxes(0, 1)).swapaxes(0, 1)
         sample = select_sample(replace(panel, x=x), lags=0, absorb_units=True)
         grouping = read_grouping(model, panel, sample.rows.sum(1) > 0)
@@ -61,7 +64,7 @@ class Smoothing:
 
     def predictive(
         self, posterior: Posterior, origins: Origins, seed: int, most: int = 0
-    ) -> SmoothingPredictive:
+    ) -> Predictive:
         """See `Family`. Nothing is simulated, and the components are always few."""
         design, is_fitted = posterior.design, origins.fitted >= 0
         told = design.told[origins.fitted] * is_fitted[:, None]
@@ -71,6 +74,7 @@ class Smoothing:
         corrections = learn_corrections(design.history, beliefs_of(posterior, design.told), horizon)
         history = history_of(origins.series, len(design.background.shapes), origins.regressors)
         beliefs = beliefs_of(posterior, told)
-        return SmoothingPredictive(
+        plain = SmoothingPredictive(
             history, beliefs, corrections, is_fitted, is_log=design.is_log, missed=origins.missed
         )
+        return plain if design.link is None else Limited(plain, design.link)

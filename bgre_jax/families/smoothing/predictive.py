@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bgre_jax.core.link import Link
 from bgre_jax.families.smoothing.calibration import SCORES, Correction, calibrate, window
 from bgre_jax.families.smoothing.cues import Cues, Past, cues
 from bgre_jax.families.smoothing.filter import Inputs
@@ -13,6 +14,7 @@ from bgre_jax.families.smoothing.projection import Curve, Projection, project
 from bgre_jax.families.smoothing.rules import Rules
 from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.forecasting.mixture.atoms import MARGIN
+from bgre_jax.forecasting.mixture.kernels import latent_kernels
 
 _LEARNED_FORECASTS, _LEARNED_STEPS = 36_000, 60
 """The most past forecasts from which a step is corrected, and the most steps with their own."""
@@ -22,6 +24,9 @@ _KERNEL = 0.2
 
 _GUARD_WEIGHT, _GUARD_WIDTH = 1e-8, 30.0
 """A light, wide component, without which the density would collapse beyond the last quantile."""
+
+_HEIGHTS = np.exp(-(SCORES**2) / (1 - _KERNEL**2) / 2)
+_WEIGHTS = np.append((1 - _GUARD_WEIGHT) * _HEIGHTS / _HEIGHTS.sum(), _GUARD_WEIGHT)
 
 
 class Beliefs(NamedTuple):
@@ -105,7 +110,7 @@ class SmoothingPredictive:
         steps = range(len(projection.centre))
         self._corrections = [corrections[min(step, len(corrections) - 1)] for step in steps]
         self._cues = [cues(past, projection, history.x, step, slice(-1, None)) for step in steps]
-        self._projection, self._is_log, self._missed = projection, is_log, missed
+        self._projection, self.is_log, self._missed = projection, is_log, missed
         self._floor = np.where(np.isnan(projection.shift), -np.inf, 0.0)
         self._ceiling = np.where(
             (history.y > background.ceiling).any(0), np.inf, background.ceiling
@@ -121,14 +126,18 @@ class SmoothingPredictive:
             middle = errors[:, len(SCORES) // 2, None]
             curve = Curve(*(part[rows, None] for part in self._projection.curve(step, -1)))
             values[:, step] = curve.outcomes(middle + self._allowance * (errors - middle))
-        if self._is_log:
+        if self.is_log:
             knee = np.maximum(values[..., SCORES == 2], values[..., SCORES == 0] + 1)
             values = np.minimum(values, knee) + np.log1p((values - knee).clip(0))
         return values.clip(self._floor[rows, None, None], self._ceiling[rows, None, None])
 
+    def spread(self, rows: np.ndarray) -> np.ndarray:
+        """(rows, H, 1) The rough size of the errors."""
+        return self._projection.spread[:, -1, rows].T[..., None]
+
     def components(self, rows: np.ndarray) -> Mixture:
         """A normal kernel at each quantile, as wide as the spacing there and the bounds allow."""
-        values, spread = self.quantiles(rows), self._projection.spread[:, -1, rows].T[..., None]
+        values, spread = self.quantiles(rows), self.spread(rows)
         floor, ceiling = self._floor[rows, None, None], self._ceiling[rows, None, None]
         ends = values[..., [0, -1]]
         atoms = np.where((ends == floor) | (ends == ceiling), ends, np.nan)
@@ -138,12 +147,11 @@ class SmoothingPredictive:
         widths = np.maximum(
             np.minimum(widths, np.minimum(values - floor, ceiling - values) / MARGIN), least
         )
-        weights = np.exp(-(SCORES**2) / (1 - _KERNEL**2) / 2)
-        guard = np.minimum(_GUARD_WIDTH * spread, 1.0 if self._is_log else np.inf)
+        guard = np.minimum(_GUARD_WIDTH * spread, 1.0 if self.is_log else np.inf)
         guard = np.minimum(guard, (ceiling - floor) / (2 * MARGIN))
         middle = values[..., SCORES == 0].clip(floor + MARGIN * guard, ceiling - MARGIN * guard)
         return Mixture(
-            weight=np.append((1 - _GUARD_WEIGHT) * weights / weights.sum(), _GUARD_WEIGHT),
+            weight=_WEIGHTS,
             loc=np.concatenate([values, middle], -1),
             scale=np.concatenate([widths, guard], -1),
             is_exact=np.ones(self.n_components, bool),
@@ -172,3 +180,36 @@ class SmoothingPredictive:
     @cached_property
     def _all_quantiles(self) -> np.ndarray:
         return self.quantiles(np.arange(len(self._floor)))
+
+
+class Limited(NamedTuple):
+    """Smoothing's forecasts, held within a link's bounds and rounded to its steps."""
+
+    plain: SmoothingPredictive
+    link: Link
+
+    @property
+    def n_components(self) -> int:
+        """See `Predictive`."""
+        return self.plain.n_components
+
+    def components(self, rows: np.ndarray) -> Mixture:
+        """The kernels of `SmoothingPredictive`, on the latent scale."""
+        link = self.link
+        values = self.plain.quantiles(rows).clip(link.low, link.high)
+        latent, middle = link.latent(values), values[..., SCORES == 0]
+        spread = link.latent(middle + self.plain.spread(rows) + link.step) - link.latent(middle)
+        widths = np.maximum(_KERNEL * np.gradient(latent, SCORES, axis=-1), 1e-3 * spread)
+        loc, scale = latent_kernels(link, values, widths)
+        guard = np.minimum(_GUARD_WIDTH * spread, 1.0 if self.plain.is_log else np.inf)
+        return Mixture(
+            weight=_WEIGHTS,
+            loc=np.concatenate([loc, link.latent(middle)], -1),
+            scale=np.concatenate([scale, guard], -1),
+            is_exact=np.ones(self.n_components, bool),
+            link=link,
+        )
+
+    def paths(self, n: int, seed: int) -> np.ndarray:
+        """See `Predictive`."""
+        return self.link.observe(self.link.latent(self.plain.paths(n, seed)))

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from bgre_jax.core.link import Link
 from bgre_jax.forecasting.mixture.shapes import Values
 
 USUAL_COMPONENTS = 512
@@ -28,6 +29,9 @@ class Mixture(NamedTuple):
         The components that are nodes of a quadrature, and not random draws.
     atoms : (..., K) or None
         Values that have a probability of their own, or NaN. The narrowest components hold it.
+    link
+        If given, the components are normal ones of a latent variable, and the outcome is what the
+        link makes of that.
     """
 
     weight: Values
@@ -37,6 +41,7 @@ class Mixture(NamedTuple):
     skew: Values | None = None
     is_exact: Values | None = None
     atoms: Values | None = None
+    link: Link | None = None
 
     @property
     def error_shape(self) -> tuple[Values | None, Values | None]:

@@ -1,5 +1,9 @@
 """The functions that the package offers. Each has a direct method and a traced one."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +16,7 @@ from bgre_jax.forecasting.mixture.direct import fourier
 from bgre_jax.forecasting.mixture.direct.curves import Curves
 from bgre_jax.forecasting.mixture.direct.shortest import shortest
 from bgre_jax.forecasting.mixture.direct.sums import Sums
+from bgre_jax.forecasting.mixture.limited import functions as limited
 from bgre_jax.forecasting.mixture.shapes import Values
 from bgre_jax.forecasting.mixture.traced import intervals
 from bgre_jax.forecasting.mixture.traced.centred import Centred
@@ -19,6 +24,22 @@ from bgre_jax.forecasting.mixture.traced.survey import survey
 from bgre_jax.forecasting.mixture.vectorising import over_rows
 
 
+def _unless_linked(other: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Send a mixture that has a link to another function, which takes the link next."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(function)
+        def either(mixture: Mixture, *values: Any) -> Any:
+            if mixture.link is None:
+                return function(mixture, *values)
+            return other(mixture, mixture.link, *values)
+
+        return either
+
+    return decorate
+
+
+@_unless_linked(limited.moments)
 def moments(mixture: Mixture) -> tuple[Values, Values]:
     """The mean and the standard deviation."""
     xp = shapes.namespace(*mixture)
@@ -31,6 +52,7 @@ def moments(mixture: Mixture) -> tuple[Values, Values]:
     return (centre + mean)[..., 0], xp.sqrt(variance)
 
 
+@_unless_linked(limited.logpdf)
 @over_rows(Sums.log_density, per_row=4, tabulated=False)
 def logpdf(mixture: Mixture, x: Array) -> Array:
     """``logpdf(mixture, x)``: the log density, which stays finite far in the tails."""
@@ -39,12 +61,14 @@ def logpdf(mixture: Mixture, x: Array) -> Array:
     return jnp.where(jnp.isinf(x), -jnp.inf, total)
 
 
+@_unless_linked(limited.cdf)
 @over_rows(lambda sums, rows, x: sums.distribution(rows, x)[0].clip(0, 1), per_row=4)
 def cdf(row: Centred, x: Array) -> Array:
     """``cdf(mixture, x)``: the distribution function."""
     return jnp.clip(row.distribution(x - row.centre)[0], 0, 1)
 
 
+@_unless_linked(limited.quantile)
 @over_rows(lambda sums, rows, p: Curves(sums, np.unique(rows)).quantiles(rows, p), per_row=32)
 def quantile(row: Centred, probability: Array) -> Array:
     """``quantile(mixture, probability)``: the inverse of `cdf`, from 1e-9 to 1 - 1e-9."""
@@ -98,6 +122,7 @@ def _from_curves(
     return np.array([*ends, score, curves.quantiles(np.arange(len(rows)), np.full(len(rows), 0.5))])
 
 
+@_unless_linked(limited.assess)
 @over_rows(_assess)
 def assess(row: Centred, outcome: Array, level: Array, exponential: Array) -> tuple[Array, ...]:
     """``assess(mixture, outcome, level, exponential)``: `interval_and_crps`, and the median."""
@@ -105,3 +130,9 @@ def assess(row: Centred, outcome: Array, level: Array, exponential: Array) -> tu
     score, grid = survey(row, outcome, intervals.end_probabilities(level), resolution, exponential)
     lower, upper = row.centre + intervals.shortest(row, level, grid, exponential)
     return lower, upper, score, row.centre + intervals.quantile(row, jnp.array(0.5))
+
+
+def draw_each(rng: np.random.Generator, mixture: Mixture) -> np.ndarray:
+    """(..., S) An outcome from each component."""
+    found = mixture.loc + mixture.scale * shapes.draw(rng, mixture.loc.shape, *mixture.error_shape)
+    return np.asarray(found if mixture.link is None else mixture.link.observe(found))

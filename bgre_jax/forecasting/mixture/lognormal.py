@@ -4,6 +4,7 @@ import numpy as np
 
 from bgre_jax.forecasting.mixture import shapes
 from bgre_jax.forecasting.mixture.components import Mixture
+from bgre_jax.forecasting.mixture.limited import functions as limited
 
 _MOST_ERROR = 0.25
 """A moment is withheld if its Monte Carlo error is more than this share of it."""
@@ -30,7 +31,11 @@ def exponential_moments(mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(over="ignore"):
         mean = np.exp(centre + first)
         sd = mean * np.sqrt(np.maximum(np.expm1(second - 2 * first), 0))
-    return np.where(np.isfinite(mean), mean, np.nan), np.where(np.isfinite(sd), sd, np.nan)
+    exists = np.isfinite([mean, sd])
+    if (link := mixture.link) is not None:
+        mean, sd = limited.moments(mixture, link.undone())
+        exists |= np.isfinite(link.high)
+    return np.where(exists[0], mean, np.nan), np.where(exists[1], sd, np.nan)
 
 
 def _log_moment(mixture: Mixture, order: int) -> np.ndarray:

@@ -43,21 +43,23 @@ def over_rows(
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(function)
         def extended(mixture: Mixture, *values: ArrayLike) -> Any:
-            rows = np.broadcast_shapes(np.shape(mixture.loc), np.shape(mixture.scale))[:-1]
-            shape = np.broadcast_shapes(rows, *map(np.shape, values))
             if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((mixture, values))):
-                return _traced(function, mixture, values, shape, tabulated)
-            found = _in_blocks(direct, mixture, values, (rows, shape), per_row, tabulated)
-            return found.reshape(found.shape[:-1] + shape)
+                return _traced(function, mixture, values, tabulated)
+            return in_blocks(direct, mixture, values, per_row, tabulated)
 
         return extended
 
     return decorate
 
 
-def _traced(
-    function: Callable[..., Any], mixture: Mixture, values: tuple, shape: tuple, tabulated: bool
-) -> Any:
+def _axes(mixture: Mixture, values: tuple) -> tuple[tuple, tuple]:
+    """The mixtures' and the results'."""
+    rows = np.broadcast_shapes(np.shape(mixture.loc), np.shape(mixture.scale))[:-1]
+    return rows, np.broadcast_shapes(rows, *map(np.shape, values))
+
+
+def _traced(function: Callable[..., Any], mixture: Mixture, values: tuple, tabulated: bool) -> Any:
+    shape = _axes(mixture, values)[1]
     mixture, size = jax.tree.map(jnp.asarray, mixture), len(mixture.weight)
     table = shapes.tabulate(*mixture.error_shape) if tabulated and not mixture.is_normal else None
 
@@ -71,16 +73,16 @@ def _traced(
     return jax.tree.map(lambda leaf: leaf.reshape(shape), found)
 
 
-def _in_blocks(
+def in_blocks(
     direct: Callable[..., np.ndarray],
     mixture: Mixture,
     values: tuple,
-    axes: tuple[tuple, tuple],
     per_row: int,
-    tabulated: bool,
+    tabulated: bool = True,
 ) -> np.ndarray:
-    """The results, flat along their last axis. `axes` are the mixtures' and the results'."""
-    (rows, shape), (shared, components) = axes, Sums.of(mixture, tabulated=tabulated)
+    """The direct method of `over_rows`."""
+    (rows, shape) = _axes(mixture, values)
+    shared, components = Sums.of(mixture, tabulated=tabulated)
     owners = np.broadcast_to(np.arange(math.prod(rows)).reshape(rows), shape).ravel()
     flat = [np.broadcast_to(np.asarray(value, float), shape).ravel() for value in values]
     full = (*(rows or (1,)), len(mixture.weight))
@@ -103,4 +105,4 @@ def _in_blocks(
     order = np.argsort(owners, kind="stable")
     found = np.concatenate(on_cores(run, np.array_split(order, -(-len(order) // size))), axis=-1)
     found[..., order] = found.copy()
-    return found
+    return found.reshape(found.shape[:-1] + shape)

@@ -33,6 +33,8 @@ def aliases_of(target: Target, design: Design, coefficients: list[str]) -> dict[
                 is_shared = field == "common" and source not in design.unit.source
                 site = name if is_shared else f"{field}_{name}"
                 found[name] = Alias(site, field, row, transforms.AffineTransform(0.0, factor))
+    if target.structure.fixed_variance:
+        return found
     shrink = transforms.AffineTransform(0.0, 1 / scale, domain=constraints.positive)
     square = transforms.ComposeTransform([shrink, transforms.PowerTransform(2.0)])
     if target.structure.common_variance:

@@ -12,6 +12,9 @@ from numpyro.distributions import constraints
 from bgre_jax._compiled.arrays import Values
 from bgre_jax._compiled.padding import pad_to
 from bgre_jax.core import likelihood
+from bgre_jax.core.design import Design
+from bgre_jax.core.link import Link
+from bgre_jax.core.part import owner
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target
 from bgre_jax.models.density import log_chances_by_slot, log_groups, log_units
@@ -28,15 +31,12 @@ class Rows(NamedTuple):
         The same posterior, with a row for each fitted period.
     outcomes : (n, T)
         In the data's units, and NaN where a row is not used.
-    centre : (T,)
-    scale
-        What standardises them.
+    design
     """
 
     target: Target
     outcomes: np.ndarray
-    centre: np.ndarray
-    scale: float
+    design: Design
 
     @classmethod
     def of(cls, target: Target, uncompressed: Problem) -> "Rows":
@@ -44,15 +44,42 @@ class Rows(NamedTuple):
         (_, data, _), design, units = uncompressed
         by_row = {
             name: getattr(data, name)
-            for name in ("grouped", "common", "unit", "own", "outcome", "weight")
+            for name in ("grouped", "common", "unit", "own", "outcome", "weight", "limits")
         }
         size = target.data.active.shape
         by_row = jax.tree.map(lambda values: pad_to(values[..., : len(units)], size), by_row)
-        centre, scale = design.location + design.scale * design.centre, float(design.scale)
-        own = np.s_[: len(centre), : len(units)]
-        outcomes = np.where(data.weight[own].T > 0, centre + scale * data.outcome[own].T, np.nan)
+        own = np.s_[: len(design.steps), : len(units)]
+        outcomes = np.where(data.weight[own] > 0, design.observe(data.outcome[own]), np.nan).T
+        outcomes = (
+            outcomes if design.link is None else _at_bounds(outcomes, data.limits, design.link)
+        )
         data = target.data._replace(gaps=data.gaps, **by_row)
-        return cls(Target(target.structure, data, target.prior), outcomes, centre, scale)
+        return cls(Target(target.structure, data, target.prior), outcomes, design)
+
+    def with_outcomes(self, values: Values) -> Target:
+        """The target, had the (n, T) outcomes been these."""
+        data, is_used = self.target.data, ~jnp.isnan(self.outcomes.T)
+        found = self.design.recorded(values.T, np.arange(len(is_used)))
+        outcome, limits = jax.tree.map(
+            lambda rows: pad_to(jnp.where(is_used, rows, 0.0), data.outcome.shape), found
+        )
+        return self.target._replace(data=data._replace(outcome=outcome, limits=limits))
+
+    def log_jacobian(self, values: Values) -> Array:
+        """(n,) What turns the density of standardised outcomes into that of these."""
+        link, logs = self.design.link, -jnp.log(self.design.scale)
+        if link is not None:
+            logs = jnp.where(link.has_density(values), logs + link.log_slope(values), 0.0)
+            logs = jnp.where(link.has_density(values) | link.is_atom(values), logs, -jnp.inf)
+        return jnp.where(jnp.isnan(self.outcomes), 0.0, logs).sum(1)
+
+
+def _at_bounds(outcomes: np.ndarray, limits: Values, link: Link) -> np.ndarray:
+    """Outcomes that were standardised and restored, with those at a bound exactly there again."""
+    below, above = np.swapaxes(limits, 1, 2)[:, : len(outcomes), : outcomes.shape[1]]
+    if link.step:
+        return outcomes
+    return np.where(below < 0, link.low, np.where(above > 0, link.high, outcomes))
 
 
 def log_outcomes(state: State, target: Target, labels: Values | None) -> Array:
@@ -72,7 +99,8 @@ def draw_outcomes(rng_key: Array, state: State, target: Target) -> tuple[State, 
     error = (likelihood.offset(state, target) + noise) / likelihood.inverse_scale(
         state, data, parts
     )
-    return state, jnp.where(data.weight > 0, likelihood.row_mean(state, data, parts) + error, 0.0)
+    drawn = jnp.where(data.weight > 0, likelihood.row_mean(state, data, parts) + error, 0.0)
+    return state._replace(latent=drawn) if owner(parts, "outcome") else state, drawn
 
 
 class UnitOutcomes(dist.Distribution):
@@ -97,24 +125,20 @@ class UnitOutcomes(dist.Distribution):
     def log_prob(self, value: Values) -> Array:
         """By unit. Rows that are not used are ignored."""
         if value is self.rows.outcomes:
-            return self._log_density(self.target)  # Its rows may be fewer.
-        return jnp.vectorize(self._log_density_at, signature="(n,t)->(n)")(value)
+            return self._log_density(self.target, value)  # Its rows may be fewer.
+        return jnp.vectorize(
+            lambda one: self._log_density(self.rows.with_outcomes(one), one), signature="(n,t)->(n)"
+        )(value)
 
     def _draw(self, key: Array) -> Array:
         key_labels, key_rows = jax.random.split(jax.random.wrap_key_data(key))
-        (target, observed, centre, scale), labels = self.rows, self.labels
+        (target, observed, design), labels = self.rows, self.labels
         if labels is None:
             labels = jax.random.categorical(key_labels, log_chances_by_slot(self.state, target), 0)
         drawn = draw_outcomes(key_rows, self.state._replace(labels=labels), target)[1]
-        drawn = drawn.T[: len(observed), : len(centre)]
-        return jnp.where(jnp.isnan(observed), jnp.nan, centre + scale * drawn)
+        drawn = design.observe(drawn[: len(design.steps), : len(observed)]).T
+        return jnp.where(jnp.isnan(observed), jnp.nan, drawn)
 
-    def _log_density_at(self, value: Array) -> Array:
-        target, observed, centre, scale = self.rows
-        outcome = jnp.where(jnp.isnan(observed), 0.0, (value - centre) / scale).T
-        data = target.data._replace(outcome=pad_to(outcome, target.data.outcome.shape))
-        return self._log_density(target._replace(data=data))
-
-    def _log_density(self, target: Target) -> Array:
+    def _log_density(self, target: Target, values: Values) -> Array:
         logs = log_outcomes(self.state, target, self.labels)
-        return (logs - target.data.n_rows * jnp.log(self.rows.scale))[: len(self.rows.outcomes)]
+        return logs[: len(values)] + self.rows.log_jacobian(values)

@@ -116,8 +116,12 @@ def _refuse_far_periods(steps: np.ndarray, label: np.ndarray) -> None:
     """Refuse what is likely a mistyped year: a far last period, or a few far rows at either end."""
     ordered, at = np.unique(steps, return_inverse=True)
     far = np.zeros(len(ordered), bool)
-    far[-1] = len(ordered) > 2 and ordered[-1] - ordered[-2] > ordered[-2] - ordered[0]
     n_rows = np.bincount(at[label])
+    if len(ordered) > 2:
+        pause, span = ordered[-1] - ordered[-2], ordered[-2] - ordered[0]
+        # A young survey may resume with many units, after a pause too short for a mistyped decade.
+        resumes = pause < 10 and 2 * n_rows[-1] >= max(np.median(n_rows), 4)
+        far[-1] = pause > span and not resumes
     if len(shared := ordered[n_rows > 1]) > 2:
         span = shared[-1] - shared[0]
         stray = (ordered < shared[0] - span) | (ordered > shared[-1] + span)

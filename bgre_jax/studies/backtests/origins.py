@@ -19,7 +19,8 @@ from bgre_jax.panel.messages import count, listing, printable, quoted
 from bgre_jax.studies.backtests.baselines import BASELINES, describe_season
 from bgre_jax.studies.lineup import Entry
 
-ROW_COLUMNS = tuple({"point": "mean", "cdf": "pit"}.get(name, name) for name in CELLS)
+_EVALUATED = [{"cdf": "pit"}.get(name, name) for name in CELLS[:-1]]
+ROW_COLUMNS = tuple({"point": "mean"}.get(name, name) for name in _EVALUATED)
 
 
 class Origin(NamedTuple):
@@ -180,7 +181,7 @@ def _values(forecast: Forecast, origin: Origin) -> np.ndarray:
         return rows
     table = forecast.evaluate(origin.actual)
     unit = units[ids.get_indexer(table.set_index(names).index)]
-    values = table[list(CELLS)].to_numpy()
+    values = table[_EVALUATED].to_numpy()
     ahead, is_ours = table["horizon"].to_numpy() - 1, unit >= 0
     rows[unit[is_ours], ahead[is_ours]] = values[is_ours]
     return rows

@@ -38,7 +38,8 @@ class Backtest:
     forecasts
         A row for each model, origin, unit and period: ``model origin``, the unit and time columns,
         and ``horizon observed mean lower upper logpdf crps pit median mase_scale``. Every model has
-        the same rows. ``pit`` is the forecast's distribution function at the outcome.
+        the same rows. ``pit`` is the forecast's distribution function at the outcome, and at an
+        atom a draw from its jump.
     scores
         A row for each ``model origin horizon`` and label in `by`, with the columns of
         `Forecast.score`, the mean number of groups ``avg_k``, and whether the fit ``converged``.

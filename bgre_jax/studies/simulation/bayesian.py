@@ -15,6 +15,7 @@ from bgre_jax._compiled.cores import accelerator_bytes, available_devices, on_co
 from bgre_jax._compiled.random import key_words
 from bgre_jax.core.state import State
 from bgre_jax.errors import InputError
+from bgre_jax.estimation.automatic import shares
 from bgre_jax.estimation.fitting import members_of, sweep_for
 from bgre_jax.estimation.kmeans import kmeans_groups
 from bgre_jax.families.base import Posterior
@@ -22,9 +23,12 @@ from bgre_jax.families.choice import Candidate, weigh
 from bgre_jax.families.registry import family_of
 from bgre_jax.forecasting.mixture import Mixture, moments
 from bgre_jax.models.grouping import Grouping, label_columns, read_grouping
-from bgre_jax.models.options import Model, Pool
+from bgre_jax.models.links import describe_outcome, outside
+from bgre_jax.models.options import Model
+from bgre_jax.models.pools import Pool
 from bgre_jax.models.prior import Prior
 from bgre_jax.panel import Panel, build_panel
+from bgre_jax.panel.messages import count
 from bgre_jax.samplers.driver import Run, Settings, sample
 from bgre_jax.samplers.pilot import PILOT_ABOVE
 from bgre_jax.samplers.regression import REGRESSION
@@ -54,7 +58,7 @@ class Effort(NamedTuple):
     def settings(self, model: Model) -> Settings:
         """Short runs for a normal regression, which on given groups mixes at once."""
         is_regression = model.errors == "normal" and model.variance != "unit"
-        is_regression &= not (
+        is_regression &= model.outcome == "continuous" and not (
             model.volatility or model.history or model.period_effects or model.parts
         )
         is_given = model.partition in ("none", "known", "kmeans")
@@ -202,11 +206,11 @@ class Bayesian:
         if isinstance(self.model, Pool) and self.model.chooses:
             first, second = (
                 Candidate(one, replicate.fitted(), grouping_of(replicate, one))
-                for one in self.members
+                for one in self.members[-2:]
             )
             chains = self.effort.settings(first.model).chains
             weight = weigh(first, second, self.prior, chains, replicate.short_seed).weight
-            weights = weight, 1 - weight
+            weights = (*shares(self.model, weight).values(),)
         return held_out.forecast(replicate, self.members, fits, weights)
 
     def _sample(self, model: Model, replicates: Sequence[Replicate]) -> list[Posterior | str]:
@@ -255,6 +259,11 @@ def _problem(replicate: Replicate, model: Model, prior: Prior) -> tuple:
         raise InputError(f"{option} needs a regressor. Give the simulation an x.")
     if model.partition == "finite" and model.groups > len(replicate.y):
         raise InputError(f"groups={model.groups} is more than the units. Ask for fewer.")
+    if n_wrong := int(outside(replicate.y, model).sum()):
+        raise InputError(
+            f"The model takes the outcome to be {describe_outcome(model)}, but in "
+            f"{count(n_wrong, 'row')} of the design it is not. Change the model's outcome."
+        )
     return family_of(model).problem(replicate.fitted(), model, prior, grouping_of(replicate, model))
 
 

@@ -51,7 +51,7 @@ def forecast(
 def scores(forecasts: Sequence[tuple[Mixture, np.ndarray]]) -> list[Metrics]:
     """Score the replications: in one call if their errors are normal, and so of one shape."""
     mixtures = [mixture for mixture, _ in forecasts]
-    is_normal = all(mixture.is_normal for mixture in mixtures)
+    is_normal = all(mixture.is_normal and not mixture.link for mixture in mixtures)
     if is_normal and len({mixture.weight.tobytes() for mixture in mixtures}) == 1:
         parts = [(one.loc, np.broadcast_to(one.scale, one.loc.shape), y) for one, y in forecasts]
         loc, scale, outcomes = map(np.concatenate, zip(*parts, strict=True))

@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 
 from bgre_jax.models.catalogue import CATALOGUE
-from bgre_jax.models.options import Model, Pool
+from bgre_jax.models.options import Model
+from bgre_jax.models.pools import Pool
 from bgre_jax.studies.simulation.classical import ArellanoBond, Classical, FixedEffects, KMeans
 from bgre_jax.studies.simulation.designs import (
     DESIGNS,

@@ -15,7 +15,8 @@ from bgre_jax.families.regression.tables import mean_effects
 from bgre_jax.forecasting import scores
 from bgre_jax.forecasting.mixture import Mixture, moments
 from bgre_jax.models.names import column_draws, slope_draws
-from bgre_jax.models.options import Model, Pool
+from bgre_jax.models.options import Model
+from bgre_jax.models.pools import Pool
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.problem import build_problem
 from bgre_jax.samplers import traced
@@ -34,6 +35,7 @@ from bgre_jax.studies.simulation.replicates import Replicate
 _OBSTACLES: dict[str, Callable[[Model], Any]] = {
     "family='smoothing'": lambda model: model.family != "regression",
     "errors that are not normal": lambda model: model.errors != "normal",
+    "an outcome that is not continuous": lambda model: model.outcome != "continuous",
     **{
         name: lambda model, name=name: getattr(model, name)
         for name in ("history", "volatility", "season", "unit_means", "membership_by", "parts")

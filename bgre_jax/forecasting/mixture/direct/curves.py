@@ -101,6 +101,15 @@ class Curves:
         sought = curves + 1j * np.nan_to_num(probability).clip(1e-300, 1)
         return np.searchsorted(self.owner + 1j * self.nodes[1], sought) - 1
 
+    def at(self, curves: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The distribution functions as they stand, for pairs of a curve and a position."""
+        low, high = self._low[curves], self._high[curves]
+        inside = np.nan_to_num(x).clip(np.nextafter(low, np.inf), high)
+        chosen = np.searchsorted(self.owner + 1j * self.nodes[0], curves + 1j * inside) - 1
+        cells = self.cells(chosen)
+        found = cells.at((inside - cells.start) / cells.width)[0]
+        return found.clip(self.nodes[1, chosen], self.nodes[1, chosen + 1])
+
     def refine(self, wanted: Callable[[], np.ndarray]) -> None:
         """Split the cells of a mask, for as long as it has any that can be split."""
         while len(chosen := np.flatnonzero(wanted() & (self.error > _ROUNDING))):

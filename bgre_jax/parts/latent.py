@@ -1,0 +1,99 @@
+"""An outcome that is seen only through a `Link`: a latent normal outcome for each row."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bgre_jax._compiled.arrays import Values, group_sum, materialize
+from bgre_jax._compiled.elementary import log
+from bgre_jax._compiled.intervals import mass, normal_between
+from bgre_jax._compiled.random import Key, normal, split, uniform
+from bgre_jax.core import likelihood
+from bgre_jax.core.blocks import Block, takes_streams
+from bgre_jax.core.data import Data
+from bgre_jax.core.density import log_likelihood
+from bgre_jax.core.laws import LOG_TWO_PI, Field, Masked, Normal
+from bgre_jax.core.part import Part, Stage
+from bgre_jax.core.state import State
+from bgre_jax.core.target import Target, variance_law
+
+_NO_PRIOR = Masked(Normal(0.0, 1.0), np.array(False))
+
+
+@dataclass(frozen=True)
+class Latent(Part):
+    """(R, N) ``latent``: the regression's outcome, known to lie within ``data.limits``.
+
+    Given it the model is a normal regression (Albert and Chib, 1993). The label step and the log
+    density integrate it out.
+    """
+
+    fixes_variance: bool = False
+    cost = 1e-4, 400.0
+
+    def fields(self) -> dict[str, Field]:
+        return {"latent": Field(_NO_PRIOR, lambda target: target.data.outcome, "row unit")}
+
+    def blocks(self) -> dict[str, tuple[Stage, Block]]:
+        return {"latent": (Stage.OUTCOMES, draw_latent)}
+
+    def redraw(self) -> Block:
+        return _draw_rows
+
+    def outcome(self, state: State) -> Values | None:
+        return state.latent
+
+    def log_rows(self, error: Array, inverse: Array, data: Data) -> Array:
+        below, above = data.limits
+        is_exact = below == above
+        # An exact row gets some interval, so that its unused mass has a finite slope.
+        chance, far = mass(error + below * inverse - is_exact, error + above * inverse)
+        factor = jnp.where(data.weight > 0, jnp.where(is_exact, inverse, chance), 1.0)
+        rest = jnp.where(is_exact, -(error**2 + LOG_TWO_PI) / 2, far)
+        return log(materialize(jnp.maximum(factor, 1e-300))) + data.weight * rest
+
+
+@takes_streams
+def draw_latent(rng_key: Key, state: State, target: Target) -> State:
+    """Move each group's effect and variance with the latent outcomes integrated out; redraw those.
+
+    Given the latent outcomes, a group that is nearly always at a bound could only creep.
+    """
+    key_groups, key_rows = split(rng_key)
+    return _draw_rows(key_rows, _move_groups(key_groups, state, target), target)
+
+
+def _move_groups(rng_key: Key, state: State, target: Target) -> State:
+    """A random-walk step for each slot. Its size is from what the members could tell up to 1."""
+    key_size, key_step, key_accept = split(rng_key, 3)
+    slots, spread = state.sizes.shape, state.group_variance[0]
+    size = (1.0 + state.sizes) ** (-uniform(key_size, slots) / 2)
+    effect, log_ratio = size * normal(key_step, (2, *slots))
+    moved = state._replace(group=jnp.asarray(state.group).at[0].add(effect * (spread > 0)))
+    if not target.structure.common_variance:
+        moved = moved._replace(variance=state.variance * jnp.exp(log_ratio))
+
+    def log_density(state: State) -> Array:
+        by_unit = target.data.active * log_likelihood(state._replace(latent=None), target)
+        total = group_sum(by_unit, state.labels, len(state.sizes)) + jnp.log(state.variance)
+        total += Normal(state.group_mean[0], spread).log_density(state.group[0])
+        return total + variance_law(state, target).log_density(state.variance)
+
+    accepted = jnp.log(uniform(key_accept, slots)) < log_density(moved) - log_density(state)
+    return state._replace(
+        group=jnp.where(accepted, moved.group, state.group),
+        variance=jnp.where(accepted, moved.variance, state.variance),
+    )
+
+
+@takes_streams
+def _draw_rows(rng_key: Key, state: State, target: Target) -> State:
+    data, (below, above) = target.data, target.data.limits
+    inverse = likelihood.inverse_scale(state, data, target.structure.parts)
+    error = materialize(inverse * likelihood.recorded_residual(state, target))
+    drawn = normal_between(rng_key, error + below * inverse, error + above * inverse)
+    return state._replace(
+        latent=data.outcome + jnp.where(below < above, (drawn - error) / inverse, 0.0)
+    )
