@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from bgre_jax._compiled import intervals
 from bgre_jax._compiled import random as _random
 from bgre_jax._compiled.random import fold_in, key_words, split
 
@@ -144,3 +145,15 @@ def test_truncated_gamma_draws(shape, bound):
 
 def test_an_undefined_shape_gives_an_undefined_draw():
     assert np.isnan(draw(_random.truncated_gamma, np.nan, 1.0)).all()
+
+
+@pytest.mark.parametrize(
+    "ends", [(-1e12, 0.3), (2.0, 1e12), (-0.2, 0.1), (9.0, 9.1), (-1e12, -25.0)]
+)
+def test_a_normal_on_an_interval_has_its_mass_and_distribution(ends, x64):
+    lower, upper = (jnp.full(20_000, end) for end in ends)
+    draws = jax.jit(intervals.normal_between)(key_words(0), lower, upper)
+    assert_uniform(stats.truncnorm(*ends).cdf(draws))
+    chance, far = intervals.mass(lower[0], upper[0])
+    expected = stats.norm.logpdf(draws[0]) - stats.truncnorm(*ends).logpdf(draws[0])
+    assert np.log(chance) + far == pytest.approx(expected)

@@ -43,6 +43,7 @@ def fit(
         "n-groups",
         "fitted",
         "long-run",
+        "average-effects",
         "draws",
     ] = "summary",
     at: Literal["zero", "means"] | None = None,

@@ -351,3 +351,9 @@ def test_the_examples_match_their_other_sources(shared):
     )
     with pytest.raises(bg.InputError, match="Did you mean 'grunfeld'"):
         bg.load_example("grunfield")
+
+
+def test_a_floor_makes_the_outcome_censored(bgre, keys):
+    message = bgre("fit", "firms.csv", *keys, "--floor", 0).refusal()
+    assert "to be at least 0, but in" in message
+    assert "to be 0 or 1" in bgre("fit", "firms.csv", *keys, "--outcome", "binary").refusal()

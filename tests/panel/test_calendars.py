@@ -230,3 +230,15 @@ def test_a_category_for_each_period_cannot_be_forecast():
         ahead(build(yearly(), "y ~ C(year)"), 1)
     with refused("C(month) comes from the calendar", "'7'"):
         ahead(build(monthly(6), "y ~ C(month)", time="date"), 1)
+
+
+def test_a_survey_may_resume_after_a_pause_longer_than_its_past():
+    def waves(last):
+        index = pd.MultiIndex.from_product(
+            [range(5), [1970, 1971, 1972, last]], names=["id", "year"]
+        )
+        return build_panel("y", pd.DataFrame({"y": np.arange(20.0)}, index))
+
+    assert waves(1977).steps.tolist() == [0, 1, 2, 7]
+    with pytest.raises(bg.InputError, match="farther"):
+        waves(1983)

@@ -41,6 +41,9 @@ MODELS = {
     "adaptive": CATALOGUE["adaptive"],
     "a user's": Model(parts=(Saturation(), UnitScales())),
     "pitman-yor": Model(groups="pitman-yor"),
+    "binary": Model(outcome="binary"),
+    "censored": Model(outcome="censored", bounds=(-1, 2), variance="unit"),
+    "count": Model(outcome="count", unit_effects="normal"),
     "mfm": Model(groups="mfm", variance="common"),
 }
 STATIONARY = {

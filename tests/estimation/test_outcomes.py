@@ -1,0 +1,265 @@
+"""Fits to counts, binary and censored outcomes, from the table to the forecast."""
+
+import functools
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpyro import handlers
+from numpyro.infer import Predictive
+from scipy import optimize, stats
+
+import bgre_jax as bg
+from benchmarks.outcomes import MODELS, simulate
+from bgre_jax.models import log_density, numpyro_model, prepare
+from tests.estimation.small_fits import quiet_fit
+from tests.reports.looking import says
+
+KINDS = ["binary", "censored", "count"]
+CEILINGS = {"binary": 1, "censored": 4, "count": np.inf}
+KEYS = {"unit": "unit", "time": "time"}
+
+
+@functools.cache
+def panel_of(kind):
+    """Seven periods to fit, and three to score."""
+    panel = simulate(kind, seed=100, n_units=120, n_periods=10).reset_index()
+    return panel[panel["time"] < 7], panel[panel["time"] >= 7]
+
+
+@functools.cache
+def fit_of(kind, groups="none"):
+    model = MODELS[kind].replace(groups=groups)
+    return quiet_fit("y ~ x", panel_of(kind)[0], model=model, draws=500, **KEYS)
+
+
+@functools.cache
+def forecast_of(kind):
+    return fit_of(kind).forecast(3, future=panel_of(kind)[1].drop(columns="y"))
+
+
+def rows_of(kind):
+    past = panel_of(kind)[0]
+    lag = past.groupby("unit")["y"].shift()
+    return past.assign(lag=np.log1p(lag) if kind == "count" else lag).dropna()
+
+
+def log_likelihood(kind, rows, intercept, rho, slope, sigma=1.0):
+    """Each row's, as a textbook has it."""
+    y, law = (
+        rows["y"].to_numpy(),
+        stats.norm(intercept + rho * rows["lag"] + slope * rows["x"], sigma),
+    )
+    if kind == "binary":
+        return np.where(y == 1, law.logsf(0), law.logcdf(0))
+    if kind == "censored":
+        return np.select([y == 0, y == 4], [law.logcdf(0), law.logsf(4)], law.logpdf(y))
+    return np.log(law.cdf(np.log(y + 1.5)) - (y > 0) * law.cdf(np.log(y + 0.5)))
+
+
+def is_possible(kind, values):
+    values = np.asarray(values, float)
+    return (
+        (values >= 0) & (values <= CEILINGS[kind]) & ((values % 1 == 0) | (kind == "censored"))
+    ).all()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_one_group_agrees_with_maximum_likelihood(kind):
+    rows, start = rows_of(kind), [0, 0.5, 0.5, 1][: 3 if kind == "binary" else 4]
+    best = optimize.minimize(
+        lambda at: -log_likelihood(kind, rows, *at).sum(), start, method="Nelder-Mead"
+    )
+    table = fit_of(kind).summary().loc[["rho", "x", "sigma"][: len(start) - 1]]
+    assert (abs(table["mean"] - best.x[1:]) < 0.35 * table["sd"]).all(), (table, best.x)
+
+
+def test_average_effects_are_changes_in_probability():
+    fit, rows = fit_of("binary"), rows_of("binary")
+    rho, slope = fit.summary()["mean"][["rho", "x"]]
+    index = fit.group_summary()["effect"].item() + slope * rows["x"]
+    step = stats.norm.cdf(index + rho) - stats.norm.cdf(index)
+    expected = [step.mean(), slope * stats.norm.pdf(index + rho * rows["lag"]).mean()]
+    np.testing.assert_allclose(fit.average_effects()["mean"], expected, rtol=0.03)
+    by_unit = fit.coefficients(scale="outcome")["mean"].groupby("term").mean()
+    np.testing.assert_allclose(by_unit, fit.average_effects()["mean"])
+    with pytest.raises(bg.InputError, match="not a ratio"):
+        fit.long_run()
+
+
+def test_a_tobit_passes_on_the_share_of_an_effect_that_is_not_at_a_bound():
+    fit, rows = fit_of("censored"), rows_of("censored")
+    share = fit.average_effects()["mean"] / fit.summary()["mean"][["rho", "x"]]
+    np.testing.assert_allclose(share, rows["y"].between(0, 4, "neither").mean(), atol=0.04)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_forecasts_keep_to_the_support_and_agree_with_their_draws(kind):
+    forecast, actual = forecast_of(kind), panel_of(kind)[1]
+    frame, draws = forecast.to_frame(), forecast.sample(2000)["value"].to_numpy().reshape(-1, 2000)
+    assert is_possible(kind, draws)
+    assert is_possible(kind, frame[["median", "lower", "upper"]])
+    assert is_possible(kind, forecast.quantiles([0.001, 0.999]).iloc[:, -2:])
+    assert (abs(draws.mean(1) - frame["mean"]) < 0.2 * frame["sd"]).all()
+
+    zero = 1 - forecast.probability(above=0)["probability"]
+    np.testing.assert_allclose(zero, (draws == 0).mean(1), atol=0.07)
+    assert (forecast.probability(below=0)["probability"] == 0).all()
+    np.testing.assert_allclose(
+        np.exp(forecast.logpdf(actual.assign(y=0))["logpdf"]), zero, atol=1e-9
+    )
+
+    cells = forecast.evaluate(actual)
+    pairs = np.abs(draws[:, :1000] - draws[:, 1000:]).mean()
+    crps = np.abs(draws - cells[["observed"]].to_numpy()).mean() - pairs / 2
+    assert cells["crps"].mean() == pytest.approx(crps, rel=0.02)
+    assert stats.kstest(cells["pit"][cells["horizon"] == 1], "uniform").pvalue > 0.001
+    assert stats.kstest(cells["cdf"], "uniform").pvalue < 1e-6
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_totals_keep_to_their_own_support(kind):
+    totals = forecast_of(kind).select([0, 1, 2, 3]).aggregate("unit", cumulative=True)
+    draws = totals.sample(8000)["value"].to_numpy().reshape(-1, 8000)
+    zero = 1 - totals.probability(above=0)["probability"]
+    np.testing.assert_allclose(zero, (draws == 0).mean(1), atol=0.04)
+    ends = totals.quantiles([1e-6, 1 - 1e-6])
+    assert (ends.iloc[:, -2] == 0).all()
+    assert (ends.iloc[:, -1] <= CEILINGS[kind] * ends["horizon"]).all()
+    assert kind == "censored" or (totals.aggregate().to_frame()[["lower", "upper"]] % 1 == 0).all(
+        axis=None
+    )
+    assert np.isfinite(totals.score(panel_of(kind)[1])[["crps", "lps"]]).all()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_saved_fit_forecasts_alike_and_exports_its_rows(kind, tmp_path):
+    fit_of(kind).save(tmp_path / "fit.nc")
+    loaded = bg.load(tmp_path / "fit.nc")
+    again = loaded.forecast(3, future=panel_of(kind)[1].drop(columns="y"))
+    pd.testing.assert_frame_equal(again.to_frame(), forecast_of(kind).to_frame())
+    exported = loaded.to_arviz(log_likelihood=True, predictive=True)
+    assert is_possible(kind, exported["posterior_predictive"]["y"])
+    means = [
+        loaded.group_summary()["effect"].item(),
+        *loaded.summary()["mean"][["rho", "x", "sigma"]],
+    ]
+    expected = log_likelihood(kind, rows_of(kind), *means)
+    np.testing.assert_allclose(
+        exported["log_likelihood"]["y"].mean(("chain", "draw")), expected, atol=0.15
+    )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_plots_show_probabilities(kind):
+    assert says(forecast_of(kind).plot("density", units=[0, 1]), "Probability")
+    assert says(forecast_of(kind).plot("density"), "Probability")
+
+
+def test_newer_data_of_another_kind_are_refused():
+    later = panel_of("count")[1]
+    with pytest.raises(bg.InputError, match="to be a count, but in 120 rows"):
+        fit_of("count").forecast(
+            data=later[later["time"] == 7].assign(y=0.5), future=later[["unit", "time", "x"]]
+        )
+
+
+@pytest.mark.slow
+def test_a_continuous_model_says_that_it_leaves_the_range_and_still_pools():
+    past, later = panel_of("count")
+    plain = quiet_fit("y ~ x", past, model="pooled", **KEYS)
+    assert any("can leave that range" in note and "'count'" in note for note in plain.notes)
+    future = later.drop(columns="y")
+    means = [one.forecast(future=future).to_frame()["mean"] for one in (plain, fit_of("count"))]
+    pooled = bg.combine([plain, fit_of("count")]).forecast(future=future).to_frame()
+    np.testing.assert_allclose(pooled["mean"], sum(means) / 2, rtol=0.05, atol=0.05)
+
+
+@pytest.mark.slow
+def test_counts_cannot_explode():
+    past = panel_of("count")[0]
+    prior, model = bg.Prior(rho=(1.5, 1e-3)), MODELS["count"].replace(groups="none")
+    fit = quiet_fit("y", past, model=model, prior=prior, **KEYS)
+    assert fit.forecast(200).sample(20)["value"].max() < 1e6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_numpyro_model_has_the_textbook_likelihood(kind, x64):
+    setup = prepare("y ~ x", panel_of(kind)[0], model=MODELS[kind].replace(groups="none"), **KEYS)
+    model = numpyro_model(setup)
+    values = {"rho": 0.4, "x": 0.3} | ({} if kind == "binary" else {"group_sigma": np.array([0.8])})
+    trace = handlers.trace(handlers.seed(handlers.condition(model, values), 0)).get_trace()
+    site, rows = trace["outcome"], rows_of(kind)
+    # The intercept that was drawn, from columns that are centred.
+    design = setup.design
+    centre = design.location + design.scale * (design.centre[0] + trace["group"]["value"].item())
+    intercept = centre - 0.4 * rows["lag"].mean() - 0.3 * rows["x"].mean()
+    expected = log_likelihood(kind, rows, intercept, 0.4, 0.3, 1.0 if kind == "binary" else 0.8)
+    for value in site["value"], np.array(site["value"]):
+        np.testing.assert_allclose(
+            site["fn"].log_prob(value), expected.reshape(120, -1).sum(1), rtol=1e-6
+        )
+    assert is_possible(kind, Predictive(model, num_samples=5)(jax.random.key(0))["outcome"])
+
+    mode = bg.models.posterior_mode(setup.target)
+    assert mode.converged
+    assert np.isfinite(log_density(mode.parameters, setup.target))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_auto_recognises_the_kind_and_forecasts_new_units(kind, tmp_path):
+    past, later = panel_of(kind)
+    past = past.assign(y=past["y"].where(past["unit"] != 0))  # One unit is seen only later.
+    fit = quiet_fit("y ~ x", past.dropna(), **KEYS)
+    assert fit.estimate.model.outcome == kind
+    assert any(note.startswith("Took 'y' to be") for note in fit.notes)
+    forecast = fit.forecast(2, data=later[later["time"] == 7], future=later.drop(columns="y"))
+    assert len(forecast.to_frame()) == 240
+    assert is_possible(kind, forecast.sample(200)["value"])
+    assert is_possible(kind, forecast.to_frame()[["median", "lower", "upper"]])
+    assert np.isfinite(forecast.score(later)[["crps", "lps"]]).all()
+    fit.report(tmp_path / "report.html", forecast)
+    assert "Took" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_auto_can_be_overruled():
+    auto = bg.CATALOGUE["auto"]
+    assert auto.recognises
+    assert auto.replace(lags=2).recognises
+    overruled = auto.replace(outcome="continuous")
+    assert (overruled.recognises, overruled.members) == (False, auto.members)
+    assert {model.outcome for _, model in auto.replace(outcome="count").members} == {"count"}
+
+
+@pytest.mark.slow
+def test_smoothing_covers_sparse_counts_and_knows_the_chance_of_none():
+    rng = np.random.default_rng(0)
+    means = rng.uniform(0.1, 2, (300, 1))
+    table = pd.DataFrame(rng.poisson(means, (300, 40))).stack().rename_axis(["unit", "time"])
+    table = table.rename("y").reset_index()
+    model = bg.CATALOGUE["smoothing"].replace(outcome="count")
+    forecast = quiet_fit("y", table[table["time"] < 36], model=model, **KEYS).forecast(4, level=0.9)
+    scores, zero = forecast.score(table), forecast.probability(below=1)["probability"]
+    assert scores["coverage"] >= 0.9
+    assert abs(scores["error"]) < 0.1
+    assert abs(zero - np.exp(-means.repeat(4))).mean() < 0.1
+    assert is_possible("count", forecast.sample(50)["value"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_kind_runs_in_a_study(kind):
+    def design(key):
+        panel = simulate(kind, int(jax.random.randint(key, (), 0, 10**6)), 120)
+        y, x = (panel[name].to_numpy().reshape(120, -1) for name in "yx")
+        return bg.Simulation(y, x, rho=0.5, slopes=0.4)
+
+    table = bg.study(
+        designs={kind: design}, models={"own": MODELS[kind]}, reps=3, draws=200, warmup=200
+    )
+    found = table.set_index("metric")["value"]
+    assert abs(found["rho_bias"]) < 0.2
+    assert found["coverage"] > 0.9
