@@ -12,6 +12,7 @@ nav:
   - Guides:
       - models.md
       - smoothing.md
+      - outcomes.md
       - priors.md
       - input.md
       - forecasts.md

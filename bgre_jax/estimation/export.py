@@ -192,9 +192,7 @@ def _log_densities(rows: FittedRows) -> np.ndarray:
     """(n, S) The log density of each row's outcome in each draw."""
     law = rows.law
     if law.link is not None:
-        return log_chances(
-            law.link, rows.observed[:, None], np.asarray(law.loc), np.asarray(law.scale)
-        )
+        return log_chances(law.link, rows.observed[:, None], law.loc, law.scale)
     errors = (rows.observed[:, None] - law.loc) / law.scale
     with precision():
         densities = jax.jit(shapes.log_density)(errors, *law.error_shape)

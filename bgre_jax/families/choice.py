@@ -129,7 +129,8 @@ def _draws(
         int(np.clip(2**18 // x[..., :1].shape[0] // len(at), 32, 1024)),
         p=law.weight,
     )
-    loc, scale, df, skew = (None if one is None else one[..., which] for one in law[1:5])
+    loc, scale = law.loc[..., which], law.scale[..., which]
+    df, skew = (None if one is None else one[which] for one in law.error_shape)
     return draw_each(rng, law._replace(loc=loc, scale=scale, df=df, skew=skew))
 
 

@@ -68,11 +68,9 @@ def in_crowds(
     note += f" A panel uses up to {most:,} units." * bool(sizes.max() > most)
     if kind == "density" and (link := some.link) is not None:
         bars = []
-        for title, _, values in crowds:
-            centres, widths, tops = _bins(
-                some, *np.quantile(values, [0.002, 0.995], method="nearest")
-            )
-            chances = np.diff((values[..., None] <= tops).mean(0))
+        for title, _, own in crowds:
+            centres, widths, tops = _bins(some, *np.quantile(own, [0.002, 0.995], method="nearest"))
+            chances = np.diff((own[..., None] <= tops).mean(0))
             bars.append(Bars(title, centres, widths, chances, np.nan))
         note = f"The forecast for a unit picked at random.{note}{_bar_note(link)}"
         return plot_bars(setting, bars, note, are_whole=link.step == 1)

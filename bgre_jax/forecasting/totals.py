@@ -80,7 +80,7 @@ class Totals:
 
     def link_of(self, rows: np.ndarray) -> Link | None:
         """That of some totals: the sums of the parts' bounds, with the parts' steps."""
-        return self.link and Link(*self._bounds[:, rows], self.link.step)
+        return self.link and Link(self._bounds[0, rows], self._bounds[1, rows], self.link.step)
 
     @functools.cached_property
     def _bounds(self) -> np.ndarray:

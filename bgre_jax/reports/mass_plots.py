@@ -1,6 +1,6 @@
 """Predictive distributions of outcomes that have atoms, as bars of probability."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -36,10 +36,10 @@ def plot_bars(setting: Setting, panels: list[Bars], note: str, *, are_whole: boo
     figure, every = canvas.small_multiples(len(panels))
     shown = canvas.evenly(len(setting.steps), _MOST_STEPS)
     periods = canvas.titles(setting.panel.periods(setting.steps[shown]).to_frame(index=False))
-    legend = {}
+    legend: dict[str, Any] = {}
     for axes, (title, centres, widths, chances, last) in zip(every, panels, strict=True):
         for at, period in enumerate(periods):
-            width, colour = 0.85 * widths / len(shown), canvas.series_style(at)["color"]
+            width, colour = 0.85 * widths / len(shown), canvas.colour(at)
             places = centres + width * (at - (len(shown) - 1) / 2)
             legend[period] = axes.bar(places, chances[shown[at]], width, color=colour, lw=0)
         if not np.isnan(last):

@@ -76,7 +76,9 @@ def split_or_merge(rng_key: Key, state: State, target: Target) -> tuple[State, M
     rough = within_variance(parts[0, 0], target)
 
     def fit(variances: Array) -> tuple[Array, Array]:
-        return jax.vmap(lambda *one: _evidence(*one, plan.slots, state, target))(labels, variances)
+        return jax.vmap(_evidence, (0, 0, None, None, None))(
+            labels, variances, plan.slots, state, target
+        )
 
     def refit(step: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """First fit both partitions at a rough variance to aim the proposal, then in earnest."""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bgre_jax import read_panel
+from bgre_jax import InputError, read_panel
 from bgre_jax.panel import Panel, build_panel, future_frame, look_ahead, select_sample
 from tests.panel.tables import build, on_periods, refused
 
@@ -240,5 +240,5 @@ def test_a_survey_may_resume_after_a_pause_longer_than_its_past():
         return build_panel("y", pd.DataFrame({"y": np.arange(20.0)}, index))
 
     assert waves(1977).steps.tolist() == [0, 1, 2, 7]
-    with pytest.raises(bg.InputError, match="farther"):
+    with pytest.raises(InputError, match="farther"):
         waves(1983)

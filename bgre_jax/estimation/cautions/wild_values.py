@@ -58,7 +58,7 @@ def wild_value_notes(panel: Panel, model: Model | None = None) -> tuple[str, ...
 
     The outcome is judged in logs if the model takes them.
     """
-    link = model and link_of(model, panel.y)
+    link = link_of(model, panel.y) if model else None
     if link is None or link.shift is None:
         notes = _notes(panel, panel.outcome, panel.y)
     else:

@@ -136,8 +136,8 @@ class UnitOutcomes(dist.Distribution):
         if labels is None:
             labels = jax.random.categorical(key_labels, log_chances_by_slot(self.state, target), 0)
         drawn = draw_outcomes(key_rows, self.state._replace(labels=labels), target)[1]
-        drawn = design.observe(drawn[: len(design.steps), : len(observed)]).T
-        return jnp.where(jnp.isnan(observed), jnp.nan, drawn)
+        seen = design.observe(drawn[: len(design.steps), : len(observed)]).T
+        return jnp.where(jnp.isnan(observed), jnp.nan, seen)
 
     def _log_density(self, target: Target, values: Values) -> Array:
         logs = log_outcomes(self.state, target, self.labels)

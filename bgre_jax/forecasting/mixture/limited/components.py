@@ -7,6 +7,7 @@ from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from bgre_jax.core.laws import LOG_TWO_PI
 from bgre_jax.core.link import Link
+from bgre_jax.forecasting.mixture.shapes import Values
 
 _EXACT_STEPS = 12
 """Moments sum over this many steps. Above them, rounding is taken to add no bias."""
@@ -22,7 +23,7 @@ def log_mass(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def log_chances(link: Link, y: np.ndarray, loc: np.ndarray, scale: np.ndarray) -> np.ndarray:
+def log_chances(link: Link, y: np.ndarray, loc: Values, scale: Values) -> np.ndarray:
     """The log probability of an outcome if it is an atom, and else its log density."""
     lower, upper = ((end - loc) / scale for end in link.interval(y))
     density = link.log_slope(y) - np.log(scale) - (upper**2 + LOG_TWO_PI) / 2
@@ -31,7 +32,7 @@ def log_chances(link: Link, y: np.ndarray, loc: np.ndarray, scale: np.ndarray) -
 
 @np.errstate(all="ignore")
 def latent_errors(
-    rng: np.random.Generator, link: Link, y: np.ndarray, loc: np.ndarray, scale: np.ndarray
+    rng: np.random.Generator, link: Link, y: np.ndarray, loc: Values, scale: Values
 ) -> np.ndarray:
     """The latent errors of some outcomes: drawn, for an atom, from those that would give it."""
     lower, upper = ((end - loc) / scale for end in link.interval(y))
