@@ -21,7 +21,7 @@ def log_likelihood(state: State, target: Target) -> Array:
     data, parts = target.data, target.structure.parts
     error, shaping = likelihood.scaled_error(state, target), having(parts, "log_error")
     rest = likelihood.log_traits(state, target) + likelihood.log_allowed(state, target)
-    if (part := owner(parts, "log_rows")) and part.outcome(state) is None:
+    if (part := owner(parts, "log_rows")) and state.latent is None:
         inverse = likelihood.inverse_scale(state, data, parts)
         return sum_over(part.log_rows(error, inverse, data), 0) + rest
     if shaping and not state.along("row", "unit"):

@@ -17,7 +17,6 @@ from bgre_jax._compiled.arrays import (
     log_diagonal,
     materialize,
     solve,
-    sum_over,
 )
 from bgre_jax.core.data import Data
 from bgre_jax.core.laws import NEVER, Number
@@ -68,17 +67,9 @@ def total_log_variance(state: State, data: Data, parts: Sequence[Part]) -> Array
 
 
 def residual(state: State, target: Target, without: Collection[str] = ()) -> Array:
-    """(R, N) The outcome, or any latent one, less its `row_mean`."""
-    part = owner(target.structure.parts, "outcome")
-    if part and (latent := part.outcome(state)) is not None:
-        target = target._replace(data=target.data._replace(outcome=latent))
-    return recorded_residual(state, target, without)
-
-
-def recorded_residual(state: State, target: Target, without: Collection[str] = ()) -> Array:
-    """(R, N) The outcome in the data less its `row_mean`."""
+    """(R, N) The outcome, or the latent one if the state has that, less its `row_mean`."""
     mean = row_mean(state, target.data, target.structure.parts, without)
-    return jnp.subtract(target.data.outcome, mean)
+    return jnp.subtract(target.data.outcome if state.latent is None else state.latent, mean)
 
 
 def scaled_error(state: State, target: Target) -> Array:
@@ -212,24 +203,19 @@ def slot_likelihood(state: State, target: Target, *, with_traits: bool = True) -
     """The log likelihood of each unit in any groups, up to a constant for each unit.
 
     One kind of latent variable is integrated out, and the others are conditioned on: the unit's
-    coefficients if it has any, or any latent outcomes, or the scales of the first part that can.
+    coefficients if it has any, and else the scales of the first part that can.
     """
     data, parts = target.data, target.structure.parts
     marginal, conditioned = _integrated(target)
     by_group = {"group", *(part.name for part in having(parts, "path_prior"))}
     others = {"common", "unit", *(part.name for part in parts)} - by_group
     relative = _relative_inverse_scale(state, data, conditioned)
-    unseen = _integrated_outcomes(target)
-    shared = (recorded_residual if unseen else residual)(state, target, {"unit", *by_group})
-    relative, shared = materialize((relative, shared))
+    relative, shared = materialize((relative, residual(state, target, {"unit", *by_group})))
 
     def in_slot(parameters: Mapping[str, Values]) -> Array:
         slot = state._replace(**{name: one[..., None] for name, one in parameters.items()})
         inverse = relative * materialize(jax.lax.rsqrt(parameters["variance"]))
         error = shared - row_mean(slot, data, parts, without=others)
-        rest = log_allowed(slot, target) + (log_traits(slot, target) if with_traits else 0.0)
-        if unseen:
-            return sum_over(unseen.log_rows(error * inverse, inverse, data), 0) + rest
         if len(data.unit):
             fit = fit_own_columns(error, inverse, state, target)
             kernel = -combine(fit.rows[0], fit.rows[0]) / 2 - log_diagonal(fit.factor)
@@ -239,15 +225,14 @@ def slot_likelihood(state: State, target: Target, *, with_traits: bool = True) -
         else:
             noise = error * inverse
             kernel = -materialize(combine(noise, noise)) / 2
-        return kernel + rest - data.n_rows * materialize(jnp.log(parameters["variance"]) / 2)
+        kernel += log_allowed(slot, target) + (log_traits(slot, target) if with_traits else 0.0)
+        return kernel - data.n_rows * materialize(jnp.log(parameters["variance"]) / 2)
 
     return jax.vmap(in_slot, in_axes=-1)
 
 
 def omitted_log_likelihood(state: State, target: Target) -> Array:
     """The total that `slot_likelihood` leaves out, but for a constant that the data fix."""
-    if _integrated_outcomes(target):
-        return jnp.zeros(())
     data, (marginal, conditioned) = target.data, _integrated(target)
     total = -total_log_variance(state, data, conditioned).sum() / 2
     if marginal:
@@ -262,11 +247,5 @@ def omitted_log_likelihood(state: State, target: Target) -> Array:
 def _integrated(target: Target) -> tuple[Part | None, list[Part]]:
     """The part whose scales the label step integrates out, and the others."""
     parts = target.structure.parts
-    is_taken = len(target.data.unit) or _integrated_outcomes(target)
-    marginal = None if is_taken else owner(parts, "log_marginal")
+    marginal = None if len(target.data.unit) else owner(parts, "log_marginal")
     return marginal, [part for part in parts if part is not marginal]
-
-
-def _integrated_outcomes(target: Target) -> Part | None:
-    """The part whose latent outcomes the label step integrates out."""
-    return None if len(target.data.unit) else owner(target.structure.parts, "log_rows")

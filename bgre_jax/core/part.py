@@ -25,7 +25,6 @@ class Stage(enum.Enum):
     COEFFICIENTS_OUT = "before the coefficients, with the leading ones integrated out"
     COMPLETE = "after the coefficients, where no parameter is stale"
     SLOTS = "before the labels, to redraw what the moves of whole groups integrated out"
-    OUTCOMES = "right after the labels, to redraw the latent outcomes that those integrated out"
     WEIGHTS_OUT = "after the labels, with the rows' weights integrated out"
     SCALES = "after the labels, to redraw the scales that those integrated out"
 
@@ -204,12 +203,8 @@ class Part:
         """Those fields in every slot, given the labels."""
         raise NotImplementedError
 
-    def outcome(self, state: State) -> Values | None:
-        """(R, N) The latent outcomes of the regression, or None if they are integrated out."""
-        raise NotImplementedError
-
     def log_rows(self, error: Array, inverse: Array, data: Data) -> Array:
-        """(R, N) The log likelihood without those, from the recorded outcomes' scaled errors."""
+        """(R, N) The log likelihood with the field ``latent`` integrated out, from scaled errors."""
         raise NotImplementedError
 
     # Latent scales, integrated out.

@@ -37,7 +37,7 @@ def check_parts(theirs: Sequence[Part], ours: Sequence[Part]) -> None:
             ),
             "overrides a method that only a built-in part can. Use mean and log_variance": any(
                 having([part], method)
-                for method in ("path_prior", "weight", "offset", "log_traits", "outcome")
+                for method in ("path_prior", "weight", "offset", "log_traits", "log_rows")
             ),
             "has a mean or a log variance but no fields. Give it terms instead": (
                 not part.fields() and any(having([part], name) for name in ("mean", "log_variance"))

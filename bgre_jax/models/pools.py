@@ -9,7 +9,7 @@ from typing import Any, Self
 from bgre_jax.errors import InputError
 from bgre_jax.models.options import Model
 
-_HISTORY_SHARE = 0.5
+_HISTORY_SHARE = 2 / 3
 
 
 @dataclass(frozen=True)
@@ -86,5 +86,5 @@ class Pool:
         )
         members = plain, ("history", history), smoothing
         weights = weight * (1 - _HISTORY_SHARE), weight * _HISTORY_SHARE, rest
-        kept = slice(2 if is_binary else 3)
-        return type(self)(members[kept], weights[kept], chooses=not is_binary)
+        size = 2 if is_binary else 3
+        return type(self)(members[:size], weights[:size], chooses=not is_binary)

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values, group_sum, materialize
+from bgre_jax._compiled.arrays import group_sum, materialize
 from bgre_jax._compiled.elementary import log
 from bgre_jax._compiled.intervals import mass, normal_between
 from bgre_jax._compiled.random import Key, normal, split, uniform
 from bgre_jax.core import likelihood
-from bgre_jax.core.blocks import Block, takes_streams
+from bgre_jax.core.blocks import Block, every, takes_streams
 from bgre_jax.core.data import Data
 from bgre_jax.core.density import log_likelihood
 from bgre_jax.core.laws import LOG_TWO_PI, Field, Masked, Normal
@@ -19,6 +19,7 @@ from bgre_jax.core.part import Part, Stage
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target, variance_law
 
+_MOVE_PERIOD = 4
 _NO_PRIOR = Masked(Normal(0.0, 1.0), np.array(False))
 
 
@@ -26,24 +27,24 @@ _NO_PRIOR = Masked(Normal(0.0, 1.0), np.array(False))
 class Latent(Part):
     """(R, N) ``latent``: the regression's outcome, known to lie within ``data.limits``.
 
-    Given it the model is a normal regression (Albert and Chib, 1993). The label step and the log
-    density integrate it out.
+    Given it the model is a normal regression (Albert and Chib, 1993). The log density integrates
+    it out. The label step does not: that costs twice as much, and mixes no better.
     """
 
     fixes_variance: bool = False
-    cost = 1e-4, 400.0
+    cost = 2e-5, 100.0
 
     def fields(self) -> dict[str, Field]:
         return {"latent": Field(_NO_PRIOR, lambda target: target.data.outcome, "row unit")}
 
     def blocks(self) -> dict[str, tuple[Stage, Block]]:
-        return {"latent": (Stage.OUTCOMES, draw_latent)}
+        return {
+            "latent_groups": (Stage.COMPLETE, every(_MOVE_PERIOD, move_groups)),
+            "latent": (Stage.COMPLETE, draw_latent),
+        }
 
     def redraw(self) -> Block:
-        return _draw_rows
-
-    def outcome(self, state: State) -> Values | None:
-        return state.latent
+        return draw_latent
 
     def log_rows(self, error: Array, inverse: Array, data: Data) -> Array:
         below, above = data.limits
@@ -56,17 +57,12 @@ class Latent(Part):
 
 
 @takes_streams
-def draw_latent(rng_key: Key, state: State, target: Target) -> State:
-    """Move each group's effect and variance with the latent outcomes integrated out; redraw those.
+def move_groups(rng_key: Key, state: State, target: Target) -> State:
+    """Move each group's effect and variance with the latent outcomes integrated out.
 
-    Given the latent outcomes, a group that is nearly always at a bound could only creep.
+    Given those, a group that is nearly always at a bound could only creep. Each slot takes a random
+    step, whose size is from what its members could tell up to 1. `draw_latent` must come next.
     """
-    key_groups, key_rows = split(rng_key)
-    return _draw_rows(key_rows, _move_groups(key_groups, state, target), target)
-
-
-def _move_groups(rng_key: Key, state: State, target: Target) -> State:
-    """A random-walk step for each slot. Its size is from what the members could tell up to 1."""
     key_size, key_step, key_accept = split(rng_key, 3)
     slots, spread = state.sizes.shape, state.group_variance[0]
     size = (1.0 + state.sizes) ** (-uniform(key_size, slots) / 2)
@@ -89,10 +85,11 @@ def _move_groups(rng_key: Key, state: State, target: Target) -> State:
 
 
 @takes_streams
-def _draw_rows(rng_key: Key, state: State, target: Target) -> State:
+def draw_latent(rng_key: Key, state: State, target: Target) -> State:
+    """Draw each latent outcome from its normal, truncated to its limits."""
     data, (below, above) = target.data, target.data.limits
     inverse = likelihood.inverse_scale(state, data, target.structure.parts)
-    error = materialize(inverse * likelihood.recorded_residual(state, target))
+    error = materialize(inverse * likelihood.residual(state._replace(latent=None), target))
     drawn = normal_between(rng_key, error + below * inverse, error + above * inverse)
     return state._replace(
         latent=data.outcome + jnp.where(below < above, (drawn - error) / inverse, 0.0)

@@ -63,7 +63,7 @@ def default_blocks(target: Target) -> dict[str, Block]:
         **({"divide_fuse": divide_or_fuse} if fuses else {}),
         **at(Stage.SLOTS),
         **move("labels", draw_labels),
-        **at(Stage.OUTCOMES, *later),
+        **at(*later),
         "base_measure": draw_base_measure,
     }
 

@@ -10,6 +10,7 @@ from bgre_jax._compiled.padding import pad_to
 from bgre_jax._compiled.programs import program
 from bgre_jax._compiled.random import Key, categorical, fold_in, split
 from bgre_jax.core.blocks import run_block
+from bgre_jax.core.density import log_likelihood
 from bgre_jax.core.generic import unit_block
 from bgre_jax.core.likelihood import slot_likelihood, slot_parameters
 from bgre_jax.core.part import has_fields, owner
@@ -96,6 +97,14 @@ def _on_rows(state: State, target: Target, periods: Values) -> State:
     return state._replace(**changes)
 
 
+def _log_likelihoods(state: State, target: Target) -> Array:
+    """(K, N) By slot. A short chain could not move far from given latent outcomes."""
+    if state.latent is None:
+        return slot_likelihood(state, target)(slot_parameters(state, target))
+    slots, marginal = jnp.arange(len(state.sizes))[:, None], state._replace(latent=None)
+    return jax.vmap(lambda slot: log_likelihood(marginal._replace(labels=slot), target))(slots)
+
+
 def _draw_units(rng_key: Key, state: State, target: Target) -> State:
     """One exact draw, or a short chain where the label step conditions on latent variables."""
     parts = target.structure.parts
@@ -103,9 +112,11 @@ def _draw_units(rng_key: Key, state: State, target: Target) -> State:
 
     def sweep(count: Array, state: State) -> State:
         key_labels, key_units, key_rows, *keys = split(fold_in(rng_key, count), 3 + len(blocks))
-        log_odds = slot_likelihood(state, target)(slot_parameters(state, target))
+        log_odds = _log_likelihoods(state, target)
         log_odds += target.structure.partition.log_label_prior(state, target)
         state = state._replace(labels=categorical(key_labels, log_odds)[0])
+        if state.latent is not None:
+            state = redraw_rows(fold_in(key_rows, count), state, target)
         state = redraw_rows(key_rows, draw_unit_coefficients(key_units, state, target), target)
         for key, block in zip(keys, blocks, strict=True):
             state = state._replace(**run_block(block, key, state, target)[0])

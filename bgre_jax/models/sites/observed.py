@@ -14,7 +14,6 @@ from bgre_jax._compiled.padding import pad_to
 from bgre_jax.core import likelihood
 from bgre_jax.core.design import Design
 from bgre_jax.core.link import Link
-from bgre_jax.core.part import owner
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target
 from bgre_jax.models.density import log_chances_by_slot, log_groups, log_units
@@ -100,7 +99,7 @@ def draw_outcomes(rng_key: Array, state: State, target: Target) -> tuple[State, 
         state, data, parts
     )
     drawn = jnp.where(data.weight > 0, likelihood.row_mean(state, data, parts) + error, 0.0)
-    return state._replace(latent=drawn) if owner(parts, "outcome") else state, drawn
+    return state if state.latent is None else state._replace(latent=drawn), drawn
 
 
 class UnitOutcomes(dist.Distribution):
