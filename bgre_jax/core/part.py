@@ -204,7 +204,7 @@ class Part:
         raise NotImplementedError
 
     def log_rows(self, error: Array, inverse: Array, data: Data) -> Array:
-        """(R, N) The log likelihood with the field ``latent`` integrated out, from scaled errors."""
+        """(R, N) The log likelihood with ``latent`` integrated out, from scaled errors."""
         raise NotImplementedError
 
     # Latent scales, integrated out.

@@ -78,7 +78,7 @@ class Pool:
         (plain, smoothing), (weight, rest), is_binary = self.members, self.weights, kind == "binary"
         history = Model(
             groups="none",
-            variance="common",
+            variance="common" if is_binary else "unit",
             lags=max(plain[1].lags, 1),
             history=True,
             volatility=not is_binary,
