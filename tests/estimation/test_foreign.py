@@ -125,7 +125,10 @@ def test_nuts_gives_the_forecasts_of_the_sweep(model, tmp_path):
         {"firm": "new", "year": data["year"].max(), "invest": -3e5, "value": [0.0]}
     )
     ours, theirs = (one.forecast(data=newcomer).to_frame() for one in (gibbs, fit))
-    assert ((ours["median"] - theirs["median"]).abs() < 0.2 * ours["sd"]).all()
+    gaps = (ours[["mean", "median"]] - theirs[["mean", "median"]]).abs().div(ours["sd"], axis=0)
+    # The newcomer may be in either group at even odds, so its median is anywhere between them.
+    assert gaps["mean"].max() < 0.2
+    assert gaps["median"][ours["firm"] != "new"].max() < 0.2
     np.testing.assert_allclose(
         theirs["upper"] - theirs["lower"], ours["upper"] - ours["lower"], 0.15
     )
