@@ -20,6 +20,7 @@ MODELS = {
     "censored": bg.Model(outcome="censored", bounds=(0, 4)),
     "count": bg.Model(outcome="count"),
     "negative binomial": bg.Model(outcome="count"),
+    "negative binomial, shift": bg.Model(outcome="count", shift=0.25),
 }
 
 
@@ -38,7 +39,7 @@ def simulate(kind: str, seed: int, n_units: int = 150, n_periods: int = 8) -> pd
             "censored": latent.clip(0, 4),
             "count": np.expm1(latent).round().clip(0),
             "negative binomial": rng.negative_binomial(3, 3 / (3 + means[period])),
-        }[kind]
+        }[kind.removesuffix(", shift")]
     index = pd.MultiIndex.from_product([range(n_units), range(n_periods)], names=["unit", "time"])
     columns = {"y": y, "x": x, "effect": SLOPE * means}
     return pd.DataFrame({name: one[_UNSEEN:].T.ravel() for name, one in columns.items()}, index)
@@ -49,7 +50,7 @@ def judge(kind: str, seed: int) -> dict[str, object]:
     panel = simulate(kind, seed)
     fit = bg.fit("y ~ x", panel, model=MODELS[kind], seed=seed)
     table, truths = fit.summary(), {"rho": RHO, "x": SLOPE}
-    if kind == "negative binomial":
+    if kind.startswith("negative binomial"):
         table, truths = fit.average_effects(), {"x": panel["effect"].drop(0, level="time").mean()}
     found = {"kind": kind, "seed": seed, "converged": fit.converged}
     for name, truth in truths.items():
@@ -62,7 +63,7 @@ def main() -> None:
     """Run the fits that are not yet done, and print their means."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, required=True)
-    parser.add_argument("--reps", type=int, default=40)
+    parser.add_argument("--reps", type=int, default=30)
     options = parser.parse_args()
     warnings.simplefilter("ignore", bg.ConvergenceWarning)
     rows = pd.read_csv(options.out).to_dict("records") if options.out.exists() else []

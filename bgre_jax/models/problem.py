@@ -75,7 +75,8 @@ def build_problem(
     prior, traits = in_force(prior), traits or TraitTable.empty(len(series.y))
     link, is_binary = link_of(model, series.y), model.outcome == "binary"
     lagged = series.as_lags(link)
-    parts = parts_of(model, prior, lagged, traits.n_levels)
+    has_first = models_first_outcome(model, prior)
+    parts = parts_of(model, prior, lagged, traits.n_levels + (2,) * (has_first and is_binary))
     past = Past(model.lags, series.x.shape[2], tuple(having(parts, "columns")))
     _check_columns(past, series)
     centred, scale = not fixes_effects(prior), 1.0 if is_binary else outcome_scale(lagged)
@@ -99,11 +100,14 @@ def build_problem(
 
     basic, by_period = raw[1 : past.n_basic], model.effects == "varying"
     guide = make_guide(outcome, basic, rows, by_period=model.effects != "constant")
-    has_first = models_first_outcome(model, prior)
     traits, explained = traits.of_units(units), 0.0
     if has_first:
-        first = first_outcomes(basic[0], y - location if is_binary else outcome, rows)
-        traits = traits._replace(numbers=xp.column_stack([first, traits.numbers]))
+        if is_binary:
+            first = basic[0][rows.argmax(0), np.arange(len(units))]
+            traits = traits.with_flag(first + location > 0.5)
+        else:
+            first = first_outcomes(basic[0], outcome, rows)
+            traits = traits._replace(numbers=xp.column_stack([first, traits.numbers]))
         # Columns that carry each unit's own level leave none of it to the groups' effects.
         explained = 0.0 if model.initial or model.history else _explained_variance(guide, first)
     effects = None if centred else fixed_effects(model, prior, outcome, basic, rows, scale)
@@ -114,7 +118,7 @@ def build_problem(
         explained=explained,
         floor=variance_floor(series, scale, link),
     )
-    by_trait = trait_scales(traits.numbers, has_first=has_first)
+    by_trait = trait_scales(traits.numbers, has_first=has_first and not is_binary)
     context = Context(
         dict(zip(past.names, raw, strict=True)), rows, scales, effects, by_period, by_trait
     )

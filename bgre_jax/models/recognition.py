@@ -52,12 +52,12 @@ def recognise(panel: Panel) -> dict[str, Any]:
 def _is_piled(y: np.ndarray, end: float) -> bool:
     """Whether many units reach an end, more often than the values beside it would explain."""
     is_there, others = y == end, y[~np.isnan(y) & (y != end)]
-    distinct, counts = np.unique(np.abs(others - end), return_counts=True)
-    return bool(
-        is_there.any(1).sum() >= _PILE_UNITS
-        and is_there.sum() >= max(_PILE_SHARE * len(others), 2 * _PILE_UNITS)
-        and (is_there.sum() > counts[:3].mean() or (len(distinct) < 12 and is_there.mean() > 0.05))
-    )
+    counts, size = np.unique(np.abs(others - end), return_counts=True)[1], is_there.sum()
+    if is_there.any(1).sum() < _PILE_UNITS:
+        return False
+    beside, is_common = counts[:3].mean(), size >= max(_PILE_SHARE * len(others), 2 * _PILE_UNITS)
+    is_short_scale = len(counts) < 12 and size > 0.05 * len(others)
+    return bool(size >= 4 * beside or (is_common and (size > beside or is_short_scale)))
 
 
 def _step(y: np.ndarray, low: float, high: float | None) -> float | None:

@@ -47,6 +47,11 @@ class TraitTable(NamedTuple):
         """Of each categorical column."""
         return tuple(map(len, self.levels.values()))
 
+    def with_flag(self, flags: np.ndarray) -> "TraitTable":
+        """The table with a last category of (n,) truths, which is no column of the data."""
+        codes = np.column_stack([self.codes, flags.astype(self.codes.dtype)])
+        return self._replace(codes=codes, levels={**self.levels, "": (False, True)})
+
     def of_units(self, units: np.ndarray) -> "TraitTable":
         """Some of the units."""
         return self._replace(numbers=self.numbers[units], codes=self.codes[units])

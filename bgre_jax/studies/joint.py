@@ -192,9 +192,15 @@ def _simulate(key: Array, rows: Rows) -> tuple[State, Target]:
     state, outcome = draw_outcomes(key_rows, labelled(key_labels, state, log_odds, target), target)
     data = rows.with_outcomes(rows.design.observe(outcome[:n_periods, :n_units]).T).data
     if (traits := data.traits) is not None:
+        key_levels = jax.random.fold_in(key_traits, 1)
         noise = jax.random.normal(key_traits, traits.known.shape)
         numbers = state.own("trait_mean") + jnp.sqrt(state.own("trait_variance")) * noise
-        data = data._replace(traits=traits._replace(numbers=traits.known * numbers))
+        # Drawn numbers have no ties to blur.
+        drawn = traits._replace(numbers=traits.known * numbers, blur=0 * traits.blur)
+        if n_levels := len(traits.levels):  # Those of a binary first outcome.
+            level = jax.random.categorical(key_levels, jnp.log(state.own("trait_odds")), 0)
+            drawn = drawn._replace(levels=jax.nn.one_hot(level, n_levels, axis=0) * data.active)
+        data = data._replace(traits=drawn)
     return state, target._replace(data=data)
 
 

@@ -212,8 +212,9 @@ def test_the_numpyro_model_has_the_textbook_likelihood(kind, x64):
 @pytest.mark.parametrize("kind", KINDS)
 def test_auto_recognises_the_kind_and_forecasts_new_units(kind, tmp_path):
     past, later = panel_of(kind)
-    past = past.assign(y=past["y"].where(past["unit"] != 0))  # One unit is seen only later.
-    fit = quiet_fit("y ~ x", past.dropna(), **KEYS)
+    if kind == "censored":  # A ceiling shows only if several units reach it.
+        past, later = (part.assign(y=part["y"].clip(upper=3)) for part in (past, later))
+    fit = quiet_fit("y ~ x", past[past["unit"] != 0], **KEYS)
     assert fit.estimate.model.outcome == kind
     assert any(note.startswith("Took 'y' to be") for note in fit.notes)
     forecast = fit.forecast(2, data=later[later["time"] == 7], future=later.drop(columns="y"))

@@ -48,7 +48,9 @@ def draw_newcomers(posterior: Posterior, states: State, origins: Origins, key: n
 
     if part := owner(structure.parts, "log_traits"):
         table, scales = traits or TraitTable.empty(len(series.y)), posterior.prior.own[part.name]
-        data = data._replace(traits=trait_values(table, scales, len(data.active)))
+        values = trait_values(table, scales, len(data.active))
+        levels = pad_to(values.levels, (states.trait_odds.shape[1], len(data.active)))
+        data = data._replace(traits=values._replace(levels=levels))
 
     states = states._replace(**dict.fromkeys(states.along("unit")))
     n_rows = padded_rows(len(design.steps), len(posterior.units))
