@@ -20,7 +20,11 @@ KEYS = {"unit": "firm", "time": "year"}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("groups", ["pitman-yor", "mfm", partitions.PitmanYor(0.4)], ids=str)
+@pytest.mark.parametrize(
+    "groups",
+    ["pitman-yor", "mfm", pytest.param(partitions.PitmanYor(0.4), marks=pytest.mark.exhaustive)],
+    ids=str,
+)
 def test_the_prior_has_the_expected_groups_that_it_was_asked_for(groups, tmp_path):
     fit = quiet_fit(
         FORMULA, firms(), model=bg.Model(groups=groups), prior=bg.Prior(expected_groups=7)

@@ -258,9 +258,7 @@ def test_a_kind_runs_in_a_study(kind):
         y, x = (panel[name].to_numpy().reshape(120, -1) for name in "yx")
         return bg.Simulation(y, x, rho=0.5, slopes=0.4)
 
-    table = bg.study(
-        designs={kind: design}, models={"own": MODELS[kind]}, reps=3, draws=200, warmup=200
-    )
+    table = bg.study(designs={kind: design}, models={"own": MODELS[kind]}, reps=3)
     found = table.set_index("metric")["value"]
     assert abs(found["rho_bias"]) < 0.2
     assert found["coverage"] > 0.9
