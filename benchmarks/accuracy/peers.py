@@ -1,7 +1,7 @@
 """AutoETS and AutoTheta on the multi-step tasks, with the CPU time that each took.
 
 Run ``python -m benchmarks.accuracy.peers FOLDER TASK...`` where statsforecast is installed. It
-needs nothing of bgre-jax. Only a task's last window is forecast.
+needs nothing of bgre-jax. Only a task's last window is forecast, and gaps count as 0.
 """
 
 import argparse
@@ -32,7 +32,7 @@ def main() -> None:
             model, start = getattr(models, method)(season_length=task.season), time.process_time()
             forecasts = [
                 pd.DataFrame(model.forecast(y.to_numpy(float), task.horizon, level=widths[::-1]))
-                for _, y in train.groupby("unit", sort=False)["y"]
+                for _, y in train.fillna({"y": 0}).groupby("unit", sort=False)["y"]
             ]
             seconds = time.process_time() - start
             quantiles = np.asarray(pd.concat(forecasts)[columns]).reshape(-1, len(LEVELS))
