@@ -20,7 +20,6 @@ MODELS = {
     "censored": bg.Model(outcome="censored", bounds=(0, 4)),
     "count": bg.Model(outcome="count"),
     "negative binomial": bg.Model(outcome="count"),
-    "negative binomial, shift": bg.Model(outcome="count", shift=0.25),
 }
 
 
@@ -30,16 +29,17 @@ def simulate(kind: str, seed: int, n_units: int = 150, n_periods: int = 8) -> pd
     x, errors, y, means = *rng.normal(size=(2, *shape)), *np.zeros((2, *shape))
     is_high = rng.random(n_units) < 0.5
     for period in range(1, len(y)):
-        lag = y[period - 1] if kind in ("binary", "censored") else np.log1p(y[period - 1])
+        shift = {"count": 0.25, "negative binomial": 1.0}.get(kind)
+        lag = np.log(y[period - 1] + shift) if shift else y[period - 1]
         index = RHO * lag + SLOPE * x[period] + np.where(is_high, 0.8, -0.5)
         latent = index + errors[period] * (1.0 if kind == "binary" else np.where(is_high, 0.5, 0.9))
         means[period] = np.exp(index)
         y[period] = {
             "binary": latent > 0.3,
             "censored": latent.clip(0, 4),
-            "count": np.expm1(latent).round().clip(0),
+            "count": (np.exp(latent) - 0.25).round().clip(0),
             "negative binomial": rng.negative_binomial(3, 3 / (3 + means[period])),
-        }[kind.removesuffix(", shift")]
+        }[kind]
     index = pd.MultiIndex.from_product([range(n_units), range(n_periods)], names=["unit", "time"])
     columns = {"y": y, "x": x, "effect": SLOPE * means}
     return pd.DataFrame({name: one[_UNSEEN:].T.ravel() for name, one in columns.items()}, index)
@@ -50,7 +50,7 @@ def judge(kind: str, seed: int) -> dict[str, object]:
     panel = simulate(kind, seed)
     fit = bg.fit("y ~ x", panel, model=MODELS[kind], seed=seed)
     table, truths = fit.summary(), {"rho": RHO, "x": SLOPE}
-    if kind.startswith("negative binomial"):
+    if kind == "negative binomial":
         table, truths = fit.average_effects(), {"x": panel["effect"].drop(0, level="time").mean()}
     found = {"kind": kind, "seed": seed, "converged": fit.converged}
     for name, truth in truths.items():

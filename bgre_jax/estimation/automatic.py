@@ -3,7 +3,7 @@
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.cautions.wild_values import wild_value_notes
 from bgre_jax.families.choice import WILD, Candidate, Choice, weigh
-from bgre_jax.models.links import describe_outcome
+from bgre_jax.models.links import COUNT_SHIFT, describe_outcome
 from bgre_jax.models.options import Model
 from bgre_jax.models.pools import Pool
 from bgre_jax.models.prior import Prior
@@ -35,7 +35,7 @@ def recognised(
     except InputError:
         return model, ()
     kind, name = Model(**options), panel.outcome
-    shift = kind.shift or (kind.outcome == "count")
+    shift = kind.shift or COUNT_SHIFT * (kind.outcome == "count")
     scale = _SCALES[kind.outcome] + (f" of log({name} + {shift:g})" if shift else "")
     return model, (
         f"Took {quoted(name)} to be {describe_outcome(kind)}, and forecasts keep to that. A "

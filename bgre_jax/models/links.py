@@ -10,6 +10,9 @@ from bgre_jax.models.options import Model
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import SHOWN, count, joined, quoted
 
+COUNT_SHIFT = 0.25
+"""With 1, the average effects on negative binomial counts come out a seventh too small."""
+
 _KNEE = 10.0
 """A log turns straight at the first power of ten that is this many times the largest outcome."""
 
@@ -23,7 +26,7 @@ def link_of(model: Model, y: np.ndarray) -> Link | None:
     low, high = model.bounds or (None, None)
     step, shift = model.step or 0.0, model.shift
     if model.outcome == "count":
-        low, step, shift = low or 0.0, 1.0, 1.0 if shift is None else shift
+        low, step, shift = low or 0.0, 1.0, COUNT_SHIFT if shift is None else shift
     low, high = -math.inf if low is None else low, math.inf if high is None else high
     if shift is None:
         return Link(low, high, step)

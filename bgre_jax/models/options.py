@@ -110,7 +110,7 @@ class Model:
         Your own terms: instances of frozen dataclasses that subclass `bgre_jax.parts.Part`.
     outcome
         ``"continuous"``; or ``"binary"`` (a probit), ``"censored"`` (a Tobit) or ``"count"`` (a
-        Tobit of ``log(1 + y)``, rounded). The equation is then that of a latent outcome.
+        Tobit of ``log(y + 0.25)``, rounded). The equation is then that of a latent outcome.
     bounds
         The floor and the ceiling of a censored outcome or a count, as in ``(0, None)``.
     step

@@ -42,7 +42,7 @@ def forecast_of(kind):
 def rows_of(kind):
     past = panel_of(kind)[0]
     lag = past.groupby("unit")["y"].shift()
-    return past.assign(lag=np.log1p(lag) if kind == "count" else lag).dropna()
+    return past.assign(lag=np.log(lag + 0.25) if kind == "count" else lag).dropna()
 
 
 def log_likelihood(kind, rows, intercept, rho, slope, sigma=1.0):
@@ -55,7 +55,7 @@ def log_likelihood(kind, rows, intercept, rho, slope, sigma=1.0):
         return np.where(y == 1, law.logsf(0), law.logcdf(0))
     if kind == "censored":
         return np.select([y == 0, y == 4], [law.logcdf(0), law.logsf(4)], law.logpdf(y))
-    return np.log(law.cdf(np.log(y + 1.5)) - (y > 0) * law.cdf(np.log(y + 0.5)))
+    return np.log(law.cdf(np.log(y + 0.75)) - (y > 0) * law.cdf(np.log(abs(y - 0.25))))
 
 
 def is_possible(kind, values):
@@ -239,12 +239,14 @@ def test_auto_can_be_overruled():
 def test_smoothing_covers_sparse_counts_and_knows_the_chance_of_none():
     rng = np.random.default_rng(0)
     means = rng.uniform(0.1, 2, (300, 1))
+    means[0] = 0
     table = pd.DataFrame(rng.poisson(means, (300, 40))).stack().rename_axis(["unit", "time"])
     table = table.rename("y").reset_index()
     model = bg.CATALOGUE["smoothing"].replace(outcome="count")
     forecast = quiet_fit("y", table[table["time"] < 36], model=model, **KEYS).forecast(4, level=0.9)
     scores, zero = forecast.score(table), forecast.probability(below=1)["probability"]
     assert scores["coverage"] >= 0.9
+    assert 0.95 < zero[0] < 0.995
     assert abs(scores["error"]) < 0.1
     assert abs(zero - np.exp(-means.repeat(4))).mean() < 0.1
     assert is_possible("count", forecast.sample(50)["value"])

@@ -75,6 +75,12 @@ class Smoothing:
         history = history_of(origins.series, len(design.background.shapes), origins.regressors)
         beliefs = beliefs_of(posterior, told)
         plain = SmoothingPredictive(
-            history, beliefs, corrections, is_fitted, is_log=design.is_log, missed=origins.missed
+            history,
+            beliefs,
+            corrections,
+            is_fitted,
+            is_log=design.is_log,
+            missed=origins.missed,
+            step=design.link.step if design.link else 0.0,
         )
         return plain if design.link is None else Limited(plain, design.link)

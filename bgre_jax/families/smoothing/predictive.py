@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from bgre_jax.core.link import Link
 from bgre_jax.families.smoothing.calibration import SCORES, Correction, calibrate, window
@@ -91,6 +92,8 @@ class SmoothingPredictive:
         that the original has a mean that its bulk decides.
     missed
         See `Outlook`.
+    step
+        That of an outcome which is rounded. However still a unit has been, it may move by one.
     """
 
     n_components = len(SCORES) + 1
@@ -104,17 +107,21 @@ class SmoothingPredictive:
         *,
         is_log: bool,
         missed: int = 0,
+        step: float = 0.0,
     ) -> None:
         projection, background = beliefs.project(history, 2), beliefs.background
         past = Past.of(history, projection, is_fitted | ~is_fitted.any())
-        steps = range(len(projection.centre))
-        self._corrections = [corrections[min(step, len(corrections) - 1)] for step in steps]
-        self._cues = [cues(past, projection, history.x, step, slice(-1, None)) for step in steps]
+        ahead = range(len(projection.centre))
+        self._corrections = [corrections[min(at, len(corrections) - 1)] for at in ahead]
+        self._cues = [cues(past, projection, history.x, at, slice(-1, None)) for at in ahead]
         self._projection, self.is_log, self._missed = projection, is_log, missed
         self._floor = np.where(np.isnan(projection.shift), -np.inf, 0.0)
         self._ceiling = np.where(
             (history.y > background.ceiling).any(0), np.inf, background.ceiling
         )
+        # Jeffreys's chance of what has not yet happened, but no more than that of 2 sds.
+        surprise = max(-ndtri(0.5 / (len(history.y) + 1)), 2.0)
+        self._least_reach = step * np.maximum(0.5 + np.abs(SCORES) - surprise, 0)
         # Past errors flatter: the rules' shares, the drift and the shapes were learned on them.
         self._allowance = 1.05 * np.sqrt(1 + len(background.shapes) / len(history.y) / 4)
 
@@ -126,6 +133,9 @@ class SmoothingPredictive:
             middle = errors[:, len(SCORES) // 2, None]
             curve = Curve(*(part[rows, None] for part in self._projection.curve(step, -1)))
             values[:, step] = curve.outcomes(middle + self._allowance * (errors - middle))
+        if self._least_reach.any():
+            middle = values[..., SCORES == 0]
+            values = middle + np.sign(SCORES) * np.maximum(abs(values - middle), self._least_reach)
         if self.is_log:
             knee = np.maximum(values[..., SCORES == 2], values[..., SCORES == 0] + 1)
             values = np.minimum(values, knee) + np.log1p((values - knee).clip(0))
