@@ -23,6 +23,9 @@ _FAR = 100.0
 """A change of this many times the median unit's would sway a regression that all units share."""
 
 _MOST_CELLS = 100_000
+_LONG, _MOST_LATENT_CELLS = 24, 10_000
+"""Latent outcomes cost by the row, and in long series smoothing does as well without them."""
+
 _MOST_HELD_OUT, _TRIAL_DRAWS = 3, 100
 _LEAST_WEIGHT, _CLEARLY_WORSE = 0.15, 1.25
 
@@ -79,7 +82,8 @@ def weigh(
 
 def _unsuited(series: Series, model: Model) -> str | None:
     """Why one regression in levels is not worth trying."""
-    if series.y.size > _MOST_CELLS:
+    is_costly = model.outcome != "continuous" and len(series.steps) > _LONG
+    if series.y.size > (_MOST_LATENT_CELLS if is_costly else _MOST_CELLS):
         return "on a panel this large the regression costs much and adds little"
     if not model.season and is_seasonal(series, season_length(series, True)):
         return "the panel has a season, which the regression lacks"
