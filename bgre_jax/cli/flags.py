@@ -143,13 +143,11 @@ class OptionFlags:
         Whether groups share coefficients, or a rule by which each unit moves.
     outcome
         The kind of outcome. The model auto tells it from the data, unless it is given.
-    floor
-        The least that a censored outcome or a count can be.
-    ceiling
-        The most.
-    outcome_step
+    bounds
+        The floor and ceiling of a censored outcome or a count, as in 0,1. Either may be empty.
+    step
         A censored outcome is its floor plus a multiple of this.
-    log_shift
+    shift
         Model log(outcome + this), for a long tail above a floor.
     """
 
@@ -173,17 +171,15 @@ class OptionFlags:
     sampler: Literal["collapsed", "ordered", "printed"] | None = None
     family: Literal["regression", "smoothing"] | None = None
     outcome: Literal["continuous", "count", "binary", "censored"] | None = None
-    floor: float | None = None
-    ceiling: float | None = None
-    outcome_step: float | None = None
-    log_shift: float | None = None
+    bounds: str | None = None
+    step: float | None = None
+    shift: float | None = None
 
     def changes(self) -> dict[str, Any]:
         """The options as `Model.replace` takes them."""
-        names = {"outcome_step": "step", "log_shift": "shift"}
-        changes = {names.get(name, name): value for name, value in given(self).items()}
-        if (bounds := (changes.pop("floor", None), changes.pop("ceiling", None))) != (None, None):
-            changes = {"outcome": "censored", "bounds": bounds} | changes
+        changes = given(self)
+        if self.bounds is not None:
+            changes = {"outcome": "censored"} | changes | {"bounds": _bounds(self.bounds)}
         if "season_length" in changes:
             refuse(["season_length"] * (self.season is False), "with --no-season")
             changes["season"] = changes.pop("season_length")
@@ -325,6 +321,16 @@ class ForecastFlags:
         defaults = {"horizon": 1, "future": None, "level": 0.95, "data": None, "scale": "model"}
         defaults["behind"] = 0
         return {name: given(self).get(name, default) for name, default in defaults.items()}
+
+
+def _bounds(text: str) -> tuple[float | None, float | None]:
+    try:
+        low, high = (float(end) if end.strip() else None for end in text.split(","))
+    except ValueError:
+        raise InputError(
+            f"--bounds {text!r} is not a floor and a ceiling. Write 0,1 or, for a floor, 0,"
+        ) from None
+    return low, high
 
 
 def _column_or_file(text: str) -> Column | Path:

@@ -3,7 +3,7 @@
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.cautions.wild_values import wild_value_notes
 from bgre_jax.families.choice import WILD, Candidate, Choice, weigh
-from bgre_jax.models.links import COUNT_SHIFT, describe_outcome
+from bgre_jax.models.links import COUNT_SHIFT, describe_outcome, link_of
 from bgre_jax.models.options import Model
 from bgre_jax.models.pools import Pool
 from bgre_jax.models.prior import Prior
@@ -73,7 +73,9 @@ def choose(
     """
     (first, regression), rivals = pool.members[0], pool.members[-2:]
     choice = Choice(0.0, "the regression cannot be fitted to this panel")
-    if len(selections) == len(pool.members) and wild_value_notes(panel, regression):
+    if len(selections) == len(pool.members) and wild_value_notes(
+        panel, link_of(regression, panel.y)
+    ):
         choice = Choice(0.0, WILD)
     elif len(selections) == len(pool.members):
         one, other = (

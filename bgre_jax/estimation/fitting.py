@@ -22,7 +22,7 @@ from bgre_jax.families.base import Posterior
 from bgre_jax.families.registry import family_of
 from bgre_jax.models.catalogue import as_model, model_name
 from bgre_jax.models.grouping import label_columns
-from bgre_jax.models.links import check_outcomes
+from bgre_jax.models.links import check_outcomes, link_of
 from bgre_jax.models.options import Model
 from bgre_jax.models.pools import Pool
 from bgre_jax.models.prior import Prior, as_prior, refuse_unused
@@ -146,7 +146,7 @@ def early_notes(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> 
     """What is worth knowing before a long fit. An outcome of the wrong kind is refused."""
     first = next(iter(members_of(recognised(panel, model, prior, plan.sweep)[0]).values()))
     check_outcomes(panel, first)
-    return wild_value_notes(panel, first)
+    return wild_value_notes(panel, link_of(first, panel.y))
 
 
 def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fit:

@@ -86,7 +86,7 @@ class Fit:
         estimates = self._estimates.values()
         notes = [note for one in estimates for note in one.panel.notes + one.selection.notes]
         for one in {(one.panel, one.model.outcome): one for one in estimates}.values():
-            notes += [*wild_value_notes(one.panel, one.model), *range_notes(one)]
+            notes += [*wild_value_notes(one.panel, one.posterior.design.link), *range_notes(one)]
         for name, estimate in self._estimates.items():
             own = estimate.family.prior_notes(estimate.posterior)
             own += [*dynamics_notes(estimate), *self._judgements[name].notes]

@@ -161,7 +161,7 @@ class Forecast:
         forecasts are calibrated.
         """
         cells = self._cells(self._outcomes(actual))
-        return self._matched(cells[0], dict(zip(CELLS, cells, strict=True)))
+        return self._matched(cells[0], dict(zip((*CELLS, "pit"), cells, strict=True)))
 
     def score(self, actual: Any, by: Columns = None) -> pd.Series | pd.DataFrame:
         """Compare the forecasts with the outcomes. Those with no match are left out.
@@ -184,7 +184,7 @@ class Forecast:
         labels = self._subjects.labels([name for name in names if name not in keys])
         outcomes = self._outcomes(actual)
         known = ~np.isnan(outcomes).ravel()
-        cells = self._cells(outcomes).reshape(-1, len(keys))[:, known]
+        cells = self._cells(outcomes)[:-1].reshape(-1, len(keys))[:, known]
         if not names:
             return pd.Series(score_cells(cells), dtype=float)
         labels = labels.take(labels.index.repeat(outcomes.shape[1])).reset_index(drop=True)

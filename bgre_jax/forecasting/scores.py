@@ -9,10 +9,7 @@ from bgre_jax.forecasting.mixture.shapes import Values
 
 METRICS = ("rmsfe", "error", "error_std", "avg_length", "coverage", "lps", "crps", "n")
 
-CELLS = (
-    *("observed", "point", "lower", "upper", "logpdf", "crps"),
-    *("cdf", "median", "mase_scale", "pit"),
-)
+CELLS = ("observed", "point", "lower", "upper", "logpdf", "crps", "cdf", "median", "mase_scale")
 """What is known of each forecast once it has an outcome. The first make an `Evaluation`."""
 
 
@@ -66,7 +63,7 @@ def score_cells(cells: np.ndarray) -> dict[str, Values]:
 
     ``mase`` leaves out the forecasts whose scale is NaN.
     """
-    *evaluation, _, median, scale, _ = cells
+    *evaluation, _, median, scale = cells
     misses = np.abs(median - evaluation[0])
     scaled = (misses / scale)[~np.isnan(scale)]
     medians = {"mae": misses.mean(), "mase": scaled.mean() if len(scaled) else np.float64("nan")}

@@ -354,6 +354,7 @@ def test_the_examples_match_their_other_sources(shared):
 
 
 def test_a_floor_makes_the_outcome_censored(bgre, keys):
-    message = bgre("fit", "firms.csv", *keys, "--floor", 0).refusal()
+    message = bgre("fit", "firms.csv", *keys, "--bounds", "0,").refusal()
     assert "to be at least 0, but in" in message
+    assert "Write 0,1" in bgre("fit", "firms.csv", *keys, "--bounds", "0").refusal()
     assert "to be 0 or 1" in bgre("fit", "firms.csv", *keys, "--outcome", "binary").refusal()

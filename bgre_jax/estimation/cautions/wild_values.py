@@ -5,14 +5,15 @@ are wild if they are few, and far beyond the largest of all the others. Only rat
 are compared, so the units of measure do not matter, and one wild value cannot hide another.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from bgre_jax.models.links import link_of
-from bgre_jax.models.options import Model
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import SHOWN, count, joined, listing, quoted
+
+if TYPE_CHECKING:
+    from bgre_jax.core.link import Link
 
 _APART = 20
 """A wild unit or period is this many times as far from the median as any other."""
@@ -53,12 +54,11 @@ def find_wild(values: np.ndarray) -> Wild:
     return Wild(units, periods, _wild_cells(values, distances))
 
 
-def wild_value_notes(panel: Panel, model: Model | None = None) -> tuple[str, ...]:
+def wild_value_notes(panel: Panel, link: "Link | None" = None) -> tuple[str, ...]:
     """A note on each kind of wild value in the outcome, and then in regressors, up to a few.
 
-    The outcome is judged in logs if the model takes them.
+    The outcome is judged in logs if a model's `link` takes them.
     """
-    link = link_of(model, panel.y) if model else None
     if link is None or link.shift is None:
         notes = _notes(panel, panel.outcome, panel.y)
     else:

@@ -19,7 +19,7 @@ from bgre_jax.panel.messages import count, listing, printable, quoted
 from bgre_jax.studies.backtests.baselines import BASELINES, describe_season
 from bgre_jax.studies.lineup import Entry
 
-_EVALUATED = [{"cdf": "pit"}.get(name, name) for name in CELLS[:-1]]
+_EVALUATED = [{"cdf": "pit"}.get(name, name) for name in CELLS]
 ROW_COLUMNS = tuple({"point": "mean"}.get(name, name) for name in _EVALUATED)
 
 
