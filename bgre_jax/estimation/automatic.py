@@ -72,12 +72,11 @@ def choose(
     weight, when the user has shaped it.
     """
     (first, regression), rivals = pool.members[0], pool.members[-2:]
-    choice = Choice(0.0, "the regression cannot be fitted to this panel")
-    if len(selections) == len(pool.members) and wild_value_notes(
-        panel, link_of(regression, panel.y)
-    ):
+    if len(selections) < len(pool.members):
+        choice = Choice(0.0, "the regression cannot be fitted to this panel")
+    elif wild_value_notes(panel, link_of(regression, panel.y)):
         choice = Choice(0.0, WILD)
-    elif len(selections) == len(pool.members):
+    else:
         one, other = (
             Candidate(model, series_of(panel, selections[name].columns), selections[name].grouping)
             for name, model in rivals

@@ -51,10 +51,10 @@ def recognise(panel: Panel) -> dict[str, Any]:
 
 def _is_piled(y: np.ndarray, end: float) -> bool:
     """Whether many units reach an end, more often than the values beside it would explain."""
-    is_there, others = y == end, y[~np.isnan(y) & (y != end)]
-    counts, size = np.unique(np.abs(others - end), return_counts=True)[1], is_there.sum()
-    if is_there.any(1).sum() < _PILE_UNITS:
+    if (is_there := y == end).any(1).sum() < _PILE_UNITS:
         return False
+    others = y[~np.isnan(y) & ~is_there]
+    counts, size = np.unique(np.abs(others - end), return_counts=True)[1], is_there.sum()
     beside, is_common = counts[:3].mean(), size >= max(_PILE_SHARE * len(others), 2 * _PILE_UNITS)
     is_short_scale = len(counts) < 12 and size > 0.05 * len(others)
     return bool(size >= 4 * beside or (is_common and (size > beside or is_short_scale)))
