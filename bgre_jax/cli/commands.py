@@ -1,12 +1,13 @@
 """The commands that fit one panel. Their docstrings are their help."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
 from bgre_jax.cli import flags, output
-from bgre_jax.cli.flags import ForecastFlags, JobFlags, Switch
+from bgre_jax.cli.flags import ForecastFlags, JobFlags, ReportFlags, Switch
 
 File = Annotated[Path, Parameter(help="A table of the panel, long or wide, or a saved fit.")]
 Out = Annotated[
@@ -49,6 +50,7 @@ def fit(
     at: Literal["zero", "means"] | None = None,
     out: Out = None,
     report: Report = None,
+    page: ReportFlags = ReportFlags(),
 ) -> None:
     """Fit a model, and print its coefficients with their diagnostics.
 
@@ -60,11 +62,14 @@ def fit(
         Where the lags and regressors stand in the table of effects. By default at zero.
     """
     from bgre_jax.cli.job import Job
+    from bgre_jax.cli.reports import ReportJob
 
     flags.refuse(["at"] * bool(at and table != "effects"), "without --table effects")
-    fitted = Job(file, fitting, {"--out": out, "--report": report}).fit_and_count()
+    job = Job(file, fitting, {"--out": out, "--report": report})
+    writer = ReportJob(report, job, page)
+    fitted = job.fit_and_count()
     result = fitted.effects(at=at) if at else getattr(fitted, table.replace("-", "_"))()
-    with output.report_last(report, fitted.report):
+    with writer.last(fitted):
         output.emit(result.to_frame() if result.ndim == 1 else result, out)
 
 
@@ -76,16 +81,49 @@ def groups(
     keep: Keep = None,
     out: Out = None,
     report: Report = None,
+    page: ReportFlags = ReportFlags(),
 ) -> None:
     """Print each unit's group, and how surely it belongs there."""
     from bgre_jax.cli.job import Job, Labels
+    from bgre_jax.cli.reports import ReportJob
 
     job = Job(file, fitting, {"--out": out, "--report": report}, keep=keep or ())
     labels = Labels(job.panel, keep or (), ("group", "probability"))
+    writer = ReportJob(report, job, page)
     fitted = job.fit_and_count()
     job.notes.say(labels.notes)
-    with output.report_last(report, fitted.report):
+    with writer.last(fitted):
         output.emit(labels.beside(fitted.groups()), out)
+
+
+def profiles(
+    file: File,
+    /,
+    *,
+    fitting: JobFlags = JobFlags(),
+    column: list[str] | None = None,
+    out: Out = None,
+    report: Report = None,
+    page: ReportFlags = ReportFlags(),
+) -> None:
+    """Print what tells the groups apart: size, typical members, dynamics and columns.
+
+    Parameters
+    ----------
+    column
+        A column to compare between the groups. It may be repeated. By default, those of the
+        formula or fixed within a unit that clearly differ.
+    """
+    from bgre_jax.cli.job import Job
+    from bgre_jax.cli.reports import ReportJob
+
+    job = Job(file, fitting, {"--out": out, "--report": report}, keep=column or ())
+    for name in column or ():
+        job.panel.latest(name)  # A saved fit may lack it.
+    writer = ReportJob(report, job, page)
+    fitted = job.fit_and_count()
+    with writer.last(fitted):
+        output.emit(fitted.profiles(column), out)
 
 
 def forecast(
@@ -101,6 +139,7 @@ def forecast(
     future_frame: Switch = None,
     out: Out = None,
     report: Report = None,
+    page: ReportFlags = ReportFlags(),
 ) -> None:
     """Forecast each unit, with intervals.
 
@@ -115,7 +154,8 @@ def forecast(
     future_frame
         Fit nothing, and print the rows and empty columns to fill in as --future.
     """
-    from bgre_jax.cli.job import Job, Labels, make_forecast
+    from bgre_jax.cli.job import Job, Labels, make_forecast, totalled
+    from bgre_jax.cli.reports import ReportJob
     from bgre_jax.forecasting.checks import bounds, probability
 
     probs = [] if quantiles is None else flags.split("--quantiles", quantiles, float)
@@ -126,7 +166,7 @@ def forecast(
     flags.refuse(["keep"] * bool(keep and ahead.is_total), "with totals, which have no units")
     job = Job(file, fitting, {"--out": out, "--report": report}, ahead, keep or ())
     if future_frame:
-        unused = flags.given(fitting.fit) | flags.given(ahead)
+        unused = flags.given(fitting.fit) | flags.given(ahead) | flags.given(page)
         unused |= {"quantiles": quantiles, "keep": keep, "report": report}
         used = ("model", "horizon", "behind")
         names = [name for name in unused if unused[name] and name not in used]
@@ -135,8 +175,10 @@ def forecast(
         return
     taken = (*_FORECAST_COLUMNS, *["probability"] * bool(limits))
     labels = Labels(job.check_forecast(ahead).panel, keep or (), taken)
+    writer = ReportJob(report, job, page, ahead)
     fitted = job.fit()
-    result = make_forecast(fitted, ahead)
+    of_units = make_forecast(fitted, ahead)
+    result = totalled(of_units, ahead)
     table = result.to_frame()
     if probs:
         more = result.quantiles(probs)
@@ -144,7 +186,7 @@ def forecast(
     if limits:
         table["probability"] = result.probability(**limits)["probability"]
     job.notes.say([*result.notes, *labels.notes])
-    with output.report_last(report, lambda path: fitted.report(path, result)):
+    with writer.last(fitted, of_units):
         output.emit(labels.beside(table), out)
 
 
@@ -155,8 +197,9 @@ def report(
     fitting: JobFlags = JobFlags(),
     ahead: ForecastFlags = ForecastFlags(),
     out: Annotated[Path, Parameter(alias="--report")] = Path("report.html"),
+    page: ReportFlags = ReportFlags(),
 ) -> None:
-    """Write one HTML file with the verdict on convergence, groups, forecasts and coefficients.
+    """Write one HTML file with the forecast and its totals, each unit, the groups and diagnostics.
 
     Parameters
     ----------
@@ -164,10 +207,13 @@ def report(
         The file to write. By default report.html.
     """
     from bgre_jax.cli.job import Job, make_forecast
+    from bgre_jax.cli.reports import ReportJob
 
     job = Job(file, fitting, {"the report": out}, ahead)
     if is_asked := bool(flags.given(ahead)):
+        if ahead.scale is None and job.panel.transform != "other":
+            ahead = replace(ahead, scale="original")
         job.check_forecast(ahead)
+    writer = ReportJob(out, job, page, ahead)
     fitted = job.fit()
-    result = make_forecast(fitted, ahead) if is_asked else None
-    output.write_report(out, lambda path: fitted.report(path, result))
+    writer.write(fitted, make_forecast(fitted, ahead) if is_asked else None)

@@ -57,7 +57,7 @@ def gfe(
     from bgre_jax.estimation.gfe.fitting import Search, gfe_of_panel
     from bgre_jax.panel import select_sample
 
-    output.check_paths({"--out": out}, [file, data.exclude, ahead.future, ahead.data])
+    output.check_paths({"--out": out}, [file, data.exclude, ahead.future, ahead.versus, ahead.data])
     is_counted = groups.isdecimal()
     flags.refuse(
         ["max_groups"] * (is_counted and max_groups is not None), "with a number of groups"
@@ -75,7 +75,7 @@ def gfe(
     notes.say(result.notes)
     output.say(f"Groups: {result.n_groups}. Sum of squared residuals: {result.objective:.7g}")
     if table == "forecast":
-        predicted = job.make_forecast(result, ahead)
+        predicted = job.totalled(job.make_forecast(result, ahead), ahead)
         notes.say(predicted.notes)
         output.emit(predicted.to_frame(), out)
     else:

@@ -285,6 +285,8 @@ class ForecastFlags:
         How many periods ahead. By default 1.
     future
         A file of regressors for those periods, and of new units.
+    versus
+        Another such file. What is forecast is then the effect of --future, less that of this one.
     data
         A file of newer periods to forecast from. They are not fitted.
     scale
@@ -303,6 +305,7 @@ class ForecastFlags:
 
     horizon: int | None = None
     future: Path | None = None
+    versus: Path | None = None
     data: Path | None = None
     scale: Literal["model", "original"] | None = None
     level: float | None = None
@@ -321,6 +324,28 @@ class ForecastFlags:
         defaults = {"horizon": 1, "future": None, "level": 0.95, "data": None, "scale": "model"}
         defaults["behind"] = 0
         return {name: given(self).get(name, default) for name, default in defaults.items()}
+
+
+@section("Report")
+@dataclass(frozen=True)
+class ReportFlags:
+    """What a report holds.
+
+    Parameters
+    ----------
+    title
+        Its heading. By default the outcome and the periods that are forecast.
+    backtest
+        Fit the model again at this many past periods, and show how its forecasts did against
+        seasonal naive.
+    known_ahead
+        A column whose later values the backtest may use, such as a planned price. It may be
+        repeated.
+    """
+
+    title: str | None = None
+    backtest: int | None = None
+    known_ahead: list[str] | None = None
 
 
 def _bounds(text: str) -> tuple[float | None, float | None]:

@@ -1,6 +1,7 @@
 """One command's fit. All that can be refused is refused before anything is sampled."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +22,11 @@ from bgre_jax.estimation.fitting import (
     selections_of,
 )
 from bgre_jax.forecasting import checks
+from bgre_jax.forecasting.differences import check_same_rows
 from bgre_jax.forecasting.subjects import Subjects
-from bgre_jax.models.prior import refuse_unused
+from bgre_jax.models.options import Model
+from bgre_jax.models.pools import Pool
+from bgre_jax.models.prior import Prior, refuse_unused
 from bgre_jax.panel import Outlook, Panel, future_frame, look_ahead
 from bgre_jax.panel.messages import count, listing, quoted
 
@@ -51,7 +55,14 @@ class Job:
         keep: Sequence[str] = (),
     ) -> None:
         data, fit, options, sampling = fitting.data, fitting.fit, fitting.options, fitting.sampling
-        inputs = [file, data.exclude, ahead.future, ahead.data, *options.changes().values()]
+        inputs = [
+            file,
+            data.exclude,
+            ahead.future,
+            ahead.versus,
+            ahead.data,
+            *options.changes().values(),
+        ]
         inputs.append(Path(sampling.prior) if sampling.prior else None)
         output.check_paths(outputs | {"--save": fit.save, "--checkpoint": fit.checkpoint}, inputs)
         self.notes, self._save, self._loaded = output.Notes(), fit.save, None
@@ -64,7 +75,8 @@ class Job:
             self._loaded = bg.load(file)
             self.panel = self._loaded.estimate.panel
             return
-        self._model, settings = options.applied_to(fit.model or "auto"), sampling.arguments()
+        self._name = fit.model or "auto"
+        self._model, settings = options.applied_to(self._name), sampling.arguments()
         self._prior = settings.pop("prior")
         self._plan = Plan(**settings, checkpoint=fit.checkpoint)
         columns = [*columns_to_keep(self._model), *keep, *(ahead.total_by or ())]
@@ -76,6 +88,26 @@ class Job:
         """Refuse a forecast that some member could not make. Gives the first member's outlook."""
         outlooks = [check_forecast(*needs, ahead) for needs in self._needs()]
         return outlooks[0]
+
+    def recipe(self) -> tuple[str, Model | Pool, Prior, Plan]:
+        """The model's name, and all that is needed to fit it again to earlier periods."""
+        if self._loaded is None:
+            plan = replace(self._plan, checkpoint=None, progress=False)
+            return self._name, self._model, self._prior, plan
+        estimates, first = self._loaded.estimates, self._loaded.estimate
+        if any(
+            one.posterior.draws.foreign
+            or (one.panel.formula, one.prior) != (first.panel.formula, first.prior)
+            for one in estimates.values()
+        ):
+            raise InputError(
+                "This saved fit cannot be fitted again, since it has draws from your own sampler, "
+                "or members with different formulas or priors. Use bg.backtest with a function."
+            )
+        chains, draws, warmup = first.settings.chains, first.settings.draws, first.settings.warmup
+        plan = Plan(chains, draws, warmup, seed=first.seed, progress=False)
+        name = "the pool" if len(estimates) > 1 else next(iter(estimates))
+        return name, self._loaded.model, first.prior, plan
 
     def future_frame(self, horizon: int, behind: int) -> pd.DataFrame:
         """The rows and columns that a forecast needs as ``--future``."""
@@ -133,6 +165,11 @@ def check_forecast(
     checks.check_options(level, scale, panel.transform)
     flags.refuse(["total"] * bool(ahead.total and ahead.total_by), "with --total-by")
     outlook = look_ahead(panel, lags=lags, columns=columns, **arguments)
+    if ahead.versus:
+        flags.refuse(["versus"] * (ahead.future is None), "without --future, the other scenario")
+        arguments["future"] = ahead.versus
+        other = look_ahead(panel, lags=lags, columns=columns, **arguments)
+        check_same_rows(Subjects.of(outlook), Subjects.of(other))
     checks.require_rows(len(outlook.units) * len(outlook.steps), "Shorten the horizon.")
     if ahead.is_total:
         if panel.transform and scale == "model":
@@ -145,8 +182,15 @@ def check_forecast(
 
 
 def make_forecast(fit: Any, ahead: flags.ForecastFlags) -> bg.Forecast:
-    """The forecast of a fit, or of grouped fixed effects, that the flags ask for."""
+    """The units' forecast that the flags ask for, from a fit or from grouped fixed effects."""
     forecast = fit.forecast(**ahead.arguments())
+    if ahead.versus is None:
+        return forecast
+    return forecast.difference(fit.forecast(**ahead.arguments() | {"future": ahead.versus}))
+
+
+def totalled(forecast: bg.Forecast, ahead: flags.ForecastFlags) -> bg.Forecast:
+    """The totals that the flags ask for, if they ask for any."""
     if not ahead.is_total:
         return forecast
     return forecast.aggregate(ahead.total_by, bool(ahead.cumulative))

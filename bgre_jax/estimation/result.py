@@ -22,7 +22,8 @@ from bgre_jax.estimation.comparison import Entry
 from bgre_jax.estimation.convergence import describe_trouble
 from bgre_jax.estimation.description import describe_fit, describe_prior
 from bgre_jax.estimation.estimate import Estimate, predict
-from bgre_jax.forecasting.forecast import Forecast
+from bgre_jax.forecasting.differences import fingerprint
+from bgre_jax.forecasting.forecast import Columns, Forecast
 from bgre_jax.forecasting.pool import pool
 from bgre_jax.models.options import Model
 from bgre_jax.models.pools import Pool
@@ -89,7 +90,7 @@ class Fit:
             notes += [*wild_value_notes(one.panel, one.posterior.design.link), *range_notes(one)]
         for name, estimate in self._estimates.items():
             own = estimate.family.prior_notes(estimate.posterior)
-            own += [*dynamics_notes(estimate), *self._judgements[name].notes]
+            own += [*dynamics_notes(estimate), *self.judgements[name].notes]
             notes += [f"{name}: {note}" if len(estimates) > 1 else note for note in own]
         weighed = [one for one, weight in zip(estimates, self._weights, strict=True) if weight]
         return tuple(dict.fromkeys([*notes, *season_notes(weighed)]))
@@ -99,7 +100,7 @@ class Fit:
         """What is wrong with each member's draws, and what to do. Empty if all converged."""
         found = {
             name: describe_trouble(
-                self._judgements[name].missed, crowded=estimate.posterior.draws.crowded
+                self.judgements[name].missed, crowded=estimate.posterior.draws.crowded
             )
             for name, estimate in self._estimates.items()
         }
@@ -162,6 +163,25 @@ class Fit:
         outcome expected of the group where they are at their means over all fitted rows.
         """
         return tables.group_summary(self._first)
+
+    def profiles(self, columns: Columns = None) -> pd.DataFrame:
+        """A row for each ``group``, with what tells it from the others.
+
+        After its ``size`` come its most ``typical`` members, its ``dynamics``, and how it
+        ``differs`` from the other units, in words. Then come the members' median ``level``,
+        ``trend`` and ``volatility`` of the outcome, in its own units; for amounts such as sales,
+        the last two are in percent of the level, and end in ``_pct``.
+
+        Parameters
+        ----------
+        columns
+            Those to add, from the formula or fixed within a unit. By default, all that clearly
+            differ between groups. A number gives the members' median. A category gives the value
+            that most marks them out, and in ``<column>_share`` the share that has it.
+        """
+        from bgre_jax.estimation.reporting.profiles import as_table, profiles_of
+
+        return as_table(profiles_of(self, columns))
 
     def effects(self, level: float = 0.95, at: str = "zero") -> pd.DataFrame:
         """By group and period: ``mean sd lower upper`` of its effect, with any common shock.
@@ -303,26 +323,47 @@ class Fit:
         joint = (
             predictives[0] if len(predictives) == 1 else pool(predictives, self.weights.to_numpy())
         )
-        return Forecast(joint, outlook, level=level, scale=scale)
+        return Forecast(joint, outlook, level, scale, self._fingerprint)
 
     def plot(self, kind: str = "groups") -> "Figure":
         """A matplotlib figure.
 
-        `kind` is ``"groups"``, ``"effects"``, ``"n_groups"``, ``"similarity"``, ``"convergence"``,
-        or ``"check"`` for a posterior predictive check.
+        `kind` is ``"groups"``, ``"profiles"``, ``"effects"``, ``"n_groups"``, ``"similarity"``,
+        ``"convergence"``, or ``"check"`` for a posterior predictive check.
         """
-        from bgre_jax.estimation import reporting
+        from bgre_jax.estimation.reporting.plots import plot
 
-        return reporting.plot(self, kind)
+        return plot(self, kind)
 
-    def report(self, path: str | os.PathLike[str], forecast: Forecast | None = None) -> None:
-        """Write one HTML file: a verdict on convergence, the groups, forecasts and diagnostics.
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        forecast: Forecast | None = None,
+        title: str | None = None,
+        by: Columns = None,
+        *,
+        backtest: Any = None,
+    ) -> None:
+        """Write one HTML file: the forecast and its totals, every unit, the groups, diagnostics.
 
-        It shows `forecast`, or by default one step ahead.
+        Parameters
+        ----------
+        path
+        forecast
+            By default one step ahead. Any ``log`` or ``log1p`` is undone. It may be a
+            `Forecast.difference`.
+        title
+            By default the outcome and the periods that are forecast.
+        by
+            Columns that are fixed within a unit, to total by. By default up to three labels that
+            have few values are each taken in turn. With ``[]`` there is only the overall total.
+        backtest
+            A result of `backtest` for this outcome, from which to tell how the model did against
+            seasonal naive.
         """
-        from bgre_jax.estimation import reporting
+        from bgre_jax.estimation.reporting.report import report
 
-        reporting.report(self, path, forecast)
+        report(self, path, forecast, title, by, backtest)
 
     def table_entries(self) -> list[Entry]:
         """Its columns in `table`: one for each member."""
@@ -335,8 +376,17 @@ class Fit:
         return entries
 
     @cached_property
-    def _judgements(self) -> dict[str, Judgement]:
+    def judgements(self) -> dict[str, Judgement]:
+        """The limits on convergence that each member misses. Provisional."""
         return {name: judge(estimate) for name, estimate in self._estimates.items()}
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        """The same for a fit and for its saved copy, and for no other."""
+        arrays = [self.weights.to_numpy()]
+        for one in self._estimates.values():
+            arrays += [np.nan_to_num(one.panel.y), *one.parameters.draws.values()]
+        return fingerprint(*arrays)
 
     def _pool_in_words(self) -> str:
         return ", ".join(f"{name} {weight:.2f}" for name, weight in self.weights.items())

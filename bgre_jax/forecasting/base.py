@@ -11,7 +11,18 @@ CHUNK = 2**22
 """Numbers that are asked of a model at a time."""
 
 
-class Predictive(Protocol):
+class Paths(Protocol):
+    """What can be drawn from, for M units over the next H steps."""
+
+    def paths(self, n: int, seed: int) -> np.ndarray:
+        """Independent draws, each joint over units and steps, of shape (n, M, H).
+
+        One seed gives the same parameters and errors whatever the regressors, so that they cancel
+        between scenarios.
+        """
+
+
+class Predictive(Paths, Protocol):
     """The joint distribution of M units' outcomes, as modelled, over the next H steps."""
 
     @property
@@ -23,9 +34,6 @@ class Predictive(Protocol):
 
         The weights and the errors' shapes are the same whatever the rows.
         """
-
-    def paths(self, n: int, seed: int) -> np.ndarray:
-        """Independent draws, each joint over units and steps, of shape (n, M, H)."""
 
 
 class Subset(NamedTuple):
@@ -51,7 +59,7 @@ class Subset(NamedTuple):
         return np.concatenate([batch[:, self.rows] for batch in batches])
 
 
-def path_batches(predictive: Predictive, n: int, seed: int, n_values: int) -> Iterator[np.ndarray]:
+def path_batches(predictive: Paths, n: int, seed: int, n_values: int) -> Iterator[np.ndarray]:
     """`n` paths of `n_values` numbers each, as many at a time as fit easily in memory."""
     size, rng = max(1, CHUNK // n_values), np.random.default_rng(seed)
     for start in range(0, n, size):

@@ -46,11 +46,13 @@ def bounds(above: Any, below: Any) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def column_names(by: Any) -> list[str]:
+def column_names(by: Any, argument: str = "by") -> list[str]:
     """None, a name or a list of names, as a list without repeats."""
     names = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
     if not all(isinstance(name, str) for name in names):
-        raise InputError("`by` is not the name of a column. Give a name, or a list of names.")
+        raise InputError(
+            f"`{argument}` is not the name of a column. Give a name, or a list of names."
+        )
     return [*dict.fromkeys(names)]
 
 

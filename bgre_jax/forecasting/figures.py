@@ -8,9 +8,10 @@ from bgre_jax.core.link import Link
 from bgre_jax.forecasting.marginals import Marginals
 from bgre_jax.forecasting.subjects import Subjects
 from bgre_jax.panel.messages import count
-from bgre_jax.reports import canvas
+from bgre_jax.reports import canvas, wording
 from bgre_jax.reports import forecast_plots as plots
 from bgre_jax.reports.canvas import MOST_PANELS
+from bgre_jax.reports.fans import fan_levels
 from bgre_jax.reports.mass_plots import Bars, plot_bars
 
 _MOST_NAMED, _DEFAULT_PANELS, _MOST_POOLED, _POOLED_VALUES = 36, 9, 2400, 600_000
@@ -26,19 +27,19 @@ def one_by_one(
     note = "The bands are central intervals. " * (kind == "fan") + "Each panel has its own scale."
     note += f" Shown are {len(rows)} of {n_rows:,}: choose with units=." * (len(rows) < n_rows)
     subjects, marginals = subjects.take(rows), marginals.selected(rows)
-    titles = canvas.titles(subjects.labels(subjects.names)) or ["Total"]
+    titles = wording.titles(subjects.labels(subjects.names)) or ["Total"]
     past = _past(subjects, marginals)
     if kind == "fan":
-        ahead = marginals.quantiles(plots.fan_levels(setting.level)[1]).swapaxes(0, 1)
+        ahead = marginals.quantiles(fan_levels(setting.level)[1]).swapaxes(0, 1)
         return plots.plot_fans(setting, [*zip(titles, past, ahead, strict=True)], note)
     lower, upper = marginals.quantiles([0.002, 0.998])
     if (link := marginals.link) is not None:
-        bars = []
+        bars, last = [], np.where(subjects.is_difference, np.nan, past[:, -1])
         for row, title in enumerate(titles):
             own = marginals.selected(np.array([row]))
             centres, widths, tops = _bins(own, lower[row].min(), upper[row].max())
             chances = np.diff(own.up_to(tops[:, None, None], strict=False)[:, 0].T)
-            bars.append(Bars(title, centres, widths, chances, past[row, -1]))
+            bars.append(Bars(title, centres, widths, chances, last[row]))
         return plot_bars(setting, bars, note + _bar_note(link), are_whole=link.step == 1)
     grids = np.linspace(lower.min(1), upper.max(1), plots.GRID)
     densities = np.exp(marginals.density(grids[..., None])).transpose(1, 2, 0)
@@ -51,7 +52,7 @@ def in_crowds(
 ) -> Figure:
     """A panel for the rows with each of the commonest values of `by`."""
     n_rows, horizon = marginals.shape
-    values = canvas.titles(subjects.labels(by)) if by else ["All"] * n_rows
+    values = wording.titles(subjects.labels(by)) if by else ["All"] * n_rows
     codes, names = pd.factorize(pd.Series(values))
     sizes = np.bincount(codes)
     commonest = np.argsort(-sizes, kind="stable")[:MOST_PANELS]
@@ -85,6 +86,11 @@ def _bins(marginals: Marginals, least: float, most: float) -> tuple[np.ndarray, 
         size = link.step * -(-(round((most - least) / link.step) + 1) // _MOST_BARS)
         tops = np.arange(least - link.step / 2, most + size, size)
         return tops[1:] - size / 2, np.diff(tops), tops
+    if np.isinf([link.low, link.high]).all():
+        # Either end may be an atom, so each lies in the middle of a bar.
+        size = ((most - least) or max(abs(least), 1.0)) / (_MOST_BARS - 1)
+        tops = least + size * (np.arange(_MOST_BARS + 1) - 0.5)
+        return tops[1:] - size / 2, np.diff(tops), tops
     low, high = (
         marginals.report(end + np.zeros(marginals.shape))[0, 0] for end in (link.low, link.high)
     )
@@ -102,10 +108,12 @@ def _bins(marginals: Marginals, least: float, most: float) -> tuple[np.ndarray, 
 
 
 def _bar_note(link: Link) -> str:
-    return " A bar just outside a bound is the chance of being at it." * (not link.step)
+    has_bounds = not link.step and bool(np.isfinite([link.low, link.high]).any())
+    return " A bar just outside a bound is the chance of being at it." * has_bounds
 
 
 def _past(subjects: Subjects, marginals: Marginals) -> np.ndarray:
-    """(M, T) What leads up to the forecasts. A running total starts from nothing."""
-    past = marginals.report(subjects.past(marginals.exponential), is_past=True)
-    return np.zeros((len(past), 1)) if subjects.cumulative else past
+    """(M, T) What leads up to the forecasts."""
+    if not subjects.has_past:
+        return np.zeros((marginals.shape[0], 1))
+    return marginals.report(subjects.past(marginals.exponential), is_past=True)

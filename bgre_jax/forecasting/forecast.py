@@ -1,6 +1,7 @@
 """The forecast that users hold: labelled tables of points, intervals, densities and scores."""
 
 import copy
+import dataclasses
 import functools
 import html
 import math
@@ -12,12 +13,12 @@ import pandas as pd
 
 from bgre_jax._support.checks import check_choice, check_whole
 from bgre_jax.errors import InputError
-from bgre_jax.forecasting import checks
+from bgre_jax.forecasting import checks, differences
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.marginals import Marginals
 from bgre_jax.forecasting.scores import CELLS, score_cells
 from bgre_jax.forecasting.subjects import Subjects
-from bgre_jax.panel import Outlook
+from bgre_jax.panel import Outlook, Panel
 from bgre_jax.panel.messages import count, listing, printable
 
 if TYPE_CHECKING:
@@ -45,24 +46,30 @@ class Forecast:
     """
 
     def __init__(
-        self, predictive: Predictive, outlook: Outlook, level: float = 0.95, scale: str = "model"
+        self,
+        predictive: Predictive,
+        outlook: Outlook,
+        level: float = 0.95,
+        scale: str = "model",
+        fingerprint: str | None = None,
     ) -> None:
         panel, shape = outlook.panel, (len(outlook.units), len(outlook.steps))
         checks.check_options(level, scale, panel.transform)
         checks.require_rows(shape[0] * shape[1], "Shorten the horizon.")
-        offset = None
-        if scale == "original" and panel.transform:
-            offset = np.full(shape, float(panel.transform == "log1p"))
+        offset = _offset(panel, shape) if scale == "original" else None
         self.level, self.scale, self.skipped = float(level), scale, outlook.skipped
         self._marginals = Marginals(predictive, shape, offset)
         self._subjects = Subjects.of(outlook)
         self._notes = tuple(outlook.notes)
+        self._source = differences.Source(
+            fingerprint, differences.layout_of(outlook), self._subjects, self._marginals
+        )
 
     @property
     def outcome(self) -> str:
         """The name of what is forecast."""
         panel = self._subjects.panel
-        return panel.design.formula.columns[0] if self._marginals.exponential else panel.outcome
+        return panel.design.formula.columns[0] if self._is_undone else panel.outcome
 
     @property
     def unit_names(self) -> tuple[str, ...]:
@@ -80,12 +87,22 @@ class Forecast:
         return self._subjects
 
     @property
+    def marginals(self) -> Marginals:
+        """The distributions, as arrays by row and step. Provisional."""
+        return self._marginals
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """What was assumed about the data, or left out."""
+        return self._notes
+
+    @property
     def notes(self) -> tuple[str, ...]:
-        """What was assumed or left out."""
+        """The `assumptions`, and why any numbers are blank."""
         remedy = 'Errors are scored from the median where there is no mean; scale="model" has all.'
         if self._marginals.heavy:
             note = "With Student errors in a logarithm, the mean, sd and CRPS are infinite"
-        elif self._marginals.exponential and (n := np.isnan(self._marginals.moments[1]).sum()):
+        elif self._is_undone and (n := np.isnan(self._marginals.moments[1]).sum()):
             note = f"The sd, and perhaps the mean, of {count(n, 'forecast')} rests on a few draws"
         else:
             return self._notes
@@ -133,6 +150,7 @@ class Forecast:
 
     def density(self, values: Sequence[float] | np.ndarray) -> pd.DataFrame:
         """Each forecast's ``logpdf`` at every ``value`` of a grid."""
+        self._refuse_difference("a density, since it may have atoms", "probability() or sample()")
         grid = np.atleast_1d(values)
         is_numeric = grid.dtype.kind in "iuf" and grid.ndim == 1 and grid.size
         if not (is_numeric and np.isfinite(grid).all()):
@@ -142,6 +160,7 @@ class Forecast:
 
     def history(self) -> pd.DataFrame:
         """The ``observed`` past of what is forecast. A total is NaN where a unit's part is."""
+        self._refuse_difference("a past", "the history() of either scenario")
         subjects, panel = self._subjects, self._subjects.panel
         past = self._past()
         keys = subjects.keys(np.arange(len(past)), panel.steps)
@@ -206,7 +225,7 @@ class Forecast:
         if not isinstance(cumulative, bool | np.bool_):
             raise InputError("cumulative must be True or False. Give several columns as one list.")
         panel = self._subjects.panel
-        if panel.transform and not self._marginals.exponential:
+        if panel.transform and not self._is_undone:
             remedy = "Fit the outcome itself, or its log or log1p, and forecast"
             raise InputError(
                 f"A sum of {printable(panel.outcome)} is not a total of the outcome. "
@@ -216,8 +235,51 @@ class Forecast:
         is_new, seed = cumulative and not self._subjects.cumulative, check_whole("seed", seed, 0)
         totals = self._with(subjects, self._marginals.summed(owners, is_new, seed))
         if len(self.skipped) and not self._subjects.summed:
-            totals._notes += (f"Totals leave out {count(len(self.skipped), 'skipped unit')}.",)
+            note = f"Totals leave out {count(len(self.skipped), 'skipped unit')}."
+            totals._notes = tuple(dict.fromkeys([*self._notes, note]))
         return totals
+
+    def difference(self, other: "Forecast") -> "Forecast":
+        """The forecast of this scenario less `other`: what the change between them does.
+
+        Both are run on the same posterior draws and the same errors, so the noise that they share
+        cancels. They must come from one fit, and have the same rows, periods and scale. The mean
+        is the difference of their means. The rest comes from joint draws.
+
+        A difference is never observed, so it has no `history`, `density` or scores.
+        """
+        if not isinstance(other, Forecast):
+            raise InputError(
+                f"other must come from a fit's forecast(), not be a {type(other).__name__}."
+            )
+        ours, theirs, rows = self._source, other._source, self._subjects
+        differences.check_comparable(ours, theirs)
+        if not rows.matches(other._subjects):
+            raise InputError(
+                "The forecasts were selected or totalled in different ways. Take the difference "
+                "first, and then select or aggregate it."
+            )
+        units = dataclasses.replace(ours.subjects, is_difference=True)
+        found = self._with(units, differences.between(ours.marginals, theirs.marginals))
+        found._source = ours._replace(subjects=units)
+        found._notes = tuple(dict.fromkeys([*self._notes, *other._notes]))
+        if len(rows.units) < len(units.units):
+            found = found.take(np.searchsorted(units.units, rows.units))
+        return found.aggregate(rows.names, rows.cumulative) if rows.summed else found
+
+    def in_own_units(self) -> "Forecast":
+        """The forecast with any ``log`` or ``log1p`` undone, as by ``scale="original"``.
+
+        A difference of logarithms, and any other left side, cannot be undone and stay as they are.
+        """
+        offset = _offset(self._subjects.panel, self._source.marginals.shape)
+        if offset is None or self._is_undone or self._subjects.is_difference:
+            return self
+        whole = dataclasses.replace(self._source.marginals, offset=offset)
+        own = dataclasses.replace(self._marginals, offset=offset[: self._marginals.shape[0]])
+        undone = self._with(self._subjects, own)
+        undone.scale, undone._source = "original", self._source._replace(marginals=whole)
+        return undone
 
     def select(self, units: Any) -> "Forecast":
         """The forecast of only these units, or totals. An id of several columns is a tuple."""
@@ -246,7 +308,7 @@ class Forecast:
         check_choice("kind", kind, ("fan", "density"))
         chosen = self if units is None else self.select(units)
         rows, marginals, columns = chosen._subjects, chosen._marginals, checks.column_names(by)
-        name = self.outcome + ", running total" * rows.cumulative
+        name = self._subject + ", running total" * rows.cumulative
         setting = figures.plots.Setting(name, rows.panel, rows.steps, self.level)
         is_crowd = kind == "density" and units is None and not rows.summed and len(rows.units) > 1
         if columns or is_crowd:
@@ -270,7 +332,7 @@ class Forecast:
         """A title, the first rows and the notes. Only those rows are computed."""
         (n_rows, horizon), subjects = self._marginals.shape, self._subjects
         title = (
-            f"Forecast of {printable(self.outcome)}: "
+            f"Forecast of {printable(self._subject)}: "
             f"{count(n_rows, subjects.noun)}, {count(horizon, 'step')} "
             f"ahead, {100 * self.level:g}% intervals"
         )
@@ -279,6 +341,18 @@ class Forecast:
         hidden = n_rows * horizon - _SHOWN_ROWS
         more = [f"... and {count(hidden, 'more row')} in to_frame()"] * (hidden > 0)
         return title, table.head(_SHOWN_ROWS), [*more, *(f"Note: {note}" for note in self.notes)]
+
+    @property
+    def _is_undone(self) -> bool:
+        return self.scale == "original" and bool(self._subjects.panel.transform)
+
+    @property
+    def _subject(self) -> str:
+        return "the difference in " * self._subjects.is_difference + self.outcome
+
+    def _refuse_difference(self, what: str, instead: str) -> None:
+        if self._subjects.is_difference:
+            raise InputError(f"A difference of scenarios does not have {what}. Use {instead}.")
 
     @functools.cached_property
     def _frame(self) -> pd.DataFrame:
@@ -324,6 +398,7 @@ class Forecast:
         return keys.take(keys.index.repeat(len(index))).reset_index(drop=True).assign(**values)
 
     def _outcomes(self, actual: Any) -> np.ndarray:
+        self._refuse_difference("outcomes to score", "the scenario that came true")
         subjects = self._subjects
         outcomes = subjects.outcomes(actual, self._marginals.exponential)
         if np.isnan(outcomes).all():
@@ -333,3 +408,10 @@ class Forecast:
                 f"{whose}. Give the rows of those periods, with the same ids as in the data."
             )
         return outcomes
+
+
+def _offset(panel: Panel, shape: tuple[int, int]) -> np.ndarray | None:
+    """See `Marginals`. None if the left side is not a logarithm."""
+    if panel.transform not in ("log", "log1p"):
+        return None
+    return np.full(shape, float(panel.transform == "log1p"))

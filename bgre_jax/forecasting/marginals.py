@@ -69,6 +69,16 @@ class Marginals:
         found = self._map(lambda mixture, _: settled(mixture, mx.quantile(mixture, levels)))
         return self.report(found)
 
+    def outline(self, probabilities: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+        """The means and the `quantiles`, for the price of the second."""
+        levels = np.reshape(probabilities, (-1, 1, 1))
+
+        def outline(mixture: Mixture, rows: np.ndarray) -> tuple:
+            return self._moments(mixture, rows)[0], *settled(mixture, mx.quantile(mixture, levels))
+
+        found = self._map(outline)
+        return found[0], self.report(found[1:])
+
     def describe(self, level: float) -> dict[str, np.ndarray]:
         """The ``mean median sd``, and the ``lower upper`` ends of the shortest intervals."""
 

@@ -31,6 +31,8 @@ class Subjects:
         False if each row is just a unit.
     cumulative
         Whether each step includes the earlier ones.
+    is_difference
+        Whether each row is one scenario less another.
     """
 
     panel: Panel
@@ -40,6 +42,7 @@ class Subjects:
     names: tuple[str, ...]
     summed: bool = False
     cumulative: bool = False
+    is_difference: bool = False
 
     @classmethod
     def of(cls, outlook: Outlook) -> "Subjects":
@@ -56,6 +59,11 @@ class Subjects:
     def noun(self) -> str:
         """What a row is called."""
         return "running total" if self.cumulative else "total" if self.summed else "unit"
+
+    @property
+    def has_past(self) -> bool:
+        """Whether the rows go on from the data. Running totals and differences start from 0."""
+        return not (self.cumulative or self.is_difference)
 
     def keys(self, rows: np.ndarray, steps: np.ndarray) -> pd.DataFrame:
         """The naming and time columns, for each of `rows` in each of `steps`."""
@@ -130,6 +138,15 @@ class Subjects:
                 "to_frame(); `skipped` says why a unit has none."
             )
         return np.unique(found)
+
+    def matches(self, other: "Subjects") -> bool:
+        """Whether the rows of both are the same sums of the same units."""
+        return (
+            (self.names, self.summed, self.cumulative)
+            == (other.names, other.summed, other.cumulative)
+            and self.panel.units[self.units].equals(other.panel.units[other.units])
+            and np.array_equal(self.owners, other.owners)
+        )
 
     def take(self, rows: np.ndarray) -> "Subjects":
         """Only these rows, which increase."""

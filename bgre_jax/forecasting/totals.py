@@ -7,11 +7,16 @@ import numpy as np
 
 from bgre_jax._support.memory import require_memory
 from bgre_jax.core.link import Link
-from bgre_jax.forecasting.base import Predictive, path_batches
+from bgre_jax.forecasting.base import Paths, path_batches
 from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.forecasting.mixture.kernels import kernel_estimate
 
 _MOST_DRAWS, _LEAST_DRAWS, _BUDGET = 4000, 500, 10**9
+
+
+def affordable_draws(budget: int, n_values: int) -> int:
+    """How many paths of `n_values` numbers to draw."""
+    return int(np.clip(budget // n_values, _LEAST_DRAWS, _MOST_DRAWS))
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,20 +37,23 @@ class Totals:
         Of the draws behind the marginals.
     link
         That of the parts, if they have one.
+    budget
+        The most numbers to draw, unless that leaves too few draws.
     """
 
-    parts: Predictive
+    parts: Paths
     owners: np.ndarray
     horizon: int
     exponential: bool
     cumulative: bool
     seed: int
     link: Link | None = None
+    budget: int = _BUDGET
 
     @property
     def n_draws(self) -> int:
         """The number of draws behind the marginals: fewer where each is costly."""
-        return int(np.clip(_BUDGET // (len(self.owners) * self.horizon), _LEAST_DRAWS, _MOST_DRAWS))
+        return affordable_draws(self.budget, len(self.owners) * self.horizon)
 
     @property
     def n_components(self) -> int:
@@ -58,10 +66,10 @@ class Totals:
         n_totals = int(self.owners.max()) + 1
         require_memory(
             24 * self.n_draws * n_totals * self.horizon,
-            f"Forecasting {n_totals:,} totals for {self.horizon:,} steps",
+            f"Drawing {n_totals:,} totals or differences for {self.horizon:,} steps",
             "Total by a coarser column, or shorten the horizon.",
         )
-        return np.moveaxis(self.paths(self.n_draws, self.seed), 0, -1)
+        return np.moveaxis(self._in_batches(self.n_draws, self.seed), 0, -1)
 
     def of(self, values: np.ndarray) -> np.ndarray:
         """The totals of (M, H, ...) values."""
@@ -75,6 +83,9 @@ class Totals:
 
     def paths(self, n: int, seed: int) -> np.ndarray:
         """See `Predictive`."""
+        return self._in_batches(n, seed)
+
+    def _in_batches(self, n: int, seed: int) -> np.ndarray:
         batches = path_batches(self.parts, n, seed, len(self.owners) * self.horizon)
         return np.concatenate([*map(self._summed, batches)])
 

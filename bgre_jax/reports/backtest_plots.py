@@ -1,5 +1,6 @@
 """Which model forecast best, and whether its uncertainty was honest."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,9 @@ def _skill_by(scores: pd.DataFrame, baseline: str, column: str) -> pd.DataFrame:
     return 1 - totals.div(totals[baseline], axis=0)
 
 
-def plot_skill(scores: pd.DataFrame, baseline: str) -> Figure:
+def plot_skill(scores: pd.DataFrame, baseline: str, origin_names: Mapping[Any, str]) -> Figure:
     """The skill in a backtest's `scores`, by origin and by horizon."""
+    scores = scores.assign(origin=[origin_names.get(one, one) for one in scores["origin"]])
     columns = ["origin", "horizon"][: 1 + (scores["horizon"].nunique() > 1)]
     figure, (panels,) = canvas.new_figure(1, len(columns), 3.4, sharey=True)
     labels = {"origin": "Last fitted period", "horizon": "Steps ahead"}
@@ -42,7 +44,7 @@ def _draw_skill(axes: Axes, skill: pd.DataFrame, baseline: str) -> dict[str, Any
     for position, (model, values) in enumerate(skill.drop(columns=baseline).items()):
         style, apart = canvas.series_style(position), max(len(places) // 20, 1)
         (legend[str(model)],) = axes.plot(places, values, markevery=apart, **style)
-    canvas.period_ticks(axes, places, list(skill.index))
+    canvas.named_ticks(axes, list(skill.index))
     return legend | {baseline: axes.axhline(0, color=INK, lw=1)}
 
 

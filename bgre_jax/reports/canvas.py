@@ -7,13 +7,14 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
+from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import printable
+from bgre_jax.reports import periods
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#444444")
 """Okabe and Ito's palette, which the colour-blind can tell apart."""
@@ -24,6 +25,8 @@ WIDTH = 8.5
 """Of every figure, in inches."""
 MOST_PANELS = 12
 
+_AXIS_ROOM = 90
+"""The letters that fit along a figure."""
 _MARKERS = "os^Dv<>PX"
 _DASHES = ("-", "--", "-.", ":")
 
@@ -135,28 +138,18 @@ def plain(text: object, most: int | None = None) -> str:
     return shown.replace("$", r"\$")
 
 
-def names(keys: pd.Index | pd.DataFrame) -> list[str]:
-    """Each unit's or period's name, from however many columns it has."""
-    table = keys.to_frame(index=False) if isinstance(keys, pd.Index) else keys
-    columns = [column.astype("string").fillna("(blank)") for _, column in table.items()]
-    return [" / ".join(parts) for parts in zip(*columns, strict=True)]
+def period_ticks(axes: Axes, panel: Panel, steps: np.ndarray) -> None:
+    """Label as many of a panel's increasing `steps` as there is room for."""
+    _label_ticks(axes, *periods.ticks(panel, steps, _AXIS_ROOM // abreast(axes)))
 
 
-def titles(keys: pd.DataFrame) -> list[str]:
-    """Like `names`, but a bare number is preceded by its column's name."""
-    is_number = keys.shape[1] == 1 and keys.iloc[:, 0].dtype.kind in "iufb"
-    return [f"{keys.columns[0]} {name}" if is_number else name for name in names(keys)]
+def named_ticks(axes: Axes, labels: Sequence[str]) -> None:
+    """Label as many of the places from 0 as there is room for, the last among them."""
+    _label_ticks(axes, *periods.spaced(np.arange(len(labels)), labels, _AXIS_ROOM // abreast(axes)))
 
 
-def period_ticks(axes: Axes, steps: np.ndarray, labels: Sequence[str]) -> None:
-    """Label as many of the increasing `steps` as there is room for, the last among them."""
-    room = max(90 // abreast(axes) // (max(map(len, labels)) + 3), 1)
-    gap, chosen = (steps[-1] - steps[0]) / min(room, 10), [len(steps) - 1]
-    for at in reversed(range(len(steps) - 1)):
-        if steps[chosen[-1]] - steps[at] >= gap:
-            chosen.append(at)
-    chosen.reverse()
-    axes.set_xticks(steps[chosen], [plain(labels[at], 24) for at in chosen])
+def _label_ticks(axes: Axes, places: np.ndarray, labels: Sequence[str]) -> None:
+    axes.set_xticks(places, [plain(label, 24) for label in labels])
 
 
 def rows_down(axes: Axes, labels: Iterable[object], most: int = 24) -> None:
@@ -188,12 +181,3 @@ def series_style(position: int, *, marked: bool = True) -> dict[str, Any]:
 def evenly(n: int, most: int) -> np.ndarray:
     """Up to `most` evenly spaced positions among `n`, with the first and the last."""
     return np.linspace(0, n - 1, min(n, most)).round().astype(int)
-
-
-def column_quantiles(values: np.ndarray, probabilities: Sequence[float]) -> np.ndarray:
-    """The quantiles of each column's known values, and NaN for a column with none."""
-    found = np.full((len(probabilities), values.shape[1]), np.nan)
-    known = ~np.isnan(values).all(0)
-    if known.any():
-        found[:, known] = np.nanquantile(values[:, known], probabilities, axis=0)
-    return found

@@ -1,14 +1,21 @@
 """The reports that compare models: of a backtest, and of a study."""
 
+import base64
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from bgre_jax.panel.messages import count
 from bgre_jax.reports import page
 from bgre_jax.reports.backtest_plots import plot_calibration, plot_skill
+from bgre_jax.reports.canvas import png
 from bgre_jax.reports.study_plots import by_estimator, cases_of, kinds_in, plot_study
 
 _CASES_IN_FIGURE, _METRICS_IN_TABLE = 6, 5
+_DPI = 160
 
 
 def write_backtest_page(
@@ -21,7 +28,10 @@ def write_backtest_page(
     formula: str,
     level: float,
     by: tuple[str, ...],
-    **remarks: tuple[str, ...],
+    origin_names: Mapping[Any, str],
+    notes: tuple[str, ...],
+    warnings: tuple[str, ...],
+    **_: Any,
 ) -> None:
     """Write a backtest's ranking, plots and scores, with its ``notes`` and ``warnings``."""
     page.check_path(path)
@@ -43,10 +53,17 @@ def write_backtest_page(
         n_fits=len(fits),
         ranking=page.table(ranking.drop(columns="error_std").reset_index()),
         scores=page.table(scores.drop(columns="error_std"), 3 + len(by)),
-        skill=page.image(plot_skill(scores, baseline), "Skill by origin and by horizon"),
-        calibration=page.image(plot_calibration(forecasts, level), "Calibration by model"),
-        **remarks,
+        skill=_image(plot_skill(scores, baseline, origin_names), "Skill by origin and by horizon"),
+        calibration=_image(plot_calibration(forecasts, level), "Calibration by model"),
+        notes=notes,
+        warnings=warnings,
     )
+
+
+def _image(figure: Figure, description: str) -> dict[str, str]:
+    """A figure as a data address, with words for those who cannot see it."""
+    source = f"data:image/png;base64,{base64.b64encode(png(figure, _DPI)).decode()}"
+    return {"source": source, "description": description}
 
 
 def _margin(ranking: pd.DataFrame, baseline: str, level: float) -> str:
@@ -71,7 +88,7 @@ def write_study_report(table: pd.DataFrame, path: page.Path) -> None:
         for start in range(0, len(parts), _CASES_IN_FIGURE):
             rows = pd.concat(parts[start : start + _CASES_IN_FIGURE])
             if kind in kinds_in(rows):
-                figures.append(page.image(plot_study(rows, kind), f"The estimators' {kind}"))
+                figures.append(_image(plot_study(rows, kind), f"The estimators' {kind}"))
     studies = ", ".join(map(str, table["study"].unique())) if "study" in table else ""
     page.write_page(
         path,

@@ -8,8 +8,10 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 from bgre_jax.panel import Panel
-from bgre_jax.reports import canvas
+from bgre_jax.reports import canvas, periods
 from bgre_jax.reports.canvas import BLUE, GREY, INK
+from bgre_jax.reports.fans import fan_levels, recent_periods
+from bgre_jax.reports.outcome import column_quantiles
 
 GRID = 256
 """The points at which a density is drawn."""
@@ -23,6 +25,11 @@ class Setting(NamedTuple):
     panel: Panel
     steps: np.ndarray
     level: float
+
+    def step_names(self, shown: np.ndarray) -> list[str]:
+        """What some of the H steps are called. A bare number follows its column's name."""
+        names = periods.names(self.panel, self.steps[shown])
+        return [f"{self.panel.time_names[0]} {one}" if one.isdecimal() else one for one in names]
 
 
 class Crowd(NamedTuple):
@@ -39,13 +46,6 @@ class Crowd(NamedTuple):
     draws: np.ndarray
 
 
-def fan_levels(widest: float) -> tuple[list[float], list[float]]:
-    """A fan's falling levels, and the P rising probabilities of their ends and of the median."""
-    levels = [widest, *(level for level in (0.8, 0.5) if level < widest - 1e-6)]
-    tails = [(1 - level) / 2 for level in levels]
-    return levels, [*tails, 0.5, *(1 - tail for tail in reversed(tails))]
-
-
 def plot_fans(setting: Setting, fans: list[tuple], note: str, *, shared: bool = False) -> Figure:
     """A panel for each title with its quantiles in the past and ahead, perhaps on one scale."""
     figure, panels = canvas.small_multiples(len(fans), sharey=shared)
@@ -59,7 +59,7 @@ def plot_fans(setting: Setting, fans: list[tuple], note: str, *, shared: bool = 
 def plot_crowd_fans(setting: Setting, crowds: list[Crowd], note: str) -> Figure:
     """The spread of each crowd, in the past and ahead."""
     levels = fan_levels(setting.level)[1]
-    fans = [(one[0], *(canvas.column_quantiles(x, levels) for x in one[1:])) for one in crowds]
+    fans = [(one[0], *(column_quantiles(x, levels) for x in one[1:])) for one in crowds]
     note = (
         "Grey: how the units were spread around their median. Blue: the forecast for one of them "
         f"picked at random.{note}"
@@ -70,7 +70,7 @@ def plot_crowd_fans(setting: Setting, crowds: list[Crowd], note: str) -> Figure:
 def _draw_fan(axes: Axes, setting: Setting, past: np.ndarray, ahead: np.ndarray) -> dict[str, Any]:
     """Draw quantiles by period, of shapes (P, T) or (T,) and (P, H). The median is the middle."""
     panel, future = setting.panel, setting.steps
-    recent = slice(-max(24, 3 * len(future), min(2 * panel.season_length, 120)), None)
+    recent = recent_periods(panel, len(future))
     steps, middle = panel.steps[-past.shape[-1] :][recent], len(ahead) // 2
     past = np.broadcast_to(past[..., recent], (len(ahead), len(steps)))
     onward, fan = np.append(steps[-1], future), np.column_stack([past[:, -1], ahead])
@@ -86,8 +86,7 @@ def _draw_fan(axes: Axes, setting: Setting, past: np.ndarray, ahead: np.ndarray)
         shade = 1 - (0.22 + 0.2 * at) * (1 - np.array(to_rgb(BLUE)))
         band = axes.fill_between(onward, fan[at], fan[-1 - at], color=tuple(shade), lw=0)
         legend[f"{100 * level:g}%"] = band
-    every = np.append(steps, future)
-    canvas.period_ticks(axes, every, canvas.names(panel.periods(every)))
+    canvas.period_ticks(axes, panel, np.append(steps, future))
     return legend
 
 
@@ -126,10 +125,9 @@ def _draw_densities(
     axes: Axes, setting: Setting, grid: np.ndarray, density: np.ndarray
 ) -> dict[str, Any]:
     shown = canvas.evenly(len(setting.steps), _MOST_CURVES)
-    periods = canvas.titles(setting.panel.periods(setting.steps[shown]).to_frame(index=False))
     legend = {
         period: axes.plot(grid, density[shown[at]], **canvas.series_style(at, marked=False))[0]
-        for at, period in enumerate(periods)
+        for at, period in enumerate(setting.step_names(shown))
     }
     axes.set_ylim(bottom=0)
     return legend

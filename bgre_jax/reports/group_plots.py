@@ -1,7 +1,6 @@
 """Who is grouped with whom, and how the groups differ."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,50 +8,23 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from bgre_jax.panel import Panel
-from bgre_jax.panel.messages import count
 from bgre_jax.reports import canvas
 from bgre_jax.reports.canvas import BLUE, GREY, INK, MOST_PANELS, ORANGE
+from bgre_jax.reports.groups import Groups
+from bgre_jax.reports.outcome import column_quantiles
 
 _MOST_PATHS, _MOST_ROWS, _MOST_COMPARED, _MOST_NAMED = 30, 40, 250, 45
 _LEAST_FOR_BAND = 10
 _ENDS = ["mean", "lower", "upper"]
 
 
-class Groups(NamedTuple):
-    """A partition of n of a panel's units.
-
-    Attributes
-    ----------
-    units, groups, probability : (n,)
-        Positions in the panel, positions in `names`, and how surely each unit belongs there.
-    names
-        The groups, by falling size.
-    """
-
-    panel: Panel
-    units: np.ndarray
-    groups: np.ndarray
-    probability: np.ndarray
-    names: pd.Index
-
-    def surest(self, position: int, n_main: int) -> np.ndarray:
-        """A group's members, the surest first. Those after the first `n_main` count as one."""
-        members = np.flatnonzero(np.minimum(self.groups, n_main) == position)
-        return members[np.argsort(-self.probability[members], kind="stable")]
-
-    def unit_names(self, members: np.ndarray) -> list[str]:
-        """What some of the n units are called."""
-        return canvas.names(self.panel.units[self.units[members]])
-
-
 def plot_groups(found: Groups) -> Figure:
     """The outcome over time, in a panel for each group. The smallest groups share the last."""
     panel, sizes = found.panel, np.bincount(found.groups)
-    n_main = min(n_main_groups(sizes, MOST_PANELS), MOST_PANELS - (len(sizes) > MOST_PANELS))
-    titles = group_titles(found, n_main)
+    n_main = min(found.n_main(MOST_PANELS), MOST_PANELS - (len(sizes) > MOST_PANELS))
+    titles = found.titles(n_main)
     figure, panels = canvas.small_multiples(len(titles), sharey=True)
-    periods, extents = canvas.names(panel.periods(panel.steps)), []
+    extents = []
     for position, (axes, title) in enumerate(zip(panels, titles, strict=True)):
         members = found.surest(position, n_main)
         y = panel.y[found.units[np.sort(members)]]
@@ -61,7 +33,7 @@ def plot_groups(found: Groups) -> Figure:
         if panel.units.dtype.kind in "iuf":
             examples = f"{panel.units.name} {examples}"
         canvas.heading(axes, title, examples)
-        canvas.period_ticks(axes, panel.steps, periods)
+        canvas.period_ticks(axes, panel, panel.steps)
     is_cut = _limit_scale(panels[0], panel.y[found.units], extents)
     canvas.label_sides(figure, y=panel.outcome)
     note = (
@@ -82,30 +54,9 @@ def _limit_scale(axes: Axes, y: np.ndarray, quartiles: list[np.ndarray]) -> bool
     return True
 
 
-def n_main_groups(sizes: np.ndarray, most: int) -> int:
-    """How many groups to show, from the largest: at most `most`, and among many no lone unit."""
-    n_shared = int((sizes > 1).sum())
-    return min(n_shared if n_shared and len(sizes) > MOST_PANELS else len(sizes), most)
-
-
-def group_titles(found: Groups, n_main: int) -> list[str]:
-    """Headings for the first groups, and one more for all the rest."""
-    sizes = np.bincount(found.groups)
-    main = zip(_names(found)[:n_main], sizes, strict=False)
-    titles, rest = [f"{name}: {count(size, 'unit')}" for name, size in main], sizes[n_main:]
-    if len(rest):
-        several = f"{count(len(rest), 'other group')}: {count(rest.sum(), 'unit')}"
-        titles.append(several if rest.max() > 1 else count(len(rest), "lone unit"))
-    return titles
-
-
-def _names(found: Groups) -> list[str]:
-    return [name if isinstance(name, str) else f"Group {name}" for name in found.names]
-
-
 def _draw_paths(axes: Axes, steps: np.ndarray, y: np.ndarray, colour: str) -> np.ndarray:
     """Draw some units' outcomes, and return their quartiles."""
-    low, median, high = canvas.column_quantiles(y, [0.1, 0.5, 0.9])
+    low, median, high = column_quantiles(y, [0.1, 0.5, 0.9])
     axes.plot(steps, y[canvas.evenly(len(y), _MOST_PATHS)].T, color=colour, lw=0.6, alpha=0.4)
     if len(y) >= _LEAST_FOR_BAND:
         axes.fill_between(steps, low, high, color=colour, alpha=0.18, lw=0)
@@ -123,23 +74,22 @@ def plot_effects(found: Groups, table: pd.DataFrame, sigma: Callable[[], pd.Data
     if (np.ptp(effects[0], axis=1) > 1e-6 * (effects[2] - effects[1]).max(1)).any():
         periods = panel.periods(panel.steps).to_flat_index()
         steps = panel.steps[periods.isin(table.index.get_level_values(1))]
-        return _effect_paths(found, steps, effects[:, : n_main_groups(sizes, MOST_PANELS)])
-    shown = slice(n_main_groups(sizes, _MOST_ROWS))
+        return _effect_paths(found, steps, effects[:, : found.n_main(MOST_PANELS)])
+    shown = slice(found.n_main(_MOST_ROWS))
     return _effect_intervals(found, effects[:, shown, -1], sigma()[_ENDS].to_numpy()[shown].T)
 
 
 def _effect_paths(found: Groups, steps: np.ndarray, effects: np.ndarray) -> Figure:
     means, lower, upper = effects
     figure, panels = canvas.small_multiples(len(means), sharey=True)
-    titles = group_titles(found, len(means))
-    periods = canvas.names(found.panel.periods(steps))
+    titles = found.titles(len(means))
     for group, axes in enumerate(panels):
         colour = canvas.colour(group)
         axes.plot(steps, means.T, color=GREY, lw=0.6, alpha=0.45)
         axes.fill_between(steps, lower[group], upper[group], color=colour, alpha=0.25, lw=0)
         axes.plot(steps, means[group], color=colour, lw=2, marker="o" if len(steps) < 3 else "")
         canvas.heading(axes, titles[group])
-        canvas.period_ticks(axes, steps, periods)
+        canvas.period_ticks(axes, found.panel, steps)
     canvas.label_sides(figure, y="Effect")
     note = "Posterior means with 95% bands. The other groups are in grey."
     title = f"Each group's effect on {found.panel.outcome}"
@@ -162,7 +112,7 @@ def _effect_intervals(found: Groups, effects: np.ndarray, scales: np.ndarray) ->
     size.spines["bottom"].set_visible(False)
     noise.set_xlim(left=0)
     for axes, title in ((effect, "Effect"), (noise, "Error scale, sigma"), (size, "Units")):
-        canvas.rows_down(axes, _names(found)[:n_shown])
+        canvas.rows_down(axes, found.headings[:n_shown])
         canvas.heading(axes, title)
     note = "Posterior means with 95% intervals. An effect is the group's intercept."
     note += _largest(found, n_shown)

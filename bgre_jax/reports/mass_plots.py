@@ -35,7 +35,7 @@ def plot_bars(setting: Setting, panels: list[Bars], note: str, *, are_whole: boo
     """A few steps' bars side by side."""
     figure, every = canvas.small_multiples(len(panels))
     shown = canvas.evenly(len(setting.steps), _MOST_STEPS)
-    periods = canvas.titles(setting.panel.periods(setting.steps[shown]).to_frame(index=False))
+    periods = setting.step_names(shown)
     legend: dict[str, Any] = {}
     for axes, (title, centres, widths, chances, last) in zip(every, panels, strict=True):
         for at, period in enumerate(periods):

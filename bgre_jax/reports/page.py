@@ -2,29 +2,28 @@
 
 import base64
 import functools
+import hashlib
 import importlib.metadata
+import importlib.resources
 import numbers
 import os
 import platform
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
 import pandas as pd
 from markupsafe import Markup
-from matplotlib.figure import Figure
 
 from bgre_jax import __version__
 from bgre_jax._support.files import atomic_write, check_writable
 from bgre_jax.errors import InputError
 from bgre_jax.panel.messages import printable
-from bgre_jax.reports.canvas import png
 
 Path = str | os.PathLike[str]
 
-_DPI = 160
-_LIBRARIES = ("jax", "numpy", "pandas", "arviz", "matplotlib")
+_LIBRARIES = ("jax", "numpy", "pandas")
 
 
 class Table(NamedTuple):
@@ -34,13 +33,6 @@ class Table(NamedTuple):
     is_numeric: list[bool]
     rows: list[tuple[str, ...]]
     flagged: Collection[tuple[int, int]] = ()
-
-
-class Image(NamedTuple):
-    """A figure as a data address, with words for those who cannot see it."""
-
-    source: str
-    description: str
 
 
 def table(frame: pd.DataFrame, n_keys: int = 1, flagged: Collection[tuple[int, int]] = ()) -> Table:
@@ -58,7 +50,7 @@ def _numbers(column: pd.Series) -> list[str]:
     values = column.to_numpy(float, na_value=np.nan)
     if str(column.name).startswith("ess_") or column.name == "n":
         values = values.round()
-    whole = bool((values[~np.isnan(values)] % 1 == 0).all())
+    whole = bool((values[np.isfinite(values)] % 1 == 0).all())
     return [number(value, whole=whole) for value in values]
 
 
@@ -69,13 +61,6 @@ def number(value: float, *, whole: bool = False) -> str:
     if abs(value) < 1e15 and (whole or abs(value) >= 999.95):
         return f"{value:,.0f}"
     return f"{value:#.4g}"
-
-
-def image(figure: Figure, description: str) -> Image:
-    """Embed a figure."""
-    return Image(
-        f"data:image/png;base64,{base64.b64encode(png(figure, _DPI)).decode()}", description
-    )
 
 
 def versions() -> str:
@@ -96,16 +81,20 @@ def check_path(path: Path) -> None:
     check_writable(path)
 
 
-def write_page(path: Path, template: str, **content: Any) -> None:
-    """Fill a template and write it whole."""
-    text = _environment().get_template(template).render(versions=versions(), **content)
+def write_page(path: Path, template: str, scripts: Sequence[str] = (), **content: Any) -> None:
+    """Fill a template and write it whole. Its policy lets a browser run only these `scripts`."""
+    folder = importlib.resources.files("bgre_jax.reports") / "templates"
+    script = "\n".join((folder / name).read_text("utf-8") for name in scripts)
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    content |= {"versions": versions(), "script": Markup(script), "script_digest": digest}
+    text = _environment().get_template(template).render(content)
     with atomic_write(path) as draft:
         draft.write(text.encode())
 
 
 @functools.cache
 def _environment() -> jinja2.Environment:
-    return jinja2.Environment(
+    environment = jinja2.Environment(
         loader=jinja2.PackageLoader("bgre_jax.reports"),
         autoescape=True,
         finalize=lambda value: (
@@ -115,3 +104,5 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    return environment

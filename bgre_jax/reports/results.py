@@ -1,11 +1,12 @@
 """The ``plot`` and ``report`` methods of results, as functions."""
 
-from typing import Any
-
-from matplotlib.figure import Figure
+from typing import TYPE_CHECKING, Any
 
 from bgre_jax.errors import InputError
 from bgre_jax.reports.page import Path
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MAKERS = {"fit": "bg.fit or bg.load", "forecast": "a fit's forecast()", "backtest": "bg.backtest"}
 
@@ -17,22 +18,30 @@ def checked(name: str, result: Any) -> Any:
     return result
 
 
-def plot_fit(fit: Any, kind: str = "groups") -> Figure:
+def plot_fit(fit: Any, kind: str = "groups") -> "Figure":
     """See `Fit.plot`."""
     return checked("fit", fit).plot(kind)
 
 
-def write_report(fit: Any, path: Path, forecast: Any = None) -> None:
+def write_report(
+    fit: Any,
+    path: Path,
+    forecast: Any = None,
+    title: str | None = None,
+    by: Any = None,
+    *,
+    backtest: Any = None,
+) -> None:
     """See `Fit.report`."""
-    checked("fit", fit).report(path, forecast)
+    checked("fit", fit).report(path, forecast, title, by, backtest=backtest)
 
 
-def plot_forecast(forecast: Any, kind: str = "fan", units: Any = None, by: Any = None) -> Figure:
+def plot_forecast(forecast: Any, kind: str = "fan", units: Any = None, by: Any = None) -> "Figure":
     """See `Forecast.plot`."""
     return checked("forecast", forecast).plot(kind, units, by)
 
 
-def plot_backtest(backtest: Any, kind: str = "skill") -> Figure:
+def plot_backtest(backtest: Any, kind: str = "skill") -> "Figure":
     """See `Backtest.plot`."""
     return checked("backtest", backtest).plot(kind)
 

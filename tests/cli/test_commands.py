@@ -13,6 +13,7 @@ from bgre_jax.cli import job
 from bgre_jax.cli.output import aligned
 from bgre_jax.panel import ReadOptions, build_panel
 from tests.estimation.small_fits import FORMULA, firms, fit_firms, quiet_fit
+from tests.reports.looking import section
 
 
 def assert_same(table, expected):
@@ -294,6 +295,49 @@ def test_report_shows_the_forecast_asked_for(bgre, saved):
     page = Path("report.html").read_text(encoding="utf-8")
     assert "firm 07" in page
     assert "77%" in page
+
+
+def test_a_report_takes_a_title_totals_and_a_backtest(bgre, saved):
+    flags = ["--title", "Next year", "--total-by", "sector", "--backtest", 1]
+    assert bgre("report", saved, *flags)[:2] == (0, "")
+    page = Path("report.html")
+    assert "<h1>Next year</h1>" in page.read_text(encoding="utf-8")
+    assert "steel 12" in section(page, "totals")
+    assert "firm 07" in page.read_text(encoding="utf-8")
+    past = quiet_fit(FORMULA, firms().query("year < 2019"), model="ti-hetero")
+    error = past.forecast().score(firms())["mae"]
+    assert f"Average error {error:.3f}" in section(page, "record")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("forecast --title Plan", "--title cannot be used without --report"),
+        ("report --backtest 30", "--backtest 30 cannot be run"),
+        ("report --backtest 0", "1 or more"),
+        ("report --known-ahead value", "without --backtest"),
+        ("forecast --versus firms.csv", "without --future"),
+        ("profiles --column sectr", "Did you mean 'sector'"),
+    ],
+)
+def test_reports_scenarios_and_profiles_are_checked_first(bgre, keys, no_sampling, flags, message):
+    command, *rest = flags.split()
+    assert message in bgre(command, "firms.csv", *keys, *rest).refusal()
+
+
+def test_profiles_and_a_difference_are_those_of_the_fit(bgre, saved):
+    fit = bg.load(saved)
+    table = bgre("profiles", saved, "--column", "sector").table()
+    pd.testing.assert_frame_equal(table, fit.profiles("sector"), check_dtype=False)
+    futures = [fit.future_frame(2).assign(value=value) for value in (1.0, 0.0)]
+    for name, future in zip("ab", futures, strict=True):
+        future.to_csv(f"{name}.csv", index=False)
+    flags = ["--horizon", 2, "--future", "a.csv", "--versus", "b.csv", "--total-by", "sector"]
+    first, second = (fit.forecast(2, future) for future in futures)
+    expected = first.difference(second).aggregate("sector").to_frame()
+    pd.testing.assert_frame_equal(
+        bgre("forecast", saved, *flags).table(), expected, check_dtype=False
+    )
 
 
 def test_gfe(bgre, keys):

@@ -13,7 +13,7 @@ from bgre_jax.estimation.cautions import counts
 from bgre_jax.estimation.cautions.dynamics import dynamics_notes
 from bgre_jax.estimation.convergence import COUNT_LIMITS, Shortfall
 from bgre_jax.estimation.long_run import is_stationary, long_run_effects
-from bgre_jax.estimation.verdict import verdict
+from bgre_jax.estimation.reporting.verdict import verdict
 from bgre_jax.families.base import Parameters
 from bgre_jax.panel import build_panel
 from tests.estimation.small_fits import FORMULA, firms, fit_firms, quiet_fit
@@ -189,7 +189,7 @@ def test_the_count_of_groups_alone_is_a_note_only_if_the_chains_fit_alike(monkey
     fit = bg.Fit({"ti-hetero": estimate})
     assert fit.converged
     assert "number of groups has not settled (n_groups: R-hat 1.30" in fit.notes[0]
-    assert fit.notes[0] in verdict([estimate], ()).meaning
+    assert fit.notes[0] in verdict(fit).meaning
 
     # In one chain the first firm is stuck with the second, which is of the other sector.
     draws = estimate.posterior.draws

@@ -37,12 +37,15 @@ def browser():
 def visit(browser):
     """Open a file, and return its page and what else that asked for, none of which is let through.
 
-    The page's own content policy is lifted, so that it cannot hide a request or a script.
+    The page's own content policy is lifted, so that it cannot hide a request or a script, unless
+    the visit is `guarded`. An error in a script fails the test.
     """
-    context = browser.new_context(bypass_csp=True, offline=True)
+    contexts = [browser.new_context(bypass_csp=lifted, offline=True) for lifted in (True, False)]
+    errors = []
 
-    def visit(path, width=1100):
-        page, requests = context.new_page(), []
+    def visit(path, width=1100, guarded=False):
+        page, requests = contexts[guarded].new_page(), []
+        page.on("pageerror", lambda error: errors.append(error))
 
         def intercept(route):
             if route.request.url == path.as_uri():
@@ -56,4 +59,6 @@ def visit(browser):
         return page, requests
 
     yield visit
-    context.close()
+    for context in contexts:
+        context.close()
+    assert errors == []

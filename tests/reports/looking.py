@@ -1,5 +1,6 @@
 """Awkward labels, and ways to read a figure as a person would."""
 
+import html
 import io
 import re
 from xml.etree import ElementTree
@@ -11,12 +12,14 @@ from tests.estimation.small_fits import firms
 
 FORMULA = "invest ~ lag(value)"
 SCRIPT = "<script>document.title='run'</script>"
+IMAGE = """</script><img src='other.png' onerror="document.title='run'">"""
 MONEY = r"$1 \frac$ _a"
 LONG = "The Very Long Name of a Company " * 5
 
 
 def awkward_firms():
     names = {"firm 00": "<script>", "firm 01": MONEY, "firm 02": SCRIPT, "firm 03": LONG.strip()}
+    names["firm 04"] = IMAGE
     return firms().replace({"firm": names, "sector": {"steel": "$teel$"}})
 
 
@@ -34,6 +37,12 @@ def study_table():
     ]
     columns = ["study", "design", "true_k", "estimator", "metric", "value", "mc_se", "paper"]
     return pd.DataFrame(rows, columns=columns)
+
+
+def section(path, name):
+    """The text of a page's section, with a space for each tag."""
+    source = re.search(f'<section id="{name}".*?</section>', path.read_text("utf-8"), re.S)[0]
+    return " ".join(html.unescape(re.sub("<[^>]*>", " ", source)).split())
 
 
 def words(figure):

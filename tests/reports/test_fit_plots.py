@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import bgre_jax as bg
-from bgre_jax.estimation.reporting import KINDS
+from bgre_jax.estimation.reporting.plots import KINDS
 from bgre_jax.forecasting.mixture import shapes
 from bgre_jax.reports import plot_fit
 from bgre_jax.reports.chain_plots import autocorrelation

@@ -16,9 +16,9 @@ def test_groups_are_found_by_how_they_move_and_put_in_words():
     assert (groups.groupby("group")["unit"].agg(lambda units: (units % 2).nunique()) == 1).all()
     steady, wandering = result.group_summary().loc[groups["group"][:2], "dynamics"]
     assert "steady level" in steady
-    assert "highest as in 2018-07" in steady
+    assert "highest as in Jul 2018" in steady
     assert "follows the latest value" in wandering
-    assert "highest as in 2018-12" in wandering
+    assert "highest as in Dec 2018" in wandering
     assert {"rho", "n_groups"} <= set(result.summary().index)
 
 

@@ -1,4 +1,4 @@
-"""A note on a clear season for which a fit has no terms."""
+"""A panel's season, and a note on a clear one for which a fit has no terms."""
 
 from collections.abc import Sequence
 
@@ -8,8 +8,16 @@ from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.families.smoothing.seasons import is_seasonal, season_length
 from bgre_jax.models.series import Series
 from bgre_jax.models.setup import series_of
+from bgre_jax.panel import Panel
 
 _JUDGED_CELLS = 100_000
+
+
+def season_of(panel: Panel) -> int:
+    """The calendar's season, or else one that is plain in the data, or 1."""
+    series = series_of(panel, np.arange(0))
+    length = season_length(series, True)
+    return length if panel.season_length > 1 or is_seasonal(series, length) else 1
 
 
 def season_notes(estimates: Sequence[Estimate]) -> list[str]:

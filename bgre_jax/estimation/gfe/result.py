@@ -12,6 +12,7 @@ from bgre_jax.estimation.comparison.classical import ClassicalResult, coefficien
 from bgre_jax.estimation.gfe.autoregression import Autoregression
 from bgre_jax.estimation.gfe.estimates import Estimate, standard_errors
 from bgre_jax.forecasting import Forecast
+from bgre_jax.forecasting.differences import fingerprint
 from bgre_jax.forecasting.lateness import staggered
 from bgre_jax.panel import Outlook, Panel, Sample, future_frame, look_ahead
 from bgre_jax.panel.messages import count, printable
@@ -113,7 +114,8 @@ class GroupedFixedEffects(ClassicalResult):
                 missed=outlook.missed,
             )
 
-        return Forecast(staggered(outlook, predict), outlook, level, scale)
+        mark = fingerprint(fit.coefficients, fit.groups, fit.last_effects, fit.objective)
+        return Forecast(staggered(outlook, predict), outlook, level, scale, mark)
 
     def table_entries(self) -> list[Entry]:
         """Its column in `table`."""

@@ -115,6 +115,7 @@ class SmoothingPredictive:
         self._corrections = [corrections[min(at, len(corrections) - 1)] for at in ahead]
         self._cues = [cues(past, projection, history.x, at, slice(-1, None)) for at in ahead]
         self._projection, self.is_log, self._missed = projection, is_log, missed
+        self._history, self._beliefs = history, beliefs
         self._floor = np.where(np.isnan(projection.shift), -np.inf, 0.0)
         self._ceiling = np.where(
             (history.y > background.ceiling).any(0), np.inf, background.ceiling
@@ -181,11 +182,38 @@ class SmoothingPredictive:
             np.fft.rfft(errors, 2 * horizon) * np.fft.rfft(response, 2 * horizon)
         )
         scores = lasting[..., :horizon] / np.sqrt((response**2).cumsum(1))
+        if self._history.x.shape[2]:
+            by_all, by_unit, rest = self._slope_loadings
+            of_all = np.random.default_rng([seed, 0, 1]).standard_normal((n, by_all.shape[2]))
+            of_unit = rng.standard_normal((n_units, n, by_unit.shape[2]))
+            scores = rest * scores + (of_all @ by_all.mT + of_unit @ by_unit.mT).swapaxes(0, 1)
         position = np.interp(scores, SCORES, np.arange(len(SCORES)))
         below = np.minimum(position.astype(int), len(SCORES) - 2)
         cells = np.arange(n_units * horizon).reshape(n_units, horizon) * len(SCORES) + below
         low, high = self._all_quantiles.take(cells), self._all_quantiles.take(cells + 1)
         return low + (position - below) * (high - low)
+
+    @cached_property
+    def _slope_loadings(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(M, H, p) A normal score's loadings on errors in the panel's slopes, and in a unit's.
+
+        The third, of shape (M, H), is that on all else. The squares sum to 1, so the quantiles
+        stay as calibrated, and yet the difference of two scenarios is as uncertain as the slopes.
+        """
+        history, projection, values = self._history, self._projection, self._all_quantiles
+        x, n_past = history.x.swapaxes(0, 1), len(history.y)
+        moves = np.nan_to_num(x[:, n_past:] - x[:, n_past - 1, None])
+        logged, size = (
+            projection.logged[-1],
+            np.nan_to_num(projection.centre[:, -1] + projection.shift),
+        )
+        forms = np.stack(np.broadcast_arrays(1 - logged, logged * size), -1).swapaxes(0, 1)
+        shared = np.array([norms.slopes.error for norms in self._beliefs.background.norms])
+        own = np.sqrt((self._beliefs.read(history)[1].slope_errors ** 2 - shared**2).clip(0))
+        parts = np.array([forms @ errors * moves for errors in (shared, own)])
+        sd = (values[..., SCORES == 1] - values[..., SCORES == -1]) / 2
+        parts /= np.maximum(sd, np.sqrt((parts**2).sum((0, 3)))[..., None]) + 1e-300
+        return parts[0], parts[1], np.sqrt((1 - (parts**2).sum((0, 3))).clip(0))
 
     @cached_property
     def _all_quantiles(self) -> np.ndarray:

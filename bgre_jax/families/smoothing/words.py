@@ -8,6 +8,7 @@ from bgre_jax.families.smoothing.rules import Rules
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.panel import Panel
+from bgre_jax.reports import periods
 
 
 def group_words(posterior: Posterior, groups: Groups, panel: Panel) -> dict[str, list[str]]:
@@ -22,10 +23,10 @@ def group_words(posterior: Posterior, groups: Groups, panel: Panel) -> dict[str,
         rules, season = design.rules.take(own), "no season"
         if np.mean(rules.borrowed + rules.season_gain > 0) > 0.5:
             shape = shapes[:, np.bincount(pattern).argmax()]
-            high, low = panel.periods(
-                last - (last - np.array([shape.argmax(), shape.argmin()])) % len(shape)
+            high, low = periods.names(
+                panel, last - (last - np.array([shape.argmax(), shape.argmin()])) % len(shape)
             )
-            shared = f"season highest as in {_label(high)} and lowest as in {_label(low)}"
+            shared = f"season highest as in {high} and lowest as in {low}"
             season = shared if rules.borrowed.mean() > 0.5 else "each unit has its own season"
             season += ", changing over time" * bool(rules.season_gain.mean() > 0.12)
         size = (
@@ -45,14 +46,6 @@ def describe_prior(posterior: Posterior, model: Model, prior: Prior) -> dict[str
         "rules": f"{len(design.liked)}, equally probable; the likelihood has the power {TEMPER:g}",
         "season": f"{length} periods; shapes to choose from: {n_shapes}" if length > 1 else "none",
     }
-
-
-def _label(period: object) -> str:
-    return (
-        " ".join(map(str, period))
-        if isinstance(period, tuple)
-        else str(period).removesuffix(" 00:00:00")
-    )
 
 
 def _level(rules: Rules) -> str:

@@ -10,11 +10,10 @@ import numpy as np
 
 from bgre_jax.core.terms import root_mean_square
 from bgre_jax.errors import InputError
+from bgre_jax.estimation.cautions.seasons import season_of
 from bgre_jax.estimation.gfe.autoregression import Autoregression
-from bgre_jax.families.smoothing.seasons import is_seasonal, season_length
 from bgre_jax.forecasting.forecast import Forecast
 from bgre_jax.forecasting.mixture import Mixture
-from bgre_jax.models.setup import series_of
 from bgre_jax.panel import Panel, look_ahead, select_sample
 from bgre_jax.panel.messages import count
 from bgre_jax.panel.sample import has_lags
@@ -60,7 +59,7 @@ def naive(panel: Panel, horizon: int, future: Any, *options: Any) -> Forecast:
 
 def snaive(panel: Panel, horizon: int, future: Any, *options: Any) -> Forecast:
     """The last outcome in the same season, with normal steps the size of the unit's own."""
-    length = _season(panel)
+    length = season_of(panel)
     outlook = look_ahead(panel, lags=1, columns=[], horizon=horizon)
     y, seasons = panel.y[outlook.units], outlook.steps[:length] % length
     sizes = _sizes(panel, panel.changes(length), length)[outlook.units]
@@ -78,7 +77,7 @@ def snaive(panel: Panel, horizon: int, future: Any, *options: Any) -> Forecast:
 
 def describe_season(panel: Panel) -> str:
     """What `snaive` repeats."""
-    if (length := _season(panel)) > 1:
+    if (length := season_of(panel)) > 1:
         return f"snaive repeats a season of {length} periods."
     return "snaive found no season that recurs in the data, and repeats the last outcome."
 
@@ -114,13 +113,6 @@ def ols(panel: Panel, horizon: int, future: Any, *options: Any) -> Forecast:
     last, pushed = outlook.panel.y[outlook.units, -1:], intercept + outlook.x @ slopes[1:]
     predictive = Autoregression(slopes[:1], last, pushed, _above_zero(scale, panel))
     return Forecast(predictive, outlook, *options)
-
-
-def _season(panel: Panel) -> int:
-    """The calendar's season, or else one that is plain in the data, or 1."""
-    series = series_of(panel, np.arange(0))
-    length = season_length(series, True)
-    return length if panel.season_length > 1 or is_seasonal(series, length) else 1
 
 
 def _sizes(panel: Panel, errors: np.ndarray, lag: int, lost: int = 0) -> np.ndarray:

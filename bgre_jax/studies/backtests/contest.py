@@ -23,6 +23,7 @@ from bgre_jax.models.pools import Pool
 from bgre_jax.models.prior import Prior, as_prior
 from bgre_jax.panel import Panel, build_panel, limits
 from bgre_jax.panel.messages import absent_column, count, listing, quoted
+from bgre_jax.reports import periods
 from bgre_jax.samplers.sampler import Sweep
 from bgre_jax.studies.backtests.baselines import BASELINES
 from bgre_jax.studies.backtests.origins import (
@@ -247,6 +248,8 @@ class Contest:
             _notes(origins, attempts, n_partial),
             tuple(trouble),
             tuple(self.labels),
+            self.scale,
+            {one.label: periods.names(one.panel, one.panel.steps[-1:])[0] for one in origins},
         )
 
 

@@ -2,9 +2,9 @@
 
 import html
 import os
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,12 @@ from bgre_jax._support.checks import check_choice
 from bgre_jax.forecasting.checks import column_names
 from bgre_jax.forecasting.forecast import Columns
 from bgre_jax.forecasting.scores import Values, score_cells
+from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import count, printable
+from bgre_jax.reports.fit_page.briefing import TrackRecord
 from bgre_jax.studies.backtests.equal_accuracy import equal_accuracy
 from bgre_jax.studies.backtests.origins import ROW_COLUMNS
+from bgre_jax.studies.backtests.record import track_record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,6 +54,10 @@ class Backtest:
         What was assumed or left out, and what is wrong with each fit that did not converge.
     by
         The columns of labels, which `forecasts` and `scores` have.
+    scale
+        That of the forecasts.
+    origin_names
+        Each origin as an axis shows it.
     """
 
     forecasts: pd.DataFrame
@@ -61,6 +68,8 @@ class Backtest:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     by: tuple[str, ...] = ()
+    scale: str = "model"
+    origin_names: Mapping[Any, str] = field(default_factory=dict)
 
     def summary(self, metric: str = "crps", by: Columns = None) -> pd.DataFrame:
         """Rank the models by their skill against the baseline, the best first.
@@ -97,7 +106,7 @@ class Backtest:
 
         check_choice("kind", kind, ("skill", "calibration"))
         if kind == "skill":
-            return plot_skill(self.scores, self.baseline)
+            return plot_skill(self.scores, self.baseline, self.origin_names)
         return plot_calibration(self.forecasts, self.level)
 
     def report(self, path: str | os.PathLike[str]) -> None:
@@ -105,6 +114,13 @@ class Backtest:
         from bgre_jax.reports.comparison_reports import write_backtest_page
 
         write_backtest_page(path, self.summary(), **vars(self))
+
+    def track_record(self, panel: Panel, model: str) -> TrackRecord:
+        """What a fit's report tells of this backtest, given its panel and its model's name.
+
+        Seasonal naive is made from the panel, if it was not among the models. Provisional.
+        """
+        return track_record(self, panel, model)
 
     def _ranked(self, forecasts: pd.DataFrame, metric: str) -> pd.DataFrame:
         by_model = dict(iter(forecasts.groupby("model", sort=False)))

@@ -1,11 +1,9 @@
 """Whether a fit can be trusted, in plain words."""
 
-from collections.abc import Collection
 from typing import NamedTuple
 
-from bgre_jax.estimation.cautions.counts import judge
 from bgre_jax.estimation.convergence import COEFFICIENT_LIMITS, COUNT_LIMITS
-from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.estimation.reporting.fitted import Fitted
 
 LIMITS = (
     f"A coefficient needs an R-hat of at most {COEFFICIENT_LIMITS[0]} and "
@@ -15,7 +13,7 @@ LIMITS = (
 
 
 class Verdict(NamedTuple):
-    """What opens a report. `findings` is empty if all is well."""
+    """What a report says of the chains. `findings` is empty if all is well."""
 
     headline: str
     meaning: str
@@ -23,13 +21,17 @@ class Verdict(NamedTuple):
     advice: str
 
 
-def verdict(estimates: Collection[Estimate], warnings: tuple[str, ...]) -> Verdict:
-    """Judge the members of a fit, given its ``warnings``."""
+def verdict(fit: Fitted) -> Verdict:
+    """Judge the members of a fit."""
+    estimates, warnings = [member.estimate for member in fit.members.values()], fit.warnings
+    judgements = fit.judgements.values()
     if not warnings:
         well = _all_is_well(min(estimate.settings.chains for estimate in estimates))
-        notes = [note for estimate in estimates for note in judge(estimate).notes]
+        notes = [note for judgement in judgements for note in judgement.notes]
         return well._replace(meaning=" ".join([well.meaning, *notes[:1]]))
-    missed = [(e, one) for e in estimates for one in judge(e).missed]
+    missed = [
+        (e, one) for e, judged in zip(estimates, judgements, strict=True) for one in judged.missed
+    ]
     if not missed:
         return Verdict(
             "The sampler ran out of room for groups",
@@ -41,7 +43,7 @@ def verdict(estimates: Collection[Estimate], warnings: tuple[str, ...]) -> Verdi
     draws = max(1000, *(estimate.settings.draws for estimate, _ in missed))
     advice = (
         f"Fit again with draws={draws} and thin={thin} (--draws {draws} --thin {thin}). That helps "
-        "chains that are slow, but not ones that are stuck: see the traces under Diagnostics."
+        "chains that are slow, but not ones that are stuck: see the traces below."
     )
     if any(one.disagrees for _, one in missed):
         meaning = (
@@ -57,7 +59,7 @@ def verdict(estimates: Collection[Estimate], warnings: tuple[str, ...]) -> Verdi
 
 
 def _all_is_well(n_chains: int) -> Verdict:
-    check = "Whether the model suits the data is another matter: see the check under Diagnostics."
+    check = "Whether the model suits the data is another matter: see the check below."
     if n_chains == 1:
         meaning = (
             "Its two halves agree and it gave enough effective draws. But one chain cannot show "

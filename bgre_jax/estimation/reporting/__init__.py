@@ -1,0 +1,1 @@
+"""From a fit of any family to its profiles, plots and report."""

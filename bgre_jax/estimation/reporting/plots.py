@@ -1,0 +1,59 @@
+"""A fit's matplotlib figures."""
+
+from collections.abc import Callable
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bgre_jax._support.checks import check_choice
+from bgre_jax.estimation import partition, tables
+from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.estimation.reporting import fitted
+from bgre_jax.estimation.reporting.fitted import Fitted, groups_of
+from bgre_jax.estimation.reporting.profiles import profiles_of
+from bgre_jax.reports import chain_plots, check_plots, checks, group_plots, profile_plots
+
+_CHECKED_ROWS = 30_000
+
+
+def _sigma(estimate: Estimate) -> pd.DataFrame:
+    """Each group's error scale, with its interval. Only constant effects are drawn beside it."""
+    return pd.DataFrame(tables.describe(tables.group_parameters(estimate)["sigma"], 0.95))
+
+
+def _plot_chains(fit: Fitted) -> Figure:
+    chosen, missed = fitted.main_chains(fit.estimate)
+    return chain_plots.plot_chains(chosen, fit.summary(), missed)
+
+
+def _plot_check(fit: Fitted) -> Figure:
+    estimate = fit.estimate
+    rows = fitted.replicates(estimate, _CHECKED_ROWS)
+    return check_plots.plot_check(
+        estimate.panel,
+        checks.compare(estimate.panel, rows, has_remedies=fitted.has_remedies(estimate.model)),
+        checks.explain(rows, len(estimate.posterior.units)),
+    )
+
+
+KINDS: dict[str, Callable[[Fitted], Figure]] = {
+    "groups": lambda fit: group_plots.plot_groups(groups_of(fit)),
+    "profiles": lambda fit: profile_plots.plot_profiles(profiles_of(fit)),
+    "effects": lambda fit: group_plots.plot_effects(
+        groups_of(fit), fit.effects(), lambda: _sigma(fit.estimate)
+    ),
+    "n_groups": lambda fit: group_plots.plot_n_groups(
+        groups_of(fit), fit.estimate.parameters.draws["n_groups"]
+    ),
+    "similarity": lambda fit: group_plots.plot_similarity(
+        groups_of(fit), lambda some: partition.similarity(fit.estimate.labels[:, some])
+    ),
+    "convergence": _plot_chains,
+    "check": _plot_check,
+}
+
+
+def plot(fit: Fitted, kind: str) -> Figure:
+    """See `Fit.plot`."""
+    check_choice("kind", kind, KINDS)
+    return KINDS[kind](fit)

@@ -1,0 +1,181 @@
+"""Gathering what a fit's report says. It imports neither matplotlib nor ArviZ, which are slow."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from bgre_jax.errors import InputError
+from bgre_jax.estimation.cautions.counts import explain_count
+from bgre_jax.estimation.cautions.seasons import season_notes, season_of
+from bgre_jax.estimation.convergence import shortfalls
+from bgre_jax.estimation.description import describe_fit, describe_prior
+from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.estimation.reporting import fitted
+from bgre_jax.estimation.reporting.fitted import Fitted
+from bgre_jax.estimation.reporting.profiles import profiles_of
+from bgre_jax.estimation.reporting.verdict import LIMITS, verdict
+from bgre_jax.forecasting.briefing import brief
+from bgre_jax.forecasting.checks import column_names
+from bgre_jax.forecasting.forecast import Forecast
+from bgre_jax.models.catalogue import DESCRIPTIONS, model_name
+from bgre_jax.models.options import Model
+from bgre_jax.panel.messages import count, quoted
+from bgre_jax.reports import checks, outcome, page, periods, results
+from bgre_jax.reports.fit_page import sections
+from bgre_jax.reports.fit_page.answer import Answer
+from bgre_jax.reports.fit_page.directory import directory
+
+_SCRIPTS = [f"fit/{name}.js" for name in ("numbers", "charts", "fans", "report")]
+_CHECKED_ROWS, _MOST_GROUPS = 6000, 40
+_MOST_BREAKDOWNS, _MOST_VALUES = 3, 12
+
+_UNSHARED_SHOCKS = (
+    "This model has no shock that units share, so its ranges for totals and averages are probably "
+    "too narrow. Set period_effects='ar1' (--period-effects ar1), or use the model 'smoothing'."
+)
+
+
+def report(fit: Fitted, path: page.Path, forecast: Any, title: Any, by: Any, backtest: Any) -> None:
+    """See `Fit.report`."""
+    page.check_path(path)
+    check_title(title)
+    estimate, panel, members = fit.estimate, fit.estimate.panel, fit.members
+    record = None
+    if backtest is not None:
+        found = results.checked("backtest", backtest).track_record(panel, model_name(fit.model))
+        record = sections.track_record(found, outcome.name(panel))
+    forecast, refusal = _chosen(fit, forecast)
+    answer = forecast and _answer(fit, forecast, by)
+    if forecast is None:  # Nothing is totalled, but a slip in `by` should not pass.
+        for name in column_names(by):
+            panel.latest(name)
+    summary = fit.group_summary()
+    profiles = profiles_of(fit, summary=summary)
+    data = directory(profiles.groups, answer, forecast and forecast.skipped)
+    n_shown = profiles.groups.n_main(_MOST_GROUPS)
+    page.write_page(
+        path,
+        "fit.html",
+        _SCRIPTS,
+        title=title or (answer.title if answer else f"Groups in {outcome.name(panel)}"),
+        subtitle=_subtitle(estimate, members),
+        verdict=verdict(fit),
+        answer=answer,
+        refusal=refusal,
+        cautions=_cautions(fit, forecast) if forecast else [],
+        record=record,
+        data=data,
+        unit_name=" or ".join(panel.unit_names),
+        groups=sections.groups(profiles, estimate.parameters.draws["n_groups"]),
+        group_table=page.table(summary.head(n_shown).reset_index(allow_duplicates=True)),
+        n_hidden_groups=len(summary) - n_shown,
+        count_note=explain_count(estimate),
+        limits=LIMITS,
+        members=[_member(name, member) for name, member in members.items()],
+        weights=page.table(fit.weights.reset_index()) if len(members) > 1 else None,
+        notes=[*dict.fromkeys([*fit.notes, *(forecast.assumptions if forecast else ())])],
+    )
+
+
+def check_title(title: Any) -> None:
+    """Refuse a title that is not some text."""
+    if not (title is None or (isinstance(title, str) and title.strip())):
+        raise InputError(f"title={quoted(title)} is not a title. Give some text, or leave it out.")
+
+
+def _chosen(fit: Fitted, forecast: Any) -> tuple[Forecast | None, str]:
+    """The forecast in the outcome's own units, or why there is none."""
+    if forecast is not None:
+        return results.checked("forecast", forecast).in_own_units(), ""
+    try:
+        return fit.forecast().in_own_units(), ""
+    except InputError as refusal:
+        return None, str(refusal)
+
+
+def _answer(fit: Fitted, forecast: Forecast, by: Any) -> Answer:
+    names = column_names(by)
+    breakdowns = _usual_breakdowns(forecast) if by is None else [names] * bool(names)
+    stated = [one.estimate.model.season for one in fit.members.values()]
+    season = max(stated) if max(stated) > 1 else season_of(forecast.subjects.panel)
+    return Answer.of(brief(forecast, breakdowns, season), totals_asked=bool(names))
+
+
+def _usual_breakdowns(forecast: Forecast) -> list[list[str]]:
+    """The labels that are text, and that divide the rows into a few totals."""
+    subjects, sizes = forecast.subjects, {}
+    labels = () if subjects.summed else subjects.panel.labels.select_dtypes(exclude="number")
+    for name in (*subjects.names, *labels):
+        try:
+            _, owners = subjects.grouped([name])
+        except InputError:  # It is named like an output.
+            continue
+        if 1 < (n_totals := owners.max() + 1) <= min(_MOST_VALUES, len(owners) / 2):
+            sizes[name] = n_totals
+    return [[name] for name in sorted(sizes, key=sizes.__getitem__)[:_MOST_BREAKDOWNS]]
+
+
+def _subtitle(estimate: Estimate, members: Mapping[str, Fitted]) -> str:
+    panel, name = estimate.panel, next(iter(members))
+    model = f"the model {name}" if name in DESCRIPTIONS else "a model of your own"
+    return (
+        f"{count(len(estimate.posterior.units), 'unit')} by {' and '.join(panel.unit_names)}, with "
+        f"data for {periods.span(panel, panel.steps)}; "
+        f"{f'a pool of {len(members)} models' if len(members) > 1 else model}"
+    )
+
+
+def _cautions(fit: Fitted, forecast: Forecast) -> list[str]:
+    """What would make the answer mislead."""
+    weighed = {
+        member.estimate: weight
+        for member, weight in zip(fit.members.values(), fit.weights, strict=True)
+        if weight
+    }
+    cautions = []
+    if not forecast.subjects.is_difference:
+        cautions += season_notes(list(weighed))
+        unshared = sum(weight for one, weight in weighed.items() if _shares_no_shock(one.model))
+        cautions += [_UNSHARED_SHOCKS] * bool(unshared > 0.9 and len(forecast.subjects.units) > 1)
+    if n_skipped := len(forecast.skipped):
+        cautions.append(
+            f"These figures leave out {count(n_skipped, 'unit')} with no forecast. Each is listed "
+            "under Units, with the reason."
+        )
+    return cautions
+
+
+def _shares_no_shock(model: Model) -> bool:
+    return model.family != "smoothing" and not model.period_effects and model.effects == "constant"
+
+
+def _member(name: str, fit: Fitted) -> dict[str, Any]:
+    estimate, panel = fit.estimate, fit.estimate.panel
+    facts = describe_fit(estimate)
+    if facts["model"] in DESCRIPTIONS:
+        facts["model"] += f". {DESCRIPTIONS[facts['model']]}"
+    facts["warm-up"] = f"{estimate.settings.warmup:,} sweeps of each chain"
+    facts |= {f"prior, {part}": text for part, text in describe_prior(estimate).items()}
+    rows = fitted.replicates(estimate, _CHECKED_ROWS)
+    found = checks.compare(panel, rows, has_remedies=fitted.has_remedies(estimate.model))
+    return {
+        "name": name,
+        "coefficients": _coefficients(fit.summary().reset_index(), estimate),
+        "traces": sections.traces(*fitted.main_chains(estimate)),
+        "checks": sections.predictive_checks(panel, found),
+        "check_note": checks.explain(rows, len(estimate.posterior.units)),
+        "facts": facts,
+    }
+
+
+def _coefficients(table: pd.DataFrame, estimate: Estimate) -> page.Table:
+    """The summary, with the values that miss a limit flagged."""
+    names = table["parameter"].tolist()
+    flagged = {
+        (names.index(one.name), table.columns.get_loc(column))
+        for one in shortfalls(estimate.parameters)
+        for column, misses in (("r_hat", one.disagrees), ("ess_bulk", not one.ess >= one.limits[1]))
+        if misses
+    }
+    return page.table(table, flagged=flagged)

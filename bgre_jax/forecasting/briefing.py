@@ -1,0 +1,207 @@
+"""A forecast's totals and changes, from one pass over its joint draws."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bgre_jax.forecasting.base import path_batches
+from bgre_jax.forecasting.forecast import Forecast
+from bgre_jax.forecasting.totals import affordable_draws
+from bgre_jax.reports import outcome, wording
+from bgre_jax.reports.fans import fan_levels, recent_periods
+from bgre_jax.reports.fit_page.briefing import Briefing, Rows
+
+_BUDGET = 12_000_000
+"""The numbers that are drawn: 1,000 paths of 1,000 units for 12 steps."""
+_MOST_DRAWS = 2000
+_MOST_NUMBERS = 3_000_000
+"""Those of the rows' own charts, which make a page of some 15 MB."""
+
+
+class _Parts(NamedTuple):
+    """What is known of a forecast's M rows without draws. See `Rows`."""
+
+    sizes: np.ndarray
+    past: np.ndarray
+    earlier: np.ndarray
+    means: np.ndarray
+    focus: np.ndarray
+
+    @property
+    def before(self) -> np.ndarray:
+        return self.earlier[:, self.focus].sum(1)
+
+
+def brief(forecast: Forecast, breakdowns: Sequence[Sequence[str]], season: int) -> Briefing:
+    """The overall total, the totals by each list of columns, and the forecast's own rows."""
+    subjects, (n_rows, horizon) = forecast.subjects, forecast.marginals.shape
+    panel, levels = subjects.panel, fan_levels(forecast.level)[1]
+    kind = (
+        "difference" if subjects.is_difference else "running" if subjects.cumulative else "levels"
+    )
+    focus = _focus(forecast, season)
+    past, earlier = _past(forecast, season)
+    recent = recent_periods(panel, horizon) if subjects.has_past else slice(-1, None)
+    past = past[:, recent]
+
+    most = _MOST_NUMBERS // (past.shape[1] + horizon * (len(levels) + 2))
+    listed = np.sort(np.argsort(-np.abs(outcome.row_means(past)), kind="stable")[:most])
+    if len(listed) == n_rows:
+        means, fan = forecast.marginals.outline(levels)
+    else:
+        means = forecast.marginals.moments[0]
+        fan = forecast.marginals.selected(listed).quantiles(levels)
+    has_means = not np.isnan(means).any()
+    parts = _Parts(subjects.sizes, past, earlier, means if has_means else np.nan * means, focus)
+
+    totals = [subjects.grouped(columns) for columns in ((), *breakdowns)]
+    adders = [_adder(owners) for _, owners in totals]
+    n_draws = min(affordable_draws(_BUDGET, n_rows * horizon), _MOST_DRAWS)
+    own, drawn = _draw(forecast, parts, listed, adders, n_draws)
+    sums = [
+        _summed(wording.titles(one.labels(one.names)) or ["Total"], parts, adder, *draws, levels)
+        for (one, _), adder, draws in zip(totals, adders, drawn, strict=True)
+    ]
+    names = wording.titles(subjects.labels(subjects.names).iloc[listed]) or ["Total"]
+    each = _own(names, parts, listed, np.moveaxis(fan, 0, -1), own, levels)
+    return Briefing(
+        outcome=forecast.outcome,
+        noun=subjects.noun,
+        panel=panel,
+        past_steps=panel.steps[recent],
+        steps=subjects.steps,
+        focus=focus,
+        season=season,
+        kind=kind,
+        level=forecast.level,
+        has_means=has_means,
+        n_draws=n_draws,
+        overall=sums[0],
+        breakdowns={" and ".join(by): rows for by, rows in zip(breakdowns, sums[1:], strict=True)},
+        each=each,
+        units=None if subjects.summed else subjects.units[listed],
+        n_rows=n_rows,
+    )
+
+
+def _focus(forecast: Forecast, season: int) -> np.ndarray:
+    """The coming season, or the last step if there is none. A scenario counts in every step."""
+    subjects, every = forecast.subjects, np.arange(len(forecast.subjects.steps))
+    if subjects.is_difference and not subjects.cumulative:
+        return every
+    return every[:season] if season > 1 and subjects.has_past else every[-1:]
+
+
+def _past(forecast: Forecast, season: int) -> tuple[np.ndarray, np.ndarray]:
+    """(M, T) The past, and (M, H) its last value in the same season as each step."""
+    subjects, marginals = forecast.subjects, forecast.marginals
+    if not subjects.has_past:
+        nothing = np.zeros(marginals.shape)
+        return nothing[:, :1], nothing + (0 if subjects.is_difference else np.nan)
+    past = marginals.report(subjects.past(marginals.exponential), is_past=True)
+    known = subjects.panel.steps
+    wanted = known[-1] - (known[-1] - subjects.steps) % season
+    at = np.searchsorted(known, wanted)
+    return past, np.where(known[at] == wanted, past[:, at], np.nan)
+
+
+def _adder(owners: np.ndarray) -> sparse.csr_array:
+    """(R, M) The matrix that sums rows into their totals."""
+    return sparse.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))))
+
+
+def _draw(
+    forecast: Forecast, parts: _Parts, listed: np.ndarray, adders: list[sparse.csr_array], n: int
+) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
+    """Draws, along the last axis, of sums over the focus for the listed rows, and of each total.
+
+    Those of a total are by step, and over the focus for the rows that can be compared.
+    """
+    marginals, is_compared = forecast.marginals, ~np.isnan(parts.before)[:, None]
+    own, totals = [], []
+    for batch in path_batches(marginals.predictive, n, 0, parts.earlier.size):
+        values = np.ascontiguousarray(np.moveaxis(marginals.report(batch), 0, -1))
+        in_focus, flat = values[:, parts.focus].sum(1), values.reshape(len(values), -1)
+        compared = np.where(is_compared, in_focus, 0.0)
+        own.append(in_focus[listed])
+        totals.append(
+            [((one @ flat).reshape(-1, *values.shape[1:]), one @ compared) for one in adders]
+        )
+    by_adder = (zip(*batches, strict=True) for batches in zip(*totals, strict=True))
+    joined = [(np.concatenate(steps, -1), np.concatenate(sums, -1)) for steps, sums in by_adder]
+    return np.concatenate(own, -1), joined
+
+
+def _summed(
+    names: list[str],
+    parts: _Parts,
+    adder: sparse.csr_array,
+    by_step: np.ndarray,
+    compared: np.ndarray,
+    levels: list[float],
+) -> Rows:
+    is_known, means = ~np.isnan(parts.before), parts.means[:, parts.focus].sum(1)
+    n_compared, fan = adder @ (parts.sizes * is_known), _quantiles(by_step, levels)
+    before = np.where(n_compared > 0, adder @ np.nan_to_num(parts.before), np.nan)
+    return Rows(
+        names=names,
+        sizes=adder @ parts.sizes,
+        compared=n_compared,
+        past=adder @ parts.past,
+        points=_point(adder @ parts.means, fan),
+        earlier=adder @ parts.earlier,
+        fan=fan,
+        ahead=_span(adder @ means, _quantiles(by_step[:, parts.focus].sum(1), levels)),
+        before=before,
+        change=_span(adder @ (means * is_known), _quantiles(compared, levels)) - before[:, None],
+        rise=_rise(compared, before),
+    )
+
+
+def _own(
+    names: list[str],
+    parts: _Parts,
+    listed: np.ndarray,
+    fan: np.ndarray,
+    draws: np.ndarray,
+    levels: list[float],
+) -> Rows:
+    """A single step needs no draws, and so agrees with its fan to the digit."""
+    means, before, focus = parts.means[listed], parts.before[listed], parts.focus
+    quantiles = fan[:, focus[0]] if len(focus) == 1 else _quantiles(draws, levels)
+    ahead = _span(means[:, focus].sum(1), quantiles)
+    return Rows(
+        names=names,
+        sizes=parts.sizes[listed],
+        compared=parts.sizes[listed] * ~np.isnan(before),
+        past=parts.past[listed],
+        points=_point(means, fan),
+        earlier=parts.earlier[listed],
+        fan=fan,
+        ahead=ahead,
+        before=before,
+        change=ahead - before[:, None],
+        rise=_rise(draws, before),
+    )
+
+
+def _quantiles(draws: np.ndarray, levels: list[float]) -> np.ndarray:
+    """(..., P) Each is one of the draws, so that a count's are whole."""
+    ranks = np.ceil(np.multiply(levels, draws.shape[-1]) - 1e-9).astype(int) - 1
+    return np.sort(draws)[..., ranks]
+
+
+def _point(means: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(means), quantiles[..., quantiles.shape[-1] // 2], means)
+
+
+def _span(means: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
+    return np.column_stack([_point(means, quantiles), quantiles[:, 0], quantiles[:, -1]])
+
+
+def _rise(draws: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """A value that has been through a logarithm and back has not risen."""
+    above = draws > (before + 1e-12 * np.abs(before))[:, None]
+    return np.where(np.isnan(before), np.nan, above.mean(1))

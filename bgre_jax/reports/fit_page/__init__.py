@@ -1,0 +1,1 @@
+"""The sections of a fit's report, as text, tables and charts for its templates."""

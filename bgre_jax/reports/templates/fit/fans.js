@@ -1,0 +1,51 @@
+// The chart and the table of one unit or total, from its entry in `directory.py`'s data.
+
+function fanChart(entry, directory) {
+  const { name, past, places } = entry;
+  const observed = { name: "Observed", y: past, style: "observed" };
+  if (!entry.fan) {
+    return { label: `The past of ${name}`, axis: directory.history_axis, lines: [observed], bands: [], places };
+  }
+  // The fan opens from the last value, if there is one.
+  const joined = past.at(-1) !== null;
+  const ahead = (values) => [...past.slice(1).fill(null), past.at(-1), ...values];
+  const quantile = (at) => ahead(entry.fan.map((step) => step.at(at)));
+  const forecast = { name: "Forecast", y: ahead(entry.points), style: "point", joined };
+  return {
+    label: `The forecast of ${name}, with its ranges`,
+    axis: directory.axis,
+    lines: directory.kind === "levels" ? [observed, forecast] : [forecast],
+    bands: directory.levels.map((level, at) => (
+      { name: `${level} range`, low: quantile(at), high: quantile(-1 - at), style: `fan-${at}`, joined }
+    )),
+    places,
+  };
+}
+
+/** A change: in percent where that has a meaning, and otherwise as an amount. */
+function changeText(change, before, places, directory) {
+  if (change === null || before === null) return "";
+  return directory.has_shares && before > 0 ? percentChange(change / before) : amount(change, places, true);
+}
+
+/** Pairs of a heading and its cells. */
+function fanColumns(entry, directory) {
+  const write = (value) => amount(value, entry.places);
+  if (!entry.fan) return [["Period", directory.history_axis.names], ["Observed", entry.past.map(write)]];
+  const columns = [
+    ["Period", directory.axis.names.slice(directory.n_past)],
+    ["Forecast", entry.points.map(write)],
+    [`${directory.levels[0]} range`, entry.fan.map((step) => `${write(step[0])} to ${write(step.at(-1))}`)],
+  ];
+  if (directory.kind !== "levels") return columns;
+  const changes = entry.earlier.map((before, at) => changeText(entry.points[at] - before, before, entry.places, directory));
+  return [...columns, [directory.earlier, entry.earlier.map(write)], ["Change", changes]];
+}
+
+function fanTable(entry, directory) {
+  const columns = fanColumns(entry, directory);
+  const row = (tag, cells) => html("tr", {}, ...cells.map((text, at) => html(tag, at ? { class: "number" } : {}, text)));
+  const head = row("th", columns.map(([heading]) => heading));
+  const rows = columns[0][1].map((_, at) => row("td", columns.map(([, cells]) => cells[at])));
+  return html("table", { class: "lines" }, html("thead", {}, head), html("tbody", {}, ...rows));
+}
