@@ -122,9 +122,7 @@ def _sine(angle: Array) -> Array:
 
 def categorical(rng_key: Key, log_odds: Array) -> tuple[Array, Array]:
     """Draw from (K, N) odds by inverting the CDF. Also give the logs of their sums."""
-    positions = jnp.arange(log_odds.shape[1], dtype=jnp.uint32)
-    names = jnp.arange(len(log_odds), dtype=jnp.int32)
-    choice = Choice.empty(len(positions)).among(rng_key, positions, names, log_odds)
+    choice = Choice.of(rng_key, log_odds)
     return choice.drawn, choice.top + jnp.log(choice.total)
 
 
@@ -147,6 +145,13 @@ class Choice(NamedTuple):
     def empty(cls, size: int) -> "Choice":
         """The choice before any category."""
         return cls(jnp.zeros(size, jnp.int32), jnp.full(size, -1e300), jnp.zeros(size))
+
+    @classmethod
+    def of(cls, rng_key: Key, log_odds: Array) -> "Choice":
+        """The choice among (K, N) categories that all arrive at once."""
+        positions = jnp.arange(log_odds.shape[1], dtype=jnp.uint32)
+        names = jnp.arange(len(log_odds), dtype=jnp.int32)
+        return cls.empty(len(positions)).among(rng_key, positions, names, log_odds)
 
     def among(self, rng_key: Key, positions: Array, names: Array, log_odds: Array) -> "Choice":
         """Go on to (k, N) categories with (k,) `names`. A draw's bits depend on its position."""

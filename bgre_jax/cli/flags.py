@@ -140,7 +140,7 @@ class OptionFlags:
     sampler
         The first two have the same posterior. printed, as in the paper, is not exact.
     family
-        Whether groups share coefficients, or a rule by which each unit moves.
+        Whether groups share coefficients, a rule by which each unit moves, or a long-run relation.
     outcome
         The kind of outcome. The model auto tells it from the data, unless it is given.
     bounds
@@ -149,6 +149,13 @@ class OptionFlags:
         A censored outcome is its floor plus a multiple of this.
     shift
         Model log(outcome + this), for a long tail above a floor.
+    links
+        Pairs that may share a group: a file with first, second and probability, or a column such
+        as an industry.
+    link_probability
+        That of every pair, for a column or a file without any.
+    switching
+        Let units change group.
     """
 
     groups: str | None = None
@@ -169,11 +176,14 @@ class OptionFlags:
     membership_by: list[str] | None = None
     unit_means: bool | None = None
     sampler: Literal["collapsed", "ordered", "printed"] | None = None
-    family: Literal["regression", "smoothing"] | None = None
+    family: Literal["regression", "smoothing", "cointegrated"] | None = None
     outcome: Literal["continuous", "count", "binary", "censored"] | None = None
     bounds: str | None = None
     step: float | None = None
     shift: float | None = None
+    links: str | None = None
+    link_probability: float | None = None
+    switching: bool | None = None
 
     def changes(self) -> dict[str, Any]:
         """The options as `Model.replace` takes them."""
@@ -186,8 +196,8 @@ class OptionFlags:
         for name in ("unit_effects", "period_effects"):
             if changes.get(name) == "none":
                 changes[name] = None
-        if self.membership is not None:
-            changes["membership"] = _column_or_file(self.membership)
+        for name in changes.keys() & {"membership", "links"}:
+            changes[name] = _column_or_file(changes[name])
         if self.groups not in (None, *GROUPINGS):
             try:
                 changes["groups"] = int(changes["groups"])

@@ -49,12 +49,15 @@ class Rows(NamedTuple):
     labels : (N,)
     log_factor : ()
         The log of the factor that integrating out the units' coefficients gave.
+    periods
+        Those of the `Data`. If it has any, there is one path for all.
     """
 
     columns: Array
     path_loading: Array
     labels: Values
     log_factor: Array | float = 0.0
+    periods: Values | None = None
 
 
 class Regression(NamedTuple):
@@ -167,12 +170,13 @@ def _without_paths(
 
     def sums_by_period(rows: Rows) -> Array:
         both = jnp.concatenate([rows.path_loading[None], rows.columns])
-        return group_sum(both * rows.path_loading, rows.labels, n_slots)
+        if rows.periods is None:
+            return group_sum(both * rows.path_loading, rows.labels, n_slots)
+        return group_sum(both * rows.path_loading, rows.periods, len(path.variance)).mT
 
     def remainder(rows: Rows) -> Rows:
-        return rows._replace(
-            columns=materialize(rows.columns - rows.path_loading * by_unit(fit, rows.labels))
-        )
+        own = by_unit(fit, rows.labels) if rows.periods is None else by_unit(fit.mT, rows.periods)
+        return rows._replace(columns=materialize(rows.columns - rows.path_loading * own))
 
     sums = rows.sum(sums_by_period)
     posterior = path.observe(sums[0])

@@ -95,6 +95,9 @@ class Data(NamedTuple):
     guide : Guide
     limits : (2, R, N) or None
         How far below and above `outcome` a latent outcome may lie. Both are 0 if it is seen.
+    periods : (N,) or None
+        If units switch groups, each of their rows is a unit here, and R is 1. This is then its
+        place in `gaps`, and in any field by row.
     """
 
     grouped: Values
@@ -111,6 +114,7 @@ class Data(NamedTuple):
     traits: TraitValues = ABSENT
     guide: Guide = ABSENT
     limits: Values = ABSENT
+    periods: Values = ABSENT
 
 
 class Spread(NamedTuple):
@@ -168,6 +172,8 @@ class Hyperprior(NamedTuple):
         groups of a finite or known partition, and those of a membership table.
     own
         Each part's `Part.constants`, by its name.
+    ties
+        The arrays of a prior on partitions that ties the labels together, or None.
     """
 
     common_mean: Values
@@ -186,3 +192,4 @@ class Hyperprior(NamedTuple):
     concentration_learned: Values
     n_named: Values
     own: Mapping[str, Any]
+    ties: Any = None

@@ -83,6 +83,8 @@ class Field(NamedTuple):
         given = self.start(target) if callable(self.start) else self.start
         start = jnp.asarray(_middle(*self.bounds(target)) if given is None else given)
         n_rows, n_units = target.data.outcome.shape
+        if not self.is_latent and getattr(target.data, "periods", None) is not None:
+            n_rows = len(target.data.gaps)
         sizes = {"column": 1, "row": n_rows, "unit": n_units, "slot": n_slots}
         ones = jnp.ones([sizes[axis] for axis in self.axes.split()], bool)
         return start * ones if start.dtype == bool else (start * ones).astype(float)

@@ -142,12 +142,14 @@ def log_traits(state: State, target: Target) -> Number:
     return part.log_traits(state, target.data) if part else 0.0
 
 
-def log_odds_of_traits(members: Values, second: Array, target: Target) -> Number:
+def log_odds_of_traits(members: Values, second: Array, state: State, target: Target) -> Number:
     """What the traits add to the log odds of a group's (N,) `members` being two groups."""
     if not (part := owner(target.structure.parts, "log_traits")):
         return 0.0
     sets = materialize(jnp.stack([members & ~second, second, members]))
-    first, other, whole = part.log_trait_evidence(sets, target.data, target.prior)
+    first, other, whole = part.log_trait_evidence(
+        sets, part.heeded(state, target.data), target.prior
+    )
     return first + other - whole
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bgre_jax._compiled.arrays import Values, materialize
-from bgre_jax._compiled.random import Key, fold_in, jax_key, split, uniform
+from bgre_jax._compiled.random import Key, fold_in, jax_key, normal, split, uniform
 from bgre_jax.core.blocks import AnyTarget
 from bgre_jax.core.state import State
 
@@ -74,6 +74,26 @@ def langevin(
     kernel = blackjax.mala(lambda move: log_density(jnp.dot(scale, move) + position), step_size)
     moved, info = kernel.step(jax_key(key_step), kernel.init(jnp.zeros_like(position)))
     return jnp.dot(scale, moved.position) + position, MoveInfo(info.is_accepted, jnp.array(False))
+
+
+def random_walk(
+    rng_key: Key, start: Array, log_density: Callable[[Array], Array], count: Array, rounds: int = 1
+) -> Array:
+    """A Metropolis step for each entry in turn, without tuning.
+
+    A step's size is random, from 3 down to what `count` observations could tell.
+    """
+
+    def move(turn: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        key_lots, key_step = split(fold_in(rng_key, turn))
+        size, lot = uniform(key_lots, (2,))
+        step = jnp.where(turn < 0, 0.0, 3 * (1.0 + count) ** (-size / 2) * normal(key_step))
+        logs = log_density(proposal := now[0].at[turn % len(start)].add(step))
+        accepted = jnp.log(lot) < logs - now[1]
+        return jnp.where(accepted, proposal, now[0]), jnp.where(accepted, logs, now[1])
+
+    # The first turn stays where it is, and so finds the density there without a second trace.
+    return jax.lax.fori_loop(-1, rounds * len(start), move, (start, jnp.array(-jnp.inf)))[0]
 
 
 def slice_each(rng_key: Key, position: Array, log_density: Callable[[Array], Array]) -> Array:

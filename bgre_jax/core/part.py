@@ -195,6 +195,10 @@ class Part:
         """(N,) The log density of what is fixed within each unit, under its fields by slot."""
         raise NotImplementedError
 
+    def heeded(self, state: State, data: Data) -> Data:
+        """The data with only the traits that now bear on the groups."""
+        return data
+
     def log_trait_evidence(self, members: Array, data: Data, prior: Hyperprior) -> Array:
         """(G,) The same for each of (G, N) sets of units, with those fields integrated out."""
         raise NotImplementedError

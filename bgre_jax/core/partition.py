@@ -1,11 +1,12 @@
 """What a prior on partitions is. Any family's target can hold one.
 
 Its methods and blocks read ``structure.partition``; ``data.active``, ``data.known`` and
-``data.membership``; and ``prior.n_named`` and the prior's three fields on the concentration.
+``data.membership``; and ``prior.n_named``, ``prior.ties`` and the prior's three fields on the
+concentration.
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +17,7 @@ from bgre_jax._compiled.padding import power_of_two_above
 from bgre_jax._compiled.random import Choice, Key
 from bgre_jax._compiled.tracing import Generator
 from bgre_jax.core.blocks import AnyTarget, Block
-from bgre_jax.core.laws import Field
+from bgre_jax.core.laws import Field, Number
 from bgre_jax.core.state import State
 
 
@@ -37,6 +38,42 @@ class ChooseLabels(Protocol):
 
         They are minus infinity outside the (K,) slots `in_play`.
         """
+
+
+class Chooser(NamedTuple):
+    """A family's `ChooseLabels`, with its likelihoods for a prior that ties the labels together.
+
+    Attributes
+    ----------
+    choose
+    log_likelihoods
+        From a state and a target to each unit's (K, N) in each slot, up to a constant for the unit.
+    """
+
+    choose: ChooseLabels
+    log_likelihoods: Callable[[State, Any], Array]
+
+    def __call__(self, *arguments: Any) -> Choice:
+        """See `ChooseLabels`."""
+        return self.choose(*arguments)
+
+    @classmethod
+    def of(cls, log_likelihoods: Callable[[State, Any], Array]) -> "Chooser":
+        """That of a family which looks at every slot at once."""
+
+        def choose(
+            rng_key: Key,
+            log_prior: Callable[..., Array],
+            _: Array,
+            state: State,
+            target: Any,
+            *extras: Array,
+        ) -> Choice:
+            prior = log_prior(state, target, *extras)
+            logs = prior + log_likelihoods(state, target)
+            return Choice.of(rng_key, jnp.where(prior > -jnp.inf, logs, -jnp.inf))
+
+        return cls(choose, log_likelihoods)
 
 
 class PartitionPrior(Protocol):
@@ -69,7 +106,7 @@ class PartitionPrior(Protocol):
         """The blocks that draw them given the partition. The label step follows."""
 
     def draw_labels(
-        self, rng_key: Key, state: State, target: AnyTarget, choose: ChooseLabels
+        self, rng_key: Key, state: State, target: AnyTarget, choose: Chooser
     ) -> tuple[State, Any]:
         """The label step. It may use only the first two of the keys that it splits off."""
 
@@ -106,6 +143,20 @@ class PartitionPrior(Protocol):
 
     def summary(self, draws: State, prior: Any) -> dict[str, Values]:
         """Its rows in a summary."""
+
+    # The rest is for a prior under which the weights do not make the labels independent.
+
+    def log_ties(self, state: State, target: AnyTarget) -> Number:
+        """The part of `log_probability` that reads the labels themselves, and not the sizes."""
+        return 0.0
+
+    def leaders(self, state: State, target: AnyTarget) -> Values | None:
+        """(N,) For each unit, the one that stands for all that a split must keep with it."""
+        return None
+
+    def admissible(self, labels: np.ndarray, target: AnyTarget) -> np.ndarray:
+        """A chain's first labels, changed if need be to some whose probability is not 0."""
+        return labels
 
 
 def new_state(target: AnyTarget, fields: Mapping[str, Field], n_slots: int) -> State:

@@ -42,6 +42,11 @@ def _by_unit(estimate: Estimate) -> Iterator[tuple[np.ndarray, np.ndarray, np.nd
             "In this model each unit's past acts through more than its lags, so a term has no "
             "effect of its own. Use a model such as 'ti-hetero', or such a member of a pool."
         )
+    if estimate.model.switching and "group" in (estimate.model.ar, estimate.model.slopes):
+        raise InputError(
+            "A unit that switches has other coefficients in other periods. See each group's in "
+            "group_summary(), or their means over the rows in summary()."
+        )
     if not estimate.parameters.coefficients:
         raise InputError("The model has no lag and no regressor, and so no effects. Add one.")
     states = estimate.posterior.draws.spaced(_DRAWS)

@@ -69,8 +69,21 @@ class Estimate:
 
     @cached_property
     def partition(self) -> PointPartition:
-        """The one partition of the fitted units that stands for all."""
-        return point_partition(self.labels.astype(np.int32))
+        """The one partition of the fitted units that stands for all: if they switch, at last."""
+        if not self.model.switching:
+            return point_partition(self.labels.astype(np.int32))
+        groups, probability, matches = self.partition_of_rows
+        now = slice(len(self.posterior.units))
+        return PointPartition(groups[now], probability[now], matches[:, : groups[now].max() + 1])
+
+    @cached_property
+    def partition_of_rows(self) -> PointPartition:
+        """That of all rows, if units switch. Groups go by their size in the units' last rows."""
+        labels = np.asarray(self.states.labels)[:, : self.states.sizes[0].sum()]
+        groups, probability, matches = point_partition(labels.astype(np.int32))
+        sizes = np.bincount(groups[: len(self.posterior.units)], minlength=matches.shape[1])
+        order = np.argsort(-sizes, kind="stable")
+        return PointPartition(np.argsort(order)[groups], probability, matches[:, order])
 
     @property
     def groups(self) -> Groups:
@@ -105,7 +118,7 @@ class Estimate:
 
     def _from_one_origin(self, outlook: Outlook) -> Predictive:
         in_panel = outlook.fitted[outlook.units]
-        known, table, names, _, traits = self.selection.grouping
+        known, table, names, _, traits, _ = self.selection.grouping
         if known is not None:
             table = (known[:, None] == np.arange(len(names))).astype(float)
         origins = Origins(

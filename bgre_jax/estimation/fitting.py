@@ -223,7 +223,7 @@ def _identity(
 ) -> dict[str, Any]:
     """All that a fit's draws depend on, as far as it can be told: a sweep goes by its name."""
     tables = [
-        table for one in selections.values() for table in (*one.grouping[:2], one.grouping.traits)
+        table for one in selections.values() for table in (*one.grouping[:2], *one.grouping[4:])
     ]
     return {
         "the data or formula": (panel.y, panel.x, panel.steps, panel.season_length),

@@ -54,6 +54,30 @@ def long_run_effects(
     return table
 
 
+def relation_effects(
+    draws: np.ndarray, panel: Panel, columns: np.ndarray, groups: pd.Index, level: float
+) -> pd.DataFrame:
+    """The same, given that a group has a relation, for draws that are NaN where it has none.
+
+    The column ``relation`` has the probability of that. Below a half, no effect is stated.
+    """
+    has_one, parts = ~np.isnan(draws[..., 0]), []
+    is_claimed = (chances := has_one.mean(0)) >= 0.5
+    for at in range(len(groups)):
+        own = draws[has_one[:, at], at] if is_claimed[at] else np.zeros((2, draws.shape[2]))
+        part = long_run_effects(own[:, None], panel, columns, groups[[at]], level)
+        if not is_claimed[at]:
+            part[part.columns[2:]] = np.nan
+        parts.append(part.assign(relation=chances[at]))
+    table = pd.concat(parts, ignore_index=True)
+    is_slow = is_claimed & [part["mean"].isna().all() for part in parts]
+    table.attrs["notes"] = [
+        f"Group {listing(groups[is_slow])} may adjust very slowly, so the long-run effects have no "
+        "mean or sd. Quote the median and the interval."
+    ] * bool(is_slow.any())
+    return table
+
+
 def is_stationary(rho: np.ndarray) -> np.ndarray:
     """Whether an autoregression settles, for coefficients along the last axis.
 

@@ -13,7 +13,7 @@ from bgre_jax.estimation import partition
 from bgre_jax.estimation.comparison import Entry
 from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
 from bgre_jax.estimation.estimate import SUMMARISED_DRAWS, Estimate
-from bgre_jax.estimation.long_run import long_run_effects
+from bgre_jax.estimation.long_run import long_run_effects, relation_effects
 from bgre_jax.forecasting.checks import probability
 from bgre_jax.models.setup import series_of
 from bgre_jax.panel.messages import listing
@@ -63,6 +63,9 @@ def entry(estimate: Estimate, name: str, facts: dict[str, str]) -> Entry:
 def long_run(estimate: Estimate, level: float) -> pd.DataFrame:
     """See `Fit.long_run`."""
     _, names, is_tangled, n_lags, *_ = estimate.parameters
+    panel, columns = estimate.panel, estimate.selection.columns
+    if (found := estimate.family.relations(estimate.posterior, estimate.groups)) is not None:
+        return relation_effects(found, panel, columns, group_names(estimate), level)
     if estimate.model.outcome == "binary" and n_lags:
         raise InputError(
             "A probit's long-run effects are not a ratio of coefficients. Use average_effects(), "
@@ -81,7 +84,7 @@ def long_run(estimate: Estimate, level: float) -> pd.DataFrame:
         values, groups = _group_coefficients(estimate, by_group, names), group_names(estimate)
     else:
         values, groups = all_draws(estimate)[names].to_numpy()[:, None], None
-    return long_run_effects(values, estimate.panel, estimate.selection.columns, groups, level)
+    return long_run_effects(values, panel, columns, groups, level)
 
 
 def n_groups(estimate: Estimate) -> pd.Series:
@@ -166,7 +169,9 @@ def _group_coefficients(
 def _shift_to_means(estimate: Estimate) -> np.ndarray:
     """(S, G) What the lags and regressors add to each group's effect, at their overall means."""
     if (n_lags := estimate.parameters.n_lags) is None:
-        raise InputError("This model's effects are levels of the outcome already. Leave out `at`.")
+        raise InputError(
+            "This model has no one equation in levels to hold at means. Leave out `at`."
+        )
     panel, (unit, period) = estimate.panel, np.nonzero(estimate.rows)
     y = series_of(panel, np.arange(0)).as_lags(estimate.posterior.design.link).y
     lags = [y[unit, period - lag].mean() for lag in range(1, n_lags + 1)]

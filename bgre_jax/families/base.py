@@ -175,6 +175,12 @@ class Family(Protocol):
     ) -> dict[str, np.ndarray]:
         """(S, G) What tells the groups apart, with ``effect`` and ``sigma`` first."""
 
+    def relations(self, posterior: Posterior, groups: Groups) -> np.ndarray | None:
+        """(S, G, 1 + p) In a family whose groups may lack one, each group's long-run relation.
+
+        It is an autoregression's rho and slopes, or NaN in a draw in which the group has none.
+        """
+
     def group_words(
         self, posterior: Posterior, groups: Groups, panel: Panel
     ) -> dict[str, list[str]]:

@@ -1,5 +1,7 @@
 """From a model's options to its parts and its prior on partitions."""
 
+from typing import Any
+
 from bgre_jax import partitions, parts
 from bgre_jax.core.part import Part
 from bgre_jax.models.effects import PAPER_UNIT_EFFECTS
@@ -7,7 +9,10 @@ from bgre_jax.models.options import Model
 from bgre_jax.models.own_parts import check_parts
 from bgre_jax.models.prior import Prior, entries, models_first_outcome
 from bgre_jax.models.series import Series, find_season
+from bgre_jax.partitions.linked import Linked
+from bgre_jax.partitions.switching import Switching
 from bgre_jax.parts.coefficients import Stated
+from bgre_jax.parts.traits import FadingTraits
 
 _PARTITIONS: dict[str, partitions.PartitionPrior] = {
     "dp": partitions.DirichletProcess(),
@@ -21,6 +26,12 @@ _SCOPES = {"common": "common", "group": "grouped", "unit": "unit"}
 
 def partition_of(model: Model) -> partitions.PartitionPrior:
     """A model's prior on partitions."""
+    base = _untied_partition(model)
+    tied: Any = Switching(base) if model.switching else Linked(base)
+    return tied if model.switching or model.links is not None else base
+
+
+def _untied_partition(model: Model) -> partitions.PartitionPrior:
     if model.partition == "own":
         return model.groups
     if model.sampler == "ordered":
@@ -39,6 +50,8 @@ def parts_of(
     unit_prior = PAPER_UNIT_EFFECTS if prior.base == "paper" and is_ungrouped else None
     slopes = _stated("slopes", prior.slopes, n_regressors)
     season = find_season(series) if model.season is True else int(model.season)
+    has_first = models_first_outcome(model, prior)
+    fades = has_first and model.switching and model.outcome != "binary"
     offered: list[tuple[Part, object]] = [
         (parts.Intercept(is_flat, is_ungrouped and model.period_effects is None), True),
         (parts.Lags(model.lags, _SCOPES[model.ar], _stated("rho", prior.rho, model.lags)), True),
@@ -56,7 +69,7 @@ def parts_of(
         (parts.Skew(), model.errors == "skew-student"),
         (parts.UnitVariances(), model.variance == "unit"),
         (parts.Volatility(), model.volatility),
-        (parts.Traits(n_levels), model.membership_by or models_first_outcome(model, prior)),
+        ((FadingTraits if fades else parts.Traits)(n_levels), model.membership_by or has_first),
     ]
     check_parts(model.parts, [part for part, _ in offered])
     return [*(part for part, is_wanted in offered if is_wanted), *model.parts]

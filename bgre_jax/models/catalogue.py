@@ -31,6 +31,10 @@ _ENTRIES: dict[str, tuple[Model | Pool, str]] = {
         "Units also differ within groups: the model for inference on rho",
     ),
     "adaptive": (_ADAPTIVE, "Heavy tails, common shocks, and terms from each unit's own past"),
+    "cointegrated": (
+        Model(family="cointegrated", lags=2),
+        "Groups differ in a long-run relation, which some may lack: for trending data",
+    ),
     "pooled": (_POOLED, "One effect for all units"),
     "flat": (_POOLED.replace(unit_effects="flat"), "An unrestricted effect for each unit"),
     "param": (_POOLED.replace(unit_effects="normal"), "A normal random effect for each unit"),

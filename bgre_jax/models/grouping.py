@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bgre_jax.errors import InputError
+from bgre_jax.models.knowledge.pairs import Links, read_links
 from bgre_jax.models.options import Column, Model
 from bgre_jax.models.traits import TraitTable, read_traits, trait_column
 from bgre_jax.panel import Panel
@@ -27,6 +28,7 @@ class Grouping(NamedTuple):
     notes
     traits
         The columns of ``membership_by``, if there are any.
+    links
     """
 
     known: np.ndarray | None = None
@@ -34,23 +36,25 @@ class Grouping(NamedTuple):
     names: tuple[Hashable, ...] = ()
     notes: tuple[str, ...] = ()
     traits: TraitTable | None = None
+    links: Links | None = None
 
 
 def label_columns(model: Model) -> list[str]:
     """The columns of the data that a model reads its groups from."""
-    sources = (
-        value.name for value in (model.groups, model.membership) if isinstance(value, Column)
-    )
+    sources = (one.name for one in model.sources() if isinstance(one, Column))
     return [*sources, *map(trait_column, model.membership_by)]
 
 
 def read_grouping(model: Model, panel: Panel, is_fitted: np.ndarray) -> Grouping:
     """The grouping that a model's options give. `is_fitted` marks the units with usable rows."""
     grouping = _named_groups(model, panel, is_fitted)
-    if not model.membership_by:
-        return grouping
-    traits, notes = read_traits(model.membership_by, panel)
-    return grouping._replace(traits=traits, notes=(*grouping.notes, *notes))
+    if model.membership_by:
+        traits, notes = read_traits(model.membership_by, panel)
+        grouping = grouping._replace(traits=traits, notes=(*grouping.notes, *notes))
+    if model.links is not None:
+        links, more = read_links(model, panel, is_fitted)
+        grouping = grouping._replace(links=links, notes=(*grouping.notes, *more))
+    return grouping
 
 
 def _named_groups(model: Model, panel: Panel, is_fitted: np.ndarray) -> Grouping:

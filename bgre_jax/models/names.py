@@ -33,7 +33,7 @@ def named_values(
 
     One by group or by unit is its mean over the units. `unit_means` are those of ``states.unit``.
     """
-    shares, xp = states.sizes / n_units, namespace(states)
+    shares, xp = _shares(states), namespace(states)
     group = (states.group * shares[..., None, :]).sum(-1)
     means = {"common": states.common, "group": group, "unit": unit_means}
     means = {scope: xp.moveaxis(xp.asarray(values), -1, 0) for scope, values in means.items()}
@@ -63,8 +63,13 @@ def partition_values(
     """The rows of any family's summary that describe the partition."""
     found = partition.summary(states, prior) | {"n_groups": (states.sizes > 0).sum(-1)}
     if partition.can_grow and n_units * LARGE_SHARE > 1:
-        found["n_large_groups"] = (states.sizes / n_units >= LARGE_SHARE).sum(-1)
+        found["n_large_groups"] = (_shares(states) >= LARGE_SHARE).sum(-1)
     return found
+
+
+def _shares(states: State) -> Any:
+    """Each slot's share of the units, or where they switch, of their rows."""
+    return states.sizes / states.sizes.sum(-1, keepdims=True)
 
 
 def slope_draws(design: Design, *, common: Any, group: Any, unit: Any) -> list[np.ndarray]:

@@ -4,6 +4,7 @@ import dataclasses
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 from bgre_jax._support.checks import check_choice, check_whole, is_whole
@@ -27,19 +28,23 @@ _CHOICES: dict[str, tuple[str | None, ...]] = {
     "period_effects": (None, "ar1"),
     "errors": ("normal", "student", "skew-student"),
     "sampler": ("collapsed", "ordered", "printed"),
-    "family": ("regression", "smoothing"),
+    "family": ("regression", "smoothing", "cointegrated"),
     "outcome": ("continuous", "count", "binary", "censored"),
 }
 _OUTCOME_OPTIONS = ("outcome", "bounds", "step", "shift")
-_SMOOTHING_OPTIONS = (
-    "family",
-    "groups",
-    "membership",
-    "sampler",
-    "season",
-    "lags",
-    *_OUTCOME_OPTIONS,
-)
+_SHARED_OPTIONS = ("family", "groups", "membership", "links", "link_probability", "sampler", "lags")
+_OPTIONS_OF = {
+    "smoothing": (*_SHARED_OPTIONS, "season", *_OUTCOME_OPTIONS),
+    "cointegrated": _SHARED_OPTIONS,
+}
+_WITHOUT_SWITCHING = {
+    "effects": "constant",
+    "unit_effects": None,
+    "membership": None,
+    "links": None,
+    "sampler": "collapsed",
+}
+"""Options that must keep these values if units switch groups."""
 
 
 @dataclass(frozen=True)
@@ -98,9 +103,10 @@ class Model:
         ``"printed"`` keeps three steps as the paper prints them, and is **not exact**.
     family
         ``"regression"``, or ``"smoothing"``: there a group shares a rule by which each unit's own
-        level, trend, season and scale move. That takes only `groups`, `membership`, `sampler`,
-        `season`, the kind of outcome, and `lags` as the number of last outcomes that a unit needs
-        for a forecast.
+        level, trend, season and scale move. That takes only `groups`, `membership`, `links`,
+        `sampler`, `season`, the kind of outcome, and `lags` as the number of last outcomes that a
+        unit needs for a forecast. Or ``"cointegrated"``: a group shares a long-run relation and a
+        speed of adjustment. That takes the first four, and `lags`, all but one of them as changes.
     membership_by
         Columns, fixed within a unit, that inform its group and place a new unit: numbers or
         categories. ``"C(name)"`` takes numbers as codes of categories.
@@ -117,6 +123,15 @@ class Model:
         A censored outcome is its floor plus a multiple of this, as a rating is.
     shift
         The latent outcome and the lags are ``log(y + shift)``, for a long tail above a floor.
+    links
+        Beliefs about pairs of units: a DataFrame or a path, with two units in ``first`` and
+        ``second`` and the ``probability`` that they share a group, which may be 0 or 1. Or a
+        `Column`, such as an industry, that stands for all the pairs with one value in it.
+    link_probability
+        That of every pair, for a column or a table without any. By default a column's is so near
+        0.5 that all of a unit's fellows together give it odds of 7 to 1, however many they are.
+    switching
+        Let units change group, by a Markov chain whose stickiness is learned.
     """
 
     groups: Any = "dp"
@@ -134,7 +149,7 @@ class Model:
     season: bool | int = False
     membership: Any = None
     sampler: Literal["collapsed", "ordered", "printed"] = "collapsed"
-    family: Literal["regression", "smoothing"] = "regression"
+    family: Literal["regression", "smoothing", "cointegrated"] = "regression"
     membership_by: tuple[str, ...] = ()
     unit_means: bool = False
     parts: tuple["Part", ...] = ()
@@ -142,6 +157,9 @@ class Model:
     bounds: tuple[float | None, float | None] | None = None
     step: float | None = None
     shift: float | None = None
+    links: Any = None
+    link_probability: float | None = None
+    switching: bool = False
 
     def __post_init__(self) -> None:
         self._check_values()
@@ -173,9 +191,13 @@ class Model:
         """Those that give the kind of outcome."""
         return {name: getattr(self, name) for name in _OUTCOME_OPTIONS}
 
+    def sources(self) -> tuple[Any, ...]:
+        """The options that may be a table, a path or a `Column`."""
+        return self.groups, self.membership, self.links
+
     def takes(self, option: str) -> bool:
         """Whether an option means anything in this model's family."""
-        return self.family == "regression" or option in _SMOOTHING_OPTIONS
+        return self.family == "regression" or option in _OPTIONS_OF[self.family]
 
     @property
     def partition(self) -> str:
@@ -200,7 +222,7 @@ class Model:
         for name, choices in _CHOICES.items():
             check_choice(name, getattr(self, name), choices)
         check_whole("lags", self.lags, 0, MAX_LAGS)
-        for name in ("initial", "history", "volatility", "unit_means"):
+        for name in ("initial", "history", "volatility", "unit_means", "switching"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         if not isinstance(self.season, bool):
@@ -218,11 +240,47 @@ class Model:
                 "membership must be a pandas DataFrame of units by named groups, a path to one, "
                 f"or bg.Column(name), not {type(self.membership).__name__}."
             )
+        if not (_is_table(self.links) or isinstance(self.links, sources)):
+            raise InputError(
+                "links must be a pandas DataFrame with the columns first, second and probability, "
+                f"a path to one, or bg.Column(name), not {type(self.links).__name__}."
+            )
+        if (chance := self.link_probability) is not None:
+            if isinstance(chance, bool) or not (isinstance(chance, Real) and 0 <= chance <= 1):
+                raise InputError(f"link_probability must be from 0 to 1, not {chance!r}.")
+            object.__setattr__(self, "link_probability", float(chance))
+
+    def _tie_conflicts(self) -> Iterator[str]:
+        if self.links is None and self.link_probability is not None:
+            yield "link_probability is that of the links, and there are none. Give links too."
+        if self.links is not None and self.partition in ("none", "known", "kmeans", "table"):
+            yield "links need groups that are learned, and no membership. Drop one of them."
+        if (
+            isinstance(self.links, Column)
+            and self.link_probability is not None
+            and self.link_probability < 0.5
+        ):
+            yield (
+                "A column links units that are alike, so its link_probability must be 0.5 or "
+                "more. List the pairs that are unlike in a table."
+            )
+        if not self.switching:
+            return
+        if self.partition not in ("dp", "finite", "table"):
+            yield "switching needs groups='dp', or a number of groups. Drop one of them."
+        for name, value in _WITHOUT_SWITCHING.items():
+            if not _same(getattr(self, name), value):
+                yield f"switching needs {name}={value!r}. Drop one of them."
+        if "unit" in (self.slopes, self.variance):
+            yield "With switching, nothing is a unit's own. Use 'group' in place of 'unit'."
 
     def _conflicts(self) -> Iterator[str]:
         for name, value in self.options().items():
             if not self.takes(name) and not _same(value, getattr(Model, name)):
                 yield f"{name} is an option of the regression only. Drop it, or change models."
+        yield from self._tie_conflicts()
+        if self.family == "cointegrated" and not self.lags:
+            yield "Error correction needs the last outcome. Use lags of at least 1."
         if self.membership is not None and not _same(self.groups, "dp"):
             yield "membership needs groups='dp', since its table names the groups. Drop one."
         if self.sampler != "collapsed" and self.partition != "dp":
@@ -278,7 +336,9 @@ class Model:
 
     def __repr__(self) -> str:
         changed = (
-            f"{name}=<table of {len(value)} units>" if _is_table(value) else f"{name}={value!r}"
+            f"{name}=<table of {len(value)} {'pairs' if name == 'links' else 'units'}>"
+            if _is_table(value)
+            else f"{name}={value!r}"
             for name, value in self.options().items()
             if not _same(value, getattr(Model, name))
         )

@@ -121,6 +121,7 @@ def models_first_outcome(model: Model, prior: Prior) -> bool:
 def _can_use_first(model: Model) -> bool:
     return (
         (model.can_grow or model.partition == "finite")
+        and model.family != "cointegrated"
         and model.lags > 0
         and model.unit_effects != "flat"
     )

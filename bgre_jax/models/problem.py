@@ -22,11 +22,14 @@ from bgre_jax.models.assembly import partition_of, parts_of
 from bgre_jax.models.effects import fixed_effects, fixes_effects
 from bgre_jax.models.guide import make_guide, pad_guide
 from bgre_jax.models.hyperpriors import build_hyperprior
+from bgre_jax.models.knowledge.pairs import Links
+from bgre_jax.models.knowledge.rounds import link_arrays
 from bgre_jax.models.links import link_of
 from bgre_jax.models.options import Model
 from bgre_jax.models.own_parts import check_priors
 from bgre_jax.models.prior import Prior, in_force, models_first_outcome
 from bgre_jax.models.series import Series, outcome_scale, run_through, variance_floor
+from bgre_jax.models.switching import switching_data
 from bgre_jax.models.traits import TraitTable, first_outcomes, trait_scales, trait_values
 
 
@@ -55,6 +58,7 @@ def build_problem(
     membership: np.ndarray | None = None,
     traits: TraitTable | None = None,
     keep_rows: bool = False,
+    links: Links | None = None,
 ) -> Problem:
     """Set up a model's posterior. A row is used if its outcome, lags and regressors are known.
 
@@ -71,6 +75,7 @@ def build_problem(
         The columns of ``membership_by``.
     keep_rows
         Keep a row for each period even where fewer would give the same sums of squares.
+    links
     """
     prior, traits = in_force(prior), traits or TraitTable.empty(len(series.y))
     link, is_binary = link_of(model, series.y), model.outcome == "binary"
@@ -138,6 +143,7 @@ def build_problem(
     sampled = having(parts, "fields") + having(parts, "margin")
     with_fields = tuple(part for part in parts if part in sampled and own.get(part.name) != [])
     structure = Structure(partition_of(model), with_fields, model.variance == "common" or is_binary)
+    keep_rows |= model.switching
     data = make_data(design, with_fields, raw, y, rows, np.arange(len(periods)), keep_rows)
 
     known = np.zeros(len(series.y), int) if model.partition == "none" else known
@@ -159,7 +165,11 @@ def build_problem(
     hyperprior = build_hyperprior(
         prior, structure.partition, terms, scales, len(units), n_named, constants
     )
-    target = Target(structure, data, hyperprior)
+    ties: Any = link_arrays(links, units, len(series.y), len(data.active))
+    if model.switching:
+        by_row = make_guide(outcome, basic, rows, by_period=True)
+        data, ties = switching_data(data, by_row, design.steps)
+    target = Target(structure, data, hyperprior._replace(ties=ties))
     if model.parts and not is_traced(target):
         check_priors([part for part in model.parts if part in with_fields], target)
     return Problem(target, design, units)

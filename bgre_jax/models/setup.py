@@ -60,6 +60,7 @@ class Source(NamedTuple):
             known=grouping.known,
             membership=grouping.membership,
             traits=grouping.traits,
+            links=grouping.links,
             keep_rows=keep_rows,
         )
 

@@ -23,7 +23,7 @@ from bgre_jax.panel.messages import absent_column, listing, printable, quoted
 from bgre_jax.panel.options import ReadOptions
 from bgre_jax.panel.records import Records
 from bgre_jax.panel.table.cells import as_text
-from bgre_jax.panel.unit_tables import read_unit_table
+from bgre_jax.panel.unit_tables import read_pair_table, read_unit_table
 from bgre_jax.panel.units import as_ids, describe_ids, match_units
 
 
@@ -196,6 +196,14 @@ class Panel:
         positions of those that it does, ``"unknown"``, its ids that are not units, and ``"notes"``.
         """
         return read_unit_table(source, self.units, self.options.for_other_tables())
+
+    def pair_table(self, source: Any, probability: float | None) -> tuple[pd.DataFrame, list[str]]:
+        """A table of pairs, from a path or a DataFrame, and notes on reading it.
+
+        It has positions in `units` as ``first`` and ``second``, and the table's own ``probability``
+        or else the given one.
+        """
+        return read_pair_table(source, self.units, self.options.for_other_tables(), probability)
 
     def outcomes(self, actual: Any, steps: npt.ArrayLike, *, check_ids: bool = False) -> np.ndarray:
         """The left side in a table like the data, by unit and step; NaN where it has no row.

@@ -1,4 +1,4 @@
-"""Reading tables with one row for each unit: known groups, memberships, units to exclude."""
+"""Reading tables with a row for each unit or pair: known groups, memberships, links."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -64,3 +64,44 @@ def read_unit_table(source: Any, units: pd.Index, options: ReadOptions) -> pd.Da
     listed = tuple(np.sort(found[found >= 0]).tolist())
     aligned.attrs = {"listed": listed, "unknown": tuple(unknown), "notes": tuple(table.notes)}
     return aligned
+
+
+def read_pair_table(
+    source: Any, units: pd.Index, options: ReadOptions, probability: float | None
+) -> tuple[pd.DataFrame, list[str]]:
+    """A table of pairs of units, and notes on it. See `Panel.pair_table`."""
+    sides = [
+        tuple(f"{side}_{name}" for name in units.names) if units.nlevels > 1 else (side,)
+        for side in ("first", "second")
+    ]
+    names = (*sides[0], *sides[1])
+    table = load_table(source, Request(names, (), options, ("probability",), name="the links"))
+    if probability is not None and "probability" in table:
+        raise InputError("The links have their own probabilities. Leave out link_probability.")
+    chances = table.numbers("probability") if probability is None else probability
+    (first, first_ids), (second, second_ids) = (read_units(table, side) for side in sides)
+    is_listed, chances = (first >= 0) | (second >= 0), np.broadcast_to(chances, first.shape)
+    if (lacking := is_listed & ((first < 0) | (second < 0))).any():
+        raise InputError(f"Some links name one unit only: {table.cells(names, lacking)}. Name two.")
+    if (is_wrong := is_listed & ~((chances >= 0) & (chances <= 1))).any():
+        raise InputError(
+            "A link needs a probability from 0 to 1, and these have none: "
+            f"{table.cells([*names, 'probability'], is_wrong)}. Write 0.8 for 80%."
+        )
+    ids = first_ids.append(second_ids)
+    found = np.concatenate([match_units(units, one) for one in (first_ids, second_ids)])
+    ends = {"first": found[first[is_listed]], "second": found[len(first_ids) + second[is_listed]]}
+    pairs = pd.DataFrame(ends | {"probability": chances[is_listed]})
+    is_known = (pairs[["first", "second"]] >= 0).all(axis=1)
+    if not is_known.any():
+        theirs = f": they name {describe_ids(ids)}, and the data have {describe_ids(units)}"
+        raise InputError(
+            f"The links join no two units of the data{theirs if len(ids) else ''}. "
+            f"Put the ids of each pair in {listing(names)}."
+        )
+    if len(unknown := ids[found < 0].unique()):
+        table.note(
+            f"Passed over {count(int((~is_known).sum()), 'link')} with ids that the data lack: "
+            f"{listing(unknown)}."
+        )
+    return pairs[is_known], table.notes

@@ -17,7 +17,7 @@ from bgre_jax._compiled.random import Key, log_gamma, split, uniform
 from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
 from bgre_jax.core.laws import Field
 from bgre_jax.core.metropolis import MoveInfo, accept, choose, swap_slots
-from bgre_jax.core.partition import ChooseLabels, with_labels
+from bgre_jax.core.partition import Chooser, with_labels
 from bgre_jax.core.state import State
 from bgre_jax.partitions import weights
 from bgre_jax.partitions.process import DirichletProcess
@@ -50,7 +50,7 @@ class OrderedSticks(DirichletProcess):
         }
 
     def draw_labels(
-        self, rng_key: Key, state: State, target: AnyTarget, choose: ChooseLabels
+        self, rng_key: Key, state: State, target: AnyTarget, choose: Chooser
     ) -> tuple[State, SliceInfo]:
         """Draw a slice under each unit's weight, then its label among the weights above it."""
         key_slice, key_labels = split(rng_key)

@@ -13,7 +13,7 @@ from bgre_jax._compiled.random import Key, split
 from bgre_jax._compiled.tracing import Generator
 from bgre_jax.core.blocks import AnyTarget, Block
 from bgre_jax.core.laws import POSITIVE, Field, Gamma, Law, Learned
-from bgre_jax.core.partition import ChooseLabels, PartitionPrior, is_named, with_labels
+from bgre_jax.core.partition import Chooser, PartitionPrior, is_named, with_labels
 from bgre_jax.core.state import State
 from bgre_jax.partitions.weights import (
     draw_concentration,
@@ -57,7 +57,7 @@ class DirichletProcess(PartitionPrior):
         return learning | {"weights": draw_weights}
 
     def draw_labels(
-        self, rng_key: Key, state: State, target: AnyTarget, choose: ChooseLabels
+        self, rng_key: Key, state: State, target: AnyTarget, choose: Chooser
     ) -> tuple[State, Any]:
         """A slice step with one level for all units.
 

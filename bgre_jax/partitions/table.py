@@ -14,7 +14,7 @@ from bgre_jax._compiled.tracing import Generator, as_array
 from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
 from bgre_jax.core.laws import Beta, Field
 from bgre_jax.core.metropolis import MoveInfo, accept, choose, swap_slots
-from bgre_jax.core.partition import ChooseLabels, is_named
+from bgre_jax.core.partition import Chooser, is_named
 from bgre_jax.core.state import State
 from bgre_jax.partitions.process import DirichletProcess
 from bgre_jax.partitions.weights import is_in_play, log_slice_level
@@ -37,7 +37,7 @@ class MembershipTable(DirichletProcess):
         return {"distrust": draw_distrust, **super().blocks(), "swap_names": swap_names}
 
     def draw_labels(
-        self, rng_key: Key, state: State, target: AnyTarget, choose: ChooseLabels
+        self, rng_key: Key, state: State, target: AnyTarget, choose: Chooser
     ) -> tuple[State, Any]:
         """The flags of free units are integrated out, and redrawn."""
         state, info = super().draw_labels(rng_key, state, target, choose)

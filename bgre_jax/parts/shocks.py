@@ -57,7 +57,7 @@ class Shocks(Part):
         }
 
     def mean(self, state: State, data: Data) -> Values:
-        return state.shocks[:, None]
+        return state.shocks[:, None] if data.periods is None else state.shocks[None, data.periods]
 
     def motion(self, state: State, gap: Array) -> dict[str, Step]:
         link = state.shock_persistence**gap
@@ -102,7 +102,8 @@ def draw_shocks(rng_key: Key, state: State, target: Target) -> State:
             data.common[free] * sd[:, None, None] * factor,
             (outcome * factor - likelihood.offset(state, target) * latent)[None],
         ]
-        return Rows(materialize(jnp.concatenate(columns)), factor, jnp.zeros_like(state.labels))
+        together = jnp.zeros_like(state.labels)
+        return Rows(materialize(jnp.concatenate(columns)), factor, together, periods=data.periods)
 
     def placed(common: Array, group: Array) -> State:
         shift = level_sd * group[0, 0] - level

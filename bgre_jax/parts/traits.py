@@ -3,20 +3,23 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
 from bgre_jax._compiled.arrays import Values, by_unit, group_sum, materialize, sum_over
-from bgre_jax._compiled.random import Key, gamma_above_one, normal, split
+from bgre_jax._compiled.random import Key, gamma_above_one, normal, split, uniform
 from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
 from bgre_jax.core.data import Data, Hyperprior
-from bgre_jax.core.laws import LOG_TWO_PI, POSITIVE, Field, Gamma, InverseGamma, Law, Normal
+from bgre_jax.core.laws import LOG_TWO_PI, POSITIVE, Beta, Field, Gamma, InverseGamma, Law, Normal
 from bgre_jax.core.part import Part, Stage
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target
 from bgre_jax.core.terms import Context, TraitScales
+
+SETTLED_PRIOR = Beta(4.0, 1.0)
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ class Traits(Part):
         return {"traits": (Stage.SLOTS, draw_traits)}
 
     def log_traits(self, state: State, data: Data) -> Array:
-        numbers, known, blur, levels = data.traits
+        numbers, known, blur, levels = self.heeded(state, data).traits
         variance = state.trait_variance
         constants = state._replace(
             trait_variance=materialize(0.5 / variance),
@@ -95,7 +98,7 @@ class Traits(Part):
         return logs.sum(0) + gammaln(counts + 1).sum(0) + by_trait.sum(0)
 
     def draw_slots(self, rng_key: Key, state: State, target: AnyTarget) -> dict[str, Array]:
-        numbers, known, blur, levels = target.data.traits
+        numbers, known, blur, levels = self.heeded(state, target.data).traits
         resolution, n_slots = target.prior.own[self.name].resolution[:, None], len(state.sizes)
         count, total = group_sum(jnp.stack([known, known * numbers]), state.labels, n_slots)
         mean = total / jnp.maximum(count, 1)
@@ -131,6 +134,31 @@ class Traits(Part):
         return self._owners.T @ (self._owners @ odds)
 
 
+@dataclass(frozen=True)
+class FadingTraits(Traits):
+    """For units that switch, whose first outcome may be that of groups which they have left.
+
+    With the learned chance ``settled_share`` a unit ``is_settled``, and that first number follows
+    its group's law. Otherwise it is standard normal. Without this, each way of arriving would need
+    a copy of the group.
+    """
+
+    @property
+    def name(self) -> str:
+        return Traits().name
+
+    def fields(self) -> dict[str, Field]:
+        own = {"settled_share": Field(SETTLED_PRIOR, 0.9), "is_settled": Field(None, True, "unit")}
+        return super().fields() | own
+
+    def blocks(self) -> dict[str, tuple[Stage, Block]]:
+        return super().blocks() | {"settled": (Stage.SLOTS, draw_settled)}
+
+    def heeded(self, state: State, data: Data) -> Data:
+        known = jnp.asarray(data.traits.known).at[0].multiply(state.is_settled)
+        return data._replace(traits=data.traits._replace(known=known))
+
+
 class _Posterior(NamedTuple):
     """A group's variance is ``InverseGamma(shape, scale)``; its mean has that over `weight`."""
 
@@ -154,3 +182,17 @@ def draw_traits(rng_key: Key, state: State, target: Target) -> State:
     """
     (part,) = (part for part in target.structure.parts if isinstance(part, Traits))
     return state._replace(**part.draw_slots(rng_key, state, target))
+
+
+@takes_streams
+def draw_settled(rng_key: Key, state: State, target: Target) -> State:
+    """Draw whether each first outcome is of its unit's group, and then the share that are."""
+    key_flags, key_share = split(rng_key)
+    number, known, blur = (values[0] for values in target.data.traits[:3])
+    mean, variance = state.own("trait_mean")[0], state.own("trait_variance")[0]
+    squares = number**2 + blur - ((number - mean) ** 2 + blur) / variance - jnp.log(variance)
+    log_odds = squares / 2 + jnp.log(state.settled_share) - jnp.log1p(-state.settled_share)
+    is_settled = (uniform(key_flags, known.shape) < jax.nn.sigmoid(log_odds)) | (known == 0)
+    counts = jnp.stack([(known * is_settled).sum(), (known * ~is_settled).sum()])
+    settled, other = gamma_above_one(key_share, jnp.array(SETTLED_PRIOR) + counts)
+    return state._replace(is_settled=is_settled, settled_share=settled / (settled + other))

@@ -1,19 +1,15 @@
-"""The proposal that divides a group's units between two anchors."""
-
-import math
+"""How a regression proposes to divide a group's units between two anchors."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 
 from bgre_jax._compiled.arrays import Values, by_unit, group_sum, materialize, sum_over
-from bgre_jax._compiled.random import Key, split, uniform
+from bgre_jax.core.data import Guide
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target, within_variance
 
 _ROUNDS = 6
-_GUIDED_SHARE = 0.75
 _PRIOR_UNITS, _PRIOR_ROWS = 0.2, 4.0
 
 
@@ -22,6 +18,8 @@ def guided_log_odds(members: Array, anchors: Array, merged: State, target: Targe
 
     It reads only the guide and the `merged` labels, so it is the same from the split state.
     """
+    if (leaders := target.structure.partition.leaders(merged, target)) is not None:
+        target, members = _pooled(target, leaders), members & (leaders == jnp.arange(len(leaders)))
     guide, n_rows = target.data.guide, target.data.n_rows
     n_cells, is_anchor = len(guide.count), jnp.arange(len(members)) == anchors[:, None]
     pooled = within_variance(members, target)
@@ -58,6 +56,20 @@ def guided_log_odds(members: Array, anchors: Array, merged: State, target: Targe
     return jax.lax.fori_loop(0, _ROUNDS, refine, start)[1]
 
 
+def _pooled(target: Target, leaders: Values) -> Target:
+    """The target whose guide takes all the rows of a leader's units as that leader's."""
+
+    def total(values: Values) -> Array:
+        return jnp.zeros_like(values).at[..., leaders].add(values)
+
+    data, (count, mean, scatter) = target.data, target.data.guide
+    pooled = total(count * mean) / jnp.maximum(total(count), 1)
+    if len(count) == 1:
+        scatter += (count * (mean - pooled[:, leaders]) ** 2)[0]
+    guide = Guide(total(count), pooled, total(scatter))
+    return target._replace(data=data._replace(guide=guide, n_rows=total(data.n_rows)))
+
+
 def _refitted(merged: State, target: Target) -> Values:
     """(R, N) The guide's residuals, with the first slope refitted within groups and periods.
 
@@ -72,24 +84,3 @@ def _refitted(merged: State, target: Target) -> Values:
     return materialize(
         values - lag * materialize((within * values).sum() / ((within**2).sum() + 1e-6))
     )
-
-
-def draw_sides(rng_key: Key, log_odds: Array) -> Array:
-    """(N,) Draw who takes the second side: by these odds, or at times by a random share.
-
-    The random share lets two copies of one group merge, however large they are.
-    """
-    key_kind, key_units = split(rng_key)
-    kind, share = uniform(key_kind, (2,))
-    chance = jnp.where(kind < _GUIDED_SHARE, jax.nn.sigmoid(log_odds), share)
-    return uniform(key_units, log_odds.shape) < chance
-
-
-def log_sides(sides: Array, movable: Array, log_odds: Array) -> Array:
-    """The log probability that `draw_sides` gives the `movable` units these sides."""
-    signed = jnp.where(sides, log_odds, -log_odds)
-    guided = jnp.where(movable, jax.nn.log_sigmoid(signed), 0.0).sum()
-    second, total = (movable & sides).sum(), movable.sum()
-    logs = gammaln(jnp.stack([second + 1.0, total - second + 1.0, total + 2.0]))
-    blind = logs[0] + logs[1] - logs[2]
-    return jnp.logaddexp(guided + math.log(_GUIDED_SHARE), blind + math.log1p(-_GUIDED_SHARE))

@@ -82,7 +82,12 @@ def divide_or_fuse(rng_key: Key, state: State, target: Target) -> tuple[State, M
     of_outcomes = functools.partial(slot_likelihood, with_traits=False)
     log_odds, takes_second = tiled(of_outcomes, state, target).run(compare, *by_unit)
     in_second = jnp.where(plan.divides, takes_second, members & (state.labels == plan.second))
-    log_odds += log_odds_of_traits(members, in_second, target)
+    log_odds += log_odds_of_traits(members, in_second, state, target)
+    # One more slot, in case none is vacant for the second part.
+    roomy, whole = jnp.pad(state.sizes, (0, 1)), jnp.where(members, plan.first, state.labels)
+    for sign, labels in (1, jnp.where(in_second, plan.second, whole)), (-1, whole):
+        parts = state._replace(labels=labels, sizes=roomy)
+        log_odds += sign * target.structure.partition.log_ties(parts, target)
     n_second = jnp.where(plan.divides, takes_second.sum(dtype=jnp.int32), 0)
 
     log_ratio = jnp.where(plan.divides, 1, -1) * (log_odds + plan.log_odds)

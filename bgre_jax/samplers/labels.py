@@ -11,6 +11,7 @@ from bgre_jax._compiled.arrays import batch_max, materialize
 from bgre_jax._compiled.random import Choice, Key, fold_in, split
 from bgre_jax.core.blocks import takes_streams
 from bgre_jax.core.likelihood import omitted_log_likelihood, slot_likelihood, slot_parameters
+from bgre_jax.core.partition import Chooser
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target
 from bgre_jax.core.tiles import tiled
@@ -27,7 +28,7 @@ def draw_labels(rng_key: Key, state: State, target: Target) -> tuple[State, Any]
     What `slot_likelihood` integrates out is stale afterwards. Unit coefficients are redrawn
     here; latent scales are redrawn by the blocks that follow, which do not read them.
     """
-    state, info = target.structure.partition.draw_labels(rng_key, state, target, choose_labels)
+    state, info = target.structure.partition.draw_labels(rng_key, state, target, _CHOOSER)
     if isinstance(info, LabelsInfo):
         info = LabelsInfo(info.log_likelihood + omitted_log_likelihood(state, target))
     return draw_unit_coefficients(split(rng_key, 3)[2], state, target), info
@@ -70,3 +71,11 @@ def choose_labels(
 
     tiles = tiled(lambda *tile: tile, state, target)
     return tiles.run(of_tile, jnp.arange(n_units, dtype=jnp.uint32), *extras)[1]
+
+
+def _log_likelihoods(state: State, target: Target) -> Array:
+    groups = slot_parameters(state, target)
+    return tiled(slot_likelihood, state, target).join(lambda in_slots: in_slots(groups))
+
+
+_CHOOSER = Chooser(choose_labels, _log_likelihoods)

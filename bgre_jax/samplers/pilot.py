@@ -4,6 +4,8 @@ Two copies of one group drift and merge ever more slowly as the units grow in nu
 thousand they merge at once, so spread starts are resolved there first.
 """
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 
@@ -11,21 +13,28 @@ from bgre_jax._compiled.padding import pad_to
 from bgre_jax.core.state import ABSENT
 from bgre_jax.core.target import Target
 from bgre_jax.models.guide import GuideSummary
+from bgre_jax.partitions.tied import Tied
 
 PILOT_UNITS = 1024
 PILOT_ABOVE = 8 * PILOT_UNITS
 
 
 def pilot_units(target: Target, rng: np.random.Generator) -> np.ndarray | None:
-    """The units to try first, or None if the panel is small or its groups are given."""
+    """The units to try first, or None if the panel is small or its groups are given.
+
+    Where units switch, there is none either: a sample would break up their rows.
+    """
     n_units = int(np.sum(target.data.active))
-    if n_units <= PILOT_ABOVE or target.data.known is not None:
+    if n_units <= PILOT_ABOVE or target.data.known is not None or target.data.periods is not None:
         return None
     return np.sort(rng.choice(n_units, PILOT_UNITS, replace=False))
 
 
 def of_units(target: Target, units: np.ndarray) -> Target:
-    """The posterior given only these units."""
+    """The posterior given only these units, and without any links."""
+    if isinstance(partition := target.structure.partition, Tied):
+        structure = replace(target.structure, partition=partition.base)
+        target = Target(structure, target.data, target.prior._replace(ties=None))
     data = jax.tree.map(lambda values: values[..., units], target.data._replace(gaps=ABSENT))
     return target._replace(data=data._replace(gaps=target.data.gaps))
 

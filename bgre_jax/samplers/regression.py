@@ -33,6 +33,7 @@ class RegressionSampler:
 
     def states(self, target: Target, partitions: Sequence[np.ndarray]) -> list[State]:
         """What `starts` gives, for chains that start from these labels."""
+        partitions = [target.structure.partition.admissible(one, target) for one in partitions]
         capacity = first_capacity(target, partitions)
         states = (initial_state(target, labels, capacity=capacity) for labels in partitions)
         return [jax.tree.map(np.asarray, state) for state in states]

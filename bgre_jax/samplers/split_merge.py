@@ -18,36 +18,12 @@ from bgre_jax.core.constraints import occupied_margin
 from bgre_jax.core.likelihood import log_odds_of_traits
 from bgre_jax.core.metropolis import MoveInfo, accept
 from bgre_jax.core.part import having
-from bgre_jax.core.partition import is_named, with_labels
+from bgre_jax.core.partition import with_labels
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target, variance_law, within_variance
 from bgre_jax.samplers import allocation
 from bgre_jax.samplers.coefficients import with_coefficients
-
-
-class _Plan(NamedTuple):
-    """Two partitions that differ by one split, of which one is the current one.
-
-    Attributes
-    ----------
-    is_split : ()
-        Whether the current partition is the merged one.
-    slots : (2,)
-        The slot of the merged group and of its first part, and the slot of its second part.
-    merged : (N,)
-        The labels of the merged partition.
-    members, second : (N,)
-        The units of the merged group, and those of its second part.
-    log_odds : ()
-        The log odds of the split over the merged partition: their prior, less the proposal's.
-    """
-
-    is_split: Array
-    slots: Array
-    merged: Array
-    members: Array
-    second: Array
-    log_odds: Array
+from bgre_jax.samplers.splits import plan_split
 
 
 @takes_streams
@@ -61,8 +37,8 @@ def split_or_merge(rng_key: Key, state: State, target: Target) -> tuple[State, M
     Under a constraint the coefficients are proposed too, as if there were none, and must meet it.
     """
     key_plan, key_variances, key_accept, key_coefficients = split(rng_key, 4)
-    plan, overflow = _plan(key_plan, state, target)
-    labels = jnp.stack([plan.merged, jnp.where(plan.second, plan.slots[1], plan.merged)])
+    plan = plan_split(key_plan, state, target, allocation.guided_log_odds)
+    labels = plan.labels
 
     # For the merged and the split partition: the units whose variance is each of two values.
     if target.structure.common_variance:
@@ -100,6 +76,7 @@ def split_or_merge(rng_key: Key, state: State, target: Target) -> tuple[State, M
         log_weight = variance_law(state, target).log_density(variances) - log_proposal
         log_merged, log_split = log_evidence + jnp.where(exists, log_weight, 0.0).sum(1)
     log_odds = log_split - log_merged + plan.log_odds
+    log_odds += log_odds_of_traits(plan.members, plan.second, state, target)
 
     other = plan.is_split.astype(jnp.int32)
     proposal = with_labels(state, labels[other], target)
@@ -109,43 +86,7 @@ def split_or_merge(rng_key: Key, state: State, target: Target) -> tuple[State, M
         proposal = _with_fresh_coefficients(key_coefficients, proposal, target)
         log_ratio = jnp.where((occupied_margin(proposal, target) > 0).all(), log_ratio, -jnp.inf)
     state, info = accept(key_accept, log_ratio, proposal, state)
-    return state, info._replace(overflow=overflow)
-
-
-def _plan(rng_key: Key, state: State, target: Target) -> tuple[_Plan, Array]:
-    """Pick two anchors and divide their units. Also say if a split found no free slot."""
-    key_anchors, key_sides = split(rng_key)
-    n_units = state.sizes.sum()
-    first, offset = (uniform(key_anchors, (2,)) * (n_units - jnp.arange(2))).astype(jnp.int32)
-    anchors = jnp.stack([first, (first + 1 + offset) % n_units])
-    own = state.labels[anchors]
-    is_split = own[0] == own[1]
-
-    partition, named = target.structure.partition, is_named(state, target)
-    is_vacant = (state.sizes == 0) & (~named if partition.can_grow else named)
-    slots = jnp.stack([own[0], jnp.where(is_split, jnp.argmax(is_vacant), own[1])])
-    slots = slots.astype(jnp.int32)
-    members = jnp.isin(state.labels, own) & target.data.active
-    free, units = partition.free_units(state, target), jnp.arange(len(members))
-    movable = members & free & (units != anchors[0]) & (units != anchors[1])
-
-    merged = jnp.where(members, own[0], state.labels)
-    log_odds = allocation.guided_log_odds(members, anchors, state._replace(labels=merged), target)
-    drawn = (movable & allocation.draw_sides(key_sides, log_odds)) | (units == anchors[1])
-    second = jnp.where(is_split, drawn, members & (state.labels == own[1]))
-
-    def log_probability(labels: Array) -> Array:
-        return partition.log_probability(with_labels(state, labels, target), target)
-
-    log_prior = log_probability(jnp.where(second, slots[1], merged)) - log_probability(merged)
-    # Only free units can form a new group, and so only a new group can be merged away.
-    is_allowed = ~is_split | is_vacant.any()
-    overflow = ~is_allowed & partition.can_grow
-    is_allowed &= free[anchors[1]] & ~(named[slots[1]] & partition.can_grow)
-    log_prior += log_odds_of_traits(members, second, target)
-    log_odds = log_prior - allocation.log_sides(second, movable, log_odds)
-    log_odds = jnp.where(is_allowed, log_odds, jnp.nan)
-    return _Plan(is_split, slots, merged, members, second, log_odds), overflow
+    return state, info._replace(overflow=plan.overflow)
 
 
 def _with_variances(state: State, variances: Array, slots: Array, target: Target) -> State:

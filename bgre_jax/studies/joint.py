@@ -158,11 +158,13 @@ def _tiny_panel(given: Part | Model | str, stationary: bool, n_regressors: int) 
         or model.family != "regression"
         or model.partition in ("table", "known", "kmeans")
         or model.membership_by
+        or model.links is not None
+        or model.switching
         or model.unit_effects == "flat"
     ):
         raise InputError(
             "joint_test needs one regression with proper priors, and with no option that reads "
-            "groups from the data. Test your part in such a model, as in bg.Model(parts=(part,))."
+            "or ties the groups. Test your part in such a model, as in bg.Model(parts=(part,))."
         )
     rng, n_periods = np.random.default_rng(0), 9 + model.lags
     x, y = rng.normal(size=(6, n_periods, n_regressors)), rng.normal(size=(6, n_periods))

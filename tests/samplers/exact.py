@@ -5,13 +5,22 @@ Models here have one common coefficient, and a base measure that is not learned.
 
 import functools
 import itertools
+from dataclasses import replace
 
 import numpy as np
 from scipy import special, stats
 
 from bgre_jax.partitions import Finite, MixtureOfFiniteMixtures, PitmanYor
+from bgre_jax.partitions.linked import Blocks, Linked
+from bgre_jax.partitions.switching import STICKINESS_PRIOR, Switching
 from bgre_jax.partitions.table import DISTRUST_PRIOR
 from bgre_jax.parts import Paths, Stationary
+from bgre_jax.parts.traits import SETTLED_PRIOR
+
+PAIRS = [(0, 4, 1.0), (1, 3, 0.0), (1, 2, 0.9), (2, 3, 0.7), (2, 4, 0.2), (0, 2, 0.6)]
+"""Two units, and the probability that they share a group."""
+SET_PAIRS = [(0, 2, 0.75), (0, 4, 0.75), (2, 4, 0.75), (1, 3, 0.9)]
+"""All the pairs of two sets."""
 
 
 def labellings(n_units, n_named=0):
@@ -97,6 +106,12 @@ def _partition_prior(target, labels):
     """The prior probability of a labelling, up to a constant."""
     structure, data, prior = target
     sizes = np.bincount(labels)
+    if isinstance(structure.partition, Linked):
+        base = target._replace(structure=replace(structure, partition=structure.partition.base))
+        pairs = SET_PAIRS if isinstance(prior.ties, Blocks) else PAIRS
+        return _partition_prior(base, labels) * link_factor(pairs, labels)
+    if isinstance(structure.partition, Switching):
+        return _spells(target, labels) * _fading_traits(target, labels)
     if structure.partition == Finite():
         return special.perm(prior.n_named, len(sizes)) * special.factorial(sizes).prod()
     if data.membership is not None:
@@ -108,6 +123,42 @@ def _partition_prior(target, labels):
     if data.traits is not None:
         chance *= np.prod([_traits(target, labels == group) for group in range(len(sizes))])
     return chance
+
+
+def link_factor(pairs, labels):
+    """Each pair's probability of being as it is, which is its odds but for a constant."""
+    return np.prod([p if labels[one] == labels[other] else 1 - p for one, other, p in pairs])
+
+
+def _spells(target, labels):
+    """Sum over where spells open, with the stickiness integrated out."""
+    ties, (nodes, weights) = target.prior.ties, np.polynomial.legendre.leggauss(20)
+    units, steps, stickiness = ties.units[:6], ties.steps[:6], (nodes + 1) / 2
+    order = np.lexsort([steps, units])
+    follows = np.diff(units[order]) == 0
+    later, earlier = order[1:][follows], order[:-1][follows]
+    stays, total = stickiness[:, None] ** (steps[later] - steps[earlier]), 0.0
+    for opens in map(np.array, itertools.product([False, True], repeat=len(later))):
+        if (opens | (labels[later] == labels[earlier])).all():
+            chance = weights * stats.beta.pdf(stickiness, *STICKINESS_PRIOR)
+            chance = chance @ np.where(opens, 1 - stays, stays).prod(1)
+            total += chance * _urn(target.prior, np.delete(labels, later[~opens]))
+    return total
+
+
+def _fading_traits(target, labels):
+    """Sum over whose first number is of its group, with the share of those integrated out."""
+    numbers, known, blur, _ = traits = target.data.traits
+    total, holders = 0.0, np.flatnonzero(known[0])
+    for lost in map(np.array, itertools.product([False, True], repeat=len(holders))):
+        heeded, others = known.copy(), holders[lost]
+        heeded[0, others] = 0
+        seen = traits._replace(known=heeded, blur=blur * heeded)
+        seen = target._replace(data=target.data._replace(traits=seen))
+        chance = special.beta(*np.add(SETTLED_PRIOR, [(~lost).sum(), lost.sum()]))
+        chance *= np.prod(stats.norm.pdf(numbers[0, others]) * np.exp(-blur[0, others] / 2))
+        total += chance * np.prod([_traits(seen, labels == group) for group in set(labels)])
+    return total
 
 
 def _traits(target, is_member):

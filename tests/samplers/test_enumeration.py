@@ -62,12 +62,12 @@ def panel(case, *, spread=1.0, **changes):
     return target._replace(data=generative.with_outcome(data, outcome, case)), states
 
 
-def largest_z(target, states, *, warmup=40, draws=100, **switches):
+def largest_z(target, states, *, truth=None, warmup=40, draws=100, **switches):
     """Compare the frequencies of partitions, pairs and counts, and the mean slope, with the truth.
 
     Standard errors come from independent chains, so they need no model of autocorrelation.
     """
-    support, chances, slope = exact.posterior(target)
+    support, chances, slope = truth or exact.posterior(target)
     n_units = support.shape[1]
     n_named = int(target.prior.n_named) if target.data.membership is not None else 0
     powers = 10 ** np.arange(n_units)[::-1]

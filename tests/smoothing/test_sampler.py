@@ -16,7 +16,7 @@ SHAPES = np.random.default_rng(1).normal(size=(5, 2))
 CONCENTRATION, CHAINS = 0.8, 32
 
 
-def exact_posterior(partition, n_named):
+def exact_posterior(partition, n_named, pairs=()):
     """Each partition's probability, and the chance that the first unit follows each rule."""
     support, chances, rules = exact.labellings(5), [], []
     for labels in support:
@@ -35,7 +35,7 @@ def exact_posterior(partition, n_named):
         for group in range(len(sizes)):
             for table in RULES, SHAPES:
                 chance *= np.exp(table[labels == group].sum(0)).mean()
-        chances.append(chance)
+        chances.append(chance * exact.link_factor(pairs, labels))
         rules.append(special.softmax(RULES[labels == 0].sum(0)))
     chances = np.array(chances) / sum(chances)
     return support, chances, chances @ rules
@@ -59,8 +59,12 @@ def only_splits(blocks):
 def test_partitions_and_rules_are_drawn_as_often_as_enumeration_says(partition, n_named, sweep):
     prior = Constants(np.float64(CONCENTRATION), np.float64(1), np.bool_(False), np.int32(n_named))
     target = build_target(RULES, SHAPES, partition, prior)
+    assert_exact(target, exact_posterior(partition, n_named), sweep)
+
+
+def assert_exact(target, posterior, sweep=None):
     (draws,) = sample(SmoothingSampler(), [target], [[0]], Settings(CHAINS, 800, 100), sweep=sweep)
-    support, chances, first_rule = exact_posterior(partition, n_named)
+    support, chances, first_rule = posterior
     labels = draws.states.labels[..., :5].astype(int)
     visited = exact.canonical(labels.reshape(-1, 5)).reshape(CHAINS, -1, 1, 5)
     rule = np.take_along_axis(draws.states.rule, labels[..., :1], -1)

@@ -20,17 +20,26 @@ from bgre_jax.core.target import Structure
 from bgre_jax.core.terms import TraitScales
 from bgre_jax.errors import InputError
 from bgre_jax.families.base import Posterior
+from bgre_jax.families.cointegration.design import (
+    CorrectionDesign,
+    CorrectionPrior,
+    CorrectionStructure,
+    Start,
+)
 from bgre_jax.families.smoothing.design import SmoothingDesign
 from bgre_jax.families.smoothing.forms import Background, History, Norms
 from bgre_jax.families.smoothing.rules import Rules
 from bgre_jax.families.smoothing.sampler import Constants, SmoothingStructure
 from bgre_jax.families.smoothing.slopes import Slopes
 from bgre_jax.models.grouping import Grouping
+from bgre_jax.models.knowledge.pairs import Links
 from bgre_jax.models.options import Column, Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.setup import Selection
 from bgre_jax.models.traits import TraitTable
 from bgre_jax.panel.messages import quoted
+from bgre_jax.partitions.linked import Blocks, Linked, Pairs
+from bgre_jax.partitions.switching import Chains, Switching
 from bgre_jax.parts.paths import PathScale
 from bgre_jax.samplers.draws import Draws
 from bgre_jax.samplers.driver import Run, Settings
@@ -41,7 +50,8 @@ _TYPES: dict[str, Any] = {
         *(Column, Model, Prior, Grouping, Selection, Settings, Run, Draws, Posterior),
         *(Structure, Hyperprior, Spread, PathScale, TraitScales, TraitTable, Past, Columns),
         *(SmoothingStructure, Constants, SmoothingDesign, History, Background, Norms),
-        *(Slopes, Rules, Link),
+        *(Slopes, Rules, Link, Links, Linked, Pairs, Blocks, Switching, Chains),
+        *(CorrectionStructure, CorrectionPrior, CorrectionDesign, Start),
         *(getattr(partitions, name) for name in partitions.__all__),
     )
 }

@@ -6,6 +6,7 @@ from bgre_jax.core.data import Hyperprior
 from bgre_jax.families.regression.units import Posterior
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior, in_force, models_first_outcome
+from bgre_jax.partitions.switching import STICKINESS_PRIOR
 
 _AT_FLOOR = 1.25
 """A variance within this factor of the floor is held up by it."""
@@ -14,8 +15,8 @@ _AT_FLOOR = 1.25
 def floor_notes(posterior: Posterior) -> list[str]:
     """A note if the floor, and not the data, sets some units' error variance."""
     states, floor = posterior.draws.states, float(posterior.prior.variance_floor)
-    n_held = round(float((states.sizes * (states.variance < _AT_FLOOR * floor)).sum(-1).mean()))
-    if not n_held:
+    share = (states.sizes * (states.variance < _AT_FLOOR * floor)).sum() / states.sizes.sum()
+    if not (n_held := round(float(share * len(posterior.units)))):
         return []
     floor *= float(posterior.design.scale) ** 2
     return [
@@ -56,6 +57,8 @@ def describe_prior(posterior: Posterior, model: Model, prior: Prior) -> dict[str
         lines["concentration"] = (
             f"Gamma({shape:g}, rate {rate:.4g})" if is_learned else f"{shape:g}"
         )
+    if model.switching:
+        lines["stickiness"] = "Beta({:g}, {:g})".format(*STICKINESS_PRIOR)
     return lines
 
 

@@ -5,7 +5,7 @@ The draws are `unit_draws` in the last fitted period.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,8 @@ class Origin(NamedTuple):
         See `Outlook`.
     effects : (H, S, M) or None
         If the first steps are fitted periods, their effects less those of the last fitted period.
+    regimes
+        If units switch groups, what `simulate` calls for their groups' fields in each step.
     """
 
     memory: Memory
@@ -51,6 +53,7 @@ class Origin(NamedTuple):
     ids: Values
     missed: Values
     effects: Values | None
+    regimes: Any = None
 
 
 @program(static=["parts"])
@@ -112,6 +115,8 @@ def simulate(
         return error
 
     fields = _move(design, draws, origin, parts, innovations)
+    if origin.regimes is not None:
+        fields |= origin.regimes(key, origin, paired=paired)
     return _run(design, draws, origin, parts, fields, jax.vmap(errors_of, out_axes=2)(origin.ids))
 
 

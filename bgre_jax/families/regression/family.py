@@ -36,6 +36,9 @@ class Regression:
         """None: the coefficients say it."""
         return {}
 
+    def relations(self, posterior: Posterior, groups: Groups) -> None:
+        """None: the coefficients imply the long run."""
+
     def problem(self, series: Series, model: Model, prior: Prior, grouping: Grouping) -> Problem:
         return build_problem(
             series,
@@ -44,4 +47,5 @@ class Regression:
             known=grouping.known,
             membership=grouping.membership,
             traits=grouping.traits,
+            links=grouping.links,
         )

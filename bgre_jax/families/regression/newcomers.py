@@ -69,7 +69,7 @@ def _draw(key: Values, states: State, target: Target, gaps: Values, periods: Val
         (key_slots, key_units), state = split(fold_in(key, numbered[0])), numbered[1]
         nobody = jax.tree.map(jnp.zeros_like, target.data)._replace(gaps=gaps)
         state = state._replace(labels=jnp.zeros(len(nobody.active), jnp.int32))
-        state = _with_new_groups(key_slots, state, target._replace(data=nobody))
+        state = with_new_groups(key_slots, state, target._replace(data=nobody))
         local = _draw_units(key_units, _on_rows(state, target, periods), target)
         latent = local.along("row", "unit")
         return state._replace(**{k: v for k, v in local.along("unit").items() if k not in latent})
@@ -77,7 +77,7 @@ def _draw(key: Values, states: State, target: Target, gaps: Values, periods: Val
     return jax.lax.map(in_draw, (jnp.arange(len(states.clock)), states))
 
 
-def _with_new_groups(rng_key: Key, state: State, target: Target) -> State:
+def with_new_groups(rng_key: Key, state: State, target: Target) -> State:
     """Fill the empty slots from the base measure, and give the last the weight that none holds."""
     state = draw_empty_slots(rng_key, state, target)
     largest = jnp.where(state.sizes > 0, state.variance, 0.0).max()

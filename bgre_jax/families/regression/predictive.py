@@ -47,6 +47,8 @@ class ModelPredictive:
     component is the exact law of one step, given a simulated path up to it.
     """
 
+    is_simulated = False
+
     def __init__(
         self, posterior: Posterior, origins: Origins, seed: int, most: int = USUAL_COMPONENTS
     ) -> None:
@@ -59,6 +61,7 @@ class ModelPredictive:
         self._regressors, self._step = regressors, np.array(series.steps[-1] + 1, np.int64)
         self._parts = posterior.structure.row_parts
         self._is_exact = design.past.is_linear and all(part.is_linear for part in self._parts)
+        self._is_exact &= not self.is_simulated
         memory = columns_of(series, design)[1]
         self._memory = jax.tree.map(np.asarray, memory)
         # Only the last fitted period enters a forecast, so their number need not shape a program.

@@ -35,7 +35,7 @@ def fitted_rows(posterior: Posterior, series: Series, states: State) -> Iterator
     for units in _batches(posterior, n_draws):
         padded, (unit, period) = _padded(units), np.nonzero(usable[units])
         data = design.columns(raw[:, periods][..., padded], periods)
-        laws = _laws(unit_draws(states, parts, padded, periods), data, parts)
+        laws = laws_in_chunks(unit_draws(states, parts, padded, periods), data, parts)
         mean, scale = (design.scale * values[:, period, unit].T for values in laws)
         mean += design.location + design.scale * design.centre[period, None]
         law = Mixture(weight, mean, scale, link=design.link, **shape_of(states, parts))
@@ -116,11 +116,11 @@ def _intercepts(
     design, parts = posterior.design, posterior.structure.row_parts
     periods = np.arange(len(design.steps))[span]
     draws = unit_draws(states, parts, units, periods, labels)
-    mean = _laws(draws, at_zero(design, periods), parts)[0]
+    mean = laws_in_chunks(draws, at_zero(design, periods), parts)[0]
     return design.location + design.scale * (design.centre[periods, None] + mean)
 
 
-def _laws(draws: State, data: Data, parts: tuple[Part, ...]) -> np.ndarray:
+def laws_in_chunks(draws: State, data: Data, parts: tuple[Part, ...]) -> np.ndarray:
     """(2, S, R, M) The `row_laws`, in chunks of draws, so that one program serves."""
     if is_traced(draws):
         return jax.numpy.stack(row_laws(draws, data, parts=parts))  # type: ignore[return-value]

@@ -19,6 +19,7 @@ from bgre_jax.families.smoothing.seasons import season_length
 from bgre_jax.models.assembly import partition_of
 from bgre_jax.models.grouping import Grouping
 from bgre_jax.models.hyperpriors import partition_constants
+from bgre_jax.models.knowledge.rounds import link_arrays
 from bgre_jax.models.links import link_of
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior, in_force
@@ -90,6 +91,8 @@ def build_problem(
     constants = Constants(**partition_constants(in_force(prior), partition, len(units), n_named))
     shapes = TEMPER * footing.shape_evidence
     target = build_target(fits, shapes, partition, constants, known, table)
+    ties = link_arrays(grouping.links, units, len(series.y), len(target.data.active))
+    target = target._replace(prior=constants._replace(ties=ties))
     steps, liked = series.steps[series.steps >= history.first_step], softmax(fits, 1).mean(0)
     doubt = 0.5 if known is None else 0.0
     design = SmoothingDesign(steps, history, background, rules, liked, told, doubt, series.is_log)

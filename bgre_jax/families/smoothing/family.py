@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from bgre_jax.errors import InputError
-from bgre_jax.families.base import Origins, Posterior
+from bgre_jax.families.base import Groups, Origins, Posterior
 from bgre_jax.families.smoothing import robust, tables, words
 from bgre_jax.families.smoothing.design import beliefs_of, build_problem, history_of
 from bgre_jax.families.smoothing.predictive import Limited, SmoothingPredictive, learn_corrections
@@ -42,6 +42,9 @@ class Smoothing:
         )
 
     log_prior = prior_draws
+
+    def relations(self, posterior: Posterior, groups: Groups) -> None:
+        """None: the coefficients imply the long run."""
 
     def prior_notes(self, posterior: Posterior) -> list[str]:
         """None: each unit has its own scale."""

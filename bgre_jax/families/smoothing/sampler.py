@@ -15,7 +15,7 @@ from bgre_jax._compiled.padding import pad_to, padded_size, power_of_two_above
 from bgre_jax._compiled.programs import precision
 from bgre_jax._compiled.random import Choice, Key, fold_in, log_gamma, split, uniform
 from bgre_jax.core.blocks import Block, takes_streams
-from bgre_jax.core.partition import PartitionPrior, with_labels
+from bgre_jax.core.partition import Chooser, PartitionPrior, with_labels
 from bgre_jax.core.state import State
 from bgre_jax.samplers.draws import Draws
 from bgre_jax.samplers.sampler import Costs
@@ -61,6 +61,7 @@ class Constants(NamedTuple):
     concentration_rate: Values
     concentration_learned: Values
     n_named: Values
+    ties: Any = None
 
 
 class SmoothingTarget(NamedTuple):
@@ -129,7 +130,13 @@ def _invert(odds: Array, chance: Array) -> Array:
 @takes_streams
 def draw_labels(rng_key: Key, state: State, target: SmoothingTarget) -> tuple[State, Any]:
     """Draw every unit's group, by the label step of the prior on partitions."""
-    return target.structure.partition.draw_labels(rng_key, state, target, _choose)
+    return target.structure.partition.draw_labels(rng_key, state, target, Chooser(_choose, _fits))
+
+
+def _fits(state: State, target: SmoothingTarget) -> Array:
+    return jnp.take(target.data.outcome, state.rule, 0) + jnp.take(
+        target.data.shapes, state.pattern, 0
+    )
 
 
 def _choose(
@@ -205,8 +212,8 @@ def split_merge(rng_key: Key, state: State, target: SmoothingTarget) -> tuple[St
     leaves = (units == second) | is_free & (
         uniform(key_sides, units.shape) > jnp.exp(stay - either)
     )
-    n_leaving = jnp.where(is_split, leaves.sum(dtype=jnp.int32), state.sizes[other])
-    log_odds += _log_prior_odds(state, target, kept, slot, n_leaving)
+    leaves = jnp.where(is_split, leaves, is_member & (state.labels == other))
+    log_odds += _log_prior_odds(state, target, kept, slot, leaves)
     overflow = is_split & (state.sizes[slot] > 0)
     accepted = (jnp.log(chances[4]) < jnp.where(is_split, log_odds, -log_odds)) & ~overflow
     labels = jnp.where(is_member & accepted, jnp.where(is_split & leaves, slot, kept), state.labels)
@@ -217,16 +224,20 @@ def split_merge(rng_key: Key, state: State, target: SmoothingTarget) -> tuple[St
 
 
 def _log_prior_odds(
-    state: State, target: SmoothingTarget, kept: Array, slot: Array, n_leaving: Array
+    state: State, target: SmoothingTarget, kept: Array, slot: Array, leaves: Array
 ) -> Array:
     """The log odds of two slots' units being two groups, over the Beta function of their sizes."""
     sizes = jnp.asarray(state.sizes)
-    total = sizes[kept] + sizes[slot]
+    total, n_leaving = sizes[kept] + sizes[slot], leaves.sum(dtype=jnp.int32)
     together, apart = (
         target.structure.partition.log_probability(
-            state._replace(sizes=sizes.at[kept].set(total - count).at[slot].set(count)), target
+            state._replace(
+                sizes=sizes.at[kept].set(total - count).at[slot].set(count),
+                labels=jnp.where(leaves, theirs, state.labels),
+            ),
+            target,
         )
-        for count in (0, n_leaving)
+        for count, theirs in ((0, kept), (n_leaving, slot))
     )
     logs = gammaln(jnp.stack([total - n_leaving, n_leaving, total]).astype(float))
     return apart - together - logs[0] - logs[1] + logs[2]
@@ -260,7 +271,8 @@ class SmoothingSampler:
                 labels = table[table[:, rng.integers(active.sum(), size=labels)].argmax(0)].argmax(
                     0
                 )
-            partitions.append(np.where(active, labels, 0).astype(np.int32))
+            labels = np.where(active, labels, 0).astype(np.int32)
+            partitions.append(partition.admissible(labels, target))
         n_slots = max(int(target.prior.n_named), *(labels.max() + 1 for labels in partitions))
         if partition.can_grow:
             n_slots = power_of_two_above(max(n_slots + partition.spare_slots, 32))

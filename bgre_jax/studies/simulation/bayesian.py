@@ -61,6 +61,7 @@ class Effort(NamedTuple):
         is_regression &= model.outcome == "continuous" and not (
             model.volatility or model.history or model.period_effects or model.parts
         )
+        is_regression &= not model.switching and model.family != "cointegrated"
         is_given = model.partition in ("none", "known", "kmeans")
         chosen = {name: value for name, value in self._asdict().items() if value is not None}
         usual = _GIVEN_GROUPS if is_given else _LEARNED_GROUPS
@@ -270,7 +271,7 @@ def _problem(replicate: Replicate, model: Model, prior: Prior) -> tuple:
 def grouping_of(replicate: Replicate, model: Model) -> Grouping:
     """What a model is told of a panel's groups."""
     series, grouping = replicate.fitted(), Grouping()
-    if model.partition in ("known", "table") or model.membership_by:
+    if model.partition in ("known", "table") or model.membership_by or model.links is not None:
         if replicate.groups is None and label_columns(model):
             raise InputError("The column 'group' holds a simulation's groups. Give it some.")
         groups = np.zeros(len(replicate.y), int) if replicate.groups is None else replicate.groups

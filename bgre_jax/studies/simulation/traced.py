@@ -33,7 +33,9 @@ from bgre_jax.studies.simulation.metrics import (
 from bgre_jax.studies.simulation.replicates import Replicate
 
 _OBSTACLES: dict[str, Callable[[Model], Any]] = {
-    "family='smoothing'": lambda model: model.family != "regression",
+    "a family other than the regression": lambda model: model.family != "regression",
+    "links": lambda model: model.links is not None,
+    "switching": lambda model: model.switching,
     "errors that are not normal": lambda model: model.errors != "normal",
     "an outcome that is not continuous": lambda model: model.outcome != "continuous",
     **{

@@ -1,0 +1,212 @@
+"""What links, switching and cointegration gain where they are true, and cost where they are not.
+
+Run ``python -m benchmarks.structures --out DIR [PART ...]``. Finished work is kept in DIR.
+
+forecasts  studies of each model's CRPS beside a baseline's
+recovery   the share of unit-periods that switching puts in the right group
+long-run   the coverage of long-run effects, and the relations that are claimed
+sweeps     the time of a sweep at ten times the units, and at ten times the periods
+"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import linear_sum_assignment
+
+import bgre_jax as bg
+from benchmarks.structures.designs import Corrections, Regimes, links, long_table
+from bgre_jax import studies
+from bgre_jax.families.registry import family_of
+from bgre_jax.models.setup import series_of
+from bgre_jax.panel import build_panel
+from bgre_jax.samplers.driver import Settings, sample
+
+SWITCHING = bg.Model(switching=True)
+SHORT = Regimes(1.5, n_units=99, n_periods=4, settled=False)
+RELATED = Corrections((0.5, 0.25, 0.0), (1.0, -1.0, 0.0))
+WALKS = Corrections((0.0,), (0.0,))
+LINKED = {
+    "ti-hetero": "ti-hetero",
+    "200 right at 0.9 or 0.1": bg.Model(links=links(99, 200, 0.9, 0.1)),
+    "200 wrong at 0.6": bg.Model(links=links(99, 200, 0.5, 0.6)),
+    "column": bg.Model(links=bg.Column("group")),
+}
+
+
+def _with_wrong_groups(key: Any) -> bg.Simulation:
+    return replace(SHORT(key), groups=np.arange(99) // 33)
+
+
+def _last_value(key: Any, seen: bg.Simulation) -> studies.Estimate:
+    """The random walk with one variance, which is nearly the truth for walks without drift."""
+    y = np.asarray(seen.y)
+    return studies.Estimate(mean=y[:, -1], sd=np.full(len(y), np.diff(y).std()))
+
+
+STUDIES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
+    "links": (
+        {
+            "short": SHORT,
+            "longer": replace(SHORT, n_periods=8, gap=1.0),
+            "wrong column": _with_wrong_groups,
+        },
+        LINKED,
+    ),
+    "switching": (
+        {"moves": Regimes(4.0, 0.9), "moves, overlapping": Regimes(2.0, 0.9)}
+        | {"no moves": Regimes(4.0), "no moves, overlapping": Regimes(1.0)}
+        | {"design 2": studies.design("dgp2")},
+        {"ti-hetero": "ti-hetero", "switching": SWITCHING},
+    ),
+    "cointegrated": (
+        {"related": RELATED, "walks": WALKS, "walks without drift": replace(WALKS, drift=0.0)},
+        {name: name for name in ("grouped-slopes", "cointegrated", "ti-hetero")}
+        | {"last": _last_value},
+    ),
+}
+RECOVERY = {
+    "gap 4": Regimes(4.0, 0.9),
+    "gap 4, 30 by 40": Regimes(4.0, 0.95, 30, 40, 0.8),
+    "gap 2": Regimes(2.0, 0.9),
+    "no moves": Regimes(4.0),
+}
+LONG_RUN = {
+    "three groups": RELATED,
+    "three groups, common shocks": replace(RELATED, common=0.7),
+    "slow, 200 by 12": Corrections((0.15,), (1.0,), 200, 12),
+    "walks": WALKS,
+    "walks, common shocks": replace(WALKS, common=0.7),
+    "walks without drift, 200 by 12": replace(WALKS, n_units=200, n_periods=12, drift=0.0),
+}
+
+
+def forecasts(folder: Path, reps: int) -> pd.DataFrame:
+    """Each model's CRPS over that of its study's first, with the error of that ratio."""
+    tables = []
+    for name, (designs, models) in STUDIES.items():
+        bg.study(designs=designs, models=models, reps=reps, out=folder / name)
+        fits = pd.read_csv(folder / name / "replications.csv")
+        crps = fits.pivot_table("crps", ["design", "replication"], "estimator", sort=False)
+        base = crps[next(iter(models))]
+        ratios = crps.sub(base, axis=0).div(base.groupby("design").transform("mean"), axis=0) + 1
+        table = (
+            ratios.stack().groupby(["design", "estimator"], sort=False).agg(["mean", "sem", "size"])
+        )
+        tables.append(table.join(fits.groupby(["design", "estimator"])["adjusted_rand"].mean()))
+    return pd.concat(tables)
+
+
+def recovery(design: Regimes, seed: int) -> dict[str, float]:
+    """Groups are matched to the truth one to one, so a spurious group counts as wrong."""
+    panel = design(seed)
+    fit = bg.fit("y", long_table(panel), model=SWITCHING, seed=seed)
+    found = fit.groups(by_period=True)
+    counts = pd.crosstab(
+        found["group"], np.asarray(panel.effects)[found["unit"] - 1, found["time"]]
+    )
+    right = counts.to_numpy()[linear_sum_assignment(counts, maximize=True)].sum()
+    lower, upper = fit.summary().loc["rho", ["lower", "upper"]]
+    facts = {"right": right / len(found), "rho covered": lower < design.rho < upper}
+    return facts | {"moves": len(fit.moves()), "converged": fit.converged}
+
+
+def long_run(design: Corrections, seed: int) -> dict[str, float]:
+    """Shares of the units: whose group's interval has their true effect, or is stated in error."""
+    panel = design(seed)
+    fit = bg.fit("y ~ x", long_table(panel), model="cointegrated", seed=seed)
+    table = fit.groups().merge(fit.long_run(), "left")
+    truth, has_one = (np.take(one, panel.groups) for one in (design.long_run, design.speeds))
+    is_covered = (table["lower"] < truth) & (truth < table["upper"])
+    main = table.groupby(np.asarray(panel.groups))["group"].transform(lambda own: own.mode()[0])
+    return {
+        "covered, by unit": is_covered[has_one > 0].mean(),
+        "covered, by group": is_covered[(has_one > 0) & (table["group"] == main)]
+        .groupby(main)
+        .mean()
+        .mean(),
+        "claimed in error": (table["relation"] >= 0.5)[has_one == 0].mean(),
+        "chance of a relation where none": table["relation"][has_one == 0].mean(),
+        "converged": fit.converged,
+    }
+
+
+def judged(
+    path: Path, judge: Callable[..., Any], designs: dict[str, Any], reps: int
+) -> pd.DataFrame:
+    """The means of what `judge` finds in each design, going on from the rows in a file."""
+    rows = pd.read_csv(path).to_dict("records") if path.exists() else []
+    done = {(row["design"], row["seed"]) for row in rows}
+    for seed in range(reps):
+        waiting = [name for name in designs if (name, seed) not in done]
+        rows += [{"design": name, "seed": seed} | judge(designs[name], seed) for name in waiting]
+        pd.DataFrame(rows).to_csv(path, index=False)
+    return pd.DataFrame(rows).drop(columns="seed").groupby("design", sort=False).mean()
+
+
+def sweeps() -> Iterator[dict[str, Any]]:
+    """Milliseconds a sweep of one chain, as the median over the rounds of a run."""
+    for n_units, n_periods in (1000, 12), (10_000, 12), (1000, 120):
+        size = {"n_units": n_units, "n_periods": n_periods}
+        still, moving = (long_table(Regimes(4.0, stay, **size)(0)) for stay in (1.0, 0.9))
+        still["set"] = (still.index.get_level_values("unit") - 1) % 3
+        cases = {
+            "two links a unit": ("y", still, bg.Model(links=links(n_units, 2 * n_units, 0.9, 0.1))),
+            "a column of three values": ("y", still, bg.Model(links=bg.Column("set"))),
+            "switching": ("y", moving, SWITCHING),
+            "cointegrated": (
+                "y ~ x",
+                long_table(replace(RELATED, **size)(0)),
+                bg.CATALOGUE["cointegrated"],
+            ),
+        }
+        for name, (formula, table, model) in cases.items():
+            family, panel = family_of(model), build_panel(formula, table)
+            columns, grouping, _ = family.select(panel, model)
+            target = family.problem(series_of(panel, columns), model, bg.Prior(), grouping)[0]
+            marks: list[tuple[int, float]] = []
+
+            def watch(run: Any, marks: list[tuple[int, float]] = marks) -> None:
+                marks += [(run.done, time.perf_counter())] * (run.stage == 2)
+
+            n_draws = 4 * 10**7 // (n_units * n_periods)
+            sample(family.sampler, [target], [[0]], Settings(1, n_draws, 200), watch=watch)
+            counts, seconds = np.diff(marks, axis=0).T
+            yield {
+                "model": name,
+                "size": f"{n_units} by {n_periods}",
+                "ms": 1e3 * np.median(seconds / counts),
+            }
+
+
+def main() -> None:
+    """Run the chosen parts, and print their tables."""
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("parts", nargs="*", default=["forecasts", "recovery", "long-run", "sweeps"])
+    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--reps", type=int, default=40)
+    options = parser.parse_args()
+    folder, reps = options.out, options.reps
+    folder.mkdir(exist_ok=True)
+    warnings.simplefilter("ignore", bg.ConvergenceWarning)
+    warnings.simplefilter("ignore", bg.DataWarning)
+    parts = {
+        "forecasts": lambda: forecasts(folder, reps),
+        "recovery": lambda: judged(folder / "recovery.csv", recovery, RECOVERY, reps),
+        "long-run": lambda: judged(folder / "long-run.csv", long_run, LONG_RUN, reps),
+        "sweeps": lambda: pd.DataFrame(sweeps()).pivot_table("ms", "model", "size", sort=False),
+    }
+    for part in options.parts:
+        print(parts[part]().round(3).to_string(), flush=True)
+
+
+if __name__ == "__main__":
+    main()

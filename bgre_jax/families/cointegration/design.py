@@ -1,0 +1,277 @@
+r"""From a panel to the posterior of an error-correction model.
+
+For unit :math:`i` in group :math:`k`, with 0 for the period before its first row,
+
+.. math::
+    \Delta y_{it} = \phi_k (y_{i,t-1} - y_{i0}) + b_k'(x_{i,t-1} - x_{i0}) + a_i
+                    + \sum_l \gamma_{il} \Delta y_{i,t-l} + \delta_i' \Delta x_{it}
+                    + f_t + \sigma_i \epsilon_{it}.
+
+The long-run coefficients are :math:`-b_k / \phi_k`. Without a relation both are 0.
+
+A free intercept would bias :math:`\phi` as it does Dickey and Fuller's test, and enough random
+walks would then all seem to adjust. Measured from its first period, a unit's level drops out, and
+what is left in :math:`a_i`, a drift and the pull of its first gap, is a random effect (as in Hsiao,
+Pesaran and Tahmiscioglu, 2002). Its mean is linear in the unit's first changes and its regressors'
+mean changes, and its sd is the group's ``spread`` times :math:`\sigma_i`.
+
+The q columns are, in order: the r short-run ones, a one, the r that shift the intercept, the
+regressors' levels, and the outcome's. All have a coefficient by group. The first r + 1 also have
+one by unit, around the group's.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from bgre_jax._compiled.arrays import Values
+from bgre_jax._compiled.padding import pad_to, padded_size
+from bgre_jax._support.memory import require_memory
+from bgre_jax.core.partition import PartitionPrior
+from bgre_jax.core.terms import mean_of
+from bgre_jax.errors import InputError
+from bgre_jax.families.smoothing.robust import last_known
+from bgre_jax.models.assembly import partition_of
+from bgre_jax.models.grouping import Grouping
+from bgre_jax.models.hyperpriors import partition_constants
+from bgre_jax.models.knowledge.rounds import link_arrays
+from bgre_jax.models.options import Model
+from bgre_jax.models.prior import Prior, in_force
+from bgre_jax.models.series import Series, outcome_scale, variance_floor
+
+SPEED_SD = 0.5
+"""The speed of adjustment is half normal, below 2: beyond that the gap would grow."""
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class CorrectionStructure:
+    """What changes a compiled program. `n_short` is r, and `n_levels` is the regressors plus 1."""
+
+    partition: PartitionPrior
+    n_short: int
+    n_levels: int
+
+
+class Changes(NamedTuple):
+    """A panel in standardised units. Absent rows and padded units are zero throughout.
+
+    Attributes
+    ----------
+    columns : (q, R, N)
+    products : (q, q, N)
+        Their sums of products.
+    outcome, weight : (R, N)
+    active, known, membership
+        As in the regression's `Data`.
+    """
+
+    columns: Values
+    products: Values
+    outcome: Values
+    weight: Values
+    active: Values
+    known: Values | None = None
+    membership: Values | None = None
+
+
+class CorrectionPrior(NamedTuple):
+    """The prior, in standardised units. A pair is the mean and sd of a normal log.
+
+    Attributes
+    ----------
+    concentration_shape, concentration_rate, concentration_learned, n_named, ties
+        As in the regression's `Hyperprior`.
+    sds : (q,)
+        Of a group's coefficients, which are normal around 0.
+    blur
+        What each row adds to its unit's squares, so that one that never moves keeps a variance.
+    relation
+        The chance that a group has one.
+    spread, unit_sd, shock_sd : (2,)
+    variance_shape, variance_scale : (2,)
+        A unit's variance is ``InverseGamma(shape, shape * scale)``.
+    """
+
+    concentration_shape: Values
+    concentration_rate: Values
+    concentration_learned: Values
+    n_named: Values
+    sds: Values
+    blur: Values
+    ties: Any = None
+    relation: Values = np.array(0.5)
+    spread: Values = np.array([np.log(0.3), 1.5])
+    unit_sd: Values = np.array([np.log(0.1), 1.2])
+    shock_sd: Values = np.array([np.log(0.1), 1.5])
+    variance_shape: Values = np.array([np.log(5.0), 1.5])
+    variance_scale: Values = np.array([-1.0, 3.0])
+
+
+class CorrectionTarget(NamedTuple):
+    """A posterior of error-correction models."""
+
+    structure: CorrectionStructure
+    data: Changes
+    prior: CorrectionPrior
+
+
+class Start(NamedTuple):
+    """Where n units start, in the data's units.
+
+    Attributes
+    ----------
+    levels : (p + 1, n)
+        Of the regressors and the outcome, just before a unit's first row.
+    shifts : (r, n)
+        The outcome's changes up to then, and the regressors' mean changes. NaN if it has no row.
+    """
+
+    levels: np.ndarray
+    shifts: np.ndarray
+
+    def of_units(self, units: np.ndarray) -> "Start":
+        """Some of the units."""
+        return Start(self.levels[:, units], self.shifts[:, units])
+
+
+class CorrectionDesign(NamedTuple):
+    """How the columns are made.
+
+    Attributes
+    ----------
+    steps : (T,)
+        The calendar steps that were fitted.
+    lags
+    drifts, scales : (p + 1,)
+        The mean and the sd of the changes in the regressors and in the outcome.
+    start
+        Of the fitted units.
+    link
+        None: the outcome is continuous.
+    """
+
+    steps: np.ndarray
+    lags: int
+    drifts: np.ndarray
+    scales: np.ndarray
+    start: Start
+    link: None = None
+
+    @property
+    def short_scales(self) -> np.ndarray:
+        """(r,) Those of the short-run columns."""
+        return self._by_short(self.scales)
+
+    def columns(self, recent: np.ndarray, x: np.ndarray, start: Start) -> np.ndarray:
+        """(q, T, n) Of the outcome's (lags, T, n) lags, and (2, p, T, n) regressors and theirs."""
+        centre, scale = (self._by_short(one)[:, None, None] for one in (self.drifts, self.scales))
+        short = (np.concatenate([-np.diff(recent, axis=0), x[0] - x[1]]) - centre) / scale
+        shifts = np.broadcast_to(
+            np.nan_to_num((start.shifts[:, None] - centre) / scale), short.shape
+        )
+        levels = np.concatenate([x[1], recent[:1]]) - start.levels[:, None]
+        return np.concatenate(
+            [short, np.ones_like(recent[:1]), shifts, levels / self.scales[:, None, None]]
+        )
+
+    def _by_short(self, values: np.ndarray) -> np.ndarray:
+        return np.append(np.repeat(values[-1], self.lags - 1), values[:-1])
+
+
+class Lagged(NamedTuple):
+    """The (lags, T, n) `recent` outcomes, and the (2, p, T, n) regressors now and a step before."""
+
+    outcome: np.ndarray
+    recent: np.ndarray
+    x: np.ndarray
+
+    @classmethod
+    def of(cls, series: Series, lags: int) -> "Lagged":
+        """Those of each of a panel's periods."""
+
+        def back(values: np.ndarray, lag: int) -> np.ndarray:
+            at = np.searchsorted(series.steps, series.steps - lag)
+            is_there = (series.steps[at] == series.steps - lag)[:, None]
+            return np.where(is_there, values[..., at, :], np.nan)
+
+        recent = np.stack([back(series.y.T, lag + 1) for lag in range(lags)])
+        return cls(series.y.T, recent, np.stack([series.x.T, back(series.x.T, 1)]))
+
+    @property
+    def rows(self) -> np.ndarray:
+        """(T, n) Where all are known."""
+        return ~np.isnan(self.outcome + self.recent.sum(0) + self.x.sum((0, 1)))
+
+    def start(self) -> Start:
+        """A unit without a row starts from its last values."""
+        rows, units = self.rows, np.arange(self.outcome.shape[1])
+        recent, before = (one[:, rows.argmax(0), units] for one in (self.recent, self.x[1]))
+        totals = np.where(rows, self.x[0] - self.x[1], 0.0).sum(1)
+        shifts = np.concatenate([-np.diff(recent, axis=0), totals / rows.sum(0).clip(1)])
+        last = last_known(np.concatenate([self.x[0], self.outcome[None]]).swapaxes(0, 1))[-1]
+        levels = np.where(rows.any(0), np.concatenate([before, recent[:1]]), last)
+        return Start(levels, np.where(rows.any(0), shifts, np.nan))
+
+    def changes(self, design: CorrectionDesign, start: Start, periods: np.ndarray) -> Changes:
+        """The data of these periods."""
+        rows = self.rows[periods]
+        shape = padded_size(len(periods), 2), padded_size(rows.shape[1], 16)
+        columns = design.columns(self.recent[:, periods], self.x[:, :, periods], start)
+        outcome = ((self.outcome - self.recent[0])[periods] - design.drifts[-1]) / design.scales[-1]
+        columns, outcome, weight = (
+            pad_to(np.where(rows, values, 0.0), shape) for values in (columns, outcome, 1.0)
+        )
+        products = (columns.transpose(2, 0, 1) @ columns.T).transpose(1, 2, 0)
+        return Changes(columns, products, outcome, weight, np.arange(shape[1]) < rows.shape[1])
+
+
+def build_problem(
+    series: Series, model: Model, prior: Prior, grouping: Grouping
+) -> tuple[CorrectionTarget, CorrectionDesign, np.ndarray]:
+    """See `Family.problem`."""
+    n_panel, n_regressors = len(series.y), series.x.shape[2]
+    n_short = model.lags - 1 + n_regressors
+    width = 2 * n_short + n_regressors + 3
+    require_memory(
+        8 * 6 * n_panel * width * (len(series.steps) + 2 * width),
+        f"Error correction in {n_panel:,} units with {width} columns",
+        "Use fewer periods, lags or regressors.",
+    )
+    units = np.flatnonzero(Lagged.of(series, model.lags).rows.any(0))
+    if len(units) < 2:
+        raise InputError(
+            f"Fewer than two units have an outcome with {model.lags} lag(s), and all regressors "
+            "in two periods running. Use fewer lags or regressors, or a longer panel."
+        )
+    lagged = Lagged.of(series := series.of_units(units), model.lags)
+    periods = np.flatnonzero((rows := lagged.rows).any(1))
+    changes = np.concatenate([lagged.x[0] - lagged.x[1], (lagged.outcome - lagged.recent[0])[None]])
+    drifts = mean_of(changes, rows, by_period=False)[:, 0]
+    scales = np.array(
+        [outcome_scale(series._replace(y=one)) for one in (*series.x.transpose(2, 0, 1), series.y)],
+        float,
+    )
+    design = CorrectionDesign(series.steps[periods], model.lags, drifts, scales, lagged.start())
+    data = lagged.changes(design, design.start, periods)
+
+    known = np.zeros(n_panel, int) if model.partition == "none" else grouping.known
+    n_named = model.groups if model.partition == "finite" else 0
+    if known is not None:
+        data = data._replace(known=pad_to(known[units].astype(np.int32), data.active.shape))
+        n_named = known.max() + 1
+    if (table := grouping.membership) is not None:
+        data = data._replace(membership=pad_to(table[units].T, data.active.shape))
+        n_named = table.shape[1]
+    short = np.append(np.full(model.lags - 1, 0.5), np.ones(n_regressors))
+    intercept = 2 * np.hypot(1, drifts[-1] / scales[-1])
+    structure = CorrectionStructure(partition_of(model), n_short, n_regressors + 1)
+    constants = CorrectionPrior(
+        **partition_constants(in_force(prior), structure.partition, len(units), n_named),
+        sds=np.concatenate([short, [intercept], short, np.ones(n_regressors), [SPEED_SD]]),
+        blur=np.array(variance_floor(series, scales[-1]), float),
+        ties=link_arrays(grouping.links, units, n_panel, len(data.active)),
+    )
+    return CorrectionTarget(structure, data, constants), design, units

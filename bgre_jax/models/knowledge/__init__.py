@@ -1,0 +1,1 @@
+"""What a researcher knows of the groups: known ones, likely ones, links and traits."""
