@@ -105,11 +105,11 @@ def statistics(states, outcomes, target):
     errors /= np.sqrt(states.variance)[:, None]
     found = {
         "n_groups": (states.sizes > 0).sum(1),
-        "size": (states.labels == states.labels[:, 1:2]).sum(1),
+        "size": states.sizes[np.arange(TRIALS), states.labels[:, 1]],
     }
     found |= {"squares": (errors**2).sum((1, 2)), "by period": (errors.sum(2) ** 2).sum(1)}
     found |= {"by unit": (errors.sum(1) ** 2).sum(1), "last": errors[:, 4, 1]}
-    for name, values in states.along().items():
+    for name, values in sorted(states.along().items()):
         if name not in ("clock", "labels", "sizes", "log_weights"):
             last = states.axes[name].split()[-1:]
             index = {"slot": (np.arange(TRIALS), ..., states.labels[:, 1]), "unit": (..., 1)}
