@@ -46,6 +46,7 @@ def fit(
         "long-run",
         "average-effects",
         "draws",
+        "moves",
     ] = "summary",
     at: Literal["zero", "means"] | None = None,
     out: Out = None,
@@ -79,6 +80,7 @@ def groups(
     *,
     fitting: JobFlags = JobFlags(),
     keep: Keep = None,
+    by_period: Annotated[Switch, Parameter(help="Give a row for each period of each unit.")] = None,
     out: Out = None,
     report: Report = None,
     page: ReportFlags = ReportFlags(),
@@ -93,7 +95,7 @@ def groups(
     fitted = job.fit_and_count()
     job.notes.say(labels.notes)
     with writer.last(fitted):
-        output.emit(labels.beside(fitted.groups()), out)
+        output.emit(labels.beside(fitted.groups(bool(by_period))), out)
 
 
 def profiles(

@@ -85,6 +85,13 @@ class Estimate:
         order = np.argsort(-sizes, kind="stable")
         return PointPartition(np.argsort(order)[groups], probability, matches[:, order])
 
+    def with_past_groups(self) -> "Estimate":
+        """The same, but that its `partition` also has the groups which every unit has left."""
+        whole = replace(self)
+        matches = (self.partition_of_rows if self.model.switching else self.partition).matches
+        vars(whole).update(vars(self), partition=self.partition._replace(matches=matches))
+        return whole
+
     @property
     def groups(self) -> Groups:
         """That partition's groups in those draws."""

@@ -12,7 +12,7 @@ import pandas as pd
 
 from bgre_jax._support.checks import check_choice
 from bgre_jax.errors import DataWarning
-from bgre_jax.estimation import average_effects, rows, tables
+from bgre_jax.estimation import average_effects, moves, rows, tables
 from bgre_jax.estimation.cautions.counts import Judgement, explain_count, judge
 from bgre_jax.estimation.cautions.dynamics import dynamics_notes
 from bgre_jax.estimation.cautions.ranges import range_notes
@@ -134,6 +134,9 @@ class Fit:
         columns are ``term mean sd lower upper median``, after ``group`` if groups differ in them.
         In smoothing a regressor has its whole effect at once, which is ``beta``.
 
+        The model ``cointegrated`` adds ``relation``, the probability that the group has one. The
+        rest is given that it has, and is NaN if the probability is below a half.
+
         Warns
         -----
         DataWarning
@@ -145,7 +148,7 @@ class Fit:
             warnings.warn(note, DataWarning, stacklevel=2)
         return table
 
-    def groups(self) -> pd.DataFrame:
+    def groups(self, by_period: bool = False) -> pd.DataFrame:
         """Each fitted unit's ``group``, and the ``probability`` that it belongs with that group.
 
         This is the partition of least expected variation of information. Groups are numbered from
@@ -153,16 +156,29 @@ class Fit:
 
         It keeps only the divisions that recur from draw to draw, so it often has fewer groups than
         `n_groups`, which counts each draw's lone units and passing splits too.
-        """
-        return tables.groups(self._first)
 
-    def group_summary(self) -> pd.DataFrame:
+        With `by_period` there is a row for each fitted period of each unit. Without it, a unit that
+        switches is in the group of its last.
+        """
+        return moves.groups_by_period(self._first) if by_period else tables.groups(self._first)
+
+    def moves(self) -> pd.DataFrame:
+        """Each change in ``groups(by_period=True)``, under the first period in the new group.
+
+        After ``old_group`` and ``new_group`` comes the ``probability`` that the unit's group really
+        differs between the surest periods of the two spells. ``probability_then`` is that of a
+        change in this very period.
+        """
+        return moves.moves(self._first)
+
+    def group_summary(self, past: bool = False) -> pd.DataFrame:
         """By group: its ``size``, mean ``effect``, error scale ``sigma``, and grouped slopes.
 
         ``effect`` is the intercept, where the lags and regressors are 0. ``effect_at_means`` is the
-        outcome expected of the group where they are at their means over all fitted rows.
+        outcome expected of the group where they are at their means over all fitted rows. With
+        `past`, the groups that all units have switched out of come last, with a size of 0.
         """
-        return tables.group_summary(self._first)
+        return tables.group_summary(self._first.with_past_groups() if past else self._first)
 
     def profiles(self, columns: Columns = None) -> pd.DataFrame:
         """A row for each ``group``, with what tells it from the others.
@@ -329,7 +345,7 @@ class Fit:
         """A matplotlib figure.
 
         `kind` is ``"groups"``, ``"profiles"``, ``"effects"``, ``"n_groups"``, ``"similarity"``,
-        ``"convergence"``, or ``"check"`` for a posterior predictive check.
+        ``"convergence"``, ``"check"`` for a posterior predictive check, or ``"moves"``.
         """
         from bgre_jax.estimation.reporting.plots import plot
 

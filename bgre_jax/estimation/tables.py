@@ -98,7 +98,7 @@ def group_names(estimate: Estimate) -> pd.Index:
     groups, units = estimate.partition.groups, estimate.posterior.units
     known, membership, names, *_ = estimate.selection.grouping
     if not names:
-        return pd.Index(np.arange(groups.max() + 1) + 1, name="group")
+        return pd.Index(np.arange(estimate.partition.matches.shape[1]) + 1, name="group")
     if known is not None:
         members = np.unique(groups, return_index=True)[1]
         return pd.Index([names[code] for code in known[units[members]]], name="group")
@@ -127,7 +127,8 @@ def groups(estimate: Estimate) -> pd.DataFrame:
 
 def group_summary(estimate: Estimate) -> pd.DataFrame:
     """See `Fit.group_summary`."""
-    columns = {"size": np.bincount(estimate.partition.groups)}
+    groups, _, matches = estimate.partition
+    columns = {"size": np.bincount(groups, minlength=matches.shape[1])}
     columns |= {name: values.mean(0) for name, values in group_parameters(estimate).items()}
     if estimate.parameters.n_lags is not None:
         columns["effect_at_means"] = columns["effect"] + _shift_to_means(estimate).mean(0)

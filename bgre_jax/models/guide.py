@@ -11,10 +11,10 @@ from bgre_jax.core.target import Target
 from bgre_jax.core.terms import mean_of
 
 
-def make_guide(
+def within_residuals(
     outcome: np.ndarray, columns: np.ndarray, rows: np.ndarray, *, by_period: bool
-) -> Guide:
-    """Summarise the residuals from a within estimate on the (p, T, N) lags and regressors."""
+) -> np.ndarray:
+    """(T, N) Those of a within estimate on (p, T, N) columns. They keep each unit's effect."""
     xp = namespace(outcome, columns)
     both = xp.concatenate([columns, outcome[None]])
     both = xp.where(rows, both - mean_of(both, rows, by_period=by_period)[..., None], 0.0)
@@ -24,7 +24,14 @@ def make_guide(
     sizes = xp.linalg.norm(within, axis=1) + 1e-10 * xp.abs(both).max((1, 2)) + 1e-300
     products = within / sizes[:, None] @ (within / sizes[:, None]).T
     slopes = xp.linalg.solve(products[:-1, :-1] + 1e-4 * np.eye(len(columns)), products[:-1, -1])
-    residuals = both[-1] - xp.tensordot(slopes * sizes[-1] / sizes[:-1], both[:-1], 1)
+    return both[-1] - xp.tensordot(slopes * sizes[-1] / sizes[:-1], both[:-1], 1)
+
+
+def make_guide(
+    outcome: np.ndarray, columns: np.ndarray, rows: np.ndarray, *, by_period: bool
+) -> Guide:
+    """Summarise the `within_residuals` on the lags and regressors."""
+    residuals, n_rows = within_residuals(outcome, columns, rows, by_period=by_period), rows.sum(0)
     means = residuals.sum(0) / n_rows
     scatter = (((residuals - means) * rows) ** 2).sum(0)
     if by_period:

@@ -20,7 +20,7 @@ from bgre_jax.core.tiles import padded_rows, padded_units
 from bgre_jax.errors import InputError
 from bgre_jax.models.assembly import partition_of, parts_of
 from bgre_jax.models.effects import fixed_effects, fixes_effects
-from bgre_jax.models.guide import make_guide, pad_guide
+from bgre_jax.models.guide import make_guide, pad_guide, within_residuals
 from bgre_jax.models.hyperpriors import build_hyperprior
 from bgre_jax.models.knowledge.pairs import Links
 from bgre_jax.models.knowledge.rounds import link_arrays
@@ -167,8 +167,11 @@ def build_problem(
     )
     ties: Any = link_arrays(links, units, len(series.y), len(data.active))
     if model.switching:
-        by_row = make_guide(outcome, basic, rows, by_period=True)
-        data, ties = switching_data(data, by_row, design.steps)
+        residuals, levels = (
+            within_residuals(outcome, columns, rows, by_period=bool(model.period_effects))
+            for columns in (basic, basic[model.lags :])
+        )
+        data, ties = switching_data(data, rows, design.steps, residuals, levels)
     target = Target(structure, data, hyperprior._replace(ties=ties))
     if model.parts and not is_traced(target):
         check_priors([part for part in model.parts if part in with_fields], target)

@@ -49,13 +49,14 @@ def rows_as_units(data: Data, periods: np.ndarray, units: np.ndarray, size: int)
     )
 
 
-def switching_data(data: Data, guide: Guide, steps: np.ndarray) -> tuple[Data, Chains]:
-    """Those of a model whose units switch, given a guide by period. Traits go with first rows."""
-    chains, periods, units = chains_of(np.asarray(guide.count) > 0, steps)
-    found = rows_as_units(data, periods, units, len(chains.units))
-    residuals = pad_to(guide.mean[periods, units][None], found.active.shape)
+def switching_data(
+    data: Data, rows: np.ndarray, steps: np.ndarray, residuals: np.ndarray, levels: np.ndarray
+) -> tuple[Data, Chains]:
+    """Those of a model whose units switch, from (T, n) arrays. Traits go with first rows."""
+    chains, periods, units = chains_of(rows, steps)
+    found = rows_as_units(data, periods, units, size := len(chains.units))
+    residuals, levels = (pad_to(values[periods, units], (size,)) for values in (residuals, levels))
     is_first = found.active & np.isinf(chains.gaps)
     traits = jax.tree.map(lambda values: values[:, chains.units] * is_first, data.traits)
-    return found._replace(
-        guide=Guide(found.weight, residuals, 0 * found.n_rows), traits=traits
-    ), chains
+    guide = Guide(found.weight, residuals[None], 0 * found.n_rows)
+    return found._replace(guide=guide, traits=traits), chains._replace(levels=levels)

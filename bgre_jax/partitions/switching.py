@@ -20,19 +20,20 @@ from jax import Array
 
 from bgre_jax._compiled.arrays import Values, by_unit, materialize, sum_of_logs
 from bgre_jax._compiled.elementary import exp_of_negative
+from bgre_jax._compiled.padding import pad_to
 from bgre_jax._compiled.random import Key, split, uniform
 from bgre_jax._compiled.tracing import Generator, namespace
 from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
 from bgre_jax.core.laws import Beta, Field
 from bgre_jax.core.metropolis import random_walk
 from bgre_jax.core.partition import Chooser, with_labels
-from bgre_jax.core.state import State
+from bgre_jax.core.state import ABSENT, State
 from bgre_jax.partitions.process import LabelsInfo
 from bgre_jax.partitions.tied import Tied
 from bgre_jax.partitions.weights import is_in_play
 
 STICKINESS_PRIOR = Beta(9.0, 1.0)
-_STEPS = 3
+_STEPS, _MOST_BANDS = 3, 6
 _SUREST = 30.0
 """Beyond these log odds the stickiness would round to 1."""
 
@@ -52,6 +53,8 @@ class Chains(NamedTuple):
         Its unit and its calendar step.
     gaps : (N,)
         The steps since the unit's row before it. Infinite for a first row, and for padding.
+    levels : (N,)
+        The outcome less the regressors' part. Like the guide, it only steers the starts.
     """
 
     rows: Values
@@ -59,6 +62,7 @@ class Chains(NamedTuple):
     units: Values
     steps: Values
     gaps: Values
+    levels: Values = ABSENT
 
     def by_chain(self, values: Values, fill: Any) -> Array:
         """(..., R, n) of (..., N) values."""
@@ -121,12 +125,22 @@ class Switching(Tied):
         return state, LabelsInfo(total * state.sizes.sum() / jnp.maximum(moves.sum(), 1))
 
     def start(self, target: AnyTarget, chain: int, n_groups: int, rng: Generator) -> np.ndarray:
-        """Whole units, in equal groups by their mean residual."""
-        units, active = target.prior.ties.units, target.data.active
-        means = np.bincount(units[active], target.data.guide.mean[0, active])
-        ranks = np.argsort(np.argsort(means / np.bincount(units[active])))
+        """Every other chain starts from bands of rows, and the rest from bands of whole units.
+
+        Whole units can lead to a mode in which rho is near 1 and each move is a passing jump. From
+        rows banded by their level, rho starts too low, and rises to the mode of lasting moves.
+        """
+        chains, active = target.prior.ties, target.data.active
+        units, residuals = chains.units[active], target.data.guide.mean[0, active]
         count = int(self.base.start(target, chain, n_groups, rng))
-        return (ranks * min(count, len(ranks)) // len(ranks))[units].astype(np.int32) * active
+        if chain % 2:
+            values = (np.bincount(units, residuals) / np.bincount(units))[units]
+        else:
+            values = chains.levels[active] + residuals * (chain % 4 == 2)
+            count = min(count, _MOST_BANDS) if self.can_grow else count
+        edges = np.quantile(values, np.arange(1, count) / count)
+        labels = np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
+        return pad_to(labels.astype(np.int32), active.shape)
 
     def summary(self, draws: State, prior: Any) -> dict[str, Values]:
         """``move_rate`` is the chance that a unit is in another group one step later."""

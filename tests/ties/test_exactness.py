@@ -66,7 +66,7 @@ def test_each_move_of_switching_units_samples_the_exact_posterior():
     """Three units have three, two and one rows, with gaps. Their first outcomes may be stale."""
     target, states = panel(generative.Case(traits=True), spread=1.5)
     rows = np.array([[1, 1, 0], [1, 0, 1], [1, 1, 0]], bool)
-    table, *by_row = chains_of(rows, np.array([0, 1, 4]))[0]
+    table, *by_row = chains_of(rows, np.array([0, 1, 4]))[0][:-1]
     ties = Chains(table.clip(max=7), *(values[:7] for values in by_row))
     is_first = np.isinf(ties.gaps) & target.data.active
     traits = type(target.data.traits)(*(values * is_first for values in target.data.traits))

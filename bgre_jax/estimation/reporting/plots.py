@@ -6,12 +6,19 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bgre_jax._support.checks import check_choice
-from bgre_jax.estimation import partition, tables
+from bgre_jax.estimation import moves, partition, tables
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.estimation.reporting import fitted
 from bgre_jax.estimation.reporting.fitted import Fitted, groups_of
 from bgre_jax.estimation.reporting.profiles import profiles_of
-from bgre_jax.reports import chain_plots, check_plots, checks, group_plots, profile_plots
+from bgre_jax.reports import (
+    chain_plots,
+    check_plots,
+    checks,
+    group_plots,
+    move_plots,
+    profile_plots,
+)
 
 _CHECKED_ROWS = 30_000
 
@@ -50,6 +57,7 @@ KINDS: dict[str, Callable[[Fitted], Figure]] = {
     ),
     "convergence": _plot_chains,
     "check": _plot_check,
+    "moves": lambda fit: move_plots.plot_moves(fit.estimate.panel, *moves.courses(fit.estimate)),
 }
 
 
