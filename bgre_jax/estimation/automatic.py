@@ -3,11 +3,11 @@
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.cautions.wild_values import wild_value_notes
 from bgre_jax.families.choice import WILD, Candidate, Choice, weigh
-from bgre_jax.models.links import COUNT_SHIFT, describe_outcome, link_of
 from bgre_jax.models.options import Model
+from bgre_jax.models.outcomes.links import COUNT_SHIFT, describe_outcome, link_of
+from bgre_jax.models.outcomes.recognition import recognise
 from bgre_jax.models.pools import Pool
 from bgre_jax.models.prior import Prior
-from bgre_jax.models.recognition import recognise
 from bgre_jax.models.setup import Selection, series_of
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import quoted

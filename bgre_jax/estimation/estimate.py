@@ -10,13 +10,13 @@ import pandas as pd
 
 from bgre_jax.core.state import State
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.partition import PointPartition, point_partition
+from bgre_jax.estimation.grouping.partition import PointPartition, point_partition
 from bgre_jax.families.base import Family, Groups, Origins, Parameters, Posterior
 from bgre_jax.families.registry import family_of
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.lateness import staggered
-from bgre_jax.models.links import check_outcomes
 from bgre_jax.models.options import Model
+from bgre_jax.models.outcomes.links import check_outcomes
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.setup import Selection, series_of
 from bgre_jax.panel import Outlook, Panel, look_ahead, select_sample

@@ -14,16 +14,16 @@ from bgre_jax.estimation.automatic import choose, is_plain, recognised
 from bgre_jax.estimation.cautions.wild_values import wild_value_notes
 from bgre_jax.estimation.convergence import further_thinning
 from bgre_jax.estimation.estimate import Estimate
-from bgre_jax.estimation.kmeans import kmeans_groups
+from bgre_jax.estimation.grouping.kmeans import kmeans_groups
 from bgre_jax.estimation.progress import progress_bar
 from bgre_jax.estimation.result import Fit
 from bgre_jax.estimation.storage.checkpoint import Checkpoint
 from bgre_jax.families.base import Posterior
 from bgre_jax.families.registry import family_of
 from bgre_jax.models.catalogue import as_model, model_name
-from bgre_jax.models.grouping import label_columns
-from bgre_jax.models.links import check_outcomes, link_of
+from bgre_jax.models.knowledge.grouping import label_columns
 from bgre_jax.models.options import Model
+from bgre_jax.models.outcomes.links import check_outcomes, link_of
 from bgre_jax.models.pools import Pool
 from bgre_jax.models.prior import Prior, as_prior, refuse_unused
 from bgre_jax.models.setup import Selection, series_of

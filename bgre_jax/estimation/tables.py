@@ -9,10 +9,10 @@ import pandas as pd
 from bgre_jax._support.checks import check_choice
 from bgre_jax._support.memory import require_memory
 from bgre_jax.errors import InputError
-from bgre_jax.estimation import partition
 from bgre_jax.estimation.comparison import Entry
 from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
 from bgre_jax.estimation.estimate import SUMMARISED_DRAWS, Estimate
+from bgre_jax.estimation.grouping import partition
 from bgre_jax.estimation.long_run import long_run_effects, relation_effects
 from bgre_jax.forecasting.checks import probability
 from bgre_jax.models.setup import series_of

@@ -8,12 +8,12 @@ import numpy as np
 from bgre_jax.core.state import State
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.mixture import USUAL_COMPONENTS, Mixture
-from bgre_jax.models.grouping import Grouping
+from bgre_jax.models.knowledge.grouping import Grouping
+from bgre_jax.models.knowledge.traits import TraitTable
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.series import Series
 from bgre_jax.models.setup import Selection
-from bgre_jax.models.traits import TraitTable
 from bgre_jax.panel import Panel
 from bgre_jax.samplers.draws import Draws
 from bgre_jax.samplers.sampler import Sampler

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from bgre_jax.errors import InputError
+from bgre_jax.families import robust
 from bgre_jax.families.base import Origins, Posterior
 from bgre_jax.families.registry import family_of
-from bgre_jax.families.smoothing import robust
 from bgre_jax.families.smoothing.seasons import is_seasonal, season_length
 from bgre_jax.forecasting.mixture import draw_each
-from bgre_jax.models.grouping import Grouping
-from bgre_jax.models.links import link_of
+from bgre_jax.models.knowledge.grouping import Grouping
 from bgre_jax.models.options import Model
+from bgre_jax.models.outcomes.links import link_of
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.series import Series
 from bgre_jax.samplers.driver import Settings, sample

@@ -2,7 +2,6 @@ from .catalogue import CATALOGUE as CATALOGUE
 from .density import log_density as log_density
 from .mode import Mode as Mode
 from .mode import posterior_mode as posterior_mode
-from .numpyro_form import numpyro_model as numpyro_model
 from .options import Column as Column
 from .options import Model as Model
 from .parameters import State as State
@@ -14,3 +13,4 @@ from .parameters import with_parameters as with_parameters
 from .pools import Pool as Pool
 from .prior import Prior as Prior
 from .setup import prepare as prepare
+from .sites.model import numpyro_model as numpyro_model

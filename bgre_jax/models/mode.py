@@ -15,8 +15,8 @@ from bgre_jax.core.laws import NEVER, POSITIVE, is_fixed
 from bgre_jax.core.target import Target, initial_state
 from bgre_jax.errors import InputError
 from bgre_jax.models import parameters as named
-from bgre_jax.models.ascent import refine_partition
 from bgre_jax.models.density import log_joint_by_slot
+from bgre_jax.models.rough.ascent import refine_partition
 
 _TOLERANCE = 1e-5
 

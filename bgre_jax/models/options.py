@@ -2,14 +2,14 @@
 
 import dataclasses
 import os
-from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 from bgre_jax._support.checks import check_choice, check_whole, is_whole
 from bgre_jax.errors import InputError
-from bgre_jax.models.limits import checked_limits
+from bgre_jax.models.refusals.conflicts import conflicts
+from bgre_jax.models.refusals.limits import checked_limits
 
 if TYPE_CHECKING:
     from bgre_jax.core.part import Part
@@ -37,14 +37,6 @@ _OPTIONS_OF = {
     "smoothing": (*_SHARED_OPTIONS, "season", *_OUTCOME_OPTIONS),
     "cointegrated": _SHARED_OPTIONS,
 }
-_WITHOUT_SWITCHING = {
-    "effects": "constant",
-    "unit_effects": None,
-    "membership": None,
-    "links": None,
-    "sampler": "collapsed",
-}
-"""Options that must keep these values if units switch groups."""
 
 
 @dataclass(frozen=True)
@@ -172,7 +164,7 @@ class Model:
                 object.__setattr__(self, name, value.copy())
             elif is_whole(value):
                 object.__setattr__(self, name, int(value))
-        if conflict := next(self._conflicts(), None):
+        if conflict := next(conflicts(self), None):
             raise InputError(conflict)
         for part in self.parts:
             part.check(self)
@@ -186,6 +178,11 @@ class Model:
     def options(self) -> dict[str, Any]:
         """Every option by name."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def changed(self) -> dict[str, Any]:
+        """Those that differ from the default."""
+        options = self.options().items()
+        return {name: value for name, value in options if not _same(value, getattr(Model, name))}
 
     def outcome_options(self) -> dict[str, Any]:
         """Those that give the kind of outcome."""
@@ -212,6 +209,11 @@ class Model:
         if _is_partition_prior(self.groups):
             return "own"
         return self.groups if isinstance(self.groups, str) else "known"
+
+    @property
+    def links_by_column(self) -> bool:
+        """Whether its `links` are a column's."""
+        return isinstance(self.links, Column)
 
     @property
     def can_grow(self) -> bool:
@@ -250,82 +252,6 @@ class Model:
                 raise InputError(f"link_probability must be from 0 to 1, not {chance!r}.")
             object.__setattr__(self, "link_probability", float(chance))
 
-    def _tie_conflicts(self) -> Iterator[str]:
-        if self.links is None and self.link_probability is not None:
-            yield "link_probability is that of the links, and there are none. Give links too."
-        if self.links is not None and self.partition in ("none", "known", "kmeans", "table"):
-            yield "links need groups that are learned, and no membership. Drop one of them."
-        if (
-            isinstance(self.links, Column)
-            and self.link_probability is not None
-            and self.link_probability < 0.5
-        ):
-            yield (
-                "A column links units that are alike, so its link_probability must be 0.5 or "
-                "more. List the pairs that are unlike in a table."
-            )
-        if not self.switching:
-            return
-        if self.partition not in ("dp", "finite", "table"):
-            yield "switching needs groups='dp', or a number of groups. Drop one of them."
-        for name, value in _WITHOUT_SWITCHING.items():
-            if not _same(getattr(self, name), value):
-                yield f"switching needs {name}={value!r}. Drop one of them."
-        if "unit" in (self.slopes, self.variance):
-            yield "With switching, nothing is a unit's own. Use 'group' in place of 'unit'."
-
-    def _conflicts(self) -> Iterator[str]:
-        for name, value in self.options().items():
-            if not self.takes(name) and not _same(value, getattr(Model, name)):
-                yield f"{name} is an option of the regression only. Drop it, or change models."
-        yield from self._tie_conflicts()
-        if self.family == "cointegrated" and not self.lags:
-            yield "Error correction needs the last outcome. Use lags of at least 1."
-        if self.membership is not None and not _same(self.groups, "dp"):
-            yield "membership needs groups='dp', since its table names the groups. Drop one."
-        if self.sampler != "collapsed" and self.partition != "dp":
-            yield (
-                f"sampler={self.sampler!r} needs groups='dp' and no membership. "
-                "Use sampler='collapsed'."
-            )
-        if self.period_effects and self.effects != "constant":
-            yield (
-                f"period_effects cannot be told from effects={self.effects!r}, which already vary "
-                "by period. Drop period_effects, or use effects='constant'."
-            )
-        if self.membership_by and self.partition == "none":
-            yield "membership_by informs the groups, and groups='none' has only one. Drop one."
-        if self.unit_effects == "flat":
-            for name in ("initial", "unit_means"):
-                if getattr(self, name):
-                    yield f"unit_effects='flat' absorbs {name}. Use unit_effects='normal'."
-            scopes = (self.variance, self.ar, self.slopes)
-            only_intercepts = self.effects == "constant" and not {"group"} & set(scopes)
-            if only_intercepts and self.variance == "common" and self.partition != "none":
-                yield (
-                    "unit_effects='flat' absorbs constant group effects, and nothing else is "
-                    "grouped. Use groups='none', unit_effects='normal' or variance='group'."
-                )
-        if self.outcome != "continuous":
-            if self.errors != "normal":
-                yield f"outcome={self.outcome!r} needs errors='normal'. Groups give heavier tails."
-            if self.unit_effects == "flat":
-                yield (
-                    "A flat effect has no posterior in a unit that stays at a bound. With "
-                    f"outcome={self.outcome!r}, use unit_effects='normal'."
-                )
-        if self.outcome == "binary":
-            if self.volatility or self.variance == "unit":
-                yield "A binary outcome's errors have sd 1. Drop volatility and variance='unit'."
-            if self.family == "smoothing":
-                yield "Smoothing cannot fit a binary outcome. Use a regression, or 'auto'."
-        if self.lags == 0 and self.family == "regression":
-            for name in ("initial", "history", "volatility", "season"):
-                if getattr(self, name):
-                    yield f"{name} uses the outcome's past, so it needs lags of at least 1."
-            if self.ar == "group":
-                yield "ar='group' has nothing to group with lags=0. Use ar='common' or add a lag."
-
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and all(
             map(_same, self.options().values(), other.options().values())
@@ -339,8 +265,7 @@ class Model:
             f"{name}=<table of {len(value)} {'pairs' if name == 'links' else 'units'}>"
             if _is_table(value)
             else f"{name}={value!r}"
-            for name, value in self.options().items()
-            if not _same(value, getattr(Model, name))
+            for name, value in self.changed().items()
         )
         return f"Model({', '.join(changed)})"
 

@@ -20,17 +20,17 @@ from bgre_jax.core.tiles import padded_rows, padded_units
 from bgre_jax.errors import InputError
 from bgre_jax.models.assembly import partition_of, parts_of
 from bgre_jax.models.effects import fixed_effects, fixes_effects
-from bgre_jax.models.guide import make_guide, pad_guide, within_residuals
 from bgre_jax.models.hyperpriors import build_hyperprior
 from bgre_jax.models.knowledge.pairs import Links
 from bgre_jax.models.knowledge.rounds import link_arrays
-from bgre_jax.models.links import link_of
+from bgre_jax.models.knowledge.traits import TraitTable, first_outcomes, trait_scales, trait_values
 from bgre_jax.models.options import Model
+from bgre_jax.models.outcomes.links import link_of
 from bgre_jax.models.own_parts import check_priors
 from bgre_jax.models.prior import Prior, in_force, models_first_outcome
+from bgre_jax.models.rough.guide import make_guide, pad_guide, within_residuals
 from bgre_jax.models.series import Series, outcome_scale, run_through, variance_floor
 from bgre_jax.models.switching import switching_data
-from bgre_jax.models.traits import TraitTable, first_outcomes, trait_scales, trait_values
 
 
 class Problem(NamedTuple):

@@ -16,7 +16,7 @@ from bgre_jax._compiled.arrays import Values, by_unit
 from bgre_jax._compiled.random import Key, log_gamma, split, uniform
 from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
 from bgre_jax.core.laws import Field
-from bgre_jax.core.metropolis import MoveInfo, accept, choose, swap_slots
+from bgre_jax.core.moves.metropolis import MoveInfo, accept, choose, swap_slots
 from bgre_jax.core.partition import Chooser, with_labels
 from bgre_jax.core.state import State
 from bgre_jax.partitions import weights

@@ -13,7 +13,7 @@ from bgre_jax._compiled.random import Key, log_gamma, split, uniform
 from bgre_jax._compiled.tracing import Generator, as_array
 from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
 from bgre_jax.core.laws import Beta, Field
-from bgre_jax.core.metropolis import MoveInfo, accept, choose, swap_slots
+from bgre_jax.core.moves.metropolis import MoveInfo, accept, choose, swap_slots
 from bgre_jax.core.partition import Chooser, is_named
 from bgre_jax.core.state import State
 from bgre_jax.partitions.process import DirichletProcess

@@ -2,9 +2,9 @@
 
 from bgre_jax._compiled.arrays import combine
 from bgre_jax.core.data import Data, Spread
-from bgre_jax.core.generic import default_block
 from bgre_jax.core.laws import POSITIVE, Beta, Field, Gamma, InverseGamma, LogNormal, Normal
 from bgre_jax.core.memory import Memory
+from bgre_jax.core.moves.generic import default_block
 from bgre_jax.core.part import Part, Stage, Step
 from bgre_jax.core.terms import Coefficient, Context, Term
 from bgre_jax.parts.coefficients import Initial, Intercept, Lags, Slopes, UnitEffects, UnitMeans

@@ -8,7 +8,7 @@ from jax.scipy.special import gammaln
 from bgre_jax._compiled.arrays import Values
 from bgre_jax._compiled.random import Key, gamma_above_one
 from bgre_jax.core.laws import Field, LogNormal, Number
-from bgre_jax.core.metropolis import MoveInfo, langevin
+from bgre_jax.core.moves.metropolis import MoveInfo, langevin
 
 
 def df_field(prior: LogNormal, start: float, *, held: bool = False) -> Field:

@@ -13,7 +13,7 @@ from bgre_jax.core import likelihood
 from bgre_jax.core.blocks import Block, takes_streams
 from bgre_jax.core.data import Data
 from bgre_jax.core.laws import POSITIVE, Field, Gamma, Law, LogNormal, Masked
-from bgre_jax.core.metropolis import MoveInfo
+from bgre_jax.core.moves.metropolis import MoveInfo
 from bgre_jax.core.part import Part, Stage
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target, redraw_rows

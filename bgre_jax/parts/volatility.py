@@ -19,7 +19,7 @@ from bgre_jax.core.blocks import Block, takes_streams
 from bgre_jax.core.data import Data, Hyperprior
 from bgre_jax.core.laws import Field, Normal
 from bgre_jax.core.memory import Memory, log_size
-from bgre_jax.core.metropolis import MoveInfo, langevin
+from bgre_jax.core.moves.metropolis import MoveInfo, langevin
 from bgre_jax.core.part import Part, Stage, having
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target

@@ -17,10 +17,10 @@ from bgre_jax.parts.unit_variances import draw_unit_variances
 from bgre_jax.parts.volatility import draw_volatility
 from bgre_jax.samplers.base_measure import draw_base_measure, draw_empty_slots
 from bgre_jax.samplers.coefficients import draw_coefficients, draw_unit_coefficients
-from bgre_jax.samplers.fusion import divide_or_fuse
 from bgre_jax.samplers.labels import draw_labels, draw_sliced_labels
+from bgre_jax.samplers.regrouping.fusion import divide_or_fuse
+from bgre_jax.samplers.regrouping.split_merge import split_or_merge
 from bgre_jax.samplers.sampler import SweepInfo
-from bgre_jax.samplers.split_merge import split_or_merge
 from bgre_jax.samplers.sweep import default_blocks, gibbs
 from bgre_jax.samplers.variances import draw_variances
 

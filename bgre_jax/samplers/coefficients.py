@@ -8,7 +8,7 @@ from bgre_jax._compiled.random import Key, normal, split
 from bgre_jax.core import likelihood
 from bgre_jax.core.blocks import takes_streams
 from bgre_jax.core.collapse import collapse, whitened_regression
-from bgre_jax.core.constraints import draw_constrained, in_prior_sds
+from bgre_jax.core.moves.constraints import draw_constrained, in_prior_sds
 from bgre_jax.core.part import owner
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target

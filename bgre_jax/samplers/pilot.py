@@ -12,7 +12,7 @@ import numpy as np
 from bgre_jax._compiled.padding import pad_to
 from bgre_jax.core.state import ABSENT
 from bgre_jax.core.target import Target
-from bgre_jax.models.guide import GuideSummary
+from bgre_jax.models.rough.guide import GuideSummary
 from bgre_jax.partitions.tied import Tied
 
 PILOT_UNITS = 1024

@@ -7,8 +7,8 @@ import numpy as np
 from bgre_jax._compiled.padding import pad_to
 from bgre_jax._compiled.tracing import Generator, as_array, namespace, repeat, without_holes
 from bgre_jax.core.target import Target
-from bgre_jax.models.ascent import refine_partition
-from bgre_jax.models.guide import pooled_variance
+from bgre_jax.models.rough.ascent import refine_partition
+from bgre_jax.models.rough.guide import pooled_variance
 
 _CLUSTERED_UNITS = 2_000
 

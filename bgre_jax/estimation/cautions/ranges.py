@@ -1,9 +1,9 @@
 """A note on an outcome that has a range, under a model that takes it to be continuous."""
 
 from bgre_jax.estimation.estimate import Estimate
-from bgre_jax.models.links import describe_outcome
 from bgre_jax.models.options import Model
-from bgre_jax.models.recognition import recognise
+from bgre_jax.models.outcomes.links import describe_outcome
+from bgre_jax.models.outcomes.recognition import recognise
 from bgre_jax.panel.messages import quoted
 
 

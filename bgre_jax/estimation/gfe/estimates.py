@@ -8,7 +8,7 @@ import numpy as np
 
 from bgre_jax._support.memory import require_memory
 from bgre_jax.estimation.gfe.search import Problem, search
-from bgre_jax.estimation.partition import number_by_size
+from bgre_jax.estimation.grouping.partition import number_by_size
 
 _EFFORT = {"iterative": (1000, 0), "vns": (16, 200)}
 """The starts, and the jumps from each, for small panels."""

@@ -6,8 +6,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bgre_jax._support.checks import check_choice
-from bgre_jax.estimation import moves, partition, tables
+from bgre_jax.estimation import moves, tables
 from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.estimation.grouping import partition
 from bgre_jax.estimation.reporting import fitted
 from bgre_jax.estimation.reporting.fitted import Fitted, groups_of
 from bgre_jax.estimation.reporting.profiles import profiles_of

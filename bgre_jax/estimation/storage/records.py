@@ -20,23 +20,19 @@ from bgre_jax.core.target import Structure
 from bgre_jax.core.terms import TraitScales
 from bgre_jax.errors import InputError
 from bgre_jax.families.base import Posterior
-from bgre_jax.families.cointegration.design import (
-    CorrectionDesign,
-    CorrectionPrior,
-    CorrectionStructure,
-    Start,
-)
+from bgre_jax.families.cointegration.design import CorrectionDesign, Start
+from bgre_jax.families.cointegration.target import CorrectionPrior, CorrectionStructure
 from bgre_jax.families.smoothing.design import SmoothingDesign
 from bgre_jax.families.smoothing.forms import Background, History, Norms
 from bgre_jax.families.smoothing.rules import Rules
 from bgre_jax.families.smoothing.sampler import Constants, SmoothingStructure
 from bgre_jax.families.smoothing.slopes import Slopes
-from bgre_jax.models.grouping import Grouping
+from bgre_jax.models.knowledge.grouping import Grouping
 from bgre_jax.models.knowledge.pairs import Links
+from bgre_jax.models.knowledge.traits import TraitTable
 from bgre_jax.models.options import Column, Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.setup import Selection
-from bgre_jax.models.traits import TraitTable
 from bgre_jax.panel.messages import quoted
 from bgre_jax.partitions.linked import Blocks, Linked, Pairs
 from bgre_jax.partitions.switching import Chains, Switching

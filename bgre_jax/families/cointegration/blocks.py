@@ -21,7 +21,7 @@ from bgre_jax._compiled.arrays import (
 )
 from bgre_jax._compiled.random import Key, log_gamma, normal, split, uniform
 from bgre_jax.core.blocks import takes_streams
-from bgre_jax.core.metropolis import MoveInfo, accept, random_walk
+from bgre_jax.core.moves.metropolis import MoveInfo, accept, random_walk
 from bgre_jax.core.partition import Chooser, with_labels
 from bgre_jax.core.state import State
 from bgre_jax.families.cointegration.collapse import (
@@ -32,8 +32,8 @@ from bgre_jax.families.cointegration.collapse import (
     products,
     without_own,
 )
-from bgre_jax.families.cointegration.design import CorrectionTarget
-from bgre_jax.samplers.splits import plan_split
+from bgre_jax.families.cointegration.target import CorrectionTarget
+from bgre_jax.samplers.regrouping.splits import plan_split
 
 _ROUNDS = 5
 

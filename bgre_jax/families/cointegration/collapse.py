@@ -23,7 +23,7 @@ from bgre_jax._compiled.arrays import (
 from bgre_jax._compiled.intervals import mass, normal_between
 from bgre_jax._compiled.random import Key, normal, split, uniform
 from bgre_jax.core.state import State
-from bgre_jax.families.cointegration.design import CorrectionTarget
+from bgre_jax.families.cointegration.target import CorrectionTarget
 
 FASTEST = 2.0
 """The speed at which a gap only changes its sign."""

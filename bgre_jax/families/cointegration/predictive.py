@@ -15,9 +15,10 @@ from bgre_jax.core.state import State
 from bgre_jax.errors import InputError
 from bgre_jax.families.base import Origins, Posterior
 from bgre_jax.families.cointegration import blocks
-from bgre_jax.families.cointegration.design import CorrectionTarget, Lagged, Start
+from bgre_jax.families.cointegration.design import Lagged, Start
 from bgre_jax.families.cointegration.tables import coefficients_of
-from bgre_jax.families.smoothing.robust import filled
+from bgre_jax.families.cointegration.target import CorrectionTarget
+from bgre_jax.families.robust import filled
 from bgre_jax.forecasting.mixture import USUAL_COMPONENTS, Mixture
 
 _COMPONENTS_IN_ALL, _VALUES_AT_ONCE = 2**25, 2**21

@@ -13,7 +13,7 @@ from bgre_jax.core.laws import Field
 from bgre_jax.core.partition import first_capacity, new_state, with_labels
 from bgre_jax.core.state import State
 from bgre_jax.families.cointegration import blocks
-from bgre_jax.families.cointegration.design import CorrectionTarget
+from bgre_jax.families.cointegration.target import CorrectionTarget
 from bgre_jax.samplers.draws import Draws
 from bgre_jax.samplers.sampler import Costs
 

@@ -3,7 +3,7 @@
 from bgre_jax.families.base import Groups, Posterior
 from bgre_jax.families.regression import description, prior, tables
 from bgre_jax.families.regression.predictive import ModelPredictive
-from bgre_jax.models.grouping import Grouping
+from bgre_jax.models.knowledge.grouping import Grouping
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.problem import Problem, build_problem

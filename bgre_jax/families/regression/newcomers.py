@@ -11,17 +11,17 @@ from bgre_jax._compiled.programs import program
 from bgre_jax._compiled.random import Key, categorical, fold_in, split
 from bgre_jax.core.blocks import run_block
 from bgre_jax.core.density import log_likelihood
-from bgre_jax.core.generic import unit_block
 from bgre_jax.core.likelihood import slot_likelihood, slot_parameters
+from bgre_jax.core.moves.generic import unit_block
 from bgre_jax.core.part import has_fields, owner
 from bgre_jax.core.state import State, grow
 from bgre_jax.core.target import Target, redraw_rows
 from bgre_jax.core.tiles import padded_rows
 from bgre_jax.families.base import Origins
 from bgre_jax.families.regression.units import Posterior
+from bgre_jax.models.knowledge.traits import TraitTable, trait_values
 from bgre_jax.models.problem import make_data, usable_rows
 from bgre_jax.models.series import columns_of
-from bgre_jax.models.traits import TraitTable, trait_values
 from bgre_jax.samplers.base_measure import draw_empty_slots
 from bgre_jax.samplers.coefficients import draw_unit_coefficients
 

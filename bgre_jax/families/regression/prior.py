@@ -9,8 +9,8 @@ from jax import Array
 
 from bgre_jax._compiled.programs import precision
 from bgre_jax.core import laws
-from bgre_jax.core.constraints import occupied_margin
 from bgre_jax.core.data import Data
+from bgre_jax.core.moves.constraints import occupied_margin
 from bgre_jax.core.part import having
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target

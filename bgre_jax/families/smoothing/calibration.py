@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from bgre_jax.families.smoothing import robust
+from bgre_jax.families import robust
 from bgre_jax.families.smoothing.cues import Cues, Past, bounded, cues
 from bgre_jax.families.smoothing.forms import History
 from bgre_jax.families.smoothing.projection import Projection

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bgre_jax.families.smoothing import robust
+from bgre_jax.families import robust
 from bgre_jax.families.smoothing.forms import History
 from bgre_jax.families.smoothing.projection import Projection
 

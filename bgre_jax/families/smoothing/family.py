@@ -6,16 +6,17 @@ from typing import Any, NoReturn
 import numpy as np
 
 from bgre_jax.errors import InputError
+from bgre_jax.families import robust
 from bgre_jax.families.base import Groups, Origins, Posterior
-from bgre_jax.families.smoothing import robust, tables, words
+from bgre_jax.families.smoothing import tables, words
 from bgre_jax.families.smoothing.design import beliefs_of, build_problem, history_of
 from bgre_jax.families.smoothing.predictive import Limited, SmoothingPredictive, learn_corrections
 from bgre_jax.families.smoothing.sampler import SmoothingSampler
 from bgre_jax.families.smoothing.seasons import season_length
 from bgre_jax.forecasting.base import Predictive
-from bgre_jax.models.grouping import read_grouping
-from bgre_jax.models.links import check_outcomes
+from bgre_jax.models.knowledge.grouping import read_grouping
 from bgre_jax.models.options import Model
+from bgre_jax.models.outcomes.links import check_outcomes
 from bgre_jax.models.setup import Selection, series_of
 from bgre_jax.panel import Panel, select_sample
 

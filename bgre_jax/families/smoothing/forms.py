@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bgre_jax.families.smoothing import robust, seasons, slopes
+from bgre_jax.families import robust
+from bgre_jax.families.smoothing import seasons, slopes
 from bgre_jax.families.smoothing.filter import Inputs
 from bgre_jax.families.smoothing.slopes import Slopes
 

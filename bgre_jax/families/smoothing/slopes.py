@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bgre_jax.families.smoothing import robust
+from bgre_jax.families import robust
 
 _ROUNDS = 4
 

@@ -8,7 +8,7 @@ from scipy.special import logit
 
 from bgre_jax.errors import InputError
 from bgre_jax.models.knowledge import graphs
-from bgre_jax.models.options import Column, Model
+from bgre_jax.models.options import Model
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import SHOWN, count, joined, listing, quoted
 
@@ -66,7 +66,7 @@ class Links(NamedTuple):
 
 def read_links(model: Model, panel: Panel, is_fitted: np.ndarray) -> tuple[Links, list[str]]:
     """The links that a model's options give, and notes on them."""
-    if isinstance(model.links, Column):
+    if model.links_by_column:
         return _of_column(model.links.name, model.link_probability, panel, is_fitted)
     links, notes = _of_table(model, panel)
     _refuse_contradictions(links, panel)

@@ -17,14 +17,14 @@ from bgre_jax.core.state import State
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.automatic import shares
 from bgre_jax.estimation.fitting import members_of, sweep_for
-from bgre_jax.estimation.kmeans import kmeans_groups
+from bgre_jax.estimation.grouping.kmeans import kmeans_groups
 from bgre_jax.families.base import Posterior
 from bgre_jax.families.choice import Candidate, weigh
 from bgre_jax.families.registry import family_of
 from bgre_jax.forecasting.mixture import Mixture, moments
-from bgre_jax.models.grouping import Grouping, label_columns, read_grouping
-from bgre_jax.models.links import describe_outcome, outside
+from bgre_jax.models.knowledge.grouping import Grouping, label_columns, read_grouping
 from bgre_jax.models.options import Model
+from bgre_jax.models.outcomes.links import describe_outcome, outside
 from bgre_jax.models.pools import Pool
 from bgre_jax.models.prior import Prior
 from bgre_jax.panel import Panel, build_panel

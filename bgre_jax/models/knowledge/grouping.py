@@ -8,8 +8,8 @@ import pandas as pd
 
 from bgre_jax.errors import InputError
 from bgre_jax.models.knowledge.pairs import Links, read_links
+from bgre_jax.models.knowledge.traits import TraitTable, read_traits, trait_column
 from bgre_jax.models.options import Column, Model
-from bgre_jax.models.traits import TraitTable, read_traits, trait_column
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import count, listing, quoted
 

@@ -14,7 +14,7 @@ from bgre_jax.core.blocks import Block, takes_streams
 from bgre_jax.core.collapse import collapse_leading
 from bgre_jax.core.density import Bounds, bounded, log_likelihood
 from bgre_jax.core.likelihood import total_log_variance
-from bgre_jax.core.metropolis import langevin, slice_each
+from bgre_jax.core.moves.metropolis import langevin, slice_each
 from bgre_jax.core.part import Part, Stage, has_fields, having
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.partition import number_by_size
+from bgre_jax.estimation.grouping.partition import number_by_size
 
 _MAX_GROUPS, _STARTS = 10, 4
 

@@ -16,7 +16,7 @@ from bgre_jax._compiled.random import Key, normal, split, uniform
 from bgre_jax.core.blocks import takes_streams
 from bgre_jax.core.laws import Normal
 from bgre_jax.core.likelihood import SlotLikelihood, log_odds_of_traits, slot_likelihood
-from bgre_jax.core.metropolis import MoveInfo, choose, least
+from bgre_jax.core.moves.metropolis import MoveInfo, choose, least
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target, variance_law
 from bgre_jax.core.tiles import tiled

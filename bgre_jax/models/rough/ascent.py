@@ -11,7 +11,7 @@ from bgre_jax._compiled.padding import pad_to, padded_size
 from bgre_jax._compiled.programs import program
 from bgre_jax._compiled.tracing import as_array, namespace, without_holes
 from bgre_jax.core.target import Target
-from bgre_jax.models.guide import GuideSummary
+from bgre_jax.models.rough.guide import GuideSummary
 
 _SAMPLED_UNITS = 1024
 _STEPS = 40

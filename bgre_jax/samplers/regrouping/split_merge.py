@@ -14,16 +14,16 @@ from bgre_jax.core.collapse import (
     collapse_leading,
     draw_collapsed,
 )
-from bgre_jax.core.constraints import occupied_margin
 from bgre_jax.core.likelihood import log_odds_of_traits
-from bgre_jax.core.metropolis import MoveInfo, accept
+from bgre_jax.core.moves.constraints import occupied_margin
+from bgre_jax.core.moves.metropolis import MoveInfo, accept
 from bgre_jax.core.part import having
 from bgre_jax.core.partition import with_labels
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target, variance_law, within_variance
-from bgre_jax.samplers import allocation
 from bgre_jax.samplers.coefficients import with_coefficients
-from bgre_jax.samplers.splits import plan_split
+from bgre_jax.samplers.regrouping import allocation
+from bgre_jax.samplers.regrouping.splits import plan_split
 
 
 @takes_streams

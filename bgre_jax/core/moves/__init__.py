@@ -1,0 +1,1 @@
+"""The steps from which blocks are made where no conditional is conjugate."""

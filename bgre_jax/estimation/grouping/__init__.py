@@ -1,0 +1,1 @@
+"""One partition: that which stands for a posterior, or that of k-means."""

@@ -1,0 +1,1 @@
+"""Counts, binary and censored outcomes: recognising them, and their links."""

@@ -1,0 +1,1 @@
+"""Rough fits that steer proposals and starts, and never enter the posterior."""
