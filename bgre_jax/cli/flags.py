@@ -345,6 +345,9 @@ class ReportFlags:
     ----------
     title
         Its heading. By default the outcome and the periods that are forecast.
+    average
+        Give averages over the units in place of totals. By default it does, unless totals are
+        asked for or the outcome looks like an amount, such as sales.
     backtest
         Fit the model again at this many past periods, and show how its forecasts did against
         seasonal naive.
@@ -354,6 +357,7 @@ class ReportFlags:
     """
 
     title: str | None = None
+    average: bool | None = None
     backtest: int | None = None
     known_ahead: list[str] | None = None
 

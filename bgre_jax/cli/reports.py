@@ -1,7 +1,7 @@
 """A command's report: its title, and the backtest that it may hold."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,9 +27,9 @@ class ReportJob:
             ["known_ahead"] * bool(page.known_ahead and not page.backtest), "without --backtest"
         )
         check_title(page.title)
-        self._path, self._title, self._ahead, self._contest = path, page.title, ahead, None
+        self._path, self._page, self._ahead, self._contest = path, page, ahead, None
         if page.backtest is not None:
-            self._contest = _contest(job, page, ahead)
+            self._contest = _contest(job, page.backtest, page.known_ahead or (), ahead)
 
     @contextlib.contextmanager
     def last(self, fit: bg.Fit, forecast: bg.Forecast | None = None) -> Iterator[None]:
@@ -50,27 +50,30 @@ class ReportJob:
             backtest = contest.run(origins)
             for warning in backtest.warnings:
                 output.say(f"Warning: in the backtest, {warning}")
-        fit.report(path, forecast, self._title, by, backtest=backtest)
+        title, average = self._page.title, self._page.average
+        average = False if average is None and self._ahead.total else average
+        fit.report(path, forecast, title, by, backtest=backtest, average=average)
 
 
-def _contest(job: Job, page: flags.ReportFlags, ahead: flags.ForecastFlags) -> tuple[Any, Any]:
+def _contest(
+    job: Job, n_origins: int, known: Sequence[str], ahead: flags.ForecastFlags
+) -> tuple[Any, Any]:
     """The job's model against seasonal naive, and the origins at which both can be fitted."""
     from bgre_jax.studies.backtests.contest import Contest, cut_origins
     from bgre_jax.studies.lineup import Entry
 
-    if page.backtest is None or page.backtest < 1:
+    if n_origins < 1:
         raise InputError("--backtest is the number of past periods to test from. Give 1 or more.")
     name, model, prior, plan = job.recipe()
     entries, arguments = (
         {name: Entry(model, prior), "snaive": Entry("snaive", prior)},
         ahead.arguments(),
     )
-    contest = Contest(entries, "snaive", plan, arguments["level"], None, None)
+    scale = "model" if job.panel.transform == "other" else "original"
+    contest = Contest(entries, "snaive", plan, arguments["level"], None, None, scale)
     try:
-        origins = cut_origins(
-            job.panel, page.backtest, None, arguments["horizon"], page.known_ahead or ()
-        )
+        origins = cut_origins(job.panel, n_origins, None, arguments["horizon"], known)
         contest.check(origins)
     except InputError as error:
-        raise InputError(f"--backtest {page.backtest} cannot be run. {error}") from None
+        raise InputError(f"--backtest {n_origins} cannot be run. {error}") from None
     return contest, origins

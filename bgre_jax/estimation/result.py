@@ -359,6 +359,7 @@ class Fit:
         by: Columns = None,
         *,
         backtest: Any = None,
+        average: bool | None = None,
     ) -> None:
         """Write one HTML file: the forecast and its totals, every unit, the groups, diagnostics.
 
@@ -376,10 +377,13 @@ class Fit:
         backtest
             A result of `backtest` for this outcome, from which to tell how the model did against
             seasonal naive.
+        average
+            Whether to give averages over the units in place of totals. By default it does, unless
+            `by` names a column or the outcome looks like an amount, such as sales.
         """
         from bgre_jax.estimation.reporting.report import report
 
-        report(self, path, forecast, title, by, backtest)
+        report(self, path, forecast, title, by, backtest, average)
 
     def table_entries(self) -> list[Entry]:
         """Its columns in `table`: one for each member."""

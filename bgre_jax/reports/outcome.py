@@ -1,11 +1,28 @@
 """A panel's outcome in its own units."""
 
+import re
+
 import numpy as np
 
 from bgre_jax.panel import Panel
 
 _UNDO = {"log": np.exp, "log1p": np.expm1}
 _LEAST_RATIO = 3.0
+_WORD = re.compile("[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+_AMOUNTS = {
+    "count",
+    "demand",
+    "order",
+    "qty",
+    "quantity",
+    "revenue",
+    "sale",
+    "total",
+    "visit",
+    "volume",
+}
+_RATES = {"average", "avg", "index", "mean", "median", "pct", "per", "percap", "percent", "price"}
+_RATES |= {"rate", "ratio", "score", "share", "wage"}
 
 
 def name(panel: Panel) -> str:
@@ -19,14 +36,18 @@ def undone(panel: Panel, values: np.ndarray) -> np.ndarray:
 
 
 def is_amount(panel: Panel) -> bool:
-    """Whether the outcome looks like sales or visits, and not like a rate, a score or an index.
+    """Whether the outcome looks like sales or visits, and not like a rate, a price or a score.
 
-    An amount is never negative, exceeds 1, and is several times larger in some units than in
-    others. It is natural to add amounts up, and to give their changes in percent.
+    It is natural to add amounts up, and to give their changes in percent. An amount is never
+    negative, and exceeds 1. Beyond that its name decides, or else whether it is several times
+    larger in some units than in others. This only chooses between statements that are both true.
     """
     values = undone(panel, panel.y)
     if panel.transform == "other" or np.nanmin(values) < 0 or np.nanmax(values) <= 1:
         return False
+    words = {word.lower().removesuffix("s") for word in _WORD.findall(name(panel))}
+    if words & (_RATES | _AMOUNTS):
+        return not words & _RATES
     small, large = np.nanquantile(row_means(values), [0.1, 0.9])
     return bool(large >= _LEAST_RATIO * small)
 

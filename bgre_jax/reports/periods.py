@@ -1,6 +1,7 @@
 """Periods as people write them, however the data spell them, and where an axis marks them."""
 
 import datetime as dt
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -39,8 +40,10 @@ def names(panel: Panel, steps: np.ndarray) -> list[str]:
 
 
 def span(panel: Panel, steps: np.ndarray) -> str:
-    """One period's name, or the first and last of several."""
-    return " \N{EN DASH} ".join(dict.fromkeys(names(panel, steps[[0, -1]])))
+    """One period's name, or the first and last of several. A bare count is called a period."""
+    ends = dict.fromkeys(names(panel, steps[[0, -1]]))
+    is_bare = noun(panel) != "year" and all(re.fullmatch(r"-?\d{1,3}", end) for end in ends)
+    return f"period{'s' * (len(ends) - 1)} " * is_bare + " \N{EN DASH} ".join(ends)
 
 
 def noun(panel: Panel) -> str:
@@ -49,6 +52,8 @@ def noun(panel: Panel) -> str:
     if length := _months_in_step(panel):
         return _NOUNS.get(length, "period")
     grid = calendar.counted or calendar.grid
+    if grid == "number" and "year" in panel.time_names[0].lower():
+        return "year" if calendar.stride == 1 else "period"
     seconds = {"week": 7 * DAY, "day": DAY, "business": DAY, "second": 1}.get(grid, 0)
     nouns = {7 * DAY: "week", DAY: "day", 3600: "hour", 60: "minute"}
     return "period" if calendar.hours else nouns.get(seconds * calendar.stride, "period")

@@ -23,17 +23,9 @@ def plot_fit(fit: Any, kind: str = "groups") -> "Figure":
     return checked("fit", fit).plot(kind)
 
 
-def write_report(
-    fit: Any,
-    path: Path,
-    forecast: Any = None,
-    title: str | None = None,
-    by: Any = None,
-    *,
-    backtest: Any = None,
-) -> None:
+def write_report(fit: Any, path: Path, forecast: Any = None, **options: Any) -> None:
     """See `Fit.report`."""
-    checked("fit", fit).report(path, forecast, title, by, backtest=backtest)
+    checked("fit", fit).report(path, forecast, **options)
 
 
 def plot_forecast(forecast: Any, kind: str = "fan", units: Any = None, by: Any = None) -> "Figure":

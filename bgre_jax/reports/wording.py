@@ -5,7 +5,7 @@ import numpy.typing as npt
 import pandas as pd
 
 _MULTIPLES = ((12, "T"), (9, "B"), (6, "M"))
-_LEAST_SHORTENED, _MOST_DECIMALS = 1e7, 9
+_LEAST_SHORTENED, _MOST_SHORTENED_DECIMALS, _MOST_DECIMALS = 1e7, 4, 9
 MINUS = "\N{MINUS SIGN}"
 
 
@@ -48,13 +48,14 @@ def amount(value: float, places: int | None = None, *, signed: bool = False) -> 
         return ""
     places = int(decimals(value)) if places is None else places
     size = round(abs(float(value)), max(places, 0))
+    power, letter = next((one for one in _MULTIPLES if size >= 10 ** one[0]), (0, ""))
     if places > _MOST_DECIMALS or size >= 1e15:
         text = f"{size:.2e}" if size else "0"
-    elif size >= _LEAST_SHORTENED:
-        power, letter = next(one for one in _MULTIPLES if size >= 10 ** one[0])
-        text = f"{size / 10**power:,.{min(max(places + power, 1), power)}f}{letter}"
+    elif size >= _LEAST_SHORTENED and places + power <= _MOST_SHORTENED_DECIMALS:
+        text = f"{size / 10**power:,.{max(places + power, 0)}f}{letter}"
     else:
-        text = f"{size:,.{0 if size % 1 == 0 else places}f}"
+        is_whole = not size or abs(value - round(value)) <= 1e-14 * size
+        text = f"{size:,.{0 if is_whole else max(places, 0)}f}"
     return _sign(value, signed) * (size > 0) + text
 
 

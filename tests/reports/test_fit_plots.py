@@ -46,6 +46,15 @@ def test_groups_are_drawn_with_their_own_medians(fit):
         assert axes.get_xticklabels()[-1].get_text() == "2019"
 
 
+def test_profiles_are_drawn_with_their_values(fit):
+    figure, table = fit.plot("profiles"), fit.profiles()
+    cells = [text.get_text() for text in figure.axes[0].texts]
+    np.testing.assert_allclose(
+        [float(one.replace("\u2212", "-")) for one in cells[:2]], table["level"], atol=0.005
+    )
+    assert {"$teel$", "retail", "(100%)"} <= set(words(figure))
+
+
 def test_constant_effects_are_those_of_the_group_summary(fit):
     effect, sigma, _ = fit.plot("effects").axes
     np.testing.assert_allclose(effect.lines[0].get_xdata(), fit.group_summary()["effect"])

@@ -16,7 +16,8 @@ import bgre_jax as bg
 from bgre_jax.estimation import convergence
 from bgre_jax.estimation.reporting.verdict import verdict
 from bgre_jax.forecasting import briefing
-from bgre_jax.reports import wording
+from bgre_jax.panel import build_panel
+from bgre_jax.reports import outcome, wording
 from tests.estimation.small_fits import firms, fit_firms, quiet_fit
 from tests.reports.looking import FORMULA, IMAGE, MONEY, SCRIPT, section
 from tests.smoothing import panels
@@ -122,6 +123,8 @@ def test_the_page_and_its_script_write_numbers_alike(visit, path):
         (1234.56, 1): "+1,234.6",
         (-0.004, 2): "0",
         (7.0, 2): "+7",
+        (1e9 + 0.25, 2): "+1,000,000,000.25",
+        (6.98, 1): "+7.0",
         (345_678.9, -3): "+345,679",
         (-17_946_996_000_000, -10): "\u221217.95T",
         (25_400_000, -5): "+25.4M",
@@ -153,6 +156,7 @@ def test_a_log_is_undone_and_like_is_compared_with_like(shops, path, visit):
     assert overall["ahead"][1:] == pytest.approx(ends, abs=0.08 * np.ptp(ends))
     text = section(path, "forecasts")
     assert re.search(r"total y of \S+ in Jan 2019 \u2013 Dec 2019, .*%\* on a year earlier", text)
+    assert "far larger" not in text
     assert "leave out 1 unit with no forecast" in text
     assert re.search(r"of a rise unit (\d+)", section(path, "changes"))[1] == str(
         (ahead - before).idxmax()
@@ -189,6 +193,20 @@ def test_an_outcome_that_is_no_amount_is_averaged(fit, path):
     assert f"Change from {last:.2f} {wording.amount(mean - last, 2, signed=True)}" in text
     assert "no shock that units share" in text
     assert 'id="totals"' not in path.read_text("utf-8")
+    fit.report(path, by="sector", average=True)
+    steel = fit.forecast().aggregate("sector").to_frame()["mean"].iloc[1] / 12
+    assert data_of(path)["totals"][1][1]["ahead"][0] == pytest.approx(steel, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "spread", "is_amount"),
+    [("netSales", 1, True), ("sales_per_head", 9, False), ("y", 1, False), ("y", 9, True)],
+)
+def test_an_amount_is_known_by_its_name_or_else_by_its_spread(name, spread, is_amount):
+    table = firms().assign(**{name: lambda t: 50.0 * np.where(t["sector"] == "steel", spread, 1)})
+    assert (
+        outcome.is_amount(build_panel(f"log({name})", table, unit="firm", time="year")) == is_amount
+    )
 
 
 def test_of_very_many_units_the_largest_are_listed_and_all_are_totalled(shops, path, monkeypatch):
@@ -224,6 +242,9 @@ def test_a_backtest_is_set_against_seasonal_naive_whether_or_not_it_had_it(shops
         text = section(path, "record")
         assert f"of mine were {ours / theirs - 1:.0%} larger than those of seasonal naive" in text
         assert f"With seasonal naive {theirs:,.0f} " in text
+    rows = backtests[1].forecasts.query("model == 'mine'")
+    bias = wording.percent(rows["mean"].sum() / rows["observed"].sum() - 1, signed=True)
+    assert f"Bias {bias} " in text
     with pytest.raises(bg.InputError, match="not of the fit's 'invest'"):
         fit_firms("ti-hetero").report(path, backtest=backtests[0])
     with pytest.raises(bg.InputError, match="only the baselines"):
@@ -247,12 +268,21 @@ def test_totals_scenarios_and_no_forecast_at_all_can_be_reported(path, visit):
         "firm 00",
     ]
 
+    fit.report(path, low.select("firm 03"))
+    assert "a selection of 1 of the 24 units" in section(path, "forecasts")
+
     fit.report(path, high.difference(low), by="sector")
     effect = high.to_frame()["mean"].sum() - total
     lead = visit(path)[0].inner_text(".lead")
     assert lead.startswith(
         f"This scenario changes total invest by {wording.amount(effect, 2, signed=True)} in"
     )
+
+
+def test_a_change_without_precedent_is_called_so(fit, report, path):
+    fit.report(path, fit.forecast(2, fit.future_frame(2).assign(value=20.0)))
+    assert "far larger than any like it" in section(path, "forecasts")
+    assert "far larger" not in section(report, "forecasts")
 
 
 def test_a_chain_stuck_on_purpose_is_the_first_thing_said(path):
@@ -313,6 +343,7 @@ def test_bad_arguments_are_refused_and_nothing_is_lost(fit, path):
         ({"path": path.parent / "no" / "a.html"}, "Cannot write"),
         ({"forecast": pd.DataFrame()}, "not be a DataFrame"),
         ({"backtest": fit}, "not be a Fit"),
+        ({"average": "yes"}, "True, False or None"),
         ({"title": 2020}, "not a title"),
         ({"by": "sectr"}, "Did you mean 'sector'"),
         ({"by": "invest"}, "changes within"),

@@ -8,7 +8,7 @@ import numpy as np
 from bgre_jax.estimation.convergence import COUNTS, Shortfall, shortfalls
 from bgre_jax.estimation.estimate import SUMMARISED_DRAWS, Estimate
 from bgre_jax.estimation.rows import fitted_rows
-from bgre_jax.forecasting.mixture import moments
+from bgre_jax.forecasting.mixture import shapes
 from bgre_jax.panel.messages import count
 
 _TYPICAL_GAP, _LARGEST_GAP = 0.1, 0.25
@@ -51,15 +51,15 @@ def chain_gaps(estimate: Estimate) -> np.ndarray:
     chain, _ = estimate.posterior.draws.spacing(SUMMARISED_DRAWS)
     if not chain.any():
         chain = 2 * np.arange(len(chain)) // len(chain)
-    gaps = []
+    is_own = np.column_stack([np.ones(len(chain)), chain[:, None] == np.unique(chain)])
+    weights, gaps = is_own / is_own.sum(0), []
     for rows in itertools.islice(fitted_rows(estimate, estimate.states), _BATCHES):
-        law = rows.law._replace(link=None)
-        whole = np.array(moments(law))
-        laws = (law._replace(weight=own / own.sum()) for own in np.unique(chain)[:, None] == chain)
+        (_, location, scale, *_), (bias, variance) = rows.law, shapes.moments(*rows.law.error_shape)
+        means = location - location[:, :1] + scale * bias
+        mean, square = means @ weights, (means**2 + scale**2 * variance) @ weights
+        found = np.array([mean, np.sqrt((square - mean**2).clip(0))])
         with np.errstate(invalid="ignore"):
-            gaps.append(
-                np.abs([np.array(moments(law)) - whole for law in laws]).max((0, 1)) / whole[1]
-            )
+            gaps.append(np.abs(found[..., 1:] - found[..., :1]).max((0, 2)) / found[1, :, 0])
     return np.concatenate(gaps)
 
 

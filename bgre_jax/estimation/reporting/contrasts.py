@@ -43,10 +43,7 @@ def of_numbers(
         score = (abs(excess) - 0.5) / np.sqrt(sizes * (n - sizes) / (n * (n - 1)) * (ranks @ ranks))
     is_clear = (2 * special.ndtr(-score) < risk) & (abs(standing) >= _LEAST_STANDING)
     medians = own.groupby(groups).median().reindex(every)
-    places = int(wording.decimals(medians.abs().median(), medians.max() - medians.min()))
-    write = write or (
-        lambda x: wording.amount(x, max(places, min(int(wording.decimals(x)), places + 2)))
-    )
+    write = write or _writer(medians)
     phrases = [""] * len(every)
     for group in np.flatnonzero(is_clear):
         ours, theirs = medians[group], own[groups != group].median()
@@ -54,6 +51,13 @@ def of_numbers(
         if (ours - theirs) * standing[group] > 0 and write(ours) != write(theirs):
             phrases[group] += f" ({write(ours)} against {write(theirs)})"
     return Trait(name, medians, None, standing, is_clear, list(map(write, medians)), phrases)
+
+
+def _writer(medians: pd.Series) -> Callable[[float], str]:
+    """Three digits, or as many as tell the groups apart; but fewer for a value near 0."""
+    width = medians.max() - medians.min()
+    most = int(wording.decimals(medians.abs().median(), width)) + 1
+    return lambda value: wording.amount(value, min(int(wording.decimals(value, width)), most))
 
 
 def of_categories(name: str, values: pd.Series, groups: np.ndarray, risk: float) -> Trait:

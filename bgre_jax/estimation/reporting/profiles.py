@@ -133,9 +133,10 @@ def _dynamics(summary: pd.DataFrame, panel: Panel, habits: list[Trait]) -> list[
     if "dynamics" in summary:
         return summary["dynamics"].tolist()
     coefficients = summary.drop(columns=_NOT_DYNAMICS, errors="ignore").select_dtypes("number")
-    (_, trend, volatility), step, sentences = habits, periods.noun(panel), []
+    (level, trend, volatility), step, sentences = habits, periods.noun(panel), []
     for at, (_, own) in enumerate(coefficients.iloc[:, :_MOST_COEFFICIENTS].iterrows()):
-        parts = [f"trend of {trend.cells[at]} per {step}"] * bool(trend.cells[at])
+        parts = [f"level of {level.cells[at]}"]
+        parts += [f"trend of {trend.cells[at]} per {step}"] * bool(trend.cells[at])
         parts += [f"volatility of {volatility.cells[at]}"] * bool(volatility.cells[at])
         parts += [f"{name} {wording.amount(value)}" for name, value in own.items()]
         sentences.append("; ".join(parts))

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bgre_jax.errors import InputError
@@ -20,6 +21,7 @@ from bgre_jax.forecasting.checks import column_names
 from bgre_jax.forecasting.forecast import Forecast
 from bgre_jax.models.catalogue import DESCRIPTIONS, model_name
 from bgre_jax.models.options import Model
+from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import count, quoted
 from bgre_jax.reports import checks, outcome, page, periods, results
 from bgre_jax.reports.fit_page import sections
@@ -30,23 +32,31 @@ _SCRIPTS = [f"fit/{name}.js" for name in ("numbers", "charts", "fans", "report")
 _CHECKED_ROWS, _MOST_GROUPS = 6000, 40
 _MOST_BREAKDOWNS, _MOST_VALUES = 3, 12
 
+_UNHEARD_OF = (
+    "This change is far larger than any like it in the data. Unless you know why, check the model "
+    "with a backtest before you rely on it."
+)
 _UNSHARED_SHOCKS = (
     "This model has no shock that units share, so its ranges for totals and averages are probably "
     "too narrow. Set period_effects='ar1' (--period-effects ar1), or use the model 'smoothing'."
 )
 
 
-def report(fit: Fitted, path: page.Path, forecast: Any, title: Any, by: Any, backtest: Any) -> None:
+def report(
+    fit: Fitted, path: page.Path, forecast: Any, title: Any, by: Any, backtest: Any, average: Any
+) -> None:
     """See `Fit.report`."""
     page.check_path(path)
     check_title(title)
+    if not isinstance(average, bool | np.bool_ | None):
+        raise InputError(f"average={quoted(average)} is not known. Give True, False or None.")
     estimate, panel, members = fit.estimate, fit.estimate.panel, fit.members
     record = None
     if backtest is not None:
         found = results.checked("backtest", backtest).track_record(panel, model_name(fit.model))
         record = sections.track_record(found, outcome.name(panel))
     forecast, refusal = _chosen(fit, forecast)
-    answer = forecast and _answer(fit, forecast, by)
+    answer = forecast and _answer(fit, forecast, by, average)
     if forecast is None:  # Nothing is totalled, but a slip in `by` should not pass.
         for name in column_names(by):
             panel.latest(name)
@@ -63,7 +73,7 @@ def report(fit: Fitted, path: page.Path, forecast: Any, title: Any, by: Any, bac
         verdict=verdict(fit),
         answer=answer,
         refusal=refusal,
-        cautions=_cautions(fit, forecast) if forecast else [],
+        cautions=_cautions(fit, forecast, answer) if forecast and answer else [],
         record=record,
         data=data,
         unit_name=" or ".join(panel.unit_names),
@@ -94,12 +104,20 @@ def _chosen(fit: Fitted, forecast: Any) -> tuple[Forecast | None, str]:
         return None, str(refusal)
 
 
-def _answer(fit: Fitted, forecast: Forecast, by: Any) -> Answer:
+def _answer(fit: Fitted, forecast: Forecast, by: Any, average: Any) -> Answer:
     names = column_names(by)
     breakdowns = _usual_breakdowns(forecast) if by is None else [names] * bool(names)
-    stated = [one.estimate.model.season for one in fit.members.values()]
-    season = max(stated) if max(stated) > 1 else season_of(forecast.subjects.panel)
-    return Answer.of(brief(forecast, breakdowns, season), totals_asked=bool(names))
+    season = _season(fit, forecast.subjects.panel)
+    return Answer.of(
+        brief(forecast, breakdowns, season), False if names and average is None else average
+    )
+
+
+def _season(fit: Fitted, panel: Panel) -> int:
+    """A model's stated season, the calendar's or the data's, if the data cover one cycle of it."""
+    stated = max(one.estimate.model.season for one in fit.members.values())
+    length = next((one for one in (stated, panel.season_length) if one > 1), 0) or season_of(panel)
+    return length if length <= np.ptp(panel.steps) + 1 else 1
 
 
 def _usual_breakdowns(forecast: Forecast) -> list[list[str]]:
@@ -126,19 +144,22 @@ def _subtitle(estimate: Estimate, members: Mapping[str, Fitted]) -> str:
     )
 
 
-def _cautions(fit: Fitted, forecast: Forecast) -> list[str]:
+def _cautions(fit: Fitted, forecast: Forecast, answer: Answer) -> list[str]:
     """What would make the answer mislead."""
     weighed = {
         member.estimate: weight
         for member, weight in zip(fit.members.values(), fit.weights, strict=True)
         if weight
     }
-    cautions = []
+    cautions = [_UNHEARD_OF] * answer.is_unheard_of
     if not forecast.subjects.is_difference:
         cautions += season_notes(list(weighed))
         unshared = sum(weight for one, weight in weighed.items() if _shares_no_shock(one.model))
         cautions += [_UNSHARED_SHOCKS] * bool(unshared > 0.9 and len(forecast.subjects.units) > 1)
-    if n_skipped := len(forecast.skipped):
+    n_units, n_all = len(forecast.subjects.units), len(forecast.subjects.panel.units)
+    if n_units + (n_skipped := len(forecast.skipped)) < n_all:
+        cautions.append(f"These figures are for a selection of {n_units:,} of the {n_all:,} units.")
+    elif n_skipped:
         cautions.append(
             f"These figures leave out {count(n_skipped, 'unit')} with no forecast. Each is listed "
             "under Units, with the reason."

@@ -178,16 +178,13 @@ class SmoothingPredictive:
         errors = np.sqrt(1 - share) * rng.standard_normal((n, n_units, horizon))
         shared = np.random.default_rng(seed).standard_normal((horizon, 1, n))
         errors += np.sqrt(share) * np.roll(shared, self._missed, 0).T
-        lasting = np.fft.irfft(
-            np.fft.rfft(errors, 2 * horizon) * np.fft.rfft(response, 2 * horizon)
-        )
-        scores = lasting[..., :horizon] / np.sqrt((response**2).cumsum(1))
+        scores = _convolved(errors, response) / np.sqrt((response**2).cumsum(1))
         if self._history.x.shape[2]:
             by_all, by_unit, rest = self._slope_loadings
             of_all = np.random.default_rng([seed, 0, 1]).standard_normal((n, by_all.shape[2]))
             of_unit = rng.standard_normal((n_units, n, by_unit.shape[2]))
             scores = rest * scores + (of_all @ by_all.mT + of_unit @ by_unit.mT).swapaxes(0, 1)
-        position = np.interp(scores, SCORES, np.arange(len(SCORES)))
+        position = ((scores - SCORES[0]) / (SCORES[1] - SCORES[0])).clip(0, len(SCORES) - 1)
         below = np.minimum(position.astype(int), len(SCORES) - 2)
         cells = np.arange(n_units * horizon).reshape(n_units, horizon) * len(SCORES) + below
         low, high = self._all_quantiles.take(cells), self._all_quantiles.take(cells + 1)
@@ -218,6 +215,16 @@ class SmoothingPredictive:
     @cached_property
     def _all_quantiles(self) -> np.ndarray:
         return self.quantiles(np.arange(len(self._floor)))
+
+
+def _convolved(errors: np.ndarray, response: np.ndarray) -> np.ndarray:
+    """What is left in each step of (n, M, H) errors, given the (M, H) share that lasts."""
+    n, _, horizon = errors.shape
+    if horizon <= n:  # Far quicker, and the matrices are no larger than the errors.
+        lags = np.arange(horizon) - np.arange(horizon)[:, None]
+        return (errors.swapaxes(0, 1) @ (response[:, lags] * (lags >= 0))).swapaxes(0, 1)
+    spectrum = np.fft.rfft(errors, 2 * horizon) * np.fft.rfft(response, 2 * horizon)
+    return np.fft.irfft(spectrum)[..., :horizon]
 
 
 class Limited(NamedTuple):

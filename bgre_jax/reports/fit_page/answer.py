@@ -11,6 +11,7 @@ from bgre_jax.reports.fit_page.briefing import Briefing, Rows
 from bgre_jax.reports.wording import amount, percent
 
 _N_MOVERS = 5
+_LEAST_PRECEDENTS, _FAR = 5, 1.5
 
 
 class Line(NamedTuple):
@@ -40,12 +41,13 @@ class Answer:
     in_totals: bool
 
     @classmethod
-    def of(cls, briefing: Briefing, *, totals_asked: bool) -> "Answer":
-        """Totals suit amounts and numbers of yeses. Logs and other transforms have none."""
+    def of(cls, briefing: Briefing, average: bool | None) -> "Answer":
+        """By default, totals suit amounts and numbers of yeses. A transform has no total."""
         panel = briefing.panel
-        is_binary = np.isin(panel.y[~np.isnan(panel.y)], (0, 1)).all()
-        wanted = totals_asked or briefing.units is None or is_binary or outcome.is_amount(panel)
-        return cls(briefing, bool(wanted and _has_total(briefing)))
+        if average is None:
+            is_binary = np.isin(panel.y[~np.isnan(panel.y)], (0, 1)).all()
+            average = not (briefing.units is None or is_binary or outcome.is_amount(panel))
+        return cls(briefing, not average and _has_total(briefing))
 
     @property
     def measure(self) -> str:
@@ -103,13 +105,29 @@ class Answer:
         return self.lines(self.briefing.overall)[0]
 
     @property
-    def other_measure(self) -> tuple[str, str] | None:
-        """The average if the answer is a total, and the total if it is an average that has one."""
-        briefing = self.briefing
-        total, n_units = briefing.overall.ahead[0, 0], briefing.overall.sizes[0]
-        if self.in_totals:
-            return "Average per unit", amount(total / n_units)
-        return ("Sum", amount(total)) if _has_total(briefing) else None
+    def per_unit(self) -> str:
+        """The total over the number of units."""
+        overall = self.briefing.overall
+        return amount(overall.ahead[0, 0] / overall.sizes[0])
+
+    @property
+    def is_unheard_of(self) -> bool:
+        """Whether the expected change is far larger than any like change of the whole panel."""
+        briefing, overall = self.briefing, self.briefing.overall
+        if not self.is_compared or 2 * overall.sizes[0] < len(briefing.panel.units):
+            return False
+        panel, lag = briefing.panel, briefing.season if briefing.season > 1 else len(briefing.steps)
+        values = outcome.undone(panel, panel.y)
+        changes = panel.changes(lag, values)
+        expected, past = overall.change[0, 0], outcome.row_means(changes.T)
+        if self.in_totals and overall.before[0] > 0:
+            has_base = np.isin(panel.steps + lag, panel.steps)
+            bases = outcome.row_means((values[:, has_base] + 0 * changes).T)
+            expected, past = expected / overall.before[0], past[bases > 0] / bases[bases > 0]
+        else:
+            expected /= overall.compared[0] * len(briefing.focus)
+        past = np.abs(past[~np.isnan(past)])
+        return len(past) >= _LEAST_PRECEDENTS and bool(abs(expected) > _FAR * past.max())
 
     def shown(self, rows: Rows) -> Rows:
         """Rows as the page has them."""
@@ -157,6 +175,9 @@ class Answer:
                 f"Changes marked * leave out the units that lack a value in {self.then}, on both "
                 f"sides of the comparison: {count(n_left, 'unit')} in all."
             )
+        if not self.in_totals and _has_total(briefing):
+            total = amount(briefing.overall.ahead[0, 0])
+            sentences.append(f"The total of all units in {self.when} is {total}.")
         if np.isnan(briefing.overall.past).any():
             sentences.append("The chart leaves out the periods in which some unit has no value.")
         return sentences

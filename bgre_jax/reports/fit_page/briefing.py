@@ -115,6 +115,8 @@ class TrackRecord(NamedTuple):
         The same over all rows.
     size
         The mean absolute outcome.
+    bias
+        The share by which the sum of the model's means was too high. NaN unless those are amounts.
     won
         The share of the units whose errors were smaller with the model.
     p_value
@@ -132,6 +134,7 @@ class TrackRecord(NamedTuple):
     errors: np.ndarray
     overall: np.ndarray
     size: float
+    bias: float
     won: float
     p_value: float
     level: float

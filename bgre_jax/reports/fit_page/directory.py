@@ -29,6 +29,7 @@ def directory(groups: Groups, answer: Answer | None, skipped: pd.DataFrame | Non
     data: Entry = {"totals": [], "units": [], "levels": [], "groups": _texts(groups.headings)}
     steps, positions = panel.steps[recent_periods(panel, 1)], np.arange(0)
     data |= {"axis": charts.time_axis(panel, steps), "n_past": len(steps)}
+    data["labels"] = _texts(_labels(panel))
     data["history_axis"], is_whole = data["axis"], True
     if answer is not None:
         briefing = answer.briefing
@@ -61,12 +62,12 @@ def _forecasts(rows: Rows) -> list[Entry]:
     size = np.abs(rows.fan).max((1, 2))
     places = wording.decimals(size, np.median(rows.fan[..., -1] - rows.fan[..., 0], 1))
     sum_places = places_of(rows)
-    by_step = {name: getattr(rows, name) for name in ("past", "points", "earlier", "fan")}
-    in_focus = {name: getattr(rows, name) for name in ("ahead", "before", "change")}
     columns = {"name": _texts(rows.names), "places": places.tolist()}
     columns |= {"sum_places": sum_places.tolist(), "rise": [*map(wording.chance, rows.rise)]}
-    columns |= {name: listed(values, places + 1) for name, values in by_step.items()}
-    columns |= {name: listed(values, sum_places + 2) for name, values in in_focus.items()}
+    # The page rounds again, and takes differences, so these keep some further digits.
+    digits = {"past": places + 2, "fan": places + 2, "points": places + 4, "earlier": places + 4}
+    digits |= dict.fromkeys(("ahead", "before", "change"), sum_places + 4)
+    columns |= {name: listed(getattr(rows, name), kept) for name, kept in digits.items()}
     return _entries(columns)
 
 
@@ -83,7 +84,7 @@ def _histories(
         {
             "name": _texts(wording.titles(panel.units[units])),
             "places": places.tolist(),
-            "past": listed(past, places + 1),
+            "past": listed(past, places + 2),
             "reason": _texts(reasons.astype("string").fillna("")),
         }
     )
@@ -94,16 +95,21 @@ def _facts(panel: Panel, units: np.ndarray, groups: Groups) -> list[Entry]:
     fitted = np.full(len(panel.units) + 1, -1)  # The last takes any that it lacks.
     if panel.unit_names == groups.panel.unit_names:
         fitted[panel.locate_units(groups.panel.units[groups.units])] = range(len(groups.units))
-    at, labels = fitted[units], panel.labels.select_dtypes(exclude=["number", "datetime"])
-    labels = labels.iloc[units, :_MOST_LABELS].astype("string").fillna("")
+    at, labels = fitted[units], _labels(panel).iloc[units].astype("string").fillna("")
     return _entries(
         {
             "fitted": at.tolist(),
             "group": np.where(at < 0, -1, groups.groups[at]).tolist(),
             "sure": np.round(100 * groups.probability[at]).astype(int).tolist(),
-            "labels": [_texts(filter(None, row)) for row in labels.to_numpy()],
+            "labels": [_texts(row) for row in labels.to_numpy()],
         }
     )
+
+
+def _labels(panel: Panel) -> pd.DataFrame:
+    return panel.labels.select_dtypes(exclude=["number", "datetime", "datetimetz"]).iloc[
+        :, :_MOST_LABELS
+    ]
 
 
 def _texts(values: Any) -> list[str]:

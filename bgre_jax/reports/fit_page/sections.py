@@ -32,6 +32,7 @@ def track_record(record: TrackRecord, name: str) -> dict[str, Any]:
     chart = charts.chart(f"Mean absolute error in {name}, by steps ahead", axis, lines, (), [0])
     return record._asdict() | {
         "margin": margin if abs(gain) >= _ALIKE else "no smaller",
+        "bias": wording.percent(record.bias, signed=True),
         "is_better": gain >= _ALIKE,
         "mean_errors": [wording.amount(one, places) for one in record.overall],
         "shares": [wording.percent(one / (record.size or np.nan)) for one in record.overall],

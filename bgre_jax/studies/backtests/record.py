@@ -48,6 +48,8 @@ def track_record(backtest: Any, panel: Panel, model: str) -> TrackRecord:
     )
     gaps, by_horizon = by_origin["ours"] - by_origin["theirs"], by_horizon.sort_index()
     fits = backtest.scores[backtest.scores["model"] == label].drop_duplicates("origin")
+    total = rows["observed"].sum()
+    is_own = backtest.scale == "original" or panel.transform is None
     return TrackRecord(
         model=label,
         rival="seasonal naive" if season_of(panel) > 1 else "naive",
@@ -55,6 +57,9 @@ def track_record(backtest: Any, panel: Panel, model: str) -> TrackRecord:
         errors=by_horizon.to_numpy().T,
         overall=rows[errors].mean().to_numpy(),
         size=rows["size"].mean(),
+        bias=rows["mean"].sum() / total - 1
+        if is_own and outcome.is_amount(panel) and total
+        else np.nan,
         won=(by_unit["ours"] < by_unit["theirs"]).mean(),
         p_value=equal_accuracy(gaps.to_numpy(), int(rows["horizon"].max())),
         level=backtest.level,

@@ -15,34 +15,34 @@ function showChart(frame, chart) {
   draw(frame);
 }
 
-/** Round numbers, `step` apart, that cover a range in about `count` steps. */
+/** The round numbers in a range, about `count` of them, with their names. */
 function roundTicks(low, high, count, leastStep = 0) {
   const rough = Math.max((high - low) / count, leastStep, 1e-12 * Math.abs(high)) || 1;
   const power = 10 ** Math.floor(Math.log10(rough));
-  const step = power * [1, 2, 5, 10].find((one) => 1.3 * one * power >= rough);
-  const first = Math.floor(low / step + 1e-9);
-  const last = Math.max(Math.ceil(high / step - 1e-9), first + 1);
+  const step = power * [1, 2, 5, 10].find((one) => 1.5 * one * power >= rough);
+  const [first, last] = [Math.ceil(low / step - 1e-9), Math.floor(high / step + 1e-9)];
   const values = Array.from({ length: last - first + 1 }, (_, at) => (first + at) * step);
   const places = -Math.floor(Math.log10(step) + 1e-9);
   return { values, places, names: values.map((value) => amount(value, places)) };
 }
 
-function verticalTicks({ lines, bands, includes = [] }, height) {
+/** The range of a chart's values with a margin, which does not cross 0, and its ticks. */
+function verticalScale({ lines, bands, includes = [] }, height) {
   const series = [includes, ...lines.map((one) => one.y), ...bands.flatMap((one) => [one.low, one.high])];
   const known = series.flat().filter((value) => value !== null);
-  const [low, high] = [Math.min, Math.max].map((end) => known.reduce((a, b) => end(a, b), known[0] ?? 0));
-  const margin = low === high ? Math.abs(low) / 10 || 1 : 0;
-  return roundTicks(low === 0 ? 0 : low - margin, high + margin, Math.max(height / 55, 2));
+  const [least, most] = [Math.min, Math.max].map((end) => known.reduce((a, b) => end(a, b), known[0] ?? 0));
+  const margin = (most - least || Math.abs(most) || 10) / 12;
+  const [low, high] = [least < 0 ? least - margin : Math.max(least - margin, 0), most + margin];
+  return { low, high, ...roundTicks(low, high, Math.max(height / 50, 3.2)) };
 }
 
 function horizontalTicks(axis, width) {
   if (axis.ticks) {
-    return axis.ticks.findLast((one) => one.room * LETTER <= width) ?? axis.ticks[0];
+    const ticks = axis.ticks.findLast((one) => one.room * LETTER <= width) ?? axis.ticks[0];
+    return ticks.x.length ? ticks : { x: axis.x.slice(-1), names: axis.names.slice(-1) };
   }
-  const [first, last] = [axis.x[0], axis.x.at(-1)];
-  const { values, places } = roundTicks(first, last, width / 70, axis.whole ? 1 : 0);
-  const x = values.filter((value) => first <= value && value <= last);
-  return { x, names: x.map((value) => amount(value, places)) };
+  const { values, names } = roundTicks(axis.x[0], axis.x.at(-1), width / 80, axis.whole ? 1 : 0);
+  return { x: values, names };
 }
 
 /** The positions at which a series is known, in unbroken runs. */
@@ -91,11 +91,11 @@ function draw(frame) {
   const height = parseFloat(getComputedStyle(frame).getPropertyValue("--height"));
   const { axis } = chart;
   const [top, bottom] = [8, height - (axis.title ? 36 : 22)];
-  const scale = verticalTicks(chart, bottom - top);
+  const scale = verticalScale(chart, bottom - top);
   const [left, right] = [10 + LETTER * Math.max(...scale.names.map((name) => name.length)), width - 8];
   const along = (value, low, high) => (high > low ? (value - low) / (high - low) : 0.5);
   const x = (value) => left + (right - left) * along(value, axis.x[0], axis.x.at(-1));
-  const y = (value) => bottom - (bottom - top) * along(value, scale.values[0], scale.values.at(-1));
+  const y = (value) => bottom - (bottom - top) * along(value, scale.low, scale.high);
   const point = (at, value) => [x(axis.x[at]), y(value)];
   const ticks = horizontalTicks(axis, right - left);
   const inside = (centre, name) => Math.min(centre, width - (LETTER * name.length) / 2);
@@ -111,6 +111,7 @@ function draw(frame) {
       svg("line", { class: "axis", x1: x(value), x2: x(value), y1: bottom, y2: bottom + 4 }),
       svg("text", { class: "tick", x: inside(x(value), ticks.names[at]), y: bottom + 17, "text-anchor": "middle" }, ticks.names[at]),
     ]),
+    svg("line", { class: "axis", x1: left, x2: right, y1: bottom, y2: bottom }),
     svg("text", { x: (left + right) / 2, y: height - 3, "text-anchor": "middle" }, axis.title ?? ""),
     ...chart.bands.flatMap((band) => bandShapes(band, point)),
     ...chart.lines.flatMap((line) => lineShapes(line, point)),

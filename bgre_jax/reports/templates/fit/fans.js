@@ -11,7 +11,7 @@ function fanChart(entry, directory) {
   const ahead = (values) => [...past.slice(1).fill(null), past.at(-1), ...values];
   const quantile = (at) => ahead(entry.fan.map((step) => step.at(at)));
   const forecast = { name: "Forecast", y: ahead(entry.points), style: "point", joined };
-  return {
+  const chart = {
     label: `The forecast of ${name}, with its ranges`,
     axis: directory.axis,
     lines: directory.kind === "levels" ? [observed, forecast] : [forecast],
@@ -19,6 +19,23 @@ function fanChart(entry, directory) {
       { name: `${level} range`, low: quantile(at), high: quantile(-1 - at), style: `fan-${at}`, joined }
     )),
     places,
+  };
+  return startingAt(chart, Math.max(past.findIndex((value) => value !== null), 0));
+}
+
+/** A chart without its first periods. */
+function startingAt(chart, start) {
+  const { x, names, ticks } = chart.axis;
+  const later = (tick) => (values) => values.filter((_, at) => tick.x[at] >= x[start]);
+  return {
+    ...chart,
+    axis: {
+      x: x.slice(start),
+      names: names.slice(start),
+      ticks: ticks.map((one) => ({ room: one.room, x: later(one)(one.x), names: later(one)(one.names) })),
+    },
+    lines: chart.lines.map((one) => ({ ...one, y: one.y.slice(start) })),
+    bands: chart.bands.map((one) => ({ ...one, low: one.low.slice(start), high: one.high.slice(start) })),
   };
 }
 

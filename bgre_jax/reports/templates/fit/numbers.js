@@ -9,14 +9,14 @@ function withDecimals(value, least, most = least) {
 function amount(value, places, signed = false) {
   if (value === null || !Number.isFinite(value)) return "";
   const size = Number(Math.abs(value).toFixed(Math.min(Math.max(places, 0), 100)));
+  const [power, letter] = MULTIPLES.find(([power]) => size >= 10 ** power) ?? [];
   let text;
   if (places > 9 || size >= 1e15) {
     text = size ? size.toExponential(2) : "0";
-  } else if (size >= 1e7) {
-    const [power, letter] = MULTIPLES.find(([power]) => size >= 10 ** power);
-    text = withDecimals(size / 10 ** power, Math.min(Math.max(places + power, 1), power)) + letter;
+  } else if (size >= 1e7 && places + power <= 4) {
+    text = withDecimals(size / 10 ** power, Math.max(places + power, 0)) + letter;
   } else {
-    text = withDecimals(size, size % 1 ? places : 0);
+    text = withDecimals(size, size && value % 1 ? Math.max(places, 0) : 0);
   }
   return (size === 0 ? "" : value < 0 ? "\u2212" : signed ? "+" : "") + text;
 }

@@ -43,7 +43,8 @@ function unitAnswer(unit) {
 function showUnit(unit) {
   const group = directory.groups[unit.group] && `${directory.groups[unit.group]} (${unit.sure}% sure)`;
   byId("unit-name").replaceChildren(html("bdi", {}, unit.name));
-  byId("unit-facts").textContent = [...(unit.labels ?? []), group].filter(Boolean).join(" \u00b7 ");
+  const labels = (unit.labels ?? []).map((value, at) => value && `${directory.labels[at]}: ${value}`);
+  byId("unit-facts").textContent = [...labels, group].filter(Boolean).join(" \u00b7 ");
   byId("unit-answer").replaceChildren(...unitAnswer(unit));
   for (const button of byId("found").children) button.setAttribute("aria-pressed", button.unit === unit);
   showFan("unit", unit);
