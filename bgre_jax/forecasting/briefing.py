@@ -9,8 +9,8 @@ from scipy import sparse
 from bgre_jax.forecasting.base import path_batches
 from bgre_jax.forecasting.forecast import Forecast
 from bgre_jax.forecasting.totals import affordable_draws
-from bgre_jax.reports import outcome, wording
-from bgre_jax.reports.fans import fan_levels, recent_periods
+from bgre_jax.reports.content import outcome, wording
+from bgre_jax.reports.content.fans import fan_levels, recent_periods
 from bgre_jax.reports.fit_page.briefing import Briefing, Rows
 
 _BUDGET = 12_000_000

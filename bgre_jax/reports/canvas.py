@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import printable
-from bgre_jax.reports import periods
+from bgre_jax.reports.content import periods
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#444444")
 """Okabe and Ito's palette, which the colour-blind can tell apart."""

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from bgre_jax.panel import Panel
 from bgre_jax.reports import canvas
 from bgre_jax.reports.canvas import BLUE, INK
-from bgre_jax.reports.checks import LEGEND, Check
+from bgre_jax.reports.content.checks import LEGEND, Check
 
 
 def plot_check(panel: Panel, checks: Sequence[Check], note: str) -> Figure:

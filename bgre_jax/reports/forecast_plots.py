@@ -8,10 +8,11 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 from bgre_jax.panel import Panel
-from bgre_jax.reports import canvas, periods
+from bgre_jax.reports import canvas
 from bgre_jax.reports.canvas import BLUE, GREY, INK
-from bgre_jax.reports.fans import fan_levels, recent_periods
-from bgre_jax.reports.outcome import column_quantiles
+from bgre_jax.reports.content import periods
+from bgre_jax.reports.content.fans import fan_levels, recent_periods
+from bgre_jax.reports.content.outcome import column_quantiles
 
 GRID = 256
 """The points at which a density is drawn."""

@@ -10,8 +10,8 @@ from matplotlib.ticker import PercentFormatter
 
 from bgre_jax.reports import canvas
 from bgre_jax.reports.canvas import BLUE, GREY, INK, MOST_PANELS, ORANGE
-from bgre_jax.reports.groups import Groups
-from bgre_jax.reports.outcome import column_quantiles
+from bgre_jax.reports.content.groups import Groups
+from bgre_jax.reports.content.outcome import column_quantiles
 
 _MOST_PATHS, _MOST_ROWS, _MOST_COMPARED, _MOST_NAMED = 30, 40, 250, 45
 _LEAST_FOR_BAND = 10

@@ -7,7 +7,8 @@ from matplotlib.patches import Patch
 
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import count
-from bgre_jax.reports import canvas, wording
+from bgre_jax.reports import canvas
+from bgre_jax.reports.content import wording
 
 _MOST_UNITS = 60
 

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from bgre_jax.reports import canvas
 from bgre_jax.reports.canvas import GREY, INK
-from bgre_jax.reports.groups import Profiles
+from bgre_jax.reports.content.groups import Profiles
 
 _MOST_GROUPS, _MOST_TRAITS = 8, 12
 

@@ -17,7 +17,7 @@ from bgre_jax.estimation import convergence
 from bgre_jax.estimation.reporting.verdict import verdict
 from bgre_jax.forecasting import briefing
 from bgre_jax.panel import build_panel
-from bgre_jax.reports import outcome, wording
+from bgre_jax.reports.content import outcome, wording
 from tests.estimation.small_fits import firms, fit_firms, quiet_fit
 from tests.reports.looking import FORMULA, IMAGE, MONEY, SCRIPT, section
 from tests.smoothing import panels

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from bgre_jax.panel import build_panel
-from bgre_jax.reports import periods
+from bgre_jax.reports.content import periods
 from tests.reports.looking import words
 from tests.smoothing.panels import fitted_shops
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bgre_jax.reports import wording
-from bgre_jax.reports.groups import Trait
+from bgre_jax.reports.content import wording
+from bgre_jax.reports.content.groups import Trait
 
 _LEAST_STANDING, _LEAST_EXCESS = 0.3, 0.15
 """The least that is worth telling: in `Trait.standing`, of a number and of a category."""

@@ -15,8 +15,8 @@ from bgre_jax.forecasting.mixture import shapes
 from bgre_jax.forecasting.mixture.limited.components import latent_errors
 from bgre_jax.models.options import Model
 from bgre_jax.models.pools import Pool
-from bgre_jax.reports.checks import Replicates
-from bgre_jax.reports.groups import Groups
+from bgre_jax.reports.content.checks import Replicates
+from bgre_jax.reports.content.groups import Groups
 
 _MOST_QUANTITIES, _CHECKED_DRAWS = 5, 100
 

@@ -12,14 +12,8 @@ from bgre_jax.estimation.grouping import partition
 from bgre_jax.estimation.reporting import fitted
 from bgre_jax.estimation.reporting.fitted import Fitted, groups_of
 from bgre_jax.estimation.reporting.profiles import profiles_of
-from bgre_jax.reports import (
-    chain_plots,
-    check_plots,
-    checks,
-    group_plots,
-    move_plots,
-    profile_plots,
-)
+from bgre_jax.reports import chain_plots, check_plots, group_plots, move_plots, profile_plots
+from bgre_jax.reports.content import checks
 
 _CHECKED_ROWS = 30_000
 

@@ -11,8 +11,8 @@ from bgre_jax.estimation.reporting import contrasts
 from bgre_jax.estimation.reporting.fitted import Fitted, groups_of
 from bgre_jax.forecasting.checks import column_names
 from bgre_jax.panel import Panel
-from bgre_jax.reports import outcome, periods, wording
-from bgre_jax.reports.groups import Groups, Profiles, Trait
+from bgre_jax.reports.content import outcome, periods, wording
+from bgre_jax.reports.content.groups import Groups, Profiles, Trait
 
 _RISK = 0.05
 """The probability that chance alone makes any difference clear, among all groups and columns."""

@@ -23,7 +23,8 @@ from bgre_jax.models.catalogue import DESCRIPTIONS, model_name
 from bgre_jax.models.options import Model
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import count, quoted
-from bgre_jax.reports import checks, outcome, page, periods, results
+from bgre_jax.reports import page, results
+from bgre_jax.reports.content import checks, outcome, periods
 from bgre_jax.reports.fit_page import sections
 from bgre_jax.reports.fit_page.answer import Answer
 from bgre_jax.reports.fit_page.directory import directory

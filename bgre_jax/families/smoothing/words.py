@@ -8,7 +8,7 @@ from bgre_jax.families.smoothing.rules import Rules
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.panel import Panel
-from bgre_jax.reports import periods
+from bgre_jax.reports.content import periods
 
 
 def group_words(posterior: Posterior, groups: Groups, panel: Panel) -> dict[str, list[str]]:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bgre_jax.panel.messages import count
-from bgre_jax.reports import outcome, periods, wording
+from bgre_jax.reports.content import outcome, periods, wording
+from bgre_jax.reports.content.wording import amount, percent
 from bgre_jax.reports.fit_page.briefing import Briefing, Rows
-from bgre_jax.reports.wording import amount, percent
 
 _N_MOVERS = 5
 _LEAST_PRECEDENTS, _FAR = 5, 1.5

@@ -8,7 +8,7 @@ import numpy.typing as npt
 
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import printable
-from bgre_jax.reports import periods, wording
+from bgre_jax.reports.content import periods, wording
 
 Chart = dict[str, Any]
 

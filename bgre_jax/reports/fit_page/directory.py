@@ -7,13 +7,13 @@ import pandas as pd
 
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import printable
-from bgre_jax.reports import outcome, wording
-from bgre_jax.reports.fans import fan_levels, recent_periods
+from bgre_jax.reports.content import outcome, wording
+from bgre_jax.reports.content.fans import fan_levels, recent_periods
+from bgre_jax.reports.content.groups import Groups
 from bgre_jax.reports.fit_page import charts
 from bgre_jax.reports.fit_page.answer import Answer, places_of
 from bgre_jax.reports.fit_page.briefing import Rows
 from bgre_jax.reports.fit_page.charts import listed
-from bgre_jax.reports.groups import Groups
 
 Entry = dict[str, Any]
 

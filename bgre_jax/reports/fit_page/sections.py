@@ -7,10 +7,10 @@ import numpy as np
 
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import count
-from bgre_jax.reports import checks, outcome, wording
+from bgre_jax.reports.content import checks, outcome, wording
+from bgre_jax.reports.content.groups import Groups, Profiles
 from bgre_jax.reports.fit_page import charts
 from bgre_jax.reports.fit_page.briefing import TrackRecord
-from bgre_jax.reports.groups import Groups, Profiles
 
 _MOST_PERIODS, _MOST_MEMBERS, _MOST_DIFFERENCES = 240, 2000, 4
 _MOST_CHAINS, _MOST_POINTS, _N_COLOURS = 8, 200, 7

@@ -23,7 +23,7 @@ from bgre_jax.models.pools import Pool
 from bgre_jax.models.prior import Prior, as_prior
 from bgre_jax.panel import Panel, build_panel, limits
 from bgre_jax.panel.messages import absent_column, count, listing, quoted
-from bgre_jax.reports import periods
+from bgre_jax.reports.content import periods
 from bgre_jax.samplers.sampler import Sweep
 from bgre_jax.studies.backtests.baselines import BASELINES
 from bgre_jax.studies.backtests.origins import (

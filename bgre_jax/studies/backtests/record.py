@@ -10,7 +10,7 @@ from bgre_jax.estimation.cautions.seasons import season_of
 from bgre_jax.panel import Panel
 from bgre_jax.panel.formula.parsing import parse_formula
 from bgre_jax.panel.messages import listing, quoted
-from bgre_jax.reports import outcome
+from bgre_jax.reports.content import outcome
 from bgre_jax.reports.fit_page.briefing import TrackRecord
 from bgre_jax.studies.backtests.baselines import BASELINES, snaive
 from bgre_jax.studies.backtests.equal_accuracy import equal_accuracy

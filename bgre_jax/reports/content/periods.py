@@ -9,7 +9,7 @@ import numpy as np
 from bgre_jax.panel import Panel
 from bgre_jax.panel.calendar.spelling import DAY, EPOCH, MONTHS, PER_YEAR
 from bgre_jax.panel.calendar.weeks import number_weeks
-from bgre_jax.reports import wording
+from bgre_jax.reports.content import wording
 
 _STRIDES = (1, 2, 3, 6, 12, 24, 60, 120, 240, 600, 1200, 2400, 6000, 12_000)
 """The months from one tick to the next."""

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import count
-from bgre_jax.reports import wording
+from bgre_jax.reports.content import wording
 
 MOST_SHOWN = 12
 
