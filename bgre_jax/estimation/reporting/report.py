@@ -169,7 +169,7 @@ def _cautions(fit: Fitted, forecast: Forecast, answer: Answer) -> list[str]:
 
 
 def _shares_no_shock(model: Model) -> bool:
-    return model.family != "smoothing" and not model.period_effects and model.effects == "constant"
+    return model.family == "regression" and not model.period_effects and model.effects == "constant"
 
 
 def _member(name: str, fit: Fitted) -> dict[str, Any]:
