@@ -9,6 +9,7 @@ sweeps     the time of a sweep at ten times the units, and at ten times the peri
 """
 
 import argparse
+import functools
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -29,19 +30,24 @@ from bgre_jax.panel import build_panel
 from bgre_jax.samplers.driver import Settings, sample
 
 SWITCHING = bg.Model(switching=True)
-SHORT = Regimes(1.5, n_units=99, n_periods=4, settled=False)
+STILL = {
+    "separated": Regimes(2.5, n_units=99, n_periods=8, settled=False),
+    "overlapping": Regimes(1.0, n_units=99, n_periods=8, settled=False),
+}
 RELATED = Corrections((0.5, 0.25, 0.0), (1.0, -1.0, 0.0))
 WALKS = Corrections((0.0,), (0.0,))
 LINKED = {
     "ti-hetero": "ti-hetero",
     "200 right at 0.9 or 0.1": bg.Model(links=links(99, 200, 0.9, 0.1)),
+    "20 wrong at 0.6": bg.Model(links=links(99, 20, 0.5, 0.6)),
     "200 wrong at 0.6": bg.Model(links=links(99, 200, 0.5, 0.6)),
     "column": bg.Model(links=bg.Column("group")),
 }
 
 
-def _with_wrong_groups(key: Any) -> bg.Simulation:
-    return replace(SHORT(key), groups=np.arange(99) // 33)
+def _misnamed(design: Regimes, key: Any) -> bg.Simulation:
+    """A panel whose column of groups has nothing to do with the true ones."""
+    return replace(design(key), groups=np.arange(design.n_units) // 33)
 
 
 def _last_value(key: Any, seen: bg.Simulation) -> studies.Estimate:
@@ -51,13 +57,10 @@ def _last_value(key: Any, seen: bg.Simulation) -> studies.Estimate:
 
 
 STUDIES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
-    "links": (
-        {
-            "short": SHORT,
-            "longer": replace(SHORT, n_periods=8, gap=1.0),
-            "wrong column": _with_wrong_groups,
-        },
-        LINKED,
+    "links": (STILL, LINKED),
+    "wrong-column": (
+        {f"{name}, misnamed": functools.partial(_misnamed, one) for name, one in STILL.items()},
+        {name: LINKED[name] for name in ("ti-hetero", "column")},
     ),
     "switching": (
         {"moves": Regimes(4.0, 0.9), "moves, overlapping": Regimes(2.0, 0.9)}

@@ -15,6 +15,7 @@ from bgre_jax.errors import DataWarning
 from bgre_jax.estimation import average_effects, moves, rows, tables
 from bgre_jax.estimation.cautions.counts import Judgement, explain_count, judge
 from bgre_jax.estimation.cautions.dynamics import dynamics_notes
+from bgre_jax.estimation.cautions.links import link_notes
 from bgre_jax.estimation.cautions.ranges import range_notes
 from bgre_jax.estimation.cautions.seasons import season_notes
 from bgre_jax.estimation.cautions.wild_values import wild_value_notes
@@ -90,7 +91,7 @@ class Fit:
             notes += [*wild_value_notes(one.panel, one.posterior.design.link), *range_notes(one)]
         for name, estimate in self._estimates.items():
             own = estimate.family.prior_notes(estimate.posterior)
-            own += [*dynamics_notes(estimate), *self.judgements[name].notes]
+            own += [*dynamics_notes(estimate), *link_notes(estimate), *self.judgements[name].notes]
             notes += [f"{name}: {note}" if len(estimates) > 1 else note for note in own]
         weighed = [one for one, weight in zip(estimates, self._weights, strict=True) if weight]
         return tuple(dict.fromkeys([*notes, *season_notes(weighed)]))

@@ -120,8 +120,9 @@ class Model:
         ``second`` and the ``probability`` that they share a group, which may be 0 or 1. Or a
         `Column`, such as an industry, that stands for all the pairs with one value in it.
     link_probability
-        That of every pair, for a column or a table without any. By default a column's is so near
-        0.5 that all of a unit's fellows together give it odds of 7 to 1, however many they are.
+        That of every pair, for a column or a table without any. By default all of a unit's
+        fellows in a column together give it odds of 7 to 1, however many they are, and other pairs
+        are held apart by as much in all.
     switching
         Let units change group, by a Markov chain whose stickiness is learned.
     """

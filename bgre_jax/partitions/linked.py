@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values, by_unit
+from bgre_jax._compiled.arrays import Values, by_unit, group_sum, materialize
 from bgre_jax._compiled.random import Choice, Key, categorical, fold_in, normal, split, uniform
 from bgre_jax.core.blocks import AnyTarget
 from bgre_jax.core.laws import NEVER
@@ -62,15 +62,18 @@ class Pairs(NamedTuple):
 
     def draw(self, rng_key: Key, log_odds: Array, labels: Values) -> Array:
         """Redraw each linked node given the others. `log_odds` are (K, N), and without links."""
-        by_node = _totals(log_odds, self.leaders)
+        (key_rounds, key_company), by_node = split(rng_key), _totals(log_odds, self.leaders)
 
         def visit(count: Array, labels: Array) -> Array:
             nodes = self.nodes[count]
             logs = by_node.take(nodes, 1, mode="clip")
             logs = logs.at[labels[self.others[count]], self.places[count]].add(self.log_odds[count])
-            return labels.at[nodes].set(categorical(fold_in(rng_key, count), logs)[0], mode="drop")
+            return labels.at[nodes].set(
+                categorical(fold_in(key_rounds, count), logs)[0], mode="drop"
+            )
 
-        return jax.lax.fori_loop(0, len(self.nodes), visit, labels)[self.leaders]
+        labels = jax.lax.fori_loop(0, len(self.nodes), visit, labels)[self.leaders]
+        return _move_in_company(key_company, log_odds, labels, self.circles)
 
     def admissible(self, labels: np.ndarray) -> np.ndarray:
         """Labels that break no hard link."""
@@ -88,11 +91,14 @@ class Blocks(NamedTuple):
     circles : (N,)
         One unit of each unit's set.
     log_odds : (N,)
-        Those of a pair in its set.
+        Those of a pair in its set, and 0 for a unit in none.
+    balance : ()
+        What is taken off the log odds of every pair of those units, in one set or not.
     """
 
     circles: Values
     log_odds: Values
+    balance: Values
 
     @property
     def leaders(self) -> None:
@@ -101,22 +107,39 @@ class Blocks(NamedTuple):
     def log_factor(self, labels: Values, n_slots: int) -> Array:
         """See `Pairs`."""
         company = _counts(labels, self.circles, n_slots)[labels, self.circles] - 1
-        return (self.log_odds * company).sum() / 2
+        sizes = self._sizes(labels, n_slots)
+        return ((self.log_odds * company).sum() - self.balance * sizes @ (sizes - 1)) / 2
 
     def draw(self, rng_key: Key, log_odds: Array, labels: Values) -> Array:
         r"""Redraw all units at once, given a normal field for each set and slot.
 
         For n units of a set in one slot, :math:`e^{w n^2 / 2}` is the mean of :math:`e^{n f}` over
-        :math:`f \sim N(0, w)`. Given f, which is :math:`N(w n, w)`, the units are independent.
+        :math:`f \sim N(0, w)`. Given f, which is :math:`N(w n, w)`, only the balance ties the
+        units. The proposal takes it at the present sizes, and a Metropolis step corrects that.
         """
-        key_field, key_labels = split(rng_key)
+        key_field, key_labels, key_accept, key_company = split(rng_key, 4)
         field = self.log_odds * _counts(labels, self.circles, len(log_odds))
         field += jnp.sqrt(self.log_odds) * normal(key_field, field.shape)
-        return categorical(key_labels, log_odds + by_unit(field, self.circles))[0]
+        alone = materialize(log_odds + by_unit(field, self.circles))
+
+        def propose(labels: Values) -> tuple[Array, Array]:
+            sizes = self._sizes(labels, len(log_odds))
+            logs = alone - self.balance * sizes[:, None] * (self.log_odds > 0)
+            drawn, totals = categorical(key_labels, logs)
+            return drawn, totals.sum() + self.balance * sizes @ sizes / 2
+
+        drawn, before = propose(labels)
+        accepted = jnp.log(uniform(key_accept)) < before - propose(drawn)[1]
+        labels = jnp.where(accepted, drawn, labels)
+        together = _move_in_company(key_company, log_odds, labels, self.circles)
+        return jnp.where(self.balance > 0, labels, together)
 
     def admissible(self, labels: np.ndarray) -> np.ndarray:
         """Any are."""
         return labels
+
+    def _sizes(self, labels: Values, n_slots: int) -> Array:
+        return group_sum(1.0 * (self.log_odds > 0), labels, n_slots)
 
 
 @dataclass(frozen=True)
@@ -141,7 +164,7 @@ class Linked(Tied):
     def draw_labels(
         self, rng_key: Key, state: State, target: AnyTarget, choose: Chooser
     ) -> tuple[State, Any]:
-        """The base's step, in which units heed their links, and then move in company."""
+        """The base's step, in which the units heed their links."""
 
         def with_links(
             rng_key: Key,
@@ -151,14 +174,12 @@ class Linked(Tied):
             target: AnyTarget,
             *extras: Array,
         ) -> Choice:
-            (key_alone, key_company), ties = split(rng_key), target.prior.ties
             prior = log_prior(state, target, *extras)
             logs = prior + choose.log_likelihoods(state, target)
             logs = jnp.where(prior > -jnp.inf, logs, -jnp.inf)
             staying = jnp.where(jnp.arange(len(logs))[:, None] == state.labels, 0.0, -jnp.inf)
             logs = jnp.where(by_unit(in_play, state.labels), logs, staying)
-            labels = ties.draw(key_alone, logs, state.labels)
-            labels = _move_in_company(key_company, logs, labels, ties.circles)
+            labels = target.prior.ties.draw(rng_key, logs, state.labels)
             return Choice.of(rng_key, logs)._replace(drawn=labels)
 
         return self.base.draw_labels(rng_key, state, target, choose._replace(choose=with_links))

@@ -30,7 +30,9 @@ def small_target():
     laws |= {"variance_shape": (1.5, 0.4), "variance_scale": (0.3, 0.5)}
     laws = {name: np.array(law) for name, law in laws.items()}
     sds = np.append(0.4 * target.prior.sds[:-1], 1.0)
-    data = jax.tree.map(lambda values: values[..., : N_UNITS + 1], target.data)
+    data = jax.tree.map(lambda values: values[..., : N_UNITS + 1], target.data)._replace(
+        waves=target.data.waves
+    )
     prior = target.prior._replace(sds=sds, blur=np.zeros(()), relation=np.array(0.4), **laws)
     return target._replace(data=data, prior=prior)
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special, stats
 
 from bgre_jax.partitions import Finite, MixtureOfFiniteMixtures, PitmanYor
-from bgre_jax.partitions.linked import Blocks, Linked
+from bgre_jax.partitions.linked import Linked
 from bgre_jax.partitions.switching import STICKINESS_PRIOR, Switching
 from bgre_jax.partitions.table import DISTRUST_PRIOR
 from bgre_jax.parts import Paths, Stationary
@@ -19,8 +19,6 @@ from bgre_jax.parts.traits import SETTLED_PRIOR
 
 PAIRS = [(0, 4, 1.0), (1, 3, 0.0), (1, 2, 0.9), (2, 3, 0.7), (2, 4, 0.2), (0, 2, 0.6)]
 """Two units, and the probability that they share a group."""
-SET_PAIRS = [(0, 2, 0.75), (0, 4, 0.75), (2, 4, 0.75), (1, 3, 0.9)]
-"""All the pairs of two sets."""
 
 
 def labellings(n_units, n_named=0):
@@ -108,8 +106,7 @@ def _partition_prior(target, labels):
     sizes = np.bincount(labels)
     if isinstance(structure.partition, Linked):
         base = target._replace(structure=replace(structure, partition=structure.partition.base))
-        pairs = SET_PAIRS if isinstance(prior.ties, Blocks) else PAIRS
-        return _partition_prior(base, labels) * link_factor(pairs, labels)
+        return _partition_prior(base, labels) * link_factor(PAIRS, labels)
     if isinstance(structure.partition, Switching):
         return _spells(target, labels) * _fading_traits(target, labels)
     if structure.partition == Finite():

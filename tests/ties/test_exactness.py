@@ -1,10 +1,11 @@
 """Links and switching against the exact posterior of six units, or of six rows."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.special import logit
+from scipy.special import expit, logit
 
 from bgre_jax import partitions
 from bgre_jax.core.state import State
@@ -27,6 +28,9 @@ TABLE = Links(FIRST, SECOND, logit(CHANCES))
 SETS = Links(
     *TABLE[:3], np.array([0, 1, 0, 1, 0, 5]), logit(np.array([0.75, 0.9, 0.75, 0.9, 0.75, 0.5]))
 )
+SET_PAIRS = [(0, 2, 0.75), (0, 4, 0.75), (2, 4, 0.75), (1, 3, 0.9)]
+BALANCE = [(*pair, expit(-np.log(3**3 * 9) / 10)) for pair in itertools.combinations(range(5), 2)]
+"""The ten pairs share the loss of what the four within sets gain."""
 
 
 def test_each_move_of_a_regression_heeds_the_links():
@@ -45,7 +49,8 @@ def test_each_move_of_a_regression_heeds_the_links():
 @pytest.mark.parametrize(
     ("base", "n_named", "links", "pairs"),
     [
-        (partitions.DirichletProcess(), 0, SETS, exact.SET_PAIRS),
+        (partitions.DirichletProcess(), 0, SETS, SET_PAIRS),
+        (partitions.DirichletProcess(), 0, SETS._replace(is_balanced=True), SET_PAIRS + BALANCE),
         (partitions.Finite(), 3, TABLE, exact.PAIRS),
         pytest.param(
             partitions.PitmanYor(0.4), 0, TABLE, exact.PAIRS, marks=pytest.mark.exhaustive

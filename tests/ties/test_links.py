@@ -141,3 +141,11 @@ def test_bad_links_are_refused_with_their_cause(links, options, message):
 def test_a_model_that_sums_out_labels_unit_by_unit_is_refused(model):
     with pytest.raises(bg.InputError, match="one label depends on another"):
         numpyro_model(prepare(FORMULA, firms(), unit="firm", time="year", model=model)).start()
+
+
+def test_links_that_draw_all_units_together_are_noted():
+    """As many links as in the first test, so that the program is the same."""
+    data = firms().assign(invest=np.random.default_rng(0).normal(size=24 * 9))
+    links = table((0, 1, 0.99), (2, 3, 0.99), (4, 6, 0.99), (6, 8, 0.99), (4, 8, 0.99))
+    fit = quiet_fit(FORMULA, data, model=bg.Model(links=links), warmup=0)
+    assert any("up to 23 in log odds" in note for note in fit.notes)

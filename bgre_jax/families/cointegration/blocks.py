@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
@@ -103,6 +104,41 @@ def draw_groups(rng_key: Key, state: State, target: CorrectionTarget) -> State:
     spread, chosen = jax.tree.map(lambda pair: jnp.where(accepted, *pair[::-1]), (spreads, both))
     is_related, group = chosen.draw(key_rest, target)
     return state._replace(spread=spread, is_related=is_related, group=group)
+
+
+@takes_streams
+def draw_group_and_waves(rng_key: Key, state: State, target: CorrectionTarget) -> State:
+    """Redraw a random unit's group, jointly with the part of the shocks that lies along the waves.
+
+    Shocks take up what a group's levels have in common. Given them, it could seldom gain or lose a
+    relation. Here the waves are further columns, just after the units' own, of one regression in
+    which the other groups' units have only those.
+    """
+    key_unit, key_draw = split(rng_key)
+    data, at, size = target.data, len(state.unit), len(target.data.waves)
+    slot = state.labels[(uniform(key_unit) * state.sizes.sum()).astype(int)]
+    is_member, rest = state.labels == slot, state.shocks - state.shocks @ data.waves.T @ data.waves
+    others = (data.columns * jnp.where(is_member, 0.0, state.own("group"))[:, None]).sum(0)
+
+    order = np.insert(np.arange(width := len(data.columns)), at, width + np.arange(size))
+    upper = jnp.concatenate([data.products, data.wave_products[:, :width].swapaxes(0, 1)], 1)
+    wider = data._replace(
+        columns=jnp.concatenate([data.columns, data.waves[..., None] * data.weight])[order],
+        products=jnp.concatenate([upper, data.wave_products])[order][:, order],
+        outcome=data.outcome - others,
+    )
+    sds = jnp.append(target.prior.sds, jnp.full(size, state.shock_sd))[order]
+    target = CorrectionTarget(target.structure, wider, target.prior._replace(sds=sds))
+    own = Units.of(state._replace(shocks=rest), target).given(state.own("spread"))[0]
+    counts = is_member | np.append(order >= width, True)[:, None]
+    totals = (own * counts * counts[:, None]).sum(-1, keepdims=True)
+    is_related, drawn = Relations.of_sums(totals, jnp.zeros(1), target).draw(key_draw, target)
+    group, heights = jnp.split(drawn[np.argsort(order), 0], [width])
+    return state._replace(
+        is_related=jnp.asarray(state.is_related).at[slot].set(is_related[0]),
+        group=jnp.asarray(state.group).at[:, slot].set(group),
+        shocks=rest + heights @ data.waves,
+    )
 
 
 @takes_streams

@@ -117,14 +117,19 @@ class Relations(NamedTuple):
         cls, units: Units, labels: Values, spread: Values, target: CorrectionTarget
     ) -> "Relations":
         """Those of the groups that these labels give, with (K,) spreads."""
-        prior, n_levels = target.prior, target.structure.n_levels
         own, logs = units.given(by_unit(spread, labels))
+        return cls.of_sums(*(group_sum(one, labels, len(spread)) for one in (own, logs)), target)
+
+    @classmethod
+    def of_sums(cls, products: Array, logs: Array, target: CorrectionTarget) -> "Relations":
+        """Those of groups with these sums of what `Units.given` gives."""
+        prior, n_levels = target.prior, target.structure.n_levels
         sds = jnp.append(prior.sds, 1.0)[:, None]
-        totals = group_sum(own, labels, len(spread)) * sds * sds[:, None]
+        totals = products * sds * sds[:, None]
         factor = cholesky(add_diagonal(totals[:-1, :-1], 1.0))
         explained = solve_triangular(factor, totals[:-1, -1])
         terms = explained**2 / 2 - jnp.log(jnp.diagonal(factor).T)
-        shared = group_sum(logs, labels, len(spread)) - totals[-1, -1] / 2
+        shared = logs - totals[-1, -1] / 2
         chance, far = mass(*_limits(factor, explained, target))
         in_prior = jax.lax.erf(FASTEST / prior.sds[-1] / math.sqrt(2)) / 2
         related = terms.sum(0) + jnp.log(chance * prior.relation / in_prior) + far

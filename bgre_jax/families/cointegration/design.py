@@ -164,7 +164,7 @@ def build_problem(
         float,
     )
     design = CorrectionDesign(series.steps[periods], model.lags, drifts, scales, lagged.start())
-    data = lagged.changes(design, design.start, periods)
+    data = _with_waves(lagged.changes(design, design.start, periods), n_short)
 
     known = np.zeros(n_panel, int) if model.partition == "none" else grouping.known
     n_named = model.groups if model.partition == "finite" else 0
@@ -184,3 +184,13 @@ def build_problem(
         ties=link_arrays(grouping.links, units, n_panel, len(data.active)),
     )
     return CorrectionTarget(structure, data, constants), design, units
+
+
+def _with_waves(data: Changes, n_short: int) -> Changes:
+    """The waves are those of the columns' means by period, with each unit roughly weighed."""
+    weight = data.weight * data.weight.sum(0) / ((data.outcome**2).sum(0) + 0.1)
+    moving = np.delete(data.columns, np.s_[n_short + 1 : 2 * n_short + 1], 0)
+    means = (moving * weight).sum(2) / np.maximum(weight.sum(1), 1e-300)
+    waves = pad_to(np.linalg.svd(means, full_matrices=False)[2], means.shape)
+    both = np.concatenate([data.columns, waves[..., None] * data.weight])
+    return data._replace(waves=waves, wave_products=(waves @ both).swapaxes(0, 1))

@@ -31,6 +31,7 @@ class CorrectionSampler:
         found: dict[str, Block] = {
             **(moves if "split_merge" in partition.moves else {}),
             "groups": blocks.draw_groups,
+            "group_and_waves": blocks.draw_group_and_waves,
             **({"unit_sds": blocks.draw_unit_sds} if target.structure.n_short else {}),
             **partition.blocks(),
             **({"labels": blocks.draw_labels} if "labels" in partition.moves else {}),
@@ -61,7 +62,7 @@ class CorrectionSampler:
 
     def costs(self, target: CorrectionTarget) -> Costs:
         (width, n_rows, n_units), n_own = target.data.columns.shape, target.structure.n_short + 1
-        per_unit = 8 * width * n_rows + (20 + 2 * n_own) * width**2
+        per_unit = 8 * width * n_rows + (30 + 4 * n_own) * width**2
         return Costs(
             record=n_units * (2 + n_own),
             slot=max(4 * n_units, 2**16),

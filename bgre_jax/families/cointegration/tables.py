@@ -69,12 +69,13 @@ def group_words(posterior: Posterior, groups: Groups, panel: Panel) -> dict[str,
     """See `Family`."""
 
     def describe(rho: np.ndarray) -> str:
-        if (chance := (~np.isnan(rho)).mean()) < 0.5:
-            return f"no long-run relation (probability {1 - chance:.2f})"
+        chance = (~np.isnan(rho)).mean()
+        greater = max(chance, 1 - chance)
+        sureness = "probability over 0.99" if greater > 0.99 else f"probability {greater:.2f}"
+        if chance < 0.5:
+            return f"no long-run relation ({sureness})"
         speed = 1 - np.nanmedian(rho)
-        return (
-            f"closes {speed:.0%} of its gap to the long run in a period (probability {chance:.2f})"
-        )
+        return f"a long-run relation ({sureness}); {speed:.0%} of the gap closes in a period"
 
     return {"dynamics": [*map(describe, relations(posterior, groups)[..., 0].T)]}
 

@@ -28,6 +28,7 @@ import numpy as np
 
 from bgre_jax._compiled.arrays import Values
 from bgre_jax.core.partition import PartitionPrior
+from bgre_jax.core.state import ABSENT
 
 
 @jax.tree_util.register_static
@@ -51,6 +52,10 @@ class Changes(NamedTuple):
     outcome, weight : (R, N)
     active, known, membership
         As in the regression's `Data`.
+    waves : (m, R) or None
+        Orthonormal paths, or zeros, that span what the units' columns have in common.
+    wave_products : (m, q + m, N) or None
+        Each unit's sums of products of those with its columns, and then with each other.
     """
 
     columns: Values
@@ -60,6 +65,8 @@ class Changes(NamedTuple):
     active: Values
     known: Values | None = None
     membership: Values | None = None
+    waves: Values = ABSENT
+    wave_products: Values = ABSENT
 
 
 class CorrectionPrior(NamedTuple):

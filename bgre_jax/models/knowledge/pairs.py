@@ -14,7 +14,7 @@ from bgre_jax.panel.messages import SHOWN, count, joined, listing, quoted
 
 _USUAL_PULL = 2.0
 """By default, the log odds that all of a unit's fellows give it together. With more, a large set
-would fall into one group with no help from the data."""
+would make a group of its own with no help from the data."""
 
 _BINDING_PULL = 10.0
 
@@ -28,6 +28,9 @@ class Links(NamedTuple):
         Listed pairs, each once. The log odds of a hard link are infinite.
     sets, set_log_odds : (N,) or None
         Or else: the first unit of each unit's set, and the log odds of every pair in that set.
+    is_balanced
+        Whether all pairs of the sets' units lose as much as those within sets gain. Links that only
+        join units favour one group for all, and these then do not.
     """
 
     first: np.ndarray
@@ -35,6 +38,7 @@ class Links(NamedTuple):
     log_odds: np.ndarray
     sets: np.ndarray | None = None
     set_log_odds: np.ndarray | None = None
+    is_balanced: bool = False
 
     def leaders(self, n_units: int) -> np.ndarray:
         """(N,) The first of the units that each must share a group with."""
@@ -121,7 +125,8 @@ def _of_column(
             f"it with log odds of {pull:.0f}, which few data can overrule. Leave out "
             "link_probability for a belief that does not grow with their number."
         )
-    return Links(units[:0], units[:0], np.zeros(0), sets, log_odds * (fellows > 0)), notes
+    unlisted = units[:0], units[:0], np.zeros(0)
+    return Links(*unlisted, sets, log_odds * (fellows > 0), probability is None), notes
 
 
 def _refuse_contradictions(links: Links, panel: Panel) -> None:

@@ -18,7 +18,10 @@ def link_arrays(
     links = links.of_units(units, n_units)
     if links.sets is not None and links.set_log_odds is not None:
         circles = np.append(links.sets, np.arange(len(units), size)).astype(np.int32)
-        return Blocks(circles, pad_to(links.set_log_odds, (size,)))
+        log_odds, fellows = links.set_log_odds, np.bincount(links.sets)[links.sets] - 1
+        n_linked = max((log_odds > 0).sum(), 2)
+        balance = links.is_balanced * (log_odds @ fellows) / (n_linked * (n_linked - 1))
+        return Blocks(circles, pad_to(log_odds, (size,)), np.array(balance))
     is_between = ~np.isposinf(links.log_odds)
     first, second, log_odds = (values[is_between] for values in links[:3])
     own, others = np.append(first, second), np.append(second, first)
