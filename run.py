@@ -1,6 +1,6 @@
 """Set up a private environment in ``.venv`` and run something in it. Needs only Python 3.11.
 
-python run.py demo          fit bundled real data, forecast a held-out period, show the scores
+python run.py demo          forecast, backtest and report on bundled real data, and find groups
 python run.py test [ARGS]   run the quick tests; ARGS go to pytest, as in ``-m slow``
 python run.py check         lint, check types and imports, and build the manual
 python run.py install       only install what the tests need

@@ -6,7 +6,7 @@ import pandas as pd
 
 from bgre_jax._support.checks import check_choice
 
-_NAMES = ("gapminder", "grunfeld")
+_NAMES = ("gapminder", "grunfeld", "unemployment")
 
 
 def load_example(name: str) -> pd.DataFrame:
@@ -18,7 +18,10 @@ def load_example(name: str) -> pd.DataFrame:
         ``"gapminder"`` has ``country continent year lifeExp pop gdpPercap`` for 142 countries,
         every five years from 1952 to 2007 (Gapminder Foundation, CC BY 3.0; excerpt by Jennifer
         Bryan). ``"grunfeld"`` has ``firm year invest value capital`` for 11 US firms from 1935 to
-        1954 (Grunfeld, 1958; Kleiber and Zeileis, 2010; public domain).
+        1954 (Grunfeld, 1958; Kleiber and Zeileis, 2010; public domain). ``"unemployment"`` has
+        ``industry sector month unemployed rate`` for 14 US industries, monthly from January 2000 to
+        February 2010: people in thousands and percent, not seasonally adjusted (US Bureau of Labor
+        Statistics; public domain).
     """
     check_choice("An example's name", name, _NAMES)
     with (resources.files(__name__) / f"{name}.csv").open("rb") as file:

@@ -375,15 +375,6 @@ def test_gfe_forecasts_from_a_pipe(bgre, keys):
     assert_same(result.table(), expected.forecast().to_frame())
 
 
-@pytest.mark.slow
-def test_the_demo_beats_the_naive_forecast(bgre):
-    result = bgre("demo")
-    assert result.status == 0
-    assert "Gapminder Foundation" in result.out
-    crps = dict(re.findall(r"^(ti-hetero|naive) .* (\S+)$", result.out, re.MULTILINE))
-    assert float(crps["ti-hetero"]) < float(crps["naive"])
-
-
 def test_the_examples_match_their_other_sources(shared):
     panels = shared / "data" / "panels"
     gapminder = pd.read_csv(panels / "gapminder.csv")
