@@ -9,11 +9,15 @@ nav:
   - index.md
   - install.md
   - tutorial.md
-  - Guides:
+  - Models:
       - models.md
       - smoothing.md
       - outcomes.md
+      - cointegration.md
+      - switching.md
+      - knowledge.md
       - priors.md
+  - Using a fit:
       - input.md
       - forecasts.md
       - inference.md
@@ -21,19 +25,22 @@ nav:
       - plots-and-reports.md
       - saving.md
       - command-line.md
+  - Comparing:
       - backtests.md
       - studies.md
       - own-study.md
       - gfe.md
       - gmm.md
-      - numpyro.md
-      - extending.md
   - Results:
       - accuracy.md
       - performance.md
       - replication.md
-  - architecture.md
-  - api.md
+      - replication-tables.md
+  - Building on it:
+      - numpyro.md
+      - extending.md
+      - architecture.md
+      - api.md
 markdown_extensions:
   - admonition
   - tables

@@ -24,7 +24,10 @@ import bgre_jax as bg
 from bgre_jax import studies
 
 PARTS = ("studies", "coverage", "firms")
-MARKER = "<!-- benchmarks/replication.py writes all that follows. -->"
+HEAD = """# Replication tables
+
+`benchmarks/replication.py` writes this page. [Replication](replication.md) has the command and the \
+findings."""
 
 LONGER = {"draws": 1000, "warmup": 500}
 """Than a study's default, for the sake of the posteriors with two modes."""
@@ -187,7 +190,7 @@ def parse_options() -> argparse.Namespace:
     parser.add_argument("--parts", nargs="+", choices=PARTS, help="by default all that can run")
     parser.add_argument("--exact", type=Path, help="an independent sampler's results, as CSV")
     parser.add_argument("--panels", type=Path, help="the folder with the two panels of firms")
-    parser.add_argument("--page", type=Path, help="docs/replication.md, to replace its tables")
+    parser.add_argument("--page", type=Path, help="write all the tables to this Markdown file")
     parser.add_argument("--workers", type=int, help="run on this many local dask workers")
     parser.add_argument("--reps", type=int, default=100)
     parser.add_argument("--origins", type=int, default=5)
@@ -197,8 +200,8 @@ def parse_options() -> argparse.Namespace:
     options.parts = options.parts or PARTS[: 3 if options.panels else 2]
     if "firms" in options.parts and not options.panels:
         parser.error("the part 'firms' needs --panels")
-    if options.page and MARKER not in options.page.read_text(encoding="utf-8"):
-        parser.error(f"{options.page} lacks the line {MARKER}")
+    if options.page and options.page.exists() and not options.page.read_text("utf-8").startswith(HEAD):
+        parser.error(f"{options.page} is not a page of these tables, and would be lost")
     return options
 
 
@@ -215,9 +218,8 @@ def main() -> int:
             all_good &= is_good
     if options.page:
         files = filter(Path.exists, (options.folder / f"{part}.md" for part in PARTS))
-        head = options.page.read_text(encoding="utf-8").partition(MARKER)[0]
         sections = [file.read_text(encoding="utf-8").strip() for file in files]
-        options.page.write_text("\n\n".join([head + MARKER, *sections]) + "\n", encoding="utf-8")
+        options.page.write_text("\n\n".join([HEAD, *sections]) + "\n", encoding="utf-8")
     return int(not all_good)
 
 
