@@ -26,8 +26,8 @@ from bgre_jax import studies
 PARTS = ("studies", "coverage", "firms")
 HEAD = """# Replication tables
 
-`benchmarks/replication.py` writes this page. [Replication](replication.md) has the command and the \
-findings."""
+`benchmarks/replication.py` writes this page. [Replication](replication.md) has the command \
+and the findings."""
 
 LONGER = {"draws": 1000, "warmup": 500}
 """Than a study's default, for the sake of the posteriors with two modes."""
@@ -200,7 +200,11 @@ def parse_options() -> argparse.Namespace:
     options.parts = options.parts or PARTS[: 3 if options.panels else 2]
     if "firms" in options.parts and not options.panels:
         parser.error("the part 'firms' needs --panels")
-    if options.page and options.page.exists() and not options.page.read_text("utf-8").startswith(HEAD):
+    if (
+        options.page
+        and options.page.exists()
+        and not options.page.read_text("utf-8").startswith(HEAD)
+    ):
         parser.error(f"{options.page} is not a page of these tables, and would be lost")
     return options
 

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,17 @@ SHARED = Path(__file__).parents[2] / "shared"
 def pytest_xdist_setupnodes():
     """Import ArviZ before the workers do, which would race to write its stamp of the day."""
     subprocess.run([sys.executable, "-W", "ignore", "-c", "import arviz"], check=True)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark the slow tests that exhaustive.txt lists."""
+    lines = Path(__file__).with_name("exhaustive.txt").read_text().splitlines()
+    listed = [line.split("  ") for line in lines if line and not line.startswith("#")]
+    for item in items:
+        own = (pattern for file, pattern in listed if item.path == Path(__file__).parent / file)
+        if item.get_closest_marker("slow") and any(re.search(one, item.name) for one in own):
+            item.add_marker(pytest.mark.exhaustive)
 
 
 @pytest.fixture(scope="session")

@@ -25,6 +25,7 @@ import bgre_jax as bg
 from benchmarks.structures.designs import Corrections, Regimes, links, long_table
 from bgre_jax import studies
 from bgre_jax.families.registry import family_of
+from bgre_jax.models.pools import Pool
 from bgre_jax.models.setup import series_of
 from bgre_jax.panel import build_panel
 from bgre_jax.samplers.driver import Settings, sample
@@ -61,6 +62,14 @@ STUDIES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "wrong-column": (
         {f"{name}, misnamed": functools.partial(_misnamed, one) for name, one in STILL.items()},
         {name: LINKED[name] for name in ("ti-hetero", "column")},
+    ),
+    "hedged": (
+        {"overlapping, hedged": STILL["overlapping"]},
+        {"ti-hetero": "ti-hetero"}
+        | {
+            name: Pool.of({"linked": LINKED[name], "plain": bg.Model()})
+            for name in ("200 right at 0.9 or 0.1", "200 wrong at 0.6")
+        },
     ),
     "switching": (
         {"moves": Regimes(4.0, 0.9), "moves, overlapping": Regimes(2.0, 0.9)}

@@ -60,7 +60,7 @@ class Pairs(NamedTuple):
         total = jnp.where(own == labels[self.others], self.log_odds, 0.0).sum() / 2
         return total + jnp.where((labels == labels[self.leaders]).all(), 0.0, NEVER)
 
-    def draw(self, rng_key: Key, log_odds: Array, labels: Values) -> Array:
+    def draw(self, rng_key: Key, log_odds: Array, labels: Array) -> Array:
         """Redraw each linked node given the others. `log_odds` are (K, N), and without links."""
         (key_rounds, key_company), by_node = split(rng_key), _totals(log_odds, self.leaders)
 

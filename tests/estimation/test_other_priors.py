@@ -22,7 +22,7 @@ KEYS = {"unit": "firm", "time": "year"}
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "groups",
-    ["pitman-yor", "mfm", pytest.param(partitions.PitmanYor(0.4), marks=pytest.mark.exhaustive)],
+    ["pitman-yor", "mfm", partitions.PitmanYor(0.4)],
     ids=str,
 )
 def test_the_prior_has_the_expected_groups_that_it_was_asked_for(groups, tmp_path):

@@ -240,7 +240,6 @@ def test_mistakes_are_refused_by_name():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_nuts_and_svi_agree_with_gibbs():
     series, _ = panels.simulate(12, 7, effects=(-0.6, 0.6))
     # A learned base measure makes a funnel, in which NUTS gives too few effective draws to judge.

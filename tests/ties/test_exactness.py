@@ -52,12 +52,8 @@ def test_each_move_of_a_regression_heeds_the_links():
         (partitions.DirichletProcess(), 0, SETS, SET_PAIRS),
         (partitions.DirichletProcess(), 0, SETS._replace(is_balanced=True), SET_PAIRS + BALANCE),
         (partitions.Finite(), 3, TABLE, exact.PAIRS),
-        pytest.param(
-            partitions.PitmanYor(0.4), 0, TABLE, exact.PAIRS, marks=pytest.mark.exhaustive
-        ),
-        pytest.param(
-            partitions.OrderedSticks(), 0, TABLE, exact.PAIRS, marks=pytest.mark.exhaustive
-        ),
+        (partitions.PitmanYor(0.4), 0, TABLE, exact.PAIRS),
+        (partitions.OrderedSticks(), 0, TABLE, exact.PAIRS),
     ],
 )
 def test_links_serve_other_priors_and_families(base, n_named, links, pairs):

@@ -118,7 +118,8 @@ class Relations(NamedTuple):
     ) -> "Relations":
         """Those of the groups that these labels give, with (K,) spreads."""
         own, logs = units.given(by_unit(spread, labels))
-        return cls.of_sums(*(group_sum(one, labels, len(spread)) for one in (own, logs)), target)
+        own, logs = (group_sum(one, labels, len(spread)) for one in (own, logs))
+        return cls.of_sums(own, logs, target)
 
     @classmethod
     def of_sums(cls, products: Array, logs: Array, target: CorrectionTarget) -> "Relations":

@@ -17,6 +17,7 @@ from bgre_jax._compiled.random import Choice, Key, fold_in, log_gamma, split, un
 from bgre_jax.core.blocks import Block, takes_streams
 from bgre_jax.core.partition import Chooser, PartitionPrior, with_labels
 from bgre_jax.core.state import State
+from bgre_jax.families.smoothing.seasons import MOST_SHAPES
 from bgre_jax.samplers.draws import Draws
 from bgre_jax.samplers.sampler import Costs
 
@@ -40,7 +41,9 @@ class Evidence(NamedTuple):
     outcome, by_unit : (R, N), (N, R)
         Each unit's log likelihood under each rule, in both orders. It is 0 for padding.
     shapes : (C, N)
-        The same for the seasonal shapes.
+        The same for the seasonal shapes, padded to the most that there can be.
+    is_shape : (C,)
+        False for that padding.
     active : (N,)
     known, membership : (N,), (P, N)
         What the prior on partitions was told, if anything.
@@ -49,6 +52,7 @@ class Evidence(NamedTuple):
     outcome: Values
     by_unit: Values
     shapes: Values
+    is_shape: Values
     active: Values
     known: Values | None
     membership: Values | None
@@ -94,19 +98,19 @@ def build_target(
     )
     told = (None if one is None else pad_to(one.T, (size,)) for one in (known, membership))
     active = np.arange(size) < n_units
-    return SmoothingTarget(
-        SmoothingStructure(partition), Evidence(rules, rules.T.copy(), shapes, active, *told), prior
-    )
+    is_shape, shapes = np.arange(MOST_SHAPES) < len(shapes), pad_to(shapes, (MOST_SHAPES, size))
+    data = Evidence(rules, rules.T.copy(), shapes, is_shape, active, *told)
+    return SmoothingTarget(SmoothingStructure(partition), data, prior)
 
 
 @takes_streams
 def draw_rules(rng_key: Key, state: State, target: SmoothingTarget) -> State:
     """Draw each slot's rule and shape given its units. An empty slot's come from the prior."""
     keys, data, drawn = split(rng_key), target.data, {}
-    for key, name, table in zip(
-        keys, ("rule", "pattern"), (data.by_unit, data.shapes.T), strict=True
-    ):
+    tables = ("rule", data.by_unit, True), ("pattern", data.shapes.T, data.is_shape)
+    for key, (name, table, exists) in zip(keys, tables, strict=True):
         totals = materialize(jax.ops.segment_sum(table, state.labels, len(state.sizes)))
+        totals = jnp.where(exists, totals, -jnp.inf)
         odds = materialize(jnp.exp(totals - totals.max(1, keepdims=True)))
         drawn[name] = _invert(odds, uniform(key, state.sizes.shape))
     return state._replace(**drawn)
@@ -192,13 +196,13 @@ def split_merge(rng_key: Key, state: State, target: SmoothingTarget) -> tuple[St
 
     log_odds, gain, proposed = jnp.zeros(()), jnp.zeros(()), {}
     tables = (
-        ("rule", data.outcome, data.by_unit[second]),
-        ("pattern", data.shapes, data.shapes[:, second]),
+        ("rule", data.outcome, data.by_unit[second], np.ones(len(data.outcome), bool)),
+        ("pattern", data.shapes, data.shapes[:, second], data.is_shape),
     )
-    for chance, (name, table, own) in zip(chances[2:], tables, strict=False):
-        values, odds = getattr(state, name), jnp.exp(own)
+    for chance, (name, table, own, exists) in zip(chances[2:], tables, strict=False):
+        values, odds = getattr(state, name), jnp.exp(own) * exists
         new = jnp.where(is_split, _invert(odds[None], chance)[0], values[other])
-        log_odds += jnp.log(odds.mean()) - own[values[kept]]
+        log_odds += jnp.log(odds.sum() / exists.sum()) - own[values[kept]]
         gain += table[new] - table[values[kept]]
         proposed[name] = values.at[slot].set(new)
 

@@ -7,7 +7,7 @@ import numpy as np
 from bgre_jax.families import robust
 from bgre_jax.models.series import Series, find_season
 
-_MOST_SHAPES = 6
+MOST_SHAPES = 6
 _USUAL_LENGTHS = (4, 7, 12, 24, 52)
 _SEARCHED_UNITS, _SEARCHED_PERIODS = 500, 800
 
@@ -92,7 +92,7 @@ def learn_shapes(own: Profiles) -> np.ndarray:
     votes = _unit_length(values) * np.sqrt(power / (power + length)) * (own.counts > 0).mean(0)
     shapes = _unit_length(votes.sum(1, keepdims=True))
     best, kept = -np.inf, shapes
-    for n_shapes in range(1, _MOST_SHAPES + 1):
+    for n_shapes in range(1, MOST_SHAPES + 1):
         for _ in range(10):
             nearest = (shapes.T @ votes).argmax(0)
             shapes = _unit_length(votes @ np.eye(n_shapes)[nearest])
