@@ -252,6 +252,16 @@ def test_smoothing_covers_sparse_counts_and_knows_the_chance_of_none():
     assert is_possible("count", forecast.sample(50)["value"])
 
 
+def test_units_that_seldom_sell_do_not_inflate_the_means_of_the_rest():
+    rng = np.random.default_rng(1)
+    means = np.where(rng.random((300, 1)) < 0.5, 0.02, rng.uniform(0.3, 2, (300, 1)))
+    table = pd.DataFrame(rng.poisson(means, (300, 36))).stack().rename_axis(["unit", "time"])
+    model = bg.CATALOGUE["smoothing"].replace(outcome="count")
+    forecast = quiet_fit("y", table.rename("y").reset_index(), model=model, **KEYS).forecast(4)
+    totals = forecast.to_frame().groupby("horizon")["mean"].sum()
+    np.testing.assert_allclose(totals, means.sum(), rtol=0.2)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_kind_runs_in_a_study(kind):

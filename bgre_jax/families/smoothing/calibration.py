@@ -63,8 +63,13 @@ def window(length: int) -> int:
     return max(24, 3 * length if length <= 12 else 2 * length)
 
 
-def calibrate(history: History, projection: Projection, length: int) -> Iterator[Correction]:
-    """The correction for each step of a projection, whose origins end at the last period."""
+def calibrate(
+    history: History, projection: Projection, length: int, rounding: float
+) -> Iterator[Correction]:
+    """The correction for each step of a projection, whose origins end at the last period.
+
+    `rounding` is the sd of that of the outcome, or 0.
+    """
     past = Past.of(history, projection, np.array(True))
     n_periods, n_origins = len(history.y), len(projection.origins)
     # In its first cycle a unit is still learning its season, as it will not be when it counts.
@@ -83,7 +88,7 @@ def calibrate(history: History, projection: Projection, length: int) -> Iterator
             weights *= np.clip(curve.spread / np.median(curve.spread[is_used]), 0.2, 2.5) ** 0.7
         given = cues(past, projection, history.x, step, at)
         evidence = _Evidence(np.where(is_used, errors, 0.0), weights, 1 + step / 2)
-        yield (correction := _correct(given, evidence, correction))
+        yield (correction := _correct(given, evidence, correction, rounding / curve.spread))
 
 
 class _Evidence(NamedTuple):
@@ -119,7 +124,9 @@ class _Evidence(NamedTuple):
         return np.tensordot(self.weights, values, 2) / (self.weights.sum() + 1e-9)
 
 
-def _correct(given: Cues, evidence: _Evidence, before: Correction | None) -> Correction:
+def _correct(
+    given: Cues, evidence: _Evidence, before: Correction | None, rounding: np.ndarray
+) -> Correction:
     centre = np.zeros(given.centre.shape[-1])
     expected = np.zeros(given.width.shape[-1]) if before is None else before.width
     width, width_sd = expected, _WIDTH_SD if before is None else _WIDTH_SD / 2
@@ -137,6 +144,10 @@ def _correct(given: Cues, evidence: _Evidence, before: Correction | None) -> Cor
         -_WILDEST, _WILDEST
     )
     prior = 0.9 * stdtrit(5, ndtr(SCORES)) if before is None else before.quantiles
+    # A forecast far narrower than the rounding errs by 0 or by hundreds of widths. At full weight
+    # it would give every unit that tail, and so a mean several times too high.
+    coarseness = np.nan_to_num(rounding / _width(given, width)).clip(1)
+    evidence = evidence._replace(weights=evidence.weights / coarseness**2)
     quantiles = _quantiles(rest, evidence, prior)
     columns = np.concatenate(given, -1)
     usual = evidence.mean(columns)

@@ -74,8 +74,10 @@ class Smoothing:
         told = design.told[origins.fitted] * is_fitted[:, None]
         if origins.membership is not None:
             told[~is_fitted] = origins.membership[~is_fitted, : told.shape[1]]
-        horizon = origins.regressors.shape[1]
-        corrections = learn_corrections(design.history, beliefs_of(posterior, design.told), horizon)
+        horizon, step = origins.regressors.shape[1], design.link.step if design.link else 0.0
+        corrections = learn_corrections(
+            design.history, beliefs_of(posterior, design.told), horizon, step
+        )
         history = history_of(origins.series, len(design.background.shapes), origins.regressors)
         beliefs = beliefs_of(posterior, told)
         plain = SmoothingPredictive(
@@ -85,6 +87,6 @@ class Smoothing:
             is_fitted,
             is_log=design.is_log,
             missed=origins.missed,
-            step=design.link.step if design.link else 0.0,
+            step=step,
         )
         return plain if design.link is None else Limited(plain, design.link)

@@ -65,15 +65,20 @@ class Beliefs(NamedTuple):
         return project(self.rules, log_prior, *self.read(history), history.x, origins, self.temper)
 
 
-def learn_corrections(history: History, beliefs: Beliefs, horizon: int) -> list[Correction]:
-    """The corrections for a fitted panel's first steps, from an even sample of its units."""
+def learn_corrections(
+    history: History, beliefs: Beliefs, horizon: int, step: float = 0.0
+) -> list[Correction]:
+    """The corrections for a fitted panel's first steps, from an even sample of its units.
+
+    `step` is that of an outcome which is rounded.
+    """
     length, steps = len(beliefs.background.shapes), min(horizon, _LEARNED_STEPS)
     n_origins = min(window(length), len(history.y))
     units = slice(None, None, -(-history.y.shape[1] * n_origins // _LEARNED_FORECASTS))
     history = history.of_units(units)
     history = history._replace(x=np.pad(history.x, [(0, steps), (0, 0), (0, 0)], "edge"))
     projection = beliefs.of_units(units).project(history, n_origins + steps + 1)
-    return list(calibrate(history, projection, length))
+    return list(calibrate(history, projection, length, step / np.sqrt(12)))
 
 
 class SmoothingPredictive:
