@@ -163,7 +163,7 @@ def judged(
 
 
 def sweeps() -> Iterator[dict[str, Any]]:
-    """Milliseconds a sweep of one chain, as the median over the rounds of a run."""
+    """Milliseconds a sweep of one chain, and the groups that it has room for."""
     for n_units, n_periods in (1000, 12), (10_000, 12), (1000, 120):
         size = {"n_units": n_units, "n_periods": n_periods}
         still, moving = (long_table(Regimes(4.0, stay, **size)(0)) for stay in (1.0, 0.9))
@@ -182,19 +182,28 @@ def sweeps() -> Iterator[dict[str, Any]]:
             family, panel = family_of(model), build_panel(formula, table)
             columns, grouping, _ = family.select(panel, model)
             target = family.problem(series_of(panel, columns), model, bg.Prior(), grouping)[0]
-            marks: list[tuple[int, float]] = []
+            yield {"model": name, "size": f"{n_units} by {n_periods}"} | _time(family, target)
 
-            def watch(run: Any, marks: list[tuple[int, float]] = marks) -> None:
-                marks += [(run.done, time.perf_counter())] * (run.stage == 2)
 
-            n_draws = 4 * 10**7 // (n_units * n_periods)
-            sample(family.sampler, [target], [[0]], Settings(1, n_draws, 200), watch=watch)
-            counts, seconds = np.diff(marks, axis=0).T
-            yield {
-                "model": name,
-                "size": f"{n_units} by {n_periods}",
-                "ms": 1e3 * np.median(seconds / counts),
-            }
+class _EnoughError(Exception):
+    """Ends a run that has been timed."""
+
+
+def _time(family: Any, target: Any, n_rounds: int = 5) -> dict[str, float]:
+    """The median over the first rounds of draws."""
+    marks: list[tuple[int, float]] = []
+
+    def watch(run: Any) -> None:
+        marks.extend([(run.done, time.perf_counter())] * (run.stage == 2))
+        if len(marks) > n_rounds:
+            raise _EnoughError(len(run.states[0].sizes))
+
+    try:
+        sample(family.sampler, [target], [[0]], Settings(1, 20_000, 60), watch=watch)
+    except _EnoughError as enough:
+        counts, seconds = np.diff(marks, axis=0).T
+        return {"ms": 1e3 * np.median(seconds / counts), "room": enough.args[0]}
+    raise RuntimeError("The run was too short to time.")
 
 
 def main() -> None:
@@ -214,7 +223,7 @@ def main() -> None:
         "forecasts": lambda: forecasts(folder, reps),
         "recovery": lambda: judged(folder / "recovery.csv", recovery, RECOVERY, reps),
         "long-run": lambda: judged(folder / "long-run.csv", long_run, LONG_RUN, reps),
-        "sweeps": lambda: pd.DataFrame(sweeps()).pivot_table("ms", "model", "size", sort=False),
+        "sweeps": lambda: pd.DataFrame(sweeps()).set_index(["model", "size"]).unstack(sort=False),
     }
     for part in options.parts:
         print(parts[part]().round(3).to_string(), flush=True)
