@@ -143,8 +143,7 @@ def _backtest(file: Path, executor: Executor) -> "Backtest":
 
 def _report(path: Path, fit: "bg.Fit", forecast: "bg.Forecast", backtest: "Backtest") -> None:
     _heading("3. Write a report")
-    title = "US unemployment, in thousands of person-months"  # The report adds up the months.
-    fit.report(path, forecast, title, by="sector", backtest=backtest)
+    fit.report(path, forecast, "US unemployment, in thousands", by="sector", backtest=backtest)
     _tell("One page has all this, and each industry's forecast. Open it in a browser:")
     output.show(f"  {path.resolve()}\n")
 

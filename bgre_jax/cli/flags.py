@@ -348,6 +348,9 @@ class ReportFlags:
     average
         Give averages over the units in place of totals. By default it does, unless totals are
         asked for or the outcome looks like an amount, such as sales.
+    stock
+        The outcome is a level on a date, which is not added up over periods. By default its name
+        decides, as inventory or employees would.
     backtest
         Fit the model again at this many past periods, and show how its forecasts did against
         seasonal naive.
@@ -358,6 +361,7 @@ class ReportFlags:
 
     title: str | None = None
     average: bool | None = None
+    stock: bool | None = None
     backtest: int | None = None
     known_ahead: list[str] | None = None
 

@@ -50,9 +50,9 @@ class ReportJob:
             backtest = contest.run(origins)
             for warning in backtest.warnings:
                 output.say(f"Warning: in the backtest, {warning}")
-        title, average = self._page.title, self._page.average
+        title, average, stock = self._page.title, self._page.average, self._page.stock
         average = False if average is None and self._ahead.total else average
-        fit.report(path, forecast, title, by, backtest=backtest, average=average)
+        fit.report(path, forecast, title, by, backtest=backtest, average=average, stock=stock)
 
 
 def _contest(

@@ -361,6 +361,7 @@ class Fit:
         *,
         backtest: Any = None,
         average: bool | None = None,
+        stock: bool | None = None,
     ) -> None:
         """Write one HTML file: the forecast and its totals, every unit, the groups, diagnostics.
 
@@ -381,10 +382,13 @@ class Fit:
         average
             Whether to give averages over the units in place of totals. By default it does, unless
             `by` names a column or the outcome looks like an amount, such as sales.
+        stock
+            Whether the outcome is a level on a date, which is not added up over periods. By
+            default its name decides, as ``inventory`` or ``employees`` would.
         """
         from bgre_jax.estimation.reporting.report import report
 
-        report(self, path, forecast, title, by, backtest, average)
+        report(self, path, forecast, title, by, backtest, average, stock)
 
     def table_entries(self) -> list[Entry]:
         """Its columns in `table`: one for each member."""

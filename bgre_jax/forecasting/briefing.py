@@ -34,14 +34,16 @@ class _Parts(NamedTuple):
         return self.earlier[:, self.focus].sum(1)
 
 
-def brief(forecast: Forecast, breakdowns: Sequence[Sequence[str]], season: int) -> Briefing:
+def brief(
+    forecast: Forecast, breakdowns: Sequence[Sequence[str]], season: int, is_stock: bool
+) -> Briefing:
     """The overall total, the totals by each list of columns, and the forecast's own rows."""
     subjects, (n_rows, horizon) = forecast.subjects, forecast.marginals.shape
     panel, levels = subjects.panel, fan_levels(forecast.level)[1]
     kind = (
         "difference" if subjects.is_difference else "running" if subjects.cumulative else "levels"
     )
-    focus = _focus(forecast, season)
+    focus = _focus(forecast, season)[-1 if is_stock else 0 :]
     past, earlier = _past(forecast, season)
     recent = recent_periods(panel, horizon) if subjects.has_past else slice(-1, None)
     past = past[:, recent]

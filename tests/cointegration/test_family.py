@@ -106,7 +106,9 @@ def test_a_fit_is_saved_tabled_and_reported(tmp_path):
     forecast = loaded.forecast(**ahead)
     pd.testing.assert_frame_equal(forecast.to_frame(), fit().forecast(**ahead).to_frame())
     loaded.report(tmp_path / "report.html", forecast)
-    assert "no long-run relation" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    text = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "no long-run relation" in text
+    assert f">{fit().long_run()['median'].max():#.4g}<" in text
     errors = loaded.fitted().groupby("unit")["residual"].std()
     assert errors.mean() == pytest.approx(0.7, abs=0.1)
     assert [*loaded.coefficients().loc[7].index] == ["intercept", "speed", "momentum", "diff(x)"]

@@ -169,6 +169,17 @@ def test_a_log_is_undone_and_like_is_compared_with_like(shops, path, visit):
     assert "No forecast: no outcome in the last period" in page.inner_text("#unit-answer")
 
 
+def test_a_stock_is_not_added_up_over_periods(shops, path, monkeypatch):
+    _, fit = shops
+    forecast = fit.forecast(14, scale="original")
+    december = forecast.to_frame().query("horizon == 12")["mean"].sum()
+    monkeypatch.setattr(outcome, "_STOCKS", {"y"})
+    for stock, is_one_month in (True, True), (None, True), (False, False):
+        fit.report(path, forecast, stock=stock)
+        assert (abs(data_of(path)["totals"][0][0]["ahead"][0] - december) < 1) == is_one_month
+        assert bool(re.search(r"y of \S+ in Dec 2019,", section(path, "forecasts"))) == is_one_month
+
+
 def test_where_there_is_no_mean_the_median_is_given_and_named(path):
     data = firms().assign(invest=lambda table: 100 * np.exp(table["invest"] / 4))
     fit = quiet_fit("log(invest)", data, model=bg.CATALOGUE["pooled"].replace(errors="student"))
@@ -241,6 +252,7 @@ def test_a_backtest_is_set_against_seasonal_naive_whether_or_not_it_had_it(shops
         fit.report(path, backtest=backtest)
         text = section(path, "record")
         assert f"of mine were {ours / theirs - 1:.0%} larger than those of seasonal naive" in text
+        assert "smaller in 0 of the 2 tests" in text
         assert f"With seasonal naive {theirs:,.0f} " in text
     rows = backtests[1].forecasts.query("model == 'mine'")
     bias = wording.percent(rows["mean"].sum() / rows["observed"].sum() - 1, signed=True)
@@ -344,6 +356,7 @@ def test_bad_arguments_are_refused_and_nothing_is_lost(fit, path):
         ({"forecast": pd.DataFrame()}, "not be a DataFrame"),
         ({"backtest": fit}, "not be a Fit"),
         ({"average": "yes"}, "True, False or None"),
+        ({"stock": 1}, "stock=1 is not known"),
         ({"title": 2020}, "not a title"),
         ({"by": "sectr"}, "Did you mean 'sector'"),
         ({"by": "invest"}, "changes within"),

@@ -94,7 +94,9 @@ def test_a_fit_is_saved_plotted_and_reported(tmp_path):
     shown = {int(label.get_text()) for label in loaded.plot("moves").axes[0].get_yticklabels()}
     assert shown == {*fit().moves()["unit"]}
     loaded.report(tmp_path / "report.html")
-    assert "stickiness" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    text = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "stickiness" in text
+    assert f"surest of {len(fit().moves())}" in text
 
 
 def test_a_group_that_all_have_left_is_listed_on_request():

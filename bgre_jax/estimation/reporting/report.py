@@ -1,21 +1,26 @@
 """Gathering what a fit's report says. It imports neither matplotlib nor ArviZ, which are slow."""
 
-from collections.abc import Mapping
+import operator
+from collections.abc import Callable, Mapping
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bgre_jax._compiled.cores import on_cores
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.cautions.counts import explain_count
 from bgre_jax.estimation.cautions.seasons import season_notes, season_of
 from bgre_jax.estimation.convergence import shortfalls
 from bgre_jax.estimation.description import describe_fit, describe_prior
 from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.estimation.moves import moves
 from bgre_jax.estimation.reporting import fitted
 from bgre_jax.estimation.reporting.fitted import Fitted
 from bgre_jax.estimation.reporting.profiles import profiles_of
 from bgre_jax.estimation.reporting.verdict import LIMITS, verdict
+from bgre_jax.estimation.tables import long_run
 from bgre_jax.forecasting.briefing import brief
 from bgre_jax.forecasting.checks import column_names
 from bgre_jax.forecasting.forecast import Forecast
@@ -30,7 +35,7 @@ from bgre_jax.reports.fit_page.answer import Answer
 from bgre_jax.reports.fit_page.directory import directory
 
 _SCRIPTS = [f"fit/{name}.js" for name in ("numbers", "charts", "fans", "report")]
-_CHECKED_ROWS, _MOST_GROUPS = 6000, 40
+_CHECKED_ROWS, _MOST_GROUPS, _MOST_FINDINGS = 6000, 40, 30
 _MOST_BREAKDOWNS, _MOST_VALUES = 3, 12
 
 _UNHEARD_OF = (
@@ -44,24 +49,35 @@ _UNSHARED_SHOCKS = (
 
 
 def report(
-    fit: Fitted, path: page.Path, forecast: Any, title: Any, by: Any, backtest: Any, average: Any
+    fit: Fitted,
+    path: page.Path,
+    forecast: Any,
+    title: Any,
+    by: Any,
+    backtest: Any,
+    average: Any,
+    stock: Any,
 ) -> None:
     """See `Fit.report`."""
     page.check_path(path)
     check_title(title)
-    if not isinstance(average, bool | np.bool_ | None):
-        raise InputError(f"average={quoted(average)} is not known. Give True, False or None.")
+    for name, value in ("average", average), ("stock", stock):
+        if not isinstance(value, bool | np.bool_ | None):
+            raise InputError(f"{name}={quoted(value)} is not known. Give True, False or None.")
     estimate, panel, members = fit.estimate, fit.estimate.panel, fit.members
     record = None
     if backtest is not None:
         found = results.checked("backtest", backtest).track_record(panel, model_name(fit.model))
         record = sections.track_record(found, outcome.name(panel))
     forecast, refusal = _chosen(fit, forecast)
-    answer = forecast and _answer(fit, forecast, by, average)
     if forecast is None:  # Nothing is totalled, but a slip in `by` should not pass.
         for name in column_names(by):
             panel.latest(name)
-    summary = fit.group_summary()
+    halves: list[Callable[[], Any]] = [
+        lambda: forecast and _answer(fit, forecast, by, average, stock),
+        lambda: (fit.group_summary(), verdict(fit), [*starmap(_member, members.items())]),
+    ]
+    answer, (summary, judged, checked) = on_cores(operator.call, halves)
     profiles = profiles_of(fit, summary=summary)
     data = directory(profiles.groups, answer, forecast and forecast.skipped)
     n_shown = profiles.groups.n_main(_MOST_GROUPS)
@@ -71,7 +87,7 @@ def report(
         _SCRIPTS,
         title=title or (answer.title if answer else f"Groups in {outcome.name(panel)}"),
         subtitle=_subtitle(estimate, members),
-        verdict=verdict(fit),
+        verdict=judged,
         answer=answer,
         refusal=refusal,
         cautions=_cautions(fit, forecast, answer) if forecast and answer else [],
@@ -79,11 +95,12 @@ def report(
         data=data,
         unit_name=" or ".join(panel.unit_names),
         groups=sections.groups(profiles, estimate.parameters.draws["n_groups"]),
+        findings=_findings(fit),
         group_table=page.table(summary.head(n_shown).reset_index(allow_duplicates=True)),
         n_hidden_groups=len(summary) - n_shown,
         count_note=explain_count(estimate),
         limits=LIMITS,
-        members=[_member(name, member) for name, member in members.items()],
+        members=checked,
         weights=page.table(fit.weights.reset_index()) if len(members) > 1 else None,
         notes=[*dict.fromkeys([*fit.notes, *(forecast.assumptions if forecast else ())])],
     )
@@ -105,13 +122,13 @@ def _chosen(fit: Fitted, forecast: Any) -> tuple[Forecast | None, str]:
         return None, str(refusal)
 
 
-def _answer(fit: Fitted, forecast: Forecast, by: Any, average: Any) -> Answer:
+def _answer(fit: Fitted, forecast: Forecast, by: Any, average: Any, stock: Any) -> Answer:
     names = column_names(by)
     breakdowns = _usual_breakdowns(forecast) if by is None else [names] * bool(names)
-    season = _season(fit, forecast.subjects.panel)
-    return Answer.of(
-        brief(forecast, breakdowns, season), False if names and average is None else average
-    )
+    panel = forecast.subjects.panel
+    is_stock = outcome.is_stock(panel) if stock is None else stock
+    briefing = brief(forecast, breakdowns, _season(fit, panel), is_stock)
+    return Answer.of(briefing, False if names and average is None else average)
 
 
 def _season(fit: Fitted, panel: Panel) -> int:
@@ -166,6 +183,21 @@ def _cautions(fit: Fitted, forecast: Forecast, answer: Answer) -> list[str]:
             "under Units, with the reason."
         )
     return cautions
+
+
+def _findings(fit: Fitted) -> dict[str, page.Table]:
+    """The tables, by their headings, that only some models have."""
+    estimate, tables = fit.estimate, {}
+    if "relation" in estimate.parameters.draws and estimate.regressors:
+        table = long_run(estimate, 0.95)[["group", "term", "relation", "median", "lower", "upper"]]
+        heading = "Long-run effects with 95% intervals, where a relation is more likely than not"
+        tables[heading] = page.table(table.head(_MOST_FINDINGS), n_keys=2)
+    if estimate.model.switching:
+        table = moves(estimate).drop(columns="probability_then")
+        surest = table.nlargest(_MOST_FINDINGS, "probability").sort_index()
+        heading = f"Changes of group: the {len(surest)} surest of {len(table):,}"
+        tables[heading] = page.table(surest, n_keys=surest.shape[1] - 1)
+    return {heading: table for heading, table in tables.items() if table.rows}
 
 
 def _shares_no_shock(model: Model) -> bool:

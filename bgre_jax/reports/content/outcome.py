@@ -23,6 +23,8 @@ _AMOUNTS = {
 }
 _RATES = {"average", "avg", "index", "mean", "median", "pct", "per", "percap", "percent", "price"}
 _RATES |= {"rate", "ratio", "score", "share", "wage"}
+_STOCKS = {"asset", "balance", "debt", "employed", "employee", "employment", "headcount", "listing"}
+_STOCKS |= {"inventory", "pop", "population", "stock", "subscriber", "unemployed", "unemployment"}
 
 
 def name(panel: Panel) -> str:
@@ -45,11 +47,19 @@ def is_amount(panel: Panel) -> bool:
     values = undone(panel, panel.y)
     if panel.transform == "other" or np.nanmin(values) < 0 or np.nanmax(values) <= 1:
         return False
-    words = {word.lower().removesuffix("s") for word in _WORD.findall(name(panel))}
-    if words & (_RATES | _AMOUNTS):
+    if (words := _words(panel)) & (_RATES | _AMOUNTS):
         return not words & _RATES
     small, large = np.nanquantile(row_means(values), [0.1, 0.9])
     return bool(large >= _LEAST_RATIO * small)
+
+
+def is_stock(panel: Panel) -> bool:
+    """Whether the outcome is named like a level on a date, which is not added up over periods."""
+    return bool(_words(panel) & _STOCKS)
+
+
+def _words(panel: Panel) -> set[str]:
+    return {word.lower().removesuffix("s") for word in _WORD.findall(name(panel))}
 
 
 def row_means(values: np.ndarray) -> np.ndarray:

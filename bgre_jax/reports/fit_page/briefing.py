@@ -117,8 +117,8 @@ class TrackRecord(NamedTuple):
         The mean absolute outcome.
     bias
         The share by which the sum of the model's means was too high. NaN unless those are amounts.
-    won
-        The share of the units whose errors were smaller with the model.
+    won, origins_won
+        The share of the units, and the number of origins, whose errors were smaller with the model.
     p_value
         Of a test that both are equally accurate. NaN if the origins are too few.
     level, coverage
@@ -136,6 +136,7 @@ class TrackRecord(NamedTuple):
     size: float
     bias: float
     won: float
+    origins_won: int
     p_value: float
     level: float
     coverage: float

@@ -61,6 +61,7 @@ def track_record(backtest: Any, panel: Panel, model: str) -> TrackRecord:
         if is_own and outcome.is_amount(panel) and total
         else np.nan,
         won=(by_unit["ours"] < by_unit["theirs"]).mean(),
+        origins_won=int((gaps < 0).sum()),
         p_value=equal_accuracy(gaps.to_numpy(), int(rows["horizon"].max())),
         level=backtest.level,
         coverage=rows["observed"].between(rows["lower"], rows["upper"]).mean(),
