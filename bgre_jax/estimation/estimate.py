@@ -1,5 +1,6 @@
 """One model fitted to one panel, and what one or several such predict."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -9,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from bgre_jax.core.state import State
-from bgre_jax.errors import InputError
+from bgre_jax.errors import DataWarning, InputError
 from bgre_jax.estimation.grouping.partition import PointPartition, point_partition
 from bgre_jax.families.base import Family, Groups, Origins, Parameters, Posterior
 from bgre_jax.families.registry import family_of
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.lateness import staggered
 from bgre_jax.models.options import Model
-from bgre_jax.models.outcomes.links import check_outcomes
+from bgre_jax.models.outcomes.links import check_outcomes, describe_strays, nearest_possible
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.setup import Selection, series_of
 from bgre_jax.panel import Outlook, Panel, look_ahead, select_sample
@@ -27,7 +28,10 @@ SUMMARISED_DRAWS = 1000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
-    """A model's draws, with the data and the choices that gave them. All a `Fit` is made of."""
+    """A model's draws, with the data and the choices that gave them. All a `Fit` is made of.
+
+    Its kind of outcome is `recognised` if the data suggested it, and the user did not state it.
+    """
 
     panel: Panel
     model: Model
@@ -36,6 +40,7 @@ class Estimate:
     posterior: Posterior
     settings: Settings
     seed: int
+    recognised: bool = False
 
     @property
     def family(self) -> Family:
@@ -116,7 +121,15 @@ class Estimate:
             behind=behind,
             needs_history=self.positions >= 0 if self.model.unit_effects == "flat" else None,
         )
-        check_outcomes(outlook.panel, self.model)
+        if not self.recognised:
+            check_outcomes(outlook.panel, self.model)
+        elif strays := describe_strays(outlook.panel, self.model):
+            note = (
+                f"{strays}. Those count as the nearest possible value, and forecasts still keep to "
+                "that kind. If they are right, fit again on all the data."
+            )
+            warnings.warn(note, DataWarning, stacklevel=4)
+            return replace(outlook, notes=(*outlook.notes, note))
         return outlook
 
     def predictive(self, outlook: Outlook) -> Predictive:
@@ -128,8 +141,9 @@ class Estimate:
         known, table, names, _, traits, _ = self.selection.grouping
         if known is not None:
             table = (known[:, None] == np.arange(len(names))).astype(float)
+        series = series_of(outlook.panel, self.selection.columns).of_units(outlook.units)
         origins = Origins(
-            series_of(outlook.panel, self.selection.columns).of_units(outlook.units),
+            series._replace(y=nearest_possible(series.y, self.model)),
             np.where(in_panel < 0, -1, self.positions[in_panel]),
             outlook.x,
             None if table is None else table[in_panel] * (in_panel >= 0)[:, None],

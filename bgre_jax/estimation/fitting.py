@@ -152,7 +152,7 @@ def early_notes(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> 
 def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fit:
     """Fit a checked panel. Trouble with convergence is in the result, and is not warned of."""
     model, notes = recognised(panel, model, prior, plan.sweep)
-    members = members_of(model)
+    members, is_recognised = members_of(model), bool(notes)
     # Every member is checked before any is sampled.
     selections = {
         name: _completed(panel, members[name], one, plan)
@@ -173,7 +173,7 @@ def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fi
         selection = selection._replace(notes=(*selection.notes, *notes, *sampled))
         posterior = _sample(name, panel, member, prior, selection, own, checkpoint)
         estimates[name] = Estimate(
-            panel, member, prior, selection, posterior, plan.settings(), plan.seed
+            panel, member, prior, selection, posterior, plan.settings(), plan.seed, is_recognised
         )
     return Fit(estimates, list(weights.values()))
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from bgre_jax._support.checks import check_choice
 from bgre_jax.errors import DataWarning
-from bgre_jax.estimation import average_effects, moves, rows, tables
+from bgre_jax.estimation import moves, rows, tables
 from bgre_jax.estimation.cautions.counts import Judgement, explain_count, judge
 from bgre_jax.estimation.cautions.dynamics import dynamics_notes
 from bgre_jax.estimation.cautions.links import link_notes
@@ -22,6 +22,8 @@ from bgre_jax.estimation.cautions.wild_values import wild_value_notes
 from bgre_jax.estimation.comparison import Entry
 from bgre_jax.estimation.convergence import describe_trouble
 from bgre_jax.estimation.description import describe_fit, describe_prior
+from bgre_jax.estimation.effects import average as average_effects
+from bgre_jax.estimation.effects.long_run import long_run
 from bgre_jax.estimation.estimate import Estimate, predict
 from bgre_jax.forecasting.differences import fingerprint
 from bgre_jax.forecasting.forecast import Columns, Forecast
@@ -133,7 +135,8 @@ class Fit:
 
         That is ``beta / (1 - rho)``, with the lags of a term, and of the outcome, summed. The
         columns are ``term mean sd lower upper median``, after ``group`` if groups differ in them.
-        In smoothing a regressor has its whole effect at once, which is ``beta``.
+        In smoothing a regressor has its whole effect at once, which is ``beta``. For a binary
+        outcome it is the effect on the chance at which a unit settles, averaged over the rows.
 
         The model ``cointegrated`` adds ``relation``, the probability that the group has one. The
         rest is given that it has, and is NaN if the probability is below a half.
@@ -144,7 +147,7 @@ class Fit:
             If rho may be near 1. The ratio then has no moments, so ``mean`` and ``sd`` are NaN. A
             draw in which the outcome never settles counts as infinite.
         """
-        table = tables.long_run(self._first, level)
+        table = long_run(self._first, level)
         for note in table.attrs["notes"]:
             warnings.warn(note, DataWarning, stacklevel=2)
         return table
@@ -333,6 +336,11 @@ class Fit:
         behind
             Also forecast the units whose last outcome is up to this many periods old, for the
             same periods as the rest.
+
+        Warns
+        -----
+        DataWarning
+            If newer outcomes are not of the kind that ``auto`` took them to be.
         """
         outlook, predictives = predict(
             list(self._estimates.values()), horizon, future, data, behind

@@ -13,7 +13,6 @@ from bgre_jax.estimation.comparison import Entry
 from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
 from bgre_jax.estimation.estimate import SUMMARISED_DRAWS, Estimate
 from bgre_jax.estimation.grouping import partition
-from bgre_jax.estimation.long_run import long_run_effects, relation_effects
 from bgre_jax.forecasting.checks import probability
 from bgre_jax.models.setup import series_of
 from bgre_jax.panel.messages import listing
@@ -58,33 +57,6 @@ def entry(estimate: Estimate, name: str, facts: dict[str, str]) -> Entry:
     shown = found.filter([*names, "sigma"])
     errors = shown.std().to_numpy()
     return Entry(name, estimate.panel.outcome, shown.mean(), errors, "posterior sd", own | facts)
-
-
-def long_run(estimate: Estimate, level: float) -> pd.DataFrame:
-    """See `Fit.long_run`."""
-    _, names, is_tangled, n_lags, *_ = estimate.parameters
-    panel, columns = estimate.panel, estimate.selection.columns
-    if (found := estimate.family.relations(estimate.posterior, estimate.groups)) is not None:
-        return relation_effects(found, panel, columns, group_names(estimate), level)
-    if estimate.model.outcome == "binary" and n_lags:
-        raise InputError(
-            "A probit's long-run effects are not a ratio of coefficients. Use average_effects(), "
-            "or compare far forecasts under two scenarios."
-        )
-    if estimate.parameters.immediate:
-        names = names[len(names) - len(estimate.regressors) :]
-    elif is_tangled or n_lags is None:
-        raise InputError(
-            "In this model each unit's past acts through more than its lags, so long-run effects "
-            "are not a ratio of coefficients. Use a model such as 'correlated', or such a member "
-            "of a pool."
-        )
-    by_group = group_parameters(estimate)
-    if by_group.keys() & names:
-        values, groups = _group_coefficients(estimate, by_group, names), group_names(estimate)
-    else:
-        values, groups = all_draws(estimate)[names].to_numpy()[:, None], None
-    return long_run_effects(values, panel, columns, groups, level)
 
 
 def n_groups(estimate: Estimate) -> pd.Series:
@@ -156,7 +128,7 @@ def group_parameters(estimate: Estimate) -> dict[str, np.ndarray]:
     )
 
 
-def _group_coefficients(
+def group_coefficients(
     estimate: Estimate, by_group: dict[str, np.ndarray], names: list[str]
 ) -> np.ndarray:
     """(S, G, names) Each group's own coefficients, or else those that all share."""
@@ -180,7 +152,7 @@ def _shift_to_means(estimate: Estimate) -> np.ndarray:
     means = dict(zip(estimate.parameters.coefficients, lags + terms, strict=True))
     if estimate.model.initial:
         means["initial"] = y[unit, np.isnan(y).argmin(1)[unit]].mean()
-    return _group_coefficients(estimate, group_parameters(estimate), [*means]) @ [*means.values()]
+    return group_coefficients(estimate, group_parameters(estimate), [*means]) @ [*means.values()]
 
 
 def coefficients(estimate: Estimate, level: float) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from bgre_jax.estimation import fitting
 from bgre_jax.estimation.cautions import counts
 from bgre_jax.estimation.cautions.dynamics import dynamics_notes
 from bgre_jax.estimation.convergence import COUNT_LIMITS, Shortfall
-from bgre_jax.estimation.long_run import is_stationary, long_run_effects
+from bgre_jax.estimation.effects.ratios import is_stationary, long_run_effects
 from bgre_jax.estimation.reporting.verdict import verdict
 from bgre_jax.families.base import Parameters
 from bgre_jax.panel import build_panel
@@ -118,7 +118,7 @@ def test_a_family_that_is_no_regression_has_draws_and_a_column_but_no_ratios():
     assert "effect_at_means" not in fit.group_summary()
     with pytest.raises(bg.InputError, match="not a ratio of coefficients"):
         fit.long_run()
-    with pytest.raises(bg.InputError, match="levels of the outcome already"):
+    with pytest.raises(bg.InputError, match="no one equation in levels"):
         fit.effects(at="means")
 
 

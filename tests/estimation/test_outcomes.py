@@ -12,6 +12,7 @@ from scipy import optimize, stats
 
 import bgre_jax as bg
 from benchmarks.outcomes import MODELS, simulate
+from bgre_jax.estimation.effects.long_run import settled_chance
 from bgre_jax.models import log_density, numpyro_model, prepare
 from tests.estimation.small_fits import quiet_fit
 from tests.reports.looking import says
@@ -84,8 +85,31 @@ def test_average_effects_are_changes_in_probability():
     np.testing.assert_allclose(fit.average_effects()["mean"], expected, rtol=0.03)
     by_unit = fit.coefficients(scale="outcome")["mean"].groupby("term").mean()
     np.testing.assert_allclose(by_unit, fit.average_effects()["mean"])
-    with pytest.raises(bg.InputError, match="not a ratio"):
-        fit.long_run()
+
+
+@pytest.mark.parametrize("rho", [[], [1.5], [-0.8], [1.2, -0.5], [0.4, 0.0, 0.9]])
+def test_a_settled_chance_is_the_share_of_ones_in_a_long_run(rho):
+    rng, index = np.random.default_rng(0), np.array([-1.2, 0.3])
+    past = np.zeros((len(rho) + 1, 200_000, 2))
+    for _ in range(40):
+        now = index + np.tensordot(rho, past[:-1], 1) + rng.normal(size=past.shape[1:]) > 0
+        past = np.concatenate([now[None], past[:-1]])
+    found = settled_chance(index, np.tile(rho, (2, 1)))
+    np.testing.assert_allclose(found, past[0].mean(0), atol=0.004)
+
+
+def test_a_probits_long_run_effects_are_changes_in_the_settled_chance():
+    rows = rows_of("binary").assign(high=lambda table: 1.0 * (table["x"] > 0))
+    past = panel_of("binary")[0].assign(high=lambda table: 1.0 * (table["x"] > 0))
+    model = MODELS["binary"].replace(groups="none")
+    for term, (low, high) in {"x": (rows["x"] - 0.005, rows["x"] + 0.005), "high": (0, 1)}.items():
+        fit = quiet_fit(f"y ~ {term}", past, model=model, draws=500, **KEYS)
+        rho, slope = fit.summary()["mean"][["rho", term]]
+        index = fit.group_summary()["effect"].item() + slope * np.array([low, high])
+        enter, leave = stats.norm.cdf(index), stats.norm.sf(index + rho)
+        expected = np.mean(np.diff(enter / (enter + leave), axis=0)[0] / (high - low))
+        assert fit.long_run()["mean"].item() == pytest.approx(expected, rel=0.03)
+        assert expected > 1.1 * fit.average_effects().loc[term, "mean"]
 
 
 def test_a_tobit_passes_on_the_share_of_an_effect_that_is_not_at_a_bound():
@@ -157,7 +181,7 @@ def test_plots_show_probabilities(kind):
     assert says(forecast_of(kind).plot("density"), "Probability")
 
 
-def test_newer_data_of_another_kind_are_refused():
+def test_newer_data_outside_a_stated_kind_are_refused():
     later = panel_of("count")[1]
     with pytest.raises(bg.InputError, match="to be a count, but in 120 rows"):
         fit_of("count").forecast(
@@ -224,6 +248,16 @@ def test_auto_recognises_the_kind_and_forecasts_new_units(kind, tmp_path):
     assert np.isfinite(forecast.score(later)[["crps", "lps"]]).all()
     fit.report(tmp_path / "report.html", forecast)
     assert "Took" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+    # The user never said what is possible, so newer data that are not get a forecast too.
+    fit.save(tmp_path / "fit.nc")
+    newer, ahead = later[later["time"] == 7], later.drop(columns="y")
+    strays = newer.assign(y=newer["y"].replace(0, -2.0))
+    with pytest.warns(bg.DataWarning, match="it is not: -2 for unit .* nearest possible"):
+        moved = bg.load(tmp_path / "fit.nc").forecast(2, data=strays, future=ahead)
+    pd.testing.assert_frame_equal(moved.to_frame(), forecast.to_frame())
+    assert any("nearest possible" in note for note in moved.assumptions)
+    assert fit.long_run()["median"].item() > 0
 
 
 def test_auto_can_be_overruled():

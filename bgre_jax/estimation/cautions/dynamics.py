@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
+from bgre_jax.estimation.effects.ratios import is_stationary
 from bgre_jax.estimation.estimate import Estimate
-from bgre_jax.estimation.long_run import is_stationary
 from bgre_jax.estimation.rows import fitted_rows
 from bgre_jax.forecasting.mixture import moments
 

@@ -14,13 +14,13 @@ from bgre_jax.estimation.cautions.counts import explain_count
 from bgre_jax.estimation.cautions.seasons import season_notes, season_of
 from bgre_jax.estimation.convergence import shortfalls
 from bgre_jax.estimation.description import describe_fit, describe_prior
+from bgre_jax.estimation.effects.long_run import long_run
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.estimation.moves import moves
 from bgre_jax.estimation.reporting import fitted
 from bgre_jax.estimation.reporting.fitted import Fitted
 from bgre_jax.estimation.reporting.profiles import profiles_of
 from bgre_jax.estimation.reporting.verdict import LIMITS, verdict
-from bgre_jax.estimation.tables import long_run
 from bgre_jax.forecasting.briefing import brief
 from bgre_jax.forecasting.checks import column_names
 from bgre_jax.forecasting.forecast import Forecast

@@ -20,7 +20,7 @@ from bgre_jax.panel import Panel
 if TYPE_CHECKING:
     import xarray as xr
 
-_PARTS = ("model", "prior", "selection", "posterior", "settings", "seed")
+_PARTS = ("model", "prior", "selection", "posterior", "settings", "seed", "recognised")
 _LABELLED_CELLS = 10**6
 """Above this size a panel is not stored a second time, as ArviZ's ``observed_data``."""
 
@@ -49,7 +49,7 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Estimate], list[float]
     try:
         panels = [Panel.from_stored(arrays, json.loads(meta)) for arrays, meta in stored["panels"]]
         estimates = {
-            name: Estimate(panels[member["panel"]], *(member[part] for part in _PARTS))
+            name: Estimate(**(member | {"panel": panels[member["panel"]]}))
             for name, member in stored["members"].items()
         }
         if not estimates:

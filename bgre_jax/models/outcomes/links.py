@@ -56,6 +56,12 @@ def outside(y: np.ndarray, model: Model) -> np.ndarray:
     return is_wrong
 
 
+def nearest_possible(y: np.ndarray, model: Model) -> np.ndarray:
+    """(N, T) outcomes, with each that is `outside` moved to the nearest that the model can give."""
+    link = link_of(model, y)
+    return y if link is None else np.where(outside(y, model), link.observe(link.latent(y)), y)
+
+
 def check_outcomes(panel: Panel, model: Model) -> None:
     """Refuse a panel that has outcomes which the model could not have given."""
     if (link := link_of(model, panel.y)) is None:
@@ -65,17 +71,25 @@ def check_outcomes(panel: Panel, model: Model) -> None:
             f"This kind of outcome is modelled as it is, not as {quoted(panel.outcome)}. Take the "
             "log off the left side."
         )
+    if strays := describe_strays(panel, model):
+        raise InputError(
+            f"{strays}. Correct those or leave them blank, or fit with another outcome or bounds, "
+            "such as outcome='continuous'."
+        )
+
+
+def describe_strays(panel: Panel, model: Model) -> str:
+    """The outcomes that the model could not have given, in words. Empty if there are none."""
     is_wrong = outside(panel.y, model)
     if not (total := int(is_wrong.sum())):
-        return
+        return ""
     unit, period = (positions[:SHOWN] for positions in np.nonzero(is_wrong))
     cells = panel.y[unit, period], panel.units[unit], panel.periods(panel.steps[period])
     places = (
         f"{value:.10g} for unit {quoted(who)} in {quoted(when)}"
         for value, who, when in zip(*cells, strict=True)
     )
-    raise InputError(
+    return (
         f"The model takes {quoted(panel.outcome)} to be {describe_outcome(model)}, but in "
-        f"{count(total, 'row')} it is not: {joined(places, total)}. Correct those or leave them "
-        "blank, or fit with another outcome or bounds, such as outcome='continuous'."
+        f"{count(total, 'row')} it is not: {joined(places, total)}"
     )

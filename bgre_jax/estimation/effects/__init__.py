@@ -1,0 +1,1 @@
+"""What a term does to the outcome: on average, and in the long run."""
