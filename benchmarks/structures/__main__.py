@@ -164,7 +164,7 @@ def judged(
 
 def sweeps() -> Iterator[dict[str, Any]]:
     """Milliseconds a sweep of one chain, and the groups that it has room for."""
-    for n_units, n_periods in (1000, 12), (10_000, 12), (1000, 120):
+    for n_units, n_periods in (1000, 12), (10_000, 12), (100_000, 12), (1000, 120):
         size = {"n_units": n_units, "n_periods": n_periods}
         still, moving = (long_table(Regimes(4.0, stay, **size)(0)) for stay in (1.0, 0.9))
         still["set"] = (still.index.get_level_values("unit") - 1) % 3
