@@ -179,10 +179,15 @@ def sweeps() -> Iterator[dict[str, Any]]:
             ),
         }
         for name, (formula, table, model) in cases.items():
-            family, panel = family_of(model), build_panel(formula, table)
-            columns, grouping, _ = family.select(panel, model)
-            target = family.problem(series_of(panel, columns), model, bg.Prior(), grouping)[0]
-            yield {"model": name, "size": f"{n_units} by {n_periods}"} | _time(family, target)
+            times = _time(*problem(formula, table, model))
+            yield {"model": name, "size": f"{n_units} by {n_periods}"} | times
+
+
+def problem(formula: str, table: pd.DataFrame, model: bg.Model) -> tuple[Any, Any]:
+    """A model's family, and the posterior that a fit would sample."""
+    family, panel = family_of(model), build_panel(formula, table)
+    columns, grouping, _ = family.select(panel, model)
+    return family, family.problem(series_of(panel, columns), model, bg.Prior(), grouping)[0]
 
 
 class _EnoughError(Exception):

@@ -116,6 +116,11 @@ class Data(NamedTuple):
     limits: Values = ABSENT
     periods: Values = ABSENT
 
+    @property
+    def not_by_unit(self) -> tuple[str, ...]:
+        """The fields whose last axis is not the unit."""
+        return ("gaps",)
+
 
 class Spread(NamedTuple):
     """The prior of some variances: ``InverseGamma(shape, scale)`` where `learned`, else `value`.

@@ -6,6 +6,7 @@ once. On a large one, each pass repeats the stages before it, which is faster th
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -14,8 +15,8 @@ from jax import Array
 
 from bgre_jax._compiled.cores import available_devices
 from bgre_jax._compiled.padding import padded_size
-from bgre_jax.core.state import ABSENT, State
-from bgre_jax.core.target import Target
+from bgre_jax.core.blocks import AnyTarget
+from bgre_jax.core.state import State
 
 Value = TypeVar("Value")
 Other = TypeVar("Other")
@@ -60,6 +61,11 @@ class Tiled(Generic[Value]):
         value = stage(self.of(_whole))
         return Tiled(lambda _: value, 1, self.width)
 
+    def stored(self) -> "Tiled[Value]":
+        """The same arrays by unit, computed once for many passes."""
+        whole = self.join(_whole)
+        return Tiled(lambda cut: cut(whole), self.count, self.width)
+
     def sum(self, stage: Callable[[Value], Other]) -> Other:
         """The sum over tiles of the arrays that `stage` gives."""
         return self.run(lambda value: (stage(value), None))[0]
@@ -97,19 +103,26 @@ class Tiled(Generic[Value]):
         return jax.lax.fori_loop(0, self.count, visit, (jax.tree.map(jnp.zeros_like, sums), joined))
 
 
-def tiled(stage: Callable[[State, Target], Value], state: State, target: Target) -> Tiled[Value]:
-    """The first stage, which sees the state and the target with only a tile's units."""
-    n_rows, n_units = target.data.outcome.shape
+def in_tiles(of: Callable[[Cut], Value], n_rows: int, n_units: int) -> Tiled[Value]:
+    """What `of` takes from a panel of this shape. It has several tiles only by `padded_units`."""
     width = tile_width(n_rows)
     # An accelerator does best with all units at once.
     if n_units % width or available_devices()[0].platform != "cpu":
         width = n_units
+    return Tiled(of, n_units // width, width)
 
-    def restrict(cut: Cut) -> tuple[State, Target]:
-        data = cut(target.data._replace(gaps=ABSENT))._replace(gaps=target.data.gaps)
-        return state._replace(**cut(state.along("unit"))), target._replace(data=data)
 
-    return Tiled(restrict, n_units // width, width).map(lambda tile: stage(*tile))
+def tiled(stage: Callable[[State, Any], Value], state: State, target: AnyTarget) -> Tiled[Value]:
+    """The first stage, which sees the state and the target with only a tile's units."""
+    tiles = in_tiles(partial(restricted, state, target), *target.data.outcome.shape)
+    return tiles.map(lambda tile: stage(*tile))
+
+
+def restricted(state: State, target: Any, cut: Cut) -> tuple[State, Any]:
+    """The state and the target with some of the units. The data say what is `not_by_unit`."""
+    shared = {name: getattr(target.data, name) for name in target.data.not_by_unit}
+    data = cut(target.data._replace(**dict.fromkeys(shared)))._replace(**shared)
+    return state._replace(**cut(state.along("unit"))), target._replace(data=data)
 
 
 def _whole(arrays: Value) -> Value:

@@ -17,7 +17,7 @@ def chains_of(rows: np.ndarray, steps: np.ndarray) -> tuple[Chains, np.ndarray, 
     order = np.lexsort([units, from_last])
     periods, units, from_last = periods[order], units[order], from_last[order]
     size = (padded_units(1, len(units)),)
-    shape = padded_size(from_last.max() + 1, 2), padded_size(rows.shape[1], 16)
+    shape = (n_rows := padded_size(from_last.max() + 1, 2)), padded_units(n_rows, rows.shape[1])
     table = np.full(shape, size[0], np.int32)
     table[places := (shape[0] - 1 - from_last, units)] = np.arange(len(units))
 

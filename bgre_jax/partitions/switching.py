@@ -28,6 +28,7 @@ from bgre_jax.core.laws import Beta, Field
 from bgre_jax.core.moves.metropolis import random_walk
 from bgre_jax.core.partition import Chooser, with_labels
 from bgre_jax.core.state import ABSENT, State
+from bgre_jax.core.tiles import in_tiles, restricted
 from bgre_jax.partitions.process import LabelsInfo
 from bgre_jax.partitions.tied import Tied
 from bgre_jax.partitions.weights import is_in_play
@@ -109,20 +110,32 @@ class Switching(Tied):
         As in the base's slice step, a row in an atom that is too small to be in play stays there.
         """
         chains, in_play = target.prior.ties, materialize(is_in_play(state, target))
-        moves = by_unit(in_play, state.labels) & target.data.active
-        logs = jnp.where(in_play[:, None], choose.log_likelihoods(state, target), -jnp.inf)
-        staying = jnp.where(jnp.arange(len(logs))[:, None] == state.labels, 0.0, -jnp.inf)
-        logs = materialize(jnp.where(moves, logs, staying))
-        top = logs.max(0)
-        likelihoods = chains.by_chain(exp_of_negative(materialize(logs - top)), 1.0).swapaxes(0, 1)
-        stays = chains.by_chain(chance_of_staying(state.stickiness, chains.gaps), 0.0)
-        weights = jnp.exp(state.log_weights)
-        first = jnp.zeros(likelihoods.shape[1:])
-        filtered, totals = filter_forward(first, likelihoods, stays, weights)
-        labels, free = map(chains.by_row, _sample_backward(rng_key, filtered, stays, weights))
+        weights, shape = jnp.exp(state.log_weights), chains.rows.shape
+
+        def draw(rows: Array, *lots: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+            def cut(arrays: Any) -> Any:
+                return materialize(
+                    jax.tree.map(lambda one: jnp.take(one, rows.ravel(), -1, mode="clip"), arrays)
+                )
+
+            own, is_row = restricted(state, target, cut), rows.ravel() < len(state.labels)
+            moves = by_unit(in_play, labels := own[0].labels) & is_row
+            logs = jnp.where(in_play[:, None], choose.log_likelihoods(*own), -jnp.inf)
+            may_take = (jnp.arange(len(logs))[:, None] == labels) | ~is_row
+            logs = materialize(jnp.where(moves, logs, jnp.where(may_take, 0.0, -jnp.inf)))
+            likelihoods = exp_of_negative(materialize(logs - (top := logs.max(0))))
+            likelihoods = likelihoods.reshape(-1, *rows.shape).swapaxes(0, 1)
+            gaps = jnp.where(is_row, cut(chains.gaps), jnp.inf).reshape(rows.shape)
+            stays, first = chance_of_staying(state.stickiness, gaps), 0 * likelihoods[0]
+            filtered, totals = filter_forward(first, likelihoods, stays, weights)
+            total = jnp.where(moves, top + jnp.log(totals.ravel()), 0.0).sum()
+            return (total, moves.sum()), _sample_backward(filtered, stays, weights, *lots)
+
+        tiles = in_tiles(lambda cut: cut(chains.rows), *shape)
+        (total, count), drawn = tiles.run(draw, *(uniform(key, shape) for key in split(rng_key)))
+        labels, free = map(chains.by_row, drawn)
         state = with_labels(state._replace(free=free | ~target.data.active), labels, target)
-        total = jnp.where(moves, top + jnp.log(chains.by_row(totals)), 0.0).sum()
-        return state, LabelsInfo(total * state.sizes.sum() / jnp.maximum(moves.sum(), 1))
+        return state, LabelsInfo(total * state.sizes.sum() / jnp.maximum(count, 1))
 
     def start(self, target: AnyTarget, chain: int, n_groups: int, rng: Generator) -> np.ndarray:
         """Every other chain starts from bands of rows, and the rest from bands of whole units.
@@ -183,10 +196,12 @@ def pick(chances: Array, lots: Array) -> Array:
 
 
 def _sample_backward(
-    rng_key: Key, filtered: Array, stays: Array, weights: Array
+    filtered: Array, stays: Array, weights: Array, for_label: Array, for_spell: Array
 ) -> tuple[Array, Array]:
-    """(R, n) Labels, and whether each opens a spell. Before one that does, the filter stands."""
-    for_label, for_spell = (uniform(key, stays.shape) for key in split(rng_key))
+    """(R, n) Labels, and whether each opens a spell, from uniform lots for either.
+
+    Before a row that opens one, the filter stands.
+    """
 
     def step(later: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
         (label, stay), (chances, own_stay, for_label, for_spell) = later, row

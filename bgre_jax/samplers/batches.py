@@ -51,7 +51,7 @@ class Runner:
             # A vmapped batch keeps to about one core, so a thread for each core runs its own.
             workers = max(workers, available_cores())
             width = _cpu_width(target.data.outcome.size, len(chains) / workers)
-        self._is_large = target.data.outcome.size > _LARGE_PANEL
+        self._is_large = target.data.outcome.size > _LARGE_PANEL and not costs.needs_kernel
         seconds = len(chains) * sweeps * costs.sweep_seconds(_USUAL_SLOTS)
         self._is_long = seconds > _LONG_SECONDS and not self._is_large
         # A kernel is fast enough to feel records that outgrow the cache.

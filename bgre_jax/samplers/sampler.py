@@ -35,12 +35,15 @@ class Costs(NamedTuple):
         The numbers that a sweep needs for each slot.
     seconds, seconds_per_slot
         Of a sweep on one core.
+    needs_kernel
+        Whether even a large panel's sweeps are best compiled into one function.
     """
 
     record: int
     slot: int
     seconds: float
     seconds_per_slot: float
+    needs_kernel: bool = False
 
     def sweep_seconds(self, capacity: int) -> float:
         """The time of a sweep with this many slots."""

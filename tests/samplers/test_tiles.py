@@ -1,11 +1,17 @@
 """A panel cut into tiles gives the draws of the whole one, which the other tests show are right."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
 
+import bgre_jax as bg
+from benchmarks.structures.__main__ import RELATED, problem
+from benchmarks.structures.designs import Regimes, long_table
 from bgre_jax.core import tiles
 from bgre_jax.samplers import gibbs
+from bgre_jax.samplers.sampler import compose
 from tests.samplers import generative
 from tests.samplers.harness import FOUR_MODELS, quickly_compiled
 from tests.samplers.test_invariance import COMBINATIONS, SKEWED
@@ -45,6 +51,38 @@ def test_tiles_change_no_draw(case, monkeypatch):
     assert tiles.tiled(lambda *_: None, *generative.select((states, targets), 0)).count == 7
     assert_same_draws(whole, finish())
     assert (whole.labels != states.labels).any()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU takes tiles")
+@pytest.mark.parametrize(
+    ("formula", "design", "model"),
+    [
+        pytest.param("y", Regimes(3.0, 0.8), bg.Model(switching=True), id="switching"),
+        pytest.param("y ~ x", RELATED, bg.CATALOGUE["cointegrated"], id="cointegrated"),
+    ],
+)
+def test_tiles_change_no_draw_of_units_that_move_or_are_related(
+    formula, design, model, monkeypatch
+):
+    table = long_table(replace(design, n_units=27, n_periods=12)(0))
+    family, target = problem(formula, table.drop(table.index[[0, 1, 30, -1]]), model)
+    start = family.sampler.starts(target, [0], 1)[0]
+    keys = np.random.default_rng(0).integers(2**32, size=(12, 2), dtype=np.uint32)
+
+    def finish():
+        def chain(target, state):
+            sweep = compose(family.sampler.blocks(target), target, None)
+            return jax.lax.scan(lambda state, key: (sweep(key, state)[0], None), state, keys)[0]
+
+        return quickly_compiled(chain)(target, start)
+
+    whole = finish()
+    monkeypatch.setattr(tiles, "tile_width", lambda _: 8)
+    assert tiles.tiled(lambda *_: None, start, target).count >= 4
+    assert_same_draws(whole, finish())
+    assert (whole.labels != start.labels).any()
 
 
 @pytest.mark.parametrize("n_rows", [3, 10, 100, 5000])

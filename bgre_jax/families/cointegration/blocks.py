@@ -25,6 +25,7 @@ from bgre_jax.core.blocks import takes_streams
 from bgre_jax.core.moves.metropolis import MoveInfo, accept, random_walk
 from bgre_jax.core.partition import Chooser, with_labels
 from bgre_jax.core.state import State
+from bgre_jax.core.tiles import Tiled, tiled
 from bgre_jax.families.cointegration.collapse import (
     FASTEST,
     Relations,
@@ -46,7 +47,7 @@ def split_or_merge(rng_key: Key, state: State, target: CorrectionTarget) -> tupl
     The first part keeps the whole's spread, and the second draws one from the prior.
     """
     key_plan, key_spread, key_accept = split(rng_key, 3)
-    units = Units.of(state, target)
+    units = tiled(Units.of, state, target).stored()
     plan = plan_split(key_plan, state, target, lambda *given: _log_odds_of_sides(units, *given))
     fresh = (
         jnp.asarray(state.spread)
@@ -66,19 +67,20 @@ def split_or_merge(rng_key: Key, state: State, target: CorrectionTarget) -> tupl
 
 
 def _log_odds_of_sides(
-    units: Units, members: Array, anchors: Array, merged: State, target: CorrectionTarget
+    units: Tiled[Units], members: Array, anchors: Array, merged: State, target: CorrectionTarget
 ) -> Array:
     """See `Allocate`. Two regressions start from the anchors, and take the members they fit."""
     spread, is_anchor = (
         merged.spread[merged.labels[anchors[0]]],
         jnp.arange(len(members)) == anchors[:, None],
     )
-    own = materialize(units.given(spread)[0])
+    own = units.map(lambda tile: materialize(tile.given(spread)[0])).stored()
 
     def refine(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        totals = own @ (shares := carry[0]).T
+        totals = own.run(lambda tile, shares: (tile @ shares.T, None), shares := carry[0])[0]
         factor = cholesky(add_diagonal(totals[:-1, :-1], target.prior.sds[:, None] ** -2))
-        logs = units.log_likelihoods(solve(factor, totals[:-1, -1]), jnp.full(2, spread))
+        fitted = solve(factor, totals[:-1, -1])
+        logs = units.join(lambda tile: tile.log_likelihoods(fitted, jnp.full(2, spread)))
         logs += jnp.log(shares.sum(1, keepdims=True))
         second = jnp.where(is_anchor.any(0), is_anchor[1], jax.nn.sigmoid(logs[1] - logs[0]))
         return jnp.stack([1 - second, second]) * members, logs[1] - logs[0]
@@ -94,7 +96,7 @@ def _log_odds_of_sides(
 def draw_groups(rng_key: Key, state: State, target: CorrectionTarget) -> State:
     """Move each slot's spread with the rest integrated out; then draw its kind and coefficients."""
     key_prior, key_size, key_step, key_accept, key_rest = split(rng_key, 5)
-    units, law, slots = Units.of(state, target), target.prior.spread, state.sizes.shape
+    units, law, slots = tiled(Units.of, state, target), target.prior.spread, state.sizes.shape
     now = jnp.where(state.sizes > 0, state.spread, _from_prior(key_prior, law, slots))
     size = 3 * (1.0 + state.sizes) ** (-uniform(key_size, slots) / 2)
     spreads = jnp.stack([now, now * jnp.exp(size * normal(key_step, slots))])
@@ -117,21 +119,25 @@ def draw_group_and_waves(rng_key: Key, state: State, target: CorrectionTarget) -
     key_unit, key_draw = split(rng_key)
     data, at, size = target.data, len(state.unit), len(target.data.waves)
     slot = state.labels[(uniform(key_unit) * state.sizes.sum()).astype(int)]
-    is_member, rest = state.labels == slot, state.shocks - state.shocks @ data.waves.T @ data.waves
-    others = (data.columns * jnp.where(is_member, 0.0, state.own("group"))[:, None]).sum(0)
-
+    rest = state.shocks - state.shocks @ data.waves.T @ data.waves
     order = np.insert(np.arange(width := len(data.columns)), at, width + np.arange(size))
-    upper = jnp.concatenate([data.products, data.wave_products[:, :width].swapaxes(0, 1)], 1)
-    wider = data._replace(
-        columns=jnp.concatenate([data.columns, data.waves[..., None] * data.weight])[order],
-        products=jnp.concatenate([upper, data.wave_products])[order][:, order],
-        outcome=data.outcome - others,
-    )
+
+    def sums(state: State, target: CorrectionTarget) -> Array:
+        data, is_member = target.data, state.labels == slot
+        others = (data.columns * jnp.where(is_member, 0.0, state.own("group"))[:, None]).sum(0)
+        upper = jnp.concatenate([data.products, data.wave_products[:, :width].swapaxes(0, 1)], 1)
+        wider = data._replace(
+            columns=jnp.concatenate([data.columns, data.waves[..., None] * data.weight])[order],
+            products=jnp.concatenate([upper, data.wave_products])[order][:, order],
+            outcome=data.outcome - others,
+        )
+        own = Units.of(state, target._replace(data=wider)).given(state.own("spread"))[0]
+        counts = is_member | np.append(order >= width, True)[:, None]
+        return (own * counts * counts[:, None]).sum(-1, keepdims=True)
+
+    totals = tiled(sums, state._replace(shocks=rest), target).sum(materialize)
     sds = jnp.append(target.prior.sds, jnp.full(size, state.shock_sd))[order]
-    target = CorrectionTarget(target.structure, wider, target.prior._replace(sds=sds))
-    own = Units.of(state._replace(shocks=rest), target).given(state.own("spread"))[0]
-    counts = is_member | np.append(order >= width, True)[:, None]
-    totals = (own * counts * counts[:, None]).sum(-1, keepdims=True)
+    target = target._replace(prior=target.prior._replace(sds=sds))
     is_related, drawn = Relations.of_sums(totals, jnp.zeros(1), target).draw(key_draw, target)
     group, heights = jnp.split(drawn[np.argsort(order), 0], [width])
     return state._replace(
@@ -144,11 +150,15 @@ def draw_group_and_waves(rng_key: Key, state: State, target: CorrectionTarget) -
 @takes_streams
 def draw_unit_sds(rng_key: Key, state: State, target: CorrectionTarget) -> State:
     """Move the sd of each short-run coefficient around its group's."""
-    own = _own_products(state, target)
+    own = tiled(_own_products, state, target).stored()
+
+    def evidence(products: Array, variances: Array) -> tuple[Array, None]:
+        rest, factors = without_own(products, variances)
+        return (factors - rest[-1, -1] / 2).sum(), None
 
     def log_density(logs: Array) -> Array:
-        rest, factors = without_own(own, _own_variances(state._replace(unit_sd=jnp.exp(logs))))
-        return (factors - rest[-1, -1] / 2).sum() + _log_prior(logs, target.prior.unit_sd).sum()
+        variances = _own_variances(state._replace(unit_sd=jnp.exp(logs)))
+        return own.run(evidence, variances)[0] + _log_prior(logs, target.prior.unit_sd).sum()
 
     logs = random_walk(rng_key, jnp.log(state.unit_sd), log_density, state.sizes.sum())
     return state._replace(unit_sd=jnp.exp(logs))
@@ -156,7 +166,8 @@ def draw_unit_sds(rng_key: Key, state: State, target: CorrectionTarget) -> State
 
 def log_likelihoods(state: State, target: CorrectionTarget) -> Array:
     """(K, N) Each unit's in each slot, given its variance."""
-    return Units.of(state, target).log_likelihoods(state.group, state.spread)
+    units = tiled(Units.of, state, target)
+    return units.join(lambda tile: tile.log_likelihoods(state.group, state.spread))
 
 
 @takes_streams
@@ -169,16 +180,20 @@ def draw_labels(rng_key: Key, state: State, target: CorrectionTarget) -> tuple[S
 @takes_streams
 def draw_units(rng_key: Key, state: State, target: CorrectionTarget) -> State:
     """Draw each unit's short-run coefficients and intercept, as distances from its group's."""
-    own = _own_products(state, target)
-    factor = cholesky(add_diagonal(own[:-1, :-1], 1 / _own_variances(state)))
-    drawn = solve_triangular(factor, own[:-1, -1]) + normal(rng_key, state.unit.shape)
-    return state._replace(unit=solve_triangular(factor, drawn, transposed=True))
+
+    def draw(own: Array, variances: Array, noise: Array) -> tuple[None, Array]:
+        factor = cholesky(add_diagonal(own[:-1, :-1], 1 / variances))
+        drawn = solve_triangular(factor, own[:-1, -1]) + noise
+        return None, solve_triangular(factor, drawn, transposed=True)
+
+    given = _own_variances(state), normal(rng_key, state.unit.shape)
+    return state._replace(unit=tiled(_own_products, state, target).run(draw, *given)[1])
 
 
 @takes_streams
 def draw_variance_law(rng_key: Key, state: State, target: CorrectionTarget) -> State:
     """Move the shape and scale of the units' variances, which `draw_variances` must redraw."""
-    prior, (counts, squares) = target.prior, materialize(_squares(state, target))
+    prior, (counts, squares) = target.prior, tiled(_squares, state, target).join(materialize)
 
     def log_density(logs: Array) -> Array:
         shape, scale = jnp.exp(logs[0]), jnp.exp(logs.sum())
@@ -195,7 +210,7 @@ def draw_variance_law(rng_key: Key, state: State, target: CorrectionTarget) -> S
 @takes_streams
 def draw_variances(rng_key: Key, state: State, target: CorrectionTarget) -> State:
     """Draw each unit's error variance, given its errors and its intercept."""
-    counts, squares = _squares(state, target)
+    counts, squares = tiled(_squares, state, target).join(materialize)
     gamma = jnp.exp(log_gamma(rng_key, counts / 2 + state.variance_shape))
     variance = (state.variance_shape * state.variance_scale + squares / 2) / gamma
     return state._replace(variance=jnp.where(target.data.active, variance, 1.0))
@@ -209,10 +224,18 @@ def draw_shocks(rng_key: Key, state: State, target: CorrectionTarget) -> State:
     in all units could only creep.
     """
     key_sd, key_step, key_shocks = split(rng_key, 3)
-    data, sds = target.data, target.prior.sds
-    weight = data.weight / state.variance
-    errors = materialize(weight * _errors(state._replace(shocks=0 * state.shocks), target))
-    information, totals = weight.sum(1), errors.sum(1)
+    sds, moves = target.prior.sds, in_use(state.is_related, target) & (state.sizes > 0)
+
+    def sums(state: State, target: CorrectionTarget) -> tuple[Array, ...]:
+        data, own = target.data, by_unit(moves, state.labels)
+        weight, columns = data.weight / state.variance, data.columns * own[:, None]
+        errors = materialize(weight * _errors(state, target))
+        products = data.products * own * own[:, None] / state.variance
+        found = weight, errors, columns * weight, products, (columns * errors).sum(1)
+        return tuple(one.sum(-1) for one in found)
+
+    tiles = tiled(sums, state._replace(shocks=0 * state.shocks), target)
+    information, totals, by_period, precision, pull = tiles.sum(materialize)
 
     def log_density(logs: Array) -> Array:
         gain = 1 + (variance := jnp.exp(2 * logs)) * information
@@ -224,14 +247,8 @@ def draw_shocks(rng_key: Key, state: State, target: CorrectionTarget) -> State:
     )
     variance = 1 / (information + jnp.exp(-2 * logs))
 
-    moves = in_use(state.is_related, target) & (state.sizes > 0)
-    own = by_unit(moves, state.labels)
-    columns = data.columns * own[:, None]
-    by_period = materialize((columns * weight).sum(2))
-    precision = (data.products * own * own[:, None] / state.variance).sum(2)
     precision += jnp.diag(moves.sum(1).clip(1) / sds**2) - by_period * variance @ by_period.T
-    pull = (columns * errors).sum((1, 2)) - by_period @ (variance * totals)
-    pull -= (moves * state.group).sum(1) / sds**2
+    pull -= by_period @ (variance * totals) + (moves * state.group).sum(1) / sds**2
     factor = cholesky(precision)
     step = solve_triangular(factor, pull) + normal(key_step, sds.shape)
     step = solve_triangular(factor, step, transposed=True)

@@ -23,6 +23,7 @@ from bgre_jax._compiled.arrays import (
 from bgre_jax._compiled.intervals import mass, normal_between
 from bgre_jax._compiled.random import Key, normal, split, uniform
 from bgre_jax.core.state import State
+from bgre_jax.core.tiles import Tiled
 from bgre_jax.families.cointegration.target import CorrectionTarget
 
 FASTEST = 2.0
@@ -114,12 +115,16 @@ class Relations(NamedTuple):
 
     @classmethod
     def of(
-        cls, units: Units, labels: Values, spread: Values, target: CorrectionTarget
+        cls, units: Tiled[Units], labels: Values, spread: Values, target: CorrectionTarget
     ) -> "Relations":
         """Those of the groups that these labels give, with (K,) spreads."""
-        own, logs = units.given(by_unit(spread, labels))
-        own, logs = (group_sum(one, labels, len(spread)) for one in (own, logs))
-        return cls.of_sums(own, logs, target)
+
+        def sums(tile: Units, labels: Array) -> tuple[list[Array], None]:
+            own = tile.given(by_unit(spread, labels))
+            return [group_sum(one, labels, len(spread)) for one in own], None
+
+        products, logs = units.run(sums, labels)[0]
+        return cls.of_sums(products, logs, target)
 
     @classmethod
     def of_sums(cls, products: Array, logs: Array, target: CorrectionTarget) -> "Relations":

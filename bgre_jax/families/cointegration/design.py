@@ -7,6 +7,7 @@ import numpy as np
 from bgre_jax._compiled.padding import pad_to, padded_size
 from bgre_jax._support.memory import require_memory
 from bgre_jax.core.terms import mean_of
+from bgre_jax.core.tiles import padded_units
 from bgre_jax.errors import InputError
 from bgre_jax.families.cointegration.target import (
     Changes,
@@ -127,7 +128,7 @@ class Lagged(NamedTuple):
     def changes(self, design: CorrectionDesign, start: Start, periods: np.ndarray) -> Changes:
         """The data of these periods."""
         rows = self.rows[periods]
-        shape = padded_size(len(periods), 2), padded_size(rows.shape[1], 16)
+        shape = (n_rows := padded_size(len(periods), 2)), padded_units(n_rows, rows.shape[1])
         columns = design.columns(self.recent[:, periods], self.x[:, :, periods], start)
         outcome = ((self.outcome - self.recent[0])[periods] - design.drifts[-1]) / design.scales[-1]
         columns, outcome, weight = (

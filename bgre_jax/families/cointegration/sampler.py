@@ -68,6 +68,7 @@ class CorrectionSampler:
             slot=max(4 * n_units, 2**16),
             seconds=2e-4 + 1e-9 * n_units * per_unit,
             seconds_per_slot=1e-9 * n_units * (30 + width**2 / 2),
+            needs_kernel=True,
         )
 
     def hopeless(self, draws: Draws, target: CorrectionTarget) -> dict[int, int]:

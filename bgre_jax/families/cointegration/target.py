@@ -68,6 +68,11 @@ class Changes(NamedTuple):
     waves: Values = ABSENT
     wave_products: Values = ABSENT
 
+    @property
+    def not_by_unit(self) -> tuple[str, ...]:
+        """The fields whose last axis is not the unit."""
+        return ("waves",)
+
 
 class CorrectionPrior(NamedTuple):
     """The prior, in standardised units. A pair is the mean and sd of a normal log.
