@@ -14,6 +14,7 @@ import sys
 import tempfile
 import warnings
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,8 @@ from tests.estimation.small_fits import FORMULA, firms, quiet_fit
 MODULES = (
     "bgre_jax",
     *(f"bgre_jax.{name}" for name in ("models", "samplers", "panel", "forecasting", "studies")),
-    *(f"bgre_jax.{name}" for name in ("reports", "estimation.gfe")),
+    *(f"bgre_jax.{name}" for name in ("reports", "parts", "partitions")),
+    *(f"bgre_jax.estimation.{name}" for name in ("gfe", "gmm")),
 )
 OFFERED = {
     "bgre_jax.forecasting.mixture": ["moments", "logpdf", "cdf", "quantile", "interval", "crps"],
@@ -40,14 +42,33 @@ OPTIONS = {
 }
 """With the catalogue, these set every option."""
 
+
+class Saved(NamedTuple):
+    """A fit of the `shops` that is saved."""
+
+    formula: str
+    model: Any
+    may_improve: bool = False
+    """Whether its forecasts may change: it smooths, or it recognised its kind of outcome."""
+
+
 SAVED = {
-    "paths": bg.CATALOGUE["rw-hetero"],
-    "free-paths": bg.CATALOGUE["tv-hetero"],
-    "slopes": bg.CATALOGUE["grouped-slopes"],
-    "known": bg.Model(groups=bg.Column("sector"), unit_effects="normal", initial=True),
-    "finite": OPTIONS["finite"],
-    "adaptive": bg.CATALOGUE["adaptive"],
+    "regression": Saved("sales ~ price", "ti-hetero"),
+    "adaptive": Saved("sales ~ price", "adaptive"),
+    "tobit": Saved("returns ~ price", bg.Model(outcome="censored", bounds=(0, None))),
+    "cointegrated": Saved("stock ~ footfall", "cointegrated"),
+    "switching": Saved("sales ~ price", bg.Model(switching=True)),
+    "links": Saved("sales ~ price", bg.Model(links=bg.Column("chain"))),
+    "labelled": Saved("sales ~ price", "ti-hetero"),
+    "smoothing": Saved("sales ~ price", "smoothing", may_improve=True),
+    "auto": Saved("sales ~ price", "auto", may_improve=True),
+    "auto-count": Saved("complaints ~ price", "auto", may_improve=True),
+    "auto-binary": Saved("promoted ~ price", "auto", may_improve=True),
+    "auto-censored": Saved("returns ~ price", "auto", may_improve=True),
 }
+LABELS = ["region", "floor_area", "opened"]
+"""The fit "labelled" has these columns too, which neither its formula nor its model names."""
+
 STUDY = {"reps": 4, "designs": ["dgp1"], "models": ["pooled", "flat"], "batch_size": 2}
 CHECKPOINT = {"model": "ti-hetero", "draws": 10, "warmup": 10}
 
@@ -108,7 +129,47 @@ def first_draws(model, prior="default"):
     return {name: draws.tolist() for name, draws in fit.estimate.parameters.draws.items()}
 
 
-def future():
+def shops():
+    """16 shops in two chains, for 22 quarters, with an outcome of each kind."""
+    rng = np.random.default_rng(2)
+    chain, quarter = np.arange(16)[:, None] % 2, np.arange(22)
+    price, noise, latent, gap, steps = rng.normal(size=(5, 16, 22))
+    level = 40 + 25 * chain + (0.6 * rng.normal(size=(16, 22))).cumsum(1)
+    footfall = 30 + steps.cumsum(1)
+    columns = {
+        "shop": [[f"shop {number:02}"] for number in range(16)],
+        "quarter": [f"{2015 + at // 4}Q{at % 4 + 1}" for at in quarter],
+        "chain": np.where(chain, "large", "small"),
+        "region": np.resize(["north", "south", "west"], (16, 1)),
+        "floor_area": 100 + 80 * chain + rng.integers(40, size=(16, 1)),
+        "opened": np.datetime64("2001-03-01") + 200 * np.arange(16)[:, None],
+        "price": price,
+        "footfall": footfall,
+        "sales": level + np.resize([3, -1, -4, 2], 22) - 1.5 * price + noise,
+        "stock": 5 + (1 + chain) * footfall + 0.5 * gap,
+        "complaints": rng.poisson(np.exp(0.3 + chain + 0.3 * price)),
+        "promoted": (latent + price + chain > 0.5).astype(int),
+        "returns": np.maximum(latent + 0.5 * price + chain, 0),
+    }
+    table = pd.DataFrame(
+        {name: np.broadcast_to(values, (16, 22)).ravel() for name, values in columns.items()}
+    )
+    return table.round(dict.fromkeys(table.select_dtypes(float), 3))
+
+
+def fit_shops(name):
+    """A fit of all but the last two quarters."""
+    table = shops().query("quarter < '2020'").drop(columns=LABELS * (name != "labelled"))
+    formula, model, _ = SAVED[name]
+    return quiet_fit(formula, table, unit="shop", time="quarter", model=model, draws=12)
+
+
+def future_of_shops():
+    """The regressors in the last two quarters."""
+    return shops().query("quarter > '2020'")[["shop", "quarter", "price", "footfall"]]
+
+
+def future_of_firms():
     """Regressors for two more years, and a new firm with a short past."""
     table = firms()
     ahead = table[table["year"] > 2017].assign(year=lambda rows: rows["year"] + 2, invest=np.nan)
@@ -116,9 +177,9 @@ def future():
     return pd.concat([ahead, new.assign(firm="newcomer")], ignore_index=True)
 
 
-def tables(fit):
+def tables(fit, future):
     """What a saved fit must go on giving, as tables whose labels are text."""
-    forecast = fit.forecast(2, future())
+    forecast = fit.forecast(2, future)
     found = {
         "summary": fit.summary().reset_index(),
         "groups": fit.groups(),
@@ -165,14 +226,10 @@ def record(folder):
     folder.mkdir()
     write("names", public_names())
     write("flags", flags())
-    draws = {name: first_draws(model) for name, model in single_models().items()}
-    draws |= {f"{name}, paper": first_draws(name, "paper") for name in ("ti-hetero", "tv-hetero")}
-    write("draws", draws)
-    fits = {name: quiet_fit(FORMULA, firms(), model=one, draws=12) for name, one in SAVED.items()}
-    fits["pool"] = bg.combine({name: fits[name] for name in ("slopes", "paths")}, [2, 1])
-    for name, fit in fits.items():
+    for name in SAVED:
+        fit = fit_shops(name)
         fit.save(folder / f"{name}.nc")
-        write(name, tables(fit))
+        write(name, tables(fit, future_of_shops()))
     with tempfile.TemporaryDirectory() as scratch:
         run_study(scratch)
         shutil.copytree(scratch, folder / "study")

@@ -12,19 +12,26 @@ import bgre_jax as bg
 from tests.estimation.small_fits import FORMULA, firms, quiet_fit
 from tests.released import record
 
-RELEASE = Path(__file__).with_name("0.1.0")
+FIRST, SECOND = RELEASES = [Path(__file__).with_name(name) for name in ("0.1.0", "0.2.0")]
+FIRST_FITS = ("paths", "free-paths", "slopes", "known", "finite", "adaptive", "pool")
 EARLIER_DEFAULT = bg.Prior(first_outcome=False)
-"""That release's default prior left out the first outcomes, which gave wrong groups."""
+"""The first release's default prior left out the first outcomes, which gave wrong groups."""
 QUICK = ("ti-hetero", "pooled")
+QUICK_FITS = ("regression", "labelled", "smoothing", "auto")
 
 
-def recorded(name):
-    return json.loads((RELEASE / f"{name}.json").read_text())
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+def release(request):
+    return request.param
 
 
-def test_every_public_name_takes_the_arguments_that_it_took():
+def recorded(release, name):
+    return json.loads((release / f"{name}.json").read_text())
+
+
+def test_every_public_name_takes_the_arguments_that_it_took(release):
     found = record.public_names()
-    for name, arguments in recorded("names").items():
+    for name, arguments in recorded(release, "names").items():
         assert name in found
         if arguments is None:
             continue
@@ -38,9 +45,9 @@ def test_every_public_name_takes_the_arguments_that_it_took():
         assert not [new for new in added if now[new][2] == "required" and "VAR" not in now[new][1]]
 
 
-def test_every_command_takes_the_flags_that_it_took():
+def test_every_command_takes_the_flags_that_it_took(release):
     found = record.flags()
-    for command, flags in recorded("flags").items():
+    for command, flags in recorded(release, "flags").items():
         assert set(flags) <= set(found[command])
 
 
@@ -48,70 +55,112 @@ def test_every_command_takes_the_flags_that_it_took():
     "name",
     [
         pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK))
-        for name in recorded("draws")
+        for name in recorded(FIRST, "draws")
     ],
 )
 def test_a_model_makes_the_draws_that_it_made(name):
     model, _, prior = name.partition(", ")
     found = record.first_draws(record.single_models()[model], prior or EARLIER_DEFAULT)
-    expected = recorded("draws")[name]
+    expected = recorded(FIRST, "draws")[name]
     assert list(found) == list(expected)
     for parameter, draws in expected.items():
         np.testing.assert_allclose(found[parameter], draws, 1e-6, 1e-9, err_msg=parameter)
 
 
-@pytest.mark.parametrize("name", [*record.SAVED, "pool"])
+def paired_tables(release, name, future):
+    """By kind, a saved fit's table of today and the recorded one."""
+    found = record.tables(bg.load(release / f"{name}.nc"), future)
+    return {
+        kind: (pd.DataFrame(found[kind])[list(table)], pd.DataFrame(table))
+        for kind, table in recorded(release, name).items()
+    }
+
+
+def assert_same(tables):
+    for kind, (ours, theirs) in tables.items():
+        pd.testing.assert_frame_equal(ours, theirs, rtol=1e-6, atol=1e-6, obj=kind)
+
+
+@pytest.mark.parametrize("name", FIRST_FITS)
 def test_a_saved_fit_gives_the_tables_that_it_gave(name):
-    found = record.tables(bg.load(RELEASE / f"{name}.nc"))
-    for kind, table in recorded(name).items():
-        ours = pd.DataFrame(found[kind])[list(table)]
-        pd.testing.assert_frame_equal(ours, pd.DataFrame(table), rtol=1e-6, atol=1e-6, obj=kind)
+    assert_same(paired_tables(FIRST, name, record.future_of_firms()))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK_FITS))
+        for name in record.SAVED
+    ],
+)
+def test_a_saved_fit_of_each_family_gives_its_tables_and_like_forecasts(name):
+    tables = paired_tables(SECOND, name, record.future_of_shops())
+    if record.SAVED[name].may_improve:
+        forecasts, samples = tables.pop("forecast"), tables.pop("sample")
+        for ours, theirs in forecasts, samples:
+            numbers = theirs.select_dtypes(float).columns
+            assert ours.drop(columns=numbers).equals(theirs.drop(columns=numbers))
+            assert np.isfinite(ours[numbers].to_numpy()).all()
+        ours, theirs = forecasts
+        moved, width = abs(ours["median"] - theirs["median"]), theirs["upper"] - theirs["lower"]
+        np.testing.assert_array_less(moved, width / 2 + 1e-6)
+    assert_same(tables)
+
+
+def test_a_saved_fit_opens_with_all_its_labels():
+    forecast = bg.load(SECOND / "labelled.nc").forecast(1, record.future_of_shops())
+    expected = (
+        record.shops().drop_duplicates("shop")[["shop", *record.LABELS]].reset_index(drop=True)
+    )
+    pd.testing.assert_frame_equal(forecast.labels(record.LABELS), expected, check_dtype=False)
 
 
 def contents(folder):
     return {file: file.read_bytes() for file in sorted(folder.rglob("*")) if file.is_file()}
 
 
-def assert_recorded_table(table):
-    expected = pd.read_csv(RELEASE / "study" / "table.csv")
+def assert_recorded_table(release, table):
+    expected = pd.read_csv(release / "study" / "table.csv")
     pd.testing.assert_frame_equal(table[list(expected)], expected, check_dtype=False, rtol=1e-6)
 
 
 @pytest.fixture
-def study(tmp_path):
-    return shutil.copytree(RELEASE / "study", tmp_path / "study")
+def study(release, tmp_path):
+    return shutil.copytree(release / "study", tmp_path / "study")
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-def test_a_finished_study_gives_its_table_without_sampling_or_writing(study, monkeypatch):
+def test_a_finished_study_gives_its_table_without_sampling_or_writing(release, study, monkeypatch):
     monkeypatch.setattr("bgre_jax.samplers.driver._starts", None)
-    assert_recorded_table(record.run_study(study))
-    assert [*contents(study).values()] == [*contents(RELEASE / "study").values()]
+    assert_recorded_table(release, record.run_study(study))
+    assert [*contents(study).values()] == [*contents(release / "study").values()]
 
 
-def test_a_finished_study_says_where_this_call_would_differ(study):
-    with pytest.warns(RuntimeWarning, match=r"table of bgre-jax 0\.1\.0.*priors or draws"):
-        assert_recorded_table(bg.study("main", out=study, draws=77, **record.STUDY))
+def test_a_finished_study_says_where_this_call_would_differ(release, study):
+    with pytest.warns(RuntimeWarning, match=f"table of bgre-jax {release.name}.*priors or draws"):
+        assert_recorded_table(release, bg.study("main", out=study, draws=77, **record.STUDY))
     with pytest.raises(bg.InputError, match="differs in 'seed'"):
         bg.study("main", out=study, seed=1, **record.STUDY)
 
 
 def test_the_same_study_gives_the_same_table_anew():
-    assert_recorded_table(record.run_study(None))
+    table = record.run_study(None)
+    for release in RELEASES:
+        assert_recorded_table(release, table)
 
 
 @pytest.mark.parametrize("lost", ["table.csv", "batches/*0.json"])
-def test_an_unfinished_study_is_refused_and_left_whole(study, lost):
+def test_an_unfinished_study_is_refused_and_left_whole(release, study, lost):
     next(study.glob(lost)).unlink()
     before = contents(study)
-    with pytest.raises(bg.InputError, match=r"0\.1\.0 did not finish.*with that version"):
+    with pytest.raises(bg.InputError, match=f"{release.name} did not finish.*with that version"):
         record.run_study(study)
     assert contents(study) == before
 
 
 @pytest.mark.parametrize("name", ["finished", "unfinished"])
-def test_a_checkpoint_is_refused_and_left_whole(name, tmp_path):
-    path = shutil.copy(original := RELEASE / f"{name}-checkpoint.nc", tmp_path / "progress.nc")
+def test_a_checkpoint_is_refused_and_left_whole(release, name, tmp_path):
+    path = shutil.copy(original := release / f"{name}-checkpoint.nc", tmp_path / "progress.nc")
     with pytest.raises(bg.InputError, match=r"the version of bgre-jax.*with the same version"):
         quiet_fit(FORMULA, firms(), checkpoint=path, **record.CHECKPOINT)
     assert path.read_bytes() == original.read_bytes()
