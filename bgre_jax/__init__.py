@@ -7,7 +7,7 @@ import lazy_loader
 
 import bgre_jax._support.source  # noqa: F401 (notes the state of the source)
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)
 __all__ = sorted(
