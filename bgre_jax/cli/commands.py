@@ -16,7 +16,11 @@ Out = Annotated[
 ]
 Report = Annotated[Path | None, Parameter(help="Also write a report, as one HTML file.")]
 Keep = Annotated[
-    list[str] | None, Parameter(help="A column to set beside each unit. It may be repeated.")
+    list[str] | None,
+    Parameter(
+        help="A further column to store in a saved fit, and to set beside each unit in a report "
+        "or a table of units. It may be repeated."
+    ),
 ]
 
 _FORECAST_COLUMNS = ("horizon", "mean", "median", "sd", "lower", "upper")
@@ -49,6 +53,7 @@ def fit(
         "moves",
     ] = "summary",
     at: Literal["zero", "means"] | None = None,
+    keep: Keep = None,
     out: Out = None,
     report: Report = None,
     page: ReportFlags = ReportFlags(),
@@ -66,7 +71,9 @@ def fit(
     from bgre_jax.cli.reports import ReportJob
 
     flags.refuse(["at"] * bool(at and table != "effects"), "without --table effects")
-    job = Job(file, fitting, {"--out": out, "--report": report})
+    is_written = fitting.fit.save or report
+    flags.refuse(["keep"] * bool(keep and not is_written), "without --save or --report")
+    job = Job(file, fitting, {"--out": out, "--report": report}, keep=keep or ())
     writer = ReportJob(report, job, page)
     fitted = job.fit_and_count()
     result = fitted.effects(at=at) if at else getattr(fitted, table.replace("-", "_"))()
@@ -104,6 +111,7 @@ def profiles(
     *,
     fitting: JobFlags = JobFlags(),
     column: list[str] | None = None,
+    keep: Keep = None,
     out: Out = None,
     report: Report = None,
     page: ReportFlags = ReportFlags(),
@@ -114,18 +122,20 @@ def profiles(
     ----------
     column
         A column to compare between the groups. It may be repeated. By default, those of the
-        formula or fixed within a unit that clearly differ.
+        formula, the model or --keep that clearly differ.
     """
     from bgre_jax.cli.job import Job
     from bgre_jax.cli.reports import ReportJob
+    from bgre_jax.estimation.disclosure import named_columns
+    from bgre_jax.estimation.reporting.profiles import as_table, profiles_of
 
-    job = Job(file, fitting, {"--out": out, "--report": report}, keep=column or ())
-    for name in column or ():
-        job.panel.latest(name)  # A saved fit may lack it.
+    kept = [*(column or ()), *(keep or ())]
+    job = Job(file, fitting, {"--out": out, "--report": report}, keep=kept)
     writer = ReportJob(report, job, page)
     fitted = job.fit_and_count()
+    named = named_columns(fitted.estimates.values(), kept)
     with writer.last(fitted):
-        output.emit(fitted.profiles(column), out)
+        output.emit(as_table(profiles_of(fitted, column, among=named)), out)
 
 
 def forecast(
@@ -165,7 +175,8 @@ def forecast(
     limits = {name: one for name, one in (("above", above), ("below", below)) if one is not None}
     if limits:
         bounds(above, below)
-    flags.refuse(["keep"] * bool(keep and ahead.is_total), "with totals, which have no units")
+    is_unused = keep and ahead.is_total and not (fitting.fit.save or report)
+    flags.refuse(["keep"] * bool(is_unused), "with totals, which have no units")
     job = Job(file, fitting, {"--out": out, "--report": report}, ahead, keep or ())
     if future_frame:
         unused = flags.given(fitting.fit) | flags.given(ahead) | flags.given(page)
@@ -176,7 +187,8 @@ def forecast(
         output.emit(job.future_frame(ahead.arguments()["horizon"], ahead.behind or 0), out)
         return
     taken = (*_FORECAST_COLUMNS, *["probability"] * bool(limits))
-    labels = Labels(job.check_forecast(ahead).panel, keep or (), taken)
+    beside = keep if keep and not ahead.is_total else ()
+    labels = Labels(job.check_forecast(ahead).panel, beside, taken)
     writer = ReportJob(report, job, page, ahead)
     fitted = job.fit()
     of_units = make_forecast(fitted, ahead)
@@ -198,6 +210,7 @@ def report(
     *,
     fitting: JobFlags = JobFlags(),
     ahead: ForecastFlags = ForecastFlags(),
+    keep: Keep = None,
     out: Annotated[Path, Parameter(alias="--report")] = Path("report.html"),
     page: ReportFlags = ReportFlags(),
 ) -> None:
@@ -211,7 +224,7 @@ def report(
     from bgre_jax.cli.job import Job, make_forecast
     from bgre_jax.cli.reports import ReportJob
 
-    job = Job(file, fitting, {"the report": out}, ahead)
+    job = Job(file, fitting, {"the report": out}, ahead, keep or ())
     if is_asked := bool(flags.given(ahead)):
         if ahead.scale is None and job.panel.transform != "other":
             ahead = replace(ahead, scale="original")

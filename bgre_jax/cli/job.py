@@ -43,7 +43,7 @@ class Job:
     ahead
         The flags of a forecast, if one is to be made.
     keep
-        Columns to carry into the output.
+        Columns to carry into the table, the saved fit and the report.
     """
 
     def __init__(
@@ -66,6 +66,7 @@ class Job:
         inputs.append(Path(sampling.prior) if sampling.prior else None)
         output.check_paths(outputs | {"--save": fit.save, "--checkpoint": fit.checkpoint}, inputs)
         self.notes, self._save, self._loaded = output.Notes(), fit.save, None
+        self.keep = [*keep, *(ahead.total_by or ())]
         if reading.is_saved_fit(file):
             fixed = [name for one in (data, fit, options, sampling) for name in flags.given(one)]
             flags.refuse(
@@ -74,13 +75,14 @@ class Job:
             )
             self._loaded = bg.load(file)
             self.panel = self._loaded.estimate.panel
+            for name in self.keep:
+                self.panel.latest(name)  # The file may lack it.
             return
         self._name = fit.model or "auto"
         self._model, settings = options.applied_to(self._name), sampling.arguments()
         self._prior = settings.pop("prior")
         self._plan = Plan(**settings, checkpoint=fit.checkpoint)
-        columns = [*columns_to_keep(self._model), *keep, *(ahead.total_by or ())]
-        self.panel = reading.panel_of(file, data, columns)
+        self.panel = reading.panel_of(file, data, [*columns_to_keep(self._model), *self.keep])
         models = members_of(self._model).values()
         refuse_unused(self._prior, models, has_regressors=bool(self.panel.terms))
 
@@ -125,7 +127,7 @@ class Job:
         fit = self._loaded or fit_panel(self.panel, self._model, self._prior, self._plan)
         if self._save is not None:
             with writing():
-                fit.save(self._save)
+                fit.save(self._save, self.keep)
         self.notes.say(fit.notes)
         say_verdict(fit)
         return fit

@@ -28,6 +28,7 @@ class ReportJob:
         )
         check_title(page.title)
         self._path, self._page, self._ahead, self._contest = path, page, ahead, None
+        self._keep = job.keep
         if page.backtest is not None:
             self._contest = _contest(job, page.backtest, page.known_ahead or (), ahead)
 
@@ -52,7 +53,16 @@ class ReportJob:
                 output.say(f"Warning: in the backtest, {warning}")
         title, average, stock = self._page.title, self._page.average, self._page.stock
         average = False if average is None and self._ahead.total else average
-        fit.report(path, forecast, title, by, backtest=backtest, average=average, stock=stock)
+        fit.report(
+            path,
+            forecast,
+            title,
+            by,
+            backtest=backtest,
+            average=average,
+            stock=stock,
+            keep=self._keep,
+        )
 
 
 def _contest(

@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+import copy
 import html
 import os
 import warnings
@@ -22,6 +23,7 @@ from bgre_jax.estimation.cautions.wild_values import wild_value_notes
 from bgre_jax.estimation.comparison import Entry
 from bgre_jax.estimation.convergence import describe_trouble
 from bgre_jax.estimation.description import describe_fit, describe_prior
+from bgre_jax.estimation.disclosure import disclosed_estimates
 from bgre_jax.estimation.effects import average as average_effects
 from bgre_jax.estimation.effects.long_run import long_run
 from bgre_jax.estimation.estimate import Estimate, predict
@@ -285,11 +287,19 @@ class Fit:
             by_unit=bool(predictive if by_unit is None else by_unit),
         )
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, with the data it used, as one netCDF file that `load` and ArviZ open."""
+    def save(self, path: str | os.PathLike[str], keep: Columns = ()) -> None:
+        """Write the fit, with the data it used, as one netCDF file that `load` and ArviZ open.
+
+        Parameters
+        ----------
+        path
+        keep
+            Further columns to store, such as a sector to total by later. They must be fixed
+            within a unit. Without it, the file has only those that the formula or the model names.
+        """
         from bgre_jax.estimation.storage.fits import save
 
-        save(self._estimates, self._weights, path)
+        save(self._estimates, self._weights, path, keep)
 
     def future_frame(self, horizon: int = 1, behind: int = 0) -> pd.DataFrame:
         """The rows and empty columns that `forecast` needs as `future`."""
@@ -350,15 +360,16 @@ class Fit:
         )
         return Forecast(joint, outlook, level, scale, self._fingerprint)
 
-    def plot(self, kind: str = "groups") -> "Figure":
+    def plot(self, kind: str = "groups", *, keep: Columns = ()) -> "Figure":
         """A matplotlib figure.
 
         `kind` is ``"groups"``, ``"profiles"``, ``"effects"``, ``"n_groups"``, ``"similarity"``,
         ``"convergence"``, ``"check"`` for a posterior predictive check, or ``"moves"``.
+        The profiles compare the columns that the formula or the model names, and those in `keep`.
         """
         from bgre_jax.estimation.reporting.plots import plot
 
-        return plot(self, kind)
+        return plot(self, kind, keep)
 
     def report(
         self,
@@ -370,6 +381,7 @@ class Fit:
         backtest: Any = None,
         average: bool | None = None,
         stock: bool | None = None,
+        keep: Columns = (),
     ) -> None:
         """Write one HTML file: the forecast and its totals, every unit, the groups, diagnostics.
 
@@ -383,7 +395,8 @@ class Fit:
             By default the outcome and the periods that are forecast.
         by
             Columns that are fixed within a unit, to total by. By default up to three labels that
-            have few values are each taken in turn. With ``[]`` there is only the overall total.
+            have few values are each taken in turn, of those that the formula, the model or `keep`
+            names. With ``[]`` there is only the overall total.
         backtest
             A result of `backtest` for this outcome, from which to tell how the model did against
             seasonal naive.
@@ -393,10 +406,14 @@ class Fit:
         stock
             Whether the outcome is a level on a date, which is not added up over periods. By
             default its name decides, as ``inventory`` or ``employees`` would.
+        keep
+            Further columns, fixed within a unit, to show beside each unit and to compare between
+            the groups. Without it, the page has only those that the formula, the model or `by`
+            names.
         """
         from bgre_jax.estimation.reporting.report import report
 
-        report(self, path, forecast, title, by, backtest, average, stock)
+        report(self, path, forecast, title, by, backtest, average, stock, keep)
 
     def table_entries(self) -> list[Entry]:
         """Its columns in `table`: one for each member."""
@@ -433,6 +450,16 @@ class Fit:
         if explanation := explain_count(self._first):
             facts["groups"] = explanation
         return facts | {"convergence": " ".join(self.warnings) or "the chains converged"}
+
+    def __reduce__(self) -> tuple:
+        """A pickle leaves the process, so it has only the named columns. A copy has them all."""
+        return Fit, (disclosed_estimates(self._estimates), self._weights)
+
+    def __copy__(self) -> "Fit":
+        return Fit(self._estimates, self._weights.tolist())
+
+    def __deepcopy__(self, memo: dict) -> "Fit":
+        return Fit(copy.deepcopy(self._estimates, memo), self._weights.tolist())
 
     def __repr__(self) -> str:
         facts = self._facts()

@@ -184,8 +184,10 @@ class Panel:
             return self.labels[column], 0
         if column not in self.records.columns:
             known = dict.fromkeys([*self.unit_names, *self.labels, *self.records.columns])
-            raise absent_column(
-                column, known, "the formula, the kept columns or those fixed within a unit"
+            where = "the formula, the kept columns or those fixed within a unit"
+            raise InputError(
+                f"{absent_column(column, known, where)} A saved fit has only the columns that were "
+                f"named: fit again, and save with keep={quoted(column)}."
             )
         return self.records.last_values(column, self.records.step <= self.steps[-1])
 

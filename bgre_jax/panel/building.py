@@ -86,7 +86,10 @@ def read_panel(
     if repeated:
         table.note(f"Left out columns whose name occurs twice: {listing(sorted(repeated))}.")
     others = [name for name in _single_names(table) if name not in request.keys]
-    values = {name: table.typed(name) for name in others}
+    values, noted = {}, dict(facts_of(path).get("noted_columns", {}))
+    for name in others:
+        n_notes, values[name] = len(table.notes), table.typed(name)
+        noted |= dict.fromkeys(table.notes[n_notes:], name)
     rows = ordered_rows(table, request, keys, values)
     records = keys.take(rows)
     frame = records.keys(records.unit, records.step)
@@ -100,6 +103,7 @@ def read_panel(
         "freq": options.freq,
         "dayfirst": keys.calendar.spelling.dayfirst,
         "codes": table.codes,
+        "noted_columns": noted,
     }
     frame.attrs = {"notes": tuple(table.notes), FACTS: facts}
     return frame

@@ -18,9 +18,9 @@ def checked(name: str, result: Any) -> Any:
     return result
 
 
-def plot_fit(fit: Any, kind: str = "groups") -> "Figure":
+def plot_fit(fit: Any, kind: str = "groups", *, keep: Any = ()) -> "Figure":
     """See `Fit.plot`."""
-    return checked("fit", fit).plot(kind)
+    return checked("fit", fit).plot(kind, keep=keep)
 
 
 def write_report(fit: Any, path: Path, forecast: Any = None, **options: Any) -> None:

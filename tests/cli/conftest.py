@@ -52,7 +52,7 @@ def quick():
 @pytest.fixture(scope="session")
 def saved(tmp_path_factory):
     path = tmp_path_factory.mktemp("cli") / "fit.nc"
-    fit_firms("ti-hetero").save(path)
+    fit_firms("ti-hetero").save(path, keep="sector")
     return path
 
 

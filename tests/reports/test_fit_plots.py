@@ -49,7 +49,7 @@ def test_groups_are_drawn_with_their_own_medians(fit):
 
 
 def test_profiles_are_drawn_with_their_values(fit):
-    figure, table = fit.plot("profiles"), fit.profiles()
+    figure, table = fit.plot("profiles", keep="sector"), fit.profiles()
     cells = [text.get_text() for text in figure.axes[0].texts]
     np.testing.assert_allclose(
         [float(one.replace("\u2212", "-")) for one in cells[:2]], table["level"], atol=0.005

@@ -140,7 +140,7 @@ def test_the_page_and_its_script_write_numbers_alike(visit, path):
 
 def test_a_log_is_undone_and_like_is_compared_with_like(shops, path, visit):
     table, fit = shops
-    fit.report(path, fit.forecast(14))
+    fit.report(path, fit.forecast(14), keep="kind")
     data, forecast = data_of(path), fit.forecast(14, scale="original")
     ahead = forecast.to_frame().query("horizon <= 12").groupby("unit")["mean"].sum()
     last_year = table.query("time >= '2018-01'").groupby("unit")["y"]

@@ -1,8 +1,8 @@
 """Grouped fixed effects under the user's labels: tables and forecasts."""
 
 import functools
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from bgre_jax.forecasting.differences import fingerprint
 from bgre_jax.forecasting.lateness import staggered
 from bgre_jax.panel import Outlook, Panel, Sample, future_frame, look_ahead
 from bgre_jax.panel.messages import count, printable
+from bgre_jax.reports.content.columns import disclosed_panel
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +35,17 @@ class GroupedFixedEffects(ClassicalResult):
     _lags: int
     _fit: Estimate
     _notes: list[str]
+
+    def __reduce__(self) -> tuple:
+        """A pickle leaves the process, so it has only the formula's columns. A copy has all."""
+        sent = replace(self, _panel=disclosed_panel(self._panel))
+        return type(self), tuple(getattr(sent, one.name) for one in fields(self))
+
+    def __copy__(self) -> Self:
+        return replace(self)
+
+    def __deepcopy__(self, memo: dict) -> Self:
+        return replace(self, criteria=self.criteria.copy())
 
     @property
     def objective(self) -> float:

@@ -10,6 +10,7 @@ from bgre_jax.estimation.gmm.result import ArellanoBond
 from bgre_jax.panel import Panel, build_panel, select_sample
 from bgre_jax.panel.building import Names
 from bgre_jax.panel.messages import count, listing
+from bgre_jax.reports.content.columns import disclosed_panel
 
 
 def gmm(
@@ -70,4 +71,4 @@ def gmm_of_panel(panel: Panel, options: Options) -> ArellanoBond:
     notes = [*panel.notes, *sample.notes, *wild_value_notes(panel)]
     if n_short := int(sample.rows.any(1).sum()) - fit.n_units:
         notes.append(f"Left out {count(n_short, 'unit')} too short to give a differenced equation.")
-    return ArellanoBond(fit, panel, terms, options, notes)
+    return ArellanoBond(fit, disclosed_panel(panel), terms, options, notes)

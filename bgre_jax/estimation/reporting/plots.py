@@ -1,17 +1,21 @@
 """A fit's matplotlib figures."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
 
 from bgre_jax._support.checks import check_choice
+from bgre_jax.errors import InputError
 from bgre_jax.estimation import moves, tables
+from bgre_jax.estimation.disclosure import named_columns
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.estimation.grouping import partition
 from bgre_jax.estimation.reporting import fitted
 from bgre_jax.estimation.reporting.fitted import Fitted, groups_of
 from bgre_jax.estimation.reporting.profiles import profiles_of
+from bgre_jax.forecasting.checks import column_names
 from bgre_jax.reports import chain_plots, check_plots, group_plots, move_plots, profile_plots
 from bgre_jax.reports.content import checks
 
@@ -38,9 +42,14 @@ def _plot_check(fit: Fitted) -> Figure:
     )
 
 
+def _plot_profiles(fit: Fitted, keep: Sequence[str] = ()) -> Figure:
+    named = named_columns(fit.estimates.values(), keep)
+    return profile_plots.plot_profiles(profiles_of(fit, among=named))
+
+
 KINDS: dict[str, Callable[[Fitted], Figure]] = {
     "groups": lambda fit: group_plots.plot_groups(groups_of(fit)),
-    "profiles": lambda fit: profile_plots.plot_profiles(profiles_of(fit)),
+    "profiles": _plot_profiles,
     "effects": lambda fit: group_plots.plot_effects(
         groups_of(fit), fit.effects(), lambda: _sigma(fit.estimate)
     ),
@@ -56,7 +65,11 @@ KINDS: dict[str, Callable[[Fitted], Figure]] = {
 }
 
 
-def plot(fit: Fitted, kind: str) -> Figure:
+def plot(fit: Fitted, kind: str, keep: Any) -> Figure:
     """See `Fit.plot`."""
     check_choice("kind", kind, KINDS)
-    return KINDS[kind](fit)
+    if not (kept := column_names(keep, "keep")):
+        return KINDS[kind](fit)
+    if kind != "profiles":
+        raise InputError(f"The plot {kind!r} shows no columns. Leave out keep, or plot 'profiles'.")
+    return _plot_profiles(fit, kept)

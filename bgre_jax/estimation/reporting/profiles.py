@@ -1,6 +1,7 @@
 """What tells a fit's groups apart."""
 
 import functools
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from bgre_jax.estimation.reporting.fitted import Fitted, groups_of
 from bgre_jax.forecasting.checks import column_names
 from bgre_jax.panel import Panel
 from bgre_jax.reports.content import outcome, periods, wording
+from bgre_jax.reports.content.columns import disclosed_panel
 from bgre_jax.reports.content.groups import Groups, Profiles, Trait
 
 _RISK = 0.05
@@ -20,17 +22,22 @@ _N_TYPICAL, _MOST_CODES, _MOST_COEFFICIENTS = 3, 12, 4
 _NOT_DYNAMICS = ["size", "effect", "sigma", "effect_at_means"]
 
 
-def profiles_of(fit: Fitted, columns: Any = None, summary: pd.DataFrame | None = None) -> Profiles:
+def profiles_of(
+    fit: Fitted,
+    columns: Any = None,
+    summary: pd.DataFrame | None = None,
+    among: Collection[str] | None = None,
+) -> Profiles:
     """The traits of the outcome, and of these `columns` or else of those that clearly differ.
 
-    `summary` is `Fit.group_summary`, for a caller that has it already.
+    `summary` is `Fit.group_summary`, for a caller that has it already. Profiles that will leave
+    the process look for clear differences only `among` the named columns.
     """
     found = groups_of(fit)
     panel, names = found.panel, column_names(columns, "columns")
-    values = {
-        name: _by_unit(panel, name).iloc[found.units]
-        for name in (_candidates(panel) if columns is None else names)
-    }
+    if columns is None:
+        names = _candidates(panel if among is None else disclosed_panel(panel, among))
+    values = {name: _by_unit(panel, name).iloc[found.units] for name in names}
     habits = _habits(panel, found.units)
     risk = _RISK / ((len(values) + habits.shape[1]) * max((found.sizes > 1).sum(), 1))
     own = [_habit(panel, name, one, found.groups, risk) for name, one in habits.items()]

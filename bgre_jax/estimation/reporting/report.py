@@ -1,7 +1,7 @@
 """Gathering what a fit's report says. It imports neither matplotlib nor ArviZ, which are slow."""
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from itertools import starmap
 from typing import Any
 
@@ -14,6 +14,7 @@ from bgre_jax.estimation.cautions.counts import explain_count
 from bgre_jax.estimation.cautions.seasons import season_notes, season_of
 from bgre_jax.estimation.convergence import shortfalls
 from bgre_jax.estimation.description import describe_fit, describe_prior
+from bgre_jax.estimation.disclosure import named_columns
 from bgre_jax.estimation.effects.long_run import long_run
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.estimation.moves import moves
@@ -30,13 +31,14 @@ from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import count, quoted
 from bgre_jax.reports import page, results
 from bgre_jax.reports.content import checks, outcome, periods
+from bgre_jax.reports.content.columns import disclosed_panel
 from bgre_jax.reports.fit_page import sections
 from bgre_jax.reports.fit_page.answer import Answer
 from bgre_jax.reports.fit_page.directory import directory
 
 _SCRIPTS = [f"fit/{name}.js" for name in ("numbers", "charts", "fans", "report")]
 _CHECKED_ROWS, _MOST_GROUPS, _MOST_FINDINGS = 6000, 40, 30
-_MOST_BREAKDOWNS, _MOST_VALUES = 3, 12
+_MOST_BREAKDOWNS, _MOST_VALUES, _MOST_LABELS = 3, 12, 6
 
 _UNHEARD_OF = (
     "This change is far larger than any like it in the data. Unless you know why, check the model "
@@ -57,6 +59,7 @@ def report(
     backtest: Any,
     average: Any,
     stock: Any,
+    keep: Any,
 ) -> None:
     """See `Fit.report`."""
     page.check_path(path)
@@ -65,6 +68,7 @@ def report(
         if not isinstance(value, bool | np.bool_ | None):
             raise InputError(f"{name}={quoted(value)} is not known. Give True, False or None.")
     estimate, panel, members = fit.estimate, fit.estimate.panel, fit.members
+    named = [*named_columns(fit.estimates.values(), keep), *column_names(by)]
     record = None
     if backtest is not None:
         found = results.checked("backtest", backtest).track_record(panel, model_name(fit.model))
@@ -73,13 +77,17 @@ def report(
     if forecast is None:  # Nothing is totalled, but a slip in `by` should not pass.
         for name in column_names(by):
             panel.latest(name)
+    else:
+        named += forecast.subjects.names
     halves: list[Callable[[], Any]] = [
-        lambda: forecast and _answer(fit, forecast, by, average, stock),
+        lambda: forecast and _answer(fit, forecast, by, named, average, stock),
         lambda: (fit.group_summary(), verdict(fit), [*starmap(_member, members.items())]),
     ]
     answer, (summary, judged, checked) = on_cores(operator.call, halves)
-    profiles = profiles_of(fit, summary=summary)
-    data = directory(profiles.groups, answer, forecast and forecast.skipped)
+    profiles = profiles_of(fit, summary=summary, among=named)
+    asked = [*column_names(keep), *column_names(by)]
+    labels = _labels(forecast.subjects.panel if forecast else panel, asked, named)
+    data = directory(profiles.groups, answer, forecast and forecast.skipped, labels)
     n_shown = profiles.groups.n_main(_MOST_GROUPS)
     page.write_page(
         path,
@@ -102,7 +110,7 @@ def report(
         limits=LIMITS,
         members=checked,
         weights=page.table(fit.weights.reset_index()) if len(members) > 1 else None,
-        notes=[*dict.fromkeys([*fit.notes, *(forecast.assumptions if forecast else ())])],
+        notes=_notes(fit, forecast, named),
     )
 
 
@@ -122,9 +130,11 @@ def _chosen(fit: Fitted, forecast: Any) -> tuple[Forecast | None, str]:
         return None, str(refusal)
 
 
-def _answer(fit: Fitted, forecast: Forecast, by: Any, average: Any, stock: Any) -> Answer:
+def _answer(
+    fit: Fitted, forecast: Forecast, by: Any, named: Sequence[str], average: Any, stock: Any
+) -> Answer:
     names = column_names(by)
-    breakdowns = _usual_breakdowns(forecast) if by is None else [names] * bool(names)
+    breakdowns = _usual_breakdowns(forecast, named) if by is None else [names] * bool(names)
     panel = forecast.subjects.panel
     is_stock = outcome.is_stock(panel) if stock is None else stock
     briefing = brief(forecast, breakdowns, _season(fit, panel), is_stock)
@@ -138,11 +148,11 @@ def _season(fit: Fitted, panel: Panel) -> int:
     return length if length <= np.ptp(panel.steps) + 1 else 1
 
 
-def _usual_breakdowns(forecast: Forecast) -> list[list[str]]:
-    """The labels that are text, and that divide the rows into a few totals."""
+def _usual_breakdowns(forecast: Forecast, named: Sequence[str]) -> list[list[str]]:
+    """The `named` labels that are text, and that divide the rows into a few totals."""
     subjects, sizes = forecast.subjects, {}
     labels = () if subjects.summed else subjects.panel.labels.select_dtypes(exclude="number")
-    for name in (*subjects.names, *labels):
+    for name in (*subjects.names, *(label for label in labels if label in named)):
         try:
             _, owners = subjects.grouped([name])
         except InputError:  # It is named like an output.
@@ -150,6 +160,23 @@ def _usual_breakdowns(forecast: Forecast) -> list[list[str]]:
         if 1 < (n_totals := owners.max() + 1) <= min(_MOST_VALUES, len(owners) / 2):
             sizes[name] = n_totals
     return [[name] for name in sorted(sizes, key=sizes.__getitem__)[:_MOST_BREAKDOWNS]]
+
+
+def _labels(panel: Panel, asked: Sequence[str], named: Sequence[str]) -> pd.DataFrame:
+    """What stands beside each unit: the columns `asked` for, and a few `named` ones of text."""
+    texts = panel.labels.select_dtypes(exclude=["number", "datetime", "datetimetz"])
+    shown = [name for name in asked if name in panel.labels or name in panel.records.columns]
+    shown += [name for name in texts if name in named and name not in shown][:_MOST_LABELS]
+    return pd.DataFrame({name: panel.latest(name)[0].array for name in shown}, panel.units)
+
+
+def _notes(fit: Fitted, forecast: Forecast | None, named: Sequence[str]) -> list[str]:
+    """Those of the fit and the forecast, but for any on a column that is not `named`."""
+    hidden: set[str] = set()
+    for panel in {one.panel for one in fit.estimates.values()}:
+        hidden |= {*panel.notes} - {*disclosed_panel(panel, named).notes}
+    notes = dict.fromkeys([*fit.notes, *(forecast.assumptions if forecast else ())])
+    return [note for note in notes if note not in hidden]
 
 
 def _subtitle(estimate: Estimate, members: Mapping[str, Fitted]) -> str:

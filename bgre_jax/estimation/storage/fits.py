@@ -13,6 +13,7 @@ import numpy as np
 
 from bgre_jax._support.files import check_writable
 from bgre_jax.errors import InputError
+from bgre_jax.estimation.disclosure import disclosed_estimates
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.estimation.storage.archive import damaged, read_archive, write_archive
 from bgre_jax.panel import Panel
@@ -26,11 +27,12 @@ _LABELLED_CELLS = 10**6
 
 
 def save(
-    estimates: Mapping[str, Estimate], weights: np.ndarray, path: str | os.PathLike[str]
+    estimates: Mapping[str, Estimate], weights: np.ndarray, path: str | os.PathLike[str], keep: Any
 ) -> None:
     """See `Fit.save`."""
     _check_path(path)
     check_writable(path)
+    first, estimates = next(iter(estimates.values())), disclosed_estimates(estimates, keep)
     panels = list(dict.fromkeys(estimate.panel for estimate in estimates.values()))
     members = {
         name: {"panel": panels.index(estimate.panel)}
@@ -38,8 +40,7 @@ def save(
         for name, estimate in estimates.items()
     }
     stored = {"panels": [*map(_panel_parts, panels)], "members": members, "weights": weights}
-    groups = _arviz_groups(next(iter(estimates.values())))
-    write_archive(path, "fit", stored, compress=True, groups=groups)
+    write_archive(path, "fit", stored, compress=True, groups=_arviz_groups(first))
 
 
 def read(path: str | os.PathLike[str]) -> tuple[dict[str, Estimate], list[float]]:

@@ -13,7 +13,7 @@ from bgre_jax.panel.files.wide import make_long, period_columns
 from bgre_jax.panel.messages import quoted
 from bgre_jax.panel.table.cells import distinct, label_text
 from bgre_jax.panel.table.columns import Table
-from bgre_jax.panel.table.request import Request
+from bgre_jax.panel.table.request import Request, folded
 from bgre_jax.panel.units import read_units
 
 FACTS = "bgre"
@@ -34,6 +34,9 @@ def load_table(source: Any, request: Request) -> Table:
         table = Table(_as_pandas(source, request), request.options, verbatim=True)
         if facts := facts_of(source):
             table.notes, table.codes = list(source.attrs.get("notes", ())), facts.get("codes", {})
+        if request.columns is not None:  # A note on a column that is not used may quote its cells.
+            noted, used = facts.get("noted_columns", {}), {*map(folded, request.wanted)}
+            table.notes = [n for n in table.notes if n not in noted or folded(noted[n]) in used]
     table.name = request.name
     limits.ROWS.check(len(table.frame))
     table.frame = _with_keys_as_columns(table.frame, request)

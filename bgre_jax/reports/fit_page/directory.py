@@ -7,6 +7,7 @@ import pandas as pd
 
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import printable
+from bgre_jax.panel.table.cells import label_text
 from bgre_jax.reports.content import outcome, wording
 from bgre_jax.reports.content.fans import fan_levels, recent_periods
 from bgre_jax.reports.content.groups import Groups
@@ -17,19 +18,22 @@ from bgre_jax.reports.fit_page.charts import listed
 
 Entry = dict[str, Any]
 
-_MOST_WITHOUT_FORECAST, _MOST_LABELS = 20_000, 6
+_MOST_WITHOUT_FORECAST = 20_000
 
 
-def directory(groups: Groups, answer: Answer | None, skipped: pd.DataFrame | None) -> Entry:
+def directory(
+    groups: Groups, answer: Answer | None, skipped: pd.DataFrame | None, labels: pd.DataFrame
+) -> Entry:
     """What ``report.js`` reads: the axis of the fans, the totals, and the units.
 
     The forecast's own rows come first among the units, and then those that have only a past.
+    `labels` are the columns to show beside each of the panel's units.
     """
     panel = groups.panel if answer is None else answer.briefing.panel
     data: Entry = {"totals": [], "units": [], "levels": [], "groups": _texts(groups.headings)}
     steps, positions = panel.steps[recent_periods(panel, 1)], np.arange(0)
     data |= {"axis": charts.time_axis(panel, steps), "n_past": len(steps)}
-    data["labels"] = _texts(_labels(panel))
+    data["labels"] = _texts(labels)
     data["history_axis"], is_whole = data["axis"], True
     if answer is not None:
         briefing = answer.briefing
@@ -53,7 +57,7 @@ def directory(groups: Groups, answer: Answer | None, skipped: pd.DataFrame | Non
     data["units"] += _histories(panel, rest, steps, skipped)
     units = np.append(positions, rest)
     known = data["units"][len(data["units"]) - len(units) :]
-    for entry, facts in zip(known, _facts(panel, units, groups), strict=True):
+    for entry, facts in zip(known, _facts(panel, units, groups, labels), strict=True):
         entry |= facts
     return data
 
@@ -90,26 +94,20 @@ def _histories(
     )
 
 
-def _facts(panel: Panel, units: np.ndarray, groups: Groups) -> list[Entry]:
+def _facts(panel: Panel, units: np.ndarray, groups: Groups, labels: pd.DataFrame) -> list[Entry]:
     """Each unit's place among the fitted, its group, how sure that is, and its labels."""
     fitted = np.full(len(panel.units) + 1, -1)  # The last takes any that it lacks.
     if panel.unit_names == groups.panel.unit_names:
         fitted[panel.locate_units(groups.panel.units[groups.units])] = range(len(groups.units))
-    at, labels = fitted[units], _labels(panel).iloc[units].astype("string").fillna("")
+    at, cells = fitted[units], labels.iloc[units].astype(object).to_numpy()
     return _entries(
         {
             "fitted": at.tolist(),
             "group": np.where(at < 0, -1, groups.groups[at]).tolist(),
             "sure": np.round(100 * groups.probability[at]).astype(int).tolist(),
-            "labels": [_texts(row) for row in labels.to_numpy()],
+            "labels": [_texts(map(label_text, row)) for row in cells],
         }
     )
-
-
-def _labels(panel: Panel) -> pd.DataFrame:
-    return panel.labels.select_dtypes(exclude=["number", "datetime", "datetimetz"]).iloc[
-        :, :_MOST_LABELS
-    ]
 
 
 def _texts(values: Any) -> list[str]:

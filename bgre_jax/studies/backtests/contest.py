@@ -14,6 +14,7 @@ import pandas as pd
 
 from bgre_jax._support.checks import check_whole
 from bgre_jax.errors import ConvergenceWarning, InputError
+from bgre_jax.estimation.disclosure import disclosed_model
 from bgre_jax.estimation.fitting import Plan, columns_to_keep
 from bgre_jax.forecasting.checks import check_options, column_names, probability
 from bgre_jax.forecasting.scores import METRICS
@@ -24,6 +25,7 @@ from bgre_jax.models.prior import Prior, as_prior
 from bgre_jax.panel import Panel, build_panel, limits
 from bgre_jax.panel.messages import absent_column, count, listing, quoted
 from bgre_jax.reports.content import periods
+from bgre_jax.reports.content.columns import disclosed_panel
 from bgre_jax.samplers.sampler import Sweep
 from bgre_jax.studies.backtests.baselines import BASELINES
 from bgre_jax.studies.backtests.origins import (
@@ -170,6 +172,7 @@ def cut_origins(
         if name not in regressors:
             raise absent_column(str(name), regressors, "the formula's right side")
     steps = origin_steps(panel, origins, horizon)
+    panel = disclosed_panel(panel, panel.records.columns)  # The tasks may go to other machines.
     return [origin_at(panel, step, window, horizon, known_ahead) for step in steps]
 
 
@@ -206,7 +209,7 @@ class Contest:
         self.check(origins)
         options = self.plan, self.level, self.scale
         jobs = {
-            (label, at): functools.partial(_attempt, label, origin, entry, *options)
+            (label, at): functools.partial(_attempt, label, origin, _sent(entry, origin), *options)
             for label, entry in self.entries.items()
             for at, origin in enumerate(origins)
         }
@@ -264,6 +267,13 @@ def _naming(label: str, origin: Origin) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"For {_where(label, origin)}: {error}") from None
+
+
+def _sent(entry: Entry, origin: Origin) -> Entry:
+    """An entry as a worker may see it."""
+    if not isinstance(entry.model, Model | Pool):
+        return entry
+    return entry._replace(model=disclosed_model(entry.model, origin.panel.unit_names))
 
 
 def _attempt(label: str, origin: Origin, entry: Entry, *options: Any) -> Attempt:
