@@ -108,7 +108,7 @@ def _build(
         # A new function each time, or JAX would hand back what it traced for a kernel.
         return _jit(lambda *values: function(*values), devices).lower(*arrays)
 
-    compile_ = functools.partial(_compile, options=options)
+    compile_ = functools.partial(compiled, options=options)
     # XLA aborts on a kernel in a program that is shared out over devices.
     wants_kernels = options.pop("kernels", False) and len(devices) == 1
     return (wants_kernels and with_kernels(lower, compile_)) or compile_(lower())
@@ -122,15 +122,15 @@ def _jit(function: Callable[..., Any], devices: Sequence[jax.Device]) -> Any:
     return jax.jit(shared, in_shardings=jax.sharding.NamedSharding(mesh, share))
 
 
-def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
-    """XLA's options come and go between releases. Use those that this one takes."""
+def compiled(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    """Compile with those of the options that this XLA takes: they come and go between releases."""
     if not options:
         return lowered.compile()
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError:
         known = {name: value for name, value in options.items() if _is_known(name, value)}
-    return _compile(lowered, {} if known == options else known)
+    return compiled(lowered, {} if known == options else known)
 
 
 @functools.cache

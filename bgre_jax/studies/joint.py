@@ -16,7 +16,7 @@ import pandas as pd
 from jax import Array
 from scipy import stats
 
-from bgre_jax._compiled.programs import QUICK_COMPILATION, precision
+from bgre_jax._compiled.programs import QUICK_COMPILATION, compiled, precision
 from bgre_jax._support.checks import check_whole
 from bgre_jax.core import likelihood
 from bgre_jax.core.data import Spread
@@ -104,7 +104,7 @@ def joint_test(
 
     with precision():
         keys = jax.random.split(jax.random.key(check_whole("seed", seed, 0)), (n_batches, _BATCH))
-        batch = jax.jit(jax.vmap(trial), compiler_options=_UNOPTIMISED)
+        batch = compiled(jax.jit(jax.vmap(trial)).lower(keys[0]), _UNOPTIMISED)
         kept, found = jax.tree.map(lambda *batches: np.concatenate(batches), *map(batch, keys))
     if kept.sum() < _BATCH / 2:
         raise InputError(f"Only {kept.sum()} trials met the parts' margins. Raise trials.")

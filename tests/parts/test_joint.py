@@ -76,6 +76,13 @@ def test_a_sweep_keeps_the_density_under_a_stationary_prior(name):
     assert checks["passed"].all(), checks
 
 
+@pytest.mark.slow
+def test_options_that_the_compiler_rejects_do_not_stop_the_test(monkeypatch):
+    monkeypatch.setitem(joint._UNOPTIMISED, "xla_of_the_past", True)
+    checks = joint_test("pooled", trials=512)
+    assert checks["passed"].all(), checks
+
+
 @pytest.mark.parametrize("model", ["flat", "auto", "smoothing", "two-step"])
 def test_a_model_that_cannot_be_simulated_is_refused(model):
     with pytest.raises(InputError, match="one regression with proper priors"):
