@@ -177,6 +177,25 @@ def test_a_metric_without_values_is_warned_of(metric, message):
 
 
 @pytest.mark.parametrize(
+    "metric",
+    [lambda e, _: {}.get("weight") * e.rho, lambda *_: int("None of these")],
+    ids=["its own None", "the word"],
+)
+def test_a_faulty_metric_is_reported_whatever_its_error_says(metric):
+    with pytest.warns(RuntimeWarning, match=r"'mine' raised \w+Error.*None"):
+        rows({"m": lambda *_: Estimate(0.5)}, metrics={"mine": metric})
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_metric_that_needs_an_absent_field_is_left_out_whatever_its_error_says():
+    models = {"with": lambda *_: Estimate(0.5, [1, 2]), "without": lambda *_: Estimate(0.5)}
+    found = rows(models, metrics={"mine": lambda estimate, _: np.asarray(estimate.slopes)[1]})
+    assert found.loc["with", "mine"] == 2
+    assert np.isnan(found.loc["without", "mine"])
+    assert found.loc["without", "rho_bias"] == 0
+
+
+@pytest.mark.parametrize(
     ("estimate", "options", "message"),
     [
         (0.5, {}, "Return bg.studies.Estimate"),

@@ -1,7 +1,8 @@
 """Calling a user's function for many replications: in one batch, if JAX can trace it."""
 
+import traceback
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -24,7 +25,34 @@ jax.tree_util.register_pytree_node(
 
 
 class Failure(str):
-    """What a call raised, in words."""
+    """What a call raised, in words.
+
+    Attributes
+    ----------
+    kind
+        The exception's class.
+    place
+        The file, line and columns of each frame that it passed through.
+    """
+
+    kind: type[Exception]
+    place: list[tuple[Any, ...]]
+
+    @classmethod
+    def of(cls, error: Exception) -> Self:
+        """Describe an exception."""
+        failure = cls(f"{type(error).__name__}: {printable(error)}")
+        failure.kind = type(error)
+        frames = traceback.extract_tb(error.__traceback__)
+        failure.place = [(one.filename, one.lineno, one.colno, one.end_colno) for one in frames]
+        return failure
+
+    def recurs_in(self, result: Any) -> bool:
+        """Whether another call raised the same kind of exception in the same place."""
+        return isinstance(result, Failure) and (result.kind, result.place) == (
+            self.kind,
+            self.place,
+        )
 
 
 class Function:
@@ -49,7 +77,7 @@ class Function:
             with precision():
                 return self.function(*jax.tree.unflatten(tree, map(_own, leaves)))
         except Exception as error:
-            return Failure(f"{type(error).__name__}: {printable(error)}")
+            return Failure.of(error)
 
     def each(self, calls: Sequence[tuple]) -> list[Any]:
         """The result of each call, or its `Failure`."""
@@ -83,7 +111,7 @@ def _in_one_batch(batched: Callable[..., Any], calls: list[list[Any]]) -> list[A
 def _differ(traced: Any, plain: Any) -> bool:
     """Tracing freezes what is drawn from NumPy, and forgives an index that is out of range."""
     if isinstance(plain, Failure):
-        return plain.startswith("IndexError")
+        return issubclass(plain.kind, IndexError)
     ours, theirs = map(jax.tree.leaves, (traced, plain))
     return len(ours) != len(theirs) or not all(
         np.shape(one) == np.shape(other) and np.allclose(one, np.asarray(other), 1e-7, 1e-12, True)

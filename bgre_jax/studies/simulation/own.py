@@ -121,11 +121,31 @@ class OwnMetrics:
             for at, value in enumerate(function.each(calls)):
                 if isinstance(value, Failure):
                     # Like a built-in metric, one that needs what is not there is left out.
-                    if "None" not in value:
+                    # A fault of its own shows in the same way when nothing is absent.
+                    filled = _filled(*calls[at])
+                    if filled is None or value.recurs_in(function.one(*filled)):
                         results[at] = f"The metric {quoted(name)} raised {value}"
                 elif value is not None and not isinstance(results[at], str):
                     results[at][name] = _number(name, value)
         return results
+
+
+def _filled(estimate: Estimate, truth: Simulation) -> tuple[Estimate, Simulation] | None:
+    """Both, with made-up values in the fields that are None. None if there are no such fields."""
+    if all(value is not None for value in (*estimate, *vars(truth).values())):
+        return None
+    shape = np.shape(truth.y)
+    ones, slopes = np.ones(shape[0]), np.ones(np.shape(truth.x)[2:] or 1)  # type: ignore[arg-type]
+    made_up = {"rho": np.float64(0.3), "slopes": slopes, "groups": 1 + np.arange(shape[0]) % 2}
+    made_up |= {"mean": ones, "sd": ones, "x": np.ones((*shape, 1)), "effects": np.ones(shape)}
+
+    def absent(fields: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: made_up[name] for name, value in fields.items() if value is None}
+
+    return (
+        estimate._replace(**absent(estimate._asdict())),
+        dataclasses.replace(truth, **absent(vars(truth))),
+    )
 
 
 def _number(name: str, value: Any) -> float:
