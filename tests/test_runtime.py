@@ -141,6 +141,24 @@ def test_a_program_that_others_could_have_written_is_not_run(cache):
     assert [count_traces(), count_traces()] == [1, 0]
 
 
+@pytest.mark.skipif(os.name != "posix", reason="uses POSIX permissions")
+@pytest.mark.parametrize("fault", ["group", "world", "owner"])
+def test_a_folder_that_others_could_change_is_neither_read_nor_written(cache, monkeypatch, fault):
+    def foreign(path, **options):
+        status = usual(path, **options)
+        owner = status.st_uid + (path == cache)
+        return os.stat_result((*status[:4], owner, *status[5:]))
+
+    assert [count_traces(), count_traces()] == [1, 0]
+    stored, usual = list(cache.iterdir()), type(cache).stat
+    if fault == "owner":  # Only root could give the folder away.
+        monkeypatch.setattr(type(cache), "stat", foreign)
+    else:
+        cache.chmod(0o770 if fault == "group" else 0o1777)
+    assert [count_traces(), count_traces(power=2)] == [1, 1]
+    assert list(cache.iterdir()) == stored
+
+
 def test_a_read_only_cache_is_still_read(cache, monkeypatch):
     def refuse(*_, **__):
         raise PermissionError("read-only file system")

@@ -110,11 +110,17 @@ def _machine(device: Any) -> str:
     return repr([platform.python_version(), backend, processor])
 
 
-def _load(file: Path, devices: list) -> Any:
-    status = file.stat()
+def _require_own(status: os.stat_result) -> None:
+    """Refuse a file that others could have written, or a folder in which they could swap files."""
     if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-        raise PermissionError("an executable that others could have written is not trusted")
-    content = file.read_bytes()
+        raise PermissionError("what others could have written is not trusted")
+
+
+def _load(file: Path, devices: list) -> Any:
+    _require_own(file.parent.stat())
+    with file.open("rb") as stream:
+        _require_own(os.fstat(stream.fileno()))
+        content = stream.read()
     digest, payload = content[:32], content[32:]
     if hashlib.sha256(payload).digest() != digest:
         raise ValueError("damaged executable")
@@ -132,6 +138,7 @@ def _load(file: Path, devices: list) -> Any:
 def _store(file: Path, executable: Any) -> None:
     payload = pickle.dumps(serialize_executable.serialize(executable))
     file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    _require_own(file.parent.stat())
     with atomic_write(file, private=True) as draft:
         draft.write(hashlib.sha256(payload).digest() + payload)
     room = CACHE_BYTES
