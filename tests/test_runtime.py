@@ -146,8 +146,9 @@ def test_a_program_that_others_could_have_written_is_not_run(cache):
 def test_a_folder_that_others_could_change_is_neither_read_nor_written(cache, monkeypatch, fault):
     def foreign(path, **options):
         status = usual(path, **options)
-        owner = status.st_uid + (path == cache)
-        return os.stat_result((*status[:4], owner, *status[5:]))
+        if path != cache:
+            return status
+        return os.stat_result((*status[:4], status.st_uid + 1, *status[5:]))
 
     assert [count_traces(), count_traces()] == [1, 0]
     stored, usual = list(cache.iterdir()), type(cache).stat
