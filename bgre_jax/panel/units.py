@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -53,24 +54,19 @@ def _with_blank(codes: np.ndarray, ids: pd.Index, named: np.ndarray) -> tuple[np
 def telling_columns(rows: pd.DataFrame, same: np.ndarray) -> str:
     """Name a column, or two, that tell apart rows whose `same` is equal; empty if none do."""
     columns = [(name, *distinct(column)) for name, column in rows.items() if name]
-    labels = [
-        (len(cells), name, codes) for name, codes, cells in columns if cells.dtype.kind != "f"
-    ]
-    varying = (label for label in labels if np.ptp(label[2]) > 0)
-    labels = sorted(varying, key=lambda label: label[0])[:40]
+    varying = [c for c in columns if c[2].dtype.kind != "f" and np.ptp(c[1]) > 0]
+    labels = sorted(varying, key=lambda column: len(column[2]))[:40]
     for size in (1, 2):
         for chosen in itertools.combinations(labels, size):
-            if not pd.MultiIndex.from_arrays([same, *(c for _, _, c in chosen)]).has_duplicates:
-                return " with ".join(quoted(name) for _, name, _ in chosen)
+            if not pd.MultiIndex.from_arrays([same, *(c for _, c, _ in chosen)]).has_duplicates:
+                return " with ".join(quoted(name) for name, _, _ in chosen)
     return ""
 
 
 def describe_ids(ids: pd.Index) -> str:
     """A few ids and their type, which shows why two tables' ids do not match."""
-    kinds = (
-        "text" if is_text(c) else "dates" if c.dtype.kind == "M" else "numbers"
-        for c in index_columns(ids)
-    )
+    names = {"M": "dates", "O": "text", "U": "text"}
+    kinds = (names.get(column.dtype.kind, "numbers") for column in index_columns(ids))
     return f"{listing(ids, 3)} ({' and '.join(dict.fromkeys(kinds))})"
 
 
@@ -159,27 +155,22 @@ def _match_column(units: pd.Index, ids: pd.Index) -> np.ndarray:
     if units.dtype.kind in "iu" and ids.dtype.kind in "iu":
         return units.get_indexer(ids)
     own, theirs = ([label_text(value) for value in side.tolist()] for side in (units, ids))
-    found = pd.Index(own, dtype=object).get_indexer(pd.Index(theirs, dtype=object))
-    if (found < 0).any():  # Written CSV has an apostrophe before an id that looks like a formula.
-        bare = pd.Index([re.sub(r"^'(?=[-+=@])", "", text) for text in theirs], dtype=object)
-        found = np.where(found < 0, pd.Index(own, dtype=object).get_indexer(bare), found)
+    place = {text: at for at, text in enumerate(own)}
+    # Written CSV has an apostrophe before an id that looks like a formula.
+    bare = (text if text in place else re.sub(r"^'(?=[-+=@])", "", text) for text in theirs)
+    found = np.array([place.get(text, -1) for text in bare], np.int64)
     if (found >= 0).all() or (is_text(units) and is_text(ids)):
         return found
-    own_numbers, numbers = _integers(own), _integers(theirs)
-    by_number = pd.Series(own_numbers.index, own_numbers)[
-        ~own_numbers.duplicated(keep=False).to_numpy()
-    ]
-    spellings = pd.Series(theirs)[numbers.index].groupby(numbers.to_numpy()).transform("nunique")
-    loose = numbers[spellings == 1].map(by_number).dropna()
-    found[loose.index] = np.where(found[loose.index] < 0, loose, found[loose.index])
-    return found
+    by_number = {number: place[text] for number, text in _integers(own).items()}
+    loose = {text: by_number.get(number, -1) for number, text in _integers(theirs).items()}
+    return np.where(found < 0, [loose.get(text, -1) for text in theirs], found)
 
 
-def _integers(texts: list[str]) -> pd.Series:
-    numbers = {
-        at: int(text.partition(".")[0]) for at, text in enumerate(texts) if _INTEGER.fullmatch(text)
-    }
-    return pd.Series(list(numbers.values()), np.array(list(numbers), np.int64), np.int64)
+def _integers(texts: list[str]) -> dict[int, str]:
+    """The whole numbers that these texts spell in just one way."""
+    numbers = {text: int(text.partition(".")[0]) for text in texts if _INTEGER.fullmatch(text)}
+    uses = Counter(numbers.values())
+    return {number: text for text, number in numbers.items() if uses[number] == 1}
 
 
 def append_units(units: pd.Index, new: pd.Index) -> pd.Index:

@@ -57,21 +57,15 @@ def csv_text(frame: pd.DataFrame) -> str:
 
 def _to_csv(frame: pd.DataFrame, file: BinaryIO | None, separator: str) -> Any:
     frame = _flat(frame)
-    end = "\r\n" if _has_return(frame) else "\n"
+    texts = (cell for _, c in frame.items() if c.dtype.kind == "O" for cell in c.unique())
+    # A label with a carriage return is quoted only if lines end in one too.
+    end = "\r\n" if any(isinstance(cell, str) and "\r" in cell for cell in texts) else "\n"
     return _defused(frame).to_csv(file, index=False, sep=separator, lineterminator=end)
 
 
 def _flat(frame: pd.DataFrame) -> pd.DataFrame:
     named = any(name is not None for name in frame.index.names)
     return (frame.reset_index(allow_duplicates=True) if named else frame).rename(columns=str)
-
-
-def _has_return(frame: pd.DataFrame) -> bool:
-    """Whether a label holds a carriage return, which is quoted only if lines end in one too."""
-    texts = (column for _, column in frame.items() if column.dtype.kind == "O")
-    return any(
-        "\r" in cell for column in texts for cell in column.unique() if isinstance(cell, str)
-    )
 
 
 def _defused(frame: pd.DataFrame) -> pd.DataFrame:
@@ -94,21 +88,15 @@ def _workbook(frame: pd.DataFrame) -> bytes:
             f"{_SHEET_ROWS:,} and {_SHEET_COLUMNS:,}. Write it as .csv or .parquet."
         )
     for at, (_, column) in enumerate(frame.items()):
+        is_long = column.dtype.kind in "iu" and column.abs().max() >= 10**15
         if isinstance(column.dtype, pd.DatetimeTZDtype):
             frame.isetitem(at, column.dt.tz_localize(None))
-        elif isinstance(column.dtype, pd.PeriodDtype) or (
-            column.dtype.kind in "iu" and column.abs().max() >= 10**15
-        ):
+        elif is_long or isinstance(column.dtype, pd.PeriodDtype):
             frame.isetitem(at, as_text(column))  # A sheet keeps only 15 digits of a number.
     book, settings = io.BytesIO(), {"options": {"in_memory": True}}
     with pd.ExcelWriter(book, engine="xlsxwriter", engine_kwargs=settings) as writer:
         sheet = writer.book.add_worksheet("Sheet1")
         # Left to itself the writer takes =..., {=...} and addresses for formulas and links.
-        sheet.add_write_handler(
-            str,
-            lambda sheet, row, at, text, *style: (
-                sheet.write_string(row, at, text, *style) if text else None
-            ),
-        )
+        sheet.add_write_handler(str, lambda to, *cell: to.write_string(*cell) if cell[2] else None)
         frame.to_excel(writer, sheet_name="Sheet1", index=False)
     return book.getvalue()

@@ -1,13 +1,12 @@
 """Finding the names in a formula, such as ``month``, whose values the calendar gives."""
 
-import ast
+import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from bgre_jax.panel.calendar.terms import term_named
-from bgre_jax.panel.formula.expressions import Expression, call_parts
 from bgre_jax.panel.formula.parsing import Formula
 from bgre_jax.panel.messages import printable, quoted
 from bgre_jax.panel.records import Records, as_floats
@@ -57,14 +56,6 @@ def _recurs(records: Records, term: np.ndarray) -> bool:
 
 def _is_season(records: Records, formula: Formula, name: str) -> bool:
     """Whether the time column, named like a term that recurs, is used only as ``C(name)``."""
-    using = [f for f in formula.factors if any(use.column == name for use in f.uses)]
-    return all(map(_is_category, using)) and _recurs(
-        records, records.term(name, records.unit, records.step)
-    )
-
-
-def _is_category(factor: Expression) -> bool:
-    if not isinstance(factor.tree, ast.Call):
-        return False
-    function, argument, _ = call_parts(factor.tree)
-    return function == "C" and isinstance(argument, ast.Name)
+    using = (f.name for f in formula.factors if any(use.column == name for use in f.uses))
+    is_category = all(re.fullmatch(rf"C\(`?{re.escape(name)}`?(, .*)?\)", shown) for shown in using)
+    return is_category and _recurs(records, records.term(name, records.unit, records.step))

@@ -46,30 +46,21 @@ class Evaluator:
         match node:
             case ast.Name(id=name):
                 ordered = getattr(self.records.columns.get(name), "ordered", False)
-                values = Evaluated(*self.records.grid(name, steps), ordered)
-                self._refuse(
-                    np.isinf(values.grid), node, steps, "is infinite", "Blank those cells."
-                )
-                return values
+                grid, levels = self.records.grid(name, steps)
+                self._refuse(np.isinf(grid), node, steps, "is infinite", "Blank those cells.")
+                return Evaluated(grid, levels, ordered)
             case ast.Constant(value=int() | float() as number):
-                return Evaluated(
-                    np.broadcast_to(float(number), (len(self.records.units), len(steps)))
-                )
-            case ast.UnaryOp(op=op, operand=operand):
-                return Evaluated(
-                    self.numbers(operand, steps) * (-1 if isinstance(op, ast.USub) else 1)
-                )
+                shape = len(self.records.units), len(steps)
+                return Evaluated(np.broadcast_to(float(number), shape))
+            case ast.UnaryOp(op, operand):
+                return self._apply(node, transforms.OPERATORS[type(op)], [operand], steps)
             case ast.Compare(left=left, ops=[op], comparators=[ast.Constant(value=str() as text)]):
                 grid, names, _ = as_labels(self(left, steps), left)
                 assert names is not None
                 same = grid == (names.get_indexer([label_text(text)])[0])
                 return Evaluated(np.where(np.isnan(grid), np.nan, same == isinstance(op, ast.Eq)))
-            case ast.BinOp(left=left, op=op, right=right):
+            case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
                 return self._apply(node, transforms.OPERATORS[type(op)], [left, right], steps)
-            case ast.Compare(left=left, ops=[comparison], comparators=[right]):
-                return self._apply(
-                    node, transforms.OPERATORS[type(comparison)], [left, right], steps
-                )
         assert isinstance(node, ast.Call)
         try:
             return self._call(node, steps)
@@ -105,21 +96,15 @@ class Evaluator:
         if name == "C":
             return as_labels(self(argument, steps), argument)
         if name in transforms.ELEMENTWISE:
-            return self._apply(
-                node, lambda x: transforms.ELEMENTWISE[name](x, **options), [argument], steps
-            )
+            return self._apply(node, transforms.ELEMENTWISE[name], [argument], steps, **options)
         state = self.state.setdefault(show(node), {})
         fitted, grid = self._twice(argument, self.learning_steps[: 0 if state else None], steps)
         known = ~np.isnan(grid)
-        require_memory(
-            grid.nbytes * 3.0 * int(options.get("df") or options.get("degree") or 1),
-            printable(show(node)),
-            "Use fewer units or periods.",
-        )
+        width = int(options.get("df") or options.get("degree") or 1)
+        require_memory(3.0 * width * grid.nbytes, printable(show(node)), "Use fewer rows.")
         with np.errstate(all="ignore"):
-            columns = transforms.LEARNED[name](fitted[~np.isnan(fitted)], **options)(
-                grid[known], state
-            )
+            transform = transforms.LEARNED[name](fitted[~np.isnan(fitted)], **options)
+            columns = transform(grid[known], state)
         result = np.full(grid.shape + columns.shape[1:], np.nan)
         result[known] = columns
         finite = np.isfinite(result).all(axis=tuple(range(2, result.ndim)))
@@ -127,12 +112,17 @@ class Evaluator:
         return Evaluated(result)
 
     def _apply(
-        self, node: ast.expr, function: Any, arguments: list[ast.expr], steps: np.ndarray
+        self,
+        node: ast.expr,
+        function: Any,
+        arguments: list[ast.expr],
+        steps: np.ndarray,
+        **more: Any,
     ) -> Evaluated:
         grids = [self.numbers(argument, steps) for argument in arguments]
         unknown = np.logical_or.reduce([np.isnan(grid) for grid in grids])
         with np.errstate(all="ignore"):
-            result = np.where(unknown, np.nan, np.asarray(function(*grids), np.float64))
+            result = np.where(unknown, np.nan, np.asarray(function(*grids, **more), np.float64))
         problem, remedy = "is infinite or undefined", "Change the term, or blank those cells."
         if isinstance(node, ast.Call) and call_parts(node)[0] in ("log", "log2", "log10"):
             problem = "is the log of zero or less"
@@ -147,10 +137,8 @@ class Evaluator:
             unit, at = np.nonzero(bad)
             first = self.records.keys(unit[:SHOWN], steps[at[:SHOWN]])
             places = joined(map(quoted, first.itertuples(index=False, name=None)), len(unit))
-            raise InputError(
-                f"{printable(show(node))} {problem} in {count(len(unit), 'row')}: "
-                f"{places}. {remedy}"
-            )
+            where = f"in {count(len(unit), 'row')}: {places}"
+            raise InputError(f"{printable(show(node))} {problem} {where}. {remedy}")
 
 
 def as_labels(values: Evaluated, node: ast.expr) -> Evaluated:

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
-from bgre_jax.panel.formula import transforms
+from bgre_jax.panel.formula.transforms import FUNCTIONS, OPERATORS
 from bgre_jax.panel.messages import quoted
 from bgre_jax.panel.table.cells import label_text
 
 _WORD = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"|(?<![\w.])[^\W\d][\w.\u0300-\u036f]*")
+_SIGN = re.compile(r"('[^']*'|\"[^\"]*\")|\^|\s+")
 _CONSTANTS = ("True", "False", "None")
 
 
@@ -47,10 +48,9 @@ def parse_expression(source: str) -> Expression:
         return f" _{len(names) - 1} "
 
     try:
-        python = re.sub(
-            r"\s+(?=(?:[^'\"]|'[^']*'|\"[^\"]*\")*+$)", " ", _WORD.sub(stand_in, source)
-        )
-        tree = ast.parse(_powers(python).strip(), mode="eval").body
+        named = _WORD.sub(stand_in, source)
+        python = _SIGN.sub(lambda sign: "**" if sign[0] == "^" else sign[1] or " ", named)
+        tree = ast.parse(python.strip(), mode="eval").body
         _restore_names(tree, names)
         uses = tuple(dict.fromkeys(_uses(tree, "any")))
         return Expression(tree.id if isinstance(tree, ast.Name) else show(tree), tree, uses)
@@ -61,10 +61,6 @@ def parse_expression(source: str) -> Expression:
             f"Cannot read {quoted(source.strip())} in the formula. Check its brackets and commas, "
             "and put `backticks` round a name with spaces or signs."
         ) from error
-
-
-def _powers(python: str) -> str:
-    return re.sub(r"'[^']*'|\"[^\"]*\"|\^", lambda m: "**" if m[0] == "^" else m[0], python)
 
 
 def _restore_names(tree: ast.expr, names: list[str]) -> None:
@@ -82,47 +78,34 @@ def _restore_names(tree: ast.expr, names: list[str]) -> None:
 
 def show(tree: ast.expr) -> str:
     """An expression as users write it, with backticks where a name needs them."""
+    return ast.unparse(_with_backticks(tree))
 
-    class Quote(ast.NodeTransformer):
-        def visit_Name(self, node: ast.Name) -> ast.Name:
-            plain = node.id.replace(".", "_").isidentifier() and not keyword.iskeyword(node.id)
-            return ast.Name(node.id if plain else f"`{node.id}`")
 
-        def generic_visit(self, node: ast.AST) -> ast.AST:
-            fields = {
-                name: [self.visit(item) for item in value]
-                if isinstance(value, list)
-                else self.visit(value)
-                if isinstance(value, ast.AST)
-                else value
-                for name, value in ast.iter_fields(node)
-            }
-            return type(node)(**fields)
-
-    return ast.unparse(Quote().visit(tree))
+def _with_backticks(node: Any) -> Any:
+    if isinstance(node, ast.Name):
+        plain = node.id.replace(".", "_").isidentifier() and not keyword.iskeyword(node.id)
+        return ast.Name(node.id if plain else f"`{node.id}`")
+    if isinstance(node, ast.AST):
+        return type(node)(**{name: _with_backticks(part) for name, part in ast.iter_fields(node)})
+    return list(map(_with_backticks, node)) if isinstance(node, list) else node
 
 
 def call_parts(call: ast.Call) -> tuple[str, ast.expr, dict[str, Any]]:
     """A call's function, its first argument, and its other arguments, which are constants."""
     name = call.func.id if isinstance(call.func, ast.Name) else show(call.func)
     name = name.removeprefix("np.")
-    if name not in transforms.FUNCTIONS:
+    if name not in FUNCTIONS:
         raise InputError(
             f"The formula calls {quoted(name)}, which is not allowed. Use "
-            f"{', '.join(transforms.FUNCTIONS)}, or compute the term as a column first. "
+            f"{', '.join(FUNCTIONS)}, or compute the term as a column first. "
             "If this is a column's name, put `backticks` round it."
         )
-    signature = inspect.signature(transforms.FUNCTIONS[name])
+    signature = inspect.signature(FUNCTIONS[name])
     try:
-        options = signature.bind(
-            call.args[0],
-            *map(_constant, call.args[1:]),
-            **{str(word.arg): ast.literal_eval(word.value) for word in call.keywords},
-        )
+        keywords = {str(word.arg): ast.literal_eval(word.value) for word in call.keywords}
+        options = signature.bind(call.args[0], *map(_constant, call.args[1:]), **keywords)
     except (TypeError, ValueError, IndexError) as error:
-        usage = ", ".join(
-            map(str, (p.replace(annotation=p.empty) for p in signature.parameters.values()))
-        )
+        usage = ", ".join(str(p.replace(annotation=p.empty)) for p in signature.parameters.values())
         raise InputError(
             f"Cannot read {quoted(show(call))} in the formula. Write {name}({usage}), with "
             "constants for all but the first argument."
@@ -148,16 +131,9 @@ def _uses(node: ast.expr, role: str) -> Iterator[ColumnUse]:
             pass
         case ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=operand):
             yield from _uses(operand, "number")
-        case ast.BinOp(left=left, op=op, right=right) if type(op) in transforms.OPERATORS:
-            yield from _uses(left, "number")
-            yield from _uses(right, "number")
-        case ast.Compare(
-            left=left, ops=[ast.Eq() | ast.NotEq()], comparators=[ast.Constant(value=str())]
-        ):
+        case ast.Compare(left, [ast.Eq() | ast.NotEq()], [ast.Constant(value=str())]):
             yield from _uses(left, "label")
-        case ast.Compare(left=left, ops=[op], comparators=[right]) if (
-            type(op) in transforms.OPERATORS
-        ):
+        case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if type(op) in OPERATORS:
             yield from _uses(left, "number")
             yield from _uses(right, "number")
         case ast.Call():

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 from bgre_jax.errors import InputError
@@ -62,7 +63,8 @@ def parse_formula(text: str) -> Formula:
     used = list(dict.fromkeys(factor for term in terms for factor in term))
     renumbered = tuple(tuple(map(used.index, term)) for term in terms)
     notes = [_IDLE[operator].format(printable(factors[at].name)) for operator, at in idle]
-    formula = Formula(text, outcome, tuple(factors[at] for at in used), renumbered, tuple(notes))
+    kept = tuple(factors[at] for at in used)
+    formula = Formula(text, outcome, kept, renumbered, tuple(dict.fromkeys(notes)))
     _refuse_outcome_on_the_right(formula)
     return formula
 
@@ -71,47 +73,40 @@ def _malformed(text: str, reason: str) -> InputError:
     return InputError(f"Cannot read the formula {quoted(text)}: {reason}. {_EXAMPLE}")
 
 
+def _depths(tokens: list[re.Match[str]]) -> list[int]:
+    """How many brackets are open after each token."""
+    return list(accumulate((token[0] in "([{") - (token[0] in ")]}") for token in tokens))
+
+
 def _check_brackets(text: str, tokens: list[re.Match[str]]) -> None:
-    depth = deepest = 0
-    for token in tokens:
-        depth += (token[0] in ("(", "[", "{")) - (token[0] in (")", "]", "}"))
-        deepest = max(deepest, depth)
+    for token, depth in zip(tokens, depths := _depths(tokens), strict=True):
         if depth < 0 or token[0] in ("`", "'", '"'):
             raise _malformed(text, f"{token[0]} at character {token.start() + 1} has no partner")
-    limits.FORMULA_DEPTH.check(deepest)
-    if depth:
+    limits.FORMULA_DEPTH.check(max(depths, default=0))
+    if any(depths[-1:]):
         raise _malformed(text, "a bracket is not closed")
 
 
 def _split_factors(text: str, side: str) -> tuple[list[str], list[Expression]]:
     """Put ``f0``, ``f1``, ... in place of each name or call, leaving the algebra of terms."""
     tokens, skeleton, at = list(_TOKEN.finditer(side)), [], 0
+    depths = _depths(tokens)
     factors: dict[str, Expression] = {}
-    positions: dict[str, int] = {}
     while at < len(tokens):
         word, last = tokens[at][0], at
         if word in _OPERATORS or word.isdecimal():
             skeleton.append(word)
         elif word[0] in "`{_" or word[0].isalpha():
             if word == "{" or (at + 1 < len(tokens) and tokens[at + 1][0] == "("):
-                last = _closing(tokens, at + (word != "{"))
+                last = depths.index(depths[at] - (word == "{"), at + 1)
             source = side[tokens[at].start() : tokens[last].end()]
             factor = parse_expression(f"I({source[1:-1]})" if word == "{" else source)
             factors.setdefault(factor.name, factor)
-            skeleton.append(f"f{positions.setdefault(factor.name, len(positions))}")
+            skeleton.append(f"f{list(factors).index(factor.name)}")
         else:
             raise _malformed(text, f"{quoted(word)} has no meaning between terms")
         at = last + 1
     return skeleton, list(factors.values())
-
-
-def _closing(tokens: list[re.Match[str]], opening: int) -> int:
-    depth = 0
-    for at in range(opening, len(tokens)):
-        depth += (tokens[at][0] in ("(", "[", "{")) - (tokens[at][0] in (")", "]", "}"))
-        if depth == 0:
-            break
-    return at
 
 
 def _expand(text: str, skeleton: list[str]) -> tuple[list[tuple[int, ...]], list[tuple[str, int]]]:
@@ -138,9 +133,7 @@ def _expand(text: str, skeleton: list[str]) -> tuple[list[tuple[int, ...]], list
     if any(word[0] != "f" for product in products for word in product):
         raise _malformed(text, "a number is not a term (for arithmetic, write I(2 * x))")
     limits.COLUMNS.check(len(products), exact=False)
-    return [tuple(int(word[1:]) for word in product) for product in products], list(
-        dict.fromkeys(idle)
-    )
+    return [tuple(int(word[1:]) for word in product) for product in products], idle
 
 
 def _terms(node: Any, idle: list[tuple[str, int]]) -> Any:

@@ -59,11 +59,8 @@ class LearnedFormula:
             values = evaluate(factor.tree, evaluate.learning_steps)
             levels.append(_levels(factor, values, observed))
             widths.append(values.grid.shape[2] if values.grid.ndim > 2 else 0)
-        sizes = [
-            len(names) if names is not None else width or 1
-            for names, width in zip(levels, widths, strict=True)
-        ]
-        least = [size - (names is not None) for size, names in zip(sizes, levels, strict=True)]
+        sizes = [len(names) if names else w or 1 for names, w in zip(levels, widths, strict=True)]
+        least = [size - bool(names) for size, names in zip(sizes, levels, strict=True)]
         n_least = sum(math.prod(least[at] for at in term) for term in formula.terms)
         limits.COLUMNS.check(n_least, exact=all(len(term) == 1 for term in formula.terms))
         regressors: list[Regressor] = []
@@ -98,12 +95,10 @@ class LearnedFormula:
         """The factors of these regressors that read the outcome, at lags up to `deepest`."""
         own = {use.column for use in self.formula.outcome.uses if use.lag == 0}
         factors = [self.formula.factors[at] for at in self.factors_of(columns.tolist())]
-        return [
-            factor.name
-            for factor in factors
-            if own and own <= {use.column for use in factor.uses if use.lag <= deepest}
-        ]
+        near = {f.name: {use.column for use in f.uses if use.lag <= deepest} for f in factors}
+        return [name for name, read in near.items() if own and own <= read]
 
+    @np.errstate(over="ignore", invalid="ignore")
     def matrix(self, records: Records, steps: np.ndarray, columns: Sequence[int]) -> np.ndarray:
         """These regressors by unit and step, NaN where a value is unknown or a category unseen."""
         shape = len(records.units), len(steps), len(columns)
@@ -115,23 +110,15 @@ class LearnedFormula:
             # Neighbouring columns are filled together, since they lie together in memory.
             for used, run in itertools.groupby(enumerate(taken), lambda pair: pair[1] >= 0):
                 places, picks = map(list, zip(*run, strict=True))
-                if used:
-                    _multiply(x[..., places[0] : places[-1] + 1], grid, picks, self.levels[at])
+                block = x[..., places[0] : places[-1] + 1]
+                if used and self.levels[at] is None:
+                    block *= grid[..., picks] if grid.ndim > 2 else grid[..., None]
+                elif used:
+                    block *= grid[..., None] == np.array(picks)
+                    block[~(grid >= 0)] = np.nan
         if np.isinf(x).any():
             raise InputError("A product of terms overflows. Rescale its columns.")
         return x
-
-
-def _multiply(
-    block: np.ndarray, grid: np.ndarray, picks: list[int], levels: tuple[str, ...] | None
-) -> None:
-    """Multiply columns, in place, by the chosen categories or basis columns of a factor."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        if levels is None:
-            block *= grid[..., picks] if grid.ndim > 2 else grid[..., None]
-        else:
-            block *= grid[..., None] == np.array(picks)
-            block[~(grid >= 0)] = np.nan
 
 
 def require_cells(n_units: int, n_steps: int, n_columns: int) -> None:
@@ -182,19 +169,11 @@ def _code_terms(
 
     # Which categories an interaction must drop depends on the other terms. Formulaic works that
     # out, and shows it in the names of the columns of a stand-in table with two of each.
-    limits.COLUMNS.check(
-        max(2 ** sum(categorical[at] for at in term) for term in terms), exact=False
-    )
-    stand_in = pd.DataFrame(
-        {
-            f"f{at}": pd.Categorical([0, 1]) if flag else [0.0, 1.0]
-            for at, flag in enumerate(categorical)
-        }
-    )
+    n_corners = max(2 ** sum(categorical[at] for at in term) for term in terms)
+    limits.COLUMNS.check(n_corners, exact=False)
+    kinds = {True: pd.Categorical([0, 1]), False: [0.0, 1.0]}
+    stand_in = pd.DataFrame({f"f{at}": kinds[flag] for at, flag in enumerate(categorical)})
     algebra = " + ".join(":".join(f"f{at}" for at in term) for term in terms)
     columns = formulaic.Formula(algebra).get_model_matrix(stand_in).columns
-    blocks = (re.findall(r"f(\d+)(\[T)?", name) for name in columns if name != "Intercept")
-    coded = dict.fromkeys(
-        tuple((int(at), bool(reduced)) for at, reduced in block) for block in blocks
-    )
-    return [list(block) for block in coded]
+    blocks = (tuple(re.findall(r"f(\d+)(\[T)?", name)) for name in columns if name != "Intercept")
+    return [[(int(at), bool(reduced)) for at, reduced in block] for block in dict.fromkeys(blocks)]

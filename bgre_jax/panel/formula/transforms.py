@@ -12,6 +12,8 @@ TransformState = dict[str, Any]
 """What a transform has learned from the fitted data, in types that JSON holds."""
 
 OPERATORS: dict[type, Callable[..., np.ndarray]] = {
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
@@ -35,39 +37,27 @@ def _of_one_argument(function: np.ufunc) -> Callable[..., np.ndarray]:
     return lambda x: function(x)
 
 
-def _clip(x: np.ndarray, lower: float = -np.inf, upper: float = np.inf) -> np.ndarray:
-    return np.clip(x, float(lower), float(upper))
-
-
 _FROM_NUMPY = (
     *("log", "log1p", "log2", "log10", "exp", "expm1", "exp2", "sqrt", "abs", "sign"),
     *("sin", "cos", "tanh", "asinh", "arcsinh"),
 )
-ELEMENTWISE: dict[str, Callable[..., np.ndarray]] = {
+ELEMENTWISE: dict[str, Any] = {
     **{name: _of_one_argument(getattr(np, name)) for name in _FROM_NUMPY},
     "exp10": lambda x: np.power(10.0, x),
-    "clip": _clip,
+    "clip": lambda x, lower=-np.inf, upper=np.inf: np.clip(x, float(lower), float(upper)),
 }
 
 Learned = Callable[[np.ndarray, TransformState], np.ndarray]
 
 
 def _center(x: np.ndarray) -> Learned:
-    return lambda values, state: (
-        values - state.setdefault("mean", float(x.mean()) if len(x) else 0.0)
-    )
+    mean = float(x.mean()) if len(x) else 0.0
+    return lambda values, state: values - state.setdefault("mean", mean)
 
 
 def _scale(x: np.ndarray, ddof: int = 1) -> Learned:
-    def apply(values: np.ndarray, state: TransformState) -> np.ndarray:
-        spread = float(x.std(ddof=ddof)) if len(x) > ddof else 0.0
-        return _center(x)(values, state) / state.setdefault("sd", spread or 1.0)
-
-    return apply
-
-
-def _standardize(x: np.ndarray, ddof: int = 0) -> Learned:
-    return _scale(x, ddof)
+    spread = float(x.std(ddof=ddof)) if len(x) > ddof else 0.0
+    return lambda values, state: _center(x)(values, state) / state.setdefault("sd", spread or 1.0)
 
 
 def _poly(x: np.ndarray, degree: int = 1, raw: bool = False) -> Learned:
@@ -80,9 +70,8 @@ def _poly(x: np.ndarray, degree: int = 1, raw: bool = False) -> Learned:
         if "basis" not in state:
             if len(np.unique(x)) <= degree:
                 raise ValueError("the degree must be below the number of distinct values")
-            triangle = np.linalg.qr(
-                np.vander(_scale(x)(x, state), degree + 1, increasing=True), "r"
-            )
+            fitted = np.vander(_scale(x)(x, state), degree + 1, increasing=True)
+            triangle = np.linalg.qr(fitted, "r")
             state["basis"] = (np.linalg.inv(triangle) * np.sign(np.diag(triangle))).tolist()
         return powers @ np.array(state["basis"])[:, 1:]
 
@@ -110,33 +99,21 @@ def _bs(x: np.ndarray, df: int = 4, degree: int = 3) -> Learned:
     return _spline("bs", x, df=df, degree=degree, extrapolation="extend")
 
 
-def _cr(x: np.ndarray, df: int = 4) -> Learned:
-    return _spline("cr", x, df=df, constraints="center")
-
-
-LEARNED: dict[str, Callable[..., Learned]] = {
+LEARNED: dict[str, Any] = {
     "center": _center,
     "scale": _scale,
-    "standardize": _standardize,
+    "standardize": lambda x, ddof=0: _scale(x, ddof),
     "poly": _poly,
     "bs": _bs,
-    "cr": _cr,
+    "cr": lambda x, df=4: _spline("cr", x, df=df, constraints="center"),
 }
 """Given the fitted values, each gives a function of any values and of a state that it fills."""
 
-
-def _shift(x: np.ndarray, k: int = 1) -> None:
-    """The signature of ``lag`` and ``diff``, which the evaluator applies itself."""
-
-
-def _category(x: np.ndarray, base: object = None) -> None:
-    """The signature of ``C``, which the evaluator applies itself."""
-
-
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "lag": _shift,
-    "diff": _shift,
-    "C": _category,
+FUNCTIONS: dict[str, Any] = {
+    # Of these four only the signatures are used: the evaluator applies them itself.
+    "lag": lambda x, k=1: x,
+    "diff": lambda x, k=1: x,
+    "C": lambda x, base=None: x,
     "I": lambda x: x,
     **ELEMENTWISE,
     **LEARNED,

@@ -48,20 +48,15 @@ class Request:
         asked, present = dict.fromkeys(self.keys + self.wanted), list(headings)
         absent = [name for name in asked if name not in present]
         free = [heading for heading in present if heading and heading not in asked]
-        n_absent, n_free = Counter(map(folded, absent)), Counter(map(folded, free))
+        uses = Counter(map(folded, absent + free))
         found = {folded(heading): heading for heading in free}
-        return {
-            name: found[key] for name in absent if n_absent[key := folded(name)] == n_free[key] == 1
-        }
+        return {n: found[folded(n)] for n in absent if folded(n) in found and uses[folded(n)] == 2}
 
     def keyed_as(self, headings: Iterable[str]) -> "Request":
         """The request with its unit and time columns spelled as these headings have them."""
         own = self.respellings(headings)
-        return replace(
-            self,
-            unit=tuple(own.get(name, name) for name in self.unit),
-            time=tuple(own.get(name, name) for name in self.time),
-        )
+        unit, time = (tuple(own.get(n, n) for n in names) for names in (self.unit, self.time))
+        return replace(self, unit=unit, time=time)
 
 
 def folded(name: str) -> str:
