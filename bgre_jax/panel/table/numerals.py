@@ -13,13 +13,20 @@ MISSING = frozenset(
 """Cells that mean a missing value among numbers, in lower case."""
 
 _WORDS = {"true": 1.0, "false": 0.0, "inf": math.inf, "infinity": math.inf, "\u221e": math.inf}
-_CURRENCY = r"(?:[A-Z]{0,2}\$|[\u00a2-\u00a5\u20a0-\u20bf]|USD|EUR|GBP|JPY|CNY|CHF)"
+_CURRENCY = (
+    r"(?:[A-Z]{0,2}\$|[\u00a2-\u00a5\u20a0-\u20bf\u0e3f\u5186\u5143]|USD|EUR|GBP|JPY|CNY|CHF"
+    r"|(?:AUD|BRL|CAD|CZK|DKK|HUF|INR|MXN|NOK|NZD|PLN|RUB|SEK|TRY|ZAR|zł|Kč|Ft|lei|TL|[Kk]r|Fr|Rs"
+    r"|Rp|RM|R(?= )|\u0440\u0443\u0431|грн|лв)(?!\w)\.?)"
+)
+# Accounts write zero as a currency and a dash, and a whole amount as "12.-".
+_ZERO = re.compile(rf"{_CURRENCY} ?-(?:[.,]?-+)?|-(?:[.,]?-+)? ?{_CURRENCY}")
+_NO_CENTS = re.compile(r"(?<=[0-9][.,])--?")
 _DRESSED = re.compile(
     rf"(?P<lead>[-+]?) ?(?:{_CURRENCY} ?)?(?P<inner>[-+]?)(?P<digits>[0-9.,](?:[0-9.,' ]*[0-9.])?)"
     rf"(?P<exponent>[eE][-+]?[0-9]+)?(?P<trail>-?) ?(?:{_CURRENCY}|%)?"
 )
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
-_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2012": "-", "\u2019": "'"})
+_TYPOGRAPHY = str.maketrans("\u2212\u2010\u2012\u2013\u2014\u2015\u2019", "------'")
 
 # Statistical offices mark a value as provisional, estimated and so on. Eurostat's letters come in
 # alphabetical order; "bn", "k" and "m" are left out, since they would be a scale.
@@ -44,7 +51,9 @@ def read_number(text: str, mark: str) -> float | None:
         return float(text)
     if text.lower() in MISSING:
         return math.nan
-    text = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY)
+    text = " ".join(unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY).split())
+    if _ZERO.fullmatch(text := _NO_CENTS.sub("00", text)):
+        return 0.0
     if (word := text.lower().lstrip("+-")) in _WORDS:
         return -_WORDS[word] if text.startswith("-") else _WORDS[word]
     if bracketed := re.fullmatch(rf"({_CURRENCY} ?)?\((.*)\)( ?(?:%|{_CURRENCY}))?", text):
@@ -73,6 +82,8 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
     for cell in cells:
         if "." in cell or "," in cell:
             marks = [mark for mark in ".," if read_number(cell, mark) is not None]
+            if "," in cell and re.match(r"[-(]?[$\u00a3\u00a5]", cell):  # $1,200 is no fraction.
+                marks = marks[:1]
             votes.update(marks if len(marks) == 1 else [])
             if votes.total() == 500:
                 break
