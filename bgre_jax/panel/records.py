@@ -9,15 +9,7 @@ import pandas as pd
 
 from bgre_jax.panel import limits
 from bgre_jax.panel.calendar.spelling import DAY
-from bgre_jax.panel.calendar.steps import (
-    MONTH,
-    Calendar,
-    day_of_month,
-    days_of,
-    is_month_end,
-    months_of,
-    period_ends,
-)
+from bgre_jax.panel.calendar.steps import Calendar, days_of, months_of, period_ends
 from bgre_jax.panel.calendar.terms import term_values
 from bgre_jax.panel.table.cells import as_text, by_code, distinct, factorize, label_text
 from bgre_jax.panel.table.columns import Table
@@ -77,9 +69,7 @@ class Records:
         if name in self.calendar_terms and name not in self.columns:
             return self._term_grid(name, steps), None
         if name in self.time_names:
-            values, names = as_floats(
-                index_columns(self.periods(steps))[self.time_names.index(name)]
-            )
+            values, names = as_floats(self.periods(steps).get_level_values(name))
             return np.broadcast_to(values, shape), names
         if name in self.units.names:
             values, names = as_floats(self.units.get_level_values(name))
@@ -100,9 +90,7 @@ class Records:
         values = self.term(name, unit, step)
         if coding := self.calendar_terms[name]:
             values = pd.Series(values).map(dict(coding)).to_numpy(np.float64)
-        return np.broadcast_to(
-            values.reshape(n_calendars, len(steps)), (len(self.units), len(steps))
-        )
+        return np.broadcast_to(values.reshape(n_calendars, -1), (len(self.units), len(steps)))
 
     def term(self, name: str, unit: np.ndarray, step: np.ndarray) -> np.ndarray:
         """A calendar term, such as ``month``, for paired positions and steps."""
@@ -123,25 +111,19 @@ class Records:
     def _ordinals(self, unit: np.ndarray, step: np.ndarray) -> np.ndarray:
         if self.day is None or not len(unit):
             return self.calendar.ordinals(step)
-        days = self._own_days(self.day, unit, step)
+        days = self.own_days(self.day, unit, step)
         dated = self.calendar.spelling.precision == "date"
         return days * DAY + self.calendar.clock if dated else months_of(days)
 
-    def _own_days(self, day: np.ndarray, unit: np.ndarray, step: np.ndarray) -> np.ndarray:
+    def own_days(self, day: np.ndarray, unit: np.ndarray, step: np.ndarray) -> np.ndarray:
         """Each unit's date: as it was in that step, or carried on from the last one known."""
         span = 4 * limits.SPAN.most
         cells = self.unit.astype(np.int64) * span + self.step
         row = np.searchsorted(cells, unit.astype(np.int64) * span + step, side="right") - 1
         row = np.maximum(row, np.searchsorted(self.unit, unit)).clip(max=len(day) - 1)
         length = self.calendar.stride * self.calendar.months
-        elapsed = MONTH * length * self.step
-        place = np.where(is_month_end(day), 31, day_of_month(day))
-        own = pd.DataFrame({"weekday": day % 7, "place": place, "drift": day - elapsed})
-        low, high = (own.groupby(self.unit).transform(end) for end in ("min", "max"))
-        by_weeks = (low.weekday == high.weekday) & (low.place < high.place)
-        centre = np.where(by_weeks, (low.drift + high.drift) / 2 + elapsed, np.nan)
         ahead = (step - self.step[row]) * length
-        return np.where(ahead == 0, day[row], period_ends(day[row], ahead, centre[row]))
+        return period_ends(day, self.unit, self.step * length, row, ahead)
 
     def last_values(self, name: str, rows: np.ndarray) -> tuple[pd.Series, int]:
         """Each unit's last known value among these rows, and how many units had several."""
@@ -172,23 +154,17 @@ class Records:
             added = newer.labels[name].set_axis(found).dropna()
             labels[name] = self.labels[name].reset_index(drop=True).dropna().combine_first(added)
         units = units.take(order)
-        day = None if self.day is None else self._merged_days(newer, found, rows, len(cells))
+        day = self.day
+        if day is not None:
+            days = newer.day
+            if days is None:  # The newer rows name only the period.
+                days = days_of(self.calendar.ordinals(newer.step), self.calendar.spelling.precision)
+                known = found[newer.unit] < len(self.units)
+                days[known] = self.own_days(day, found[newer.unit][known], newer.step[known])
+            day = _overlay(day, days, rows, len(cells)).astype(np.int64)
         labels = labels.take(order).set_axis(units)
         rest = unit, step, day, columns, labels, self.calendar_terms
         return Records(units, self.time_names, newer.calendar, *rest), moved
-
-    def _merged_days(
-        self, newer: "Records", found: np.ndarray, rows: tuple[np.ndarray, np.ndarray], size: int
-    ) -> np.ndarray:
-        assert self.day is not None
-        days = newer.day
-        if days is None:  # The newer rows name only the period.
-            days = days_of(self.calendar.ordinals(newer.step), self.calendar.spelling.precision)
-            known = found[newer.unit] < len(self.units)
-            days[known] = self._own_days(self.day, found[newer.unit][known], newer.step[known])
-        merged = np.empty(size, np.int64)
-        merged[rows[0]], merged[rows[1]] = self.day, days
-        return merged
 
 
 def as_floats(values: Column | pd.Index) -> tuple[np.ndarray, pd.Index | None]:

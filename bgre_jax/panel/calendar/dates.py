@@ -19,7 +19,10 @@ from bgre_jax.panel.calendar.steps import (
 )
 
 _NO_STEP = "have no common step with the other dates"
-_SAY_FREQUENCY = "Correct them, or give the frequency with freq= (Y, Q, M, W, D or B)."
+_SAY_FREQUENCY = (
+    "Correct them, or give the frequency with freq= (Y, Q, M, W, D or B). If days without sales "
+    "have no row, give absent='zero'."
+)
 _WEEKENDS = ([4, 5], [6, 0], [6])
 """Beside Saturday and Sunday, the days that need to be passed over only once to be a weekend."""
 
@@ -58,9 +61,8 @@ def date_calendar(
     length = 12 // PER_YEAR.get(grid, 1) if grid else round(usual / MONTH) * (usual >= 25)
     if length in (1, 3, 6) and (np.ptp(months % length) or off.any()):
         regular = _share_near(gaps, length) >= (1 if length == 1 else 0.75)
-        if (regular and (grid or not (_is_even(days, usual) and off.any()))) or (
-            grid and np.ptp(months % length)
-        ):
+        is_own = regular and (grid or not (_is_even(days, usual) and off.any()))
+        if is_own or (grid and np.ptp(months % length)):
             return _own_dates(spelling, days[label], unit, length, day, regular)
     if grid in PER_YEAR or (grid is None and usual >= 25 and not off.any()):
         return replace(month_calendar(spelling, months, grid), day=day, weekdays=weekdays)
@@ -152,9 +154,8 @@ def _working_days(calendar: Calendar, days: np.ndarray) -> Calendar | None:
     passed = np.concatenate([days[:-1][(gaps > k) & (gaps <= 7)] + k for k in range(1, 7)])
     # Christmas and New Year fall on the same day of the week, and say nothing about it.
     festive = months_of(passed + 8) // 12 > months_of(passed - 2) // 12
-    met, skipped, often = (
-        np.bincount((some + 3) % 7, minlength=7) for some in (days, passed, passed[~festive])
-    )
+    kinds = days, passed, passed[~festive]
+    met, skipped, often = (np.bincount((some + 3) % 7, minlength=7) for some in kinds)
     closed = (often >= 2) & (4 * met <= skipped)
     if weekday.max() < 5 and (np.ptp((days + 3) // 7) > 0 or np.ptp(days) == 4):
         closed[5:] = True
@@ -172,10 +173,8 @@ def _working_days(calendar: Calendar, days: np.ndarray) -> Calendar | None:
 
 def _opening_hours(spelling: Spelling, seconds: np.ndarray) -> Calendar | None:
     """A calendar of the times of day that occur, if some times or days of the week never do."""
-    days, (hours, n_days) = (
-        np.unique(seconds // DAY),
-        np.unique(np.unique(seconds) % DAY, return_counts=True),
-    )
+    days = np.unique(seconds // DAY)
+    hours, n_days = np.unique(np.unique(seconds) % DAY, return_counts=True)
     if n_days.min() < max(2, len(days) / 4) or n_days.mean() < 0.75 * len(days):
         return None
     daily = Calendar(spelling, "day", hours=tuple(hours.tolist()))

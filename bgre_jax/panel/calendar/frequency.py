@@ -1,5 +1,6 @@
 """Finding the calendar that a table's periods lie on."""
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -7,17 +8,15 @@ import pandas as pd
 
 from bgre_jax.panel import limits
 from bgre_jax.panel.calendar.dates import commonest, date_calendar, month_calendar, on_steady_clock
-from bgre_jax.panel.calendar.reading import PeriodError, Reading
+from bgre_jax.panel.calendar.reading import EITHER_ORDER, PeriodError, Reading
 from bgre_jax.panel.calendar.spelling import DAY, PER_YEAR
-from bgre_jax.panel.calendar.steps import (
-    Calendar,
-    as_dates,
-    days_of,
-)
+from bgre_jax.panel.calendar.steps import Calendar, as_dates, days_of
 from bgre_jax.panel.messages import count, listing
 from bgre_jax.panel.options import parse_frequency
 
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+_SLOWER = {"month": [3, 6, 12], "quarter": [4], "day": [7]}
+_LONGER = (("day", "week", 7), ("second", "hour", 3600), ("second", "minute", 60))
 
 
 def find_calendar(
@@ -35,24 +34,18 @@ def find_calendar(
         The user's frequency, if any.
     """
     readings = [on_steady_clock(reading, label, unit) for reading in readings]
-    if len(readings) == 1 or np.array_equal(readings[0].ordinals, readings[1].ordinals):
+    if not (unlike := readings[0].ordinals != readings[-1].ordinals).any():
         calendar, notes = _calendar(readings[0], label, unit, freq)
         return calendar, readings[0].ordinals, notes
     regular = []
     for reading in readings:
-        try:
+        with contextlib.suppress(PeriodError):
             calendar, notes = _calendar(reading, label, unit, freq)
-        except PeriodError:
-            continue
-        steps = np.unique(calendar.steps(reading.ordinals, "date")[0])
-        if len(steps) > (steps[-1] + 1) / 2 and not calendar.has_own_dates:
-            regular.append((calendar, reading.ordinals, notes))
+            steps = np.unique(calendar.steps(reading.ordinals, "date")[0])
+            if len(steps) > (steps[-1] + 1) / 2 and not calendar.has_own_dates:
+                regular.append((calendar, reading.ordinals, notes))
     if len(regular) != 1:
-        raise PeriodError(
-            "could have the day or the month first",
-            readings[0].ordinals != readings[1].ordinals,
-            "Give dayfirst=True or dayfirst=False.",
-        )
+        raise PeriodError(EITHER_ORDER, unlike, "Give dayfirst=True or dayfirst=False.")
     calendar, ordinals, notes = regular[0]
     order = "day" if calendar.spelling.dayfirst else "month"
     note = f"Dates are read with the {order} first: only that order gives a regular calendar."
@@ -64,35 +57,28 @@ def _calendar(
 ) -> tuple[Calendar, list[str]]:
     ordinals, precision = reading.ordinals, reading.spelling.precision
     grid, stride = parse_frequency(freq)
-    notes = [reading.note] if reading.note else []
+    notes, spelling = [reading.note] if reading.note else [], reading.spelling
+    named = None if grid == "number" else grid
     if precision == "date":
-        calendar = date_calendar(
-            reading.spelling, ordinals, label, unit, None if grid == "number" else grid
-        )
+        calendar = date_calendar(spelling, ordinals, label, unit, named)
     elif precision in PER_YEAR:
-        calendar = month_calendar(reading.spelling, ordinals * 12 // PER_YEAR[precision], grid)
+        calendar = month_calendar(spelling, ordinals * 12 // PER_YEAR[precision], grid)
         if precision == "month" and grid in (None, "quarter", "half", "year"):
-            ends = days_of(ordinals, precision) * DAY
-            own = date_calendar(reading.spelling, ends, label, unit, grid)
+            own = date_calendar(spelling, days_of(ordinals, precision) * DAY, label, unit, grid)
             calendar = own if own.has_own_dates else calendar
+    elif precision == "week":
+        calendar = Calendar(spelling, named or "week")
     else:
         _refuse_wrapped_years(ordinals)
-        calendar = Calendar(
-            reading.spelling, precision, counted=grid if precision == "number" else None
-        )
-        if precision == "week" and grid not in (None, "number", "week"):
-            calendar = replace(calendar, grid=str(grid))
-    counts, valid = calendar.counts(ordinals, precision)
-    origin = int(counts.min())
-    stride = stride or int(np.gcd.reduce(counts - origin)) or 1
-    calendar = replace(calendar, origin=origin, stride=stride)
+        calendar = Calendar(spelling, precision, counted=grid)
+    counts = calendar.counts(ordinals, precision)[0]
+    stride = stride or int(np.gcd.reduce(counts - counts.min())) or 1
+    calendar = replace(calendar, origin=int(counts.min()), stride=stride)
     steps, valid = calendar.steps(ordinals, precision)
     if not valid.all():
-        raise PeriodError(
-            f"do not fall on steps of freq={freq!r}", ~valid, "Correct them, or freq=."
-        )
+        raise PeriodError(f"do not fall on steps of {freq=}", ~valid, "Correct them, or freq=.")
     _refuse_far_periods(steps, label)
-    if freq is None and precision != "number":
+    if freq is None:
         _refuse_slower_units(calendar, steps, label, unit)
     if precision == "date" and calendar.grid != "second" and not calendar.hours:
         calendar = _with_dates(calendar, ordinals, steps)
@@ -126,12 +112,8 @@ def _refuse_far_periods(steps: np.ndarray, label: np.ndarray) -> None:
         span = shared[-1] - shared[0]
         stray = (ordered < shared[0] - span) | (ordered > shared[-1] + span)
         # One unit's long history is no stray: its periods follow one another.
-        far |= (
-            stray
-            & (stray.sum() <= 3)
-            & ~np.isin(ordered + 1, ordered)
-            & ~np.isin(ordered - 1, ordered)
-        )
+        alone = ~np.isin(ordered, [ordered - 1, ordered + 1])
+        far |= stray & alone & (stray.sum() <= 3)
     if far.any():
         problem = "lie farther from the other periods than those span"
         raise PeriodError(problem, far[at], "Correct or remove these rows.")
@@ -143,27 +125,13 @@ def _refuse_slower_units(
     calendar: Calendar, steps: np.ndarray, label: np.ndarray, unit: np.ndarray
 ) -> None:
     """Refuse a mix of frequencies, such as annual units among monthly ones."""
-    slower = {
-        "month": (3, 6, 12),
-        "quarter": (4,),
-        "day": (7,),
-        "business": (len(calendar.open_days),),
-    }.get(calendar.grid)
-    n_units = int(unit.max()) + 1
-    if (
-        not slower
-        or calendar.stride > 1
-        or calendar.hours
-        or len(label) == n_units * (int(steps.max()) + 1)
-    ):
+    slower = (_SLOWER | {"business": [len(calendar.open_days)]}).get(calendar.grid)
+    is_balanced = len(label) == (int(unit.max()) + 1) * (int(steps.max()) + 1)
+    if not slower or calendar.stride > 1 or calendar.hours or is_balanced:
         return
-    rows = pd.Series(steps[label]).groupby(unit)
-    first, size = rows.min(), rows.size()
-    since_first = pd.Series(steps[label] - first.to_numpy()[unit])
-    spaced = np.zeros(n_units, bool)
-    for stride in slower:
-        regular = (size > 2) & (rows.max() - first == stride * (size - 1))
-        spaced |= (regular & ((since_first % stride).groupby(unit).max() == 0)).to_numpy()
+    owner = pd.Series(unit)
+    gaps = pd.Series(steps[label]).sort_values().groupby(owner).diff().groupby(owner)
+    spaced = (gaps.min().isin(slower) & (gaps.min() == gaps.max()) & (gaps.count() > 1)).to_numpy()
     # Among many units, gaps give a few such spacings by chance.
     if spaced.mean() >= 0.2 and not spaced.all():
         remedy = "Keep one frequency, or give freq= if the periods between are just missing."
@@ -172,7 +140,8 @@ def _refuse_slower_units(
 
 
 def _with_dates(calendar: Calendar, seconds: np.ndarray, steps: np.ndarray) -> Calendar:
-    calendar = replace(calendar, clock=commonest(seconds % DAY))
+    clock = commonest(times := seconds % DAY)  # The times of single sales have none in common.
+    calendar = replace(calendar, clock=clock if 2 * np.sum(times == clock) >= len(times) else 0)
     if calendar.has_own_dates:
         return calendar
     order = np.argsort(seconds)
@@ -219,10 +188,8 @@ def _describe_step(calendar: Calendar) -> str:
         return f"1/{len(calendar.month_days)} of a month, on the days {days}"
     if noun == "number":
         return count(size, "year") if 1000 <= calendar.origin < 3000 else f"{size:,}"
-    for longer, length in {"day": [("week", 7)], "second": [("hour", 3600), ("minute", 60)]}.get(
-        noun, []
-    ):
-        if size % length == 0:
+    for grid, longer, length in _LONGER:
+        if noun == grid and size % length == 0:
             return count(size // length, longer)
     return count(size, "half-year" if noun == "half" else noun)
 

@@ -14,6 +14,8 @@ _NAME = f"(?P<name>{'|'.join(sorted(_MONTH_NUMBERS, key=len, reverse=True))})\\.
 _YEAR, _ANY_YEAR = r"(?P<year>\d{4})", r"(?:(?P<year>\d{4})|'?(?P<short>\d\d))"
 _MONTH, _DAY = r"(?P<month>\d\d?)", r"(?P<day>\d\d?)"
 _GAP, _SEPARATOR = r"[-_/.:, ]{0,3}", r"[-_/. ] ?"
+_OF, _YEAR_WORD = rf"(?: del? | m\. |{_GAP})", r"(?: ?(?:r|roku|\u0433|\u0440|года|року))?\.?"
+_QUARTER = r"(?:[QT]|Qtr ?|Quart(?:er|al) |Trimestre )"
 _CLOCK = (
     r"(?:(?:T|,? )(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:\.\d+)?)?"
     r"(?: ?(?P<noon>[ap]m))? ?(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?"
@@ -21,26 +23,24 @@ _CLOCK = (
 _FORMS = [
     ("date", rf"{_YEAR}{_SEPARATOR}{_MONTH}{_SEPARATOR}{_DAY}{_CLOCK}"),
     ("date", rf"(?P<left>\d\d?){_SEPARATOR}(?P<right>\d\d?){_SEPARATOR}{_ANY_YEAR}{_CLOCK}"),
-    ("quarter", rf"(?:FY ?)?{_ANY_YEAR}{_GAP}(?:Q|Qtr ?|Quarter )(?P<quarter>\d\d?)"),
-    ("quarter", rf"(?:Q|Qtr ?|Quarter )(?P<quarter>\d){_GAP}(?:FY ?)?{_ANY_YEAR}"),
-    ("quarter", rf"(?P<quarter>\d)Q{_GAP}{_ANY_YEAR}"),
+    ("quarter", rf"(?:FY ?)?{_ANY_YEAR}{_GAP}{_QUARTER}(?P<quarter>\d\d?)"),
+    ("quarter", rf"{_QUARTER}(?P<quarter>\d){_GAP}(?:FY ?)?{_ANY_YEAR}"),
+    ("quarter", rf"(?P<quarter>\d)(?:[QT]|\. Quartal){_GAP}{_ANY_YEAR}"),
     ("half", rf"{_YEAR}{_GAP}[HS](?P<half>\d)"),
     ("half", rf"[HS](?P<half>\d){_GAP}{_YEAR}"),
     ("week", rf"{_YEAR}{_GAP}W(?P<week>\d\d?)"),
     ("month", rf"{_YEAR}(?:{_GAP}M|[-_/ ]){_MONTH}"),
     ("month", rf"{_MONTH}[-/.]{_YEAR}"),
-    ("month", rf"{_NAME}{_GAP}{_ANY_YEAR}"),
-    ("month", rf"{_YEAR}{_GAP}{_NAME}"),
-    ("month", rf"{_YEAR}\u5e74{_MONTH}\u6708"),
-    ("date", rf"{_DAY}{_GAP}{_NAME}{_GAP}{_ANY_YEAR}{_CLOCK}"),
+    ("month", rf"{_NAME}{_OF}{_ANY_YEAR}{_YEAR_WORD}"),
+    ("month", rf"{_YEAR}{_OF}{_NAME}"),
+    ("month", rf"{_YEAR}[\u5e74\ub144] ?{_MONTH}[\u6708\uc6d4]"),
+    ("date", rf"{_DAY}(?:er)?{_OF}{_NAME}{_OF}{_ANY_YEAR}{_YEAR_WORD}{_CLOCK}"),
     ("date", rf"{_NAME}{_GAP}{_DAY}[-/, ]{{1,2}}{_ANY_YEAR}{_CLOCK}"),
-    ("date", rf"{_YEAR}{_GAP}{_NAME}{_GAP}{_DAY}{_CLOCK}"),
+    ("date", rf"{_YEAR}{_OF}{_NAME}{_GAP}{_DAY}\.?{_CLOCK}"),
     ("date", rf"{_YEAR}\u5e74{_MONTH}\u6708{_DAY}\u65e5"),
     ("number", r"(?P<prefix>(?:[^\W\d]{1,12}[-. ]?)?)(?P<number>\d{1,15})\u5e74?"),
 ]
 _PATTERNS = [(precision, re.compile(form, re.IGNORECASE)) for precision, form in _FORMS]
-BARE_QUARTER = re.compile(rf"{_YEAR}[-_/ ](?P<quarter>0?[1-4])")
-BARE_WEEK = re.compile(rf"{_YEAR}[-_/ ](?P<week>\d\d?)")
 _SPLIT_YEAR = re.compile(rf"(?:FY ?)?{_YEAR}[-/\u2013](?:(?P<next>\d{{4}})|(?P<nextshort>\d\d))")
 
 
@@ -55,16 +55,24 @@ def match_period(text: str) -> tuple[str, re.Match[str]] | None:
 
 def match_split_year(text: str) -> tuple[str, re.Match[str]] | None:
     """Like `match_period`, for a year such as ``2019/20``, which is known by its first part."""
-    if match := _SPLIT_YEAR.fullmatch(text):
-        following = str(int(match["year"]) + 1)
-        if following.endswith(match["next"] or match["nextshort"]):
-            return "number", match
-    return None
+    match = _SPLIT_YEAR.fullmatch(text)
+    follows = match and str(int(match["year"]) + 1).endswith(match["next"] or match["nextshort"])
+    return ("number", match) if match and follows else None
+
+
+def heading_period(text: str) -> str | None:
+    """The period that a heading is, without the World Bank's ``[YR2019]``."""
+    text = re.sub(r"\s*\[YR\w+\]$| 00:00:00$", "", text)
+    if re.fullmatch(r"[0-9]{4}[.,][0-9]{1,6}", text) or match_split_year(text):
+        return text
+    found = match_period(text)
+    prefix = found[1].groupdict().get("prefix") if found else None
+    return text if found and (prefix or "FY").strip().upper() == "FY" else None
 
 
 def _field_name(group: str, dayfirst: bool | None) -> str:
-    order = ("day", "month") if dayfirst else ("month", "day")
-    return dict(zip(("left", "right"), order, strict=True)).get(group, group)
+    left, right = ("day", "month") if dayfirst else ("month", "day")
+    return {"left": left, "right": right}.get(group, group)
 
 
 def ordinal_of(precision: str, match: re.Match[str], dayfirst: bool | None) -> int | None:
@@ -72,7 +80,7 @@ def ordinal_of(precision: str, match: re.Match[str], dayfirst: bool | None) -> i
     texts = {_field_name(name, dayfirst): text for name, text in match.groupdict().items() if text}
     parts = {name: int(text) for name, text in texts.items() if text.isdecimal()}
     if "name" in texts:
-        parts["month"] = _MONTH_NUMBERS.get(texts["name"].lower(), 0)
+        parts["month"] = month_number(texts["name"]) or 0
     if "short" in parts:
         parts["year"] = parts["short"] + (1900 if parts["short"] >= 69 else 2000)
     if "noon" in texts:
@@ -119,25 +127,17 @@ def template_of(matches: Sequence[re.Match[str]], dayfirst: bool | None) -> str:
         if group == "name":
             template += f"${{{month_field(texts)}}}"
         elif group != "noon":  # Hours are written from 0 to 23.
-            template += f"${{{_field_name(group, dayfirst)}_{_width(group, texts)}}}"
+            is_padded = group != "number" or any(text[0] == "0" for text in texts)
+            width = min(4, *map(len, texts)) if is_padded else 1
+            template += f"${{{_field_name(group, dayfirst)}_{width}}}"
         end = last.end(group)
     return (template + last.string[end:].replace("$", "$$")).strip()
 
 
-def _width(group: str, texts: Sequence[str]) -> int:
-    shortest = min(map(len, texts))
-    if group == "next" or (group == "number" and not any(text[0] == "0" for text in texts)):
-        return 1
-    return min(shortest, 4)
-
-
 def month_field(names: Sequence[str]) -> str:
     """The template field that spells months as these are spelled."""
-    field = (
-        "Month"
-        if any(len(name) > 4 or name.lower() in ("june", "july") for name in names)
-        else "Mon"
-    )
+    is_full = any(len(name) > 4 or name.lower() in ("june", "july") for name in names)
+    field = "Month" if is_full else "Mon"
     return field.upper() if names[-1].isupper() else field.lower() if names[-1].islower() else field
 
 

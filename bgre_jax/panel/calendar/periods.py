@@ -11,24 +11,22 @@ import numpy as np
 import pandas as pd
 
 from bgre_jax.panel.calendar import period_text, weeks
-from bgre_jax.panel.calendar.period_parts import read_parts
+from bgre_jax.panel.calendar.names import in_english
+from bgre_jax.panel.calendar.period_parts import part_named, read_parts
 from bgre_jax.panel.calendar.reading import Hints, PeriodError, Reading, checked
 from bgre_jax.panel.calendar.spelling import (
     DAY,
+    MONTHS,
     PER_YEAR,
     SPREADSHEET_EPOCH,
     Spelling,
     local_seconds,
 )
+from bgre_jax.panel.calendar.steps import is_month_end
 from bgre_jax.panel.table.cells import label_text
 
 _FORMS = "Write periods as 2019, 2019Q1, 2019-03, 2019-W05 or 2019-03-31."
 _WHICH = "Give freq='Q' or freq='M'."
-_NAMED_GRIDS = {
-    "week": r"week|wk|woche|semaine|semana|^(y+_?w+|kw)$",
-    "quarter": r"quart|qtr|^y+_?q+$",
-    "month": r"month|mth|monat|mois|^y+_?m+$",
-}
 
 
 def read_labels(columns: Sequence[pd.Index], names: Sequence[str], hints: Hints) -> list[Reading]:
@@ -36,10 +34,8 @@ def read_labels(columns: Sequence[pd.Index], names: Sequence[str], hints: Hints)
     if len(columns) > 1:
         readings = [read_parts(columns, names, hints)]
     else:
-        named = [grid for grid, form in _NAMED_GRIDS.items() if re.search(form, names[0].lower())]
-        readings = _read_column(
-            columns[0], hints._replace(named=named[0] if len(named) == 1 else None)
-        )
+        named = part if (part := part_named(names[0])) in ("week", "quarter", "month") else None
+        readings = _read_column(columns[0], hints._replace(named=named))
     return [_count_weeks(r, hints) if r.spelling.precision == "week" else r for r in readings]
 
 
@@ -49,12 +45,9 @@ def _count_weeks(reading: Reading, hints: Hints) -> Reading:
     rule = hints.like.week_rule if hints.like else weeks.find_rule(years, numbers)
     ordinals, valid = weeks.count_weeks(years, numbers, rule)
     if not valid.all():
-        remedy = (
-            "Correct them, or fit again with these rows."
-            if hints.like
-            else "Correct them, or give each week's date."
-        )
-        raise PeriodError("are week 53 of a year that has 52 weeks", ~valid, remedy)
+        remedy = "fit again with these rows" if hints.like else "give each week's date"
+        problem = "are week 53 of a year that has 52 weeks"
+        raise PeriodError(problem, ~valid, f"Correct them, or {remedy}.")
     return Reading(ordinals, replace(reading.spelling, week_rule=rule), weeks.RULES[rule])
 
 
@@ -66,16 +59,19 @@ def _read_column(labels: pd.Index, hints: Hints) -> list[Reading]:
         offsets = seconds - local_seconds(labels.tz_convert("UTC")) if labels.tz else None
         return [Reading(seconds, Spelling("date", (timestamp_kind(labels),)), offsets=offsets)]
     if labels.dtype.kind in "iuf":
-        return [
-            _read_numbers(labels.to_numpy(), "float" if labels.dtype.kind == "f" else "int", hints)
-        ]
+        return [_read_numbers(labels.to_numpy(), hints)]
     if all(isinstance(label, dt.date) for label in labels):
         moments = [pd.Timestamp(label) for label in labels]
         local = np.array([moment.tz_localize(None).to_datetime64() for moment in moments], "M8[s]")
         offsets = _offsets([m.utcoffset().total_seconds() if m.tz else None for m in moments])
         kind = "datetime64[us]" if isinstance(labels[0], dt.datetime) else "date"
         return [Reading(local.astype(np.int64), Spelling("date", (kind,)), offsets=offsets)]
-    return _read_texts([label_text(label) for label in labels], hints)
+    written = [label_text(label) for label in labels]
+    # The one word of "wave 3" or "Quarter 1 2019" could be a month in some language.
+    is_plain = hints.months == MONTHS and period_text.match_period(written[0])
+    texts, months = in_english(written, hints.months, least=2 if is_plain else 1)
+    readings = _read_texts(list(texts), hints)
+    return [one._replace(spelling=replace(one.spelling, months=months)) for one in readings]
 
 
 def _offsets(seconds: Sequence[float | None]) -> np.ndarray | None:
@@ -102,7 +98,8 @@ def _read_pandas_periods(labels: pd.PeriodIndex) -> Reading:
     return Reading(local_seconds(moments), Spelling("date", kinds))
 
 
-def _read_numbers(values: np.ndarray, kind: str, hints: Hints) -> Reading:
+def _read_numbers(values: np.ndarray, hints: Hints, kind: str = "") -> Reading:
+    kind = kind or ("float" if values.dtype.kind == "f" else "int")
     if (huge := ~(np.abs(values.astype(float)) < 1e15)).any():
         raise PeriodError("are too large to be periods", huge, _FORMS)
     like = hints.like or Spelling("", ("",))
@@ -112,23 +109,17 @@ def _read_numbers(values: np.ndarray, kind: str, hints: Hints) -> Reading:
     plain = Reading(values, Spelling("number", (kind,), ("${number_1}",)))
     if hints.grid == "number" or like.precision == "number":
         return plain
-    if (like.kinds == ("serial",) and values.max() < 100_000) or _are_spreadsheet_months(values):
+    days = values + SPREADSHEET_EPOCH
+    could_be_days = len(values) > 2 and 10_000 <= values.min() <= values.max() <= 80_000
+    are_months = could_be_days and (is_month_end(days).all() or is_month_end(days - 1).all())
+    if are_months or (like.kinds == ("serial",) and values.max() < 100_000):
         note = "The periods are read as a spreadsheet's day numbers."
-        return Reading((values + SPREADSHEET_EPOCH) * DAY, Spelling("date", ("serial",)), note)
+        return Reading(days * DAY, Spelling("date", ("serial",)), note)
     years, months = ((values // scale >= 1700) & (values // scale <= 2300) for scale in (1, 100))
     if years.any() and months.any() and (years | months).all():
         odd = min(years, months, key=np.count_nonzero)
         raise PeriodError("are of another frequency than the rest", odd, "Keep one frequency.")
     return _read_packed(values, kind, hints) or plain
-
-
-def _are_spreadsheet_months(values: np.ndarray) -> bool:
-    if len(values) < 3 or values.min() < 10_000 or values.max() > 80_000:
-        return False
-    days = (values + SPREADSHEET_EPOCH).astype("datetime64[D]")
-    return any(
-        (day == day.astype("datetime64[M]")).all() for day in (days, days + np.timedelta64(1, "D"))
-    )
 
 
 def _read_fractions(values: np.ndarray, expected: str) -> Reading:
@@ -149,32 +140,22 @@ def _read_packed(values: np.ndarray, kind: str, hints: Hints) -> Reading | None:
     precision = "date" if digits == 4 else _packed_precision(years, rest, digits, hints)
     if precision is None:
         return None
-    parts = [
-        {"year": year, precision: part}
-        | ({"month": part // 100, "day": part % 100} if digits == 4 else {})
-        for year, part in zip(years.tolist(), rest.tolist(), strict=True)
-    ]
-    ordinals = [period_text.ordinal_from_parts(precision, part) for part in parts]
-    ordinals = [
-        at if 1000 <= year <= 9999 else None for at, year in zip(ordinals, years, strict=True)
-    ]
-    tail = "${month_2}${day_2}" if digits == 4 else f"${{{precision}_{digits}}}"
-    remedy = "Correct them, or give freq=1 if the periods are plain numbers."
-    note = None  # Only a step from December to January, 201912 to 202001, rules out weeks.
-    if precision == "month" and not hints.expected and 89 not in np.diff(np.unique(values)):
-        note = (
-            f"Periods such as {values.max()} are read as months. If they are weeks, give freq='W'."
-        )
-    spelling = Spelling(precision, (kind,), ("${year_4}" + tail,))
-    return Reading(checked(ordinals, remedy), spelling, note)
+    tail = r"(?P<month>\d\d)(?P<day>\d\d)" if digits == 4 else rf"(?P<{precision}>\d{{{digits}}})"
+    found = [re.fullmatch(rf"(?P<year>\d{{4}}){tail}", str(value)) for value in values]
+    ordinals = [match and period_text.ordinal_of(precision, match, None) for match in found]
+    read = checked(ordinals, "Correct them, or give freq=1 if the periods are plain numbers.")
+    template = period_text.template_of([*filter(None, found)], None)
+    # Only a step from December to January, 201912 to 202001, rules out weeks.
+    is_guess = precision == "month" and not hints.expected and 89 not in np.diff(np.unique(values))
+    note = f"Periods such as {values.max()} are read as months. If they are weeks, give freq='W'."
+    return Reading(read, Spelling(precision, (kind,), (template,)), note if is_guess else None)
 
 
 def _packed_precision(years: np.ndarray, rest: np.ndarray, digits: int, hints: Hints) -> str | None:
     if hints.like and hints.like.precision != "date":
         return hints.like.precision
-    if hints.grid is None and rest.max() <= {"quarter": 4, "month": 12, "week": 53}.get(
-        hints.named or "", 0
-    ):
+    most = {"quarter": 4, "month": 12, "week": 53}.get(hints.named or "", 0)
+    if hints.grid is None and rest.max() <= most:
         return hints.named if digits == 2 or hints.named == "quarter" else None
     if digits == 1:
         quarters = rest.max() == 4 and rest.min() == 1 and np.ptp(years) > 0
@@ -193,11 +174,10 @@ def _packed_precision(years: np.ndarray, rest: np.ndarray, digits: int, hints: H
 
 def _read_texts(texts: list[str], hints: Hints) -> list[Reading]:
     if all(re.fullmatch(r"-?(0|[1-9][0-9]{0,14})", text) for text in texts):
-        return [_read_numbers(np.array(list(map(int, texts))), "text", hints)]
+        return [_read_numbers(np.array(list(map(int, texts))), hints, "text")]
     decimals = all(re.fullmatch(r"-?(0|[1-9][0-9]{0,14})([.,][0-9]+)?", text) for text in texts)
     if decimals and not all(re.fullmatch(r"\d\d?\.\d{4}", text) for text in texts):  # 10.2019
-        values = np.array([float(text.replace(",", ".")) for text in texts])
-        return [_read_numbers(values, "float", hints)]
+        return [_read_numbers(np.array([float(text.replace(",", ".")) for text in texts]), hints)]
     if all(re.fullmatch(r"\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d", text) for text in texts):
         with contextlib.suppress(ValueError):  # Weeks, as pandas writes them.
             ends = pd.to_datetime([text[11:] for text in texts], format="ISO8601")
@@ -205,40 +185,35 @@ def _read_texts(texts: list[str], hints: Hints) -> list[Reading]:
             if weeks.astype(str).tolist() == texts:
                 return [_read_pandas_periods(weeks)]
     found = [period_text.match_split_year(text) for text in texts]
-    bare = [match for match in map(period_text.BARE_WEEK.fullmatch, texts) if match]
-    if len(bare) == len(texts):  # 2019-05
-        reaches_52 = None in found and max(int(match["week"]) for match in bare) in (52, 53)
-        if hints.expected == "week" or (reaches_52 and not hints.expected):
-            return _read_matches("week", bare, hints)
+    if (None in found or hints.expected) and (precision := _bare_precision(texts, hints)):
+        bare = (re.fullmatch(rf"(?P<year>\d{{4}}).(?P<{precision}>.+)", text) for text in texts)
+        return _read_matches(precision, [*filter(None, bare)], hints)
     if None in found or "month" in (hints.grid, hints.like and hints.like.precision):
-        found = [
-            period_text.match_period(text) or split
-            for text, split in zip(texts, found, strict=True)
-        ]
+        found = [period_text.match_period(t) or old for t, old in zip(texts, found, strict=True)]
     if None in found:
         raise PeriodError("cannot be read as periods", [one is None for one in found], _FORMS)
     matched = [one for one in found if one]
-    if _are_quarters(texts, hints):
-        matched = [("quarter", m) for m in map(period_text.BARE_QUARTER.fullmatch, texts) if m]
     forms = [(precision, (m.groupdict().get("prefix") or "").lower()) for precision, m in matched]
     usual = max(sorted(Counter(forms).items()), key=lambda item: item[1])[0]
     if any(odd := [form != usual for form in forms]):
-        example = texts[forms.index(usual)]
-        raise PeriodError(
-            f"are of another frequency or form than {example!r}", odd, "Keep one frequency."
-        )
+        problem = f"are of another frequency or form than {texts[forms.index(usual)]!r}"
+        raise PeriodError(problem, odd, "Keep one frequency.")
     return _read_matches(usual[0], [match for _, match in matched], hints)
 
 
-def _are_quarters(texts: list[str], hints: Hints) -> bool:
-    """Whether 2019-1 to 2019-4 are quarters. Over several years, the user must say."""
-    if not all(map(period_text.BARE_QUARTER.fullmatch, texts)):
-        return False
-    if hints.like or hints.expected:
-        return (hints.like.precision if hints.like else hints.expected) == "quarter"
-    if len({text[:4] for text in texts}) > 1 and len({text[-1] for text in texts}) > 1:
+def _bare_precision(texts: list[str], hints: Hints) -> str | None:
+    """Whether 2019-1 to 2019-4 are weeks or quarters. Over several years, the user must say."""
+    if not all(re.fullmatch(r"\d{4}[-_/ ]\d\d?", text) for text in texts):
+        return None
+    parts = {int(text[5:]) for text in texts}
+    if hints.expected == "week" or (max(parts) in (52, 53) and not hints.expected):
+        return "week"
+    if max(parts) > 4 or hints.like or hints.expected:
+        is_quarterly = (hints.like.precision if hints.like else hints.expected) == "quarter"
+        return "quarter" if is_quarterly and max(parts) <= 4 else None
+    if len({text[:4] for text in texts}) > 1 and len(parts) > 1:
         raise PeriodError("could be quarters or months", [True] * len(texts), _WHICH)
-    return False
+    return None
 
 
 def _read_matches(precision: str, matches: list[re.Match[str]], hints: Hints) -> list[Reading]:
@@ -255,10 +230,8 @@ def _read_matches(precision: str, matches: list[re.Match[str]], hints: Hints) ->
     for dayfirst, found in tries.items():
         if found.count(None) == fewest:
             ordinals = checked(found, remedy)
-            ordered = sorted(
-                zip(ordinals.tolist(), matches, strict=True), key=lambda p: (p[0], p[1].string)
-            )
-            template = period_text.template_of([match for _, match in ordered], dayfirst)
+            order = np.lexsort([np.array([match.string for match in matches]), ordinals])
+            template = period_text.template_of([matches[at] for at in order], dayfirst)
             spelling = Spelling(precision, ("text",), (template,), dayfirst)
             readings.append(Reading(ordinals, spelling, note, offsets))
     return readings

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bgre_jax.panel.calendar.spelling import (
-    Spelling,
-)
+from bgre_jax.panel.calendar.spelling import MONTHS, Spelling
+
+EITHER_ORDER = "could have the day or the month first"
 
 
 class PeriodError(Exception):
@@ -44,6 +44,11 @@ class Hints(NamedTuple):
         if self.like and self.like.precision != "date":
             return self.like.precision
         return self.grid or self.named
+
+    @property
+    def months(self) -> tuple[str, ...]:
+        """The names that the months are likeliest to have."""
+        return self.like.months if self.like else MONTHS
 
 
 def checked(ordinals: Sequence[int | None], remedy: str) -> np.ndarray:

@@ -43,6 +43,8 @@ class Spelling:
     offsets
         If there are any, a ``date`` counts seconds in UTC. Each is a second, and by how many
         seconds the clock is ahead of UTC from then on.
+    months
+        The names of the months.
     """
 
     precision: str
@@ -51,6 +53,7 @@ class Spelling:
     dayfirst: bool | None = None
     week_rule: str = "iso"
     offsets: tuple[tuple[int, int], ...] = ()
+    months: tuple[str, ...] = MONTHS
 
     def local(self, ordinals: np.ndarray) -> np.ndarray:
         """The ordinals of dates as seconds on the local clock."""
@@ -85,10 +88,7 @@ class Spelling:
         if kind not in ("text", "int", "float"):
             return _write_moments(ordinals, kind, in_utc=bool(self.offsets))
         pairs = zip(self.local(ordinals).tolist(), ordinals.tolist(), strict=True)
-        texts = [
-            template.substitute(_fields(self.precision, at, self.week_rule) | _zone(at - ordinal))
-            for at, ordinal in pairs
-        ]
+        texts = [template.substitute(_fields(self, at, at - ordinal)) for at, ordinal in pairs]
         if kind == "text":
             return pd.Index(texts, dtype="str")
         return pd.Index(list(map(int, texts)), dtype=np.int64 if kind == "int" else np.float64)
@@ -97,14 +97,6 @@ class Spelling:
 def local_seconds(moments: pd.DatetimeIndex) -> np.ndarray:
     """Seconds since 1970 on the local clock."""
     return moments.tz_localize(None).to_numpy().astype("datetime64[s]").astype(np.int64)
-
-
-def _zone(offset: int) -> dict[str, object]:
-    hours, minutes = divmod(abs(offset) // 60, 60)
-    return {
-        "zone_hours": f"{'-' if offset < 0 else '+'}{hours:02}",
-        "zone_minutes": f"{minutes:02}",
-    }
 
 
 def _write_moments(seconds: np.ndarray, kind: str, in_utc: bool) -> pd.Index:
@@ -122,14 +114,14 @@ def _write_moments(seconds: np.ndarray, kind: str, in_utc: bool) -> pd.Index:
     return moments.as_unit(unit)
 
 
-def _fields(precision: str, ordinal: int, week_rule: str) -> dict[str, object]:
+def _fields(spelling: Spelling, ordinal: int, offset: int) -> dict[str, str]:
     """Every field that a template may name. ``month_2`` is the month padded to two digits."""
-    parts: dict[str, int]
+    precision = spelling.precision
     if precision == "number":
         parts = {"number": ordinal, "year": ordinal, "next": ordinal + 1}
         parts["nextshort"] = (ordinal + 1) % 100
     elif precision == "week":
-        year, week = map(int, number_weeks(ordinal, week_rule))
+        year, week = map(int, number_weeks(ordinal, spelling.week_rule))
         parts = {"year": year, "week": week}
     elif precision == "date":
         moment = EPOCH + dt.timedelta(seconds=ordinal)
@@ -139,13 +131,10 @@ def _fields(precision: str, ordinal: int, week_rule: str) -> dict[str, object]:
         year, within = divmod(ordinal, PER_YEAR[precision])
         parts = {"year": year, precision: within + 1}
     parts["short"] = parts["year"] % 100
-    fields: dict[str, object] = {
-        f"{name}_{width}": f"{value:0{width}}"
-        for name, value in parts.items()
-        for width in ((1, 2, 3, 4) if name in ("number", "year") else (1, 2))
-    }
+    fields = {f"{name}_{k}": f"{value:0{k}}" for name, value in parts.items() for k in (1, 2, 3, 4)}
     if "month" in parts:
-        full = MONTHS[parts["month"] - 1]
+        full = spelling.months[parts["month"] - 1]
         for name, text in (("Month", full), ("Mon", full[:3])):
             fields |= {name: text, name.lower(): text.lower(), name.upper(): text.upper()}
-    return fields
+    hours, minutes = divmod(abs(offset) // 60, 60)
+    return fields | {"zone_hours": f"{'+-'[offset < 0]}{hours:02}", "zone_minutes": f"{minutes:02}"}

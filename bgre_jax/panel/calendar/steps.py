@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from bgre_jax.panel.calendar.spelling import DAY, PER_YEAR, Spelling
 
@@ -98,11 +99,8 @@ class Calendar:
         """The number of steps in a year, or for days in a week, or for hours in a day."""
         if self.grid == "day" and self.stride % 7 == 0:
             return 364 // self.stride if 364 % self.stride == 0 else 1
-        seasons = _SEASONS | {
-            "business": len(self.open_days),
-            "monthday": 12 * len(self.month_days),
-        }
-        length = len(self.hours) or seasons.get(self.counted or self.grid, 1)
+        own = {"business": len(self.open_days), "monthday": 12 * len(self.month_days)}
+        length = len(self.hours) or (_SEASONS | own).get(self.counted or self.grid, 1)
         return length // self.stride if length % self.stride == 0 else 1
 
     def counts(self, ordinals: np.ndarray, precision: str) -> tuple[np.ndarray, np.ndarray]:
@@ -181,9 +179,8 @@ class Calendar:
             of_extra = self._day_counts(extra)[0]
             at = np.searchsorted(of_extra, counts)
             dates = np.busday_offset(_FIRST_MONDAY, counts - at, "forward", **self._working_days)
-            return np.where(
-                np.isin(counts, of_extra), np.append(extra, 0)[at], dates.astype(np.int64)
-            )
+            is_extra = np.isin(counts, of_extra)
+            return np.where(is_extra, np.append(extra, 0)[at], dates.astype(np.int64))
         if self.grid == "monthday":
             months, at = np.divmod(counts, len(self.month_days))
             return day_in_month(months, np.array(self.month_days)[at])
@@ -216,11 +213,8 @@ def months_of(days: np.ndarray) -> np.ndarray:
 
 def day_in_month(months: np.ndarray, day: np.ndarray | int) -> np.ndarray:
     """That day of each month, or its last if the month is shorter."""
-    first = (months - 1970 * 12).astype("datetime64[M]")
-    start, end = (
-        month.astype("datetime64[D]").astype(np.int64)
-        for month in (first, first + np.timedelta64(1, "M"))
-    )
+    first = np.array([months, months + 1]) - 1970 * 12
+    start, end = first.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
     return np.minimum(start + day - 1, end - 1)
 
 
@@ -241,14 +235,18 @@ def days_of(ordinals: np.ndarray, precision: str) -> np.ndarray:
     return day_in_month((ordinals + 1) * 12 // PER_YEAR[precision] - 1, 31)
 
 
-def period_ends(last: np.ndarray, months: np.ndarray, by_weeks: np.ndarray) -> np.ndarray:
-    """Each period's end `last` moved on by so many months.
+def period_ends(
+    days: np.ndarray, unit: np.ndarray, months: np.ndarray, row: np.ndarray, ahead: np.ndarray
+) -> np.ndarray:
+    """The dates `ahead` months after those of `row`, given all units' `days` and their `months`.
 
-    The end of a month stays one. Where `by_weeks` is a day, not NaN, the result is the day of the
-    same weekday that is nearest to so many months after that day.
+    The end of a month stays one. A unit whose periods are whole weeks keeps to its weekday.
     """
-    moved = day_in_month(
-        months_of(last) + months, np.where(is_month_end(last), 31, day_of_month(last))
-    )
-    weeks = np.round((np.nan_to_num(by_weeks) + MONTH * months - last) / 7).astype(np.int64)
-    return np.where(np.isnan(by_weeks), moved, last + 7 * weeks)
+    place = np.where(is_month_end(days), 31, day_of_month(days))
+    own = pd.DataFrame({"weekday": days % 7, "place": place, "drift": days - MONTH * months})
+    low, high = (own.groupby(unit).transform(end).iloc[row] for end in ("min", "max"))
+    by_weeks = (low.weekday == high.weekday) & (low.place < high.place)
+    centre = (low.drift + high.drift).to_numpy() / 2 + MONTH * (months[row] + ahead)
+    weeks = np.round((centre - days[row]) / 7).astype(np.int64) * (ahead != 0)
+    moved = day_in_month(months_of(days[row]) + ahead, place[row])
+    return np.where(by_weeks, days[row] + 7 * weeks, moved)

@@ -9,6 +9,7 @@ from bgre_jax.panel.calendar.weeks import number_weeks
 
 _TERMS = ("year", "half", "quarter", "month", "week", "day", "weekday", "dayofyear", "hour")
 _SYNONYMS = {"dayofweek": "weekday", "dow": "weekday", "weekofyear": "week", "dayofmonth": "day"}
+_IN_PANDAS = {"weekday": "day_of_week", "dayofyear": "day_of_year"}
 
 
 def term_named(name: str, spelling: Spelling) -> str | None:
@@ -23,7 +24,7 @@ def term_named(name: str, spelling: Spelling) -> str | None:
 
 def term_values(name: str, spelling: Spelling, ordinals: np.ndarray) -> np.ndarray:
     """A term's value in each period, as pandas numbers it: January is 1, and Monday is 0."""
-    term, precision = term_named(name, spelling), spelling.precision
+    term, precision = str(term_named(name, spelling)), spelling.precision
     distinct, at = np.unique(ordinals, return_inverse=True)
     if precision == "week":
         years, weeks = number_weeks(distinct, spelling.week_rule)
@@ -40,8 +41,5 @@ def term_values(name: str, spelling: Spelling, ordinals: np.ndarray) -> np.ndarr
     if term in ("half", "week"):
         values = (moments.month + 5) // 6 if term == "half" else moments.isocalendar().week
     else:
-        values = getattr(
-            moments,
-            {"weekday": "day_of_week", "dayofyear": "day_of_year"}.get(str(term), str(term)),
-        )
+        values = getattr(moments, _IN_PANDAS.get(term, term))
     return np.asarray(values, np.float64)[at]
