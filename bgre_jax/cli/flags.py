@@ -77,6 +77,12 @@ class DataFlags:
         Whether 03/04/2019 is 3 April rather than 4 March.
     freq
         The length of one step: Y, Q, M, W, D or B, a multiple such as 5Y, or a number.
+    encoding
+        The encoding of a text file, such as cp1257. By default it is detected.
+    absent
+        zero, if a unit has no row for the periods in which its outcome was 0.
+    repeated
+        How to combine the outcomes of rows of the same unit and period, such as single sales.
     """
 
     unit: list[str] | None = None
@@ -89,6 +95,9 @@ class DataFlags:
     decimal: str | None = None
     dayfirst: bool | None = None
     freq: str | None = None
+    encoding: str | None = None
+    absent: Literal["zero"] | None = None
+    repeated: Literal["sum", "mean"] | None = None
 
     def options(self) -> ReadOptions:
         """How to read the file."""

@@ -11,6 +11,7 @@ from bgre_jax._support.checks import check_whole
 from bgre_jax._support.memory import require_memory
 from bgre_jax.errors import ConvergenceWarning, DataWarning, InputError
 from bgre_jax.estimation.automatic import choose, is_plain, recognised
+from bgre_jax.estimation.cautions.absent_rows import absent_row_notes
 from bgre_jax.estimation.cautions.wild_values import wild_value_notes
 from bgre_jax.estimation.convergence import further_thinning
 from bgre_jax.estimation.estimate import Estimate
@@ -91,7 +92,8 @@ def fit(
     Warns
     -----
     DataWarning
-        Before sampling, if a few cells, units or periods are out of all proportion to the rest.
+        Before sampling, if a few cells, units or periods are out of all proportion to the rest,
+        or if rows seem to be left out where the outcome was 0.
     ConvergenceWarning
         If chains disagree, effective draws are few, or there are more groups than memory allows.
     """
@@ -146,7 +148,7 @@ def early_notes(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> 
     """What is worth knowing before a long fit. An outcome of the wrong kind is refused."""
     first = next(iter(members_of(recognised(panel, model, prior, plan.sweep)[0]).values()))
     check_outcomes(panel, first)
-    return wild_value_notes(panel, link_of(first, panel.y))
+    return (*absent_row_notes(panel), *wild_value_notes(panel, link_of(first, panel.y)))
 
 
 def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fit:

@@ -14,6 +14,7 @@ import pandas as pd
 from bgre_jax._support.checks import check_choice
 from bgre_jax.errors import DataWarning
 from bgre_jax.estimation import moves, rows, tables
+from bgre_jax.estimation.cautions.absent_rows import absent_row_notes
 from bgre_jax.estimation.cautions.counts import Judgement, explain_count, judge
 from bgre_jax.estimation.cautions.dynamics import dynamics_notes
 from bgre_jax.estimation.cautions.links import link_notes
@@ -92,6 +93,7 @@ class Fit:
         estimates = self._estimates.values()
         notes = [note for one in estimates for note in one.panel.notes + one.selection.notes]
         for one in {(one.panel, one.model.outcome): one for one in estimates}.values():
+            notes += absent_row_notes(one.panel)
             notes += [*wild_value_notes(one.panel, one.posterior.design.link), *range_notes(one)]
         for name, estimate in self._estimates.items():
             own = estimate.family.prior_notes(estimate.posterior)

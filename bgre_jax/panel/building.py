@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bgre_jax.errors import InputError
@@ -13,10 +14,11 @@ from bgre_jax.panel.calendar.terms import term_named
 from bgre_jax.panel.files.sources import FACTS, facts_of, load_table
 from bgre_jax.panel.formula.calendar_terms import with_calendar_terms
 from bgre_jax.panel.formula.parsing import Formula, parse_formula
-from bgre_jax.panel.keys import ordered_rows, read_keys
+from bgre_jax.panel.keys import read_keys
 from bgre_jax.panel.messages import listing, quoted
 from bgre_jax.panel.options import ReadOptions
-from bgre_jax.panel.records import Column, unit_labels
+from bgre_jax.panel.records import Column, Records, unit_labels
+from bgre_jax.panel.rows import one_row_each, with_zeros
 from bgre_jax.panel.table.cells import label_text
 from bgre_jax.panel.table.columns import Table
 from bgre_jax.panel.table.request import Request
@@ -40,6 +42,9 @@ def read_panel(
     dayfirst: bool | None = None,
     freq: str | int | None = None,
     keep: Names = (),
+    encoding: str | None = None,
+    absent: str | None = None,
+    repeated: str | None = None,
 ) -> pd.DataFrame:
     """Read a panel, long or wide, as the long table that `fit` would use.
 
@@ -52,7 +57,8 @@ def read_panel(
         The columns that name each row's unit and period. In a wide table, the one that is not a
         column names the new column.
     value
-        Name for the values of a wide table. By default ``"value"``.
+        Name for the values of a wide table. By default ``"value"``. In a long table, the column
+        that `absent` and `repeated` apply to.
     sheet
         Sheet of a workbook, by name or by position from 0.
     na
@@ -65,6 +71,12 @@ def read_panel(
         The length of one step: Y, Q, M, W, D or B, a multiple such as 5Y, or a number.
     keep
         Other columns of a wide table to carry along.
+    encoding
+        The encoding of a text file, such as ``"cp1257"``. By default it is detected.
+    absent
+        ``"zero"`` if a unit has no row for the periods in which its value was 0.
+    repeated
+        ``"sum"`` or ``"mean"``, to combine the rows of each unit and period, such as single sales.
 
     Returns
     -------
@@ -78,35 +90,47 @@ def read_panel(
         If the table cannot be read, or could be read in two ways.
     """
     sheet, freq = (None if option is None else str(option) for option in (sheet, freq))
-    options = _with_earlier(ReadOptions(value, sheet, na, decimal, dayfirst, freq), path)
+    options = ReadOptions(value, sheet, na, decimal, dayfirst, freq, encoding, absent, repeated)
+    options = _with_earlier(options, path)
     request = Request(*_key_names(path, unit, time), options, keep=_names(keep))
     table = load_table(path, request)
     keys = read_keys(table, request)
-    repeated = set(table.frame.columns[table.frame.columns.duplicated()]) - {""}
-    if repeated:
-        table.note(f"Left out columns whose name occurs twice: {listing(sorted(repeated))}.")
+    if twice := set(table.frame.columns[table.frame.columns.duplicated()]) - {""}:
+        table.note(f"Left out columns whose name occurs twice: {listing(sorted(twice))}.")
     others = [name for name in _single_names(table) if name not in request.keys]
     values, noted = {}, dict(facts_of(path).get("noted_columns", {}))
     for name in others:
-        n_notes, values[name] = len(table.notes), table.typed(name)
+        n_notes, values[name] = len(table.notes), table.typed(name).array
         noted |= dict.fromkeys(table.notes[n_notes:], name)
-    rows = ordered_rows(table, request, keys, values)
-    records = keys.take(rows)
+    records = replace(keys, columns=values)
+    outcomes = _outcomes(table, records, value or "value") if absent or repeated else others
+    records = one_row_each(table, request, records, outcomes)
+    records = with_zeros(table, records, outcomes) if absent else records
     frame = records.keys(records.unit, records.step)
-    columns = pd.DataFrame(
-        {name: column.array.take(rows) for name, column in values.items()}, frame.index
-    )
-    frame = pd.concat([frame, columns], axis=1)
+    frame = pd.concat([frame, pd.DataFrame(records.columns, frame.index)], axis=1)
     facts = {
         "unit": request.unit,
         "time": request.time,
         "freq": options.freq,
         "dayfirst": keys.calendar.spelling.dayfirst,
+        "absent": absent,
+        "repeated": repeated,
+        "outcomes": outcomes if absent or repeated else [],
         "codes": table.codes,
         "noted_columns": noted,
     }
     frame.attrs = {"notes": tuple(table.notes), FACTS: facts}
     return frame
+
+
+def _outcomes(table: Table, records: Records, value: str) -> list[str]:
+    """The column `value`, or else every one of numbers that does not merely describe the units."""
+    numbers = [name for name, column in records.columns.items() if column.dtype.kind in "iuf"]
+    if value in table or table.options.value or not numbers:
+        table.numbers(value)
+        return [value]
+    labels = unit_labels(table, records, numbers)
+    return [name for name in numbers if name not in labels or labels[name].nunique() < 2] or numbers
 
 
 def build_panel(
@@ -136,35 +160,41 @@ def build_panel(
     """
     parsed = parse_formula(formula)
     options = _with_earlier(options, data)
-    request = Request(
-        *_key_names(data, unit, time), options, parsed.columns, parsed.columns[0], _names(keep)
-    )
+    unit, time = _key_names(data, unit, time)
+    request = Request(unit, time, options, parsed.columns, parsed.columns[0], _names(keep))
     _refuse_key_names(request, parsed)
+    facts, outcomes = facts_of(data), [use.column for use in parsed.outcome.uses]
+    current = {use.column for factor in parsed.factors for use in factor.uses if not use.lag}
+    if altered := sorted(current & set(facts.get("outcomes", ()))):
+        raise InputError(
+            f"read_panel added up {listing(altered)}, or filled it with zeros, like an outcome. "
+            f"To use it as a regressor, read the table again with value={quoted(outcomes[0])}."
+        )
     table = load_table(data, request)
-    for name in (*request.keys, *(use.column for use in parsed.outcome.uses)):
+    for name in (*request.keys, *outcomes):
         table.column(name)
     keys = read_keys(table, request)
-    names = [
-        name
-        for name in dict.fromkeys(request.wanted)
-        if name not in request.keys
-        and (name in table or name in request.keep or not term_named(name, keys.calendar.spelling))
-    ]
+    terms = {n for n in parsed.columns if n not in table and term_named(n, keys.calendar.spelling)}
+    skipped = {*request.keys, *terms.difference(request.keep)}
+    names = [name for name in dict.fromkeys(request.wanted) if name not in skipped]
     columns = {name: _typed(table, name, parsed) for name in names}
-    rows = ordered_rows(table, request, keys, columns)
     candidates = [n for n in _single_names(table) if n not in (*request.keys, request.outcome)]
     labels = unit_labels(table, keys, candidates)
-    records, notes = replace(keys, columns=columns, labels=labels).take(rows), table.notes
-    del table, keys, columns, rows  # The arrays made next are as large again.
+    outcomes = [name for name in outcomes if isinstance(columns.get(name), np.ndarray)]
+    records = one_row_each(table, request, replace(keys, columns=columns, labels=labels), outcomes)
+    records = with_zeros(table, records, outcomes) if options.absent and outcomes else records
+    # Later tables are read as this one was, but rows taken out of it since stay out.
+    options = replace(options, **{n: facts[n] for n in ("absent", "repeated") if facts.get(n)})
+    notes = table.notes
+    del table, keys, columns  # The arrays made next are as large again.
     records, on_terms = with_calendar_terms(records, parsed)
     return Panel.from_records(records, parsed, options, [*notes, *on_terms, *parsed.notes])
 
 
 def _typed(table: Table, name: str, formula: Formula) -> Column:
     roles = {use.role for factor in formula.factors for use in factor.uses if use.column == name}
-    if "number" in roles or any(
-        use.column == name and use.role != "label" for use in formula.outcome.uses
-    ):
+    own = {use.role for use in formula.outcome.uses if use.column == name}
+    if "number" in roles or own - {"label"}:
         return table.numbers(name)
     column = table.numbers_or_labels(name, strict="any" in roles)
     if isinstance(column, pd.Categorical):

@@ -34,7 +34,7 @@ PERIODS = Limit(50_000, "periods", "Keep the recent ones, or aggregate to a lowe
 SPAN = Limit(
     200_000,
     "steps from the first period to the last",
-    "Correct or drop far-off periods, or set a longer step with freq=.",
+    "Correct far-off periods, or set a longer step with freq= and add rows up with repeated='sum'.",
 )
 COLUMNS = Limit(2_000, "regressor columns", "Drop terms, or merge rare categories.")
 HORIZON = Limit(2_000, "steps ahead", "Choose a shorter horizon.")

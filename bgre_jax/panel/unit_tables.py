@@ -24,20 +24,12 @@ def read_unit_table(source: Any, units: pd.Index, options: ReadOptions) -> pd.Da
         named = set(names) <= {*source.columns, *source.index.names}
         # Row numbers are not ids, unless they happen to be just the ids that the data have.
         numbered = isinstance(source.index, pd.RangeIndex) and source.index.start == 0
-        if (
-            not named
-            and source.index.nlevels == len(names)
-            and (not numbered or (match_units(units, source.index) >= 0).all())
-        ):
-            source = source.rename_axis(list(names))
+        if not named and source.index.nlevels == len(names):
+            are_ids = not numbered or (match_units(units, source.index) >= 0).all()
+            source = source.rename_axis(list(names)) if are_ids else source
     table = load_table(source, Request(names, (), options, name="the table of units"))
+    table.drop(np.flatnonzero(read_units(table, names)[0] < 0), f"without an id in {table.name}")
     unit, ids = read_units(table, names)
-    if (unit < 0).any():
-        table.note(
-            f"Left out {count(int((unit < 0).sum()), 'row')} without an id from {table.name}."
-        )
-        table.frame = table.frame[unit >= 0]
-        unit, ids = read_units(table, names)
     found = match_units(units, ids)
     if len(ids) and (found < 0).all():
         raise InputError(
@@ -55,10 +47,8 @@ def read_unit_table(source: Any, units: pd.Index, options: ReadOptions) -> pd.Da
             f"{table.cells(names, rows)}. Keep one row for each."
         )
     if len(unknown := ids[found < 0]):
-        table.note(
-            f"Passed over {count(len(unknown), 'id')} in {table.name} that the data lack: "
-            f"{listing(unknown)}."
-        )
+        what = count(len(unknown), "id")
+        table.note(f"Passed over {what} in {table.name} that the data lack: {listing(unknown)}.")
     rows = first & (found[unit] >= 0)
     aligned = frame[rows].set_axis(found[unit[rows]]).reindex(range(len(units))).set_axis(units)
     listed = tuple(np.sort(found[found >= 0]).tolist())
@@ -100,8 +90,6 @@ def read_pair_table(
             f"Put the ids of each pair in {listing(names)}."
         )
     if len(unknown := ids[found < 0].unique()):
-        table.note(
-            f"Passed over {count(int((~is_known).sum()), 'link')} with ids that the data lack: "
-            f"{listing(unknown)}."
-        )
+        what = count(int((~is_known).sum()), "link")
+        table.note(f"Passed over {what} with ids that the data lack: {listing(unknown)}.")
     return pairs[is_known], table.notes

@@ -1,7 +1,7 @@
 """A table as it was found, and the reading of its columns as numbers or as labels."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
@@ -73,13 +73,8 @@ class Table:
         """Describe the first few cells that a mask selects, with their places."""
         found = np.flatnonzero(rows)
         first = self.frame[list(names)].iloc[found[:SHOWN]]
-        return joined(
-            (
-                f"{' '.join(map(quoted, cells))} ({self.row_word} {place})"
-                for place, *cells in first.itertuples(name=None)
-            ),
-            len(found),
-        )
+        shown = ((" ".join(map(quoted, cells)), at) for at, *cells in first.itertuples(name=None))
+        return joined((f"{cells} ({self.row_word} {at})" for cells, at in shown), len(found))
 
     def numbers(self, name: str) -> np.ndarray:
         """The column as floats. Text among them is refused."""
@@ -94,17 +89,15 @@ class Table:
         codes, cells = distinct(column)
         texts = ["" if text in self.options.na else text for text in map(label_text, cells)]
         merged, levels = factorize(np.array([text or None for text in texts], dtype=object))
-        labels = pd.Categorical.from_codes(
-            by_code(merged, codes, -1), pd.Index(levels, dtype="str")
-        )
+        codes = by_code(merged, codes, -1)
+        labels = pd.Categorical.from_codes(codes, pd.Index(levels, dtype="str"))
         if _is_ordered(column):
-            order = pd.Index(map(label_text, column.cat.categories), dtype="str").unique()
+            declared = list(map(label_text, column.cat.categories))
         elif name in self.codes:
-            order = pd.Index(
-                sorted(self.codes[name], key=self.codes[name].__getitem__), dtype="str"
-            )
+            declared = sorted(self.codes[name], key=self.codes[name].__getitem__)
         else:
             return labels
+        order = pd.Index(declared, dtype="str").unique()
         return labels.set_categories(order.union(labels.categories, sort=False), ordered=True)
 
     def numbers_or_labels(self, name: str, *, strict: bool) -> np.ndarray | pd.Categorical:
@@ -123,10 +116,8 @@ class Table:
         texts = [label_text(cell) for cell in cells]
         flagged = [text for text in texts if without_flag(text) != text]
         # One or two plain numbers among the flagged ones tell a measurement from a code.
-        is_code = any(map(_CODE.fullmatch, texts)) or (
-            len(flagged) > 0.75 * len(texts) and not any(re.search("[.,:]", t) for t in flagged)
-        )
-        if is_code and not strict:
+        are_lettered = len(flagged) > 0.75 * len(texts) and not re.search("[.,:]", "".join(flagged))
+        if not strict and (are_lettered or any(map(_CODE.fullmatch, texts))):
             return self.labels(name)
         values, text = self._read_numbers(name)
         if not text.any():
@@ -145,9 +136,8 @@ class Table:
     def typed(self, name: str) -> pd.Series:
         """The column as a user would have it, without refusing anything."""
         column = self.column(name)
-        if _is_ordered(column) or (pd.api.types.is_numeric_dtype(column) and not self.options.na):
-            return column
-        if not (pd.api.types.is_numeric_dtype(column) or _holds_text(column)):
+        is_number = pd.api.types.is_numeric_dtype(column)
+        if _is_ordered(column) or not (self.options.na if is_number else _holds_text(column)):
             return column
         try:
             values = self.numbers_or_labels(name, strict=False)
@@ -187,15 +177,12 @@ class Table:
         return values, text
 
     def _read_cells(self, name: str, cells: list[Any]) -> list[float | None]:
-        cells = [cell.strip() if isinstance(cell, str) else cell for cell in cells]
-        cells = ["" if isinstance(c, str) and c in self.options.na else c for c in cells]
-        if name in self.codes:
-            cells = [self.codes[name].get(cell, cell) for cell in cells]
-        flagged = {c: b for c in cells if isinstance(c, str) and (b := without_flag(c)) != c}
-        cells = [flagged.get(cell, cell) if isinstance(cell, str) else cell for cell in cells]
-        texts = [cell for cell in cells if isinstance(cell, str)]
+        known = self.codes.get(name, {}) | dict.fromkeys(self.options.na, "")
+        cells = [known.get(c.strip(), c.strip()) if isinstance(c, str) else c for c in cells]
+        bare = {cell: without_flag(cell) for cell in cells if isinstance(cell, str)}
+        flagged, texts = [cell for cell in bare if bare[cell] != cell], list(bare.values())
         mark = self.options.decimal or decimal_mark(texts) or self._settle_mark(name, texts)
-        read = [read_number(c, mark) if isinstance(c, str) else _as_float(c) for c in cells]
+        read = [read_number(bare[c], mark) if isinstance(c, str) else _as_float(c) for c in cells]
         if None not in read and any("%" in text for text in texts):
             self.note(f"Column {quoted(name)} holds percentages: 12% is read as 12.")
         if None not in read and flagged:
@@ -229,6 +216,14 @@ class Table:
             if (alike := plain.duplicated(keep=False)).any():
                 shown = listing(labels[alike][plain[alike].argsort()])
                 self.note(f"In column {quoted(name)}, {shown} look alike, but are kept apart.")
+
+    def drop(self, rows: Collection[int], why: str, blank: Collection[int] = ()) -> None:
+        """Drop the rows at these positions with a note, and the `blank` ones without."""
+        if len(rows):
+            places = f"{self.row_word} {listing(self.frame.index[rows])}"
+            self.note(f"Passed over {count(len(rows), 'row')} {why} ({places}).")
+        if dropped := [*rows, *blank]:
+            self.frame = self.frame.iloc[np.delete(np.arange(len(self.frame)), dropped)]
 
     def note(self, text: str) -> None:
         """Record something that was assumed or left out, once."""
@@ -289,9 +284,7 @@ def _tidy_keys(cells: pd.Index, untyped: bool, verbatim: bool) -> tuple[np.ndarr
         return merged, pd.Index(texts.astype(np.int64))
     if kind == "string" and len(filled) == len(texts):
         texts = filled if verbatim else [cell.strip() for cell in filled]
-    elif (
-        kind == "string" and verbatim
-    ):  # Of several spellings of one id, the tidy one if it occurs.
+    elif kind == "string" and verbatim:  # Of several spellings of one id, prefer the tidy one.
         spellings = {label_text(cell): cell for cell in sorted(filled)}
         present = set(filled)
         texts = [text if text in present else spellings[text] for text in texts]
