@@ -75,7 +75,7 @@ def _listed(path: Path, names: Sequence[str]) -> Path | pd.DataFrame:
     if path.suffix.lower() != ".txt" or len(names) > 1:
         return path
     try:
-        text = path.read_text(text_encoding(path.read_bytes(), quoted(str(path))))
+        text = path.read_text(text_encoding(path.read_bytes()))
     except (OSError, UnicodeError) as error:
         raise InputError(
             f"Cannot read the units to exclude: {error}. Give a text file with one id a line."

@@ -181,6 +181,15 @@ def test_flags_set_the_prior_and_the_plan(fitted_with):
     assert (plan.thin, plan.checkpoint, plan.draws) == (3, Path("run.nc"), 1000)
 
 
+def test_flags_add_up_sales_and_fill_in_zeros(fitted_with):
+    table = firms().drop(index=1)
+    pd.concat([table, table]).to_csv("till.csv", index=False, encoding="utf-16")
+    flags = "--repeated sum --absent zero --encoding utf-16"
+    panel = fitted_with(*flags.split(), file="till.csv")[0]
+    expected = 2 * table["invest"].reindex(firms().index, fill_value=0)
+    np.testing.assert_array_equal(panel.y.ravel(), expected)
+
+
 def test_flags_say_how_to_read(fitted_with):
     table = firms()
     table.loc[0, "invest"] = -999

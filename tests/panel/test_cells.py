@@ -213,3 +213,31 @@ def test_ids_that_do_not_match_are_shown_with_their_types():
     panel = build(clean(firm=np.repeat(["01", "02", "03"], 4)))
     with refused("11, 12, 13 (numbers)", "'01', '02', '03' (text)"):
         panel.outcomes(clean(firm=np.repeat([11, 12, 13], 4)), [3], check_ids=True)
+
+
+@pytest.mark.parametrize(
+    "zero",
+    [
+        " $-   ",
+        "$ -",
+        " £\u2013 ",
+        " -   € ",
+        "€ \u2014",
+        "R$ -",
+        "- zł",
+        "kr -",
+        "CHF -.-",
+        " -   ",
+    ],
+)
+def test_accounts_write_zero_as_a_dash(tmp_path, zero):
+    assert with_cells(tmp_path, " 1,200.50 ", zero, " (3.25)")[:3] == [1200.5, 0, -3.25]
+    wide = pd.DataFrame({"firm": ["a", "b"], 2019: [zero, zero], 2020: [" 1.5 ", zero]})
+    assert build(saved(tmp_path, wide.to_csv(index=False)), "y").y.tolist() == [[0, 1.5], [0, 0]]
+
+
+def test_other_currencies_and_whole_amounts(tmp_path):
+    cells = ["1 250,5 zł", "12,- Kč", "kr 7", "40,\u2013", "-3 Ft"]
+    assert with_cells(tmp_path, *cells) == [1250.5, 12, 7, 40, -3]
+    assert with_cells(tmp_path, " $1,200 ", " $- ", " $(310)") == [1200, 0, -310]
+    assert with_cells(tmp_path, "Fr. 12.-", "$   1,000.5") == [12, 1000.5]

@@ -11,7 +11,6 @@ from bgre_jax.panel import limits
 from bgre_jax.panel.files import layout
 from bgre_jax.panel.files.wide import period_columns
 from bgre_jax.panel.messages import listing, optional_module, quoted
-from bgre_jax.panel.table.cells import label_text
 from bgre_jax.panel.table.columns import Table
 from bgre_jax.panel.table.request import Request
 
@@ -28,61 +27,44 @@ def read_workbook(path: Path, name: str, request: Request) -> Table:
     with path.open("rb") as stream:
         book = calamine.CalamineWorkbook.from_filelike(stream)
         titles = [m.name for m in book.sheets_metadata if m.typ == calamine.SheetTypeEnum.WorkSheet]
-        sheets = {
-            title: book.get_sheet_by_name(title) for title in _asked_sheets(titles, name, request)
-        }
-        heads = {
-            title: sheet.to_python(nrows=layout.HEAD_ROWS) or [[]]
+        if (asked := request.options.sheet) is not None:
+            by_name = {str(at): t for at, t in enumerate(titles)} | {t: t for t in titles}
+            if asked not in by_name:
+                remedy = f"Give sheet= one of {listing(titles, 12)}."
+                raise InputError(f"{name} has no sheet {quoted(asked)}. {remedy}")
+            titles = [by_name[asked]]
+        sheets = {title: book.get_sheet_by_name(title) for title in titles}
+        headers = {
+            title: layout.find_header(sheet.to_python(nrows=layout.HEAD_ROWS) or [[]], request)
             for title, sheet in sheets.items()
         }
-        title = _choose_sheet(heads, name, request)
-        sheet = sheets[title]
+        title = _choose_sheet(headers, name, request)
+        sheet, header = sheets[title], headers[title]
         check_shape(sheet.height, 4 * sheet.width, name)
         rows = sheet.to_python()
     if not rows:
         raise InputError(
             f"Sheet {quoted(title)} of {name} has no rows. Choose another with sheet=."
         )
-    at = layout.find_header(rows, request)
     top, left = sheet.start
     for (upper, column), (lower, _) in sheet.merged_cell_ranges or ():
-        if upper - top > at and 0 <= column - left < len(rows[at]):
+        if upper - top >= header.end and 0 <= column - left < len(header.names):
             for row in rows[upper - top + 1 : lower - top + 1]:  # Only the first holds the value.
                 row[column - left] = rows[upper - top][column - left]
-    first = top + at + 2
-    names = pd.Index([label_text(cell) for cell in rows[at]], dtype=object)
-    frame = pd.DataFrame(
-        rows[at + 1 :], pd.RangeIndex(first, first + len(rows) - at - 1), names, dtype=object
-    )
-    table = Table(frame, request.options)
+    places = pd.RangeIndex(header.end, len(rows)) + top + 1
+    names = pd.Index(header.names, dtype=object)
+    table = Table(pd.DataFrame(rows[header.end :], places, names, dtype=object), request.options)
     if len(sheets) > 1:
         table.note(
             f"Read sheet {quoted(title)}, the only one of {len(sheets)} with the named columns."
         )
-    layout.note_titles(table, rows[:at])
-    layout.trim(table, request.keyed_as(names))
+    layout.trim(table, header, request)
     return table
 
 
-def _asked_sheets(titles: list[str], name: str, request: Request) -> list[str]:
-    asked = request.options.sheet
-    if asked is None:
-        return titles
-    if asked in titles:
-        return [asked]
-    if asked.isdecimal() and int(asked) < len(titles):
-        return [titles[int(asked)]]
-    raise InputError(
-        f"{name} has no sheet {quoted(asked)}. Give sheet= one of {listing(titles, 12)}."
-    )
-
-
-def _choose_sheet(heads: dict[str, list[list[Any]]], name: str, request: Request) -> str:
-    from_header = {title: head[layout.find_header(head, request)] for title, head in heads.items()}
+def _choose_sheet(headers: dict[str, layout.Header], name: str, request: Request) -> str:
     scores = {}
-    for title, header in from_header.items():
-        fits, named, _ = layout.header_score(header, request)
-        cells = list(map(label_text, header))
+    for title, (cells, _, _, (_, fits, named)) in headers.items():
         # A sheet of notes on the units has their column too, but no periods.
         own = request.keyed_as(cells)
         timed = all(key in cells for key in own.time) or len(period_columns(cells, own)) > 1

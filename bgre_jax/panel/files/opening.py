@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import json
 import lzma
 import os
@@ -10,6 +11,7 @@ import tempfile
 import zipfile
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 from urllib.parse import unquote
@@ -29,8 +31,14 @@ from bgre_jax.panel.table.request import Request
 
 # The World Bank packs its metadata beside the table, and macOS its own.
 _ASIDE = re.compile(r"(?i)(^|/)(__macosx|\.|metadata_|readme|licen[sc]e)")
+_PART = re.compile(r"part\W.*|.*\.(parquet|pq|feather|arrow)")
+_HIDDEN = re.compile(r"[_.][^=]*")
 _NOT_SPACE = re.compile(r"\S")
-_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_ENCODINGS = (
+    *("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "ascii", "cp1250"),
+    *("cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "cp949", "gb18030"),
+)
+_NUMBERS_BLANKED = bytes.maketrans(b"0123456789,;.-", b" " * 14)
 _UNPACKERS: dict[str, Callable[[Path], Any]] = {"gz": gzip.open, "bz2": bz2.open, "xz": lzma.open}
 # The suffixes of each format, and its first bytes: filetype knows no statistical formats.
 _READERS: dict[Callable[..., Table], tuple[tuple[str, ...], Any]] = {
@@ -39,7 +47,7 @@ _READERS: dict[Callable[..., Table], tuple[tuple[str, ...], Any]] = {
     formats.read_feather: ((".feather", ".arrow"), (b"ARROW1", b"FEA1")),
     statistical.read_stata: ((".dta",), b"<stata_dta>"),
     statistical.read_sas: ((".sas7bdat",), bytes(12) + b"\xc2\xea\x81\x60"),
-    statistical.read_sas_transport: ((".xpt",), b"HEADER RECORD*******LIB"),
+    partial(statistical.read_sas, function="read_xport"): ((".xpt",), b"HEADER RECORD*******"),
 }
 _PICKLES = tuple(bytes([0x80, protocol]) for protocol in range(2, 6))
 _REFUSED = {
@@ -65,9 +73,9 @@ def read_file(source: str | os.PathLike[str], request: Request) -> Table:
         raise
     except Exception as error:
         reason = printable(getattr(error, "strerror", None) or str(error).strip())[:200]
-        raise InputError(
-            f"Cannot read {name}: {reason}. Check the file, or save it again as CSV."
-        ) from error
+        is_coding = isinstance(error, UnicodeError) or type(error) is LookupError
+        remedy = "Name its code page with encoding=" if is_coding else "Check the file"
+        raise InputError(f"Cannot read {name}: {reason}. {remedy}, or save it as CSV.") from error
 
 
 def _read(path: Path, name: str, request: Request) -> Table:
@@ -85,37 +93,29 @@ def _read(path: Path, name: str, request: Request) -> Table:
     for reader, (suffixes, signature) in _READERS.items():
         if suffix in suffixes or start.startswith(signature):
             return reader(path, name, request)
-    encoding = text_encoding(path.read_bytes(), name)
+    encoding = request.options.encoding or text_encoding(path.read_bytes())
     opening = start.decode(encoding, errors="ignore")
-    if suffix in (".json", ".jsonl", ".ndjson") or re.match(r'\s*(\{\s*"|\[\s*\{)', opening):
+    is_named = suffix in (".json", ".jsonl", ".ndjson") and opening.strip()
+    if is_named or re.match(r'\s*(\{\s*"|\[\s*\{)', opening):
         return _read_json(path.read_text(encoding).rstrip(), name, request)
     return read_delimited(path, encoding, name, request)
 
 
-def text_encoding(content: bytes, name: str) -> str:
-    """The encoding of a text, which is refused if it is none or has too many lines."""
-    limits.ROWS.check(content.count(b"\n") - 1)
+def text_encoding(content: bytes) -> str:
+    """The encoding that chardet finds in a text's words, which its numbers would drown out."""
+    lines = dict.fromkeys(io.BytesIO(content.translate(_NUMBERS_BLANKED)))
+    words = b" ".join(b"".join(lines).split())
     found = chardet.detect(
-        content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS, compat_names=False
+        words, max_bytes=len(words) + 1, include_encodings=_ENCODINGS, compat_names=False
     )
-    encoding = found["encoding"] or "utf-8"
-    if 0 in content and not encoding.startswith(("utf-16", "utf-32")):
-        raise InputError(f"{name} holds NUL bytes, so it is damaged or not text. Save it as CSV.")
-    return encoding
+    return found["encoding"] or "utf-8"
 
 
 def _parts(folder: Path) -> list[Path]:
     """The files of a table that was written in parts, as Spark, Dask and Arrow write them."""
     found = (path.relative_to(folder) for path in sorted(folder.rglob("*")) if path.is_file())
-    return [
-        path
-        for path in found
-        if (
-            path.suffix in (".parquet", ".pq", ".feather", ".arrow")
-            or re.match(r"part\W", path.name)
-        )
-        and not any(name.startswith(("_", ".")) and "=" not in name for name in path.parts)
-    ]
+    parts = (path for path in found if _PART.fullmatch(path.name))
+    return [path for path in parts if not any(map(_HIDDEN.fullmatch, path.parts))]
 
 
 def _read_folder(folder: Path, parts: list[Path], request: Request) -> Table:
@@ -170,8 +170,6 @@ def _zipped_table(path: Path, name: str) -> str | None:
 
 def _read_json(text: str, name: str, request: Request) -> Table:
     """Read records, as an array or one after another, keeping each value's own type."""
-    if not text:
-        raise InputError(f"{name} has no rows. Check that it was saved completely.")
     decoder, values, at = json.JSONDecoder(), [], 0
     try:
         while following := _NOT_SPACE.search(text, at):
@@ -184,24 +182,17 @@ def _read_json(text: str, name: str, request: Request) -> Table:
         ) from error
     records = values[0] if len(values) == 1 else values
     if isinstance(records, dict):
-        nested = [
-            v for v in records.values() if isinstance(v, list) and v and isinstance(v[0], dict)
-        ]
-        records = nested[-1] if len(nested) == 1 else [records]
-    if not (isinstance(records, list) and records and all(isinstance(r, dict) for r in records)):
-        raise InputError(
-            f"{name} holds no JSON records. Save one object for each row, or save it as CSV."
-        )
+        nested = [value for value in records.values() if _are_records(value)]
+        records = nested[0] if len(nested) == 1 else [records]
+    if not _are_records(records):
+        raise InputError(f"{name} holds no JSON records. Save one object for each row, or a CSV.")
     frame = pd.DataFrame(records, index=pd.RangeIndex(1, len(records) + 1), dtype=object)
     for key in set(request.keyed_as(frame.columns).time) & set(frame.columns):
-        frame[key] = _from_milliseconds(frame[key])
+        known = frame[key].dropna()  # pandas writes dates as milliseconds since 1970.
+        if all(type(at) is int and at % 86_400_000 == 0 for at in known.unique()) and known.any():
+            frame[key] = pd.to_datetime(frame[key].astype(float), unit="ms")
     return Table(frame, request.options, row_word="record")
 
 
-def _from_milliseconds(column: pd.Series) -> pd.Series:
-    """Undo pandas' habit of writing dates to JSON as milliseconds since 1970."""
-    if pd.api.types.infer_dtype(column) == "integer":
-        known = column.dropna()
-        if known.any() and (known % 86_400_000 == 0).all():
-            return pd.to_datetime(column.astype(float), unit="ms")
-    return column
+def _are_records(value: Any) -> bool:
+    return isinstance(value, list) and set(map(type, value)) == {dict}

@@ -1,13 +1,14 @@
 """From whatever the user holds to one long table of cells."""
 
 import os
+import re
 from typing import Any
 
 import pandas as pd
 
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
-from bgre_jax.panel.files.layout import packed_keys
+from bgre_jax.panel.files.layout import joined_headings, packed_keys
 from bgre_jax.panel.files.opening import read_file
 from bgre_jax.panel.files.wide import make_long, period_columns
 from bgre_jax.panel.messages import quoted
@@ -40,6 +41,10 @@ def load_table(source: Any, request: Request) -> Table:
     table.name = request.name
     limits.ROWS.check(len(table.frame))
     table.frame = _with_keys_as_columns(table.frame, request)
+    if table.verbatim and len(table.frame) and request.time:  # Files' readers have done this.
+        upper = [re.sub(r"^Unnamed: \d+$", "", name) for name in table.frame.columns]
+        if names := joined_headings(upper, list(map(label_text, table.frame.iloc[0])), request):
+            table.frame = table.frame.iloc[1:].set_axis(names, axis=1)
     _unpack_keys(table, request)
     _match_headings(table, request)
     if request.time:
@@ -79,9 +84,8 @@ def _match_headings(table: Table, request: Request) -> None:
 
 def _is_wide(table: Table, request: Request, found: dict[str, str]) -> bool:
     """Whether the table has periods across, no column of outcomes, and one row for each unit."""
-    if request.outcome in (*table.frame.columns, *found):
-        return False
-    if len(period_columns(list(table.frame.columns), request)) < 2:
+    names = list(table.frame.columns)
+    if request.outcome in (*names, *found) or len(period_columns(names, request)) < 2:
         return False
     unit = read_units(table, [found.get(name, name) for name in request.unit])[0]
     return not pd.Series(unit[unit >= 0]).duplicated().any()
@@ -91,7 +95,12 @@ def _as_pandas(source: Any, request: Request) -> pd.DataFrame:
     if isinstance(source, pd.Series):
         return source.to_frame(request.outcome or "value" if source.name is None else source.name)
     if isinstance(source, pd.DataFrame):
-        return _with_declared_orders(source)
+        source = source.copy(deep=False)
+        # Categories that are not in pandas' own sorted order were put in theirs by the user.
+        for at, kind in enumerate(source.dtypes):
+            if kind == "category" and not kind.categories.is_monotonic_increasing:
+                source.isetitem(at, source.iloc[:, at].cat.as_ordered())
+        return source
     import narwhals as nw
 
     frame = nw.from_native(source, pass_through=True)
@@ -104,15 +113,6 @@ def _as_pandas(source: Any, request: Request) -> pd.DataFrame:
         )
     limits.ROWS.check(len(frame))
     return pd.DataFrame({name: _column_as_pandas(frame[name]) for name in frame.columns})
-
-
-def _with_declared_orders(frame: pd.DataFrame) -> pd.DataFrame:
-    """Categories that are not in pandas' own sorted order were put in theirs by the user."""
-    frame = frame.copy(deep=False)
-    for at, dtype in enumerate(frame.dtypes):
-        if isinstance(dtype, pd.CategoricalDtype) and not dtype.categories.is_monotonic_increasing:
-            frame.isetitem(at, frame.iloc[:, at].cat.as_ordered())
-    return frame
 
 
 def _column_as_pandas(column: Any) -> pd.Series:
@@ -147,9 +147,8 @@ def _with_keys_as_columns(frame: pd.DataFrame, request: Request) -> pd.DataFrame
         if len(absent) == len(names):
             names = absent
         elif len(names) == 1:  # A wide table, with its periods or else its units down the side.
-            names = [
-                absent[-1] if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) else absent[0]
-            ]
+            is_dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+            names = [absent[-1 if is_dated else 0]]
     if not numbered:
         frame = frame.reset_index(drop=True)
     for level, name in reversed(list(enumerate(names))):

@@ -64,11 +64,6 @@ def read_sas(path: Path, name: str, request: Request, function: str = "read_sas7
     return table
 
 
-def read_sas_transport(path: Path, name: str, request: Request) -> Table:
-    """Read a SAS transport file."""
-    return read_sas(path, name, request, "read_xport")
-
-
 def _read(
     function: str, path: Path, name: str, request: Request
 ) -> tuple[Table, dict[str, str], Any]:
@@ -117,8 +112,6 @@ def _apply_value_labels(table: Table, column: str, labels: dict[Any, str], partl
         return
     names = {value: label_text(labels.get(value, "")) or label_text(value) for value in values}
     uses = Counter(names.values())
-    names = {
-        v: text if uses[text] == 1 else f"{text} ({label_text(v)})" for v, text in names.items()
-    }
+    names |= {v: f"{text} ({label_text(v)})" for v, text in names.items() if uses[text] > 1}
     table.frame[column] = as_text(table.frame[column].map(names))
     table.codes[column] = {text: float(value) for value, text in names.items()}

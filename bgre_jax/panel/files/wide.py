@@ -10,8 +10,9 @@ import pandas as pd
 
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
-from bgre_jax.panel.calendar.period_text import match_period, match_split_year
-from bgre_jax.panel.files.layout import TOTAL
+from bgre_jax.panel.calendar.names import as_quarter, in_english
+from bgre_jax.panel.calendar.period_text import heading_period, month_number
+from bgre_jax.panel.files import layout
 from bgre_jax.panel.messages import count, listing, quoted
 from bgre_jax.panel.table.cells import by_code, distinct, label_text
 from bgre_jax.panel.table.columns import Table
@@ -20,7 +21,7 @@ from bgre_jax.panel.table.request import Request
 from bgre_jax.panel.units import combine, read_units, telling_columns
 
 _INDICATOR = re.compile(r"(?i)indicator|series|variable|measure|metric|item|subject|element")
-_NOT_STUBS = ("X", "YR", "Y", "yr", "year", "Year")
+_NOT_STUBS = {"X", "YR", "Y", "yr", "year", "Year"}
 
 ColumnPositions = dict[str, dict[str, int]]
 """For each variable, the position of the column that holds each period or unit."""
@@ -29,10 +30,12 @@ ColumnPositions = dict[str, dict[str, int]]
 def make_long(table: Table, request: Request) -> None:
     """Reshape the table if one kind of key is in its header. Otherwise leave it to be refused."""
     _name_corner(table, request)
-    has_unit, has_time = (
-        all(name in table for name in names) for names in (request.unit, request.time)
-    )
+    layout.drop_codes(table, request)
+    has_unit, has_time = ({*names} <= {*table.frame} for names in (request.unit, request.time))
     value = request.options.value or request.outcome or "value"
+    present, is_side = [n for n in request.time if n in table], has_unit and len(request.unit) == 1
+    for name in [*present, *request.unit] if present and is_side else present:
+        layout.fill_down(table, name)
     if has_unit == has_time:
         return
     if has_unit and len(request.time) == 1:
@@ -40,32 +43,36 @@ def make_long(table: Table, request: Request) -> None:
         found = found or _numbered_columns(table, request, value)
         if len(found) > 1 or (found and not request.for_fitting):
             _stack_periods(table, request, found, value)
+    elif has_unit and len(request.time) == 2 and present:  # Years down, and their parts across.
+        names = list(table.frame.columns)
+        english = enumerate(in_english(names, skip=request.keys + request.wanted)[0])
+        if found := {at: ("", names[at]) for at, n in english if month_number(n) or as_quarter(n)}:
+            part = tuple(name for name in request.time if name not in table)
+            by_year = replace(request, unit=(*request.unit, *present), time=part)
+            _stack_periods(table, by_year, found, value)
     elif has_time and len(request.unit) == 1 and value not in table:
         _stack_units(table, request, value)
 
 
 def _name_corner(table: Table, request: Request) -> None:
-    """Name a first column that has no heading, in a table that has neither of its two keys."""
-    names = list(table.frame.columns)
-    if len(request.keys) != 2 or names[:1] != [""] or set(request.keys) & set(names):
+    """Find the key down the side of a wide table, if it is unnamed or is years and their parts."""
+    frame, names = table.frame, list(table.frame.columns)
+    if len(request.keys) != 2 or request.unit[0] in names or len(names) < 2 or frame.empty:
         return
-    side = [label_text(cell) for cell in table.frame.iloc[:5, 0]]
-    if side[:3] in (["0", "1", "2"], ["1", "2", "3"]):  # Row numbers.
-        return
+    side = list(map(label_text, frame.iloc[:20, 0]))
+    if names[0] in ("", request.time[0]) and re.fullmatch(r"\D*\d{4}", side[0]):
+        years, parts = (["", *map(label_text, frame.iloc[:, at])] for at in (0, 1))
+        periods = layout.joined_headings(years, parts, request)[1:]
+        # Named numbers in the second column may be the ids of a long table.
+        if periods and not (names[1] and parts[1].isdigit()) and layout.are_periods(periods[:20]):
+            table.frame = frame.iloc[:, 2:].assign(**{request.time[0]: periods})
+            return
+    if names[0] or request.time[0] in names or side[:3] in (["0", "1", "2"], ["1", "2", "3"]):
+        return  # Those are row numbers.
     if len(period_columns(names, request)) > 1:
-        table.frame = table.frame.set_axis([request.unit[0], *names[1:]], axis=1)
-    elif all(map(_period, side)):
-        table.frame = table.frame.set_axis([request.time[0], *names[1:]], axis=1)
-
-
-def _period(text: str) -> str | None:
-    """The period that a heading is, without the World Bank's ``[YR2019]``."""
-    text = re.sub(r"\s*\[YR\w+\]$", "", text)
-    if re.fullmatch(r"[0-9]{4}[.,][0-9]{1,6}", text) or match_split_year(text):
-        return text
-    found = match_period(text)
-    prefix = found[1].groupdict().get("prefix") if found else None
-    return text if found and (prefix or "FY").strip().upper() == "FY" else None
+        table.frame = frame.set_axis([request.unit[0], *names[1:]], axis=1)
+    elif layout.are_periods(side):
+        table.frame = frame.set_axis([request.time[0], *names[1:]], axis=1)
 
 
 def _stub_and_period(name: str, known: Sequence[str]) -> tuple[str, str] | None:
@@ -75,27 +82,31 @@ def _stub_and_period(name: str, known: Sequence[str]) -> tuple[str, str] | None:
             continue
         head, tail = name[:at], name[at:]
         stub = head.rstrip("_.- ")
-        period = None if (head[-1] + tail[0]).isalpha() else _period(tail)
+        period = None if (head[-1] + tail[0]).isalpha() else heading_period(tail)
         if stub and period and (re.search(r"\d{4}", tail) or stub in known):
             return stub, period
-    if (match := re.fullmatch(r"(\d{4}\w*?)_(\D.*)", name)) and _period(match[1]):
+    if (match := re.fullmatch(r"(\d{4}\w*?)_(\D.*)", name)) and heading_period(match[1]):
         return match[2], match[1]
     return None
 
 
 def period_columns(names: Sequence[str], request: Request) -> dict[int, tuple[str, str]]:
     """The stub (empty if none) and the period of each heading that has one, by position."""
-    names = ["" if name in request.keys or name in request.wanted else name for name in names]
-    plain = {at: ("", period) for at, name in enumerate(names) if (period := _period(name))}
-    if len(plain) > 1:
-        return plain
     known = [*request.wanted, request.options.value or ""]
-    split = {at: pair for at, name in enumerate(names) if (pair := _stub_and_period(name, known))}
+    names = [n if re.search(r"\d", n) and n not in (*request.keys, *known) else "" for n in names]
+    english = in_english(names, least=3 if request.for_fitting else 1, skip=known)[0]
+    plain = {
+        at: ("", period if name == names[at] else names[at])
+        for at, name in enumerate(english)
+        if (period := heading_period(name))
+    }
+    if len(plain) > 1 or (plain and english != names):
+        return plain
+    split = {at: pair for at, name in enumerate(english) if (pair := _stub_and_period(name, known))}
     uses = Counter(stub for stub, _ in split.values())
     split = {at: pair for at, pair in split.items() if uses[pair[0]] > 1 or pair[0] in known}
-    if len(stubs := {stub for stub, _ in split.values()}) == 1 and stubs <= set(_NOT_STUBS) - set(
-        known
-    ):
+    stubs = {stub for stub, _ in split.values()}
+    if len(stubs) == 1 and stubs <= _NOT_STUBS.difference(known):
         return {at: ("", period) for at, (_, period) in split.items()}
     return split or plain
 
@@ -110,9 +121,8 @@ def _numbered_columns(table: Table, request: Request, value: str) -> dict[int, t
     found = period_columns(names, replace(request, keep=(*request.keep, *runs)))
     if len(runs) > 1 or not (request.options.value or request.outcome):
         return found
-    table.note(
-        f"Took columns {listing([names[at] for at in found], 3)} for periods of {quoted(value)}."
-    )
+    shown = listing([names[at] for at in found], 3)
+    table.note(f"Took columns {shown} for periods of {quoted(value)}.")
     return {at: ("", period) for at, (_, period) in found.items()}
 
 
@@ -120,77 +130,45 @@ def _stack_periods(
     table: Table, request: Request, found: dict[int, tuple[str, str]], value: str
 ) -> None:
     ids = table.column(request.unit[0])
-    if len(ids) > 2 and TOTAL.fullmatch(label_text(ids.iloc[-1])):
-        table.note(f"Passed over the totals in {table.row_word} {ids.index[-1]}.")
-        table.frame = table.frame.iloc[:-1]
+    if len(ids) > 2 and layout.TOTAL.fullmatch(label_text(ids.iloc[-1])):
+        table.drop([len(ids) - 1], "of totals")
+    for at in range(min(found), max(found)):
+        if not table.frame.columns[at] and any(map(label_text, table.frame.iloc[:, at].unique())):
+            raise InputError(
+                f"Column {at + 1} of {table.name} lies among the periods, but has no heading. "
+                "Give each column one period in one row of headings, such as 2019Q1."
+            )
     cells: ColumnPositions = {}
     for at, (stub, period) in found.items():
         if cells.setdefault(stub or value, {}).setdefault(period, at) != at:
-            raise InputError(
-                f"Column {quoted(table.frame.columns[at])} occurs twice in {table.name}. "
-                "Rename or remove all but one."
-            )
+            name = quoted(table.frame.columns[at])
+            raise InputError(f"Column {name} occurs twice in {table.name}. Rename or remove one.")
     indicator = None if any(stub for stub, _ in found.values()) else _indicator(table, request)
-    _refuse_hidden_key(table, request, list(found), indicator)
-    carried = [
-        name
-        for name in dict.fromkeys(request.wanted)
-        if name in table and name not in (*cells, *request.unit, indicator)
-    ]
-    taken = {*request.unit, *carried, indicator}
-    others = [
-        name
-        for at, name in enumerate(table.frame.columns)
-        if name and at not in found and name not in taken
-    ]
-    _stack(table, request.time[0], [*request.unit, *carried, *filter(None, [indicator])], cells)
-    units = read_units(table, request.unit)[1]
-    periods = table.key(request.time[0])[1]
-    _drop_empty(table, list(cells))
+    if not request.options.repeated:
+        _refuse_hidden_key(table, request, list(found), indicator)
+    names = dict.fromkeys(name for at, name in enumerate(table.frame.columns) if at not in found)
+    carried = [name for name in names if name in (*request.unit, *request.wanted, indicator)]
+    others = [name for name in names if name and name not in carried]
+    _stack(table, request.time[0], [name for name in carried if name not in cells], cells)
+    _leave_out(table, request, list(cells), others)
     if indicator:
         _spread_indicators(table, request, indicator, value)
-    _note_empty(table, "unit", units, read_units(table, request.unit)[1])
-    _note_empty(table, "period", periods, table.key(request.time[0])[1])
-    _note_others(table, others)
 
 
 def _stack_units(table: Table, request: Request, value: str) -> None:
-    names = list(table.frame.columns)
-    columns = {
-        at: name
-        for at, name in enumerate(names)
-        if name and name not in (*request.time, *request.wanted)
-    }
+    asked = (*request.time, *request.wanted)
+    units = {name: at for at, name in enumerate(table.frame.columns) if name not in ("", *asked)}
     periods = table.frame[list(request.time)].dropna().astype(str)
     # A long table whose unit column was misspelled repeats its periods.
-    if len(columns) < 2 or periods.duplicated().mean() > 0.25:
+    if periods.duplicated().mean() > 0.25 and not request.options.repeated:
         return
-    for name in columns.values():
-        table.column(name)
-    text = [name for name in columns.values() if TOTAL.fullmatch(name) or _is_text(table, name)]
-    carried = [
-        name for name in dict.fromkeys(request.wanted) if name in table and name not in request.time
-    ]
-    cells = {value: {name: at for at, name in columns.items() if name not in text}}
-    if len(cells[value]) < 2:
-        return
-    _stack(table, request.unit[0], [*request.time, *carried], cells)
-    units = table.key(request.unit[0])[1]
-    _drop_empty(table, [value])
-    _note_empty(table, "unit", units, table.key(request.unit[0])[1])
-    _note_others(table, text)
-
-
-def _note_others(table: Table, names: list[str]) -> None:
-    if names:
-        shown = listing(names)
-        table.note(f"Left out {count(len(names), 'other column')} of the wide table: {shown}.")
-
-
-def _is_text(table: Table, name: str) -> bool:
-    cells = map(label_text, distinct(table.column(name))[1][:50])
-    words = [cell for cell in cells if without_flag(cell).lower() not in MISSING]
-    return bool(words) and not any(re.match(r"\W*\d", word) for word in words)
+    tops = {name: list(map(label_text, table.column(name).unique()[:50])) for name in units}
+    text = [name for name in units if layout.TOTAL.fullmatch(name) or layout.are_words(tops[name])]
+    cells = {name: at for name, at in units.items() if name not in text}
+    if len(cells) > 1:
+        carried = [name for name in dict.fromkeys(asked) if name in table]
+        _stack(table, request.unit[0], carried, {value: cells})
+        _leave_out(table, request, [value], text)
 
 
 def _stack(table: Table, key: str, carried: list[str], cells: ColumnPositions) -> None:
@@ -209,37 +187,32 @@ def _stack(table: Table, key: str, carried: list[str], cells: ColumnPositions) -
     labels = pd.Index(list(map(int, headings)) if whole else headings)
     long[key] = pd.Categorical.from_codes(np.repeat(np.arange(len(headings)), len(frame)), labels)
     for name, places in cells.items():
-        block = frame.iloc[:, list(places.values())]
-        numeric = all(dtype.kind in "iuf" for dtype in block.dtypes)
-        values = np.full((len(headings), len(frame)), np.nan, float if numeric else object)
-        values[pd.Index(headings).get_indexer(list(places))] = block.to_numpy(
-            values.dtype, na_value=np.nan
-        ).T
-        long[name] = pd.array(values.ravel(), values.dtype)
-    table.frame = pd.DataFrame(
-        {name: pd.Series(column, dtype=column.dtype) for name, column in long.items()}
-    ).set_axis(frame.index[rows])
+        block = frame.iloc[:, list(places.values())].set_axis(list(places), axis=1)
+        kind = float if all(dtype.kind in "iuf" for dtype in block.dtypes) else object
+        values = block.reindex(columns=headings).to_numpy(kind, na_value=np.nan)
+        long[name] = pd.Series(values.ravel("F"), dtype=kind)
+    table.frame = pd.DataFrame(long).set_axis(frame.index[rows])
 
 
-def _drop_empty(table: Table, names: list[str]) -> None:
+def _leave_out(table: Table, request: Request, values: list[str], others: list[str]) -> None:
+    """Drop the rows without `values`. Note units and periods that go, and the `others` columns."""
     filled = np.zeros(len(table.frame), bool)
-    for name in names:
-        column = table.column(name)
-        if column.dtype.kind == "f":
+    for name in values:
+        if table.frame[name].dtype.kind == "f":
             filled |= ~np.isnan(table.numbers(name))
             continue
-        codes, cells = distinct(column)
+        codes, cells = distinct(table.frame[name])
         texts = (without_flag(label_text(cell)) for cell in cells.tolist())
         known = [text.lower() not in MISSING and text not in table.options.na for text in texts]
         filled |= by_code(np.array(known, bool), codes, False)
+    for noun, names in (("empty unit", request.unit), ("empty period", request.time)):
+        codes, labels = read_units(table, names)
+        if len(empty := labels[np.setdiff1d(np.arange(len(labels)), pd.unique(codes[filled]))]):
+            table.note(f"Left out {count(len(empty), noun)}: {listing(empty)}.")
+    if others:
+        what = count(len(others), "other column")
+        table.note(f"Left out {what} of the wide table: {listing(others)}.")
     table.frame = table.frame[filled]
-
-
-def _note_empty(table: Table, noun: str, before: pd.Index, after: pd.Index) -> None:
-    if len(before) > len(after):
-        kept = set(map(label_text, after))
-        empty = [label for label in before if label_text(label) not in kept]
-        table.note(f"Left out {count(len(empty), f'empty {noun}')}: {listing(empty)}.")
 
 
 def _indicator(table: Table, request: Request) -> str | None:
@@ -249,7 +222,7 @@ def _indicator(table: Table, request: Request) -> str | None:
         return None
     wanted, named = {*request.wanted, request.options.value}, []
     for name, column in table.frame.items():
-        if name in request.unit or _period(name):
+        if name in request.unit or heading_period(name):
             continue
         cells = distinct(column)[1]
         if len(cells) > 1 and wanted & set(map(label_text, cells)):
@@ -280,24 +253,17 @@ def _refuse_hidden_key(
 
 def _spread_indicators(table: Table, request: Request, indicator: str, value: str) -> None:
     """Give each indicator its own column, on one row for each unit and period."""
-    frame = table.frame
     names = table.labels(indicator)
     row = combine([read_units(table, request.unit), table.key(request.time[0])])[0]
-    known = (row >= 0) & (names.codes >= 0)
-    frame, row, names = frame[known], row[known], names[known]
     # A repeat gets a row of its own, where the check for repeated rows will find it.
     repeat = pd.Series(row).groupby([row, names.codes]).cumcount().to_numpy()
-    _, first, row = np.unique(
-        row * (repeat.max(initial=0) + 1) + repeat, return_index=True, return_inverse=True
-    )
-    long = frame.drop(columns=[indicator, value]).iloc[first]
-    chosen = [
-        name for name in names.categories if request.columns is None or name in request.wanted
-    ]
-    columns = {}
-    for name in (
-        chosen if set(request.columns or ()) <= {*chosen, *long.columns} else names.categories
-    ):
-        columns[name] = np.full(len(first), np.nan, frame[value].dtype)
-        columns[name][row[names == name]] = frame[value].to_numpy()[names == name]
-    table.frame = pd.concat([long, pd.DataFrame(columns, long.index)], axis=1)
+    row = pd.factorize(row * (repeat.max(initial=0) + 1) + repeat)[0]
+    first = np.unique(row, return_index=True)[1]
+    long = table.frame.drop(columns=[indicator, value]).iloc[first]
+    values = table.frame[value].set_axis(row)
+    chosen = [name for name in names.categories if name in request.wanted]
+    # Where a column is absent, its refusal lists every indicator.
+    is_known = request.columns is not None and {*request.columns} <= {*chosen, *long.columns}
+    spread = {n: values[names == n] for n in (chosen if is_known else names.categories)}
+    columns = pd.DataFrame(spread, range(len(first))).set_axis(long.index)
+    table.frame = pd.concat([long, columns], axis=1)
