@@ -23,8 +23,8 @@ def one_row_each(
     table: Table, request: Request, records: Records, outcomes: Sequence[str]
 ) -> Records:
     """The rows in order of unit and step. Those that share both must agree, or be combined."""
-    step = pd.factorize(records.step, sort=True)[0]
-    cell = records.unit.astype(np.int64) * len(step) + step
+    cell = pd.factorize(records.step, sort=True)[0]
+    cell += records.unit.astype(np.int64) * len(cell)
     order = np.argsort(cell, kind="stable")
     repeat = np.flatnonzero(np.diff(cell[order]) == 0)
     single = records.take(np.delete(order, repeat + 1))

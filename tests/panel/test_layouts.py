@@ -154,6 +154,11 @@ def test_two_levels_of_columns_as_pandas_saves_them(tmp_path, suffix):
     assert_holds(build(path, "y", time="period"), values, "2022Q1")
 
 
+def test_a_long_table_that_lacks_its_month_is_not_reshaped():
+    with refused("no column 'month'"):
+        build(clean(q1=1.0, q2=2.0), "y", time=["year", "month"])
+
+
 def test_fiscal_years_over_calendar_months_are_refused(tmp_path):
     text = "firm,2020,,,,2021,,,\n" + ",Nov,Dec,Jan,Feb" * 2 + "\n" + "a,1,2,3,4,5,6,7,8\n" * 2
     with refused("no heading"):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bgre_jax import read_panel
+from bgre_jax import DataWarning, fit, read_panel
 from bgre_jax.estimation.cautions.absent_rows import absent_row_notes
 from bgre_jax.panel import Panel, build_panel, look_ahead
 from tests.panel.tables import build, clean, refused, saved
@@ -137,7 +137,14 @@ def test_absent_rows_that_may_be_zeros_are_pointed_out():
     assert not absent_row_notes(build(daily(), "y", **KEYS, absent="zero"))
     with_zeros = read_panel(daily(), **KEYS, absent="zero").sample(frac=0.8, random_state=0)
     assert not absent_row_notes(build(pd.DataFrame(with_zeros.to_dict()), "y", **KEYS))
-    assert not absent_row_notes(build(clean(y=np.arange(12) + 0.5).drop(index=[1, 6])))
+    for yearly in (np.arange(12) + 0.5, [1, *range(30, 41)]):
+        assert not absent_row_notes(build(clean(y=yearly).drop(index=[6]), "y"))
+
+
+@pytest.mark.filterwarnings("error::bgre_jax.DataWarning")
+def test_fit_warns_of_absent_rows_before_sampling():
+    with pytest.raises(DataWarning, match="absent='zero'"):
+        fit("y", daily(), **KEYS)
 
 
 @pytest.mark.parametrize("option", [{"absent": "nan"}, {"repeated": "last"}])

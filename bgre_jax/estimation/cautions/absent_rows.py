@@ -15,7 +15,7 @@ def absent_row_notes(panel: Panel) -> tuple[str, ...]:
     """A note if units lack rows between their first and last, and the outcome is hardly ever 0.
 
     Surveys and accounts have such gaps too. So the outcome must also look like sales: counts that
-    reach down to 1, or positive amounts by the month or more often.
+    are often 1, or positive amounts by the month or more often.
     """
     records = panel.records
     name = panel.design.formula.columns[0]
@@ -26,7 +26,7 @@ def absent_row_notes(panel: Panel) -> tuple[str, ...]:
     share, values = absent / (absent + len(values)), values[~np.isnan(values)]
     if share < _LEAST_SHARE or 10 * np.sum(values == 0) > absent or np.mean(values < 0) > 0.05:
         return ()
-    are_counts = (values == np.round(values)).all() and (values == 1).any()
+    are_counts = (values == np.round(values)).all() and np.mean(values == 1) > 0.1
     if not are_counts and records.calendar.season_length in (1, 2, 4):
         return ()
     return (

@@ -43,8 +43,8 @@ def make_long(table: Table, request: Request) -> None:
         found = found or _numbered_columns(table, request, value)
         if len(found) > 1 or (found and not request.for_fitting):
             _stack_periods(table, request, found, value)
-    elif has_unit and len(request.time) == 2 and present:  # Years down, and their parts across.
-        names = list(table.frame.columns)
+    elif has_unit and len(request.time) == 2 and present and value not in table:
+        names = list(table.frame.columns)  # Years run down, and their parts may run across.
         english = enumerate(in_english(names, skip=request.keys + request.wanted)[0])
         if found := {at: ("", names[at]) for at, n in english if month_number(n) or as_quarter(n)}:
             part = tuple(name for name in request.time if name not in table)
