@@ -1,3 +1,4 @@
+from . import paper as paper
 from .catalogue import CATALOGUE as CATALOGUE
 from .density import log_density as log_density
 from .mode import Mode as Mode
