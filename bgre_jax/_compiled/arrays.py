@@ -4,6 +4,7 @@ Small sizes are unrolled into elementwise arithmetic, which XLA fuses and vector
 batch. Larger ones go to its matrix routines.
 """
 
+import functools
 import math
 from typing import Any, TypeAlias, TypeVar
 
@@ -16,6 +17,7 @@ from jax.interpreters import ad, batching, mlir
 
 from bgre_jax._compiled.elementary import log
 from bgre_jax._compiled.kernels import for_kernel
+from bgre_jax._compiled.lapack import in_pieces
 
 Tree = TypeVar("Tree")
 Values: TypeAlias = Array | np.ndarray
@@ -148,8 +150,8 @@ def cholesky(matrix: Array) -> Array:
     """The lower factor of (n, n, ...) matrices."""
     size = len(matrix)
     if size > _UNROLLED:
-        factor = jax.lax.linalg.cholesky(_matrix_last(matrix), symmetrize_input=False)
-        return _matrix_first(factor)
+        routine = functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False)
+        return _matrix_first(in_pieces(routine, _matrix_last(matrix), work=math.ceil(size**3 / 3)))
     columns = []
     for j in range(size):
         below = (jnp.arange(size) >= j).reshape(size, *[1] * (matrix.ndim - 2))
@@ -167,14 +169,12 @@ def solve_triangular(factor: Array, values: Array, *, transposed: bool = False) 
     """Solve ``L x = b``, or ``L' x = b``, for (n, n, ...) L and (n, ...) or (n, m, ...) b."""
     size = len(factor)
     if size > _UNROLLED:
-        is_vector = values.ndim < factor.ndim
-        solution = jax.lax.linalg.triangular_solve(
-            _matrix_last(factor),
-            _matrix_last(values[:, None] if is_vector else values),
-            left_side=True,
-            lower=True,
-            transpose_a=transposed,
+        sides = values[:, None] if values.ndim < factor.ndim else values
+        routine = functools.partial(
+            jax.lax.linalg.triangular_solve, left_side=True, lower=True, transpose_a=transposed
         )
+        work = size**2 * sides.shape[1]
+        solution = in_pieces(routine, _matrix_last(factor), _matrix_last(sides), work=work)
         return _matrix_first(solution).reshape(values.shape)
     solved: dict[int, Array] = {}
     for i in reversed(range(size)) if transposed else range(size):

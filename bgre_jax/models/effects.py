@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bgre_jax._compiled.lapack import pseudoinverse, qr_triangle
 from bgre_jax._compiled.tracing import larger, namespace
 from bgre_jax.core.terms import Effects, mean_of
 from bgre_jax.models.options import Model
@@ -44,7 +45,7 @@ def fixed_effects(
     means = mean_of(both, rows, by_period=varying)
     within = (both - means[..., None])[:, rows].T
     sizes = xp.linalg.norm(within[:, :-1], axis=0) + 1e-300
-    inverse = xp.linalg.pinv(xp.linalg.qr(within[:, :-1] / sizes, mode="r")) / sizes[:, None]
+    inverse = pseudoinverse(qr_triangle(within[:, :-1] / sizes)) / sizes[:, None]
     slopes = inverse @ inverse.T @ (within[:, :-1].T @ within[:, -1])
     dof = max(len(within) - len(columns) - (n_periods if varying else 1), 1)
     noise = larger(((within[:, -1] - within[:, :-1] @ slopes) ** 2).sum() / dof, 1e-12)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from bgre_jax._compiled.lapack import qr_triangle
 from bgre_jax._compiled.padding import pad_to
 from bgre_jax._compiled.tracing import as_array, either, is_traced, larger, namespace, scalar
 from bgre_jax._support.memory import require_memory
@@ -202,7 +203,7 @@ def make_data(
     weight, gaps = rows.astype(float), np.diff(design.steps[periods], prepend=design.steps[0] - 1)
     n_rows = padded_rows(n_periods, n_units)
     if len(columns) < n_rows and not (keep_rows or any(part.reads_rows for part in parts)):
-        columns = xp.transpose(xp.linalg.qr(columns.T, mode="r"))
+        columns = xp.transpose(qr_triangle(columns.T))
         weight, gaps = np.ones(columns.shape[1:]), np.ones(columns.shape[1], int)
         n_rows = len(columns)
     shape, edges = (n_rows, padded_units(n_rows, n_units)), np.cumsum([*map(len, scopes)])

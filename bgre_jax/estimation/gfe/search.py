@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from bgre_jax._compiled.lapack import solve_square
 from bgre_jax._compiled.programs import QUICK_COMPILATION, program
 
 _MAX_PASSES = 1000
@@ -99,7 +100,7 @@ def _least_squares(problem: Problem, labels: Array) -> _Fit:
     gram = jnp.einsum("qnt,rnt->qr", deviations[1:], deviations)
     # The ridge matters only if the groups absorb a regressor.
     ridge = jnp.diag(1e-12 * jnp.diag(gram[:, 1:]) + 1e-26)
-    contrast = jnp.append(1.0, -jnp.linalg.solve(gram[:, 1:] + ridge, gram[:, 0]))
+    contrast = jnp.append(1.0, -solve_square(gram[:, 1:] + ridge, gram[:, 0]))
 
     def net(columns: Array | np.ndarray) -> Array:
         return (contrast[:, None, None] * columns).sum(0)

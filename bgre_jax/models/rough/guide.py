@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bgre_jax._compiled.lapack import solve_square
 from bgre_jax._compiled.padding import pad_to
 from bgre_jax._compiled.tracing import as_array, larger, namespace
 from bgre_jax.core.data import Data, Guide
@@ -23,7 +24,7 @@ def within_residuals(
     # Columns that vary within units by no more than rounding error get a slope of 0.
     sizes = xp.linalg.norm(within, axis=1) + 1e-10 * xp.abs(both).max((1, 2)) + 1e-300
     products = within / sizes[:, None] @ (within / sizes[:, None]).T
-    slopes = xp.linalg.solve(products[:-1, :-1] + 1e-4 * np.eye(len(columns)), products[:-1, -1])
+    slopes = solve_square(products[:-1, :-1] + 1e-4 * np.eye(len(columns)), products[:-1, -1])
     return both[-1] - xp.tensordot(slopes * sizes[-1] / sizes[:-1], both[:-1], 1)
 
 

@@ -7,6 +7,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints, transforms
 
+from bgre_jax._compiled.arrays import solve_triangular
 from bgre_jax._compiled.random import truncated_gamma
 from bgre_jax.core import laws
 from bgre_jax.core.paths import PathPrior
@@ -67,7 +68,7 @@ class _Recursion(transforms.Transform):
     codomain = domain
 
     def __call__(self, x: Array) -> Array:
-        return self._times(jnp.linalg.inv(self.differences), x)
+        return self._times(solve_triangular(self.differences, jnp.eye(len(self.differences))), x)
 
     def _inverse(self, y: Array) -> Array:
         return self._times(self.differences, y)
