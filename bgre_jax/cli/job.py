@@ -14,13 +14,13 @@ from bgre_jax.cli.process import writing
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.cautions.counts import explain_count
 from bgre_jax.estimation.fitting import (
-    Plan,
     columns_to_keep,
     early_notes,
     fit_panel,
     members_of,
     selections_of,
 )
+from bgre_jax.estimation.sampling import Plan
 from bgre_jax.forecasting import checks
 from bgre_jax.forecasting.differences import check_same_rows
 from bgre_jax.forecasting.subjects import Subjects

@@ -1,23 +1,24 @@
 """What `auto` decides from a panel: the kind of outcome, and its members' weights."""
 
+import numpy as np
+
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.cautions.wild_values import wild_value_notes
-from bgre_jax.families.choice import WILD, Candidate, Choice, weigh
+from bgre_jax.estimation.cautions.wild_values import find_wild, wild_value_notes
+from bgre_jax.families.choice import WILD, Candidate, Choice, out_of_scale, weigh
+from bgre_jax.families.registry import family_of
 from bgre_jax.models.options import Model
-from bgre_jax.models.outcomes.links import COUNT_SHIFT, describe_outcome, link_of
+from bgre_jax.models.outcomes.bounds import since_launch
+from bgre_jax.models.outcomes.links import describe_outcome, link_of
 from bgre_jax.models.outcomes.recognition import recognise
 from bgre_jax.models.pools import Pool
 from bgre_jax.models.prior import Prior
-from bgre_jax.models.setup import Selection, series_of
+from bgre_jax.models.setup import Selection, without_units
 from bgre_jax.panel import Panel
-from bgre_jax.panel.messages import quoted
+from bgre_jax.panel.messages import count, listing, quoted
 from bgre_jax.samplers.sampler import Sweep
 
-_SCALES = {
-    "binary": "those of a probit",
-    "censored": "those of a Tobit",
-    "count": "those of a rounded Tobit",
-}
+_MOST_APART = 0.2
+"""The largest share of the units that a regression may leave out."""
 
 
 def recognised(
@@ -34,14 +35,44 @@ def recognised(
         model = model.replace(**options)
     except InputError:
         return model, ()
-    kind, name = Model(**options), panel.outcome
-    shift = kind.shift or COUNT_SHIFT * (kind.outcome == "count")
-    scale = _SCALES[kind.outcome] + (f" of log({name} + {shift:g})" if shift else "")
     return model, (
-        f"Took {quoted(name)} to be {describe_outcome(kind)}, and forecasts keep to that. A "
-        f"regression's coefficients are {scale}: see average_effects(). To overrule this, use "
-        "bg.CATALOGUE['auto'].replace(outcome='continuous'), or --outcome continuous.",
+        f"Took {quoted(panel.outcome)} to be {describe_outcome(Model(**options))}, and forecasts "
+        "keep to that. To overrule this, use bg.CATALOGUE['auto'].replace(outcome='continuous'), "
+        "or --outcome continuous.",
     )
+
+
+def select(panel: Panel, model: Model, *, is_automatic: bool) -> Selection:
+    """What a model takes from a panel.
+
+    A regression of `auto` is fitted without the few units that would sway it, if there are such.
+    """
+    family = family_of(model)
+    selection = family.select(panel, model)
+    if not (is_automatic and (apart := _swaying_units(panel, model))):
+        return selection
+    note = (
+        f"The regression leaves out {count(len(apart), 'unit')} whose launch, jump or size would "
+        f"sway it: {listing(panel.units[list(apart)])}. Smoothing alone forecasts those."
+    )
+    rest = family.select(without_units(panel, apart), model)
+    return rest._replace(notes=(*selection.notes, note), apart=apart)
+
+
+def _swaying_units(panel: Panel, model: Model) -> tuple[int, ...]:
+    """The units that a regression can leave to smoothing. There are none if they would be many."""
+    # A binary outcome has no smoothing, and flat effects cannot forecast a unit that they lack.
+    if model.family != "regression" or model.outcome == "binary" or model.unit_effects == "flat":
+        return ()
+    link = link_of(model, panel.y)
+    values = panel.y if link is None else link.as_lag(panel.y)
+    wild = find_wild(values)
+    is_apart = out_of_scale(values) | (np.isnan(since_launch(panel.y)) > np.isnan(panel.y)).any(1)
+    is_apart[wild.units] = is_apart[wild.cells[:, 0]] = True
+    # A pool's members must have one link, which depends on the largest outcome.
+    if is_apart.mean() > _MOST_APART or link != link_of(model, panel.y[~is_apart]):
+        return ()
+    return tuple(np.flatnonzero(is_apart).tolist())
 
 
 def is_plain(model: Model) -> bool:
@@ -74,11 +105,13 @@ def choose(
     (first, regression), rivals = pool.members[0], pool.members[-2:]
     if len(selections) < len(pool.members):
         choice = Choice(0.0, "the regression cannot be fitted to this panel")
-    elif wild_value_notes(panel, link_of(regression, panel.y)):
+    elif wild_value_notes(
+        without_units(panel, selections[first].apart), link_of(regression, panel.y)
+    ):
         choice = Choice(0.0, WILD)
     else:
         one, other = (
-            Candidate(model, series_of(panel, selections[name].columns), selections[name].grouping)
+            Candidate(model, selections[name].series(panel), selections[name].grouping)
             for name, model in rivals
         )
         choice = weigh(one, other, prior, chains, seed)

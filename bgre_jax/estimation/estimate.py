@@ -1,25 +1,23 @@
-"""One model fitted to one panel, and what one or several such predict."""
+"""One model fitted to one panel."""
 
-import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bgre_jax.core.state import State
-from bgre_jax.errors import DataWarning, InputError
 from bgre_jax.estimation.grouping.partition import PointPartition, point_partition
 from bgre_jax.families.base import Family, Groups, Origins, Parameters, Posterior
+from bgre_jax.families.choice import omitted_shocks
 from bgre_jax.families.registry import family_of
+from bgre_jax.families.shocks import Shocks
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.lateness import staggered
 from bgre_jax.models.options import Model
-from bgre_jax.models.outcomes.links import check_outcomes, describe_strays, nearest_possible
+from bgre_jax.models.outcomes.links import check_outcomes
 from bgre_jax.models.prior import Prior
-from bgre_jax.models.setup import Selection, series_of
+from bgre_jax.models.setup import Selection, series_of, without_units
 from bgre_jax.panel import Outlook, Panel, look_ahead, select_sample
 from bgre_jax.samplers.driver import Settings
 
@@ -31,6 +29,7 @@ class Estimate:
     """A model's draws, with the data and the choices that gave them. All a `Fit` is made of.
 
     Its kind of outcome is `recognised` if the data suggested it, and the user did not state it.
+    It is `automatic` if it is one of the members that ``auto`` chose.
     """
 
     panel: Panel
@@ -41,6 +40,7 @@ class Estimate:
     settings: Settings
     seed: int
     recognised: bool = False
+    automatic: bool = False
 
     @property
     def family(self) -> Family:
@@ -55,7 +55,9 @@ class Estimate:
     @cached_property
     def rows(self) -> np.ndarray:
         """(N, T) Where the panel has the outcome, its lags and the regressors."""
-        return select_sample(self.panel, lags=self.model.lags).rows
+        return select_sample(
+            without_units(self.panel, self.selection.apart), lags=self.model.lags
+        ).rows
 
     @cached_property
     def parameters(self) -> Parameters:
@@ -123,18 +125,18 @@ class Estimate:
         )
         if not self.recognised:
             check_outcomes(outlook.panel, self.model)
-        elif strays := describe_strays(outlook.panel, self.model):
-            note = (
-                f"{strays}. Those count as the nearest possible value, and forecasts still keep to "
-                "that kind. If they are right, fit again on all the data."
-            )
-            warnings.warn(note, DataWarning, stacklevel=4)
-            return replace(outlook, notes=(*outlook.notes, note))
         return outlook
 
     def predictive(self, outlook: Outlook) -> Predictive:
         """The predictive distribution of an outlook's units."""
         return staggered(outlook, self._from_one_origin)
+
+    @cached_property
+    def _shocks(self) -> Shocks | None:
+        if not self.automatic:
+            return None
+        series = self.selection.series(self.panel)
+        return omitted_shocks(self.model, self.posterior, series)
 
     def _from_one_origin(self, outlook: Outlook) -> Predictive:
         in_panel = outlook.fitted[outlook.units]
@@ -143,45 +145,12 @@ class Estimate:
             table = (known[:, None] == np.arange(len(names))).astype(float)
         series = series_of(outlook.panel, self.selection.columns).of_units(outlook.units)
         origins = Origins(
-            series._replace(y=nearest_possible(series.y, self.model)),
+            series,
             np.where(in_panel < 0, -1, self.positions[in_panel]),
             outlook.x,
             None if table is None else table[in_panel] * (in_panel >= 0)[:, None],
             traits and traits.reread(outlook.panel).of_units(outlook.units),
             outlook.missed,
+            self._shocks,
         )
         return self.family.predictive(self.posterior, origins, self.seed)
-
-
-def predict(
-    estimates: Sequence[Estimate], horizon: int, future: Any, data: Any, behind: int = 0
-) -> tuple[Outlook, list[Predictive]]:
-    """The units that every estimate can forecast, and each one's distribution for them."""
-    seen: dict[tuple, Outlook] = {}
-    outlooks = []
-    for estimate in estimates:
-        model, columns = estimate.model, tuple(estimate.selection.columns)
-        needs = id(estimate.panel), model.lags, model.unit_effects == "flat", columns
-        if needs not in seen:
-            seen[needs] = estimate.look_ahead(horizon, future, data, behind)
-        outlooks.append(seen[needs])
-    outlooks = _in_common(outlooks)
-    pairs = zip(estimates, outlooks, strict=True)
-    return outlooks[0], [estimate.predictive(outlook) for estimate, outlook in pairs]
-
-
-def _in_common(outlooks: list[Outlook]) -> list[Outlook]:
-    """The outlooks cut to the units that all of them hold. The first lists the rest as skipped."""
-    if all(outlook is outlooks[0] for outlook in outlooks):
-        return outlooks
-    shared = reduce(np.intersect1d, [outlook.units for outlook in outlooks])
-    if not len(shared):
-        raise InputError("No unit can be forecast by every member of the pool. Combine fewer fits.")
-    cut = [replace(one, units=shared, x=one.x[np.isin(one.units, shared)]) for one in outlooks]
-    skipped = pd.concat([outlook.skipped for outlook in outlooks])
-    cut[0] = replace(
-        cut[0],
-        skipped=skipped.drop_duplicates(list(cut[0].panel.unit_names), ignore_index=True),
-        notes=tuple(dict.fromkeys(note for outlook in outlooks for note in outlook.notes)),
-    )
-    return cut

@@ -20,7 +20,6 @@ from bgre_jax.estimation.rows import fitted_rows
 from bgre_jax.families.base import FittedRows
 from bgre_jax.forecasting.mixture import draw_each, shapes
 from bgre_jax.forecasting.mixture.limited.components import log_chances
-from bgre_jax.models.setup import series_of
 from bgre_jax.panel import printable
 
 _DRAWS = ("chain", "draw")
@@ -140,7 +139,7 @@ def _prior_groups(
             "These draws are from your own sampler, whose prior is not known here. Leave out "
             "prior=True, and draw from your model with NumPyro's Predictive."
         )
-    series = series_of(estimate.panel, estimate.selection.columns)
+    series = estimate.selection.series(estimate.panel)
     data = family.problem(series, estimate.model, estimate.prior, estimate.selection.grouping)[
         0
     ].data

@@ -3,39 +3,28 @@
 import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from bgre_jax import __version__
-from bgre_jax._support.checks import check_whole
-from bgre_jax._support.memory import require_memory
 from bgre_jax.errors import ConvergenceWarning, DataWarning, InputError
-from bgre_jax.estimation.automatic import choose, is_plain, recognised
+from bgre_jax.estimation.automatic import choose, is_plain, recognised, select
 from bgre_jax.estimation.cautions.absent_rows import absent_row_notes
 from bgre_jax.estimation.cautions.wild_values import wild_value_notes
-from bgre_jax.estimation.convergence import further_thinning
 from bgre_jax.estimation.estimate import Estimate
-from bgre_jax.estimation.grouping.kmeans import kmeans_groups
-from bgre_jax.estimation.progress import progress_bar
 from bgre_jax.estimation.result import Fit
+from bgre_jax.estimation.sampling import Plan, completed, sample_posterior
 from bgre_jax.estimation.storage.checkpoint import Checkpoint
-from bgre_jax.families.base import Posterior
-from bgre_jax.families.registry import family_of
 from bgre_jax.models.catalogue import as_model, model_name
 from bgre_jax.models.knowledge.grouping import label_columns
 from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes.links import check_outcomes, link_of
 from bgre_jax.models.pools import Pool
 from bgre_jax.models.prior import Prior, as_prior, refuse_unused
-from bgre_jax.models.setup import Selection, series_of
+from bgre_jax.models.setup import Selection
 from bgre_jax.panel import Panel, build_panel
 from bgre_jax.partitions.printed import NOT_EXACT
-from bgre_jax.samplers.draws import Draws
-from bgre_jax.samplers.driver import Run, Settings, sample
-from bgre_jax.samplers.sampler import Sweep, check_sweep
-
-_EXTRA_WORK = 60.0
-"""Nominal core-seconds that a fit of 4,000 draws may spend on drawing anew, further apart."""
+from bgre_jax.samplers.sampler import Sweep
 
 
 def fit(
@@ -109,31 +98,6 @@ def fit(
     return result
 
 
-@dataclass(frozen=True)
-class Plan:
-    """The arguments of `fit` that say how to sample."""
-
-    chains: int = 4
-    draws: int = 1000
-    warmup: int = 1000
-    thin: int | None = None
-    seed: int = 0
-    progress: bool | None = None
-    sweep: Sweep | None = None
-    checkpoint: str | os.PathLike[str] | None = None
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "seed", check_whole("seed", self.seed, 0))
-        self.settings()
-        check_sweep(self.sweep)
-        if not isinstance(self.checkpoint, str | os.PathLike | None):
-            raise InputError("checkpoint must be the path of a file, such as 'progress.nc'.")
-
-    def settings(self) -> Settings:
-        """The driver's settings."""
-        return Settings(self.chains, self.draws, self.warmup, 1 if self.thin is None else self.thin)
-
-
 def members_of(model: Model | Pool) -> dict[str, Model]:
     """A pool's members by name, or the one model."""
     return dict(model.members) if isinstance(model, Pool) else {model_name(model): model}
@@ -155,9 +119,10 @@ def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fi
     """Fit a checked panel. Trouble with convergence is in the result, and is not warned of."""
     model, notes = recognised(panel, model, prior, plan.sweep)
     members, is_recognised = members_of(model), bool(notes)
+    is_automatic = is_recognised or (isinstance(model, Pool) and model.chooses)
     # Every member is checked before any is sampled.
     selections = {
-        name: _completed(panel, members[name], one, plan)
+        name: completed(panel, members[name], one, plan)
         for name, one in selections_of(panel, model).items()
     }
     checkpoint = Checkpoint(plan.checkpoint, _identity(panel, members, selections, prior, plan))
@@ -173,9 +138,17 @@ def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fi
         if own.sweep is not None:
             sampled.append(f"{name} was sampled with your own sweep, {_name(own.sweep)}.")
         selection = selection._replace(notes=(*selection.notes, *notes, *sampled))
-        posterior = _sample(name, panel, member, prior, selection, own, checkpoint)
+        posterior = sample_posterior(name, panel, member, prior, selection, own, checkpoint)
         estimates[name] = Estimate(
-            panel, member, prior, selection, posterior, plan.settings(), plan.seed, is_recognised
+            panel,
+            member,
+            prior,
+            selection,
+            posterior,
+            plan.settings(),
+            plan.seed,
+            is_recognised,
+            is_automatic,
         )
     return Fit(estimates, list(weights.values()))
 
@@ -195,25 +168,14 @@ def selections_of(panel: Panel, model: Model | Pool) -> dict[str, Selection]:
     selections = {}
     for name, member in members_of(model).items():
         try:
-            selections[name] = family_of(member).select(panel, member)
+            selections[name] = select(
+                panel, member, is_automatic=isinstance(model, Pool) and model.chooses
+            )
         except InputError:
             is_spare = is_plain(member) or (name == "history" and not selections)
             if not (isinstance(model, Pool) and model.chooses and is_spare):
                 raise
     return selections
-
-
-def _completed(panel: Panel, model: Model, selection: Selection, plan: Plan) -> Selection:
-    require_memory(
-        3 * 8 * plan.chains * plan.draws * (200 + 2 * len(selection.columns)),
-        f"Storing {plan.chains:,} chains of {plan.draws:,} draws",
-        "Ask for fewer draws, and set thin to run as long.",
-    )
-    if model.partition != "kmeans":
-        return selection
-    known = kmeans_groups(panel.y[:, min(model.lags, len(panel.steps) - 1) :], seed=plan.seed)
-    names = tuple(range(1, known.max() + 2))
-    return selection._replace(grouping=selection.grouping._replace(known=known, names=names))
 
 
 def _identity(
@@ -236,53 +198,3 @@ def _identity(
         "the version of bgre-jax": __version__,
         **{name: getattr(plan, name) for name in ("chains", "draws", "warmup", "thin", "seed")},
     }
-
-
-def _sample(
-    name: str,
-    panel: Panel,
-    model: Model,
-    prior: Prior,
-    selection: Selection,
-    plan: Plan,
-    checkpoint: Checkpoint,
-) -> Posterior:
-    family, settings = family_of(model), plan.settings()
-    problem = family.problem(series_of(panel, selection.columns), model, prior, selection.grouping)
-    target, regressors = problem[0], [panel.terms[column] for column in selection.columns]
-
-    def extend(finished: list[Draws]) -> int | None:
-        (draws,) = finished
-        if plan.thin is not None or not draws.is_finite:
-            return None
-        capacity = 2 * int((draws.states.sizes > 0).sum(-1).max())
-        seconds = family.sampler.costs(target).sweep_seconds(max(capacity, 16))
-        parameters = family.parameters(Posterior.of(problem, draws), regressors)
-        return further_thinning(parameters, draws.thin, _EXTRA_WORK / 4000 / seconds - draws.thin)
-
-    if name in checkpoint.finished:
-        return Posterior.of(problem, checkpoint.finished[name])
-    with progress_bar(name, settings, shown=plan.progress) as show, checkpoint.watching() as keep:
-
-        def watch(run: Run) -> None:
-            keep(run)
-            show(run)
-
-        (draws,) = sample(
-            family.sampler,
-            [target],
-            [[plan.seed]],
-            settings,
-            sweep=plan.sweep,
-            extend=extend,
-            watch=watch,
-            resume=checkpoint.resume(),
-        )
-    if not draws.is_finite:
-        cause = "a block of the given sweep" if plan.sweep else "the prior, or an extreme value"
-        raise InputError(
-            f"Sampling {name} gave numbers that are not finite. Check {cause}: the prior must suit "
-            "the data's units, and an outcome that spans many powers of ten needs a log."
-        )
-    checkpoint.finish(name, draws)
-    return Posterior.of(problem, draws)

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.estimate import Estimate, predict
-from bgre_jax.estimation.fitting import Plan, fit_panel
+from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.estimation.prediction import predict
 from bgre_jax.estimation.result import Fit
+from bgre_jax.estimation.sampling import refit
 from bgre_jax.forecasting.pool import learn_weights, normalise_weights
 from bgre_jax.panel.messages import listing
 
@@ -127,10 +128,8 @@ def _weights_in_period(estimates: dict[str, Estimate], back: int) -> np.ndarray:
 
 
 def _refit(estimate: Estimate, back: int) -> Estimate:
-    panel, settings = estimate.panel, estimate.settings
-    earlier = panel.window(panel.steps[0], panel.steps[-1] - back - 1)
-    plan = Plan(settings.chains, settings.draws, settings.warmup, 1, estimate.seed, progress=False)
-    return fit_panel(earlier, estimate.model, estimate.prior, plan).estimate
+    panel = estimate.panel
+    return refit(estimate, panel.window(panel.steps[0], panel.steps[-1] - back - 1), estimate.model)
 
 
 def _next_rows(estimates: dict[str, Estimate], back: int) -> pd.DataFrame:

@@ -18,7 +18,7 @@ from bgre_jax.estimation.cautions.absent_rows import absent_row_notes
 from bgre_jax.estimation.cautions.counts import Judgement, explain_count, judge
 from bgre_jax.estimation.cautions.dynamics import dynamics_notes
 from bgre_jax.estimation.cautions.links import link_notes
-from bgre_jax.estimation.cautions.ranges import range_notes
+from bgre_jax.estimation.cautions.ranges import range_notes, scale_notes
 from bgre_jax.estimation.cautions.seasons import season_notes
 from bgre_jax.estimation.cautions.wild_values import wild_value_notes
 from bgre_jax.estimation.comparison import Entry
@@ -27,7 +27,8 @@ from bgre_jax.estimation.description import describe_fit, describe_prior
 from bgre_jax.estimation.disclosure import disclosed_estimates
 from bgre_jax.estimation.effects import average as average_effects
 from bgre_jax.estimation.effects.long_run import long_run
-from bgre_jax.estimation.estimate import Estimate, predict
+from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.estimation.prediction import predict
 from bgre_jax.forecasting.differences import fingerprint
 from bgre_jax.forecasting.forecast import Columns, Forecast
 from bgre_jax.forecasting.pool import pool
@@ -100,7 +101,7 @@ class Fit:
             own += [*dynamics_notes(estimate), *link_notes(estimate), *self.judgements[name].notes]
             notes += [f"{name}: {note}" if len(estimates) > 1 else note for note in own]
         weighed = [one for one, weight in zip(estimates, self._weights, strict=True) if weight]
-        return tuple(dict.fromkeys([*notes, *season_notes(weighed)]))
+        return tuple(dict.fromkeys([*notes, *scale_notes(self._first), *season_notes(weighed)]))
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
@@ -352,7 +353,8 @@ class Fit:
         Warns
         -----
         DataWarning
-            If newer outcomes are not of the kind that ``auto`` took them to be.
+            If a regressor is far outside its fitted range; or if newer outcomes are not of the kind
+            that ``auto`` took them to be, so that it is fitted again with them.
         """
         outlook, predictives = predict(
             list(self._estimates.values()), horizon, future, data, behind

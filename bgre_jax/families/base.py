@@ -6,6 +6,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from bgre_jax.core.state import State
+from bgre_jax.families.shocks import Shocks
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.mixture import USUAL_COMPONENTS, Mixture
 from bgre_jax.models.knowledge.grouping import Grouping
@@ -121,6 +122,8 @@ class Origins(NamedTuple):
         Their columns of ``membership_by``.
     missed
         See `Outlook`. The series then ends early, perhaps before the last fitted period.
+    shocks
+        What units share in the errors of a regression that takes them to be independent.
     """
 
     series: Series
@@ -129,6 +132,7 @@ class Origins(NamedTuple):
     membership: np.ndarray | None = None
     traits: TraitTable | None = None
     missed: int = 0
+    shocks: Shocks | None = None
 
     def of_units(self, units: np.ndarray) -> "Origins":
         """Some of the units."""
@@ -139,6 +143,7 @@ class Origins(NamedTuple):
             None if self.membership is None else self.membership[units],
             self.traits and self.traits.of_units(units),
             self.missed,
+            self.shocks,
         )
 
 

@@ -4,14 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bgre_jax._support import robust
 from bgre_jax.errors import InputError
-from bgre_jax.families import robust
 from bgre_jax.families.base import Origins, Posterior
 from bgre_jax.families.registry import family_of
+from bgre_jax.families.regression.shared import shared_shocks
+from bgre_jax.families.shocks import Shocks
 from bgre_jax.families.smoothing.seasons import is_seasonal, season_length
+from bgre_jax.forecasting.base import Predictive
+from bgre_jax.forecasting.fallback import WithFallback
+from bgre_jax.forecasting.lateness import by_unit
 from bgre_jax.forecasting.mixture import draw_each
 from bgre_jax.models.knowledge.grouping import Grouping
 from bgre_jax.models.options import Model
+from bgre_jax.models.outcomes.bounds import Support
 from bgre_jax.models.outcomes.links import link_of
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.series import Series
@@ -22,12 +28,14 @@ WILD = "some units or values differ too much in size for one regression"
 _FAR = 100.0
 """A change of this many times the median unit's would sway a regression that all units share."""
 
-_MOST_CELLS = 100_000
+_MOST_CELLS, _MOST_TERMS = 100_000, 100
+"""A regression costs by the square of its terms, and does not shrink those that do nothing."""
+
 _LONG, _MOST_LATENT_CELLS = 24, 10_000
 """Latent outcomes cost by the row, and in long series smoothing does as well without them."""
 
 _MOST_HELD_OUT, _TRIAL_DRAWS = 3, 100
-_LEAST_WEIGHT, _CLEARLY_WORSE = 0.15, 1.25
+_MOST_LEAN, _LEAST_WEIGHT, _CLEARLY_WORSE = 0.35, 0.1, 1.25
 
 
 class Candidate(NamedTuple):
@@ -73,28 +81,50 @@ def weigh(
         units = np.intersect1d(units, np.intersect1d(trials[0].units, trials[1].units))
         if np.isnan(actual[units]).all():
             continue
-        pairs = zip((regression, smoothing), trials, strict=True)
-        first, second = (_draws(one, trial, units, end, at, rng) for one, trial in pairs)
-        terms = _energy(first, second, actual[units]) / scale[units, None]
-        losses.append(terms[:, ~np.isnan(terms[0])])
-    return _best(np.concatenate(losses, 1), n_held) if losses else short
+        fits = zip((regression, smoothing), trials, strict=True)
+        first, second = (_draws(one, trial, units, end, at, rng) for one, trial in fits)
+        outcomes = actual[units]
+        pairs = (first, second), (_centred(first, outcomes), _centred(second, outcomes))
+        terms = np.array([_energy(*pair, outcomes) for pair in pairs]) / scale[units, None]
+        losses.append(terms[..., ~np.isnan(outcomes)])
+    return _best(np.concatenate(losses, -1), n_held) if losses else short
 
 
 def _unsuited(series: Series, model: Model) -> str | None:
     """Why one regression in levels is not worth trying."""
     is_costly = model.outcome != "continuous" and len(series.steps) > _LONG
-    if series.y.size > (_MOST_LATENT_CELLS if is_costly else _MOST_CELLS):
+    most_cells = _MOST_LATENT_CELLS if is_costly else _MOST_CELLS
+    if series.y.size > most_cells or series.x.shape[2] > _MOST_TERMS:
         return "on a panel this large the regression costs much and adds little"
     if not model.season and is_seasonal(series, season_length(series, True)):
         return "the panel has a season, which the regression lacks"
-    series = series.as_lags(link_of(model, series.y))
-    moves = robust.changes(series.y.T)
-    changes, sizes = robust.typical_size(moves), robust.typical_size(series.y.T)
+    return WILD if out_of_scale(series.as_lags(link_of(model, series.y)).y).any() else None
+
+
+def out_of_scale(y: np.ndarray) -> np.ndarray:
+    """(N,) The units that have a change far larger than is usual, or are far smaller."""
+    moves = robust.changes(y.T)
+    changes, sizes = robust.typical_size(moves), robust.typical_size(y.T)
     change, size = (robust.median(np.where(one > 0, one, np.nan)) for one in (changes, sizes))
     is_tiny = (changes > 0) & (changes < change / _FAR) & (sizes < size / _FAR)
-    if (np.abs(moves) > _FAR * change).any() or is_tiny.any():
-        return WILD
-    return None
+    return (np.abs(moves) > _FAR * change).any(0) | is_tiny
+
+
+def omitted_shocks(model: Model, posterior: Posterior, series: Series) -> Shocks | None:
+    """What units share in a member's errors, if it has no term for that."""
+    has_term = model.period_effects or model.effects != "constant"
+    if model.family != "regression" or model.switching or has_term:
+        return None
+    return shared_shocks(posterior, series.of_units(posterior.units))
+
+
+def with_fallback(
+    regression: Predictive, smoothing: Predictive, is_apart: np.ndarray
+) -> Predictive:
+    """A regression that keeps to smoothing's support, and leaves to it any unit after a break."""
+    shares = np.maximum(by_unit(smoothing, lambda one: one.breaks), is_apart)
+    support = Support(*by_unit(smoothing, lambda one: one.support))
+    return WithFallback(regression, smoothing, shares, support)
 
 
 def _before(series: Series, end: int) -> Series:
@@ -126,7 +156,8 @@ def _draws(
     """(n, H, D) Draws for the periods `at`, from the one before `end`."""
     series = candidate.series.of_units(units)
     x = robust.filled(series.x.swapaxes(0, 1))[at].swapaxes(0, 1)
-    origins = Origins(_before(series, end), trial.units.searchsorted(units), x)
+    shocks = omitted_shocks(candidate.model, trial, _before(candidate.series, end))
+    origins = Origins(_before(series, end), trial.units.searchsorted(units), x, shocks=shocks)
     law = family_of(candidate.model).predictive(trial, origins, 0).components(np.arange(len(units)))
     which = rng.choice(
         len(law.weight),
@@ -136,6 +167,13 @@ def _draws(
     loc, scale = law.loc[..., which], law.scale[..., which]
     df, skew = (None if one is None else one[which] for one in law.error_shape)
     return draw_each(rng, law._replace(loc=loc, scale=scale, df=df, skew=skew))
+
+
+def _centred(draws: np.ndarray, actual: np.ndarray) -> np.ndarray:
+    """(n, H, D) Draws, moved by the error that all units shared in each step."""
+    sd = draws.std(-1)
+    errors = (actual - np.median(draws, -1)) / np.where(sd > 0, sd, np.nan)
+    return draws + (robust.median(errors, empty=0.0) * sd)[..., None]
 
 
 def _scales(y: np.ndarray) -> np.ndarray:
@@ -166,19 +204,45 @@ def _spread(ordered: np.ndarray) -> np.ndarray:
     return ordered @ (2.0 * np.arange(ordered.shape[-1]) + 1 - ordered.shape[-1])
 
 
-def _best(terms: np.ndarray, n_held: int) -> Choice:
-    """With weight w on the first, the CRPS is ``w first + (1 - w) second - w (1 - w) gain``."""
-    first, second, gain = terms.mean(1)
+def _best(losses: np.ndarray, n_held: int) -> Choice:
+    """With weight w on the first, the CRPS is ``w first + (1 - w) second - w (1 - w) gain``.
+
+    The (2, 3, n) `losses` have those terms for the forecasts as they were, and as they would have
+    been had they known what all units would share.
+    """
+    terms, centred = losses
+    if n_held < _MOST_HELD_OUT:
+        # A period or two say nothing of what units share, so only the rest can tilt the weights.
+        first, second, gain = centred.mean(1)
+        gap = (first - second) ** 2
+        trust = gap / (gap + _noise(centred, n_held) ** 2 + 1e-300)
+    else:
+        (first, second, gain), trust = terms.mean(1), 1.0
     # A few periods tell little of the next, so the best weight is halved towards an equal one.
-    weight = 0.5 + (second - first) / max(4 * gain, 1e-12)
-    weight = float(np.clip(weight, _LEAST_WEIGHT, 1 - _LEAST_WEIGHT).round(2))
-    noise = 2 * (terms[0] - terms[1]).std() * np.sqrt(n_held / terms.shape[1])
-    is_useless = abs(first - second) > 1.5 * gain + noise
-    if is_useless or max(first, second) > _CLEARLY_WORSE * min(first, second) + noise:
-        weight = float(first < second)
+    lean = np.clip((second - first) / max(4 * gain, 1e-12), -_MOST_LEAN, _MOST_LEAN)
+    weight = float(np.round(0.5 + trust * lean, 2))
+    # One shared shock can make either look bad, so a shorter trial must be as clear without it.
+    evidence = [terms] if n_held == _MOST_HELD_OUT else [terms, centred]
+    if all(_is_beaten(one, n_held) for one in evidence):
+        weight = 0.0
+    elif all(_is_beaten(one[[1, 0, 2]], n_held) for one in evidence):
+        # Smoothing always keeps a share, since it stands in for the regression after a break.
+        weight = 1 - _LEAST_WEIGHT
     periods = "period" if n_held == 1 else f"{n_held} periods"
     return Choice(
         weight,
-        f"on the last {periods}, held out, the regression's CRPS was {first / second:.2f} times "
+        f"on the last {periods}, held out, the regression's CRPS was {terms[0].sum() / terms[1].sum():.2f} times "
         "smoothing's",
     )
+
+
+def _is_beaten(terms: np.ndarray, n_held: int) -> bool:
+    """Whether the first is clearly a quarter worse than the second, or would only spoil it."""
+    first, second, gain = terms.mean(1)
+    margin = min(1.5 * gain, (_CLEARLY_WORSE - 1) * second)
+    return bool(first - second > margin + _noise(terms, n_held))
+
+
+def _noise(terms: np.ndarray, n_held: int) -> float:
+    """Two standard errors of the difference in CRPS, with forecasts that overlap counted once."""
+    return 2 * (terms[0] - terms[1]).std() * np.sqrt(n_held / terms.shape[1])

@@ -50,6 +50,15 @@ class _Staggered(NamedTuple):
         return paths
 
 
+def by_unit(predictive: Predictive, values_of: Callable[[Any], Any]) -> np.ndarray:
+    """(..., M) What `values_of` finds for each unit, in the distribution from its own origin."""
+    if not isinstance(predictive, _Staggered):
+        return np.asarray(values_of(predictive))
+    cohorts = predictive.cohorts
+    found = [np.asarray(values_of(one.predictive))[..., one.positions] for one in cohorts]
+    return np.select([one.positions >= 0 for one in cohorts], found)
+
+
 def staggered(outlook: Outlook, predict: Callable[[Outlook], Predictive]) -> Predictive:
     """The distribution of an outlook's units, given that of units which all start together.
 

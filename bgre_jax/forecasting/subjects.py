@@ -11,6 +11,7 @@ from bgre_jax.errors import InputError
 from bgre_jax.panel import Outlook, Panel
 from bgre_jax.panel.building import OUTPUT_COLUMNS
 from bgre_jax.panel.messages import absent_column, count, listing, quoted
+from bgre_jax.reports.content.columns import disclosed_panel
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,13 @@ class Subjects:
         """The units that can be forecast."""
         panel, units = outlook.panel, outlook.units
         return cls(panel, outlook.steps, units, np.arange(len(units)), panel.unit_names)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle leaves the process, so it holds only the columns that were named."""
+        return vars(self) | {"panel": disclosed_panel(self.panel, self.names)}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Subjects":
+        return self
 
     @property
     def sizes(self) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 from bgre_jax._support.checks import check_choice, check_whole, is_whole
 from bgre_jax.errors import InputError
 from bgre_jax.models.refusals.conflicts import conflicts
-from bgre_jax.models.refusals.limits import checked_limits
+from bgre_jax.models.refusals.limits import NO_BOUNDS, checked_limits
 
 if TYPE_CHECKING:
     from bgre_jax.core.part import Part
@@ -111,6 +111,7 @@ class Model:
         Tobit of ``log(y + 0.25)``, rounded). The equation is then that of a latent outcome.
     bounds
         The floor and the ceiling of a censored outcome or a count, as in ``(0, None)``.
+        Smoothing infers those that are not stated, unless this is ``(None, None)``.
     step
         A censored outcome is its floor plus a multiple of this, as a rating is.
     shift
@@ -171,9 +172,11 @@ class Model:
             part.check(self)
 
     def replace(self, **options: Any) -> Self:
-        """A copy with some options changed."""
+        """A copy with some options changed. A stated continuous outcome has no bounds."""
         for name in options:
             check_choice("A model option", name, self.options())
+        if self.family == "smoothing" and options.get("outcome") == "continuous":
+            options = {"bounds": NO_BOUNDS} | options
         return dataclasses.replace(self, **options)
 
     def options(self) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """From a panel to a model's posterior: the step between tables and arrays."""
 
 import weakref
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -30,11 +31,18 @@ class Selection(NamedTuple):
     grouping
     notes
         What was left out or assumed.
+    apart
+        The positions of the units that are set apart, and not fitted.
     """
 
     columns: np.ndarray
     grouping: Grouping
     notes: tuple[str, ...]
+    apart: tuple[int, ...] = ()
+
+    def series(self, panel: Panel) -> Series:
+        """The numbers that are fitted."""
+        return series_of(without_units(panel, self.apart), self.columns)
 
 
 class Source(NamedTuple):
@@ -52,9 +60,9 @@ class Source(NamedTuple):
 
     def problem(self, *, keep_rows: bool = False) -> Problem:
         """The posterior. With `keep_rows`, its rows are the fitted periods whatever the model."""
-        columns, grouping, _ = self.selection
+        grouping = self.selection.grouping
         return build_problem(
-            series_of(self.panel, columns),
+            self.selection.series(self.panel),
             self.model,
             self.prior,
             known=grouping.known,
@@ -111,6 +119,15 @@ def _season_notes(panel: Panel, model: Model) -> tuple[str, ...]:
     # Beside the other terms of the past, as in the default model, a season is only an offer.
     note = "Found no season in the calendar or the data, so there are no seasonal terms."
     return () if model.history and (model.volatility or model.outcome == "binary") else (note,)
+
+
+def without_units(panel: Panel, units: tuple[int, ...]) -> Panel:
+    """The panel with no outcomes for the units at these positions."""
+    if not units:
+        return panel
+    return replace(
+        panel, y=np.where(np.isin(np.arange(len(panel.y)), units)[:, None], np.nan, panel.y)
+    )
 
 
 def series_of(panel: Panel, columns: np.ndarray) -> Series:

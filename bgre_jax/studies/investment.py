@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bgre_jax.errors import ConvergenceWarning, InputError
-from bgre_jax.estimation.fitting import Plan
+from bgre_jax.estimation.sampling import Plan
 from bgre_jax.models.catalogue import CATALOGUE, as_model
 from bgre_jax.models.prior import Prior, as_prior
 from bgre_jax.panel import build_panel

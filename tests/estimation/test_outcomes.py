@@ -253,10 +253,10 @@ def test_auto_recognises_the_kind_and_forecasts_new_units(kind, tmp_path):
     fit.save(tmp_path / "fit.nc")
     newer, ahead = later[later["time"] == 7], later.drop(columns="y")
     strays = newer.assign(y=newer["y"].replace(0, -2.0))
-    with pytest.warns(bg.DataWarning, match="it is not: -2 for unit .* nearest possible"):
+    with pytest.warns(bg.DataWarning, match="it is not: -2 for unit .* fitted again"):
         moved = bg.load(tmp_path / "fit.nc").forecast(2, data=strays, future=ahead)
-    pd.testing.assert_frame_equal(moved.to_frame(), forecast.to_frame())
-    assert any("nearest possible" in note for note in moved.assumptions)
+    assert moved.to_frame()["lower"].min() < 0
+    assert any("fitted again" in note for note in moved.assumptions)
     assert fit.long_run()["median"].item() > 0
 
 
@@ -265,7 +265,8 @@ def test_auto_can_be_overruled():
     assert auto.recognises
     assert auto.replace(lags=2).recognises
     overruled = auto.replace(outcome="continuous")
-    assert (overruled.recognises, overruled.members) == (False, auto.members)
+    assert not overruled.recognises
+    assert [model.bounds for _, model in overruled.members] == [None, (None, None)]
     assert {model.outcome for _, model in auto.replace(outcome="count").members} == {"count"}
 
 

@@ -150,7 +150,12 @@ def test_fits_of_every_format_give_their_recorded_results(name, version):
             dtype=dict(table.dtypes),
             keep_default_na=False,
         )
-        pd.testing.assert_frame_equal(table, recorded, rtol=1e-6, atol=1e-6)
+        if kind == "forecast" and "smoothing" in fit.members and version < archive.FORMAT:
+            # Smoothing corrects each forecast anew, in ways that a later release may improve.
+            assert (abs(table["median"] - recorded["median"]) < 0.25 * recorded["sd"]).all()
+            np.testing.assert_allclose(table["sd"], recorded["sd"], rtol=0.25)
+        else:
+            pd.testing.assert_frame_equal(table, recorded, rtol=1e-6, atol=1e-6)
     assert np.isfinite(fit.summary()["mean"]).all()
     assert len(fit.members) > 1 if name == "auto" else len(fit.members) == 1
 

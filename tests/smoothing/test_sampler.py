@@ -91,9 +91,22 @@ def test_a_plain_rule_is_simple_exponential_smoothing_that_skips_gaps():
     settings = dict.fromkeys(Rules._fields, 0.0)
     settings |= {"level_gain": 0.4, "rho": 1.0, "trust": 1e12, "scale_gain": 0.2, "limit": 99.0}
     rules = Rules(**{name: np.full(512, value) for name, value in settings.items()})
+    rules = rules._replace(break_size=np.inf)
     both = np.tile(z[:, None, None], 2)
     is_scored = np.arange(14)[:, None, None] > 1
     inputs = recursion.Inputs(
         both, np.where(is_scored, 0 * both, np.nan), np.zeros((1, 1, 2)), np.zeros((1, 2))
     )
     np.testing.assert_allclose(recursion.log_likelihoods(rules, inputs), total, rtol=1e-6)
+
+
+def test_a_break_moves_the_level_but_starts_no_trend():
+    settings = dict.fromkeys(Rules._fields, 0.0) | {"level_gain": 1.0, "rho": 1.0, "limit": 20.0}
+    settings |= {"trust": 1e12, "trend_gain": 0.5, "damping": 0.9}
+    rules = Rules(**{name: np.full(128, value) for name, value in settings.items()})
+    z = np.tile(np.append(np.tile([0.5, -0.5], 20), 20)[:, None, None], 2)
+    inputs = recursion.Inputs(z, 0 * z, np.zeros((1, 1, 2)), np.zeros((1, 2)))
+    for break_size, slope in (8.0, 0), (np.inf, 10):
+        ((_, track, _),) = recursion.tracks(rules._replace(break_size=break_size), inputs)
+        np.testing.assert_allclose(track.level[-1], 20)
+        np.testing.assert_allclose(track.slope[-1], slope, atol=0.5)

@@ -30,7 +30,7 @@ from bgre_jax.panel.messages import printable, quoted
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT = 2
+FORMAT = 3
 """The newest format, which is the one written. Every earlier one must stay readable."""
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"

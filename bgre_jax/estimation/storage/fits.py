@@ -21,7 +21,7 @@ from bgre_jax.panel import Panel
 if TYPE_CHECKING:
     import xarray as xr
 
-_PARTS = ("model", "prior", "selection", "posterior", "settings", "seed", "recognised")
+_PARTS = ("model", "prior", "selection", "posterior", "settings", "seed", "recognised", "automatic")
 _LABELLED_CELLS = 10**6
 """Above this size a panel is not stored a second time, as ArviZ's ``observed_data``."""
 

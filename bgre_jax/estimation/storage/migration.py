@@ -114,4 +114,6 @@ _STEPS: list[dict[str, Callable[[Content], Content]]] = [
         "Design": _design_1,
         "Posterior": _posterior_1,
     },
+    # A ceiling is now inferred at each forecast, from all the data there are by then.
+    {"Background": lambda fields: {name: one for name, one in fields.items() if name != "ceiling"}},
 ]

@@ -6,6 +6,7 @@ import numpy as np
 
 from bgre_jax._compiled.padding import pad_to, padded_size
 from bgre_jax._support.memory import require_memory
+from bgre_jax._support.robust import last_known
 from bgre_jax.core.terms import mean_of
 from bgre_jax.core.tiles import padded_units
 from bgre_jax.errors import InputError
@@ -15,7 +16,6 @@ from bgre_jax.families.cointegration.target import (
     CorrectionStructure,
     CorrectionTarget,
 )
-from bgre_jax.families.robust import last_known
 from bgre_jax.models.assembly import partition_of
 from bgre_jax.models.hyperpriors import partition_constants
 from bgre_jax.models.knowledge.grouping import Grouping

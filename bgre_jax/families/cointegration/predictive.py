@@ -11,6 +11,7 @@ from bgre_jax._compiled.arrays import Values
 from bgre_jax._compiled.padding import pad_to, power_of_two_below
 from bgre_jax._compiled.programs import program
 from bgre_jax._compiled.random import categorical, fold_in, key_words, split
+from bgre_jax._support.robust import filled
 from bgre_jax.core.state import State
 from bgre_jax.errors import InputError
 from bgre_jax.families.base import Origins, Posterior
@@ -18,7 +19,6 @@ from bgre_jax.families.cointegration import blocks
 from bgre_jax.families.cointegration.design import Lagged, Start
 from bgre_jax.families.cointegration.tables import coefficients_of
 from bgre_jax.families.cointegration.target import CorrectionTarget
-from bgre_jax.families.robust import filled
 from bgre_jax.forecasting.mixture import USUAL_COMPONENTS, Mixture
 
 _COMPONENTS_IN_ALL, _VALUES_AT_ONCE = 2**25, 2**21

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from bgre_jax._compiled.arrays import Values, combine
@@ -24,6 +25,9 @@ from bgre_jax.families.regression.units import row_law
 
 _NEAR_ORIGIN = 3.0
 """How far a simulated path may move, in sds of a change, before explosive dynamics are cut."""
+
+_SHARED_STREAM = np.uint32(2**20)
+"""It keys the shock that all units share, and is far from the streams of moving fields."""
 
 Parts = tuple[Part, ...]
 
@@ -45,6 +49,8 @@ class Origin(NamedTuple):
         If the first steps are fitted periods, their effects less those of the last fitted period.
     regimes
         If units switch groups, what `simulate` calls for their groups' fields in each step.
+    correlation : (S,) or None
+        That of any two units' errors in a period.
     """
 
     memory: Memory
@@ -54,6 +60,7 @@ class Origin(NamedTuple):
     missed: Values
     effects: Values | None
     regimes: Any = None
+    correlation: Values | None = None
 
 
 @program(static=["parts"])
@@ -110,6 +117,9 @@ def simulate(
     def errors_of(unit: Values) -> Array:
         own = fold_in(split(key, 3)[2], unit)
         error = noise.normal(split(own)[0])
+        if (share := origin.correlation) is not None:
+            shared = jnp.roll(noise.normal(fold_in(key, _SHARED_STREAM)), origin.missed, 0)
+            error = jnp.sqrt(1 - share) * error + jnp.sqrt(share) * shared
         for part in reversed(parts):
             error = part.disturb(own, error, draws, noise)
         return error

@@ -12,6 +12,7 @@ from bgre_jax.errors import InputError
 from bgre_jax.families.base import Origins
 from bgre_jax.families.regression import dynamics
 from bgre_jax.families.regression.newcomers import draw_newcomers
+from bgre_jax.families.regression.shared import with_shocks
 from bgre_jax.families.regression.tables import at_zero
 from bgre_jax.families.regression.units import Posterior, row_laws, shape_of, unit_draws
 from bgre_jax.forecasting.mixture import USUAL_COMPONENTS, Mixture
@@ -76,6 +77,9 @@ class ModelPredictive:
         )
         copies = 1 if self._is_exact else 2
         self._states = posterior.draws.spaced(self._width // copies)
+        self._correlation = None
+        if origins.shocks is not None:
+            self._states, self._correlation = with_shocks(self._states, origins.shocks)
         self.n_components = len(self._states.clock) * copies
         self._draws = np.arange(self._width) // copies % len(self._states.clock)
 
@@ -117,11 +121,15 @@ class ModelPredictive:
             draws = rng.integers(len(self._states.clock), size=self._width)
             key = key_words(seed, 2, start)
             for block in self._blocks(len(rows)):
-                arguments = self._arguments(rows[block], draws)
-                outcomes = np.asarray(
-                    dynamics.simulate(key, *arguments, parts=self._parts, paired=False)[2]
+                design, units, origin = self._arguments(rows[block], draws)
+                if self._correlation is not None:
+                    origin = origin._replace(correlation=self._correlation[draws])
+                drawn = dynamics.simulate(
+                    key, design, units, origin, parts=self._parts, paired=False
                 )
-                outcomes = outcomes[:, : n - start, : len(rows[block])].transpose(1, 2, 0)
+                outcomes = np.asarray(drawn[2])[:, : n - start, : len(rows[block])].transpose(
+                    1, 2, 0
+                )
                 paths[start : start + self._width, block] = self._restore(outcomes)
         return paths if self._design.link is None else self._design.link.observe(paths)
 

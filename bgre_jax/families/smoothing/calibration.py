@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from bgre_jax.families import robust
+from bgre_jax._support import robust
+from bgre_jax.families.shocks import PeriodMeans, Shocks, learn_shocks
+from bgre_jax.families.smoothing.breaks import count_shares, find_breaks
 from bgre_jax.families.smoothing.cues import Cues, Past, bounded, cues
 from bgre_jax.families.smoothing.forms import History
 from bgre_jax.families.smoothing.projection import Projection
@@ -22,6 +24,7 @@ SCORES = np.linspace(-3.75, 3.75, 31)
 _KNOTS = np.linspace(-1.7, 1.7, 5)
 _DF, _ROUNDS, _WILDEST = 4, 6, 40.0
 _CENTRE_SD, _WIDTH_SD, _BEND_SD = 0.15, 0.3, 0.15
+_FEW_PERIODS = 4
 _PRIOR_ERRORS = 200
 """The errors that it takes to move the median half way from where it is expected."""
 
@@ -37,8 +40,10 @@ class Correction(NamedTuple):
         Of `r`, at `SCORES`.
     usual, bends : (2k,), (2k, 5)
         The mean of all cues, and by how much each moves the normal score at some knots.
-    common
-        The correlation between two units' errors.
+    shocks
+        The part of the errors that all units share.
+    breaks : (2, 3, 1 + K)
+        See `breaks.count_shares`.
     """
 
     centre: np.ndarray
@@ -46,7 +51,8 @@ class Correction(NamedTuple):
     quantiles: np.ndarray
     usual: np.ndarray
     bends: np.ndarray
-    common: float
+    shocks: Shocks
+    breaks: np.ndarray
 
     def errors(self, given: Cues) -> np.ndarray:
         """(..., Q) The quantiles of the errors, in spreads."""
@@ -57,6 +63,16 @@ class Correction(NamedTuple):
         rest = np.interp(np.sort(SCORES + moves @ between), SCORES, self.quantiles)
         return (given.centre @ self.centre)[..., None] + _width(given, self.width)[..., None] * rest
 
+    @property
+    def widening(self) -> np.ndarray:
+        """(Q,) The factor on each quantile's distance from the median, for few shared shocks."""
+        return self.shocks.quantiles(SCORES) / np.where(SCORES == 0, 1.0, SCORES)
+
+    @property
+    def usual_errors(self) -> np.ndarray:
+        """(Q,) The `errors` at the mean cues."""
+        return self.errors(Cues(*np.split(self.usual, [len(self.centre)])))
+
 
 def window(length: int) -> int:
     """The number of origins from which each step learns, in seasons of this length."""
@@ -64,18 +80,19 @@ def window(length: int) -> int:
 
 
 def calibrate(
-    history: History, projection: Projection, length: int, rounding: float
+    history: History, projection: Projection, length: int, terms: np.ndarray, rounding: float
 ) -> Iterator[Correction]:
-    """The correction for each step of a projection, whose origins end at the last period.
+    """The correction for each step but the last of a projection from the history's last periods.
 
-    `rounding` is the sd of that of the outcome, or 0.
+    `terms` has the regressors' weights as cues. `rounding` is the outcome's step, or 0.
     """
     past = Past.of(history, projection, np.array(True))
     n_periods, n_origins = len(history.y), len(projection.origins)
     # In its first cycle a unit is still learning its season, as it will not be when it counts.
     is_ready = past.crowd & (past.seen > np.clip(past.seen[-1] // 3, 0, length) * (length > 1))
-    correction = None
-    for step in range(len(projection.centre)):
+    breaks = find_breaks(history.y, projection, slice(-1), past.crowd[:-1], rounding)
+    correction, first = None, list[PeriodMeans]()
+    for step in range(len(projection.centre) - 1):
         end = max(n_origins - step - 1, 0)
         at = slice(max(end - window(length), 0), end)
         targets, curve = projection.origins[at] + step + 1, projection.curve(step, at)
@@ -86,17 +103,35 @@ def calibrate(
         if is_used.any():
             # A wide forecast loses more by a fault than a narrow one, up to a point.
             weights *= np.clip(curve.spread / np.median(curve.spread[is_used]), 0.2, 2.5) ** 0.7
-        given = cues(past, projection, history.x, step, at)
-        evidence = _Evidence(np.where(is_used, errors, 0.0), weights, 1 + step / 2)
-        yield (correction := _correct(given, evidence, correction, rounding / curve.spread))
+        overlap, errors = 1 + step / 2, np.where(is_used, errors, np.nan)
+        means = PeriodMeans.of(robust.tamed(errors.ravel(), 5).reshape(errors.shape), 1 / overlap)
+        shocks = learn_shocks(means, *first)
+        # Few origins reach a late step, so the first step counts too, as a few periods.
+        first = first or [
+            means._replace(weights=means.weights / max(len(means.weights) / _FEW_PERIODS, 1))
+        ]
+        unseen = shocks.correlation.mean() * _FEW_PERIODS / (_FEW_PERIODS + len(means.weights))
+        evidence = _Evidence(np.nan_to_num(errors), weights, overlap, unseen)
+        given = cues(past, projection, history.x, terms, step, at)
+        found = _correct(given, evidence, correction, rounding / np.sqrt(12) / curve.spread)
+        # An error in the shared drift adds up from step to step, and past errors do not show it.
+        growth = 1 + (step + 1) / max(n_periods - 1, 1)
+        shocks = shocks._replace(shared=growth * shocks.shared)
+        correction = Correction(*found, shocks, count_shares(history.y, projection, step, breaks))
+        yield correction
 
 
 class _Evidence(NamedTuple):
-    """(O, n) Past errors and their weights. Of forecasts that overlap, `overlap` count as one."""
+    """(O, n) Past errors and their weights.
+
+    Of forecasts that overlap, `overlap` count as one. `correlation` is the part of that
+    between two units' errors which so few origins may hide.
+    """
 
     errors: np.ndarray
     weights: np.ndarray
     overlap: float
+    correlation: float
 
     def improve(
         self,
@@ -109,11 +144,14 @@ class _Evidence(NamedTuple):
         """A scoring step for coefficients that are `gap` above the mean of their normal prior.
 
         What the units of a period share counts once, by a variance that is clustered by origin.
+        With few origins the coefficients can fit that away, so the `correlation` adds its own.
         """
         flat, eye = columns.reshape(-1, len(gap)), np.eye(len(gap))
         curvature = (flat * (self.weights * information).reshape(-1, 1)).T @ flat
         by_origin = ((self.weights * score)[:, None] @ columns)[:, 0]
-        variance = self.overlap * (curvature + by_origin.T @ by_origin / 2) + 1e-6 * eye
+        loadings = ((self.weights * np.sqrt(information))[:, None] @ columns)[:, 0]
+        clustered = by_origin.T @ by_origin / 2 + self.correlation * loadings.T @ loadings
+        variance = self.overlap * (curvature + clustered) + 1e-6 * eye
         trust = np.linalg.solve(variance, curvature).T
         return np.linalg.solve(
             trust @ curvature + eye / sd**2, trust @ by_origin.sum(0) - gap / sd**2
@@ -126,7 +164,8 @@ class _Evidence(NamedTuple):
 
 def _correct(
     given: Cues, evidence: _Evidence, before: Correction | None, rounding: np.ndarray
-) -> Correction:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The fields of a `Correction` up to its bends."""
     centre = np.zeros(given.centre.shape[-1])
     expected = np.zeros(given.width.shape[-1]) if before is None else before.width
     width, width_sd = expected, _WIDTH_SD if before is None else _WIDTH_SD / 2
@@ -156,13 +195,7 @@ def _correct(
         _bend(columns, rest <= np.interp(knot, SCORES, quantiles), knot, evidence)
         for knot in _KNOTS
     ]
-    scores = np.where(
-        evidence.weights > 0,
-        np.interp(evidence.errors, quantiles * np.exp(3 * width[0]), SCORES),
-        np.nan,
-    )
-    common = _common_share(scores, 0.1 if before is None else before.common, evidence.overlap)
-    return Correction(centre, width, quantiles, usual, np.stack(bends, 1), common)
+    return centre, width, quantiles, usual, np.stack(bends, 1)
 
 
 def _width(given: Cues, coefficients: np.ndarray) -> np.ndarray:
@@ -192,12 +225,3 @@ def _bend(
     return evidence.improve(
         columns, score, density**2 / variance, np.zeros(columns.shape[-1]), _BEND_SD
     )
-
-
-def _common_share(scores: np.ndarray, prior: float, overlap: float) -> float:
-    """The mean product of two units' normal scores at one origin, over their mean square."""
-    count = (~np.isnan(scores)).sum(1)
-    scores, count = scores[count > 1], count[count > 1]
-    squares = robust.mean(scores**2, 1)
-    products = (count * robust.mean(scores, 1) ** 2 - squares) / (count - 1)
-    return float(np.clip((products.sum() + overlap * prior) / (squares.sum() + overlap), 0, 0.95))

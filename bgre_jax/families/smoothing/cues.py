@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bgre_jax.families import robust
-from bgre_jax.families.smoothing.forms import History
+from bgre_jax._support import robust
+from bgre_jax.families.smoothing.forms import Background, History
 from bgre_jax.families.smoothing.projection import Projection
 
 _REGRESSOR_WEIGHT = 0.6
+_FEW_TERMS, _MOST_TERMS, _LEAST_SHARE = 3, 12, 0.2
 
 
 class Cues(NamedTuple):
@@ -63,10 +64,25 @@ class Past(NamedTuple):
         )
 
 
-def cues(past: Past, projection: Projection, x: np.ndarray, step: int, at: slice) -> Cues:
+def term_weights(background: Background) -> np.ndarray:
+    """(p,) The regressors' weights as cues.
+
+    A few all count in full. Of many, only those whose slopes are clear do, since the rest would
+    only be fitted to noise.
+    """
+    clarity = np.max([norms.slopes.clarity for norms in background.norms], 0)
+    shares = np.maximum(clarity, _FEW_TERMS / max(len(clarity), _FEW_TERMS))
+    shares[np.argsort(-clarity, kind="stable")[_MOST_TERMS:]] = 0
+    return _REGRESSOR_WEIGHT * shares * (shares >= _LEAST_SHARE)
+
+
+def cues(
+    past: Past, projection: Projection, x: np.ndarray, terms: np.ndarray, step: int, at: slice
+) -> Cues:
     """The cues for forecasts of a `step`, from 0, at some of the origins.
 
-    `x` has the (T + H, n, p) regressors. Units meet only in medians and in means of bounded values.
+    `x` has the (T + H, n, p) regressors, and `terms` their `term_weights`. Units meet only in
+    medians and in means of bounded values.
     """
     past, curve = Past(*(values[at] for values in past)), projection.curve(step, at)
     centre, spread, first = curve.centre, curve.spread, projection.spread[0, at]
@@ -95,10 +111,10 @@ def cues(past: Past, projection: Projection, x: np.ndarray, step: int, at: slice
         rank(centre),
     ]
     origins = projection.origins[at]
-    for column in np.moveaxis(x, -1, 0):
-        ahead = column[origins + step + 1]
-        for values in ahead, ahead - column[origins]:
-            for_centre.append(_REGRESSOR_WEIGHT * rank(values))
+    for term in np.flatnonzero(terms):
+        ahead = x[origins + step + 1, :, term]
+        for values in ahead, ahead - x[origins, :, term]:
+            for_centre.append(terms[term] * rank(values))
     for_width = [
         np.full_like(centre, 3),
         against_usual(spread),

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import softmax
 
 from bgre_jax._compiled.arrays import Values
+from bgre_jax._support import robust
 from bgre_jax._support.memory import require_memory
 from bgre_jax.core.link import Link
-from bgre_jax.families import robust
 from bgre_jax.families.base import Posterior
 from bgre_jax.families.smoothing.filter import log_likelihoods
 from bgre_jax.families.smoothing.forms import Background, History, learn_background, standardise
@@ -21,6 +21,7 @@ from bgre_jax.models.hyperpriors import partition_constants
 from bgre_jax.models.knowledge.grouping import Grouping
 from bgre_jax.models.knowledge.rounds import link_arrays
 from bgre_jax.models.options import Model
+from bgre_jax.models.outcomes.bounds import since_launch
 from bgre_jax.models.outcomes.links import link_of
 from bgre_jax.models.prior import Prior, in_force
 from bgre_jax.models.series import Series
@@ -50,6 +51,8 @@ class SmoothingDesign(NamedTuple):
         Whether the outcome is a log that the user may undo.
     link
         What limits the forecasts, if anything does.
+    bounds
+        The model's. Those that it leaves open are inferred at each forecast.
     """
 
     steps: np.ndarray
@@ -61,6 +64,7 @@ class SmoothingDesign(NamedTuple):
     doubt: float
     is_log: bool
     link: Link | None = None
+    bounds: tuple[float | None, float | None] | None = None
 
 
 def build_problem(
@@ -69,7 +73,7 @@ def build_problem(
     """See `Family.problem`."""
     units = np.flatnonzero(~np.isnan(series.y).all(1))
     require_memory(
-        8 * len(units) * (8 * N_RULES + 4 * series.x.shape[2] ** 2),
+        8 * len(units) * (8 * N_RULES + 6 * series.x[0].size),
         f"Smoothing {len(units):,} units",
         "Fit them in parts, or with fewer terms.",
     )
@@ -96,15 +100,18 @@ def build_problem(
     steps, liked = series.steps[series.steps >= history.first_step], softmax(fits, 1).mean(0)
     doubt = 0.5 if known is None else 0.0
     design = SmoothingDesign(steps, history, background, rules, liked, told, doubt, series.is_log)
-    return target, design._replace(link=link_of(model, series.y)), units
+    return target, design._replace(link=link_of(model, series.y), bounds=model.bounds), units
 
 
 def history_of(series: Series, length: int, ahead: np.ndarray | None = None) -> History:
-    """The last periods of some series, gaps included, with the (n, H, p) regressors `ahead`."""
+    """The last periods of some series, gaps included, with the (n, H, p) regressors `ahead`.
+
+    Zeros before a launch are no part of it.
+    """
     first = max(int(series.steps[0]), int(series.steps[-1]) + 1 - max(_MOST_PERIODS, 4 * length))
     kept, n_periods = series.steps >= first, int(series.steps[-1]) + 1 - first
     y, x = (np.full((n_periods, len(one), *one.shape[2:]), np.nan) for one in series[:2])
-    y[series.steps[kept] - first] = series.y.T[kept]
+    y[series.steps[kept] - first] = since_launch(series.y).T[kept]
     x[series.steps[kept] - first] = series.x.swapaxes(0, 1)[kept]
     if ahead is not None:
         x = np.concatenate([x, ahead.swapaxes(0, 1)])

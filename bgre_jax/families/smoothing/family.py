@@ -5,8 +5,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from bgre_jax._support import robust
 from bgre_jax.errors import InputError
-from bgre_jax.families import robust
 from bgre_jax.families.base import Groups, Origins, Posterior
 from bgre_jax.families.smoothing import tables, words
 from bgre_jax.families.smoothing.design import beliefs_of, build_problem, history_of
@@ -16,6 +16,7 @@ from bgre_jax.families.smoothing.seasons import season_length
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.models.knowledge.grouping import read_grouping
 from bgre_jax.models.options import Model
+from bgre_jax.models.outcomes.bounds import support_of
 from bgre_jax.models.outcomes.links import check_outcomes
 from bgre_jax.models.setup import Selection, series_of
 from bgre_jax.panel import Panel, select_sample
@@ -64,6 +65,7 @@ class Smoothing:
         if model.season is True and panel.season_length == 1:
             length = season_length(series_of(panel, np.arange(0)), True)
             notes += [f"Took a season of {length} periods from the data."] * (length > 1)
+        notes += words.support_notes(panel, model)
         return Selection(sample.columns, grouping, tuple(notes))
 
     def predictive(
@@ -85,6 +87,7 @@ class Smoothing:
             beliefs,
             corrections,
             is_fitted,
+            support_of(history.y.T, design.bounds),
             is_log=design.is_log,
             missed=origins.missed,
             step=step,

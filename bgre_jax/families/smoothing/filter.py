@@ -84,7 +84,8 @@ def advance(
 
     The outcome is ``level + expected_step + season + scale * e``, with Student `e`. Each state
     then moves by its share of the error. Early on the shares are larger, so that states are
-    averages of what has been seen. A gap moves the level by its expected step and nothing else.
+    averages of what has been seen. A break leaves the slope and the drift as they were.
+    A gap moves the level by its expected step and nothing else.
 
     `row` has the outcome, its log slope, and how many outcomes the unit has had before: in all,
     and in this season.
@@ -109,6 +110,7 @@ def advance(
     level = track.level + jnp.where(is_first, error, move)
     is_usual = is_known & ~is_first & ~is_unlearned
     usual = jnp.where(is_usual, error - excess, 0.0)
+    trending = jnp.where(jnp.abs(error) > rules.break_size * track.scale, 0.0, gain * usual)
     drift_gain = is_usual / jnp.minimum(seen + _DRIFT_PRIOR, _DRIFT_CYCLES * length)
     season_gain = jnp.maximum(rules.season_gain, 1 / (cycles + 1 + rules.trust))
     season_gain *= jnp.where(is_unlearned | is_first, 1 - gain, 1 - gain / 2)
@@ -117,8 +119,8 @@ def advance(
     size = jnp.minimum(jnp.abs(error), 6 * track.scale)
     after = Track(
         level=level,
-        slope=rules.damping * track.slope + rules.trend_gain * gain * usual,
-        drift=track.drift + drift_gain * (step + gain * usual - track.drift),
+        slope=rules.damping * track.slope + rules.trend_gain * trending,
+        drift=track.drift + drift_gain * (step + trending - track.drift),
         mean=track.mean + is_known * (level + (1 - gain) * usual - track.mean) / (seen + 1),
         scale=jnp.maximum(track.scale + scale_gain * (size - track.scale), _LEAST_SCALE),
         excess=jnp.where(is_known, excess * ~is_shift, track.excess),

@@ -4,16 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bgre_jax.families import robust
+from bgre_jax._support import robust
 from bgre_jax.families.smoothing import seasons, slopes
 from bgre_jax.families.smoothing.filter import Inputs
 from bgre_jax.families.smoothing.slopes import Slopes
 
 _REACH = 5.0
 """The most by which a long series' first scale differs from its own typical change."""
-
-_PILE = 0.03
-"""The share of the outcomes at the greatest value that makes it a ceiling."""
 
 _MOST_GROWTH = 3.0
 """Beyond this many logs above a unit's highest outcome, its growth in logs goes on in a line."""
@@ -68,8 +65,6 @@ class Background(NamedTuple):
         The median unit's mean absolute outcome.
     is_positive
         Whether nearly all units are never negative. Only then are logs taken.
-    ceiling
-        A greatest value at which outcomes pile up, as shares do at 1, or infinity.
     shapes : (m, C)
         The seasonal shapes, by calendar step modulo m.
     shares : (C,)
@@ -80,7 +75,6 @@ class Background(NamedTuple):
 
     size: float
     is_positive: bool
-    ceiling: float
     shapes: np.ndarray
     shares: np.ndarray
     norms: tuple[Norms, ...]
@@ -152,7 +146,7 @@ def learn_background(history: History, length: int) -> Background:
     shares = (np.bincount(nearest, minlength=shapes.shape[1]) + 1) / (
         len(nearest) + shapes.shape[1]
     )
-    return Background(size, is_positive, _ceiling(y), shapes, shares, tuple(norms))
+    return Background(size, is_positive, shapes, shares, tuple(norms))
 
 
 def standardise(
@@ -202,13 +196,6 @@ def standardise(
     return Inputs(*inputs), Footing(
         shift, highest, centre, scale, own_slopes.swapaxes(1, 2), errors.swapaxes(1, 2), evidence
     )
-
-
-def _ceiling(y: np.ndarray) -> float:
-    values = y[~np.isnan(y)]
-    top = np.quantile(values, 0.999, method="lower")
-    is_pile = _PILE < (values == top).mean() < 1 - _PILE and (y == top).any(0).sum() > 2
-    return float(top) if is_pile and top > values.min() and len(values) * _PILE > 5 else np.inf
 
 
 def _shifts(y: np.ndarray, sizes: np.ndarray, is_positive: bool) -> np.ndarray:

@@ -4,18 +4,23 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
+from bgre_jax._support import robust
 from bgre_jax.core.link import Link
+from bgre_jax.families.smoothing.breaks import Breaks, find_breaks, sharing_of
 from bgre_jax.families.smoothing.calibration import SCORES, Correction, calibrate, window
-from bgre_jax.families.smoothing.cues import Cues, Past, cues
+from bgre_jax.families.smoothing.cues import Cues, Past, cues, term_weights
 from bgre_jax.families.smoothing.filter import Inputs
 from bgre_jax.families.smoothing.forms import Background, Footing, History, standardise
 from bgre_jax.families.smoothing.projection import Curve, Projection, project
+from bgre_jax.families.smoothing.quantiles import Branches, draw_positions, values_at
 from bgre_jax.families.smoothing.rules import Rules
+from bgre_jax.families.smoothing.shifts import Shifts, without_shifts
 from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.forecasting.mixture.atoms import MARGIN
-from bgre_jax.forecasting.mixture.kernels import latent_kernels
+from bgre_jax.forecasting.mixture.kernels import latent_bounds, latent_kernels
+from bgre_jax.models.outcomes.bounds import Support
 
 _LEARNED_FORECASTS, _LEARNED_STEPS = 36_000, 60
 """The most past forecasts from which a step is corrected, and the most steps with their own."""
@@ -58,11 +63,17 @@ class Beliefs(NamedTuple):
         """The units as the filter reads them."""
         return standardise(history, self.background, self.shape_shares)
 
-    def project(self, history: History, n_origins: int) -> Projection:
-        """Forecasts from the last periods, for as many steps as the regressors go on."""
+    def project(
+        self, history: History, reading: tuple[Inputs, Footing], n_origins: int
+    ) -> Projection:
+        """Forecasts from the last periods, for one step more than the regressors go on.
+
+        So the origin before a break reaches as far as the one after it.
+        """
         origins = np.arange(len(history.y))[-n_origins:]
         log_prior = np.log(self.rule_shares + 1e-300)
-        return project(self.rules, log_prior, *self.read(history), history.x, origins, self.temper)
+        x = np.concatenate([history.x, history.x[-1:]])
+        return project(self.rules, log_prior, *reading, x, origins, self.temper)
 
 
 def learn_corrections(
@@ -77,8 +88,9 @@ def learn_corrections(
     units = slice(None, None, -(-history.y.shape[1] * n_origins // _LEARNED_FORECASTS))
     history = history.of_units(units)
     history = history._replace(x=np.pad(history.x, [(0, steps), (0, 0), (0, 0)], "edge"))
-    projection = beliefs.of_units(units).project(history, n_origins + steps + 1)
-    return list(calibrate(history, projection, length, step / np.sqrt(12)))
+    beliefs = beliefs.of_units(units)
+    projection = beliefs.project(history, beliefs.read(history), n_origins + steps + 1)
+    return list(calibrate(history, projection, length, term_weights(beliefs.background), step))
 
 
 class SmoothingPredictive:
@@ -92,6 +104,7 @@ class SmoothingPredictive:
         The last one serves for all later steps.
     is_fitted : (M,)
         The units that count in what is usual.
+    support
     is_log
         Whether the outcome is a log that the user may undo. Its upper tail is then thinned, so
         that the original has a mean that its bulk decides.
@@ -99,6 +112,11 @@ class SmoothingPredictive:
         See `Outlook`.
     step
         That of an outcome which is rounded. However still a unit has been, it may move by one.
+
+    Attributes
+    ----------
+    breaks : (M,)
+        The chance that each unit's last change was a break, or 1 after a recent shift.
     """
 
     n_components = len(SCORES) + 1
@@ -109,52 +127,64 @@ class SmoothingPredictive:
         beliefs: Beliefs,
         corrections: list[Correction],
         is_fitted: np.ndarray,
+        support: Support,
         *,
         is_log: bool,
         missed: int = 0,
         step: float = 0.0,
     ) -> None:
-        projection, background = beliefs.project(history, 2), beliefs.background
+        reading, background = beliefs.read(history), beliefs.background
+        level, self._shifts = without_shifts(history.y, *reading, step)
+        if self._shifts.age.any():
+            reading = beliefs.read(history := history._replace(y=level))
+        projection, self._footing = beliefs.project(history, reading, 2), reading[1]
         past = Past.of(history, projection, is_fitted | ~is_fitted.any())
-        ahead = range(len(projection.centre))
+        ahead, terms = range(len(projection.centre) - 1), term_weights(background)
         self._corrections = [corrections[min(at, len(corrections) - 1)] for at in ahead]
-        self._cues = [cues(past, projection, history.x, at, slice(-1, None)) for at in ahead]
+        self._cues = [cues(past, projection, history.x, terms, at, slice(-1, None)) for at in ahead]
         self._projection, self.is_log, self._missed = projection, is_log, missed
-        self._history, self._beliefs = history, beliefs
-        self._floor = np.where(np.isnan(projection.shift), -np.inf, 0.0)
-        self._ceiling = np.where(
-            (history.y > background.ceiling).any(0), np.inf, background.ceiling
+        self._history, self._beliefs, self.support = history, beliefs, support
+        # The units' shared trend, in spreads, rests on only as many observations as periods.
+        trend = np.where(past.crowd[-1], projection.trend / projection.spread[:, -1], np.nan)
+        trend = robust.median(trend, 1, empty=0.0)
+        self._unearned = trend * corrections[0].shocks.doubt(trend[0], len(history.y) - 1)
+        self._breaks = Breaks(*np.zeros((len(Breaks._fields), len(is_fitted))))
+        if len(projection.origins) > 1:
+            found = find_breaks(history.y, projection, slice(1), past.crowd[:1], step)
+            self._breaks = Breaks(*(values[0] for values in found))
+        age = self._shifts.age
+        self.breaks = np.maximum(self._breaks.chance, age > 0)
+        self._sharing = np.where(
+            age > 0, sharing_of(np.bincount(age)[age] / len(age)), self._breaks.sharing
         )
         # Jeffreys's chance of what has not yet happened, but no more than that of 2 sds.
         surprise = max(-ndtri(0.5 / (len(history.y) + 1)), 2.0)
         self._least_reach = step * np.maximum(0.5 + np.abs(SCORES) - surprise, 0)
-        # Past errors flatter: the rules' shares, the drift and the shapes were learned on them.
-        self._allowance = 1.05 * np.sqrt(1 + len(background.shapes) / len(history.y) / 4)
+        # Past errors flatter: the rules' shares, the drift, shapes and slopes were learned on them.
+        fitted = max(norms.slopes.leverage for norms in background.norms)
+        self._allowance = 1.05 * np.sqrt(1 + len(background.shapes) / len(history.y) / 4 + fitted)
 
     def quantiles(self, rows: np.ndarray) -> np.ndarray:
         """(rows, H, Q) The outcome's quantiles at the normal `SCORES`."""
-        values = np.empty((len(rows), len(self._cues), len(SCORES)))
-        for step, (correction, given) in enumerate(zip(self._corrections, self._cues, strict=True)):
-            errors = correction.errors(Cues(*(part[0, rows] for part in given)))
-            middle = errors[:, len(SCORES) // 2, None]
-            curve = Curve(*(part[rows, None] for part in self._projection.curve(step, -1)))
-            values[:, step] = curve.outcomes(middle + self._allowance * (errors - middle))
-        if self._least_reach.any():
+        values = self._ordinary(rows)
+        if (is_broken := self.breaks[rows] > 0).any():
+            values[is_broken] = self._branches(rows[is_broken], values[is_broken]).mixed()
+        if self._history.x.shape[2]:
+            sd = np.sqrt(sum((errors[rows] ** 2).sum(-1) for errors in self._slope_errors))
             middle = values[..., SCORES == 0]
-            values = middle + np.sign(SCORES) * np.maximum(abs(values - middle), self._least_reach)
-        if self.is_log:
-            knee = np.maximum(values[..., SCORES == 2], values[..., SCORES == 0] + 1)
-            values = np.minimum(values, knee) + np.log1p((values - knee).clip(0))
-        return values.clip(self._floor[rows, None, None], self._ceiling[rows, None, None])
+            values = middle + np.sign(SCORES) * np.hypot(values - middle, sd[..., None] * SCORES)
+        support = self.support.of_units(rows)
+        values = self._thinned(values, values)
+        return values.clip(support.floor[:, None, None], support.ceiling[:, None, None])
 
     def spread(self, rows: np.ndarray) -> np.ndarray:
         """(rows, H, 1) The rough size of the errors."""
-        return self._projection.spread[:, -1, rows].T[..., None]
+        return self._projection.spread[:-1, -1, rows].T[..., None]
 
     def components(self, rows: np.ndarray) -> Mixture:
         """A normal kernel at each quantile, as wide as the spacing there and the bounds allow."""
         values, spread = self.quantiles(rows), self.spread(rows)
-        floor, ceiling = self._floor[rows, None, None], self._ceiling[rows, None, None]
+        floor, ceiling = latent_bounds(None, *self.support.of_units(rows)[:2])
         ends = values[..., [0, -1]]
         atoms = np.where((ends == floor) | (ends == ceiling), ends, np.nan)
         least = np.maximum(1e-7 * spread, 1e-13 * np.abs(values))
@@ -164,7 +194,7 @@ class SmoothingPredictive:
             np.minimum(widths, np.minimum(values - floor, ceiling - values) / MARGIN), least
         )
         guard = np.minimum(_GUARD_WIDTH * spread, 1.0 if self.is_log else np.inf)
-        guard = np.minimum(guard, (ceiling - floor) / (2 * MARGIN))
+        guard = np.maximum(np.minimum(guard, (ceiling - floor) / (2 * MARGIN)), least[..., -1:])
         middle = values[..., SCORES == 0].clip(floor + MARGIN * guard, ceiling - MARGIN * guard)
         return Mixture(
             weight=_WEIGHTS,
@@ -176,60 +206,109 @@ class SmoothingPredictive:
 
     def paths(self, n: int, seed: int) -> np.ndarray:
         """(n, M, H) Draws whose errors last as the rules say, and are partly common to all."""
-        rng, response = np.random.default_rng([seed, 1 + self._missed]), self._projection.response.T
-        n_units, horizon = response.shape
-        common = np.array([correction.common for correction in self._corrections])
-        share = common.cumsum() / np.arange(1, horizon + 1)
-        errors = np.sqrt(1 - share) * rng.standard_normal((n, n_units, horizon))
-        shared = np.random.default_rng(seed).standard_normal((horizon, 1, n))
-        errors += np.sqrt(share) * np.roll(shared, self._missed, 0).T
-        scores = _convolved(errors, response) / np.sqrt((response**2).cumsum(1))
+        (ordinary, rows, branches), response = self._for_paths, self._projection.response[:-1].T
+        # Units that report late have their own errors, but share all else with the rest.
+        of_unit = np.random.default_rng([seed, 1 + self._missed])
+        of_all = np.random.default_rng([seed, 0, 1])
+        shared = np.random.default_rng(seed).standard_normal((response.shape[1], 1, n))
+        positions = draw_positions(
+            of_unit.standard_normal((n, *response.shape)),
+            np.roll(shared, self._missed, 0).T,
+            of_all.random(n),
+            response,
+            [correction.shocks for correction in self._corrections],
+        )
+        paths = values_at(ordinary, positions)
+        # Units that shared a break tend to take the same branch.
+        together = 0.1 + 0.85 * self._sharing[rows]
+        scores = np.sqrt(together) * of_all.standard_normal((n, 1))
+        scores += np.sqrt(1 - together) * of_unit.standard_normal((n, len(ordinary)))[:, rows]
+        paths[:, rows] = branches.values(ndtr(scores), positions[:, rows])
         if self._history.x.shape[2]:
-            by_all, by_unit, rest = self._slope_loadings
-            of_all = np.random.default_rng([seed, 0, 1]).standard_normal((n, by_all.shape[2]))
-            of_unit = rng.standard_normal((n_units, n, by_unit.shape[2]))
-            scores = rest * scores + (of_all @ by_all.mT + of_unit @ by_unit.mT).swapaxes(0, 1)
-        position = ((scores - SCORES[0]) / (SCORES[1] - SCORES[0])).clip(0, len(SCORES) - 1)
-        below = np.minimum(position.astype(int), len(SCORES) - 2)
-        cells = np.arange(n_units * horizon).reshape(n_units, horizon) * len(SCORES) + below
-        low, high = self._all_quantiles.take(cells), self._all_quantiles.take(cells + 1)
-        return low + (position - below) * (high - low)
+            by_all, by_unit = self._slope_errors
+            shared = of_all.standard_normal((n, by_all.shape[2]))
+            own = of_unit.standard_normal((len(by_unit), n, by_unit.shape[2]))
+            paths += (shared @ by_all.mT + own @ by_unit.mT).swapaxes(0, 1)
+        if self.is_log:
+            paths = self._thinned(paths[..., None], self._all_quantiles)[..., 0]
+        return self.support.hold(paths)
+
+    def _ordinary(self, rows: np.ndarray) -> np.ndarray:
+        """(rows, H, Q) The quantiles if the last change was no break, and the slopes are right."""
+        values = np.empty((len(rows), len(self._cues), len(SCORES)))
+        for step, (correction, given) in enumerate(zip(self._corrections, self._cues, strict=True)):
+            errors = correction.errors(Cues(*(part[0, rows] for part in given)))
+            errors -= self._unearned[step]
+            values[:, step] = self._outcomes(errors, rows, step, self._projection.curve(step, -1))
+        return values
+
+    def _outcomes(
+        self, errors: np.ndarray, rows: np.ndarray, step: int, curve: Curve
+    ) -> np.ndarray:
+        """(rows, Q) A step's quantiles, from those that past errors suggest."""
+        middle = errors[:, SCORES == 0]
+        widening = self._allowance * self._corrections[step].widening
+        curve = Curve(*(part[rows, None] for part in curve))
+        values = curve.outcomes(middle + widening * (errors - middle))
+        middle = values[:, SCORES == 0]
+        return middle + np.sign(SCORES) * np.maximum(abs(values - middle), self._least_reach)
+
+    def _branches(self, rows: np.ndarray, ordinary: np.ndarray) -> Branches:
+        """What may follow some units' breaks. The first branch has their `ordinary` quantiles."""
+        projection, breaks = self._projection, Breaks(*(values[rows] for values in self._breaks))
+        # The other branches start from the period before the break, and so are a step further on.
+        slip = np.empty_like(ordinary)
+        for step, correction in enumerate(self._corrections):
+            curve = projection.curve(step + 1, 0)
+            slip[:, step] = self._outcomes(correction.usual_errors[None], rows, step, curve)
+        is_amount = (self.support.floor <= 0) & ~np.isnan(projection.shift) & (not self.is_log)
+        before = np.where(is_amount, projection.centre[0, 0], np.nan)[rows]
+        quantiles = np.concatenate([ordinary[:, :, None], breaks.branches(slip, before, SCORES)], 2)
+        counts = np.array([correction.breaks for correction in self._corrections])
+        weights = breaks.weights(counts, projection.response[1:, rows].T)
+
+        is_shifted = self._shifts.age[rows] > 0
+        shifts = Shifts(*(values[rows[is_shifted]] for values in self._shifts))
+        weights[is_shifted] = 0.0
+        quantiles[is_shifted, :, :2], weights[is_shifted, :, :2] = shifts.branches(
+            ordinary[is_shifted]
+        )
+        return Branches(quantiles, weights)
+
+    def _thinned(self, values: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
+        """The values, with the upper tail of a log thinned from a knee that its quantiles set."""
+        if not self.is_log:
+            return values
+        knee = np.maximum(quantiles[..., SCORES == 2], quantiles[..., SCORES == 0] + 1)
+        return np.minimum(values, knee) + np.log1p((values - knee).clip(0))
 
     @cached_property
-    def _slope_loadings(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(M, H, p) A normal score's loadings on errors in the panel's slopes, and in a unit's.
-
-        The third, of shape (M, H), is that on all else. The squares sum to 1, so the quantiles
-        stay as calibrated, and yet the difference of two scenarios is as uncertain as the slopes.
-        """
-        history, projection, values = self._history, self._projection, self._all_quantiles
+    def _slope_errors(self) -> tuple[np.ndarray, np.ndarray]:
+        """(M, H, k) What an error of one sd in each of the panel's slopes does, and in a unit's."""
+        history, projection = self._history, self._projection
         x, n_past = history.x.swapaxes(0, 1), len(history.y)
         moves = np.nan_to_num(x[:, n_past:] - x[:, n_past - 1, None])
-        logged, size = (
-            projection.logged[-1],
-            np.nan_to_num(projection.centre[:, -1] + projection.shift),
+        moves[self._shifts.is_closed] = 0.0
+        logged = projection.logged[-1]
+        size = np.nan_to_num(projection.centre[:-1, -1] + projection.shift).clip(0)
+        level, log = (norms.slopes for norms in self._beliefs.background.norms)
+        in_level, in_log = (1 - logged)[:, None, None], (logged * size).T[..., None]
+        varies, own = level.spread + log.spread > 0, self._footing.slope_errors
+        own = np.sqrt((own**2 - np.array([level.error, log.error]) ** 2).clip(0))[..., varies]
+        return (
+            in_level * level.loadings(moves) + in_log * log.loadings(moves),
+            (in_level * own[:, :1] + in_log * own[:, 1:]) * moves[..., varies],
         )
-        forms = np.stack(np.broadcast_arrays(1 - logged, logged * size), -1).swapaxes(0, 1)
-        shared = np.array([norms.slopes.error for norms in self._beliefs.background.norms])
-        own = np.sqrt((self._beliefs.read(history)[1].slope_errors ** 2 - shared**2).clip(0))
-        parts = np.array([forms @ errors * moves for errors in (shared, own)])
-        sd = (values[..., SCORES == 1] - values[..., SCORES == -1]) / 2
-        parts /= np.maximum(sd, np.sqrt((parts**2).sum((0, 3)))[..., None]) + 1e-300
-        return parts[0], parts[1], np.sqrt((1 - (parts**2).sum((0, 3))).clip(0))
+
+    @cached_property
+    def _for_paths(self) -> tuple[np.ndarray, np.ndarray, Branches]:
+        """All units' ordinary quantiles, those that may have had a break, and their branches."""
+        ordinary, rows = self._ordinary(np.arange(len(self.breaks))), np.flatnonzero(self.breaks)
+        return ordinary, rows, self._branches(rows, ordinary[rows])
 
     @cached_property
     def _all_quantiles(self) -> np.ndarray:
-        return self.quantiles(np.arange(len(self._floor)))
-
-
-def _convolved(errors: np.ndarray, response: np.ndarray) -> np.ndarray:
-    """What is left in each step of (n, M, H) errors, given the (M, H) share that lasts."""
-    n, _, horizon = errors.shape
-    if horizon <= n:  # Far quicker, and the matrices are no larger than the errors.
-        lags = np.arange(horizon) - np.arange(horizon)[:, None]
-        return (errors.swapaxes(0, 1) @ (response[:, lags] * (lags >= 0))).swapaxes(0, 1)
-    spectrum = np.fft.rfft(errors, 2 * horizon) * np.fft.rfft(response, 2 * horizon)
-    return np.fft.irfft(spectrum)[..., :horizon]
+        return self.quantiles(np.arange(len(self.breaks)))
 
 
 class Limited(NamedTuple):
@@ -243,13 +322,28 @@ class Limited(NamedTuple):
         """See `Predictive`."""
         return self.plain.n_components
 
+    @property
+    def breaks(self) -> np.ndarray:
+        """See `SmoothingPredictive`."""
+        return self.plain.breaks
+
+    @property
+    def support(self) -> Support:
+        """See `SmoothingPredictive`."""
+        return self.plain.support
+
     def components(self, rows: np.ndarray) -> Mixture:
         """The kernels of `SmoothingPredictive`, on the latent scale."""
         link = self.link
         values = self.plain.quantiles(rows).clip(link.low, link.high)
         latent, middle = link.latent(values), values[..., SCORES == 0]
         spread = link.latent(middle + self.plain.spread(rows) + link.step) - link.latent(middle)
-        widths = np.maximum(_KERNEL * np.gradient(latent, SCORES, axis=-1), 1e-3 * spread)
+        floor, ceiling = latent_bounds(link, *self.plain.support.of_units(rows)[:2])
+        room = np.minimum(latent - floor, ceiling - latent) / MARGIN
+        widths = np.minimum(
+            np.maximum(_KERNEL * np.gradient(latent, SCORES, axis=-1), 1e-3 * spread), room
+        )
+        widths = np.maximum(widths, 1e-9 * spread)
         loc, scale = latent_kernels(link, values, widths)
         guard = np.minimum(_GUARD_WIDTH * spread, 1.0 if self.plain.is_log else np.inf)
         return Mixture(

@@ -57,6 +57,8 @@ class Projection(NamedTuple):
         See `Footing`.
     response : (H, n)
         From the last origin, the share of an error that is left after each number of steps.
+    trend : (H, n)
+        From the last origin, the move in the level alone, without seasons and regressors.
     """
 
     origins: np.ndarray
@@ -65,6 +67,7 @@ class Projection(NamedTuple):
     logged: np.ndarray
     shift: np.ndarray
     response: np.ndarray
+    trend: np.ndarray
 
     def curve(self, step: int, at: slice | int) -> Curve:
         """The forecasts of a step, from 0, from some of the origins.
@@ -104,6 +107,7 @@ def project(
     means, variances = np.empty((2, horizon, *shares.shape))
     responses = _responses(rules, horizon, length)
     growth, response = (responses**2).cumsum(0), np.empty((horizon, len(log_prior)))
+    trend = np.empty((horizon, len(log_prior), 2))
     for units, track, seasons in tracks(rules, inputs):
         at = Track(*(values[origins] for values in track))
         odds = log_prior[units] + temper[units, None] * at.evidence
@@ -115,6 +119,7 @@ def project(
         for step in range(horizon):
             level = level + expected_step(rules, level, slope, at.drift, at.mean)
             slope = slope * rules.damping
+            trend[step, units] = (weights[-1] * (level[-1] - at.level[-1])) @ forms / totals[-1]
             z = level + seasons[origins + 1 + step % length]
             mean = (weights * z) @ forms / totals
             square = (weights * z * z) @ forms + noise @ (forms * growth[step, :, None])
@@ -123,9 +128,8 @@ def project(
     means, slopes = footing.outcomes(means, ahead, np.array([[0, 1]]))
     spreads = slopes * np.sqrt(variances.clip(1e-6))
     centre, spread = ((shares * values).sum(-1) for values in (means, spreads))
-    return Projection(
-        origins, centre, spread, shares[..., 1] * ~np.isnan(footing.shift), footing.shift, response
-    )
+    logged, trend = shares[..., 1] * ~np.isnan(footing.shift), shares[-1] * slopes[:, -1] * trend
+    return Projection(origins, centre, spread, logged, footing.shift, response, trend.sum(-1))
 
 
 def _responses(rules: Rules, horizon: int, length: int) -> np.ndarray:

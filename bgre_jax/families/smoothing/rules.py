@@ -27,6 +27,9 @@ _SEASONS = [(0, 0, 1e9), (0.05, 0, 0), (0.3, 0, 0), (0, 1, 30), (0.05, 1, 4), (0
 _SCALE_GAINS = [0.02, 0.1, 0.25]
 _LIMITS = [2.5, 5.0, 20.0]
 
+BREAK_SIZE = 8.0
+"""The typical changes beyond which a change is a break."""
+
 
 class Rules(NamedTuple):
     """(R,) The parameters of some rules. `filter.advance` has their equations.
@@ -47,6 +50,8 @@ class Rules(NamedTuple):
         1 if the season starts from a shape of the panel's, and the cycles that this is worth.
     limit
         The most scales that a lone error counts for. A second of the same sign counts in full.
+    break_size : ()
+        An error of more scales than this moves the level, but starts no trend.
     """
 
     logged: np.ndarray
@@ -60,10 +65,11 @@ class Rules(NamedTuple):
     trust: np.ndarray
     scale_gain: np.ndarray
     limit: np.ndarray
+    break_size: float = np.inf
 
     def take(self, positions: np.ndarray) -> "Rules":
         """The rules at some positions."""
-        return Rules(*(values[positions] for values in self))
+        return Rules._make([*(np.asarray(one)[positions] for one in self[:-1]), self.break_size])
 
 
 def rule_bank(*, seasonal: bool, may_log: bool) -> Rules:
@@ -83,7 +89,7 @@ def rule_bank(*, seasonal: bool, may_log: bool) -> Rules:
         np.array(choices, float)[(_radical_inverse(base) * len(choices)).astype(int)]
         for choices, base in zip(settings, (2, 3, 11, 5, 7, 13), strict=True)
     ]
-    return Rules(*np.column_stack(columns).T.copy())
+    return Rules._make([*np.column_stack(columns).T.copy(), BREAK_SIZE])
 
 
 def _radical_inverse(base: int) -> np.ndarray:

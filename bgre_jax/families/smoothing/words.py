@@ -6,8 +6,10 @@ from bgre_jax.families.base import Groups, Posterior
 from bgre_jax.families.smoothing.design import TEMPER
 from bgre_jax.families.smoothing.rules import Rules
 from bgre_jax.models.options import Model
+from bgre_jax.models.outcomes.bounds import since_launch, support_of
 from bgre_jax.models.prior import Prior
 from bgre_jax.panel import Panel
+from bgre_jax.panel.messages import count, quoted
 from bgre_jax.reports.content import periods
 
 
@@ -46,6 +48,23 @@ def describe_prior(posterior: Posterior, model: Model, prior: Prior) -> dict[str
         "rules": f"{len(design.liked)}, equally probable; the likelihood has the power {TEMPER:g}",
         "season": f"{length} periods; shapes to choose from: {n_shapes}" if length > 1 else "none",
     }
+
+
+def support_notes(panel: Panel, model: Model) -> list[str]:
+    """A note on any inferred limit that forecasts keep to, but for a floor at 0."""
+    floor, ceiling, direction = support_of(since_launch(panel.y), model.bounds)
+    limits = [
+        f"never {verb} for {count(int((direction == sign).sum()), 'unit')}"
+        for sign, verb in ((1, "falls"), (-1, "rises"))
+        if (direction == sign).any()
+    ]
+    for words, ends in ("at least", floor[direction <= 0]), ("at most", ceiling[direction >= 0]):
+        limits += [f"is {words} {end:g}" for end in np.unique(ends[np.isfinite(ends)]) if end]
+    return [
+        f"The data show that {quoted(panel.outcome)} {' and '.join(limits)}, and forecasts keep to "
+        "that. To lift every bound, give the model's replace() outcome='continuous', or use "
+        "--outcome continuous."
+    ] * bool(limits)
 
 
 def _level(rules: Rules) -> str:

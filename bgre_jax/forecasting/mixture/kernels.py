@@ -50,6 +50,17 @@ def latent_kernels(link: Link, y: np.ndarray, width: np.ndarray) -> tuple[np.nda
     return loc, np.where(is_low | is_high, width, np.minimum(width, room))
 
 
+def latent_bounds(
+    link: Link | None, floor: np.ndarray, ceiling: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(M, 1, 1) The latent values between which outcomes keep to (M,) bounds beside a link's."""
+    floor, ceiling = floor[:, None, None], ceiling[:, None, None]
+    if link is None:
+        return floor, ceiling
+    with np.errstate(invalid="ignore"):
+        return link.at_most(floor, strict=True), link.at_most(ceiling)
+
+
 def _above(least: np.ndarray, draws: np.ndarray, bandwidth: float) -> tuple[np.ndarray, np.ndarray]:
     """The locations and scales of kernels, and then of the guard, that all stay above `least`."""
     spread = np.maximum(draws.std(-1, keepdims=True), np.spacing(np.abs(least) + 1e-100))

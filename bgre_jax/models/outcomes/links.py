@@ -56,12 +56,6 @@ def outside(y: np.ndarray, model: Model) -> np.ndarray:
     return is_wrong
 
 
-def nearest_possible(y: np.ndarray, model: Model) -> np.ndarray:
-    """(N, T) outcomes, with each that is `outside` moved to the nearest that the model can give."""
-    link = link_of(model, y)
-    return y if link is None else np.where(outside(y, model), link.observe(link.latent(y)), y)
-
-
 def check_outcomes(panel: Panel, model: Model) -> None:
     """Refuse a panel that has outcomes which the model could not have given."""
     if (link := link_of(model, panel.y)) is None:

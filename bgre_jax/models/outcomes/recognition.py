@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from bgre_jax.core.link import Link
+from bgre_jax.models.outcomes.bounds import natural_ceiling, rests_on, since_launch, zero_is_floor
 from bgre_jax.panel import Panel
 
 _LEAST_VALUES = 20
 _LARGE_COUNT = 100
 """Whole numbers whose lower quartile is above this lose nothing by being taken as continuous."""
 
-_PILE_SHARE, _PILE_UNITS = 0.01, 3
 _MOST_STEPS = 40
 _LOG_GAIN = 0.5
 """A log is taken if it leaves at most this share of the distance from a normal shape."""
@@ -26,18 +26,15 @@ def recognise(panel: Panel) -> dict[str, Any]:
         return {}
     if not is_log and np.isin(values, (0, 1)).all():
         return {"outcome": "binary"}
-    low, high = (end if _is_piled(y, end) else None for end in (least, most))
+    launched = since_launch(y)
+    low, high = (end if rests_on(launched, end) else None for end in (least, most))
     if is_log:
         return {} if low is high is None else {"outcome": "censored", "bounds": (low, high)}
-    # A share comes near its ceiling often. A long tail that ends there by chance does not.
-    for full in (1.0, 100.0):
-        is_near = (
-            least >= 0 and 0.9 * full < most <= full and np.quantile(values, 0.95) > 0.6 * full
-        )
-        if is_near and (low == 0 or (full == 1 and most > 0.99)):
-            low, high = low or 0.0, high or full
+    if low == 0 and high is None and (full := natural_ceiling(launched)) < np.inf:
+        high = full
     is_whole = (values % 1 == 0).all()
-    if is_whole and least >= 0 and high is None and np.quantile(values, 0.25) <= _LARGE_COUNT:
+    is_small = is_whole and least >= 0 and np.quantile(values, 0.25) <= _LARGE_COUNT
+    if is_small and high is None and zero_is_floor(launched):
         return {"outcome": "count"} | ({"bounds": (low, None)} if low else {})
     if low is high is None:
         return {}
@@ -47,17 +44,6 @@ def recognise(panel: Panel) -> dict[str, Any]:
     if low is not None and high is None and (shift := _shift(values - low)):
         options["shift"] = shift - low
     return options
-
-
-def _is_piled(y: np.ndarray, end: float) -> bool:
-    """Whether many units reach an end, more often than the values beside it would explain."""
-    if (is_there := y == end).any(1).sum() < _PILE_UNITS:
-        return False
-    others = y[~np.isnan(y) & ~is_there]
-    counts, size = np.unique(np.abs(others - end), return_counts=True)[1], is_there.sum()
-    beside, is_common = counts[:3].mean(), size >= max(_PILE_SHARE * len(others), 2 * _PILE_UNITS)
-    is_short_scale = len(counts) < 12 and size > 0.05 * len(others)
-    return bool(size >= 4 * beside or (is_common and (size > beside or is_short_scale)))
 
 
 def _step(y: np.ndarray, low: float, high: float | None) -> float | None:

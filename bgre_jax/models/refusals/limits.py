@@ -7,12 +7,17 @@ from typing import Any
 
 from bgre_jax.errors import InputError
 
+NO_BOUNDS = None, None
+"""The `bounds` of a continuous outcome that is stated to have none, so that none is inferred."""
+
 _TAKEN = {"count": ("bounds", "shift"), "censored": ("bounds", "step", "shift")}
 
 
 def checked_limits(kind: str, bounds: Any, step: Any, shift: Any) -> dict[str, Any]:
     """The three options as floats, with None for an open end."""
     given = {"bounds": bounds, "step": step, "shift": shift}
+    if kind == "continuous" and given == {"bounds": NO_BOUNDS, "step": None, "shift": None}:
+        return given
     for name, value in given.items():
         if value is not None and name not in _TAKEN.get(kind, ()):
             raise InputError(f"{name} means nothing with outcome={kind!r}. Use outcome='censored'.")

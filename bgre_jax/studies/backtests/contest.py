@@ -15,7 +15,8 @@ import pandas as pd
 from bgre_jax._support.checks import check_whole
 from bgre_jax.errors import ConvergenceWarning, InputError
 from bgre_jax.estimation.disclosure import disclosed_model
-from bgre_jax.estimation.fitting import Plan, columns_to_keep
+from bgre_jax.estimation.fitting import columns_to_keep
+from bgre_jax.estimation.sampling import Plan
 from bgre_jax.forecasting.checks import check_options, column_names, probability
 from bgre_jax.forecasting.scores import METRICS
 from bgre_jax.forecasting.subjects import Subjects

@@ -10,8 +10,9 @@ import pandas as pd
 
 from bgre_jax._support.checks import check_whole, is_whole
 from bgre_jax.errors import ConvergenceWarning, InputError
-from bgre_jax.estimation.fitting import Plan, fit_panel, selections_of
+from bgre_jax.estimation.fitting import fit_panel, selections_of
 from bgre_jax.estimation.result import Fit
+from bgre_jax.estimation.sampling import Plan
 from bgre_jax.forecasting.forecast import Forecast
 from bgre_jax.forecasting.scores import CELLS
 from bgre_jax.panel import Panel, future_frame

@@ -212,6 +212,7 @@ class Bayesian:
             chains = self.effort.settings(first.model).chains
             weight = weigh(first, second, self.prior, chains, replicate.short_seed).weight
             weights = (*shares(self.model, weight).values(),)
+            return held_out.forecast(replicate, self.members, fits, weights, is_automatic=True)
         return held_out.forecast(replicate, self.members, fits, weights)
 
     def _sample(self, model: Model, replicates: Sequence[Replicate]) -> list[Posterior | str]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from bgre_jax.errors import InputError
 from bgre_jax.families.base import Origins, Posterior
+from bgre_jax.families.choice import omitted_shocks, with_fallback
 from bgre_jax.families.registry import family_of
 from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.forecasting.pool import pool
@@ -32,19 +33,24 @@ def forecast(
     models: Sequence[Model],
     fits: Sequence[Posterior],
     weights: Weights = None,
+    *,
+    is_automatic: bool = False,
 ) -> tuple[Mixture, np.ndarray]:
-    """The mixtures of the fitted units that can be scored, and those units."""
+    """The mixtures of the fitted units that can be scored, and those units.
+
+    If the models are those of ``auto``, they forecast together as in its fit.
+    """
     scored = scored_units(replicate, max(model.lags for model in models))
     units = functools.reduce(np.intersect1d, (fit.units for fit in fits), scored)
     if not len(units):
         raise InputError("No unit has the outcomes and regressors that a scored forecast needs.")
-    series, x = replicate.fitted().of_units(units), replicate.x[units, -1:]
-    parts = [
-        family_of(model).predictive(
-            fit, Origins(series, fit.units.searchsorted(units), x), replicate.short_seed, COMPONENTS
-        )
-        for model, fit in zip(models, fits, strict=True)
-    ]
+    fitted, x, parts = replicate.fitted(), replicate.x[units, -1:], []
+    for model, fit in zip(models, fits, strict=True):
+        shocks = omitted_shocks(model, fit, fitted) if is_automatic else None
+        origins = Origins(fitted.of_units(units), fit.units.searchsorted(units), x, shocks=shocks)
+        parts.append(family_of(model).predictive(fit, origins, replicate.short_seed, COMPONENTS))
+    if is_automatic:
+        parts[:-1] = (with_fallback(one, parts[-1], np.array(False)) for one in parts[:-1])
     return pool(parts, weights).components(np.arange(len(units))), units
 
 
