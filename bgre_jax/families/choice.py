@@ -228,11 +228,11 @@ def _best(losses: np.ndarray, n_held: int) -> Choice:
     elif all(_is_beaten(one[[1, 0, 2]], n_held) for one in evidence):
         # Smoothing always keeps a share, since it stands in for the regression after a break.
         weight = 1 - _LEAST_WEIGHT
+    ratio = terms[0].sum() / terms[1].sum()
     periods = "period" if n_held == 1 else f"{n_held} periods"
     return Choice(
         weight,
-        f"on the last {periods}, held out, the regression's CRPS was {terms[0].sum() / terms[1].sum():.2f} times "
-        "smoothing's",
+        f"on the last {periods}, held out, the regression's CRPS was {ratio:.2f} times smoothing's",
     )
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from bgre_jax.cli import main
-from bgre_jax.estimation import fitting
+from bgre_jax.estimation import sampling
 from tests.estimation.small_fits import FORMULA, SAMPLING, firms, fit_firms
 
 
@@ -58,4 +58,4 @@ def saved(tmp_path_factory):
 
 @pytest.fixture
 def no_sampling(monkeypatch):
-    monkeypatch.setattr(fitting, "sample", lambda *_, **__: pytest.fail("sampling began"))
+    monkeypatch.setattr(sampling, "sample", lambda *_, **__: pytest.fail("sampling began"))

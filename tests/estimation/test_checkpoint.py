@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import bgre_jax as bg
-from bgre_jax.estimation import fitting
+from bgre_jax.estimation import sampling
 from bgre_jax.estimation.storage import checkpoint
 from bgre_jax.models import Pool
 from bgre_jax.samplers import driver
@@ -37,7 +37,7 @@ def rounds(monkeypatch):
 
         yield show
 
-    monkeypatch.setattr(fitting, "progress_bar", bar)
+    monkeypatch.setattr(sampling, "progress_bar", bar)
     monkeypatch.setattr(driver.Costs, "sweep_seconds", lambda *_: driver._ROUND_SECONDS / 20)
     return seen
 
@@ -66,7 +66,7 @@ def test_a_pool_resumes_to_the_same_draws_and_repeats_no_work(tmp_path, monkeypa
 
 
 def test_a_run_that_draws_anew_resumes(tmp_path, monkeypatch, rounds):
-    monkeypatch.setattr(fitting, "further_thinning", lambda _, thin, __: 2 if thin == 1 else None)
+    monkeypatch.setattr(sampling, "further_thinning", lambda _, thin, __: 2 if thin == 1 else None)
     options = {"model": "ti-hetero", "checkpoint": tmp_path / "progress.nc"}
     whole = quiet_fit(FORMULA, firms(), model="ti-hetero")
     rounds.stop = 2 * len(rounds) - 2

@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 import bgre_jax as bg
-from bgre_jax.estimation import fitting
+from bgre_jax.estimation import sampling
 from bgre_jax.estimation.cautions import counts
 from bgre_jax.estimation.cautions.dynamics import dynamics_notes
 from bgre_jax.estimation.convergence import COUNT_LIMITS, Shortfall
@@ -175,7 +175,7 @@ def test_a_wild_cell_is_named_before_sampling_and_stays_among_the_notes(monkeypa
     data.loc[31, "invest"] = 1e4
     with pytest.warns(bg.DataWarning, match="10000 for unit 'firm 03' in 2015"):
         assert "'firm 03' in 2015" in quiet_fit(FORMULA, data, model="pooled").notes[0]
-    monkeypatch.setattr(fitting, "sample", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(sampling, "sample", lambda *_, **__: 1 / 0)
     with pytest.warns(bg.DataWarning, match="'firm 03' in 2015"), pytest.raises(ZeroDivisionError):
         quiet_fit(FORMULA, data)
 

@@ -77,7 +77,7 @@ def test_prepare_gives_the_target_that_fit_samples(monkeypatch):
         sampled.extend(targets)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("bgre_jax.estimation.fitting.sample", stop)
+    monkeypatch.setattr("bgre_jax.estimation.sampling.sample", stop)
     with pytest.raises(KeyboardInterrupt):
         bg.fit(FORMULA, table, **KEYS, model="ti-hetero")
     jax.tree.map(np.testing.assert_array_equal, prepare(FORMULA, table, **KEYS).target, *sampled)

@@ -9,7 +9,7 @@ from bgre_jax.families import choice
 from tests.smoothing.panels import fit, fitted_shops, long, settled
 
 
-def test_a_regression_that_is_right_leads_and_one_wild_value_rules_it_out():
+def test_a_regression_that_is_right_leads_and_one_wild_unit_is_set_apart():
     y = settled()
     result = fit(long(y), model="auto")
     assert result.weights.index[0] == "ti-hetero"
@@ -19,11 +19,17 @@ def test_a_regression_that_is_right_leads_and_one_wild_value_rules_it_out():
     before = result.forecast().to_frame()[1:]
     for factor in 1e6, np.where(np.arange(15) == 9, 1e3, 1):
         changed = fit(long(np.vstack([y[0] * factor, y[1:]])), model="auto")
-        assert list(changed.members) == ["smoothing"]
-        assert "differ too much in size" in " ".join(changed.notes)
+        assert changed.weights["ti-hetero"] > 0.4
+        assert "leaves out 1 unit" in " ".join(changed.notes)
         after = changed.forecast().to_frame()[1:]
-        assert (after["sd"] / before["sd"]).mean() == pytest.approx(1, abs=0.25)
+        assert (after["sd"] / before["sd"]).mean() == pytest.approx(1, abs=0.08)
         assert np.abs((after["mean"] - before["mean"]) / before["sd"]).mean() < 0.3
+
+
+def test_many_units_out_of_scale_rule_the_regression_out():
+    result = fit(long(settled() * np.where(np.arange(40) < 12, 1e4, 1)[:, None]), model="auto")
+    assert list(result.members) == ["smoothing"]
+    assert "differ too much in size" in " ".join(result.notes)
 
 
 def test_a_member_that_does_badly_gets_no_weight():
@@ -38,7 +44,7 @@ def test_a_member_that_does_badly_gets_no_weight():
 @pytest.mark.slow
 def test_a_sweep_goes_to_the_regression_which_then_describes_the_fit():
     y, seen = settled(), []
-    y[0] *= 1e4
+    y[:12] *= 1e4
 
     def sweep(blocks):
         seen.append(set(blocks))

@@ -143,6 +143,8 @@ def test_units_that_would_sway_the_regression_are_left_to_smoothing(change, tmp_
     np.testing.assert_allclose(forecast.to_frame()["median"][:4:2], y[:2, -6:].mean(1), 0.08)
     assert (widths(forecast)[:4] < 0.45 * y[:2, -1].repeat(2)).all()
     assert any("leaves out 2 units" in note for note in result.notes)
+    result.report(tmp_path / "fit.html", forecast)
+    assert "leaves out 2 units" in (tmp_path / "fit.html").read_text(encoding="utf-8")
     result.save(tmp_path / "fit.nc")
     assert bg.load(tmp_path / "fit.nc").forecast(2).to_frame().equals(forecast.to_frame())
 

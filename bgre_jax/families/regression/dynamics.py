@@ -26,7 +26,7 @@ from bgre_jax.families.regression.units import row_law
 _NEAR_ORIGIN = 3.0
 """How far a simulated path may move, in sds of a change, before explosive dynamics are cut."""
 
-_SHARED_STREAM = np.uint32(2**20)
+_SHARED_STREAM = np.array(2**20, np.uint32)
 """It keys the shock that all units share, and is far from the streams of moving fields."""
 
 Parts = tuple[Part, ...]
