@@ -12,8 +12,8 @@ from bgre_jax._compiled.elementary import exp_of_negative, log
 from bgre_jax._compiled.programs import program
 from bgre_jax.models import prepare
 from bgre_jax.samplers import batches
+from bgre_jax.samplers.batches import cpu_options
 from bgre_jax.samplers.driver import Settings, sample
-from bgre_jax.samplers.kernel import cpu_options
 from bgre_jax.samplers.regression import REGRESSION
 
 pytestmark = pytest.mark.skipif(

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from bgre_jax._compiled import arrays, lapack
-from bgre_jax.estimation.gfe import search
+from bgre_jax.estimation.gfe import estimates as search
 
 pytestmark = pytest.mark.usefixtures("x64")
 

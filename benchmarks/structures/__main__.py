@@ -25,7 +25,7 @@ import bgre_jax as bg
 from benchmarks.structures.designs import Corrections, Regimes, links, long_table
 from bgre_jax import studies
 from bgre_jax.families.registry import family_of
-from bgre_jax.models.pools import Pool
+from bgre_jax.models.catalogue import Pool
 from bgre_jax.models.setup import series_of
 from bgre_jax.panel import build_panel
 from bgre_jax.samplers.driver import Settings, sample

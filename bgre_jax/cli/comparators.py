@@ -54,7 +54,7 @@ def gfe(
         Which table to print. By default the summary of the coefficients.
     """
     from bgre_jax.cli import job, reading
-    from bgre_jax.estimation.gfe.fitting import Search, gfe_of_panel
+    from bgre_jax.estimation.gfe.result import Search, gfe_of_panel
     from bgre_jax.panel import select_sample
 
     output.check_paths({"--out": out}, [file, data.exclude, ahead.future, ahead.versus, ahead.data])
@@ -113,8 +113,8 @@ def gmm(
         Which table to print. By default the summary of the coefficients.
     """
     from bgre_jax.cli import reading
-    from bgre_jax.estimation.gmm.equations import Options
-    from bgre_jax.estimation.gmm.fitting import gmm_of_panel
+    from bgre_jax.estimation.gmm.estimates import Options
+    from bgre_jax.estimation.gmm.result import gmm_of_panel
 
     output.check_paths({"--out": out}, [file, data.exclude])
     options = Options(lags, steps, period_effects, max_lag, collapse)

@@ -8,9 +8,8 @@ from typing import Annotated, Any, Literal, TypeVar
 from cyclopts import Group, Parameter
 
 from bgre_jax.errors import InputError
-from bgre_jax.models.catalogue import as_model
+from bgre_jax.models.catalogue import Pool, as_model
 from bgre_jax.models.options import GROUPINGS, Column, Model
-from bgre_jax.models.pools import Pool
 from bgre_jax.models.prior import as_prior
 from bgre_jax.panel.messages import quoted
 from bgre_jax.panel.options import ReadOptions

@@ -12,7 +12,7 @@ import bgre_jax as bg
 from bgre_jax.cli import flags, output, reading
 from bgre_jax.cli.process import writing
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.cautions.counts import explain_count
+from bgre_jax.estimation.convergence import explain_count
 from bgre_jax.estimation.fitting import (
     columns_to_keep,
     early_notes,
@@ -24,8 +24,8 @@ from bgre_jax.estimation.sampling import Plan
 from bgre_jax.forecasting import checks
 from bgre_jax.forecasting.differences import check_same_rows
 from bgre_jax.forecasting.subjects import Subjects
+from bgre_jax.models.catalogue import Pool
 from bgre_jax.models.options import Model
-from bgre_jax.models.pools import Pool
 from bgre_jax.models.prior import Prior, refuse_unused
 from bgre_jax.panel import Outlook, Panel, future_frame, look_ahead
 from bgre_jax.panel.messages import count, listing, quoted

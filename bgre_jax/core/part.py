@@ -12,7 +12,7 @@ from bgre_jax._compiled.noise import Noise
 from bgre_jax._compiled.random import Key
 from bgre_jax.core.blocks import AnyTarget, Block
 from bgre_jax.core.data import Data, Hyperprior, Spread
-from bgre_jax.core.laws import Field, Number
+from bgre_jax.core.distributions import Field, Number
 from bgre_jax.core.memory import Memory
 from bgre_jax.core.paths import PathPrior
 from bgre_jax.core.state import State

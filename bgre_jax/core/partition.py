@@ -17,7 +17,7 @@ from bgre_jax._compiled.padding import power_of_two_above
 from bgre_jax._compiled.random import Choice, Key
 from bgre_jax._compiled.tracing import Generator
 from bgre_jax.core.blocks import AnyTarget, Block
-from bgre_jax.core.laws import Field, Number
+from bgre_jax.core.distributions import Field, Number
 from bgre_jax.core.state import State
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bgre_jax._compiled.arrays import Values
-from bgre_jax.core.laws import LOG_TWO_PI
+from bgre_jax.core.distributions import LOG_TWO_PI
 
 
 class PathPrior(NamedTuple):

@@ -12,10 +12,10 @@ from jax import Array
 from bgre_jax._compiled.arrays import Values
 from bgre_jax._compiled.programs import program
 from bgre_jax._compiled.random import Key, split
-from bgre_jax.core import laws
+from bgre_jax.core import distributions
 from bgre_jax.core.blocks import run_block
 from bgre_jax.core.data import Data, Hyperprior
-from bgre_jax.core.laws import Field, Law, Normal, variance_field
+from bgre_jax.core.distributions import Field, Law, Normal, variance_field
 from bgre_jax.core.part import Part, has_fields, having
 from bgre_jax.core.partition import PartitionPrior, new_state, with_labels
 from bgre_jax.core.state import State
@@ -94,7 +94,7 @@ def variance_law(state: State, target: Target) -> Law:
     # Without a floor, one so low that it cuts off nothing keeps the slope finite.
     learned_mass = jnp.log(-jnp.expm1(-scale / jnp.maximum(prior.variance_floor, 1e-100)))
     log_mass = jnp.where(prior.variance_scale_learned, learned_mass, prior.variance_log_mass)
-    return laws.InverseGamma(prior.variance_shape, scale, prior.variance_floor, log_mass)
+    return distributions.InverseGamma(prior.variance_shape, scale, prior.variance_floor, log_mass)
 
 
 def within_variance(members: Values, target: Target) -> Array:
@@ -111,18 +111,20 @@ def _rough_variance(target: Target) -> Array:
 
 def _group_mean_law(_: State, target: Target) -> Law:
     mean, variance = target.prior.group_mean, target.prior.group_mean_variance
-    return laws.Learned(Normal(mean, variance), variance > 0, mean)
+    return distributions.Learned(Normal(mean, variance), variance > 0, mean)
 
 
 def _unit_law(state: State, target: Target) -> Law:
     is_flat = jnp.isinf(state.unit_variance)[:, None]
     variance = jnp.where(is_flat, 1.0, state.unit_variance[:, None])
-    return laws.Masked(Normal(0.0, variance), ~(is_flat & target.data.active))
+    return distributions.Masked(Normal(0.0, variance), ~(is_flat & target.data.active))
 
 
 def _scale_law(_: State, target: Target) -> Law:
     prior = target.prior
-    return laws.Learned(laws.Gamma(1.0, 1.0), prior.variance_scale_learned, prior.variance_scale)
+    return distributions.Learned(
+        distributions.Gamma(1.0, 1.0), prior.variance_scale_learned, prior.variance_scale
+    )
 
 
 def _first_scale(target: Target) -> Array:
@@ -131,7 +133,10 @@ def _first_scale(target: Target) -> Array:
 
 
 _FIXED_VARIANCE = Field(
-    laws.Learned(laws.Gamma(1.0, 1.0), np.array(False), np.ones(1)), 1.0, "slot", laws.POSITIVE
+    distributions.Learned(distributions.Gamma(1.0, 1.0), np.array(False), np.ones(1)),
+    1.0,
+    "slot",
+    distributions.POSITIVE,
 )
 _FIELDS = {
     "common_variance": variance_field(lambda target: target.prior.common, "column"),
@@ -149,7 +154,7 @@ _FIELDS = {
     ),
     "unit_variance": variance_field(lambda target: target.prior.unit, "column"),
     "unit": Field(_unit_law, lambda target: jnp.zeros((len(target.data.unit), 1)), "column unit"),
-    "variance_scale": Field(_scale_law, _first_scale, "", laws.POSITIVE, held=True),
+    "variance_scale": Field(_scale_law, _first_scale, "", distributions.POSITIVE, held=True),
     "variance": Field(
         variance_law,
         _rough_variance,

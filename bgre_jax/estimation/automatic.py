@@ -3,14 +3,13 @@
 import numpy as np
 
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.cautions.wild_values import find_wild, wild_value_notes
+from bgre_jax.estimation.outliers import find_wild, wild_value_notes
 from bgre_jax.families.choice import WILD, Candidate, Choice, out_of_scale, weigh
 from bgre_jax.families.registry import family_of
+from bgre_jax.models.bounds import since_launch
+from bgre_jax.models.catalogue import Pool
 from bgre_jax.models.options import Model
-from bgre_jax.models.outcomes.bounds import since_launch
-from bgre_jax.models.outcomes.links import describe_outcome, link_of
-from bgre_jax.models.outcomes.recognition import recognise
-from bgre_jax.models.pools import Pool
+from bgre_jax.models.outcomes import describe_outcome, link_of, recognise
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.setup import Selection, without_units
 from bgre_jax.panel import Panel

@@ -13,9 +13,9 @@ import pandas as pd
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.forecasting.checks import column_names
-from bgre_jax.models.knowledge.grouping import label_columns
+from bgre_jax.models.catalogue import Pool
+from bgre_jax.models.grouping import label_columns
 from bgre_jax.models.options import Model
-from bgre_jax.models.pools import Pool
 from bgre_jax.panel.messages import absent_column
 from bgre_jax.panel.table.request import folded
 from bgre_jax.reports.content.columns import disclosed_panel, held_columns

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bgre_jax.core.state import State
-from bgre_jax.estimation.grouping.partition import PointPartition, point_partition
+from bgre_jax.estimation.grouping import PointPartition, point_partition
 from bgre_jax.families.base import Family, Groups, Origins, Parameters, Posterior
 from bgre_jax.families.choice import omitted_shocks
 from bgre_jax.families.registry import family_of
@@ -15,7 +15,7 @@ from bgre_jax.families.shocks import Shocks
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.lateness import staggered
 from bgre_jax.models.options import Model
-from bgre_jax.models.outcomes.links import check_outcomes
+from bgre_jax.models.outcomes import check_outcomes
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.setup import Selection, series_of, without_units
 from bgre_jax.panel import Outlook, Panel, look_ahead, select_sample

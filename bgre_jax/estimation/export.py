@@ -13,10 +13,10 @@ import xarray as xr
 
 from bgre_jax import __version__
 from bgre_jax._compiled.programs import precision
-from bgre_jax._support.memory import require_memory
+from bgre_jax._support.limits import require_memory
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.estimate import Estimate
-from bgre_jax.estimation.rows import fitted_rows
+from bgre_jax.estimation.tables import fitted_rows
 from bgre_jax.families.base import FittedRows
 from bgre_jax.forecasting.mixture import draw_each, shapes
 from bgre_jax.forecasting.mixture.limited.components import log_chances

@@ -9,21 +9,20 @@ from typing import Any
 from bgre_jax import __version__
 from bgre_jax.errors import ConvergenceWarning, DataWarning, InputError
 from bgre_jax.estimation.automatic import choose, is_plain, recognised, select
-from bgre_jax.estimation.cautions.absent_rows import absent_row_notes
-from bgre_jax.estimation.cautions.wild_values import wild_value_notes
 from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.estimation.notes import absent_row_notes
+from bgre_jax.estimation.outliers import wild_value_notes
 from bgre_jax.estimation.result import Fit
 from bgre_jax.estimation.sampling import Plan, completed, sample_posterior
 from bgre_jax.estimation.storage.checkpoint import Checkpoint
-from bgre_jax.models.catalogue import as_model, model_name
-from bgre_jax.models.knowledge.grouping import label_columns
+from bgre_jax.models.catalogue import Pool, as_model, model_name
+from bgre_jax.models.grouping import label_columns
 from bgre_jax.models.options import Model
-from bgre_jax.models.outcomes.links import check_outcomes, link_of
-from bgre_jax.models.pools import Pool
+from bgre_jax.models.outcomes import check_outcomes, link_of
 from bgre_jax.models.prior import Prior, as_prior, refuse_unused
 from bgre_jax.models.setup import Selection
 from bgre_jax.panel import Panel, build_panel
-from bgre_jax.partitions.printed import NOT_EXACT
+from bgre_jax.partitions.ordered import NOT_EXACT
 from bgre_jax.samplers.sampler import Sweep
 
 

@@ -10,14 +10,13 @@ import numpy as np
 import pandas as pd
 
 from bgre_jax.errors import DataWarning, InputError
-from bgre_jax.estimation.cautions.ranges import extrapolation_notes
 from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.estimation.notes import extrapolation_notes
 from bgre_jax.estimation.sampling import refit
 from bgre_jax.families.choice import with_fallback
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.models.options import Model
-from bgre_jax.models.outcomes.links import describe_outcome, describe_strays
-from bgre_jax.models.outcomes.recognition import recognise
+from bgre_jax.models.outcomes import describe_outcome, describe_strays, recognise
 from bgre_jax.panel import Outlook
 
 

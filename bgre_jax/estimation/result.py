@@ -13,27 +13,30 @@ import pandas as pd
 
 from bgre_jax._support.checks import check_choice
 from bgre_jax.errors import DataWarning
-from bgre_jax.estimation import moves, rows, tables
-from bgre_jax.estimation.cautions.absent_rows import absent_row_notes
-from bgre_jax.estimation.cautions.counts import Judgement, explain_count, judge
-from bgre_jax.estimation.cautions.dynamics import dynamics_notes
-from bgre_jax.estimation.cautions.links import link_notes
-from bgre_jax.estimation.cautions.ranges import range_notes, scale_notes
-from bgre_jax.estimation.cautions.seasons import season_notes
-from bgre_jax.estimation.cautions.wild_values import wild_value_notes
+from bgre_jax.estimation import effects as average_effects
+from bgre_jax.estimation import tables
 from bgre_jax.estimation.comparison import Entry
-from bgre_jax.estimation.convergence import describe_trouble
-from bgre_jax.estimation.description import describe_fit, describe_prior
+from bgre_jax.estimation.convergence import Judgement, describe_trouble, explain_count, judge
 from bgre_jax.estimation.disclosure import disclosed_estimates
-from bgre_jax.estimation.effects import average as average_effects
-from bgre_jax.estimation.effects.long_run import long_run
+from bgre_jax.estimation.effects import long_run
 from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.estimation.notes import (
+    absent_row_notes,
+    describe_fit,
+    describe_prior,
+    dynamics_notes,
+    link_notes,
+    range_notes,
+    scale_notes,
+    season_notes,
+)
+from bgre_jax.estimation.outliers import wild_value_notes
 from bgre_jax.estimation.prediction import predict
 from bgre_jax.forecasting.differences import fingerprint
 from bgre_jax.forecasting.forecast import Columns, Forecast
 from bgre_jax.forecasting.pool import pool
+from bgre_jax.models.catalogue import Pool
 from bgre_jax.models.options import Model
-from bgre_jax.models.pools import Pool
 from bgre_jax.models.prior import Prior
 from bgre_jax.panel import future_frame, printable
 
@@ -169,7 +172,7 @@ class Fit:
         With `by_period` there is a row for each fitted period of each unit. Without it, a unit that
         switches is in the group of its last.
         """
-        return moves.groups_by_period(self._first) if by_period else tables.groups(self._first)
+        return tables.groups_by_period(self._first) if by_period else tables.groups(self._first)
 
     def moves(self) -> pd.DataFrame:
         """Each change in ``groups(by_period=True)``, under the first period in the new group.
@@ -178,7 +181,7 @@ class Fit:
         differs between the surest periods of the two spells. ``probability_then`` is that of a
         change in this very period.
         """
-        return moves.moves(self._first)
+        return tables.moves(self._first)
 
     def group_summary(self, past: bool = False) -> pd.DataFrame:
         """By group: its ``size``, mean ``effect``, error scale ``sigma``, and grouped slopes.
@@ -246,7 +249,7 @@ class Fit:
 
     def fitted(self) -> pd.DataFrame:
         """For each row used: its unit, its period, and ``observed fitted residual``."""
-        return rows.fitted(self._first)
+        return tables.fitted(self._first)
 
     def to_arviz(
         self,

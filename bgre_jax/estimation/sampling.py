@@ -1,16 +1,18 @@
 """Sampling one model on one panel."""
 
+import contextlib
 import os
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 from bgre_jax._support.checks import check_whole
-from bgre_jax._support.memory import require_memory
+from bgre_jax._support.limits import require_memory
+from bgre_jax._support.progress import bar
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.automatic import select
 from bgre_jax.estimation.convergence import further_thinning
 from bgre_jax.estimation.estimate import Estimate
-from bgre_jax.estimation.grouping.kmeans import kmeans_groups
-from bgre_jax.estimation.progress import progress_bar
+from bgre_jax.estimation.grouping import kmeans_groups
 from bgre_jax.estimation.storage.checkpoint import Checkpoint
 from bgre_jax.families.base import Posterior
 from bgre_jax.families.registry import family_of
@@ -20,8 +22,34 @@ from bgre_jax.models.prior import Prior
 from bgre_jax.models.setup import Selection
 from bgre_jax.panel import Panel
 from bgre_jax.samplers.draws import Draws
-from bgre_jax.samplers.driver import Run, Settings, sample
+from bgre_jax.samplers.driver import Run, Settings, sample, stage_length
 from bgre_jax.samplers.sampler import Sweep, check_sweep
+
+# --------------------------------------------------------------------------------------------------
+# The progress bar of a fit.
+
+
+@contextlib.contextmanager
+def progress_bar(
+    name: str, settings: Settings, *, shown: bool | None
+) -> Iterator[Callable[[Run], None]]:
+    """Yield a function that shows a run's progress."""
+    with bar(f"{name}: compiling", settings.warmup + settings.draws, shown) as update:
+
+        def show(run: Run) -> None:
+            done = run.done + sum(
+                stage_length(stage, settings) for stage in range(min(run.stage, 2))
+            )
+            doing = ["warming up", "warming up", "drawing"][min(run.stage, 2)]
+            again = f" again, {run.thin} sweeps apart" if run.stage > 2 else ""
+            update(completed=done, description=f"{name}: {doing}{again}")
+
+        yield show
+
+
+# --------------------------------------------------------------------------------------------------
+# Sampling one model on one panel.
+
 
 _EXTRA_WORK = 60.0
 """Nominal core-seconds that a fit of 4,000 draws may spend on drawing anew, further apart."""

@@ -1,21 +1,52 @@
 """A fit's draws as tables under the user's labels."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bgre_jax._support.checks import check_choice
-from bgre_jax._support.memory import require_memory
+from bgre_jax._support.limits import require_memory
+from bgre_jax.core.state import State
 from bgre_jax.errors import InputError
+from bgre_jax.estimation import grouping
 from bgre_jax.estimation.comparison import Entry
 from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
 from bgre_jax.estimation.estimate import SUMMARISED_DRAWS, Estimate
-from bgre_jax.estimation.grouping import partition
+from bgre_jax.families.base import FittedRows
 from bgre_jax.forecasting.checks import probability
+from bgre_jax.forecasting.mixture import moments
 from bgre_jax.models.setup import series_of
 from bgre_jax.panel.messages import listing
+
+# --------------------------------------------------------------------------------------------------
+# What a fitted model says of each row that it was fitted to.
+
+
+_FITTED_DRAWS = 256
+
+
+def fitted_rows(estimate: Estimate, states: State) -> Iterator[FittedRows]:
+    """The fitted rows under S complete `states`, a few units at a time."""
+    posterior, series = estimate.posterior, series_of(estimate.panel, estimate.selection.columns)
+    return estimate.family.fitted_rows(posterior, series.of_units(posterior.units), states)
+
+
+def fitted(estimate: Estimate) -> pd.DataFrame:
+    """See `Fit.fitted`."""
+    parts = [
+        (rows.units, rows.steps, rows.observed, moments(rows.law)[0])
+        for rows in fitted_rows(estimate, estimate.posterior.draws.spaced(_FITTED_DRAWS))
+    ]
+    units, steps, observed, mean = map(np.concatenate, zip(*parts, strict=True))
+    keys = estimate.panel.keys(units, steps)
+    return keys.assign(observed=observed, fitted=mean, residual=observed - mean)
+
+
+# --------------------------------------------------------------------------------------------------
+# A fit's draws as tables under the user's labels.
+
 
 _VALUES_AT_ONCE = 2**22
 
@@ -183,4 +214,53 @@ def similarity(estimate: Estimate, units: Any) -> pd.DataFrame:
                 f"Not among the fitted units: {listing(lacking)}. Choose from those in groups()."
             )
     index = panel.units[estimate.posterior.units[positions]]
-    return pd.DataFrame(partition.similarity(estimate.labels[:, positions]), index, index)
+    return pd.DataFrame(grouping.similarity(estimate.labels[:, positions]), index, index)
+
+
+# --------------------------------------------------------------------------------------------------
+# Each unit's group in each period, and its moves between groups.
+
+
+def groups_by_period(estimate: Estimate) -> pd.DataFrame:
+    """See `Fit.groups`."""
+    if estimate.model.switching:
+        units, steps, groups, sureness = courses(estimate)
+        return estimate.panel.keys(units, steps).assign(group=groups + 1, probability=sureness)
+    parts = [one[:2] for one in fitted_rows(estimate, estimate.posterior.draws.spaced(1))]
+    units, steps = map(np.concatenate, zip(*parts, strict=True))
+    groups, sureness = (values[estimate.positions[units]] for values in estimate.partition[:2])
+    names = group_names(estimate)[groups]
+    return estimate.panel.keys(units, steps).assign(group=names, probability=sureness)
+
+
+def moves(estimate: Estimate) -> pd.DataFrame:
+    """See `Fit.moves`."""
+    rows, labels = _in_order(estimate), estimate.states.labels
+    units, steps, groups, sureness = courses(estimate)
+    is_first = np.diff(units, prepend=-1) != 0
+    opens = is_first | (np.diff(groups, prepend=-1) != 0)
+    surest = rows[pd.Series(sureness).groupby(opens.cumsum()).idxmax()]
+    at, spells = np.flatnonzero(opens & ~is_first), np.flatnonzero(~is_first[opens])
+    return estimate.panel.keys(units[at], steps[at]).assign(
+        old_group=groups[at - 1] + 1,
+        new_group=groups[at] + 1,
+        probability=(labels[:, surest[spells - 1]] != labels[:, surest[spells]]).mean(0),
+        probability_then=(labels[:, rows[at - 1]] != labels[:, rows[at]]).mean(0),
+    )
+
+
+def courses(estimate: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's position in the panel, its step, its group from 0, and how sure that is."""
+    rows, posterior = _in_order(estimate), estimate.posterior
+    chains, (groups, sureness, _) = posterior.prior.ties, estimate.partition_of_rows
+    return posterior.units[chains.units[rows]], chains.steps[rows], groups[rows], sureness[rows]
+
+
+def _in_order(estimate: Estimate) -> np.ndarray:
+    """The rows that have labels, by unit and period."""
+    if not estimate.model.switching:
+        raise InputError(
+            "In this model a unit stays in one group. Fit one with switching=True (--switching)."
+        )
+    chains = estimate.posterior.prior.ties
+    return chains.rows.T[len(chains.units) > chains.rows.T]

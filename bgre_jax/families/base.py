@@ -9,8 +9,8 @@ from bgre_jax.core.state import State
 from bgre_jax.families.shocks import Shocks
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.mixture import USUAL_COMPONENTS, Mixture
-from bgre_jax.models.knowledge.grouping import Grouping
-from bgre_jax.models.knowledge.traits import TraitTable
+from bgre_jax.models.covariates import TraitTable
+from bgre_jax.models.grouping import Grouping
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.series import Series

@@ -4,7 +4,7 @@ from bgre_jax.families.base import Family
 from bgre_jax.families.cointegration.family import Cointegration
 from bgre_jax.families.regression.family import Regression
 from bgre_jax.families.smoothing.family import Smoothing
-from bgre_jax.families.switching.family import SwitchingRegression
+from bgre_jax.families.switching import SwitchingRegression
 from bgre_jax.models.options import Model
 
 _FAMILIES: dict[str, Family] = {

@@ -9,7 +9,7 @@ from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.forecasting.mixture.atoms import MARGIN
 from bgre_jax.forecasting.mixture.kernels import latent_bounds
-from bgre_jax.models.outcomes.bounds import Support
+from bgre_jax.models.bounds import Support
 
 _KERNEL = 0.3
 """Near a bound, the share of its scale that a component keeps."""

@@ -13,7 +13,7 @@ from bgre_jax.reports import forecast_plots as plots
 from bgre_jax.reports.canvas import MOST_PANELS
 from bgre_jax.reports.content import wording
 from bgre_jax.reports.content.fans import fan_levels
-from bgre_jax.reports.mass_plots import Bars, plot_bars
+from bgre_jax.reports.forecast_plots import Bars, plot_bars
 
 _MOST_NAMED, _DEFAULT_PANELS, _MOST_POOLED, _POOLED_VALUES = 36, 9, 2400, 600_000
 _MOST_BARS = 30

@@ -1,11 +1,104 @@
-"""The named estimators."""
+"""The named estimators, and pools of them."""
 
-from collections.abc import Mapping
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from types import MappingProxyType
+from typing import Any, Self
 
 from bgre_jax._support.checks import check_choice
+from bgre_jax.errors import InputError
 from bgre_jax.models.options import Model
-from bgre_jax.models.pools import Pool
+
+# --------------------------------------------------------------------------------------------------
+# Several models that forecast together, and what the default pool is for each kind of outcome.
+
+
+_HISTORY_SHARE = 2 / 3
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Several models that forecast together. The first describes the groups and coefficients.
+
+    If it `chooses`, its members are regressions and then a smoothing model, and each fit sets the
+    weight of the last by how it forecasts the panel's last periods. If it `recognises`, each fit
+    first tells the kind of outcome from its values.
+    """
+
+    members: tuple[tuple[str, Model], ...]
+    weights: tuple[float, ...]
+    chooses: bool = False
+    recognises: bool = False
+
+    def __post_init__(self) -> None:
+        if not self.members or not all(isinstance(model, Model) for _, model in self.members):
+            raise InputError("A pool needs at least one member, and each must be a bg.Model.")
+        *others, last = (model.family for _, model in self.members)
+        if self.chooses and ({*others}, last) != ({"regression"}, "smoothing"):
+            raise InputError(
+                "auto weighs a regression against smoothing. For one family, name its model."
+            )
+        weights = self.weights
+        if len(weights) != len(self.members) or min(weights) < 0 or not 0 < sum(weights) < math.inf:
+            raise InputError(
+                f"A pool needs a weight for each of its {len(self.members)} members, none negative "
+                f"and not all zero, not {list(weights)}."
+            )
+
+    @classmethod
+    def of(cls, members: Mapping[str, Model], weights: Iterable[float] | None = None) -> Self:
+        """A pool of named models, by default with equal weights."""
+        shares = [1 / len(members) for _ in members] if weights is None else weights
+        return cls(tuple(members.items()), tuple(map(float, shares)))
+
+    def replace(self, **options: Any) -> Self:
+        """A copy with the options changed in every member that has them, or else refused."""
+        if self.recognises and "outcome" in options:
+            return self._for_outcome(options["outcome"]).replace(**options)
+        changed = {}
+        unknown = [
+            name for name in options if not any(model.takes(name) for _, model in self.members)
+        ]
+        for name, model in self.members:
+            try:
+                changed[name] = model.replace(
+                    **{
+                        one: value
+                        for one, value in options.items()
+                        if model.takes(one) or one in unknown
+                    }
+                )
+            except InputError as error:
+                raise InputError(
+                    f"An option set on a pool applies to every member, and {name!r} cannot take "
+                    f"it: {error} Or choose a single model, such as 'ti-hetero'."
+                ) from None
+        return dataclasses.replace(self, members=tuple(changed.items()))
+
+    def _for_outcome(self, kind: str) -> Self:
+        """The members for a stated kind. A latent outcome gains from each unit's longer past."""
+        if kind == "continuous":
+            return dataclasses.replace(self, recognises=False)
+        (plain, smoothing), (weight, rest), is_binary = self.members, self.weights, kind == "binary"
+        history = Model(
+            groups="none",
+            variance="common" if is_binary else "unit",
+            lags=max(plain[1].lags, 1),
+            history=True,
+            volatility=not is_binary,
+            season=is_binary,
+        )
+        members = plain, ("history", history), smoothing
+        weights = weight * (1 - _HISTORY_SHARE), weight * _HISTORY_SHARE, rest
+        size = 2 if is_binary else 3
+        return type(self)(members[:size], weights[:size], chooses=not is_binary)
+
+
+# --------------------------------------------------------------------------------------------------
+# The named estimators.
+
 
 _POOLED = Model(groups="none", variance="common")
 _ADAPTIVE = Model(

@@ -11,12 +11,12 @@ from bgre_jax._compiled.arrays import Values
 from bgre_jax._compiled.padding import pad_to
 from bgre_jax._compiled.programs import precision, program
 from bgre_jax._support.checks import check_whole
-from bgre_jax.core.laws import NEVER, POSITIVE, is_fixed
+from bgre_jax.core.distributions import NEVER, POSITIVE, is_fixed
 from bgre_jax.core.target import Target, initial_state
 from bgre_jax.errors import InputError
-from bgre_jax.models import parameters as named
+from bgre_jax.models import density as named
 from bgre_jax.models.density import log_joint_by_slot
-from bgre_jax.models.rough.ascent import refine_partition
+from bgre_jax.models.initialisation import refine_partition
 
 _TOLERANCE = 1e-5
 

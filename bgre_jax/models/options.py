@@ -1,18 +1,173 @@
 """The options that make a model, and the combinations that are refused."""
 
 import dataclasses
+import math
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 from bgre_jax._support.checks import check_choice, check_whole, is_whole
 from bgre_jax.errors import InputError
-from bgre_jax.models.refusals.conflicts import conflicts
-from bgre_jax.models.refusals.limits import NO_BOUNDS, checked_limits
 
 if TYPE_CHECKING:
     from bgre_jax.core.part import Part
+
+
+# --------------------------------------------------------------------------------------------------
+# Checks of the options that limit an outcome: its bounds, its steps and the shift in its log.
+
+
+NO_BOUNDS = None, None
+"""The `bounds` of a continuous outcome that is stated to have none, so that none is inferred."""
+
+_TAKEN = {"count": ("bounds", "shift"), "censored": ("bounds", "step", "shift")}
+
+
+def checked_limits(kind: str, bounds: Any, step: Any, shift: Any) -> dict[str, Any]:
+    """The three options as floats, with None for an open end."""
+    given = {"bounds": bounds, "step": step, "shift": shift}
+    if kind == "continuous" and given == {"bounds": NO_BOUNDS, "step": None, "shift": None}:
+        return given
+    for name, value in given.items():
+        if value is not None and name not in _TAKEN.get(kind, ()):
+            raise InputError(f"{name} means nothing with outcome={kind!r}. Use outcome='censored'.")
+    if not (bounds is None or (isinstance(bounds, tuple | list) and len(bounds) == 2)):
+        raise InputError(f"bounds must be a floor and a ceiling, as in (0, None), not {bounds!r}.")
+    low, high = (
+        None if isinstance(end, Real) and end == open_end else _number("A bound", end)
+        for end, open_end in zip(bounds or (None, None), (-math.inf, math.inf), strict=True)
+    )
+    step, shift = _number("step", step), _number("shift", shift)
+    if fault := next(_faults(kind, low, high, step, shift), None):
+        raise InputError(fault)
+    return {"bounds": None if low is high is None else (low, high), "step": step, "shift": shift}
+
+
+def _faults(
+    kind: str, low: float | None, high: float | None, step: float | None, shift: float | None
+) -> Iterator[str]:
+    if kind == "censored" and low is high is None:
+        yield "outcome='censored' needs bounds, such as (0, None) for a floor at 0, or (0, 1)."
+    if kind == "count":
+        low, step = low or 0.0, 1.0
+        if low < 0 or low % 1:
+            yield f"A count's floor is a whole number of at least 0, not {low:g}. Change bounds."
+    if low is None:
+        if step is not None or shift is not None:
+            yield "step and shift count from a floor. Give one, as in bounds=(0, None)."
+        return
+    if high is not None and low >= high:
+        yield f"The floor {low:g} is not below the ceiling {high:g}. Give bounds in that order."
+    if step is not None and step <= 0:
+        yield f"step must be above 0, not {step:g}."
+    if step and high is not None and abs(math.remainder(high - low, step)) > 1e-9 * step:
+        yield f"Steps of {step:.12g} do not lead from {low:g} to {high:g}. Change step or bounds."
+    if shift is not None and low + shift <= 0:
+        yield f"log(y + shift) needs a shift above {0 - low:g}, not {shift:g}."
+
+
+def _number(name: str, value: Any) -> float | None:
+    is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not (value is None or is_number):
+        raise InputError(f"{name} must be a finite number or None, not {value!r}.")
+    return None if value is None else float(value)
+
+
+# --------------------------------------------------------------------------------------------------
+# The options of a model that cannot go together.
+
+
+_WITHOUT_SWITCHING = ("effects", "unit_effects", "membership", "links", "sampler")
+
+
+def conflicts(model: Any) -> Iterator[str]:
+    """What is wrong with a `Model` whose options are each valid, and the remedy."""
+    for name in model.changed():
+        if not model.takes(name):
+            yield f"{name} is an option of the regression only. Drop it, or change models."
+    yield from _of_ties(model)
+    if model.family == "cointegrated" and not model.lags:
+        yield "Error correction needs the last outcome. Use lags of at least 1."
+    if model.membership is not None and "groups" in model.changed():
+        yield "membership needs groups='dp', since its table names the groups. Drop one."
+    if model.sampler != "collapsed" and model.partition != "dp":
+        yield (
+            f"sampler={model.sampler!r} needs groups='dp' and no membership. "
+            "Use sampler='collapsed'."
+        )
+    if model.period_effects and model.effects != "constant":
+        yield (
+            f"period_effects cannot be told from effects={model.effects!r}, which already vary "
+            "by period. Drop period_effects, or use effects='constant'."
+        )
+    if model.membership_by and model.partition == "none":
+        yield "membership_by informs the groups, and groups='none' has only one. Drop one."
+    if model.unit_effects == "flat":
+        for name in ("initial", "unit_means"):
+            if getattr(model, name):
+                yield f"unit_effects='flat' absorbs {name}. Use unit_effects='normal'."
+        scopes = (model.variance, model.ar, model.slopes)
+        only_intercepts = model.effects == "constant" and not {"group"} & set(scopes)
+        if only_intercepts and model.variance == "common" and model.partition != "none":
+            yield (
+                "unit_effects='flat' absorbs constant group effects, and nothing else is "
+                "grouped. Use groups='none', unit_effects='normal' or variance='group'."
+            )
+    yield from _of_outcomes(model)
+    if model.lags == 0 and model.family == "regression":
+        for name in ("initial", "history", "volatility", "season"):
+            if getattr(model, name):
+                yield f"{name} uses the outcome's past, so it needs lags of at least 1."
+        if model.ar == "group":
+            yield "ar='group' has nothing to group with lags=0. Use ar='common' or add a lag."
+
+
+def _of_outcomes(model: Any) -> Iterator[str]:
+    if model.outcome != "continuous":
+        if model.errors != "normal":
+            yield f"outcome={model.outcome!r} needs errors='normal'. Groups give heavier tails."
+        if model.unit_effects == "flat":
+            yield (
+                "A flat effect has no posterior in a unit that stays at a bound. With "
+                f"outcome={model.outcome!r}, use unit_effects='normal'."
+            )
+    if model.outcome == "binary":
+        if model.volatility or model.variance == "unit":
+            yield "A binary outcome's errors have sd 1. Drop volatility and variance='unit'."
+        if model.family == "smoothing":
+            yield "Smoothing cannot fit a binary outcome. Use a regression, or 'auto'."
+
+
+def _of_ties(model: Any) -> Iterator[str]:
+    if model.links is None and model.link_probability is not None:
+        yield "link_probability is that of the links, and there are none. Give links too."
+    if model.links is not None and model.partition in ("none", "known", "kmeans", "table"):
+        yield "links need groups that are learned, and no membership. Drop one of them."
+    if (
+        model.links_by_column
+        and model.link_probability is not None
+        and model.link_probability < 0.5
+    ):
+        yield (
+            "A column links units that are alike, so its link_probability must be 0.5 or "
+            "more. List the pairs that are unlike in a table."
+        )
+    if not model.switching:
+        return
+    if model.partition not in ("dp", "finite", "table"):
+        yield "switching needs groups='dp', or a number of groups. Drop one of them."
+    for name in model.changed():
+        if name in _WITHOUT_SWITCHING:
+            yield f"switching needs {name}={getattr(type(model), name)!r}. Drop one of them."
+    if "unit" in (model.slopes, model.variance):
+        yield "With switching, nothing is a unit's own. Use 'group' in place of 'unit'."
+
+
+# --------------------------------------------------------------------------------------------------
+# The options that make a model, and the combinations that are refused.
+
 
 MAX_LAGS = 2_000
 PROCESSES = ("dp", "pitman-yor", "mfm")

@@ -7,7 +7,7 @@ import numpy as np
 from bgre_jax._compiled.padding import pad_to, padded_size
 from bgre_jax._compiled.tracing import as_array, either, larger, namespace, present
 from bgre_jax.core.design import Design
-from bgre_jax.core.laws import Number
+from bgre_jax.core.distributions import Number
 from bgre_jax.core.link import Link
 from bgre_jax.core.memory import Memory
 from bgre_jax.core.past import Past, replay

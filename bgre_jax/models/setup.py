@@ -10,11 +10,10 @@ import numpy as np
 from bgre_jax.core.state import ABSENT
 from bgre_jax.core.target import Target
 from bgre_jax.errors import InputError
-from bgre_jax.models.catalogue import as_model
-from bgre_jax.models.knowledge.grouping import Grouping, label_columns, read_grouping
+from bgre_jax.models.catalogue import Pool, as_model
+from bgre_jax.models.grouping import Grouping, label_columns, read_grouping
 from bgre_jax.models.options import Model
-from bgre_jax.models.outcomes.links import check_outcomes
-from bgre_jax.models.pools import Pool
+from bgre_jax.models.outcomes import check_outcomes
 from bgre_jax.models.prior import Prior, as_prior, refuse_unused
 from bgre_jax.models.problem import Problem, build_problem
 from bgre_jax.models.series import Series, find_season

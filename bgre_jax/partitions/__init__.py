@@ -1,13 +1,11 @@
 """Priors on partitions of the units. ``Model(groups=...)`` takes one that learns their number."""
 
 from bgre_jax.core.partition import PartitionPrior
-from bgre_jax.partitions.finite import Finite, Known
 from bgre_jax.partitions.mixture import MixtureOfFiniteMixtures
-from bgre_jax.partitions.ordered import OrderedSticks
+from bgre_jax.partitions.ordered import OrderedSticks, PrintedSticks
 from bgre_jax.partitions.pitman_yor import PitmanYor
-from bgre_jax.partitions.printed import PrintedSticks
 from bgre_jax.partitions.process import DirichletProcess
-from bgre_jax.partitions.table import MembershipTable
+from bgre_jax.partitions.table import Finite, Known, MembershipTable
 
 __all__ = [
     "DirichletProcess",

@@ -21,7 +21,7 @@ from jax import Array
 from bgre_jax._compiled.arrays import Values, by_unit, group_sum, materialize
 from bgre_jax._compiled.random import Choice, Key, categorical, fold_in, normal, split, uniform
 from bgre_jax.core.blocks import AnyTarget
-from bgre_jax.core.laws import NEVER
+from bgre_jax.core.distributions import NEVER
 from bgre_jax.core.partition import Chooser
 from bgre_jax.core.state import State
 from bgre_jax.partitions.tied import Tied

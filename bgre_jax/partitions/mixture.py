@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln, logsumexp
 
 from bgre_jax._compiled.random import Key, log_gamma, split, uniform
 from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
-from bgre_jax.core.laws import Field
+from bgre_jax.core.distributions import Field
 from bgre_jax.core.state import State
 from bgre_jax.partitions.process import DirichletProcess
 from bgre_jax.partitions.weights import WeightsInfo, with_concentration, with_empty_atoms

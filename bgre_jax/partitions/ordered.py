@@ -4,8 +4,10 @@ It departs from the printed steps where they do not leave the posterior invarian
 says. Z is the highest occupied label, counted from 1.
 """
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +17,16 @@ from jax import Array
 from bgre_jax._compiled.arrays import Values, by_unit
 from bgre_jax._compiled.random import Key, log_gamma, split, uniform
 from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
-from bgre_jax.core.laws import Field
-from bgre_jax.core.moves.metropolis import MoveInfo, accept, choose, swap_slots
+from bgre_jax.core.distributions import Field
+from bgre_jax.core.moves import MoveInfo, accept, choose, swap_slots
 from bgre_jax.core.partition import Chooser, with_labels
 from bgre_jax.core.state import State
 from bgre_jax.partitions import weights
 from bgre_jax.partitions.process import DirichletProcess
+from bgre_jax.partitions.weights import draw_concentration
+
+# --------------------------------------------------------------------------------------------------
+# The paper's kernel: ordered sticks, three label-switching moves and Walker's slice step.
 
 
 class SliceInfo(NamedTuple):
@@ -189,3 +195,41 @@ def _log_labels(state: State) -> Array:
 def _with_sticks(state: State, log_sticks: Array) -> State:
     reached = jnp.concatenate([jnp.zeros(1), jnp.cumsum(log_sticks[1])[:-1]])
     return state._replace(log_sticks=log_sticks, log_weights=reached + log_sticks[0])
+
+
+# --------------------------------------------------------------------------------------------------
+# The paper's kernel with the three steps that are not exact, for seeing what they change.
+
+
+NOT_EXACT = (
+    "The algorithm as the paper prints it is not exact: its draws are not from the posterior, and "
+    "have too many groups. Use it only for comparison."
+)
+
+
+@dataclass(frozen=True)
+class PrintedSticks(OrderedSticks):
+    """Ordered sticks, with the printed concentration update and second and third label moves."""
+
+    def blocks(self) -> dict[str, Block]:
+        def printed(move: Callable[..., Any]) -> Block:
+            return takes_streams(functools.partial(move, exact=False))
+
+        return {
+            "sticks": draw_sticks,
+            "swap_occupied": swap_occupied,
+            "swap_neighbours": printed(swap_neighbours),
+            "swap_and_reweight": printed(swap_and_reweight),
+            "concentration": draw_printed_concentration,
+        }
+
+
+@takes_streams
+def draw_printed_concentration(rng_key: Key, state: State, target: AnyTarget) -> State:
+    """Escobar and West's update, given the highest label where it needs the number of groups."""
+    key_draw, key_sticks = split(rng_key)
+    is_hole = (state.sizes == 0) & (jnp.cumsum(state.sizes) < state.sizes.sum())
+    shape = target.prior.concentration_shape + jnp.sum(is_hole)
+    counted = target._replace(prior=target.prior._replace(concentration_shape=shape))  # type: ignore[attr-defined]
+    drawn = draw_concentration(key_draw, state, counted).concentration
+    return with_concentration(key_sticks, state, target, drawn)

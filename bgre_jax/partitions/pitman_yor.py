@@ -11,7 +11,7 @@ from jax.scipy.special import gammaln
 
 from bgre_jax._compiled.random import Key, log_gamma, split, uniform
 from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
-from bgre_jax.core.laws import Beta, Field
+from bgre_jax.core.distributions import Beta, Field
 from bgre_jax.core.state import State
 from bgre_jax.errors import InputError
 from bgre_jax.partitions.process import DirichletProcess

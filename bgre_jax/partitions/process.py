@@ -12,7 +12,7 @@ from bgre_jax._compiled.arrays import Values, by_unit, materialize, sum_of_logs
 from bgre_jax._compiled.random import Key, split
 from bgre_jax._compiled.tracing import Generator
 from bgre_jax.core.blocks import AnyTarget, Block
-from bgre_jax.core.laws import POSITIVE, Field, Gamma, Law, Learned
+from bgre_jax.core.distributions import POSITIVE, Field, Gamma, Law, Learned
 from bgre_jax.core.partition import Chooser, PartitionPrior, is_named, with_labels
 from bgre_jax.core.state import State
 from bgre_jax.partitions.weights import (

@@ -24,8 +24,8 @@ from bgre_jax._compiled.padding import pad_to
 from bgre_jax._compiled.random import Key, split, uniform
 from bgre_jax._compiled.tracing import Generator, namespace
 from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
-from bgre_jax.core.laws import Beta, Field
-from bgre_jax.core.moves.metropolis import random_walk
+from bgre_jax.core.distributions import Beta, Field
+from bgre_jax.core.moves import random_walk
 from bgre_jax.core.partition import Chooser, with_labels
 from bgre_jax.core.state import ABSENT, State
 from bgre_jax.core.tiles import in_tiles, restricted

@@ -1,4 +1,4 @@
-"""A researcher's table of likely groups, which the data may overrule."""
+"""Partitions with named groups: a table of likely ones, a finite mixture, or known ones."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,17 +7,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import gammaln
 
 from bgre_jax._compiled.arrays import Values
 from bgre_jax._compiled.random import Key, log_gamma, split, uniform
 from bgre_jax._compiled.tracing import Generator, as_array
 from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
-from bgre_jax.core.laws import Beta, Field
-from bgre_jax.core.moves.metropolis import MoveInfo, accept, choose, swap_slots
+from bgre_jax.core.distributions import Beta, Field
+from bgre_jax.core.moves import MoveInfo, accept, choose, swap_slots
 from bgre_jax.core.partition import Chooser, is_named
 from bgre_jax.core.state import State
 from bgre_jax.partitions.process import DirichletProcess
 from bgre_jax.partitions.weights import is_in_play, log_slice_level
+
+# --------------------------------------------------------------------------------------------------
+# A researcher's table of likely groups, which the data may overrule.
+
 
 DISTRUST_PRIOR = Beta(0.6, 1.4)
 
@@ -117,3 +122,47 @@ def swap_names(rng_key: Key, state: State, target: AnyTarget) -> tuple[State, Mo
     log_ratio = jnp.where(is_reversible, log_prior(proposal) - log_prior(state), -jnp.inf)
     state, info = accept(key_accept, log_ratio, proposal, state)
     return _draw_free(key_free, state, target), info
+
+
+# --------------------------------------------------------------------------------------------------
+# Partitions into named groups only: a finite mixture, and a grouping that is known.
+
+
+@dataclass(frozen=True)
+class Finite(DirichletProcess):
+    """At most ``n_named`` groups, with flat Dirichlet weights."""
+
+    can_grow = False
+    names_groups = True
+    moves = ("split_merge", "labels")
+    spare_slots = 0
+
+    def log_probability(self, state: State, target: AnyTarget) -> Array:
+        """That of the partition, whichever slots its groups have."""
+        n_named = target.prior.n_named
+        namings = gammaln(n_named + 1.0) - gammaln(n_named - (state.sizes > 0).sum() + 1.0)
+        return super().log_probability(state, target) + namings
+
+    def start(self, target: AnyTarget, chain: int, n_groups: int, rng: Generator) -> int:
+        """All the groups, or in every fourth chain half of them."""
+        n_named = int(target.prior.n_named)
+        return n_named if chain % 4 != 1 else (n_named + 1) // 2
+
+
+@dataclass(frozen=True)
+class Known(DirichletProcess):
+    """The labels are given. The weights serve new units whose group is not."""
+
+    can_grow = False
+    names_groups = True
+    moves = ()
+    spare_slots = 0
+
+    def log_label_prior(self, state: State, target: AnyTarget) -> Array:
+        """For new units: what ``membership`` says of them, or else the weights."""
+        if target.data.membership is None:
+            return super().log_label_prior(state, target)
+        return log_chances(state._replace(distrust=0.0), target)
+
+    def start(self, target: AnyTarget, chain: int, n_groups: int, rng: Generator) -> np.ndarray:
+        return as_array(target.data.known)

@@ -13,8 +13,8 @@ from bgre_jax._compiled.random import Key, normal, split, uniform
 from bgre_jax.core import likelihood
 from bgre_jax.core.blocks import Block, every, takes_streams
 from bgre_jax.core.data import Data
-from bgre_jax.core.density import log_likelihood
-from bgre_jax.core.laws import LOG_TWO_PI, Field, Masked, Normal
+from bgre_jax.core.distributions import LOG_TWO_PI, Field, Masked, Normal
+from bgre_jax.core.likelihood import log_likelihood
 from bgre_jax.core.part import Part, Stage
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target, variance_law

@@ -12,7 +12,7 @@ from bgre_jax._compiled.padding import pad_to
 from bgre_jax._compiled.tracing import larger
 from bgre_jax.core.blocks import Block
 from bgre_jax.core.data import Data, Hyperprior, Spread
-from bgre_jax.core.laws import Field, variance_field
+from bgre_jax.core.distributions import Field, variance_field
 from bgre_jax.core.part import Evidence, Part, Stage, Step
 from bgre_jax.core.paths import PathPrior, is_linked
 from bgre_jax.core.state import State

@@ -12,9 +12,8 @@ from bgre_jax.core import likelihood
 from bgre_jax.core.blocks import Block, takes_streams
 from bgre_jax.core.collapse import LEADING_COMMON, Regression, Rows, collapse
 from bgre_jax.core.data import Data, Hyperprior, Spread
-from bgre_jax.core.laws import Correlation, Field, variance_field
-from bgre_jax.core.moves.constraints import draw_constrained, in_prior_sds
-from bgre_jax.core.moves.metropolis import MoveInfo, langevin
+from bgre_jax.core.distributions import Correlation, Field, variance_field
+from bgre_jax.core.moves import MoveInfo, draw_constrained, in_prior_sds, langevin
 from bgre_jax.core.part import Evidence, Part, Stage, Step
 from bgre_jax.core.paths import PathPrior, is_linked
 from bgre_jax.core.state import State

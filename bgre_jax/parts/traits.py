@@ -13,7 +13,16 @@ from bgre_jax._compiled.arrays import Values, by_unit, group_sum, materialize, s
 from bgre_jax._compiled.random import Key, gamma_above_one, normal, split, uniform
 from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
 from bgre_jax.core.data import Data, Hyperprior
-from bgre_jax.core.laws import LOG_TWO_PI, POSITIVE, Beta, Field, Gamma, InverseGamma, Law, Normal
+from bgre_jax.core.distributions import (
+    LOG_TWO_PI,
+    POSITIVE,
+    Beta,
+    Field,
+    Gamma,
+    InverseGamma,
+    Law,
+    Normal,
+)
 from bgre_jax.core.part import Part, Stage
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target

@@ -10,9 +10,15 @@ from matplotlib.figure import Figure
 
 from bgre_jax.panel.messages import count
 from bgre_jax.reports import page
-from bgre_jax.reports.backtest_plots import plot_calibration, plot_skill
 from bgre_jax.reports.canvas import png
-from bgre_jax.reports.study_plots import by_estimator, cases_of, kinds_in, plot_study
+from bgre_jax.reports.comparison_plots import (
+    by_estimator,
+    cases_of,
+    kinds_in,
+    plot_calibration,
+    plot_skill,
+    plot_study,
+)
 
 _CASES_IN_FIGURE, _METRICS_IN_TABLE = 6, 5
 _DPI = 160

@@ -11,18 +11,22 @@ from bgre_jax.partitions.ordered import (
 )
 from bgre_jax.partitions.table import draw_distrust, swap_names
 from bgre_jax.partitions.weights import draw_concentration, draw_weights
+from bgre_jax.parts.errors import draw_tails
 from bgre_jax.parts.shocks import draw_shock_persistence, draw_shocks
-from bgre_jax.parts.tails import draw_tails
-from bgre_jax.parts.unit_variances import draw_unit_variances
-from bgre_jax.parts.volatility import draw_volatility
-from bgre_jax.samplers.base_measure import draw_base_measure, draw_empty_slots
-from bgre_jax.samplers.coefficients import draw_coefficients, draw_unit_coefficients
-from bgre_jax.samplers.labels import draw_labels, draw_sliced_labels
-from bgre_jax.samplers.regrouping.fusion import divide_or_fuse
-from bgre_jax.samplers.regrouping.split_merge import split_or_merge
+from bgre_jax.parts.variances import draw_unit_variances, draw_volatility
+from bgre_jax.samplers.conditionals import (
+    draw_base_measure,
+    draw_coefficients,
+    draw_empty_slots,
+    draw_labels,
+    draw_sliced_labels,
+    draw_unit_coefficients,
+    draw_variances,
+)
+from bgre_jax.samplers.reversible_jump import divide_or_fuse
 from bgre_jax.samplers.sampler import SweepInfo
+from bgre_jax.samplers.split_merge import split_or_merge
 from bgre_jax.samplers.sweep import default_blocks, gibbs
-from bgre_jax.samplers.variances import draw_variances
 
 __all__ = [
     "Block", "SweepInfo", "default_blocks", "divide_or_fuse", "draw_base_measure",

@@ -11,9 +11,8 @@ from bgre_jax._compiled.random import key_words
 from bgre_jax._support.checks import check_whole
 from bgre_jax.core.blocks import AnyTarget
 from bgre_jax.core.state import State
-from bgre_jax.samplers.batches import Chain, Runner
+from bgre_jax.samplers.batches import Chain, Runner, Stretch
 from bgre_jax.samplers.draws import Draws, join, large_fields
-from bgre_jax.samplers.kernel import Stretch
 from bgre_jax.samplers.sampler import Costs, Sampler, Sweep
 
 _ROUND_SECONDS = 0.5

@@ -12,13 +12,12 @@ from bgre_jax._compiled.arrays import Values
 from bgre_jax._compiled.padding import pad_to
 from bgre_jax._compiled.programs import precision, program
 from bgre_jax._compiled.random import categorical, fold_in, split
-from bgre_jax.core import laws
+from bgre_jax.core import distributions
 from bgre_jax.core.partition import with_labels
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target, initial_state
 from bgre_jax.errors import InputError
-from bgre_jax.models.density import log_joint_by_slot
-from bgre_jax.models.parameters import parameter_fields, resolve
+from bgre_jax.models.density import log_joint_by_slot, parameter_fields, resolve
 from bgre_jax.partitions.weights import draw_weights
 from bgre_jax.samplers.draws import Draws
 
@@ -73,7 +72,7 @@ def _checked(sites: Mapping[str, Any], target: Target) -> tuple[tuple[int, ...],
     shapes = {}
     with precision():
         for name, field in parameter_fields(target).items():
-            is_needed = not (field.is_latent or laws.is_fixed(field.law(state, target)))
+            is_needed = not (field.is_latent or distributions.is_fixed(field.law(state, target)))
             if is_needed and getattr(state, name).size:
                 shapes[name] = getattr(state, name).shape
     if target.structure.common_variance and "variance" in shapes:
@@ -114,8 +113,8 @@ def _complete(key: Values, values: dict[str, Values], target: Target) -> tuple[S
         log_odds = log_joint_by_slot(state, target)
         if labels is not None:
             is_own = jnp.arange(len(log_odds))[:, None] == pad_to(labels, state.labels.shape)
-            log_odds = jnp.where(is_own, log_odds, laws.NEVER)
-        is_possible = (log_odds.max(0) > laws.NEVER / 2) | ~target.data.active
+            log_odds = jnp.where(is_own, log_odds, distributions.NEVER)
+        is_possible = (log_odds.max(0) > distributions.NEVER / 2) | ~target.data.active
         return labelled(fold_in(key, count), state, log_odds, target), is_possible.all()
 
     return jax.lax.map(complete, (jnp.arange(len(values["group"])), values))

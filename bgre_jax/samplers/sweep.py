@@ -9,19 +9,21 @@ from bgre_jax._compiled.arrays import Values
 from bgre_jax._compiled.padding import power_of_two_above
 from bgre_jax._compiled.tracing import as_array, is_traced
 from bgre_jax.core.blocks import Block, when
-from bgre_jax.core.moves.generic import part_blocks
+from bgre_jax.core.moves import part_blocks
 from bgre_jax.core.part import Part, Stage, owner
 from bgre_jax.core.partition import with_labels
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target, initial_state
 from bgre_jax.errors import InputError
-from bgre_jax.samplers.base_measure import draw_base_measure
-from bgre_jax.samplers.coefficients import draw_coefficients
-from bgre_jax.samplers.labels import draw_labels
-from bgre_jax.samplers.regrouping.fusion import divide_or_fuse
-from bgre_jax.samplers.regrouping.split_merge import split_or_merge
+from bgre_jax.samplers.conditionals import (
+    draw_base_measure,
+    draw_coefficients,
+    draw_labels,
+    draw_variances,
+)
+from bgre_jax.samplers.reversible_jump import divide_or_fuse
 from bgre_jax.samplers.sampler import Sweep, SweepInfo, compose
-from bgre_jax.samplers.variances import draw_variances
+from bgre_jax.samplers.split_merge import split_or_merge
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm

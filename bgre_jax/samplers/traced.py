@@ -19,12 +19,11 @@ from bgre_jax._compiled.tracing import KeyedGenerator, namespace
 from bgre_jax.core.partition import first_capacity
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target, initial_state
+from bgre_jax.samplers.batches import recorded
 from bgre_jax.samplers.draws import is_sound, spacing
 from bgre_jax.samplers.driver import Settings
-from bgre_jax.samplers.kernel import recorded
-from bgre_jax.samplers.regression import REGRESSION
+from bgre_jax.samplers.regression import REGRESSION, restarts, rough_start, starting_labels
 from bgre_jax.samplers.sampler import Sweep, compose
-from bgre_jax.samplers.starts import restarts, rough_start, starting_labels
 
 
 class Summaries(NamedTuple):

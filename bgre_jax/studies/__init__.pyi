@@ -1,6 +1,6 @@
 from .backtests.result import Backtest as Backtest
-from .clusters import cluster as cluster
-from .compustat import compustat_panel as compustat_panel
+from .executors import cluster as cluster
+from .investment import compustat_panel as compustat_panel
 from .investment import twelve_models as twelve_models
 from .joint import joint_test as joint_test
 from .simulation.designs import design as design

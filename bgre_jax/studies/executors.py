@@ -2,19 +2,150 @@
 
 import contextlib
 import itertools
+import logging
+import os
+import pkgutil
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent import futures
 from concurrent.futures import Executor, Future
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar, cast
 
-from bgre_jax._compiled.cores import FORKED, on_this_device
+import jax
+
+from bgre_jax import __version__
+from bgre_jax._compiled.cores import FORKED, available_devices, on_this_device, share_of_cores
+from bgre_jax._support.checks import check_whole
 from bgre_jax._support.progress import bar
 from bgre_jax.errors import InputError
-from bgre_jax.studies.clusters import Workers
+from bgre_jax.panel.messages import optional_module, printable, quoted
+
+if TYPE_CHECKING:
+    from distributed.cfexecutor import ClientExecutor
+
+
+# --------------------------------------------------------------------------------------------------
+# Starting or joining a dask cluster, and watching over its workers.
+
+
+Result = TypeVar("Result")
+
+_MOST_WORKERS = 1024
+_CONNECT_SECONDS = 10
+_PATIENCE = "30s"
+"""How long a cluster may have no workers, unless dask's setting for that says otherwise."""
+
+
+@contextlib.contextmanager
+def cluster(workers: int | None = None, scheduler: str | None = None) -> Iterator[Executor | None]:
+    """Yield a dask executor for `study` or `backtest`, or None if neither argument is given.
+
+    Parameters
+    ----------
+    workers
+        Start this many processes, which listen on the loopback interface alone. A script that
+        does so needs an ``if __name__ == "__main__":`` guard.
+    scheduler
+        The address of a running scheduler, whose workers have this version of the package.
+    """
+    if workers is None and scheduler is None:
+        yield None
+        return
+    if workers is not None and scheduler is not None:
+        raise InputError("Give workers to start a cluster, or a scheduler to join one, not both.")
+    distributed = optional_module("distributed", "cluster", "Running on a cluster")
+    with contextlib.ExitStack() as stack:
+        address = scheduler
+        if address is None:
+            local = distributed.LocalCluster(
+                n_workers=check_whole("workers", workers, 1, _MOST_WORKERS),
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                memory_limit=0,
+                silence_logs=logging.ERROR,
+            )
+            address = stack.enter_context(local).scheduler_address
+        try:
+            client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"Cannot reach a dask scheduler at {quoted(address)}: {printable(error)}. "
+                "Start one, and give its address as tcp://HOST:PORT."
+            ) from error
+        yield stack.enter_context(client).get_executor(pure=False)
+
+
+class Workers:
+    """The workers behind a dask client's executor. They may come and go."""
+
+    def __init__(self, executor: Executor) -> None:
+        self._executor, self._client = executor, cast("ClientExecutor", executor)._client
+        self._threads: dict[str, int] = {}
+
+    def check(self) -> None:
+        """Refuse a cluster that has gone, stays empty, or has a worker of another version."""
+        try:
+            threads = self._client.nthreads() or self._await_workers()
+            new = [*threads.keys() - self._threads.keys()]
+            # Only the standard library is sure to be the same there.
+            ask = pkgutil.resolve_name, "bgre_jax:__version__"
+            versions = self._client.run(*ask, workers=new, on_error="return") if new else {}
+        except (OSError, RuntimeError, AttributeError) as error:  # The last, by a closed client.
+            raise InputError(
+                "The dask scheduler no longer answers. Start it again, and repeat the call."
+            ) from error
+        for address, version in versions.items():
+            if isinstance(version, str | ImportError) and version != __version__:
+                found = f"version {printable(version)}" if isinstance(version, str) else "no copy"
+                raise InputError(
+                    f"The dask worker at {quoted(address)} has {found} of bgre-jax, and this "
+                    f"process has {__version__}. Install the same on every worker, and restart it."
+                )
+        self._threads = threads
+
+    def submit(self, job: Callable[[], Result]) -> Future[Result]:
+        """Run a job on its share of some worker's machine."""
+        return self._executor.submit(_on_worker, job, self._threads)
+
+    def _await_workers(self) -> dict[str, int]:
+        import dask
+
+        patience = dask.config.get("distributed.scheduler.no-workers-timeout") or _PATIENCE
+        try:
+            self._client.wait_for_workers(1, timeout=patience)
+        except TimeoutError as error:
+            raise InputError(
+                f"The dask cluster has had no workers for {patience}. Start some with "
+                f"`dask worker {self._client.scheduler.address}`. If they are queued, allow longer "
+                "with DASK_DISTRIBUTED__SCHEDULER__NO_WORKERS_TIMEOUT=1h."
+            ) from error
+        return self._client.nthreads()
+
+
+def _on_worker(job: Callable[[], Result], threads: Mapping[str, int]) -> Result:
+    """Leave the other jobs on this host their cores, and the other workers their devices."""
+    from distributed import get_worker
+    from distributed.comm import get_address_host as host
+
+    own = get_worker().address
+    here = {own: 1} | {other: n for other, n in threads.items() if host(other) == host(own)}
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(share_of_cores(sum(here.values())))
+        if len(here) > 1:
+            # Otherwise the first to start JAX takes three quarters of every GPU's memory.
+            os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+            devices = available_devices()
+            stack.enter_context(jax.default_device(devices[sorted(here).index(own) % len(devices)]))
+        return job()
+
+
+# --------------------------------------------------------------------------------------------------
+# Running independent jobs in this process, or on any executor.
+
 
 Key = TypeVar("Key")
-Result = TypeVar("Result")
 
 _WATCH_SECONDS = 1.0
 

@@ -20,21 +20,27 @@ from bgre_jax._compiled.programs import QUICK_COMPILATION, compiled, precision
 from bgre_jax._support.checks import check_whole
 from bgre_jax.core import likelihood
 from bgre_jax.core.data import Spread
-from bgre_jax.core.moves.constraints import occupied_margin
+from bgre_jax.core.moves import occupied_margin
 from bgre_jax.core.part import Part, having
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target
 from bgre_jax.errors import InputError
 from bgre_jax.models.catalogue import as_model
-from bgre_jax.models.density import log_density, log_label_prior
+from bgre_jax.models.density import (
+    constrain,
+    log_density,
+    log_label_prior,
+    parameter_fields,
+    parameters_of,
+    unconstrain,
+)
+from bgre_jax.models.numpyro_program import Rows, draw_outcomes
+from bgre_jax.models.numpyro_sites import Layout
 from bgre_jax.models.options import Model
-from bgre_jax.models.outcomes.links import link_of
-from bgre_jax.models.parameters import constrain, parameter_fields, parameters_of, unconstrain
+from bgre_jax.models.outcomes import link_of
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.problem import build_problem
 from bgre_jax.models.series import Series
-from bgre_jax.models.sites.latent import Layout
-from bgre_jax.models.sites.observed import Rows, draw_outcomes
 from bgre_jax.samplers.foreign import labelled
 from bgre_jax.samplers.sampler import Sweep, check_sweep
 from bgre_jax.samplers.sweep import gibbs

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 from bgre_jax._support.checks import check_choice
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.fitting import members_of
-from bgre_jax.models.catalogue import CATALOGUE, as_model, model_name
+from bgre_jax.models.catalogue import CATALOGUE, Pool, as_model, model_name
 from bgre_jax.models.options import Model
-from bgre_jax.models.pools import Pool
 from bgre_jax.models.prior import Prior, as_prior, refuse_unused
 from bgre_jax.panel.messages import quoted
 

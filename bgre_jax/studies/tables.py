@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.comparison import markup
+from bgre_jax.estimation import comparison
 from bgre_jax.panel.messages import listing
 
 if TYPE_CHECKING:
@@ -30,8 +30,8 @@ def to_markdown(table: pd.DataFrame) -> str:
     """A study's table as Markdown, with Monte Carlo errors in brackets and the paper's rows."""
     parts, previous = [], None
     for title, n_labels, rows in _pages(table):
-        parts += [f"### {markup.markdown_text(title)}"] * (title != previous)
-        parts.append(markup.markdown_table(rows, n_labels))
+        parts += [f"### {comparison.markdown_text(title)}"] * (title != previous)
+        parts.append(comparison.markdown_table(rows, n_labels))
         previous = title
     return "\n\n".join(parts) + "\n"
 
@@ -40,7 +40,7 @@ def to_latex(table: pd.DataFrame) -> str:
     """The tables of `to_markdown` as LaTeX ``longtable`` environments, with ``booktabs`` rules."""
     parts = []
     for title, n_labels, rows in _pages(table):
-        lines, caption = markup.latex_rows(rows), markup.latex_text(title)
+        lines, caption = comparison.latex_rows(rows), comparison.latex_text(title)
         alignment = "l" * n_labels + "r" * (len(rows[0]) - n_labels)
         head = [rf"\begin{{longtable}}{{{alignment}}}", rf"\caption{{{caption}}} \\"]
         body = [r"\toprule", lines[0], r"\midrule", r"\endhead", *lines[1:], r"\bottomrule"]

@@ -10,7 +10,7 @@ import bgre_jax as bg
 from bgre_jax.core.state import State
 from bgre_jax.families.cointegration.design import build_problem
 from bgre_jax.families.cointegration.sampler import CorrectionSampler, fields
-from bgre_jax.models.knowledge.grouping import Grouping
+from bgre_jax.models.grouping import Grouping
 from bgre_jax.models.series import Series
 from bgre_jax.samplers.sampler import compose
 from bgre_jax.studies.joint import LIMIT, largest_score

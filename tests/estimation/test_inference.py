@@ -8,12 +8,12 @@ import pytest
 from scipy import special
 
 import bgre_jax as bg
+from bgre_jax.estimation import convergence as counts
 from bgre_jax.estimation import sampling
-from bgre_jax.estimation.cautions import counts
-from bgre_jax.estimation.cautions.dynamics import dynamics_notes
 from bgre_jax.estimation.convergence import COUNT_LIMITS, Shortfall
-from bgre_jax.estimation.effects.ratios import is_stationary, long_run_effects
-from bgre_jax.estimation.reporting.verdict import verdict
+from bgre_jax.estimation.effects import is_stationary, long_run_effects
+from bgre_jax.estimation.notes import dynamics_notes
+from bgre_jax.estimation.reporting.report import verdict
 from bgre_jax.families.base import Parameters
 from bgre_jax.panel import build_panel
 from tests.estimation.small_fits import FORMULA, firms, fit_firms, quiet_fit

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from bgre_jax import InputError
-from bgre_jax.estimation.grouping import kmeans
-from bgre_jax.estimation.grouping.kmeans import kmeans_groups
+from bgre_jax.estimation import grouping as kmeans
+from bgre_jax.estimation.grouping import kmeans_groups
 
 TRUTH = np.repeat([0, 1, 2], [40, 30, 20])
 

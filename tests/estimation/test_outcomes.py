@@ -12,7 +12,7 @@ from scipy import optimize, stats
 
 import bgre_jax as bg
 from benchmarks.outcomes import MODELS, simulate
-from bgre_jax.estimation.effects.long_run import settled_chance
+from bgre_jax.estimation.effects import settled_chance
 from bgre_jax.models import log_density, numpyro_model, prepare
 from tests.estimation.small_fits import quiet_fit
 from tests.reports.looking import says

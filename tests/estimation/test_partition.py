@@ -3,8 +3,8 @@ import pytest
 from sklearn.metrics import mutual_info_score
 
 from bgre_jax import InputError
-from bgre_jax.estimation.grouping import partition
-from bgre_jax.estimation.grouping.partition import point_partition, similarity
+from bgre_jax.estimation import grouping as partition
+from bgre_jax.estimation.grouping import point_partition, similarity
 
 
 def all_partitions(n_units):

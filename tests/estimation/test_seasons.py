@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import bgre_jax as bg
-from bgre_jax.estimation.cautions.seasons import season_notes
+from bgre_jax.estimation.notes import season_notes
 from tests.smoothing.panels import fit, long, settled
 
 QUARTERS = pd.period_range("2011Q3", periods=15, freq="Q")

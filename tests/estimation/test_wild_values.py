@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import bgre_jax as bg
-from bgre_jax.estimation.cautions.wild_values import find_wild, wild_value_notes
+from bgre_jax.estimation.outliers import find_wild, wild_value_notes
 from bgre_jax.panel import build_panel
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

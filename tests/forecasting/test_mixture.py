@@ -8,8 +8,8 @@ from scipy import integrate, optimize, stats
 
 from bgre_jax.forecasting import mixture as mx
 from bgre_jax.forecasting.mixture import Mixture
-from bgre_jax.forecasting.mixture.direct import fourier
-from bgre_jax.forecasting.mixture.direct.sums import Sums
+from bgre_jax.forecasting.mixture import direct as fourier
+from bgre_jax.forecasting.mixture.direct import Sums
 from bgre_jax.forecasting.scores import METRICS, metrics
 
 

@@ -23,8 +23,8 @@ from bgre_jax.models import (
     unconstrain,
     with_parameters,
 )
-from bgre_jax.models.parameters import resolve
-from bgre_jax.parts.skew import student_log_cdf
+from bgre_jax.models.density import resolve
+from bgre_jax.parts.errors import student_log_cdf
 from bgre_jax.samplers.driver import Settings, sample
 from bgre_jax.samplers.regression import REGRESSION
 from tests.models import panels

@@ -5,7 +5,7 @@ from scipy import optimize, stats
 
 from bgre_jax import InputError
 from bgre_jax.models import CATALOGUE, Model, constrain, log_density, posterior_mode, unconstrain
-from bgre_jax.models.rough.ascent import refine_partition
+from bgre_jax.models.initialisation import refine_partition
 from tests.models import panels
 
 

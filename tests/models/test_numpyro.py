@@ -14,7 +14,7 @@ from scipy import special, stats
 
 import bgre_jax as bg
 from bgre_jax.models import log_density, numpyro_model, prepare
-from bgre_jax.models.parameters import parameter_fields
+from bgre_jax.models.density import parameter_fields
 from bgre_jax.models.setup import source_of
 from tests.estimation.small_fits import FORMULA, firms, fit_firms
 from tests.models.test_density import at_random_sites, quickly

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bgre_jax as bg
-from bgre_jax.models.outcomes.recognition import recognise
+from bgre_jax.models.outcomes import recognise
 from bgre_jax.panel import build_panel
 
 Z = np.random.default_rng(0).normal(size=(60, 8))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from bgre_jax import DataWarning, fit, read_panel
-from bgre_jax.estimation.cautions.absent_rows import absent_row_notes
+from bgre_jax.estimation.notes import absent_row_notes
 from bgre_jax.panel import Panel, build_panel, look_ahead
 from tests.panel.tables import build, clean, refused, saved
 

@@ -14,7 +14,7 @@ import pytest
 
 import bgre_jax as bg
 from bgre_jax.estimation import convergence
-from bgre_jax.estimation.reporting.verdict import verdict
+from bgre_jax.estimation.reporting.report import verdict
 from bgre_jax.forecasting import briefing
 from bgre_jax.panel import build_panel
 from bgre_jax.reports.content import outcome, wording

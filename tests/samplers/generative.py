@@ -15,12 +15,10 @@ from bgre_jax.core.state import State
 from bgre_jax.core.target import Structure, Target
 from bgre_jax.core.terms import TraitScales
 from bgre_jax.partitions.table import DISTRUST_PRIOR
+from bgre_jax.parts.errors import SKEW_SD, TAILS_PRIOR
 from bgre_jax.parts.paths import PathScale
 from bgre_jax.parts.shocks import PERSISTENCE_PRIOR
-from bgre_jax.parts.skew import SKEW_SD
-from bgre_jax.parts.tails import TAILS_PRIOR
-from bgre_jax.parts.unit_variances import SPREAD_PRIOR
-from bgre_jax.parts.volatility import VOLATILITY_SD
+from bgre_jax.parts.variances import SPREAD_PRIOR, VOLATILITY_SD
 
 PARTITIONS = {
     "dp": partitions.DirichletProcess(),

@@ -7,8 +7,7 @@ import bgre_jax as bg
 from bgre_jax.models import prepare
 from bgre_jax.samplers import batches, driver, grow
 from bgre_jax.samplers.driver import Settings, sample
-from bgre_jax.samplers.regression import REGRESSION
-from bgre_jax.samplers.starts import hopeless_chains
+from bgre_jax.samplers.regression import REGRESSION, hopeless_chains
 
 SETTINGS = Settings(chains=4, draws=40, warmup=20)
 

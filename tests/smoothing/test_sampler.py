@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from bgre_jax import partitions
 from bgre_jax.families.smoothing import filter as recursion
-from bgre_jax.families.smoothing.rules import Rules
+from bgre_jax.families.smoothing.filter import Rules
 from bgre_jax.families.smoothing.sampler import Constants, SmoothingSampler, build_target
 from bgre_jax.samplers.driver import Settings, sample
 from tests.samplers import exact

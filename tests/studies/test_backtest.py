@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import bgre_jax as bg
-from bgre_jax.studies.backtests.equal_accuracy import equal_accuracy
+from bgre_jax.studies.backtests.result import equal_accuracy
 
 pytestmark = pytest.mark.filterwarnings("ignore::bgre_jax.ConvergenceWarning")
 

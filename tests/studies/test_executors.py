@@ -12,7 +12,7 @@ import pytest
 
 import bgre_jax as bg
 from bgre_jax._compiled.cores import available_cores
-from bgre_jax.studies import clusters
+from bgre_jax.studies import executors as clusters
 from bgre_jax.studies.executors import run_jobs
 from tests.estimation.small_fits import FORMULA, firms
 

@@ -4,8 +4,7 @@ import pytest
 
 import bgre_jax as bg
 from bgre_jax import studies
-from bgre_jax.studies.compustat import FORMULA
-from bgre_jax.studies.investment import _entries
+from bgre_jax.studies.investment import FORMULA, _entries
 
 pytestmark = pytest.mark.filterwarnings("ignore::bgre_jax.ConvergenceWarning")
 

@@ -10,7 +10,7 @@ import bgre_jax as bg
 from bgre_jax import studies
 from bgre_jax._compiled import cores
 from bgre_jax.partitions.weights import WeightsInfo
-from bgre_jax.studies.simulation import devices
+from bgre_jax.studies.simulation import traced as devices
 from bgre_jax.studies.simulation.bayesian import Bayesian, Effort
 from bgre_jax.studies.simulation.replicates import Source
 

@@ -9,11 +9,10 @@ import pytest
 import bgre_jax as bg
 from bgre_jax import studies
 from bgre_jax.studies.simulation.bayesian import Effort
-from bgre_jax.studies.simulation.cells import study_cells
 from bgre_jax.studies.simulation.designs import DESIGNS
 from bgre_jax.studies.simulation.metrics import draw_metrics, group_accuracy
 from bgre_jax.studies.simulation.named import PAPER_STUDIES
-from bgre_jax.studies.simulation.runner import Runner
+from bgre_jax.studies.simulation.runner import Runner, study_cells
 from bgre_jax.studies.tables import tidy
 
 pytestmark = pytest.mark.filterwarnings("ignore::bgre_jax.ConvergenceWarning")

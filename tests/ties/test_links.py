@@ -3,10 +3,9 @@ import pandas as pd
 import pytest
 
 import bgre_jax as bg
+from bgre_jax.models import links as graphs
 from bgre_jax.models import numpyro_model, prepare
-from bgre_jax.models.knowledge import graphs
-from bgre_jax.models.knowledge.pairs import Links
-from bgre_jax.models.knowledge.rounds import link_arrays
+from bgre_jax.models.links import Links, link_arrays
 from tests.estimation.small_fits import FORMULA, firms, quiet_fit
 
 

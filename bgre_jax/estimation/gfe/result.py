@@ -1,22 +1,81 @@
-"""Grouped fixed effects under the user's labels: tables and forecasts."""
+"""Grouped fixed effects from a formula and a table: the estimates, their tables and forecasts."""
 
 import functools
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from bgre_jax.estimation.comparison import Entry
-from bgre_jax.estimation.comparison.classical import ClassicalResult, coefficient_index, interval
-from bgre_jax.estimation.gfe.autoregression import Autoregression
-from bgre_jax.estimation.gfe.estimates import Estimate, standard_errors
-from bgre_jax.forecasting import Forecast
+from bgre_jax._support.checks import check_whole
+from bgre_jax.errors import InputError
+from bgre_jax.estimation.comparison import ClassicalResult, Entry, coefficient_index, interval
+from bgre_jax.estimation.gfe.estimates import Estimate, criteria, estimate, standard_errors
+from bgre_jax.estimation.outliers import wild_value_notes
+from bgre_jax.forecasting import Forecast, Mixture
 from bgre_jax.forecasting.differences import fingerprint
 from bgre_jax.forecasting.lateness import staggered
-from bgre_jax.panel import Outlook, Panel, Sample, future_frame, look_ahead
-from bgre_jax.panel.messages import count, printable
+from bgre_jax.panel import (
+    Outlook,
+    Panel,
+    Sample,
+    build_panel,
+    future_frame,
+    look_ahead,
+    select_sample,
+)
+from bgre_jax.panel.building import Names
+from bgre_jax.panel.messages import count, printable, quoted
 from bgre_jax.reports.content.columns import disclosed_panel
+
+# --------------------------------------------------------------------------------------------------
+# Forecasts from an autoregression whose parameters are taken as known.
+
+
+class Autoregression(NamedTuple):
+    """A `Predictive` with independent normal errors.
+
+    Attributes
+    ----------
+    rho : (L,)
+        The coefficients of the outcome's lags, nearest first.
+    recent : (M, L)
+        The last outcomes, latest first.
+    drift : (M, H)
+        The effects and the regressors' part.
+    """
+
+    rho: np.ndarray
+    recent: np.ndarray
+    drift: np.ndarray
+    error_scale: float
+    missed: int = 0
+    n_components: int = 1
+
+    def components(self, rows: np.ndarray) -> Mixture:
+        """See `Predictive`."""
+        loc = self._iterate(self.recent[rows], self.drift[rows])
+        response = self._iterate(np.zeros(len(self.rho)), np.eye(1, loc.shape[1])[0])
+        scale = self.error_scale * np.hypot.accumulate(response)
+        return Mixture(np.ones(1), loc[..., None], np.broadcast_to(scale, loc.shape)[..., None])
+
+    def paths(self, n: int, seed: int) -> np.ndarray:
+        """See `Predictive`."""
+        rng = np.random.default_rng([seed, self.missed])
+        errors = rng.normal(0, self.error_scale, (n, *self.drift.shape))
+        return self._iterate(self.recent, self.drift + errors)
+
+    def _iterate(self, recent: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        lags = len(self.rho)
+        past = np.broadcast_to(recent[..., ::-1], (*inputs.shape[:-1], lags))
+        series = np.concatenate([past, inputs], axis=-1)
+        for step in range(inputs.shape[-1]):
+            series[..., lags + step] += series[..., step : lags + step] @ self.rho[::-1]
+        return series[..., lags:]
+
+
+# --------------------------------------------------------------------------------------------------
+# Grouped fixed effects under the user's labels: tables and forecasts.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -160,3 +219,134 @@ def regression_arrays(panel: Panel, sample: Sample, lags: int) -> tuple[np.ndarr
 
 def _inference(values: np.ndarray, errors: np.ndarray, level: float) -> dict[str, np.ndarray]:
     return {"estimate": values, "std_error": errors} | interval(values, errors, level)
+
+
+# --------------------------------------------------------------------------------------------------
+# The way from a formula and a table to grouped fixed effects.
+
+
+_CRITERIA = ("aic", "bic")
+
+
+def gfe(
+    formula: str,
+    data: Any,
+    *,
+    unit: Names | None = None,
+    time: Names | None = None,
+    groups: int | str,
+    lags: int = 1,
+    algorithm: str = "vns",
+    seed: int = 0,
+    max_groups: int = 10,
+    starts: int | None = None,
+    jumps: int | None = None,
+) -> GroupedFixedEffects:
+    """Estimate Bonhomme and Manresa's grouped fixed effects by least squares.
+
+    The model is ``y[i, t] = alpha[g[i], t] + rho * y[i, t - 1] + beta @ x[i, t] + error``.
+
+    Parameters
+    ----------
+    formula, data, unit, time
+        As for `fit`.
+    groups
+        The number of groups, or ``"aic"`` or ``"bic"`` to choose it from 1 to `max_groups`.
+    lags
+        The number of the outcome's own lags.
+    algorithm
+        ``"vns"``, variable neighbourhood search, or the quicker and weaker ``"iterative"``.
+    starts, jumps
+        The effort of the search: independent starts, and for ``"vns"`` the jumps from each. By
+        default 16 and 200, or 1,000 iterative starts, and fewer for large panels.
+
+    Raises
+    ------
+    InputError
+        If the data or an option cannot be used, or the groups are too many for the data.
+    """
+    search = Search(groups, max_groups, algorithm, starts, jumps, seed)
+    return gfe_of_panel(build_panel(formula, data, unit=unit, time=time), lags, search)
+
+
+@dataclass(frozen=True)
+class Search:
+    """The arguments of `gfe` that say how to look for the groups."""
+
+    groups: int | str
+    max_groups: int
+    algorithm: str
+    starts: int | None
+    jumps: int | None
+    seed: int
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.groups, str) and self.groups in _CRITERIA):
+            try:
+                check_whole("groups", self.groups, 1)
+            except InputError as error:
+                raise InputError(f'{error} Or give "aic" or "bic".') from None
+        if not isinstance(self.algorithm, str) or self.algorithm not in ("vns", "iterative"):
+            raise InputError(
+                f'algorithm={quoted(self.algorithm)} is not known. Choose "vns" or "iterative".'
+            )
+        if self.jumps is not None and self.algorithm != "vns":
+            raise InputError(
+                'The iterative algorithm makes no `jumps`. Leave them out, or use "vns".'
+            )
+        check_whole("max_groups", self.max_groups, 1)
+        check_whole("seed", self.seed, 0)
+        if self.starts is not None:
+            check_whole("starts", self.starts, 1)
+        if self.jumps is not None:
+            check_whole("jumps", self.jumps, 0)
+
+
+def gfe_of_panel(panel: Panel, lags: int, search: Search) -> GroupedFixedEffects:
+    """Estimate the model on a checked panel."""
+    groups, sample = search.groups, select_sample(panel, lags=lags, absorb_periods=True)
+    y, x = regression_arrays(panel, sample, lags)
+    counts, notes = _group_counts(y, x.shape[2], groups, int(search.max_groups))
+    fits = estimate(
+        y,
+        x,
+        counts,
+        algorithm=search.algorithm,
+        starts=search.starts,
+        jumps=search.jumps,
+        seed=search.seed,
+    )
+    table = pd.DataFrame({"objective": [fit.objective for fit in fits]}, counts)
+    chosen = 0
+    if isinstance(groups, str):
+        table = table.assign(**criteria(fits))
+        chosen = int(table[groups].argmin())
+        if chosen == len(counts) - 1:
+            notes.append(f"{groups.upper()} chose the most groups tried; more may do better.")
+    notes = [*panel.notes, *sample.notes, *wild_value_notes(panel), *notes]
+    return GroupedFixedEffects(
+        table.rename_axis("groups"), panel, sample, lags, fits[chosen], notes
+    )
+
+
+def _group_counts(
+    y: np.ndarray, n_terms: int, groups: int | str, max_groups: int
+) -> tuple[list[int], list[str]]:
+    """The numbers of groups to try: only those that leave residuals to measure a variance by."""
+    by_period = (~np.isnan(y)).sum(0)
+    spare = int(by_period.sum()) - n_terms - 1
+    if isinstance(groups, str):
+        most = min(max_groups, (spare - len(y)) // y.shape[1])
+        if most < min(2, max_groups):
+            raise InputError(
+                f"{count(int(by_period.sum()), 'usable row')} of {count(len(y), 'unit')} are too "
+                f"few for {groups.upper()} to compare numbers of groups. Give `groups` a number."
+            )
+        note = f"Tried at most {count(most, 'group')}: the rows are too few for more."
+        return [*range(1, most + 1)], [note] * (most < max_groups)
+    if np.minimum(by_period, min(groups, len(y))).sum() > spare:
+        raise InputError(
+            f"{count(groups, 'group')}, each with an effect in every period, can fit all "
+            f"{count(int(by_period.sum()), 'usable row')} exactly. Use fewer groups or terms."
+        )
+    return [int(groups)], []

@@ -6,15 +6,14 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from bgre_jax.estimation.cautions.counts import Judgement
-from bgre_jax.estimation.convergence import shortfalls
+from bgre_jax.estimation.convergence import Judgement, shortfalls
 from bgre_jax.estimation.estimate import Estimate
-from bgre_jax.estimation.rows import fitted_rows
+from bgre_jax.estimation.tables import fitted_rows
 from bgre_jax.forecasting.forecast import Forecast
 from bgre_jax.forecasting.mixture import shapes
 from bgre_jax.forecasting.mixture.limited.components import latent_errors
+from bgre_jax.models.catalogue import Pool
 from bgre_jax.models.options import Model
-from bgre_jax.models.pools import Pool
 from bgre_jax.reports.content.checks import Replicates
 from bgre_jax.reports.content.groups import Groups
 

@@ -8,15 +8,14 @@ from matplotlib.figure import Figure
 
 from bgre_jax._support.checks import check_choice
 from bgre_jax.errors import InputError
-from bgre_jax.estimation import moves, tables
+from bgre_jax.estimation import grouping, tables
 from bgre_jax.estimation.disclosure import named_columns
 from bgre_jax.estimation.estimate import Estimate
-from bgre_jax.estimation.grouping import partition
 from bgre_jax.estimation.reporting import fitted
 from bgre_jax.estimation.reporting.fitted import Fitted, groups_of
 from bgre_jax.estimation.reporting.profiles import profiles_of
 from bgre_jax.forecasting.checks import column_names
-from bgre_jax.reports import chain_plots, check_plots, group_plots, move_plots, profile_plots
+from bgre_jax.reports import fit_plots
 from bgre_jax.reports.content import checks
 
 _CHECKED_ROWS = 30_000
@@ -29,13 +28,13 @@ def _sigma(estimate: Estimate) -> pd.DataFrame:
 
 def _plot_chains(fit: Fitted) -> Figure:
     chosen, missed = fitted.main_chains(fit.estimate)
-    return chain_plots.plot_chains(chosen, fit.summary(), missed)
+    return fit_plots.plot_chains(chosen, fit.summary(), missed)
 
 
 def _plot_check(fit: Fitted) -> Figure:
     estimate = fit.estimate
     rows = fitted.replicates(estimate, _CHECKED_ROWS)
-    return check_plots.plot_check(
+    return fit_plots.plot_check(
         estimate.panel,
         checks.compare(estimate.panel, rows, has_remedies=fitted.has_remedies(estimate.model)),
         checks.explain(rows, len(estimate.posterior.units)),
@@ -44,24 +43,24 @@ def _plot_check(fit: Fitted) -> Figure:
 
 def _plot_profiles(fit: Fitted, keep: Sequence[str] = ()) -> Figure:
     named = named_columns(fit.estimates.values(), keep)
-    return profile_plots.plot_profiles(profiles_of(fit, among=named))
+    return fit_plots.plot_profiles(profiles_of(fit, among=named))
 
 
 KINDS: dict[str, Callable[[Fitted], Figure]] = {
-    "groups": lambda fit: group_plots.plot_groups(groups_of(fit)),
+    "groups": lambda fit: fit_plots.plot_groups(groups_of(fit)),
     "profiles": _plot_profiles,
-    "effects": lambda fit: group_plots.plot_effects(
+    "effects": lambda fit: fit_plots.plot_effects(
         groups_of(fit), fit.effects(), lambda: _sigma(fit.estimate)
     ),
-    "n_groups": lambda fit: group_plots.plot_n_groups(
+    "n_groups": lambda fit: fit_plots.plot_n_groups(
         groups_of(fit), fit.estimate.parameters.draws["n_groups"]
     ),
-    "similarity": lambda fit: group_plots.plot_similarity(
-        groups_of(fit), lambda some: partition.similarity(fit.estimate.labels[:, some])
+    "similarity": lambda fit: fit_plots.plot_similarity(
+        groups_of(fit), lambda some: grouping.similarity(fit.estimate.labels[:, some])
     ),
     "convergence": _plot_chains,
     "check": _plot_check,
-    "moves": lambda fit: move_plots.plot_moves(fit.estimate.panel, *moves.courses(fit.estimate)),
+    "moves": lambda fit: fit_plots.plot_moves(fit.estimate.panel, *tables.courses(fit.estimate)),
 }
 
 

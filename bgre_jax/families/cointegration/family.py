@@ -10,7 +10,7 @@ from bgre_jax.families.cointegration import tables
 from bgre_jax.families.cointegration.design import SPEED_SD, Lagged, build_problem
 from bgre_jax.families.cointegration.predictive import CorrectionPredictive
 from bgre_jax.families.cointegration.sampler import CorrectionSampler
-from bgre_jax.models.knowledge.grouping import read_grouping
+from bgre_jax.models.grouping import read_grouping
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.setup import Selection, series_of

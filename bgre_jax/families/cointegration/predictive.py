@@ -15,10 +15,9 @@ from bgre_jax._support.robust import filled
 from bgre_jax.core.state import State
 from bgre_jax.errors import InputError
 from bgre_jax.families.base import Origins, Posterior
-from bgre_jax.families.cointegration import blocks
-from bgre_jax.families.cointegration.design import Lagged, Start
+from bgre_jax.families.cointegration import sampler
+from bgre_jax.families.cointegration.design import CorrectionTarget, Lagged, Start
 from bgre_jax.families.cointegration.tables import coefficients_of
-from bgre_jax.families.cointegration.target import CorrectionTarget
 from bgre_jax.forecasting.mixture import USUAL_COMPONENTS, Mixture
 
 _COMPONENTS_IN_ALL, _VALUES_AT_ONCE = 2**25, 2**21
@@ -161,9 +160,9 @@ def _draw_newcomers(key: Values, states: State, target: CorrectionTarget) -> Sta
                 fold_in(fold_in(key, numbered[0]), count), 3
             )
             prior = target.structure.partition.log_label_prior(state, target)
-            labels = categorical(key_labels, prior + blocks.log_likelihoods(state, target))[0]
-            state = blocks.draw_units(key_units, state._replace(labels=labels), target)
-            return blocks.draw_variances(key_variances, state, target)
+            labels = categorical(key_labels, prior + sampler.log_likelihoods(state, target))[0]
+            state = sampler.draw_units(key_units, state._replace(labels=labels), target)
+            return sampler.draw_variances(key_variances, state, target)
 
         first = numbered[1]._replace(
             labels=jnp.zeros(len(active), jnp.int32),

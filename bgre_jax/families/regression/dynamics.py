@@ -21,7 +21,7 @@ from bgre_jax.core.memory import Memory
 from bgre_jax.core.part import Part, Step
 from bgre_jax.core.past import raw_columns, remember
 from bgre_jax.core.state import State
-from bgre_jax.families.regression.units import row_law
+from bgre_jax.families.regression.tables import row_law
 
 _NEAR_ORIGIN = 3.0
 """How far a simulated path may move, in sds of a change, before explosive dynamics are cut."""

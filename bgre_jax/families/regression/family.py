@@ -1,9 +1,9 @@
 """The regression as a `Family`."""
 
 from bgre_jax.families.base import Groups, Posterior
-from bgre_jax.families.regression import description, prior, tables
+from bgre_jax.families.regression import prior, tables
 from bgre_jax.families.regression.predictive import ModelPredictive
-from bgre_jax.models.knowledge.grouping import Grouping
+from bgre_jax.models.grouping import Grouping
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.problem import Problem, build_problem
@@ -25,10 +25,10 @@ class Regression:
     group_effects = staticmethod(tables.group_effects)
     unit_coefficients = staticmethod(tables.unit_coefficients)
     mean_effects = staticmethod(tables.mean_effects)
-    describe_prior = staticmethod(description.describe_prior)
+    describe_prior = staticmethod(prior.describe_prior)
     prior_draws = staticmethod(prior.prior_draws)
     log_prior = staticmethod(prior.log_prior)
-    prior_notes = staticmethod(description.floor_notes)
+    prior_notes = staticmethod(prior.floor_notes)
 
     def group_words(
         self, posterior: Posterior, groups: Groups, panel: Panel

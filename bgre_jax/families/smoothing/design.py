@@ -7,22 +7,21 @@ from scipy.special import softmax
 
 from bgre_jax._compiled.arrays import Values
 from bgre_jax._support import robust
-from bgre_jax._support.memory import require_memory
+from bgre_jax._support.limits import require_memory
 from bgre_jax.core.link import Link
 from bgre_jax.families.base import Posterior
-from bgre_jax.families.smoothing.filter import log_likelihoods
+from bgre_jax.families.smoothing.filter import N_RULES, Rules, log_likelihoods, rule_bank
 from bgre_jax.families.smoothing.forms import Background, History, learn_background, standardise
 from bgre_jax.families.smoothing.predictive import Beliefs
-from bgre_jax.families.smoothing.rules import N_RULES, Rules, rule_bank
 from bgre_jax.families.smoothing.sampler import Constants, SmoothingTarget, build_target
 from bgre_jax.families.smoothing.seasons import season_length
 from bgre_jax.models.assembly import partition_of
+from bgre_jax.models.bounds import since_launch
+from bgre_jax.models.grouping import Grouping
 from bgre_jax.models.hyperpriors import partition_constants
-from bgre_jax.models.knowledge.grouping import Grouping
-from bgre_jax.models.knowledge.rounds import link_arrays
+from bgre_jax.models.links import link_arrays
 from bgre_jax.models.options import Model
-from bgre_jax.models.outcomes.bounds import since_launch
-from bgre_jax.models.outcomes.links import link_of
+from bgre_jax.models.outcomes import link_of
 from bgre_jax.models.prior import Prior, in_force
 from bgre_jax.models.series import Series
 

@@ -8,16 +8,16 @@ import numpy as np
 from bgre_jax._support import robust
 from bgre_jax.errors import InputError
 from bgre_jax.families.base import Groups, Origins, Posterior
-from bgre_jax.families.smoothing import tables, words
+from bgre_jax.families.smoothing import tables
 from bgre_jax.families.smoothing.design import beliefs_of, build_problem, history_of
 from bgre_jax.families.smoothing.predictive import Limited, SmoothingPredictive, learn_corrections
 from bgre_jax.families.smoothing.sampler import SmoothingSampler
 from bgre_jax.families.smoothing.seasons import season_length
 from bgre_jax.forecasting.base import Predictive
-from bgre_jax.models.knowledge.grouping import read_grouping
+from bgre_jax.models.bounds import support_of
+from bgre_jax.models.grouping import read_grouping
 from bgre_jax.models.options import Model
-from bgre_jax.models.outcomes.bounds import support_of
-from bgre_jax.models.outcomes.links import check_outcomes
+from bgre_jax.models.outcomes import check_outcomes
 from bgre_jax.models.setup import Selection, series_of
 from bgre_jax.panel import Panel, select_sample
 
@@ -33,8 +33,8 @@ class Smoothing:
     group_effects = staticmethod(tables.group_effects)
     unit_coefficients = staticmethod(tables.unit_coefficients)
     mean_effects = staticmethod(tables.mean_effects)
-    group_words = staticmethod(words.group_words)
-    describe_prior = staticmethod(words.describe_prior)
+    group_words = staticmethod(tables.group_words)
+    describe_prior = staticmethod(tables.describe_prior)
 
     def prior_draws(self, posterior: Posterior, *_: Any, **__: Any) -> NoReturn:
         """There are none, and no `log_prior`."""
@@ -65,7 +65,7 @@ class Smoothing:
         if model.season is True and panel.season_length == 1:
             length = season_length(series_of(panel, np.arange(0)), True)
             notes += [f"Took a season of {length} periods from the data."] * (length > 1)
-        notes += words.support_notes(panel, model)
+        notes += tables.support_notes(panel, model)
         return Selection(sample.columns, grouping, tuple(notes))
 
     def predictive(

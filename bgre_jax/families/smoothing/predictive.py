@@ -9,18 +9,25 @@ from scipy.special import ndtr, ndtri
 from bgre_jax._support import robust
 from bgre_jax.core.link import Link
 from bgre_jax.families.smoothing.breaks import Breaks, find_breaks, sharing_of
-from bgre_jax.families.smoothing.calibration import SCORES, Correction, calibrate, window
-from bgre_jax.families.smoothing.cues import Cues, Past, cues, term_weights
-from bgre_jax.families.smoothing.filter import Inputs
+from bgre_jax.families.smoothing.filter import Inputs, Rules
 from bgre_jax.families.smoothing.forms import Background, Footing, History, standardise
 from bgre_jax.families.smoothing.projection import Curve, Projection, project
 from bgre_jax.families.smoothing.quantiles import Branches, draw_positions, values_at
-from bgre_jax.families.smoothing.rules import Rules
+from bgre_jax.families.smoothing.recalibration import (
+    SCORES,
+    Correction,
+    Cues,
+    Past,
+    calibrate,
+    cues,
+    term_weights,
+    window,
+)
 from bgre_jax.families.smoothing.shifts import Shifts, without_shifts
 from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.forecasting.mixture.atoms import MARGIN
 from bgre_jax.forecasting.mixture.kernels import latent_bounds, latent_kernels
-from bgre_jax.models.outcomes.bounds import Support
+from bgre_jax.models.bounds import Support
 
 _LEARNED_FORECASTS, _LEARNED_STEPS = 36_000, 60
 """The most past forecasts from which a step is corrected, and the most steps with their own."""

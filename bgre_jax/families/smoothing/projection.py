@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bgre_jax.families.smoothing.filter import Inputs, Track, expected_step, tracks
+from bgre_jax.families.smoothing.filter import Inputs, Rules, Track, expected_step, tracks
 from bgre_jax.families.smoothing.forms import Footing
-from bgre_jax.families.smoothing.rules import Rules
 
 
 class Curve(NamedTuple):

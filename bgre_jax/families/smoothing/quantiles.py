@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from bgre_jax.families.shocks import Shocks
-from bgre_jax.families.smoothing.calibration import SCORES
+from bgre_jax.families.smoothing.recalibration import SCORES
 
 _FINE = np.linspace(SCORES[0], SCORES[-1], 3 * len(SCORES) - 2)
 _TO_FINE = np.array([np.interp(_FINE, SCORES, row) for row in np.eye(len(SCORES))])

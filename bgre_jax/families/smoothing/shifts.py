@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bgre_jax._support import robust
-from bgre_jax.families.smoothing.filter import Inputs
+from bgre_jax.families.smoothing.filter import BREAK_SIZE, Inputs
 from bgre_jax.families.smoothing.forms import Footing
-from bgre_jax.families.smoothing.rules import BREAK_SIZE
-from bgre_jax.models.outcomes.bounds import since_launch
+from bgre_jax.models.bounds import since_launch
 
 _SELDOM = 0.25
 """A unit can close only if its earlier zeros were fewer than this share of its other outcomes."""

@@ -10,17 +10,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from bgre_jax.forecasting.mixture import shapes
+from bgre_jax.forecasting.mixture import direct, shapes, traced
 from bgre_jax.forecasting.mixture.components import Mixture
-from bgre_jax.forecasting.mixture.direct import fourier
-from bgre_jax.forecasting.mixture.direct.curves import Curves
-from bgre_jax.forecasting.mixture.direct.shortest import shortest
-from bgre_jax.forecasting.mixture.direct.sums import Sums
+from bgre_jax.forecasting.mixture.direct import Curves, Sums, shortest
 from bgre_jax.forecasting.mixture.limited import functions as limited
 from bgre_jax.forecasting.mixture.shapes import Values
-from bgre_jax.forecasting.mixture.traced import intervals
-from bgre_jax.forecasting.mixture.traced.centred import Centred
-from bgre_jax.forecasting.mixture.traced.survey import survey
+from bgre_jax.forecasting.mixture.traced import Centred, survey
 from bgre_jax.forecasting.mixture.vectorising import over_rows
 
 
@@ -72,7 +67,7 @@ def cdf(row: Centred, x: Array) -> Array:
 @over_rows(lambda sums, rows, p: Curves(sums, np.unique(rows)).quantiles(rows, p), per_row=32)
 def quantile(row: Centred, probability: Array) -> Array:
     """``quantile(mixture, probability)``: the inverse of `cdf`, from 1e-9 to 1 - 1e-9."""
-    return row.centre + intervals.quantile(row, probability)
+    return row.centre + traced.quantile(row, probability)
 
 
 def interval(
@@ -107,7 +102,7 @@ def _assess(
     """The short cut for normal errors, with the general method for the rows that it declines."""
     if sums.n_shaped:
         return _from_curves(sums, rows, outcome, level, exponential)
-    found = fourier.assess(sums, rows, outcome, level, exponential)
+    found = direct.assess(sums, rows, outcome, level, exponential)
     if (left := np.isnan(found[0])).any():
         found[:, left] = _from_curves(sums, *(x[left] for x in (rows, outcome, level, exponential)))
     return found
@@ -127,9 +122,9 @@ def _from_curves(
 def assess(row: Centred, outcome: Array, level: Array, exponential: Array) -> tuple[Array, ...]:
     """``assess(mixture, outcome, level, exponential)``: `interval_and_crps`, and the median."""
     resolution = 1e-3 * jnp.minimum(level, 1 - level)
-    score, grid = survey(row, outcome, intervals.end_probabilities(level), resolution, exponential)
-    lower, upper = row.centre + intervals.shortest(row, level, grid, exponential)
-    return lower, upper, score, row.centre + intervals.quantile(row, jnp.array(0.5))
+    score, grid = survey(row, outcome, traced.end_probabilities(level), resolution, exponential)
+    lower, upper = row.centre + traced.shortest(row, level, grid, exponential)
+    return lower, upper, score, row.centre + traced.quantile(row, jnp.array(0.5))
 
 
 def draw_each(rng: np.random.Generator, mixture: Mixture) -> np.ndarray:

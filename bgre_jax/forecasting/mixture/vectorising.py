@@ -14,8 +14,8 @@ from jax.typing import ArrayLike
 from bgre_jax._compiled.cores import on_cores
 from bgre_jax.forecasting.mixture import shapes
 from bgre_jax.forecasting.mixture.components import Mixture
-from bgre_jax.forecasting.mixture.direct.sums import Sums
-from bgre_jax.forecasting.mixture.traced.centred import Centred
+from bgre_jax.forecasting.mixture.direct import Sums
+from bgre_jax.forecasting.mixture.traced import Centred
 
 _BLOCK_COMPONENTS, _BLOCK_ROWS = 2**20, 2**11
 """The most that the direct method takes at a time."""

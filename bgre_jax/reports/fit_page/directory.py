@@ -11,10 +11,10 @@ from bgre_jax.panel.table.cells import label_text
 from bgre_jax.reports.content import outcome, wording
 from bgre_jax.reports.content.fans import fan_levels, recent_periods
 from bgre_jax.reports.content.groups import Groups
-from bgre_jax.reports.fit_page import charts
+from bgre_jax.reports.fit_page import sections
 from bgre_jax.reports.fit_page.answer import Answer, places_of
 from bgre_jax.reports.fit_page.briefing import Rows
-from bgre_jax.reports.fit_page.charts import listed
+from bgre_jax.reports.fit_page.sections import listed
 
 Entry = dict[str, Any]
 
@@ -32,7 +32,7 @@ def directory(
     panel = groups.panel if answer is None else answer.briefing.panel
     data: Entry = {"totals": [], "units": [], "levels": [], "groups": _texts(groups.headings)}
     steps, positions = panel.steps[recent_periods(panel, 1)], np.arange(0)
-    data |= {"axis": charts.time_axis(panel, steps), "n_past": len(steps)}
+    data |= {"axis": sections.time_axis(panel, steps), "n_past": len(steps)}
     data["labels"] = _texts(labels)
     data["history_axis"], is_whole = data["axis"], True
     if answer is not None:
@@ -40,7 +40,7 @@ def directory(
         positions = positions if briefing.units is None else briefing.units
         is_whole = len(briefing.each.names) == briefing.n_rows
         data |= {
-            "axis": charts.time_axis(panel, np.append(briefing.past_steps, briefing.steps)),
+            "axis": sections.time_axis(panel, np.append(briefing.past_steps, briefing.steps)),
             "n_past": len(briefing.past_steps),
             "levels": [f"{100 * level:g}%" for level in fan_levels(briefing.level)[0]],
             "kind": briefing.kind,

@@ -4,13 +4,84 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 from bgre_jax.panel import Panel
-from bgre_jax.panel.messages import count
-from bgre_jax.reports.content import checks, outcome, wording
+from bgre_jax.panel.messages import count, printable
+from bgre_jax.reports.content import checks, outcome, periods, wording
 from bgre_jax.reports.content.groups import Groups, Profiles
-from bgre_jax.reports.fit_page import charts
 from bgre_jax.reports.fit_page.briefing import TrackRecord
+
+# --------------------------------------------------------------------------------------------------
+# Charts as data, which ``charts.js`` draws to fit the reader's screen.
+
+
+Chart = dict[str, Any]
+
+_ROOMS = (30, 44, 90)
+"""The letters that fit along an axis: in a card, on a phone, and on a desk."""
+
+
+def listed(values: npt.ArrayLike, places: npt.ArrayLike | None = None) -> Any:
+    """Numbers as JSON takes them, to some decimals for each row or for all. NaN is None."""
+    numbers = np.asarray(values, float)
+    is_known = np.isfinite(numbers)
+    if places is None:
+        known = numbers[is_known] if is_known.any() else np.zeros(1)
+        places = wording.decimals(np.abs(known).max(), np.ptp(known)) + 2
+    powers = np.reshape(places, np.shape(places) + (1,) * (numbers.ndim - np.ndim(places)))
+    powers = 10.0 ** np.clip(powers, 0, 100)
+    numbers = np.round(np.where(is_known, numbers, 0) * powers) / powers
+    found = numbers.astype(object)
+    is_whole = (numbers % 1 == 0) & (np.abs(numbers) < 2**53)
+    found[is_whole] = numbers[is_whole].astype(np.int64)
+    found[~is_known] = None
+    return found.tolist()
+
+
+def time_axis(panel: Panel, steps: np.ndarray) -> Chart:
+    """Some steps with their names, and the ticks for axes of several widths."""
+    ticks = [(room, *periods.ticks(panel, steps, room)) for room in _ROOMS]
+    return {
+        "x": steps.tolist(),
+        "names": [printable(name) for name in periods.names(panel, steps)],
+        "ticks": [
+            {"room": room, "x": at.tolist(), "names": [printable(name) for name in names]}
+            for room, at, names in ticks
+        ],
+    }
+
+
+def number_axis(x: np.ndarray, title: str) -> Chart:
+    """An axis whose ticks the page chooses."""
+    return {"x": listed(x), "title": printable(title), "whole": x.dtype.kind in "iu"}
+
+
+def line(name: str, y: npt.ArrayLike, style: str) -> Chart:
+    """A series. Its `style` is a class of the style sheet."""
+    return {"name": printable(name), "y": listed(y), "style": style}
+
+
+def band(name: str, low: npt.ArrayLike, high: npt.ArrayLike, style: str) -> Chart:
+    """The area between two series."""
+    return {"name": name, "low": listed(low), "high": listed(high), "style": style}
+
+
+def line_chart(
+    label: str,
+    axis: Chart,
+    lines: Sequence[Chart],
+    bands: Sequence[Chart] = (),
+    includes: Sequence[float] = (),
+) -> Chart:
+    """A chart whose scale `includes` some values, with a `label` for those who cannot see it."""
+    parts = {"axis": axis, "lines": list(lines), "bands": list(bands), "includes": listed(includes)}
+    return {"label": printable(label)} | parts
+
+
+# --------------------------------------------------------------------------------------------------
+# The later sections of a report: the track record, the groups and the diagnostics.
+
 
 _MOST_PERIODS, _MOST_MEMBERS, _MOST_DIFFERENCES = 240, 2000, 4
 _MOST_CHAINS, _MOST_POINTS, _N_COLOURS = 8, 200, 7
@@ -25,11 +96,11 @@ def track_record(record: TrackRecord, name: str) -> dict[str, Any]:
     margin = f"{wording.percent(abs(gain))} {'smaller' if gain > 0 else 'larger'}".lstrip()
     places = int(wording.decimals(max(ours, theirs)))
     lines = [
-        charts.line(record.model, record.errors[0], "point"),
-        charts.line(record.rival, record.errors[1], "rival"),
+        line(record.model, record.errors[0], "point"),
+        line(record.rival, record.errors[1], "rival"),
     ]
-    axis = charts.number_axis(record.horizons, "Steps ahead")
-    chart = charts.chart(f"Mean absolute error in {name}, by steps ahead", axis, lines, (), [0])
+    axis = number_axis(record.horizons, "Steps ahead")
+    chart = line_chart(f"Mean absolute error in {name}, by steps ahead", axis, lines, (), [0])
     return record._asdict() | {
         "margin": margin if abs(gain) >= _ALIKE else "no smaller",
         "bias": wording.percent(record.bias, signed=True),
@@ -49,7 +120,7 @@ def groups(profiles: Profiles, counts: np.ndarray) -> dict[str, Any]:
     is_shared = not outcome.is_amount(panel)  # Amounts of all sizes would flatten the small.
     known = np.concatenate([one[~np.isnan(one)] for one in spreads])
     scale = [known.min(), known.max()] if is_shared and len(known) else [0.0] * (not is_shared)
-    axis, name = charts.time_axis(panel, steps), outcome.name(panel)
+    axis, name = time_axis(panel, steps), outcome.name(panel)
     cards = [
         {
             "heading": found.headings[at],
@@ -62,11 +133,11 @@ def groups(profiles: Profiles, counts: np.ndarray) -> dict[str, Any]:
                     members.tolist(), wording.titles(panel.units[found.units[members]]), strict=True
                 )
             ),
-            "chart": charts.chart(
+            "chart": line_chart(
                 f"The members' {name}",
                 axis,
-                [charts.line("Median", median, f"series-{at % _N_COLOURS}")],
-                [charts.band("Middle half", low, high, f"series-{at % _N_COLOURS}")],
+                [line("Median", median, f"series-{at % _N_COLOURS}")],
+                [band("Middle half", low, high, f"series-{at % _N_COLOURS}")],
                 scale,
             ),
         }
@@ -120,10 +191,10 @@ def traces(chosen: Mapping[str, np.ndarray], missed: Collection[str]) -> list[di
     for name, draws in chosen.items():
         at = np.arange(0, draws.shape[1], -(-draws.shape[1] // _MOST_POINTS))
         lines = [
-            charts.line(f"Chain {number + 1}", chain[at], f"thin series-{number % _N_COLOURS}")
+            line(f"Chain {number + 1}", chain[at], f"thin series-{number % _N_COLOURS}")
             for number, chain in enumerate(draws[:_MOST_CHAINS])
         ]
-        chart = charts.chart(f"The chains of {name}", charts.number_axis(at + 1, "Draw"), lines)
+        chart = line_chart(f"The chains of {name}", number_axis(at + 1, "Draw"), lines)
         figures.append({"title": name, "detail": "Falls short" * (name in missed), "chart": chart})
     return figures
 
@@ -134,13 +205,11 @@ def predictive_checks(panel: Panel, found: Sequence[checks.Check]) -> list[dict[
         {
             "title": one.title,
             "detail": one.remedy,
-            "chart": charts.chart(
+            "chart": line_chart(
                 f"{one.title}: the data beside the model's replicates",
-                charts.number_axis(one.x, one.x_label)
-                if one.x_label
-                else charts.time_axis(panel, one.x),
-                [charts.line(checks.LEGEND[0], one.data, "observed")],
-                [charts.band(checks.LEGEND[1], one.lower, one.upper, "fan-1")],
+                number_axis(one.x, one.x_label) if one.x_label else time_axis(panel, one.x),
+                [line(checks.LEGEND[0], one.data, "observed")],
+                [band(checks.LEGEND[1], one.lower, one.upper, "fan-1")],
             ),
         }
         for one in found

@@ -10,8 +10,8 @@ import numpy as np
 
 from bgre_jax.core.terms import root_mean_square
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.cautions.seasons import season_of
-from bgre_jax.estimation.gfe.autoregression import Autoregression
+from bgre_jax.estimation.gfe.result import Autoregression
+from bgre_jax.estimation.notes import season_of
 from bgre_jax.forecasting.forecast import Forecast
 from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.panel import Panel, look_ahead, select_sample

@@ -20,8 +20,8 @@ from bgre_jax.estimation.sampling import Plan
 from bgre_jax.forecasting.checks import check_options, column_names, probability
 from bgre_jax.forecasting.scores import METRICS
 from bgre_jax.forecasting.subjects import Subjects
+from bgre_jax.models.catalogue import Pool
 from bgre_jax.models.options import Model
-from bgre_jax.models.pools import Pool
 from bgre_jax.models.prior import Prior, as_prior
 from bgre_jax.panel import Panel, build_panel, limits
 from bgre_jax.panel.messages import absent_column, count, listing, quoted

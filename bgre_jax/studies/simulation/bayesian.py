@@ -17,30 +17,36 @@ from bgre_jax.core.state import State
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.automatic import shares
 from bgre_jax.estimation.fitting import members_of, sweep_for
-from bgre_jax.estimation.grouping.kmeans import kmeans_groups
+from bgre_jax.estimation.grouping import kmeans_groups
 from bgre_jax.families.base import Posterior
 from bgre_jax.families.choice import Candidate, weigh
 from bgre_jax.families.registry import family_of
 from bgre_jax.forecasting.mixture import Mixture, moments
-from bgre_jax.models.knowledge.grouping import Grouping, label_columns, read_grouping
+from bgre_jax.models.catalogue import Pool
+from bgre_jax.models.grouping import Grouping, label_columns, read_grouping
 from bgre_jax.models.options import Model
-from bgre_jax.models.outcomes.links import describe_outcome, outside
-from bgre_jax.models.pools import Pool
+from bgre_jax.models.outcomes import describe_outcome, outside
 from bgre_jax.models.prior import Prior
 from bgre_jax.panel import Panel, build_panel
 from bgre_jax.panel.messages import count
 from bgre_jax.samplers.driver import Run, Settings, sample
-from bgre_jax.samplers.pilot import PILOT_ABOVE
-from bgre_jax.samplers.regression import REGRESSION
+from bgre_jax.samplers.regression import PILOT_ABOVE, REGRESSION
 from bgre_jax.samplers.sampler import Sweep
 from bgre_jax.samplers.traced import starting_capacity, starts
 from bgre_jax.studies.lineup import describe, describe_function
 from bgre_jax.studies.simulation import held_out
-from bgre_jax.studies.simulation.devices import CROWDED, NOT_FINITE, batch_width, run_batch
 from bgre_jax.studies.simulation.held_out import COMPONENTS
 from bgre_jax.studies.simulation.metrics import Found, posterior_metrics, with_groups
 from bgre_jax.studies.simulation.replicates import Replicate
-from bgre_jax.studies.simulation.traced import Case, Fitter, obstacle
+from bgre_jax.studies.simulation.traced import (
+    CROWDED,
+    NOT_FINITE,
+    Case,
+    Fitter,
+    batch_width,
+    obstacle,
+    run_batch,
+)
 
 _GIVEN_GROUPS = {"chains": 2, "draws": 250, "warmup": 50}
 _LEARNED_GROUPS = {"chains": 2, "draws": 400, "warmup": 100}

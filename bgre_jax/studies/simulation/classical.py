@@ -10,7 +10,7 @@ import numpy as np
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.gfe.estimates import criteria, estimate
 from bgre_jax.estimation.gmm import estimates as gmm
-from bgre_jax.estimation.grouping.kmeans import kmeans_groups
+from bgre_jax.estimation.grouping import kmeans_groups
 from bgre_jax.studies.simulation.metrics import (
     Estimate,
     Found,

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from bgre_jax._compiled.tracing import Generator, KeyedGenerator, namespace
 from bgre_jax._support.checks import check_choice, check_whole
-from bgre_jax._support.memory import require_memory
+from bgre_jax._support.limits import require_memory
 from bgre_jax.errors import InputError
 
 RHO = 0.7

@@ -10,7 +10,7 @@ from bgre_jax._compiled.tracing import namespace
 from bgre_jax.core.state import State
 from bgre_jax.estimation.convergence import COUNT_LIMITS
 from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
-from bgre_jax.estimation.grouping.partition import point_partition
+from bgre_jax.estimation.grouping import point_partition
 from bgre_jax.families.base import Family, Posterior
 from bgre_jax.studies.simulation.replicates import Replicate
 

@@ -14,9 +14,8 @@ from types import MappingProxyType
 import numpy as np
 import pandas as pd
 
-from bgre_jax.models.catalogue import CATALOGUE
+from bgre_jax.models.catalogue import CATALOGUE, Pool
 from bgre_jax.models.options import Model
-from bgre_jax.models.pools import Pool
 from bgre_jax.studies.simulation.classical import ArellanoBond, Classical, FixedEffects, KMeans
 from bgre_jax.studies.simulation.designs import (
     DESIGNS,

@@ -14,7 +14,7 @@ from bgre_jax._compiled.tracing import is_traced
 from bgre_jax._support.checks import check_choice, check_whole
 from bgre_jax.errors import InputError
 from bgre_jax.models.catalogue import as_model
-from bgre_jax.models.knowledge.grouping import label_columns
+from bgre_jax.models.grouping import label_columns
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior, as_prior, refuse_unused
 from bgre_jax.panel.messages import printable

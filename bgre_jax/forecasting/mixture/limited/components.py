@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri_exp
 
-from bgre_jax.core.laws import LOG_TWO_PI
+from bgre_jax.core.distributions import LOG_TWO_PI
 from bgre_jax.core.link import Link
 from bgre_jax.forecasting.mixture.shapes import Values
 

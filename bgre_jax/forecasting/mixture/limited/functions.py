@@ -12,8 +12,7 @@ from scipy.special import logsumexp
 
 from bgre_jax.core.link import Link
 from bgre_jax.forecasting.mixture.components import Mixture
-from bgre_jax.forecasting.mixture.direct.curves import Curves
-from bgre_jax.forecasting.mixture.direct.sums import Sums
+from bgre_jax.forecasting.mixture.direct import Curves, Sums
 from bgre_jax.forecasting.mixture.limited import components
 from bgre_jax.forecasting.mixture.vectorising import in_blocks
 

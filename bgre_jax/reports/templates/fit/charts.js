@@ -1,4 +1,4 @@
-// Charts of lines and bands, as `charts.py` describes them, redrawn whenever their width changes.
+// Charts of lines and bands, as `sections.py` describes them, redrawn whenever their width changes.
 
 const LETTER = 6.8; // The width of one, in pixels.
 const MOST_DOTS = 30;

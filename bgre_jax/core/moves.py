@@ -1,0 +1,332 @@
+"""The moves that parts share: Metropolis-Hastings steps, constrained draws and default blocks."""
+
+import functools
+from collections.abc import Callable, Collection
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from bgre_jax._compiled.arrays import Values, combine, materialize
+from bgre_jax._compiled.random import Key, fold_in, jax_key, normal, split, uniform
+from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
+from bgre_jax.core.collapse import Collapsed, collapse_leading, draw_collapsed
+from bgre_jax.core.likelihood import Bounds, bounded, log_likelihood, margin, total_log_variance
+from bgre_jax.core.part import Part, Stage, has_fields, having
+from bgre_jax.core.state import State
+from bgre_jax.core.target import Target
+
+# --------------------------------------------------------------------------------------------------
+# Pieces that the Metropolis-Hastings blocks share.
+
+
+_SLICE_WIDTH = 8.0
+
+
+class MoveInfo(NamedTuple):
+    """Whether a proposal was accepted, and whether it needed more slots than there are."""
+
+    accepted: Array
+    overflow: Array
+
+
+def accept(rng_key: Key, log_ratio: Array, proposal: State, state: State) -> tuple[State, MoveInfo]:
+    """Move to `proposal` with probability ``exp(log_ratio)``; never if that is NaN."""
+    accepted = jnp.log(uniform(rng_key)) < log_ratio
+    state = jax.tree.map(
+        lambda new, old: old if new is old else jnp.where(accepted, new, old), proposal, state
+    )
+    return state, MoveInfo(accepted, jnp.array(False))
+
+
+def choose(rng_key: Key, allowed: Values) -> Array:
+    """One of the positions where `allowed` is true, all equally likely."""
+    return least(jnp.where(allowed, uniform(rng_key, allowed.shape), jnp.inf))
+
+
+def least(values: Array) -> Array:
+    """The position of the least value."""
+    return materialize(jax.lax.argmin(materialize(values), 0, jnp.int32))
+
+
+def swap_slots(
+    state: State, first: Array, second: Array, target: AnyTarget, *, weights: bool
+) -> State:
+    """Exchange two slots' units and parameters, and their weights if asked."""
+
+    def swap(slots: Values) -> Array:
+        swapped = jnp.where(slots == first, second, jnp.where(slots == second, first, slots))
+        return swapped.astype(slots.dtype)
+
+    order = swap(jnp.arange(len(state.sizes)))
+    staying = () if weights else ("log_weights", "log_sticks")
+    fields = {name: values for name, values in state.along("slot").items() if name not in staying}
+    return state._replace(
+        labels=jnp.where(target.data.active, swap(state.labels), 0),
+        **jax.tree.map(lambda values: values[..., order], fields),
+    )
+
+
+def langevin(
+    rng_key: Key, position: Values, log_density: Callable[[Array], Array], scale: Array
+) -> tuple[Array, MoveInfo]:
+    """One step of blackjax's MALA, in coordinates where the posterior is near standard normal.
+
+    `scale`, a number or a square matrix, maps those coordinates to `position`'s, and must not
+    depend on it. The step size is random, so that a poor `scale` slows a chain but cannot stop it.
+    """
+    import blackjax
+
+    key_size, key_step = split(rng_key)
+    step_size = 0.8 * uniform(key_size) ** 2
+    kernel = blackjax.mala(lambda move: log_density(jnp.dot(scale, move) + position), step_size)
+    moved, info = kernel.step(jax_key(key_step), kernel.init(jnp.zeros_like(position)))
+    return jnp.dot(scale, moved.position) + position, MoveInfo(info.is_accepted, jnp.array(False))
+
+
+def random_walk(
+    rng_key: Key, start: Array, log_density: Callable[[Array], Array], count: Array, rounds: int = 1
+) -> Array:
+    """A Metropolis step for each entry in turn, without tuning.
+
+    A step's size is random, from 3 down to what `count` observations could tell.
+    """
+
+    def move(turn: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        key_lots, key_step = split(fold_in(rng_key, turn))
+        size, lot = uniform(key_lots, (2,))
+        step = jnp.where(turn < 0, 0.0, 3 * (1.0 + count) ** (-size / 2) * normal(key_step))
+        logs = log_density(proposal := now[0].at[turn % len(start)].add(step))
+        accepted = jnp.log(lot) < logs - now[1]
+        return jnp.where(accepted, proposal, now[0]), jnp.where(accepted, logs, now[1])
+
+    # The first turn stays where it is, and so finds the density there without a second trace.
+    return jax.lax.fori_loop(-1, rounds * len(start), move, (start, jnp.array(-jnp.inf)))[0]
+
+
+def slice_each(rng_key: Key, position: Array, log_density: Callable[[Array], Array]) -> Array:
+    """One step of blackjax's elliptical slice sampler for each entry in turn.
+
+    Its normal prior is divided out again, and only sets the width from which the slice shrinks.
+    """
+    import blackjax
+
+    def update(at: Array, position: Array) -> Array:
+        def log_likelihood(entry: Array) -> Array:
+            return log_density(position.at[at].set(entry[0])) + (entry[0] / _SLICE_WIDTH) ** 2 / 2
+
+        def log_ratio(entry: Array) -> Array:
+            """It is 0 at the start, so that the slice stops shrinking whatever the density is."""
+            logs = log_likelihood(entry) - level
+            logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
+            return jnp.where(jnp.abs(entry - start)[0] > 1e-13 * (1 + jnp.abs(start[0])), logs, 0.0)
+
+        start, variance = position[at, None], jnp.full(1, _SLICE_WIDTH**2)
+        level = log_likelihood(start)
+        kernel = blackjax.elliptical_slice(log_ratio, mean=jnp.zeros(1), cov=variance)
+        first = kernel.init(start)._replace(logdensity=jnp.zeros(()))
+        return position.at[at].set(kernel.step(jax_key(fold_in(rng_key, at)), first)[0].position[0])
+
+    return jax.lax.fori_loop(0, len(position), update, position)
+
+
+# --------------------------------------------------------------------------------------------------
+# Drawing the coefficients when parts hold them to a region.
+#
+# The prior is conditioned on every occupied group's being inside. So the region acts as a
+# likelihood of 0 or 1, and the blocks that do not move the coefficients stay as they are.
+
+
+_HALVINGS = 12
+"""Steps shrink to about a thousandth of an sd, for data that lie far outside the region."""
+
+
+def occupied_margin(state: State, target: Target) -> Array:
+    """(K,) Each group's `margin`. An empty slot is free."""
+    return jnp.where(state.sizes > 0, margin(state, target), jnp.inf)
+
+
+def in_prior_sds(distance: Values, variance: Values) -> Array:
+    """A coefficient as a `Regression` has it, given its distance from the prior's mean."""
+    return jnp.where(variance > 0, distance * jax.lax.rsqrt(jnp.asarray(variance)), 0.0)
+
+
+def draw_constrained(
+    rng_key: Key,
+    posterior: Collapsed,
+    current: tuple[Array, Array],
+    placed: Callable[[Array, Array], State],
+    target: Target,
+) -> tuple[Array, Array, Array | None]:
+    """What `draw_collapsed` gives, or under a constraint a move that keeps its truncated law.
+
+    Parameters
+    ----------
+    current : (p,), (q, K)
+        The common and the groups' coefficients now, as the regression has them.
+    placed
+        The state that has any such pair.
+    """
+    if not having(target.structure.parts, "margin"):
+        return draw_collapsed(rng_key, posterior)
+    key_common, key_group, key_path = split(rng_key, 3)
+    common_noise = posterior.common_factor.T @ (current[0] - posterior.common_mean)
+    distance = current[1] - posterior.group_mean(current[0])
+    group_noise = combine(posterior.group_factor, distance[:, None])
+
+    def margins(common: Array, noise: Array) -> Array:
+        found = occupied_margin(placed(common, posterior.group(common, noise)), target)
+        return found if len(found) == noise.shape[1] else found.min(keepdims=True)
+
+    def least_margin(noise: Array) -> Array:
+        return margins(posterior.common(noise[:, 0]), group_noise).min(keepdims=True)
+
+    common = posterior.common(_wander(key_common, common_noise[:, None], least_margin)[:, 0])
+    group_noise = _wander(key_group, group_noise, lambda noise: margins(common, noise))
+    group = posterior.group(common, group_noise)
+    return common, group, posterior.draw_path(key_path, common, group)
+
+
+def _wander(rng_key: Key, start: Array, margins: Callable[[Array], Array]) -> Array:
+    """Move each column of (d, K) standard normals within where its margin is positive.
+
+    A rotation towards fresh noise keeps the normal law, so it is accepted if it stays inside
+    (Cotter and others, 2013). Rotations of halving angles, from a fresh draw down, act in turn
+    across the nearest wall and along it. So a wall that binds does not slow the other directions.
+    """
+    slope = jax.grad(lambda noise: margins(noise).sum())(jnp.zeros_like(start))
+    across = slope * jax.lax.rsqrt((slope**2).sum(0) + 1e-300)
+
+    def rotate(count: Array, noise: Array) -> Array:
+        angle = jnp.pi / 2 * 0.5 ** (count // 2)
+        fresh = normal(fold_in(rng_key, count), noise.shape)
+        step = (jnp.cos(angle) - 1) * noise + jnp.sin(angle) * fresh
+        head_on = across * (across * step).sum(0)
+        proposal = noise + jnp.where(count % 2, step - head_on, head_on)
+        return jnp.where(margins(proposal) > 0, proposal, noise)
+
+    return jax.lax.fori_loop(0, 2 * _HALVINGS, rotate, start)
+
+
+# --------------------------------------------------------------------------------------------------
+# The blocks of a part that brings none. They need nothing but the log density.
+
+
+_UNIT_STEPS = 4
+
+
+def part_blocks(part: Part, target: Target) -> dict[str, tuple[Stage, Block]]:
+    """One block for a part's shared fields, and one for those by unit."""
+    found = {}
+    if shared := _sampled(part, by_unit=False):
+        collapsed = not having(target.structure.parts, "margin")
+        stage = Stage.COEFFICIENTS_OUT if collapsed else Stage.COMPLETE
+        found[part.name] = stage, default_block(shared, collapsed=collapsed)
+    if part.redraw() or has_fields(part, "unit"):
+        found[f"{part.name}_units"] = Stage.COMPLETE, unit_block(part)
+    return found
+
+
+def default_block(names: Collection[str], *, collapsed: bool = False) -> Block:
+    """A block for some of a part's fields that are not by unit. It needs no tuning.
+
+    Each single number gets a slice step. The arrays share a Langevin step whose scale is drawn
+    anew, from what all the rows could tell up to 1. If `collapsed`, the block integrates out the
+    coefficients that a term trades off against, and belongs at ``Stage.COEFFICIENTS_OUT`` of a
+    model without a margin.
+    """
+
+    @takes_streams
+    def move(rng_key: Key, state: State, target: Target) -> State:
+        key_numbers, key_scale, key_arrays = split(rng_key, 3)
+        (part,) = (part for part in target.structure.parts if {*names} <= {*part.fields()})
+
+        def moved(chosen: list[str], step: Callable[..., Array], state: State) -> State:
+            if not chosen:
+                return state
+            bounds = {name: Bounds.of(part.fields()[name], target) for name in chosen}
+            start = {name: bounds[name].inverse(getattr(state, name)) for name in chosen}
+            flat, unravel = ravel_pytree(start)
+
+            def log_density(position: Array) -> Array:
+                values, log_jacobian = bounded(unravel(position), bounds)
+                return log_jacobian + _log_shared(part, state._replace(**values), target, collapsed)
+
+            return state._replace(**bounded(unravel(step(flat, jax.jit(log_density))), bounds)[0])
+
+        scale = target.data.n_rows.sum() ** (-uniform(key_scale) / 2)
+        arrays = [name for name in names if part.fields()[name].axes]
+        numbers = [name for name in names if name not in arrays]
+        state = moved(numbers, functools.partial(slice_each, key_numbers), state)
+        return moved(arrays, lambda at, logs: langevin(key_arrays, at, logs, scale)[0], state)
+
+    return move
+
+
+def _log_shared(part: Part, state: State, target: Target, collapsed: bool) -> Array:
+    """The log density of a part's shared fields given the rest, up to a constant."""
+    total, by_unit = jnp.zeros(()), _log_own_prior(part, state, target)
+    for name in _sampled(part, by_unit=False):
+        total += part.fields()[name].law(state, target).log_density(getattr(state, name)).sum()
+    if collapsed:
+        total += collapse_leading(state, target).log_evidence
+        by_unit -= total_log_variance(state, target.data, [part]) / 2
+    else:
+        by_unit += log_likelihood(state, target)
+    return total + jnp.where(target.data.active, by_unit, 0.0).sum()
+
+
+def unit_block(part: Part) -> Block:
+    """A part's `Part.redraw`, or else random-walk steps of random size, accepted unit by unit.
+
+    The units' values must be independent in their prior, given the other fields.
+    """
+
+    @takes_streams
+    def move(rng_key: Key, state: State, target: Target) -> State:
+        fields, n_units = part.fields(), len(state.labels)
+        bounds = {name: Bounds.of(fields[name], target) for name in _sampled(part, by_unit=True)}
+
+        def log_density(position: dict[str, Values]) -> Array:
+            values, log_jacobian = jax.vmap(lambda own: bounded(own, bounds), -1, -1)(position)
+            moved = state._replace(**values)
+            return (
+                log_jacobian + _log_own_prior(part, moved, target) + log_likelihood(moved, target)
+            )
+
+        def step(count: Array, now: tuple[dict[str, Values], Array]) -> tuple[dict, Array]:
+            key_size, key_accept, *keys = split(fold_in(rng_key, count), 2 + len(bounds))
+            size = 3 * 0.01 ** uniform(key_size, (n_units,))
+            moved = {
+                name: values + size * normal(key, values.shape)
+                for key, (name, values) in zip(keys, now[0].items(), strict=True)
+            }
+            proposal = moved, log_density(moved)
+            accepted = jnp.log(uniform(key_accept, (n_units,))) < proposal[1] - now[1]
+            return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposal, now)
+
+        start = {name: one.inverse(getattr(state, name)) for name, one in bounds.items()}
+        end, _ = jax.lax.fori_loop(0, _UNIT_STEPS, step, (start, log_density(start)))
+        return state._replace(**bounded(end, bounds)[0])
+
+    return part.redraw() or move
+
+
+def _sampled(part: Part, *, by_unit: bool) -> list[str]:
+    fields = part.fields().items()
+    return [
+        name for name, one in fields if one.prior is not None and by_unit == ("unit" in one.axes)
+    ]
+
+
+def _log_own_prior(part: Part, state: State, target: Target) -> Array:
+    """(N,) The log prior of each unit's own values in a part."""
+    total = jnp.zeros(len(state.labels))
+    for name in _sampled(part, by_unit=True):
+        field = part.fields()[name]
+        logs = field.law(state, target).log_density(getattr(state, name))
+        logs = jnp.where(target.data.weight > 0, logs, 0.0) if field.is_latent else logs
+        total += logs.reshape(-1, len(total)).sum(0)
+    return total

@@ -1,1 +1,0 @@
-"""The steps from which blocks are made where no conditional is conjugate."""

@@ -1,1 +1,0 @@
-"""Notes that say when something other than the bulk of the data decides a result."""

@@ -1,0 +1,318 @@
+"""What a regressor does to the outcome: at once, on average over the rows, and in the long run."""
+
+import ast
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bgre_jax.errors import InputError
+from bgre_jax.estimation import tables
+from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.estimation.tables import describe, fitted_rows
+from bgre_jax.families.base import FittedRows
+from bgre_jax.forecasting.checks import probability
+from bgre_jax.forecasting.mixture.limited.components import moments
+from bgre_jax.panel import Panel
+from bgre_jax.panel.formula.expressions import call_parts, show
+from bgre_jax.panel.messages import listing
+
+# --------------------------------------------------------------------------------------------------
+# What a lasting rise of 1 in a regressor does to the outcome in the end.
+#
+# It is the sum of the coefficients of the regressor's lags, over 1 less the sum of the outcome's.
+
+
+_CLEAR_OF_ONE = 5
+"""A ratio's mean and sd are stable if its denominator is this many of its sds above 0."""
+
+
+def long_run_effects(
+    draws: np.ndarray, panel: Panel, columns: np.ndarray, groups: pd.Index | None, level: float
+) -> pd.DataFrame:
+    """See `Fit.long_run`. A caveat is in the table's ``attrs["notes"]``.
+
+    Parameters
+    ----------
+    draws : (S, G, lags + p)
+        Each group's coefficients of the outcome's lags, and of the panel's `columns`.
+    groups
+        Their names; or None, if all units share the coefficients and G is 1.
+    """
+    tail = (1 - probability("level", level)) / 2
+    terms = _lags_of_each_term(panel, columns)
+    rho, slopes = np.split(draws, [draws.shape[2] - len(columns)], axis=2)
+    sums = np.stack([slopes[..., at].sum(2) for at in terms.values()], axis=2)
+    gap, settles = 1 - rho.sum(2), is_stationary(rho)
+    has_moments = settles.all(0) & (gap.mean(0) >= _CLEAR_OF_ONE * gap.std(0))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # Where the outcome does not settle, the effect grows without bound.
+        effects = sums / np.where(settles, gap, 0.0)[..., None]
+        probs = [tail, 1 - tail, 0.5]
+        between = np.quantile(effects, probs, axis=0)
+        nearest = np.quantile(effects, probs, axis=0, method="nearest")
+    lower, upper, median = np.where(np.isfinite(between), between, nearest)
+    tame = np.where(has_moments[:, None], effects, np.nan)
+    found = {"mean": tame.mean(0), "sd": tame.std(0, ddof=min(len(tame) - 1, 1))}
+    found |= {"lower": lower, "upper": upper, "median": median}
+    table = pd.DataFrame({name: values.ravel() for name, values in found.items()})
+    table.insert(0, "term", [*terms] * len(has_moments))
+    if groups is not None:
+        table.insert(0, "group", groups.repeat(len(terms)))
+    table.attrs["notes"] = _caveat(has_moments, settles, groups)
+    return table
+
+
+def relation_effects(
+    draws: np.ndarray, panel: Panel, columns: np.ndarray, groups: pd.Index, level: float
+) -> pd.DataFrame:
+    """The same, given that a group has a relation, for draws that are NaN where it has none.
+
+    The column ``relation`` has the probability of that. Below a half, no effect is stated.
+    """
+    has_one, parts = ~np.isnan(draws[..., 0]), []
+    is_claimed = (chances := has_one.mean(0)) >= 0.5
+    for at in range(len(groups)):
+        own = draws[has_one[:, at], at] if is_claimed[at] else np.zeros((2, draws.shape[2]))
+        part = long_run_effects(own[:, None], panel, columns, groups[[at]], level)
+        if not is_claimed[at]:
+            part[part.columns[2:]] = np.nan
+        parts.append(part.assign(relation=chances[at]))
+    table = pd.concat(parts, ignore_index=True)
+    is_slow = is_claimed & [part["mean"].isna().all() for part in parts]
+    table.attrs["notes"] = [
+        f"Group {listing(groups[is_slow])} may adjust very slowly, so the long-run effects have no "
+        "mean or sd. Quote the median and the interval."
+    ] * bool(is_slow.any())
+    return table
+
+
+def is_stationary(rho: np.ndarray) -> np.ndarray:
+    """Whether an autoregression settles, for coefficients along the last axis.
+
+    It does if every partial autocorrelation is within (-1, 1). Levinson's recursion, run
+    backwards, gives them.
+    """
+    settles = np.ones(rho.shape[:-1], bool)
+    while rho.shape[-1]:
+        settles &= np.abs(rho[..., -1]) < 1
+        last, rest = np.where(settles, rho[..., -1], 0.0)[..., None], rho[..., :-1]
+        rho = (rest + last * rest[..., ::-1]) / (1 - last**2)
+    return settles
+
+
+def _caveat(has_moments: np.ndarray, settles: np.ndarray, groups: pd.Index | None) -> list[str]:
+    if has_moments.all():
+        return []
+    where = "" if groups is None else f" in group {listing(groups[~has_moments])}"
+    note = (
+        f"rho is too near 1, or above it{where}, so the long-run effects have no mean or sd. "
+        "Quote the median and the interval."
+    )
+    if share := float(1 - settles.mean(0).min()):
+        most = "" if groups is None else "up to "
+        note += (
+            f" In {most}{100 * share:.3g}% of the draws the outcome never settles, and the effect "
+            "counts as infinite."
+        )
+    return [note]
+
+
+def _lags_of_each_term(panel: Panel, columns: np.ndarray) -> dict[str, list[int]]:
+    """The positions among `columns` of each term's lags. Several go by the term without a lag."""
+    if not len(columns):
+        raise InputError("The fit has no regressors, so it has no long-run effects. Add a term.")
+    if own := panel.design.made_of_outcome(columns):
+        raise InputError(
+            f"The outcome's own past is in the formula ({listing(own)}), so long-run effects are "
+            "not a ratio of coefficients. Remove it, and give the model more lags."
+        )
+    found: dict[str, list[int]] = {}
+    for at, column in enumerate(columns):
+        name, parts = panel.design.regressors[column]
+        rest, pieces = name, []
+        for factor in (panel.design.formula.factors[factor] for factor, _ in parts):
+            before, _, rest = rest.partition(factor.name)
+            tree = _without_lags(factor.tree)
+            pieces += [before, tree.id if isinstance(tree, ast.Name) else show(tree)]
+        found.setdefault("".join([*pieces, rest]), []).append(at)
+    return {name if at[1:] else panel.terms[columns[at[0]]]: at for name, at in found.items()}
+
+
+def _without_lags(tree: ast.expr) -> ast.expr:
+    """``log(x)``, for ``lag(log(x))`` or ``log(lag(x, 2))``."""
+    if not isinstance(tree, ast.Call):
+        return tree
+    name, argument, _ = call_parts(tree)
+    inner = _without_lags(argument)
+    return inner if name == "lag" else ast.Call(tree.func, [inner, *tree.args[1:]], tree.keywords)
+
+
+# --------------------------------------------------------------------------------------------------
+# What a lag or a regressor does to the expected outcome, averaged over the fitted rows.
+
+
+_DRAWS, _NUDGE = 400, 1e-4
+
+InRows = Callable[[Estimate, FittedRows, np.ndarray], np.ndarray]
+"""From the (terms, n, S) coefficients in rows that have a link, their effects on the outcome."""
+
+
+def overall(estimate: Estimate, level: float) -> pd.DataFrame:
+    """See `Fit.average_effects`."""
+    terms = pd.Index(estimate.parameters.coefficients, name="term")
+    return pd.DataFrame(describe(over_rows(estimate, _at_once), level), terms)
+
+
+def over_rows(estimate: Estimate, in_rows: InRows) -> np.ndarray:
+    """(S, terms) The mean effects."""
+    totals, n_rows = 0, 0
+    for _, counts, effects in _by_unit(estimate, in_rows):
+        totals, n_rows = totals + counts @ effects, n_rows + counts.sum()
+    return np.divide(totals, n_rows)
+
+
+def by_unit(estimate: Estimate, level: float) -> pd.DataFrame:
+    """See `Fit.coefficients`."""
+    terms, parts = estimate.parameters.coefficients, []
+    for units, _, effects in _by_unit(estimate, _at_once):
+        keys = estimate.panel.units[units].repeat(len(terms)).to_frame(index=False)
+        index = pd.MultiIndex.from_frame(keys.assign(term=terms * len(units)))
+        parts.append(pd.DataFrame(describe(effects, level), index))
+    return pd.concat(parts)
+
+
+def _by_unit(
+    estimate: Estimate, in_rows: InRows
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Some units at a time: their positions in the panel, their rows, and (S, n, terms) effects."""
+    if estimate.parameters.tangled or estimate.model.family != "regression":
+        raise InputError(
+            "In this model each unit's past acts through more than its lags, so a term has no "
+            "effect of its own. Use a model such as 'ti-hetero', or such a member of a pool."
+        )
+    if estimate.model.switching and "group" in (estimate.model.ar, estimate.model.slopes):
+        raise InputError(
+            "A unit that switches has other coefficients in other periods. See each group's in "
+            "group_summary(), or their means over the rows in summary()."
+        )
+    if not estimate.parameters.coefficients:
+        raise InputError("The model has no lag and no regressor, and so no effects. Add one.")
+    states = estimate.posterior.draws.spaced(_DRAWS)
+    for rows in fitted_rows(estimate, states):
+        units, starts, counts = np.unique(rows.units, return_index=True, return_counts=True)
+        slopes = estimate.family.unit_coefficients(
+            estimate.posterior, states, estimate.positions[units]
+        )[..., 1:]
+        if rows.law.link is not None:
+            effects = in_rows(estimate, rows, slopes.transpose(2, 1, 0).repeat(counts, 1))
+            slopes = (np.add.reduceat(effects, starts, 1) / counts[:, None]).transpose(2, 1, 0)
+        yield units, counts, slopes
+
+
+def _at_once(estimate: Estimate, rows: FittedRows, slopes: np.ndarray) -> np.ndarray:
+    """(terms, n, S) The effects on each row's own mean."""
+    link, loc, scale = rows.law.link, np.asarray(rows.law.loc), np.asarray(rows.law.scale)
+    assert link is not None
+    terms = terms_of(estimate, rows)
+    effects = on_mean(lambda shift: moments(link, loc + shift, scale)[0], scale, terms, slopes)
+    for at, (own, _) in enumerate(terms[: estimate.model.lags]):
+        effects[at] *= np.exp(link.log_slope(own))
+    return effects
+
+
+def terms_of(estimate: Estimate, rows: FittedRows) -> list[tuple[np.ndarray, bool]]:
+    """Each lag's and regressor's (n, 1) values, and whether it takes only 0 and 1."""
+    panel, model = estimate.panel, estimate.model
+    periods = np.searchsorted(panel.steps, rows.steps)
+    lags = (panel.y[rows.units, periods - lag, None] for lag in range(1, model.lags + 1))
+    columns = (panel.x[..., column] for column in estimate.selection.columns)
+    return [(own, model.outcome == "binary") for own in lags] + [
+        (values[rows.units, periods, None], bool(np.isin(values[~np.isnan(values)], (0, 1)).all()))
+        for values in columns
+    ]
+
+
+def on_mean(
+    mean: Callable[[Any], np.ndarray],
+    scale: np.ndarray | float,
+    terms: list[tuple[np.ndarray, bool]],
+    slopes: np.ndarray,
+) -> np.ndarray:
+    """(terms, n, S) The slope of a mean, or for a term of zeros and ones the step from 0 to 1.
+
+    `mean` takes a shift of the latent outcome, whose errors have this `scale`.
+    """
+    gain = (mean(_NUDGE * scale) - mean(-_NUDGE * scale)) / (2 * _NUDGE * scale)
+    return np.array(
+        [
+            mean(slope * (1 - own)) - mean(-slope * own) if is_switch else gain * slope
+            for (own, is_switch), slope in zip(terms, slopes, strict=True)
+        ]
+    )
+
+
+# --------------------------------------------------------------------------------------------------
+# A fit's long-run effects: ratios of coefficients, groups' relations, or a probit's chances.
+
+
+_MOST_BINARY_LAGS = 4
+
+
+def long_run(estimate: Estimate, level: float) -> pd.DataFrame:
+    """See `Fit.long_run`."""
+    _, names, is_tangled, n_lags, *_ = estimate.parameters
+    panel, columns, groups = estimate.panel, estimate.selection.columns, None
+    if (found := estimate.family.relations(estimate.posterior, estimate.groups)) is not None:
+        return relation_effects(found, panel, columns, tables.group_names(estimate), level)
+    if estimate.parameters.immediate:
+        names = names[len(names) - len(estimate.regressors) :]
+    elif is_tangled or n_lags is None:
+        raise InputError(
+            "In this model each unit's past acts through more than its lags, so long-run effects "
+            "are not a ratio of coefficients. Use a model such as 'correlated', or such a member "
+            "of a pool."
+        )
+    by_group = tables.group_parameters(estimate)
+    if estimate.model.outcome == "binary" and len(columns):
+        values = over_rows(estimate, _on_settled_chances)[:, None]
+    elif by_group.keys() & names:
+        values = tables.group_coefficients(estimate, by_group, names)
+        groups = tables.group_names(estimate)
+    else:
+        values = tables.all_draws(estimate)[names].to_numpy()[:, None]
+    return long_run_effects(values, panel, columns, groups, level)
+
+
+def _on_settled_chances(estimate: Estimate, rows: FittedRows, slopes: np.ndarray) -> np.ndarray:
+    """(p, n, S) Each regressor's effect on the chance of a 1, if all else in the row lasted."""
+    if (n_lags := estimate.model.lags) > _MOST_BINARY_LAGS:
+        raise InputError(
+            f"A probit's long-run effects are found for up to {_MOST_BINARY_LAGS} lags, not "
+            f"{n_lags}. Use fewer, or compare far forecasts under two scenarios."
+        )
+    rho, terms = slopes[:n_lags], terms_of(estimate, rows)
+    index = rows.law.loc - sum(one * own for one, (own, _) in zip(rho, terms, strict=False))
+
+    def chances(shift: np.ndarray) -> np.ndarray:
+        draws = zip((index + shift).T, rho.T, strict=True)
+        return np.stack([*itertools.starmap(settled_chance, draws)], 1)
+
+    return on_mean(chances, 1.0, terms[n_lags:], slopes[n_lags:])
+
+
+def settled_chance(index: np.ndarray, rho: np.ndarray) -> np.ndarray:
+    """(n,) The long-run chance of a 1, in probits with these intercepts and (n, L) lags' effects.
+
+    The last L outcomes, as the bits of a number, are the state of a Markov chain.
+    """
+    from scipy.special import ndtr
+
+    states = np.arange(size := 2 ** rho.shape[1])
+    ones = ndtr(index[:, None] + rho @ (states >> np.arange(rho.shape[1])[:, None] & 1))
+    after_0, after_1 = (states[:, None] == (2 * states + bit) % size for bit in (0, 1))
+    moves = after_0 * (1 - ones[:, None]) + after_1 * ones[:, None]
+    shares = np.linalg.solve(np.eye(size) + 1 - moves, np.ones((len(index), size, 1)))
+    return (shares[..., 0] * ones).sum(1)

@@ -1,1 +1,0 @@
-"""What a term does to the outcome: on average, and in the long run."""

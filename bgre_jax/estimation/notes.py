@@ -1,0 +1,285 @@
+"""A fit in words: what was fitted, and the notes that qualify its results."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from bgre_jax.estimation.effects import is_stationary
+from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.estimation.tables import fitted_rows
+from bgre_jax.families.smoothing.seasons import is_seasonal, season_length
+from bgre_jax.forecasting.mixture import moments
+from bgre_jax.models.catalogue import model_name
+from bgre_jax.models.options import Model
+from bgre_jax.models.outcomes import describe_outcome, recognise
+from bgre_jax.models.series import Series
+from bgre_jax.models.setup import series_of
+from bgre_jax.panel import Outlook, Panel
+from bgre_jax.panel.messages import SHOWN, count, quoted
+
+# --------------------------------------------------------------------------------------------------
+# A fit in words: what was fitted, to what, and under which prior.
+
+
+def describe_fit(estimate: Estimate) -> dict[str, str]:
+    """The formula, data, model and sampling of an estimate, as labelled lines."""
+    panel, posterior, settings = estimate.panel, estimate.posterior, estimate.settings
+    ends = panel.periods(posterior.design.steps[[0, -1]])
+    first, last = (str(end).removesuffix(" 00:00:00") for end in ends)
+    spacing = f"{count(posterior.draws.thin, 'sweep')} apart"
+    return {
+        "formula": panel.formula,
+        "data": f"{count(len(posterior.units), 'unit')}, "
+        f"{count(len(posterior.design.steps), 'fitted period')} from {first} to {last}",
+        "model": model_name(estimate.model),
+        "sampling": f"{count(settings.chains, 'chain')} of {count(settings.draws, 'draw')}, "
+        f"{'from your own sampler' if posterior.draws.foreign else spacing}; seed {estimate.seed}",
+    }
+
+
+def describe_prior(estimate: Estimate) -> dict[str, str]:
+    """The main parts of the prior in force, in the data's units."""
+    lines = estimate.family.describe_prior(estimate.posterior, estimate.model, estimate.prior)
+    if estimate.posterior.draws.foreign:
+        return {"changes": "any that your own model made to the following are not known"} | lines
+    return lines
+
+
+# --------------------------------------------------------------------------------------------------
+# Noticing a table that has no row for the periods in which nothing was sold.
+
+
+_LEAST_SHARE = 0.02
+"""Fewer absent rows than this share would hardly move a forecast, were they zeros."""
+
+_SINGLE_SALES = " If the times are those of single sales, add freq='D' and repeated='sum'."
+
+
+def absent_row_notes(panel: Panel) -> tuple[str, ...]:
+    """A note if units lack rows between their first and last, and the outcome is hardly ever 0.
+
+    Surveys and accounts have such gaps too. So the outcome must also look like sales: counts that
+    are often 1, or positive amounts by the month or more often.
+    """
+    records = panel.records
+    name = panel.design.formula.columns[0]
+    values = records.columns.get(name)
+    if panel.options.absent or not isinstance(values, np.ndarray):
+        return ()
+    absent = int((np.diff(records.step) - 1)[np.diff(records.unit) == 0].sum())
+    share, values = absent / (absent + len(values)), values[~np.isnan(values)]
+    if share < _LEAST_SHARE or 10 * np.sum(values == 0) > absent or np.mean(values < 0) > 0.05:
+        return ()
+    are_counts = (values == np.round(values)).all() and np.mean(values == 1) > 0.1
+    if not are_counts and records.calendar.season_length in (1, 2, 4):
+        return ()
+    return (
+        f"Units lack {count(absent, 'row')} between their first and last ({share:.0%}), and "
+        f"{quoted(name)} is {'seldom' if (values == 0).any() else 'never'} 0. These periods are "
+        "taken as unknown. If they are zeros, such as days without sales, the forecasts are too "
+        "high: read the table with read_panel(..., absent='zero'), or give --absent zero."
+        + _SINGLE_SALES
+        * (records.calendar.grid == "second"),
+    )
+
+
+# --------------------------------------------------------------------------------------------------
+# Notes on an estimate of rho that is biased by the model, or that makes the outcome explode.
+
+
+_SURE = 0.975
+_CLEAR_SCORE = 3.0
+_DRAWS, _BATCHES = 32, 8
+_ADVICE = "Compare with bg.gmm (bgre gmm) and with the model 'correlated'."
+
+
+def dynamics_notes(estimate: Estimate) -> list[str]:
+    """The notes on one model. There are none if its rho has no meaning alone."""
+    draws, names, is_tangled, n_lags, *_ = estimate.parameters
+    lags = names[: n_lags or 0]
+    own_terms = estimate.panel.design.made_of_outcome(estimate.selection.columns)
+    if not lags or is_tangled or own_terms:
+        return []
+    rho, notes = np.stack([draws[name].ravel() for name in lags], axis=1), []
+    total = rho.sum(1)
+    if estimate.model.unit_effects == "flat":
+        periods = estimate.rows.sum() / len(estimate.posterior.units)
+        # Nickell's (1981) leading term. Regressors that explain much make it smaller.
+        if (bias := (1 + np.clip(total.mean(), -1, 1)) / periods) > total.std() / 2:
+            notes.append(
+                f"With a free effect for each unit and {periods:.3g} fitted periods a unit, rho "
+                "has Nickell's bias, which more units do not cure. It is too low, by roughly "
+                f"{bias:.2g} if regressors explain little, and its interval ignores that. {_ADVICE}"
+            )
+    if not estimate.model.unit_effects and estimate.model.outcome == "continuous":
+        notes += _reversal_notes(estimate)
+    if estimate.prior.stationary:
+        # A normal that is cut at its peak has a mean 1.3 sds from the cut.
+        if 1 - total.mean() < 1.4 * total.std():
+            notes.append(
+                f"The data press {' + '.join(lags)} against 1, where the prior stops it. "
+                "So the prior sets its interval and the long-run effects. Compare a fit without it."
+            )
+        return notes
+    if estimate.model.outcome == "binary":  # Its rho is a shift of the probit, of any size.
+        return notes
+    explosive, persistence = (
+        (~is_stationary(rho)).mean(),
+        f"{' + '.join(lags)} is {total.mean():.3f}",
+    )
+    if explosive >= _SURE:
+        notes.append(
+            f"The fit is explosive: {persistence}, so units move ever further apart. Steady growth "
+            "does that in levels, and calls for logs. Otherwise rho may stand in for differences "
+            f"between units that the model lacks. {_ADVICE}"
+        )
+    elif (rho[:, 0] > 1).mean() >= _SURE:
+        notes.append(
+            f"rho is above 1, but persistence is the sum of the lags: {persistence}, and "
+            f"{explosive:.0%} of the draws are explosive. A sum near 1 may stand in for "
+            f"differences between units that the model lacks. {_ADVICE}"
+        )
+    return notes
+
+
+def _reversal_notes(estimate: Estimate) -> list[str]:
+    """A note if errors are partly undone next period, as they are around a unit's own level."""
+    products, squares = [], 0.0
+    batches = fitted_rows(estimate, estimate.posterior.draws.spaced(_DRAWS))
+    for rows in itertools.islice(batches, _BATCHES):
+        mean, sd = moments(rows.law)
+        errors = np.nan_to_num((rows.observed - mean) / sd)
+        follows = (np.diff(rows.units) == 0) & (np.diff(rows.steps) == 1)
+        products.append(np.bincount(rows.units[1:], follows * errors[1:] * errors[:-1]))
+        squares += (follows * (errors[1:] ** 2 + errors[:-1] ** 2)).sum() / 2
+    by_unit = np.concatenate(products)
+    if not by_unit.sum() < -_CLEAR_SCORE * np.linalg.norm(by_unit):
+        return []
+    return [
+        f"The errors have an autocorrelation of {by_unit.sum() / squares:.2f}. So rho may stand in "
+        "for lasting differences between units that the groups miss, and be too high; or the "
+        f"model needs more lags. {_ADVICE}"
+    ]
+
+
+# --------------------------------------------------------------------------------------------------
+# A note on links that may have drawn all units into one group.
+
+
+_STRONG_PULL = 5.0
+
+
+def link_notes(estimate: Estimate) -> list[str]:
+    """The note, if the fit has one large group and the links' odds favour that."""
+    if (links := estimate.selection.grouping.links) is None or links.is_balanced:
+        return []
+    pull = links.log_odds[np.isfinite(links.log_odds)].sum()
+    if links.sets is not None and links.set_log_odds is not None:
+        pull = links.set_log_odds @ (np.bincount(links.sets)[links.sets] - 1) / 2
+    sizes = estimate.posterior.draws.states.sizes
+    if pull < _STRONG_PULL or (sizes.max(-1) / sizes.sum(-1)).mean() < 0.9:
+        return []
+    return [
+        "Nearly all units are in one group, and the links may be why: one group meets every belief "
+        f"that two units are alike, which is worth up to {pull:.0f} in log odds. Compare a fit "
+        "without links, or add pairs that are unlike, with probabilities under 0.5."
+    ]
+
+
+# --------------------------------------------------------------------------------------------------
+# Notes on ranges: one that a continuous model ignores, and regressors that leave theirs.
+
+
+_SCALES = {"binary": "a probit", "censored": "a Tobit", "count": "a rounded Tobit"}
+
+_FAR, _TIMES = 2.0, 10.0
+"""A regressor is far out at 2 ranges beyond the panel's, or at 10 times a steady unit's size."""
+
+
+def range_notes(estimate: Estimate) -> list[str]:
+    """The note, if `recognise` would have chosen another kind."""
+    if estimate.model.outcome != "continuous" or not (options := recognise(estimate.panel)):
+        return []
+    stated = ", ".join(f"{name}={value!r}" for name, value in options.items())
+    return [
+        f"{quoted(estimate.panel.outcome)} looks to be {describe_outcome(Model(**options))}, but "
+        "this model takes it as continuous, so its intervals and draws can leave that range. To "
+        f"keep to it, give the model {stated}."
+    ]
+
+
+def scale_notes(estimate: Estimate) -> list[str]:
+    """What the coefficients are, for a recognised kind of outcome that has average effects."""
+    model, (_, coefficients, tangled, *_) = estimate.model, estimate.parameters
+    if not estimate.recognised or tangled or model.switching or not coefficients:
+        return []
+    shift = estimate.posterior.design.link.shift
+    of = f" of log({estimate.panel.outcome} + {shift:g})" if shift else ""
+    return [f"The coefficients are those of {_SCALES[model.outcome]}{of}: see average_effects()."]
+
+
+def extrapolation_notes(estimate: Estimate, outlook: Outlook) -> list[str]:
+    """A note on each regressor whose future values lie far outside those that were fitted."""
+    panel, fitted, notes = estimate.panel, outlook.fitted[outlook.units], []
+    # A trend leaves its range as time goes on, and that is no fault.
+    reach = _FAR + 2 * (outlook.steps - panel.steps[-1]) / max(np.ptp(panel.steps), 1)
+    for at, column in enumerate(estimate.selection.columns):
+        past, ahead = panel.x[..., column], outlook.x[..., at]
+        lows, highs = np.fmin.reduce(past, 1), np.fmax.reduce(past, 1)
+        low, high = np.nanmin(lows), np.nanmax(highs)
+        is_far = np.maximum(low - ahead, ahead - high) > reach * (high - low)
+        lows, highs = lows[fitted, None], highs[fitted, None]
+        is_steady = (fitted[:, None] >= 0) & (lows > 0) & (highs < _TIMES * lows)
+        is_far |= is_steady & (ahead > 0) & ((ahead > _TIMES * highs) | (ahead < lows / _TIMES))
+        if is_far.any():
+            unit, step = np.argwhere(is_far)[0]
+            if is_steady[unit, 0] and low <= ahead[unit, step] <= high:
+                low, high = lows[unit, 0], highs[unit, 0]
+            notes.append(
+                f"{quoted(panel.terms[column])} is far outside what was fitted in "
+                f"{count(int(is_far.sum()), 'future row')}: it is {ahead[unit, step]:.6g} for unit "
+                f"{quoted(outlook.panel.units[outlook.units[unit]])}, and was from {low:.4g} to "
+                f"{high:.4g}. The data cannot say what that does. Check its units of measure."
+            )
+    return notes[:SHOWN]
+
+
+# --------------------------------------------------------------------------------------------------
+# A panel's season, and a note on a clear one for which a fit has no terms.
+
+
+_JUDGED_CELLS = 100_000
+
+
+def season_of(panel: Panel) -> int:
+    """The calendar's season, or else one that is plain in the data, or 1."""
+    series = series_of(panel, np.arange(0))
+    length = season_length(series, True)
+    return length if panel.season_length > 1 or is_seasonal(series, length) else 1
+
+
+def season_notes(estimates: Sequence[Estimate]) -> list[str]:
+    """The note, if none of a fit's members follows the season by its own terms or by regressors."""
+    if any(estimate.model.season for estimate in estimates):
+        return []
+    for estimate in estimates:
+        series = series_of(estimate.panel, estimate.selection.columns)
+        series = series.of_units(np.arange(0, len(series.y), -(-series.y.size // _JUDGED_CELLS)))
+        length = season_length(series, True)
+        if length <= max(estimate.model.lags, 1) or not is_seasonal(_unexplained(series), length):
+            return []
+    return [
+        f"The outcome has a clear season of {length} periods, which this model's forecasts ignore. "
+        "Use the model 'auto' or 'smoothing', or set season=True (--season)."
+    ]
+
+
+def _unexplained(series: Series) -> Series:
+    """The outcome less the regressors' part, by slopes from each unit's own changes."""
+    if not series.x.shape[2]:
+        return series
+    changes = np.diff(np.dstack([series.y, series.x]), axis=1)
+    changes[np.isnan(changes).any(2)] = 0
+    slopes = np.linalg.pinv(changes[..., 1:]) @ changes[..., :1]
+    return series._replace(y=series.y - (series.x @ slopes)[..., 0])

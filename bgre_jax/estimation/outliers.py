@@ -1,0 +1,162 @@
+"""Finding the few cells, units or periods that are out of all proportion to the rest of a panel.
+
+A heavy tail is no fault, so nothing is judged by its distance from the centre alone. Some values
+are wild if they are few, and far beyond the largest of all the others. Only ratios of differences
+are compared, so the units of measure do not matter, and one wild value cannot hide another.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from bgre_jax.panel import Panel
+from bgre_jax.panel.messages import SHOWN, count, joined, listing, quoted
+
+if TYPE_CHECKING:
+    from bgre_jax.core.link import Link
+
+
+_APART = 20
+"""A wild unit or period is this many times as far from the median as any other."""
+
+_TINY = 50
+"""Or a unit's values are this many times smaller than any other's."""
+
+_JUMP = 10
+"""A wild change is this many times its unit's typical one, and the panel's root mean square."""
+
+_GAP, _LEAST_GAP, _SHARE = 5, 2, 0.25
+"""It is 5 times any ordinary change; or twice, if its square is a quarter of the sum of theirs."""
+
+
+class Wild(NamedTuple):
+    """Positions in an array by unit and period. `cells` has a row of two for each, worst first."""
+
+    units: np.ndarray
+    periods: np.ndarray
+    cells: np.ndarray
+
+
+@np.errstate(over="ignore")
+def find_wild(values: np.ndarray) -> Wild:
+    """The wild units and periods of an (N, T) array with NaN for gaps, and then the wild cells."""
+    centre = _medians(values.reshape(1, -1))[0]
+    magnitudes = np.where(values == 0, np.nan, np.abs(values))
+    units = np.union1d(
+        _far_beyond(_medians(np.abs(values - centre)), _APART),
+        _far_beyond(1 / _medians(magnitudes), _TINY),
+    )
+    values = values.copy()
+    values[units] = np.nan
+    # The panel's median breaks the tie in a unit that has as many wild values as others.
+    distances = np.abs(values - _medians(np.insert(values, 0, centre, axis=1))[:, None])
+    periods = _far_beyond(_medians(distances.T), _APART)
+    values[:, periods] = np.nan
+    return Wild(units, periods, _wild_cells(values, distances))
+
+
+def wild_value_notes(panel: Panel, link: "Link | None" = None) -> tuple[str, ...]:
+    """A note on each kind of wild value in the outcome, and then in regressors, up to a few.
+
+    The outcome is judged in logs if a model's `link` takes them.
+    """
+    if link is None or link.shift is None:
+        notes = _notes(panel, panel.outcome, panel.y)
+    else:
+        notes = _notes(panel, f"log({panel.outcome} + {link.shift:g})", link.as_lag(panel.y))
+    for at, term in enumerate(panel.terms):
+        if len(notes) < SHOWN:
+            notes += _notes(panel, term, np.where(np.isnan(panel.y), np.nan, panel.x[..., at]))
+    return tuple(notes)
+
+
+def _notes(panel: Panel, name: str, values: np.ndarray) -> list[str]:
+    if _is_two_valued(values):
+        return []
+    (units, periods, cells), notes = find_wild(values), []
+    if len(cells):
+        unit, period = cells[:SHOWN].T
+        found = zip(
+            values[unit, period],
+            panel.units[unit],
+            panel.periods(panel.steps[period]),
+            _medians(values[unit]),
+            strict=True,
+        )
+        places = (
+            f"{value:.6g} for unit {quoted(who)} in {quoted(when)} (its median is {usual:.4g})"
+            for value, who, when, usual in found
+        )
+        notes.append(
+            f"{quoted(name)} jumps far more in {count(len(cells), 'cell')} than anywhere else: it "
+            f"is {joined(places, len(cells))}. One such cell can decide rho and the intervals. "
+            "If it is a mistake, correct it or leave it blank."
+        )
+    wholes = {"unit": panel.units[units], "period": panel.periods(panel.steps[periods])}
+    for kind, labels in wholes.items():
+        if len(labels):
+            notes.append(
+                f"{quoted(name)} is on another scale in {count(len(labels), kind)} than in all the "
+                f"others: {listing(labels)}. One such {kind} can decide rho and the intervals. "
+                "Check its units of measure, leave it out, or take logs."
+            )
+    return notes
+
+
+def _wild_cells(values: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """Of each wild change, from one of a unit's values to its next, the end that is farther out."""
+    unit, period = np.nonzero(~np.isnan(values))
+    changes = np.where(unit[1:] == unit[:-1], np.abs(np.diff(values[unit, period])), np.nan)
+    wild = np.flatnonzero(changes >= _least_wild(changes))
+    if not len(wild):
+        return np.zeros((0, 2), int)
+    by_unit = np.full(values.shape, np.nan)
+    by_unit[unit[1:], period[1:]] = changes
+    # A wild cell makes two changes, which in a short unit would be the typical ones.
+    typical = np.nan_to_num(_medians(by_unit, less_largest=2))[unit[wild]]
+    wild = wild[changes[wild] > _JUMP * typical]
+    wild, far = wild[np.argsort(-changes[wild], kind="stable")], distances[unit, period]
+    ends = np.array([*dict.fromkeys((wild + (far[wild + 1] >= far[wild])).tolist())], int)
+    return np.column_stack([unit[ends], period[ends]])
+
+
+def _least_wild(changes: np.ndarray) -> float:
+    """The least of the few changes that stand out from all the others; NaN if none do."""
+    ranked = np.sort(changes[changes > 0])[::-1]
+    if len(ranked) < 10:
+        return np.nan
+    sizes = ranked / ranked[len(ranked) // 2]
+    rest = np.sqrt(np.cumsum(sizes[::-1] ** 2)[::-1][1:])
+    gap = np.where(sizes[:-1] > np.sqrt(_SHARE) * rest, _LEAST_GAP, _GAP)
+    bar = np.maximum(_JUMP * rest / np.sqrt(np.arange(len(rest), 0, -1)), gap * sizes[1:])
+    n_wild = _most_that(sizes[:-1] > bar, max(len(sizes) // 10, 4))
+    return ranked[n_wild - 1] if n_wild else np.nan
+
+
+def _far_beyond(sizes: np.ndarray, factor: float) -> np.ndarray:
+    """The positions of the few largest sizes, if they are `factor` times any other."""
+    positive = np.flatnonzero(sizes > 0)
+    # Where most are 0, those that are not say little about what is ordinary.
+    if len(positive) < max(4, np.count_nonzero(~np.isnan(sizes)) / 2):
+        return positive[:0]
+    ranked = positive[np.argsort(-sizes[positive])]
+    is_apart = sizes[ranked[:-1]] / factor > sizes[ranked[1:]]
+    return np.sort(ranked[: _most_that(is_apart, max(len(ranked) // 10, 1))])
+
+
+def _most_that(stand_out: np.ndarray, most: int) -> int:
+    """The largest k, up to `most`, for which the first k stand out from the rest; or 0."""
+    return int(np.flatnonzero(stand_out[:most]).max(initial=-1)) + 1
+
+
+def _medians(values: np.ndarray, less_largest: int = 0) -> np.ndarray:
+    """Each row's lower median, without its NaNs and some of its largest. NaN if none are left."""
+    middle = (np.count_nonzero(~np.isnan(values), axis=1) - less_largest - 1) // 2
+    found = np.sort(values, axis=1)[np.arange(len(values)), np.maximum(middle, 0)]
+    return np.where(middle < 0, np.nan, found)
+
+
+def _is_two_valued(values: np.ndarray) -> bool:
+    """Whether there are at most two distinct values, as in a dummy."""
+    low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+    return not ((values > low) & (values < high)).any()

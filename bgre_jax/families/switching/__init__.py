@@ -1,1 +1,0 @@
-"""The regression whose units change group."""

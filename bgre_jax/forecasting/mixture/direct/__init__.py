@@ -1,1 +1,0 @@
-"""The methods for concrete arrays. They are NumPy, and compile nothing."""

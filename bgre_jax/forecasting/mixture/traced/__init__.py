@@ -1,1 +1,0 @@
-"""The methods for traced arrays: functions of one mixture, whose memory is fixed in advance."""

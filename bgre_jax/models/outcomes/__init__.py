@@ -1,1 +1,0 @@
-"""Counts, binary and censored outcomes: recognising them, and their links."""

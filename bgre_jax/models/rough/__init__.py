@@ -1,1 +1,0 @@
-"""Rough fits that steer proposals and starts, and never enter the posterior."""

@@ -1,0 +1,203 @@
+"""Student and skew-Student errors, as normal ones with a latent weight and offset in each row."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy import stats
+from jax.scipy.special import gammaln, logsumexp
+
+from bgre_jax._compiled.arrays import Values, materialize, sum_of_logs
+from bgre_jax._compiled.noise import Noise
+from bgre_jax._compiled.random import Key, gamma_above_one, positive_normal, split
+from bgre_jax.core import likelihood
+from bgre_jax.core.blocks import Block, takes_streams
+from bgre_jax.core.data import Data
+from bgre_jax.core.distributions import (
+    POSITIVE,
+    Field,
+    Gamma,
+    HalfNormal,
+    Law,
+    LogNormal,
+    Masked,
+    Normal,
+    Number,
+)
+from bgre_jax.core.moves import MoveInfo, langevin
+from bgre_jax.core.part import Offset, Part, Stage
+from bgre_jax.core.state import State
+from bgre_jax.core.target import Target, redraw_rows
+
+# --------------------------------------------------------------------------------------------------
+# Gamma weights that make normal terms Student: what tails and variances by unit share.
+
+
+def df_field(prior: LogNormal, start: float, *, held: bool = False) -> Field:
+    """Degrees of freedom above the prior's bound."""
+    return Field(prior, start, support=(prior.above, jnp.inf), held=held)
+
+
+def student_constant(df: Values, dimension: Number) -> Array:
+    """The log of a multivariate t's constant, over the normal's."""
+    return gammaln((df + dimension) / 2) - gammaln(df / 2) - dimension / 2 * jnp.log(df / 2)
+
+
+def draw_precisions(rng_key: Key, df: Values, squares: Array, counts: Number) -> Array:
+    """Draw ``Gamma(df / 2, df / 2)`` weights, each given `counts` squares that it scales."""
+    shape = jnp.broadcast_to((df + counts) / 2, squares.shape)
+    return gamma_above_one(rng_key, shape) * 2 / (df + squares)
+
+
+def draw_df(
+    rng_key: Key, df: Values, squares: Array, counts: Number, counted: Values, prior: LogNormal
+) -> tuple[Array, MoveInfo]:
+    """Update the `df` of such weights with them integrated out, leaving multivariate t's."""
+    mean, sd, least = prior
+
+    def log_density(position: Array) -> Array:
+        df = least + jnp.exp(position[0])
+        terms = student_constant(df, counts) - (df + counts) / 2 * jnp.log(1 + squares / df)
+        return (terms * counted).sum() - ((position[0] - mean) / sd) ** 2 / 2
+
+    # One weight carries information of about 0.04 on log(df - 2) over the plausible range.
+    scale = jax.lax.rsqrt(0.04 * counted.sum() + sd**-2)
+    position, info = langevin(rng_key, jnp.log(df - least)[None], log_density, scale)
+    return least + jnp.exp(position[0]), info
+
+
+# --------------------------------------------------------------------------------------------------
+# Heavy tails: a latent weight for each row.
+
+
+TAILS_PRIOR = LogNormal(1.1, 1.0, above=2.0)
+
+
+@dataclass(frozen=True)
+class Tails(Part):
+    """(R, N) ``row_precision``: ``Gamma(df / 2, df / 2)`` weights, which make errors Student."""
+
+    shape = ("df",)
+    cost = 1e-4, 150.0
+
+    def fields(self) -> dict[str, Field]:
+        def weights(state: State, target: Target) -> Law:
+            return Masked(Gamma(state.df / 2, state.df / 2), target.data.weight > 0)
+
+        return {
+            "df": df_field(TAILS_PRIOR, 6.0),
+            "row_precision": Field(weights, 1.0, "row unit", POSITIVE),
+        }
+
+    def blocks(self) -> dict[str, tuple[Stage, Block]]:
+        return {"tails": (Stage.SCALES, draw_tails)}
+
+    def redraw(self) -> Block:
+        return _draw_weights
+
+    def weight(self, state: State) -> Values:
+        return state.row_precision
+
+    def log_marginal(self, squares: Array, n_terms: int, state: State, data: Data) -> Array:
+        return sum_of_logs(1 + squares / state.df) * (state.df + n_terms) / -2
+
+    def log_constant(self, n_terms: int, state: State, data: Data) -> Array:
+        return student_constant(state.df, n_terms) * data.n_rows.sum()
+
+    def log_error(self, error: Array, state: State) -> Array:
+        return stats.t.logpdf(error, state.df)
+
+    def disturb(self, rng_key: Key, error: Array, draws: State, noise: Noise) -> Array:
+        return error * jnp.sqrt(draws.df / 2 / noise.gamma(split(rng_key, 3)[2], draws.df / 2))
+
+
+@takes_streams
+def draw_tails(rng_key: Key, state: State, target: Target) -> tuple[State, MoveInfo]:
+    """Update the degrees of freedom with the rows' weights integrated out, then redraw those."""
+    key_df, key_rows = split(rng_key)
+    squares, counted = _squares(state, target), target.data.weight
+    df, info = draw_df(key_df, state.df, *squares, counted, TAILS_PRIOR)
+    return redraw_rows(key_rows, state._replace(df=df), target), info
+
+
+@takes_streams
+def _draw_weights(rng_key: Key, state: State, target: Target) -> State:
+    weights = draw_precisions(rng_key, state.df, *_squares(state, target))
+    return state._replace(row_precision=weights)
+
+
+def _squares(state: State, target: Target) -> tuple[Array, int]:
+    squares = likelihood.row_squares(likelihood.scaled_error(state, target), state, target)
+    return materialize(squares), likelihood.n_squares(target)
+
+
+# --------------------------------------------------------------------------------------------------
+# Skewed errors: a latent half-normal offset for each row. It builds on heavy tails.
+
+
+SKEW_SD = 1.0
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+_DEPTH = 30.0
+
+
+@dataclass(frozen=True)
+class Skew(Part):
+    """A standardised error is offset by ``skew`` times the (R, N) half-normal ``row_skew``."""
+
+    shape = ("skew",)
+
+    def fields(self) -> dict[str, Field]:
+        def offsets(state: State, target: Target) -> Law:
+            return Masked(HalfNormal(1 / state.row_precision), target.data.weight > 0)
+
+        return {
+            "skew": Field(Normal(0.0, SKEW_SD**2)),
+            "row_skew": Field(offsets, lambda at: 0.8 * at.data.weight, "row unit", POSITIVE),
+        }
+
+    def blocks(self) -> dict[str, tuple[Stage, Block]]:
+        """None of its own: the skew goes with the coefficients, and the offsets with the tails."""
+        return {}
+
+    def redraw(self) -> Block:
+        return _draw_offsets
+
+    def offset(self, state: State, data: Data) -> Offset:
+        return Offset("skew", SKEW_SD, state.row_skew * data.weight)
+
+    def rescaled(self, state: State, ratio: Values) -> State:
+        return state._replace(row_skew=state.row_skew * ratio)
+
+    def log_error(self, error: Array, state: State) -> Array:
+        df, width = state.df, jnp.sqrt(1 + state.skew**2)
+        tilt = error * state.skew * jnp.sqrt((df + 1) / (df * width**2 + error**2))
+        return stats.t.logpdf(error, df, scale=width) + student_log_cdf(tilt, df + 1) + np.log(2)
+
+    def disturb(self, rng_key: Key, error: Array, draws: State, noise: Noise) -> Array:
+        return error + draws.skew * jnp.abs(noise.normal(split(rng_key)[1]))
+
+
+@takes_streams
+def _draw_offsets(rng_key: Key, state: State, target: Target) -> State:
+    error, inflation = likelihood.scaled_error(state, target), 1 + state.skew**2
+    sd = jax.lax.rsqrt(state.row_precision * inflation)
+    offsets = sd * positive_normal(rng_key, error * state.skew / inflation / sd)
+    return state._replace(row_skew=offsets * target.data.weight)
+
+
+def student_log_cdf(x: Array, df: Values) -> Array:
+    r"""Student's log CDF for at least 3 degrees of freedom, to about eight digits.
+
+    The tail beyond :math:`\sqrt{\nu} \tan\theta` is proportional to the integral of
+    :math:`\cos^{\nu - 1}` from :math:`\theta` to :math:`\pi / 2`. Gauss-Legendre nodes cover it as
+    far as the integrand matters. JAX's incomplete beta function has no slope in :math:`\nu`.
+    """
+    start = jnp.arctan(jnp.where(x > 0, x, -x) / jnp.sqrt(df))
+    half = (jnp.arccos(jnp.cos(start) * jnp.exp(-_DEPTH / (df - 1))) - start) / 2
+    angles = start[..., None] + half[..., None] * (_NODES + 1)
+    log_tail = logsumexp((df - 1) * jnp.log(jnp.cos(angles)) + np.log(_WEIGHTS), axis=-1)
+    log_tail += jnp.log(half) + gammaln((df + 1) / 2) - gammaln(df / 2) - np.log(np.pi) / 2
+    return jnp.where(x > 0, jnp.log1p(-jnp.exp(log_tail)), log_tail)

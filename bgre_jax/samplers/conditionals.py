@@ -1,0 +1,289 @@
+"""The regression's Gibbs blocks: each draws from one full conditional distribution."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bgre_jax._compiled.arrays import (
+    Values,
+    batch_max,
+    by_unit,
+    group_sum,
+    materialize,
+    solve_triangular,
+)
+from bgre_jax._compiled.elementary import log
+from bgre_jax._compiled.random import (
+    Choice,
+    Key,
+    fold_in,
+    gamma_above_one,
+    normal,
+    split,
+    truncated_gamma,
+    uniform,
+)
+from bgre_jax.core import likelihood
+from bgre_jax.core.blocks import takes_streams
+from bgre_jax.core.collapse import collapse, whitened_regression
+from bgre_jax.core.data import Hyperprior
+from bgre_jax.core.likelihood import omitted_log_likelihood, slot_likelihood, slot_parameters
+from bgre_jax.core.moves import draw_constrained, in_prior_sds
+from bgre_jax.core.part import Evidence, owner
+from bgre_jax.core.partition import Chooser
+from bgre_jax.core.state import State
+from bgre_jax.core.target import Target
+from bgre_jax.core.tiles import tiled
+from bgre_jax.partitions.process import LabelsInfo
+
+# --------------------------------------------------------------------------------------------------
+# Gibbs blocks for the coefficients of the regression.
+
+
+@takes_streams
+def draw_coefficients(rng_key: Key, state: State, target: Target) -> State:
+    """Draw the common, group and unit coefficients jointly, given the partition and variances.
+
+    The common ones are drawn with all others integrated out, which frees ``rho`` from the group
+    effects that it trades off against. A model with both paths and unit coefficients takes two
+    steps: all but the unit coefficients, then all but the paths.
+    """
+    key_paths, key_rest, key_units = split(rng_key, 3)
+    has_units = len(target.data.unit) > 0
+    if state.path is not None:
+        state = _draw_jointly(key_paths, state, target, free_path=True)
+    if state.path is None or has_units:
+        state = _draw_jointly(key_rest, state, target, free_path=False)
+    return draw_unit_coefficients(key_units, state, target)
+
+
+def _draw_jointly(rng_key: Key, state: State, target: Target, *, free_path: bool) -> State:
+    n_common = len(state.common)
+    regression = whitened_regression(
+        state, target, n_common=n_common, free_path=free_path, free_offset=True
+    )
+    now = in_prior_sds(state.common - target.prior.common_mean, state.common_variance)
+    if part := owner(target.structure.parts, "offset"):
+        name, sd, _ = part.offset(state, target.data)
+        now = jnp.append(now, getattr(state, name) / sd)
+    groups = in_prior_sds(state.group - state.group_mean[:, None], state.group_variance[:, None])
+
+    def placed(common: Array, group: Array) -> State:
+        moved = with_coefficients(state, common[:n_common], group, target)
+        return moved._replace(**{name: sd * common[-1]}) if part else moved
+
+    posterior = collapse(regression)
+    common, group, path = draw_constrained(rng_key, posterior, (now, groups), placed, target)
+    return placed(common, group)._replace(path=path if free_path else state.path)
+
+
+def with_coefficients(state: State, common: Array, group: Array, target: Target) -> State:
+    """The state with the first common coefficients, and the groups', as a `Regression` has them."""
+    free = slice(len(common))
+    drawn = target.prior.common_mean[free] + jnp.sqrt(state.common_variance[free]) * common
+    return state._replace(
+        common=jnp.concatenate([drawn, state.common[len(common) :]]),
+        group=state.group_mean[:, None] + jnp.sqrt(state.group_variance)[:, None] * group,
+    )
+
+
+@takes_streams
+def draw_unit_coefficients(rng_key: Key, state: State, target: Target) -> State:
+    """Draw each unit's own coefficients given everything else."""
+    if not len(target.data.unit):
+        return state
+
+    def fit_units(state: State, target: Target) -> likelihood.UnitFit:
+        error = likelihood.residual(state, target, without=["unit"])
+        inverse = likelihood.inverse_scale(state, target.data, target.structure.parts)
+        return likelihood.fit_own_columns(error, inverse, state, target)
+
+    mean, factor = tiled(fit_units, state, target).join(lambda fit: (fit.coefficients, fit.factor))
+    draws = normal(rng_key, state.unit.shape)
+    return state._replace(unit=mean[:, 0] + solve_triangular(factor, draws, transposed=True))
+
+
+# --------------------------------------------------------------------------------------------------
+# The Gibbs block for the error variances.
+
+
+@takes_streams
+def draw_variances(rng_key: Key, state: State, target: Target) -> State:
+    """Draw each slot's error variance from its truncated inverse gamma, given the coefficients.
+
+    It conditions on any latent offsets in the outcome's units, which keeps
+    the draw conjugate, and then restates them on the new scale.
+    """
+    prior = target.prior
+    squares, counts = likelihood.unit_squares(state, target)
+    totals = group_sum(jnp.stack([squares, counts]), state.labels, len(state.sizes))
+    squares, counts = totals[0] * state.variance, totals[1]
+    if target.structure.common_variance:
+        squares, counts = squares.sum(keepdims=True), counts.sum(keepdims=True)
+    variance = draw_inverse_gamma(
+        rng_key, counts / 2 + prior.variance_shape, state.variance_scale + squares / 2, prior
+    )
+    variance = jnp.broadcast_to(variance, state.variance.shape)
+    ratio = jnp.sqrt(state.variance / variance)
+    state = likelihood.rescaled(state, target, by_unit(ratio, state.labels))
+    return state._replace(variance=variance)
+
+
+def draw_inverse_gamma(rng_key: Key, shape: Array, scale: Values, prior: Hyperprior) -> Array:
+    """Inverse gamma draws truncated below the prior's floor."""
+    gamma = truncated_gamma(rng_key, shape, jnp.divide(scale, prior.variance_floor))
+    return jnp.divide(scale, jnp.maximum(gamma, 1e-200))
+
+
+# --------------------------------------------------------------------------------------------------
+# The base measure: the block that learns it, and draws from it.
+
+
+@takes_streams
+def draw_base_measure(rng_key: Key, state: State, target: Target) -> State:
+    r"""Draw the means and variances that the coefficients' and variances' priors learn.
+
+    Empty slots are integrated out; `draw_coefficients` and `draw_variances` redraw them.
+
+    A floor :math:`f` divides each variance's density by :math:`1 - e^{-b/f}`, a geometric series.
+    Drawing a term :math:`r_k` of each makes their scale :math:`b` conjugate again:
+    :math:`b \sim \mathrm{Gamma}(1 + K, 1 + \sum_k 1/\sigma_k^2 + \sum_k r_k / f)`.
+    """
+    key_mean, key_terms, key_gamma = split(rng_key, 3)
+    prior, occupied = target.prior, state.sizes > 0
+    state = _draw_group_mean(key_mean, state, prior)
+
+    counted = jnp.arange(len(occupied)) == 0 if target.structure.common_variance else occupied
+    floor = prior.variance_floor
+    terms = jnp.floor(-log(uniform(key_terms, occupied.shape)) * floor / state.variance_scale)
+    rates = 1 / state.variance + jnp.where(floor > 0, terms / floor, 0.0)
+    scale_shape, scale_rate = 1.0 + counted.sum(), 1 + jnp.where(counted, rates, 0.0).sum()
+
+    spreads = _spread_evidence(state, target)
+    shapes = [jnp.ravel(spread.shape + count / 2) for spread, count, _ in spreads.values()]
+    gammas = gamma_above_one(key_gamma, jnp.concatenate([scale_shape[None], *shapes]))
+    scale = jnp.where(prior.variance_scale_learned, gammas[0] / scale_rate, state.variance_scale)
+    drawn, start = {"variance_scale": scale}, 1
+    for name, (spread, _, squares) in spreads.items():
+        gamma = gammas[start : start + spread.shape.size].reshape(spread.shape.shape)
+        drawn[name] = jnp.where(spread.learned, (spread.scale + squares / 2) / gamma, spread.value)
+        start += spread.shape.size
+    return state._replace(**drawn)
+
+
+def _draw_group_mean(rng_key: Key, state: State, prior: Hyperprior) -> State:
+    occupied, is_learned = state.sizes > 0, prior.group_mean_variance > 0
+    distance = jnp.where(occupied, state.group - prior.group_mean[:, None], 0.0).sum(1)
+    gain = prior.group_mean_variance / (
+        state.group_variance + occupied.sum() * prior.group_mean_variance
+    )
+    noise = jnp.sqrt(gain * state.group_variance) * normal(rng_key, gain.shape)
+    change = jnp.where(is_learned, gain * distance + noise, 0.0)
+    return state._replace(group_mean=prior.group_mean + change)
+
+
+def _spread_evidence(state: State, target: Target) -> dict[str, Evidence]:
+    data, prior, occupied = target.data, target.prior, state.sizes > 0
+    group = jnp.where(occupied, state.group - state.group_mean[:, None], 0.0)
+    unit = jnp.where(data.active, state.unit, 0.0)
+    evidence = {
+        "common_variance": Evidence(prior.common, 1.0, (state.common - prior.common_mean) ** 2),
+        "group_variance": Evidence(prior.group, occupied.sum(), (group**2).sum(1)),
+        "unit_variance": Evidence(prior.unit, data.active.sum(), (unit**2).sum(1)),
+    }
+    for part in target.structure.parts:
+        evidence |= part.evidence(state, data, prior)
+    return evidence
+
+
+@takes_streams
+def draw_empty_slots(rng_key: Key, state: State, target: Target) -> State:
+    """Draw the parameters of the empty slots from the base measure."""
+    key_group, key_path, key_variance, key_traits = split(rng_key, 4)
+    empty, prior = state.sizes == 0, target.prior
+    draws = normal(key_group, state.group.shape)
+    group = state.group_mean[:, None] + jnp.sqrt(state.group_variance)[:, None] * draws
+    state = state._replace(group=jnp.where(empty, group, state.group))
+    if part := owner(target.structure.parts, "path_prior"):
+        paths = part.path_prior(state, target.data, prior).paths(normal(key_path, state.path.shape))
+        state = state._replace(path=jnp.where(empty, paths, state.path))
+    if part := owner(target.structure.parts, "draw_slots"):
+        drawn = part.draw_slots(key_traits, state, target).items()
+        state = state._replace(
+            **{name: jnp.where(empty, new, getattr(state, name)) for name, new in drawn}
+        )
+    if target.structure.common_variance:
+        return state
+    shape = jnp.broadcast_to(prior.variance_shape, empty.shape)
+    variance = draw_inverse_gamma(key_variance, shape, state.variance_scale, prior)
+    return state._replace(variance=jnp.where(empty, variance, state.variance))
+
+
+# --------------------------------------------------------------------------------------------------
+# The Gibbs block that moves units between groups.
+
+
+_SLOTS_AT_ONCE = 8
+
+
+@takes_streams
+def draw_labels(rng_key: Key, state: State, target: Target) -> tuple[State, Any]:
+    """Draw every unit's group at once, by the label step of the prior on partitions.
+
+    What `slot_likelihood` integrates out is stale afterwards. Unit coefficients are redrawn
+    here; latent scales are redrawn by the blocks that follow, which do not read them.
+    """
+    state, info = target.structure.partition.draw_labels(rng_key, state, target, _CHOOSER)
+    if isinstance(info, LabelsInfo):
+        info = LabelsInfo(info.log_likelihood + omitted_log_likelihood(state, target))
+    return draw_unit_coefficients(split(rng_key, 3)[2], state, target), info
+
+
+draw_sliced_labels = draw_labels
+"""With ordered sticks, the label step is Walker's slice."""
+
+
+def choose_labels(
+    rng_key: Key,
+    log_prior: Callable[..., Array],
+    in_play: Array,
+    state: State,
+    target: Target,
+    *extras: Array,
+) -> Choice:
+    """Draw each unit's label among the slots in play. See `ChooseLabels`."""
+    key_labels = split(rng_key)[1]
+    n_slots, n_units = len(state.sizes), len(state.labels)
+    width = min(_SLOTS_AT_ONCE, n_slots)
+    ranks = materialize(jnp.cumsum(in_play, dtype=jnp.int32))
+    n_rounds = batch_max(-(-ranks[-1] // width))
+
+    def of_tile(tile: tuple[State, Target], units: Array, *extras: Array) -> tuple[None, Choice]:
+        in_slots, prior = slot_likelihood(*tile), log_prior(*tile, *extras)
+
+        def visit(count: Array, choice: Choice) -> Choice:
+            wanted = count * width + jnp.arange(width, dtype=jnp.int32)
+            slots = materialize((ranks <= wanted[:, None]).sum(1, dtype=jnp.int32))
+            groups = slot_parameters(state, target)
+            groups = materialize(
+                jax.tree.map(lambda values: values.take(slots, -1, mode="clip"), groups)
+            )
+            own = materialize(prior.at[slots].get(mode="fill", fill_value=-jnp.inf))
+            log_odds = jnp.where(own > -jnp.inf, own + in_slots(groups), -jnp.inf)
+            return choice.among(fold_in(key_labels, count), units, slots, log_odds)
+
+        return None, jax.lax.fori_loop(0, n_rounds, visit, Choice.empty(len(units)))
+
+    tiles = tiled(lambda *tile: tile, state, target)
+    return tiles.run(of_tile, jnp.arange(n_units, dtype=jnp.uint32), *extras)[1]
+
+
+def _log_likelihoods(state: State, target: Target) -> Array:
+    groups = slot_parameters(state, target)
+    return tiled(slot_likelihood, state, target).join(lambda in_slots: in_slots(groups))
+
+
+_CHOOSER = Chooser(choose_labels, _log_likelihoods)

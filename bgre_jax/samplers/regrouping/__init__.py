@@ -1,1 +1,0 @@
-"""The moves that split a group in two, or merge two into one."""
