@@ -19,7 +19,6 @@ from bgre_jax.samplers.conditionals import (
     draw_coefficients,
     draw_empty_slots,
     draw_labels,
-    draw_sliced_labels,
     draw_unit_coefficients,
     draw_variances,
 )
@@ -31,7 +30,7 @@ from bgre_jax.samplers.sweep import default_blocks, gibbs
 __all__ = [
     "Block", "SweepInfo", "default_blocks", "divide_or_fuse", "draw_base_measure",
     "draw_coefficients", "draw_concentration", "draw_distrust", "draw_empty_slots", "draw_labels",
-    "draw_ordered_concentration", "draw_shock_persistence", "draw_shocks", "draw_sliced_labels",
+    "draw_ordered_concentration", "draw_shock_persistence", "draw_shocks",
     "draw_sticks", "draw_tails", "draw_unit_coefficients", "draw_unit_variances", "draw_variances",
     "draw_volatility", "draw_weights", "every", "gibbs", "grow", "split_or_merge",
     "swap_and_reweight", "swap_names", "swap_neighbours", "swap_occupied",

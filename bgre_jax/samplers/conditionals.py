@@ -242,10 +242,6 @@ def draw_labels(rng_key: Key, state: State, target: Target) -> tuple[State, Any]
     return draw_unit_coefficients(split(rng_key, 3)[2], state, target), info
 
 
-draw_sliced_labels = draw_labels
-"""With ordered sticks, the label step is Walker's slice."""
-
-
 def choose_labels(
     rng_key: Key,
     log_prior: Callable[..., Array],

@@ -76,8 +76,7 @@ def describe(model: Model | Pool, prior: Prior) -> str:
         return repr(value)
 
     members = members_of(model).values()
-    # A model without links is described as it was before there were any, so that studies resume.
-    sources = [(one, *map(text, one.sources()[: 2 + (one.links is not None)])) for one in members]
+    sources = [(one, *map(text, one.sources())) for one in members]
     return repr([sources, prior, *getattr(model, "weights", ())])
 
 

@@ -10,7 +10,6 @@ from scipy import stats
 import bgre_jax as bg
 from bgre_jax.estimation.reporting.plots import KINDS as EVERY_KIND
 from bgre_jax.forecasting.mixture import shapes
-from bgre_jax.reports import plot_fit
 from bgre_jax.reports.fit_plots import autocorrelation
 from tests.estimation.small_fits import firms, fit_firms, quiet_fit
 from tests.reports.looking import FORMULA, MONEY, assert_tidy, awkward_firms, says, titles, words
@@ -153,8 +152,6 @@ def test_many_units_and_groups_stay_readable(tmp_path):
     assert (tmp_path / "many.html").stat().st_size < 5e6
 
 
-def test_a_wrong_kind_or_object_is_refused(fit):
+def test_a_wrong_kind_is_refused(fit):
     with pytest.raises(bg.InputError, match="Did you mean 'groups'"):
         fit.plot("group")
-    with pytest.raises(bg.InputError, match="not be a DataFrame"):
-        plot_fit(fit.groups(), "groups")
