@@ -1,1 +1,1 @@
-"""Grouped smoothing: units in a group share how they move, and keep their own size."""
+"""Grouped exponential smoothing: units that move alike share a set of parameters."""

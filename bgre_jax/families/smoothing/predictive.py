@@ -16,10 +16,10 @@ from bgre_jax.families.smoothing.quantiles import Branches, draw_positions, valu
 from bgre_jax.families.smoothing.recalibration import (
     SCORES,
     Correction,
-    Cues,
+    Features,
     Past,
     calibrate,
-    cues,
+    features,
     term_weights,
     window,
 )
@@ -148,7 +148,9 @@ class SmoothingPredictive:
         past = Past.of(history, projection, is_fitted | ~is_fitted.any())
         ahead, terms = range(len(projection.centre) - 1), term_weights(background)
         self._corrections = [corrections[min(at, len(corrections) - 1)] for at in ahead]
-        self._cues = [cues(past, projection, history.x, terms, at, slice(-1, None)) for at in ahead]
+        self._features = [
+            features(past, projection, history.x, terms, at, slice(-1, None)) for at in ahead
+        ]
         self._projection, self.is_log, self._missed = projection, is_log, missed
         self._history, self._beliefs, self.support = history, beliefs, support
         # The units' shared trend, in spreads, rests on only as many observations as periods.
@@ -242,9 +244,11 @@ class SmoothingPredictive:
 
     def _ordinary(self, rows: np.ndarray) -> np.ndarray:
         """(rows, H, Q) The quantiles if the last change was no break, and the slopes are right."""
-        values = np.empty((len(rows), len(self._cues), len(SCORES)))
-        for step, (correction, given) in enumerate(zip(self._corrections, self._cues, strict=True)):
-            errors = correction.errors(Cues(*(part[0, rows] for part in given)))
+        values = np.empty((len(rows), len(self._features), len(SCORES)))
+        for step, (correction, given) in enumerate(
+            zip(self._corrections, self._features, strict=True)
+        ):
+            errors = correction.errors(Features(*(part[0, rows] for part in given)))
             errors -= self._unearned[step]
             values[:, step] = self._outcomes(errors, rows, step, self._projection.curve(step, -1))
         return values

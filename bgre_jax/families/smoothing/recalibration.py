@@ -13,14 +13,14 @@ from bgre_jax.families.smoothing.forms import Background, History
 from bgre_jax.families.smoothing.projection import Projection
 
 # --------------------------------------------------------------------------------------------------
-# What was known at a forecast's origin that may tell of its error. Every cue is bounded.
+# What was known at a forecast's origin that may tell of its error. Every feature is bounded.
 
 
 _REGRESSOR_WEIGHT = 0.6
 _FEW_TERMS, _MOST_TERMS, _LEAST_SHARE = 3, 12, 0.2
 
 
-class Cues(NamedTuple):
+class Features(NamedTuple):
     """(O, n, k) For an error's centre and for its width: a constant, then numbers near 1."""
 
     centre: np.ndarray
@@ -73,7 +73,7 @@ class Past(NamedTuple):
 
 
 def term_weights(background: Background) -> np.ndarray:
-    """(p,) The regressors' weights as cues.
+    """(p,) The regressors' weights as features.
 
     A few all count in full. Of many, only those whose slopes are clear do, since the rest would
     only be fitted to noise.
@@ -84,10 +84,10 @@ def term_weights(background: Background) -> np.ndarray:
     return _REGRESSOR_WEIGHT * shares * (shares >= _LEAST_SHARE)
 
 
-def cues(
+def features(
     past: Past, projection: Projection, x: np.ndarray, terms: np.ndarray, step: int, at: slice
-) -> Cues:
-    """The cues for forecasts of a `step`, from 0, at some of the origins.
+) -> Features:
+    """The features for forecasts of a `step`, from 0, at some of the origins.
 
     `x` has the (T + H, n, p) regressors, and `terms` their `term_weights`. Units meet only in
     medians and in means of bounded values.
@@ -134,7 +134,7 @@ def cues(
         2.0 * (past.last == past.before) * (past.seen > 1),
         rank(centre),
     ]
-    return Cues(*(np.nan_to_num(np.stack(columns, -1)) for columns in (for_centre, for_width)))
+    return Features(*(np.nan_to_num(np.stack(columns, -1)) for columns in (for_centre, for_width)))
 
 
 def bounded(values: np.ndarray, limit: float = 3.0) -> np.ndarray:
@@ -146,8 +146,8 @@ def bounded(values: np.ndarray, limit: float = 3.0) -> np.ndarray:
 # Correcting forecasts, step by step, by the errors that the panel's own past forecasts made.
 #
 # An error in spreads is ``centre + width * r``. The centre and the log of the width are linear in
-# cues. The quantiles of `r` are those of past errors, and the cues bend them too. All of it is
-# shrunk by as much as the evidence is thin: to no correction, or to that of the step before.
+# features. The quantiles of `r` are those of past errors, and the features bend them too. All of it
+# is shrunk by as much as the evidence is thin: to no correction, or to that of the step before.
 
 
 SCORES = np.linspace(-3.75, 3.75, 31)
@@ -162,16 +162,16 @@ _PRIOR_ERRORS = 200
 
 
 class Correction(NamedTuple):
-    """How to turn cues into the quantiles of one step's errors.
+    """How to turn features into the quantiles of one step's errors.
 
     Attributes
     ----------
     centre, width : (k,)
-        The coefficients of the cues.
+        The coefficients of the features.
     quantiles : (Q,)
         Of `r`, at `SCORES`.
     usual, bends : (2k,), (2k, 5)
-        The mean of all cues, and by how much each moves the normal score at some knots.
+        The mean of all features, and by how much each moves the normal score at some knots.
     shocks
         The part of the errors that all units share.
     breaks : (2, 3, 1 + K)
@@ -186,7 +186,7 @@ class Correction(NamedTuple):
     shocks: Shocks
     breaks: np.ndarray
 
-    def errors(self, given: Cues) -> np.ndarray:
+    def errors(self, given: Features) -> np.ndarray:
         """(..., Q) The quantiles of the errors, in spreads."""
         moves = bounded((np.concatenate(given, -1) - self.usual) @ self.bends, 0.8)
         between = np.stack([np.interp(SCORES, _KNOTS, row) for row in np.eye(len(_KNOTS))])
@@ -202,8 +202,8 @@ class Correction(NamedTuple):
 
     @property
     def usual_errors(self) -> np.ndarray:
-        """(Q,) The `errors` at the mean cues."""
-        return self.errors(Cues(*np.split(self.usual, [len(self.centre)])))
+        """(Q,) The `errors` at the mean features."""
+        return self.errors(Features(*np.split(self.usual, [len(self.centre)])))
 
 
 def window(length: int) -> int:
@@ -216,7 +216,7 @@ def calibrate(
 ) -> Iterator[Correction]:
     """The correction for each step but the last of a projection from the history's last periods.
 
-    `terms` has the regressors' weights as cues. `rounding` is the outcome's step, or 0.
+    `terms` has the regressors' weights as features. `rounding` is the outcome's step, or 0.
     """
     past = Past.of(history, projection, np.array(True))
     n_periods, n_origins = len(history.y), len(projection.origins)
@@ -244,7 +244,7 @@ def calibrate(
         ]
         unseen = shocks.correlation.mean() * _FEW_PERIODS / (_FEW_PERIODS + len(means.weights))
         evidence = _Evidence(np.nan_to_num(errors), weights, overlap, unseen)
-        given = cues(past, projection, history.x, terms, step, at)
+        given = features(past, projection, history.x, terms, step, at)
         found = _correct(given, evidence, correction, rounding / np.sqrt(12) / curve.spread)
         # An error in the shared drift adds up from step to step, and past errors do not show it.
         growth = 1 + (step + 1) / max(n_periods - 1, 1)
@@ -295,7 +295,7 @@ class _Evidence(NamedTuple):
 
 
 def _correct(
-    given: Cues, evidence: _Evidence, before: Correction | None, rounding: np.ndarray
+    given: Features, evidence: _Evidence, before: Correction | None, rounding: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The fields of a `Correction` up to its bends."""
     centre = np.zeros(given.centre.shape[-1])
@@ -330,7 +330,7 @@ def _correct(
     return centre, width, quantiles, usual, np.stack(bends, 1)
 
 
-def _width(given: Cues, coefficients: np.ndarray) -> np.ndarray:
+def _width(given: Features, coefficients: np.ndarray) -> np.ndarray:
     return np.exp((given.width @ coefficients).clip(-5, 3))
 
 
