@@ -24,19 +24,16 @@ def predict(
     estimates: Sequence[Estimate], horizon: int, future: Any, data: Any, behind: int = 0
 ) -> tuple[Outlook, list[Predictive]]:
     """The units that every estimate can forecast, and each one's distribution for them."""
-    estimates, outlooks, cautions = (
-        list(estimates),
-        _outlooks(estimates, horizon, future, data, behind),
-        [],
-    )
+    outlooks = _outlooks(estimates, horizon, future, data, behind)
+    current, cautions = list(estimates), []
     for at, (estimate, outlook) in enumerate(zip(estimates, outlooks, strict=True)):
         cautions += extrapolation_notes(estimate, outlook)
         if estimate.recognised and (strays := describe_strays(outlook.panel, estimate.model)):
             # The kind of outcome was a guess, which the newer data overrule.
             kind = Model(**recognise(outlook.panel))
             model = estimate.model.replace(**kind.outcome_options())
-            estimates[at] = refit(estimate, outlook.panel, model)
-            again = estimates[at].look_ahead(horizon, None, None, behind)
+            current[at] = refit(estimate, outlook.panel, model)
+            again = current[at].look_ahead(horizon, None, None, behind)
             outlooks[at] = replace(again, notes=outlook.notes)
             cautions.append(
                 f"{strays}. So it was fitted again on all the data, as {describe_outcome(kind)}. "
@@ -45,27 +42,22 @@ def predict(
     outlooks, cautions = _in_common(outlooks), list(dict.fromkeys(cautions))
     for caution in cautions:
         warnings.warn(caution, DataWarning, stacklevel=3)
-    predictives = [
-        one.predictive(outlook) for one, outlook in zip(estimates, outlooks, strict=True)
-    ]
-    first = replace(outlooks[0], notes=(*outlooks[0].notes, *cautions))
-    return first, _with_fallbacks(estimates, outlooks, predictives)
+    predictives = [one.predictive(outlook) for one, outlook in zip(current, outlooks, strict=True)]
+    for at, fallback in _fallbacks(estimates):
+        outlook = outlooks[at]
+        is_apart = np.isin(outlook.fitted[outlook.units], current[at].selection.apart)
+        predictives[at] = with_fallback(predictives[at], predictives[fallback], is_apart)
+    return replace(outlooks[0], notes=(*outlooks[0].notes, *cautions)), predictives
 
 
-def _with_fallbacks(
-    estimates: list[Estimate], outlooks: list[Outlook], predictives: list[Predictive]
-) -> list[Predictive]:
-    """The distributions, with each regression that ``auto`` chose falling back on its smoothing."""
-    smoothing = {
-        one.panel: predictive
-        for one, predictive in zip(estimates, predictives, strict=True)
-        if one.automatic and one.model.family == "smoothing"
-    }
+def _fallbacks(estimates: Sequence[Estimate]) -> list[tuple[int, int]]:
+    """The position of each regression that ``auto`` chose, and of the smoothing chosen with it."""
+    chosen = [(at, one) for at, one in enumerate(estimates) if one.automatic]
+    smoothing = {one.panel: at for at, one in chosen if one.model.family == "smoothing"}
     return [
-        with_fallback(own, fallback, np.isin(outlook.fitted[outlook.units], one.selection.apart))
-        if one.automatic and (fallback := smoothing.get(one.panel, own)) is not own
-        else own
-        for one, outlook, own in zip(estimates, outlooks, predictives, strict=True)
+        (at, smoothing[one.panel])
+        for at, one in chosen
+        if one.model.family == "regression" and one.panel in smoothing
     ]
 
 

@@ -83,18 +83,22 @@ class Breaks(NamedTuple):
         spread = np.hypot(factor.clip(0) * (slip - middle), _BLUR * left * scores)
         return factor * middle + ~is_fall * left + np.sign(scores) * spread
 
-    def weights(self, counts: np.ndarray, response: np.ndarray) -> np.ndarray:
+    def weights(self, counts: np.ndarray, response: np.ndarray, followed: np.ndarray) -> np.ndarray:
         """(n, H, 1 + K) The probability of the ordinary forecast, and then of each of the `SHARES`.
 
         `counts` has `count_shares` for each step, and `response` the (n, H) share that is left of
-        an ordinary error: where those last, breaks are more likely to.
+        an ordinary error: where those last, breaks are more likely to. `followed` is the (n, H) move
+        that the ordinary forecast has made. If that is the whole break, it stands for its lasting.
         """
         lasts = _LASTS[:, None, None] + _BY_RESPONSE[:, None, None] * response.clip(0, 1)
         past = counts[:, 1 * (self.size > 0)].transpose(2, 1, 0, 3)
         weights = _PRIOR_BREAKS * _prior(lasts[..., None]) + past
         weights /= weights.sum(-1, keepdims=True)
         weights = np.einsum("cn,cnhk->nhk", self.chance * self.kinds, weights)
-        weights[..., 0] += 1 - self.chance[:, None]
+        share = followed / np.where(self.size == 0, np.inf, self.size)[:, None]
+        ceded = weights[..., 1:] * (SHARES > 0.5) * (2 * share[..., None] - 1).clip(0, 1)
+        weights[..., 1:] -= ceded
+        weights[..., 0] += 1 - self.chance[:, None] + ceded.sum(-1)
         return weights
 
 

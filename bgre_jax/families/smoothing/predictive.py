@@ -276,7 +276,8 @@ class SmoothingPredictive:
         before = np.where(is_amount, projection.centre[0, 0], np.nan)[rows]
         quantiles = np.concatenate([ordinary[:, :, None], breaks.branches(slip, before, SCORES)], 2)
         counts = np.array([correction.breaks for correction in self._corrections])
-        weights = breaks.weights(counts, projection.response[1:, rows].T)
+        followed = (ordinary - slip)[..., len(SCORES) // 2]
+        weights = breaks.weights(counts, projection.response[1:, rows].T, followed)
 
         is_shifted = self._shifts.age[rows] > 0
         shifts = Shifts(*(values[rows[is_shifted]] for values in self._shifts))
