@@ -15,6 +15,9 @@ _MASSES = np.diff(ndtr((_FINE[1:] + _FINE[:-1]) / 2), prepend=0, append=1)
 """Branches are mixed on a finer grid of scores, each of which stands for this probability."""
 
 
+_CELLS = 1024
+
+
 class Branches(NamedTuple):
     """Mixtures of K distributions, for n units in H steps.
 
@@ -66,7 +69,7 @@ def draw_positions(
     Parameters
     ----------
     own, shared : (S, M, H), (S, 1, H)
-        Standard normal errors of each unit, and of all.
+        Standard normal errors of each unit, which are overwritten, and of all.
     sizes : (S,)
         Uniform numbers that pick the variance of each path's shared shocks.
     response : (M, H)
@@ -77,19 +80,31 @@ def draw_positions(
     rank = (sizes * len(shocks[0].shared)).astype(int)
     share = np.transpose([one.correlation[rank] for one in shocks]).cumsum(1)[:, None]
     share /= np.arange(1, len(shocks) + 1)
-    errors = np.sqrt(1 - share) * own + np.sqrt(share) * shared
-    scores = _convolved(errors, response) / np.sqrt((response**2).cumsum(1))
-    for step, one in enumerate(shocks):
-        inflated = one.inflation[rank, None] * scores[..., step]
-        scores[..., step] = np.interp(inflated, one.quantiles(SCORES), np.arange(len(SCORES)))
-    return scores
+    own *= np.sqrt(1 - share)
+    own += np.sqrt(share) * shared
+    scores = _convolved(own, response) / np.sqrt((response**2).cumsum(1))
+    # The uncertain size of the shocks makes a score's distribution a scale mixture of normals. Its
+    # places are tabulated at evenly spaced scores, which is far quicker than a search.
+    knots = np.array([one.quantiles(SCORES) for one in shocks])
+    grid = np.linspace(-1, 1, _CELLS + 1)
+    table = np.array([np.interp(grid * row[-1], row, np.arange(len(SCORES))) for row in knots])
+    inflation = np.transpose([one.inflation[rank] for one in shocks])[:, None]
+    places = (scores * (inflation / knots[:, -1] * _CELLS / 2) + _CELLS / 2).clip(0, _CELLS)
+    return _interpolated(table, np.arange(len(shocks)), places)
 
 
-def _interpolated(quantiles: np.ndarray, cells: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """The values at some places among the (..., Q) quantiles of some cells, counted flat."""
-    below = np.minimum(positions.astype(int), len(SCORES) - 2)
-    low, high = (quantiles.take(cells * len(SCORES) + below + side) for side in (0, 1))
-    return low + (positions - below) * (high - low)
+def _interpolated(table: np.ndarray, cells: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """The values at some places in the last axis of a table, for some of its cells counted flat."""
+    # The arrays are as large as all the paths, so each is updated in place.
+    size, flat = table.shape[-1], table.ravel()
+    at = np.minimum(positions, size - 2).astype(int)
+    values = positions - at
+    at += cells * size
+    low, rise = flat.take(at), flat[1:].take(at)
+    rise -= low
+    values *= rise
+    values += low
+    return values
 
 
 def _convolved(errors: np.ndarray, response: np.ndarray) -> np.ndarray:
