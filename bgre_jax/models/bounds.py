@@ -30,6 +30,9 @@ _EXCEPTIONS = 0.05
 _DECISIVE = 5.0
 """A log likelihood ratio that settles whether there is a bound."""
 
+_FLOOR_ODDS = 3.0
+"""The prior log odds that an outcome which has never been negative is an amount."""
+
 _LEAST_MOVES = 5
 """The periods that must have moves, all in one direction."""
 
@@ -107,15 +110,15 @@ def rests_on(y: np.ndarray, end: float) -> bool:
 def zero_is_floor(y: np.ndarray) -> bool:
     """Whether units that were never negative will stay so.
 
-    They will not if some head for 0 in a straight line, as falling profits do, and the rest of the
-    panel gives no sign of slowing down there.
+    They will not if some head for 0 in a straight line, as falling profits do, and that outweighs
+    any sign that the panel slows down there.
     """
     if not len(y := _never_negative(y)):
         return False
-    is_straight = np.concatenate([_straight_falls(y, n_periods) for n_periods in (6, y.shape[1])])
-    if 2 * is_straight.sum() <= len(is_straight):
+    straight = max(_straightness(y, n_periods) for n_periods in (6, y.shape[1]))
+    if straight < 1 or rests_on(y, 0.0):
         return True
-    return rests_on(y, 0.0) or bool(_slowing(y).sum() > _DECISIVE)
+    return bool(straight - _slowing(y).sum() < _FLOOR_ODDS)
 
 
 def natural_ceiling(y: np.ndarray) -> float:
@@ -174,24 +177,33 @@ def _never_negative(y: np.ndarray) -> np.ndarray:
     return y[~has_crossed & (has_crossed.mean() <= _EXCEPTIONS)]
 
 
-def _straight_falls(y: np.ndarray, n_periods: int) -> np.ndarray:
-    """For each unit that fell steadily towards 0 in the last periods: whether in a straight line.
+def _straightness(y: np.ndarray, n_periods: int) -> float:
+    """The evidence that units which fell steadily towards 0 in the last periods will get there.
 
-    If not, it fell more like a constant percentage, which never gets there.
+    It is the log likelihood ratio of a straight line to a fall by a constant percentage. They
+    differ halfway, by a gap that is measured against the outcomes' scatter around the line.
     """
     moves, recent = robust.changes(y.T), y.T[-n_periods:]
     noise = 1.5 * robust.median(np.abs(moves - robust.median(moves)))
     moves = moves[-n_periods:][1:]
     pace, count = robust.median(moves), (~np.isnan(moves)).sum(0)
-    is_heading = (count > 2) & (-pace * np.sqrt(count) > 4 * noise) & ((moves < 0).sum(0) > 2)
-    is_heading &= robust.last_known(recent)[-1] + 3 * count * pace < 0
     # Three spans of the same length, evenly spaced over the periods that the unit has.
     rank, third = (~np.isnan(recent)).cumsum(0) - 1, (count + 1) // 3
     first, middle, last = (
-        robust.mean(np.where(np.abs(rank - centre) <= third / 2, recent, np.nan))[is_heading]
+        robust.mean(np.where(np.abs(rank - centre) <= third / 2, recent, np.nan))
         for centre in ((third - 1) / 2, count / 2, count - (third - 1) / 2)
     )
-    return middle > ((first + last) / 2 + np.sqrt(first * last)) / 2
+    # A steady fall shows in the changes or, if noise hides it there, in long spans.
+    is_steady = (-pace * np.sqrt(count) > 4 * noise) & ((moves < 0).sum(0) > 2)
+    is_steady |= (third > 3) & (np.minimum(first - middle, middle - last) > 1.5 * noise)
+    # At that rate, it reaches 0 within three times as many periods.
+    is_heading = is_steady & (robust.last_known(recent)[-1] < 4.5 * (first - last))
+    along = (rank - (third - 1) / 2) / np.maximum(count - third + 1, 1)
+    scatter = robust.mean((recent - first - (last - first) * along) ** 2)[is_heading]
+    first, middle, last = first[is_heading], middle[is_heading], last[is_heading]
+    line, curve = (first + last) / 2, np.sqrt(first * last)
+    variance = 1.5 * scatter + (0.01 * (first - last)) ** 2
+    return float((((middle - curve) ** 2 - (middle - line) ** 2) / (2 * variance)).sum())
 
 
 def _is_one_way(moves: np.ndarray) -> bool:

@@ -20,6 +20,7 @@ BOUNDS = {
     "profits far from 0": (SIZE * (100 - 2 * TIME) + NOISE.cumsum(1), OPEN),
     "profits of six years": ((SIZE * (13 - 2 * TIME) + 0.3 * NOISE)[:, :6], OPEN),
     "profits that turned": (SIZE * (30 - 5 * (TIME - 18).clip(0)) + 0.5 * NOISE, OPEN),
+    "noisy monthly profits": (70 - np.arange(120) / 2 + 3 * NOISE.reshape(10, 120), OPEN),
     "losses": (NOISE + 1, OPEN),
     "an index based on its last year": (100 * PRICES / PRICES[:, -1:], AMOUNT),
     "an index based on its first year": (100 * PRICES / PRICES[:, :1], AMOUNT),

@@ -87,8 +87,9 @@ class Breaks(NamedTuple):
         """(n, H, 1 + K) The probability of the ordinary forecast, and then of each of the `SHARES`.
 
         `counts` has `count_shares` for each step, and `response` the (n, H) share that is left of
-        an ordinary error: where those last, breaks are more likely to. `followed` is the (n, H) move
-        that the ordinary forecast has made. If that is the whole break, it stands for its lasting.
+        an ordinary error: where those last, breaks are more likely to. `followed` is the (n, H)
+        move that the ordinary forecast has made. If that is the whole break, the ordinary forecast
+        takes the weight of the shares that last.
         """
         lasts = _LASTS[:, None, None] + _BY_RESPONSE[:, None, None] * response.clip(0, 1)
         past = counts[:, 1 * (self.size > 0)].transpose(2, 1, 0, 3)
