@@ -31,7 +31,7 @@ from bgre_jax.models.catalogue import DESCRIPTIONS, model_name
 from bgre_jax.models.options import Model
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import count, quoted
-from bgre_jax.reports import page, results
+from bgre_jax.reports import page
 from bgre_jax.reports.content import checks, outcome, periods
 from bgre_jax.reports.content.columns import disclosed_panel
 from bgre_jax.reports.fit_page import sections
@@ -150,7 +150,7 @@ def report(
     named = [*named_columns(fit.estimates.values(), keep), *column_names(by)]
     record = None
     if backtest is not None:
-        found = results.checked("backtest", backtest).track_record(panel, model_name(fit.model))
+        found = _checked("backtest", backtest).track_record(panel, model_name(fit.model))
         record = sections.track_record(found, outcome.name(panel))
     forecast, refusal = _chosen(fit, forecast)
     if forecast is None:  # Nothing is totalled, but a slip in `by` should not pass.
@@ -199,10 +199,18 @@ def check_title(title: Any) -> None:
         raise InputError(f"title={quoted(title)} is not a title. Give some text, or leave it out.")
 
 
+def _checked(name: str, result: Any) -> Any:
+    """Refuse a result of another kind. A backtest's class lies above this package, so by name."""
+    if name.title() not in (kinds := [kind.__name__ for kind in type(result).__mro__]):
+        maker = {"forecast": "a fit's forecast()", "backtest": "bg.backtest"}[name]
+        raise InputError(f"{name} must come from {maker}, not be a {kinds[0]}.")
+    return result
+
+
 def _chosen(fit: Fitted, forecast: Any) -> tuple[Forecast | None, str]:
     """The forecast in the outcome's own units, or why there is none."""
     if forecast is not None:
-        return results.checked("forecast", forecast).in_own_units(), ""
+        return _checked("forecast", forecast).in_own_units(), ""
     try:
         return fit.forecast().in_own_units(), ""
     except InputError as refusal:
