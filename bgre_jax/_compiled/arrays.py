@@ -17,7 +17,7 @@ from jax.interpreters import ad, batching, mlir
 
 from bgre_jax._compiled.elementary import log
 from bgre_jax._compiled.kernels import for_kernel
-from bgre_jax._compiled.lapack import in_pieces
+from bgre_jax._compiled.linear_algebra import in_pieces
 
 Tree = TypeVar("Tree")
 Values: TypeAlias = Array | np.ndarray

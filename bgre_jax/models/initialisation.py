@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.lapack import solve_square
+from bgre_jax._compiled.linear_algebra import solve_square
 from bgre_jax._compiled.padding import pad_to, padded_size
 from bgre_jax._compiled.programs import program
 from bgre_jax._compiled.tracing import as_array, larger, namespace, without_holes

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from bgre_jax._compiled.lapack import qr_triangle
+from bgre_jax._compiled.linear_algebra import qr_triangle
 from bgre_jax._compiled.padding import pad_to, padded_size
 from bgre_jax._compiled.tracing import as_array, either, is_traced, larger, namespace, scalar
 from bgre_jax._support.limits import require_memory

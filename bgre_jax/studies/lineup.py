@@ -76,7 +76,8 @@ def describe(model: Model | Pool, prior: Prior) -> str:
         return repr(value)
 
     members = members_of(model).values()
-    sources = [(one, *map(text, one.sources())) for one in members]
+    # Saved studies hold a digest of this text, which names links only if a model has them.
+    sources = [(one, *map(text, one.sources()[: 2 + (one.links is not None)])) for one in members]
     return repr([sources, prior, *getattr(model, "weights", ())])
 
 
