@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from bgre_jax._compiled import arrays, lapack
+from bgre_jax._compiled import arrays, linear_algebra
 from bgre_jax.estimation.gfe import estimates as search
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -74,9 +74,9 @@ def test_factors_and_solves_of_a_batch_of_chains_are_not_shared_out(function, ma
 @pytest.mark.parametrize(
     ("function", "shapes"),
     [
-        (lapack.qr_triangle, [(3, 500, 40, 10)]),
-        (lapack.pseudoinverse, [(8, 50, 50)]),
-        (lapack.solve_square, [(100, 20, 20), (100, 20)]),
+        (linear_algebra.qr_triangle, [(3, 500, 40, 10)]),
+        (linear_algebra.pseudoinverse, [(8, 50, 50)]),
+        (linear_algebra.solve_square, [(100, 20, 20), (100, 20)]),
     ],
 )
 def test_other_routines_agree_with_numpy_and_are_not_shared_out(function, shapes):

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import bgre_jax as bg
-from bgre_jax.models import links, numpyro_model, prepare
-from bgre_jax.models.links import Links, link_arrays
+from bgre_jax.models import numpyro_model, prepare
+from bgre_jax.models.links import Links, colouring, link_arrays
 from tests.estimation.small_fits import FORMULA, firms, quiet_fit
 
 
@@ -99,7 +99,7 @@ def test_no_round_holds_a_linked_pair_and_the_rounds_grow_with_the_links(shape):
 
 def test_two_colours_are_found_where_two_will_do():
     first, second = np.random.default_rng(0).integers(50, size=(2, 150))
-    assert links.colouring(100, 2 * first, 2 * second + 1).max() == 1
+    assert colouring(100, 2 * first, 2 * second + 1).max() == 1
 
 
 @pytest.mark.parametrize(
