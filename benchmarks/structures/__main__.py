@@ -26,7 +26,6 @@ from benchmarks.structures.designs import Corrections, Regimes, links, long_tabl
 from bgre_jax import studies
 from bgre_jax.families.registry import family_of
 from bgre_jax.models.catalogue import Pool
-from bgre_jax.models.setup import series_of
 from bgre_jax.panel import build_panel
 from bgre_jax.samplers.driver import Settings, sample
 
@@ -186,8 +185,8 @@ def sweeps() -> Iterator[dict[str, Any]]:
 def problem(formula: str, table: pd.DataFrame, model: bg.Model) -> tuple[Any, Any]:
     """A model's family, and the posterior that a fit would sample."""
     family, panel = family_of(model), build_panel(formula, table)
-    columns, grouping, _ = family.select(panel, model)
-    return family, family.problem(series_of(panel, columns), model, bg.Prior(), grouping)[0]
+    chosen = family.select(panel, model)
+    return family, family.problem(chosen.series(panel), model, bg.Prior(), chosen.grouping)[0]
 
 
 class _EnoughError(Exception):

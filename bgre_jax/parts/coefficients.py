@@ -11,9 +11,13 @@ from bgre_jax.core.data import SPREAD_SCALE, Spread
 from bgre_jax.core.memory import Memory
 from bgre_jax.core.part import Part
 from bgre_jax.core.terms import Coefficient, Context, Term, root_mean_square
+from bgre_jax.errors import InputError
 
 Stated = tuple[tuple[float, float], ...] | None
 """A user's prior mean and sd of each coefficient, in the data's units."""
+
+_LARGEST_SD = 1e150
+"""The square of a larger one overflows."""
 
 _SLOPE_SHRINKAGE = 0.05
 
@@ -91,6 +95,11 @@ class Slopes(Part):
             shared, own = _weak(0.0, context.scales.levels**2, scope), Spread.unknown(0.1)
             if self.stated:
                 mean, sd = (one * (scale / context.scales.outcome) for one in self.stated[at])
+                if isinstance(sd, float) and sd > _LARGEST_SD:
+                    raise InputError(
+                        f"The prior of the slope of {source} is too wide to compute with, since "
+                        "that regressor is so much larger than the outcome. Rescale one of them."
+                    )
                 own = Spread.fixed(sd**2)
                 shared = Coefficient(Spread.fixed(0.0) if self.scope == "unit" else own, mean)
             elif self.shrunk and scope == "common":

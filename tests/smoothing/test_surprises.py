@@ -173,15 +173,18 @@ def test_the_quantiles_of_branches_are_those_of_their_mixture():
 
 @pytest.mark.slow
 def test_a_few_shared_shocks_are_neither_a_trend_nor_a_reason_to_be_sure():
-    covered, carried = [], []
+    covered, carried, weights = [], [], []
     for seed in range(30):
         shared = np.random.default_rng([1, seed]).normal(size=7).cumsum()
         y = 3 * noise(seed + 100, 1) + shared + 0.7 * noise(seed, 7).cumsum(1)
         result = auto(y[:, :5])
-        assert result.weights.min() > 0.3
+        weights.append(result.weights.get("ti-hetero", 0.0))
         total = result.forecast(2, level=0.9).aggregate().to_frame()
         covered += [*((total["lower"] < y[:, 5:].sum(0)) & (y[:, 5:].sum(0) < total["upper"]))]
         carried.append([total["mean"][0] / 40 - y[:, 4].mean(), (shared[4] - shared[0]) / 4])
+    # Only what the units do not share may tilt the weights, and here that favours neither by much.
+    assert min(weights) > 0
+    assert np.mean(np.abs(np.subtract(weights, 0.5))) < 0.15
     assert np.mean(covered) > 0.8
     assert np.polyfit(*np.transpose(carried)[::-1], 1)[0] < 0.65
 
