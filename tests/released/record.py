@@ -6,6 +6,7 @@ Run it once, with the release installed, into a new folder beside this file. Nev
 folder again. All the data are invented.
 """
 
+import enum
 import importlib
 import inspect
 import json
@@ -77,6 +78,8 @@ def public_names():
     """Each public name, with the arguments of a function, a class and the class's methods."""
 
     def arguments(value):
+        if isinstance(value, enum.EnumType):  # Its signature is Python's own, and varies with it.
+            return None
         try:
             parameters = inspect.signature(value).parameters.values()
         except (TypeError, ValueError):
