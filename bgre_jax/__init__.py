@@ -5,7 +5,7 @@ Names are imported on first use, so that importing the package does not load JAX
 
 import lazy_loader
 
-import bgre_jax._support.source  # noqa: F401 (notes the state of the source)
+import bgre_jax._runtime.source  # noqa: F401 (notes the state of the source)
 
 __version__ = "0.3.0"
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from bgre_jax._compiled.programs import precision
+from bgre_jax._runtime.programs import precision
 
 SHARED = Path(__file__).parents[2] / "shared"
 

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from bgre_jax._compiled import arrays as _arrays
+from bgre_jax._runtime import arrays as _arrays
 
 pytestmark = pytest.mark.usefixtures("x64")
 

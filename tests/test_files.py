@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import bgre_jax as bg
-from bgre_jax._support.files import atomic_write
+from bgre_jax._runtime.files import atomic_write
 from bgre_jax.estimation.storage.archive import write_archive
 from bgre_jax.panel import write_table
 from bgre_jax.studies.folder import Folder
@@ -95,7 +95,7 @@ def test_an_output_keeps_its_owner_and_group(tmp_path):
 
 KILLED = """
 import os, signal, sys
-from bgre_jax._support.files import atomic_write
+from bgre_jax._runtime.files import atomic_write
 
 with atomic_write(sys.argv[1]):
     os.kill(os.getpid(), signal.SIGKILL)

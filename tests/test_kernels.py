@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import bgre_jax as bg
-from bgre_jax._compiled import kernels, programs
-from bgre_jax._compiled.arrays import group_sum, materialize
-from bgre_jax._compiled.elementary import exp_of_negative, log
-from bgre_jax._compiled.programs import program
+from bgre_jax._runtime import kernels, programs
+from bgre_jax._runtime.arrays import group_sum, materialize
+from bgre_jax._runtime.elementary import exp_of_negative, log
+from bgre_jax._runtime.programs import program
 from bgre_jax.models import prepare
 from bgre_jax.samplers import batches
 from bgre_jax.samplers.batches import cpu_options

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from bgre_jax._compiled import arrays, linear_algebra
+from bgre_jax._runtime import arrays, linear_algebra
 from bgre_jax.estimation.gfe import estimates as search
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import bgre_jax
-from bgre_jax._compiled import programs
+from bgre_jax._runtime import programs
 from tests.estimation.small_fits import FORMULA, firms, quiet_fit
 
 MATRIX = np.eye(8) + 1 / 3
@@ -60,7 +60,7 @@ def test_shapes_and_static_arguments_make_a_new_program_and_values_do_not(cache)
 
 
 ANSWER = """
-from bgre_jax._compiled.programs import program
+from bgre_jax._runtime.programs import program
 
 @program()
 def answer(x):
@@ -183,7 +183,7 @@ def test_the_least_recently_used_program_is_dropped(cache, monkeypatch):
     count_traces(power=2)
     (old,) = cache.iterdir()
     os.utime(old, (0, 0))
-    monkeypatch.setattr("bgre_jax._compiled.cache.CACHE_BYTES", 1.5 * old.stat().st_size)
+    monkeypatch.setattr("bgre_jax._runtime.cache.CACHE_BYTES", 1.5 * old.stat().st_size)
     count_traces(power=3)
     assert not old.exists()
     assert count_traces(power=3) == 0
@@ -223,7 +223,7 @@ def test_options_that_the_compiler_rejects_are_passed_over(cache, monkeypatch):
 
 ON_A_DEVICE = """
 import multiprocessing, jax, bgre_jax as bg
-from bgre_jax._compiled import cores, programs
+from bgre_jax._runtime import cores, programs
 from tests.estimation.small_fits import FORMULA, firms, quiet_fit
 
 def fit():

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import bgre_jax as bg
-from bgre_jax._compiled.random import key_words
+from bgre_jax._runtime.random import key_words
 from bgre_jax.core.target import initial_state
 from bgre_jax.models import prepare
 from bgre_jax.samplers.batches import Chain, Runner

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bgre_jax._support.files import check_writable
+from bgre_jax._runtime.files import check_writable
 from bgre_jax.cli.process import writing
 from bgre_jax.errors import InputError
 from bgre_jax.panel.messages import printable, quoted

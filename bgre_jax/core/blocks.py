@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values, batch_max
-from bgre_jax._compiled.random import Key, jax_key
+from bgre_jax._runtime.arrays import Values, batch_max
+from bgre_jax._runtime.random import Key, jax_key
 from bgre_jax.core.state import State
 
 Function = TypeVar("Function", bound=Callable[..., Any])

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._compiled.arrays import (
+from bgre_jax._runtime.arrays import (
     Values,
     add_diagonal,
     by_unit,
@@ -25,7 +25,7 @@ from bgre_jax._compiled.arrays import (
     solve,
     solve_triangular,
 )
-from bgre_jax._compiled.random import Key, normal, split
+from bgre_jax._runtime.random import Key, normal, split
 from bgre_jax.core import likelihood
 from bgre_jax.core.part import owner
 from bgre_jax.core.paths import PathPosterior, PathPrior

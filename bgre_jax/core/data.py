@@ -21,8 +21,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from bgre_jax._compiled.arrays import Values
-from bgre_jax._compiled.tracing import namespace
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.tracing import namespace
 from bgre_jax.core.state import ABSENT
 
 SPREAD_SCALE = 0.01

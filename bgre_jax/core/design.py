@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 
-from bgre_jax._compiled.arrays import Values
-from bgre_jax._compiled.tracing import namespace
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.tracing import namespace
 from bgre_jax.core.data import Data
 from bgre_jax.core.link import Link
 from bgre_jax.core.past import Past

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from bgre_jax._compiled.arrays import Values
+from bgre_jax._runtime.arrays import Values
 from bgre_jax.core.data import Spread
 from bgre_jax.core.state import State
 

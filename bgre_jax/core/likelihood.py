@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._compiled.arrays import (
+from bgre_jax._runtime.arrays import (
     Values,
     add_diagonal,
     cholesky,

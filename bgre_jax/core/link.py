@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from bgre_jax._compiled.tracing import namespace
+from bgre_jax._runtime.tracing import namespace
 
 _OF_A_STEP, _OF_A_BOUND = 1e-4, 1e-12
 """How near a value must be to count as being on a step, or at a bound."""

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from bgre_jax._compiled.arrays import Values, combine, materialize
-from bgre_jax._compiled.random import Key, fold_in, jax_key, normal, split, uniform
+from bgre_jax._runtime.arrays import Values, combine, materialize
+from bgre_jax._runtime.random import Key, fold_in, jax_key, normal, split, uniform
 from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
 from bgre_jax.core.collapse import Collapsed, collapse_leading, draw_collapsed
 from bgre_jax.core.likelihood import Bounds, bounded, log_likelihood, margin, total_log_variance

@@ -7,9 +7,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values
-from bgre_jax._compiled.noise import Noise
-from bgre_jax._compiled.random import Key
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.noise import Noise
+from bgre_jax._runtime.random import Key
 from bgre_jax.core.blocks import AnyTarget, Block
 from bgre_jax.core.data import Data, Hyperprior, Spread
 from bgre_jax.core.distributions import Field, Number

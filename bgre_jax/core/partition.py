@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values, group_sum
-from bgre_jax._compiled.padding import power_of_two_above
-from bgre_jax._compiled.random import Choice, Key
-from bgre_jax._compiled.tracing import Generator
+from bgre_jax._runtime.arrays import Values, group_sum
+from bgre_jax._runtime.padding import power_of_two_above
+from bgre_jax._runtime.random import Choice, Key
+from bgre_jax._runtime.tracing import Generator
 from bgre_jax.core.blocks import AnyTarget, Block
 from bgre_jax.core.distributions import Field, Number
 from bgre_jax.core.state import State

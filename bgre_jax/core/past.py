@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values
-from bgre_jax._compiled.programs import precision, program
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.programs import precision, program
 from bgre_jax.core.memory import WINDOW, Memory, RunningMean
 from bgre_jax.core.part import Part
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values
+from bgre_jax._runtime.arrays import Values
 from bgre_jax.core.distributions import LOG_TWO_PI
 
 

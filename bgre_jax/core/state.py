@@ -7,8 +7,8 @@ from typing import Annotated, Any, NamedTuple, Self, TypeAlias, get_type_hints
 import jax
 import numpy as np
 
-from bgre_jax._compiled.arrays import Values, by_unit
-from bgre_jax._compiled.padding import pad_to
+from bgre_jax._runtime.arrays import Values, by_unit
+from bgre_jax._runtime.padding import pad_to
 
 Scalar: TypeAlias = Annotated[Values, ""]
 ByColumn: TypeAlias = Annotated[Values, "column"]

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values
-from bgre_jax._compiled.programs import program
-from bgre_jax._compiled.random import Key, split
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.programs import program
+from bgre_jax._runtime.random import Key, split
 from bgre_jax.core import distributions
 from bgre_jax.core.blocks import run_block
 from bgre_jax.core.data import Data, Hyperprior

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bgre_jax._compiled.tracing import either, namespace, present
+from bgre_jax._runtime.tracing import either, namespace, present
 from bgre_jax.core.data import Spread
 
 _LEAST_SHARE = 0.1

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._compiled.cores import available_devices
-from bgre_jax._compiled.padding import padded_size
+from bgre_jax._runtime.cores import available_devices
+from bgre_jax._runtime.padding import padded_size
 from bgre_jax.core.blocks import AnyTarget
 from bgre_jax.core.state import State
 

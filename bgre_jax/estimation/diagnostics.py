@@ -13,8 +13,8 @@ import jax
 import numpy as np
 from scipy import special
 
-from bgre_jax._compiled.padding import power_of_two_above
-from bgre_jax._compiled.tracing import is_traced, namespace
+from bgre_jax._runtime.padding import power_of_two_above
+from bgre_jax._runtime.tracing import is_traced, namespace
 
 _CHUNK = 2**22
 

@@ -12,8 +12,8 @@ import pandas as pd
 import xarray as xr
 
 from bgre_jax import __version__
-from bgre_jax._compiled.programs import precision
-from bgre_jax._support.limits import require_memory
+from bgre_jax._runtime.limits import require_memory
+from bgre_jax._runtime.programs import precision
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.estimation.tables import fitted_rows

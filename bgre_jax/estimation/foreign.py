@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bgre_jax._compiled.random import key_words
-from bgre_jax._support.checks import check_whole
+from bgre_jax._runtime.checks import check_whole
+from bgre_jax._runtime.random import key_words
 from bgre_jax.errors import ConvergenceWarning, InputError
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.estimation.result import Fit

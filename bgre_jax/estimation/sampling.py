@@ -5,9 +5,9 @@ import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-from bgre_jax._support.checks import check_whole
-from bgre_jax._support.limits import require_memory
-from bgre_jax._support.progress import bar
+from bgre_jax._runtime.checks import check_whole
+from bgre_jax._runtime.limits import require_memory
+from bgre_jax._runtime.progress import bar
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.automatic import select
 from bgre_jax.estimation.convergence import further_thinning

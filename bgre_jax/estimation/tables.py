@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bgre_jax._support.checks import check_choice
-from bgre_jax._support.limits import require_memory
+from bgre_jax._runtime.checks import check_choice
+from bgre_jax._runtime.limits import require_memory
 from bgre_jax.core.state import State
 from bgre_jax.errors import InputError
 from bgre_jax.estimation import grouping

@@ -4,7 +4,7 @@ from importlib import resources
 
 import pandas as pd
 
-from bgre_jax._support.checks import check_choice
+from bgre_jax._runtime.checks import check_choice
 
 _NAMES = ("gapminder", "grunfeld", "unemployment")
 

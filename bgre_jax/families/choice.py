@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bgre_jax._support import robust
+from bgre_jax._runtime import robust
 from bgre_jax.errors import InputError
 from bgre_jax.families.base import Origins, Posterior
 from bgre_jax.families.registry import family_of

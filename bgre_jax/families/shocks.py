@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, softmax
 
-from bgre_jax._support import robust
+from bgre_jax._runtime import robust
 
 _RATIOS = np.geomspace(1e-3, 30, 240)
 """The grid for the sd of the shock over that of a unit's own error."""

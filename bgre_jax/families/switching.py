@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values
-from bgre_jax._compiled.padding import pad_to, padded_size
-from bgre_jax._compiled.programs import program
-from bgre_jax._compiled.random import fold_in, key_words, split, uniform
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.padding import pad_to, padded_size
+from bgre_jax._runtime.programs import program
+from bgre_jax._runtime.random import fold_in, key_words, split, uniform
 from bgre_jax.core.design import Design
 from bgre_jax.core.likelihood import log_likelihood, margin
 from bgre_jax.core.part import having

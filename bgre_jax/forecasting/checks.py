@@ -4,7 +4,7 @@ import math
 from numbers import Real
 from typing import Any
 
-from bgre_jax._support.limits import require_memory
+from bgre_jax._runtime.limits import require_memory
 from bgre_jax.errors import InputError
 from bgre_jax.panel.messages import quoted
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bgre_jax._support.checks import check_choice, check_whole
+from bgre_jax._runtime.checks import check_choice, check_whole
 from bgre_jax.errors import InputError
 from bgre_jax.forecasting import checks, differences
 from bgre_jax.forecasting.base import Predictive

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bgre_jax._support.limits import require_memory
+from bgre_jax._runtime.limits import require_memory
 from bgre_jax.core.link import Link
 from bgre_jax.forecasting.base import Paths, path_batches
 from bgre_jax.forecasting.mixture import Mixture

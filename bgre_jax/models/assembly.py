@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bgre_jax import partitions, parts
-from bgre_jax._compiled.programs import precision
+from bgre_jax._runtime.programs import precision
 from bgre_jax.core.distributions import Borrowed
 from bgre_jax.core.part import Part, has_fields, having
 from bgre_jax.core.state import State

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaln, ndtr
 
-from bgre_jax._support import robust
+from bgre_jax._runtime import robust
 from bgre_jax.models.options import NO_BOUNDS
 
 _SEVERAL = 3

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, Self
 
-from bgre_jax._support.checks import check_choice
+from bgre_jax._runtime.checks import check_choice
 from bgre_jax.errors import InputError
 from bgre_jax.models.options import Model
 

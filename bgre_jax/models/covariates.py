@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bgre_jax._compiled.padding import pad_to
-from bgre_jax._compiled.tracing import either, larger, namespace, present
+from bgre_jax._runtime.padding import pad_to
+from bgre_jax._runtime.tracing import either, larger, namespace, present
 from bgre_jax.core.data import TraitValues
 from bgre_jax.core.terms import TraitScales, root_mean_square
 from bgre_jax.errors import InputError

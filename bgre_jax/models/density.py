@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from bgre_jax._compiled.arrays import Values
-from bgre_jax._support.checks import check_whole
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.checks import check_whole
 from bgre_jax.core.distributions import NEVER, Field, Learned, Number, value_in_force
 from bgre_jax.core.likelihood import Bounds, bounded, log_likelihood, log_traits
 from bgre_jax.core.partition import new_state

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bgre_jax._compiled.linear_algebra import pseudoinverse, qr_triangle
-from bgre_jax._compiled.tracing import is_traced, larger, namespace
+from bgre_jax._runtime.linear_algebra import pseudoinverse, qr_triangle
+from bgre_jax._runtime.tracing import is_traced, larger, namespace
 from bgre_jax.core.data import Hyperprior, Spread
 from bgre_jax.core.partition import PartitionPrior
 from bgre_jax.core.terms import Effects, Scales, Term, mean_of

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.special import logit
 
-from bgre_jax._compiled.padding import pad_to, padded_size
+from bgre_jax._runtime.padding import pad_to, padded_size
 from bgre_jax.core.distributions import NEVER
 from bgre_jax.errors import InputError
 from bgre_jax.models.options import Model

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values
-from bgre_jax._compiled.padding import pad_to
-from bgre_jax._compiled.programs import precision, program
-from bgre_jax._support.checks import check_whole
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.checks import check_whole
+from bgre_jax._runtime.padding import pad_to
+from bgre_jax._runtime.programs import precision, program
 from bgre_jax.core.distributions import NEVER, POSITIVE, is_fixed
 from bgre_jax.core.target import Target, initial_state
 from bgre_jax.errors import InputError

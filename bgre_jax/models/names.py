@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bgre_jax._compiled.tracing import namespace
+from bgre_jax._runtime.tracing import namespace
 from bgre_jax.core.data import Hyperprior
 from bgre_jax.core.design import Design
 from bgre_jax.core.part import Part

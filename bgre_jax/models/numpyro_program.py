@@ -15,9 +15,9 @@ from numpyro.distributions import constraints
 from numpyro.infer import init_to_value
 from numpyro.primitives import _PYRO_STACK
 
-from bgre_jax._compiled.arrays import Values
-from bgre_jax._compiled.padding import pad_to
-from bgre_jax._compiled.programs import precision
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.padding import pad_to
+from bgre_jax._runtime.programs import precision
 from bgre_jax.core import likelihood
 from bgre_jax.core.design import Design
 from bgre_jax.core.link import Link

@@ -13,8 +13,8 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints, transforms
 
-from bgre_jax._compiled.arrays import solve_triangular
-from bgre_jax._compiled.random import truncated_gamma
+from bgre_jax._runtime.arrays import solve_triangular
+from bgre_jax._runtime.random import truncated_gamma
 from bgre_jax.core import distributions
 from bgre_jax.core.design import Design
 from bgre_jax.core.partition import new_state

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal, Self
 
-from bgre_jax._support.checks import check_choice, check_whole, is_whole
+from bgre_jax._runtime.checks import check_choice, check_whole, is_whole
 from bgre_jax.errors import InputError
 
 if TYPE_CHECKING:

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from bgre_jax._compiled.linear_algebra import qr_triangle
-from bgre_jax._compiled.padding import pad_to, padded_size
-from bgre_jax._compiled.tracing import as_array, either, is_traced, larger, namespace, scalar
-from bgre_jax._support.limits import require_memory
+from bgre_jax._runtime.limits import require_memory
+from bgre_jax._runtime.linear_algebra import qr_triangle
+from bgre_jax._runtime.padding import pad_to, padded_size
+from bgre_jax._runtime.tracing import as_array, either, is_traced, larger, namespace, scalar
 from bgre_jax.core.data import Data, Guide
 from bgre_jax.core.design import Columns, Design
 from bgre_jax.core.part import Part, having

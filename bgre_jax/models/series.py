@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bgre_jax._compiled.padding import pad_to, padded_size
-from bgre_jax._compiled.tracing import as_array, either, larger, namespace, present
+from bgre_jax._runtime.padding import pad_to, padded_size
+from bgre_jax._runtime.tracing import as_array, either, larger, namespace, present
 from bgre_jax.core.design import Design
 from bgre_jax.core.distributions import Number
 from bgre_jax.core.link import Link

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bgre_jax._support.limits import require_memory
+from bgre_jax._runtime.limits import require_memory
 from bgre_jax.errors import InputError
 from bgre_jax.panel.messages import count, listing
 from bgre_jax.panel.records import Records

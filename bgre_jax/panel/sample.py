@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bgre_jax._support.limits import require_memory
+from bgre_jax._runtime.limits import require_memory
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
 from bgre_jax.panel.arrays import Panel

@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values, by_unit, group_sum, materialize
-from bgre_jax._compiled.random import Choice, Key, categorical, fold_in, normal, split, uniform
+from bgre_jax._runtime.arrays import Values, by_unit, group_sum, materialize
+from bgre_jax._runtime.random import Choice, Key, categorical, fold_in, normal, split, uniform
 from bgre_jax.core.blocks import AnyTarget
 from bgre_jax.core.distributions import NEVER
 from bgre_jax.core.partition import Chooser

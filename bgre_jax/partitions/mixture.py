@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, logsumexp
 
-from bgre_jax._compiled.random import Key, log_gamma, split, uniform
+from bgre_jax._runtime.random import Key, log_gamma, split, uniform
 from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
 from bgre_jax.core.distributions import Field
 from bgre_jax.core.state import State

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values, by_unit
-from bgre_jax._compiled.random import Key, log_gamma, split, uniform
+from bgre_jax._runtime.arrays import Values, by_unit
+from bgre_jax._runtime.random import Key, log_gamma, split, uniform
 from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
 from bgre_jax.core.distributions import Field
 from bgre_jax.core.moves import MoveInfo, accept, choose, swap_slots

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from bgre_jax._compiled.arrays import Values, by_unit, materialize, sum_of_logs
-from bgre_jax._compiled.random import Key, split
-from bgre_jax._compiled.tracing import Generator
+from bgre_jax._runtime.arrays import Values, by_unit, materialize, sum_of_logs
+from bgre_jax._runtime.random import Key, split
+from bgre_jax._runtime.tracing import Generator
 from bgre_jax.core.blocks import AnyTarget, Block
 from bgre_jax.core.distributions import POSITIVE, Field, Gamma, Law, Learned
 from bgre_jax.core.partition import Chooser, PartitionPrior, is_named, with_labels

@@ -18,11 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values, by_unit, materialize, sum_of_logs
-from bgre_jax._compiled.elementary import exp_of_negative
-from bgre_jax._compiled.padding import pad_to
-from bgre_jax._compiled.random import Key, split, uniform
-from bgre_jax._compiled.tracing import Generator, namespace
+from bgre_jax._runtime.arrays import Values, by_unit, materialize, sum_of_logs
+from bgre_jax._runtime.elementary import exp_of_negative
+from bgre_jax._runtime.padding import pad_to
+from bgre_jax._runtime.random import Key, split, uniform
+from bgre_jax._runtime.tracing import Generator, namespace
 from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
 from bgre_jax.core.distributions import Beta, Field
 from bgre_jax.core.moves import random_walk

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from bgre_jax._compiled.arrays import Values
-from bgre_jax._compiled.random import Key, log_gamma, split, uniform
-from bgre_jax._compiled.tracing import Generator, as_array
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.random import Key, log_gamma, split, uniform
+from bgre_jax._runtime.tracing import Generator, as_array
 from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
 from bgre_jax.core.distributions import Beta, Field
 from bgre_jax.core.moves import MoveInfo, accept, choose, swap_slots

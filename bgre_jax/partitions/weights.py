@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values, group_sum, materialize
-from bgre_jax._compiled.elementary import log
-from bgre_jax._compiled.random import Key, log_gamma, split, uniform
+from bgre_jax._runtime.arrays import Values, group_sum, materialize
+from bgre_jax._runtime.elementary import log
+from bgre_jax._runtime.random import Key, log_gamma, split, uniform
 from bgre_jax.core.blocks import AnyTarget, takes_streams
 from bgre_jax.core.partition import is_named
 from bgre_jax.core.state import State

@@ -1,6 +1,6 @@
 """The terms of the regression, and all that is needed to write another."""
 
-from bgre_jax._compiled.arrays import combine
+from bgre_jax._runtime.arrays import combine
 from bgre_jax.core.data import Data, Spread
 from bgre_jax.core.distributions import (
     POSITIVE,

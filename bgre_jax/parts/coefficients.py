@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.tracing import either, larger
+from bgre_jax._runtime.tracing import either, larger
 from bgre_jax.core.data import SPREAD_SCALE, Spread
 from bgre_jax.core.memory import Memory
 from bgre_jax.core.part import Part

@@ -9,9 +9,9 @@ from jax import Array
 from jax.scipy import stats
 from jax.scipy.special import gammaln, logsumexp
 
-from bgre_jax._compiled.arrays import Values, materialize, sum_of_logs
-from bgre_jax._compiled.noise import Noise
-from bgre_jax._compiled.random import Key, gamma_above_one, positive_normal, split
+from bgre_jax._runtime.arrays import Values, materialize, sum_of_logs
+from bgre_jax._runtime.noise import Noise
+from bgre_jax._runtime.random import Key, gamma_above_one, positive_normal, split
 from bgre_jax.core import likelihood
 from bgre_jax.core.blocks import Block, takes_streams
 from bgre_jax.core.data import Data

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.arrays import group_sum, materialize
-from bgre_jax._compiled.elementary import log
-from bgre_jax._compiled.intervals import mass, normal_between
-from bgre_jax._compiled.random import Key, normal, split, uniform
+from bgre_jax._runtime.arrays import group_sum, materialize
+from bgre_jax._runtime.elementary import log
+from bgre_jax._runtime.intervals import mass, normal_between
+from bgre_jax._runtime.random import Key, normal, split, uniform
 from bgre_jax.core import likelihood
 from bgre_jax.core.blocks import Block, every, takes_streams
 from bgre_jax.core.data import Data

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values
-from bgre_jax._compiled.padding import pad_to
-from bgre_jax._compiled.tracing import larger
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.padding import pad_to
+from bgre_jax._runtime.tracing import larger
 from bgre_jax.core.blocks import Block
 from bgre_jax.core.data import Data, Hyperprior, Spread
 from bgre_jax.core.distributions import Field, variance_field

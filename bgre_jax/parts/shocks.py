@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values, combine, materialize
-from bgre_jax._compiled.random import Key
+from bgre_jax._runtime.arrays import Values, combine, materialize
+from bgre_jax._runtime.random import Key
 from bgre_jax.core import likelihood
 from bgre_jax.core.blocks import Block, takes_streams
 from bgre_jax.core.collapse import LEADING_COMMON, Regression, Rows, collapse

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from bgre_jax._compiled.arrays import Values, by_unit, group_sum, materialize, sum_over
-from bgre_jax._compiled.random import Key, gamma_above_one, normal, split, uniform
+from bgre_jax._runtime.arrays import Values, by_unit, group_sum, materialize, sum_over
+from bgre_jax._runtime.random import Key, gamma_above_one, normal, split, uniform
 from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
 from bgre_jax.core.data import Data, Hyperprior
 from bgre_jax.core.distributions import (

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._compiled.arrays import (
+from bgre_jax._runtime.arrays import (
     Values,
     add_diagonal,
     cholesky,
@@ -15,7 +15,7 @@ from bgre_jax._compiled.arrays import (
     solve_triangular,
     sum_over,
 )
-from bgre_jax._compiled.random import Key, split
+from bgre_jax._runtime.random import Key, split
 from bgre_jax.core import likelihood
 from bgre_jax.core.blocks import Block, takes_streams
 from bgre_jax.core.data import Data, Hyperprior

@@ -17,7 +17,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from bgre_jax import __version__
-from bgre_jax._support.files import atomic_write, check_writable
+from bgre_jax._runtime.files import atomic_write, check_writable
 from bgre_jax.errors import InputError
 from bgre_jax.panel.messages import printable
 

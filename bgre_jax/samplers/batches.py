@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values
-from bgre_jax._compiled.cores import accelerator_bytes, available_cores, available_devices
-from bgre_jax._compiled.kernels import one_kernel, side_by_side
-from bgre_jax._compiled.programs import QUICK_COMPILATION, precision, program
-from bgre_jax._compiled.random import fold_in
-from bgre_jax._support.limits import machine_bytes
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.cores import accelerator_bytes, available_cores, available_devices
+from bgre_jax._runtime.kernels import one_kernel, side_by_side
+from bgre_jax._runtime.limits import machine_bytes
+from bgre_jax._runtime.programs import QUICK_COMPILATION, precision, program
+from bgre_jax._runtime.random import fold_in
 from bgre_jax.core.blocks import AnyTarget
 from bgre_jax.core.state import State, grow
 from bgre_jax.samplers.draws import is_sound

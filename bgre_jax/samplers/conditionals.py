@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._compiled.arrays import (
+from bgre_jax._runtime.arrays import (
     Values,
     batch_max,
     by_unit,
@@ -15,8 +15,8 @@ from bgre_jax._compiled.arrays import (
     materialize,
     solve_triangular,
 )
-from bgre_jax._compiled.elementary import log
-from bgre_jax._compiled.random import (
+from bgre_jax._runtime.elementary import log
+from bgre_jax._runtime.random import (
     Choice,
     Key,
     fold_in,

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from bgre_jax._compiled.arrays import Values
-from bgre_jax._compiled.tracing import namespace
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.tracing import namespace
 from bgre_jax.core.state import State, grow
 
 

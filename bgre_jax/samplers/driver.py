@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
-from bgre_jax._compiled.random import key_words
-from bgre_jax._support.checks import check_whole
+from bgre_jax._runtime.checks import check_whole
+from bgre_jax._runtime.random import key_words
 from bgre_jax.core.blocks import AnyTarget
 from bgre_jax.core.state import State
 from bgre_jax.samplers.batches import Chain, Runner, Stretch

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values
-from bgre_jax._compiled.padding import pad_to
-from bgre_jax._compiled.programs import precision, program
-from bgre_jax._compiled.random import categorical, fold_in, split
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.padding import pad_to
+from bgre_jax._runtime.programs import precision, program
+from bgre_jax._runtime.random import categorical, fold_in, split
 from bgre_jax.core import distributions
 from bgre_jax.core.partition import with_labels
 from bgre_jax.core.state import State

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from bgre_jax._compiled.padding import pad_to
-from bgre_jax._compiled.tracing import Generator, as_array, namespace, repeat, without_holes
+from bgre_jax._runtime.padding import pad_to
+from bgre_jax._runtime.tracing import Generator, as_array, namespace, repeat, without_holes
 from bgre_jax.core.blocks import Block
 from bgre_jax.core.part import having
 from bgre_jax.core.partition import first_capacity

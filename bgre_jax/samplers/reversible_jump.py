@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values, materialize, sum_of_logs
-from bgre_jax._compiled.elementary import exp_of_negative, log
-from bgre_jax._compiled.random import Key, normal, split, uniform
+from bgre_jax._runtime.arrays import Values, materialize, sum_of_logs
+from bgre_jax._runtime.elementary import exp_of_negative, log
+from bgre_jax._runtime.random import Key, normal, split, uniform
 from bgre_jax.core.blocks import takes_streams
 from bgre_jax.core.distributions import Normal
 from bgre_jax.core.likelihood import SlotLikelihood, log_odds_of_traits, slot_likelihood

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._compiled.arrays import materialize
-from bgre_jax._compiled.random import Key, split
+from bgre_jax._runtime.arrays import materialize
+from bgre_jax._runtime.random import Key, split
 from bgre_jax.core.blocks import AnyTarget, Block, run_block
 from bgre_jax.core.state import State
 from bgre_jax.errors import InputError

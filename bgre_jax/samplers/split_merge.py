@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from bgre_jax._compiled.arrays import Values, by_unit, combine, group_sum, materialize, sum_over
-from bgre_jax._compiled.random import Key, split, uniform
+from bgre_jax._runtime.arrays import Values, by_unit, combine, group_sum, materialize, sum_over
+from bgre_jax._runtime.random import Key, split, uniform
 from bgre_jax.core.blocks import AnyTarget, takes_streams
 from bgre_jax.core.collapse import (
     Rows,

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values
-from bgre_jax._compiled.padding import power_of_two_above
-from bgre_jax._compiled.tracing import as_array, is_traced
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.padding import power_of_two_above
+from bgre_jax._runtime.tracing import as_array, is_traced
 from bgre_jax.core.blocks import Block, when
 from bgre_jax.core.moves import part_blocks
 from bgre_jax.core.part import Part, Stage, owner

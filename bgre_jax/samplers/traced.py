@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values
-from bgre_jax._compiled.kernels import one_kernel, side_by_side
-from bgre_jax._compiled.programs import precision
-from bgre_jax._compiled.random import fold_in
-from bgre_jax._compiled.tracing import KeyedGenerator, namespace
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.kernels import one_kernel, side_by_side
+from bgre_jax._runtime.programs import precision
+from bgre_jax._runtime.random import fold_in
+from bgre_jax._runtime.tracing import KeyedGenerator, namespace
 from bgre_jax.core.partition import first_capacity
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target, initial_state

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bgre_jax._support.checks import check_choice, check_whole
+from bgre_jax._runtime.checks import check_choice, check_whole
 from bgre_jax.errors import ConvergenceWarning, InputError
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from bgre_jax import __version__
-from bgre_jax._support.files import atomic_write, check_writable
+from bgre_jax._runtime.files import atomic_write, check_writable
 from bgre_jax.errors import InputError
 from bgre_jax.panel import write_table
 from bgre_jax.panel.messages import listing, printable

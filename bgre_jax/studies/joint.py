@@ -16,8 +16,8 @@ import pandas as pd
 from jax import Array
 from scipy import stats
 
-from bgre_jax._compiled.programs import QUICK_COMPILATION, compiled, precision
-from bgre_jax._support.checks import check_whole
+from bgre_jax._runtime.checks import check_whole
+from bgre_jax._runtime.programs import QUICK_COMPILATION, compiled, precision
 from bgre_jax.core import likelihood
 from bgre_jax.core.data import Spread
 from bgre_jax.core.moves import occupied_margin

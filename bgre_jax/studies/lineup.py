@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from bgre_jax._support.checks import check_choice
+from bgre_jax._runtime.checks import check_choice
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.fitting import members_of
 from bgre_jax.models.catalogue import CATALOGUE, Pool, as_model, model_name

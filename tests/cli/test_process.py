@@ -84,7 +84,7 @@ def test_ctrl_c_ends_whatever_is_going_on(tmp_path, work):
     script = f"""
         import hashlib, threading, time
         from concurrent.futures import ThreadPoolExecutor
-        from bgre_jax._support.files import atomic_write
+        from bgre_jax._runtime.files import atomic_write
         from bgre_jax.cli.process import stoppable, writing
 
         def announce():

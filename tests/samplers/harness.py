@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bgre_jax._compiled.programs import QUICK_COMPILATION, precision, program
+from bgre_jax._runtime.programs import QUICK_COMPILATION, precision, program
 from bgre_jax.core.state import State
 from bgre_jax.samplers import default_blocks, gibbs
 from tests.samplers.generative import Case

@@ -8,7 +8,7 @@ import pytest
 
 import bgre_jax as bg
 from bgre_jax import studies
-from bgre_jax._compiled import cores
+from bgre_jax._runtime import cores
 from bgre_jax.partitions.weights import WeightsInfo
 from bgre_jax.studies.simulation import traced as devices
 from bgre_jax.studies.simulation.bayesian import Bayesian, Effort

@@ -112,7 +112,7 @@ def test_a_killed_run_resumes_to_the_same_table(serial, workers, tmp_path):
 SHARDED = f"""
 import sys
 import bgre_jax as bg
-from bgre_jax._compiled import programs
+from bgre_jax._runtime import programs
 
 load = programs.load_or_compile
 

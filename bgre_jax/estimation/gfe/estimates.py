@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from bgre_jax._compiled.linear_algebra import solve_square
-from bgre_jax._compiled.programs import QUICK_COMPILATION, program
-from bgre_jax._support.limits import require_memory
+from bgre_jax._runtime.limits import require_memory
+from bgre_jax._runtime.linear_algebra import solve_square
+from bgre_jax._runtime.programs import QUICK_COMPILATION, program
 from bgre_jax.estimation.grouping import number_by_size
 
 # --------------------------------------------------------------------------------------------------

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from bgre_jax._support.checks import check_whole
+from bgre_jax._runtime.checks import check_whole
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.comparison import ClassicalResult, Entry, coefficient_index, interval
 from bgre_jax.estimation.gfe.estimates import Estimate, criteria, estimate, standard_errors

@@ -8,7 +8,7 @@ import numpy as np
 import numpy.typing as npt
 from scipy import linalg, special
 
-from bgre_jax._support.checks import check_whole
+from bgre_jax._runtime.checks import check_whole
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
 from bgre_jax.panel.messages import count, quoted

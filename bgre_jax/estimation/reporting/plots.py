@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bgre_jax._support.checks import check_choice
+from bgre_jax._runtime.checks import check_choice
 from bgre_jax.errors import InputError
 from bgre_jax.estimation import grouping, tables
 from bgre_jax.estimation.disclosure import named_columns

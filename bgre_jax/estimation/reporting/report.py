@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bgre_jax._compiled.cores import on_cores
+from bgre_jax._runtime.cores import on_cores
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.convergence import (
     COEFFICIENT_LIMITS,

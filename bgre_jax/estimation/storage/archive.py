@@ -20,8 +20,8 @@ import h5netcdf
 import numpy as np
 
 from bgre_jax import __version__
-from bgre_jax._support.files import atomic_write
-from bgre_jax._support.limits import require_memory
+from bgre_jax._runtime.files import atomic_write
+from bgre_jax._runtime.limits import require_memory
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.storage.encoding import Encoder, decode
 from bgre_jax.estimation.storage.migration import migrate

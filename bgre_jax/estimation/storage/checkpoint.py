@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from bgre_jax._support.files import check_writable
+from bgre_jax._runtime.files import check_writable
 from bgre_jax.errors import InputError
 from bgre_jax.panel.messages import quoted
 from bgre_jax.samplers.draws import Draws, join

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bgre_jax._support.files import check_writable
+from bgre_jax._runtime.files import check_writable
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.disclosure import disclosed_estimates
 from bgre_jax.estimation.estimate import Estimate

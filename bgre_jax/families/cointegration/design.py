@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from bgre_jax._compiled.arrays import Values
-from bgre_jax._compiled.padding import pad_to, padded_size
-from bgre_jax._support.limits import require_memory
-from bgre_jax._support.robust import last_known
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.limits import require_memory
+from bgre_jax._runtime.padding import pad_to, padded_size
+from bgre_jax._runtime.robust import last_known
 from bgre_jax.core.partition import PartitionPrior
 from bgre_jax.core.state import ABSENT
 from bgre_jax.core.terms import mean_of

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values
-from bgre_jax._compiled.padding import pad_to, power_of_two_below
-from bgre_jax._compiled.programs import program
-from bgre_jax._compiled.random import categorical, fold_in, key_words, split
-from bgre_jax._support.robust import filled
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.padding import pad_to, power_of_two_below
+from bgre_jax._runtime.programs import program
+from bgre_jax._runtime.random import categorical, fold_in, key_words, split
+from bgre_jax._runtime.robust import filled
 from bgre_jax.core.state import State
 from bgre_jax.errors import InputError
 from bgre_jax.families.base import Origins, Posterior

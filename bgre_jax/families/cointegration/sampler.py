@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from bgre_jax._compiled.arrays import (
+from bgre_jax._runtime.arrays import (
     Values,
     add_diagonal,
     by_unit,
@@ -21,9 +21,9 @@ from bgre_jax._compiled.arrays import (
     solve,
     solve_triangular,
 )
-from bgre_jax._compiled.intervals import mass, normal_between
-from bgre_jax._compiled.programs import program
-from bgre_jax._compiled.random import Key, log_gamma, normal, split, uniform
+from bgre_jax._runtime.intervals import mass, normal_between
+from bgre_jax._runtime.programs import program
+from bgre_jax._runtime.random import Key, log_gamma, normal, split, uniform
 from bgre_jax.core.blocks import Block, every, takes_streams
 from bgre_jax.core.distributions import Field
 from bgre_jax.core.moves import MoveInfo, accept, random_walk

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values, combine
-from bgre_jax._compiled.noise import Noise
-from bgre_jax._compiled.programs import program
-from bgre_jax._compiled.random import fold_in, split
+from bgre_jax._runtime.arrays import Values, combine
+from bgre_jax._runtime.noise import Noise
+from bgre_jax._runtime.programs import program
+from bgre_jax._runtime.random import fold_in, split
 from bgre_jax.core.design import Design
 from bgre_jax.core.memory import Memory
 from bgre_jax.core.part import Part, Step

@@ -6,12 +6,12 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
-from bgre_jax._compiled.arrays import Values
-from bgre_jax._compiled.cores import on_cores
-from bgre_jax._compiled.padding import pad_to, power_of_two_above, power_of_two_below
-from bgre_jax._compiled.programs import program
-from bgre_jax._compiled.random import Key, categorical, fold_in, key_words, split
-from bgre_jax._support import robust
+from bgre_jax._runtime import robust
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.cores import on_cores
+from bgre_jax._runtime.padding import pad_to, power_of_two_above, power_of_two_below
+from bgre_jax._runtime.programs import program
+from bgre_jax._runtime.random import Key, categorical, fold_in, key_words, split
 from bgre_jax.core.blocks import run_block
 from bgre_jax.core.design import Design
 from bgre_jax.core.likelihood import log_likelihood, slot_likelihood, slot_parameters

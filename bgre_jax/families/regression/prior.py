@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.programs import precision
+from bgre_jax._runtime.programs import precision
 from bgre_jax.core import distributions
 from bgre_jax.core.data import Data, Hyperprior
 from bgre_jax.core.moves import occupied_margin

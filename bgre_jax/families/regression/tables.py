@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.padding import padded_size
-from bgre_jax._compiled.programs import program
-from bgre_jax._compiled.tracing import as_array, is_traced, namespace
+from bgre_jax._runtime.padding import padded_size
+from bgre_jax._runtime.programs import program
+from bgre_jax._runtime.tracing import as_array, is_traced, namespace
 from bgre_jax.core.data import Data, Hyperprior
 from bgre_jax.core.design import Design
 from bgre_jax.core.likelihood import inverse_scale, row_mean

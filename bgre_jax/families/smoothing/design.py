@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from bgre_jax._compiled.arrays import Values
-from bgre_jax._support import robust
-from bgre_jax._support.limits import require_memory
+from bgre_jax._runtime import robust
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.limits import require_memory
 from bgre_jax.core.link import Link
 from bgre_jax.families.base import Posterior
 from bgre_jax.families.smoothing.filter import N_RULES, Rules, log_likelihoods, rule_bank

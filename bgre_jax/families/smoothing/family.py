@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from bgre_jax._support import robust
+from bgre_jax._runtime import robust
 from bgre_jax.errors import InputError
 from bgre_jax.families.base import Groups, Origins, Posterior
 from bgre_jax.families.smoothing import tables

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values
-from bgre_jax._compiled.padding import padded_size
-from bgre_jax._compiled.programs import program
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.padding import padded_size
+from bgre_jax._runtime.programs import program
 
 # --------------------------------------------------------------------------------------------------
 # The smoothing rules that a group can follow.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bgre_jax._support import robust
+from bgre_jax._runtime import robust
 from bgre_jax.families.smoothing import seasons, slopes
 from bgre_jax.families.smoothing.filter import Inputs
 from bgre_jax.families.smoothing.slopes import Slopes

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from bgre_jax._support import robust
+from bgre_jax._runtime import robust
 from bgre_jax.core.link import Link
 from bgre_jax.families.smoothing.breaks import Breaks, find_breaks, sharing_of
 from bgre_jax.families.smoothing.filter import Inputs, Rules

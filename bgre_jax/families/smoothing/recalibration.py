@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from bgre_jax._support import robust
+from bgre_jax._runtime import robust
 from bgre_jax.families.shocks import PeriodMeans, Shocks, learn_shocks
 from bgre_jax.families.smoothing.breaks import count_shares, find_breaks
 from bgre_jax.families.smoothing.forms import Background, History

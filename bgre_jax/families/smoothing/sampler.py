@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from bgre_jax._compiled.arrays import Values, batch_max, materialize
-from bgre_jax._compiled.padding import pad_to, padded_size, power_of_two_above
-from bgre_jax._compiled.programs import precision
-from bgre_jax._compiled.random import Choice, Key, fold_in, log_gamma, split, uniform
+from bgre_jax._runtime.arrays import Values, batch_max, materialize
+from bgre_jax._runtime.padding import pad_to, padded_size, power_of_two_above
+from bgre_jax._runtime.programs import precision
+from bgre_jax._runtime.random import Choice, Key, fold_in, log_gamma, split, uniform
 from bgre_jax.core.blocks import Block, takes_streams
 from bgre_jax.core.partition import Chooser, PartitionPrior, with_labels
 from bgre_jax.core.state import State

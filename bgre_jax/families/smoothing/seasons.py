@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bgre_jax._support import robust
+from bgre_jax._runtime import robust
 from bgre_jax.models.series import Series, find_season
 
 MOST_SHAPES = 6

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bgre_jax._support import robust
+from bgre_jax._runtime import robust
 from bgre_jax.families.smoothing.filter import BREAK_SIZE, Inputs
 from bgre_jax.families.smoothing.forms import Footing
 from bgre_jax.models.bounds import since_launch

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from bgre_jax._support import robust
+from bgre_jax._runtime import robust
 
 _ROUNDS = 5
 _OVERLAP = 1.5

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from bgre_jax._compiled.padding import power_of_two_above
-from bgre_jax._support import robust
+from bgre_jax._runtime import robust
+from bgre_jax._runtime.padding import power_of_two_above
 from bgre_jax.core.state import State
 from bgre_jax.families.base import FittedRows, Groups, Parameters, Posterior
 from bgre_jax.families.smoothing.design import RULES_AT_ONCE, TEMPER, beliefs_of

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from bgre_jax._compiled.padding import padded_size
+from bgre_jax._runtime.padding import padded_size
 from bgre_jax.forecasting.mixture import shapes
 from bgre_jax.forecasting.mixture.components import Mixture
 from bgre_jax.forecasting.mixture.shapes import horner

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from bgre_jax._compiled.cores import on_cores
+from bgre_jax._runtime.cores import on_cores
 from bgre_jax.forecasting.mixture import shapes
 from bgre_jax.forecasting.mixture.components import Mixture
 from bgre_jax.forecasting.mixture.direct import Sums

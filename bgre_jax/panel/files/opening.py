@@ -20,7 +20,7 @@ import chardet
 import filetype
 import pandas as pd
 
-from bgre_jax._support.limits import require_memory
+from bgre_jax._runtime.limits import require_memory
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
 from bgre_jax.panel.files import formats, statistical

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bgre_jax._support.limits import require_memory
+from bgre_jax._runtime.limits import require_memory
 from bgre_jax.errors import InputError
 from bgre_jax.panel.formula import transforms
 from bgre_jax.panel.formula.expressions import call_parts, show

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from bgre_jax._support.limits import require_memory
+from bgre_jax._runtime.limits import require_memory
 from bgre_jax.errors import InputError
 from bgre_jax.panel import limits
 from bgre_jax.panel.formula.evaluation import Evaluated, Evaluator

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bgre_jax._support.checks import check_whole
+from bgre_jax._runtime.checks import check_whole
 from bgre_jax.errors import ConvergenceWarning, InputError
 from bgre_jax.estimation.disclosure import disclosed_model
 from bgre_jax.estimation.fitting import columns_to_keep

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bgre_jax._support.checks import check_whole, is_whole
+from bgre_jax._runtime.checks import check_whole, is_whole
 from bgre_jax.errors import ConvergenceWarning, InputError
 from bgre_jax.estimation.fitting import fit_panel, selections_of
 from bgre_jax.estimation.result import Fit

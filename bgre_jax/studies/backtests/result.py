@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bgre_jax._support.checks import check_choice
+from bgre_jax._runtime.checks import check_choice
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.notes import season_of
 from bgre_jax.forecasting.checks import column_names

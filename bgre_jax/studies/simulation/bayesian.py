@@ -11,8 +11,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from bgre_jax._compiled.cores import accelerator_bytes, available_devices, on_cores
-from bgre_jax._compiled.random import key_words
+from bgre_jax._runtime.cores import accelerator_bytes, available_devices, on_cores
+from bgre_jax._runtime.random import key_words
 from bgre_jax.core.state import State
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.automatic import shares

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bgre_jax._compiled.tracing import Generator, KeyedGenerator, namespace
-from bgre_jax._support.checks import check_choice, check_whole
-from bgre_jax._support.limits import require_memory
+from bgre_jax._runtime.checks import check_choice, check_whole
+from bgre_jax._runtime.limits import require_memory
+from bgre_jax._runtime.tracing import Generator, KeyedGenerator, namespace
 from bgre_jax.errors import InputError
 
 RHO = 0.7

@@ -7,8 +7,8 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from bgre_jax._compiled.programs import precision
-from bgre_jax._compiled.random import key_words
+from bgre_jax._runtime.programs import precision
+from bgre_jax._runtime.random import key_words
 from bgre_jax.panel.messages import printable
 
 

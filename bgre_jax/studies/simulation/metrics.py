@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bgre_jax._compiled.tracing import namespace
+from bgre_jax._runtime.tracing import namespace
 from bgre_jax.core.state import State
 from bgre_jax.estimation.convergence import COUNT_LIMITS
 from bgre_jax.estimation.diagnostics import ess_bulk, r_hat

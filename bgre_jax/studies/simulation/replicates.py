@@ -9,8 +9,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from bgre_jax._compiled.random import key_words
-from bgre_jax._compiled.tracing import is_traced, namespace
+from bgre_jax._runtime.random import key_words
+from bgre_jax._runtime.tracing import is_traced, namespace
 from bgre_jax.errors import InputError
 from bgre_jax.models.series import Series
 from bgre_jax.panel.messages import quoted

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.programs import precision
-from bgre_jax._compiled.sealing import sealed
-from bgre_jax._compiled.tracing import is_traced
-from bgre_jax._support.checks import check_choice, check_whole
+from bgre_jax._runtime.checks import check_choice, check_whole
+from bgre_jax._runtime.programs import precision
+from bgre_jax._runtime.sealing import sealed
+from bgre_jax._runtime.tracing import is_traced
 from bgre_jax.errors import InputError
 from bgre_jax.models.catalogue import as_model
 from bgre_jax.models.grouping import label_columns

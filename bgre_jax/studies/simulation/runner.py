@@ -13,14 +13,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bgre_jax._compiled.cores import (
+from bgre_jax._runtime.checks import check_choice
+from bgre_jax._runtime.cores import (
     accelerator_bytes,
     available_cores,
     available_devices,
     on_this_device,
 )
-from bgre_jax._support.checks import check_choice
-from bgre_jax._support.limits import machine_bytes, require_memory
+from bgre_jax._runtime.limits import machine_bytes, require_memory
 from bgre_jax.errors import InputError
 from bgre_jax.models.prior import Prior, as_prior
 from bgre_jax.panel.messages import quoted

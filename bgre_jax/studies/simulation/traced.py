@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.cores import accelerator_bytes, available_cores, available_devices
-from bgre_jax._compiled.kernels import side_by_side
-from bgre_jax._compiled.padding import padded_size
-from bgre_jax._compiled.programs import program
-from bgre_jax._support.limits import machine_bytes
+from bgre_jax._runtime.cores import accelerator_bytes, available_cores, available_devices
+from bgre_jax._runtime.kernels import side_by_side
+from bgre_jax._runtime.limits import machine_bytes
+from bgre_jax._runtime.padding import padded_size
+from bgre_jax._runtime.programs import program
 from bgre_jax.families.base import Posterior
 from bgre_jax.families.regression.predictive import one_step
 from bgre_jax.families.regression.tables import mean_effects

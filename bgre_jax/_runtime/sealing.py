@@ -15,7 +15,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from bgre_jax._compiled.programs import precision
+from bgre_jax._runtime.programs import precision
 from bgre_jax.errors import InputError
 
 Scalars = Callable[[Array], dict[str, Array]]

@@ -15,9 +15,9 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from bgre_jax._compiled.elementary import log
-from bgre_jax._compiled.kernels import for_kernel
-from bgre_jax._compiled.linear_algebra import in_pieces
+from bgre_jax._runtime.elementary import log
+from bgre_jax._runtime.kernels import for_kernel
+from bgre_jax._runtime.linear_algebra import in_pieces
 
 Tree = TypeVar("Tree")
 Values: TypeAlias = Array | np.ndarray

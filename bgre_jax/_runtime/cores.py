@@ -11,7 +11,7 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
-from bgre_jax._support.limits import core_limit, machine_bytes
+from bgre_jax._runtime.limits import core_limit, machine_bytes
 from bgre_jax.errors import InputError
 
 P = ParamSpec("P")

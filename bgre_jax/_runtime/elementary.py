@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.kernels import for_kernel
+from bgre_jax._runtime.kernels import for_kernel
 
 _VECTOR = 8
 _LEAST_LOG = -708.0

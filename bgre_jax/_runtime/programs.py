@@ -10,9 +10,9 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from bgre_jax._compiled.cache import load_or_compile
-from bgre_jax._compiled.cores import available_devices
-from bgre_jax._compiled.kernels import with_kernels
+from bgre_jax._runtime.cache import load_or_compile
+from bgre_jax._runtime.cores import available_devices
+from bgre_jax._runtime.kernels import with_kernels
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -23,8 +23,8 @@ import jax
 import platformdirs
 from jax.experimental import serialize_executable
 
-from bgre_jax._support.files import atomic_write
-from bgre_jax._support.source import imported_source
+from bgre_jax._runtime.files import atomic_write
+from bgre_jax._runtime.source import imported_source
 
 CACHE_BYTES = 2**30
 """The least recently used executables are deleted above this size."""

@@ -19,9 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values, by_unit, materialize
-from bgre_jax._compiled.elementary import exp_of_negative, log, sine
-from bgre_jax._compiled.kernels import for_kernel
+from bgre_jax._runtime.arrays import Values, by_unit, materialize
+from bgre_jax._runtime.elementary import exp_of_negative, log, sine
+from bgre_jax._runtime.kernels import for_kernel
 
 _LONG = 100
 _FAR_TAIL = 6.0

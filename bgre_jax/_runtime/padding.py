@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bgre_jax._compiled.tracing import as_array, is_traced, namespace
+from bgre_jax._runtime.tracing import as_array, is_traced, namespace
 
 
 def padded_size(size: int, least_step: int, per_doubling: int = 4) -> int:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bgre_jax._compiled.random import Key, fold_in, uniform
+from bgre_jax._runtime.random import Key, fold_in, uniform
 
 
 def is_traced(*trees: Any) -> bool:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from bgre_jax._compiled.arrays import materialize
-from bgre_jax._compiled.random import Key, uniform
+from bgre_jax._runtime.arrays import materialize
+from bgre_jax._runtime.random import Key, uniform
 
 _FAR = 30.0
 """Masses underflow soon after this many sds. An interval beyond is moved here, and paid for."""

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._compiled.arrays import Values
-from bgre_jax._compiled.random import Key, fold_in, gamma_above_one, normal
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.random import Key, fold_in, gamma_above_one, normal
 
 
 class Noise(NamedTuple):

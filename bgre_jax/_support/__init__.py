@@ -1,1 +1,0 @@
-"""Plumbing that needs no JAX: checks of arguments and memory, safe writes, a progress bar."""
