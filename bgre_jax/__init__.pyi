@@ -11,7 +11,7 @@ from .errors import DataWarning as DataWarning
 from .errors import InputError as InputError
 from .estimation.comparison import table as table
 from .estimation.fitting import fit as fit
-from .estimation.foreign import from_draws as from_draws
+from .estimation.fitting import from_draws as from_draws
 from .estimation.gfe import gfe as gfe
 from .estimation.gmm import gmm as gmm
 from .estimation.pooling import combine as combine

@@ -5,9 +5,9 @@ import os
 
 import pytest
 
-from bgre_jax._runtime import limits as cgroups
-from bgre_jax._runtime.cores import available_cores, share_of_cores
-from bgre_jax._runtime.limits import machine_bytes
+from bgre_jax._runtime import checks as cgroups
+from bgre_jax._runtime.checks import machine_bytes
+from bgre_jax._runtime.programs import available_cores, share_of_cores
 
 V2 = "30 1 0:26 / /sys/fs/cgroup rw shared:4 - cgroup2 cgroup2 rw"
 V1 = """31 1 0:27 {0} /sys/fs/cgroup/cpu,cpuacct rw - cgroup cgroup rw,cpu,cpuacct

@@ -7,13 +7,11 @@ import pytest
 
 import bgre_jax as bg
 from bgre_jax._runtime import kernels, programs
-from bgre_jax._runtime.arrays import group_sum, materialize
-from bgre_jax._runtime.elementary import exp_of_negative, log
+from bgre_jax._runtime.arrays import exp_of_negative, group_sum, log, materialize
 from bgre_jax._runtime.programs import program
 from bgre_jax.models import prepare
-from bgre_jax.samplers import batches
-from bgre_jax.samplers.batches import cpu_options
-from bgre_jax.samplers.driver import Settings, sample
+from bgre_jax.samplers import driver as batches
+from bgre_jax.samplers.driver import Settings, cpu_options, sample
 from bgre_jax.samplers.regression import REGRESSION
 
 pytestmark = pytest.mark.skipif(

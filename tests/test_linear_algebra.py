@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from bgre_jax._runtime import arrays, linear_algebra
-from bgre_jax.estimation.gfe import estimates as search
+from bgre_jax.estimation import gfe as search
 
 pytestmark = pytest.mark.usefixtures("x64")
 

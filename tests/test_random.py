@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from bgre_jax._runtime import intervals
 from bgre_jax._runtime import random as _random
+from bgre_jax._runtime import random as intervals
 from bgre_jax._runtime.random import fold_in, key_words, split
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -183,7 +183,7 @@ def test_the_least_recently_used_program_is_dropped(cache, monkeypatch):
     count_traces(power=2)
     (old,) = cache.iterdir()
     os.utime(old, (0, 0))
-    monkeypatch.setattr("bgre_jax._runtime.cache.CACHE_BYTES", 1.5 * old.stat().st_size)
+    monkeypatch.setattr("bgre_jax._runtime.programs.CACHE_BYTES", 1.5 * old.stat().st_size)
     count_traces(power=3)
     assert not old.exists()
     assert count_traces(power=3) == 0

@@ -13,7 +13,7 @@ import bgre_jax as bg
 from bgre_jax._runtime.random import key_words
 from bgre_jax.core.target import initial_state
 from bgre_jax.models import prepare
-from bgre_jax.samplers.batches import Chain, Runner
+from bgre_jax.samplers.driver import Chain, Runner
 from bgre_jax.samplers.regression import REGRESSION
 from bgre_jax.samplers.sweep import EARLY_SWEEPS, SPLIT_MERGE_PERIOD
 

@@ -18,10 +18,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtri
 
-from bgre_jax._runtime.arrays import Values, by_unit, materialize
-from bgre_jax._runtime.elementary import exp_of_negative, log, sine
+from bgre_jax._runtime.arrays import Values, by_unit, exp_of_negative, log, materialize, sine
 from bgre_jax._runtime.kernels import for_kernel
+
+# --------------------------------------------------------------------------------------------------
+# Random numbers for Gibbs sweeps.
+
 
 _LONG = 100
 _FAR_TAIL = 6.0
@@ -248,3 +252,77 @@ def _rejection(
 
     draws = jax.lax.while_loop(waiting, attempt, (jnp.uint32(0), jnp.full(shape, -1.0)))[1]
     return jnp.where(draws < 0, jnp.nan, draws)
+
+
+# --------------------------------------------------------------------------------------------------
+# The standard normal distribution on intervals.
+
+
+_FAR = 30.0
+"""Masses underflow soon after this many sds. An interval beyond is moved here, and paid for."""
+
+
+def mass(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Each interval's probability, as a number and the log of a factor, which is seldom not 0."""
+    lower, upper, _, moved = _folded(lower, upper)
+    return _cdf(upper) - _cdf(lower), -moved * (_FAR + moved / 2)
+
+
+def normal_between(rng_key: Key, lower: Array, upper: Array) -> Array:
+    """Draws truncated to the intervals, by inverting the distribution function."""
+    lower, upper, sign, moved = materialize(_folded(lower, upper))
+    below, chance = _cdf(lower), uniform(rng_key, lower.shape)
+    draws = ndtri(materialize(below + chance * (_cdf(upper) - below)))
+    return sign * (jnp.clip(draws, lower, upper) - moved)
+
+
+def _folded(lower: Array, upper: Array) -> tuple[Array, Array, Array, Array]:
+    """The ends, mirrored to where the probabilities keep their digits; the sign; the move."""
+    is_mirrored = lower + upper > 0
+    lower, upper = jnp.where(is_mirrored, -upper, lower), jnp.where(is_mirrored, -lower, upper)
+    moved = jnp.maximum(-_FAR - upper, 0.0)
+    return lower + moved, upper + moved, jnp.where(is_mirrored, -1.0, 1.0), moved
+
+
+def _cdf(x: Array) -> Array:
+    return jax.lax.erfc(x * -math.sqrt(0.5)) / 2
+
+
+# --------------------------------------------------------------------------------------------------
+# The random numbers of simulated paths.
+
+
+class Noise(NamedTuple):
+    """Numbers for H steps of S draws, which mirror each other in pairs of draws if `paired`."""
+
+    horizon: int
+    n_draws: int
+    paired: bool
+
+    def normal(self, rng_key: Key) -> Array:
+        """(H, S) Standard normal draws."""
+        return normal(rng_key, (self.horizon, self.n_draws))[:, self._mirrored] * self._sign
+
+    def gamma(self, rng_key: Key, shape: Values) -> Array:
+        """(H, S) Gamma draws of (S,) shapes above 1."""
+        shapes = jnp.broadcast_to(shape, (self.horizon, self.n_draws))
+        return gamma_above_one(rng_key, shapes)[:, self._mirrored]
+
+    def by_label(self, rng_key: Key, labels: Values) -> Array:
+        """(H, S, M) Normal draws that the units of one group share."""
+
+        def path(draw: Array, label: Values) -> Array:
+            return normal(fold_in(fold_in(rng_key, draw), label), (self.horizon,))
+
+        paths = jax.vmap(jax.vmap(path, (None, 0), 1), out_axes=1)(self._mirrored, labels)
+        return paths * self._sign[:, None]
+
+    @property
+    def _mirrored(self) -> Array:
+        """(S,) The draw whose numbers each draw takes."""
+        draw = jnp.arange(self.n_draws)
+        return draw - draw % 2 if self.paired else draw
+
+    @property
+    def _sign(self) -> Array:
+        return jnp.where(self._mirrored == jnp.arange(self.n_draws), 1.0, -1.0)

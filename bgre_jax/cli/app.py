@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from cyclopts import App, CycloptsError, Parameter
 
 from bgre_jax import __version__
-from bgre_jax.cli import commands, comparators, demo, output, studies
+from bgre_jax.cli import commands, demo, output, studies
 from bgre_jax.errors import InputError
 
 BAD_INPUT = 2
@@ -41,9 +41,9 @@ _COMMANDS: list[Callable[..., None]] = [
     commands.profiles,
     commands.forecast,
     commands.report,
-    comparators.gfe,
-    comparators.gmm,
-    comparators.table,
+    commands.gfe,
+    commands.gmm,
+    commands.table,
     studies.backtest,
     studies.study,
 ]

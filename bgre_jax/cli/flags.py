@@ -12,7 +12,7 @@ from bgre_jax.models.catalogue import Pool, as_model
 from bgre_jax.models.options import GROUPINGS, Column, Model
 from bgre_jax.models.prior import as_prior
 from bgre_jax.panel.messages import quoted
-from bgre_jax.panel.options import ReadOptions
+from bgre_jax.panel.table import ReadOptions
 
 T = TypeVar("T")
 Switch = Annotated[bool | None, Parameter(negative=())]

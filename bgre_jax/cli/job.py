@@ -1,7 +1,8 @@
 """One command's fit. All that can be refused is refused before anything is sampled."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+import contextlib
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 import bgre_jax as bg
-from bgre_jax.cli import flags, output, reading
+from bgre_jax.cli import flags, output
+from bgre_jax.cli.flags import DataFlags, given
 from bgre_jax.cli.process import writing
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.convergence import explain_count
@@ -20,15 +22,101 @@ from bgre_jax.estimation.fitting import (
     members_of,
     selections_of,
 )
+from bgre_jax.estimation.report import check_title
 from bgre_jax.estimation.sampling import Plan
-from bgre_jax.forecasting import checks
+from bgre_jax.forecasting import base
 from bgre_jax.forecasting.differences import check_same_rows
-from bgre_jax.forecasting.subjects import Subjects
+from bgre_jax.forecasting.marginals import Subjects
 from bgre_jax.models.catalogue import Pool
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior, refuse_unused
-from bgre_jax.panel import Outlook, Panel, future_frame, look_ahead
+from bgre_jax.panel import (
+    Outlook,
+    Panel,
+    ReadOptions,
+    build_panel,
+    future_frame,
+    look_ahead,
+    read_panel,
+)
+from bgre_jax.panel.files.sources import text_encoding
+from bgre_jax.panel.formula.parsing import parse_formula
 from bgre_jax.panel.messages import count, listing, quoted
+from bgre_jax.panel.unit_tables import read_unit_table
+
+# --------------------------------------------------------------------------------------------------
+# From FILE and the flags about data to a table or a panel.
+
+
+def is_saved_fit(file: Path) -> bool:
+    """Whether a file is named like a saved fit, or begins like one."""
+    with contextlib.suppress(OSError):
+        if file.suffix.lower() != ".nc" and file.is_file():
+            with file.open("rb") as content:
+                return content.read(4) == b"\x89HDF"
+    return file.suffix.lower() == ".nc"
+
+
+def panel_of(file: Path, flags: DataFlags, keep: Sequence[str]) -> Panel:
+    """The panel in a file, carrying the columns `keep`."""
+    formula, keys = _required(file, flags)
+    data, options = file, flags.options()
+    if flags.exclude:
+        data, options = _long_table(file, flags, keep), replace(options, value=None, sheet=None)
+    return build_panel(formula, data, **keys, options=options, keep=list(dict.fromkeys(keep)))
+
+
+def data_arguments(file: Path, flags: DataFlags, keep: Sequence[str]) -> dict[str, Any]:
+    """``formula``, ``data``, ``unit`` and ``time``, for a function that has no reading options."""
+    formula, keys = _required(file, flags)
+    is_plain = not flags.exclude and flags.options() == ReadOptions()
+    return {"formula": formula, "data": file if is_plain else _long_table(file, flags, keep)} | keys
+
+
+def _required(file: Path, flags: DataFlags) -> tuple[str, dict[str, Any]]:
+    if is_saved_fit(file):
+        raise InputError(f"This command needs data, and {quoted(str(file))} is a saved fit.")
+    if absent := [f"--{name}" for name in ("unit", "time", "formula") if name not in given(flags)]:
+        raise InputError(
+            f"Fitting {quoted(str(file))} needs {', '.join(absent)}. For example: "
+            '--unit firm --time year --formula "invest ~ lag(value)"'
+        )
+    return str(flags.formula), {"unit": flags.unit, "time": flags.time}
+
+
+def _long_table(file: Path, flags: DataFlags, keep: Sequence[str]) -> pd.DataFrame:
+    """Units are excluded before the formula is evaluated, so their faults cannot stop a fit."""
+    formula, keys = _required(file, flags)
+    columns = parse_formula(formula).columns
+    options = replace(flags.options(), value=flags.value or columns[0])
+    table = read_panel(file, **keys, **asdict(options), keep=[*columns, *keep])
+    if flags.exclude is None:
+        return table
+    rows = table.set_index(flags.unit).index
+    units, others = rows.unique(), options.for_other_tables()
+    found = read_unit_table(_listed(flags.exclude, units.names), units, others).attrs
+    kept = table[~rows.isin(units[list(found["listed"])])].reset_index(drop=True)
+    note = f"Left out {count(len(found['listed']), 'excluded unit')}."
+    kept.attrs = table.attrs | {"notes": (*table.attrs["notes"], note, *found["notes"])}
+    return kept
+
+
+def _listed(path: Path, names: Sequence[str]) -> Path | pd.DataFrame:
+    """A plain list of ids as a table. Any other file is one already."""
+    if path.suffix.lower() != ".txt" or len(names) > 1:
+        return path
+    try:
+        text = path.read_text(text_encoding(path.read_bytes()))
+    except (OSError, UnicodeError) as error:
+        raise InputError(
+            f"Cannot read the units to exclude: {error}. Give a text file with one id a line."
+        ) from error
+    lines = [line.strip() for line in text.splitlines() if line.strip()]
+    return pd.DataFrame({names[0]: lines[lines[:1] == names :]}, dtype="str")
+
+
+# --------------------------------------------------------------------------------------------------
+# One command's fit. All that can be refused is refused before anything is sampled.
 
 
 class Job:
@@ -67,7 +155,7 @@ class Job:
         output.check_paths(outputs | {"--save": fit.save, "--checkpoint": fit.checkpoint}, inputs)
         self.notes, self._save, self._loaded = output.Notes(), fit.save, None
         self.keep = [*keep, *(ahead.total_by or ())]
-        if reading.is_saved_fit(file):
+        if is_saved_fit(file):
             fixed = [name for one in (data, fit, options, sampling) for name in flags.given(one)]
             flags.refuse(
                 [name for name in fixed if name != "save"],
@@ -82,7 +170,7 @@ class Job:
         self._model, settings = options.applied_to(self._name), sampling.arguments()
         self._prior = settings.pop("prior")
         self._plan = Plan(**settings, checkpoint=fit.checkpoint)
-        self.panel = reading.panel_of(file, data, [*columns_to_keep(self._model), *self.keep])
+        self.panel = panel_of(file, data, [*columns_to_keep(self._model), *self.keep])
         models = members_of(self._model).values()
         refuse_unused(self._prior, models, has_regressors=bool(self.panel.terms))
 
@@ -164,7 +252,7 @@ def check_forecast(
     """Refuse a forecast that cannot be made from this panel, whatever the estimates."""
     arguments = ahead.arguments()
     level, scale = arguments.pop("level"), arguments.pop("scale")
-    checks.check_options(level, scale, panel.transform)
+    base.check_options(level, scale, panel.transform)
     flags.refuse(["total"] * bool(ahead.total and ahead.total_by), "with --total-by")
     outlook = look_ahead(panel, lags=lags, columns=columns, **arguments)
     if ahead.versus:
@@ -172,14 +260,14 @@ def check_forecast(
         arguments["future"] = ahead.versus
         other = look_ahead(panel, lags=lags, columns=columns, **arguments)
         check_same_rows(Subjects.of(outlook), Subjects.of(other))
-    checks.require_rows(len(outlook.units) * len(outlook.steps), "Shorten the horizon.")
+    base.require_rows(len(outlook.units) * len(outlook.steps), "Shorten the horizon.")
     if ahead.is_total:
         if panel.transform and scale == "model":
             raise InputError(
                 f"A sum of {panel.outcome} is not a total of the outcome. Fit the outcome itself, "
                 "or fit its log or log1p and add --scale original."
             )
-        Subjects.of(outlook).grouped(checks.column_names(ahead.total_by))
+        Subjects.of(outlook).grouped(base.column_names(ahead.total_by))
     return outlook
 
 
@@ -220,3 +308,84 @@ class Labels:
             return table
         merged = table.merge(self._table, how="left", on=self._keys)
         return merged[list(dict.fromkeys([*self._table, *table]))]
+
+
+# --------------------------------------------------------------------------------------------------
+# A command's report: its title, and the backtest that it may hold.
+
+
+class ReportJob:
+    """A report that is yet to be written, if there is a `path`. It is checked before any fit."""
+
+    def __init__(
+        self,
+        path: Path | None,
+        job: Job,
+        page: flags.ReportFlags,
+        ahead: flags.ForecastFlags = flags.ForecastFlags(),
+    ) -> None:
+        flags.refuse(flags.given(page) if path is None else (), "without --report")
+        flags.refuse(
+            ["known_ahead"] * bool(page.known_ahead and not page.backtest), "without --backtest"
+        )
+        check_title(page.title)
+        self._path, self._page, self._ahead, self._contest = path, page, ahead, None
+        self._keep = job.keep
+        if page.backtest is not None:
+            self._contest = _contest(job, page.backtest, page.known_ahead or (), ahead)
+
+    @contextlib.contextmanager
+    def last(self, fit: bg.Fit, forecast: bg.Forecast | None = None) -> Iterator[None]:
+        """Write the report after the table. `forecast` is that of the units."""
+        with output.report_last(self._path, lambda path: self._write(path, fit, forecast)):
+            yield
+
+    def write(self, fit: bg.Fit, forecast: bg.Forecast | None) -> None:
+        """Write the report now."""
+        output.write_report(self._path, lambda path: self._write(path, fit, forecast))
+
+    def _write(self, path: Path, fit: bg.Fit, forecast: bg.Forecast | None) -> None:
+        backtest, by = None, self._ahead.total_by or None
+        if forecast is not None and self._ahead.cumulative:
+            forecast, by = forecast.in_own_units().aggregate(by, cumulative=True), None
+        if self._contest is not None:
+            contest, origins = self._contest
+            backtest = contest.run(origins)
+            for warning in backtest.warnings:
+                output.say(f"Warning: in the backtest, {warning}")
+        title, average, stock = self._page.title, self._page.average, self._page.stock
+        average = False if average is None and self._ahead.total else average
+        fit.report(
+            path,
+            forecast,
+            title,
+            by,
+            backtest=backtest,
+            average=average,
+            stock=stock,
+            keep=self._keep,
+        )
+
+
+def _contest(
+    job: Job, n_origins: int, known: Sequence[str], ahead: flags.ForecastFlags
+) -> tuple[Any, Any]:
+    """The job's model against seasonal naive, and the origins at which both can be fitted."""
+    from bgre_jax.studies.backtests.contest import Contest, cut_origins
+    from bgre_jax.studies.lineup import Entry
+
+    if n_origins < 1:
+        raise InputError("--backtest is the number of past periods to test from. Give 1 or more.")
+    name, model, prior, plan = job.recipe()
+    entries, arguments = (
+        {name: Entry(model, prior), "snaive": Entry("snaive", prior)},
+        ahead.arguments(),
+    )
+    scale = "model" if job.panel.transform == "other" else "original"
+    contest = Contest(entries, "snaive", plan, arguments["level"], None, None, scale)
+    try:
+        origins = cut_origins(job.panel, n_origins, None, arguments["horizon"], known)
+        contest.check(origins)
+    except InputError as error:
+        raise InputError(f"--backtest {n_origins} cannot be run. {error}") from None
+    return contest, origins

@@ -82,7 +82,7 @@ def backtest(
     table
         Which table to print. By default the summary.
     """
-    from bgre_jax.cli import reading
+    from bgre_jax.cli import job
     from bgre_jax.estimation.fitting import columns_to_keep
     from bgre_jax.studies import cluster
 
@@ -94,7 +94,7 @@ def backtest(
     keep = list(dict.fromkeys(name for model in changed for name in columns_to_keep(model)))
     keep += [name for name in by or () if name not in (*keep, "horizon")]
     periods = flags.split("--origins", origins.removesuffix(","), str)
-    arguments = reading.data_arguments(file, data, keep) | sampling.arguments()
+    arguments = job.data_arguments(file, data, keep) | sampling.arguments()
     with cluster(where.workers, where.scheduler) as executor:
         result = bg.backtest(
             **arguments,

@@ -27,11 +27,11 @@ from bgre_jax._runtime.arrays import (
 )
 from bgre_jax._runtime.random import Key, normal, split
 from bgre_jax.core import likelihood
+from bgre_jax.core.distributions import PathPosterior, PathPrior
+from bgre_jax.core.likelihood import Tiled, tiled
 from bgre_jax.core.part import owner
-from bgre_jax.core.paths import PathPosterior, PathPrior
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target
-from bgre_jax.core.tiles import Tiled, tiled
 
 LEADING_COMMON = 4
 """How many common coefficients, lags first, the costlier joint moves leave free."""

@@ -11,11 +11,10 @@ from jax.flatten_util import ravel_pytree
 
 from bgre_jax._runtime.arrays import Values, combine, materialize
 from bgre_jax._runtime.random import Key, fold_in, jax_key, normal, split, uniform
-from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
 from bgre_jax.core.collapse import Collapsed, collapse_leading, draw_collapsed
 from bgre_jax.core.likelihood import Bounds, bounded, log_likelihood, margin, total_log_variance
 from bgre_jax.core.part import Part, Stage, has_fields, having
-from bgre_jax.core.state import State
+from bgre_jax.core.state import AnyTarget, Block, State, takes_streams
 from bgre_jax.core.target import Target
 
 # --------------------------------------------------------------------------------------------------

@@ -8,15 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from bgre_jax._runtime.arrays import Values
-from bgre_jax._runtime.noise import Noise
-from bgre_jax._runtime.random import Key
-from bgre_jax.core.blocks import AnyTarget, Block
+from bgre_jax._runtime.random import Key, Noise
 from bgre_jax.core.data import Data, Hyperprior, Spread
-from bgre_jax.core.distributions import Field, Number
-from bgre_jax.core.memory import Memory
-from bgre_jax.core.paths import PathPrior
-from bgre_jax.core.state import State
-from bgre_jax.core.terms import Context, Term
+from bgre_jax.core.distributions import Field, Number, PathPrior
+from bgre_jax.core.state import AnyTarget, Block, State
+from bgre_jax.core.terms import Context, Memory, Term
 
 
 class Stage(enum.Enum):

@@ -13,12 +13,10 @@ import numpy as np
 from jax import Array
 
 from bgre_jax._runtime.arrays import Values, group_sum
-from bgre_jax._runtime.padding import power_of_two_above
 from bgre_jax._runtime.random import Choice, Key
-from bgre_jax._runtime.tracing import Generator
-from bgre_jax.core.blocks import AnyTarget, Block
+from bgre_jax._runtime.tracing import Generator, power_of_two_above
 from bgre_jax.core.distributions import Field, Number
-from bgre_jax.core.state import State
+from bgre_jax.core.state import AnyTarget, Block, State
 
 
 class ChooseLabels(Protocol):

@@ -13,12 +13,11 @@ from bgre_jax._runtime.arrays import Values
 from bgre_jax._runtime.programs import program
 from bgre_jax._runtime.random import Key, split
 from bgre_jax.core import distributions
-from bgre_jax.core.blocks import run_block
 from bgre_jax.core.data import Data, Hyperprior
 from bgre_jax.core.distributions import Field, Law, Normal, variance_field
 from bgre_jax.core.part import Part, has_fields, having
 from bgre_jax.core.partition import PartitionPrior, new_state, with_labels
-from bgre_jax.core.state import State
+from bgre_jax.core.state import State, run_block
 
 
 @jax.tree_util.register_static

@@ -14,7 +14,7 @@ from rich.cells import cell_len
 
 from bgre_jax._runtime.checks import check_whole
 from bgre_jax.errors import InputError
-from bgre_jax.forecasting.checks import probability
+from bgre_jax.forecasting.base import probability
 from bgre_jax.panel.messages import listing, printable
 
 # --------------------------------------------------------------------------------------------------

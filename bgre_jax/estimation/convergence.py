@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
 from bgre_jax.estimation.estimate import SUMMARISED_DRAWS, Estimate
-from bgre_jax.estimation.tables import fitted_rows
+from bgre_jax.estimation.tables import ess_bulk, fitted_rows, r_hat
 from bgre_jax.families.base import Parameters
-from bgre_jax.forecasting.mixture import shapes
+from bgre_jax.forecasting.mixture import components
 from bgre_jax.panel.messages import count, printable
 
 # --------------------------------------------------------------------------------------------------
@@ -146,7 +145,10 @@ def chain_gaps(estimate: Estimate) -> np.ndarray:
     is_own = np.column_stack([np.ones(len(chain)), chain[:, None] == np.unique(chain)])
     weights, gaps = is_own / is_own.sum(0), []
     for rows in itertools.islice(fitted_rows(estimate, estimate.states), _BATCHES):
-        (_, location, scale, *_), (bias, variance) = rows.law, shapes.moments(*rows.law.error_shape)
+        (_, location, scale, *_), (bias, variance) = (
+            rows.law,
+            components.moments(*rows.law.error_shape),
+        )
         means = location - location[:, :1] + scale * bias
         mean, square = means @ weights, (means**2 + scale**2 * variance) @ weights
         found = np.array([mean, np.sqrt((square - mean**2).clip(0))])

@@ -13,10 +13,10 @@ from bgre_jax.estimation import tables
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.estimation.tables import describe, fitted_rows
 from bgre_jax.families.base import FittedRows
-from bgre_jax.forecasting.checks import probability
-from bgre_jax.forecasting.mixture.limited.components import moments
+from bgre_jax.forecasting.base import probability
+from bgre_jax.forecasting.mixture.limited import component_moments
 from bgre_jax.panel import Panel
-from bgre_jax.panel.formula.expressions import call_parts, show
+from bgre_jax.panel.formula.parsing import call_parts, show
 from bgre_jax.panel.messages import listing
 
 # --------------------------------------------------------------------------------------------------
@@ -217,7 +217,7 @@ def _at_once(estimate: Estimate, rows: FittedRows, slopes: np.ndarray) -> np.nda
     link, loc, scale = rows.law.link, np.asarray(rows.law.loc), np.asarray(rows.law.scale)
     assert link is not None
     terms = terms_of(estimate, rows)
-    effects = on_mean(lambda shift: moments(link, loc + shift, scale)[0], scale, terms, slopes)
+    effects = on_mean(lambda shift: component_moments(link, loc + shift, scale)[0], scale, terms, slopes)
     for at, (own, _) in enumerate(terms[: estimate.model.lags]):
         effects[at] *= np.exp(link.log_slope(own))
     return effects

@@ -12,14 +12,14 @@ import pandas as pd
 import xarray as xr
 
 from bgre_jax import __version__
-from bgre_jax._runtime.limits import require_memory
+from bgre_jax._runtime.checks import require_memory
 from bgre_jax._runtime.programs import precision
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.estimation.tables import fitted_rows
 from bgre_jax.families.base import FittedRows
-from bgre_jax.forecasting.mixture import draw_each, shapes
-from bgre_jax.forecasting.mixture.limited.components import log_chances
+from bgre_jax.forecasting.mixture import components, draw_each
+from bgre_jax.forecasting.mixture.limited import log_chances
 from bgre_jax.panel import printable
 
 _DRAWS = ("chain", "draw")
@@ -194,7 +194,7 @@ def _log_densities(rows: FittedRows) -> np.ndarray:
         return log_chances(law.link, rows.observed[:, None], law.loc, law.scale)
     errors = (rows.observed[:, None] - law.loc) / law.scale
     with precision():
-        densities = jax.jit(shapes.log_density)(errors, *law.error_shape)
+        densities = jax.jit(components.log_density)(errors, *law.error_shape)
     return np.asarray(densities) - np.log(law.scale)
 
 

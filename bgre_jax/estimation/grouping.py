@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bgre_jax._runtime.cores import on_cores
-from bgre_jax._runtime.limits import require_memory
+from bgre_jax._runtime.checks import require_memory
+from bgre_jax._runtime.programs import on_cores
 from bgre_jax.errors import InputError
 
 # --------------------------------------------------------------------------------------------------

@@ -8,7 +8,7 @@ import numpy as np
 from bgre_jax.estimation.effects import is_stationary
 from bgre_jax.estimation.estimate import Estimate
 from bgre_jax.estimation.tables import fitted_rows
-from bgre_jax.families.smoothing.seasons import is_seasonal, season_length
+from bgre_jax.families.smoothing.forms import is_seasonal, season_length
 from bgre_jax.forecasting.mixture import moments
 from bgre_jax.models.catalogue import model_name
 from bgre_jax.models.options import Model

@@ -17,9 +17,8 @@ from bgre_jax.estimation import effects as average_effects
 from bgre_jax.estimation import tables
 from bgre_jax.estimation.comparison import Entry
 from bgre_jax.estimation.convergence import Judgement, describe_trouble, explain_count, judge
-from bgre_jax.estimation.disclosure import disclosed_estimates
 from bgre_jax.estimation.effects import long_run
-from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.estimation.estimate import Estimate, disclosed_estimates
 from bgre_jax.estimation.notes import (
     absent_row_notes,
     describe_fit,
@@ -207,7 +206,7 @@ class Fit:
             differ between groups. A number gives the members' median. A category gives the value
             that most marks them out, and in ``<column>_share`` the share that has it.
         """
-        from bgre_jax.estimation.reporting.profiles import as_table, profiles_of
+        from bgre_jax.estimation.profiles import as_table, profiles_of
 
         return as_table(profiles_of(self, columns))
 
@@ -374,7 +373,7 @@ class Fit:
         ``"convergence"``, ``"check"`` for a posterior predictive check, or ``"moves"``.
         The profiles compare the columns that the formula or the model names, and those in `keep`.
         """
-        from bgre_jax.estimation.reporting.plots import plot
+        from bgre_jax.estimation.plots import plot
 
         return plot(self, kind, keep)
 
@@ -418,7 +417,7 @@ class Fit:
             the groups. Without it, the page has only those that the formula, the model or `by`
             names.
         """
-        from bgre_jax.estimation.reporting.report import report
+        from bgre_jax.estimation.report import report
 
         report(self, path, forecast, title, by, backtest, average, stock, keep)
 

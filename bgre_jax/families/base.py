@@ -9,15 +9,13 @@ from bgre_jax.core.state import State
 from bgre_jax.families.shocks import Shocks
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.mixture import USUAL_COMPONENTS, Mixture
-from bgre_jax.models.covariates import TraitTable
-from bgre_jax.models.grouping import Grouping
+from bgre_jax.models.grouping import Grouping, TraitTable
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.series import Series
 from bgre_jax.models.setup import Selection
 from bgre_jax.panel import Panel
-from bgre_jax.samplers.draws import Draws
-from bgre_jax.samplers.sampler import Sampler
+from bgre_jax.samplers.sampler import Draws, Sampler
 
 Structure = TypeVar("Structure")
 Design = TypeVar("Design")

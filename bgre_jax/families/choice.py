@@ -10,15 +10,13 @@ from bgre_jax.families.base import Origins, Posterior
 from bgre_jax.families.registry import family_of
 from bgre_jax.families.regression.predictive import shared_shocks
 from bgre_jax.families.shocks import Shocks
-from bgre_jax.families.smoothing.seasons import is_seasonal, season_length
+from bgre_jax.families.smoothing.forms import is_seasonal, season_length
 from bgre_jax.forecasting.base import Predictive
-from bgre_jax.forecasting.fallback import WithFallback
-from bgre_jax.forecasting.lateness import by_unit
 from bgre_jax.forecasting.mixture import draw_each
-from bgre_jax.models.bounds import Support
+from bgre_jax.forecasting.pool import WithFallback, by_unit
 from bgre_jax.models.grouping import Grouping
 from bgre_jax.models.options import Model
-from bgre_jax.models.outcomes import link_of
+from bgre_jax.models.outcomes import Support, link_of
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.series import Series
 from bgre_jax.samplers.driver import Settings, sample

@@ -9,23 +9,23 @@ import numpy as np
 from jax import Array
 
 from bgre_jax._runtime.arrays import Values
-from bgre_jax._runtime.padding import pad_to, padded_size
 from bgre_jax._runtime.programs import program
 from bgre_jax._runtime.random import fold_in, key_words, split, uniform
+from bgre_jax._runtime.tracing import pad_to, padded_size
 from bgre_jax.core.design import Design
 from bgre_jax.core.likelihood import log_likelihood, margin
 from bgre_jax.core.part import having
 from bgre_jax.core.state import ABSENT, State, grow
 from bgre_jax.core.target import Structure, Target
 from bgre_jax.families.base import FittedRows, Origins
-from bgre_jax.families.regression import dynamics
+from bgre_jax.families.regression import predictive as dynamics
 from bgre_jax.families.regression.family import Regression
 from bgre_jax.families.regression.predictive import ModelPredictive, with_new_groups
 from bgre_jax.families.regression.tables import Posterior, laws_in_chunks, shape_of, unit_draws
 from bgre_jax.forecasting.mixture import USUAL_COMPONENTS, Mixture
 from bgre_jax.models.problem import make_data, rows_as_units, usable_rows
 from bgre_jax.models.series import Series, columns_of
-from bgre_jax.partitions.switching import chance_of_staying, filter_forward, pick
+from bgre_jax.partitions.dependent import chance_of_staying, filter_forward, pick
 
 # --------------------------------------------------------------------------------------------------
 # Forecasts that allow for future moves between groups.

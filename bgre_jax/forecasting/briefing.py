@@ -8,10 +8,10 @@ from scipy import sparse
 
 from bgre_jax.forecasting.base import path_batches
 from bgre_jax.forecasting.forecast import Forecast
-from bgre_jax.forecasting.totals import affordable_draws
-from bgre_jax.reports.content import outcome, wording
-from bgre_jax.reports.content.fans import fan_levels, recent_periods
-from bgre_jax.reports.fit_page.briefing import Briefing, Rows
+from bgre_jax.forecasting.marginals import affordable_draws
+from bgre_jax.reports import content, wording
+from bgre_jax.reports.content import fan_levels, recent_periods
+from bgre_jax.reports.fit_page import Briefing, Rows
 
 _BUDGET = 12_000_000
 """The numbers that are drawn: 1,000 paths of 1,000 units for 12 steps."""
@@ -49,7 +49,7 @@ def brief(
     past = past[:, recent]
 
     most = _MOST_NUMBERS // (past.shape[1] + horizon * (len(levels) + 2))
-    listed = np.sort(np.argsort(-np.abs(outcome.row_means(past)), kind="stable")[:most])
+    listed = np.sort(np.argsort(-np.abs(content.row_means(past)), kind="stable")[:most])
     if len(listed) == n_rows:
         means, fan = forecast.marginals.outline(levels)
     else:

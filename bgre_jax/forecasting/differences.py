@@ -13,9 +13,7 @@ from numpy.typing import ArrayLike
 
 from bgre_jax.core.link import Link
 from bgre_jax.errors import InputError
-from bgre_jax.forecasting.marginals import Marginals
-from bgre_jax.forecasting.subjects import Subjects
-from bgre_jax.forecasting.totals import Totals
+from bgre_jax.forecasting.marginals import Marginals, Subjects, Totals
 from bgre_jax.panel import Outlook
 from bgre_jax.panel.messages import listing, quoted
 

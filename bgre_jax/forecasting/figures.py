@@ -5,14 +5,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bgre_jax.core.link import Link
-from bgre_jax.forecasting.marginals import Marginals
-from bgre_jax.forecasting.subjects import Subjects
+from bgre_jax.forecasting.marginals import Marginals, Subjects
 from bgre_jax.panel.messages import count
-from bgre_jax.reports import canvas
+from bgre_jax.reports import canvas, wording
 from bgre_jax.reports import forecast_plots as plots
 from bgre_jax.reports.canvas import MOST_PANELS
-from bgre_jax.reports.content import wording
-from bgre_jax.reports.content.fans import fan_levels
+from bgre_jax.reports.content import fan_levels
 from bgre_jax.reports.forecast_plots import Bars, plot_bars
 
 _MOST_NAMED, _DEFAULT_PANELS, _MOST_POOLED, _POOLED_VALUES = 36, 9, 2400, 600_000

@@ -13,11 +13,10 @@ import pandas as pd
 
 from bgre_jax._runtime.checks import check_choice, check_whole
 from bgre_jax.errors import InputError
-from bgre_jax.forecasting import checks, differences
+from bgre_jax.forecasting import base, differences
 from bgre_jax.forecasting.base import Predictive
-from bgre_jax.forecasting.marginals import Marginals
+from bgre_jax.forecasting.marginals import Marginals, Subjects
 from bgre_jax.forecasting.scores import CELLS, score_cells
-from bgre_jax.forecasting.subjects import Subjects
 from bgre_jax.panel import Outlook, Panel
 from bgre_jax.panel.messages import count, listing, printable
 
@@ -54,8 +53,8 @@ class Forecast:
         fingerprint: str | None = None,
     ) -> None:
         panel, shape = outlook.panel, (len(outlook.units), len(outlook.steps))
-        checks.check_options(level, scale, panel.transform)
-        checks.require_rows(shape[0] * shape[1], "Shorten the horizon.")
+        base.check_options(level, scale, panel.transform)
+        base.require_rows(shape[0] * shape[1], "Shorten the horizon.")
         offset = _offset(panel, shape) if scale == "original" else None
         self.level, self.scale, self.skipped = float(level), scale, outlook.skipped
         self._marginals = Marginals(predictive, shape, offset)
@@ -115,14 +114,14 @@ class Forecast:
     def quantiles(self, probs: float | Sequence[float] | np.ndarray) -> pd.DataFrame:
         """A column for each probability, named like ``q0.05``."""
         given = list(probs) if np.iterable(probs) and not isinstance(probs, str) else [probs]
-        chosen = [*dict.fromkeys(checks.probability("probs", one) for one in given or [probs])]
+        chosen = [*dict.fromkeys(base.probability("probs", one) for one in given or [probs])]
         self._require(len(chosen) / 4, "Ask for fewer quantiles.")
         names = (f"q{np.format_float_positional(one, 12)}" for one in chosen)
         return self._table(dict(zip(names, self._marginals.quantiles(chosen), strict=True)))
 
     def probability(self, above: float | None = None, below: float | None = None) -> pd.DataFrame:
         """The ``probability`` of a value that is strictly above one bound and below the other."""
-        (low, high), up_to = checks.bounds(above, below), self._marginals.up_to
+        (low, high), up_to = base.bounds(above, below), self._marginals.up_to
         between = up_to(high, strict=True) - up_to(low, strict=False)
         return self._table({"probability": np.maximum(between, 0)})
 
@@ -169,7 +168,7 @@ class Forecast:
 
     def labels(self, by: Columns = None) -> pd.DataFrame:
         """A row for each unit or total: its name, and the columns `by`, fixed within a unit."""
-        names = checks.column_names([*self.unit_names, *checks.column_names(by)])
+        names = base.column_names([*self.unit_names, *base.column_names(by)])
         return self._subjects.labels(names)
 
     def evaluate(self, actual: Any) -> pd.DataFrame:
@@ -199,7 +198,7 @@ class Forecast:
             less outcome, and a higher ``lps`` is better. ``mae`` and ``mase`` are errors of the
             median, the second over the unit's mean absolute seasonal change in its past.
         """
-        names, keys = checks.column_names(by), self._table({})
+        names, keys = base.column_names(by), self._table({})
         labels = self._subjects.labels([name for name in names if name not in keys])
         outcomes = self._outcomes(actual)
         known = ~np.isnan(outcomes).ravel()
@@ -231,7 +230,7 @@ class Forecast:
                 f"A sum of {printable(panel.outcome)} is not a total of the outcome. "
                 f'{remedy if panel.transform == "other" else "Forecast"} with scale="original".'
             )
-        subjects, owners = self._subjects.grouped(checks.column_names(by), cumulative)
+        subjects, owners = self._subjects.grouped(base.column_names(by), cumulative)
         is_new, seed = cumulative and not self._subjects.cumulative, check_whole("seed", seed, 0)
         totals = self._with(subjects, self._marginals.summed(owners, is_new, seed))
         if len(self.skipped) and not self._subjects.summed:
@@ -307,7 +306,7 @@ class Forecast:
 
         check_choice("kind", kind, ("fan", "density"))
         chosen = self if units is None else self.select(units)
-        rows, marginals, columns = chosen._subjects, chosen._marginals, checks.column_names(by)
+        rows, marginals, columns = chosen._subjects, chosen._marginals, base.column_names(by)
         name = self._subject + ", running total" * rows.cumulative
         setting = figures.plots.Setting(name, rows.panel, rows.steps, self.level)
         is_crowd = kind == "density" and units is None and not rows.summed and len(rows.units) > 1
@@ -375,7 +374,7 @@ class Forecast:
         return marginals.report(self._subjects.past(marginals.exponential), is_past=True)
 
     def _require(self, n_tables: float, remedy: str) -> None:
-        checks.require_rows(n_tables * math.prod(self._marginals.shape), remedy)
+        base.require_rows(n_tables * math.prod(self._marginals.shape), remedy)
 
     def _table(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
         n_rows, horizon = self._marginals.shape

@@ -1,15 +1,24 @@
-"""Linear pools of predictive distributions, and weights for them."""
+"""Predictive distributions made from others: linear pools, fallbacks, and units that report late."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
+from scipy.special import ndtri
 
 from bgre_jax.errors import InputError
 from bgre_jax.forecasting.base import Predictive
-from bgre_jax.forecasting.mixture import Mixture, logpdf, quantile, shapes
-from bgre_jax.forecasting.mixture.kernels import kernel_estimate
+from bgre_jax.forecasting.mixture import Mixture, logpdf, quantile
+from bgre_jax.forecasting.mixture import components as shapes
+from bgre_jax.forecasting.mixture.atoms import MARGIN, kernel_estimate, latent_bounds
+from bgre_jax.models.outcomes import Support
+from bgre_jax.panel import Outlook
+
+# --------------------------------------------------------------------------------------------------
+# Linear pools of predictive distributions, and weights for them.
+
 
 _QUANTILES = 256
 _PRIOR_COUNT = 2.0
@@ -108,3 +117,158 @@ def learn_weights(
         if np.abs(weights - previous).max() < 1e-9:
             break
     return (1 - shrinkage) * weights + shrinkage * equal
+
+
+# --------------------------------------------------------------------------------------------------
+# A regression's forecasts, with smoothing's in their place where it cannot speak for a unit.
+
+
+_KERNEL = 0.3
+"""Near a bound, the share of its scale that a component keeps."""
+
+_CLEAR = 5.0
+"""A component this many scales from a bound is left as it is."""
+
+_GOLDEN = (np.sqrt(5) - 1) / 2
+
+
+class WithFallback(NamedTuple):
+    """A `Predictive` that mixes in another for some units, and keeps to the other's support.
+
+    Attributes
+    ----------
+    own, fallback
+        They have the same link. The fallback's components are kernels at rising quantiles, and
+        then one wide one.
+    shares : (M,)
+        The fallback's weight for each unit.
+    support
+    """
+
+    own: Predictive
+    fallback: Predictive
+    shares: np.ndarray
+    support: Support
+
+    @property
+    def n_components(self) -> int:
+        """See `Predictive`."""
+        return self.own.n_components
+
+    def components(self, rows: np.ndarray) -> Mixture:
+        """See `Predictive`. All units share the weights, so the components are what is replaced."""
+        own, support = self.own.components(rows), self.support.of_units(rows)
+        loc, scale = np.array(own.loc), np.array(np.broadcast_to(own.scale, own.loc.shape))
+        floor, ceiling = latent_bounds(own.link, support.floor, support.ceiling)
+        is_near = (np.minimum(loc - floor, ceiling - loc) < _CLEAR * scale).any(-1)
+        if not len(at := np.flatnonzero(is_near.any(1) | (self.shares[rows] > 0))):
+            return own
+        other, levels = self.fallback.components(rows[at]), own.weight.cumsum() - own.weight / 2
+        theirs = np.array([other.loc, other.scale])
+        ours = np.array([loc[at], scale[at]])
+        held = _held(ours, theirs[..., :1], theirs[..., -2:-1], floor[at], ceiling[at])
+        ours = np.where(is_near[at, :, None], held, ours)
+        with np.errstate(divide="ignore"):
+            within = levels / self.shares[rows[at], None, None]
+        picks = np.searchsorted(other.weight.cumsum(), within).clip(max=len(other.weight) - 1)
+        loc[at], scale[at] = np.where(within < 1, np.take_along_axis(theirs, picks[None], -1), ours)
+        return own._replace(loc=loc, scale=scale)
+
+    def paths(self, n: int, seed: int) -> np.ndarray:
+        """See `Predictive`. Units with the same share fall back in the same paths."""
+        paths = self.support.hold(self.own.paths(n, seed))
+        falls_back = np.random.default_rng([seed, 0, 2]).random((n, 1)) < self.shares
+        if (some := falls_back.any(1)).any():
+            theirs = self.fallback.paths(int(some.sum()), seed)
+            paths[some] = np.where(falls_back[some, :, None], theirs, paths[some])
+        return paths
+
+
+def _held(
+    own: np.ndarray, lowest: np.ndarray, highest: np.ndarray, floor: np.ndarray, ceiling: np.ndarray
+) -> np.ndarray:
+    """(2, ..., S) Locations and scales of nearly the same mixture, but that it keeps to its bounds.
+
+    Each component becomes a narrow kernel at one of its quantiles, and those are spread evenly over
+    the components. A kernel beyond the fallback's `lowest` or `highest` becomes that one.
+    """
+    count = own.shape[-1]
+    scores = ndtri((np.argsort(np.arange(count) * _GOLDEN % 1).argsort() + 0.5) / count)
+    loc = own[0] + np.sqrt(1 - _KERNEL**2) * scores * own[1]
+    scale = np.minimum(_KERNEL * own[1], np.minimum(loc - floor, ceiling - loc) / MARGIN)
+    is_low, is_high = (
+        np.isfinite(floor) & (loc <= np.maximum(lowest[0], floor)),
+        np.isfinite(ceiling) & (loc >= np.minimum(highest[0], ceiling)),
+    )
+    return np.where(is_low, lowest, np.where(is_high, highest, [loc, scale]))
+
+
+# --------------------------------------------------------------------------------------------------
+# Forecasts of units that report late: each from its own last period, for the steps of the rest.
+
+
+_COMPANY = 128
+"""Units that are forecast with the late ones, since a model may read what is usual in them."""
+
+
+class _Cohort(NamedTuple):
+    """A distribution that starts `missed` steps early, and each row's position in it, or -1."""
+
+    predictive: Predictive
+    missed: int
+    positions: np.ndarray
+
+
+class _Staggered(NamedTuple):
+    cohorts: tuple[_Cohort, ...]
+    horizon: int
+
+    @property
+    def n_components(self) -> int:
+        return self.cohorts[0].predictive.n_components
+
+    def components(self, rows: np.ndarray) -> Mixture:
+        fields: dict[str, Any] = {}
+        for predictive, missed, positions in self.cohorts:
+            if (own := positions[rows] >= 0).any():
+                mixture = predictive.components(positions[rows[own]])
+                mixture = mixture._replace(scale=np.broadcast_to(mixture.scale, mixture.loc.shape))
+                for name in ("loc", "scale", "atoms"):
+                    if (values := getattr(mixture, name)) is not None:
+                        whole = np.empty((len(rows), self.horizon, values.shape[-1]))
+                        fields.setdefault(name, whole)[own] = values[:, missed:]
+        return mixture._replace(**fields)
+
+    def paths(self, n: int, seed: int) -> np.ndarray:
+        paths = np.empty((n, len(self.cohorts[0].positions), self.horizon))
+        for predictive, missed, positions in self.cohorts:
+            own = positions >= 0
+            paths[:, own] = predictive.paths(n, seed)[:, positions[own], missed:]
+        return paths
+
+
+def by_unit(predictive: Predictive, values_of: Callable[[Any], Any]) -> np.ndarray:
+    """(..., M) What `values_of` finds for each unit, in the distribution from its own origin."""
+    if not isinstance(predictive, _Staggered):
+        return np.asarray(values_of(predictive))
+    cohorts = predictive.cohorts
+    found = [np.asarray(values_of(one.predictive))[..., one.positions] for one in cohorts]
+    return np.select([one.positions >= 0 for one in cohorts], found)
+
+
+def staggered(outlook: Outlook, predict: Callable[[Outlook], Predictive]) -> Predictive:
+    """The distribution of an outlook's units, given that of units which all start together.
+
+    One seed serves all that `predict` makes, so their paths must follow `Outlook.missed`.
+    """
+    if not outlook.earlier:
+        return predict(outlook)
+    lateness, cohorts = outlook.panel.lateness()[outlook.units], []
+    for whole in (outlook, *outlook.earlier):
+        if (own := lateness == whole.missed).any():
+            is_kept = np.isin(whole.units, outlook.units[own])
+            is_kept[:: -(-len(is_kept) // _COMPANY)] |= bool(whole.missed)
+            some = replace(whole, units=whole.units[is_kept], x=whole.x[is_kept])
+            positions = np.where(own, np.searchsorted(some.units, outlook.units), -1)
+            cohorts.append(_Cohort(predict(some), whole.missed, positions))
+    return _Staggered(tuple(cohorts), len(outlook.steps))

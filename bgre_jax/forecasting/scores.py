@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bgre_jax.forecasting.mixture import Mixture, interval_and_crps, logpdf, moments
-from bgre_jax.forecasting.mixture.shapes import Values
+from bgre_jax.forecasting.mixture.components import Values
 
 METRICS = ("rmsfe", "error", "error_std", "avg_length", "coverage", "lps", "crps", "n")
 

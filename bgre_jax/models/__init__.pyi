@@ -1,15 +1,15 @@
 from . import paper as paper
 from .catalogue import CATALOGUE as CATALOGUE
 from .catalogue import Pool as Pool
+from .density import Mode as Mode
 from .density import State as State
 from .density import Target as Target
 from .density import constrain as constrain
 from .density import log_density as log_density
 from .density import parameters_of as parameters_of
+from .density import posterior_mode as posterior_mode
 from .density import unconstrain as unconstrain
 from .density import with_parameters as with_parameters
-from .mode import Mode as Mode
-from .mode import posterior_mode as posterior_mode
 from .numpyro_program import numpyro_model as numpyro_model
 from .options import Column as Column
 from .options import Model as Model

@@ -1,17 +1,452 @@
 """What a researcher knows of the groups, as arrays over a panel's units."""
 
-from collections.abc import Hashable
+import heapq
+import re
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.special import logit
 
+from bgre_jax._runtime.tracing import either, larger, namespace, pad_to, padded_size, present
+from bgre_jax.core.data import TraitValues
+from bgre_jax.core.distributions import NEVER
+from bgre_jax.core.terms import TraitScales, root_mean_square
 from bgre_jax.errors import InputError
-from bgre_jax.models.covariates import TraitTable, read_traits, trait_column
-from bgre_jax.models.links import Links, read_links
 from bgre_jax.models.options import Column, Model
 from bgre_jax.panel import Panel
-from bgre_jax.panel.messages import count, listing, quoted
+from bgre_jax.panel.messages import SHOWN, count, joined, listing, quoted
+from bgre_jax.partitions.dependent import Blocks, Pairs
+
+# --------------------------------------------------------------------------------------------------
+# Beliefs that pairs of units share a group: reading them, and the arrays for their prior.
+
+
+# --------------------------------------------------------------------------------------------------
+# What links need of a graph whose edges join `first` to `second`.
+
+
+def firsts(codes: np.ndarray) -> np.ndarray:
+    """For each entry, the position of the first that equals it."""
+    _, positions, inverse = np.unique(codes, return_index=True, return_inverse=True)
+    return positions[inverse]
+
+
+def components(size: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """For each node, the first that some path joins it to."""
+    return firsts(csgraph.connected_components(_adjacency(size, first, second))[1])
+
+
+def shortest_path(
+    size: int, first: np.ndarray, second: np.ndarray, start: int, end: int
+) -> np.ndarray:
+    """The nodes of a shortest path, which must exist."""
+    nodes, towards = [start], csgraph.breadth_first_order(_adjacency(size, first, second), end)[1]
+    while nodes[-1] != end:
+        nodes.append(towards[nodes[-1]])
+    return np.array(nodes)
+
+
+def colouring(size: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Few colours from 0, such that neighbours differ, and -1 for a node without any.
+
+    The node with the most colours around it goes next (Brélaz, 1979). That is exact for two.
+    """
+    graph, found = _adjacency(size, first, second), [-1] * size
+    degrees = np.diff(graph.indptr).tolist()
+    around = {node: set[int]() for node, degree in enumerate(degrees) if degree}
+    waiting = sorted((0, -degrees[node], node) for node in around)
+    while waiting:
+        if found[node := heapq.heappop(waiting)[2]] >= 0:
+            continue
+        found[node] = colour = min(set(range(len(around[node]) + 1)) - around[node])
+        for other in graph.indices[graph.indptr[node] : graph.indptr[node + 1]].tolist():
+            if found[other] < 0 and colour not in around[other]:
+                around[other].add(colour)
+                heapq.heappush(waiting, (-len(around[other]), -degrees[other], other))
+    return np.array(found)
+
+
+def _adjacency(size: int, first: np.ndarray, second: np.ndarray) -> sparse.csr_matrix:
+    ends = np.append(first, second), np.append(second, first)
+    return sparse.csr_matrix((np.ones(len(ends[0])), ends), (size, size))
+
+
+# --------------------------------------------------------------------------------------------------
+# Reading a model's ``links``, and refusing those that cannot all hold.
+
+
+_USUAL_PULL = 2.0
+"""By default, the log odds that all of a unit's fellows give it together. With more, a large set
+would make a group of its own with no help from the data."""
+
+_BINDING_PULL = 10.0
+
+
+class Links(NamedTuple):
+    """Beliefs about a panel's N units, by their positions.
+
+    Attributes
+    ----------
+    first, second, log_odds : (L,)
+        Listed pairs, each once. The log odds of a hard link are infinite.
+    sets, set_log_odds : (N,) or None
+        Or else: the first unit of each unit's set, and the log odds of every pair in that set.
+    is_balanced
+        Whether all pairs of the sets' units lose as much as those within sets gain. Links that only
+        join units favour one group for all, and these then do not.
+    """
+
+    first: np.ndarray
+    second: np.ndarray
+    log_odds: np.ndarray
+    sets: np.ndarray | None = None
+    set_log_odds: np.ndarray | None = None
+    is_balanced: bool = False
+
+    def leaders(self, n_units: int) -> np.ndarray:
+        """(N,) The first of the units that each must share a group with."""
+        is_sure = np.isposinf(self.log_odds)
+        return components(n_units, self.first[is_sure], self.second[is_sure])
+
+    def apart(self, n_units: int) -> np.ndarray:
+        """(N,) Few labels that keep apart the units that must be, and -1 for the others."""
+        leaders, never = self.leaders(n_units), np.isneginf(self.log_odds)
+        ends = leaders[self.first[never]], leaders[self.second[never]]
+        return colouring(n_units, *ends)[leaders]
+
+    def of_units(self, units: np.ndarray, n_units: int) -> "Links":
+        """Those among some of the units. What hard links imply through the others is kept."""
+        if self.sets is not None and self.set_log_odds is not None:
+            sets = firsts(self.sets[units])
+            return self._replace(sets=sets, set_log_odds=self.set_log_odds[units])
+        leaders, places = self.leaders(n_units), np.full(n_units, -1)
+        places[leaders[units]] = own = firsts(leaders[units])
+        first, second = places[leaders[self.first]], places[leaders[self.second]]
+        kept = (first >= 0) & (second >= 0) & (first != second)
+        followers = np.flatnonzero(own != np.arange(len(units)))
+        return Links(
+            np.append(first[kept], followers),
+            np.append(second[kept], own[followers]),
+            np.append(self.log_odds[kept], np.full(len(followers), np.inf)),
+        )
+
+
+def read_links(model: Model, panel: Panel, is_fitted: np.ndarray) -> tuple[Links, list[str]]:
+    """The links that a model's options give, and notes on them."""
+    if model.links_by_column:
+        return _of_column(model.links.name, model.link_probability, panel, is_fitted)
+    links, notes = _of_table(model, panel)
+    _refuse_contradictions(links, panel)
+    if model.partition == "finite":
+        is_over = links.apart(len(panel.units)) >= model.groups
+        if is_over.any():
+            pairs = np.isneginf(links.log_odds) & (is_over[links.first] | is_over[links.second])
+            raise InputError(
+                f"Found no way to keep apart, with groups={model.groups}, the pairs whose "
+                f"probability is 0: see {_pairs(links.first[pairs], links.second[pairs], panel)}. "
+                "Allow more groups, or give some of them a probability above 0."
+            )
+    ends = np.union1d(links.first, links.second)
+    if len(idle := ends[~is_fitted[ends]]):
+        notes.append(
+            f"Links place only fitted units, and so not {listing(panel.units[idle])}. "
+            "membership_by also places new ones."
+        )
+    return links, notes
+
+
+def _of_table(model: Model, panel: Panel) -> tuple[Links, list[str]]:
+    pairs, notes = panel.pair_table(model.links, model.link_probability)
+    first, second = np.sort(pairs[["first", "second"]].to_numpy(), 1).T
+    pairs = pairs.assign(first=first, second=second).drop_duplicates()
+    if (twice := pairs.duplicated(["first", "second"]).to_numpy()).any():
+        named = _pairs(pairs["first"].to_numpy()[twice], pairs["second"].to_numpy()[twice], panel)
+        raise InputError(f"The links give different probabilities for {named}. Keep one for each.")
+    first, second, probability = (column.to_numpy() for _, column in pairs.items())
+    return Links(first, second, logit(probability)), notes
+
+
+def _of_column(
+    name: str, probability: float | None, panel: Panel, is_fitted: np.ndarray
+) -> tuple[Links, list[str]]:
+    values, n_changed = panel.latest(name)
+    notes = [f"{quoted(name)} changes within {count(n_changed, 'unit')}: took the latest value."]
+    notes, units, codes = notes[:n_changed], np.arange(len(values)), pd.factorize(values)[0]
+    sets = firsts(np.where((codes < 0) | ~is_fitted, -1 - units, codes))
+    fellows = np.bincount(sets)[sets] - 1
+    if not fellows.any():
+        raise InputError(
+            f"No two units have the same {quoted(name)}, so it links none. Give links a column of "
+            "categories, such as an industry. For a number, use membership_by."
+        )
+    if probability == 1:
+        return Links(units, sets, np.full(len(units), np.inf)), notes
+    log_odds = _USUAL_PULL / np.maximum(fellows, 1) if probability is None else logit(probability)
+    if (pull := (fellows * log_odds).max()) > _BINDING_PULL:
+        notes.append(
+            f"Each pair's odds count, so a unit's {fellows.max():,} fellows in {quoted(name)} hold "
+            f"it with log odds of {pull:.0f}, which few data can overrule. Leave out "
+            "link_probability for a belief that does not grow with their number."
+        )
+    unlisted = units[:0], units[:0], np.zeros(0)
+    return Links(*unlisted, sets, log_odds * (fellows > 0), probability is None), notes
+
+
+def _refuse_contradictions(links: Links, panel: Panel) -> None:
+    leaders, is_sure = links.leaders(len(panel.units)), np.isposinf(links.log_odds)
+    is_broken = np.isneginf(links.log_odds) & (leaders[links.first] == leaders[links.second])
+    if not is_broken.any():
+        return
+    first, second = links.first[is_broken], links.second[is_broken]
+    ends = links.first[is_sure], links.second[is_sure]
+    path = shortest_path(len(leaders), *ends, first[0], second[0])
+    cause = f"{_pairs(path[:-1], path[1:], panel, 20)} must share one" if path[1:].size else ""
+    others = f" The same goes for {_pairs(first[1:], second[1:], panel)}." if first[1:].size else ""
+    raise InputError(
+        f"The links contradict each other: {_pairs(first[:1], second[:1], panel)} may not share a "
+        f"group, but {cause or 'that is one unit'}.{others} Remove one of these links, or give it "
+        "a probability between 0 and 1."
+    )
+
+
+def _pairs(first: np.ndarray, second: np.ndarray, panel: Panel, shown: int = SHOWN) -> str:
+    ids = zip(panel.units[first[:shown]], panel.units[second[:shown]], strict=True)
+    return joined(map(quoted, ids), len(first))
+
+
+# --------------------------------------------------------------------------------------------------
+# Links as the arrays that their prior reads: rounds in which no two nodes are linked.
+
+
+def link_arrays(
+    links: Links | None, units: np.ndarray, n_units: int, size: int
+) -> Pairs | Blocks | None:
+    """A prior's ``ties``, for some `units` of a panel's, padded to this `size`."""
+    if links is None:
+        return None
+    links = links.of_units(units, n_units)
+    if links.sets is not None and links.set_log_odds is not None:
+        circles = np.append(links.sets, np.arange(len(units), size)).astype(np.int32)
+        log_odds, fellows = links.set_log_odds, np.bincount(links.sets)[links.sets] - 1
+        n_linked = max((log_odds > 0).sum(), 2)
+        balance = links.is_balanced * (log_odds @ fellows) / (n_linked * (n_linked - 1))
+        return Blocks(circles, pad_to(log_odds, (size,)), np.array(balance))
+    is_between = ~np.isposinf(links.log_odds)
+    first, second, log_odds = (values[is_between] for values in links[:3])
+    own, others = np.append(first, second), np.append(second, first)
+    rounds = _rounds(colouring(size, first, second), np.bincount(own, minlength=size))
+    nodes = np.flatnonzero(rounds >= 0)
+    places = np.zeros(size, int)
+    places[nodes] = _ranks(rounds[nodes])
+    return Pairs(
+        links.leaders(size).astype(np.int32),
+        components(size, links.first, links.second).astype(np.int32),
+        links.apart(size).astype(np.int32),
+        _by_round(rounds[nodes], nodes.astype(np.int32), size),
+        _by_round(rounds[own], places[own].astype(np.int32), 0),
+        _by_round(rounds[own], others.astype(np.int32), 0),
+        _by_round(rounds[own], np.tile(np.maximum(log_odds, NEVER), 2), 0.0),
+    )
+
+
+def _rounds(colours: np.ndarray, degrees: np.ndarray) -> np.ndarray:
+    """Each linked node's round, or -1. A large colour is cut up, so that little is padding."""
+    rounds, nodes = np.full(len(colours), -1), np.flatnonzero(colours >= 0)
+    nodes = nodes[np.argsort(colours[nodes], kind="stable")]
+    work = (degrees[nodes] / max(degrees.sum(), 1) + 1 / max(len(nodes), 1)) / 2
+    pieces = ((np.cumsum(work) - work) * (colours.max() + 1)).astype(int)
+    rounds[nodes] = np.unique(colours[nodes] + pieces, return_inverse=True)[1]
+    return rounds
+
+
+def _ranks(rounds: np.ndarray) -> np.ndarray:
+    """How many earlier entries have the same round."""
+    order, ranks = np.argsort(rounds, kind="stable"), np.empty(len(rounds), int)
+    ranks[order] = np.arange(len(rounds)) - np.searchsorted(rounds[order], rounds[order])
+    return ranks
+
+
+def _by_round(rounds: np.ndarray, values: np.ndarray, fill: float) -> np.ndarray:
+    ranks = _ranks(rounds)
+    shape = padded_size(rounds.max(initial=0) + 1, 2), padded_size(ranks.max(initial=0) + 1, 8, 2)
+    table = np.full(shape, fill, values.dtype)
+    table[rounds, ranks] = values
+    return table
+
+
+# --------------------------------------------------------------------------------------------------
+# What a researcher knows of the groups, as arrays over a panel's units.
+
+
+# --------------------------------------------------------------------------------------------------
+# From a panel's columns and first outcomes to the traits that inform a unit's group.
+
+
+MAX_LEVELS = 200
+
+_NEIGHBOURHOODS = 8
+_COARSEST = 0.5
+
+
+class TraitTable(NamedTuple):
+    """The columns of ``membership_by``, for N units.
+
+    Attributes
+    ----------
+    numeric, numbers : of D, and (N, D)
+        Their names, and their values or NaN.
+    levels, codes : of C, and (N, C)
+        The categorical columns' levels by name, and each unit's position among them or -1.
+    """
+
+    numeric: tuple[str, ...]
+    numbers: np.ndarray
+    levels: dict[str, tuple[Hashable, ...]]
+    codes: np.ndarray
+
+    @classmethod
+    def empty(cls, n_units: int) -> "TraitTable":
+        """A table of no columns."""
+        return cls((), np.zeros((n_units, 0)), {}, np.zeros((n_units, 0), int))
+
+    @property
+    def n_levels(self) -> tuple[int, ...]:
+        """Of each categorical column."""
+        return tuple(map(len, self.levels.values()))
+
+    def with_flag(self, flags: np.ndarray) -> "TraitTable":
+        """The table with a last category of (n,) truths, which is no column of the data."""
+        codes = np.column_stack([self.codes, flags.astype(self.codes.dtype)])
+        return self._replace(codes=codes, levels={**self.levels, "": (False, True)})
+
+    def of_units(self, units: np.ndarray) -> "TraitTable":
+        """Some of the units."""
+        return self._replace(numbers=self.numbers[units], codes=self.codes[units])
+
+    def reread(self, panel: Panel) -> "TraitTable":
+        """The same columns of a panel with more units. A new level counts as unknown."""
+        numbers = [_numbers(panel.latest(name)[0]) for name in self.numeric]
+        codes = [
+            pd.Index(own).get_indexer(panel.latest(name)[0]) for name, own in self.levels.items()
+        ]
+        return self._replace(
+            numbers=np.array(numbers, float).reshape(-1, len(panel.units)).T,
+            codes=np.array(codes, int).reshape(-1, len(panel.units)).T,
+        )
+
+
+def trait_column(entry: str) -> str:
+    """The column that an entry of ``membership_by`` names: itself, or the one in ``C(...)``."""
+    return re.sub(r"^C\((.*)\)$", r"\1", entry)
+
+
+def read_traits(entries: Sequence[str], panel: Panel) -> tuple[TraitTable, list[str]]:
+    """The table, and notes on how it was read."""
+    numeric, levels, notes = [], {}, []
+    for entry in entries:
+        values, n_changed = panel.latest(name := trait_column(entry))
+        if (n_distinct := values.nunique()) < 2:
+            raise InputError(
+                f"membership_by names {quoted(name)}, which does not differ between units. "
+                "Leave it out."
+            )
+        if n_changed:
+            notes.append(
+                f"{quoted(name)} changes within {count(n_changed, 'unit')}: took the latest value."
+            )
+        if n_missing := int(values.isna().sum()):
+            notes.append(f"{quoted(name)} is unknown for {count(n_missing, 'unit')}.")
+        if (
+            name == entry
+            and values.dtype.kind != "b"
+            and (~np.isnan(_numbers(values)) == values.notna()).all()
+        ):
+            numeric.append(name)
+        elif n_distinct > min(MAX_LEVELS, max(values.count() // 2, 2)):
+            raise InputError(
+                f"membership_by names {quoted(name)}, which has {n_distinct:,} categories "
+                f"({listing(values.dropna().unique())}). Use a column of numbers, or of at most "
+                f"{MAX_LEVELS} categories that units share."
+            )
+        else:
+            levels[name] = tuple(values.dropna().drop_duplicates().tolist())
+    if numeric:
+        notes.append(
+            f"membership_by took {listing(numeric)} as numbers. If one holds codes of categories, "
+            f"write it as in {quoted(f'C({numeric[0]})')}."
+        )
+    return TraitTable.empty(0)._replace(numeric=tuple(numeric), levels=levels).reread(panel), notes
+
+
+def _numbers(values: pd.Series) -> np.ndarray:
+    numbers = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
+    return np.where(np.isfinite(numbers), numbers, np.nan)
+
+
+def first_outcomes(lag: np.ndarray, outcome: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """(N,) The lag in each unit's first row of (T, N), less the typical rise up to that period."""
+    xp = namespace(lag, outcome)
+    rises = xp.nanmedian(xp.where(rows, outcome - lag, np.nan), axis=1)
+    first = rows.argmax(0)
+    return lag[first, np.arange(len(first))] - (rises.cumsum() - rises)[first]
+
+
+def trait_scales(numbers: np.ndarray, *, has_first: bool) -> TraitScales:
+    """What the (n, D) numbers of the fitted units are measured against.
+
+    The resolution is the typical squared width of an eighth of the sorted values, which is about
+    the variance within a cluster if they have a few. First outcomes, which come first and are in
+    sds of a change, are resolved no finer than that sd. Tied values would make a group of no
+    variance, so they count as blurred.
+    """
+    scales = [
+        _scales(present(column), least_width=float(has_first and not at))
+        for at, column in enumerate(numbers.T)
+    ]
+    return TraitScales(*namespace(scales).array(scales, float).reshape(-1, 4).T)
+
+
+def _scales(known: np.ndarray, least_width: float) -> tuple[float, ...]:
+    of_constant, xp = (0.0, 0.0, _COARSEST, 0.0), namespace(known)
+    if known.size < 2:
+        return of_constant
+    known = xp.sort(known)
+    varies = known[-1] - known[0] > 1e-13 * abs(known).max()
+    sd = either(varies, root_mean_square(known - known.mean()), 1.0)
+    ties = xp.searchsorted(known, known, side="right") - 1.0 - np.arange(known.size)
+    blur = ties.sum() / (known.size * (known.size - 1)) / 2
+    step = -(-known.size // _NEIGHBOURHOODS)
+    width = larger(xp.median(known[step:] - known[:-step]), least_width)
+    found = known.mean(), sd, xp.minimum(larger((width / sd) ** 2, blur), _COARSEST), blur
+    return tuple(either(varies, *pair) for pair in zip(found, of_constant, strict=True))
+
+
+def trait_values(table: TraitTable, scales: TraitScales, size: int) -> TraitValues:
+    """Standardise and pad some units' traits. If the table lacks first outcomes, so do they."""
+    lacking, xp = len(scales.centre) - table.numbers.shape[1], namespace(table.numbers)
+    numbers = xp.pad(table.numbers, [(0, 0), (lacking, 0)], constant_values=np.nan)
+    numbers = ((numbers - scales.centre) / xp.where(scales.sd > 0, scales.sd, np.nan)).T
+    known = ~xp.isnan(numbers)
+    levels = [
+        codes == level
+        for codes, n in zip(table.codes.T, table.n_levels, strict=True)
+        for level in range(n)
+    ]
+    arrays = (
+        xp.nan_to_num(numbers),
+        known,
+        known * scales.blur[:, None],
+        np.reshape(levels, (-1, len(table.codes))),
+    )
+    return TraitValues(*(pad_to(values.astype(float), (size,)) for values in arrays))
+
+
+# --------------------------------------------------------------------------------------------------
+# What a researcher knows of the groups, as arrays over a panel's units.
 
 
 class Grouping(NamedTuple):

@@ -8,9 +8,15 @@ import numpy as np
 from jax import Array
 
 from bgre_jax._runtime.linear_algebra import solve_square
-from bgre_jax._runtime.padding import pad_to, padded_size
 from bgre_jax._runtime.programs import program
-from bgre_jax._runtime.tracing import as_array, larger, namespace, without_holes
+from bgre_jax._runtime.tracing import (
+    as_array,
+    larger,
+    namespace,
+    pad_to,
+    padded_size,
+    without_holes,
+)
 from bgre_jax.core.data import Data, Guide
 from bgre_jax.core.target import Target
 from bgre_jax.core.terms import mean_of

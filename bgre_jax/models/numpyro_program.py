@@ -16,8 +16,8 @@ from numpyro.infer import init_to_value
 from numpyro.primitives import _PYRO_STACK
 
 from bgre_jax._runtime.arrays import Values
-from bgre_jax._runtime.padding import pad_to
 from bgre_jax._runtime.programs import precision
+from bgre_jax._runtime.tracing import pad_to
 from bgre_jax.core import likelihood
 from bgre_jax.core.design import Design
 from bgre_jax.core.link import Link
@@ -30,9 +30,9 @@ from bgre_jax.models.density import (
     log_joint_by_slot,
     log_units,
     n_slots,
+    named_values,
+    posterior_mode,
 )
-from bgre_jax.models.mode import posterior_mode
-from bgre_jax.models.names import named_values
 from bgre_jax.models.numpyro_sites import (
     LAST_FIELD,
     Alias,

@@ -17,8 +17,8 @@ from bgre_jax._runtime.arrays import solve_triangular
 from bgre_jax._runtime.random import truncated_gamma
 from bgre_jax.core import distributions
 from bgre_jax.core.design import Design
+from bgre_jax.core.distributions import PathPrior
 from bgre_jax.core.partition import new_state
-from bgre_jax.core.paths import PathPrior
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target, within_variance
 from bgre_jax.errors import InputError

@@ -4,14 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bgre_jax._runtime.padding import pad_to, padded_size
-from bgre_jax._runtime.tracing import as_array, either, larger, namespace, present
-from bgre_jax.core.design import Design
+from bgre_jax._runtime.tracing import (
+    as_array,
+    either,
+    larger,
+    namespace,
+    pad_to,
+    padded_size,
+    present,
+)
+from bgre_jax.core.design import Design, Past, replay
 from bgre_jax.core.distributions import Number
 from bgre_jax.core.link import Link
-from bgre_jax.core.memory import Memory
-from bgre_jax.core.past import Past, replay
-from bgre_jax.core.terms import root_mean_square
+from bgre_jax.core.terms import Memory, root_mean_square
 
 _USUAL_SEASONS = (4, 7, 12, 52)
 _SEASON_UNITS = 10_000

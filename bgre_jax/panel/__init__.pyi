@@ -5,9 +5,9 @@ from .files.writing import check_table_path as check_table_path
 from .files.writing import csv_text as csv_text
 from .files.writing import write_table as write_table
 from .messages import printable as printable
-from .options import ReadOptions as ReadOptions
 from .outlook import Outlook as Outlook
 from .outlook import future_frame as future_frame
 from .outlook import look_ahead as look_ahead
 from .sample import Sample as Sample
 from .sample import select_sample as select_sample
+from .table import ReadOptions as ReadOptions

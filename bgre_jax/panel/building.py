@@ -10,18 +10,14 @@ import pandas as pd
 
 from bgre_jax.errors import InputError
 from bgre_jax.panel.arrays import Panel
-from bgre_jax.panel.calendar.terms import term_named
+from bgre_jax.panel.calendar.steps import term_named
 from bgre_jax.panel.files.sources import FACTS, facts_of, load_table
-from bgre_jax.panel.formula.calendar_terms import with_calendar_terms
 from bgre_jax.panel.formula.parsing import Formula, parse_formula
-from bgre_jax.panel.keys import read_keys
+from bgre_jax.panel.formula.regressors import with_calendar_terms
+from bgre_jax.panel.keys import one_row_each, read_keys, with_zeros
 from bgre_jax.panel.messages import listing, quoted
-from bgre_jax.panel.options import ReadOptions
 from bgre_jax.panel.records import Column, Records, unit_labels
-from bgre_jax.panel.rows import one_row_each, with_zeros
-from bgre_jax.panel.table.cells import label_text
-from bgre_jax.panel.table.columns import Table
-from bgre_jax.panel.table.request import Request
+from bgre_jax.panel.table import ReadOptions, Request, Table, label_text
 
 OUTPUT_COLUMNS = frozenset(
     {"horizon", "mean", "median", "sd", "lower", "upper", "group", "probability", "draw", "value"}

@@ -10,16 +10,14 @@ import numpy as np
 import pandas as pd
 
 from bgre_jax.errors import InputError
-from bgre_jax.panel import limits
-from bgre_jax.panel.arrays import Panel
-from bgre_jax.panel.formula.evaluation import Evaluator
-from bgre_jax.panel.formula.expressions import ColumnUse
-from bgre_jax.panel.formula.regressors import UNSEEN, require_cells
-from bgre_jax.panel.later_rows import read_later_rows
+from bgre_jax.panel import messages
+from bgre_jax.panel.arrays import Panel, read_later_rows
+from bgre_jax.panel.formula.parsing import ColumnUse
+from bgre_jax.panel.formula.regressors import UNSEEN, Evaluator, require_cells
 from bgre_jax.panel.messages import SHOWN, count, joined, listing, printable, quoted
 from bgre_jax.panel.records import Records
 from bgre_jax.panel.sample import has_lags
-from bgre_jax.panel.table.cells import as_text
+from bgre_jax.panel.table import as_text
 from bgre_jax.panel.units import describe_ids, match_units
 
 
@@ -93,9 +91,9 @@ def look_ahead(
     behind
         How many steps before the origin a unit's last outcome may be.
     """
-    horizon = limits.HORIZON.check_count("horizon", horizon, 1)
-    behind = limits.HORIZON.check_count("behind", behind, 0)
-    limits.HORIZON.check(horizon + behind)
+    horizon = messages.HORIZON.check_count("horizon", horizon, 1)
+    behind = messages.HORIZON.check_count("behind", behind, 0)
+    messages.HORIZON.check(horizon + behind)
     columns = [int(column) for column in columns]
     extended, fitted, notes = _extend(panel, columns, future, data, behind)
     steps = extended.steps[-1] + np.arange(1, horizon + 1)
@@ -175,9 +173,9 @@ def future_frame(
     `columns` are the positions of the regressors that the model kept: by default, all. Units that
     are up to `behind` steps late also have rows for the periods that they missed.
     """
-    horizon = limits.HORIZON.check_count("horizon", horizon, 1)
+    horizon = messages.HORIZON.check_count("horizon", horizon, 1)
     kept = range(len(panel.terms)) if columns is None else [int(column) for column in columns]
-    lateness, behind = panel.lateness(), limits.HORIZON.check_count("behind", behind, 0)
+    lateness, behind = panel.lateness(), messages.HORIZON.check_count("behind", behind, 0)
     units = np.flatnonzero((lateness <= behind) & ~np.isnan(panel.y).all(1))
     ahead = np.arange(1 - lateness[units].max(), horizon + 1)
     steps = panel.steps[-1] + ahead
@@ -229,7 +227,7 @@ def _joined(
 ) -> tuple[Panel, np.ndarray]:
     """The panel with newer rows, its arrays ending at `origin` if given, and `fitted` moved."""
     records, place = panel.records.merged(newer)
-    limits.SPAN.check(int(np.ptp(records.step)))
+    messages.SPAN.check(int(np.ptp(records.step)))
     moved = np.full(len(records.units), -1)
     moved[place[: len(fitted)]] = fitted
     past = records if origin is None else records.take(records.step <= origin)

@@ -7,12 +7,10 @@ from typing import Self, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bgre_jax.panel import limits
+from bgre_jax.panel import messages
 from bgre_jax.panel.calendar.spelling import DAY
-from bgre_jax.panel.calendar.steps import Calendar, days_of, months_of, period_ends
-from bgre_jax.panel.calendar.terms import term_values
-from bgre_jax.panel.table.cells import as_text, by_code, distinct, factorize, label_text
-from bgre_jax.panel.table.columns import Table
+from bgre_jax.panel.calendar.steps import Calendar, days_of, months_of, period_ends, term_values
+from bgre_jax.panel.table import Table, as_text, by_code, distinct, factorize, label_text
 from bgre_jax.panel.units import append_units, as_index, index_columns, match_units, natural_order
 
 Column: TypeAlias = np.ndarray | pd.Categorical
@@ -117,7 +115,7 @@ class Records:
 
     def own_days(self, day: np.ndarray, unit: np.ndarray, step: np.ndarray) -> np.ndarray:
         """Each unit's date: as it was in that step, or carried on from the last one known."""
-        span = 4 * limits.SPAN.most
+        span = 4 * messages.SPAN.most
         cells = self.unit.astype(np.int64) * span + self.step
         row = np.searchsorted(cells, unit.astype(np.int64) * span + step, side="right") - 1
         row = np.maximum(row, np.searchsorted(self.unit, unit)).clip(max=len(day) - 1)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bgre_jax._runtime.limits import require_memory
+from bgre_jax._runtime.checks import require_memory
 from bgre_jax.errors import InputError
-from bgre_jax.panel import limits
+from bgre_jax.panel import messages
 from bgre_jax.panel.arrays import Panel
 from bgre_jax.panel.messages import SHOWN, count, listing, printable
 
@@ -51,7 +51,7 @@ def select_sample(
     absorb_units, absorb_periods
         Whether the model has an unrestricted effect for each unit, or for each period.
     """
-    lags = limits.LAGS.check_count("lags", lags, 0)
+    lags = messages.LAGS.check_count("lags", lags, 0)
     observed, lagged = ~np.isnan(panel.y), has_lags(panel, lags)
     rows = observed & lagged & ~np.isnan(panel.x).any(axis=2)
     usable = rows.any(axis=1)

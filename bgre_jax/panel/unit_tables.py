@@ -9,8 +9,7 @@ import pandas as pd
 from bgre_jax.errors import InputError
 from bgre_jax.panel.files.sources import load_table
 from bgre_jax.panel.messages import count, listing
-from bgre_jax.panel.options import ReadOptions
-from bgre_jax.panel.table.request import Request
+from bgre_jax.panel.table import ReadOptions, Request
 from bgre_jax.panel.units import describe_ids, match_units, read_units
 
 

@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from bgre_jax.errors import InputError
-from bgre_jax.panel import limits
+from bgre_jax.panel import messages
 from bgre_jax.panel.messages import listing, quoted
-from bgre_jax.panel.table.cells import by_code, distinct, factorize, is_text, label_text
-from bgre_jax.panel.table.columns import Table
+from bgre_jax.panel.table import Table, by_code, distinct, factorize, is_text, label_text
 
 _DIGITS = re.compile(r"[0-9]+")
 _INTEGER = re.compile(r"-?[0-9]{1,18}(?:\.0+)?")
@@ -24,7 +23,7 @@ def read_units(table: Table, names: Sequence[str]) -> tuple[np.ndarray, pd.Index
     parts = [_read_ids(table, name) for name in names]
     named = np.logical_or.reduce([codes >= 0 for codes, _ in parts])
     codes, columns = combine([_with_blank(codes, ids, named) for codes, ids in parts])
-    limits.UNITS.check(len(columns[0]))
+    messages.UNITS.check(len(columns[0]))
     return codes, as_index(columns, names)
 
 

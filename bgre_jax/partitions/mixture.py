@@ -9,11 +9,14 @@ from jax import Array
 from jax.scipy.special import gammaln, logsumexp
 
 from bgre_jax._runtime.random import Key, log_gamma, split, uniform
-from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
 from bgre_jax.core.distributions import Field
-from bgre_jax.core.state import State
-from bgre_jax.partitions.process import DirichletProcess
-from bgre_jax.partitions.weights import WeightsInfo, with_concentration, with_empty_atoms
+from bgre_jax.core.state import AnyTarget, Block, State, takes_streams
+from bgre_jax.partitions.process import (
+    DirichletProcess,
+    WeightsInfo,
+    with_concentration,
+    with_empty_atoms,
+)
 
 _SPARE_TERMS = 48
 """A sum over the number of empty groups has twice as many terms as slots, and this many more."""

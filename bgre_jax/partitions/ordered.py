@@ -16,14 +16,12 @@ from jax import Array
 
 from bgre_jax._runtime.arrays import Values, by_unit
 from bgre_jax._runtime.random import Key, log_gamma, split, uniform
-from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
 from bgre_jax.core.distributions import Field
 from bgre_jax.core.moves import MoveInfo, accept, choose, swap_slots
 from bgre_jax.core.partition import Chooser, with_labels
-from bgre_jax.core.state import State
-from bgre_jax.partitions import weights
-from bgre_jax.partitions.process import DirichletProcess
-from bgre_jax.partitions.weights import draw_concentration
+from bgre_jax.core.state import AnyTarget, Block, State, takes_streams
+from bgre_jax.partitions import process
+from bgre_jax.partitions.process import DirichletProcess, draw_concentration
 
 # --------------------------------------------------------------------------------------------------
 # The paper's kernel: ordered sticks, three label-switching moves and Walker's slice step.
@@ -100,7 +98,7 @@ def draw_ordered_concentration(rng_key: Key, state: State, target: AnyTarget) ->
 def with_concentration(rng_key: Key, state: State, target: AnyTarget, drawn: Values) -> State:
     """The state with this concentration, if it is learned, and with new sticks beyond Z."""
     is_used = jnp.arange(len(state.sizes)) < _top(state)
-    state = weights.with_concentration(state, target, drawn)
+    state = process.with_concentration(state, target, drawn)
     log_passed = jnp.log(uniform(rng_key, is_used.shape)) / state.concentration
     fresh = jnp.stack([jnp.log(-jnp.expm1(log_passed)), log_passed])
     return _with_sticks(state, jnp.where(is_used, state.log_sticks, fresh))

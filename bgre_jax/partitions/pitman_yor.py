@@ -10,12 +10,11 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from bgre_jax._runtime.random import Key, log_gamma, split, uniform
-from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
 from bgre_jax.core.distributions import Beta, Field
-from bgre_jax.core.state import State
+from bgre_jax.core.state import AnyTarget, Block, State, takes_streams
 from bgre_jax.errors import InputError
-from bgre_jax.partitions.process import DirichletProcess
-from bgre_jax.partitions.weights import (
+from bgre_jax.partitions.process import (
+    DirichletProcess,
     WeightsInfo,
     stick_weights,
     with_concentration,

@@ -3,25 +3,144 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from bgre_jax._runtime.arrays import Values, by_unit, materialize, sum_of_logs
-from bgre_jax._runtime.random import Key, split
+from bgre_jax._runtime.arrays import Values, by_unit, group_sum, log, materialize, sum_of_logs
+from bgre_jax._runtime.random import Key, log_gamma, split, uniform
 from bgre_jax._runtime.tracing import Generator
-from bgre_jax.core.blocks import AnyTarget, Block
 from bgre_jax.core.distributions import POSITIVE, Field, Gamma, Law, Learned
 from bgre_jax.core.partition import Chooser, PartitionPrior, is_named, with_labels
-from bgre_jax.core.state import State
-from bgre_jax.partitions.weights import (
-    draw_concentration,
-    draw_weights,
-    is_in_play,
-    stick_weights,
-    weighted_sizes,
-)
+from bgre_jax.core.state import AnyTarget, Block, State, takes_streams
+
+# --------------------------------------------------------------------------------------------------
+# The weights and the concentration of a partition whose groups have no order.
+#
+# The first ``n_named`` slots have Dirichlet weight 1 each, and the
+# rest of the weight, if the partition can grow, is a Dirichlet process.
+
+
+SLICE_LEVEL = 0.05
+"""Atoms with less than this many units' worth of weight sit out the label step."""
+
+_STICKS_PER_SLOT = 2
+
+
+class WeightsInfo(NamedTuple):
+    """Whether the slots were too few for the step to be exact."""
+
+    overflow: Array
+
+
+def weighted_sizes(state: State, target: AnyTarget) -> Values:
+    """(K,) The number of units in each slot whose group is drawn from the weights."""
+    free = target.structure.partition.free_units(state, target)
+    if free is target.data.active:
+        return state.sizes
+    return group_sum(free.astype(jnp.int32), state.labels, len(state.sizes))
+
+
+def is_in_play(state: State, target: AnyTarget) -> Array:
+    """(K,) The slots that take part in the label step."""
+    return is_named(state, target) | (state.log_weights > log_slice_level(state))
+
+
+def log_slice_level(state: State) -> Array:
+    """The log of the least weight that takes part in the label step."""
+    return jnp.log(SLICE_LEVEL / state.sizes.sum())
+
+
+def stick_weights(log_taken: Array, log_passed: Array) -> Array:
+    """(K,) Log weights from K - 1 sticks. The last slot takes what the others leave."""
+    return jnp.append(log_taken, 0.0) + jnp.concatenate([jnp.zeros(1), jnp.cumsum(log_passed)])
+
+
+def with_empty_atoms(state: State, log_held: Array, log_empty: Array) -> State:
+    """The state with the (K,) weights of its groups, and with these in its empty slots in order."""
+    is_held = state.sizes > 0
+    log_empty = log_empty[jnp.maximum(jnp.cumsum(~is_held) - 1, 0)]
+    return state._replace(log_weights=jnp.where(is_held, log_held, log_empty))
+
+
+def with_concentration(state: State, target: AnyTarget, drawn: Values) -> State:
+    """The state with this concentration, if it is learned."""
+    learned = jnp.maximum(drawn, 1e-200)
+    return state._replace(
+        concentration=jnp.where(target.prior.concentration_learned, learned, state.concentration)
+    )
+
+
+@takes_streams
+def draw_concentration(rng_key: Key, state: State, target: AnyTarget) -> State:
+    r"""Draw the concentration :math:`a` given the partition (Escobar and West, 1995).
+
+    With :math:`m` free units, :math:`P` named groups, :math:`J` other occupied groups and a
+    Gamma prior of shape :math:`s` and rate :math:`r`,
+
+    .. math:: p(a \mid J) \propto a^{s + J - 1} e^{-ra} \, \Gamma(P + a) / \Gamma(P + a + m).
+
+    Given :math:`\eta \sim \mathrm{Beta}(P + a, m)` this is a Gamma of shape :math:`s + J` and rate
+    :math:`r' = r - \log\eta`. Without named groups :math:`\eta \sim \mathrm{Beta}(a + 1, m)` mixes
+    better, and leaves a mixture of shapes :math:`s + J` and :math:`s + J - 1` at odds
+    :math:`(s + J - 1) : m r'`.
+
+    The weights are integrated out: redraw them before any block reads them.
+    """
+    key_gamma, key_branch = split(rng_key)
+    prior, n_free = target.prior, weighted_sizes(state, target).sum()
+    n_new = ((state.sizes > 0) & ~is_named(state, target)).sum()
+    is_plain = prior.n_named == 0
+    shape = prior.concentration_shape + n_new - is_plain
+
+    shapes = jnp.stack(
+        [prior.n_named + is_plain + state.concentration, jnp.maximum(n_free, 1), shape]
+    )
+    first, second, gamma = jnp.exp(log_gamma(key_gamma, shapes))
+    rate = prior.concentration_rate + jnp.where(n_free > 0, jnp.log1p(second / first), 0.0)
+    branch, extra = uniform(key_branch, (2,))
+    is_larger = is_plain & (branch * (shape + n_free * rate) < shape)
+    return with_concentration(state, target, (gamma - is_larger * jnp.log(extra)) / rate)
+
+
+@takes_streams
+def draw_weights(rng_key: Key, state: State, target: AnyTarget) -> tuple[State, WeightsInfo]:
+    """Draw the weights given the partition, and give the larger empty atoms a slot each.
+
+    The occupied and named groups and the rest share a Dirichlet. The rest is broken by
+    ``Beta(1, a)`` sticks until what remains is below the slice level, so that every atom above
+    the level is known. Those take the free slots in order.
+    """
+    key_gamma, key_sticks = split(rng_key)
+    can_grow = target.structure.partition.can_grow
+    counts = weighted_sizes(state, target) + is_named(state, target)
+    is_held = counts > 0
+    # The rest comes first, so that a slot's draw does not depend on how many slots there are.
+    shapes = jnp.concatenate([state.concentration[None], jnp.where(is_held, counts, 1e9)])
+    is_present = jnp.concatenate([jnp.array([can_grow]), is_held])
+    logs = jax.nn.log_softmax(jnp.where(is_present, log_gamma(key_gamma, shapes), -jnp.inf))
+    log_rest, log_weights = logs[0], logs[1:]
+    if not can_grow:
+        return state._replace(log_weights=log_weights), WeightsInfo(jnp.array(False))
+
+    level = SLICE_LEVEL / state.sizes.sum()
+    log_passed = log(uniform(key_sticks, (_STICKS_PER_SLOT * len(counts),)))
+    left = materialize(jnp.exp(log_rest + jnp.cumsum(log_passed) / state.concentration))
+    atoms = jnp.concatenate([jnp.exp(log_rest)[None], left[:-1]]) - left
+
+    is_large = atoms > level
+    atom_rank, slot_rank = jnp.cumsum(is_large), jnp.cumsum(~is_held)
+    places = jnp.clip(atom_rank - 1, 0, len(counts) - 1)
+    ranked = group_sum(jnp.where(is_large, atoms, 0.0), places, len(counts))
+    overflow = (left[-1] > level) | (atom_rank[-1] > slot_rank[-1])
+    log_weights = jnp.where(is_held, log_weights, log(ranked[slot_rank - 1]))
+    return state._replace(log_weights=log_weights), WeightsInfo(overflow)
+
+
+# --------------------------------------------------------------------------------------------------
+# The Dirichlet process, after any named groups. The other priors vary it.
 
 
 class LabelsInfo(NamedTuple):

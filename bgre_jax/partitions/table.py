@@ -12,13 +12,11 @@ from jax.scipy.special import gammaln
 from bgre_jax._runtime.arrays import Values
 from bgre_jax._runtime.random import Key, log_gamma, split, uniform
 from bgre_jax._runtime.tracing import Generator, as_array
-from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
 from bgre_jax.core.distributions import Beta, Field
 from bgre_jax.core.moves import MoveInfo, accept, choose, swap_slots
 from bgre_jax.core.partition import Chooser, is_named
-from bgre_jax.core.state import State
-from bgre_jax.partitions.process import DirichletProcess
-from bgre_jax.partitions.weights import is_in_play, log_slice_level
+from bgre_jax.core.state import AnyTarget, Block, State, takes_streams
+from bgre_jax.partitions.process import DirichletProcess, is_in_play, log_slice_level
 
 # --------------------------------------------------------------------------------------------------
 # A researcher's table of likely groups, which the data may overrule.

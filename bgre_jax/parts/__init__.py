@@ -11,19 +11,23 @@ from bgre_jax.core.distributions import (
     LogNormal,
     Normal,
 )
-from bgre_jax.core.memory import Memory
 from bgre_jax.core.moves import default_block
 from bgre_jax.core.part import Part, Stage, Step
-from bgre_jax.core.terms import Coefficient, Context, Term
-from bgre_jax.parts.coefficients import Initial, Intercept, Lags, Slopes, UnitEffects, UnitMeans
-from bgre_jax.parts.errors import Skew, Tails
+from bgre_jax.core.terms import Coefficient, Context, Memory, Term
+from bgre_jax.parts.coefficients import (
+    Initial,
+    Intercept,
+    Lags,
+    Slopes,
+    Stationary,
+    UnitEffects,
+    UnitMeans,
+)
+from bgre_jax.parts.errors import Skew, Tails, UnitVariances, Volatility
 from bgre_jax.parts.history import History, Season
 from bgre_jax.parts.latent import Latent
-from bgre_jax.parts.paths import Paths
-from bgre_jax.parts.shocks import Shocks
-from bgre_jax.parts.stationary import Stationary
+from bgre_jax.parts.periods import Paths, Shocks
 from bgre_jax.parts.traits import Traits
-from bgre_jax.parts.variances import UnitVariances, Volatility
 
 __all__ = [
     "POSITIVE", "Beta", "Coefficient", "Context", "Data", "Field", "Gamma", "History", "Initial",

@@ -6,9 +6,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from bgre_jax.core.data import Spread
-from bgre_jax.core.memory import WINDOW, Memory, RunningMean, log_size
 from bgre_jax.core.part import Part
-from bgre_jax.core.terms import Coefficient, Context, Term, distinct
+from bgre_jax.core.terms import (
+    WINDOW,
+    Coefficient,
+    Context,
+    Memory,
+    RunningMean,
+    Term,
+    distinct,
+    log_size,
+)
 
 # --------------------------------------------------------------------------------------------------
 # Shrunken terms made from a unit's own past.

@@ -6,17 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._runtime.arrays import group_sum, materialize
-from bgre_jax._runtime.elementary import log
-from bgre_jax._runtime.intervals import mass, normal_between
-from bgre_jax._runtime.random import Key, normal, split, uniform
+from bgre_jax._runtime.arrays import group_sum, log, materialize
+from bgre_jax._runtime.random import Key, mass, normal, normal_between, split, uniform
 from bgre_jax.core import likelihood
-from bgre_jax.core.blocks import Block, every, takes_streams
 from bgre_jax.core.data import Data
 from bgre_jax.core.distributions import LOG_TWO_PI, Field, Masked, Normal
 from bgre_jax.core.likelihood import log_likelihood
 from bgre_jax.core.part import Part, Stage
-from bgre_jax.core.state import State
+from bgre_jax.core.state import Block, State, every, takes_streams
 from bgre_jax.core.target import Target, variance_law
 
 _MOVE_PERIOD = 4

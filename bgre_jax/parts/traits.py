@@ -11,7 +11,6 @@ from jax.scipy.special import gammaln
 
 from bgre_jax._runtime.arrays import Values, by_unit, group_sum, materialize, sum_over
 from bgre_jax._runtime.random import Key, gamma_above_one, normal, split, uniform
-from bgre_jax.core.blocks import AnyTarget, Block, takes_streams
 from bgre_jax.core.data import Data, Hyperprior
 from bgre_jax.core.distributions import (
     LOG_TWO_PI,
@@ -24,7 +23,7 @@ from bgre_jax.core.distributions import (
     Normal,
 )
 from bgre_jax.core.part import Part, Stage
-from bgre_jax.core.state import State
+from bgre_jax.core.state import AnyTarget, Block, State, takes_streams
 from bgre_jax.core.target import Target
 from bgre_jax.core.terms import Context, TraitScales
 

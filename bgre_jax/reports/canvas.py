@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import printable
-from bgre_jax.reports.content import periods
+from bgre_jax.reports import wording
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#444444")
 """Okabe and Ito's palette, which the colour-blind can tell apart."""
@@ -140,12 +140,12 @@ def plain(text: object, most: int | None = None) -> str:
 
 def period_ticks(axes: Axes, panel: Panel, steps: np.ndarray) -> None:
     """Label as many of a panel's increasing `steps` as there is room for."""
-    _label_ticks(axes, *periods.ticks(panel, steps, _AXIS_ROOM // abreast(axes)))
+    _label_ticks(axes, *wording.ticks(panel, steps, _AXIS_ROOM // abreast(axes)))
 
 
 def named_ticks(axes: Axes, labels: Sequence[str]) -> None:
     """Label as many of the places from 0 as there is room for, the last among them."""
-    _label_ticks(axes, *periods.spaced(np.arange(len(labels)), labels, _AXIS_ROOM // abreast(axes)))
+    _label_ticks(axes, *wording.spaced(np.arange(len(labels)), labels, _AXIS_ROOM // abreast(axes)))
 
 
 def _label_ticks(axes: Axes, places: np.ndarray, labels: Sequence[str]) -> None:

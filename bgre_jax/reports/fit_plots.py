@@ -13,12 +13,9 @@ from matplotlib.ticker import PercentFormatter
 
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import count
-from bgre_jax.reports import canvas
+from bgre_jax.reports import canvas, wording
 from bgre_jax.reports.canvas import BLUE, GREY, INK, MOST_PANELS, ORANGE
-from bgre_jax.reports.content import wording
-from bgre_jax.reports.content.checks import LEGEND, Check
-from bgre_jax.reports.content.groups import Groups, Profiles
-from bgre_jax.reports.content.outcome import column_quantiles
+from bgre_jax.reports.content import LEGEND, Check, Groups, Profiles, column_quantiles
 
 # --------------------------------------------------------------------------------------------------
 # Who is grouped with whom, and how the groups differ.

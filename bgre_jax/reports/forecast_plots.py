@@ -9,11 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bgre_jax.panel import Panel
-from bgre_jax.reports import canvas
+from bgre_jax.reports import canvas, wording
 from bgre_jax.reports.canvas import BLUE, GREY, INK
-from bgre_jax.reports.content import periods
-from bgre_jax.reports.content.fans import fan_levels, recent_periods
-from bgre_jax.reports.content.outcome import column_quantiles
+from bgre_jax.reports.content import column_quantiles, fan_levels, recent_periods
 
 # --------------------------------------------------------------------------------------------------
 # Fan charts and predictive densities.
@@ -34,7 +32,7 @@ class Setting(NamedTuple):
 
     def step_names(self, shown: np.ndarray) -> list[str]:
         """What some of the H steps are called. A bare number follows its column's name."""
-        names = periods.names(self.panel, self.steps[shown])
+        names = wording.period_names(self.panel, self.steps[shown])
         return [f"{self.panel.time_names[0]} {one}" if one.isdecimal() else one for one in names]
 
 

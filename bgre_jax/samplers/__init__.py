@@ -1,7 +1,6 @@
 """Gibbs blocks, each a pure function ``(rng_key, state, target)``, and the sweep they compose."""
 
-from bgre_jax.core.blocks import Block, every
-from bgre_jax.core.state import grow
+from bgre_jax.core.state import Block, every, grow
 from bgre_jax.partitions.ordered import (
     draw_ordered_concentration,
     draw_sticks,
@@ -9,11 +8,10 @@ from bgre_jax.partitions.ordered import (
     swap_neighbours,
     swap_occupied,
 )
+from bgre_jax.partitions.process import draw_concentration, draw_weights
 from bgre_jax.partitions.table import draw_distrust, swap_names
-from bgre_jax.partitions.weights import draw_concentration, draw_weights
-from bgre_jax.parts.errors import draw_tails
-from bgre_jax.parts.shocks import draw_shock_persistence, draw_shocks
-from bgre_jax.parts.variances import draw_unit_variances, draw_volatility
+from bgre_jax.parts.errors import draw_tails, draw_unit_variances, draw_volatility
+from bgre_jax.parts.periods import draw_shock_persistence, draw_shocks
 from bgre_jax.samplers.conditionals import (
     draw_base_measure,
     draw_coefficients,
@@ -22,9 +20,8 @@ from bgre_jax.samplers.conditionals import (
     draw_unit_coefficients,
     draw_variances,
 )
-from bgre_jax.samplers.reversible_jump import divide_or_fuse
 from bgre_jax.samplers.sampler import SweepInfo
-from bgre_jax.samplers.split_merge import split_or_merge
+from bgre_jax.samplers.split_merge import divide_or_fuse, split_or_merge
 from bgre_jax.samplers.sweep import default_blocks, gibbs
 
 __all__ = [

@@ -12,10 +12,10 @@ from bgre_jax._runtime.arrays import (
     batch_max,
     by_unit,
     group_sum,
+    log,
     materialize,
     solve_triangular,
 )
-from bgre_jax._runtime.elementary import log
 from bgre_jax._runtime.random import (
     Choice,
     Key,
@@ -27,16 +27,14 @@ from bgre_jax._runtime.random import (
     uniform,
 )
 from bgre_jax.core import likelihood
-from bgre_jax.core.blocks import takes_streams
 from bgre_jax.core.collapse import collapse, whitened_regression
 from bgre_jax.core.data import Hyperprior
-from bgre_jax.core.likelihood import omitted_log_likelihood, slot_likelihood, slot_parameters
+from bgre_jax.core.likelihood import omitted_log_likelihood, slot_likelihood, slot_parameters, tiled
 from bgre_jax.core.moves import draw_constrained, in_prior_sds
 from bgre_jax.core.part import Evidence, owner
 from bgre_jax.core.partition import Chooser
-from bgre_jax.core.state import State
+from bgre_jax.core.state import State, takes_streams
 from bgre_jax.core.target import Target
-from bgre_jax.core.tiles import tiled
 from bgre_jax.partitions.process import LabelsInfo
 
 # --------------------------------------------------------------------------------------------------

@@ -1,19 +1,327 @@
 """The one driver: a fit is some chains of one posterior, and a study is those of many."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from operator import itemgetter
+from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from bgre_jax._runtime.checks import check_whole
-from bgre_jax._runtime.random import key_words
-from bgre_jax.core.blocks import AnyTarget
-from bgre_jax.core.state import State
-from bgre_jax.samplers.batches import Chain, Runner, Stretch
-from bgre_jax.samplers.draws import Draws, join, large_fields
-from bgre_jax.samplers.sampler import Costs, Sampler, Sweep
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.checks import check_whole, machine_bytes
+from bgre_jax._runtime.kernels import one_kernel, side_by_side
+from bgre_jax._runtime.programs import (
+    QUICK_COMPILATION,
+    accelerator_bytes,
+    available_cores,
+    available_devices,
+    precision,
+    program,
+)
+from bgre_jax._runtime.random import fold_in, key_words
+from bgre_jax.core.state import AnyTarget, State, grow
+from bgre_jax.samplers.sampler import (
+    Costs,
+    Draws,
+    Sampler,
+    Sweep,
+    SweepInfo,
+    compose,
+    is_sound,
+    join,
+    large_fields,
+)
+
+# --------------------------------------------------------------------------------------------------
+# Advancing many chains side by side: one compiled program, in vmapped batches on every core.
+
+
+# --------------------------------------------------------------------------------------------------
+# The compiled program that advances a batch of chains and records their states.
+
+
+CPU_OPTIONS = {
+    # A sweep is many small loops, and every core has chains of its own: handing loops to a
+    # library or to other threads, or cutting sums into trees, costs more than it saves.
+    # JAX 0.10 would also drop the barriers of `materialize` before it fuses.
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": (
+        "cse_barrier_expander,tree_reduction_rewriter,cpu-parallel-task-assigner"
+    ),
+    "xla_cpu_prefer_vector_width": 512,
+}
+
+
+def cpu_options(*, is_long: bool = False, is_large: bool = False, **_: Any) -> dict[str, Any]:
+    """The options for a program of sweeps. Many sweeps, or large ones, repay more compiling."""
+    return CPU_OPTIONS if is_large else CPU_OPTIONS | QUICK_COMPILATION | {"kernels": is_long}
+
+
+class Stretch(NamedTuple):
+    """What `advance` gives. Every array's first axis is the chain.
+
+    Attributes
+    ----------
+    state
+        Where the chains are now.
+    records : (chain, length, values)
+        The recorded states, each packed into one row, which is one write. See `states`.
+    stats : of (chain, length)
+        Each diagnostic's mean over the sweeps since the record before.
+    overflow : (chain,)
+        Whether any sweep ran out of slots.
+    """
+
+    state: State
+    records: Values
+    stats: dict[str, Values]
+    overflow: Values
+
+    def states(self, count: int) -> State:
+        """The first `count` records as NumPy arrays by (chain, record)."""
+        leaves, tree = jax.tree.flatten(recorded(self.state))
+        edges = np.cumsum([math.prod(leaf.shape[1:]) for leaf in leaves])
+        parts = np.split(np.asarray(self.records)[:, :count], edges[:-1], axis=2)
+        fields = [
+            part.astype(leaf.dtype, copy=False).reshape(*part.shape[:2], *leaf.shape[1:])
+            for part, leaf in zip(parts, leaves, strict=True)
+        ]
+        return jax.tree.unflatten(tree, fields)
+
+
+@program(static=["sampler", "sweep", "length", "is_long", "is_large"], cpu_options=cpu_options)
+def advance(
+    targets: AnyTarget,
+    states: State,
+    keys: Values,
+    n_records: np.int32,
+    thin: np.int32,
+    *,
+    sampler: Sampler,
+    sweep: Sweep | None,
+    length: int,
+    is_long: bool = False,
+    is_large: bool = False,
+) -> Stretch:
+    """Make `n_records` of at most `length` records, `thin` sweeps apart, in each chain.
+
+    A sweep's key depends only on its chain's key and clock, so draws do not depend on how a run
+    is cut into stretches or batches. Neither count is part of the program's identity. For a run
+    that `is_long` or a panel that `is_large`, compiling takes more time and sweeps take less.
+    """
+
+    @jax.jit
+    def step(target: AnyTarget, state: State, key: Array) -> tuple[State, Array, dict, Array]:
+        state, info = compose(sampler.blocks(target), target, sweep)(
+            fold_in(key, state.clock), state
+        )
+        parts = [leaf.ravel() for leaf in jax.tree.leaves(recorded(state))]
+        return state, jnp.concatenate(parts), _scalars(info), info.overflow
+
+    def run(chain: tuple[AnyTarget, State, Array]) -> Stretch:
+        target, first, key = chain
+
+        def visit(count: Array, stretch: Stretch) -> Stretch:
+            state, record, stats, overflow = step(target, stretch.state, key)
+            index = jax.lax.div(count, thin)
+
+            def put(records: Values, value: Values) -> Array:
+                return jax.lax.dynamic_update_index_in_dim(records, value, index, axis=0)
+
+            return Stretch(
+                state,
+                put(stretch.records, record),
+                {
+                    name: put(mean, mean[index] + stats[name] / thin)
+                    for name, mean in stretch.stats.items()
+                },
+                stretch.overflow | overflow,
+            )
+
+        _, record, stats, overflow = jax.eval_shape(step, *chain)
+        start = Stretch(
+            first,
+            jnp.zeros((length, len(record))),
+            {name: jnp.zeros(length) for name in stats},
+            jnp.zeros_like(overflow),
+        )
+        return one_kernel(lambda: jax.lax.fori_loop(0, n_records * thin, visit, start))
+
+    return side_by_side(run, (targets, states, keys))
+
+
+def recorded(state: State) -> State:
+    """A state without the latent variables of its rows."""
+    return state._replace(**dict.fromkeys(state.along("row", "unit")))
+
+
+def _scalars(info: SweepInfo) -> dict[str, Any]:
+    return {
+        f"{block}_{name}": value
+        for block, fields in info.blocks.items()
+        for name, value in getattr(fields, "_asdict", dict)().items()
+        if name != "overflow" and getattr(value, "shape", None) == ()
+    }
+
+
+# --------------------------------------------------------------------------------------------------
+# Running many chains side by side: in vmapped batches, on every core and device.
+
+
+_SMALL_PANEL, _LARGE_PANEL = 2_000, 30_000
+"""In rows of all units."""
+_LONG_SECONDS, _USUAL_SLOTS = 1.0, 16
+"""Work of more seconds is compiled into a kernel, which a few such runs repay."""
+_RECORDED_VALUES = 2**21
+_LONGEST_STRETCH = 1000
+
+Store = Callable[[Stretch, range], Any]
+"""Takes one chain's stretch, as a batch of one, and the numbers of its records."""
+
+
+class Chain(NamedTuple):
+    """A chain's posterior, and the two words of its key."""
+
+    target: AnyTarget
+    key: np.ndarray
+
+
+class Runner:
+    """Advances a fixed list of chains, whose targets have one shape. A context manager.
+
+    `sweeps` is how many each is expected to make.
+    """
+
+    def __init__(
+        self, sampler: Sampler, chains: Sequence[Chain], sweep: Sweep | None, sweeps: int = 0
+    ) -> None:
+        target, devices = chains[0].target, available_devices()
+        costs = sampler.costs(target)
+        workers, width = len(devices), -(-len(chains) // len(devices))
+        if (own_bytes := accelerator_bytes()) is None:
+            # A vmapped batch keeps to about one core, so a thread for each core runs its own.
+            workers = max(workers, available_cores())
+            width = _cpu_width(target.data.outcome.size, len(chains) / workers)
+        self._is_large = target.data.outcome.size > _LARGE_PANEL and not costs.needs_kernel
+        seconds = len(chains) * sweeps * costs.sweep_seconds(_USUAL_SLOTS)
+        self._is_long = seconds > _LONG_SECONDS and not self._is_large
+        # A kernel is fast enough to feel records that outgrow the cache.
+        room = _RECORDED_VALUES // (4 if self._is_long else 1)
+        self._length = int(np.clip(room // costs.record, 1, _LONGEST_STRETCH))
+        self._sampler, self._sweep, self._n_chains = sampler, sweep, len(chains)
+        # The host holds every chain's records, and an accelerator only its own batch.
+        self._most_slots = machine_bytes() // (32 * workers * width * costs.slot)
+        if own_bytes is not None:
+            self._most_slots = min(own_bytes, machine_bytes() // workers) // (
+                32 * width * costs.slot
+            )
+        self._members = [
+            np.minimum(np.arange(start, start + width), len(chains) - 1)
+            for start in range(0, len(chains), width)
+        ]
+        self._devices = [devices[batch % len(devices)] for batch in range(len(self._members))]
+        placed: dict[Any, AnyTarget] = {}
+        self._targets = []
+        for members, device in zip(self._members, self._devices, strict=True):
+            identity = device, *(id(chains[member].target) for member in members)
+            if identity not in placed:
+                placed[identity] = _place(_stack([chains[at].target for at in members]), device)
+            self._targets.append(placed[identity])
+        self._keys = [np.stack([chains[member].key for member in batch]) for batch in self._members]
+        self._pool = ThreadPoolExecutor(workers)
+        self.turns = -(-len(self._members) // workers) * width
+        """How many chains' sweeps a worker makes in turn."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+    def advance(
+        self, states: Sequence[State], n_records: int, thin: int, store: Store | None = None
+    ) -> list[tuple[State, list[Any]]]:
+        """Advance every chain. Give its new state, and what `store` made of each stretch.
+
+        A thread makes all its stretches, and stores them, without waiting for the others.
+        """
+
+        def run(batch: int) -> list[tuple[State, list[Any]]]:
+            own = [states[member] for member in self._members[batch]]
+            stored: list[list[Any]] = [[] for _ in own]
+            for start in range(0, n_records, self._length):
+                count = min(self._length, n_records - start)
+                stretch = self._advance_batch(batch, own, count, thin)
+                own = [jax.tree.map(itemgetter(at), stretch.state) for at in range(len(own))]
+                if store is not None:
+                    for at, parts in enumerate(stored):
+                        one = jax.tree.map(itemgetter(slice(at, at + 1)), stretch)
+                        parts.append(store(one, range(start, start + count)))
+            return [*zip(own, stored, strict=True)]
+
+        batches = self._pool.map(run, range(len(self._members)))
+        return [result for batch in batches for result in batch][: self._n_chains]
+
+    def _advance_batch(self, batch: int, states: list[State], n_records: int, thin: int) -> Stretch:
+        """Advance a batch. If its slots ran out, replay it from the same states with more.
+
+        Keeping the sweep that overflowed, or retrying with fresh keys, would favour few groups.
+        """
+        capacity = max(len(state.sizes) for state in states)
+        while True:
+            with jax.default_device(self._devices[batch]):
+                stretch = advance(
+                    self._targets[batch],
+                    _stack([grow(state, capacity) for state in states]),
+                    self._keys[batch],
+                    np.int32(n_records),
+                    np.int32(thin),
+                    sampler=self._sampler,
+                    sweep=self._sweep,
+                    length=self._length,
+                    is_long=self._is_long,
+                    is_large=self._is_large,
+                )
+            stretch = jax.tree.map(np.asarray, stretch)
+            is_crowded = (
+                stretch.overflow.any() and (stretch.overflow & is_sound(stretch.state)).any()
+            )
+            if not is_crowded or 2 * capacity > self._most_slots:
+                return stretch
+            capacity *= 2
+
+
+def _cpu_width(n_cells: int, chains_per_core: float) -> int:
+    """The chains in a batch. They share the fixed cost of each operation, but also the cache."""
+    if n_cells > _LARGE_PANEL or chains_per_core <= 1:
+        return 1
+    return 4 if n_cells < _SMALL_PANEL and chains_per_core >= 8 else 2
+
+
+def _place(targets: AnyTarget, device: Any) -> AnyTarget:
+    """Copy a batch to its device, unless handing it to each call is cheaper."""
+    if device.platform == "cpu" and targets.data.outcome[0].size < _SMALL_PANEL:
+        return targets
+    with precision():
+        return jax.device_put(targets, device)
+
+
+def _stack(trees: list[Any]) -> Any:
+    return jax.tree.map(
+        lambda *xs: np.stack(xs) if len(xs) > 1 else np.asarray(xs[0])[None], *trees
+    )
+
+
+# --------------------------------------------------------------------------------------------------
+# The one driver: a fit is some chains of one posterior, and a study is those of many.
+
 
 _ROUND_SECONDS = 0.5
 _LEAST_COMPLETE = 48

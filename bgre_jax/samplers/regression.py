@@ -1,25 +1,48 @@
 """The regression as the driver sees it: where its chains start, and what they run."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from bgre_jax._runtime.padding import pad_to
-from bgre_jax._runtime.tracing import Generator, as_array, namespace, repeat, without_holes
-from bgre_jax.core.blocks import Block
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.kernels import one_kernel, side_by_side
+from bgre_jax._runtime.programs import precision, program
+from bgre_jax._runtime.random import categorical, fold_in, split
+from bgre_jax._runtime.tracing import (
+    Generator,
+    KeyedGenerator,
+    as_array,
+    namespace,
+    pad_to,
+    repeat,
+    without_holes,
+)
+from bgre_jax.core import distributions
 from bgre_jax.core.part import having
-from bgre_jax.core.partition import first_capacity
-from bgre_jax.core.state import ABSENT, State
+from bgre_jax.core.partition import first_capacity, with_labels
+from bgre_jax.core.state import ABSENT, Block, State
 from bgre_jax.core.target import Target, initial_state
+from bgre_jax.errors import InputError
+from bgre_jax.models.density import log_joint_by_slot, parameter_fields, resolve
 from bgre_jax.models.initialisation import GuideSummary, pooled_variance, refine_partition
-from bgre_jax.partitions.tied import Tied
-from bgre_jax.samplers.draws import Draws
-from bgre_jax.samplers.driver import Settings, sample
-from bgre_jax.samplers.sampler import Costs
+from bgre_jax.partitions.dependent import Tied
+from bgre_jax.partitions.process import draw_weights
+from bgre_jax.samplers.driver import Settings, recorded, sample
+from bgre_jax.samplers.sampler import Costs, Draws, Sweep, compose, is_sound, spacing
 from bgre_jax.samplers.sweep import default_blocks
+
+# --------------------------------------------------------------------------------------------------
+# The regression as the driver sees it: where its chains start, and what they run.
+
+
+# --------------------------------------------------------------------------------------------------
+# The regression as the driver sees it: where its chains start, and what they run.
+
 
 # --------------------------------------------------------------------------------------------------
 # Where chains start: spread over partitions, so that R-hat can see a chain that is stuck.
@@ -214,3 +237,219 @@ class RegressionSampler:
 
 
 REGRESSION = RegressionSampler()
+
+
+# --------------------------------------------------------------------------------------------------
+# A regression's whole run as one traced function, which keeps summaries in place of draws.
+#
+# From the same starts and keys it makes the driver's draws. It cannot add slots, and reports an
+# overflow instead.
+
+
+class Summaries(NamedTuple):
+    """What is kept of a run.
+
+    Attributes
+    ----------
+    coefficients : of (C, chain, draw)
+        Of the ``common``, ``group`` and ``unit`` columns, as means over the units.
+    n_groups : (chain, draw)
+    states
+        Some evenly spaced draws in full, along one axis.
+    overflow : ()
+        The slots were too few, so the run is not exact. Repeat it with more.
+    is_sound : ()
+        Whether the sampler's numbers stayed finite.
+    """
+
+    coefficients: dict[str, Array]
+    n_groups: Array
+    states: State
+    overflow: Array
+    is_sound: Values | np.bool_
+
+
+def starting_capacity(target: Target, n_chains: int) -> int:
+    """The slots that `starts` needs for a target that is not traced, with some to spare."""
+    rough = (rough_start(target, chain, np.random.default_rng(0)) for chain in range(n_chains))
+    return first_capacity(target, [one if np.ndim(one) else np.array(one - 1) for one in rough])
+
+
+def starts(keys: Values, target: Target) -> Any:
+    """(chain, N) Each chain's first labels, from the (chain, 2) words of its key.
+
+    They are the same whether or not the keys and the panel are traced.
+    """
+    # A sweep folds in its clock, which never reaches this.
+    streams = (KeyedGenerator(fold_in(key, np.array(2**40))) for key in keys)
+    with precision():
+        labels = [starting_labels(target, chain, rng) for chain, rng in enumerate(streams)]
+    return namespace(keys).stack(labels)
+
+
+def run(
+    keys: Array,
+    target: Target,
+    labels: Array,
+    settings: Settings,
+    *,
+    capacity: int,
+    n_states: int,
+    sweep: Sweep | None = None,
+) -> Summaries:
+    """Warm up and draw, from these (chain, N) labels, keeping at most `n_states` in full."""
+    n_chains, half, thin = len(keys), settings.warmup // 2, settings.thin
+    length, n_units = settings.warmup + settings.draws, int(np.sum(target.data.active))
+    stride = settings.stride(REGRESSION.costs(target))
+    chain, draw = spacing(n_chains, settings.draws, stride, n_states)
+    stops = np.unique([half, *(settings.warmup + draw + 1), length])
+
+    @jax.jit
+    def step(target: Target, state: State, key: Array, clock: Array) -> tuple[State, Array, Array]:
+        one_sweep = compose(REGRESSION.blocks(target), target, sweep)
+        state, info = one_sweep(fold_in(key, clock), state._replace(clock=clock))
+        fit = getattr(info.blocks.get("labels"), "log_likelihood", 0.0)
+        values = [state.common, (state.group * state.sizes).sum(1), state.unit[:, :n_units].sum(1)]
+        row = jnp.concatenate([*values, jnp.stack([(state.sizes > 0).sum(), fit])])
+        return state._replace(clock=None), row, info.overflow
+
+    def visit(clock: Array, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        states, rows, overflow = carry
+        states, row, lacks = side_by_side(lambda own: step(target, *own, clock), (states, keys))
+        index = jax.lax.div(clock, np.int32(thin))
+        return states, jax.lax.dynamic_update_index_in_dim(rows, row, index, 1), overflow | lacks
+
+    def leg(carry: tuple, ends: Values) -> tuple[tuple, State]:
+        begin, end = ends * thin
+        states, rows, overflow = one_kernel(lambda: jax.lax.fori_loop(begin, end, visit, carry))
+
+        def restart(states: State) -> State:
+            best = restarts(rows[:, :half, -1], rows[:, :half, -2], target)
+            return jax.tree.map(lambda values: values[best], states)
+
+        if n_chains > 1 and "labels" in target.structure.partition.moves:
+            states = jax.lax.cond(ends[1] == half, restart, lambda states: states, states)
+        return (states, rows, overflow), recorded(states)
+
+    first = jax.vmap(lambda own: initial_state(target, own, capacity=capacity))(labels)
+    edges = np.cumsum([len(target.data.common), len(target.data.grouped), len(target.data.unit)])
+    too_few = jnp.maximum(labels.max(1) + 1, target.prior.n_named) > capacity
+    start = first._replace(clock=None), jnp.zeros((n_chains, length, edges[-1] + 2)), too_few
+    legs = np.stack([np.append(0, stops[:-1]), stops], axis=1).astype(np.int32)
+    (_, rows, overflow), kept = jax.lax.scan(leg, _like(keys, start), legs)
+
+    common, group, unit, rest = jnp.split(jnp.moveaxis(rows[:, settings.warmup :], 2, 0), edges)
+    at = stops.searchsorted(settings.warmup + draw + 1)
+    states = jax.tree.map(lambda values: values[at, chain], kept)
+    states = states._replace(clock=(stops[at] * thin).astype(np.int32))
+    coefficients = {"common": common, "group": group / n_units, "unit": unit / n_units}
+    return Summaries(coefficients, rest[0], states, overflow.any(), is_sound(states).all())
+
+
+def _like(keys: Array, carry: tuple) -> tuple:
+    """The same values, batched wherever the keys are, so that `vmap` traces a loop only once."""
+    always = keys[0, 0] == keys[0, 0]
+    return jax.tree.map(lambda values: jnp.where(always, values, values), carry)
+
+
+# --------------------------------------------------------------------------------------------------
+# Completing another sampler's draws of the parameters, which have the labels summed out.
+
+
+_REMEDY = (
+    "Give all the sites, deterministic ones too, of a model made from this setup: what "
+    "mcmc.get_samples or guide.sample_posterior gives. Add any that a handler set."
+)
+
+
+def complete_draws(key: Values, sites: Mapping[str, Any], target: Target) -> Draws:
+    """The draws of whole states that some arrays by site, over (chain, draw) or draws, lead to."""
+    lead, values = _checked(sites, target)
+    states, is_possible = jax.tree.map(np.asarray, _complete(key, values, target))
+    if not is_possible.all():
+        raise InputError(
+            f"{1 - is_possible.mean():.1%} of the draws are impossible under the model: they break "
+            "a bound such as that of a stationary prior, which SVI ignores. Use NUTS, or give the "
+            "model a prior with that support."
+        )
+    return stored(states, lead, int(np.sum(target.data.active)))._replace(foreign=True)
+
+
+def stored(states: State, lead: tuple[int, ...], n_units: int) -> Draws:
+    """Some complete states along one axis, as draws of this many chains and draws."""
+    states = jax.tree.map(lambda values: np.reshape(values, (*lead, *values.shape[1:])), states)
+    clock = np.broadcast_to(np.arange(1, lead[1] + 1, dtype=np.int32), lead).copy()
+    states = states._replace(clock=clock, labels=states.labels.astype(np.uint16))
+    by_unit = states.along("column", "unit").items()
+    return Draws(states, {name: one[..., :n_units].mean(-1) for name, one in by_unit}, {})
+
+
+def labelled(rng_key: Any, state: State, log_odds: Array, target: Target) -> State:
+    """A truncated model's state as a sweep would leave it, with labels drawn at (K, N) odds."""
+    key_labels, key_weights = split(rng_key)
+    state = with_labels(state, categorical(key_labels, log_odds)[0], target)
+    if target.data.known is not None:
+        state = draw_weights(key_weights, state, target)[0]
+    return state._replace(
+        variance=jnp.broadcast_to(state.variance, state.sizes.shape),
+        volatility=jnp.zeros(0) if state.volatility is None else state.volatility,
+    )
+
+
+def _checked(sites: Mapping[str, Any], target: Target) -> tuple[tuple[int, ...], dict[str, Any]]:
+    """The numbers of chains and draws, and the arrays that make a state, along one axis."""
+    if np.ndim(sites.get("group", 0)) not in (3, 4):
+        raise InputError(f"The draws lack 'group' over (chain, draw), or over draws. {_REMEDY}")
+    *lead, _, n_slots = np.shape(sites["group"])
+    if not np.size(sites["group"]):
+        raise InputError("There are no draws. Sample first.")
+    state = initial_state(target, np.zeros(1, np.int32), capacity=n_slots)
+    shapes = {}
+    with precision():
+        for name, field in parameter_fields(target).items():
+            is_needed = not (field.is_latent or distributions.is_fixed(field.law(state, target)))
+            if is_needed and getattr(state, name).size:
+                shapes[name] = getattr(state, name).shape
+    if target.structure.common_variance and "variance" in shapes:
+        shapes["variance"] = (1,)
+    if target.data.known is None:
+        shapes |= (
+            {"log_weights": (n_slots,)} if "log_weights" in sites else {"breaks": (n_slots - 1,)}
+        )
+        shapes |= {"labels": (int(np.sum(target.data.active)),)} if "labels" in sites else {}
+    if n_slots < target.prior.n_named:
+        raise InputError(f"The draws have {n_slots} groups, fewer than the model names. {_REMEDY}")
+    values = {name: _flattened(name, sites, (*lead,), shape) for name, shape in shapes.items()}
+    return (1, *lead)[-2:], values
+
+
+def _flattened(
+    name: str, sites: Mapping[str, Any], lead: tuple[int, ...], shape: tuple[int, ...]
+) -> np.ndarray:
+    if name not in sites:
+        raise InputError(f"The draws lack {name!r}. {_REMEDY}")
+    values = np.asarray(sites[name], float)
+    if values.shape not in (shape, lead + shape):
+        raise InputError(f"{name!r} has the shape {values.shape}, not {lead + shape}. {_REMEDY}")
+    if not np.isfinite(np.exp(values) if name == "log_weights" else values).all():
+        raise InputError(f"The draws of {name!r} are not all finite. Sample again, in float64.")
+    return np.broadcast_to(values, lead + shape).reshape(np.prod(lead), *shape)
+
+
+@program()
+def _complete(key: Values, values: dict[str, Values], target: Target) -> tuple[State, Array]:
+    """The states, and whether each has a positive likelihood."""
+
+    def complete(numbered: tuple[Array, dict[str, Array]]) -> tuple[State, Array]:
+        count, parameters = numbered[0], dict(numbered[1])
+        labels, log_weights = parameters.pop("labels", None), parameters.pop("log_weights", None)
+        state = resolve(parameters, target)[0]
+        state = state if log_weights is None else state._replace(log_weights=log_weights)
+        log_odds = log_joint_by_slot(state, target)
+        if labels is not None:
+            is_own = jnp.arange(len(log_odds))[:, None] == pad_to(labels, state.labels.shape)
+            log_odds = jnp.where(is_own, log_odds, distributions.NEVER)
+        is_possible = (log_odds.max(0) > distributions.NEVER / 2) | ~target.data.active
+        return labelled(fold_in(key, count), state, log_odds, target), is_possible.all()
+
+    return jax.lax.map(complete, (jnp.arange(len(values["group"])), values))

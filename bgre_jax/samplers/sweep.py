@@ -6,13 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from bgre_jax._runtime.arrays import Values
-from bgre_jax._runtime.padding import power_of_two_above
-from bgre_jax._runtime.tracing import as_array, is_traced
-from bgre_jax.core.blocks import Block, when
+from bgre_jax._runtime.tracing import as_array, is_traced, power_of_two_above
 from bgre_jax.core.moves import part_blocks
 from bgre_jax.core.part import Part, Stage, owner
 from bgre_jax.core.partition import with_labels
-from bgre_jax.core.state import State
+from bgre_jax.core.state import Block, State, when
 from bgre_jax.core.target import Target, initial_state
 from bgre_jax.errors import InputError
 from bgre_jax.samplers.conditionals import (
@@ -21,9 +19,8 @@ from bgre_jax.samplers.conditionals import (
     draw_labels,
     draw_variances,
 )
-from bgre_jax.samplers.reversible_jump import divide_or_fuse
 from bgre_jax.samplers.sampler import Sweep, SweepInfo, compose
-from bgre_jax.samplers.split_merge import split_or_merge
+from bgre_jax.samplers.split_merge import divide_or_fuse, split_or_merge
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm

@@ -3,11 +3,11 @@ from .executors import cluster as cluster
 from .investment import compustat_panel as compustat_panel
 from .investment import twelve_models as twelve_models
 from .joint import joint_test as joint_test
+from .simulation.bayesian import replicate as replicate
 from .simulation.designs import design as design
 from .simulation.metrics import Estimate as Estimate
 from .simulation.named import STUDIES as STUDIES
 from .simulation.named import paper_table as paper_table
-from .simulation.replication import replicate as replicate
 from .tables import plot as plot
 from .tables import report as report
 from .tables import to_latex as to_latex

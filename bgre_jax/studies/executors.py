@@ -15,7 +15,7 @@ import jax
 
 from bgre_jax import __version__
 from bgre_jax._runtime.checks import check_whole
-from bgre_jax._runtime.cores import FORKED, available_devices, on_this_device, share_of_cores
+from bgre_jax._runtime.programs import FORKED, available_devices, on_this_device, share_of_cores
 from bgre_jax._runtime.progress import bar
 from bgre_jax.errors import InputError
 from bgre_jax.panel.messages import optional_module, printable, quoted

@@ -14,17 +14,16 @@ from bgre_jax.errors import ConvergenceWarning, InputError
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.panel.messages import count, joined, listing, printable, quoted
-from bgre_jax.panel.table.cells import as_text
+from bgre_jax.panel.table import as_text
 from bgre_jax.partitions.ordered import NOT_EXACT
 from bgre_jax.samplers.sampler import Sweep, check_sweep
 from bgre_jax.studies.executors import check_executor, fit_counter
-from bgre_jax.studies.folder import Folder, write_results
 from bgre_jax.studies.lineup import Entry, digest, labelled, refuse_unused_priors
 from bgre_jax.studies.simulation.bayesian import Bayesian, Effort
 from bgre_jax.studies.simulation.designs import BuiltIn, Simulation
+from bgre_jax.studies.simulation.estimators import OwnEstimator, OwnMetrics
 from bgre_jax.studies.simulation.metrics import DIAGNOSTICS, ESTIMATES, FORECASTS, Estimate
 from bgre_jax.studies.simulation.named import PAPER_STUDIES, STUDIES, published
-from bgre_jax.studies.simulation.own import OwnEstimator, OwnMetrics
 from bgre_jax.studies.simulation.replicates import Replicate
 from bgre_jax.studies.simulation.runner import (
     Cell,
@@ -34,7 +33,7 @@ from bgre_jax.studies.simulation.runner import (
     study_cells,
     work_key,
 )
-from bgre_jax.studies.tables import KEYS, tidy
+from bgre_jax.studies.tables import KEYS, Folder, tidy, write_results
 
 _MOST_REPS = 10**6
 _ESTIMATORS = "models, priors or draws"

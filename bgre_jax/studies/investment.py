@@ -16,13 +16,12 @@ from bgre_jax.models.prior import Prior, as_prior
 from bgre_jax.panel import ReadOptions, build_panel
 from bgre_jax.panel.files.sources import load_table
 from bgre_jax.panel.messages import count, listing
-from bgre_jax.panel.table.request import Request
+from bgre_jax.panel.table import Request
 from bgre_jax.studies.backtests.contest import Contest, cut_origins
 from bgre_jax.studies.backtests.origins import Origin
-from bgre_jax.studies.folder import Folder, write_results
 from bgre_jax.studies.lineup import Entry, describe, digest, read_models, refuse_unused_priors
 from bgre_jax.studies.simulation.named import GROUPED, SEVEN, published
-from bgre_jax.studies.tables import tidy
+from bgre_jax.studies.tables import Folder, tidy, write_results
 
 # --------------------------------------------------------------------------------------------------
 # The paper's panel of firms, built from an extract of Compustat's annual fundamentals.

@@ -41,7 +41,7 @@ from bgre_jax.models.outcomes import link_of
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.problem import build_problem
 from bgre_jax.models.series import Series
-from bgre_jax.samplers.foreign import labelled
+from bgre_jax.samplers.regression import labelled
 from bgre_jax.samplers.sampler import Sweep, check_sweep
 from bgre_jax.samplers.sweep import gibbs
 

@@ -1,18 +1,29 @@
-"""A study's tidy table, and its forms for people: Markdown, LaTeX, figures and a report."""
+"""A study's table, its forms for people, and the folder from which a study resumes."""
 
+import json
 import os
+import warnings
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from bgre_jax import __version__
+from bgre_jax._runtime.files import atomic_write, check_writable
 from bgre_jax.errors import InputError
 from bgre_jax.estimation import comparison
-from bgre_jax.panel.messages import listing
+from bgre_jax.panel import write_table
+from bgre_jax.panel.messages import listing, printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+# --------------------------------------------------------------------------------------------------
+# A study's tidy table, and its forms for people: Markdown, LaTeX, figures and a report.
+
 
 KEYS = ("study", "design", "true_k", "estimator")
 COLUMNS = (*KEYS, "metric", "value", "mc_se", "paper")
@@ -97,3 +108,149 @@ def _number(value: float, error: float) -> str:
     if not error > 1e-10 * abs(value):
         return f"{value:.4g}"
     return f"{value:.{max(1 - int(np.floor(np.log10(error))), 0)}f}"
+
+
+# --------------------------------------------------------------------------------------------------
+# The folder in which a study keeps its finished batches, and from which it resumes.
+
+
+_RESULTS = ("batches", "table.csv", "table.md", "table.tex", "replications.csv")
+
+
+class Folder:
+    """A study's folder. Without a path, nothing is kept.
+
+    Parameters
+    ----------
+    path
+    settings
+        All that determines the results, in types that JSON holds. A dict, or a list of lists,
+        pairs labels with this version's descriptions of what they name.
+
+    Attributes
+    ----------
+    earlier
+        The settings as another version recorded them, if it made the folder. Such a folder is
+        only read, since the same call may no longer give the same numbers.
+    """
+
+    def __init__(self, path: str | os.PathLike[str] | None, settings: dict[str, Any]) -> None:
+        if not isinstance(path, str | os.PathLike | None):
+            raise InputError(f"out must be the path of a folder, not a {type(path).__name__}.")
+        self._path = None if path is None else Path(path).expanduser()
+        self.earlier: dict[str, Any] | None = None
+        if self._path is not None:
+            settings = json.loads(json.dumps({"version": __version__, **settings}))
+            if (earlier := _of_another_version(self._path)) is None:
+                _claim(self._path, settings)
+            else:
+                self._open(self._path, earlier, settings)
+
+    def batches(self, prefix: str) -> Iterator[Any]:
+        """The batches whose names start so. One that is damaged is left out, to be made again."""
+        for file in sorted(self._path.glob(f"batches/{prefix}*.json")) if self._path else ():
+            if (content := _read(file)) is not None:
+                yield content
+
+    def keep(self, name: str, batch: Any) -> None:
+        """Write a finished batch, whole or not at all."""
+        self.require_own()
+        if self._path is not None:
+            _write(self._path / "batches" / f"{name}.json", json.dumps(batch))
+
+    def require_own(self) -> None:
+        """Refuse to add to the work of another version."""
+        if self.earlier is not None:
+            version = printable(self.earlier["version"])
+            raise InputError(
+                f"{str(self._path)!r} holds a study that bgre-jax {version} did not finish, and "
+                f"this is {__version__}. Finish it with that version, or choose another folder."
+            )
+
+    def _open(self, path: Path, earlier: dict[str, Any], settings: dict[str, Any]) -> None:
+        self.earlier, settings = earlier, settings | {"version": earlier["version"]}
+        _check_same(path, _labels(earlier), _labels(settings))
+        if not (path / "table.csv").exists():
+            self.require_own()
+        if changed := [key for key in settings if earlier.get(key) != settings[key]]:
+            warnings.warn(
+                f"This is the table of bgre-jax {printable(earlier['version'])}, whose "
+                f"{listing(changed)} differ from this call's: settings.json has them. To run the "
+                "study anew, choose another folder.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+
+
+def write_results(
+    path: str | os.PathLike[str] | None,
+    table: pd.DataFrame,
+    replications: pd.DataFrame | None = None,
+) -> None:
+    """Write a finished study's tables into its folder, if it has one."""
+    if path is not None and not _of_another_version(folder := Path(path).expanduser()):
+        write_table(table, folder / "table.csv")
+        _write(folder / "table.md", to_markdown(table))
+        _write(folder / "table.tex", to_latex(table))
+        if replications is not None:
+            write_table(replications, folder / "replications.csv")
+
+
+def _claim(path: Path, settings: dict[str, Any]) -> None:
+    """Make the folder this study's, or check that it is."""
+    name, file = repr(str(path)), path / "settings.json"
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        check_writable(file)
+        if not file.exists():
+            if taken := [result for result in _RESULTS if (path / result).exists()]:
+                raise InputError(
+                    f"{name} holds {listing(taken)}, but no record of a study's settings. "
+                    "Choose another folder."
+                )
+            _write(file, json.dumps(settings, indent=1))
+        _check_same(path, _read(file), settings)
+        (path / "batches").mkdir(exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Cannot use {name} as a folder: {error.strerror or error}. "
+            "Choose a folder that you may write to."
+        ) from error
+
+
+def _check_same(path: Path, earlier: Any, settings: dict[str, Any]) -> None:
+    if earlier != settings:
+        known = earlier if isinstance(earlier, dict) else {}
+        changed = [key for key in settings | known if known.get(key) != settings.get(key)]
+        raise InputError(
+            f"{str(path)!r} holds a study with other settings (it differs in {listing(changed)}). "
+            "Choose another folder, or repeat that study's settings to resume it."
+        )
+
+
+def _of_another_version(path: Path) -> dict[str, Any] | None:
+    earlier = _read(path / "settings.json")
+    is_other = isinstance(earlier, dict) and earlier.get("version", __version__) != __version__
+    return earlier if is_other else None
+
+
+def _labels(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings without the descriptions, which each version words in its own way."""
+    return {
+        key: [one[0] if isinstance(one, list) else one for one in value]
+        if isinstance(value, list | dict)
+        else value
+        for key, value in settings.items()
+    }
+
+
+def _read(file: Path) -> Any:
+    try:
+        return json.loads(file.read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return None
+
+
+def _write(file: Path, text: str) -> None:
+    with atomic_write(file) as draft:
+        draft.write(text.encode())

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import bgre_jax as bg
-from bgre_jax.samplers.draws import large_fields
+from bgre_jax.samplers.sampler import large_fields
 from tests.estimation.small_fits import FORMULA, firms, fit_firms, quiet_fit
 
 with warnings.catch_warnings():
@@ -146,6 +146,6 @@ def test_a_prior_that_cannot_be_drawn_from_is_refused(model, message):
 
 
 def test_what_memory_cannot_hold_is_refused_with_its_size(grouped, monkeypatch):
-    monkeypatch.setattr("bgre_jax._runtime.limits.machine_bytes", lambda: 10**5)
+    monkeypatch.setattr("bgre_jax._runtime.checks.machine_bytes", lambda: 10**5)
     with pytest.raises(bg.InputError, match=r"Exporting 192 rows .* [MG]B"):
         grouped.to_arviz(predictive=True)

@@ -5,15 +5,15 @@ import warnings
 import pytest
 
 import bgre_jax as bg
-from bgre_jax import _compiled
+from bgre_jax._runtime import programs
 
 
 @pytest.fixture
 def programs(monkeypatch):
     """Lists every program that is loaded or compiled."""
-    found, original = [], _compiled.programs.load_or_compile
+    found, original = [], programs.load_or_compile
     monkeypatch.setattr(
-        _compiled.programs,
+        programs,
         "load_or_compile",
         lambda *given: found.append(given) or original(*given),
     )

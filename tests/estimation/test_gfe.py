@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 import bgre_jax as bg
-from bgre_jax.estimation.gfe import estimate
-from bgre_jax.estimation.gfe.estimates import given_groups, standard_errors
+from bgre_jax.estimation.gfe import estimate, given_groups, standard_errors
 
 TRUTH = np.repeat([0, 1, 2], [14, 10, 6])
 KEYS = {"unit": "unit", "time": "time"}

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import bgre_jax as bg
+from bgre_jax.estimation import gmm as equations
 from bgre_jax.estimation.gmm import estimate
-from bgre_jax.estimation.gmm import estimates as equations
 
 KEYS = {"unit": "unit", "time": "time"}
 

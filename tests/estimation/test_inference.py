@@ -13,7 +13,7 @@ from bgre_jax.estimation import sampling
 from bgre_jax.estimation.convergence import COUNT_LIMITS, Shortfall
 from bgre_jax.estimation.effects import is_stationary, long_run_effects
 from bgre_jax.estimation.notes import dynamics_notes
-from bgre_jax.estimation.reporting.report import verdict
+from bgre_jax.estimation.report import verdict
 from bgre_jax.families.base import Parameters
 from bgre_jax.panel import build_panel
 from tests.estimation.small_fits import FORMULA, firms, fit_firms, quiet_fit

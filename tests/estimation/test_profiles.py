@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import bgre_jax as bg
-from bgre_jax.estimation.reporting import profiles as contrasts
+from bgre_jax.estimation import profiles as contrasts
 from tests.estimation.small_fits import FORMULA, firms, fit_firms, quiet_fit
 from tests.smoothing.panels import fitted_shops
 

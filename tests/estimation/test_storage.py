@@ -17,7 +17,7 @@ import xarray as xr
 
 import bgre_jax as bg
 from bgre_jax.estimation.storage import archive
-from bgre_jax.estimation.storage.encoding import Encoder, decode
+from bgre_jax.estimation.storage.archive import Encoder, decode
 from tests.estimation import saved_fits
 from tests.estimation.small_fits import FORMULA, firms, fit_firms, quiet_fit
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 from bgre_jax import InputError
 from bgre_jax.forecasting import Forecast, Mixture, marginals
-from bgre_jax.forecasting.mixture.lognormal import exponential_moments
+from bgre_jax.forecasting.mixture.functions import exponential_moments
 from bgre_jax.forecasting.pool import learn_weights, pool
 from bgre_jax.panel import build_panel, look_ahead
 

@@ -7,8 +7,8 @@ from scipy import integrate, stats
 from bgre_jax.core.link import Link
 from bgre_jax.forecasting import mixture as mx
 from bgre_jax.forecasting.mixture.atoms import cdf_with_atoms
-from bgre_jax.forecasting.mixture.limited.components import latent_errors, log_mass
-from bgre_jax.forecasting.mixture.lognormal import exponential_moments
+from bgre_jax.forecasting.mixture.functions import exponential_moments
+from bgre_jax.forecasting.mixture.limited import latent_errors, log_mass
 
 COUNTS = np.arange(200_000.0)
 STEPPED = {

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bgre_jax.models.bounds import since_launch, support_of
+from bgre_jax.models.outcomes import since_launch, support_of
 
 RNG = np.random.default_rng(11)
 TIME, SIZE, NOISE = np.arange(24), RNG.uniform(0.5, 2, (50, 1)), RNG.normal(size=(50, 24))

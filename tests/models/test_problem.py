@@ -6,8 +6,7 @@ import pandas as pd
 import pytest
 
 import bgre_jax as bg
-from bgre_jax.core.design import Columns
-from bgre_jax.core.past import Past
+from bgre_jax.core.design import Columns, Past
 from bgre_jax.models import prepare
 from bgre_jax.models.prior import refuse_unused
 from bgre_jax.models.series import Series, find_season, run_through, variance_floor

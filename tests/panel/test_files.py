@@ -14,7 +14,8 @@ import pyreadstat
 import pytest
 
 from bgre_jax import read_panel
-from bgre_jax.panel import Panel, build_panel, limits
+from bgre_jax.panel import Panel, build_panel
+from bgre_jax.panel import messages as limits
 from tests.panel.tables import FIRMS, YEARS, Y, assert_clean, build, clean, refused, saved
 
 CSV = clean().to_csv(index=False)
@@ -247,7 +248,7 @@ def test_size_limits(tmp_path, monkeypatch, limit, most):
 
 def test_common_formulas_load_no_slow_library(tmp_path):
     script = f"""
-import sys, bgre_jax.panel.options
+import sys, bgre_jax.panel.table
 assert "pandas" not in sys.modules
 from bgre_jax.panel import build_panel
 build_panel("y ~ lag(log(x)) + C(firm)", {str(saved(tmp_path, CSV))!r}, unit="firm", time="year")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bgre_jax._runtime import limits as _memory
+from bgre_jax._runtime import checks as _memory
 from bgre_jax.panel import Panel, select_sample
 from tests.panel.tables import FIRMS, X, Y, assert_clean, build, clean, refused, saved
 

@@ -7,7 +7,7 @@ import numpyro.distributions as dist
 import pytest
 
 from bgre_jax import CATALOGUE, InputError, Model, parts
-from bgre_jax.models.assembly import parts_of
+from bgre_jax.models.problem import parts_of
 from bgre_jax.parts import default_block
 from bgre_jax.studies import joint, joint_test
 from models.saturation import Saturation

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import bgre_jax as bg
-from bgre_jax.estimation.reporting.plots import KINDS as EVERY_KIND
-from bgre_jax.forecasting.mixture import shapes
+from bgre_jax.estimation.plots import KINDS as EVERY_KIND
+from bgre_jax.forecasting.mixture import components as shapes
 from bgre_jax.reports.fit_plots import autocorrelation
 from tests.estimation.small_fits import firms, fit_firms, quiet_fit
 from tests.reports.looking import FORMULA, MONEY, assert_tidy, awkward_firms, says, titles, words

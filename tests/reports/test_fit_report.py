@@ -14,10 +14,11 @@ import pytest
 
 import bgre_jax as bg
 from bgre_jax.estimation import convergence
-from bgre_jax.estimation.reporting.report import verdict
+from bgre_jax.estimation.report import verdict
 from bgre_jax.forecasting import briefing
 from bgre_jax.panel import build_panel
-from bgre_jax.reports.content import outcome, wording
+from bgre_jax.reports import content as outcome
+from bgre_jax.reports import wording
 from tests.estimation.small_fits import firms, fit_firms, quiet_fit
 from tests.reports.looking import FORMULA, IMAGE, MONEY, SCRIPT, section
 from tests.smoothing import panels

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from bgre_jax.panel import build_panel
-from bgre_jax.reports.content import periods
+from bgre_jax.reports import wording as periods
 from tests.reports.looking import words
 from tests.smoothing.panels import fitted_shops
 
@@ -53,12 +53,13 @@ YEARS = ["2016", "2017", "2018"]
 def test_names_and_ticks(times, first, noun, ticks):
     table = pd.DataFrame(times).merge(pd.DataFrame({"unit": [1, 2]}), how="cross")
     panel = build_panel("y", table.assign(y=np.arange(len(table))), unit="unit", time=list(times))
-    assert periods.names(panel, panel.steps)[0] == first
+    assert periods.period_names(panel, panel.steps)[0] == first
     assert periods.noun(panel) == noun
     steps, labels = periods.ticks(panel, panel.steps, 44)
     assert labels == ticks
     assert all(
-        label in name for label, name in zip(labels, periods.names(panel, steps), strict=True)
+        label in name
+        for label, name in zip(labels, periods.period_names(panel, steps), strict=True)
     )
 
 

@@ -11,8 +11,7 @@ import numpy as np
 from scipy import special, stats
 
 from bgre_jax.partitions import Finite, MixtureOfFiniteMixtures, PitmanYor
-from bgre_jax.partitions.linked import Linked
-from bgre_jax.partitions.switching import STICKINESS_PRIOR, Switching
+from bgre_jax.partitions.dependent import STICKINESS_PRIOR, Linked, Switching
 from bgre_jax.partitions.table import DISTRUST_PRIOR
 from bgre_jax.parts import Paths, Stationary
 from bgre_jax.parts.traits import SETTLED_PRIOR

@@ -15,10 +15,8 @@ from bgre_jax.core.state import State
 from bgre_jax.core.target import Structure, Target
 from bgre_jax.core.terms import TraitScales
 from bgre_jax.partitions.table import DISTRUST_PRIOR
-from bgre_jax.parts.errors import SKEW_SD, TAILS_PRIOR
-from bgre_jax.parts.paths import PathScale
-from bgre_jax.parts.shocks import PERSISTENCE_PRIOR
-from bgre_jax.parts.variances import SPREAD_PRIOR, VOLATILITY_SD
+from bgre_jax.parts.errors import SKEW_SD, SPREAD_PRIOR, TAILS_PRIOR, VOLATILITY_SD
+from bgre_jax.parts.periods import PERSISTENCE_PRIOR, PathScale
 
 PARTITIONS = {
     "dp": partitions.DirichletProcess(),

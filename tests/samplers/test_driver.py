@@ -5,7 +5,8 @@ import pytest
 
 import bgre_jax as bg
 from bgre_jax.models import prepare
-from bgre_jax.samplers import batches, driver, grow
+from bgre_jax.samplers import driver, grow
+from bgre_jax.samplers import driver as batches
 from bgre_jax.samplers.driver import Settings, sample
 from bgre_jax.samplers.regression import REGRESSION, hopeless_chains
 

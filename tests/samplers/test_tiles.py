@@ -9,7 +9,7 @@ import pytest
 import bgre_jax as bg
 from benchmarks.structures.__main__ import RELATED, problem
 from benchmarks.structures.designs import Regimes, long_table
-from bgre_jax.core import tiles
+from bgre_jax.core import likelihood as tiles
 from bgre_jax.samplers import gibbs
 from bgre_jax.samplers.sampler import compose
 from tests.samplers import generative

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bgre_jax as bg
-from bgre_jax.families.smoothing.seasons import season_length
+from bgre_jax.families.smoothing.forms import season_length
 from bgre_jax.models.series import Series
 from tests.smoothing.panels import MONTHS, fit, fitted_shops, long, settled, shops
 

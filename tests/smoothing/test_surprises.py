@@ -9,7 +9,7 @@ from scipy import stats
 
 import bgre_jax as bg
 from bgre_jax.families.shocks import PeriodMeans, learn_shocks
-from bgre_jax.families.smoothing.quantiles import Branches
+from bgre_jax.families.smoothing.predictive import Branches
 from bgre_jax.families.smoothing.recalibration import SCORES
 from tests.smoothing.panels import MONTHS, fit, long, settled
 

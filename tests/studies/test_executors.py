@@ -11,7 +11,7 @@ import jax
 import pytest
 
 import bgre_jax as bg
-from bgre_jax._runtime.cores import available_cores
+from bgre_jax._runtime.programs import available_cores
 from bgre_jax.studies import executors as clusters
 from bgre_jax.studies.executors import run_jobs
 from tests.estimation.small_fits import FORMULA, firms
@@ -75,7 +75,7 @@ def local():
 def test_workers_on_one_host_share_its_cores_and_devices(local, monkeypatch):
     monkeypatch.setattr(os, "environ", {})
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(12), raising=False)
-    monkeypatch.setattr("bgre_jax._runtime.cores.core_limit", lambda: 12)
+    monkeypatch.setattr("bgre_jax._runtime.programs.core_limit", lambda: 12)
     monkeypatch.setattr(clusters, "available_devices", lambda: ["cpu", "gpu"])
 
     def share():

@@ -8,9 +8,9 @@ import pytest
 
 import bgre_jax as bg
 from bgre_jax import studies
-from bgre_jax._runtime import cores
-from bgre_jax.partitions.weights import WeightsInfo
-from bgre_jax.studies.simulation import traced as devices
+from bgre_jax._runtime import programs as cores
+from bgre_jax.partitions.process import WeightsInfo
+from bgre_jax.studies.simulation import bayesian as devices
 from bgre_jax.studies.simulation.bayesian import Bayesian, Effort
 from bgre_jax.studies.simulation.replicates import Source
 

@@ -11,7 +11,7 @@ import pytest
 import bgre_jax as bg
 from bgre_jax import studies
 from bgre_jax.models.problem import build_problem
-from bgre_jax.samplers.batches import advance
+from bgre_jax.samplers.driver import advance
 from bgre_jax.samplers.regression import REGRESSION
 from bgre_jax.studies.simulation.designs import DESIGNS
 from bgre_jax.studies.simulation.replicates import Source

@@ -10,10 +10,9 @@ from scipy.special import expit, logit
 from bgre_jax import partitions
 from bgre_jax.core.state import State
 from bgre_jax.families.smoothing.sampler import Constants, build_target
-from bgre_jax.models.links import Links, link_arrays
+from bgre_jax.models.grouping import Links, link_arrays
 from bgre_jax.models.problem import chains_of
-from bgre_jax.partitions.linked import Linked
-from bgre_jax.partitions.switching import Chains, Switching
+from bgre_jax.partitions.dependent import Chains, Linked, Switching
 from bgre_jax.parts.traits import FadingTraits
 from tests.samplers import exact, generative
 from tests.samplers.harness import BATCH, MOVES

@@ -4,7 +4,7 @@ import pytest
 
 import bgre_jax as bg
 from bgre_jax.models import numpyro_model, prepare
-from bgre_jax.models.links import Links, colouring, link_arrays
+from bgre_jax.models.grouping import Links, colouring, link_arrays
 from tests.estimation.small_fits import FORMULA, firms, quiet_fit
 
 

@@ -8,27 +8,297 @@ HDF5 never touches the disk itself: after a failed write it crashes the process,
 on network disks. It writes to memory, and reads from a file that Python has opened.
 """
 
+import contextlib
+import dataclasses
+import datetime
+import decimal
 import hashlib
 import io
 import json
+import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import h5netcdf
 import numpy as np
+import pandas as pd
 
-from bgre_jax import __version__
+from bgre_jax import __version__, partitions, parts
+from bgre_jax._runtime.checks import require_memory
 from bgre_jax._runtime.files import atomic_write
-from bgre_jax._runtime.limits import require_memory
+from bgre_jax.core.data import Hyperprior, Spread
+from bgre_jax.core.design import Columns, Design, Past
+from bgre_jax.core.link import Link
+from bgre_jax.core.state import State
+from bgre_jax.core.target import Structure
+from bgre_jax.core.terms import TraitScales
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.storage.encoding import Encoder, decode
 from bgre_jax.estimation.storage.migration import migrate
+from bgre_jax.families.base import Posterior
+from bgre_jax.families.cointegration.design import (
+    CorrectionDesign,
+    CorrectionPrior,
+    CorrectionStructure,
+    Start,
+)
+from bgre_jax.families.smoothing.family import SmoothingDesign
+from bgre_jax.families.smoothing.filter import Rules
+from bgre_jax.families.smoothing.forms import Background, History, Norms, Slopes
+from bgre_jax.families.smoothing.sampler import Constants, SmoothingStructure
+from bgre_jax.models.grouping import Grouping, Links, TraitTable
+from bgre_jax.models.options import Column, Model
+from bgre_jax.models.prior import Prior
+from bgre_jax.models.setup import Selection
 from bgre_jax.panel.messages import printable, quoted
+from bgre_jax.partitions.dependent import Blocks, Chains, Linked, Pairs, Switching
+from bgre_jax.parts.periods import PathScale
+from bgre_jax.samplers.driver import Run, Settings
+from bgre_jax.samplers.sampler import Draws
 
 if TYPE_CHECKING:
     import xarray as xr
+
+
+# --------------------------------------------------------------------------------------------------
+# Nested values as JSON beside flat arrays, and back.
+#
+# Every value that JSON lacks becomes a pair ``[tag, content]``. Decoding builds only the types
+# listed here and in `records`, so nothing in a file is ever run.
+
+
+# --------------------------------------------------------------------------------------------------
+# The package's own types as a file holds them: a tag, and fields by name.
+#
+# The tags and the names are part of the file format. A new field needs a default, and any other
+# change needs a new format and a step in `migration`.
+
+
+_TYPES: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (
+        *(Column, Model, Prior, Grouping, Selection, Settings, Run, Draws, Posterior),
+        *(Structure, Hyperprior, Spread, PathScale, TraitScales, TraitTable, Past, Columns),
+        *(SmoothingStructure, Constants, SmoothingDesign, History, Background, Norms),
+        *(Slopes, Rules, Link, Links, Linked, Pairs, Blocks, Switching, Chains),
+        *(CorrectionStructure, CorrectionPrior, CorrectionDesign, Start),
+        *(getattr(partitions, name) for name in partitions.__all__),
+    )
+}
+_OPEN: dict[str, tuple[type, str]] = {
+    "Part": (parts.Part, "part"),
+    "Partition": (partitions.PartitionPrior, "prior on partitions"),
+}
+"""The classes that users may subclass, and what each is called."""
+
+
+def take_apart(value: Any) -> tuple[str, dict[str, Any]] | None:
+    """A record's tag and fields, or None for any other value."""
+    kind = type(value)
+    if kind is State:
+        return "State", {"values": value.along(), "axes": value.axes}
+    if kind is Design:
+        return "Design", {"sources": value.past.names, **_fields(value)}
+    if _TYPES.get(kind.__name__) is kind:
+        return kind.__name__, _fields(value)
+    for tag, (base, _) in _OPEN.items():
+        if base in kind.__mro__:
+            return tag, {
+                "module": kind.__module__,
+                "name": kind.__name__,
+                "options": _fields(value),
+            }
+    return None
+
+
+def build(tag: str, fields: dict[str, Any]) -> Any:
+    """The record that `take_apart` described."""
+    if tag in _OPEN:
+        return _instance(*_OPEN[tag], **fields)
+    return {"State": State.of, "Design": _design, **_TYPES}[tag](**fields)
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    names = getattr(value, "_fields", None) or [one.name for one in dataclasses.fields(value)]
+    return {name: getattr(value, name) for name in names}
+
+
+def _design(sources: tuple[str, ...], **fields: Any) -> Design:
+    """A design whose columns point to today's raw columns of the names that they had."""
+    design = Design(**fields)
+    positions = {name: at for at, name in enumerate(design.past.names)}
+
+    def moved(columns: Columns) -> Columns:
+        names = [sources[at] for at in columns.source]
+        if lost := [name for name in names if name not in positions]:
+            raise InputError(
+                f"The fit uses a column {quoted(lost[0])}, which its parts no longer make. "
+                "Restore the part as it was, or fit again."
+            )
+        return columns._replace(source=np.array([positions[name] for name in names], np.int32))
+
+    return design._replace(**design.map(moved))
+
+
+def _instance(base: type, noun: str, /, module: str, name: str, options: dict[str, Any]) -> Any:
+    """An instance of a subclass that is already defined: a file never causes an import."""
+    found = [kind for kind in _subclasses(base) if kind.__name__ == name]
+    if not found:
+        raise InputError(
+            f"The fit has a {noun} {quoted(name)} of its author's own. Define or import that "
+            f"class before loading; it was in the module {quoted(module)}."
+        )
+
+    # A class may have moved within its package since, as the built-in parts have.
+    def nearness(kind: type) -> tuple[bool, bool]:
+        return kind.__module__ == module, kind.__module__.split(".")[0] == module.split(".")[0]
+
+    return max(reversed(found), key=nearness)(**options)
+
+
+def _subclasses(kind: Any) -> Iterator[type]:
+    for child in kind.__subclasses__():
+        yield from (child, *_subclasses(child))
+
+
+# --------------------------------------------------------------------------------------------------
+# Nested values as JSON beside flat arrays, and back.
+
+
+_LABELS: dict[str, tuple[Any, Callable[[Any], Any], Callable[..., Any]]] = {
+    "missing": ((type(pd.NA), type(pd.NaT)), lambda _: (), lambda: None),
+    "timestamp": (
+        (datetime.datetime, np.datetime64),
+        lambda moment: _timestamp_parts(pd.Timestamp(moment)),
+        lambda text, zone: pd.Timestamp(text).tz_convert(zone) if zone else pd.Timestamp(text),
+    ),
+    "date": (datetime.date, lambda day: (day.isoformat(),), datetime.date.fromisoformat),
+    "duration": (
+        (datetime.timedelta, np.timedelta64),
+        lambda length: (pd.Timedelta(length).value,),
+        pd.Timedelta,
+    ),
+    "period": (
+        pd.Period,
+        lambda period: (period.ordinal, period.freqstr),
+        lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
+    ),
+    "interval": (pd.Interval, lambda span: (span.left, span.right, span.closed), pd.Interval),
+    "decimal": (decimal.Decimal, lambda number: (str(number),), decimal.Decimal),
+    "path": (os.PathLike, lambda path: (os.fsdecode(path),), Path),
+}
+"""By tag: the types of some labels, how one is taken apart, and how it is made of the parts."""
+
+
+class Encoder:
+    """Turns values into JSON, and collects their arrays by type of number."""
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, list[np.ndarray]] = {}
+        self._lengths: dict[str, int] = {}
+
+    def encode(self, value: Any) -> Any:
+        """The JSON of a value. A label of an unknown type is kept as its text."""
+        if value is None or type(value) in (bool, int, float, str):
+            return value
+        if record := take_apart(value):
+            return [record[0], {name: self.encode(entry) for name, entry in record[1].items()}]
+        if isinstance(value, Mapping):
+            return ["dict", {name: self.encode(entry) for name, entry in value.items()}]
+        if isinstance(value, tuple | list):
+            return ["tuple" if isinstance(value, tuple) else "list", [*map(self.encode, value)]]
+        if isinstance(value, pd.Series | pd.DataFrame):
+            return ["table", self.encode(_table_parts(value))]
+        for tag, (types, parts_of, _) in _LABELS.items():
+            if isinstance(value, types):
+                return [tag, [*map(self.encode, parts_of(value))]]
+        if hasattr(value, "dtype") and value.dtype.kind in "biuf":
+            return ["number" if isinstance(value, np.generic) else "array", self._place(value)]
+        return str(value)
+
+    def _place(self, value: Any) -> list[Any]:
+        array = np.asarray(value)
+        kind = "uint8" if array.dtype == bool else array.dtype.name
+        start = self._lengths.get(kind, 0)
+        if array.size:
+            self.arrays.setdefault(kind, []).append(array.astype(kind, copy=False).ravel())
+            self._lengths[kind] = start + array.size
+        return [array.dtype.name, start, list(array.shape)]
+
+
+def decode(code: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+    """The value that `Encoder.encode` described, given its joined arrays."""
+    if not isinstance(code, list):
+        return code
+    tag, content = code
+    if tag in ("array", "number"):
+        array = _array(arrays, *content)
+        return array[()] if tag == "number" else array
+    if tag == "table":
+        return _table(**decode(content, arrays))
+    if isinstance(content, dict):
+        fields = {name: decode(entry, arrays) for name, entry in content.items()}
+        return fields if tag == "dict" else build(tag, fields)
+    parts = [decode(entry, arrays) for entry in content]
+    if tag in _LABELS:
+        return _LABELS[tag][2](*parts)
+    return {"list": list, "tuple": tuple}[tag](parts)
+
+
+def _array(arrays: Mapping[str, np.ndarray], kind: str, start: int, shape: list[int]) -> np.ndarray:
+    if not (size := math.prod(shape)):
+        return np.zeros(shape, kind)
+    values = arrays["uint8" if kind == "bool" else kind][start : start + size]
+    return values.astype(kind, copy=False).reshape(shape)
+
+
+def _timestamp_parts(moment: pd.Timestamp) -> tuple[str, str | None]:
+    """The text holds the offset, so a zone without a name loses nothing."""
+    return moment.isoformat(), getattr(moment.tz, "key", None)
+
+
+def _table_parts(table: pd.Series | pd.DataFrame) -> dict[str, Any]:
+    is_series = isinstance(table, pd.Series)
+    columns = [(table.name, table)] if is_series else table.items()
+    levels = map(table.index.get_level_values, range(table.index.nlevels))
+    return {
+        "is_series": is_series,
+        "index": [(level.name, _column_parts(level.array)) for level in levels],
+        "columns": [(name, _column_parts(column.array)) for name, column in columns],
+    }
+
+
+def _table(is_series: bool, index: list, columns: list) -> pd.Series | pd.DataFrame:
+    levels = [pd.Index(_column(*parts)).rename(name) for name, parts in index]
+    rows = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+    series = [_column(*parts).rename(name) for name, parts in columns]
+    if is_series:
+        return series[0].set_axis(rows)
+    names = [name for name, _ in columns]
+    return pd.concat(series, axis=1).set_axis(names, axis=1).set_axis(rows)
+
+
+def _column_parts(column: Any) -> tuple[str, Any]:
+    if isinstance(column, pd.Categorical):
+        return "category", (column.codes, _column_parts(column.categories.array), column.ordered)
+    if isinstance(column, pd.arrays.NumpyExtensionArray) and column.dtype.kind in "biuf":
+        return str(column.dtype), column.to_numpy()
+    with contextlib.suppress(TypeError, NotImplementedError):
+        return str(pd.api.types.pandas_dtype(str(column.dtype))), column.tolist()
+    return "object", column.tolist()
+
+
+def _column(dtype: str, values: Any) -> pd.Series:
+    if dtype != "category":
+        return pd.Series(values, dtype=dtype)
+    codes, categories, ordered = values
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(_column(*categories)), ordered))
+
+
+# --------------------------------------------------------------------------------------------------
+# One netCDF file of nested values: versioned, checked by a digest, and written atomically.
+
 
 FORMAT = 3
 """The newest format, which is the one written. Every earlier one must stay readable."""
@@ -58,8 +328,8 @@ def write_archive(
         file.attrs["bgre_format"], file.attrs["bgre_version"] = FORMAT, __version__
         file.attrs["bgre_content"], file.attrs["bgre_digest"] = content, _digest(arrays)
         group = file.create_group("bgre")
-        for name, parts in arrays.items():
-            _write_variable(group, name, parts, compress)
+        for name, pieces in arrays.items():
+            _write_variable(group, name, pieces, compress)
         for name, dataset in (groups or {}).items():
             _write_dataset(file, name, dataset)
     with atomic_write(path) as draft:

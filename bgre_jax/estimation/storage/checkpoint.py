@@ -14,8 +14,8 @@ import numpy as np
 from bgre_jax._runtime.files import check_writable
 from bgre_jax.errors import InputError
 from bgre_jax.panel.messages import quoted
-from bgre_jax.samplers.draws import Draws, join
 from bgre_jax.samplers.driver import Run
+from bgre_jax.samplers.sampler import Draws, join
 
 INTERVAL = 30.0
 """The least number of seconds between two writes while a model is being sampled."""

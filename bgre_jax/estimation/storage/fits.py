@@ -13,8 +13,7 @@ import numpy as np
 
 from bgre_jax._runtime.files import check_writable
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.disclosure import disclosed_estimates
-from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.estimation.estimate import Estimate, disclosed_estimates
 from bgre_jax.estimation.storage.archive import damaged, read_archive, write_archive
 from bgre_jax.panel import Panel
 

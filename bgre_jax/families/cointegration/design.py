@@ -7,20 +7,18 @@ import jax
 import numpy as np
 
 from bgre_jax._runtime.arrays import Values
-from bgre_jax._runtime.limits import require_memory
-from bgre_jax._runtime.padding import pad_to, padded_size
+from bgre_jax._runtime.checks import require_memory
 from bgre_jax._runtime.robust import last_known
+from bgre_jax._runtime.tracing import pad_to, padded_size
+from bgre_jax.core.likelihood import padded_units
 from bgre_jax.core.partition import PartitionPrior
 from bgre_jax.core.state import ABSENT
 from bgre_jax.core.terms import mean_of
-from bgre_jax.core.tiles import padded_units
 from bgre_jax.errors import InputError
-from bgre_jax.models.assembly import partition_of
-from bgre_jax.models.grouping import Grouping
-from bgre_jax.models.hyperpriors import partition_constants
-from bgre_jax.models.links import link_arrays
+from bgre_jax.models.grouping import Grouping, link_arrays
 from bgre_jax.models.options import Model
-from bgre_jax.models.prior import Prior, in_force
+from bgre_jax.models.prior import Prior, in_force, partition_constants
+from bgre_jax.models.problem import partition_of
 from bgre_jax.models.series import Series, outcome_scale, variance_floor
 
 # --------------------------------------------------------------------------------------------------

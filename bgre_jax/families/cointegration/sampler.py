@@ -21,18 +21,15 @@ from bgre_jax._runtime.arrays import (
     solve,
     solve_triangular,
 )
-from bgre_jax._runtime.intervals import mass, normal_between
 from bgre_jax._runtime.programs import program
-from bgre_jax._runtime.random import Key, log_gamma, normal, split, uniform
-from bgre_jax.core.blocks import Block, every, takes_streams
+from bgre_jax._runtime.random import Key, log_gamma, mass, normal, normal_between, split, uniform
 from bgre_jax.core.distributions import Field
+from bgre_jax.core.likelihood import Tiled, tiled
 from bgre_jax.core.moves import MoveInfo, accept, random_walk
 from bgre_jax.core.partition import Chooser, first_capacity, new_state, with_labels
-from bgre_jax.core.state import State
-from bgre_jax.core.tiles import Tiled, tiled
+from bgre_jax.core.state import Block, State, every, takes_streams
 from bgre_jax.families.cointegration.design import CorrectionTarget
-from bgre_jax.samplers.draws import Draws
-from bgre_jax.samplers.sampler import Costs
+from bgre_jax.samplers.sampler import Costs, Draws
 from bgre_jax.samplers.split_merge import plan_split
 
 # --------------------------------------------------------------------------------------------------

@@ -19,9 +19,9 @@ from bgre_jax.families.regression.tables import Posterior, parameters
 from bgre_jax.models.density import log_label_prior, n_slots, parameter_fields
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior, in_force, models_first_outcome
-from bgre_jax.partitions.switching import STICKINESS_PRIOR
-from bgre_jax.samplers.draws import Draws, large_fields
-from bgre_jax.samplers.foreign import labelled, stored
+from bgre_jax.partitions.dependent import STICKINESS_PRIOR
+from bgre_jax.samplers.regression import labelled, stored
+from bgre_jax.samplers.sampler import Draws, large_fields
 
 # --------------------------------------------------------------------------------------------------
 # The regression's prior as numbers: draws from it, and its density at the posterior's draws.

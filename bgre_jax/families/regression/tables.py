@@ -9,20 +9,18 @@ import jax
 import numpy as np
 from jax import Array
 
-from bgre_jax._runtime.padding import padded_size
 from bgre_jax._runtime.programs import program
-from bgre_jax._runtime.tracing import as_array, is_traced, namespace
+from bgre_jax._runtime.tracing import as_array, is_traced, namespace, padded_size
 from bgre_jax.core.data import Data, Hyperprior
 from bgre_jax.core.design import Design
-from bgre_jax.core.likelihood import inverse_scale, row_mean
+from bgre_jax.core.likelihood import inverse_scale, padded_rows, row_mean
 from bgre_jax.core.part import Part
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Structure
-from bgre_jax.core.tiles import padded_rows
 from bgre_jax.families import base
 from bgre_jax.families.base import FittedRows, Groups, Parameters
 from bgre_jax.forecasting.mixture import Mixture
-from bgre_jax.models.names import named_values, part_values, slope_draws
+from bgre_jax.models.density import named_values, part_values, slope_draws
 from bgre_jax.models.problem import usable_rows
 from bgre_jax.models.series import Series, columns_of
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from bgre_jax._runtime.arrays import Values
-from bgre_jax._runtime.padding import padded_size
 from bgre_jax._runtime.programs import program
+from bgre_jax._runtime.tracing import padded_size
 
 # --------------------------------------------------------------------------------------------------
 # The smoothing rules that a group can follow.

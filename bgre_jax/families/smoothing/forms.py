@@ -3,11 +3,281 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from bgre_jax._runtime import robust
-from bgre_jax.families.smoothing import seasons, slopes
 from bgre_jax.families.smoothing.filter import Inputs
-from bgre_jax.families.smoothing.slopes import Slopes
+from bgre_jax.models.series import Series, find_season
+
+# --------------------------------------------------------------------------------------------------
+# The few seasonal shapes that a panel's units share, and each unit's part in them.
+
+
+MOST_SHAPES = 6
+_USUAL_LENGTHS = (4, 7, 12, 24, 52)
+_SEARCHED_UNITS, _SEARCHED_PERIODS = 500, 800
+
+
+class Profiles(NamedTuple):
+    """What n units' own data say of their seasons.
+
+    Attributes
+    ----------
+    values, counts : (m, n)
+        The mean departure from the trend in each season, and the outcomes behind it.
+    noise : (n,)
+        The variance of one departure.
+    """
+
+    values: np.ndarray
+    counts: np.ndarray
+    noise: np.ndarray
+
+
+def seasonal_profiles(z: np.ndarray, length: int) -> Profiles:
+    """The profiles of (T, n) series in units of their typical changes."""
+    known, half = ~np.isnan(z), length // 2
+    z = robust.tamed(z, 8)
+
+    def around(values: np.ndarray) -> np.ndarray:
+        sums = np.pad(values, [(half + 1, half), (0, 0)]).cumsum(0)
+        wide = sums[2 * half + 1 :] - sums[: len(z)]
+        return wide if length % 2 else (wide + sums[2 * half : -1] - sums[1 : len(z) + 1]) / 2
+
+    count = around(known * 1.0)
+    rest = z - around(np.nan_to_num(z)) / np.maximum(count, 0.5)
+    # A window that is cut short takes some trend for season, so only short series use one.
+    is_whole = count >= 0.9 * length
+    is_short = (is_whole & known).sum(0) < length
+    rest = np.where(is_whole | is_short, rest, np.nan)
+    rest = np.pad(rest, [(0, -len(z) % length), (0, 0)], constant_values=np.nan)
+    rest = rest.reshape(-1, length, z.shape[1])
+    values, counts = robust.mean(rest, empty=0.0), (~np.isnan(rest)).sum(0)
+    spare = np.maximum(counts - 1, 0).sum(0)
+    return Profiles(values, counts, (np.nansum((rest - values) ** 2, (0, 1)) + 1) / (spare + 2))
+
+
+def season_length(series: Series, season: bool | int) -> int:
+    """The length that a model's ``season`` comes to: 1 if there is none, or no period repeats."""
+    length = int(season)
+    if season is True and (length := series.season_length) == 1:
+        gains = {
+            one: (one - 1) * (ratio - 1)
+            for one in _USUAL_LENGTHS
+            if (ratio := _strength(series, one)) > 3.5
+        }
+        # A multiple of the true length explains as much, so the shortest of the best is taken.
+        best = (one for one, gain in gains.items() if gain > 0.8 * max(gains.values()))
+        length = next(best, 0) or find_season(series)
+    return length if 1 < length <= np.ptp(series.steps) else 1
+
+
+def is_seasonal(series: Series, length: int) -> bool:
+    """Whether most units clearly have a season of this length."""
+    return length > 1 and _strength(series, length) > 2
+
+
+def _strength(series: Series, length: int) -> float:
+    """The median unit's F ratio of seasonal means to noise, or 0 without two cycles to compare."""
+    ages = series.steps[-1] - series.steps
+    y = series.y[:: -(-len(series.y) // _SEARCHED_UNITS), ages < _SEARCHED_PERIODS].T
+    z = np.full((min(ages[0] + 1, _SEARCHED_PERIODS), y.shape[1]), np.nan)
+    z[ages[ages < _SEARCHED_PERIODS]] = y
+    change = robust.typical_size(robust.changes(z))
+    own = seasonal_profiles((z - robust.median(z)) / np.where(change > 0, change, np.inf), length)
+    ratios = (own.counts * (own.values - own.values.mean(0)) ** 2).sum(0) / own.noise / (length - 1)
+    return float(robust.median(ratios[own.counts.sum(0) >= 2 * length], empty=0.0))
+
+
+def learn_shapes(own: Profiles) -> np.ndarray:
+    """(m, C) Shapes of mean square 1, by spherical k-means, as many as their evidence pays for."""
+    length, n_units = own.values.shape
+    values = own.values - own.values.mean(0)
+    power = (own.counts * values**2).sum(0) / own.noise
+    # Each unit has one vote at most, however strong its season.
+    votes = _unit_length(values) * np.sqrt(power / (power + length)) * (own.counts > 0).mean(0)
+    shapes = _unit_length(votes.sum(1, keepdims=True))
+    best, kept = -np.inf, shapes
+    for n_shapes in range(1, MOST_SHAPES + 1):
+        for _ in range(10):
+            nearest = (shapes.T @ votes).argmax(0)
+            shapes = _unit_length(votes @ np.eye(n_shapes)[nearest])
+        fits = (shapes.T @ votes).max(0).clip(0)
+        left = (votes**2).sum(0) - fits**2
+        score = (
+            -(length - 1) / 2 * (n_units * np.log(left.mean() + 0.02) + n_shapes * np.log(n_units))
+        )
+        score -= n_units * np.log(n_shapes)
+        if score > best:
+            best, kept = score, shapes
+        shapes = np.column_stack([shapes, _unit_length(votes[:, left.argmax()])])
+    return kept * np.sqrt(length)
+
+
+def match(
+    own: Profiles, shapes: np.ndarray, usual: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """(n, C) Each unit's amplitude under each shape, and the log likelihood of its profile.
+
+    `usual` is the (n,) amplitude expected beforehand, give or take as much again.
+    """
+    weights = own.counts / own.noise
+    total = np.maximum(weights.sum(0), 1e-9)[:, None]
+    values = own.values - (weights * own.values).sum(0) / total[:, 0]
+    cross = (weights * values).T @ shapes
+    square = (weights.T @ shapes**2 - (weights.T @ shapes) ** 2 / total).clip(1e-9)
+    centre, precision = (
+        (0.0, 0.0) if usual is None else (usual[:, None], 1 / (usual[:, None] ** 2 + 1e-6))
+    )
+    amplitude = ((cross + centre * precision) / (square + precision)).clip(0)
+    misfit = (weights * values**2).sum(0)[:, None] - 2 * amplitude * cross + amplitude**2 * square
+    misfit = misfit.clip(0) + precision * (amplitude - centre) ** 2
+    # A unit's own quirks are noise too, which tells no shape from another.
+    quirks = np.maximum(misfit.min(1, keepdims=True) / max(len(shapes) - 2, 1), 1)
+    return amplitude, -misfit / quirks / 2
+
+
+def _unit_length(columns: np.ndarray) -> np.ndarray:
+    return columns / (np.linalg.norm(columns, axis=0) + 1e-12)
+
+
+# --------------------------------------------------------------------------------------------------
+# The regressors' slopes, from changes on changes: one for the panel, and each unit's near it.
+
+
+_ROUNDS = 5
+_OVERLAP = 1.5
+"""Neighbouring changes share an outcome's noise, which raises a slope's variance by up to this."""
+
+_PRIOR_SDS = np.append(0.0, 2.0 ** np.arange(14))
+_PRIOR_COUNTS = np.append(0.5, 0.75 ** np.arange(14) / 2)
+"""A slope's prior is a mixture of normals with these sds, in standard errors, and these weights."""
+
+
+class Slopes(NamedTuple):
+    """The panel's slopes.
+
+    Attributes
+    ----------
+    mean, error : (p,)
+        The shrunken estimates, and the standard errors before shrinking.
+    spread : (p,)
+        The sd of the units' slopes around them.
+    root : (p, p)
+        The square root of their posterior covariance. If None, it has `error` on its diagonal.
+    leverage
+        The share of the errors' variance that fitting the slopes took away.
+    """
+
+    mean: np.ndarray
+    error: np.ndarray
+    spread: np.ndarray
+    root: np.ndarray | None = None
+    leverage: float = 0.0
+
+    @property
+    def clarity(self) -> np.ndarray:
+        """(p,) From 0 for a slope that cannot be told from zero, to 1."""
+        return self.mean**2 / (self.mean**2 + self.error**2 + 1e-300)
+
+    def loadings(self, moves: np.ndarray) -> np.ndarray:
+        """(..., p) What each independent error in the slopes does, given the regressors' moves."""
+        return moves * self.error if self.root is None else moves @ self.root
+
+
+def learn_slopes(z: np.ndarray, x: np.ndarray) -> Slopes:
+    """Regress the changes of (T, n) outcomes on those of (T, n, p) regressors, robustly.
+
+    The slopes are shrunk by as much as they look like noise, taken together. So a regressor that
+    does nothing is not fitted to the errors, which would make forecasts seem surer.
+    """
+    n_terms = x.shape[2]
+    slopes = np.zeros(n_terms)
+    if not n_terms:
+        return Slopes(slopes, slopes, slopes)
+    changes = _changes(z, x)
+    for _ in range(_ROUNDS):
+        moves, rest = _weighted(z - x @ slopes, changes)
+        information, cross = (moves**2).sum(0), np.einsum("tnp,tn->np", moves, rest)
+        usual = robust.median(np.where(information > 0, information, np.nan), empty=1.0)
+        extra = _excess_variance(cross**2 / np.where(information > 0, information, np.nan))
+        # No unit counts for more than a few usual ones, however small its changes.
+        share = 1 / np.maximum((information / usual).max(1) / 4, 1)
+        flat = (moves * np.sqrt(share)[:, None]).reshape(-1, n_terms)
+        square = flat.T @ flat + np.diag(usual) * 1e-6
+        inverse = np.linalg.inv(square)
+        by_period = np.einsum("tnp,tn->tp", moves, share * rest) @ inverse
+        estimates = slopes + by_period.sum(0)
+        # What a period's units share counts once, as it must for a regressor that they share too.
+        clustered = ((by_period - by_period.mean(0)) ** 2).sum(0) * len(z) / max(len(z) - 2, 1)
+        variance = np.maximum(np.diag(inverse) * (_OVERLAP + extra), clustered)
+        # In standard errors, the estimates have a precision whose inverse has a unit diagonal.
+        precision = square * np.sqrt(np.outer(np.diag(inverse), np.diag(inverse)))
+        scores, kept = estimates / np.sqrt(variance), _shrinkage(estimates / np.sqrt(variance))
+        covariance = np.linalg.inv(precision + np.diag(1 / kept - 1))
+        slopes = np.sqrt(variance) * (covariance @ precision @ scores)
+    values, vectors = np.linalg.eigh(covariance)
+    root = np.sqrt(variance)[:, None] * (vectors * np.sqrt(values.clip(0))) @ vectors.T
+    leverage = float((covariance * precision).sum() / max(np.count_nonzero(rest), n_terms))
+    return Slopes(slopes, np.sqrt(variance), np.sqrt(extra / usual), root, leverage)
+
+
+def unit_slopes(z: np.ndarray, x: np.ndarray, panel: Slopes) -> tuple[np.ndarray, np.ndarray]:
+    """(n, p) The posterior means and standard deviations of the units' slopes."""
+    means, variances = np.zeros(x.shape[1:]) + panel.mean, np.zeros(x.shape[1:]) + panel.error**2
+    if (varies := panel.spread > 0).any():
+        moves, rest = _weighted(z - x @ panel.mean, _changes(z, x[..., varies]))
+        outer = np.outer(panel.spread[varies], panel.spread[varies])
+        square = moves.transpose(1, 2, 0) @ moves.swapaxes(0, 1)
+        covariance = np.linalg.inv(square * outer + np.eye(len(outer))) * outer
+        means[:, varies] += np.einsum(
+            "npq,nq->np", covariance, np.einsum("tnp,tn->np", moves, rest)
+        )
+        variances[:, varies] += np.einsum("npp->np", covariance)
+    return means, np.sqrt(variances)
+
+
+def _changes(z: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The regressors' changes from each known outcome to the next, and 0 elsewhere."""
+    return np.nan_to_num(robust.changes(np.where(np.isnan(z)[..., None], np.nan, x)))
+
+
+def _weighted(residuals: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of a weighted least squares step for Student errors, less each unit's drift."""
+    rest = robust.changes(residuals)
+    scale = robust.typical_size(rest - robust.mean(robust.tamed(rest)))
+    scale = np.where(scale > 0, np.maximum(scale, robust.typical_size(rest) / 2), np.inf)
+    rest = (rest - robust.mean(robust.tamed(rest))) / scale
+    weights = np.nan_to_num(1.2 / (1 + rest**2 / 5))
+    moves = np.nan_to_num(changes / scale[:, None])
+    moves -= np.einsum("tn,tnp->np", weights, moves) / (weights.sum(0)[:, None] + 1e-9)
+    return moves * np.sqrt(weights)[..., None], np.nan_to_num(rest) * np.sqrt(weights)
+
+
+def _excess_variance(scores: np.ndarray) -> np.ndarray:
+    """(p,) By how much units' (n, p) squared scores exceed noise, if not by chance."""
+    extra = robust.mean(np.minimum(scores, 25), empty=0.0) - _OVERLAP
+    noise = _OVERLAP * np.sqrt(2 / np.maximum((~np.isnan(scores)).sum(0), 1))
+    return np.where(extra > noise * np.sqrt(2 * np.log(scores.shape[1])), extra, 0.0)
+
+
+def _shrinkage(scores: np.ndarray) -> np.ndarray:
+    """(p,) The share of each estimate to keep, given all of them in standard errors.
+
+    This is adaptive shrinkage (Stephens, 2017): the weights of the prior are learned from the
+    estimates, by expectation-maximisation.
+    """
+    variances = 1 + _PRIOR_SDS**2
+    logs, counts = -(np.log(variances) + scores[:, None] ** 2 / variances) / 2, _PRIOR_COUNTS
+    for _ in range(100):
+        chances = softmax(logs + np.log(counts), 1)
+        counts = _PRIOR_COUNTS + chances.sum(0)
+    return np.clip(chances @ (1 - 1 / variances), 1e-9, 1)
+
+
+# --------------------------------------------------------------------------------------------------
+# Units of any size on one footing: as they are and logged, in their own typical changes.
+
 
 _REACH = 5.0
 """The most by which a long series' first scale differs from its own typical change."""
@@ -127,8 +397,8 @@ def learn_background(history: History, length: int) -> Background:
     sizes = np.where(sizes > 0, sizes, size)
     norms, own = [], []
     for f in _forms(y, _shifts(y, sizes, is_positive)):
-        found = slopes.learn_slopes(f, x)
-        rest = f - np.einsum("tnp,np->tn", x, slopes.unit_slopes(f, x, found)[0])
+        found = learn_slopes(f, x)
+        rest = f - np.einsum("tnp,np->tn", x, unit_slopes(f, x, found)[0])
         moves = robust.changes(rest)
         change = robust.typical_size(moves)
         change = np.where(change > 1e-9 * robust.typical_size(f), change, np.nan)
@@ -137,9 +407,9 @@ def learn_background(history: History, length: int) -> Background:
         drift = robust.median(robust.mean(robust.tamed(moves)) / scale, empty=0.0)
         norms.append(Norms(*line, float(drift), 0.0, found))
         own.append(_profiles(rest / scale, history.first_step, length))
-    shapes = seasons.learn_shapes(own[1]) if length > 1 else np.zeros((1, 1))
+    shapes = learn_shapes(own[1]) if length > 1 else np.zeros((1, 1))
     for at, profiles in enumerate(own):
-        amplitude, evidence = seasons.match(profiles, shapes, None)
+        amplitude, evidence = match(profiles, shapes, None)
         nearest = evidence.argmax(1)
         usual = robust.median(amplitude[np.arange(len(nearest)), nearest])
         norms[at] = norms[at]._replace(amplitude=float(usual))
@@ -165,7 +435,7 @@ def standardise(
     for logged, f in enumerate(_forms(y, shift)):
         is_logged = logged & ~np.isnan(shift)
         norms = background.norms[logged]
-        own_slopes, errors = slopes.unit_slopes(f, x, norms.slopes)
+        own_slopes, errors = unit_slopes(f, x, norms.slopes)
         rest = f - np.einsum("tnp,np->tn", x, own_slopes)
         centre = robust.median(rest, empty=0.0)
         scale = _scales(rest, sizes, norms.change, norms.elasticity)
@@ -173,7 +443,7 @@ def standardise(
         log_slope = np.where(is_scored, -np.log(scale) - f * is_logged, np.nan)
         profiles = _profiles(z, history.first_step, length)
         usual = np.full(len(scale), norms.amplitude)
-        amplitude, evidence = seasons.match(profiles, background.shapes, usual)
+        amplitude, evidence = match(profiles, background.shapes, usual)
         odds = shares * np.exp(evidence - evidence.max(1, keepdims=True))
         shape = background.shapes @ (amplitude * odds / odds.sum(1, keepdims=True)).T
         shape = np.roll(shape, -history.first_step, 0)
@@ -226,6 +496,6 @@ def _scales(rest: np.ndarray, sizes: np.ndarray, change: float, elasticity: floa
     return np.where(is_told, np.clip(usual, own / reach, own * reach), usual)
 
 
-def _profiles(z: np.ndarray, first_step: int, length: int) -> seasons.Profiles:
-    values, counts, noise = seasons.profiles(z, length)
-    return seasons.Profiles(np.roll(values, first_step, 0), np.roll(counts, first_step, 0), noise)
+def _profiles(z: np.ndarray, first_step: int, length: int) -> Profiles:
+    values, counts, noise = seasonal_profiles(z, length)
+    return Profiles(np.roll(values, first_step, 0), np.roll(counts, first_step, 0), noise)

@@ -11,15 +11,13 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from bgre_jax._runtime.arrays import Values, batch_max, materialize
-from bgre_jax._runtime.padding import pad_to, padded_size, power_of_two_above
 from bgre_jax._runtime.programs import precision
 from bgre_jax._runtime.random import Choice, Key, fold_in, log_gamma, split, uniform
-from bgre_jax.core.blocks import Block, takes_streams
+from bgre_jax._runtime.tracing import pad_to, padded_size, power_of_two_above
 from bgre_jax.core.partition import Chooser, PartitionPrior, with_labels
-from bgre_jax.core.state import State
-from bgre_jax.families.smoothing.seasons import MOST_SHAPES
-from bgre_jax.samplers.draws import Draws
-from bgre_jax.samplers.sampler import Costs
+from bgre_jax.core.state import Block, State, takes_streams
+from bgre_jax.families.smoothing.forms import MOST_SHAPES
+from bgre_jax.samplers.sampler import Costs, Draws
 
 _SLOTS_AT_ONCE, _RULES_AT_ONCE = 8, 16
 _FIRST_GROUPS = (1, 4, 8, 12)

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from bgre_jax._runtime.padding import padded_size
-from bgre_jax.forecasting.mixture import shapes
-from bgre_jax.forecasting.mixture.components import Mixture
-from bgre_jax.forecasting.mixture.shapes import horner
+from bgre_jax._runtime.tracing import padded_size
+from bgre_jax.forecasting.mixture import components
+from bgre_jax.forecasting.mixture.components import Mixture, horner
 
 # --------------------------------------------------------------------------------------------------
 # Mixtures' distribution functions and densities at chosen points, summed over components.
@@ -37,13 +36,13 @@ class Sums(NamedTuple):
     loc: np.ndarray
     inverse_scale: np.ndarray
     error_shape: tuple[np.ndarray | None, ...]
-    table: shapes.Table | None
+    table: components.Table | None
 
     @classmethod
     def of(cls, mixture: Mixture, *, tabulated: bool) -> tuple["Sums", np.ndarray]:
         """What the mixtures share, with no rows yet, and the order of its components."""
         weight = np.asarray(mixture.weight, float)
-        is_normal = shapes.are_normal(*mixture.error_shape)
+        is_normal = components.are_normal(*mixture.error_shape)
         shaped, normal = (np.flatnonzero((weight != 0) & one) for one in (~is_normal, is_normal))
         shape = tuple(
             None
@@ -51,7 +50,7 @@ class Sums(NamedTuple):
             else np.broadcast_to(np.asarray(values, float), len(weight))[shaped]
             for values in mixture.error_shape
         )
-        table = shapes.tabulate(*shape) if tabulated and len(shaped) else None
+        table = components.tabulate(*shape) if tabulated and len(shaped) else None
         order = np.concatenate([shaped, normal])
         none = np.empty((len(order), 0))
         return cls(weight[order], none, none, shape, table), order
@@ -61,7 +60,7 @@ class Sums(NamedTuple):
         totals = np.zeros((3, len(x)))
         for part, is_shaped, error, inverse in self._errors(rows, x, _AT_ONCE):
             table = self.table.column(part) if self.table and is_shaped else None
-            value, density, slope = shapes.distribution(error, table)
+            value, density, slope = components.distribution(error, table)
             for total, terms in zip(
                 totals, (value, density * inverse, slope * inverse**2), strict=True
             ):
@@ -76,7 +75,9 @@ class Sums(NamedTuple):
                 one[part, None] if is_shaped and one is not None else None
                 for one in self.error_shape
             )
-            terms = shapes.log_density(error, *shape) + np.log(self.weight[part, None] * inverse)
+            terms = components.log_density(error, *shape) + np.log(
+                self.weight[part, None] * inverse
+            )
             top = np.nan_to_num(terms.max(0))
             total = np.logaddexp(total, top + np.log(np.exp(terms - top).sum(0)))
         return np.where(np.isinf(x), -np.inf, total)
@@ -86,8 +87,8 @@ class Sums(NamedTuple):
         weight, scale = self.weight, 1 / self.inverse_scale
         centre = np.einsum("s,sr->r", weight, self.loc)
         between, within = (np.einsum("s,sr->r", weight, x) for x in (abs(self.loc - centre), scale))
-        reach = np.full(len(weight), shapes.reach(None))
-        reach[: self.n_shaped] = shapes.reach(self.table)
+        reach = np.full(len(weight), components.reach(None))
+        reach[: self.n_shaped] = components.reach(self.table)
         margin = scale * reach[:, None]
         low, high = (self.loc - margin).min(0), (self.loc + margin).max(0)
         return np.array([centre, np.hypot(1.25 * between, within), low, high])

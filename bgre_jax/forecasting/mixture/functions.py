@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from bgre_jax.forecasting.mixture import direct, shapes, traced
-from bgre_jax.forecasting.mixture.components import Mixture
+from bgre_jax.forecasting.mixture import components, direct, limited, traced
+from bgre_jax.forecasting.mixture.components import Mixture, Values
 from bgre_jax.forecasting.mixture.direct import Curves, Sums, shortest
-from bgre_jax.forecasting.mixture.limited import functions as limited
-from bgre_jax.forecasting.mixture.shapes import Values
 from bgre_jax.forecasting.mixture.traced import Centred, survey
 from bgre_jax.forecasting.mixture.vectorising import over_rows
+
+# --------------------------------------------------------------------------------------------------
+# The functions that the package offers. Each has a direct method and a traced one.
 
 
 def _unless_linked(other: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -37,9 +38,9 @@ def _unless_linked(other: Callable[..., Any]) -> Callable[[Callable[..., Any]], 
 @_unless_linked(limited.moments)
 def moments(mixture: Mixture) -> tuple[Values, Values]:
     """The mean and the standard deviation."""
-    xp = shapes.namespace(*mixture)
+    xp = components.namespace(*mixture)
     weight, loc, scale = (xp.asarray(array, float) for array in mixture[:3])
-    error_mean, error_variance = shapes.moments(*mixture.error_shape)
+    error_mean, error_variance = components.moments(*mixture.error_shape)
     centre = (weight * loc).sum(-1, keepdims=True)
     means = loc - centre + scale * error_mean
     mean = (weight * means).sum(-1, keepdims=True)
@@ -51,7 +52,7 @@ def moments(mixture: Mixture) -> tuple[Values, Values]:
 @over_rows(Sums.log_density, per_row=4, tabulated=False)
 def logpdf(mixture: Mixture, x: Array) -> Array:
     """``logpdf(mixture, x)``: the log density, which stays finite far in the tails."""
-    terms = shapes.log_density((x - mixture.loc) / mixture.scale, *mixture.error_shape)
+    terms = components.log_density((x - mixture.loc) / mixture.scale, *mixture.error_shape)
     total = jax.nn.logsumexp(terms + jnp.log(mixture.weight / mixture.scale))
     return jnp.where(jnp.isinf(x), -jnp.inf, total)
 
@@ -129,5 +130,59 @@ def assess(row: Centred, outcome: Array, level: Array, exponential: Array) -> tu
 
 def draw_each(rng: np.random.Generator, mixture: Mixture) -> np.ndarray:
     """(..., S) An outcome from each component."""
-    found = mixture.loc + mixture.scale * shapes.draw(rng, mixture.loc.shape, *mixture.error_shape)
+    found = mixture.loc + mixture.scale * components.draw(
+        rng, mixture.loc.shape, *mixture.error_shape
+    )
     return np.asarray(found if mixture.link is None else mixture.link.observe(found))
+
+
+# --------------------------------------------------------------------------------------------------
+# Moments on the original scale, when the model is of a logarithm.
+
+
+_MOST_ERROR = 0.25
+"""A moment is withheld if its Monte Carlo error is more than this share of it."""
+
+
+def has_heavy_tails(mixture: Mixture) -> bool:
+    """Whether some component is Student, so that ``exp(X)`` has no mean and an infinite CRPS."""
+    return mixture.df is not None and bool(np.isfinite(mixture.df[mixture.weight > 0]).any())
+
+
+def exponential_moments(mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and standard deviation of ``exp(X)``, or NaN where they have no meaning.
+
+    With normal errors each draw has finite moments, but their average over an uncertain variance
+    need not. Where that matters a few draws carry the whole average, and the result is NaN.
+    """
+    if has_heavy_tails(mixture):
+        unknown = np.full(mixture.loc.shape[:-1], np.nan)
+        return unknown, unknown
+    # Rounding in a high level would swamp a small variance.
+    centre = mixture.loc @ mixture.weight
+    centred = mixture._replace(loc=mixture.loc - centre[..., None])
+    first, second = _log_moment(centred, 1), _log_moment(centred, 2)
+    with np.errstate(over="ignore"):
+        mean = np.exp(centre + first)
+        sd = mean * np.sqrt(np.maximum(np.expm1(second - 2 * first), 0))
+    exists = np.isfinite([mean, sd])
+    if (link := mixture.link) is not None:
+        mean, sd = limited.moments(mixture, link.undone())
+        exists |= np.isfinite(link.high)
+    return np.where(exists[0], mean, np.nan), np.where(exists[1], sd, np.nan)
+
+
+def _log_moment(mixture: Mixture, order: int) -> np.ndarray:
+    terms = order * mixture.loc + components.log_mean_exp(
+        order * mixture.scale, *mixture.error_shape
+    )
+    with np.errstate(divide="ignore"):
+        terms += np.log(mixture.weight)
+    top = terms.max(-1, keepdims=True)
+    shares = np.exp(terms - top)
+    total = shares.sum(-1, keepdims=True)
+    excess = shares / total - mixture.weight
+    if mixture.is_exact is not None:
+        excess = excess[..., ~mixture.is_exact]
+    error = np.sqrt(np.einsum("...s,...s->...", excess, excess))
+    return np.where(error <= _MOST_ERROR, (top + np.log(total))[..., 0], np.nan)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from bgre_jax.forecasting.mixture import shapes
+from bgre_jax.forecasting.mixture import components
 from bgre_jax.forecasting.mixture.components import Mixture
 
 # --------------------------------------------------------------------------------------------------
@@ -31,10 +31,10 @@ class Centred(NamedTuple):
     weight: Array
     loc: Array
     scale: Array
-    table: shapes.Table | None
+    table: components.Table | None
 
     @classmethod
-    def of(cls, mixture: Mixture, table: shapes.Table | None) -> "Centred":
+    def of(cls, mixture: Mixture, table: components.Table | None) -> "Centred":
         """Centre a mixture that has no leading axes."""
         weight, loc, scale = map(jnp.asarray, mixture[:3])
         centre = (weight * loc).sum()
@@ -43,7 +43,7 @@ class Centred(NamedTuple):
     def distribution(self, x: Array) -> tuple[Array, Array, Array]:
         """The distribution function, the density and its slope at the centred points `x`."""
         inverse = 1 / self.scale
-        terms = shapes.distribution((x[..., None] - self.loc) * inverse, self.table)
+        terms = components.distribution((x[..., None] - self.loc) * inverse, self.table)
         value, density, slope = (
             (term * (self.weight * inverse**order)).sum(-1) for order, term in enumerate(terms)
         )
@@ -51,7 +51,7 @@ class Centred(NamedTuple):
 
     def bounds(self) -> tuple[Array, Array]:
         """The centred points outside which there is no mass to speak of."""
-        margin = self.scale * shapes.reach(self.table)
+        margin = self.scale * components.reach(self.table)
         return (self.loc - margin).min(), (self.loc + margin).max()
 
     def typical_scale(self) -> Array:

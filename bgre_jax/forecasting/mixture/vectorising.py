@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from bgre_jax._runtime.cores import on_cores
-from bgre_jax.forecasting.mixture import shapes
+from bgre_jax._runtime.programs import on_cores
+from bgre_jax.forecasting.mixture import components as shapes
 from bgre_jax.forecasting.mixture.components import Mixture
 from bgre_jax.forecasting.mixture.direct import Sums
 from bgre_jax.forecasting.mixture.traced import Centred

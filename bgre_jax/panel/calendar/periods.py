@@ -3,27 +3,317 @@
 import contextlib
 import datetime as dt
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bgre_jax.panel.calendar import period_text, weeks
-from bgre_jax.panel.calendar.names import in_english
-from bgre_jax.panel.calendar.period_parts import part_named, read_parts
-from bgre_jax.panel.calendar.reading import Hints, PeriodError, Reading, checked
 from bgre_jax.panel.calendar.spelling import (
     DAY,
+    EPOCH,
     MONTHS,
     PER_YEAR,
+    RULES,
     SPREADSHEET_EPOCH,
     Spelling,
+    as_quarter,
+    count_weeks,
+    find_rule,
+    in_english,
     local_seconds,
 )
 from bgre_jax.panel.calendar.steps import is_month_end
-from bgre_jax.panel.table.cells import label_text
+from bgre_jax.panel.table import label_text
+
+# --------------------------------------------------------------------------------------------------
+# Reading one period from text, and learning the form that a column of them is written in.
+
+
+# --------------------------------------------------------------------------------------------------
+# A reading of the labels of periods: what guides it, what it gives, and how it fails.
+
+
+EITHER_ORDER = "could have the day or the month first"
+
+
+class PeriodError(Exception):
+    """Some labels cannot be periods. Whoever knows their rows turns this into an `InputError`."""
+
+    def __init__(self, problem: str, labels: Sequence[bool] | np.ndarray, remedy: str) -> None:
+        super().__init__(problem)
+        self.problem, self.labels, self.remedy = problem, np.asarray(labels, bool), remedy
+
+
+class Reading(NamedTuple):
+    """One way to read the labels. If they have a zone, `offsets` are their seconds from UTC."""
+
+    ordinals: np.ndarray
+    spelling: Spelling
+    note: str | None = None
+    offsets: np.ndarray | None = None
+
+
+class Hints(NamedTuple):
+    """What the options, or an earlier table, say: the periods' length and the order of dates.
+
+    `named` is the length that the column's name suggests, as ``yearweek`` does.
+    """
+
+    grid: str | None = None
+    dayfirst: bool | None = None
+    like: Spelling | None = None
+    named: str | None = None
+
+    @property
+    def expected(self) -> str | None:
+        """What a year is divided into, if anything but the labels tells."""
+        if self.like and self.like.precision != "date":
+            return self.like.precision
+        return self.grid or self.named
+
+    @property
+    def months(self) -> tuple[str, ...]:
+        """The names that the months are likeliest to have."""
+        return self.like.months if self.like else MONTHS
+
+
+def checked(ordinals: Sequence[int | None], remedy: str) -> np.ndarray:
+    """The ordinals as an array. None stands for a label that is no period, and is refused."""
+    if None in ordinals:
+        raise PeriodError("cannot be read as periods", [at is None for at in ordinals], remedy)
+    return np.array(ordinals, np.int64)
+
+
+# --------------------------------------------------------------------------------------------------
+# Reading one period from text, and learning the form that a column of them is written in.
+
+
+_MONTH_NUMBERS = {"sept": 9} | {
+    name.lower()[:length]: number for number, name in enumerate(MONTHS, 1) for length in (3, 9)
+}
+_NAME = f"(?P<name>{'|'.join(sorted(_MONTH_NUMBERS, key=len, reverse=True))})\\.?"
+_YEAR, _ANY_YEAR = r"(?P<year>\d{4})", r"(?:(?P<year>\d{4})|'?(?P<short>\d\d))"
+_MONTH, _DAY = r"(?P<month>\d\d?)", r"(?P<day>\d\d?)"
+_GAP, _SEPARATOR = r"[-_/.:, ]{0,3}", r"[-_/. ] ?"
+_OF, _YEAR_WORD = rf"(?: del? | m\. |{_GAP})", r"(?: ?(?:r|roku|\u0433|\u0440|года|року))?\.?"
+_QUARTER = r"(?:[QT]|Qtr ?|Quart(?:er|al) |Trimestre )"
+_CLOCK = (
+    r"(?:(?:T|,? )(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:\.\d+)?)?"
+    r"(?: ?(?P<noon>[ap]m))? ?(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?"
+)
+_TEXT_FORMS = [
+    ("date", rf"{_YEAR}{_SEPARATOR}{_MONTH}{_SEPARATOR}{_DAY}{_CLOCK}"),
+    ("date", rf"(?P<left>\d\d?){_SEPARATOR}(?P<right>\d\d?){_SEPARATOR}{_ANY_YEAR}{_CLOCK}"),
+    ("quarter", rf"(?:FY ?)?{_ANY_YEAR}{_GAP}{_QUARTER}(?P<quarter>\d\d?)"),
+    ("quarter", rf"{_QUARTER}(?P<quarter>\d){_GAP}(?:FY ?)?{_ANY_YEAR}"),
+    ("quarter", rf"(?P<quarter>\d)(?:[QT]|\. Quartal){_GAP}{_ANY_YEAR}"),
+    ("half", rf"{_YEAR}{_GAP}[HS](?P<half>\d)"),
+    ("half", rf"[HS](?P<half>\d){_GAP}{_YEAR}"),
+    ("week", rf"{_YEAR}{_GAP}W(?P<week>\d\d?)"),
+    ("month", rf"{_YEAR}(?:{_GAP}M|[-_/ ]){_MONTH}"),
+    ("month", rf"{_MONTH}[-/.]{_YEAR}"),
+    ("month", rf"{_NAME}{_OF}{_ANY_YEAR}{_YEAR_WORD}"),
+    ("month", rf"{_YEAR}{_OF}{_NAME}"),
+    ("month", rf"{_YEAR}[\u5e74\ub144] ?{_MONTH}[\u6708\uc6d4]"),
+    ("date", rf"{_DAY}(?:er)?{_OF}{_NAME}{_OF}{_ANY_YEAR}{_YEAR_WORD}{_CLOCK}"),
+    ("date", rf"{_NAME}{_GAP}{_DAY}[-/, ]{{1,2}}{_ANY_YEAR}{_CLOCK}"),
+    ("date", rf"{_YEAR}{_OF}{_NAME}{_GAP}{_DAY}\.?{_CLOCK}"),
+    ("date", rf"{_YEAR}\u5e74{_MONTH}\u6708{_DAY}\u65e5"),
+    ("number", r"(?P<prefix>(?:[^\W\d]{1,12}[-. ]?)?)(?P<number>\d{1,15})\u5e74?"),
+]
+_PATTERNS = [(precision, re.compile(form, re.IGNORECASE)) for precision, form in _TEXT_FORMS]
+_SPLIT_YEAR = re.compile(rf"(?:FY ?)?{_YEAR}[-/\u2013](?:(?P<next>\d{{4}})|(?P<nextshort>\d\d))")
+
+
+def match_period(text: str) -> tuple[str, re.Match[str]] | None:
+    """The precision and fields of a label, if it has the form of a period."""
+    text = unicodedata.normalize("NFKC", text)
+    for precision, pattern in _PATTERNS:
+        if match := pattern.fullmatch(text):
+            return precision, match
+    return None
+
+
+def match_split_year(text: str) -> tuple[str, re.Match[str]] | None:
+    """Like `match_period`, for a year such as ``2019/20``, which is known by its first part."""
+    match = _SPLIT_YEAR.fullmatch(text)
+    follows = match and str(int(match["year"]) + 1).endswith(match["next"] or match["nextshort"])
+    return ("number", match) if match and follows else None
+
+
+def heading_period(text: str) -> str | None:
+    """The period that a heading is, without the World Bank's ``[YR2019]``."""
+    text = re.sub(r"\s*\[YR\w+\]$| 00:00:00$", "", text)
+    if re.fullmatch(r"[0-9]{4}[.,][0-9]{1,6}", text) or match_split_year(text):
+        return text
+    found = match_period(text)
+    prefix = found[1].groupdict().get("prefix") if found else None
+    return text if found and (prefix or "FY").strip().upper() == "FY" else None
+
+
+def _field_name(group: str, dayfirst: bool | None) -> str:
+    left, right = ("day", "month") if dayfirst else ("month", "day")
+    return {"left": left, "right": right}.get(group, group)
+
+
+def ordinal_of(precision: str, match: re.Match[str], dayfirst: bool | None) -> int | None:
+    """The ordinal of a matched label, or None if there is no such period."""
+    texts = {_field_name(name, dayfirst): text for name, text in match.groupdict().items() if text}
+    parts = {name: int(text) for name, text in texts.items() if text.isdecimal()}
+    if "name" in texts:
+        parts["month"] = month_number(texts["name"]) or 0
+    if "short" in parts:
+        parts["year"] = parts["short"] + (1900 if parts["short"] >= 69 else 2000)
+    if "noon" in texts:
+        parts["hour"] = parts["hour"] % 12 + 12 * (texts["noon"].lower() == "pm")
+    return ordinal_from_parts(precision, parts)
+
+
+def ordinal_from_parts(precision: str, parts: dict[str, int]) -> int | None:
+    """The ordinal of a year and its parts, or None if there is no such period."""
+    if precision == "number":
+        return parts.get("number", parts.get("year"))
+    if precision in PER_YEAR:
+        within, length = parts[precision], PER_YEAR[precision]
+        return parts["year"] * length + within - 1 if 1 <= within <= length else None
+    if precision == "week":  # Only all the labels together show how to count them.
+        valid = 1 <= parts["week"] <= 53 and 1 <= parts["year"] <= 9999
+        return 100 * parts["year"] + parts["week"] if valid else None
+    try:
+        hour, minute, second = (parts.get(name, 0) for name in ("hour", "minute", "second"))
+        moment = dt.datetime(parts["year"], parts["month"], parts["day"], hour, minute, second)
+    except (ValueError, OverflowError):
+        return None
+    return (moment - EPOCH) // dt.timedelta(seconds=1)
+
+
+def offset_of(match: re.Match[str]) -> int | None:
+    """By how many seconds a label's clock is ahead of UTC, if it says."""
+    if not (zone := match.groupdict().get("zone")):
+        return None
+    digits = re.sub(r"\D", "", zone).ljust(4, "0")
+    return (-60 if zone[0] == "-" else 60) * (60 * int(digits[:2]) + int(digits[2:]))
+
+
+def template_of(matches: Sequence[re.Match[str]], dayfirst: bool | None) -> str:
+    """The form of the last of these labels. The others show what is padded or abbreviated."""
+    last = matches[-1]
+    alike = [match for match in matches if match.re is last.re]
+    template, end = "", 0
+    for group in sorted(last.groupdict(), key=last.start):
+        if not last[group] or group in ("prefix", "zone"):
+            continue
+        texts = [match[group] for match in alike if match[group]]
+        template += last.string[end : last.start(group)].replace("$", "$$")
+        if group == "name":
+            template += f"${{{month_field(texts)}}}"
+        elif group != "noon":  # Hours are written from 0 to 23.
+            is_padded = group != "number" or any(text[0] == "0" for text in texts)
+            width = min(4, *map(len, texts)) if is_padded else 1
+            template += f"${{{_field_name(group, dayfirst)}_{width}}}"
+        end = last.end(group)
+    return (template + last.string[end:].replace("$", "$$")).strip()
+
+
+def month_field(names: Sequence[str]) -> str:
+    """The template field that spells months as these are spelled."""
+    is_full = any(len(name) > 4 or name.lower() in ("june", "july") for name in names)
+    field = "Month" if is_full else "Mon"
+    return field.upper() if names[-1].isupper() else field.lower() if names[-1].islower() else field
+
+
+def month_number(name: str) -> int | None:
+    """The number of a month's English name or abbreviation."""
+    return _MONTH_NUMBERS.get(name.lower().rstrip("."))
+
+
+# --------------------------------------------------------------------------------------------------
+# Reading the distinct labels of the time columns as ordinals, and finding their spelling.
+
+
+# --------------------------------------------------------------------------------------------------
+# Reading periods that are spread over columns, such as a year and a quarter.
+
+
+_PART_NAMES = {
+    "week": r"week|wk|woche|semaine|semana|^(y+_?w+|k?w)$",
+    "quarter": r"quart|qtr|^qrt|^trim|^(y+_?q+|f?q)$",
+    "month": r"month|mth|monat|mois|^(y+_?m+|f?m|mo|mon|mese?|\u6708|\uc6d4)$",
+    "half": r"half|semest|^f?h$",
+    "day": r"^(d$|day|tag|jour)",
+    "year": r"^f?(y$|yr|year|jahr|ann|a\u00f1o)",
+}
+
+
+def part_named(name: str) -> str | None:
+    """The part of a year that a column's name speaks of, if it speaks of just one."""
+    words = [name.lower(), *re.findall(r"[^\W\d_]+", name.lower())]
+    named = [part for part, form in _PART_NAMES.items() if any(re.search(form, w) for w in words)]
+    return named[0] if len(set(named) - {"year"}) < 2 and named else None
+
+
+def read_parts(columns: Sequence[pd.Index], names: Sequence[str], hints: Hints) -> Reading:
+    """Read a year column with a month, quarter, week or half, or with a month and a day."""
+    texts, spelled = zip(*(_plain(column, hints) for column in columns), strict=True)
+    roles = [_role(name, cells, hints) for name, cells in zip(names, texts, strict=True)]
+    others = sorted(role for role in roles if role != "year")
+    is_clear = others == ["day", "month"] or (len(others) == 1 and others[0] not in ("", "day"))
+    if roles.count("year") != 1 or not is_clear:
+        remedy = "Name the columns year and quarter, month, week or day, or give freq=."
+        problem = "are not clearly a year with its quarter, month or week"
+        raise PeriodError(problem, [True] * len(texts[0]), remedy)
+    precision = "date" if len(others) > 1 else others[0]
+    numbers, templates = zip(*map(_read_part, roles, texts), strict=True)
+    rows = (dict(zip(roles, row, strict=True)) for row in zip(*numbers, strict=True))
+    ordinals = [None if None in r.values() else ordinal_from_parts(precision, r) for r in rows]
+    kinds = tuple("int" if column.dtype.kind in "iuf" else "text" for column in columns)
+    months = spelled[roles.index("month") if "month" in roles else 0]
+    spelling = Spelling(precision, kinds, templates, months=months)
+    return Reading(checked(ordinals, "Correct them."), spelling)
+
+
+def _plain(column: pd.Index, hints: Hints) -> tuple[Sequence[str], tuple[str, ...]]:
+    """A column's cells with quarters as ``Q2`` and months in English, and its names of months."""
+    cells = list(map(label_text, column))
+    if all(map(as_quarter, cells)) and not all(re.fullmatch(r"\D*\d", cell) for cell in cells):
+        cells = [str(as_quarter(cell)) for cell in cells]
+    return (cells, MONTHS) if re.search(r"\d", "".join(cells)) else in_english(cells, hints.months)
+
+
+def _role(name: str, cells: list[str], hints: Hints) -> str:
+    if all(re.fullmatch(r"\D*\d{4}(\.0+|\D)?", cell) for cell in cells):
+        return "year"
+    if all(map(month_number, cells)):
+        return "month"
+    for role in ("quarter", "month", "week", "half"):
+        if all(re.fullmatch(rf"(?i){role[0]}\D*\d+", cell) for cell in cells):
+            return role
+    if named := part_named(name):
+        return named
+    if hints.expected in ("quarter", "month", "week", "half"):
+        return str(hints.expected)
+    largest = max((int(cell) for cell in cells if re.fullmatch(r"\d\d?", cell)), default=0)
+    return {12: "month", 52: "week", 53: "week"}.get(largest, "")
+
+
+def _read_part(role: str, cells: list[str]) -> tuple[list[int | None], str]:
+    if role == "month" and any(map(month_number, cells)):
+        return list(map(month_number, cells)), f"${{{month_field(cells)}}}"
+    found = [re.fullmatch(r"([^\d$-]*)(\d{1,4})(?:\.0+)?([^\W\d]?)", cell) for cell in cells]
+    read = [match for match in found if match]
+    width = 2 if any(match[2].startswith("0") for match in read) else 1
+    template = min((match[1] for match in read), default="") + f"${{{role}_{width}}}"
+    template += min((match[3] for match in read), default="")
+    return [int(match[2]) if match else None for match in found], template
+
+
+# --------------------------------------------------------------------------------------------------
+# Reading the distinct labels of the time columns as ordinals, and finding their spelling.
+
 
 _FORMS = "Write periods as 2019, 2019Q1, 2019-03, 2019-W05 or 2019-03-31."
 _WHICH = "Give freq='Q' or freq='M'."
@@ -42,13 +332,13 @@ def read_labels(columns: Sequence[pd.Index], names: Sequence[str], hints: Hints)
 def _count_weeks(reading: Reading, hints: Hints) -> Reading:
     """From weeks such as 201905 to weeks since 1970."""
     years, numbers = np.divmod(reading.ordinals, 100)
-    rule = hints.like.week_rule if hints.like else weeks.find_rule(years, numbers)
-    ordinals, valid = weeks.count_weeks(years, numbers, rule)
+    rule = hints.like.week_rule if hints.like else find_rule(years, numbers)
+    ordinals, valid = count_weeks(years, numbers, rule)
     if not valid.all():
         remedy = "fit again with these rows" if hints.like else "give each week's date"
         problem = "are week 53 of a year that has 52 weeks"
         raise PeriodError(problem, ~valid, f"Correct them, or {remedy}.")
-    return Reading(ordinals, replace(reading.spelling, week_rule=rule), weeks.RULES[rule])
+    return Reading(ordinals, replace(reading.spelling, week_rule=rule), RULES[rule])
 
 
 def _read_column(labels: pd.Index, hints: Hints) -> list[Reading]:
@@ -68,7 +358,7 @@ def _read_column(labels: pd.Index, hints: Hints) -> list[Reading]:
         return [Reading(local.astype(np.int64), Spelling("date", (kind,)), offsets=offsets)]
     written = [label_text(label) for label in labels]
     # The one word of "wave 3" or "Quarter 1 2019" could be a month in some language.
-    is_plain = hints.months == MONTHS and period_text.match_period(written[0])
+    is_plain = hints.months == MONTHS and match_period(written[0])
     texts, months = in_english(written, hints.months, least=2 if is_plain else 1)
     readings = _read_texts(list(texts), hints)
     return [one._replace(spelling=replace(one.spelling, months=months)) for one in readings]
@@ -142,9 +432,9 @@ def _read_packed(values: np.ndarray, kind: str, hints: Hints) -> Reading | None:
         return None
     tail = r"(?P<month>\d\d)(?P<day>\d\d)" if digits == 4 else rf"(?P<{precision}>\d{{{digits}}})"
     found = [re.fullmatch(rf"(?P<year>\d{{4}}){tail}", str(value)) for value in values]
-    ordinals = [match and period_text.ordinal_of(precision, match, None) for match in found]
+    ordinals = [match and ordinal_of(precision, match, None) for match in found]
     read = checked(ordinals, "Correct them, or give freq=1 if the periods are plain numbers.")
-    template = period_text.template_of([*filter(None, found)], None)
+    template = template_of([*filter(None, found)], None)
     # Only a step from December to January, 201912 to 202001, rules out weeks.
     is_guess = precision == "month" and not hints.expected and 89 not in np.diff(np.unique(values))
     note = f"Periods such as {values.max()} are read as months. If they are weeks, give freq='W'."
@@ -184,12 +474,12 @@ def _read_texts(texts: list[str], hints: Hints) -> list[Reading]:
             weeks = ends.to_period(f"W-{ends[0].day_name()[:3].upper()}")
             if weeks.astype(str).tolist() == texts:
                 return [_read_pandas_periods(weeks)]
-    found = [period_text.match_split_year(text) for text in texts]
+    found = [match_split_year(text) for text in texts]
     if (None in found or hints.expected) and (precision := _bare_precision(texts, hints)):
         bare = (re.fullmatch(rf"(?P<year>\d{{4}}).(?P<{precision}>.+)", text) for text in texts)
         return _read_matches(precision, [*filter(None, bare)], hints)
     if None in found or "month" in (hints.grid, hints.like and hints.like.precision):
-        found = [period_text.match_period(t) or old for t, old in zip(texts, found, strict=True)]
+        found = [match_period(t) or old for t, old in zip(texts, found, strict=True)]
     if None in found:
         raise PeriodError("cannot be read as periods", [one is None for one in found], _FORMS)
     matched = [one for one in found if one]
@@ -220,18 +510,18 @@ def _read_matches(precision: str, matches: list[re.Match[str]], hints: Hints) ->
     orders = [hints.dayfirst]
     if hints.dayfirst is None and any("left" in match.re.groupindex for match in matches):
         orders = [True, False]
-    tries = {o: [period_text.ordinal_of(precision, match, o) for match in matches] for o in orders}
+    tries = {o: [ordinal_of(precision, match, o) for match in matches] for o in orders}
     fewest = min(ordinals.count(None) for ordinals in tries.values())
     remedy = "Correct them." + (" Days and months must keep one order." if len(orders) > 1 else "")
     short = any(match.groupdict().get("short") for match in matches)
     note = "Two-digit years are read as 1969 to 2068." if short else None
-    offsets = _offsets([period_text.offset_of(match) for match in matches])
+    offsets = _offsets([offset_of(match) for match in matches])
     readings = []
     for dayfirst, found in tries.items():
         if found.count(None) == fewest:
             ordinals = checked(found, remedy)
             order = np.lexsort([np.array([match.string for match in matches]), ordinals])
-            template = period_text.template_of([matches[at] for at in order], dayfirst)
+            template = template_of([matches[at] for at in order], dayfirst)
             spelling = Spelling(precision, ("text",), (template,), dayfirst)
             readings.append(Reading(ordinals, spelling, note, offsets))
     return readings

@@ -11,7 +11,7 @@ import pandas as pd
 from bgre_jax._runtime.files import atomic_write, check_writable
 from bgre_jax.errors import InputError
 from bgre_jax.panel.messages import optional_module, quoted
-from bgre_jax.panel.table.cells import as_text
+from bgre_jax.panel.table import as_text
 
 _WRITERS = {
     ".csv": None,

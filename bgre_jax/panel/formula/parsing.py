@@ -1,14 +1,291 @@
 """Parsing a formula into terms of checked expressions. Nothing in it is ever run as Python."""
 
+import ast
+import inspect
+import keyword
 import re
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from bgre_jax.errors import InputError
-from bgre_jax.panel import limits
-from bgre_jax.panel.formula.expressions import Expression, parse_expression
+from bgre_jax.panel import messages
 from bgre_jax.panel.messages import printable, quoted
+from bgre_jax.panel.table import label_text
+
+# --------------------------------------------------------------------------------------------------
+# The functions and operators of formulas, on arrays in which NaN is an unknown value.
+
+
+TransformState = dict[str, Any]
+"""What a transform has learned from the fitted data, in types that JSON holds."""
+
+OPERATORS: dict[type, Callable[..., np.ndarray]] = {
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.power,
+    ast.BitAnd: np.logical_and,
+    ast.BitOr: np.logical_or,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+}
+
+
+def _of_one_argument(function: np.ufunc) -> Callable[..., np.ndarray]:
+    """Hide a ufunc's other arguments, such as ``out``, from formulas."""
+    return lambda x: function(x)
+
+
+_FROM_NUMPY = (
+    *("log", "log1p", "log2", "log10", "exp", "expm1", "exp2", "sqrt", "abs", "sign"),
+    *("sin", "cos", "tanh", "asinh", "arcsinh"),
+)
+ELEMENTWISE: dict[str, Any] = {
+    **{name: _of_one_argument(getattr(np, name)) for name in _FROM_NUMPY},
+    "exp10": lambda x: np.power(10.0, x),
+    "clip": lambda x, lower=-np.inf, upper=np.inf: np.clip(x, float(lower), float(upper)),
+}
+
+Learned = Callable[[np.ndarray, TransformState], np.ndarray]
+
+
+def _center(x: np.ndarray) -> Learned:
+    mean = float(x.mean()) if len(x) else 0.0
+    return lambda values, state: values - state.setdefault("mean", mean)
+
+
+def _scale(x: np.ndarray, ddof: int = 1) -> Learned:
+    spread = float(x.std(ddof=ddof)) if len(x) > ddof else 0.0
+    return lambda values, state: _center(x)(values, state) / state.setdefault("sd", spread or 1.0)
+
+
+def _poly(x: np.ndarray, degree: int = 1, raw: bool = False) -> Learned:
+    messages.Limit(20, "powers in poly()", "Use a spline, bs().").check_count("degree", degree, 1)
+
+    def apply(values: np.ndarray, state: TransformState) -> np.ndarray:
+        if raw:
+            return values[:, None] ** np.arange(1, degree + 1)
+        powers = np.vander(_scale(x)(values, state), degree + 1, increasing=True)
+        if "basis" not in state:
+            if len(np.unique(x)) <= degree:
+                raise ValueError("the degree must be below the number of distinct values")
+            fitted = np.vander(_scale(x)(x, state), degree + 1, increasing=True)
+            triangle = np.linalg.qr(fitted, "r")
+            state["basis"] = (np.linalg.inv(triangle) * np.sign(np.diag(triangle))).tolist()
+        return powers @ np.array(state["basis"])[:, 1:]
+
+    return apply
+
+
+def _spline(name: str, x: np.ndarray, **options: Any) -> Learned:
+    from formulaic.transforms import TRANSFORMS
+
+    messages.Limit(100, "columns in a spline", "Lower df.").check_count("df", options["df"], 1)
+
+    def apply(values: np.ndarray, state: TransformState) -> np.ndarray:
+        if not state:
+            TRANSFORMS[name](x, _state=state, **options)
+            state.update({key: np.asarray(value).tolist() for key, value in state.items()})
+        given = {key: np.array(v) if key == "constraints" else v for key, v in state.items()}
+        columns = TRANSFORMS[name](np.append(values, given["knots"][0]), _state=given, **options)
+        return np.column_stack(list(columns.values()))[:-1]
+
+    return apply
+
+
+def _bs(x: np.ndarray, df: int = 4, degree: int = 3) -> Learned:
+    messages.Limit(20, "powers in bs()", "Lower the degree.").check_count("degree", degree, 0)
+    return _spline("bs", x, df=df, degree=degree, extrapolation="extend")
+
+
+LEARNED: dict[str, Any] = {
+    "center": _center,
+    "scale": _scale,
+    "standardize": lambda x, ddof=0: _scale(x, ddof),
+    "poly": _poly,
+    "bs": _bs,
+    "cr": lambda x, df=4: _spline("cr", x, df=df, constraints="center"),
+}
+"""Given the fitted values, each gives a function of any values and of a state that it fills."""
+
+FUNCTIONS: dict[str, Any] = {
+    # Of these four only the signatures are used: the evaluator applies them itself.
+    "lag": lambda x, k=1: x,
+    "diff": lambda x, k=1: x,
+    "C": lambda x, base=None: x,
+    "I": lambda x: x,
+    **ELEMENTWISE,
+    **LEARNED,
+}
+"""All that a formula may call."""
+
+
+# --------------------------------------------------------------------------------------------------
+# The expressions that a formula may hold: the allow-list, applied to a syntax tree.
+
+
+_WORD = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"|(?<![\w.])[^\W\d][\w.\u0300-\u036f]*")
+_SIGN = re.compile(r"('[^']*'|\"[^\"]*\")|\^|\s+")
+_CONSTANTS = ("True", "False", "None")
+
+
+class ColumnUse(NamedTuple):
+    """A column that an expression reads, how far back, and as ``number``, ``label`` or ``any``."""
+
+    column: str
+    lag: int
+    role: str
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A checked expression: its name as shown, its tree, and the columns that it reads."""
+
+    name: str
+    tree: ast.expr
+    uses: tuple[ColumnUse, ...]
+
+
+def parse_expression(source: str) -> Expression:
+    """Parse a name, a call or arithmetic, and refuse what is not on the allow-list."""
+    names: list[str] = []
+
+    def stand_in(word: re.Match[str]) -> str:
+        # Column names need not be Python's: `class`, `GDP (US$)` and gdp.pc are all names.
+        if word[0][0] in "'\"" or word[0] in _CONSTANTS:
+            return word[0].replace("\\", "\\\\")
+        names.append(label_text(word[0].strip("`")))
+        return f" _{len(names) - 1} "
+
+    try:
+        named = _WORD.sub(stand_in, source)
+        python = _SIGN.sub(lambda sign: "**" if sign[0] == "^" else sign[1] or " ", named)
+        tree = ast.parse(python.strip(), mode="eval").body
+        _restore_names(tree, names)
+        uses = tuple(dict.fromkeys(_uses(tree, "any")))
+        return Expression(tree.id if isinstance(tree, ast.Name) else show(tree), tree, uses)
+    except InputError:
+        raise
+    except (SyntaxError, ValueError, RecursionError, MemoryError, LookupError) as error:
+        raise InputError(
+            f"Cannot read {quoted(source.strip())} in the formula. Check its brackets and commas, "
+            "and put `backticks` round a name with spaces or signs."
+        ) from error
+
+
+def _restore_names(tree: ast.expr, names: list[str]) -> None:
+    level: list[ast.AST] = [tree]
+    for _ in range(250):  # Evaluation recurses, so a long chain of operators has to end.
+        for node in level:
+            if isinstance(node, ast.Name):
+                node.id = names[int(node.id[1:])]
+            elif isinstance(node, ast.keyword) and node.arg:
+                node.arg = names[int(node.arg[1:])]
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+    if level:
+        raise InputError("A term of the formula is too long. Compute it as a column first.")
+
+
+def show(tree: ast.expr) -> str:
+    """An expression as users write it, with backticks where a name needs them."""
+    return ast.unparse(_with_backticks(tree))
+
+
+def _with_backticks(node: Any) -> Any:
+    if isinstance(node, ast.Name):
+        plain = node.id.replace(".", "_").isidentifier() and not keyword.iskeyword(node.id)
+        return ast.Name(node.id if plain else f"`{node.id}`")
+    if isinstance(node, ast.AST):
+        return type(node)(**{name: _with_backticks(part) for name, part in ast.iter_fields(node)})
+    return list(map(_with_backticks, node)) if isinstance(node, list) else node
+
+
+def call_parts(call: ast.Call) -> tuple[str, ast.expr, dict[str, Any]]:
+    """A call's function, its first argument, and its other arguments, which are constants."""
+    name = call.func.id if isinstance(call.func, ast.Name) else show(call.func)
+    name = name.removeprefix("np.")
+    if name not in FUNCTIONS:
+        raise InputError(
+            f"The formula calls {quoted(name)}, which is not allowed. Use "
+            f"{', '.join(FUNCTIONS)}, or compute the term as a column first. "
+            "If this is a column's name, put `backticks` round it."
+        )
+    signature = inspect.signature(FUNCTIONS[name])
+    try:
+        keywords = {str(word.arg): ast.literal_eval(word.value) for word in call.keywords}
+        options = signature.bind(call.args[0], *map(_constant, call.args[1:]), **keywords)
+    except (TypeError, ValueError, IndexError) as error:
+        usage = ", ".join(str(p.replace(annotation=p.empty)) for p in signature.parameters.values())
+        raise InputError(
+            f"Cannot read {quoted(show(call))} in the formula. Write {name}({usage}), with "
+            "constants for all but the first argument."
+        ) from error
+    options.apply_defaults()
+    return name, call.args[0], dict(list(options.arguments.items())[1:])
+
+
+def _constant(node: ast.expr) -> Any:
+    """A literal, or the base category of ``Treatment('a')`` as other libraries write it."""
+    match node:
+        case ast.Call(func=ast.Name(id="Treatment" | "contr.treatment"), args=args, keywords=words):
+            (node,) = [*args, *(word.value for word in words)]
+    return ast.literal_eval(node)
+
+
+def _uses(node: ast.expr, role: str) -> Iterator[ColumnUse]:
+    """The columns that a tree reads. Any node that is not named here is refused."""
+    match node:
+        case ast.Name(id=column):
+            yield ColumnUse(column, 0, role)
+        case ast.Constant(value=int() | float() as number) if abs(number) < 1e300:
+            pass
+        case ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=operand):
+            yield from _uses(operand, "number")
+        case ast.Compare(left, [ast.Eq() | ast.NotEq()], [ast.Constant(value=str())]):
+            yield from _uses(left, "label")
+        case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if type(op) in OPERATORS:
+            yield from _uses(left, "number")
+            yield from _uses(right, "number")
+        case ast.Call():
+            yield from _call_uses(node, role)
+        case _:
+            raise InputError(
+                f"{quoted(show(node))} is not allowed in a formula, which may hold columns, "
+                "numbers, arithmetic, comparisons and the listed functions. "
+                "Compute the term as a column first."
+            )
+
+
+def _call_uses(call: ast.Call, role: str) -> Iterator[ColumnUse]:
+    name, argument, options = call_parts(call)
+    if name in ("lag", "diff"):
+        k = messages.LAGS.check_count(f"In {name}(), k", options["k"], 0)
+        inner = dict.fromkeys(_uses(argument, role if name == "lag" else "number"))
+        if name == "diff":
+            yield from inner
+        for use in inner:
+            messages.LAGS.check(use.lag + k)
+            yield use._replace(lag=use.lag + k)
+    else:
+        yield from _uses(argument, {"C": "label", "I": role}.get(name, "number"))
+
+
+# --------------------------------------------------------------------------------------------------
+# Parsing a formula into terms of checked expressions. Nothing in it is ever run as Python.
+
 
 _QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
 _TOKEN = re.compile(rf"{_QUOTED}|[^\W\d][\w.\u0300-\u036f]*|\d+|%in%|\*\*|\S")
@@ -46,7 +323,7 @@ def parse_formula(text: str) -> Formula:
     """Parse a formula, refusing anything outside the list of allowed functions and operators."""
     if not isinstance(text, str):
         raise InputError(f"The formula must be text, not {type(text).__name__}. {_EXAMPLE}")
-    limits.FORMULA_LENGTH.check(len(text))
+    messages.FORMULA_LENGTH.check(len(text))
     tokens = list(_TOKEN.finditer(text))
     _check_brackets(text, tokens)
     tildes = [token.start() for token in tokens if token[0] == "~"]
@@ -82,7 +359,7 @@ def _check_brackets(text: str, tokens: list[re.Match[str]]) -> None:
     for token, depth in zip(tokens, depths := _depths(tokens), strict=True):
         if depth < 0 or token[0] in ("`", "'", '"'):
             raise _malformed(text, f"{token[0]} at character {token.start() + 1} has no partner")
-    limits.FORMULA_DEPTH.check(max(depths, default=0))
+    messages.FORMULA_DEPTH.check(max(depths, default=0))
     if any(depths[-1:]):
         raise _malformed(text, "a bracket is not closed")
 
@@ -114,7 +391,7 @@ def _expand(text: str, skeleton: list[str]) -> tuple[list[tuple[int, ...]], list
     algebra = " ".join(skeleton)
     if re.fullmatch(r"(f\d+|1)( \+ (f\d+|1))*", algebra):  # A plain sum needs no library.
         terms = [(int(word[1:]),) for word in dict.fromkeys(skeleton) if word[0] == "f"]
-        limits.COLUMNS.check(len(terms), exact=False)
+        messages.COLUMNS.check(len(terms), exact=False)
         return [*terms], []
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
@@ -132,7 +409,7 @@ def _expand(text: str, skeleton: list[str]) -> tuple[list[tuple[int, ...]], list
     products.remove(["1"])
     if any(word[0] != "f" for product in products for word in product):
         raise _malformed(text, "a number is not a term (for arithmetic, write I(2 * x))")
-    limits.COLUMNS.check(len(products), exact=False)
+    messages.COLUMNS.check(len(products), exact=False)
     return [tuple(int(word[1:]) for word in product) for product in products], idle
 
 
@@ -172,8 +449,8 @@ def _alone(term: Any) -> list[int]:
 
 def _check_work(n_terms: int, n_products: int) -> None:
     """Stop an expansion that has outgrown the limit by more than later terms could take away."""
-    if n_terms > 2 * limits.COLUMNS.most or n_products > 50 * limits.COLUMNS.most:
-        limits.COLUMNS.check(limits.COLUMNS.most + 1, exact=False)
+    if n_terms > 2 * messages.COLUMNS.most or n_products > 50 * messages.COLUMNS.most:
+        messages.COLUMNS.check(messages.COLUMNS.most + 1, exact=False)
 
 
 def _refuse_outcome_on_the_right(formula: Formula) -> None:

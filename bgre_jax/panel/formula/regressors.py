@@ -5,23 +5,168 @@ import itertools
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from bgre_jax._runtime.limits import require_memory
+from bgre_jax._runtime.checks import require_memory
 from bgre_jax.errors import InputError
-from bgre_jax.panel import limits
-from bgre_jax.panel.formula.evaluation import Evaluated, Evaluator
-from bgre_jax.panel.formula.expressions import Expression, call_parts
-from bgre_jax.panel.formula.parsing import Formula
-from bgre_jax.panel.formula.transforms import TransformState
-from bgre_jax.panel.messages import listing, printable, quoted
-from bgre_jax.panel.records import Records
-from bgre_jax.panel.table.cells import by_code, label_text
+from bgre_jax.panel import messages
+from bgre_jax.panel.calendar.steps import term_named
+from bgre_jax.panel.formula import parsing
+from bgre_jax.panel.formula.parsing import Expression, Formula, TransformState, call_parts, show
+from bgre_jax.panel.messages import SHOWN, count, joined, listing, printable, quoted
+from bgre_jax.panel.records import Records, as_floats
+from bgre_jax.panel.table import by_code, label_text
 from bgre_jax.panel.units import natural_order
+
+# --------------------------------------------------------------------------------------------------
+# Computing a formula's expressions for every unit at chosen steps.
+
+
+class Evaluated(NamedTuple):
+    """An expression by unit and step, NaN where unknown.
+
+    A basis has a third axis. Categories are positions in `levels`, which may be `ordered`.
+    """
+
+    grid: np.ndarray
+    levels: pd.Index | None = None
+    ordered: bool = False
+
+
+@dataclass
+class Evaluator:
+    """Walks checked syntax trees over the rows of a panel.
+
+    Attributes
+    ----------
+    state
+        What each transform has learned. One that is not here yet learns from `learning_steps`.
+    """
+
+    records: Records
+    state: dict[str, parsing.TransformState]
+    learning_steps: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+
+    def __call__(self, node: ast.expr, steps: np.ndarray) -> Evaluated:
+        """Evaluate at these steps. A lag is an evaluation at earlier ones, so it crosses no gap."""
+        match node:
+            case ast.Name(id=name):
+                ordered = getattr(self.records.columns.get(name), "ordered", False)
+                grid, levels = self.records.grid(name, steps)
+                self._refuse(np.isinf(grid), node, steps, "is infinite", "Blank those cells.")
+                return Evaluated(grid, levels, ordered)
+            case ast.Constant(value=int() | float() as number):
+                shape = len(self.records.units), len(steps)
+                return Evaluated(np.broadcast_to(float(number), shape))
+            case ast.UnaryOp(op, operand):
+                return self._apply(node, parsing.OPERATORS[type(op)], [operand], steps)
+            case ast.Compare(left=left, ops=[op], comparators=[ast.Constant(value=str() as text)]):
+                grid, names, _ = as_labels(self(left, steps), left)
+                assert names is not None
+                same = grid == (names.get_indexer([label_text(text)])[0])
+                return Evaluated(np.where(np.isnan(grid), np.nan, same == isinstance(op, ast.Eq)))
+            case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
+                return self._apply(node, parsing.OPERATORS[type(op)], [left, right], steps)
+        assert isinstance(node, ast.Call)
+        try:
+            return self._call(node, steps)
+        except InputError:
+            raise
+        except (TypeError, ValueError, LookupError, OverflowError) as error:
+            raise InputError(
+                f"Cannot compute {printable(show(node))}: {printable(error)}. Check its arguments."
+            ) from error
+
+    def numbers(self, node: ast.expr, steps: np.ndarray) -> np.ndarray:
+        """Evaluate an expression that must be one column of numbers."""
+        grid, levels, _ = self(node, steps)
+        if levels is not None or grid.ndim > 2:
+            raise InputError(
+                f"{printable(show(node))} is not one column of numbers, as the formula needs it to "
+                "be. Use it as a term of its own."
+            )
+        return grid
+
+    def _twice(self, node: ast.expr, first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:
+        """Evaluate at two sets of steps in one go, or nested calls would take exponential time."""
+        steps, at = np.unique(np.concatenate([first, second]), return_inverse=True)
+        grid = self.numbers(node, steps)
+        return [grid[:, part] for part in np.split(at, [len(first)])]
+
+    def _call(self, node: ast.Call, steps: np.ndarray) -> Evaluated:
+        name, argument, options = call_parts(node)
+        if name in ("lag", "I"):
+            return self(argument, steps - options.get("k", 0))
+        if name == "diff":
+            return Evaluated(np.subtract(*self._twice(argument, steps, steps - options["k"])))
+        if name == "C":
+            return as_labels(self(argument, steps), argument)
+        if name in parsing.ELEMENTWISE:
+            return self._apply(node, parsing.ELEMENTWISE[name], [argument], steps, **options)
+        state = self.state.setdefault(show(node), {})
+        fitted, grid = self._twice(argument, self.learning_steps[: 0 if state else None], steps)
+        known = ~np.isnan(grid)
+        width = int(options.get("df") or options.get("degree") or 1)
+        require_memory(3.0 * width * grid.nbytes, printable(show(node)), "Use fewer rows.")
+        with np.errstate(all="ignore"):
+            transform = parsing.LEARNED[name](fitted[~np.isnan(fitted)], **options)
+            columns = transform(grid[known], state)
+        result = np.full(grid.shape + columns.shape[1:], np.nan)
+        result[known] = columns
+        finite = np.isfinite(result).all(axis=tuple(range(2, result.ndim)))
+        self._refuse(known & ~finite, node, steps, "overflows", "Rescale the column.")
+        return Evaluated(result)
+
+    def _apply(
+        self,
+        node: ast.expr,
+        function: Any,
+        arguments: list[ast.expr],
+        steps: np.ndarray,
+        **more: Any,
+    ) -> Evaluated:
+        grids = [self.numbers(argument, steps) for argument in arguments]
+        unknown = np.logical_or.reduce([np.isnan(grid) for grid in grids])
+        with np.errstate(all="ignore"):
+            result = np.where(unknown, np.nan, np.asarray(function(*grids, **more), np.float64))
+        problem, remedy = "is infinite or undefined", "Change the term, or blank those cells."
+        if isinstance(node, ast.Call) and call_parts(node)[0] in ("log", "log2", "log10"):
+            problem = "is the log of zero or less"
+            remedy = f"Use log1p({printable(show(arguments[0]))}), or blank those cells."
+        self._refuse(~unknown & ~np.isfinite(result), node, steps, problem, remedy)
+        return Evaluated(result)
+
+    def _refuse(
+        self, bad: np.ndarray, node: ast.expr, steps: np.ndarray, problem: str, remedy: str
+    ) -> None:
+        if bad.any():
+            unit, at = np.nonzero(bad)
+            first = self.records.keys(unit[:SHOWN], steps[at[:SHOWN]])
+            places = joined(map(quoted, first.itertuples(index=False, name=None)), len(unit))
+            where = f"in {count(len(unit), 'row')}: {places}"
+            raise InputError(f"{printable(show(node))} {problem} {where}. {remedy}")
+
+
+def as_labels(values: Evaluated, node: ast.expr) -> Evaluated:
+    """Values as positions among their labels, whether they were labels or numbers."""
+    if values.levels is not None:
+        return values
+    if values.grid.ndim > 2:
+        raise InputError(
+            f"{printable(show(node))} has several columns, so it cannot be a category."
+        )
+    codes, numbers = pd.factorize(values.grid.ravel())
+    grid = np.where(codes < 0, np.nan, codes).reshape(values.grid.shape)
+    return Evaluated(grid, pd.Index(map(label_text, numbers.tolist()), dtype="str"))
+
+
+# --------------------------------------------------------------------------------------------------
+# From a formula's factors to regressor columns, with categories coded as they were when fitted.
+
 
 UNSEEN = -1.0
 """The code of a category that the fitted data did not have."""
@@ -62,11 +207,11 @@ class LearnedFormula:
         sizes = [len(names) if names else w or 1 for names, w in zip(levels, widths, strict=True)]
         least = [size - bool(names) for size, names in zip(sizes, levels, strict=True)]
         n_least = sum(math.prod(least[at] for at in term) for term in formula.terms)
-        limits.COLUMNS.check(n_least, exact=all(len(term) == 1 for term in formula.terms))
+        messages.COLUMNS.check(n_least, exact=all(len(term) == 1 for term in formula.terms))
         regressors: list[Regressor] = []
         for term in _code_terms(formula.terms, [names is not None for names in levels]):
             choices = [[(at, k) for k in range(reduced, sizes[at])] for at, reduced in term]
-            limits.COLUMNS.check(len(regressors) + math.prod(map(len, choices)), exact=False)
+            messages.COLUMNS.check(len(regressors) + math.prod(map(len, choices)), exact=False)
             for parts in itertools.product(*choices):
                 names = [
                     formula.factors[at].name + _suffix(levels[at], widths[at], k, reduced)
@@ -170,10 +315,63 @@ def _code_terms(
     # Which categories an interaction must drop depends on the other terms. Formulaic works that
     # out, and shows it in the names of the columns of a stand-in table with two of each.
     n_corners = max(2 ** sum(categorical[at] for at in term) for term in terms)
-    limits.COLUMNS.check(n_corners, exact=False)
+    messages.COLUMNS.check(n_corners, exact=False)
     kinds = {True: pd.Categorical([0, 1]), False: [0.0, 1.0]}
     stand_in = pd.DataFrame({f"f{at}": kinds[flag] for at, flag in enumerate(categorical)})
     algebra = " + ".join(":".join(f"f{at}" for at in term) for term in terms)
     columns = formulaic.Formula(algebra).get_model_matrix(stand_in).columns
     blocks = (tuple(re.findall(r"f(\d+)(\[T)?", name)) for name in columns if name != "Intercept")
     return [[(int(at), bool(reduced)) for at, reduced in block] for block in dict.fromkeys(blocks)]
+
+
+# --------------------------------------------------------------------------------------------------
+# Finding the names in a formula, such as ``month``, whose values the calendar gives.
+
+
+def with_calendar_terms(records: Records, formula: Formula) -> tuple[Records, list[str]]:
+    """The rows with the formula's calendar terms marked, and notes on those that are no column."""
+    own = {*records.units.names, *(use.column for use in formula.outcome.uses)}
+    terms, notes = {}, []
+    for name in formula.columns:
+        if name in own or not (term := term_named(name, records.calendar.spelling)):
+            continue
+        if name in records.columns:
+            if (coding := _coding(records, name)) is not None:
+                terms[name] = coding
+        elif name not in records.time_names:
+            terms[name] = ()
+            notes.append(f"There is no column {quoted(name)}, so it is taken from the calendar.")
+        elif records.time_names == (name,) and _is_season(records, formula, name):
+            terms[name], shown = (), printable(name)
+            notes.append(
+                f"C({shown}) is taken to be the {term} as it recurs in the calendar. "
+                f"For a category for each period, write C(I({shown}))."
+            )
+    return replace(records, calendar_terms=terms), notes
+
+
+def _coding(records: Records, name: str) -> tuple[tuple[float, float], ...] | None:
+    """How a column codes the term of its name: empty if as pandas does, None if it is another."""
+    values, labels = as_floats(records.columns[name])
+    known = ~np.isnan(values)
+    term = records.term(name, records.unit, records.step)
+    if labels is None and known.any() and np.array_equal(term[known], values[known]):
+        return ()
+    pairs = pd.DataFrame({"term": term[known], "value": values[known]}).drop_duplicates()
+    # Over a single year, any column that changes monthly would look like a function of the month.
+    if pairs.empty or pairs.term.duplicated().any() or not _recurs(records, term):
+        return None
+    return tuple(pairs.itertuples(index=False, name=None))
+
+
+def _recurs(records: Records, term: np.ndarray) -> bool:
+    """Whether some unit comes back to a value of the term after leaving it."""
+    starts = np.append(True, (np.diff(term) != 0) | (np.diff(records.unit) != 0))
+    return pd.MultiIndex.from_arrays([records.unit[starts], term[starts]]).has_duplicates
+
+
+def _is_season(records: Records, formula: Formula, name: str) -> bool:
+    """Whether the time column, named like a term that recurs, is used only as ``C(name)``."""
+    using = (f.name for f in formula.factors if any(use.column == name for use in f.uses))
+    is_category = all(re.fullmatch(rf"C\(`?{re.escape(name)}`?(, .*)?\)", shown) for shown in using)
+    return is_category and _recurs(records, records.term(name, records.unit, records.step))

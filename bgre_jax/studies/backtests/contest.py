@@ -14,22 +14,22 @@ import pandas as pd
 
 from bgre_jax._runtime.checks import check_whole
 from bgre_jax.errors import ConvergenceWarning, InputError
-from bgre_jax.estimation.disclosure import disclosed_model
+from bgre_jax.estimation.estimate import disclosed_model
 from bgre_jax.estimation.fitting import columns_to_keep
 from bgre_jax.estimation.sampling import Plan
-from bgre_jax.forecasting.checks import check_options, column_names, probability
+from bgre_jax.forecasting.base import check_options, column_names, probability
+from bgre_jax.forecasting.marginals import Subjects
 from bgre_jax.forecasting.scores import METRICS
-from bgre_jax.forecasting.subjects import Subjects
 from bgre_jax.models.catalogue import Pool
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior, as_prior
-from bgre_jax.panel import Panel, build_panel, limits
+from bgre_jax.panel import Panel, build_panel, messages
 from bgre_jax.panel.messages import absent_column, count, listing, quoted
-from bgre_jax.reports.content import periods
-from bgre_jax.reports.content.columns import disclosed_panel
+from bgre_jax.reports import wording
+from bgre_jax.reports.content import disclosed_panel
 from bgre_jax.samplers.sampler import Sweep
-from bgre_jax.studies.backtests.baselines import BASELINES
 from bgre_jax.studies.backtests.origins import (
+    BASELINES,
     ROW_COLUMNS,
     Attempt,
     Origin,
@@ -158,7 +158,7 @@ def cut_origins(
     panel: Panel, origins: Any, window: int | None, horizon: int, known_ahead: Sequence[str] = ()
 ) -> list[Origin]:
     """Check the arguments of `backtest` that choose its tasks, and make those."""
-    horizon = limits.HORIZON.check_count("horizon", horizon, 1)
+    horizon = messages.HORIZON.check_count("horizon", horizon, 1)
     window = None if window is None else check_whole("window", window, 2)
     for name in (*panel.unit_names, *panel.time_names):
         if name in ("model", "origin", *ROW_COLUMNS):
@@ -253,7 +253,10 @@ class Contest:
             tuple(trouble),
             tuple(self.labels),
             self.scale,
-            {one.label: periods.names(one.panel, one.panel.steps[-1:])[0] for one in origins},
+            {
+                one.label: wording.period_names(one.panel, one.panel.steps[-1:])[0]
+                for one in origins
+            },
         )
 
 

@@ -12,16 +12,15 @@ import pandas as pd
 from bgre_jax._runtime.checks import check_choice
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.notes import season_of
-from bgre_jax.forecasting.checks import column_names
+from bgre_jax.forecasting.base import column_names
 from bgre_jax.forecasting.forecast import Columns
 from bgre_jax.forecasting.scores import Values, score_cells
 from bgre_jax.panel import Panel
 from bgre_jax.panel.formula.parsing import parse_formula
 from bgre_jax.panel.messages import count, listing, printable, quoted
-from bgre_jax.reports.content import outcome
-from bgre_jax.reports.fit_page.briefing import TrackRecord
-from bgre_jax.studies.backtests.baselines import BASELINES, snaive
-from bgre_jax.studies.backtests.origins import ROW_COLUMNS
+from bgre_jax.reports import content
+from bgre_jax.reports.fit_page import TrackRecord
+from bgre_jax.studies.backtests.origins import BASELINES, ROW_COLUMNS, snaive
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -69,11 +68,11 @@ def track_record(backtest: Any, panel: Panel, model: str) -> TrackRecord:
     by_model = dict(iter(backtest.forecasts.groupby("model", sort=False)))
     label, notes = _choose(list(by_model), model)
     rows = by_model[label]
-    own = np.asarray if backtest.scale == "original" else lambda y: outcome.undone(panel, y)
+    own = np.asarray if backtest.scale == "original" else lambda y: content.undone(panel, y)
     if "snaive" in by_model:
         rival = own(by_model["snaive"]["median"].to_numpy())
     else:
-        rival = outcome.undone(panel, _seasonal_naive(rows, panel))
+        rival = content.undone(panel, _seasonal_naive(rows, panel))
     observed, median = (own(rows[name].to_numpy()) for name in ("observed", "median"))
     rows = rows.assign(
         size=abs(observed), ours=abs(median - observed), theirs=abs(rival - observed)
@@ -100,7 +99,7 @@ def track_record(backtest: Any, panel: Panel, model: str) -> TrackRecord:
         overall=rows[errors].mean().to_numpy(),
         size=rows["size"].mean(),
         bias=rows["mean"].sum() / total - 1
-        if is_own and outcome.is_amount(panel) and total
+        if is_own and content.is_amount(panel) and total
         else np.nan,
         won=(by_unit["ours"] < by_unit["theirs"]).mean(),
         origins_won=int((gaps < 0).sum()),
@@ -227,7 +226,7 @@ class Backtest:
 
     def plot(self, kind: str = "skill") -> "Figure":
         """Draw the models' ``"skill"``, or the ``"calibration"`` of their forecasts."""
-        from bgre_jax.reports.comparison_plots import plot_calibration, plot_skill
+        from bgre_jax.reports.comparison import plot_calibration, plot_skill
 
         check_choice("kind", kind, ("skill", "calibration"))
         if kind == "skill":
@@ -236,7 +235,7 @@ class Backtest:
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the ranking and the plots as one self-contained HTML file."""
-        from bgre_jax.reports.comparison_reports import write_backtest_page
+        from bgre_jax.reports.comparison import write_backtest_page
 
         write_backtest_page(path, self.summary(), **vars(self))
 

@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bgre_jax._runtime.checks import check_choice, check_whole
-from bgre_jax._runtime.limits import require_memory
+from bgre_jax._runtime.checks import check_choice, check_whole, require_memory
 from bgre_jax._runtime.tracing import Generator, KeyedGenerator, namespace
 from bgre_jax.errors import InputError
 

@@ -16,7 +16,6 @@ import pandas as pd
 
 from bgre_jax.models.catalogue import CATALOGUE, Pool
 from bgre_jax.models.options import Model
-from bgre_jax.studies.simulation.classical import ArellanoBond, Classical, FixedEffects, KMeans
 from bgre_jax.studies.simulation.designs import (
     DESIGNS,
     Autoregression,
@@ -24,6 +23,7 @@ from bgre_jax.studies.simulation.designs import (
     Process,
     equal_blocks,
 )
+from bgre_jax.studies.simulation.estimators import ArellanoBond, Classical, FixedEffects, KMeans
 from bgre_jax.studies.simulation.metrics import ESTIMATES, FORECASTS
 
 STUDIES: Mapping[str, str] = MappingProxyType(

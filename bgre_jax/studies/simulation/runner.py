@@ -13,28 +13,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bgre_jax._runtime.checks import check_choice
-from bgre_jax._runtime.cores import (
+from bgre_jax._runtime.checks import check_choice, machine_bytes, require_memory
+from bgre_jax._runtime.programs import (
     accelerator_bytes,
     available_cores,
     available_devices,
     on_this_device,
 )
-from bgre_jax._runtime.limits import machine_bytes, require_memory
 from bgre_jax.errors import InputError
 from bgre_jax.models.prior import Prior, as_prior
 from bgre_jax.panel.messages import quoted
 from bgre_jax.samplers.sampler import Sweep
 from bgre_jax.studies.executors import run_jobs
-from bgre_jax.studies.folder import Folder
 from bgre_jax.studies.lineup import digest, labelled, read_models
 from bgre_jax.studies.simulation.bayesian import Bayesian, Effort
-from bgre_jax.studies.simulation.classical import Classical
 from bgre_jax.studies.simulation.designs import DESIGNS, BuiltIn
+from bgre_jax.studies.simulation.estimators import Classical, OwnEstimator, OwnMetrics
 from bgre_jax.studies.simulation.metrics import DIAGNOSTICS, Found, Metrics
 from bgre_jax.studies.simulation.named import COMPARATORS, CUSTOM, RECIPES, Recipe
-from bgre_jax.studies.simulation.own import OwnEstimator, OwnMetrics
 from bgre_jax.studies.simulation.replicates import Replicate, Source
+from bgre_jax.studies.tables import Folder
 
 # --------------------------------------------------------------------------------------------------
 # From the arguments of a study to its cells: each one estimator on one design.

@@ -1,1 +1,0 @@
-"""From a fit of any family to its profiles, plots and report."""

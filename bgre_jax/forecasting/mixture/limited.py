@@ -1,0 +1,250 @@
+"""Mixtures of normals that are seen through a `Link`. Nothing here can be traced."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import log_ndtr, logsumexp, ndtr, ndtri_exp
+
+from bgre_jax.core.distributions import LOG_TWO_PI
+from bgre_jax.core.link import Link
+from bgre_jax.forecasting.mixture.components import Mixture, Values
+from bgre_jax.forecasting.mixture.direct import Curves, Sums
+from bgre_jax.forecasting.mixture.vectorising import in_blocks
+
+# --------------------------------------------------------------------------------------------------
+# Each component's probabilities and moments, in closed form.
+
+
+_EXACT_STEPS = 12
+"""Moments sum over this many steps. Above them, rounding is taken to add no bias."""
+
+
+@np.errstate(all="ignore")
+def log_mass(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """The log of a standard normal's probability between two ends, however far in a tail."""
+    is_mirrored = lower > -upper
+    top = log_ndtr(np.where(is_mirrored, -lower, upper))
+    bottom = log_ndtr(np.where(is_mirrored, -upper, lower))
+    return np.where(lower >= upper, -np.inf, top + np.log(-np.expm1(bottom - top)))
+
+
+@np.errstate(all="ignore")
+def log_chances(link: Link, y: np.ndarray, loc: Values, scale: Values) -> np.ndarray:
+    """The log probability of an outcome if it is an atom, and else its log density."""
+    lower, upper = ((end - loc) / scale for end in link.interval(y))
+    density = link.log_slope(y) - np.log(scale) - (upper**2 + LOG_TWO_PI) / 2
+    return np.where(link.has_density(y), density, log_mass(lower, upper))
+
+
+@np.errstate(all="ignore")
+def latent_errors(
+    rng: np.random.Generator, link: Link, y: np.ndarray, loc: Values, scale: Values
+) -> np.ndarray:
+    """The latent errors of some outcomes: drawn, for an atom, from those that would give it."""
+    lower, upper = ((end - loc) / scale for end in link.interval(y))
+    sign = np.where(lower > -upper, -1.0, 1.0)
+    below = log_ndtr(np.minimum(sign * lower, sign * upper))
+    share = log_mass(lower, upper) + np.log1p(-rng.random(lower.shape))
+    return np.where(lower < upper, sign * ndtri_exp(np.logaddexp(below, share)), upper)
+
+
+@np.errstate(all="ignore")
+def component_moments(
+    link: Link, loc: np.ndarray, scale: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Means and variances. The link's bounds are plain numbers."""
+    # Powers are taken around the median, or rounding in a high level would swamp the variance.
+    centre = link.observe(loc)
+    if not link.step:
+        first, second = _clipped(link, link.low, centre, loc, scale)
+        return centre + first, np.maximum(second - first**2, 0)
+    n_steps = round(min((link.high - link.low) / link.step, _EXACT_STEPS))
+    points = link.low + link.step * np.arange(n_steps + 1)
+    if points[-1] + link.step / 2 < link.high:
+        first, second = _clipped(link, points[-1], centre, loc, scale)
+        spread = scale * np.exp(-link.log_slope(centre))
+        # Sheppard's correction holds once a component spans a step. One within a step needs none.
+        rounded = ndtr((loc - link.latent(points[-1])) / scale) * (spread > 0.3 * link.step)
+        second += rounded * link.step**2 / 12
+    else:
+        first, second = points[-1] - centre, (points[-1] - centre) ** 2
+    for point in points[:-1]:
+        below = link.step * ndtr((link.at_most(point) - loc) / scale)
+        first, second = first - below, second - below * (2 * (point - centre) + link.step)
+    return centre + first, np.maximum(second - first**2, 0)
+
+
+def _clipped(
+    link: Link, low: float, centre: np.ndarray, loc: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
+    """(2, ...) The moments around `centre` of the outcome before rounding, held above `low`."""
+    knee = low if link.shift is None else min(max(link.knee, low), link.high)
+    start, bend, end = ((link.latent(np.array(y)) - loc) / scale for y in (low, knee, link.high))
+    found = np.zeros((2, *np.shape(start)))
+    for bound, error in ((low, start), (link.high, -end)):
+        if math.isfinite(bound):
+            found += ndtr(error) * np.array([bound - centre, (bound - centre) ** 2])
+    if knee > low:
+        zeroth, first, second = (
+            np.exp(k * loc + (k * scale) ** 2 / 2 + log_mass(start - k * scale, bend - k * scale))
+            for k in range(3)
+        )
+        gap = centre + link.shift
+        found += [first - gap * zeroth, second - 2 * gap * first + gap**2 * zeroth]
+    if knee < link.high and (link.shift is None or (bend < 40).any()):
+        slope, gap = scale, loc - centre
+        if link.shift is not None:
+            slope = scale * (knee + link.shift)
+            gap = knee - slope * bend - centre
+        ends = np.array([bend, end]).clip(-40, 40)
+        heights = np.exp(-(ends**2 + LOG_TWO_PI) / 2) * (np.abs(ends) < 40)
+        zeroth, first = np.exp(log_mass(bend, end)), heights[0] - heights[1]
+        second = zeroth + ends[0] * heights[0] - ends[1] * heights[1]
+        found += [
+            gap * zeroth + slope * first,
+            gap**2 * zeroth + 2 * gap * slope * first + slope**2 * second,
+        ]
+    return found
+
+
+# --------------------------------------------------------------------------------------------------
+# What `mixture.functions` offers, for a mixture with a link.
+#
+# The outcome is a rising function of the latent variable, so it has the latent one's `Curves`.
+
+
+_ERROR, _LEAST_TAIL = 1e-7, 1e-9
+_PIECES = np.arange(4)[:, None] / 4
+_TRIED = np.linspace(0, 1, 17)[:, None]
+_ZOOMS = 4
+
+
+def moments(mixture: Mixture, link: Link) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the standard deviation."""
+    means, variances = component_moments(link, *np.broadcast_arrays(*mixture[1:3]))
+    mean = np.clip(means @ mixture.weight, link.low, link.high)
+    return mean, np.sqrt((variances + (means - mean[..., None]) ** 2) @ mixture.weight)
+
+
+def logpdf(mixture: Mixture, link: Link, y: Any) -> np.ndarray:
+    """The log probability of an atom, and elsewhere the log density."""
+
+    def of_rows(sums: Sums, rows: np.ndarray, link: Link, y: np.ndarray) -> np.ndarray:
+        logs = log_chances(link, y, sums.loc[:, rows], 1 / sums.inverse_scale[:, rows])
+        return logsumexp(logs, 0, sums.weight[:, None])
+
+    return _by_row(of_rows, mixture, link, y)
+
+
+def cdf(mixture: Mixture, link: Link, y: Any, *, strict: bool = False) -> np.ndarray:
+    """The probability of a value that is at most `y`, or if `strict` less."""
+
+    def of_rows(sums: Sums, rows: np.ndarray, link: Link, y: np.ndarray) -> np.ndarray:
+        z = link.at_most(y, strict=strict)
+        return np.where(np.isinf(z), z > 0, sums.distribution(rows, z)[0].clip(0, 1))
+
+    return _by_row(of_rows, mixture, link, y, per_row=4)
+
+
+def quantile(mixture: Mixture, link: Link, probability: Any) -> np.ndarray:
+    """The least value whose `cdf` reaches a probability."""
+
+    def of_rows(sums: Sums, rows: np.ndarray, link: Link, probability: np.ndarray) -> np.ndarray:
+        return link.observe(Curves(sums, np.unique(rows)).quantiles(rows, probability))
+
+    return _by_row(of_rows, mixture, link, probability, per_row=32)
+
+
+def assess(mixture: Mixture, link: Link, outcome: Any, level: Any, exponential: Any) -> np.ndarray:
+    """The ends of the shortest interval that has at least the `level`, the CRPS and the median."""
+    if not exponential:
+        return _by_row(_assess, mixture, link, outcome, level)
+    lower, upper, score, median = _by_row(_assess, mixture, link.undone(), np.exp(outcome), level)
+    lower, upper, median = link.settled(np.log([lower, upper, median]))
+    return np.array([lower, upper, score, median])
+
+
+def _by_row(
+    function: Callable[..., np.ndarray],
+    mixture: Mixture,
+    link: Link,
+    *values: Any,
+    per_row: int = 1,
+) -> np.ndarray:
+    """`in_blocks`, for a function that also takes the link with a bound for each scalar."""
+
+    def direct(sums: Sums, rows: np.ndarray, low: Any, high: Any, *own: np.ndarray) -> np.ndarray:
+        return function(sums, rows, replace(link, low=low, high=high), *own)
+
+    return in_blocks(direct, mixture, (link.low, link.high, *values), per_row)
+
+
+def _assess(
+    sums: Sums, rows: np.ndarray, link: Link, outcome: np.ndarray, level: np.ndarray
+) -> np.ndarray:
+    curves = Curves(sums, rows)
+    curves.refine(lambda: curves.error > _ERROR)
+    score = outcome if np.isnan(outcome).all() else _crps(curves, link, outcome)
+    median = link.observe(curves.quantiles(np.arange(len(rows)), np.full(len(rows), 0.5)))
+    return np.array([*_shortest(curves, link, level), score, median])
+
+
+def _shortest(curves: Curves, link: Link, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Try lower tails on a grid, and again around the best. Of equal widths, the likeliest wins."""
+    own = np.arange(len(level))
+    every, most = np.tile(own, len(_TRIED)), 1 - level
+
+    def end(probability: np.ndarray) -> np.ndarray:
+        held = probability.clip(_LEAST_TAIL, 1 - _LEAST_TAIL).ravel()
+        return link.observe(curves.quantiles(every, held).reshape(probability.shape))
+
+    def below(z: np.ndarray) -> np.ndarray:
+        return curves.at(every, z.ravel()).reshape(z.shape)
+
+    start, stop = 0 * most, most
+    for _ in range(1 if link.is_binary else _ZOOMS):
+        lower = end(tails := start + _TRIED * (stop - start))
+        # An interval holds all of the atom at its lower end.
+        left_out = np.where(link.is_atom(lower), below(link.at_most(lower, strict=True)), tails)
+        upper = end(left_out + level)
+        best = (upper - lower - 1e-3 * link.step * (below(link.at_most(upper)) - left_out)).argmin(
+            0
+        )
+        start, stop = (tails[(best + side).clip(0, len(tails) - 1), own] for side in (-1, 1))
+    return lower[best, own], upper[best, own]
+
+
+def _crps(curves: Curves, link: Link, outcome: np.ndarray) -> np.ndarray:
+    """The integral of the squared tail, between outcomes that are taken from the curves' cells.
+
+    Each gap gets Gauss's rule of two points for a sum over its steps, which is exact for up to two
+    steps, and without steps is Legendre's.
+    """
+    own, chosen = np.arange(len(outcome)), np.flatnonzero(curves.owner[:-1] == curves.owner[1:])
+    start, stop = curves.nodes[0, chosen], curves.nodes[0, chosen + 1]
+    owner = np.append(np.tile(curves.owner[chosen], len(_PIECES)), curves.owner)
+    points = _of(link, owner).observe(np.append(start + _PIECES * (stop - start), curves.nodes[0]))
+
+    # From the last possible value before the outcome, the score changes at a constant rate.
+    base = np.nan_to_num(link.settled(outcome)).clip(link.low, link.high)
+    if link.step:
+        base = link.low + link.step * np.floor((base - link.low) / link.step + 1e-9)
+    beyond = (outcome - base) * (2 * curves.at(own, link.at_most(outcome)) - 1)
+
+    nodes = np.unique(np.append(owner, own) + 1j * np.append(points, base))
+    is_gap = nodes.real[:-1] == nodes.real[1:]
+    owner, y = nodes.real[:-1][is_gap].astype(int), nodes.imag[:-1][is_gap]
+    gap = np.diff(nodes.imag)[is_gap]
+    reach = np.sqrt(np.maximum(gap**2 - link.step**2, 0) / 12)
+    squares = sum(
+        (curves.at(owner, link.latent(y + gap / 2 + side * reach)) - (y >= base[owner])) ** 2
+        for side in (-1, 1)
+    )
+    return beyond + np.bincount(owner, gap * squares / 2, len(own))
+
+
+def _of(link: Link, rows: np.ndarray) -> Link:
+    return replace(link, low=link.low[rows], high=link.high[rows])

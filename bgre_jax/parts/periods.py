@@ -1,0 +1,204 @@
+"""Effects by period: each group's path, and a persistent shock that all units share."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bgre_jax._runtime.arrays import Values, combine, materialize
+from bgre_jax._runtime.random import Key
+from bgre_jax._runtime.tracing import larger, pad_to
+from bgre_jax.core import likelihood
+from bgre_jax.core.collapse import LEADING_COMMON, Regression, Rows, collapse
+from bgre_jax.core.data import Data, Hyperprior, Spread
+from bgre_jax.core.distributions import Correlation, Field, PathPrior, is_linked, variance_field
+from bgre_jax.core.likelihood import tiled
+from bgre_jax.core.moves import MoveInfo, draw_constrained, in_prior_sds, langevin
+from bgre_jax.core.part import Evidence, Part, Stage, Step
+from bgre_jax.core.state import Block, State, takes_streams
+from bgre_jax.core.target import Target
+from bgre_jax.core.terms import Context
+
+# --------------------------------------------------------------------------------------------------
+# Group effects that change from period to period.
+
+
+class PathScale(NamedTuple):
+    """The prior of ``path_variance``, and the (R,) factors of it in each period."""
+
+    spread: Spread
+    profile: Values
+
+
+@dataclass(frozen=True)
+class Paths(Part):
+    """An (R, K) ``path``, whose values, or steps from 0 if it `is_walk`, are normal around 0."""
+
+    is_walk: bool = False
+    is_linear = True
+
+    def constants(self, context: Context, data: Data) -> PathScale:
+        profile = np.maximum(data.gaps, 1.0) if self.is_walk else np.ones(len(data.gaps))
+        if self.is_walk or context.effects is None:
+            return PathScale(Spread.unknown(larger(context.scales.effects, 0.1)), profile)
+        return PathScale(Spread.fixed(1.0), pad_to(context.effects.variance, profile.shape, 1.0))
+
+    def fields(self) -> dict[str, Field]:
+        return {
+            "path_variance": variance_field(lambda target: target.prior.own[self.name].spread),
+            "path": Field(
+                lambda state, at: self.path_prior(state, at.data, at.prior), 0, "row slot"
+            ),
+        }
+
+    def path_prior(self, state: State, data: Data, prior: Hyperprior) -> PathPrior:
+        link = is_linked(data.gaps).astype(float) if self.is_walk else None
+        return PathPrior(state.path_variance * prior.own[self.name].profile, link)
+
+    def blocks(self) -> dict[str, tuple[Stage, Block]]:
+        """None of its own: the paths are drawn with the coefficients."""
+        return {}
+
+    def evidence(self, state: State, data: Data, prior: Hyperprior) -> dict[str, Evidence]:
+        """The paths of the occupied slots."""
+        seen = (data.gaps > 0)[:, None] & (state.sizes > 0)
+        squares = self.path_prior(state, data, prior).innovations(state.path) ** 2
+        total = jnp.where(seen, squares, 0.0).sum() * state.path_variance
+        return {"path_variance": Evidence(prior.own[self.name].spread, seen.sum(), total)}
+
+    def mean(self, state: State, data: Data) -> Values:
+        return state.own("path")
+
+    def motion(self, state: State, gap: Array) -> dict[str, Step]:
+        return {"path": Step(1.0, gap * state.path_variance)} if self.is_walk else {}
+
+    def summary(
+        self, draws: State, prior: Hyperprior, scale: float, columns: list[str]
+    ) -> dict[str, Values]:
+        if not prior.own[self.name].spread.learned:
+            return {}
+        name = "step_sd" if self.is_walk else "period_effect_sd"
+        return {name: draws.path_variance**0.5 * scale}
+
+
+# --------------------------------------------------------------------------------------------------
+# A persistent shock that is common to all units.
+
+
+PERSISTENCE_PRIOR = Correlation(0.6, 0.5)
+
+
+@dataclass(frozen=True)
+class Shocks(Part):
+    """(R,) ``shocks``: an AR(1) in calendar time, whose stationary variance is learned."""
+
+    is_linear = True
+    cost = 1e-4, 0.0
+
+    def constants(self, context: Context, data: Data) -> Spread:
+        """The prior of the variance."""
+        return Spread.unknown(0.1)
+
+    def fields(self) -> dict[str, Field]:
+        return {
+            "shock_variance": variance_field(lambda target: target.prior.own[self.name]),
+            "shock_persistence": Field(PERSISTENCE_PRIOR, 0.3, support=(-1.0, 1.0), held=True),
+            "shocks": Field(lambda state, target: _prior(state, target.data), axes="row"),
+        }
+
+    def blocks(self) -> dict[str, tuple[Stage, Block]]:
+        return {
+            "shocks": (Stage.COMPLETE, draw_shocks),
+            "shock_persistence": (Stage.COMPLETE, draw_shock_persistence),
+        }
+
+    def evidence(self, state: State, data: Data, prior: Hyperprior) -> dict[str, Evidence]:
+        standard = _prior(state._replace(shock_variance=jnp.ones(())), data)
+        squares = jnp.where(data.gaps > 0, standard.innovations(state.shocks[:, None]).T ** 2, 0.0)
+        return {
+            "shock_variance": Evidence(prior.own[self.name], (data.gaps > 0).sum(), squares.sum())
+        }
+
+    def mean(self, state: State, data: Data) -> Values:
+        return state.shocks[:, None] if data.periods is None else state.shocks[None, data.periods]
+
+    def motion(self, state: State, gap: Array) -> dict[str, Step]:
+        link = state.shock_persistence**gap
+        return {"shocks": Step(link, state.shock_variance * (1 - link**2))}
+
+    def summary(
+        self, draws: State, prior: Hyperprior, scale: float, columns: list[str]
+    ) -> dict[str, Values]:
+        sd = draws.shock_variance**0.5 * scale
+        return {"shock_sd": sd, "shock_persistence": draws.shock_persistence}
+
+
+def _prior(state: State, data: Data) -> PathPrior:
+    link = jnp.where(
+        is_linked(data.gaps), state.shock_persistence ** jnp.maximum(data.gaps, 1), 0.0
+    )
+    return PathPrior(state.shock_variance * (1 - link**2), link)
+
+
+@takes_streams
+def draw_shocks(rng_key: Key, state: State, target: Target) -> State:
+    """Draw the period shocks jointly with the mean intercept and the leading coefficients.
+
+    It conditions on each group's distance from the mean intercept, so all groups move with it.
+    Seen this way the panel is one group, whose path is the shocks.
+    """
+    prior, free = target.prior, slice(LEADING_COMMON)
+    mean, sd = prior.common_mean[free], jnp.sqrt(state.common_variance[free])
+    level, level_sd = state.group_mean[0] - prior.group_mean[0], prior.group_mean_variance[0] ** 0.5
+
+    def whiten(state: State, target: Target) -> Rows:
+        data = target.data
+        outcome = (
+            materialize(likelihood.residual(state, target, without=[Shocks().name]))
+            + combine(data.common[free], state.common[free] - mean)
+            + level * data.grouped[0]
+        )
+        latent = likelihood.whitener(state, target)
+        factor = materialize(likelihood.inverse_scale(state, data, target.structure.parts) * latent)
+        columns = [
+            data.grouped[:1] * level_sd * factor,
+            data.common[free] * sd[:, None, None] * factor,
+            (outcome * factor - likelihood.offset(state, target) * latent)[None],
+        ]
+        together = jnp.zeros_like(state.labels)
+        return Rows(materialize(jnp.concatenate(columns)), factor, together, periods=data.periods)
+
+    def placed(common: Array, group: Array) -> State:
+        shift = level_sd * group[0, 0] - level
+        return state._replace(
+            common=jnp.asarray(state.common).at[free].set(mean + sd * common),
+            group=jnp.asarray(state.group).at[0].add(shift),
+            group_mean=jnp.asarray(state.group_mean).at[0].add(shift),
+        )
+
+    rows, path = tiled(whiten, state, target), _prior(state, target.data)
+    now = (
+        in_prior_sds(state.common[free] - mean, sd**2),
+        in_prior_sds(level, level_sd**2)[None, None],
+    )
+    posterior = collapse(Regression(rows, 1, 1, path))
+    common, group, shocks = draw_constrained(rng_key, posterior, now, placed, target)
+    return placed(common, group)._replace(shocks=jnp.ravel(shocks))  # type: ignore[arg-type]
+
+
+@takes_streams
+def draw_shock_persistence(rng_key: Key, state: State, target: Target) -> tuple[State, MoveInfo]:
+    """Update the autocorrelation of the period shocks, given them and their variance."""
+    is_period, (mean, sd) = target.data.gaps > 0, PERSISTENCE_PRIOR
+
+    def log_density(position: Array) -> Array:
+        prior = _prior(state._replace(shock_persistence=jnp.tanh(position[0])), target.data)
+        logs = jnp.where(is_period, prior.log_density(state.shocks)[:, 0], 0.0)
+        return logs.sum() - ((position[0] - mean) / sd) ** 2 / 2
+
+    start, scale = jnp.arctanh(state.shock_persistence), jax.lax.rsqrt(is_period.sum() + sd**-2)
+    position, info = langevin(rng_key, start[None], log_density, scale)
+    return state._replace(shock_persistence=jnp.tanh(position[0])), info

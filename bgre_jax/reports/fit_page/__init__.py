@@ -1,1 +1,0 @@
-"""The sections of a fit's report, as text, tables and charts for its templates."""
