@@ -24,7 +24,7 @@ from .models import Column as Column
 from .models import Model as Model
 from .models import Prior as Prior
 from .panel import read_panel as read_panel
-from .studies.backtests.contest import backtest as backtest
+from .studies.backtests.runner import backtest as backtest
 from .studies.experiments import study as study
 from .studies.simulation.designs import Simulation as Simulation
 from .studies.simulation.designs import simulate as simulate

@@ -29,7 +29,9 @@ def main() -> dict[str, list[float]]:
     # The target is an argument, so another panel of this shape would compile nothing.
     rho, n_groups, overflow = jax.jit(jax.vmap(chain, (0, 0, None)))(keys, starts, target)
     if overflow.any():
-        raise RuntimeError("A sweep ran out of slots, so the draws are not exact: raise capacity.")
+        raise RuntimeError(
+            "A sweep ran out of components, so the draws are not exact: raise capacity."
+        )
     return {"rho": rho[:, 500:].mean(1).tolist(), "n_groups": n_groups[:, 500:].mean(1).tolist()}
 
 

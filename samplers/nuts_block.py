@@ -27,7 +27,7 @@ class NutsInfo(NamedTuple):
 def nuts_variances(rng_key: jax.Array, state: State, target: Target) -> tuple[State, NutsInfo]:
     """Update the groups' error variances by NUTS, given everything else."""
     key_empty, key_nuts = jax.random.split(rng_key)
-    # Earlier blocks integrate the empty slots out, and NUTS needs a valid point to start from.
+    # Earlier blocks integrate the empty components out, and NUTS needs a valid point to start from.
     state = draw_empty_slots(key_empty, state, target)
     given = parameters_of(state, target)
 

@@ -138,29 +138,31 @@ def sum_of_logs(values: Array) -> Array:
     return logs.sum() if logs.ndim == 1 else sum_over(logs, 0)
 
 
-def group_sum(values: Values, labels: Values, n_slots: int) -> Array:
+def group_sum(values: Values, labels: Values, n_components: int) -> Array:
     """Sum (..., N) values into (..., K) by label."""
-    if n_slots == 1:
+    if n_components == 1:
         return jnp.sum(values, -1, keepdims=True, dtype=values.dtype)
     if for_kernel():
-        return _sum_in_turn(values, labels, n_slots)
+        return _sum_in_turn(values, labels, n_components)
     if math.prod(values.shape[:-1]) > _SCATTERED:
-        return jnp.matmul(values, (jnp.arange(n_slots) == labels[:, None]).astype(values.dtype))
-    empty = jnp.zeros((*values.shape[:-1], n_slots), values.dtype)
+        return jnp.matmul(
+            values, (jnp.arange(n_components) == labels[:, None]).astype(values.dtype)
+        )
+    empty = jnp.zeros((*values.shape[:-1], n_components), values.dtype)
     return empty.at[..., labels].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _sum_in_turn(values: Values, labels: Values, n_slots: int) -> Array:
+def _sum_in_turn(values: Values, labels: Values, n_components: int) -> Array:
     """A `group_sum` for a kernel, which has neither scatters nor fast products of matrices."""
 
     @jax.custom_batching.sequential_vmap
     def totals(rows: Array, labels: Array) -> Array:
         def add(unit: Array, so_far: Array) -> Array:
-            slot = _row(labels, unit).astype(jnp.uint32)
-            total = _row(so_far, slot) + _row(rows, unit)
-            return jax.lax.dynamic_update_index_in_dim(so_far, total, slot, 0)
+            component = _row(labels, unit).astype(jnp.uint32)
+            total = _row(so_far, component) + _row(rows, unit)
+            return jax.lax.dynamic_update_index_in_dim(so_far, total, component, 0)
 
-        start = jnp.zeros((n_slots, *rows.shape[1:]), rows.dtype)
+        start = jnp.zeros((n_components, *rows.shape[1:]), rows.dtype)
         return jax.lax.fori_loop(np.uint32(0), np.uint32(len(rows)), add, start)
 
     found = totals(*materialize((jnp.moveaxis(values, -1, 0), jnp.asarray(labels))))

@@ -61,10 +61,10 @@ def repeat(count: int, step: Callable[[Any, Any], Any], value: Any) -> Any:
     return value
 
 
-def without_holes(labels: Any, n_slots: int) -> Any:
-    """Labels below `n_slots`, renumbered from 0 in their order."""
+def without_holes(labels: Any, n_components: int) -> Any:
+    """Labels below `n_components`, renumbered from 0 in their order."""
     xp = namespace(labels)
-    is_used = (labels == np.arange(n_slots)[:, None]).any(1)
+    is_used = (labels == np.arange(n_components)[:, None]).any(1)
     return (xp.cumsum(is_used) - 1).astype(np.int32)[labels]
 
 

@@ -31,7 +31,7 @@ from bgre_jax.models.catalogue import Pool
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior, refuse_unused
 from bgre_jax.panel import (
-    Outlook,
+    ForecastInputs,
     Panel,
     ReadOptions,
     build_panel,
@@ -174,10 +174,10 @@ class Job:
         models = members_of(self._model).values()
         refuse_unused(self._prior, models, has_regressors=bool(self.panel.terms))
 
-    def check_forecast(self, ahead: flags.ForecastFlags) -> Outlook:
+    def check_forecast(self, ahead: flags.ForecastFlags) -> ForecastInputs:
         """Refuse a forecast that some member could not make. Gives the first member's outlook."""
-        outlooks = [check_forecast(*needs, ahead) for needs in self._needs()]
-        return outlooks[0]
+        forecast_inputs_by_model = [check_forecast(*needs, ahead) for needs in self._needs()]
+        return forecast_inputs_by_model[0]
 
     def recipe(self) -> tuple[str, Model | Pool, Prior, Plan]:
         """The model's name, and all that is needed to fit it again to earlier periods."""
@@ -248,27 +248,29 @@ def say_verdict(fit: bg.Fit) -> None:
 
 def check_forecast(
     panel: Panel, lags: int, columns: Sequence[int] | np.ndarray, ahead: flags.ForecastFlags
-) -> Outlook:
+) -> ForecastInputs:
     """Refuse a forecast that cannot be made from this panel, whatever the estimates."""
     arguments = ahead.arguments()
     level, scale = arguments.pop("level"), arguments.pop("scale")
     base.check_options(level, scale, panel.transform)
     flags.refuse(["total"] * bool(ahead.total and ahead.total_by), "with --total-by")
-    outlook = look_ahead(panel, lags=lags, columns=columns, **arguments)
+    forecast_inputs = look_ahead(panel, lags=lags, columns=columns, **arguments)
     if ahead.versus:
         flags.refuse(["versus"] * (ahead.future is None), "without --future, the other scenario")
         arguments["future"] = ahead.versus
         other = look_ahead(panel, lags=lags, columns=columns, **arguments)
-        check_same_rows(Subjects.of(outlook), Subjects.of(other))
-    base.require_rows(len(outlook.units) * len(outlook.steps), "Shorten the horizon.")
+        check_same_rows(Subjects.of(forecast_inputs), Subjects.of(other))
+    base.require_rows(
+        len(forecast_inputs.units) * len(forecast_inputs.steps), "Shorten the horizon."
+    )
     if ahead.is_total:
         if panel.transform and scale == "model":
             raise InputError(
                 f"A sum of {panel.outcome} is not a total of the outcome. Fit the outcome itself, "
                 "or fit its log or log1p and add --scale original."
             )
-        Subjects.of(outlook).grouped(base.column_names(ahead.total_by))
-    return outlook
+        Subjects.of(forecast_inputs).grouped(base.column_names(ahead.total_by))
+    return forecast_inputs
 
 
 def make_forecast(fit: Any, ahead: flags.ForecastFlags) -> bg.Forecast:
@@ -349,8 +351,8 @@ class ReportJob:
         if forecast is not None and self._ahead.cumulative:
             forecast, by = forecast.in_own_units().aggregate(by, cumulative=True), None
         if self._contest is not None:
-            contest, origins = self._contest
-            backtest = contest.run(origins)
+            runner, origins = self._contest
+            backtest = runner.run(origins)
             for warning in backtest.warnings:
                 output.say(f"Warning: in the backtest, {warning}")
         title, average, stock = self._page.title, self._page.average, self._page.stock
@@ -371,8 +373,8 @@ def _contest(
     job: Job, n_origins: int, known: Sequence[str], ahead: flags.ForecastFlags
 ) -> tuple[Any, Any]:
     """The job's model against seasonal naive, and the origins at which both can be fitted."""
-    from bgre_jax.studies.backtests.contest import Contest, cut_origins
-    from bgre_jax.studies.lineup import Entry
+    from bgre_jax.studies.backtests.runner import BacktestRunner, cut_origins
+    from bgre_jax.studies.specifications import Entry
 
     if n_origins < 1:
         raise InputError("--backtest is the number of past periods to test from. Give 1 or more.")
@@ -382,10 +384,10 @@ def _contest(
         ahead.arguments(),
     )
     scale = "model" if job.panel.transform == "other" else "original"
-    contest = Contest(entries, "snaive", plan, arguments["level"], None, None, scale)
+    runner = BacktestRunner(entries, "snaive", plan, arguments["level"], None, None, scale)
     try:
         origins = cut_origins(job.panel, n_origins, None, arguments["horizon"], known)
-        contest.check(origins)
+        runner.check(origins)
     except InputError as error:
         raise InputError(f"--backtest {n_origins} cannot be run. {error}") from None
-    return contest, origins
+    return runner, origins

@@ -89,8 +89,8 @@ def backtest(
     inputs = [file, data.exclude, *options.changes().values()]
     output.check_paths({"--out": out, "--report": report}, inputs)
     flags.refuse(["metric"] * bool(metric and table != "summary"), f"with --table {table}")
-    lineup = _lineup(flags.split("--models", models, str), options)
-    changed = [model for model in lineup.values() if not isinstance(model, str)]
+    specifications = _specifications(flags.split("--models", models, str), options)
+    changed = [model for model in specifications.values() if not isinstance(model, str)]
     keep = list(dict.fromkeys(name for model in changed for name in columns_to_keep(model)))
     keep += [name for name in by or () if name not in (*keep, "horizon")]
     periods = flags.split("--origins", origins.removesuffix(","), str)
@@ -98,7 +98,7 @@ def backtest(
     with cluster(where.workers, where.scheduler) as executor:
         result = bg.backtest(
             **arguments,
-            models=lineup,
+            models=specifications,
             origins=int(origins) if origins.isdecimal() else periods,
             window=window,
             horizon=horizon,
@@ -216,7 +216,7 @@ def study(
             output.emit(table, None)
 
 
-def _lineup(names: list[str], options: OptionFlags) -> dict[str, Any]:
+def _specifications(names: list[str], options: OptionFlags) -> dict[str, Any]:
     """The models by name, with any changes made to each one that is in the catalogue."""
     if not options.changes():
         return {name: name for name in names}

@@ -65,7 +65,7 @@ class Regression(NamedTuple):
 
     rows: Tiled[Rows]
     n_grouped: int
-    n_slots: int
+    n_components: int
     path: PathPrior | None
 
 
@@ -120,17 +120,17 @@ class Collapsed(NamedTuple):
 
 def collapse(regression: Regression) -> Collapsed:
     """Integrate out the paths, the groups' coefficients and the common coefficients."""
-    rows, n_grouped, n_slots, path = regression
+    rows, n_grouped, n_components, path = regression
     path_fit, path_posterior, log_volume = None, None, jnp.zeros(())
     if path is not None:
-        path_fit, path_posterior, rows = _without_paths(rows, path, n_slots)
+        path_fit, path_posterior, rows = _without_paths(rows, path, n_components)
         log_volume = jnp.log(path_posterior.pivots * path.variance[:, None]).sum() / 2
 
     def products_by_group(rows: Rows) -> Array:
-        return group_sum(cross(rows.columns[:n_grouped], rows.columns), rows.labels, n_slots)
+        return group_sum(cross(rows.columns[:n_grouped], rows.columns), rows.labels, n_components)
 
     products = rows.sum(products_by_group)
-    path_rows = jnp.zeros((products.shape[1], 0, n_slots))
+    path_rows = jnp.zeros((products.shape[1], 0, n_components))
     if path is not None and path_fit is not None:
         path_rows = path.innovations(path_fit)
     path_grouped = path_rows[:n_grouped]
@@ -164,14 +164,14 @@ def collapse(regression: Regression) -> Collapsed:
 
 
 def _without_paths(
-    rows: Tiled[Rows], path: PathPrior, n_slots: int
+    rows: Tiled[Rows], path: PathPrior, n_components: int
 ) -> tuple[Array, PathPosterior, Tiled[Rows]]:
     """Each group's path through every column, its posterior, and the rows that it leaves."""
 
     def sums_by_period(rows: Rows) -> Array:
         both = jnp.concatenate([rows.path_loading[None], rows.columns])
         if rows.periods is None:
-            return group_sum(both * rows.path_loading, rows.labels, n_slots)
+            return group_sum(both * rows.path_loading, rows.labels, n_components)
         return group_sum(both * rows.path_loading, rows.periods, len(path.variance)).mT
 
     def remainder(rows: Rows) -> Rows:

@@ -12,7 +12,7 @@ Parts give the columns :math:`z, x, w`, add to the mean :math:`m` and the log va
 and may own the offset :math:`o` or the weight :math:`\lambda`.
 
 The unit or the group is always the last axis, so that arithmetic runs along it. Axes are named
-N (units, padded), R (rows of a unit), K (slots for groups), and q, p, r (grouped, common and unit
+N (units, padded), R (rows of a unit), K (components for groups), and q, p, r (grouped, common and unit
 columns). The fields are provisional: they may change between releases.
 """
 
@@ -173,11 +173,11 @@ class Hyperprior(NamedTuple):
     concentration_shape, concentration_rate, concentration_learned : ()
         The concentration is gamma if learned, and otherwise shape over rate.
     n_named : ()
-        The first slots are groups that persist when empty, each with Dirichlet weight 1: all
+        The first components are groups that persist when empty, each with Dirichlet weight 1: all
         groups of a finite or known partition, and those of a membership table.
     own
         Each part's `Part.constants`, by its name.
-    ties
+    dependence
         The arrays of a prior on partitions that ties the labels together, or None.
     """
 
@@ -197,4 +197,4 @@ class Hyperprior(NamedTuple):
     concentration_learned: Values
     n_named: Values
     own: Mapping[str, Any]
-    ties: Any = None
+    dependence: Any = None

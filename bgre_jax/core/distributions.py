@@ -17,7 +17,7 @@ from bgre_jax.core.state import State
 # --------------------------------------------------------------------------------------------------
 # Prior distributions in plain JAX, and the fields of a state that follow them.
 #
-# `bgre_jax.models.sites.distributions` gives each of these laws again, in NumPyro's terms.
+# `bgre_jax.models.sites.distributions` gives each of these distributions again, in NumPyro's terms.
 
 
 Number: TypeAlias = Values | float
@@ -28,7 +28,7 @@ NEVER = -1e100
 REAL, POSITIVE = (-math.inf, math.inf), (0.0, math.inf)
 
 
-class Law(Protocol):
+class Distribution(Protocol):
     """A distribution of the entries of an array."""
 
     def log_density(self, x: Values, /) -> Array:
@@ -41,13 +41,13 @@ class Field(NamedTuple):
     Attributes
     ----------
     prior
-        A law or a NumPyro distribution, or a function to one from the state's earlier fields and
+        A distribution or a NumPyro distribution, or a function to one from the state's earlier fields and
         the target. None for a field in which a block carries something from sweep to sweep.
     start
         Where chains start, or a function from the target to that. It is broadcast along the axes.
         By default it is 0, or 1 above a lower bound, or midway between two bounds.
     axes
-        Some of ``"column row slot unit"``, in that order; `start` gives the number of columns.
+        Some of ``"column row component unit"``, in that order; `start` gives the number of columns.
         A field by row and unit is latent, and is never stored.
     support
         Its lower and upper bound, or a function from the target to them. By default it is the
@@ -72,24 +72,24 @@ class Field(NamedTuple):
         """Whether its prior is a function."""
         return callable(self.prior) and not hasattr(self.prior, "log_prob")
 
-    def law(self, state: State, target: Any) -> Law:
+    def distribution(self, state: State, target: Any) -> Distribution:
         """Its prior, given the rest."""
-        return _as_law(self.prior(state, target) if self.is_conditional else self.prior)
+        return _as_distribution(self.prior(state, target) if self.is_conditional else self.prior)
 
     def bounds(self, target: Any) -> tuple[Number, float]:
         """Its lower and upper bound."""
         if self.support is not None:
             return self.support(target) if callable(self.support) else self.support
-        return REAL if self.is_conditional else bounds_of(_as_law(self.prior))
+        return REAL if self.is_conditional else bounds_of(_as_distribution(self.prior))
 
-    def starting_value(self, target: Any, n_slots: int) -> Array:
+    def starting_value(self, target: Any, n_components: int) -> Array:
         """Its start, in full shape."""
         given = self.start(target) if callable(self.start) else self.start
         start = jnp.asarray(_middle(*self.bounds(target)) if given is None else given)
         n_rows, n_units = target.data.outcome.shape
         if not self.is_latent and getattr(target.data, "periods", None) is not None:
             n_rows = len(target.data.gaps)
-        sizes = {"column": 1, "row": n_rows, "unit": n_units, "slot": n_slots}
+        sizes = {"column": 1, "row": n_rows, "unit": n_units, "component": n_components}
         ones = jnp.ones([sizes[axis] for axis in self.axes.split()], bool)
         return start * ones if start.dtype == bool else (start * ones).astype(float)
 
@@ -178,37 +178,37 @@ class Borrowed(NamedTuple):
     distribution: Any
 
     def log_density(self, x: Values) -> Array:
-        law = self.distribution
-        return jnp.where(law.support(x), law.log_prob(x), -jnp.inf)
+        distribution = self.distribution
+        return jnp.where(distribution.support(x), distribution.log_prob(x), -jnp.inf)
 
 
 class Masked(NamedTuple):
-    """A law of the entries `where` is true. The others are flat."""
+    """A distribution of the entries `where` is true. The others are flat."""
 
-    law: Law
+    distribution: Distribution
     where: Values
 
     def log_density(self, x: Values) -> Array:
-        return jnp.where(self.where, self.law.log_density(x), 0.0)
+        return jnp.where(self.where, self.distribution.log_density(x), 0.0)
 
 
 class Learned(NamedTuple):
-    """A law of the entries `where` is true. The model takes the others to be `otherwise`.
+    """A distribution of the entries `where` is true. The model takes the others to be `otherwise`.
 
     Those keep their density, so that a sampler may move them without effect.
     """
 
-    law: Law
+    distribution: Distribution
     where: Values
     otherwise: Values
 
     def log_density(self, x: Values) -> Array:
-        return self.law.log_density(x)
+        return self.distribution.log_density(x)
 
 
-def bounds_of(law: Law) -> tuple[Number, float]:
-    """Bounds of a law's support. An upper bound counts only beside a lower one."""
-    match law:
+def bounds_of(distribution: Distribution) -> tuple[Number, float]:
+    """Bounds of a distribution's support. An upper bound counts only beside a lower one."""
+    match distribution:
         case Gamma() | HalfNormal():
             return POSITIVE
         case InverseGamma(floor=low) | LogNormal(above=low):
@@ -223,7 +223,7 @@ def bounds_of(law: Law) -> tuple[Number, float]:
     return REAL
 
 
-def _as_law(prior: Any) -> Law:
+def _as_distribution(prior: Any) -> Distribution:
     return Borrowed(prior) if hasattr(prior, "log_prob") else prior
 
 
@@ -233,22 +233,26 @@ def _middle(low: Number, high: float) -> Number:
     return jnp.where(jnp.isfinite(low), low + 1, 0.0)
 
 
-def is_fixed(law: Law) -> bool:
-    """Whether a law, whose arrays are not traced, learns nothing at all."""
-    return isinstance(law, Learned) and not np.any(law.where)
+def is_fixed(distribution: Distribution) -> bool:
+    """Whether a distribution, whose arrays are not traced, learns nothing at all."""
+    return isinstance(distribution, Learned) and not np.any(distribution.where)
 
 
-def value_in_force(law: Law, x: Values) -> Values:
-    """The value that the model uses: the given one, but where the law fixes it."""
-    if isinstance(law, Learned):
-        return jnp.where(law.where, x, law.otherwise)
-    return jnp.where(law.variance > 0, x, law.mean) if isinstance(law, Normal) else x
+def value_in_force(distribution: Distribution, x: Values) -> Values:
+    """The value that the model uses: the given one, but where the distribution fixes it."""
+    if isinstance(distribution, Learned):
+        return jnp.where(distribution.where, x, distribution.otherwise)
+    return (
+        jnp.where(distribution.variance > 0, x, distribution.mean)
+        if isinstance(distribution, Normal)
+        else x
+    )
 
 
 def variance_field(spread_of: Callable[[Any], Spread], axes: str = "") -> Field:
     """The field of some variances, whose prior this function finds in the target."""
 
-    def prior(_: State, target: Any) -> Law:
+    def prior(_: State, target: Any) -> Distribution:
         value, shape, scale, learned = spread_of(target)
         return Learned(InverseGamma(shape, scale), learned, value)
 

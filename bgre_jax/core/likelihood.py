@@ -321,17 +321,19 @@ def fit_own_columns(error: Array, inverse: Array, state: State, target: Target) 
     return fit_units(target.data.unit * inverse * latent, noise[None], state.unit_variance)
 
 
-SlotLikelihood = Callable[[Mapping[str, Values]], Array]
-"""From k groups' `slot_parameters` to each unit's (k, N) log likelihood."""
+ComponentLikelihood = Callable[[Mapping[str, Values]], Array]
+"""From k groups' `component_parameters` to each unit's (k, N) log likelihood."""
 
 
-def slot_parameters(state: State, target: Target) -> dict[str, Values]:
+def component_parameters(state: State, target: Target) -> dict[str, Values]:
     """The fields that tell one group from another."""
     fields = target.structure.fields()
-    return {name: values for name, values in state.along("slot").items() if name in fields}
+    return {name: values for name, values in state.along("component").items() if name in fields}
 
 
-def slot_likelihood(state: State, target: Target, *, with_traits: bool = True) -> SlotLikelihood:
+def component_likelihood(
+    state: State, target: Target, *, with_traits: bool = True
+) -> ComponentLikelihood:
     """The log likelihood of each unit in any groups, up to a constant for each unit.
 
     One kind of latent variable is integrated out, and the others are conditioned on: the unit's
@@ -344,10 +346,10 @@ def slot_likelihood(state: State, target: Target, *, with_traits: bool = True) -
     relative = _relative_inverse_scale(state, data, conditioned)
     relative, shared = materialize((relative, residual(state, target, {"unit", *by_group})))
 
-    def in_slot(parameters: Mapping[str, Values]) -> Array:
-        slot = state._replace(**{name: one[..., None] for name, one in parameters.items()})
+    def in_component(parameters: Mapping[str, Values]) -> Array:
+        component = state._replace(**{name: one[..., None] for name, one in parameters.items()})
         inverse = relative * materialize(jax.lax.rsqrt(parameters["variance"]))
-        error = shared - row_mean(slot, data, parts, without=others)
+        error = shared - row_mean(component, data, parts, without=others)
         if len(data.unit):
             fit = fit_own_columns(error, inverse, state, target)
             kernel = -combine(fit.rows[0], fit.rows[0]) / 2 - log_diagonal(fit.factor)
@@ -357,14 +359,16 @@ def slot_likelihood(state: State, target: Target, *, with_traits: bool = True) -
         else:
             noise = error * inverse
             kernel = -materialize(combine(noise, noise)) / 2
-        kernel += log_allowed(slot, target) + (log_traits(slot, target) if with_traits else 0.0)
+        kernel += log_allowed(component, target) + (
+            log_traits(component, target) if with_traits else 0.0
+        )
         return kernel - data.n_rows * materialize(jnp.log(parameters["variance"]) / 2)
 
-    return jax.vmap(in_slot, in_axes=-1)
+    return jax.vmap(in_component, in_axes=-1)
 
 
 def omitted_log_likelihood(state: State, target: Target) -> Array:
-    """The total that `slot_likelihood` leaves out, but for a constant that the data fix."""
+    """The total that `component_likelihood` leaves out, but for a constant that the data fix."""
     data, (marginal, conditioned) = target.data, _integrated(target)
     total = -total_log_variance(state, data, conditioned).sum() / 2
     if marginal:
@@ -398,8 +402,8 @@ def log_likelihood(state: State, target: Target) -> Array:
     if shaping and not state.along("row", "unit"):
         rows = shaping[-1].log_error(error, state)
     else:
-        law = Normal(offset(state, target), whitener(state, target) ** -2)
-        rows = law.log_density(error)
+        distribution = Normal(offset(state, target), whitener(state, target) ** -2)
+        rows = distribution.log_density(error)
     # A row may stand for several observations, so their constants are counted apart.
     constants = data.n_rows * (jnp.log(state.own("variance")) + LOG_TWO_PI)
     constants += total_log_variance(state, data, parts)

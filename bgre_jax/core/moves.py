@@ -25,7 +25,7 @@ _SLICE_WIDTH = 8.0
 
 
 class MoveInfo(NamedTuple):
-    """Whether a proposal was accepted, and whether it needed more slots than there are."""
+    """Whether a proposal was accepted, and whether it needed more components than there are."""
 
     accepted: Array
     overflow: Array
@@ -50,18 +50,22 @@ def least(values: Array) -> Array:
     return materialize(jax.lax.argmin(materialize(values), 0, jnp.int32))
 
 
-def swap_slots(
+def swap_components(
     state: State, first: Array, second: Array, target: AnyTarget, *, weights: bool
 ) -> State:
-    """Exchange two slots' units and parameters, and their weights if asked."""
+    """Exchange two components' units and parameters, and their weights if asked."""
 
-    def swap(slots: Values) -> Array:
-        swapped = jnp.where(slots == first, second, jnp.where(slots == second, first, slots))
-        return swapped.astype(slots.dtype)
+    def swap(components: Values) -> Array:
+        swapped = jnp.where(
+            components == first, second, jnp.where(components == second, first, components)
+        )
+        return swapped.astype(components.dtype)
 
     order = swap(jnp.arange(len(state.sizes)))
     staying = () if weights else ("log_weights", "log_sticks")
-    fields = {name: values for name, values in state.along("slot").items() if name not in staying}
+    fields = {
+        name: values for name, values in state.along("component").items() if name not in staying
+    }
     return state._replace(
         labels=jnp.where(target.data.active, swap(state.labels), 0),
         **jax.tree.map(lambda values: values[..., order], fields),
@@ -143,7 +147,7 @@ _HALVINGS = 12
 
 
 def occupied_margin(state: State, target: Target) -> Array:
-    """(K,) Each group's `margin`. An empty slot is free."""
+    """(K,) Each group's `margin`. An empty component is free."""
     return jnp.where(state.sizes > 0, margin(state, target), jnp.inf)
 
 
@@ -159,7 +163,7 @@ def draw_constrained(
     placed: Callable[[Array, Array], State],
     target: Target,
 ) -> tuple[Array, Array, Array | None]:
-    """What `draw_collapsed` gives, or under a constraint a move that keeps its truncated law.
+    """What `draw_collapsed` gives, or under a constraint a move that keeps its truncated distribution.
 
     Parameters
     ----------
@@ -191,7 +195,7 @@ def draw_constrained(
 def _wander(rng_key: Key, start: Array, margins: Callable[[Array], Array]) -> Array:
     """Move each column of (d, K) standard normals within where its margin is positive.
 
-    A rotation towards fresh noise keeps the normal law, so it is accepted if it stays inside
+    A rotation towards fresh noise keeps the normal distribution, so it is accepted if it stays inside
     (Cotter and others, 2013). Rotations of halving angles, from a fresh draw down, act in turn
     across the nearest wall and along it. So a wall that binds does not slow the other directions.
     """
@@ -268,7 +272,9 @@ def _log_shared(part: Part, state: State, target: Target, collapsed: bool) -> Ar
     """The log density of a part's shared fields given the rest, up to a constant."""
     total, by_unit = jnp.zeros(()), _log_own_prior(part, state, target)
     for name in _sampled(part, by_unit=False):
-        total += part.fields()[name].law(state, target).log_density(getattr(state, name)).sum()
+        total += (
+            part.fields()[name].distribution(state, target).log_density(getattr(state, name)).sum()
+        )
     if collapsed:
         total += collapse_leading(state, target).log_evidence
         by_unit -= total_log_variance(state, target.data, [part]) / 2
@@ -325,7 +331,7 @@ def _log_own_prior(part: Part, state: State, target: Target) -> Array:
     total = jnp.zeros(len(state.labels))
     for name in _sampled(part, by_unit=True):
         field = part.fields()[name]
-        logs = field.law(state, target).log_density(getattr(state, name))
+        logs = field.distribution(state, target).log_density(getattr(state, name))
         logs = jnp.where(target.data.weight > 0, logs, 0.0) if field.is_latent else logs
         total += logs.reshape(-1, len(total)).sum(0)
     return total

@@ -20,7 +20,7 @@ class Stage(enum.Enum):
 
     COEFFICIENTS_OUT = "before the coefficients, with the leading ones integrated out"
     COMPLETE = "after the coefficients, where no parameter is stale"
-    SLOTS = "before the labels, to redraw what the moves of whole groups integrated out"
+    COMPONENTS = "before the labels, to redraw what the moves of whole groups integrated out"
     WEIGHTS_OUT = "after the labels, with the rows' weights integrated out"
     SCALES = "after the labels, to redraw the scales that those integrated out"
 
@@ -188,7 +188,7 @@ class Part:
         raise NotImplementedError
 
     def log_traits(self, state: State, data: Data) -> Array:
-        """(N,) The log density of what is fixed within each unit, under its fields by slot."""
+        """(N,) The log density of what is fixed within each unit, under its fields by component."""
         raise NotImplementedError
 
     def heeded(self, state: State, data: Data) -> Data:
@@ -199,8 +199,8 @@ class Part:
         """(G,) The same for each of (G, N) sets of units, with those fields integrated out."""
         raise NotImplementedError
 
-    def draw_slots(self, rng_key: Key, state: State, target: AnyTarget) -> dict[str, Array]:
-        """Those fields in every slot, given the labels."""
+    def draw_components(self, rng_key: Key, state: State, target: AnyTarget) -> dict[str, Array]:
+        """Those fields in every component, given the labels."""
         raise NotImplementedError
 
     def log_rows(self, error: Array, inverse: Array, data: Data) -> Array:

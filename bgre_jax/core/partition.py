@@ -1,7 +1,7 @@
 """What a prior on partitions is. Any family's target can hold one.
 
 Its methods and blocks read ``structure.partition``; ``data.active``, ``data.known`` and
-``data.membership``; and ``prior.n_named``, ``prior.ties`` and the prior's three fields on the
+``data.membership``; and ``prior.n_named``, ``prior.dependence`` and the prior's three fields on the
 concentration.
 """
 
@@ -34,7 +34,7 @@ class ChooseLabels(Protocol):
     ) -> Choice:
         """`log_prior` maps a state, a target and the (N,) `extras` to (K, N) or (K, 1) logs.
 
-        They are minus infinity outside the (K,) slots `in_play`.
+        They are minus infinity outside the (K,) components `in_play`.
         """
 
 
@@ -45,7 +45,7 @@ class Chooser(NamedTuple):
     ----------
     choose
     log_likelihoods
-        From a state and a target to each unit's (K, N) in each slot, up to a constant for the unit.
+        From a state and a target to each unit's (K, N) in each component, up to a constant for the unit.
     """
 
     choose: ChooseLabels
@@ -57,7 +57,7 @@ class Chooser(NamedTuple):
 
     @classmethod
     def of(cls, log_likelihoods: Callable[[State, Any], Array]) -> "Chooser":
-        """That of a family which looks at every slot at once."""
+        """That of a family which looks at every component at once."""
 
         def choose(
             rng_key: Key,
@@ -82,11 +82,11 @@ class PartitionPrior(Protocol):
     can_grow
         Whether new groups can form without limit.
     names_groups
-        Whether its first ``n_named`` slots are groups that persist when empty.
+        Whether its first ``n_named`` components are groups that persist when empty.
     moves
         Which of ``"split_merge"``, ``"divide_fuse"`` and ``"labels"`` may change the partition.
-    spare_slots
-        The empty slots that a chain should start with.
+    spare_components
+        The empty components that a chain should start with.
     usual_concentration
         The shape and rate of the concentration's default Gamma prior.
     """
@@ -94,7 +94,7 @@ class PartitionPrior(Protocol):
     can_grow: ClassVar[bool]
     names_groups: ClassVar[bool]
     moves: ClassVar[tuple[str, ...]]
-    spare_slots: ClassVar[int]
+    spare_components: ClassVar[int]
     usual_concentration: ClassVar[tuple[float, float]]
 
     def fields(self) -> dict[str, Field]:
@@ -109,7 +109,7 @@ class PartitionPrior(Protocol):
         """The label step. It may use only the first two of the keys that it splits off."""
 
     def log_label_prior(self, state: State, target: AnyTarget) -> Array:
-        """(K, N) or (K, 1) The log probability of each slot, before a unit's outcomes are seen."""
+        """(K, N) or (K, 1) The log probability of each component, before a unit's outcomes are seen."""
 
     def log_probability(self, state: State, target: AnyTarget) -> Array:
         """That of the state's partition, with the weights integrated out."""
@@ -122,11 +122,11 @@ class PartitionPrior(Protocol):
         It is a density of the shares' log odds. The state holds the two atoms if it `is_divided`.
         """
 
-    def breaks(self, n_slots: int) -> Field:
-        """The ``n_slots - 1`` parameters from which a truncated model makes its weights."""
+    def breaks(self, n_components: int) -> Field:
+        """The ``n_components - 1`` parameters from which a truncated model makes its weights."""
 
     def broken_weights(self, breaks: Array, state: State, target: AnyTarget) -> Array:
-        """(K,) The log weights that they give. The last slot takes what the others leave."""
+        """(K,) The log weights that they give. The last component takes what the others leave."""
 
     def expected_groups(self, concentration: np.ndarray, n_units: int) -> np.ndarray:
         """The prior mean number of occupied groups, at each concentration."""
@@ -144,11 +144,11 @@ class PartitionPrior(Protocol):
 
     # The rest is for a prior under which the weights do not make the labels independent.
 
-    def log_ties(self, state: State, target: AnyTarget) -> Number:
+    def log_dependence(self, state: State, target: AnyTarget) -> Number:
         """The part of `log_probability` that reads the labels themselves, and not the sizes."""
         return 0.0
 
-    def leaders(self, state: State, target: AnyTarget) -> Values | None:
+    def representatives(self, state: State, target: AnyTarget) -> Values | None:
         """(N,) For each unit, the one that stands for all that a split must keep with it."""
         return None
 
@@ -157,24 +157,24 @@ class PartitionPrior(Protocol):
         return labels
 
 
-def new_state(target: AnyTarget, fields: Mapping[str, Field], n_slots: int) -> State:
+def new_state(target: AnyTarget, fields: Mapping[str, Field], n_components: int) -> State:
     """A state with the partition's fields and a family's at their starts, and no unit placed."""
     fields = {**target.structure.partition.fields(), **fields}
     values = {
         "clock": jnp.zeros((), jnp.int32),
         "labels": jnp.zeros(len(target.data.active), jnp.int32),
-        "sizes": jnp.zeros(n_slots, jnp.int32),
-        "log_weights": jnp.full(n_slots, -np.log(n_slots)),
+        "sizes": jnp.zeros(n_components, jnp.int32),
+        "log_weights": jnp.full(n_components, -np.log(n_components)),
     }
-    axes = {"clock": "", "labels": "unit", "sizes": "slot", "log_weights": "slot"}
-    values |= {name: field.starting_value(target, n_slots) for name, field in fields.items()}
+    axes = {"clock": "", "labels": "unit", "sizes": "component", "log_weights": "component"}
+    values |= {name: field.starting_value(target, n_components) for name, field in fields.items()}
     return State.of(values, axes | {name: field.axes for name, field in fields.items()})
 
 
 def first_capacity(target: AnyTarget, partitions: Iterable[np.ndarray]) -> int:
-    """The slots for chains that start from these labels, with some to spare."""
+    """The components for chains that start from these labels, with some to spare."""
     needed = max(int(target.prior.n_named), *(labels.max() + 1 for labels in partitions))
-    spare = target.structure.partition.spare_slots
+    spare = target.structure.partition.spare_components
     return power_of_two_above(max(needed + spare, 16) if spare else needed)
 
 
@@ -188,5 +188,5 @@ def with_labels(state: State, labels: Values, target: AnyTarget) -> State:
 
 
 def is_named(state: State, target: AnyTarget) -> Array:
-    """(K,) The slots that persist when empty."""
+    """(K,) The components that persist when empty."""
     return jnp.arange(len(state.sizes)) < target.prior.n_named

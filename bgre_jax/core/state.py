@@ -20,7 +20,7 @@ from bgre_jax._runtime.tracing import pad_to
 
 Scalar: TypeAlias = Annotated[Values, ""]
 ByColumn: TypeAlias = Annotated[Values, "column"]
-BySlot: TypeAlias = Annotated[Values, "slot"]
+ByComponent: TypeAlias = Annotated[Values, "component"]
 ByUnit: TypeAlias = Annotated[Values, "unit"]
 ByRowAndUnit: TypeAlias = Annotated[Values, "row unit"]
 
@@ -40,20 +40,20 @@ class Further:
 class _Usual(NamedTuple):
     clock: Scalar = ABSENT
     labels: ByUnit = ABSENT
-    sizes: BySlot = ABSENT
-    log_weights: BySlot = ABSENT
+    sizes: ByComponent = ABSENT
+    log_weights: ByComponent = ABSENT
     concentration: Scalar = ABSENT
     common: ByColumn = ABSENT
-    group: Annotated[Values, "column slot"] = ABSENT
+    group: Annotated[Values, "column component"] = ABSENT
     unit: Annotated[Values, "column unit"] = ABSENT
-    variance: BySlot = ABSENT
+    variance: ByComponent = ABSENT
     common_variance: ByColumn = ABSENT
     group_mean: ByColumn = ABSENT
     group_variance: ByColumn = ABSENT
     unit_variance: ByColumn = ABSENT
     variance_scale: Scalar = ABSENT
     volatility: ByColumn = ABSENT
-    path: Annotated[Values, "row slot"] = ABSENT
+    path: Annotated[Values, "row component"] = ABSENT
     path_variance: Scalar = ABSENT
     shocks: Annotated[Values, "row"] = ABSENT
     shock_variance: Scalar = ABSENT
@@ -66,7 +66,7 @@ class _Usual(NamedTuple):
     unit_df: Scalar = ABSENT
     free: ByUnit = ABSENT
     distrust: Scalar = ABSENT
-    log_sticks: Annotated[Values, "column slot"] = ABSENT
+    log_sticks: Annotated[Values, "column component"] = ABSENT
     latent: ByRowAndUnit = ABSENT
     further: Further | None = None
 
@@ -89,16 +89,16 @@ class State(_Usual):
     clock : ()
         Sweeps made so far.
     labels : (N,)
-        Each unit's slot. Padded units have slot 0, and are not counted in `sizes`.
+        Each unit's component. Padded units have component 0, and are not counted in `sizes`.
     sizes : (K,)
     log_weights : (K,)
-        Minus infinity for a slot that holds no atom. What the slots leave of 1 belongs to
+        Minus infinity for a component that holds no atom. What the components leave of 1 belongs to
         atoms too small to be proposed.
     concentration : ()
     common, group, unit : (p,), (q, K), (r, N)
         The coefficients.
     variance : (K,)
-        Equal in all slots when the variance is common.
+        Equal in all components when the variance is common.
     common_variance, group_mean, group_variance, unit_variance, variance_scale
         The parameters of the base measure.
     """
@@ -140,18 +140,18 @@ class State(_Usual):
         return {name: getattr(self, name) for name, own in found if {*axes} <= {*own.split()}}
 
     def own(self, name: str) -> Values:
-        """Each unit's value of a field by slot, in a shape that broadcasts to (..., N)."""
+        """Each unit's value of a field by component, in a shape that broadcasts to (..., N)."""
         values = getattr(self, name)
-        is_spread = values.shape[-1] == 1 or not self.axes[name].endswith("slot")
+        is_spread = values.shape[-1] == 1 or not self.axes[name].endswith("component")
         return values if is_spread else by_unit(values, self.labels)
 
 
 def grow(state: State, capacity: int) -> State:
-    """The same state, or batch of states, with more slots. It leads to the same draws."""
+    """The same state, or batch of states, with more components. It leads to the same draws."""
     if capacity == (size := state.sizes.shape[-1]):
         return state
     grown, fills = {}, {"sizes": 0, "log_weights": -np.inf}
-    for name, values in state.along("slot").items():
+    for name, values in state.along("component").items():
         grown[name] = pad_to(values, (capacity,))
         grown[name][..., size:] = fills.get(name, np.asarray(values)[..., :1])
     return state._replace(**grown)
@@ -186,7 +186,7 @@ class Block(Protocol):
     """A pure function that leaves the posterior invariant.
 
     It returns the new state, alone or with a `NamedTuple` of diagnostics. Scalar diagnostics are
-    stored with the draws. One named ``overflow`` makes the driver add slots and replay.
+    stored with the draws. One named ``overflow`` makes the driver add components and replay.
     """
 
     def __call__(self, rng_key: Array, state: State, target: Any, /) -> Any:

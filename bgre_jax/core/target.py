@@ -14,7 +14,7 @@ from bgre_jax._runtime.programs import program
 from bgre_jax._runtime.random import Key, split
 from bgre_jax.core import distributions
 from bgre_jax.core.data import Data, Hyperprior
-from bgre_jax.core.distributions import Field, Law, Normal, variance_field
+from bgre_jax.core.distributions import Distribution, Field, Normal, variance_field
 from bgre_jax.core.part import Part, has_fields, having
 from bgre_jax.core.partition import PartitionPrior, new_state, with_labels
 from bgre_jax.core.state import State, run_block
@@ -87,7 +87,7 @@ def redraw_rows(rng_key: Key, state: State, target: Target) -> State:
     return state
 
 
-def variance_law(state: State, target: Target) -> Law:
+def variance_distribution(state: State, target: Target) -> Distribution:
     """The base measure of an error variance."""
     prior, scale = target.prior, state.variance_scale
     # Without a floor, one so low that it cuts off nothing keeps the slope finite.
@@ -108,18 +108,18 @@ def _rough_variance(target: Target) -> Array:
     return within_variance(target.data.active, target) + target.prior.variance_floor
 
 
-def _group_mean_law(_: State, target: Target) -> Law:
+def _group_mean_distribution(_: State, target: Target) -> Distribution:
     mean, variance = target.prior.group_mean, target.prior.group_mean_variance
     return distributions.Learned(Normal(mean, variance), variance > 0, mean)
 
 
-def _unit_law(state: State, target: Target) -> Law:
+def _unit_distribution(state: State, target: Target) -> Distribution:
     is_flat = jnp.isinf(state.unit_variance)[:, None]
     variance = jnp.where(is_flat, 1.0, state.unit_variance[:, None])
     return distributions.Masked(Normal(0.0, variance), ~(is_flat & target.data.active))
 
 
-def _scale_law(_: State, target: Target) -> Law:
+def _scale_distribution(_: State, target: Target) -> Distribution:
     prior = target.prior
     return distributions.Learned(
         distributions.Gamma(1.0, 1.0), prior.variance_scale_learned, prior.variance_scale
@@ -134,7 +134,7 @@ def _first_scale(target: Target) -> Array:
 _FIXED_VARIANCE = Field(
     distributions.Learned(distributions.Gamma(1.0, 1.0), np.array(False), np.ones(1)),
     1.0,
-    "slot",
+    "component",
     distributions.POSITIVE,
 )
 _FIELDS = {
@@ -144,20 +144,24 @@ _FIELDS = {
         lambda target: target.prior.common_mean,
         "column",
     ),
-    "group_mean": Field(_group_mean_law, lambda target: target.prior.group_mean, "column"),
+    "group_mean": Field(_group_mean_distribution, lambda target: target.prior.group_mean, "column"),
     "group_variance": variance_field(lambda target: target.prior.group, "column"),
     "group": Field(
         lambda state, _: Normal(state.group_mean[:, None], state.group_variance[:, None]),
         lambda target: target.prior.group_mean[:, None],
-        "column slot",
+        "column component",
     ),
     "unit_variance": variance_field(lambda target: target.prior.unit, "column"),
-    "unit": Field(_unit_law, lambda target: jnp.zeros((len(target.data.unit), 1)), "column unit"),
-    "variance_scale": Field(_scale_law, _first_scale, "", distributions.POSITIVE, held=True),
+    "unit": Field(
+        _unit_distribution, lambda target: jnp.zeros((len(target.data.unit), 1)), "column unit"
+    ),
+    "variance_scale": Field(
+        _scale_distribution, _first_scale, "", distributions.POSITIVE, held=True
+    ),
     "variance": Field(
-        variance_law,
+        variance_distribution,
         _rough_variance,
-        "slot",
+        "component",
         lambda target: (target.prior.variance_floor, math.inf),
     ),
 }

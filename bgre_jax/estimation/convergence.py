@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bgre_jax.estimation.estimate import SUMMARISED_DRAWS, Estimate
+from bgre_jax.estimation.estimate import SUMMARISED_DRAWS, FittedModel
 from bgre_jax.estimation.tables import ess_bulk, fitted_rows, r_hat
 from bgre_jax.families.base import Parameters
 from bgre_jax.forecasting.mixture import components
@@ -41,7 +41,7 @@ class Shortfall(NamedTuple):
 
 def shortfalls(parameters: Parameters) -> list[Shortfall]:
     """The monitored quantities that miss their limits, the slowest first."""
-    own = COUNT_LIMITS if parameters.tangled else COEFFICIENT_LIMITS
+    own = COUNT_LIMITS if parameters.collinear else COEFFICIENT_LIMITS
     limits = dict.fromkeys(parameters.coefficients or ["sigma"], own)
     limits |= {
         name: COUNT_LIMITS
@@ -73,7 +73,7 @@ def further_thinning(parameters: Parameters, thin: int, affordable: float) -> in
     return int(min(thin * np.clip(np.ceil(2.5 * needed), 2, 8), most))
 
 
-def describe_trouble(missed: list[Shortfall], *, crowded: bool) -> list[str]:
+def describe_trouble(missed: list[Shortfall], *, overflowed: bool) -> list[str]:
     """Sentences that say what is wrong with some draws and what to do. None if nothing is."""
     sentences = []
     if disagreeing := sorted((one for one in missed if one.disagrees), key=lambda one: -one.r_hat):
@@ -90,7 +90,7 @@ def describe_trouble(missed: list[Shortfall], *, crowded: bool) -> list[str]:
             "Run longer, with more draws, warmup or thin. If chains still disagree, the data "
             "support more than one grouping: compare them, and do not rely on the intervals."
         )
-    if crowded:
+    if overflowed:
         sentences.append(
             "There are more groups than memory allows, so the draws have too few. Use a prior "
             "with fewer expected_groups, a fixed number of groups, or unit_effects='normal'."
@@ -116,7 +116,7 @@ class Judgement(NamedTuple):
     notes: list[str]
 
 
-def judge(estimate: Estimate) -> Judgement:
+def judge(estimate: FittedModel) -> Judgement:
     """Excuse the numbers of groups if nothing else falls short, and the chains fit alike."""
     missed = shortfalls(estimate.parameters)
     excusable = *COUNTS, *estimate.parameters.descriptive
@@ -134,7 +134,7 @@ def judge(estimate: Estimate) -> Judgement:
     return Judgement([], [note])
 
 
-def chain_gaps(estimate: Estimate) -> np.ndarray:
+def chain_gaps(estimate: FittedModel) -> np.ndarray:
     """For each fitted row, the most that a chain's mean or sd is from that of all, in sds.
 
     A lone chain's halves are compared. Where there is a latent outcome, it is the one compared.
@@ -146,8 +146,8 @@ def chain_gaps(estimate: Estimate) -> np.ndarray:
     weights, gaps = is_own / is_own.sum(0), []
     for rows in itertools.islice(fitted_rows(estimate, estimate.states), _BATCHES):
         (_, location, scale, *_), (bias, variance) = (
-            rows.law,
-            components.moments(*rows.law.error_shape),
+            rows.distribution,
+            components.moments(*rows.distribution.error_shape),
         )
         means = location - location[:, :1] + scale * bias
         mean, square = means @ weights, (means**2 + scale**2 * variance) @ weights
@@ -157,7 +157,7 @@ def chain_gaps(estimate: Estimate) -> np.ndarray:
     return np.concatenate(gaps)
 
 
-def explain_count(estimate: Estimate) -> str:
+def explain_count(estimate: FittedModel) -> str:
     """Why `Fit.groups` has fewer or more groups than most draws do; or nothing, if it has not."""
     draws = estimate.parameters.draws["n_groups"]
     low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975], method="nearest")

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bgre_jax.errors import InputError
 from bgre_jax.estimation import tables
-from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.estimation.estimate import FittedModel
 from bgre_jax.estimation.tables import describe, fitted_rows
 from bgre_jax.families.base import FittedRows
 from bgre_jax.forecasting.base import probability
@@ -156,17 +156,17 @@ def _without_lags(tree: ast.expr) -> ast.expr:
 
 _DRAWS, _NUDGE = 400, 1e-4
 
-InRows = Callable[[Estimate, FittedRows, np.ndarray], np.ndarray]
+InRows = Callable[[FittedModel, FittedRows, np.ndarray], np.ndarray]
 """From the (terms, n, S) coefficients in rows that have a link, their effects on the outcome."""
 
 
-def overall(estimate: Estimate, level: float) -> pd.DataFrame:
+def overall(estimate: FittedModel, level: float) -> pd.DataFrame:
     """See `Fit.average_effects`."""
     terms = pd.Index(estimate.parameters.coefficients, name="term")
     return pd.DataFrame(describe(over_rows(estimate, _at_once), level), terms)
 
 
-def over_rows(estimate: Estimate, in_rows: InRows) -> np.ndarray:
+def over_rows(estimate: FittedModel, in_rows: InRows) -> np.ndarray:
     """(S, terms) The mean effects."""
     totals, n_rows = 0, 0
     for _, counts, effects in _by_unit(estimate, in_rows):
@@ -174,7 +174,7 @@ def over_rows(estimate: Estimate, in_rows: InRows) -> np.ndarray:
     return np.divide(totals, n_rows)
 
 
-def by_unit(estimate: Estimate, level: float) -> pd.DataFrame:
+def by_unit(estimate: FittedModel, level: float) -> pd.DataFrame:
     """See `Fit.coefficients`."""
     terms, parts = estimate.parameters.coefficients, []
     for units, _, effects in _by_unit(estimate, _at_once):
@@ -185,10 +185,10 @@ def by_unit(estimate: Estimate, level: float) -> pd.DataFrame:
 
 
 def _by_unit(
-    estimate: Estimate, in_rows: InRows
+    estimate: FittedModel, in_rows: InRows
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Some units at a time: their positions in the panel, their rows, and (S, n, terms) effects."""
-    if estimate.parameters.tangled or estimate.model.family != "regression":
+    if estimate.parameters.collinear or estimate.model.family != "regression":
         raise InputError(
             "In this model each unit's past acts through more than its lags, so a term has no "
             "effect of its own. Use a model such as 'ti-hetero', or such a member of a pool."
@@ -206,24 +206,30 @@ def _by_unit(
         slopes = estimate.family.unit_coefficients(
             estimate.posterior, states, estimate.positions[units]
         )[..., 1:]
-        if rows.law.link is not None:
+        if rows.distribution.link is not None:
             effects = in_rows(estimate, rows, slopes.transpose(2, 1, 0).repeat(counts, 1))
             slopes = (np.add.reduceat(effects, starts, 1) / counts[:, None]).transpose(2, 1, 0)
         yield units, counts, slopes
 
 
-def _at_once(estimate: Estimate, rows: FittedRows, slopes: np.ndarray) -> np.ndarray:
+def _at_once(estimate: FittedModel, rows: FittedRows, slopes: np.ndarray) -> np.ndarray:
     """(terms, n, S) The effects on each row's own mean."""
-    link, loc, scale = rows.law.link, np.asarray(rows.law.loc), np.asarray(rows.law.scale)
+    link, loc, scale = (
+        rows.distribution.link,
+        np.asarray(rows.distribution.loc),
+        np.asarray(rows.distribution.scale),
+    )
     assert link is not None
     terms = terms_of(estimate, rows)
-    effects = on_mean(lambda shift: component_moments(link, loc + shift, scale)[0], scale, terms, slopes)
+    effects = on_mean(
+        lambda shift: component_moments(link, loc + shift, scale)[0], scale, terms, slopes
+    )
     for at, (own, _) in enumerate(terms[: estimate.model.lags]):
         effects[at] *= np.exp(link.log_slope(own))
     return effects
 
 
-def terms_of(estimate: Estimate, rows: FittedRows) -> list[tuple[np.ndarray, bool]]:
+def terms_of(estimate: FittedModel, rows: FittedRows) -> list[tuple[np.ndarray, bool]]:
     """Each lag's and regressor's (n, 1) values, and whether it takes only 0 and 1."""
     panel, model = estimate.panel, estimate.model
     periods = np.searchsorted(panel.steps, rows.steps)
@@ -261,15 +267,15 @@ def on_mean(
 _MOST_BINARY_LAGS = 4
 
 
-def long_run(estimate: Estimate, level: float) -> pd.DataFrame:
+def long_run(estimate: FittedModel, level: float) -> pd.DataFrame:
     """See `Fit.long_run`."""
-    _, names, is_tangled, n_lags, *_ = estimate.parameters
+    _, names, is_collinear, n_lags, *_ = estimate.parameters
     panel, columns, groups = estimate.panel, estimate.selection.columns, None
     if (found := estimate.family.relations(estimate.posterior, estimate.groups)) is not None:
         return relation_effects(found, panel, columns, tables.group_names(estimate), level)
     if estimate.parameters.immediate:
         names = names[len(names) - len(estimate.regressors) :]
-    elif is_tangled or n_lags is None:
+    elif is_collinear or n_lags is None:
         raise InputError(
             "In this model each unit's past acts through more than its lags, so long-run effects "
             "are not a ratio of coefficients. Use a model such as 'correlated', or such a member "
@@ -286,7 +292,7 @@ def long_run(estimate: Estimate, level: float) -> pd.DataFrame:
     return long_run_effects(values, panel, columns, groups, level)
 
 
-def _on_settled_chances(estimate: Estimate, rows: FittedRows, slopes: np.ndarray) -> np.ndarray:
+def _on_settled_chances(estimate: FittedModel, rows: FittedRows, slopes: np.ndarray) -> np.ndarray:
     """(p, n, S) Each regressor's effect on the chance of a 1, if all else in the row lasted."""
     if (n_lags := estimate.model.lags) > _MOST_BINARY_LAGS:
         raise InputError(
@@ -294,7 +300,9 @@ def _on_settled_chances(estimate: Estimate, rows: FittedRows, slopes: np.ndarray
             f"{n_lags}. Use fewer, or compare far forecasts under two scenarios."
         )
     rho, terms = slopes[:n_lags], terms_of(estimate, rows)
-    index = rows.law.loc - sum(one * own for one, (own, _) in zip(rho, terms, strict=False))
+    index = rows.distribution.loc - sum(
+        one * own for one, (own, _) in zip(rho, terms, strict=False)
+    )
 
     def chances(shift: np.ndarray) -> np.ndarray:
         draws = zip((index + shift).T, rho.T, strict=True)

@@ -23,7 +23,7 @@ from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import check_outcomes
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.setup import Selection, series_of, without_units
-from bgre_jax.panel import Outlook, Panel, look_ahead, select_sample
+from bgre_jax.panel import ForecastInputs, Panel, look_ahead, select_sample
 from bgre_jax.panel.messages import absent_column
 from bgre_jax.panel.table import folded
 from bgre_jax.reports.content import disclosed_panel, held_columns
@@ -37,7 +37,7 @@ SUMMARISED_DRAWS = 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate:
+class FittedModel:
     """A model's draws, with the data and the choices that gave them. All a `Fit` is made of.
 
     Its kind of outcome is `recognised` if the data suggested it, and the user did not state it.
@@ -104,7 +104,7 @@ class Estimate:
         order = np.argsort(-sizes, kind="stable")
         return PointPartition(np.argsort(order)[groups], probability, matches[:, order])
 
-    def with_past_groups(self) -> "Estimate":
+    def with_past_groups(self) -> "FittedModel":
         """The same, but that its `partition` also has the groups which every unit has left."""
         whole = replace(self)
         matches = (self.partition_of_rows if self.model.switching else self.partition).matches
@@ -123,9 +123,9 @@ class Estimate:
         positions[self.posterior.units] = np.arange(len(self.posterior.units))
         return positions
 
-    def look_ahead(self, horizon: int, future: Any, data: Any, behind: int = 0) -> Outlook:
+    def look_ahead(self, horizon: int, future: Any, data: Any, behind: int = 0) -> ForecastInputs:
         """The units that this model can forecast, with their history and regressors."""
-        outlook = look_ahead(
+        forecast_inputs = look_ahead(
             self.panel,
             lags=self.model.lags,
             columns=self.selection.columns,
@@ -136,12 +136,12 @@ class Estimate:
             needs_history=self.positions >= 0 if self.model.unit_effects == "flat" else None,
         )
         if not self.recognised:
-            check_outcomes(outlook.panel, self.model)
-        return outlook
+            check_outcomes(forecast_inputs.panel, self.model)
+        return forecast_inputs
 
-    def predictive(self, outlook: Outlook) -> Predictive:
+    def predictive(self, forecast_inputs: ForecastInputs) -> Predictive:
         """The predictive distribution of an outlook's units."""
-        return staggered(outlook, self._from_one_origin)
+        return staggered(forecast_inputs, self._from_one_origin)
 
     @cached_property
     def _shocks(self) -> Shocks | None:
@@ -150,19 +150,21 @@ class Estimate:
         series = self.selection.series(self.panel)
         return omitted_shocks(self.model, self.posterior, series)
 
-    def _from_one_origin(self, outlook: Outlook) -> Predictive:
-        in_panel = outlook.fitted[outlook.units]
+    def _from_one_origin(self, forecast_inputs: ForecastInputs) -> Predictive:
+        in_panel = forecast_inputs.fitted[forecast_inputs.units]
         known, table, names, _, traits, _ = self.selection.grouping
         if known is not None:
             table = (known[:, None] == np.arange(len(names))).astype(float)
-        series = series_of(outlook.panel, self.selection.columns).of_units(outlook.units)
+        series = series_of(forecast_inputs.panel, self.selection.columns).of_units(
+            forecast_inputs.units
+        )
         origins = Origins(
             series,
             np.where(in_panel < 0, -1, self.positions[in_panel]),
-            outlook.x,
+            forecast_inputs.x,
             None if table is None else table[in_panel] * (in_panel >= 0)[:, None],
-            traits and traits.reread(outlook.panel).of_units(outlook.units),
-            outlook.missed,
+            traits and traits.reread(forecast_inputs.panel).of_units(forecast_inputs.units),
+            forecast_inputs.missed,
             self._shocks,
         )
         return self.family.predictive(self.posterior, origins, self.seed)
@@ -175,7 +177,7 @@ class Estimate:
 # totalled by any. All that is written or sent elsewhere is cut down here first.
 
 
-def named_columns(estimates: Iterable[Estimate], keep: Any = ()) -> list[str]:
+def named_columns(estimates: Iterable[FittedModel], keep: Any = ()) -> list[str]:
     """The columns in `keep`, which the fit must hold, and then its formulas' and models'."""
     kept = column_names(keep, "keep")
     held: list[str] = []
@@ -212,7 +214,9 @@ def disclosed_model(model: Model | Pool, unit_names: Sequence[str]) -> Any:
     return model.replace(links=links)
 
 
-def disclosed_estimates(estimates: Mapping[str, Estimate], keep: Any = ()) -> dict[str, Estimate]:
+def disclosed_estimates(
+    estimates: Mapping[str, FittedModel], keep: Any = ()
+) -> dict[str, FittedModel]:
     """A fit's members with only the named columns. Those that shared a panel still do."""
     named = named_columns(estimates.values(), keep)
     panels = {one.panel: disclosed_panel(one.panel, named) for one in estimates.values()}

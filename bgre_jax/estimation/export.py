@@ -15,7 +15,7 @@ from bgre_jax import __version__
 from bgre_jax._runtime.checks import require_memory
 from bgre_jax._runtime.programs import precision
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.estimation.estimate import FittedModel
 from bgre_jax.estimation.tables import fitted_rows
 from bgre_jax.families.base import FittedRows
 from bgre_jax.forecasting.mixture import components, draw_each
@@ -30,7 +30,7 @@ _VALUES_AT_ONCE = 2**22
 
 
 def to_arviz(
-    estimate: Estimate,
+    estimate: FittedModel,
     attrs: dict[str, Any],
     *,
     log_likelihood: bool,
@@ -78,14 +78,14 @@ def to_arviz(
     return xr.DataTree.from_dict(groups)
 
 
-def draw_groups(estimate: Estimate) -> dict[str, xr.Dataset]:
+def draw_groups(estimate: FittedModel) -> dict[str, xr.Dataset]:
     """The groups ``posterior`` and ``sample_stats``."""
     draws = estimate.posterior.draws
     sweeps = {"sweep": draws.states.clock} | draws.stats
     return {"posterior": _by_draw(estimate.parameters.draws), "sample_stats": _by_draw(sweeps)}
 
 
-def observed_data(estimate: Estimate) -> xr.Dataset:
+def observed_data(estimate: FittedModel) -> xr.Dataset:
     """The outcome in each fitted row, with the unit and time columns as coordinates."""
     parts = [rows[:3] for rows in fitted_rows(estimate, estimate.posterior.draws.spaced(1))]
     units, steps, observed = map(np.concatenate, zip(*parts, strict=True))
@@ -111,7 +111,7 @@ def _by_draw(values: dict[str, Any]) -> xr.Dataset:
 
 
 def _by_row(
-    estimate: Estimate,
+    estimate: FittedModel,
     values_of: Callable[[FittedRows], np.ndarray],
     coords: Any,
     observed: xr.Dataset,
@@ -127,7 +127,7 @@ def _by_row(
 
 
 def _prior_groups(
-    estimate: Estimate,
+    estimate: FittedModel,
     observed: xr.Dataset,
     groups: dict[str, xr.Dataset],
     rng: np.random.Generator,
@@ -152,7 +152,7 @@ def _prior_groups(
     return {"prior": prior, "prior_predictive": replicas}
 
 
-def _with_units(posterior: xr.Dataset, estimate: Estimate) -> xr.Dataset:
+def _with_units(posterior: xr.Dataset, estimate: FittedModel) -> xr.Dataset:
     """With each unit's intercept, and its coefficients by term, in every complete draw."""
     lead, terms = tuple(posterior.sizes[name] for name in _DRAWS), estimate.parameters.coefficients
     states, n_units = (
@@ -184,18 +184,20 @@ def _with_units(posterior: xr.Dataset, estimate: Estimate) -> xr.Dataset:
 
 def _replicas(rng: np.random.Generator, rows: FittedRows) -> np.ndarray:
     """(n, S) An outcome for each row in each draw."""
-    return draw_each(rng, rows.law)
+    return draw_each(rng, rows.distribution)
 
 
 def _log_densities(rows: FittedRows) -> np.ndarray:
     """(n, S) The log density of each row's outcome in each draw."""
-    law = rows.law
-    if law.link is not None:
-        return log_chances(law.link, rows.observed[:, None], law.loc, law.scale)
-    errors = (rows.observed[:, None] - law.loc) / law.scale
+    distribution = rows.distribution
+    if distribution.link is not None:
+        return log_chances(
+            distribution.link, rows.observed[:, None], distribution.loc, distribution.scale
+        )
+    errors = (rows.observed[:, None] - distribution.loc) / distribution.scale
     with precision():
-        densities = jax.jit(components.log_density)(errors, *law.error_shape)
-    return np.asarray(densities) - np.log(law.scale)
+        densities = jax.jit(components.log_density)(errors, *distribution.error_shape)
+    return np.asarray(densities) - np.log(distribution.scale)
 
 
 def _names(wanted: Iterable[str], taken: Iterable[str]) -> list[str]:

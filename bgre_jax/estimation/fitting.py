@@ -12,9 +12,9 @@ from bgre_jax import __version__
 from bgre_jax._runtime.checks import check_whole
 from bgre_jax._runtime.random import key_words
 from bgre_jax.errors import ConvergenceWarning, DataWarning, InputError
-from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.estimation.estimate import FittedModel
 from bgre_jax.estimation.notes import absent_row_notes
-from bgre_jax.estimation.outliers import wild_value_notes
+from bgre_jax.estimation.outliers import outlier_notes
 from bgre_jax.estimation.result import Fit
 from bgre_jax.estimation.sampling import (
     Plan,
@@ -129,7 +129,7 @@ def early_notes(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> 
     """What is worth knowing before a long fit. An outcome of the wrong kind is refused."""
     first = next(iter(members_of(recognised(panel, model, prior, plan.sweep)[0]).values()))
     check_outcomes(panel, first)
-    return (*absent_row_notes(panel), *wild_value_notes(panel, link_of(first, panel.y)))
+    return (*absent_row_notes(panel), *outlier_notes(panel, link_of(first, panel.y)))
 
 
 def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fit:
@@ -156,7 +156,7 @@ def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fi
             sampled.append(f"{name} was sampled with your own sweep, {_name(own.sweep)}.")
         selection = selection._replace(notes=(*selection.notes, *notes, *sampled))
         posterior = sample_posterior(name, panel, member, prior, selection, own, checkpoint)
-        estimates[name] = Estimate(
+        estimates[name] = FittedModel(
             panel,
             member,
             prior,
@@ -272,7 +272,7 @@ def from_draws(setup: Problem, draws: Any, *, seed: int = 0) -> Fit:
     made = complete_draws(key_words(seed), draws, setup.target)._replace(stats=stats)
     notes = *source.selection.notes, _FOREIGN, *_notes(made, setup)
     n_chains, n_draws = made.states.clock.shape
-    estimate = Estimate(
+    estimate = FittedModel(
         source.panel,
         source.model,
         source.prior,

@@ -19,12 +19,12 @@ from bgre_jax._runtime.programs import QUICK_COMPILATION, program
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.comparison import ClassicalResult, Entry, coefficient_index, interval
 from bgre_jax.estimation.grouping import number_by_size
-from bgre_jax.estimation.outliers import wild_value_notes
+from bgre_jax.estimation.outliers import outlier_notes
 from bgre_jax.forecasting import Forecast, Mixture
 from bgre_jax.forecasting.differences import fingerprint
 from bgre_jax.forecasting.pool import staggered
 from bgre_jax.panel import (
-    Outlook,
+    ForecastInputs,
     Panel,
     Sample,
     build_panel,
@@ -67,7 +67,7 @@ class Problem(NamedTuple):
     pooled, within : (p,)
         The coefficients with one group, and with an effect for each unit. Starts lie between them.
     active : (K,)
-        Which slots are groups, so that one compiled program serves several numbers of groups.
+        Which components are groups, so that one compiled program serves several numbers of groups.
     exact_moves : ()
         Whether descents use Hartigan's rule.
     """
@@ -185,9 +185,9 @@ def _jump(rng_key: Array, problem: Problem, fit: _Fit, is_start: Array) -> Array
     A start centres every group on a random unit, under random coefficients. A jump does so for one
     or two groups, or else relocates up to a fifth of the units at random.
     """
-    n_units, n_slots, n_groups = len(problem.mask), len(problem.active), problem.active.sum()
-    # One draw, with the slots last, so that their number does not change the rest.
-    uniform = jax.random.uniform(rng_key, (5 + 2 * n_units + n_slots,))
+    n_units, n_components, n_groups = len(problem.mask), len(problem.active), problem.active.sum()
+    # One draw, with the components last, so that their number does not change the rest.
+    uniform = jax.random.uniform(rng_key, (5 + 2 * n_units + n_components,))
     (blend, kind, share), picks, leaving, destinations, seeds = jnp.split(
         uniform, [3, 5, 5 + n_units, 5 + 2 * n_units]
     )
@@ -198,8 +198,8 @@ def _jump(rng_key: Array, problem: Problem, fit: _Fit, is_start: Array) -> Array
     seeds = (seeds * n_units).astype(int)
     seen, centres = problem.mask[seeds], paths[seeds]
     centres = jnp.where(seen > 0, centres, (centres.sum(-1) / seen.sum(-1))[:, None])
-    slots, (first, second) = jnp.arange(n_slots), (picks * n_groups).astype(int)
-    reseeded = is_start | (slots == first) | ((slots == second) & (kind < 0.25))
+    components, (first, second) = jnp.arange(n_components), (picks * n_groups).astype(int)
+    reseeded = is_start | (components == first) | ((components == second) & (kind < 0.25))
     effects = jnp.where(reseeded[:, None], centres, fit.effects)
     nearest = _distances(problem, paths, effects, 1.0).argmin(-1)
 
@@ -278,8 +278,8 @@ def estimate(
         The effort: independent starts, and for ``"vns"`` the jumps from each. The time is nearly
         proportional to their product.
     """
-    n_slots = 5 * math.ceil(max(n_groups) / 5)
-    pass_bytes = 8 * y.size * (n_slots + 4 * x.shape[2] + 8)
+    n_components = 5 * math.ceil(max(n_groups) / 5)
+    pass_bytes = 8 * y.size * (n_components + 4 * x.shape[2] + 8)
     require_memory(2 * pass_bytes, "Grouped fixed effects", "Use fewer groups, units or terms.")
     batch = _BATCH if pass_bytes < 2**24 else 1
     problem = _problem(y, x, exact_moves=algorithm == "vns")
@@ -291,7 +291,7 @@ def estimate(
         default_starts, default_jumps = _default_effort(algorithm, y.size * count)
         n_starts = starts or default_starts
         n_jumps = np.int64(default_jumps if jumps is None or algorithm != "vns" else jumps)
-        task = problem._replace(active=np.arange(n_slots) < count)
+        task = problem._replace(active=np.arange(n_components) < count)
         best = np.inf, np.zeros(len(y), int)
         for first in np.arange(0, n_starts, batch):
             labels, objectives = map(np.asarray, search(task, key, first, n_jumps, batch))
@@ -544,7 +544,7 @@ class GroupedFixedEffects(ClassicalResult):
         variance. The estimates are taken as known, so the intervals are too short.
         """
         fit, lags, fitted = self._fit, self._lags, np.asarray(self._sample.rows.any(1))
-        outlook = look_ahead(
+        forecast_inputs = look_ahead(
             self._panel,
             lags=lags,
             columns=self._sample.columns,
@@ -555,20 +555,22 @@ class GroupedFixedEffects(ClassicalResult):
             behind=behind,
         )
 
-        def predict(outlook: Outlook) -> Autoregression:
-            groups = fit.groups[(np.cumsum(fitted) - 1)[outlook.fitted[outlook.units]]]
+        def predict(forecast_inputs: ForecastInputs) -> Autoregression:
+            groups = fit.groups[
+                (np.cumsum(fitted) - 1)[forecast_inputs.fitted[forecast_inputs.units]]
+            ]
             # A perfect fit still needs intervals of some width.
             least = np.spacing(np.nanmax(np.abs(self._panel.y)))
             return Autoregression(
                 rho=fit.coefficients[:lags],
-                recent=outlook.panel.y[:, ::-1][outlook.units, :lags],
-                drift=fit.last_effects[groups, None] + outlook.x @ fit.coefficients[lags:],
+                recent=forecast_inputs.panel.y[:, ::-1][forecast_inputs.units, :lags],
+                drift=fit.last_effects[groups, None] + forecast_inputs.x @ fit.coefficients[lags:],
                 error_scale=max(np.sqrt(fit.objective / fit.residual_dof), least),
-                missed=outlook.missed,
+                missed=forecast_inputs.missed,
             )
 
         mark = fingerprint(fit.coefficients, fit.groups, fit.last_effects, fit.objective)
-        return Forecast(staggered(outlook, predict), outlook, level, scale, mark)
+        return Forecast(staggered(forecast_inputs, predict), forecast_inputs, level, scale, mark)
 
     def table_entries(self) -> list[Entry]:
         """Its column in `table`."""
@@ -705,7 +707,7 @@ def gfe_of_panel(panel: Panel, lags: int, search: Search) -> GroupedFixedEffects
         chosen = int(table[groups].argmin())
         if chosen == len(counts) - 1:
             notes.append(f"{groups.upper()} chose the most groups tried; more may do better.")
-    notes = [*panel.notes, *sample.notes, *wild_value_notes(panel), *notes]
+    notes = [*panel.notes, *sample.notes, *outlier_notes(panel), *notes]
     return GroupedFixedEffects(
         table.rename_axis("groups"), panel, sample, lags, fits[chosen], notes
     )

@@ -12,7 +12,7 @@ from scipy import linalg, special
 from bgre_jax._runtime.checks import check_whole
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.comparison import ClassicalResult, Entry, coefficient_index, interval
-from bgre_jax.estimation.outliers import wild_value_notes
+from bgre_jax.estimation.outliers import outlier_notes
 from bgre_jax.panel import Panel, build_panel, messages, select_sample
 from bgre_jax.panel.building import Names
 from bgre_jax.panel.messages import count, listing, printable, quoted
@@ -712,7 +712,7 @@ def gmm_of_panel(panel: Panel, options: Options) -> ArellanoBond:
         )
     terms = [panel.terms[column] for column in sample.columns]
     fit = estimate_on_clock(panel.y, panel.x[..., sample.columns], panel.steps, options, terms)
-    notes = [*panel.notes, *sample.notes, *wild_value_notes(panel)]
+    notes = [*panel.notes, *sample.notes, *outlier_notes(panel)]
     if n_short := int(sample.rows.any(1).sum()) - fit.n_units:
         notes.append(f"Left out {count(n_short, 'unit')} too short to give a differenced equation.")
     return ArellanoBond(fit, disclosed_panel(panel), terms, options, notes)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bgre_jax.estimation.effects import is_stationary
-from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.estimation.estimate import FittedModel
 from bgre_jax.estimation.tables import fitted_rows
 from bgre_jax.families.smoothing.forms import is_seasonal, season_length
 from bgre_jax.forecasting.mixture import moments
@@ -15,14 +15,14 @@ from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import describe_outcome, recognise
 from bgre_jax.models.series import Series
 from bgre_jax.models.setup import series_of
-from bgre_jax.panel import Outlook, Panel
+from bgre_jax.panel import ForecastInputs, Panel
 from bgre_jax.panel.messages import SHOWN, count, quoted
 
 # --------------------------------------------------------------------------------------------------
 # A fit in words: what was fitted, to what, and under which prior.
 
 
-def describe_fit(estimate: Estimate) -> dict[str, str]:
+def describe_fit(estimate: FittedModel) -> dict[str, str]:
     """The formula, data, model and sampling of an estimate, as labelled lines."""
     panel, posterior, settings = estimate.panel, estimate.posterior, estimate.settings
     ends = panel.periods(posterior.design.steps[[0, -1]])
@@ -38,7 +38,7 @@ def describe_fit(estimate: Estimate) -> dict[str, str]:
     }
 
 
-def describe_prior(estimate: Estimate) -> dict[str, str]:
+def describe_prior(estimate: FittedModel) -> dict[str, str]:
     """The main parts of the prior in force, in the data's units."""
     lines = estimate.family.describe_prior(estimate.posterior, estimate.model, estimate.prior)
     if estimate.posterior.draws.foreign:
@@ -94,12 +94,12 @@ _DRAWS, _BATCHES = 32, 8
 _ADVICE = "Compare with bg.gmm (bgre gmm) and with the model 'correlated'."
 
 
-def dynamics_notes(estimate: Estimate) -> list[str]:
+def dynamics_notes(estimate: FittedModel) -> list[str]:
     """The notes on one model. There are none if its rho has no meaning alone."""
-    draws, names, is_tangled, n_lags, *_ = estimate.parameters
+    draws, names, is_collinear, n_lags, *_ = estimate.parameters
     lags = names[: n_lags or 0]
     own_terms = estimate.panel.design.made_of_outcome(estimate.selection.columns)
-    if not lags or is_tangled or own_terms:
+    if not lags or is_collinear or own_terms:
         return []
     rho, notes = np.stack([draws[name].ravel() for name in lags], axis=1), []
     total = rho.sum(1)
@@ -143,12 +143,12 @@ def dynamics_notes(estimate: Estimate) -> list[str]:
     return notes
 
 
-def _reversal_notes(estimate: Estimate) -> list[str]:
+def _reversal_notes(estimate: FittedModel) -> list[str]:
     """A note if errors are partly undone next period, as they are around a unit's own level."""
     products, squares = [], 0.0
     batches = fitted_rows(estimate, estimate.posterior.draws.spaced(_DRAWS))
     for rows in itertools.islice(batches, _BATCHES):
-        mean, sd = moments(rows.law)
+        mean, sd = moments(rows.distribution)
         errors = np.nan_to_num((rows.observed - mean) / sd)
         follows = (np.diff(rows.units) == 0) & (np.diff(rows.steps) == 1)
         products.append(np.bincount(rows.units[1:], follows * errors[1:] * errors[:-1]))
@@ -170,7 +170,7 @@ def _reversal_notes(estimate: Estimate) -> list[str]:
 _STRONG_PULL = 5.0
 
 
-def link_notes(estimate: Estimate) -> list[str]:
+def link_notes(estimate: FittedModel) -> list[str]:
     """The note, if the fit has one large group and the links' odds favour that."""
     if (links := estimate.selection.grouping.links) is None or links.is_balanced:
         return []
@@ -197,7 +197,7 @@ _FAR, _TIMES = 2.0, 10.0
 """A regressor is far out at 2 ranges beyond the panel's, or at 10 times a steady unit's size."""
 
 
-def range_notes(estimate: Estimate) -> list[str]:
+def range_notes(estimate: FittedModel) -> list[str]:
     """The note, if `recognise` would have chosen another kind."""
     if estimate.model.outcome != "continuous" or not (options := recognise(estimate.panel)):
         return []
@@ -209,23 +209,23 @@ def range_notes(estimate: Estimate) -> list[str]:
     ]
 
 
-def scale_notes(estimate: Estimate) -> list[str]:
+def scale_notes(estimate: FittedModel) -> list[str]:
     """What the coefficients are, for a recognised kind of outcome that has average effects."""
-    model, (_, coefficients, tangled, *_) = estimate.model, estimate.parameters
-    if not estimate.recognised or tangled or model.switching or not coefficients:
+    model, (_, coefficients, collinear, *_) = estimate.model, estimate.parameters
+    if not estimate.recognised or collinear or model.switching or not coefficients:
         return []
     shift = estimate.posterior.design.link.shift
     of = f" of log({estimate.panel.outcome} + {shift:g})" if shift else ""
     return [f"The coefficients are those of {_SCALES[model.outcome]}{of}: see average_effects()."]
 
 
-def extrapolation_notes(estimate: Estimate, outlook: Outlook) -> list[str]:
+def extrapolation_notes(estimate: FittedModel, forecast_inputs: ForecastInputs) -> list[str]:
     """A note on each regressor whose future values lie far outside those that were fitted."""
-    panel, fitted, notes = estimate.panel, outlook.fitted[outlook.units], []
+    panel, fitted, notes = estimate.panel, forecast_inputs.fitted[forecast_inputs.units], []
     # A trend leaves its range as time goes on, and that is no fault.
-    reach = _FAR + 2 * (outlook.steps - panel.steps[-1]) / max(np.ptp(panel.steps), 1)
+    reach = _FAR + 2 * (forecast_inputs.steps - panel.steps[-1]) / max(np.ptp(panel.steps), 1)
     for at, column in enumerate(estimate.selection.columns):
-        past, ahead = panel.x[..., column], outlook.x[..., at]
+        past, ahead = panel.x[..., column], forecast_inputs.x[..., at]
         lows, highs = np.fmin.reduce(past, 1), np.fmax.reduce(past, 1)
         low, high = np.nanmin(lows), np.nanmax(highs)
         is_far = np.maximum(low - ahead, ahead - high) > reach * (high - low)
@@ -239,7 +239,7 @@ def extrapolation_notes(estimate: Estimate, outlook: Outlook) -> list[str]:
             notes.append(
                 f"{quoted(panel.terms[column])} is far outside what was fitted in "
                 f"{count(int(is_far.sum()), 'future row')}: it is {ahead[unit, step]:.6g} for unit "
-                f"{quoted(outlook.panel.units[outlook.units[unit]])}, and was from {low:.4g} to "
+                f"{quoted(forecast_inputs.panel.units[forecast_inputs.units[unit]])}, and was from {low:.4g} to "
                 f"{high:.4g}. The data cannot say what that does. Check its units of measure."
             )
     return notes[:SHOWN]
@@ -259,7 +259,7 @@ def season_of(panel: Panel) -> int:
     return length if panel.season_length > 1 or is_seasonal(series, length) else 1
 
 
-def season_notes(estimates: Sequence[Estimate]) -> list[str]:
+def season_notes(estimates: Sequence[FittedModel]) -> list[str]:
     """The note, if none of a fit's members follows the season by its own terms or by regressors."""
     if any(estimate.model.season for estimate in estimates):
         return []

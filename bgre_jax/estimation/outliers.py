@@ -29,7 +29,7 @@ _GAP, _LEAST_GAP, _SHARE = 5, 2, 0.25
 """It is 5 times any ordinary change; or twice, if its square is a quarter of the sum of theirs."""
 
 
-class Wild(NamedTuple):
+class Outliers(NamedTuple):
     """Positions in an array by unit and period. `cells` has a row of two for each, worst first."""
 
     units: np.ndarray
@@ -38,7 +38,7 @@ class Wild(NamedTuple):
 
 
 @np.errstate(over="ignore")
-def find_wild(values: np.ndarray) -> Wild:
+def find_outliers(values: np.ndarray) -> Outliers:
     """The wild units and periods of an (N, T) array with NaN for gaps, and then the wild cells."""
     centre = _medians(values.reshape(1, -1))[0]
     magnitudes = np.where(values == 0, np.nan, np.abs(values))
@@ -52,10 +52,10 @@ def find_wild(values: np.ndarray) -> Wild:
     distances = np.abs(values - _medians(np.insert(values, 0, centre, axis=1))[:, None])
     periods = _far_beyond(_medians(distances.T), _APART)
     values[:, periods] = np.nan
-    return Wild(units, periods, _wild_cells(values, distances))
+    return Outliers(units, periods, _wild_cells(values, distances))
 
 
-def wild_value_notes(panel: Panel, link: "Link | None" = None) -> tuple[str, ...]:
+def outlier_notes(panel: Panel, link: "Link | None" = None) -> tuple[str, ...]:
     """A note on each kind of wild value in the outcome, and then in regressors, up to a few.
 
     The outcome is judged in logs if a model's `link` takes them.
@@ -73,7 +73,7 @@ def wild_value_notes(panel: Panel, link: "Link | None" = None) -> tuple[str, ...
 def _notes(panel: Panel, name: str, values: np.ndarray) -> list[str]:
     if _is_two_valued(values):
         return []
-    (units, periods, cells), notes = find_wild(values), []
+    (units, periods, cells), notes = find_outliers(values), []
     if len(cells):
         unit, period = cells[:SHOWN].T
         found = zip(

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from bgre_jax._runtime.checks import check_choice
 from bgre_jax.errors import InputError
 from bgre_jax.estimation import grouping, profiles, tables
-from bgre_jax.estimation.estimate import Estimate, named_columns
+from bgre_jax.estimation.estimate import FittedModel, named_columns
 from bgre_jax.estimation.profiles import Fitted, groups_of, profiles_of
 from bgre_jax.forecasting.base import column_names
 from bgre_jax.reports import content, fit_plots
@@ -17,7 +17,7 @@ from bgre_jax.reports import content, fit_plots
 _CHECKED_ROWS = 30_000
 
 
-def _sigma(estimate: Estimate) -> pd.DataFrame:
+def _sigma(estimate: FittedModel) -> pd.DataFrame:
     """Each group's error scale, with its interval. Only constant effects are drawn beside it."""
     return pd.DataFrame(tables.describe(tables.group_parameters(estimate)["sigma"], 0.95))
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.estimation.estimate import FittedModel
 from bgre_jax.estimation.prediction import predict
 from bgre_jax.estimation.result import Fit
 from bgre_jax.estimation.sampling import refit
@@ -56,7 +56,7 @@ def _named(fits: Any) -> dict[str, Fit]:
     return named
 
 
-def _members(named: dict[str, Fit]) -> tuple[dict[str, Estimate], np.ndarray, np.ndarray]:
+def _members(named: dict[str, Fit]) -> tuple[dict[str, FittedModel], np.ndarray, np.ndarray]:
     """The single models in some fits, with each one's weight in its fit and that fit's position."""
     estimates, shares, owners = {}, [], []
     for position, (name, one) in enumerate(named.items()):
@@ -67,7 +67,7 @@ def _members(named: dict[str, Fit]) -> tuple[dict[str, Estimate], np.ndarray, np
     return estimates, np.array(shares), np.array(owners)
 
 
-def _check_alike(estimates: dict[str, Estimate]) -> None:
+def _check_alike(estimates: dict[str, FittedModel]) -> None:
     first = next(iter(estimates.values())).panel
     for name, estimate in estimates.items():
         panel = estimate.panel
@@ -93,7 +93,7 @@ def _stated(weights: Any, names: list[str]) -> np.ndarray:
     return normalise_weights(weights, len(names))
 
 
-def _learned(estimates: dict[str, Estimate]) -> np.ndarray:
+def _learned(estimates: dict[str, FittedModel]) -> np.ndarray:
     """Refit before each of the last periods, and weigh the members by their forecasts of it."""
     if foreign := [name for name, one in estimates.items() if one.posterior.draws.foreign]:
         raise InputError(
@@ -114,12 +114,12 @@ def _learned(estimates: dict[str, Estimate]) -> np.ndarray:
     return np.mean(by_period, axis=0)
 
 
-def _weights_in_period(estimates: dict[str, Estimate], back: int) -> np.ndarray:
+def _weights_in_period(estimates: dict[str, FittedModel], back: int) -> np.ndarray:
     """The weights that best forecast the period `back` steps before the last."""
     earlier = [_refit(estimate, back) for estimate in estimates.values()]
     held_out = _next_rows(estimates, back)
-    outlook, predictives = predict(earlier, 1, held_out, None)
-    actual = outlook.panel.outcomes(held_out, outlook.steps)[outlook.units]
+    forecast_inputs, predictives = predict(earlier, 1, held_out, None)
+    actual = forecast_inputs.panel.outcomes(held_out, forecast_inputs.steps)[forecast_inputs.units]
     rows = np.flatnonzero(~np.isnan(actual[:, 0]))
     if not len(rows):
         raise InputError("No unit has outcomes both in it and in the period before. Fill the gap.")
@@ -127,12 +127,12 @@ def _weights_in_period(estimates: dict[str, Estimate], back: int) -> np.ndarray:
     return learn_weights([one.components(rows) for one in predictives], actual[rows])
 
 
-def _refit(estimate: Estimate, back: int) -> Estimate:
+def _refit(estimate: FittedModel, back: int) -> FittedModel:
     panel = estimate.panel
     return refit(estimate, panel.window(panel.steps[0], panel.steps[-1] - back - 1), estimate.model)
 
 
-def _next_rows(estimates: dict[str, Estimate], back: int) -> pd.DataFrame:
+def _next_rows(estimates: dict[str, FittedModel], back: int) -> pd.DataFrame:
     """The held-out period's rows, with every member's columns."""
     panels = [estimate.panel for estimate in estimates.values()]
     frames = [panel.raw_rows(panel.steps[-1] - back, panel.steps[-1] - back) for panel in panels]

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from bgre_jax.estimation.convergence import Judgement, shortfalls
-from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.estimation.estimate import FittedModel
 from bgre_jax.estimation.notes import season_of
 from bgre_jax.estimation.tables import fitted_rows
 from bgre_jax.forecasting.base import column_names
@@ -33,9 +33,9 @@ class Fitted(Protocol):
     """The public side of `Fit`, which imports this package."""
 
     @property
-    def estimate(self) -> Estimate: ...
+    def estimate(self) -> FittedModel: ...
     @property
-    def estimates(self) -> Mapping[str, Estimate]: ...
+    def estimates(self) -> Mapping[str, FittedModel]: ...
     @property
     def model(self) -> Model | Pool: ...
     @property
@@ -63,7 +63,7 @@ def groups_of(fit: Fitted) -> Groups:
     return Groups(panel, units, found.groups, found.probability, names)
 
 
-def main_chains(estimate: Estimate) -> tuple[dict[str, np.ndarray], list[str]]:
+def main_chains(estimate: FittedModel) -> tuple[dict[str, np.ndarray], list[str]]:
     """The draws of the main quantities, any that fall short first, and the names of those."""
     draws, coefficients, *_ = parameters = estimate.parameters
     missed = [one.name for one in shortfalls(parameters)]
@@ -73,20 +73,24 @@ def main_chains(estimate: Estimate) -> tuple[dict[str, np.ndarray], list[str]]:
     return dict(chosen), missed
 
 
-def replicates(estimate: Estimate, most_rows: int) -> Replicates:
+def replicates(estimate: FittedModel, most_rows: int) -> Replicates:
     """Replicate the fitted rows: of all units, or in a large panel of a random few."""
     posterior, rng, parts = estimate.posterior, np.random.default_rng(estimate.seed), []
     chosen = rng.permutation(posterior.units)[: max(most_rows // len(posterior.design.steps), 1)]
     for rows in fitted_rows(estimate, posterior.draws.spaced(_CHECKED_DRAWS)):
         kept = np.isin(rows.units, chosen)
-        location, scale, observed = rows.law.loc[kept], rows.law.scale[kept], rows.observed[kept]
-        fresh = components.draw(rng, location.shape, *rows.law.error_shape)
+        location, scale, observed = (
+            rows.distribution.loc[kept],
+            rows.distribution.scale[kept],
+            rows.observed[kept],
+        )
+        fresh = components.draw(rng, location.shape, *rows.distribution.error_shape)
         errors = (observed[:, None] - location) / scale
         replicas = location + scale * fresh
-        if (link := rows.law.link) is not None:
+        if (link := rows.distribution.link) is not None:
             errors = latent_errors(rng, link, observed[:, None], location, scale)
             replicas = link.observe(replicas)
-        mean = components.moments(*rows.law.error_shape)[0]
+        mean = components.moments(*rows.distribution.error_shape)[0]
         keys = rows.units[kept], rows.steps[kept]
         parts.append((*keys, observed, replicas, errors - mean, fresh - mean))
     return Replicates(*map(np.concatenate, zip(*parts, strict=True)))

@@ -18,13 +18,13 @@ from bgre_jax.estimation.convergence import (
     shortfalls,
 )
 from bgre_jax.estimation.effects import long_run
-from bgre_jax.estimation.estimate import Estimate, named_columns
+from bgre_jax.estimation.estimate import FittedModel, named_columns
 from bgre_jax.estimation.notes import describe_fit, describe_prior, season_notes, season_of
 from bgre_jax.estimation.profiles import Fitted, profiles_of
 from bgre_jax.estimation.tables import moves
 from bgre_jax.forecasting.base import column_names
-from bgre_jax.forecasting.briefing import brief
 from bgre_jax.forecasting.forecast import Forecast
+from bgre_jax.forecasting.report_data import brief
 from bgre_jax.models.catalogue import DESCRIPTIONS, model_name
 from bgre_jax.models.options import Model
 from bgre_jax.panel import Panel
@@ -44,7 +44,7 @@ LIMITS = (
 )
 
 
-class Verdict(NamedTuple):
+class ConvergenceSummary(NamedTuple):
     """What a report says of the chains. `findings` is empty if all is well."""
 
     headline: str
@@ -53,7 +53,7 @@ class Verdict(NamedTuple):
     advice: str
 
 
-def verdict(fit: Fitted) -> Verdict:
+def verdict(fit: Fitted) -> ConvergenceSummary:
     """Judge the members of a fit."""
     estimates, warnings = [member.estimate for member in fit.members.values()], fit.warnings
     judgements = fit.judgements.values()
@@ -65,7 +65,7 @@ def verdict(fit: Fitted) -> Verdict:
         (e, one) for e, judged in zip(estimates, judgements, strict=True) for one in judged.missed
     ]
     if not missed:
-        return Verdict(
+        return ConvergenceSummary(
             "The sampler ran out of room for groups",
             "The draws have fewer groups than the data call for, so the results are not exact.",
             warnings,
@@ -82,15 +82,15 @@ def verdict(fit: Fitted) -> Verdict:
             "Separate runs of the sampler gave different answers, so another seed may change the "
             "groups, coefficients and intervals below. Do not rely on them yet."
         )
-        return Verdict("The chains have not converged", meaning, warnings, advice)
+        return ConvergenceSummary("The chains have not converged", meaning, warnings, advice)
     meaning = (
         "Nothing shows that the chains disagree, but they are too short to be sure of it. Read the "
         "results below as rough, above all the ends of intervals."
     )
-    return Verdict("The chains are too short", meaning, warnings, advice)
+    return ConvergenceSummary("The chains are too short", meaning, warnings, advice)
 
 
-def _all_is_well(n_chains: int) -> Verdict:
+def _all_is_well(n_chains: int) -> ConvergenceSummary:
     check = "Whether the model suits the data is another matter: see the check below."
     if n_chains == 1:
         meaning = (
@@ -98,12 +98,14 @@ def _all_is_well(n_chains: int) -> Verdict:
             "whether it is stuck in one of several groupings."
         )
         advice = f"Fit again with chains=4 to be sure. {check}"
-        return Verdict("The one chain has settled", meaning, (), advice)
+        return ConvergenceSummary("The one chain has settled", meaning, (), advice)
     meaning = (
         f"All {n_chains} runs of the sampler agree, and gave enough effective draws, so another "
         "seed would give much the same coefficients and forecasts."
     )
-    return Verdict("The chains converged", meaning, (), f"No more sampling is needed. {check}")
+    return ConvergenceSummary(
+        "The chains converged", meaning, (), f"No more sampling is needed. {check}"
+    )
 
 
 # --------------------------------------------------------------------------------------------------
@@ -219,8 +221,8 @@ def _answer(
     breakdowns = _usual_breakdowns(forecast, named) if by is None else [names] * bool(names)
     panel = forecast.subjects.panel
     is_stock = content.is_stock(panel) if stock is None else stock
-    briefing = brief(forecast, breakdowns, _season(fit, panel), is_stock)
-    return Answer.of(briefing, False if names and average is None else average)
+    report_data = brief(forecast, breakdowns, _season(fit, panel), is_stock)
+    return Answer.of(report_data, False if names and average is None else average)
 
 
 def _season(fit: Fitted, panel: Panel) -> int:
@@ -261,7 +263,7 @@ def _notes(fit: Fitted, forecast: Forecast | None, named: Sequence[str]) -> list
     return [note for note in notes if note not in hidden]
 
 
-def _subtitle(estimate: Estimate, members: Mapping[str, Fitted]) -> str:
+def _subtitle(estimate: FittedModel, members: Mapping[str, Fitted]) -> str:
     panel, name = estimate.panel, next(iter(members))
     model = f"the model {name}" if name in DESCRIPTIONS else "a model of your own"
     return (
@@ -332,7 +334,7 @@ def _member(name: str, fit: Fitted) -> dict[str, Any]:
     }
 
 
-def _coefficients(table: pd.DataFrame, estimate: Estimate) -> page.Table:
+def _coefficients(table: pd.DataFrame, estimate: FittedModel) -> page.Table:
     """The summary, with the values that miss a limit flagged."""
     names = table["parameter"].tolist()
     flagged = {

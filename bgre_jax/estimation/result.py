@@ -18,7 +18,7 @@ from bgre_jax.estimation import tables
 from bgre_jax.estimation.comparison import Entry
 from bgre_jax.estimation.convergence import Judgement, describe_trouble, explain_count, judge
 from bgre_jax.estimation.effects import long_run
-from bgre_jax.estimation.estimate import Estimate, disclosed_estimates
+from bgre_jax.estimation.estimate import FittedModel, disclosed_estimates
 from bgre_jax.estimation.notes import (
     absent_row_notes,
     describe_fit,
@@ -29,7 +29,7 @@ from bgre_jax.estimation.notes import (
     scale_notes,
     season_notes,
 )
-from bgre_jax.estimation.outliers import wild_value_notes
+from bgre_jax.estimation.outliers import outlier_notes
 from bgre_jax.estimation.prediction import predict
 from bgre_jax.forecasting.differences import fingerprint
 from bgre_jax.forecasting.forecast import Columns, Forecast
@@ -50,7 +50,7 @@ class Fit:
     """
 
     def __init__(
-        self, estimates: Mapping[str, Estimate], weights: Sequence[float] | None = None
+        self, estimates: Mapping[str, FittedModel], weights: Sequence[float] | None = None
     ) -> None:
         self._estimates = dict(estimates)
         self._weights = np.ones(len(estimates)) if weights is None else np.array(weights, float)
@@ -75,12 +75,12 @@ class Fit:
         return {name: Fit({name: estimate}) for name, estimate in self._estimates.items()}
 
     @property
-    def estimates(self) -> dict[str, Estimate]:
+    def estimates(self) -> dict[str, FittedModel]:
         """Each member's panel, options and draws as arrays, by name. The fields are provisional."""
         return dict(self._estimates)
 
     @property
-    def estimate(self) -> Estimate:
+    def estimate(self) -> FittedModel:
         """The first of `estimates`, which the tables and plots describe."""
         return self._first
 
@@ -97,7 +97,7 @@ class Fit:
         notes = [note for one in estimates for note in one.panel.notes + one.selection.notes]
         for one in {(one.panel, one.model.outcome): one for one in estimates}.values():
             notes += absent_row_notes(one.panel)
-            notes += [*wild_value_notes(one.panel, one.posterior.design.link), *range_notes(one)]
+            notes += [*outlier_notes(one.panel, one.posterior.design.link), *range_notes(one)]
         for name, estimate in self._estimates.items():
             own = estimate.family.prior_notes(estimate.posterior)
             own += [*dynamics_notes(estimate), *link_notes(estimate), *self.judgements[name].notes]
@@ -110,7 +110,7 @@ class Fit:
         """What is wrong with each member's draws, and what to do. Empty if all converged."""
         found = {
             name: describe_trouble(
-                self.judgements[name].missed, crowded=estimate.posterior.draws.crowded
+                self.judgements[name].missed, overflowed=estimate.posterior.draws.overflowed
             )
             for name, estimate in self._estimates.items()
         }
@@ -358,13 +358,13 @@ class Fit:
             If a regressor is far outside its fitted range; or if newer outcomes are not of the kind
             that ``auto`` took them to be, so that it is fitted again with them.
         """
-        outlook, predictives = predict(
+        forecast_inputs, predictives = predict(
             list(self._estimates.values()), horizon, future, data, behind
         )
         joint = (
             predictives[0] if len(predictives) == 1 else pool(predictives, self.weights.to_numpy())
         )
-        return Forecast(joint, outlook, level, scale, self._fingerprint)
+        return Forecast(joint, forecast_inputs, level, scale, self._fingerprint)
 
     def plot(self, kind: str = "groups", *, keep: Columns = ()) -> "Figure":
         """A matplotlib figure.

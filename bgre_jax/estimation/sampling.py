@@ -11,9 +11,9 @@ from bgre_jax._runtime.checks import check_whole, require_memory
 from bgre_jax._runtime.progress import bar
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.convergence import further_thinning
-from bgre_jax.estimation.estimate import Estimate
+from bgre_jax.estimation.estimate import FittedModel
 from bgre_jax.estimation.grouping import kmeans_groups
-from bgre_jax.estimation.outliers import find_wild, wild_value_notes
+from bgre_jax.estimation.outliers import find_outliers, outlier_notes
 from bgre_jax.estimation.storage.checkpoint import Checkpoint
 from bgre_jax.families.base import Posterior
 from bgre_jax.families.choice import WILD, Candidate, Choice, out_of_scale, weigh
@@ -81,7 +81,7 @@ def _swaying_units(panel: Panel, model: Model) -> tuple[int, ...]:
         return ()
     link = link_of(model, panel.y)
     values = panel.y if link is None else link.as_lag(panel.y)
-    wild = find_wild(values)
+    wild = find_outliers(values)
     is_apart = out_of_scale(values) | (np.isnan(since_launch(panel.y)) > np.isnan(panel.y)).any(1)
     is_apart[wild.units] = is_apart[wild.cells[:, 0]] = True
     # A pool's members must have one link, which depends on the largest outcome.
@@ -120,9 +120,7 @@ def choose(
     (first, regression), rivals = pool.members[0], pool.members[-2:]
     if len(selections) < len(pool.members):
         choice = Choice(0.0, "the regression cannot be fitted to this panel")
-    elif wild_value_notes(
-        without_units(panel, selections[first].apart), link_of(regression, panel.y)
-    ):
+    elif outlier_notes(without_units(panel, selections[first].apart), link_of(regression, panel.y)):
         choice = Choice(0.0, WILD)
     else:
         one, other = (
@@ -263,7 +261,7 @@ def sample_posterior(
     return Posterior.of(problem, draws)
 
 
-def refit(estimate: Estimate, panel: Panel, model: Model) -> Estimate:
+def refit(estimate: FittedModel, panel: Panel, model: Model) -> FittedModel:
     """Another panel or model, fitted with an estimate's prior and settings."""
     settings = estimate.settings
     plan = Plan(settings.chains, settings.draws, settings.warmup, 1, estimate.seed, progress=False)

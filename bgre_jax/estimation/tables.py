@@ -15,7 +15,7 @@ from bgre_jax.core.state import State
 from bgre_jax.errors import InputError
 from bgre_jax.estimation import grouping
 from bgre_jax.estimation.comparison import Entry
-from bgre_jax.estimation.estimate import SUMMARISED_DRAWS, Estimate
+from bgre_jax.estimation.estimate import SUMMARISED_DRAWS, FittedModel
 from bgre_jax.families.base import FittedRows
 from bgre_jax.forecasting.base import probability
 from bgre_jax.forecasting.mixture import moments
@@ -143,16 +143,16 @@ def _ess(chains: np.ndarray) -> np.ndarray:
 _FITTED_DRAWS = 256
 
 
-def fitted_rows(estimate: Estimate, states: State) -> Iterator[FittedRows]:
+def fitted_rows(estimate: FittedModel, states: State) -> Iterator[FittedRows]:
     """The fitted rows under S complete `states`, a few units at a time."""
     posterior, series = estimate.posterior, series_of(estimate.panel, estimate.selection.columns)
     return estimate.family.fitted_rows(posterior, series.of_units(posterior.units), states)
 
 
-def fitted(estimate: Estimate) -> pd.DataFrame:
+def fitted(estimate: FittedModel) -> pd.DataFrame:
     """See `Fit.fitted`."""
     parts = [
-        (rows.units, rows.steps, rows.observed, moments(rows.law)[0])
+        (rows.units, rows.steps, rows.observed, moments(rows.distribution)[0])
         for rows in fitted_rows(estimate, estimate.posterior.draws.spaced(_FITTED_DRAWS))
     ]
     units, steps, observed, mean = map(np.concatenate, zip(*parts, strict=True))
@@ -175,7 +175,7 @@ def describe(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
     return {"mean": draws.mean(0), "sd": sd, "lower": lower, "upper": upper}
 
 
-def summary(estimate: Estimate, level: float) -> pd.DataFrame:
+def summary(estimate: FittedModel, level: float) -> pd.DataFrame:
     """See `Fit.summary`."""
     named = estimate.parameters.draws
     draws = np.stack(list(named.values()), axis=-1).astype(float)
@@ -184,35 +184,35 @@ def summary(estimate: Estimate, level: float) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.Index(list(named), name="parameter"))
 
 
-def all_draws(estimate: Estimate) -> pd.DataFrame:
+def all_draws(estimate: FittedModel) -> pd.DataFrame:
     """See `Fit.draws`."""
     named = estimate.parameters.draws
     index = pd.MultiIndex.from_product(map(range, named["n_groups"].shape), names=["chain", "draw"])
     return pd.DataFrame({name: values.ravel() for name, values in named.items()}, index)
 
 
-def entry(estimate: Estimate, name: str, facts: dict[str, str]) -> Entry:
+def entry(estimate: FittedModel, name: str, facts: dict[str, str]) -> Entry:
     """Its column in `table`, ending with some further `facts`."""
-    found, (_, names, is_tangled, n_lags, *_) = all_draws(estimate), estimate.parameters
+    found, (_, names, is_collinear, n_lags, *_) = all_draws(estimate), estimate.parameters
     own = {"units": f"{len(estimate.posterior.units):,}"}
     if n_lags is not None:
         own["rows"] = f"{estimate.rows.sum():,}"
     if (found["n_groups"] > 1).any():
         own["groups"] = f"{estimate.partition.groups.max() + 1:,}"
-    if is_tangled:
+    if is_collinear:
         own["rho stands alone"] = "no"
     shown = found.filter([*names, "sigma"])
     errors = shown.std().to_numpy()
     return Entry(name, estimate.panel.outcome, shown.mean(), errors, "posterior sd", own | facts)
 
 
-def n_groups(estimate: Estimate) -> pd.Series:
+def n_groups(estimate: FittedModel) -> pd.Series:
     """See `Fit.n_groups`."""
     values, counts = np.unique(estimate.parameters.draws["n_groups"], return_counts=True)
     return pd.Series(counts / counts.sum(), pd.Index(values, name="n_groups"), name="probability")
 
 
-def group_names(estimate: Estimate) -> pd.Index:
+def group_names(estimate: FittedModel) -> pd.Index:
     """What each group of the point partition is called: its number, or the user's name for it."""
     groups, units = estimate.partition.groups, estimate.posterior.units
     known, membership, names, *_ = estimate.selection.grouping
@@ -237,14 +237,14 @@ def group_names(estimate: Estimate) -> pd.Index:
     return pd.Index(chosen, name="group")
 
 
-def groups(estimate: Estimate) -> pd.DataFrame:
+def groups(estimate: FittedModel) -> pd.DataFrame:
     """See `Fit.groups`."""
     table = estimate.panel.units[estimate.posterior.units].to_frame(index=False)
     found = estimate.partition
     return table.assign(group=group_names(estimate)[found.groups], probability=found.probability)
 
 
-def group_summary(estimate: Estimate) -> pd.DataFrame:
+def group_summary(estimate: FittedModel) -> pd.DataFrame:
     """See `Fit.group_summary`."""
     groups, _, matches = estimate.partition
     columns = {"size": np.bincount(groups, minlength=matches.shape[1])}
@@ -255,7 +255,7 @@ def group_summary(estimate: Estimate) -> pd.DataFrame:
     return pd.DataFrame(columns | words, index=group_names(estimate))
 
 
-def effects(estimate: Estimate, level: float, at: str) -> pd.DataFrame:
+def effects(estimate: FittedModel, level: float, at: str) -> pd.DataFrame:
     """See `Fit.effects`."""
     check_choice("at", at, ("zero", "means"))
     panel = estimate.panel
@@ -268,7 +268,7 @@ def effects(estimate: Estimate, level: float, at: str) -> pd.DataFrame:
     return pd.DataFrame(describe(draws, level), index=index)
 
 
-def group_parameters(estimate: Estimate) -> dict[str, np.ndarray]:
+def group_parameters(estimate: FittedModel) -> dict[str, np.ndarray]:
     """See `Family.group_parameters`."""
     return estimate.family.group_parameters(
         estimate.posterior, estimate.groups, estimate.regressors
@@ -276,7 +276,7 @@ def group_parameters(estimate: Estimate) -> dict[str, np.ndarray]:
 
 
 def group_coefficients(
-    estimate: Estimate, by_group: dict[str, np.ndarray], names: list[str]
+    estimate: FittedModel, by_group: dict[str, np.ndarray], names: list[str]
 ) -> np.ndarray:
     """(S, G, names) Each group's own coefficients, or else those that all share."""
     spacing, shared = estimate.posterior.draws.spacing(SUMMARISED_DRAWS), estimate.parameters.draws
@@ -286,7 +286,7 @@ def group_coefficients(
     return values
 
 
-def _shift_to_means(estimate: Estimate) -> np.ndarray:
+def _shift_to_means(estimate: FittedModel) -> np.ndarray:
     """(S, G) What the lags and regressors add to each group's effect, at their overall means."""
     if (n_lags := estimate.parameters.n_lags) is None:
         raise InputError(
@@ -302,7 +302,7 @@ def _shift_to_means(estimate: Estimate) -> np.ndarray:
     return group_coefficients(estimate, group_parameters(estimate), [*means]) @ [*means.values()]
 
 
-def coefficients(estimate: Estimate, level: float) -> pd.DataFrame:
+def coefficients(estimate: FittedModel, level: float) -> pd.DataFrame:
     """See `Fit.coefficients`."""
     posterior, states = estimate.posterior, estimate.states
     terms, n_units = ["intercept", *estimate.parameters.coefficients], len(estimate.posterior.units)
@@ -317,7 +317,7 @@ def coefficients(estimate: Estimate, level: float) -> pd.DataFrame:
     return pd.concat(parts).set_axis(pd.MultiIndex.from_frame(keys.assign(term=terms * n_units)))
 
 
-def similarity(estimate: Estimate, units: Any) -> pd.DataFrame:
+def similarity(estimate: FittedModel, units: Any) -> pd.DataFrame:
     """See `Fit.similarity`."""
     panel, positions = estimate.panel, np.arange(len(estimate.posterior.units))
     if units is not None:
@@ -337,7 +337,7 @@ def similarity(estimate: Estimate, units: Any) -> pd.DataFrame:
 # Each unit's group in each period, and its moves between groups.
 
 
-def groups_by_period(estimate: Estimate) -> pd.DataFrame:
+def groups_by_period(estimate: FittedModel) -> pd.DataFrame:
     """See `Fit.groups`."""
     if estimate.model.switching:
         units, steps, groups, sureness = courses(estimate)
@@ -349,7 +349,7 @@ def groups_by_period(estimate: Estimate) -> pd.DataFrame:
     return estimate.panel.keys(units, steps).assign(group=names, probability=sureness)
 
 
-def moves(estimate: Estimate) -> pd.DataFrame:
+def moves(estimate: FittedModel) -> pd.DataFrame:
     """See `Fit.moves`."""
     rows, labels = _in_order(estimate), estimate.states.labels
     units, steps, groups, sureness = courses(estimate)
@@ -365,18 +365,18 @@ def moves(estimate: Estimate) -> pd.DataFrame:
     )
 
 
-def courses(estimate: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def courses(estimate: FittedModel) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Each row's position in the panel, its step, its group from 0, and how sure that is."""
     rows, posterior = _in_order(estimate), estimate.posterior
-    chains, (groups, sureness, _) = posterior.prior.ties, estimate.partition_of_rows
+    chains, (groups, sureness, _) = posterior.prior.dependence, estimate.partition_of_rows
     return posterior.units[chains.units[rows]], chains.steps[rows], groups[rows], sureness[rows]
 
 
-def _in_order(estimate: Estimate) -> np.ndarray:
+def _in_order(estimate: FittedModel) -> np.ndarray:
     """The rows that have labels, by unit and period."""
     if not estimate.model.switching:
         raise InputError(
             "In this model a unit stays in one group. Fit one with switching=True (--switching)."
         )
-    chains = estimate.posterior.prior.ties
+    chains = estimate.posterior.prior.dependence
     return chains.rows.T[len(chains.units) > chains.rows.T]

@@ -53,7 +53,7 @@ class Parameters(NamedTuple):
     """Draws by (chain, draw) of quantities that do not depend on labels.
 
     `coefficients` names those of the outcome's lags and of the formula's columns, in order. They
-    are `tangled` if terms made from the past overlap with them, so that only forecasts matter.
+    are `collinear` if terms made from the past overlap with them, so that only forecasts matter.
     `n_lags` counts the first kind. It is None in a family whose mean is not a group's effect plus
     the coefficients times their columns. Quantities that are `descriptive` only tell of the
     grouping, as the number of groups does. Slopes are `immediate` if a change in a regressor has
@@ -62,7 +62,7 @@ class Parameters(NamedTuple):
 
     draws: dict[str, np.ndarray]
     coefficients: list[str]
-    tangled: bool = False
+    collinear: bool = False
     n_lags: int | None = None
     descriptive: tuple[str, ...] = ()
     immediate: bool = False
@@ -78,7 +78,7 @@ class Groups(NamedTuple):
     members : (n,)
         Each unit's group.
     matches : (S, G)
-        The slot that stands for each group in each draw.
+        The component that stands for each group in each draw.
     """
 
     states: State
@@ -94,14 +94,14 @@ class FittedRows(NamedTuple):
     units, steps : (n,)
         Positions in the panel's units, and calendar steps.
     observed : (n,)
-    law
+    distribution
         Component s is the outcome's distribution in draw s, given the unit's past and its group.
     """
 
     units: np.ndarray
     steps: np.ndarray
     observed: np.ndarray
-    law: Mixture
+    distribution: Mixture
 
 
 class Origins(NamedTuple):
@@ -119,7 +119,7 @@ class Origins(NamedTuple):
     traits
         Their columns of ``membership_by``.
     missed
-        See `Outlook`. The series then ends early, perhaps before the last fitted period.
+        See `ForecastInputs`. The series then ends early, perhaps before the last fitted period.
     shocks
         What units share in the errors of a regression that takes them to be independent.
     """
@@ -147,6 +147,10 @@ class Origins(NamedTuple):
 
 class Family(Protocol):
     """A kind of model. Its results are in the data's units; `regressors` names those in use."""
+
+    @property
+    def records(self) -> tuple[type, ...]:
+        """Its own classes that a saved fit holds. Their names and fields are part of the format."""
 
     @property
     def sampler(self) -> Sampler:

@@ -156,15 +156,17 @@ def _draws(
     x = robust.filled(series.x.swapaxes(0, 1))[at].swapaxes(0, 1)
     shocks = omitted_shocks(candidate.model, trial, _before(candidate.series, end))
     origins = Origins(_before(series, end), trial.units.searchsorted(units), x, shocks=shocks)
-    law = family_of(candidate.model).predictive(trial, origins, 0).components(np.arange(len(units)))
-    which = rng.choice(
-        len(law.weight),
-        int(np.clip(2**18 // x[..., :1].shape[0] // len(at), 32, 1024)),
-        p=law.weight,
+    distribution = (
+        family_of(candidate.model).predictive(trial, origins, 0).components(np.arange(len(units)))
     )
-    loc, scale = law.loc[..., which], law.scale[..., which]
-    df, skew = (None if one is None else one[which] for one in law.error_shape)
-    return draw_each(rng, law._replace(loc=loc, scale=scale, df=df, skew=skew))
+    which = rng.choice(
+        len(distribution.weight),
+        int(np.clip(2**18 // x[..., :1].shape[0] // len(at), 32, 1024)),
+        p=distribution.weight,
+    )
+    loc, scale = distribution.loc[..., which], distribution.scale[..., which]
+    df, skew = (None if one is None else one[which] for one in distribution.error_shape)
+    return draw_each(rng, distribution._replace(loc=loc, scale=scale, df=df, skew=skew))
 
 
 def _centred(draws: np.ndarray, actual: np.ndarray) -> np.ndarray:
@@ -181,7 +183,7 @@ def _scales(y: np.ndarray) -> np.ndarray:
 
 
 def _energy(first: np.ndarray, second: np.ndarray, actual: np.ndarray) -> np.ndarray:
-    """(3, n, H) Each side's CRPS, and the distance between their laws by which a mixture gains."""
+    """(3, n, H) Each side's CRPS, and the distance between their distributions by which a mixture gains."""
 
     def gap(one: np.ndarray, other: np.ndarray) -> np.ndarray:
         """The mean distance between independent draws."""

@@ -7,7 +7,7 @@ from bgre_jax.families.smoothing.family import Smoothing
 from bgre_jax.families.switching import SwitchingRegression
 from bgre_jax.models.options import Model
 
-_FAMILIES: dict[str, Family] = {
+FAMILIES: dict[str, Family] = {
     "regression": Regression(),
     "smoothing": Smoothing(),
     "cointegrated": Cointegration(),
@@ -16,4 +16,4 @@ _FAMILIES: dict[str, Family] = {
 
 def family_of(model: Model) -> Family:
     """The family that fits a model."""
-    return SwitchingRegression() if model.switching else _FAMILIES[model.family]
+    return SwitchingRegression() if model.switching else FAMILIES[model.family]

@@ -21,7 +21,12 @@ from bgre_jax.families.base import FittedRows, Origins
 from bgre_jax.families.regression import predictive as dynamics
 from bgre_jax.families.regression.family import Regression
 from bgre_jax.families.regression.predictive import ModelPredictive, with_new_groups
-from bgre_jax.families.regression.tables import Posterior, laws_in_chunks, shape_of, unit_draws
+from bgre_jax.families.regression.tables import (
+    Posterior,
+    distributions_in_chunks,
+    shape_of,
+    unit_draws,
+)
 from bgre_jax.forecasting.mixture import USUAL_COMPONENTS, Mixture
 from bgre_jax.models.problem import make_data, rows_as_units, usable_rows
 from bgre_jax.models.series import Series, columns_of
@@ -76,7 +81,7 @@ def _opens(n_components: int) -> np.ndarray:
 
 
 class SwitchingPredictive(ModelPredictive):
-    """A component is the law of one step, given a simulated path of groups and outcomes."""
+    """A component is the distribution of one step, given a simulated path of groups and outcomes."""
 
     is_simulated = True
 
@@ -90,13 +95,15 @@ class SwitchingPredictive(ModelPredictive):
         target = Target(
             Structure(structure.partition, structure.row_parts, structure.common_variance),
             ABSENT,
-            posterior.prior._replace(ties=None),
+            posterior.prior._replace(dependence=None),
         )
         states = grow(
             states._replace(**dict.fromkeys(states.along("unit"))), len(states.sizes.T) + 1
         )
-        self._slots = jax.tree.map(np.asarray, _with_all_groups(key_words(seed, 3), states, target))
-        last = np.where(fitted < 0, -np.inf, posterior.prior.ties.steps[fitted.clip(0)])
+        self._components = jax.tree.map(
+            np.asarray, _with_all_groups(key_words(seed, 3), states, target)
+        )
+        last = np.where(fitted < 0, -np.inf, posterior.prior.dependence.steps[fitted.clip(0)])
         if len(behind := np.flatnonzero(last < series.steps[-1])):
             self._labels[:, behind] = self._followed(
                 target, series.of_units(behind), last[behind], self._labels[:, behind]
@@ -104,7 +111,7 @@ class SwitchingPredictive(ModelPredictive):
 
     def components(self, rows: np.ndarray) -> Mixture:
         """See `Predictive`. Those in which a spell opens have only their chance of it in all."""
-        stickiness = self._slots.stickiness[self._draws[: self.n_components]]
+        stickiness = self._components.stickiness[self._draws[: self.n_components]]
         chances = np.array([stickiness, 1 - stickiness])
         own = chances * (_opens(self.n_components) == [[False], [True]])
         weight = chances.mean(1) / np.maximum(own.sum(1), 1e-300) @ own
@@ -114,9 +121,9 @@ class SwitchingPredictive(ModelPredictive):
         self, rows: np.ndarray, draws: np.ndarray
     ) -> tuple[Design, State, dynamics.Origin]:
         design, units, origin = super()._arguments(rows, draws)
-        slots, labels = self._slots, self._labels[:, np.resize(rows, len(origin.ids))]
-        fields = {"group": slots.group, "variance": slots.variance}
-        regimes = Regimes(labels, slots.stickiness, np.exp(slots.log_weights), fields)
+        components, labels = self._components, self._labels[:, np.resize(rows, len(origin.ids))]
+        fields = {"group": components.group, "variance": components.variance}
+        regimes = Regimes(labels, components.stickiness, np.exp(components.log_weights), fields)
         return design, units, origin._replace(regimes=jax.tree.map(lambda one: one[draws], regimes))
 
     def _followed(
@@ -136,7 +143,7 @@ class SwitchingPredictive(ModelPredictive):
         data = data._replace(weight=data.weight * (np.arange(len(at)) < len(steps) * shape[1]))
         gaps = np.diff(np.maximum(steps[:, None], last), axis=0, prepend=last[None])
         target = target._replace(data=data._replace(n_rows=data.weight[0]))
-        arguments = self._slots, target, pad_to(labels, shape[1:]), pad_to(gaps, shape)
+        arguments = self._components, target, pad_to(labels, shape[1:]), pad_to(gaps, shape)
         return np.asarray(_filter(key_words(self._seed, 4), *arguments))[:, : len(last)]
 
 
@@ -159,12 +166,14 @@ def _filter(key: Values, states: State, target: Target, labels: Values, gaps: Va
     def in_draw(draw: tuple[Array, State, Array]) -> Array:
         number, state, first = draw
         state = state._replace(unit=jnp.zeros((0, 1)))
-        slots, weights = jnp.arange(len(state.sizes))[:, None], jnp.exp(state.log_weights)
-        logs = jax.vmap(lambda slot: log_likelihood(state._replace(labels=slot), target))(slots)
-        logs = jnp.where(weights[:, None] > 0, logs, -jnp.inf).reshape(len(slots), *gaps.shape)
+        components, weights = jnp.arange(len(state.sizes))[:, None], jnp.exp(state.log_weights)
+        logs = jax.vmap(lambda component: log_likelihood(state._replace(labels=component), target))(
+            components
+        )
+        logs = jnp.where(weights[:, None] > 0, logs, -jnp.inf).reshape(len(components), *gaps.shape)
         likelihoods = jnp.exp(logs - logs.max(0)).swapaxes(0, 1)
         stays = chance_of_staying(state.stickiness, gaps)
-        filtered = filter_forward(1.0 * (slots == first), likelihoods, stays, weights)[0]
+        filtered = filter_forward(1.0 * (components == first), likelihoods, stays, weights)[0]
         return pick(filtered[-1], uniform(fold_in(key, number), first.shape))
 
     return jax.lax.map(in_draw, (jnp.arange(len(labels)), states, labels))
@@ -179,7 +188,11 @@ _VALUES_AT_ONCE = 2**22
 
 def fitted_rows(posterior: Posterior, series: Series, states: State) -> Iterator[FittedRows]:
     """See `Family`. Each row is in its own group."""
-    design, parts, chains = posterior.design, posterior.structure.row_parts, posterior.prior.ties
+    design, parts, chains = (
+        posterior.design,
+        posterior.structure.row_parts,
+        posterior.prior.dependence,
+    )
     raw, n_draws = columns_of(series, design)[0], len(states.clock)
     size = max(_VALUES_AT_ONCE // (n_draws * len(chains.rows)), 1)
     for start in range(0, len(posterior.units), size):
@@ -190,12 +203,14 @@ def fitted_rows(posterior: Posterior, series: Series, states: State) -> Iterator
         at, periods = (np.searchsorted(one.steps, steps) for one in (series, design))
         data = design.columns(raw[:, None, at, units])._replace(periods=periods)
         draws = unit_draws(states, parts, padded, np.arange(len(design.steps)))
-        mean, scale = design.scale * laws_in_chunks(draws, data, parts)[:, :, 0, : len(rows)].mT
+        mean, scale = (
+            design.scale * distributions_in_chunks(draws, data, parts)[:, :, 0, : len(rows)].mT
+        )
         mean += design.location + design.scale * design.centre[-1]
         weight = np.full(n_draws, 1 / n_draws)
-        law = Mixture(weight, mean, scale, link=design.link, **shape_of(states, parts))
+        distribution = Mixture(weight, mean, scale, link=design.link, **shape_of(states, parts))
         units, steps, at = (values[: len(rows)] for values in (units, steps, at))
-        yield FittedRows(posterior.units[units], steps, series.y[units, at], law)
+        yield FittedRows(posterior.units[units], steps, series.y[units, at], distribution)
 
 
 class SwitchingRegression(Regression):

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from bgre_jax.core.link import Link
 from bgre_jax.errors import InputError
 from bgre_jax.forecasting.marginals import Marginals, Subjects, Totals
-from bgre_jax.panel import Outlook
+from bgre_jax.panel import ForecastInputs
 from bgre_jax.panel.messages import listing, quoted
 
 _UNIT_BUDGET = 2**25
@@ -49,10 +49,13 @@ def fingerprint(*arrays: ArrayLike) -> str:
     return digest.hexdigest()
 
 
-def layout_of(outlook: Outlook) -> str:
+def layout_of(forecast_inputs: ForecastInputs) -> str:
     """See `Source`."""
     return fingerprint(
-        *(np.append(one.fitted[one.units], one.missed) for one in (outlook, *outlook.earlier))
+        *(
+            np.append(one.fitted[one.units], one.missed)
+            for one in (forecast_inputs, *forecast_inputs.earlier)
+        )
     )
 
 

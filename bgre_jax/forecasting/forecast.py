@@ -17,7 +17,7 @@ from bgre_jax.forecasting import base, differences
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.marginals import Marginals, Subjects
 from bgre_jax.forecasting.scores import CELLS, score_cells
-from bgre_jax.panel import Outlook, Panel
+from bgre_jax.panel import ForecastInputs, Panel
 from bgre_jax.panel.messages import count, listing, printable
 
 if TYPE_CHECKING:
@@ -47,21 +47,24 @@ class Forecast:
     def __init__(
         self,
         predictive: Predictive,
-        outlook: Outlook,
+        forecast_inputs: ForecastInputs,
         level: float = 0.95,
         scale: str = "model",
         fingerprint: str | None = None,
     ) -> None:
-        panel, shape = outlook.panel, (len(outlook.units), len(outlook.steps))
+        panel, shape = (
+            forecast_inputs.panel,
+            (len(forecast_inputs.units), len(forecast_inputs.steps)),
+        )
         base.check_options(level, scale, panel.transform)
         base.require_rows(shape[0] * shape[1], "Shorten the horizon.")
         offset = _offset(panel, shape) if scale == "original" else None
-        self.level, self.scale, self.skipped = float(level), scale, outlook.skipped
+        self.level, self.scale, self.skipped = float(level), scale, forecast_inputs.skipped
         self._marginals = Marginals(predictive, shape, offset)
-        self._subjects = Subjects.of(outlook)
-        self._notes = tuple(outlook.notes)
+        self._subjects = Subjects.of(forecast_inputs)
+        self._notes = tuple(forecast_inputs.notes)
         self._source = differences.Source(
-            fingerprint, differences.layout_of(outlook), self._subjects, self._marginals
+            fingerprint, differences.layout_of(forecast_inputs), self._subjects, self._marginals
         )
 
     @property

@@ -18,7 +18,7 @@ from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.forecasting.mixture.atoms import cdf_with_atoms, kernel_estimate, settled
 from bgre_jax.forecasting.mixture.components import Values
 from bgre_jax.forecasting.mixture.functions import exponential_moments, has_heavy_tails
-from bgre_jax.panel import Outlook, Panel
+from bgre_jax.panel import ForecastInputs, Panel
 from bgre_jax.panel.building import OUTPUT_COLUMNS
 from bgre_jax.panel.messages import absent_column, count, listing, quoted
 from bgre_jax.reports.content import disclosed_panel
@@ -59,10 +59,10 @@ class Subjects:
     is_difference: bool = False
 
     @classmethod
-    def of(cls, outlook: Outlook) -> "Subjects":
+    def of(cls, forecast_inputs: ForecastInputs) -> "Subjects":
         """The units that can be forecast."""
-        panel, units = outlook.panel, outlook.units
-        return cls(panel, outlook.steps, units, np.arange(len(units)), panel.unit_names)
+        panel, units = forecast_inputs.panel, forecast_inputs.units
+        return cls(panel, forecast_inputs.steps, units, np.arange(len(units)), panel.unit_names)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle leaves the process, so it holds only the columns that were named."""

@@ -14,7 +14,7 @@ from bgre_jax.forecasting.mixture import Mixture, logpdf, quantile
 from bgre_jax.forecasting.mixture import components as shapes
 from bgre_jax.forecasting.mixture.atoms import MARGIN, kernel_estimate, latent_bounds
 from bgre_jax.models.outcomes import Support
-from bgre_jax.panel import Outlook
+from bgre_jax.panel import ForecastInputs
 
 # --------------------------------------------------------------------------------------------------
 # Linear pools of predictive distributions, and weights for them.
@@ -256,19 +256,21 @@ def by_unit(predictive: Predictive, values_of: Callable[[Any], Any]) -> np.ndarr
     return np.select([one.positions >= 0 for one in cohorts], found)
 
 
-def staggered(outlook: Outlook, predict: Callable[[Outlook], Predictive]) -> Predictive:
+def staggered(
+    forecast_inputs: ForecastInputs, predict: Callable[[ForecastInputs], Predictive]
+) -> Predictive:
     """The distribution of an outlook's units, given that of units which all start together.
 
-    One seed serves all that `predict` makes, so their paths must follow `Outlook.missed`.
+    One seed serves all that `predict` makes, so their paths must follow `ForecastInputs.missed`.
     """
-    if not outlook.earlier:
-        return predict(outlook)
-    lateness, cohorts = outlook.panel.lateness()[outlook.units], []
-    for whole in (outlook, *outlook.earlier):
+    if not forecast_inputs.earlier:
+        return predict(forecast_inputs)
+    lateness, cohorts = forecast_inputs.panel.lateness()[forecast_inputs.units], []
+    for whole in (forecast_inputs, *forecast_inputs.earlier):
         if (own := lateness == whole.missed).any():
-            is_kept = np.isin(whole.units, outlook.units[own])
+            is_kept = np.isin(whole.units, forecast_inputs.units[own])
             is_kept[:: -(-len(is_kept) // _COMPANY)] |= bool(whole.missed)
             some = replace(whole, units=whole.units[is_kept], x=whole.x[is_kept])
-            positions = np.where(own, np.searchsorted(some.units, outlook.units), -1)
+            positions = np.where(own, np.searchsorted(some.units, forecast_inputs.units), -1)
             cohorts.append(_Cohort(predict(some), whole.missed, positions))
-    return _Staggered(tuple(cohorts), len(outlook.steps))
+    return _Staggered(tuple(cohorts), len(forecast_inputs.steps))

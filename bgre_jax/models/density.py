@@ -90,7 +90,7 @@ def partition_values(
 
 
 def _shares(states: State) -> Any:
-    """Each slot's share of the units, or where they switch, of their rows."""
+    """Each component's share of the units, or where they switch, of their rows."""
     return states.sizes / states.sizes.sum(-1, keepdims=True)
 
 
@@ -196,21 +196,27 @@ def resolve(parameters: Parameters, target: Target) -> tuple[State, Array]:
         if name not in parameters and field.is_latent:
             state = state._replace(**{name: None})
             continue
-        law = field.law(state, target)
+        distribution = field.distribution(state, target)
         if name in parameters:
             value = jnp.asarray(parameters[name])
-            total += law.log_density(value).sum()
+            total += distribution.log_density(value).sum()
         else:
-            value = jnp.asarray(law.otherwise) if isinstance(law, Learned) else getattr(state, name)
-        state = state._replace(**{name: value_in_force(law, value)})
+            value = (
+                jnp.asarray(distribution.otherwise)
+                if isinstance(distribution, Learned)
+                else getattr(state, name)
+            )
+        state = state._replace(**{name: value_in_force(distribution, value)})
     if "breaks" in parameters:
         breaks, partition = jnp.asarray(parameters["breaks"]), target.structure.partition
         state = state._replace(log_weights=partition.broken_weights(breaks, state, target))
-        total += partition.breaks(len(breaks) + 1).law(state, target).log_density(breaks).sum()
+        total += (
+            partition.breaks(len(breaks) + 1).distribution(state, target).log_density(breaks).sum()
+        )
     return state, total
 
 
-def n_slots(target: Target, truncation: int) -> int:
+def n_components(target: Target, truncation: int) -> int:
     """The number of groups in a truncated model: the named ones, and `truncation` new ones."""
     truncation = check_whole("truncation", truncation, 1)
     return int(target.prior.n_named) + truncation * target.structure.partition.can_grow
@@ -256,7 +262,7 @@ def log_density(parameters: Parameters, target: Target, labels: Values | None = 
     for name, field in target.structure.fields().items():
         is_needed = name not in parameters and field.prior is not None and not field.is_latent
         is_needed = is_needed and getattr(state, name).size
-        if is_needed and not isinstance(field.law(state, target), Learned):
+        if is_needed and not isinstance(field.distribution(state, target), Learned):
             raise InputError(f"The parameters lack {name!r}. Start from those of parameters_of.")
     labels = target.data.known if labels is None else labels
     if labels is None and "breaks" not in parameters:
@@ -268,7 +274,7 @@ def log_density(parameters: Parameters, target: Target, labels: Values | None = 
 def log_units(state: State, target: Target, labels: Values | None, *, is_joint: bool) -> Array:
     """(N,) Log likelihoods: with labels summed out, given them, or if `is_joint` with theirs."""
     if labels is None:
-        return logsumexp(log_joint_by_slot(state, target), axis=0)
+        return logsumexp(log_joint_by_component(state, target), axis=0)
     labels = jnp.pad(jnp.asarray(labels), (0, len(target.data.active) - len(labels)))
     by_unit = log_likelihood(state._replace(labels=labels), target)
     if is_joint:
@@ -281,28 +287,32 @@ def log_groups(state: State, target: Target, labels: Values | None) -> Array:
 
     It is the chance of its label and its traits; or with the labels summed out, of its traits.
     """
-    logs = log_chances_by_slot(state, target)
+    logs = log_chances_by_component(state, target)
     if labels is None:
         return logsumexp(logs, axis=0)
     return jnp.take_along_axis(logs, jnp.asarray(labels)[None], 0)[0]
 
 
-def log_chances_by_slot(state: State, target: Target) -> Array:
-    """(K, N) The log probability of each unit's being in each slot, and of its traits."""
-    slots, nothing = jnp.arange(len(state.sizes))[:, None], jnp.zeros(len(target.data.active))
-    logs = jax.vmap(lambda slot: nothing + log_traits(state._replace(labels=slot), target))(slots)
+def log_chances_by_component(state: State, target: Target) -> Array:
+    """(K, N) The log probability of each unit's being in each component, and of its traits."""
+    components, nothing = jnp.arange(len(state.sizes))[:, None], jnp.zeros(len(target.data.active))
+    logs = jax.vmap(
+        lambda component: nothing + log_traits(state._replace(labels=component), target)
+    )(components)
     return log_label_prior(state, target) + logs
 
 
-def log_joint_by_slot(state: State, target: Target) -> Array:
-    """(K, N) The log probability of each unit's being in each slot, and of its outcomes."""
-    slots = jnp.arange(len(state.sizes))[:, None]
-    logs = jax.vmap(lambda slot: log_likelihood(state._replace(labels=slot), target))(slots)
+def log_joint_by_component(state: State, target: Target) -> Array:
+    """(K, N) The log probability of each unit's being in each component, and of its outcomes."""
+    components = jnp.arange(len(state.sizes))[:, None]
+    logs = jax.vmap(lambda component: log_likelihood(state._replace(labels=component), target))(
+        components
+    )
     return log_label_prior(state, target) + logs
 
 
 def log_label_prior(state: State, target: Target) -> Array:
-    """(K, N) or (K, 1) The log probability of each unit's being in each slot."""
+    """(K, N) or (K, 1) The log probability of each unit's being in each component."""
     if target.data.known is not None:
         return jnp.where(jnp.arange(len(state.sizes))[:, None] == target.data.known, 0.0, NEVER)
     return jnp.maximum(target.structure.partition.log_label_prior(state, target), NEVER)
@@ -361,7 +371,7 @@ def posterior_mode(
         The most steps from each start.
     """
     target, steps = jax.tree.map(np.asarray, target), check_whole("steps", steps, 1, 10**9)
-    size, n_units = n_slots(target, truncation), int(target.data.active.sum())
+    size, n_units = n_components(target, truncation), int(target.data.active.sum())
     starts = _starts(target, size) if labels is None else [_checked(labels, n_units, size)]
     free, held = _first_guess(target, size)
     modes = []
@@ -414,7 +424,7 @@ def _first_guess(target: Target, size: int) -> tuple[dict[str, Any], dict[str, A
     for name, field in parameter_fields(target).items():
         value = getattr(state._replace(concentration=np.ones(())), name)
         with precision():
-            if field.is_latent or not value.size or is_fixed(field.law(state, target)):
+            if field.is_latent or not value.size or is_fixed(field.distribution(state, target)):
                 continue
         if not field.held:
             # A parameter that is exactly 0 may be at a stationary point, as one of asymmetry is.
@@ -443,7 +453,7 @@ def _climb(
     def loss(position: dict[str, Array]) -> Array:
         moved, log_jacobian = constrain(position, target)
         state, log_prior = resolve(moved | held, target)
-        by_unit = jax.nn.logsumexp(log_joint_by_slot(state, target) + penalty, axis=0)
+        by_unit = jax.nn.logsumexp(log_joint_by_component(state, target) + penalty, axis=0)
         total = jnp.where(target.data.active, by_unit, 0.0).sum() + log_prior
         return -(total + log_jacobian) / n_rows
 
@@ -466,5 +476,5 @@ def _climb(
     )
     moved = constrain(position, target)[0]
     state = resolve(moved | held, target)[0]
-    probabilities = jax.nn.softmax(log_joint_by_slot(state, target), axis=0)
+    probabilities = jax.nn.softmax(log_joint_by_component(state, target), axis=0)
     return moved, probabilities, -n_rows * optax.tree.get(memory, "value"), steepness <= _TOLERANCE

@@ -107,25 +107,25 @@ class Links(NamedTuple):
     set_log_odds: np.ndarray | None = None
     is_balanced: bool = False
 
-    def leaders(self, n_units: int) -> np.ndarray:
+    def representatives(self, n_units: int) -> np.ndarray:
         """(N,) The first of the units that each must share a group with."""
         is_sure = np.isposinf(self.log_odds)
         return components(n_units, self.first[is_sure], self.second[is_sure])
 
     def apart(self, n_units: int) -> np.ndarray:
         """(N,) Few labels that keep apart the units that must be, and -1 for the others."""
-        leaders, never = self.leaders(n_units), np.isneginf(self.log_odds)
-        ends = leaders[self.first[never]], leaders[self.second[never]]
-        return colouring(n_units, *ends)[leaders]
+        representatives, never = self.representatives(n_units), np.isneginf(self.log_odds)
+        ends = representatives[self.first[never]], representatives[self.second[never]]
+        return colouring(n_units, *ends)[representatives]
 
     def of_units(self, units: np.ndarray, n_units: int) -> "Links":
         """Those among some of the units. What hard links imply through the others is kept."""
         if self.sets is not None and self.set_log_odds is not None:
             sets = firsts(self.sets[units])
             return self._replace(sets=sets, set_log_odds=self.set_log_odds[units])
-        leaders, places = self.leaders(n_units), np.full(n_units, -1)
-        places[leaders[units]] = own = firsts(leaders[units])
-        first, second = places[leaders[self.first]], places[leaders[self.second]]
+        representatives, places = self.representatives(n_units), np.full(n_units, -1)
+        places[representatives[units]] = own = firsts(representatives[units])
+        first, second = places[representatives[self.first]], places[representatives[self.second]]
         kept = (first >= 0) & (second >= 0) & (first != second)
         followers = np.flatnonzero(own != np.arange(len(units)))
         return Links(
@@ -197,13 +197,15 @@ def _of_column(
 
 
 def _refuse_contradictions(links: Links, panel: Panel) -> None:
-    leaders, is_sure = links.leaders(len(panel.units)), np.isposinf(links.log_odds)
-    is_broken = np.isneginf(links.log_odds) & (leaders[links.first] == leaders[links.second])
+    representatives, is_sure = links.representatives(len(panel.units)), np.isposinf(links.log_odds)
+    is_broken = np.isneginf(links.log_odds) & (
+        representatives[links.first] == representatives[links.second]
+    )
     if not is_broken.any():
         return
     first, second = links.first[is_broken], links.second[is_broken]
     ends = links.first[is_sure], links.second[is_sure]
-    path = shortest_path(len(leaders), *ends, first[0], second[0])
+    path = shortest_path(len(representatives), *ends, first[0], second[0])
     cause = f"{_pairs(path[:-1], path[1:], panel, 20)} must share one" if path[1:].size else ""
     others = f" The same goes for {_pairs(first[1:], second[1:], panel)}." if first[1:].size else ""
     raise InputError(
@@ -230,11 +232,11 @@ def link_arrays(
         return None
     links = links.of_units(units, n_units)
     if links.sets is not None and links.set_log_odds is not None:
-        circles = np.append(links.sets, np.arange(len(units), size)).astype(np.int32)
+        sets = np.append(links.sets, np.arange(len(units), size)).astype(np.int32)
         log_odds, fellows = links.set_log_odds, np.bincount(links.sets)[links.sets] - 1
         n_linked = max((log_odds > 0).sum(), 2)
         balance = links.is_balanced * (log_odds @ fellows) / (n_linked * (n_linked - 1))
-        return Blocks(circles, pad_to(log_odds, (size,)), np.array(balance))
+        return Blocks(sets, pad_to(log_odds, (size,)), np.array(balance))
     is_between = ~np.isposinf(links.log_odds)
     first, second, log_odds = (values[is_between] for values in links[:3])
     own, others = np.append(first, second), np.append(second, first)
@@ -243,7 +245,7 @@ def link_arrays(
     places = np.zeros(size, int)
     places[nodes] = _ranks(rounds[nodes])
     return Pairs(
-        links.leaders(size).astype(np.int32),
+        links.representatives(size).astype(np.int32),
         components(size, links.first, links.second).astype(np.int32),
         links.apart(size).astype(np.int32),
         _by_round(rounds[nodes], nodes.astype(np.int32), size),

@@ -101,34 +101,34 @@ _STEPS = 40
 _PRIOR_ROWS = 4.0
 
 
-def refine_partition(target: Target, labels: Any, n_slots: int | None = None) -> np.ndarray:
+def refine_partition(target: Target, labels: Any, n_components: int | None = None) -> np.ndarray:
     """Refine a partition by a short ascent towards the mode of a finite mixture.
 
     The mixture is of normal errors on the guide's residuals, and is fitted to a sample of a large
     panel, so this costs little for any model. A group may empty.
     The result is (N,) labels from 0 without holes, and 0 for padded units. Traced labels must have
-    no holes, and be below `n_slots`.
+    no holes, and be below `n_components`.
     """
     units, xp = GuideSummary.of(target), namespace(labels)
     n_units = len(units.squares)
     labels = labels[:n_units]
-    if n_slots is None or xp is np:
-        slots, labels = np.unique(labels, return_inverse=True)
-        n_slots = len(slots)
-    members = labels == np.arange(n_slots)[:, None]
+    if n_components is None or xp is np:
+        components, labels = np.unique(labels, return_inverse=True)
+        n_components = len(components)
+    members = labels == np.arange(n_components)[:, None]
     is_used = members.any(1, keepdims=True)
 
-    shape = padded_size(n_slots, 8), padded_size(min(n_units, _SAMPLED_UNITS), 128)
+    shape = padded_size(n_components, 8), padded_size(min(n_units, _SAMPLED_UNITS), 128)
     sample = np.linspace(0, n_units - 1, min(n_units, shape[1])).astype(int)
     start = members @ units.total.T / xp.maximum(members @ units.count.T, 1e-9)
     fitted = _ascend(
         GuideSummary(*(pad_to(values[..., sample], shape[1:]) for values in units)),
         pad_to(start, (shape[0], len(units.count))),
-        pad_to(xp.broadcast_to(is_used, (n_slots, len(sample))), shape),
+        pad_to(xp.broadcast_to(is_used, (n_components, len(sample))), shape),
         np.bool_(not target.structure.common_variance),
     )
-    log_joint = units.log_joint(*(as_array(values)[:n_slots] for values in fitted))
-    labels = without_holes(xp.where(is_used, log_joint, -np.inf).argmax(0), n_slots)
+    log_joint = units.log_joint(*(as_array(values)[:n_components] for values in fitted))
+    labels = without_holes(xp.where(is_used, log_joint, -np.inf).argmax(0), n_components)
     return pad_to(labels, target.data.active.shape)
 
 

@@ -25,11 +25,11 @@ from bgre_jax.core.state import State
 from bgre_jax.core.target import Target, initial_state
 from bgre_jax.errors import InputError
 from bgre_jax.models.density import (
-    log_chances_by_slot,
+    log_chances_by_component,
     log_groups,
-    log_joint_by_slot,
+    log_joint_by_component,
     log_units,
-    n_slots,
+    n_components,
     named_values,
     posterior_mode,
 )
@@ -40,7 +40,7 @@ from bgre_jax.models.numpyro_sites import (
     Site,
     Tilted,
     aliases_of,
-    distribution,
+    to_numpyro,
     whole,
 )
 from bgre_jax.models.problem import Problem
@@ -121,8 +121,8 @@ def draw_outcomes(rng_key: Array, state: State, target: Target) -> tuple[State, 
     for name, field in target.structure.fields().items():
         if field.is_latent:
             rng_key, key = jax.random.split(rng_key)
-            law = distribution(field.law(state, target), data.weight.shape)
-            state = state._replace(**{name: whole(law, data.weight.shape).sample(key)})
+            prior = to_numpyro(field.distribution(state, target), data.weight.shape)
+            state = state._replace(**{name: whole(prior, data.weight.shape).sample(key)})
     noise = jax.random.normal(rng_key, data.weight.shape) / likelihood.whitener(state, target)
     error = (likelihood.offset(state, target) + noise) / likelihood.inverse_scale(
         state, data, parts
@@ -162,7 +162,9 @@ class UnitOutcomes(dist.Distribution):
         key_labels, key_rows = jax.random.split(jax.random.wrap_key_data(key))
         (target, observed, design), labels = self.rows, self.labels
         if labels is None:
-            labels = jax.random.categorical(key_labels, log_chances_by_slot(self.state, target), 0)
+            labels = jax.random.categorical(
+                key_labels, log_chances_by_component(self.state, target), 0
+            )
         drawn = draw_outcomes(key_rows, self.state._replace(labels=labels), target)[1]
         seen = design.observe(drawn[: len(design.steps), : len(observed)]).T
         return jnp.where(jnp.isnan(observed), jnp.nan, seen)
@@ -219,7 +221,7 @@ def numpyro_model(
     is_setup = isinstance(target, Problem)
     given = target.target if isinstance(target, Problem) else target
     plain = jax.tree.map(np.asarray, given)
-    labels, size = plain.data.known if labels is None else labels, n_slots(plain, truncation)
+    labels, size = plain.data.known if labels is None else labels, n_components(plain, truncation)
     if labels is not None and np.max(labels) >= size:
         raise InputError(
             f"The labels reach {np.max(labels)}, but the model has {size} groups, numbered from 0. "
@@ -241,7 +243,9 @@ class NumpyroModel:
         self.__name__ = "model"
         self._layout, self._truncation, self._labels = layout, truncation, labels
         self._target, self._n_units = layout.target, int(layout.target.data.active.sum())
-        self._first = initial_state(self._target, np.zeros(1, np.int32), capacity=layout.n_slots)
+        self._first = initial_state(
+            self._target, np.zeros(1, np.int32), capacity=layout.n_components
+        )
         self._rows: Rows | None = None
         self._aliases: dict[str, Alias] = {}
         if source is not None:
@@ -257,8 +261,12 @@ class NumpyroModel:
 
         def sample(site: Site, state: State) -> Array:
             sampled[site.name] = site.field
-            law = Tilted(site.law, self._log_rest(state)) if site.field == LAST_FIELD else site.law
-            return jnp.asarray(numpyro.sample(site.name, law), float)
+            prior = (
+                Tilted(site.prior, self._log_rest(state))
+                if site.field == LAST_FIELD
+                else site.prior
+            )
+            return jnp.asarray(numpyro.sample(site.name, prior), float)
 
         state = self._layout_now().walk(sample)
         if LAST_FIELD not in sampled.values():
@@ -318,7 +326,9 @@ class NumpyroModel:
         if is_learned:
             found["log_weights"] = state.log_weights
         if self._labels is None:
-            chances = jax.nn.softmax(log_joint_by_slot(state, self._target), 0)[:, : self._n_units]
+            chances = jax.nn.softmax(log_joint_by_component(state, self._target), 0)[
+                :, : self._n_units
+            ]
             found["probabilities"] = chances
         else:
             labels = jnp.asarray(self._labels[: self._n_units])

@@ -25,29 +25,29 @@ from bgre_jax.errors import InputError
 from bgre_jax.models.density import log_label_prior, parameter_fields
 
 # --------------------------------------------------------------------------------------------------
-# Each law in NumPyro's own terms, which so check the plain ones.
+# Each prior in NumPyro's own terms, which so check the plain ones.
 
 
-def whole(law: Any, shape: tuple[int, ...]) -> Any:
+def whole(prior: Any, shape: tuple[int, ...]) -> Any:
     """A NumPyro distribution as that of one array of this shape."""
-    return law.expand(shape[: len(shape) - law.event_dim]).to_event()
+    return prior.expand(shape[: len(shape) - prior.event_dim]).to_event()
 
 
-def distribution(law: distributions.Law, shape: tuple[int, ...]) -> Any:
-    """NumPyro's form of a law, for an array of this shape."""
-    match law:
+def to_numpyro(prior: distributions.Distribution, shape: tuple[int, ...]) -> Any:
+    """NumPyro's form of a prior, for an array of this shape."""
+    match prior:
         case distributions.Borrowed(theirs):
             return theirs
         case distributions.Learned(inner, _, _):
-            return distribution(inner, shape)
+            return to_numpyro(inner, shape)
         case distributions.Masked(inner, where):
-            return distribution(inner, shape).expand(shape).mask(where)
+            return to_numpyro(inner, shape).expand(shape).mask(where)
         case distributions.Normal(mean, variance):
             return dist.Normal(mean, jnp.sqrt(jnp.where(variance > 0, variance, 1.0)))
         case distributions.HalfNormal(variance):
             return dist.HalfNormal(jnp.sqrt(variance))
         case distributions.Gamma() | distributions.Beta():
-            return getattr(dist, type(law).__name__)(*law)
+            return getattr(dist, type(prior).__name__)(*prior)
         case distributions.InverseGamma(count, scale, float() as floor) if not floor:
             return dist.InverseGamma(count, scale)
         case distributions.InverseGamma(count, scale, floor):
@@ -66,7 +66,9 @@ def distribution(law: distributions.Law, shape: tuple[int, ...]) -> Any:
                 return steps
             recursion = _Recursion(jnp.eye(len(link)) - jnp.diag(link[1:], -1), len(shape))
             return dist.TransformedDistribution(steps.expand(shape).to_event(), recursion)
-    raise InputError(f"NumPyro has no form of {type(law).__name__}. Use one of its distributions.")
+    raise InputError(
+        f"NumPyro has no form of {type(prior).__name__}. Use one of its distributions."
+    )
 
 
 class _Recursion(transforms.Transform):
@@ -119,8 +121,8 @@ class _FlooredInverseGamma(dist.Distribution):
         return self.rate / truncated_gamma(key, jnp.asarray(self.concentration), bound)
 
     def log_prob(self, value: Array) -> Array:
-        law = dist.InverseGamma(self.concentration, self.rate)
-        return law.log_prob(value) - jnp.log(self._mass())
+        prior = dist.InverseGamma(self.concentration, self.rate)
+        return prior.log_prob(value) - jnp.log(self._mass())
 
 
 class Tilted(dist.Distribution):
@@ -129,24 +131,24 @@ class Tilted(dist.Distribution):
     A ``factor`` would do the same, but NumPyro takes one for an observation.
     """
 
-    pytree_data_fields = ("law", "term")
+    pytree_data_fields = ("prior", "term")
 
-    def __init__(self, law: Any, term: Any) -> None:
-        self.law, self.term = law, term
-        super().__init__(law.batch_shape, law.event_shape)
+    def __init__(self, prior: Any, term: Any) -> None:
+        self.prior, self.term = prior, term
+        super().__init__(prior.batch_shape, prior.event_shape)
 
     @property
     def support(self) -> Any:
-        """The law's."""
-        return self.law.support
+        """The prior's."""
+        return self.prior.support
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Draws from the law."""
-        return self.law.sample(key, sample_shape)
+        """Draws from the prior."""
+        return self.prior.sample(key, sample_shape)
 
     def log_prob(self, value: Array) -> Array:
-        """The law's, with the term."""
-        return self.law.log_prob(value) + self.term
+        """The prior's, with the term."""
+        return self.prior.log_prob(value) + self.term
 
 
 # --------------------------------------------------------------------------------------------------
@@ -196,15 +198,15 @@ def aliases_of(target: Target, design: Design, coefficients: list[str]) -> dict[
 # a group that the weights give :math:`n` units, it is :math:`n / (n + 1)`.
 
 
-def uncentring(name: str, law: distributions.Law, state: State, target: Target) -> Any:
+def uncentring(name: str, prior: distributions.Distribution, state: State, target: Target) -> Any:
     """The map from a site to a field, or None if it has no funnel. The weights must be set."""
-    law = law.law if isinstance(law, distributions.Masked) else law
-    if isinstance(law, PathPrior):
-        law = distributions.Normal(0.0, jnp.mean(law.variance))
-    if not isinstance(law, distributions.Normal):
+    prior = prior.distribution if isinstance(prior, distributions.Masked) else prior
+    if isinstance(prior, PathPrior):
+        prior = distributions.Normal(0.0, jnp.mean(prior.variance))
+    if not isinstance(prior, distributions.Normal):
         return None
-    variance = jnp.where(law.variance > 0, law.variance, 1.0)
-    if "slot" in state.axes[name]:
+    variance = jnp.where(prior.variance > 0, prior.variance, 1.0)
+    if "component" in state.axes[name]:
         signal = _expected_sizes(state, target)
     elif name == "unit" or (name == "common" and target.prior.common.learned.any()):
         squares = (getattr(target.data, name) ** 2).sum(1 if name == "unit" else (1, 2))
@@ -212,11 +214,11 @@ def uncentring(name: str, law: distributions.Law, state: State, target: Target) 
     else:
         return None
     scale = jnp.exp(jnp.log(variance) / 2 / (1 + signal))
-    return transforms.AffineTransform(law.mean * (1 - scale * signal / (1 + signal)), scale)
+    return transforms.AffineTransform(prior.mean * (1 - scale * signal / (1 + signal)), scale)
 
 
 def _expected_sizes(state: State, target: Target) -> Array:
-    """(K,) How many units the weights put in each slot."""
+    """(K,) How many units the weights put in each component."""
     return (jnp.exp(log_label_prior(state, target)) * target.data.active).sum(1)
 
 
@@ -234,7 +236,7 @@ class Site(NamedTuple):
     """A NumPyro distribution whose value, through `to_field`, is a field's `rows`."""
 
     name: str
-    law: Any
+    prior: Any
     field: str
     rows: Any = ...
     to_field: Any = _SAME
@@ -252,7 +254,7 @@ class Layout:
     ----------
     target
         Its prior is not traced.
-    n_slots
+    n_components
     priors
         NumPyro distributions to use instead, by field or by alias.
     aliases
@@ -262,7 +264,7 @@ class Layout:
     """
 
     target: Target
-    n_slots: int
+    n_components: int
     priors: Mapping[str, Any] = field(default_factory=dict)
     aliases: Mapping[str, Alias] = field(default_factory=dict)
     uncentred: Collection[str] = ()
@@ -272,7 +274,7 @@ class Layout:
         partition, fields = self.target.structure.partition, parameter_fields(self.target)
         first = {name: fields[name] for name in partition.fields() if name in fields}
         if self.target.data.known is None:
-            first["breaks"] = partition.breaks(self.n_slots)
+            first["breaks"] = partition.breaks(self.n_components)
         last = fields.pop(LAST_FIELD)
         return (
             first | {k: one for k, one in fields.items() if not one.is_latent} | {LAST_FIELD: last}
@@ -281,20 +283,20 @@ class Layout:
     def walk(self, visit: Visit) -> State:
         """The state whose sites have the values that `visit` gives. It has no labels yet."""
         target, partition = self.target, self.target.structure.partition
-        state = new_state(target, target.structure.fields(), self.n_slots)
+        state = new_state(target, target.structure.fields(), self.n_components)
         state = state._replace(**dict.fromkeys(state.along("row", "unit")))
         if target.structure.common_variance:
             state = state._replace(variance=state.variance[:1])
         for name, one in self.fields().items():
             value = jnp.asarray(one.start if name == "breaks" else getattr(state, name))
-            law = one.law(state, target)
-            for site in self._sites(name, law, value.shape, state):
+            prior = one.distribution(state, target)
+            for site in self._sites(name, prior, value.shape, state):
                 value = value.at[site.rows].set(site.to_field(visit(site, state)))
             if name == "breaks":
                 state = state._replace(log_weights=partition.broken_weights(value, state, target))
             else:
                 in_force = (
-                    value if name in self.priors else distributions.value_in_force(law, value)
+                    value if name in self.priors else distributions.value_in_force(prior, value)
                 )
                 state = state._replace(**{name: in_force})
         return state
@@ -302,7 +304,7 @@ class Layout:
     def draw(self, rng_key: Array) -> State:
         """A state from the prior, as if no part had a margin."""
         keys = (jax.random.fold_in(rng_key, at) for at in itertools.count())
-        return self.walk(lambda site, _: site.law.sample(next(keys)))
+        return self.walk(lambda site, _: site.prior.sample(next(keys)))
 
     def site_values(self, fields: Mapping[str, Any]) -> dict[str, Array]:
         """The values that give these fields. One outside its site's support is moved into it."""
@@ -310,7 +312,7 @@ class Layout:
 
         def invert(site: Site, _: State) -> Array:
             value = site.to_field.inv(jnp.asarray(fields[site.field])[site.rows])
-            support = site.law.support
+            support = site.prior.support
             values[site.name] = jnp.where(support(value), value, support.feasible_like(value))
             return values[site.name]
 
@@ -318,7 +320,7 @@ class Layout:
         return values
 
     def _sites(
-        self, name: str, law: distributions.Law, shape: tuple[int, ...], state: State
+        self, name: str, prior: distributions.Distribution, shape: tuple[int, ...], state: State
     ) -> list[Site]:
         own = {key: alias for key, alias in self.aliases.items() if alias.field == name}
         if name in self.priors and own:
@@ -327,43 +329,50 @@ class Layout:
             return []
         if name in self.priors:
             return [Site(name, whole(self.priors[name], shape), name)]
-        if distributions.is_fixed(law):
+        if distributions.is_fixed(prior):
             return []
-        widen = uncentring(name, law, state, self.target) if name in self.uncentred else None
+        widen = uncentring(name, prior, state, self.target) if name in self.uncentred else None
         if not own:
-            return [_usual_site(name, name, law, shape, ..., widen)]
-        sites = [self._alias_site(key, alias, law, shape) for key, alias in own.items()]
+            return [_usual_site(name, name, prior, shape, ..., widen)]
+        sites = [self._alias_site(key, alias, prior, shape) for key, alias in own.items()]
         rest = np.setdiff1d(np.arange(shape[0]), [alias.row or 0 for alias in own.values()])
         if name != LAST_FIELD and len(rest):
-            sites.append(_usual_site(f"other_{name}", name, law, shape, rest, widen))
+            sites.append(_usual_site(f"other_{name}", name, prior, shape, rest, widen))
         return sites
 
     def _alias_site(
-        self, key: str, alias: Alias, law: distributions.Law, shape: tuple[int, ...]
+        self, key: str, alias: Alias, prior: distributions.Distribution, shape: tuple[int, ...]
     ) -> Site:
         rows = ... if alias.row is None else alias.row
         stated = self.priors.get(key, self.priors.get(alias.site))
         if stated is None:
-            stated = dist.TransformedDistribution(_of_rows(law, shape, rows), alias.to_field.inv)
+            stated = dist.TransformedDistribution(_of_rows(prior, shape, rows), alias.to_field.inv)
         size = np.empty(shape)[rows].shape
         return Site(alias.site, whole(stated, size), alias.field, rows, alias.to_field)
 
 
 def _usual_site(
-    site: str, field: str, law: distributions.Law, shape: tuple[int, ...], rows: Any, widen: Any
+    site: str,
+    field: str,
+    prior: distributions.Distribution,
+    shape: tuple[int, ...],
+    rows: Any,
+    widen: Any,
 ) -> Site:
-    """That of some rows of a field under its own law, through any map that `uncentring` gave."""
-    usual = whole(_of_rows(law, shape, rows), np.empty(shape)[rows].shape)
+    """That of some rows of a field under its own prior, through any map that `uncentring` gave."""
+    usual = whole(_of_rows(prior, shape, rows), np.empty(shape)[rows].shape)
     if widen is None:
         return Site(site, usual, field, rows)
     widen = transforms.AffineTransform(*_cut((widen.loc, widen.scale), shape, rows))
     return Site(f"{site}_raw", dist.TransformedDistribution(usual, widen.inv), field, rows, widen)
 
 
-def _of_rows(law: distributions.Law, shape: tuple[int, ...], rows: Any) -> Any:
+def _of_rows(prior: distributions.Distribution, shape: tuple[int, ...], rows: Any) -> Any:
     """The distribution of some rows of a field. Only a normal one is ever cut."""
-    is_normal = isinstance(law, distributions.Normal) and rows is not ...
-    return distribution(distributions.Normal(*_cut(law, shape, rows)) if is_normal else law, shape)
+    is_normal = isinstance(prior, distributions.Normal) and rows is not ...
+    return to_numpyro(
+        distributions.Normal(*_cut(prior, shape, rows)) if is_normal else prior, shape
+    )
 
 
 def _cut(arrays: Any, shape: tuple[int, ...], rows: Any) -> list[Array]:

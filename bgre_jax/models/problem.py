@@ -39,19 +39,16 @@ from bgre_jax.models.grouping import (
     trait_scales,
     trait_values,
 )
+from bgre_jax.models.hyperpriors import (
+    PAPER_UNIT_EFFECTS,
+    build_hyperprior,
+    fixed_effects,
+    fixes_effects,
+)
 from bgre_jax.models.initialisation import make_guide, pad_guide, within_residuals
 from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import link_of
-from bgre_jax.models.prior import (
-    PAPER_UNIT_EFFECTS,
-    Prior,
-    build_hyperprior,
-    entries,
-    fixed_effects,
-    fixes_effects,
-    in_force,
-    models_first_outcome,
-)
+from bgre_jax.models.prior import Prior, entries, in_force, models_first_outcome
 from bgre_jax.models.series import Series, find_season, outcome_scale, run_through, variance_floor
 from bgre_jax.partitions import DirichletProcess
 from bgre_jax.partitions.dependent import Chains, Linked, Switching
@@ -81,8 +78,8 @@ def check_parts(theirs: Sequence[Part], ours: Sequence[Part]) -> None:
             "has a field whose name is taken. Rename it": any(
                 hasattr(State, name) or Counter(fields)[name] > 1 for name in part.fields()
             ),
-            "has a field by slot. Give it grouped columns instead": any(
-                "slot" in field.axes for field in part.fields().values()
+            "has a field by component. Give it grouped columns instead": any(
+                "component" in field.axes for field in part.fields().values()
             ),
             "has a field by row and unit, and so needs a redraw block": (
                 has_fields(part, "row unit") and not part.redraw()
@@ -107,10 +104,14 @@ def check_priors(theirs: Sequence[Part], target: Target) -> None:
             if field.prior is None:
                 continue
             with precision():
-                law = field.law(state, target)
-                is_possible = np.isfinite(law.log_density(getattr(state, name))).all()
+                distribution = field.distribution(state, target)
+                is_possible = np.isfinite(distribution.log_density(getattr(state, name))).all()
             where = f"The field {name!r} of the part {type(part).__name__}"
-            if isinstance(law, Borrowed) and law.distribution.is_discrete and not part.blocks():
+            if (
+                isinstance(distribution, Borrowed)
+                and distribution.distribution.is_discrete
+                and not part.blocks()
+            ):
                 raise InputError(f"{where} is discrete. Give the part a block that draws it.")
             if not is_possible:
                 raise InputError(
@@ -389,14 +390,14 @@ def build_problem(
     hyperprior = build_hyperprior(
         prior, structure.partition, terms, scales, len(units), n_named, constants
     )
-    ties: Any = link_arrays(links, units, len(series.y), len(data.active))
+    dependence: Any = link_arrays(links, units, len(series.y), len(data.active))
     if model.switching:
         residuals, levels = (
             within_residuals(outcome, columns, rows, by_period=bool(model.period_effects))
             for columns in (basic, basic[model.lags :])
         )
-        data, ties = switching_data(data, rows, design.steps, residuals, levels)
-    target = Target(structure, data, hyperprior._replace(ties=ties))
+        data, dependence = switching_data(data, rows, design.steps, residuals, levels)
+    target = Target(structure, data, hyperprior._replace(dependence=dependence))
     if model.parts and not is_traced(target):
         check_priors([part for part in model.parts if part in with_fields], target)
     return Problem(target, design, units)

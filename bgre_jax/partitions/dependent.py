@@ -32,10 +32,10 @@ from bgre_jax.partitions.process import LabelsInfo, is_in_play
 
 
 @dataclass(frozen=True)
-class Tied:
+class DependentLabels:
     """A `PartitionPrior` that is its `base` in all that it does not define.
 
-    Its arrays are ``prior.ties``, and `option` is the option of a model that asks for it.
+    Its arrays are ``prior.dependence``, and `option` is the option of a model that asks for it.
     """
 
     base: PartitionPrior
@@ -75,8 +75,8 @@ class Pairs(NamedTuple):
 
     Attributes
     ----------
-    leaders : (N,)
-    circles : (N,)
+    representatives : (N,)
+    linked_sets : (N,)
         One unit of all those that a chain of links of any kind joins to this one.
     apart : (N,)
         Labels that keep apart the units that must be, and -1 for the other units.
@@ -86,23 +86,23 @@ class Pairs(NamedTuple):
         An end's place in its round, the node at the other end, and `NEVER` or the log odds.
     """
 
-    leaders: Values
-    circles: Values
+    representatives: Values
+    linked_sets: Values
     apart: Values
     nodes: Values
     places: Values
     others: Values
     log_odds: Values
 
-    def log_factor(self, labels: Values, n_slots: int = 0) -> Array:
+    def log_factor(self, labels: Values, n_components: int = 0) -> Array:
         """The log of the product of the odds of the pairs that share a group."""
         own = jnp.take(labels, jnp.take_along_axis(self.nodes, self.places, 1), mode="clip")
         total = jnp.where(own == labels[self.others], self.log_odds, 0.0).sum() / 2
-        return total + jnp.where((labels == labels[self.leaders]).all(), 0.0, NEVER)
+        return total + jnp.where((labels == labels[self.representatives]).all(), 0.0, NEVER)
 
     def draw(self, rng_key: Key, log_odds: Array, labels: Array) -> Array:
         """Redraw each linked node given the others. `log_odds` are (K, N), and without links."""
-        (key_rounds, key_company), by_node = split(rng_key), _totals(log_odds, self.leaders)
+        (key_rounds, key_company), by_node = split(rng_key), _totals(log_odds, self.representatives)
 
         def visit(count: Array, labels: Array) -> Array:
             nodes = self.nodes[count]
@@ -112,12 +112,12 @@ class Pairs(NamedTuple):
                 categorical(fold_in(key_rounds, count), logs)[0], mode="drop"
             )
 
-        labels = jax.lax.fori_loop(0, len(self.nodes), visit, labels)[self.leaders]
-        return _move_in_company(key_company, log_odds, labels, self.circles)
+        labels = jax.lax.fori_loop(0, len(self.nodes), visit, labels)[self.representatives]
+        return _move_in_company(key_company, log_odds, labels, self.linked_sets)
 
     def admissible(self, labels: np.ndarray) -> np.ndarray:
         """Labels that break no hard link."""
-        labels = labels[self.leaders]
+        labels = labels[self.representatives]
         own = labels.take(np.take_along_axis(self.nodes, np.asarray(self.places), 1), mode="clip")
         is_broken = ((own == labels[self.others]) & (self.log_odds == NEVER)).any()
         return np.where(is_broken & (self.apart >= 0), self.apart, labels).astype(labels.dtype)
@@ -128,7 +128,7 @@ class Blocks(NamedTuple):
 
     Attributes
     ----------
-    circles : (N,)
+    linked_sets : (N,)
         One unit of each unit's set.
     log_odds : (N,)
         Those of a pair in its set, and 0 for a unit in none.
@@ -136,31 +136,31 @@ class Blocks(NamedTuple):
         What is taken off the log odds of every pair of those units, in one set or not.
     """
 
-    circles: Values
+    linked_sets: Values
     log_odds: Values
     balance: Values
 
     @property
-    def leaders(self) -> None:
+    def representatives(self) -> None:
         """No unit has to go with another."""
 
-    def log_factor(self, labels: Values, n_slots: int) -> Array:
+    def log_factor(self, labels: Values, n_components: int) -> Array:
         """See `Pairs`."""
-        company = _counts(labels, self.circles, n_slots)[labels, self.circles] - 1
-        sizes = self._sizes(labels, n_slots)
+        company = _counts(labels, self.linked_sets, n_components)[labels, self.linked_sets] - 1
+        sizes = self._sizes(labels, n_components)
         return ((self.log_odds * company).sum() - self.balance * sizes @ (sizes - 1)) / 2
 
     def draw(self, rng_key: Key, log_odds: Array, labels: Values) -> Array:
-        r"""Redraw all units at once, given a normal field for each set and slot.
+        r"""Redraw all units at once, given a normal field for each set and component.
 
-        For n units of a set in one slot, :math:`e^{w n^2 / 2}` is the mean of :math:`e^{n f}` over
+        For n units of a set in one component, :math:`e^{w n^2 / 2}` is the mean of :math:`e^{n f}` over
         :math:`f \sim N(0, w)`. Given f, which is :math:`N(w n, w)`, only the balance ties the
         units. The proposal takes it at the present sizes, and a Metropolis step corrects that.
         """
         key_field, key_labels, key_accept, key_company = split(rng_key, 4)
-        field = self.log_odds * _counts(labels, self.circles, len(log_odds))
+        field = self.log_odds * _counts(labels, self.linked_sets, len(log_odds))
         field += jnp.sqrt(self.log_odds) * normal(key_field, field.shape)
-        alone = materialize(log_odds + by_unit(field, self.circles))
+        alone = materialize(log_odds + by_unit(field, self.linked_sets))
 
         def propose(labels: Values) -> tuple[Array, Array]:
             sizes = self._sizes(labels, len(log_odds))
@@ -171,35 +171,35 @@ class Blocks(NamedTuple):
         drawn, before = propose(labels)
         accepted = jnp.log(uniform(key_accept)) < before - propose(drawn)[1]
         labels = jnp.where(accepted, drawn, labels)
-        together = _move_in_company(key_company, log_odds, labels, self.circles)
+        together = _move_in_company(key_company, log_odds, labels, self.linked_sets)
         return jnp.where(self.balance > 0, labels, together)
 
     def admissible(self, labels: np.ndarray) -> np.ndarray:
         """Any are."""
         return labels
 
-    def _sizes(self, labels: Values, n_slots: int) -> Array:
-        return group_sum(1.0 * (self.log_odds > 0), labels, n_slots)
+    def _sizes(self, labels: Values, n_components: int) -> Array:
+        return group_sum(1.0 * (self.log_odds > 0), labels, n_components)
 
 
 @dataclass(frozen=True)
-class Linked(Tied):
+class Linked(DependentLabels):
     """A prior times the odds of `Pairs` or of `Blocks`."""
 
     option = "links"
 
-    def log_ties(self, state: State, target: AnyTarget) -> Array:
-        return target.prior.ties.log_factor(state.labels, len(state.sizes))
+    def log_dependence(self, state: State, target: AnyTarget) -> Array:
+        return target.prior.dependence.log_factor(state.labels, len(state.sizes))
 
     def log_probability(self, state: State, target: AnyTarget) -> Array:
         """Up to a constant."""
-        return self.base.log_probability(state, target) + self.log_ties(state, target)
+        return self.base.log_probability(state, target) + self.log_dependence(state, target)
 
-    def leaders(self, state: State, target: AnyTarget) -> Values | None:
-        return target.prior.ties.leaders
+    def representatives(self, state: State, target: AnyTarget) -> Values | None:
+        return target.prior.dependence.representatives
 
     def admissible(self, labels: np.ndarray, target: AnyTarget) -> np.ndarray:
-        return target.prior.ties.admissible(labels)
+        return target.prior.dependence.admissible(labels)
 
     def draw_labels(
         self, rng_key: Key, state: State, target: AnyTarget, choose: Chooser
@@ -219,28 +219,28 @@ class Linked(Tied):
             logs = jnp.where(prior > -jnp.inf, logs, -jnp.inf)
             staying = jnp.where(jnp.arange(len(logs))[:, None] == state.labels, 0.0, -jnp.inf)
             logs = jnp.where(by_unit(in_play, state.labels), logs, staying)
-            labels = target.prior.ties.draw(rng_key, logs, state.labels)
+            labels = target.prior.dependence.draw(rng_key, logs, state.labels)
             return Choice.of(rng_key, logs)._replace(drawn=labels)
 
         return self.base.draw_labels(rng_key, state, target, choose._replace(choose=with_links))
 
 
-def _move_in_company(rng_key: Key, log_odds: Array, labels: Array, circles: Values) -> Array:
-    """In each circle, move those in a random member's group to a slot that the rest are not in.
+def _move_in_company(rng_key: Key, log_odds: Array, labels: Array, linked_sets: Values) -> Array:
+    """In each circle, move those in a random member's group to a component that the rest are not in.
 
     That makes and breaks no link, so strong ones cannot hold their units in a group that fits them
     badly. For a unit without links it is the usual draw.
     """
-    key_member, key_slot = split(rng_key)
+    key_member, key_component = split(rng_key)
     lots = uniform(key_member, labels.shape)
-    is_picked = lots == jnp.zeros_like(lots).at[circles].max(lots)[circles]
-    picked = jnp.zeros_like(labels).at[circles].max(labels * is_picked)
-    moves = labels == picked[circles]
-    is_open = _counts(labels, circles, len(log_odds)) == 0
+    is_picked = lots == jnp.zeros_like(lots).at[linked_sets].max(lots)[linked_sets]
+    picked = jnp.zeros_like(labels).at[linked_sets].max(labels * is_picked)
+    moves = labels == picked[linked_sets]
+    is_open = _counts(labels, linked_sets, len(log_odds)) == 0
     is_open |= jnp.arange(len(log_odds))[:, None] == picked
-    totals = _totals(jnp.where(moves, log_odds, 0.0), circles)
-    drawn = categorical(key_slot, jnp.where(is_open, totals, -jnp.inf))[0]
-    return jnp.where(moves, drawn[circles], labels)
+    totals = _totals(jnp.where(moves, log_odds, 0.0), linked_sets)
+    drawn = categorical(key_component, jnp.where(is_open, totals, -jnp.inf))[0]
+    return jnp.where(moves, drawn[linked_sets], labels)
 
 
 def _totals(values: Array, owners: Values) -> Array:
@@ -248,9 +248,9 @@ def _totals(values: Array, owners: Values) -> Array:
     return jax.ops.segment_sum(values.T, owners, len(owners)).T
 
 
-def _counts(labels: Values, circles: Values, n_slots: int) -> Array:
-    """(K, N) How many units of each circle are in each slot."""
-    return jnp.zeros((n_slots, len(labels))).at[labels, circles].add(1.0)
+def _counts(labels: Values, linked_sets: Values, n_components: int) -> Array:
+    """(K, N) How many units of each circle are in each component."""
+    return jnp.zeros((n_components, len(labels))).at[labels, linked_sets].add(1.0)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -308,7 +308,7 @@ class Chains(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Switching(Tied):
+class Switching(DependentLabels):
     """The weights of a Dirichlet process or a finite mixture, behind `Chains` of labels."""
 
     option = "switching"
@@ -324,16 +324,16 @@ class Switching(Tied):
     def free_units(self, state: State, target: AnyTarget) -> Values:
         return state.free & target.data.active
 
-    def leaders(self, state: State, target: AnyTarget) -> Array:
+    def representatives(self, state: State, target: AnyTarget) -> Array:
         """The first row of each row's spell."""
-        chains, own = target.prior.ties, jnp.arange(len(state.free), dtype=jnp.int32)
+        chains, own = target.prior.dependence, jnp.arange(len(state.free), dtype=jnp.int32)
 
-        def follow(leader: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            return (jnp.where(row[0], row[1], leader),) * 2
+        def follow(representative: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            return (jnp.where(row[0], row[1], representative),) * 2
 
         rows = chains.by_chain(state.free, True), chains.rows
-        leaders = jax.lax.scan(follow, chains.rows[0], rows)[1]
-        return jnp.where(target.data.active, chains.by_row(leaders), own)
+        representatives = jax.lax.scan(follow, chains.rows[0], rows)[1]
+        return jnp.where(target.data.active, chains.by_row(representatives), own)
 
     def draw_labels(
         self, rng_key: Key, state: State, target: AnyTarget, choose: Chooser
@@ -342,7 +342,7 @@ class Switching(Tied):
 
         As in the base's slice step, a row in an atom that is too small to be in play stays there.
         """
-        chains, in_play = target.prior.ties, materialize(is_in_play(state, target))
+        chains, in_play = target.prior.dependence, materialize(is_in_play(state, target))
         weights, shape = jnp.exp(state.log_weights), chains.rows.shape
 
         def draw(rows: Array, *lots: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -376,7 +376,7 @@ class Switching(Tied):
         Whole units can lead to a mode in which rho is near 1 and each move is a passing jump. From
         rows banded by their level, rho starts too low, and rises to the mode of lasting moves.
         """
-        chains, active = target.prior.ties, target.data.active
+        chains, active = target.prior.dependence, target.data.active
         units, residuals = chains.units[active], target.data.guide.mean[0, active]
         count = int(self.base.start(target, chain, n_groups, rng))
         if chain % 2:
@@ -403,7 +403,7 @@ def chance_of_staying(stickiness: Values, gaps: Values) -> Array:
 def filter_forward(
     first: Array, likelihoods: Array, stays: Array, weights: Array
 ) -> tuple[Array, Array]:
-    """(R, K, n) Each slot's chance given the rows so far, and each row's (R, n) likelihood.
+    """(R, K, n) Each component's chance given the rows so far, and each row's (R, n) likelihood.
 
     `first` has the (K, n) chances before the first row. A step costs K, and not its square.
     """
@@ -418,7 +418,7 @@ def filter_forward(
 
 
 def pick(chances: Array, lots: Array) -> Array:
-    """(n,) The slots in which uniform `lots` fall, among (K, n) or (K, 1) chances."""
+    """(n,) The components in which uniform `lots` fall, among (K, n) or (K, 1) chances."""
 
     def add(so_far: tuple[Array, Array], chance: Array) -> tuple[tuple[Array, Array], None]:
         left = so_far[0] - chance
@@ -455,7 +455,7 @@ def draw_stickiness(rng_key: Key, state: State, target: AnyTarget) -> State:
 
     The label step must redraw the spells.
     """
-    chains = target.prior.ties
+    chains = target.prior.dependence
     before = chains.by_row(jnp.roll(chains.by_chain(state.labels, 0), 1, 0))
     weights = by_unit(jnp.exp(state.log_weights), state.labels)
     is_same, weights = materialize((before == state.labels, weights))

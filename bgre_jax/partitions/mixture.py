@@ -19,7 +19,7 @@ from bgre_jax.partitions.process import (
 )
 
 _SPARE_TERMS = 48
-"""A sum over the number of empty groups has twice as many terms as slots, and this many more."""
+"""A sum over the number of empty groups has twice as many terms as components, and this many more."""
 
 
 @dataclass(frozen=True)
@@ -41,13 +41,15 @@ class MixtureOfFiniteMixtures(DirichletProcess):
     def log_division(
         self, state: State, log_whole: Array, log_shares: Array, is_divided: Array
     ) -> Array:
-        """Every group has a slot, whether it is empty or not."""
+        """Every group has a component, whether it is empty or not."""
         n_after = (state.log_weights > -jnp.inf).sum() + ~is_divided
         return jnp.log(state.concentration * n_after) + log_whole + log_shares.sum()
 
-    def breaks(self, n_slots: int) -> Field:
-        """Standard exponentials. They start where every slot has weight."""
-        return super().breaks(n_slots)._replace(start=np.full(n_slots - 1, 1 / n_slots))
+    def breaks(self, n_components: int) -> Field:
+        """Standard exponentials. They start where every component has weight."""
+        return (
+            super().breaks(n_components)._replace(start=np.full(n_components - 1, 1 / n_components))
+        )
 
     def broken_weights(self, breaks: Array, state: State, target: AnyTarget) -> Array:
         """The gaps between the points that a Poisson process has from 0 to 1."""
@@ -77,7 +79,7 @@ def _log_terms(state: State) -> Array:
 
 
 def _draw_n_empty(rng_key: Key, state: State) -> tuple[Array, WeightsInfo]:
-    """The number of empty groups given the partition, and whether they need more slots."""
+    """The number of empty groups given the partition, and whether they need more components."""
     logs = _log_terms(state)
     cumulative = jnp.cumsum(jnp.exp(logs - logs.max()))
     count = (cumulative < uniform(rng_key) * cumulative[-1]).sum()

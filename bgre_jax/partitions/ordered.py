@@ -17,7 +17,7 @@ from jax import Array
 from bgre_jax._runtime.arrays import Values, by_unit
 from bgre_jax._runtime.random import Key, log_gamma, split, uniform
 from bgre_jax.core.distributions import Field
-from bgre_jax.core.moves import MoveInfo, accept, choose, swap_slots
+from bgre_jax.core.moves import MoveInfo, accept, choose, swap_components
 from bgre_jax.core.partition import Chooser, with_labels
 from bgre_jax.core.state import AnyTarget, Block, State, takes_streams
 from bgre_jax.partitions import process
@@ -38,10 +38,10 @@ class OrderedSticks(DirichletProcess):
     """The same posterior. ``log_sticks`` (2, K) are the logs of each stick and of its remainder."""
 
     moves = ("labels",)
-    spare_slots = 12
+    spare_components = 12
 
     def fields(self) -> dict[str, Field]:
-        sticks = Field(None, np.full((2, 1), -np.log(2)), "column slot")
+        sticks = Field(None, np.full((2, 1), -np.log(2)), "column component")
         return super().fields() | {"log_sticks": sticks}
 
     def blocks(self) -> dict[str, Block]:
@@ -109,7 +109,7 @@ def swap_occupied(rng_key: Key, state: State, target: AnyTarget) -> tuple[State,
     """The first move: two occupied groups exchange labels, and the weights stay in place."""
     key_first, key_second, key_accept = split(rng_key, 3)
     first, second = choose(key_first, state.sizes > 0), choose(key_second, state.sizes > 0)
-    proposal = swap_slots(state, first, second, target, weights=False)
+    proposal = swap_components(state, first, second, target, weights=False)
     return accept(key_accept, _log_labels(proposal) - _log_labels(state), proposal, state)
 
 
@@ -165,7 +165,7 @@ def _move_neighbours(
     The printed moves pick below Z, so they can lower Z and never raise it. These pick up to Z,
     and carry the ratio of the two chances of that pick. Without a Jacobian the move is as printed.
     """
-    proposal = swap_slots(state, lower, lower + 1, target, weights=False)
+    proposal = swap_components(state, lower, lower + 1, target, weights=False)
     proposal = _with_sticks(
         proposal, jnp.asarray(state.log_sticks).at[:, lower + jnp.arange(2)].set(pair)
     )

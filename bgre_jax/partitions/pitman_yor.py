@@ -47,7 +47,7 @@ class PitmanYor(DirichletProcess):
         return {"concentration": draw_concentration, "weights": draw_weights}
 
     def in_play(self, rng_key: Key, state: State, target: AnyTarget) -> Array:
-        """The atoms that hold a ghost. An empty one has a slot only if it does."""
+        """The atoms that hold a ghost. An empty one has a component only if it does."""
         n_ghosts = _GHOSTS_PER_UNIT * state.sizes.sum() * jnp.exp(state.log_weights)
         holds_one = -jnp.log(uniform(rng_key, n_ghosts.shape)) < n_ghosts
         return jnp.where(state.sizes > 0, holds_one, state.log_weights > -jnp.inf)
@@ -62,19 +62,19 @@ class PitmanYor(DirichletProcess):
     def log_division(
         self, state: State, log_whole: Array, log_shares: Array, is_divided: Array
     ) -> Array:
-        """It depends on all the atoms that have a slot, and on the weight that they leave."""
+        """It depends on all the atoms that have a component, and on the weight that they leave."""
         discount, n_atoms = self.discount, (state.log_weights > -jnp.inf).sum() - is_divided
         mass = state.concentration + discount * n_atoms
         log_rest = jnp.log(jnp.maximum(1 - jnp.exp(state.log_weights).sum(), 1e-16))
         constant = gammaln(mass + 1) - gammaln(mass + discount) - math.lgamma(1 - discount)
         return constant + discount * (log_rest - log_whole - log_shares.sum())
 
-    def breaks(self, n_slots: int) -> Field:
+    def breaks(self, n_components: int) -> Field:
         """The sticks themselves."""
-        later = self.discount * np.arange(1, n_slots)
+        later = self.discount * np.arange(1, n_components)
         return Field(
             lambda state, _: Beta(1 - self.discount, state.concentration + later),
-            np.full(n_slots - 1, 0.5),
+            np.full(n_components - 1, 0.5),
             "column",
             (0.0, 1.0),
         )
@@ -118,7 +118,7 @@ def draw_weights(rng_key: Key, state: State, target: AnyTarget) -> tuple[State, 
     key_held, key_sticks, key_waits = split(rng_key, 3)
     discount, is_held = target.structure.partition.discount, state.sizes > 0
     mass = state.concentration + discount * is_held.sum()
-    # The rest comes first, so that a slot's draw does not depend on how many slots there are.
+    # The rest comes first, so that a component's draw does not depend on how many components there are.
     shapes = jnp.concatenate([mass[None], jnp.where(is_held, state.sizes - discount, 1e9)])
     is_present = jnp.concatenate([jnp.array([True]), is_held])
     logs = jax.nn.log_softmax(jnp.where(is_present, log_gamma(key_held, shapes), -jnp.inf))

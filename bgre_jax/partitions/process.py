@@ -12,31 +12,31 @@ from jax.scipy.special import gammaln
 from bgre_jax._runtime.arrays import Values, by_unit, group_sum, log, materialize, sum_of_logs
 from bgre_jax._runtime.random import Key, log_gamma, split, uniform
 from bgre_jax._runtime.tracing import Generator
-from bgre_jax.core.distributions import POSITIVE, Field, Gamma, Law, Learned
+from bgre_jax.core.distributions import POSITIVE, Distribution, Field, Gamma, Learned
 from bgre_jax.core.partition import Chooser, PartitionPrior, is_named, with_labels
 from bgre_jax.core.state import AnyTarget, Block, State, takes_streams
 
 # --------------------------------------------------------------------------------------------------
 # The weights and the concentration of a partition whose groups have no order.
 #
-# The first ``n_named`` slots have Dirichlet weight 1 each, and the
+# The first ``n_named`` components have Dirichlet weight 1 each, and the
 # rest of the weight, if the partition can grow, is a Dirichlet process.
 
 
 SLICE_LEVEL = 0.05
 """Atoms with less than this many units' worth of weight sit out the label step."""
 
-_STICKS_PER_SLOT = 2
+_STICKS_PER_COMPONENT = 2
 
 
 class WeightsInfo(NamedTuple):
-    """Whether the slots were too few for the step to be exact."""
+    """Whether the components were too few for the step to be exact."""
 
     overflow: Array
 
 
 def weighted_sizes(state: State, target: AnyTarget) -> Values:
-    """(K,) The number of units in each slot whose group is drawn from the weights."""
+    """(K,) The number of units in each component whose group is drawn from the weights."""
     free = target.structure.partition.free_units(state, target)
     if free is target.data.active:
         return state.sizes
@@ -44,7 +44,7 @@ def weighted_sizes(state: State, target: AnyTarget) -> Values:
 
 
 def is_in_play(state: State, target: AnyTarget) -> Array:
-    """(K,) The slots that take part in the label step."""
+    """(K,) The components that take part in the label step."""
     return is_named(state, target) | (state.log_weights > log_slice_level(state))
 
 
@@ -54,12 +54,12 @@ def log_slice_level(state: State) -> Array:
 
 
 def stick_weights(log_taken: Array, log_passed: Array) -> Array:
-    """(K,) Log weights from K - 1 sticks. The last slot takes what the others leave."""
+    """(K,) Log weights from K - 1 sticks. The last component takes what the others leave."""
     return jnp.append(log_taken, 0.0) + jnp.concatenate([jnp.zeros(1), jnp.cumsum(log_passed)])
 
 
 def with_empty_atoms(state: State, log_held: Array, log_empty: Array) -> State:
-    """The state with the (K,) weights of its groups, and with these in its empty slots in order."""
+    """The state with the (K,) weights of its groups, and with these in its empty components in order."""
     is_held = state.sizes > 0
     log_empty = log_empty[jnp.maximum(jnp.cumsum(~is_held) - 1, 0)]
     return state._replace(log_weights=jnp.where(is_held, log_held, log_empty))
@@ -107,17 +107,17 @@ def draw_concentration(rng_key: Key, state: State, target: AnyTarget) -> State:
 
 @takes_streams
 def draw_weights(rng_key: Key, state: State, target: AnyTarget) -> tuple[State, WeightsInfo]:
-    """Draw the weights given the partition, and give the larger empty atoms a slot each.
+    """Draw the weights given the partition, and give the larger empty atoms a component each.
 
     The occupied and named groups and the rest share a Dirichlet. The rest is broken by
     ``Beta(1, a)`` sticks until what remains is below the slice level, so that every atom above
-    the level is known. Those take the free slots in order.
+    the level is known. Those take the free components in order.
     """
     key_gamma, key_sticks = split(rng_key)
     can_grow = target.structure.partition.can_grow
     counts = weighted_sizes(state, target) + is_named(state, target)
     is_held = counts > 0
-    # The rest comes first, so that a slot's draw does not depend on how many slots there are.
+    # The rest comes first, so that a component's draw does not depend on how many components there are.
     shapes = jnp.concatenate([state.concentration[None], jnp.where(is_held, counts, 1e9)])
     is_present = jnp.concatenate([jnp.array([can_grow]), is_held])
     logs = jax.nn.log_softmax(jnp.where(is_present, log_gamma(key_gamma, shapes), -jnp.inf))
@@ -126,16 +126,16 @@ def draw_weights(rng_key: Key, state: State, target: AnyTarget) -> tuple[State, 
         return state._replace(log_weights=log_weights), WeightsInfo(jnp.array(False))
 
     level = SLICE_LEVEL / state.sizes.sum()
-    log_passed = log(uniform(key_sticks, (_STICKS_PER_SLOT * len(counts),)))
+    log_passed = log(uniform(key_sticks, (_STICKS_PER_COMPONENT * len(counts),)))
     left = materialize(jnp.exp(log_rest + jnp.cumsum(log_passed) / state.concentration))
     atoms = jnp.concatenate([jnp.exp(log_rest)[None], left[:-1]]) - left
 
     is_large = atoms > level
-    atom_rank, slot_rank = jnp.cumsum(is_large), jnp.cumsum(~is_held)
+    atom_rank, component_rank = jnp.cumsum(is_large), jnp.cumsum(~is_held)
     places = jnp.clip(atom_rank - 1, 0, len(counts) - 1)
     ranked = group_sum(jnp.where(is_large, atoms, 0.0), places, len(counts))
-    overflow = (left[-1] > level) | (atom_rank[-1] > slot_rank[-1])
-    log_weights = jnp.where(is_held, log_weights, log(ranked[slot_rank - 1]))
+    overflow = (left[-1] > level) | (atom_rank[-1] > component_rank[-1])
+    log_weights = jnp.where(is_held, log_weights, log(ranked[component_rank - 1]))
     return state._replace(log_weights=log_weights), WeightsInfo(overflow)
 
 
@@ -156,7 +156,7 @@ class DirichletProcess(PartitionPrior):
     can_grow: ClassVar[bool] = True
     names_groups: ClassVar[bool] = False
     moves: ClassVar[tuple[str, ...]] = ("split_merge", "divide_fuse", "labels")
-    spare_slots: ClassVar[int] = 4
+    spare_components: ClassVar[int] = 4
     # The data hardly tell a group from two copies of it, so a rate near 1 lets copies multiply.
     usual_concentration: ClassVar[tuple[float, float]] = 1.0, 10.0
 
@@ -164,12 +164,12 @@ class DirichletProcess(PartitionPrior):
         def mean(target: AnyTarget) -> Values:
             return target.prior.concentration_shape / target.prior.concentration_rate
 
-        def law(_: State, target: AnyTarget) -> Law:
+        def distribution(_: State, target: AnyTarget) -> Distribution:
             prior = target.prior
             gamma = Gamma(prior.concentration_shape, prior.concentration_rate)
             return Learned(gamma, prior.concentration_learned & self.can_grow, mean(target))
 
-        return {"concentration": Field(law, mean, support=POSITIVE)}
+        return {"concentration": Field(distribution, mean, support=POSITIVE)}
 
     def blocks(self) -> dict[str, Block]:
         learning: dict[str, Block] = {"concentration": draw_concentration} if self.can_grow else {}
@@ -218,9 +218,9 @@ class DirichletProcess(PartitionPrior):
         """The weights cancel against the Jacobian."""
         return jnp.log(state.concentration)
 
-    def breaks(self, n_slots: int) -> Field:
+    def breaks(self, n_components: int) -> Field:
         """Standard exponentials."""
-        return Field(Gamma(1.0, 1.0), np.ones(n_slots - 1), "column", POSITIVE)
+        return Field(Gamma(1.0, 1.0), np.ones(n_components - 1), "column", POSITIVE)
 
     def broken_weights(self, breaks: Array, state: State, target: AnyTarget) -> Array:
         r"""Stick :math:`V_k = 1 - \exp(-E_k / b_k)` is ``Beta(1, b_k)``.

@@ -13,7 +13,7 @@ from bgre_jax._runtime.arrays import Values
 from bgre_jax._runtime.random import Key, log_gamma, split, uniform
 from bgre_jax._runtime.tracing import Generator, as_array
 from bgre_jax.core.distributions import Beta, Field
-from bgre_jax.core.moves import MoveInfo, accept, choose, swap_slots
+from bgre_jax.core.moves import MoveInfo, accept, choose, swap_components
 from bgre_jax.core.partition import Chooser, is_named
 from bgre_jax.core.state import AnyTarget, Block, State, takes_streams
 from bgre_jax.partitions.process import DirichletProcess, is_in_play, log_slice_level
@@ -66,25 +66,25 @@ class MembershipTable(DirichletProcess):
 
 
 def log_chances(state: State, target: AnyTarget) -> Array:
-    """(K, N) The log chance of reaching each slot. Where it is 0, it still has a slope."""
+    """(K, N) The log chance of reaching each component. Where it is 0, it still has a slope."""
     chances = jnp.add(*_chances(state, target))
     return jnp.where(chances > 0, jnp.log(jnp.where(chances > 0, chances, 1.0)), -jnp.inf)
 
 
 def _chances(state: State, target: AnyTarget) -> tuple[Array, Array]:
-    """(K, N) The chance of reaching each slot through the table, and through the weights."""
+    """(K, N) The chance of reaching each component through the table, and through the weights."""
     table = target.data.membership
     table = jnp.pad(table, ((0, len(state.log_weights) - len(table)), (0, 0)))
     distrust = jnp.where(table.sum(0) > 0, state.distrust, 1.0)
     return (1 - distrust) * table, distrust * jnp.exp(state.log_weights)[:, None]
 
 
-def _in_own_slot(values: Array, state: State) -> Array:
+def _in_own_component(values: Array, state: State) -> Array:
     return jnp.take_along_axis(values, state.labels[None], 0)[0]
 
 
 def _draw_free(rng_key: Key, state: State, target: AnyTarget) -> State:
-    by_table, by_weights = (_in_own_slot(chance, state) for chance in _chances(state, target))
+    by_table, by_weights = (_in_own_component(chance, state) for chance in _chances(state, target))
     follows_table = uniform(rng_key, by_table.shape) * (by_table + by_weights) < by_table
     return state._replace(free=~follows_table)
 
@@ -109,10 +109,10 @@ def swap_names(rng_key: Key, state: State, target: AnyTarget) -> tuple[State, Mo
     key_first, key_second, key_accept, key_free = split(rng_key, 4)
     named = is_named(state, target)
     first, second = choose(key_first, named), choose(key_second, is_in_play(state, target))
-    proposal = swap_slots(state, first, second, target, weights=True)
+    proposal = swap_components(state, first, second, target, weights=True)
 
     def log_prior(state: State) -> Array:
-        own = _in_own_slot(log_chances(state, target), state)
+        own = _in_own_component(log_chances(state, target), state)
         atom = jnp.where(named[second], 0.0, state.log_weights[second])
         return jnp.where(target.data.active, own, 0.0).sum() - atom
 
@@ -133,10 +133,10 @@ class Finite(DirichletProcess):
     can_grow = False
     names_groups = True
     moves = ("split_merge", "labels")
-    spare_slots = 0
+    spare_components = 0
 
     def log_probability(self, state: State, target: AnyTarget) -> Array:
-        """That of the partition, whichever slots its groups have."""
+        """That of the partition, whichever components its groups have."""
         n_named = target.prior.n_named
         namings = gammaln(n_named + 1.0) - gammaln(n_named - (state.sizes > 0).sum() + 1.0)
         return super().log_probability(state, target) + namings
@@ -154,7 +154,7 @@ class Known(DirichletProcess):
     can_grow = False
     names_groups = True
     moves = ()
-    spare_slots = 0
+    spare_components = 0
 
     def log_label_prior(self, state: State, target: AnyTarget) -> Array:
         """For new units: what ``membership`` says of them, or else the weights."""

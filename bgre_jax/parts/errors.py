@@ -25,10 +25,10 @@ from bgre_jax.core import likelihood
 from bgre_jax.core.data import Data, Hyperprior
 from bgre_jax.core.distributions import (
     POSITIVE,
+    Distribution,
     Field,
     Gamma,
     HalfNormal,
-    Law,
     LogNormal,
     Masked,
     Normal,
@@ -96,7 +96,7 @@ class Tails(Part):
     cost = 1e-4, 150.0
 
     def fields(self) -> dict[str, Field]:
-        def weights(state: State, target: Target) -> Law:
+        def weights(state: State, target: Target) -> Distribution:
             return Masked(Gamma(state.df / 2, state.df / 2), target.data.weight > 0)
 
         return {
@@ -163,7 +163,7 @@ class Skew(Part):
     shape = ("skew",)
 
     def fields(self) -> dict[str, Field]:
-        def offsets(state: State, target: Target) -> Law:
+        def offsets(state: State, target: Target) -> Distribution:
             return Masked(HalfNormal(1 / state.row_precision), target.data.weight > 0)
 
         return {

@@ -14,7 +14,7 @@ from bgre_jax.core.distributions import LOG_TWO_PI, Field, Masked, Normal
 from bgre_jax.core.likelihood import log_likelihood
 from bgre_jax.core.part import Part, Stage
 from bgre_jax.core.state import Block, State, every, takes_streams
-from bgre_jax.core.target import Target, variance_law
+from bgre_jax.core.target import Target, variance_distribution
 
 _MOVE_PERIOD = 4
 _NO_PRIOR = Masked(Normal(0.0, 1.0), np.array(False))
@@ -57,13 +57,13 @@ class Latent(Part):
 def move_groups(rng_key: Key, state: State, target: Target) -> State:
     """Move each group's effect and variance with the latent outcomes integrated out.
 
-    Given those, a group that is nearly always at a bound could only creep. Each slot takes a random
+    Given those, a group that is nearly always at a bound could only creep. Each component takes a random
     step, whose size is from what its members could tell up to 1. `draw_latent` must come next.
     """
     key_size, key_step, key_accept = split(rng_key, 3)
-    slots, spread = state.sizes.shape, state.group_variance[0]
-    size = (1.0 + state.sizes) ** (-uniform(key_size, slots) / 2)
-    effect, log_ratio = size * normal(key_step, (2, *slots))
+    components, spread = state.sizes.shape, state.group_variance[0]
+    size = (1.0 + state.sizes) ** (-uniform(key_size, components) / 2)
+    effect, log_ratio = size * normal(key_step, (2, *components))
     moved = state._replace(group=jnp.asarray(state.group).at[0].add(effect * (spread > 0)))
     if not target.structure.common_variance:
         moved = moved._replace(variance=state.variance * jnp.exp(log_ratio))
@@ -72,9 +72,9 @@ def move_groups(rng_key: Key, state: State, target: Target) -> State:
         by_unit = target.data.active * log_likelihood(state._replace(latent=None), target)
         total = group_sum(by_unit, state.labels, len(state.sizes)) + jnp.log(state.variance)
         total += Normal(state.group_mean[0], spread).log_density(state.group[0])
-        return total + variance_law(state, target).log_density(state.variance)
+        return total + variance_distribution(state, target).log_density(state.variance)
 
-    accepted = jnp.log(uniform(key_accept, slots)) < log_density(moved) - log_density(state)
+    accepted = jnp.log(uniform(key_accept, components)) < log_density(moved) - log_density(state)
     return state._replace(
         group=jnp.where(accepted, moved.group, state.group),
         variance=jnp.where(accepted, moved.variance, state.variance),

@@ -50,7 +50,7 @@ class Paths(Part):
         return {
             "path_variance": variance_field(lambda target: target.prior.own[self.name].spread),
             "path": Field(
-                lambda state, at: self.path_prior(state, at.data, at.prior), 0, "row slot"
+                lambda state, at: self.path_prior(state, at.data, at.prior), 0, "row component"
             ),
         }
 
@@ -63,7 +63,7 @@ class Paths(Part):
         return {}
 
     def evidence(self, state: State, data: Data, prior: Hyperprior) -> dict[str, Evidence]:
-        """The paths of the occupied slots."""
+        """The paths of the occupied components."""
         seen = (data.gaps > 0)[:, None] & (state.sizes > 0)
         squares = self.path_prior(state, data, prior).innovations(state.path) ** 2
         total = jnp.where(seen, squares, 0.0).sum() * state.path_variance

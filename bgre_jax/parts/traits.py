@@ -16,10 +16,10 @@ from bgre_jax.core.distributions import (
     LOG_TWO_PI,
     POSITIVE,
     Beta,
+    Distribution,
     Field,
     Gamma,
     InverseGamma,
-    Law,
     Normal,
 )
 from bgre_jax.core.part import Part, Stage
@@ -56,24 +56,24 @@ class Traits(Part):
         def resolution(target: Target) -> Values:
             return target.prior.own[self.name].resolution[:, None]
 
-        def variances(_: State, target: Target) -> Law:
+        def variances(_: State, target: Target) -> Distribution:
             return InverseGamma(1.0, resolution(target))
 
-        def means(state: State, target: Target) -> Law:
+        def means(state: State, target: Target) -> Distribution:
             return Normal(0.0, state.trait_variance / resolution(target))
 
         return {
             "trait_variance": Field(
-                variances, lambda at: 1 + 0 * resolution(at), "column slot", POSITIVE
+                variances, lambda at: 1 + 0 * resolution(at), "column component", POSITIVE
             ),
-            "trait_mean": Field(means, lambda at: 0 * resolution(at), "column slot"),
+            "trait_mean": Field(means, lambda at: 0 * resolution(at), "column component"),
             "trait_odds": Field(
-                Gamma(1.0, 1.0), np.ones((sum(self.n_levels), 1)), "column slot", POSITIVE
+                Gamma(1.0, 1.0), np.ones((sum(self.n_levels), 1)), "column component", POSITIVE
             ),
         }
 
     def blocks(self) -> dict[str, tuple[Stage, Block]]:
-        return {"traits": (Stage.SLOTS, draw_traits)}
+        return {"traits": (Stage.COMPONENTS, draw_traits)}
 
     def log_traits(self, state: State, data: Data) -> Array:
         numbers, known, blur, levels = self.heeded(state, data).traits
@@ -105,21 +105,21 @@ class Traits(Part):
         by_trait = gammaln(sizes) - gammaln(self._owners @ counts + sizes)
         return logs.sum(0) + gammaln(counts + 1).sum(0) + by_trait.sum(0)
 
-    def draw_slots(self, rng_key: Key, state: State, target: AnyTarget) -> dict[str, Array]:
+    def draw_components(self, rng_key: Key, state: State, target: AnyTarget) -> dict[str, Array]:
         numbers, known, blur, levels = self.heeded(state, target.data).traits
-        resolution, n_slots = target.prior.own[self.name].resolution[:, None], len(state.sizes)
-        count, total = group_sum(jnp.stack([known, known * numbers]), state.labels, n_slots)
+        resolution, n_components = target.prior.own[self.name].resolution[:, None], len(state.sizes)
+        count, total = group_sum(jnp.stack([known, known * numbers]), state.labels, n_components)
         mean = total / jnp.maximum(count, 1)
         squares = known * ((numbers - by_unit(mean, state.labels)) ** 2 + blur)
         posterior = _Posterior.of(
-            count, mean, group_sum(squares, state.labels, n_slots), resolution
+            count, mean, group_sum(squares, state.labels, n_components), resolution
         )
 
         # The data tell only of the odds' shares, so each trait's total is drawn from its prior.
-        sizes = np.repeat(np.array(self.n_levels, float)[:, None], n_slots, 1)
+        sizes = np.repeat(np.array(self.n_levels, float)[:, None], n_components, 1)
         shapes: list[Values] = [
             posterior.shape,
-            group_sum(levels, state.labels, n_slots) + 1,
+            group_sum(levels, state.labels, n_components) + 1,
             sizes,
         ]
         key_gamma, key_normal = split(rng_key)
@@ -147,7 +147,7 @@ class FadingTraits(Traits):
     """For units that switch, whose first outcome may be that of groups which they have left.
 
     With the learned chance ``settled_share`` a unit ``is_settled``, and that first number follows
-    its group's law. Otherwise it is standard normal. Without this, each way of arriving would need
+    its group's distribution. Otherwise it is standard normal. Without this, each way of arriving would need
     a copy of the group.
     """
 
@@ -160,7 +160,7 @@ class FadingTraits(Traits):
         return super().fields() | own
 
     def blocks(self) -> dict[str, tuple[Stage, Block]]:
-        return super().blocks() | {"settled": (Stage.SLOTS, draw_settled)}
+        return super().blocks() | {"settled": (Stage.COMPONENTS, draw_settled)}
 
     def heeded(self, state: State, data: Data) -> Data:
         known = jnp.asarray(data.traits.known).at[0].multiply(state.is_settled)
@@ -184,12 +184,12 @@ class _Posterior(NamedTuple):
 
 @takes_streams
 def draw_traits(rng_key: Key, state: State, target: Target) -> State:
-    """Draw each slot's distribution of the traits, given the labels.
+    """Draw each component's distribution of the traits, given the labels.
 
     The moves that split and merge groups integrate these out, so it comes just before the labels.
     """
     (part,) = (part for part in target.structure.parts if isinstance(part, Traits))
-    return state._replace(**part.draw_slots(rng_key, state, target))
+    return state._replace(**part.draw_components(rng_key, state, target))
 
 
 @takes_streams

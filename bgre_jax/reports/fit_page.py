@@ -71,7 +71,7 @@ class Rows(NamedTuple):
         )
 
 
-class Briefing(NamedTuple):
+class ReportData(NamedTuple):
     """A forecast in the outcome's own units, beside the past.
 
     Attributes
@@ -189,86 +189,92 @@ class Line(NamedTuple):
 class Answer:
     """A briefing in words, as totals or as averages over the units."""
 
-    briefing: Briefing
+    report_data: ReportData
     in_totals: bool
 
     @classmethod
-    def of(cls, briefing: Briefing, average: bool | None) -> "Answer":
+    def of(cls, report_data: ReportData, average: bool | None) -> "Answer":
         """By default, totals suit amounts and numbers of yeses. A transform has no total."""
-        panel = briefing.panel
+        panel = report_data.panel
         if average is None:
             is_binary = np.isin(panel.y[~np.isnan(panel.y)], (0, 1)).all()
-            average = not (briefing.units is None or is_binary or content.is_amount(panel))
-        return cls(briefing, not average and _has_total(briefing))
+            average = not (report_data.units is None or is_binary or content.is_amount(panel))
+        return cls(report_data, not average and _has_total(report_data))
 
     @property
     def measure(self) -> str:
         """Such as ``total sales``."""
-        return f"{'total' if self.in_totals else 'average'} {self.briefing.outcome}"
+        return f"{'total' if self.in_totals else 'average'} {self.report_data.outcome}"
 
     @property
     def is_difference(self) -> bool:
         """Whether it is of one scenario less another."""
-        return self.briefing.kind == "difference"
+        return self.report_data.kind == "difference"
 
     @property
     def is_compared(self) -> bool:
         """Whether any unit has a past to compare with."""
-        return not self.is_difference and bool(self.briefing.overall.compared[0])
+        return not self.is_difference and bool(self.report_data.overall.compared[0])
 
     @property
     def when(self) -> str:
         """The periods in focus."""
-        panel, steps = self.briefing.panel, self.briefing.steps
+        panel, steps = self.report_data.panel, self.report_data.steps
         return wording.span(
-            panel, steps if self.briefing.noun == "running total" else steps[self.briefing.focus]
+            panel,
+            steps if self.report_data.noun == "running total" else steps[self.report_data.focus],
         )
 
     @property
     def then(self) -> str:
         """The periods that those are compared with."""
-        briefing = self.briefing
-        last, steps = briefing.panel.steps[-1], briefing.steps[briefing.focus]
-        return wording.span(briefing.panel, last - (last - steps) % briefing.season)
+        report_data = self.report_data
+        last, steps = report_data.panel.steps[-1], report_data.steps[report_data.focus]
+        return wording.span(report_data.panel, last - (last - steps) % report_data.season)
 
     @property
     def against(self) -> str:
         """The same, as a sentence has it."""
-        briefing = self.briefing
+        report_data = self.report_data
         return (
-            wording.earlier(briefing.panel, briefing.season) if briefing.season > 1 else self.then
+            wording.earlier(report_data.panel, report_data.season)
+            if report_data.season > 1
+            else self.then
         )
 
     @property
     def level(self) -> str:
         """The probability of the ranges."""
-        return f"{100 * self.briefing.level:g}%"
+        return f"{100 * self.report_data.level:g}%"
 
     @property
     def title(self) -> str:
         """The default title."""
-        briefing = self.briefing
+        report_data = self.report_data
         what = "A scenario's effect on" if self.is_difference else "Forecast of"
-        return f"{what} {briefing.outcome}, {wording.span(briefing.panel, briefing.steps)}"
+        return f"{what} {report_data.outcome}, {wording.span(report_data.panel, report_data.steps)}"
 
     @property
     def overall(self) -> Line:
         """The total or average of all units."""
-        return self.lines(self.briefing.overall)[0]
+        return self.lines(self.report_data.overall)[0]
 
     @property
     def per_unit(self) -> str:
         """The total over the number of units."""
-        overall = self.briefing.overall
+        overall = self.report_data.overall
         return amount(overall.ahead[0, 0] / overall.sizes[0])
 
     @property
     def is_unheard_of(self) -> bool:
         """Whether the expected change is far larger than any like change of the whole panel."""
-        briefing, overall = self.briefing, self.briefing.overall
-        if not self.is_compared or 2 * overall.sizes[0] < len(briefing.panel.units):
+        report_data, overall = self.report_data, self.report_data.overall
+        if not self.is_compared or 2 * overall.sizes[0] < len(report_data.panel.units):
             return False
-        panel, lag = briefing.panel, briefing.season if briefing.season > 1 else len(briefing.steps)
+        panel, lag = (
+            report_data.panel,
+            report_data.season if report_data.season > 1 else len(report_data.steps),
+        )
         values = content.undone(panel, panel.y)
         changes = panel.changes(lag, values)
         expected, past = overall.change[0, 0], content.row_means(changes.T)
@@ -277,13 +283,13 @@ class Answer:
             bases = content.row_means((values[:, has_base] + 0 * changes).T)
             expected, past = expected / overall.before[0], past[bases > 0] / bases[bases > 0]
         else:
-            expected /= overall.compared[0] * len(briefing.focus)
+            expected /= overall.compared[0] * len(report_data.focus)
         past = np.abs(past[~np.isnan(past)])
         return len(past) >= _LEAST_PRECEDENTS and bool(abs(expected) > _FAR * past.max())
 
     def shown(self, rows: Rows) -> Rows:
         """Rows as the page has them."""
-        return rows if self.in_totals else rows.averaged(len(self.briefing.focus))
+        return rows if self.in_totals else rows.averaged(len(self.report_data.focus))
 
     def lines(self, rows: Rows, positions: np.ndarray | None = None) -> list[Line]:
         """Some rows as text: by default all, the largest first."""
@@ -296,22 +302,22 @@ class Answer:
 
     def movers(self) -> tuple[list[Line], list[Line]]:
         """The rows that are expected to rise most, and to fall most."""
-        each = self.shown(self.briefing.each)
+        each = self.shown(self.report_data.each)
         change = np.nan_to_num(each.change[:, 0])
         order = np.argsort(-np.abs(change), kind="stable")
         order = order[np.abs(change[order]) >= 0.5 * 0.1 ** places_of(each)[order].clip(0)]
         rises, falls = (order[sign * change[order] > 0][:_N_MOVERS] for sign in (1, -1))
-        lines = self.lines(self.briefing.each, np.concatenate([rises, falls]))
+        lines = self.lines(self.report_data.each, np.concatenate([rises, falls]))
         return lines[: len(rises)], lines[len(rises) :]
 
     def method(self) -> list[str]:
         """How to read the numbers."""
-        briefing, n_draws = self.briefing, f"{self.briefing.n_draws:,}"
+        report_data, n_draws = self.report_data, f"{self.report_data.n_draws:,}"
         points = "A forecast is the mean, and the units' means add up to the total's."
-        if not briefing.has_means:
+        if not report_data.has_means:
             points = (
                 f"A forecast is the median, because on this scale the model's tails are too long "
-                f"for a mean. So the forecasts of {briefing.noun}s and of periods need not add up "
+                f"for a mean. So the forecasts of {report_data.noun}s and of periods need not add up "
                 "to their total's."
             )
         sentences = [
@@ -320,17 +326,17 @@ class Answer:
             f"sums come from {n_draws} joint draws, so their last digits are noise.",
         ]
         if (
-            n_left := int(briefing.overall.sizes[0] - briefing.overall.compared[0])
+            n_left := int(report_data.overall.sizes[0] - report_data.overall.compared[0])
             * self.is_compared
         ):
             sentences.append(
                 f"Changes marked * leave out the units that lack a value in {self.then}, on both "
                 f"sides of the comparison: {count(n_left, 'unit')} in all."
             )
-        if not self.in_totals and _has_total(briefing):
-            total = amount(briefing.overall.ahead[0, 0])
+        if not self.in_totals and _has_total(report_data):
+            total = amount(report_data.overall.ahead[0, 0])
             sentences.append(f"The total of all units in {self.when} is {total}.")
-        if np.isnan(briefing.overall.past).any():
+        if np.isnan(report_data.overall.past).any():
             sentences.append("The chart leaves out the periods in which some unit has no value.")
         return sentences
 
@@ -368,8 +374,8 @@ def _range(ends: list[str]) -> str:
     return " to ".join(dict.fromkeys(ends)) if all(ends) else ""
 
 
-def _has_total(briefing: Briefing) -> bool:
-    return briefing.panel.transform is None or briefing.outcome != briefing.panel.outcome
+def _has_total(report_data: ReportData) -> bool:
+    return report_data.panel.transform is None or report_data.outcome != report_data.panel.outcome
 
 
 # --------------------------------------------------------------------------------------------------
@@ -598,28 +604,28 @@ def directory(
     The forecast's own rows come first among the units, and then those that have only a past.
     `labels` are the columns to show beside each of the panel's units.
     """
-    panel = groups.panel if answer is None else answer.briefing.panel
+    panel = groups.panel if answer is None else answer.report_data.panel
     data: Entry = {"totals": [], "units": [], "levels": [], "groups": _texts(groups.headings)}
     steps, positions = panel.steps[recent_periods(panel, 1)], np.arange(0)
     data |= {"axis": time_axis(panel, steps), "n_past": len(steps)}
     data["labels"] = _texts(labels)
     data["history_axis"], is_whole = data["axis"], True
     if answer is not None:
-        briefing = answer.briefing
-        positions = positions if briefing.units is None else briefing.units
-        is_whole = len(briefing.each.names) == briefing.n_rows
+        report_data = answer.report_data
+        positions = positions if report_data.units is None else report_data.units
+        is_whole = len(report_data.each.names) == report_data.n_rows
         data |= {
-            "axis": time_axis(panel, np.append(briefing.past_steps, briefing.steps)),
-            "n_past": len(briefing.past_steps),
-            "levels": [f"{100 * level:g}%" for level in fan_levels(briefing.level)[0]],
-            "kind": briefing.kind,
-            "earlier": answer.against.capitalize() if briefing.season > 1 else answer.against,
+            "axis": time_axis(panel, np.append(report_data.past_steps, report_data.steps)),
+            "n_past": len(report_data.past_steps),
+            "levels": [f"{100 * level:g}%" for level in fan_levels(report_data.level)[0]],
+            "kind": report_data.kind,
+            "earlier": answer.against.capitalize() if report_data.season > 1 else answer.against,
             "has_shares": answer.in_totals,
             "totals": [
                 _forecasts(answer.shown(rows))
-                for rows in (briefing.overall, *briefing.breakdowns.values())
+                for rows in (report_data.overall, *report_data.breakdowns.values())
             ],
-            "units": _forecasts(answer.shown(briefing.each)),
+            "units": _forecasts(answer.shown(report_data.each)),
         }
     rest = np.setdiff1d(np.arange(len(panel.units)), positions)
     rest = rest[: _MOST_WITHOUT_FORECAST * is_whole]

@@ -29,7 +29,12 @@ from bgre_jax._runtime.random import (
 from bgre_jax.core import likelihood
 from bgre_jax.core.collapse import collapse, whitened_regression
 from bgre_jax.core.data import Hyperprior
-from bgre_jax.core.likelihood import omitted_log_likelihood, slot_likelihood, slot_parameters, tiled
+from bgre_jax.core.likelihood import (
+    component_likelihood,
+    component_parameters,
+    omitted_log_likelihood,
+    tiled,
+)
 from bgre_jax.core.moves import draw_constrained, in_prior_sds
 from bgre_jax.core.part import Evidence, owner
 from bgre_jax.core.partition import Chooser
@@ -110,7 +115,7 @@ def draw_unit_coefficients(rng_key: Key, state: State, target: Target) -> State:
 
 @takes_streams
 def draw_variances(rng_key: Key, state: State, target: Target) -> State:
-    """Draw each slot's error variance from its truncated inverse gamma, given the coefficients.
+    """Draw each component's error variance from its truncated inverse gamma, given the coefficients.
 
     It conditions on any latent offsets in the outcome's units, which keeps
     the draw conjugate, and then restates them on the new scale.
@@ -144,7 +149,7 @@ def draw_inverse_gamma(rng_key: Key, shape: Array, scale: Values, prior: Hyperpr
 def draw_base_measure(rng_key: Key, state: State, target: Target) -> State:
     r"""Draw the means and variances that the coefficients' and variances' priors learn.
 
-    Empty slots are integrated out; `draw_coefficients` and `draw_variances` redraw them.
+    Empty components are integrated out; `draw_coefficients` and `draw_variances` redraw them.
 
     A floor :math:`f` divides each variance's density by :math:`1 - e^{-b/f}`, a geometric series.
     Drawing a term :math:`r_k` of each makes their scale :math:`b` conjugate again:
@@ -199,7 +204,7 @@ def _spread_evidence(state: State, target: Target) -> dict[str, Evidence]:
 
 @takes_streams
 def draw_empty_slots(rng_key: Key, state: State, target: Target) -> State:
-    """Draw the parameters of the empty slots from the base measure."""
+    """Draw the parameters of the empty components from the base measure."""
     key_group, key_path, key_variance, key_traits = split(rng_key, 4)
     empty, prior = state.sizes == 0, target.prior
     draws = normal(key_group, state.group.shape)
@@ -208,8 +213,8 @@ def draw_empty_slots(rng_key: Key, state: State, target: Target) -> State:
     if part := owner(target.structure.parts, "path_prior"):
         paths = part.path_prior(state, target.data, prior).paths(normal(key_path, state.path.shape))
         state = state._replace(path=jnp.where(empty, paths, state.path))
-    if part := owner(target.structure.parts, "draw_slots"):
-        drawn = part.draw_slots(key_traits, state, target).items()
+    if part := owner(target.structure.parts, "draw_components"):
+        drawn = part.draw_components(key_traits, state, target).items()
         state = state._replace(
             **{name: jnp.where(empty, new, getattr(state, name)) for name, new in drawn}
         )
@@ -224,14 +229,14 @@ def draw_empty_slots(rng_key: Key, state: State, target: Target) -> State:
 # The Gibbs block that moves units between groups.
 
 
-_SLOTS_AT_ONCE = 8
+_COMPONENTS_AT_ONCE = 8
 
 
 @takes_streams
 def draw_labels(rng_key: Key, state: State, target: Target) -> tuple[State, Any]:
     """Draw every unit's group at once, by the label step of the prior on partitions.
 
-    What `slot_likelihood` integrates out is stale afterwards. Unit coefficients are redrawn
+    What `component_likelihood` integrates out is stale afterwards. Unit coefficients are redrawn
     here; latent scales are redrawn by the blocks that follow, which do not read them.
     """
     state, info = target.structure.partition.draw_labels(rng_key, state, target, _CHOOSER)
@@ -248,26 +253,26 @@ def choose_labels(
     target: Target,
     *extras: Array,
 ) -> Choice:
-    """Draw each unit's label among the slots in play. See `ChooseLabels`."""
+    """Draw each unit's label among the components in play. See `ChooseLabels`."""
     key_labels = split(rng_key)[1]
-    n_slots, n_units = len(state.sizes), len(state.labels)
-    width = min(_SLOTS_AT_ONCE, n_slots)
+    n_components, n_units = len(state.sizes), len(state.labels)
+    width = min(_COMPONENTS_AT_ONCE, n_components)
     ranks = materialize(jnp.cumsum(in_play, dtype=jnp.int32))
     n_rounds = batch_max(-(-ranks[-1] // width))
 
     def of_tile(tile: tuple[State, Target], units: Array, *extras: Array) -> tuple[None, Choice]:
-        in_slots, prior = slot_likelihood(*tile), log_prior(*tile, *extras)
+        in_components, prior = component_likelihood(*tile), log_prior(*tile, *extras)
 
         def visit(count: Array, choice: Choice) -> Choice:
             wanted = count * width + jnp.arange(width, dtype=jnp.int32)
-            slots = materialize((ranks <= wanted[:, None]).sum(1, dtype=jnp.int32))
-            groups = slot_parameters(state, target)
+            components = materialize((ranks <= wanted[:, None]).sum(1, dtype=jnp.int32))
+            groups = component_parameters(state, target)
             groups = materialize(
-                jax.tree.map(lambda values: values.take(slots, -1, mode="clip"), groups)
+                jax.tree.map(lambda values: values.take(components, -1, mode="clip"), groups)
             )
-            own = materialize(prior.at[slots].get(mode="fill", fill_value=-jnp.inf))
-            log_odds = jnp.where(own > -jnp.inf, own + in_slots(groups), -jnp.inf)
-            return choice.among(fold_in(key_labels, count), units, slots, log_odds)
+            own = materialize(prior.at[components].get(mode="fill", fill_value=-jnp.inf))
+            log_odds = jnp.where(own > -jnp.inf, own + in_components(groups), -jnp.inf)
+            return choice.among(fold_in(key_labels, count), units, components, log_odds)
 
         return None, jax.lax.fori_loop(0, n_rounds, visit, Choice.empty(len(units)))
 
@@ -276,8 +281,10 @@ def choose_labels(
 
 
 def _log_likelihoods(state: State, target: Target) -> Array:
-    groups = slot_parameters(state, target)
-    return tiled(slot_likelihood, state, target).join(lambda in_slots: in_slots(groups))
+    groups = component_parameters(state, target)
+    return tiled(component_likelihood, state, target).join(
+        lambda in_components: in_components(groups)
+    )
 
 
 _CHOOSER = Chooser(choose_labels, _log_likelihoods)

@@ -64,7 +64,7 @@ def cpu_options(*, is_long: bool = False, is_large: bool = False, **_: Any) -> d
     return CPU_OPTIONS if is_large else CPU_OPTIONS | QUICK_COMPILATION | {"kernels": is_long}
 
 
-class Stretch(NamedTuple):
+class Chunk(NamedTuple):
     """What `advance` gives. Every array's first axis is the chain.
 
     Attributes
@@ -76,7 +76,7 @@ class Stretch(NamedTuple):
     stats : of (chain, length)
         Each diagnostic's mean over the sweeps since the record before.
     overflow : (chain,)
-        Whether any sweep ran out of slots.
+        Whether any sweep ran out of components.
     """
 
     state: State
@@ -109,7 +109,7 @@ def advance(
     length: int,
     is_long: bool = False,
     is_large: bool = False,
-) -> Stretch:
+) -> Chunk:
     """Make `n_records` of at most `length` records, `thin` sweeps apart, in each chain.
 
     A sweep's key depends only on its chain's key and clock, so draws do not depend on how a run
@@ -125,17 +125,17 @@ def advance(
         parts = [leaf.ravel() for leaf in jax.tree.leaves(recorded(state))]
         return state, jnp.concatenate(parts), _scalars(info), info.overflow
 
-    def run(chain: tuple[AnyTarget, State, Array]) -> Stretch:
+    def run(chain: tuple[AnyTarget, State, Array]) -> Chunk:
         target, first, key = chain
 
-        def visit(count: Array, stretch: Stretch) -> Stretch:
+        def visit(count: Array, stretch: Chunk) -> Chunk:
             state, record, stats, overflow = step(target, stretch.state, key)
             index = jax.lax.div(count, thin)
 
             def put(records: Values, value: Values) -> Array:
                 return jax.lax.dynamic_update_index_in_dim(records, value, index, axis=0)
 
-            return Stretch(
+            return Chunk(
                 state,
                 put(stretch.records, record),
                 {
@@ -146,7 +146,7 @@ def advance(
             )
 
         _, record, stats, overflow = jax.eval_shape(step, *chain)
-        start = Stretch(
+        start = Chunk(
             first,
             jnp.zeros((length, len(record))),
             {name: jnp.zeros(length) for name in stats},
@@ -177,12 +177,12 @@ def _scalars(info: SweepInfo) -> dict[str, Any]:
 
 _SMALL_PANEL, _LARGE_PANEL = 2_000, 30_000
 """In rows of all units."""
-_LONG_SECONDS, _USUAL_SLOTS = 1.0, 16
+_LONG_SECONDS, _USUAL_COMPONENTS = 1.0, 16
 """Work of more seconds is compiled into a kernel, which a few such runs repay."""
 _RECORDED_VALUES = 2**21
 _LONGEST_STRETCH = 1000
 
-Store = Callable[[Stretch, range], Any]
+Store = Callable[[Chunk, range], Any]
 """Takes one chain's stretch, as a batch of one, and the numbers of its records."""
 
 
@@ -210,17 +210,17 @@ class Runner:
             workers = max(workers, available_cores())
             width = _cpu_width(target.data.outcome.size, len(chains) / workers)
         self._is_large = target.data.outcome.size > _LARGE_PANEL and not costs.needs_kernel
-        seconds = len(chains) * sweeps * costs.sweep_seconds(_USUAL_SLOTS)
+        seconds = len(chains) * sweeps * costs.sweep_seconds(_USUAL_COMPONENTS)
         self._is_long = seconds > _LONG_SECONDS and not self._is_large
         # A kernel is fast enough to feel records that outgrow the cache.
         room = _RECORDED_VALUES // (4 if self._is_long else 1)
         self._length = int(np.clip(room // costs.record, 1, _LONGEST_STRETCH))
         self._sampler, self._sweep, self._n_chains = sampler, sweep, len(chains)
         # The host holds every chain's records, and an accelerator only its own batch.
-        self._most_slots = machine_bytes() // (32 * workers * width * costs.slot)
+        self._most_components = machine_bytes() // (32 * workers * width * costs.component)
         if own_bytes is not None:
-            self._most_slots = min(own_bytes, machine_bytes() // workers) // (
-                32 * width * costs.slot
+            self._most_components = min(own_bytes, machine_bytes() // workers) // (
+                32 * width * costs.component
             )
         self._members = [
             np.minimum(np.arange(start, start + width), len(chains) - 1)
@@ -269,8 +269,8 @@ class Runner:
         batches = self._pool.map(run, range(len(self._members)))
         return [result for batch in batches for result in batch][: self._n_chains]
 
-    def _advance_batch(self, batch: int, states: list[State], n_records: int, thin: int) -> Stretch:
-        """Advance a batch. If its slots ran out, replay it from the same states with more.
+    def _advance_batch(self, batch: int, states: list[State], n_records: int, thin: int) -> Chunk:
+        """Advance a batch. If its components ran out, replay it from the same states with more.
 
         Keeping the sweep that overflowed, or retrying with fresh keys, would favour few groups.
         """
@@ -290,10 +290,10 @@ class Runner:
                     is_large=self._is_large,
                 )
             stretch = jax.tree.map(np.asarray, stretch)
-            is_crowded = (
+            has_overflowed = (
                 stretch.overflow.any() and (stretch.overflow & is_sound(stretch.state)).any()
             )
-            if not is_crowded or 2 * capacity > self._most_slots:
+            if not has_overflowed or 2 * capacity > self._most_components:
                 return stretch
             capacity *= 2
 
@@ -422,7 +422,7 @@ def sample(
             _finish_stage(run, runner, sampler.costs(targets[0]), settings, watch)
             draws = _by_target(run, settings.chains) if run.done and run.stage != _WARMING else []
             if run.stage == _SETTLING:
-                _restart_hopeless(run, sampler, draws, targets)
+                _restart_stuck(run, sampler, draws, targets)
             elif run.stage >= _DRAWING:
                 if extend is None or (thin := extend(draws)) is None:
                     return draws
@@ -475,7 +475,7 @@ def _finish_stage(
             watch(run)
 
 
-def _as_draws(stretch: Stretch, records: range, run: Run, stride: int | None) -> Draws:
+def _as_draws(stretch: Chunk, records: range, run: Run, stride: int | None) -> Draws:
     """What is stored of one chain's stretch. Without a `stride`, nothing is stored by unit."""
     states = stretch.states(len(records))
     stats = {name: np.array(values[:, : len(records)]) for name, values in stretch.stats.items()}
@@ -493,11 +493,11 @@ def _by_target(run: Run, n_chains: int) -> list[Draws]:
     return [join(chains[at : at + n_chains], axis=0) for at in range(0, len(chains), n_chains)]
 
 
-def _restart_hopeless(
+def _restart_stuck(
     run: Run, sampler: Sampler, draws: list[Draws], targets: Sequence[AnyTarget]
 ) -> None:
     """Move each chain that is stuck where the posterior has no mass to the best chain's state."""
     n_chains = len(run.states) // len(targets)
     for index, (own, target) in enumerate(zip(draws, targets, strict=False)):
-        for chain, best in sampler.hopeless(own, target).items():
+        for chain, best in sampler.stuck(own, target).items():
             run.states[index * n_chains + chain] = run.states[index * n_chains + best]

@@ -28,9 +28,9 @@ from bgre_jax.core.partition import first_capacity, with_labels
 from bgre_jax.core.state import ABSENT, Block, State
 from bgre_jax.core.target import Target, initial_state
 from bgre_jax.errors import InputError
-from bgre_jax.models.density import log_joint_by_slot, parameter_fields, resolve
+from bgre_jax.models.density import log_joint_by_component, parameter_fields, resolve
 from bgre_jax.models.initialisation import GuideSummary, pooled_variance, refine_partition
-from bgre_jax.partitions.dependent import Tied
+from bgre_jax.partitions.dependent import DependentLabels
 from bgre_jax.partitions.process import draw_weights
 from bgre_jax.samplers.driver import Settings, recorded, sample
 from bgre_jax.samplers.sampler import Costs, Draws, Sweep, compose, is_sound, spacing
@@ -51,7 +51,7 @@ from bgre_jax.samplers.sweep import default_blocks
 _CLUSTERED_UNITS = 2_000
 
 
-def hopeless_chains(fit: np.ndarray, n_groups: np.ndarray, target: Target) -> dict[int, int]:
+def stuck_chains(fit: np.ndarray, n_groups: np.ndarray, target: Target) -> dict[int, int]:
     """The chains that `restarts` moves, each with the chain that it restarts from."""
     pairs = enumerate(restarts(fit, n_groups, target))
     return {chain: int(best) for chain, best in pairs if best != chain}
@@ -107,7 +107,7 @@ def _features(target: Target) -> np.ndarray:
 
 def cluster(features: np.ndarray, n_groups: int, rng: Generator) -> np.ndarray:
     """Rough k-means labels: seeds spread by squared distance, then a few rounds on a sample."""
-    xp, slots = namespace(features), np.arange(n_groups)[:, None]
+    xp, components = namespace(features), np.arange(n_groups)[:, None]
     sample = features[rng.permutation(len(features))[:_CLUSTERED_UNITS]]
     if n_groups == 1:
         return np.zeros(len(features), np.int32)
@@ -118,13 +118,13 @@ def cluster(features: np.ndarray, n_groups: int, rng: Generator) -> np.ndarray:
         distances = xp.minimum(distances, ((sample - centres[last]) ** 2).sum(1))
         cumulative = distances.cumsum()
         seed = sample[(cumulative < chances[last] * cumulative[-1]).sum()]
-        return xp.where(slots == last + 1, seed, centres), distances
+        return xp.where(components == last + 1, seed, centres), distances
 
     def nearest(points: Any, centres: Any, is_used: Any) -> Any:
         return xp.where(is_used, (centres**2).sum(1) - 2 * points @ centres.T, np.inf).argmin(1)
 
     def recentre(_: Any, clusters: tuple[Any, Any]) -> tuple[Any, Any]:
-        members = nearest(sample, *clusters) == slots
+        members = nearest(sample, *clusters) == components
         return members @ sample / xp.maximum(members.sum(1, keepdims=True), 1), members.any(1)
 
     first = xp.tile(sample[:1], (n_groups, 1)), np.full(len(sample), np.inf)
@@ -156,9 +156,9 @@ def pilot_units(target: Target, rng: np.random.Generator) -> np.ndarray | None:
 
 def of_units(target: Target, units: np.ndarray) -> Target:
     """The posterior given only these units, and without any links."""
-    if isinstance(partition := target.structure.partition, Tied):
+    if isinstance(partition := target.structure.partition, DependentLabels):
         structure = replace(target.structure, partition=partition.base)
-        target = Target(structure, target.data, target.prior._replace(ties=None))
+        target = Target(structure, target.data, target.prior._replace(dependence=None))
     data = jax.tree.map(lambda values: values[..., units], target.data._replace(gaps=ABSENT))
     return target._replace(data=data._replace(gaps=target.data.gaps))
 
@@ -167,8 +167,8 @@ def extend_labels(
     target: Target, units: np.ndarray, labels: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Draw every unit's group from normal groups fitted to the guide of some labelled units."""
-    summary, (slots, labels) = GuideSummary.of(target), np.unique(labels, return_inverse=True)
-    members = (labels[:, None] == np.arange(len(slots))).astype(float)
+    summary, (components, labels) = GuideSummary.of(target), np.unique(labels, return_inverse=True)
+    members = (labels[:, None] == np.arange(len(components))).astype(float)
     count, total, squares = (values[..., units] @ members for values in summary)
     mean = total / np.maximum(count, 1e-9)
     scatter, n_rows = np.maximum(squares - (mean * total).sum(0), 0), count.sum(0)
@@ -177,8 +177,8 @@ def extend_labels(
     log_precision = np.log((n_rows + 1) / (scatter + 1))
     log_odds = summary.log_joint(mean.T, log_precision[:, None], np.log(members.sum(0))[:, None])
     drawn = (log_odds + rng.gumbel(size=log_odds.shape)).argmax(0)
-    # Only a table gives slots a meaning. Otherwise the lowest keep the capacity small.
-    drawn = drawn if target.data.membership is None else slots[drawn]
+    # Only a table gives components a meaning. Otherwise the lowest keep the capacity small.
+    drawn = drawn if target.data.membership is None else components[drawn]
     return pad_to(drawn.astype(np.int32), target.data.active.shape)
 
 
@@ -213,15 +213,15 @@ class RegressionSampler:
         per_row = 4 * width + width**2 / 8 + sum(part.cost[1] for part in parts)
         return Costs(
             record=n_units * (1 + n_own) + 32 * n_rows * len(having(parts, "path_prior")),
-            slot=max(n_units * (1 + n_rows * n_own), 2**16),
+            component=max(n_units * (1 + n_rows * n_own), 2**16),
             seconds=3e-5 + sum(part.cost[0] for part in parts) + 1e-9 * n_units * n_rows * per_row,
-            seconds_per_slot=1e-9 * n_units * (4 + n_rows * (1 + 3 * n_own**2) / 2),
+            seconds_per_component=1e-9 * n_units * (4 + n_rows * (1 + 3 * n_own**2) / 2),
         )
 
-    def hopeless(self, draws: Draws, target: Target) -> dict[int, int]:
+    def stuck(self, draws: Draws, target: Target) -> dict[int, int]:
         if (fit := draws.stats.get("labels_log_likelihood")) is None:
             return {}
-        return hopeless_chains(fit, np.count_nonzero(draws.states.sizes, -1), target)
+        return stuck_chains(fit, np.count_nonzero(draws.states.sizes, -1), target)
 
     def _partitions(self, target: Target, seed: Sequence[int], n_chains: int) -> list[np.ndarray]:
         """Each chain's first partition. A large panel's come from chains on a sample of it."""
@@ -242,7 +242,7 @@ REGRESSION = RegressionSampler()
 # --------------------------------------------------------------------------------------------------
 # A regression's whole run as one traced function, which keeps summaries in place of draws.
 #
-# From the same starts and keys it makes the driver's draws. It cannot add slots, and reports an
+# From the same starts and keys it makes the driver's draws. It cannot add components, and reports an
 # overflow instead.
 
 
@@ -257,7 +257,7 @@ class Summaries(NamedTuple):
     states
         Some evenly spaced draws in full, along one axis.
     overflow : ()
-        The slots were too few, so the run is not exact. Repeat it with more.
+        The components were too few, so the run is not exact. Repeat it with more.
     is_sound : ()
         Whether the sampler's numbers stayed finite.
     """
@@ -270,7 +270,7 @@ class Summaries(NamedTuple):
 
 
 def starting_capacity(target: Target, n_chains: int) -> int:
-    """The slots that `starts` needs for a target that is not traced, with some to spare."""
+    """The components that `starts` needs for a target that is not traced, with some to spare."""
     rough = (rough_start(target, chain, np.random.default_rng(0)) for chain in range(n_chains))
     return first_capacity(target, [one if np.ndim(one) else np.array(one - 1) for one in rough])
 
@@ -400,25 +400,31 @@ def _checked(sites: Mapping[str, Any], target: Target) -> tuple[tuple[int, ...],
     """The numbers of chains and draws, and the arrays that make a state, along one axis."""
     if np.ndim(sites.get("group", 0)) not in (3, 4):
         raise InputError(f"The draws lack 'group' over (chain, draw), or over draws. {_REMEDY}")
-    *lead, _, n_slots = np.shape(sites["group"])
+    *lead, _, n_components = np.shape(sites["group"])
     if not np.size(sites["group"]):
         raise InputError("There are no draws. Sample first.")
-    state = initial_state(target, np.zeros(1, np.int32), capacity=n_slots)
+    state = initial_state(target, np.zeros(1, np.int32), capacity=n_components)
     shapes = {}
     with precision():
         for name, field in parameter_fields(target).items():
-            is_needed = not (field.is_latent or distributions.is_fixed(field.law(state, target)))
+            is_needed = not (
+                field.is_latent or distributions.is_fixed(field.distribution(state, target))
+            )
             if is_needed and getattr(state, name).size:
                 shapes[name] = getattr(state, name).shape
     if target.structure.common_variance and "variance" in shapes:
         shapes["variance"] = (1,)
     if target.data.known is None:
         shapes |= (
-            {"log_weights": (n_slots,)} if "log_weights" in sites else {"breaks": (n_slots - 1,)}
+            {"log_weights": (n_components,)}
+            if "log_weights" in sites
+            else {"breaks": (n_components - 1,)}
         )
         shapes |= {"labels": (int(np.sum(target.data.active)),)} if "labels" in sites else {}
-    if n_slots < target.prior.n_named:
-        raise InputError(f"The draws have {n_slots} groups, fewer than the model names. {_REMEDY}")
+    if n_components < target.prior.n_named:
+        raise InputError(
+            f"The draws have {n_components} groups, fewer than the model names. {_REMEDY}"
+        )
     values = {name: _flattened(name, sites, (*lead,), shape) for name, shape in shapes.items()}
     return (1, *lead)[-2:], values
 
@@ -445,7 +451,7 @@ def _complete(key: Values, values: dict[str, Values], target: Target) -> tuple[S
         labels, log_weights = parameters.pop("labels", None), parameters.pop("log_weights", None)
         state = resolve(parameters, target)[0]
         state = state if log_weights is None else state._replace(log_weights=log_weights)
-        log_odds = log_joint_by_slot(state, target)
+        log_odds = log_joint_by_component(state, target)
         if labels is not None:
             is_own = jnp.arange(len(log_odds))[:, None] == pad_to(labels, state.labels.shape)
             log_odds = jnp.where(is_own, log_odds, distributions.NEVER)

@@ -20,12 +20,14 @@ from bgre_jax.errors import InputError
 
 def large_fields(state: State) -> dict[str, Values]:
     """The fields that grow with the panel, which a large one stores for only some draws."""
-    return state.along("unit") | state.along("row", "slot")
+    return state.along("unit") | state.along("row", "component")
 
 
 def is_sound(state: State) -> np.ndarray:
     """Whether the groups' parameters are finite, for each of a batch of states."""
-    groups = (values for name, values in state.along("slot").items() if not name.startswith("log_"))
+    groups = (
+        values for name, values in state.along("component").items() if not name.startswith("log_")
+    )
     xp = namespace(state)
     return xp.array([xp.isfinite(one).reshape(len(one), -1).all(1) for one in groups]).all(0)
 
@@ -52,7 +54,7 @@ class Draws(NamedTuple):
     stride
     thin
         Sweeps from one draw to the next.
-    crowded
+    overflowed
         Whether there were more groups than memory allowed, so that the draws are not exact.
     foreign
         Whether another sampler made them, perhaps under another prior.
@@ -63,7 +65,7 @@ class Draws(NamedTuple):
     stats: dict[str, np.ndarray]
     stride: int = 1
     thin: int = 1
-    crowded: bool = False
+    overflowed: bool = False
     foreign: bool = False
 
     @property
@@ -93,8 +95,8 @@ def join(parts: Sequence[Draws], axis: int) -> Draws:
     capacity = max(part.states.sizes.shape[-1] for part in parts)
     arrays = [(grow(part.states, capacity), part.unit_means, part.stats) for part in parts]
     states, unit_means, stats = jax.tree.map(lambda *values: np.concatenate(values, axis), *arrays)
-    crowded = any(part.crowded for part in parts)
-    return Draws(states, unit_means, stats, parts[0].stride, parts[0].thin, crowded)
+    overflowed = any(part.overflowed for part in parts)
+    return Draws(states, unit_means, stats, parts[0].stride, parts[0].thin, overflowed)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -118,23 +120,23 @@ class Costs(NamedTuple):
     ----------
     record
         The numbers in a state that grow with the panel.
-    slot
-        The numbers that a sweep needs for each slot.
-    seconds, seconds_per_slot
+    component
+        The numbers that a sweep needs for each component.
+    seconds, seconds_per_component
         Of a sweep on one core.
     needs_kernel
         Whether even a large panel's sweeps are best compiled into one function.
     """
 
     record: int
-    slot: int
+    component: int
     seconds: float
-    seconds_per_slot: float
+    seconds_per_component: float
     needs_kernel: bool = False
 
     def sweep_seconds(self, capacity: int) -> float:
-        """The time of a sweep with this many slots."""
-        return self.seconds + self.seconds_per_slot * capacity
+        """The time of a sweep with this many components."""
+        return self.seconds + self.seconds_per_component * capacity
 
 
 class Sampler(Protocol):
@@ -149,7 +151,7 @@ class Sampler(Protocol):
     def costs(self, target: Any) -> Costs:
         """What a chain needs."""
 
-    def hopeless(self, draws: Draws, target: Any) -> dict[int, int]:
+    def stuck(self, draws: Draws, target: Any) -> dict[int, int]:
         """Halfway through the warm-up: the chains to restart, each with a chain to start from."""
 
 
@@ -159,7 +161,7 @@ class SweepInfo(NamedTuple):
     Attributes
     ----------
     overflow : ()
-        The slots were too few, so the sweep was not exact. Discard it, `grow` the state that it
+        The components were too few, so the sweep was not exact. Discard it, `grow` the state that it
         started from, and repeat it with the same key.
     blocks : dict
         The diagnostics of each block that gives any, by name.

@@ -29,12 +29,17 @@ from bgre_jax.core.collapse import (
 )
 from bgre_jax.core.data import Guide
 from bgre_jax.core.distributions import Normal
-from bgre_jax.core.likelihood import SlotLikelihood, log_odds_of_traits, slot_likelihood, tiled
+from bgre_jax.core.likelihood import (
+    ComponentLikelihood,
+    component_likelihood,
+    log_odds_of_traits,
+    tiled,
+)
 from bgre_jax.core.moves import MoveInfo, accept, choose, least, occupied_margin
 from bgre_jax.core.part import having
 from bgre_jax.core.partition import is_named, with_labels
 from bgre_jax.core.state import AnyTarget, State, takes_streams
-from bgre_jax.core.target import Target, variance_law, within_variance
+from bgre_jax.core.target import Target, variance_distribution, within_variance
 from bgre_jax.samplers.conditionals import with_coefficients
 
 # --------------------------------------------------------------------------------------------------
@@ -59,8 +64,8 @@ class SplitPlan(NamedTuple):
     ----------
     is_split : ()
         Whether the current partition is the merged one.
-    slots : (2,)
-        The slot of the merged group and of its first part, and the slot of its second part.
+    components : (2,)
+        The component of the merged group and of its first part, and the component of its second part.
     merged : (N,)
         The labels of the merged partition.
     members, second : (N,)
@@ -68,11 +73,11 @@ class SplitPlan(NamedTuple):
     log_odds : ()
         The log odds of the split over the merged partition: their prior, less the proposal's.
     overflow : ()
-        Whether a split found no free slot.
+        Whether a split found no free component.
     """
 
     is_split: Array
-    slots: Array
+    components: Array
     merged: Array
     members: Array
     second: Array
@@ -82,7 +87,7 @@ class SplitPlan(NamedTuple):
     @property
     def labels(self) -> Array:
         """(2, N) Those of the merged and of the split partition."""
-        return jnp.stack([self.merged, jnp.where(self.second, self.slots[1], self.merged)])
+        return jnp.stack([self.merged, jnp.where(self.second, self.components[1], self.merged)])
 
 
 def plan_split(rng_key: Key, state: State, target: AnyTarget, allocate: Allocate) -> SplitPlan:
@@ -92,38 +97,38 @@ def plan_split(rng_key: Key, state: State, target: AnyTarget, allocate: Allocate
     first, offset = (uniform(key_anchors, (2,)) * (n_units - jnp.arange(2))).astype(jnp.int32)
     anchors = jnp.stack([first, (first + 1 + offset) % n_units])
     free, units = partition.free_units(state, target), jnp.arange(len(state.labels))
-    if (leaders := partition.leaders(state, target)) is not None:
-        anchors, leads = leaders[anchors], leaders == units
+    if (representatives := partition.representatives(state, target)) is not None:
+        anchors, leads = representatives[anchors], representatives == units
     own = state.labels[anchors]
     is_split = own[0] == own[1]
 
     named = is_named(state, target)
     is_vacant = (state.sizes == 0) & (~named if partition.can_grow else named)
-    slots = jnp.stack([own[0], jnp.where(is_split, jnp.argmax(is_vacant), own[1])])
-    slots = slots.astype(jnp.int32)
+    components = jnp.stack([own[0], jnp.where(is_split, jnp.argmax(is_vacant), own[1])])
+    components = components.astype(jnp.int32)
     members = jnp.isin(state.labels, own) & target.data.active
     movable = members & free & (units != anchors[0]) & (units != anchors[1])
-    if leaders is not None:
+    if representatives is not None:
         movable &= leads
 
     merged = jnp.where(members, own[0], state.labels)
     log_odds = allocate(members, anchors, state._replace(labels=merged), target)
     drawn = (movable & _draw_sides(key_sides, log_odds)) | (units == anchors[1])
-    drawn = drawn if leaders is None else drawn[leaders]
+    drawn = drawn if representatives is None else drawn[representatives]
     second = jnp.where(is_split, drawn, members & (state.labels == own[1]))
 
     def log_probability(labels: Array) -> Array:
         return partition.log_probability(with_labels(state, labels, target), target)
 
-    log_prior = log_probability(jnp.where(second, slots[1], merged)) - log_probability(merged)
+    log_prior = log_probability(jnp.where(second, components[1], merged)) - log_probability(merged)
     # Only free units can form a new group, and so only a new group can be merged away.
     is_allowed = ~is_split | is_vacant.any()
     overflow = ~is_allowed & partition.can_grow
-    is_allowed &= free[anchors[1]] & ~(named[slots[1]] & partition.can_grow)
-    if leaders is not None:
+    is_allowed &= free[anchors[1]] & ~(named[components[1]] & partition.can_grow)
+    if representatives is not None:
         is_allowed &= anchors[0] != anchors[1]
     log_odds = jnp.where(is_allowed, log_prior - _log_sides(second, movable, log_odds), jnp.nan)
-    return SplitPlan(is_split, slots, merged, members, second, log_odds, overflow)
+    return SplitPlan(is_split, components, merged, members, second, log_odds, overflow)
 
 
 def _draw_sides(rng_key: Key, log_odds: Array) -> Array:
@@ -160,8 +165,11 @@ def guided_log_odds(members: Array, anchors: Array, merged: State, target: Targe
 
     It reads only the guide and the `merged` labels, so it is the same from the split state.
     """
-    if (leaders := target.structure.partition.leaders(merged, target)) is not None:
-        target, members = _pooled(target, leaders), members & (leaders == jnp.arange(len(leaders)))
+    if (representatives := target.structure.partition.representatives(merged, target)) is not None:
+        target, members = (
+            _pooled(target, representatives),
+            members & (representatives == jnp.arange(len(representatives))),
+        )
     guide, n_rows = target.data.guide, target.data.n_rows
     n_cells, is_anchor = len(guide.count), jnp.arange(len(members)) == anchors[:, None]
     pooled = within_variance(members, target)
@@ -198,16 +206,16 @@ def guided_log_odds(members: Array, anchors: Array, merged: State, target: Targe
     return jax.lax.fori_loop(0, _ROUNDS, refine, start)[1]
 
 
-def _pooled(target: Target, leaders: Values) -> Target:
+def _pooled(target: Target, representatives: Values) -> Target:
     """The target whose guide takes all the rows of a leader's units as that leader's."""
 
     def total(values: Values) -> Array:
-        return jnp.zeros_like(values).at[..., leaders].add(values)
+        return jnp.zeros_like(values).at[..., representatives].add(values)
 
     data, (count, mean, scatter) = target.data, target.data.guide
     pooled = total(count * mean) / jnp.maximum(total(count), 1)
     if len(count) == 1:
-        scatter += (count * (mean - pooled[:, leaders]) ** 2)[0]
+        scatter += (count * (mean - pooled[:, representatives]) ** 2)[0]
     guide = Guide(total(count), pooled, total(scatter))
     return target._replace(data=data._replace(guide=guide, n_rows=total(data.n_rows)))
 
@@ -259,7 +267,7 @@ def split_or_merge(rng_key: Key, state: State, target: Target) -> tuple[State, M
 
     def fit(variances: Array) -> tuple[Array, Array]:
         return jax.vmap(_evidence, (0, 0, None, None, None))(
-            labels, variances, plan.slots, state, target
+            labels, variances, plan.components, state, target
         )
 
     def refit(step: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -267,7 +275,7 @@ def split_or_merge(rng_key: Key, state: State, target: Target) -> tuple[State, M
         variances, log_proposal, _ = carry
         log_evidence, squares = fit(variances)
         proposal = _variance_proposal(parts, squares * rough, state, target)
-        drawn = jnp.where(is_current, state.variance[plan.slots], proposal.draw(key_variances))
+        drawn = jnp.where(is_current, state.variance[plan.components], proposal.draw(key_variances))
         return (
             jnp.where(step == 0, drawn, variances),
             jnp.where(step == 0, proposal.log_density(drawn), log_proposal),
@@ -279,14 +287,14 @@ def split_or_merge(rng_key: Key, state: State, target: Target) -> tuple[State, M
     else:
         start = jnp.full((2, 2), rough), jnp.zeros((2, 2)), jnp.zeros(2)
         variances, log_proposal, log_evidence = jax.lax.fori_loop(0, 2, refit, start)
-        log_weight = variance_law(state, target).log_density(variances) - log_proposal
+        log_weight = variance_distribution(state, target).log_density(variances) - log_proposal
         log_merged, log_split = log_evidence + jnp.where(exists, log_weight, 0.0).sum(1)
     log_odds = log_split - log_merged + plan.log_odds
     log_odds += log_odds_of_traits(plan.members, plan.second, state, target)
 
     other = plan.is_split.astype(jnp.int32)
     proposal = with_labels(state, labels[other], target)
-    proposal = _with_variances(proposal, variances[other], plan.slots, target)
+    proposal = _with_variances(proposal, variances[other], plan.components, target)
     log_ratio = jnp.where(plan.is_split, log_odds, -log_odds)
     if having(target.structure.parts, "margin"):
         proposal = _with_fresh_coefficients(key_coefficients, proposal, target)
@@ -295,12 +303,12 @@ def split_or_merge(rng_key: Key, state: State, target: Target) -> tuple[State, M
     return state, info._replace(overflow=plan.overflow)
 
 
-def _with_variances(state: State, variances: Array, slots: Array, target: Target) -> State:
+def _with_variances(state: State, variances: Array, components: Array, target: Target) -> State:
     if target.structure.common_variance:
         return state._replace(variance=jnp.full_like(state.variance, variances[0]))
     index = jnp.arange(len(state.variance))
-    rest = jnp.where(index == slots[1], variances[1], state.variance)
-    return state._replace(variance=jnp.where(index == slots[0], variances[0], rest))
+    rest = jnp.where(index == components[1], variances[1], state.variance)
+    return state._replace(variance=jnp.where(index == components[0], variances[0], rest))
 
 
 def _with_fresh_coefficients(rng_key: Key, state: State, target: Target) -> State:
@@ -309,10 +317,10 @@ def _with_fresh_coefficients(rng_key: Key, state: State, target: Target) -> Stat
 
 
 def _evidence(
-    labels: Array, variances: Array, slots: Array, state: State, target: Target
+    labels: Array, variances: Array, components: Array, state: State, target: Target
 ) -> tuple[Array, Array]:
     """A partition's log evidence, and each unit's whitened squared residuals at its best fit."""
-    state = _with_variances(state._replace(labels=labels), variances, slots, target)
+    state = _with_variances(state._replace(labels=labels), variances, components, target)
     posterior = collapse_leading(state, target)
     log_scales = (target.data.n_rows * by_unit(jnp.log(state.variance), labels)).sum() / 2
 
@@ -375,7 +383,7 @@ class _Plan(NamedTuple):
     divides : ()
         Whether it holds the whole.
     first, second : ()
-        The parts' slots. The whole has the first. `second` is K if no slot is vacant.
+        The parts' components. The whole has the first. `second` is K if no component is vacant.
     n_members : ()
     points, log_weights : (q + 1, 3), (3,)
         Of the first part, the second part and the whole.
@@ -407,10 +415,13 @@ def divide_or_fuse(rng_key: Key, state: State, target: Target) -> tuple[State, M
     plan, data = materialize(_plan(key_plan, state, target)), target.data
     variances = materialize(jnp.exp(plan.points[-1]))
 
-    def compare(in_slots: SlotLikelihood, members: Array, chances: Array) -> tuple[Array, Array]:
+    def compare(
+        in_components: ComponentLikelihood, members: Array, chances: Array
+    ) -> tuple[Array, Array]:
         """The log likelihood of the parts over the whole, and who would take the second part."""
         logs = (
-            in_slots({"group": plan.points[:-1], "variance": variances}) + plan.log_weights[:, None]
+            in_components({"group": plan.points[:-1], "variance": variances})
+            + plan.log_weights[:, None]
         )
         first, second, whole = logs
         total = materialize(1 + exp_of_negative(materialize(-jnp.abs(second - first))))
@@ -420,30 +431,30 @@ def divide_or_fuse(rng_key: Key, state: State, target: Target) -> tuple[State, M
 
     members = data.active & ((state.labels == plan.first) | (state.labels == plan.second))
     by_unit = materialize((members, uniform(key_sides, members.shape)))
-    of_outcomes = functools.partial(slot_likelihood, with_traits=False)
+    of_outcomes = functools.partial(component_likelihood, with_traits=False)
     log_odds, takes_second = tiled(of_outcomes, state, target).run(compare, *by_unit)
     in_second = jnp.where(plan.divides, takes_second, members & (state.labels == plan.second))
     log_odds += log_odds_of_traits(members, in_second, state, target)
-    # One more slot, in case none is vacant for the second part.
+    # One more component, in case none is vacant for the second part.
     roomy, whole = jnp.pad(state.sizes, (0, 1)), jnp.where(members, plan.first, state.labels)
     for sign, labels in (1, jnp.where(in_second, plan.second, whole)), (-1, whole):
         parts = state._replace(labels=labels, sizes=roomy)
-        log_odds += sign * target.structure.partition.log_ties(parts, target)
+        log_odds += sign * target.structure.partition.log_dependence(parts, target)
     n_second = jnp.where(plan.divides, takes_second.sum(dtype=jnp.int32), 0)
 
     log_ratio = jnp.where(plan.divides, 1, -1) * (log_odds + plan.log_odds)
     accepted = jnp.log(uniform(key_accept)) < log_ratio
     accepted &= ~plan.divides | ((n_second > 0) & (n_second < plan.n_members))
-    slots = jnp.arange(len(state.sizes))
-    overflow = accepted & (plan.second == len(slots))
+    components = jnp.arange(len(state.sizes))
+    overflow = accepted & (plan.second == len(components))
     accepted = materialize(accepted & ~overflow)
 
     def put(values: Values, trio: Array, vacated: Array | float | None = None) -> Array:
         first, second, whole = (trio[..., at, None] for at in range(3))
         first = jnp.where(plan.divides, first, whole)
         second = second if vacated is None else jnp.where(plan.divides, second, vacated)
-        values = jnp.where(accepted & (slots == plan.first), first, values)
-        return jnp.where(accepted & (slots == plan.second), second, values)
+        values = jnp.where(accepted & (components == plan.first), first, values)
+        return jnp.where(accepted & (components == plan.second), second, values)
 
     labels = jnp.where(plan.divides & takes_second, plan.second, plan.first)
     varies = not target.structure.common_variance
@@ -460,7 +471,11 @@ def _plan(rng_key: Key, state: State, target: Target) -> _Plan:
     """Pick the groups, and find the parts from the whole or the whole from the parts."""
     key_scalars, key_pick, key_gap = split(rng_key, 3)
     kind, chance = uniform(key_scalars, (2,))
-    divides, sizes, slots = kind < 0.5, state.sizes, jnp.arange(len(state.sizes), dtype=jnp.int32)
+    divides, sizes, components = (
+        kind < 0.5,
+        state.sizes,
+        jnp.arange(len(state.sizes), dtype=jnp.int32),
+    )
     points = materialize(jnp.concatenate([state.group, log(state.variance)[None]]))
     information = _information(target)
 
@@ -469,13 +484,13 @@ def _plan(rng_key: Key, state: State, target: Target) -> _Plan:
         return squares[:-1].sum(0) * jnp.exp(-(point[-1] + others[-1]) / 2) + squares[-1]
 
     picked = choose(key_pick, sizes > 0)
-    is_other = (sizes > 0) & (slots != picked)
+    is_other = (sizes > 0) & (components != picked)
     nearest = least(jnp.where(is_other, distances(points[:, picked], points), jnp.inf))
     is_vacant = (sizes == 0) & jnp.isneginf(state.log_weights)
     first = jnp.where(divides, picked, nearest)
-    second = jnp.where(divides, jnp.where(is_vacant, slots, len(slots)).min(), picked)
+    second = jnp.where(divides, jnp.where(is_vacant, components, len(components)).min(), picked)
     is_possible = divides | is_other.any()
-    is_other &= slots != first
+    is_other &= components != first
 
     # The log odds of the second part's weight are logistic, the wider the more units there are.
     n_members = sizes[first] + jnp.where(divides, 0, sizes[picked])
@@ -526,4 +541,6 @@ def _log_base_measure(points: Array, state: State, target: Target) -> Array:
     total = jnp.where(spread > 0, terms, 0.0).sum(0)
     if target.structure.common_variance:
         return total
-    return total + variance_law(state, target).log_density(jnp.exp(points[-1])) + points[-1]
+    return (
+        total + variance_distribution(state, target).log_density(jnp.exp(points[-1])) + points[-1]
+    )

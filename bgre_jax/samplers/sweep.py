@@ -37,7 +37,7 @@ def default_blocks(target: Target) -> dict[str, Block]:
 
     The order matters, because some blocks integrate out what later ones redraw. The state is a
     complete draw after ``coefficients``, ``variances`` and the last block (but for the parameters
-    of empty slots): add blocks there.
+    of empty components): add blocks there.
     """
     partition, parts = target.structure.partition, target.structure.parts
     # Two paths are seldom near in every period at once.
@@ -60,7 +60,7 @@ def default_blocks(target: Target) -> dict[str, Block]:
         **({} if target.structure.fixed_variance else {"variances": draw_variances}),
         **partition.blocks(),
         **({"divide_fuse": divide_or_fuse} if fuses else {}),
-        **at(Stage.SLOTS),
+        **at(Stage.COMPONENTS),
         **move("labels", draw_labels),
         **at(*later),
         "base_measure": draw_base_measure,
@@ -92,7 +92,7 @@ def gibbs(target: Target, sweep: Sweep | None = None, capacity: int = 32) -> "Sa
     sweep
         Replaces, adds or removes blocks.
     capacity
-        The number of slots for groups in a state that `init` makes, unless its labels need more.
+        The number of components for groups in a state that `init` makes, unless its labels need more.
         Traced labels cannot change a shape, so if those need more, `step` reports ``overflow``.
     """
     from blackjax.base import SamplingAlgorithm
@@ -106,7 +106,7 @@ def gibbs(target: Target, sweep: Sweep | None = None, capacity: int = 32) -> "Sa
     def step(rng_key: Array, state: State) -> tuple[State, SweepInfo]:
         n_needed = jnp.maximum(state.labels.max() + 1, target.prior.n_named)
         is_short = (n_needed > len(state.sizes)) | (state.labels.min() < 0)
-        # A state that had too few slots has not counted the units beyond them.
+        # A state that had too few components has not counted the units beyond them.
         state, info = sweep_once(rng_key, with_labels(state, state.labels, target))
         return state, info._replace(overflow=info.overflow | is_short)
 
@@ -135,4 +135,4 @@ def _room(target: Target, labels: Values, capacity: int) -> int:
         needed = max(needed, int(labels.max()) + 1)
     if needed <= capacity:
         return capacity
-    return power_of_two_above(needed + target.structure.partition.spare_slots)
+    return power_of_two_above(needed + target.structure.partition.spare_components)

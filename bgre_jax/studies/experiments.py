@@ -18,7 +18,6 @@ from bgre_jax.panel.table import as_text
 from bgre_jax.partitions.ordered import NOT_EXACT
 from bgre_jax.samplers.sampler import Sweep, check_sweep
 from bgre_jax.studies.executors import check_executor, fit_counter
-from bgre_jax.studies.lineup import Entry, digest, labelled, refuse_unused_priors
 from bgre_jax.studies.simulation.bayesian import Bayesian, Effort
 from bgre_jax.studies.simulation.designs import BuiltIn, Simulation
 from bgre_jax.studies.simulation.estimators import OwnEstimator, OwnMetrics
@@ -33,6 +32,7 @@ from bgre_jax.studies.simulation.runner import (
     study_cells,
     work_key,
 )
+from bgre_jax.studies.specifications import Entry, digest, labelled, refuse_unused_priors
 from bgre_jax.studies.tables import KEYS, Folder, tidy, write_results
 
 _MOST_REPS = 10**6

@@ -17,10 +17,16 @@ from bgre_jax.panel import ReadOptions, build_panel
 from bgre_jax.panel.files.sources import load_table
 from bgre_jax.panel.messages import count, listing
 from bgre_jax.panel.table import Request
-from bgre_jax.studies.backtests.contest import Contest, cut_origins
 from bgre_jax.studies.backtests.origins import Origin
-from bgre_jax.studies.lineup import Entry, describe, digest, read_models, refuse_unused_priors
+from bgre_jax.studies.backtests.runner import BacktestRunner, cut_origins
 from bgre_jax.studies.simulation.named import GROUPED, SEVEN, published
+from bgre_jax.studies.specifications import (
+    Entry,
+    describe,
+    digest,
+    read_models,
+    refuse_unused_priors,
+)
 from bgre_jax.studies.tables import Folder, tidy, write_results
 
 # --------------------------------------------------------------------------------------------------
@@ -164,11 +170,11 @@ def twelve_models(
     """
     entries = _entries(models, as_prior(prior))
     plan = Plan(chains, draws, warmup, thin, seed, progress=False)
-    contest = Contest(entries, next(iter(entries)), plan, 0.95, executor, progress)
-    panel = build_panel(formula, data, unit=unit, time=time, keep=contest.columns_to_keep())
+    runner = BacktestRunner(entries, next(iter(entries)), plan, 0.95, executor, progress)
+    panel = build_panel(formula, data, unit=unit, time=time, keep=runner.columns_to_keep())
     refuse_unused_priors(entries.values(), has_regressors=bool(panel.terms))
     tasks = cut_origins(panel, origins, window, 1)
-    contest.check(tasks)
+    runner.check(tasks)
     described = {label: describe(as_model(model), own) for label, (model, own) in entries.items()}
     settings = {
         "data, formula or windows": [_fingerprint(origin) for origin in tasks],
@@ -181,7 +187,7 @@ def twelve_models(
     for position, origin in enumerate(tasks):
         name = f"origin-{position:06}"
         if (batch := next(folder.batches(name), None)) is None:
-            folder.keep(name, batch := _figures(contest, origin))
+            folder.keep(name, batch := _figures(runner, origin))
         rows += batch
     rows.sort(key=lambda row: row[0].startswith("unit"))
     table = tidy([("twelve-models", design, None, *rest, np.nan, np.nan) for design, *rest in rows])
@@ -233,11 +239,11 @@ def _entries(models: Any, prior: Prior) -> dict[str, Entry]:
     return entries
 
 
-def _figures(contest: Contest, origin: Origin) -> list[list[Any]]:
+def _figures(runner: BacktestRunner, origin: Origin) -> list[list[Any]]:
     """The design, estimator, metric and value of each figure from one origin."""
     period = origin.panel.periods(origin.panel.steps[-1:] + 1).to_frame().astype(str).iloc[0]
     rows = []
-    for scores in contest.run([origin]).scores.to_dict("records"):
+    for scores in runner.run([origin]).scores.to_dict("records"):
         slopes, label = scores["model"].split(" ", 1)
         names = ["-".join([slopes, *period]), label]
         rows += [[*names, metric, float(scores[metric])] for metric in _METRICS]

@@ -49,7 +49,7 @@ LIMIT = 4.5
 """The largest z-score allowed. A right model exceeds it in under one test of a hundred."""
 
 PRIOR = Prior(rho=(0, 0.5), variance=(8, 60), concentration=(4, 8), variance_floor=0)
-_N_SLOTS, _N_SWEEPS, _BATCH = 24, 3, 512
+_N_COMPONENTS, _N_SWEEPS, _BATCH = 24, 3, 512
 _STUCK_SHARE = 0.9
 _UNOPTIMISED = QUICK_COMPILATION | {"xla_backend_optimization_level": 0}
 """These programs take far longer to compile than to run."""
@@ -195,7 +195,7 @@ def _tiny_panel(given: Part | Model | str, stationary: bool, n_regressors: int) 
 def _simulate(key: Array, rows: Rows) -> tuple[State, Target]:
     target, (n_units, n_periods) = rows.target, rows.outcomes.shape
     key_prior, key_labels, key_rows, key_traits = jax.random.split(key, 4)
-    state, data = Layout(target, _N_SLOTS).draw(key_prior), target.data
+    state, data = Layout(target, _N_COMPONENTS).draw(key_prior), target.data
     log_odds = log_label_prior(state, target) + jnp.zeros(len(data.active))
     state, outcome = draw_outcomes(key_rows, labelled(key_labels, state, log_odds, target), target)
     data = rows.with_outcomes(rows.design.observe(outcome[:n_periods, :n_units]).T).data
@@ -218,7 +218,7 @@ def _first_entries(values: Mapping[str, Any], state: State, shape: Target) -> di
     found = {}
     for name, value in values.items():
         columns = slice(None, None, 1 if len(jnp.atleast_1d(value)) <= 3 else 4)
-        index = {"column": columns, "row": row, "unit": 0, "slot": state.labels[0]}
+        index = {"column": columns, "row": row, "unit": 0, "component": state.labels[0]}
         found[name] = jnp.ravel(value[tuple(index[axis] for axis in state.axes[name].split())])
     return found
 

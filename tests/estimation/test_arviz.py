@@ -92,7 +92,7 @@ def test_a_name_with_a_slash_can_be_written(tmp_path):
     assert "÷" in names[1]
 
 
-def test_predictive_draws_follow_the_law_of_the_log_likelihood():
+def test_predictive_draws_follow_the_distribution_of_the_log_likelihood():
     data = fit_firms("pooled").to_arviz(predictive=True)
     lagged = firms().groupby("firm")[["invest", "value"]].shift().dropna().to_numpy()
     posterior, drawn = data.posterior, data.posterior_predictive["invest"]
@@ -118,15 +118,15 @@ def test_units_carry_the_users_labels_and_the_tables_means(grouped):
 def test_the_prior_is_that_which_was_stated():
     stated = bg.Prior(rho=(0.8, 0.3), slopes=(2, 5), variance=(3, 2), stationary=True)
     data = quiet_fit(FORMULA, firms(), model="pooled", prior=stated).to_arviz(prior=True)
-    laws = {
+    distributions = {
         "rho": stats.truncnorm(-6, 2 / 3, 0.8, 0.3).cdf,
         "lag(value)": stats.norm(2, 5).cdf,
         "sigma": lambda sigma: stats.invgamma(3, scale=2).cdf(sigma**2),
     }
-    for name, cdf in laws.items():
+    for name, cdf in distributions.items():
         assert stats.kstest(data.prior[name].values.ravel(), cdf).pvalue > 1e-3, name
-    for name, law in {"rho": stats.norm(0.8, 0.3), "lag(value)": stats.norm(2, 5)}.items():
-        np.testing.assert_allclose(data.log_prior[name], law.logpdf(data.posterior[name]))
+    for name, distribution in {"rho": stats.norm(0.8, 0.3), "lag(value)": stats.norm(2, 5)}.items():
+        np.testing.assert_allclose(data.log_prior[name], distribution.logpdf(data.posterior[name]))
     gap = data.log_prior["variance"] - stats.invgamma(3, scale=2).logpdf(
         data.posterior["sigma"] ** 2
     )

@@ -5,15 +5,15 @@ import warnings
 import pytest
 
 import bgre_jax as bg
-from bgre_jax._runtime import programs
+from bgre_jax._runtime import programs as runtime
 
 
 @pytest.fixture
 def programs(monkeypatch):
     """Lists every program that is loaded or compiled."""
-    found, original = [], programs.load_or_compile
+    found, original = [], runtime.load_or_compile
     monkeypatch.setattr(
-        programs,
+        runtime,
         "load_or_compile",
         lambda *given: found.append(given) or original(*given),
     )

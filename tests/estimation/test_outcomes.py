@@ -48,15 +48,21 @@ def rows_of(kind):
 
 def log_likelihood(kind, rows, intercept, rho, slope, sigma=1.0):
     """Each row's, as a textbook has it."""
-    y, law = (
+    y, distribution = (
         rows["y"].to_numpy(),
         stats.norm(intercept + rho * rows["lag"] + slope * rows["x"], sigma),
     )
     if kind == "binary":
-        return np.where(y == 1, law.logsf(0), law.logcdf(0))
+        return np.where(y == 1, distribution.logsf(0), distribution.logcdf(0))
     if kind == "censored":
-        return np.select([y == 0, y == 4], [law.logcdf(0), law.logsf(4)], law.logpdf(y))
-    return np.log(law.cdf(np.log(y + 0.75)) - (y > 0) * law.cdf(np.log(abs(y - 0.25))))
+        return np.select(
+            [y == 0, y == 4],
+            [distribution.logcdf(0), distribution.logsf(4)],
+            distribution.logpdf(y),
+        )
+    return np.log(
+        distribution.cdf(np.log(y + 0.75)) - (y > 0) * distribution.cdf(np.log(abs(y - 0.25)))
+    )
 
 
 def is_possible(kind, values):

@@ -8,7 +8,7 @@ from scipy import stats
 import bgre_jax as bg
 from bgre_jax.estimation import profiles as contrasts
 from tests.estimation.small_fits import FORMULA, firms, fit_firms, quiet_fit
-from tests.smoothing.panels import fitted_shops
+from tests.families.smoothing.panels import fitted_shops
 
 
 @pytest.fixture(scope="module")

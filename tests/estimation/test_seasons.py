@@ -8,7 +8,7 @@ import pytest
 
 import bgre_jax as bg
 from bgre_jax.estimation.notes import season_notes
-from tests.smoothing.panels import fit, long, settled
+from tests.families.smoothing.panels import fit, long, settled
 
 QUARTERS = pd.period_range("2011Q3", periods=15, freq="Q")
 SEASONAL = long(settled() + 3 * (QUARTERS.quarter == 4), QUARTERS)

@@ -150,7 +150,7 @@ def test_fits_of_every_format_give_their_recorded_results(name, version):
             dtype=dict(table.dtypes),
             keep_default_na=False,
         )
-        if kind == "forecast" and "smoothing" in fit.members and version < archive.FORMAT:
+        if kind == "forecast" and "smoothing" in fit.members and version < 3:
             # Smoothing corrects each forecast anew, in ways that a later release may improve.
             assert (abs(table["median"] - recorded["median"]) < 0.25 * recorded["sd"]).all()
             np.testing.assert_allclose(table["sd"], recorded["sd"], rtol=0.25)

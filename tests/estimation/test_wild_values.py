@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import bgre_jax as bg
-from bgre_jax.estimation.outliers import find_wild, wild_value_notes
+from bgre_jax.estimation.outliers import find_outliers, outlier_notes
 from bgre_jax.panel import build_panel
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -20,7 +20,7 @@ def settled(n_units=40, n_periods=8, seed=0):
 
 
 def found(values):
-    return [part.tolist() for part in find_wild(values)]
+    return [part.tolist() for part in find_outliers(values)]
 
 
 def frame(y, **others):
@@ -93,7 +93,7 @@ def test_notes_name_the_unit_and_period_in_the_outcome_and_the_regressors():
     y, x, dummy = settled(), settled(seed=1), np.zeros((40, 8))
     y[4, 3], x[9], dummy[0, 0] = 1e4, x[9] * 1e6, 1
     data = frame(y, x=x, dummy=dummy)
-    cell, unit = wild_value_notes(build_panel("y ~ x + dummy", data, unit="firm", time="year"))
+    cell, unit = outlier_notes(build_panel("y ~ x + dummy", data, unit="firm", time="year"))
     assert "'y' jumps far more in 1 cell" in cell
     assert "10000 for unit 'F04' in 2004" in cell
     assert "'x' is on another scale in 1 unit than in all the others: 'F09'" in unit

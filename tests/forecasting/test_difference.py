@@ -8,9 +8,9 @@ from scipy import special
 import bgre_jax as bg
 from tests.estimation.small_fits import FORMULA, firms, fit_firms, quiet_fit
 from tests.estimation.test_outcomes import fit_of, panel_of, rows_of
+from tests.families.smoothing import panels
 from tests.forecasting.test_lateness import late_firms
 from tests.reports.looking import assert_tidy, says
-from tests.smoothing import panels
 
 
 def scenarios(fit, horizon=3, only=None, **options):

@@ -48,8 +48,8 @@ OUTCOMES = ACTUAL.y.to_numpy()
 
 def forecast(formula="y", predictive=None, **options):
     panel = build_panel(formula, table().query("year <= 2003"), unit="firm", time="year", keep="x")
-    outlook = look_ahead(panel, lags=1, columns=[], horizon=2)
-    return Forecast(predictive or CommonShock(), outlook, **options)
+    forecast_inputs = look_ahead(panel, lags=1, columns=[], horizon=2)
+    return Forecast(predictive or CommonShock(), forecast_inputs, **options)
 
 
 def test_the_frame_and_quantiles_are_labelled_whatever_the_batches(monkeypatch):

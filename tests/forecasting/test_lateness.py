@@ -7,7 +7,7 @@ from scipy import stats
 
 import bgre_jax as bg
 from tests.estimation.small_fits import FORMULA, firms, fit_firms, quiet_fit
-from tests.smoothing.panels import MONTHS, fit, fitted_shops, long, settled
+from tests.families.smoothing.panels import MONTHS, fit, fitted_shops, long, settled
 
 LATE = {"firm 01": 1, "firm 02": 2, "firm 03": 3}
 

@@ -121,7 +121,7 @@ def test_masses_stay_exact_far_in_both_tails():
     np.testing.assert_allclose(found, stats.norm.logsf(50))
 
 
-def test_latent_errors_are_normal_under_the_true_law():
+def test_latent_errors_are_normal_under_the_true_distribution():
     rng, link = np.random.default_rng(0), STEPPED["count"][0]
     loc = rng.normal(size=20_000)
     errors = latent_errors(rng, link, link.observe(rng.normal(loc, 0.6)), loc, 0.6)

@@ -215,8 +215,10 @@ def test_a_state_keeps_what_the_prior_fixes():
 
 def test_a_site_takes_the_prior_that_a_user_states():
     target = panels.target_of(panels.simulate()[0], Model())
-    law = distributions.Laplace(0.1, 0.3)
-    changed, sites = quickly(lambda: at_random_sites(numpyro_model(target, priors={"common": law})))
+    distribution = distributions.Laplace(0.1, 0.3)
+    changed, sites = quickly(
+        lambda: at_random_sites(numpyro_model(target, priors={"common": distribution}))
+    )
     usual = stats.norm(target.prior.common_mean, np.sqrt(target.prior.common.value))
     gain = stats.laplace.logpdf(sites["common"], 0.1, 0.3) - usual.logpdf(sites["common"])
     assert changed - jax.jit(log_density)(sites, target) == pytest.approx(gain.sum())

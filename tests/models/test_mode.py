@@ -44,8 +44,10 @@ def test_the_mode_of_one_group_is_the_ridge_regression():
 
     def loss(point):
         squares = ((data.outcome.ravel() - design @ point[:3]) ** 2).sum()
-        law = stats.invgamma(prior.variance_shape, scale=prior.variance_scale)
-        log_prior = stats.norm.logpdf(point[:3], mean, sd).sum() + law.logpdf(np.exp(point[3]))
+        distribution = stats.invgamma(prior.variance_shape, scale=prior.variance_scale)
+        log_prior = stats.norm.logpdf(point[:3], mean, sd).sum() + distribution.logpdf(
+            np.exp(point[3])
+        )
         fit = squares / np.exp(point[3]) + data.n_rows.sum() * (np.log(2 * np.pi) + point[3])
         return fit / 2 - log_prior - point[3]
 

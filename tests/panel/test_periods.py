@@ -174,8 +174,11 @@ def test_holidays():
     assert "2 weekdays" in panel.notes[0]
     assert "1969-12-25" in panel.notes[0]
     newer = pd.DataFrame({"firm": ["a", "b"], "year": "1970-01-08", "y": [1.0, 2.0]})
-    outlook = look_ahead(panel, lags=2, columns=[], horizon=2, data=newer)
-    assert outlook.panel.periods(outlook.steps).tolist() == ["1970-01-09", "1970-01-12"]
+    forecast_inputs = look_ahead(panel, lags=2, columns=[], horizon=2, data=newer)
+    assert forecast_inputs.panel.periods(forecast_inputs.steps).tolist() == [
+        "1970-01-09",
+        "1970-01-12",
+    ]
 
 
 def test_a_long_closure_is_a_gap():

@@ -92,8 +92,10 @@ def use_fully(data, formula, **options):
         sample = select_sample(panel, lags=1)
         assert np.isfinite(panel.y[sample.rows]).all()
         assert np.isfinite(panel.x[sample.rows]).all()
-        outlook = look_ahead(panel, lags=1, columns=sample.columns, horizon=1, future=future)
-        assert np.isfinite(outlook.x).all()
+        forecast_inputs = look_ahead(
+            panel, lags=1, columns=sample.columns, horizon=1, future=future
+        )
+        assert np.isfinite(forecast_inputs.x).all()
     if "stored" in locals():
         assert_same(panel, Panel.from_stored(*stored))
 

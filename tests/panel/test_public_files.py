@@ -35,8 +35,8 @@ def test_panels(shared, name, unit, time, outcome, shape, n_values, following):
     assert (panel.y.shape, np.isfinite(panel.y).sum()) == (shape, n_values)
     assert all(note.startswith("The step between periods") for note in panel.notes)
     sample = select_sample(panel, lags=1)
-    outlook = look_ahead(panel, lags=1, columns=sample.columns, horizon=1)
-    assert panel.periods(outlook.steps).tolist() == [following]
+    forecast_inputs = look_ahead(panel, lags=1, columns=sample.columns, horizon=1)
+    assert panel.periods(forecast_inputs.steps).tolist() == [following]
 
 
 RAW = {

@@ -106,8 +106,10 @@ def test_later_tables_are_read_as_the_data_were():
     later = sales[(sales.day >= DAYS[30]) & (sales.item != "oil")]
     expected = SOLD[:, 30:] * np.array([[1], [0], [1], [1]])
     np.testing.assert_array_equal(panel.outcomes(later, range(30, 40)), expected)
-    outlook = look_ahead(panel, lags=1, columns=[], horizon=1, data=later)
-    np.testing.assert_array_equal(outlook.panel.y[:, 6:], np.hstack([SOLD[:, 6:30], expected]))
+    forecast_inputs = look_ahead(panel, lags=1, columns=[], horizon=1, data=later)
+    np.testing.assert_array_equal(
+        forecast_inputs.panel.y[:, 6:], np.hstack([SOLD[:, 6:30], expected])
+    )
     with refused("no outcome for any unit"):
         panel.outcomes(later.assign(item="other"), [30], check_ids=True)
     revised = look_ahead(panel, lags=1, columns=[], horizon=1, data=sales[sales.item == "tea"])

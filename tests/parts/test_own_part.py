@@ -170,7 +170,7 @@ def test_a_field_by_unit_with_no_block_gives_the_built_in_parts_forecasts():
         ("history", "instances of frozen dataclasses"),
         (parts.Shocks(), "that part's option"),
         (with_field("variance"), "name is taken"),
-        (with_field(axes="slot"), "grouped columns instead"),
+        (with_field(axes="component"), "grouped columns instead"),
         (with_field(axes="row unit"), "redraw"),
         (with_prior(lambda *_: parts.Gamma(2.0, 2.0)), "Give it a start and a support"),
         (with_prior(distributions.Poisson(2.0)), "is discrete"),

@@ -214,11 +214,11 @@ def interrupted_fit(path):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    usual, driver._restart_hopeless = driver._restart_hopeless, interrupt
+    usual, driver._restart_stuck = driver._restart_stuck, interrupt
     try:
         quiet_fit(FORMULA, firms(), checkpoint=path, **CHECKPOINT)
     except KeyboardInterrupt:
-        driver._restart_hopeless = usual
+        driver._restart_stuck = usual
 
 
 def record(folder):

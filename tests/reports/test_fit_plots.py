@@ -108,16 +108,16 @@ def test_autocorrelation_is_that_of_an_autoregression():
 
 
 @pytest.mark.parametrize(
-    ("df", "skew", "law"),
+    ("df", "skew", "distribution"),
     [
         (None, None, stats.norm()),
         (np.array([4.0]), None, stats.t(4)),
         (np.array([np.inf]), np.array([2.0]), stats.skewnorm(2, scale=np.sqrt(5))),
     ],
 )
-def test_replicated_errors_have_the_models_shape(df, skew, law):
+def test_replicated_errors_have_the_models_shape(df, skew, distribution):
     errors = shapes.draw(np.random.default_rng(0), (20_000, 1), df, skew)
-    assert stats.kstest(errors.ravel(), law.cdf).pvalue > 0.01
+    assert stats.kstest(errors.ravel(), distribution.cdf).pvalue > 0.01
 
 
 def test_the_check_shows_a_shock_that_the_model_lacks(fit):

@@ -15,13 +15,13 @@ import pytest
 import bgre_jax as bg
 from bgre_jax.estimation import convergence
 from bgre_jax.estimation.report import verdict
-from bgre_jax.forecasting import briefing
+from bgre_jax.forecasting import report_data
 from bgre_jax.panel import build_panel
 from bgre_jax.reports import content as outcome
 from bgre_jax.reports import wording
 from tests.estimation.small_fits import firms, fit_firms, quiet_fit
+from tests.families.smoothing import panels
 from tests.reports.looking import FORMULA, IMAGE, MONEY, SCRIPT, section
-from tests.smoothing import panels
 
 SECTIONS = ["forecasts", "totals", "changes", "units", "groups", "diagnostics"]
 TITLE = "Plan </title><b>2020"
@@ -223,7 +223,7 @@ def test_an_amount_is_known_by_its_name_or_else_by_its_spread(name, spread, is_a
 
 def test_of_very_many_units_the_largest_are_listed_and_all_are_totalled(shops, path, monkeypatch):
     table, fit = shops
-    monkeypatch.setattr(briefing, "_MOST_NUMBERS", 10 * 33)
+    monkeypatch.setattr(report_data, "_MOST_NUMBERS", 10 * 33)
     fit.report(path)
     data, largest = (
         data_of(path),
@@ -325,8 +325,8 @@ def test_each_kind_of_trouble_has_its_own_verdict(fit, monkeypatch):
         arrays = jax.tree.map(lambda values: values[:1], draws[:3])
         return type(draws)(*arrays, *draws[3:])
 
-    crowded = judged(lambda draws: draws._replace(crowded=True))
-    assert crowded.headline == "The sampler ran out of room for groups"
+    overflowed = judged(lambda draws: draws._replace(overflowed=True))
+    assert overflowed.headline == "The sampler ran out of room for groups"
     alone = judged(first_chain)
     assert alone.headline == "The one chain has settled"
     assert "chains=4" in alone.advice

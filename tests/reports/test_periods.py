@@ -6,8 +6,8 @@ import pytest
 
 from bgre_jax.panel import build_panel
 from bgre_jax.reports import wording as periods
+from tests.families.smoothing.panels import fitted_shops
 from tests.reports.looking import words
-from tests.smoothing.panels import fitted_shops
 
 MONTHS = pd.date_range("2015-03-01", periods=40, freq="MS")
 WEEKS = pd.date_range("2015-03-02", periods=120, freq="7D")

@@ -49,9 +49,15 @@ def posterior(target):
         slopes, spacing = np.polynomial.legendre.leggauss(121)
     log_slopes = stats.norm.logpdf(slopes, prior.common_mean[0], sd) + np.log(spacing)
     nodes, weights = np.polynomial.legendre.leggauss(60)
-    law = stats.invgamma(prior.variance_shape, scale=prior.variance_scale)
+    distribution = stats.invgamma(prior.variance_shape, scale=prior.variance_scale)
     variances = prior.variance_floor * np.exp(5 * (nodes + 1))
-    masses = 5 * weights * variances * law.pdf(variances) / law.sf(prior.variance_floor)
+    masses = (
+        5
+        * weights
+        * variances
+        * distribution.pdf(variances)
+        / distribution.sf(prior.variance_floor)
+    )
     assert abs(masses.sum() - 1) < 1e-6
 
     @functools.cache
@@ -128,8 +134,8 @@ def link_factor(pairs, labels):
 
 def _spells(target, labels):
     """Sum over where spells open, with the stickiness integrated out."""
-    ties, (nodes, weights) = target.prior.ties, np.polynomial.legendre.leggauss(20)
-    units, steps, stickiness = ties.units[:6], ties.steps[:6], (nodes + 1) / 2
+    dependence, (nodes, weights) = target.prior.dependence, np.polynomial.legendre.leggauss(20)
+    units, steps, stickiness = dependence.units[:6], dependence.steps[:6], (nodes + 1) / 2
     order = np.lexsort([steps, units])
     follows = np.diff(units[order]) == 0
     later, earlier = order[1:][follows], order[:-1][follows]

@@ -174,7 +174,7 @@ def _with_traits(state, rng):
         levels.append((races == races.max(1, keepdims=True)) * known)
     known = repeat(HAS_TRAIT, shape[0])
     fields = {"trait_variance": variance, "trait_mean": mean, "trait_odds": odds}
-    state = State.of(state.along() | fields, state.axes | dict.fromkeys(fields, "column slot"))
+    state = State.of(state.along() | fields, state.axes | dict.fromkeys(fields, "column component"))
     return state, TraitValues(numbers * known, known, 0 * known, np.concatenate(levels, 1))
 
 
@@ -269,7 +269,7 @@ def _draw_partition(case, prior, size, rng):
 
 
 def _draw_parameters(case, prior, size, rng):
-    n_slots, (n_rows, n_units) = case.capacity, WEIGHT.shape
+    n_components, (n_rows, n_units) = case.capacity, WEIGHT.shape
 
     def variance_of(spread):
         drawn = spread.scale / rng.gamma(spread.shape, size=(size, *spread.value.shape))
@@ -290,19 +290,19 @@ def _draw_parameters(case, prior, size, rng):
     }
     out["common"] = prior.common_mean + normal(out["common_variance"])
     out["group_mean"] = prior.group_mean + normal(repeat(prior.group_mean_variance, size))
-    out["group"] = out["group_mean"][..., None] + normal(out["group_variance"], n_slots)
+    out["group"] = out["group_mean"][..., None] + normal(out["group_variance"], n_components)
     out["unit"] = normal(out["unit_variance"], n_units)
     out["volatility"] = rng.normal(0, VOLATILITY_SD, (size, case.volatility))
 
     scale = np.where(prior.variance_scale_learned, rng.exponential(size=size), prior.variance_scale)
     mass = special.gammainc(prior.variance_shape, scale / prior.variance_floor)[:, None]
-    chance = mass * rng.random((size, 1 if case.variance == "common" else n_slots))
+    chance = mass * rng.random((size, 1 if case.variance == "common" else n_components))
     variance = scale[:, None] / special.gammaincinv(prior.variance_shape, chance)
-    out |= {"variance_scale": scale, "variance": variance * np.ones(n_slots)}
+    out |= {"variance_scale": scale, "variance": variance * np.ones(n_components)}
 
     if case.path is not None:
         out["path_variance"] = variance_of(prior.own["paths"].spread)
-        steps = normal(out["path_variance"][:, None] * prior.own["paths"].profile, n_slots)
+        steps = normal(out["path_variance"][:, None] * prior.own["paths"].profile, n_components)
         out["path"] = steps.cumsum(1) if case.path == "random-walk" else steps
     if case.shocks:
         persistence = np.tanh(rng.normal(*PERSISTENCE_PRIOR, size))

@@ -8,7 +8,7 @@ from bgre_jax.models import prepare
 from bgre_jax.samplers import driver, grow
 from bgre_jax.samplers import driver as batches
 from bgre_jax.samplers.driver import Settings, sample
-from bgre_jax.samplers.regression import REGRESSION, hopeless_chains
+from bgre_jax.samplers.regression import REGRESSION, stuck_chains
 
 SETTINGS = Settings(chains=4, draws=40, warmup=20)
 
@@ -23,14 +23,14 @@ def assert_same_draws(first, second):
     np.testing.assert_allclose(first.states.common, second.states.common, rtol=1e-9)
 
 
-def test_running_out_of_slots_is_replayed_to_the_draws_of_ample_slots():
+def test_running_out_of_components_is_replayed_to_the_draws_of_ample_components():
     target = target_of(0, bg.Prior("paper", concentration=4.0))
     starts = REGRESSION.starts(target, [0], SETTINGS.chains)
     (grown,) = sample(REGRESSION, [target], [[0]], SETTINGS)
     ample = driver.Run([grow(state, 64) for state in starts])
     assert len(starts[0].sizes) < grown.states.sizes.shape[-1]
     assert_same_draws(grown, sample(REGRESSION, [target], [[0]], SETTINGS, resume=ample)[0])
-    assert not grown.crowded
+    assert not grown.overflowed
 
 
 def test_more_groups_than_memory_allows_are_reported(monkeypatch):
@@ -69,4 +69,4 @@ def test_a_large_panel_starts_without_copies_of_its_groups():
 def test_only_a_chain_that_trails_beyond_the_price_of_more_groups_is_restarted():
     fit = np.random.default_rng(0).normal(size=(4, 100)) + np.array([[0], [-300], [-5], [-40]])
     n_groups = np.broadcast_to(np.array([[5], [1], [5], [1]]), fit.shape)
-    assert hopeless_chains(fit, n_groups, target_of(0)) == {1: 0}
+    assert stuck_chains(fit, n_groups, target_of(0)) == {1: 0}

@@ -30,7 +30,7 @@ def assert_same_draws(first, second):
     for name, values in first._asdict().items():
         if values is not None:
             other = getattr(second, name)
-            other = other[..., : values.shape[-1]] if name in first.along("slot") else other
+            other = other[..., : values.shape[-1]] if name in first.along("component") else other
             np.testing.assert_allclose(values, other, rtol=1e-7, atol=1e-9, err_msg=name)
 
 
@@ -38,17 +38,17 @@ def assert_same_draws(first, second):
 @pytest.mark.parametrize(("name", "ample"), [("tv-hetero", 64), ("ti-hetero", 61)])
 def test_capacities_give_the_same_draws_unless_overflow_is_reported(name, ample):
     targets, states = simulate(name)
-    # Half the chains have a concentration so high that the slots are often too few.
-    is_crowded = np.arange(BATCH) % 2 == 1
-    prior = targets.prior._replace(concentration_learned=~is_crowded)
+    # Half the chains have a concentration so high that the components are often too few.
+    has_overflowed = np.arange(BATCH) % 2 == 1
+    prior = targets.prior._replace(concentration_learned=~has_overflowed)
     targets = targets._replace(prior=prior)
-    states = states._replace(concentration=np.where(is_crowded, 14.0, states.concentration))
+    states = states._replace(concentration=np.where(has_overflowed, 14.0, states.concentration))
     (small, overflow), (large, too_few) = (
         finish(targets, states),
         finish(targets, grow(states, ample)),
     )
-    assert overflow[is_crowded].any()
-    assert overflow[~is_crowded].mean() < 0.01
+    assert overflow[has_overflowed].any()
+    assert overflow[~has_overflowed].mean() < 0.01
     assert not too_few.any()
     assert_same_draws(*generative.select((small, large), ~overflow))
 
@@ -159,7 +159,7 @@ def test_init_loses_no_unit_beyond_the_capacity():
         with pytest.raises(InputError, match="whole number from 0"):
             algorithm.init(wrong)
 
-    # Traced labels cannot add slots, so the first sweep says that there are too few.
+    # Traced labels cannot add components, so the first sweep says that there are too few.
     def recount(_):
         return {"variances": draw_variances}
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import bgre_jax as bg
-from tests.smoothing.panels import long
+from tests.families.smoothing.panels import long
 
 CALENDARS = {
     4: pd.period_range("2001Q2", periods=200, freq="Q"),

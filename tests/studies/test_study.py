@@ -102,13 +102,13 @@ def test_a_replication_depends_only_on_the_seed_the_design_and_its_index():
         return rows[["rho_bias", "crps"]].to_numpy()[:3]
 
     expected = first_three()
-    crowded = {
+    overflowed = {
         "reps": 5,
         "batch_size": 2,
         "designs": ["dgp2", "dgp1"],
         "models": ["flat", "pooled"],
     }
-    np.testing.assert_allclose(first_three("vary-k", **crowded), expected, atol=1e-8)
+    np.testing.assert_allclose(first_three("vary-k", **overflowed), expected, atol=1e-8)
     assert not np.isclose(first_three(seed=1), expected).any()
 
 

@@ -37,16 +37,7 @@ from bgre_jax.core.terms import TraitScales
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.storage.migration import migrate
 from bgre_jax.families.base import Posterior
-from bgre_jax.families.cointegration.design import (
-    CorrectionDesign,
-    CorrectionPrior,
-    CorrectionStructure,
-    Start,
-)
-from bgre_jax.families.smoothing.family import SmoothingDesign
-from bgre_jax.families.smoothing.filter import Rules
-from bgre_jax.families.smoothing.forms import Background, History, Norms, Slopes
-from bgre_jax.families.smoothing.sampler import Constants, SmoothingStructure
+from bgre_jax.families.registry import FAMILIES
 from bgre_jax.models.grouping import Grouping, Links, TraitTable
 from bgre_jax.models.options import Column, Model
 from bgre_jax.models.prior import Prior
@@ -80,9 +71,8 @@ _TYPES: dict[str, Any] = {
     for kind in (
         *(Column, Model, Prior, Grouping, Selection, Settings, Run, Draws, Posterior),
         *(Structure, Hyperprior, Spread, PathScale, TraitScales, TraitTable, Past, Columns),
-        *(SmoothingStructure, Constants, SmoothingDesign, History, Background, Norms),
-        *(Slopes, Rules, Link, Links, Linked, Pairs, Blocks, Switching, Chains),
-        *(CorrectionStructure, CorrectionPrior, CorrectionDesign, Start),
+        *(Link, Links, Linked, Pairs, Blocks, Switching, Chains),
+        *(record for family in FAMILIES.values() for record in family.records),
         *(getattr(partitions, name) for name in partitions.__all__),
     )
 }
@@ -300,7 +290,7 @@ def _column(dtype: str, values: Any) -> pd.Series:
 # One netCDF file of nested values: versioned, checked by a digest, and written atomically.
 
 
-FORMAT = 3
+FORMAT = 4
 """The newest format, which is the one written. Every earlier one must stay readable."""
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"

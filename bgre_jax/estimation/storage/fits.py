@@ -13,7 +13,7 @@ import numpy as np
 
 from bgre_jax._runtime.files import check_writable
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.estimate import Estimate, disclosed_estimates
+from bgre_jax.estimation.estimate import FittedModel, disclosed_estimates
 from bgre_jax.estimation.storage.archive import damaged, read_archive, write_archive
 from bgre_jax.panel import Panel
 
@@ -26,7 +26,10 @@ _LABELLED_CELLS = 10**6
 
 
 def save(
-    estimates: Mapping[str, Estimate], weights: np.ndarray, path: str | os.PathLike[str], keep: Any
+    estimates: Mapping[str, FittedModel],
+    weights: np.ndarray,
+    path: str | os.PathLike[str],
+    keep: Any,
 ) -> None:
     """See `Fit.save`."""
     _check_path(path)
@@ -42,14 +45,14 @@ def save(
     write_archive(path, "fit", stored, compress=True, groups=_arviz_groups(first))
 
 
-def read(path: str | os.PathLike[str]) -> tuple[dict[str, Estimate], list[float]]:
+def read(path: str | os.PathLike[str]) -> tuple[dict[str, FittedModel], list[float]]:
     """The estimates and weights that `save` wrote."""
     _check_path(path)
     stored = read_archive(path, "fit")
     try:
         panels = [Panel.from_stored(arrays, json.loads(meta)) for arrays, meta in stored["panels"]]
         estimates = {
-            name: Estimate(**(member | {"panel": panels[member["panel"]]}))
+            name: FittedModel(**(member | {"panel": panels[member["panel"]]}))
             for name, member in stored["members"].items()
         }
         if not estimates:
@@ -69,7 +72,7 @@ def _panel_parts(panel: Panel) -> tuple[dict[str, np.ndarray], str]:
     return arrays, json.dumps(meta)
 
 
-def _arviz_groups(estimate: Estimate) -> dict[str, "xr.Dataset"]:
+def _arviz_groups(estimate: FittedModel) -> dict[str, "xr.Dataset"]:
     from bgre_jax.estimation.export import draw_groups, observed_data
 
     groups = draw_groups(estimate)

@@ -107,6 +107,16 @@ def _posterior_1(posterior: Content) -> Content:
     return posterior | {"structure": ["Structure", new]}
 
 
+def _renamed(**names: str) -> Callable[[Content], Content]:
+    """A step for a record whose fields have new names."""
+    return lambda fields: {names.get(name, name): value for name, value in fields.items()}
+
+
+def _state_3(state: Content) -> Content:
+    axes = {name: own.replace("slot", "component") for name, own in state["axes"][1].items()}
+    return state | {"axes": ["dict", axes]}
+
+
 _STEPS: list[dict[str, Callable[[Content], Content]]] = [
     {
         "State": _state_1,
@@ -116,4 +126,13 @@ _STEPS: list[dict[str, Callable[[Content], Content]]] = [
     },
     # A ceiling is now inferred at each forecast, from all the data there are by then.
     {"Background": lambda fields: {name: one for name, one in fields.items() if name != "ceiling"}},
+    {
+        "State": _state_3,
+        **dict.fromkeys(
+            ("Hyperprior", "Constants", "CorrectionPrior"), _renamed(ties="dependence")
+        ),
+        "Pairs": _renamed(leaders="representatives", circles="linked_sets"),
+        "Blocks": _renamed(circles="linked_sets"),
+        "Draws": _renamed(crowded="overflowed"),
+    },
 ]

@@ -16,8 +16,9 @@ from bgre_jax.core.state import ABSENT
 from bgre_jax.core.terms import mean_of
 from bgre_jax.errors import InputError
 from bgre_jax.models.grouping import Grouping, link_arrays
+from bgre_jax.models.hyperpriors import partition_constants
 from bgre_jax.models.options import Model
-from bgre_jax.models.prior import Prior, in_force, partition_constants
+from bgre_jax.models.prior import Prior, in_force
 from bgre_jax.models.problem import partition_of
 from bgre_jax.models.series import Series, outcome_scale, variance_floor
 
@@ -92,7 +93,7 @@ class CorrectionPrior(NamedTuple):
 
     Attributes
     ----------
-    concentration_shape, concentration_rate, concentration_learned, n_named, ties
+    concentration_shape, concentration_rate, concentration_learned, n_named, dependence
         As in the regression's `Hyperprior`.
     sds : (q,)
         Of a group's coefficients, which are normal around 0.
@@ -111,7 +112,7 @@ class CorrectionPrior(NamedTuple):
     n_named: Values
     sds: Values
     blur: Values
-    ties: Any = None
+    dependence: Any = None
     relation: Values = np.array(0.5)
     spread: Values = np.array([np.log(0.3), 1.5])
     unit_sd: Values = np.array([np.log(0.1), 1.2])
@@ -290,7 +291,7 @@ def build_problem(
         **partition_constants(in_force(prior), structure.partition, len(units), n_named),
         sds=np.concatenate([short, [intercept], short, np.ones(n_regressors), [SPEED_SD]]),
         blur=np.array(variance_floor(series, scales[-1]), float),
-        ties=link_arrays(grouping.links, units, n_panel, len(data.active)),
+        dependence=link_arrays(grouping.links, units, n_panel, len(data.active)),
     )
     return CorrectionTarget(structure, data, constants), design, units
 

@@ -19,6 +19,9 @@ from bgre_jax.families.base import FittedRows, Groups, Origins, Parameters, Post
 from bgre_jax.families.cointegration import sampler
 from bgre_jax.families.cointegration.design import (
     SPEED_SD,
+    CorrectionDesign,
+    CorrectionPrior,
+    CorrectionStructure,
     CorrectionTarget,
     Lagged,
     Start,
@@ -142,9 +145,9 @@ def fitted_rows(posterior: Posterior, series: Series, states: State) -> Iterator
         mean = lagged.recent[0, period, unit, None] + design.drifts[-1] + scale * changes
         mean += _shocks(posterior, states).T[period]
         sd = scale * np.sqrt(states.variance[:, units[unit]].T)
-        law = Mixture(np.full(n_draws, 1 / n_draws), mean, sd)
+        distribution = Mixture(np.full(n_draws, 1 / n_draws), mean, sd)
         observed = lagged.outcome[period, unit]
-        yield FittedRows(posterior.units[units[unit]], design.steps[period], observed, law)
+        yield FittedRows(posterior.units[units[unit]], design.steps[period], observed, distribution)
 
 
 def _intercepts(posterior: Posterior, states: State, units: np.ndarray) -> np.ndarray:
@@ -302,7 +305,9 @@ class CorrectionPredictive:
         shocks = pad_to(states.shocks[:, at] * (design.steps[at] == steps), data.outcome.shape[:1])
         widest = _WIDEST_NEWCOMER * states.variance[:, : len(posterior.units)].max(1, keepdims=True)
         states = states._replace(shocks=shocks, **dict.fromkeys(states.along("unit")))
-        target = CorrectionTarget(posterior.structure, data, posterior.prior._replace(ties=None))
+        target = CorrectionTarget(
+            posterior.structure, data, posterior.prior._replace(dependence=None)
+        )
         found = jax.tree.map(np.asarray, _draw_newcomers(key_words(seed, 0), states, target))
         self._newcomers = found._replace(variance=np.minimum(found.variance, widest))
 
@@ -339,6 +344,7 @@ def _draw_newcomers(key: Values, states: State, target: CorrectionTarget) -> Sta
 class Cointegration:
     """See `Family`."""
 
+    records = CorrectionStructure, CorrectionPrior, CorrectionDesign, Start
     sampler = CorrectionSampler()
     problem = staticmethod(build_problem)
     predictive = staticmethod(CorrectionPredictive)

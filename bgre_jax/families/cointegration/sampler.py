@@ -157,7 +157,7 @@ class Relations(NamedTuple):
 
     @property
     def log_evidence(self) -> Array:
-        """(K,) That of an empty slot is 0."""
+        """(K,) That of an empty component is 0."""
         return jnp.logaddexp(self.log_unrelated, self.log_related)
 
     def draw(self, rng_key: Key, target: CorrectionTarget) -> tuple[Array, Array]:
@@ -202,13 +202,13 @@ def split_or_merge(rng_key: Key, state: State, target: CorrectionTarget) -> tupl
     plan = plan_split(key_plan, state, target, lambda *given: _log_odds_of_sides(units, *given))
     fresh = (
         jnp.asarray(state.spread)
-        .at[plan.slots[1]]
+        .at[plan.components[1]]
         .set(_from_prior(key_spread, target.prior.spread))
     )
     spread = jnp.where(plan.is_split, fresh, state.spread)
     # The two parts are the first two of three groups, and the third takes all other units.
     sides = jnp.where(plan.members, jnp.stack([0 * plan.second, plan.second]), 2)
-    own = spread[plan.slots[jnp.array([0, 1, 0])]]
+    own = spread[plan.components[jnp.array([0, 1, 0])]]
     merged, parted = jax.vmap(lambda one: Relations.of(units, one, own, target).log_evidence)(sides)
     log_odds = parted[0] + parted[1] - merged[0] + plan.log_odds
     labels = plan.labels[plan.is_split.astype(int)]
@@ -238,22 +238,26 @@ def _log_odds_of_sides(
 
     start = is_anchor.astype(float), jnp.zeros(len(members))
     log_odds = jax.lax.fori_loop(0, _ROUNDS, refine, start)[1]
-    if (leaders := target.structure.partition.leaders(merged, target)) is not None:
-        log_odds = jnp.zeros_like(log_odds).at[leaders].add(log_odds)
+    if (representatives := target.structure.partition.representatives(merged, target)) is not None:
+        log_odds = jnp.zeros_like(log_odds).at[representatives].add(log_odds)
     return log_odds.clip(-30.0, 30.0)
 
 
 @takes_streams
 def draw_groups(rng_key: Key, state: State, target: CorrectionTarget) -> State:
-    """Move each slot's spread with the rest integrated out; then draw its kind and coefficients."""
+    """Move each component's spread with the rest integrated out; then draw its kind and coefficients."""
     key_prior, key_size, key_step, key_accept, key_rest = split(rng_key, 5)
-    units, law, slots = tiled(Units.of, state, target), target.prior.spread, state.sizes.shape
-    now = jnp.where(state.sizes > 0, state.spread, _from_prior(key_prior, law, slots))
-    size = 3 * (1.0 + state.sizes) ** (-uniform(key_size, slots) / 2)
-    spreads = jnp.stack([now, now * jnp.exp(size * normal(key_step, slots))])
+    units, distribution, components = (
+        tiled(Units.of, state, target),
+        target.prior.spread,
+        state.sizes.shape,
+    )
+    now = jnp.where(state.sizes > 0, state.spread, _from_prior(key_prior, distribution, components))
+    size = 3 * (1.0 + state.sizes) ** (-uniform(key_size, components) / 2)
+    spreads = jnp.stack([now, now * jnp.exp(size * normal(key_step, components))])
     both = jax.vmap(lambda spread: Relations.of(units, state.labels, spread, target))(spreads)
-    old, new = both.log_evidence + _log_prior(jnp.log(spreads), law)
-    accepted = jnp.log(uniform(key_accept, slots)) < new - old
+    old, new = both.log_evidence + _log_prior(jnp.log(spreads), distribution)
+    accepted = jnp.log(uniform(key_accept, components)) < new - old
     spread, chosen = jax.tree.map(lambda pair: jnp.where(accepted, *pair[::-1]), (spreads, both))
     is_related, group = chosen.draw(key_rest, target)
     return state._replace(spread=spread, is_related=is_related, group=group)
@@ -269,12 +273,12 @@ def draw_group_and_waves(rng_key: Key, state: State, target: CorrectionTarget) -
     """
     key_unit, key_draw = split(rng_key)
     data, at, size = target.data, len(state.unit), len(target.data.waves)
-    slot = state.labels[(uniform(key_unit) * state.sizes.sum()).astype(int)]
+    component = state.labels[(uniform(key_unit) * state.sizes.sum()).astype(int)]
     rest = state.shocks - state.shocks @ data.waves.T @ data.waves
     order = np.insert(np.arange(width := len(data.columns)), at, width + np.arange(size))
 
     def sums(state: State, target: CorrectionTarget) -> Array:
-        data, is_member = target.data, state.labels == slot
+        data, is_member = target.data, state.labels == component
         others = (data.columns * jnp.where(is_member, 0.0, state.own("group"))[:, None]).sum(0)
         upper = jnp.concatenate([data.products, data.wave_products[:, :width].swapaxes(0, 1)], 1)
         wider = data._replace(
@@ -292,8 +296,8 @@ def draw_group_and_waves(rng_key: Key, state: State, target: CorrectionTarget) -
     is_related, drawn = Relations.of_sums(totals, jnp.zeros(1), target).draw(key_draw, target)
     group, heights = jnp.split(drawn[np.argsort(order), 0], [width])
     return state._replace(
-        is_related=jnp.asarray(state.is_related).at[slot].set(is_related[0]),
-        group=jnp.asarray(state.group).at[:, slot].set(group),
+        is_related=jnp.asarray(state.is_related).at[component].set(is_related[0]),
+        group=jnp.asarray(state.group).at[:, component].set(group),
         shocks=rest + heights @ data.waves,
     )
 
@@ -316,7 +320,7 @@ def draw_unit_sds(rng_key: Key, state: State, target: CorrectionTarget) -> State
 
 
 def log_likelihoods(state: State, target: CorrectionTarget) -> Array:
-    """(K, N) Each unit's in each slot, given its variance."""
+    """(K, N) Each unit's in each component, given its variance."""
     units = tiled(Units.of, state, target)
     return units.join(lambda tile: tile.log_likelihoods(state.group, state.spread))
 
@@ -342,7 +346,7 @@ def draw_units(rng_key: Key, state: State, target: CorrectionTarget) -> State:
 
 
 @takes_streams
-def draw_variance_law(rng_key: Key, state: State, target: CorrectionTarget) -> State:
+def draw_variance_distribution(rng_key: Key, state: State, target: CorrectionTarget) -> State:
     """Move the shape and scale of the units' variances, which `draw_variances` must redraw."""
     prior, (counts, squares) = target.prior, tiled(_squares, state, target).join(materialize)
 
@@ -447,12 +451,12 @@ def _own_variances(state: State) -> Array:
     return jnp.vstack([state.unit_sd[:, None] ** 2 + 0 * intercept, intercept])
 
 
-def _from_prior(rng_key: Key, law: Values, shape: tuple[int, ...] = ()) -> Array:
-    return jnp.exp(law[0] + law[1] * normal(rng_key, shape))
+def _from_prior(rng_key: Key, distribution: Values, shape: tuple[int, ...] = ()) -> Array:
+    return jnp.exp(distribution[0] + distribution[1] * normal(rng_key, shape))
 
 
-def _log_prior(logs: Array, law: Values) -> Array:
-    return -(((logs - law[0]) / law[1]) ** 2) / 2
+def _log_prior(logs: Array, distribution: Values) -> Array:
+    return -(((logs - distribution[0]) / distribution[1]) ** 2) / 2
 
 
 # --------------------------------------------------------------------------------------------------
@@ -478,7 +482,7 @@ class CorrectionSampler:
             **partition.blocks(),
             **({"labels": draw_labels} if "labels" in partition.moves else {}),
             "units": draw_units,
-            "variance_law": draw_variance_law,
+            "variance_law": draw_variance_distribution,
             "variances": draw_variances,
             "shocks": draw_shocks,
         }
@@ -507,13 +511,13 @@ class CorrectionSampler:
         per_unit = 8 * width * n_rows + (30 + 4 * n_own) * width**2
         return Costs(
             record=n_units * (2 + n_own),
-            slot=max(4 * n_units, 2**16),
+            component=max(4 * n_units, 2**16),
             seconds=2e-4 + 1e-9 * n_units * per_unit,
-            seconds_per_slot=1e-9 * n_units * (30 + width**2 / 2),
+            seconds_per_component=1e-9 * n_units * (30 + width**2 / 2),
             needs_kernel=True,
         )
 
-    def hopeless(self, draws: Draws, target: CorrectionTarget) -> dict[int, int]:
+    def stuck(self, draws: Draws, target: CorrectionTarget) -> dict[int, int]:
         """None: splits and merges free a chain that starts badly."""
         return {}
 
@@ -524,9 +528,9 @@ def fields(target: CorrectionTarget) -> dict[str, Field]:
     n_rows = data.weight.sum(0)
     squares = (data.outcome**2).sum(0) - data.outcome.sum(0) ** 2 / n_rows.clip(1)
     return {
-        "group": Field(None, np.zeros((len(data.columns), 1)), "column slot"),
-        "is_related": Field(None, False, "slot"),
-        "spread": Field(None, 0.3, "slot"),
+        "group": Field(None, np.zeros((len(data.columns), 1)), "column component"),
+        "is_related": Field(None, False, "component"),
+        "spread": Field(None, 0.3, "component"),
         "unit": Field(None, np.zeros((n_short + 1, 1)), "column unit"),
         "unit_sd": Field(None, np.full(n_short, 0.1), "column"),
         "variance": Field(None, (squares + 0.1) / (n_rows + 0.1), "unit"),

@@ -16,6 +16,7 @@ from bgre_jax.samplers.regression import REGRESSION
 class Regression:
     """See `Family`."""
 
+    records = ()
     sampler = REGRESSION
     select = staticmethod(select)
     predictive = staticmethod(ModelPredictive)

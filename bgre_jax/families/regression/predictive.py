@@ -16,7 +16,12 @@ from bgre_jax._runtime.programs import on_cores, program
 from bgre_jax._runtime.random import Key, Noise, categorical, fold_in, key_words, split
 from bgre_jax._runtime.tracing import pad_to, power_of_two_above, power_of_two_below
 from bgre_jax.core.design import Design, raw_columns, remember
-from bgre_jax.core.likelihood import log_likelihood, padded_rows, slot_likelihood, slot_parameters
+from bgre_jax.core.likelihood import (
+    component_likelihood,
+    component_parameters,
+    log_likelihood,
+    padded_rows,
+)
 from bgre_jax.core.moves import unit_block
 from bgre_jax.core.part import Part, Step, has_fields, owner
 from bgre_jax.core.state import State, grow, run_block
@@ -28,8 +33,8 @@ from bgre_jax.families.regression.tables import (
     Posterior,
     at_zero,
     fitted_rows,
-    row_law,
-    row_laws,
+    row_distribution,
+    row_distributions,
     shape_of,
     unit_draws,
 )
@@ -69,7 +74,7 @@ class Origin(NamedTuple):
     ids : (M,)
         Numbers that key each unit's random draws, so that they do not depend on its company.
     missed : ()
-        See `Outlook`.
+        See `ForecastInputs`.
     effects : (H, S, M) or None
         If the first steps are fitted periods, their effects less those of the last fitted period.
     regimes
@@ -202,10 +207,10 @@ def _run(
         data = design.columns(raw_columns(memory, regressors, step, design.past))
         axis = None if len(memory.first) == 1 else 1
         data = jax.tree.map(lambda columns: columns if axis is None else columns[:, :, None], data)
-        laws = jax.vmap(functools.partial(row_law, parts=parts), (0, axis))(
+        distributions = jax.vmap(functools.partial(row_distribution, parts=parts), (0, axis))(
             draws._replace(**moved), data
         )
-        location, scale = design.centre[-1] + laws[0][:, 0], laws[1][:, 0]
+        location, scale = design.centre[-1] + distributions[0][:, 0], distributions[1][:, 0]
         location += 0.0 if effect is None else effect
         if design.past.overlaps_lags:
             # Bounded terms may offset a rho above 1. Far from the origin they no longer can.
@@ -291,10 +296,10 @@ def draw_newcomers(posterior: Posterior, states: State, origins: Origins, key: n
 @program()
 def _draw(key: Values, states: State, target: Target, gaps: Values, periods: Values) -> State:
     def in_draw(numbered: tuple[Array, State]) -> State:
-        (key_slots, key_units), state = split(fold_in(key, numbered[0])), numbered[1]
+        (key_components, key_units), state = split(fold_in(key, numbered[0])), numbered[1]
         nobody = jax.tree.map(jnp.zeros_like, target.data)._replace(gaps=gaps)
         state = state._replace(labels=jnp.zeros(len(nobody.active), jnp.int32))
-        state = with_new_groups(key_slots, state, target._replace(data=nobody))
+        state = with_new_groups(key_components, state, target._replace(data=nobody))
         local = _draw_units(key_units, _on_rows(state, target, periods), target)
         latent = local.along("row", "unit")
         return state._replace(**{k: v for k, v in local.along("unit").items() if k not in latent})
@@ -303,7 +308,7 @@ def _draw(key: Values, states: State, target: Target, gaps: Values, periods: Val
 
 
 def with_new_groups(rng_key: Key, state: State, target: Target) -> State:
-    """Fill the empty slots from the base measure, and give the last the weight that none holds."""
+    """Fill the empty components from the base measure, and give the last the weight that none holds."""
     state = draw_empty_slots(rng_key, state, target)
     largest = jnp.where(state.sizes > 0, state.variance, 0.0).max()
     rest = jnp.maximum(1 - jnp.exp(state.log_weights).sum(), 0.0)
@@ -325,11 +330,13 @@ def _on_rows(state: State, target: Target, periods: Values) -> State:
 
 
 def _log_likelihoods(state: State, target: Target) -> Array:
-    """(K, N) By slot. A short chain could not move far from given latent outcomes."""
+    """(K, N) By component. A short chain could not move far from given latent outcomes."""
     if state.latent is None:
-        return slot_likelihood(state, target)(slot_parameters(state, target))
-    slots, marginal = jnp.arange(len(state.sizes))[:, None], state._replace(latent=None)
-    return jax.vmap(lambda slot: log_likelihood(marginal._replace(labels=slot), target))(slots)
+        return component_likelihood(state, target)(component_parameters(state, target))
+    components, marginal = jnp.arange(len(state.sizes))[:, None], state._replace(latent=None)
+    return jax.vmap(lambda component: log_likelihood(marginal._replace(labels=component), target))(
+        components
+    )
 
 
 def _draw_units(rng_key: Key, state: State, target: Target) -> State:
@@ -371,15 +378,17 @@ def shared_shocks(posterior: Posterior, series: Series) -> Shocks:
         np.isin(series.steps, steps)
     ]
     for rows in fitted_rows(posterior, series, posterior.draws.spaced(_DRAWS)):
-        law, observed = rows.law, rows.observed[:, None]
-        if law.link is None:
-            mean, variance = shapes.moments(*law.error_shape)
-            drawn = ((observed - law.loc) / law.scale - mean) / np.sqrt(variance)
+        distribution, observed = rows.distribution, rows.observed[:, None]
+        if distribution.link is None:
+            mean, variance = shapes.moments(*distribution.error_shape)
+            drawn = ((observed - distribution.loc) / distribution.scale - mean) / np.sqrt(variance)
         else:
-            drawn = latent_errors(rng, law.link, observed, law.loc, law.scale)
+            drawn = latent_errors(
+                rng, distribution.link, observed, distribution.loc, distribution.scale
+            )
         at = np.searchsorted(steps, rows.steps), np.searchsorted(posterior.units, rows.units)
         errors[at] = drawn.mean(1).clip(-_WILDEST, _WILDEST)
-        moves[at] = changes[at] / np.mean(law.scale, 1)
+        moves[at] = changes[at] / np.mean(distribution.scale, 1)
     shocks = learn_shocks(PeriodMeans.of(errors))
     drift = float(robust.mean(moves.clip(-_WILDEST, _WILDEST).ravel(), empty=0.0))
     return shocks._replace(unearned=drift * shocks.doubt(drift, shocks.n_periods))
@@ -431,7 +440,7 @@ class ModelPredictive:
     """The forecasts of M units for the H calendar steps after a panel's last period.
 
     With normal errors and linear dynamics, every component is an exact normal. Otherwise a
-    component is the exact law of one step, given a simulated path up to it.
+    component is the exact distribution of one step, given a simulated path up to it.
     """
 
     is_simulated = False
@@ -541,7 +550,7 @@ class ModelPredictive:
         if not len(periods := np.flatnonzero(design.steps >= self._step)):
             return None
         units, columns = self._units(rows, periods, draws), at_zero(design, periods)
-        own = np.asarray(row_laws(units, columns, parts=self._parts)[0]).swapaxes(0, 1)
+        own = np.asarray(row_distributions(units, columns, parts=self._parts)[0]).swapaxes(0, 1)
         own = own + design.centre[periods, None, None]
         effects = np.zeros((self._regressors.shape[1], *own.shape[1:]))
         effects[design.steps[periods] - self._step] = own - own[-1]

@@ -16,7 +16,7 @@ from bgre_jax.core.state import State
 from bgre_jax.core.target import Target
 from bgre_jax.errors import InputError
 from bgre_jax.families.regression.tables import Posterior, parameters
-from bgre_jax.models.density import log_label_prior, n_slots, parameter_fields
+from bgre_jax.models.density import log_label_prior, n_components, parameter_fields
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior, in_force, models_first_outcome
 from bgre_jax.partitions.dependent import STICKINESS_PRIOR
@@ -40,8 +40,8 @@ def prior_draws(posterior: Posterior, data: Data, count: int, seed: int) -> Draw
         )
     target = Target(posterior.structure, data, posterior.prior)
     for truncation in _TRUNCATIONS:
-        states = _allowed_draws(target, n_slots(target, truncation), count, seed)
-        # The last slot stands for all the groups that were cut off.
+        states = _allowed_draws(target, n_components(target, truncation), count, seed)
+        # The last component stands for all the groups that were cut off.
         if not target.structure.partition.can_grow or (states.sizes[:, -1] > 1).mean() < 0.01:
             break
     return stored(states, (1, count), len(posterior.units))
@@ -82,7 +82,9 @@ def log_prior(posterior: Posterior, data: Data, regressors: list[str]) -> dict[s
     with precision():
         names = [name for name in fields if _is_top_level(name, target)]
         names = [
-            name for name in names if not distributions.is_fixed(fields[name].law(first, target))
+            name
+            for name in names
+            if not distributions.is_fixed(fields[name].distribution(first, target))
         ]
 
         def terms(state: State) -> dict[str, Array]:
@@ -116,13 +118,16 @@ def _is_top_level(name: str, target: Target) -> bool:
 
 def _terms(name: str, state: State, target: Target) -> Array:
     """The log prior of a field's entries in one row, with 0 for those that the model ignores."""
-    law, value = parameter_fields(target)[name].law(state, target), getattr(state, name)
-    counts = law.where if isinstance(law, distributions.Learned) else True
+    distribution, value = (
+        parameter_fields(target)[name].distribution(state, target),
+        getattr(state, name),
+    )
+    counts = distribution.where if isinstance(distribution, distributions.Learned) else True
     if name == "variance" and target.structure.common_variance:
         value = value[:1]
-    elif "slot" in state.axes[name]:
+    elif "component" in state.axes[name]:
         counts = state.sizes > 0
-    return jnp.where(counts, law.log_density(value), 0.0).ravel()
+    return jnp.where(counts, distribution.log_density(value), 0.0).ravel()
 
 
 # --------------------------------------------------------------------------------------------------

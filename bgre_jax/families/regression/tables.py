@@ -25,7 +25,7 @@ from bgre_jax.models.problem import usable_rows
 from bgre_jax.models.series import Series, columns_of
 
 # --------------------------------------------------------------------------------------------------
-# Stored draws as some units see them, and the law of those units' rows in each draw.
+# Stored draws as some units see them, and the distribution of those units' rows in each draw.
 
 
 Posterior: TypeAlias = base.Posterior[Structure, Design, Hyperprior]
@@ -40,10 +40,10 @@ def unit_draws(
 ) -> State:
     """What the rows of M units read of S complete states, with their groups' fields by unit.
 
-    Its rows are these fitted `periods`. (S, M) `labels` put the units in other slots than theirs.
+    Its rows are these fitted `periods`. (S, M) `labels` put the units in other components than theirs.
     """
-    slots = states.labels.take(units, 1) if labels is None else labels
-    labels = namespace(slots).asarray(slots, np.int32)
+    components = states.labels.take(units, 1) if labels is None else labels
+    labels = namespace(components).asarray(components, np.int32)
     names = [
         "common",
         "group",
@@ -58,11 +58,11 @@ def unit_draws(
         found, own = as_array(getattr(states, name)), axes[name].split()
         if "row" in own:
             found = found.take(periods, own.index("row") - len(own))
-        if "slot" in own:
+        if "component" in own:
             starts = np.arange(0, found.size, found.shape[-1]).reshape(*found.shape[:-1], 1)
             found = found.take(starts + labels.reshape(len(labels), *[1] * (found.ndim - 2), -1))
         values[name] = found.take(units, -1) if "unit" in own else found
-    return State.of(values, {name: axes[name].replace("slot", "unit") for name in values})
+    return State.of(values, {name: axes[name].replace("component", "unit") for name in values})
 
 
 def shape_of(states: State, parts: Sequence[Part]) -> dict[str, np.ndarray]:
@@ -70,16 +70,16 @@ def shape_of(states: State, parts: Sequence[Part]) -> dict[str, np.ndarray]:
     return {name: getattr(states, name) for part in parts for name in part.shape}
 
 
-def row_law(state: State, data: Data, parts: Sequence[Part]) -> tuple[Array, Array]:
+def row_distribution(state: State, data: Data, parts: Sequence[Part]) -> tuple[Array, Array]:
     """(R, M) The location and scale of some rows in one draw."""
     mean, inverse = row_mean(state, data, parts), inverse_scale(state, data, parts)
     return tuple(jax.numpy.broadcast_arrays(mean, 1 / inverse))  # type: ignore[return-value]
 
 
 @program(static=["parts"], cpu_options={"xla_backend_optimization_level": 0})
-def row_laws(draws: State, data: Data, *, parts: tuple[Part, ...]) -> tuple[Array, Array]:
-    """(S, R, M) The `row_law` in each of some `unit_draws`."""
-    return jax.vmap(lambda state: row_law(state, data, parts))(draws)
+def row_distributions(draws: State, data: Data, *, parts: tuple[Part, ...]) -> tuple[Array, Array]:
+    """(S, R, M) The `row_distribution` in each of some `unit_draws`."""
+    return jax.vmap(lambda state: row_distribution(state, data, parts))(draws)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -100,12 +100,16 @@ def fitted_rows(posterior: Posterior, series: Series, states: State) -> Iterator
     for units in _batches(posterior, n_draws):
         padded, (unit, period) = _padded(units), np.nonzero(usable[units])
         data = design.columns(raw[:, periods][..., padded], periods)
-        laws = laws_in_chunks(unit_draws(states, parts, padded, periods), data, parts)
-        mean, scale = (design.scale * values[:, period, unit].T for values in laws)
+        distributions = distributions_in_chunks(
+            unit_draws(states, parts, padded, periods), data, parts
+        )
+        mean, scale = (design.scale * values[:, period, unit].T for values in distributions)
         mean += design.location + design.scale * design.centre[period, None]
-        law = Mixture(weight, mean, scale, link=design.link, **shape_of(states, parts))
+        distribution = Mixture(weight, mean, scale, link=design.link, **shape_of(states, parts))
         unit = units[unit]
-        yield FittedRows(posterior.units[unit], design.steps[period], outcome[period, unit], law)
+        yield FittedRows(
+            posterior.units[unit], design.steps[period], outcome[period, unit], distribution
+        )
 
 
 def parameters(posterior: Posterior, regressors: list[str]) -> Parameters:
@@ -181,18 +185,20 @@ def _intercepts(
     design, parts = posterior.design, posterior.structure.row_parts
     periods = np.arange(len(design.steps))[span]
     draws = unit_draws(states, parts, units, periods, labels)
-    mean = laws_in_chunks(draws, at_zero(design, periods), parts)[0]
+    mean = distributions_in_chunks(draws, at_zero(design, periods), parts)[0]
     return design.location + design.scale * (design.centre[periods, None] + mean)
 
 
-def laws_in_chunks(draws: State, data: Data, parts: tuple[Part, ...]) -> np.ndarray:
-    """(2, S, R, M) The `row_laws`, in chunks of draws, so that one program serves."""
+def distributions_in_chunks(draws: State, data: Data, parts: tuple[Part, ...]) -> np.ndarray:
+    """(2, S, R, M) The `row_distributions`, in chunks of draws, so that one program serves."""
     if is_traced(draws):
-        return jax.numpy.stack(row_laws(draws, data, parts=parts))  # type: ignore[return-value]
+        return jax.numpy.stack(row_distributions(draws, data, parts=parts))  # type: ignore[return-value]
     n_draws = len(draws.labels)
     order = np.resize(np.arange(n_draws), (-(-n_draws // _DRAWS_AT_ONCE), _DRAWS_AT_ONCE))
     chunks = (jax.tree.map(operator.itemgetter(some), draws) for some in order)
-    return np.concatenate([row_laws(one, data, parts=parts) for one in chunks], 1)[:, :n_draws]
+    return np.concatenate([row_distributions(one, data, parts=parts) for one in chunks], 1)[
+        :, :n_draws
+    ]
 
 
 def at_zero(design: Design, periods: np.ndarray) -> Data:

@@ -29,6 +29,8 @@ from bgre_jax.families.smoothing.forms import (
     Background,
     Footing,
     History,
+    Norms,
+    Slopes,
     learn_background,
     season_length,
     standardise,
@@ -42,6 +44,7 @@ from bgre_jax.families.smoothing.predictive import (
 from bgre_jax.families.smoothing.sampler import (
     Constants,
     SmoothingSampler,
+    SmoothingStructure,
     SmoothingTarget,
     build_target,
 )
@@ -49,9 +52,10 @@ from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.models.density import partition_values
 from bgre_jax.models.grouping import Grouping, link_arrays, read_grouping
+from bgre_jax.models.hyperpriors import partition_constants
 from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import check_outcomes, link_of, since_launch, support_of
-from bgre_jax.models.prior import Prior, in_force, partition_constants
+from bgre_jax.models.prior import Prior, in_force
 from bgre_jax.models.problem import partition_of
 from bgre_jax.models.series import Series
 from bgre_jax.models.setup import Selection, series_of
@@ -132,8 +136,8 @@ def build_problem(
     constants = Constants(**partition_constants(in_force(prior), partition, len(units), n_named))
     shapes = TEMPER * footing.shape_evidence
     target = build_target(fits, shapes, partition, constants, known, table)
-    ties = link_arrays(grouping.links, units, len(series.y), len(target.data.active))
-    target = target._replace(prior=constants._replace(ties=ties))
+    dependence = link_arrays(grouping.links, units, len(series.y), len(target.data.active))
+    target = target._replace(prior=constants._replace(dependence=dependence))
     steps, liked = series.steps[series.steps >= history.first_step], softmax(fits, 1).mean(0)
     doubt = 0.5 if known is None else 0.0
     design = SmoothingDesign(steps, history, background, rules, liked, told, doubt, series.is_log)
@@ -168,7 +172,8 @@ def beliefs_of(posterior: Posterior, told: np.ndarray) -> Beliefs:
 
     def shares(drawn: Values, alone: np.ndarray) -> np.ndarray:
         named = [
-            np.bincount(drawn[..., slot].ravel(), None, len(alone)) for slot in range(told.shape[1])
+            np.bincount(drawn[..., component].ravel(), None, len(alone))
+            for component in range(told.shape[1])
         ]
         counts = np.array([*named, np.bincount(drawn.ravel(), states.sizes.ravel(), len(alone))])
         return (1 - design.doubt) * counts / counts.sum(1, keepdims=True) + design.doubt * alone
@@ -245,7 +250,7 @@ def parameters(posterior: Posterior, regressors: list[str]) -> Parameters:
             len(posterior.units),
         ),
         list(first),
-        tangled=True,
+        collinear=True,
         descriptive=_SETTINGS[:2],
         immediate=True,
     )
@@ -289,15 +294,17 @@ def unit_coefficients(posterior: Posterior, states: State, units: np.ndarray) ->
 
 
 def fitted_rows(posterior: Posterior, series: Series, states: State) -> Iterator[FittedRows]:
-    """See `Family`. Under a rule in logs, the law is that of the tangent at its median."""
+    """See `Family`. Under a rule in logs, the distribution is that of the tangent at its median."""
     history, n_draws = posterior.design.history, len(states.clock)
     for units, course in _courses(posterior, states, slice(None)):
         known = ~np.isnan(history.y[:, units])
         unit, period = np.nonzero((known & (known.cumsum(0) > 1)).T)
         weight, df = np.full(n_draws, 1 / n_draws), np.full(n_draws, float(DF))
-        law = Mixture(weight, course.centre[period, unit], course.scale[period, unit], df)
+        distribution = Mixture(weight, course.centre[period, unit], course.scale[period, unit], df)
         observed = history.y[period, units[unit]]
-        yield FittedRows(posterior.units[units[unit]], history.first_step + period, observed, law)
+        yield FittedRows(
+            posterior.units[units[unit]], history.first_step + period, observed, distribution
+        )
 
 
 def _rules_of(states: State, units: np.ndarray) -> np.ndarray:
@@ -341,12 +348,12 @@ def _typical(posterior: Posterior, states: State) -> tuple[np.ndarray, np.ndarra
 
 
 def _group_means(groups: Groups, values: np.ndarray) -> np.ndarray:
-    """(S, G, k) The means of (k, n) values in each group's slot, for a few of the draws."""
+    """(S, G, k) The means of (k, n) values in each group's component, for a few of the draws."""
     labels, is_known = groups.states.labels[:, : values.shape[1]], ~np.isnan(values)
     step, filled = -(-len(labels) * values.size // (64 * _VALUES_AT_ONCE)), np.nan_to_num(values)
     means = []
-    for own, slots in zip(labels[::step], groups.matches[::step], strict=True):
-        is_member = (own == slots[:, None]).astype(float)
+    for own, components in zip(labels[::step], groups.matches[::step], strict=True):
+        is_member = (own == components[:, None]).astype(float)
         counts = is_member @ is_known.T
         means.append(is_member @ filled.T / np.where(counts > 0, counts, np.nan))
     found = np.array(means)
@@ -476,6 +483,16 @@ def _trend(rules: Rules) -> str:
 class Smoothing:
     """See `Family`."""
 
+    records = (
+        SmoothingStructure,
+        Constants,
+        SmoothingDesign,
+        History,
+        Background,
+        Norms,
+        Slopes,
+        Rules,
+    )
     sampler = SmoothingSampler()
     problem = staticmethod(build_problem)
     fitted_rows = staticmethod(fitted_rows)

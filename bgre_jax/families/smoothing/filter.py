@@ -237,16 +237,16 @@ def _run(rules: Rules, inputs: Inputs, counts: tuple[Array, Array], keep: bool) 
         return jnp.where(rules.logged > 0, values[..., 1:], values[..., :1])
 
     def period(carry: tuple[Track, Array], row: tuple) -> tuple[tuple[Track, Array], Any]:
-        (track, seasons), (slot, z, log_slope, seen, cycles) = carry, row
+        (track, seasons), (component, z, log_slope, seen, cycles) = carry, row
         row = by_rule(z), by_rule(log_slope), seen[:, None], cycles[:, None]
-        track, season = advance(rules, track, seasons[slot], row, len(seasons))
-        return (track, seasons.at[slot].set(season)), (track, season) if keep else None
+        track, season = advance(rules, track, seasons[component], row, len(seasons))
+        return (track, seasons.at[component].set(season)), (track, season) if keep else None
 
     drift, seasons = by_rule(jnp.asarray(inputs.drift)), by_rule(jnp.asarray(inputs.shape))
     zero = jnp.zeros_like(drift)
     start = Track(zero, zero, drift, zero, zero + 1, zero, zero), seasons * rules.borrowed
-    slots = jnp.arange(len(inputs.z)) % len(seasons)
-    (last, _), kept = jax.lax.scan(period, start, (slots, inputs.z, inputs.log_slope, *counts))
+    components = jnp.arange(len(inputs.z)) % len(seasons)
+    (last, _), kept = jax.lax.scan(period, start, (components, inputs.z, inputs.log_slope, *counts))
     return kept if keep else last.evidence
 
 

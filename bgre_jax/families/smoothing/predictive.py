@@ -237,7 +237,7 @@ class SmoothingPredictive:
         Whether the outcome is a log that the user may undo. Its upper tail is then thinned, so
         that the original has a mean that its bulk decides.
     missed
-        See `Outlook`.
+        See `ForecastInputs`.
     step
         That of an outcome which is rounded. However still a unit has been, it may move by one.
 

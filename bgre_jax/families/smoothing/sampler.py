@@ -19,7 +19,7 @@ from bgre_jax.core.state import Block, State, takes_streams
 from bgre_jax.families.smoothing.forms import MOST_SHAPES
 from bgre_jax.samplers.sampler import Costs, Draws
 
-_SLOTS_AT_ONCE, _RULES_AT_ONCE = 8, 16
+_COMPONENTS_AT_ONCE, _RULES_AT_ONCE = 8, 16
 _FIRST_GROUPS = (1, 4, 8, 12)
 
 
@@ -63,11 +63,11 @@ class Constants(NamedTuple):
     concentration_rate: Values
     concentration_learned: Values
     n_named: Values
-    ties: Any = None
+    dependence: Any = None
 
 
 class SmoothingTarget(NamedTuple):
-    """A posterior of partitions, with a ``rule`` and a seasonal ``pattern`` for each slot."""
+    """A posterior of partitions, with a ``rule`` and a seasonal ``pattern`` for each component."""
 
     structure: SmoothingStructure
     data: Evidence
@@ -75,7 +75,7 @@ class SmoothingTarget(NamedTuple):
 
 
 class SplitInfo(NamedTuple):
-    """Whether the move was made, and whether a split found no empty slot."""
+    """Whether the move was made, and whether a split found no empty component."""
 
     accepted: Array
     overflow: Array
@@ -103,7 +103,7 @@ def build_target(
 
 @takes_streams
 def draw_rules(rng_key: Key, state: State, target: SmoothingTarget) -> State:
-    """Draw each slot's rule and shape given its units. An empty slot's come from the prior."""
+    """Draw each component's rule and shape given its units. An empty component's come from the prior."""
     keys, data, drawn = split(rng_key), target.data, {}
     tables = ("rule", data.by_unit, True), ("pattern", data.shapes.T, data.is_shape)
     for key, (name, table, exists) in zip(keys, tables, strict=True):
@@ -151,20 +151,22 @@ def _choose(
 ) -> Choice:
     data, prior = target.data, log_prior(state, target, *extras)
     width, units = (
-        min(_SLOTS_AT_ONCE, len(in_play)),
+        min(_COMPONENTS_AT_ONCE, len(in_play)),
         jnp.arange(len(state.labels), dtype=jnp.uint32),
     )
     ranks = materialize(jnp.cumsum(in_play, dtype=jnp.int32))
 
     def visit(count: Array, choice: Choice) -> Choice:
         wanted = count * width + jnp.arange(width, dtype=jnp.int32)
-        slots = materialize((ranks <= wanted[:, None]).sum(1, dtype=jnp.int32))
-        rule, pattern = (jnp.take(one, slots, mode="clip") for one in (state.rule, state.pattern))
+        components = materialize((ranks <= wanted[:, None]).sum(1, dtype=jnp.int32))
+        rule, pattern = (
+            jnp.take(one, components, mode="clip") for one in (state.rule, state.pattern)
+        )
         fit = jnp.take(data.outcome, rule, 0, mode="clip") + jnp.take(
             data.shapes, pattern, 0, mode="clip"
         )
-        log_odds = fit + prior.at[slots].get(mode="fill", fill_value=-jnp.inf)
-        return choice.among(fold_in(rng_key, count), units, slots, log_odds)
+        log_odds = fit + prior.at[components].get(mode="fill", fill_value=-jnp.inf)
+        return choice.among(fold_in(rng_key, count), units, components, log_odds)
 
     return jax.lax.fori_loop(0, batch_max(-(-ranks[-1] // width)), visit, Choice.empty(len(units)))
 
@@ -182,7 +184,7 @@ def split_merge(rng_key: Key, state: State, target: SmoothingTarget) -> tuple[St
 
     Under another prior, :math:`a` is its odds of the split over the sizes' Beta function.
 
-    The weights are integrated out, and the rules of empty slots: redraw both before the labels.
+    The weights are integrated out, and the rules of empty components: redraw both before the labels.
     """
     key_picks, key_gamma, key_sides = split(rng_key, 3)
     data, chances, n_units = target.data, uniform(key_picks, (5,)), state.sizes.sum()
@@ -190,7 +192,7 @@ def split_merge(rng_key: Key, state: State, target: SmoothingTarget) -> tuple[St
     second = (first + 1 + (chances[1] * (n_units - 1)).astype(jnp.int32)) % n_units
     kept, other = state.labels[first], state.labels[second]
     is_split = kept == other
-    slot = jnp.where(is_split, jnp.argmin(state.sizes).astype(other.dtype), other)
+    component = jnp.where(is_split, jnp.argmin(state.sizes).astype(other.dtype), other)
 
     log_odds, gain, proposed = jnp.zeros(()), jnp.zeros(()), {}
     tables = (
@@ -202,7 +204,7 @@ def split_merge(rng_key: Key, state: State, target: SmoothingTarget) -> tuple[St
         new = jnp.where(is_split, _invert(odds[None], chance)[0], values[other])
         log_odds += jnp.log(odds.sum() / exists.sum()) - own[values[kept]]
         gain += table[new] - table[values[kept]]
-        proposed[name] = values.at[slot].set(new)
+        proposed[name] = values.at[component].set(new)
 
     sizes = jnp.where(is_split, 1.0, state.sizes[jnp.stack([kept, other])])
     stay, leave = jax.nn.log_softmax(log_gamma(key_gamma, sizes))
@@ -215,10 +217,12 @@ def split_merge(rng_key: Key, state: State, target: SmoothingTarget) -> tuple[St
         uniform(key_sides, units.shape) > jnp.exp(stay - either)
     )
     leaves = jnp.where(is_split, leaves, is_member & (state.labels == other))
-    log_odds += _log_prior_odds(state, target, kept, slot, leaves)
-    overflow = is_split & (state.sizes[slot] > 0)
+    log_odds += _log_prior_odds(state, target, kept, component, leaves)
+    overflow = is_split & (state.sizes[component] > 0)
     accepted = (jnp.log(chances[4]) < jnp.where(is_split, log_odds, -log_odds)) & ~overflow
-    labels = jnp.where(is_member & accepted, jnp.where(is_split & leaves, slot, kept), state.labels)
+    labels = jnp.where(
+        is_member & accepted, jnp.where(is_split & leaves, component, kept), state.labels
+    )
     changed = {
         name: jnp.where(accepted, new, getattr(state, name)) for name, new in proposed.items()
     }
@@ -226,20 +230,20 @@ def split_merge(rng_key: Key, state: State, target: SmoothingTarget) -> tuple[St
 
 
 def _log_prior_odds(
-    state: State, target: SmoothingTarget, kept: Array, slot: Array, leaves: Array
+    state: State, target: SmoothingTarget, kept: Array, component: Array, leaves: Array
 ) -> Array:
-    """The log odds of two slots' units being two groups, over the Beta function of their sizes."""
+    """The log odds of two components' units being two groups, over the Beta function of their sizes."""
     sizes = jnp.asarray(state.sizes)
-    total, n_leaving = sizes[kept] + sizes[slot], leaves.sum(dtype=jnp.int32)
+    total, n_leaving = sizes[kept] + sizes[component], leaves.sum(dtype=jnp.int32)
     together, apart = (
         target.structure.partition.log_probability(
             state._replace(
-                sizes=sizes.at[kept].set(total - count).at[slot].set(count),
+                sizes=sizes.at[kept].set(total - count).at[component].set(count),
                 labels=jnp.where(leaves, theirs, state.labels),
             ),
             target,
         )
-        for count, theirs in ((0, kept), (n_leaving, slot))
+        for count, theirs in ((0, kept), (n_leaving, component))
     )
     logs = gammaln(jnp.stack([total - n_leaving, n_leaving, total]).astype(float))
     return apart - together - logs[0] - logs[1] + logs[2]
@@ -275,10 +279,10 @@ class SmoothingSampler:
                 )
             labels = np.where(active, labels, 0).astype(np.int32)
             partitions.append(partition.admissible(labels, target))
-        n_slots = max(int(target.prior.n_named), *(labels.max() + 1 for labels in partitions))
+        n_components = max(int(target.prior.n_named), *(labels.max() + 1 for labels in partitions))
         if partition.can_grow:
-            n_slots = power_of_two_above(max(n_slots + partition.spare_slots, 32))
-        return [_start(target, labels, n_slots) for labels in partitions]
+            n_components = power_of_two_above(max(n_components + partition.spare_components, 32))
+        return [_start(target, labels, n_components) for labels in partitions]
 
     def costs(self, target: SmoothingTarget) -> Costs:
         """See `Sampler`."""
@@ -287,24 +291,24 @@ class SmoothingSampler:
             n_units, n_units + n_rules, 2e-5 + 2e-9 * n_rules * n_units, 3e-9 * (n_units + n_rules)
         )
 
-    def hopeless(self, draws: Draws, target: SmoothingTarget) -> dict[int, int]:
+    def stuck(self, draws: Draws, target: SmoothingTarget) -> dict[int, int]:
         """None: splits, merges and fresh rules free a chain that starts badly."""
         return {}
 
 
-def _start(target: SmoothingTarget, labels: np.ndarray, n_slots: int) -> State:
+def _start(target: SmoothingTarget, labels: np.ndarray, n_components: int) -> State:
     own = target.structure.partition.fields()
     with precision():
         values = {
-            name: np.asarray(one.starting_value(target, n_slots)) for name, one in own.items()
+            name: np.asarray(one.starting_value(target, n_components)) for name, one in own.items()
         }
     values |= {
         "clock": np.zeros((), np.int32),
         "labels": labels,
-        "sizes": np.bincount(labels[target.data.active], minlength=n_slots).astype(np.int32),
-        "log_weights": np.full(n_slots, -np.log(n_slots)),
-        "rule": np.zeros(n_slots, np.int32),
-        "pattern": np.zeros(n_slots, np.int32),
+        "sizes": np.bincount(labels[target.data.active], minlength=n_components).astype(np.int32),
+        "log_weights": np.full(n_components, -np.log(n_components)),
+        "rule": np.zeros(n_components, np.int32),
+        "pattern": np.zeros(n_components, np.int32),
     }
     axes = {"clock": "", "labels": "unit"} | {name: one.axes for name, one in own.items()}
-    return State.of(values, dict.fromkeys(values, "slot") | axes)
+    return State.of(values, dict.fromkeys(values, "component") | axes)

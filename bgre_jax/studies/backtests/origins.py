@@ -22,7 +22,7 @@ from bgre_jax.forecasting.scores import CELLS
 from bgre_jax.panel import Panel, future_frame, look_ahead, select_sample
 from bgre_jax.panel.messages import count, listing, printable, quoted
 from bgre_jax.panel.sample import has_lags
-from bgre_jax.studies.lineup import Entry
+from bgre_jax.studies.specifications import Entry
 
 # --------------------------------------------------------------------------------------------------
 # The simple forecasters that a backtest measures skill against.
@@ -62,18 +62,18 @@ def naive(panel: Panel, horizon: int, future: Any, *options: Any) -> Forecast:
             "No unit has outcomes in two periods in a row, so the size of a change is unknown. "
             "Use a longer window, or a later origin."
         )
-    outlook = look_ahead(panel, lags=1, columns=[], horizon=horizon)
-    last = outlook.panel.y[outlook.units, -1:]
+    forecast_inputs = look_ahead(panel, lags=1, columns=[], horizon=horizon)
+    last = forecast_inputs.panel.y[forecast_inputs.units, -1:]
     still, scale = np.zeros((len(last), horizon)), _above_zero(root_mean_square(changes), panel)
-    return Forecast(Autoregression(np.ones(1), last, still, scale), outlook, *options)
+    return Forecast(Autoregression(np.ones(1), last, still, scale), forecast_inputs, *options)
 
 
 def snaive(panel: Panel, horizon: int, future: Any, *options: Any) -> Forecast:
     """The last outcome in the same season, with normal steps the size of the unit's own."""
     length = season_of(panel)
-    outlook = look_ahead(panel, lags=1, columns=[], horizon=horizon)
-    y, seasons = panel.y[outlook.units], outlook.steps[:length] % length
-    sizes = _sizes(panel, panel.changes(length), length)[outlook.units]
+    forecast_inputs = look_ahead(panel, lags=1, columns=[], horizon=horizon)
+    y, seasons = panel.y[forecast_inputs.units], forecast_inputs.steps[:length] % length
+    sizes = _sizes(panel, panel.changes(length), length)[forecast_inputs.units]
     # Where a unit has never had a season, position -1 makes its last outcome stand in.
     latest = np.empty((len(y), len(seasons)), int)
     for at, season in enumerate(seasons):
@@ -81,9 +81,11 @@ def snaive(panel: Panel, horizon: int, future: Any, *options: Any) -> Forecast:
         latest[:, at] = known.max(1)
     ahead = np.arange(horizon)
     latest = latest[:, ahead % length]
-    n_seasons = np.where(ahead < length, np.ceil((outlook.steps - panel.steps[latest]) / length), 1)
+    n_seasons = np.where(
+        ahead < length, np.ceil((forecast_inputs.steps - panel.steps[latest]) / length), 1
+    )
     walk = _Walk(np.take_along_axis(y, latest, 1), sizes[:, None] * np.sqrt(n_seasons), length)
-    return Forecast(walk, outlook, *options)
+    return Forecast(walk, forecast_inputs, *options)
 
 
 def describe_season(panel: Panel) -> str:
@@ -95,8 +97,8 @@ def describe_season(panel: Panel) -> str:
 
 def drift(panel: Panel, horizon: int, future: Any, *options: Any) -> Forecast:
     """The line through a unit's first and last outcomes, with the error of its slope."""
-    outlook = look_ahead(panel, lags=1, columns=[], horizon=horizon)
-    first, units = np.isnan(panel.y).argmin(1), outlook.units
+    forecast_inputs = look_ahead(panel, lags=1, columns=[], horizon=horizon)
+    first, units = np.isnan(panel.y).argmin(1), forecast_inputs.units
     last = np.searchsorted(panel.steps, panel.steps[-1] - panel.lateness())
     rows, span = np.arange(len(last)), (panel.steps[last] - panel.steps[first]).clip(1)[:, None]
     slope = (panel.y[rows, last] - panel.y[rows, first])[:, None] / span
@@ -104,7 +106,7 @@ def drift(panel: Panel, horizon: int, future: Any, *options: Any) -> Forecast:
     sizes = _sizes(panel, np.where(span > 1, panel.changes(1) - slope, np.nan), 1, lost=1)[:, None]
     ahead = np.arange(1, horizon + 1)
     mean, step_sd = panel.y[:, -1:] + slope * ahead, sizes * np.sqrt(1 + (2 * ahead - 1) / span)
-    return Forecast(_Walk(mean[units], step_sd[units]), outlook, *options)
+    return Forecast(_Walk(mean[units], step_sd[units]), forecast_inputs, *options)
 
 
 def ols(panel: Panel, horizon: int, future: Any, *options: Any) -> Forecast:
@@ -120,10 +122,15 @@ def ols(panel: Panel, horizon: int, future: Any, *options: Any) -> Forecast:
     inflation = np.sqrt(len(outcome) / max(len(outcome) - len(slopes) - 1, 1))
     scale = inflation * root_mean_square(outcome - intercept - columns @ slopes)
 
-    outlook = look_ahead(panel, lags=1, columns=sample.columns, horizon=horizon, future=future)
-    last, pushed = outlook.panel.y[outlook.units, -1:], intercept + outlook.x @ slopes[1:]
+    forecast_inputs = look_ahead(
+        panel, lags=1, columns=sample.columns, horizon=horizon, future=future
+    )
+    last, pushed = (
+        forecast_inputs.panel.y[forecast_inputs.units, -1:],
+        intercept + forecast_inputs.x @ slopes[1:],
+    )
     predictive = Autoregression(slopes[:1], last, pushed, _above_zero(scale, panel))
-    return Forecast(predictive, outlook, *options)
+    return Forecast(predictive, forecast_inputs, *options)
 
 
 def _sizes(panel: Panel, errors: np.ndarray, lag: int, lost: int = 0) -> np.ndarray:

@@ -16,6 +16,7 @@ import pandas as pd
 from jax import Array
 
 from bgre_jax._runtime.checks import check_choice, check_whole, machine_bytes
+from bgre_jax._runtime.float64 import in_float64
 from bgre_jax._runtime.kernels import side_by_side
 from bgre_jax._runtime.programs import (
     accelerator_bytes,
@@ -26,7 +27,6 @@ from bgre_jax._runtime.programs import (
     program,
 )
 from bgre_jax._runtime.random import key_words
-from bgre_jax._runtime.sealing import sealed
 from bgre_jax._runtime.tracing import is_traced, padded_size
 from bgre_jax.core.state import State
 from bgre_jax.errors import InputError
@@ -53,7 +53,6 @@ from bgre_jax.samplers import regression
 from bgre_jax.samplers.driver import Run, Settings, cpu_options, sample
 from bgre_jax.samplers.regression import PILOT_ABOVE, REGRESSION, starting_capacity, starts
 from bgre_jax.samplers.sampler import Sweep, check_sweep
-from bgre_jax.studies.lineup import describe, describe_function
 from bgre_jax.studies.simulation import metrics as held_out
 from bgre_jax.studies.simulation.designs import DESIGNS, Simulation
 from bgre_jax.studies.simulation.metrics import (
@@ -67,6 +66,7 @@ from bgre_jax.studies.simulation.metrics import (
     with_groups,
 )
 from bgre_jax.studies.simulation.replicates import Replicate, checked
+from bgre_jax.studies.specifications import describe, describe_function
 
 # --------------------------------------------------------------------------------------------------
 # One replication of a regression as a pure function: from a key, or a panel, to its metrics.
@@ -191,8 +191,8 @@ class Fitter:
         lags, size = self.model.lags, fitted.loc.shape[1]
         rho = fitted.slopes[0] if lags else None
         metrics, estimate = coefficient_metrics(rho, fitted.slopes[lags:], panel)
-        law = Mixture(np.full(size, 1 / size), fitted.loc, fitted.scale)
-        scored, (mean, sd) = scores.metrics(law, panel.y[:, -1]), moments(law)
+        distribution = Mixture(np.full(size, 1 / size), fitted.loc, fitted.scale)
+        scored, (mean, sd) = scores.metrics(distribution, panel.y[:, -1]), moments(distribution)
         metrics |= fitted.others | ({} if rho is None else diagnostics(rho))
         metrics |= {name: scored[name] for name in FORECASTS}
         return Found(metrics, estimate._replace(mean=mean, sd=sd))
@@ -210,7 +210,7 @@ class Fitter:
 # Running traced replications in batches that suit the devices, and again where they overflow.
 
 
-CROWDED = "There were more groups than memory allows."
+OVERFLOWED = "There were more groups than memory allows."
 NOT_FINITE = "Sampling gave numbers that are not finite."
 
 _MEMORY_SHARE = 1 / 4
@@ -226,12 +226,13 @@ class Finished(NamedTuple):
 def bytes_needed(fitter: Fitter, case: Case) -> int:
     """Roughly the device memory that one replication of a batch takes."""
     (n_units, n_periods), settings = case.panel.y.shape, fitter.settings
-    width, slots = 2 + fitter.model.lags + case.panel.x.shape[2], fitter.capacity
+    width, components = 2 + fitter.model.lags + case.panel.x.shape[2], fitter.capacity
     of_sweep = (
-        n_units * (n_periods * (12 * width + 32) + 4 * slots) + 40 * slots * n_periods * width
+        n_units * (n_periods * (12 * width + 32) + 4 * components)
+        + 40 * components * n_periods * width
     )
     of_draws = 8 * width * (settings.warmup + settings.draws)
-    of_states = COMPONENTS * (n_units + slots) * (2 * n_periods + 4 * width)
+    of_states = COMPONENTS * (n_units + components) * (2 * n_periods + 4 * width)
     return 8 * (settings.chains * (of_sweep + of_draws) + of_states + 2**17)
 
 
@@ -250,7 +251,7 @@ def batch_width(fitter: Fitter, case: Case, count: int) -> int:
 def run_batch(
     fitter: Fitter, cases: Sequence[Case], width: int, *, grouped: bool
 ) -> list[Finished | str]:
-    """At most `width` replications. Those that overflow are run again, with twice the slots.
+    """At most `width` replications. Those that overflow are run again, with twice the components.
 
     The keys are the same, and capacity changes no draw. Other keys would favour few groups.
     """
@@ -263,14 +264,14 @@ def run_batch(
     for at, case in enumerate(cases):
         result, labels, overflow, is_sound = jax.tree.map(itemgetter(at), batch)
         if overflow or not is_sound:
-            results.append(CROWDED if is_sound else NOT_FINITE)
+            results.append(OVERFLOWED if is_sound else NOT_FINITE)
         else:
             results.append(Finished(result if judges else fitter.judge(result, case.panel), labels))
-    if crowded := [at for at, result in enumerate(results) if result is CROWDED]:
+    if overflowed := [at for at, result in enumerate(results) if result is OVERFLOWED]:
         larger = dataclasses.replace(fitter, capacity=2 * fitter.capacity)
-        width = batch_width(larger, cases[0], len(crowded))
-        for start in range(0, len(crowded), width) if width else ():
-            some = crowded[start : start + width]
+        width = batch_width(larger, cases[0], len(overflowed))
+        for start in range(0, len(overflowed), width) if width else ():
+            some = overflowed[start : start + width]
             again = run_batch(larger, [cases[at] for at in some], width, grouped=grouped)
             for at, result in zip(some, again, strict=True):
                 results[at] = result
@@ -444,15 +445,15 @@ class Bayesian:
         family, grouped = family_of(self.members[0]), self._is_grouped
         estimates = posterior_metrics(family, [*fitted.values()], COMPONENTS, grouped=grouped)
         outcomes = [
-            (law, replicates[at].y[units, -1:])
-            for at, (law, units) in zip(fitted, forecasts, strict=True)
+            (distribution, replicates[at].y[units, -1:])
+            for at, (distribution, units) in zip(fitted, forecasts, strict=True)
         ]
-        for at, (metrics, estimate), (law, units), scores in zip(
+        for at, (metrics, estimate), (distribution, units), scored in zip(
             fitted, estimates, forecasts, held_out.scores(outcomes), strict=True
         ):
             mean, sd = ahead = np.full((2, len(replicates[at].y)), np.nan)
-            ahead[:, units] = np.array(moments(law))[..., 0]
-            results[at] = Found(metrics | scores, estimate._replace(mean=mean, sd=sd))
+            ahead[:, units] = np.array(moments(distribution))[..., 0]
+            results[at] = Found(metrics | scored, estimate._replace(mean=mean, sd=sd))
         return [results[at] for at in range(len(replicates))]
 
     def _forecast(
@@ -488,14 +489,14 @@ class Bayesian:
             sampled = sample(sampler, targets, seeds, settings, sweep=sweep, resume=start)
             for at, draws in zip(positions, sampled, strict=True):
                 results[at] = Posterior.of(results[at], draws)
-                if draws.crowded:
-                    results[at] = CROWDED
+                if draws.overflowed:
+                    results[at] = OVERFLOWED
                 if not draws.is_finite:
                     results[at] = NOT_FINITE
-        # The chains of a batch share the memory, so a few by themselves may have more slots.
-        crowded = [at for at, result in enumerate(results) if result is CROWDED]
-        if crowded and len(replicates) > 1 and accelerator_bytes() is not None:
-            for some in np.array_split(crowded, 1 + (2 * len(crowded) > len(replicates))):
+        # The chains of a batch share the memory, so a few by themselves may have more components.
+        overflowed = [at for at, result in enumerate(results) if result is OVERFLOWED]
+        if overflowed and len(replicates) > 1 and accelerator_bytes() is not None:
+            for some in np.array_split(overflowed, 1 + (2 * len(overflowed) > len(replicates))):
                 again = self._sample(model, [replicates[at] for at in some])
                 for at, result in zip(some, again, strict=True):
                     results[at] = result
@@ -585,7 +586,7 @@ def replicate(
     prior, chains, draws, warmup, thin, sweep
         As for `bgre_jax.study`.
     capacity
-        The slots for groups. By default a few more than the chains start with, and at least 16 for
+        The components for groups. By default a few more than the chains start with, and at least 16 for
         a Dirichlet process. It changes no result that does not overflow.
 
     Returns
@@ -607,8 +608,8 @@ def replicate(
     (member,) = estimator.members
     example = _example(simulate, label, reads_groups=bool(label_columns(member)))
     refuse_unused(stated, [member], has_regressors=bool(example.x.shape[2]))
-    slots = None if capacity is None else check_whole("capacity", capacity, 1)
-    fitter, grouping = estimator.fitter(example, slots), grouping_of(example, member)
+    components = None if capacity is None else check_whole("capacity", capacity, 1)
+    fitter, grouping = estimator.fitter(example, components), grouping_of(example, member)
 
     @jax.jit
     def replication(key: Array) -> dict[str, Array]:
@@ -618,7 +619,7 @@ def replicate(
         keys = jax.random.bits(key_fit, (fitter.settings.chains, 2), np.uint32)
         return fitter.metrics(Case.of(panel, keys, grouping.known, grouping.membership))
 
-    return sealed(replication)
+    return in_float64(replication)
 
 
 def _example(simulate: Callable[[Array], Any], label: str, *, reads_groups: bool) -> Replicate:

@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bgre_jax.errors import InputError
-from bgre_jax.estimation import gmm
-from bgre_jax.estimation.gfe import criteria, estimate
+from bgre_jax.estimation import gfe, gmm
 from bgre_jax.estimation.grouping import kmeans_groups
 from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.panel.messages import quoted
@@ -108,8 +107,8 @@ class FixedEffects(Classical):
         options |= {"starts": self.starts, "jumps": self.jumps}
         counts = self._counts(replicate)
         # Alone, a small number of groups is searched in smaller arrays.
-        fits = [estimate(y[:, :-1], x[:, :-1], [count], **options)[0] for count in counts]
-        fit = fits[int(criteria(fits)["aic"].argmin())]
+        fits = [gfe.estimate(y[:, :-1], x[:, :-1], [count], **options)[0] for count in counts]
+        fit = fits[int(gfe.criteria(fits)["aic"].argmin())]
         mean = fit.last_effects[fit.groups] + x[:, -1] @ fit.coefficients
         point = Estimate(fit.coefficients[0], _slopes(fit.coefficients), fit.groups + 1, mean)
         found = point_metrics(mean - y[:, -1]) | biases(point, replicate)
@@ -214,8 +213,10 @@ class OwnEstimator:
                 mean, outcome = estimate.mean[units], replicate.y[units, -1]
                 metrics |= point_metrics(mean - outcome)
                 if estimate.sd is not None:
-                    law = Mixture(np.ones(1), mean[:, None, None], estimate.sd[units, None, None])
-                    densities[len(results)] = law, outcome[:, None]
+                    distribution = Mixture(
+                        np.ones(1), mean[:, None, None], estimate.sd[units, None, None]
+                    )
+                    densities[len(results)] = distribution, outcome[:, None]
             results.append(Found(metrics, estimate))
         for at, scores in zip(densities, held_out.scores([*densities.values()]), strict=True):
             results[at].metrics.update(scores)  # type: ignore[union-attr]

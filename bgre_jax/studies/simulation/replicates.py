@@ -16,8 +16,8 @@ from bgre_jax._runtime.tracing import is_traced, namespace
 from bgre_jax.errors import InputError
 from bgre_jax.models.series import Series
 from bgre_jax.panel.messages import printable, quoted
-from bgre_jax.studies.lineup import digest
 from bgre_jax.studies.simulation.designs import BuiltIn, Simulation
+from bgre_jax.studies.specifications import digest
 
 # --------------------------------------------------------------------------------------------------
 # Calling a user's function for many replications: in one batch, if JAX can trace it.

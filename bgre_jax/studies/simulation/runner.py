@@ -25,13 +25,13 @@ from bgre_jax.models.prior import Prior, as_prior
 from bgre_jax.panel.messages import quoted
 from bgre_jax.samplers.sampler import Sweep
 from bgre_jax.studies.executors import run_jobs
-from bgre_jax.studies.lineup import digest, labelled, read_models
 from bgre_jax.studies.simulation.bayesian import Bayesian, Effort
 from bgre_jax.studies.simulation.designs import DESIGNS, BuiltIn
 from bgre_jax.studies.simulation.estimators import Classical, OwnEstimator, OwnMetrics
 from bgre_jax.studies.simulation.metrics import DIAGNOSTICS, Found, Metrics
 from bgre_jax.studies.simulation.named import COMPARATORS, CUSTOM, RECIPES, Recipe
 from bgre_jax.studies.simulation.replicates import Replicate, Source
+from bgre_jax.studies.specifications import digest, labelled, read_models
 from bgre_jax.studies.tables import Folder
 
 # --------------------------------------------------------------------------------------------------

@@ -45,7 +45,7 @@ def test_a_new_process_runs_a_stored_program_that_uses_lapack(cache, request):
     assert count_traces() == 1
     (stored,) = cache.iterdir()
     assert b"lapack_" in stored.read_bytes() or jax.default_backend() != "cpu"
-    script = "from tests.test_runtime import count_traces; print(count_traces())"
+    script = "from tests.runtime.test_programs import count_traces; print(count_traces())"
     done = subprocess.run(
         [sys.executable, "-c", script], cwd=request.config.rootpath, capture_output=True, text=True
     )

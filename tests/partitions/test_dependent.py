@@ -14,10 +14,10 @@ from bgre_jax.models.grouping import Links, link_arrays
 from bgre_jax.models.problem import chains_of
 from bgre_jax.partitions.dependent import Chains, Linked, Switching
 from bgre_jax.parts.traits import FadingTraits
+from tests.families.smoothing import test_sampler as smoothing
 from tests.samplers import exact, generative
 from tests.samplers.harness import BATCH, MOVES
 from tests.samplers.test_enumeration import LIMIT, largest_z, panel
-from tests.smoothing import test_sampler as smoothing
 
 pytestmark = pytest.mark.slow
 
@@ -33,10 +33,12 @@ BALANCE = [(*pair, expit(-np.log(3**3 * 9) / 10)) for pair in itertools.combinat
 
 def test_each_move_of_a_regression_heeds_the_links():
     target, states = panel(case := generative.Case())
-    ties = link_arrays(TABLE, np.arange(6), 6, 7)
+    dependence = link_arrays(TABLE, np.arange(6), 6, 7)
     structure = replace(target.structure, partition=Linked(target.structure.partition))
-    target = target._replace(structure=structure, prior=target.prior._replace(ties=ties))
-    labels = np.tile(ties.admissible(states.labels[0]), (BATCH, 1))
+    target = target._replace(
+        structure=structure, prior=target.prior._replace(dependence=dependence)
+    )
+    labels = np.tile(dependence.admissible(states.labels[0]), (BATCH, 1))
     states = states._replace(labels=labels, sizes=generative.count_sizes(labels, case.capacity))
     for move, warmup in zip(MOVES, (150, 600, 100), strict=True):
         off = [name for name in MOVES if name != move]
@@ -66,14 +68,14 @@ def test_each_move_of_switching_units_samples_the_exact_posterior():
     target, states = panel(generative.Case(traits=True), spread=1.5)
     rows = np.array([[1, 1, 0], [1, 0, 1], [1, 1, 0]], bool)
     table, *by_row = chains_of(rows, np.array([0, 1, 4]))[0][:-1]
-    ties = Chains(table.clip(max=7), *(values[:7] for values in by_row))
-    is_first = np.isinf(ties.gaps) & target.data.active
+    dependence = Chains(table.clip(max=7), *(values[:7] for values in by_row))
+    is_first = np.isinf(dependence.gaps) & target.data.active
     traits = type(target.data.traits)(*(values * is_first for values in target.data.traits))
     partition, parts = Switching(target.structure.partition), (FadingTraits(generative.N_LEVELS),)
     target = target._replace(
         structure=replace(target.structure, partition=partition, parts=parts),
         data=target.data._replace(traits=traits),
-        prior=target.prior._replace(ties=ties),
+        prior=target.prior._replace(dependence=dependence),
     )
     flags = dict.fromkeys(["free", "is_settled"], np.ones((BATCH, 7), bool))
     shares = dict.fromkeys(["stickiness", "settled_share"], np.full(BATCH, 0.8))

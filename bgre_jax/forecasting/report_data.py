@@ -11,7 +11,7 @@ from bgre_jax.forecasting.forecast import Forecast
 from bgre_jax.forecasting.marginals import affordable_draws
 from bgre_jax.reports import content, wording
 from bgre_jax.reports.content import fan_levels, recent_periods
-from bgre_jax.reports.fit_page import Briefing, Rows
+from bgre_jax.reports.fit_page import ReportData, Rows
 
 _BUDGET = 12_000_000
 """The numbers that are drawn: 1,000 paths of 1,000 units for 12 steps."""
@@ -36,7 +36,7 @@ class _Parts(NamedTuple):
 
 def brief(
     forecast: Forecast, breakdowns: Sequence[Sequence[str]], season: int, is_stock: bool
-) -> Briefing:
+) -> ReportData:
     """The overall total, the totals by each list of columns, and the forecast's own rows."""
     subjects, (n_rows, horizon) = forecast.subjects, forecast.marginals.shape
     panel, levels = subjects.panel, fan_levels(forecast.level)[1]
@@ -68,7 +68,7 @@ def brief(
     ]
     names = wording.titles(subjects.labels(subjects.names).iloc[listed]) or ["Total"]
     each = _own(names, parts, listed, np.moveaxis(fan, 0, -1), own, levels)
-    return Briefing(
+    return ReportData(
         outcome=forecast.outcome,
         noun=subjects.noun,
         panel=panel,

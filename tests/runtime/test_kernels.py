@@ -69,7 +69,7 @@ def test_sums_by_label_in_a_batch(x64, rows):
     rng = np.random.default_rng(0)
     values, labels = rng.normal(size=(2, *rows, 37)), rng.integers(6, size=(2, 37), dtype=np.int32)
     found, _ = as_kernel(jax.vmap(lambda *own: group_sum(*own, 7)), values, labels)
-    expected = [own @ np.eye(7)[slots] for own, slots in zip(values, labels, strict=True)]
+    expected = [own @ np.eye(7)[components] for own, components in zip(values, labels, strict=True)]
     np.testing.assert_allclose(found, expected, atol=1e-13)
 
 

@@ -40,7 +40,7 @@ from bgre_jax.studies.backtests.origins import (
 )
 from bgre_jax.studies.backtests.result import Backtest, score_rows
 from bgre_jax.studies.executors import check_executor, fit_counter, run_jobs
-from bgre_jax.studies.lineup import Entry, read_models, refuse_unused_priors
+from bgre_jax.studies.specifications import Entry, read_models, refuse_unused_priors
 
 _JOBS_AHEAD = 256
 
@@ -119,15 +119,17 @@ def backtest(
             raise InputError("baseline must be a label or a name. Put a bg.Model in models.")
         entries |= read_models([baseline], as_prior(prior), BASELINES)
     plan = Plan(chains, draws, warmup, thin, seed, progress=False, sweep=sweep)
-    contest = Contest(entries, baseline, plan, probability("level", level), executor, progress)
+    runner = BacktestRunner(
+        entries, baseline, plan, probability("level", level), executor, progress
+    )
     names = [name for name in column_names(by) if name != "horizon"]
-    keep = [*dict.fromkeys([*contest.columns_to_keep(), *names])]
+    keep = [*dict.fromkeys([*runner.columns_to_keep(), *names])]
     panel = build_panel(formula, data, unit=unit, time=time, keep=keep)
     check_options(level, scale, panel.transform)
-    contest = replace(contest, scale=scale, labels=_labels(panel, names))
+    runner = replace(runner, scale=scale, labels=_labels(panel, names))
     refuse_unused_priors(entries.values(), has_regressors=bool(panel.terms))
     known = [known_ahead] if isinstance(known_ahead, str) else list(known_ahead)
-    result = contest.run(cut_origins(panel, origins, window, horizon, known))
+    result = runner.run(cut_origins(panel, origins, window, horizon, known))
     if result.warnings:
         fits = result.scores.drop_duplicates(["model", "origin"])
         warnings.warn(
@@ -178,7 +180,7 @@ def cut_origins(
 
 
 @dataclass(frozen=True)
-class Contest:
+class BacktestRunner:
     """The models of a backtest, how to run them, and the `labels` by unit to score apart."""
 
     entries: dict[str, Entry]

@@ -11,7 +11,7 @@ import bgre_jax as bg
 from bgre_jax.families.shocks import PeriodMeans, learn_shocks
 from bgre_jax.families.smoothing.predictive import Branches
 from bgre_jax.families.smoothing.recalibration import SCORES
-from tests.smoothing.panels import MONTHS, fit, long, settled
+from tests.families.smoothing.panels import MONTHS, fit, long, settled
 
 TIME = np.arange(15)
 

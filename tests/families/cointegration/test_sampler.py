@@ -16,7 +16,7 @@ from bgre_jax.samplers.sampler import compose
 from bgre_jax.studies.joint import LIMIT, largest_score
 from tests.samplers.harness import quickly_compiled
 
-TRIALS, N_UNITS, N_SLOTS = 6000, 6, 24
+TRIALS, N_UNITS, N_COMPONENTS = 6000, 6, 24
 
 
 def small_target():
@@ -26,14 +26,16 @@ def small_target():
     y[0, :2] = y[3, 5:] = np.nan
     prior, model = bg.Prior(concentration=(4, 6)), bg.CATALOGUE["cointegrated"]
     target = build_problem(Series(y, x[..., None], np.arange(7)), model, prior, Grouping())[0]
-    laws = {"spread": (-0.3, 0.7), "unit_sd": (-1.0, 0.6), "shock_sd": (-0.5, 0.6)}
-    laws |= {"variance_shape": (1.5, 0.4), "variance_scale": (0.3, 0.5)}
-    laws = {name: np.array(law) for name, law in laws.items()}
+    distributions = {"spread": (-0.3, 0.7), "unit_sd": (-1.0, 0.6), "shock_sd": (-0.5, 0.6)}
+    distributions |= {"variance_shape": (1.5, 0.4), "variance_scale": (0.3, 0.5)}
+    distributions = {name: np.array(distribution) for name, distribution in distributions.items()}
     sds = np.append(0.4 * target.prior.sds[:-1], 1.0)
     data = jax.tree.map(lambda values: values[..., : N_UNITS + 1], target.data)._replace(
         waves=target.data.waves
     )
-    prior = target.prior._replace(sds=sds, blur=np.zeros(()), relation=np.array(0.4), **laws)
+    prior = target.prior._replace(
+        sds=sds, blur=np.zeros(()), relation=np.array(0.4), **distributions
+    )
     return target._replace(data=data, prior=prior)
 
 
@@ -42,7 +44,7 @@ def simulate(target, rng):
     found = {
         name: rng.lognormal(*getattr(prior, name), (TRIALS, *shape))
         for name, shape in [
-            *(("spread", [N_SLOTS]), ("unit_sd", [2]), ("shock_sd", [])),
+            *(("spread", [N_COMPONENTS]), ("unit_sd", [2]), ("shock_sd", [])),
             *(("variance_shape", []), ("variance_scale", [])),
         ]
     }
@@ -52,8 +54,8 @@ def simulate(target, rng):
         is_new = rng.random(TRIALS) < concentration / (concentration + unit)
         joined = labels[trials, rng.integers(unit, size=TRIALS)]
         labels[:, unit] = np.where(is_new, labels.max(1) + 1, joined)
-    is_related = rng.random((TRIALS, N_SLOTS)) < prior.relation
-    group = rng.normal(size=(TRIALS, width, N_SLOTS))
+    is_related = rng.random((TRIALS, N_COMPONENTS)) < prior.relation
+    group = rng.normal(size=(TRIALS, width, N_COMPONENTS))
     group[:, -1] = stats.truncnorm.rvs(
         -2 / prior.sds[-1], 0, size=is_related.shape, random_state=rng
     )
@@ -67,13 +69,13 @@ def simulate(target, rng):
     shocks = found["shock_sd"][:, None] * rng.normal(size=(TRIALS, n_rows))
     found |= {"group": group, "is_related": is_related, "variance": variance, "unit": unit}
     found |= {"shocks": shocks, "labels": labels, "concentration": concentration}
-    found |= {"clock": np.zeros(TRIALS, np.int32), "log_weights": np.zeros((TRIALS, N_SLOTS))}
-    found["sizes"] = (labels[:, :N_UNITS, None] == np.arange(N_SLOTS)).sum(1, dtype=np.int32)
+    found |= {"clock": np.zeros(TRIALS, np.int32), "log_weights": np.zeros((TRIALS, N_COMPONENTS))}
+    found["sizes"] = (labels[:, :N_UNITS, None] == np.arange(N_COMPONENTS)).sum(1, dtype=np.int32)
     axes = {
         "clock": "",
         "labels": "unit",
-        "sizes": "slot",
-        "log_weights": "slot",
+        "sizes": "component",
+        "log_weights": "component",
         "concentration": "",
     }
     states = State.of(found, axes | {name: one.axes for name, one in fields(target).items()})
@@ -114,14 +116,14 @@ def statistics(states, outcomes, target):
     for name, values in sorted(states.along().items()):
         if name not in ("clock", "labels", "sizes", "log_weights"):
             last = states.axes[name].split()[-1:]
-            index = {"slot": (np.arange(TRIALS), ..., states.labels[:, 1]), "unit": (..., 1)}
+            index = {"component": (np.arange(TRIALS), ..., states.labels[:, 1]), "unit": (..., 1)}
             values = values[index.get("".join(last), ...)].reshape(TRIALS, -1)
             found |= {f"{name}[{at}]": one for at, one in enumerate(values.T[:8])}
     return found
 
 
 @pytest.mark.slow
-def test_the_sweep_keeps_the_joint_law_of_parameters_and_outcomes():
+def test_the_sweep_keeps_the_joint_distribution_of_parameters_and_outcomes():
     target, rng = small_target(), np.random.default_rng(1)
     before, outcomes = simulate(target, rng)
     keys = rng.integers(2**32, size=(TRIALS, 3, 2), dtype=np.uint32)

@@ -15,11 +15,11 @@ def table(*rows):
 
 def ties_of(links, data=None, **options):
     model, data = bg.Model(links=links, **options), firms() if data is None else data
-    return prepare(FORMULA, data, unit="firm", time="year", model=model).target.prior.ties
+    return prepare(FORMULA, data, unit="firm", time="year", model=model).target.prior.dependence
 
 
-def assert_same(ties, expected):
-    for ours, theirs in zip(ties, expected, strict=True):
+def assert_same(dependence, expected):
+    for ours, theirs in zip(dependence, expected, strict=True):
         np.testing.assert_array_equal(ours, theirs)
 
 
@@ -43,13 +43,13 @@ def test_hard_links_overrule_the_data_in_every_draw_and_survive_saving(tmp_path)
 def test_a_column_has_the_odds_of_all_its_pairs():
     pairs = [(one, other, 0.7) for one in range(24) for other in range(one % 2, one, 2)]
     listed, column = ties_of(table(*pairs)), ties_of(bg.Column("sector"), link_probability=0.7)
-    for labels in np.random.default_rng(0).integers(3, size=(4, len(column.circles))):
+    for labels in np.random.default_rng(0).integers(3, size=(4, len(column.connected_components))):
         expected = np.log(7 / 3) * sum(labels[one] == labels[other] for one, other, _ in pairs)
         assert listed.log_factor(labels) == pytest.approx(expected)
         assert column.log_factor(labels, 3) == pytest.approx(expected)
     assert 11 * ties_of(bg.Column("sector")).log_odds[0] == pytest.approx(2)
     sure = ties_of(bg.Column("sector"), link_probability=1)
-    np.testing.assert_array_equal(sure.leaders[:24], np.arange(24) % 2)
+    np.testing.assert_array_equal(sure.representatives[:24], np.arange(24) % 2)
 
 
 def test_a_file_as_people_type_it_gives_the_clean_table(tmp_path):
@@ -70,14 +70,14 @@ def test_units_of_two_columns_are_linked_by_both():
     setup = prepare(
         FORMULA, firms(), unit=["firm", "sector"], time="year", model=bg.Model(links=links)
     )
-    assert setup.target.prior.ties.leaders[5] == 0
+    assert setup.target.prior.dependence.representatives[5] == 0
 
 
 def test_hard_links_hold_through_a_unit_that_is_not_fitted():
     data = firms().query("firm != 'firm 01' or year == 2011")
-    ties = ties_of(table((0, 1, 1), (1, 4, 1), (1, 6, 0)), data)
-    assert ties.leaders[3] == 0
-    assert sorted(ties.apart[[0, 5]]) == [0, 1]
+    dependence = ties_of(table((0, 1, 1), (1, 4, 1), (1, 6, 0)), data)
+    assert dependence.representatives[3] == 0
+    assert sorted(dependence.apart[[0, 5]]) == [0, 1]
 
 
 @pytest.mark.parametrize("shape", ["sparse", "star", "clique among many"])
@@ -89,12 +89,12 @@ def test_no_round_holds_a_linked_pair_and_the_rounds_grow_with_the_links(shape):
         "clique among many": np.hstack([np.triu_indices(60, 1), np.arange(size).reshape(2, -1)]),
     }[shape]
     first, second = first[first != second], second[first != second]
-    ties = link_arrays(Links(first, second, np.ones(len(first))), np.arange(size), size, size)
+    dependence = link_arrays(Links(first, second, np.ones(len(first))), np.arange(size), size, size)
     rounds = np.full(size + 1, -1)
-    rounds[ties.nodes] = np.arange(len(ties.nodes))[:, None]
+    rounds[dependence.nodes] = np.arange(len(dependence.nodes))[:, None]
     assert (rounds[first] != rounds[second]).all()
-    assert ties.log_odds.sum() == 2 * len(first)
-    assert ties.nodes.size + ties.others.size < 8 * (size + 2 * len(first))
+    assert dependence.log_odds.sum() == 2 * len(first)
+    assert dependence.nodes.size + dependence.others.size < 8 * (size + 2 * len(first))
 
 
 def test_two_colours_are_found_where_two_will_do():

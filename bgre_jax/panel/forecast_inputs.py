@@ -22,7 +22,7 @@ from bgre_jax.panel.units import describe_ids, match_units
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class ForecastInputs:
     """All that a forecast needs from the data.
 
     Attributes
@@ -55,7 +55,7 @@ class Outlook:
     x: np.ndarray
     skipped: pd.DataFrame
     notes: tuple[str, ...]
-    earlier: tuple["Outlook", ...] = ()
+    earlier: tuple["ForecastInputs", ...] = ()
     missed: int = 0
 
 
@@ -69,7 +69,7 @@ def look_ahead(
     data: Any = None,
     needs_history: np.ndarray | None = None,
     behind: int = 0,
-) -> Outlook:
+) -> ForecastInputs:
     """Gather the history and regressors for a forecast.
 
     Parameters
@@ -134,7 +134,7 @@ def look_ahead(
         .assign(reason=pd.Index(reasons[skipped], dtype="str"))
     )
     x = panel.design.matrix(records, steps, columns)[units]
-    return Outlook(extended, fitted, units, steps, x, table, (*notes, *carried), earlier)
+    return ForecastInputs(extended, fitted, units, steps, x, table, (*notes, *carried), earlier)
 
 
 def _catch_up(
@@ -143,8 +143,8 @@ def _catch_up(
     reasons: np.ndarray,
     behind: int,
     horizon: int,
-    look: Callable[..., Outlook],
-) -> tuple[Outlook, ...]:
+    look: Callable[..., ForecastInputs],
+) -> tuple[ForecastInputs, ...]:
     """The outlooks from the last periods of the late units, whose `reasons` it rewrites."""
     if not behind:
         return ()
@@ -154,10 +154,10 @@ def _catch_up(
         past = replace(panel, steps=panel.steps[:end], y=panel.y[:, :end], x=panel.x[:, :end])
         own = np.full(len(reasons), "its last outcomes or its later regressors are missing", object)
         with contextlib.suppress(InputError):
-            outlook = look(past, horizon=horizon + missed)
-            own[outlook.units] = ""
-            own[own != ""] = outlook.skipped["reason"] + ", counting from its last outcome"
-            earlier.append(replace(outlook, fitted=fitted, missed=missed))
+            forecast_inputs = look(past, horizon=horizon + missed)
+            own[forecast_inputs.units] = ""
+            own[own != ""] = forecast_inputs.skipped["reason"] + ", counting from its last outcome"
+            earlier.append(replace(forecast_inputs, fitted=fitted, missed=missed))
         reasons[lateness == missed] = own[lateness == missed]
     return tuple(earlier)
 

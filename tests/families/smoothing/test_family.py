@@ -7,7 +7,7 @@ import pytest
 import bgre_jax as bg
 from bgre_jax.families.smoothing.forms import season_length
 from bgre_jax.models.series import Series
-from tests.smoothing.panels import MONTHS, fit, fitted_shops, long, settled, shops
+from tests.families.smoothing.panels import MONTHS, fit, fitted_shops, long, settled, shops
 
 
 def test_groups_are_found_by_how_they_move_and_put_in_words():

@@ -15,12 +15,12 @@ def rows(firm=FIRMS, year=2020, **columns):
 
 
 def test_lags_in_the_data_need_no_future():
-    outlook = ahead(build(clean(), "y ~ lag(x, 2) + year"), horizon=2)
-    assert outlook.steps.tolist() == [4, 5]
-    np.testing.assert_array_equal(outlook.x[..., 0], X[:, 2:])
-    assert outlook.x[0, :, 1].tolist() == [2020, 2021]
-    assert outlook.notes == ()
-    assert outlook.skipped.columns.tolist() == ["firm", "reason"]
+    forecast_inputs = ahead(build(clean(), "y ~ lag(x, 2) + year"), horizon=2)
+    assert forecast_inputs.steps.tolist() == [4, 5]
+    np.testing.assert_array_equal(forecast_inputs.x[..., 0], X[:, 2:])
+    assert forecast_inputs.x[0, :, 1].tolist() == [2020, 2021]
+    assert forecast_inputs.notes == ()
+    assert forecast_inputs.skipped.columns.tolist() == ["firm", "reason"]
 
 
 def test_future_is_matched_by_unit_and_period(tmp_path):
@@ -41,32 +41,32 @@ def test_missing_regressors():
     panel = build(clean())
     with refused("'x' in 2020, 2021", "`future`", "lag(x, 2)"):
         ahead(panel, 2)
-    outlook = ahead(panel, future=rows(x=[1, np.nan, 3]))
-    assert outlook.units.tolist() == [0, 2]
-    assert outlook.skipped.firm.tolist() == [FIRMS[1]]
-    assert "1 unit" in outlook.notes[0]
+    forecast_inputs = ahead(panel, future=rows(x=[1, np.nan, 3]))
+    assert forecast_inputs.units.tolist() == [0, 2]
+    assert forecast_inputs.skipped.firm.tolist() == [FIRMS[1]]
+    assert "1 unit" in forecast_inputs.notes[0]
 
 
 def test_categories_never_seen():
     panel = build(clean(s=list("cbab") * 3), "y ~ s")  # c is only in the initial period.
-    outlook = ahead(panel, future=rows(s=["b", "new", "c"]))
-    assert outlook.x.tolist() == [[[1, 0]]]
-    assert outlook.skipped.reason.str.contains("never seen").tolist() == [True, True]
+    forecast_inputs = ahead(panel, future=rows(s=["b", "new", "c"]))
+    assert forecast_inputs.x.tolist() == [[[1, 0]]]
+    assert forecast_inputs.skipped.reason.str.contains("never seen").tolist() == [True, True]
     with refused("never seen", "`future`"):
         ahead(panel, future=rows(s="new"))
 
 
 def test_fixed_columns_are_carried_unless_future_changes_them():
     panel = build(clean(s=np.repeat(list("aab"), 4), n=np.repeat([1, 2, 3], 4)), "y ~ s + n")
-    outlook = ahead(panel, future=rows(["Acme"], s="b"))
-    assert outlook.x[:, 0].tolist() == [[1, 1], [0, 2], [1, 3]]
-    assert "fixed within each unit" in outlook.notes[0]
+    forecast_inputs = ahead(panel, future=rows(["Acme"], s="b"))
+    assert forecast_inputs.x[:, 0].tolist() == [[1, 1], [0, 2], [1, 3]]
+    assert "fixed within each unit" in forecast_inputs.notes[0]
 
 
 def test_units_that_end_early_or_lack_lags_are_skipped():
-    outlook = ahead(build(clean().drop(index=[3, 6]), "y"), lags=2)
-    assert outlook.units.tolist() == [2]
-    assert outlook.skipped.reason.tolist() == [
+    forecast_inputs = ahead(build(clean().drop(index=[3, 6]), "y"), lags=2)
+    assert forecast_inputs.units.tolist() == [2]
+    assert forecast_inputs.skipped.reason.tolist() == [
         "no outcome in the last period, 2019",
         "its last 2 outcomes must be known",
     ]
@@ -75,11 +75,11 @@ def test_units_that_end_early_or_lack_lags_are_skipped():
 def test_new_units_bring_their_history():
     future = pd.concat([rows(["Bee", "Acme"], 2019, y=7.0), rows([*FIRMS, "Bee"], x=1.0, y=99.0)])
     panel = build(clean(sector="a"))
-    outlook = ahead(panel, future=future.assign(sector="b"))
-    assert outlook.panel.units[1] == "Bee"
-    assert outlook.fitted.tolist() == [0, -1, 1, 2]
-    assert outlook.panel.y[:, -1].tolist() == [2.5, 7, 13.5, 7.75]
-    assert outlook.panel.labels.sector.tolist() == list("abaa")
+    forecast_inputs = ahead(panel, future=future.assign(sector="b"))
+    assert forecast_inputs.panel.units[1] == "Bee"
+    assert forecast_inputs.fitted.tolist() == [0, -1, 1, 2]
+    assert forecast_inputs.panel.y[:, -1].tolist() == [2.5, 7, 13.5, 7.75]
+    assert forecast_inputs.panel.labels.sector.tolist() == list("abaa")
     flat = ahead(panel, future=future, needs_history=np.array([True, False, True]))
     assert flat.units.tolist() == [0, 3]
     assert ahead(panel, lags=0, future=rows(["Bee"], x=1)).units.tolist() == [1]
@@ -93,18 +93,18 @@ def test_outcomes_in_future_do_not_leak():
 def test_newer_data_move_the_origin_and_keep_the_fitted_transforms():
     newer = pd.concat([rows(y=[1, 2, 3], x=[4, 5, 6]), rows(["Acme"], 2019, y=0)])
     panel = build(clean(), "y ~ lag(center(x))")
-    outlook = ahead(panel, data=newer)
-    assert outlook.steps.tolist() == [5]
-    assert outlook.panel.y[0].tolist() == [*Y[0, :3], 0, 1]
-    np.testing.assert_allclose(outlook.x[:, 0, 0], [4, 5, 6] - X.mean())
+    forecast_inputs = ahead(panel, data=newer)
+    assert forecast_inputs.steps.tolist() == [5]
+    assert forecast_inputs.panel.y[0].tolist() == [*Y[0, :3], 0, 1]
+    np.testing.assert_allclose(forecast_inputs.x[:, 0, 0], [4, 5, 6] - X.mean())
     np.testing.assert_array_equal(panel.y, Y)
 
 
 def test_ids_of_another_type():
     panel = build(clean(firm=np.repeat([2, 10, 30], 4)), "y")
-    outlook = ahead(panel, data=rows(["10", "new", "2"], y=[1, 2, 3]))
-    assert outlook.panel.units.tolist() == ["2", "10", "30", "new"]
-    assert outlook.fitted.tolist() == [0, 1, 2, -1]
+    forecast_inputs = ahead(panel, data=rows(["10", "new", "2"], y=[1, 2, 3]))
+    assert forecast_inputs.panel.units.tolist() == ["2", "10", "30", "new"]
+    assert forecast_inputs.fitted.tolist() == [0, 1, 2, -1]
 
 
 def test_periods_off_the_calendar_are_refused():
@@ -133,8 +133,10 @@ def test_bad_horizons(horizon):
 def test_an_unseen_category_is_named():
     panel = build(clean(s=["a", "b"] * 6), "y ~ C(s)")
     future = pd.DataFrame({"firm": FIRMS, "year": 2020, "s": ["a", "new", "b"]})
-    outlook = look_ahead(panel, lags=1, columns=[0], horizon=1, future=future)
-    assert outlook.skipped.reason.tolist() == ["C(s) has a category never seen in the fit, 'new'"]
+    forecast_inputs = look_ahead(panel, lags=1, columns=[0], horizon=1, future=future)
+    assert forecast_inputs.skipped.reason.tolist() == [
+        "C(s) has a category never seen in the fit, 'new'"
+    ]
 
 
 @pytest.mark.parametrize(("cells", "advice"), [(["a", "b", "a"], "'none'"), ([1, 2, 4], "values")])

@@ -6,7 +6,7 @@ from scipy import stats
 
 import bgre_jax as bg
 from bgre_jax.families import choice
-from tests.smoothing.panels import fit, fitted_shops, long, settled
+from tests.families.smoothing.panels import fit, fitted_shops, long, settled
 
 
 def test_a_regression_that_is_right_leads_and_one_wild_unit_is_set_apart():

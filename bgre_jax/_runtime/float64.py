@@ -21,7 +21,7 @@ from bgre_jax.errors import InputError
 Scalars = Callable[[Array], dict[str, Array]]
 
 
-def sealed(function: Scalars) -> Scalars:
+def in_float64(function: Scalars) -> Scalars:
     """The same function from a key to named scalars, computed under `precision`.
 
     Its floats come out in the caller's precision.
