@@ -16,7 +16,9 @@ import numpy as np
 import pandas as pd
 import psutil
 
-from bgre_jax.panel import build_panel, look_ahead, select_sample
+from bgre_jax.panel.building import build_panel
+from bgre_jax.panel.forecast_inputs import look_ahead
+from bgre_jax.panel.sample import select_sample
 
 N_PERIODS = 11
 

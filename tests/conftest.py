@@ -1,6 +1,6 @@
-import re
 import subprocess
 import sys
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 import pytest
@@ -18,13 +18,11 @@ def pytest_xdist_setupnodes():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Mark the slow tests that exhaustive.txt lists."""
-    lines = Path(__file__).with_name("exhaustive.txt").read_text().splitlines()
-    listed = [line.split("  ") for line in lines if line and not line.startswith("#")]
+    """Mark as exhaustive the cases whose ids match a pattern of ``exhaustive_cases``."""
     for item in items:
-        own = (pattern for file, pattern in listed if item.path == Path(__file__).parent / file)
-        if item.get_closest_marker("slow") and any(re.search(one, item.name) for one in own):
-            item.add_marker(pytest.mark.exhaustive)
+        for marker in item.iter_markers("exhaustive_cases"):
+            if any(fnmatchcase(item.callspec.id, pattern) for pattern in marker.args):
+                item.add_marker(pytest.mark.exhaustive)
 
 
 @pytest.fixture(scope="session")

@@ -38,6 +38,7 @@ def test_a_threshold_part_finds_what_the_linear_model_misses():
 
 
 @pytest.mark.filterwarnings("ignore::bgre_jax.ConvergenceWarning")
+@pytest.mark.exhaustive
 def test_only_the_mixture_of_finite_mixtures_grows_sure_of_the_number_of_groups():
     three = run("models/group_counts.py", sizes=(60, 3000))["three"].unstack()
     assert three.at["mfm", 60] < 0.8 < 0.9 < three.at["mfm", 3000]

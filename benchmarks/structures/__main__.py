@@ -26,7 +26,7 @@ from benchmarks.structures.designs import Corrections, Regimes, links, long_tabl
 from bgre_jax import studies
 from bgre_jax.families.registry import family_of
 from bgre_jax.models.catalogue import Pool
-from bgre_jax.panel import build_panel
+from bgre_jax.panel.building import build_panel
 from bgre_jax.samplers.driver import Settings, sample
 
 SWITCHING = bg.Model(switching=True)

@@ -282,7 +282,7 @@ def gfe(
     """
     from bgre_jax.cli import job
     from bgre_jax.estimation.gfe import Search, gfe_of_panel
-    from bgre_jax.panel import select_sample
+    from bgre_jax.panel.sample import select_sample
 
     output.check_paths({"--out": out}, [file, data.exclude, ahead.future, ahead.versus, ahead.data])
     is_counted = groups.isdecimal()

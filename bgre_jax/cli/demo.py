@@ -33,7 +33,7 @@ def demo() -> None:
     The data and the report go to a new folder, bgre-demo, or to a temporary one if that cannot be
     made. No file is replaced.
     """
-    from bgre_jax.panel import write_table
+    from bgre_jax.panel.files.writing import write_table
 
     folder = new_folder()
     jobs, incomes, report = (

@@ -30,18 +30,13 @@ from bgre_jax.forecasting.marginals import Subjects
 from bgre_jax.models.catalogue import Pool
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior, refuse_unused
-from bgre_jax.panel import (
-    ForecastInputs,
-    Panel,
-    ReadOptions,
-    build_panel,
-    future_frame,
-    look_ahead,
-    read_panel,
-)
+from bgre_jax.panel import Panel, future_frame, read_panel
+from bgre_jax.panel.building import build_panel
 from bgre_jax.panel.files.sources import text_encoding
+from bgre_jax.panel.forecast_inputs import ForecastInputs, look_ahead
 from bgre_jax.panel.formula.parsing import parse_formula
 from bgre_jax.panel.messages import count, listing, quoted
+from bgre_jax.panel.table import ReadOptions
 from bgre_jax.panel.unit_tables import read_unit_table
 
 # --------------------------------------------------------------------------------------------------

@@ -46,7 +46,7 @@ def check_paths(outputs: Mapping[str, Path | None], inputs: Iterable[Any]) -> No
         if (owner := taken.setdefault(_resolved(path), flag)) != flag:
             raise InputError(f"{flag} {quoted(str(path))} is also {owner}. Choose another name.")
         if flag == "--out":
-            from bgre_jax.panel import check_table_path
+            from bgre_jax.panel.files.writing import check_table_path
 
             check_table_path(path)
         elif flag in ("--report", "the report"):
@@ -59,7 +59,7 @@ def check_paths(outputs: Mapping[str, Path | None], inputs: Iterable[Any]) -> No
 
 def emit(table: "pd.DataFrame", out: Path | None) -> None:
     """Write a table to `out`, or else to standard output: aligned on a terminal, CSV if not."""
-    from bgre_jax.panel import csv_text, write_table
+    from bgre_jax.panel.files.writing import csv_text, write_table
 
     if out is not None:
         with writing():

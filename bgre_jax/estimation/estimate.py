@@ -23,8 +23,10 @@ from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import check_outcomes
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.setup import Selection, series_of, without_units
-from bgre_jax.panel import ForecastInputs, Panel, look_ahead, select_sample
+from bgre_jax.panel import Panel
+from bgre_jax.panel.forecast_inputs import ForecastInputs, look_ahead
 from bgre_jax.panel.messages import absent_column
+from bgre_jax.panel.sample import select_sample
 from bgre_jax.panel.table import folded
 from bgre_jax.reports.content import disclosed_panel, held_columns
 from bgre_jax.samplers.driver import Settings

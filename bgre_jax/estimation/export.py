@@ -20,7 +20,7 @@ from bgre_jax.estimation.tables import fitted_rows
 from bgre_jax.families.base import FittedRows
 from bgre_jax.forecasting.mixture import components, draw_each
 from bgre_jax.forecasting.mixture.limited import log_chances
-from bgre_jax.panel import printable
+from bgre_jax.panel.messages import printable
 
 _DRAWS = ("chain", "draw")
 _ROW = "observation"

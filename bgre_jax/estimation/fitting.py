@@ -34,7 +34,8 @@ from bgre_jax.models.outcomes import check_outcomes, link_of
 from bgre_jax.models.prior import Prior, as_prior, refuse_unused
 from bgre_jax.models.problem import Problem
 from bgre_jax.models.setup import Selection, source_of
-from bgre_jax.panel import Panel, build_panel
+from bgre_jax.panel import Panel
+from bgre_jax.panel.building import build_panel
 from bgre_jax.partitions.ordered import NOT_EXACT
 from bgre_jax.samplers.driver import Settings
 from bgre_jax.samplers.regression import complete_draws

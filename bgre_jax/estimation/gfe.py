@@ -23,21 +23,17 @@ from bgre_jax.estimation.outliers import outlier_notes
 from bgre_jax.forecasting import Forecast, Mixture
 from bgre_jax.forecasting.differences import fingerprint
 from bgre_jax.forecasting.pool import staggered
-from bgre_jax.panel import (
-    ForecastInputs,
-    Panel,
-    Sample,
-    build_panel,
-    future_frame,
-    look_ahead,
-    select_sample,
-)
-from bgre_jax.panel.building import Names
+from bgre_jax.panel import Panel, future_frame
+from bgre_jax.panel.building import Names, build_panel
+from bgre_jax.panel.forecast_inputs import ForecastInputs, look_ahead
 from bgre_jax.panel.messages import count, printable, quoted
+from bgre_jax.panel.sample import Sample, select_sample
 from bgre_jax.reports.content import disclosed_panel
 
 # --------------------------------------------------------------------------------------------------
 # Grouped fixed effects on arrays: estimates, their standard errors, and the number of groups.
+
+__all__ = ["Estimate", "GroupedFixedEffects", "criteria", "estimate", "gfe"]
 
 
 # --------------------------------------------------------------------------------------------------

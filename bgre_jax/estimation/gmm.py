@@ -13,13 +13,16 @@ from bgre_jax._runtime.checks import check_whole
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.comparison import ClassicalResult, Entry, coefficient_index, interval
 from bgre_jax.estimation.outliers import outlier_notes
-from bgre_jax.panel import Panel, build_panel, messages, select_sample
-from bgre_jax.panel.building import Names
+from bgre_jax.panel import Panel, messages
+from bgre_jax.panel.building import Names, build_panel
 from bgre_jax.panel.messages import count, listing, printable, quoted
+from bgre_jax.panel.sample import select_sample
 from bgre_jax.reports.content import disclosed_panel
 
 # --------------------------------------------------------------------------------------------------
 # Arellano and Bond's estimator on arrays, with its standard errors and tests.
+
+__all__ = ["ArellanoBond", "Estimate", "Test", "estimate", "gmm"]
 
 
 # --------------------------------------------------------------------------------------------------

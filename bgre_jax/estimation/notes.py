@@ -15,7 +15,8 @@ from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import describe_outcome, recognise
 from bgre_jax.models.series import Series
 from bgre_jax.models.setup import series_of
-from bgre_jax.panel import ForecastInputs, Panel
+from bgre_jax.panel import Panel
+from bgre_jax.panel.forecast_inputs import ForecastInputs
 from bgre_jax.panel.messages import SHOWN, count, quoted
 
 # --------------------------------------------------------------------------------------------------

@@ -17,7 +17,7 @@ from bgre_jax.families.choice import with_fallback
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import describe_outcome, describe_strays, recognise
-from bgre_jax.panel import ForecastInputs
+from bgre_jax.panel.forecast_inputs import ForecastInputs
 
 
 def predict(

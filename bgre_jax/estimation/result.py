@@ -37,7 +37,8 @@ from bgre_jax.forecasting.pool import pool
 from bgre_jax.models.catalogue import Pool
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
-from bgre_jax.panel import future_frame, printable
+from bgre_jax.panel import future_frame
+from bgre_jax.panel.messages import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

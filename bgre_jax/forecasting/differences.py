@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from bgre_jax.core.link import Link
 from bgre_jax.errors import InputError
 from bgre_jax.forecasting.marginals import Marginals, Subjects, Totals
-from bgre_jax.panel import ForecastInputs
+from bgre_jax.panel.forecast_inputs import ForecastInputs
 from bgre_jax.panel.messages import listing, quoted
 
 _UNIT_BUDGET = 2**25

@@ -17,7 +17,8 @@ from bgre_jax.forecasting import base, differences
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.marginals import Marginals, Subjects
 from bgre_jax.forecasting.scores import CELLS, score_cells
-from bgre_jax.panel import ForecastInputs, Panel
+from bgre_jax.panel import Panel
+from bgre_jax.panel.forecast_inputs import ForecastInputs
 from bgre_jax.panel.messages import count, listing, printable
 
 if TYPE_CHECKING:

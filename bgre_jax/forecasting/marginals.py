@@ -18,8 +18,9 @@ from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.forecasting.mixture.atoms import cdf_with_atoms, kernel_estimate, settled
 from bgre_jax.forecasting.mixture.components import Values
 from bgre_jax.forecasting.mixture.functions import exponential_moments, has_heavy_tails
-from bgre_jax.panel import ForecastInputs, Panel
+from bgre_jax.panel import Panel
 from bgre_jax.panel.building import OUTPUT_COLUMNS
+from bgre_jax.panel.forecast_inputs import ForecastInputs
 from bgre_jax.panel.messages import absent_column, count, listing, quoted
 from bgre_jax.reports.content import disclosed_panel
 

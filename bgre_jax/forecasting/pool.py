@@ -14,7 +14,7 @@ from bgre_jax.forecasting.mixture import Mixture, logpdf, quantile
 from bgre_jax.forecasting.mixture import components as shapes
 from bgre_jax.forecasting.mixture.atoms import MARGIN, kernel_estimate, latent_bounds
 from bgre_jax.models.outcomes import Support
-from bgre_jax.panel import ForecastInputs
+from bgre_jax.panel.forecast_inputs import ForecastInputs
 
 # --------------------------------------------------------------------------------------------------
 # Linear pools of predictive distributions, and weights for them.

@@ -17,7 +17,9 @@ from bgre_jax.models.outcomes import check_outcomes
 from bgre_jax.models.prior import Prior, as_prior, refuse_unused
 from bgre_jax.models.problem import Problem, build_problem
 from bgre_jax.models.series import Series, find_season
-from bgre_jax.panel import Panel, build_panel, select_sample
+from bgre_jax.panel import Panel
+from bgre_jax.panel.building import build_panel
+from bgre_jax.panel.sample import select_sample
 
 
 class Selection(NamedTuple):

@@ -1,13 +1,3 @@
 from .arrays import Panel as Panel
-from .building import build_panel as build_panel
 from .building import read_panel as read_panel
-from .files.writing import check_table_path as check_table_path
-from .files.writing import csv_text as csv_text
-from .files.writing import write_table as write_table
-from .forecast_inputs import ForecastInputs as ForecastInputs
 from .forecast_inputs import future_frame as future_frame
-from .forecast_inputs import look_ahead as look_ahead
-from .messages import printable as printable
-from .sample import Sample as Sample
-from .sample import select_sample as select_sample
-from .table import ReadOptions as ReadOptions

@@ -13,10 +13,10 @@ from bgre_jax.errors import ConvergenceWarning, InputError
 from bgre_jax.estimation.sampling import Plan
 from bgre_jax.models.catalogue import CATALOGUE, as_model
 from bgre_jax.models.prior import Prior, as_prior
-from bgre_jax.panel import ReadOptions, build_panel
+from bgre_jax.panel.building import build_panel
 from bgre_jax.panel.files.sources import load_table
 from bgre_jax.panel.messages import count, listing
-from bgre_jax.panel.table import Request
+from bgre_jax.panel.table import ReadOptions, Request
 from bgre_jax.studies.backtests.origins import Origin
 from bgre_jax.studies.backtests.runner import BacktestRunner, cut_origins
 from bgre_jax.studies.simulation.named import GROUPED, SEVEN, published

@@ -14,7 +14,7 @@ from bgre_jax import __version__
 from bgre_jax._runtime.files import atomic_write, check_writable
 from bgre_jax.errors import InputError
 from bgre_jax.estimation import comparison
-from bgre_jax.panel import write_table
+from bgre_jax.panel.files.writing import write_table
 from bgre_jax.panel.messages import listing, printable
 
 if TYPE_CHECKING:

@@ -11,7 +11,8 @@ import pytest
 import bgre_jax as bg
 from bgre_jax.cli import job
 from bgre_jax.cli.output import aligned
-from bgre_jax.panel import ReadOptions, build_panel
+from bgre_jax.panel.building import build_panel
+from bgre_jax.panel.table import ReadOptions
 from tests.estimation.small_fits import FORMULA, firms, fit_firms, quiet_fit
 from tests.reports.looking import section
 

@@ -38,6 +38,9 @@ def test_no_panel_is_left_out(shared):
 
 
 @pytest.mark.parametrize("name", FORECASTS)
+@pytest.mark.exhaustive_cases(
+    "bm_democracy", "gasoline", "german_health", "grunfeld", "hansen_invest", "produc", "tobinq"
+)
 def test_a_panel_forecasts(bgre, shared, name):
     units, time, formula, period = FORECASTS[name]
     table = forecast(bgre, shared, name, units, time, formula).table(dtype={time: str})

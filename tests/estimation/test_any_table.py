@@ -35,6 +35,7 @@ def tables(draw):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("model", "prior"), [("ti-hetero", "default"), ("pooled", "paper")])
+@pytest.mark.exhaustive_cases("ti-hetero-default")
 def test_any_table_gives_finite_forecasts_or_an_input_error(model, prior):
     made = []
 

@@ -109,6 +109,7 @@ def test_a_backtest_scores_a_function_as_the_model_that_it_fits():
     ],
     ids=["mfm, student", "known, units, paths"],
 )
+@pytest.mark.exhaustive_cases("mfm, student")
 def test_nuts_gives_the_forecasts_of_the_sweep(model, tmp_path):
     data = firms().assign(invest=lambda d: 1e4 * d["invest"] - 3e5)
     setup = prepare(FORMULA, data, **KEYS, model=model)

@@ -134,6 +134,7 @@ def test_refusals(options, message):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("groups", range(1, 16))
+@pytest.mark.exhaustive_cases("[124-79]", "1[0-245]")
 def test_it_reaches_the_published_objectives(shared, groups):
     published = pd.read_csv(shared / "data/published/bm_objectives.csv").iloc[groups - 1]
     data, formula = shared / "data/panels/bm_democracy.csv", "dem ~ lag_dem + lag_income"

@@ -15,7 +15,7 @@ from bgre_jax.estimation.effects import is_stationary, long_run_effects
 from bgre_jax.estimation.notes import dynamics_notes
 from bgre_jax.estimation.report import verdict
 from bgre_jax.families.base import Parameters
-from bgre_jax.panel import build_panel
+from bgre_jax.panel.building import build_panel
 from tests.estimation.small_fits import FORMULA, firms, fit_firms, quiet_fit
 
 KEYS = {"unit": "firm", "time": "year"}

@@ -240,6 +240,7 @@ def test_the_numpyro_model_has_the_textbook_likelihood(kind, x64):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.exhaustive_cases("binary", "censored")
 def test_auto_recognises_the_kind_and_forecasts_new_units(kind, tmp_path):
     past, later = panel_of(kind)
     if kind == "censored":  # A ceiling shows only if several units reach it.
@@ -305,6 +306,7 @@ def test_units_that_seldom_sell_do_not_inflate_the_means_of_the_rest():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.exhaustive_cases("binary", "censored")
 def test_a_kind_runs_in_a_study(kind):
     def design(key):
         panel = simulate(kind, int(jax.random.randint(key, (), 0, 10**6)), 120)

@@ -4,7 +4,7 @@ import pytest
 
 import bgre_jax as bg
 from bgre_jax.estimation.outliers import find_outliers, outlier_notes
-from bgre_jax.panel import build_panel
+from bgre_jax.panel.building import build_panel
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

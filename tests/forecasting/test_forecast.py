@@ -10,7 +10,8 @@ from bgre_jax import InputError
 from bgre_jax.forecasting import Forecast, Mixture, marginals
 from bgre_jax.forecasting.mixture.functions import exponential_moments
 from bgre_jax.forecasting.pool import learn_weights, pool
-from bgre_jax.panel import build_panel, look_ahead
+from bgre_jax.panel.building import build_panel
+from bgre_jax.panel.forecast_inputs import look_ahead
 
 FIRMS = ["<b>\x1b", "a", "b", "c", "gone"]
 LOC = np.array([[1.0, 1.1], [2.0, 2.2], [0.5, 0.4], [1.5, 1.0]])

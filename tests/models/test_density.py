@@ -82,6 +82,15 @@ def at_random_sites(model):
         ]
     ],
 )
+@pytest.mark.exhaustive_cases(
+    "ti-homo-default",
+    "tv-homo-default",
+    "tv-hetero-default",
+    "two-step-default",
+    "pooled-default",
+    "param-default",
+    "param-paper",
+)
 def test_the_numpyro_and_jax_densities_agree(name, prior):
     series, groups = panels.simulate(holes=True)
     table = np.where(np.arange(24)[:, None] % 7 == 0, 0.0, np.eye(2)[groups] * 0.5 + [0.5, 0.0])

@@ -202,6 +202,7 @@ def test_a_prior_that_would_be_ignored_is_refused(priors, message):
 @slow
 @pytest.mark.filterwarnings("ignore::bgre_jax.ConvergenceWarning")
 @pytest.mark.parametrize("kind", ["AutoNormal", "AutoLowRankMultivariateNormal", "AutoDelta"])
+@pytest.mark.exhaustive
 def test_an_autoguide_from_the_start_gives_a_fit_near_the_samplers(kind):
     setup = prepare(FORMULA, firms(), unit="firm", time="year")
     model = numpyro_model(setup, truncation=4)

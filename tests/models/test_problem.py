@@ -11,7 +11,7 @@ from bgre_jax.models import prepare
 from bgre_jax.models.prior import refuse_unused
 from bgre_jax.models.series import Series, find_season, run_through, variance_floor
 from bgre_jax.models.setup import select
-from bgre_jax.panel import build_panel
+from bgre_jax.panel.building import build_panel
 from bgre_jax.parts import History, Initial, Season, Term
 from tests.estimation.small_fits import FORMULA, firms
 

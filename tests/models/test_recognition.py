@@ -6,7 +6,7 @@ import pytest
 
 import bgre_jax as bg
 from bgre_jax.models.outcomes import recognise
-from bgre_jax.panel import build_panel
+from bgre_jax.panel.building import build_panel
 
 Z = np.random.default_rng(0).normal(size=(60, 8))
 

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from bgre_jax import InputError
-from bgre_jax.panel import ReadOptions, build_panel
+from bgre_jax.panel.building import build_panel
+from bgre_jax.panel.table import ReadOptions
 
 FIRMS = ["Acme", "Côte d'Ivoire", "NA"]
 YEARS = [2016, 2017, 2018, 2019]

@@ -7,7 +7,10 @@ import pandas as pd
 import pytest
 
 from bgre_jax import InputError, read_panel
-from bgre_jax.panel import Panel, build_panel, future_frame, look_ahead, select_sample
+from bgre_jax.panel import Panel, future_frame
+from bgre_jax.panel.building import build_panel
+from bgre_jax.panel.forecast_inputs import look_ahead
+from bgre_jax.panel.sample import select_sample
 from tests.panel.tables import build, on_periods, refused
 
 

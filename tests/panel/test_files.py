@@ -14,8 +14,9 @@ import pyreadstat
 import pytest
 
 from bgre_jax import read_panel
-from bgre_jax.panel import Panel, build_panel
+from bgre_jax.panel import Panel
 from bgre_jax.panel import messages as limits
+from bgre_jax.panel.building import build_panel
 from tests.panel.tables import FIRMS, YEARS, Y, assert_clean, build, clean, refused, saved
 
 CSV = clean().to_csv(index=False)

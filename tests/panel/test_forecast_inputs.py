@@ -2,7 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bgre_jax.panel import csv_text, future_frame, look_ahead
+from bgre_jax.panel import future_frame
+from bgre_jax.panel.files.writing import csv_text
+from bgre_jax.panel.forecast_inputs import look_ahead
 from tests.panel.tables import FIRMS, X, Y, build, clean, refused, saved
 
 

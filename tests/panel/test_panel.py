@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from bgre_jax._runtime import checks as _memory
-from bgre_jax.panel import Panel, select_sample
+from bgre_jax.panel import Panel
+from bgre_jax.panel.sample import select_sample
 from tests.panel.tables import FIRMS, X, Y, assert_clean, build, clean, refused, saved
 
 NAN = np.nan

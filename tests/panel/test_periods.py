@@ -8,7 +8,10 @@ import polars as pl
 import pytest
 
 from bgre_jax import read_panel
-from bgre_jax.panel import Panel, build_panel, look_ahead, select_sample
+from bgre_jax.panel import Panel
+from bgre_jax.panel.building import build_panel
+from bgre_jax.panel.forecast_inputs import look_ahead
+from bgre_jax.panel.sample import select_sample
 from tests.panel.tables import build, clean, on_periods, refused, saved
 
 

@@ -7,7 +7,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from bgre_jax import InputError, read_panel
-from bgre_jax.panel import Panel, future_frame, look_ahead, select_sample
+from bgre_jax.panel import Panel, future_frame
+from bgre_jax.panel.forecast_inputs import look_ahead
+from bgre_jax.panel.sample import select_sample
 from tests.panel.tables import build, clean, saved
 
 seeded = settings(

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from bgre_jax import read_panel
-from bgre_jax.panel import look_ahead, select_sample
+from bgre_jax.panel.forecast_inputs import look_ahead
+from bgre_jax.panel.sample import select_sample
 from tests.panel.tables import build, refused
 
 TOURISM = ["Region", "Purpose"]

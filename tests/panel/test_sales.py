@@ -6,7 +6,9 @@ import pytest
 
 from bgre_jax import DataWarning, fit, read_panel
 from bgre_jax.estimation.notes import absent_row_notes
-from bgre_jax.panel import Panel, build_panel, look_ahead
+from bgre_jax.panel import Panel
+from bgre_jax.panel.building import build_panel
+from bgre_jax.panel.forecast_inputs import look_ahead
 from tests.panel.tables import build, clean, refused, saved
 
 DAYS = pd.date_range("2024-05-01", periods=40)

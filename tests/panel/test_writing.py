@@ -5,7 +5,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from bgre_jax.panel import check_table_path, csv_text, printable, write_table
+from bgre_jax.panel.files.writing import check_table_path, csv_text, write_table
+from bgre_jax.panel.messages import printable
 from tests.panel.tables import refused
 
 LABELS = ["=1+1", "{=A1}", "@SUM(A1)", "-2+3", "+x", "-5", "007", "a\rb", "https://example.org"]

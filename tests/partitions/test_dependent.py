@@ -56,6 +56,7 @@ def test_each_move_of_a_regression_heeds_the_links():
         (partitions.OrderedSticks(), 0, TABLE, exact.PAIRS),
     ],
 )
+@pytest.mark.exhaustive_cases("base3-0-links3-pairs3", "base4-0-links4-pairs4")
 def test_links_serve_other_priors_and_families(base, n_named, links, pairs):
     numbers = np.float64(smoothing.CONCENTRATION), np.float64(1), np.bool_(False), np.int32(n_named)
     prior = Constants(*numbers, link_arrays(links, np.arange(5), 6, 128))

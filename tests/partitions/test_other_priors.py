@@ -25,6 +25,7 @@ KEYS = {"unit": "firm", "time": "year"}
     ["pitman-yor", "mfm", partitions.PitmanYor(0.4)],
     ids=str,
 )
+@pytest.mark.exhaustive_cases("pitman-yor", "PitmanYor(discount=0.4)")
 def test_the_prior_has_the_expected_groups_that_it_was_asked_for(groups, tmp_path):
     fit = quiet_fit(
         FORMULA, firms(), model=bg.Model(groups=groups), prior=bg.Prior(expected_groups=7)

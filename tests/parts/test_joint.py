@@ -64,6 +64,7 @@ def test_the_models_have_every_part():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.exhaustive_cases("pitman-yor", "binary", "censored", "mfm")
 def test_a_sweep_keeps_the_density_that_its_parts_declare(name):
     checks = joint_test(MODELS[name])
     assert checks["passed"].all(), checks
@@ -71,6 +72,7 @@ def test_a_sweep_keeps_the_density_that_its_parts_declare(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", STATIONARY)
+@pytest.mark.exhaustive_cases("shocks")
 def test_a_sweep_keeps_the_density_under_a_stationary_prior(name):
     checks = joint_test(STATIONARY[name], stationary=True, trials=8192)
     assert checks["passed"].all(), checks

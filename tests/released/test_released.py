@@ -16,12 +16,6 @@ FIRST, SECOND = RELEASES = [Path(__file__).with_name(name) for name in ("0.1.0",
 FIRST_FITS = ("paths", "free-paths", "slopes", "known", "finite", "adaptive", "pool")
 EARLIER_DEFAULT = bg.Prior(first_outcome=False)
 """The first release's default prior left out the first outcomes, which gave wrong groups."""
-NEVER_DOCUMENTED = {
-    "bgre_jax.samplers:draw_sliced_labels",
-    *(f"bgre_jax.reports:plot_{name}" for name in ("fit", "forecast", "backtest")),
-    *(f"bgre_jax.reports:write_{name}" for name in ("report", "backtest_report")),
-}
-"""Exports that no page of the manual showed, and that are gone."""
 QUICK = ("ti-hetero", "pooled")
 QUICK_FITS = ("regression", "labelled", "smoothing", "auto")
 
@@ -38,8 +32,8 @@ def recorded(release, name):
 def test_every_public_name_takes_the_arguments_that_it_took(release):
     found = record.public_names()
     for name, arguments in recorded(release, "names").items():
-        assert (name in found) != (name in NEVER_DOCUMENTED)
-        if arguments is None or name in NEVER_DOCUMENTED:
+        assert name in found
+        if arguments is None:
             continue
         now = {own[0]: own for own in found[name]}
         for argument, kind, default in arguments:
@@ -64,6 +58,7 @@ def test_every_command_takes_the_flags_that_it_took(release):
         for name in recorded(FIRST, "draws")
     ],
 )
+@pytest.mark.exhaustive_cases("ti-homo", "tv-homo", "two-step", "param", "adaptive-normal")
 def test_a_model_makes_the_draws_that_it_made(name):
     model, _, prior = name.partition(", ")
     found = record.first_draws(record.single_models()[model], prior or EARLIER_DEFAULT)

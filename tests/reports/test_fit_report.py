@@ -16,7 +16,7 @@ import bgre_jax as bg
 from bgre_jax.estimation import convergence
 from bgre_jax.estimation.report import verdict
 from bgre_jax.forecasting import report_data
-from bgre_jax.panel import build_panel
+from bgre_jax.panel.building import build_panel
 from bgre_jax.reports import content as outcome
 from bgre_jax.reports import wording
 from tests.estimation.small_fits import firms, fit_firms, quiet_fit

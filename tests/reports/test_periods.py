@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bgre_jax.panel import build_panel
+from bgre_jax.panel.building import build_panel
 from bgre_jax.reports import wording as periods
 from tests.families.smoothing.panels import fitted_shops
 from tests.reports.looking import words

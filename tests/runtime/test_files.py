@@ -14,7 +14,7 @@ import pytest
 import bgre_jax as bg
 from bgre_jax._runtime.files import atomic_write
 from bgre_jax.estimation.storage.archive import write_archive
-from bgre_jax.panel import write_table
+from bgre_jax.panel.files.writing import write_table
 from bgre_jax.studies.tables import Folder
 from tests.estimation.small_fits import fit_firms
 

@@ -135,6 +135,7 @@ def test_the_probabilities_of_all_partitions_sum_to_one(case):
         *(pytest.param(case, id=name, marks=slow) for name, case in OTHER_PRIORS.items()),
     ],
 )
+@pytest.mark.exhaustive_cases("ordered", "traits and unit effects")
 def test_the_sweep_samples_the_exact_posterior(case):
     assert largest_z(*panel(case)) < LIMIT
 
@@ -144,6 +145,9 @@ def test_the_sweep_samples_the_exact_posterior(case):
     "case",
     [*FOUR_MODELS.values(), FINITE, INFORMED, *OTHER_PRIORS.values()],
     ids=[*FOUR_MODELS, "finite", "traits and unit effects", *OTHER_PRIORS],
+)
+@pytest.mark.exhaustive_cases(
+    "ti-homo", "tv-hetero", "finite", "traits and unit effects", "pitman-yor", "mfm", "stationary"
 )
 def test_splits_and_merges_alone_sample_the_exact_posterior(case):
     assert largest_z(*panel(case), warmup=150, off=other_moves(case, "split_merge")) < LIMIT
@@ -155,6 +159,7 @@ def test_splits_and_merges_alone_sample_the_exact_posterior(case):
     [FOUR_MODELS["ti-homo"], FOUR_MODELS["ti-hetero"], INFORMED, PITMAN_YOR, MIXTURE],
     ids=["ti-homo", "ti-hetero", "traits and unit effects", "pitman-yor", "mfm"],
 )
+@pytest.mark.exhaustive_cases("ti-hetero", "traits and unit effects", "pitman-yor", "mfm")
 def test_divisions_and_fusions_alone_sample_the_exact_posterior(case):
     off = other_moves(case, "divide_fuse")
     assert largest_z(*panel(case), warmup=400, draws=400, off=off) < LIMIT
@@ -172,11 +177,13 @@ def test_divisions_and_fusions_alone_sample_the_exact_posterior(case):
     ],
     ids=["dp", "table", "ordered", "pitman-yor", "mfm"],
 )
+@pytest.mark.exhaustive_cases("table", "ordered", "pitman-yor", "mfm")
 def test_the_label_step_alone_samples_the_exact_posterior(case, off):
     assert largest_z(*panel(case), warmup=150, off=off) < LIMIT
 
 
 @slow
+@pytest.mark.exhaustive
 def test_splits_find_groups_that_single_moves_do_not():
     case = FOUR_MODELS["tv-hetero"]
     usual = generative.make_prior(case, learned=False).own["paths"]
@@ -213,11 +220,13 @@ def flat_panel(**changes):
 
 
 @slow
+@pytest.mark.exhaustive
 def test_flat_unit_effects_sample_the_exact_posterior():
     assert largest_z(*flat_panel()) < LIMIT
 
 
 @slow
+@pytest.mark.exhaustive
 def test_flat_unit_effects_give_the_within_regression():
     """With one group and a diffuse slope, the posterior is the textbook normal inverse gamma."""
     common = generative.make_prior(INFORMED, learned=False).common

@@ -149,12 +149,25 @@ def assert_invariant_and_moving(targets, before, after):
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[slow] * (name != "ti-hetero")) for name in FOUR_MODELS]
 )
+@pytest.mark.exhaustive_cases(
+    "ti-homo-learned prior", "ti-homo-fixed prior", "tv-homo-learned prior", "tv-homo-fixed prior"
+)
 def test_the_four_models_keep_their_posterior(name, learned):
     assert_invariant_and_moving(*run(FOUR_MODELS[name], learned=learned))
 
 
 @slow
 @pytest.mark.parametrize("name", COMBINATIONS)
+@pytest.mark.exhaustive_cases(
+    "finite, random walk",
+    "skew*",
+    "random walk*",
+    "finite*",
+    "table, student*",
+    "known*",
+    "ordered, traits*",
+    "unit variances*",
+)
 def test_combinations_of_options_keep_their_posterior(name):
     assert_invariant_and_moving(*run(COMBINATIONS[name]))
 
@@ -171,6 +184,7 @@ def test_combinations_of_options_keep_their_posterior(name):
     ],
     ids=["swap_names", "split_merge with a table", "split_merge", "fusion", "fusion with skew"],
 )
+@pytest.mark.exhaustive_cases("fusion with skew")
 def test_a_move_keeps_the_posterior_without_the_label_step_to_hide_it(case, off):
     targets, before, after = run(case, count=10, off=off)
     assert (before.labels != after.labels).any(1).mean() > 0.2

@@ -25,6 +25,7 @@ def assert_same_mean(first, second):
     ("model", "design"),
     [("ti-homo", "dgp1"), ("ti-hetero", "dgp2"), ("tv-homo", "dgp4"), ("tv-hetero", "dgp4")],
 )
+@pytest.mark.exhaustive_cases("ti-homo-dgp1", "tv-homo-dgp4", "tv-hetero-dgp4")
 def test_rho_and_the_number_of_groups_agree_with_the_collapsed_sampler(model, design):
     panel = bg.simulate(design, seed=2, n_periods=10)
     problem = native.Problem.of(panel, model)
@@ -40,6 +41,7 @@ def test_rho_and_the_number_of_groups_agree_with_the_collapsed_sampler(model, de
 
 
 @pytest.mark.parametrize("model", ["tv-homo", "tv-hetero"])
+@pytest.mark.exhaustive_cases("tv-homo")
 def test_chains_from_one_group_and_from_twenty_agree_on_design_3(model):
     panel = bg.simulate("dgp3", seed=0, n_periods=10)
     target = prepare("y", panel, unit="unit", time="time", model=model, prior="paper").target

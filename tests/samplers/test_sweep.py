@@ -8,8 +8,10 @@ import pytest
 from blackjax.util import run_inference_algorithm
 
 from bgre_jax import InputError
+from bgre_jax.core.state import every
 from bgre_jax.models import Model
-from bgre_jax.samplers import draw_variances, every, gibbs, grow
+from bgre_jax.samplers import gibbs, grow
+from bgre_jax.samplers.conditionals import draw_variances
 from tests.models import panels
 from tests.samplers import exact, generative
 from tests.samplers.harness import BATCH, FOUR_MODELS, sweeps

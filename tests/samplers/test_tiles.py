@@ -35,6 +35,7 @@ SLOW = [
         *(pytest.param(COMBINATIONS[name], id=name, marks=pytest.mark.slow) for name in SLOW),
     ],
 )
+@pytest.mark.exhaustive_cases("skew*", "random walk*", "table*", "ordered*")
 def test_tiles_change_no_draw(case, monkeypatch):
     rng = np.random.default_rng(0)
     targets, states = generative.simulate(case, generative.make_prior(case, learned=True), 64, rng)

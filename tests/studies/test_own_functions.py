@@ -216,6 +216,7 @@ def test_bad_functions_are_refused(estimate, options, message):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_printed_algorithm_has_the_excess_of_groups_of_an_independent_one():
     pytest.importorskip("numba")
     from benchmarks.speed import native

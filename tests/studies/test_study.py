@@ -67,6 +67,7 @@ def test_metrics_agree_with_least_squares(model):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_prior_needs_only_one_of_the_models_that_share_it_to_use_it():
     options = {"models": ["pooled", "ti-homo"], "reps": 1, "draws": 50, "warmup": 50}
     table = bg.study("main", **SMALL | options, prior=bg.Prior(concentration=500.0))

@@ -35,8 +35,9 @@ from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.series import Series
 from bgre_jax.models.setup import Selection, series_of
-from bgre_jax.panel import Panel, select_sample
+from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import count, listing
+from bgre_jax.panel.sample import select_sample
 
 # --------------------------------------------------------------------------------------------------
 # What the draws of an error-correction model say of relations, groups, units and fitted rows.

@@ -59,8 +59,9 @@ from bgre_jax.models.prior import Prior, in_force
 from bgre_jax.models.problem import partition_of
 from bgre_jax.models.series import Series
 from bgre_jax.models.setup import Selection, series_of
-from bgre_jax.panel import Panel, select_sample
+from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import count, quoted
+from bgre_jax.panel.sample import select_sample
 from bgre_jax.reports import wording
 
 # --------------------------------------------------------------------------------------------------

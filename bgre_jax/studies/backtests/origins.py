@@ -19,9 +19,10 @@ from bgre_jax.estimation.sampling import Plan
 from bgre_jax.forecasting.forecast import Forecast
 from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.forecasting.scores import CELLS
-from bgre_jax.panel import Panel, future_frame, look_ahead, select_sample
+from bgre_jax.panel import Panel, future_frame
+from bgre_jax.panel.forecast_inputs import look_ahead
 from bgre_jax.panel.messages import count, listing, printable, quoted
-from bgre_jax.panel.sample import has_lags
+from bgre_jax.panel.sample import has_lags, select_sample
 from bgre_jax.studies.specifications import Entry
 
 # --------------------------------------------------------------------------------------------------

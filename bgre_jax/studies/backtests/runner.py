@@ -23,7 +23,8 @@ from bgre_jax.forecasting.scores import METRICS
 from bgre_jax.models.catalogue import Pool
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior, as_prior
-from bgre_jax.panel import Panel, build_panel, messages
+from bgre_jax.panel import Panel, messages
+from bgre_jax.panel.building import build_panel
 from bgre_jax.panel.messages import absent_column, count, listing, quoted
 from bgre_jax.reports import wording
 from bgre_jax.reports.content import disclosed_panel

@@ -47,7 +47,8 @@ from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import describe_outcome, outside
 from bgre_jax.models.prior import Prior, as_prior, refuse_unused
 from bgre_jax.models.problem import build_problem
-from bgre_jax.panel import Panel, build_panel
+from bgre_jax.panel import Panel
+from bgre_jax.panel.building import build_panel
 from bgre_jax.panel.messages import count, printable
 from bgre_jax.samplers import regression
 from bgre_jax.samplers.driver import Run, Settings, cpu_options, sample

@@ -129,6 +129,7 @@ def test_the_season_of_bare_counts_of_periods_is_found(length):
         {"membership": bg.Column("kind")},
     ],
 )
+@pytest.mark.exhaustive_cases("options1", "options2")
 def test_every_prior_on_partitions_tells_noise_from_walks(options):
     noise, kind = np.random.default_rng(0).normal(size=(40, 15)), np.arange(40)[:, None] % 2
     y = np.where(kind, noise.cumsum(1), noise)

@@ -56,6 +56,7 @@ def only_splits(blocks):
         pytest.param(partitions.Finite(), 3, None, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.exhaustive_cases("partition2-0-None", "partition3-0-None", "partition4-0-None")
 def test_partitions_and_rules_are_drawn_as_often_as_enumeration_says(partition, n_named, sweep):
     prior = Constants(np.float64(CONCENTRATION), np.float64(1), np.bool_(False), np.int32(n_named))
     target = build_target(RULES, SHAPES, partition, prior)
