@@ -22,7 +22,7 @@ def documented():
         value = pkgutil.resolve_name(name)
         if inspect.isclass(value) or inspect.isfunction(inspect.unwrap(value)):
             yield name, value
-        for member in re.findall(r"\w+", options.partition("members:")[2]):
+        for member in re.findall(r"\w+", options.partition("members: [")[2]):
             if inspect.isfunction(method := getattr(value, member)):
                 yield f"{name}.{member}", method
 
