@@ -28,10 +28,14 @@ from bgre_jax._runtime.arrays import (
 from bgre_jax._runtime.random import Key, normal, split
 from bgre_jax.core import likelihood
 from bgre_jax.core.distributions import PathPosterior, PathPrior
-from bgre_jax.core.likelihood import Tiled, tiled
-from bgre_jax.core.part import owner
+from bgre_jax.core.part import (
+    GroupPaths,
+    RowOffsets,
+    one_of,
+)
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target
+from bgre_jax.core.tiles import Tiled, tiled
 
 LEADING_COMMON = 4
 """How many common coefficients, lags first, the costlier joint moves leave free."""
@@ -208,8 +212,8 @@ def whitened_regression(
     every pair of periods. With `free_offset`, any offset's coefficient is a last common one.
     """
     parts, prior = target.structure.parts, target.prior
-    with_path = owner(parts, "path_prior") if free_path else None
-    with_offset = owner(parts, "offset") if free_offset else None
+    with_path = one_of(parts, GroupPaths) if free_path else None
+    with_offset = one_of(parts, RowOffsets) if free_offset else None
 
     def whiten(state: State, target: Target) -> Rows:
         data, is_free = target.data, jnp.arange(len(state.common)) < n_common

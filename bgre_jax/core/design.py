@@ -17,7 +17,6 @@ from bgre_jax._runtime.programs import precision, program
 from bgre_jax._runtime.tracing import namespace
 from bgre_jax.core.data import Data
 from bgre_jax.core.link import Link
-from bgre_jax.core.part import Part
 from bgre_jax.core.state import ABSENT
 from bgre_jax.core.terms import WINDOW, Memory, RunningMean, Term
 
@@ -35,7 +34,7 @@ class Past:
 
     lags: int
     n_regressors: int
-    parts: tuple[Part, ...] = ()
+    parts: tuple[Any, ...] = ()
 
     @property
     def n_basic(self) -> int:

@@ -1,7 +1,8 @@
 """Prior distributions in plain JAX, and the fields of a state that follow them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax
@@ -72,7 +73,7 @@ class Field(NamedTuple):
         """Whether its prior is a function."""
         return callable(self.prior) and not hasattr(self.prior, "log_prob")
 
-    def distribution(self, state: State, target: Any) -> Distribution:
+    def law(self, state: State, target: Any) -> Distribution:
         """Its prior, given the rest."""
         return _as_distribution(self.prior(state, target) if self.is_conditional else self.prior)
 
@@ -82,14 +83,24 @@ class Field(NamedTuple):
             return self.support(target) if callable(self.support) else self.support
         return REAL if self.is_conditional else bounds_of(_as_distribution(self.prior))
 
-    def starting_value(self, target: Any, n_components: int) -> Array:
+    def bijector(self, target: Any) -> Any:
+        """NumPyro's transform from the whole line to its support."""
+        (low, high), dist = self.bounds(target), _numpyro()
+        if math.isfinite(high):
+            return dist.biject_to(dist.constraints.interval(low, high))
+        is_real = isinstance(low, float) and math.isinf(low)
+        return dist.biject_to(
+            dist.constraints.real if is_real else dist.constraints.greater_than(low)
+        )
+
+    def starting_value(self, target: Any, n_slots: int) -> Array:
         """Its start, in full shape."""
         given = self.start(target) if callable(self.start) else self.start
         start = jnp.asarray(_middle(*self.bounds(target)) if given is None else given)
         n_rows, n_units = target.data.outcome.shape
         if not self.is_latent and getattr(target.data, "periods", None) is not None:
             n_rows = len(target.data.gaps)
-        sizes = {"column": 1, "row": n_rows, "unit": n_units, "component": n_components}
+        sizes = {"column": 1, "row": n_rows, "unit": n_units, "component": n_slots}
         ones = jnp.ones([sizes[axis] for axis in self.axes.split()], bool)
         return start * ones if start.dtype == bool else (start * ones).astype(float)
 
@@ -103,26 +114,6 @@ class Normal(NamedTuple):
     def log_density(self, x: Values) -> Array:
         variance = jnp.where(self.variance > 0, self.variance, 1.0)
         return -(jnp.log(variance) + (x - self.mean) ** 2 / variance + LOG_TWO_PI) / 2
-
-
-class HalfNormal(NamedTuple):
-    """The size of a normal around 0."""
-
-    variance: Number
-
-    def log_density(self, x: Values) -> Array:
-        return math.log(2) + Normal(0.0, self.variance).log_density(x)
-
-
-class Gamma(NamedTuple):
-    """By shape and rate."""
-
-    shape: Number
-    rate: Number
-
-    def log_density(self, x: Values) -> Array:
-        shape, rate = self
-        return shape * jnp.log(rate) - gammaln(shape) + (shape - 1) * jnp.log(x) - rate * x
 
 
 class InverseGamma(NamedTuple):
@@ -139,47 +130,116 @@ class InverseGamma(NamedTuple):
         return jnp.where(x >= floor, constant - (shape + 1) * jnp.log(x) - scale / x, -jnp.inf)
 
 
-class Beta(NamedTuple):
-    """By its two counts."""
+def _numpyro() -> Any:
+    """NumPyro's distributions, imported on first use: a fit whose program is cached needs none."""
+    from numpyro import distributions
+
+    return distributions
+
+
+class FromNumpyro:
+    """A distribution whose density is NumPyro's. A subclass is a dataclass of its parameters."""
+
+    def to_numpyro(self) -> Any:
+        """The NumPyro distribution."""
+        raise NotImplementedError
+
+    def log_density(self, x: Values) -> Array:
+        return self.to_numpyro().log_prob(x)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(vars(self).values())
+
+
+@dataclass(frozen=True)
+class Gamma(FromNumpyro):
+    """The gamma distribution, by shape and rate.
+
+    Examples
+    --------
+    >>> print(bg.parts.Gamma(shape=3.0, rate=2.0).to_numpyro().mean)
+    1.5
+    """
+
+    shape: Number
+    rate: Number
+
+    def to_numpyro(self) -> Any:
+        return _numpyro().Gamma(*self, validate_args=False)
+
+
+@dataclass(frozen=True)
+class Beta(FromNumpyro):
+    """The beta distribution, by its two prior counts.
+
+    Examples
+    --------
+    >>> print(bg.parts.Beta(successes=3.0, failures=1.0).to_numpyro().mean)
+    0.75
+    """
 
     successes: Number
     failures: Number
 
-    def log_density(self, x: Values) -> Array:
-        constant = gammaln(sum(self)) - gammaln(self.successes) - gammaln(self.failures)
-        return constant + (self.successes - 1) * jnp.log(x) + (self.failures - 1) * jnp.log1p(-x)
+    def to_numpyro(self) -> Any:
+        return _numpyro().Beta(*self, validate_args=False)
 
 
-class LogNormal(NamedTuple):
-    """``log(x - above)`` is normal with this mean and sd."""
+@dataclass(frozen=True)
+class HalfNormal(FromNumpyro):
+    """The absolute value of a normal around 0 with this sd."""
+
+    sd: Number
+
+    def to_numpyro(self) -> Any:
+        return _numpyro().HalfNormal(*self, validate_args=False)
+
+
+@dataclass(frozen=True)
+class LogNormal(FromNumpyro):
+    """The distribution under which ``log(x - above)`` is normal with this mean and sd.
+
+    Examples
+    --------
+    >>> degrees_of_freedom = bg.parts.LogNormal(1.0, 1.0, above=2.0)
+    """
 
     mean: float
     sd: float
     above: float = 0.0
 
-    def log_density(self, x: Values) -> Array:
-        logs = jnp.log(x - self.above)
-        return Normal(self.mean, self.sd**2).log_density(logs) - logs
+    def to_numpyro(self) -> Any:
+        dist = _numpyro()
+        shift = dist.transforms.AffineTransform(self.above, 1.0, dist.constraints.positive)
+        logs = dist.LogNormal(self.mean, self.sd, validate_args=False)
+        return dist.TransformedDistribution(logs, shift, validate_args=False)
 
 
-class Correlation(NamedTuple):
-    """``arctanh(x)`` is normal with this mean and sd."""
+@dataclass(frozen=True)
+class Correlation(FromNumpyro):
+    """The distribution under which ``arctanh(x)`` is normal with this mean and sd."""
 
     mean: float
     sd: float
 
-    def log_density(self, x: Values) -> Array:
-        return Normal(self.mean, self.sd**2).log_density(jnp.arctanh(x)) - jnp.log1p(-(x**2))
+    def to_numpyro(self) -> Any:
+        dist = _numpyro()
+        # tanh(x) is 2 sigmoid(2 x) - 1.
+        tanh = dist.biject_to(dist.constraints.interval(-1.0, 1.0))
+        return dist.TransformedDistribution(dist.Normal(2 * self.mean, 2 * self.sd), tanh)
 
 
-class Borrowed(NamedTuple):
-    """A NumPyro distribution."""
+@dataclass(frozen=True)
+class Borrowed(FromNumpyro):
+    """A NumPyro distribution that a user gave as a prior."""
 
     distribution: Any
 
+    def to_numpyro(self) -> Any:
+        return self.distribution
+
     def log_density(self, x: Values) -> Array:
-        distribution = self.distribution
-        return jnp.where(distribution.support(x), distribution.log_prob(x), -jnp.inf)
+        return jnp.where(self.distribution.support(x), self.distribution.log_prob(x), -jnp.inf)
 
 
 class Masked(NamedTuple):
@@ -231,6 +291,15 @@ def _middle(low: Number, high: float) -> Number:
     if math.isfinite(high):
         return (low + high) / 2
     return jnp.where(jnp.isfinite(low), low + 1, 0.0)
+
+
+def constrained(
+    position: Mapping[str, Values], bijectors: Mapping[str, Any]
+) -> tuple[dict[str, Values], Array]:
+    """Map unconstrained numbers to their supports. Also give the log Jacobian."""
+    values = {name: bijectors[name](x) for name, x in position.items()}
+    logs = (bijectors[name].log_abs_det_jacobian(x, values[name]) for name, x in position.items())
+    return values, sum(map(jnp.sum, logs), jnp.zeros(()))
 
 
 def is_fixed(distribution: Distribution) -> bool:

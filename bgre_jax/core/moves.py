@@ -1,19 +1,25 @@
 """The moves that parts share: Metropolis-Hastings steps, constrained draws and default blocks."""
 
 import functools
-from collections.abc import Callable, Collection
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from bgre_jax._runtime.arrays import Values, combine, materialize
+from bgre_jax._runtime.arrays import Values, combine, group_sum, materialize
 from bgre_jax._runtime.random import Key, fold_in, jax_key, normal, split, uniform
 from bgre_jax.core.collapse import Collapsed, collapse_leading, draw_collapsed
-from bgre_jax.core.likelihood import Bounds, bounded, log_likelihood, margin, total_log_variance
-from bgre_jax.core.part import Part, Stage, has_fields, having
+from bgre_jax.core.distributions import Number, constrained
+from bgre_jax.core.likelihood import log_likelihood, margin, total_log_variance
+from bgre_jax.core.part import (
+    Constraint,
+    Part,
+    Stage,
+    all_of,
+)
 from bgre_jax.core.state import AnyTarget, Block, State, takes_streams
 from bgre_jax.core.target import Target
 
@@ -172,7 +178,7 @@ def draw_constrained(
     placed
         The state that has any such pair.
     """
-    if not having(target.structure.parts, "margin"):
+    if not all_of(target.structure.parts, Constraint):
         return draw_collapsed(rng_key, posterior)
     key_common, key_group, key_path = split(rng_key, 3)
     common_noise = posterior.common_factor.T @ (current[0] - posterior.common_mean)
@@ -217,17 +223,20 @@ def _wander(rng_key: Key, start: Array, margins: Callable[[Array], Array]) -> Ar
 # The blocks of a part that brings none. They need nothing but the log density.
 
 
-_UNIT_STEPS = 4
+_WALK_STEPS = 4
 
 
 def part_blocks(part: Part, target: Target) -> dict[str, tuple[Stage, Block]]:
-    """One block for a part's shared fields, and one for those by unit."""
+    """Generic blocks for a part's shared fields, its fields by group, and those by unit."""
     found = {}
-    if shared := _sampled(part, by_unit=False):
-        collapsed = not having(target.structure.parts, "margin")
+    by_group = part.fields_along("component")
+    if shared := [name for name in _sampled(part, by_unit=False) if name not in by_group]:
+        collapsed = not all_of(target.structure.parts, Constraint)
         stage = Stage.COEFFICIENTS_OUT if collapsed else Stage.COMPLETE
         found[part.name] = stage, default_block(shared, collapsed=collapsed)
-    if part.redraw() or has_fields(part, "unit"):
+    if by_group:
+        found[f"{part.name}_groups"] = Stage.COMPLETE, group_block(part)
+    if part.redraw() or part.fields_along("unit"):
         found[f"{part.name}_units"] = Stage.COMPLETE, unit_block(part)
     return found
 
@@ -249,15 +258,17 @@ def default_block(names: Collection[str], *, collapsed: bool = False) -> Block:
         def moved(chosen: list[str], step: Callable[..., Array], state: State) -> State:
             if not chosen:
                 return state
-            bounds = {name: Bounds.of(part.fields()[name], target) for name in chosen}
-            start = {name: bounds[name].inverse(getattr(state, name)) for name in chosen}
+            bijectors = {name: part.fields()[name].bijector(target) for name in chosen}
+            start = {name: bijectors[name].inv(getattr(state, name)) for name in chosen}
             flat, unravel = ravel_pytree(start)
 
             def log_density(position: Array) -> Array:
-                values, log_jacobian = bounded(unravel(position), bounds)
+                values, log_jacobian = constrained(unravel(position), bijectors)
                 return log_jacobian + _log_shared(part, state._replace(**values), target, collapsed)
 
-            return state._replace(**bounded(unravel(step(flat, jax.jit(log_density))), bounds)[0])
+            return state._replace(
+                **constrained(unravel(step(flat, jax.jit(log_density))), bijectors)[0]
+            )
 
         scale = target.data.n_rows.sum() ** (-uniform(key_scale) / 2)
         arrays = [name for name in names if part.fields()[name].axes]
@@ -272,9 +283,10 @@ def _log_shared(part: Part, state: State, target: Target, collapsed: bool) -> Ar
     """The log density of a part's shared fields given the rest, up to a constant."""
     total, by_unit = jnp.zeros(()), _log_own_prior(part, state, target)
     for name in _sampled(part, by_unit=False):
-        total += (
-            part.fields()[name].distribution(state, target).log_density(getattr(state, name)).sum()
-        )
+        field = part.fields()[name]
+        logs = field.law(state, target).log_density(state[name])
+        # Empty components are integrated out, and are redrawn before any block reads them.
+        total += jnp.where(state.sizes > 0 if "component" in field.axes else True, logs, 0.0).sum()
     if collapsed:
         total += collapse_leading(state, target).log_evidence
         by_unit -= total_log_variance(state, target.data, [part]) / 2
@@ -284,39 +296,78 @@ def _log_shared(part: Part, state: State, target: Target, collapsed: bool) -> Ar
 
 
 def unit_block(part: Part) -> Block:
-    """A part's `Part.redraw`, or else random-walk steps of random size, accepted unit by unit.
+    """A part's `Part.redraw`, or else Metropolis steps that move each unit's fields separately.
 
     The units' values must be independent in their prior, given the other fields.
     """
 
     @takes_streams
     def move(rng_key: Key, state: State, target: Target) -> State:
-        fields, n_units = part.fields(), len(state.labels)
-        bounds = {name: Bounds.of(fields[name], target) for name in _sampled(part, by_unit=True)}
+        def log_density(state: State) -> Array:
+            return _log_own_prior(part, state, target) + log_likelihood(state, target)
 
-        def log_density(position: dict[str, Values]) -> Array:
-            values, log_jacobian = jax.vmap(lambda own: bounded(own, bounds), -1, -1)(position)
-            moved = state._replace(**values)
-            return (
-                log_jacobian + _log_own_prior(part, moved, target) + log_likelihood(moved, target)
-            )
-
-        def step(count: Array, now: tuple[dict[str, Values], Array]) -> tuple[dict, Array]:
-            key_size, key_accept, *keys = split(fold_in(rng_key, count), 2 + len(bounds))
-            size = 3 * 0.01 ** uniform(key_size, (n_units,))
-            moved = {
-                name: values + size * normal(key, values.shape)
-                for key, (name, values) in zip(keys, now[0].items(), strict=True)
-            }
-            proposal = moved, log_density(moved)
-            accepted = jnp.log(uniform(key_accept, (n_units,))) < proposal[1] - now[1]
-            return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposal, now)
-
-        start = {name: one.inverse(getattr(state, name)) for name, one in bounds.items()}
-        end, _ = jax.lax.fori_loop(0, _UNIT_STEPS, step, (start, log_density(start)))
-        return state._replace(**bounded(end, bounds)[0])
+        names = _sampled(part, by_unit=True)
+        bijectors = {name: part.fields()[name].bijector(target) for name in names}
+        return _walk_in_parallel(rng_key, state, bijectors, log_density, least_size=0.01)
 
     return part.redraw() or move
+
+
+def group_block(part: Part) -> Block:
+    """Metropolis steps that move each group's fields of a part separately, given the labels."""
+
+    @takes_streams
+    def move(rng_key: Key, state: State, target: Target) -> State:
+        fields = {name: part.fields()[name] for name in part.fields_along("component")}
+
+        def log_density(state: State) -> Array:
+            by_unit = log_likelihood(state, target) + _log_own_prior(part, state, target)
+            by_unit = jnp.where(target.data.active, by_unit, 0.0)
+            total = group_sum(by_unit, state.labels, len(state.sizes))
+            for name, field in fields.items():
+                logs = field.law(state, target).log_density(state[name])
+                total += logs.reshape(-1, len(total)).sum(0)
+            return total
+
+        # A group's posterior narrows with the square root of its number of rows.
+        n_rows = group_sum(target.data.n_rows, state.labels, len(state.sizes))
+        bijectors = {name: field.bijector(target) for name, field in fields.items()}
+        return _walk_in_parallel(rng_key, state, bijectors, log_density, (9 + 9 * n_rows) ** -0.5)
+
+    return move
+
+
+def _walk_in_parallel(
+    rng_key: Key,
+    state: State,
+    bijectors: Mapping[str, Any],
+    log_density: Callable[[State], Array],
+    least_size: Number,
+) -> State:
+    """Random-walk Metropolis steps on some fields, accepted separately along their last axis.
+
+    `log_density` gives one term for each entry of that axis. A step's sd on the unconstrained scale
+    is random, between 3 and `least_size` times that, so nothing needs tuning.
+    """
+
+    def evaluate(position: dict[str, Values]) -> Array:
+        values, log_jacobian = jax.vmap(lambda own: constrained(own, bijectors), -1, -1)(position)
+        return log_jacobian + log_density(state._replace(**values))
+
+    def step(count: Array, now: tuple[dict[str, Values], Array]) -> tuple[dict, Array]:
+        key_size, key_accept, *keys = split(fold_in(rng_key, count), 2 + len(bijectors))
+        size = 3 * least_size ** uniform(key_size, now[1].shape)
+        moved = {
+            name: values + size * normal(key, values.shape)
+            for key, (name, values) in zip(keys, now[0].items(), strict=True)
+        }
+        proposal = moved, evaluate(moved)
+        accepted = jnp.log(uniform(key_accept, size.shape)) < proposal[1] - now[1]
+        return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposal, now)
+
+    start = {name: bijector.inv(state[name]) for name, bijector in bijectors.items()}
+    end, _ = jax.lax.fori_loop(0, _WALK_STEPS, step, (start, evaluate(start)))
+    return state._replace(**constrained(end, bijectors)[0])
 
 
 def _sampled(part: Part, *, by_unit: bool) -> list[str]:
@@ -331,7 +382,7 @@ def _log_own_prior(part: Part, state: State, target: Target) -> Array:
     total = jnp.zeros(len(state.labels))
     for name in _sampled(part, by_unit=True):
         field = part.fields()[name]
-        logs = field.distribution(state, target).log_density(getattr(state, name))
+        logs = field.law(state, target).log_density(getattr(state, name))
         logs = jnp.where(target.data.weight > 0, logs, 0.0) if field.is_latent else logs
         total += logs.reshape(-1, len(total)).sum(0)
     return total

@@ -1,10 +1,14 @@
-"""What a term of the regression is."""
+"""The interface of a part: one optional piece of the regression, such as heavy tails or a season.
+
+Every part subclasses `Part`, which declares its parameters and Gibbs blocks. What a part does to
+the model is told by the small protocols below. It takes on a role by defining that protocol's
+methods, and the likelihood, the sampler and the forecasts find it with `all_of` or `one_of`.
+"""
 
 import enum
 from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 
-import jax.numpy as jnp
 from jax import Array
 
 from bgre_jax._runtime.arrays import Values
@@ -16,7 +20,13 @@ from bgre_jax.core.terms import Context, Memory, Term
 
 
 class Stage(enum.Enum):
-    """Where in the sweep a part's block goes."""
+    """Where in the sweep a part's block goes.
+
+    Examples
+    --------
+    >>> bg.parts.Stage.COMPLETE.value
+    'after the coefficients, where no parameter is stale'
+    """
 
     COEFFICIENTS_OUT = "before the coefficients, with the leading ones integrated out"
     COMPLETE = "after the coefficients, where no parameter is stale"
@@ -26,50 +36,58 @@ class Stage(enum.Enum):
 
 
 class Step(NamedTuple):
-    """A field by row moves on to ``link * value + Normal(0, variance)``."""
+    """How a field by period moves on: to ``link * value + Normal(0, variance)``.
+
+    Examples
+    --------
+    >>> random_walk = bg.parts.Step(link=1.0, variance=0.1)
+    """
 
     link: Number
     variance: Number
 
 
-class Offset(NamedTuple):
-    """A part of the standardised error: a field with a normal prior around 0, times a column."""
-
-    field: str
-    sd: float
-    column: Values
-
-
-class Evidence(NamedTuple):
-    """A variance's prior, and the count and sum of the squares that it governs."""
-
-    spread: Spread
-    n_terms: Number
-    squares: Number
-
-
 class Part:
-    """A term of the regression: a frozen dataclass that subclasses this, and overrides what it has.
+    """The base class of the regression's optional pieces. A subclass is a frozen dataclass.
 
-    Most terms need only `columns` and `terms`, if they are linear in their coefficients, or else
-    `fields` and `mean`. `margin` holds coefficients to a region. Other methods may read the
-    part's own fields, and no others.
+    A term that is linear in its coefficients needs only `terms`, and ``columns`` if it is made from
+    the past (`PastColumns`). Any other needs `fields`, with ``mean`` (`MeanTerm`) or
+    ``log_variance`` (`VarianceTerm`). A `Constraint` holds the coefficients to a region. A part may
+    read its own fields of the state, and no others.
 
     Attributes
     ----------
     is_linear
-        Whether errors stay normal and the outcome linear in its past, with any field by row added
-        to the mean as it is. Forecasts are then exact, and otherwise come from simulated paths.
+        Whether the errors stay normal and the outcome linear in its past, with any field by period
+        added to the mean as it is. Forecasts are then exact, and otherwise they are simulated.
     reads_rows
-        Whether its fields need each row as it is, and not only a unit's sums of squares.
+        Whether it needs each row as observed, and not only a unit's sums of squares.
     overlaps_lags
         Whether its columns can stand in for the lags, so that ``rho`` has no meaning alone.
     shape
         Its fields that `bgre_jax.forecasting.Mixture` takes as the shape of the errors.
     fixes_variance
-        Whether the errors' variance is 1.
+        Whether it fixes the variance of the errors at 1, as a probit does.
     cost
         Roughly what it adds to a sweep: seconds, and nanoseconds a row.
+
+    Examples
+    --------
+    A response to the last outcome that levels off, with a strength of its own in each group:
+
+    >>> from dataclasses import dataclass
+    >>> @dataclass(frozen=True)
+    ... class Response(bg.parts.Part):
+    ...     def terms(self, context):
+    ...         return {"own": [bg.parts.Term("lag 1")]}
+    ...
+    ...     def fields(self):
+    ...         return {"strength": bg.parts.Field(bg.parts.Normal(0.0, 1.0), axes="component")}
+    ...
+    ...     def mean(self, state, data):
+    ...         return state.own("strength") * jnp.tanh(data.own[self.name][0])
+    >>> bg.Model(parts=(Response(),))
+    Model(parts=(Response(),))
     """
 
     is_linear: ClassVar[bool] = False
@@ -85,49 +103,42 @@ class Part:
         return type(self).__name__.lower()
 
     def check(self, model: Any) -> None:
-        """Raise `InputError` if a `Model`'s other options do not suit it."""
-
-    # Columns.
-
-    def columns(self, memory: Memory, regressors: Array, step: Array) -> dict[str, Array]:
-        """Raw columns by name, from the past, the period's regressors and its calendar step."""
-        return {}
-
-    def first_memory(self, outcome: Array, regressors: Array) -> Any:
-        """What it knows of the units at first, given the panel as (T, N) and (p, T, N) arrays."""
-
-    def remember(self, memory: Memory, outcome: Array, step: Array) -> Any:
-        """The same after a period's outcome, which may be NaN."""
-        return memory.own[self.name]
+        """Raise `InputError` if a `Model`'s other options do not suit the part."""
 
     def terms(self, context: Context) -> Mapping[str, list[Term]]:
-        """Its columns by scope: ``"common"``, ``"grouped"``, ``"unit"``, or ``"own"``.
+        """Its columns by scope: ``"common"``, ``"grouped"``, ``"unit"`` or ``"own"``.
 
         The sampler draws the coefficients of the first three. The last go to ``data.own``, and
         the part's fields are left out if that list is empty.
         """
         return {}
 
-    # Parameters.
+    def first_memory(self, outcome: Array, regressors: Array) -> Any:
+        """What it keeps in ``memory.own`` at first, given the (T, N) and (p, T, N) panel."""
+
+    def remember(self, memory: Memory, outcome: Array, step: Array) -> Any:
+        """What it keeps there after a period's outcome, which may be NaN."""
+        return memory.own[self.name]
 
     def constants(self, context: Context, data: Data) -> Any:
-        """Arrays that its priors take from the panel."""
+        """Any arrays that its priors take from the panel. They go to ``prior.own``."""
 
     def fields(self) -> dict[str, Field]:
-        """Its parameters, each after those that its prior reads."""
+        """Its parameters, each after those on which its prior depends."""
         return {}
 
+    def enter(self, state: State, prior: Hyperprior) -> State:
+        """A chain's first state, moved if need be to one that the part allows."""
+        return state
+
     def blocks(self) -> dict[str, tuple[Stage, Block]] | None:
-        """Its Gibbs blocks by name. With None, `default_block` moves its fields."""
+        """Its Gibbs blocks by name. With None, generic Metropolis and slice steps are used."""
 
     def redraw(self) -> Block | None:
-        """A block for its fields by unit given all others, which also serves new units.
+        """A Gibbs block for its fields by unit, which also serves new units. None is Metropolis."""
 
-        With None, Metropolis steps move each unit's apart.
-        """
-
-    def evidence(self, state: State, data: Data, prior: Hyperprior) -> dict[str, Evidence]:
-        """Its variances that are drawn with those of the base measure."""
+    def motion(self, state: State, gap: Array) -> dict[str, Step]:
+        """How its fields by period move over `gap` periods. Those left out are carried forward."""
         return {}
 
     def summary(
@@ -135,107 +146,166 @@ class Part:
     ) -> dict[str, Values]:
         """Its rows in a summary, given the outcome's scale and the names of its own columns.
 
-        The draws are NumPy's arrays, or in a NumPyro model JAX's.
+        By default these are its single numbers, and the mean over the units of each number by
+        group. The draws are NumPy's arrays, or in a NumPyro model JAX's.
         """
-        fields = self.fields().items()
+        shares = draws.sizes / draws.sizes.sum(-1, keepdims=True)
         return {
-            name: getattr(draws, name)
-            for name, one in fields
-            if not one.axes and one.prior is not None
+            name: (draws[name] * shares).sum(-1) if field.axes else draws[name]
+            for name, field in self.fields().items()
+            if field.axes in ("", "component") and field.prior is not None
         }
 
-    def margin(self, state: State, prior: Hyperprior) -> Array:
-        """(K,) or (1,) Positive where a group's coefficients are allowed, with a slope at the edge.
+    def fields_along(self, axes: str) -> list[str]:
+        """The names of its fields that have these axes, alone or after an axis of columns."""
+        fields = self.fields().items()
+        return [name for name, one in fields if one.axes.removeprefix("column").strip() == axes]
 
-        It may read ``state.common`` and ``state.group``.
-        """
-        raise NotImplementedError
 
-    def enter(self, state: State, prior: Hyperprior) -> State:
-        """A chain's first state, moved to where its `margin` is positive."""
-        return state
+# Roles that a user's part can take. R counts rows, N units, and K components.
 
-    # A row.
+
+@runtime_checkable
+class PastColumns(Protocol):
+    """A part that makes columns from a unit's past, for fitting and forecasting alike."""
+
+    def columns(self, memory: Memory, regressors: Array, step: Array) -> dict[str, Array]:
+        """Raw columns by name, from the past, the period's regressors and its calendar step."""
+
+
+@runtime_checkable
+class MeanTerm(Protocol):
+    """A part that adds to each row's mean."""
 
     def mean(self, state: State, data: Data) -> Number:
         """What it adds to the (R, N) means."""
-        return 0.0
+
+
+@runtime_checkable
+class VarianceTerm(Protocol):
+    """A part that adds to the log variance of the errors."""
 
     def log_variance(self, state: State, data: Data) -> Values:
-        """What it adds to the log variances: (R, N) by row, or (N,) by unit."""
-        return jnp.zeros(())
+        """What it adds: (R, N) by row, or (N,) by unit."""
 
-    def motion(self, state: State, gap: Array) -> dict[str, Step]:
-        """How its fields by row move over `gap` periods. Those left out are carried forward."""
-        return {}
 
-    # The following belong to at most one part of a model each.
+@runtime_checkable
+class Constraint(Protocol):
+    """A part that truncates the prior of ``state.common`` and ``state.group`` to a region."""
+
+    def margin(self, state: State, prior: Hyperprior) -> Array:
+        """(K,) or (1,) Positive inside the region, and with a gradient at its edge."""
+
+
+class Evidence(NamedTuple):
+    """An inverse gamma prior, with the count and the sum of the squares that update it."""
+
+    spread: Spread
+    n_terms: Number
+    squares: Number
+
+
+@runtime_checkable
+class ConjugateVariances(Protocol):
+    """A part whose variances are drawn together with those of the base measure."""
+
+    def evidence(self, state: State, data: Data, prior: Hyperprior) -> dict[str, Evidence]:
+        """What updates each variance, by the name of its field."""
+
+
+# Roles that the collapsed sampler treats specially. Only built-in parts take them.
+
+
+@runtime_checkable
+class GroupPaths(Protocol):
+    """The part whose field ``path`` is integrated out together with the coefficients."""
 
     def path_prior(self, state: State, data: Data, prior: Hyperprior) -> PathPrior:
-        """The prior of the field ``path``, which is integrated out with the coefficients."""
-        raise NotImplementedError
+        """The normal prior of each group's path over the periods."""
 
-    def weight(self, state: State) -> Values:
-        """(R, N) The latent precisions of the standardised errors."""
-        raise NotImplementedError
 
-    def offset(self, state: State, data: Data) -> Offset:
-        """The latent mean of the standardised errors. Its column has the errors' precision."""
-        raise NotImplementedError
-
-    def rescaled(self, state: State, ratio: Values) -> State:
-        """The same offsets in the outcome's units, after the scales were divided by (N,) ratios."""
-        raise NotImplementedError
-
-    def log_traits(self, state: State, data: Data) -> Array:
-        """(N,) The log density of what is fixed within each unit, under its fields by component."""
-        raise NotImplementedError
-
-    def heeded(self, state: State, data: Data) -> Data:
-        """The data with only the traits that now bear on the groups."""
-        return data
-
-    def log_trait_evidence(self, members: Array, data: Data, prior: Hyperprior) -> Array:
-        """(G,) The same for each of (G, N) sets of units, with those fields integrated out."""
-        raise NotImplementedError
-
-    def draw_components(self, rng_key: Key, state: State, target: AnyTarget) -> dict[str, Array]:
-        """Those fields in every component, given the labels."""
-        raise NotImplementedError
-
-    def log_rows(self, error: Array, inverse: Array, data: Data) -> Array:
-        """(R, N) The log likelihood with ``latent`` integrated out, from scaled errors."""
-        raise NotImplementedError
-
-    # Latent scales, integrated out.
-
-    def log_marginal(self, squares: Array, n_terms: int, state: State, data: Data) -> Array:
-        """(N,) The log kernel of (R, N) sums of `n_terms` squares, without its scales."""
-        raise NotImplementedError
-
-    def log_constant(self, n_terms: int, state: State, data: Data) -> Array:
-        """What `log_marginal` leaves out, in all."""
-        raise NotImplementedError
+@runtime_checkable
+class ErrorDistribution(Protocol):
+    """A part that changes the shape of the errors. Each builds on the earlier ones."""
 
     def log_error(self, error: Array, state: State) -> Array:
-        """The log density of standardised errors, with it and earlier parts integrated out."""
-        raise NotImplementedError
+        """The log density of standardised errors, with its latent variables integrated out."""
 
     def disturb(self, rng_key: Key, error: Array, draws: State, noise: Noise) -> Array:
-        """Give one unit's (H, S) simulated errors its shape. Later parts do so first."""
-        return error
+        """Give one unit's (H, S) simulated errors this shape. Later parts are applied first."""
 
 
-def has_fields(part: Part, axes: str) -> bool:
-    """Whether a part has a field whose axes, but for any columns, are these."""
-    return any(one.axes.removeprefix("column").strip() == axes for one in part.fields().values())
+@runtime_checkable
+class RowWeights(Protocol):
+    """The part that gives each row's error a latent precision."""
+
+    def weight(self, state: State) -> Values:
+        """(R, N) The precisions of the standardised errors."""
 
 
-def having(parts: Iterable[Part], method: str) -> list[Part]:
-    """The parts that override a method."""
-    return [part for part in parts if getattr(type(part), method) is not getattr(Part, method)]
+@runtime_checkable
+class ScaleMixture(Protocol):
+    """A part with latent scales, which the label step can integrate out."""
+
+    def log_marginal(self, squares: Array, n_terms: int, state: State, data: Data) -> Array:
+        """(N,) The log likelihood of (R, N) sums of `n_terms` squares, up to a constant."""
+
+    def log_constant(self, n_terms: int, state: State, data: Data) -> Array:
+        """That constant, summed over the units."""
 
 
-def owner(parts: Iterable[Part], method: str) -> Part | None:
-    """The first part that overrides a method."""
-    return next(iter(having(parts, method)), None)
+class Offset(NamedTuple):
+    """A term of the standardised error: a field with a normal prior around 0, times a column."""
+
+    field: str
+    sd: float
+    column: Values
+
+
+@runtime_checkable
+class RowOffsets(Protocol):
+    """The part that gives each row's error a latent mean."""
+
+    def offset(self, state: State, data: Data) -> Offset:
+        """The mean of the standardised errors. Its column has the errors' precision."""
+
+    def rescaled(self, state: State, ratio: Values) -> State:
+        """Keep the offsets in the outcome's units when the scales are divided by (N,) ratios."""
+
+
+@runtime_checkable
+class ObservationModel(Protocol):
+    """The part through which a latent normal outcome is seen, as in a probit or a Tobit."""
+
+    def log_rows(self, error: Array, inverse: Array, data: Data) -> Array:
+        """(R, N) The log likelihood with ``latent`` integrated out, from the scaled errors."""
+
+
+@runtime_checkable
+class ClusteringCovariates(Protocol):
+    """The part that models ``data.traits``: what is fixed within a unit and informs its group."""
+
+    def log_traits(self, state: State, data: Data) -> Array:
+        """(N,) The log density of each unit's traits in its group."""
+
+    def log_trait_evidence(self, members: Array, state: State, target: AnyTarget) -> Array:
+        """(G,) The log marginal likelihood of the traits of each of (G, N) sets of units."""
+
+    def draw_components(self, rng_key: Key, state: State, target: AnyTarget) -> dict[str, Array]:
+        """Draw the parameters of the traits' distribution in every component, given the labels."""
+
+
+def all_of(parts: Iterable[Part], role: Any) -> list[Any]:
+    """The parts that implement a protocol."""
+    return [part for part in parts if isinstance(part, role)]
+
+
+def one_of(parts: Iterable[Part], role: Any) -> Any:
+    """The first part that implements a protocol, or None."""
+    return next(iter(all_of(parts, role)), None)
+
+
+def with_group_parameters(parts: Iterable[Part]) -> list[Part]:
+    """The parts with fields by group that the sampler has no conjugate draw for: a user's."""
+    candidates = (part for part in parts if not isinstance(part, ClusteringCovariates))
+    return [part for part in candidates if part.fields_along("component")]

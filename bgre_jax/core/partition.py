@@ -85,7 +85,7 @@ class PartitionPrior(Protocol):
         Whether its first ``n_named`` components are groups that persist when empty.
     moves
         Which of ``"split_merge"``, ``"divide_fuse"`` and ``"labels"`` may change the partition.
-    spare_components
+    spare_slots
         The empty components that a chain should start with.
     usual_concentration
         The shape and rate of the concentration's default Gamma prior.
@@ -94,7 +94,7 @@ class PartitionPrior(Protocol):
     can_grow: ClassVar[bool]
     names_groups: ClassVar[bool]
     moves: ClassVar[tuple[str, ...]]
-    spare_components: ClassVar[int]
+    spare_slots: ClassVar[int]
     usual_concentration: ClassVar[tuple[float, float]]
 
     def fields(self) -> dict[str, Field]:
@@ -122,8 +122,8 @@ class PartitionPrior(Protocol):
         It is a density of the shares' log odds. The state holds the two atoms if it `is_divided`.
         """
 
-    def breaks(self, n_components: int) -> Field:
-        """The ``n_components - 1`` parameters from which a truncated model makes its weights."""
+    def breaks(self, n_slots: int) -> Field:
+        """The ``n_slots - 1`` parameters from which a truncated model makes its weights."""
 
     def broken_weights(self, breaks: Array, state: State, target: AnyTarget) -> Array:
         """(K,) The log weights that they give. The last component takes what the others leave."""
@@ -144,11 +144,11 @@ class PartitionPrior(Protocol):
 
     # The rest is for a prior under which the weights do not make the labels independent.
 
-    def log_dependence(self, state: State, target: AnyTarget) -> Number:
+    def log_ties(self, state: State, target: AnyTarget) -> Number:
         """The part of `log_probability` that reads the labels themselves, and not the sizes."""
         return 0.0
 
-    def representatives(self, state: State, target: AnyTarget) -> Values | None:
+    def leaders(self, state: State, target: AnyTarget) -> Values | None:
         """(N,) For each unit, the one that stands for all that a split must keep with it."""
         return None
 
@@ -174,7 +174,7 @@ def new_state(target: AnyTarget, fields: Mapping[str, Field], n_components: int)
 def first_capacity(target: AnyTarget, partitions: Iterable[np.ndarray]) -> int:
     """The components for chains that start from these labels, with some to spare."""
     needed = max(int(target.prior.n_named), *(labels.max() + 1 for labels in partitions))
-    spare = target.structure.partition.spare_components
+    spare = target.structure.partition.spare_slots
     return power_of_two_above(max(needed + spare, 16) if spare else needed)
 
 

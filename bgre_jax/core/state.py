@@ -1,9 +1,9 @@
 """The state of a Markov chain, and the Gibbs blocks that update it."""
 
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Annotated, Any, NamedTuple, Protocol, Self, TypeAlias, TypeVar, get_type_hints
+from typing import Any, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,143 +14,121 @@ from bgre_jax._runtime.arrays import Values, batch_max, by_unit
 from bgre_jax._runtime.random import Key, jax_key
 from bgre_jax._runtime.tracing import pad_to
 
-# --------------------------------------------------------------------------------------------------
-# A point in a posterior: arrays that are found by name, and that know their axes.
-
-
-Scalar: TypeAlias = Annotated[Values, ""]
-ByColumn: TypeAlias = Annotated[Values, "column"]
-ByComponent: TypeAlias = Annotated[Values, "component"]
-ByUnit: TypeAlias = Annotated[Values, "unit"]
-ByRowAndUnit: TypeAlias = Annotated[Values, "row unit"]
-
 ABSENT: Any = None
-"""What stands for an array that a model lacks."""
+"""Stands for an array that a model does not have."""
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Further:
-    """The fields that `State` has no place of its own for, and axes that are not the usual."""
+@dataclass(frozen=True, repr=False)
+class State(Mapping[str, Values]):
+    """A point in the posterior: an immutable mapping from names to arrays, and a JAX pytree.
 
-    values: dict[str, Values]
-    axes: tuple[tuple[str, str], ...] = field(metadata={"static": True})
-
-
-class _Usual(NamedTuple):
-    clock: Scalar = ABSENT
-    labels: ByUnit = ABSENT
-    sizes: ByComponent = ABSENT
-    log_weights: ByComponent = ABSENT
-    concentration: Scalar = ABSENT
-    common: ByColumn = ABSENT
-    group: Annotated[Values, "column component"] = ABSENT
-    unit: Annotated[Values, "column unit"] = ABSENT
-    variance: ByComponent = ABSENT
-    common_variance: ByColumn = ABSENT
-    group_mean: ByColumn = ABSENT
-    group_variance: ByColumn = ABSENT
-    unit_variance: ByColumn = ABSENT
-    variance_scale: Scalar = ABSENT
-    volatility: ByColumn = ABSENT
-    path: Annotated[Values, "row component"] = ABSENT
-    path_variance: Scalar = ABSENT
-    shocks: Annotated[Values, "row"] = ABSENT
-    shock_variance: Scalar = ABSENT
-    shock_persistence: Scalar = ABSENT
-    row_precision: ByRowAndUnit = ABSENT
-    df: Scalar = ABSENT
-    row_skew: ByRowAndUnit = ABSENT
-    skew: Scalar = ABSENT
-    unit_precision: ByUnit = ABSENT
-    unit_df: Scalar = ABSENT
-    free: ByUnit = ABSENT
-    distrust: Scalar = ABSENT
-    log_sticks: Annotated[Values, "column component"] = ABSENT
-    latent: ByRowAndUnit = ABSENT
-    further: Further | None = None
-
-
-_AXES = {
-    name: hint.__metadata__[0]
-    for name, hint in get_type_hints(_Usual, include_extras=True).items()
-    if name != "further"
-}
-
-
-class State(_Usual):
-    """A point in the posterior. Any part's field is an attribute, and is set by ``_replace``.
-
-    The fields below are the regression's own; each part describes those that it adds. A built-in
-    part's field is None in a model without that part. The fields are provisional.
+    Each field is also an attribute, and ``_replace`` gives a copy with some fields changed. A field
+    that is set to None leaves the mapping until it is set again. Every family has the first five
+    fields below, the regression has the rest, and parts add their own. The names are provisional.
 
     Attributes
     ----------
     clock : ()
-        Sweeps made so far.
+        The number of sweeps made so far.
     labels : (N,)
-        Each unit's component. Padded units have component 0, and are not counted in `sizes`.
+        Each unit's component. Padded units have 0, and are not counted in `sizes`.
     sizes : (K,)
+        The number of units in each component.
     log_weights : (K,)
-        Minus infinity for a component that holds no atom. What the components leave of 1 belongs to
-        atoms too small to be proposed.
+        Minus infinity for a component that holds no atom. Any weight that the components leave
+        belongs to atoms too small to be proposed.
     concentration : ()
+        The concentration of the prior on partitions.
     common, group, unit : (p,), (q, K), (r, N)
         The coefficients.
     variance : (K,)
-        Equal in all components when the variance is common.
+        The variance of the errors, which is the same in all components if it is common.
     common_variance, group_mean, group_variance, unit_variance, variance_scale
         The parameters of the base measure.
+
+    Examples
+    --------
+    >>> state = bg.samplers.gibbs(setup.target).init(np.arange(11) % 2)
+    >>> print(state.sizes[:3], state.axes["group"], "shocks" in state)
+    [6 5 0] column component False
     """
 
-    __slots__ = ()
+    _values: dict[str, Values]
+    _axes: tuple[tuple[str, str], ...] = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, values: Mapping[str, Values], axes: Mapping[str, str]) -> Self:
-        """A state of any fields. `axes` names their last axes, as in ``"row unit"``."""
-        further = {name: value for name, value in values.items() if name not in _AXES}
-        unusual = sorted((name, axes[name]) for name in values if _AXES.get(name) != axes[name])
-        usual: dict[str, Any] = {name: values.get(name) for name in _AXES}
-        return cls(**usual, further=Further(further, tuple(unusual)) if unusual else None)
+    def of(cls, values: Mapping[str, Any], axes: Mapping[str, str]) -> Self:
+        """A state with these fields. `axes` names each one's last axes, as in ``"row unit"``."""
+        return cls(dict(values), tuple(sorted((name, axes[name]) for name in values)))
+
+    def __getitem__(self, name: str) -> Values:
+        if (values := self._values[name]) is None:
+            raise KeyError(name)
+        return values
+
+    def __iter__(self) -> Iterator[str]:
+        return (name for name, _ in self._axes if self._values[name] is not None)
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
 
     def __getattr__(self, name: str) -> Values:
-        if self.further is None or name not in self.further.values:
+        if name.startswith("_") or name not in self._values:
             raise AttributeError(f"The state has no field {name!r}.")
-        return self.further.values[name]
+        return self._values[name]
 
-    def _asdict(self) -> dict[str, Values]:
-        usual: dict[str, Any] = dict(zip(_AXES, self, strict=False))
-        return usual | (self.further.values if self.further else {})
+    def __repr__(self) -> str:
+        return f"State({dict(self)})"
 
     def _replace(self, **changes: Any) -> Self:
-        if further := self.further:
-            values = {name: changes.pop(name, old) for name, old in further.values.items()}
-            changes["further"] = Further(values, further.axes)
-        return super()._replace(**changes)
+        if unknown := changes.keys() - self._values.keys():
+            raise ValueError(f"The state has no field {min(unknown)!r}.")
+        return type(self)(self._values | changes, self._axes)
 
     @property
     def axes(self) -> dict[str, str]:
-        """The last axes of each field that is present."""
-        axes = _AXES | dict(self.further.axes if self.further else ())
-        return {name: axes[name] for name, value in self._asdict().items() if value is not None}
+        """The names of each field's last axes."""
+        return {name: axes for name, axes in self._axes if self._values[name] is not None}
 
     def along(self, *axes: str) -> dict[str, Values]:
         """The fields that have all of these axes."""
-        found = self.axes.items()
-        return {name: getattr(self, name) for name, own in found if {*axes} <= {*own.split()}}
+        return {name: self[name] for name, own in self.axes.items() if {*axes} <= {*own.split()}}
 
     def own(self, name: str) -> Values:
         """Each unit's value of a field by component, in a shape that broadcasts to (..., N)."""
-        values = getattr(self, name)
-        is_spread = values.shape[-1] == 1 or not self.axes[name].endswith("component")
-        return values if is_spread else by_unit(values, self.labels)
+        values = self[name]
+        is_shared = values.shape[-1] == 1 or not self.axes[name].endswith("component")
+        return values if is_shared else by_unit(values, self.labels)
 
 
 def grow(state: State, capacity: int) -> State:
-    """The same state, or batch of states, with more components. It leads to the same draws."""
+    """Give a state more empty components. The chain that goes on from it makes the same draws.
+
+    Parameters
+    ----------
+    state
+        One state or a batch, not traced.
+    capacity
+        The number of components that it is to have.
+
+    Returns
+    -------
+    State
+        The state with its fields by component padded.
+
+    Examples
+    --------
+    >>> state = bg.samplers.gibbs(setup.target, capacity=8).init(np.arange(11) % 2)
+    >>> bg.samplers.grow(state, 16).sizes.shape
+    (16,)
+    """
     if capacity == (size := state.sizes.shape[-1]):
         return state
     grown, fills = {}, {"sizes": 0, "log_weights": -np.inf}
+    if np.max(state.get("labels", 0), initial=0) >= size:
+        # Traced starting labels were beyond the capacity, so their units are not yet counted.
+        fills["sizes"] = (np.expand_dims(state.labels, -1) == np.arange(size, capacity)).sum(-2)
     for name, values in state.along("component").items():
         grown[name] = pad_to(values, (capacity,))
         grown[name][..., size:] = fills.get(name, np.asarray(values)[..., :1])
@@ -209,8 +187,7 @@ def run_block(
     key: Any = rng_key if id(block) in _TAKE_STREAMS else jax_key(rng_key)
     result = block(key, state, target)
     after, info = (result, None) if isinstance(result, State) else result
-    old = state._asdict()
-    return {name: new for name, new in after._asdict().items() if new is not old[name]}, info
+    return {name: new for name, new in after.items() if new is not state.get(name)}, info
 
 
 def every(period: int, block: Block) -> Block:

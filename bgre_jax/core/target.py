@@ -15,7 +15,10 @@ from bgre_jax._runtime.random import Key, split
 from bgre_jax.core import distributions
 from bgre_jax.core.data import Data, Hyperprior
 from bgre_jax.core.distributions import Distribution, Field, Normal, variance_field
-from bgre_jax.core.part import Part, has_fields, having
+from bgre_jax.core.part import (
+    ClusteringCovariates,
+    Part,
+)
 from bgre_jax.core.partition import PartitionPrior, new_state, with_labels
 from bgre_jax.core.state import State, run_block
 
@@ -41,7 +44,7 @@ class Structure:
     @property
     def row_parts(self) -> tuple[Part, ...]:
         """The parts that bear on a row once its unit's group is known."""
-        return tuple(part for part in self.parts if not having([part], "log_traits"))
+        return tuple(part for part in self.parts if not isinstance(part, ClusteringCovariates))
 
     @property
     def fixed_variance(self) -> bool:
@@ -71,8 +74,6 @@ def initial_state(target: Target, labels: Values, *, capacity: int) -> State:
     labels = labels if target.data.known is None else target.data.known
     labels = jnp.pad(labels.astype(jnp.int32), (0, len(target.data.active) - len(labels)))
     state = new_state(target, target.structure.fields(), capacity)
-    if state.volatility is None:
-        state = state._replace(volatility=jnp.zeros(0))
     for part in target.structure.parts:
         state = part.enter(state, target.prior)
     return with_labels(state, labels, target)
@@ -80,7 +81,7 @@ def initial_state(target: Target, labels: Values, *, capacity: int) -> State:
 
 def redraw_rows(rng_key: Key, state: State, target: Target) -> State:
     """Draw the rows' latent variables, part by part, given all else."""
-    parts = [part for part in target.structure.parts if has_fields(part, "row unit")]
+    parts = [part for part in target.structure.parts if part.fields_along("row unit")]
     for key, part in zip(split(rng_key, len(parts)), parts, strict=True):
         if block := part.redraw():
             state = state._replace(**run_block(block, key, state, target)[0])

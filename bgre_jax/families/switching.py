@@ -14,7 +14,10 @@ from bgre_jax._runtime.random import fold_in, key_words, split, uniform
 from bgre_jax._runtime.tracing import pad_to, padded_size
 from bgre_jax.core.design import Design
 from bgre_jax.core.likelihood import log_likelihood, margin
-from bgre_jax.core.part import having
+from bgre_jax.core.part import (
+    Constraint,
+    all_of,
+)
 from bgre_jax.core.state import ABSENT, State, grow
 from bgre_jax.core.target import Structure, Target
 from bgre_jax.families.base import FittedRows, Origins
@@ -153,7 +156,7 @@ def _with_all_groups(key: Values, states: State, target: Target) -> State:
 
     def in_draw(number: Array, state: State) -> State:
         state = with_new_groups(fold_in(key, number), state, target)
-        if not having(target.structure.parts, "margin"):
+        if not all_of(target.structure.parts, Constraint):
             return state
         is_allowed = margin(state, target) > 0
         return state._replace(log_weights=jnp.where(is_allowed, state.log_weights, -jnp.inf))

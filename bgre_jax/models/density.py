@@ -21,10 +21,11 @@ from bgre_jax.core.distributions import (
     Field,
     Learned,
     Number,
+    constrained,
     is_fixed,
     value_in_force,
 )
-from bgre_jax.core.likelihood import Bounds, bounded, log_likelihood, log_traits
+from bgre_jax.core.likelihood import log_likelihood, log_traits
 from bgre_jax.core.part import Part
 from bgre_jax.core.partition import PartitionPrior, new_state
 from bgre_jax.core.state import State
@@ -196,7 +197,7 @@ def resolve(parameters: Parameters, target: Target) -> tuple[State, Array]:
         if name not in parameters and field.is_latent:
             state = state._replace(**{name: None})
             continue
-        distribution = field.distribution(state, target)
+        distribution = field.law(state, target)
         if name in parameters:
             value = jnp.asarray(parameters[name])
             total += distribution.log_density(value).sum()
@@ -210,9 +211,7 @@ def resolve(parameters: Parameters, target: Target) -> tuple[State, Array]:
     if "breaks" in parameters:
         breaks, partition = jnp.asarray(parameters["breaks"]), target.structure.partition
         state = state._replace(log_weights=partition.broken_weights(breaks, state, target))
-        total += (
-            partition.breaks(len(breaks) + 1).distribution(state, target).log_density(breaks).sum()
-        )
+        total += partition.breaks(len(breaks) + 1).law(state, target).log_density(breaks).sum()
     return state, total
 
 
@@ -224,18 +223,18 @@ def n_components(target: Target, truncation: int) -> int:
 
 def unconstrain(parameters: Parameters, target: Target) -> dict[str, Values]:
     """Some parameters as unbounded numbers, for a sampler or an optimiser that follows slopes."""
-    bounds = _bounds(parameters, target)
-    return {name: bounds[name].inverse(jnp.asarray(value)) for name, value in parameters.items()}
+    bijectors = _bijectors(parameters, target)
+    return {name: bijectors[name].inv(jnp.asarray(value)) for name, value in parameters.items()}
 
 
 def constrain(position: Mapping[str, Values], target: Target) -> tuple[dict[str, Values], Array]:
     """Undo `unconstrain`. Also give the log Jacobian, to be added to the log density."""
-    return bounded(position, _bounds(position, target))
+    return constrained(position, _bijectors(position, target))
 
 
-def _bounds(parameters: Parameters, target: Target) -> dict[str, Bounds]:
+def _bijectors(parameters: Parameters, target: Target) -> dict[str, Any]:
     fields = parameter_fields(target) | {"breaks": target.structure.partition.breaks(1)}
-    return {name: Bounds.of(fields.get(name, Field(None)), target) for name in parameters}
+    return {name: fields.get(name, Field(None)).bijector(target) for name in parameters}
 
 
 # --------------------------------------------------------------------------------------------------
@@ -262,7 +261,7 @@ def log_density(parameters: Parameters, target: Target, labels: Values | None = 
     for name, field in target.structure.fields().items():
         is_needed = name not in parameters and field.prior is not None and not field.is_latent
         is_needed = is_needed and getattr(state, name).size
-        if is_needed and not isinstance(field.distribution(state, target), Learned):
+        if is_needed and not isinstance(field.law(state, target), Learned):
             raise InputError(f"The parameters lack {name!r}. Start from those of parameters_of.")
     labels = target.data.known if labels is None else labels
     if labels is None and "breaks" not in parameters:
@@ -424,7 +423,7 @@ def _first_guess(target: Target, size: int) -> tuple[dict[str, Any], dict[str, A
     for name, field in parameter_fields(target).items():
         value = getattr(state._replace(concentration=np.ones(())), name)
         with precision():
-            if field.is_latent or not value.size or is_fixed(field.distribution(state, target)):
+            if field.is_latent or not value.size or is_fixed(field.law(state, target)):
                 continue
         if not field.held:
             # A parameter that is exactly 0 may be at a stationary point, as one of asymmetry is.

@@ -121,14 +121,14 @@ def draw_outcomes(rng_key: Array, state: State, target: Target) -> tuple[State, 
     for name, field in target.structure.fields().items():
         if field.is_latent:
             rng_key, key = jax.random.split(rng_key)
-            prior = to_numpyro(field.distribution(state, target), data.weight.shape)
+            prior = to_numpyro(field.law(state, target), data.weight.shape)
             state = state._replace(**{name: whole(prior, data.weight.shape).sample(key)})
     noise = jax.random.normal(rng_key, data.weight.shape) / likelihood.whitener(state, target)
     error = (likelihood.offset(state, target) + noise) / likelihood.inverse_scale(
         state, data, parts
     )
     drawn = jnp.where(data.weight > 0, likelihood.row_mean(state, data, parts) + error, 0.0)
-    return state if state.latent is None else state._replace(latent=drawn), drawn
+    return state if "latent" not in state else state._replace(latent=drawn), drawn
 
 
 class UnitOutcomes(dist.Distribution):

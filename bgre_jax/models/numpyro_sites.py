@@ -36,30 +36,18 @@ def whole(prior: Any, shape: tuple[int, ...]) -> Any:
 def to_numpyro(prior: distributions.Distribution, shape: tuple[int, ...]) -> Any:
     """NumPyro's form of a prior, for an array of this shape."""
     match prior:
-        case distributions.Borrowed(theirs):
-            return theirs
+        case distributions.FromNumpyro():
+            return prior.to_numpyro()
         case distributions.Learned(inner, _, _):
             return to_numpyro(inner, shape)
         case distributions.Masked(inner, where):
             return to_numpyro(inner, shape).expand(shape).mask(where)
         case distributions.Normal(mean, variance):
             return dist.Normal(mean, jnp.sqrt(jnp.where(variance > 0, variance, 1.0)))
-        case distributions.HalfNormal(variance):
-            return dist.HalfNormal(jnp.sqrt(variance))
-        case distributions.Gamma() | distributions.Beta():
-            return getattr(dist, type(prior).__name__)(*prior)
         case distributions.InverseGamma(count, scale, float() as floor) if not floor:
             return dist.InverseGamma(count, scale)
         case distributions.InverseGamma(count, scale, floor):
             return _FlooredInverseGamma(count, scale, floor)
-        case distributions.LogNormal(mean, sd, above):
-            shift = transforms.AffineTransform(above, 1.0, domain=constraints.positive)
-            return dist.TransformedDistribution(dist.LogNormal(mean, sd), shift)
-        case distributions.Correlation(mean, sd):
-            # tanh(x) is 2 sigmoid(2 x) - 1.
-            widen = transforms.AffineTransform(-1.0, 2.0, domain=constraints.unit_interval)
-            tanh = [transforms.SigmoidTransform(), widen]
-            return dist.TransformedDistribution(dist.Normal(2 * mean, 2 * sd), tanh)
         case PathPrior(variance, link):
             steps = dist.Normal(0.0, jnp.sqrt(variance).reshape(-1, *[1] * (len(shape) - 1)))
             if link is None:
@@ -289,7 +277,7 @@ class Layout:
             state = state._replace(variance=state.variance[:1])
         for name, one in self.fields().items():
             value = jnp.asarray(one.start if name == "breaks" else getattr(state, name))
-            prior = one.distribution(state, target)
+            prior = one.law(state, target)
             for site in self._sites(name, prior, value.shape, state):
                 value = value.at[site.rows].set(site.to_field(visit(site, state)))
             if name == "breaks":

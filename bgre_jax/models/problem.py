@@ -25,11 +25,20 @@ from bgre_jax._runtime.tracing import (
 from bgre_jax.core.data import Data, Guide
 from bgre_jax.core.design import Columns, Design, Past
 from bgre_jax.core.distributions import Borrowed
-from bgre_jax.core.likelihood import padded_rows, padded_units
-from bgre_jax.core.part import Part, has_fields, having
+from bgre_jax.core.part import (
+    ClusteringCovariates,
+    Constraint,
+    MeanTerm,
+    Part,
+    PastColumns,
+    VarianceTerm,
+    all_of,
+    with_group_parameters,
+)
 from bgre_jax.core.state import ABSENT, State
 from bgre_jax.core.target import Structure, Target, initial_state
 from bgre_jax.core.terms import Context, Scales, Term, mean_of, root_mean_square
+from bgre_jax.core.tiles import padded_rows, padded_units
 from bgre_jax.errors import InputError
 from bgre_jax.models.grouping import (
     Links,
@@ -63,11 +72,17 @@ from bgre_jax.parts.traits import FadingTraits
 # Refusing a user's part that the sampler would treat wrongly.
 
 
+_PARTITION_FIELDS = (
+    *("clock", "labels", "sizes", "log_weights", "breaks", "concentration", "log_sticks"),
+    *("free", "distrust", "stickiness"),
+)
+
+
 def check_parts(theirs: Sequence[Part], ours: Sequence[Part]) -> None:
     """Refuse one whose names or methods do not suit the sampler."""
     if not theirs:
         return
-    fields = [*Structure(DirichletProcess()).fields(), "breaks"]
+    fields = [*Structure(DirichletProcess()).fields(), *_PARTITION_FIELDS]
     fields += [name for part in (*ours, *theirs) for name in part.fields()]
     names = [*(part.name for part in (*ours, *theirs)), "common", "group", "unit"]
     for part in theirs:
@@ -78,18 +93,20 @@ def check_parts(theirs: Sequence[Part], ours: Sequence[Part]) -> None:
             "has a field whose name is taken. Rename it": any(
                 hasattr(State, name) or Counter(fields)[name] > 1 for name in part.fields()
             ),
-            "has a field by component. Give it grouped columns instead": any(
-                "component" in field.axes for field in part.fields().values()
+            "has a field by group that is also by row or unit, or has no prior. Change that": any(
+                "component" in field.axes
+                and (field.prior is None or name not in part.fields_along("component"))
+                for name, field in part.fields().items()
             ),
             "has a field by row and unit, and so needs a redraw block": (
-                has_fields(part, "row unit") and not part.redraw()
+                part.fields_along("row unit") and not part.redraw()
             ),
             "overrides a method that only a built-in part can. Use mean and log_variance": any(
-                having([part], method)
+                hasattr(part, method)
                 for method in ("path_prior", "weight", "offset", "log_traits", "log_rows")
             ),
             "has a mean or a log variance but no fields. Give it terms instead": (
-                not part.fields() and any(having([part], name) for name in ("mean", "log_variance"))
+                not part.fields() and isinstance(part, MeanTerm | VarianceTerm)
             ),
         }
         if fault := next((fault for fault, is_found in faults.items() if is_found), None):
@@ -104,7 +121,7 @@ def check_priors(theirs: Sequence[Part], target: Target) -> None:
             if field.prior is None:
                 continue
             with precision():
-                distribution = field.distribution(state, target)
+                distribution = field.law(state, target)
                 is_possible = np.isfinite(distribution.log_density(getattr(state, name))).all()
             where = f"The field {name!r} of the part {type(part).__name__}"
             if (
@@ -181,6 +198,8 @@ def parts_of(
         ((FadingTraits if fades else parts.Traits)(n_levels), model.membership_by or has_first),
     ]
     check_parts(model.parts, [part for part, _ in offered])
+    if model.switching and with_group_parameters(model.parts):
+        raise InputError("With switching, a part cannot have fields by group. Use grouped terms.")
     return [*(part for part, is_wanted in offered if is_wanted), *model.parts]
 
 
@@ -307,7 +326,7 @@ def build_problem(
     lagged = series.as_lags(link)
     has_first = models_first_outcome(model, prior)
     parts = parts_of(model, prior, lagged, traits.n_levels + (2,) * (has_first and is_binary))
-    past = Past(model.lags, series.x.shape[2], tuple(having(parts, "columns")))
+    past = Past(model.lags, series.x.shape[2], tuple(all_of(parts, PastColumns)))
     _check_columns(past, series)
     centred, scale = not fixes_effects(prior), 1.0 if is_binary else outcome_scale(lagged)
     xp = namespace(series.y)
@@ -365,7 +384,7 @@ def build_problem(
         own={name: Columns.stack(some, past, len(periods)) for name, some in own.items() if some},
         **{scope: Columns.stack(some, past, len(periods)) for scope, some in terms.items()},
     )
-    sampled = having(parts, "fields") + having(parts, "margin")
+    sampled = [part for part in parts if part.fields() or isinstance(part, Constraint)]
     with_fields = tuple(part for part in parts if part in sampled and own.get(part.name) != [])
     structure = Structure(partition_of(model), with_fields, model.variance == "common" or is_binary)
     keep_rows |= model.switching
@@ -380,11 +399,10 @@ def build_problem(
     data = data._replace(
         guide=pad_guide(guide, data, by_period=model.effects != "constant"), **by_unit
     )
-    if having(parts, "log_traits"):
+    if all_of(parts, ClusteringCovariates):
         data = data._replace(traits=trait_values(traits, by_trait, len(data.active)))
-    constants = {
-        part.name: part.constants(context, data) for part in having(with_fields, "constants")
-    }
+    constants = {part.name: part.constants(context, data) for part in with_fields}
+    constants = {name: arrays for name, arrays in constants.items() if arrays is not None}
     n_named = _n_named(model, known, membership)
     prior = replace(prior, variance=(1, 1), variance_floor=0) if is_binary else prior
     hyperprior = build_hyperprior(

@@ -20,10 +20,10 @@ from bgre_jax._runtime.arrays import (
 from bgre_jax._runtime.random import Choice, Key, categorical, fold_in, normal, split, uniform
 from bgre_jax._runtime.tracing import Generator, namespace, pad_to
 from bgre_jax.core.distributions import NEVER, Beta, Field
-from bgre_jax.core.likelihood import in_tiles, restricted
 from bgre_jax.core.moves import random_walk
 from bgre_jax.core.partition import Chooser, PartitionPrior, with_labels
 from bgre_jax.core.state import ABSENT, AnyTarget, Block, State, takes_streams
+from bgre_jax.core.tiles import in_tiles, restricted
 from bgre_jax.errors import InputError
 from bgre_jax.partitions.process import LabelsInfo, is_in_play
 
@@ -188,14 +188,14 @@ class Linked(DependentLabels):
 
     option = "links"
 
-    def log_dependence(self, state: State, target: AnyTarget) -> Array:
+    def log_ties(self, state: State, target: AnyTarget) -> Array:
         return target.prior.dependence.log_factor(state.labels, len(state.sizes))
 
     def log_probability(self, state: State, target: AnyTarget) -> Array:
         """Up to a constant."""
-        return self.base.log_probability(state, target) + self.log_dependence(state, target)
+        return self.base.log_probability(state, target) + self.log_ties(state, target)
 
-    def representatives(self, state: State, target: AnyTarget) -> Values | None:
+    def leaders(self, state: State, target: AnyTarget) -> Values | None:
         return target.prior.dependence.representatives
 
     def admissible(self, labels: np.ndarray, target: AnyTarget) -> np.ndarray:
@@ -324,7 +324,7 @@ class Switching(DependentLabels):
     def free_units(self, state: State, target: AnyTarget) -> Values:
         return state.free & target.data.active
 
-    def representatives(self, state: State, target: AnyTarget) -> Array:
+    def leaders(self, state: State, target: AnyTarget) -> Array:
         """The first row of each row's spell."""
         chains, own = target.prior.dependence, jnp.arange(len(state.free), dtype=jnp.int32)
 
@@ -463,7 +463,7 @@ def draw_stickiness(rng_key: Key, state: State, target: AnyTarget) -> State:
     def log_density(log_odds: Array) -> Array:
         stay = chance_of_staying(jax.nn.sigmoid(log_odds), chains.gaps)
         chances = jnp.where(jnp.isinf(chains.gaps), 1.0, stay * is_same + (1 - stay) * weights)
-        prior = jnp.array(STICKINESS_PRIOR) @ jax.nn.log_sigmoid(log_odds * jnp.array([1, -1]))
+        prior = jnp.array([*STICKINESS_PRIOR]) @ jax.nn.log_sigmoid(log_odds * jnp.array([1, -1]))
         return jnp.where(log_odds[0] < _SUREST, sum_of_logs(chances) + prior, -jnp.inf)
 
     start = jnp.log(state.stickiness) - jnp.log1p(-state.stickiness)

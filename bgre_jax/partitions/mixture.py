@@ -45,11 +45,9 @@ class MixtureOfFiniteMixtures(DirichletProcess):
         n_after = (state.log_weights > -jnp.inf).sum() + ~is_divided
         return jnp.log(state.concentration * n_after) + log_whole + log_shares.sum()
 
-    def breaks(self, n_components: int) -> Field:
+    def breaks(self, n_slots: int) -> Field:
         """Standard exponentials. They start where every component has weight."""
-        return (
-            super().breaks(n_components)._replace(start=np.full(n_components - 1, 1 / n_components))
-        )
+        return super().breaks(n_slots)._replace(start=np.full(n_slots - 1, 1 / n_slots))
 
     def broken_weights(self, breaks: Array, state: State, target: AnyTarget) -> Array:
         """The gaps between the points that a Poisson process has from 0 to 1."""

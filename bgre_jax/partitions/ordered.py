@@ -38,7 +38,7 @@ class OrderedSticks(DirichletProcess):
     """The same posterior. ``log_sticks`` (2, K) are the logs of each stick and of its remainder."""
 
     moves = ("labels",)
-    spare_components = 12
+    spare_slots = 12
 
     def fields(self) -> dict[str, Field]:
         sticks = Field(None, np.full((2, 1), -np.log(2)), "column component")

@@ -69,12 +69,12 @@ class PitmanYor(DirichletProcess):
         constant = gammaln(mass + 1) - gammaln(mass + discount) - math.lgamma(1 - discount)
         return constant + discount * (log_rest - log_whole - log_shares.sum())
 
-    def breaks(self, n_components: int) -> Field:
+    def breaks(self, n_slots: int) -> Field:
         """The sticks themselves."""
-        later = self.discount * np.arange(1, n_components)
+        later = self.discount * np.arange(1, n_slots)
         return Field(
             lambda state, _: Beta(1 - self.discount, state.concentration + later),
-            np.full(n_components - 1, 0.5),
+            np.full(n_slots - 1, 0.5),
             "column",
             (0.0, 1.0),
         )

@@ -156,7 +156,7 @@ class DirichletProcess(PartitionPrior):
     can_grow: ClassVar[bool] = True
     names_groups: ClassVar[bool] = False
     moves: ClassVar[tuple[str, ...]] = ("split_merge", "divide_fuse", "labels")
-    spare_components: ClassVar[int] = 4
+    spare_slots: ClassVar[int] = 4
     # The data hardly tell a group from two copies of it, so a rate near 1 lets copies multiply.
     usual_concentration: ClassVar[tuple[float, float]] = 1.0, 10.0
 
@@ -218,9 +218,9 @@ class DirichletProcess(PartitionPrior):
         """The weights cancel against the Jacobian."""
         return jnp.log(state.concentration)
 
-    def breaks(self, n_components: int) -> Field:
+    def breaks(self, n_slots: int) -> Field:
         """Standard exponentials."""
-        return Field(Gamma(1.0, 1.0), np.ones(n_components - 1), "column", POSITIVE)
+        return Field(Gamma(1.0, 1.0), np.ones(n_slots - 1), "column", POSITIVE)
 
     def broken_weights(self, breaks: Array, state: State, target: AnyTarget) -> Array:
         r"""Stick :math:`V_k = 1 - \exp(-E_k / b_k)` is ``Beta(1, b_k)``.

@@ -94,7 +94,7 @@ def draw_distrust(rng_key: Key, state: State, target: AnyTarget) -> State:
     """Draw the chance that a listed unit ignores the membership table, given which do."""
     is_listed = target.data.membership.sum(0) > 0
     counts = jnp.stack([(is_listed & state.free).sum(), (is_listed & ~state.free).sum()])
-    first, second = log_gamma(rng_key, jnp.array(DISTRUST_PRIOR) + counts)
+    first, second = log_gamma(rng_key, jnp.array([*DISTRUST_PRIOR]) + counts)
     return state._replace(distrust=jax.nn.sigmoid(first - second))
 
 
@@ -133,7 +133,7 @@ class Finite(DirichletProcess):
     can_grow = False
     names_groups = True
     moves = ("split_merge", "labels")
-    spare_components = 0
+    spare_slots = 0
 
     def log_probability(self, state: State, target: AnyTarget) -> Array:
         """That of the partition, whichever components its groups have."""
@@ -154,7 +154,7 @@ class Known(DirichletProcess):
     can_grow = False
     names_groups = True
     moves = ()
-    spare_components = 0
+    spare_slots = 0
 
     def log_label_prior(self, state: State, target: AnyTarget) -> Array:
         """For new units: what ``membership`` says of them, or else the weights."""

@@ -35,7 +35,13 @@ from bgre_jax.core.distributions import (
     Number,
 )
 from bgre_jax.core.moves import MoveInfo, langevin
-from bgre_jax.core.part import Offset, Part, Stage, having
+from bgre_jax.core.part import (
+    Offset,
+    Part,
+    RowOffsets,
+    Stage,
+    all_of,
+)
 from bgre_jax.core.state import Block, State, takes_streams
 from bgre_jax.core.target import Target, redraw_rows
 from bgre_jax.core.terms import Coefficient, Context, Memory, Term, distinct, log_size
@@ -164,7 +170,7 @@ class Skew(Part):
 
     def fields(self) -> dict[str, Field]:
         def offsets(state: State, target: Target) -> Distribution:
-            return Masked(HalfNormal(1 / state.row_precision), target.data.weight > 0)
+            return Masked(HalfNormal(state.row_precision**-0.5), target.data.weight > 0)
 
         return {
             "skew": Field(Normal(0.0, SKEW_SD**2)),
@@ -339,12 +345,12 @@ def draw_volatility(rng_key: Key, state: State, target: Target) -> tuple[State, 
     def log_density(coefficients: Array) -> Array:
         change = combine(columns, coefficients - state.volatility)
         deviance = likelihood.row_squares(error * jnp.exp(-change / 2), state, target)
-        if state.df is not None:
+        if "df" in state:
             deviance = jnp.log(1 + deviance / state.df) * (state.df + likelihood.n_squares(target))
         return -((deviance + change).sum() + ((coefficients / VOLATILITY_SD) ** 2).sum()) / 2
 
-    per_row = 0.5 if state.df is None else 0.5 * state.df / (state.df + 3)
-    for part in having(target.structure.parts, "offset"):
+    per_row = 0.5 if "df" not in state else 0.5 * state.df / (state.df + 3)
+    for part in all_of(target.structure.parts, RowOffsets):
         per_row *= 1 + getattr(state, part.offset(state, target.data).field) ** 2 / 2
     factor = cholesky(add_diagonal(gram(columns) * per_row, VOLATILITY_SD**-2))
     scale = solve_triangular(factor, jnp.eye(len(factor)), transposed=True)

@@ -15,12 +15,12 @@ from bgre_jax.core import likelihood
 from bgre_jax.core.collapse import LEADING_COMMON, Regression, Rows, collapse
 from bgre_jax.core.data import Data, Hyperprior, Spread
 from bgre_jax.core.distributions import Correlation, Field, PathPrior, is_linked, variance_field
-from bgre_jax.core.likelihood import tiled
 from bgre_jax.core.moves import MoveInfo, draw_constrained, in_prior_sds, langevin
 from bgre_jax.core.part import Evidence, Part, Stage, Step
 from bgre_jax.core.state import Block, State, takes_streams
 from bgre_jax.core.target import Target
 from bgre_jax.core.terms import Context
+from bgre_jax.core.tiles import tiled
 
 # --------------------------------------------------------------------------------------------------
 # Group effects that change from period to period.

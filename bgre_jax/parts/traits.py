@@ -11,7 +11,7 @@ from jax.scipy.special import gammaln
 
 from bgre_jax._runtime.arrays import Values, by_unit, group_sum, materialize, sum_over
 from bgre_jax._runtime.random import Key, gamma_above_one, normal, split, uniform
-from bgre_jax.core.data import Data, Hyperprior
+from bgre_jax.core.data import Data, TraitValues
 from bgre_jax.core.distributions import (
     LOG_TWO_PI,
     POSITIVE,
@@ -76,7 +76,7 @@ class Traits(Part):
         return {"traits": (Stage.COMPONENTS, draw_traits)}
 
     def log_traits(self, state: State, data: Data) -> Array:
-        numbers, known, blur, levels = self.heeded(state, data).traits
+        numbers, known, blur, levels = self._in_use(state, data)
         variance = state.trait_variance
         constants = state._replace(
             trait_variance=materialize(0.5 / variance),
@@ -87,9 +87,12 @@ class Traits(Part):
         logs = -known * (squares * constants.own("trait_variance") + constants.own("trait_mean"))
         return sum_over(logs, 0) + sum_over(levels * constants.own("trait_odds"), 0)
 
-    def log_trait_evidence(self, members: Array, data: Data, prior: Hyperprior) -> Array:
-        numbers, known, blur, levels = data.traits
-        resolution, counted = prior.own[self.name].resolution[:, None], members * known[:, None]
+    def log_trait_evidence(self, members: Array, state: State, target: AnyTarget) -> Array:
+        numbers, known, blur, levels = self._in_use(state, target.data)
+        resolution, counted = (
+            target.prior.own[self.name].resolution[:, None],
+            members * known[:, None],
+        )
         count, total = materialize((counted.sum(-1), (counted * numbers[:, None]).sum(-1)))
         mean = materialize(total / jnp.maximum(count, 1))
         scatter = (counted * ((numbers[:, None] - mean[..., None]) ** 2 + blur[:, None])).sum(-1)
@@ -106,7 +109,7 @@ class Traits(Part):
         return logs.sum(0) + gammaln(counts + 1).sum(0) + by_trait.sum(0)
 
     def draw_components(self, rng_key: Key, state: State, target: AnyTarget) -> dict[str, Array]:
-        numbers, known, blur, levels = self.heeded(state, target.data).traits
+        numbers, known, blur, levels = self._in_use(state, target.data)
         resolution, n_components = target.prior.own[self.name].resolution[:, None], len(state.sizes)
         count, total = group_sum(jnp.stack([known, known * numbers]), state.labels, n_components)
         mean = total / jnp.maximum(count, 1)
@@ -132,6 +135,10 @@ class Traits(Part):
             "trait_mean": posterior.mean + noise,
             "trait_odds": odds / self._totals(odds) * (self._owners.T @ totals),
         }
+
+    def _in_use(self, state: State, data: Data) -> TraitValues:
+        """The traits that inform the groups in this state."""
+        return data.traits
 
     @property
     def _owners(self) -> Array:
@@ -162,9 +169,9 @@ class FadingTraits(Traits):
     def blocks(self) -> dict[str, tuple[Stage, Block]]:
         return super().blocks() | {"settled": (Stage.COMPONENTS, draw_settled)}
 
-    def heeded(self, state: State, data: Data) -> Data:
+    def _in_use(self, state: State, data: Data) -> TraitValues:
         known = jnp.asarray(data.traits.known).at[0].multiply(state.is_settled)
-        return data._replace(traits=data.traits._replace(known=known))
+        return data.traits._replace(known=known)
 
 
 class _Posterior(NamedTuple):
@@ -202,5 +209,5 @@ def draw_settled(rng_key: Key, state: State, target: Target) -> State:
     log_odds = squares / 2 + jnp.log(state.settled_share) - jnp.log1p(-state.settled_share)
     is_settled = (uniform(key_flags, known.shape) < jax.nn.sigmoid(log_odds)) | (known == 0)
     counts = jnp.stack([(known * is_settled).sum(), (known * ~is_settled).sum()])
-    settled, other = gamma_above_one(key_share, jnp.array(SETTLED_PRIOR) + counts)
+    settled, other = gamma_above_one(key_share, jnp.array([*SETTLED_PRIOR]) + counts)
     return state._replace(is_settled=is_settled, settled_share=settled / (settled + other))

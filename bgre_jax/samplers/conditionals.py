@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from bgre_jax._runtime.arrays import (
@@ -21,6 +22,7 @@ from bgre_jax._runtime.random import (
     Key,
     fold_in,
     gamma_above_one,
+    jax_key,
     normal,
     split,
     truncated_gamma,
@@ -33,13 +35,22 @@ from bgre_jax.core.likelihood import (
     component_likelihood,
     component_parameters,
     omitted_log_likelihood,
-    tiled,
 )
 from bgre_jax.core.moves import draw_constrained, in_prior_sds
-from bgre_jax.core.part import Evidence, owner
+from bgre_jax.core.part import (
+    ClusteringCovariates,
+    ConjugateVariances,
+    Evidence,
+    GroupPaths,
+    RowOffsets,
+    all_of,
+    one_of,
+    with_group_parameters,
+)
 from bgre_jax.core.partition import Chooser
 from bgre_jax.core.state import State, takes_streams
 from bgre_jax.core.target import Target
+from bgre_jax.core.tiles import tiled
 from bgre_jax.partitions.process import LabelsInfo
 
 # --------------------------------------------------------------------------------------------------
@@ -56,9 +67,9 @@ def draw_coefficients(rng_key: Key, state: State, target: Target) -> State:
     """
     key_paths, key_rest, key_units = split(rng_key, 3)
     has_units = len(target.data.unit) > 0
-    if state.path is not None:
+    if "path" in state:
         state = _draw_jointly(key_paths, state, target, free_path=True)
-    if state.path is None or has_units:
+    if "path" not in state or has_units:
         state = _draw_jointly(key_rest, state, target, free_path=False)
     return draw_unit_coefficients(key_units, state, target)
 
@@ -69,7 +80,7 @@ def _draw_jointly(rng_key: Key, state: State, target: Target, *, free_path: bool
         state, target, n_common=n_common, free_path=free_path, free_offset=True
     )
     now = in_prior_sds(state.common - target.prior.common_mean, state.common_variance)
-    if part := owner(target.structure.parts, "offset"):
+    if part := one_of(target.structure.parts, RowOffsets):
         name, sd, _ = part.offset(state, target.data)
         now = jnp.append(now, getattr(state, name) / sd)
     groups = in_prior_sds(state.group - state.group_mean[:, None], state.group_variance[:, None])
@@ -80,7 +91,7 @@ def _draw_jointly(rng_key: Key, state: State, target: Target, *, free_path: bool
 
     posterior = collapse(regression)
     common, group, path = draw_constrained(rng_key, posterior, (now, groups), placed, target)
-    return placed(common, group)._replace(path=path if free_path else state.path)
+    return placed(common, group)._replace(**({"path": path} if free_path else {}))
 
 
 def with_coefficients(state: State, common: Array, group: Array, target: Target) -> State:
@@ -197,23 +208,43 @@ def _spread_evidence(state: State, target: Target) -> dict[str, Evidence]:
         "group_variance": Evidence(prior.group, occupied.sum(), (group**2).sum(1)),
         "unit_variance": Evidence(prior.unit, data.active.sum(), (unit**2).sum(1)),
     }
-    for part in target.structure.parts:
+    for part in all_of(target.structure.parts, ConjugateVariances):
         evidence |= part.evidence(state, data, prior)
     return evidence
 
 
 @takes_streams
 def draw_empty_slots(rng_key: Key, state: State, target: Target) -> State:
-    """Draw the parameters of the empty components from the base measure."""
+    """Draw the parameters of the empty components from the base measure.
+
+    Parameters
+    ----------
+    rng_key, state, target
+        As for any `Block`.
+
+    Returns
+    -------
+    State
+        The state with only its empty components changed.
+
+    Examples
+    --------
+    >>> with jax.enable_x64(True):
+    ...     state = bg.samplers.gibbs(setup.target).init(np.arange(11) % 2)
+    ...     filled = jax.jit(bg.samplers.draw_empty_slots)(jax.random.key(0), state, setup.target)
+    ...     print((filled.group != state.group)[0, :4])
+    [False False  True  True]
+    """
+    state = draw_empty_part_fields(fold_in(rng_key, np.array(0)), state, target)
     key_group, key_path, key_variance, key_traits = split(rng_key, 4)
     empty, prior = state.sizes == 0, target.prior
     draws = normal(key_group, state.group.shape)
     group = state.group_mean[:, None] + jnp.sqrt(state.group_variance)[:, None] * draws
     state = state._replace(group=jnp.where(empty, group, state.group))
-    if part := owner(target.structure.parts, "path_prior"):
+    if part := one_of(target.structure.parts, GroupPaths):
         paths = part.path_prior(state, target.data, prior).paths(normal(key_path, state.path.shape))
         state = state._replace(path=jnp.where(empty, paths, state.path))
-    if part := owner(target.structure.parts, "draw_components"):
+    if part := one_of(target.structure.parts, ClusteringCovariates):
         drawn = part.draw_components(key_traits, state, target).items()
         state = state._replace(
             **{name: jnp.where(empty, new, getattr(state, name)) for name, new in drawn}
@@ -223,6 +254,37 @@ def draw_empty_slots(rng_key: Key, state: State, target: Target) -> State:
     shape = jnp.broadcast_to(prior.variance_shape, empty.shape)
     variance = draw_inverse_gamma(key_variance, shape, state.variance_scale, prior)
     return state._replace(variance=jnp.where(empty, variance, state.variance))
+
+
+@takes_streams
+def draw_empty_part_fields(rng_key: Key, state: State, target: Target) -> State:
+    """Draw the fields by group of users' parts from their priors, in the empty components.
+
+    A unit or a split that opens a group then finds these values there (Neal, 2000, algorithm 8).
+    """
+    parts = with_group_parameters(target.structure.parts)
+    fields = {name: one.fields()[name] for one in parts for name in one.fields_along("component")}
+    if not fields:
+        return state
+    from bgre_jax.models.numpyro_sites import to_numpyro, whole
+
+    def of_component(component: Array) -> dict[str, Values]:
+        """Its own key and fields, so that the draw does not depend on the capacity."""
+        by_component = state.along("component").items()
+        own = state._replace(
+            **{name: values[..., component, None] for name, values in by_component}
+        )
+        keys = split(fold_in(rng_key, component), len(fields))
+        for key, (name, field) in zip(keys, fields.items(), strict=True):
+            prior = whole(to_numpyro(field.law(own, target), own[name].shape), own[name].shape)
+            own = own._replace(**{name: prior.sample(jax_key(key))})
+        return {name: own[name][..., 0] for name in fields}
+
+    state = jax.tree.map(jnp.asarray, state)
+    drawn = jax.vmap(of_component, out_axes=-1)(jnp.arange(len(state.sizes))).items()
+    return state._replace(
+        **{name: jnp.where(state.sizes > 0, state[name], new) for name, new in drawn}
+    )
 
 
 # --------------------------------------------------------------------------------------------------

@@ -119,9 +119,8 @@ def advance(
 
     @jax.jit
     def step(target: AnyTarget, state: State, key: Array) -> tuple[State, Array, dict, Array]:
-        state, info = compose(sampler.blocks(target), target, sweep)(
-            fold_in(key, state.clock), state
-        )
+        algorithm = compose(sampler.blocks(target), target, sweep)
+        state, info = algorithm.step(fold_in(key, state.clock), state)
         parts = [leaf.ravel() for leaf in jax.tree.leaves(recorded(state))]
         return state, jnp.concatenate(parts), _scalars(info), info.overflow
 
@@ -159,7 +158,8 @@ def advance(
 
 def recorded(state: State) -> State:
     """A state without the latent variables of its rows."""
-    return state._replace(**dict.fromkeys(state.along("row", "unit")))
+    latent = state.along("row", "unit")
+    return State.of({name: state[name] for name in state if name not in latent}, state.axes)
 
 
 def _scalars(info: SweepInfo) -> dict[str, Any]:

@@ -23,7 +23,10 @@ from bgre_jax._runtime.tracing import (
     without_holes,
 )
 from bgre_jax.core import distributions
-from bgre_jax.core.part import having
+from bgre_jax.core.part import (
+    GroupPaths,
+    all_of,
+)
 from bgre_jax.core.partition import first_capacity, with_labels
 from bgre_jax.core.state import ABSENT, Block, State
 from bgre_jax.core.target import Target, initial_state
@@ -33,8 +36,8 @@ from bgre_jax.models.initialisation import GuideSummary, pooled_variance, refine
 from bgre_jax.partitions.dependent import DependentLabels
 from bgre_jax.partitions.process import draw_weights
 from bgre_jax.samplers.driver import Settings, recorded, sample
-from bgre_jax.samplers.sampler import Costs, Draws, Sweep, compose, is_sound, spacing
-from bgre_jax.samplers.sweep import default_blocks
+from bgre_jax.samplers.sampler import Costs, Draws, Sweep, is_sound, spacing
+from bgre_jax.samplers.sweep import default_blocks, gibbs
 
 # --------------------------------------------------------------------------------------------------
 # The regression as the driver sees it: where its chains start, and what they run.
@@ -212,7 +215,7 @@ class RegressionSampler:
         width = len(data.common) + len(data.grouped) + n_own + 1
         per_row = 4 * width + width**2 / 8 + sum(part.cost[1] for part in parts)
         return Costs(
-            record=n_units * (1 + n_own) + 32 * n_rows * len(having(parts, "path_prior")),
+            record=n_units * (1 + n_own) + 32 * n_rows * len(all_of(parts, GroupPaths)),
             component=max(n_units * (1 + n_rows * n_own), 2**16),
             seconds=3e-5 + sum(part.cost[0] for part in parts) + 1e-9 * n_units * n_rows * per_row,
             seconds_per_component=1e-9 * n_units * (4 + n_rows * (1 + 3 * n_own**2) / 2),
@@ -306,8 +309,8 @@ def run(
 
     @jax.jit
     def step(target: Target, state: State, key: Array, clock: Array) -> tuple[State, Array, Array]:
-        one_sweep = compose(REGRESSION.blocks(target), target, sweep)
-        state, info = one_sweep(fold_in(key, clock), state._replace(clock=clock))
+        algorithm = gibbs(target, sweep)
+        state, info = algorithm.step(fold_in(key, clock), state._replace(clock=clock))
         fit = getattr(info.blocks.get("labels"), "log_likelihood", 0.0)
         values = [state.common, (state.group * state.sizes).sum(1), state.unit[:, :n_units].sum(1)]
         row = jnp.concatenate([*values, jnp.stack([(state.sizes > 0).sum(), fit])])
@@ -390,10 +393,7 @@ def labelled(rng_key: Any, state: State, log_odds: Array, target: Target) -> Sta
     state = with_labels(state, categorical(key_labels, log_odds)[0], target)
     if target.data.known is not None:
         state = draw_weights(key_weights, state, target)[0]
-    return state._replace(
-        variance=jnp.broadcast_to(state.variance, state.sizes.shape),
-        volatility=jnp.zeros(0) if state.volatility is None else state.volatility,
-    )
+    return state._replace(variance=jnp.broadcast_to(state.variance, state.sizes.shape))
 
 
 def _checked(sites: Mapping[str, Any], target: Target) -> tuple[tuple[int, ...], dict[str, Any]]:
@@ -407,9 +407,7 @@ def _checked(sites: Mapping[str, Any], target: Target) -> tuple[tuple[int, ...],
     shapes = {}
     with precision():
         for name, field in parameter_fields(target).items():
-            is_needed = not (
-                field.is_latent or distributions.is_fixed(field.distribution(state, target))
-            )
+            is_needed = not (field.is_latent or distributions.is_fixed(field.law(state, target)))
             if is_needed and getattr(state, name).size:
                 shapes[name] = getattr(state, name).shape
     if target.structure.common_variance and "variance" in shapes:

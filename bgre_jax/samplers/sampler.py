@@ -1,7 +1,7 @@
 """What the driver needs of a family, the blackjax algorithm of its blocks, and the draws that come back."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,9 @@ from bgre_jax._runtime.random import Key, split
 from bgre_jax._runtime.tracing import namespace
 from bgre_jax.core.state import AnyTarget, Block, State, grow, run_block
 from bgre_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
 
 # --------------------------------------------------------------------------------------------------
 # The stored output of some chains.
@@ -172,9 +175,17 @@ class SweepInfo(NamedTuple):
 
 
 def compose(
-    usual: Mapping[str, Block], target: AnyTarget, sweep: Sweep | None
-) -> Callable[[Key, State], tuple[State, SweepInfo]]:
-    """One step of the blocks that `sweep` makes of the usual ones."""
+    usual: Mapping[str, Block],
+    target: AnyTarget,
+    sweep: Sweep | None = None,
+    init: Callable[..., State] = lambda position, rng_key=None: position,
+) -> "SamplingAlgorithm":
+    """The blackjax algorithm whose step runs the `usual` blocks, or those that `sweep` makes of them.
+
+    Every fit, study and `gibbs` advances its chains by this step.
+    """
+    from blackjax.base import SamplingAlgorithm
+
     blocks = usual if sweep is None else sweep(dict(usual))
     if not isinstance(blocks, Mapping) or not all(map(callable, blocks.values())):
         raise InputError(
@@ -185,15 +196,17 @@ def compose(
     def step(rng_key: Key, state: State) -> tuple[State, SweepInfo]:
         keys, infos = split(rng_key, len(blocks)), {}
         arrays = jax.tree.map(jnp.asarray, target)
+        # Traced starting labels may need more components than there are.
+        overflow = state.sizes.sum() != arrays.data.active.sum()
+        overflow |= arrays.prior.n_named > len(state.sizes)
         for key, (name, block) in zip(keys, blocks.items(), strict=True):
             with jax.named_scope(name):
                 changed, info = run_block(block, key, state, arrays)
             state = state._replace(**materialize(changed))
             if info is not None:
                 infos[name] = info
-        overflow = jnp.array(False)
         for info in infos.values():
             overflow |= getattr(info, "overflow", False)
         return state._replace(clock=state.clock + 1), SweepInfo(overflow, infos)
 
-    return step
+    return SamplingAlgorithm(init, step)

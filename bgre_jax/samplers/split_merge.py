@@ -21,7 +21,7 @@ from bgre_jax._runtime.arrays import (
     sum_of_logs,
     sum_over,
 )
-from bgre_jax._runtime.random import Key, normal, split, uniform
+from bgre_jax._runtime.random import Key, fold_in, normal, split, uniform
 from bgre_jax.core.collapse import (
     Rows,
     collapse_leading,
@@ -33,14 +33,20 @@ from bgre_jax.core.likelihood import (
     ComponentLikelihood,
     component_likelihood,
     log_odds_of_traits,
-    tiled,
+    total_log_variance,
 )
 from bgre_jax.core.moves import MoveInfo, accept, choose, least, occupied_margin
-from bgre_jax.core.part import having
+from bgre_jax.core.part import (
+    Constraint,
+    VarianceTerm,
+    all_of,
+    with_group_parameters,
+)
 from bgre_jax.core.partition import is_named, with_labels
 from bgre_jax.core.state import AnyTarget, State, takes_streams
 from bgre_jax.core.target import Target, variance_distribution, within_variance
-from bgre_jax.samplers.conditionals import with_coefficients
+from bgre_jax.core.tiles import tiled
+from bgre_jax.samplers.conditionals import draw_empty_part_fields, with_coefficients
 
 # --------------------------------------------------------------------------------------------------
 # The split-merge move: one group becomes two, or two become one.
@@ -97,7 +103,7 @@ def plan_split(rng_key: Key, state: State, target: AnyTarget, allocate: Allocate
     first, offset = (uniform(key_anchors, (2,)) * (n_units - jnp.arange(2))).astype(jnp.int32)
     anchors = jnp.stack([first, (first + 1 + offset) % n_units])
     free, units = partition.free_units(state, target), jnp.arange(len(state.labels))
-    if (representatives := partition.representatives(state, target)) is not None:
+    if (representatives := partition.leaders(state, target)) is not None:
         anchors, leads = representatives[anchors], representatives == units
     own = state.labels[anchors]
     is_split = own[0] == own[1]
@@ -165,7 +171,7 @@ def guided_log_odds(members: Array, anchors: Array, merged: State, target: Targe
 
     It reads only the guide and the `merged` labels, so it is the same from the split state.
     """
-    if (representatives := target.structure.partition.representatives(merged, target)) is not None:
+    if (representatives := target.structure.partition.leaders(merged, target)) is not None:
         target, members = (
             _pooled(target, representatives),
             members & (representatives == jnp.arange(len(representatives))),
@@ -249,7 +255,9 @@ def split_or_merge(rng_key: Key, state: State, target: Target) -> tuple[State, M
     integrated out, with the paths, or else the units' coefficients: `draw_coefficients` must come
     next. The variances of the groups involved are proposed from their approximate conditionals.
     Under a constraint the coefficients are proposed too, as if there were none, and must meet it.
+    A new group takes the prior draw of any fields by group that a user's part has.
     """
+    state = draw_empty_part_fields(fold_in(rng_key, jnp.array(0)), state, target)
     key_plan, key_variances, key_accept, key_coefficients = split(rng_key, 4)
     plan = plan_split(key_plan, state, target, guided_log_odds)
     labels = plan.labels
@@ -296,7 +304,7 @@ def split_or_merge(rng_key: Key, state: State, target: Target) -> tuple[State, M
     proposal = with_labels(state, labels[other], target)
     proposal = _with_variances(proposal, variances[other], plan.components, target)
     log_ratio = jnp.where(plan.is_split, log_odds, -log_odds)
-    if having(target.structure.parts, "margin"):
+    if all_of(target.structure.parts, Constraint):
         proposal = _with_fresh_coefficients(key_coefficients, proposal, target)
         log_ratio = jnp.where((occupied_margin(proposal, target) > 0).all(), log_ratio, -jnp.inf)
     state, info = accept(key_accept, log_ratio, proposal, state)
@@ -313,7 +321,8 @@ def _with_variances(state: State, variances: Array, components: Array, target: T
 
 def _with_fresh_coefficients(rng_key: Key, state: State, target: Target) -> State:
     common, group, path = draw_collapsed(rng_key, collapse_leading(state, target))
-    return with_coefficients(state, common, group, target)._replace(path=path)
+    state = with_coefficients(state, common, group, target)
+    return state if path is None else state._replace(path=path)
 
 
 def _evidence(
@@ -323,6 +332,8 @@ def _evidence(
     state = _with_variances(state._replace(labels=labels), variances, components, target)
     posterior = collapse_leading(state, target)
     log_scales = (target.data.n_rows * by_unit(jnp.log(state.variance), labels)).sum() / 2
+    if scaling := all_of(with_group_parameters(target.structure.parts), VarianceTerm):
+        log_scales += total_log_variance(state, target.data, scaling).sum() / 2
 
     def squares(rows: Rows) -> Array:
         residuals = combine(rows.columns, jnp.append(-posterior.common_mean, 1.0))
@@ -439,7 +450,7 @@ def divide_or_fuse(rng_key: Key, state: State, target: Target) -> tuple[State, M
     roomy, whole = jnp.pad(state.sizes, (0, 1)), jnp.where(members, plan.first, state.labels)
     for sign, labels in (1, jnp.where(in_second, plan.second, whole)), (-1, whole):
         parts = state._replace(labels=labels, sizes=roomy)
-        log_odds += sign * target.structure.partition.log_dependence(parts, target)
+        log_odds += sign * target.structure.partition.log_ties(parts, target)
     n_second = jnp.where(plan.divides, takes_second.sum(dtype=jnp.int32), 0)
 
     log_ratio = jnp.where(plan.divides, 1, -1) * (log_odds + plan.log_odds)

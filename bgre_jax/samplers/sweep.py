@@ -8,7 +8,14 @@ from jax import Array
 from bgre_jax._runtime.arrays import Values
 from bgre_jax._runtime.tracing import as_array, is_traced, power_of_two_above
 from bgre_jax.core.moves import part_blocks
-from bgre_jax.core.part import Part, Stage, owner
+from bgre_jax.core.part import (
+    GroupPaths,
+    Part,
+    RowWeights,
+    Stage,
+    one_of,
+    with_group_parameters,
+)
 from bgre_jax.core.partition import with_labels
 from bgre_jax.core.state import Block, State, when
 from bgre_jax.core.target import Target, initial_state
@@ -16,10 +23,11 @@ from bgre_jax.errors import InputError
 from bgre_jax.samplers.conditionals import (
     draw_base_measure,
     draw_coefficients,
+    draw_empty_part_fields,
     draw_labels,
     draw_variances,
 )
-from bgre_jax.samplers.sampler import Sweep, SweepInfo, compose
+from bgre_jax.samplers.sampler import Sweep, compose
 from bgre_jax.samplers.split_merge import divide_or_fuse, split_or_merge
 
 if TYPE_CHECKING:
@@ -40,11 +48,12 @@ def default_blocks(target: Target) -> dict[str, Block]:
     of empty components): add blocks there.
     """
     partition, parts = target.structure.partition, target.structure.parts
-    # Two paths are seldom near in every period at once.
-    fuses = "divide_fuse" in partition.moves and not owner(parts, "path_prior")
+    varying = with_group_parameters(parts)
+    # The reversible jump moves only coefficients and variances, so groups must have nothing else.
+    fuses = "divide_fuse" in partition.moves and not (one_of(parts, GroupPaths) or varying)
     placed = [entry for part in parts for entry in _blocks_of(part, target).items()]
     # Whichever scales the label step integrated out are redrawn before any block reads them.
-    later = [Stage.WEIGHTS_OUT, Stage.SCALES][:: 1 if owner(parts, "weight") else -1]
+    later = [Stage.WEIGHTS_OUT, Stage.SCALES][:: 1 if one_of(parts, RowWeights) else -1]
 
     def at(*stages: Stage) -> dict[str, Block]:
         return {name: block for one in stages for name, (stage, block) in placed if stage is one}
@@ -61,6 +70,7 @@ def default_blocks(target: Target) -> dict[str, Block]:
         **partition.blocks(),
         **({"divide_fuse": divide_or_fuse} if fuses else {}),
         **at(Stage.COMPONENTS),
+        **({"empty_components": draw_empty_part_fields} if varying else {}),
         **move("labels", draw_labels),
         **at(*later),
         "base_measure": draw_base_measure,
@@ -95,23 +105,14 @@ def gibbs(target: Target, sweep: Sweep | None = None, capacity: int = 32) -> "Sa
         The number of components for groups in a state that `init` makes, unless its labels need more.
         Traced labels cannot change a shape, so if those need more, `step` reports ``overflow``.
     """
-    from blackjax.base import SamplingAlgorithm
 
     def init(position: Any, rng_key: Array | None = None) -> State:
         if isinstance(position, State):
-            return position
+            return with_labels(position, position.labels, target)
         labels = as_array(position)
         return initial_state(target, labels, capacity=_room(target, labels, capacity))
 
-    def step(rng_key: Array, state: State) -> tuple[State, SweepInfo]:
-        n_needed = jnp.maximum(state.labels.max() + 1, target.prior.n_named)
-        is_short = (n_needed > len(state.sizes)) | (state.labels.min() < 0)
-        # A state that had too few components has not counted the units beyond them.
-        state, info = sweep_once(rng_key, with_labels(state, state.labels, target))
-        return state, info._replace(overflow=info.overflow | is_short)
-
-    sweep_once = compose(default_blocks(target), target, sweep)
-    return SamplingAlgorithm(init, step)
+    return compose(default_blocks(target), target, sweep, init)
 
 
 def _room(target: Target, labels: Values, capacity: int) -> int:
@@ -135,4 +136,4 @@ def _room(target: Target, labels: Values, capacity: int) -> int:
         needed = max(needed, int(labels.max()) + 1)
     if needed <= capacity:
         return capacity
-    return power_of_two_above(needed + target.structure.partition.spare_components)
+    return power_of_two_above(needed + target.structure.partition.spare_slots)

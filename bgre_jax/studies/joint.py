@@ -21,7 +21,12 @@ from bgre_jax._runtime.programs import QUICK_COMPILATION, compiled, precision
 from bgre_jax.core import likelihood
 from bgre_jax.core.data import Spread
 from bgre_jax.core.moves import occupied_margin
-from bgre_jax.core.part import Part, having
+from bgre_jax.core.part import (
+    Constraint,
+    MeanTerm,
+    Part,
+    all_of,
+)
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target
 from bgre_jax.errors import InputError
@@ -103,7 +108,7 @@ def joint_test(
             return gibbs(target, sweep).step(key, state._replace(clock=jnp.int32(-1)))[0], None
 
         after = jax.lax.scan(step, before, jax.random.split(key_sweeps, _N_SWEEPS))[0]
-        is_bounded = having(target.structure.parts, "margin")
+        is_bounded = all_of(target.structure.parts, Constraint)
         is_allowed = (occupied_margin(before, target) > 0).all() if is_bounded else jnp.array(True)
         ends = (_statistics(state, target, shape) for state in (before, after))
         return is_allowed, (_stein_terms(before, target, shape), *ends)
@@ -230,7 +235,7 @@ def _statistics(state: State, target: Target, shape: Target) -> dict[str, Array]
         "errors": error.sum(),
         "squares": (error**2).sum(),
     }
-    for part in having(target.structure.parts, "mean"):
+    for part in all_of(target.structure.parts, MeanTerm):
         # A block that trusts the rows too much leaves too little error along its own term.
         term = jnp.where(target.data.weight > 0, part.mean(state, target.data), 0.0)
         found[f"error along {part.name}"] = (error * term).sum() ** 2 / ((term**2).sum() + 1e-12)
@@ -249,7 +254,7 @@ def _stein_terms(state: State, target: Target, shape: Target) -> dict[str, Array
     position.pop("latent", None)  # Its density ends at its limits, so it is integrated out.
     slopes, parts = jax.grad(log_joint)(position), target.structure.parts
     # The identity does not hold for coefficients whose density ends at a margin.
-    names = ["common"] * (not having(parts, "margin")) + [
+    names = ["common"] * (not all_of(parts, Constraint)) + [
         n for part in parts for n in part.fields()
     ]
     terms = {

@@ -20,13 +20,13 @@ def prior_and_covariance(kind):
     if kind == "shocks":
         steps, state = GAPS[:4].cumsum(), state._replace(shock_variance=0.7, shock_persistence=-0.6)
         covariance = 0.7 * linalg.block_diag((-0.6) ** np.abs(steps[:, None] - steps), 1.0)
-        return fields["shocks"].distribution(state, target), covariance
+        return fields["shocks"].law(state, target), covariance
     variances = state.path_variance * prior.own["paths"].profile
     walk = np.minimum.outer(variances[:4].cumsum(), variances[:4].cumsum())
     covariance = (
         linalg.block_diag(walk, variances[4]) if kind == "random-walk" else np.diag(variances)
     )
-    return fields["path"].distribution(state, target), covariance
+    return fields["path"].law(state, target), covariance
 
 
 @pytest.mark.usefixtures("x64")

@@ -81,7 +81,7 @@ def test_each_move_of_switching_units_samples_the_exact_posterior():
     flags = dict.fromkeys(["free", "is_settled"], np.ones((BATCH, 7), bool))
     shares = dict.fromkeys(["stickiness", "settled_share"], np.full(BATCH, 0.8))
     axes = states.axes | dict.fromkeys(flags, "unit") | dict.fromkeys(shares, "")
-    states = State.of(states.along() | flags | shares, axes)
+    states = State.of(dict(states) | flags | shares, axes)
     truth = exact.posterior(target)
     assert largest_z(target, states, truth=truth, warmup=100, draws=200) < LIMIT
     assert largest_z(target, states, truth=truth, warmup=150, off=["split_merge"]) < LIMIT

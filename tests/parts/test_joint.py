@@ -33,6 +33,30 @@ class UnitScales(parts.Part):
         return jnp.asarray(state.log_scale)
 
 
+@dataclass(frozen=True)
+class ByGroup(parts.Part):
+    """Fields by group in the mean and the variance, one of them with a learned spread."""
+
+    def terms(self, context):
+        return {"own": [parts.Term("lag 1"), parts.Term("regressor 1")]}
+
+    def fields(self):
+        def responses(state, _):
+            return parts.Normal(0.0, state.response_sd**2)
+
+        return {
+            "response_sd": parts.Field(parts.LogNormal(-0.5, 0.4)),
+            "response": parts.Field(responses, jnp.zeros((2, 1)), "column component"),
+            "unrest": parts.Field(dist.Gamma(2.0, 2.0), axes="component"),
+        }
+
+    def mean(self, state, data):
+        return (state.own("response")[:, None] * jnp.tanh(data.own[self.name])).sum(0)
+
+    def log_variance(self, state, data):
+        return state.own("unrest") * jnp.tanh(data.own[self.name][1]) ** 2
+
+
 MODELS = {
     "units": Model(
         slopes="unit", unit_effects="normal", initial=True, variance="unit", unit_means=True
@@ -40,6 +64,10 @@ MODELS = {
     "paths": Model(effects="random-walk", ar="group"),
     "adaptive": CATALOGUE["adaptive"],
     "a user's": Model(parts=(Saturation(), UnitScales())),
+    "a user's by group": Model(parts=(ByGroup(),)),
+    "a user's by group, with more": Model(
+        parts=(ByGroup(),), unit_effects="normal", errors="student", sampler="ordered"
+    ),
     "pitman-yor": Model(groups="pitman-yor"),
     "binary": Model(outcome="binary"),
     "censored": Model(outcome="censored", bounds=(-1, 2), variance="unit"),
@@ -59,12 +87,12 @@ def test_the_models_have_every_part():
     built_in = {
         kind for kind in parts.Part.__subclasses__() if kind.__module__.startswith("bgre_jax")
     }
-    assert used == built_in | {Saturation, UnitScales}
+    assert used == built_in | {Saturation, UnitScales, ByGroup}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.exhaustive_cases("pitman-yor", "binary", "censored", "mfm")
+@pytest.mark.exhaustive_cases("pitman-yor", "binary", "censored", "mfm", "*with more")
 def test_a_sweep_keeps_the_density_that_its_parts_declare(name):
     checks = joint_test(MODELS[name])
     assert checks["passed"].all(), checks

@@ -162,6 +162,49 @@ def test_a_field_by_unit_with_no_block_gives_the_built_in_parts_forecasts():
     np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.08)
 
 
+@dataclass(frozen=True)
+class GroupSlope(parts.Part):
+    """The first regressor's coefficient, by group, as ``slopes="group"`` would have it."""
+
+    is_linear = True
+
+    def terms(self, context):
+        return {"own": [parts.Term("regressor 1")]}
+
+    def fields(self):
+        return {"response": parts.Field(parts.Normal(0.0, 1.0), axes="component")}
+
+    def mean(self, state, data):
+        return state.own("response") * data.own[self.name][0]
+
+
+@pytest.mark.slow
+def test_a_field_by_group_finds_groups_that_differ_in_nothing_else(tmp_path):
+    rng, sign = np.random.default_rng(0), np.repeat([1.0, -1.0], [21, 11])
+    x, noise = rng.normal(size=(2, 32, 13))
+    index = pd.MultiIndex.from_product([range(32), range(13)], names=["firm", "year"])
+    table = pd.DataFrame({"x": x.ravel(), "y": (sign[:, None] * x + noise / 2).ravel()}, index)
+    table = table.reset_index()
+    past, future = table[table["year"] < 12], table[table["year"] == 12].assign(x=2.0)
+    model = bg.Model(parts=(GroupSlope(),))
+    quiet_fit("y ~ x", past[past["firm"] < 31], model=model, draws=500).save(tmp_path / "fit.nc")
+    fit = bg.load(tmp_path / "fit.nc")
+
+    np.testing.assert_array_equal(fit.groups()["group"] != fit.groups()["group"][0], sign[:31] < 0)
+    scale = float(fit.estimate.posterior.design.scale)
+    gap = -np.diff(fit.group_summary()["response"]) * scale
+    assert gap == pytest.approx(2.0, abs=0.2)
+    assert "response" in fit.summary().index
+    # The last firm was not fitted, and is placed by its own past.
+    forecast = fit.forecast(future=future.drop(columns="y"), data=past).to_frame()
+    np.testing.assert_allclose(forecast["mean"], 2 * sign, atol=0.35)
+
+
+def test_a_field_by_group_is_refused_where_units_switch():
+    with pytest.raises(bg.InputError, match="With switching, a part cannot"):
+        prepare(FORMULA, firms(), **KEYS, model=bg.Model(parts=(GroupSlope(),), switching=True))
+
+
 @pytest.mark.parametrize(
     ("part", "message"),
     [
@@ -170,7 +213,8 @@ def test_a_field_by_unit_with_no_block_gives_the_built_in_parts_forecasts():
         ("history", "instances of frozen dataclasses"),
         (parts.Shocks(), "that part's option"),
         (with_field("variance"), "name is taken"),
-        (with_field(axes="component"), "grouped columns instead"),
+        (with_field(axes="row component"), "also by row or unit"),
+        (part_with(fields=lambda _: {"a": parts.Field(None, 0.0, "component")}), "has no prior"),
         (with_field(axes="row unit"), "redraw"),
         (with_prior(lambda *_: parts.Gamma(2.0, 2.0)), "Give it a start and a support"),
         (with_prior(distributions.Poisson(2.0)), "is discrete"),

@@ -157,7 +157,7 @@ def _fading_traits(target, labels):
         heeded[0, others] = 0
         seen = traits._replace(known=heeded, blur=blur * heeded)
         seen = target._replace(data=target.data._replace(traits=seen))
-        chance = special.beta(*np.add(SETTLED_PRIOR, [(~lost).sum(), lost.sum()]))
+        chance = special.beta(*np.add([*SETTLED_PRIOR], [(~lost).sum(), lost.sum()]))
         chance *= np.prod(stats.norm.pdf(numbers[0, others]) * np.exp(-blur[0, others] / 2))
         total += chance * np.prod([_traits(seen, labels == group) for group in set(labels)])
     return total
@@ -193,7 +193,7 @@ def _table_prior(target, labels):
     for free in map(np.array, itertools.product([False, True], repeat=len(labels))):
         if chance := by_table[~free].prod():
             counts = (free & is_listed).sum(), (~free).sum()
-            chance *= special.beta(*np.add(DISTRUST_PRIOR, counts))
+            chance *= special.beta(*np.add([*DISTRUST_PRIOR], counts))
             total += chance * _urn(target.prior, labels[free])
     return total
 

@@ -124,12 +124,31 @@ def make_prior(case, *, learned):
     )
 
 
+AXES = {
+    name: axes
+    for axes, names in {
+        "": "clock concentration variance_scale path_variance shock_variance shock_persistence df "
+        "skew unit_df distrust",
+        "column": "common common_variance group_mean group_variance unit_variance volatility",
+        "component": "sizes log_weights variance",
+        "unit": "labels unit_precision free",
+        "row": "shocks",
+        "column component": "group log_sticks",
+        "column unit": "unit",
+        "row component": "path",
+        "row unit": "row_precision row_skew",
+    }.items()
+    for name in names.split()
+}
+
+
 def simulate(case, prior, size, rng):
     """Exact draws of the parameters and the data together: a batch of targets, and of states."""
     partition = _draw_partition(case, prior, size, rng)
-    state = State(
-        clock=np.zeros(size, np.int32), **partition, **_draw_parameters(case, prior, size, rng)
+    values = (
+        {"clock": np.zeros(size, np.int32)} | partition | _draw_parameters(case, prior, size, rng)
     )
+    state = State.of({name: one for name, one in values.items() if one is not None}, AXES)
 
     state, traits = _with_traits(state, rng) if case.traits else (state, None)
 
@@ -174,7 +193,7 @@ def _with_traits(state, rng):
         levels.append((races == races.max(1, keepdims=True)) * known)
     known = repeat(HAS_TRAIT, shape[0])
     fields = {"trait_variance": variance, "trait_mean": mean, "trait_odds": odds}
-    state = State.of(state.along() | fields, state.axes | dict.fromkeys(fields, "column component"))
+    state = State.of(dict(state) | fields, state.axes | dict.fromkeys(fields, "column component"))
     return state, TraitValues(numbers * known, known, 0 * known, np.concatenate(levels, 1))
 
 
@@ -185,19 +204,19 @@ def moments(state, data):
         + np.einsum("bjrn,bj->brn", data.common, state.common)
         + np.einsum("bjrn,bjn->brn", data.unit, state.unit)
     )
-    if state.path is not None:
+    if "path" in state:
         location += own(state.path, state.labels)
-    if state.shocks is not None:
+    if "shocks" in state:
         location += state.shocks[:, :, None]
     variance = own(state.variance, state.labels)[:, None]
     variance = variance * np.exp(
         np.einsum("bjrn,bj->brn", data.own["volatility"], state.volatility)
     )
-    if state.unit_precision is not None:
+    if "unit_precision" in state:
         variance = variance / state.unit_precision[:, None]
-    if state.skew is not None:
+    if "skew" in state:
         location += np.sqrt(variance) * state.skew[:, None, None] * state.row_skew
-    if state.row_precision is not None:
+    if "row_precision" in state:
         variance = variance / state.row_precision
     return location, np.sqrt(variance)
 

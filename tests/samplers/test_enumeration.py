@@ -57,7 +57,7 @@ def panel(case, *, spread=1.0, **changes):
         common=states.common.clip(-0.9, 0.9) if case.stationary else states.common,
         sizes=generative.count_sizes(labels, case.capacity),
         unit=np.zeros_like(states.unit),
-        free=None if states.free is None else np.ones_like(states.free),
+        **({"free": np.ones_like(states.free)} if "free" in states else {}),
     )
     return target._replace(data=generative.with_outcome(data, outcome, case)), states
 

@@ -85,24 +85,24 @@ def statistics(state, target):
         del found["concentration"]
     if data.known is not None:
         del found["n_groups"]
-    if state.path is not None:
+    if "path" in state:
         found["path"] = own(state.path, labels)[:, :4, 5]
-    if state.shocks is not None:
+    if "shocks" in state:
         found["shocks"] = state.shocks[:, :4]
     for name in ("row_precision", "row_skew"):
         if (values := getattr(state, name)) is not None:
             found[name] = np.column_stack([values[:, 2, 5], (values * WEIGHT).sum((1, 2))])
-    if state.unit_precision is not None:
+    if "unit_precision" in state:
         found["unit_precision"] = state.unit_precision[:, [0, 5]]
     if data.traits is not None:
         for name in ("trait_mean", "trait_variance", "trait_odds"):
             found[name] = own(getattr(state, name), labels)[..., 0]
         found["trait"] = np.abs(data.traits.numbers[..., 0] - found["trait_mean"])
         found["level"] = (data.traits.levels[..., 0] * found["trait_odds"]).sum(1)
-    if state.free is not None:
+    if "free" in state:
         found["free"] = state.free[:, :N_UNITS].sum(1)
         found["name"] = np.minimum(labels[:, [0, 3, 4]], 2)
-    if state.log_sticks is not None:
+    if "log_sticks" in state:
         found["label"] = np.column_stack([labels[:, 0], labels.max(1)])
         found["sticks"] = state.log_sticks[:, 1, :3]
     return {

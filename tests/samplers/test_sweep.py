@@ -29,7 +29,7 @@ def finish(targets, states, count=8):
 
 
 def assert_same_draws(first, second):
-    for name, values in first._asdict().items():
+    for name, values in first.items():
         if values is not None:
             other = getattr(second, name)
             other = other[..., : values.shape[-1]] if name in first.along("component") else other

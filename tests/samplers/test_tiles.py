@@ -9,7 +9,7 @@ import pytest
 import bgre_jax as bg
 from benchmarks.structures.__main__ import RELATED, problem
 from benchmarks.structures.designs import Regimes, long_table
-from bgre_jax.core import likelihood as tiles
+from bgre_jax.core import tiles
 from bgre_jax.samplers import gibbs
 from bgre_jax.samplers.sampler import compose
 from tests.samplers import generative
@@ -74,7 +74,7 @@ def test_tiles_change_no_draw_of_units_that_move_or_are_related(
 
     def finish():
         def chain(target, state):
-            sweep = compose(family.sampler.blocks(target), target, None)
+            sweep = compose(family.sampler.blocks(target), target).step
             return jax.lax.scan(lambda state, key: (sweep(key, state)[0], None), state, keys)[0]
 
         return quickly_compiled(chain)(target, start)

@@ -10,10 +10,10 @@ from bgre_jax._runtime.arrays import Values
 from bgre_jax._runtime.checks import require_memory
 from bgre_jax._runtime.robust import last_known
 from bgre_jax._runtime.tracing import pad_to, padded_size
-from bgre_jax.core.likelihood import padded_units
 from bgre_jax.core.partition import PartitionPrior
 from bgre_jax.core.state import ABSENT
 from bgre_jax.core.terms import mean_of
+from bgre_jax.core.tiles import padded_units
 from bgre_jax.errors import InputError
 from bgre_jax.models.grouping import Grouping, link_arrays
 from bgre_jax.models.hyperpriors import partition_constants

@@ -24,10 +24,10 @@ from bgre_jax._runtime.arrays import (
 from bgre_jax._runtime.programs import program
 from bgre_jax._runtime.random import Key, log_gamma, mass, normal, normal_between, split, uniform
 from bgre_jax.core.distributions import Field
-from bgre_jax.core.likelihood import Tiled, tiled
 from bgre_jax.core.moves import MoveInfo, accept, random_walk
 from bgre_jax.core.partition import Chooser, first_capacity, new_state, with_labels
 from bgre_jax.core.state import Block, State, every, takes_streams
+from bgre_jax.core.tiles import Tiled, tiled
 from bgre_jax.families.cointegration.design import CorrectionTarget
 from bgre_jax.samplers.sampler import Costs, Draws
 from bgre_jax.samplers.split_merge import plan_split
@@ -238,7 +238,7 @@ def _log_odds_of_sides(
 
     start = is_anchor.astype(float), jnp.zeros(len(members))
     log_odds = jax.lax.fori_loop(0, _ROUNDS, refine, start)[1]
-    if (representatives := target.structure.partition.representatives(merged, target)) is not None:
+    if (representatives := target.structure.partition.leaders(merged, target)) is not None:
         log_odds = jnp.zeros_like(log_odds).at[representatives].add(log_odds)
     return log_odds.clip(-30.0, 30.0)
 

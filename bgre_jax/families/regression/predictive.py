@@ -16,17 +16,20 @@ from bgre_jax._runtime.programs import on_cores, program
 from bgre_jax._runtime.random import Key, Noise, categorical, fold_in, key_words, split
 from bgre_jax._runtime.tracing import pad_to, power_of_two_above, power_of_two_below
 from bgre_jax.core.design import Design, raw_columns, remember
-from bgre_jax.core.likelihood import (
-    component_likelihood,
-    component_parameters,
-    log_likelihood,
-    padded_rows,
-)
+from bgre_jax.core.likelihood import component_likelihood, component_parameters, log_likelihood
 from bgre_jax.core.moves import unit_block
-from bgre_jax.core.part import Part, Step, has_fields, owner
+from bgre_jax.core.part import (
+    ClusteringCovariates,
+    ErrorDistribution,
+    Part,
+    Step,
+    all_of,
+    one_of,
+)
 from bgre_jax.core.state import State, grow, run_block
 from bgre_jax.core.target import Target, redraw_rows
 from bgre_jax.core.terms import Memory
+from bgre_jax.core.tiles import padded_rows
 from bgre_jax.errors import InputError
 from bgre_jax.families.base import Origins
 from bgre_jax.families.regression.tables import (
@@ -150,7 +153,7 @@ def simulate(
         if (share := origin.correlation) is not None:
             shared = jnp.roll(noise.normal(fold_in(key, _SHARED_STREAM)), origin.missed, 0)
             error = jnp.sqrt(1 - share) * error + jnp.sqrt(share) * shared
-        for part in reversed(parts):
+        for part in reversed(all_of(parts, ErrorDistribution)):
             error = part.disturb(own, error, draws, noise)
         return error
 
@@ -276,7 +279,7 @@ def draw_newcomers(posterior: Posterior, states: State, origins: Origins, key: n
     if membership is not None:
         data = data._replace(membership=pad_to(membership.T, data.active.shape))
 
-    if part := owner(structure.parts, "log_traits"):
+    if part := one_of(structure.parts, ClusteringCovariates):
         table, scales = traits or TraitTable.empty(len(series.y)), posterior.prior.own[part.name]
         values = trait_values(table, scales, len(data.active))
         levels = pad_to(values.levels, (states.trait_odds.shape[1], len(data.active)))
@@ -320,18 +323,18 @@ def with_new_groups(rng_key: Key, state: State, target: Target) -> State:
 
 def _on_rows(state: State, target: Target, periods: Values) -> State:
     """The state as the new units' rows see it, with starting values for what is theirs."""
-    changes = {}
-    for name, field in target.structure.fields().items():
+    values, fields = dict(state), target.structure.fields()
+    for name, field in fields.items():
         if "unit" in (axes := field.axes.split()):
-            changes[name] = field.starting_value(target, len(state.sizes))
+            values[name] = field.starting_value(target, len(state.sizes))
         elif "row" in axes:
-            changes[name] = jnp.take(getattr(state, name), periods, axes.index("row"))
-    return state._replace(**changes)
+            values[name] = jnp.take(state[name], periods, axes.index("row"))
+    return State.of(values, state.axes | {name: field.axes for name, field in fields.items()})
 
 
 def _log_likelihoods(state: State, target: Target) -> Array:
     """(K, N) By component. A short chain could not move far from given latent outcomes."""
-    if state.latent is None:
+    if "latent" not in state:
         return component_likelihood(state, target)(component_parameters(state, target))
     components, marginal = jnp.arange(len(state.sizes))[:, None], state._replace(latent=None)
     return jax.vmap(lambda component: log_likelihood(marginal._replace(labels=component), target))(
@@ -342,14 +345,14 @@ def _log_likelihoods(state: State, target: Target) -> Array:
 def _draw_units(rng_key: Key, state: State, target: Target) -> State:
     """One exact draw, or a short chain where the label step conditions on latent variables."""
     parts = target.structure.parts
-    blocks = [unit_block(part) for part in parts if has_fields(part, "unit")]
+    blocks = [unit_block(part) for part in parts if part.fields_along("unit")]
 
     def sweep(count: Array, state: State) -> State:
         key_labels, key_units, key_rows, *keys = split(fold_in(rng_key, count), 3 + len(blocks))
         log_odds = _log_likelihoods(state, target)
         log_odds += target.structure.partition.log_label_prior(state, target)
         state = state._replace(labels=categorical(key_labels, log_odds)[0])
-        if state.latent is not None:
+        if "latent" in state:
             state = redraw_rows(fold_in(key_rows, count), state, target)
         state = redraw_rows(key_rows, draw_unit_coefficients(key_units, state, target), target)
         for key, block in zip(keys, blocks, strict=True):

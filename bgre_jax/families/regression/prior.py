@@ -11,7 +11,10 @@ from bgre_jax._runtime.programs import precision
 from bgre_jax.core import distributions
 from bgre_jax.core.data import Data, Hyperprior
 from bgre_jax.core.moves import occupied_margin
-from bgre_jax.core.part import having
+from bgre_jax.core.part import (
+    Constraint,
+    all_of,
+)
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target
 from bgre_jax.errors import InputError
@@ -55,7 +58,7 @@ def _allowed_draws(target: Target, size: int, count: int, seed: int) -> State:
         state = Layout(target, size).draw(key_state)
         log_odds = log_label_prior(state, target) + jnp.zeros(len(state.labels))
         state = labelled(key_labels, state, log_odds, target)
-        if not having(target.structure.parts, "margin"):
+        if not all_of(target.structure.parts, Constraint):
             return state, jnp.array(True)
         return state, (occupied_margin(state, target) > 0).all()
 
@@ -82,9 +85,7 @@ def log_prior(posterior: Posterior, data: Data, regressors: list[str]) -> dict[s
     with precision():
         names = [name for name in fields if _is_top_level(name, target)]
         names = [
-            name
-            for name in names
-            if not distributions.is_fixed(fields[name].distribution(first, target))
+            name for name in names if not distributions.is_fixed(fields[name].law(first, target))
         ]
 
         def terms(state: State) -> dict[str, Array]:
@@ -119,7 +120,7 @@ def _is_top_level(name: str, target: Target) -> bool:
 def _terms(name: str, state: State, target: Target) -> Array:
     """The log prior of a field's entries in one row, with 0 for those that the model ignores."""
     distribution, value = (
-        parameter_fields(target)[name].distribution(state, target),
+        parameter_fields(target)[name].law(state, target),
         getattr(state, name),
     )
     counts = distribution.where if isinstance(distribution, distributions.Learned) else True

@@ -13,10 +13,11 @@ from bgre_jax._runtime.programs import program
 from bgre_jax._runtime.tracing import as_array, is_traced, namespace, padded_size
 from bgre_jax.core.data import Data, Hyperprior
 from bgre_jax.core.design import Design
-from bgre_jax.core.likelihood import inverse_scale, padded_rows, row_mean
-from bgre_jax.core.part import Part
+from bgre_jax.core.likelihood import inverse_scale, row_mean
+from bgre_jax.core.part import Part, with_group_parameters
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Structure
+from bgre_jax.core.tiles import padded_rows
 from bgre_jax.families import base
 from bgre_jax.families.base import FittedRows, Groups, Parameters
 from bgre_jax.forecasting.mixture import Mixture
@@ -130,7 +131,8 @@ def group_parameters(
 ) -> dict[str, np.ndarray]:
     """See `Family`."""
     design, (states, _, matches) = posterior.design, groups
-    own = unit_draws(states, (), np.zeros(0, int), np.zeros(0, int), matches)
+    varying = with_group_parameters(posterior.structure.parts)
+    own = unit_draws(states, varying, np.zeros(0, int), np.zeros(1, int), matches)
     nothing = {scope: np.zeros(len(getattr(design, scope).source)) for scope in ("common", "unit")}
     slopes = slope_draws(design, group=np.swapaxes(own.group, 0, 1), **nothing)
     named = zip(parameters(posterior, regressors).coefficients, slopes, strict=True)
@@ -138,6 +140,11 @@ def group_parameters(
         "effect": group_effects(posterior, groups).mean(2),
         "sigma": np.sqrt(own.variance) * design.scale,
         **{name: values for name, values in named if np.ndim(values)},
+        **{
+            name: own[name]
+            for name in own
+            if states.axes[name] == "component" and name != "variance"
+        },
     }
 
 

@@ -167,7 +167,7 @@ def beliefs_of(posterior: Posterior, told: np.ndarray) -> Beliefs:
     settle on a few rules, and none of them is true, so those that units like alone stay in play.
     """
     design, states = posterior.design, posterior.draws.states
-    trust = 1.0 if states.distrust is None else 1 - float(states.distrust.mean())
+    trust = 1 - float(np.mean(states.get("distrust", 0.0)))
     told = trust * told[:, : design.told.shape[1]]
     chances = np.column_stack([told, 1 - told.sum(1)]).clip(0)
 

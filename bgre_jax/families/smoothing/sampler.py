@@ -281,7 +281,7 @@ class SmoothingSampler:
             partitions.append(partition.admissible(labels, target))
         n_components = max(int(target.prior.n_named), *(labels.max() + 1 for labels in partitions))
         if partition.can_grow:
-            n_components = power_of_two_above(max(n_components + partition.spare_components, 32))
+            n_components = power_of_two_above(max(n_components + partition.spare_slots, 32))
         return [_start(target, labels, n_components) for labels in partitions]
 
     def costs(self, target: SmoothingTarget) -> Costs:

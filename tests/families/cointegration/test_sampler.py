@@ -93,7 +93,7 @@ def means(states, target):
 def three_sweeps(target, states, outcomes, keys):
     def of_trial(state, outcome, keys):
         own = target._replace(data=target.data._replace(outcome=outcome))
-        sweep = compose(CorrectionSampler().blocks(own), own, None)
+        sweep = compose(CorrectionSampler().blocks(own), own).step
 
         def step(state, key):
             # This clock makes the splits and merges run in every sweep.
