@@ -60,7 +60,7 @@ class Sums(NamedTuple):
         totals = np.zeros((3, len(x)))
         for part, is_shaped, error, inverse in self._errors(rows, x, _AT_ONCE):
             table = self.table.column(part) if self.table and is_shaped else None
-            value, density, slope = components.law(error, table)
+            value, density, slope = components.distribution(error, table)
             for total, terms in zip(
                 totals, (value, density * inverse, slope * inverse**2), strict=True
             ):
@@ -178,7 +178,7 @@ class Curves:
         if outcome is not None and not np.isnan(outcome).all():
             x = np.sort([*x, np.where(np.isnan(outcome), self._low, outcome)], axis=0)
         x = np.array([self._low, *x.clip(self._low, self._high), self._high]).T
-        inner = sums.law(rows.repeat(x.shape[1] - 2), x[:, 1:-1].ravel())
+        inner = sums.distribution(rows.repeat(x.shape[1] - 2), x[:, 1:-1].ravel())
         values = np.pad(inner.reshape(3, len(x), -1), [(0, 0), (0, 0), (1, 1)])
         values[0, :, -1] = 1
         values[0] = np.maximum.accumulate(values[0].clip(0, 1), axis=1)
@@ -284,7 +284,7 @@ class Curves:
         warped = np.arcsinh((np.array([start, end]) - centre) / spread)
         x = np.where(cells.width > 2 * spread, centre + spread * np.sinh(warped.mean(0)), np.nan)
         x = np.where((start < x) & (x < end), x, start + cells.width / 2)
-        found = self._sums.law(self._rows[curves], x)
+        found = self._sums.distribution(self._rows[curves], x)
         found[0] = found[0].clip(least, most)
 
         share = (x - start) / cells.width

@@ -58,10 +58,10 @@ def logpdf(mixture: Mixture, x: Array) -> Array:
 
 
 @_unless_linked(limited.cdf)
-@over_rows(lambda sums, rows, x: sums.law(rows, x)[0].clip(0, 1), per_row=4)
+@over_rows(lambda sums, rows, x: sums.distribution(rows, x)[0].clip(0, 1), per_row=4)
 def cdf(row: Centred, x: Array) -> Array:
     """``cdf(mixture, x)``: the distribution function."""
-    return jnp.clip(row.law(x - row.centre)[0], 0, 1)
+    return jnp.clip(row.distribution(x - row.centre)[0], 0, 1)
 
 
 @_unless_linked(limited.quantile)

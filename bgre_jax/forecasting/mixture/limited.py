@@ -144,7 +144,7 @@ def cdf(mixture: Mixture, link: Link, y: Any, *, strict: bool = False) -> np.nda
 
     def of_rows(sums: Sums, rows: np.ndarray, link: Link, y: np.ndarray) -> np.ndarray:
         z = link.at_most(y, strict=strict)
-        return np.where(np.isinf(z), z > 0, sums.law(rows, z)[0].clip(0, 1))
+        return np.where(np.isinf(z), z > 0, sums.distribution(rows, z)[0].clip(0, 1))
 
     return _by_row(of_rows, mixture, link, y, per_row=4)
 

@@ -43,7 +43,7 @@ class Centred(NamedTuple):
     def distribution(self, x: Array) -> tuple[Array, Array, Array]:
         """The distribution function, the density and its slope at the centred points `x`."""
         inverse = 1 / self.scale
-        terms = components.law((x[..., None] - self.loc) * inverse, self.table)
+        terms = components.distribution((x[..., None] - self.loc) * inverse, self.table)
         value, density, slope = (
             (term * (self.weight * inverse**order)).sum(-1) for order, term in enumerate(terms)
         )
@@ -132,7 +132,7 @@ def survey(
         room = walk.direction * (end - walk.position)
         width = jnp.minimum(walk.width, room)
         x = walk.position + walk.direction * width * _NODES
-        cdf = row.law(x)[0]
+        cdf = row.distribution(x)[0]
         tail = jnp.where(walk.direction > 0, 1 - cdf, cdf)
         # Rounding leaves a tail that never reaches zero, which the exponential would inflate.
         integrand = jnp.where(tail > 1e-14, tail**2, 0) * stretch(x)
@@ -224,7 +224,7 @@ def solve_quantile(row: Centred, probability: Array, guess: Array) -> tuple[Arra
     finest, typical = row.scale.min(), row.typical_scale()
 
     def step(root: _Root) -> _Root:
-        cdf, density, slope = row.law(root.x)
+        cdf, density, slope = row.distribution(root.x)
         below = cdf < probability
         low, high = jnp.where(below, root.x, root.low), jnp.where(below, root.high, root.x)
         # On the logit scale the tails are nearly straight.
