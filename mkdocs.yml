@@ -53,6 +53,7 @@ plugins:
           paths: [.]
           options:
             docstring_style: numpy
+            extensions: [docs/mathml.py]
             show_root_heading: true
             show_root_full_path: false
             show_source: false
