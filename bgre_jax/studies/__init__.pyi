@@ -1,5 +1,7 @@
 from .backtests.result import Backtest as Backtest
 from .executors import cluster as cluster
+from .figures import plot as plot
+from .figures import report as report
 from .investment import compustat_panel as compustat_panel
 from .investment import twelve_models as twelve_models
 from .joint import joint_test as joint_test
@@ -8,7 +10,5 @@ from .simulation.designs import design as design
 from .simulation.metrics import Estimate as Estimate
 from .simulation.named import STUDIES as STUDIES
 from .simulation.named import paper_table as paper_table
-from .tables import plot as plot
-from .tables import report as report
 from .tables import to_latex as to_latex
 from .tables import to_markdown as to_markdown

@@ -1,4 +1,8 @@
-"""Running independent jobs in this process, or on any executor."""
+"""Running independent jobs in this process, on any `concurrent.futures.Executor`, or on dask.
+
+A lost job, a dead scheduler or an empty cluster raises an `InputError`, so that no call waits for
+ever. dask is optional, and is imported only if the user asks for a cluster or brings one.
+"""
 
 import contextlib
 import itertools
@@ -16,37 +20,102 @@ import jax
 from bgre_jax import __version__
 from bgre_jax._runtime.checks import check_whole
 from bgre_jax._runtime.programs import FORKED, available_devices, on_this_device, share_of_cores
-from bgre_jax._runtime.progress import bar
 from bgre_jax.errors import InputError
 from bgre_jax.panel.messages import optional_module, printable, quoted
 
 if TYPE_CHECKING:
     from distributed.cfexecutor import ClientExecutor
 
-
-# --------------------------------------------------------------------------------------------------
-# Starting or joining a dask cluster, and watching over its workers.
-
-
+Key = TypeVar("Key")
 Result = TypeVar("Result")
 
+_POLL_SECONDS = 1.0
 _MOST_WORKERS = 1024
 _CONNECT_SECONDS = 10
-_PATIENCE = "30s"
+_NO_WORKERS_TIMEOUT = "30s"
 """How long a cluster may have no workers, unless dask's setting for that says otherwise."""
+
+
+def check_executor(executor: object) -> None:
+    """Refuse a non-executor, and a pool that forks, since JAX hangs in a forked process."""
+    if executor is not None and not isinstance(executor, Executor):
+        raise InputError(
+            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
+            "For a dask Client, give client.get_executor(pure=False)."
+        )
+    context = getattr(executor, "_mp_context", None)
+    if context is not None and context.get_start_method() == "fork":
+        raise InputError(f"This executor forks its processes. {FORKED}")
+
+
+def run_jobs(
+    jobs: Iterable[tuple[Key, Callable[[], Result]]], executor: Executor | None, most_pending: int
+) -> Iterator[tuple[Key, Result]]:
+    """Yield each job's key and result as it finishes, with at most `most_pending` submitted."""
+    if executor is None:
+        yield from ((key, job()) for key, job in jobs)
+        return
+    submit, check = _submit_and_check(executor)
+    killed = getattr(sys.modules.get("distributed"), "KilledWorker", futures.BrokenExecutor)
+    waiting = iter(jobs)
+    pending: dict[Future[Result], Key] = {}
+    try:
+        check()
+        while True:
+            for key, job in itertools.islice(waiting, most_pending - len(pending)):
+                pending[submit(job)] = key
+            if not pending:
+                return
+            futures.wait(pending, _POLL_SECONDS, futures.FIRST_COMPLETED)
+            # `wait` overlooks a future that was cancelled before it began.
+            done = [future for future in pending if future.done()]
+            check()
+            for future in done:
+                yield pending.pop(future), future.result()
+    except (futures.CancelledError, futures.BrokenExecutor, killed) as error:
+        raise InputError(
+            "The executor lost a job, because it was shut down or restarted, or a worker died, "
+            "as one does for want of memory. Repeat the call on a new one. A study that has a "
+            "folder goes on from its finished batches."
+        ) from error
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _submit_and_check(executor: Executor) -> tuple[Callable[..., Future], Callable[[], None]]:
+    """Two functions: one submits a job, and one raises if pending jobs can no longer finish."""
+    dask_executor = getattr(sys.modules.get("distributed.cfexecutor"), "ClientExecutor", ())
+    if isinstance(executor, dask_executor):
+        workers = _DaskWorkers(executor)
+        return workers.submit, workers.check
+    if isinstance(executor, futures.ThreadPoolExecutor):
+        return lambda job: executor.submit(on_this_device(job)), lambda: None
+    return executor.submit, lambda: None
 
 
 @contextlib.contextmanager
 def cluster(workers: int | None = None, scheduler: str | None = None) -> Iterator[Executor | None]:
-    """Yield a dask executor for `study` or `backtest`, or None if neither argument is given.
+    """Start or join a dask cluster, as a context manager.
 
     Parameters
     ----------
     workers
-        Start this many processes, which listen on the loopback interface alone. A script that
+        Start this many local processes, which listen only on the loopback interface. A script that
         does so needs an ``if __name__ == "__main__":`` guard.
     scheduler
         The address of a running scheduler, whose workers have this version of the package.
+
+    Returns
+    -------
+    context manager
+        It gives an ``executor`` for `study` or `backtest`, or None if neither argument is given.
+
+    Examples
+    --------
+    >>> with bg.studies.cluster(workers=1) as executor:  # As in bg.study(..., executor=executor).
+    ...     executor.submit(sum, [1, 2]).result()
+    3
     """
     if workers is None and scheduler is None:
         yield None
@@ -77,22 +146,22 @@ def cluster(workers: int | None = None, scheduler: str | None = None) -> Iterato
         yield stack.enter_context(client).get_executor(pure=False)
 
 
-class Workers:
-    """The workers behind a dask client's executor. They may come and go."""
+class _DaskWorkers:
+    """Tracks the workers behind a dask executor, which may join or leave during a run."""
 
     def __init__(self, executor: Executor) -> None:
         self._executor, self._client = executor, cast("ClientExecutor", executor)._client
         self._threads: dict[str, int] = {}
 
     def check(self) -> None:
-        """Refuse a cluster that has gone, stays empty, or has a worker of another version."""
+        """Raise if the scheduler is gone, has no workers, or has one of another version."""
         try:
             threads = self._client.nthreads() or self._await_workers()
             new = [*threads.keys() - self._threads.keys()]
-            # Only the standard library is sure to be the same there.
+            # A worker may lack this package, so it is asked through the standard library.
             ask = pkgutil.resolve_name, "bgre_jax:__version__"
             versions = self._client.run(*ask, workers=new, on_error="return") if new else {}
-        except (OSError, RuntimeError, AttributeError) as error:  # The last, by a closed client.
+        except (OSError, RuntimeError, AttributeError) as error:  # A closed client raises the last.
             raise InputError(
                 "The dask scheduler no longer answers. Start it again, and repeat the call."
             ) from error
@@ -106,18 +175,18 @@ class Workers:
         self._threads = threads
 
     def submit(self, job: Callable[[], Result]) -> Future[Result]:
-        """Run a job on its share of some worker's machine."""
+        """Submit a job, with the workers' thread counts by which it shares its host."""
         return self._executor.submit(_on_worker, job, self._threads)
 
     def _await_workers(self) -> dict[str, int]:
         import dask
 
-        patience = dask.config.get("distributed.scheduler.no-workers-timeout") or _PATIENCE
+        timeout = dask.config.get("distributed.scheduler.no-workers-timeout") or _NO_WORKERS_TIMEOUT
         try:
-            self._client.wait_for_workers(1, timeout=patience)
+            self._client.wait_for_workers(1, timeout=timeout)
         except TimeoutError as error:
             raise InputError(
-                f"The dask cluster has had no workers for {patience}. Start some with "
+                f"The dask cluster has had no workers for {timeout}. Start some with "
                 f"`dask worker {self._client.scheduler.address}`. If they are queued, allow longer "
                 "with DASK_DISTRIBUTED__SCHEDULER__NO_WORKERS_TIMEOUT=1h."
             ) from error
@@ -125,92 +194,17 @@ class Workers:
 
 
 def _on_worker(job: Callable[[], Result], threads: Mapping[str, int]) -> Result:
-    """Leave the other jobs on this host their cores, and the other workers their devices."""
+    """Run a job on its share of the host's cores, and on one device if workers share the host."""
     from distributed import get_worker
     from distributed.comm import get_address_host as host
 
-    own = get_worker().address
-    here = {own: 1} | {other: n for other, n in threads.items() if host(other) == host(own)}
+    address = get_worker().address
+    on_host = {address: 1} | {peer: n for peer, n in threads.items() if host(peer) == host(address)}
     with contextlib.ExitStack() as stack:
-        stack.enter_context(share_of_cores(sum(here.values())))
-        if len(here) > 1:
-            # Otherwise the first to start JAX takes three quarters of every GPU's memory.
+        stack.enter_context(share_of_cores(sum(on_host.values())))
+        if len(on_host) > 1:
+            # Otherwise the first worker to start JAX reserves three quarters of every GPU's memory.
             os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-            devices = available_devices()
-            stack.enter_context(jax.default_device(devices[sorted(here).index(own) % len(devices)]))
+            devices, rank = available_devices(), sorted(on_host).index(address)
+            stack.enter_context(jax.default_device(devices[rank % len(devices)]))
         return job()
-
-
-# --------------------------------------------------------------------------------------------------
-# Running independent jobs in this process, or on any executor.
-
-
-Key = TypeVar("Key")
-
-_WATCH_SECONDS = 1.0
-
-
-def check_executor(executor: object) -> None:
-    """Refuse what is neither None nor an executor, and a pool whose processes would hang."""
-    if executor is not None and not isinstance(executor, Executor):
-        raise InputError(
-            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
-            "For a dask Client, give client.get_executor(pure=False)."
-        )
-    context = getattr(executor, "_mp_context", None)
-    if context is not None and context.get_start_method() == "fork":
-        raise InputError(f"This executor forks its processes. {FORKED}")
-
-
-def run_jobs(
-    jobs: Iterable[tuple[Key, Callable[[], Result]]], executor: Executor | None, ahead: int
-) -> Iterator[tuple[Key, Result]]:
-    """Each job's result with its key, as they finish. At most `ahead` are submitted at a time."""
-    if executor is None:
-        yield from ((key, job()) for key, job in jobs)
-        return
-    submit, check = _controls(executor)
-    killed = getattr(sys.modules.get("distributed"), "KilledWorker", futures.BrokenExecutor)
-    waiting = iter(jobs)
-    pending: dict[Future[Result], Key] = {}
-    try:
-        check()
-        while True:
-            for key, job in itertools.islice(waiting, ahead - len(pending)):
-                pending[submit(job)] = key
-            if not pending:
-                return
-            futures.wait(pending, _WATCH_SECONDS, futures.FIRST_COMPLETED)
-            # `wait` overlooks a future that was cancelled before it began.
-            done = [future for future in pending if future.done()]
-            check()
-            for future in done:
-                yield pending.pop(future), future.result()
-    except (futures.CancelledError, futures.BrokenExecutor, killed) as error:
-        raise InputError(
-            "The executor lost a job, because it was shut down or restarted, or a worker died, "
-            "as one does for want of memory. Repeat the call on a new one. A study that has a "
-            "folder goes on from its finished batches."
-        ) from error
-    finally:
-        for future in pending:
-            future.cancel()
-
-
-def _controls(executor: Executor) -> tuple[Callable[..., Future], Callable[[], None]]:
-    """How to submit a job, and how to check that jobs can still finish."""
-    if isinstance(
-        executor, getattr(sys.modules.get("distributed.cfexecutor"), "ClientExecutor", ())
-    ):
-        workers = Workers(executor)
-        return workers.submit, workers.check
-    if isinstance(executor, futures.ThreadPoolExecutor):
-        return lambda job: executor.submit(on_this_device(job)), lambda: None
-    return executor.submit, lambda: None
-
-
-@contextlib.contextmanager
-def fit_counter(title: str, total: int, shown: bool | None) -> Iterator[Callable[[int], None]]:
-    """Yield a function that adds finished fits to a bar. By default, only a terminal has one."""
-    with bar(f"{title}: fits", total, shown, counted=True) as update:
-        yield lambda finished: update(advance=finished)

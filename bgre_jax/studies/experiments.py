@@ -1,4 +1,8 @@
-"""Simulation studies: the paper's, and users' own."""
+"""`study`, the entry point of Monte Carlo studies.
+
+It checks its arguments, has `simulation.runner` fit every estimator to every replication, and
+reports each metric's mean and Monte Carlo standard error beside any figure of Zhang (2020).
+"""
 
 import os
 import warnings
@@ -10,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from bgre_jax._runtime.checks import check_choice, check_whole
+from bgre_jax._runtime.progress import bar
 from bgre_jax.errors import ConvergenceWarning, InputError
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
@@ -17,27 +22,20 @@ from bgre_jax.panel.messages import count, joined, listing, printable, quoted
 from bgre_jax.panel.table import as_text
 from bgre_jax.partitions.ordered import NOT_EXACT
 from bgre_jax.samplers.sampler import Sweep, check_sweep
-from bgre_jax.studies.executors import check_executor, fit_counter
+from bgre_jax.studies.executors import check_executor
 from bgre_jax.studies.simulation.bayesian import Bayesian, Effort
 from bgre_jax.studies.simulation.designs import BuiltIn, Simulation
 from bgre_jax.studies.simulation.estimators import OwnEstimator, OwnMetrics
 from bgre_jax.studies.simulation.metrics import DIAGNOSTICS, ESTIMATES, FORECASTS, Estimate
 from bgre_jax.studies.simulation.named import PAPER_STUDIES, STUDIES, published
 from bgre_jax.studies.simulation.replicates import Replicate
-from bgre_jax.studies.simulation.runner import (
-    Cell,
-    Outcome,
-    Runner,
-    finished_outcomes,
-    study_cells,
-    work_key,
-)
+from bgre_jax.studies.simulation.runner import Cell, Outcome, Runner, study_cells, work_key
 from bgre_jax.studies.specifications import Entry, digest, labelled, refuse_unused_priors
 from bgre_jax.studies.tables import KEYS, Folder, tidy, write_results
 
 _MOST_REPS = 10**6
 _ESTIMATORS = "models, priors or draws"
-_DISAGREEMENT = 1.1
+_R_HAT_LIMIT = 1.1
 
 
 def study(
@@ -61,29 +59,29 @@ def study(
     average: bool = True,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Run one of the paper's studies, or your own.
+    """Run a Monte Carlo study: one of the paper's, or your own.
 
     Parameters
     ----------
     name
         A name in `bgre_jax.studies.STUDIES`, a list of them, or ``"all"`` for the paper's eight
-        simulations. Cells that they share are run once. None makes a study of `designs`.
+        simulations. Fits that they share are run once. Without a name, give `designs`.
     reps
-        The number of panels drawn from each design.
+        The number of replications, which are the panels drawn from each design.
     designs
         A list of names, such as ``"dgp1"``, or a mapping from labels to functions of a JAX key
         that return a `Simulation`, such as `bgre_jax.studies.design` makes. Each panel's last
         period is held out.
     models
         A list of names, or a mapping from labels to a name, a `Model`, a ``(model, prior)`` pair,
-        or a function from a key and a sample to a `bgre_jax.studies.Estimate`. A name is one of the
-        study's own, of the catalogue, or such as ``"gmm"``, ``"gfe-vns"`` or ``"tv-homo-printed"``.
-        By default the study's own, or the paper's seven.
+        or a function from a key and a sample to a `bgre_jax.studies.Estimate`. Names come from the
+        study or the catalogue, or are comparators such as ``"gmm"``, ``"gfe-vns"`` and
+        ``"tv-homo-printed"``. By default the named study's estimators, or the paper's seven.
     metrics
-        Further metrics by name: functions from an estimate and the whole `Simulation` to a number.
+        Extra metrics by name: functions from an `Estimate` and the true `Simulation` to a number.
     prior
-        For the models that have none of their own. By default ``"paper"`` in the paper's
-        studies, and ``"default"`` in ``"stationary"`` and in your own.
+        The prior of the models that are not paired with their own. By default ``"paper"`` in the
+        paper's studies, and ``"default"`` in ``"stationary"`` and in your own.
     data
         The Compustat extract that ``"investment"`` needs.
     seed
@@ -91,27 +89,28 @@ def study(
     out
         A folder for finished batches and for the tables. The same call resumes from it.
     executor
-        Any `concurrent.futures.Executor`, on which to run the batches. It does not change them.
+        Any `concurrent.futures.Executor`, on which to run the batches. It changes no result.
     chains, draws, warmup
-        By default 2 chains: of 400 draws after 100 for a normal regression, of 250 after 50 if its
-        groups are given, and otherwise of 1,000 after 500. ``"stationary"`` has 4 of 500 after 500.
+        By default 2 chains, each of 400 draws after 100 of warm-up for a normal regression, 250
+        after 50 if its groups are given, and 1,000 after 500 for other models. ``"stationary"``
+        has 4 chains of 500 after 500.
     thin
-        Sweeps from one draw, or one warm-up draw, to the next. By default 1.
+        The number of Gibbs sweeps for each draw, in warm-up too. By default 1.
     sweep
         A function from a model's named Gibbs blocks to those to run, as in `fit`.
     batch_size
-        The replications that are sampled together. By default it suits the devices and memory.
+        How many replications are sampled together. By default it suits the devices and memory.
     average
         If false, return a row for each replication, with a column for each metric.
     progress
-        Whether to show a bar. By default there is one on a terminal or in a notebook.
+        Whether to show a progress bar. By default there is one on a terminal or in a notebook.
 
     Returns
     -------
     DataFrame
         ``study design true_k estimator metric value mc_se paper``: each metric's mean over the
         replications, its Monte Carlo standard error, and the published figure if there is one.
-        A cell with failed replications also has the metric ``failed``, which counts them.
+        Where replications failed, the extra metric ``failed`` counts them.
 
     Warns
     -----
@@ -119,13 +118,21 @@ def study(
         If replications failed, or a sampler is not exact.
     ConvergenceWarning
         If the chains of some fits disagree on `rho`.
+
+    Examples
+    --------
+    The mean standard error of the Arellano-Bond estimator on the paper's first design:
+
+    >>> table = bg.study(designs=["dgp1"], models=["gmm"], reps=20)
+    >>> table.set_index("metric").loc["rho_std", "value"].round(2).item()
+    0.05
     """
     names, effort = _names(name), Effort(chains, draws, warmup, thin)
     own = OwnMetrics(metrics)
     check_sweep(sweep)
     reps, seed = check_whole("reps", reps, 1, _MOST_REPS), check_whole("seed", seed, 0)
     batch_size = None if batch_size is None else check_whole("batch_size", batch_size, 1)
-    effort.settings(Model())
+    effort.settings(Model())  # Refuses bad numbers of chains, draws and so on.
     check_executor(executor)
     if "investment" in names:
         from bgre_jax.studies.investment import investment_study
@@ -143,20 +150,24 @@ def study(
 
     arguments = designs, models, prior, effort, sweep, bool(metrics)
     cells = [cell for one in names for cell in study_cells(one, *arguments)]
-    if sweep is not None and not any(isinstance(cell.estimator, Bayesian) for cell in cells):
+    sampled = [cell.estimator for cell in cells if isinstance(cell.estimator, Bayesian)]
+    if sweep is not None and not sampled:
         raise InputError("sweep would be ignored, since no model is sampled. Leave it out.")
     runner = Runner(cells, reps, seed, batch_size, own)
-    _refuse_unused_priors(cells, runner)
+    refuse_unused_priors(
+        [Entry(estimator.model, estimator.prior) for estimator in sampled],
+        has_regressors=any(one is None or one.x.shape[2] for one in runner.examples.values()),
+    )
     settings = {} if out is None else _settings(cells, runner, own)
     folder = Folder(out, {"name": names, "reps": reps, "seed": seed, **settings})
     if folder.earlier is None:
-        with fit_counter("study", runner.n_fits, progress) as advance:
-            by_key = runner.run(folder, executor, advance)
-        outcomes = [by_key[key] for key in runner.keys]
+        with bar("study: fits", runner.n_fits, progress, counted=True) as update:
+            outcomes = runner.run(folder, executor, update)
     else:
-        theirs = dict(zip(_estimators(cells), folder.earlier[_ESTIMATORS], strict=True))
-        keys = (work_key(one, theirs[one.label, one.estimator.describe()][1]) for one in cells)
-        outcomes = [finished_outcomes(folder, key, reps) for key in keys]
+        # Another version named its batches by its own descriptions of the estimators.
+        recorded = dict(zip(_estimators(cells), folder.earlier[_ESTIMATORS], strict=True))
+        keys = (work_key(one, recorded[one.label, one.estimator.describe()][1]) for one in cells)
+        outcomes = [runner.read(folder, key) for key in keys]
     parts = [
         (cell, _true_k(cell, runner.examples[cell.source]), found)
         for cell, found in zip(cells, outcomes, strict=True)
@@ -171,27 +182,18 @@ def study(
 def _names(name: Any) -> list[Any]:
     if name is None:
         return [None]
-    names = (
-        list(PAPER_STUDIES)
-        if isinstance(name, str) and name == "all"
-        else [*labelled(name, "name")]
-    )
+    if isinstance(name, str) and name == "all":
+        return list(PAPER_STUDIES)
+    names = list(labelled(name, "name"))
     for one in names:
         check_choice("A study", one, STUDIES)
     return names
 
 
-def _refuse_unused_priors(cells: Sequence[Cell], runner: Runner) -> None:
-    estimators = (cell.estimator for cell in cells)
-    refuse_unused_priors(
-        [Entry(one.model, one.prior) for one in estimators if isinstance(one, Bayesian)],
-        has_regressors=any(one is None or one.x.shape[2] for one in runner.examples.values()),
-    )
-
-
 def _settings(cells: Sequence[Cell], runner: Runner, own: OwnMetrics) -> dict[str, Any]:
-    """What, beside the seed and the counts, determines the results."""
+    """Describe the designs, estimators and user's functions, for the folder's record."""
     examples = {source: one and one.fingerprint() for source, one in runner.examples.items()}
+    # Dicts serve as ordered sets.
     designs = {(cell.design, cell.source.identity, examples[cell.source]): 0 for cell in cells}
     functions = {}
     for cell in cells:
@@ -205,10 +207,12 @@ def _settings(cells: Sequence[Cell], runner: Runner, own: OwnMetrics) -> dict[st
 
 
 def _estimators(cells: Sequence[Cell]) -> list[tuple[str, str]]:
+    """The distinct pairs of an estimator's label and its description."""
     return list(dict.fromkeys((cell.label, cell.estimator.describe()) for cell in cells))
 
 
 def _true_k(cell: Cell, example: Replicate | None) -> int | None:
+    """The true number of groups, which for a user's design is that of its first panel."""
     if isinstance(cell.source.simulator, BuiltIn):
         return cell.source.simulator.n_groups
     return None if example is None or example.groups is None else int(example.groups.max()) + 1
@@ -217,7 +221,7 @@ def _true_k(cell: Cell, example: Replicate | None) -> int | None:
 def _averages(
     cell: Cell, true_k: int | None, outcomes: Sequence[Outcome], own: OwnMetrics
 ) -> list[tuple]:
-    """A cell's rows of the table."""
+    """A cell's rows of the table: each metric's mean, standard error and published value."""
     results = [one.result for one in outcomes if not isinstance(one.result, str)]
     found = dict.fromkeys(metric for result in results for metric in result)
     every = dict.fromkeys([*ESTIMATES, *FORECASTS]) | found
@@ -235,6 +239,7 @@ def _averages(
 
 
 def _replications(parts: Sequence[tuple[Cell, int | None, Sequence[Outcome]]]) -> pd.DataFrame:
+    """The table with a row for each replication, and a column for each metric."""
     rows = [
         dict(zip(KEYS, (cell.study, cell.design, true_k, cell.label), strict=True))
         | {"replication": index}
@@ -250,6 +255,8 @@ def _replications(parts: Sequence[tuple[Cell, int | None, Sequence[Outcome]]]) -
 
 
 def _warn(replications: pd.DataFrame, cells: Sequence[Cell], own: OwnMetrics) -> None:
+    """Warn of inexact samplers, metrics without values, failed fits and unconverged chains."""
+
     def tally(rows: pd.DataFrame) -> str:
         sizes = rows.groupby(["estimator", "design"], sort=False).size()
         most = sizes.nlargest(4).items()
@@ -276,9 +283,9 @@ def _warn(replications: pd.DataFrame, cells: Sequence[Cell], own: OwnMetrics) ->
             RuntimeWarning,
             stacklevel=3,
         )
-    if len(unsettled := replications[replications["rho_r_hat"] > _DISAGREEMENT]):
+    if len(unconverged := replications[replications["rho_r_hat"] > _R_HAT_LIMIT]):
         warnings.warn(
-            f"In {tally(unsettled)} the chains disagree on rho, with R-hat above {_DISAGREEMENT}. "
+            f"In {tally(unconverged)} the chains disagree on rho, with R-hat above {_R_HAT_LIMIT}. "
             "They are kept in the means. Run longer, with more warmup and draws.",
             ConvergenceWarning,
             stacklevel=3,

@@ -1,4 +1,8 @@
-"""The paper's comparison of twelve models, on its own data or on any panel."""
+"""The empirical application of Zhang (2020): forecasting firms' investment with twelve models.
+
+`compustat_panel` builds the paper's sample from Compustat's annual fundamentals. `twelve_models`
+backtests the models on any panel, and `investment_study` joins the two for `bgre_jax.study`.
+"""
 
 import os
 import warnings
@@ -13,25 +17,13 @@ from bgre_jax.errors import ConvergenceWarning, InputError
 from bgre_jax.estimation.sampling import Plan
 from bgre_jax.models.catalogue import CATALOGUE, as_model
 from bgre_jax.models.prior import Prior, as_prior
-from bgre_jax.panel.building import build_panel
 from bgre_jax.panel.files.sources import load_table
 from bgre_jax.panel.messages import count, listing
 from bgre_jax.panel.table import ReadOptions, Request
-from bgre_jax.studies.backtests.origins import Origin
-from bgre_jax.studies.backtests.runner import BacktestRunner, cut_origins
+from bgre_jax.studies.backtests.runner import BacktestRunner, Origin, cut_origins
 from bgre_jax.studies.simulation.named import GROUPED, SEVEN, published
-from bgre_jax.studies.specifications import (
-    Entry,
-    describe,
-    digest,
-    read_models,
-    refuse_unused_priors,
-)
+from bgre_jax.studies.specifications import Entry, describe, digest, read_models
 from bgre_jax.studies.tables import Folder, tidy, write_results
-
-# --------------------------------------------------------------------------------------------------
-# The paper's panel of firms, built from an extract of Compustat's annual fundamentals.
-
 
 FIRST_YEAR, LAST_YEAR = 1999, 2019
 FORMULA = "investment ~ lag(cash_flow) + lag(log_capital) + lag(log_sales)"
@@ -39,6 +31,8 @@ FORMULA = "investment ~ lag(cash_flow) + lag(log_capital) + lag(log_sales)"
 _ITEMS = ("ppent", "capx", "sale", "ebitda", "txt", "xint", "dvt")
 _FORMATS = {"indfmt": "INDL", "datafmt": "STD", "consol": "C"}
 _MERGER_FOOTNOTES = ("AA", "AB")
+_METRICS = ("rmsfe", "avg_k", "coverage", "avg_length", "lps", "crps")
+_WINDOW = 15
 
 
 def compustat_panel(extract: Any) -> pd.DataFrame:
@@ -48,18 +42,26 @@ def compustat_panel(extract: Any) -> pd.DataFrame:
     ----------
     extract
         A table or a path, with the columns ``gvkey fyear ppent capx sale ebitda txt xint dvt`` in
-        either case. If it has ``sale_fn``, that footnote marks the years of mergers. If it has
+        upper or lower case. The footnote ``sale_fn``, if present, marks the years of mergers. With
         ``indfmt``, ``datafmt`` or ``consol``, only standard consolidated industrial rows are read.
 
     Returns
     -------
     DataFrame
-        ``firm`` and ``year``, from 2000 to 2019, for the firms whose every year from 1999 has all
-        items, positive capital and sales, and no merger. ``investment``, ``cash_flow`` and
-        ``log_sales`` are relative to the capital at the start of the year, and ``log_capital``
-        is that at its end. ``attrs["notes"]`` counts the firms that were left out.
+        ``firm`` and ``year``, from 2000 to 2019, for the firms that have all items, positive
+        capital and sales, and no merger in every year from 1999. ``investment``, ``cash_flow`` and
+        ``log_sales`` are relative to the capital at the start of the year, and ``log_capital`` is
+        the log of that at its end. ``attrs["notes"]`` counts the firms that were left out.
+
+    Examples
+    --------
+    >>> rows = pd.MultiIndex.from_product([[1, 2], range(1999, 2020)], names=["gvkey", "fyear"])
+    >>> items = dict(ppent=100, capx=20, sale=300, ebitda=50, txt=5, xint=3, dvt=2)
+    >>> firms = bg.studies.compustat_panel(pd.DataFrame(items, rows).reset_index())
+    >>> len(firms), firms.loc[0, ["investment", "cash_flow"]].tolist()
+    (40, [0.2, 0.4])
     """
-    rows = _read(extract)
+    rows = _read_extract(extract)
     rows = rows[rows["fyear"].between(FIRST_YEAR, LAST_YEAR) & rows["gvkey"].notna()]
     if len(repeated := rows[rows.duplicated(["gvkey", "fyear"])]["gvkey"].unique()):
         raise InputError(
@@ -84,11 +86,10 @@ def compustat_panel(extract: Any) -> pd.DataFrame:
     return panel
 
 
-def _read(extract: Any) -> pd.DataFrame:
-    """The needed columns under lower-case names, of the rows in the standard format."""
-    table = load_table(
-        extract, Request((), (), ReadOptions(), name="the extract", for_fitting=False)
-    )
+def _read_extract(extract: Any) -> pd.DataFrame:
+    """Read the needed columns under lower-case names, keeping only rows in the standard format."""
+    request = Request((), (), ReadOptions(), name="the extract", for_fitting=False)
+    table = load_table(extract, request)
     names = {name.lower(): name for name in table.frame.columns}
     if lacking := [name for name in ("gvkey", "fyear", *_ITEMS) if name not in names]:
         raise InputError(
@@ -104,11 +105,10 @@ def _read(extract: Any) -> pd.DataFrame:
 
 
 def _balanced(rows: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    """The firms that pass every screen in every year, and a count of those each screen removes."""
-    n_years = rows.groupby("gvkey")["fyear"].transform("size")
+    """Keep the firms that pass every screen in every year, and note how many each removes."""
+    has_gaps = rows.groupby("gvkey")["fyear"].transform("size") <= LAST_YEAR - FIRST_YEAR
     screens = {
-        f"not seen in every year from {FIRST_YEAR} to {LAST_YEAR}": n_years
-        <= LAST_YEAR - FIRST_YEAR,
+        f"not seen in every year from {FIRST_YEAR} to {LAST_YEAR}": has_gaps,
         "with a missing item": rows[list(_ITEMS)].isna().any(axis=1),
         "with capital or sales that are not positive": (rows[["ppent", "sale"]] <= 0).any(axis=1),
     }
@@ -130,14 +130,6 @@ def _balanced(rows: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     return rows[kept], notes
 
 
-# --------------------------------------------------------------------------------------------------
-# The paper's comparison of twelve models, on its own data or on any panel.
-
-
-_METRICS = ("rmsfe", "avg_k", "coverage", "avg_length", "lps", "crps")
-_WINDOW = 15
-
-
 def twelve_models(
     formula: str,
     data: Any,
@@ -157,45 +149,60 @@ def twelve_models(
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Backtest the models of the paper's application, one step ahead.
+    """Backtest the twelve models of the paper's application on any panel, one step ahead.
 
-    They are its seven estimators with common slopes, and the four grouped ones and ``flat`` with a
-    slope for each unit. The arguments are those of `backtest`, and `out` is that of `study`.
+    Parameters
+    ----------
+    formula, data, unit, time, origins, window, prior
+        As for `backtest`.
+    models
+        As for `backtest`, but without its baselines or functions. By default the paper's seven.
+        The four grouped ones and ``"flat"``, known by their labels, also run with slopes by unit.
+    chains, draws, warmup, thin, seed, executor, progress
+        As for `backtest`.
+    out
+        A folder for the tables and each finished origin. The same call resumes from it.
 
     Returns
     -------
     DataFrame
         A table like that of `study`, with designs such as ``common-slopes-2019``. A fit that did
         not converge also has the metric ``unconverged``.
+
+    Examples
+    --------
+    >>> models = {"grouped": "ti-hetero"}
+    >>> table = bg.studies.twelve_models(formula, data, **keys, models=models, origins=1, chains=4)
+    >>> table["design"].unique().tolist()
+    ['common-slopes-1954']
     """
     entries = _entries(models, as_prior(prior))
     plan = Plan(chains, draws, warmup, thin, seed, progress=False)
     runner = BacktestRunner(entries, next(iter(entries)), plan, 0.95, executor, progress)
-    panel = build_panel(formula, data, unit=unit, time=time, keep=runner.columns_to_keep())
-    refuse_unused_priors(entries.values(), has_regressors=bool(panel.terms))
-    tasks = cut_origins(panel, origins, window, 1)
-    runner.check(tasks)
+    panel = runner.read_panel(formula, data, unit, time, by=[])
+    cuts = cut_origins(panel, origins, window, 1)
+    runner.check(cuts)
     described = {label: describe(as_model(model), own) for label, (model, own) in entries.items()}
     settings = {
-        "data, formula or windows": [_fingerprint(origin) for origin in tasks],
+        "data, formula or windows": [_fingerprint(origin) for origin in cuts],
         "models or priors": described,
         "draws": repr(plan.settings()),
         "seed": plan.seed,
     }
     folder = Folder(out, settings)
     rows: list[list[Any]] = []
-    for position, origin in enumerate(tasks):
+    for position, origin in enumerate(cuts):
         name = f"origin-{position:06}"
         if (batch := next(folder.batches(name), None)) is None:
-            folder.keep(name, batch := _figures(runner, origin))
+            folder.keep(name, batch := _score_origin(runner, origin))
         rows += batch
     rows.sort(key=lambda row: row[0].startswith("unit"))
     table = tidy([("twelve-models", design, None, *rest, np.nan, np.nan) for design, *rest in rows])
     write_results(out, table)
-    if len(unsettled := table[table["metric"] == "unconverged"]):
+    if len(unconverged := table[table["metric"] == "unconverged"]):
         warnings.warn(
-            f"{count(len(unsettled), 'fit')} did not converge, of "
-            f"{listing(unsettled['estimator'].unique())}; the metric 'unconverged' marks them. "
+            f"{count(len(unconverged), 'fit')} did not converge, of "
+            f"{listing(unconverged['estimator'].unique())}; the metric 'unconverged' marks them. "
             "Run longer, with more draws and warmup.",
             ConvergenceWarning,
             stacklevel=2,
@@ -204,7 +211,7 @@ def twelve_models(
 
 
 def investment_study(data: Any, models: Any, prior: Any, options: dict[str, Any]) -> pd.DataFrame:
-    """The comparison on the paper's sample of a Compustat extract, beside its figures."""
+    """Run `twelve_models` on the paper's sample of an extract, and add the published figures."""
     if data is None:
         raise InputError(
             "The investment study needs an extract of Compustat, which cannot be distributed. Give "
@@ -214,11 +221,13 @@ def investment_study(data: Any, models: Any, prior: Any, options: dict[str, Any]
     layout: dict[str, Any] = {"unit": "firm", "time": "year", "window": _WINDOW}
     table = twelve_models(FORMULA, firms, models=models, prior=prior, **options | layout)
     entries = read_models(SEVEN if models is None else models, as_prior(prior), ())
-    papers = [name for name in SEVEN if entries.get(name) == Entry(CATALOGUE[name], Prior("paper"))]
+    as_published = [
+        name for name in SEVEN if entries.get(name) == Entry(CATALOGUE[name], Prior("paper"))
+    ]
     table["study"] = "investment"
     table["paper"] = [
         published().get(("investment", design, None, label, metric), np.nan)
-        if label in papers
+        if label in as_published
         else np.nan
         for design, label, metric in zip(table.design, table.estimator, table.metric, strict=True)
     ]
@@ -229,7 +238,7 @@ def investment_study(data: Any, models: Any, prior: Any, options: dict[str, Any]
 
 
 def _entries(models: Any, prior: Prior) -> dict[str, Entry]:
-    """The models by slopes and label, as in ``unit-slopes flat``."""
+    """The models with common slopes and with slopes by unit, labelled like ``unit-slopes flat``."""
     common = read_models(SEVEN if models is None else models, prior, ())
     entries = {f"common-slopes {label}": entry for label, entry in common.items()}
     for label in (*GROUPED, "flat"):
@@ -239,8 +248,8 @@ def _entries(models: Any, prior: Prior) -> dict[str, Entry]:
     return entries
 
 
-def _figures(runner: BacktestRunner, origin: Origin) -> list[list[Any]]:
-    """The design, estimator, metric and value of each figure from one origin."""
+def _score_origin(runner: BacktestRunner, origin: Origin) -> list[list[Any]]:
+    """Backtest from one origin, and return rows of design, estimator, metric and value."""
     period = origin.panel.periods(origin.panel.steps[-1:] + 1).to_frame().astype(str).iloc[0]
     rows = []
     for scores in runner.run([origin]).scores.to_dict("records"):
@@ -252,6 +261,7 @@ def _figures(runner: BacktestRunner, origin: Origin) -> list[list[Any]]:
 
 
 def _fingerprint(origin: Origin) -> str:
+    """A digest of an origin's formula and data, by which a folder detects a change of either."""
     panel = origin.panel
     rows = panel.raw_rows(panel.records.step.min(), panel.steps[-1]).to_csv()
     return digest(f"{panel.formula} {rows}".encode() + origin.outcomes.tobytes())

@@ -1,11 +1,15 @@
-"""A study's table, its forms for people, and the folder from which a study resumes."""
+"""A study's table of results, as Markdown or LaTeX, and the folder from which a study resumes.
+
+The folder holds ``settings.json``, a JSON file for each finished batch in ``batches/``, and at the
+end the tables. Every write is atomic, so that an interrupted study loses only unfinished batches.
+"""
 
 import json
 import os
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,28 +21,42 @@ from bgre_jax.estimation import comparison
 from bgre_jax.panel.files.writing import write_table
 from bgre_jax.panel.messages import listing, printable
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
-# --------------------------------------------------------------------------------------------------
-# A study's tidy table, and its forms for people: Markdown, LaTeX, figures and a report.
-
-
 KEYS = ("study", "design", "true_k", "estimator")
 COLUMNS = (*KEYS, "metric", "value", "mc_se", "paper")
 
-_WIDEST = 7
+_METRICS_PER_TABLE = 7
+_RESULT_FILES = ("batches", "table.csv", "table.md", "table.tex", "replications.csv")
 
 
 def tidy(rows: Sequence[tuple]) -> pd.DataFrame:
-    """The table of these rows, which have the `COLUMNS`."""
+    """Make a study's table from rows of values in the order of `COLUMNS`."""
     table = pd.DataFrame(rows, columns=list(COLUMNS))
     return table.astype({"true_k": "Int64", "value": float, "mc_se": float, "paper": float})
 
 
 def to_markdown(table: pd.DataFrame) -> str:
-    """A study's table as Markdown, with Monte Carlo errors in brackets and the paper's rows."""
+    """Format a study's table as Markdown, with Monte Carlo standard errors in brackets.
+
+    Parameters
+    ----------
+    table
+        What `study` returned, or some of its rows.
+
+    Returns
+    -------
+    str
+        A table for every seven metrics of each study. Published figures get rows of their own.
+
+    Examples
+    --------
+    >>> table = bg.study(designs=["dgp1"], models=["gmm"], reps=2)
+    >>> print(bg.studies.to_markdown(table[table["metric"] == "rho_bias"]))
+    ### custom
+    <BLANKLINE>
+    | design | estimator | rho_bias |
+    | --- | --- | ---: |
+    | dgp1 | gmm | -0.025 (0.038) |
+    """
     parts, previous = [], None
     for title, n_labels, rows in _pages(table):
         parts += [f"### {comparison.markdown_text(title)}"] * (title != previous)
@@ -48,7 +66,24 @@ def to_markdown(table: pd.DataFrame) -> str:
 
 
 def to_latex(table: pd.DataFrame) -> str:
-    """The tables of `to_markdown` as LaTeX ``longtable`` environments, with ``booktabs`` rules."""
+    r"""Format a study's table as LaTeX, for the packages ``longtable`` and ``booktabs``.
+
+    Parameters
+    ----------
+    table
+        What `study` returned, or some of its rows.
+
+    Returns
+    -------
+    str
+        A ``longtable`` environment for each table that `to_markdown` would give.
+
+    Examples
+    --------
+    >>> table = bg.study(designs=["dgp1"], models=["gmm"], reps=2)
+    >>> print(bg.studies.to_latex(table))
+    \begin{longtable}{llrrrr}...
+    """
     parts = []
     for title, n_labels, rows in _pages(table):
         lines, caption = comparison.latex_rows(rows), comparison.latex_text(title)
@@ -59,29 +94,15 @@ def to_latex(table: pd.DataFrame) -> str:
     return "\n\n".join(parts) + "\n"
 
 
-def plot(table: pd.DataFrame, kind: str | None = None, baseline: str | None = None) -> "Figure":
-    """Draw the estimators' ``"forecasts"``, ``"estimates"`` or ``"groups"`` against a baseline."""
-    from bgre_jax.reports import plot_study
-
-    return plot_study(table, kind, baseline)
-
-
-def report(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write a study's tables and figures as one self-contained HTML file."""
-    from bgre_jax.reports import write_study_report
-
-    write_study_report(table, path)
-
-
 def _pages(table: pd.DataFrame) -> Iterator[tuple[str, int, list[list[str]]]]:
-    """Tables that fit a page: each one's title, its number of label columns, and its cells."""
+    """Split into tables that fit a page. Yield each one's title, label column count and cells."""
     if lacking := [name for name in COLUMNS if name not in getattr(table, "columns", ())]:
         raise InputError(f"The table lacks {listing(lacking)}. Give one that bg.study returned.")
     for title, rows in table.groupby("study", sort=False):
         keys = ["design", *["true_k"] * (rows["true_k"].nunique() > 1), "estimator"]
         metrics = sorted(rows["metric"].unique(), key=lambda metric: metric == "failed")
-        for start in range(0, len(metrics), _WIDEST):
-            shown = metrics[start : start + _WIDEST]
+        for start in range(0, len(metrics), _METRICS_PER_TABLE):
+            shown = metrics[start : start + _METRICS_PER_TABLE]
             cells = [[*keys, *shown]]
             chosen = rows[rows["metric"].isin(shown)]
             for labels, cell in chosen.groupby(keys, sort=False, dropna=False):
@@ -90,6 +111,7 @@ def _pages(table: pd.DataFrame) -> Iterator[tuple[str, int, list[list[str]]]]:
 
 
 def _cell_rows(labels: tuple, cell: pd.DataFrame) -> list[list[str]]:
+    """The row of one estimator on one design, and a row of the paper's figures if it has any."""
     ours = [
         _number(value, error) + ("" if np.isnan(error) else f" ({_number(error, error)})")
         for value, error in zip(cell["value"], cell["mc_se"], strict=True)
@@ -102,7 +124,7 @@ def _cell_rows(labels: tuple, cell: pd.DataFrame) -> list[list[str]]:
 
 
 def _number(value: float, error: float) -> str:
-    """A value to the second digit of its error, or without one to four digits."""
+    """Round a value to the second significant digit of its error, or else to four digits."""
     if np.isnan(value):
         return ""
     if not error > 1e-10 * abs(value):
@@ -110,28 +132,13 @@ def _number(value: float, error: float) -> str:
     return f"{value:.{max(1 - int(np.floor(np.log10(error))), 0)}f}"
 
 
-# --------------------------------------------------------------------------------------------------
-# The folder in which a study keeps its finished batches, and from which it resumes.
-
-
-_RESULTS = ("batches", "table.csv", "table.md", "table.tex", "replications.csv")
-
-
 class Folder:
-    """A study's folder. Without a path, nothing is kept.
+    """The folder in which a study saves its batches. If `path` is None, nothing is saved.
 
-    Parameters
-    ----------
-    path
-    settings
-        All that determines the results, in types that JSON holds. A dict, or a list of lists,
-        pairs labels with this version's descriptions of what they name.
-
-    Attributes
-    ----------
-    earlier
-        The settings as another version recorded them, if it made the folder. Such a folder is
-        only read, since the same call may no longer give the same numbers.
+    `settings` holds all that determines the results, in JSON's types, and a folder with other
+    settings is refused. A setting that is a dict or a list of lists pairs labels with descriptions.
+    Versions word those differently, so only labels must match in another version's folder. It is
+    never added to, since the same call may no longer give the same numbers.
     """
 
     def __init__(self, path: str | os.PathLike[str] | None, settings: dict[str, Any]) -> None:
@@ -139,27 +146,28 @@ class Folder:
             raise InputError(f"out must be the path of a folder, not a {type(path).__name__}.")
         self._path = None if path is None else Path(path).expanduser()
         self.earlier: dict[str, Any] | None = None
+        """The settings of the folder, if another version made it. It is then read-only."""
         if self._path is not None:
             settings = json.loads(json.dumps({"version": __version__, **settings}))
-            if (earlier := _of_another_version(self._path)) is None:
+            if (earlier := _other_version(self._path)) is None:
                 _claim(self._path, settings)
             else:
-                self._open(self._path, earlier, settings)
+                self._open_read_only(self._path, earlier, settings)
 
     def batches(self, prefix: str) -> Iterator[Any]:
-        """The batches whose names start so. One that is damaged is left out, to be made again."""
+        """Yield the batches whose names have this prefix. A damaged one is skipped, to be rerun."""
         for file in sorted(self._path.glob(f"batches/{prefix}*.json")) if self._path else ():
-            if (content := _read(file)) is not None:
+            if (content := _read_json(file)) is not None:
                 yield content
 
     def keep(self, name: str, batch: Any) -> None:
-        """Write a finished batch, whole or not at all."""
+        """Save a finished batch."""
         self.require_own()
         if self._path is not None:
-            _write(self._path / "batches" / f"{name}.json", json.dumps(batch))
+            _write_text(self._path / "batches" / f"{name}.json", json.dumps(batch))
 
     def require_own(self) -> None:
-        """Refuse to add to the work of another version."""
+        """Raise if another version made the folder. Called when the folder lacks some result."""
         if self.earlier is not None:
             version = printable(self.earlier["version"])
             raise InputError(
@@ -167,7 +175,10 @@ class Folder:
                 f"this is {__version__}. Finish it with that version, or choose another folder."
             )
 
-    def _open(self, path: Path, earlier: dict[str, Any], settings: dict[str, Any]) -> None:
+    def _open_read_only(
+        self, path: Path, earlier: dict[str, Any], settings: dict[str, Any]
+    ) -> None:
+        """Accept another version's finished study, and warn if its descriptions differ."""
         self.earlier, settings = earlier, settings | {"version": earlier["version"]}
         _check_same(path, _labels(earlier), _labels(settings))
         if not (path / "table.csv").exists():
@@ -187,29 +198,29 @@ def write_results(
     table: pd.DataFrame,
     replications: pd.DataFrame | None = None,
 ) -> None:
-    """Write a finished study's tables into its folder, if it has one."""
-    if path is not None and not _of_another_version(folder := Path(path).expanduser()):
+    """Write a finished study's tables, unless it has no folder or another version's."""
+    if path is not None and not _other_version(folder := Path(path).expanduser()):
         write_table(table, folder / "table.csv")
-        _write(folder / "table.md", to_markdown(table))
-        _write(folder / "table.tex", to_latex(table))
+        _write_text(folder / "table.md", to_markdown(table))
+        _write_text(folder / "table.tex", to_latex(table))
         if replications is not None:
             write_table(replications, folder / "replications.csv")
 
 
 def _claim(path: Path, settings: dict[str, Any]) -> None:
-    """Make the folder this study's, or check that it is."""
+    """Record the settings in a new folder, or check them against those of an existing one."""
     name, file = repr(str(path)), path / "settings.json"
     try:
         path.mkdir(parents=True, exist_ok=True)
         check_writable(file)
         if not file.exists():
-            if taken := [result for result in _RESULTS if (path / result).exists()]:
+            if taken := [result for result in _RESULT_FILES if (path / result).exists()]:
                 raise InputError(
                     f"{name} holds {listing(taken)}, but no record of a study's settings. "
                     "Choose another folder."
                 )
-            _write(file, json.dumps(settings, indent=1))
-        _check_same(path, _read(file), settings)
+            _write_text(file, json.dumps(settings, indent=1))
+        _check_same(path, _read_json(file), settings)
         (path / "batches").mkdir(exist_ok=True)
     except OSError as error:
         raise InputError(
@@ -228,14 +239,15 @@ def _check_same(path: Path, earlier: Any, settings: dict[str, Any]) -> None:
         )
 
 
-def _of_another_version(path: Path) -> dict[str, Any] | None:
-    earlier = _read(path / "settings.json")
+def _other_version(path: Path) -> dict[str, Any] | None:
+    """The settings in a folder that another version made, or else None."""
+    earlier = _read_json(path / "settings.json")
     is_other = isinstance(earlier, dict) and earlier.get("version", __version__) != __version__
     return earlier if is_other else None
 
 
 def _labels(settings: dict[str, Any]) -> dict[str, Any]:
-    """The settings without the descriptions, which each version words in its own way."""
+    """The settings with their labels only, and no descriptions."""
     return {
         key: [one[0] if isinstance(one, list) else one for one in value]
         if isinstance(value, list | dict)
@@ -244,13 +256,13 @@ def _labels(settings: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _read(file: Path) -> Any:
+def _read_json(file: Path) -> Any:
     try:
         return json.loads(file.read_text(encoding="utf-8"))
     except (OSError, ValueError):
         return None
 
 
-def _write(file: Path, text: str) -> None:
+def _write_text(file: Path, text: str) -> None:
     with atomic_write(file) as draft:
         draft.write(text.encode())

@@ -1,3 +1,5 @@
+"""Backtests: their scores, the absence of look-ahead, and the test of equal accuracy."""
+
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -48,7 +50,7 @@ def test_each_fit_is_that_of_the_rows_up_to_its_origin(data, result):
     np.testing.assert_allclose(found["avg_k"], fit.summary().loc["n_groups", "mean"])
 
 
-def test_a_sweep_of_one_s_own_reaches_the_fits(data):
+def test_a_users_sweep_reaches_the_fits(data):
     def backwards(blocks):
         return dict(reversed(blocks.items()))
 
@@ -200,14 +202,14 @@ def test_executors_change_nothing(data, result):
 
 
 @pytest.mark.parametrize("horizon", [1, 2, 3])
-def test_the_test_keeps_its_size_with_overlapping_forecasts(horizon):
+def test_the_diebold_mariano_test_keeps_its_size_with_overlapping_forecasts(horizon):
     shocks = np.random.default_rng(0).normal(size=(3000, 12 + horizon - 1))
     overlapping = np.lib.stride_tricks.sliding_window_view(shocks, horizon, 1).sum(-1)
     assert 0.03 < np.mean([equal_accuracy(one, horizon) < 0.05 for one in overlapping]) < 0.08
     assert np.median([equal_accuracy(one + 3 * horizon, horizon) for one in overlapping]) < 0.05
 
 
-def test_the_test_gives_no_verdict_without_evidence():
+def test_there_is_no_p_value_with_too_few_origins_or_no_difference():
     assert np.isnan(equal_accuracy(np.array([1.0]), 1))
     assert np.isnan(equal_accuracy(np.array([1.0, 2.0, 3.0]), 2))
     assert np.isnan(equal_accuracy(np.zeros(5), 1))

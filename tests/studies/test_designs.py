@@ -1,3 +1,5 @@
+"""The paper's data-generating processes, against their definitions and a reference simulator."""
+
 import importlib.util
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""An executor that cannot finish its jobs is refused in words, and never waited on for ever."""
+"""An executor that cannot finish its jobs raises a clear error, and never hangs."""
 
 import multiprocessing
 import os
@@ -12,7 +12,7 @@ import pytest
 
 import bgre_jax as bg
 from bgre_jax._runtime.programs import available_cores
-from bgre_jax.studies import executors as clusters
+from bgre_jax.studies import executors
 from bgre_jax.studies.executors import run_jobs
 from tests.estimation.small_fits import FORMULA, firms
 
@@ -20,7 +20,7 @@ distributed = pytest.importorskip("distributed")
 
 
 def run(executor, *jobs):
-    return dict(run_jobs(enumerate(jobs), executor, ahead=9))
+    return dict(run_jobs(enumerate(jobs), executor, most_pending=9))
 
 
 @pytest.mark.skipif(os.name != "posix", reason="forks")
@@ -76,7 +76,7 @@ def test_workers_on_one_host_share_its_cores_and_devices(local, monkeypatch):
     monkeypatch.setattr(os, "environ", {})
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(12), raising=False)
     monkeypatch.setattr("bgre_jax._runtime.programs.core_limit", lambda: 12)
-    monkeypatch.setattr(clusters, "available_devices", lambda: ["cpu", "gpu"])
+    monkeypatch.setattr(executors, "available_devices", lambda: ["cpu", "gpu"])
 
     def share():
         time.sleep(0.1)
@@ -103,11 +103,11 @@ def test_a_worker_of_another_version_is_refused(local, monkeypatch):
 )
 def test_a_cluster_that_fails_midway_is_reported(local, monkeypatch, mishap, phrase):
     cluster, executor = local
-    monkeypatch.setattr(clusters, "_PATIENCE", "0.2s")
+    monkeypatch.setattr(executors, "_NO_WORKERS_TIMEOUT", "0.2s")
 
     def jobs():
         yield from ((key, partial(time.sleep, 0.5)) for key in range(8))
         mishap(cluster, executor._client)
 
     with pytest.raises(bg.InputError, match=phrase):
-        list(run_jobs(jobs(), executor, ahead=9))
+        list(run_jobs(jobs(), executor, most_pending=9))

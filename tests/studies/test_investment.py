@@ -1,3 +1,5 @@
+"""The paper's investment application, on a made-up extract of Compustat."""
+
 import numpy as np
 import pandas as pd
 import pytest

@@ -36,7 +36,7 @@ def rows(models, design=lambda _: PANEL, reps=1, **options):
     return found.set_index("estimator")
 
 
-def test_an_estimators_metrics_are_those_worked_by_hand():
+def test_an_estimators_metrics_match_their_formulas():
     def guess(key, sample):
         assert (sample.y.shape, sample.x.shape) == ((40, 11), (40, 12, 2))
         assert (sample.groups, sample.effects, sample.rho, sample.slopes) == (None,) * 4
@@ -162,7 +162,7 @@ def test_a_fit_keeps_the_name_of_its_sweep(tmp_path):
         (Estimate(mean=0, sd=0), "sd that is not a positive"),
     ],
 )
-def test_a_useless_estimate_is_a_failure(estimate, message):
+def test_an_estimate_with_bad_values_fails_its_replication(estimate, message):
     with pytest.warns(RuntimeWarning, match=message):
         rows({"m": lambda *_: estimate})
 

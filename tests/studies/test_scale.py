@@ -1,4 +1,7 @@
+"""A study's table is the same on threads, dask workers or several devices, and after a crash."""
+
 import os
+import socket
 import subprocess
 import sys
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -141,18 +144,20 @@ def test_the_sweep_lowers_for_cuda(x64, model):
     (state,) = REGRESSION.starts(target, [0], 1)
     batch = jax.tree.map(lambda x: np.stack([x, x]), (target, state, np.zeros(2, np.uint32)))
 
-    def stretch(*arrays):
+    def chunk(*arrays):
         return advance.__wrapped__(*arrays, sampler=REGRESSION, sweep=None, length=4)
 
-    exported = jax.export.export(jax.jit(stretch), platforms=["cuda"])(
+    exported = jax.export.export(jax.jit(chunk), platforms=["cuda"])(
         *batch, np.int32(4), np.int32(1)
     )
     assert exported.platforms == ("cuda",)
     assert "lapack" not in exported.mlir_module()
 
 
-def test_a_cluster_takes_one_way_to_make_it():
+def test_a_cluster_takes_workers_or_a_scheduler_but_not_both():
     with studies.cluster() as executor:
         assert executor is None
-    with pytest.raises(bg.InputError, match="not both"), studies.cluster(2, "tcp://127.0.0.1:1"):
-        pass
+    with socket.create_server(("127.0.0.1", 0)) as own:
+        address = f"tcp://127.0.0.1:{own.getsockname()[1]}"
+        with pytest.raises(bg.InputError, match="not both"), studies.cluster(2, address):
+            pass

@@ -1,3 +1,5 @@
+"""Monte Carlo studies: their cells, metrics, seeds, failures and folders."""
+
 import itertools
 from dataclasses import replace
 
@@ -10,6 +12,7 @@ import bgre_jax as bg
 from bgre_jax import studies
 from bgre_jax.studies.simulation.bayesian import Effort
 from bgre_jax.studies.simulation.designs import DESIGNS
+from bgre_jax.studies.simulation.estimators import OwnMetrics
 from bgre_jax.studies.simulation.metrics import draw_metrics, group_accuracy
 from bgre_jax.studies.simulation.named import PAPER_STUDIES
 from bgre_jax.studies.simulation.runner import Runner, study_cells
@@ -103,13 +106,13 @@ def test_a_replication_depends_only_on_the_seed_the_design_and_its_index():
         return rows[["rho_bias", "crps"]].to_numpy()[:3]
 
     expected = first_three()
-    overflowed = {
+    larger = {
         "reps": 5,
         "batch_size": 2,
         "designs": ["dgp2", "dgp1"],
         "models": ["flat", "pooled"],
     }
-    np.testing.assert_allclose(first_three("vary-k", **overflowed), expected, atol=1e-8)
+    np.testing.assert_allclose(first_three("vary-k", **larger), expected, atol=1e-8)
     assert not np.isclose(first_three(seed=1), expected).any()
 
 
@@ -120,7 +123,7 @@ def test_progress_that_is_asked_for_reaches_a_file(capsys):
 
 def test_studies_share_the_work_of_their_common_cells():
     cells = [c for n in ("main", "vary-k") for c in study_cells(n, None, ["flat"], None, Effort())]
-    assert (len(cells), Runner(cells, 1, 0, None).n_fits) == (16, 13)
+    assert (len(cells), Runner(cells, 1, 0, None, OwnMetrics(None)).n_fits) == (16, 13)
 
 
 def test_failed_replications_are_counted_and_shown():
@@ -134,7 +137,7 @@ def test_failed_replications_are_counted_and_shown():
         factor = {2: np.inf, 3: np.nan, 4: np.r_[1.0, np.full(99, np.nan)][:, None]}
         return replace(panel, y=panel.y * factor.get(position, 1))
 
-    designs = {"fragile": fragile, "hopeless": lambda key: 1 / 0}
+    designs = {"fragile": fragile, "broken": lambda key: 1 / 0}
     with pytest.warns(RuntimeWarning, match="10 of 12 fits.*ZeroDivisionError: on purpose"):
         table = bg.study(designs=designs, models=["pooled"], reps=6)
     assert table.query("metric == 'failed'")["value"].tolist() == [4, 6]

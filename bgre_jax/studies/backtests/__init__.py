@@ -1,1 +1,1 @@
-"""Backtests: models refitted at past origins, and scored on what followed."""
+"""Backtests: models are refitted at past origins, and scored on the outcomes that followed."""

@@ -1,4 +1,4 @@
-"""The result of a backtest."""
+"""The result of a backtest: skill scores, a test of equal accuracy, plots and reports."""
 
 import html
 import os
@@ -14,138 +14,22 @@ from bgre_jax.errors import InputError
 from bgre_jax.estimation.notes import season_of
 from bgre_jax.forecasting.base import column_names
 from bgre_jax.forecasting.forecast import Columns
-from bgre_jax.forecasting.scores import Values, score_cells
+from bgre_jax.forecasting.scores import CELLS, Values, score_cells
 from bgre_jax.panel import Panel
 from bgre_jax.panel.formula.parsing import parse_formula
 from bgre_jax.panel.messages import count, listing, printable, quoted
 from bgre_jax.reports import content
 from bgre_jax.reports.fit_page import TrackRecord
-from bgre_jax.studies.backtests.origins import BASELINES, ROW_COLUMNS, snaive
+from bgre_jax.studies.backtests.baselines import BASELINES, snaive
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-# --------------------------------------------------------------------------------------------------
-# A test that two forecasters of a panel are equally accurate.
-
-
-def equal_accuracy(differences: np.ndarray, horizon: int) -> float:
-    r"""The two-sided p-value that the expected difference in loss is zero, or NaN with too few.
-
-    `differences` has the mean over units for each of :math:`n` origins, in order. An event that
-    hits all units moves their losses together, so only origins count as evidence. Forecasts
-    :math:`h` steps ahead overlap, so the variance is the mean square of the :math:`B` slowest
-    cosine transforms, with :math:`B = \lfloor (n - 1) / (2h - 1) \rfloor`, and the statistic is
-    referred to Student's :math:`t_B`. One step ahead that is the paired t-test.
-    """
-    from scipy.special import stdtr
-
-    n_origins = len(differences)
-    n_cosines = (n_origins - 1) // (2 * horizon - 1)
-    if n_cosines < 1 or not np.any(differences):
-        return np.nan
-    angles = np.pi * np.outer(np.arange(1, n_cosines + 1), np.arange(n_origins) + 0.5) / n_origins
-    scaled = differences / np.abs(differences).max()
-    variance = 2 / n_origins * np.mean((np.cos(angles) @ scaled) ** 2)
-    with np.errstate(divide="ignore"):
-        statistic = scaled.mean() / np.sqrt(variance / n_origins)
-    return float(2 * stdtr(n_cosines, -abs(statistic)))
-
-
-# --------------------------------------------------------------------------------------------------
-# How one model of a backtest did against seasonal naive, in the outcome's own units.
-
-
-def track_record(backtest: Any, panel: Panel, model: str) -> TrackRecord:
-    """See `Backtest.track_record`."""
-    theirs, keys = parse_formula(backtest.formula).outcome.name, [*panel.unit_names]
-    if theirs != panel.outcome or not {*keys, *panel.time_names} <= set(backtest.forecasts):
-        raise InputError(
-            f"The backtest of {quoted(theirs)} is not of the fit's {quoted(panel.outcome)} by "
-            f"{listing([*keys, *panel.time_names])}. Run it with the fit's formula, unit and time."
-        )
-    by_model = dict(iter(backtest.forecasts.groupby("model", sort=False)))
-    label, notes = _choose(list(by_model), model)
-    rows = by_model[label]
-    own = np.asarray if backtest.scale == "original" else lambda y: content.undone(panel, y)
-    if "snaive" in by_model:
-        rival = own(by_model["snaive"]["median"].to_numpy())
-    else:
-        rival = content.undone(panel, _seasonal_naive(rows, panel))
-    observed, median = (own(rows[name].to_numpy()) for name in ("observed", "median"))
-    rows = rows.assign(
-        size=abs(observed), ours=abs(median - observed), theirs=abs(rival - observed)
-    )
-    if (rows := rows[~np.isnan(rival)]).empty:
-        raise InputError(
-            "The backtest's origins or units are not in the fit's data, so seasonal naive cannot "
-            "be set beside it. Run it on the same data, or with baseline='snaive'."
-        )
-    errors = ["ours", "theirs"]
-    by_horizon, by_unit, by_origin = (
-        rows.groupby(one, sort=False, dropna=False, observed=True)[errors].mean()
-        for one in ("horizon", keys, "origin")
-    )
-    gaps, by_horizon = by_origin["ours"] - by_origin["theirs"], by_horizon.sort_index()
-    fits = backtest.scores[backtest.scores["model"] == label].drop_duplicates("origin")
-    total = rows["observed"].sum()
-    is_own = backtest.scale == "original" or panel.transform is None
-    return TrackRecord(
-        model=label,
-        rival="seasonal naive" if season_of(panel) > 1 else "naive",
-        horizons=by_horizon.index.to_numpy(),
-        errors=by_horizon.to_numpy().T,
-        overall=rows[errors].mean().to_numpy(),
-        size=rows["size"].mean(),
-        bias=rows["mean"].sum() / total - 1
-        if is_own and content.is_amount(panel) and total
-        else np.nan,
-        won=(by_unit["ours"] < by_unit["theirs"]).mean(),
-        origins_won=int((gaps < 0).sum()),
-        p_value=equal_accuracy(gaps.to_numpy(), int(rows["horizon"].max())),
-        level=backtest.level,
-        coverage=rows["observed"].between(rows["lower"], rows["upper"]).mean(),
-        n=len(rows),
-        origins=[backtest.origin_names.get(one, str(one)) for one in by_origin.index],
-        n_unconverged=int((~fits["converged"]).sum()),
-        notes=notes,
-    )
-
-
-def _choose(labels: list[str], model: str) -> tuple[str, tuple[str, ...]]:
-    """The model of that name, or else the first that is no baseline: never just the best."""
-    own = [label for label in labels if label not in BASELINES]
-    if not own:
-        raise InputError(
-            f"The backtest has only the baselines {listing(labels)}. Add the fit's model to models."
-        )
-    if model in own or len(own) == 1:
-        return model if model in own else own[0], ()
-    note = f"No model of the backtest is named as the fit's is, so this is its first, {own[0]}."
-    return own[0], (note,)
-
-
-def _seasonal_naive(rows: pd.DataFrame, panel: Panel) -> np.ndarray:
-    """What it would have forecast for each row, or NaN where the panel cannot tell."""
-    units = panel.locate_units(rows.set_index(list(panel.unit_names)).index)
-    ahead, found = rows["horizon"].to_numpy() - 1, np.full(len(rows), np.nan)
-    for origin, at in rows.groupby("origin", sort=False).indices.items():
-        if (step := panel.step_of(origin)) not in panel.steps[1:]:
-            continue
-        past = panel.window(panel.steps[0], step)
-        forecast = snaive(past, int(ahead.max()) + 1, None)
-        values = np.full((len(panel.units) + 1, ahead.max() + 1), np.nan)
-        values[panel.locate_units(past.units[forecast.subjects.units])] = (
-            forecast.marginals.moments[0]
-        )
-        found[at] = values[units[at], ahead[at]]
-    return found
-
-
-# --------------------------------------------------------------------------------------------------
-# The result of a backtest.
-
+EVALUATED = [{"cdf": "pit"}.get(name, name) for name in CELLS]
+"""The columns of `Forecast.evaluate` that a backtest keeps."""
+ROW_COLUMNS = tuple({"point": "mean"}.get(name, name) for name in EVALUATED)
+"""Their names in `Backtest.forecasts`."""
 
 _LOSSES: dict[str, Callable[[pd.DataFrame], pd.Series]] = {
     "crps": lambda rows: rows["crps"],
@@ -158,30 +42,34 @@ _LOSSES: dict[str, Callable[[pd.DataFrame], pd.Series]] = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
-    """Several models' forecasts of periods that they had not seen. Made by `backtest`.
+    """Several models' out-of-sample forecasts and their scores, as `backtest` returns them.
 
     Attributes
     ----------
     forecasts
         A row for each model, origin, unit and period: ``model origin``, the unit and time columns,
         and ``horizon observed mean lower upper logpdf crps pit median mase_scale``. Every model has
-        the same rows. ``pit`` is the forecast's distribution function at the outcome, and at an
-        atom a draw from its jump.
+        the same rows. ``pit`` is the probability integral transform, the forecast's distribution
+        function at the outcome. It is randomised where the outcome has a point mass.
     scores
         A row for each ``model origin horizon`` and label in `by`, with the columns of
         `Forecast.score`, the mean number of groups ``avg_k``, and whether the fit ``converged``.
     baseline
         The label of the model that skill is measured against.
-    formula, level
-        The formula as it was given, and the probability of the intervals.
+    formula, level, by, scale
+        The arguments of `backtest`. The columns in `by` appear in `forecasts` and `scores`.
     notes, warnings
         What was assumed or left out, and what is wrong with each fit that did not converge.
-    by
-        The columns of labels, which `forecasts` and `scores` have.
-    scale
-        That of the forecasts.
     origin_names
-        Each origin as an axis shows it.
+        The text by which plots label each origin.
+
+    Examples
+    --------
+    >>> result = bg.backtest(formula, data, **keys, models=["ols"], origins=[1953])
+    >>> result.scores[["model", "origin", "horizon", "n"]]
+       model  origin  horizon   n
+    0    ols    1953        1  11
+    1  naive    1953        1  11
     """
 
     forecasts: pd.DataFrame
@@ -201,16 +89,22 @@ class Backtest:
         Parameters
         ----------
         metric
-            For ``"crps"``, ``"rmsfe"``, ``"mae"`` and ``"mase"``, skill is one less the ratio to
-            the baseline's. For ``"lps"`` it is the gain in mean log density.
+            For ``"crps"``, ``"rmsfe"``, ``"mae"`` and ``"mase"``, skill is one minus the ratio to
+            the baseline's score. For ``"lps"`` it is the gain in mean log density.
         by
-            ``"horizon"``, or columns that the backtest had as `by`. Each value is ranked apart.
+            ``"horizon"``, or columns of the backtest's `by`. Each value is ranked separately.
 
         Returns
         -------
         DataFrame
-            By model: ``skill``, the ``p_value`` of a test that it is zero, the scores over all
-            rows, ``avg_k``, and the share of fits that ``converged``.
+            By model: ``skill``, the ``p_value`` of a Diebold-Mariano test that it is zero, the
+            scores over all rows, ``avg_k``, and the share of fits that ``converged``.
+
+        Examples
+        --------
+        >>> result = bg.backtest(formula, data, **keys, models=["drift"], origins=3)
+        >>> result.summary("mae")["skill"].round(2).to_dict()
+        {'drift': 0.11, 'naive': 0.0}
         """
         check_choice("metric", metric, _LOSSES)
         if not (names := column_names(by)):
@@ -225,7 +119,23 @@ class Backtest:
         return pd.concat(parts).set_index([*names, "model"])
 
     def plot(self, kind: str = "skill") -> "Figure":
-        """Draw the models' ``"skill"``, or the ``"calibration"`` of their forecasts."""
+        """Plot the models' skill, or the calibration of their forecasts.
+
+        Parameters
+        ----------
+        kind
+            ``"skill"`` or ``"calibration"``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Skill by origin and by horizon, or each model's histogram of ``pit``.
+
+        Examples
+        --------
+        >>> figure = bg.backtest(formula, data, **keys, models=["ols"], origins=3).plot()
+        >>> figure.savefig("skill.png")
+        """
         from bgre_jax.reports.comparison import plot_calibration, plot_skill
 
         check_choice("kind", kind, ("skill", "calibration"))
@@ -234,19 +144,80 @@ class Backtest:
         return plot_calibration(self.forecasts, self.level)
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write the ranking and the plots as one self-contained HTML file."""
+        """Write the ranking and the plots as one self-contained HTML file.
+
+        Parameters
+        ----------
+        path
+            The file, whose name ends in ``.html``.
+
+        Examples
+        --------
+        >>> bg.backtest(formula, data, **keys, models=["ols"], origins=3).report("backtest.html")
+        """
         from bgre_jax.reports.comparison import write_backtest_page
 
         write_backtest_page(path, self.summary(), **vars(self))
 
     def track_record(self, panel: Panel, model: str) -> TrackRecord:
-        """What a fit's report tells of this backtest, given its panel and its model's name.
+        """Compare a fit's `model` with seasonal naive, for the fit's report. Provisional.
 
-        Seasonal naive is made from the panel, if it was not among the models. Provisional.
+        Absolute errors of the medians are compared, on the outcome's original scale. If seasonal
+        naive was not among the backtest's models, it is computed from the fit's `panel`.
         """
-        return track_record(self, panel, model)
+        outcome, keys = parse_formula(self.formula).outcome.name, [*panel.unit_names]
+        if outcome != panel.outcome or not {*keys, *panel.time_names} <= set(self.forecasts):
+            raise InputError(
+                f"The backtest of {quoted(outcome)} is not of the fit's {quoted(panel.outcome)} by "
+                f"{listing([*keys, *panel.time_names])}. Run it with the fit's formula, unit and "
+                "time."
+            )
+        by_model = dict(iter(self.forecasts.groupby("model", sort=False)))
+        label, notes = _choose_model(list(by_model), model)
+        rows = by_model[label]
+        original = np.asarray if self.scale == "original" else lambda y: content.undone(panel, y)
+        if "snaive" in by_model:
+            rival = original(by_model["snaive"]["median"].to_numpy())
+        else:
+            rival = content.undone(panel, _seasonal_naive(rows, panel))
+        y, median = (original(rows[name].to_numpy()) for name in ("observed", "median"))
+        rows = rows.assign(size=abs(y), ours=abs(median - y), theirs=abs(rival - y))
+        if (rows := rows[~np.isnan(rival)]).empty:
+            raise InputError(
+                "The backtest's origins or units are not in the fit's data, so seasonal naive "
+                "cannot be set beside it. Run it on the same data, or with baseline='snaive'."
+            )
+        errors = ["ours", "theirs"]
+        by_horizon, by_unit, by_origin = (
+            rows.groupby(one, sort=False, dropna=False, observed=True)[errors].mean()
+            for one in ("horizon", keys, "origin")
+        )
+        gaps, by_horizon = by_origin["ours"] - by_origin["theirs"], by_horizon.sort_index()
+        fits = self.scores[self.scores["model"] == label].drop_duplicates("origin")
+        total = rows["observed"].sum()
+        is_original = self.scale == "original" or panel.transform is None
+        has_bias = is_original and content.is_amount(panel) and total
+        return TrackRecord(
+            model=label,
+            rival="seasonal naive" if season_of(panel) > 1 else "naive",
+            horizons=by_horizon.index.to_numpy(),
+            errors=by_horizon.to_numpy().T,
+            overall=rows[errors].mean().to_numpy(),
+            size=rows["size"].mean(),
+            bias=rows["mean"].sum() / total - 1 if has_bias else np.nan,
+            won=(by_unit["ours"] < by_unit["theirs"]).mean(),
+            origins_won=int((gaps < 0).sum()),
+            p_value=equal_accuracy(gaps.to_numpy(), int(rows["horizon"].max())),
+            level=self.level,
+            coverage=rows["observed"].between(rows["lower"], rows["upper"]).mean(),
+            n=len(rows),
+            origins=[self.origin_names.get(one, str(one)) for one in by_origin.index],
+            n_unconverged=int((~fits["converged"]).sum()),
+            notes=notes,
+        )
 
     def _ranked(self, forecasts: pd.DataFrame, metric: str) -> pd.DataFrame:
+        """The table of `summary`, over these rows of the forecasts."""
         by_model = dict(iter(forecasts.groupby("model", sort=False)))
         table = pd.DataFrame({label: score_rows(rows) for label, rows in by_model.items()}).T
         own, base = table[metric], table[metric][self.baseline]
@@ -260,6 +231,7 @@ class Backtest:
         return table.rename_axis("model").sort_values("skill", ascending=False, kind="stable")
 
     def _description(self) -> list[str]:
+        """The title, followed by a line for each note and warning."""
         title = (
             f"Backtest of {printable(self.formula)}: "
             f"{count(self.scores['origin'].nunique(), 'origin')}, "
@@ -286,3 +258,57 @@ def score_rows(rows: pd.DataFrame) -> dict[str, Values]:
 
 def _loss_by_origin(rows: pd.DataFrame, metric: str) -> np.ndarray:
     return _LOSSES[metric](rows).groupby(rows["origin"], sort=False).mean().to_numpy()
+
+
+def equal_accuracy(differences: np.ndarray, horizon: int) -> float:
+    r"""The two-sided p-value of a test of equal forecast accuracy (Diebold and Mariano, 1995).
+
+    `differences` has the mean difference in loss over units, for each of :math:`n` origins in
+    order. A common shock moves all units' losses together, so only origins count as observations.
+    Forecasts :math:`h` steps ahead overlap, so the long-run variance is the mean square of the
+    :math:`B = \lfloor (n - 1) / (2h - 1) \rfloor` lowest-frequency cosine transforms, and the
+    statistic is referred to Student's :math:`t_B` (Lazarus, Lewis, Stock and Watson, 2018). One
+    step ahead, that is the paired t-test. With too few origins or no difference, the result is NaN.
+    """
+    from scipy.special import stdtr
+
+    n_origins = len(differences)
+    n_cosines = (n_origins - 1) // (2 * horizon - 1)
+    if n_cosines < 1 or not np.any(differences):
+        return np.nan
+    angles = np.pi * np.outer(np.arange(1, n_cosines + 1), np.arange(n_origins) + 0.5) / n_origins
+    scaled = differences / np.abs(differences).max()
+    variance = 2 / n_origins * np.mean((np.cos(angles) @ scaled) ** 2)
+    with np.errstate(divide="ignore"):
+        statistic = scaled.mean() / np.sqrt(variance / n_origins)
+    return float(2 * stdtr(n_cosines, -abs(statistic)))
+
+
+def _choose_model(labels: list[str], model: str) -> tuple[str, tuple[str, ...]]:
+    """The named model, or else the first fitted one. Picking the best would overstate skill."""
+    fitted = [label for label in labels if label not in BASELINES]
+    if not fitted:
+        raise InputError(
+            f"The backtest has only the baselines {listing(labels)}. Add the fit's model to models."
+        )
+    if model in fitted or len(fitted) == 1:
+        return model if model in fitted else fitted[0], ()
+    note = f"No model of the backtest is named as the fit's is, so this is its first, {fitted[0]}."
+    return fitted[0], (note,)
+
+
+def _seasonal_naive(rows: pd.DataFrame, panel: Panel) -> np.ndarray:
+    """The seasonal naive forecast of each row, or NaN if the panel lacks its origin or unit."""
+    units = panel.locate_units(rows.set_index(list(panel.unit_names)).index)
+    ahead, found = rows["horizon"].to_numpy() - 1, np.full(len(rows), np.nan)
+    for origin, at in rows.groupby("origin", sort=False).indices.items():
+        if (step := panel.step_of(origin)) not in panel.steps[1:]:
+            continue
+        past = panel.window(panel.steps[0], step)
+        forecast = snaive(past, int(ahead.max()) + 1, None)
+        # The spare last row takes the units that the panel lacks, whose index is -1.
+        values = np.full((len(panel.units) + 1, ahead.max() + 1), np.nan)
+        forecast_units = panel.locate_units(past.units[forecast.subjects.units])
+        values[forecast_units] = forecast.marginals.moments[0]
+        found[at] = values[units[at], ahead[at]]
+    return found

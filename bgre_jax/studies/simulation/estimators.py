@@ -1,4 +1,8 @@
-"""The estimators without a posterior: the paper's comparators, and a researcher's own."""
+"""A study's estimators that have no posterior, and a user's own estimators and metrics.
+
+The runner uses four methods of an estimator: ``describe``, ``check``, ``bytes_needed`` and ``run``.
+A saved study records what ``describe`` returns, which includes the names of classes and fields.
+"""
 
 import abc
 import dataclasses
@@ -15,30 +19,10 @@ from bgre_jax.estimation import gfe, gmm
 from bgre_jax.estimation.grouping import kmeans_groups
 from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.panel.messages import quoted
-from bgre_jax.studies.simulation import metrics as held_out
+from bgre_jax.studies.simulation import metrics, replicates
 from bgre_jax.studies.simulation.designs import Simulation
-from bgre_jax.studies.simulation.metrics import (
-    Estimate,
-    Found,
-    Metrics,
-    biases,
-    group_accuracy,
-    grouping_metrics,
-    is_built_in,
-    point_metrics,
-)
-from bgre_jax.studies.simulation.replicates import (
-    Failure,
-    Function,
-    Key,
-    Replicate,
-    as_numbers,
-    mean_slopes,
-)
-
-# --------------------------------------------------------------------------------------------------
-# The estimators without a posterior that the paper's studies compare with.
-
+from bgre_jax.studies.simulation.metrics import Estimate, Found, Metrics, biases, grouping_metrics
+from bgre_jax.studies.simulation.replicates import Failure, Function, Key, Replicate
 
 _MOST_GROUPS = 10
 _NORMAL_975 = 1.959963984540054
@@ -46,25 +30,25 @@ _NORMAL_975 = 1.959963984540054
 
 @dataclasses.dataclass(frozen=True)
 class Classical(abc.ABC):
-    """An estimator that takes one panel at a time, by default a balanced one."""
+    """A frequentist estimator, fitted to one panel at a time."""
 
     def describe(self) -> str:
-        """Text that determines the results, given the panels."""
+        """Text that identifies the estimator and its options in a study's folder."""
         return repr(self)
 
     def check(self, replicate: Replicate) -> None:
-        """Refuse a panel that the estimator cannot take."""
+        """Refuse a panel that the estimator cannot take: by default, an unbalanced one."""
         if np.isnan(replicate.y).any() or np.isnan(replicate.x[:, 1:]).any():
             raise InputError("It needs a panel without missing values. Leave it out of models.")
 
     def bytes_needed(self, replicate: Replicate) -> int:
-        """Roughly the memory that one replication of a batch takes."""
+        """Estimate the memory that one replication of a batch takes."""
         return replicate.y.nbytes + replicate.x.nbytes
 
-    def run(self, replicates: Sequence[Replicate]) -> list[Found | str]:
-        """What each replication gave, or why it failed."""
+    def run(self, panels: Sequence[Replicate]) -> list[Found | str]:
+        """Return each replication's result, or the reason why it failed."""
         results: list[Found | str] = []
-        for replicate in replicates:
+        for replicate in panels:
             try:
                 self.check(replicate)
                 results.append(self.fit(replicate))
@@ -74,12 +58,12 @@ class Classical(abc.ABC):
 
     @abc.abstractmethod
     def fit(self, replicate: Replicate) -> Found:
-        """What one replication gives."""
+        """Fit one panel and compute its metrics."""
 
 
 @dataclasses.dataclass(frozen=True)
 class FixedEffects(Classical):
-    """Grouped fixed effects, with the true number of groups or the one that AIC chooses."""
+    """Grouped fixed effects (Bonhomme and Manresa, 2015), with the true K or that of least AIC."""
 
     algorithm: str
     starts: int
@@ -87,31 +71,31 @@ class FixedEffects(Classical):
     n_groups: Literal["true"] | None = None
 
     def check(self, replicate: Replicate) -> None:
-        """See `Classical`."""
+        """Also refuse a panel with too few observations for the largest number of groups."""
         super().check(replicate)
         n_units, n_periods = len(replicate.y), replicate.y.shape[1] - 2
-        most = max(self._counts(replicate))
+        most = max(self._group_counts(replicate))
         if (n_units - most) * n_periods <= n_units + 1 + replicate.x.shape[2]:
             raise InputError(f"The panel is too small for {most} groups. Simulate a larger one.")
 
-    def _counts(self, replicate: Replicate) -> Sequence[int]:
+    def _group_counts(self, replicate: Replicate) -> Sequence[int]:
         if self.n_groups and replicate.groups is None:
             raise InputError("It takes the true number of groups. Give the simulation some.")
         return [int(replicate.groups.max()) + 1] if self.n_groups else range(1, _MOST_GROUPS + 1)
 
     def fit(self, replicate: Replicate) -> Found:
-        """See `Classical`."""
+        """Fit each candidate number of groups, and forecast with the last period's effects."""
         y = replicate.y[:, 1:]
         x = np.concatenate([replicate.y[:, :-1, None], replicate.x[:, 1:]], axis=2)
         options: dict[str, Any] = {"algorithm": self.algorithm, "seed": replicate.short_seed}
         options |= {"starts": self.starts, "jumps": self.jumps}
-        counts = self._counts(replicate)
-        # Alone, a small number of groups is searched in smaller arrays.
+        counts = self._group_counts(replicate)
+        # One call for each count, since a joint call pads all arrays to the largest count.
         fits = [gfe.estimate(y[:, :-1], x[:, :-1], [count], **options)[0] for count in counts]
         fit = fits[int(gfe.criteria(fits)["aic"].argmin())]
         mean = fit.last_effects[fit.groups] + x[:, -1] @ fit.coefficients
         point = Estimate(fit.coefficients[0], _slopes(fit.coefficients), fit.groups + 1, mean)
-        found = point_metrics(mean - y[:, -1]) | biases(point, replicate)
+        found = metrics.point_metrics(mean - y[:, -1]) | biases(point, replicate)
         if replicate.effects is not None:
             found["alpha_bias"] = (fit.effects[fit.groups] - replicate.effects[:, 1:-1]).mean()
         if replicate.groups is not None:
@@ -121,23 +105,22 @@ class FixedEffects(Classical):
 
 @dataclasses.dataclass(frozen=True)
 class ArellanoBond(Classical):
-    """GMM in first differences, as `bgre_jax.gmm` has it by default. It gives no forecast."""
+    """Difference GMM (Arellano and Bond, 1991), as in `bgre_jax.gmm`. It gives no forecast."""
 
     steps: int = 1
 
     def check(self, replicate: Replicate) -> None:
-        """See `Classical`."""
+        """Refuse a panel that is too short to have an instrument."""
         if replicate.y.shape[1] < 4:
             raise InputError("It needs three periods to fit. Simulate a longer panel.")
 
     def fit(self, replicate: Replicate) -> Found:
-        """See `Classical`."""
+        """Estimate the coefficients, with standard errors and normal 95% intervals."""
         fit = gmm.estimate(replicate.y[:, :-1], replicate.x[:, :-1], steps=self.steps)
         point = Estimate(fit.coefficients[0], _slopes(fit.coefficients))
         errors, found = np.sqrt(np.diag(fit.covariance)), biases(point, replicate)
-        for (name, bias), error in zip(
-            [*found.items()], errors[replicate.rho is None :], strict=False
-        ):
+        errors = errors[1:] if replicate.rho is None else errors  # As `biases` then omits rho.
+        for (name, bias), error in zip([*found.items()], errors, strict=False):
             stem, half = name.removesuffix("bias"), _NORMAL_975 * error
             found |= {f"{stem}std": error, f"{stem}avg_length": 2 * half}
             found[f"{stem}coverage"] = abs(bias) <= half
@@ -146,32 +129,32 @@ class ArellanoBond(Classical):
 
 @dataclasses.dataclass(frozen=True)
 class KMeans(Classical):
-    """k-means on the fitted outcomes, judged only by its groups."""
+    """k-means on each unit's series of outcomes. Its only metrics are those of the groups."""
 
     n_groups: int
 
     def check(self, replicate: Replicate) -> None:
-        """See `Classical`."""
+        """Refuse a panel without true groups."""
         if replicate.groups is None:
             raise InputError("It is judged against the true groups. Give the simulation some.")
 
     def fit(self, replicate: Replicate) -> Found:
-        """See `Classical`."""
+        """Cluster the fitted periods, and compare the clusters with the true groups."""
         labels = kmeans_groups(replicate.y[:, 1:-1], self.n_groups, replicate.short_seed)
-        return Found(group_accuracy(labels[None], replicate.groups), Estimate(groups=labels + 1))
+        found = metrics.group_accuracy(labels[None], replicate.groups)
+        return Found(found, Estimate(groups=labels + 1))
 
 
 def _slopes(coefficients: np.ndarray) -> np.ndarray | None:
     return coefficients[1:] if len(coefficients) > 1 else None
 
 
-# --------------------------------------------------------------------------------------------------
-# A researcher's own estimators and metrics.
+# A user's own estimators and metrics.
 
 
 @dataclasses.dataclass(frozen=True)
 class OwnEstimator:
-    """A function from a key and a sample to an `Estimate`."""
+    """A user's function from a key and a sample to an `Estimate`. It acts as a `Classical`."""
 
     label: str
     function: Callable[[jax.Array, Simulation], Estimate]
@@ -181,91 +164,89 @@ class OwnEstimator:
         return Function(self.function)
 
     def describe(self) -> str:
-        """Its name. Only its `signature` tells of what it computes."""
+        """Name the estimator. A change in what it computes shows only in its `signature`."""
         return f"the function {self.label!r}"
 
     def signature(self, replicate: Replicate) -> str:
-        """Its result on one panel, by which a folder knows it again."""
+        """Its rounded result on one panel, by which a folder detects a changed function."""
         return _rounded(self._estimates([replicate])[0])
 
     def check(self, replicate: Replicate) -> None:
-        """Nothing: what it returns is checked in every batch."""
+        """Accept any panel. The function's results are validated in every batch."""
 
     def bytes_needed(self, replicate: Replicate) -> int:
-        """A guess at the memory that one replication of a batch takes."""
+        """Guess the memory that one replication of a batch takes."""
         return 16 * (replicate.y.nbytes + replicate.x.nbytes)
 
-    def run(self, replicates: Sequence[Replicate]) -> list[Found | str]:
-        """What each replication gave, or why it failed."""
+    def run(self, panels: Sequence[Replicate]) -> list[Found | str]:
+        """Return each replication's result, or the reason why it failed."""
         results: list[Found | str] = []
         densities = {}
-        for replicate, estimate in zip(replicates, self._estimates(replicates), strict=True):
+        for replicate, estimate in zip(panels, self._estimates(panels), strict=True):
             if isinstance(estimate, str):
                 results.append(estimate)
                 continue
-            metrics = biases(estimate, replicate)
+            found = biases(estimate, replicate)
             if estimate.groups is not None:
                 labels = pd.factorize(estimate.groups)[0]
-                metrics["avg_k"] = labels.max() + 1
+                found["avg_k"] = labels.max() + 1
                 if replicate.groups is not None:
-                    metrics |= grouping_metrics(labels[None], labels, replicate.groups)
-            if estimate.mean is not None and len(units := held_out.scored_units(replicate, 1)):
+                    found |= grouping_metrics(labels[None], labels, replicate.groups)
+            if estimate.mean is not None and len(units := metrics.scored_units(replicate, 1)):
                 mean, outcome = estimate.mean[units], replicate.y[units, -1]
-                metrics |= point_metrics(mean - outcome)
+                found |= metrics.point_metrics(mean - outcome)
                 if estimate.sd is not None:
-                    distribution = Mixture(
-                        np.ones(1), mean[:, None, None], estimate.sd[units, None, None]
-                    )
-                    densities[len(results)] = distribution, outcome[:, None]
-            results.append(Found(metrics, estimate))
-        for at, scores in zip(densities, held_out.scores([*densities.values()]), strict=True):
+                    loc, scale = mean[:, None, None], estimate.sd[units, None, None]
+                    densities[len(results)] = Mixture(np.ones(1), loc, scale), outcome[:, None]
+            results.append(Found(found, estimate))
+        for at, scores in zip(densities, metrics.scores([*densities.values()]), strict=True):
             results[at].metrics.update(scores)  # type: ignore[union-attr]
         return results
 
-    def _estimates(self, replicates: Sequence[Replicate]) -> list[Estimate | str]:
-        results = self._function.each([(Key(*one.seed), one.sample()) for one in replicates])
+    def _estimates(self, panels: Sequence[Replicate]) -> list[Estimate | str]:
+        results = self._function.each([(Key(*one.seed), one.sample()) for one in panels])
         try:
             return [
                 f"The estimator raised {result}"
                 if isinstance(result, Failure)
                 else _checked(result, replicate)
-                for result, replicate in zip(results, replicates, strict=True)
+                for result, replicate in zip(results, panels, strict=True)
             ]
         except InputError as error:
             raise InputError(f"The estimator {quoted(self.label)} {error}") from None
 
 
 class OwnMetrics:
-    """Named functions from an `Estimate` and the whole `Simulation` to a number."""
+    """A user's metrics: named functions of an `Estimate` and the true `Simulation`."""
 
-    def __init__(self, metrics: Any) -> None:
-        metrics = {} if metrics is None else metrics
-        if not isinstance(metrics, Mapping) or not all(
-            isinstance(name, str) and name and callable(one) for name, one in metrics.items()
+    def __init__(self, functions: Any) -> None:
+        functions = {} if functions is None else functions
+        if not isinstance(functions, Mapping) or not all(
+            isinstance(name, str) and name and callable(one) for name, one in functions.items()
         ):
             raise InputError(
                 "metrics must map names to functions, as in "
                 "{'rho_mse': lambda estimate, truth: (estimate.rho - truth.rho) ** 2}."
             )
-        if taken := next(filter(is_built_in, metrics), None):
+        if taken := next(filter(metrics.is_built_in, functions), None):
             raise InputError(f"A study has its own {quoted(taken)}. Give yours another name.")
-        self.functions = {name: Function(function) for name, function in metrics.items()}
+        self.functions = {name: Function(function) for name, function in functions.items()}
 
     def signature(self, replicate: Replicate) -> str:
-        """Their values at a made-up estimate, by which a folder knows them again."""
+        """Their rounded values at a dummy estimate, by which a folder detects a change."""
         last = np.nan_to_num(replicate.y[:, -2])
         slopes, groups = np.full(replicate.x.shape[2], 0.3), 1 + np.arange(len(last)) % 2
         probe = Estimate(np.float64(0.3), slopes, groups, last, 1 + last**2)
         return _rounded([one.one(probe, replicate.truth) for one in self.functions.values()])
 
     def of(self, calls: Sequence[tuple[Estimate, Simulation]]) -> list[Metrics | str]:
-        """The values in some replications, or why they fail."""
+        """Return each replication's values, or the reason why one of the functions failed."""
         results: list[Any] = [{} for _ in calls]
         for name, function in self.functions.items():
             for at, value in enumerate(function.each(calls)):
                 if isinstance(value, Failure):
-                    # Like a built-in metric, one that needs what is not there is left out.
-                    # A fault of its own shows in the same way when nothing is absent.
+                    # A metric that failed only because a field is None is left out, as a built-in
+                    # one is. It is faulty if it fails alike with those fields filled in.
                     filled = _filled(*calls[at])
                     if filled is None or value.recurs_in(function.one(*filled)):
                         results[at] = f"The metric {quoted(name)} raised {value}"
@@ -275,21 +256,19 @@ class OwnMetrics:
 
 
 def _filled(estimate: Estimate, truth: Simulation) -> tuple[Estimate, Simulation] | None:
-    """Both, with made-up values in the fields that are None. None if there are no such fields."""
+    """Put dummy values in the fields that are None. Return None if there are no such fields."""
     if all(value is not None for value in (*estimate, *vars(truth).values())):
         return None
     shape = np.shape(truth.y)
     ones, slopes = np.ones(shape[0]), np.ones(np.shape(truth.x)[2:] or 1)  # type: ignore[arg-type]
-    made_up = {"rho": np.float64(0.3), "slopes": slopes, "groups": 1 + np.arange(shape[0]) % 2}
-    made_up |= {"mean": ones, "sd": ones, "x": np.ones((*shape, 1)), "effects": np.ones(shape)}
+    dummies = {"rho": np.float64(0.3), "slopes": slopes, "groups": 1 + np.arange(shape[0]) % 2}
+    dummies |= {"mean": ones, "sd": ones, "x": np.ones((*shape, 1)), "effects": np.ones(shape)}
 
     def absent(fields: Mapping[str, Any]) -> dict[str, Any]:
-        return {name: made_up[name] for name, value in fields.items() if value is None}
+        return {name: dummies[name] for name, value in fields.items() if value is None}
 
-    return (
-        estimate._replace(**absent(estimate._asdict())),
-        dataclasses.replace(truth, **absent(vars(truth))),
-    )
+    filled_truth = dataclasses.replace(truth, **absent(vars(truth)))
+    return estimate._replace(**absent(estimate._asdict())), filled_truth
 
 
 def _number(name: str, value: Any) -> float:
@@ -302,11 +281,11 @@ def _number(name: str, value: Any) -> float:
 
 
 def _checked(result: Any, replicate: Replicate) -> Estimate | str:
-    """An estimate in its documented shapes, or why it is of no use."""
+    """Validate a user's estimate. A wrong shape raises, and a bad value fails the replication."""
     if not isinstance(result, Estimate):
         raise InputError(f"returned a {type(result).__name__}. Return bg.studies.Estimate(...).")
     n_units, names = len(replicate.y), ("rho", "slopes", "mean", "sd")
-    rho, slopes, mean, sd = (as_numbers(getattr(result, name), name) for name in names)
+    rho, slopes, mean, sd = (replicates.as_numbers(getattr(result, name), name) for name in names)
     groups = None if result.groups is None else np.asarray(result.groups)
     if all(value is None for value in result):
         raise InputError("returned an empty Estimate. Give it rho, slopes, groups or mean.")
@@ -320,18 +299,18 @@ def _checked(result: Any, replicate: Replicate) -> Estimate | str:
                 f"gave {name} of shape {values.shape}. Give one for each of the {n_units} units."
             )
     mean, sd = (None if one is None else np.full(n_units, one) for one in (mean, sd))
-    scored = held_out.scored_units(replicate, 1)
+    scored = metrics.scored_units(replicate, 1)
     if groups is not None and pd.isna(groups).any():
         return "The estimator left a unit without a group."
     if mean is not None and not np.isfinite(mean[scored]).all():
         return "The estimator gave a forecast that is not finite."
     if sd is not None and not (np.isfinite(sd) & (sd > 0))[scored].all():
         return "The estimator gave an sd that is not a positive number."
-    slopes = None if slopes is None else mean_slopes(slopes, replicate.x)
+    slopes = None if slopes is None else replicates.mean_slopes(slopes, replicate.x)
     return Estimate(None if rho is None else rho.ravel()[0], slopes, groups, mean, sd)
 
 
 def _rounded(values: Any) -> str:
-    """Text of some results, to fewer digits than machines differ in."""
+    """Format results to six digits, which are the same on every machine."""
     leaves = (np.ravel(leaf) for leaf in jax.tree.leaves(values))
     return repr([[f"{x:.6g}" if one.dtype.kind == "f" else str(x) for x in one] for one in leaves])

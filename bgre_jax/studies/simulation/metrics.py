@@ -1,4 +1,8 @@
-"""How close one replication's estimates come to its truth."""
+"""The metrics of one replication: errors in the parameters, the groups and the forecasts.
+
+They are those of Zhang's (2020) tables, and a few more. Metrics of coefficients accept NumPy or
+traced JAX arrays, so that the host and a compiled replication share one definition.
+"""
 
 import functools
 import re
@@ -22,46 +26,47 @@ from bgre_jax.forecasting.scores import Evaluation, evaluate, summarise
 from bgre_jax.models.options import Model
 from bgre_jax.studies.simulation.replicates import Replicate
 
-# --------------------------------------------------------------------------------------------------
-# How close one replication's estimates come to its truth.
-
-
 ESTIMATES: tuple[str, ...] = (
     *("rho_rmse", "rho_bias", "rho_std", "rho_avg_length", "rho_coverage"),
     *("alpha_bias", "avg_k"),
 )
 FORECASTS: tuple[str, ...] = (
-    "rmsfe",
-    "error",
-    "error_std",
-    "avg_length",
-    "coverage",
-    "lps",
-    "crps",
+    *("rmsfe", "error", "error_std"),
+    *("avg_length", "coverage", "lps", "crps"),
 )
 DIAGNOSTICS = ("rho_ess", "rho_r_hat")
 
-_OTHERS = re.compile(
+_OTHER_NAMES = re.compile(
     r"slope(_\d+)?_(rmse|bias|std|avg_length|coverage)|accuracy_group\d+|adjusted_rand"
     r"|rho_agreement|failed|failure|replication|study|design|true_k|estimator"
 )
+
+COMPONENTS = 128
+"""The number of posterior draws in a forecast's mixture, and in any summary by unit."""
 
 Metrics = dict[str, Any]
 
 
 class Estimate(NamedTuple):
-    """What an estimator makes of one sample. Each field adds the metrics that need it.
+    """An estimator's result on one simulated panel. Each field adds the metrics that need it.
 
     Attributes
     ----------
     rho
         The coefficient of the outcome's first lag.
     slopes : (p,)
-        Those of the regressors. A row of them for each unit is averaged.
+        The coefficients of the regressors. If each unit has a row of them, they are averaged.
     groups : (N,)
         Each unit's group, under any labels.
     mean, sd : (N,)
-        Of each unit's forecast of the held-out period. With `sd`, it is scored as a normal.
+        Each unit's forecast of the held-out period. With `sd`, it is scored as a normal density.
+
+    Examples
+    --------
+    >>> def random_walk(key, sample):
+    ...     return bg.studies.Estimate(rho=1.0, mean=sample.y[:, -1])
+    >>> bg.study(designs=["dgp1"], models=[random_walk], reps=2)["metric"].tolist()
+    ['rho_bias', 'rmsfe', 'error', 'error_std']
     """
 
     rho: Any = None
@@ -72,21 +77,21 @@ class Estimate(NamedTuple):
 
 
 class Found(NamedTuple):
-    """One replication's built-in metrics, and the estimate that a user's are given."""
+    """One replication's built-in metrics, and the estimate that is passed to a user's metrics."""
 
     metrics: Metrics
     estimate: Estimate
 
 
 def is_built_in(name: str) -> bool:
-    """Whether a study may have a metric or a column of this name."""
-    return name in (*ESTIMATES, *FORECASTS, *DIAGNOSTICS) or bool(_OTHERS.fullmatch(name))
+    """Whether a study reserves this name for one of its own metrics or columns."""
+    return name in (*ESTIMATES, *FORECASTS, *DIAGNOSTICS) or bool(_OTHER_NAMES.fullmatch(name))
 
 
 def posterior_metrics(
     family: Family, fits: Sequence[tuple[Posterior, Replicate]], n_draws: int, *, grouped: bool
 ) -> list[Found]:
-    """All but the forecasts, for fits of one model. What is by unit uses `n_draws`."""
+    """Every metric but the forecasts' for one model's fits. Those by unit use `n_draws` draws."""
     results, rhos = [], []
     for posterior, replicate in fits:
         names = [f"x{at}" for at in range(replicate.x.shape[2])]
@@ -113,7 +118,11 @@ def posterior_metrics(
 def effects_bias(
     effects: Any, draws: Metrics, posterior: Posterior, states: State, truth: Replicate
 ) -> Any:
-    """The error of the (T,) `mean_effects`, with any term ``initial`` among the `draws`."""
+    """The error of the units' mean intercept, given its (T,) posterior means `effects`.
+
+    A term in the initial outcome counts as part of the intercept. The error is averaged over the
+    fitted periods if the model's effects vary over time, and is otherwise that of the last.
+    """
     if "initial" in draws:
         y = truth.y[posterior.units]
         first = y[np.arange(len(y)), namespace(y).isnan(y).argmin(1)]
@@ -123,27 +132,29 @@ def effects_bias(
 
 
 def diagnostics(rho: Any) -> Metrics:
-    """How well the chains did, from (chain, draw, ...) values."""
-    # R-hat ranks distances from the median. On a grid the nearest two tie, whatever the rounding.
+    """The bulk ESS and R-hat of (chain, draw, ...) values, and whether R-hat is acceptable."""
+    # Folded R-hat ranks distances from the median, of which the smallest two are equal in theory.
+    # Rounding the draws to a grid makes that tie exact, so R-hat is the same on any device.
     rho = namespace(rho).rint(rho * 2.0**32)
     found = dict(zip(DIAGNOSTICS, (ess_bulk(rho), r_hat(rho)), strict=True))
     return found | {"rho_agreement": found["rho_r_hat"] <= COUNT_LIMITS[0]}
 
 
 def coefficient_metrics(rho: Any, slopes: Sequence[Any], truth: Replicate) -> Found:
-    """The means and the metrics of (chain, draw) values of `rho`, if any, and of each slope."""
+    """Posterior means and metrics from (chain, draw) values of `rho`, if any, and of each slope."""
     found = {} if rho is None else draw_metrics("rho", rho, truth.rho)
     if truth.slopes is not None:
         for at, draws in enumerate(slopes):
-            found |= draw_metrics(_slope(at), draws, truth.slopes[at])
+            found |= draw_metrics(_slope_name(at), draws, truth.slopes[at])
     means = namespace(slopes).array([draws.mean() for draws in slopes]) if slopes else None
     return Found(found, Estimate(None if rho is None else rho.mean(), means))
 
 
 def draw_metrics(name: str, draws: Any, truth: Any) -> Metrics:
-    """Summaries of a coefficient's draws, with a central 95% interval."""
+    """A coefficient's posterior sd and central 95% interval, and with a `truth` its errors."""
     xp = namespace(draws)
-    # The usual interpolation pulls both ends inwards, which shows in a mean over replications.
+    # Hyndman and Fan's (1996) type 9 quantiles are nearly unbiased for normal draws. The default
+    # type 7 shortens the interval, which shows in a mean over replications.
     ranks = np.array([0.025, 0.975]) * (draws.size + 1 / 4) + 3 / 8
     lower, upper = xp.interp(ranks, np.arange(draws.size) + 1.0, xp.sort(draws.ravel()))
     found = {"std": draws.std(), "avg_length": upper - lower}
@@ -160,33 +171,37 @@ def biases(estimate: Estimate, truth: Replicate) -> Metrics:
     if estimate.rho is not None and truth.rho is not None:
         found["rho_bias"] = estimate.rho - truth.rho
     if estimate.slopes is not None and truth.slopes is not None:
-        found |= {f"{_slope(at)}_bias": e for at, e in enumerate(estimate.slopes - truth.slopes)}
+        errors = estimate.slopes - truth.slopes
+        found |= {f"{_slope_name(at)}_bias": error for at, error in enumerate(errors)}
     return found
 
 
-def _slope(at: int) -> str:
+def _slope_name(at: int) -> str:
     return f"slope_{at + 1}" if at else "slope"
 
 
 def with_groups(found: Found, labels: np.ndarray, units: np.ndarray, truth: Replicate) -> Found:
-    """Add the one partition that stands for (S, N) draws of these units' labels, and judge it."""
+    """Add a point estimate of the partition, and its metrics, from (S, N) draws of labels."""
     labels, groups = labels[:, : len(units)].astype(np.int32), np.zeros(len(truth.y), int)
     groups[units] = 1 + point_partition(labels).groups
-    judged = {}
+    accuracy = {}
     if truth.groups is not None:
-        judged = grouping_metrics(labels, groups[units], truth.groups[units])
-    return Found(found.metrics | judged, found.estimate._replace(groups=groups))
+        accuracy = grouping_metrics(labels, groups[units], truth.groups[units])
+    return Found(found.metrics | accuracy, found.estimate._replace(groups=groups))
 
 
 def grouping_metrics(labels: np.ndarray, groups: np.ndarray, truth: np.ndarray) -> Metrics:
-    """The `group_accuracy` of some draws, and the adjusted Rand index of one partition."""
+    """The `group_accuracy` of draws, and the adjusted Rand index (Hubert and Arabie, 1985)."""
     from sklearn.metrics import adjusted_rand_score
 
     return group_accuracy(labels, truth) | {"adjusted_rand": adjusted_rand_score(truth, groups)}
 
 
 def group_accuracy(labels: np.ndarray, truth: np.ndarray) -> Metrics:
-    """The share of each true group that has its label, over (S, N) draws matched one by one."""
+    """The share of each true group that is correctly classified, over (S, N) draws of labels.
+
+    Each draw's labels are first matched to the true groups by solving an assignment problem.
+    """
     from scipy.optimize import linear_sum_assignment
 
     sizes, n_labels = np.bincount(truth), int(labels.max()) + 1
@@ -203,7 +218,7 @@ def group_accuracy(labels: np.ndarray, truth: np.ndarray) -> Metrics:
 
 
 def point_metrics(errors: np.ndarray) -> Metrics:
-    """The scores of point forecasts, from forecast less outcome."""
+    """The scores of point forecasts, whose `errors` are forecasts minus outcomes."""
     return {
         "rmsfe": np.sqrt((errors**2).mean()),
         "error": errors.mean(),
@@ -211,14 +226,7 @@ def point_metrics(errors: np.ndarray) -> Metrics:
     }
 
 
-# --------------------------------------------------------------------------------------------------
-# Forecasting and scoring the held-out period of a batch of replications.
-
-
-Weights = Sequence[float] | None
-
-COMPONENTS = 128
-"""The draws that make a forecast's mixture, and that summaries by unit average over."""
+# Forecasts of the held-out period.
 
 
 def scored_units(replicate: Replicate, lags: int) -> np.ndarray:
@@ -231,13 +239,14 @@ def forecast(
     replicate: Replicate,
     models: Sequence[Model],
     fits: Sequence[Posterior],
-    weights: Weights = None,
+    weights: Sequence[float] | None = None,
     *,
     is_automatic: bool = False,
 ) -> tuple[Mixture, np.ndarray]:
-    """The mixtures of the fitted units that can be scored, and those units.
+    """The pooled predictive mixtures of the fitted units that can be scored, and those units.
 
-    If the models are those of ``auto``, they forecast together as in its fit.
+    With `is_automatic`, the models are the members of ``auto`` and forecast as in `fit`: each
+    regression gains common shocks if it has none, and falls back on the last model, smoothing.
     """
     scored = scored_units(replicate, max(model.lags for model in models))
     units = functools.reduce(np.intersect1d, (fit.units for fit in fits), scored)
@@ -254,7 +263,7 @@ def forecast(
 
 
 def scores(forecasts: Sequence[tuple[Mixture, np.ndarray]]) -> list[Metrics]:
-    """Score the replications: in one call if their errors are normal, and so of one shape."""
+    """Score pairs of mixtures and outcomes. Normal mixtures of equal weights take one call."""
     mixtures = [mixture for mixture, _ in forecasts]
     is_normal = all(mixture.is_normal and not mixture.link for mixture in mixtures)
     if is_normal and len({mixture.weight.tobytes() for mixture in mixtures}) == 1:

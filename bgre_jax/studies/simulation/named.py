@@ -16,51 +16,45 @@ import pandas as pd
 
 from bgre_jax.models.catalogue import CATALOGUE, Pool
 from bgre_jax.models.options import Model
-from bgre_jax.studies.simulation.designs import (
-    DESIGNS,
-    Autoregression,
-    BuiltIn,
-    Process,
-    equal_blocks,
-)
+from bgre_jax.studies.simulation.designs import DESIGNS, BuiltIn, TextbookDesign, equal_blocks
 from bgre_jax.studies.simulation.estimators import ArellanoBond, Classical, FixedEffects, KMeans
 from bgre_jax.studies.simulation.metrics import ESTIMATES, FORECASTS
 
 STUDIES: Mapping[str, str] = MappingProxyType(
     {
         "main": "Seven estimators on designs 1 to 4",
-        "large-sigma": "The same at other levels of noise",
-        "short-t": "The same with five fitted periods",
-        "vary-k": "The same with 2, 4, 6 and 8 true groups",
+        "large-sigma": "The main study at other levels of noise",
+        "short-t": "The main study with five fitted periods",
+        "vary-k": "The main study with 2, 4, 6 and 8 true groups",
         "gfe": "Against grouped fixed effects, on designs 5 to 7",
         "two-step": "With groups fixed by k-means first",
-        "sgp": "With a researcher's prior on who belongs where",
+        "sgp": "With a subjective prior on each unit's group",
         "fixed-k": "Accuracy of the groups when their number is known",
         "stationary": "Textbook panels under the default prior, by start, rho, size and truth",
         "investment": "Twelve models of firms' investment, on a Compustat extract",
     }
 )
-"""What each named study is about."""
+"""The names that `study` accepts, each with a one-line description."""
 
 GROUPED = ("ti-homo", "ti-hetero", "tv-homo", "tv-hetero")
 SEVEN = (*GROUPED, "pooled", "flat", "param")
+"""The paper's four grouped estimators, and its three comparators without groups."""
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """A simulation study.
+    """The definition of a named simulation study.
 
     Attributes
     ----------
-    designs
-        Each with its label, which repeats where only the number of groups differs.
-    estimators
+    designs, estimators
+        Each has a label. Designs that differ only in their number of groups share one.
     metrics
-        Those that are reported. If empty, all that there are.
+        The metrics to report. If empty, all are reported.
     only
-        The estimators of a design that does not take them all.
+        For a design that does not take every estimator, the labels of those that it takes.
     prior, effort
-        What applies unless the user says otherwise.
+        The default prior, and the default numbers of chains, draws and warm-up draws.
     """
 
     designs: tuple[tuple[str, BuiltIn], ...]
@@ -76,7 +70,7 @@ class Recipe:
         return not self.metrics or bool({"accuracy_group1", "adjusted_rand"} & {*self.metrics})
 
 
-def _designs(*numbers: int, **changes: int) -> tuple[tuple[str, Process], ...]:
+def _designs(*numbers: int, **changes: int) -> tuple[tuple[str, BuiltIn], ...]:
     labels = (f"dgp{number}" for number in numbers)
     return tuple((label, replace(DESIGNS[label], **changes)) for label in labels)  # type: ignore[arg-type]
 
@@ -85,12 +79,12 @@ def _models(*names: str, **changes: object) -> dict[str, Model | Pool | Classica
     return {name: CATALOGUE[name].replace(**changes) for name in names}
 
 
-def _informed(n_named: int, confidence: float) -> Model | Pool:
-    """``tv-hetero`` with this prior probability on each unit's block, and the rest shared."""
+def _subjective(n_named: int, confidence: float) -> Model | Pool:
+    """``tv-hetero`` with prior probability `confidence` that each unit is in its own block."""
     n_units = DESIGNS["dgp3"].n_units
     is_own = equal_blocks(n_units, n_named)[:, None] == np.arange(n_named)
-    chances = np.where(is_own, confidence, (1 - confidence) / (n_named - 1))
-    table = pd.DataFrame(chances, pd.RangeIndex(1, n_units + 1, name="unit")).add_prefix("group")
+    shares = np.where(is_own, confidence, (1 - confidence) / (n_named - 1))
+    table = pd.DataFrame(shares, pd.RangeIndex(1, n_units + 1, name="unit")).add_prefix("group")
     return CATALOGUE["tv-hetero"].replace(membership=table)
 
 
@@ -107,13 +101,13 @@ COMPARATORS: dict[str, Model | Pool | Classical] = {
     **_GFE,
     **{f"{name}-printed": one for name, one in _models(*GROUPED, sampler="printed").items()},
 }
-"""The estimators that any study can name, beside its own and the catalogue's."""
+"""The estimators that any study can name, besides its own and the catalogue's models."""
 
-_BELIEFS = [(4, 1.0), (4, 0.7), (4, 0.25), (3, 1.0), (5, 1.0)]
+_BELIEFS = [(4, 1.0), (4, 0.7), (4, 0.25), (3, 1.0), (5, 1.0)]  # As (n_named, confidence).
 
 RECIPES = {
     "main": Recipe(_designs(1, 2, 3, 4), _models(*SEVEN)),
-    # The published rows fit these designs, and not those that the paper describes.
+    # These designs reproduce the published table. Those that the paper's text describes do not.
     "large-sigma": Recipe(
         (
             ("dgp1", replace(DESIGNS["dgp1"], sigma=1.2)),
@@ -130,17 +124,13 @@ RECIPES = {
     ),
     "gfe": Recipe(
         _designs(5, 6, 7),
-        {
-            **_models(*GROUPED),
-            **_GFE,
-            **_models("flat"),
-        },
+        {**_models(*GROUPED), **_GFE, **_models("flat")},
         ("rmsfe", "error", "error_std", "rho_bias", "alpha_bias", "avg_k"),
     ),
     "two-step": Recipe(_designs(1, 2, 3, 4), _models(*GROUPED, groups="kmeans")),
     "sgp": Recipe(
         _designs(3),
-        {f"sgp-re{at}": _informed(*belief) for at, belief in enumerate(_BELIEFS, 1)}
+        {f"sgp-re{at}": _subjective(*belief) for at, belief in enumerate(_BELIEFS, 1)}
         | _models("tv-hetero", "flat"),
     ),
     "fixed-k": Recipe(
@@ -164,7 +154,7 @@ _TEXTBOOK = itertools.product(
 )
 RECIPES["stationary"] = Recipe(
     tuple(
-        (f"{truth}-{start}-{rho}-{size[0]}x{size[1]}", Autoregression(truth, start, rho, *size))  # type: ignore[arg-type]
+        (f"{truth}-{start}-{rho}-{size[0]}x{size[1]}", TextbookDesign(truth, start, rho, *size))  # type: ignore[arg-type]
         for truth, start, rho, size in _TEXTBOOK
     ),
     _models("ti-hetero", "correlated"),
@@ -174,18 +164,30 @@ RECIPES["stationary"] = Recipe(
 )
 
 CUSTOM = Recipe(_designs(*range(1, 8)), _models(*SEVEN), metrics=(), prior="default")
-"""What the designs and models of a user's own study are chosen from."""
+"""The defaults of a study without a name, and the designs that it can name."""
 
 
 def paper_table() -> pd.DataFrame:
-    """The figures published by Zhang (2020): ``study design true_k estimator metric value``."""
+    """Load the results that Zhang (2020) published, for the simulations and the application.
+
+    Returns
+    -------
+    DataFrame
+        ``study design true_k estimator metric value``, labelled as in the table of `study`.
+
+    Examples
+    --------
+    >>> paper = bg.studies.paper_table().query("study == 'main' and design == 'dgp1'")
+    >>> paper.query("estimator == 'pooled' and metric == 'rho_bias'")["value"].item()
+    0.2447
+    """
     with resources.files(__package__).joinpath("zhang_2020.csv").open() as file:
         return pd.read_csv(file, dtype={"true_k": "Int64"})
 
 
 @functools.cache
 def published() -> dict[tuple, float]:
-    """The same figures by key. A study without true groups has None for their number."""
+    """The values of `paper_table` by its other columns, with None for a missing ``true_k``."""
     rows = paper_table().itertuples(index=False)
     return {
         (study, design, None if pd.isna(true_k) else int(true_k), estimator, metric): value

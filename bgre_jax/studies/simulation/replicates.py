@@ -1,4 +1,8 @@
-"""A study's checked panels. Each depends only on the seed, its design and its index."""
+"""The simulated panels of a study: seeding, drawing and validating them.
+
+A panel depends only on the study's seed, its design and its index. A user's simulators, estimators
+and metrics are all called through `Function`, which vectorises those that JAX can trace.
+"""
 
 import dataclasses
 import functools
@@ -19,166 +23,34 @@ from bgre_jax.panel.messages import printable, quoted
 from bgre_jax.studies.simulation.designs import BuiltIn, Simulation
 from bgre_jax.studies.specifications import digest
 
-# --------------------------------------------------------------------------------------------------
-# Calling a user's function for many replications: in one batch, if JAX can trace it.
-
-
-class Key:
-    """A random key from whole numbers, which touches no device until a function is given it."""
-
-    def __init__(self, *seeds: int) -> None:
-        self.words = key_words(*seeds)
-
-
-jax.tree_util.register_pytree_node(
-    Key, lambda key: ([key.words], None), lambda _, leaves: _as_key(*leaves)
-)
-
-
-class Failure(str):
-    """What a call raised, in words.
-
-    Attributes
-    ----------
-    kind
-        The exception's class.
-    place
-        The file, line and columns of each frame that it passed through.
-    """
-
-    kind: type[Exception]
-    place: list[tuple[Any, ...]]
-
-    @classmethod
-    def of(cls, error: Exception) -> Self:
-        """Describe an exception."""
-        failure = cls(f"{type(error).__name__}: {printable(error)}")
-        failure.kind = type(error)
-        frames = traceback.extract_tb(error.__traceback__)
-        failure.place = [(one.filename, one.lineno, one.colno, one.end_colno) for one in frames]
-        return failure
-
-    def recurs_in(self, result: Any) -> bool:
-        """Whether another call raised the same kind of exception in the same place."""
-        return isinstance(result, Failure) and (result.kind, result.place) == (
-            self.kind,
-            self.place,
-        )
-
-
-class Function:
-    """A user's function, which runs in float64. Untraced, it gets NumPy arrays of its own."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
-        self._batched: dict[Any, Callable[..., Any] | None] = {}
-
-    def __reduce__(self) -> tuple:
-        return Function, (self.function,)
-
-    @property
-    def is_traced(self) -> bool:
-        """Whether `each` has found that JAX can trace it."""
-        return bool(self._batched) and all(self._batched.values())
-
-    def one(self, *arguments: Any) -> Any:
-        """The result of a plain call, or a `Failure`."""
-        leaves, tree = jax.tree.flatten(arguments)
-        try:
-            with precision():
-                return self.function(*jax.tree.unflatten(tree, map(_own, leaves)))
-        except Exception as error:
-            return Failure.of(error)
-
-    def each(self, calls: Sequence[tuple]) -> list[Any]:
-        """The result of each call, or its `Failure`."""
-        flat = [jax.tree.flatten(arguments) for arguments in calls]
-        kinds = {(tree, *map(_kind, leaves)) for leaves, tree in flat}
-        if len(kinds) == 1:
-            kind, tree = kinds.pop(), flat[0][1]
-            if is_new := kind not in self._batched:
-                self._batched[kind] = jax.jit(
-                    jax.vmap(lambda *leaves: self.function(*jax.tree.unflatten(tree, leaves)))
-                )
-            if batched := self._batched[kind]:
-                results = _in_one_batch(batched, [leaves for leaves, _ in flat])
-                if results and not (is_new and _differ(results[0], self.one(*calls[0]))):
-                    return results
-                self._batched[kind] = None
-        return [self.one(*arguments) for arguments in calls]
-
-
-def _in_one_batch(batched: Callable[..., Any], calls: list[list[Any]]) -> list[Any] | None:
-    """Each call's result, or None if the function cannot be traced."""
-    try:
-        with precision():
-            results = jax.device_get(batched(*map(np.stack, zip(*calls, strict=True))))
-    except Exception:
-        return None
-    leaves, tree = jax.tree.flatten(results)
-    return [jax.tree.unflatten(tree, [leaf[at] for leaf in leaves]) for at in range(len(calls))]
-
-
-def _differ(traced: Any, plain: Any) -> bool:
-    """Tracing freezes what is drawn from NumPy, and forgives an index that is out of range."""
-    if isinstance(plain, Failure):
-        return issubclass(plain.kind, IndexError)
-    ours, theirs = map(jax.tree.leaves, (traced, plain))
-    return len(ours) != len(theirs) or not all(
-        np.shape(one) == np.shape(other) and np.allclose(one, np.asarray(other), 1e-7, 1e-12, True)
-        for one, other in zip(ours, theirs, strict=True)
-    )
-
-
-def _own(leaf: Any) -> Any:
-    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
-
-
-def _kind(leaf: Any) -> tuple:
-    return np.shape(leaf), np.asarray(leaf).dtype
-
-
-def _as_key(words: Any) -> Any:
-    return jax.random.wrap_key_data(jax.numpy.asarray(words), impl="threefry2x32")
-
-
-# --------------------------------------------------------------------------------------------------
-# A study's checked panels. Each depends only on the seed, its design and its index.
-
-
-_DATA, _FITS = 1, 2
+_DATA, _FITS = 1, 2  # The last word of a seed, which keeps simulating and fitting independent.
 
 
 class Replicate(NamedTuple):
-    """A checked `Simulation` of N units and T periods, the last of which is held out.
+    """A validated `Simulation` of N units and T periods, the last of which is held out.
 
-    Attributes
-    ----------
-    y, x : (N, T), (N, T, p)
-    groups : (N,) or None
-        Numbered from 0, in the order of their labels.
-    effects : (N, T) or None
-    rho
-    slopes : (p,) or None
-        Their means over the units.
-    seed
-        For whatever is random in fitting it.
-    truth
-        The simulation in the shapes and labels that it came in.
+    The true `groups`, `effects`, `rho` and `slopes` are None where the design did not give them.
     """
 
     y: Any
+    """(N, T) Outcomes."""
     x: Any
+    """(N, T, p) Regressors."""
     groups: Any = None
+    """(N,) Numbered from 0, in the order of their labels."""
     effects: Any = None
+    """(N, T) Intercepts."""
     rho: Any = None
     slopes: Any = None
+    """(p,) Averaged over the units."""
     seed: tuple[int, ...] = ()
+    """The seed for fitting this panel."""
     truth: Any = None
+    """The `Simulation` in its original shapes and labels, for a user's metrics."""
 
     @property
     def short_seed(self) -> int:
-        """The seed as one number."""
+        """The seed as one integer, for code that cannot take a tuple."""
         return int(key_words(*self.seed)[0])
 
     @property
@@ -187,25 +59,25 @@ class Replicate(NamedTuple):
         return not (np.isnan(self.y).any() or np.isnan(self.x).any())
 
     def fitted(self) -> Series:
-        """All periods but the last."""
+        """The data that a model is fitted to: all periods but the last."""
         return Series(self.y[:, :-1], self.x[:, :-1], np.arange(self.y.shape[1] - 1))
 
     def sample(self) -> Simulation:
-        """What a user's estimator may see."""
+        """The input of a user's estimator, without the last outcomes or any true parameter."""
         return Simulation(self.y[:, :-1], self.truth.x)
 
     def fingerprint(self) -> str:
-        """A digest of the numbers."""
+        """A digest of the data and the true parameters, by which a folder detects a change."""
         parts = (np.asarray(part, float) for part in self[:-2] if part is not None)
         return digest(b"".join(repr(part.shape).encode() + part.tobytes() for part in parts))
 
 
 @dataclasses.dataclass(frozen=True)
 class Source:
-    """Where panels come from. Those of one `identity` get the same seeds.
+    """A design, with the `identity` that seeds its panels.
 
-    A built-in design is known by its process, so that studies which share it share its panels. A
-    user's simulator is known by its label.
+    A built-in design's identity is its parameters, so that studies which share the design share
+    its panels. A user's simulator is identified by its label.
     """
 
     identity: str
@@ -218,11 +90,11 @@ class Source:
 
     @property
     def is_traced(self) -> bool:
-        """Whether JAX can trace the design, so that its panels have one shape. Draw one first."""
+        """Whether JAX can trace the design, so that its panels share a shape. `draw` one first."""
         return isinstance(self.simulator, BuiltIn) or self._function.is_traced
 
     def draw(self, seed: int, index: int, *, compiled: bool = True) -> Replicate | str:
-        """One replication's panel, or why there is none.
+        """Simulate one replication's panel, or return the reason why it is unusable.
 
         Each is drawn alone, so that not even its rounding depends on the batch that it is in.
         """
@@ -246,12 +118,12 @@ class Source:
         return int(digest(self.identity.encode()), 16)
 
     @functools.cached_property
-    def _function(self) -> Function:
+    def _function(self) -> "Function":
         return Function(self.simulator)
 
 
 def checked(simulation: Any, label: str) -> Replicate:
-    """What a design returned, whose arrays may be traced, or an error that names the design."""
+    """Validate a design's result, whose arrays may be traced. Any error names the design."""
     try:
         return _checked(simulation)
     except InputError as error:
@@ -294,7 +166,7 @@ def _checked(simulation: Any) -> Replicate:
 
 
 def mean_slopes(slopes: Any, x: Any) -> Any:
-    """(p,) Slopes that are given by regressor, or by unit and regressor."""
+    """(p,) Check slopes that are given by regressor or also by unit, and average over units."""
     n_units, _, count = x.shape
     shapes = [(count,), (n_units, count), *[(), (n_units,)] * (count == 1)]
     if not count or slopes.shape not in shapes:
@@ -306,8 +178,114 @@ def mean_slopes(slopes: Any, x: Any) -> Any:
 
 
 def as_numbers(values: Any, name: str) -> Any:
-    """A copy in floats of some values, if there are any."""
+    """Copy a field of a user's result as floats, or pass None through."""
     try:
         return None if values is None else namespace(values).array(values, float)[()]
     except (TypeError, ValueError):
         raise InputError(f"must give {name} as an array of numbers.") from None
+
+
+# Calling a user's simulator, estimator or metric.
+
+
+class Key:
+    """Seed words that touch no device until, unflattened as a pytree, they become a JAX key."""
+
+    def __init__(self, *seeds: int) -> None:
+        self.words = key_words(*seeds)
+
+
+jax.tree_util.register_pytree_node(
+    Key,
+    lambda key: ([key.words], None),
+    lambda _, words: jax.random.wrap_key_data(jax.numpy.asarray(*words), impl="threefry2x32"),
+)
+
+
+class Failure(str):
+    """An exception's message, with its class and the source positions in its traceback."""
+
+    kind: type[Exception]
+    place: list[tuple[Any, ...]]
+
+    @classmethod
+    def of(cls, error: Exception) -> Self:
+        """Record an exception."""
+        failure = cls(f"{type(error).__name__}: {printable(error)}")
+        failure.kind = type(error)
+        frames = traceback.extract_tb(error.__traceback__)
+        failure.place = [(one.filename, one.lineno, one.colno, one.end_colno) for one in frames]
+        return failure
+
+    def recurs_in(self, other: Any) -> bool:
+        """Whether another call raised the same kind of exception in the same place."""
+        return isinstance(other, Failure) and (other.kind, other.place) == (self.kind, self.place)
+
+
+class Function:
+    """A user's function, run in float64, whose exceptions are returned as a `Failure`."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self._batched: dict[Any, Callable[..., Any] | None] = {}
+
+    def __reduce__(self) -> tuple:
+        return Function, (self.function,)  # Compiled functions are not pickled.
+
+    @property
+    def is_traced(self) -> bool:
+        """Whether `each` has found that JAX can trace it."""
+        return bool(self._batched) and all(self._batched.values())
+
+    def one(self, *arguments: Any) -> Any:
+        """Call the function uncompiled, on copies of any NumPy arrays, which it may modify."""
+        leaves, tree = jax.tree.flatten(arguments)
+        copies = [leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
+        try:
+            with precision():
+                return self.function(*jax.tree.unflatten(tree, copies))
+        except Exception as error:
+            return Failure.of(error)
+
+    def each(self, calls: Sequence[tuple]) -> list[Any]:
+        """Make several calls, under one `jax.vmap` if their shapes agree and JAX can trace them.
+
+        The first vectorised result is checked against a plain call. If tracing fails or changes
+        the result, calls of those shapes are made one by one from then on.
+        """
+        flat = [jax.tree.flatten(arguments) for arguments in calls]
+        kinds = {(tree, *[(np.shape(x), np.asarray(x).dtype) for x in xs]) for xs, tree in flat}
+        if len(kinds) == 1:
+            kind, tree = kinds.pop(), flat[0][1]
+            if is_new := kind not in self._batched:
+                self._batched[kind] = jax.jit(
+                    jax.vmap(lambda *leaves: self.function(*jax.tree.unflatten(tree, leaves)))
+                )
+            if batched := self._batched[kind]:
+                results = _in_one_batch(batched, [leaves for leaves, _ in flat])
+                if results and not (is_new and _disagree(results[0], self.one(*calls[0]))):
+                    return results
+                self._batched[kind] = None
+        return [self.one(*arguments) for arguments in calls]
+
+
+def _in_one_batch(batched: Callable[..., Any], calls: list[list[Any]]) -> list[Any] | None:
+    """Stack the calls' arguments and unstack their results. Return None if tracing fails."""
+    try:
+        with precision():
+            results = jax.device_get(batched(*map(np.stack, zip(*calls, strict=True))))
+    except Exception:
+        return None
+    leaves, tree = jax.tree.flatten(results)
+    return [jax.tree.unflatten(tree, [leaf[at] for leaf in leaves]) for at in range(len(calls))]
+
+
+def _disagree(traced: Any, plain: Any) -> bool:
+    """Whether tracing changed a result, by freezing NumPy's draws or clamping a bad index."""
+    if isinstance(plain, Failure):
+        return issubclass(plain.kind, IndexError)
+    ours, theirs = map(jax.tree.leaves, (traced, plain))
+    return len(ours) != len(theirs) or not all(
+        np.shape(one) == np.shape(other) and np.allclose(one, np.asarray(other), 1e-7, 1e-12, True)
+        for one, other in zip(ours, theirs, strict=True)
+    )

@@ -1,7 +1,12 @@
-"""Running a study's cells in batches of replications, and keeping each as it finishes."""
+"""Running a simulation study: from its arguments to cells, and from cells to batches of fits.
+
+A cell is one estimator on one design. Each batch of a design's panels is drawn once for all of its
+estimators, fitted here or on an executor, and saved in the study's folder when it finishes.
+"""
 
 import functools
 import itertools
+import math
 import operator
 import pickle
 import sys
@@ -34,27 +39,12 @@ from bgre_jax.studies.simulation.replicates import Replicate, Source
 from bgre_jax.studies.specifications import digest, labelled, read_models
 from bgre_jax.studies.tables import Folder
 
-# --------------------------------------------------------------------------------------------------
-# From the arguments of a study to its cells: each one estimator on one design.
-
-
 Estimator = Bayesian | Classical | OwnEstimator
 
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """The rows of a study's table that one estimator gives on one design.
-
-    Attributes
-    ----------
-    study, design, label
-        Its names in the table.
-    source, estimator
-    metrics
-        Those that are reported. If empty, all.
-    is_published
-        Whether it is the paper's cell of those names, so that the paper's figures belong beside it.
-    """
+    """One estimator on one design. `study`, `design` and `label` name its rows in the table."""
 
     study: str
     design: str
@@ -62,7 +52,9 @@ class Cell:
     source: Source
     estimator: Estimator
     metrics: tuple[str, ...]
+    """The metrics to report. If empty, all are reported."""
     is_published: bool
+    """Whether design, model and prior are the paper's, so that its figures are comparable."""
 
 
 def study_cells(
@@ -74,11 +66,11 @@ def study_cells(
     sweep: Sweep | None = None,
     needs_groups: bool = False,
 ) -> list[Cell]:
-    """The cells of a named study, or of the user's own, whose metrics may read the groups."""
+    """List a study's cells. `needs_groups` asks for estimated groups, for a user's metrics."""
     if name is None and designs is None:
         raise InputError(f"Name a study, one of {', '.join(RECIPES)}, or give your own designs.")
     recipe = CUSTOM if name is None else RECIPES[name]
-    stated = as_prior(recipe.prior if prior is None else prior)
+    default_prior = as_prior(recipe.prior if prior is None else prior)
     named = COMPARATORS | dict(recipe.estimators)
     unset = {name: n for name, n in recipe.effort.items() if getattr(effort, name) is None}
     shared = effort._replace(**unset), recipe.wants_accuracy or needs_groups
@@ -86,7 +78,7 @@ def study_cells(
     def estimator(label: str, value: Any) -> Estimator:
         if callable(value):
             return OwnEstimator(label, value)
-        ((model, own),) = read_models({label: value}, stated, named).values()
+        ((model, own),) = read_models({label: value}, default_prior, named).values()
         chosen = named[model] if isinstance(model, str) else model
         return chosen if isinstance(chosen, Classical) else Bayesian(chosen, own, *shared, sweep)
 
@@ -109,6 +101,7 @@ def study_cells(
 
 
 def _sources(recipe: Recipe, designs: Any) -> Iterator[tuple[str, Source]]:
+    """Resolve the argument ``designs`` to labelled sources. A name may stand for several."""
     if designs is None:
         yield from ((label, Source.of(design)) for label, design in recipe.designs)
         return
@@ -127,16 +120,14 @@ def _sources(recipe: Recipe, designs: Any) -> Iterator[tuple[str, Source]]:
         yield from ((label, Source.of(design)) for design in chosen)
 
 
-# --------------------------------------------------------------------------------------------------
-# Running a study's cells in batches of replications, and keeping each as it finishes.
+# Running the cells.
 
+_CPU_BATCH, _ACCELERATOR_BATCH, _TRACED_BATCH = 20, 500, 4096  # Replications in a batch.
+_MEMORY_SHARE = 1 / 16  # The share of memory that one batch, or all pending panels, may take.
+_MOST_PENDING = 512
 
-_CPU_BATCH, _ACCELERATOR_BATCH, _TRACED_BATCH = 20, 500, 4096
-_MEMORY_SHARE = 1 / 16
-_MOST_AHEAD = 512
-
-Panels = dict[int, Replicate | str]
-Job = tuple[tuple[str, Panels], Callable[[], list[Found | str]]]
+Panels = dict[int, Replicate | str]  # By replication: its panel, or why it has none.
+Job = tuple[tuple[str, Panels], Callable[[], list[Found | str]]]  # ((work key, panels), call)
 
 
 class Outcome(NamedTuple):
@@ -148,27 +139,22 @@ class Outcome(NamedTuple):
 
 
 class Runner:
-    """The work of some cells. Cells with one design and one estimator share theirs.
+    """Runs the replications of some cells, once for cells with the same design and estimator.
 
     Panels are drawn and a user's metrics are computed in this process, so that those functions
-    need not be sent to any other.
+    need not be pickled.
     """
 
     def __init__(
-        self,
-        cells: Sequence[Cell],
-        reps: int,
-        seed: int,
-        batch_size: int | None,
-        metrics: OwnMetrics = OwnMetrics(None),  # noqa: B008 (empty)
+        self, cells: list[Cell], reps: int, seed: int, batch_size: int | None, metrics: OwnMetrics
     ) -> None:
         self._metrics = metrics
         self._reps, self._seed, self._batch_size = reps, seed, batch_size
         self._work: dict[Source, dict[str, Estimator]] = defaultdict(dict)
         self.keys = [work_key(one, one.estimator.describe()) for one in cells]
-        """For each cell, the name of its work."""
+        """Each cell's `work_key`."""
         self.examples = {source: self._example(source) for source in {one.source for one in cells}}
-        """Each source's first panel, or None if it gives none."""
+        """Each source's first usable panel, or None if it has none."""
         for cell, key in zip(cells, self.keys, strict=True):
             if key not in self._work[cell.source]:
                 self._work[cell.source][key] = cell.estimator
@@ -180,29 +166,35 @@ class Runner:
         return len(set(self.keys)) * self._reps
 
     def run(
-        self, folder: Folder, executor: Executor | None, advance: Callable[[int], None]
-    ) -> dict[str, list[Outcome]]:
-        """Every replication's outcome, by key. Those that the folder holds are not made again."""
+        self, folder: Folder, executor: Executor | None, update: Callable[..., None]
+    ) -> list[list[Outcome]]:
+        """Return each cell's outcomes, running only the replications that the folder lacks."""
         done = {key: _stored(folder, key) for key in self.keys}
-        advance(sum(map(len, done.values())))
+        update(advance=sum(map(len, done.values())))
         # A second thread keeps an accelerator busy while the first one's results are read.
         threads = 2 if accelerator_bytes() else available_cores() // len(available_devices())
         pool = ThreadPoolExecutor(max(threads, 1))
-        jobs = _one_ahead(self._jobs(done, pool)) if executor is None else self._jobs(done, None)
+        jobs = _prefetched(self._jobs(done, pool)) if executor is None else self._jobs(done, None)
         try:
-            for (key, panels), results in run_jobs(jobs, executor, self._jobs_ahead()):
+            for (key, panels), results in run_jobs(jobs, executor, self._most_pending()):
                 batch = self._outcomes(panels, results)
                 folder.keep(f"{key}-{batch[0].replication:06}", batch)
                 done[key] |= {outcome.replication: outcome for outcome in batch}
-                advance(len(batch))
+                update(advance=len(batch))
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
-        return {key: [own[index] for index in range(self._reps)] for key, own in done.items()}
+        return [[done[key][index] for index in range(self._reps)] for key in self.keys]
+
+    def read(self, folder: Folder, key: str) -> list[Outcome]:
+        """Read every replication's outcome from a folder that another version finished."""
+        if len(stored := _stored(folder, key)) < self._reps:
+            folder.require_own()
+        return [stored[index] for index in range(self._reps)]
 
     def _jobs(self, done: dict[str, dict[int, Outcome]], pool: Executor | None) -> Iterator[Job]:
-        """Without a `pool` for the traced work, the jobs are to be sent to an executor."""
+        """Yield the unfinished jobs. They will go to an executor if there is no local `pool`."""
         for source, estimators in self._work.items():
-            size = self._size(source)
+            size = self._replications_per_batch(source)
             for start in range(0, self._reps, size):
                 indices = range(start, min(start + size, self._reps))
                 panels = {index: source.draw(self._seed, index) for index in indices}
@@ -224,28 +216,32 @@ class Runner:
     def _is_traced(self, source: Source, estimator: Estimator, panel: Replicate | str) -> bool:
         """Whether to set up, sample and forecast in one program. The results are the same.
 
-        It takes several times as long to compile as the driver's, and serves only one prior and
-        length of run. That does not pay for less than a batch on a CPU.
+        That program takes several times as long to compile as the sampler's driver alone, and
+        serves only one prior and length of run. On one CPU, it pays only for a full batch.
         """
         if isinstance(panel, str) or not isinstance(estimator, Bayesian):
             return False
-        pays = self._reps >= _CPU_BATCH or len(available_devices()) > 1 or accelerator_bytes()
-        return bool(pays) and source.is_traced and estimator.can_trace(panel)
+        is_worthwhile = (
+            self._reps >= _CPU_BATCH or len(available_devices()) > 1 or accelerator_bytes()
+        )
+        return bool(is_worthwhile) and source.is_traced and estimator.can_trace(panel)
 
     def _outcomes(self, panels: Panels, results: Sequence[Found | str]) -> list[Outcome]:
+        """Add a user's metrics to the results, and list the unusable panels as failures."""
         usable: dict[int, Any] = {i: one for i, one in panels.items() if not isinstance(one, str)}
         found: dict[int, Any] = panels | dict(zip(usable, results, strict=True))
         fitted = [index for index in usable if not isinstance(found[index], str)]
         calls = [(found[index].estimate, usable[index].truth) for index in fitted]
         for index, own in zip(fitted, self._metrics.of(calls), strict=True):
             found[index] = own if isinstance(own, str) else found[index].metrics | own
-        return [Outcome(i, _fingerprint(panels[i]), _plain(found[i])) for i in panels]
+        return [Outcome(i, _fingerprint(panels[i]), _as_floats(found[i])) for i in panels]
 
     def _example(self, source: Source) -> Replicate | None:
         panels = (source.draw(self._seed, index, compiled=False) for index in range(self._reps))
         return next((panel for panel in panels if not isinstance(panel, str)), None)
 
     def _check(self, cell: Cell) -> None:
+        """Refuse a cell whose estimator cannot take its panels, or needs too much memory."""
         if (example := self.examples[cell.source]) is not None:
             task = f"{quoted(cell.label)} on the design {quoted(cell.design)}"
             require_memory(cell.estimator.bytes_needed(example), task, "Use fewer draws or units.")
@@ -254,71 +250,68 @@ class Runner:
             except InputError as error:
                 raise InputError(f"Cannot run {task}: {error}") from None
 
-    def _size(self, source: Source) -> int:
-        """Enough replications to keep the devices busy, if their memory allows."""
+    def _replications_per_batch(self, source: Source) -> int:
+        """Choose a batch large enough to keep the devices busy, as far as memory allows."""
         example, n_devices = self.examples[source], len(available_devices())
         if self._batch_size or example is None:
             return self._batch_size or self._reps
-        own, sizes = accelerator_bytes(), []
+        on_device, sizes = accelerator_bytes(), []
         for estimator in self._work[source].values():
             needed, is_model = estimator.bytes_needed(example), isinstance(estimator, Bayesian)
-            if own is None:
+            if on_device is None:
                 room, most = machine_bytes(), max(_CPU_BATCH, 4 * available_cores(), n_devices)
             elif is_model and not self._is_traced(source, estimator, example):
-                room = 4 * min(machine_bytes(), own * n_devices)
+                room = 4 * min(machine_bytes(), on_device * n_devices)
                 most = _ACCELERATOR_BATCH * n_devices
             else:
-                # The host holds only the panels and the estimates. A device takes them as it can.
+                # The host holds only panels and estimates, and splits a batch to fit the devices.
                 room, most = machine_bytes(), _TRACED_BATCH * n_devices
                 if is_model:
                     needed = 8 * (example.y.nbytes + example.x.nbytes)
             sizes.append(int(np.clip(_MEMORY_SHARE * room // needed, 1, most)))
-        # Batches of one size share an accelerator's program.
-        return min(sizes) if own is None else -(-self._reps // -(-self._reps // min(sizes)))
+        # On an accelerator, equalise the batches so that they share one compiled program.
+        n_batches = math.ceil(self._reps / min(sizes))
+        return min(sizes) if on_device is None else math.ceil(self._reps / n_batches)
 
-    def _jobs_ahead(self) -> int:
-        """How many batches' panels may wait in memory."""
+    def _most_pending(self) -> int:
+        """How many batches may be submitted at once, given the memory that their panels take."""
         sizes = [
-            self._size(source) * (2 * example.y.nbytes + example.x.nbytes)
+            self._replications_per_batch(source) * (2 * example.y.nbytes + example.x.nbytes)
             for source, example in self.examples.items()
             if example is not None
         ]
-        return int(
-            np.clip(_MEMORY_SHARE * machine_bytes() // max(sizes, default=1), 2, _MOST_AHEAD)
-        )
+        n_batches = _MEMORY_SHARE * machine_bytes() // max(sizes, default=1)
+        return int(np.clip(n_batches, 2, _MOST_PENDING))
 
 
 def work_key(cell: Cell, description: str) -> str:
-    """The name under which a cell's batches are kept, given its estimator's description."""
+    """A digest of a cell's design and its estimator's description, which names its batches."""
     return digest(repr([cell.source.identity, description]).encode())
-
-
-def finished_outcomes(folder: Folder, key: str, reps: int) -> list[Outcome]:
-    """Every replication's outcome, from the folder of another version."""
-    if len(stored := _stored(folder, key)) < reps:
-        folder.require_own()
-    return [stored[index] for index in range(reps)]
 
 
 def _job(
     estimator: Any, panels: Panels, pool: Executor | None, *, is_traced: bool
 ) -> Callable[[], list[Found | str]]:
-    """A call that gives the results of the usable panels. Traced work starts at once on a pool."""
+    """Make a call that returns the results of the usable panels.
+
+    Traced work starts at once on a local `pool`. An estimator that cannot be sent to an executor
+    runs here and now. In both cases the call only collects the results.
+    """
     usable = [one for one in panels.values() if not isinstance(one, str)]
     if is_traced and pool is not None:
         batches = pool.map(on_this_device(operator.call), estimator.traced_tasks(usable))
         return functools.partial(list, itertools.chain.from_iterable(batches))
     job = functools.partial(estimator.run_traced if is_traced else estimator.run, usable)
-    return functools.partial(list, job()) if pool is None and not _can_be_sent(estimator) else job
+    return functools.partial(list, job()) if pool is None and not _is_picklable(estimator) else job
 
 
-def _one_ahead(jobs: Iterator[Job]) -> Iterator[Job]:
-    """The same jobs, each once the next has been made, so that the cores never wait."""
+def _prefetched(jobs: Iterator[Job]) -> Iterator[Job]:
+    """Yield each job only after making the next, so that the local pool never runs out of work."""
     return (job for job, _ in itertools.pairwise(itertools.chain(jobs, [None])))  # type: ignore[misc]
 
 
-def _can_be_sent(estimator: Estimator) -> bool:
-    """Whether another process could have it: not a lambda, nor a function of a notebook."""
+def _is_picklable(estimator: Estimator) -> bool:
+    """Whether another process could load an estimator: not a lambda, nor a notebook's function."""
     try:
         content = pickle.dumps(estimator)
     except Exception:
@@ -326,8 +319,8 @@ def _can_be_sent(estimator: Estimator) -> bool:
     return b"__main__" not in content or hasattr(sys.modules["__main__"], "__file__")
 
 
-def _plain(result: Metrics | str) -> Metrics | str:
-    """Metrics as plain floats. Diagnostics may be undefined, but any other must be a number."""
+def _as_floats(result: Metrics | str) -> Metrics | str:
+    """Convert metrics to floats. One that is not finite is a failure, unless it is a diagnostic."""
     if isinstance(result, str):
         return result
     for name, value in result.items():
