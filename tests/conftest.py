@@ -1,3 +1,5 @@
+import gc
+import os
 import subprocess
 import sys
 from fnmatch import fnmatchcase
@@ -5,9 +7,13 @@ from pathlib import Path
 
 import pytest
 
-from bgre_jax._runtime.programs import precision
-
 SHARED = Path(__file__).parents[2] / "shared"
+
+# Most of the tests' time goes to tracing and compiling. These settings cut that, and change no
+# result: each core has a worker already, no profiler needs source lines, and garbage is slight.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+gc.set_threshold(200_000, 20, 100)
 
 
 @pytest.hookimpl(optionalhook=True)
@@ -36,5 +42,7 @@ def shared():
 @pytest.fixture
 def x64():
     """Run a test's own JAX code in float64, as the package's programs do."""
+    from bgre_jax._runtime.programs import precision  # JAX must be imported after the settings.
+
     with precision():
         yield
