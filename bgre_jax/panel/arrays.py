@@ -1,8 +1,9 @@
 """A panel as arrays by unit and period, with the means to label results and read further tables."""
 
 import ast
+import contextlib
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -15,199 +16,13 @@ from bgre_jax.errors import InputError
 from bgre_jax.panel.calendar.periods import PeriodError, timestamp_kind
 from bgre_jax.panel.calendar.spelling import Spelling
 from bgre_jax.panel.calendar.steps import Calendar
-from bgre_jax.panel.files.sources import load_table
 from bgre_jax.panel.formula.parsing import Formula, call_parts, parse_formula
 from bgre_jax.panel.formula.regressors import Evaluator, LearnedFormula, Regressor, require_cells
-from bgre_jax.panel.keys import (
-    one_row_each,
-    read_later_keys,
-    read_on_calendar,
-    steps_of,
-    with_zeros,
-)
 from bgre_jax.panel.messages import absent_column, listing, printable, quoted
-from bgre_jax.panel.records import Column, Records, unit_labels
-from bgre_jax.panel.table import (
-    ReadOptions,
-    Request,
-    Table,
-    as_text,
-    by_code,
-    distinct,
-    factorize,
-    label_text,
-)
+from bgre_jax.panel.records import Records, read_later_rows, read_on_calendar, steps_of
+from bgre_jax.panel.table import ReadOptions, as_text, factorize, label_text
 from bgre_jax.panel.unit_tables import read_pair_table, read_unit_table
 from bgre_jax.panel.units import as_ids, as_index, describe_ids, index_columns, match_units
-
-# --------------------------------------------------------------------------------------------------
-# Reading further rows of a known panel: newer data, future regressors or actual outcomes.
-
-
-def read_later_rows(
-    known: Records,
-    source: Any,
-    options: ReadOptions,
-    name: str,
-    *,
-    required: Sequence[str] = (),
-    optional: Sequence[str] = (),
-    continues: bool = True,
-) -> tuple[Records, list[str]]:
-    """Read a table on the calendar of the `known` rows, with its columns typed as theirs are.
-
-    Parameters
-    ----------
-    name
-        What messages call the table.
-    required, optional
-        The columns to read. The values of a wide table are taken to be the first. Those
-        required are outcomes, to which the options ``absent`` and ``repeated`` apply.
-    continues
-        Whether the rows will join the known ones, rather than be looked up.
-    """
-    wanted = tuple(c for c in dict.fromkeys([*required, *optional]) if c in known.columns)
-    unit, value = tuple(known.units.names), next(iter(wanted), None)
-    request = Request(unit, known.time_names, options, wanted, value, name=name, for_fitting=False)
-    table = load_table(source, request)
-    after = int(known.step.max()) if continues else None
-    keys = read_later_keys(table, request, known.calendar, after)
-    present = [column for column in wanted if column in table or column in required]
-    columns = {column: _typed_like(known.columns[column], table, column) for column in present}
-    labels = unit_labels(table, keys, [c for c in known.labels if continues and c in table])
-    outcomes = [c for c in wanted if c in required and isinstance(columns[c], np.ndarray)]
-    records = one_row_each(table, request, replace(keys, columns=columns, labels=labels), outcomes)
-    records = records.subset(np.arange(len(records.unit)))
-    if options.absent and outcomes and (match_units(known.units, records.units) >= 0).any():
-        # The last known rows bring in the units that have none in this table.
-        last, first = known.step[~np.isnan(known.columns[outcomes[0]])].max(), records.step.min()
-        records, moved = known.subset(np.flatnonzero(known.step == last)).merged(records)
-        since = np.full(len(records.units), first)
-        since[moved[: np.count_nonzero(known.step == last)]] = max(first, last + 1)
-        records = with_zeros(table, records, outcomes, since)
-    return records, table.notes
-
-
-def _typed_like(own: Column, table: Table, name: str) -> Column:
-    if not isinstance(own, pd.Categorical):
-        return table.numbers(name)
-    codes, cells = distinct(table.column(name))
-    if cells.dtype.kind in "iuf" and len(own.categories):  # 7 for the category 007.
-        found = match_units(own.categories, cells)
-        if (found >= 0).all():
-            return pd.Categorical.from_codes(by_code(found, codes, -1), own.categories)
-    return table.labels(name)
-
-
-# --------------------------------------------------------------------------------------------------
-# A panel as plain arrays and JSON, and back. Nothing stored is ever run.
-
-
-Arrays = dict[str, np.ndarray]
-
-
-def encode(
-    records: Records, design: LearnedFormula, options: ReadOptions, notes: tuple[str, ...]
-) -> tuple[Arrays, dict[str, Any]]:
-    """Describe a panel. Arrays are named by position, since users' names may not suit a file."""
-    arrays = {"row_unit": records.unit, "row_step": records.step}
-    if records.day is not None:
-        arrays["row_day"] = records.day
-    groups: dict[str, Any] = {
-        "units": dict(zip(records.units.names, index_columns(records.units), strict=True)),
-        "columns": records.columns,
-        "labels": records.labels,
-    }
-    meta = {
-        group: [
-            [name, _encode_column(column, f"{group}_{at}", arrays)]
-            for at, (name, column) in enumerate(columns.items())
-        ]
-        for group, columns in groups.items()
-    }
-    facts = {
-        "formula": design.formula.text,
-        "state": design.state,
-        "levels": design.levels,
-        "regressors": design.regressors,
-        "time_names": records.time_names,
-        "calendar": asdict(records.calendar),
-        "calendar_terms": records.calendar_terms,
-        "options": asdict(options),
-        "notes": notes,
-    }
-    return arrays, json.loads(json.dumps(meta | facts))
-
-
-def decode(
-    arrays: Mapping[str, np.ndarray], meta: Mapping[str, Any]
-) -> tuple[Records, LearnedFormula, ReadOptions, tuple[str, ...]]:
-    """The parts of the panel that `encode` described."""
-    design = LearnedFormula(
-        parse_formula(meta["formula"]),
-        meta["state"],
-        _tuples(meta["levels"]),
-        tuple(Regressor(*regressor) for regressor in _tuples(meta["regressors"])),
-    )
-    ids, columns, labels = (
-        {
-            name: _decode_column(kind, f"{group}_{at}", arrays)
-            for at, (name, kind) in enumerate(meta[group])
-        }
-        for group in ("units", "columns", "labels")
-    )
-    units = as_index([pd.Index(column) for column in ids.values()], list(ids))
-    calendar = {name: _tuples(value) for name, value in meta["calendar"].items()}
-    calendar["spelling"] = Spelling(**{key: _tuples(v) for key, v in calendar["spelling"].items()})
-    records = Records(
-        units,
-        tuple(meta["time_names"]),
-        Calendar(**calendar),
-        np.asarray(arrays["row_unit"], np.int32),
-        np.asarray(arrays["row_step"], np.int64),
-        np.asarray(arrays["row_day"], np.int64) if "row_day" in arrays else None,
-        columns,
-        pd.DataFrame(labels, index=units),
-        {name: _tuples(coding) for name, coding in meta.get("calendar_terms", {}).items()},
-    )
-    return records, design, ReadOptions(**meta["options"]), tuple(meta["notes"])
-
-
-def _tuples(value: Any) -> Any:
-    return tuple(map(_tuples, value)) if isinstance(value, list) else value
-
-
-def _encode_column(column: Any, key: str, arrays: Arrays) -> str:
-    if column.dtype.kind in "iufb":
-        arrays[key] = np.asarray(column, np.int8 if column.dtype.kind == "b" else None)
-        return str(column.dtype)
-    if column.dtype.kind == "M":
-        moments = pd.DatetimeIndex(column)
-        arrays[key] = moments.asi8
-        return timestamp_kind(moments)
-    categorical = isinstance(column, pd.Categorical)
-    arrays[key], names = (column.codes, column.categories) if categorical else factorize(column)
-    texts = [name if isinstance(name, str) else label_text(name) for name in names.tolist()]
-    # As the bytes of JSON, any text survives: netCDF strings cannot hold every character.
-    arrays[f"{key}_text"] = np.frombuffer(json.dumps(texts).encode(), np.uint8)
-    return ("ordered" if column.ordered else "category") if categorical else "str"
-
-
-def _decode_column(kind: str, key: str, arrays: Mapping[str, np.ndarray]) -> Any:
-    values = np.asarray(arrays[key])
-    if kind in ("category", "ordered", "str"):
-        texts = json.loads(np.asarray(arrays[f"{key}_text"], np.uint8).tobytes())
-        column = pd.Categorical.from_codes(values, pd.Index(texts, dtype="str"), kind == "ordered")
-        return as_text(column).array if kind == "str" else column
-    if kind.startswith("datetime64"):
-        unit, _, zone = kind[11:-1].partition(", ")
-        moments = pd.DatetimeIndex(values.astype(f"datetime64[{unit}]"))
-        return (moments.tz_localize("UTC").tz_convert(zone) if zone else moments).array
-    return values.astype(kind)
-
-
-# --------------------------------------------------------------------------------------------------
-# A panel as arrays by unit and period, with the means to label results and read further tables.
 
 
 @dataclass(frozen=True, eq=False)
@@ -330,19 +145,14 @@ class Panel:
 
     def step_of(self, period: Any) -> int:
         """The step of a period's label, which is a tuple if there are several time columns."""
-        labels = [
-            pd.Index([part]) for part in (period if isinstance(period, tuple | list) else [period])
-        ]
-        try:
-            if len(labels) in (1, len(self.time_names)) and not any(
-                part.hasnans for part in labels
-            ):
+        parts = period if isinstance(period, tuple | list) else [period]
+        labels = [pd.Index([part]) for part in parts]
+        with contextlib.suppress(PeriodError):
+            if len(labels) in (1, len(self.time_names)) and not any(one.hasnans for one in labels):
                 reading = read_on_calendar(labels, self.time_names, self.records.calendar)
                 steps, valid = steps_of(reading, self.records.calendar)
                 if valid[0]:
                     return int(steps[0])
-        except PeriodError:
-            pass
         raise InputError(
             f"{quoted(period)} is not a period of this panel. "
             f"Give one like {listing(self.periods(self.steps[-3:]))}."
@@ -350,10 +160,8 @@ class Panel:
 
     def keys(self, unit_positions: npt.ArrayLike, steps: npt.ArrayLike) -> pd.DataFrame:
         """The unit and time columns for paired positions in `units` and steps."""
-        unit, step = np.broadcast_arrays(
-            np.asarray(unit_positions, np.int64), np.asarray(steps, np.int64)
-        )
-        return self.records.keys(unit.ravel(), step.ravel())
+        unit, step = np.broadcast_arrays(unit_positions, steps)
+        return self.records.keys(unit.ravel().astype(np.int64), step.ravel().astype(np.int64))
 
     def locate_units(self, ids: Any) -> np.ndarray:
         """The position of each id in `units`, or -1. Ids of several columns are tuples."""
@@ -414,43 +222,134 @@ class Panel:
         earlier = (self.records.step < steps.min(initial=2**62)) & any(use.lag for use in uses)
         merged, _ = replace(self.records.take(earlier), day=None).merged(newer)
         ordered, at = np.unique(steps, return_inverse=True)
-        return self.design.outcome(merged, ordered)[:, at]
+        evaluate = Evaluator(merged, self.design.state)
+        return evaluate.numbers(self.design.formula.outcome.tree, ordered)[:, at]
 
     def window(self, first_step: int, last_step: int) -> "Panel":
         """The panel of only the rows in these steps, with transforms and categories relearned."""
         rows = (self.records.step >= first_step) & (self.records.step <= last_step)
         if not rows.any():
             raise InputError("No rows are left. Choose more periods.")
-        return Panel.from_records(
-            self.records.subset(rows), self.design.formula, self.options, self.notes
-        )
+        records = self.records.subset(rows)
+        return Panel.from_records(records, self.design.formula, self.options, self.notes)
 
     def raw_rows(self, first_step: int, last_step: int) -> pd.DataFrame:
         """The rows in these steps, with the columns in use, as `future` or `actual` take them."""
-        part = self.records.take(
-            (self.records.step >= first_step) & (self.records.step <= last_step)
-        )
+        step = self.records.step
+        part = self.records.take((step >= first_step) & (step <= last_step))
         labels = {name: column.array.take(part.unit) for name, column in self.labels.items()}
         columns = {
             name: as_text(column) if isinstance(column, pd.Categorical) else column
             for name, column in part.columns.items()
         }
-        return pd.concat(
-            [self.records.keys(part.unit, part.step), pd.DataFrame(labels | columns)], axis=1
-        )
+        keys = self.records.keys(part.unit, part.step)
+        return pd.concat([keys, pd.DataFrame(labels | columns)], axis=1)
 
     def to_stored(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         """The panel as one-dimensional numeric arrays and a dictionary that JSON holds."""
-        return encode(self.records, self.design, self.options, self.notes)
+        records, design = self.records, self.design
+        arrays = {"row_unit": records.unit, "row_step": records.step}
+        if records.day is not None:
+            arrays["row_day"] = records.day
+        groups: dict[str, Any] = {
+            "units": dict(zip(records.units.names, index_columns(records.units), strict=True)),
+            "columns": records.columns,
+            "labels": records.labels,
+        }
+        meta = {
+            group: [
+                [name, _encode_column(column, f"{group}_{at}", arrays)]
+                for at, (name, column) in enumerate(columns.items())
+            ]
+            for group, columns in groups.items()
+        }
+        scalars = {
+            "formula": design.formula.text,
+            "state": design.state,
+            "levels": design.levels,
+            "regressors": design.regressors,
+            "time_names": records.time_names,
+            "calendar": asdict(records.calendar),
+            "calendar_terms": records.calendar_terms,
+            "options": asdict(self.options),
+            "notes": self.notes,
+        }
+        return arrays, json.loads(json.dumps(meta | scalars))
 
     @classmethod
     def from_stored(cls, arrays: dict[str, np.ndarray], meta: dict[str, Any]) -> "Panel":
         """The panel that `to_stored` described. Its formula is checked again."""
         try:
-            return cls.from_records(*decode(arrays, meta))
+            return cls.from_records(*_decode(arrays, meta))
         except InputError:
             raise
         except (LookupError, TypeError, ValueError, AttributeError) as error:
             raise InputError(
                 f"The saved panel is damaged ({printable(error)}). Fit and save it again."
             ) from error
+
+
+def _encode_column(column: Any, key: str, arrays: dict[str, np.ndarray]) -> str:
+    if column.dtype.kind in "iufb":
+        arrays[key] = np.asarray(column, np.int8 if column.dtype.kind == "b" else None)
+        return str(column.dtype)
+    if column.dtype.kind == "M":
+        stamps = pd.DatetimeIndex(column)
+        arrays[key] = stamps.asi8
+        return timestamp_kind(stamps)
+    categorical = isinstance(column, pd.Categorical)
+    arrays[key], names = (column.codes, column.categories) if categorical else factorize(column)
+    texts = [name if isinstance(name, str) else label_text(name) for name in names.tolist()]
+    # As the bytes of JSON, any text survives: netCDF strings cannot hold every character.
+    arrays[f"{key}_text"] = np.frombuffer(json.dumps(texts).encode(), np.uint8)
+    return ("ordered" if column.ordered else "category") if categorical else "str"
+
+
+def _decode(
+    arrays: Mapping[str, np.ndarray], meta: Mapping[str, Any]
+) -> tuple[Records, LearnedFormula, ReadOptions, tuple[str, ...]]:
+    design = LearnedFormula(
+        parse_formula(meta["formula"]),
+        meta["state"],
+        _tuples(meta["levels"]),
+        tuple(Regressor(*regressor) for regressor in _tuples(meta["regressors"])),
+    )
+    ids, columns, labels = (
+        {
+            name: _decode_column(kind, f"{group}_{at}", arrays)
+            for at, (name, kind) in enumerate(meta[group])
+        }
+        for group in ("units", "columns", "labels")
+    )
+    units = as_index([pd.Index(column) for column in ids.values()], list(ids))
+    calendar = {name: _tuples(value) for name, value in meta["calendar"].items()}
+    calendar["spelling"] = Spelling(**{key: _tuples(v) for key, v in calendar["spelling"].items()})
+    records = Records(
+        units,
+        tuple(meta["time_names"]),
+        Calendar(**calendar),
+        np.asarray(arrays["row_unit"], np.int32),
+        np.asarray(arrays["row_step"], np.int64),
+        np.asarray(arrays["row_day"], np.int64) if "row_day" in arrays else None,
+        columns,
+        pd.DataFrame(labels, index=units),
+        {name: _tuples(coding) for name, coding in meta.get("calendar_terms", {}).items()},
+    )
+    return records, design, ReadOptions(**meta["options"]), tuple(meta["notes"])
+
+
+def _decode_column(kind: str, key: str, arrays: Mapping[str, np.ndarray]) -> Any:
+    values = np.asarray(arrays[key])
+    if kind in ("category", "ordered", "str"):
+        texts = json.loads(np.asarray(arrays[f"{key}_text"], np.uint8).tobytes())
+        column = pd.Categorical.from_codes(values, pd.Index(texts, dtype="str"), kind == "ordered")
+        return as_text(column).array if kind == "str" else column
+    if kind.startswith("datetime64"):
+        unit, _, zone = kind[11:-1].partition(", ")
+        stamps = pd.DatetimeIndex(values.astype(f"datetime64[{unit}]"))
+        return (stamps.tz_localize("UTC").tz_convert(zone) if zone else stamps).array
+    return values.astype(kind)
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value

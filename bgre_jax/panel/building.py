@@ -11,12 +11,18 @@ import pandas as pd
 from bgre_jax.errors import InputError
 from bgre_jax.panel.arrays import Panel
 from bgre_jax.panel.calendar.steps import term_named
-from bgre_jax.panel.files.sources import FACTS, facts_of, load_table
+from bgre_jax.panel.files.sources import METADATA, load_table, metadata_of
 from bgre_jax.panel.formula.parsing import Formula, parse_formula
 from bgre_jax.panel.formula.regressors import with_calendar_terms
-from bgre_jax.panel.keys import one_row_each, read_keys, with_zeros
 from bgre_jax.panel.messages import listing, quoted
-from bgre_jax.panel.records import Column, Records, unit_labels
+from bgre_jax.panel.records import (
+    Column,
+    Records,
+    fill_absent_rows,
+    merge_duplicates,
+    read_keys,
+    unit_labels,
+)
 from bgre_jax.panel.table import ReadOptions, Request, Table, label_text
 
 OUTPUT_COLUMNS = frozenset(
@@ -87,24 +93,24 @@ def read_panel(
     """
     sheet, freq = (None if option is None else str(option) for option in (sheet, freq))
     options = ReadOptions(value, sheet, na, decimal, dayfirst, freq, encoding, absent, repeated)
-    options = _with_earlier(options, path)
+    options = _inherit_options(options, path)
     request = Request(*_key_names(path, unit, time), options, keep=_names(keep))
     table = load_table(path, request)
     keys = read_keys(table, request)
-    if twice := set(table.frame.columns[table.frame.columns.duplicated()]) - {""}:
-        table.note(f"Left out columns whose name occurs twice: {listing(sorted(twice))}.")
-    others = [name for name in _single_names(table) if name not in request.keys]
-    values, noted = {}, dict(facts_of(path).get("noted_columns", {}))
+    if doubled := set(table.frame.columns[table.frame.columns.duplicated()]) - {""}:
+        table.note(f"Left out columns whose name occurs twice: {listing(sorted(doubled))}.")
+    others = [name for name in _unique_headings(table) if name not in request.keys]
+    values, noted = {}, dict(metadata_of(path).get("noted_columns", {}))
     for name in others:
         n_notes, values[name] = len(table.notes), table.typed(name).array
         noted |= dict.fromkeys(table.notes[n_notes:], name)
     records = replace(keys, columns=values)
-    outcomes = _outcomes(table, records, value or "value") if absent or repeated else others
-    records = one_row_each(table, request, records, outcomes)
-    records = with_zeros(table, records, outcomes) if absent else records
+    outcomes = _outcome_columns(table, records, value or "value") if absent or repeated else others
+    records = merge_duplicates(table, request, records, outcomes)
+    records = fill_absent_rows(table, records, outcomes) if absent else records
     frame = records.keys(records.unit, records.step)
     frame = pd.concat([frame, pd.DataFrame(records.columns, frame.index)], axis=1)
-    facts = {
+    metadata = {
         "unit": request.unit,
         "time": request.time,
         "freq": options.freq,
@@ -115,11 +121,11 @@ def read_panel(
         "codes": table.codes,
         "noted_columns": noted,
     }
-    frame.attrs = {"notes": tuple(table.notes), FACTS: facts}
+    frame.attrs = {"notes": tuple(table.notes), METADATA: metadata}
     return frame
 
 
-def _outcomes(table: Table, records: Records, value: str) -> list[str]:
+def _outcome_columns(table: Table, records: Records, value: str) -> list[str]:
     """The column `value`, or else every one of numbers that does not merely describe the units."""
     numbers = [name for name, column in records.columns.items() if column.dtype.kind in "iuf"]
     if value in table or table.options.value or not numbers:
@@ -155,13 +161,13 @@ def build_panel(
         Further columns to carry, for `Panel.latest`.
     """
     parsed = parse_formula(formula)
-    options = _with_earlier(options, data)
+    options = _inherit_options(options, data)
     unit, time = _key_names(data, unit, time)
     request = Request(unit, time, options, parsed.columns, parsed.columns[0], _names(keep))
     _refuse_key_names(request, parsed)
-    facts, outcomes = facts_of(data), [use.column for use in parsed.outcome.uses]
+    metadata, outcomes = metadata_of(data), [use.column for use in parsed.outcome.uses]
     current = {use.column for factor in parsed.factors for use in factor.uses if not use.lag}
-    if altered := sorted(current & set(facts.get("outcomes", ()))):
+    if altered := sorted(current & set(metadata.get("outcomes", ()))):
         raise InputError(
             f"read_panel added up {listing(altered)}, or filled it with zeros, like an outcome. "
             f"To use it as a regressor, read the table again with value={quoted(outcomes[0])}."
@@ -173,21 +179,25 @@ def build_panel(
     terms = {n for n in parsed.columns if n not in table and term_named(n, keys.calendar.spelling)}
     skipped = {*request.keys, *terms.difference(request.keep)}
     names = [name for name in dict.fromkeys(request.wanted) if name not in skipped]
-    columns = {name: _typed(table, name, parsed) for name in names}
-    candidates = [n for n in _single_names(table) if n not in (*request.keys, request.outcome)]
+    columns = {name: _read_column(table, name, parsed) for name in names}
+    candidates = [n for n in _unique_headings(table) if n not in (*request.keys, request.outcome)]
     labels = unit_labels(table, keys, candidates)
     outcomes = [name for name in outcomes if isinstance(columns.get(name), np.ndarray)]
-    records = one_row_each(table, request, replace(keys, columns=columns, labels=labels), outcomes)
-    records = with_zeros(table, records, outcomes) if options.absent and outcomes else records
+    records = merge_duplicates(
+        table, request, replace(keys, columns=columns, labels=labels), outcomes
+    )
+    records = fill_absent_rows(table, records, outcomes) if options.absent and outcomes else records
     # Later tables are read as this one was, but rows taken out of it since stay out.
-    options = replace(options, **{n: facts[n] for n in ("absent", "repeated") if facts.get(n)})
+    options = replace(
+        options, **{n: metadata[n] for n in ("absent", "repeated") if metadata.get(n)}
+    )
     notes = table.notes
     del table, keys, columns  # The arrays made next are as large again.
-    records, on_terms = with_calendar_terms(records, parsed)
-    return Panel.from_records(records, parsed, options, [*notes, *on_terms, *parsed.notes])
+    records, term_notes = with_calendar_terms(records, parsed)
+    return Panel.from_records(records, parsed, options, [*notes, *term_notes, *parsed.notes])
 
 
-def _typed(table: Table, name: str, formula: Formula) -> Column:
+def _read_column(table: Table, name: str, formula: Formula) -> Column:
     roles = {use.role for factor in formula.factors for use in factor.uses if use.column == name}
     own = {use.role for use in formula.outcome.uses if use.column == name}
     if "number" in roles or own - {"label"}:
@@ -198,7 +208,7 @@ def _typed(table: Table, name: str, formula: Formula) -> Column:
     return column
 
 
-def _single_names(table: Table) -> list[str]:
+def _unique_headings(table: Table) -> list[str]:
     names = table.frame.columns
     return [name for name in names[~names.duplicated(keep=False)] if name]
 
@@ -207,11 +217,11 @@ def _names(names: Any) -> tuple[str, ...]:
     return tuple(map(label_text, names if pd.api.types.is_list_like(names) else [names]))
 
 
-def _with_earlier(options: ReadOptions, data: Any) -> ReadOptions:
+def _inherit_options(options: ReadOptions, data: Any) -> ReadOptions:
     """The options, completed by those with which `read_panel` made the table."""
-    facts = facts_of(data)
-    dayfirst = facts.get("dayfirst") if options.dayfirst is None else options.dayfirst
-    return replace(options, freq=options.freq or facts.get("freq"), dayfirst=dayfirst)
+    metadata = metadata_of(data)
+    dayfirst = metadata.get("dayfirst") if options.dayfirst is None else options.dayfirst
+    return replace(options, freq=options.freq or metadata.get("freq"), dayfirst=dayfirst)
 
 
 def _key_names(data: Any, unit: Any, time: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -225,9 +235,9 @@ def _key_names(data: Any, unit: Any, time: Any) -> tuple[tuple[str, ...], tuple[
             unit, time = free[:-1], free[-1:]
         else:
             unit, time = free if unit is None else unit, free if time is None else time
-    facts = facts_of(data)
-    units = _names(facts.get("unit", ()) if unit is None else unit)
-    times = _names(facts.get("time", ()) if time is None else time)
+    metadata = metadata_of(data)
+    units = _names(metadata.get("unit", ()) if unit is None else unit)
+    times = _names(metadata.get("time", ()) if time is None else time)
     if not units or not times or not all(units + times):
         raise InputError("Name the columns of units and of periods with unit= and time=.")
     if len({*units, *times}) < len(units + times):

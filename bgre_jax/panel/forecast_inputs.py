@@ -11,11 +11,11 @@ import pandas as pd
 
 from bgre_jax.errors import InputError
 from bgre_jax.panel import messages
-from bgre_jax.panel.arrays import Panel, read_later_rows
+from bgre_jax.panel.arrays import Panel
 from bgre_jax.panel.formula.parsing import ColumnUse
 from bgre_jax.panel.formula.regressors import UNSEEN, Evaluator, require_cells
 from bgre_jax.panel.messages import SHOWN, count, joined, listing, printable, quoted
-from bgre_jax.panel.records import Records
+from bgre_jax.panel.records import Records, read_later_rows
 from bgre_jax.panel.sample import has_lags
 from bgre_jax.panel.table import as_text
 from bgre_jax.panel.units import describe_ids, match_units
@@ -100,24 +100,22 @@ def look_ahead(
     require_cells(len(fitted), horizon, len(columns))
     reasons = _history_reasons(extended, lags)
     if needs_history is not None:
-        needs_history = (fitted >= 0) & np.asarray(needs_history, bool)[fitted]
-        reasons[~needs_history & (reasons == "")] = (
-            "the model cannot forecast a unit without fitted rows"
-        )
+        able = (fitted >= 0) & np.asarray(needs_history, bool)[fitted]
+        reasons[~able & (reasons == "")] = "the model cannot forecast a unit without fitted rows"
     if (reasons != "").all():
         raise InputError(
             f"No unit can be forecast from {quoted(extended.periods(steps[:1] - 1)[0])}, the last "
             f"period with an outcome: {_tally(reasons)}. Remove that period if it is incomplete, "
             "or use fewer lags."
         )
-    records, carried = _carry_fixed(panel, extended.records, columns, steps)
+    records, carried = _carry_forward(panel, extended.records, columns, steps)
     candidates = reasons == ""
     for at in panel.design.factors_of(columns):
         _mark_unknown(panel, records, at, steps, lags, reasons)
     if (reasons != "").all():
-        raise _lacks_regressors(panel, records, columns, steps, candidates, reasons)
-    look = partial(look_ahead, lags=lags, columns=columns, needs_history=needs_history)
-    earlier = _catch_up(extended, fitted, reasons, behind, horizon, look)
+        raise _missing_values_error(panel, records, columns, steps, candidates, reasons)
+    inputs_of = partial(look_ahead, lags=lags, columns=columns, needs_history=needs_history)
+    earlier = _late_inputs(extended, fitted, reasons, behind, horizon, inputs_of)
     units, skipped = np.flatnonzero(reasons == ""), np.flatnonzero(reasons != "")
     lateness = extended.lateness()
     if n_late := int(np.count_nonzero(lateness[units])):
@@ -128,38 +126,10 @@ def look_ahead(
             f"No forecast for {count(len(skipped), 'unit')}: {_tally(reasons[skipped])}."
             + f" Of these, {n_next:,} may get one with behind={more} (--behind)." * bool(n_next)
         )
-    table = (
-        extended.units[skipped]
-        .to_frame(index=False)
-        .assign(reason=pd.Index(reasons[skipped], dtype="str"))
-    )
+    table = extended.units[skipped].to_frame(index=False)
+    table["reason"] = pd.Index(reasons[skipped], dtype="str")
     x = panel.design.matrix(records, steps, columns)[units]
     return ForecastInputs(extended, fitted, units, steps, x, table, (*notes, *carried), earlier)
-
-
-def _catch_up(
-    panel: Panel,
-    fitted: np.ndarray,
-    reasons: np.ndarray,
-    behind: int,
-    horizon: int,
-    look: Callable[..., ForecastInputs],
-) -> tuple[ForecastInputs, ...]:
-    """The outlooks from the last periods of the late units, whose `reasons` it rewrites."""
-    if not behind:
-        return ()
-    lateness, earlier = panel.lateness(), []
-    for missed in np.unique(lateness[(lateness > 0) & (lateness <= behind)]).tolist():
-        end = np.searchsorted(panel.steps, panel.steps[-1] - missed) + 1
-        past = replace(panel, steps=panel.steps[:end], y=panel.y[:, :end], x=panel.x[:, :end])
-        own = np.full(len(reasons), "its last outcomes or its later regressors are missing", object)
-        with contextlib.suppress(InputError):
-            forecast_inputs = look(past, horizon=horizon + missed)
-            own[forecast_inputs.units] = ""
-            own[own != ""] = forecast_inputs.skipped["reason"] + ", counting from its last outcome"
-            earlier.append(replace(forecast_inputs, fitted=fitted, missed=missed))
-        reasons[lateness == missed] = own[lateness == missed]
-    return tuple(earlier)
 
 
 def future_frame(
@@ -208,21 +178,20 @@ def _extend(
     notes: list[str] = []
     outcome = [use.column for use in panel.design.formula.outcome.uses]
     regressors = [use.column for use in _uses(panel, columns)]
-    read = partial(read_later_rows, options=panel.options.for_other_tables())
+    options = panel.options.for_other_tables()
     if data is not None:
-        newer, notes = read(
-            panel.records, data, name="`data`", required=outcome, optional=regressors
-        )
-        panel, fitted = _joined(panel, fitted, newer, None)
+        newer, notes = read_later_rows(panel.records, data, options, "`data`", outcome, regressors)
+        panel, fitted = _append_rows(panel, fitted, newer, None)
     if future is not None:
-        newer, more = read(panel.records, future, name="`future`", optional=regressors + outcome)
-        newer = _without_known_outcomes(panel, newer, behind)
-        panel, fitted = _joined(panel, fitted, newer, int(panel.steps[-1]))
+        wanted = regressors + outcome
+        newer, more = read_later_rows(panel.records, future, options, "`future`", optional=wanted)
+        newer = _usable_future(panel, newer, behind)
+        panel, fitted = _append_rows(panel, fitted, newer, int(panel.steps[-1]))
         notes += more
     return panel, fitted, notes
 
 
-def _joined(
+def _append_rows(
     panel: Panel, fitted: np.ndarray, newer: Records, origin: int | None
 ) -> tuple[Panel, np.ndarray]:
     """The panel with newer rows, its arrays ending at `origin` if given, and `fitted` moved."""
@@ -235,7 +204,7 @@ def _joined(
     return replace(evaluated, records=records), moved
 
 
-def _without_known_outcomes(panel: Panel, future: Records, behind: int) -> Records:
+def _usable_future(panel: Panel, future: Records, behind: int) -> Records:
     """Keep of `future` only new units' history, and regressors. It never revises a fitted unit."""
     found = match_units(panel.units, future.units)[future.unit]
     new, lateness = found < 0, panel.lateness()[found]
@@ -262,7 +231,7 @@ def _history_reasons(panel: Panel, lags: int) -> np.ndarray:
     return reasons
 
 
-def _carry_fixed(
+def _carry_forward(
     panel: Panel, records: Records, columns: Sequence[int], steps: np.ndarray
 ) -> tuple[Records, list[str]]:
     """Continue the columns that never changed within a unit, where `future` does not give them."""
@@ -271,10 +240,8 @@ def _carry_fixed(
     names = [name for name in dict.fromkeys(names) if name in fixed]
     if not names:
         return records, []
-    unit, step = (
-        np.repeat(np.arange(len(records.units)), len(steps)),
-        np.tile(steps, len(records.units)),
-    )
+    unit = np.repeat(np.arange(len(records.units)), len(steps))
+    step = np.tile(steps, len(records.units))
     filled, carried = {}, []
     for name in names:
         last = records.last_values(name, records.step <= steps[-1])[0].to_numpy()[unit]
@@ -286,6 +253,31 @@ def _carry_fixed(
     rows = replace(records, unit=unit, step=step, day=None, columns=filled, labels=pd.DataFrame())
     note = f"{listing(carried)}: fixed within each unit in the data, and taken to stay so."
     return records.merged(rows)[0], [note] * bool(carried)
+
+
+def _late_inputs(
+    panel: Panel,
+    fitted: np.ndarray,
+    reasons: np.ndarray,
+    behind: int,
+    horizon: int,
+    inputs_of: Callable[..., ForecastInputs],
+) -> tuple[ForecastInputs, ...]:
+    """The outlooks from the last periods of the late units, whose `reasons` it rewrites."""
+    if not behind:
+        return ()
+    lateness, earlier = panel.lateness(), []
+    for missed in np.unique(lateness[(lateness > 0) & (lateness <= behind)]).tolist():
+        end = np.searchsorted(panel.steps, panel.steps[-1] - missed) + 1
+        past = replace(panel, steps=panel.steps[:end], y=panel.y[:, :end], x=panel.x[:, :end])
+        own = np.full(len(reasons), "its last outcomes or its later regressors are missing", object)
+        with contextlib.suppress(InputError):
+            inputs = inputs_of(past, horizon=horizon + missed)
+            own[inputs.units] = ""
+            own[own != ""] = inputs.skipped["reason"] + ", counting from its last outcome"
+            earlier.append(replace(inputs, fitted=fitted, missed=missed))
+        reasons[lateness == missed] = own[lateness == missed]
+    return tuple(earlier)
 
 
 def _mark_unknown(
@@ -307,9 +299,8 @@ def _mark_unknown(
         assert labels is not None
         units = np.flatnonzero(unseen.any(axis=1))
         first = labels[codes[units, unseen[units].argmax(axis=1)].astype(np.int64)]
-        reasons[units] = [
-            f"{name} has a category never seen in the fit, {quoted(c)}" for c in first
-        ]
+        problem = f"{name} has a category never seen in the fit"
+        reasons[units] = [f"{problem}, {quoted(category)}" for category in first]
         dated = {*records.time_names, *records.calendar_terms}
         if (reasons != "").all() and all(use.column in dated for use in factor.uses):
             raise InputError(
@@ -320,7 +311,7 @@ def _mark_unknown(
             )
 
 
-def _lacks_regressors(
+def _missing_values_error(
     panel: Panel,
     records: Records,
     columns: Sequence[int],
@@ -345,12 +336,11 @@ def _lacks_regressors(
     if unseen := [reason for reason in reasons[candidates] if "never seen" in reason]:
         remedies.append(f"Besides, {_tally(np.array(unseen))}.")
     if len(new := records.units[match_units(panel.units, records.units) < 0]):
-        remedies.append(
-            f"The ids {describe_ids(new)} are not the data's, {describe_ids(panel.units)}."
-        )
+        theirs, own = describe_ids(new), describe_ids(panel.units)
+        remedies.append(f"The ids {theirs} are not the data's, {own}.")
     return InputError(
         f"The forecast needs values that are missing: {'; '.join(lacking.values())}. "
-        + " ".join(list(dict.fromkeys(remedies)))
+        + " ".join(dict.fromkeys(remedies))
     )
 
 
@@ -369,6 +359,4 @@ def _remedies(panel: Panel, name: str, lacking: np.ndarray, horizon: int) -> lis
 
 def _tally(reasons: np.ndarray) -> str:
     counts = pd.Series(reasons).value_counts()
-    return joined(
-        (f"{reason} ({number:,})" for reason, number in counts.head(SHOWN).items()), len(counts)
-    )
+    return joined((f"{reason} ({n:,})" for reason, n in counts.head(SHOWN).items()), len(counts))

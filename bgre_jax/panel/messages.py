@@ -12,10 +12,6 @@ from typing import NamedTuple
 
 from bgre_jax.errors import InputError
 
-# --------------------------------------------------------------------------------------------------
-# Putting users' names and cells into messages.
-
-
 # Control codes, line and paragraph separators, changes of writing direction, lone surrogates.
 _UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 SHOWN = 5
@@ -75,10 +71,6 @@ def optional_module(name: str, extra: str, task: str) -> ModuleType:
             f"{task} needs {name.partition('.')[0]}, which is not installed. "
             f"Run: pip install 'bgre-jax[{extra}]'"
         ) from error
-
-
-# --------------------------------------------------------------------------------------------------
-# Sizes above which input is refused, before memory is taken for it.
 
 
 class Limit(NamedTuple):

@@ -1,17 +1,44 @@
 """The typed rows behind a panel, from which its arrays can be made again."""
 
-from collections.abc import Iterable
+import contextlib
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from bgre_jax._runtime.checks import require_memory
+from bgre_jax.errors import InputError
 from bgre_jax.panel import messages
-from bgre_jax.panel.calendar.spelling import DAY
+from bgre_jax.panel.calendar.frequency import find_calendar, holiday_notes
+from bgre_jax.panel.calendar.periods import EITHER_ORDER, Hints, PeriodError, Reading, read_labels
+from bgre_jax.panel.calendar.spelling import DAY, PER_YEAR, Spelling
 from bgre_jax.panel.calendar.steps import Calendar, days_of, months_of, period_ends, term_values
-from bgre_jax.panel.table import Table, as_text, by_code, distinct, factorize, label_text
-from bgre_jax.panel.units import append_units, as_index, index_columns, match_units, natural_order
+from bgre_jax.panel.files.sources import load_table
+from bgre_jax.panel.messages import count, listing
+from bgre_jax.panel.table import (
+    MISSING,
+    ReadOptions,
+    Request,
+    Table,
+    as_text,
+    by_code,
+    distinct,
+    factorize,
+    label_text,
+    parse_frequency,
+)
+from bgre_jax.panel.units import (
+    append_units,
+    as_index,
+    combine,
+    distinguishing_columns,
+    index_columns,
+    match_units,
+    natural_order,
+    read_units,
+)
 
 Column: TypeAlias = np.ndarray | pd.Categorical
 """Numbers as floats, or labels as categories of text."""
@@ -96,9 +123,8 @@ class Records:
 
     def periods(self, steps: np.ndarray) -> pd.Index:
         """The calendar's label for each step."""
-        return as_index(
-            self.calendar.spelling.write(self.calendar.ordinals(steps)), self.time_names
-        )
+        labels = self.calendar.spelling.write(self.calendar.ordinals(steps))
+        return as_index(labels, self.time_names)
 
     def keys(self, unit: np.ndarray, step: np.ndarray) -> pd.DataFrame:
         """The unit and time columns for paired positions and steps."""
@@ -193,26 +219,87 @@ def _overlay(
     return merged
 
 
+# From a table's unit and time columns to records
+
+
+def read_keys(table: Table, request: Request) -> Records:
+    """Find the units and the calendar of a table, and drop its rows that lack either."""
+    unit, units, label, labels = _read_complete_rows(table, request)
+    if not len(unit):
+        raise InputError(
+            f"There are no rows with both {listing(request.unit)} and {listing(request.time)} in "
+            f"{table.name}. Check the file, and the names of the unit and time columns."
+        )
+    if len(labels[0]) > 20 * messages.PERIODS.most:  # Fewer may yet be spellings of one period.
+        messages.PERIODS.check(len(labels[0]))
+    options = table.options
+    with _as_input_error(table, request.time, label):
+        hints = Hints(parse_frequency(options.freq)[0], options.dayfirst)
+        readings = read_labels(labels, request.time, hints)
+        # A unit that is left out wherever it sold nothing does not show the step by itself.
+        series = np.zeros_like(unit) if options.absent else unit
+        calendar, ordinals, notes = find_calendar(readings, label, series, options.freq)
+    for note in notes:
+        table.note(note)
+    for name in request.unit:
+        table.note_lookalikes(name, units.unique(name))
+    order = natural_order(units)
+    precision = calendar.spelling.precision
+    step = calendar.steps(ordinals, precision)[0][label]
+    day = days_of(ordinals, precision)[label] if calendar.has_own_dates else None
+    unit = np.argsort(order).astype(np.int32)[unit]
+    return Records(units.take(order), request.time, calendar, unit, step, day)
+
+
+def _read_complete_rows(
+    table: Table, request: Request
+) -> tuple[np.ndarray, pd.Index, np.ndarray, list[pd.Index]]:
+    while True:
+        unit, units = read_units(table, request.unit)
+        label, labels = combine([_read_period_column(table, name) for name in request.time])
+        if (complete := (unit >= 0) & (label >= 0)).all():
+            return unit, units, label, labels
+        table.drop(np.flatnonzero(~complete), f"of {table.name} without a unit or a period")
+
+
+def _read_period_column(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
+    codes, labels = table.key(name)
+    texts = map(label_text, labels.tolist())
+    blank = np.array([text.lower() in MISSING or text in table.options.na for text in texts], bool)
+    return np.where(by_code(blank, codes, True), -1, codes), labels
+
+
+@contextlib.contextmanager
+def _as_input_error(table: Table, names: Sequence[str], label: np.ndarray) -> Iterator[None]:
+    """Refuse the labels of a `PeriodError`, each with the first row in which it occurs."""
+    try:
+        yield
+    except PeriodError as error:
+        rows = error.labels[label] & ~pd.Series(label).duplicated().to_numpy()
+        raise InputError(
+            f"In column {listing(names)} of {table.name}, these periods {error.problem}: "
+            f"{table.describe(names, rows)}. {error.remedy}"
+        ) from None
+
+
 def unit_labels(table: Table, keys: Records, names: Iterable[str]) -> pd.DataFrame:
     """Those of the named columns that never change within a unit, by unit."""
     labels = {}
     for name in names:
         column = table.column(name)
         # Most columns show a change within their first rows.
-        if _fixed_rows(column.iloc[:5000], keys.unit[:5000], len(keys.units)) is None:
+        if _constant_rows(column.iloc[:5000], keys.unit[:5000], len(keys.units)) is None:
             continue
-        rows = _fixed_rows(column, keys.unit, len(keys.units))
+        rows = _constant_rows(column, keys.unit, len(keys.units))
         if rows is not None and (rows >= 0).any():
             known = np.flatnonzero(rows >= 0)
-            part = replace(
-                table, frame=column.iloc[rows[known]].set_axis(known).to_frame(), notes=[]
-            )
-
-            labels[name] = _plain(part.typed(name)).reindex(range(len(rows))).array
+            frame = column.iloc[rows[known]].set_axis(known).to_frame()
+            typed = replace(table, frame=frame, notes=[]).typed(name)
+            labels[name] = _storable(typed).reindex(range(len(rows))).array
     return pd.DataFrame(dict(sorted(labels.items())), index=keys.units)
 
 
-def _fixed_rows(column: pd.Series, unit: np.ndarray, n_units: int) -> np.ndarray | None:
+def _constant_rows(column: pd.Series, unit: np.ndarray, n_units: int) -> np.ndarray | None:
     """A row that holds each unit's one value (-1 if it has none); None if a unit has two."""
     codes, cells = distinct(column)
     if cells.dtype.kind == "O":
@@ -224,9 +311,249 @@ def _fixed_rows(column: pd.Series, unit: np.ndarray, n_units: int) -> np.ndarray
     return rows if (codes[rows[unit[filled]]] == codes[filled]).all() else None
 
 
-def _plain(column: pd.Series) -> pd.Series:
+def _storable(column: pd.Series) -> pd.Series:
     """The column as NumPy numbers, timestamps or text, which can all be stored."""
     codes, cells = distinct(column)
     if not (cells.dtype.kind in "iuf" or isinstance(cells, pd.DatetimeIndex)):
         cells = pd.Index(map(label_text, cells.tolist()), dtype="str")
     return pd.Series(cells.take(codes[codes >= 0]), column.index[codes >= 0])
+
+
+# One row for each unit and period
+
+
+_ADD_UP = "If each row is a sale or another event, add them up with repeated='sum' (in read_panel)."
+
+
+def merge_duplicates(
+    table: Table, request: Request, records: Records, outcomes: Sequence[str]
+) -> Records:
+    """The rows in order of unit and step. Those that share both must agree, or be combined."""
+    cell = pd.factorize(records.step, sort=True)[0]
+    cell += records.unit.astype(np.int64) * len(cell)
+    order = np.argsort(cell, kind="stable")
+    repeat = np.flatnonzero(np.diff(cell[order]) == 0)
+    single = records.take(np.delete(order, repeat + 1))
+    if not len(repeat):
+        return single
+    if outcomes and (how := request.options.repeated):
+        table.note(f"Took the {how} of {listing(outcomes)} over the rows of each unit and period.")
+        columns = {
+            name: _aggregate(column, cell, how if name in outcomes else None)
+            for name, column in records.columns.items()
+        }
+        return replace(single, columns=columns)
+    earlier, later = order[repeat], order[repeat + 1]
+    differs = np.zeros(len(repeat), bool)
+    for column in [*records.columns.values(), cell if records.day is None else records.day]:
+        codes = distinct(pd.Series(column))[0]
+        differs |= codes[earlier] != codes[later]
+    if differs.any():
+        rows = np.isin(cell, cell[later[differs]])
+        value = request.outcome or request.options.value
+        others = [name not in (*request.keys, value) for name in table.frame.columns]
+        names = distinguishing_columns(table.frame.loc[rows, others], cell[rows])
+        column = f"column {names}" if names else "a column"
+        first = np.isin(cell, np.unique(cell[rows])[:2])
+        raise InputError(
+            f"The same unit and period ({listing(request.keys)}) occurs more than once in "
+            f"{table.name} with different values, in {count(int(rows.sum()), 'row')}, such as "
+            f"{table.describe(request.keys, first)}. {f'{_ADD_UP} ' * bool(outcomes)}If they are "
+            f"different series and {column} tells them apart, add it to unit= or time=. "
+            "Otherwise keep one row for each."
+        )
+    table.note(
+        f"Left out {count(len(repeat), 'duplicate row')} of {table.name}, identical to another "
+        f"({table.row_word} {listing(table.frame.index[later])}). {_ADD_UP}"
+    )
+    return single
+
+
+def _aggregate(column: Any, cell: np.ndarray, how: str | None) -> Any:
+    """Each cell's sum or mean. Without `how`: the value that its rows share, or else their mean."""
+    groups = pd.Series(column).groupby(cell)
+    if how:
+        return _as_type_of(column, groups.agg(how).where(groups.count() > 0))
+    mean = groups.mean() if column.dtype.kind in "iuf" else None
+    return _as_type_of(column, groups.first().where(groups.nunique() < 2, mean))
+
+
+def fill_absent_rows(
+    table: Table, records: Records, outcomes: Sequence[str], since: np.ndarray | None = None
+) -> Records:
+    """Add a row whose `outcomes` are 0 for each step that a unit lacks, up to the last outcome.
+
+    A unit's zeros begin after its first row, and not before its step in `since`.
+    """
+    known = ~pd.isna(records.columns[outcomes[0]])
+    first, n_units = records.step.min(), len(records.units)
+    steps, at = np.arange(first, records.step.max() + 1), records.step - first
+    size = 8.0 * n_units * len(steps) * (len(records.columns) + 5)
+    require_memory(size, "Filling in zeros", "Set a longer step with freq=.")
+    row = np.full((n_units, len(steps)), -1)
+    row[records.unit, at] = np.arange(len(at))
+    latest = np.maximum.accumulate(row, axis=1)
+    is_due = (latest >= 0) & (steps <= records.step[known].max(initial=first))
+    kept = (row >= 0) | (is_due if since is None else is_due & (steps >= since[:, None]))
+    unit, period = np.array(np.nonzero(kept), np.int32)
+    added, columns = row[kept] < 0, {}
+    for name, column in records.columns.items():
+        values, source = pd.Series(column), latest[kept]
+        if (
+            name not in outcomes
+            and _is_constant_by(values, at)
+            and not _is_constant_by(values, records.unit)
+        ):
+            source = np.where(added, row.max(axis=0)[period], source)  # Such as a holiday.
+        values = values.reindex(source)
+        columns[name] = _as_type_of(column, values.mask(added, 0) if name in outcomes else values)
+    if added.any():
+        others = [name for name in columns if name not in (*outcomes, *records.labels)]
+        table.note(
+            f"Added {count(int(added.sum()), 'absent row')} to {table.name}, with 0 for "
+            f"{listing(outcomes)}" + f" and {listing(others)} carried on" * bool(others) + "."
+        )
+    day = None if records.day is None else records.own_days(records.day, unit, steps[period])
+    return replace(records, unit=unit, step=steps[period], day=day, columns=columns)
+
+
+def _is_constant_by(values: pd.Series, group: np.ndarray) -> bool:
+    return bool(values.groupby(group).nunique().max() == 1)
+
+
+def _as_type_of(column: Any, values: pd.Series) -> Any:
+    return values.to_numpy() if isinstance(column, np.ndarray) else values.array
+
+
+# Later tables, which are read on the calendar of the fitted data
+
+
+def read_later_rows(
+    known: Records,
+    source: Any,
+    options: ReadOptions,
+    name: str,
+    required: Sequence[str] = (),
+    optional: Sequence[str] = (),
+    continues: bool = True,
+) -> tuple[Records, list[str]]:
+    """Read a table on the calendar of the `known` rows, with its columns typed as theirs are.
+
+    Parameters
+    ----------
+    name
+        What messages call the table.
+    required, optional
+        The columns to read. The values of a wide table are taken to be the first. Those
+        required are outcomes, to which the options ``absent`` and ``repeated`` apply.
+    continues
+        Whether the rows will join the known ones, rather than be looked up.
+    """
+    wanted = tuple(c for c in dict.fromkeys([*required, *optional]) if c in known.columns)
+    unit, value = tuple(known.units.names), next(iter(wanted), None)
+    request = Request(unit, known.time_names, options, wanted, value, name=name, for_fitting=False)
+    table = load_table(source, request)
+    after = int(known.step.max()) if continues else None
+    keys = _read_later_keys(table, request, known.calendar, after)
+    present = [column for column in wanted if column in table or column in required]
+    columns = {column: _typed_like(known.columns[column], table, column) for column in present}
+    labels = unit_labels(table, keys, [c for c in known.labels if continues and c in table])
+    outcomes = [c for c in wanted if c in required and isinstance(columns[c], np.ndarray)]
+    records = merge_duplicates(
+        table, request, replace(keys, columns=columns, labels=labels), outcomes
+    )
+    records = records.subset(np.arange(len(records.unit)))
+    if options.absent and outcomes and (match_units(known.units, records.units) >= 0).any():
+        # The last known rows bring in the units that have none in this table.
+        last, first = known.step[~np.isnan(known.columns[outcomes[0]])].max(), records.step.min()
+        records, moved = known.subset(np.flatnonzero(known.step == last)).merged(records)
+        since = np.full(len(records.units), first)
+        since[moved[: np.count_nonzero(known.step == last)]] = max(first, last + 1)
+        records = fill_absent_rows(table, records, outcomes, since)
+    return records, table.notes
+
+
+def _typed_like(own: Column, table: Table, name: str) -> Column:
+    if not isinstance(own, pd.Categorical):
+        return table.numbers(name)
+    codes, cells = distinct(table.column(name))
+    if cells.dtype.kind in "iuf" and len(own.categories):  # 7 for the category 007.
+        found = match_units(own.categories, cells)
+        if (found >= 0).all():
+            return pd.Categorical.from_codes(by_code(found, codes, -1), own.categories)
+    return table.labels(name)
+
+
+def _read_later_keys(
+    table: Table, request: Request, calendar: Calendar, after: int | None
+) -> Records:
+    """Place a table's rows on a known calendar.
+
+    If `after` is a step, the rows continue the data from there: they may show new holidays, and
+    are refused if they fall between steps. If it is None, such rows are dropped.
+    """
+    unit, units, label, labels = _read_complete_rows(table, request)
+    if not len(unit):
+        return Records(units, request.time, calendar, unit, np.zeros(0, np.int64), None)
+    with _as_input_error(table, request.time, label):
+        reading = read_on_calendar(labels, request.time, calendar, table.options.dayfirst)
+        ordinals, precision = reading.ordinals, reading.spelling.precision
+        if after is not None and calendar.grid == "business" and precision == "date":
+            last = calendar.ordinals(np.array([after])) // DAY
+            known, days = calendar.holidays, np.union1d(np.maximum(ordinals // DAY, last), last)
+            calendar = calendar.closed_between(days)
+            table.notes += holiday_notes(tuple(sorted(set(calendar.holidays) - set(known))))
+        steps, valid = steps_of(reading, calendar)
+        if not valid.any() or (after is not None and not valid.all()):
+            example = calendar.spelling.write(calendar.ordinals(np.arange(2)))
+            shown = listing(example[0] if len(example) == 1 else list(zip(*example, strict=True)))
+            remedy = "Give periods of the same frequency as the fitted data."
+            raise PeriodError(f"are not on the calendar that runs {shown}, ...", ~valid, remedy)
+    rows = valid[label]
+    table.frame, label = table.frame[rows], label[rows]
+    dated = calendar.has_own_dates and precision == calendar.spelling.precision
+    day = days_of(ordinals, precision)[label] if dated else None
+    return Records(units, request.time, calendar, unit[rows], steps[label], day)
+
+
+def read_on_calendar(
+    labels: Sequence[pd.Index],
+    names: Sequence[str],
+    calendar: Calendar,
+    dayfirst: bool | None = None,
+) -> Reading:
+    """Read labels the way that a calendar's own were read, where they leave a choice."""
+    like = calendar.spelling
+    grid = None if like.precision == "number" else calendar.grid
+    hints = Hints(grid, like.dayfirst if dayfirst is None else dayfirst, like)
+    try:
+        readings = read_labels(labels, names, hints)
+    except PeriodError:
+        readings = read_labels(labels, names, hints._replace(dayfirst=None))
+    if like.offsets:
+        readings = [_in_utc(r, like) if r.spelling.precision == "date" else r for r in readings]
+    fitting = [r for r in readings if steps_of(r, calendar)[1].all()] or readings[:1]
+    if (unlike := fitting[0].ordinals != fitting[-1].ordinals).any():
+        raise PeriodError(EITHER_ORDER, unlike, "Write them as 2019-03-31.")
+    return fitting[0]
+
+
+def _in_utc(reading: Reading, like: Spelling) -> Reading:
+    """Count times in UTC. Those without a zone are on the clock of the fitted data."""
+    if (offsets := reading.offsets) is None:
+        guess = reading.ordinals - like.offsets[-1][1]
+        offsets = like.local(guess) - guess
+    return reading._replace(ordinals=reading.ordinals - offsets)
+
+
+def steps_of(reading: Reading, calendar: Calendar) -> tuple[np.ndarray, np.ndarray]:
+    """The step of each label, and whether it is one, rather than a shorter period within one."""
+    ordinals, precision = reading.ordinals, reading.spelling.precision
+    steps, valid = calendar.steps(ordinals, precision)
+    by_months = calendar.grid in ("number", *PER_YEAR) and precision in ("date", *PER_YEAR)
+    if calendar.has_own_dates or not by_months or precision == calendar.grid:
+        return steps, valid
+    dated = precision == "date"
+    months = months_of(ordinals // DAY) if dated else ordinals * 12 // PER_YEAR[precision]
+    usual = (calendar.month, 0, calendar.months - 1) if dated else calendar.month
+    return steps, valid & np.isin(months % calendar.months, usual)

@@ -55,7 +55,7 @@ def select_sample(
     observed, lagged = ~np.isnan(panel.y), has_lags(panel, lags)
     rows = observed & lagged & ~np.isnan(panel.x).any(axis=2)
     usable = rows.any(axis=1)
-    notes = _lost_rows(panel, lags, observed, lagged, rows)
+    notes = _lost_row_notes(panel, lags, observed, lagged, rows)
     if usable.sum() < 2:
         raise InputError(
             f"Only {usable.sum()} of {count(len(usable), 'unit')} can be used, and at least 2 are "
@@ -85,7 +85,7 @@ def has_lags(panel: Panel, lags: int) -> np.ndarray:
     return lagged
 
 
-def _lost_rows(
+def _lost_row_notes(
     panel: Panel, lags: int, observed: np.ndarray, lagged: np.ndarray, rows: np.ndarray
 ) -> list[str]:
     """Count the rows lost, by cause. A unit's first periods are its initial lags, and no loss."""
@@ -137,14 +137,11 @@ def _independent_columns(
     effects = [group for group, on in ((unit, absorb_units), (period, absorb_periods)) if on]
     own_lags = (panel.y[unit, period - lag] for lag in range(1, lags + 1))
     regressors = (panel.x[unit, period, at] for at in range(len(panel.terms)))
-    require_memory(
-        8.0 * len(unit) * (lags + len(panel.terms)),
-        "Fitting these rows",
-        "Use fewer lags or terms.",
-    )
-    matrix = np.zeros((len(unit), lags + len(panel.terms)), order="F")
+    width = lags + len(panel.terms)
+    require_memory(8.0 * len(unit) * width, "Fitting these rows", "Use fewer lags or terms.")
+    matrix = np.zeros((len(unit), width), order="F")
     reasons = {}
-    for at, column in enumerate(column for side in (own_lags, regressors) for column in side):
+    for at, column in enumerate(itertools.chain(own_lags, regressors)):
         if np.ptp(column) <= 1e-13 * np.abs(column).max():
             reasons[at] = "constant"
             continue
@@ -153,7 +150,7 @@ def _independent_columns(
     _absorb(matrix, effects)
     for at in np.flatnonzero(np.einsum("ij,ij->j", matrix, matrix) < _COLLINEAR**2).tolist():
         reasons.setdefault(at, "absorbed by the model's effects")
-    for at in _dependent(matrix):
+    for at in _dependent_columns(matrix):
         reasons.setdefault(at, "collinear with earlier terms or the outcome's lags")
     dropped: dict[str, list[str]] = {}
     for at, term in enumerate(panel.terms, lags):
@@ -168,25 +165,25 @@ def _absorb(matrix: np.ndarray, effects: list[np.ndarray]) -> None:
     """Project the columns off one or two sets of dummies, in place, by conjugate gradients."""
     sizes = [np.maximum(np.bincount(group), 1) for group in effects]
 
-    def explained(column: np.ndarray) -> np.ndarray:
+    def fitted(column: np.ndarray) -> np.ndarray:
         rest = column
         for at in [*range(len(effects)), *reversed(range(len(effects) - 1))]:
             rest = rest - (np.bincount(effects[at], rest) / sizes[at])[effects[at]]
         return column - rest
 
     for column in matrix.T if effects else ():
-        residual = direction = explained(column)
+        residual = direction = fitted(column)
         for _ in range(1000):
             if (size := residual @ residual) < 1e-26:
                 break
-            image = explained(direction)
+            image = fitted(direction)
             length = size / (direction @ image)
             column -= length * direction
             residual = residual - length * image
             direction = residual + (residual @ residual) / size * direction
 
 
-def _dependent(matrix: np.ndarray) -> list[int]:
+def _dependent_columns(matrix: np.ndarray) -> list[int]:
     """The columns, of length at most 1, that lie in the span of those kept before them."""
     width = matrix.shape[1]
     # The triangle of a QR factorisation has the columns' geometry, and is built a block at a time.

@@ -15,10 +15,6 @@ import pandas as pd
 from bgre_jax.errors import InputError
 from bgre_jax.panel.messages import SHOWN, absent_column, count, joined, listing, quoted
 
-# --------------------------------------------------------------------------------------------------
-# The options that settle what a file leaves open.
-
-
 _FREQUENCIES = {
     "number": ("",),
     "year": ("y", "ye", "ys", "a", "year", "yearly", "annual"),
@@ -83,12 +79,340 @@ def parse_frequency(freq: str | None) -> tuple[str | None, int | None]:
     )
 
 
-# --------------------------------------------------------------------------------------------------
-# A table of cells as it was found, what is wanted of it, and its columns as numbers or labels.
+@dataclass(frozen=True)
+class Request:
+    """What is wanted of a table.
+
+    Attributes
+    ----------
+    columns, keep
+        The columns that the formula reads (None for all), and others to carry.
+    name
+        What messages call the table.
+    for_fitting
+        Whether a model will be fitted to it, so that it cannot be of one period.
+    """
+
+    unit: tuple[str, ...]
+    time: tuple[str, ...]
+    options: ReadOptions
+    columns: tuple[str, ...] | None = None
+    outcome: str | None = None
+    keep: tuple[str, ...] = ()
+    name: str = "the data"
+    for_fitting: bool = True
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        """The unit columns, then the time columns."""
+        return self.unit + self.time
+
+    @property
+    def wanted(self) -> tuple[str, ...]:
+        """The other columns that were asked for by name."""
+        return (*(self.columns or ()), *self.keep)
+
+    def loose_matches(self, headings: Iterable[str]) -> dict[str, str]:
+        """For each name that is not a heading, the only heading that differs just by `folded`.
+
+        A heading that is asked for itself, or that two absent names could mean, stands for none.
+        """
+        asked, present = dict.fromkeys(self.keys + self.wanted), list(headings)
+        absent = [name for name in asked if name not in present]
+        free = [heading for heading in present if heading and heading not in asked]
+        uses = Counter(map(folded, absent + free))
+        found = {folded(heading): heading for heading in free}
+        return {n: found[folded(n)] for n in absent if folded(n) in found and uses[folded(n)] == 2}
+
+    def keyed_as(self, headings: Iterable[str]) -> "Request":
+        """The request with its unit and time columns spelled as these headings have them."""
+        own = self.loose_matches(headings)
+        unit, time = (tuple(own.get(n, n) for n in names) for names in (self.unit, self.time))
+        return replace(self, unit=unit, time=time)
 
 
-# --------------------------------------------------------------------------------------------------
-# The distinct cells of a column, and the text by which cells are matched.
+def folded(name: str) -> str:
+    """A name without regard to case, or to whether spaces or underscores part its words."""
+    return " ".join(name.casefold().replace("_", " ").split())
+
+
+_ALMOST_NUMBER = re.compile(r"[^\w]{0,3}[0-9]")
+_PLACEHOLDER = re.compile(r"[(\[].{1,4}[)\]]|\W+")
+_CODE = re.compile(r"0[0-9]+|[0-9]{16,}")
+WHOLE = re.compile(r"0|-?[1-9][0-9]{0,14}")
+
+
+@dataclass
+class Table:
+    """Cells under their header, on their way to being typed.
+
+    Attributes
+    ----------
+    frame
+        The cells. Its index holds the numbers by which the user can find each row.
+    row_word
+        What those numbers count.
+    untyped
+        Whether the source had no types, so that ``7`` may be taken for a number.
+    verbatim
+        Whether a program made the table, so that ids must come back with any padding they have.
+    mark
+        The decimal mark, if the reader has seen it.
+    delimiter
+        What split the cells of a text file.
+    codes
+        For each column of value labels, the number behind each label.
+    """
+
+    frame: pd.DataFrame
+    options: ReadOptions
+    notes: list[str] = field(default_factory=list)
+    row_word: str = "row"
+    untyped: bool = False
+    verbatim: bool = False
+    mark: str | None = None
+    delimiter: str | None = None
+    codes: dict[str, dict[str, float]] = field(default_factory=dict)
+    name: str = "the data"
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.frame.columns
+
+    def column(self, name: str) -> pd.Series:
+        """The one column of this name."""
+        if name not in self:
+            raise absent_column(name, self.frame.columns, self.name)
+        column = self.frame[name]
+        if isinstance(column, pd.DataFrame):
+            raise InputError(
+                f"Column {quoted(name)} occurs {column.shape[1]} times in {self.name}. "
+                "Rename or remove all but one."
+            )
+        return column
+
+    def describe(self, names: Sequence[str], rows: np.ndarray) -> str:
+        """Describe the first few cells that a mask selects, with their places."""
+        found = np.flatnonzero(rows)
+        first = self.frame[list(names)].iloc[found[:SHOWN]]
+        shown = ((" ".join(map(quoted, cells)), at) for at, *cells in first.itertuples(name=None))
+        return joined((f"{cells} ({self.row_word} {at})" for cells, at in shown), len(found))
+
+    def numbers(self, name: str) -> np.ndarray:
+        """The column as floats. Text among them is refused."""
+        values, text = self._read_numbers(name)
+        if text.any():
+            raise self._text_among_numbers(name, text, "")
+        return values
+
+    def labels(self, name: str) -> pd.Categorical:
+        """The column as text, in any order that it declares. Empty cells and ``na`` are missing."""
+        column = self.column(name)
+        codes, cells = distinct(column)
+        texts = ["" if text in self.options.na else text for text in map(label_text, cells)]
+        merged, levels = factorize(np.array([text or None for text in texts], dtype=object))
+        codes = by_code(merged, codes, -1)
+        labels = pd.Categorical.from_codes(codes, pd.Index(levels, dtype="str"))
+        if _is_ordered(column):
+            declared = list(map(label_text, column.cat.categories))
+        elif name in self.codes:
+            declared = sorted(self.codes[name], key=self.codes[name].__getitem__)
+        else:
+            return labels
+        order = pd.Index(declared, dtype="str").unique()
+        return labels.set_categories(order.union(labels.categories, sort=False), ordered=True)
+
+    def numbers_or_labels(self, name: str, *, strict: bool) -> np.ndarray | pd.Categorical:
+        """The column as numbers if it holds nothing else, and otherwise as labels.
+
+        If `strict`, numbers with markers among them are refused. If not, codes that a number would
+        change, such as ``007`` or ``1 b``, are labels.
+        """
+        column = self.column(name)
+        if pd.api.types.is_numeric_dtype(column):
+            return self.numbers(name)
+        cells = distinct(column)[1]
+        declared = isinstance(column.dtype, pd.CategoricalDtype) and cells.dtype.kind in "iuf"
+        if declared or name in self.codes:
+            return self.labels(name)
+        texts = [label_text(cell) for cell in cells]
+        flagged = [text for text in texts if without_flag(text) != text]
+        # One or two plain numbers among the flagged ones tell a measurement from a code.
+        are_codes = len(flagged) > 0.75 * len(texts) and not re.search("[.,:]", "".join(flagged))
+        if not strict and (are_codes or any(map(_CODE.fullmatch, texts))):
+            return self.labels(name)
+        values, text = self._read_numbers(name)
+        if not text.any():
+            return values
+        if strict and not _is_ordered(column):
+            if _are_placeholders(column, values, text):
+                raise self._text_among_numbers(name, text, f" For categories, write C({name}).")
+            if not np.isnan(values).all():
+                words = listing(distinct(column[text])[1])
+                self.note(
+                    f"Column {quoted(name)} holds both numbers and words, and is read as "
+                    f"categories. If {words} mean missing, list them in na=."
+                )
+        return self.labels(name)
+
+    def typed(self, name: str) -> pd.Series:
+        """The column as a user would have it, without refusing anything."""
+        column = self.column(name)
+        is_number = pd.api.types.is_numeric_dtype(column)
+        if _is_ordered(column) or not (self.options.na if is_number else _holds_text(column)):
+            return column
+        try:
+            values = self.numbers_or_labels(name, strict=False)
+        except InputError:  # An unsettled 1,234 stays text, to be refused if it is ever used.
+            values = self.labels(name)
+        if isinstance(values, pd.Categorical):
+            return as_text(values).set_axis(column.index)
+        whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
+        whole = whole and column.dtype.kind != "f"
+        return pd.Series(values.astype(np.int64) if whole else values, column.index)
+
+    def key(self, name: str) -> tuple[np.ndarray, pd.Index]:
+        """A column of ids or periods: each row's position (-1 if empty) among distinct values."""
+        codes, cells = distinct(self.column(name))
+        if cells.dtype.kind == "f":
+            cells = cells.astype(np.float64)
+        elif cells.dtype.kind == "O" and not isinstance(cells.dtype, pd.PeriodDtype):
+            merged, cells = _normalise_keys(cells, self.untyped, self.verbatim)
+            codes = by_code(merged, codes, -1)
+        return codes, cells
+
+    def _read_numbers(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        column = self.column(name)
+        text = np.zeros(len(column), bool)
+        if pd.api.types.is_numeric_dtype(column) and column.dtype.kind != "c":
+            values = column.to_numpy(np.float64, na_value=np.nan)
+        else:
+            codes, cells = distinct(column)
+            read = self._read_cells(name, cells.tolist())
+            values = by_code(np.array(read, dtype=np.float64), codes, np.nan)
+            text = by_code(np.array([number is None for number in read], bool), codes, False)
+        markers = [read_number(cell, self.options.decimal or ".") for cell in self.options.na]
+        if markers := [marker for marker in markers if marker is not None]:
+            if column.dtype == np.float32:
+                markers = np.array(markers, np.float32).tolist()
+            values = np.where(np.isin(values, np.array(markers)), np.nan, values)
+        return values, text
+
+    def _read_cells(self, name: str, cells: list[Any]) -> list[float | None]:
+        known = self.codes.get(name, {}) | dict.fromkeys(self.options.na, "")
+        cells = [known.get(c.strip(), c.strip()) if isinstance(c, str) else c for c in cells]
+        bare = {cell: without_flag(cell) for cell in cells if isinstance(cell, str)}
+        flagged, texts = [cell for cell in bare if bare[cell] != cell], list(bare.values())
+        mark = self.options.decimal or decimal_mark(texts) or self._infer_mark(name, texts)
+        read = [read_number(bare[c], mark) if isinstance(c, str) else _as_float(c) for c in cells]
+        if None not in read and any("%" in text for text in texts):
+            self.note(f"Column {quoted(name)} holds percentages: 12% is read as 12.")
+        if None not in read and flagged:
+            self.note(f"Column {quoted(name)} is read without its flags: {listing(flagged, 3)}.")
+        return read
+
+    def _infer_mark(self, name: str, texts: list[str]) -> str:
+        """The decimal mark of a column that does not show it, from the rest of the table."""
+        commas = [text for text in texts if _is_ambiguous(text, ",")]
+        if not commas and not any(_is_ambiguous(text, ".") for text in texts):
+            return "."
+        others = (column for _, column in self.frame.items() if _holds_text(column))
+        cells = (c.strip() for column in others for c in distinct(column)[1] if isinstance(c, str))
+        self.mark = self.mark or decimal_mark(cells)
+        if self.mark is None and commas and None not in (read_number(t, ",") for t in texts):
+            raise InputError(
+                f"Column {quoted(name)} holds {listing(commas)}, and nothing in {self.name} shows "
+                "whether the comma marks decimals or thousands. Give decimal=',' or decimal='.'."
+            )
+        if self.mark is None and self.delimiter == ";":
+            self.note(
+                f"Points in column {quoted(name)} are read as decimal marks. "
+                "If they mark thousands, give decimal=','."
+            )
+        return self.mark or "."
+
+    def note_lookalikes(self, name: str, labels: pd.Index) -> None:
+        """Point out labels that differ only in case, spacing or a full stop. They stay apart."""
+        if is_text(labels):
+            plain = labels.str.normalize("NFKC").str.lower().str.replace(r"\s|\.$", "", regex=True)
+            if (alike := plain.duplicated(keep=False)).any():
+                shown = listing(labels[alike][plain[alike].argsort()])
+                self.note(f"In column {quoted(name)}, {shown} look alike, but are kept apart.")
+
+    def drop(self, rows: Collection[int], why: str, blank: Collection[int] = ()) -> None:
+        """Drop the rows at these positions with a note, and the `blank` ones without."""
+        if len(rows):
+            places = f"{self.row_word} {listing(self.frame.index[rows])}"
+            self.note(f"Passed over {count(len(rows), 'row')} {why} ({places}).")
+        if dropped := [*rows, *blank]:
+            self.frame = self.frame.iloc[np.delete(np.arange(len(self.frame)), dropped)]
+
+    def note(self, text: str) -> None:
+        """Record something that was assumed or left out, once."""
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def _text_among_numbers(self, name: str, text: np.ndarray, more: str) -> InputError:
+        return InputError(
+            f"Column {quoted(name)} of {self.name} must hold numbers, but has text in "
+            f"{count(int(text.sum()), 'cell')}: {self.describe([name], text)}. "
+            f"Correct them, or list them in na= to treat them as missing.{more}"
+        )
+
+
+def _is_ordered(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype) and bool(column.dtype.ordered)
+
+
+def _are_placeholders(column: pd.Series, values: np.ndarray, text: np.ndarray) -> bool:
+    """Whether a column's `text` stands in for numbers, as ``(D)`` does, and names no categories."""
+    codes, cells = distinct(column[text])
+    words = [label_text(cell) for cell in cells]
+    almost = np.array([bool(_ALMOST_NUMBER.match(word)) for word in words])[codes]
+    known = values[~np.isnan(values)]
+    if len(known) + almost.sum() >= (~almost).sum():
+        return True
+    # However many rows they fill, markers are few, and the numbers beside them all differ.
+    if len(np.unique(known)) > (3 if (known == np.round(known)).all() else 1) * len(words):
+        return True
+    return len(known) > 0 and all(map(_PLACEHOLDER.fullmatch, words))
+
+
+def _holds_text(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.categories.dtype.kind == "O"
+    return column.dtype.kind in "OU" and not isinstance(column.dtype, pd.PeriodDtype)
+
+
+def _as_float(cell: object) -> float | None:
+    if isinstance(cell, int | float | Decimal | np.integer | np.floating | np.bool_):
+        try:
+            return float(cell)
+        except OverflowError:
+            return np.inf
+    return None
+
+
+def _normalise_keys(cells: pd.Index, untyped: bool, verbatim: bool) -> tuple[np.ndarray, pd.Index]:
+    """Merge cells that differ only in padding or type, and give them all one type."""
+    written = cells.tolist()
+    merged, texts = factorize(np.array([label_text(c) or None for c in written], dtype=object))
+    filled = [cell for cell, code in zip(written, merged.tolist(), strict=True) if code >= 0]
+    kind = pd.api.types.infer_dtype(filled)
+    if kind in ("date", "datetime", "period") and len(filled) == len(texts):
+        return merged, pd.Index(filled)
+    exact = kind == "integer" and all(abs(cell) < 2**63 for cell in filled)
+    if exact or ((untyped or kind != "string") and all(map(WHOLE.fullmatch, texts))):
+        return merged, pd.Index(texts.astype(np.int64))
+    if kind == "string" and len(filled) == len(texts):
+        texts = filled if verbatim else [cell.strip() for cell in filled]
+    elif kind == "string" and verbatim:  # Of several spellings of one id, prefer the tidy one.
+        spellings = {label_text(cell): cell for cell in sorted(filled)}
+        present = set(filled)
+        texts = [text if text in present else spellings[text] for text in texts]
+    return merged, pd.Index(texts, dtype="str")
+
+
+# Distinct cells, and the text by which cells are compared
 
 
 _INVISIBLE = str.maketrans("\u00a0\u202f", "  ", "\u200b\ufeff")
@@ -154,8 +478,7 @@ def label_text(cell: object) -> str:
     return str(cell)
 
 
-# --------------------------------------------------------------------------------------------------
-# Numbers as people write them.
+# Parsing formatted numbers
 
 
 MISSING = frozenset(
@@ -173,12 +496,12 @@ _CURRENCY = (
 # Accounts write zero as a currency and a dash, and a whole amount as "12.-".
 _ZERO = re.compile(rf"{_CURRENCY} ?-(?:[.,]?-+)?|-(?:[.,]?-+)? ?{_CURRENCY}")
 _NO_CENTS = re.compile(r"(?<=[0-9][.,])--?")
-_DRESSED = re.compile(
+_FORMATTED = re.compile(
     rf"(?P<lead>[-+]?) ?(?:{_CURRENCY} ?)?(?P<inner>[-+]?)(?P<digits>[0-9.,](?:[0-9.,' ]*[0-9.])?)"
     rf"(?P<exponent>[eE][-+]?[0-9]+)?(?P<trail>-?) ?(?:{_CURRENCY}|%)?"
 )
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
-_TYPOGRAPHY = str.maketrans("\u2212\u2010\u2012\u2013\u2014\u2015\u2019", "------'")
+_TO_ASCII_SIGNS = str.maketrans("\u2212\u2010\u2012\u2013\u2014\u2015\u2019", "------'")
 
 # Statistical offices mark a value as provisional, estimated and so on. Eurostat's letters come in
 # alphabetical order; "bn", "k" and "m" are left out, since they would be a scale.
@@ -203,14 +526,14 @@ def read_number(text: str, mark: str) -> float | None:
         return float(text)
     if text.lower() in MISSING:
         return math.nan
-    text = " ".join(unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY).split())
+    text = " ".join(unicodedata.normalize("NFKC", text).translate(_TO_ASCII_SIGNS).split())
     if _ZERO.fullmatch(text := _NO_CENTS.sub("00", text)):
         return 0.0
     if (word := text.lower().lstrip("+-")) in _WORDS:
         return -_WORDS[word] if text.startswith("-") else _WORDS[word]
     if bracketed := re.fullmatch(rf"({_CURRENCY} ?)?\((.*)\)( ?(?:%|{_CURRENCY}))?", text):
         text = f"-{bracketed[2].strip()}"
-    match = _DRESSED.fullmatch(text)
+    match = _FORMATTED.fullmatch(text)
     if not match or not _DIGITS[mark].fullmatch(match["digits"]):
         return None
     sign = match["lead"] + match["inner"] + match["trail"]
@@ -242,349 +565,8 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
     return max(".,", key=votes.__getitem__) if votes else None
 
 
-def is_ambiguous(cell: str, mark: str) -> bool:
+def _is_ambiguous(cell: str, mark: str) -> bool:
     """Whether the cell holds `mark`, and is a number whichever way that is read."""
     if mark not in cell or cell.lower() in MISSING:
         return False
     return None not in (read_number(cell, "."), read_number(cell, ","))
-
-
-# --------------------------------------------------------------------------------------------------
-# A table as it was found, and the reading of its columns as numbers or as labels.
-
-
-_ALMOST_NUMBER = re.compile(r"[^\w]{0,3}[0-9]")
-_MARKER = re.compile(r"[(\[].{1,4}[)\]]|\W+")
-_CODE = re.compile(r"0[0-9]+|[0-9]{16,}")
-WHOLE = re.compile(r"0|-?[1-9][0-9]{0,14}")
-
-
-@dataclass
-class Table:
-    """Cells under their header, on their way to being typed.
-
-    Attributes
-    ----------
-    frame
-        The cells. Its index holds the numbers by which the user can find each row.
-    row_word
-        What those numbers count.
-    untyped
-        Whether the source had no types, so that ``7`` may be taken for a number.
-    verbatim
-        Whether a program made the table, so that ids must come back with any padding they have.
-    mark
-        The decimal mark, if the reader has seen it.
-    delimiter
-        What split the cells of a text file.
-    codes
-        For each column of value labels, the number behind each label.
-    """
-
-    frame: pd.DataFrame
-    options: ReadOptions
-    notes: list[str] = field(default_factory=list)
-    row_word: str = "row"
-    untyped: bool = False
-    verbatim: bool = False
-    mark: str | None = None
-    delimiter: str | None = None
-    codes: dict[str, dict[str, float]] = field(default_factory=dict)
-    name: str = "the data"
-
-    def __contains__(self, name: str) -> bool:
-        return name in self.frame.columns
-
-    def column(self, name: str) -> pd.Series:
-        """The one column of this name."""
-        if name not in self:
-            raise absent_column(name, self.frame.columns, self.name)
-        column = self.frame[name]
-        if isinstance(column, pd.DataFrame):
-            raise InputError(
-                f"Column {quoted(name)} occurs {column.shape[1]} times in {self.name}. "
-                "Rename or remove all but one."
-            )
-        return column
-
-    def cells(self, names: Sequence[str], rows: np.ndarray) -> str:
-        """Describe the first few cells that a mask selects, with their places."""
-        found = np.flatnonzero(rows)
-        first = self.frame[list(names)].iloc[found[:SHOWN]]
-        shown = ((" ".join(map(quoted, cells)), at) for at, *cells in first.itertuples(name=None))
-        return joined((f"{cells} ({self.row_word} {at})" for cells, at in shown), len(found))
-
-    def numbers(self, name: str) -> np.ndarray:
-        """The column as floats. Text among them is refused."""
-        values, text = self._read_numbers(name)
-        if text.any():
-            raise self._text_among_numbers(name, text, "")
-        return values
-
-    def labels(self, name: str) -> pd.Categorical:
-        """The column as text, in any order that it declares. Empty cells and ``na`` are missing."""
-        column = self.column(name)
-        codes, cells = distinct(column)
-        texts = ["" if text in self.options.na else text for text in map(label_text, cells)]
-        merged, levels = factorize(np.array([text or None for text in texts], dtype=object))
-        codes = by_code(merged, codes, -1)
-        labels = pd.Categorical.from_codes(codes, pd.Index(levels, dtype="str"))
-        if _is_ordered(column):
-            declared = list(map(label_text, column.cat.categories))
-        elif name in self.codes:
-            declared = sorted(self.codes[name], key=self.codes[name].__getitem__)
-        else:
-            return labels
-        order = pd.Index(declared, dtype="str").unique()
-        return labels.set_categories(order.union(labels.categories, sort=False), ordered=True)
-
-    def numbers_or_labels(self, name: str, *, strict: bool) -> np.ndarray | pd.Categorical:
-        """The column as numbers if it holds nothing else, and otherwise as labels.
-
-        If `strict`, numbers with markers among them are refused. If not, codes that a number would
-        change, such as ``007`` or ``1 b``, are labels.
-        """
-        column = self.column(name)
-        if pd.api.types.is_numeric_dtype(column):
-            return self.numbers(name)
-        cells = distinct(column)[1]
-        declared = isinstance(column.dtype, pd.CategoricalDtype) and cells.dtype.kind in "iuf"
-        if declared or name in self.codes:
-            return self.labels(name)
-        texts = [label_text(cell) for cell in cells]
-        flagged = [text for text in texts if without_flag(text) != text]
-        # One or two plain numbers among the flagged ones tell a measurement from a code.
-        are_lettered = len(flagged) > 0.75 * len(texts) and not re.search("[.,:]", "".join(flagged))
-        if not strict and (are_lettered or any(map(_CODE.fullmatch, texts))):
-            return self.labels(name)
-        values, text = self._read_numbers(name)
-        if not text.any():
-            return values
-        if strict and not _is_ordered(column):
-            if _are_markers(column, values, text):
-                raise self._text_among_numbers(name, text, f" For categories, write C({name}).")
-            if not np.isnan(values).all():
-                words = listing(distinct(column[text])[1])
-                self.note(
-                    f"Column {quoted(name)} holds both numbers and words, and is read as "
-                    f"categories. If {words} mean missing, list them in na=."
-                )
-        return self.labels(name)
-
-    def typed(self, name: str) -> pd.Series:
-        """The column as a user would have it, without refusing anything."""
-        column = self.column(name)
-        is_number = pd.api.types.is_numeric_dtype(column)
-        if _is_ordered(column) or not (self.options.na if is_number else _holds_text(column)):
-            return column
-        try:
-            values = self.numbers_or_labels(name, strict=False)
-        except InputError:  # An unsettled 1,234 stays text, to be refused if it is ever used.
-            values = self.labels(name)
-        if isinstance(values, pd.Categorical):
-            return as_text(values).set_axis(column.index)
-        whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
-        whole = whole and column.dtype.kind != "f"
-        return pd.Series(values.astype(np.int64) if whole else values, column.index)
-
-    def key(self, name: str) -> tuple[np.ndarray, pd.Index]:
-        """A column of ids or periods: each row's position (-1 if empty) among distinct values."""
-        codes, cells = distinct(self.column(name))
-        if cells.dtype.kind == "f":
-            cells = cells.astype(np.float64)
-        elif cells.dtype.kind == "O" and not isinstance(cells.dtype, pd.PeriodDtype):
-            merged, cells = _tidy_keys(cells, self.untyped, self.verbatim)
-            codes = by_code(merged, codes, -1)
-        return codes, cells
-
-    def _read_numbers(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        column = self.column(name)
-        text = np.zeros(len(column), bool)
-        if pd.api.types.is_numeric_dtype(column) and column.dtype.kind != "c":
-            values = column.to_numpy(np.float64, na_value=np.nan)
-        else:
-            codes, cells = distinct(column)
-            read = self._read_cells(name, cells.tolist())
-            values = by_code(np.array(read, dtype=np.float64), codes, np.nan)
-            text = by_code(np.array([number is None for number in read], bool), codes, False)
-        markers = [read_number(cell, self.options.decimal or ".") for cell in self.options.na]
-        if markers := [marker for marker in markers if marker is not None]:
-            if column.dtype == np.float32:
-                markers = np.array(markers, np.float32).tolist()
-            values = np.where(np.isin(values, np.array(markers)), np.nan, values)
-        return values, text
-
-    def _read_cells(self, name: str, cells: list[Any]) -> list[float | None]:
-        known = self.codes.get(name, {}) | dict.fromkeys(self.options.na, "")
-        cells = [known.get(c.strip(), c.strip()) if isinstance(c, str) else c for c in cells]
-        bare = {cell: without_flag(cell) for cell in cells if isinstance(cell, str)}
-        flagged, texts = [cell for cell in bare if bare[cell] != cell], list(bare.values())
-        mark = self.options.decimal or decimal_mark(texts) or self._settle_mark(name, texts)
-        read = [read_number(bare[c], mark) if isinstance(c, str) else _as_float(c) for c in cells]
-        if None not in read and any("%" in text for text in texts):
-            self.note(f"Column {quoted(name)} holds percentages: 12% is read as 12.")
-        if None not in read and flagged:
-            self.note(f"Column {quoted(name)} is read without its flags: {listing(flagged, 3)}.")
-        return read
-
-    def _settle_mark(self, name: str, texts: list[str]) -> str:
-        """The decimal mark of a column that does not show it, from the rest of the table."""
-        commas = [text for text in texts if is_ambiguous(text, ",")]
-        if not commas and not any(is_ambiguous(text, ".") for text in texts):
-            return "."
-        others = (column for _, column in self.frame.items() if _holds_text(column))
-        cells = (c.strip() for column in others for c in distinct(column)[1] if isinstance(c, str))
-        self.mark = self.mark or decimal_mark(cells)
-        if self.mark is None and commas and None not in (read_number(t, ",") for t in texts):
-            raise InputError(
-                f"Column {quoted(name)} holds {listing(commas)}, and nothing in {self.name} shows "
-                "whether the comma marks decimals or thousands. Give decimal=',' or decimal='.'."
-            )
-        if self.mark is None and self.delimiter == ";":
-            self.note(
-                f"Points in column {quoted(name)} are read as decimal marks. "
-                "If they mark thousands, give decimal=','."
-            )
-        return self.mark or "."
-
-    def note_lookalikes(self, name: str, labels: pd.Index) -> None:
-        """Point out labels that differ only in case, spacing or a full stop. They stay apart."""
-        if is_text(labels):
-            plain = labels.str.normalize("NFKC").str.lower().str.replace(r"\s|\.$", "", regex=True)
-            if (alike := plain.duplicated(keep=False)).any():
-                shown = listing(labels[alike][plain[alike].argsort()])
-                self.note(f"In column {quoted(name)}, {shown} look alike, but are kept apart.")
-
-    def drop(self, rows: Collection[int], why: str, blank: Collection[int] = ()) -> None:
-        """Drop the rows at these positions with a note, and the `blank` ones without."""
-        if len(rows):
-            places = f"{self.row_word} {listing(self.frame.index[rows])}"
-            self.note(f"Passed over {count(len(rows), 'row')} {why} ({places}).")
-        if dropped := [*rows, *blank]:
-            self.frame = self.frame.iloc[np.delete(np.arange(len(self.frame)), dropped)]
-
-    def note(self, text: str) -> None:
-        """Record something that was assumed or left out, once."""
-        if text not in self.notes:
-            self.notes.append(text)
-
-    def _text_among_numbers(self, name: str, text: np.ndarray, more: str) -> InputError:
-        return InputError(
-            f"Column {quoted(name)} of {self.name} must hold numbers, but has text in "
-            f"{count(int(text.sum()), 'cell')}: {self.cells([name], text)}. "
-            f"Correct them, or list them in na= to treat them as missing.{more}"
-        )
-
-
-def _is_ordered(column: pd.Series) -> bool:
-    return isinstance(column.dtype, pd.CategoricalDtype) and bool(column.dtype.ordered)
-
-
-def _are_markers(column: pd.Series, values: np.ndarray, text: np.ndarray) -> bool:
-    """Whether a column's `text` stands in for numbers, as ``(D)`` does, and names no categories."""
-    codes, cells = distinct(column[text])
-    words = [label_text(cell) for cell in cells]
-    almost = np.array([bool(_ALMOST_NUMBER.match(word)) for word in words])[codes]
-    known = values[~np.isnan(values)]
-    if len(known) + almost.sum() >= (~almost).sum():
-        return True
-    # However many rows they fill, markers are few, and the numbers beside them all differ.
-    if len(np.unique(known)) > (3 if (known == np.round(known)).all() else 1) * len(words):
-        return True
-    return len(known) > 0 and all(map(_MARKER.fullmatch, words))
-
-
-def _holds_text(column: pd.Series) -> bool:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.categories.dtype.kind == "O"
-    return column.dtype.kind in "OU" and not isinstance(column.dtype, pd.PeriodDtype)
-
-
-def _as_float(cell: object) -> float | None:
-    if isinstance(cell, int | float | Decimal | np.integer | np.floating | np.bool_):
-        try:
-            return float(cell)
-        except OverflowError:
-            return np.inf
-    return None
-
-
-def _tidy_keys(cells: pd.Index, untyped: bool, verbatim: bool) -> tuple[np.ndarray, pd.Index]:
-    """Merge cells that differ only in padding or type, and give them all one type."""
-    written = cells.tolist()
-    merged, texts = factorize(np.array([label_text(c) or None for c in written], dtype=object))
-    filled = [cell for cell, code in zip(written, merged.tolist(), strict=True) if code >= 0]
-    kind = pd.api.types.infer_dtype(filled)
-    if kind in ("date", "datetime", "period") and len(filled) == len(texts):
-        return merged, pd.Index(filled)
-    exact = kind == "integer" and all(abs(cell) < 2**63 for cell in filled)
-    if exact or ((untyped or kind != "string") and all(map(WHOLE.fullmatch, texts))):
-        return merged, pd.Index(texts.astype(np.int64))
-    if kind == "string" and len(filled) == len(texts):
-        texts = filled if verbatim else [cell.strip() for cell in filled]
-    elif kind == "string" and verbatim:  # Of several spellings of one id, prefer the tidy one.
-        spellings = {label_text(cell): cell for cell in sorted(filled)}
-        present = set(filled)
-        texts = [text if text in present else spellings[text] for text in texts]
-    return merged, pd.Index(texts, dtype="str")
-
-
-# --------------------------------------------------------------------------------------------------
-# What is wanted of a table, and which of its headings are the names asked for.
-
-
-@dataclass(frozen=True)
-class Request:
-    """What is wanted of a table.
-
-    Attributes
-    ----------
-    columns, keep
-        The columns that the formula reads (None for all), and others to carry.
-    name
-        What messages call the table.
-    for_fitting
-        Whether a model will be fitted to it, so that it cannot be of one period.
-    """
-
-    unit: tuple[str, ...]
-    time: tuple[str, ...]
-    options: ReadOptions
-    columns: tuple[str, ...] | None = None
-    outcome: str | None = None
-    keep: tuple[str, ...] = ()
-    name: str = "the data"
-    for_fitting: bool = True
-
-    @property
-    def keys(self) -> tuple[str, ...]:
-        """The unit columns, then the time columns."""
-        return self.unit + self.time
-
-    @property
-    def wanted(self) -> tuple[str, ...]:
-        """The other columns that were asked for by name."""
-        return (*(self.columns or ()), *self.keep)
-
-    def respellings(self, headings: Iterable[str]) -> dict[str, str]:
-        """For each name that is not a heading, the only heading that differs just by `folded`.
-
-        A heading that is asked for itself, or that two absent names could mean, stands for none.
-        """
-        asked, present = dict.fromkeys(self.keys + self.wanted), list(headings)
-        absent = [name for name in asked if name not in present]
-        free = [heading for heading in present if heading and heading not in asked]
-        uses = Counter(map(folded, absent + free))
-        found = {folded(heading): heading for heading in free}
-        return {n: found[folded(n)] for n in absent if folded(n) in found and uses[folded(n)] == 2}
-
-    def keyed_as(self, headings: Iterable[str]) -> "Request":
-        """The request with its unit and time columns spelled as these headings have them."""
-        own = self.respellings(headings)
-        unit, time = (tuple(own.get(n, n) for n in names) for names in (self.unit, self.time))
-        return replace(self, unit=unit, time=time)
-
-
-def folded(name: str) -> str:
-    """A name without regard to case, or to whether spaces or underscores part its words."""
-    return " ".join(name.casefold().replace("_", " ").split())

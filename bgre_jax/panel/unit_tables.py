@@ -43,7 +43,7 @@ def read_unit_table(source: Any, units: pd.Index, options: ReadOptions) -> pd.Da
         rows = np.isin(unit, unit[first][repeated])
         raise InputError(
             f"Some units occur twice in {table.name} with different values: "
-            f"{table.cells(names, rows)}. Keep one row for each."
+            f"{table.describe(names, rows)}. Keep one row for each."
         )
     if len(unknown := ids[found < 0]):
         what = count(len(unknown), "id")
@@ -71,11 +71,13 @@ def read_pair_table(
     (first, first_ids), (second, second_ids) = (read_units(table, side) for side in sides)
     is_listed, chances = (first >= 0) | (second >= 0), np.broadcast_to(chances, first.shape)
     if (lacking := is_listed & ((first < 0) | (second < 0))).any():
-        raise InputError(f"Some links name one unit only: {table.cells(names, lacking)}. Name two.")
+        raise InputError(
+            f"Some links name one unit only: {table.describe(names, lacking)}. Name two."
+        )
     if (is_wrong := is_listed & ~((chances >= 0) & (chances <= 1))).any():
         raise InputError(
             "A link needs a probability from 0 to 1, and these have none: "
-            f"{table.cells([*names, 'probability'], is_wrong)}. Write 0.8 for 80%."
+            f"{table.describe([*names, 'probability'], is_wrong)}. Write 0.8 for 80%."
         )
     ids = first_ids.append(second_ids)
     found = np.concatenate([match_units(units, one) for one in (first_ids, second_ids)])

@@ -33,7 +33,7 @@ def _read_ids(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
         if (rounded := np.abs(ids.to_numpy()) >= 2**53).any():
             raise InputError(
                 f"Column {quoted(name)} holds ids as floating-point numbers too long to be exact: "
-                f"{table.cells([name], by_code(rounded, codes, False))}. Store the ids as text."
+                f"{table.describe([name], by_code(rounded, codes, False))}. Store the ids as text."
             )
         if (ids == np.round(ids)).all():
             return codes, ids.astype(np.int64)
@@ -50,7 +50,7 @@ def _with_blank(codes: np.ndarray, ids: pd.Index, named: np.ndarray) -> tuple[np
     return np.where(blank, len(ids), codes), pd.Index([*texts, ""], dtype="str")
 
 
-def telling_columns(rows: pd.DataFrame, same: np.ndarray) -> str:
+def distinguishing_columns(rows: pd.DataFrame, same: np.ndarray) -> str:
     """Name a column, or two, that tell apart rows whose `same` is equal; empty if none do."""
     columns = [(name, *distinct(column)) for name, column in rows.items() if name]
     varying = [c for c in columns if c[2].dtype.kind != "f" and np.ptp(c[1]) > 0]

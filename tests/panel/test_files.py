@@ -249,9 +249,9 @@ def test_size_limits(tmp_path, monkeypatch, limit, most):
 
 def test_common_formulas_load_no_slow_library(tmp_path):
     script = f"""
-import sys, bgre_jax.panel.table
+import sys, bgre_jax.panel
 assert "pandas" not in sys.modules
-from bgre_jax.panel import build_panel
+from bgre_jax.panel.building import build_panel
 build_panel("y ~ lag(log(x)) + C(firm)", {str(saved(tmp_path, CSV))!r}, unit="firm", time="year")
 assert not {{"jax", "formulaic", "scipy"}} & set(sys.modules)
 """

@@ -24,10 +24,6 @@ from bgre_jax.panel.calendar.steps import (
 from bgre_jax.panel.messages import count, listing
 from bgre_jax.panel.table import parse_frequency
 
-# --------------------------------------------------------------------------------------------------
-# Finding the grid that dates lie on. The dates show which days and hours occur.
-
-
 _NO_STEP = "have no common step with the other dates"
 _SAY_FREQUENCY = (
     "Correct them, or give the frequency with freq= (Y, Q, M, W, D or B). If days without sales "
@@ -37,223 +33,9 @@ _WEEKENDS = ([4, 5], [6, 0], [6])
 """Beside Saturday and Sunday, the days that need to be passed over only once to be a weekend."""
 
 
-def month_calendar(spelling: Spelling, months: np.ndarray, grid: str | None) -> Calendar:
-    """The longest of years, halves, quarters and months that keeps these months apart evenly."""
-    if grid == "number" and spelling.precision in PER_YEAR:
-        grid = spelling.precision
-    if grid is None:
-        distance = int(np.gcd.reduce(months - months.min()))
-        fitting = (name for name, length in PER_YEAR.items() if distance % (12 // length) == 0)
-        own = spelling.precision
-        grid = next(fitting) if distance else own if own in PER_YEAR else "month"
-    return Calendar(spelling, grid, month=commonest(months % (12 // PER_YEAR.get(grid, 12))))
-
-
-def date_calendar(
-    spelling: Spelling, seconds: np.ndarray, label: np.ndarray, unit: np.ndarray, grid: str | None
-) -> Calendar:
-    """The grid of distinct dates, given each row's `label` and `unit` and any `grid` asked for."""
-    days = seconds // DAY
-    gaps = _gaps_within_units(seconds, label, unit) / DAY
-    # Gaps in the data only lengthen distances, so the step shows among the shorter ones.
-    usual = float(np.quantile(gaps, 0.25, method="lower")) if len(gaps) else 30.0
-    if spelling.offsets:
-        return Calendar(spelling, "second")
-    if grid is None and usual < 0.75:
-        return _opening_hours(spelling, seconds) or Calendar(spelling, "second")
-    months, (day, weekdays, off) = months_of(days), _place_in_month(days)
-    if grid == "year" or (grid is None and usual >= 350):
-        by_weeks = len(days) > 2 and np.ptp(days % 7) == 0
-        if np.ptp(months % 12) == 0 and not off.any() and not by_weeks:
-            return replace(month_calendar(spelling, months, "year"), day=day, weekdays=weekdays)
-        if grid or _share_near(gaps, 12) >= 0.75:
-            return _labelled(Calendar(spelling, "fiscal"), days[label], 31)
-    length = 12 // PER_YEAR.get(grid, 1) if grid else round(usual / MONTH) * (usual >= 25)
-    if length in (1, 3, 6) and (np.ptp(months % length) or off.any()):
-        regular = _share_near(gaps, length) >= (1 if length == 1 else 0.75)
-        is_own = regular and (grid or not (_is_even(days, usual) and off.any()))
-        if is_own or (grid and np.ptp(months % length)):
-            return _own_dates(spelling, days[label], unit, length, day, regular)
-    if grid in PER_YEAR or (grid is None and usual >= 25 and not off.any()):
-        return replace(month_calendar(spelling, months, grid), day=day, weekdays=weekdays)
-    return _day_calendar(spelling, days, label, grid, usual, off)
-
-
-def _is_even(days: np.ndarray, usual: float) -> bool:
-    """Whether a fixed number of days, above one, divides every distance and is near the usual."""
-    distance = int(np.gcd.reduce(days - days.min()))
-    return distance > 1 and usual < 4 * distance
-
-
-def _day_calendar(
-    spelling: Spelling,
-    days: np.ndarray,
-    label: np.ndarray,
-    grid: str | None,
-    usual: float,
-    off_month: np.ndarray,
-) -> Calendar:
-    """The grid of dates that are not monthly or slower, and are usually `usual` days apart."""
-    weekday, occurring = (days + 3) % 7, np.unique(days)
-    plain = Calendar(spelling, grid or "day", day=commonest(weekday[label]))
-    if grid == "business":
-        return _working_days(plain, occurring) or plain.closed_between(occurring)
-    if grid is None and 4 <= usual < 25 and np.ptp(weekday) and (slots := _month_days(occurring)):
-        return Calendar(spelling, "monthday", month_days=slots)
-    if grid or _is_even(days, usual):
-        return plain
-    if usual < 4:
-        return _working_days(plain, occurring) or plain
-    # A holiday moves a weekly date by a day or two.
-    moved = np.abs(weekday - plain.day)
-    if 6 <= usual <= 8 and moved.max() <= 2 and np.mean(moved[label] == 0) >= 0.75:
-        return replace(plain, grid="week")
-    odd = min(off_month, moved > 0, key=np.count_nonzero)
-    raise PeriodError(_NO_STEP, odd if odd.any() else ~odd, _SAY_FREQUENCY)
-
-
-def _share_near(gaps: np.ndarray, months: int) -> float:
-    """The share of gaps that are a multiple of so many months, give or take a week or so."""
-    multiple = np.round(gaps / (months * MONTH)).clip(min=1) * months * MONTH
-    near = np.abs(gaps - multiple) < (3 if months == 1 else 0.3 * MONTH)
-    return float(near.mean()) if len(gaps) else 0.0
-
-
-def _own_dates(
-    spelling: Spelling, days: np.ndarray, unit: np.ndarray, length: int, day: int, regular: bool
-) -> Calendar:
-    """Steps of so many months, cut where they part no unit's dates wrongly and line units up."""
-    grid = next(name for name, per_year in PER_YEAR.items() if per_year * length == 12)
-    order = np.lexsort([days, unit])
-    days, same_unit = days[order], np.diff(unit[order]) == 0
-    apart = np.round(np.diff(days) / (length * MONTH))
-
-    def misfit(calendar: Calendar) -> tuple[int, int]:
-        counts = calendar.counts(days * DAY, "date")[0]
-        return int(((np.diff(counts) != apart) & same_unit).sum()), int(np.ptp(counts))
-
-    # A quarter of 13 weeks can end some days into the next month.
-    shifts = [(months, spill) for spill in (0, 10) for months in range(length)]
-    candidates = [Calendar(spelling, grid, shift=shift) for shift in shifts]
-    calendar = min(candidates, key=misfit) if regular else candidates[0]
-    return _labelled(calendar, days, 31 if calendar.shift[1] else day)
-
-
-def _labelled(calendar: Calendar, days: np.ndarray, day: int) -> Calendar:
-    """Name each step after the commonest of its dates. Each unit's own are kept with its rows."""
-    counts = calendar.counts(days * DAY, "date")[0]
-    month = commonest(months_of(days - calendar.cut[1]) - calendar.months * counts)
-    return replace(calendar, month=month, day=day)
-
-
-def _month_days(days: np.ndarray) -> tuple[int, ...]:
-    """The days of the month, such as 1, 11 and 21, if these sorted days keep to a few of them."""
-    day, last = day_of_month(days), is_month_end(days)
-    slots = np.unique(day[~last])
-    if (day[last] > slots.max(initial=0)).any():
-        slots = np.append(slots, 31)
-    at = np.searchsorted(slots, day)
-    filled = len(days) / (np.ptp(months_of(days) * len(slots) + at) + 1)
-    repeats = (filled == 1 and len(days) > len(slots) + 1) or np.bincount(at).min() > 1
-    return tuple(slots.tolist()) if len(slots) > 1 and repeats and filled >= 0.75 else ()
-
-
-def _working_days(calendar: Calendar, days: np.ndarray) -> Calendar | None:
-    """The calendar without the days of the week that these sorted days pass over, if any."""
-    weekday, gaps = (days + 3) % 7, np.diff(days)
-    passed = np.concatenate([days[:-1][(gaps > k) & (gaps <= 7)] + k for k in range(1, 7)])
-    # Christmas and New Year fall on the same day of the week, and say nothing about it.
-    festive = months_of(passed + 8) // 12 > months_of(passed - 2) // 12
-    kinds = days, passed, passed[~festive]
-    met, skipped, often = (np.bincount((some + 3) % 7, minlength=7) for some in kinds)
-    closed = (often >= 2) & (4 * met <= skipped)
-    if weekday.max() < 5 and (np.ptp((days + 3) // 7) > 0 or np.ptp(days) == 4):
-        closed[5:] = True
-    for weekend in _WEEKENDS:
-        if not closed.any() and not met[weekend].any() and skipped[weekend].all():
-            closed[weekend] = True
-    if closed.all() or met[~closed].sum() < 3 * skipped[~closed].sum():  # Merely sparse.
-        closed = np.arange(7) >= (5 if weekday.max() < 5 else 7)
-    if not closed.any():
-        return None
-    open_days, extra = np.flatnonzero(~closed).tolist(), days[closed[weekday]].tolist()
-    working = replace(calendar, grid="business", open_days=tuple(open_days), extra=tuple(extra))
-    return working.closed_between(days)
-
-
-def _opening_hours(spelling: Spelling, seconds: np.ndarray) -> Calendar | None:
-    """A calendar of the times of day that occur, if some times or days of the week never do."""
-    days = np.unique(seconds // DAY)
-    hours, n_days = np.unique(np.unique(seconds) % DAY, return_counts=True)
-    if n_days.min() < max(2, len(days) / 4) or n_days.mean() < 0.75 * len(days):
-        return None
-    daily = Calendar(spelling, "day", hours=tuple(hours.tolist()))
-    closes = len(hours) * np.gcd.reduce(seconds - seconds.min()) < DAY
-    return _working_days(daily, days) or (daily if closes else None)
-
-
-def on_steady_clock(reading: Reading, label: np.ndarray, unit: np.ndarray) -> Reading:
-    """Count hours that have a zone in UTC, unless they keep to the local clock when it changes."""
-    if reading.offsets is None or len(local := reading.ordinals) < 2:
-        return reading
-    utc = local - reading.offsets
-    local_step, step = (int(np.gcd.reduce(seconds - seconds.min())) for seconds in (local, utc))
-    gaps = _gaps_within_units(utc, label, unit)
-    hourly = len(gaps) and step < DAY and np.quantile(gaps, 0.25, method="lower") < 0.75 * DAY
-    either = step == local_step and step <= 3600 and not _opening_hours(reading.spelling, local)
-    moments = np.unique(np.column_stack([utc, reading.offsets]), axis=0)
-    one_zone = np.diff(moments[:, 0]).all()
-    if not (hourly and one_zone and (step > local_step or either)):
-        return reading
-    changes = moments[np.append(True, np.diff(moments[:, 1]) != 0)].tolist()
-    spelling = replace(reading.spelling, offsets=tuple(map(tuple, changes)))
-    (kind,), (template,) = spelling.kinds, spelling.templates
-    if kind == "text" and len(changes) > 1:
-        zone = re.search(r"(?i)(?:Z|UTC|GMT|[-+]\d\d(?:(:?)\d\d)?)$", template)
-        assert zone
-        written = f"${{zone_hours}}{'' if zone[1] == '' else ':'}${{zone_minutes}}"
-        spelling = replace(spelling, templates=(template[: zone.start()] + written,))
-    elif kind != "text" and "," not in kind:  # Python's datetimes, each with an offset of its own.
-        last = dt.timezone(dt.timedelta(seconds=changes[-1][1]))
-        spelling = replace(spelling, kinds=(f"datetime64[us, {last}]",))
-    return Reading(utc, spelling, reading.note)
-
-
-def _gaps_within_units(seconds: np.ndarray, label: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """The distances between each unit's successive dates; failing those, between all dates."""
-    moments, rank = np.unique(seconds, return_inverse=True)
-    owner, at = np.divmod(np.sort(unit.astype(np.int64) * len(moments) + rank[label]), len(moments))
-    gaps = np.diff(moments[at])[np.diff(owner) == 0]
-    return gaps[gaps > 0] if gaps.any() else np.diff(moments)
-
-
-def _place_in_month(days: np.ndarray) -> tuple[int, bool, np.ndarray]:
-    """The day of the month that fits most dates, whether on weekdays only, and the misfits."""
-    months = months_of(days)
-    day, left = day_of_month(days), day_in_month(months, 31) - days
-    weekend, usual = ~np.is_busday(as_dates(days)), commonest(day)
-    places = [
-        (31, False, left > 0),
-        (usual, False, days != day_in_month(months, usual)),
-        (31, True, (left > 4) | weekend),
-        (1, True, (day > 5) | weekend),
-    ]
-    return min(places, key=lambda place: place[2].sum())
-
-
-def commonest(values: np.ndarray) -> int:
-    """The value that occurs most often."""
-    distinct, counts = np.unique(values, return_counts=True)
-    return int(distinct[counts.argmax()])
-
-
-# --------------------------------------------------------------------------------------------------
-# Finding the calendar that a table's periods lie on.
-
-
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
-_SLOWER = {"month": [3, 6, 12], "quarter": [4], "day": [7]}
-_LONGER = (("day", "week", 7), ("second", "hour", 3600), ("second", "minute", 60))
+_LOWER_FREQUENCIES = {"month": [3, 6, 12], "quarter": [4], "day": [7]}
+_LONGER_UNITS = (("day", "week", 7), ("second", "hour", 3600), ("second", "minute", 60))
 
 
 def find_calendar(
@@ -270,7 +52,7 @@ def find_calendar(
     freq
         The user's frequency, if any.
     """
-    readings = [on_steady_clock(reading, label, unit) for reading in readings]
+    readings = [_utc_if_hourly(reading, label, unit) for reading in readings]
     if not (unlike := readings[0].ordinals != readings[-1].ordinals).any():
         calendar, notes = _calendar(readings[0], label, unit, freq)
         return calendar, readings[0].ordinals, notes
@@ -297,11 +79,11 @@ def _calendar(
     notes, spelling = [reading.note] if reading.note else [], reading.spelling
     named = None if grid == "number" else grid
     if precision == "date":
-        calendar = date_calendar(spelling, ordinals, label, unit, named)
+        calendar = _date_calendar(spelling, ordinals, label, unit, named)
     elif precision in PER_YEAR:
-        calendar = month_calendar(spelling, ordinals * 12 // PER_YEAR[precision], grid)
+        calendar = _month_calendar(spelling, ordinals * 12 // PER_YEAR[precision], grid)
         if precision == "month" and grid in (None, "quarter", "half", "year"):
-            own = date_calendar(spelling, days_of(ordinals, precision) * DAY, label, unit, grid)
+            own = _date_calendar(spelling, days_of(ordinals, precision) * DAY, label, unit, grid)
             calendar = own if own.has_own_dates else calendar
     elif precision == "week":
         calendar = Calendar(spelling, named or "week")
@@ -309,7 +91,7 @@ def _calendar(
         _refuse_wrapped_years(ordinals)
         calendar = Calendar(spelling, precision, counted=grid)
     counts = calendar.counts(ordinals, precision)[0]
-    stride = stride or int(np.gcd.reduce(counts - counts.min())) or 1
+    stride = stride or _common_step(counts) or 1
     calendar = replace(calendar, origin=int(counts.min()), stride=stride)
     steps, valid = calendar.steps(ordinals, precision)
     if not valid.all():
@@ -323,6 +105,244 @@ def _calendar(
     if freq is None and len(ordinals) > 1 and _is_inferred(calendar):
         notes.append(f"The step between periods is taken to be {_describe_step(calendar)}.")
     return calendar, notes
+
+
+def _with_dates(calendar: Calendar, seconds: np.ndarray, steps: np.ndarray) -> Calendar:
+    clock = _mode(times := seconds % DAY)  # The times of single sales have none in common.
+    calendar = replace(calendar, clock=clock if 2 * np.sum(times == clock) >= len(times) else 0)
+    if calendar.has_own_dates:
+        return calendar
+    order = np.argsort(seconds)
+    latest = dict(zip(steps[order].tolist(), (seconds[order] // DAY).tolist(), strict=True))
+    by_rule = (calendar.ordinals(np.array(list(latest))) // DAY).tolist()
+    odd = (pair for pair, day in zip(latest.items(), by_rule, strict=True) if pair[1] != day)
+    return replace(calendar, seen=tuple(odd))
+
+
+# Choosing the grid
+
+
+def _month_calendar(spelling: Spelling, months: np.ndarray, grid: str | None) -> Calendar:
+    """The longest of years, halves, quarters and months that keeps these months apart evenly."""
+    if grid == "number" and spelling.precision in PER_YEAR:
+        grid = spelling.precision
+    if grid is None:
+        distance = _common_step(months)
+        fitting = (name for name, length in PER_YEAR.items() if distance % (12 // length) == 0)
+        own = spelling.precision
+        grid = next(fitting) if distance else own if own in PER_YEAR else "month"
+    return Calendar(spelling, grid, month=_mode(months % (12 // PER_YEAR.get(grid, 12))))
+
+
+def _date_calendar(
+    spelling: Spelling, seconds: np.ndarray, label: np.ndarray, unit: np.ndarray, grid: str | None
+) -> Calendar:
+    """The grid of distinct dates, given each row's `label` and `unit` and any `grid` asked for."""
+    days = seconds // DAY
+    gaps = _gaps_within_units(seconds, label, unit) / DAY
+    # Gaps in the data only lengthen distances, so the step shows among the shorter ones.
+    usual = float(np.quantile(gaps, 0.25, method="lower")) if len(gaps) else 30.0
+    if spelling.offsets:
+        return Calendar(spelling, "second")
+    if grid is None and usual < 0.75:
+        return _opening_hours(spelling, seconds) or Calendar(spelling, "second")
+    months, (day, weekdays, off) = months_of(days), _place_in_month(days)
+    if grid == "year" or (grid is None and usual >= 350):
+        by_weeks = len(days) > 2 and np.ptp(days % 7) == 0
+        if np.ptp(months % 12) == 0 and not off.any() and not by_weeks:
+            return replace(_month_calendar(spelling, months, "year"), day=day, weekdays=weekdays)
+        if grid or _share_near(gaps, 12) >= 0.75:
+            return _with_usual_date(Calendar(spelling, "fiscal"), days[label], 31)
+    length = 12 // PER_YEAR.get(grid, 1) if grid else round(usual / MONTH) * (usual >= 25)
+    if length in (1, 3, 6) and (np.ptp(months % length) or off.any()):
+        regular = _share_near(gaps, length) >= (1 if length == 1 else 0.75)
+        is_own = regular and (grid or not (_is_even(days, usual) and off.any()))
+        if is_own or (grid and np.ptp(months % length)):
+            return _own_date_calendar(spelling, days[label], unit, length, day, regular)
+    if grid in PER_YEAR or (grid is None and usual >= 25 and not off.any()):
+        return replace(_month_calendar(spelling, months, grid), day=day, weekdays=weekdays)
+    return _day_calendar(spelling, days, label, grid, usual, off)
+
+
+def _is_even(days: np.ndarray, usual: float) -> bool:
+    """Whether a fixed number of days, above one, divides every distance and is near the usual."""
+    distance = _common_step(days)
+    return distance > 1 and usual < 4 * distance
+
+
+def _day_calendar(
+    spelling: Spelling,
+    days: np.ndarray,
+    label: np.ndarray,
+    grid: str | None,
+    usual: float,
+    off_month: np.ndarray,
+) -> Calendar:
+    """The grid of dates that are not monthly or slower, and are usually `usual` days apart."""
+    weekday, occurring = (days + 3) % 7, np.unique(days)
+    plain = Calendar(spelling, grid or "day", day=_mode(weekday[label]))
+    if grid == "business":
+        return _working_days(plain, occurring) or plain.closed_between(occurring)
+    if (
+        grid is None
+        and 4 <= usual < 25
+        and np.ptp(weekday)
+        and (month_days := _month_days(occurring))
+    ):
+        return Calendar(spelling, "monthday", month_days=month_days)
+    if grid or _is_even(days, usual):
+        return plain
+    if usual < 4:
+        return _working_days(plain, occurring) or plain
+    # A holiday moves a weekly date by a day or two.
+    moved = np.abs(weekday - plain.day)
+    if 6 <= usual <= 8 and moved.max() <= 2 and np.mean(moved[label] == 0) >= 0.75:
+        return replace(plain, grid="week")
+    odd = min(off_month, moved > 0, key=np.count_nonzero)
+    raise PeriodError(_NO_STEP, odd if odd.any() else ~odd, _SAY_FREQUENCY)
+
+
+def _share_near(gaps: np.ndarray, months: int) -> float:
+    """The share of gaps that are a multiple of so many months, give or take a week or so."""
+    multiple = np.round(gaps / (months * MONTH)).clip(min=1) * months * MONTH
+    near = np.abs(gaps - multiple) < (3 if months == 1 else 0.3 * MONTH)
+    return float(near.mean()) if len(gaps) else 0.0
+
+
+def _own_date_calendar(
+    spelling: Spelling, days: np.ndarray, unit: np.ndarray, length: int, day: int, regular: bool
+) -> Calendar:
+    """Steps of so many months, cut where they part no unit's dates wrongly and line units up."""
+    grid = next(name for name, per_year in PER_YEAR.items() if per_year * length == 12)
+    order = np.lexsort([days, unit])
+    days, same_unit = days[order], np.diff(unit[order]) == 0
+    apart = np.round(np.diff(days) / (length * MONTH))
+
+    def mismatches(calendar: Calendar) -> tuple[int, int]:
+        counts = calendar.counts(days * DAY, "date")[0]
+        return int(((np.diff(counts) != apart) & same_unit).sum()), int(np.ptp(counts))
+
+    # A quarter of 13 weeks can end some days into the next month.
+    shifts = [(months, spill) for spill in (0, 10) for months in range(length)]
+    candidates = [Calendar(spelling, grid, shift=shift) for shift in shifts]
+    calendar = min(candidates, key=mismatches) if regular else candidates[0]
+    return _with_usual_date(calendar, days, 31 if calendar.shift[1] else day)
+
+
+def _with_usual_date(calendar: Calendar, days: np.ndarray, day: int) -> Calendar:
+    """Name each step after the commonest of its dates. Each unit's own are kept with its rows."""
+    counts = calendar.counts(days * DAY, "date")[0]
+    month = _mode(months_of(days - calendar.cut[1]) - calendar.months * counts)
+    return replace(calendar, month=month, day=day)
+
+
+def _month_days(days: np.ndarray) -> tuple[int, ...]:
+    """The days of the month, such as 1, 11 and 21, if these sorted days keep to a few of them."""
+    day, last = day_of_month(days), is_month_end(days)
+    month_days = np.unique(day[~last])
+    if (day[last] > month_days.max(initial=0)).any():
+        month_days = np.append(month_days, 31)
+    at = np.searchsorted(month_days, day)
+    filled = len(days) / (np.ptp(months_of(days) * len(month_days) + at) + 1)
+    repeats = (filled == 1 and len(days) > len(month_days) + 1) or np.bincount(at).min() > 1
+    return tuple(month_days.tolist()) if len(month_days) > 1 and repeats and filled >= 0.75 else ()
+
+
+def _working_days(calendar: Calendar, days: np.ndarray) -> Calendar | None:
+    """The calendar without the days of the week that these sorted days pass over, if any."""
+    weekday, gaps = (days + 3) % 7, np.diff(days)
+    passed = np.concatenate([days[:-1][(gaps > k) & (gaps <= 7)] + k for k in range(1, 7)])
+    # Christmas and New Year fall on the same day of the week, and say nothing about it.
+    new_year = months_of(passed + 8) // 12 > months_of(passed - 2) // 12
+    kinds = days, passed, passed[~new_year]
+    met, skipped, often = (np.bincount((some + 3) % 7, minlength=7) for some in kinds)
+    closed = (often >= 2) & (4 * met <= skipped)
+    if weekday.max() < 5 and (np.ptp((days + 3) // 7) > 0 or np.ptp(days) == 4):
+        closed[5:] = True
+    for weekend in _WEEKENDS:
+        if not closed.any() and not met[weekend].any() and skipped[weekend].all():
+            closed[weekend] = True
+    if closed.all() or met[~closed].sum() < 3 * skipped[~closed].sum():  # Merely sparse.
+        closed = np.arange(7) >= (5 if weekday.max() < 5 else 7)
+    if not closed.any():
+        return None
+    open_days, extra = np.flatnonzero(~closed).tolist(), days[closed[weekday]].tolist()
+    working = replace(calendar, grid="business", open_days=tuple(open_days), extra=tuple(extra))
+    return working.closed_between(days)
+
+
+def _opening_hours(spelling: Spelling, seconds: np.ndarray) -> Calendar | None:
+    """A calendar of the times of day that occur, if some times or days of the week never do."""
+    days = np.unique(seconds // DAY)
+    hours, n_days = np.unique(np.unique(seconds) % DAY, return_counts=True)
+    if n_days.min() < max(2, len(days) / 4) or n_days.mean() < 0.75 * len(days):
+        return None
+    daily = Calendar(spelling, "day", hours=tuple(hours.tolist()))
+    closes = len(hours) * _common_step(seconds) < DAY
+    return _working_days(daily, days) or (daily if closes else None)
+
+
+def _utc_if_hourly(reading: Reading, label: np.ndarray, unit: np.ndarray) -> Reading:
+    """Count hours that have a zone in UTC, unless they keep to the local clock when it changes."""
+    if reading.offsets is None or len(local := reading.ordinals) < 2:
+        return reading
+    utc = local - reading.offsets
+    local_step, step = (_common_step(seconds) for seconds in (local, utc))
+    gaps = _gaps_within_units(utc, label, unit)
+    hourly = len(gaps) and step < DAY and np.quantile(gaps, 0.25, method="lower") < 0.75 * DAY
+    either = step == local_step and step <= 3600 and not _opening_hours(reading.spelling, local)
+    stamps = np.unique(np.column_stack([utc, reading.offsets]), axis=0)
+    one_zone = np.diff(stamps[:, 0]).all()
+    if not (hourly and one_zone and (step > local_step or either)):
+        return reading
+    changes = stamps[np.append(True, np.diff(stamps[:, 1]) != 0)].tolist()
+    spelling = replace(reading.spelling, offsets=tuple(map(tuple, changes)))
+    (kind,), (template,) = spelling.kinds, spelling.templates
+    if kind == "text" and len(changes) > 1:
+        zone = re.search(r"(?i)(?:Z|UTC|GMT|[-+]\d\d(?:(:?)\d\d)?)$", template)
+        assert zone
+        written = f"${{zone_hours}}{'' if zone[1] == '' else ':'}${{zone_minutes}}"
+        spelling = replace(spelling, templates=(template[: zone.start()] + written,))
+    elif kind != "text" and "," not in kind:  # Python's datetimes, each with an offset of its own.
+        last = dt.timezone(dt.timedelta(seconds=changes[-1][1]))
+        spelling = replace(spelling, kinds=(f"datetime64[us, {last}]",))
+    return Reading(utc, spelling, reading.note)
+
+
+def _gaps_within_units(seconds: np.ndarray, label: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """The distances between each unit's successive dates; failing those, between all dates."""
+    stamps, rank = np.unique(seconds, return_inverse=True)
+    owner, at = np.divmod(np.sort(unit.astype(np.int64) * len(stamps) + rank[label]), len(stamps))
+    gaps = np.diff(stamps[at])[np.diff(owner) == 0]
+    return gaps[gaps > 0] if gaps.any() else np.diff(stamps)
+
+
+def _place_in_month(days: np.ndarray) -> tuple[int, bool, np.ndarray]:
+    """The day of the month that fits most dates, whether on weekdays only, and the misfits."""
+    months = months_of(days)
+    day, left = day_of_month(days), day_in_month(months, 31) - days
+    weekend, usual = ~np.is_busday(as_dates(days)), _mode(day)
+    places = [
+        (31, False, left > 0),
+        (usual, False, days != day_in_month(months, usual)),
+        (31, True, (left > 4) | weekend),
+        (1, True, (day > 5) | weekend),
+    ]
+    return min(places, key=lambda place: place[2].sum())
+
+
+def _mode(values: np.ndarray) -> int:
+    """The value that occurs most often."""
+    distinct, counts = np.unique(values, return_counts=True)
+    return int(distinct[counts.argmax()])
+
+
+def _common_step(values: np.ndarray) -> int:
+    """The greatest common divisor of the distances between the values."""
+    return int(np.gcd.reduce(values - values.min()))
+
+
+# Refusing periods that are probably mistakes
 
 
 def _refuse_wrapped_years(numbers: np.ndarray) -> None:
@@ -362,7 +382,7 @@ def _refuse_slower_units(
     calendar: Calendar, steps: np.ndarray, label: np.ndarray, unit: np.ndarray
 ) -> None:
     """Refuse a mix of frequencies, such as annual units among monthly ones."""
-    slower = (_SLOWER | {"business": [len(calendar.open_days)]}).get(calendar.grid)
+    slower = (_LOWER_FREQUENCIES | {"business": [len(calendar.open_days)]}).get(calendar.grid)
     is_balanced = len(label) == (int(unit.max()) + 1) * (int(steps.max()) + 1)
     if not slower or calendar.stride > 1 or calendar.hours or is_balanced:
         return
@@ -376,16 +396,7 @@ def _refuse_slower_units(
         raise PeriodError("belong to units of a lower frequency than the others", rare, remedy)
 
 
-def _with_dates(calendar: Calendar, seconds: np.ndarray, steps: np.ndarray) -> Calendar:
-    clock = commonest(times := seconds % DAY)  # The times of single sales have none in common.
-    calendar = replace(calendar, clock=clock if 2 * np.sum(times == clock) >= len(times) else 0)
-    if calendar.has_own_dates:
-        return calendar
-    order = np.argsort(seconds)
-    latest = dict(zip(steps[order].tolist(), (seconds[order] // DAY).tolist(), strict=True))
-    by_rule = (calendar.ordinals(np.array(list(latest))) // DAY).tolist()
-    odd = (pair for pair, day in zip(latest.items(), by_rule, strict=True) if pair[1] != day)
-    return replace(calendar, seen=tuple(odd))
+# Notes on what was inferred
 
 
 def _calendar_notes(calendar: Calendar) -> list[str]:
@@ -425,7 +436,7 @@ def _describe_step(calendar: Calendar) -> str:
         return f"1/{len(calendar.month_days)} of a month, on the days {days}"
     if noun == "number":
         return count(size, "year") if 1000 <= calendar.origin < 3000 else f"{size:,}"
-    for grid, longer, length in _LONGER:
+    for grid, longer, length in _LONGER_UNITS:
         if noun == grid and size % length == 0:
             return count(size // length, longer)
     return count(size, "half-year" if noun == "half" else noun)

@@ -17,27 +17,23 @@ from bgre_jax.panel.calendar.spelling import (
     EPOCH,
     MONTHS,
     PER_YEAR,
-    RULES,
     SPREADSHEET_EPOCH,
+    WEEK_RULES,
     Spelling,
     as_quarter,
     count_weeks,
-    find_rule,
+    find_week_rule,
     in_english,
     local_seconds,
 )
 from bgre_jax.panel.calendar.steps import is_month_end
 from bgre_jax.panel.table import label_text
 
-# --------------------------------------------------------------------------------------------------
-# Reading one period from text, and learning the form that a column of them is written in.
-
-
-# --------------------------------------------------------------------------------------------------
-# A reading of the labels of periods: what guides it, what it gives, and how it fails.
-
-
 EITHER_ORDER = "could have the day or the month first"
+
+
+_FORMS = "Write periods as 2019, 2019Q1, 2019-03, 2019-W05 or 2019-03-31."
+_GIVE_FREQ = "Give freq='Q' or freq='M'."
 
 
 class PeriodError(Exception):
@@ -81,15 +77,302 @@ class Hints(NamedTuple):
         return self.like.months if self.like else MONTHS
 
 
-def checked(ordinals: Sequence[int | None], remedy: str) -> np.ndarray:
+def read_labels(columns: Sequence[pd.Index], names: Sequence[str], hints: Hints) -> list[Reading]:
+    """The readings of the labels: one, or two if days and months could be either way round."""
+    if len(columns) > 1:
+        readings = [_read_columns(columns, names, hints)]
+    else:
+        named = part if (part := _part_named(names[0])) in ("week", "quarter", "month") else None
+        readings = _read_column(columns[0], hints._replace(named=named))
+    return [_count_weeks(r, hints) if r.spelling.precision == "week" else r for r in readings]
+
+
+def _count_weeks(reading: Reading, hints: Hints) -> Reading:
+    """From weeks such as 201905 to weeks since 1970."""
+    years, numbers = np.divmod(reading.ordinals, 100)
+    rule = hints.like.week_rule if hints.like else find_week_rule(years, numbers)
+    ordinals, valid = count_weeks(years, numbers, rule)
+    if not valid.all():
+        remedy = "fit again with these rows" if hints.like else "give each week's date"
+        problem = "are week 53 of a year that has 52 weeks"
+        raise PeriodError(problem, ~valid, f"Correct them, or {remedy}.")
+    return Reading(ordinals, replace(reading.spelling, week_rule=rule), WEEK_RULES[rule])
+
+
+def _require_periods(ordinals: Sequence[int | None], remedy: str) -> np.ndarray:
     """The ordinals as an array. None stands for a label that is no period, and is refused."""
     if None in ordinals:
         raise PeriodError("cannot be read as periods", [at is None for at in ordinals], remedy)
     return np.array(ordinals, np.int64)
 
 
-# --------------------------------------------------------------------------------------------------
-# Reading one period from text, and learning the form that a column of them is written in.
+# One time column
+
+
+def _read_column(labels: pd.Index, hints: Hints) -> list[Reading]:
+    if isinstance(labels, pd.PeriodIndex):
+        return [_read_pandas_periods(labels)]
+    if isinstance(labels, pd.DatetimeIndex):
+        seconds = local_seconds(labels)
+        offsets = seconds - local_seconds(labels.tz_convert("UTC")) if labels.tz else None
+        return [Reading(seconds, Spelling("date", (timestamp_kind(labels),)), offsets=offsets)]
+    if labels.dtype.kind in "iuf":
+        return [_read_numbers(labels.to_numpy(), hints)]
+    if all(isinstance(label, dt.date) for label in labels):
+        stamps = [pd.Timestamp(label) for label in labels]
+        local = np.array([stamp.tz_localize(None).to_datetime64() for stamp in stamps], "M8[s]")
+        offsets = _offsets([m.utcoffset().total_seconds() if m.tz else None for m in stamps])
+        kind = "datetime64[us]" if isinstance(labels[0], dt.datetime) else "date"
+        return [Reading(local.astype(np.int64), Spelling("date", (kind,)), offsets=offsets)]
+    written = [label_text(label) for label in labels]
+    # The one word of "wave 3" or "Quarter 1 2019" could be a month in some language.
+    is_plain = hints.months == MONTHS and match_period(written[0])
+    texts, months = in_english(written, hints.months, least=2 if is_plain else 1)
+    readings = _read_texts(list(texts), hints)
+    return [one._replace(spelling=replace(one.spelling, months=months)) for one in readings]
+
+
+def _offsets(seconds: Sequence[float | None]) -> np.ndarray | None:
+    return None if None in seconds else np.array(seconds, np.int64)
+
+
+def timestamp_kind(stamps: pd.DatetimeIndex) -> str:
+    """The dtype of timestamps, as a name from which pandas can make it again."""
+    if stamps.tz is None:
+        return str(stamps.dtype)
+    # Zones from dateutil print as objects, and know their name only as a file's.
+    named = re.search(r"(?:zoneinfo/|tzfile\(')([A-Z][\w/+-]+)", repr(stamps.tz))
+    zone = getattr(stamps.tz, "key", None) or getattr(stamps.tz, "zone", None)
+    zone = zone or (named[1] if named else dt.timezone(stamps.max().utcoffset()))
+    return f"datetime64[{stamps.unit}, {zone}]"
+
+
+def _read_pandas_periods(labels: pd.PeriodIndex) -> Reading:
+    kinds = (str(labels.dtype),)
+    letter = labels.freqstr.lstrip("0123456789").partition("-")[0]
+    if precision := {"Y": "number", "Q": "quarter", "M": "month"}.get(letter):
+        return Reading(labels.asi8 + 1970 * PER_YEAR.get(precision, 1), Spelling(precision, kinds))
+    stamps = labels.end_time.normalize() if letter == "W" else labels.start_time
+    return Reading(local_seconds(stamps), Spelling("date", kinds))
+
+
+def _read_numbers(values: np.ndarray, hints: Hints, kind: str = "") -> Reading:
+    kind = kind or ("float" if values.dtype.kind == "f" else "int")
+    if (huge := ~(np.abs(values.astype(float)) < 1e15)).any():
+        raise PeriodError("are too large to be periods", huge, _FORMS)
+    like = hints.like or Spelling("", ("",))
+    if (values != np.round(values)).any() or like.kinds == ("fraction",):
+        return _read_fractions(values, like.precision)
+    values = values.astype(np.int64)
+    plain = Reading(values, Spelling("number", (kind,), ("${number_1}",)))
+    if hints.grid == "number" or like.precision == "number":
+        return plain
+    days = values + SPREADSHEET_EPOCH
+    could_be_days = len(values) > 2 and 10_000 <= values.min() <= values.max() <= 80_000
+    are_months = could_be_days and (is_month_end(days).all() or is_month_end(days - 1).all())
+    if are_months or (like.kinds == ("serial",) and values.max() < 100_000):
+        note = "The periods are read as a spreadsheet's day numbers."
+        return Reading(days * DAY, Spelling("date", ("serial",)), note)
+    years, months = ((values // scale >= 1700) & (values // scale <= 2300) for scale in (1, 100))
+    if years.any() and months.any() and (years | months).all():
+        odd = min(years, months, key=np.count_nonzero)
+        raise PeriodError("are of another frequency than the rest", odd, "Keep one frequency.")
+    return _read_packed(values, kind, hints) or plain
+
+
+def _read_fractions(values: np.ndarray, expected: str) -> Reading:
+    for precision in [expected] if expected in PER_YEAR else ["half", "quarter", "month"]:
+        scaled = values * PER_YEAR[precision]
+        off = np.abs(scaled - np.round(scaled)) > 0.0051 * PER_YEAR[precision]
+        if not off.any():
+            return Reading(np.round(scaled).astype(np.int64), Spelling(precision, ("fraction",)))
+    raise PeriodError("are not whole numbers, quarters or months of a year", off, _FORMS)
+
+
+def _read_packed(values: np.ndarray, kind: str, hints: Hints) -> Reading | None:
+    """Read 20191, 201903 or 20190331, if nearly all the numbers begin with a year."""
+    digits = len(str(int(np.median(values)))) - 4
+    years, rest = np.divmod(values, 10 ** max(digits, 0))
+    if digits not in (1, 2, 4) or np.mean((years >= 1700) & (years <= 2300) & (rest > 0)) < 0.8:
+        return None
+    precision = "date" if digits == 4 else _packed_precision(years, rest, digits, hints)
+    if precision is None:
+        return None
+    tail = r"(?P<month>\d\d)(?P<day>\d\d)" if digits == 4 else rf"(?P<{precision}>\d{{{digits}}})"
+    found = [re.fullmatch(rf"(?P<year>\d{{4}}){tail}", str(value)) for value in values]
+    ordinals = [match and ordinal_of(precision, match, None) for match in found]
+    read = _require_periods(
+        ordinals, "Correct them, or give freq=1 if the periods are plain numbers."
+    )
+    template = _template_of([*filter(None, found)], None)
+    # Only a step from December to January, 201912 to 202001, rules out weeks.
+    is_guess = precision == "month" and not hints.expected and 89 not in np.diff(np.unique(values))
+    note = f"Periods such as {values.max()} are read as months. If they are weeks, give freq='W'."
+    return Reading(read, Spelling(precision, (kind,), (template,)), note if is_guess else None)
+
+
+def _packed_precision(years: np.ndarray, rest: np.ndarray, digits: int, hints: Hints) -> str | None:
+    if hints.like and hints.like.precision != "date":
+        return hints.like.precision
+    most = {"quarter": 4, "month": 12, "week": 53}.get(hints.named or "", 0)
+    if hints.grid is None and rest.max() <= most:
+        return hints.named if digits == 2 or hints.named == "quarter" else None
+    if digits == 1:
+        quarters = rest.max() == 4 and rest.min() == 1 and np.ptp(years) > 0
+        return "quarter" if quarters or hints.grid == "quarter" else None
+    if rest.max() <= 4 and hints.grid == "quarter":
+        return "quarter"
+    if hints.grid == "week" or (hints.grid is None and rest.max() in (52, 53)):
+        return "week"
+    if hints.grid is None and rest.max() <= 4 and np.ptp(rest) > 0:
+        raise PeriodError("could be quarters or months", rest > 0, _GIVE_FREQ)
+    if hints.grid is None and 12 < rest.max() < 52:
+        remedy = "Correct them, or give freq='W' for weeks or freq=1 for plain numbers."
+        raise PeriodError("are not months", rest > 12, remedy)
+    return "month" if rest.max() <= 12 or hints.grid else None
+
+
+def _read_texts(texts: list[str], hints: Hints) -> list[Reading]:
+    if all(re.fullmatch(r"-?(0|[1-9][0-9]{0,14})", text) for text in texts):
+        return [_read_numbers(np.array(list(map(int, texts))), hints, "text")]
+    decimals = all(re.fullmatch(r"-?(0|[1-9][0-9]{0,14})([.,][0-9]+)?", text) for text in texts)
+    if decimals and not all(re.fullmatch(r"\d\d?\.\d{4}", text) for text in texts):  # 10.2019
+        return [_read_numbers(np.array([float(text.replace(",", ".")) for text in texts]), hints)]
+    if all(re.fullmatch(r"\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d", text) for text in texts):
+        with contextlib.suppress(ValueError):  # Weeks, as pandas writes them.
+            ends = pd.to_datetime([text[11:] for text in texts], format="ISO8601")
+            weeks = ends.to_period(f"W-{ends[0].day_name()[:3].upper()}")
+            if weeks.astype(str).tolist() == texts:
+                return [_read_pandas_periods(weeks)]
+    found = [_match_split_year(text) for text in texts]
+    if (None in found or hints.expected) and (precision := _bare_precision(texts, hints)):
+        bare = (re.fullmatch(rf"(?P<year>\d{{4}}).(?P<{precision}>.+)", text) for text in texts)
+        return _read_matches(precision, [*filter(None, bare)], hints)
+    if None in found or "month" in (hints.grid, hints.like and hints.like.precision):
+        found = [match_period(t) or old for t, old in zip(texts, found, strict=True)]
+    if None in found:
+        raise PeriodError("cannot be read as periods", [one is None for one in found], _FORMS)
+    matched = [one for one in found if one]
+    forms = [(precision, (m.groupdict().get("prefix") or "").lower()) for precision, m in matched]
+    usual = max(sorted(Counter(forms).items()), key=lambda item: item[1])[0]
+    if any(odd := [form != usual for form in forms]):
+        problem = f"are of another frequency or form than {texts[forms.index(usual)]!r}"
+        raise PeriodError(problem, odd, "Keep one frequency.")
+    return _read_matches(usual[0], [match for _, match in matched], hints)
+
+
+def _bare_precision(texts: list[str], hints: Hints) -> str | None:
+    """Whether 2019-1 to 2019-4 are weeks or quarters. Over several years, the user must say."""
+    if not all(re.fullmatch(r"\d{4}[-_/ ]\d\d?", text) for text in texts):
+        return None
+    parts = {int(text[5:]) for text in texts}
+    if hints.expected == "week" or (max(parts) in (52, 53) and not hints.expected):
+        return "week"
+    if max(parts) > 4 or hints.like or hints.expected:
+        is_quarterly = (hints.like.precision if hints.like else hints.expected) == "quarter"
+        return "quarter" if is_quarterly and max(parts) <= 4 else None
+    if len({text[:4] for text in texts}) > 1 and len(parts) > 1:
+        raise PeriodError("could be quarters or months", [True] * len(texts), _GIVE_FREQ)
+    return None
+
+
+def _read_matches(precision: str, matches: list[re.Match[str]], hints: Hints) -> list[Reading]:
+    orders = [hints.dayfirst]
+    if hints.dayfirst is None and any("left" in match.re.groupindex for match in matches):
+        orders = [True, False]
+    tries = {o: [ordinal_of(precision, match, o) for match in matches] for o in orders}
+    fewest = min(ordinals.count(None) for ordinals in tries.values())
+    remedy = "Correct them." + (" Days and months must keep one order." if len(orders) > 1 else "")
+    short = any(match.groupdict().get("short") for match in matches)
+    note = "Two-digit years are read as 1969 to 2068." if short else None
+    offsets = _offsets([_offset_of(match) for match in matches])
+    readings = []
+    for dayfirst, found in tries.items():
+        if found.count(None) == fewest:
+            ordinals = _require_periods(found, remedy)
+            order = np.lexsort([np.array([match.string for match in matches]), ordinals])
+            template = _template_of([matches[at] for at in order], dayfirst)
+            spelling = Spelling(precision, ("text",), (template,), dayfirst)
+            readings.append(Reading(ordinals, spelling, note, offsets))
+    return readings
+
+
+# Several time columns, such as a year and a quarter
+
+
+_PART_NAMES = {
+    "week": r"week|wk|woche|semaine|semana|^(y+_?w+|k?w)$",
+    "quarter": r"quart|qtr|^qrt|^trim|^(y+_?q+|f?q)$",
+    "month": r"month|mth|monat|mois|^(y+_?m+|f?m|mo|mon|mese?|\u6708|\uc6d4)$",
+    "half": r"half|semest|^f?h$",
+    "day": r"^(d$|day|tag|jour)",
+    "year": r"^f?(y$|yr|year|jahr|ann|a\u00f1o)",
+}
+
+
+def _part_named(name: str) -> str | None:
+    """The part of a year that a column's name speaks of, if it speaks of just one."""
+    words = [name.lower(), *re.findall(r"[^\W\d_]+", name.lower())]
+    named = [part for part, form in _PART_NAMES.items() if any(re.search(form, w) for w in words)]
+    return named[0] if len(set(named) - {"year"}) < 2 and named else None
+
+
+def _read_columns(columns: Sequence[pd.Index], names: Sequence[str], hints: Hints) -> Reading:
+    """Read a year column with a month, quarter, week or half, or with a month and a day."""
+    texts, spelled = zip(*(_standard_cells(column, hints) for column in columns), strict=True)
+    roles = [_role(name, cells, hints) for name, cells in zip(names, texts, strict=True)]
+    others = sorted(role for role in roles if role != "year")
+    is_clear = others == ["day", "month"] or (len(others) == 1 and others[0] not in ("", "day"))
+    if roles.count("year") != 1 or not is_clear:
+        remedy = "Name the columns year and quarter, month, week or day, or give freq=."
+        problem = "are not clearly a year with its quarter, month or week"
+        raise PeriodError(problem, [True] * len(texts[0]), remedy)
+    precision = "date" if len(others) > 1 else others[0]
+    numbers, templates = zip(*map(_read_part, roles, texts), strict=True)
+    rows = (dict(zip(roles, row, strict=True)) for row in zip(*numbers, strict=True))
+    ordinals = [None if None in r.values() else _ordinal_from_parts(precision, r) for r in rows]
+    kinds = tuple("int" if column.dtype.kind in "iuf" else "text" for column in columns)
+    months = spelled[roles.index("month") if "month" in roles else 0]
+    spelling = Spelling(precision, kinds, templates, months=months)
+    return Reading(_require_periods(ordinals, "Correct them."), spelling)
+
+
+def _standard_cells(column: pd.Index, hints: Hints) -> tuple[Sequence[str], tuple[str, ...]]:
+    """A column's cells with quarters as ``Q2`` and months in English, and its names of months."""
+    cells = list(map(label_text, column))
+    if all(map(as_quarter, cells)) and not all(re.fullmatch(r"\D*\d", cell) for cell in cells):
+        cells = [str(as_quarter(cell)) for cell in cells]
+    return (cells, MONTHS) if re.search(r"\d", "".join(cells)) else in_english(cells, hints.months)
+
+
+def _role(name: str, cells: list[str], hints: Hints) -> str:
+    if all(re.fullmatch(r"\D*\d{4}(\.0+|\D)?", cell) for cell in cells):
+        return "year"
+    if all(map(month_number, cells)):
+        return "month"
+    for role in ("quarter", "month", "week", "half"):
+        if all(re.fullmatch(rf"(?i){role[0]}\D*\d+", cell) for cell in cells):
+            return role
+    if named := _part_named(name):
+        return named
+    if hints.expected in ("quarter", "month", "week", "half"):
+        return str(hints.expected)
+    largest = max((int(cell) for cell in cells if re.fullmatch(r"\d\d?", cell)), default=0)
+    return {12: "month", 52: "week", 53: "week"}.get(largest, "")
+
+
+def _read_part(role: str, cells: list[str]) -> tuple[list[int | None], str]:
+    if role == "month" and any(map(month_number, cells)):
+        return list(map(month_number, cells)), f"${{{_month_field(cells)}}}"
+    found = [re.fullmatch(r"([^\d$-]*)(\d{1,4})(?:\.0+)?([^\W\d]?)", cell) for cell in cells]
+    read = [match for match in found if match]
+    width = 2 if any(match[2].startswith("0") for match in read) else 1
+    template = min((match[1] for match in read), default="") + f"${{{role}_{width}}}"
+    template += min((match[3] for match in read), default="")
+    return [int(match[2]) if match else None for match in found], template
+
+
+# One label of text
 
 
 _MONTH_NUMBERS = {"sept": 9} | {
@@ -138,7 +421,7 @@ def match_period(text: str) -> tuple[str, re.Match[str]] | None:
     return None
 
 
-def match_split_year(text: str) -> tuple[str, re.Match[str]] | None:
+def _match_split_year(text: str) -> tuple[str, re.Match[str]] | None:
     """Like `match_period`, for a year such as ``2019/20``, which is known by its first part."""
     match = _SPLIT_YEAR.fullmatch(text)
     follows = match and str(int(match["year"]) + 1).endswith(match["next"] or match["nextshort"])
@@ -148,7 +431,7 @@ def match_split_year(text: str) -> tuple[str, re.Match[str]] | None:
 def heading_period(text: str) -> str | None:
     """The period that a heading is, without the World Bank's ``[YR2019]``."""
     text = re.sub(r"\s*\[YR\w+\]$| 00:00:00$", "", text)
-    if re.fullmatch(r"[0-9]{4}[.,][0-9]{1,6}", text) or match_split_year(text):
+    if re.fullmatch(r"[0-9]{4}[.,][0-9]{1,6}", text) or _match_split_year(text):
         return text
     found = match_period(text)
     prefix = found[1].groupdict().get("prefix") if found else None
@@ -170,10 +453,10 @@ def ordinal_of(precision: str, match: re.Match[str], dayfirst: bool | None) -> i
         parts["year"] = parts["short"] + (1900 if parts["short"] >= 69 else 2000)
     if "noon" in texts:
         parts["hour"] = parts["hour"] % 12 + 12 * (texts["noon"].lower() == "pm")
-    return ordinal_from_parts(precision, parts)
+    return _ordinal_from_parts(precision, parts)
 
 
-def ordinal_from_parts(precision: str, parts: dict[str, int]) -> int | None:
+def _ordinal_from_parts(precision: str, parts: dict[str, int]) -> int | None:
     """The ordinal of a year and its parts, or None if there is no such period."""
     if precision == "number":
         return parts.get("number", parts.get("year"))
@@ -185,13 +468,13 @@ def ordinal_from_parts(precision: str, parts: dict[str, int]) -> int | None:
         return 100 * parts["year"] + parts["week"] if valid else None
     try:
         hour, minute, second = (parts.get(name, 0) for name in ("hour", "minute", "second"))
-        moment = dt.datetime(parts["year"], parts["month"], parts["day"], hour, minute, second)
+        stamp = dt.datetime(parts["year"], parts["month"], parts["day"], hour, minute, second)
     except (ValueError, OverflowError):
         return None
-    return (moment - EPOCH) // dt.timedelta(seconds=1)
+    return (stamp - EPOCH) // dt.timedelta(seconds=1)
 
 
-def offset_of(match: re.Match[str]) -> int | None:
+def _offset_of(match: re.Match[str]) -> int | None:
     """By how many seconds a label's clock is ahead of UTC, if it says."""
     if not (zone := match.groupdict().get("zone")):
         return None
@@ -199,7 +482,7 @@ def offset_of(match: re.Match[str]) -> int | None:
     return (-60 if zone[0] == "-" else 60) * (60 * int(digits[:2]) + int(digits[2:]))
 
 
-def template_of(matches: Sequence[re.Match[str]], dayfirst: bool | None) -> str:
+def _template_of(matches: Sequence[re.Match[str]], dayfirst: bool | None) -> str:
     """The form of the last of these labels. The others show what is padded or abbreviated."""
     last = matches[-1]
     alike = [match for match in matches if match.re is last.re]
@@ -210,7 +493,7 @@ def template_of(matches: Sequence[re.Match[str]], dayfirst: bool | None) -> str:
         texts = [match[group] for match in alike if match[group]]
         template += last.string[end : last.start(group)].replace("$", "$$")
         if group == "name":
-            template += f"${{{month_field(texts)}}}"
+            template += f"${{{_month_field(texts)}}}"
         elif group != "noon":  # Hours are written from 0 to 23.
             is_padded = group != "number" or any(text[0] == "0" for text in texts)
             width = min(4, *map(len, texts)) if is_padded else 1
@@ -219,7 +502,7 @@ def template_of(matches: Sequence[re.Match[str]], dayfirst: bool | None) -> str:
     return (template + last.string[end:].replace("$", "$$")).strip()
 
 
-def month_field(names: Sequence[str]) -> str:
+def _month_field(names: Sequence[str]) -> str:
     """The template field that spells months as these are spelled."""
     is_full = any(len(name) > 4 or name.lower() in ("june", "july") for name in names)
     field = "Month" if is_full else "Mon"
@@ -229,299 +512,3 @@ def month_field(names: Sequence[str]) -> str:
 def month_number(name: str) -> int | None:
     """The number of a month's English name or abbreviation."""
     return _MONTH_NUMBERS.get(name.lower().rstrip("."))
-
-
-# --------------------------------------------------------------------------------------------------
-# Reading the distinct labels of the time columns as ordinals, and finding their spelling.
-
-
-# --------------------------------------------------------------------------------------------------
-# Reading periods that are spread over columns, such as a year and a quarter.
-
-
-_PART_NAMES = {
-    "week": r"week|wk|woche|semaine|semana|^(y+_?w+|k?w)$",
-    "quarter": r"quart|qtr|^qrt|^trim|^(y+_?q+|f?q)$",
-    "month": r"month|mth|monat|mois|^(y+_?m+|f?m|mo|mon|mese?|\u6708|\uc6d4)$",
-    "half": r"half|semest|^f?h$",
-    "day": r"^(d$|day|tag|jour)",
-    "year": r"^f?(y$|yr|year|jahr|ann|a\u00f1o)",
-}
-
-
-def part_named(name: str) -> str | None:
-    """The part of a year that a column's name speaks of, if it speaks of just one."""
-    words = [name.lower(), *re.findall(r"[^\W\d_]+", name.lower())]
-    named = [part for part, form in _PART_NAMES.items() if any(re.search(form, w) for w in words)]
-    return named[0] if len(set(named) - {"year"}) < 2 and named else None
-
-
-def read_parts(columns: Sequence[pd.Index], names: Sequence[str], hints: Hints) -> Reading:
-    """Read a year column with a month, quarter, week or half, or with a month and a day."""
-    texts, spelled = zip(*(_plain(column, hints) for column in columns), strict=True)
-    roles = [_role(name, cells, hints) for name, cells in zip(names, texts, strict=True)]
-    others = sorted(role for role in roles if role != "year")
-    is_clear = others == ["day", "month"] or (len(others) == 1 and others[0] not in ("", "day"))
-    if roles.count("year") != 1 or not is_clear:
-        remedy = "Name the columns year and quarter, month, week or day, or give freq=."
-        problem = "are not clearly a year with its quarter, month or week"
-        raise PeriodError(problem, [True] * len(texts[0]), remedy)
-    precision = "date" if len(others) > 1 else others[0]
-    numbers, templates = zip(*map(_read_part, roles, texts), strict=True)
-    rows = (dict(zip(roles, row, strict=True)) for row in zip(*numbers, strict=True))
-    ordinals = [None if None in r.values() else ordinal_from_parts(precision, r) for r in rows]
-    kinds = tuple("int" if column.dtype.kind in "iuf" else "text" for column in columns)
-    months = spelled[roles.index("month") if "month" in roles else 0]
-    spelling = Spelling(precision, kinds, templates, months=months)
-    return Reading(checked(ordinals, "Correct them."), spelling)
-
-
-def _plain(column: pd.Index, hints: Hints) -> tuple[Sequence[str], tuple[str, ...]]:
-    """A column's cells with quarters as ``Q2`` and months in English, and its names of months."""
-    cells = list(map(label_text, column))
-    if all(map(as_quarter, cells)) and not all(re.fullmatch(r"\D*\d", cell) for cell in cells):
-        cells = [str(as_quarter(cell)) for cell in cells]
-    return (cells, MONTHS) if re.search(r"\d", "".join(cells)) else in_english(cells, hints.months)
-
-
-def _role(name: str, cells: list[str], hints: Hints) -> str:
-    if all(re.fullmatch(r"\D*\d{4}(\.0+|\D)?", cell) for cell in cells):
-        return "year"
-    if all(map(month_number, cells)):
-        return "month"
-    for role in ("quarter", "month", "week", "half"):
-        if all(re.fullmatch(rf"(?i){role[0]}\D*\d+", cell) for cell in cells):
-            return role
-    if named := part_named(name):
-        return named
-    if hints.expected in ("quarter", "month", "week", "half"):
-        return str(hints.expected)
-    largest = max((int(cell) for cell in cells if re.fullmatch(r"\d\d?", cell)), default=0)
-    return {12: "month", 52: "week", 53: "week"}.get(largest, "")
-
-
-def _read_part(role: str, cells: list[str]) -> tuple[list[int | None], str]:
-    if role == "month" and any(map(month_number, cells)):
-        return list(map(month_number, cells)), f"${{{month_field(cells)}}}"
-    found = [re.fullmatch(r"([^\d$-]*)(\d{1,4})(?:\.0+)?([^\W\d]?)", cell) for cell in cells]
-    read = [match for match in found if match]
-    width = 2 if any(match[2].startswith("0") for match in read) else 1
-    template = min((match[1] for match in read), default="") + f"${{{role}_{width}}}"
-    template += min((match[3] for match in read), default="")
-    return [int(match[2]) if match else None for match in found], template
-
-
-# --------------------------------------------------------------------------------------------------
-# Reading the distinct labels of the time columns as ordinals, and finding their spelling.
-
-
-_FORMS = "Write periods as 2019, 2019Q1, 2019-03, 2019-W05 or 2019-03-31."
-_WHICH = "Give freq='Q' or freq='M'."
-
-
-def read_labels(columns: Sequence[pd.Index], names: Sequence[str], hints: Hints) -> list[Reading]:
-    """The readings of the labels: one, or two if days and months could be either way round."""
-    if len(columns) > 1:
-        readings = [read_parts(columns, names, hints)]
-    else:
-        named = part if (part := part_named(names[0])) in ("week", "quarter", "month") else None
-        readings = _read_column(columns[0], hints._replace(named=named))
-    return [_count_weeks(r, hints) if r.spelling.precision == "week" else r for r in readings]
-
-
-def _count_weeks(reading: Reading, hints: Hints) -> Reading:
-    """From weeks such as 201905 to weeks since 1970."""
-    years, numbers = np.divmod(reading.ordinals, 100)
-    rule = hints.like.week_rule if hints.like else find_rule(years, numbers)
-    ordinals, valid = count_weeks(years, numbers, rule)
-    if not valid.all():
-        remedy = "fit again with these rows" if hints.like else "give each week's date"
-        problem = "are week 53 of a year that has 52 weeks"
-        raise PeriodError(problem, ~valid, f"Correct them, or {remedy}.")
-    return Reading(ordinals, replace(reading.spelling, week_rule=rule), RULES[rule])
-
-
-def _read_column(labels: pd.Index, hints: Hints) -> list[Reading]:
-    if isinstance(labels, pd.PeriodIndex):
-        return [_read_pandas_periods(labels)]
-    if isinstance(labels, pd.DatetimeIndex):
-        seconds = local_seconds(labels)
-        offsets = seconds - local_seconds(labels.tz_convert("UTC")) if labels.tz else None
-        return [Reading(seconds, Spelling("date", (timestamp_kind(labels),)), offsets=offsets)]
-    if labels.dtype.kind in "iuf":
-        return [_read_numbers(labels.to_numpy(), hints)]
-    if all(isinstance(label, dt.date) for label in labels):
-        moments = [pd.Timestamp(label) for label in labels]
-        local = np.array([moment.tz_localize(None).to_datetime64() for moment in moments], "M8[s]")
-        offsets = _offsets([m.utcoffset().total_seconds() if m.tz else None for m in moments])
-        kind = "datetime64[us]" if isinstance(labels[0], dt.datetime) else "date"
-        return [Reading(local.astype(np.int64), Spelling("date", (kind,)), offsets=offsets)]
-    written = [label_text(label) for label in labels]
-    # The one word of "wave 3" or "Quarter 1 2019" could be a month in some language.
-    is_plain = hints.months == MONTHS and match_period(written[0])
-    texts, months = in_english(written, hints.months, least=2 if is_plain else 1)
-    readings = _read_texts(list(texts), hints)
-    return [one._replace(spelling=replace(one.spelling, months=months)) for one in readings]
-
-
-def _offsets(seconds: Sequence[float | None]) -> np.ndarray | None:
-    return None if None in seconds else np.array(seconds, np.int64)
-
-
-def timestamp_kind(moments: pd.DatetimeIndex) -> str:
-    """The dtype of timestamps, as a name from which pandas can make it again."""
-    if moments.tz is None:
-        return str(moments.dtype)
-    # Zones from dateutil print as objects, and know their name only as a file's.
-    named = re.search(r"(?:zoneinfo/|tzfile\(')([A-Z][\w/+-]+)", repr(moments.tz))
-    zone = getattr(moments.tz, "key", None) or getattr(moments.tz, "zone", None)
-    zone = zone or (named[1] if named else dt.timezone(moments.max().utcoffset()))
-    return f"datetime64[{moments.unit}, {zone}]"
-
-
-def _read_pandas_periods(labels: pd.PeriodIndex) -> Reading:
-    kinds = (str(labels.dtype),)
-    letter = labels.freqstr.lstrip("0123456789").partition("-")[0]
-    if precision := {"Y": "number", "Q": "quarter", "M": "month"}.get(letter):
-        return Reading(labels.asi8 + 1970 * PER_YEAR.get(precision, 1), Spelling(precision, kinds))
-    moments = labels.end_time.normalize() if letter == "W" else labels.start_time
-    return Reading(local_seconds(moments), Spelling("date", kinds))
-
-
-def _read_numbers(values: np.ndarray, hints: Hints, kind: str = "") -> Reading:
-    kind = kind or ("float" if values.dtype.kind == "f" else "int")
-    if (huge := ~(np.abs(values.astype(float)) < 1e15)).any():
-        raise PeriodError("are too large to be periods", huge, _FORMS)
-    like = hints.like or Spelling("", ("",))
-    if (values != np.round(values)).any() or like.kinds == ("fraction",):
-        return _read_fractions(values, like.precision)
-    values = values.astype(np.int64)
-    plain = Reading(values, Spelling("number", (kind,), ("${number_1}",)))
-    if hints.grid == "number" or like.precision == "number":
-        return plain
-    days = values + SPREADSHEET_EPOCH
-    could_be_days = len(values) > 2 and 10_000 <= values.min() <= values.max() <= 80_000
-    are_months = could_be_days and (is_month_end(days).all() or is_month_end(days - 1).all())
-    if are_months or (like.kinds == ("serial",) and values.max() < 100_000):
-        note = "The periods are read as a spreadsheet's day numbers."
-        return Reading(days * DAY, Spelling("date", ("serial",)), note)
-    years, months = ((values // scale >= 1700) & (values // scale <= 2300) for scale in (1, 100))
-    if years.any() and months.any() and (years | months).all():
-        odd = min(years, months, key=np.count_nonzero)
-        raise PeriodError("are of another frequency than the rest", odd, "Keep one frequency.")
-    return _read_packed(values, kind, hints) or plain
-
-
-def _read_fractions(values: np.ndarray, expected: str) -> Reading:
-    for precision in [expected] if expected in PER_YEAR else ["half", "quarter", "month"]:
-        scaled = values * PER_YEAR[precision]
-        off = np.abs(scaled - np.round(scaled)) > 0.0051 * PER_YEAR[precision]
-        if not off.any():
-            return Reading(np.round(scaled).astype(np.int64), Spelling(precision, ("fraction",)))
-    raise PeriodError("are not whole numbers, quarters or months of a year", off, _FORMS)
-
-
-def _read_packed(values: np.ndarray, kind: str, hints: Hints) -> Reading | None:
-    """Read 20191, 201903 or 20190331, if nearly all the numbers begin with a year."""
-    digits = len(str(int(np.median(values)))) - 4
-    years, rest = np.divmod(values, 10 ** max(digits, 0))
-    if digits not in (1, 2, 4) or np.mean((years >= 1700) & (years <= 2300) & (rest > 0)) < 0.8:
-        return None
-    precision = "date" if digits == 4 else _packed_precision(years, rest, digits, hints)
-    if precision is None:
-        return None
-    tail = r"(?P<month>\d\d)(?P<day>\d\d)" if digits == 4 else rf"(?P<{precision}>\d{{{digits}}})"
-    found = [re.fullmatch(rf"(?P<year>\d{{4}}){tail}", str(value)) for value in values]
-    ordinals = [match and ordinal_of(precision, match, None) for match in found]
-    read = checked(ordinals, "Correct them, or give freq=1 if the periods are plain numbers.")
-    template = template_of([*filter(None, found)], None)
-    # Only a step from December to January, 201912 to 202001, rules out weeks.
-    is_guess = precision == "month" and not hints.expected and 89 not in np.diff(np.unique(values))
-    note = f"Periods such as {values.max()} are read as months. If they are weeks, give freq='W'."
-    return Reading(read, Spelling(precision, (kind,), (template,)), note if is_guess else None)
-
-
-def _packed_precision(years: np.ndarray, rest: np.ndarray, digits: int, hints: Hints) -> str | None:
-    if hints.like and hints.like.precision != "date":
-        return hints.like.precision
-    most = {"quarter": 4, "month": 12, "week": 53}.get(hints.named or "", 0)
-    if hints.grid is None and rest.max() <= most:
-        return hints.named if digits == 2 or hints.named == "quarter" else None
-    if digits == 1:
-        quarters = rest.max() == 4 and rest.min() == 1 and np.ptp(years) > 0
-        return "quarter" if quarters or hints.grid == "quarter" else None
-    if rest.max() <= 4 and hints.grid == "quarter":
-        return "quarter"
-    if hints.grid == "week" or (hints.grid is None and rest.max() in (52, 53)):
-        return "week"
-    if hints.grid is None and rest.max() <= 4 and np.ptp(rest) > 0:
-        raise PeriodError("could be quarters or months", rest > 0, _WHICH)
-    if hints.grid is None and 12 < rest.max() < 52:
-        remedy = "Correct them, or give freq='W' for weeks or freq=1 for plain numbers."
-        raise PeriodError("are not months", rest > 12, remedy)
-    return "month" if rest.max() <= 12 or hints.grid else None
-
-
-def _read_texts(texts: list[str], hints: Hints) -> list[Reading]:
-    if all(re.fullmatch(r"-?(0|[1-9][0-9]{0,14})", text) for text in texts):
-        return [_read_numbers(np.array(list(map(int, texts))), hints, "text")]
-    decimals = all(re.fullmatch(r"-?(0|[1-9][0-9]{0,14})([.,][0-9]+)?", text) for text in texts)
-    if decimals and not all(re.fullmatch(r"\d\d?\.\d{4}", text) for text in texts):  # 10.2019
-        return [_read_numbers(np.array([float(text.replace(",", ".")) for text in texts]), hints)]
-    if all(re.fullmatch(r"\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d", text) for text in texts):
-        with contextlib.suppress(ValueError):  # Weeks, as pandas writes them.
-            ends = pd.to_datetime([text[11:] for text in texts], format="ISO8601")
-            weeks = ends.to_period(f"W-{ends[0].day_name()[:3].upper()}")
-            if weeks.astype(str).tolist() == texts:
-                return [_read_pandas_periods(weeks)]
-    found = [match_split_year(text) for text in texts]
-    if (None in found or hints.expected) and (precision := _bare_precision(texts, hints)):
-        bare = (re.fullmatch(rf"(?P<year>\d{{4}}).(?P<{precision}>.+)", text) for text in texts)
-        return _read_matches(precision, [*filter(None, bare)], hints)
-    if None in found or "month" in (hints.grid, hints.like and hints.like.precision):
-        found = [match_period(t) or old for t, old in zip(texts, found, strict=True)]
-    if None in found:
-        raise PeriodError("cannot be read as periods", [one is None for one in found], _FORMS)
-    matched = [one for one in found if one]
-    forms = [(precision, (m.groupdict().get("prefix") or "").lower()) for precision, m in matched]
-    usual = max(sorted(Counter(forms).items()), key=lambda item: item[1])[0]
-    if any(odd := [form != usual for form in forms]):
-        problem = f"are of another frequency or form than {texts[forms.index(usual)]!r}"
-        raise PeriodError(problem, odd, "Keep one frequency.")
-    return _read_matches(usual[0], [match for _, match in matched], hints)
-
-
-def _bare_precision(texts: list[str], hints: Hints) -> str | None:
-    """Whether 2019-1 to 2019-4 are weeks or quarters. Over several years, the user must say."""
-    if not all(re.fullmatch(r"\d{4}[-_/ ]\d\d?", text) for text in texts):
-        return None
-    parts = {int(text[5:]) for text in texts}
-    if hints.expected == "week" or (max(parts) in (52, 53) and not hints.expected):
-        return "week"
-    if max(parts) > 4 or hints.like or hints.expected:
-        is_quarterly = (hints.like.precision if hints.like else hints.expected) == "quarter"
-        return "quarter" if is_quarterly and max(parts) <= 4 else None
-    if len({text[:4] for text in texts}) > 1 and len(parts) > 1:
-        raise PeriodError("could be quarters or months", [True] * len(texts), _WHICH)
-    return None
-
-
-def _read_matches(precision: str, matches: list[re.Match[str]], hints: Hints) -> list[Reading]:
-    orders = [hints.dayfirst]
-    if hints.dayfirst is None and any("left" in match.re.groupindex for match in matches):
-        orders = [True, False]
-    tries = {o: [ordinal_of(precision, match, o) for match in matches] for o in orders}
-    fewest = min(ordinals.count(None) for ordinals in tries.values())
-    remedy = "Correct them." + (" Days and months must keep one order." if len(orders) > 1 else "")
-    short = any(match.groupdict().get("short") for match in matches)
-    note = "Two-digit years are read as 1969 to 2068." if short else None
-    offsets = _offsets([offset_of(match) for match in matches])
-    readings = []
-    for dayfirst, found in tries.items():
-        if found.count(None) == fewest:
-            ordinals = checked(found, remedy)
-            order = np.lexsort([np.array([match.string for match in matches]), ordinals])
-            template = template_of([matches[at] for at in order], dayfirst)
-            spelling = Spelling(precision, ("text",), (template,), dayfirst)
-            readings.append(Reading(ordinals, spelling, note, offsets))
-    return readings

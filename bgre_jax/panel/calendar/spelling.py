@@ -14,58 +14,6 @@ import pandas as pd
 
 from bgre_jax.errors import InputError
 
-# --------------------------------------------------------------------------------------------------
-# Numbered weeks: which years have 53 of them.
-
-
-RULES = {
-    "iso": None,
-    "sunday": "Weeks are counted from Sunday, as in US health data: that fits which years have "
-    "a week 53 in the data.",
-    "52": "Every year is taken to have 52 weeks, since no unit has a week 53. If that week is just "
-    "missing, add a row for it.",
-}
-"""The ways to number weeks, the likeliest first, each with its note."""
-
-
-@functools.cache
-def _first_weeks(rule: str) -> np.ndarray:
-    """The first week of each year from 0 to 10,000, counted from 1970."""
-    years = np.arange(-1970, 8031)
-    if rule == "52":
-        return 52 * years
-    # A week belongs to the year of its middle day. 1970 began on a Thursday.
-    new_years = years.astype("datetime64[Y]").astype("datetime64[D]").astype(np.int64)
-    return -(-(new_years + (rule == "sunday")) // 7)
-
-
-def count_weeks(years: np.ndarray, weeks: np.ndarray, rule: str) -> tuple[np.ndarray, np.ndarray]:
-    """Each numbered week counted from 1970, and whether its year has it."""
-    ordinals = _first_weeks(rule)[years] + weeks - 1
-    return ordinals, ordinals < _first_weeks(rule)[years + 1]
-
-
-def number_weeks(ordinals: np.ndarray | int, rule: str) -> tuple[np.ndarray, np.ndarray]:
-    """The year of each week counted from 1970, and its number in that year."""
-    years = np.searchsorted(_first_weeks(rule), ordinals, side="right") - 1
-    return years, ordinals - _first_weeks(rule)[years] + 1
-
-
-def find_rule(years: np.ndarray, weeks: np.ndarray) -> str:
-    """The rule that has most of these weeks, and under which most lie one step apart."""
-
-    def fit(rule: str) -> tuple[int, int]:
-        ordinals, valid = count_weeks(years, weeks, rule)
-        gaps = np.diff(np.unique(ordinals))
-        return int(valid.sum()), int(np.bincount(gaps[gaps <= 4], minlength=1).max())
-
-    return max(RULES, key=fit)
-
-
-# --------------------------------------------------------------------------------------------------
-# How periods are spelled: from counts of years, months or seconds back to the user's labels.
-
-
 DAY = 86_400
 EPOCH = dt.datetime(1970, 1, 1)
 SPREADSHEET_EPOCH = -25_569
@@ -95,7 +43,7 @@ class Spelling:
     dayfirst
         Whether the day comes before the month, where both are numbers.
     week_rule
-        How weeks are numbered: one of `weeks.RULES`.
+        How weeks are numbered: one of `weeks.WEEK_RULES`.
     offsets
         If there are any, a ``date`` counts seconds in UTC. Each is a second, and by how many
         seconds the clock is ahead of UTC from then on.
@@ -142,7 +90,7 @@ class Spelling:
             since_1970 = ordinals - 1970 * PER_YEAR.get(self.precision, 1)
             return pd.PeriodIndex.from_ordinals(since_1970, freq=kind[7:-1])
         if kind not in ("text", "int", "float"):
-            return _write_moments(ordinals, kind, in_utc=bool(self.offsets))
+            return _write_timestamps(ordinals, kind, in_utc=bool(self.offsets))
         pairs = zip(self.local(ordinals).tolist(), ordinals.tolist(), strict=True)
         texts = [template.substitute(_fields(self, at, at - ordinal)) for at, ordinal in pairs]
         if kind == "text":
@@ -150,24 +98,24 @@ class Spelling:
         return pd.Index(list(map(int, texts)), dtype=np.int64 if kind == "int" else np.float64)
 
 
-def local_seconds(moments: pd.DatetimeIndex) -> np.ndarray:
+def local_seconds(stamps: pd.DatetimeIndex) -> np.ndarray:
     """Seconds since 1970 on the local clock."""
-    return moments.tz_localize(None).to_numpy().astype("datetime64[s]").astype(np.int64)
+    return stamps.tz_localize(None).to_numpy().astype("datetime64[s]").astype(np.int64)
 
 
-def _write_moments(seconds: np.ndarray, kind: str, in_utc: bool) -> pd.Index:
-    moments = pd.DatetimeIndex(seconds.astype("datetime64[s]"))
+def _write_timestamps(seconds: np.ndarray, kind: str, in_utc: bool) -> pd.Index:
+    stamps = pd.DatetimeIndex(seconds.astype("datetime64[s]"))
     if kind == "date":
         return pd.Index([(EPOCH + dt.timedelta(seconds=at)).date() for at in seconds.tolist()])
     if kind.startswith("period"):
-        return moments.to_period(kind[7:-1])
+        return stamps.to_period(kind[7:-1])
     unit, _, zone = kind.removeprefix("datetime64[").removesuffix("]").partition(", ")
     if in_utc:
-        moments = moments.tz_localize("UTC").tz_convert(zone)
+        stamps = stamps.tz_localize("UTC").tz_convert(zone)
     elif zone:
-        summer = np.ones(len(moments), bool)
-        moments = moments.tz_localize(zone, ambiguous=summer, nonexistent="shift_forward")
-    return moments.as_unit(unit)
+        summer = np.ones(len(stamps), bool)
+        stamps = stamps.tz_localize(zone, ambiguous=summer, nonexistent="shift_forward")
+    return stamps.as_unit(unit)
 
 
 def _fields(spelling: Spelling, ordinal: int, offset: int) -> dict[str, str]:
@@ -180,9 +128,9 @@ def _fields(spelling: Spelling, ordinal: int, offset: int) -> dict[str, str]:
         year, week = map(int, number_weeks(ordinal, spelling.week_rule))
         parts = {"year": year, "week": week}
     elif precision == "date":
-        moment = EPOCH + dt.timedelta(seconds=ordinal)
+        stamp = EPOCH + dt.timedelta(seconds=ordinal)
         names = ("year", "month", "day", "hour", "minute", "second")
-        parts = {name: getattr(moment, name) for name in names}
+        parts = {name: getattr(stamp, name) for name in names}
     else:
         year, within = divmod(ordinal, PER_YEAR[precision])
         parts = {"year": year, precision: within + 1}
@@ -196,12 +144,58 @@ def _fields(spelling: Spelling, ordinal: int, offset: int) -> dict[str, str]:
     return fields | {"zone_hours": f"{'+-'[offset < 0]}{hours:02}", "zone_minutes": f"{minutes:02}"}
 
 
-# --------------------------------------------------------------------------------------------------
-# The names of months and quarters, in any language.
+# Numbered weeks: the conventions differ in which years have a week 53
+
+
+WEEK_RULES = {
+    "iso": None,
+    "sunday": "Weeks are counted from Sunday, as in US health data: that fits which years have "
+    "a week 53 in the data.",
+    "52": "Every year is taken to have 52 weeks, since no unit has a week 53. If that week is just "
+    "missing, add a row for it.",
+}
+"""The ways to number weeks, the likeliest first, each with its note."""
+
+
+@functools.cache
+def _first_weeks(rule: str) -> np.ndarray:
+    """The first week of each year from 0 to 10,000, counted from 1970."""
+    years = np.arange(-1970, 8031)
+    if rule == "52":
+        return 52 * years
+    # A week belongs to the year of its middle day. 1970 began on a Thursday.
+    new_years = years.astype("datetime64[Y]").astype("datetime64[D]").astype(np.int64)
+    return -(-(new_years + (rule == "sunday")) // 7)
+
+
+def count_weeks(years: np.ndarray, weeks: np.ndarray, rule: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each numbered week counted from 1970, and whether its year has it."""
+    ordinals = _first_weeks(rule)[years] + weeks - 1
+    return ordinals, ordinals < _first_weeks(rule)[years + 1]
+
+
+def number_weeks(ordinals: np.ndarray | int, rule: str) -> tuple[np.ndarray, np.ndarray]:
+    """The year of each week counted from 1970, and its number in that year."""
+    years = np.searchsorted(_first_weeks(rule), ordinals, side="right") - 1
+    return years, ordinals - _first_weeks(rule)[years] + 1
+
+
+def find_week_rule(years: np.ndarray, weeks: np.ndarray) -> str:
+    """The rule that has most of these weeks, and under which most lie one step apart."""
+
+    def fit(rule: str) -> tuple[int, int]:
+        ordinals, valid = count_weeks(years, weeks, rule)
+        gaps = np.diff(np.unique(ordinals))
+        return int(valid.sum()), int(np.bincount(gaps[gaps <= 4], minlength=1).max())
+
+    return max(WEEK_RULES, key=fit)
+
+
+# The names of months and quarters in other languages
 
 
 _WORD = re.compile(r"[^\s\d.,:/'\u2019_()+-]{3,}\.?")
-_NO_MONTHS = {"utc", "gmt", "del", "roku", "года", "року"}
+_NOT_MONTHS = {"utc", "gmt", "del", "roku", "года", "року"}
 _SPREADSHEET_GERMAN = {"mrz": "marz", "maerz": "marz"}
 # These come first where several languages fit. The regions and scripts have names of their own.
 _LIKELIEST = ("de", "fr", "es", "pt", "it", "nl", "ru", "de_AT", "es_PE", "sr_Latn", "ar_SY", "fil")
@@ -231,21 +225,21 @@ def in_english(
     than `least` different words, apart from those to `skip`, come back as they are.
     """
     found = dict.fromkeys(word for text in texts for word in _WORD.findall(text))
-    words = [word for word in found if _folded(word) not in _NO_MONTHS and word not in skip]
+    words = [word for word in found if _folded(word) not in _NOT_MONTHS and word not in skip]
     if len(words) < least:
         return texts, MONTHS
     # Without its accent, the German "Mär" would pass for English.
     is_plain = own != MONTHS or "".join(words).isascii()
-    is_own = is_plain and len(_numbers(words, [own])) == len(words)
+    is_own = is_plain and len(_month_positions(words, [own])) == len(words)
     spelled, readings = {word.lower().rstrip(".") for word in words}, defaultdict(list)
     languages: list[Language] = [[own]] if is_own else [[MONTHS], *_languages()]
     for language in languages:
-        numbers = _numbers(words, language)
+        numbers = _month_positions(words, language)
         exact = spelled & {name.lower().rstrip(".") for form in language for name in form}
         readings[len(numbers), len(exact)].append((numbers, language))
-    (numbers, language), *rivals = readings[max(readings)]
-    is_settled = all(other == numbers for other, _ in rivals) and len(numbers) > len(words) * 2 / 3
-    if language == [MONTHS] or not is_settled:
+    (numbers, language), *tied = readings[max(readings)]
+    is_clear = all(other == numbers for other, _ in tied) and len(numbers) > len(words) * 2 / 3
+    if language == [MONTHS] or not is_clear:
         return texts, MONTHS
     english = {word: MONTHS[at] for word, at in numbers.items()}
     translated = [_WORD.sub(lambda word: english.get(word[0], word[0]), text) for text in texts]
@@ -259,7 +253,7 @@ def _folded(word: str) -> str:
     return _SPREADSHEET_GERMAN.get(plain, plain)
 
 
-def _numbers(words: Sequence[str], language: Language) -> dict[str, int]:
+def _month_positions(words: Sequence[str], language: Language) -> dict[str, int]:
     """The month, from 0, of each word that is a name, or the beginning of just one month's."""
     names = {_folded(name): at for form in language for at, name in enumerate(form)}
     numbers = {}

@@ -8,10 +8,6 @@ import pandas as pd
 
 from bgre_jax.panel.calendar.spelling import DAY, PER_YEAR, Spelling, number_weeks
 
-# --------------------------------------------------------------------------------------------------
-# A panel's calendar: which step each period is, and which period each step.
-
-
 LONGEST_CLOSURE = 10
 """More missing weekdays in a row than this are a gap in the data, not holidays."""
 
@@ -205,6 +201,9 @@ class Calendar:
         return replace(self, holidays=tuple(sorted(holidays)))
 
 
+# Arithmetic on days since 1970 and months since year 0
+
+
 def as_dates(days: np.ndarray | tuple[int, ...]) -> np.ndarray:
     """Days since 1970 as NumPy dates."""
     return np.asarray(days, np.int64).astype("datetime64[D]")
@@ -256,8 +255,7 @@ def period_ends(
     return np.where(by_weeks, days[row] + 7 * weeks, moved)
 
 
-# --------------------------------------------------------------------------------------------------
-# The parts of a period that a formula may name, such as its month or its weekday.
+# Calendar terms: the parts of a period that a formula may name, such as its month
 
 
 _TERMS = ("year", "half", "quarter", "month", "week", "day", "weekday", "dayofyear", "hour")
@@ -290,9 +288,9 @@ def term_values(name: str, spelling: Spelling, ordinals: np.ndarray) -> np.ndarr
         seconds = spelling.local(distinct)
     else:
         seconds = day_in_month(distinct * 12 // PER_YEAR[precision], 1) * DAY
-    moments = pd.DatetimeIndex(seconds.astype("datetime64[s]"))
+    stamps = pd.DatetimeIndex(seconds.astype("datetime64[s]"))
     if term in ("half", "week"):
-        values = (moments.month + 5) // 6 if term == "half" else moments.isocalendar().week
+        values = (stamps.month + 5) // 6 if term == "half" else stamps.isocalendar().week
     else:
-        values = getattr(moments, _IN_PANDAS.get(term, term))
+        values = getattr(stamps, _IN_PANDAS.get(term, term))
     return np.asarray(values, np.float64)[at]

@@ -27,11 +27,7 @@ from bgre_jax.panel.table import (
     read_number,
     without_flag,
 )
-from bgre_jax.panel.units import combine, read_units, telling_columns
-
-# --------------------------------------------------------------------------------------------------
-# Finding the table in a page of cells: its header, and the titles and footnotes around it.
-
+from bgre_jax.panel.units import combine, distinguishing_columns, read_units
 
 HEAD_ROWS = 200
 """How far down a header is looked for, and how far up a footnote."""
@@ -39,17 +35,11 @@ HEAD_ROWS = 200
 _REMARK = re.compile(
     r"(?i)#|\*|\u00a9|```|(sources?|notes?|footnotes?|quelle|fuente)\s*:|data from |last updated"
 )
-TOTAL = re.compile(r"(?i)(grand |sub)?totals?:?|sum:?")
+_TOTAL = re.compile(r"(?i)(grand |sub)?totals?:?|sum:?")
 _CODES = re.compile(r"(?i).*:|codes?|units?|units? of measure(ment)?|\(.*\)|\[.*\]")
 _YEAR = re.compile(r"(?<!\d)(19|20)\d\d(?!\d)")
 _DATED = (r"\d{4}|\d\D+\d", r"\d")
 _RULE = re.compile(r"[-=_+|: ]*[-=_]{3}[-=_+|: ]*")
-
-
-def packed_keys(heading: str) -> list[str]:
-    r"""The names in a heading such as Eurostat's ``measure,geo\time``; none for any other."""
-    names, slash, across = heading.partition("\\")
-    return names.split(",") if slash and re.fullmatch(r"\w+", across) else []
 
 
 class Header(NamedTuple):
@@ -88,6 +78,12 @@ def find_header(page: Sequence[Sequence[Any]], request: Request) -> Header:
         if names := joined_headings(upper, lower, request):
             return Header(names, rows[:top], end, score(names))
     return Header(rows[at], rows[:at], at + 1, score(rows[at]))
+
+
+def packed_keys(heading: str) -> list[str]:
+    r"""The names in a heading such as Eurostat's ``measure,geo\time``; none for any other."""
+    names, slash, across = heading.partition("\\")
+    return names.split(",") if slash and re.fullmatch(r"\w+", across) else []
 
 
 def named_width(row: Sequence[str]) -> int:
@@ -142,7 +138,7 @@ def _periods_by_column(years: list[str], parts: list[str]) -> dict[int, str]:
     return joined if are_parts and len(set(joined.values())) == len(joined) else {}
 
 
-def are_periods(cells: Sequence[str]) -> bool:
+def _are_periods(cells: Sequence[str]) -> bool:
     """Whether most of these cells are periods."""
     return 2 * sum(bool(heading_period(c)) for c in in_english(cells, least=3)[0]) > len(cells)
 
@@ -207,7 +203,7 @@ def _is_not_data(
         return False
     row = dict(zip(frame.columns, texts, strict=True))
     periods = [row[name] for name in request.time if name in row]
-    if periods and TOTAL.fullmatch(cells[0]):
+    if periods and _TOTAL.fullmatch(cells[0]):
         # A spreadsheet may have summed the years too.
         first = label_text(frame.iat[0, texts.index(periods[0])])
         is_sum = _YEAR.fullmatch(first) and periods[0].isdecimal() and int(periods[0]) > 3000
@@ -220,20 +216,20 @@ def _is_not_data(
     return is_remark(cells) or (bool(above) and is_footnote(cells))
 
 
-def drop_codes(table: Table, request: Request) -> None:
+def _drop_code_rows(table: Table, request: Request) -> None:
     """Drop the rows of codes, units of measure or column numbers that precede the data."""
     frame = table.frame
     rows = (list(map(label_text, row)) for row in frame.iloc[:-1][:15].to_numpy(object))
-    n_rows = len(list(itertools.takewhile(lambda row: _are_codes(row, frame, request), rows)))
+    n_rows = len(list(itertools.takewhile(lambda row: _is_code_row(row, frame, request), rows)))
     table.drop(range(n_rows), "of codes or units below the header")
 
 
-def _are_codes(row: list[str], frame: pd.DataFrame, request: Request) -> bool:
+def _is_code_row(row: list[str], frame: pd.DataFrame, request: Request) -> bool:
     place = {name: at for at, name in enumerate(frame.columns)}
     time, unit = place.get(request.time[0]), place.get(request.unit[0])
     last, half = list(map(label_text, frame.iloc[-1])), len(row) // 2
     if time is None:
-        has_words = are_words(row[half:]) and not are_words(last[half:])
+        has_words = _are_words(row[half:]) and not _are_words(last[half:])
         return unit is not None and bool(has_words or _CODES.fullmatch(row[unit]))
     if not any(re.search(form, last[time]) and not re.search(form, row[time]) for form in _DATED):
         return False
@@ -243,14 +239,14 @@ def _are_codes(row: list[str], frame: pd.DataFrame, request: Request) -> bool:
     return not row[unit] or frame.iloc[:, unit].map(label_text).eq(row[unit]).sum() == 1
 
 
-def are_words(cells: Sequence[str]) -> bool:
+def _are_words(cells: Sequence[str]) -> bool:
     """Whether some cells are words, and none is a number."""
     known = [cell for cell in cells if without_flag(cell).lower() not in MISSING]
     numbers = [c for c in known if re.match(r"\W*\d", c) or read_number(c, ".") is not None]
     return bool(known) and not numbers
 
 
-def fill_down(table: Table, name: str) -> None:
+def _fill_down(table: Table, name: str) -> None:
     """Repeat a year or a unit that is written only once, above blanks or above its quarters."""
     column = table.column(name)
     top = list(map(label_text, column.iloc[:HEAD_ROWS])) or [""]
@@ -267,8 +263,7 @@ def fill_down(table: Table, name: str) -> None:
     table.frame = table.frame.assign(**{name: filled})
 
 
-# --------------------------------------------------------------------------------------------------
-# Making a wide table long: periods across, with or without stubs, or units across.
+# Reshaping from wide to long
 
 
 _INDICATOR = re.compile(r"(?i)indicator|series|variable|measure|metric|item|subject|element")
@@ -281,12 +276,12 @@ ColumnPositions = dict[str, dict[str, int]]
 def make_long(table: Table, request: Request) -> None:
     """Reshape the table if one kind of key is in its header. Otherwise leave it to be refused."""
     _name_corner(table, request)
-    drop_codes(table, request)
+    _drop_code_rows(table, request)
     has_unit, has_time = ({*names} <= {*table.frame} for names in (request.unit, request.time))
     value = request.options.value or request.outcome or "value"
     present, is_side = [n for n in request.time if n in table], has_unit and len(request.unit) == 1
     for name in [*present, *request.unit] if present and is_side else present:
-        fill_down(table, name)
+        _fill_down(table, name)
     if has_unit == has_time:
         return
     if has_unit and len(request.time) == 1:
@@ -315,14 +310,14 @@ def _name_corner(table: Table, request: Request) -> None:
         years, parts = (["", *map(label_text, frame.iloc[:, at])] for at in (0, 1))
         periods = joined_headings(years, parts, request)[1:]
         # Named numbers in the second column may be the ids of a long table.
-        if periods and not (names[1] and parts[1].isdigit()) and are_periods(periods[:20]):
+        if periods and not (names[1] and parts[1].isdigit()) and _are_periods(periods[:20]):
             table.frame = frame.iloc[:, 2:].assign(**{request.time[0]: periods})
             return
     if names[0] or request.time[0] in names or side[:3] in (["0", "1", "2"], ["1", "2", "3"]):
         return  # Those are row numbers.
     if len(period_columns(names, request)) > 1:
         table.frame = frame.set_axis([request.unit[0], *names[1:]], axis=1)
-    elif are_periods(side):
+    elif _are_periods(side):
         table.frame = frame.set_axis([request.time[0], *names[1:]], axis=1)
 
 
@@ -381,7 +376,7 @@ def _stack_periods(
     table: Table, request: Request, found: dict[int, tuple[str, str]], value: str
 ) -> None:
     ids = table.column(request.unit[0])
-    if len(ids) > 2 and TOTAL.fullmatch(label_text(ids.iloc[-1])):
+    if len(ids) > 2 and _TOTAL.fullmatch(label_text(ids.iloc[-1])):
         table.drop([len(ids) - 1], "of totals")
     for at in range(min(found), max(found)):
         if not table.frame.columns[at] and any(map(label_text, table.frame.iloc[:, at].unique())):
@@ -401,7 +396,7 @@ def _stack_periods(
     carried = [name for name in names if name in (*request.unit, *request.wanted, indicator)]
     others = [name for name in names if name and name not in carried]
     _stack(table, request.time[0], [name for name in carried if name not in cells], cells)
-    _leave_out(table, request, list(cells), others)
+    _drop_empty(table, request, list(cells), others)
     if indicator:
         _spread_indicators(table, request, indicator, value)
 
@@ -413,13 +408,13 @@ def _stack_units(table: Table, request: Request, value: str) -> None:
     # A long table whose unit column was misspelled repeats its periods.
     if periods.duplicated().mean() > 0.25 and not request.options.repeated:
         return
-    tops = {name: list(map(label_text, table.column(name).unique()[:50])) for name in units}
-    text = [name for name in units if TOTAL.fullmatch(name) or are_words(tops[name])]
+    samples = {name: list(map(label_text, table.column(name).unique()[:50])) for name in units}
+    text = [name for name in units if _TOTAL.fullmatch(name) or _are_words(samples[name])]
     cells = {name: at for name, at in units.items() if name not in text}
     if len(cells) > 1:
         carried = [name for name in dict.fromkeys(asked) if name in table]
         _stack(table, request.unit[0], carried, {value: cells})
-        _leave_out(table, request, [value], text)
+        _drop_empty(table, request, [value], text)
 
 
 def _stack(table: Table, key: str, carried: list[str], cells: ColumnPositions) -> None:
@@ -445,7 +440,7 @@ def _stack(table: Table, key: str, carried: list[str], cells: ColumnPositions) -
     table.frame = pd.DataFrame(long).set_axis(frame.index[rows])
 
 
-def _leave_out(table: Table, request: Request, values: list[str], others: list[str]) -> None:
+def _drop_empty(table: Table, request: Request, values: list[str], others: list[str]) -> None:
     """Drop the rows without `values`. Note units and periods that go, and the `others` columns."""
     filled = np.zeros(len(table.frame), bool)
     for name in values:
@@ -495,7 +490,7 @@ def _refuse_hidden_key(
     if not rows.any() or len(set(zip(same, *values, strict=True))) == len(set(same)):
         return
     others = np.delete(np.arange(frame.shape[1]), periods)
-    if names := telling_columns(frame.iloc[:, others], same):
+    if names := distinguishing_columns(frame.iloc[:, others], same):
         raise InputError(
             f"Units occur in several rows of {table.name}, which column {names} tells "
             "apart. Add it to unit=, or if it names variables, give one of them as value=."

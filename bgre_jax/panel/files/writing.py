@@ -43,9 +43,9 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     suffix = Path(path).suffix.lower()
     with atomic_write(path) as draft:
         if suffix == ".parquet":
-            draft.write(_flat(frame).to_parquet(index=False))
+            draft.write(_index_as_columns(frame).to_parquet(index=False))
         elif suffix == ".xlsx":
-            draft.write(_workbook(_flat(frame)))
+            draft.write(_workbook(_index_as_columns(frame)))
         else:
             _to_csv(frame, draft, "\t" if suffix == ".tsv" else ",")
 
@@ -56,28 +56,28 @@ def csv_text(frame: pd.DataFrame) -> str:
 
 
 def _to_csv(frame: pd.DataFrame, file: BinaryIO | None, separator: str) -> Any:
-    frame = _flat(frame)
+    frame = _index_as_columns(frame)
     texts = (cell for _, c in frame.items() if c.dtype.kind == "O" for cell in c.unique())
     # A label with a carriage return is quoted only if lines end in one too.
     end = "\r\n" if any(isinstance(cell, str) and "\r" in cell for cell in texts) else "\n"
-    return _defused(frame).to_csv(file, index=False, sep=separator, lineterminator=end)
+    return _escape_formulas(frame).to_csv(file, index=False, sep=separator, lineterminator=end)
 
 
-def _flat(frame: pd.DataFrame) -> pd.DataFrame:
+def _index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
     named = any(name is not None for name in frame.index.names)
     return (frame.reset_index(allow_duplicates=True) if named else frame).rename(columns=str)
 
 
-def _defused(frame: pd.DataFrame) -> pd.DataFrame:
+def _escape_formulas(frame: pd.DataFrame) -> pd.DataFrame:
     """Put an apostrophe, the spreadsheets' mark of text, before text that looks like a formula."""
 
-    def defuse(cell: object) -> object:
+    def escape(cell: object) -> object:
         return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
-    frame = frame.rename(columns=defuse)
+    frame = frame.rename(columns=escape)
     for at, (_, column) in enumerate(frame.items()):
-        if column.dtype.kind == "O" and any(defuse(cell) is not cell for cell in column.unique()):
-            frame.isetitem(at, column.astype(object).map(defuse))
+        if column.dtype.kind == "O" and any(escape(cell) is not cell for cell in column.unique()):
+            frame.isetitem(at, column.astype(object).map(escape))
     return frame
 
 

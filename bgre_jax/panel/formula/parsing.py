@@ -16,130 +16,21 @@ from bgre_jax.panel import messages
 from bgre_jax.panel.messages import printable, quoted
 from bgre_jax.panel.table import label_text
 
-# --------------------------------------------------------------------------------------------------
-# The functions and operators of formulas, on arrays in which NaN is an unknown value.
+_QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
+_WORD = re.compile(rf"{_QUOTED}|(?<![\w.])[^\W\d][\w.\u0300-\u036f]*")
 
 
-TransformState = dict[str, Any]
-"""What a transform has learned from the fitted data, in types that JSON holds."""
-
-OPERATORS: dict[type, Callable[..., np.ndarray]] = {
-    ast.USub: np.negative,
-    ast.UAdd: np.positive,
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.FloorDiv: np.floor_divide,
-    ast.Mod: np.mod,
-    ast.Pow: np.power,
-    ast.BitAnd: np.logical_and,
-    ast.BitOr: np.logical_or,
-    ast.Eq: np.equal,
-    ast.NotEq: np.not_equal,
-    ast.Lt: np.less,
-    ast.LtE: np.less_equal,
-    ast.Gt: np.greater,
-    ast.GtE: np.greater_equal,
-}
-
-
-def _of_one_argument(function: np.ufunc) -> Callable[..., np.ndarray]:
-    """Hide a ufunc's other arguments, such as ``out``, from formulas."""
-    return lambda x: function(x)
-
-
-_FROM_NUMPY = (
-    *("log", "log1p", "log2", "log10", "exp", "expm1", "exp2", "sqrt", "abs", "sign"),
-    *("sin", "cos", "tanh", "asinh", "arcsinh"),
-)
-ELEMENTWISE: dict[str, Any] = {
-    **{name: _of_one_argument(getattr(np, name)) for name in _FROM_NUMPY},
-    "exp10": lambda x: np.power(10.0, x),
-    "clip": lambda x, lower=-np.inf, upper=np.inf: np.clip(x, float(lower), float(upper)),
-}
-
-Learned = Callable[[np.ndarray, TransformState], np.ndarray]
-
-
-def _center(x: np.ndarray) -> Learned:
-    mean = float(x.mean()) if len(x) else 0.0
-    return lambda values, state: values - state.setdefault("mean", mean)
-
-
-def _scale(x: np.ndarray, ddof: int = 1) -> Learned:
-    spread = float(x.std(ddof=ddof)) if len(x) > ddof else 0.0
-    return lambda values, state: _center(x)(values, state) / state.setdefault("sd", spread or 1.0)
-
-
-def _poly(x: np.ndarray, degree: int = 1, raw: bool = False) -> Learned:
-    messages.Limit(20, "powers in poly()", "Use a spline, bs().").check_count("degree", degree, 1)
-
-    def apply(values: np.ndarray, state: TransformState) -> np.ndarray:
-        if raw:
-            return values[:, None] ** np.arange(1, degree + 1)
-        powers = np.vander(_scale(x)(values, state), degree + 1, increasing=True)
-        if "basis" not in state:
-            if len(np.unique(x)) <= degree:
-                raise ValueError("the degree must be below the number of distinct values")
-            fitted = np.vander(_scale(x)(x, state), degree + 1, increasing=True)
-            triangle = np.linalg.qr(fitted, "r")
-            state["basis"] = (np.linalg.inv(triangle) * np.sign(np.diag(triangle))).tolist()
-        return powers @ np.array(state["basis"])[:, 1:]
-
-    return apply
-
-
-def _spline(name: str, x: np.ndarray, **options: Any) -> Learned:
-    from formulaic.transforms import TRANSFORMS
-
-    messages.Limit(100, "columns in a spline", "Lower df.").check_count("df", options["df"], 1)
-
-    def apply(values: np.ndarray, state: TransformState) -> np.ndarray:
-        if not state:
-            TRANSFORMS[name](x, _state=state, **options)
-            state.update({key: np.asarray(value).tolist() for key, value in state.items()})
-        given = {key: np.array(v) if key == "constraints" else v for key, v in state.items()}
-        columns = TRANSFORMS[name](np.append(values, given["knots"][0]), _state=given, **options)
-        return np.column_stack(list(columns.values()))[:-1]
-
-    return apply
-
-
-def _bs(x: np.ndarray, df: int = 4, degree: int = 3) -> Learned:
-    messages.Limit(20, "powers in bs()", "Lower the degree.").check_count("degree", degree, 0)
-    return _spline("bs", x, df=df, degree=degree, extrapolation="extend")
-
-
-LEARNED: dict[str, Any] = {
-    "center": _center,
-    "scale": _scale,
-    "standardize": lambda x, ddof=0: _scale(x, ddof),
-    "poly": _poly,
-    "bs": _bs,
-    "cr": lambda x, df=4: _spline("cr", x, df=df, constraints="center"),
-}
-"""Given the fitted values, each gives a function of any values and of a state that it fills."""
-
-FUNCTIONS: dict[str, Any] = {
-    # Of these four only the signatures are used: the evaluator applies them itself.
-    "lag": lambda x, k=1: x,
-    "diff": lambda x, k=1: x,
-    "C": lambda x, base=None: x,
-    "I": lambda x: x,
-    **ELEMENTWISE,
-    **LEARNED,
-}
-"""All that a formula may call."""
-
-
-# --------------------------------------------------------------------------------------------------
-# The expressions that a formula may hold: the allow-list, applied to a syntax tree.
-
-
-_WORD = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"|(?<![\w.])[^\W\d][\w.\u0300-\u036f]*")
+_TOKEN = re.compile(rf"{_QUOTED}|[^\W\d][\w.\u0300-\u036f]*|\d+|%in%|\*\*|\S")
 _SIGN = re.compile(r"('[^']*'|\"[^\"]*\")|\^|\s+")
 _CONSTANTS = ("True", "False", "None")
+_OPERATORS = {"+", "-", "*", ":", "/", "**", "^", "%in%", "(", ")"}
+_EXAMPLE = "Write it like 'log(y) ~ lag(x) + C(sector)', with `backticks` round unusual names."
+
+_NO_EFFECT = {
+    "**": "A power of {0}, or its product with itself, adds no term: between terms, ^ and * make "
+    "interactions. For its square, write I({0}^2).",
+    "-": "'- {0}' removes a term that the formula does not have. For a difference, write I(a - b).",
+}
 
 
 class ColumnUse(NamedTuple):
@@ -159,11 +50,187 @@ class Expression:
     uses: tuple[ColumnUse, ...]
 
 
+@dataclass(frozen=True)
+class Formula:
+    """An outcome and the terms that explain it. A term is a product of `factors`, by position.
+
+    `notes` point out what has no effect, and was likely meant as arithmetic.
+    """
+
+    text: str
+    outcome: Expression
+    factors: tuple[Expression, ...]
+    terms: tuple[tuple[int, ...], ...]
+    notes: tuple[str, ...] = ()
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that either side reads, the outcome's first."""
+        sides = (self.outcome, *self.factors)
+        return tuple(dict.fromkeys(use.column for side in sides for use in side.uses))
+
+
+def parse_formula(text: str) -> Formula:
+    """Parse a formula, refusing anything outside the list of allowed functions and operators."""
+    if not isinstance(text, str):
+        raise InputError(f"The formula must be text, not {type(text).__name__}. {_EXAMPLE}")
+    messages.FORMULA_LENGTH.check(len(text))
+    tokens = list(_TOKEN.finditer(text))
+    _check_brackets(text, tokens)
+    tildes = [token.start() for token in tokens if token[0] == "~"]
+    left, right = (text[: tildes[0]], text[tildes[0] + 1 :]) if tildes else (text, "1")
+    if len(tildes) > 1 or not left.strip() or not right.strip():
+        raise _malformed(text, "it needs one outcome, and terms after one '~' if it has any")
+    if re.fullmatch(r"[\w.]+(\s*\+\s*[\w.]*[^\W\d][\w.]*)+", left.strip()):
+        raise _malformed(text, "it needs one outcome (for a sum, write I(a + b))")
+    outcome = parse_expression(left)
+    if not outcome.uses:
+        raise _malformed(text, "its left side names no column")
+    skeleton, factors = _split_factors(text, right)
+    terms, no_effect = _expand(text, skeleton)
+    used = list(dict.fromkeys(factor for term in terms for factor in term))
+    renumbered = tuple(tuple(map(used.index, term)) for term in terms)
+    notes = [_NO_EFFECT[operator].format(printable(factors[at].name)) for operator, at in no_effect]
+    kept = tuple(factors[at] for at in used)
+    formula = Formula(text, outcome, kept, renumbered, tuple(dict.fromkeys(notes)))
+    _check_factors(formula)
+    return formula
+
+
+def _malformed(text: str, reason: str) -> InputError:
+    return InputError(f"Cannot read the formula {quoted(text)}: {reason}. {_EXAMPLE}")
+
+
+def _depths(tokens: list[re.Match[str]]) -> list[int]:
+    """How many brackets are open after each token."""
+    return list(accumulate((token[0] in "([{") - (token[0] in ")]}") for token in tokens))
+
+
+def _check_brackets(text: str, tokens: list[re.Match[str]]) -> None:
+    for token, depth in zip(tokens, depths := _depths(tokens), strict=True):
+        if depth < 0 or token[0] in ("`", "'", '"'):
+            raise _malformed(text, f"{token[0]} at character {token.start() + 1} has no partner")
+    messages.FORMULA_DEPTH.check(max(depths, default=0))
+    if any(depths[-1:]):
+        raise _malformed(text, "a bracket is not closed")
+
+
+def _split_factors(text: str, side: str) -> tuple[list[str], list[Expression]]:
+    """Put ``f0``, ``f1``, ... in place of each name or call, leaving the algebra of terms."""
+    tokens, skeleton, at = list(_TOKEN.finditer(side)), [], 0
+    depths = _depths(tokens)
+    factors: dict[str, Expression] = {}
+    while at < len(tokens):
+        word, last = tokens[at][0], at
+        if word in _OPERATORS or word.isdecimal():
+            skeleton.append(word)
+        elif word[0] in "`{_" or word[0].isalpha():
+            if word == "{" or (at + 1 < len(tokens) and tokens[at + 1][0] == "("):
+                last = depths.index(depths[at] - (word == "{"), at + 1)
+            source = side[tokens[at].start() : tokens[last].end()]
+            factor = parse_expression(f"I({source[1:-1]})" if word == "{" else source)
+            factors.setdefault(factor.name, factor)
+            skeleton.append(f"f{list(factors).index(factor.name)}")
+        else:
+            raise _malformed(text, f"{quoted(word)} has no meaning between terms")
+        at = last + 1
+    return skeleton, list(factors.values())
+
+
+def _expand(text: str, skeleton: list[str]) -> tuple[list[tuple[int, ...]], list[tuple[str, int]]]:
+    """The terms of the right side, and each operator that had no effect on a factor."""
+    algebra = " ".join(skeleton)
+    if re.fullmatch(r"(f\d+|1)( \+ (f\d+|1))*", algebra):  # A plain sum needs no library.
+        terms = [(int(word[1:]),) for word in dict.fromkeys(skeleton) if word[0] == "f"]
+        messages.COLUMNS.check(len(terms), exact=False)
+        return [*terms], []
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
+
+    no_effect: list[tuple[str, int]] = []
+    try:
+        expanded = _expand_tree(
+            DefaultFormulaParser().get_ast(algebra.replace("^", "**")), no_effect
+        )
+    except InputError:
+        raise
+    except (ValueError, TypeError, RecursionError, FormulaicError) as error:
+        raise _malformed(text, "its terms and operators do not fit together") from error
+    products = [[factor.expr for factor in term.factors] for term in expanded]
+    if ["1"] not in products:
+        raise _malformed(text, "the intercept comes from the model, so leave out '0 +' and '- 1'")
+    products.remove(["1"])
+    if any(word[0] != "f" for product in products for word in product):
+        raise _malformed(text, "a number is not a term (for arithmetic, write I(2 * x))")
+    messages.COLUMNS.check(len(products), exact=False)
+    return [tuple(int(word[1:]) for word in product) for product in products], no_effect
+
+
+def _expand_tree(node: Any, no_effect: list[tuple[str, int]]) -> Any:
+    """Expand formulaic's tree one operator at a time, since terms can multiply exponentially."""
+    pending = []
+    while len(getattr(node, "args", ())) == 2:  # A long sum is too deep for recursion.
+        pending.append(node)
+        node = node.args[0]
+    if hasattr(node, "args"):
+        terms = node.operator.to_terms(
+            *(_expand_tree(argument, no_effect) for argument in node.args)
+        )
+    else:
+        terms = node.to_terms()
+    for node in reversed(pending):
+        symbol, left, right = node.operator.symbol, terms, _expand_tree(node.args[1], no_effect)
+        if symbol == "**":
+            (power,) = (int(str(term)) for term in right)
+            if power not in range(1, 21):
+                raise ValueError("no such power")
+            for _ in range(power - 1):
+                _check_expansion(len(terms), len(terms) * len(left))
+                terms = type(left)(one * other for one in terms for other in left)
+        else:
+            _check_expansion(len(left), 0 if symbol in "+-" else len(left) * len(right))
+            terms = node.operator.to_terms(left, right)
+        if symbol == "-":
+            no_effect += [
+                ("-", at) for term in right if term not in left for at in _sole_factor(term)
+            ]
+        elif len(left) == 1 and (power > 1 if symbol == "**" else symbol in "*:" and left == right):
+            no_effect += [("**", at) for term in left for at in _sole_factor(term)]
+    return terms
+
+
+def _sole_factor(term: Any) -> list[int]:
+    """The position of a term's factor, if it has just one."""
+    return [int(str(term)[1:])] if re.fullmatch(r"f\d+", str(term)) else []
+
+
+def _check_expansion(n_terms: int, n_products: int) -> None:
+    """Stop an expansion that has outgrown the limit by more than later terms could take away."""
+    if n_terms > 2 * messages.COLUMNS.most or n_products > 50 * messages.COLUMNS.most:
+        messages.COLUMNS.check(messages.COLUMNS.most + 1, exact=False)
+
+
+def _check_factors(formula: Formula) -> None:
+    own = {use.column for use in formula.outcome.uses if use.lag == 0}
+    for factor in formula.factors:
+        current = {use.column for use in factor.uses if use.lag == 0}
+        if not factor.uses:
+            raise _malformed(formula.text, f"the term {printable(factor.name)} names no column")
+        if own and own <= current:
+            raise InputError(
+                f"The term {printable(factor.name)} holds the outcome of the same period, which "
+                "is unknown when it is forecast. Remove it: the model adds the outcome's own lags."
+            )
+
+
+# One expression, checked against the allow-list
+
+
 def parse_expression(source: str) -> Expression:
     """Parse a name, a call or arithmetic, and refuse what is not on the allow-list."""
     names: list[str] = []
 
-    def stand_in(word: re.Match[str]) -> str:
+    def placeholder(word: re.Match[str]) -> str:
         # Column names need not be Python's: `class`, `GDP (US$)` and gdp.pc are all names.
         if word[0][0] in "'\"" or word[0] in _CONSTANTS:
             return word[0].replace("\\", "\\\\")
@@ -171,7 +238,7 @@ def parse_expression(source: str) -> Expression:
         return f" _{len(names) - 1} "
 
     try:
-        named = _WORD.sub(stand_in, source)
+        named = _WORD.sub(placeholder, source)
         python = _SIGN.sub(lambda sign: "**" if sign[0] == "^" else sign[1] or " ", named)
         tree = ast.parse(python.strip(), mode="eval").body
         _restore_names(tree, names)
@@ -283,184 +350,117 @@ def _call_uses(call: ast.Call, role: str) -> Iterator[ColumnUse]:
         yield from _uses(argument, {"C": "label", "I": role}.get(name, "number"))
 
 
-# --------------------------------------------------------------------------------------------------
-# Parsing a formula into terms of checked expressions. Nothing in it is ever run as Python.
+# The allowed operators and functions, on arrays in which NaN is a missing value
 
 
-_QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
-_TOKEN = re.compile(rf"{_QUOTED}|[^\W\d][\w.\u0300-\u036f]*|\d+|%in%|\*\*|\S")
-_OPERATORS = {"+", "-", "*", ":", "/", "**", "^", "%in%", "(", ")"}
-_EXAMPLE = "Write it like 'log(y) ~ lag(x) + C(sector)', with `backticks` round unusual names."
+TransformState = dict[str, Any]
+"""What a transform has learned from the fitted data, in types that JSON holds."""
 
-_IDLE = {
-    "**": "A power of {0}, or its product with itself, adds no term: between terms, ^ and * make "
-    "interactions. For its square, write I({0}^2).",
-    "-": "'- {0}' removes a term that the formula does not have. For a difference, write I(a - b).",
+OPERATORS: dict[type, Callable[..., np.ndarray]] = {
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.power,
+    ast.BitAnd: np.logical_and,
+    ast.BitOr: np.logical_or,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
 }
 
 
-@dataclass(frozen=True)
-class Formula:
-    """An outcome and the terms that explain it. A term is a product of `factors`, by position.
-
-    `notes` point out what has no effect, and was likely meant as arithmetic.
-    """
-
-    text: str
-    outcome: Expression
-    factors: tuple[Expression, ...]
-    terms: tuple[tuple[int, ...], ...]
-    notes: tuple[str, ...] = ()
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        """The columns that either side reads, the outcome's first."""
-        sides = (self.outcome, *self.factors)
-        return tuple(dict.fromkeys(use.column for side in sides for use in side.uses))
+def _of_one_argument(function: np.ufunc) -> Callable[..., np.ndarray]:
+    """Hide a ufunc's other arguments, such as ``out``, from formulas."""
+    return lambda x: function(x)
 
 
-def parse_formula(text: str) -> Formula:
-    """Parse a formula, refusing anything outside the list of allowed functions and operators."""
-    if not isinstance(text, str):
-        raise InputError(f"The formula must be text, not {type(text).__name__}. {_EXAMPLE}")
-    messages.FORMULA_LENGTH.check(len(text))
-    tokens = list(_TOKEN.finditer(text))
-    _check_brackets(text, tokens)
-    tildes = [token.start() for token in tokens if token[0] == "~"]
-    left, right = (text[: tildes[0]], text[tildes[0] + 1 :]) if tildes else (text, "1")
-    if len(tildes) > 1 or not left.strip() or not right.strip():
-        raise _malformed(text, "it needs one outcome, and terms after one '~' if it has any")
-    if re.fullmatch(r"[\w.]+(\s*\+\s*[\w.]*[^\W\d][\w.]*)+", left.strip()):
-        raise _malformed(text, "it needs one outcome (for a sum, write I(a + b))")
-    outcome = parse_expression(left)
-    if not outcome.uses:
-        raise _malformed(text, "its left side names no column")
-    skeleton, factors = _split_factors(text, right)
-    terms, idle = _expand(text, skeleton)
-    used = list(dict.fromkeys(factor for term in terms for factor in term))
-    renumbered = tuple(tuple(map(used.index, term)) for term in terms)
-    notes = [_IDLE[operator].format(printable(factors[at].name)) for operator, at in idle]
-    kept = tuple(factors[at] for at in used)
-    formula = Formula(text, outcome, kept, renumbered, tuple(dict.fromkeys(notes)))
-    _refuse_outcome_on_the_right(formula)
-    return formula
+_FROM_NUMPY = (
+    *("log", "log1p", "log2", "log10", "exp", "expm1", "exp2", "sqrt", "abs", "sign"),
+    *("sin", "cos", "tanh", "asinh", "arcsinh"),
+)
+ELEMENTWISE: dict[str, Any] = {
+    **{name: _of_one_argument(getattr(np, name)) for name in _FROM_NUMPY},
+    "exp10": lambda x: np.power(10.0, x),
+    "clip": lambda x, lower=-np.inf, upper=np.inf: np.clip(x, float(lower), float(upper)),
+}
+
+Transform = Callable[[np.ndarray, TransformState], np.ndarray]
 
 
-def _malformed(text: str, reason: str) -> InputError:
-    return InputError(f"Cannot read the formula {quoted(text)}: {reason}. {_EXAMPLE}")
+def _center(x: np.ndarray) -> Transform:
+    mean = float(x.mean()) if len(x) else 0.0
+    return lambda values, state: values - state.setdefault("mean", mean)
 
 
-def _depths(tokens: list[re.Match[str]]) -> list[int]:
-    """How many brackets are open after each token."""
-    return list(accumulate((token[0] in "([{") - (token[0] in ")]}") for token in tokens))
+def _scale(x: np.ndarray, ddof: int = 1) -> Transform:
+    spread = float(x.std(ddof=ddof)) if len(x) > ddof else 0.0
+    return lambda values, state: _center(x)(values, state) / state.setdefault("sd", spread or 1.0)
 
 
-def _check_brackets(text: str, tokens: list[re.Match[str]]) -> None:
-    for token, depth in zip(tokens, depths := _depths(tokens), strict=True):
-        if depth < 0 or token[0] in ("`", "'", '"'):
-            raise _malformed(text, f"{token[0]} at character {token.start() + 1} has no partner")
-    messages.FORMULA_DEPTH.check(max(depths, default=0))
-    if any(depths[-1:]):
-        raise _malformed(text, "a bracket is not closed")
+def _poly(x: np.ndarray, degree: int = 1, raw: bool = False) -> Transform:
+    messages.Limit(20, "powers in poly()", "Use a spline, bs().").check_count("degree", degree, 1)
+
+    def apply(values: np.ndarray, state: TransformState) -> np.ndarray:
+        if raw:
+            return values[:, None] ** np.arange(1, degree + 1)
+        powers = np.vander(_scale(x)(values, state), degree + 1, increasing=True)
+        if "basis" not in state:
+            if len(np.unique(x)) <= degree:
+                raise ValueError("the degree must be below the number of distinct values")
+            fitted = np.vander(_scale(x)(x, state), degree + 1, increasing=True)
+            triangle = np.linalg.qr(fitted, "r")
+            state["basis"] = (np.linalg.inv(triangle) * np.sign(np.diag(triangle))).tolist()
+        return powers @ np.array(state["basis"])[:, 1:]
+
+    return apply
 
 
-def _split_factors(text: str, side: str) -> tuple[list[str], list[Expression]]:
-    """Put ``f0``, ``f1``, ... in place of each name or call, leaving the algebra of terms."""
-    tokens, skeleton, at = list(_TOKEN.finditer(side)), [], 0
-    depths = _depths(tokens)
-    factors: dict[str, Expression] = {}
-    while at < len(tokens):
-        word, last = tokens[at][0], at
-        if word in _OPERATORS or word.isdecimal():
-            skeleton.append(word)
-        elif word[0] in "`{_" or word[0].isalpha():
-            if word == "{" or (at + 1 < len(tokens) and tokens[at + 1][0] == "("):
-                last = depths.index(depths[at] - (word == "{"), at + 1)
-            source = side[tokens[at].start() : tokens[last].end()]
-            factor = parse_expression(f"I({source[1:-1]})" if word == "{" else source)
-            factors.setdefault(factor.name, factor)
-            skeleton.append(f"f{list(factors).index(factor.name)}")
-        else:
-            raise _malformed(text, f"{quoted(word)} has no meaning between terms")
-        at = last + 1
-    return skeleton, list(factors.values())
+def _spline(name: str, x: np.ndarray, **options: Any) -> Transform:
+    from formulaic.transforms import TRANSFORMS
+
+    messages.Limit(100, "columns in a spline", "Lower df.").check_count("df", options["df"], 1)
+
+    def apply(values: np.ndarray, state: TransformState) -> np.ndarray:
+        if not state:
+            TRANSFORMS[name](x, _state=state, **options)
+            state.update({key: np.asarray(value).tolist() for key, value in state.items()})
+        given = {key: np.array(v) if key == "constraints" else v for key, v in state.items()}
+        columns = TRANSFORMS[name](np.append(values, given["knots"][0]), _state=given, **options)
+        return np.column_stack(list(columns.values()))[:-1]
+
+    return apply
 
 
-def _expand(text: str, skeleton: list[str]) -> tuple[list[tuple[int, ...]], list[tuple[str, int]]]:
-    """The terms of the right side, and each operator that had no effect on a factor."""
-    algebra = " ".join(skeleton)
-    if re.fullmatch(r"(f\d+|1)( \+ (f\d+|1))*", algebra):  # A plain sum needs no library.
-        terms = [(int(word[1:]),) for word in dict.fromkeys(skeleton) if word[0] == "f"]
-        messages.COLUMNS.check(len(terms), exact=False)
-        return [*terms], []
-    from formulaic.errors import FormulaicError
-    from formulaic.parser import DefaultFormulaParser
-
-    idle: list[tuple[str, int]] = []
-    try:
-        expanded = _terms(DefaultFormulaParser().get_ast(algebra.replace("^", "**")), idle)
-    except InputError:
-        raise
-    except (ValueError, TypeError, RecursionError, FormulaicError) as error:
-        raise _malformed(text, "its terms and operators do not fit together") from error
-    products = [[factor.expr for factor in term.factors] for term in expanded]
-    if ["1"] not in products:
-        raise _malformed(text, "the intercept comes from the model, so leave out '0 +' and '- 1'")
-    products.remove(["1"])
-    if any(word[0] != "f" for product in products for word in product):
-        raise _malformed(text, "a number is not a term (for arithmetic, write I(2 * x))")
-    messages.COLUMNS.check(len(products), exact=False)
-    return [tuple(int(word[1:]) for word in product) for product in products], idle
+def _bs(x: np.ndarray, df: int = 4, degree: int = 3) -> Transform:
+    messages.Limit(20, "powers in bs()", "Lower the degree.").check_count("degree", degree, 0)
+    return _spline("bs", x, df=df, degree=degree, extrapolation="extend")
 
 
-def _terms(node: Any, idle: list[tuple[str, int]]) -> Any:
-    """Expand formulaic's tree one operator at a time, since terms can multiply exponentially."""
-    pending = []
-    while len(getattr(node, "args", ())) == 2:  # A long sum is too deep for recursion.
-        pending.append(node)
-        node = node.args[0]
-    if hasattr(node, "args"):
-        terms = node.operator.to_terms(*(_terms(argument, idle) for argument in node.args))
-    else:
-        terms = node.to_terms()
-    for node in reversed(pending):
-        symbol, left, right = node.operator.symbol, terms, _terms(node.args[1], idle)
-        if symbol == "**":
-            (power,) = (int(str(term)) for term in right)
-            if power not in range(1, 21):
-                raise ValueError("no such power")
-            for _ in range(power - 1):
-                _check_work(len(terms), len(terms) * len(left))
-                terms = type(left)(one * other for one in terms for other in left)
-        else:
-            _check_work(len(left), 0 if symbol in "+-" else len(left) * len(right))
-            terms = node.operator.to_terms(left, right)
-        if symbol == "-":
-            idle += [("-", at) for term in right if term not in left for at in _alone(term)]
-        elif len(left) == 1 and (power > 1 if symbol == "**" else symbol in "*:" and left == right):
-            idle += [("**", at) for term in left for at in _alone(term)]
-    return terms
+STATEFUL: dict[str, Any] = {
+    "center": _center,
+    "scale": _scale,
+    "standardize": lambda x, ddof=0: _scale(x, ddof),
+    "poly": _poly,
+    "bs": _bs,
+    "cr": lambda x, df=4: _spline("cr", x, df=df, constraints="center"),
+}
+"""Given the fitted values, each gives a function of any values and of a state that it fills."""
 
-
-def _alone(term: Any) -> list[int]:
-    """The position of a term's factor, if it has just one."""
-    return [int(str(term)[1:])] if re.fullmatch(r"f\d+", str(term)) else []
-
-
-def _check_work(n_terms: int, n_products: int) -> None:
-    """Stop an expansion that has outgrown the limit by more than later terms could take away."""
-    if n_terms > 2 * messages.COLUMNS.most or n_products > 50 * messages.COLUMNS.most:
-        messages.COLUMNS.check(messages.COLUMNS.most + 1, exact=False)
-
-
-def _refuse_outcome_on_the_right(formula: Formula) -> None:
-    own = {use.column for use in formula.outcome.uses if use.lag == 0}
-    for factor in formula.factors:
-        current = {use.column for use in factor.uses if use.lag == 0}
-        if not factor.uses:
-            raise _malformed(formula.text, f"the term {printable(factor.name)} names no column")
-        if own and own <= current:
-            raise InputError(
-                f"The term {printable(factor.name)} holds the outcome of the same period, which "
-                "is unknown when it is forecast. Remove it: the model adds the outcome's own lags."
-            )
+FUNCTIONS: dict[str, Any] = {
+    # Of these four only the signatures are used: the evaluator applies them itself.
+    "lag": lambda x, k=1: x,
+    "diff": lambda x, k=1: x,
+    "C": lambda x, base=None: x,
+    "I": lambda x: x,
+    **ELEMENTWISE,
+    **STATEFUL,
+}
+"""All that a formula may call."""

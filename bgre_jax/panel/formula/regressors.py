@@ -22,8 +22,8 @@ from bgre_jax.panel.records import Records, as_floats
 from bgre_jax.panel.table import by_code, label_text
 from bgre_jax.panel.units import natural_order
 
-# --------------------------------------------------------------------------------------------------
-# Computing a formula's expressions for every unit at chosen steps.
+UNSEEN = -1.0
+"""The code of a category that the fitted data did not have."""
 
 
 class Evaluated(NamedTuple):
@@ -48,7 +48,7 @@ class Evaluator:
     """
 
     records: Records
-    state: dict[str, parsing.TransformState]
+    state: dict[str, TransformState]
     learning_steps: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
 
     def __call__(self, node: ast.expr, steps: np.ndarray) -> Evaluated:
@@ -65,7 +65,7 @@ class Evaluator:
             case ast.UnaryOp(op, operand):
                 return self._apply(node, parsing.OPERATORS[type(op)], [operand], steps)
             case ast.Compare(left=left, ops=[op], comparators=[ast.Constant(value=str() as text)]):
-                grid, names, _ = as_labels(self(left, steps), left)
+                grid, names, _ = _as_labels(self(left, steps), left)
                 assert names is not None
                 same = grid == (names.get_indexer([label_text(text)])[0])
                 return Evaluated(np.where(np.isnan(grid), np.nan, same == isinstance(op, ast.Eq)))
@@ -78,7 +78,7 @@ class Evaluator:
             raise
         except (TypeError, ValueError, LookupError, OverflowError) as error:
             raise InputError(
-                f"Cannot compute {printable(show(node))}: {printable(error)}. Check its arguments."
+                f"Cannot compute {_name(node)}: {printable(error)}. Check its arguments."
             ) from error
 
     def numbers(self, node: ast.expr, steps: np.ndarray) -> np.ndarray:
@@ -86,12 +86,12 @@ class Evaluator:
         grid, levels, _ = self(node, steps)
         if levels is not None or grid.ndim > 2:
             raise InputError(
-                f"{printable(show(node))} is not one column of numbers, as the formula needs it to "
+                f"{_name(node)} is not one column of numbers, as the formula needs it to "
                 "be. Use it as a term of its own."
             )
         return grid
 
-    def _twice(self, node: ast.expr, first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:
+    def _at_both(self, node: ast.expr, first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:
         """Evaluate at two sets of steps in one go, or nested calls would take exponential time."""
         steps, at = np.unique(np.concatenate([first, second]), return_inverse=True)
         grid = self.numbers(node, steps)
@@ -102,18 +102,18 @@ class Evaluator:
         if name in ("lag", "I"):
             return self(argument, steps - options.get("k", 0))
         if name == "diff":
-            return Evaluated(np.subtract(*self._twice(argument, steps, steps - options["k"])))
+            return Evaluated(np.subtract(*self._at_both(argument, steps, steps - options["k"])))
         if name == "C":
-            return as_labels(self(argument, steps), argument)
+            return _as_labels(self(argument, steps), argument)
         if name in parsing.ELEMENTWISE:
             return self._apply(node, parsing.ELEMENTWISE[name], [argument], steps, **options)
         state = self.state.setdefault(show(node), {})
-        fitted, grid = self._twice(argument, self.learning_steps[: 0 if state else None], steps)
+        fitted, grid = self._at_both(argument, self.learning_steps[: 0 if state else None], steps)
         known = ~np.isnan(grid)
         width = int(options.get("df") or options.get("degree") or 1)
-        require_memory(3.0 * width * grid.nbytes, printable(show(node)), "Use fewer rows.")
+        require_memory(3.0 * width * grid.nbytes, _name(node), "Use fewer rows.")
         with np.errstate(all="ignore"):
-            transform = parsing.LEARNED[name](fitted[~np.isnan(fitted)], **options)
+            transform = parsing.STATEFUL[name](fitted[~np.isnan(fitted)], **options)
             columns = transform(grid[known], state)
         result = np.full(grid.shape + columns.shape[1:], np.nan)
         result[known] = columns
@@ -136,7 +136,7 @@ class Evaluator:
         problem, remedy = "is infinite or undefined", "Change the term, or blank those cells."
         if isinstance(node, ast.Call) and call_parts(node)[0] in ("log", "log2", "log10"):
             problem = "is the log of zero or less"
-            remedy = f"Use log1p({printable(show(arguments[0]))}), or blank those cells."
+            remedy = f"Use log1p({_name(arguments[0])}), or blank those cells."
         self._refuse(~unknown & ~np.isfinite(result), node, steps, problem, remedy)
         return Evaluated(result)
 
@@ -148,28 +148,22 @@ class Evaluator:
             first = self.records.keys(unit[:SHOWN], steps[at[:SHOWN]])
             places = joined(map(quoted, first.itertuples(index=False, name=None)), len(unit))
             where = f"in {count(len(unit), 'row')}: {places}"
-            raise InputError(f"{printable(show(node))} {problem} {where}. {remedy}")
+            raise InputError(f"{_name(node)} {problem} {where}. {remedy}")
 
 
-def as_labels(values: Evaluated, node: ast.expr) -> Evaluated:
+def _name(node: ast.expr) -> str:
+    return printable(show(node))
+
+
+def _as_labels(values: Evaluated, node: ast.expr) -> Evaluated:
     """Values as positions among their labels, whether they were labels or numbers."""
     if values.levels is not None:
         return values
     if values.grid.ndim > 2:
-        raise InputError(
-            f"{printable(show(node))} has several columns, so it cannot be a category."
-        )
+        raise InputError(f"{_name(node)} has several columns, so it cannot be a category.")
     codes, numbers = pd.factorize(values.grid.ravel())
     grid = np.where(codes < 0, np.nan, codes).reshape(values.grid.shape)
     return Evaluated(grid, pd.Index(map(label_text, numbers.tolist()), dtype="str"))
-
-
-# --------------------------------------------------------------------------------------------------
-# From a formula's factors to regressor columns, with categories coded as they were when fitted.
-
-
-UNSEEN = -1.0
-"""The code of a category that the fitted data did not have."""
 
 
 class Regressor(NamedTuple):
@@ -220,10 +214,6 @@ class LearnedFormula:
                 regressors.append(Regressor(":".join(names), parts))
         return cls(formula, evaluate.state, tuple(levels), tuple(regressors))
 
-    def outcome(self, records: Records, steps: np.ndarray) -> np.ndarray:
-        """The left side by unit and step."""
-        return Evaluator(records, self.state).numbers(self.formula.outcome.tree, steps)
-
     def factor(self, at: int, records: Records, steps: np.ndarray) -> np.ndarray:
         """A factor by unit and step: numbers, or positions among the fitted categories."""
         grid, names, _ = Evaluator(records, self.state)(self.formula.factors[at].tree, steps)
@@ -247,7 +237,7 @@ class LearnedFormula:
     def matrix(self, records: Records, steps: np.ndarray, columns: Sequence[int]) -> np.ndarray:
         """These regressors by unit and step, NaN where a value is unknown or a category unseen."""
         shape = len(records.units), len(steps), len(columns)
-        require_cells(shape[0], shape[1], shape[2])
+        require_cells(*shape)
         x = np.ones(shape)
         for at in self.factors_of(columns):
             grid = self.factor(at, records, steps)
@@ -317,15 +307,14 @@ def _code_terms(
     n_corners = max(2 ** sum(categorical[at] for at in term) for term in terms)
     messages.COLUMNS.check(n_corners, exact=False)
     kinds = {True: pd.Categorical([0, 1]), False: [0.0, 1.0]}
-    stand_in = pd.DataFrame({f"f{at}": kinds[flag] for at, flag in enumerate(categorical)})
+    dummy_data = pd.DataFrame({f"f{at}": kinds[flag] for at, flag in enumerate(categorical)})
     algebra = " + ".join(":".join(f"f{at}" for at in term) for term in terms)
-    columns = formulaic.Formula(algebra).get_model_matrix(stand_in).columns
+    columns = formulaic.Formula(algebra).get_model_matrix(dummy_data).columns
     blocks = (tuple(re.findall(r"f(\d+)(\[T)?", name)) for name in columns if name != "Intercept")
     return [[(int(at), bool(reduced)) for at, reduced in block] for block in dict.fromkeys(blocks)]
 
 
-# --------------------------------------------------------------------------------------------------
-# Finding the names in a formula, such as ``month``, whose values the calendar gives.
+# Calendar terms: the names in a formula, such as ``month``, whose values the calendar gives
 
 
 def with_calendar_terms(records: Records, formula: Formula) -> tuple[Records, list[str]]:
