@@ -2,12 +2,37 @@
 
 
 class InputError(ValueError):
-    """Something is wrong with the data or the options. The message names the cause and remedy."""
+    """The data or the options cannot be used. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> try:
+    ...     bg.read_panel(data, unit="firm", time="year", decimal=";")
+    ... except bg.InputError as error:
+    ...     print(error)
+    decimal=';' is not understood. Use '.' or ','.
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """Chains disagree, effective draws are too few, or there are more groups than memory allows."""
+    """Chains disagree, effective draws are too few, or there are more groups than memory allows.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():  # Make an unconverged fit an error.
+    ...     warnings.simplefilter("error", bg.ConvergenceWarning)
+    ...     checked = bg.fit(formula, past, **keys, model="ti-hetero")
+    """
 
 
 class DataWarning(UserWarning):
-    """A few wild values may decide a fit, or the data cannot give a number that was asked for."""
+    """The data may mislead a result, as outliers can, or cannot give a requested number.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():  # Silence the warning about data that have been checked.
+    ...     warnings.simplefilter("ignore", bg.DataWarning)
+    ...     ahead = fit.forecast()
+    """

@@ -10,7 +10,7 @@ _NAMES = ("gapminder", "grunfeld", "unemployment")
 
 
 def load_example(name: str) -> pd.DataFrame:
-    """A real panel to try things on, as a long table.
+    """Load one of the real panels that come with the package.
 
     Parameters
     ----------
@@ -22,6 +22,16 @@ def load_example(name: str) -> pd.DataFrame:
         ``industry sector month unemployed rate`` for 14 US industries, monthly from January 2000 to
         February 2010: people in thousands and percent, not seasonally adjusted (US Bureau of Labor
         Statistics; public domain).
+
+    Returns
+    -------
+    pandas.DataFrame
+        A long table, with a row for each unit and period.
+
+    Examples
+    --------
+    >>> bg.load_example("grunfeld").columns.tolist()
+    ['firm', 'year', 'invest', 'value', 'capital']
     """
     check_choice("An example's name", name, _NAMES)
     with (resources.files(__name__) / f"{name}.csv").open("rb") as file:

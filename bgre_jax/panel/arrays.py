@@ -1,4 +1,9 @@
-"""A panel as arrays by unit and period, with the means to label results and read further tables."""
+"""The `Panel`: an outcome and its regressors as arrays by unit and period.
+
+A panel keeps the rows and the formula that its arrays were computed from. It can therefore label
+results, read later tables in the same way, and be rebuilt for a window of periods. It is stored as
+those rows and the formula's text, in plain arrays and JSON, so loading one runs no stored code.
+"""
 
 import ast
 import contextlib
@@ -27,24 +32,28 @@ from bgre_jax.panel.units import as_ids, as_index, describe_ids, index_columns, 
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """An outcome and its regressors, by unit and period.
+    """An outcome and p regressors for N units and T periods.
 
-    Attributes
-    ----------
-    steps
-        The increasing calendar steps that occur, up to the last with an outcome. Shape ``(T,)``.
-    y
-        The left side as written, NaN where absent. Shape ``(N, T)``.
-    x
-        The right side without an intercept, NaN where unknown. Shape ``(N, T, p)``.
-    notes
-        What was assumed or left out in reading.
+    Periods are numbered by *steps*, from 0 for the first period of the data. A period without data
+    has a step but no column in the arrays.
+
+    Examples
+    --------
+    >>> panel = setup.panel
+    >>> panel.x.shape, panel.outcome, panel.terms
+    ((11, 19, 1), 'log(invest)', ('lag(log(value))',))
+    >>> panel.step_of(1940), panel.periods([0, 19]).tolist()
+    (5, [1935, 1954])
     """
 
     steps: np.ndarray
+    """(T,) The steps that occur, in increasing order, up to the last with an outcome."""
     y: np.ndarray = field(repr=False)
+    """(N, T) The left side of the formula, NaN where missing."""
     x: np.ndarray = field(repr=False)
+    """(N, T, p) The regressors, without an intercept, NaN where missing."""
     notes: tuple[str, ...]
+    """What was assumed or left out in reading the data."""
     records: Records = field(repr=False)
     design: LearnedFormula = field(repr=False)
     options: ReadOptions = field(repr=False)
@@ -57,7 +66,7 @@ class Panel:
         options: ReadOptions,
         notes: Iterable[str] = (),
     ) -> "Panel":
-        """Evaluate a formula, which learns from the rows, or a design that has learned already."""
+        """Evaluate a formula on rows. Transforms and categories are learned unless given."""
         design = formula if isinstance(formula, LearnedFormula) else None
         formula = formula.formula if isinstance(formula, LearnedFormula) else formula
         steps = np.sort(pd.unique(records.step))
@@ -75,7 +84,7 @@ class Panel:
         design = design or LearnedFormula.learn(formula, evaluate, ~np.isnan(y))
         columns = range(len(design.regressors))
         x = design.matrix(records, steps, columns)
-        # A lag puts the last rows to use only in the forecast, but a fault in them shows now.
+        # Lagged terms use the last rows only in a forecast. Check those rows before fitting.
         design.matrix(records, steps[-1:] + 1, columns)
         return cls(steps, y, x, tuple(notes), records, design, options)
 
@@ -96,12 +105,12 @@ class Panel:
 
     @property
     def units(self) -> pd.Index:
-        """The ids in natural order, as a MultiIndex if they have several columns."""
+        """The units' ids in natural order, as a MultiIndex if they have several columns."""
         return self.records.units
 
     @property
     def labels(self) -> pd.DataFrame:
-        """The columns that are fixed within a unit, indexed like `units`."""
+        """The columns that are constant within each unit, indexed like `units`."""
         return self.records.labels
 
     @property
@@ -116,7 +125,7 @@ class Panel:
 
     @cached_property
     def transform(self) -> str | None:
-        """What wraps the raw outcome: None, ``"log"``, ``"log1p"`` or ``"other"``."""
+        """The transform of the outcome: None, ``"log"``, ``"log1p"`` or ``"other"``."""
         tree = self.design.formula.outcome.tree
         if isinstance(tree, ast.Call):
             name, argument, _ = call_parts(tree)
@@ -126,15 +135,15 @@ class Panel:
 
     @property
     def season_length(self) -> int:
-        """The number of steps after which the seasons repeat, or 1."""
+        """The number of steps in a seasonal cycle, or 1 if the calendar has none."""
         return self.records.calendar.season_length
 
     def lateness(self) -> np.ndarray:
-        """(N,) The steps from each unit's last outcome to the panel's, or 0 if it has none."""
+        """(N,) How many steps before the last step each unit's outcomes end; 0 if it has none."""
         return self.steps[-1] - self.steps[::-1][np.isnan(self.y[:, ::-1]).argmin(1)]
 
     def changes(self, lag: int, values: np.ndarray | None = None) -> np.ndarray:
-        """The changes over `lag` steps in the outcome, or in other rows of `values` by step."""
+        """The differences at `lag` steps of the outcome, or of `values` with the same columns."""
         _, later, earlier = np.intersect1d(self.steps, self.steps + lag, return_indices=True)
         values = self.y if values is None else values
         return values[:, later] - values[:, earlier]
@@ -159,7 +168,7 @@ class Panel:
         )
 
     def keys(self, unit_positions: npt.ArrayLike, steps: npt.ArrayLike) -> pd.DataFrame:
-        """The unit and time columns for paired positions in `units` and steps."""
+        """The unit and time columns for pairs of a position in `units` and a step."""
         unit, step = np.broadcast_arrays(unit_positions, steps)
         return self.records.keys(unit.ravel().astype(np.int64), step.ravel().astype(np.int64))
 
@@ -168,7 +177,7 @@ class Panel:
         return match_units(self.units, as_ids(ids, self.units))
 
     def latest(self, column: str) -> tuple[pd.Series, int]:
-        """Each unit's last known value in a column, and how many units' values changed."""
+        """Each unit's last known value of a column, and the number of units where it varied."""
         if column in self.unit_names:
             return pd.Series(self.units.get_level_values(column), self.units), 0
         if column in self.labels:
@@ -183,25 +192,25 @@ class Panel:
         return self.records.last_values(column, self.records.step <= self.steps[-1])
 
     def unit_table(self, source: Any) -> pd.DataFrame:
-        """A table by unit, from a path, Series or DataFrame, aligned to `units`.
+        """Read a table with a row for each unit, and align it to `units`.
 
-        Units that it does not list have NaN. The result's ``attrs`` hold ``"listed"``, the
-        positions of those that it does, ``"unknown"``, its ids that are not units, and ``"notes"``.
+        `source` is a path, Series or DataFrame. Units that it omits get NaN. The result's ``attrs``
+        hold the positions of the ``"listed"`` units, the ``"unknown"`` ids, and ``"notes"``.
         """
         return read_unit_table(source, self.units, self.options.for_other_tables())
 
     def pair_table(self, source: Any, probability: float | None) -> tuple[pd.DataFrame, list[str]]:
-        """A table of pairs, from a path or a DataFrame, and notes on reading it.
+        """Read a table of pairs of units from a path or a DataFrame, and return it with notes.
 
-        It has positions in `units` as ``first`` and ``second``, and the table's own ``probability``
-        or else the given one.
+        Its columns ``first`` and ``second`` are positions in `units`. Its ``probability`` is the
+        argument or, if that is None, the source's column of that name.
         """
         return read_pair_table(source, self.units, self.options.for_other_tables(), probability)
 
     def outcomes(self, actual: Any, steps: npt.ArrayLike, *, check_ids: bool = False) -> np.ndarray:
-        """The left side in a table like the data, by unit and step; NaN where it has no row.
+        """Evaluate the left side on the table `actual`, by unit and step; NaN if it has no row.
 
-        With `check_ids`, a table that has none of the units is refused.
+        With `check_ids`, a table that has none of the panel's units is refused.
         """
         steps = np.asarray(steps, np.int64).ravel()
         uses = self.design.formula.outcome.uses
@@ -226,7 +235,7 @@ class Panel:
         return evaluate.numbers(self.design.formula.outcome.tree, ordered)[:, at]
 
     def window(self, first_step: int, last_step: int) -> "Panel":
-        """The panel of only the rows in these steps, with transforms and categories relearned."""
+        """The panel of this inclusive range of steps, with transforms and categories relearned."""
         rows = (self.records.step >= first_step) & (self.records.step <= last_step)
         if not rows.any():
             raise InputError("No rows are left. Choose more periods.")
@@ -234,7 +243,7 @@ class Panel:
         return Panel.from_records(records, self.design.formula, self.options, self.notes)
 
     def raw_rows(self, first_step: int, last_step: int) -> pd.DataFrame:
-        """The rows in these steps, with the columns in use, as `future` or `actual` take them."""
+        """The rows of this inclusive range of steps as a long table, such as `future` takes."""
         step = self.records.step
         part = self.records.take((step >= first_step) & (step <= last_step))
         labels = {name: column.array.take(part.unit) for name, column in self.labels.items()}
@@ -246,8 +255,9 @@ class Panel:
         return pd.concat([keys, pd.DataFrame(labels | columns)], axis=1)
 
     def to_stored(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        """The panel as one-dimensional numeric arrays and a dictionary that JSON holds."""
+        """The panel as one-dimensional numeric arrays and a dictionary that JSON can hold."""
         records, design = self.records, self.design
+        # Arrays are named by position, since a column's name may not be valid in a file.
         arrays = {"row_unit": records.unit, "row_step": records.step}
         if records.day is not None:
             arrays["row_day"] = records.day
@@ -278,7 +288,7 @@ class Panel:
 
     @classmethod
     def from_stored(cls, arrays: dict[str, np.ndarray], meta: dict[str, Any]) -> "Panel":
-        """The panel that `to_stored` described. Its formula is checked again."""
+        """Rebuild a panel from the result of `to_stored`. Its formula is checked again."""
         try:
             return cls.from_records(*_decode(arrays, meta))
         except InputError:
@@ -290,6 +300,7 @@ class Panel:
 
 
 def _encode_column(column: Any, key: str, arrays: dict[str, np.ndarray]) -> str:
+    """Add a column to `arrays` as numbers, and return the name of its type."""
     if column.dtype.kind in "iufb":
         arrays[key] = np.asarray(column, np.int8 if column.dtype.kind == "b" else None)
         return str(column.dtype)
@@ -300,7 +311,7 @@ def _encode_column(column: Any, key: str, arrays: dict[str, np.ndarray]) -> str:
     categorical = isinstance(column, pd.Categorical)
     arrays[key], names = (column.codes, column.categories) if categorical else factorize(column)
     texts = [name if isinstance(name, str) else label_text(name) for name in names.tolist()]
-    # As the bytes of JSON, any text survives: netCDF strings cannot hold every character.
+    # Text is stored as the bytes of JSON, since netCDF strings cannot hold every character.
     arrays[f"{key}_text"] = np.frombuffer(json.dumps(texts).encode(), np.uint8)
     return ("ordered" if column.ordered else "category") if categorical else "str"
 

@@ -1,4 +1,9 @@
-"""The way in: from a file or a table to a long DataFrame, or with a formula to a panel."""
+"""The two entry points: `read_panel` gives a tidy DataFrame, and `build_panel` a `Panel`.
+
+Both load a table, find its units and calendar, type its columns, and leave one row for each unit
+and period. `build_panel` reads only the columns in use, and then evaluates the formula.
+`read_panel` leaves its findings in the DataFrame's ``attrs``, where `build_panel` looks for them.
+"""
 
 import os
 from collections.abc import Sequence
@@ -29,6 +34,7 @@ OUTPUT_COLUMNS = frozenset(
     {"horizon", "mean", "median", "sd", "lower", "upper", "group", "probability", "draw", "value"}
     | {"observed", "fitted", "residual", "reason", "logpdf", "cdf", "point", "crps", "term"}
 )
+"""The columns of result tables, whose names a unit or time column must not have."""
 Names = str | Sequence[str]
 
 
@@ -56,8 +62,8 @@ def read_panel(
         A text, Excel, Stata, SAS, Parquet, Feather or JSON file, a folder of Parquet parts, or a
         table in memory.
     unit, time
-        The columns that name each row's unit and period. In a wide table, the one that is not a
-        column names the new column.
+        The columns that name each row's unit and period. In a wide table, one of them is spread
+        over the header, and its name is given to the new column.
     value
         Name for the values of a wide table. By default ``"value"``. In a long table, the column
         that `absent` and `repeated` apply to.
@@ -84,12 +90,20 @@ def read_panel(
     -------
     pandas.DataFrame
         One row for each unit and period, in that order. ``attrs["notes"]`` says what was assumed
-        or left out. `fit` repeats those notes, and keeps to the calendar found here.
+        or left out. `fit` repeats those notes, and uses the same calendar.
 
     Raises
     ------
     InputError
         If the table cannot be read, or could be read in two ways.
+
+    Examples
+    --------
+    >>> wide = pd.DataFrame({"store": ["a", "b"], "2019Q4": ["1,204.5", "980"], "2020Q1": [7, 8]})
+    >>> bg.read_panel(wide, unit="store", time="quarter", value="sales").head(2)
+      store quarter   sales
+    0     a  2019Q4  1204.5
+    1     a  2020Q1     7.0
     """
     sheet, freq = (None if option is None else str(option) for option in (sheet, freq))
     options = ReadOptions(value, sheet, na, decimal, dayfirst, freq, encoding, absent, repeated)
@@ -126,7 +140,7 @@ def read_panel(
 
 
 def _outcome_columns(table: Table, records: Records, value: str) -> list[str]:
-    """The column `value`, or else every one of numbers that does not merely describe the units."""
+    """The columns to aggregate or fill: `value`, or else all numbers that are not unit labels."""
     numbers = [name for name, column in records.columns.items() if column.dtype.kind in "iuf"]
     if value in table or table.options.value or not numbers:
         table.numbers(value)
@@ -144,21 +158,11 @@ def build_panel(
     options: ReadOptions = ReadOptions(),  # noqa: B008 (frozen)
     keep: Names = (),
 ) -> Panel:
-    """Read and check a table, and evaluate a formula on it.
+    """Read and check a table, and evaluate a formula such as ``"log(y) ~ lag(x)"`` on it.
 
-    Parameters
-    ----------
-    formula
-        Such as ``"log(y) ~ lag(x) + C(sector)"``.
-    data
-        A path, or a pandas, Polars or Arrow table. It is not modified.
-    unit, time
-        The key columns. They may be left out if `data` has a (unit, time) MultiIndex, or comes
-        from `read_panel`.
-    options
-        How to read the table.
-    keep
-        Further columns to carry, for `Panel.latest`.
+    `data` is a path, or a pandas, Polars or Arrow table, which is not modified. `unit` and `time`
+    may be omitted if it has a (unit, time) MultiIndex or comes from `read_panel`. `keep` names
+    further columns to carry, for `Panel.latest`.
     """
     parsed = parse_formula(formula)
     options = _inherit_options(options, data)
@@ -187,17 +191,18 @@ def build_panel(
         table, request, replace(keys, columns=columns, labels=labels), outcomes
     )
     records = fill_absent_rows(table, records, outcomes) if options.absent and outcomes else records
-    # Later tables are read as this one was, but rows taken out of it since stay out.
+    # read_panel's options apply only to later tables, so rows removed from this one stay removed.
     options = replace(
         options, **{n: metadata[n] for n in ("absent", "repeated") if metadata.get(n)}
     )
     notes = table.notes
-    del table, keys, columns  # The arrays made next are as large again.
+    del table, keys, columns  # Free their memory before the arrays are allocated.
     records, term_notes = with_calendar_terms(records, parsed)
     return Panel.from_records(records, parsed, options, [*notes, *term_notes, *parsed.notes])
 
 
 def _read_column(table: Table, name: str, formula: Formula) -> Column:
+    """A column as numbers or as categories, according to how the formula uses it."""
     roles = {use.role for factor in formula.factors for use in factor.uses if use.column == name}
     own = {use.role for use in formula.outcome.uses if use.column == name}
     if "number" in roles or own - {"label"}:
@@ -218,13 +223,14 @@ def _names(names: Any) -> tuple[str, ...]:
 
 
 def _inherit_options(options: ReadOptions, data: Any) -> ReadOptions:
-    """The options, completed by those with which `read_panel` made the table."""
+    """The options, with `freq` and `dayfirst` by default as `read_panel` had them for `data`."""
     metadata = metadata_of(data)
     dayfirst = metadata.get("dayfirst") if options.dayfirst is None else options.dayfirst
     return replace(options, freq=options.freq or metadata.get("freq"), dayfirst=dayfirst)
 
 
 def _key_names(data: Any, unit: Any, time: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The unit and time columns: as given, or else from a MultiIndex or from `read_panel`."""
     index = getattr(data, "index", None)
     if isinstance(index, pd.MultiIndex) and (unit is None or time is None):
         given = {*_names(unit), *_names(time)}
@@ -254,6 +260,6 @@ def _refuse_key_names(request: Request, formula: Formula) -> None:
             )
     if all(use.column in request.keys for use in formula.outcome.uses):
         raise InputError(
-            f"The outcome {quoted(formula.outcome.name)} is made of the unit or time column. "
+            f"The outcome {quoted(formula.outcome.name)} uses only the unit or time column. "
             "Put the column to forecast on the left of the formula."
         )

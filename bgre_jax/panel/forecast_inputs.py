@@ -1,4 +1,10 @@
-"""Looking ahead: which units can be forecast, and their regressors in the periods to come."""
+"""The data that a forecast needs: the units that can be forecast, and their future regressors.
+
+`look_ahead` adds any newer rows to the fitted panel. The forecast *origin* is then the last period
+with an outcome. A unit is forecast if its lags at the origin and its regressors over the horizon
+are known, and is otherwise skipped with a reason. A *late* unit, whose outcomes end before the
+origin, may be forecast from its own last period. `future_frame` lists the values to supply.
+"""
 
 import contextlib
 from collections.abc import Callable, Sequence
@@ -23,40 +29,26 @@ from bgre_jax.panel.units import describe_ids, match_units
 
 @dataclass(frozen=True, eq=False)
 class ForecastInputs:
-    """All that a forecast needs from the data.
-
-    Attributes
-    ----------
-    panel
-        The fitted panel with any newer rows and new units. Its last step is the forecast's origin.
-    fitted
-        The position of each of its units in the fitted panel, or -1. Shape ``(N',)``.
-    units
-        The increasing positions in `panel` of the units to forecast. Shape ``(M,)``.
-    steps
-        The steps to forecast. Shape ``(H,)``.
-    x
-        The regressors asked for. Shape ``(M, H, len(columns))``.
-    skipped
-        The other units, each with its ``reason``.
-    notes
-        What was assumed or left out.
-    earlier
-        For the `units` that report late, the outlooks from their last periods.
-    missed
-        In such an outlook, its first steps, which other units have reported. Paths that are drawn
-        from it and from the main one, with one seed, must share only what all units share.
-    """
+    """The data for forecasting M of N' units over H steps."""
 
     panel: Panel
+    """The fitted panel with any newer rows and new units. Its last step is the origin."""
     fitted: np.ndarray
+    """(N',) Each unit's position in the fitted panel, or -1 if it is new."""
     units: np.ndarray
+    """(M,) The positions in `panel` of the units to forecast, in increasing order."""
     steps: np.ndarray
+    """(H,) The steps to forecast."""
     x: np.ndarray
+    """(M, H, p) The regressors that the model kept."""
     skipped: pd.DataFrame
+    """The ids of the other units, each with its ``reason``."""
     notes: tuple[str, ...]
     earlier: tuple["ForecastInputs", ...] = ()
+    """The inputs of the late `units`: one set for each earlier origin."""
     missed: int = 0
+    """In a set of `earlier`, the steps from its origin to the main one. Paths drawn with one seed
+    from it and from the main inputs must share only what is common to all units."""
 
 
 def look_ahead(
@@ -70,26 +62,14 @@ def look_ahead(
     needs_history: np.ndarray | None = None,
     behind: int = 0,
 ) -> ForecastInputs:
-    """Gather the history and regressors for a forecast.
+    """Gather the history and the regressors for a forecast of `horizon` steps.
 
-    Parameters
-    ----------
-    panel
-        The fitted panel.
-    lags
-        How many of the outcome's last values a unit needs.
-    columns
-        The positions of the regressors that the model kept.
-    horizon
-        The number of steps to forecast.
-    future
-        Regressors and new units. Its outcomes up to the origin are a new unit's history.
-    data
-        Newer or revised rows. The origin moves to the last period that has an outcome.
-    needs_history
-        If given, the only fitted units that the model can forecast.
-    behind
-        How many steps before the origin a unit's last outcome may be.
+    The model needs a unit's last `lags` outcomes, and the regressors at the positions `columns`. If
+    the mask `needs_history` is given, it can forecast only those fitted units. A unit may be up to
+    `behind` steps late.
+
+    `data` has newer or revised rows, and moves the origin. `future` has regressors and new units;
+    its outcomes up to the origin are a new unit's history.
     """
     horizon = messages.HORIZON.check_count("horizon", horizon, 1)
     behind = messages.HORIZON.check_count("behind", behind, 0)
@@ -138,10 +118,29 @@ def future_frame(
     columns: Sequence[int] | np.ndarray | None = None,
     behind: int = 0,
 ) -> pd.DataFrame:
-    """The rows that `future` needs, with an empty column for each regressor still unknown.
+    """A template for a forecast's `future` table, with blank cells for the unknown regressors.
 
-    `columns` are the positions of the regressors that the model kept: by default, all. Units that
-    are up to `behind` steps late also have rows for the periods that they missed.
+    Parameters
+    ----------
+    panel
+        The fitted panel.
+    horizon
+        The number of periods to forecast.
+    columns
+        The positions in ``panel.terms`` of the regressors that the model kept. By default, all.
+    behind
+        Include units whose outcomes end up to this many periods early, with the periods they lack.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each unit and period, with the unit and time columns and those to be filled in.
+
+    Examples
+    --------
+    >>> future = bg.panel.future_frame(setup.panel, horizon=2)
+    >>> future.columns.tolist(), len(future)
+    (['firm', 'year', 'value'], 22)
     """
     horizon = messages.HORIZON.check_count("horizon", horizon, 1)
     kept = range(len(panel.terms)) if columns is None else [int(column) for column in columns]
@@ -165,7 +164,7 @@ def future_frame(
 
 
 def _uses(panel: Panel, columns: Sequence[int]) -> list[ColumnUse]:
-    """What these regressors read, apart from the unit and time columns, which are always known."""
+    """The columns that these regressors read, except the keys, which are always known."""
     factors = (panel.design.formula.factors[at] for at in panel.design.factors_of(columns))
     return [use for factor in factors for use in factor.uses if use.column in panel.records.columns]
 
@@ -194,7 +193,7 @@ def _extend(
 def _append_rows(
     panel: Panel, fitted: np.ndarray, newer: Records, origin: int | None
 ) -> tuple[Panel, np.ndarray]:
-    """The panel with newer rows, its arrays ending at `origin` if given, and `fitted` moved."""
+    """Merge newer rows into the panel and realign `fitted`. The arrays end at any `origin`."""
     records, place = panel.records.merged(newer)
     messages.SPAN.check(int(np.ptp(records.step)))
     moved = np.full(len(records.units), -1)
@@ -205,20 +204,20 @@ def _append_rows(
 
 
 def _usable_future(panel: Panel, future: Records, behind: int) -> Records:
-    """Keep of `future` only new units' history, and regressors. It never revises a fitted unit."""
+    """Keep new units' history and all later regressors, so that no fitted row is revised."""
     found = match_units(panel.units, future.units)[future.unit]
     new, lateness = found < 0, panel.lateness()[found]
     history = future.step <= panel.steps[-1] - np.where(new | (lateness > behind), 0, lateness)
     own = panel.design.formula.columns[0]
     columns = dict(future.columns)
-    if own in columns:  # Later outcomes would leak into terms such as lag(y, 2).
+    if own in columns:  # Blank later outcomes, which would leak into terms such as lag(y, 2).
         columns[own] = columns[own].copy()
         columns[own][~history] = np.nan
     return replace(future, columns=columns).take(new | ~history)
 
 
 def _history_reasons(panel: Panel, lags: int) -> np.ndarray:
-    """Why each unit's outcomes give no forecast; empty where they do."""
+    """For each unit, why its past outcomes allow no forecast, or an empty string if they do."""
     reasons = np.full(len(panel.units), "", dtype=object)
     known, origin = ~np.isnan(panel.y), panel.steps[-1]
     recent = known[:, panel.steps > origin - lags].sum(axis=1) == lags
@@ -234,7 +233,7 @@ def _history_reasons(panel: Panel, lags: int) -> np.ndarray:
 def _carry_forward(
     panel: Panel, records: Records, columns: Sequence[int], steps: np.ndarray
 ) -> tuple[Records, list[str]]:
-    """Continue the columns that never changed within a unit, where `future` does not give them."""
+    """Extend the columns that are constant within each unit to the forecast steps, with notes."""
     names = [use.column for use in _uses(panel, columns) if use.lag < len(steps)]
     fixed = set(panel.labels) - set(records.calendar_terms)
     names = [name for name in dict.fromkeys(names) if name in fixed]
@@ -263,7 +262,7 @@ def _late_inputs(
     horizon: int,
     inputs_of: Callable[..., ForecastInputs],
 ) -> tuple[ForecastInputs, ...]:
-    """The outlooks from the last periods of the late units, whose `reasons` it rewrites."""
+    """The inputs of late units, from their own last periods. Updates their `reasons` in place."""
     if not behind:
         return ()
     lateness, earlier = panel.lateness(), []
@@ -283,7 +282,7 @@ def _late_inputs(
 def _mark_unknown(
     panel: Panel, records: Records, at: int, steps: np.ndarray, lags: int, reasons: np.ndarray
 ) -> None:
-    """Give a reason to the units for which a factor is missing, or of a category never fitted."""
+    """Add to `reasons` the units for which factor `at` is missing or has an unfitted category."""
     design = panel.design
     grid, name = design.factor(at, records, steps), printable(design.formula.factors[at].name)
     missing = np.isnan(grid).reshape(len(grid), -1).any(axis=1)
@@ -319,6 +318,7 @@ def _missing_values_error(
     candidates: np.ndarray,
     reasons: np.ndarray,
 ) -> InputError:
+    """The error for when no unit has its regressors, naming the columns, periods and units."""
     lacking: dict[str, str] = {}
     remedies = []
     for name, lag in dict.fromkeys(use[:2] for use in _uses(panel, columns)):
@@ -345,7 +345,7 @@ def _missing_values_error(
 
 
 def _remedies(panel: Panel, name: str, lacking: np.ndarray, horizon: int) -> list[str]:
-    """What would give a column its values in the steps `lacking`, which may be past ones."""
+    """Advice on how to supply a column's values in the steps `lacking`, past or future."""
     column, remedies = panel.records.columns[name], []
     if is_past := lacking[0] <= panel.steps[-1]:
         blanks = "a category, such as 'none'" if isinstance(column, pd.Categorical) else "values"
@@ -358,5 +358,6 @@ def _remedies(panel: Panel, name: str, lacking: np.ndarray, horizon: int) -> lis
 
 
 def _tally(reasons: np.ndarray) -> str:
+    """The most frequent reasons with their counts, as text."""
     counts = pd.Series(reasons).value_counts()
     return joined((f"{reason} ({n:,})" for reason, n in counts.head(SHOWN).items()), len(counts))

@@ -1,4 +1,8 @@
-"""Refusing input: the limits on its size, and users' names and cells as messages quote them."""
+"""Helpers for error messages, and the limits on the size of input.
+
+Names and cells come from the user's data, so messages escape, shorten and quote them. Each `Limit`
+is checked before memory is allocated for what it counts.
+"""
 
 import datetime
 import difflib
@@ -19,12 +23,12 @@ SHOWN = 5
 
 
 def printable(text: object) -> str:
-    """Spell out the characters that a terminal would obey rather than show."""
+    """Escape the control characters that a terminal would act on rather than show."""
     return _UNSAFE.sub(lambda match: match[0].encode("unicode_escape").decode(), str(text))
 
 
 def quoted(value: object) -> str:
-    """A name or cell, of bounded length, in quotes if it is text."""
+    """A name or cell as a message shows it: escaped, shortened, and in quotes if it is text."""
     if isinstance(value, tuple):
         return f"({', '.join(map(quoted, value))})"
     text = printable(value)
@@ -39,19 +43,19 @@ def listing(values: Collection, shown: int = SHOWN) -> str:
 
 
 def joined(first: Iterable[str], total: int) -> str:
-    """Join the descriptions of the first few of `total` things."""
+    """Join the `first` few of `total` descriptions, and say how many more there are."""
     parts = list(first)
     more = f" and {total - len(parts):,} more" if total > len(parts) else ""
     return ", ".join(parts) + more
 
 
 def count(number: int, noun: str) -> str:
-    """``1 row``, ``1,547 rows``."""
+    """A number with its noun: ``1 row``, ``1,547 rows``."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def absent_column(name: str, names: Iterable[object], where: str = "the data") -> InputError:
-    """The refusal of a name that is not a column, with the closest that are."""
+    """The error for a name that is not a column, which suggests the closest names."""
     known = [str(other) for other in names if str(other)]
     folded = {other.casefold(): other for other in known}
     close = [folded[match] for match in difflib.get_close_matches(name.casefold(), folded)]
@@ -63,7 +67,7 @@ def absent_column(name: str, names: Iterable[object], where: str = "the data") -
 
 
 def optional_module(name: str, extra: str, task: str) -> ModuleType:
-    """Import a library that comes with an extra, or refuse with the command that installs it."""
+    """Import an optional dependency, or raise an error with the command that installs it."""
     try:
         return importlib.import_module(name)
     except ImportError as error:
@@ -74,14 +78,14 @@ def optional_module(name: str, extra: str, task: str) -> ModuleType:
 
 
 class Limit(NamedTuple):
-    """The most that is accepted of something, and how to have less of it."""
+    """The largest size accepted, what it counts, and advice for input that exceeds it."""
 
     most: int
     what: str
     remedy: str
 
     def check(self, size: int, exact: bool = True) -> None:
-        """Refuse a size above the limit. One that is only a lower bound is not shown."""
+        """Refuse a size above the limit. The message shows the size only if it is `exact`."""
         if size > self.most:
             shown = f"{size:,}, and " * exact
             raise InputError(

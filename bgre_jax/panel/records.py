@@ -1,4 +1,9 @@
-"""The typed rows behind a panel, from which its arrays can be made again."""
+"""The typed rows of a panel, from which its arrays are computed.
+
+`read_keys` gives each row of a table its unit and its step. `merge_duplicates` and
+`fill_absent_rows` then leave one row for each unit and period. `read_later_rows` reads newer data,
+future regressors or actual outcomes on the same calendar, for `Records.merged` to add.
+"""
 
 import contextlib
 from collections.abc import Iterable, Iterator, Sequence
@@ -41,38 +46,30 @@ from bgre_jax.panel.units import (
 )
 
 Column: TypeAlias = np.ndarray | pd.Categorical
-"""Numbers as floats, or labels as categories of text."""
+"""A column of floats, or of categories whose names are text."""
 
 
 @dataclass(frozen=True, eq=False)
 class Records:
-    """Rows with the columns in use. Those of a panel are in order of unit and step.
-
-    Attributes
-    ----------
-    unit, step
-        Each row's position in `units`, and its step on the `calendar`.
-    day
-        Each row's own date, if units have their own fiscal periods.
-    labels
-        By unit, the columns that do not change within one.
-    calendar_terms
-        The names, such as ``month``, whose values the calendar gives. Where a column codes a term
-        in its own way, the pairs are each value of the term and the column's number or code for it.
-    """
+    """A long table of the columns in use. In a panel, its rows are sorted by unit and step."""
 
     units: pd.Index
     time_names: tuple[str, ...]
     calendar: Calendar
     unit: np.ndarray
+    """Each row's position in `units`."""
     step: np.ndarray
     day: np.ndarray | None
+    """Each row's date in days since 1970, if units have their own fiscal periods."""
     columns: dict[str, Column] = field(default_factory=dict)
     labels: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """The columns that are constant within each unit, with a row for each unit."""
     calendar_terms: dict[str, tuple[tuple[float, float], ...]] = field(default_factory=dict)
+    """The names, such as ``month``, whose values the calendar gives. If a column codes the term in
+    its own way, the pairs map each value of the term to the column's number or code."""
 
     def take(self, rows: np.ndarray) -> Self:
-        """These rows, of the same units."""
+        """Select rows, and keep all the units."""
         return replace(
             self,
             unit=self.unit[rows],
@@ -82,14 +79,14 @@ class Records:
         )
 
     def subset(self, rows: np.ndarray) -> Self:
-        """These rows, and only the units that have one."""
+        """Select rows, and keep only the units that still have one."""
         part = self.take(rows)
         present = np.bincount(part.unit, minlength=len(self.units)) > 0
         unit = (np.cumsum(present, dtype=np.int32) - 1)[part.unit]
         return replace(part, units=self.units[present], unit=unit, labels=self.labels[present])
 
     def grid(self, name: str, steps: np.ndarray) -> tuple[np.ndarray, pd.Index | None]:
-        """A column by unit and step, NaN where unknown. Labels are positions in the index given."""
+        """A column by unit and step, NaN where missing, and the categories if it holds codes."""
         shape = len(self.units), len(steps)
         if name in self.calendar_terms and name not in self.columns:
             return self._term_grid(name, steps), None
@@ -118,7 +115,7 @@ class Records:
         return np.broadcast_to(values.reshape(n_calendars, -1), (len(self.units), len(steps)))
 
     def term(self, name: str, unit: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """A calendar term, such as ``month``, for paired positions and steps."""
+        """The values of a calendar term, such as ``month``, for pairs of a unit and a step."""
         return term_values(name, self.calendar.spelling, self._ordinals(unit, step))
 
     def periods(self, steps: np.ndarray) -> pd.Index:
@@ -127,7 +124,7 @@ class Records:
         return as_index(labels, self.time_names)
 
     def keys(self, unit: np.ndarray, step: np.ndarray) -> pd.DataFrame:
-        """The unit and time columns for paired positions and steps."""
+        """The unit and time columns for pairs of a position in `units` and a step."""
         ordinals = self._ordinals(unit, step)
         columns = [*index_columns(self.units.take(unit)), *self.calendar.spelling.write(ordinals)]
         return pd.DataFrame(dict(zip([*self.units.names, *self.time_names], columns, strict=True)))
@@ -140,7 +137,7 @@ class Records:
         return days * DAY + self.calendar.clock if dated else months_of(days)
 
     def own_days(self, day: np.ndarray, unit: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """Each unit's date: as it was in that step, or carried on from the last one known."""
+        """The date for each unit and step: as observed, or extrapolated from the last one."""
         span = 4 * messages.SPAN.most
         cells = self.unit.astype(np.int64) * span + self.step
         row = np.searchsorted(cells, unit.astype(np.int64) * span + step, side="right") - 1
@@ -150,7 +147,7 @@ class Records:
         return period_ends(day, self.unit, self.step * length, row, ahead)
 
     def last_values(self, name: str, rows: np.ndarray) -> tuple[pd.Series, int]:
-        """Each unit's last known value among these rows, and how many units had several."""
+        """Each unit's last known value in `rows`, and the number of units with several values."""
         column = pd.Series(self.columns[name][rows])
         by_unit = column.groupby(self.unit[rows])
         last = by_unit.last().reindex(range(len(self.units))).set_axis(self.units).rename(name)
@@ -158,7 +155,10 @@ class Records:
         return last, int((by_unit.nunique() > 1).sum())
 
     def merged(self, newer: "Records") -> tuple["Records", np.ndarray]:
-        """These rows with `newer` ones, whose known cells prevail, and where each unit has gone."""
+        """Merge in `newer` rows, whose known cells take precedence.
+
+        Also returns the new position of each unit: first the present units, then the added ones.
+        """
         found = match_units(self.units, newer.units)
         units = append_units(self.units, newer.units[found < 0])
         found[found < 0] = np.arange(len(self.units), len(units))
@@ -192,7 +192,7 @@ class Records:
 
 
 def as_floats(values: Column | pd.Index) -> tuple[np.ndarray, pd.Index | None]:
-    """Numbers as they are; labels as positions in the index that comes with them."""
+    """A column as floats. Categories become codes, and are returned too."""
     if isinstance(values, pd.Categorical):
         return np.where(values.codes < 0, np.nan, values.codes), values.categories
     if values.dtype.kind in "iufb":
@@ -204,6 +204,7 @@ def as_floats(values: Column | pd.Index) -> tuple[np.ndarray, pd.Index | None]:
 def _overlay(
     old: Column, new: Column | None, rows: tuple[np.ndarray, np.ndarray], size: int
 ) -> Column:
+    """Scatter `old` and then the known values of `new` to their `rows` of a longer column."""
     if isinstance(old, pd.Categorical):
         names = old.categories
         if isinstance(new, pd.Categorical):
@@ -223,20 +224,20 @@ def _overlay(
 
 
 def read_keys(table: Table, request: Request) -> Records:
-    """Find the units and the calendar of a table, and drop its rows that lack either."""
+    """Find the units and the calendar of a table, and drop the rows that lack either key."""
     unit, units, label, labels = _read_complete_rows(table, request)
     if not len(unit):
         raise InputError(
             f"There are no rows with both {listing(request.unit)} and {listing(request.time)} in "
             f"{table.name}. Check the file, and the names of the unit and time columns."
         )
-    if len(labels[0]) > 20 * messages.PERIODS.most:  # Fewer may yet be spellings of one period.
+    if len(labels[0]) > 20 * messages.PERIODS.most:  # Several labels may spell one period.
         messages.PERIODS.check(len(labels[0]))
     options = table.options
     with _as_input_error(table, request.time, label):
         hints = Hints(parse_frequency(options.freq)[0], options.dayfirst)
         readings = read_labels(labels, request.time, hints)
-        # A unit that is left out wherever it sold nothing does not show the step by itself.
+        # If rows of zeros are absent, one unit's gaps overstate the step, so pool the units.
         series = np.zeros_like(unit) if options.absent else unit
         calendar, ordinals, notes = find_calendar(readings, label, series, options.freq)
     for note in notes:
@@ -254,6 +255,7 @@ def read_keys(table: Table, request: Request) -> Records:
 def _read_complete_rows(
     table: Table, request: Request
 ) -> tuple[np.ndarray, pd.Index, np.ndarray, list[pd.Index]]:
+    """Drop rows that lack a key. Return the codes and values of the units, then of the periods."""
     while True:
         unit, units = read_units(table, request.unit)
         label, labels = combine([_read_period_column(table, name) for name in request.time])
@@ -271,7 +273,7 @@ def _read_period_column(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
 
 @contextlib.contextmanager
 def _as_input_error(table: Table, names: Sequence[str], label: np.ndarray) -> Iterator[None]:
-    """Refuse the labels of a `PeriodError`, each with the first row in which it occurs."""
+    """Turn a `PeriodError` into an `InputError` that shows the first row of each bad label."""
     try:
         yield
     except PeriodError as error:
@@ -283,11 +285,11 @@ def _as_input_error(table: Table, names: Sequence[str], label: np.ndarray) -> It
 
 
 def unit_labels(table: Table, keys: Records, names: Iterable[str]) -> pd.DataFrame:
-    """Those of the named columns that never change within a unit, by unit."""
+    """The named columns that are constant within each unit, with a row for each unit."""
     labels = {}
     for name in names:
         column = table.column(name)
-        # Most columns show a change within their first rows.
+        # A cheap first test: most columns already vary within their first rows.
         if _constant_rows(column.iloc[:5000], keys.unit[:5000], len(keys.units)) is None:
             continue
         rows = _constant_rows(column, keys.unit, len(keys.units))
@@ -300,7 +302,7 @@ def unit_labels(table: Table, keys: Records, names: Iterable[str]) -> pd.DataFra
 
 
 def _constant_rows(column: pd.Series, unit: np.ndarray, n_units: int) -> np.ndarray | None:
-    """A row that holds each unit's one value (-1 if it has none); None if a unit has two."""
+    """A row with each unit's value (-1 if it has none), or None if some unit has two values."""
     codes, cells = distinct(column)
     if cells.dtype.kind == "O":
         texts = np.array([label_text(cell) or None for cell in cells.tolist()], dtype=object)
@@ -328,7 +330,7 @@ _ADD_UP = "If each row is a sale or another event, add them up with repeated='su
 def merge_duplicates(
     table: Table, request: Request, records: Records, outcomes: Sequence[str]
 ) -> Records:
-    """The rows in order of unit and step. Those that share both must agree, or be combined."""
+    """Sort by unit and step. Duplicate rows must agree, unless ``repeated`` aggregates them."""
     cell = pd.factorize(records.step, sort=True)[0]
     cell += records.unit.astype(np.int64) * len(cell)
     order = np.argsort(cell, kind="stable")
@@ -370,7 +372,7 @@ def merge_duplicates(
 
 
 def _aggregate(column: Any, cell: np.ndarray, how: str | None) -> Any:
-    """Each cell's sum or mean. Without `how`: the value that its rows share, or else their mean."""
+    """The sum or mean by `cell`. Without `how`, the value that the rows share, or their mean."""
     groups = pd.Series(column).groupby(cell)
     if how:
         return _as_type_of(column, groups.agg(how).where(groups.count() > 0))
@@ -383,7 +385,8 @@ def fill_absent_rows(
 ) -> Records:
     """Add a row whose `outcomes` are 0 for each step that a unit lacks, up to the last outcome.
 
-    A unit's zeros begin after its first row, and not before its step in `since`.
+    A unit's zeros begin after its first row, and not before its step in `since`. Other columns are
+    carried forward, unless all units share their value in each period, as with a holiday.
     """
     known = ~pd.isna(records.columns[outcomes[0]])
     first, n_units = records.step.min(), len(records.units)
@@ -404,14 +407,14 @@ def fill_absent_rows(
             and _is_constant_by(values, at)
             and not _is_constant_by(values, records.unit)
         ):
-            source = np.where(added, row.max(axis=0)[period], source)  # Such as a holiday.
+            source = np.where(added, row.max(axis=0)[period], source)
         values = values.reindex(source)
         columns[name] = _as_type_of(column, values.mask(added, 0) if name in outcomes else values)
     if added.any():
         others = [name for name in columns if name not in (*outcomes, *records.labels)]
         table.note(
             f"Added {count(int(added.sum()), 'absent row')} to {table.name}, with 0 for "
-            f"{listing(outcomes)}" + f" and {listing(others)} carried on" * bool(others) + "."
+            f"{listing(outcomes)}" + f" and {listing(others)} carried forward" * bool(others) + "."
         )
     day = None if records.day is None else records.own_days(records.day, unit, steps[period])
     return replace(records, unit=unit, step=steps[period], day=day, columns=columns)
@@ -437,17 +440,11 @@ def read_later_rows(
     optional: Sequence[str] = (),
     continues: bool = True,
 ) -> tuple[Records, list[str]]:
-    """Read a table on the calendar of the `known` rows, with its columns typed as theirs are.
+    """Read a table on the calendar of the `known` rows, with the same types of columns.
 
-    Parameters
-    ----------
-    name
-        What messages call the table.
-    required, optional
-        The columns to read. The values of a wide table are taken to be the first. Those
-        required are outcomes, to which the options ``absent`` and ``repeated`` apply.
-    continues
-        Whether the rows will join the known ones, rather than be looked up.
+    Messages call the table `name`. The `required` columns are outcomes, to which the options
+    ``absent`` and ``repeated`` apply. A wide table's values go to the first column asked for.
+    `continues` says whether the rows will be merged with the known ones, or only looked up.
     """
     wanted = tuple(c for c in dict.fromkeys([*required, *optional]) if c in known.columns)
     unit, value = tuple(known.units.names), next(iter(wanted), None)
@@ -464,7 +461,7 @@ def read_later_rows(
     )
     records = records.subset(np.arange(len(records.unit)))
     if options.absent and outcomes and (match_units(known.units, records.units) >= 0).any():
-        # The last known rows bring in the units that have none in this table.
+        # Merge in the last known rows, so that units without a row here get zeros too.
         last, first = known.step[~np.isnan(known.columns[outcomes[0]])].max(), records.step.min()
         records, moved = known.subset(np.flatnonzero(known.step == last)).merged(records)
         since = np.full(len(records.units), first)
@@ -477,7 +474,7 @@ def _typed_like(own: Column, table: Table, name: str) -> Column:
     if not isinstance(own, pd.Categorical):
         return table.numbers(name)
     codes, cells = distinct(table.column(name))
-    if cells.dtype.kind in "iuf" and len(own.categories):  # 7 for the category 007.
+    if cells.dtype.kind in "iuf" and len(own.categories):  # The number 7 matches the category 007.
         found = match_units(own.categories, cells)
         if (found >= 0).all():
             return pd.Categorical.from_codes(by_code(found, codes, -1), own.categories)
@@ -487,10 +484,10 @@ def _typed_like(own: Column, table: Table, name: str) -> Column:
 def _read_later_keys(
     table: Table, request: Request, calendar: Calendar, after: int | None
 ) -> Records:
-    """Place a table's rows on a known calendar.
+    """Give a table's rows their units, and their steps on a known calendar.
 
-    If `after` is a step, the rows continue the data from there: they may show new holidays, and
-    are refused if they fall between steps. If it is None, such rows are dropped.
+    If `after` is a step, the rows continue the data from there: they may reveal new holidays, and a
+    row between steps is an error. If `after` is None, such rows are dropped.
     """
     unit, units, label, labels = _read_complete_rows(table, request)
     if not len(unit):
@@ -522,7 +519,7 @@ def read_on_calendar(
     calendar: Calendar,
     dayfirst: bool | None = None,
 ) -> Reading:
-    """Read labels the way that a calendar's own were read, where they leave a choice."""
+    """Parse period labels, and resolve any ambiguity as it was for the calendar's own labels."""
     like = calendar.spelling
     grid = None if like.precision == "number" else calendar.grid
     hints = Hints(grid, like.dayfirst if dayfirst is None else dayfirst, like)
@@ -539,7 +536,7 @@ def read_on_calendar(
 
 
 def _in_utc(reading: Reading, like: Spelling) -> Reading:
-    """Count times in UTC. Those without a zone are on the clock of the fitted data."""
+    """Convert times to UTC. A time without a zone is taken to be in the fitted data's zone."""
     if (offsets := reading.offsets) is None:
         guess = reading.ordinals - like.offsets[-1][1]
         offsets = like.local(guess) - guess
@@ -547,7 +544,7 @@ def _in_utc(reading: Reading, like: Spelling) -> Reading:
 
 
 def steps_of(reading: Reading, calendar: Calendar) -> tuple[np.ndarray, np.ndarray]:
-    """The step of each label, and whether it is one, rather than a shorter period within one."""
+    """Each label's step, and whether it names that step rather than a shorter period within it."""
     ordinals, precision = reading.ordinals, reading.spelling.precision
     steps, valid = calendar.steps(ordinals, precision)
     by_months = calendar.grid in ("number", *PER_YEAR) and precision in ("date", *PER_YEAR)

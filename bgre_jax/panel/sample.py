@@ -1,4 +1,9 @@
-"""Choosing the rows and regressors that a model can be fitted to."""
+"""Choosing the estimation sample: the complete rows and the linearly independent regressors.
+
+A row is usable if its outcome, the outcome's lags and all regressors are known. A regressor is
+dropped if it is constant, is absorbed by the model's fixed effects, or is collinear with the lags
+and the regressors before it. Notes report all that is left out.
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -12,7 +17,7 @@ from bgre_jax.panel.arrays import Panel
 from bgre_jax.panel.messages import SHOWN, count, listing, printable
 
 _COLLINEAR = 1e-7
-"""A column is dropped if less than this share of its variation is its own."""
+"""A centred column of norm 1 is collinear if its residual on the others has a smaller norm."""
 
 _LARGEST = 1e150
 """The squares of larger values overflow."""
@@ -20,36 +25,21 @@ _LARGEST = 1e150
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The part of a panel that is fitted.
-
-    Attributes
-    ----------
-    rows
-        Where the outcome, its lags and all regressors are known. Shape ``(N, T)``.
-    columns
-        The positions of the regressors that are kept.
-    notes
-        What was left out, and why.
-    """
+    """The rows and regressors of a panel that are fitted."""
 
     rows: np.ndarray
+    """(N, T) Whether the outcome, its lags and all regressors are known."""
     columns: np.ndarray
+    """The positions of the regressors that are kept."""
     notes: tuple[str, ...]
 
 
 def select_sample(
     panel: Panel, *, lags: int, absorb_units: bool = False, absorb_periods: bool = False
 ) -> Sample:
-    """Find the usable rows, and drop regressors that add nothing to the earlier ones.
+    """Find the usable rows and regressors for a model with `lags` lags of the outcome.
 
-    Parameters
-    ----------
-    panel
-        The data.
-    lags
-        How many of the outcome's own lags the model has.
-    absorb_units, absorb_periods
-        Whether the model has an unrestricted effect for each unit, or for each period.
+    `absorb_units` and `absorb_periods` say whether it has fixed effects for units and for periods.
     """
     lags = messages.LAGS.check_count("lags", lags, 0)
     observed, lagged = ~np.isnan(panel.y), has_lags(panel, lags)
@@ -74,7 +64,7 @@ def select_sample(
 
 
 def has_lags(panel: Panel, lags: int) -> np.ndarray:
-    """Where the outcome is known in each of the `lags` steps before. Shape ``(N, T)``."""
+    """(N, T) Whether the outcome is known in each of the `lags` preceding steps."""
     n_steps = len(panel.steps)
     lagged = np.zeros(panel.y.shape, bool)
     if lags < n_steps:
@@ -88,7 +78,7 @@ def has_lags(panel: Panel, lags: int) -> np.ndarray:
 def _lost_row_notes(
     panel: Panel, lags: int, observed: np.ndarray, lagged: np.ndarray, rows: np.ndarray
 ) -> list[str]:
-    """Count the rows lost, by cause. A unit's first periods are its initial lags, and no loss."""
+    """Count the dropped rows by cause, except a unit's first rows, which supply its lags."""
     n_rows = int((panel.records.step <= panel.steps[-1]).sum())
     age = panel.steps - panel.steps[observed.argmax(axis=1)][:, None]
     deepest = max((use.lag for f in panel.design.formula.factors for use in f.uses), default=0)
@@ -110,6 +100,7 @@ def _lost_row_notes(
 
 
 def _refuse_degenerate(panel: Panel, rows: np.ndarray) -> None:
+    """Refuse values whose squares overflow or underflow, and an outcome that never varies."""
     y, name = panel.y[rows], printable(panel.outcome)
     high, low = (f(panel.x, (0, 1), where=rows[..., None], initial=0) for f in (np.max, np.min))
     extremes = [np.nanmax(np.abs(panel.y)), *np.maximum(high, -low)]
@@ -130,7 +121,7 @@ def _refuse_degenerate(panel: Panel, rows: np.ndarray) -> None:
 def _independent_columns(
     panel: Panel, rows: np.ndarray, lags: int, absorb_units: bool, absorb_periods: bool
 ) -> tuple[np.ndarray, list[str]]:
-    """Keep each regressor that varies apart from the effects, the lags and earlier regressors."""
+    """The regressors outside the span of the effects, lags and earlier regressors, and notes."""
     if not panel.terms:
         return np.zeros(0, np.int64), []
     unit, period = np.nonzero(rows)
@@ -162,7 +153,10 @@ def _independent_columns(
 
 
 def _absorb(matrix: np.ndarray, effects: list[np.ndarray]) -> None:
-    """Project the columns off one or two sets of dummies, in place, by conjugate gradients."""
+    """Remove one or two sets of fixed effects from each column, in place.
+
+    Conjugate gradients accelerate the symmetric alternating projections (demeaning by each set).
+    """
     sizes = [np.maximum(np.bincount(group), 1) for group in effects]
 
     def fitted(column: np.ndarray) -> np.ndarray:
@@ -184,16 +178,16 @@ def _absorb(matrix: np.ndarray, effects: list[np.ndarray]) -> None:
 
 
 def _dependent_columns(matrix: np.ndarray) -> list[int]:
-    """The columns, of length at most 1, that lie in the span of those kept before them."""
+    """The columns, of norm at most 1, in the span of earlier ones, by Gram-Schmidt."""
     width = matrix.shape[1]
-    # The triangle of a QR factorisation has the columns' geometry, and is built a block at a time.
+    # R of a QR factorisation has the same inner products, and can be built in blocks of rows.
     triangle, block = np.zeros((0, width)), max(10 * width, 2**16)
     for start in range(0, len(matrix), block):
         stacked = np.vstack([triangle, matrix[start : start + block]])
         triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
     basis, rank, dependent = np.zeros((width, len(triangle))), 0, []
     for at, column in enumerate(triangle.T):
-        for _ in range(2):
+        for _ in range(2):  # The second pass removes the rounding error of the first.
             column = column - (basis[:rank] @ column) @ basis[:rank]
         if (length := np.linalg.norm(column)) < _COLLINEAR:
             dependent.append(at)

@@ -1,4 +1,10 @@
-"""A table of cells as it was found, what is wanted of it, and its columns as numbers or labels."""
+"""A table of untyped cells, and the conversion of its columns to numbers, categories or ids.
+
+`ReadOptions` and `Request` say what the user asked for, and `Table` holds what was found. A column
+is typed only when it is used. Its distinct cells are parsed once each, and the results are spread
+over the rows by integer *codes*, in which -1 is a missing cell. Numbers may be formatted as in
+spreadsheets and official statistics: with either decimal mark, currencies or status flags.
+"""
 
 import math
 import re
@@ -35,7 +41,7 @@ _CHOICES: dict[str, tuple[object, ...]] = {
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """How to read a table, where it does not say. `read_panel` describes each option."""
+    """The options for reading a table. `read_panel` describes each of them."""
 
     value: str | None = None
     sheet: str | None = None
@@ -81,26 +87,19 @@ def parse_frequency(freq: str | None) -> tuple[str | None, int | None]:
 
 @dataclass(frozen=True)
 class Request:
-    """What is wanted of a table.
-
-    Attributes
-    ----------
-    columns, keep
-        The columns that the formula reads (None for all), and others to carry.
-    name
-        What messages call the table.
-    for_fitting
-        Whether a model will be fitted to it, so that it cannot be of one period.
-    """
+    """The keys and columns to read from a table."""
 
     unit: tuple[str, ...]
     time: tuple[str, ...]
     options: ReadOptions
     columns: tuple[str, ...] | None = None
+    """The columns that the formula reads, or None for all. `keep` names further ones."""
     outcome: str | None = None
     keep: tuple[str, ...] = ()
     name: str = "the data"
+    """What messages call the table."""
     for_fitting: bool = True
+    """Whether a model will be fitted to the table, which must then have several periods."""
 
     @property
     def keys(self) -> tuple[str, ...]:
@@ -113,9 +112,9 @@ class Request:
         return (*(self.columns or ()), *self.keep)
 
     def loose_matches(self, headings: Iterable[str]) -> dict[str, str]:
-        """For each name that is not a heading, the only heading that differs just by `folded`.
+        """Map each requested name that is not a heading to the heading that `folded` equates.
 
-        A heading that is asked for itself, or that two absent names could mean, stands for none.
+        Ambiguous matches are left out, as are headings that are requested under their own name.
         """
         asked, present = dict.fromkeys(self.keys + self.wanted), list(headings)
         absent = [name for name in asked if name not in present]
@@ -132,7 +131,7 @@ class Request:
 
 
 def folded(name: str) -> str:
-    """A name without regard to case, or to whether spaces or underscores part its words."""
+    """A name in lower case with single spaces for underscores, for loose matching."""
     return " ".join(name.casefold().replace("_", " ").split())
 
 
@@ -144,42 +143,29 @@ WHOLE = re.compile(r"0|-?[1-9][0-9]{0,14}")
 
 @dataclass
 class Table:
-    """Cells under their header, on their way to being typed.
-
-    Attributes
-    ----------
-    frame
-        The cells. Its index holds the numbers by which the user can find each row.
-    row_word
-        What those numbers count.
-    untyped
-        Whether the source had no types, so that ``7`` may be taken for a number.
-    verbatim
-        Whether a program made the table, so that ids must come back with any padding they have.
-    mark
-        The decimal mark, if the reader has seen it.
-    delimiter
-        What split the cells of a text file.
-    codes
-        For each column of value labels, the number behind each label.
-    """
+    """A table's cells before they are typed, with the notes made in reading them."""
 
     frame: pd.DataFrame
+    """The cells. The index numbers the rows as the user sees them, in units of `row_word`."""
     options: ReadOptions
     notes: list[str] = field(default_factory=list)
     row_word: str = "row"
     untyped: bool = False
+    """Whether the source has no types, as a CSV has none, so that an id ``7`` may be a number."""
     verbatim: bool = False
+    """Whether a program made the table, so that ids keep any padding when they are returned."""
     mark: str | None = None
+    """The decimal mark, once some column has shown it."""
     delimiter: str | None = None
     codes: dict[str, dict[str, float]] = field(default_factory=dict)
+    """For each column with value labels (from Stata), the number that each label stands for."""
     name: str = "the data"
 
     def __contains__(self, name: str) -> bool:
         return name in self.frame.columns
 
     def column(self, name: str) -> pd.Series:
-        """The one column of this name."""
+        """The column of this name, which must occur exactly once."""
         if name not in self:
             raise absent_column(name, self.frame.columns, self.name)
         column = self.frame[name]
@@ -191,21 +177,21 @@ class Table:
         return column
 
     def describe(self, names: Sequence[str], rows: np.ndarray) -> str:
-        """Describe the first few cells that a mask selects, with their places."""
+        """Quote the first few cells that the mask `rows` selects, with their row numbers."""
         found = np.flatnonzero(rows)
         first = self.frame[list(names)].iloc[found[:SHOWN]]
         shown = ((" ".join(map(quoted, cells)), at) for at, *cells in first.itertuples(name=None))
         return joined((f"{cells} ({self.row_word} {at})" for cells, at in shown), len(found))
 
     def numbers(self, name: str) -> np.ndarray:
-        """The column as floats. Text among them is refused."""
+        """The column as floats. A cell of other text is an error."""
         values, text = self._read_numbers(name)
         if text.any():
             raise self._text_among_numbers(name, text, "")
         return values
 
     def labels(self, name: str) -> pd.Categorical:
-        """The column as text, in any order that it declares. Empty cells and ``na`` are missing."""
+        """The column as categories, in any declared order. Empty cells and ``na`` are missing."""
         column = self.column(name)
         codes, cells = distinct(column)
         texts = ["" if text in self.options.na else text for text in map(label_text, cells)]
@@ -222,10 +208,10 @@ class Table:
         return labels.set_categories(order.union(labels.categories, sort=False), ordered=True)
 
     def numbers_or_labels(self, name: str, *, strict: bool) -> np.ndarray | pd.Categorical:
-        """The column as numbers if it holds nothing else, and otherwise as labels.
+        """The column as numbers if it holds nothing else, and otherwise as categories.
 
-        If `strict`, numbers with markers among them are refused. If not, codes that a number would
-        change, such as ``007`` or ``1 b``, are labels.
+        If `strict`, placeholders among numbers, such as ``(D)``, are an error. If not, codes that
+        would change if read as numbers, such as ``007`` or ``1 b``, are categories.
         """
         column = self.column(name)
         if pd.api.types.is_numeric_dtype(column):
@@ -236,7 +222,7 @@ class Table:
             return self.labels(name)
         texts = [label_text(cell) for cell in cells]
         flagged = [text for text in texts if without_flag(text) != text]
-        # One or two plain numbers among the flagged ones tell a measurement from a code.
+        # If nearly all cells are whole numbers with a letter, they are codes, not flagged values.
         are_codes = len(flagged) > 0.75 * len(texts) and not re.search("[.,:]", "".join(flagged))
         if not strict and (are_codes or any(map(_CODE.fullmatch, texts))):
             return self.labels(name)
@@ -255,14 +241,14 @@ class Table:
         return self.labels(name)
 
     def typed(self, name: str) -> pd.Series:
-        """The column as a user would have it, without refusing anything."""
+        """The column as integers, floats or text, whichever fits. No content is an error."""
         column = self.column(name)
         is_number = pd.api.types.is_numeric_dtype(column)
         if _is_ordered(column) or not (self.options.na if is_number else _holds_text(column)):
             return column
         try:
             values = self.numbers_or_labels(name, strict=False)
-        except InputError:  # An unsettled 1,234 stays text, to be refused if it is ever used.
+        except InputError:  # An ambiguous 1,234 stays text, and is refused only if it is used.
             values = self.labels(name)
         if isinstance(values, pd.Categorical):
             return as_text(values).set_axis(column.index)
@@ -271,7 +257,7 @@ class Table:
         return pd.Series(values.astype(np.int64) if whole else values, column.index)
 
     def key(self, name: str) -> tuple[np.ndarray, pd.Index]:
-        """A column of ids or periods: each row's position (-1 if empty) among distinct values."""
+        """A column of ids or periods, as codes and distinct values."""
         codes, cells = distinct(self.column(name))
         if cells.dtype.kind == "f":
             cells = cells.astype(np.float64)
@@ -281,6 +267,7 @@ class Table:
         return codes, cells
 
     def _read_numbers(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The column as floats, and a mask of the cells that are neither numbers nor missing."""
         column = self.column(name)
         text = np.zeros(len(column), bool)
         if pd.api.types.is_numeric_dtype(column) and column.dtype.kind != "c":
@@ -311,7 +298,7 @@ class Table:
         return read
 
     def _infer_mark(self, name: str, texts: list[str]) -> str:
-        """The decimal mark of a column that does not show it, from the rest of the table."""
+        """Infer the decimal mark of an ambiguous column from the rest of the table."""
         commas = [text for text in texts if _is_ambiguous(text, ",")]
         if not commas and not any(_is_ambiguous(text, ".") for text in texts):
             return "."
@@ -331,7 +318,7 @@ class Table:
         return self.mark or "."
 
     def note_lookalikes(self, name: str, labels: pd.Index) -> None:
-        """Point out labels that differ only in case, spacing or a full stop. They stay apart."""
+        """Note labels that differ only in case, spacing or a full stop. They are not merged."""
         if is_text(labels):
             plain = labels.str.normalize("NFKC").str.lower().str.replace(r"\s|\.$", "", regex=True)
             if (alike := plain.duplicated(keep=False)).any():
@@ -339,7 +326,7 @@ class Table:
                 self.note(f"In column {quoted(name)}, {shown} look alike, but are kept apart.")
 
     def drop(self, rows: Collection[int], why: str, blank: Collection[int] = ()) -> None:
-        """Drop the rows at these positions with a note, and the `blank` ones without."""
+        """Drop `rows`, by position, with a note that says `why`. Drop `blank` rows silently."""
         if len(rows):
             places = f"{self.row_word} {listing(self.frame.index[rows])}"
             self.note(f"Passed over {count(len(rows), 'row')} {why} ({places}).")
@@ -364,14 +351,14 @@ def _is_ordered(column: pd.Series) -> bool:
 
 
 def _are_placeholders(column: pd.Series, values: np.ndarray, text: np.ndarray) -> bool:
-    """Whether a column's `text` stands in for numbers, as ``(D)`` does, and names no categories."""
+    """Whether the `text` cells stand for missing numbers, as ``(D)`` does, not for categories."""
     codes, cells = distinct(column[text])
     words = [label_text(cell) for cell in cells]
     almost = np.array([bool(_ALMOST_NUMBER.match(word)) for word in words])[codes]
     known = values[~np.isnan(values)]
     if len(known) + almost.sum() >= (~almost).sum():
         return True
-    # However many rows they fill, markers are few, and the numbers beside them all differ.
+    # Placeholders may fill most rows, but have few distinct values compared with the numbers.
     if len(np.unique(known)) > (3 if (known == np.round(known)).all() else 1) * len(words):
         return True
     return len(known) > 0 and all(map(_PLACEHOLDER.fullmatch, words))
@@ -393,7 +380,7 @@ def _as_float(cell: object) -> float | None:
 
 
 def _normalise_keys(cells: pd.Index, untyped: bool, verbatim: bool) -> tuple[np.ndarray, pd.Index]:
-    """Merge cells that differ only in padding or type, and give them all one type."""
+    """Merge cells that differ only in padding or type. Return codes, and values of one type."""
     written = cells.tolist()
     merged, texts = factorize(np.array([label_text(c) or None for c in written], dtype=object))
     filled = [cell for cell, code in zip(written, merged.tolist(), strict=True) if code >= 0]
@@ -405,7 +392,7 @@ def _normalise_keys(cells: pd.Index, untyped: bool, verbatim: bool) -> tuple[np.
         return merged, pd.Index(texts.astype(np.int64))
     if kind == "string" and len(filled) == len(texts):
         texts = filled if verbatim else [cell.strip() for cell in filled]
-    elif kind == "string" and verbatim:  # Of several spellings of one id, prefer the tidy one.
+    elif kind == "string" and verbatim:  # Of several spellings of one id, prefer the normal form.
         spellings = {label_text(cell): cell for cell in sorted(filled)}
         present = set(filled)
         texts = [text if text in present else spellings[text] for text in texts]
@@ -419,7 +406,7 @@ _INVISIBLE = str.maketrans("\u00a0\u202f", "  ", "\u200b\ufeff")
 
 
 def factorize(values: Any) -> tuple[np.ndarray, Any]:
-    """`pandas.factorize`. pandas 2 ends each text at a NUL, unless some value is not text."""
+    """`pandas.factorize`, without pandas 2's truncation of an all-text array's strings at NUL."""
     if values.dtype != object:
         return pd.factorize(values)
     codes, cells = pd.factorize(np.append(np.asarray(values), np.array([None])))
@@ -427,7 +414,7 @@ def factorize(values: Any) -> tuple[np.ndarray, Any]:
 
 
 def distinct(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    """Each cell's position (-1 if null) among the column's values, which are of a plain type."""
+    """A column's codes and its distinct values, without categorical, nullable or Arrow types."""
     try:
         codes, cells = factorize(column)
     except (TypeError, NotImplementedError):  # Lists and other cells without a hash.
@@ -448,7 +435,7 @@ def by_code(values: np.ndarray, codes: np.ndarray, absent: Any) -> np.ndarray:
 
 
 def as_text(values: pd.Categorical | pd.Series) -> pd.Series:
-    """Labels in pandas' default type for text. Missing ones stay so, also before pandas 3."""
+    """Values in pandas' default string type. Missing values stay missing, also in pandas 2."""
     column = pd.Series(values)
     return column.astype(object).astype("str").where(column.notna())
 
@@ -504,7 +491,7 @@ _PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _TO_ASCII_SIGNS = str.maketrans("\u2212\u2010\u2012\u2013\u2014\u2015\u2019", "------'")
 
 # Statistical offices mark a value as provisional, estimated and so on. Eurostat's letters come in
-# alphabetical order; "bn", "k" and "m" are left out, since they would be a scale.
+# alphabetical order. "bn", "k" and "m" are not flags, since they multiply the number.
 _FLAGGED = re.compile(
     r"(.*[0-9]|:)(?: (?!bn)(?=[a-z@])b?c?d?e?f?i?n?p?r?s?u?z?(?:@[A-Z])?| [EPR]"
     r"| ?[(\[][ceprsuEPR]{1,2}[)\]]| ?\*{1,3}| ?[\u2020\u2021])|(.*[.,][0-9]+)[eprEPR]"
@@ -544,7 +531,7 @@ def read_number(text: str, mark: str) -> float | None:
 
 
 def without_flag(cell: str) -> str:
-    """A number, or the ``:`` for a missing one, without the flag that follows it: ``9.52 p``."""
+    """Strip a status flag from a number or from the missing value ``:``, as in ``9.52 p``."""
     if cell[-1:].isdigit() or not (match := _FLAGGED.fullmatch(cell)):
         return cell
     bare = match[1] or match[2]
@@ -552,12 +539,12 @@ def without_flag(cell: str) -> str:
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The mark that most of these cells need to be numbers, or None if none settles it."""
+    """The decimal mark that most of the unambiguous cells use, or None if there are none."""
     votes: Counter[str] = Counter()
     for cell in cells:
         if "." in cell or "," in cell:
             marks = [mark for mark in ".," if read_number(cell, mark) is not None]
-            if "," in cell and re.match(r"[-(]?[$\u00a3\u00a5]", cell):  # $1,200 is no fraction.
+            if "," in cell and re.match(r"[-(]?[$\u00a3\u00a5]", cell):  # $1,200 is 1200.
                 marks = marks[:1]
             votes.update(marks if len(marks) == 1 else [])
             if votes.total() == 500:
@@ -566,7 +553,7 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 
 def _is_ambiguous(cell: str, mark: str) -> bool:
-    """Whether the cell holds `mark`, and is a number whichever way that is read."""
+    """Whether the cell contains `mark`, and is a number under either decimal mark."""
     if mark not in cell or cell.lower() in MISSING:
         return False
     return None not in (read_number(cell, "."), read_number(cell, ","))

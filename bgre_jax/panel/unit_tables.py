@@ -1,4 +1,4 @@
-"""Reading tables with a row for each unit or pair: known groups, memberships, links."""
+"""Reading side tables by unit or by pair of units, such as known groups, memberships and links."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,14 +14,14 @@ from bgre_jax.panel.units import describe_ids, match_units, read_units
 
 
 def read_unit_table(source: Any, units: pd.Index, options: ReadOptions) -> pd.DataFrame:
-    """A table's other columns, in the order of `units`. See `Panel.unit_table`."""
+    """Read a table with a row for each unit, in the order of `units`. See `Panel.unit_table`."""
     names = tuple(units.names)
     source = pd.Series(source) if isinstance(source, Mapping) else source
     if isinstance(source, pd.Series):
         source = source.to_frame("group" if source.name is None else source.name)
     if isinstance(source, pd.DataFrame):
         named = set(names) <= {*source.columns, *source.index.names}
-        # Row numbers are not ids, unless they happen to be just the ids that the data have.
+        # A default index 0, 1, ... is taken for ids only if all its values are units of the data.
         numbered = isinstance(source.index, pd.RangeIndex) and source.index.start == 0
         if not named and source.index.nlevels == len(names):
             are_ids = not numbered or (match_units(units, source.index) >= 0).all()
@@ -58,7 +58,7 @@ def read_unit_table(source: Any, units: pd.Index, options: ReadOptions) -> pd.Da
 def read_pair_table(
     source: Any, units: pd.Index, options: ReadOptions, probability: float | None
 ) -> tuple[pd.DataFrame, list[str]]:
-    """A table of pairs of units, and notes on it. See `Panel.pair_table`."""
+    """Read a table of pairs of units, and return it with notes. See `Panel.pair_table`."""
     sides = [
         tuple(f"{side}_{name}" for name in units.names) if units.nlevels > 1 else (side,)
         for side in ("first", "second")

@@ -1,4 +1,8 @@
-"""Ids of units: their order, and finding them again in another table."""
+"""The ids of units: reading them, sorting them, and matching them between tables.
+
+An id may have several columns, and its type may differ from one table to the next. Ids are
+therefore compared as text (see `label_text`), and as numbers only where that is unambiguous.
+"""
 
 import itertools
 import re
@@ -19,7 +23,7 @@ _INTEGER = re.compile(r"-?[0-9]{1,18}(?:\.0+)?")
 
 
 def read_units(table: Table, names: Sequence[str]) -> tuple[np.ndarray, pd.Index]:
-    """Each row's position (-1 if it has no id) among the table's ids, which are in any order."""
+    """Each row's code (-1 if it has no id), and the table's distinct ids, unsorted."""
     parts = [_read_ids(table, name) for name in names]
     named = np.logical_or.reduce([codes >= 0 for codes, _ in parts])
     codes, columns = combine([_with_blank(codes, ids, named) for codes, ids in parts])
@@ -43,7 +47,7 @@ def _read_ids(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
 
 
 def _with_blank(codes: np.ndarray, ids: pd.Index, named: np.ndarray) -> tuple[np.ndarray, pd.Index]:
-    """Make an empty cell a part of the id, in the rows that another column has `named`."""
+    """Treat an empty cell as the value ``""`` in the rows that another id column has `named`."""
     if not (blank := named & (codes < 0)).any():
         return codes, ids
     texts = ids if is_text(ids) else map(label_text, ids)
@@ -51,7 +55,7 @@ def _with_blank(codes: np.ndarray, ids: pd.Index, named: np.ndarray) -> tuple[np
 
 
 def distinguishing_columns(rows: pd.DataFrame, same: np.ndarray) -> str:
-    """Name a column, or two, that tell apart rows whose `same` is equal; empty if none do."""
+    """Name one or two columns that distinguish rows with equal `same`, or return ``""``."""
     columns = [(name, *distinct(column)) for name, column in rows.items() if name]
     varying = [c for c in columns if c[2].dtype.kind != "f" and np.ptp(c[1]) > 0]
     labels = sorted(varying, key=lambda column: len(column[2]))[:40]
@@ -63,14 +67,14 @@ def distinguishing_columns(rows: pd.DataFrame, same: np.ndarray) -> str:
 
 
 def describe_ids(ids: pd.Index) -> str:
-    """A few ids and their type, which shows why two tables' ids do not match."""
+    """A few ids and their type, for a message on why two tables' ids do not match."""
     names = {"M": "dates", "O": "text", "U": "text"}
     kinds = (names.get(column.dtype.kind, "numbers") for column in index_columns(ids))
     return f"{listing(ids, 3)} ({' and '.join(dict.fromkeys(kinds))})"
 
 
 def combine(keys: Sequence[tuple[np.ndarray, pd.Index]]) -> tuple[np.ndarray, list[pd.Index]]:
-    """Join coded columns into one code (-1 if any is), and the columns of the distinct rows."""
+    """Factorize several coded columns jointly. A row's code is -1 if any of its codes is."""
     codes, columns = keys[0][0], [keys[0][1]]
     for more, values in keys[1:]:
         size, known = max(len(values), 1), (codes >= 0) & (more >= 0)
@@ -94,7 +98,7 @@ def index_columns(ids: pd.Index) -> list[pd.Index]:
 
 
 def natural_order(ids: pd.Index) -> np.ndarray:
-    """The order that puts 2 before 10 and firm2 before firm10, whether ids are text or numbers."""
+    """The permutation that sorts ids naturally: 2 before 10, and firm2 before firm10."""
     return np.lexsort([_ranks(column) for column in reversed(index_columns(ids))])
 
 
@@ -112,12 +116,13 @@ def _ranks(column: pd.Index) -> np.ndarray:
 
 
 def _with_length(digits: re.Match[str]) -> str:
+    """Prefix a number with its length, so that numbers sort correctly as text."""
     number = digits[0].lstrip("0")
     return f"{len(number):02}{number}"
 
 
 def as_ids(ids: Any, units: pd.Index) -> pd.Index:
-    """One id, several, or a table with the unit columns, as an index shaped like `units`."""
+    """Convert one id, several, or a table with the unit columns to an index like `units`."""
     width, is_list = units.nlevels, pd.api.types.is_list_like
     if isinstance(ids, pd.DataFrame):
         return as_index([pd.Index(ids[name]) for name in units.names], units.names)
@@ -150,12 +155,12 @@ def match_units(units: pd.Index, ids: pd.Index) -> np.ndarray:
 
 
 def _match_column(units: pd.Index, ids: pd.Index) -> np.ndarray:
-    """Match by text. A number also matches the only id that is that number, such as ``007``."""
+    """Match ids as text. Failing that, a number matches the only id of its value: 7 is ``007``."""
     if units.dtype.kind in "iu" and ids.dtype.kind in "iu":
         return units.get_indexer(ids)
     own, theirs = ([label_text(value) for value in side.tolist()] for side in (units, ids))
     place = {text: at for at, text in enumerate(own)}
-    # Written CSV has an apostrophe before an id that looks like a formula.
+    # `write_table` puts an apostrophe before an id that looks like a formula. Ignore it.
     bare = (text if text in place else re.sub(r"^'(?=[-+=@])", "", text) for text in theirs)
     found = np.array([place.get(text, -1) for text in bare], np.int64)
     if (found >= 0).all() or (is_text(units) and is_text(ids)):
@@ -166,14 +171,14 @@ def _match_column(units: pd.Index, ids: pd.Index) -> np.ndarray:
 
 
 def _integers(texts: list[str]) -> dict[int, str]:
-    """The whole numbers that these texts spell in just one way."""
+    """Map each integer that exactly one of these texts spells to that text."""
     numbers = {text: int(text.partition(".")[0]) for text in texts if _INTEGER.fullmatch(text)}
     uses = Counter(numbers.values())
     return {number: text for text, number in numbers.items() if uses[number] == 1}
 
 
 def append_units(units: pd.Index, new: pd.Index) -> pd.Index:
-    """`units` and then `new`, each column in the type of `units` if it can be, else as text."""
+    """Append `new` ids to `units`. A column becomes text if they do not fit its type."""
     columns = []
     for own, more in zip(index_columns(units), index_columns(new), strict=True):
         if own.dtype != more.dtype and len(more):

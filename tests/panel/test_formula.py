@@ -104,7 +104,7 @@ def test_only_allowed_expressions(tmp_path, term):
     [
         *(("", "one outcome"), ("~ x", "one outcome"), ("y ~", "one outcome")),
         *(("y ~ x ~ x", "one outcome"), ("y + x ~ 1", "I(a + b)"), ("y ~ x +", "fit together")),
-        *(("y ~ log(x", "not closed"), ("y ~ `x", "no partner"), ("y ~ x | firm", "'|'")),
+        *(("y ~ log(x", "not closed"), ("y ~ `x", "unmatched"), ("y ~ x | firm", "'|'")),
         *(("y ~ 0 + x", "intercept"), ("y ~ x - 1", "intercept"), ("y ~ x x", "fit together")),
         *(("y ~ lag(x, -1)", "at least 0"), ("y ~ lag(x, 1.5)", "whole number")),
         *(("y ~ log(y)", "same period"), ("y ~ xx", "Did you mean 'x'"), ("year", "time column")),

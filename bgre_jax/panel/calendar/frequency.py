@@ -1,4 +1,12 @@
-"""Finding the calendar that a table's periods lie on."""
+"""Inferring a panel's frequency and calendar from the periods that occur.
+
+Dates do not state their frequency, so it is judged from the gaps between each unit's successive
+dates, and from the days of the month, weekdays and hours that occur. That gives the grid. The step
+is the greatest common divisor of the distances on the grid, unless the user gives a frequency.
+
+Throughout, `label` and `unit` give each row's position among the distinct labels and the units. Day
+0 was a Thursday, so ``(days + 3) % 7`` is the weekday, with Monday as 0.
+"""
 
 import contextlib
 import datetime as dt
@@ -30,7 +38,7 @@ _SAY_FREQUENCY = (
     "have no row, give absent='zero'."
 )
 _WEEKENDS = ([4, 5], [6, 0], [6])
-"""Beside Saturday and Sunday, the days that need to be passed over only once to be a weekend."""
+"""Other weekends than Saturday and Sunday. Such days are closed if the data skip them even once."""
 
 
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
@@ -41,16 +49,9 @@ _LONGER_UNITS = (("day", "week", 7), ("second", "hour", 3600), ("second", "minut
 def find_calendar(
     readings: list[Reading], label: np.ndarray, unit: np.ndarray, freq: str | None
 ) -> tuple[Calendar, np.ndarray, list[str]]:
-    """The calendar, the ordinal of each label, and notes.
+    """The calendar, the ordinal of each distinct label, and notes.
 
-    Parameters
-    ----------
-    readings
-        The ways in which the distinct labels can be read.
-    label, unit
-        Each row's label and unit, as positions.
-    freq
-        The user's frequency, if any.
+    If day-first and month-first `readings` differ, exactly one must give a regular calendar.
     """
     readings = [_utc_if_hourly(reading, label, unit) for reading in readings]
     if not (unlike := readings[0].ordinals != readings[-1].ordinals).any():
@@ -74,6 +75,7 @@ def find_calendar(
 def _calendar(
     reading: Reading, label: np.ndarray, unit: np.ndarray, freq: str | None
 ) -> tuple[Calendar, list[str]]:
+    """The calendar of one reading of the labels, and notes on it."""
     ordinals, precision = reading.ordinals, reading.spelling.precision
     grid, stride = parse_frequency(freq)
     notes, spelling = [reading.note] if reading.note else [], reading.spelling
@@ -95,7 +97,9 @@ def _calendar(
     calendar = replace(calendar, origin=int(counts.min()), stride=stride)
     steps, valid = calendar.steps(ordinals, precision)
     if not valid.all():
-        raise PeriodError(f"do not fall on steps of {freq=}", ~valid, "Correct them, or freq=.")
+        raise PeriodError(
+            f"do not fall on steps of {freq=}", ~valid, "Correct them, or change freq=."
+        )
     _refuse_far_periods(steps, label)
     if freq is None:
         _refuse_slower_units(calendar, steps, label, unit)
@@ -108,7 +112,8 @@ def _calendar(
 
 
 def _with_dates(calendar: Calendar, seconds: np.ndarray, steps: np.ndarray) -> Calendar:
-    clock = _mode(times := seconds % DAY)  # The times of single sales have none in common.
+    """Record the usual time of day, and the observed dates that the calendar's rule misses."""
+    clock = _mode(times := seconds % DAY)  # Single sales may have no usual time.
     calendar = replace(calendar, clock=clock if 2 * np.sum(times == clock) >= len(times) else 0)
     if calendar.has_own_dates:
         return calendar
@@ -123,7 +128,7 @@ def _with_dates(calendar: Calendar, seconds: np.ndarray, steps: np.ndarray) -> C
 
 
 def _month_calendar(spelling: Spelling, months: np.ndarray, grid: str | None) -> Calendar:
-    """The longest of years, halves, quarters and months that keeps these months apart evenly."""
+    """The coarsest grid of years, halves, quarters or months that fits, unless `grid` is given."""
     if grid == "number" and spelling.precision in PER_YEAR:
         grid = spelling.precision
     if grid is None:
@@ -137,10 +142,10 @@ def _month_calendar(spelling: Spelling, months: np.ndarray, grid: str | None) ->
 def _date_calendar(
     spelling: Spelling, seconds: np.ndarray, label: np.ndarray, unit: np.ndarray, grid: str | None
 ) -> Calendar:
-    """The grid of distinct dates, given each row's `label` and `unit` and any `grid` asked for."""
+    """Choose the grid for dates, given in `seconds`, unless the user gave the `grid`."""
     days = seconds // DAY
     gaps = _gaps_within_units(seconds, label, unit) / DAY
-    # Gaps in the data only lengthen distances, so the step shows among the shorter ones.
+    # Missing rows only lengthen gaps, so the lower quartile estimates the step.
     usual = float(np.quantile(gaps, 0.25, method="lower")) if len(gaps) else 30.0
     if spelling.offsets:
         return Calendar(spelling, "second")
@@ -165,7 +170,7 @@ def _date_calendar(
 
 
 def _is_even(days: np.ndarray, usual: float) -> bool:
-    """Whether a fixed number of days, above one, divides every distance and is near the usual."""
+    """Whether the days lie on a lattice wider than a day and than a quarter of the `usual` gap."""
     distance = _common_step(days)
     return distance > 1 and usual < 4 * distance
 
@@ -178,7 +183,7 @@ def _day_calendar(
     usual: float,
     off_month: np.ndarray,
 ) -> Calendar:
-    """The grid of dates that are not monthly or slower, and are usually `usual` days apart."""
+    """Choose the grid for dates less than a month apart, whose `usual` gap is in days."""
     weekday, occurring = (days + 3) % 7, np.unique(days)
     plain = Calendar(spelling, grid or "day", day=_mode(weekday[label]))
     if grid == "business":
@@ -203,7 +208,7 @@ def _day_calendar(
 
 
 def _share_near(gaps: np.ndarray, months: int) -> float:
-    """The share of gaps that are a multiple of so many months, give or take a week or so."""
+    """The share of gaps near a multiple of `months`: within 3 days if it is 1, else about 9."""
     multiple = np.round(gaps / (months * MONTH)).clip(min=1) * months * MONTH
     near = np.abs(gaps - multiple) < (3 if months == 1 else 0.3 * MONTH)
     return float(near.mean()) if len(gaps) else 0.0
@@ -212,7 +217,11 @@ def _share_near(gaps: np.ndarray, months: int) -> float:
 def _own_date_calendar(
     spelling: Spelling, days: np.ndarray, unit: np.ndarray, length: int, day: int, regular: bool
 ) -> Calendar:
-    """Steps of so many months, cut where they part no unit's dates wrongly and line units up."""
+    """Steps of `length` months for units with their own dates, such as fiscal quarters.
+
+    The boundaries between steps are placed to preserve the most gaps within units, and then to span
+    the fewest steps.
+    """
     grid = next(name for name, per_year in PER_YEAR.items() if per_year * length == 12)
     order = np.lexsort([days, unit])
     days, same_unit = days[order], np.diff(unit[order]) == 0
@@ -230,14 +239,14 @@ def _own_date_calendar(
 
 
 def _with_usual_date(calendar: Calendar, days: np.ndarray, day: int) -> Calendar:
-    """Name each step after the commonest of its dates. Each unit's own are kept with its rows."""
+    """Label each step by its most common month. Each unit's own dates stay with its rows."""
     counts = calendar.counts(days * DAY, "date")[0]
     month = _mode(months_of(days - calendar.cut[1]) - calendar.months * counts)
     return replace(calendar, month=month, day=day)
 
 
 def _month_days(days: np.ndarray) -> tuple[int, ...]:
-    """The days of the month, such as 1, 11 and 21, if these sorted days keep to a few of them."""
+    """The few days of the month, such as 1, 11 and 21, that these sorted days keep to, if any."""
     day, last = day_of_month(days), is_month_end(days)
     month_days = np.unique(day[~last])
     if (day[last] > month_days.max(initial=0)).any():
@@ -249,20 +258,20 @@ def _month_days(days: np.ndarray) -> tuple[int, ...]:
 
 
 def _working_days(calendar: Calendar, days: np.ndarray) -> Calendar | None:
-    """The calendar without the days of the week that these sorted days pass over, if any."""
+    """A business calendar without the weekdays that these sorted days regularly skip, or None."""
     weekday, gaps = (days + 3) % 7, np.diff(days)
-    passed = np.concatenate([days[:-1][(gaps > k) & (gaps <= 7)] + k for k in range(1, 7)])
-    # Christmas and New Year fall on the same day of the week, and say nothing about it.
-    new_year = months_of(passed + 8) // 12 > months_of(passed - 2) // 12
-    kinds = days, passed, passed[~new_year]
-    met, skipped, often = (np.bincount((some + 3) % 7, minlength=7) for some in kinds)
-    closed = (often >= 2) & (4 * met <= skipped)
+    between = np.concatenate([days[:-1][(gaps > k) & (gaps <= 7)] + k for k in range(1, 7)])
+    # Christmas and New Year share a weekday, which would make it look regularly closed.
+    new_year = months_of(between + 8) // 12 > months_of(between - 2) // 12
+    kinds = days, between, between[~new_year]
+    present, skipped, often = (np.bincount((some + 3) % 7, minlength=7) for some in kinds)
+    closed = (often >= 2) & (4 * present <= skipped)
     if weekday.max() < 5 and (np.ptp((days + 3) // 7) > 0 or np.ptp(days) == 4):
         closed[5:] = True
     for weekend in _WEEKENDS:
-        if not closed.any() and not met[weekend].any() and skipped[weekend].all():
+        if not closed.any() and not present[weekend].any() and skipped[weekend].all():
             closed[weekend] = True
-    if closed.all() or met[~closed].sum() < 3 * skipped[~closed].sum():  # Merely sparse.
+    if closed.all() or present[~closed].sum() < 3 * skipped[~closed].sum():  # The data are sparse.
         closed = np.arange(7) >= (5 if weekday.max() < 5 else 7)
     if not closed.any():
         return None
@@ -272,7 +281,7 @@ def _working_days(calendar: Calendar, days: np.ndarray) -> Calendar | None:
 
 
 def _opening_hours(spelling: Spelling, seconds: np.ndarray) -> Calendar | None:
-    """A calendar of the times of day that occur, if some times or days of the week never do."""
+    """A calendar of fixed times of day, such as trading hours, or None if it never closes."""
     days = np.unique(seconds // DAY)
     hours, n_days = np.unique(np.unique(seconds) % DAY, return_counts=True)
     if n_days.min() < max(2, len(days) / 4) or n_days.mean() < 0.75 * len(days):
@@ -283,7 +292,7 @@ def _opening_hours(spelling: Spelling, seconds: np.ndarray) -> Calendar | None:
 
 
 def _utc_if_hourly(reading: Reading, label: np.ndarray, unit: np.ndarray) -> Reading:
-    """Count hours that have a zone in UTC, unless they keep to the local clock when it changes."""
+    """Convert intraday times with a zone to UTC, unless they follow local time when it shifts."""
     if reading.offsets is None or len(local := reading.ordinals) < 2:
         return reading
     utc = local - reading.offsets
@@ -310,7 +319,7 @@ def _utc_if_hourly(reading: Reading, label: np.ndarray, unit: np.ndarray) -> Rea
 
 
 def _gaps_within_units(seconds: np.ndarray, label: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """The distances between each unit's successive dates; failing those, between all dates."""
+    """The gaps between each unit's successive dates or, if there are none, between all dates."""
     stamps, rank = np.unique(seconds, return_inverse=True)
     owner, at = np.divmod(np.sort(unit.astype(np.int64) * len(stamps) + rank[label]), len(stamps))
     gaps = np.diff(stamps[at])[np.diff(owner) == 0]
@@ -318,7 +327,7 @@ def _gaps_within_units(seconds: np.ndarray, label: np.ndarray, unit: np.ndarray)
 
 
 def _place_in_month(days: np.ndarray) -> tuple[int, bool, np.ndarray]:
-    """The day of the month that fits most dates, whether on weekdays only, and the misfits."""
+    """The day of the month that fits most dates, whether it avoids weekends, and the misfits."""
     months = months_of(days)
     day, left = day_of_month(days), day_in_month(months, 31) - days
     weekend, usual = ~np.is_busday(as_dates(days)), _mode(day)
@@ -332,7 +341,7 @@ def _place_in_month(days: np.ndarray) -> tuple[int, bool, np.ndarray]:
 
 
 def _mode(values: np.ndarray) -> int:
-    """The value that occurs most often."""
+    """The most frequent value."""
     distinct, counts = np.unique(values, return_counts=True)
     return int(distinct[counts.argmax()])
 
@@ -356,23 +365,23 @@ def _refuse_wrapped_years(numbers: np.ndarray) -> None:
 
 
 def _refuse_far_periods(steps: np.ndarray, label: np.ndarray) -> None:
-    """Refuse what is likely a mistyped year: a far last period, or a few far rows at either end."""
+    """Refuse probable mistyped years: a distant last period, or a few distant rows at an end."""
     ordered, at = np.unique(steps, return_inverse=True)
     far = np.zeros(len(ordered), bool)
     n_rows = np.bincount(at[label])
     if len(ordered) > 2:
         pause, span = ordered[-1] - ordered[-2], ordered[-2] - ordered[0]
-        # A young survey may resume with many units, after a pause too short for a mistyped decade.
+        # A short survey may resume with many units, after a pause too short for a mistyped decade.
         resumes = pause < 10 and 2 * n_rows[-1] >= max(np.median(n_rows), 4)
         far[-1] = pause > span and not resumes
     if len(shared := ordered[n_rows > 1]) > 2:
         span = shared[-1] - shared[0]
         stray = (ordered < shared[0] - span) | (ordered > shared[-1] + span)
-        # One unit's long history is no stray: its periods follow one another.
+        # Consecutive periods are one unit's long history, not mistakes.
         alone = ~np.isin(ordered, [ordered - 1, ordered + 1])
         far |= stray & alone & (stray.sum() <= 3)
     if far.any():
-        problem = "lie farther from the other periods than those span"
+        problem = "lie farther from the other periods than the span of those periods"
         raise PeriodError(problem, far[at], "Correct or remove these rows.")
     messages.PERIODS.check(len(ordered))
     messages.SPAN.check(int(ordered[-1]))
@@ -389,7 +398,7 @@ def _refuse_slower_units(
     owner = pd.Series(unit)
     gaps = pd.Series(steps[label]).sort_values().groupby(owner).diff().groupby(owner)
     spaced = (gaps.min().isin(slower) & (gaps.min() == gaps.max()) & (gaps.count() > 1)).to_numpy()
-    # Among many units, gaps give a few such spacings by chance.
+    # Missing rows give a few units such a spacing by chance, so require a fifth of them.
     if spaced.mean() >= 0.2 and not spaced.all():
         remedy = "Keep one frequency, or give freq= if the periods between are just missing."
         rare = np.bincount(label[spaced[unit]], minlength=len(steps)) > 0
@@ -413,9 +422,9 @@ def _calendar_notes(calendar: Calendar) -> list[str]:
 
 
 def _is_inferred(calendar: Calendar) -> bool:
-    """Whether the step is other than the labels spell out, as 2019Q1 and 2019 do."""
+    """Whether the step was inferred, rather than stated by labels such as 2019Q1 or 2019."""
     spelling = calendar.spelling
-    if calendar.grid == "fiscal":  # Which has a note of its own.
+    if calendar.grid == "fiscal":  # Fiscal years have a note of their own.
         return False
     packed = spelling.precision != "number" and spelling.templates[0].startswith("${year_4}${")
     spelled = calendar.grid == spelling.precision or spelling.kinds[0].startswith("period")

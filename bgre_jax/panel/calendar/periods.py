@@ -1,4 +1,9 @@
-"""Reading the distinct labels of the time columns as ordinals, and finding their spelling."""
+"""Parsing the labels of periods into ordinals, and learning the format they are written in.
+
+Labels may be numbers, text, timestamps or pandas periods, in one column or several. Only the
+distinct labels are parsed, and they are judged together, since one alone may be ambiguous: 201904
+could be a month, a week or a quarter. `read_labels` is the entry point.
+"""
 
 import contextlib
 import datetime as dt
@@ -37,7 +42,7 @@ _GIVE_FREQ = "Give freq='Q' or freq='M'."
 
 
 class PeriodError(Exception):
-    """Some labels cannot be periods. Whoever knows their rows turns this into an `InputError`."""
+    """The labels in a mask are not valid periods. A caller adds their rows for the user."""
 
     def __init__(self, problem: str, labels: Sequence[bool] | np.ndarray, remedy: str) -> None:
         super().__init__(problem)
@@ -45,7 +50,7 @@ class PeriodError(Exception):
 
 
 class Reading(NamedTuple):
-    """One way to read the labels. If they have a zone, `offsets` are their seconds from UTC."""
+    """One interpretation of the labels. If they have a zone, `offsets` are seconds from UTC."""
 
     ordinals: np.ndarray
     spelling: Spelling
@@ -54,31 +59,30 @@ class Reading(NamedTuple):
 
 
 class Hints(NamedTuple):
-    """What the options, or an earlier table, say: the periods' length and the order of dates.
-
-    `named` is the length that the column's name suggests, as ``yearweek`` does.
-    """
+    """Outside evidence on how to read the labels. `grid` and `dayfirst` are from the options."""
 
     grid: str | None = None
     dayfirst: bool | None = None
     like: Spelling | None = None
+    """The spelling of the fitted data, when a later table is read."""
     named: str | None = None
+    """The frequency that the column's name suggests, as ``yearweek`` does."""
 
     @property
     def expected(self) -> str | None:
-        """What a year is divided into, if anything but the labels tells."""
+        """The frequency that the hints suggest, if any."""
         if self.like and self.like.precision != "date":
             return self.like.precision
         return self.grid or self.named
 
     @property
     def months(self) -> tuple[str, ...]:
-        """The names that the months are likeliest to have."""
+        """The names of months to try first."""
         return self.like.months if self.like else MONTHS
 
 
 def read_labels(columns: Sequence[pd.Index], names: Sequence[str], hints: Hints) -> list[Reading]:
-    """The readings of the labels: one, or two if days and months could be either way round."""
+    """Parse the labels: one reading, or two if either the day or the month could come first."""
     if len(columns) > 1:
         readings = [_read_columns(columns, names, hints)]
     else:
@@ -88,7 +92,7 @@ def read_labels(columns: Sequence[pd.Index], names: Sequence[str], hints: Hints)
 
 
 def _count_weeks(reading: Reading, hints: Hints) -> Reading:
-    """From weeks such as 201905 to weeks since 1970."""
+    """Convert numbered weeks, such as 201905, to weeks since 1970."""
     years, numbers = np.divmod(reading.ordinals, 100)
     rule = hints.like.week_rule if hints.like else find_week_rule(years, numbers)
     ordinals, valid = count_weeks(years, numbers, rule)
@@ -100,7 +104,7 @@ def _count_weeks(reading: Reading, hints: Hints) -> Reading:
 
 
 def _require_periods(ordinals: Sequence[int | None], remedy: str) -> np.ndarray:
-    """The ordinals as an array. None stands for a label that is no period, and is refused."""
+    """The ordinals as an array. None marks a label that could not be parsed, and is refused."""
     if None in ordinals:
         raise PeriodError("cannot be read as periods", [at is None for at in ordinals], remedy)
     return np.array(ordinals, np.int64)
@@ -125,7 +129,7 @@ def _read_column(labels: pd.Index, hints: Hints) -> list[Reading]:
         kind = "datetime64[us]" if isinstance(labels[0], dt.datetime) else "date"
         return [Reading(local.astype(np.int64), Spelling("date", (kind,)), offsets=offsets)]
     written = [label_text(label) for label in labels]
-    # The one word of "wave 3" or "Quarter 1 2019" could be a month in some language.
+    # The word in "wave 3" or "Quarter 1 2019" may be a month in some language, so require two.
     is_plain = hints.months == MONTHS and match_period(written[0])
     texts, months = in_english(written, hints.months, least=2 if is_plain else 1)
     readings = _read_texts(list(texts), hints)
@@ -137,10 +141,10 @@ def _offsets(seconds: Sequence[float | None]) -> np.ndarray | None:
 
 
 def timestamp_kind(stamps: pd.DatetimeIndex) -> str:
-    """The dtype of timestamps, as a name from which pandas can make it again."""
+    """The name of the timestamps' dtype, with its zone, in a form that pandas can parse."""
     if stamps.tz is None:
         return str(stamps.dtype)
-    # Zones from dateutil print as objects, and know their name only as a file's.
+    # A zone from dateutil has no name, except in the path of its file.
     named = re.search(r"(?:zoneinfo/|tzfile\(')([A-Z][\w/+-]+)", repr(stamps.tz))
     zone = getattr(stamps.tz, "key", None) or getattr(stamps.tz, "zone", None)
     zone = zone or (named[1] if named else dt.timezone(stamps.max().utcoffset()))
@@ -157,6 +161,7 @@ def _read_pandas_periods(labels: pd.PeriodIndex) -> Reading:
 
 
 def _read_numbers(values: np.ndarray, hints: Hints, kind: str = "") -> Reading:
+    """Read numbers as fractional years, spreadsheet dates, packed dates or plain numbers."""
     kind = kind or ("float" if values.dtype.kind == "f" else "int")
     if (huge := ~(np.abs(values.astype(float)) < 1e15)).any():
         raise PeriodError("are too large to be periods", huge, _FORMS)
@@ -181,6 +186,7 @@ def _read_numbers(values: np.ndarray, hints: Hints, kind: str = "") -> Reading:
 
 
 def _read_fractions(values: np.ndarray, expected: str) -> Reading:
+    """Read fractional years, such as 2019.25, as halves, quarters or months."""
     for precision in [expected] if expected in PER_YEAR else ["half", "quarter", "month"]:
         scaled = values * PER_YEAR[precision]
         off = np.abs(scaled - np.round(scaled)) > 0.0051 * PER_YEAR[precision]
@@ -190,7 +196,7 @@ def _read_fractions(values: np.ndarray, expected: str) -> Reading:
 
 
 def _read_packed(values: np.ndarray, kind: str, hints: Hints) -> Reading | None:
-    """Read 20191, 201903 or 20190331, if nearly all the numbers begin with a year."""
+    """Read packed dates, such as 20191, 201903 or 20190331, if most begin with a year."""
     digits = len(str(int(np.median(values)))) - 4
     years, rest = np.divmod(values, 10 ** max(digits, 0))
     if digits not in (1, 2, 4) or np.mean((years >= 1700) & (years <= 2300) & (rest > 0)) < 0.8:
@@ -212,6 +218,7 @@ def _read_packed(values: np.ndarray, kind: str, hints: Hints) -> Reading | None:
 
 
 def _packed_precision(years: np.ndarray, rest: np.ndarray, digits: int, hints: Hints) -> str | None:
+    """Whether the one or two `digits` after the year are quarters, months or weeks, if any."""
     if hints.like and hints.like.precision != "date":
         return hints.like.precision
     most = {"quarter": 4, "month": 12, "week": 53}.get(hints.named or "", 0)
@@ -262,7 +269,7 @@ def _read_texts(texts: list[str], hints: Hints) -> list[Reading]:
 
 
 def _bare_precision(texts: list[str], hints: Hints) -> str | None:
-    """Whether 2019-1 to 2019-4 are weeks or quarters. Over several years, the user must say."""
+    """Whether labels such as 2019-1 are weeks or quarters. None leaves them to be months."""
     if not all(re.fullmatch(r"\d{4}[-_/ ]\d\d?", text) for text in texts):
         return None
     parts = {int(text[5:]) for text in texts}
@@ -277,6 +284,7 @@ def _bare_precision(texts: list[str], hints: Hints) -> str | None:
 
 
 def _read_matches(precision: str, matches: list[re.Match[str]], hints: Hints) -> list[Reading]:
+    """The readings of matched labels, in each order of day and month that parses the most."""
     orders = [hints.dayfirst]
     if hints.dayfirst is None and any("left" in match.re.groupindex for match in matches):
         orders = [True, False]
@@ -311,7 +319,7 @@ _PART_NAMES = {
 
 
 def _part_named(name: str) -> str | None:
-    """The part of a year that a column's name speaks of, if it speaks of just one."""
+    """The part of a date that a column's name refers to, or None if that is unclear."""
     words = [name.lower(), *re.findall(r"[^\W\d_]+", name.lower())]
     named = [part for part, form in _PART_NAMES.items() if any(re.search(form, w) for w in words)]
     return named[0] if len(set(named) - {"year"}) < 2 and named else None
@@ -338,7 +346,7 @@ def _read_columns(columns: Sequence[pd.Index], names: Sequence[str], hints: Hint
 
 
 def _standard_cells(column: pd.Index, hints: Hints) -> tuple[Sequence[str], tuple[str, ...]]:
-    """A column's cells with quarters as ``Q2`` and months in English, and its names of months."""
+    """A column's cells with quarters as ``Q2`` and months in English, and its own month names."""
     cells = list(map(label_text, column))
     if all(map(as_quarter, cells)) and not all(re.fullmatch(r"\D*\d", cell) for cell in cells):
         cells = [str(as_quarter(cell)) for cell in cells]
@@ -346,6 +354,7 @@ def _standard_cells(column: pd.Index, hints: Hints) -> tuple[Sequence[str], tupl
 
 
 def _role(name: str, cells: list[str], hints: Hints) -> str:
+    """The part of a date that a column holds, from its cells, name or hints; empty if unclear."""
     if all(re.fullmatch(r"\D*\d{4}(\.0+|\D)?", cell) for cell in cells):
         return "year"
     if all(map(month_number, cells)):
@@ -362,6 +371,7 @@ def _role(name: str, cells: list[str], hints: Hints) -> str:
 
 
 def _read_part(role: str, cells: list[str]) -> tuple[list[int | None], str]:
+    """The number in each cell of a column, and the template that writes it back."""
     if role == "month" and any(map(month_number, cells)):
         return list(map(month_number, cells)), f"${{{_month_field(cells)}}}"
     found = [re.fullmatch(r"([^\d$-]*)(\d{1,4})(?:\.0+)?([^\W\d]?)", cell) for cell in cells]
@@ -413,7 +423,7 @@ _SPLIT_YEAR = re.compile(rf"(?:FY ?)?{_YEAR}[-/\u2013](?:(?P<next>\d{{4}})|(?P<n
 
 
 def match_period(text: str) -> tuple[str, re.Match[str]] | None:
-    """The precision and fields of a label, if it has the form of a period."""
+    """The precision and the matched fields of a label, or None if it is not a period."""
     text = unicodedata.normalize("NFKC", text)
     for precision, pattern in _PATTERNS:
         if match := pattern.fullmatch(text):
@@ -422,14 +432,14 @@ def match_period(text: str) -> tuple[str, re.Match[str]] | None:
 
 
 def _match_split_year(text: str) -> tuple[str, re.Match[str]] | None:
-    """Like `match_period`, for a year such as ``2019/20``, which is known by its first part."""
+    """Like `match_period`, for a split year such as ``2019/20``, which counts as 2019."""
     match = _SPLIT_YEAR.fullmatch(text)
     follows = match and str(int(match["year"]) + 1).endswith(match["next"] or match["nextshort"])
     return ("number", match) if match and follows else None
 
 
 def heading_period(text: str) -> str | None:
-    """The period that a heading is, without the World Bank's ``[YR2019]``."""
+    """The period in a column's heading, without the World Bank's ``[YR2019]``, or None."""
     text = re.sub(r"\s*\[YR\w+\]$| 00:00:00$", "", text)
     if re.fullmatch(r"[0-9]{4}[.,][0-9]{1,6}", text) or _match_split_year(text):
         return text
@@ -463,7 +473,7 @@ def _ordinal_from_parts(precision: str, parts: dict[str, int]) -> int | None:
     if precision in PER_YEAR:
         within, length = parts[precision], PER_YEAR[precision]
         return parts["year"] * length + within - 1 if 1 <= within <= length else None
-    if precision == "week":  # Only all the labels together show how to count them.
+    if precision == "week":  # `_count_weeks` converts these once it has all the labels.
         valid = 1 <= parts["week"] <= 53 and 1 <= parts["year"] <= 9999
         return 100 * parts["year"] + parts["week"] if valid else None
     try:
@@ -483,7 +493,7 @@ def _offset_of(match: re.Match[str]) -> int | None:
 
 
 def _template_of(matches: Sequence[re.Match[str]], dayfirst: bool | None) -> str:
-    """The form of the last of these labels. The others show what is padded or abbreviated."""
+    """A template from the last label. The others show which fields are padded or abbreviated."""
     last = matches[-1]
     alike = [match for match in matches if match.re is last.re]
     template, end = "", 0
@@ -503,7 +513,7 @@ def _template_of(matches: Sequence[re.Match[str]], dayfirst: bool | None) -> str
 
 
 def _month_field(names: Sequence[str]) -> str:
-    """The template field that spells months as these are spelled."""
+    """The template field that writes months with the case and length of these names."""
     is_full = any(len(name) > 4 or name.lower() in ("june", "july") for name in names)
     field = "Month" if is_full else "Mon"
     return field.upper() if names[-1].isupper() else field.lower() if names[-1].islower() else field

@@ -1,4 +1,9 @@
-"""How periods are spelled: from counts of years, months or seconds back to the user's labels."""
+"""Writing periods in the user's own format, so that forecasts continue the time column.
+
+A `Spelling` records the type and format of the labels, and turns ordinals back into them. This
+module also has what parsing and writing share: the numbering of weeks, and the names of months in
+other languages, which come from the Unicode CLDR through Babel.
+"""
 
 import datetime as dt
 import functools
@@ -28,35 +33,22 @@ MONTHS = (
 
 @dataclass(frozen=True)
 class Spelling:
-    """The type and form of a table's periods.
-
-    Attributes
-    ----------
-    precision
-        What an ordinal counts: ``number`` (the label itself), ``half``, ``quarter`` or ``month``
-        (since year 0), ``week`` (since 1970), or for a ``date``, local seconds since 1970.
-    kinds
-        The type of each time column: ``text``, ``int``, ``float``, ``fraction`` (2019.25),
-        ``serial`` (a spreadsheet's day), ``date``, or the name of a pandas dtype.
-    templates
-        The form of each column's labels, in the fields of `_fields`.
-    dayfirst
-        Whether the day comes before the month, where both are numbers.
-    week_rule
-        How weeks are numbered: one of `weeks.WEEK_RULES`.
-    offsets
-        If there are any, a ``date`` counts seconds in UTC. Each is a second, and by how many
-        seconds the clock is ahead of UTC from then on.
-    months
-        The names of the months.
-    """
+    """The type and format of a table's period labels."""
 
     precision: str
+    """What an ordinal counts: ``number`` (the label itself), ``half``, ``quarter`` or ``month``
+    (since year 0), ``week`` (since 1970), or for a ``date``, local seconds since 1970."""
     kinds: tuple[str, ...]
+    """The type of each time column: ``text``, ``int``, ``float``, ``fraction`` (2019.25),
+    ``serial`` (a spreadsheet's day number), ``date``, or the name of a pandas dtype."""
     templates: tuple[str, ...] = ("",)
+    """Each column's format, as a `string.Template` of the names in `_fields`."""
     dayfirst: bool | None = None
     week_rule: str = "iso"
+    """How weeks are numbered: a key of `WEEK_RULES`."""
     offsets: tuple[tuple[int, int], ...] = ()
+    """Pairs of a time and the local clock's lead over UTC from then on, both in seconds. If there
+    are any, the ordinals of dates are in UTC."""
     months: tuple[str, ...] = MONTHS
 
     def local(self, ordinals: np.ndarray) -> np.ndarray:
@@ -154,7 +146,7 @@ WEEK_RULES = {
     "52": "Every year is taken to have 52 weeks, since no unit has a week 53. If that week is just "
     "missing, add a row for it.",
 }
-"""The ways to number weeks, the likeliest first, each with its note."""
+"""The conventions for numbering weeks, the likeliest first, each with its note to the user."""
 
 
 @functools.cache
@@ -169,19 +161,19 @@ def _first_weeks(rule: str) -> np.ndarray:
 
 
 def count_weeks(years: np.ndarray, weeks: np.ndarray, rule: str) -> tuple[np.ndarray, np.ndarray]:
-    """Each numbered week counted from 1970, and whether its year has it."""
+    """Convert week numbers to weeks since 1970, and say whether each year has that week."""
     ordinals = _first_weeks(rule)[years] + weeks - 1
     return ordinals, ordinals < _first_weeks(rule)[years + 1]
 
 
 def number_weeks(ordinals: np.ndarray | int, rule: str) -> tuple[np.ndarray, np.ndarray]:
-    """The year of each week counted from 1970, and its number in that year."""
+    """Convert weeks since 1970 to years and week numbers."""
     years = np.searchsorted(_first_weeks(rule), ordinals, side="right") - 1
     return years, ordinals - _first_weeks(rule)[years] + 1
 
 
 def find_week_rule(years: np.ndarray, weeks: np.ndarray) -> str:
-    """The rule that has most of these weeks, and under which most lie one step apart."""
+    """The convention under which most of these weeks exist, and then most are evenly spaced."""
 
     def fit(rule: str) -> tuple[int, int]:
         ordinals, valid = count_weeks(years, weeks, rule)
@@ -197,7 +189,7 @@ def find_week_rule(years: np.ndarray, weeks: np.ndarray) -> str:
 _WORD = re.compile(r"[^\s\d.,:/'\u2019_()+-]{3,}\.?")
 _NOT_MONTHS = {"utc", "gmt", "del", "roku", "года", "року"}
 _SPREADSHEET_GERMAN = {"mrz": "marz", "maerz": "marz"}
-# These come first where several languages fit. The regions and scripts have names of their own.
+# These locales are tried first. Those with a region or script have month names of their own.
 _LIKELIEST = ("de", "fr", "es", "pt", "it", "nl", "ru", "de_AT", "es_PE", "sr_Latn", "ar_SY", "fil")
 _QUARTER = re.compile(
     r"(?i)(?:[qtk\u043a][^\W\d]*?\.? ?)?([1-4]|IV|I{1,3})\.?(?:[^\W\d]{0,3} ?[qtk\u043a]\D*)?"
@@ -205,7 +197,7 @@ _QUARTER = re.compile(
 _NUMERALS = ("1 I JAN-MAR", "2 II APR-JUN", "3 III JUL-SEP", "4 IV OCT-DEC")
 
 Language = list[Sequence[str]]
-"""The twelve months in each form that a language has: in full or short, alone or in a date."""
+"""A language's twelve month names in each form: full or short, alone or within a date."""
 
 
 def as_quarter(text: str) -> str | None:
@@ -218,11 +210,11 @@ def as_quarter(text: str) -> str | None:
 def in_english(
     texts: Sequence[str], own: Sequence[str] = MONTHS, least: int = 1, skip: Collection[str] = ()
 ) -> tuple[Sequence[str], tuple[str, ...]]:
-    """The texts with their months in English, and the twelve names as the texts spell them.
+    """Translate month names into English. Also return the twelve names as the texts spell them.
 
-    One language must have most of the words, since a name can mean two months: ``listopad`` is
-    November in Polish and October in Croatian. The names `own` are tried first. Texts with fewer
-    than `least` different words, apart from those to `skip`, come back as they are.
+    One language must account for most of the words, since a name can mean two months: ``listopad``
+    is November in Polish and October in Croatian. The names `own` are tried first. Texts with fewer
+    than `least` different words, apart from those to `skip`, are returned unchanged.
     """
     found = dict.fromkeys(word for text in texts for word in _WORD.findall(text))
     words = [word for word in found if _folded(word) not in _NOT_MONTHS and word not in skip]
@@ -254,7 +246,7 @@ def _folded(word: str) -> str:
 
 
 def _month_positions(words: Sequence[str], language: Language) -> dict[str, int]:
-    """The month, from 0, of each word that is a name, or the beginning of just one month's."""
+    """The month, from 0, of each word that is a month's name or an unambiguous prefix of one."""
     names = {_folded(name): at for form in language for at, name in enumerate(form)}
     numbers = {}
     for word, plain in zip(words, map(_folded, words), strict=True):
@@ -278,7 +270,7 @@ def _languages() -> list[Language]:
 
 
 def _spelled_like(numbers: dict[str, int], forms: Language) -> tuple[str, ...]:
-    """The words that occur, and for the other months the form of name that is most like them."""
+    """Twelve month names: the words that occur, completed from the most similar form."""
     form = max(forms, key=lambda f: sum(_folded(f[at]) == _folded(w) for w, at in numbers.items()))
     word, seen = max(numbers), {at: word for word, at in numbers.items()}
     case = str.upper if word.isupper() else str.lower if word.islower() else str.capitalize

@@ -1,4 +1,8 @@
-"""A panel's calendar: which step each period is, and which period each step."""
+"""The `Calendar`, which converts between the ordinals of periods and a panel's steps.
+
+An ordinal is first converted to a count on the grid, such as quarters or business days. Its step is
+then ``(count - origin) / stride``. The inverse gives the labels of future periods.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
@@ -9,7 +13,7 @@ import pandas as pd
 from bgre_jax.panel.calendar.spelling import DAY, PER_YEAR, Spelling, number_weeks
 
 LONGEST_CLOSURE = 10
-"""More missing weekdays in a row than this are a gap in the data, not holidays."""
+"""A run of missing weekdays up to this long is taken as holidays, and a longer one as a gap."""
 
 MONTH = 365.2425 / 12
 """The mean number of days in a month."""
@@ -24,59 +28,42 @@ _SEASONS = {"week": 52, "day": 7, "second": DAY, **PER_YEAR}
 
 @dataclass(frozen=True)
 class Calendar:
-    """Equal steps on a grid, with the first period of the data at step 0.
-
-    Attributes
-    ----------
-    spelling
-        The type and form of the labels.
-    grid
-        What is counted: ``number``, ``year``, ``fiscal``, ``half``, ``quarter``, ``month``,
-        ``monthday``, ``week``, ``day``, ``business`` or ``second``.
-    origin, stride
-        The count at step 0, and its increase in one step.
-    month, day, clock
-        Where a label lies within its period: the month from 0; the day of the month (31 for the
-        last) or of the week (from 0); the second of the day.
-    weekdays
-        Whether labels move off weekends, as trading days do.
-    counted
-        What the plain numbers of a ``number`` grid count, if the user has said.
-    holidays
-        Weekdays that a ``business`` grid passes over, in days since 1970.
-    seen
-        The day of each step that occurred, where the rule above would give another.
-    open_days, extra
-        The days of the week, from Monday as 0, that a ``business`` grid counts; and other days that
-        it counts too, such as one working Saturday.
-    month_days
-        The days of each month that a ``monthday`` grid counts, with 31 for the last.
-    hours
-        The seconds of each day that a ``day`` or ``business`` grid counts, if it has several.
-    shift
-        The `cut` of a grid of months, quarters or halves in which units have their own dates.
-    """
+    """Equally spaced steps on a grid, with the first period of the data at step 0."""
 
     spelling: Spelling
     grid: str
+    """What is counted: ``number``, ``year``, ``fiscal`` (years), ``half``, ``quarter``, ``month``,
+    ``monthday`` (fixed days of each month), ``week``, ``day``, ``business`` or ``second``."""
     origin: int = 0
     stride: int = 1
     month: int = 0
+    """The month, from 0, that labels a period of several months."""
     day: int = 1
+    """The day that labels a period: of the month (31 for the last), or of the week (from 0)."""
     clock: int = 0
+    """The labels' time of day, in seconds."""
     weekdays: bool = False
+    """Whether labels move off weekends, as a month's last trading day does."""
     counted: str | None = None
+    """The frequency that the user gave for a ``number`` grid, which sets its seasons."""
     holidays: tuple[int, ...] = ()
+    """The weekdays that a ``business`` grid skips, in days since 1970."""
     seen: tuple[tuple[int, int], ...] = field(default=(), repr=False)
+    """Pairs of a step and its observed day, where the other fields would give another day."""
     open_days: tuple[int, ...] = (0, 1, 2, 3, 4)
+    """The days of the week that a ``business`` grid counts, with Monday as 0."""
     extra: tuple[int, ...] = ()
+    """Further dates that a ``business`` grid counts, such as one working Saturday."""
     month_days: tuple[int, ...] = ()
+    """The days of each month that a ``monthday`` grid counts, with 31 for the last."""
     hours: tuple[int, ...] = ()
+    """The times of day, in seconds, that an intraday ``day`` or ``business`` grid counts."""
     shift: tuple[int, ...] = ()
+    """The `cut` of a grid of months, quarters or halves in which units have their own dates."""
 
     @property
     def has_own_dates(self) -> bool:
-        """Whether each unit has its own date in a step, as firms have their fiscal periods."""
+        """Whether a step's date differs between units, as firms' fiscal year-ends do."""
         return self.grid == "fiscal" or bool(self.shift)
 
     @property
@@ -86,7 +73,7 @@ class Calendar:
 
     @property
     def months(self) -> int:
-        """The number of months that a grid of months, quarters, halves or years counts at once."""
+        """The number of months in one count of a grid of months, quarters, halves or years."""
         return 12 // PER_YEAR.get(self.grid, 1)
 
     @property
@@ -96,7 +83,7 @@ class Calendar:
 
     @property
     def season_length(self) -> int:
-        """The number of steps in a year, or for days in a week, or for hours in a day."""
+        """The number of steps in a year, or in a week if daily, or in a day if intraday."""
         if self.grid == "day" and self.stride % 7 == 0:
             return 364 // self.stride if 364 % self.stride == 0 else 1
         own = {"business": len(self.open_days), "monthday": 12 * len(self.month_days)}
@@ -104,7 +91,7 @@ class Calendar:
         return length // self.stride if length % self.stride == 0 else 1
 
     def counts(self, ordinals: np.ndarray, precision: str) -> tuple[np.ndarray, np.ndarray]:
-        """Each period's count on the grid, and whether it has one."""
+        """Each period's count on the grid, and whether the period lies on the grid."""
         valid = np.ones(len(ordinals), bool)
         yearly = self.grid in ("year", "fiscal")
         if precision == self.grid or (precision == "number" and yearly):
@@ -170,6 +157,7 @@ class Calendar:
         return days * DAY + self.clock
 
     def _days(self, counts: np.ndarray) -> np.ndarray:
+        """The day of each count: the inverse of `_day_counts`."""
         if self.grid == "day":
             return counts
         if self.grid == "week":
@@ -191,7 +179,7 @@ class Calendar:
         return days
 
     def closed_between(self, days: np.ndarray) -> "Calendar":
-        """A business calendar whose holidays include the weekdays missing among sorted `days`."""
+        """Add the weekdays missing among the sorted `days` to a business calendar's holidays."""
         dates, mask = as_dates(days), self._working_days["weekmask"]
         missing = np.busday_count(dates[:-1] + _DAY, dates[1:], mask)
         holidays = set(self.holidays)
@@ -215,7 +203,7 @@ def months_of(days: np.ndarray) -> np.ndarray:
 
 
 def day_in_month(months: np.ndarray, day: np.ndarray | int) -> np.ndarray:
-    """That day of each month, or its last if the month is shorter."""
+    """The date of the given `day` in each month, or of its last day if the month is shorter."""
     first = np.array([months, months + 1]) - 1970 * 12
     start, end = first.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
     return np.minimum(start + day - 1, end - 1)
@@ -241,9 +229,10 @@ def days_of(ordinals: np.ndarray, precision: str) -> np.ndarray:
 def period_ends(
     days: np.ndarray, unit: np.ndarray, months: np.ndarray, row: np.ndarray, ahead: np.ndarray
 ) -> np.ndarray:
-    """The dates `ahead` months after those of `row`, given all units' `days` and their `months`.
+    """Extrapolate the dates of the rows `row` by `ahead` months.
 
-    The end of a month stays one. A unit whose periods are whole weeks keeps to its weekday.
+    `days`, `unit` and `months` give every row's date, unit and step in months. A month's end stays
+    a month's end. A unit whose periods are whole weeks (a 52-53 week year) keeps its weekday.
     """
     place = np.where(is_month_end(days), 31, day_of_month(days))
     own = pd.DataFrame({"weekday": days % 7, "place": place, "drift": days - MONTH * months})
@@ -264,7 +253,7 @@ _IN_PANDAS = {"weekday": "day_of_week", "dayofyear": "day_of_year"}
 
 
 def term_named(name: str, spelling: Spelling) -> str | None:
-    """The term that a name means, if periods of this spelling are fine enough to have it."""
+    """The calendar term that a name means, or None if there is none at this precision."""
     word = name.casefold().replace("_", "").replace(" ", "")
     word, precision = _SYNONYMS.get(word, word), spelling.precision
     if precision == "number":

@@ -1,1 +1,1 @@
-"""Between files and tables: from bytes, or a table in memory, to one long table of cells."""
+"""Table input and output: `sources` loads a table, `layout` tidies it, and `writing` saves one."""

@@ -1,4 +1,10 @@
-"""Finding the table in a page of cells, and making a wide table long."""
+"""Heuristics that find the data in a sheet made for people, and reshape wide data to long.
+
+`find_header` picks the header among the first rows, and `trim` drops titles, totals and footnotes.
+`make_long` reshapes a table with periods or units across its header. In a heading such as
+``inv_2019``, ``inv`` is the *stub*, as in Stata's ``reshape``. An *indicator* column says which
+variable each row holds, as in World Bank files.
+"""
 
 import itertools
 import re
@@ -30,7 +36,7 @@ from bgre_jax.panel.table import (
 from bgre_jax.panel.units import combine, distinguishing_columns, read_units
 
 HEAD_ROWS = 200
-"""How far down a header is looked for, and how far up a footnote."""
+"""How many rows at the top are searched for the header, and at the bottom for footnotes."""
 
 _REMARK = re.compile(
     r"(?i)#|\*|\u00a9|```|(sources?|notes?|footnotes?|quelle|fuente)\s*:|data from |last updated"
@@ -43,20 +49,18 @@ _RULE = re.compile(r"[-=_+|: ]*[-=_]{3}[-=_+|: ]*")
 
 
 class Header(NamedTuple):
-    """The names of the columns, the rows above them, and the position of the first row below.
-
-    The `score` says whether they head the whole table, whether they have the unit or time columns,
-    and how many named columns they have. A name counts twice if it is spelled exactly.
-    """
+    """A candidate header: the column names, the title rows above, and the first row below."""
 
     names: list[str]
     titles: list[list[str]]
     end: int
     score: tuple[bool, bool, int]
+    """Whether it spans the table, whether it has key columns, and how many requested names it has.
+    A name counts twice if it is spelled exactly."""
 
 
 def find_header(page: Sequence[Sequence[Any]], request: Request) -> Header:
-    """The row with the named columns or else a blank corner, joined to any second row of it."""
+    """Choose the row with the requested names or a blank first cell, and join any second row."""
     rows = [list(map(label_text, row)) for row in page[:HEAD_ROWS]]
     usual = statistics.mode([width for width in map(named_width, rows[::-1]) if width > 1] or [1])
 
@@ -81,20 +85,20 @@ def find_header(page: Sequence[Sequence[Any]], request: Request) -> Header:
 
 
 def packed_keys(heading: str) -> list[str]:
-    r"""The names in a heading such as Eurostat's ``measure,geo\time``; none for any other."""
+    r"""The key names in a heading such as Eurostat's ``measure,geo\time``, if it has any."""
     names, slash, across = heading.partition("\\")
     return names.split(",") if slash and re.fullmatch(r"\w+", across) else []
 
 
 def named_width(row: Sequence[str]) -> int:
-    """The number of cells up to the last that is filled."""
+    """The number of cells in a row up to its last non-empty one."""
     return max((at for at, cell in enumerate(row, 1) if cell), default=0)
 
 
 def joined_headings(upper: Sequence[str], lower: Sequence[str], request: Request) -> list[str]:
-    """One heading for each column, if one row has years and the other their parts or variables.
+    """Join a row of years and a row of sub-periods or variables into one heading per column.
 
-    For any other two rows the result is empty. The row with fewer cells is the one that spans.
+    The cells of the sparser row span the blanks to their right. Other rows give an empty list.
     """
     units, times = (set(map(folded, names)) for names in (request.unit, request.time))
     above, below = set(map(folded, upper)), set(map(folded, lower))
@@ -108,17 +112,17 @@ def joined_headings(upper: Sequence[str], lower: Sequence[str], request: Request
     if not (joined := _periods_by_column(*rows) or _periods_by_column(*rows[::-1])):
         return []
     own = [high if folded(high) in units else low or high for high, low in pairs]
-    # A year that heads a column of its own, among its parts, is their total.
+    # A year without a sub-period heads the annual total. Rename it, so that it is not a period.
     own = [f"all {c}" if _YEAR.search(c) else "" if folded(c) in times else c for c in own]
     return [name if folded(name) in units else joined.get(at, name) for at, name in enumerate(own)]
 
 
 def _periods_by_column(years: list[str], parts: list[str]) -> dict[int, str]:
-    """Headings such as ``2019 Q1``, ``Jan 2019`` or ``sales 2019``; none if the rows give none."""
+    """Headings such as ``2019 Q1``, ``Jan 2019`` or ``sales 2019`` by position, if plausible."""
     used = [at for at, c in enumerate(years) if parts[at] and _YEAR.search(c) and heading_period(c)]
     written = [parts[at] for at in used]
     is_data = any(re.fullmatch(r"[-\d.,]{3,}", part) for part in written)
-    # A part left of the first year shows that the years do not stand over their first parts.
+    # A sub-period to the left of the first year means that years are not above their first column.
     is_shifted = bool(used) and parts[used[0] - 1] in written
     if is_data or is_shifted or len({years[at] for at in used}) > 0.6 * len(used):
         return {}
@@ -144,7 +148,7 @@ def _are_periods(cells: Sequence[str]) -> bool:
 
 
 def is_remark(cells: Sequence[str]) -> bool:
-    """Whether the filled cells of a row are prose or a ruled line, rather than data."""
+    """Whether a row's non-empty cells are a comment, a source line or a ruled line."""
     if not cells or all(map(_RULE.fullmatch, cells)):
         return bool(cells)
     if len(cells) == 1:
@@ -156,23 +160,23 @@ def is_remark(cells: Sequence[str]) -> bool:
 
 
 def is_prose(cells: Sequence[str]) -> bool:
-    """Whether a row is words alone, which commas may have split into cells."""
+    """Whether a row is a sentence without numbers, which commas may have split into cells."""
     return " " in cells[0] and not any(re.match(r"\W*\d|\w*\d", cell) for cell in cells)
 
 
 def is_footnote(cells: Sequence[str]) -> bool:
-    """Whether a row that lies below a gap is a note: prose, or a word or two and no number."""
+    """Whether a row below a blank row is a footnote: prose, or up to three cells of words."""
     numbers = (read_number(without_flag(cell), mark) for cell in cells[1:] for mark in ".,")
     return (len(cells) <= 3 and set(numbers) <= {None}) or is_prose(cells)
 
 
 def trim(table: Table, header: Header, request: Request) -> None:
-    """Drop blank rows, and note titles, footnotes, totals, rules and repeats of the header."""
+    """Drop blank rows and, with a note, titles, footnotes, totals, rules and repeated headers."""
     if titles := sum(any(row) and not re.match("(?i)sep=", row[0]) for row in header.titles):
         table.note(f"Passed over {count(titles, 'title row')} above the header.")
     frame, request = table.frame, request.keyed_as(header.names)
     keys = [at for at, name in enumerate(frame.columns) if name in request.keys] or [0]
-    # Only a row with an odd key cell can be other than data, so only those are looked at.
+    # For speed, examine only the last rows and those with an unusual key cell.
     suspect = np.zeros(len(frame), bool)
     suspect[-HEAD_ROWS:] = True
     for at in keys if frame.shape[1] else ():
@@ -197,6 +201,7 @@ def trim(table: Table, header: Header, request: Request) -> None:
 def _is_not_data(
     texts: list[str], cells: list[str], frame: pd.DataFrame, request: Request, above: str
 ) -> bool:
+    """Whether to drop a row. `cells` are its non-empty `texts`; `above` is the prior row's kind."""
     if texts == list(frame.columns):
         return True
     if not request.time and not cells[0].startswith("# "):
@@ -247,7 +252,7 @@ def _are_words(cells: Sequence[str]) -> bool:
 
 
 def _fill_down(table: Table, name: str) -> None:
-    """Repeat a year or a unit that is written only once, above blanks or above its quarters."""
+    """Fill in a year or unit that is written only once, above blank cells or its quarters."""
     column = table.column(name)
     top = list(map(label_text, column.iloc[:HEAD_ROWS])) or [""]
     is_once = top[0] and all(a != b or not a for a, b in itertools.pairwise(top))
@@ -274,7 +279,7 @@ ColumnPositions = dict[str, dict[str, int]]
 
 
 def make_long(table: Table, request: Request) -> None:
-    """Reshape the table if one kind of key is in its header. Otherwise leave it to be refused."""
+    """Reshape a wide table in place. Any other table is left for later checks to judge."""
     _name_corner(table, request)
     _drop_code_rows(table, request)
     has_unit, has_time = ({*names} <= {*table.frame} for names in (request.unit, request.time))
@@ -290,7 +295,7 @@ def make_long(table: Table, request: Request) -> None:
         if len(found) > 1 or (found and not request.for_fitting):
             _stack_periods(table, request, found, value)
     elif has_unit and len(request.time) == 2 and present and value not in table:
-        names = list(table.frame.columns)  # Years run down, and their parts may run across.
+        names = list(table.frame.columns)  # Years run down, and months or quarters may run across.
         english = enumerate(in_english(names, skip=request.keys + request.wanted)[0])
         if found := {at: ("", names[at]) for at, n in english if month_number(n) or as_quarter(n)}:
             part = tuple(name for name in request.time if name not in table)
@@ -301,7 +306,7 @@ def make_long(table: Table, request: Request) -> None:
 
 
 def _name_corner(table: Table, request: Request) -> None:
-    """Find the key down the side of a wide table, if it is unnamed or is years and their parts."""
+    """Name a wide table's first column if it is an unnamed key, or join years and sub-periods."""
     frame, names = table.frame, list(table.frame.columns)
     if len(request.keys) != 2 or request.unit[0] in names or len(names) < 2 or frame.empty:
         return
@@ -314,7 +319,7 @@ def _name_corner(table: Table, request: Request) -> None:
             table.frame = frame.iloc[:, 2:].assign(**{request.time[0]: periods})
             return
     if names[0] or request.time[0] in names or side[:3] in (["0", "1", "2"], ["1", "2", "3"]):
-        return  # Those are row numbers.
+        return  # The column is named, is not needed, or holds row numbers.
     if len(period_columns(names, request)) > 1:
         table.frame = frame.set_axis([request.unit[0], *names[1:]], axis=1)
     elif _are_periods(side):
@@ -322,7 +327,7 @@ def _name_corner(table: Table, request: Request) -> None:
 
 
 def _stub_and_period(name: str, known: Sequence[str]) -> tuple[str, str] | None:
-    """Split ``inv_2019`` or ``2019_inv``. Wave numbers count only after a `known` name."""
+    """Split ``inv_2019`` or ``2019_inv``. A number other than a year needs a `known` stub."""
     for at in range(1, min(len(name), 200)):
         if name[at - 1].isdigit() and name[at].isdigit():
             continue
@@ -358,7 +363,7 @@ def period_columns(names: Sequence[str], request: Request) -> dict[int, tuple[st
 
 
 def _numbered_columns(table: Table, request: Request, value: str) -> dict[int, tuple[str, str]]:
-    """Like `period_columns`, for runs such as ``d_1``, ``d_2``, ... whose stub was not named."""
+    """Like `period_columns`, for ``d_1``, ``d_2``, ... whose stub was not requested."""
     names = list(table.frame.columns)
     stubs = Counter(m[1] for name in names if (m := re.fullmatch(r"(\D+?)[-_. ]?\d+", name)))
     runs = [stub for stub, size in stubs.items() if size > 2 or not request.for_fitting]
@@ -368,13 +373,14 @@ def _numbered_columns(table: Table, request: Request, value: str) -> dict[int, t
     if len(runs) > 1 or not (request.options.value or request.outcome):
         return found
     shown = listing([names[at] for at in found], 3)
-    table.note(f"Took columns {shown} for periods of {quoted(value)}.")
+    table.note(f"Took columns {shown} as the periods of {quoted(value)}.")
     return {at: ("", period) for at, (_, period) in found.items()}
 
 
 def _stack_periods(
     table: Table, request: Request, found: dict[int, tuple[str, str]], value: str
 ) -> None:
+    """Reshape a table whose `found` columns are periods."""
     ids = table.column(request.unit[0])
     if len(ids) > 2 and _TOTAL.fullmatch(label_text(ids.iloc[-1])):
         table.drop([len(ids) - 1], "of totals")
@@ -402,6 +408,7 @@ def _stack_periods(
 
 
 def _stack_units(table: Table, request: Request, value: str) -> None:
+    """Reshape a table that has a column for each unit."""
     asked = (*request.time, *request.wanted)
     units = {name: at for at, name in enumerate(table.frame.columns) if name not in ("", *asked)}
     periods = table.frame[list(request.time)].dropna().astype(str)
@@ -441,7 +448,7 @@ def _stack(table: Table, key: str, carried: list[str], cells: ColumnPositions) -
 
 
 def _drop_empty(table: Table, request: Request, values: list[str], others: list[str]) -> None:
-    """Drop the rows without `values`. Note units and periods that go, and the `others` columns."""
+    """Drop rows without `values`, and note the units, periods and `others` columns left out."""
     filled = np.zeros(len(table.frame), bool)
     for name in values:
         if table.frame[name].dtype.kind == "f":
@@ -481,7 +488,7 @@ def _indicator(table: Table, request: Request) -> str | None:
 def _refuse_hidden_key(
     table: Table, request: Request, periods: list[int], indicator: str | None
 ) -> None:
-    """Name the column that tells a unit's rows apart, before stacking leaves it out."""
+    """Refuse a unit's differing rows, and name the column that distinguishes them, if any."""
     keys = [read_units(table, request.unit), *([table.key(indicator)] if indicator else [])]
     same = combine(keys)[0]
     rows = (same >= 0) & pd.Series(same).duplicated(keep=False).to_numpy()
@@ -508,7 +515,7 @@ def _spread_indicators(table: Table, request: Request, indicator: str, value: st
     long = table.frame.drop(columns=[indicator, value]).iloc[first]
     values = table.frame[value].set_axis(row)
     chosen = [name for name in names.categories if name in request.wanted]
-    # Where a column is absent, its refusal lists every indicator.
+    # If a requested column is absent, spread every indicator, so that the error lists them all.
     is_known = request.columns is not None and {*request.columns} <= {*chosen, *long.columns}
     spread = {n: values[names == n] for n in (chosen if is_known else names.categories)}
     columns = pd.DataFrame(spread, range(len(first))).set_axis(long.index)

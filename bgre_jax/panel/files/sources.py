@@ -1,4 +1,9 @@
-"""From whatever the user holds to one long table of cells."""
+"""Loading a file or a table in memory as one long `Table` of untyped cells.
+
+`load_table` is the entry point. A reader for each format follows it, and the last section chooses
+among them by a file's first bytes or its suffix, after unpacking any archive. Readers keep cells as
+they are written, so that an id such as ``007`` survives, and check sizes before they load.
+"""
 
 import bz2
 import contextlib
@@ -47,17 +52,17 @@ from bgre_jax.panel.table import (
 from bgre_jax.panel.units import read_units
 
 METADATA = "bgre"
-"""The key in a DataFrame's ``attrs`` under which `read_panel` leaves what it found."""
+"""The key in a DataFrame's ``attrs`` under which `read_panel` records how it read the table."""
 
 
 def metadata_of(source: Any) -> dict[str, Any]:
-    """What `read_panel` found, if it made this table."""
+    """What `read_panel` recorded about this table, or an empty dictionary."""
     metadata = source.attrs.get(METADATA) if isinstance(source, pd.DataFrame) else None
     return metadata if isinstance(metadata, dict) else {}
 
 
 def load_table(source: Any, request: Request) -> Table:
-    """Read a path or take a table, leaving it unchanged, and make it long if it is wide."""
+    """Load a path or a table in memory, which is not modified, and make it long if it is wide."""
     if isinstance(source, str | os.PathLike):
         table = _read_path(source, request)
     else:
@@ -67,13 +72,13 @@ def load_table(source: Any, request: Request) -> Table:
                 list(source.attrs.get("notes", ())),
                 metadata.get("codes", {}),
             )
-        if request.columns is not None:  # A note on a column that is not used may quote its cells.
+        if request.columns is not None:  # Drop notes on unused columns: they may quote cells.
             noted, used = metadata.get("noted_columns", {}), {*map(folded, request.wanted)}
             table.notes = [n for n in table.notes if n not in noted or folded(noted[n]) in used]
     table.name = request.name
     messages.ROWS.check(len(table.frame))
     table.frame = _with_keys_as_columns(table.frame, request)
-    if table.verbatim and len(table.frame) and request.time:  # Files' readers have done this.
+    if table.verbatim and len(table.frame) and request.time:  # Text and workbook readers do this.
         upper = [re.sub(r"^Unnamed: \d+$", "", name) for name in table.frame.columns]
         if names := layout.joined_headings(
             upper, list(map(label_text, table.frame.iloc[0])), request
@@ -88,7 +93,7 @@ def load_table(source: Any, request: Request) -> Table:
 
 
 def _with_keys_as_columns(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
-    """A view with text for names, index levels as columns, and row numbers for an index."""
+    """A view with strings as column names, index levels as columns, and row numbers as index."""
     index = frame.index
     frame = frame.set_axis(pd.Index(map(_column_name, frame.columns), dtype=object), axis=1)
     frame.attrs = {}
@@ -116,7 +121,7 @@ def _column_name(name: Any) -> str:
 
 
 def _unpack_keys(table: Table, request: Request) -> None:
-    """Give a column of its own to each key that is packed into one, as Eurostat packs them."""
+    """Split a column of comma-separated keys, as Eurostat writes them, into one for each key."""
     for heading in table.frame.columns:
         names = layout.packed_keys(heading)
         if names and heading not in request.keys + request.wanted:
@@ -128,7 +133,7 @@ def _unpack_keys(table: Table, request: Request) -> None:
 
 
 def _match_headings(table: Table, request: Request) -> None:
-    """Give the names asked for to the columns that spell them otherwise, with a note."""
+    """Rename the columns that loosely match a requested name, with a note."""
     found = request.loose_matches(table.frame.columns)
     if not all(name in table or name in found for name in request.unit):
         # The headings may be units, and a unit Y is not the outcome y.
@@ -161,7 +166,7 @@ def _as_pandas(source: Any, request: Request) -> pd.DataFrame:
         return source.to_frame(request.outcome or "value" if source.name is None else source.name)
     if isinstance(source, pd.DataFrame):
         source = source.copy(deep=False)
-        # Categories that are not in pandas' own sorted order were put in theirs by the user.
+        # Categories that are not in sorted order were ordered by the user, so keep their order.
         for at, kind in enumerate(source.dtypes):
             if kind == "category" and not kind.categories.is_monotonic_increasing:
                 source.isetitem(at, source.iloc[:, at].cat.as_ordered())
@@ -215,7 +220,7 @@ _NUMBERS_BLANKED = bytes.maketrans(b"0123456789,;.-", b" " * 14)
 
 
 def text_encoding(content: bytes) -> str:
-    """The encoding that chardet finds in a text's words, which its numbers would drown out."""
+    """Detect the encoding with chardet, from the words only, since numbers would swamp them."""
     lines = dict.fromkeys(io.BytesIO(content.translate(_NUMBERS_BLANKED)))
     words = b" ".join(b"".join(lines).split())
     found = chardet.detect(
@@ -249,7 +254,7 @@ class _TextFile:
 
 
 def _read_delimited(path: Path, encoding: str, name: str, request: Request) -> Table:
-    """Read a text table, with every cell as written but for columns that are plainly decimals."""
+    """Read a text table. Cells stay text, except in columns of plain decimal numbers."""
     text = _TextFile(path, encoding)
     with text.open() as stream:
         if any("\0" in block for block in iter(partial(stream.read, 2**20), "")):
@@ -259,7 +264,7 @@ def _read_delimited(path: Path, encoding: str, name: str, request: Request) -> T
         raise InputError(f"{name} has no rows. Check that it was saved completely.")
     end, body = header.end, head[header.end :]
     names = [""] * _has_row_names(body, header.names) + header.names
-    # One column to spare catches the cells of lines that are too long.
+    # One spare column catches the cells of lines that are too long.
     width = max(map(len, [names, *body])) + 1
     mark, decimals = _decimal_columns(body, names, request.keyed_as(names))
     try:
@@ -279,7 +284,7 @@ def _read_delimited(path: Path, encoding: str, name: str, request: Request) -> T
 
 
 def _find_delimiter(text: _TextFile, request: Request) -> tuple[list[list[str]], layout.Header]:
-    """Of the delimiters that split many lines alike, set the one that shows the named columns."""
+    """Set the delimiter that splits lines evenly and gives the best header. Return its rows too."""
     with text.open() as stream:
         declared = re.fullmatch(r'"?sep=([^" ])"?\s*', stream.readline(20), re.IGNORECASE)
     marks = declared[1] if declared else ",;\t|"
@@ -296,7 +301,7 @@ def _find_delimiter(text: _TextFile, request: Request) -> tuple[list[list[str]],
 def _decimal_columns(
     rows: list[list[str]], names: list[str], request: Request
 ) -> tuple[str, list[int]]:
-    """The decimal mark, and the columns that pandas can be left to read, which is much faster."""
+    """The decimal mark, and the columns that pandas can parse as floats, which is much faster."""
     columns = [[cell.strip() for cell in cells] for cells in zip_longest(*rows, fillvalue="")]
     others = [at for at, name in enumerate(names[: len(columns)]) if name not in request.keys]
     marks = {at: decimal_mark(columns[at]) for at in others}
@@ -331,7 +336,7 @@ def _read_body(
     # Asking pandas for categories would have it turn 007 into 7.
     for at in sorted(set(range(width)) - set(decimals)):
         codes, cells = factorize(frame[at].to_numpy())
-        # A spreadsheet's accounting format pads the dash of a zero more than it pads any number.
+        # Accounting format writes 0 as a dash, with more padding than any number gets.
         if "-   " in cells and [c for c in cells if c[-2:] == "  " or c == "0"] == ["-   "]:
             cells = np.where(cells == "-   ", "0", cells)
         frame[at] = pd.Categorical.from_codes(codes, pd.Index(cells, dtype=object))
@@ -346,7 +351,7 @@ def _has_row_names(rows: list[list[str]], names: list[str]) -> bool:
 
 
 def _is_regular(frame: pd.DataFrame, width: int) -> bool:
-    """Whether no line can have been too short or too long: pandas pads short ones in silence."""
+    """Whether every line surely had the right length. pandas pads short lines silently."""
     last = frame.iloc[:, width - 1]
     if last.hasnans or (last.dtype.kind != "f" and "" in last.cat.categories):
         return False
@@ -421,7 +426,7 @@ def _check_shape(n_rows: int, n_columns: int, name: str) -> None:
 
 
 def _read_workbook(path: Path, name: str, request: Request) -> Table:
-    """Read the sheet that was asked for, or else the only one with the named columns."""
+    """Read the requested sheet, or else the only one that has the requested columns."""
     calamine = optional_module("python_calamine", "excel", f"Reading {name}")
     with path.open("rb") as stream:
         book = calamine.CalamineWorkbook.from_filelike(stream)
@@ -464,7 +469,7 @@ def _read_workbook(path: Path, name: str, request: Request) -> Table:
 def _choose_sheet(headers: dict[str, layout.Header], name: str, request: Request) -> str:
     scores = {}
     for title, (cells, _, _, (_, fits, named)) in headers.items():
-        # A sheet of notes on the units has their column too, but no periods.
+        # A sheet that describes the units has the unit column too, but no periods.
         own = request.keyed_as(cells)
         timed = all(key in cells for key in own.time) or len(layout.period_columns(cells, own)) > 1
         scores[title] = (fits and timed, named)
@@ -553,7 +558,7 @@ def _read_sas(path: Path, name: str, request: Request, function: str = "read_sas
 def _read_stat(
     function: str, path: Path, name: str, request: Request
 ) -> tuple[Table, dict[str, str], Any]:
-    """The table with its dates as counts, the format of each numeric column, and all metadata."""
+    """Read with pyreadstat: the table with dates as counts, numeric formats, and metadata."""
     read = getattr(optional_module("pyreadstat", "stata", f"Reading {name}"), function)
     meta = read(str(path), metadataonly=True)[1]
     _check_shape(meta.number_rows or 0, meta.number_columns, name)
@@ -568,7 +573,7 @@ def _read_stat(
 
 
 def _from_1960(table: Table, column: str, unit: str, request: Request) -> pd.Series:
-    """Counts as timestamps or periods. One that is no date is missing, or refused in a key."""
+    """Convert counts to timestamps or periods. An invalid one is missing, or an error in a key."""
     counts = table.frame[column]
     dated = counts.where((1960 + counts / _PER_YEAR[unit]).between(2, 9999))
     if unit in ("Q", "M"):
@@ -579,7 +584,7 @@ def _from_1960(table: Table, column: str, unit: str, request: Request) -> pd.Ser
         dated = pd.to_datetime(dated, unit=unit, origin="1960-01-01", errors="coerce")
     if column in request.keys and (lost := (counts.notna() & dated.isna()).to_numpy()).any():
         raise InputError(
-            f"Column {quoted(column)} has the format of a date, but holds numbers that are no "
+            f"Column {quoted(column)} has the format of a date, but holds numbers that are not "
             f"dates: {table.describe([column], lost)}. Correct them, or change its format."
         )
     return dated
@@ -592,7 +597,7 @@ def _without_leap_seconds(milliseconds: pd.Series) -> pd.Series:
 
 
 def _apply_value_labels(table: Table, column: str, labels: dict[Any, str], partly: bool) -> None:
-    """Show a column by its labels. One with only a few, such as 99 for "refused", stays numbers."""
+    """Replace values by labels if all have one or `partly` is set. A lone 99="refused" is not."""
     values = table.frame[column].dropna().unique().tolist()
     if not partly and not all(value in labels for value in values):
         return
@@ -606,7 +611,7 @@ def _apply_value_labels(table: Table, column: str, labels: dict[Any, str], partl
 # Opening a path: folders, archives, and the choice of reader
 
 
-# The World Bank packs its metadata beside the table, and macOS its own.
+# Members of a zip archive that are not the table, such as World Bank and macOS metadata.
 _NOT_DATA = re.compile(r"(?i)(^|/)(__macosx|\.|metadata_|readme|licen[sc]e)")
 _PART = re.compile(r"part\W.*|.*\.(parquet|pq|feather|arrow)")
 _HIDDEN = re.compile(r"[_.][^=]*")
@@ -629,7 +634,7 @@ _REFUSED = {
 
 
 def _read_path(source: str | os.PathLike[str], request: Request) -> Table:
-    """Read the table in a local file or folder. Whatever a reader fails with becomes a refusal."""
+    """Read a local file or folder, and turn any failure of a reader into an `InputError`."""
     name = f"'{printable(os.fspath(source))}'"
     try:
         path = Path(source).expanduser()
@@ -650,6 +655,7 @@ def _read_path(source: str | os.PathLike[str], request: Request) -> Table:
 
 
 def _read_file(path: Path, name: str, request: Request) -> Table:
+    """Unpack a file if it is an archive, and call the reader for its format."""
     _check_size(path.stat().st_size, name)
     with path.open("rb") as stream:
         start, suffix = stream.read(400), path.suffix.lower()
@@ -680,7 +686,7 @@ def _parts(folder: Path) -> list[Path]:
 
 
 def _read_folder(folder: Path, parts: list[Path], request: Request) -> Table:
-    """One table of all the parts, with the columns that their folders name: ``year=2019``."""
+    """Concatenate the parts, adding the columns that folder names such as ``year=2019`` give."""
     tables, n_rows = [], 0
     for part in parts:
         table = _read_file(folder / part, f"'{printable(folder / part)}'", request)
@@ -712,7 +718,7 @@ def _check_size(size: int, name: str) -> None:
 
 
 def _zipped_table(path: Path, name: str) -> str | None:
-    """The name of the one table in a zip archive; None if it is a workbook, or no archive."""
+    """The name of the only table in a zip archive, or None for a workbook or any other file."""
     if not zipfile.is_zipfile(path):
         return None
     with zipfile.ZipFile(path) as archive:

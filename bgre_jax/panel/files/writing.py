@@ -1,4 +1,7 @@
-"""Writing result tables, so that users' labels stay text wherever they are opened."""
+"""Writing result tables as CSV, TSV, Parquet or xlsx.
+
+Writes are atomic. A label that looks like a formula is written so that no spreadsheet runs it.
+"""
 
 import io
 import os
@@ -21,11 +24,11 @@ _WRITERS = {
 }
 _SHEET_ROWS, _SHEET_COLUMNS = 2**20 - 1, 2**14
 _FORMULA = re.compile(r"(?![-+]?[0-9]*\.?[0-9]+(?:[eE][-+]?[0-9]+)?$|-+$)\s*[-+=@]|[\t\r]")
-"""The start of text that a spreadsheet would compute. A plain number is not."""
+"""Matches text that a spreadsheet would run as a formula, which a plain number is not."""
 
 
 def check_table_path(path: str | os.PathLike[str]) -> None:
-    """Refuse a path of unknown format, without its writer, or that cannot be written."""
+    """Refuse a path whose format is unknown, whose library is missing, or that is not writable."""
     suffix = Path(path).suffix.lower()
     if suffix not in _WRITERS:
         raise InputError(
@@ -38,7 +41,7 @@ def check_table_path(path: str | os.PathLike[str]) -> None:
 
 
 def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write a table as CSV, TSV, Parquet or xlsx, whole or not at all. A named index is kept."""
+    """Write a table atomically, in the format of the path's suffix. A named index is kept."""
     check_table_path(path)
     suffix = Path(path).suffix.lower()
     with atomic_write(path) as draft:

@@ -1,1 +1,1 @@
-"""Formulas: parsed, checked against a list of what is allowed, and interpreted."""
+"""Model formulas: `parsing` checks them, and `regressors` evaluates them on a panel's rows."""

@@ -1,4 +1,10 @@
-"""Parsing a formula into terms of checked expressions. Nothing in it is ever run as Python."""
+"""Parsing a model formula in the notation of Wilkinson and Rogers (1973), as R uses it.
+
+The right side is a sum of *terms*, and a term is a product of *factors*, such as ``x`` or
+``lag(log(x))``. Each factor is parsed into a Python syntax tree and checked against an allow-list,
+but never run as Python, so the formula of a saved fit is safe to load. The operators between
+factors are expanded by formulaic, which sees only the placeholders ``f0``, ``f1``, and so on.
+"""
 
 import ast
 import inspect
@@ -34,7 +40,7 @@ _NO_EFFECT = {
 
 
 class ColumnUse(NamedTuple):
-    """A column that an expression reads, how far back, and as ``number``, ``label`` or ``any``."""
+    """A column that an expression reads, its lag, and its role: number, label or any."""
 
     column: str
     lag: int
@@ -43,7 +49,7 @@ class ColumnUse(NamedTuple):
 
 @dataclass(frozen=True)
 class Expression:
-    """A checked expression: its name as shown, its tree, and the columns that it reads."""
+    """A checked expression: its display name, its syntax tree, and the columns that it reads."""
 
     name: str
     tree: ast.expr
@@ -52,16 +58,14 @@ class Expression:
 
 @dataclass(frozen=True)
 class Formula:
-    """An outcome and the terms that explain it. A term is a product of `factors`, by position.
-
-    `notes` point out what has no effect, and was likely meant as arithmetic.
-    """
+    """A parsed formula. Each of its `terms` lists the positions of the `factors` it multiplies."""
 
     text: str
     outcome: Expression
     factors: tuple[Expression, ...]
     terms: tuple[tuple[int, ...], ...]
     notes: tuple[str, ...] = ()
+    """Notes on operators that had no effect, and were probably meant as arithmetic."""
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -109,14 +113,14 @@ def _depths(tokens: list[re.Match[str]]) -> list[int]:
 def _check_brackets(text: str, tokens: list[re.Match[str]]) -> None:
     for token, depth in zip(tokens, depths := _depths(tokens), strict=True):
         if depth < 0 or token[0] in ("`", "'", '"'):
-            raise _malformed(text, f"{token[0]} at character {token.start() + 1} has no partner")
+            raise _malformed(text, f"{token[0]} at character {token.start() + 1} is unmatched")
     messages.FORMULA_DEPTH.check(max(depths, default=0))
     if any(depths[-1:]):
         raise _malformed(text, "a bracket is not closed")
 
 
 def _split_factors(text: str, side: str) -> tuple[list[str], list[Expression]]:
-    """Put ``f0``, ``f1``, ... in place of each name or call, leaving the algebra of terms."""
+    """Replace each factor by ``f0``, ``f1``, ... Return the resulting tokens and the factors."""
     tokens, skeleton, at = list(_TOKEN.finditer(side)), [], 0
     depths = _depths(tokens)
     factors: dict[str, Expression] = {}
@@ -138,9 +142,9 @@ def _split_factors(text: str, side: str) -> tuple[list[str], list[Expression]]:
 
 
 def _expand(text: str, skeleton: list[str]) -> tuple[list[tuple[int, ...]], list[tuple[str, int]]]:
-    """The terms of the right side, and each operator that had no effect on a factor."""
+    """Expand the right side into terms. Also list each (operator, factor) that had no effect."""
     algebra = " ".join(skeleton)
-    if re.fullmatch(r"(f\d+|1)( \+ (f\d+|1))*", algebra):  # A plain sum needs no library.
+    if re.fullmatch(r"(f\d+|1)( \+ (f\d+|1))*", algebra):  # Avoid a slow import.
         terms = [(int(word[1:]),) for word in dict.fromkeys(skeleton) if word[0] == "f"]
         messages.COLUMNS.check(len(terms), exact=False)
         return [*terms], []
@@ -167,7 +171,7 @@ def _expand(text: str, skeleton: list[str]) -> tuple[list[tuple[int, ...]], list
 
 
 def _expand_tree(node: Any, no_effect: list[tuple[str, int]]) -> Any:
-    """Expand formulaic's tree one operator at a time, since terms can multiply exponentially."""
+    """Expand formulaic's tree an operator at a time, to stop exponential growth of the terms."""
     pending = []
     while len(getattr(node, "args", ())) == 2:  # A long sum is too deep for recursion.
         pending.append(node)
@@ -200,17 +204,18 @@ def _expand_tree(node: Any, no_effect: list[tuple[str, int]]) -> Any:
 
 
 def _sole_factor(term: Any) -> list[int]:
-    """The position of a term's factor, if it has just one."""
+    """The position of a term's only factor as a list, which is empty for any other term."""
     return [int(str(term)[1:])] if re.fullmatch(r"f\d+", str(term)) else []
 
 
 def _check_expansion(n_terms: int, n_products: int) -> None:
-    """Stop an expansion that has outgrown the limit by more than later terms could take away."""
+    """Stop an expansion that is too far above the limit for later subtractions to rescue it."""
     if n_terms > 2 * messages.COLUMNS.most or n_products > 50 * messages.COLUMNS.most:
         messages.COLUMNS.check(messages.COLUMNS.most + 1, exact=False)
 
 
 def _check_factors(formula: Formula) -> None:
+    """Refuse a factor that reads no column, or that reads the outcome of the same period."""
     own = {use.column for use in formula.outcome.uses if use.lag == 0}
     for factor in formula.factors:
         current = {use.column for use in factor.uses if use.lag == 0}
@@ -231,7 +236,7 @@ def parse_expression(source: str) -> Expression:
     names: list[str] = []
 
     def placeholder(word: re.Match[str]) -> str:
-        # Column names need not be Python's: `class`, `GDP (US$)` and gdp.pc are all names.
+        # Column names such as `class`, `GDP (US$)` and gdp.pc are not valid in Python.
         if word[0][0] in "'\"" or word[0] in _CONSTANTS:
             return word[0].replace("\\", "\\\\")
         names.append(label_text(word[0].strip("`")))
@@ -254,8 +259,9 @@ def parse_expression(source: str) -> Expression:
 
 
 def _restore_names(tree: ast.expr, names: list[str]) -> None:
+    """Put the names back in place of the placeholders ``_0``, ``_1``, ..."""
     level: list[ast.AST] = [tree]
-    for _ in range(250):  # Evaluation recurses, so a long chain of operators has to end.
+    for _ in range(250):  # Limit the tree's depth, since evaluation is recursive.
         for node in level:
             if isinstance(node, ast.Name):
                 node.id = names[int(node.id[1:])]
@@ -267,7 +273,7 @@ def _restore_names(tree: ast.expr, names: list[str]) -> None:
 
 
 def show(tree: ast.expr) -> str:
-    """An expression as users write it, with backticks where a name needs them."""
+    """An expression as the user would write it, with backticks where a name needs them."""
     return ast.unparse(_with_backticks(tree))
 
 
@@ -281,7 +287,7 @@ def _with_backticks(node: Any) -> Any:
 
 
 def call_parts(call: ast.Call) -> tuple[str, ast.expr, dict[str, Any]]:
-    """A call's function, its first argument, and its other arguments, which are constants."""
+    """Split a call into the function's name, its first argument, and its constant options."""
     name = call.func.id if isinstance(call.func, ast.Name) else show(call.func)
     name = name.removeprefix("np.")
     if name not in FUNCTIONS:
@@ -313,7 +319,7 @@ def _constant(node: ast.expr) -> Any:
 
 
 def _uses(node: ast.expr, role: str) -> Iterator[ColumnUse]:
-    """The columns that a tree reads. Any node that is not named here is refused."""
+    """The columns that a tree reads. This is the allow-list: any other kind of node is refused."""
     match node:
         case ast.Name(id=column):
             yield ColumnUse(column, 0, role)
@@ -354,7 +360,7 @@ def _call_uses(call: ast.Call, role: str) -> Iterator[ColumnUse]:
 
 
 TransformState = dict[str, Any]
-"""What a transform has learned from the fitted data, in types that JSON holds."""
+"""What a transform has learned from the fitted data, in types that JSON can hold."""
 
 OPERATORS: dict[type, Callable[..., np.ndarray]] = {
     ast.USub: np.negative,
@@ -406,6 +412,7 @@ def _scale(x: np.ndarray, ddof: int = 1) -> Transform:
 
 
 def _poly(x: np.ndarray, degree: int = 1, raw: bool = False) -> Transform:
+    """Raw powers, or polynomials that are orthonormal on `x`, from a QR factorisation."""
     messages.Limit(20, "powers in poly()", "Use a spline, bs().").check_count("degree", degree, 1)
 
     def apply(values: np.ndarray, state: TransformState) -> np.ndarray:
@@ -424,6 +431,7 @@ def _poly(x: np.ndarray, degree: int = 1, raw: bool = False) -> Transform:
 
 
 def _spline(name: str, x: np.ndarray, **options: Any) -> Transform:
+    """Formulaic's B-spline (``bs``) or natural cubic spline (``cr``), with knots from `x`."""
     from formulaic.transforms import TRANSFORMS
 
     messages.Limit(100, "columns in a spline", "Lower df.").check_count("df", options["df"], 1)
@@ -452,7 +460,7 @@ STATEFUL: dict[str, Any] = {
     "bs": _bs,
     "cr": lambda x, df=4: _spline("cr", x, df=df, constraints="center"),
 }
-"""Given the fitted values, each gives a function of any values and of a state that it fills."""
+"""Each takes the fitted data, and returns a `Transform` of values that fills in an empty state."""
 
 FUNCTIONS: dict[str, Any] = {
     # Of these four only the signatures are used: the evaluator applies them itself.
@@ -463,4 +471,4 @@ FUNCTIONS: dict[str, Any] = {
     **ELEMENTWISE,
     **STATEFUL,
 }
-"""All that a formula may call."""
+"""Every function that a formula may call."""

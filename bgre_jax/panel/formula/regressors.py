@@ -1,4 +1,9 @@
-"""From a formula's factors to regressor columns, with categories coded as they were when fitted."""
+"""Evaluating a parsed formula on a panel's rows, to give the outcome and the design matrix.
+
+`Evaluator` interprets one expression for all units at chosen steps. `LearnedFormula` remembers what
+the fitted rows determined (categories, means, knots), so that later rows get the same columns.
+Categories have treatment coding: a dummy for each but the base.
+"""
 
 import ast
 import itertools
@@ -27,32 +32,25 @@ UNSEEN = -1.0
 
 
 class Evaluated(NamedTuple):
-    """An expression by unit and step, NaN where unknown.
-
-    A basis has a third axis. Categories are positions in `levels`, which may be `ordered`.
-    """
+    """The values of an expression by unit and step, NaN where missing."""
 
     grid: np.ndarray
+    """Numbers, or codes into `levels`. A spline or polynomial basis has a third axis."""
     levels: pd.Index | None = None
     ordered: bool = False
 
 
 @dataclass
 class Evaluator:
-    """Walks checked syntax trees over the rows of a panel.
-
-    Attributes
-    ----------
-    state
-        What each transform has learned. One that is not here yet learns from `learning_steps`.
-    """
+    """An interpreter of checked syntax trees on the rows of a panel."""
 
     records: Records
     state: dict[str, TransformState]
+    """What each transform has learned. Any other transform learns from `learning_steps`."""
     learning_steps: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
 
     def __call__(self, node: ast.expr, steps: np.ndarray) -> Evaluated:
-        """Evaluate at these steps. A lag is an evaluation at earlier ones, so it crosses no gap."""
+        """Evaluate at these steps. A lag evaluates at earlier steps, so it never spans a gap."""
         match node:
             case ast.Name(id=name):
                 ordered = getattr(self.records.columns.get(name), "ordered", False)
@@ -92,7 +90,7 @@ class Evaluator:
         return grid
 
     def _at_both(self, node: ast.expr, first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:
-        """Evaluate at two sets of steps in one go, or nested calls would take exponential time."""
+        """Evaluate at two sets of steps at once, lest nested calls take exponential time."""
         steps, at = np.unique(np.concatenate([first, second]), return_inverse=True)
         grid = self.numbers(node, steps)
         return [grid[:, part] for part in np.split(at, [len(first)])]
@@ -129,6 +127,7 @@ class Evaluator:
         steps: np.ndarray,
         **more: Any,
     ) -> Evaluated:
+        """Apply an elementwise function. Missing values propagate; non-finite ones are errors."""
         grids = [self.numbers(argument, steps) for argument in arguments]
         unknown = np.logical_or.reduce([np.isnan(grid) for grid in grids])
         with np.errstate(all="ignore"):
@@ -156,7 +155,7 @@ def _name(node: ast.expr) -> str:
 
 
 def _as_labels(values: Evaluated, node: ast.expr) -> Evaluated:
-    """Values as positions among their labels, whether they were labels or numbers."""
+    """Treat values as categories: numbers become codes, and their texts the levels."""
     if values.levels is not None:
         return values
     if values.grid.ndim > 2:
@@ -167,7 +166,7 @@ def _as_labels(values: Evaluated, node: ast.expr) -> Evaluated:
 
 
 class Regressor(NamedTuple):
-    """One column: a product of factors, each with the category or basis column that it takes."""
+    """A column of the design matrix: a product of (factor, category or basis column) pairs."""
 
     name: str
     parts: tuple[tuple[int, int], ...]
@@ -175,19 +174,12 @@ class Regressor(NamedTuple):
 
 @dataclass(frozen=True)
 class LearnedFormula:
-    """A formula with all that it learned from the fitted rows, in types that JSON holds.
-
-    Attributes
-    ----------
-    state
-        The state of each transform.
-    levels
-        For each factor its categories, the base first; None if it is numeric.
-    """
+    """A formula with what it learned from the fitted rows, in types that JSON can hold."""
 
     formula: Formula
     state: dict[str, TransformState]
     levels: tuple[tuple[str, ...] | None, ...]
+    """Each factor's categories, with the base first, or None if the factor is numeric."""
     regressors: tuple[Regressor, ...]
 
     @classmethod
@@ -215,7 +207,7 @@ class LearnedFormula:
         return cls(formula, evaluate.state, tuple(levels), tuple(regressors))
 
     def factor(self, at: int, records: Records, steps: np.ndarray) -> np.ndarray:
-        """A factor by unit and step: numbers, or positions among the fitted categories."""
+        """Factor `at` by unit and step, as numbers or as codes of the fitted categories."""
         grid, names, _ = Evaluator(records, self.state)(self.formula.factors[at].tree, steps)
         if (fitted := self.levels[at]) is None or names is None:
             return grid
@@ -223,11 +215,11 @@ class LearnedFormula:
         return by_code(codes, np.nan_to_num(grid, nan=-1).astype(np.int64), np.nan)
 
     def factors_of(self, columns: Sequence[int]) -> list[int]:
-        """The factors that these regressors are made of."""
+        """The positions of the factors that these regressors are products of."""
         return sorted({at for column in columns for at, _ in self.regressors[column].parts})
 
     def made_of_outcome(self, columns: np.ndarray, deepest: float = math.inf) -> list[str]:
-        """The factors of these regressors that read the outcome, at lags up to `deepest`."""
+        """Name the factors of these regressors that read the outcome at lags up to `deepest`."""
         own = {use.column for use in self.formula.outcome.uses if use.lag == 0}
         factors = [self.formula.factors[at] for at in self.factors_of(columns.tolist())]
         near = {f.name: {use.column for use in f.uses if use.lag <= deepest} for f in factors}
@@ -242,7 +234,7 @@ class LearnedFormula:
         for at in self.factors_of(columns):
             grid = self.factor(at, records, steps)
             taken = [dict(self.regressors[column].parts).get(at, -1) for column in columns]
-            # Neighbouring columns are filled together, since they lie together in memory.
+            # Adjacent columns are filled as one block, since they are contiguous in memory.
             for used, run in itertools.groupby(enumerate(taken), lambda pair: pair[1] >= 0):
                 places, picks = map(list, zip(*run, strict=True))
                 block = x[..., places[0] : places[-1] + 1]
@@ -266,6 +258,7 @@ def require_cells(n_units: int, n_steps: int, n_columns: int) -> None:
 
 
 def _levels(factor: Expression, values: Evaluated, observed: np.ndarray) -> tuple[str, ...] | None:
+    """The categories that occur where the outcome is `observed`, the base first; or None."""
     if values.levels is None:
         return None
     codes = np.unique(values.grid[observed])
@@ -297,13 +290,13 @@ def _suffix(levels: tuple[str, ...] | None, width: int, k: int, reduced: bool) -
 def _code_terms(
     terms: Sequence[tuple[int, ...]], categorical: Sequence[bool]
 ) -> list[list[tuple[int, bool]]]:
-    """The factors of each block of columns, and whether each leaves out its base category."""
+    """List each block of columns as its factors, with whether each omits its base category."""
     if not any(len(term) > 1 and any(categorical[at] for at in term) for term in terms):
         return [[(at, categorical[at]) for at in term] for term in terms]
     import formulaic
 
-    # Which categories an interaction must drop depends on the other terms. Formulaic works that
-    # out, and shows it in the names of the columns of a stand-in table with two of each.
+    # Which categories an interaction must omit depends on the other terms. Let formulaic decide on
+    # dummy data with two categories for each factor, and read the answer from its column names.
     n_corners = max(2 ** sum(categorical[at] for at in term) for term in terms)
     messages.COLUMNS.check(n_corners, exact=False)
     kinds = {True: pd.Categorical([0, 1]), False: [0.0, 1.0]}
@@ -318,7 +311,7 @@ def _code_terms(
 
 
 def with_calendar_terms(records: Records, formula: Formula) -> tuple[Records, list[str]]:
-    """The rows with the formula's calendar terms marked, and notes on those that are no column."""
+    """Mark the formula's calendar terms in the records, with notes on those that were assumed."""
     own = {*records.units.names, *(use.column for use in formula.outcome.uses)}
     terms, notes = {}, []
     for name in formula.columns:
@@ -340,7 +333,7 @@ def with_calendar_terms(records: Records, formula: Formula) -> tuple[Records, li
 
 
 def _coding(records: Records, name: str) -> tuple[tuple[float, float], ...] | None:
-    """How a column codes the term of its name: empty if as pandas does, None if it is another."""
+    """The pairs (calendar value, column's value): empty if equal, None if they are unrelated."""
     values, labels = as_floats(records.columns[name])
     known = ~np.isnan(values)
     term = records.term(name, records.unit, records.step)
@@ -354,13 +347,13 @@ def _coding(records: Records, name: str) -> tuple[tuple[float, float], ...] | No
 
 
 def _recurs(records: Records, term: np.ndarray) -> bool:
-    """Whether some unit comes back to a value of the term after leaving it."""
+    """Whether some unit returns to an earlier value of the term, as in a second year of months."""
     starts = np.append(True, (np.diff(term) != 0) | (np.diff(records.unit) != 0))
     return pd.MultiIndex.from_arrays([records.unit[starts], term[starts]]).has_duplicates
 
 
 def _is_season(records: Records, formula: Formula, name: str) -> bool:
-    """Whether the time column, named like a term that recurs, is used only as ``C(name)``."""
+    """Whether the time column, named like a seasonal term, is used only as ``C(name)``."""
     using = (f.name for f in formula.factors if any(use.column == name for use in f.uses))
     is_category = all(re.fullmatch(rf"C\(`?{re.escape(name)}`?(, .*)?\)", shown) for shown in using)
     return is_category and _recurs(records, records.term(name, records.unit, records.step))
