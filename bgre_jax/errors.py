@@ -20,9 +20,9 @@ class ConvergenceWarning(UserWarning):
     Examples
     --------
     >>> import warnings
-    >>> with warnings.catch_warnings():  # Make an unconverged fit an error.
-    ...     warnings.simplefilter("error", bg.ConvergenceWarning)
-    ...     checked = bg.fit(formula, past, **keys, model="ti-hetero")
+    >>> with warnings.catch_warnings():  # Check `converged` on the result instead.
+    ...     warnings.simplefilter("ignore", bg.ConvergenceWarning)
+    ...     quiet = bg.fit(formula, past, **keys, model="ti-hetero")
     """
 
 

@@ -247,12 +247,9 @@ class Panel:
         step = self.records.step
         part = self.records.take((step >= first_step) & (step <= last_step))
         labels = {name: column.array.take(part.unit) for name, column in self.labels.items()}
-        columns = {
-            name: as_text(column) if isinstance(column, pd.Categorical) else column
-            for name, column in part.columns.items()
-        }
+        coded = {n: as_text(c) for n, c in part.columns.items() if isinstance(c, pd.Categorical)}
         keys = self.records.keys(part.unit, part.step)
-        return pd.concat([keys, pd.DataFrame(labels | columns)], axis=1)
+        return pd.concat([keys, pd.DataFrame(labels | part.columns | coded)], axis=1)
 
     def to_stored(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         """The panel as one-dimensional numeric arrays and a dictionary that JSON can hold."""
@@ -261,11 +258,8 @@ class Panel:
         arrays = {"row_unit": records.unit, "row_step": records.step}
         if records.day is not None:
             arrays["row_day"] = records.day
-        groups: dict[str, Any] = {
-            "units": dict(zip(records.units.names, index_columns(records.units), strict=True)),
-            "columns": records.columns,
-            "labels": records.labels,
-        }
+        ids = dict(zip(records.units.names, index_columns(records.units), strict=True))
+        groups = {"units": ids, "columns": records.columns, "labels": records.labels}
         meta = {
             group: [
                 [name, _encode_column(column, f"{group}_{at}", arrays)]
@@ -319,33 +313,21 @@ def _encode_column(column: Any, key: str, arrays: dict[str, np.ndarray]) -> str:
 def _decode(
     arrays: Mapping[str, np.ndarray], meta: Mapping[str, Any]
 ) -> tuple[Records, LearnedFormula, ReadOptions, tuple[str, ...]]:
-    design = LearnedFormula(
-        parse_formula(meta["formula"]),
-        meta["state"],
-        _tuples(meta["levels"]),
-        tuple(Regressor(*regressor) for regressor in _tuples(meta["regressors"])),
-    )
+    formula, levels = parse_formula(meta["formula"]), _tuples(meta["levels"])
+    regressors = tuple(Regressor(*regressor) for regressor in _tuples(meta["regressors"]))
+    design = LearnedFormula(formula, meta["state"], levels, regressors)
     ids, columns, labels = (
-        {
-            name: _decode_column(kind, f"{group}_{at}", arrays)
-            for at, (name, kind) in enumerate(meta[group])
-        }
-        for group in ("units", "columns", "labels")
+        {name: _decode_column(kind, f"{g}_{at}", arrays) for at, (name, kind) in enumerate(meta[g])}
+        for g in ("units", "columns", "labels")
     )
     units = as_index([pd.Index(column) for column in ids.values()], list(ids))
     calendar = {name: _tuples(value) for name, value in meta["calendar"].items()}
     calendar["spelling"] = Spelling(**{key: _tuples(v) for key, v in calendar["spelling"].items()})
-    records = Records(
-        units,
-        tuple(meta["time_names"]),
-        Calendar(**calendar),
-        np.asarray(arrays["row_unit"], np.int32),
-        np.asarray(arrays["row_step"], np.int64),
-        np.asarray(arrays["row_day"], np.int64) if "row_day" in arrays else None,
-        columns,
-        pd.DataFrame(labels, index=units),
-        {name: _tuples(coding) for name, coding in meta.get("calendar_terms", {}).items()},
-    )
+    unit, step = np.asarray(arrays["row_unit"], np.int32), np.asarray(arrays["row_step"], np.int64)
+    day = np.asarray(arrays["row_day"], np.int64) if "row_day" in arrays else None
+    terms = {name: _tuples(coding) for name, coding in meta.get("calendar_terms", {}).items()}
+    rows = unit, step, day, columns, pd.DataFrame(labels, index=units), terms
+    records = Records(units, tuple(meta["time_names"]), Calendar(**calendar), *rows)
     return records, design, ReadOptions(**meta["options"]), tuple(meta["notes"])
 
 

@@ -20,14 +20,7 @@ from bgre_jax.panel.files.sources import METADATA, load_table, metadata_of
 from bgre_jax.panel.formula.parsing import Formula, parse_formula
 from bgre_jax.panel.formula.regressors import with_calendar_terms
 from bgre_jax.panel.messages import listing, quoted
-from bgre_jax.panel.records import (
-    Column,
-    Records,
-    fill_absent_rows,
-    merge_duplicates,
-    read_keys,
-    unit_labels,
-)
+from bgre_jax.panel.records import Records, fill_absent, merge_duplicates, read_keys, unit_labels
 from bgre_jax.panel.table import ReadOptions, Request, Table, label_text
 
 OUTPUT_COLUMNS = frozenset(
@@ -121,7 +114,7 @@ def read_panel(
     records = replace(keys, columns=values)
     outcomes = _outcome_columns(table, records, value or "value") if absent or repeated else others
     records = merge_duplicates(table, request, records, outcomes)
-    records = fill_absent_rows(table, records, outcomes) if absent else records
+    records = fill_absent(table, records, outcomes) if absent else records
     frame = records.keys(records.unit, records.step)
     frame = pd.concat([frame, pd.DataFrame(records.columns, frame.index)], axis=1)
     metadata = {
@@ -190,7 +183,7 @@ def build_panel(
     records = merge_duplicates(
         table, request, replace(keys, columns=columns, labels=labels), outcomes
     )
-    records = fill_absent_rows(table, records, outcomes) if options.absent and outcomes else records
+    records = fill_absent(table, records, outcomes) if options.absent and outcomes else records
     # read_panel's options apply only to later tables, so rows removed from this one stay removed.
     options = replace(
         options, **{n: metadata[n] for n in ("absent", "repeated") if metadata.get(n)}
@@ -201,7 +194,7 @@ def build_panel(
     return Panel.from_records(records, parsed, options, [*notes, *term_notes, *parsed.notes])
 
 
-def _read_column(table: Table, name: str, formula: Formula) -> Column:
+def _read_column(table: Table, name: str, formula: Formula) -> np.ndarray | pd.Categorical:
     """A column as numbers or as categories, according to how the formula uses it."""
     roles = {use.role for factor in formula.factors for use in factor.uses if use.column == name}
     own = {use.role for use in formula.outcome.uses if use.column == name}

@@ -10,10 +10,10 @@ import importlib
 import itertools
 import re
 from collections.abc import Collection, Iterable
-from numbers import Integral
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from bgre_jax._runtime.checks import is_whole
 from bgre_jax.errors import InputError
 
 # Control codes, line and paragraph separators, changes of writing direction, lone surrogates.
@@ -87,14 +87,12 @@ class Limit(NamedTuple):
     def check(self, size: int, exact: bool = True) -> None:
         """Refuse a size above the limit. The message shows the size only if it is `exact`."""
         if size > self.most:
-            shown = f"{size:,}, and " * exact
-            raise InputError(
-                f"Too many {self.what}: {shown}the limit is {self.most:,}. {self.remedy}"
-            )
+            limit = f"{size:,}, and " * exact + f"the limit is {self.most:,}"
+            raise InputError(f"Too many {self.what}: {limit}. {self.remedy}")
 
-    def check_count(self, name: str, count: object, least: int) -> int:
+    def check_count(self, name: str, count: Any, least: int) -> int:
         """Refuse an option that is not a whole number from `least` up to the limit."""
-        if isinstance(count, bool) or not isinstance(count, Integral) or int(count) < least:
+        if not is_whole(count) or count < least:
             raise InputError(f"{name}={count!r} must be a whole number of at least {least}.")
         self.check(int(count))
         return int(count)

@@ -1,7 +1,7 @@
 """The typed rows of a panel, from which its arrays are computed.
 
 `read_keys` gives each row of a table its unit and its step. `merge_duplicates` and
-`fill_absent_rows` then leave one row for each unit and period. `read_later_rows` reads newer data,
+`fill_absent` then leave one row for each unit and period. `read_later_rows` reads newer data,
 future regressors or actual outcomes on the same calendar, for `Records.merged` to add.
 """
 
@@ -380,7 +380,7 @@ def _aggregate(column: Any, cell: np.ndarray, how: str | None) -> Any:
     return _as_type_of(column, groups.first().where(groups.nunique() < 2, mean))
 
 
-def fill_absent_rows(
+def fill_absent(
     table: Table, records: Records, outcomes: Sequence[str], since: np.ndarray | None = None
 ) -> Records:
     """Add a row whose `outcomes` are 0 for each step that a unit lacks, up to the last outcome.
@@ -466,7 +466,7 @@ def read_later_rows(
         records, moved = known.subset(np.flatnonzero(known.step == last)).merged(records)
         since = np.full(len(records.units), first)
         since[moved[: np.count_nonzero(known.step == last)]] = max(first, last + 1)
-        records = fill_absent_rows(table, records, outcomes, since)
+        records = fill_absent(table, records, outcomes, since)
     return records, table.notes
 
 

@@ -33,7 +33,7 @@ def on_periods(periods, **options):
 
 
 def assert_clean(panel, *notes):
-    """The panel is that of `clean`, with just one note for each of these phrases."""
+    """Assert that the panel equals that of `clean`, and has one note for each of these phrases."""
     assert panel.units.tolist() == FIRMS
     assert panel.periods(panel.steps).tolist() == YEARS
     np.testing.assert_array_equal(panel.y, Y)

@@ -1,4 +1,4 @@
-"""Calendars that only the data show: working weeks, clock changes, week numbers, own dates."""
+"""Calendars inferred from data: working weeks, clock changes, week numbers and fiscal dates."""
 
 import json
 
@@ -78,7 +78,7 @@ RUNS = {
 
 
 @pytest.mark.parametrize("name", RUNS)
-def test_the_data_show_the_calendar(name):
+def test_the_calendar_is_inferred(name):
     labels, season = RUNS[name]
     panel, n = on_periods(labels[:-3][::-1]), len(labels)
     assert panel.steps.tolist() == list(range(n - 3))

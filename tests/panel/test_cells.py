@@ -1,3 +1,5 @@
+"""Reading cells as numbers, missing values, categories and ids."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,7 +38,7 @@ def test_percent_is_noted():
     assert_clean(build(clean(y=[f"{value}%" for value in Y.ravel()])), "12% is read as 12")
 
 
-def test_unsettled_comma(tmp_path):
+def test_an_ambiguous_comma(tmp_path):
     with refused("'1,234'", "decimal="):
         with_cells(tmp_path, "1,234")
     assert with_cells(tmp_path, "1,234", decimal=",") == [1.234]
@@ -82,7 +84,7 @@ def test_a_regressor_with_stray_text_is_not_made_a_category():
         build(clean(x=[f"{weight} kg" for weight in range(12)]))
 
 
-def test_only_columns_in_use_are_judged(tmp_path):
+def test_only_columns_in_use_are_checked(tmp_path):
     frame = clean(junk=["<5", "1,234", np.inf] * 4, odd="1,234", lists=[[1]] * 12)
     assert_clean(build(frame))
     text = frame.to_csv(index=False).replace("junk", "odd")
@@ -159,7 +161,7 @@ def test_lookalike_labels_are_noted_and_kept_apart():
 
 
 @pytest.mark.parametrize("marker", ["X", "(D)", "suppressed", "[c]", "*"])
-def test_a_regressor_that_is_mostly_markers_is_not_made_a_category(marker):
+def test_a_regressor_that_is_mostly_placeholders_is_not_made_a_category(marker):
     frame = clean(x=[marker] * 9 + ["0.5", "1.25", "7"])
     with refused(f"'{marker}'", "na="):
         build(frame)
@@ -181,7 +183,7 @@ def test_flags_are_taken_off(tmp_path, flag):
     assert read_panel(path, unit="firm", time="year").y.tolist() == Y.ravel().tolist()
 
 
-def test_colons_are_missing_and_scales_are_no_flags(tmp_path):
+def test_colons_are_missing_and_scales_are_not_flags(tmp_path):
     assert np.isnan(with_cells(tmp_path, ":", ": c", ": @C")).all()
     assert with_cells(tmp_path, "1.234,5 p", "2,5") == [1234.5, 2.5]
     for cell in ("1.2 bn", "3 k", "1.2 B"):

@@ -1,3 +1,5 @@
+"""File formats, tables in memory, damaged files and limits on size."""
+
 import bz2
 import gzip
 import pickle
@@ -312,10 +314,10 @@ def test_stata_leap_seconds(tmp_path):
         (pyreadstat.write_xport, "a.xpt", "DATE9."),
     ],
 )
-def test_only_dates_in_use_are_judged(tmp_path, write, name, form):
+def test_only_dates_in_use_are_checked(tmp_path, write, name, form):
     write(clean(until=9e15), path := tmp_path / name, variable_format={"until": form})
     assert_clean(build(path))
-    with refused("'until'", "no dates"):
+    with refused("'until'", "not dates"):
         build(path, time="until")
 
 

@@ -1,3 +1,5 @@
+"""Future regressors, newer data, and the units that can be forecast."""
+
 import numpy as np
 import pandas as pd
 import pytest

@@ -1,3 +1,5 @@
+"""Parsing and evaluating formulas, and refusing what is not on the allow-list."""
+
 import formulaic
 import numpy as np
 import pandas as pd

@@ -99,7 +99,7 @@ def test_years_that_stand_over_a_later_part_are_refused(tmp_path):
         build(saved(tmp_path, text), "y")
 
 
-def test_a_first_row_of_data_is_no_header(tmp_path):
+def test_a_first_row_of_data_is_not_a_header(tmp_path):
     panel = build(saved(tmp_path, "year,1,2,3\n2019,,,\n2020,4,5,6\n2021,7,8,9\n"), "y")
     assert panel.y.tolist() == [[4, 7], [5, 8], [6, 9]]
 
@@ -213,7 +213,7 @@ def test_codes_under_periods_across(tmp_path, codes):
     assert_clean(build(page(tmp_path, rows), "y"), "1 row of codes")
 
 
-def test_a_mistyped_first_period_is_no_code(tmp_path):
+def test_a_mistyped_first_period_is_not_a_row_of_codes(tmp_path):
     with refused("'soon' (line 2)"):
         build(saved(tmp_path, clean(year=["soon", *(YEARS * 3)[1:]]).to_csv(index=False)))
 

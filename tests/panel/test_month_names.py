@@ -1,3 +1,5 @@
+"""Names of months in other languages than English."""
+
 import json
 
 import numpy as np
@@ -75,5 +77,5 @@ def test_the_other_months_settle_a_name_that_languages_share():
         on_periods(["1 listopad 2020", "1 listopad 2021"])
 
 
-def test_numbered_waves_are_no_months():
+def test_numbered_waves_are_not_months():
     assert on_periods(["per 10", "per 11", "per 12"]).periods([3])[0] == "per 13"

@@ -1,3 +1,5 @@
+"""The `Panel`: duplicate rows, side tables, windows, storage and the estimation sample."""
+
 import json
 
 import numpy as np

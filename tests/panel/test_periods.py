@@ -1,3 +1,5 @@
+"""Parsing period labels, inferring their frequency, and continuing them."""
+
 import datetime as dt
 import json
 import tracemalloc

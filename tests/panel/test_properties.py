@@ -1,3 +1,5 @@
+"""Properties that hold for generated tables, files and formulas."""
+
 import contextlib
 import datetime as dt
 

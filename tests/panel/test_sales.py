@@ -1,4 +1,4 @@
-"""Tables with a row for each sale, and none for a day without."""
+"""Tables with a row for each sale, and none for a day without sales."""
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ def till():
 
 
 @pytest.mark.parametrize("value", [None, "y"])
-def test_a_till_gives_each_days_total(tmp_path, value):
+def test_single_sales_are_summed_by_day(tmp_path, value):
     path = saved(tmp_path, till().sample(frac=1, random_state=0).to_csv(index=False))
     table = read_panel(path, **KEYS, value=value, repeated="sum", absent="zero")
     assert table.y.tolist() == SOLD.ravel().tolist()
@@ -118,7 +118,7 @@ def test_later_tables_are_read_as_the_data_were():
     np.testing.assert_array_equal(revised.panel.y[:, 6:30], SOLD[:, 6:30])
 
 
-def test_a_plan_is_neither_added_up_nor_filled():
+def test_future_is_neither_summed_nor_filled():
     panel = build(
         daily().assign(x=lambda r: r.index), "y ~ x", **KEYS, absent="zero", repeated="sum"
     )

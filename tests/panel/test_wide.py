@@ -1,3 +1,5 @@
+"""Reshaping wide tables to long."""
+
 import numpy as np
 import pandas as pd
 import pytest

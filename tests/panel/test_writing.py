@@ -1,3 +1,5 @@
+"""Writing result tables."""
+
 import io
 import sys
 

@@ -40,7 +40,6 @@ _SAY_FREQUENCY = (
 _WEEKENDS = ([4, 5], [6, 0], [6])
 """Other weekends than Saturday and Sunday. Such days are closed if the data skip them even once."""
 
-
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 _LOWER_FREQUENCIES = {"month": [3, 6, 12], "quarter": [4], "day": [7]}
 _LONGER_UNITS = (("day", "week", 7), ("second", "hour", 3600), ("second", "minute", 60))
@@ -97,9 +96,8 @@ def _calendar(
     calendar = replace(calendar, origin=int(counts.min()), stride=stride)
     steps, valid = calendar.steps(ordinals, precision)
     if not valid.all():
-        raise PeriodError(
-            f"do not fall on steps of {freq=}", ~valid, "Correct them, or change freq=."
-        )
+        remedy = "Correct them, or change freq=."
+        raise PeriodError(f"do not fall on steps of {freq=}", ~valid, remedy)
     _refuse_far_periods(steps, label)
     if freq is None:
         _refuse_slower_units(calendar, steps, label, unit)
@@ -151,6 +149,7 @@ def _date_calendar(
         return Calendar(spelling, "second")
     if grid is None and usual < 0.75:
         return _opening_hours(spelling, seconds) or Calendar(spelling, "second")
+    # `off` marks the dates that are not on the usual `day` of their month.
     months, (day, weekdays, off) = months_of(days), _place_in_month(days)
     if grid == "year" or (grid is None and usual >= 350):
         by_weeks = len(days) > 2 and np.ptp(days % 7) == 0
@@ -263,6 +262,7 @@ def _working_days(calendar: Calendar, days: np.ndarray) -> Calendar | None:
     between = np.concatenate([days[:-1][(gaps > k) & (gaps <= 7)] + k for k in range(1, 7)])
     # Christmas and New Year share a weekday, which would make it look regularly closed.
     new_year = months_of(between + 8) // 12 > months_of(between - 2) // 12
+    # Count, by weekday, the days that occur and those skipped, with and without New Year.
     kinds = days, between, between[~new_year]
     present, skipped, often = (np.bincount((some + 3) % 7, minlength=7) for some in kinds)
     closed = (often >= 2) & (4 * present <= skipped)

@@ -36,7 +36,6 @@ from bgre_jax.panel.table import label_text
 
 EITHER_ORDER = "could have the day or the month first"
 
-
 _FORMS = "Write periods as 2019, 2019Q1, 2019-03, 2019-W05 or 2019-03-31."
 _GIVE_FREQ = "Give freq='Q' or freq='M'."
 

@@ -261,12 +261,13 @@ def _languages() -> list[Language]:
     from babel import Locale, localedata
 
     codes = sorted(code for code in localedata.locale_identifiers() if len(code) == 2)
-    return [
+    languages: list[Language] = []
+    for code in (*_LIKELIEST, *codes):
+        uses = Locale.parse(code).months.values()
+        forms = [use[width] for use in uses for width in ("wide", "abbreviated")]
         # Catalan has "de març".
-        [[re.sub(r"^d(e |\W)", "", form[at]) for at in range(1, 13)] for form in forms]
-        for months in (Locale.parse(code).months for code in (*_LIKELIEST, *codes))
-        for forms in [[use[width] for use in months.values() for width in ("wide", "abbreviated")]]
-    ]
+        languages.append([[re.sub(r"^d(e |\W)", "", f[at]) for at in range(1, 13)] for f in forms])
+    return languages
 
 
 def _spelled_like(numbers: dict[str, int], forms: Language) -> tuple[str, ...]:

@@ -68,10 +68,8 @@ def load_table(source: Any, request: Request) -> Table:
     else:
         table = Table(_as_pandas(source, request), request.options, verbatim=True)
         if metadata := metadata_of(source):
-            table.notes, table.codes = (
-                list(source.attrs.get("notes", ())),
-                metadata.get("codes", {}),
-            )
+            table.notes = list(source.attrs.get("notes", ()))
+            table.codes = metadata.get("codes", {})
         if request.columns is not None:  # Drop notes on unused columns: they may quote cells.
             noted, used = metadata.get("noted_columns", {}), {*map(folded, request.wanted)}
             table.notes = [n for n in table.notes if n not in noted or folded(noted[n]) in used]
@@ -447,9 +445,8 @@ def _read_workbook(path: Path, name: str, request: Request) -> Table:
         _check_shape(sheet.height, 4 * sheet.width, name)
         rows = sheet.to_python()
     if not rows:
-        raise InputError(
-            f"Sheet {quoted(title)} of {name} has no rows. Choose another with sheet=."
-        )
+        sheet_name = f"Sheet {quoted(title)} of {name}"
+        raise InputError(f"{sheet_name} has no rows. Choose another with sheet=.")
     top, left = sheet.start
     for (upper, column), (lower, _) in sheet.merged_cell_ranges or ():
         if upper - top >= header.end and 0 <= column - left < len(header.names):
@@ -597,10 +594,10 @@ def _without_leap_seconds(milliseconds: pd.Series) -> pd.Series:
 
 
 def _apply_value_labels(table: Table, column: str, labels: dict[Any, str], partly: bool) -> None:
-    """Replace values by labels if all have one or `partly` is set. A lone 99="refused" is not."""
+    """Replace a column's values by their labels, if all have one or `partly` allows fewer."""
     values = table.frame[column].dropna().unique().tolist()
     if not partly and not all(value in labels for value in values):
-        return
+        return  # A few labels, such as "refused" for 99, do not make a column categorical.
     names = {value: label_text(labels.get(value, "")) or label_text(value) for value in values}
     uses = Counter(names.values())
     names |= {v: f"{text} ({label_text(v)})" for v, text in names.items() if uses[text] > 1}

@@ -16,12 +16,8 @@ from bgre_jax.errors import InputError
 from bgre_jax.panel.messages import optional_module, quoted
 from bgre_jax.panel.table import as_text
 
-_WRITERS = {
-    ".csv": None,
-    ".tsv": None,
-    ".parquet": ("pyarrow", "parquet"),
-    ".xlsx": ("xlsxwriter", "excel"),
-}
+_LIBRARIES = {".parquet": ("pyarrow", "parquet"), ".xlsx": ("xlsxwriter", "excel")}
+_SUFFIXES = (".csv", ".tsv", *_LIBRARIES)
 _SHEET_ROWS, _SHEET_COLUMNS = 2**20 - 1, 2**14
 _FORMULA = re.compile(r"(?![-+]?[0-9]*\.?[0-9]+(?:[eE][-+]?[0-9]+)?$|-+$)\s*[-+=@]|[\t\r]")
 """Matches text that a spreadsheet would run as a formula, which a plain number is not."""
@@ -30,13 +26,13 @@ _FORMULA = re.compile(r"(?![-+]?[0-9]*\.?[0-9]+(?:[eE][-+]?[0-9]+)?$|-+$)\s*[-+=
 def check_table_path(path: str | os.PathLike[str]) -> None:
     """Refuse a path whose format is unknown, whose library is missing, or that is not writable."""
     suffix = Path(path).suffix.lower()
-    if suffix not in _WRITERS:
+    if suffix not in _SUFFIXES:
         raise InputError(
             f"Cannot tell the format of {quoted(os.fspath(path))}. "
-            f"End its name in {', '.join(_WRITERS)}."
+            f"End its name in {', '.join(_SUFFIXES)}."
         )
-    if writer := _WRITERS[suffix]:
-        optional_module(*writer, f"Writing {suffix}")
+    if suffix in _LIBRARIES:
+        optional_module(*_LIBRARIES[suffix], f"Writing {suffix}")
     check_writable(path)
 
 

@@ -25,7 +25,6 @@ from bgre_jax.panel.table import label_text
 _QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
 _WORD = re.compile(rf"{_QUOTED}|(?<![\w.])[^\W\d][\w.\u0300-\u036f]*")
 
-
 _TOKEN = re.compile(rf"{_QUOTED}|[^\W\d][\w.\u0300-\u036f]*|\d+|%in%|\*\*|\S")
 _SIGN = re.compile(r"('[^']*'|\"[^\"]*\")|\^|\s+")
 _CONSTANTS = ("True", "False", "None")
@@ -153,9 +152,8 @@ def _expand(text: str, skeleton: list[str]) -> tuple[list[tuple[int, ...]], list
 
     no_effect: list[tuple[str, int]] = []
     try:
-        expanded = _expand_tree(
-            DefaultFormulaParser().get_ast(algebra.replace("^", "**")), no_effect
-        )
+        tree = DefaultFormulaParser().get_ast(algebra.replace("^", "**"))
+        expanded = _expand_tree(tree, no_effect)
     except InputError:
         raise
     except (ValueError, TypeError, RecursionError, FormulaicError) as error:
@@ -177,9 +175,7 @@ def _expand_tree(node: Any, no_effect: list[tuple[str, int]]) -> Any:
         pending.append(node)
         node = node.args[0]
     if hasattr(node, "args"):
-        terms = node.operator.to_terms(
-            *(_expand_tree(argument, no_effect) for argument in node.args)
-        )
+        terms = node.operator.to_terms(*(_expand_tree(part, no_effect) for part in node.args))
     else:
         terms = node.to_terms()
     for node in reversed(pending):
