@@ -39,7 +39,7 @@ class Panel:
 
     Examples
     --------
-    >>> panel = setup.panel
+    >>> panel = fit.estimate.panel
     >>> panel.x.shape, panel.outcome, panel.terms
     ((11, 19, 1), 'log(invest)', ('lag(log(value))',))
     >>> panel.step_of(1940), panel.periods([0, 19]).tolist()

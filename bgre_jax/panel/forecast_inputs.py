@@ -138,7 +138,7 @@ def future_frame(
 
     Examples
     --------
-    >>> future = bg.panel.future_frame(setup.panel, horizon=2)
+    >>> future = bg.panel.future_frame(fit.estimate.panel, horizon=2)
     >>> future.columns.tolist(), len(future)
     (['firm', 'year', 'value'], 22)
     """
