@@ -39,6 +39,7 @@ nav:
   - Building on it:
       - numpyro.md
       - extending.md
+      - families.md
       - architecture.md
       - api.md
 markdown_extensions:

@@ -1,15 +1,17 @@
 """The flags that commands share. Each defaults to None, so that it is known which were given."""
 
+import inspect
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar, cast
 
 from cyclopts import Group, Parameter
 
 from bgre_jax.errors import InputError
 from bgre_jax.models.catalogue import Pool, as_model
-from bgre_jax.models.options import GROUPINGS, Column, Model
+from bgre_jax.models.options import GROUPINGS, Column, Model, option_choices
 from bgre_jax.models.prior import as_prior
 from bgre_jax.panel.messages import quoted
 from bgre_jax.panel.table import ReadOptions
@@ -103,110 +105,73 @@ class DataFlags:
         return ReadOptions(**{one.name: getattr(self, one.name) for one in fields(ReadOptions)})
 
 
+_SPELLED_AS_TEXT = {
+    "groups": "dp, pitman-yor or mfm (learn their number), a number, kmeans, none, or a column or "
+    "file of known groups.",
+    "membership": "Likely groups: a column that names them, or a file of units by groups with "
+    "probabilities.",
+    "bounds": "The floor and ceiling of a censored outcome or a count, as in 0,1. Either may be "
+    "empty.",
+    "links": "Pairs that may share a group: a file with first, second and probability, or a column "
+    "such as an industry.",
+}
+_OWN_FLAGS: dict[str, dict[str, tuple[Any, str]]] = {
+    **{name: {name: (str, text)} for name, text in _SPELLED_AS_TEXT.items()},
+    "season": {
+        "season": (bool, "Add a unit's seasonal pattern, whose length comes from the calendar."),
+        "season_length": (int, "Add a seasonal pattern of this length."),
+    },
+    "membership_by": {
+        "membership_by": (
+            list[str],
+            "A column, fixed within a unit, that informs its group. Repeat the flag for several.",
+        )
+    },
+    "parts": {},
+}
+"""The flags, with their types and help, of the options that are not spelled as in Python."""
+
+_OWN_HELP = {
+    "family": "Whether groups share coefficients, a way of smoothing, or a long-run relation.",
+    "outcome": "The kind of outcome. The model auto tells it from the data, unless it is given.",
+}
+
+
+def _with_model_options(cls: type[T]) -> type[T]:
+    """Give a class a field for each option of `Model`, with the help that its docstring has."""
+    entries = re.findall(r"^(\w+)\n((?: +.+\n?)+)", inspect.getdoc(Model) or "", re.MULTILINE)
+    helps = {name: " ".join(re.sub('[`"]', "", text).split()) for name, text in entries} | _OWN_HELP
+    kinds: dict[str, Any] = {option.name: option.type for option in fields(Model)}
+    for name, choices in option_choices().items():
+        kinds[name] = cast(Any, Literal)[(*filter(None, choices), *["none"] * (None in choices))]
+    cls.__annotations__ = {}
+    for name, kind in kinds.items():
+        for flag, (own, text) in _OWN_FLAGS.get(name, {name: (kind, helps.get(name))}).items():
+            cls.__annotations__[flag] = Annotated[own | None, Parameter(help=text)]
+            setattr(cls, flag, None)
+    return cls
+
+
 @section("Changes to the model")
 @dataclass(frozen=True)
+@_with_model_options
 class OptionFlags:
-    """Changes to a named model.
-
-    Parameters
-    ----------
-    groups
-        dp, pitman-yor or mfm (learn their number), a number, kmeans, none, or a column or file of
-        known groups.
-    effects
-        How a group's effect moves in time.
-    variance
-        Who shares an error variance.
-    lags
-        How many of the outcome's own lags are regressors.
-    ar
-        Who shares the coefficients of those lags.
-    slopes
-        Who shares the coefficients of the formula.
-    unit_effects
-        An effect for each unit, around its group's.
-    initial
-        Use each unit's first outcome as a regressor.
-    period_effects
-        A persistent shock that is common to all units.
-    errors
-        The shape of the errors.
-    history
-        Add shrunken terms made from a unit's own past.
-    volatility
-        Let the error variance depend on a unit's own past.
-    season
-        Add a unit's seasonal pattern, whose length comes from the calendar.
-    season_length
-        Add a seasonal pattern of this length.
-    membership
-        Likely groups: a column that names them, or a file of units by groups with probabilities.
-    membership_by
-        A column, fixed within a unit, that informs its group. Repeat the flag for several.
-    unit_means
-        Add each unit's means of the regressors.
-    sampler
-        The first two have the same posterior. printed, as in the paper, is not exact.
-    family
-        Whether groups share coefficients, a rule by which each unit moves, or a long-run relation.
-    outcome
-        The kind of outcome. The model auto tells it from the data, unless it is given.
-    bounds
-        The floor and ceiling of a censored outcome or a count, as in 0,1. Either may be empty.
-    step
-        A censored outcome is its floor plus a multiple of this.
-    shift
-        Model log(outcome + this), for a long tail above a floor.
-    links
-        Pairs that may share a group: a file with first, second and probability, or a column such
-        as an industry.
-    link_probability
-        That of every pair, for a column or a file without any.
-    switching
-        Let units change group.
-    """
-
-    groups: str | None = None
-    effects: Literal["constant", "varying", "random-walk"] | None = None
-    variance: Literal["group", "common", "unit"] | None = None
-    lags: int | None = None
-    ar: Literal["common", "group"] | None = None
-    slopes: Literal["common", "group", "unit"] | None = None
-    unit_effects: Literal["normal", "flat", "none"] | None = None
-    initial: bool | None = None
-    period_effects: Literal["ar1", "none"] | None = None
-    errors: Literal["normal", "student", "skew-student"] | None = None
-    history: bool | None = None
-    volatility: bool | None = None
-    season: bool | None = None
-    season_length: int | None = None
-    membership: str | None = None
-    membership_by: list[str] | None = None
-    unit_means: bool | None = None
-    sampler: Literal["collapsed", "ordered", "printed"] | None = None
-    family: Literal["regression", "smoothing", "cointegrated"] | None = None
-    outcome: Literal["continuous", "count", "binary", "censored"] | None = None
-    bounds: str | None = None
-    step: float | None = None
-    shift: float | None = None
-    links: str | None = None
-    link_probability: float | None = None
-    switching: bool | None = None
+    """Changes to a named model: a flag for each option of `Model`."""
 
     def changes(self) -> dict[str, Any]:
         """The options as `Model.replace` takes them."""
         changes = given(self)
-        if self.bounds is not None:
-            changes = {"outcome": "censored"} | changes | {"bounds": _bounds(self.bounds)}
+        if "bounds" in changes:
+            changes = {"outcome": "censored"} | changes | {"bounds": _bounds(changes["bounds"])}
         if "season_length" in changes:
-            refuse(["season_length"] * (self.season is False), "with --no-season")
+            refuse(["season_length"] * (changes.get("season") is False), "with --no-season")
             changes["season"] = changes.pop("season_length")
-        for name in ("unit_effects", "period_effects"):
-            if changes.get(name) == "none":
+        for name, choices in option_choices().items():
+            if None in choices and changes.get(name) == "none":
                 changes[name] = None
         for name in changes.keys() & {"membership", "links"}:
             changes[name] = _column_or_file(changes[name])
-        if self.groups not in (None, *GROUPINGS):
+        if changes.get("groups") not in (None, *GROUPINGS):
             try:
                 changes["groups"] = int(changes["groups"])
             except ValueError:

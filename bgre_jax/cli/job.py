@@ -19,7 +19,6 @@ from bgre_jax.estimation.fitting import (
     columns_to_keep,
     early_notes,
     fit_panel,
-    members_of,
     selections_of,
 )
 from bgre_jax.estimation.report import check_title
@@ -27,7 +26,7 @@ from bgre_jax.estimation.sampling import Plan
 from bgre_jax.forecasting import base
 from bgre_jax.forecasting.differences import check_same_rows
 from bgre_jax.forecasting.marginals import Subjects
-from bgre_jax.models.catalogue import Pool
+from bgre_jax.models.catalogue import Pool, as_pool
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior, refuse_unused
 from bgre_jax.panel import Panel, future_frame, read_panel
@@ -166,7 +165,7 @@ class Job:
         self._prior = settings.pop("prior")
         self._plan = Plan(**settings, checkpoint=fit.checkpoint)
         self.panel = panel_of(file, data, [*columns_to_keep(self._model), *self.keep])
-        models = members_of(self._model).values()
+        models = as_pool(self._model).models
         refuse_unused(self._prior, models, has_regressors=bool(self.panel.terms))
 
     def check_forecast(self, ahead: flags.ForecastFlags) -> ForecastInputs:
@@ -224,7 +223,8 @@ class Job:
     def _needs(self) -> Iterable[tuple[Panel, int, tuple[int, ...]]]:
         """The distinct panels, lags and regressors of the members."""
         if self._loaded is None:
-            models, selections = members_of(self._model), selections_of(self.panel, self._model)
+            pool = as_pool(self._model)
+            models, selections = dict(pool.members), selections_of(self.panel, pool)
             members = [(self.panel, models[name], one) for name, one in selections.items()]
         else:
             members = [(e.panel, e.model, e.selection) for e in self._loaded.estimates.values()]

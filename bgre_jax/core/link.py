@@ -41,6 +41,12 @@ class Link:
     knee: float = math.inf
     is_binary: bool = False
 
+    @property
+    def is_identity(self) -> bool:
+        """Whether the outcome is continuous: the latent variable itself."""
+        is_open = np.all(np.isinf(self.low) & np.isinf(self.high))
+        return bool(is_open) and not self.step and self.shift is None
+
     def as_lag(self, y: Any) -> Any:
         """Outcomes as they enter later rows."""
         return y if self.shift is None else namespace(y).log(y + self.shift)
@@ -107,3 +113,7 @@ class Link:
     def undone(self) -> "Link":
         """That of ``exp(y)``, for a link that has only bounds."""
         return Link(np.exp(self.low), np.exp(self.high), shift=0.0)
+
+
+IDENTITY = Link()
+"""The observation model of a continuous outcome. Designs and mixtures hold None in its place."""

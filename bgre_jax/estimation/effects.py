@@ -12,7 +12,7 @@ from bgre_jax.errors import InputError
 from bgre_jax.estimation import tables
 from bgre_jax.estimation.estimate import FittedModel
 from bgre_jax.estimation.tables import describe, fitted_rows
-from bgre_jax.families.base import FittedRows
+from bgre_jax.families.base import FittedRows, HasRelations
 from bgre_jax.forecasting.base import probability
 from bgre_jax.forecasting.mixture.limited import component_moments
 from bgre_jax.panel import Panel
@@ -188,12 +188,12 @@ def _by_unit(
     estimate: FittedModel, in_rows: InRows
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Some units at a time: their positions in the panel, their rows, and (S, n, terms) effects."""
-    if estimate.parameters.collinear or estimate.model.family != "regression":
+    if estimate.parameters.collinear or estimate.parameters.n_lags is None:
         raise InputError(
             "In this model each unit's past acts through more than its lags, so a term has no "
             "effect of its own. Use a model such as 'ti-hetero', or such a member of a pool."
         )
-    if estimate.model.switching and "group" in (estimate.model.ar, estimate.model.slopes):
+    if estimate.label_chains and "group" in (estimate.model.ar, estimate.model.slopes):
         raise InputError(
             "A unit that switches has other coefficients in other periods. See each group's in "
             "group_summary(), or their means over the rows in summary()."
@@ -206,7 +206,7 @@ def _by_unit(
         slopes = estimate.family.unit_coefficients(
             estimate.posterior, states, estimate.positions[units]
         )[..., 1:]
-        if rows.distribution.link is not None:
+        if not estimate.link.is_identity:
             effects = in_rows(estimate, rows, slopes.transpose(2, 1, 0).repeat(counts, 1))
             slopes = (np.add.reduceat(effects, starts, 1) / counts[:, None]).transpose(2, 1, 0)
         yield units, counts, slopes
@@ -214,12 +214,8 @@ def _by_unit(
 
 def _at_once(estimate: FittedModel, rows: FittedRows, slopes: np.ndarray) -> np.ndarray:
     """(terms, n, S) The effects on each row's own mean."""
-    link, loc, scale = (
-        rows.distribution.link,
-        np.asarray(rows.distribution.loc),
-        np.asarray(rows.distribution.scale),
-    )
-    assert link is not None
+    link = estimate.link
+    loc, scale = np.asarray(rows.distribution.loc), np.asarray(rows.distribution.scale)
     terms = terms_of(estimate, rows)
     effects = on_mean(
         lambda shift: component_moments(link, loc + shift, scale)[0], scale, terms, slopes
@@ -235,7 +231,7 @@ def terms_of(estimate: FittedModel, rows: FittedRows) -> list[tuple[np.ndarray, 
     periods = np.searchsorted(panel.steps, rows.steps)
     lags = (panel.y[rows.units, periods - lag, None] for lag in range(1, model.lags + 1))
     columns = (panel.x[..., column] for column in estimate.selection.columns)
-    return [(own, model.outcome == "binary") for own in lags] + [
+    return [(own, estimate.link.is_binary) for own in lags] + [
         (values[rows.units, periods, None], bool(np.isin(values[~np.isnan(values)], (0, 1)).all()))
         for values in columns
     ]
@@ -271,7 +267,8 @@ def long_run(estimate: FittedModel, level: float) -> pd.DataFrame:
     """See `Fit.long_run`."""
     _, names, is_collinear, n_lags, *_ = estimate.parameters
     panel, columns, groups = estimate.panel, estimate.selection.columns, None
-    if (found := estimate.family.relations(estimate.posterior, estimate.groups)) is not None:
+    if isinstance(family := estimate.family, HasRelations):
+        found = family.relations(estimate.posterior, estimate.groups)
         return relation_effects(found, panel, columns, tables.group_names(estimate), level)
     if estimate.parameters.immediate:
         names = names[len(names) - len(estimate.regressors) :]
@@ -282,7 +279,7 @@ def long_run(estimate: FittedModel, level: float) -> pd.DataFrame:
             "of a pool."
         )
     by_group = tables.group_parameters(estimate)
-    if estimate.model.outcome == "binary" and len(columns):
+    if estimate.link.is_binary and len(columns):
         values = over_rows(estimate, _on_settled_chances)[:, None]
     elif by_group.keys() & names:
         values = tables.group_coefficients(estimate, by_group, names)

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bgre_jax.core.link import IDENTITY, Link
 from bgre_jax.core.state import State
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.grouping import PointPartition, point_partition
 from bgre_jax.families.base import Family, Groups, Origins, Parameters, Posterior
-from bgre_jax.families.choice import omitted_shocks
 from bgre_jax.families.registry import family_of
 from bgre_jax.families.shocks import Shocks
 from bgre_jax.forecasting.base import Predictive, column_names
 from bgre_jax.forecasting.pool import staggered
-from bgre_jax.models.catalogue import Pool
+from bgre_jax.models.catalogue import Pool, as_pool
 from bgre_jax.models.grouping import label_columns
 from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import check_outcomes
@@ -28,6 +28,7 @@ from bgre_jax.panel.forecast_inputs import ForecastInputs, look_ahead
 from bgre_jax.panel.messages import absent_column
 from bgre_jax.panel.sample import select_sample
 from bgre_jax.panel.table import folded
+from bgre_jax.partitions.dependent import Chains
 from bgre_jax.reports.content import disclosed_panel, held_columns
 from bgre_jax.samplers.driver import Settings
 
@@ -62,6 +63,16 @@ class FittedModel:
         return family_of(self.model)
 
     @property
+    def link(self) -> Link:
+        """The observation model, which is the identity for a continuous outcome."""
+        return getattr(self.posterior.design, "link", None) or IDENTITY
+
+    @property
+    def label_chains(self) -> Chains | None:
+        """Each label's unit and period if units change group, and otherwise None."""
+        return self.family.label_chains(self.posterior)
+
+    @property
     def regressors(self) -> list[str]:
         """The names of the formula's columns that were kept."""
         return [self.panel.terms[column] for column in self.selection.columns]
@@ -91,7 +102,7 @@ class FittedModel:
     @cached_property
     def partition(self) -> PointPartition:
         """The one partition of the fitted units that stands for all: if they switch, at last."""
-        if not self.model.switching:
+        if not self.label_chains:
             return point_partition(self.labels.astype(np.int32))
         groups, probability, matches = self.partition_of_rows
         now = slice(len(self.posterior.units))
@@ -109,7 +120,7 @@ class FittedModel:
     def with_past_groups(self) -> "FittedModel":
         """The same, but that its `partition` also has the groups which every unit has left."""
         whole = replace(self)
-        matches = (self.partition_of_rows if self.model.switching else self.partition).matches
+        matches = (self.partition_of_rows if self.label_chains else self.partition).matches
         vars(whole).update(vars(self), partition=self.partition._replace(matches=matches))
         return whole
 
@@ -150,7 +161,7 @@ class FittedModel:
         if not self.automatic:
             return None
         series = self.selection.series(self.panel)
-        return omitted_shocks(self.model, self.posterior, series)
+        return self.family.omitted_shocks(self.model, self.posterior, series)
 
     def _from_one_origin(self, forecast_inputs: ForecastInputs) -> Predictive:
         in_panel = forecast_inputs.fitted[forecast_inputs.units]
@@ -197,11 +208,14 @@ def named_columns(estimates: Iterable[FittedModel], keep: Any = ()) -> list[str]
     return [*dict.fromkeys([*kept, *own])]
 
 
-def disclosed_model(model: Model | Pool, unit_names: Sequence[str]) -> Any:
-    """The model with only the ids and probabilities in any table of links."""
-    if isinstance(model, Pool):
-        members = ((name, disclosed_model(one, unit_names)) for name, one in model.members)
-        return replace(model, members=tuple(members))
+def disclosed_model(model: Model | Pool, unit_names: Sequence[str]) -> Pool:
+    """A model as a pool, with only the ids and probabilities in any table of links."""
+    pool = as_pool(model)
+    members = ((name, _disclosed_member(one, unit_names)) for name, one in pool.members)
+    return replace(pool, members=tuple(members))
+
+
+def _disclosed_member(model: Model, unit_names: Sequence[str]) -> Model:
     if not isinstance(links := model.links, pd.DataFrame):
         return model
     suffixes = [f"_{name}" for name in unit_names] if len(unit_names) > 1 else [""]
@@ -224,7 +238,7 @@ def disclosed_estimates(
     panels = {one.panel: disclosed_panel(one.panel, named) for one in estimates.values()}
     return {
         name: replace(
-            one, panel=panels[one.panel], model=disclosed_model(one.model, one.panel.unit_names)
+            one, panel=panels[one.panel], model=_disclosed_member(one.model, one.panel.unit_names)
         )
         for name, one in estimates.items()
     }

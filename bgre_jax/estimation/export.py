@@ -17,7 +17,7 @@ from bgre_jax._runtime.programs import precision
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.estimate import FittedModel
 from bgre_jax.estimation.tables import fitted_rows
-from bgre_jax.families.base import FittedRows
+from bgre_jax.families.base import FittedRows, HasPriorDraws
 from bgre_jax.forecasting.mixture import components, draw_each
 from bgre_jax.forecasting.mixture.limited import log_chances
 from bgre_jax.panel.messages import printable
@@ -138,6 +138,11 @@ def _prior_groups(
         raise InputError(
             "These draws are from your own sampler, whose prior is not known here. Leave out "
             "prior=True, and draw from your model with NumPyro's Predictive."
+        )
+    if not isinstance(family, HasPriorDraws):
+        raise InputError(
+            f"A model of the family {estimate.model.family!r} has no prior to draw from. Leave out "
+            "prior=True, or fit a regression such as 'ti-hetero'."
         )
     series = estimate.selection.series(estimate.panel)
     data = family.problem(series, estimate.model, estimate.prior, estimate.selection.grouping)[

@@ -27,10 +27,10 @@ from bgre_jax.estimation.sampling import (
 )
 from bgre_jax.estimation.storage.checkpoint import Checkpoint
 from bgre_jax.families.base import Posterior
-from bgre_jax.models.catalogue import Pool, as_model, model_name
+from bgre_jax.models.catalogue import Pool, as_pool, model_name
 from bgre_jax.models.grouping import label_columns
 from bgre_jax.models.options import Model
-from bgre_jax.models.outcomes import check_outcomes, link_of
+from bgre_jax.models.outcomes import check_outcomes, observation_model
 from bgre_jax.models.prior import Prior, as_prior, refuse_unused
 from bgre_jax.models.problem import Problem
 from bgre_jax.models.setup import Selection, source_of
@@ -104,10 +104,10 @@ def fit(
     ConvergenceWarning
         If chains disagree, effective draws are few, or there are more groups than memory allows.
     """
-    chosen, stated = as_model(model), as_prior(prior)
+    chosen, stated = as_pool(model), as_prior(prior)
     plan = Plan(chains, draws, warmup, thin, seed, progress, sweep, checkpoint)
     panel = build_panel(formula, data, unit=unit, time=time, keep=columns_to_keep(chosen))
-    refuse_unused(stated, members_of(chosen).values(), has_regressors=bool(panel.terms))
+    refuse_unused(stated, chosen.models, has_regressors=bool(panel.terms))
     for note in early_notes(panel, chosen, stated, plan):
         warnings.warn(note, DataWarning, stacklevel=2)
     result = fit_panel(panel, chosen, stated, plan)
@@ -116,42 +116,37 @@ def fit(
     return result
 
 
-def members_of(model: Model | Pool) -> dict[str, Model]:
-    """A pool's members by name, or the one model."""
-    return dict(model.members) if isinstance(model, Pool) else {model_name(model): model}
-
-
 def columns_to_keep(model: Model | Pool) -> list[str]:
     """The columns, beside the formula's, that a panel must carry for this model."""
-    return [name for member in members_of(model).values() for name in label_columns(member)]
+    return [name for member in as_pool(model).models for name in label_columns(member)]
 
 
 def early_notes(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> tuple[str, ...]:
     """What is worth knowing before a long fit. An outcome of the wrong kind is refused."""
-    first = next(iter(members_of(recognised(panel, model, prior, plan.sweep)[0]).values()))
+    first = recognised(panel, model, prior, plan.sweep)[0].models[0]
     check_outcomes(panel, first)
-    return (*absent_row_notes(panel), *outlier_notes(panel, link_of(first, panel.y)))
+    return (*absent_row_notes(panel), *outlier_notes(panel, observation_model(first, panel.y)))
 
 
 def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fit:
     """Fit a checked panel. Trouble with convergence is in the result, and is not warned of."""
-    model, notes = recognised(panel, model, prior, plan.sweep)
-    members, is_recognised = members_of(model), bool(notes)
-    is_automatic = is_recognised or (isinstance(model, Pool) and model.chooses)
+    pool, notes = recognised(panel, model, prior, plan.sweep)
+    members, is_recognised = dict(pool.members), bool(notes)
+    is_automatic = is_recognised or pool.chooses
     # Every member is checked before any is sampled.
     selections = {
         name: completed(panel, members[name], one, plan)
-        for name, one in selections_of(panel, model).items()
+        for name, one in selections_of(panel, pool).items()
     }
     checkpoint = Checkpoint(plan.checkpoint, _identity(panel, members, selections, prior, plan))
-    weights = dict(zip(members, model.weights if isinstance(model, Pool) else [1.0], strict=True))
+    weights = dict(zip(members, pool.weights, strict=True))
     estimates = {}
-    if isinstance(model, Pool) and model.chooses:
-        weights, why = choose(panel, model, selections, prior, plan.sweep, plan.chains, plan.seed)
+    if pool.chooses:
+        weights, why = choose(panel, pool, selections, prior, plan.sweep, plan.chains, plan.seed)
         notes += why
     for name in weights:
         member, selection = members[name], selections[name]
-        own = replace(plan, sweep=sweep_for(model, member, plan.sweep))
+        own = replace(plan, sweep=sweep_for(pool, member, plan.sweep))
         sampled = [NOT_EXACT] * (member.sampler == "printed")
         if own.sweep is not None:
             sampled.append(f"{name} was sampled with your own sweep, {_name(own.sweep)}.")
@@ -171,10 +166,9 @@ def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fi
     return Fit(estimates, list(weights.values()))
 
 
-def sweep_for(model: Model | Pool, member: Model, sweep: Sweep | None) -> Sweep | None:
-    """A member's sweep. In a pool that chooses, a user's is written for the regression."""
-    is_rival = isinstance(model, Pool) and model.chooses and member.family != "regression"
-    return None if is_rival else sweep
+def sweep_for(pool: Pool, member: Model, sweep: Sweep | None) -> Sweep | None:
+    """A member's sweep. In a pool that chooses, a user's sweep is not meant for the fallback."""
+    return None if pool.chooses and member.family_options.is_fallback else sweep
 
 
 def _name(sweep: Sweep | None) -> str:
@@ -183,15 +177,14 @@ def _name(sweep: Sweep | None) -> str:
 
 def selections_of(panel: Panel, model: Model | Pool) -> dict[str, Selection]:
     """What each member takes from a panel. A pool that chooses can spare a plain regression."""
-    selections = {}
-    for name, member in members_of(model).items():
+    pool, selections = as_pool(model), dict[str, Selection]()
+    for at, (name, member) in enumerate(pool.members):
         try:
-            selections[name] = select(
-                panel, member, is_automatic=isinstance(model, Pool) and model.chooses
-            )
+            selections[name] = select(panel, member, is_automatic=pool.chooses)
         except InputError:
-            is_spare = is_plain(member) or (name == "history" and not selections)
-            if not (isinstance(model, Pool) and model.chooses and is_spare):
+            # Once the first member is left out, any other but the fallback may be too.
+            follows = 0 < at < len(pool.members) - 1 and not selections
+            if not (pool.chooses and (is_plain(member) or follows)):
                 raise
     return selections
 

@@ -113,7 +113,7 @@ def dynamics_notes(estimate: FittedModel) -> list[str]:
                 "has Nickell's bias, which more units do not cure. It is too low, by roughly "
                 f"{bias:.2g} if regressors explain little, and its interval ignores that. {_ADVICE}"
             )
-    if not estimate.model.unit_effects and estimate.model.outcome == "continuous":
+    if not estimate.model.unit_effects and estimate.link.is_identity:
         notes += _reversal_notes(estimate)
     if estimate.prior.stationary:
         # A normal that is cut at its peak has a mean 1.3 sds from the cut.
@@ -123,7 +123,7 @@ def dynamics_notes(estimate: FittedModel) -> list[str]:
                 "So the prior sets its interval and the long-run effects. Compare a fit without it."
             )
         return notes
-    if estimate.model.outcome == "binary":  # Its rho is a shift of the probit, of any size.
+    if estimate.link.is_binary:  # Its rho is a shift of the probit, of any size.
         return notes
     explosive, persistence = (
         (~is_stationary(rho)).mean(),
@@ -200,7 +200,7 @@ _FAR, _TIMES = 2.0, 10.0
 
 def range_notes(estimate: FittedModel) -> list[str]:
     """The note, if `recognise` would have chosen another kind."""
-    if estimate.model.outcome != "continuous" or not (options := recognise(estimate.panel)):
+    if not estimate.link.is_identity or not (options := recognise(estimate.panel)):
         return []
     stated = ", ".join(f"{name}={value!r}" for name, value in options.items())
     return [
@@ -213,9 +213,9 @@ def range_notes(estimate: FittedModel) -> list[str]:
 def scale_notes(estimate: FittedModel) -> list[str]:
     """What the coefficients are, for a recognised kind of outcome that has average effects."""
     model, (_, coefficients, collinear, *_) = estimate.model, estimate.parameters
-    if not estimate.recognised or collinear or model.switching or not coefficients:
+    if not estimate.recognised or collinear or estimate.label_chains or not coefficients:
         return []
-    shift = estimate.posterior.design.link.shift
+    shift = estimate.link.shift
     of = f" of log({estimate.panel.outcome} + {shift:g})" if shift else ""
     return [f"The coefficients are those of {_SCALES[model.outcome]}{of}: see average_effects()."]
 

@@ -66,12 +66,12 @@ def predict(
 
 def _fallbacks(estimates: Sequence[FittedModel]) -> list[tuple[int, int]]:
     """The position of each regression that ``auto`` chose, and of the smoothing chosen with it."""
-    chosen = [(at, one) for at, one in enumerate(estimates) if one.automatic]
-    smoothing = {one.panel: at for at, one in chosen if one.model.family == "smoothing"}
+    chosen = {at: one for at, one in enumerate(estimates) if one.automatic}
+    last = {one.panel: at for at, one in chosen.items() if one.model.family_options.is_fallback}
     return [
-        (at, smoothing[one.panel])
-        for at, one in chosen
-        if one.model.family == "regression" and one.panel in smoothing
+        (at, last[one.panel])
+        for at, one in chosen.items()
+        if one.panel in last and not one.model.family_options.is_fallback
     ]
 
 

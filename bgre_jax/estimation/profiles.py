@@ -98,7 +98,7 @@ def replicates(estimate: FittedModel, most_rows: int) -> Replicates:
 
 def has_remedies(model: Model) -> bool:
     """Whether the options that the predictive check names are this model's."""
-    return (model.family, model.outcome) == ("regression", "continuous")
+    return model.takes("errors") and model.outcome == "continuous"
 
 
 # --------------------------------------------------------------------------------------------------

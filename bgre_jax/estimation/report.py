@@ -22,6 +22,7 @@ from bgre_jax.estimation.estimate import FittedModel, named_columns
 from bgre_jax.estimation.notes import describe_fit, describe_prior, season_notes, season_of
 from bgre_jax.estimation.profiles import Fitted, profiles_of
 from bgre_jax.estimation.tables import moves
+from bgre_jax.families.base import HasRelations
 from bgre_jax.forecasting.base import column_names
 from bgre_jax.forecasting.forecast import Forecast
 from bgre_jax.forecasting.report_data import brief
@@ -299,11 +300,11 @@ def _cautions(fit: Fitted, forecast: Forecast, answer: Answer) -> list[str]:
 def _findings(fit: Fitted) -> dict[str, page.Table]:
     """The tables, by their headings, that only some models have."""
     estimate, tables = fit.estimate, {}
-    if "relation" in estimate.parameters.draws and estimate.regressors:
+    if isinstance(estimate.family, HasRelations) and estimate.regressors:
         table = long_run(estimate, 0.95)[["group", "term", "relation", "median", "lower", "upper"]]
         heading = "Long-run effects with 95% intervals, where a relation is more likely than not"
         tables[heading] = page.table(table.head(_MOST_FINDINGS), n_keys=2)
-    if estimate.model.switching:
+    if estimate.label_chains:
         table = moves(estimate).drop(columns="probability_then")
         surest = table.nlargest(_MOST_FINDINGS, "probability").sort_index()
         heading = f"Changes of group: the {len(surest)} surest of {len(table):,}"
@@ -312,7 +313,9 @@ def _findings(fit: Fitted) -> dict[str, page.Table]:
 
 
 def _shares_no_shock(model: Model) -> bool:
-    return model.family == "regression" and not model.period_effects and model.effects == "constant"
+    return (
+        model.takes("period_effects") and not model.period_effects and model.effects == "constant"
+    )
 
 
 def _member(name: str, fit: Fitted) -> dict[str, Any]:

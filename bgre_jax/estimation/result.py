@@ -98,7 +98,7 @@ class Fit:
         notes = [note for one in estimates for note in one.panel.notes + one.selection.notes]
         for one in {(one.panel, one.model.outcome): one for one in estimates}.values():
             notes += absent_row_notes(one.panel)
-            notes += [*outlier_notes(one.panel, one.posterior.design.link), *range_notes(one)]
+            notes += [*outlier_notes(one.panel, one.link), *range_notes(one)]
         for name, estimate in self._estimates.items():
             own = estimate.family.prior_notes(estimate.posterior)
             own += [*dynamics_notes(estimate), *link_notes(estimate), *self.judgements[name].notes]

@@ -18,9 +18,9 @@ from bgre_jax.estimation.storage.checkpoint import Checkpoint
 from bgre_jax.families.base import Posterior
 from bgre_jax.families.choice import WILD, Candidate, Choice, out_of_scale, weigh
 from bgre_jax.families.registry import family_of
-from bgre_jax.models.catalogue import Pool, model_name
+from bgre_jax.models.catalogue import Pool, as_pool, model_name
 from bgre_jax.models.options import Model
-from bgre_jax.models.outcomes import describe_outcome, link_of, recognise, since_launch
+from bgre_jax.models.outcomes import describe_outcome, observation_model, recognise, since_launch
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.setup import Selection, without_units
 from bgre_jax.panel import Panel
@@ -38,19 +38,20 @@ _MOST_APART = 0.2
 
 def recognised(
     panel: Panel, model: Model | Pool, prior: Prior, sweep: Sweep | None
-) -> tuple[Model | Pool, tuple[str, ...]]:
-    """The model for the panel's kind of outcome, with a note if that changed it.
+) -> tuple[Pool, tuple[str, ...]]:
+    """The pool for the panel's kind of outcome, with a note if that changed it.
 
     A user's prior, sweep or options that were written for a continuous outcome keep it so.
     """
-    is_open = isinstance(model, Pool) and model.recognises and prior == Prior() and not sweep
+    pool = as_pool(model)
+    is_open = pool.recognises and prior == Prior() and not sweep
     if not (is_open and (options := recognise(panel))):
-        return model, ()
+        return pool, ()
     try:
-        model = model.replace(**options)
+        pool = pool.replace(**options)
     except InputError:
-        return model, ()
-    return model, (
+        return pool, ()
+    return pool, (
         f"Took {quoted(panel.outcome)} to be {describe_outcome(Model(**options))}, and forecasts "
         "keep to that. To overrule this, use bg.CATALOGUE['auto'].replace(outcome='continuous'), "
         "or --outcome continuous.",
@@ -76,16 +77,16 @@ def select(panel: Panel, model: Model, *, is_automatic: bool) -> Selection:
 
 def _swaying_units(panel: Panel, model: Model) -> tuple[int, ...]:
     """The units that a regression can leave to smoothing. There are none if they would be many."""
+    link = observation_model(model, panel.y)
     # A binary outcome has no smoothing, and flat effects cannot forecast a unit that they lack.
-    if model.family != "regression" or model.outcome == "binary" or model.unit_effects == "flat":
+    if model.family_options.is_fallback or link.is_binary or model.unit_effects == "flat":
         return ()
-    link = link_of(model, panel.y)
-    values = panel.y if link is None else link.as_lag(panel.y)
+    values = link.as_lag(panel.y)
     wild = find_outliers(values)
     is_apart = out_of_scale(values) | (np.isnan(since_launch(panel.y)) > np.isnan(panel.y)).any(1)
     is_apart[wild.units] = is_apart[wild.cells[:, 0]] = True
     # A pool's members must have one link, which depends on the largest outcome.
-    if is_apart.mean() > _MOST_APART or link != link_of(model, panel.y[~is_apart]):
+    if is_apart.mean() > _MOST_APART or link != observation_model(model, panel.y[~is_apart]):
         return ()
     return tuple(np.flatnonzero(is_apart).tolist())
 
@@ -118,9 +119,10 @@ def choose(
     weight, when the user has shaped it.
     """
     (first, regression), rivals = pool.members[0], pool.members[-2:]
+    link = observation_model(regression, panel.y)
     if len(selections) < len(pool.members):
         choice = Choice(0.0, "the regression cannot be fitted to this panel")
-    elif outlier_notes(without_units(panel, selections[first].apart), link_of(regression, panel.y)):
+    elif outlier_notes(without_units(panel, selections[first].apart), link):
         choice = Choice(0.0, WILD)
     else:
         one, other = (

@@ -293,7 +293,7 @@ def _shift_to_means(estimate: FittedModel) -> np.ndarray:
             "This model has no one equation in levels to hold at means. Leave out `at`."
         )
     panel, (unit, period) = estimate.panel, np.nonzero(estimate.rows)
-    y = series_of(panel, np.arange(0)).as_lags(estimate.posterior.design.link).y
+    y = estimate.link.as_lag(panel.y)
     lags = [y[unit, period - lag].mean() for lag in range(1, n_lags + 1)]
     terms = [panel.x[unit, period, column].mean() for column in estimate.selection.columns]
     means = dict(zip(estimate.parameters.coefficients, lags + terms, strict=True))
@@ -339,7 +339,7 @@ def similarity(estimate: FittedModel, units: Any) -> pd.DataFrame:
 
 def groups_by_period(estimate: FittedModel) -> pd.DataFrame:
     """See `Fit.groups`."""
-    if estimate.model.switching:
+    if estimate.label_chains:
         units, steps, groups, sureness = courses(estimate)
         return estimate.panel.keys(units, steps).assign(group=groups + 1, probability=sureness)
     parts = [one[:2] for one in fitted_rows(estimate, estimate.posterior.draws.spaced(1))]
@@ -351,7 +351,7 @@ def groups_by_period(estimate: FittedModel) -> pd.DataFrame:
 
 def moves(estimate: FittedModel) -> pd.DataFrame:
     """See `Fit.moves`."""
-    rows, labels = _in_order(estimate), estimate.states.labels
+    rows, labels = _in_order(estimate)[1], estimate.states.labels
     units, steps, groups, sureness = courses(estimate)
     is_first = np.diff(units, prepend=-1) != 0
     opens = is_first | (np.diff(groups, prepend=-1) != 0)
@@ -367,16 +367,15 @@ def moves(estimate: FittedModel) -> pd.DataFrame:
 
 def courses(estimate: FittedModel) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Each row's position in the panel, its step, its group from 0, and how sure that is."""
-    rows, posterior = _in_order(estimate), estimate.posterior
-    chains, (groups, sureness, _) = posterior.prior.dependence, estimate.partition_of_rows
-    return posterior.units[chains.units[rows]], chains.steps[rows], groups[rows], sureness[rows]
+    chains, rows = _in_order(estimate)
+    units, (groups, sureness, _) = estimate.posterior.units, estimate.partition_of_rows
+    return units[chains.units[rows]], chains.steps[rows], groups[rows], sureness[rows]
 
 
-def _in_order(estimate: FittedModel) -> np.ndarray:
-    """The rows that have labels, by unit and period."""
-    if not estimate.model.switching:
+def _in_order(estimate: FittedModel) -> tuple[Any, np.ndarray]:
+    """The chains of labels, and the rows that have labels in order of unit and period."""
+    if (chains := estimate.label_chains) is None:
         raise InputError(
             "In this model a unit stays in one group. Fit one with switching=True (--switching)."
         )
-    chains = estimate.posterior.prior.dependence
-    return chains.rows.T[len(chains.units) > chains.rows.T]
+    return chains, np.asarray(chains.rows.T[len(chains.units) > chains.rows.T])

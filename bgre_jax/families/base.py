@@ -1,7 +1,8 @@
 """What a family of models is, and the arrays that it hands to tables and forecasts."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from bgre_jax.models.prior import Prior
 from bgre_jax.models.series import Series
 from bgre_jax.models.setup import Selection
 from bgre_jax.panel import Panel
+from bgre_jax.partitions.dependent import Chains
 from bgre_jax.samplers.sampler import Draws, Sampler
 
 Structure = TypeVar("Structure")
@@ -145,67 +147,118 @@ class Origins(NamedTuple):
         )
 
 
-class Family(Protocol):
-    """A kind of model. Its results are in the data's units; `regressors` names those in use."""
+class Family(ABC):
+    """A kind of model: how it is fitted, forecast and summarised.
 
-    @property
-    def records(self) -> tuple[type, ...]:
-        """Its own classes that a saved fit holds. Their names and fields are part of the format."""
+    Results are in the data's units, and `regressors` names the formula's columns that are in use.
+    A family may also meet any of `HasDensity`, `HasPriorDraws` and `HasRelations`.
 
-    @property
-    def sampler(self) -> Sampler:
-        """Its starts and blocks."""
+    Attributes
+    ----------
+    sampler
+        Its starts and blocks.
+    records
+        Its own classes that a saved fit holds. Their names and fields are part of the file format.
+    """
 
+    sampler: ClassVar[Sampler]
+    records: ClassVar[tuple[type, ...]] = ()
+
+    @abstractmethod
     def select(self, panel: Panel, model: Model) -> Selection:
         """Choose the regressors and read the groups, or refuse a panel that cannot be fitted."""
 
+    @abstractmethod
     def problem(
         self, series: Series, model: Model, prior: Prior, grouping: Grouping
     ) -> tuple[Any, Any, np.ndarray]:
         """A panel's target, its design, and the positions of the units that are fitted."""
 
+    @abstractmethod
     def predictive(
         self, posterior: Posterior, origins: Origins, seed: int, most: int = USUAL_COMPONENTS
     ) -> Predictive:
         """The forecasts of some units, as mixtures of at `most` so many components."""
 
+    @abstractmethod
     def fitted_rows(
         self, posterior: Posterior, series: Series, states: State
     ) -> Iterator[FittedRows]:
         """The rows of the fitted units' `series` in S complete `states`, in batches."""
 
+    @abstractmethod
     def parameters(self, posterior: Posterior, regressors: list[str]) -> Parameters:
         """The rows of a summary, with the `partition_values` among them."""
 
+    @abstractmethod
     def group_parameters(
         self, posterior: Posterior, groups: Groups, regressors: list[str]
     ) -> dict[str, np.ndarray]:
         """(S, G) What tells the groups apart, with ``effect`` and ``sigma`` first."""
 
-    def relations(self, posterior: Posterior, groups: Groups) -> np.ndarray | None:
-        """(S, G, 1 + p) In a family whose groups may lack one, each group's long-run relation.
-
-        It is an autoregression's rho and slopes, or NaN in a draw in which the group has none.
-        """
-
-    def group_words(
-        self, posterior: Posterior, groups: Groups, panel: Panel
-    ) -> dict[str, list[str]]:
-        """Columns of text that describe each group."""
-
+    @abstractmethod
     def group_effects(self, posterior: Posterior, groups: Groups) -> np.ndarray:
         """(S, G, T) Each group's effect in each fitted period."""
 
+    @abstractmethod
     def unit_coefficients(
         self, posterior: Posterior, states: State, units: np.ndarray
     ) -> np.ndarray:
         """(S, n, terms) Some fitted units' last intercept, then their `Parameters.coefficients`."""
 
-    def mean_effects(self, posterior: Posterior, states: State) -> np.ndarray:
-        """(T,) The posterior mean of the units' mean intercept, in each fitted period."""
-
+    @abstractmethod
     def describe_prior(self, posterior: Posterior, model: Model, prior: Prior) -> dict[str, str]:
         """The main parts of the prior in force, as labelled lines."""
+
+    def mean_effects(self, posterior: Posterior, states: State) -> np.ndarray:
+        """(T,) The posterior mean of the units' mean intercept, in each fitted period.
+
+        The default suits a family whose `group_effects` are means over the groups' members.
+        """
+        everyone = Groups(states, np.zeros(len(posterior.units), int), np.zeros(0))
+        return self.group_effects(posterior, everyone).mean((0, 1))
+
+    def group_words(
+        self, posterior: Posterior, groups: Groups, panel: Panel
+    ) -> dict[str, list[str]]:
+        """Columns of text that describe each group. By default there are none."""
+        return {}
+
+    def prior_notes(self, posterior: Posterior) -> list[str]:
+        """Notes on what the prior decides, and the data do not. By default there are none."""
+        return []
+
+    def label_chains(self, posterior: Posterior) -> Chains | None:
+        """Each label's unit and period, if units change group. By default a unit has one label."""
+        return None
+
+    def omitted_shocks(self, model: Model, posterior: Posterior, series: Series) -> Shocks | None:
+        """The common shocks in errors that the model takes as independent, for ``auto`` to add."""
+        return None
+
+    def mixes_quickly(self, model: Model) -> bool:
+        """Whether a simulation study may use its short runs. By default it uses long ones."""
+        return False
+
+    def tracing_obstacle(self, model: Model) -> str | None:
+        """What keeps a study from tracing a whole replication of the model, or None."""
+        return "a family other than the regression"
+
+
+@runtime_checkable
+class HasDensity(Protocol):
+    """A family whose posterior other samplers can use, given the target of its `Family.problem`."""
+
+    def log_density(self, parameters: Any, target: Any) -> Any:
+        """The log of the prior density times the likelihood, for parameters by name."""
+
+    def numpyro_model(self, target: Any, **options: Any) -> Any:
+        """The same posterior as a NumPyro model."""
+
+
+@runtime_checkable
+class HasPriorDraws(Protocol):
+    """A family whose prior can be sampled, and so exported to ArviZ."""
 
     def prior_draws(self, posterior: Posterior, data: Any, count: int, seed: int) -> Draws:
         """One chain of independent draws from the prior, for the `data` of its target."""
@@ -215,5 +268,10 @@ class Family(Protocol):
     ) -> dict[str, np.ndarray]:
         """(chain, draw) The log prior of each parameter at the top of the hierarchy."""
 
-    def prior_notes(self, posterior: Posterior) -> list[str]:
-        """Notes on what the prior decides, and the data do not."""
+
+@runtime_checkable
+class HasRelations(Protocol):
+    """A family in which each group may or may not have a long-run relation."""
+
+    def relations(self, posterior: Posterior, groups: Groups) -> np.ndarray:
+        """(S, G, 1 + p) An autoregression's rho and slopes, or NaN where the group has none."""

@@ -8,7 +8,6 @@ from bgre_jax._runtime import robust
 from bgre_jax.errors import InputError
 from bgre_jax.families.base import Origins, Posterior
 from bgre_jax.families.registry import family_of
-from bgre_jax.families.regression.predictive import shared_shocks
 from bgre_jax.families.shocks import Shocks
 from bgre_jax.families.smoothing.forms import is_seasonal, season_length
 from bgre_jax.forecasting.base import Predictive
@@ -16,7 +15,7 @@ from bgre_jax.forecasting.mixture import draw_each
 from bgre_jax.forecasting.pool import WithFallback, by_unit
 from bgre_jax.models.grouping import Grouping
 from bgre_jax.models.options import Model
-from bgre_jax.models.outcomes import Support, link_of
+from bgre_jax.models.outcomes import Support, observation_model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.series import Series
 from bgre_jax.samplers.driver import Settings, sample
@@ -90,13 +89,14 @@ def weigh(
 
 def _unsuited(series: Series, model: Model) -> str | None:
     """Why one regression in levels is not worth trying."""
-    is_costly = model.outcome != "continuous" and len(series.steps) > _LONG
+    link = observation_model(model, series.y)
+    is_costly = not link.is_identity and len(series.steps) > _LONG
     most_cells = _MOST_LATENT_CELLS if is_costly else _MOST_CELLS
     if series.y.size > most_cells or series.x.shape[2] > _MOST_TERMS:
         return "on a panel this large the regression costs much and adds little"
     if not model.season and is_seasonal(series, season_length(series, True)):
         return "the panel has a season, which the regression lacks"
-    return WILD if out_of_scale(series.as_lags(link_of(model, series.y)).y).any() else None
+    return WILD if out_of_scale(link.as_lag(series.y)).any() else None
 
 
 def out_of_scale(y: np.ndarray) -> np.ndarray:
@@ -110,10 +110,7 @@ def out_of_scale(y: np.ndarray) -> np.ndarray:
 
 def omitted_shocks(model: Model, posterior: Posterior, series: Series) -> Shocks | None:
     """What units share in a member's errors, if it has no term for that."""
-    has_term = model.period_effects or model.effects != "constant"
-    if model.family != "regression" or model.switching or has_term:
-        return None
-    return shared_shocks(posterior, series.of_units(posterior.units))
+    return family_of(model).omitted_shocks(model, posterior, series)
 
 
 def with_fallback(

@@ -22,8 +22,8 @@ _HISTORY_SHARE = 2 / 3
 class Pool:
     """Several models that forecast together. The first describes the groups and coefficients.
 
-    If it `chooses`, its members are regressions and then a smoothing model, and each fit sets the
-    weight of the last by how it forecasts the panel's last periods. If it `recognises`, each fit
+    If it `chooses`, its last member, and no other, is a smoothing model, and each fit sets that
+    member's weight by how it forecasts the panel's last periods. If it `recognises`, each fit
     first tells the kind of outcome from its values.
     """
 
@@ -35,8 +35,8 @@ class Pool:
     def __post_init__(self) -> None:
         if not self.members or not all(isinstance(model, Model) for _, model in self.members):
             raise InputError("A pool needs at least one member, and each must be a bg.Model.")
-        *others, last = (model.family for _, model in self.members)
-        if self.chooses and ({*others}, last) != ({"regression"}, "smoothing"):
+        *others, last = (model.family_options.is_fallback for model in self.models)
+        if self.chooses and ({*others}, last) != ({False}, True):
             raise InputError(
                 "auto weighs a regression against smoothing. For one family, name its model."
             )
@@ -53,14 +53,17 @@ class Pool:
         shares = [1 / len(members) for _ in members] if weights is None else weights
         return cls(tuple(members.items()), tuple(map(float, shares)))
 
+    @property
+    def models(self) -> list[Model]:
+        """The members, without their names."""
+        return [model for _, model in self.members]
+
     def replace(self, **options: Any) -> Self:
         """A copy with the options changed in every member that has them, or else refused."""
         if self.recognises and "outcome" in options:
             return self._for_outcome(options["outcome"]).replace(**options)
         changed = {}
-        unknown = [
-            name for name in options if not any(model.takes(name) for _, model in self.members)
-        ]
+        unknown = [name for name in options if not any(one.takes(name) for one in self.models)]
         for name, model in self.members:
             try:
                 changed[name] = model.replace(
@@ -149,6 +152,12 @@ def as_model(model: str | Model | Pool) -> Model | Pool:
         return model
     check_choice("model, if not a bg.Model,", model, CATALOGUE)
     return CATALOGUE[model]
+
+
+def as_pool(model: str | Model | Pool) -> Pool:
+    """The pool that an argument names or is. A single model is a pool of one."""
+    model = as_model(model)
+    return model if isinstance(model, Pool) else Pool.of({model_name(model): model})
 
 
 def model_name(model: Model | Pool) -> str:

@@ -6,10 +6,11 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self, get_args, get_origin
 
 from bgre_jax._runtime.checks import check_choice, check_whole, is_whole
 from bgre_jax.errors import InputError
+from bgre_jax.models.registry import FAMILIES, OUTCOME_OPTIONS, FamilyOptions, family_options
 
 if TYPE_CHECKING:
     from bgre_jax.core.part import Part
@@ -76,20 +77,16 @@ def _number(name: str, value: Any) -> float | None:
 
 
 # --------------------------------------------------------------------------------------------------
-# The options of a model that cannot go together.
+# The combinations of options that no family can fit.
 
 
-_WITHOUT_SWITCHING = ("effects", "unit_effects", "membership", "links", "sampler")
-
-
-def conflicts(model: Any) -> Iterator[str]:
-    """What is wrong with a `Model` whose options are each valid, and the remedy."""
+def _conflicts(model: "Model") -> Iterator[str]:
+    """What is wrong with a model whose options are each valid, and the remedy."""
     for name in model.changed():
         if not model.takes(name):
-            yield f"{name} is an option of the regression only. Drop it, or change models."
-    yield from _of_ties(model)
-    if model.family == "cointegrated" and not model.lags:
-        yield "Error correction needs the last outcome. Use lags of at least 1."
+            takers = " and ".join(one for one in FAMILIES if family_options(one).takes(name))
+            yield f"{name} is an option of the {takers} only. Drop it, or change models."
+    yield from _link_conflicts(model)
     if model.membership is not None and "groups" in model.changed():
         yield "membership needs groups='dp', since its table names the groups. Drop one."
     if model.sampler != "collapsed" and model.partition != "dp":
@@ -97,50 +94,12 @@ def conflicts(model: Any) -> Iterator[str]:
             f"sampler={model.sampler!r} needs groups='dp' and no membership. "
             "Use sampler='collapsed'."
         )
-    if model.period_effects and model.effects != "constant":
-        yield (
-            f"period_effects cannot be told from effects={model.effects!r}, which already vary "
-            "by period. Drop period_effects, or use effects='constant'."
-        )
     if model.membership_by and model.partition == "none":
         yield "membership_by informs the groups, and groups='none' has only one. Drop one."
-    if model.unit_effects == "flat":
-        for name in ("initial", "unit_means"):
-            if getattr(model, name):
-                yield f"unit_effects='flat' absorbs {name}. Use unit_effects='normal'."
-        scopes = (model.variance, model.ar, model.slopes)
-        only_intercepts = model.effects == "constant" and not {"group"} & set(scopes)
-        if only_intercepts and model.variance == "common" and model.partition != "none":
-            yield (
-                "unit_effects='flat' absorbs constant group effects, and nothing else is "
-                "grouped. Use groups='none', unit_effects='normal' or variance='group'."
-            )
-    yield from _of_outcomes(model)
-    if model.lags == 0 and model.family == "regression":
-        for name in ("initial", "history", "volatility", "season"):
-            if getattr(model, name):
-                yield f"{name} uses the outcome's past, so it needs lags of at least 1."
-        if model.ar == "group":
-            yield "ar='group' has nothing to group with lags=0. Use ar='common' or add a lag."
+    yield from model.family_options.conflicts(model)
 
 
-def _of_outcomes(model: Any) -> Iterator[str]:
-    if model.outcome != "continuous":
-        if model.errors != "normal":
-            yield f"outcome={model.outcome!r} needs errors='normal'. Groups give heavier tails."
-        if model.unit_effects == "flat":
-            yield (
-                "A flat effect has no posterior in a unit that stays at a bound. With "
-                f"outcome={model.outcome!r}, use unit_effects='normal'."
-            )
-    if model.outcome == "binary":
-        if model.volatility or model.variance == "unit":
-            yield "A binary outcome's errors have sd 1. Drop volatility and variance='unit'."
-        if model.family == "smoothing":
-            yield "Smoothing cannot fit a binary outcome. Use a regression, or 'auto'."
-
-
-def _of_ties(model: Any) -> Iterator[str]:
+def _link_conflicts(model: "Model") -> Iterator[str]:
     if model.links is None and model.link_probability is not None:
         yield "link_probability is that of the links, and there are none. Give links too."
     if model.links is not None and model.partition in ("none", "known", "kmeans", "table"):
@@ -154,15 +113,6 @@ def _of_ties(model: Any) -> Iterator[str]:
             "A column links units that are alike, so its link_probability must be 0.5 or "
             "more. List the pairs that are unlike in a table."
         )
-    if not model.switching:
-        return
-    if model.partition not in ("dp", "finite", "table"):
-        yield "switching needs groups='dp', or a number of groups. Drop one of them."
-    for name in model.changed():
-        if name in _WITHOUT_SWITCHING:
-            yield f"switching needs {name}={getattr(type(model), name)!r}. Drop one of them."
-    if "unit" in (model.slopes, model.variance):
-        yield "With switching, nothing is a unit's own. Use 'group' in place of 'unit'."
 
 
 # --------------------------------------------------------------------------------------------------
@@ -174,24 +124,6 @@ PROCESSES = ("dp", "pitman-yor", "mfm")
 GROUPINGS = (*PROCESSES, "kmeans", "none")
 
 _PLAIN = (bool, int, float, str, type(None))
-_CHOICES: dict[str, tuple[str | None, ...]] = {
-    "effects": ("constant", "varying", "random-walk"),
-    "variance": ("group", "common", "unit"),
-    "ar": ("common", "group"),
-    "slopes": ("common", "group", "unit"),
-    "unit_effects": (None, "normal", "flat"),
-    "period_effects": (None, "ar1"),
-    "errors": ("normal", "student", "skew-student"),
-    "sampler": ("collapsed", "ordered", "printed"),
-    "family": ("regression", "smoothing", "cointegrated"),
-    "outcome": ("continuous", "count", "binary", "censored"),
-}
-_OUTCOME_OPTIONS = ("outcome", "bounds", "step", "shift")
-_SHARED_OPTIONS = ("family", "groups", "membership", "links", "link_probability", "sampler", "lags")
-_OPTIONS_OF = {
-    "smoothing": (*_SHARED_OPTIONS, "season", *_OUTCOME_OPTIONS),
-    "cointegrated": _SHARED_OPTIONS,
-}
 
 
 @dataclass(frozen=True)
@@ -254,6 +186,7 @@ class Model:
         `sampler`, `season`, the kind of outcome, and `lags` as the number of last outcomes that a
         unit needs for a forecast. Or ``"cointegrated"``: a group shares a long-run relation and a
         speed of adjustment. That takes the first four, and `lags`, all but one of them as changes.
+        Or a name that was given to `bgre_jax.models.registry.register_family`.
     membership_by
         Columns, fixed within a unit, that inform its group and place a new unit: numbers or
         categories. ``"C(name)"`` takes numbers as codes of categories.
@@ -298,7 +231,7 @@ class Model:
     season: bool | int = False
     membership: Any = None
     sampler: Literal["collapsed", "ordered", "printed"] = "collapsed"
-    family: Literal["regression", "smoothing", "cointegrated"] = "regression"
+    family: str = "regression"
     membership_by: tuple[str, ...] = ()
     unit_means: bool = False
     parts: tuple["Part", ...] = ()
@@ -321,7 +254,7 @@ class Model:
                 object.__setattr__(self, name, value.copy())
             elif is_whole(value):
                 object.__setattr__(self, name, int(value))
-        if conflict := next(conflicts(self), None):
+        if conflict := next(_conflicts(self), None):
             raise InputError(conflict)
         for part in self.parts:
             part.check(self)
@@ -330,7 +263,7 @@ class Model:
         """A copy with some options changed. A stated continuous outcome has no bounds."""
         for name in options:
             check_choice("A model option", name, self.options())
-        if self.family == "smoothing" and options.get("outcome") == "continuous":
+        if self.family_options.infers_bounds and options.get("outcome") == "continuous":
             options = {"bounds": NO_BOUNDS} | options
         return dataclasses.replace(self, **options)
 
@@ -345,7 +278,7 @@ class Model:
 
     def outcome_options(self) -> dict[str, Any]:
         """Those that give the kind of outcome."""
-        return {name: getattr(self, name) for name in _OUTCOME_OPTIONS}
+        return {name: getattr(self, name) for name in OUTCOME_OPTIONS}
 
     def sources(self) -> tuple[Any, ...]:
         """The options that may be a table, a path or a `Column`."""
@@ -353,7 +286,12 @@ class Model:
 
     def takes(self, option: str) -> bool:
         """Whether an option means anything in this model's family."""
-        return self.family == "regression" or option in _OPTIONS_OF[self.family]
+        return option == "family" or self.family_options.takes(option)
+
+    @property
+    def family_options(self) -> FamilyOptions:
+        """What this model's family declares about options and priors."""
+        return family_options(self.family)
 
     @property
     def partition(self) -> str:
@@ -380,7 +318,7 @@ class Model:
         return self.partition in (*PROCESSES, "table", "own")
 
     def _check_values(self) -> None:
-        for name, choices in _CHOICES.items():
+        for name, choices in option_choices().items():
             check_choice(name, getattr(self, name), choices)
         check_whole("lags", self.lags, 0, MAX_LAGS)
         for name in ("initial", "history", "volatility", "unit_means", "switching"):
@@ -427,6 +365,16 @@ class Model:
             for name, value in self.changed().items()
         )
         return f"Model({', '.join(changed)})"
+
+
+def option_choices() -> dict[str, tuple[str | None, ...]]:
+    """The values of each option that is a choice among names, read from its annotation."""
+    choices: dict[str, tuple[str | None, ...]] = {"family": tuple(FAMILIES)}
+    for field in dataclasses.fields(Model):
+        for kind in (field.type, *get_args(field.type)):
+            if get_origin(kind) is Literal:
+                choices[field.name] = (None,) * (field.default is None) + get_args(kind)
+    return choices
 
 
 def _checked_names(names: Any) -> tuple[str, ...]:

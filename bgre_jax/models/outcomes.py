@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import betaln, ndtr
 
 from bgre_jax._runtime import robust
-from bgre_jax.core.link import Link
+from bgre_jax.core.link import IDENTITY, Link
 from bgre_jax.errors import InputError
 from bgre_jax.models.options import NO_BOUNDS, Model
 from bgre_jax.panel import Panel
@@ -285,9 +285,14 @@ _KNEE = 10.0
 
 
 def link_of(model: Model, y: np.ndarray) -> Link | None:
-    """The link for a panel with these outcomes, or None if they are continuous."""
+    """The `observation_model` as a design holds it: None for a continuous outcome."""
+    return None if model.outcome == "continuous" else observation_model(model, y)
+
+
+def observation_model(model: Model, y: np.ndarray) -> Link:
+    """The map from the latent variable to the outcome, for a panel with these outcomes."""
     if model.outcome == "continuous":
-        return None
+        return IDENTITY
     if model.outcome == "binary":
         return Link(0.0, 1.0, 1.0, is_binary=True)
     low, high = model.bounds or (None, None)
@@ -315,7 +320,7 @@ def describe_outcome(model: Model) -> str:
 
 def outside(y: np.ndarray, model: Model) -> np.ndarray:
     """Which of (N, T) outcomes the model could not have given."""
-    if (link := link_of(model, y)) is None:
+    if (link := observation_model(model, y)).is_identity:
         return np.zeros(y.shape, bool)
     is_wrong = ~(np.isnan(y) | link.is_atom(y) | link.has_density(y))
     if model.step and model.lags:  # The first period is only a lag, and may lie between steps.
@@ -325,8 +330,7 @@ def outside(y: np.ndarray, model: Model) -> np.ndarray:
 
 def check_outcomes(panel: Panel, model: Model) -> None:
     """Refuse a panel that has outcomes which the model could not have given."""
-    if (link := link_of(model, panel.y)) is None:
-        return
+    link = observation_model(model, panel.y)
     if panel.transform in ("log", "log1p") and (link.step or link.shift is not None):
         raise InputError(
             f"This kind of outcome is modelled as it is, not as {quoted(panel.outcome)}. Take the "

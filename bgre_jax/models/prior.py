@@ -24,7 +24,19 @@ _PAPER: dict[str, Any] = {
 }
 """The paper's prior, but for that of the effects, which depends on the data."""
 
-_FAMILIES = {
+_NEEDS = {
+    **dict.fromkeys(
+        ("variance", "variance_floor"), "a regression of an outcome that is not binary"
+    ),
+    **dict.fromkeys(("rho", "stationary"), "a regression with lags of at least 1"),
+    "slopes": "a regression with a regressor in the formula",
+    "effects": "group effects that unit_effects='flat' does not absorb",
+    **dict.fromkeys(("concentration", "expected_groups"), "groups whose number is learned"),
+    "first_outcome": "a regression with a lag, and groups to learn whose effects are not absorbed",
+}
+"""What a model must have for each field to matter, in the words of a refusal."""
+
+_DISTRIBUTIONS = {
     "Normal": ("loc", "scale"),
     "InverseGamma": ("concentration", "rate"),
     "Gamma": ("concentration", "rate"),
@@ -115,13 +127,13 @@ def in_force(prior: Prior) -> Prior:
 
 def models_first_outcome(model: Model, prior: Prior) -> bool:
     """Whether the first outcomes inform the groups."""
-    return _can_use_first(model) and in_force(prior).first_outcome is not False
+    return can_use_first_outcome(model) and in_force(prior).first_outcome is not False
 
 
-def _can_use_first(model: Model) -> bool:
+def can_use_first_outcome(model: Model) -> bool:
+    """Whether a regression has a lag, and groups to learn whose effects are not absorbed."""
     return (
         (model.can_grow or model.partition == "finite")
-        and model.family != "cointegrated"
         and model.lags > 0
         and model.unit_effects != "flat"
     )
@@ -141,34 +153,12 @@ def entries(name: str, value: float | tuple[float, ...], size: int, each: str) -
 
 def refuse_unused(prior: Prior, models: Collection[Model], *, has_regressors: bool) -> None:
     """Refuse a field that is set, and that none of the models which share the prior can honour."""
-    has_process = any(model.can_grow for model in models)
-    has_effects = any(m.unit_effects != "flat" or m.effects == "varying" for m in models)
-    is_regression = any(model.family == "regression" for model in models)
-    has_variance = any(m.family == "regression" and m.outcome != "binary" for m in models)
-    has_lags = any(model.family == "regression" and model.lags for model in models)
-    needs = {
-        **dict.fromkeys(
-            ("variance", "variance_floor"),
-            (has_variance, "a regression" + " of an outcome that is not binary" * is_regression),
-        ),
-        **dict.fromkeys(("rho", "stationary"), (has_lags, "a regression with lags of at least 1")),
-        "slopes": (
-            is_regression and has_regressors,
-            "a regression with a regressor in the formula",
-        ),
-        "effects": (
-            is_regression and has_effects,
-            "group effects that unit_effects='flat' does not absorb",
-        ),
-        "concentration": (has_process, "groups whose number is learned"),
-        "expected_groups": (has_process, "groups whose number is learned"),
-        "first_outcome": (
-            any(map(_can_use_first, models)),
-            "a lag, and groups to learn whose effects are not absorbed",
-        ),
-    }
-    for name, (is_met, need) in needs.items():
-        if getattr(prior, name) not in (None, False) and not is_met:
+    used = set[str]()
+    for model in models:
+        used.update(model.family_options.prior_fields(model, has_regressors=has_regressors))
+        used.update(("concentration", "expected_groups") * model.can_grow)
+    for name, need in _NEEDS.items():
+        if getattr(prior, name) not in (None, False) and name not in used:
             raise InputError(
                 f"The prior's {name} would be ignored, since it needs {need}. "
                 "Leave it unset, or change the model."
@@ -212,7 +202,7 @@ def _checked(name: str, value: Any) -> Any:
 
 def _pair(name: str, value: Any, family: str) -> tuple[Any, ...]:
     if type(value).__name__ == family:
-        return tuple(getattr(value, parameter) for parameter in _FAMILIES[family])
+        return tuple(getattr(value, parameter) for parameter in _DISTRIBUTIONS[family])
     if isinstance(value, tuple | list) and len(value) == 2:
         return tuple(value)
     raise InputError(

@@ -10,7 +10,7 @@ import numpy as np
 from bgre_jax.core.state import ABSENT
 from bgre_jax.core.target import Target
 from bgre_jax.errors import InputError
-from bgre_jax.models.catalogue import Pool, as_model
+from bgre_jax.models.catalogue import as_pool
 from bgre_jax.models.grouping import Grouping, label_columns, read_grouping
 from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import check_outcomes
@@ -151,10 +151,10 @@ def prepare(
     The arguments are those of `bgre_jax.fit`. The result's ``target`` is what log densities and
     Gibbs blocks take, and its ``design`` relates their standardised units to the data's.
     """
-    chosen = as_model(model)
-    if isinstance(chosen, Pool):
+    chosen, *others = as_pool(model).models
+    if others:
         raise InputError("A pool has no single posterior. Prepare one model, such as 'ti-hetero'.")
-    if chosen.family != "regression":
+    if not chosen.takes("parts"):
         raise InputError(
             "Only a regression has a density to prepare. Choose one, such as 'ti-hetero'."
         )

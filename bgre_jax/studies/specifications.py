@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 from bgre_jax._runtime.checks import check_choice
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.fitting import members_of
-from bgre_jax.models.catalogue import CATALOGUE, Pool, as_model, model_name
+from bgre_jax.models.catalogue import CATALOGUE, Pool, as_model, as_pool, model_name
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior, as_prior, refuse_unused
 from bgre_jax.panel.messages import quoted
@@ -38,7 +37,7 @@ def refuse_unused_priors(entries: Collection[Entry], *, has_regressors: bool) ->
     sharing: dict[Prior, list[Model]] = {}
     for model, prior in entries:
         if isinstance(model, Model | Pool):
-            sharing.setdefault(prior, []).extend(members_of(model).values())
+            sharing.setdefault(prior, []).extend(as_pool(model).models)
     for prior, models in sharing.items():
         refuse_unused(prior, models, has_regressors=has_regressors)
 
@@ -75,7 +74,7 @@ def describe(model: Model | Pool, prior: Prior) -> str:
             return digest(Path(value).read_bytes())
         return repr(value)
 
-    members = members_of(model).values()
+    members = as_pool(model).models
     # Saved studies hold a digest of this text, which names links only if a model has them.
     sources = [(one, *map(text, one.sources()[: 2 + (one.links is not None)])) for one in members]
     return repr([sources, prior, *getattr(model, "weights", ())])

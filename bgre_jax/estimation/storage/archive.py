@@ -12,6 +12,7 @@ import contextlib
 import dataclasses
 import datetime
 import decimal
+import functools
 import hashlib
 import io
 import json
@@ -37,10 +38,10 @@ from bgre_jax.core.terms import TraitScales
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.storage.migration import migrate
 from bgre_jax.families.base import Posterior
-from bgre_jax.families.registry import FAMILIES
 from bgre_jax.models.grouping import Grouping, Links, TraitTable
 from bgre_jax.models.options import Column, Model
 from bgre_jax.models.prior import Prior
+from bgre_jax.models.registry import FAMILIES, imported
 from bgre_jax.models.setup import Selection
 from bgre_jax.panel.messages import printable, quoted
 from bgre_jax.partitions.dependent import Blocks, Chains, Linked, Pairs, Switching
@@ -72,7 +73,6 @@ _TYPES: dict[str, Any] = {
         *(Column, Model, Prior, Grouping, Selection, Settings, Run, Draws, Posterior),
         *(Structure, Hyperprior, Spread, PathScale, TraitScales, TraitTable, Past, Columns),
         *(Link, Links, Linked, Pairs, Blocks, Switching, Chains),
-        *(record for family in FAMILIES.values() for record in family.records),
         *(getattr(partitions, name) for name in partitions.__all__),
     )
 }
@@ -83,6 +83,24 @@ _OPEN: dict[str, tuple[type, str]] = {
 """The classes that users may subclass, and what each is called."""
 
 
+def _types() -> dict[str, Any]:
+    """The records by tag, with those of every registered family."""
+    return _with_family_records(tuple(FAMILIES.values()))
+
+
+@functools.lru_cache(maxsize=1)
+def _with_family_records(families: tuple[Any, ...]) -> dict[str, Any]:
+    types = dict(_TYPES)
+    for options in families:
+        for kind in imported(imported(options).implementation).records:
+            if types.setdefault(kind.__name__, kind) is not kind:
+                raise InputError(
+                    f"A saved fit knows records by name, and two are called {kind.__name__}. "
+                    f"Rename the one in {kind.__module__}."
+                )
+    return types
+
+
 def take_apart(value: Any) -> tuple[str, dict[str, Any]] | None:
     """A record's tag and fields, or None for any other value."""
     kind = type(value)
@@ -90,7 +108,7 @@ def take_apart(value: Any) -> tuple[str, dict[str, Any]] | None:
         return "State", {"values": value.along(), "axes": value.axes}
     if kind is Design:
         return "Design", {"sources": value.past.names, **_fields(value)}
-    if _TYPES.get(kind.__name__) is kind:
+    if _types().get(kind.__name__) is kind:
         return kind.__name__, _fields(value)
     for tag, (base, _) in _OPEN.items():
         if base in kind.__mro__:
@@ -106,7 +124,7 @@ def build(tag: str, fields: dict[str, Any]) -> Any:
     """The record that `take_apart` described."""
     if tag in _OPEN:
         return _instance(*_OPEN[tag], **fields)
-    return {"State": State.of, "Design": _design, **_TYPES}[tag](**fields)
+    return {"State": State.of, "Design": _design, **_types()}[tag](**fields)
 
 
 def _fields(value: Any) -> dict[str, Any]:

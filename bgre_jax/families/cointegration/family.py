@@ -1,7 +1,7 @@
 """Grouped error correction as a `Family`."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from bgre_jax._runtime.robust import filled
 from bgre_jax._runtime.tracing import pad_to, power_of_two_below
 from bgre_jax.core.state import State
 from bgre_jax.errors import InputError
-from bgre_jax.families.base import FittedRows, Groups, Origins, Parameters, Posterior
+from bgre_jax.families.base import Family, FittedRows, Groups, Origins, Parameters, Posterior
 from bgre_jax.families.cointegration import sampler
 from bgre_jax.families.cointegration.design import (
     SPEED_SD,
@@ -52,103 +52,6 @@ def coefficients_of(states: State, units: np.ndarray) -> np.ndarray:
     found = np.take_along_axis(np.asarray(states.group), labels[:, None], 2)
     found[:, : states.unit.shape[1]] += states.unit[..., units]
     return found
-
-
-def parameters(posterior: Posterior, regressors: list[str]) -> Parameters:
-    """See `Family`. ``relation`` is the share of the units whose group has one."""
-    structure, design, prior, units, draws = posterior
-    states, scale = draws.states, design.scales[-1]
-    shares = states.sizes / len(units)
-    means = (states.group * shares[..., None, :]).sum(-1)
-    short = (means[..., : structure.n_short] + draws.unit_means["unit"][..., :-1]) * scale
-    names = ["speed", *_short_names(design.lags, regressors)]
-    values = [0.0 - means[..., -1], *np.moveaxis(short / design.short_scales, -1, 0)]
-    found: dict[str, Any] = dict(zip(names, values, strict=True)) | {
-        "relation": (states.is_related * states.sizes).sum(-1) / len(units),
-        "sigma": np.sqrt(states.variance_scale) * scale,
-        "shock_sd": states.shock_sd * scale,
-    }
-    found |= partition_values(structure.partition, states, prior, len(units))
-    return Parameters(found, names, watched=("relation",))
-
-
-def group_parameters(
-    posterior: Posterior, groups: Groups, regressors: list[str]
-) -> dict[str, np.ndarray]:
-    """See `Family`. ``relation`` is 1 in the draws in which the group has one."""
-    states, members, matches = groups
-    sds = np.sqrt(states.variance[:, : len(members)]) * posterior.design.scales[-1]
-    return {
-        "effect": group_effects(posterior, groups).mean(2),
-        "sigma": _group_means(sds, members),
-        "relation": np.take_along_axis(states.is_related, matches.astype(int), 1).astype(float),
-        "speed": 0.0 - np.take_along_axis(states.group[:, -1], matches.astype(int), 1),
-    }
-
-
-def relations(posterior: Posterior, groups: Groups) -> np.ndarray:
-    """See `Family`."""
-    (states, _, matches), scales = groups, posterior.design.scales
-    draws = np.arange(len(matches))[:, None]
-    found = states.group[draws, -len(scales) :, matches] * scales[-1] / scales
-    found = np.roll(found + np.eye(len(scales))[-1], 1, -1)
-    return np.where(states.is_related[draws, matches, None], found, np.nan)
-
-
-def group_words(posterior: Posterior, groups: Groups, panel: Panel) -> dict[str, list[str]]:
-    """See `Family`."""
-
-    def describe(rho: np.ndarray) -> str:
-        chance = (~np.isnan(rho)).mean()
-        greater = max(chance, 1 - chance)
-        sureness = "probability over 0.99" if greater > 0.99 else f"probability {greater:.2f}"
-        if chance < 0.5:
-            return f"no long-run relation ({sureness})"
-        speed = 1 - np.nanmedian(rho)
-        return f"a long-run relation ({sureness}); {speed:.0%} of the gap closes in a period"
-
-    return {"dynamics": [*map(describe, relations(posterior, groups)[..., 0].T)]}
-
-
-def group_effects(posterior: Posterior, groups: Groups) -> np.ndarray:
-    """See `Family`. They are the means of the members' intercepts, with the shocks."""
-    states, members, _ = groups
-    batches = _batches(posterior, len(states.clock))
-    own = np.hstack([_intercepts(posterior, states, units) for units in batches])
-    return _group_means(own, members)[..., None] + _shocks(posterior, states)[:, None]
-
-
-def mean_effects(posterior: Posterior, states: State) -> np.ndarray:
-    """See `Family`."""
-    everyone = Groups(states, np.zeros(len(posterior.units), int), np.zeros(0))
-    return group_effects(posterior, everyone).mean((0, 1))
-
-
-def unit_coefficients(posterior: Posterior, states: State, units: np.ndarray) -> np.ndarray:
-    """See `Family`."""
-    design, own = posterior.design, coefficients_of(states, units).swapaxes(1, 2)
-    short = own[..., : posterior.structure.n_short] * design.scales[-1] / design.short_scales
-    intercepts = _intercepts(posterior, states, units) + _shocks(posterior, states)[:, -1:]
-    return np.dstack([intercepts, 0.0 - own[..., -1], short])
-
-
-def fitted_rows(posterior: Posterior, series: Series, states: State) -> Iterator[FittedRows]:
-    """See `Family`."""
-    design, n_draws = posterior.design, len(states.clock)
-    periods, scale = np.searchsorted(series.steps, design.steps), design.scales[-1]
-    for units in _batches(posterior, n_draws):
-        lagged = Lagged(
-            *(one[..., periods, :] for one in Lagged.of(series.of_units(units), design.lags))
-        )
-        columns = design.columns(lagged.recent, lagged.x, design.start.of_units(units))
-        unit, period = np.nonzero(lagged.rows.T)
-        changes = (columns.T @ coefficients_of(states, units).T)[unit, period]
-        mean = lagged.recent[0, period, unit, None] + design.drifts[-1] + scale * changes
-        mean += _shocks(posterior, states).T[period]
-        sd = scale * np.sqrt(states.variance[:, units[unit]].T)
-        distribution = Mixture(np.full(n_draws, 1 / n_draws), mean, sd)
-        observed = lagged.outcome[period, unit]
-        yield FittedRows(posterior.units[units[unit]], design.steps[period], observed, distribution)
 
 
 def _intercepts(posterior: Posterior, states: State, units: np.ndarray) -> np.ndarray:
@@ -342,24 +245,16 @@ def _draw_newcomers(key: Values, states: State, target: CorrectionTarget) -> Sta
 # Grouped error correction as a `Family`.
 
 
-class Cointegration:
-    """See `Family`."""
+class Cointegration(Family):
+    """Grouped error correction, in which a group may have a long-run relation."""
 
     records = CorrectionStructure, CorrectionPrior, CorrectionDesign, Start
     sampler = CorrectionSampler()
     problem = staticmethod(build_problem)
     predictive = staticmethod(CorrectionPredictive)
-    fitted_rows = staticmethod(fitted_rows)
-    parameters = staticmethod(parameters)
-    group_parameters = staticmethod(group_parameters)
-    relations = staticmethod(relations)
-    group_words = staticmethod(group_words)
-    group_effects = staticmethod(group_effects)
-    unit_coefficients = staticmethod(unit_coefficients)
-    mean_effects = staticmethod(mean_effects)
 
     def select(self, panel: Panel, model: Model) -> Selection:
-        """See `Family`. A row also needs the regressors of the period before."""
+        """A row also needs the regressors of the period before."""
         sample = select_sample(panel, lags=model.lags, absorb_units=True)
         if own := panel.design.made_of_outcome(sample.columns):
             raise InputError(
@@ -386,14 +281,90 @@ class Cointegration:
             "long run": "times the speed, Normal(0, s / sd(diff(x)))",
         }
 
-    def prior_draws(self, posterior: Posterior, *_: Any, **__: Any) -> NoReturn:
-        """There are none, and no `log_prior`."""
-        raise InputError(
-            "Error correction exports no prior. Leave out prior=True, or fit a regression such as "
-            "'grouped-slopes'."
-        )
+    def parameters(self, posterior: Posterior, regressors: list[str]) -> Parameters:
+        """``relation`` is the share of the units whose group has one."""
+        structure, design, prior, units, draws = posterior
+        states, scale = draws.states, design.scales[-1]
+        shares = states.sizes / len(units)
+        means = (states.group * shares[..., None, :]).sum(-1)
+        short = (means[..., : structure.n_short] + draws.unit_means["unit"][..., :-1]) * scale
+        names = ["speed", *_short_names(design.lags, regressors)]
+        values = [0.0 - means[..., -1], *np.moveaxis(short / design.short_scales, -1, 0)]
+        found: dict[str, Any] = dict(zip(names, values, strict=True)) | {
+            "relation": (states.is_related * states.sizes).sum(-1) / len(units),
+            "sigma": np.sqrt(states.variance_scale) * scale,
+            "shock_sd": states.shock_sd * scale,
+        }
+        found |= partition_values(structure.partition, states, prior, len(units))
+        return Parameters(found, names, watched=("relation",))
 
-    log_prior = prior_draws
+    def group_parameters(
+        self, posterior: Posterior, groups: Groups, regressors: list[str]
+    ) -> dict[str, np.ndarray]:
+        """``relation`` is 1 in the draws in which the group has one."""
+        states, members, matches = groups
+        sds = np.sqrt(states.variance[:, : len(members)]) * posterior.design.scales[-1]
+        return {
+            "effect": self.group_effects(posterior, groups).mean(2),
+            "sigma": _group_means(sds, members),
+            "relation": np.take_along_axis(states.is_related, matches.astype(int), 1).astype(float),
+            "speed": 0.0 - np.take_along_axis(states.group[:, -1], matches.astype(int), 1),
+        }
 
-    def prior_notes(self, posterior: Posterior) -> list[str]:
-        return []
+    def relations(self, posterior: Posterior, groups: Groups) -> np.ndarray:
+        (states, _, matches), scales = groups, posterior.design.scales
+        draws = np.arange(len(matches))[:, None]
+        found = states.group[draws, -len(scales) :, matches] * scales[-1] / scales
+        found = np.roll(found + np.eye(len(scales))[-1], 1, -1)
+        return np.where(states.is_related[draws, matches, None], found, np.nan)
+
+    def group_words(
+        self, posterior: Posterior, groups: Groups, panel: Panel
+    ) -> dict[str, list[str]]:
+
+        def describe(rho: np.ndarray) -> str:
+            chance = (~np.isnan(rho)).mean()
+            greater = max(chance, 1 - chance)
+            sureness = "probability over 0.99" if greater > 0.99 else f"probability {greater:.2f}"
+            if chance < 0.5:
+                return f"no long-run relation ({sureness})"
+            speed = 1 - np.nanmedian(rho)
+            return f"a long-run relation ({sureness}); {speed:.0%} of the gap closes in a period"
+
+        return {"dynamics": [*map(describe, self.relations(posterior, groups)[..., 0].T)]}
+
+    def group_effects(self, posterior: Posterior, groups: Groups) -> np.ndarray:
+        """They are the means of the members' intercepts, with the shocks."""
+        states, members, _ = groups
+        batches = _batches(posterior, len(states.clock))
+        own = np.hstack([_intercepts(posterior, states, units) for units in batches])
+        return _group_means(own, members)[..., None] + _shocks(posterior, states)[:, None]
+
+    def unit_coefficients(
+        self, posterior: Posterior, states: State, units: np.ndarray
+    ) -> np.ndarray:
+        design, own = posterior.design, coefficients_of(states, units).swapaxes(1, 2)
+        short = own[..., : posterior.structure.n_short] * design.scales[-1] / design.short_scales
+        intercepts = _intercepts(posterior, states, units) + _shocks(posterior, states)[:, -1:]
+        return np.dstack([intercepts, 0.0 - own[..., -1], short])
+
+    def fitted_rows(
+        self, posterior: Posterior, series: Series, states: State
+    ) -> Iterator[FittedRows]:
+        design, n_draws = posterior.design, len(states.clock)
+        periods, scale = np.searchsorted(series.steps, design.steps), design.scales[-1]
+        for units in _batches(posterior, n_draws):
+            lagged = Lagged(
+                *(one[..., periods, :] for one in Lagged.of(series.of_units(units), design.lags))
+            )
+            columns = design.columns(lagged.recent, lagged.x, design.start.of_units(units))
+            unit, period = np.nonzero(lagged.rows.T)
+            changes = (columns.T @ coefficients_of(states, units).T)[unit, period]
+            mean = lagged.recent[0, period, unit, None] + design.drifts[-1] + scale * changes
+            mean += _shocks(posterior, states).T[period]
+            sd = scale * np.sqrt(states.variance[:, units[unit]].T)
+            distribution = Mixture(np.full(n_draws, 1 / n_draws), mean, sd)
+            observed = lagged.outcome[period, unit]
+            yield FittedRows(
+                posterior.units[units[unit]], design.steps[period], observed, distribution
+            )

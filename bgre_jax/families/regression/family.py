@@ -1,22 +1,27 @@
 """The regression as a `Family`."""
 
-from bgre_jax.families.base import Groups, Posterior
+from typing import Any
+
+from bgre_jax.families.base import Family, Posterior
 from bgre_jax.families.regression import prior, tables
-from bgre_jax.families.regression.predictive import ModelPredictive
+from bgre_jax.families.regression.predictive import ModelPredictive, shared_shocks
+from bgre_jax.families.shocks import Shocks
+from bgre_jax.models.density import log_density
 from bgre_jax.models.grouping import Grouping
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.problem import Problem, build_problem
 from bgre_jax.models.series import Series
 from bgre_jax.models.setup import select
-from bgre_jax.panel import Panel
+from bgre_jax.partitions.dependent import Chains
 from bgre_jax.samplers.regression import REGRESSION
 
+_UNTRACED_OPTIONS = ("history", "volatility", "season", "unit_means", "membership_by", "parts")
 
-class Regression:
-    """See `Family`."""
 
-    records = ()
+class Regression(Family):
+    """The grouped dynamic regression, which also meets `HasDensity` and `HasPriorDraws`."""
+
     sampler = REGRESSION
     select = staticmethod(select)
     predictive = staticmethod(ModelPredictive)
@@ -30,15 +35,7 @@ class Regression:
     prior_draws = staticmethod(prior.prior_draws)
     log_prior = staticmethod(prior.log_prior)
     prior_notes = staticmethod(prior.floor_notes)
-
-    def group_words(
-        self, posterior: Posterior, groups: Groups, panel: Panel
-    ) -> dict[str, list[str]]:
-        """None: the coefficients say it."""
-        return {}
-
-    def relations(self, posterior: Posterior, groups: Groups) -> None:
-        """None: the coefficients imply the long run."""
+    log_density = staticmethod(log_density)
 
     def problem(self, series: Series, model: Model, prior: Prior, grouping: Grouping) -> Problem:
         return build_problem(
@@ -50,3 +47,36 @@ class Regression:
             traits=grouping.traits,
             links=grouping.links,
         )
+
+    def numpyro_model(self, target: Any, **options: Any) -> Any:
+        # NumPyro is slow to import, and a fit does not need it.
+        from bgre_jax.models.numpyro_program import numpyro_model
+
+        return numpyro_model(target, **options)
+
+    def label_chains(self, posterior: Posterior) -> Chains | None:
+        dependence = posterior.prior.dependence
+        return dependence if isinstance(dependence, Chains) else None
+
+    def omitted_shocks(self, model: Model, posterior: Posterior, series: Series) -> Shocks | None:
+        if model.switching or model.period_effects or model.effects != "constant":
+            return None
+        return shared_shocks(posterior, series.of_units(posterior.units))
+
+    def mixes_quickly(self, model: Model) -> bool:
+        """It does with normal errors, a continuous outcome and only conjugate terms."""
+        is_normal = (model.errors, model.outcome) == ("normal", "continuous")
+        slow = model.volatility, model.history, model.period_effects, model.parts, model.switching
+        return is_normal and model.variance != "unit" and not any(slow)
+
+    def tracing_obstacle(self, model: Model) -> str | None:
+        obstacles = {
+            "links": model.links is not None,
+            "switching": model.switching,
+            "errors that are not normal": model.errors != "normal",
+            "an outcome that is not continuous": model.outcome != "continuous",
+            **{name: getattr(model, name) for name in _UNTRACED_OPTIONS},
+            # A traced replication calls the regression's functions, not a subclass's methods.
+            "a family other than the regression": type(self) is not Regression,
+        }
+        return next((name for name, is_present in obstacles.items() if is_present), None)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,10 +12,9 @@ from bgre_jax._runtime import robust
 from bgre_jax._runtime.arrays import Values
 from bgre_jax._runtime.checks import require_memory
 from bgre_jax._runtime.tracing import power_of_two_above
-from bgre_jax.core.link import Link
+from bgre_jax.core.link import IDENTITY, Link
 from bgre_jax.core.state import State
-from bgre_jax.errors import InputError
-from bgre_jax.families.base import FittedRows, Groups, Origins, Parameters, Posterior
+from bgre_jax.families.base import Family, FittedRows, Groups, Origins, Parameters, Posterior
 from bgre_jax.families.smoothing.filter import (
     DF,
     N_RULES,
@@ -194,14 +193,6 @@ def beliefs_of(posterior: Posterior, told: np.ndarray) -> Beliefs:
 
 
 # --------------------------------------------------------------------------------------------------
-# Grouped smoothing as a `Family`.
-
-
-# --------------------------------------------------------------------------------------------------
-# What the draws of grouped smoothing say of rules, groups, units and fitted rows.
-
-
-# --------------------------------------------------------------------------------------------------
 # What the draws of grouped smoothing say of rules, groups, units and fitted rows.
 
 
@@ -228,84 +219,6 @@ class _Course(NamedTuple):
     level: np.ndarray
     centre: np.ndarray
     scale: np.ndarray
-
-
-def parameters(posterior: Posterior, regressors: list[str]) -> Parameters:
-    """See `Family`. A rule's setting, or a slope, is its mean over the units."""
-    design, states = posterior.design, posterior.draws.states
-    shares = states.sizes / len(posterior.units)
-    found = {
-        name: (getattr(design.rules, name)[states.rule] * shares).sum(-1).round(12)
-        for name in _SETTINGS
-    }
-    means, sds = (values.mean(0) for values in _slopes(posterior, slice(None), panel=True))
-    names, slopes = _slope_names(regressors), _slope_draws(found["logged"], means, sds)
-    first = {"rho": found["rho"]} | dict(zip(names, np.moveaxis(slopes, -1, 0), strict=True))
-    return Parameters(
-        first
-        | found
-        | partition_values(
-            posterior.structure.partition,
-            posterior.draws.states,
-            posterior.prior,
-            len(posterior.units),
-        ),
-        list(first),
-        collinear=True,
-        descriptive=_SETTINGS[:2],
-        immediate=True,
-    )
-
-
-def group_parameters(
-    posterior: Posterior, groups: Groups, regressors: list[str]
-) -> dict[str, np.ndarray]:
-    """See `Family`. The effect and sigma are the members' mean last level and error scale."""
-    design, states = posterior.design, groups.states
-    levels, scales = _typical(posterior, states)
-    rules = design.rules.take(np.take_along_axis(states.rule, groups.matches, 1))
-    means = _group_means(groups, np.stack([robust.last_known(one)[-1] for one in (levels, scales)]))
-    return {"effect": means[..., 0], "sigma": means[..., 1]} | {
-        name: getattr(rules, name) for name in _SETTINGS
-    }
-
-
-def group_effects(posterior: Posterior, groups: Groups) -> np.ndarray:
-    """See `Family`. They are the members' mean levels, each held where its unit is not seen."""
-    design, levels = posterior.design, robust.filled(_typical(posterior, groups.states)[0])
-    return _group_means(groups, levels[design.steps - design.history.first_step])
-
-
-def mean_effects(posterior: Posterior, states: State) -> np.ndarray:
-    """See `Family`."""
-    design = posterior.design
-    return robust.mean(_typical(posterior, states)[0], 1)[design.steps - design.history.first_step]
-
-
-def unit_coefficients(posterior: Posterior, states: State, units: np.ndarray) -> np.ndarray:
-    """See `Family`. The intercept is the last level."""
-    rules = posterior.design.rules.take(_rules_of(states, units))
-    levels = np.concatenate(
-        [course.level[-1] for _, course in _courses(posterior, states, units, last=True)]
-    )
-    own = np.stack([levels.T, rules.rho], -1)
-    return np.concatenate(
-        [own, _slope_draws(rules.logged, *_slopes(posterior, units, panel=False))], -1
-    )
-
-
-def fitted_rows(posterior: Posterior, series: Series, states: State) -> Iterator[FittedRows]:
-    """See `Family`. Under a rule in logs, the distribution is that of the tangent at its median."""
-    history, n_draws = posterior.design.history, len(states.clock)
-    for units, course in _courses(posterior, states, slice(None)):
-        known = ~np.isnan(history.y[:, units])
-        unit, period = np.nonzero((known & (known.cumsum(0) > 1)).T)
-        weight, df = np.full(n_draws, 1 / n_draws), np.full(n_draws, float(DF))
-        distribution = Mixture(weight, course.centre[period, unit], course.scale[period, unit], df)
-        observed = history.y[period, units[unit]]
-        yield FittedRows(
-            posterior.units[units[unit]], history.first_step + period, observed, distribution
-        )
 
 
 def _rules_of(states: State, units: np.ndarray) -> np.ndarray:
@@ -405,43 +318,6 @@ def _slope_names(regressors: list[str]) -> list[str]:
 # Grouped smoothing in words: how each group moves, and what was assumed.
 
 
-def group_words(posterior: Posterior, groups: Groups, panel: Panel) -> dict[str, list[str]]:
-    """See `Family`. They describe the mean of the group's rules, and its most probable season."""
-    design, states = posterior.design, groups.states
-    drawn, patterns = (
-        np.take_along_axis(one, groups.matches, 1).T for one in (states.rule, states.pattern)
-    )
-    shapes, last = design.background.shapes, design.steps[-1]
-    sentences = []
-    for own, pattern in zip(drawn, patterns, strict=True):
-        rules, season = design.rules.take(own), "no season"
-        if np.mean(rules.borrowed + rules.season_gain > 0) > 0.5:
-            shape = shapes[:, np.bincount(pattern).argmax()]
-            high, low = wording.period_names(
-                panel, last - (last - np.array([shape.argmax(), shape.argmin()])) % len(shape)
-            )
-            shared = f"season highest as in {high} and lowest as in {low}"
-            season = shared if rules.borrowed.mean() > 0.5 else "each unit has its own season"
-            season += ", changing over time" * bool(rules.season_gain.mean() > 0.12)
-        size = (
-            "changes in percent"
-            if rules.logged.mean() > 0.5 or design.is_log
-            else "changes in amounts"
-        )
-        sentences.append("; ".join([_level(rules), _trend(rules), season, size]))
-    return {"dynamics": sentences}
-
-
-def describe_prior(posterior: Posterior, model: Model, prior: Prior) -> dict[str, str]:
-    """See `Family`."""
-    design = posterior.design
-    length, n_shapes = design.background.shapes.shape
-    return {
-        "rules": f"{len(design.liked)}, equally probable; the likelihood has the power {TEMPER:g}",
-        "season": f"{length} periods; shapes to choose from: {n_shapes}" if length > 1 else "none",
-    }
-
-
 def support_notes(panel: Panel, model: Model) -> list[str]:
     """A note on any inferred limit that forecasts keep to, but for a floor at 0."""
     floor, ceiling, direction = support_of(since_launch(panel.y), model.bounds)
@@ -481,8 +357,8 @@ def _trend(rules: Rules) -> str:
 # Grouped smoothing as a `Family`.
 
 
-class Smoothing:
-    """See `Family`."""
+class Smoothing(Family):
+    """Grouped exponential smoothing. A unit's own past sets its level, so no prior is sampled."""
 
     records = (
         SmoothingStructure,
@@ -496,33 +372,12 @@ class Smoothing:
     )
     sampler = SmoothingSampler()
     problem = staticmethod(build_problem)
-    fitted_rows = staticmethod(fitted_rows)
-    parameters = staticmethod(parameters)
-    group_parameters = staticmethod(group_parameters)
-    group_effects = staticmethod(group_effects)
-    unit_coefficients = staticmethod(unit_coefficients)
-    mean_effects = staticmethod(mean_effects)
-    group_words = staticmethod(group_words)
-    describe_prior = staticmethod(describe_prior)
 
-    def prior_draws(self, posterior: Posterior, *_: Any, **__: Any) -> NoReturn:
-        """There are none, and no `log_prior`."""
-        raise InputError(
-            "Smoothing takes each unit's level and scale from its own past, so it has no prior to "
-            "draw from. Leave out prior=True, or fit a regression such as 'ti-hetero'."
-        )
-
-    log_prior = prior_draws
-
-    def relations(self, posterior: Posterior, groups: Groups) -> None:
-        """None: the coefficients imply the long run."""
-
-    def prior_notes(self, posterior: Posterior) -> list[str]:
-        """None: each unit has its own scale."""
-        return []
+    def mixes_quickly(self, model: Model) -> bool:
+        return model.outcome == "continuous"
 
     def select(self, panel: Panel, model: Model) -> Selection:
-        """See `Family`. No row is lost to a gap before it, or to a missing regressor."""
+        """No row is lost to a gap before it, or to a missing regressor."""
         check_outcomes(panel, model)
         x = robust.filled(panel.x.swapaxes(0, 1)).swapaxes(0, 1)
         sample = select_sample(replace(panel, x=x), lags=0, absorb_units=True)
@@ -540,12 +395,12 @@ class Smoothing:
     def predictive(
         self, posterior: Posterior, origins: Origins, seed: int, most: int = 0
     ) -> Predictive:
-        """See `Family`. Nothing is simulated, and the components are always few."""
+        """Nothing is simulated, and the components are always few."""
         design, is_fitted = posterior.design, origins.fitted >= 0
         told = design.told[origins.fitted] * is_fitted[:, None]
         if origins.membership is not None:
             told[~is_fitted] = origins.membership[~is_fitted, : told.shape[1]]
-        horizon, step = origins.regressors.shape[1], design.link.step if design.link else 0.0
+        horizon, step = origins.regressors.shape[1], (design.link or IDENTITY).step
         corrections = learn_corrections(
             design.history, beliefs_of(posterior, design.told), horizon, step
         )
@@ -562,3 +417,119 @@ class Smoothing:
             step=step,
         )
         return plain if design.link is None else Limited(plain, design.link)
+
+    def parameters(self, posterior: Posterior, regressors: list[str]) -> Parameters:
+        """A rule's setting, or a slope, is its mean over the units."""
+        design, states = posterior.design, posterior.draws.states
+        shares = states.sizes / len(posterior.units)
+        found = {
+            name: (getattr(design.rules, name)[states.rule] * shares).sum(-1).round(12)
+            for name in _SETTINGS
+        }
+        means, sds = (values.mean(0) for values in _slopes(posterior, slice(None), panel=True))
+        names, slopes = _slope_names(regressors), _slope_draws(found["logged"], means, sds)
+        first = {"rho": found["rho"]} | dict(zip(names, np.moveaxis(slopes, -1, 0), strict=True))
+        return Parameters(
+            first
+            | found
+            | partition_values(
+                posterior.structure.partition,
+                posterior.draws.states,
+                posterior.prior,
+                len(posterior.units),
+            ),
+            list(first),
+            collinear=True,
+            descriptive=_SETTINGS[:2],
+            immediate=True,
+        )
+
+    def group_parameters(
+        self, posterior: Posterior, groups: Groups, regressors: list[str]
+    ) -> dict[str, np.ndarray]:
+        """The effect and sigma are the members' mean last level and error scale."""
+        design, states = posterior.design, groups.states
+        levels, scales = _typical(posterior, states)
+        rules = design.rules.take(np.take_along_axis(states.rule, groups.matches, 1))
+        means = _group_means(
+            groups, np.stack([robust.last_known(one)[-1] for one in (levels, scales)])
+        )
+        return {"effect": means[..., 0], "sigma": means[..., 1]} | {
+            name: getattr(rules, name) for name in _SETTINGS
+        }
+
+    def group_effects(self, posterior: Posterior, groups: Groups) -> np.ndarray:
+        """They are the members' mean levels, each held where its unit is not seen."""
+        design, levels = posterior.design, robust.filled(_typical(posterior, groups.states)[0])
+        return _group_means(groups, levels[design.steps - design.history.first_step])
+
+    def mean_effects(self, posterior: Posterior, states: State) -> np.ndarray:
+        design = posterior.design
+        return robust.mean(_typical(posterior, states)[0], 1)[
+            design.steps - design.history.first_step
+        ]
+
+    def unit_coefficients(
+        self, posterior: Posterior, states: State, units: np.ndarray
+    ) -> np.ndarray:
+        """The intercept is the last level."""
+        rules = posterior.design.rules.take(_rules_of(states, units))
+        levels = np.concatenate(
+            [course.level[-1] for _, course in _courses(posterior, states, units, last=True)]
+        )
+        own = np.stack([levels.T, rules.rho], -1)
+        return np.concatenate(
+            [own, _slope_draws(rules.logged, *_slopes(posterior, units, panel=False))], -1
+        )
+
+    def fitted_rows(
+        self, posterior: Posterior, series: Series, states: State
+    ) -> Iterator[FittedRows]:
+        """Under a rule in logs, the distribution is that of the tangent at its median."""
+        history, n_draws = posterior.design.history, len(states.clock)
+        for units, course in _courses(posterior, states, slice(None)):
+            known = ~np.isnan(history.y[:, units])
+            unit, period = np.nonzero((known & (known.cumsum(0) > 1)).T)
+            weight, df = np.full(n_draws, 1 / n_draws), np.full(n_draws, float(DF))
+            distribution = Mixture(
+                weight, course.centre[period, unit], course.scale[period, unit], df
+            )
+            observed = history.y[period, units[unit]]
+            yield FittedRows(
+                posterior.units[units[unit]], history.first_step + period, observed, distribution
+            )
+
+    def group_words(
+        self, posterior: Posterior, groups: Groups, panel: Panel
+    ) -> dict[str, list[str]]:
+        """They describe the mean of the group's rules, and its most probable season."""
+        design, states = posterior.design, groups.states
+        drawn, patterns = (
+            np.take_along_axis(one, groups.matches, 1).T for one in (states.rule, states.pattern)
+        )
+        shapes, last = design.background.shapes, design.steps[-1]
+        sentences = []
+        for own, pattern in zip(drawn, patterns, strict=True):
+            rules, season = design.rules.take(own), "no season"
+            if np.mean(rules.borrowed + rules.season_gain > 0) > 0.5:
+                shape = shapes[:, np.bincount(pattern).argmax()]
+                high, low = wording.period_names(
+                    panel, last - (last - np.array([shape.argmax(), shape.argmin()])) % len(shape)
+                )
+                shared = f"season highest as in {high} and lowest as in {low}"
+                season = shared if rules.borrowed.mean() > 0.5 else "each unit has its own season"
+                season += ", changing over time" * bool(rules.season_gain.mean() > 0.12)
+            size = (
+                "changes in percent"
+                if rules.logged.mean() > 0.5 or design.is_log
+                else "changes in amounts"
+            )
+            sentences.append("; ".join([_level(rules), _trend(rules), season, size]))
+        return {"dynamics": sentences}
+
+    def describe_prior(self, posterior: Posterior, model: Model, prior: Prior) -> dict[str, str]:
+        design = posterior.design
+        length, n_shapes = design.background.shapes.shape
+        rules = f"{len(design.liked)}, equally probable; the likelihood has the power {TEMPER:g}"
+        season = f"{length} periods; shapes to choose from: {n_shapes}" if length > 1 else "none"
+        return {"rules": rules, "season": season}

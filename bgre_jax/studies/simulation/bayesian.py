@@ -30,7 +30,7 @@ from bgre_jax._runtime.random import key_words
 from bgre_jax._runtime.tracing import is_traced, padded_size
 from bgre_jax.core.state import State
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.fitting import members_of, sweep_for
+from bgre_jax.estimation.fitting import sweep_for
 from bgre_jax.estimation.grouping import kmeans_groups
 from bgre_jax.estimation.sampling import shares
 from bgre_jax.families.base import Posterior
@@ -40,7 +40,7 @@ from bgre_jax.families.regression.predictive import one_step
 from bgre_jax.families.regression.tables import mean_effects
 from bgre_jax.forecasting import scores
 from bgre_jax.forecasting.mixture import Mixture, moments
-from bgre_jax.models.catalogue import Pool, as_model
+from bgre_jax.models.catalogue import Pool, as_pool
 from bgre_jax.models.density import column_draws, slope_draws
 from bgre_jax.models.grouping import Grouping, label_columns, read_grouping
 from bgre_jax.models.options import Model
@@ -77,24 +77,10 @@ from bgre_jax.studies.specifications import describe, describe_function
 # One replication of a regression as a pure function: from a key, or a panel, to its metrics.
 
 
-_OBSTACLES: dict[str, Callable[[Model], Any]] = {
-    "a family other than the regression": lambda model: model.family != "regression",
-    "links": lambda model: model.links is not None,
-    "switching": lambda model: model.switching,
-    "errors that are not normal": lambda model: model.errors != "normal",
-    "an outcome that is not continuous": lambda model: model.outcome != "continuous",
-    **{
-        name: lambda model, name=name: getattr(model, name)
-        for name in ("history", "volatility", "season", "unit_means", "membership_by", "parts")
-    },
-}
-
-
 def obstacle(model: Model | Pool) -> str | None:
     """What keeps a model from being set up and forecast with a traced panel, if anything does."""
-    if isinstance(model, Pool):
-        return "several members"
-    return next((name for name, has in _OBSTACLES.items() if has(model)), None)
+    first, *others = as_pool(model).models
+    return "several members" if others else family_of(first).tracing_obstacle(first)
 
 
 class Case(NamedTuple):
@@ -313,16 +299,13 @@ class Effort(NamedTuple):
     thin: int | None = None
 
     def settings(self, model: Model) -> Settings:
-        """Short runs for a normal regression, which on given groups mixes at once."""
-        is_regression = model.errors == "normal" and model.variance != "unit"
-        is_regression &= model.outcome == "continuous" and not (
-            model.volatility or model.history or model.period_effects or model.parts
-        )
-        is_regression &= not model.switching and model.family != "cointegrated"
+        """Short runs for a model that mixes quickly, and shorter still if its groups are given."""
         is_given = model.partition in ("none", "known", "kmeans")
         chosen = {name: value for name, value in self._asdict().items() if value is not None}
         usual = _GIVEN_GROUPS if is_given else _LEARNED_GROUPS
-        return Settings(**(usual if is_regression else _OTHER_MODELS) | chosen)
+        return Settings(
+            **(usual if family_of(model).mixes_quickly(model) else _OTHER_MODELS) | chosen
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -336,9 +319,14 @@ class Bayesian:
     sweep: Sweep | None = None
 
     @functools.cached_property
+    def pool(self) -> Pool:
+        """The model as a pool, which may have one member."""
+        return as_pool(self.model)
+
+    @property
     def members(self) -> list[Model]:
         """The models that are sampled."""
-        return list(members_of(self.model).values())
+        return self.pool.models
 
     def describe(self) -> str:
         """Text that determines the results, given the panels."""
@@ -360,9 +348,7 @@ class Bayesian:
 
     def can_trace(self, replicate: Replicate) -> bool:
         """Whether `run_traced` takes this panel. A large one needs a pilot fit first."""
-        return (
-            not obstacle(self.model) and replicate.is_complete and len(replicate.y) <= PILOT_ABOVE
-        )
+        return not obstacle(self.pool) and replicate.is_complete and len(replicate.y) <= PILOT_ABOVE
 
     def fitter(self, example: Replicate, capacity: int | None = None) -> Fitter:
         """The model in traced form, for panels like this one."""
@@ -460,22 +446,21 @@ class Bayesian:
     def _forecast(
         self, replicate: Replicate, fits: Sequence[Posterior]
     ) -> tuple[Mixture, np.ndarray]:
-        weights = self.model.weights if isinstance(self.model, Pool) else None
-        if isinstance(self.model, Pool) and self.model.chooses:
+        weights, chooses = self.pool.weights, self.pool.chooses
+        if chooses:
             first, second = (
                 Candidate(one, replicate.fitted(), grouping_of(replicate, one))
                 for one in self.members[-2:]
             )
             chains = self.effort.settings(first.model).chains
             weight = weigh(first, second, self.prior, chains, replicate.short_seed).weight
-            weights = (*shares(self.model, weight).values(),)
-            return held_out.forecast(replicate, self.members, fits, weights, is_automatic=True)
-        return held_out.forecast(replicate, self.members, fits, weights)
+            weights = (*shares(self.pool, weight).values(),)
+        return held_out.forecast(replicate, self.members, fits, weights, is_automatic=chooses)
 
     def _sample(self, model: Model, replicates: Sequence[Replicate]) -> list[Posterior | str]:
         results = [_or_failure(_problem, replicate, model, self.prior) for replicate in replicates]
         by_shape, sampler = defaultdict(list), family_of(model).sampler
-        sweep = sweep_for(self.model, model, self.sweep)
+        sweep = sweep_for(self.pool, model, self.sweep)
         for at, problem in enumerate(results):
             if not isinstance(problem, str):
                 leaves, tree = jax.tree.flatten(problem[0])
@@ -601,12 +586,12 @@ def replicate(
         check_choice("design, if not a function of a key,", design, DESIGNS)
     simulate: Any = design if callable(design) else DESIGNS[design]
     label = design if isinstance(design, str) else getattr(design, "__name__", "design")
-    chosen, stated = as_model(model), as_prior(prior)
-    if cause := obstacle(chosen) or ("groups='kmeans'" if chosen.partition == "kmeans" else None):  # type: ignore[union-attr]
+    chosen, stated = as_pool(model), as_prior(prior)
+    member = chosen.models[0]
+    if cause := obstacle(chosen) or ("groups='kmeans'" if member.partition == "kmeans" else None):
         raise InputError(f"A model with {cause} cannot be traced from a key. {_USE_STUDY}")
     check_sweep(sweep)
     estimator = Bayesian(chosen, stated, Effort(chains, draws, warmup, thin), sweep=sweep)
-    (member,) = estimator.members
     example = _example(simulate, label, reads_groups=bool(label_columns(member)))
     refuse_unused(stated, [member], has_regressors=bool(example.x.shape[2]))
     components = None if capacity is None else check_whole("capacity", capacity, 1)

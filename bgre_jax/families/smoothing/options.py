@@ -1,0 +1,22 @@
+"""The options of grouped exponential smoothing. This module imports without JAX."""
+
+from collections.abc import Iterator
+
+from bgre_jax.models.options import Model
+from bgre_jax.models.registry import OUTCOME_OPTIONS, FamilyOptions
+
+
+class SmoothingOptions(FamilyOptions):
+    """Smoothing infers bounds, and is the member that ``auto`` falls back on."""
+
+    implementation = "bgre_jax.families.smoothing.family:Smoothing"
+    infers_bounds = is_fallback = True
+
+    def takes(self, option: str) -> bool:
+        """Beside the usual options, it takes a season and a kind of outcome."""
+        return option in ("season", *OUTCOME_OPTIONS) or super().takes(option)
+
+    def conflicts(self, model: Model) -> Iterator[str]:
+        """Refuse a binary outcome."""
+        if model.outcome == "binary":
+            yield "Smoothing cannot fit a binary outcome. Use a regression, or 'auto'."
