@@ -16,7 +16,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from bgre_jax._runtime.kernels import for_kernel
+from bgre_jax._runtime.kernels import is_fusing, opaque_call
 from bgre_jax._runtime.linear_algebra import in_pieces
 
 # --------------------------------------------------------------------------------------------------
@@ -32,12 +32,12 @@ _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 
 def log(values: Array | np.ndarray) -> Array:
     """The log."""
-    return _log(values) if for_kernel() and values.size >= _VECTOR else jnp.log(values)
+    return _log(values) if is_fusing() and values.size >= _VECTOR else jnp.log(values)
 
 
 def exp_of_negative(values: Array) -> Array:
     """The exponential of values that are at most 0."""
-    return _exp(values) if for_kernel() else jnp.exp(values)
+    return _exp(values) if is_fusing() else jnp.exp(values)
 
 
 def sine(angle: Array) -> Array:
@@ -88,6 +88,18 @@ _UNROLLED = 5
 _SCATTERED = 6
 _FOLD = 8
 
+
+def _lower_barrier(context: Any, value: Any) -> Any:
+    # A fused loop cannot hold XLA's own barrier before JAX 0.12. A call that does nothing also
+    # separates its input from its output, and LLVM removes it.
+    barrier = _empty_call if is_fusing() else jax.lax.optimization_barrier
+    return mlir.lower_fun(barrier, False)(context, value)
+
+
+def _empty_call(value: Array) -> Array:
+    return opaque_call(jnp.copy, value)
+
+
 # A primitive of its own, since the platform is known only when a program is lowered.
 _barrier = Primitive("cpu_barrier")
 _barrier.def_impl(jnp.asarray)
@@ -95,7 +107,7 @@ _barrier.def_abstract_eval(lambda value: value)
 ad.deflinear2(_barrier, lambda cotangent, _: [_barrier.bind(ad.instantiate_zeros(cotangent))])
 batching.defvectorized(_barrier)
 mlir.register_lowering(_barrier, lambda _, value: [value])
-mlir.register_lowering(_barrier, mlir.lower_fun(jax.lax.optimization_barrier, False), "cpu")
+mlir.register_lowering(_barrier, _lower_barrier, "cpu")
 
 
 def materialize(values: Tree) -> Tree:
@@ -142,7 +154,7 @@ def group_sum(values: Values, labels: Values, n_components: int) -> Array:
     """Sum (..., N) values into (..., K) by label."""
     if n_components == 1:
         return jnp.sum(values, -1, keepdims=True, dtype=values.dtype)
-    if for_kernel():
+    if is_fusing():
         return _sum_in_turn(values, labels, n_components)
     if math.prod(values.shape[:-1]) > _SCATTERED:
         return jnp.matmul(

@@ -1,144 +1,139 @@
-"""Compiling a whole loop of small operations into one function for the CPU.
+"""Fused loops: a whole loop of Gibbs sweeps compiled into one function for the CPU.
 
-XLA's runtime starts each operation by itself, which takes longer than the arithmetic of a small
-panel. It can also emit a call with all that is inside it as one kernel, but by itself does so
-only for loops of a few bytes. Here a lowered program is marked to ask for that.
+XLA's CPU runtime dispatches each operation of a program separately, which takes longer than the
+arithmetic of a small panel. XLA avoids that for loops of a few bytes, by putting them in a call
+with the attribute ``xla_cpu_small_call``, for which it emits a single function. `one_kernel` sets
+that attribute on a loop of any size, through `jax.experimental.xla_metadata`. (XLA's threshold
+for such loops cannot be set for one program, only for the whole process.)
 
-A kernel takes longer to compile, cannot call a library, and changes results only by rounding.
+A fused loop takes longer to compile, cannot call a library, and changes results only by rounding.
+It may only ever cost speed, but XLA can abort the process on one that it cannot emit. So
+`compile_fused` gives up, and the program is compiled as usual, on an untested release of JAX, on
+an operation that is not known to be safe, and on any exception.
 """
 
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable
 from typing import Any
 
 import jax
-from jaxlib.mlir import ir
-from jaxlib.mlir.dialects import func, mhlo, stablehlo
+from jax.extend import core
+from jax.interpreters import mlir
 
-_RELEASES = ((0, 10), (0, 11))
-"""The marks are no public interface of XLA, so they are used only with the JAX that was tried."""
-_MARKS = {"xla_cpu_small_call": "true", "inlineable": "false"}
-_PLAIN = frozenset(
+NEWEST_TESTED_JAX = (0, 12)
+"""Raise this when the rest of ``tests/runtime/test_kernels.py`` passes on a new release."""
+
+_SAFE_OPERATIONS = frozenset(
     """
     abs add and bitcast_convert broadcast_in_dim call case clamp compare concatenate constant
     convert cosine digamma divide dot_general dynamic_slice dynamic_update_slice erf_inv erfc
-    exponential exponential_minus_one floor gather iota is_finite lgamma log log_plus_one maximum
-    minimum multiply negate not optimization_barrier or pad power reduce reduce_window remainder
-    reshape return reverse rsqrt select shift_left shift_right_arithmetic shift_right_logical sign
-    sine slice sqrt square subtract tanh transpose while xor
+    exponential exponential_minus_one floor fma gather iota is_finite lgamma log log_plus_one
+    maximum minimum multiply negate not or pad power reduce reduce_window remainder reshape return
+    reverse rsqrt select shift_left shift_right_arithmetic shift_right_logical sign sine slice sqrt
+    square subtract tanh transpose while xor
     """.split()  # noqa: SIM905
 )
-"""The operations that a kernel is known to take. XLA may abort on another."""
 
-_is_wanted = contextvars.ContextVar("is_wanted", default=False)
-
-
-def for_kernel() -> bool:
-    """Whether what is being traced is for a kernel, where a loop over scalars costs little."""
-    return _is_wanted.get()
+_fusing = contextvars.ContextVar("fusing", default=False)
 
 
-def one_kernel(function: Callable[[], Any]) -> Any:
-    """The function's result, from one kernel if the program is compiled `with_kernels`."""
+def compile_fused(
+    lower: Callable[[], jax.stages.Lowered], compile_: Callable[[jax.stages.Lowered], Any]
+) -> Any:
+    """Lower and compile a program with each `one_kernel` fused, or return None if that fails."""
+    if jax.__version_info__[:2] > NEWEST_TESTED_JAX:
+        return None
+    before = _fusing.set(True)
+    try:
+        # An error that is the program's own is raised again when it is compiled as usual.
+        with contextlib.suppress(Exception):
+            lowered = lower()
+            if _fused_operations(lowered.as_text()) <= _SAFE_OPERATIONS:
+                return compile_(lowered)
+        return None
+    finally:
+        _fusing.reset(before)
 
-    def as_one_kernel() -> Any:
-        return function()
 
-    return jax.jit(as_one_kernel)() if for_kernel() else function()
+def is_fusing() -> bool:
+    """Whether `compile_fused` is tracing or lowering, so that a loop over scalars will be cheap."""
+    return _fusing.get()
+
+
+def one_kernel(loop: Callable[[], Any]) -> Any:
+    """Run `loop`, as a fused loop if the program is compiled by `compile_fused`."""
+    if not is_fusing():
+        return loop()
+
+    def fused_loop() -> Any:
+        # XLA aborts if its optimisations leave an argument unused. A second call uses them all.
+        return opaque_call(lambda: _without_library_calls(loop))
+
+    return opaque_call(fused_loop, xla_cpu_small_call="true")
 
 
 def side_by_side(function: Callable[[Any], Any], batch: Any) -> Any:
-    """Apply a function along the first axis: in turn for a kernel, and otherwise by `vmap`."""
-    return jax.lax.map(function, batch) if for_kernel() else jax.vmap(function)(batch)
+    """Map over the first axis: in sequence when fusing, and otherwise by `jax.vmap`."""
+    return jax.lax.map(function, batch) if is_fusing() else jax.vmap(function)(batch)
 
 
-def with_kernels(
-    lower: Callable[[], jax.stages.Lowered], compile_: Callable[[jax.stages.Lowered], Any]
-) -> Any:
-    """A program in which each `one_kernel` is one, or None if that cannot be."""
-    if jax.__version_info__[:2] not in _RELEASES:
-        return None
-    before = _is_wanted.set(True)
-    try:
-        with contextlib.suppress(NotImplementedError, jax.errors.JaxRuntimeError):
-            lowered = lower()
-            return compile_(lowered) if _mark_all(lowered.compiler_ir("stablehlo")) else None
-        return None
-    finally:
-        _is_wanted.reset(before)
+def opaque_call(function: Callable[..., Any], *arguments: Any, **attributes: str) -> Any:
+    """Call `function` such that XLA does not inline it, with more XLA attributes on the call."""
+    # Imported here, where a change in JAX's experimental package can only switch fusing off.
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false", **attributes)
 
 
-def _mark_all(module: Any) -> bool:
-    """Mark the kernels in place, unless one of them is not plain."""
-    functions = {one.attributes["sym_name"].value: one for one in module.body.operations}
-    bodies = {name: [*_within(function)] for name, function in functions.items()}
+def _fused_operations(program: str) -> set[str]:
+    """The operations in a StableHLO program's fused loops, and in all that those call."""
+    functions = dict(re.findall(r"func\.func \w+ @(\S+?)\((.*?)\n  }", program, re.DOTALL))
+    if "main" not in functions:
+        raise ValueError("the text of the program has an unknown form")
+    operations, waiting = set[str](), [name for name in functions if "fused_loop" in name]
+    while waiting:
+        body = functions.pop(waiting.pop(), "")
+        operations.update(re.findall(r'^ +(?:%[^=]+= )?"?\w+\.(\w+)', body, re.MULTILINE))
+        waiting += re.findall(r"call @(\S+?)\(", body)
+    return operations
+
+
+def _without_library_calls(function: Callable[[], Any]) -> Any:
+    """Call `function` with log-gamma and digamma as plain arithmetic.
+
+    From JAX 0.12 a CPU calls a library for these, and nearly every log density has one. Replacing
+    them in the jaxpr also covers those in NumPyro's distributions and in a user's code.
+    """
 
     @functools.cache
-    def is_plain(name: str) -> bool:
-        return not name or all(
-            one.name.partition(".")[2] in _PLAIN and is_plain(_callee(one)) for one in bodies[name]
-        )
+    def in_jaxpr(jaxpr: Any) -> Any:
+        if not isinstance(jaxpr, core.Jaxpr):
+            return jaxpr.replace(jaxpr=in_jaxpr(jaxpr.jaxpr))
+        return jaxpr.replace(eqns=[*map(in_equation, jaxpr.eqns)])
 
-    names = [name for name in functions if "as_one_kernel" in name]
-    if not all(map(is_plain, names)):
-        return False
-    operations = [one for body in bodies.values() for one in body]
-    calls = [one for one in operations if _callee(one) in names]
-    barriers = [one for one in operations if one.name == "stablehlo.optimization_barrier"]
-    with module.context, module.operation.location:
-        for name in names:
-            _take_tuple(functions[name])
-        for call in calls:
-            _mark(call)
-        for barrier in barriers:
-            _replace_barrier(barrier)
-    return True
+    def in_equation(equation: Any) -> Any:
+        if equation.primitive in (jax.lax.lgamma_p, jax.lax.digamma_p):
+            return equation.replace(primitive=_expanded, params={"name": equation.primitive.name})
+        return equation.replace(params={k: in_parameter(v) for k, v in equation.params.items()})
+
+    def in_parameter(value: Any) -> Any:
+        if type(value) is tuple:  # The branches of a `cond`.
+            return tuple(map(in_parameter, value))
+        return in_jaxpr(value) if isinstance(value, core.Jaxpr | core.ClosedJaxpr) else value
+
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)()
+    return jax.tree.unflatten(jax.tree.structure(shapes), core.jaxpr_as_fun(in_jaxpr(jaxpr))())
 
 
-def _take_tuple(function: Any) -> None:
-    """XLA aborts on a kernel that has an unused argument, but not on an unused element."""
-    block, kind = function.entry_block, ir.TupleType.get_tuple(function.type.inputs)
-    whole = block.add_argument(kind, function.location)
-    with ir.InsertionPoint.at_block_begin(block):
-        for at in range(len(function.type.inputs)):
-            block.arguments[0].replace_all_uses_with(stablehlo.get_tuple_element(whole, at))
-            block.erase_argument(0)
-    signature = ir.FunctionType.get([kind], function.type.results)
-    function.attributes["function_type"] = ir.TypeAttr.get(signature)
-    function.attributes["arg_attrs"] = ir.ArrayAttr.get([ir.DictAttr.get({})])
+def _lower_expanded(_: Any, value: Any, *, name: str) -> list[Any]:
+    from jax.extend.mlir.dialects import chlo
+
+    return [getattr(chlo, name)(value)]
 
 
-def _mark(call: Any) -> None:
-    with ir.InsertionPoint(call):
-        whole = stablehlo.tuple([*call.operands])
-        marked = func.CallOp([one.type for one in call.results], _callee(call), [whole])
-    marks: dict[str, Any] = {name: ir.StringAttr.get(value) for name, value in _MARKS.items()}
-    marked.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(marks)
-    _replace(call, marked.results)
-
-
-def _replace_barrier(barrier: Any) -> None:
-    """A kernel cannot hold a barrier. A wait for nothing also stops fusion, and costs nothing."""
-    with ir.InsertionPoint(barrier):
-        waits = [mhlo.add_dependency(one, mhlo.create_token()) for one in barrier.operands]
-    _replace(barrier, waits)
-
-
-def _replace(operation: Any, values: Any) -> None:
-    for old, new in zip(operation.results, values, strict=True):
-        old.replace_all_uses_with(new)
-    operation.erase()
-
-
-def _callee(operation: Any) -> str:
-    return operation.attributes["callee"].value if operation.name == "func.call" else ""
-
-
-def _within(operation: Any) -> Iterator[Any]:
-    for region in operation.regions:
-        for block in region.blocks:
-            for inner in block.operations:
-                yield inner.operation
-                yield from _within(inner.operation)
+_expanded = core.Primitive("expanded_by_xla")
+_expanded.def_abstract_eval(lambda value, name: value)
+mlir.register_lowering(_expanded, _lower_expanded)

@@ -26,7 +26,7 @@ from jax.experimental import serialize_executable
 
 from bgre_jax._runtime.checks import core_limit, machine_bytes
 from bgre_jax._runtime.files import atomic_write
-from bgre_jax._runtime.kernels import with_kernels
+from bgre_jax._runtime.kernels import compile_fused
 from bgre_jax._runtime.source import imported_source
 from bgre_jax.errors import InputError
 
@@ -281,7 +281,7 @@ def program(
     cpu_options
         XLA options that apply when compiling for a CPU, or a function from the static arguments
         to them. They may change only speed, since any that XLA rejects is passed over. The
-        option ``"kernels"`` is not XLA's, and asks for the program `with_kernels`.
+        option ``"kernels"`` is not XLA's, and asks for the program `compile_fused`.
     sharded
         Whether one program runs on all available devices, each with an equal share of the first
         axis of every array.
@@ -335,7 +335,7 @@ def _build(
     compile_ = functools.partial(compiled, options=options)
     # XLA aborts on a kernel in a program that is shared out over devices.
     wants_kernels = options.pop("kernels", False) and len(devices) == 1
-    return (wants_kernels and with_kernels(lower, compile_)) or compile_(lower())
+    return (wants_kernels and compile_fused(lower, compile_)) or compile_(lower())
 
 
 def _jit(function: Callable[..., Any], devices: Sequence[jax.Device]) -> Any:

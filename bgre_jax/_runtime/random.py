@@ -21,7 +21,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from bgre_jax._runtime.arrays import Values, by_unit, exp_of_negative, log, materialize, sine
-from bgre_jax._runtime.kernels import for_kernel
+from bgre_jax._runtime.kernels import is_fusing
 
 # --------------------------------------------------------------------------------------------------
 # Random numbers for Gibbs sweeps.
@@ -121,7 +121,7 @@ def _log(values: Array) -> Array:
 
 def _sine(angle: Array) -> Array:
     """The sine of at most a right angle. In a long array or a kernel, by its series."""
-    return sine(angle) if angle.size > _LONG or for_kernel() else jnp.sin(angle)
+    return sine(angle) if angle.size > _LONG or is_fusing() else jnp.sin(angle)
 
 
 def categorical(rng_key: Key, log_odds: Array) -> tuple[Array, Array]:

@@ -1,36 +1,53 @@
-"""A kernel changes results only by rounding, and what cannot be one is compiled as usual."""
+"""A fused loop changes results only by rounding, and what cannot be fused is compiled as usual."""
+
+import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import digamma, gammaln
+from scipy import special
 
 import bgre_jax as bg
 from bgre_jax._runtime import kernels, programs
 from bgre_jax._runtime.arrays import exp_of_negative, group_sum, log, materialize
 from bgre_jax._runtime.programs import program
 from bgre_jax.models import prepare
-from bgre_jax.samplers import driver as batches
+from bgre_jax.samplers import driver
 from bgre_jax.samplers.driver import Settings, cpu_options, sample
 from bgre_jax.samplers.regression import REGRESSION
 
-pytestmark = pytest.mark.skipif(
-    jax.__version_info__[:2] not in kernels._RELEASES or jax.default_backend() != "cpu",
-    reason="kernels are made only for a CPU, and with some releases of JAX",
-)
+pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU fuses loops")
+
+NEWEST_TESTED_JAX = kernels.NEWEST_TESTED_JAX
 
 
-def as_kernel(function, *arrays):
-    """The function's result, and the text of its program."""
+@pytest.fixture(autouse=True)
+def _on_any_jax(monkeypatch):
+    """Fuse on a new release too, since these tests decide whether it may."""
+    monkeypatch.setattr(kernels, "NEWEST_TESTED_JAX", jax.__version_info__[:2])
 
+
+def compile_fused(function, *arrays):
     def lower():
         return jax.jit(lambda *xs: kernels.one_kernel(lambda: function(*xs))).lower(*arrays)
 
-    compiled = kernels.with_kernels(lower, lambda lowered: lowered.compile())
+    return kernels.compile_fused(lower, lambda lowered: lowered.compile())
+
+
+def fused(function, *arrays):
+    """The function's result, and the text of its program."""
+    compiled = compile_fused(function, *arrays)
     return compiled(*arrays), compiled.as_text()
 
 
-def test_a_loop_with_barriers_and_an_unused_value_becomes_one_call(x64):
+def test_this_release_of_jax_has_been_tested():
+    assert jax.__version_info__[:2] <= NEWEST_TESTED_JAX, "long runs are slow until it is raised"
+
+
+@pytest.mark.parametrize("n_unused", [3, 0])
+def test_a_loop_with_barriers_and_an_unused_value_becomes_one_call(x64, n_unused):
     def halve(values, unused):
         def step(_, both):
             return materialize(both[0] / 2) + 1, both[1]
@@ -38,11 +55,66 @@ def test_a_loop_with_barriers_and_an_unused_value_becomes_one_call(x64):
         return jax.lax.fori_loop(0, 3, step, (values, unused))[0]
 
     values = np.arange(5000.0)
-    found, text = as_kernel(halve, values, np.ones(3))
+    found, text = fused(halve, values, np.ones(n_unused))
     np.testing.assert_array_equal(found, values / 8 + 1.75)
     entry = text[text.index("ENTRY") :]
     assert 'xla_cpu_small_call="true"' in entry
     assert " while(" not in entry
+
+
+def test_a_barrier_separates_operations_in_a_fused_loop(x64):
+    def count_fusions(barrier):
+        _, text = fused(lambda x: jnp.sqrt(barrier(x * x + 1)) + 2, np.arange(50.0))
+        return text.count(" fusion(")
+
+    assert count_fusions(materialize) > count_fusions(lambda x: x)
+
+
+def test_special_functions_are_fused_inside_loops_and_branches(x64):
+    @jax.jit
+    def of(x):
+        return jnp.array([gammaln(x), digamma(x), jax.lax.erfc(x), jax.lax.erf_inv(x / 9)])
+
+    def loop(x):
+        def step(count, total):
+            return total + jax.lax.cond(count < 2, of, lambda x: 0 * of(x), x)
+
+        return jax.lax.fori_loop(0, 3, step, jnp.zeros((4, len(x))))
+
+    x = np.array([-2.5, -0.3, 1e-9, 0.7, 3.0, 8.5])
+    found, text = fused(loop, x)
+    exact = [special.gammaln(x), special.digamma(x), special.erfc(x), special.erfinv(x / 9)]
+    np.testing.assert_allclose(found / 2, exact, rtol=1e-12)
+    assert "custom-call" not in text
+
+
+@pytest.mark.parametrize(
+    "unsafe", [jnp.sort, jax.lax.optimization_barrier, lambda x: x.at[x.astype(int)].add(1.0)]
+)
+def test_an_unsafe_operation_prevents_fusing_only_from_inside_the_loop(x64, unsafe):
+    def loop(x):
+        return jax.lax.fori_loop(0, 3, lambda _, x: jax.jit(unsafe)(x), x)
+
+    def lower():
+        return jax.jit(lambda x: unsafe(kernels.one_kernel(lambda: 2 * x))).lower(np.ones(4))
+
+    assert compile_fused(loop, np.ones(4)) is None
+    assert kernels.compile_fused(lower, lambda lowered: lowered.compile())
+
+
+def test_nothing_is_fused_on_an_untested_release(monkeypatch):
+    monkeypatch.setattr(kernels, "NEWEST_TESTED_JAX", (0, 7))
+    assert compile_fused(jnp.negative, np.ones(3)) is None
+
+
+def test_a_program_runs_if_jax_has_lost_its_metadata_module(monkeypatch):
+    monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
+
+    @program(cpu_options=cpu_options(is_long=True))
+    def double(values):
+        return kernels.one_kernel(lambda: 2 * materialize(values))
+
+    np.testing.assert_array_equal(double(np.arange(3.0)), [0, 2, 4])
 
 
 @pytest.mark.parametrize(
@@ -57,7 +129,7 @@ def test_a_series_gives_the_function_and_its_slope(x64, ours, exact, values):
     def with_slope(values):
         return jax.jvp(ours, (values,), (jnp.ones_like(values),))
 
-    (found, slope), _ = as_kernel(with_slope, values)
+    (found, slope), _ = fused(with_slope, values)
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(found, exact(values), rtol=2e-15 if ours is log else 2e-13)
         expected = 1 / values if ours is log else exact(values)
@@ -68,17 +140,17 @@ def test_a_series_gives_the_function_and_its_slope(x64, ours, exact, values):
 def test_sums_by_label_in_a_batch(x64, rows):
     rng = np.random.default_rng(0)
     values, labels = rng.normal(size=(2, *rows, 37)), rng.integers(6, size=(2, 37), dtype=np.int32)
-    found, _ = as_kernel(jax.vmap(lambda *own: group_sum(*own, 7)), values, labels)
+    found, _ = fused(jax.vmap(lambda *own: group_sum(*own, 7)), values, labels)
     expected = [own @ np.eye(7)[components] for own, components in zip(values, labels, strict=True)]
     np.testing.assert_allclose(found, expected, atol=1e-13)
 
 
-def test_a_program_that_needs_a_library_is_traced_again_without_a_kernel():
+def test_a_program_that_needs_a_library_is_traced_again_unfused():
     traces = []
 
     @program(cpu_options=cpu_options(is_long=True))
     def factor(matrix):
-        traces.append(kernels.for_kernel())
+        traces.append(kernels.is_fusing())
         return kernels.one_kernel(lambda: jnp.linalg.cholesky(matrix))
 
     matrix = np.eye(8) + 1 / 3
@@ -87,20 +159,20 @@ def test_a_program_that_needs_a_library_is_traced_again_without_a_kernel():
 
 
 @pytest.mark.slow
-def test_a_kernel_makes_the_draws_of_the_usual_program(monkeypatch):
+def test_a_fused_loop_makes_the_draws_of_the_usual_program(monkeypatch):
     panel = bg.simulate("dgp3", seed=1, n_units=40, n_periods=6)
     target = prepare("y", panel, unit="unit", time="time", model="tv-hetero").target
     settings, found = Settings(4, draws=100, warmup=60), []
 
     def watched(lower, compile_):
-        found.append(kernels.with_kernels(lower, compile_))
+        found.append(kernels.compile_fused(lower, compile_))
         return found[-1]
 
     monkeypatch.setenv("BGRE_CACHE_DIR", "")
-    monkeypatch.setattr(programs, "with_kernels", watched)
+    monkeypatch.setattr(programs, "compile_fused", watched)
     (usual,) = sample(REGRESSION, [target], [[0]], settings)
     assert not found
-    monkeypatch.setattr(batches, "_LONG_SECONDS", 0)
+    monkeypatch.setattr(driver, "_LONG_SECONDS", 0)
     (fast,) = sample(REGRESSION, [target], [[0]], settings)
     assert found
     assert all(found)

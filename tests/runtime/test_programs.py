@@ -223,7 +223,7 @@ def test_options_that_the_compiler_rejects_are_passed_over(cache, monkeypatch):
 
 ON_A_DEVICE = """
 import multiprocessing, jax, bgre_jax as bg
-from bgre_jax._runtime import cores, programs
+from bgre_jax._runtime import programs
 from tests.estimation.small_fits import FORMULA, firms, quiet_fit
 
 def fit():
@@ -236,7 +236,7 @@ load, used = programs.load_or_compile, set()
 programs.load_or_compile = lambda *call: used.add(call[-1][0].id) or load(*call)
 with jax.default_device(jax.devices()[1]):
     fit()
-    used.update(cores.on_cores(lambda _: cores.available_devices()[0].id, "ab"))
+    used.update(programs.on_cores(lambda _: programs.available_devices()[0].id, "ab"))
 print(used)
 with multiprocessing.get_context("fork").Pool(1) as pool:
     print(pool.apply_async(fit).get(60))
