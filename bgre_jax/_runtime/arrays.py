@@ -1,7 +1,9 @@
 """Array operations for many tiny problems at once, with the batch as the last axes.
 
-Small sizes are unrolled into elementwise arithmetic, which XLA fuses and vectorises along the
-batch. Larger ones go to its matrix routines.
+In order: an optimisation barrier, sums and look-ups by group, linear algebra, and series for the
+logarithm, exponential and sine. Small sizes are unrolled into elementwise arithmetic, which XLA
+vectorises along the batch, and larger ones go to its matrix routines. The series are exact to
+rounding and vectorise where JAX's functions do not: ``docs/performance.md`` has the gain.
 """
 
 import functools
@@ -19,85 +21,28 @@ from jax.interpreters import ad, batching, mlir
 from bgre_jax._runtime.kernels import is_fusing, opaque_call
 from bgre_jax._runtime.linear_algebra import in_pieces
 
-# --------------------------------------------------------------------------------------------------
-# Elementary functions as short series, to rounding error, which a compiler vectorises well.
-
-
-_VECTOR = 8
-_LEAST_LOG = -708.0
-_EXP = [1 / math.factorial(k) for k in range(13)]
-_LOG = [2 / (2 * k + 1) for k in range(10)]
-_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
-
-
-def log(values: Array | np.ndarray) -> Array:
-    """The log."""
-    return _log(values) if is_fusing() and values.size >= _VECTOR else jnp.log(values)
-
-
-def exp_of_negative(values: Array) -> Array:
-    """The exponential of values that are at most 0."""
-    return _exp(values) if is_fusing() else jnp.exp(values)
-
-
-def sine(angle: Array) -> Array:
-    """The sine of at most a right angle."""
-    return angle * _polynomial(_SINE, angle**2)
-
-
-@jax.custom_jvp
-def _log(values: Array | np.ndarray) -> Array:
-    bits = jax.lax.bitcast_convert_type(values, jnp.int64)
-    power = (bits - np.sqrt(0.5).view(np.int64)) >> 52
-    near_one = jax.lax.bitcast_convert_type(bits - (power << 52), jnp.float64)
-    ratio = (near_one - 1) / (near_one + 1)
-    logs = power.astype(jnp.int32) * math.log(2) + ratio * _polynomial(_LOG, ratio**2)
-    edge = jnp.where(values == 0, -jnp.inf, jnp.where(values < 0, jnp.nan, values))
-    return jnp.where((values > 0) & (values < jnp.inf), logs, edge)
-
-
-@jax.custom_jvp
-def _exp(values: Array) -> Array:
-    power = jnp.floor(values / math.log(2) + 0.5)
-    # Beside 2**52, a whole number lies in the last bits.
-    bits = jax.lax.bitcast_convert_type(power + (2.0**52 + 1023), jnp.int64) << 52
-    near_one = _polynomial(_EXP, values - power * math.log(2))
-    return jnp.where(
-        values < _LEAST_LOG, 0.0, near_one * jax.lax.bitcast_convert_type(bits, jnp.float64)
-    )
-
-
-_log.defjvps(lambda tangent, _, values: tangent / values)
-_exp.defjvps(lambda tangent, result, _: tangent * result)
-
-
-def _polynomial(coefficients: Sequence[float], point: Array) -> Array:
-    *rest, last = coefficients
-    return functools.reduce(lambda total, term: total * point + term, rest[::-1], jnp.array(last))
-
-
-# --------------------------------------------------------------------------------------------------
-# Array operations for many tiny problems at once, with the batch as the last axes.
-
-
 Tree = TypeVar("Tree")
 Values: TypeAlias = Array | np.ndarray
 """An array: JAX's inside a compiled program, and NumPy's before and after one."""
 
 _UNROLLED = 5
+"""The largest matrix whose factorisation is written out, instead of calling LAPACK."""
 _SCATTERED = 6
-_FOLD = 8
+"""The most rows that are summed by a scatter, above which a matrix product is faster."""
+_VECTOR = 8
+"""How many float64 values the widest vector registers hold."""
+_LEAST_LOG = -708.0
+_EXP_SERIES = [1 / math.factorial(k) for k in range(13)]
+_LOG_SERIES = [2 / (2 * k + 1) for k in range(10)]
+_SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 
 
 def _lower_barrier(context: Any, value: Any) -> Any:
     # A fused loop cannot hold XLA's own barrier before JAX 0.12. A call that does nothing also
     # separates its input from its output, and LLVM removes it.
-    barrier = _empty_call if is_fusing() else jax.lax.optimization_barrier
+    empty_call = functools.partial(opaque_call, jnp.copy)
+    barrier = empty_call if is_fusing() else jax.lax.optimization_barrier
     return mlir.lower_fun(barrier, False)(context, value)
-
-
-def _empty_call(value: Array) -> Array:
-    return opaque_call(jnp.copy, value)
 
 
 # A primitive of its own, since the platform is known only when a program is lowered.
@@ -111,7 +56,7 @@ mlir.register_lowering(_barrier, _lower_barrier, "cpu")
 
 
 def materialize(values: Tree) -> Tree:
-    """The same values, which a CPU computes once and stores.
+    """Make a CPU compute these values once and store them: an optimisation barrier.
 
     XLA otherwise repeats their arithmetic inside every loop that reads them, for each element of
     a broadcast too, and the loop grows too large to vectorise. An accelerator is left to fuse them.
@@ -133,10 +78,10 @@ def _over_batch(_size: int, _batched: Any, values: Array) -> tuple[Array, bool]:
 def sum_over(values: Values, axis: int) -> Array:
     """Sum over an axis before the last, a few terms at a time: only short sums are vectorised."""
     size = values.shape[axis]
-    if size < 2 * _FOLD - 1:
+    if size < 2 * _VECTOR - 1:
         return jnp.sum(values, axis)
-    folded, rest = jnp.split(values, [size // _FOLD * _FOLD], axis)
-    folded = folded.reshape(*values.shape[:axis], -1, _FOLD, *values.shape[axis + 1 :])
+    folded, rest = jnp.split(values, [size // _VECTOR * _VECTOR], axis)
+    folded = folded.reshape(*values.shape[:axis], -1, _VECTOR, *values.shape[axis + 1 :])
     return sum_over(materialize(folded.sum(axis + 1)), axis) + rest.sum(axis)
 
 
@@ -155,17 +100,16 @@ def group_sum(values: Values, labels: Values, n_components: int) -> Array:
     if n_components == 1:
         return jnp.sum(values, -1, keepdims=True, dtype=values.dtype)
     if is_fusing():
-        return _sum_in_turn(values, labels, n_components)
+        return _group_sum_by_loop(values, labels, n_components)
     if math.prod(values.shape[:-1]) > _SCATTERED:
-        return jnp.matmul(
-            values, (jnp.arange(n_components) == labels[:, None]).astype(values.dtype)
-        )
+        one_hot = jnp.arange(n_components) == labels[:, None]
+        return jnp.matmul(values, one_hot.astype(values.dtype))
     empty = jnp.zeros((*values.shape[:-1], n_components), values.dtype)
     return empty.at[..., labels].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _sum_in_turn(values: Values, labels: Values, n_components: int) -> Array:
-    """A `group_sum` for a kernel, which has neither scatters nor fast products of matrices."""
+def _group_sum_by_loop(values: Values, labels: Values, n_components: int) -> Array:
+    """`group_sum` for a fused loop, which has neither scatters nor fast matrix products."""
 
     @jax.custom_batching.sequential_vmap
     def totals(rows: Array, labels: Array) -> Array:
@@ -186,11 +130,11 @@ def _row(array: Array, index: Array) -> Array:
 
 
 def by_unit(values: Values, labels: Values) -> Array:
-    """Spread (..., K) values over (..., N) units by label."""
+    """Give each of N units its group's value: from (..., K) to (..., N)."""
     if values.shape[-1] == 1:
         return jnp.broadcast_to(values, (*values.shape[:-1], len(labels)))
     labels = jnp.broadcast_to(labels, (*values.shape[:-1], len(labels)))
-    # Earlier releases wrap no index in this mode, and some lack the argument.
+    # Labels are never negative. Before 0.11, JAX does not test for that in this mode anyway.
     as_is: dict = {"wrap_negative_indices": False} if jax.__version_info__ >= (0, 11) else {}
     return jnp.take_along_axis(materialize(values), labels, -1, mode="promise_in_bounds", **as_is)
 
@@ -212,7 +156,7 @@ def cross(left: Array, right: Array) -> Array:
 def gram(columns: Values) -> Array:
     """Products of (d, ...) columns, summed over all other axes into (d, d)."""
     flat = jnp.asarray(materialize(columns)).reshape(len(columns), -1)
-    return flat @ flat.T if len(flat) > _FOLD else (flat[:, None] * flat).sum(-1)
+    return flat @ flat.T if len(flat) > _VECTOR else (flat[:, None] * flat).sum(-1)
 
 
 def add_diagonal(matrix: Array, diagonal: Values | float) -> Array:
@@ -222,7 +166,7 @@ def add_diagonal(matrix: Array, diagonal: Values | float) -> Array:
 
 
 def cholesky(matrix: Array) -> Array:
-    """The lower factor of (n, n, ...) matrices."""
+    """The lower Cholesky factor of (n, n, ...) matrices."""
     size = len(matrix)
     if size > _UNROLLED:
         routine = functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False)
@@ -269,3 +213,51 @@ def _matrix_last(array: Array) -> Array:
 
 def _matrix_first(array: Array) -> Array:
     return jnp.moveaxis(array, (-2, -1), (0, 1))
+
+
+def log(values: Array | np.ndarray) -> Array:
+    """The natural logarithm: by a series for a vector in a fused loop, and otherwise JAX's."""
+    return _log(values) if is_fusing() and values.size >= _VECTOR else jnp.log(values)
+
+
+def exp_of_negative(values: Array) -> Array:
+    """The exponential of values that are at most 0: by a series in a fused loop."""
+    return _exp(values) if is_fusing() else jnp.exp(values)
+
+
+def sine(angle: Array) -> Array:
+    """The sine of angles within pi / 2 of zero, by its Taylor series."""
+    return angle * _polynomial(_SINE_SERIES, angle**2)
+
+
+@jax.custom_jvp
+def _log(values: Array | np.ndarray) -> Array:
+    """With x = m 2^p and m near 1, log x = p log 2 + 2 artanh((m - 1) / (m + 1))."""
+    bits = jax.lax.bitcast_convert_type(values, jnp.int64)
+    power = (bits - np.sqrt(0.5).view(np.int64)) >> 52
+    near_one = jax.lax.bitcast_convert_type(bits - (power << 52), jnp.float64)
+    ratio = (near_one - 1) / (near_one + 1)
+    logs = power.astype(jnp.int32) * math.log(2) + ratio * _polynomial(_LOG_SERIES, ratio**2)
+    edge = jnp.where(values == 0, -jnp.inf, jnp.where(values < 0, jnp.nan, values))
+    return jnp.where((values > 0) & (values < jnp.inf), logs, edge)
+
+
+@jax.custom_jvp
+def _exp(values: Array) -> Array:
+    """With x = p log 2 + r and r near 0, exp x = 2^p exp r."""
+    power = jnp.floor(values / math.log(2) + 0.5)
+    # Adding 2**52 puts the biased exponent in the lowest bits, and the shift makes 2^p of it.
+    bits = jax.lax.bitcast_convert_type(power + (2.0**52 + 1023), jnp.int64) << 52
+    near_one = _polynomial(_EXP_SERIES, values - power * math.log(2))
+    return jnp.where(
+        values < _LEAST_LOG, 0.0, near_one * jax.lax.bitcast_convert_type(bits, jnp.float64)
+    )
+
+
+_log.defjvps(lambda tangent, _, values: tangent / values)
+_exp.defjvps(lambda tangent, result, _: tangent * result)
+
+
+def _polynomial(coefficients: Sequence[float], point: Array) -> Array:
+    *rest, last = coefficients
+    return functools.reduce(lambda total, term: total * point + term, rest[::-1], jnp.array(last))

@@ -1,4 +1,9 @@
-"""Checks of arguments, and of the memory and cores that this process may use."""
+"""Checks of arguments, and of the memory and cores that this process may use.
+
+In a container or a batch job, Linux limits both through control groups (cgroups). A limit may be
+set on the process's own cgroup or on any ancestor, in version 1 or 2 of the hierarchy. joblib and
+dask read only one cgroup, and psutil none, so they are read here.
+"""
 
 import contextlib
 import difflib
@@ -13,8 +18,7 @@ import psutil
 
 from bgre_jax.errors import InputError
 
-# --------------------------------------------------------------------------------------------------
-# Checks of single arguments, with messages that say what is allowed.
+_ROOT = Path("/")
 
 
 def is_whole(value: Any) -> bool:
@@ -39,23 +43,23 @@ def check_choice(name: str, value: Any, choices: Collection[str | None]) -> None
     raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.{hint}")
 
 
-# --------------------------------------------------------------------------------------------------
-# The memory and cores that this process may use, and refusing work that would not fit.
+def machine_bytes() -> int:
+    """The memory of this machine, or of the container if that is less."""
+    return int(min(psutil.virtual_memory().total, memory_limit()))
 
 
-# --------------------------------------------------------------------------------------------------
-# The limits that Linux puts on this process, as in a container or a batch job.
-#
-# A limit may be set on the process's control group or on any above it, in version 1 or 2 of the
-# hierarchy. The counts of joblib and dask read one group alone, and psutil's read none.
-
-
-_ROOT = Path("/")
+def require_memory(n_bytes: float, task: str, remedy: str) -> None:
+    """Raise `InputError` if `task`, estimated from its shapes, needs more than the machine has."""
+    if n_bytes > (limit := machine_bytes()):
+        raise InputError(
+            f"{task} needs about {n_bytes / 1e9:,.1f} GB of memory, and this machine has "
+            f"{limit / 1e9:,.1f} GB. {remedy}"
+        )
 
 
 @functools.cache
 def memory_limit() -> float:
-    """The most bytes of memory, or infinity."""
+    """The cgroups' limit on bytes of memory, or infinity."""
     found = (*_settings("memory", "memory.max"), *_settings("memory", "memory.limit_in_bytes"))
     return min((limit for (limit,) in found), default=math.inf)
 
@@ -71,15 +75,15 @@ def core_limit() -> float:
 
 
 def _settings(controller: str, *files: str) -> Iterator[list[int]]:
-    """The numbers in some files, for each group that has them and does not say ``max``."""
+    """The numbers in some files, for each cgroup that has them and does not say ``max``."""
     with contextlib.suppress(OSError, ValueError):
-        for group in _groups(controller):
+        for group in _cgroups(controller):
             with contextlib.suppress(OSError, ValueError):
                 yield [int(word) for file in files for word in (group / file).read_text().split()]
 
 
-def _groups(controller: str) -> Iterator[Path]:
-    """The folders of the groups that hold this process, as far up as they are mounted."""
+def _cgroups(controller: str) -> Iterator[Path]:
+    """The folders of this process's cgroups and of their ancestors, as far up as is mounted."""
     own = {}
     for line in (_ROOT / "proc/self/cgroup").read_text().splitlines():
         _, controllers, path = line.split(":", 2)
@@ -91,21 +95,3 @@ def _groups(controller: str) -> Iterator[Path]:
         if group is not None and group.is_relative_to(top):
             inner = group.relative_to(top)
             yield from (_ROOT / mount.lstrip("/") / part for part in (inner, *inner.parents))
-
-
-# --------------------------------------------------------------------------------------------------
-# Refusing work that would not fit in memory, before any is taken.
-
-
-def machine_bytes() -> int:
-    """The memory of this machine, or of the container if that is less."""
-    return int(min(psutil.virtual_memory().total, memory_limit()))
-
-
-def require_memory(n_bytes: float, task: str, remedy: str) -> None:
-    """Raise `InputError` if `task`, estimated from its shapes, needs more than the machine has."""
-    if n_bytes > (limit := machine_bytes()):
-        raise InputError(
-            f"{task} needs about {n_bytes / 1e9:,.1f} GB of memory, and this machine has "
-            f"{limit / 1e9:,.1f} GB. {remedy}"
-        )

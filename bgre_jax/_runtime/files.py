@@ -1,4 +1,4 @@
-"""Writing files so that a reader finds the old content or the new, never a part."""
+"""Atomic writes: a reader finds a file's old content or its new content, never a part."""
 
 import contextlib
 import os
@@ -20,7 +20,7 @@ _DRAFTS = f".{'[0-9a-f]' * 16}.draft*"
 
 @contextlib.contextmanager
 def atomic_write(path: str | os.PathLike[str], *, private: bool = False) -> Iterator[BinaryIO]:
-    """Yield a draft that replaces `path` if the block succeeds, and is deleted if not.
+    """Yield a temporary file, the draft, which replaces `path` only if the block succeeds.
 
     The new file has the permissions of the old one, or with `private` is for its owner alone.
     A library that cannot recover from a failed write must make its bytes in memory first.
@@ -57,7 +57,7 @@ def check_writable(path: str | os.PathLike[str]) -> None:
 
 @contextlib.contextmanager
 def _draft(folder: Path, mode: int) -> Iterator[tuple[Path, BinaryIO]]:
-    """A new hidden file. Its lock, which ends with the process, tells that it is in use."""
+    """Open a new hidden file, locked while this process lives so that no one deletes it."""
     flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0)
     while True:
         name = folder / f".{secrets.token_hex(8)}.draft"

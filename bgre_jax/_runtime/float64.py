@@ -1,8 +1,8 @@
-"""A function of a key that a user can transform whatever their settings.
+"""The float64 wrapper: a function of a key that users can transform whatever their JAX settings.
 
-JAX lowers a program after tracing it, when a context that asked for float64 has ended. And under
-`jax.shard_map` it refuses a loop whose first value is the same on all devices. So the user's
-transformations see one operation, whose inside is traced only as it is lowered.
+Tracing under `jax.enable_x64` is not enough, since a user's `jax.jit` lowers the program after that
+context has ended. And `jax.shard_map` refuses a loop whose initial value is the same on all
+devices. So the user's transformations see one primitive, whose body is traced as it is lowered.
 """
 
 from collections.abc import Callable
@@ -22,10 +22,7 @@ Scalars = Callable[[Array], dict[str, Array]]
 
 
 def in_float64(function: Scalars) -> Scalars:
-    """The same function from a key to named scalars, computed under `precision`.
-
-    Its floats come out in the caller's precision.
-    """
+    """Wrap a function to compute in float64, and to return floats in the caller's precision."""
     with precision():
         kinds = jax.eval_shape(function, jax.eval_shape(jax.random.key, 0))
 

@@ -1,6 +1,6 @@
-"""Matrix routines over a batch, which a CPU takes in pieces too small to deadlock it.
+"""Batched matrix routines, split on a CPU into pieces that are too small to deadlock jaxlib.
 
-In jaxlib 0.10, a LAPACK call on a large batch shares the batch out over the thread pool that the
+In jaxlib 0.10, a LAPACK call on a large batch spreads the batch over the thread pool that the
 call itself runs on, and waits. Once every thread of the pool is in such a call, none is left to do
 the work, and the process hangs. So compiled code calls every matrix routine through `in_pieces`.
 """
@@ -19,14 +19,14 @@ from jax.interpreters import ad, batching, mlir
 
 Routine = Callable[..., Array]
 
-_SHARED_OUT = 200_000
-"""The work from which jaxlib shares out a batch. It never shares out a single problem."""
+_PARALLEL_WORK = 200_000
+"""The operation count from which jaxlib parallelises a batch. It never does so for one matrix."""
 
 
-def in_pieces(routine: Routine, *matrices: Any, work: int = _SHARED_OUT) -> Array:
+def in_pieces(routine: Routine, *matrices: Any, work: int = _PARALLEL_WORK) -> Array:
     """Apply a function of single matrices to (..., rows, columns) batches of them.
 
-    On a CPU the batch, with every `vmap` around it, is split so that jaxlib shares no piece out.
+    On a CPU the batch, with every `vmap` around it, is split so that no piece is parallelised.
     Derivatives are split too. An accelerator takes the whole batch at once.
 
     Parameters
@@ -36,9 +36,9 @@ def in_pieces(routine: Routine, *matrices: Any, work: int = _SHARED_OUT) -> Arra
     matrices
         All have the same number of batch axes, which broadcast.
     work
-        What jaxlib counts for one problem in the routine's largest call: n^3 / 3 for a Cholesky
+        jaxlib's count for one matrix in the routine's largest call: n^3 / 3 for a Cholesky
         factor, n^3 for an LU one, and n^2 m for a triangular solve with m right-hand sides.
-        Without it, problems are taken one at a time.
+        Without it, matrices are taken one at a time.
     """
     arrays = [*map(jnp.asarray, matrices)]
     return _batched.bind(*arrays, routine=routine, n_axes=arrays[0].ndim - 2, work=work)
@@ -79,18 +79,18 @@ def _apply(*arrays: Array, routine: Routine, n_axes: int, work: int, split: bool
         operands = [entries[at] if at in entries else array[0] for at, array in enumerate(arrays)]
         return _apply(*operands, routine=routine, n_axes=n_axes - 1, work=work, split=split)
 
-    piece = max(1, (_SHARED_OUT - 1) // max(1, work * math.prod(inner)))
+    piece = max(1, (_PARALLEL_WORK - 1) // max(1, work * math.prod(inner)))
     if not split or size <= piece:
         return jax.vmap(one)(varying)
     return jax.lax.map(one, varying, batch_size=piece if piece > 1 else None)
 
 
-def _result_type(*types: Any, **parameters: Any) -> Any:
+def _abstract_eval(*types: Any, **parameters: Any) -> Any:
     whole = functools.partial(_apply, **parameters, split=False)
     return jax.make_jaxpr(whole)(*types).out_avals[0]
 
 
-def _with_axis(
+def _batching_rule(
     arrays: Sequence[Array], axes: Sequence[int | None], *, n_axes: int, **parameters: Any
 ) -> tuple[Array, int]:
     """A `vmap` adds a first batch axis, of length 1 where it does not map."""
@@ -106,7 +106,7 @@ def _of_one(routine: Routine, operands: Sequence[Any], at: int) -> Routine:
     return lambda operand: routine(*operands[:at], operand, *operands[at + 1 :])
 
 
-def _forward(
+def _jvp_rule(
     arrays: Sequence[Array], tangents: Sequence[Any], *, routine: Routine, n_axes: int, work: int
 ) -> tuple[Array, Any]:
     """The result and its tangent, which is a sum of terms that are each linear in one operand."""
@@ -123,7 +123,7 @@ def _forward(
     return result, functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(result)
 
 
-def _backward(
+def _transpose_rule(
     cotangent: Any, *arrays: Any, routine: Routine, n_axes: int, work: int
 ) -> list[Array | None]:
     """The transpose in the one operand that the routine is linear in."""
@@ -143,10 +143,10 @@ def _backward(
 # A primitive, since the platform and the whole batch are known only when a program is lowered.
 _batched = Primitive("in_pieces")
 _batched.def_impl(functools.partial(_apply, split=True))
-_batched.def_abstract_eval(_result_type)
-batching.primitive_batchers[_batched] = _with_axis
-ad.primitive_jvps[_batched] = _forward
-ad.primitive_transposes[_batched] = _backward
+_batched.def_abstract_eval(_abstract_eval)
+batching.primitive_batchers[_batched] = _batching_rule
+ad.primitive_jvps[_batched] = _jvp_rule
+ad.primitive_transposes[_batched] = _transpose_rule
 mlir.register_lowering(_batched, mlir.lower_fun(functools.partial(_apply, split=False), False))
 mlir.register_lowering(
     _batched, mlir.lower_fun(functools.partial(_apply, split=True), False), "cpu"

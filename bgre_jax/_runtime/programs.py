@@ -1,4 +1,10 @@
-"""How compiled code runs: in float64, and from a cache, whatever the user's settings."""
+"""Compiled programs: `jax.jit` in float64, their cache on disk, and the cores they may use.
+
+`program` decorates every function that the package compiles, and leaves the user's JAX settings
+alone. JAX's own persistent cache is a setting of the whole process, and is consulted only after
+tracing, which takes longer than a small fit. Ours is keyed on the call and on the source code, so
+a hit needs no tracing. ``docs/performance.md`` compares the two.
+"""
 
 import contextlib
 import contextvars
@@ -22,7 +28,6 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 import platformdirs
-from jax.experimental import serialize_executable
 
 from bgre_jax._runtime.checks import core_limit, machine_bytes
 from bgre_jax._runtime.files import atomic_write
@@ -30,13 +35,23 @@ from bgre_jax._runtime.kernels import compile_fused
 from bgre_jax._runtime.source import imported_source
 from bgre_jax.errors import InputError
 
-# --------------------------------------------------------------------------------------------------
-# The cores and devices that work may use, and spreading independent pieces of it over them.
-
-
 P = ParamSpec("P")
+R = TypeVar("R")
 Piece = TypeVar("Piece")
-Result = TypeVar("Result")
+Options = Mapping[str, Any]
+
+QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False}
+"""Selects XLA's older code generator, if it has one, which compiles small loops twice as fast.
+
+It does not vectorise a loop that works in place, which can cost a third of a long run.
+"""
+
+
+CACHE_BYTES = 2**30
+"""The least recently used executables are deleted above this size."""
+
+_KEYED_PACKAGES = {"bgre_jax", "builtins", "copyreg", "jax", "jaxlib", "numpy"}
+"""The packages whose types may shape a stored program: their source or version is in its key."""
 
 FORKED = (
     "JAX hangs in a forked process. Start the processes with 'spawn', as in "
@@ -45,215 +60,14 @@ FORKED = (
 
 _jobs_at_once = contextvars.ContextVar("jobs_at_once", default=1)
 _first_process = functools.cache(os.getpid)
-"""A forked process inherits the cached answer, but none of JAX's threads."""
-
-
-def available_cores() -> int:
-    """The number of cores that this job may use."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, math.ceil(min(cores or 1, core_limit())) // _jobs_at_once.get())
-
-
-def available_devices() -> list[jax.Device]:
-    """The device that `jax.default_device` names, or else all of this process."""
-    if _first_process() != os.getpid():
-        raise InputError(FORKED)
-    chosen = jax.default_device.value
-    if isinstance(chosen, str):
-        return jax.local_devices(backend=chosen)[:1]
-    return jax.local_devices() if chosen is None else [chosen]
-
-
-def accelerator_bytes() -> int | None:
-    """The memory that JAX may use on each available device, or None if they are CPUs."""
-    return _own_bytes(available_devices()[0])
-
-
-def _own_bytes(device: jax.Device) -> int | None:
-    if device.platform == "cpu":
-        return None
-    return (device.memory_stats() or {}).get("bytes_limit") or machine_bytes()
-
-
-@contextlib.contextmanager
-def share_of_cores(jobs: int) -> Iterator[None]:
-    """Keep this thread's work to one of `jobs` equal parts of the cores."""
-    before = _jobs_at_once.set(jobs)
-    try:
-        yield
-    finally:
-        _jobs_at_once.reset(before)
-
-
-def on_this_device(function: Callable[P, Result]) -> Callable[P, Result]:
-    """`function` for another thread, which would not inherit this one's `jax.default_device`."""
-    chosen = jax.default_device.value
-
-    def call(*args: P.args, **kwargs: P.kwargs) -> Result:
-        with jax.default_device(chosen):
-            return function(*args, **kwargs)
-
-    return call
-
-
-def on_cores(function: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Result]:
-    """Each piece's result, in order. It pays where `function` leaves the interpreter free."""
-    workers = min(available_cores(), len(pieces))
-    if workers < 2:
-        return [*map(function, pieces)]
-    with ThreadPoolExecutor(workers) as pool:
-        return [*pool.map(on_this_device(function), pieces)]
-
-
-# --------------------------------------------------------------------------------------------------
-# Executables on disk, private to the user, under a key of all that they were made from.
-#
-# JAX's own persistent cache is switched on for the whole process, and is consulted only after a
-# program has been traced, which takes longer than a small fit. This one is keyed on the call, so a
-# hit needs no tracing, and it leaves the user's settings alone.
-
-
-CACHE_BYTES = 2**30
-"""The least recently used executables are deleted above this size."""
-
-_KNOWN = {"bgre_jax", "builtins", "copyreg", "jax", "jaxlib", "numpy"}
-"""The packages whose types may shape a stored program: their source or version is in its key."""
-
-
-def cache_directory() -> Path | None:
-    """The folder of compiled programs: ``BGRE_CACHE_DIR`` if set (empty for none)."""
-    chosen = os.environ.get("BGRE_CACHE_DIR")
-    if chosen is None:
-        return platformdirs.user_cache_path("bgre-jax", appauthor=False)
-    return Path(chosen) if chosen else None
-
-
-def load_or_compile(
-    function: Callable[..., Any], call: tuple, compile_: Callable[[], Any], devices: list
-) -> Any:
-    """The executable of a `call`: its static arguments, shapes and options."""
-    # Whatever is wrong with the cache, it may cost only time.
-    file = None
-    with contextlib.suppress(Exception):
-        if file := _cache_file(function, call, devices):
-            return _load(file, devices)
-    executable = compile_()
-    with contextlib.suppress(Exception):
-        # Tracing may have imported modules, so look again for any that changed.
-        if file and _cache_file(function, call, devices):
-            _store(file, executable)
-    return executable
-
-
-class _Origins(pickle.Pickler):
-    """Finds the modules that define the classes and functions within a value."""
-
-    def __init__(self, value: Any) -> None:
-        super().__init__(io.BytesIO())
-        self.modules = set[str]()
-        self.dump(value)
-
-    def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, type | FunctionType):
-            self.modules.add(value.__module__)
-        return NotImplemented
-
-
-def _cache_file(function: Callable[..., Any], call: tuple, devices: list) -> Path | None:
-    folder, modules = cache_directory(), _Origins(call).modules | {function.__module__}
-    if folder is None or {module.partition(".")[0] for module in modules} - _KNOWN:
-        return None
-    sources, packages = imported_source(modules)
-    versions = {name: _versions(name) for name in packages | {"jax", "jaxlib"}}
-    settings = jax.default_matmul_precision.value, os.environ.get("XLA_FLAGS")
-    key = [function.__qualname__, call, *map(sorted, (sources.items(), versions.items()))]
-    digest = hashlib.sha256(repr([key, settings, *map(_machine, devices)]).encode())
-    return folder / f"{digest.hexdigest()}.xla"
-
-
-def _versions(package: str) -> list[str]:
-    """The version that is installed, and the one in memory if that is another."""
-    if package in sys.stdlib_module_names:
-        return []
-    installed = _installed(package) if package in sys.modules else _installed.__wrapped__(package)
-    return sorted({installed, str(getattr(sys.modules.get(package), "__version__", installed))})
-
-
-@functools.cache
-def _installed(package: str) -> str:
-    try:
-        return importlib.metadata.version(package)
-    except importlib.metadata.PackageNotFoundError:
-        return ""
-
-
-@functools.cache
-def _machine(device: Any) -> str:
-    """What machine code depends on. A home folder may be shared by unlike computers."""
-    processor = platform.node()
-    with contextlib.suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
-        processor = next(line for line in lines if line.startswith(("flags", "Features")))
-    backend = device.client.platform_version, device.device_kind, device.id
-    return repr([platform.python_version(), backend, processor])
-
-
-def _require_own(status: os.stat_result) -> None:
-    """Refuse a file that others could have written, or a folder in which they could swap files."""
-    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-        raise PermissionError("what others could have written is not trusted")
-
-
-def _load(file: Path, devices: list) -> Any:
-    _require_own(file.parent.stat())
-    with file.open("rb") as stream:
-        _require_own(os.fstat(stream.fileno()))
-        content = stream.read()
-    digest, payload = content[:32], content[32:]
-    if hashlib.sha256(payload).digest() != digest:
-        raise ValueError("damaged executable")
-    with contextlib.suppress(OSError):
-        file.touch()
-    if b"lapack_" in payload:
-        # JAX binds the LAPACK routines when it first lowers one, which a hit would skip.
-        jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), float))
-    code, arguments, results = pickle.loads(payload)
-    return serialize_executable.deserialize_and_load(
-        code, arguments, results, backend=devices[0].client, execution_devices=devices
-    )
-
-
-def _store(file: Path, executable: Any) -> None:
-    payload = pickle.dumps(serialize_executable.serialize(executable))
-    file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    _require_own(file.parent.stat())
-    with atomic_write(file, private=True) as draft:
-        draft.write(hashlib.sha256(payload).digest() + payload)
-    room = CACHE_BYTES
-    for stored in sorted(file.parent.glob("*.xla"), key=lambda path: -path.stat().st_mtime):
-        room -= stored.stat().st_size
-        if room < 0:
-            stored.unlink()
-
-
-# --------------------------------------------------------------------------------------------------
-# How compiled code runs: in float64, and from a cache, whatever the user's settings.
-
-
-R = TypeVar("R")
-Options = Mapping[str, Any]
-
-QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False}
-"""For programs of many small loops, which XLA's older emitters compile twice as fast.
-
-Those do not vectorise a loop that happens to work in place, which can cost a third of a long run.
-"""
+"""The ID of the process that first used JAX here. A fork inherits it, but not JAX's threads."""
 
 
 @contextlib.contextmanager
 def precision() -> Iterator[None]:
-    """Compute in float64, with a fixed meaning of seeds, in this thread alone.
+    """Compute in float64 and with JAX's default random generator, in this thread alone.
 
-    A float64 array turns float32 at its first operation outside: hand back NumPy arrays.
+    Outside the context, JAX's operations round a float64 array to float32, so return NumPy arrays.
     """
     with (
         jax.enable_x64(True),
@@ -280,8 +94,8 @@ def program(
         determine them. A program that holds a user's function or class is not stored on disk.
     cpu_options
         XLA options that apply when compiling for a CPU, or a function from the static arguments
-        to them. They may change only speed, since any that XLA rejects is passed over. The
-        option ``"kernels"`` is not XLA's, and asks for the program `compile_fused`.
+        to them. They may change only speed, since any that XLA rejects is dropped. The
+        option ``"kernels"`` is ours, and asks for `compile_fused`.
     sharded
         Whether one program runs on all available devices, each with an equal share of the first
         axis of every array.
@@ -329,13 +143,13 @@ def _build(
     function: Callable[..., Any], arrays: list, devices: list, options: dict[str, Any]
 ) -> jax.stages.Compiled:
     def lower() -> jax.stages.Lowered:
-        # A new function each time, or JAX would hand back what it traced for a kernel.
+        # A new function each time, or JAX would reuse the trace of a failed attempt at fusing.
         return _jit(lambda *values: function(*values), devices).lower(*arrays)
 
     compile_ = functools.partial(compiled, options=options)
-    # XLA aborts on a kernel in a program that is shared out over devices.
-    wants_kernels = options.pop("kernels", False) and len(devices) == 1
-    return (wants_kernels and compile_fused(lower, compile_)) or compile_(lower())
+    # XLA aborts on a fused loop in a program that is sharded over devices.
+    fuses = options.pop("kernels", False) and len(devices) == 1
+    return (fuses and compile_fused(lower, compile_)) or compile_(lower())
 
 
 def _jit(function: Callable[..., Any], devices: Sequence[jax.Device]) -> Any:
@@ -367,8 +181,186 @@ def _is_known(option: str, value: Any) -> bool:
 
 
 def _signature(leaf: Any) -> tuple[Any, ...]:
-    """What `jax.typeof` tells, several times faster."""
+    """The shape, dtype and weak type, found several times faster than by `jax.typeof`."""
     if isinstance(leaf, np.ndarray | np.generic | jax.Array):
         return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
     kind = jax.typeof(leaf)
     return kind.shape, kind.dtype, kind.weak_type
+
+
+def cache_directory() -> Path | None:
+    """The folder of compiled programs: ``BGRE_CACHE_DIR`` if set (empty for none)."""
+    chosen = os.environ.get("BGRE_CACHE_DIR")
+    if chosen is None:
+        return platformdirs.user_cache_path("bgre-jax", appauthor=False)
+    return Path(chosen) if chosen else None
+
+
+def load_or_compile(
+    function: Callable[..., Any], call: tuple, compile_: Callable[[], Any], devices: list
+) -> Any:
+    """Load the executable for a `call` (static arguments, shapes and options), or compile it."""
+    # A missing, damaged or unwritable cache must cost only time, so every error is ignored.
+    file = None
+    with contextlib.suppress(Exception):
+        if file := _cache_file(function, call, devices):
+            return _load(file, devices)
+    executable = compile_()
+    with contextlib.suppress(Exception):
+        # Tracing may have imported modules, so look again for any that changed.
+        if file and _cache_file(function, call, devices):
+            _store(file, executable)
+    return executable
+
+
+class _Origins(pickle.Pickler):
+    """Finds the modules that define the classes and functions within a value."""
+
+    def __init__(self, value: Any) -> None:
+        super().__init__(io.BytesIO())
+        self.modules = set[str]()
+        self.dump(value)
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, type | FunctionType):
+            self.modules.add(value.__module__)
+        return NotImplemented
+
+
+def _cache_file(function: Callable[..., Any], call: tuple, devices: list) -> Path | None:
+    """A file named by a hash of all that the executable depends on, or None if that is unknown."""
+    folder, modules = cache_directory(), _Origins(call).modules | {function.__module__}
+    if folder is None or {module.partition(".")[0] for module in modules} - _KEYED_PACKAGES:
+        return None
+    sources, packages = imported_source(modules)
+    versions = {name: _versions(name) for name in packages | {"jax", "jaxlib"}}
+    settings = jax.default_matmul_precision.value, os.environ.get("XLA_FLAGS")
+    key = [function.__qualname__, call, *map(sorted, (sources.items(), versions.items()))]
+    digest = hashlib.sha256(repr([key, settings, *map(_machine, devices)]).encode())
+    return folder / f"{digest.hexdigest()}.xla"
+
+
+def _versions(package: str) -> list[str]:
+    """The installed version, and the imported one if it differs."""
+    if package in sys.stdlib_module_names:
+        return []
+    installed = _installed(package) if package in sys.modules else _installed.__wrapped__(package)
+    return sorted({installed, str(getattr(sys.modules.get(package), "__version__", installed))})
+
+
+@functools.cache
+def _installed(package: str) -> str:
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return ""
+
+
+@functools.cache
+def _machine(device: Any) -> str:
+    """What machine code depends on, since different computers may share a home folder."""
+    processor = platform.node()
+    with contextlib.suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
+        processor = next(line for line in lines if line.startswith(("flags", "Features")))
+    backend = device.client.platform_version, device.device_kind, device.id
+    return repr([platform.python_version(), backend, processor])
+
+
+def _require_own(status: os.stat_result) -> None:
+    """Refuse a file that others could have written, or a folder in which they could swap files."""
+    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+        raise PermissionError("what others could have written is not trusted")
+
+
+def _load(file: Path, devices: list) -> Any:
+    # Imported here, where a change in JAX's experimental package can only disable the cache.
+    from jax.experimental import serialize_executable
+
+    _require_own(file.parent.stat())
+    with file.open("rb") as stream:
+        _require_own(os.fstat(stream.fileno()))
+        content = stream.read()
+    digest, payload = content[:32], content[32:]
+    if hashlib.sha256(payload).digest() != digest:
+        raise ValueError("damaged executable")
+    with contextlib.suppress(OSError):
+        file.touch()
+    if b"lapack_" in payload:
+        # JAX binds the LAPACK routines when it first lowers one, which a cache hit would skip.
+        jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), float))
+    code, arguments, results = pickle.loads(payload)
+    return serialize_executable.deserialize_and_load(
+        code, arguments, results, backend=devices[0].client, execution_devices=devices
+    )
+
+
+def _store(file: Path, executable: Any) -> None:
+    from jax.experimental import serialize_executable
+
+    payload = pickle.dumps(serialize_executable.serialize(executable))
+    file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    _require_own(file.parent.stat())
+    with atomic_write(file, private=True) as draft:
+        draft.write(hashlib.sha256(payload).digest() + payload)
+    room = CACHE_BYTES
+    for stored in sorted(file.parent.glob("*.xla"), key=lambda path: -path.stat().st_mtime):
+        room -= stored.stat().st_size
+        if room < 0:
+            stored.unlink()
+
+
+def available_cores() -> int:
+    """The number of cores that this job may use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, math.ceil(min(cores or 1, core_limit())) // _jobs_at_once.get())
+
+
+def available_devices() -> list[jax.Device]:
+    """The device that `jax.default_device` names, or else all of this process."""
+    if _first_process() != os.getpid():
+        raise InputError(FORKED)
+    chosen = jax.default_device.value
+    if isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)[:1]
+    return jax.local_devices() if chosen is None else [chosen]
+
+
+def accelerator_bytes() -> int | None:
+    """The memory that JAX may use on each available device, or None if they are CPUs."""
+    return _own_bytes(available_devices()[0])
+
+
+def _own_bytes(device: jax.Device) -> int | None:
+    if device.platform == "cpu":
+        return None
+    return (device.memory_stats() or {}).get("bytes_limit") or machine_bytes()
+
+
+@contextlib.contextmanager
+def share_of_cores(jobs: int) -> Iterator[None]:
+    """Keep this thread's work to one of `jobs` equal parts of the cores."""
+    before = _jobs_at_once.set(jobs)
+    try:
+        yield
+    finally:
+        _jobs_at_once.reset(before)
+
+
+def on_this_device(function: Callable[P, R]) -> Callable[P, R]:
+    """Wrap `function` to keep this thread's `jax.default_device` when another thread calls it."""
+    chosen = jax.default_device.value
+
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.default_device(chosen):
+            return function(*args, **kwargs)
+
+    return call
+
+
+def on_cores(function: Callable[[Piece], R], pieces: Sequence[Piece]) -> list[R]:
+    """Map over `pieces` in threads, which pays if `function` releases the GIL."""
+    workers = min(available_cores(), len(pieces))
+    if workers < 2:
+        return [*map(function, pieces)]
+    with ThreadPoolExecutor(workers) as pool:
+        return [*pool.map(on_this_device(function), pieces)]

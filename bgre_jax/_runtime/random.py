@@ -1,11 +1,10 @@
-"""Random numbers for Gibbs sweeps.
+"""Random numbers for Gibbs sweeps: a counter-based generator, and draws from distributions.
 
 A sweep makes dozens of small draws. With `jax.random`, each split and each draw is a loop that
-costs more to run and to compile than the arithmetic around it. Here a key is a position in the
-SplitMix64 sequence (Steele, Lea and Flood, 2014), and splitting it is done while tracing.
-
-An element's bits depend on its coordinates and not on its array's shape, so growing the capacity
-of groups, or padding the units, changes no draw.
+costs more to run and to compile than the arithmetic around it (see ``docs/performance.md``). Here
+a key is a position in the SplitMix64 sequence (Steele, Lea and Flood, 2014), and is split at trace
+time. An element's bits depend on its coordinates and not on its array's shape, so adding room for
+groups, or padding the units, changes no draw.
 """
 
 import itertools
@@ -23,12 +22,12 @@ from jax.scipy.special import ndtri
 from bgre_jax._runtime.arrays import Values, by_unit, exp_of_negative, log, materialize, sine
 from bgre_jax._runtime.kernels import is_fusing
 
-# --------------------------------------------------------------------------------------------------
-# Random numbers for Gibbs sweeps.
-
-
 _LONG = 100
+"""The size above which an array repays a vectorised loop of its own."""
 _FAR_TAIL = 6.0
+"""The sds beyond which inverting the normal distribution function loses too many digits."""
+_UNDERFLOW = 30.0
+"""The sds soon after which normal probabilities underflow."""
 _GOLDEN = 0x9E3779B97F4A7C15
 _WORD = 2**64 - 1
 
@@ -36,14 +35,14 @@ _WORD = 2**64 - 1
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Stream:
-    """A place in the sequence: a random word, plus an offset that is known while tracing."""
+    """A position in the sequence: a traced 64-bit word, plus an offset known at trace time."""
 
     word: Array
     offset: int = field(default=0, metadata={"static": True})
 
 
 Key: TypeAlias = Values | Stream
-"""A JAX key, its two 32-bit words, or a part of either that `split` or `fold_in` gave."""
+"""A JAX key, its two 32-bit words, or a key that `split` or `fold_in` derived from either."""
 
 
 def _mix(word: Any) -> Any:
@@ -92,7 +91,7 @@ def key_words(*seeds: int) -> np.ndarray:
 
 
 def _bits(rng_key: Key, shape: tuple[int, ...]) -> Array:
-    """A word for each element. Each axis steps through the sequence with a stride of its own."""
+    """64 random bits for each element. Each axis steps through the sequence by its own stride."""
     stream = _stream(rng_key)
     position = stream.word + np.uint64(stream.offset)
     for axis in range(len(shape)):
@@ -107,31 +106,35 @@ def uniform(rng_key: Key, shape: tuple[int, ...] = ()) -> Array:
     return jax.lax.bitcast_convert_type(from_one_to_two, jnp.float64) - (1 - 2.0**-53)
 
 
+def _uniform_at(rng_key: Key, positions: Array) -> Array:
+    """``uniform(rng_key, (n,))[positions]``, without drawing the other elements."""
+    stream = _stream(rng_key)
+    return uniform(Stream(stream.word + positions * np.uint64(_GOLDEN), stream.offset))
+
+
 def normal(rng_key: Key, shape: tuple[int, ...] = ()) -> Array:
-    """Standard normal draws, by Box and Muller's transform."""
+    """Standard normal draws, by the Box-Muller transform."""
     radius, angle = (uniform(key, shape) for key in split(rng_key))
-    draws = jnp.sqrt(-2 * _log(radius)) * _sine(np.pi * (angle - 0.5))
+    sine_of = sine if angle.size > _LONG or is_fusing() else jnp.sin
+    draws = jnp.sqrt(-2 * _log(radius)) * sine_of(np.pi * (angle - 0.5))
     return materialize(draws) if draws.size > _LONG else draws
 
 
 def _log(values: Array) -> Array:
-    """The log. A long array gets a loop of its own: a library call would unvectorise another."""
+    """The log, in a loop of its own for a long array: a call to libm stops a loop vectorising."""
     return materialize(log(materialize(values))) if values.size > _LONG else log(values)
 
 
-def _sine(angle: Array) -> Array:
-    """The sine of at most a right angle. In a long array or a kernel, by its series."""
-    return sine(angle) if angle.size > _LONG or is_fusing() else jnp.sin(angle)
-
-
 def categorical(rng_key: Key, log_odds: Array) -> tuple[Array, Array]:
-    """Draw from (K, N) odds by inverting the CDF. Also give the logs of their sums."""
+    """N categorical draws from (K, N) log odds, and the logs of their normalising constants."""
     choice = Choice.of(rng_key, log_odds)
     return choice.drawn, choice.top + jnp.log(choice.total)
 
 
 class Choice(NamedTuple):
-    """(N,) Draws from categories that arrive a few at a time.
+    """N categorical draws by inverse CDF, from categories that arrive a few at a time.
+
+    This is weighted reservoir sampling: the draw so far competes with each new block of categories.
 
     Attributes
     ----------
@@ -158,16 +161,15 @@ class Choice(NamedTuple):
         return cls.empty(len(positions)).among(rng_key, positions, names, log_odds)
 
     def among(self, rng_key: Key, positions: Array, names: Array, log_odds: Array) -> "Choice":
-        """Go on to (k, N) categories with (k,) `names`. A draw's bits depend on its position."""
+        """Add k categories, with (k,) `names` and (k, N) log odds, for the units at `positions`."""
         log_odds = materialize(log_odds)
         top = jnp.maximum(self.top, log_odds.max(0))
-        stream = _stream(rng_key)
-        chance = uniform(Stream(stream.word + positions * np.uint64(_GOLDEN), stream.offset))
-        fall, odds, chance = materialize(
+        chance = _uniform_at(rng_key, positions)
+        rescale, odds, chance = materialize(
             (exp_of_negative(materialize(self.top - top)), exp_of_negative(log_odds - top), chance)
         )
         # Unrolled, the running sums are one vectorised pass that stores nothing.
-        *cumulative, total = itertools.accumulate([self.total * fall, *odds])
+        *cumulative, total = itertools.accumulate([self.total * rescale, *odds])
         passed = materialize(sum((part < chance * total).astype(jnp.int32) for part in cumulative))
         drawn = jnp.where(passed > 0, by_unit(names, jnp.maximum(passed - 1, 0)), self.drawn)
         return Choice(drawn, top, total)
@@ -179,8 +181,8 @@ def positive_normal(rng_key: Key, mean: Array) -> Array:
     twice_mass = materialize(jax.lax.erfc(-jnp.maximum(mean, -_FAR_TAIL) / math.sqrt(2)))
     below = jnp.maximum(chance * twice_mass, 2.0**-53)
     near = mean - math.sqrt(2) * materialize(jax.lax.erf_inv(below - 1))
-    # Far out that inverse loses its digits. There the hazard is linear: its value at 0 is Laplace's
-    # continued fraction, and its slope follows from that.
+    # In the far tail, invert the cumulative hazard instead, taking the hazard h to be linear. At 0,
+    # h is Laplace's continued fraction for the inverse Mills ratio, with slope h (h - depth).
     depth, excess = jnp.maximum(-mean, _FAR_TAIL), -_log(chance)
     hazard = depth + 1 / (depth + 2 / (depth + 3 / (depth + 4 / depth)))
     far = 2 * excess / (hazard + jnp.sqrt(hazard**2 + 2 * hazard * (hazard - depth) * excess))
@@ -213,7 +215,7 @@ def truncated_gamma(rng_key: Key, shape: Array, bound: Array) -> Array:
         key_bulk, *keys_tail = split(key, 3)
         bulk, accepted = _propose_gamma(key_bulk, shape + small)
         first, second = (log(uniform(key, shape.shape)) for key in keys_tail)
-        # `first` either lowers the shape by one, or is the step down from the bound.
+        # `first` gives the factor U^(1/shape) for a shape below 1, or else the tail's proposal.
         step = first / jnp.where(in_tail, shape - bound, shape)
         shrink = jnp.exp(step)
         bulk *= jnp.where(small, shrink, 1.0)
@@ -254,33 +256,31 @@ def _rejection(
     return jnp.where(draws < 0, jnp.nan, draws)
 
 
-# --------------------------------------------------------------------------------------------------
-# The standard normal distribution on intervals.
-
-
-_FAR = 30.0
-"""Masses underflow soon after this many sds. An interval beyond is moved here, and paid for."""
-
-
 def mass(lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Each interval's probability, as a number and the log of a factor, which is seldom not 0."""
-    lower, upper, _, moved = _folded(lower, upper)
-    return _cdf(upper) - _cdf(lower), -moved * (_FAR + moved / 2)
+    """Each interval's standard normal probability, as ``(p, s)`` for ``p * exp(s)``.
+
+    `s` is 0 unless the interval is so far out that its probability could underflow.
+    """
+    lower, upper, _, moved = _in_lower_tail(lower, upper)
+    return _cdf(upper) - _cdf(lower), -moved * (_UNDERFLOW + moved / 2)
 
 
 def normal_between(rng_key: Key, lower: Array, upper: Array) -> Array:
-    """Draws truncated to the intervals, by inverting the distribution function."""
-    lower, upper, sign, moved = materialize(_folded(lower, upper))
+    """Standard normal draws truncated to the intervals, by inverse CDF."""
+    lower, upper, sign, moved = materialize(_in_lower_tail(lower, upper))
     below, chance = _cdf(lower), uniform(rng_key, lower.shape)
     draws = ndtri(materialize(below + chance * (_cdf(upper) - below)))
     return sign * (jnp.clip(draws, lower, upper) - moved)
 
 
-def _folded(lower: Array, upper: Array) -> tuple[Array, Array, Array, Array]:
-    """The ends, mirrored to where the probabilities keep their digits; the sign; the move."""
+def _in_lower_tail(lower: Array, upper: Array) -> tuple[Array, Array, Array, Array]:
+    """Reflect intervals into the lower tail, where the CDF is precise, and shift far ones inwards.
+
+    Returns the new ends, the sign of the reflection and the shift.
+    """
     is_mirrored = lower + upper > 0
     lower, upper = jnp.where(is_mirrored, -upper, lower), jnp.where(is_mirrored, -lower, upper)
-    moved = jnp.maximum(-_FAR - upper, 0.0)
+    moved = jnp.maximum(-_UNDERFLOW - upper, 0.0)
     return lower + moved, upper + moved, jnp.where(is_mirrored, -1.0, 1.0), moved
 
 
@@ -288,12 +288,8 @@ def _cdf(x: Array) -> Array:
     return jax.lax.erfc(x * -math.sqrt(0.5)) / 2
 
 
-# --------------------------------------------------------------------------------------------------
-# The random numbers of simulated paths.
-
-
 class Noise(NamedTuple):
-    """Numbers for H steps of S draws, which mirror each other in pairs of draws if `paired`."""
+    """Random numbers for H steps of S simulated paths, in antithetic pairs if `paired`."""
 
     horizon: int
     n_draws: int
@@ -319,7 +315,7 @@ class Noise(NamedTuple):
 
     @property
     def _mirrored(self) -> Array:
-        """(S,) The draw whose numbers each draw takes."""
+        """(S,) The path whose numbers each path takes: itself, or the first of its pair."""
         draw = jnp.arange(self.n_draws)
         return draw - draw % 2 if self.paired else draw
 

@@ -1,4 +1,4 @@
-"""Summaries of arrays with gaps, which one wild value cannot move far."""
+"""Robust summaries of NumPy arrays in which NaN marks a missing value."""
 
 from collections.abc import Callable
 
@@ -23,26 +23,26 @@ def mean(values: np.ndarray, axis: int = 0, empty: float = np.nan) -> np.ndarray
 
 
 def typical_size(values: np.ndarray) -> np.ndarray:
-    """The mean absolute value along the first axis, each at most 8 times the usual one."""
+    """The mean absolute value along the first axis, winsorised at 8 times the non-zero median."""
     sizes = np.abs(values)
     return mean(np.minimum(sizes, 8 * median(np.where(sizes > 0, sizes, np.nan), empty=0.0)))
 
 
 def tamed(values: np.ndarray, limit: float = 4.0) -> np.ndarray:
-    """The values, held within `limit` typical sizes of their median along the first axis."""
+    """Winsorise along the first axis, at `limit` times the `typical_size` around the median."""
     centre = median(values)
     reach = limit * typical_size(values - centre)
     return np.clip(values, centre - reach, centre + reach)
 
 
 def last_known(values: np.ndarray) -> np.ndarray:
-    """The values with each gap along the first axis filled from before it."""
+    """Carry the last observation forward along the first axis."""
     steps = np.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1))
     return np.take_along_axis(values, np.maximum.accumulate(steps * ~np.isnan(values)), 0)
 
 
 def filled(values: np.ndarray) -> np.ndarray:
-    """(T, n, p) values with each gap filled: from before, or after, or the median unit."""
+    """Fill (T, n, p) values forwards, then backwards, and then with the median over units."""
     values = last_known(last_known(values)[::-1])[::-1]
     return np.where(np.isnan(values), median(values[-1], empty=0.0), values)
 

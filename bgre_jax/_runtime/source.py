@@ -1,4 +1,7 @@
-"""Which source the running code was made from. The package imports this before all else."""
+"""The source code that a compiled program was made from, for the key of its cache.
+
+The package imports this module first, to note the state of each file before any is loaded.
+"""
 
 import functools
 import re
@@ -52,7 +55,7 @@ def _read(file: Path, module: str) -> tuple[str, list[str]]:
 
 @functools.cache
 def _file(module: str) -> Path | None:
-    """Where a module of this package says what it holds. A lazy package does so in its stub."""
+    """The source file of a module of this package: for a lazily importing package, its stub."""
     stem = _PACKAGE.parent.joinpath(*module.split("."))
     choices = stem.with_suffix(".py"), stem / "__init__.pyi", stem / "__init__.py"
     return next((file for file in choices if file in _AT_IMPORT), None)

@@ -1,4 +1,8 @@
-"""Functions that serve NumPy's arrays and traced ones alike, and padding to a few shapes."""
+"""Helpers for code that runs on NumPy's arrays and on traced ones alike, and for padding.
+
+A fit sets up its model in NumPy, which compiles nothing. A study traces the same code, for panels
+in which no value is missing. Padding to a few sizes lets similar panels share a compiled program.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,15 +14,9 @@ from numpy.typing import ArrayLike
 
 from bgre_jax._runtime.random import Key, fold_in, uniform
 
-# --------------------------------------------------------------------------------------------------
-# Writing one function for NumPy's arrays and for traced ones.
-#
-# A fit sets up its model in NumPy, which compiles nothing. A study traces the same code, for
-# panels in which no value is missing.
-
 
 def is_traced(*trees: Any) -> bool:
-    """Whether any array in these has no value yet."""
+    """Whether any leaf of these pytrees is a JAX tracer."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
@@ -62,7 +60,7 @@ def repeat(count: int, step: Callable[[Any, Any], Any], value: Any) -> Any:
 
 
 def without_holes(labels: Any, n_components: int) -> Any:
-    """Labels below `n_components`, renumbered from 0 in their order."""
+    """Renumber labels below `n_components` as 0, 1, ..., in order, skipping those not in use."""
     xp = namespace(labels)
     is_used = (labels == np.arange(n_components)[:, None]).any(1)
     return (xp.cumsum(is_used) - 1).astype(np.int32)[labels]
@@ -75,16 +73,16 @@ class KeyedGenerator:
         self._key, self._count = key, 0
 
     def standard_normal(self, size: int | tuple[int, ...]) -> jax.Array:
-        """See NumPy."""
+        """Standard normal draws."""
         key = jax.random.fold_in(self._key, self._next())  # type: ignore[arg-type]
         return jax.random.normal(key, (size,) if isinstance(size, int) else size)
 
     def random(self, size: int) -> Any:
-        """See NumPy."""
+        """Uniform draws between 0 and 1."""
         return as_array(uniform(fold_in(self._key, np.array(self._next())), (size,)))
 
     def permutation(self, size: int) -> Any:
-        """See NumPy."""
+        """A random permutation of ``range(size)``."""
         return self.random(size).argsort()
 
     def _next(self) -> int:
@@ -95,12 +93,8 @@ class KeyedGenerator:
 Generator = np.random.Generator | KeyedGenerator
 
 
-# --------------------------------------------------------------------------------------------------
-# Padding arrays to a few sizes, so that panels of nearly one shape share a compiled program.
-
-
 def padded_size(size: int, least_step: int, per_doubling: int = 4) -> int:
-    """The next of some sizes to each doubling that are at least `least_step` apart."""
+    """Round up to a grid of `per_doubling` sizes to each doubling, at least `least_step` apart."""
     step = max(least_step, power_of_two_below(size) // per_doubling)
     return max(-(-size // step), 1) * step
 
