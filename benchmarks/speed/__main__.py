@@ -1,10 +1,11 @@
 """Measure speed. Run ``python -m benchmarks.speed [PART ...]`` on an idle Linux machine.
 
-mixing  effective draws a second, beside other samplers of the same posterior
-study   the paper's main study, beside the printed algorithm
-wait    the time of a whole ``bgre forecast``, with an empty cache and with a full one
-cores   two cores against one
-suite   convergence and time at default settings on the tasks in --suite (see benchmarks.accuracy)
+mixing     effective draws a second, beside other samplers of the same posterior
+study      the paper's main study, beside the printed algorithm
+wait       the time of a whole ``bgre forecast``, with an empty cache and with a full one
+cores      two cores against one
+machinery  our cache, random numbers and elementary functions against JAX's
+suite      convergence and time at default settings on --suite's tasks (see benchmarks.accuracy)
 """
 
 import argparse
@@ -13,9 +14,9 @@ from pathlib import Path
 
 import bgre_jax as bg
 from benchmarks.machine import describe
-from benchmarks.speed import mixing, processes, study, suite
+from benchmarks.speed import machinery, mixing, processes, study, suite
 
-PARTS = ("mixing", "study", "wait", "cores", "suite")
+PARTS = ("mixing", "study", "wait", "cores", "machinery", "suite")
 
 
 def main() -> None:
@@ -42,6 +43,7 @@ def main() -> None:
         "study": lambda: study.report(options.panels or 25),
         "wait": processes.report_wait,
         "cores": processes.report_cores,
+        "machinery": machinery.report,
         "suite": lambda: suite.report(options.suite, options.model),
     }
     print(describe())

@@ -42,28 +42,29 @@ def python(*arguments: object, **environment: str) -> str:
     return done.stdout
 
 
+def write_panel(folder: str) -> Path:
+    """Write a panel of 100 units to a file in `folder`."""
+    file = Path(folder, "panel.csv")
+    bg.simulate("dgp2", seed=0, n_periods=10)[["unit", "time", "y"]].to_csv(file, index=False)
+    return file
+
+
+def forecast(file: Path, model: str, environment: dict[str, str]) -> None:
+    """Run ``bgre forecast`` in a new process."""
+    flags = "--unit", "unit", "--time", "time", "--formula", "y", "--model", model
+    python("-m", "bgre_jax", "forecast", file, *flags, **environment)
+
+
 def report_wait() -> None:
     """Print the median seconds of a whole forecast of 100 units, and of a bare import."""
     bare = statistics.median(timed(python, "-c", "import jax, pandas")[1] for _ in range(5))
     print(f"import jax, pandas: {bare:.2f} s")
     with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder, "panel.csv")
-        bg.simulate("dgp2", seed=0, n_periods=10)[["unit", "time", "y"]].to_csv(file, index=False)
-
-        def forecast(model: str, cache: int) -> None:
-            flags = "--unit", "unit", "--time", "time", "--formula", "y", "--model", model
-            python(
-                "-m",
-                "bgre_jax",
-                "forecast",
-                file,
-                *flags,
-                BGRE_CACHE_DIR=f"{folder}/{model}{cache}",
-            )
-
+        file = write_panel(folder)
         for model in ("ti-hetero", "auto"):
+            caches = [{"BGRE_CACHE_DIR": f"{folder}/{model}{at}"} for at in range(_REPEATS)]
             for name in ("empty cache", "again"):
-                seconds = statistics.median(timed(forecast, model, at)[1] for at in range(_REPEATS))
+                seconds = statistics.median(timed(forecast, file, model, one)[1] for one in caches)
                 print(f"{model}, {name}: {seconds:.1f} s, {seconds / bare:.1f} times", flush=True)
 
 

@@ -34,15 +34,16 @@ class Timed(NamedTuple):
 
 def ours(panels: list[pd.DataFrame], model: str, sweeps: int) -> Iterator[Timed]:
     """The package's driver. A first run compiles, or loads from the cache; the second is timed."""
-
-    def run(panel: pd.DataFrame) -> np.ndarray:
-        settings = Settings(CHAINS, sweeps - sweeps // 10, sweeps // 10, stored_values=1)
-        states = sample(REGRESSION, [_target(panel, model)], [[0]], settings)[0].states
-        return np.stack([states.common[..., 0], (states.sizes > 0).sum(-1)], -1)
-
     for panel in panels:
-        (_, first), (draws, second) = timed(run, panel), timed(run, panel)
+        (_, first), (draws, second) = (timed(our_draws, panel, model, sweeps) for _ in range(2))
         yield Timed(draws, second, max(first - second, 0.0))
+
+
+def our_draws(panel: pd.DataFrame, model: str, sweeps: int) -> np.ndarray:
+    """Draws by (chain, draw, [rho, groups]), after a tenth of the sweeps for warm-up."""
+    settings = Settings(CHAINS, sweeps - sweeps // 10, sweeps // 10, stored_values=1)
+    states = sample(REGRESSION, [_target(panel, model)], [[0]], settings)[0].states
+    return np.stack([states.common[..., 0], (states.sizes > 0).sum(-1)], -1)
 
 
 def in_numba(sampler: str, panels: list[pd.DataFrame], model: str, sweeps: int) -> Iterator[Timed]:
