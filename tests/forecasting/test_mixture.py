@@ -7,9 +7,8 @@ import scoringrules
 from scipy import integrate, optimize, stats
 
 from bgre_jax.forecasting import mixture as mx
-from bgre_jax.forecasting.mixture import Mixture
-from bgre_jax.forecasting.mixture import direct as fourier
-from bgre_jax.forecasting.mixture.direct import Sums
+from bgre_jax.forecasting.mixture import Mixture, fourier
+from bgre_jax.forecasting.mixture.direct import Batch
 from bgre_jax.forecasting.scores import METRICS, metrics
 
 
@@ -222,11 +221,11 @@ def test_the_fourier_series_agrees_with_the_curves_or_declines(level, exponentia
     mixture, outcome = normal(rng.random(24), loc, scale), rng.standard_cauchy(300) * 5
     if exponential:
         mixture, outcome = normal(mixture.weight, 0.3 * loc, 0.3 * scale), outcome.clip(-40, 40)
-    series, settled = fourier.assess, []
+    series, solved = fourier.assess, []
 
     def declining(*arguments):
         found = series(*arguments)
-        settled.extend(~np.isnan(found[0]))
+        solved.extend(~np.isnan(found[0]))
         return found * np.nan
 
     def assessed():
@@ -237,22 +236,28 @@ def test_the_fourier_series_agrees_with_the_curves_or_declines(level, exponentia
     both = assessed()
     monkeypatch.setattr(fourier, "assess", declining)
     np.testing.assert_allclose(both, assessed(), 1e-7, 1e-6)
-    assert all(settled[:100])
-    assert not all(settled)
+    assert all(solved[:100])
+    assert not all(solved)
 
 
 def test_many_quantiles_share_a_few_sums_over_the_components(monkeypatch):
-    distribution, points = Sums.distribution, []
+    distribution, points = Batch.distribution, []
 
-    def counted(sums, rows, x):
+    def counted(batch, rows, x):
         points.extend(x)
-        return distribution(sums, rows, x)
+        return distribution(batch, rows, x)
 
-    monkeypatch.setattr(Sums, "distribution", counted)
+    monkeypatch.setattr(Batch, "distribution", counted)
     mixture, probabilities = NORMAL["posterior"], np.arange(1, 1000) / 1000
     reached = scipy_cdf(mixture, mx.quantile(mixture, probabilities))
     np.testing.assert_allclose(reached, probabilities, atol=1e-7)
     assert len(points) < len(probabilities) / 10
+
+
+def test_arguments_may_be_given_by_name():
+    assert mx.logpdf(mixture=SKEWED, x=1.0) == mx.logpdf(SKEWED, 1.0)
+    assert mx.cdf(SKEWED, x=1.0) == mx.cdf(SKEWED, 1.0)
+    assert mx.quantile(SKEWED, probability=0.3) == mx.quantile(SKEWED, 0.3)
 
 
 def test_direct_calls_compile_nothing():
@@ -271,7 +276,7 @@ def test_threads_change_no_number(monkeypatch):
     np.testing.assert_array_equal(*results)
 
 
-def test_nan_gives_nan_and_ends():
+def test_a_nan_parameter_gives_nan_without_hanging():
     broken = normal([0.5, 0.5], [np.nan, 0], [1, 1])
     assert np.isnan(
         [*mx.interval_and_crps(broken, 0.0, 0.95, False), mx.quantile(broken, 0.5)]

@@ -1,7 +1,6 @@
-"""Moments, densities, quantiles, intervals and the CRPS of predictive mixtures.
+"""Moments, densities, quantiles, intervals and the CRPS of finite predictive mixtures.
 
-Arguments broadcast against the leading axes of the mixture. The functions can be traced, in
-float64, by `jax.jit` and `jax.vmap`. Called directly they return NumPy arrays.
+Start at `functions`, which has the public functions and chooses a method for each call.
 """
 
 import lazy_loader

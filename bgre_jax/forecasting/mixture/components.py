@@ -1,8 +1,22 @@
-"""Predictive mixtures, and the shapes of their components: normal, Student and skew-Student."""
+r"""The `Mixture` type, and the distributions of its components: normal, Student and skew-Student.
+
+A component is a location plus a scale times a standardised error
+:math:`e = (\psi |z_0| + z_1) / \sqrt\lambda`, with standard normal :math:`z_0, z_1` and
+:math:`\lambda \sim \mathrm{Gamma}(\nu/2, \nu/2)`. This is the skew-t distribution of Azzalini and
+Capitanio (2003), with `skew` :math:`\psi` and `df` :math:`\nu`. With :math:`\omega^2 = 1 + \psi^2`
+and :math:`z = e / \omega`, its density is
+
+.. math:: f(e) = \frac{\sqrt\nu}{\pi\omega} (1 + z^2/\nu)^{-(\nu + 1)/2}
+          \int_v^\infty \mathrm{sech}^{\nu + 1} u \, du,
+          \qquad \sinh v = -\psi z / \sqrt{\nu + z^2}.
+
+Its distribution function has no closed form, and even Student's is slow to evaluate, so each
+component's is tabulated once. Components lie along the last axis of every argument. `df` is None
+for normal tails, and `skew` for symmetry. The functions use NumPy, or JAX if an argument is traced.
+"""
 
 import math
 from collections.abc import Sequence
-from types import ModuleType
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -10,53 +24,91 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.polynomial import legendre, polynomial
+from scipy import special
 
+from bgre_jax._runtime.tracing import namespace
 from bgre_jax.core.link import Link
 
-# --------------------------------------------------------------------------------------------------
-# The shapes of the errors: normal, Student and skew-Student.
-#
-# An error is :math:`e = (\psi |z_0| + z_1) / \sqrt\lambda`, with standard normal :math:`z_0, z_1` and
-# :math:`\lambda \sim \mathrm{Gamma}(\nu/2, \nu/2)`. With :math:`\omega^2 = 1 + \psi^2` and
-# :math:`z = e / \omega`, its density is
-#
-# .. math:: f(e) = \frac{\sqrt\nu}{\pi\omega} (1 + z^2/\nu)^{-(\nu + 1)/2}
-#           \int_v^\infty \mathrm{sech}^{\nu + 1} u \, du,
-#           \qquad \sinh v = -\psi z / \sqrt{\nu + z^2}.
-#
-# Its distribution function has no closed form, and even Student's is slow to evaluate, so each
-# component's is tabulated once. Components are the last axis of every argument.
-# The functions compute with NumPy, or with JAX if an argument is traced.
-
-
 Values = np.ndarray | Array
-"""NumPy's arrays, or JAX's, which may be traced."""
+"""A NumPy array, or a JAX array that may be traced."""
 Series = TypeVar("Series", np.ndarray, Array)
 
 _NORMAL_DF = 1e30
-"""Stands for infinite degrees of freedom, which no formula here can tell from it."""
+"""A finite stand-in for infinite degrees of freedom, large enough to give the same results."""
 
-_NORMAL_REACH = 8.3
+_NORMAL_LIMIT = 8.3
 """The normal distribution function rounds to 1 beyond this."""
 
 _TAIL_MASS = 1e-12
 _CELLS, _STENCIL, _DEGREE = 256, 8, 5
+"""A table's cells per component, the density values behind each cell, and its polynomial degree."""
 _NODES, _WEIGHTS = legendre.leggauss(18)
 
-_STEPS = 256
-_NORMAL_GRID = np.array([math.erfc(k / _STEPS / -(2**0.5)) / 2 for k in range(-2304, 2305)])
-"""The normal distribution function from -9 to 9."""
+
+USUAL_COMPONENTS = 512
+"""The number of components in a model's forecast, given enough draws and not too many units."""
+
+
+class Mixture(NamedTuple):
+    """Finite mixture distributions of S components, one for each index of `loc`'s leading axes.
+
+    Component s is ``loc + scale * (skew * |z0| + z1) / sqrt(lambda)``, with standard normal ``z0``
+    and ``z1``, and ``lambda ~ Gamma(df / 2, rate df / 2)``.
+
+    Parameters
+    ----------
+    weight : (S,)
+        The components' probabilities, which sum to one.
+    loc, scale : (..., S)
+        Their locations and positive scales. `scale` may have any shape that broadcasts with `loc`.
+    df : (S,), optional
+        Degrees of freedom, above 2. Infinity, or None for all components, gives normal tails.
+    skew : (S,), optional
+        Skewness parameters. Zero, or None for all components, gives symmetry.
+    is_exact : (S,), optional
+        Marks the components that are quadrature nodes, and so carry no Monte Carlo error.
+    atoms : (..., K), optional
+        The values that have a point mass, padded with NaN. The narrowest components carry it.
+    link : Link, optional
+        If given, the components are normal and describe a latent variable, which the link maps to a
+        count, a binary outcome or a censored one.
+
+    Examples
+    --------
+    >>> two = bg.forecasting.Mixture(np.array([0.7, 0.3]), np.array([0.0, 4.0]), np.ones(2))
+    >>> two.is_normal
+    True
+    """
+
+    weight: Values
+    loc: Values
+    scale: Values
+    df: Values | None = None
+    skew: Values | None = None
+    is_exact: Values | None = None
+    atoms: Values | None = None
+    link: Link | None = None
+
+    @property
+    def error_shape(self) -> tuple[Values | None, Values | None]:
+        """The pair `df` and `skew`, which fixes the distribution of the standardised errors."""
+        return self.df, self.skew
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether the mixture has neither `df` nor `skew`."""
+        return self.df is None and self.skew is None
 
 
 class Table(NamedTuple):
-    """Distribution functions as polynomials on equal cells of ``asinh(e)``.
+    """The components' distribution functions, as polynomials on equal cells of ``asinh(e)``.
 
     Attributes
     ----------
     extent : (S,)
         The cells span ``[-extent, extent]``. Less than 1e-12 of the mass lies outside.
     start : (S,)
-        Where each component's cells begin.
+        The row of `coefficients` that holds each component's first cell.
     coefficients : (cells in all, degree + 1)
         By rising power of the position within the cell, which runs from 0 to 1.
     """
@@ -66,28 +118,20 @@ class Table(NamedTuple):
     coefficients: Values
 
     def column(self, chosen: slice) -> "Table":
-        """Some components, for errors that have them as the first of two axes."""
+        """The table of some components, shaped to broadcast with (component, point) errors."""
         return Table(self.extent[chosen, None], self.start[chosen, None], self.coefficients)
 
 
-def namespace(*arrays: object) -> ModuleType:
-    """`jax.numpy` if any of these is traced, and otherwise NumPy."""
-    return jnp if any(isinstance(array, jax.core.Tracer) for array in arrays) else np
-
-
 def moments(df: Values | None, skew: Values | None) -> tuple[Values | float, Values | float]:
-    """The mean and variance of the error."""
+    """The mean and variance of the standardised error."""
     if df is None and skew is None:
         return 0.0, 1.0
     xp, is_symmetric = namespace(df, skew), skew is None
-    df, skew = _completed(df, skew)
+    df, skew = _with_defaults(df, skew)
     if is_symmetric:
         return 0.0, df / (df - 2)
-    # E[lambda^(-1/2)]. The gamma functions cancel badly where the series is exact.
-    half, lgamma = (
-        xp.minimum(df, 1e4) / 2,
-        np.vectorize(math.lgamma) if xp is np else jax.lax.lgamma,
-    )
+    # E[lambda^(-1/2)]. For large df the log gammas cancel badly, so an asymptotic series is used.
+    half, lgamma = xp.minimum(df, 1e4) / 2, special.gammaln if xp is np else jax.lax.lgamma
     exact = xp.sqrt(half) * xp.exp(lgamma(half - 0.5) - lgamma(half))
     inverse_root = xp.where(df < 1e4, exact, 1 + (3 / 4 + 25 / 32 / df) / df)
     mean = skew * math.sqrt(2 / math.pi) * inverse_root
@@ -100,7 +144,7 @@ def log_density(error: Values, df: Values | None, skew: Values | None) -> Values
     if df is None and skew is None:
         return -0.5 * (xp.square(error) + math.log(2 * math.pi))
     symmetric = skew is None
-    df, skew = _completed(df, skew)
+    df, skew = _with_defaults(df, skew)
     width = xp.hypot(1.0, skew)
     z = error / width
     log_half = _log_sech_tail(xp.zeros_like(df), df + 1)
@@ -115,17 +159,15 @@ def log_density(error: Values, df: Values | None, skew: Values | None) -> Values
 
 def log_mean_exp(factor: Values, df: Values | None, skew: Values | None) -> Values:
     """The log of the mean of ``exp(factor * error)``, for errors whose tails are normal."""
-    from scipy.special import log_ndtr
-
     if skew is None:
         return factor**2 / 2
-    return factor**2 * (1 + skew**2) / 2 + math.log(2) + log_ndtr(factor * skew)
+    return factor**2 * (1 + skew**2) / 2 + math.log(2) + special.log_ndtr(factor * skew)
 
 
 def draw(
     rng: np.random.Generator, size: tuple[int, ...], df: Values | None, skew: Values | None
 ) -> np.ndarray:
-    """Independent errors."""
+    """Draw independent standardised errors."""
     errors = rng.standard_normal(size)
     if skew is not None:
         errors += skew * np.abs(rng.standard_normal(size))
@@ -136,12 +178,12 @@ def draw(
 
 
 def are_normal(df: Values | None, skew: Values | None) -> np.ndarray:
-    """Which errors are normal. It broadcasts with the components."""
+    """A mask of the components whose errors are normal. It may be a scalar."""
     return np.isinf(np.inf if df is None else df) & np.equal(0 if skew is None else skew, 0)
 
 
 def join(parts: Sequence[tuple[int, Values | None, Values | None]]) -> dict[str, np.ndarray]:
-    """The shapes, by name, of several sets of components, from each set's size and shapes."""
+    """Concatenate the ``df`` and ``skew`` of several sets of components, each (size, df, skew)."""
     sizes, *fields = zip(*parts, strict=True)
     joined = {}
     for name, normal, given in zip(("df", "skew"), (np.inf, 0.0), fields, strict=True):
@@ -152,9 +194,9 @@ def join(parts: Sequence[tuple[int, Values | None, Values | None]]) -> dict[str,
 
 
 def tabulate(df: Values | None, skew: Values | None) -> Table:
-    """Integrate each component's density, cell by cell. One of the arguments may be None."""
-    xp, (full_df, full_skew) = namespace(df, skew), _completed(df, skew)
-    # The error is at most omega times the radius of a bivariate Student, whose tail is closed.
+    """Tabulate each component's distribution function by integrating its density in each cell."""
+    xp, (full_df, full_skew) = namespace(df, skew), _with_defaults(df, skew)
+    # The error is at most omega times the radius of a bivariate Student, whose tail is explicit.
     radius = xp.sqrt(full_df * xp.expm1(-2 * math.log(_TAIL_MASS) / full_df))
     extent = xp.arcsinh(xp.hypot(1.0, full_skew) * radius)
     margin = _STENCIL // 2 - 1
@@ -168,9 +210,9 @@ def tabulate(df: Values | None, skew: Values | None) -> Table:
     return Table(extent, _CELLS * np.arange(len(extent)), cells.reshape(-1, _DEGREE + 1))
 
 
-def reach(table: Table | None) -> Values | float:
-    """The size of error beyond which `distribution` is 0 or 1."""
-    return _NORMAL_REACH if table is None else namespace(table.extent).sinh(table.extent)
+def tail_limit(table: Table | None) -> Values | float:
+    """The absolute error beyond which `distribution` returns 0 or 1."""
+    return _NORMAL_LIMIT if table is None else namespace(table.extent).sinh(table.extent)
 
 
 def distribution(error: Values, table: Table | None) -> tuple[Values, Values, Values]:
@@ -182,49 +224,52 @@ def distribution(error: Values, table: Table | None) -> tuple[Values, Values, Va
         return _normal(error)
     xp, cells_per_unit = namespace(error, *table), _CELLS / (2 * table.extent)
     size, root = xp.abs(error), xp.sqrt(1 + error * error)
-    # This is asinh, more cheaply: only its absolute error matters.
+    # A cheap form of asinh(error), which suffices because only its absolute error matters.
     position = xp.copysign(xp.log(size + root), error) * cells_per_unit + _CELLS / 2
-    held = xp.clip(position, 0, _CELLS - 1e-13)
-    cell = held.astype(int)
-    within, coefficients = held - cell, table.coefficients.take(cell + table.start, 0, mode="clip")
-    value, slope, bend = horner(xp.moveaxis(coefficients, -1, 0), within)
-    speed = (position == held) * cells_per_unit / root
-    return value, slope * speed, (bend * speed - slope * error / (root * root)) * speed
+    clipped = xp.clip(position, 0, _CELLS - 1e-13)
+    cell = clipped.astype(int)
+    within, coefficients = (
+        clipped - cell,
+        table.coefficients.take(cell + table.start, 0, mode="clip"),
+    )
+    value, slope, curvature = horner(xp.moveaxis(coefficients, -1, 0), within)
+    speed = (position == clipped) * cells_per_unit / root
+    return value, slope * speed, (curvature * speed - slope * error / (root * root)) * speed
 
 
 def horner(coefficients: Series, x: Series) -> tuple[Series, Series, Series]:
-    """Polynomials, by rising power along the first axis, and their first two derivatives."""
-    half_bend = slope = coefficients[-1]
+    """Evaluate polynomials and two derivatives. Powers rise along the first axis."""
+    half_curvature = slope = coefficients[-1]
     value = slope * x + coefficients[-2]
     slope, value = slope * x + value, value * x + coefficients[-3]
     for coefficient in coefficients[-4::-1]:
-        half_bend, slope = half_bend * x + slope, slope * x + value
+        half_curvature, slope = half_curvature * x + slope, slope * x + value
         value = value * x + coefficient
-    return value, slope, 2 * half_bend
+    return value, slope, 2 * half_curvature
 
 
 def _normal(error: Values) -> tuple[Values, Values, Values]:
     if namespace(error) is jnp:
         density = jnp.exp(-0.5 * error**2) / math.sqrt(2 * math.pi)
         return 0.5 + 0.5 * jax.lax.erf(error * math.sqrt(0.5)), density, -error * density
-    # A Taylor step from a grid reuses the density, at a third of the cost of SciPy's function.
+    # The density must be exactly 0 beyond the clip, or a narrow component would magnify it.
     error = np.clip(error, -9, 9)
-    square, nearest = error * error, np.rint(error * _STEPS)
-    density = np.maximum(np.exp(-0.5 * square) - 3e-18, 0) * (2 * math.pi) ** -0.5
-    step = error - nearest * (1 / _STEPS)
-    rise = step * (1 + step * (0.5 * error + step * (square - 1) * (1 / 6)))
-    start = _NORMAL_GRID.take(nearest.astype(int) + len(_NORMAL_GRID) // 2, mode="clip")
-    return start + density * rise, density, -error * density
+    density = np.maximum(np.exp(-0.5 * error**2) - 3e-18, 0) * (2 * math.pi) ** -0.5
+    return special.ndtr(error), density, -error * density
 
 
-def _completed(df: Values | None, skew: Values | None) -> tuple[Values, Values]:
+def _with_defaults(df: Values | None, skew: Values | None) -> tuple[Values, Values]:
+    """Broadcast `df` and `skew` together, with the normal distribution's values for None."""
     xp, given = namespace(df, skew), (_NORMAL_DF if df is None else df, 0 if skew is None else skew)
     df, skew = xp.broadcast_arrays(*(xp.asarray(values, float) for values in given))
     return xp.minimum(df, _NORMAL_DF), skew
 
 
 def _log_sech_tail(start: Values, power: Values) -> Values:
-    """The log of the integral of ``sech(u)**power`` above `start`, which is not negative."""
+    """The log of the integral of ``sech(u)**power`` above `start`, which is not negative.
+
+    This is an incomplete beta function. SciPy's and JAX's underflow where its log is still needed.
+    """
     xp = namespace(start, power)
     top = xp.log1p(2 * xp.sinh(start / 2) ** 2)
     # Gauss-Legendre, up to where the integrand has fallen by a factor of exp(24).
@@ -239,63 +284,10 @@ def _log_sech_tail(start: Values, power: Values) -> Values:
 
 
 def _integrating_stencil() -> np.ndarray:
-    """From a density at the nodes around a cell to the powers 1, 2, ... of its integral there."""
+    """The linear map from a density at the nodes around a cell to its integral's coefficients."""
     offsets = np.arange(_STENCIL) - (_STENCIL // 2 - 1)
     integrals = polynomial.polyint(np.linalg.inv(polynomial.polyvander(offsets, _STENCIL - 1)))
     # Lower the degree, by interpolation at points that include both ends of the cell.
     points = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
     values = polynomial.polyvander(points, _STENCIL) @ integrals
     return np.linalg.solve(polynomial.polyvander(points, _DEGREE), values)[1:].T
-
-
-# --------------------------------------------------------------------------------------------------
-# The mixture type, for any number of forecasts.
-
-
-USUAL_COMPONENTS = 512
-"""The components in a model's forecast, given enough draws and not too many units."""
-
-
-class Mixture(NamedTuple):
-    """Mixtures of S components, one for each index of the leading axes of `loc`.
-
-    Component s is ``loc + scale * (skew * |z0| + z1) / sqrt(lambda)``, with standard normal ``z0``
-    and ``z1``, and ``lambda ~ Gamma(df / 2, rate df / 2)``.
-
-    Attributes
-    ----------
-    weight : (S,)
-        Sums to one.
-    loc : (..., S)
-    scale : (..., S)
-        Positive. It may be any shape that broadcasts with `loc`.
-    df : (S,) or None
-        Above 2. Infinity, or None for all components, gives normal tails.
-    skew : (S,) or None
-    is_exact : (S,) or None
-        The components that are nodes of a quadrature, and not random draws.
-    atoms : (..., K) or None
-        Values that have a probability of their own, or NaN. The narrowest components hold it.
-    link
-        If given, the components are normal ones of a latent variable, and the outcome is what the
-        link makes of that.
-    """
-
-    weight: Values
-    loc: Values
-    scale: Values
-    df: Values | None = None
-    skew: Values | None = None
-    is_exact: Values | None = None
-    atoms: Values | None = None
-    link: Link | None = None
-
-    @property
-    def error_shape(self) -> tuple[Values | None, Values | None]:
-        """The last arguments of the functions in `shapes`."""
-        return self.df, self.skew
-
-    @property
-    def is_normal(self) -> bool:
-        """Whether it has neither `df` nor `skew`."""
-        return self.df is None and self.skew is None

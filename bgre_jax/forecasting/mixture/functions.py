@@ -1,44 +1,44 @@
-"""The functions that the package offers. Each has a direct method and a traced one."""
+"""The public functions of mixtures, each of which chooses a numerical method for its call.
 
-import functools
-from collections.abc import Callable
+Arguments broadcast against the mixture's leading axes. A mixture with a link goes to `limited`.
+Calls under `jax.jit` or `jax.vmap`, which need float64, go to `traced`. Other calls return NumPy
+arrays from `direct`, or from the faster `fourier` where that applies.
+"""
+
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
-from bgre_jax.forecasting.mixture import components, direct, limited, traced
+from bgre_jax._runtime.tracing import is_traced, namespace
+from bgre_jax.forecasting.mixture import components, direct, fourier, limited, traced
 from bgre_jax.forecasting.mixture.components import Mixture, Values
-from bgre_jax.forecasting.mixture.direct import Curves, Sums, shortest
-from bgre_jax.forecasting.mixture.traced import Centred, survey
-from bgre_jax.forecasting.mixture.vectorising import over_rows
-
-# --------------------------------------------------------------------------------------------------
-# The functions that the package offers. Each has a direct method and a traced one.
+from bgre_jax.forecasting.mixture.direct import Batch, in_blocks
 
 
-def _unless_linked(other: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Send a mixture that has a link to another function, which takes the link next."""
-
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(function)
-        def either(mixture: Mixture, *values: Any) -> Any:
-            if mixture.link is None:
-                return function(mixture, *values)
-            return other(mixture, mixture.link, *values)
-
-        return either
-
-    return decorate
-
-
-@_unless_linked(limited.moments)
 def moments(mixture: Mixture) -> tuple[Values, Values]:
-    """The mean and the standard deviation."""
-    xp = components.namespace(*mixture)
+    """Compute the mean and standard deviation of mixtures.
+
+    Parameters
+    ----------
+    mixture
+        One mixture, or an array of them.
+
+    Returns
+    -------
+    mean, sd : array
+        Each is shaped like the mixture's leading axes.
+
+    Examples
+    --------
+    >>> two = bg.forecasting.Mixture(np.full(2, 0.5), np.array([0.0, 8.0]), np.full(2, 3.0))
+    >>> print(*bg.forecasting.mixture.moments(two))
+    4.0 5.0
+    """
+    if mixture.link is not None:
+        return limited.moments(mixture, mixture.link)
+    xp = namespace(*mixture)
     weight, loc, scale = (xp.asarray(array, float) for array in mixture[:3])
     error_mean, error_variance = components.moments(*mixture.error_shape)
     centre = (weight * loc).sum(-1, keepdims=True)
@@ -48,44 +48,133 @@ def moments(mixture: Mixture) -> tuple[Values, Values]:
     return (centre + mean)[..., 0], xp.sqrt(variance)
 
 
-@_unless_linked(limited.logpdf)
-@over_rows(Sums.log_density, per_row=4, tabulated=False)
-def logpdf(mixture: Mixture, x: Array) -> Array:
-    """``logpdf(mixture, x)``: the log density, which stays finite far in the tails."""
-    terms = components.log_density((x - mixture.loc) / mixture.scale, *mixture.error_shape)
-    total = jax.nn.logsumexp(terms + jnp.log(mixture.weight / mixture.scale))
-    return jnp.where(jnp.isinf(x), -jnp.inf, total)
+def logpdf(mixture: Mixture, x: ArrayLike) -> Any:
+    """Compute the log density of mixtures, which stays finite far in the tails.
+
+    Parameters
+    ----------
+    mixture, x
+        The mixtures, and values that broadcast against their leading axes.
+
+    Returns
+    -------
+    array
+        The log density. With a link, the log probability where `x` has a point mass.
+
+    Examples
+    --------
+    >>> normal = bg.forecasting.Mixture(np.ones(1), np.zeros(1), np.ones(1))
+    >>> bg.forecasting.mixture.logpdf(normal, [0.0, 100.0]).round(2).tolist()
+    [-0.92, -5000.92]
+    """
+    if mixture.link is not None:
+        return limited.logpdf(mixture, mixture.link, x)
+    if is_traced(mixture, x):
+        return traced.map_rows(traced.logpdf, mixture, (x,), tabulated=False)
+    return in_blocks(Batch.log_density, mixture, (x,), per_row=4, tabulated=False)
 
 
-@_unless_linked(limited.cdf)
-@over_rows(lambda sums, rows, x: sums.distribution(rows, x)[0].clip(0, 1), per_row=4)
-def cdf(row: Centred, x: Array) -> Array:
-    """``cdf(mixture, x)``: the distribution function."""
-    return jnp.clip(row.distribution(x - row.centre)[0], 0, 1)
+def cdf(row: Mixture, x: ArrayLike) -> Any:
+    """Compute the cumulative distribution function of mixtures.
+
+    Parameters
+    ----------
+    row, x
+        The mixtures, and values that broadcast against their leading axes.
+
+    Returns
+    -------
+    array
+        The probability of an outcome that is at most `x`.
+
+    Examples
+    --------
+    >>> normal = bg.forecasting.Mixture(np.ones(1), np.zeros(1), np.ones(1))
+    >>> bg.forecasting.mixture.cdf(normal, [0.0, 1.96]).round(3)
+    array([0.5  , 0.975])
+    """
+    if row.link is not None:
+        return limited.cdf(row, row.link, x)
+    if is_traced(row, x):
+        found = traced.map_rows(lambda one, x: one.distribution(x - one.centre)[0], row, (x,))
+        return jnp.clip(found, 0, 1)
+    return in_blocks(lambda batch, *at: batch.distribution(*at)[0].clip(0, 1), row, (x,), per_row=4)
 
 
-@_unless_linked(limited.quantile)
-@over_rows(lambda sums, rows, p: Curves(sums, np.unique(rows)).quantiles(rows, p), per_row=32)
-def quantile(row: Centred, probability: Array) -> Array:
-    """``quantile(mixture, probability)``: the inverse of `cdf`, from 1e-9 to 1 - 1e-9."""
-    return row.centre + traced.quantile(row, probability)
+def quantile(row: Mixture, probability: ArrayLike) -> Any:
+    """Compute quantiles of mixtures. Many quantiles in one call cost little more than one.
+
+    Parameters
+    ----------
+    row, probability
+        The mixtures, and probabilities from 1e-9 to 1 - 1e-9 that broadcast against them.
+
+    Returns
+    -------
+    array
+        The smallest values at which `cdf` reaches the probabilities.
+
+    Examples
+    --------
+    >>> normal = bg.forecasting.Mixture(np.ones(1), np.zeros(1), np.ones(1))
+    >>> bg.forecasting.mixture.quantile(normal, [0.1, 0.975]).round(2)
+    array([-1.28,  1.96])
+    """
+    if row.link is not None:
+        return limited.quantile(row, row.link, probability)
+    if is_traced(row, probability):
+        return traced.map_rows(traced.quantile, row, (probability,))
+    return in_blocks(direct.quantile, row, (probability,), per_row=32)
 
 
 def interval(
     mixture: Mixture, level: ArrayLike = 0.95, *, exponential: bool = False
 ) -> tuple[Values, ...]:
-    """The ends of the shortest connected interval that has probability `level`.
+    """Find the shortest connected interval that has a given probability.
 
-    With `exponential`, the logarithms of the ends of the shortest interval for ``exp(X)``.
+    Parameters
+    ----------
+    mixture, level
+        The mixtures, and the probability, which broadcasts against their leading axes.
+    exponential
+        If true, return the logarithms of the ends of the shortest interval for ``exp(X)``.
+
+    Returns
+    -------
+    lower, upper : array
+        The ends. If the density has one mode, they bound its highest-density region.
+
+    Examples
+    --------
+    >>> normal = bg.forecasting.Mixture(np.ones(1), np.zeros(1), np.ones(1))
+    >>> np.round(bg.forecasting.mixture.interval(normal, 0.95), 2)
+    array([-1.96,  1.96])
     """
     return interval_and_crps(mixture, float("nan"), level, exponential)[:2]
 
 
 def crps(mixture: Mixture, outcome: ArrayLike, *, exponential: bool = False) -> Values:
-    """The continuous ranked probability score, over the whole line.
+    r"""Compute the continuous ranked probability score (Matheson and Winkler, 1976).
 
-    With `exponential`, that of ``exp(X)`` at ``exp(outcome)``, which is finite only if the tails
-    are normal.
+    .. math:: \mathrm{CRPS}(y) = \int_{-\infty}^\infty (F(x) - 1\{x \ge y\})^2 \, dx
+
+    Parameters
+    ----------
+    mixture, outcome
+        The mixtures, and observed values that broadcast against their leading axes.
+    exponential
+        If true, score ``exp(X)`` at ``exp(outcome)``. That is finite only if the tails are normal.
+
+    Returns
+    -------
+    array
+        The scores, in the outcome's units. Lower is better.
+
+    Examples
+    --------
+    >>> normal = bg.forecasting.Mixture(np.ones(1), np.zeros(1), np.ones(1))
+    >>> bg.forecasting.mixture.crps(normal, [0.0, 1.0]).round(3)
+    array([0.234, 0.602])
     """
     return interval_and_crps(mixture, outcome, 0.95, exponential)[2]
 
@@ -93,50 +182,37 @@ def crps(mixture: Mixture, outcome: ArrayLike, *, exponential: bool = False) -> 
 def interval_and_crps(
     mixture: Mixture, outcome: ArrayLike, level: ArrayLike, exponential: ArrayLike
 ) -> tuple[Values, ...]:
-    """The ends of `interval` and the `crps`, for the price of one."""
+    """The two ends of `interval` and the `crps`, which share most of their work."""
     return tuple(assess(mixture, outcome, level, exponential))[:3]
 
 
-def _assess(
-    sums: Sums, rows: np.ndarray, outcome: np.ndarray, level: np.ndarray, exponential: np.ndarray
-) -> np.ndarray:
-    """The short cut for normal errors, with the general method for the rows that it declines."""
-    if sums.n_shaped:
-        return _from_curves(sums, rows, outcome, level, exponential)
-    found = direct.assess(sums, rows, outcome, level, exponential)
+def assess(mixture: Mixture, outcome: ArrayLike, level: ArrayLike, exponential: ArrayLike) -> Any:
+    """The two ends of `interval`, the `crps` and the median, which share most of their work."""
+    values = outcome, level, exponential
+    if mixture.link is not None:
+        return limited.assess(mixture, mixture.link, *values)
+    if is_traced(mixture, values):
+        return traced.map_rows(traced.assess, mixture, values)
+    return in_blocks(_assess_block, mixture, values)
+
+
+def _assess_block(batch: Batch, *arrays: np.ndarray) -> np.ndarray:
+    """Use the Fourier series where it applies, and interpolation for the other rows."""
+    if batch.n_nonnormal:
+        return direct.assess(batch, *arrays)
+    found = fourier.assess(batch, *arrays)
     if (left := np.isnan(found[0])).any():
-        found[:, left] = _from_curves(sums, *(x[left] for x in (rows, outcome, level, exponential)))
+        found[:, left] = direct.assess(batch, *(array[left] for array in arrays))
     return found
 
 
-def _from_curves(
-    sums: Sums, rows: np.ndarray, outcome: np.ndarray, level: np.ndarray, exponential: np.ndarray
-) -> np.ndarray:
-    curves = Curves(sums, rows, outcome)
-    score = outcome if np.isnan(outcome).all() else curves.crps(outcome, exponential)
-    ends = shortest(curves, level, exponential)
-    return np.array([*ends, score, curves.quantiles(np.arange(len(rows)), np.full(len(rows), 0.5))])
-
-
-@_unless_linked(limited.assess)
-@over_rows(_assess)
-def assess(row: Centred, outcome: Array, level: Array, exponential: Array) -> tuple[Array, ...]:
-    """``assess(mixture, outcome, level, exponential)``: `interval_and_crps`, and the median."""
-    resolution = 1e-3 * jnp.minimum(level, 1 - level)
-    score, grid = survey(row, outcome, traced.end_probabilities(level), resolution, exponential)
-    lower, upper = row.centre + traced.shortest(row, level, grid, exponential)
-    return lower, upper, score, row.centre + traced.quantile(row, jnp.array(0.5))
-
-
 def draw_each(rng: np.random.Generator, mixture: Mixture) -> np.ndarray:
-    """(..., S) An outcome from each component."""
-    found = mixture.loc + mixture.scale * components.draw(
-        rng, mixture.loc.shape, *mixture.error_shape
-    )
+    """(..., S) Draw one outcome from each component."""
+    errors = components.draw(rng, mixture.loc.shape, *mixture.error_shape)
+    found = mixture.loc + mixture.scale * errors
     return np.asarray(found if mixture.link is None else mixture.link.observe(found))
 
 
-# --------------------------------------------------------------------------------------------------
 # Moments on the original scale, when the model is of a logarithm.
 
 
@@ -150,10 +226,10 @@ def has_heavy_tails(mixture: Mixture) -> bool:
 
 
 def exponential_moments(mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and standard deviation of ``exp(X)``, or NaN where they have no meaning.
+    """The mean and standard deviation of ``exp(X)``, or NaN if infinite or poorly estimated.
 
-    With normal errors each draw has finite moments, but their average over an uncertain variance
-    need not. Where that matters a few draws carry the whole average, and the result is NaN.
+    With normal errors each posterior draw has finite moments, but their average over an uncertain
+    variance need not. A few draws then dominate the average, and its Monte Carlo error is large.
     """
     if has_heavy_tails(mixture):
         unknown = np.full(mixture.loc.shape[:-1], np.nan)
@@ -173,9 +249,9 @@ def exponential_moments(mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _log_moment(mixture: Mixture, order: int) -> np.ndarray:
-    terms = order * mixture.loc + components.log_mean_exp(
-        order * mixture.scale, *mixture.error_shape
-    )
+    """The log of the mean of ``exp(order * X)``, or NaN if its Monte Carlo error is too large."""
+    terms = components.log_mean_exp(order * mixture.scale, *mixture.error_shape)
+    terms = order * mixture.loc + terms
     with np.errstate(divide="ignore"):
         terms += np.log(mixture.weight)
     top = terms.max(-1, keepdims=True)

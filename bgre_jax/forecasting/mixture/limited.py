@@ -1,4 +1,10 @@
-"""Mixtures of normals that are seen through a `Link`. Nothing here can be traced."""
+"""Forecasts of limited dependent variables: counts, binary outcomes and censored outcomes.
+
+The outcome is a non-decreasing function (a `Link`) of a latent mixture of normals, so its
+distribution function and quantiles follow from the latent variable's `Curves`. An *atom* is a value
+with a point mass: a bound, or any value of an outcome that is rounded to steps. Each component's
+probabilities and moments have closed forms. All is in NumPy, and cannot be traced.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,15 +17,10 @@ from scipy.special import log_ndtr, logsumexp, ndtr, ndtri_exp
 from bgre_jax.core.distributions import LOG_TWO_PI
 from bgre_jax.core.link import Link
 from bgre_jax.forecasting.mixture.components import Mixture, Values
-from bgre_jax.forecasting.mixture.direct import Curves, Sums
-from bgre_jax.forecasting.mixture.vectorising import in_blocks
-
-# --------------------------------------------------------------------------------------------------
-# Each component's probabilities and moments, in closed form.
-
+from bgre_jax.forecasting.mixture.direct import Batch, Curves, in_blocks
 
 _EXACT_STEPS = 12
-"""Moments sum over this many steps. Above them, rounding is taken to add no bias."""
+"""Moments are exact sums over this many steps. Above them, rounding is assumed to add no bias."""
 
 
 @np.errstate(all="ignore")
@@ -33,7 +34,7 @@ def log_mass(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def log_chances(link: Link, y: np.ndarray, loc: Values, scale: Values) -> np.ndarray:
-    """The log probability of an outcome if it is an atom, and else its log density."""
+    """Each component's log likelihood of `y`: a probability at an atom, and elsewhere a density."""
     lower, upper = ((end - loc) / scale for end in link.interval(y))
     density = link.log_slope(y) - np.log(scale) - (upper**2 + LOG_TWO_PI) / 2
     return np.where(link.has_density(y), density, log_mass(lower, upper))
@@ -43,7 +44,7 @@ def log_chances(link: Link, y: np.ndarray, loc: Values, scale: Values) -> np.nda
 def latent_errors(
     rng: np.random.Generator, link: Link, y: np.ndarray, loc: Values, scale: Values
 ) -> np.ndarray:
-    """The latent errors of some outcomes: drawn, for an atom, from those that would give it."""
+    """The standardised latent errors behind `y`. At an atom they are truncated normal draws."""
     lower, upper = ((end - loc) / scale for end in link.interval(y))
     sign = np.where(lower > -upper, -1.0, 1.0)
     below = log_ndtr(np.minimum(sign * lower, sign * upper))
@@ -55,18 +56,18 @@ def latent_errors(
 def component_moments(
     link: Link, loc: np.ndarray, scale: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Means and variances. The link's bounds are plain numbers."""
-    # Powers are taken around the median, or rounding in a high level would swamp the variance.
+    """The outcome's mean and variance under each component. The link's bounds must be scalars."""
+    # Moments are taken about the median, lest rounding at a high level swamp the variance.
     centre = link.observe(loc)
     if not link.step:
-        first, second = _clipped(link, link.low, centre, loc, scale)
+        first, second = _censored_moments(link, link.low, centre, loc, scale)
         return centre + first, np.maximum(second - first**2, 0)
     n_steps = round(min((link.high - link.low) / link.step, _EXACT_STEPS))
     points = link.low + link.step * np.arange(n_steps + 1)
     if points[-1] + link.step / 2 < link.high:
-        first, second = _clipped(link, points[-1], centre, loc, scale)
+        first, second = _censored_moments(link, points[-1], centre, loc, scale)
         spread = scale * np.exp(-link.log_slope(centre))
-        # Sheppard's correction holds once a component spans a step. One within a step needs none.
+        # Sheppard's correction for rounding applies only to components that span about a step.
         rounded = ndtr((loc - link.latent(points[-1])) / scale) * (spread > 0.3 * link.step)
         second += rounded * link.step**2 / 12
     else:
@@ -77,17 +78,17 @@ def component_moments(
     return centre + first, np.maximum(second - first**2, 0)
 
 
-def _clipped(
+def _censored_moments(
     link: Link, low: float, centre: np.ndarray, loc: np.ndarray, scale: np.ndarray
 ) -> np.ndarray:
-    """(2, ...) The moments around `centre` of the outcome before rounding, held above `low`."""
+    """(2, ...) Two moments about `centre` of the unrounded outcome, censored below at `low`."""
     knee = low if link.shift is None else min(max(link.knee, low), link.high)
     start, bend, end = ((link.latent(np.array(y)) - loc) / scale for y in (low, knee, link.high))
     found = np.zeros((2, *np.shape(start)))
     for bound, error in ((low, start), (link.high, -end)):
         if math.isfinite(bound):
             found += ndtr(error) * np.array([bound - centre, (bound - centre) ** 2])
-    if knee > low:
+    if knee > low:  # Below the knee, the outcome is a shifted lognormal.
         zeroth, first, second = (
             np.exp(k * loc + (k * scale) ** 2 / 2 + log_mass(start - k * scale, bend - k * scale))
             for k in range(3)
@@ -95,7 +96,7 @@ def _clipped(
         gap = centre + link.shift
         found += [first - gap * zeroth, second - 2 * gap * first + gap**2 * zeroth]
     if knee < link.high and (link.shift is None or (bend < 40).any()):
-        slope, gap = scale, loc - centre
+        slope, gap = scale, loc - centre  # Above the knee, it is a truncated normal.
         if link.shift is not None:
             slope = scale * (knee + link.shift)
             gap = knee - slope * bend - centre
@@ -110,20 +111,17 @@ def _clipped(
     return found
 
 
-# --------------------------------------------------------------------------------------------------
-# What `mixture.functions` offers, for a mixture with a link.
-#
-# The outcome is a rising function of the latent variable, so it has the latent one's `Curves`.
+# The functions of whole mixtures, which `functions` calls if there is a link.
 
 
 _ERROR, _LEAST_TAIL = 1e-7, 1e-9
 _PIECES = np.arange(4)[:, None] / 4
-_TRIED = np.linspace(0, 1, 17)[:, None]
-_ZOOMS = 4
+_SEARCH_GRID = np.linspace(0, 1, 17)[:, None]
+_N_REFINEMENTS = 4
 
 
 def moments(mixture: Mixture, link: Link) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the standard deviation."""
+    """The outcome's mean and standard deviation."""
     means, variances = component_moments(link, *np.broadcast_arrays(*mixture[1:3]))
     mean = np.clip(means @ mixture.weight, link.low, link.high)
     return mean, np.sqrt((variances + (means - mean[..., None]) ** 2) @ mixture.weight)
@@ -132,9 +130,9 @@ def moments(mixture: Mixture, link: Link) -> tuple[np.ndarray, np.ndarray]:
 def logpdf(mixture: Mixture, link: Link, y: Any) -> np.ndarray:
     """The log probability of an atom, and elsewhere the log density."""
 
-    def of_rows(sums: Sums, rows: np.ndarray, link: Link, y: np.ndarray) -> np.ndarray:
-        logs = log_chances(link, y, sums.loc[:, rows], 1 / sums.inverse_scale[:, rows])
-        return logsumexp(logs, 0, sums.weight[:, None])
+    def of_rows(batch: Batch, rows: np.ndarray, link: Link, y: np.ndarray) -> np.ndarray:
+        logs = log_chances(link, y, batch.loc[:, rows], 1 / batch.inverse_scale[:, rows])
+        return logsumexp(logs, 0, batch.weight[:, None])
 
     return _by_row(of_rows, mixture, link, y)
 
@@ -142,24 +140,24 @@ def logpdf(mixture: Mixture, link: Link, y: Any) -> np.ndarray:
 def cdf(mixture: Mixture, link: Link, y: Any, *, strict: bool = False) -> np.ndarray:
     """The probability of a value that is at most `y`, or if `strict` less."""
 
-    def of_rows(sums: Sums, rows: np.ndarray, link: Link, y: np.ndarray) -> np.ndarray:
+    def of_rows(batch: Batch, rows: np.ndarray, link: Link, y: np.ndarray) -> np.ndarray:
         z = link.at_most(y, strict=strict)
-        return np.where(np.isinf(z), z > 0, sums.distribution(rows, z)[0].clip(0, 1))
+        return np.where(np.isinf(z), z > 0, batch.distribution(rows, z)[0].clip(0, 1))
 
     return _by_row(of_rows, mixture, link, y, per_row=4)
 
 
 def quantile(mixture: Mixture, link: Link, probability: Any) -> np.ndarray:
-    """The least value whose `cdf` reaches a probability."""
+    """The smallest outcome whose `cdf` reaches a probability."""
 
-    def of_rows(sums: Sums, rows: np.ndarray, link: Link, probability: np.ndarray) -> np.ndarray:
-        return link.observe(Curves(sums, np.unique(rows)).quantiles(rows, probability))
+    def of_rows(batch: Batch, rows: np.ndarray, link: Link, probability: np.ndarray) -> np.ndarray:
+        return link.observe(Curves(batch, np.unique(rows)).quantiles(rows, probability))
 
     return _by_row(of_rows, mixture, link, probability, per_row=32)
 
 
 def assess(mixture: Mixture, link: Link, outcome: Any, level: Any, exponential: Any) -> np.ndarray:
-    """The ends of the shortest interval that has at least the `level`, the CRPS and the median."""
+    """The shortest interval with a probability of at least `level`, the CRPS and the median."""
     if not exponential:
         return _by_row(_assess, mixture, link, outcome, level)
     lower, upper, score, median = _by_row(_assess, mixture, link.undone(), np.exp(outcome), level)
@@ -174,18 +172,20 @@ def _by_row(
     *values: Any,
     per_row: int = 1,
 ) -> np.ndarray:
-    """`in_blocks`, for a function that also takes the link with a bound for each scalar."""
+    """Call `in_blocks`, also passing `function` a link whose bounds match its block's elements."""
 
-    def direct(sums: Sums, rows: np.ndarray, low: Any, high: Any, *own: np.ndarray) -> np.ndarray:
-        return function(sums, rows, replace(link, low=low, high=high), *own)
+    def with_link(
+        batch: Batch, rows: np.ndarray, low: Any, high: Any, *own: np.ndarray
+    ) -> np.ndarray:
+        return function(batch, rows, replace(link, low=low, high=high), *own)
 
-    return in_blocks(direct, mixture, (link.low, link.high, *values), per_row)
+    return in_blocks(with_link, mixture, (link.low, link.high, *values), per_row)
 
 
 def _assess(
-    sums: Sums, rows: np.ndarray, link: Link, outcome: np.ndarray, level: np.ndarray
+    batch: Batch, rows: np.ndarray, link: Link, outcome: np.ndarray, level: np.ndarray
 ) -> np.ndarray:
-    curves = Curves(sums, rows)
+    curves = Curves(batch, rows)
     curves.refine(lambda: curves.error > _ERROR)
     score = outcome if np.isnan(outcome).all() else _crps(curves, link, outcome)
     median = link.observe(curves.quantiles(np.arange(len(rows)), np.full(len(rows), 0.5)))
@@ -193,40 +193,40 @@ def _assess(
 
 
 def _shortest(curves: Curves, link: Link, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Try lower tails on a grid, and again around the best. Of equal widths, the likeliest wins."""
+    """Search ever finer grids of the lower tail's mass. Ties in width go to the greater mass."""
     own = np.arange(len(level))
-    every, most = np.tile(own, len(_TRIED)), 1 - level
+    every, most = np.tile(own, len(_SEARCH_GRID)), 1 - level
 
     def end(probability: np.ndarray) -> np.ndarray:
-        held = probability.clip(_LEAST_TAIL, 1 - _LEAST_TAIL).ravel()
-        return link.observe(curves.quantiles(every, held).reshape(probability.shape))
+        clipped = probability.clip(_LEAST_TAIL, 1 - _LEAST_TAIL).ravel()
+        return link.observe(curves.quantiles(every, clipped).reshape(probability.shape))
 
     def below(z: np.ndarray) -> np.ndarray:
         return curves.at(every, z.ravel()).reshape(z.shape)
 
     start, stop = 0 * most, most
-    for _ in range(1 if link.is_binary else _ZOOMS):
-        lower = end(tails := start + _TRIED * (stop - start))
+    for _ in range(1 if link.is_binary else _N_REFINEMENTS):
+        lower = end(tails := start + _SEARCH_GRID * (stop - start))
         # An interval holds all of the atom at its lower end.
         left_out = np.where(link.is_atom(lower), below(link.at_most(lower, strict=True)), tails)
         upper = end(left_out + level)
-        best = (upper - lower - 1e-3 * link.step * (below(link.at_most(upper)) - left_out)).argmin(
-            0
-        )
+        mass = below(link.at_most(upper)) - left_out
+        best = (upper - lower - 1e-3 * link.step * mass).argmin(0)
         start, stop = (tails[(best + side).clip(0, len(tails) - 1), own] for side in (-1, 1))
     return lower[best, own], upper[best, own]
 
 
 def _crps(curves: Curves, link: Link, outcome: np.ndarray) -> np.ndarray:
-    """The integral of the squared tail, between outcomes that are taken from the curves' cells.
+    """Integrate the squared tail probability between outcomes taken from the curves' cells.
 
-    Each gap gets Gauss's rule of two points for a sum over its steps, which is exact for up to two
-    steps, and without steps is Legendre's.
+    Each gap gets the two-point Gauss rule for a sum over its steps. That is exact for up to two
+    steps, and is the Gauss-Legendre rule for an outcome without steps.
     """
     own, chosen = np.arange(len(outcome)), np.flatnonzero(curves.owner[:-1] == curves.owner[1:])
     start, stop = curves.nodes[0, chosen], curves.nodes[0, chosen + 1]
     owner = np.append(np.tile(curves.owner[chosen], len(_PIECES)), curves.owner)
-    points = _of(link, owner).observe(np.append(start + _PIECES * (stop - start), curves.nodes[0]))
+    by_point = replace(link, low=link.low[owner], high=link.high[owner])
+    points = by_point.observe(np.append(start + _PIECES * (stop - start), curves.nodes[0]))
 
     # From the last possible value before the outcome, the score changes at a constant rate.
     base = np.nan_to_num(link.settled(outcome)).clip(link.low, link.high)
@@ -244,7 +244,3 @@ def _crps(curves: Curves, link: Link, outcome: np.ndarray) -> np.ndarray:
         for side in (-1, 1)
     )
     return beyond + np.bincount(owner, gap * squares / 2, len(own))
-
-
-def _of(link: Link, rows: np.ndarray) -> Link:
-    return replace(link, low=link.low[rows], high=link.high[rows])
