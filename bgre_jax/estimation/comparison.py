@@ -1,4 +1,8 @@
-"""Comparing estimators: results side by side, and what the classical ones share."""
+"""Regression tables that set several estimators side by side, as text, Markdown or LaTeX.
+
+`table` takes any result that can describe its columns as `Entry` tuples. The module also has the
+base class of the GMM and grouped fixed effects results.
+"""
 
 import abc
 import html
@@ -17,8 +21,7 @@ from bgre_jax.errors import InputError
 from bgre_jax.forecasting.base import probability
 from bgre_jax.panel.messages import listing, printable
 
-# --------------------------------------------------------------------------------------------------
-# Rows of text as Markdown and LaTeX tables, in which users' text stays text.
+# Markdown and LaTeX tables, with users' text escaped.
 
 
 Rows = Sequence[Sequence[str]]
@@ -32,19 +35,19 @@ _LATEX = str.maketrans(
 
 
 def markdown_text(text: str) -> str:
-    """Text that Markdown shows as it is."""
+    """Escape text so that Markdown shows it literally."""
     return _MARKDOWN.sub(lambda mark: f"&#{ord(mark[0])};", printable(text))
 
 
 def markdown_table(rows: Rows, n_labels: int) -> str:
-    """A table under its first row. Columns after the first `n_labels` are set to the right."""
+    """A Markdown table headed by the first row. Columns after `n_labels` are aligned right."""
     header, *body = ([*map(markdown_text, row)] for row in rows)
     rule = ["---"] * n_labels + ["---:"] * (len(header) - n_labels)
     return "\n".join(f"| {' | '.join(cells)} |" for cells in (header, rule, *body))
 
 
 def latex_text(text: str) -> str:
-    """Text that LaTeX shows as it is."""
+    """Escape text so that LaTeX shows it literally."""
     return printable(text).translate(_LATEX)
 
 
@@ -53,22 +56,21 @@ def latex_rows(rows: Rows) -> list[str]:
     return [" & ".join(map(latex_text, row)) + r" \\" for row in rows]
 
 
-# --------------------------------------------------------------------------------------------------
-# The table of several results: a column for each, and a row for each coefficient.
+# The table of several results.
 
 
 _MOST_DECIMALS = 8
 
 
 class Entry(NamedTuple):
-    """One column of a table.
+    """One estimator's column in a table.
 
     Attributes
     ----------
     name, outcome
-        What the estimator is called, and the left side of its formula.
+        The estimator's name, and the left side of its formula.
     values, errors, error_kind
-        The coefficients by name, what goes in brackets under them, and what that is.
+        The coefficients by name, their standard errors or posterior sds, and a label saying which.
     facts
         Further rows, such as the number of units.
     """
@@ -83,15 +85,15 @@ class Entry(NamedTuple):
 
 @runtime_checkable
 class Result(Protocol):
-    """What `table` takes."""
+    """A fitted model that `table` can show."""
 
     def table_entries(self) -> list[Entry]:
-        """Its columns: one, or for a pool one for each member."""
+        """The result's columns: one, or for a pool one for each member."""
 
 
 @dataclass(frozen=True, repr=False)
 class Table:
-    """The result of `table`. It prints as text, and shows as HTML in a notebook."""
+    """A regression table from `table`. It prints as text, and shows as HTML in a notebook."""
 
     _header: list[str]
     _coefficients: list[list[str]]
@@ -106,7 +108,7 @@ class Table:
             gaps = [" " * (w - cell_len(c)) for w, c in zip(widths, [label, *cells], strict=True)]
             padded = [label + gaps[0], *map(str.__add__, gaps[1:], cells)]
             lines.append("  ".join(padded).rstrip())
-        return "\n".join(self._ruled(lines, "-" * (sum(widths) + 2 * len(widths) - 2)))
+        return "\n".join(self._with_rules(lines, "-" * (sum(widths) + 2 * len(widths) - 2)))
 
     def to_markdown(self) -> str:
         """The table as Markdown."""
@@ -115,7 +117,7 @@ class Table:
     def to_latex(self) -> str:
         """The table as a LaTeX ``tabular`` environment, with ``booktabs`` rules."""
         begin = rf"\begin{{tabular}}{{l{'r' * (len(self._header) - 1)}}}"
-        body = self._ruled(latex_rows(self._rows), r"\midrule")
+        body = self._with_rules(latex_rows(self._rows), r"\midrule")
         return "\n".join([begin, r"\toprule", *body, r"\bottomrule", r"\end{tabular}"]) + "\n"
 
     def to_frame(self) -> pd.DataFrame:
@@ -135,7 +137,7 @@ class Table:
     def _rows(self) -> list[list[str]]:
         return [self._header, *self._coefficients, *self._facts]
 
-    def _ruled(self, lines: list[str], rule: str) -> list[str]:
+    def _with_rules(self, lines: list[str], rule: str) -> list[str]:
         end = 1 + len(self._coefficients)
         return [lines[0], rule, *lines[1:end], rule, *lines[end:]]
 
@@ -158,7 +160,17 @@ def table(
     terms
         The coefficients to show, in order. By default all.
     decimals
-        By default each row gets three, or more if its errors need them to show two digits.
+        The decimal places. By default three, or more where a row's errors need them for two digits.
+
+    Returns
+    -------
+    Table
+        It prints as text, and has ``to_text``, ``to_markdown``, ``to_latex`` and ``to_frame``.
+
+    Examples
+    --------
+    >>> bg.table({"Grouped": fit, "GMM": bg.gmm(formula, past, **keys)}).to_frame().columns.tolist()
+    ['Grouped', 'GMM']
     """
     entries = _entries(fits)
     known = [*dict.fromkeys(term for entry in entries for term in entry.values.index)]
@@ -177,7 +189,7 @@ def table(
 
 
 def _entries(fits: Result | Sequence[Result] | Mapping[str, Result]) -> list[Entry]:
-    """The columns, under the user's names or else numbered."""
+    """The results' columns, headed by the user's names for a dict, and numbered for a list."""
     results = [*fits.values()] if isinstance(fits, Mapping) else fits
     results = [results] if isinstance(results, Result) else results
     if not (
@@ -206,35 +218,34 @@ def _coefficient_rows(term: str, entries: list[Entry], decimals: int | None) -> 
     for at, entry in enumerate(entries):
         if term in entry.values.index:
             pairs[:, at] = entry.values[term], entry.errors[entry.values.index.get_loc(term)]
-    form = _form(*pairs) if decimals is None else f".{decimals}f"
+    form = _number_format(*pairs) if decimals is None else f".{decimals}f"
     values = ["" if np.isnan(value) else format(value, form) for value in pairs[0]]
     errors = ["" if np.isnan(error) else f"({error:{form}})" for error in pairs[1]]
     return [[term, *values], ["", *errors]]
 
 
-def _form(values: np.ndarray, errors: np.ndarray) -> str:
-    """The format that shows two digits of the least error, or else of the least value."""
+def _number_format(values: np.ndarray, errors: np.ndarray) -> str:
+    """The format that shows two digits of the smallest error, or of a value that has none."""
     sizes = np.where(errors > 0, errors, np.abs(values))
     needed = 1 - int(np.floor(np.log10(sizes.min(where=sizes > 0, initial=1))))
     is_extreme = needed > _MOST_DECIMALS or (np.abs(values) >= 1e9).any()
     return ".3e" if is_extreme else f".{max(needed, 3)}f"
 
 
-# --------------------------------------------------------------------------------------------------
-# What the results of `gfe` and `gmm` share: names, normal intervals, and how they print.
+# What the results of `gfe` and `gmm` share.
 
 
 class ClassicalResult(abc.ABC):
-    """A result that prints as some lines about it, its summary and its notes."""
+    """A frequentist result, which prints as a heading, a table of coefficients and notes."""
 
     @property
     @abc.abstractmethod
     def notes(self) -> tuple[str, ...]:
-        """What was assumed or left out."""
+        """Remarks on what was assumed about the data or left out."""
 
     @abc.abstractmethod
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """By coefficient: its estimate, standard error and interval."""
+        """Each coefficient's estimate, standard error and confidence interval."""
 
     @abc.abstractmethod
     def _heading(self) -> list[str]:
@@ -252,13 +263,13 @@ class ClassicalResult(abc.ABC):
 
 
 def coefficient_index(lags: int, terms: Sequence[str]) -> pd.Index:
-    """The names of the outcome's lags, and then of the terms, which yield to them."""
+    """The names of the outcome's lags and then of the terms, with a suffix if a term's clashes."""
     own = ["rho" if lag == 1 else f"rho_{lag}" for lag in range(1, lags + 1)]
     names = [f"{term} (slope)" if term in own else term for term in terms]
     return pd.Index(own + names, name="parameter")
 
 
 def interval(values: np.ndarray, errors: np.ndarray, level: float) -> dict[str, np.ndarray]:
-    """The ``lower`` and ``upper`` ends of normal intervals."""
+    """The ``lower`` and ``upper`` ends of confidence intervals, by the normal approximation."""
     margin = statistics.NormalDist().inv_cdf((1 + probability("level", level)) / 2) * errors
     return {"lower": values - margin, "upper": values + margin}

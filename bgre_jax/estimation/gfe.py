@@ -1,4 +1,18 @@
-"""Grouped fixed effects (Bonhomme and Manresa, 2015): least squares over partitions."""
+r"""The grouped fixed effects estimator of Bonhomme and Manresa (2015).
+
+It minimises, over the coefficients, the groups' period effects and the partition :math:`g`,
+
+.. math:: \sum_{i,t} (y_{it} - x_{it}'\theta - \alpha_{g_i t})^2.
+
+A *descent* alternates least squares given the groups with reassignment given the fit, as k-means
+does. The iterative algorithm is one descent from each random start. Variable neighbourhood search
+(Mladenović and Hansen, 1997) then repeatedly perturbs the best partition so far (a *jump*) and
+descends again. Its descents cost each move exactly for the given :math:`\theta`, counting the shift
+in both groups' means (Hartigan and Wong, 1979), which escapes many of the local minima of
+nearest-centre reassignment.
+
+`gfe` takes a formula and a table, and `estimate` takes arrays.
+"""
 
 import functools
 import math
@@ -30,42 +44,28 @@ from bgre_jax.panel.messages import count, printable, quoted
 from bgre_jax.panel.sample import Sample, select_sample
 from bgre_jax.reports.content import disclosed_panel
 
-# --------------------------------------------------------------------------------------------------
-# Grouped fixed effects on arrays: estimates, their standard errors, and the number of groups.
-
-__all__ = ["Estimate", "GroupedFixedEffects", "criteria", "estimate", "gfe"]
+__all__ = ["Estimate", "GfeEstimate", "GroupedFixedEffects", "criteria", "estimate", "gfe"]
 
 
-# --------------------------------------------------------------------------------------------------
-# The search for the partition that minimises the sum of squares.
-#
-# .. math:: \sum_{i,t} (y_{it} - x_{it}'\theta - \alpha_{g_i t})^2
-#
-# A *descent* alternates least squares given the groups with reassignment given the fit. The
-# iterative algorithm is one descent from each start. Variable neighbourhood search then jumps from
-# the best partition so far and descends again, many times over. Its descents price a move exactly
-# for the given :math:`\theta`, counting the shift in both groups' means (Hartigan's rule), which
-# frees many partitions where nearest-centre reassignment stops.
+# The search for the partition, in JAX.
 
 
 _MAX_PASSES = 1000
 
 
 class Problem(NamedTuple):
-    """A panel, with each column centred by period and scaled to length 1.
+    """The search's inputs: a panel whose columns are centred by period and scaled to length 1.
 
     Attributes
     ----------
-    columns : (1 + p, N, T)
-        The outcome and the regressors; 0 where not observed.
-    mask : (N, T)
-        1 where observed.
+    columns, mask : (1 + p, N, T), (N, T)
+        The outcome and regressors, and an indicator of observed rows. Both are 0 where missing.
     pooled, within : (p,)
-        The coefficients with one group, and with an effect for each unit. Starts lie between them.
+        The pooled and the fixed effects coefficients. Starts are drawn on the line through them.
     active : (K,)
-        Which components are groups, so that one compiled program serves several numbers of groups.
+        Which of the K components are in use, so that one compiled program serves several counts.
     exact_moves : ()
-        Whether descents use Hartigan's rule.
+        Whether the cost of a move counts the shift in both groups' means.
     """
 
     columns: Array | np.ndarray
@@ -76,51 +76,47 @@ class Problem(NamedTuple):
     exact_moves: Array | np.ndarray
 
 
-class _Fit(NamedTuple):
+class _Solution(NamedTuple):
     labels: Array  # (N,)
     objective: Array
-    paths: Array  # (N, T), the outcome less the regressors' part
+    paths: Array  # (N, T) The outcome less the regressors' contribution.
     effects: Array  # (K, T)
-    counts: Array  # (K, T)
+    counts: Array  # (K, T) The number of observations behind each effect.
 
 
 @program(static=("n_starts",), cpu_options=QUICK_COMPILATION)
 def search(
     problem: Problem, seed: ArrayLike, first_start: ArrayLike, n_jumps: ArrayLike, n_starts: int
 ) -> tuple[Array, Array]:
-    """The labels (starts, N) and objectives that a batch of independent starts ends with."""
+    """Run a batch of independent starts. Return each one's best labels (N,) and objective."""
 
     def run(index: Array) -> tuple[Array, Array]:
         rng_key = jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(seed)), index)
 
-        def attempt(step: Array, best: _Fit) -> _Fit:
+        def attempt(step: Array, best: _Solution) -> _Solution:
             labels = _jump(jax.random.fold_in(rng_key, step), problem, best, is_start=step == 0)
             fit = _descend(problem, labels, best)
             return _choose(fit.objective < best.objective, fit, best)
 
-        best = jax.lax.fori_loop(0, n_jumps + 1, attempt, _blank(problem))
+        best = jax.lax.fori_loop(0, n_jumps + 1, attempt, _no_solution(problem))
         return best.labels, best.objective
 
     return jax.vmap(run)(jnp.arange(n_starts) + first_start)
 
 
-def _blank(problem: Problem) -> _Fit:
+def _no_solution(problem: Problem) -> _Solution:
+    """A placeholder with an infinite objective, on which any solution improves."""
     n_units, n_periods = problem.mask.shape
-    by_group = jnp.zeros((len(problem.active), n_periods))
-    return _Fit(
-        jnp.zeros(n_units, int),
-        jnp.array(jnp.inf),
-        jnp.zeros_like(problem.mask),
-        by_group,
-        by_group,
-    )
+    labels, by_group = jnp.zeros(n_units, int), jnp.zeros((len(problem.active), n_periods))
+    return _Solution(labels, jnp.array(jnp.inf), jnp.zeros_like(problem.mask), by_group, by_group)
 
 
-def _choose(condition: Array, first: _Fit, second: _Fit) -> _Fit:
+def _choose(condition: Array, first: _Solution, second: _Solution) -> _Solution:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
-def _least_squares(problem: Problem, labels: Array) -> _Fit:
+def _least_squares(problem: Problem, labels: Array) -> _Solution:
+    """Fit the coefficients and the groups' effects, given each unit's group."""
     members = jax.nn.one_hot(labels, len(problem.active), dtype=problem.mask.dtype)
     counts = members.T @ problem.mask
     means = jnp.einsum("nk,qnt->qkt", members, problem.columns) / jnp.maximum(counts, 1)
@@ -133,7 +129,7 @@ def _least_squares(problem: Problem, labels: Array) -> _Fit:
     def net(columns: Array | np.ndarray) -> Array:
         return (contrast[:, None, None] * columns).sum(0)
 
-    return _Fit(labels, (net(deviations) ** 2).sum(), net(problem.columns), net(means), counts)
+    return _Solution(labels, (net(deviations) ** 2).sum(), net(problem.columns), net(means), counts)
 
 
 def _distances(problem: Problem, paths: Array, effects: Array, weights: Array | float) -> Array:
@@ -142,8 +138,8 @@ def _distances(problem: Problem, paths: Array, effects: Array, weights: Array | 
     return jnp.where(problem.active, squares.sum(-1), jnp.inf)
 
 
-def _reassign(problem: Problem, fit: _Fit, cautious: Array) -> Array:
-    """Move every unit that gains by it, or if `cautious` just the one that gains most."""
+def _reassign(problem: Problem, fit: _Solution, single_move: Array) -> Array:
+    """Move every unit that would lower the objective, or only the best one if `single_move`."""
     counts, exact = fit.counts, problem.exact_moves
     join = jnp.where(exact, counts / (counts + 1), counts > 0)
     stay = jnp.where(exact, counts / jnp.maximum(counts - 1, 1), 1)
@@ -151,38 +147,38 @@ def _reassign(problem: Problem, fit: _Fit, cautious: Array) -> Array:
     own = (fit.paths - fit.effects[fit.labels]) ** 2 * stay[fit.labels] * problem.mask
     costs = jnp.where(fit.labels[:, None] == jnp.arange(len(counts)), jnp.inf, costs)
     gains = own.sum(-1) - costs.min(-1)
-    # An empty group would draw every unit.
-    cautious |= (problem.active & (counts.sum(-1) == 0)).any()
-    moves = (gains > 0) & (~cautious | (jnp.arange(len(gains)) == gains.argmax()))
+    # Joining an empty group costs nothing, so all units would move there at once.
+    single_move |= (problem.active & (counts.sum(-1) == 0)).any()
+    moves = (gains > 0) & (~single_move | (jnp.arange(len(gains)) == gains.argmax()))
     return jnp.where(moves, costs.argmin(-1), fit.labels)
 
 
-def _descend(problem: Problem, labels: Array, known: _Fit) -> _Fit:
-    """Reassign until no unit gains, or until the descent is back at the `known` minimum."""
+def _descend(problem: Problem, labels: Array, known: _Solution) -> _Solution:
+    """Refit and reassign until no move helps, or until the `known` minimum is reached again."""
 
     def step(state: tuple) -> tuple:
-        best, labels, was_cautious, _, n_passes = state
+        best, labels, was_single_move, _, n_passes = state
         fit = _least_squares(problem, labels)
         improved = fit.objective < best.objective * (1 - 1e-13)
         best = _choose(improved, fit, best)
-        # Moves that gain one at a time may lose together. A single move cannot.
-        labels = _reassign(problem, best, cautious=~improved)
-        done = (labels == best.labels).all() | (was_cautious & ~improved)
+        # Simultaneous moves may raise the objective. If they did, fall back on a single move.
+        labels = _reassign(problem, best, single_move=~improved)
+        done = (labels == best.labels).all() | (was_single_move & ~improved)
         done |= jnp.abs(best.objective / known.objective - 1) < 1e-13
         return best, labels, ~improved, done, n_passes + 1
 
-    first = _blank(problem), labels, jnp.array(False), jnp.array(False), jnp.array(0)
+    first = _no_solution(problem), labels, jnp.array(False), jnp.array(False), jnp.array(0)
     return jax.lax.while_loop(lambda state: ~state[3] & (state[4] < _MAX_PASSES), step, first)[0]
 
 
-def _jump(rng_key: Array, problem: Problem, fit: _Fit, is_start: Array) -> Array:
-    """Labels in a random neighbourhood of `fit`, or at a start, anywhere.
+def _jump(rng_key: Array, problem: Problem, fit: _Solution, is_start: Array) -> Array:
+    """Draw the labels from which to descend: a fresh start, or a perturbation of `fit`.
 
-    A start centres every group on a random unit, under random coefficients. A jump does so for one
-    or two groups, or else relocates up to a fifth of the units at random.
+    A start centres every group on a random unit, under random coefficients. A jump recentres one or
+    two groups in that way, or else relocates up to a fifth of the units at random.
     """
     n_units, n_components, n_groups = len(problem.mask), len(problem.active), problem.active.sum()
-    # One draw, with the components last, so that their number does not change the rest.
+    # The components' random numbers come last, so that padding them changes none of the others.
     uniform = jax.random.uniform(rng_key, (5 + 2 * n_units + n_components,))
     (blend, kind, share), picks, leaving, destinations, seeds = jnp.split(
         uniform, [3, 5, 5 + n_units, 5 + 2 * n_units]
@@ -203,33 +199,35 @@ def _jump(rng_key: Array, problem: Problem, fit: _Fit, is_start: Array) -> Array
     return jnp.where(is_start | (kind < 0.75), nearest, relocated)
 
 
-# --------------------------------------------------------------------------------------------------
-# Grouped fixed effects on arrays: estimates, their standard errors, and the number of groups.
+# Estimates, standard errors and information criteria from arrays.
 
 
 _EFFORT = {"iterative": (1000, 0), "vns": (16, 200)}
-"""The starts, and the jumps from each, for small panels."""
+"""The default number of starts, and of jumps from each, for small panels."""
 
 _SMALL_PANEL = 20_000
-"""In units times periods times groups. Above it the effort falls, to keep the time in bounds."""
+"""Above this many units times periods times groups, the default effort falls to limit the time."""
 
 _BATCH = 8
 
 
-class Estimate(NamedTuple):
+class GfeEstimate(NamedTuple):
     """The least squares fit of ``y[i, t] = x[i, t] @ coefficients + effects[groups[i], t]``.
 
     Attributes
     ----------
     groups : (N,)
-        Numbered from 0, by falling size and then by first member.
-    coefficients : (p,)
-    effects : (K, T)
-        NaN where a group has no observation.
-    objective
-        The sum of squared residuals.
-    n_rows
-        The number of observations.
+        Each unit's group, numbered from 0 by falling size and then by first member.
+    coefficients, effects : (p,), (K, T)
+        The estimates. An effect is NaN in a period where its group has no observation.
+    objective, n_rows
+        The sum of squared residuals, and the number of observations.
+
+    Examples
+    --------
+    >>> from bgre_jax.estimation.gfe import estimate
+    >>> estimate(np.array([[1.0, 2.0], [3.0, 6.0]]), np.zeros((2, 2, 0)), [1])[0].effects
+    array([[2., 4.]])
     """
 
     groups: np.ndarray
@@ -240,14 +238,17 @@ class Estimate(NamedTuple):
 
     @property
     def last_effects(self) -> np.ndarray:
-        """Each group's effect in the last period that it has one, which forecasts carry on."""
+        """Each group's most recent estimated effect, which forecasts carry forward."""
         last = np.isnan(self.effects)[:, ::-1].argmin(1)
         return self.effects[np.arange(len(last)), -1 - last]
 
     @property
     def residual_dof(self) -> int:
-        """Observations less coefficients and effects. The partition is not counted."""
+        """The residual degrees of freedom, which do not charge for estimating the partition."""
         return self.n_rows - len(self.coefficients) - int((~np.isnan(self.effects)).sum())
+
+
+Estimate = GfeEstimate  # The name under which earlier releases exported it.
 
 
 def estimate(
@@ -259,26 +260,37 @@ def estimate(
     starts: int | None = None,
     jumps: int | None = None,
     seed: int = 0,
-) -> list[Estimate]:
-    """Estimate the model with each number of groups.
+) -> list[GfeEstimate]:
+    """Estimate grouped fixed effects from arrays, for each of several numbers of groups.
 
     Parameters
     ----------
     y : (N, T)
-        NaN where a row is left out. Every unit and period needs a row.
+        The outcome, with NaN for rows to leave out. Every unit and period needs at least one row.
     x : (N, T, p)
-        The regressors, with the outcome's lags among them.
-    algorithm
-        ``"iterative"`` or ``"vns"``.
-    starts, jumps
-        The effort: independent starts, and for ``"vns"`` the jumps from each. The time is nearly
-        proportional to their product.
+        The regressors, including any lags of the outcome.
+    n_groups
+        The numbers of groups to fit.
+    algorithm, starts, jumps, seed
+        As for `bgre_jax.gfe`. The time is nearly proportional to `starts` times `jumps`.
+
+    Returns
+    -------
+    list of GfeEstimate
+        The best fit found for each number of groups.
+
+    Examples
+    --------
+    >>> from bgre_jax.estimation.gfe import estimate
+    >>> y = np.array([[0.0, 1, 2], [1, 2, 3], [2, 3, 4], [9, 9, 9], [8, 8, 8]])
+    >>> estimate(y, np.zeros((5, 3, 0)), [2], starts=8, jumps=0)[0].groups.tolist()
+    [0, 0, 0, 1, 1]
     """
     n_components = 5 * math.ceil(max(n_groups) / 5)
     pass_bytes = 8 * y.size * (n_components + 4 * x.shape[2] + 8)
     require_memory(2 * pass_bytes, "Grouped fixed effects", "Use fewer groups, units or terms.")
     batch = _BATCH if pass_bytes < 2**24 else 1
-    problem = _problem(y, x, exact_moves=algorithm == "vns")
+    problem = _standardised_problem(y, x, exact_moves=algorithm == "vns")
     key = np.random.SeedSequence(seed).generate_state(2)
 
     def best_labels(count: int) -> np.ndarray:
@@ -298,21 +310,23 @@ def estimate(
     return [given_groups(y, x, best_labels(count)) for count in n_groups]
 
 
-def given_groups(y: np.ndarray, x: np.ndarray, groups: np.ndarray) -> Estimate:
-    """Least squares for a known partition, numbered from 0."""
+def given_groups(y: np.ndarray, x: np.ndarray, groups: np.ndarray) -> GfeEstimate:
+    """Fit the model by least squares for known groups, numbered from 0."""
     means, deviations, _ = _demeaned(y, x, groups)
     flat = deviations.reshape(y.size, -1)
     coefficients = _pseudo_inverse(flat[:, 1:], x[~np.isnan(y)]) @ flat[:, 0]
     contrast = np.append(1, -coefficients)
     objective = float(((flat @ contrast) ** 2).sum())
-    return Estimate(groups, coefficients, means @ contrast, objective, int((~np.isnan(y)).sum()))
+    return GfeEstimate(groups, coefficients, means @ contrast, objective, int((~np.isnan(y)).sum()))
 
 
-def standard_errors(y: np.ndarray, x: np.ndarray, fit: Estimate) -> tuple[np.ndarray, np.ndarray]:
-    """Those of the coefficients and of the effects, clustered by unit, given the partition.
+def standard_errors(
+    y: np.ndarray, x: np.ndarray, fit: GfeEstimate
+) -> tuple[np.ndarray, np.ndarray]:
+    """Standard errors of the coefficients and effects, clustered by unit, given the partition.
 
-    They carry the usual factor ``N / (N - 1) * (n - 1) / (n - k)``. They are NaN for a coefficient
-    that the groups absorb, and for an effect that rests on one unit.
+    They include the small-sample factor ``N / (N - 1) * (n - 1) / (n - k)``. They are NaN for a
+    regressor that is collinear with the effects, and for an effect estimated from one unit.
     """
     means, deviations, counts = _demeaned(y, x, fit.groups)
     residuals = deviations @ np.append(1, -fit.coefficients)
@@ -335,8 +349,8 @@ def standard_errors(y: np.ndarray, x: np.ndarray, fit: Estimate) -> tuple[np.nda
     )
 
 
-def criteria(fits: Sequence[Estimate]) -> dict[str, np.ndarray]:
-    r"""The ``"aic"`` and ``"bic"`` of fits to one panel.
+def criteria(fits: Sequence[GfeEstimate]) -> dict[str, np.ndarray]:
+    r"""Compute information criteria for choosing the number of groups.
 
     With :math:`n` observations, :math:`p` coefficients, a sum of squares :math:`Q_K` and
     :math:`s^2_K = Q_K / (n - K_{\max} T - N - p)`,
@@ -344,24 +358,37 @@ def criteria(fits: Sequence[Estimate]) -> dict[str, np.ndarray]:
     .. math:: n\,\mathrm{AIC} = Q_K + 2 s^2_K K (T + N - K), \qquad
               n\,\mathrm{BIC} = Q_K + s^2_{K_{\max}} (K T + N + p) \log n.
 
-    The first is Zhang's (2020), the second Bonhomme and Manresa's. With :math:`s^2_K` in the
-    second, the penalty would shrink along with :math:`Q_K`, and favour the most groups.
+    The AIC is Zhang's (2020), and the BIC is Bonhomme and Manresa's. With :math:`s^2_K` in the BIC,
+    its penalty would shrink along with :math:`Q_K`, and favour the most groups.
+
+    Parameters
+    ----------
+    fits
+        Fits of one panel with different numbers of groups, from `estimate`.
+
+    Returns
+    -------
+    dict
+        The arrays ``"aic"`` and ``"bic"``, with a value for each fit. Lower is better.
+
+    Examples
+    --------
+    >>> from bgre_jax.estimation.gfe import criteria, estimate
+    >>> criteria(estimate(np.eye(4), np.zeros((4, 4, 0)), [1]))["aic"].round(3)
+    array([0.516])
     """
     n_groups = np.array([len(fit.effects) for fit in fits])
     objective = np.array([fit.objective for fit in fits])
     groups, coefficients, effects, _, n_rows = fits[0]
     n_units, n_periods, n_terms = len(groups), effects.shape[1], len(coefficients)
     variance = objective / (n_rows - n_groups.max() * n_periods - n_units - n_terms)
-    penalties = {
-        "aic": variance * 2 * n_groups * (n_periods + n_units - n_groups),
-        "bic": variance[n_groups.argmax()]
-        * (n_groups * n_periods + n_units + n_terms)
-        * math.log(n_rows),
-    }
-    return {name: (objective + penalty) / n_rows for name, penalty in penalties.items()}
+    aic = variance * 2 * n_groups * (n_periods + n_units - n_groups)
+    bic = variance[n_groups.argmax()] * (n_groups * n_periods + n_units + n_terms)
+    return {"aic": (objective + aic) / n_rows, "bic": (objective + bic * math.log(n_rows)) / n_rows}
 
 
 def _default_effort(algorithm: str, size: int) -> tuple[int, int]:
+    """The default starts and jumps for a problem of `size` units times periods times groups."""
     starts, jumps = _EFFORT[algorithm]
     share = min(1.0, _SMALL_PANEL / size) ** (0.5 if jumps else 1)
     return _BATCH * math.ceil(share * starts / _BATCH), math.ceil(share * jumps)
@@ -370,7 +397,7 @@ def _default_effort(algorithm: str, size: int) -> tuple[int, int]:
 def _demeaned(
     y: np.ndarray, x: np.ndarray, groups: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The means (K, T, 1 + p) of the outcome and regressors, deviations from them, and counts."""
+    """Group-period means (K, T, 1 + p) of the outcome and regressors, deviations, and counts."""
     seen = ~np.isnan(y[..., None])
     columns = np.where(seen, np.concatenate([y[..., None], x], axis=2), 0)
     order = np.argsort(groups, kind="stable")
@@ -381,13 +408,13 @@ def _demeaned(
 
 
 def _pseudo_inverse(design: np.ndarray, raw: np.ndarray) -> np.ndarray:
-    """Invert demeaned columns, whatever their units, ignoring what is only rounding of `raw`."""
+    """A scale-free pseudo-inverse, ignoring columns that are only rounding left over from `raw`."""
     lengths = np.linalg.norm(design, axis=0)
     lengths[lengths <= 1e-13 * np.linalg.norm(raw, axis=0)] = np.inf
     return np.linalg.pinv(design / lengths, rcond=1e-10) / lengths[:, None]
 
 
-def _problem(y: np.ndarray, x: np.ndarray, exact_moves: bool) -> Problem:
+def _standardised_problem(y: np.ndarray, x: np.ndarray, exact_moves: bool) -> Problem:
     mask = (~np.isnan(y)).astype(float)
     columns = np.moveaxis(_demeaned(y, x, np.zeros(len(y), int))[1], 2, 0)
     lengths = np.linalg.norm(columns, axis=(1, 2), keepdims=True)
@@ -402,25 +429,18 @@ def _problem(y: np.ndarray, x: np.ndarray, exact_moves: bool) -> Problem:
     return Problem(columns, mask, regress(columns), regress(within), active, exact)
 
 
-# --------------------------------------------------------------------------------------------------
-# Grouped fixed effects from a formula and a table: the estimates, their tables and forecasts.
-
-
-# --------------------------------------------------------------------------------------------------
-# Forecasts from an autoregression whose parameters are taken as known.
+# Forecasts, and the labelled result.
 
 
 class Autoregression(NamedTuple):
-    """A `Predictive` with independent normal errors.
+    """The `Predictive` of an autoregression with known parameters and independent normal errors.
 
     Attributes
     ----------
-    rho : (L,)
-        The coefficients of the outcome's lags, nearest first.
-    recent : (M, L)
-        The last outcomes, latest first.
+    rho, recent : (L,), (M, L)
+        The coefficients of the outcome's lags, and M units' last outcomes, both latest first.
     drift : (M, H)
-        The effects and the regressors' part.
+        The effect plus the regressors' contribution, at each of H steps ahead.
     """
 
     rho: np.ndarray
@@ -431,14 +451,14 @@ class Autoregression(NamedTuple):
     n_components: int = 1
 
     def components(self, rows: np.ndarray) -> Mixture:
-        """See `Predictive`."""
+        """Each step's forecast for some units, as a mixture of one normal component."""
         loc = self._iterate(self.recent[rows], self.drift[rows])
         response = self._iterate(np.zeros(len(self.rho)), np.eye(1, loc.shape[1])[0])
         scale = self.error_scale * np.hypot.accumulate(response)
         return Mixture(np.ones(1), loc[..., None], np.broadcast_to(scale, loc.shape)[..., None])
 
     def paths(self, n: int, seed: int) -> np.ndarray:
-        """See `Predictive`."""
+        """(n, M, H) Simulate joint future paths."""
         rng = np.random.default_rng([seed, self.missed])
         errors = rng.normal(0, self.error_scale, (n, *self.drift.shape))
         return self._iterate(self.recent, self.drift + errors)
@@ -452,29 +472,30 @@ class Autoregression(NamedTuple):
         return series[..., lags:]
 
 
-# --------------------------------------------------------------------------------------------------
-# Grouped fixed effects under the user's labels: tables and forecasts.
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class GroupedFixedEffects(ClassicalResult):
-    """The result of `gfe`.
+    """Grouped fixed effects estimates with their tables and forecasts, as `gfe` returns them.
 
     Attributes
     ----------
     criteria
-        For each number of groups tried, the ``objective``, and ``aic`` and ``bic`` if they chose.
+        For each number of groups tried, the ``objective``, and ``aic`` and ``bic`` if either chose.
+
+    Examples
+    --------
+    >>> bg.gfe(formula, past, **keys, groups=1).effects().columns.tolist()
+    ['group', 'year', 'estimate', 'std_error', 'lower', 'upper']
     """
 
     criteria: pd.DataFrame
     _panel: Panel
     _sample: Sample
     _lags: int
-    _fit: Estimate
+    _fit: GfeEstimate
     _notes: list[str]
 
     def __reduce__(self) -> tuple:
-        """A pickle leaves the process, so it has only the formula's columns. A copy has all."""
+        """Pickle only the formula's columns, since a pickle may be shared. Copies keep all."""
         sent = replace(self, _panel=disclosed_panel(self._panel))
         return type(self), tuple(getattr(sent, one.name) for one in fields(self))
 
@@ -496,14 +517,14 @@ class GroupedFixedEffects(ClassicalResult):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What was assumed or left out."""
+        """Remarks on what was assumed about the data or left out."""
         absorbed = "The groups absorb the terms that have no standard error: drop those terms."
         return (*self._notes, *[absorbed] * bool(np.isnan(self._errors[0]).any()))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """By coefficient: ``estimate std_error lower upper``, with errors clustered by unit."""
+        """Each coefficient's ``estimate std_error lower upper``, with errors clustered by unit."""
         terms = [self._panel.terms[column] for column in self._sample.columns]
-        columns = _inference(self._fit.coefficients, self._errors[0], level)
+        columns = _estimate_columns(self._fit.coefficients, self._errors[0], level)
         return pd.DataFrame(columns, coefficient_index(self._lags, terms))
 
     def groups(self) -> pd.DataFrame:
@@ -512,17 +533,16 @@ class GroupedFixedEffects(ClassicalResult):
         return units.to_frame(index=False).assign(group=self._fit.groups + 1)
 
     def effects(self, level: float = 0.95) -> pd.DataFrame:
-        """By group and period in which it was seen: ``estimate std_error lower upper``."""
+        """Each group's ``estimate std_error lower upper`` in every period that it was observed."""
         panel, cells = self._panel, np.nonzero(~np.isnan(self._fit.effects))
         periods = panel.periods(panel.steps[self._sample.rows.any(0)][cells[1]])
         table = periods.to_frame(index=False).set_axis(list(panel.time_names), axis=1)
-        columns = _inference(self._fit.effects[cells], self._errors[1][cells], level)
-        return pd.concat(
-            [pd.DataFrame({"group": cells[0] + 1}), table, pd.DataFrame(columns)], axis=1
-        )
+        columns = _estimate_columns(self._fit.effects[cells], self._errors[1][cells], level)
+        groups = pd.DataFrame({"group": cells[0] + 1})
+        return pd.concat([groups, table, pd.DataFrame(columns)], axis=1)
 
     def future_frame(self, horizon: int = 1, behind: int = 0) -> pd.DataFrame:
-        """The rows and empty columns that `future` needs."""
+        """A template for `forecast`'s `future`, with its rows and empty regressor columns."""
         return future_frame(self._panel, horizon, self._sample.columns, behind)
 
     def forecast(
@@ -540,7 +560,7 @@ class GroupedFixedEffects(ClassicalResult):
         variance. The estimates are taken as known, so the intervals are too short.
         """
         fit, lags, fitted = self._fit, self._lags, np.asarray(self._sample.rows.any(1))
-        forecast_inputs = look_ahead(
+        inputs = look_ahead(
             self._panel,
             lags=lags,
             columns=self._sample.columns,
@@ -551,25 +571,23 @@ class GroupedFixedEffects(ClassicalResult):
             behind=behind,
         )
 
-        def predict(forecast_inputs: ForecastInputs) -> Autoregression:
-            groups = fit.groups[
-                (np.cumsum(fitted) - 1)[forecast_inputs.fitted[forecast_inputs.units]]
-            ]
-            # A perfect fit still needs intervals of some width.
+        def predict(inputs: ForecastInputs) -> Autoregression:
+            groups = fit.groups[(np.cumsum(fitted) - 1)[inputs.fitted[inputs.units]]]
+            # A perfect fit still needs a positive error scale.
             least = np.spacing(np.nanmax(np.abs(self._panel.y)))
             return Autoregression(
                 rho=fit.coefficients[:lags],
-                recent=forecast_inputs.panel.y[:, ::-1][forecast_inputs.units, :lags],
-                drift=fit.last_effects[groups, None] + forecast_inputs.x @ fit.coefficients[lags:],
+                recent=inputs.panel.y[:, ::-1][inputs.units, :lags],
+                drift=fit.last_effects[groups, None] + inputs.x @ fit.coefficients[lags:],
                 error_scale=max(np.sqrt(fit.objective / fit.residual_dof), least),
-                missed=forecast_inputs.missed,
+                missed=inputs.missed,
             )
 
         mark = fingerprint(fit.coefficients, fit.groups, fit.last_effects, fit.objective)
-        return Forecast(staggered(forecast_inputs, predict), forecast_inputs, level, scale, mark)
+        return Forecast(staggered(inputs, predict), inputs, level, scale, mark)
 
     def table_entries(self) -> list[Entry]:
-        """Its column in `table`."""
+        """The result's column in `bgre_jax.table`."""
         counts = {"units": len(self._fit.groups), "rows": self._fit.n_rows, "groups": self.n_groups}
         facts = {name: f"{number:,}" for name, number in counts.items()}
         values = self.summary()["estimate"]
@@ -585,27 +603,27 @@ class GroupedFixedEffects(ClassicalResult):
 
     @functools.cached_property
     def _errors(self) -> tuple[np.ndarray, np.ndarray]:
-        return standard_errors(*regression_arrays(self._panel, self._sample, self._lags), self._fit)
+        return standard_errors(
+            *_regression_arrays(self._panel, self._sample, self._lags), self._fit
+        )
 
 
-def regression_arrays(panel: Panel, sample: Sample, lags: int) -> tuple[np.ndarray, np.ndarray]:
-    """The outcome, and its lags and regressors, for the units and periods that have usable rows."""
-    # In a usable row the lags are the columns just before it.
+def _regression_arrays(panel: Panel, sample: Sample, lags: int) -> tuple[np.ndarray, np.ndarray]:
+    """The arrays y and x (lags, then regressors), for the units and periods with usable rows."""
+    # A usable row has no gap before it, so its lags are in the preceding columns.
     own = [np.roll(panel.y, lag, axis=1)[..., None] for lag in range(1, lags + 1)]
     x = np.concatenate([*own, panel.x[..., sample.columns]], axis=2)
     used = np.ix_(sample.rows.any(1), sample.rows.any(0))
     return np.where(sample.rows, panel.y, np.nan)[used], x[used]
 
 
-def _inference(values: np.ndarray, errors: np.ndarray, level: float) -> dict[str, np.ndarray]:
+def _estimate_columns(
+    values: np.ndarray, errors: np.ndarray, level: float
+) -> dict[str, np.ndarray]:
     return {"estimate": values, "std_error": errors} | interval(values, errors, level)
 
 
-# --------------------------------------------------------------------------------------------------
-# The way from a formula and a table to grouped fixed effects.
-
-
-_CRITERIA = ("aic", "bic")
+# From a formula and a table to the result.
 
 
 def gfe(
@@ -622,28 +640,39 @@ def gfe(
     starts: int | None = None,
     jumps: int | None = None,
 ) -> GroupedFixedEffects:
-    """Estimate Bonhomme and Manresa's grouped fixed effects by least squares.
+    r"""Estimate Bonhomme and Manresa's (2015) grouped fixed effects by least squares.
 
-    The model is ``y[i, t] = alpha[g[i], t] + rho * y[i, t - 1] + beta @ x[i, t] + error``.
+    The model is :math:`y_{it} = \alpha_{g_i t} + \rho y_{i,t-1} + \beta' x_{it} + e_{it}`.
 
     Parameters
     ----------
     formula, data, unit, time
-        As for `fit`.
-    groups
+        The regression, the table, and its unit and time columns, as for `fit`.
+    groups, max_groups
         The number of groups, or ``"aic"`` or ``"bic"`` to choose it from 1 to `max_groups`.
     lags
         The number of the outcome's own lags.
     algorithm
         ``"vns"``, variable neighbourhood search, or the quicker and weaker ``"iterative"``.
-    starts, jumps
-        The effort of the search: independent starts, and for ``"vns"`` the jumps from each. By
-        default 16 and 200, or 1,000 iterative starts, and fewer for large panels.
+    seed, starts, jumps
+        The search's random seed, its independent starts, and for ``"vns"`` the jumps from each. By
+        default 16 starts and 200 jumps, or 1,000 iterative starts, and fewer for large panels.
+
+    Returns
+    -------
+    GroupedFixedEffects
+        The estimates, the groups and their forecasts.
 
     Raises
     ------
     InputError
         If the data or an option cannot be used, or the groups are too many for the data.
+
+    Examples
+    --------
+    >>> result = bg.gfe(formula, past, **keys, groups=2, starts=8, jumps=5)
+    >>> result.n_groups, result.summary().index.tolist()
+    (2, ['rho', 'lag(log(value))'])
     """
     search = Search(groups, max_groups, algorithm, starts, jumps, seed)
     return gfe_of_panel(build_panel(formula, data, unit=unit, time=time), lags, search)
@@ -651,7 +680,7 @@ def gfe(
 
 @dataclass(frozen=True)
 class Search:
-    """The arguments of `gfe` that say how to look for the groups."""
+    """The arguments of `gfe` that control the search for the groups, checked on construction."""
 
     groups: int | str
     max_groups: int
@@ -661,7 +690,7 @@ class Search:
     seed: int
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.groups, str) and self.groups in _CRITERIA):
+        if not (isinstance(self.groups, str) and self.groups in ("aic", "bic")):
             try:
                 check_whole("groups", self.groups, 1)
             except InputError as error:
@@ -683,19 +712,12 @@ class Search:
 
 
 def gfe_of_panel(panel: Panel, lags: int, search: Search) -> GroupedFixedEffects:
-    """Estimate the model on a checked panel."""
+    """Run `gfe` on a panel that has already been built and checked."""
     groups, sample = search.groups, select_sample(panel, lags=lags, absorb_periods=True)
-    y, x = regression_arrays(panel, sample, lags)
+    y, x = _regression_arrays(panel, sample, lags)
     counts, notes = _group_counts(y, x.shape[2], groups, int(search.max_groups))
-    fits = estimate(
-        y,
-        x,
-        counts,
-        algorithm=search.algorithm,
-        starts=search.starts,
-        jumps=search.jumps,
-        seed=search.seed,
-    )
+    effort = {"starts": search.starts, "jumps": search.jumps}
+    fits = estimate(y, x, counts, algorithm=search.algorithm, seed=search.seed, **effort)
     table = pd.DataFrame({"objective": [fit.objective for fit in fits]}, counts)
     chosen = 0
     if isinstance(groups, str):
@@ -704,15 +726,14 @@ def gfe_of_panel(panel: Panel, lags: int, search: Search) -> GroupedFixedEffects
         if chosen == len(counts) - 1:
             notes.append(f"{groups.upper()} chose the most groups tried; more may do better.")
     notes = [*panel.notes, *sample.notes, *outlier_notes(panel), *notes]
-    return GroupedFixedEffects(
-        table.rename_axis("groups"), panel, sample, lags, fits[chosen], notes
-    )
+    table.index.name = "groups"
+    return GroupedFixedEffects(table, panel, sample, lags, fits[chosen], notes)
 
 
 def _group_counts(
     y: np.ndarray, n_terms: int, groups: int | str, max_groups: int
 ) -> tuple[list[int], list[str]]:
-    """The numbers of groups to try: only those that leave residuals to measure a variance by."""
+    """The numbers of groups to try, and any note. Each must leave residual degrees of freedom."""
     by_period = (~np.isnan(y)).sum(0)
     spare = int(by_period.sum()) - n_terms - 1
     if isinstance(groups, str):

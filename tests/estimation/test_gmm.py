@@ -15,7 +15,7 @@ KEYS = {"unit": "unit", "time": "time"}
 
 
 def arrays(n_units=150, n_periods=8, rho=0.5, missing=0.0, seed=0, carry=0.0):
-    """Settled units, with a regressor that is correlated with their effects."""
+    """Stationary units, with a regressor that is correlated with their effects."""
     rng = np.random.default_rng(seed)
     effect, shape = rng.normal(size=(n_units, 1)), (n_units, n_periods + 30)
     x, noise = effect + rng.normal(size=shape), rng.normal(size=shape)
@@ -209,7 +209,7 @@ def test_a_period_with_one_equation_changes_nothing():
         ({"n_units": 1000, "carry": 0.6}, "Hansen test rejects"),
     ],
 )
-def test_doubts_are_noted(design, words):
+def test_signs_of_unreliable_estimates_are_noted(design, words):
     assert words in repr(bg.gmm("y ~ x", frame(*arrays(**design)), **KEYS))
 
 
