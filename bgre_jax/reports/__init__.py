@@ -1,4 +1,9 @@
-"""Plots and self-contained HTML pages, drawn from tables and arrays."""
+"""Figures and self-contained HTML reports, made from tables and arrays.
+
+`fit_plots`, `forecast_plots` and `comparison` draw with matplotlib, in the style set by `canvas`.
+`fit_page` prepares a fit's report, whose charts the browser draws, and `page` fills the Jinja
+templates. `content` and `wording` hold the statistics and formatting that both kinds share.
+"""
 
 import lazy_loader
 

@@ -1,4 +1,9 @@
-"""The figures and reports that compare models: of a study, and of a backtest."""
+"""Figures and HTML reports that compare models, in a simulation study or in a backtest.
+
+A study's figures show losses relative to a baseline, as Zhang's (2020) do. A backtest's show CRPS
+skill, and calibration by histograms of the probability integral transform (PIT; Diebold, Gunther
+and Tay, 1998).
+"""
 
 import base64
 import textwrap
@@ -17,15 +22,10 @@ from bgre_jax.panel.messages import count, listing
 from bgre_jax.reports import canvas, page
 from bgre_jax.reports.canvas import BLUE, GREY, INK, ORANGE, png
 
-# --------------------------------------------------------------------------------------------------
-# The figures that compare models: of a study, and of a backtest.
+# The figures of a study.
 
 
-# --------------------------------------------------------------------------------------------------
-# A study's estimators side by side, as in the paper's figures of relative performance.
-
-
-KINDS = {
+_KINDS = {
     "forecasts": {
         "rmsfe": "RMSFE",
         "avg_length": "Interval length",
@@ -43,7 +43,7 @@ KINDS = {
     "groups": {"avg_k": "Number of groups"}
     | {f"accuracy_group{group}": f"Accuracy, group {group}" for group in range(1, 9)},
 }
-"""The metrics of each kind of figure, by falling interest, with their headings."""
+"""The metrics of each kind of figure, most important first, with their headings."""
 
 _TITLES = {
     "forecasts": "Forecasts, relative to a baseline",
@@ -60,23 +60,34 @@ def plot_study(table: pd.DataFrame, kind: str | None = None, baseline: str | Non
     Parameters
     ----------
     table
-        What `study` returned, or some of its rows.
+        The result of `bgre_jax.study`, or some of its rows.
     kind
         ``"forecasts"`` or ``"estimates"`` for losses relative to a baseline, or ``"groups"`` for
         the number of groups and their accuracy. By default the first that the table has.
     baseline
         The estimator to compare with. By default, each design's best in the first column.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The bar charts, with the paper's values marked where the table has them.
+
+    Examples
+    --------
+    >>> rows = {"design": "dgp1", "estimator": ["a", "b"], "metric": "rmsfe", "value": [1.0, 1.2]}
+    >>> len(bg.reports.plot_study(pd.DataFrame(rows), baseline="a").axes)
+    1
     """
-    cases = cases_of(table)
-    kinds = kinds_in(table)
+    cases = _cases(table)
+    kinds = _kinds_in(table)
     kind = next(iter(kinds), "forecasts") if kind is None else kind
-    check_choice("kind", kind, KINDS)
+    check_choice("kind", kind, _KINDS)
     if kind not in kinds:
         raise InputError(
-            f"The table has no values of {listing(KINDS[kind])}. Keep those rows, or choose "
+            f"The table has no values of {listing(_KINDS[kind])}. Keep those rows, or choose "
             "another kind."
         )
-    metrics = [name for name in KINDS[kind] if name in set(table.dropna(subset="value")["metric"])]
+    metrics = [name for name in _KINDS[kind] if name in set(table.dropna(subset="value")["metric"])]
     metrics = metrics[: _MOST_METRICS + (kind == "groups")]
     cases = {
         title: rows
@@ -90,14 +101,14 @@ def plot_study(table: pd.DataFrame, kind: str | None = None, baseline: str | Non
     return _draw(cases, kind, metrics, baseline)
 
 
-def kinds_in(table: pd.DataFrame) -> list[str]:
+def _kinds_in(table: pd.DataFrame) -> list[str]:
     """The kinds of figure that a table has values for."""
     present = set(table.dropna(subset="value")["metric"])
-    return [kind for kind, metrics in KINDS.items() if present & set(metrics)]
+    return [kind for kind, metrics in _KINDS.items() if present & set(metrics)]
 
 
-def cases_of(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """The rows of each study, design and true number of groups, under a title."""
+def _cases(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Check a study's table, and split it by study, design and true K, keyed by a title."""
     if not isinstance(table, pd.DataFrame) or set(_COLUMNS) - set(table) or table.empty:
         raise InputError(
             f"table must come from bg.study, with some rows and the columns {listing(_COLUMNS)}."
@@ -120,14 +131,14 @@ def cases_of(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
     return cases
 
 
-def by_estimator(rows: pd.DataFrame, column: str) -> pd.DataFrame:
-    """One design's `column` by estimator and metric, in the table's order. NaN if there is none."""
+def _by_estimator(rows: pd.DataFrame, column: str) -> pd.DataFrame:
+    """Pivot one design's `column` to estimators by metrics, in the table's order. NaN if absent."""
     values = rows[column].astype(float) if column in rows else np.nan
     wide = rows.assign(value=values).pivot(index="estimator", columns="metric", values="value")
     return wide.reindex(index=rows["estimator"].unique(), columns=rows["metric"].unique())
 
 
-def excess_loss(values: pd.DataFrame, baseline: str) -> pd.DataFrame:
+def _excess_loss(values: pd.DataFrame, baseline: str) -> pd.DataFrame:
     """The percentage by which each estimator is worse than the baseline, in each metric."""
     losses = _losses(values)
     return 100 * (losses - losses.loc[baseline]) / losses.loc[baseline].abs()
@@ -146,19 +157,21 @@ def _draw(
     )
     legend: dict[str, Any] = {}
     for (title, rows), panels in zip(cases.items(), grid, strict=True):
-        values, paper = (by_estimator(rows, c).reindex(columns=metrics) for c in ("value", "paper"))
+        values, paper = (
+            _by_estimator(rows, c).reindex(columns=metrics) for c in ("value", "paper")
+        )
         is_relative, details = kind != "groups" and len(values) > 1, {}
         if is_relative:
             base = _baseline(values, baseline, title)
             details = {
                 name: f"{base}: {own:.3g}" for name, own in values.loc[base].dropna().items()
             }
-            values, paper = excess_loss(values, base), excess_loss(paper, base)
+            values, paper = _excess_loss(values, base), _excess_loss(paper, base)
         for axes, metric in zip(panels, metrics, strict=True):
             legend |= _draw_bars(axes, values[metric], paper[metric], is_relative=is_relative)
-            canvas.heading(axes, KINDS[kind][metric], details.get(metric, ""))
+            canvas.heading(axes, _KINDS[kind][metric], details.get(metric, ""))
         lines = textwrap.wrap(title, int(10 * min(heights)), max_lines=3, placeholder="…")
-        panels[0].set_ylabel("\n".join(map(canvas.plain, lines)), weight="bold")
+        panels[0].set_ylabel("\n".join(map(canvas.escape, lines)), weight="bold")
     note = (
         "By how many percent each estimator is worse than the baseline, whose name and value are "
         f"above the panel. Bars to the left are better. They stop at {_CAP}%."
@@ -176,7 +189,7 @@ def _baseline(values: pd.DataFrame, baseline: str | None, title: str) -> str:
 def _draw_bars(
     axes: Axes, values: pd.Series, paper: pd.Series, *, is_relative: bool
 ) -> dict[str, Any]:
-    """A bar for each estimator, with its value written at the side and the paper's marked."""
+    """Draw a bar for each estimator, with its value at the side and a mark at the paper's value."""
     rows = np.arange(len(values))
     if is_relative:
         lengths, marks = values.clip(-_CAP, _CAP), paper.clip(-_CAP, _CAP)
@@ -193,7 +206,7 @@ def _draw_bars(
         if not np.isnan(value):
             text = _percentage(value) if is_relative else f"{value:.3g}"
             axes.text(low + 1.06 * span, row, text, size=8, color=INK, va="center")
-    canvas.rows_down(axes, values.index)
+    canvas.label_rows(axes, values.index)
     axes.set(xlim=(low - 0.06 * span, low + 1.5 * span), xticks=[])
     axes.spines[["left", "bottom"]].set_visible(False)
     axes.tick_params(length=0)
@@ -208,15 +221,14 @@ def _percentage(value: float) -> str:
     return f"{value:+.{int(abs(value) < 9.95)}f}%" if abs(value) >= 0.05 else "0"
 
 
-# --------------------------------------------------------------------------------------------------
-# Which model forecast best, and whether its uncertainty was honest.
+# The figures of a backtest.
 
 
 _N_BINS = 10
 
 
 def _skill_by(scores: pd.DataFrame, baseline: str, column: str) -> pd.DataFrame:
-    """One less the ratio of each model's mean CRPS to the baseline's, by origin or by horizon."""
+    """One minus the ratio of each model's mean CRPS to the baseline's, by origin or by horizon."""
     keys = [scores[column].astype(str), scores["model"]]
     losses = (scores["crps"] * scores["n"]).groupby(keys, sort=False)
     totals = losses.agg(lambda own: own.sum(skipna=False)).unstack()
@@ -225,7 +237,7 @@ def _skill_by(scores: pd.DataFrame, baseline: str, column: str) -> pd.DataFrame:
 
 
 def plot_skill(scores: pd.DataFrame, baseline: str, origin_names: Mapping[Any, str]) -> Figure:
-    """The skill in a backtest's `scores`, by origin and by horizon."""
+    """Draw each model's CRPS skill in a backtest's `scores`, by origin and by horizon."""
     scores = scores.assign(origin=[origin_names.get(one, one) for one in scores["origin"]])
     columns = ["origin", "horizon"][: 1 + (scores["horizon"].nunique() > 1)]
     figure, (panels,) = canvas.new_figure(1, len(columns), 3.4, sharey=True)
@@ -249,7 +261,7 @@ def _draw_skill(axes: Axes, skill: pd.DataFrame, baseline: str) -> dict[str, Any
 
 
 def plot_calibration(forecasts: pd.DataFrame, level: float) -> Figure:
-    """Each model's histogram of where the outcomes fell in its `forecasts`."""
+    """Draw each model's PIT histogram, which is uniform if its forecasts are calibrated."""
     by_model = list(forecasts.groupby("model", sort=False))
     figure, panels = canvas.small_multiples(len(by_model), sharey=True)
     edges = np.linspace(0, 1, _N_BINS + 1)
@@ -274,8 +286,7 @@ def plot_calibration(forecasts: pd.DataFrame, level: float) -> Figure:
     return canvas.finish(figure, "Calibration of the forecasts", note, legend)
 
 
-# --------------------------------------------------------------------------------------------------
-# The reports that compare models: of a backtest, and of a study.
+# The HTML reports.
 
 
 _CASES_IN_FIGURE, _METRICS_IN_TABLE = 6, 5
@@ -325,13 +336,13 @@ def write_backtest_page(
 
 
 def _image(figure: Figure, description: str) -> dict[str, str]:
-    """A figure as a data address, with words for those who cannot see it."""
+    """A figure as a data URL, with its alternative text."""
     source = f"data:image/png;base64,{base64.b64encode(png(figure, _DPI)).decode()}"
     return {"source": source, "description": description}
 
 
 def _margin(ranking: pd.DataFrame, baseline: str, level: float) -> str:
-    """How far ahead the best model is, how surely, and how its intervals did."""
+    """Sentences on the best model's lead, its significance, and its intervals' coverage."""
     best = ranking.iloc[0]
     coverage = f"Its {100 * level:g}% intervals held {best['coverage']:.1%} of outcomes."
     if best.name == baseline:
@@ -344,14 +355,25 @@ def _margin(ranking: pd.DataFrame, baseline: str, level: float) -> str:
 
 
 def write_study_report(table: pd.DataFrame, path: page.Path) -> None:
-    """Write one HTML file, ending in ``.html``, with the figures and tables of a study."""
-    cases = cases_of(table)
+    """Write the figures and tables of a study as one self-contained HTML file.
+
+    Parameters
+    ----------
+    table, path
+        The result of `bgre_jax.study`, or some of its rows, and a file name that ends in ``.html``.
+
+    Examples
+    --------
+    >>> rows = {"design": "dgp1", "estimator": ["a", "b"], "metric": "rmsfe", "value": [1.0, 1.2]}
+    >>> bg.reports.write_study_report(pd.DataFrame(rows), "study.html")
+    """
+    cases = _cases(table)
     page.check_path(path)
     parts, figures = list(cases.values()), []
-    for kind in kinds_in(table):
+    for kind in _kinds_in(table):
         for start in range(0, len(parts), _CASES_IN_FIGURE):
             rows = pd.concat(parts[start : start + _CASES_IN_FIGURE])
-            if kind in kinds_in(rows):
+            if kind in _kinds_in(rows):
                 figures.append(_image(plot_study(rows, kind), f"The estimators' {kind}"))
     studies = ", ".join(map(str, table["study"].unique())) if "study" in table else ""
     page.write_page(
@@ -363,12 +385,12 @@ def write_study_report(table: pd.DataFrame, path: page.Path) -> None:
         figures=figures,
         cases={title: _case_tables(rows) for title, rows in cases.items()},
         notes=table.attrs.get("notes", ()),
-        trouble=_trouble(cases),
+        trouble=_warnings(cases),
     )
 
 
-def _trouble(cases: dict[str, pd.DataFrame]) -> list[str]:
-    """The estimators with replications that failed, or whose chains disagree on average."""
+def _warnings(cases: dict[str, pd.DataFrame]) -> list[str]:
+    """A sentence for each estimator with failed replications, or a mean R-hat above 1.05."""
     found = []
     for title, rows in cases.items():
         for row in rows.itertuples():
@@ -380,8 +402,8 @@ def _trouble(cases: dict[str, pd.DataFrame]) -> list[str]:
 
 
 def _case_tables(rows: pd.DataFrame) -> list[page.Table]:
-    """A design's values with their errors, a few metrics at a time, and the paper's below each."""
-    values, errors, paper = (by_estimator(rows, name) for name in ("value", "mc_se", "paper"))
+    """Tables of a design's values and Monte Carlo errors, with the paper's value below each."""
+    values, errors, paper = (_by_estimator(rows, name) for name in ("value", "mc_se", "paper"))
     tables = []
     for start in range(0, values.shape[1], _METRICS_IN_TABLE):
         metrics, cells = values.columns[start : start + _METRICS_IN_TABLE], []

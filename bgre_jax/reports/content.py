@@ -1,4 +1,10 @@
-"""What figures and pages both show. It needs no matplotlib."""
+"""The statistics and records that both figures and HTML reports show. It needs no matplotlib.
+
+The posterior predictive check (Gelman, Meng and Stern, 1996) compares features of the data with
+those of replicates from the model. In each posterior draw, a row's standardised error is its
+outcome less the draw's location, divided by the draw's scale. Its replicate has a new error from
+the model's distribution, and keeps the unit's observed lags.
+"""
 
 import re
 from collections.abc import Collection
@@ -13,25 +19,14 @@ from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import count, quoted
 from bgre_jax.reports import wording
 
-# --------------------------------------------------------------------------------------------------
-# A panel's outcome in its own units.
+# The outcome on its original scale.
 
 
-_UNDO = {"log": np.exp, "log1p": np.expm1}
+_INVERSES = {"log": np.exp, "log1p": np.expm1}
 _LEAST_RATIO = 3.0
 _WORD = re.compile("[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
-_AMOUNTS = {
-    "count",
-    "demand",
-    "order",
-    "qty",
-    "quantity",
-    "revenue",
-    "sale",
-    "total",
-    "visit",
-    "volume",
-}
+_AMOUNTS = {"count", "demand", "order", "qty", "quantity", "revenue", "sale", "total", "visit"}
+_AMOUNTS |= {"volume"}
 _RATES = {"average", "avg", "index", "mean", "median", "pct", "per", "percap", "percent", "price"}
 _RATES |= {"rate", "ratio", "score", "share", "wage"}
 _STOCKS = {"asset", "balance", "debt", "employed", "employee", "employment", "headcount", "listing"}
@@ -40,20 +35,20 @@ _STOCKS |= {"inventory", "pop", "population", "stock", "subscriber", "unemployed
 
 def name(panel: Panel) -> str:
     """The outcome's name, without any logarithm."""
-    return panel.design.formula.columns[0] if panel.transform in _UNDO else panel.outcome
+    return panel.design.formula.columns[0] if panel.transform in _INVERSES else panel.outcome
 
 
 def undone(panel: Panel, values: np.ndarray) -> np.ndarray:
-    """Values of the left side, with any logarithm undone."""
-    return _UNDO.get(panel.transform or "", np.asarray)(values)
+    """Values of the formula's left side on the original scale, with any logarithm undone."""
+    return _INVERSES.get(panel.transform or "", np.asarray)(values)
 
 
 def is_amount(panel: Panel) -> bool:
     """Whether the outcome looks like sales or visits, and not like a rate, a price or a score.
 
     It is natural to add amounts up, and to give their changes in percent. An amount is never
-    negative, and exceeds 1. Beyond that its name decides, or else whether it is several times
-    larger in some units than in others. This only chooses between statements that are both true.
+    negative, and sometimes exceeds 1. Beyond that its name decides, or else whether it is several
+    times larger in some units than in others. The guess affects only how results are presented.
     """
     values = undone(panel, panel.y)
     if panel.transform == "other" or np.nanmin(values) < 0 or np.nanmax(values) <= 1:
@@ -65,11 +60,12 @@ def is_amount(panel: Panel) -> bool:
 
 
 def is_stock(panel: Panel) -> bool:
-    """Whether the outcome is named like a level on a date, which is not added up over periods."""
+    """Whether the outcome's name suggests a stock, which unlike a flow is not summed over time."""
     return bool(_words(panel) & _STOCKS)
 
 
 def _words(panel: Panel) -> set[str]:
+    """The words in the outcome's name, in lower case and without a plural s."""
     return {word.lower().removesuffix("s") for word in _WORD.findall(name(panel))}
 
 
@@ -88,17 +84,19 @@ def column_quantiles(values: np.ndarray, probabilities: list[float]) -> np.ndarr
     return found
 
 
-# --------------------------------------------------------------------------------------------------
 # The columns of a panel that may be shown, stored or sent.
 
 
 def held_columns(panel: Panel) -> list[str]:
-    """All that a panel carries, beside its unit and time columns."""
+    """The names of all the columns that a panel holds, other than its unit and time columns."""
     return [*panel.labels, *panel.records.columns]
 
 
 def disclosed_panel(panel: Panel, named: Collection[str] = ()) -> Panel:
-    """The panel with only its formula's columns and the `named`, and no notes on the others."""
+    """A copy that is safe to share, with only the formula's columns and the `named` ones.
+
+    Notes that mention any other column are dropped too.
+    """
     records = panel.records
     hidden = {*held_columns(panel)} - {*panel.design.formula.columns, *named}
     columns = {name: column for name, column in records.columns.items() if name not in hidden}
@@ -109,27 +107,25 @@ def disclosed_panel(panel: Panel, named: Collection[str] = ()) -> Panel:
     )
 
 
-# --------------------------------------------------------------------------------------------------
-# What a fan chart shows, in a figure or on a page.
+# Fan charts.
 
 
 def fan_levels(widest: float) -> tuple[list[float], list[float]]:
-    """A fan's falling levels, and the P rising probabilities of their ends and of the median."""
+    """A fan chart's interval levels, widest first, and the P rising quantile levels it needs."""
     levels = [widest, *(level for level in (0.8, 0.5) if level < widest - 1e-6)]
     tails = [(1 - level) / 2 for level in levels]
     return levels, [*tails, 0.5, *(1 - tail for tail in reversed(tails))]
 
 
 def recent_periods(panel: Panel, horizon: int) -> slice:
-    """The part of the past that leads up to a fan."""
+    """The last periods of the data, which a fan chart shows before the forecast."""
     return slice(-max(24, 3 * horizon, min(2 * panel.season_length, 120)), None)
 
 
-# --------------------------------------------------------------------------------------------------
-# A partition of the units, and what tells its groups apart, as plots and pages take them.
+# Groups and their profiles.
 
 
-MOST_SHOWN = 12
+_MOST_SHOWN = 12
 
 
 class Groups(NamedTuple):
@@ -138,9 +134,9 @@ class Groups(NamedTuple):
     Attributes
     ----------
     units, groups, probability : (n,)
-        Positions in the panel, positions in `names`, and how surely each unit belongs there.
+        Each unit's position in the panel, its group's in `names`, and its membership probability.
     names
-        The groups, by falling size.
+        The groups' names, largest group first.
     """
 
     panel: Panel
@@ -156,16 +152,16 @@ class Groups(NamedTuple):
 
     @property
     def headings(self) -> list[str]:
-        """Each group's name, with a word before a bare number."""
+        """Each group's name, with "Group" before a bare number."""
         return [name if isinstance(name, str) else f"Group {name}" for name in self.names]
 
-    def n_main(self, most: int = MOST_SHOWN) -> int:
-        """How many of the largest groups to show: up to `most`, and among many no lone unit."""
+    def n_main(self, most: int = _MOST_SHOWN) -> int:
+        """How many groups to show: up to `most`, and no singletons if the groups are many."""
         n_groups, n_shared = len(self.names), int((self.sizes > 1).sum())
-        return min(n_shared if n_shared and n_groups > MOST_SHOWN else n_groups, most)
+        return min(n_shared if n_shared and n_groups > _MOST_SHOWN else n_groups, most)
 
     def titles(self, n_main: int) -> list[str]:
-        """Headings with sizes for the first groups, and one more for all the rest."""
+        """Headings with sizes for the `n_main` largest groups, and one more for all the rest."""
         main, rest = zip(self.headings[:n_main], self.sizes, strict=False), self.sizes[n_main:]
         titles = [f"{name}: {count(size, 'unit')}" for name, size in main]
         if len(rest):
@@ -174,31 +170,28 @@ class Groups(NamedTuple):
         return titles
 
     def surest(self, position: int, n_main: int) -> np.ndarray:
-        """A group's members, the surest first. Those after the first `n_main` count as one."""
+        """A group's members, most probable first. Groups after the first `n_main` count as one."""
         members = np.flatnonzero(np.minimum(self.groups, n_main) == position)
         return members[np.argsort(-self.probability[members], kind="stable")]
 
     def unit_names(self, members: np.ndarray) -> list[str]:
-        """What some of the n units are called."""
+        """The names of some members, given their positions among the n units."""
         return wording.names(self.panel.units[self.units[members]])
 
 
 class Trait(NamedTuple):
-    """One way in which G groups may differ.
+    """A characteristic of units, numeric or categorical, summarised for each of G groups.
 
     Attributes
     ----------
-    name
-    values : (G,)
-        The members' median; or of a category, the value that most marks them out.
-    shares : (G,) or None
-        Of a category, the share of the members that have that value.
+    values, shares : (G,)
+        The members' median, and None. Or their most distinctive category, and the share in it.
     standing : (G,)
-        From -1 to 1: how far the members rank above the other units, or their share above theirs.
+        From -1 to 1: how far the members' rank, or their share, is above that of the other units.
     is_clear : (G,)
-        Whether that is both large and beyond chance.
+        Whether that difference is both large and statistically significant.
     cells, phrases
-        Each group's value as text; and set against that of the other units, if it is clear.
+        Each group's value as text, and if it is clear, a phrase comparing it with the other units'.
     """
 
     name: str
@@ -211,17 +204,14 @@ class Trait(NamedTuple):
 
 
 class Profiles(NamedTuple):
-    """What tells some groups apart.
+    """The characteristics that distinguish some groups.
 
     Attributes
     ----------
-    groups
-    typical
-        Each group's most typical members, as positions among the n units.
-    dynamics
-        How each group moves, in words.
+    typical, dynamics
+        Each group's most typical members, as positions among the n units, and its dynamics as text.
     outcome, columns
-        The traits of the outcome's past, and those of other columns.
+        The traits computed from the outcome's history, and those from other columns.
     """
 
     groups: Groups
@@ -231,16 +221,12 @@ class Profiles(NamedTuple):
     columns: list[Trait]
 
     def differences(self, group: int) -> list[str]:
-        """What sets a group apart from the other units, the most marked first."""
+        """Phrases for how a group clearly differs from the other units, strongest first."""
         clear = [one for one in (*self.outcome, *self.columns) if one.is_clear[group]]
         return [one.phrases[group] for one in sorted(clear, key=lambda t: -abs(t.standing[group]))]
 
 
-# --------------------------------------------------------------------------------------------------
-# The posterior predictive check: features of the data beside those of replicates.
-#
-# In each posterior draw, a row's error is its outcome less the draw's location, over the draw's
-# scale. Its replicate is a fresh error of the model's shape, so the unit's real past is kept.
+# The posterior predictive check.
 
 
 _MOST_LAGS, _N_BINS = 6, 40
@@ -248,15 +234,14 @@ LEGEND = "The data", "95% of the model's replicates"
 
 
 class Replicates(NamedTuple):
-    """n fitted rows, in order of unit and period, under S draws.
+    """n fitted rows, sorted by unit and period, with their replicates in S posterior draws.
 
     Attributes
     ----------
     units, steps, observed : (n,)
-    outcomes : (n, S)
-        Replicated outcomes.
-    errors, fresh : (n, S)
-        The standardised errors of the data, and of the replicates, less their mean.
+        Each row's unit, period and outcome.
+    outcomes, errors, fresh : (n, S)
+        The replicated outcomes, and the centred standardised errors of the data and the replicates.
     """
 
     units: np.ndarray
@@ -268,9 +253,9 @@ class Replicates(NamedTuple):
 
 
 class Check(NamedTuple):
-    """A feature of the data at some points `x`, between the ends of its range in the replicates.
+    """A feature of the data at points `x`, with its central 95% range in the replicates.
 
-    `x` is calendar steps if it has no label, and is empty if the data are too few.
+    If `x_label` is blank, `x` holds calendar steps. `x` is empty if the data are too few.
     """
 
     title: str
@@ -284,34 +269,26 @@ class Check(NamedTuple):
 
 
 def compare(panel: Panel, rows: Replicates, *, has_remedies: bool) -> list[Check]:
-    """Four features. The remedies that they can name are options of the regression."""
-    features = {
-        _outcomes: ("Distribution of the outcome", "", panel.outcome, "Density"),
-        _tails: (
-            "Shape of the errors",
-            "another choice of errors=",
-            "Quantile in the model",
-            "Quantile in the data",
-        ),
-        _periods: ("Mean error by period", "period_effects='ar1'", "", "Mean error"),
-        _lags: (
-            "Autocorrelation of the errors",
-            "more lags, or history=True",
-            "Lag",
-            "Correlation",
-        ),
-    }
+    """Check four features. If `has_remedies`, name the regression's option that may fix each."""
+    quantiles = "Quantile in the model", "Quantile in the data"
+    lags = "Lag", "Correlation"
+    features = [
+        (_histogram, "Distribution of the outcome", "", (panel.outcome, "Density")),
+        (_error_quantiles, "Shape of the errors", "another choice of errors=", quantiles),
+        (_mean_by_period, "Mean error by period", "period_effects='ar1'", ("", "Mean error")),
+        (_autocorrelations, "Autocorrelation of the errors", "more lags, or history=True", lags),
+    ]
     checks = []
-    for feature, (title, remedy, *labels) in features.items():
+    for feature, title, remedy, labels in features:
         x, data, replicated = feature(rows)
         ends = np.quantile(replicated, [0.025, 0.975], axis=-1)
         remedy = f"If off: {remedy}" * bool(has_remedies and remedy)
-        checks.append(Check(title, remedy, labels[0], labels[1], x, data, ends[0], ends[1]))
+        checks.append(Check(title, remedy, *labels, x, data, ends[0], ends[1]))
     return checks
 
 
 def explain(rows: Replicates, n_fitted: int) -> str:
-    """How to read the checks."""
+    """A note on how to read the checks."""
     n_units = len(np.unique(rows.units))
     return (
         "Where the line leaves the band, the data have a feature that the model lacks. Errors are "
@@ -319,7 +296,7 @@ def explain(rows: Replicates, n_fitted: int) -> str:
     ) + f" Based on {n_units:,} of {n_fitted:,} units." * (n_units < n_fitted)
 
 
-def _outcomes(rows: Replicates) -> tuple[np.ndarray, ...]:
+def _histogram(rows: Replicates) -> tuple[np.ndarray, ...]:
     n_bins = int(np.clip(np.sqrt(len(rows.observed)) / 1.2, 8, _N_BINS))
     low, high = np.quantile(rows.outcomes, [0.002, 0.998])
     edges = np.histogram_bin_edges([], n_bins, (low, high))
@@ -328,14 +305,14 @@ def _outcomes(rows: Replicates) -> tuple[np.ndarray, ...]:
     return (edges[1:] + edges[:-1]) / 2, density[:, 0], density[:, 1:]
 
 
-def _tails(rows: Replicates) -> tuple[np.ndarray, ...]:
+def _error_quantiles(rows: Replicates) -> tuple[np.ndarray, ...]:
     reach = -special.ndtri(np.clip(2 / len(rows.errors), 0.001, 0.2))
     levels = special.ndtr(np.linspace(-reach, reach, 41))
     data, replicates = (np.quantile(e, levels, axis=0) for e in (rows.errors, rows.fresh))
     return np.median(replicates, 1), np.median(data, 1), replicates
 
 
-def _periods(rows: Replicates) -> tuple[np.ndarray, ...]:
+def _mean_by_period(rows: Replicates) -> tuple[np.ndarray, ...]:
     steps, period, sizes = np.unique(rows.steps, return_inverse=True, return_counts=True)
     data, replicates = (
         np.transpose([np.bincount(period, draw) / sizes for draw in errors.T])
@@ -344,8 +321,8 @@ def _periods(rows: Replicates) -> tuple[np.ndarray, ...]:
     return steps, data.mean(1), replicates
 
 
-def _lags(rows: Replicates) -> tuple[np.ndarray, ...]:
-    # One number for each row, in which a unit's periods are apart by their lag.
+def _autocorrelations(rows: Replicates) -> tuple[np.ndarray, ...]:
+    # Give each row a key, such that rows `lag` periods apart in one unit differ by `lag`.
     keys = rows.units * (np.ptp(rows.steps) + _MOST_LAGS + 1) + rows.steps
     found = {}
     for lag in range(1, _MOST_LAGS + 1):

@@ -1,4 +1,9 @@
-"""The sections of a fit's report, as text, tables and charts for its templates."""
+"""The content of a fit's HTML report: text, tables and chart data for ``templates/fit.html``.
+
+The report opens with a headline forecast (`Answer`) for the *focus*: the coming seasonal cycle, or
+else the last forecast step. It compares that with the latest observed periods of the same season.
+Later sections show a backtest's results, a searchable list of units, the groups and diagnostics.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,34 +20,28 @@ from bgre_jax.reports import content, wording
 from bgre_jax.reports.content import Groups, Profiles, fan_levels, recent_periods
 from bgre_jax.reports.wording import amount, percent
 
-# --------------------------------------------------------------------------------------------------
-# The numbers of a forecast that a report tells.
+# The numbers that a report is made from.
 
 
 class Rows(NamedTuple):
-    """R units or totals: their course, and how they change over the steps in focus.
+    """The history and forecasts of R units or totals, and their change over the focus.
 
-    A point is the mean if the briefing has means, and otherwise the median.
+    A point forecast is the mean if `ReportData.has_means`, and otherwise the median.
 
     Attributes
     ----------
-    names
     sizes, compared : (R,)
-        The units in each row, and those of them that have a past to compare with.
-    past : (R, T)
-        The recent periods.
+        The number of units in each row, and how many of them have earlier values to compare with.
+    past, fan : (R, T), (R, H, P)
+        The recent outcomes, and the forecast's quantiles.
     points, earlier : (R, H)
-        Each step's forecast, and the outcome that it is compared with.
-    fan : (R, H, P)
-        The quantiles.
+        Each step's point forecast, and the observed outcome that it is compared with.
     ahead : (R, 3)
-        The sum over the steps in focus: its point, and the ends of its central interval.
-    before : (R,)
-        That of `earlier`, for the compared units.
-    change : (R, 3)
-        Like `ahead`, for the compared units, less `before`.
+        The sum over the focus: its point forecast, and the ends of its central interval.
+    before, change : (R,), (R, 3)
+        For the compared units only, the sum of `earlier` over the focus, and `ahead` less that.
     rise : (R,)
-        The probability that the change is above 0.
+        The probability that the change is positive.
     """
 
     names: list[str]
@@ -58,7 +57,7 @@ class Rows(NamedTuple):
     rise: np.ndarray
 
     def averaged(self, n_steps: int) -> "Rows":
-        """With means over the units and over the steps in focus, in place of sums."""
+        """Convert the sums to averages over the units, and over the `n_steps` of the focus."""
         each, compared = self.sizes[:, None], n_steps * np.maximum(self.compared, 1)
         return self._replace(
             past=self.past / each,
@@ -72,28 +71,26 @@ class Rows(NamedTuple):
 
 
 class ReportData(NamedTuple):
-    """A forecast in the outcome's own units, beside the past.
+    """A forecast summarised for a report, on the outcome's original scale.
 
     Attributes
     ----------
     outcome, noun
-        What is forecast, and what a row of `each` is called.
-    panel, past_steps, steps
-        The data, their T recent steps, and the H that are forecast.
-    focus
-        The positions among the H steps that the answer is about.
+        The name of what is forecast, and the word for a row of `each`, such as "unit".
+    panel, past_steps, steps, focus
+        The data, their T recent steps, the H forecast steps, and the focus as positions in those.
     season
-        A step is compared with the last one that is a multiple of this before it.
+        Each step is compared with the last observed one that is a multiple of `season` before it.
     kind
-        ``"levels"``; ``"running"`` totals, compared with nothing; or a ``"difference"``, with 0.
+        ``"levels"``, ``"running"`` totals (never compared), or a ``"difference"`` of scenarios.
     level, has_means, n_draws
-        The probability of the intervals, whether means exist, and the joint draws behind totals.
+        The intervals' probability, whether means exist, and the number of joint draws for totals.
     overall, breakdowns, each
-        The total, totals by the labels that name them, and the forecast's own rows.
+        The grand total, subtotals by the name of their grouping, and the forecast's own rows.
     units
-        The positions in the panel of `each`, or None if its rows are totals.
+        The positions in the panel of the rows of `each`, or None if they are totals.
     n_rows
-        The forecast's rows. Of very many, `each` has the largest.
+        The number of the forecast's rows. If they are very many, `each` has only the largest.
     """
 
     outcome: str
@@ -115,29 +112,26 @@ class ReportData(NamedTuple):
 
 
 class TrackRecord(NamedTuple):
-    """How a model's medians did against seasonal naive, on the same rows of a backtest.
+    """A model's median forecasts against seasonal naive ones, on the same rows of a backtest.
 
     Attributes
     ----------
     model, rival
-        What each is called.
-    horizons, errors : (K,), (2, K)
-        Mean absolute errors of the model and of the rival, in the outcome's own units.
-    overall : (2,)
-        The same over all rows.
+        The names of the model and of the naive benchmark.
+    horizons, errors, overall : (K,), (2, K), (2,)
+        The horizons, and both mean absolute errors at each and overall, on the original scale.
     size
         The mean absolute outcome.
     bias
-        The share by which the sum of the model's means was too high. NaN unless those are amounts.
+        The relative excess of the summed mean forecasts over the outcomes. NaN except for amounts.
     won, origins_won
-        The share of the units, and the number of origins, whose errors were smaller with the model.
+        The share of the units, and the number of origins, for which the model had smaller errors.
     p_value
-        Of a test that both are equally accurate. NaN if the origins are too few.
+        The p-value of a test of equal accuracy, or NaN if the origins are too few.
     level, coverage
         The probability of the model's intervals, and the share of outcomes that they held.
     n, origins, n_unconverged
-        The forecasts, the names of their origins, and the fits that fell short.
-    notes
+        The number of forecasts, the origins' names, and the number of fits that did not converge.
     """
 
     model: str
@@ -158,16 +152,16 @@ class TrackRecord(NamedTuple):
     notes: tuple[str, ...]
 
 
-# --------------------------------------------------------------------------------------------------
-# The sections that open a report: the answer, its totals and the largest changes.
+# The opening sections: the headline forecast, its breakdown and the largest changes.
 
 
 _N_MOVERS = 5
-_LEAST_PRECEDENTS, _FAR = 5, 1.5
+_LEAST_PRECEDENTS, _PRECEDENT_FACTOR = 5, 1.5
+"""A change is unprecedented if it is over 1.5 times the largest of at least five past ones."""
 
 
 class Line(NamedTuple):
-    """One of some `Rows` as text. `bar` is its change, as a share of the largest in its table."""
+    """One row of `Rows`, formatted. `bar` is its change relative to the largest in its table."""
 
     position: int
     name: str
@@ -187,94 +181,84 @@ class Line(NamedTuple):
 
 @dataclass(frozen=True)
 class Answer:
-    """A briefing in words, as totals or as averages over the units."""
+    """The wording of a report's forecast, as totals over the units or else as averages."""
 
-    report_data: ReportData
+    forecast: ReportData
     in_totals: bool
 
     @classmethod
-    def of(cls, report_data: ReportData, average: bool | None) -> "Answer":
-        """By default, totals suit amounts and numbers of yeses. A transform has no total."""
-        panel = report_data.panel
+    def of(cls, forecast: ReportData, average: bool | None) -> "Answer":
+        """By default, use totals for amounts and binary outcomes. A transformed scale has none."""
+        panel = forecast.panel
         if average is None:
             is_binary = np.isin(panel.y[~np.isnan(panel.y)], (0, 1)).all()
-            average = not (report_data.units is None or is_binary or content.is_amount(panel))
-        return cls(report_data, not average and _has_total(report_data))
+            average = not (forecast.units is None or is_binary or content.is_amount(panel))
+        return cls(forecast, not average and _has_total(forecast))
 
     @property
     def measure(self) -> str:
-        """Such as ``total sales``."""
-        return f"{'total' if self.in_totals else 'average'} {self.report_data.outcome}"
+        """The name of the headline quantity, such as ``total sales``."""
+        return f"{'total' if self.in_totals else 'average'} {self.forecast.outcome}"
 
     @property
     def is_difference(self) -> bool:
-        """Whether it is of one scenario less another."""
-        return self.report_data.kind == "difference"
+        """Whether the forecast is the difference between two scenarios."""
+        return self.forecast.kind == "difference"
 
     @property
     def is_compared(self) -> bool:
-        """Whether any unit has a past to compare with."""
-        return not self.is_difference and bool(self.report_data.overall.compared[0])
+        """Whether any unit has earlier values to compare with."""
+        return not self.is_difference and bool(self.forecast.overall.compared[0])
 
     @property
     def when(self) -> str:
-        """The periods in focus."""
-        panel, steps = self.report_data.panel, self.report_data.steps
-        return wording.span(
-            panel,
-            steps if self.report_data.noun == "running total" else steps[self.report_data.focus],
-        )
+        """The name of the periods in focus."""
+        shown = slice(None) if self.forecast.noun == "running total" else self.forecast.focus
+        return wording.span(self.forecast.panel, self.forecast.steps[shown])
 
     @property
     def then(self) -> str:
-        """The periods that those are compared with."""
-        report_data = self.report_data
-        last, steps = report_data.panel.steps[-1], report_data.steps[report_data.focus]
-        return wording.span(report_data.panel, last - (last - steps) % report_data.season)
+        """The name of the observed periods that the focus is compared with."""
+        forecast = self.forecast
+        last, steps = forecast.panel.steps[-1], forecast.steps[forecast.focus]
+        return wording.span(forecast.panel, last - (last - steps) % forecast.season)
 
     @property
     def against(self) -> str:
-        """The same, as a sentence has it."""
-        report_data = self.report_data
-        return (
-            wording.earlier(report_data.panel, report_data.season)
-            if report_data.season > 1
-            else self.then
-        )
+        """The comparison periods as a phrase: "a year earlier" or the like for seasonal data."""
+        season = self.forecast.season
+        return wording.earlier(self.forecast.panel, season) if season > 1 else self.then
 
     @property
     def level(self) -> str:
-        """The probability of the ranges."""
-        return f"{100 * self.report_data.level:g}%"
+        """The intervals' probability, as a percentage."""
+        return f"{100 * self.forecast.level:g}%"
 
     @property
     def title(self) -> str:
         """The default title."""
-        report_data = self.report_data
+        forecast = self.forecast
         what = "A scenario's effect on" if self.is_difference else "Forecast of"
-        return f"{what} {report_data.outcome}, {wording.span(report_data.panel, report_data.steps)}"
+        return f"{what} {forecast.outcome}, {wording.span(forecast.panel, forecast.steps)}"
 
     @property
     def overall(self) -> Line:
         """The total or average of all units."""
-        return self.lines(self.report_data.overall)[0]
+        return self.lines(self.forecast.overall)[0]
 
     @property
     def per_unit(self) -> str:
-        """The total over the number of units."""
-        overall = self.report_data.overall
+        """The total divided by the number of units, as text."""
+        overall = self.forecast.overall
         return amount(overall.ahead[0, 0] / overall.sizes[0])
 
     @property
     def is_unheard_of(self) -> bool:
-        """Whether the expected change is far larger than any like change of the whole panel."""
-        report_data, overall = self.report_data, self.report_data.overall
-        if not self.is_compared or 2 * overall.sizes[0] < len(report_data.panel.units):
+        """Whether the expected change is far larger than any past change over the same lag."""
+        forecast, overall = self.forecast, self.forecast.overall
+        if not self.is_compared or 2 * overall.sizes[0] < len(forecast.panel.units):
             return False
-        panel, lag = (
-            report_data.panel,
-            report_data.season if report_data.season > 1 else len(report_data.steps),
-        )
+        panel, lag = forecast.panel, forecast.season if forecast.season > 1 else len(forecast.steps)
         values = content.undone(panel, panel.y)
         changes = panel.changes(lag, values)
         expected, past = overall.change[0, 0], content.row_means(changes.T)
@@ -283,41 +267,43 @@ class Answer:
             bases = content.row_means((values[:, has_base] + 0 * changes).T)
             expected, past = expected / overall.before[0], past[bases > 0] / bases[bases > 0]
         else:
-            expected /= overall.compared[0] * len(report_data.focus)
+            expected /= overall.compared[0] * len(forecast.focus)
         past = np.abs(past[~np.isnan(past)])
-        return len(past) >= _LEAST_PRECEDENTS and bool(abs(expected) > _FAR * past.max())
+        return len(past) >= _LEAST_PRECEDENTS and bool(
+            abs(expected) > _PRECEDENT_FACTOR * past.max()
+        )
 
     def shown(self, rows: Rows) -> Rows:
-        """Rows as the page has them."""
-        return rows if self.in_totals else rows.averaged(len(self.report_data.focus))
+        """The rows as totals or as averages, whichever the report uses."""
+        return rows if self.in_totals else rows.averaged(len(self.forecast.focus))
 
     def lines(self, rows: Rows, positions: np.ndarray | None = None) -> list[Line]:
-        """Some rows as text: by default all, the largest first."""
+        """Format the rows at `positions`: by default all, the largest first."""
         rows = self.shown(rows)
         if positions is None:
             positions = np.argsort(-np.abs(rows.ahead[:, 0]), kind="stable")
         largest = np.nan_to_num(np.abs(rows.change[positions, 0])).max(initial=0)
-        places = places_of(rows)
+        places = _decimals(rows)
         return [self._line(rows, int(at), int(places[at]), largest) for at in positions]
 
     def movers(self) -> tuple[list[Line], list[Line]]:
         """The rows that are expected to rise most, and to fall most."""
-        each = self.shown(self.report_data.each)
+        each = self.shown(self.forecast.each)
         change = np.nan_to_num(each.change[:, 0])
         order = np.argsort(-np.abs(change), kind="stable")
-        order = order[np.abs(change[order]) >= 0.5 * 0.1 ** places_of(each)[order].clip(0)]
+        order = order[np.abs(change[order]) >= 0.5 * 0.1 ** _decimals(each)[order].clip(0)]
         rises, falls = (order[sign * change[order] > 0][:_N_MOVERS] for sign in (1, -1))
-        lines = self.lines(self.report_data.each, np.concatenate([rises, falls]))
+        lines = self.lines(self.forecast.each, np.concatenate([rises, falls]))
         return lines[: len(rises)], lines[len(rises) :]
 
     def method(self) -> list[str]:
-        """How to read the numbers."""
-        report_data, n_draws = self.report_data, f"{self.report_data.n_draws:,}"
+        """The sentences of the footnote that explains the numbers."""
+        forecast, n_draws = self.forecast, f"{self.forecast.n_draws:,}"
         points = "A forecast is the mean, and the units' means add up to the total's."
-        if not report_data.has_means:
+        if not forecast.has_means:
             points = (
-                f"A forecast is the median, because on this scale the model's tails are too long "
-                f"for a mean. So the forecasts of {report_data.noun}s and of periods need not add up "
+                "A forecast is the median, because on this scale the model's tails are too long "
+                f"for a mean. So the forecasts of {forecast.noun}s and of periods need not add up "
                 "to their total's."
             )
         sentences = [
@@ -325,18 +311,16 @@ class Answer:
             f"The outcome is as likely to fall below a {self.level} range as above it. Ranges of "
             f"sums come from {n_draws} joint draws, so their last digits are noise.",
         ]
-        if (
-            n_left := int(report_data.overall.sizes[0] - report_data.overall.compared[0])
-            * self.is_compared
-        ):
+        n_left = int(forecast.overall.sizes[0] - forecast.overall.compared[0])
+        if n_left and self.is_compared:
             sentences.append(
                 f"Changes marked * leave out the units that lack a value in {self.then}, on both "
                 f"sides of the comparison: {count(n_left, 'unit')} in all."
             )
-        if not self.in_totals and _has_total(report_data):
-            total = amount(report_data.overall.ahead[0, 0])
+        if not self.in_totals and _has_total(forecast):
+            total = amount(forecast.overall.ahead[0, 0])
             sentences.append(f"The total of all units in {self.when} is {total}.")
-        if np.isnan(report_data.overall.past).any():
+        if np.isnan(forecast.overall.past).any():
             sentences.append("The chart leaves out the periods in which some unit has no value.")
         return sentences
 
@@ -364,8 +348,8 @@ class Answer:
         )
 
 
-def places_of(rows: Rows) -> np.ndarray:
-    """(R,) The decimals that suit each row's sum over the focus."""
+def _decimals(rows: Rows) -> np.ndarray:
+    """(R,) The decimal places for each row's sum over the focus."""
     size = np.fmax(np.abs(rows.ahead).max(1), np.abs(rows.before))
     return wording.decimals(size, rows.ahead[:, 2] - rows.ahead[:, 1])
 
@@ -374,26 +358,22 @@ def _range(ends: list[str]) -> str:
     return " to ".join(dict.fromkeys(ends)) if all(ends) else ""
 
 
-def _has_total(report_data: ReportData) -> bool:
-    return report_data.panel.transform is None or report_data.outcome != report_data.panel.outcome
+def _has_total(forecast: ReportData) -> bool:
+    """Whether the forecast is on the original scale, where a total has a meaning."""
+    return forecast.panel.transform is None or forecast.outcome != forecast.panel.outcome
 
 
-# --------------------------------------------------------------------------------------------------
-# The later sections of a report: the track record, the groups and the diagnostics.
-
-
-# --------------------------------------------------------------------------------------------------
-# Charts as data, which ``charts.js`` draws to fit the reader's screen.
+# Charts as JSON data, which ``charts.js`` draws to fit the reader's screen.
 
 
 Chart = dict[str, Any]
 
-_ROOMS = (30, 44, 90)
-"""The letters that fit along an axis: in a card, on a phone, and on a desk."""
+_AXIS_WIDTHS = (30, 44, 90)
+"""The number of characters that fit along an axis: in a card, on a phone, and on a desktop."""
 
 
-def listed(values: npt.ArrayLike, places: npt.ArrayLike | None = None) -> Any:
-    """Numbers as JSON takes them, to some decimals for each row or for all. NaN is None."""
+def _to_json(values: npt.ArrayLike, places: npt.ArrayLike | None = None) -> Any:
+    """Round numbers to `places`, overall or by row, as nested lists with None for NaN."""
     numbers = np.asarray(values, float)
     is_known = np.isfinite(numbers)
     if places is None:
@@ -409,9 +389,9 @@ def listed(values: npt.ArrayLike, places: npt.ArrayLike | None = None) -> Any:
     return found.tolist()
 
 
-def time_axis(panel: Panel, steps: np.ndarray) -> Chart:
-    """Some steps with their names, and the ticks for axes of several widths."""
-    ticks = [(room, *wording.ticks(panel, steps, room)) for room in _ROOMS]
+def _time_axis(panel: Panel, steps: np.ndarray) -> Chart:
+    """A time axis: the steps, their names, and ticks for each of several widths."""
+    ticks = [(room, *wording.ticks(panel, steps, room)) for room in _AXIS_WIDTHS]
     return {
         "x": steps.tolist(),
         "names": [printable(name) for name in wording.period_names(panel, steps)],
@@ -422,99 +402,91 @@ def time_axis(panel: Panel, steps: np.ndarray) -> Chart:
     }
 
 
-def number_axis(x: np.ndarray, title: str) -> Chart:
-    """An axis whose ticks the page chooses."""
-    return {"x": listed(x), "title": printable(title), "whole": x.dtype.kind in "iu"}
+def _number_axis(x: np.ndarray, title: str) -> Chart:
+    """A numeric axis, whose ticks the page's script chooses."""
+    return {"x": _to_json(x), "title": printable(title), "whole": x.dtype.kind in "iu"}
 
 
-def line(name: str, y: npt.ArrayLike, style: str) -> Chart:
-    """A series. Its `style` is a class of the style sheet."""
-    return {"name": printable(name), "y": listed(y), "style": style}
+def _series(name: str, y: npt.ArrayLike, style: str) -> Chart:
+    """A line in a chart. Its `style` is a CSS class."""
+    return {"name": printable(name), "y": _to_json(y), "style": style}
 
 
-def band(name: str, low: npt.ArrayLike, high: npt.ArrayLike, style: str) -> Chart:
+def _band(name: str, low: npt.ArrayLike, high: npt.ArrayLike, style: str) -> Chart:
     """The area between two series."""
-    return {"name": name, "low": listed(low), "high": listed(high), "style": style}
+    return {"name": name, "low": _to_json(low), "high": _to_json(high), "style": style}
 
 
-def line_chart(
+def _chart(
     label: str,
     axis: Chart,
     lines: Sequence[Chart],
     bands: Sequence[Chart] = (),
     includes: Sequence[float] = (),
 ) -> Chart:
-    """A chart whose scale `includes` some values, with a `label` for those who cannot see it."""
-    parts = {"axis": axis, "lines": list(lines), "bands": list(bands), "includes": listed(includes)}
+    """A chart whose y axis `includes` some values, with a `label` for screen readers."""
+    parts = {
+        "axis": axis,
+        "lines": list(lines),
+        "bands": list(bands),
+        "includes": _to_json(includes),
+    }
     return {"label": printable(label)} | parts
 
 
-# --------------------------------------------------------------------------------------------------
-# The later sections of a report: the track record, the groups and the diagnostics.
+# The later sections: the track record, the groups and the diagnostics.
 
 
 _MOST_PERIODS, _MOST_MEMBERS, _MOST_DIFFERENCES = 240, 2000, 4
 _MOST_CHAINS, _MOST_POINTS, _N_COLOURS = 8, 200, 7
-_ALIKE = 0.005
-"""Errors that differ by a smaller share are called the same."""
+_NEGLIGIBLE_GAIN = 0.005
+"""Mean errors that differ by a smaller share than this are reported as equal."""
 
 
 def track_record(record: TrackRecord, name: str) -> dict[str, Any]:
-    """The margin in words, and the errors by horizon."""
+    """The backtest section: the gain over the benchmark in words, and the errors by horizon."""
     ours, theirs = record.overall
     gain = 1 - ours / theirs if theirs > 0 else -np.inf if ours > 0 else 0.0
-    margin = f"{wording.percent(abs(gain))} {'smaller' if gain > 0 else 'larger'}".lstrip()
+    margin = f"{percent(abs(gain))} {'smaller' if gain > 0 else 'larger'}".lstrip()
     places = int(wording.decimals(max(ours, theirs)))
-    lines = [
-        line(record.model, record.errors[0], "point"),
-        line(record.rival, record.errors[1], "rival"),
-    ]
-    axis = number_axis(record.horizons, "Steps ahead")
-    chart = line_chart(f"Mean absolute error in {name}, by steps ahead", axis, lines, (), [0])
+    lines = [*map(_series, (record.model, record.rival), record.errors, ("point", "rival"))]
+    axis = _number_axis(record.horizons, "Steps ahead")
+    chart = _chart(f"Mean absolute error in {name}, by steps ahead", axis, lines, (), [0])
     return record._asdict() | {
-        "margin": margin if abs(gain) >= _ALIKE else "no smaller",
-        "bias": wording.percent(record.bias, signed=True),
-        "is_better": gain >= _ALIKE,
-        "mean_errors": [wording.amount(one, places) for one in record.overall],
-        "shares": [wording.percent(one / (record.size or np.nan)) for one in record.overall],
+        "margin": margin if abs(gain) >= _NEGLIGIBLE_GAIN else "no smaller",
+        "bias": percent(record.bias, signed=True),
+        "is_better": gain >= _NEGLIGIBLE_GAIN,
+        "mean_errors": [amount(one, places) for one in record.overall],
+        "shares": [percent(one / (record.size or np.nan)) for one in record.overall],
         "chart": chart if len(record.horizons) > 1 else None,
     }
 
 
 def groups(profiles: Profiles, counts: np.ndarray) -> dict[str, Any]:
-    """A sentence on the partition, given draws of the number of groups, and a card for each."""
+    """The groups section, with a card for each. `counts` are draws of the number of groups."""
     found = profiles.groups
     n_main, panel = found.n_main(), found.panel
     steps = panel.steps[-_MOST_PERIODS:]
-    spreads = [_spread(found, at, len(steps)) for at in range(n_main)]
-    is_shared = not content.is_amount(panel)  # Amounts of all sizes would flatten the small.
+    spreads = [_quartiles(found, at, len(steps)) for at in range(n_main)]
+    is_shared = not content.is_amount(panel)  # A shared scale would flatten the small groups.
     known = np.concatenate([one[~np.isnan(one)] for one in spreads])
     scale = [known.min(), known.max()] if is_shared and len(known) else [0.0] * (not is_shared)
-    axis, name = time_axis(panel, steps), content.name(panel)
-    cards = [
-        {
+    axis, name = _time_axis(panel, steps), content.name(panel)
+    cards = []
+    for at, members in enumerate(profiles.typical[:n_main]):
+        (low, median, high), style = spreads[at], f"series-{at % _N_COLOURS}"
+        titles = wording.titles(panel.units[found.units[members]])
+        lines, bands = [_series("Median", median, style)], [_band("Middle half", low, high, style)]
+        card = {
             "heading": found.headings[at],
             "size": count(found.sizes[at], "unit"),
-            "share": wording.percent(found.sizes[at] / len(found.units)),
+            "share": percent(found.sizes[at] / len(found.units)),
             "differences": profiles.differences(at)[:_MOST_DIFFERENCES],
             "dynamics": profiles.dynamics[at],
-            "typical": dict(
-                zip(
-                    members.tolist(), wording.titles(panel.units[found.units[members]]), strict=True
-                )
-            ),
-            "chart": line_chart(
-                f"The members' {name}",
-                axis,
-                [line("Median", median, f"series-{at % _N_COLOURS}")],
-                [band("Middle half", low, high, f"series-{at % _N_COLOURS}")],
-                scale,
-            ),
+            "typical": dict(zip(members.tolist(), titles, strict=True)),
+            "chart": _chart(f"The members' {name}", axis, lines, bands, scale),
         }
-        for at, ((low, median, high), members) in enumerate(
-            zip(spreads, profiles.typical, strict=False)
-        )
-    ]
+        cards.append(card)
     return {
         "sentence": _sentence(found),
         "interval": _interval(counts),
@@ -525,7 +497,7 @@ def groups(profiles: Profiles, counts: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _spread(found: Groups, group: int, n_periods: int) -> np.ndarray:
+def _quartiles(found: Groups, group: int, n_periods: int) -> np.ndarray:
     """(3, T) The quartiles of a group's outcomes."""
     members = found.units[found.groups == group]
     y = found.panel.y[members[:: -(-len(members) // _MOST_MEMBERS)], -n_periods:]
@@ -556,15 +528,15 @@ def _interval(counts: np.ndarray) -> str:
 
 
 def traces(chosen: Mapping[str, np.ndarray], missed: Collection[str]) -> list[dict[str, Any]]:
-    """A chart of each quantity's (chain, draw) values, at evenly spaced draws."""
+    """A trace plot of each quantity's (chain, draw) values. `missed` names the unconverged ones."""
     figures = []
     for name, draws in chosen.items():
         at = np.arange(0, draws.shape[1], -(-draws.shape[1] // _MOST_POINTS))
         lines = [
-            line(f"Chain {number + 1}", chain[at], f"thin series-{number % _N_COLOURS}")
+            _series(f"Chain {number + 1}", chain[at], f"thin series-{number % _N_COLOURS}")
             for number, chain in enumerate(draws[:_MOST_CHAINS])
         ]
-        chart = line_chart(f"The chains of {name}", number_axis(at + 1, "Draw"), lines)
+        chart = _chart(f"The chains of {name}", _number_axis(at + 1, "Draw"), lines)
         figures.append({"title": name, "detail": "Falls short" * (name in missed), "chart": chart})
     return figures
 
@@ -575,11 +547,11 @@ def predictive_checks(panel: Panel, found: Sequence[content.Check]) -> list[dict
         {
             "title": one.title,
             "detail": one.remedy,
-            "chart": line_chart(
+            "chart": _chart(
                 f"{one.title}: the data beside the model's replicates",
-                number_axis(one.x, one.x_label) if one.x_label else time_axis(panel, one.x),
-                [line(content.LEGEND[0], one.data, "observed")],
-                [band(content.LEGEND[1], one.lower, one.upper, "fan-1")],
+                _number_axis(one.x, one.x_label) if one.x_label else _time_axis(panel, one.x),
+                [_series(content.LEGEND[0], one.data, "observed")],
+                [_band(content.LEGEND[1], one.lower, one.upper, "fan-1")],
             ),
         }
         for one in found
@@ -587,8 +559,7 @@ def predictive_checks(panel: Panel, found: Sequence[content.Check]) -> list[dict
     ]
 
 
-# --------------------------------------------------------------------------------------------------
-# The data in which a reader finds any unit or total, and sees its chart.
+# The data behind the search for a unit, and behind every fan chart.
 
 
 Entry = dict[str, Any]
@@ -599,33 +570,33 @@ _MOST_WITHOUT_FORECAST = 20_000
 def directory(
     groups: Groups, answer: Answer | None, skipped: pd.DataFrame | None, labels: pd.DataFrame
 ) -> Entry:
-    """What ``report.js`` reads: the axis of the fans, the totals, and the units.
+    """The JSON data that ``report.js`` reads: the time axis, the totals and the units.
 
-    The forecast's own rows come first among the units, and then those that have only a past.
-    `labels` are the columns to show beside each of the panel's units.
+    The forecast's own rows come first among the units, and then those that have only a history.
+    `skipped` gives reasons for having no forecast, and `labels` the columns to show for each unit.
     """
-    panel = groups.panel if answer is None else answer.report_data.panel
+    panel = groups.panel if answer is None else answer.forecast.panel
     data: Entry = {"totals": [], "units": [], "levels": [], "groups": _texts(groups.headings)}
     steps, positions = panel.steps[recent_periods(panel, 1)], np.arange(0)
-    data |= {"axis": time_axis(panel, steps), "n_past": len(steps)}
+    data |= {"axis": _time_axis(panel, steps), "n_past": len(steps)}
     data["labels"] = _texts(labels)
     data["history_axis"], is_whole = data["axis"], True
     if answer is not None:
-        report_data = answer.report_data
-        positions = positions if report_data.units is None else report_data.units
-        is_whole = len(report_data.each.names) == report_data.n_rows
+        forecast = answer.forecast
+        positions = positions if forecast.units is None else forecast.units
+        is_whole = len(forecast.each.names) == forecast.n_rows
         data |= {
-            "axis": time_axis(panel, np.append(report_data.past_steps, report_data.steps)),
-            "n_past": len(report_data.past_steps),
-            "levels": [f"{100 * level:g}%" for level in fan_levels(report_data.level)[0]],
-            "kind": report_data.kind,
-            "earlier": answer.against.capitalize() if report_data.season > 1 else answer.against,
+            "axis": _time_axis(panel, np.append(forecast.past_steps, forecast.steps)),
+            "n_past": len(forecast.past_steps),
+            "levels": [f"{100 * level:g}%" for level in fan_levels(forecast.level)[0]],
+            "kind": forecast.kind,
+            "earlier": answer.against.capitalize() if forecast.season > 1 else answer.against,
             "has_shares": answer.in_totals,
             "totals": [
                 _forecasts(answer.shown(rows))
-                for rows in (report_data.overall, *report_data.breakdowns.values())
+                for rows in (forecast.overall, *forecast.breakdowns.values())
             ],
-            "units": _forecasts(answer.shown(report_data.each)),
+            "units": _forecasts(answer.shown(forecast.each)),
         }
     rest = np.setdiff1d(np.arange(len(panel.units)), positions)
     rest = rest[: _MOST_WITHOUT_FORECAST * is_whole]
@@ -640,13 +611,13 @@ def directory(
 def _forecasts(rows: Rows) -> list[Entry]:
     size = np.abs(rows.fan).max((1, 2))
     places = wording.decimals(size, np.median(rows.fan[..., -1] - rows.fan[..., 0], 1))
-    sum_places = places_of(rows)
+    sum_places = _decimals(rows)
     columns = {"name": _texts(rows.names), "places": places.tolist()}
     columns |= {"sum_places": sum_places.tolist(), "rise": [*map(wording.chance, rows.rise)]}
-    # The page rounds again, and takes differences, so these keep some further digits.
+    # The page's script takes differences and rounds again, so these keep extra digits.
     digits = {"past": places + 2, "fan": places + 2, "points": places + 4, "earlier": places + 4}
     digits |= dict.fromkeys(("ahead", "before", "change"), sum_places + 4)
-    columns |= {name: listed(getattr(rows, name), kept) for name, kept in digits.items()}
+    columns |= {name: _to_json(getattr(rows, name), kept) for name, kept in digits.items()}
     return _entries(columns)
 
 
@@ -659,30 +630,20 @@ def _histories(
         reasons = skipped["reason"].set_axis(at).reindex(units)
     high, low = np.fmax.reduce(past, 1), np.fmin.reduce(past, 1)
     places = wording.decimals(np.fmax(high, -low), high - low)
-    return _entries(
-        {
-            "name": _texts(wording.titles(panel.units[units])),
-            "places": places.tolist(),
-            "past": listed(past, places + 2),
-            "reason": _texts(reasons.astype("string").fillna("")),
-        }
-    )
+    columns = {"name": _texts(wording.titles(panel.units[units])), "places": places.tolist()}
+    columns["past"] = _to_json(past, places + 2)
+    return _entries(columns | {"reason": _texts(reasons.astype("string").fillna(""))})
 
 
 def _facts(panel: Panel, units: np.ndarray, groups: Groups, labels: pd.DataFrame) -> list[Entry]:
-    """Each unit's place among the fitted, its group, how sure that is, and its labels."""
-    fitted = np.full(len(panel.units) + 1, -1)  # The last takes any that it lacks.
+    """Each unit's position among the fitted, its group and membership probability, and labels."""
+    fitted = np.full(len(panel.units) + 1, -1)  # The last slot absorbs units not in the panel.
     if panel.unit_names == groups.panel.unit_names:
         fitted[panel.locate_units(groups.panel.units[groups.units])] = range(len(groups.units))
     at, cells = fitted[units], labels.iloc[units].astype(object).to_numpy()
-    return _entries(
-        {
-            "fitted": at.tolist(),
-            "group": np.where(at < 0, -1, groups.groups[at]).tolist(),
-            "sure": np.round(100 * groups.probability[at]).astype(int).tolist(),
-            "labels": [_texts(map(label_text, row)) for row in cells],
-        }
-    )
+    columns = {"fitted": at.tolist(), "group": np.where(at < 0, -1, groups.groups[at]).tolist()}
+    columns["sure"] = np.round(100 * groups.probability[at]).astype(int).tolist()
+    return _entries(columns | {"labels": [_texts(map(label_text, row)) for row in cells]})
 
 
 def _texts(values: Any) -> list[str]:

@@ -1,4 +1,7 @@
-"""The figures of a fit: its groups and their moves, its chains, and its predictive check."""
+"""The figures of a fit: its groups and their moves, its chains, and its predictive check.
+
+Each function takes arrays or records from `content`, and returns a matplotlib figure.
+"""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
@@ -17,18 +20,17 @@ from bgre_jax.reports import canvas, wording
 from bgre_jax.reports.canvas import BLUE, GREY, INK, MOST_PANELS, ORANGE
 from bgre_jax.reports.content import LEGEND, Check, Groups, Profiles, column_quantiles
 
-# --------------------------------------------------------------------------------------------------
-# Who is grouped with whom, and how the groups differ.
+# Groups and their parameters.
 
 
 _MOST_PATHS, _MOST_ROWS, _MOST_COMPARED, _MOST_NAMED = 30, 40, 250, 45
-_LEAST_FOR_BAND = 10
+_MOST_GROUPS, _MOST_TRAITS, _MOST_UNITS, _LEAST_FOR_BAND = 8, 12, 60, 10
 _ENDS = ["mean", "lower", "upper"]
 
 
 def plot_groups(found: Groups) -> Figure:
-    """The outcome over time, in a panel for each group. The smallest groups share the last."""
-    panel, sizes = found.panel, np.bincount(found.groups)
+    """Draw the outcome over time, in a panel for each group. The smallest groups share the last."""
+    panel, sizes = found.panel, found.sizes
     n_main = min(found.n_main(MOST_PANELS), MOST_PANELS - (len(sizes) > MOST_PANELS))
     titles = found.titles(n_main)
     figure, panels = canvas.small_multiples(len(titles), sharey=True)
@@ -53,7 +55,7 @@ def plot_groups(found: Groups) -> Figure:
 
 
 def _limit_scale(axes: Axes, y: np.ndarray, quartiles: list[np.ndarray]) -> bool:
-    """Cut the scale if a few wild values would flatten the rest, and say whether it was cut."""
+    """Narrow the y axis if a few outliers would flatten the rest, and return whether it did."""
     kept = np.concatenate([np.nanquantile(y, [0.001, 0.999]), *quartiles])
     span = np.ptp(kept)
     if not 0 < 1.5 * span < np.ptp(axes.dataLim.intervaly):
@@ -73,11 +75,11 @@ def _draw_paths(axes: Axes, steps: np.ndarray, y: np.ndarray, colour: str) -> np
 
 
 def plot_effects(found: Groups, table: pd.DataFrame, sigma: Callable[[], pd.DataFrame]) -> Figure:
-    """Each group's effect: a path if it changes, and otherwise an interval beside `sigma`'s.
+    """Draw the groups' effects: as paths if they vary over time, or else as intervals, with sigma.
 
-    The tables have ``mean lower upper``: the first by group and period, the second by group.
+    `table` has ``mean lower upper`` by group and period, and ``sigma()`` has them by group.
     """
-    panel, sizes = found.panel, np.bincount(found.groups)
+    panel, sizes = found.panel, found.sizes
     effects = table[_ENDS].to_numpy().T.reshape(3, len(sizes), -1)
     if (np.ptp(effects[0], axis=1) > 1e-6 * (effects[2] - effects[1]).max(1)).any():
         periods = panel.periods(panel.steps).to_flat_index()
@@ -101,7 +103,7 @@ def _effect_paths(found: Groups, steps: np.ndarray, effects: np.ndarray) -> Figu
     canvas.label_sides(figure, y="Effect")
     note = "Posterior means with 95% bands. The other groups are in grey."
     title = f"Each group's effect on {found.panel.outcome}"
-    return canvas.finish(figure, title, note + _largest(found, len(means)))
+    return canvas.finish(figure, title, note + _largest_note(found, len(means)))
 
 
 def _effect_intervals(found: Groups, effects: np.ndarray, scales: np.ndarray) -> Figure:
@@ -113,27 +115,27 @@ def _effect_intervals(found: Groups, effects: np.ndarray, scales: np.ndarray) ->
     for axes, (mean, lower, upper) in ((effect, effects), (noise, scales)):
         axes.hlines(rows, lower, upper, color=BLUE, lw=2, alpha=0.55)
         axes.plot(mean, rows, "o", color=BLUE, ms=5)
-    bars = size.barh(rows, np.bincount(found.groups)[:n_shown], 0.6, color=GREY, alpha=0.5)
+    bars = size.barh(rows, found.sizes[:n_shown], 0.6, color=GREY, alpha=0.5)
     size.bar_label(bars, fmt="{:,.0f}", padding=3, fontsize=8.5, color=INK)
     size.set_xticks([])
     size.margins(x=0.4)
     size.spines["bottom"].set_visible(False)
     noise.set_xlim(left=0)
     for axes, title in ((effect, "Effect"), (noise, "Error scale, sigma"), (size, "Units")):
-        canvas.rows_down(axes, found.headings[:n_shown])
+        canvas.label_rows(axes, found.headings[:n_shown])
         canvas.heading(axes, title)
     note = "Posterior means with 95% intervals. An effect is the group's intercept."
-    note += _largest(found, n_shown)
+    note += _largest_note(found, n_shown)
     return canvas.finish(figure, f"How the groups differ in {found.panel.outcome}", note)
 
 
-def _largest(found: Groups, n_shown: int) -> str:
+def _largest_note(found: Groups, n_shown: int) -> str:
     n_groups = len(found.names)
     return f" These are the {n_shown} largest of {n_groups:,} groups." * (n_shown < n_groups)
 
 
 def plot_n_groups(found: Groups, draws: np.ndarray) -> Figure:
-    """The posterior of the number of occupied groups, overall and in each chain."""
+    """Draw the posterior of the number of occupied groups, overall and in each chain."""
     values, counts = np.unique(draws, return_counts=True)
     overall, chosen = counts / draws.size, len(found.names)
     figure, ((axes,),) = canvas.new_figure(1, 1, 2.9)
@@ -143,34 +145,27 @@ def plot_n_groups(found: Groups, draws: np.ndarray) -> Figure:
         places = values + np.linspace(-0.2, 0.2, len(draws))[:, None]
         seen = shares > 0
         (legend["One chain"],) = axes.plot(places[seen], shares[seen], "o", color=INK, ms=2.5)
-    n_alone = int((np.bincount(found.groups) == 1).sum())
+    n_alone = int((found.sizes == 1).sum())
     reported = f"Reported: {chosen}" + f", with {n_alone} lone" * (n_alone > 0)
     legend[reported] = axes.axvline(chosen, color=ORANGE, ls="--", lw=1.5)
     axes.set_xlim(max(min(values[0], chosen) - 2.5, 0.4), max(values[-1], chosen) + 2.5)
     axes.set(xlabel="Occupied groups", ylabel="Posterior probability")
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    canvas.whole_ticks(axes.xaxis, 20)
+    canvas.integer_ticks(axes.xaxis, 20)
     note = (
-        "The reported grouping stands for all the draws. Its count may differ from theirs, which "
-        "includes small groups that come and go."
+        "The reported partition summarises all the draws. It may have a different number of "
+        "groups, because the draws include small groups that come and go."
     )
     return canvas.finish(figure, "The number of groups", note, legend)
 
 
 def plot_similarity(found: Groups, similarity: Callable[[np.ndarray], np.ndarray]) -> Figure:
-    """The probability that two units share a group, which `similarity` gives for a few members."""
+    """Draw the posterior similarity matrix, which `similarity` computes for the members shown."""
     order = np.lexsort([-found.probability, found.groups])
     shown = order[canvas.evenly(len(order), _MOST_COMPARED)]
     figure, ((axes,),) = canvas.new_figure(1, 1, 6.2)
-    image = axes.imshow(
-        similarity(shown),
-        cmap="Blues",
-        vmin=0,
-        vmax=1,
-        interpolation="nearest",
-        origin="upper",
-        aspect="auto",
-    )
+    layout: dict[str, Any] = {"interpolation": "nearest", "origin": "upper", "aspect": "auto"}
+    image = axes.imshow(similarity(shown), cmap="Blues", vmin=0, vmax=1, **layout)
     bar = figure.colorbar(image, ax=axes, shrink=0.6, format=PercentFormatter(1))
     bar.ax.tick_params(labelsize=8.5, labelcolor=INK)
     axes.grid(False)
@@ -178,7 +173,7 @@ def plot_similarity(found: Groups, similarity: Callable[[np.ndarray], np.ndarray
     _outline_groups(axes, found.groups[shown], found.names)
     if len(shown) <= _MOST_NAMED:
         units = found.unit_names(shown)
-        axes.set_yticks(range(len(shown)), [canvas.plain(name, 24) for name in units], fontsize=8)
+        axes.set_yticks(range(len(shown)), [canvas.escape(name, 24) for name in units], fontsize=8)
     note = "Units are ordered by group, the surest first. Squares outline the groups."
     if len(shown) < len(order):
         note += f" Shown are {len(shown)} of {len(order):,} units, evenly spaced."
@@ -194,22 +189,15 @@ def _outline_groups(axes: Axes, groups: np.ndarray, names: pd.Index) -> None:
         axes.plot(*corners, color=ORANGE, lw=1, clip_on=False)
         is_clear = start + size / 2 - max(ticks, default=-np.inf) >= len(groups) / 32
         if not ticks or (is_clear and size >= len(groups) / 100):
-            ticks[start + size / 2] = canvas.plain(names[group], 16)
+            ticks[start + size / 2] = canvas.escape(names[group], 16)
     upright = max(map(len, ticks.values())) <= 2
     axes.set_xticks(list(ticks), list(ticks.values()), rotation=0 if upright else 90)
     axes.set_yticks(list(ticks), list(ticks.values()))
     axes.set_xlabel("Group")
 
 
-# --------------------------------------------------------------------------------------------------
-# What tells the groups apart, as a shaded table.
-
-
-_MOST_GROUPS, _MOST_TRAITS = 8, 12
-
-
 def plot_profiles(profiles: Profiles) -> Figure:
-    """A column for each of the largest groups, and a row for each trait."""
+    """Draw a shaded table: a column for each of the largest groups, and a row for each trait."""
     groups, traits = profiles.groups, [*profiles.outcome, *profiles.columns][:_MOST_TRAITS]
     n_shown = groups.n_main(_MOST_GROUPS)
     figure, ((axes,),) = canvas.new_figure(1, 1, 0.7 + 0.45 * len(traits))
@@ -220,13 +208,13 @@ def plot_profiles(profiles: Profiles) -> Figure:
     for row, trait in enumerate(traits):
         for group in range(n_shown):
             lines = trait.cells[group].rsplit(" (", trait.shares is not None)
-            text = "\n(".join(canvas.plain(line, room) for line in lines)
+            text = "\n(".join(canvas.escape(line, room) for line in lines)
             style = {"c": INK, "weight": "bold"} if trait.is_clear[group] else {"c": GREY}
             axes.text(group, row, text, style, ha="center", va="center", size=8.5)
-    canvas.rows_down(axes, [trait.name for trait in traits], 18)
+    canvas.label_rows(axes, [trait.name for trait in traits], 18)
     headings = zip(groups.headings[:n_shown], groups.sizes, strict=False)
     axes.set_xticks(
-        range(n_shown), [f"{canvas.plain(name, room)}\n({n:,})" for name, n in headings]
+        range(n_shown), [f"{canvas.escape(name, room)}\n({n:,})" for name, n in headings]
     )
     axes.set_ylim(len(traits) - 0.5, -0.5)
     axes.xaxis.tick_top()
@@ -237,29 +225,22 @@ def plot_profiles(profiles: Profiles) -> Figure:
         "The members' median, or the category that most marks them out. Blue is above the other "
         "units and red below; bold is a clear difference."
     )
-    n_groups = len(groups.names)
-    note += f" These are the {n_shown} largest of {n_groups:,} groups." * (n_shown < n_groups)
+    note += _largest_note(groups, n_shown)
     return canvas.finish(figure, "What tells the groups apart", note)
 
 
-# --------------------------------------------------------------------------------------------------
-# Who changed group, when, and how surely.
-
-
-_MOST_UNITS = 60
-
-
 def plot_moves(
-    panel: Panel, units: np.ndarray, steps: np.ndarray, groups: np.ndarray, sureness: np.ndarray
+    panel: Panel, units: np.ndarray, steps: np.ndarray, groups: np.ndarray, probability: np.ndarray
 ) -> Figure:
-    """A strip for each unit that moved, from some rows in order of unit and step.
+    """Draw the group of each unit that switched, over time, from rows sorted by unit and step.
 
-    `groups` count from 0. If no unit moved, the strips are of those whose group is least sure.
+    `groups` count from 0, and `probability` is each row's membership probability. If no unit
+    switched, the units whose group is least certain are drawn.
     """
     names, own = np.unique(units, return_inverse=True)
     moved = np.flatnonzero((np.diff(own) == 0) & (np.diff(groups) != 0)) + 1
     movers, first = np.unique(own[moved], return_index=True)
-    typical = np.bincount(own, sureness) / np.bincount(own)
+    typical = np.bincount(own, probability) / np.bincount(own)
     if len(movers):
         kept = np.argsort(-typical[movers], kind="stable")[:_MOST_UNITS]
         at = moved[first[kept]]
@@ -271,30 +252,27 @@ def plot_moves(
     rows, periods = places[own] >= 0, np.unique(steps)
 
     colours = to_rgba_array(canvas.COLOURS)[groups[rows].clip(max=len(canvas.COLOURS) - 1)]
-    colours[:, 3] = sureness[rows].clip(0.15) ** 2
+    colours[:, 3] = probability[rows].clip(0.15) ** 2
     width = np.diff(periods).min() if len(periods) > 1 else 1
     figure, ((axes,),) = canvas.new_figure(1, 1, 1.1 + 0.16 * len(shown))
     axes.barh(places[own][rows], width, 0.8, steps[rows] - width / 2, color=colours, linewidth=0)
-    canvas.rows_down(axes, wording.names(panel.units[names[shown]]))
+    canvas.label_rows(axes, wording.names(panel.units[names[shown]]))
     canvas.period_ticks(axes, panel, periods)
     axes.set_xlim(periods[0] - width / 2, periods[-1] + width / 2)
     axes.grid(False)
 
     last = len(canvas.COLOURS) - 1
-    legend = {
-        "Later groups" if group == last < groups.max() else f"Group {group + 1}": Patch(
-            color=canvas.colour(group)
-        )
-        for group in np.unique(groups[rows].clip(max=last))
-    }
+    legend = {}
+    for group in np.unique(groups[rows].clip(max=last)):
+        label = "Later groups" if group == last < groups.max() else f"Group {group + 1}"
+        legend[label] = Patch(color=canvas.colour(group))
     note = f"{len(movers):,} of {count(len(names), 'unit')} changed group."
     note += f" These are the {len(shown)} surest." * (len(shown) < len(movers))
     note += " These are the least sure of theirs." * (not len(movers))
     return canvas.finish(figure, "Who moved, and when", f"{note} Paler is less sure.", legend)
 
 
-# --------------------------------------------------------------------------------------------------
-# Traces, running means and autocorrelations of the chains.
+# Diagnostics.
 
 
 _MOST_CHAINS, _MOST_POINTS, _MOST_LAGS = 16, 1000, 50
@@ -303,7 +281,7 @@ _MOST_CHAINS, _MOST_POINTS, _MOST_LAGS = 16, 1000, 50
 def plot_chains(
     chosen: Mapping[str, np.ndarray], summary: pd.DataFrame, missed: Collection[str]
 ) -> Figure:
-    """A row for each quantity's draws, with its ``r_hat`` and ``ess_bulk`` in `summary`."""
+    """Draw each quantity's trace, running mean and autocorrelation, with R-hat and ESS."""
     figure, grid = canvas.new_figure(len(chosen), 3, 0.7 + 1.45 * len(chosen), sharex="col")
     n_chains, n_draws = next(iter(chosen.values())).shape
     points, legend = canvas.evenly(n_draws, _MOST_POINTS), {}
@@ -317,16 +295,16 @@ def plot_chains(
         lagged.axhline(0, color=GREY, lw=0.6)
         lagged.set(ylim=(-0.35, 1.05), yticks=[0, 0.5, 1])
         if draws.dtype.kind == "i":
-            canvas.whole_ticks(trace.yaxis)
+            canvas.integer_ticks(trace.yaxis)
         canvas.heading(trace, name)
         measures = f"R-hat {summary['r_hat'][name]:.3f}, ESS {summary['ess_bulk'][name]:,.0f}"
         canvas.heading(running, measures if n_draws >= 4 else "Too few draws")
         if name in missed:
-            lagged.set_title("Falls short", loc="left", size=9.5, weight="bold", c=canvas.ORANGE)
+            lagged.set_title("Falls short", loc="left", size=9.5, weight="bold", c=ORANGE)
     labels = "Trace, by draw", "Running mean, by draw", "Autocorrelation, by lag"
     for axes, label in zip(grid[-1], labels, strict=True):
         axes.set_xlabel(label)
-        canvas.whole_ticks(axes.xaxis, 4)
+        canvas.integer_ticks(axes.xaxis, 4)
     note = "When all is well, traces overlap, running means meet, and autocorrelations fall to 0."
     if n_chains > _MOST_CHAINS:
         note += f" The first {_MOST_CHAINS} of {n_chains:,} chains are drawn."
@@ -334,7 +312,7 @@ def plot_chains(
 
 
 def autocorrelation(chain: np.ndarray, most: int) -> np.ndarray:
-    """At lags 0 to `most`. A chain that never moves counts as perfectly correlated."""
+    """The autocorrelations at lags 0 to `most`. A constant chain counts as perfectly correlated."""
     if not np.ptp(chain):
         return np.ones(most + 1)
     centred = chain - chain.mean()
@@ -342,12 +320,8 @@ def autocorrelation(chain: np.ndarray, most: int) -> np.ndarray:
     return products / products[0]
 
 
-# --------------------------------------------------------------------------------------------------
-# The figure of the posterior predictive check.
-
-
 def plot_check(panel: Panel, checks: Sequence[Check], note: str) -> Figure:
-    """Four features of the data, each with the range that the model allows."""
+    """Draw the posterior predictive check: four features of the data, with the model's ranges."""
     figure, grid = canvas.new_figure(2, 2, 5.8)
     legend: dict[str, Any] = {}
     for axes, check in zip(grid.flat, checks, strict=True):
@@ -356,8 +330,8 @@ def plot_check(panel: Panel, checks: Sequence[Check], note: str) -> Figure:
             axes.text(0.5, 0.5, "Too few periods", ha="center", size=9, transform=axes.transAxes)
             axes.set(xticks=[], yticks=[])
             continue
-        legend = _draw(axes, check)
-        axes.set(xlabel=canvas.plain(check.x_label, 48), ylabel=check.y_label)
+        legend = _draw_check(axes, check)
+        axes.set(xlabel=canvas.escape(check.x_label, 48), ylabel=check.y_label)
         if not check.x_label:
             canvas.period_ticks(axes, panel, check.x)
         elif check.x.dtype.kind == "i":
@@ -366,7 +340,7 @@ def plot_check(panel: Panel, checks: Sequence[Check], note: str) -> Figure:
     return canvas.finish(figure, "Does the model reproduce the data?", note, legend)
 
 
-def _draw(axes: Axes, check: Check) -> dict[str, Any]:
+def _draw_check(axes: Axes, check: Check) -> dict[str, Any]:
     """Draw the data's line over the band of the replicates."""
     x = check.x
     edges = x if len(x) > 1 else x + np.array([-0.5, 0.5])

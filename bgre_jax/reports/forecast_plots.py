@@ -1,4 +1,7 @@
-"""Fan charts and predictive densities."""
+"""The figures of a forecast: fan charts, predictive densities and probability bar charts.
+
+A panel shows one unit or total, or a `Crowd` of units. Outcomes with point masses get bar charts.
+"""
 
 from typing import Any, NamedTuple
 
@@ -13,17 +16,13 @@ from bgre_jax.reports import canvas, wording
 from bgre_jax.reports.canvas import BLUE, GREY, INK
 from bgre_jax.reports.content import column_quantiles, fan_levels, recent_periods
 
-# --------------------------------------------------------------------------------------------------
-# Fan charts and predictive densities.
-
-
 GRID = 256
-"""The points at which a density is drawn."""
-_MOST_CURVES = 3
+"""The number of points at which a density is drawn."""
+_MOST_STEPS = 3
 
 
 class Setting(NamedTuple):
-    """What is forecast, after which panel, for which H steps, and at which level."""
+    """What a figure's panels share: the outcome's name, the data, the H steps and the level."""
 
     outcome: str
     panel: Panel
@@ -31,18 +30,15 @@ class Setting(NamedTuple):
     level: float
 
     def step_names(self, shown: np.ndarray) -> list[str]:
-        """What some of the H steps are called. A bare number follows its column's name."""
+        """The names of some of the H steps. A bare number is preceded by the time column's name."""
         names = wording.period_names(self.panel, self.steps[shown])
         return [f"{self.panel.time_names[0]} {one}" if one.isdecimal() else one for one in names]
 
 
 class Crowd(NamedTuple):
-    """Some units, as the distribution of one picked from them at random.
+    """A set of n units, forecast as the distribution of one of them picked at random.
 
-    Attributes
-    ----------
-    past : (n, T)
-    draws : (S, H)
+    `past` is their (n, T) outcomes, and `draws` is (S, H) draws from that distribution.
     """
 
     title: str
@@ -51,7 +47,7 @@ class Crowd(NamedTuple):
 
 
 def plot_fans(setting: Setting, fans: list[tuple], note: str, *, shared: bool = False) -> Figure:
-    """A panel for each title with its quantiles in the past and ahead, perhaps on one scale."""
+    """Draw a fan chart for each (title, past, quantiles ahead), on one scale if `shared`."""
     figure, panels = canvas.small_multiples(len(fans), sharey=shared)
     for axes, (title, past, ahead) in zip(panels, fans, strict=True):
         legend = _draw_fan(axes, setting, past, ahead)
@@ -61,7 +57,7 @@ def plot_fans(setting: Setting, fans: list[tuple], note: str, *, shared: bool = 
 
 
 def plot_crowd_fans(setting: Setting, crowds: list[Crowd], note: str) -> Figure:
-    """The spread of each crowd, in the past and ahead."""
+    """Draw a fan chart of each crowd's cross-sectional distribution, past and forecast."""
     levels = fan_levels(setting.level)[1]
     fans = [(one[0], *(column_quantiles(x, levels) for x in one[1:])) for one in crowds]
     note = (
@@ -78,7 +74,7 @@ def _draw_fan(axes: Axes, setting: Setting, past: np.ndarray, ahead: np.ndarray)
     steps, middle = panel.steps[-past.shape[-1] :][recent], len(ahead) // 2
     past = np.broadcast_to(past[..., recent], (len(ahead), len(steps)))
     onward, fan = np.append(steps[-1], future), np.column_stack([past[:, -1], ahead])
-    if np.isnan(past[middle, -1]):  # A late unit has no last value to fan out from.
+    if np.isnan(past[middle, -1]):  # Without a last value, the fan cannot start from it.
         onward, fan[:, 0] = np.append(future[0] - 0.5, future), ahead[:, 0]
     marker = "o" if len(steps) <= 30 else ""
     legend: dict[str, Any] = {
@@ -95,7 +91,7 @@ def _draw_fan(axes: Axes, setting: Setting, past: np.ndarray, ahead: np.ndarray)
 
 
 def plot_densities(setting: Setting, curves: list[tuple], note: str) -> Figure:
-    """A panel for each title with its last value, its grid, and its density there by step."""
+    """Draw a panel for each (title, last value, grid, densities on the grid by step)."""
     figure, panels = canvas.small_multiples(len(curves))
     for axes, (title, value, grid, density) in zip(panels, curves, strict=True):
         legend = _draw_densities(axes, setting, grid, density)
@@ -106,7 +102,7 @@ def plot_densities(setting: Setting, curves: list[tuple], note: str) -> Figure:
 
 
 def plot_crowd_densities(setting: Setting, crowds: list[Crowd], note: str) -> Figure:
-    """The density of each crowd ahead, over its last values."""
+    """Draw each crowd's predictive density, over a histogram of its last observed values."""
     figure, panels = canvas.small_multiples(len(crowds))
     ends = [np.quantile(crowd.draws, [0.005, 0.995], axis=0) for crowd in crowds]
     low, high = np.min(ends), np.max(ends)
@@ -128,7 +124,7 @@ def plot_crowd_densities(setting: Setting, crowds: list[Crowd], note: str) -> Fi
 def _draw_densities(
     axes: Axes, setting: Setting, grid: np.ndarray, density: np.ndarray
 ) -> dict[str, Any]:
-    shown = canvas.evenly(len(setting.steps), _MOST_CURVES)
+    shown = canvas.evenly(len(setting.steps), _MOST_STEPS)
     legend = {
         period: axes.plot(grid, density[shown[at]], **canvas.series_style(at, marked=False))[0]
         for at, period in enumerate(setting.step_names(shown))
@@ -147,22 +143,11 @@ def smoothed_density(draws: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return gaussian_filter1d(density, max(0.9 * spread * len(draws) ** -0.2 / width, 0.5))
 
 
-# --------------------------------------------------------------------------------------------------
-# Predictive distributions of outcomes that have atoms, as bars of probability.
-
-
-_MOST_STEPS = 3
-
-
 class Bars(NamedTuple):
     """One panel's B bars, each for one value or for a range of values.
 
-    Attributes
-    ----------
-    centres, widths : (B,)
-    chances : (H, B)
-    last
-        The last observed value, or NaN.
+    `centres` and `widths` are (B,), and the probabilities `chances` are (H, B). `last` is the last
+    observed value, or NaN.
     """
 
     title: str
@@ -173,7 +158,7 @@ class Bars(NamedTuple):
 
 
 def plot_bars(setting: Setting, panels: list[Bars], note: str, *, are_whole: bool) -> Figure:
-    """A few steps' bars side by side."""
+    """Draw the probabilities of a few steps side by side. `are_whole` gives integer ticks."""
     figure, every = canvas.small_multiples(len(panels))
     shown = canvas.evenly(len(setting.steps), _MOST_STEPS)
     periods = setting.step_names(shown)

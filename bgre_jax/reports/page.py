@@ -1,4 +1,7 @@
-"""From tables and figures to one HTML file that needs no network."""
+"""Rendering of Jinja templates into single HTML files that need no network.
+
+All text is escaped, and a page's content security policy lets only its own script run.
+"""
 
 import base64
 import functools
@@ -27,7 +30,7 @@ _LIBRARIES = ("jax", "numpy", "pandas")
 
 
 class Table(NamedTuple):
-    """Cells as text. `flagged` holds the (row, column) of those that need attention."""
+    """A table's cells as text. `flagged` holds the (row, column) of each cell to highlight."""
 
     columns: list[str]
     is_numeric: list[bool]
@@ -55,7 +58,7 @@ def _numbers(column: pd.Series) -> list[str]:
 
 
 def number(value: float, *, whole: bool = False) -> str:
-    """A number to four digits or to its units, whichever is finer. NaN is blank."""
+    """Format a number to four significant digits, or in full from 1,000 up. NaN is blank."""
     if np.isnan(value):
         return ""
     if abs(value) < 1e15 and (whole or abs(value) >= 999.95):
@@ -64,7 +67,7 @@ def number(value: float, *, whole: bool = False) -> str:
 
 
 def versions() -> str:
-    """Of this package, of Python, and of the libraries that shape the results."""
+    """The versions of this package, of Python, and of the libraries that affect the results."""
     libraries = (f"{name} {importlib.metadata.version(name)}" for name in _LIBRARIES)
     return ", ".join([f"bgre-jax {__version__}", f"Python {platform.python_version()}", *libraries])
 
@@ -82,7 +85,7 @@ def check_path(path: Path) -> None:
 
 
 def write_page(path: Path, template: str, scripts: Sequence[str] = (), **content: Any) -> None:
-    """Fill a template and write it whole. Its policy lets a browser run only these `scripts`."""
+    """Render a template with `content`, embed the `scripts`, and write the file atomically."""
     folder = importlib.resources.files("bgre_jax.reports") / "templates"
     script = "\n".join((folder / name).read_text("utf-8") for name in scripts)
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()

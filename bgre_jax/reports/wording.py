@@ -1,4 +1,8 @@
-"""Names, numbers and periods as people read them."""
+"""Formatting of names, numbers and periods for figures and reports.
+
+Periods are written in one style, whatever their format in the data. A *step* is a period's integer
+position in the panel's calendar.
+"""
 
 import datetime as dt
 import re
@@ -11,8 +15,7 @@ import pandas as pd
 from bgre_jax.panel import Panel
 from bgre_jax.panel.calendar.spelling import DAY, EPOCH, MONTHS, PER_YEAR, number_weeks
 
-# --------------------------------------------------------------------------------------------------
-# Names and numbers as people read them.
+# Names and numbers.
 
 
 _MULTIPLES = ((12, "T"), (9, "B"), (6, "M"))
@@ -21,7 +24,7 @@ MINUS = "\N{MINUS SIGN}"
 
 
 def names(keys: pd.Index | pd.DataFrame) -> list[str]:
-    """Each unit's or period's name, from however many columns it has."""
+    """The name of each unit or period, with its key columns joined by slashes."""
     table = keys.to_frame(index=False) if isinstance(keys, pd.Index) else keys
     columns = [column.astype("string").fillna("(blank)") for _, column in table.items()]
     return [" / ".join(parts) for parts in zip(*columns, strict=True)]
@@ -35,9 +38,9 @@ def titles(keys: pd.Index | pd.DataFrame) -> list[str]:
 
 
 def decimals(size: npt.ArrayLike, width: npt.ArrayLike = np.nan) -> np.ndarray:
-    """The decimals that give three digits to numbers of a size, and two to the width of a range.
+    """The decimal places that show three digits of `size` and two of an interval's `width`.
 
-    A width that is only rounding counts for nothing.
+    The result may be negative. A width that is only rounding error is ignored.
     """
     size, width = np.abs(size), np.abs(width)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -51,9 +54,9 @@ def _order(values: np.ndarray) -> np.ndarray:
 
 
 def amount(value: float, places: int | None = None, *, signed: bool = False) -> str:
-    """A number to some `decimals`, by default its own. Millions are shortened, and NaN is blank.
+    """Format a number to `places` decimals, by default three digits. NaN is blank.
 
-    ``numbers.js`` writes them alike.
+    Millions and above are abbreviated. ``amount`` in ``numbers.js`` must give the same text.
     """
     if not np.isfinite(value):
         return ""
@@ -71,7 +74,7 @@ def amount(value: float, places: int | None = None, *, signed: bool = False) -> 
 
 
 def percent(share: float, *, signed: bool = False) -> str:
-    """A share, with a decimal if it is under a tenth, or two if it is tiny. NaN is blank."""
+    """Format a share as a percentage, with a decimal below 10% and two below 0.1%. NaN is blank."""
     size = abs(100 * share)
     if not np.isfinite(size):
         return ""
@@ -84,26 +87,25 @@ def _sign(value: float, signed: bool) -> str:
 
 
 def chance(probability: float) -> str:
-    """A probability from draws, which cannot show that anything is certain."""
+    """Format a simulated probability, never as 0% or 100%, which draws cannot establish."""
     if np.isnan(probability):
         return ""
     return "<1%" if probability < 0.01 else ">99%" if probability > 0.99 else f"{probability:.0%}"
 
 
-# --------------------------------------------------------------------------------------------------
-# Periods as people write them, however the data spell them, and where an axis marks them.
+# Periods, and the ticks of time axes.
 
 
 _STRIDES = (1, 2, 3, 6, 12, 24, 60, 120, 240, 600, 1200, 2400, 6000, 12_000)
-"""The months from one tick to the next."""
+"""The possible numbers of months between ticks."""
 _NOUNS = {12: "year", 6: "half-year", 3: "quarter", 1: "month"}
 _LEAST_MONTHS = 4
-"""Days and weeks are marked by the month if they span so many."""
+"""Daily and weekly axes get monthly ticks if they span at least this many months."""
 _MOST_TICKS = 10
 
 
 def period_names(panel: Panel, steps: np.ndarray) -> list[str]:
-    """Such as ``2019``, ``Q1 2019``, ``Mar 2019``, ``W05 2019`` or ``4 Mar 2019``."""
+    """Names such as ``2019``, ``Q1 2019``, ``Mar 2019``, ``W05 2019`` or ``4 Mar 2019``."""
     calendar, steps = panel.records.calendar, np.asarray(steps, np.int64)
     if calendar.spelling.precision == "week":
         weeks = number_weeks(calendar.ordinals(steps), calendar.spelling.week_rule)
@@ -123,14 +125,14 @@ def period_names(panel: Panel, steps: np.ndarray) -> list[str]:
 
 
 def span(panel: Panel, steps: np.ndarray) -> str:
-    """One period's name, or the first and last of several. A bare count is called a period."""
+    """The name of one period or of a range. Small plain numbers are preceded by "period"."""
     ends = dict.fromkeys(period_names(panel, steps[[0, -1]]))
     is_bare = noun(panel) != "year" and all(re.fullmatch(r"-?\d{1,3}", end) for end in ends)
     return f"period{'s' * (len(ends) - 1)} " * is_bare + " \N{EN DASH} ".join(ends)
 
 
 def noun(panel: Panel) -> str:
-    """What one step is called."""
+    """The word for one step, such as "month", or else "period"."""
     calendar = panel.records.calendar
     if length := _months_in_step(panel):
         return _NOUNS.get(length, "period")
@@ -143,7 +145,7 @@ def noun(panel: Panel) -> str:
 
 
 def earlier(panel: Panel, season: int) -> str:
-    """How long ago the same season was."""
+    """A phrase for a lag of `season` steps, such as "a year earlier"."""
     cycles = {"week": "a year", "day": "a week", "hour": "a day"}
     cycles |= dict.fromkeys(_NOUNS.values(), "a year")
     is_known = season == panel.season_length and noun(panel) in cycles
@@ -151,7 +153,7 @@ def earlier(panel: Panel, season: int) -> str:
 
 
 def ticks(panel: Panel, steps: np.ndarray, room: int) -> tuple[np.ndarray, list[str]]:
-    """Some of the increasing `steps` and their labels, for an axis that is `room` letters wide.
+    """Choose and label ticks among the increasing `steps`, for an axis `room` characters wide.
 
     Dates are marked where a year or a month begins. Other periods are marked back from the last.
     """
@@ -172,7 +174,7 @@ def ticks(panel: Panel, steps: np.ndarray, room: int) -> tuple[np.ndarray, list[
 
 
 def spaced(steps: np.ndarray, labels: Sequence[str], room: int) -> tuple[np.ndarray, list[str]]:
-    """As many of the increasing `steps` as there is `room` to label, the last among them."""
+    """As many of the increasing `steps` as there is `room` to label, including the last."""
     gap, chosen = (steps[-1] - steps[0]) / _most_ticks(labels, room), [len(steps) - 1]
     for at in reversed(range(len(steps) - 1)):
         if steps[chosen[-1]] - steps[at] >= gap:
@@ -203,13 +205,13 @@ def _months(panel: Panel, steps: np.ndarray) -> np.ndarray | None:
 
 
 def _months_in_step(panel: Panel) -> int:
-    """Or 0, if a step is not a whole number of months."""
+    """The number of months in one step, or 0 if that is not a whole number."""
     calendar = panel.records.calendar
     return calendar.months * calendar.stride * (calendar.grid in (*PER_YEAR, "fiscal"))
 
 
 def _name_of_months(month: int, length: int) -> str:
-    """That of the `length` months which begin or end with this one."""
+    """The name of the period of `length` months that begins or ends with `month`."""
     year, within = divmod(int(month), 12)
     if length and length % 12 == 0:
         return str(year)

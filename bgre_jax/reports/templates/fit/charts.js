@@ -1,6 +1,6 @@
-// Charts of lines and bands, as `sections.py` describes them, redrawn whenever their width changes.
+// SVG charts of lines and bands, from the data that `fit_page.py` prepares. Each is redrawn when its width changes.
 
-const LETTER = 6.8; // The width of one, in pixels.
+const LETTER = 6.8; // The width of a character, in pixels.
 const MOST_DOTS = 30;
 const charts = new WeakMap();
 const resizing = new ResizeObserver((entries) => {
@@ -15,7 +15,7 @@ function showChart(frame, chart) {
   draw(frame);
 }
 
-/** The round numbers in a range, about `count` of them, with their names. */
+/** About `count` ticks at round numbers in a range, with their labels. */
 function roundTicks(low, high, count, leastStep = 0) {
   const rough = Math.max((high - low) / count, leastStep, 1e-12 * Math.abs(high)) || 1;
   const power = 10 ** Math.floor(Math.log10(rough));
@@ -26,7 +26,7 @@ function roundTicks(low, high, count, leastStep = 0) {
   return { values, places, names: values.map((value) => amount(value, places)) };
 }
 
-/** The range of a chart's values with a margin, which does not cross 0, and its ticks. */
+/** The y axis and its ticks. It has a margin, but does not go below 0 unless the values do. */
 function verticalScale({ lines, bands, includes = [] }, height) {
   const series = [includes, ...lines.map((one) => one.y), ...bands.flatMap((one) => [one.low, one.high])];
   const known = series.flat().filter((value) => value !== null);
@@ -120,7 +120,7 @@ function draw(frame) {
   followPointer(frame, picture, axis.x.map(x), [top, bottom], (at) => valuesAt(chart, at, chart.places ?? scale.places + 2));
 }
 
-/** What a chart shows at one position. A `joined` series only borrows its first value. */
+/** The tooltip's text at one position. A `joined` series starts from the last observation, which is omitted. */
 function valuesAt({ axis, lines, bands }, at, places) {
   const has = (one, values) => values[at] !== null && !(one.joined && (values[at - 1] ?? null) === null);
   return [

@@ -1,4 +1,4 @@
-// The chart and the table of one unit or total, from its entry in `directory.py`'s data.
+// The fan chart and the table of one unit or total, from its entry in the data of `fit_page.directory`.
 
 function fanChart(entry, directory) {
   const { name, past, places } = entry;
@@ -23,7 +23,7 @@ function fanChart(entry, directory) {
   return startingAt(chart, Math.max(past.findIndex((value) => value !== null), 0));
 }
 
-/** A chart without its first periods. */
+/** A copy of a chart without the periods before position `start`. */
 function startingAt(chart, start) {
   const { x, names, ticks } = chart.axis;
   const later = (tick) => (values) => values.filter((_, at) => tick.x[at] >= x[start]);
@@ -39,13 +39,13 @@ function startingAt(chart, start) {
   };
 }
 
-/** A change: in percent where that has a meaning, and otherwise as an amount. */
+/** Format a change: in percent if it is from a positive total, and otherwise as an amount. */
 function changeText(change, before, places, directory) {
   if (change === null || before === null) return "";
   return directory.has_shares && before > 0 ? percentChange(change / before) : amount(change, places, true);
 }
 
-/** Pairs of a heading and its cells. */
+/** The table's columns, as pairs of a heading and its cells. */
 function fanColumns(entry, directory) {
   const write = (value) => amount(value, entry.places);
   if (!entry.fan) return [["Period", directory.history_axis.names], ["Observed", entry.past.map(write)]];

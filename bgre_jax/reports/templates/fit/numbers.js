@@ -1,4 +1,4 @@
-// Numbers as `wording.py` writes them, and elements whose text is never read as markup.
+// Number formatting that matches `wording.py`, and builders of elements that never parse text as markup.
 
 const MULTIPLES = [[12, "T"], [9, "B"], [6, "M"]];
 

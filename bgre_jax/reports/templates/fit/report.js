@@ -1,11 +1,11 @@
 // The controls of a fit's report: which total is charted, and finding a unit.
 
-const PAGE = 100; // Units are listed so many at a time.
+const PAGE = 100; // The number of units added to the list at a time.
 const byId = (id) => document.getElementById(id);
 const directory = JSON.parse(byId("directory").textContent);
 const { units } = directory;
 
-/** Text as it is searched: without case or accents. */
+/** Normalise text for searching, by removing case and accents. */
 const folded = (text) => text.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase();
 const searched = new Map(units.map((unit) => [unit, folded([unit.name, ...(unit.labels ?? [])].join(" "))]));
 
@@ -64,7 +64,7 @@ function listMore(found) {
   list.append(...found.slice(list.children.length, list.children.length + PAGE).map(unitButton));
 }
 
-/** List the units that match the controls, any of that very name first, and chart the first. */
+/** List the units that match the controls, exact names first, and chart the first. */
 function search() {
   const query = folded(byId("search").value).trim();
   const [words, group, list] = [query.split(/\s+/), byId("group-filter").value, byId("found")];
@@ -93,7 +93,7 @@ function goToUnit(unit) {
   if (unit) showUnit(unit);
 }
 
-/** What a button does, by the name of its data attribute. */
+/** Each button's action, by the name of its data attribute. */
 const ACTIONS = {
   total(key) {
     showTotal(key);
