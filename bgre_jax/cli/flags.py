@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar, cast
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar, cast
 
 from cyclopts import Group, Parameter
 
@@ -14,7 +14,9 @@ from bgre_jax.models.catalogue import Pool, as_model
 from bgre_jax.models.options import GROUPINGS, Column, Model, option_choices
 from bgre_jax.models.prior import as_prior
 from bgre_jax.panel.messages import quoted
-from bgre_jax.panel.table import ReadOptions
+
+if TYPE_CHECKING:
+    from bgre_jax.panel.table import ReadOptions
 
 T = TypeVar("T")
 Switch = Annotated[bool | None, Parameter(negative=())]
@@ -100,8 +102,10 @@ class DataFlags:
     absent: Literal["zero"] | None = None
     repeated: Literal["sum", "mean"] | None = None
 
-    def options(self) -> ReadOptions:
+    def options(self) -> "ReadOptions":
         """How to read the file."""
+        from bgre_jax.panel.table import ReadOptions  # It needs pandas, which the help does not.
+
         return ReadOptions(**{one.name: getattr(self, one.name) for one in fields(ReadOptions)})
 
 
