@@ -61,7 +61,7 @@ def nuts(panels: list[pd.DataFrame], model: str, sweeps: int) -> Iterator[Timed]
 
     def draw(target: Target, key: jax.Array) -> dict:
         steps = max(sweeps // 100, 100)
-        kernel = NUTS(numpyro_model(target))
+        kernel = NUTS(numpyro_model(target, centred=True))
         mcmc = MCMC(kernel, num_warmup=steps, num_samples=steps, progress_bar=False)
         mcmc.run(key)
         return mcmc.get_samples()

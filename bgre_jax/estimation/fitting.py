@@ -32,8 +32,7 @@ from bgre_jax.models.grouping import label_columns
 from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import check_outcomes, observation_model
 from bgre_jax.models.prior import Prior, as_prior, refuse_unused
-from bgre_jax.models.problem import Problem
-from bgre_jax.models.setup import Selection, source_of
+from bgre_jax.models.setup import Selection, Setup
 from bgre_jax.panel import Panel
 from bgre_jax.panel.building import build_panel
 from bgre_jax.partitions.ordered import NOT_EXACT
@@ -222,7 +221,7 @@ _FOREIGN = (
 _FULL_SHARE = 0.05
 
 
-def from_draws(setup: Problem, draws: Any, *, seed: int = 0) -> Fit:
+def from_draws(setup: Setup, draws: Any, *, seed: int = 0) -> Fit:
     """A fit from NumPyro's draws of `bgre_jax.models.numpyro_model`, to use like any other.
 
     Each unit's group is drawn given each draw's parameters.
@@ -248,11 +247,8 @@ def from_draws(setup: Problem, draws: Any, *, seed: int = 0) -> Fit:
     ConvergenceWarning
         If chains disagree, or effective draws are few.
     """
-    source = source_of(setup.target) if isinstance(setup, Problem) else None
-    if source is None:
-        raise InputError(
-            "from_draws needs the whole result of bg.models.prepare, and not a copy. Call it again."
-        )
+    if (source := getattr(setup, "source", None)) is None:
+        raise InputError("from_draws needs the whole result of bg.models.prepare. Pass that.")
     stats = {}
     if hasattr(draws, "get_extra_fields"):
         fields = draws.get_extra_fields(group_by_chain=True)
@@ -281,7 +277,7 @@ def from_draws(setup: Problem, draws: Any, *, seed: int = 0) -> Fit:
     return result
 
 
-def _notes(draws: Draws, setup: Problem) -> list[str]:
+def _notes(draws: Draws, setup: Setup) -> list[str]:
     notes, sizes = [], np.asarray(draws.states.sizes)
     if n_diverged := int(np.sum(draws.stats.get("diverging", 0))):
         notes.append(

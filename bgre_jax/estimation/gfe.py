@@ -44,7 +44,7 @@ from bgre_jax.panel.messages import count, printable, quoted
 from bgre_jax.panel.sample import Sample, select_sample
 from bgre_jax.reports.content import disclosed_panel
 
-__all__ = ["Estimate", "GfeEstimate", "GroupedFixedEffects", "criteria", "estimate", "gfe"]
+__all__ = ["GfeEstimate", "GroupedFixedEffects", "criteria", "estimate", "gfe"]
 
 
 # The search for the partition, in JAX.
@@ -246,9 +246,6 @@ class GfeEstimate(NamedTuple):
     def residual_dof(self) -> int:
         """The residual degrees of freedom, which do not charge for estimating the partition."""
         return self.n_rows - len(self.coefficients) - int((~np.isnan(self.effects)).sum())
-
-
-Estimate = GfeEstimate  # The name under which earlier releases exported it.
 
 
 def estimate(

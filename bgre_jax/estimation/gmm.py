@@ -30,7 +30,7 @@ from bgre_jax.panel.messages import count, listing, printable, quoted
 from bgre_jax.panel.sample import select_sample
 from bgre_jax.reports.content import disclosed_panel
 
-__all__ = ["ArellanoBond", "Estimate", "GmmEstimate", "Test", "estimate", "gmm"]
+__all__ = ["ArellanoBond", "GmmEstimate", "Test", "estimate", "gmm"]
 
 
 # The differenced equations, and sums over their instruments.
@@ -280,9 +280,6 @@ class GmmEstimate(NamedTuple):
     n_units: int
     n_rows: int
     n_instruments: int
-
-
-Estimate = GmmEstimate  # The name under which earlier releases exported it.
 
 
 def estimate(

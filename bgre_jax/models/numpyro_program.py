@@ -44,7 +44,7 @@ from bgre_jax.models.numpyro_sites import (
     whole,
 )
 from bgre_jax.models.problem import Problem
-from bgre_jax.models.setup import Source, source_of
+from bgre_jax.models.setup import Setup, Source
 
 # --------------------------------------------------------------------------------------------------
 # The distribution of the units' outcomes, in the data's units.
@@ -182,12 +182,12 @@ _OTHER_SITES = "outcome", "labels", "probabilities", "log_weights"
 
 
 def numpyro_model(
-    target: Problem | Target,
+    target: Setup | Target,
     *,
     truncation: int = 10,
     labels: Values | None = None,
     priors: Mapping[str, Any] | None = None,
-    centred: bool | None = None,
+    centred: bool = False,
 ) -> "NumpyroModel":
     """A NumPyro model of no arguments, for NUTS, SVI and ``Predictive``. Run it in float64.
 
@@ -199,8 +199,8 @@ def numpyro_model(
     Parameters
     ----------
     target
-        The result of `prepare`, or its ``target``. A target with other data, or a copy of them, has
-        no summary's sites, and its ``outcome`` is a factor by unit. Its prior must not be traced.
+        The result of `prepare`. Or a bare `Target`, which lacks the data's names and units: its
+        model has no rows of a summary, and its ``outcome`` is a factor by unit. It is not traced.
     truncation
         The number of groups kept, beyond any named ones.
     labels : (N,)
@@ -211,14 +211,13 @@ def numpyro_model(
     centred
         If true, the sites that are sampled are the `Parameters` themselves. If false, those whose
         learned spread makes a funnel are made from sites that end in ``_raw``, and ``rho`` is
-        sampled. By default it is true of a ``target``, and false of the result of `prepare`.
+        sampled.
 
     Examples
     --------
     >>> model = numpyro_model(setup, priors={"rho": dist.Beta(8, 2)})  # doctest: +SKIP
     >>> kernel = NUTS(model, init_strategy=model.start())  # doctest: +SKIP
     """
-    is_setup = isinstance(target, Problem)
     given = target.target if isinstance(target, Problem) else target
     plain = jax.tree.map(np.asarray, given)
     labels, size = plain.data.known if labels is None else labels, n_components(plain, truncation)
@@ -228,10 +227,10 @@ def numpyro_model(
             "Renumber them, or raise truncation."
         )
     layout = Layout(plain, size, priors or {})
-    if is_setup if centred is None else not centred:
+    if not centred:
         layout = replace(layout, uncentred={*layout.fields()} - {"breaks"})
     labels = None if labels is None else pad_to(labels, plain.data.active.shape)
-    return NumpyroModel(layout, truncation, labels, source_of(given))
+    return NumpyroModel(layout, truncation, labels, getattr(target, "source", None))
 
 
 class NumpyroModel:
@@ -354,6 +353,8 @@ class NumpyroModel:
             raise InputError(
                 f"priors names {min(unused)!r}, which this model does not sample. "
                 f"Choose from {', '.join(sorted(names))}."
+                + " For coefficients by name, pass the whole result of prepare."
+                * (not self._rows)
             )
 
 

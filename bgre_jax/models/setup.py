@@ -1,14 +1,10 @@
 """From a panel to a model's posterior: the step between tables and arrays."""
 
-import weakref
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from bgre_jax.core.state import ABSENT
-from bgre_jax.core.target import Target
 from bgre_jax.errors import InputError
 from bgre_jax.models.catalogue import as_pool
 from bgre_jax.models.grouping import Grouping, label_columns, read_grouping
@@ -74,21 +70,13 @@ class Source(NamedTuple):
         )
 
 
-_SOURCES: dict[int, tuple[Source, list[Any]]] = {}
-"""By the identity of a prepared target's outcomes, while they live: its source and other arrays.
+class Setup(Problem):
+    """The result of `prepare`: a `Problem` that also keeps the `Source` it was made from.
 
-A target cannot hold its source, since it must stay one type of tree for JAX.
-"""
+    The source gives NumPyro's sites and `bgre_jax.from_draws` the data's names and units.
+    """
 
-
-def source_of(target: Target) -> Source | None:
-    """That of a target whose data are the very arrays that `prepare` gave."""
-    source, arrays = _SOURCES.get(id(target.data.outcome), (None, []))
-    return source if [*map(id, arrays)] == [*map(id, _other_arrays(target))] else None
-
-
-def _other_arrays(target: Target) -> list[Any]:
-    return jax.tree.leaves(target.data._replace(outcome=ABSENT))
+    source: Source | None = None
 
 
 def select(panel: Panel, model: Model) -> Selection:
@@ -145,7 +133,7 @@ def prepare(
     time: Any = None,
     model: str | Model = "ti-hetero",
     prior: str | Prior = "default",
-) -> Problem:
+) -> Setup:
     """Set up a model's posterior without sampling it, for your own samplers and models.
 
     The arguments are those of `bgre_jax.fit`. The result's ``target`` is what log densities and
@@ -167,8 +155,6 @@ def prepare(
     stated = as_prior(prior)
     refuse_unused(stated, [chosen], has_regressors=bool(panel.terms))
     source = Source(panel, chosen, stated, select(panel, chosen))
-    problem = source.problem()
-    outcome = problem.target.data.outcome
-    _SOURCES[id(outcome)] = source, _other_arrays(problem.target)
-    weakref.finalize(outcome, _SOURCES.pop, id(outcome))
-    return problem
+    setup = Setup(*source.problem())
+    setup.source = source
+    return setup

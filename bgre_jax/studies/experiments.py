@@ -23,7 +23,7 @@ from bgre_jax.panel.table import as_text
 from bgre_jax.partitions.ordered import NOT_EXACT
 from bgre_jax.samplers.sampler import Sweep, check_sweep
 from bgre_jax.studies.executors import check_executor
-from bgre_jax.studies.simulation.bayesian import Bayesian, Effort
+from bgre_jax.studies.simulation.bayesian import Bayesian, RunLength
 from bgre_jax.studies.simulation.designs import BuiltIn, Simulation
 from bgre_jax.studies.simulation.estimators import OwnEstimator, OwnMetrics
 from bgre_jax.studies.simulation.metrics import DIAGNOSTICS, ESTIMATES, FORECASTS, Estimate
@@ -127,7 +127,7 @@ def study(
     >>> table.set_index("metric").loc["rho_std", "value"].round(2).item()
     0.05
     """
-    names, effort = _names(name), Effort(chains, draws, warmup, thin)
+    names, effort = _names(name), RunLength(chains, draws, warmup, thin)
     own = OwnMetrics(metrics)
     check_sweep(sweep)
     reps, seed = check_whole("reps", reps, 1, _MOST_REPS), check_whole("seed", seed, 0)

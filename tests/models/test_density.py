@@ -100,7 +100,9 @@ def test_the_numpyro_and_jax_densities_agree(name, prior):
     )
 
     def both(labels):
-        expected, sites = at_random_sites(numpyro_model(target, truncation=3, labels=labels))
+        expected, sites = at_random_sites(
+            numpyro_model(target, centred=True, truncation=3, labels=labels)
+        )
         return expected, log_density(sites, target, labels)
 
     choices = [None] if target.data.known is not None else [None, 2 * groups]
@@ -226,7 +228,9 @@ def test_a_site_takes_the_prior_that_a_user_states():
     target = panels.target_of(panels.simulate()[0], Model())
     distribution = distributions.Laplace(0.1, 0.3)
     changed, sites = quickly(
-        lambda: at_random_sites(numpyro_model(target, priors={"common": distribution}))
+        lambda: at_random_sites(
+            numpyro_model(target, centred=True, priors={"common": distribution})
+        )
     )
     usual = stats.norm(target.prior.common_mean, np.sqrt(target.prior.common.value))
     gain = stats.laplace.logpdf(sites["common"], 0.1, 0.3) - usual.logpdf(sites["common"])
@@ -244,10 +248,12 @@ def test_mistakes_are_refused_by_name():
         log_density({k: v for k, v in parameters.items() if k != "variance"}, plain, state.labels)
     with pytest.raises(InputError, match=r"'rho'.*common"):
         jax.eval_shape(
-            handlers.seed(numpyro_model(plain, priors={"rho": distributions.Normal()}), 0)
+            handlers.seed(
+                numpyro_model(plain, centred=True, priors={"rho": distributions.Normal()}), 0
+            )
         )
     with pytest.raises(InputError, match="truncation"):
-        numpyro_model(plain, truncation=2, labels=np.arange(N_UNITS))
+        numpyro_model(plain, centred=True, truncation=2, labels=np.arange(N_UNITS))
 
 
 @pytest.mark.slow
@@ -257,7 +263,7 @@ def test_nuts_and_svi_agree_with_gibbs():
     prior = Prior(effects=(0.0, 0.7), variance=(4.0, 1.5), concentration=0.5)
     target = panels.target_of(series, Model(), prior)
     [gibbs] = sample(REGRESSION, [target], [[0]], Settings(chains=2, draws=8_000, warmup=500))
-    model = numpyro_model(target, truncation=7)
+    model = numpyro_model(target, centred=True, truncation=7)
     nuts = MCMC(
         NUTS(model, max_tree_depth=6), num_warmup=500, num_samples=2_500, progress_bar=False
     )

@@ -1,7 +1,6 @@
 """The NumPyro model of a prepared panel, as NumPyro's own tools see it."""
 
-import gc
-import weakref
+import pickle
 
 import jax
 import numpy as np
@@ -15,7 +14,6 @@ from scipy import special, stats
 import bgre_jax as bg
 from bgre_jax.models import log_density, numpyro_model, prepare
 from bgre_jax.models.density import parameter_fields
-from bgre_jax.models.setup import source_of
 from tests.estimation.small_fits import FORMULA, firms, fit_firms
 from tests.models.test_density import at_random_sites, quickly
 
@@ -60,7 +58,7 @@ def test_a_prepared_target_keeps_its_plain_density(model):
     target = setup_of(model).target
 
     def both():
-        expected, sites = at_random_sites(numpyro_model(target, truncation=3))
+        expected, sites = at_random_sites(numpyro_model(target, truncation=3, centred=True))
         return expected, log_density(sites, target)
 
     np.testing.assert_allclose(*quickly(both), rtol=1e-10)
@@ -144,11 +142,11 @@ def test_the_likelihood_of_a_unit_is_given_its_first_outcome():
     np.testing.assert_allclose(first["outcome"], second["outcome"])
 
 
-@pytest.mark.parametrize("whole", [False, True], ids=["target", "setup"])
-def test_a_prior_by_name_is_in_the_datas_units_and_leaves_the_others(whole):
+@pytest.mark.parametrize("centred", [False, True])
+def test_a_prior_by_name_is_in_the_datas_units_and_leaves_the_others(centred):
     setup = setup_of()
     priors = {"rho": dist.Beta(80, 20), "sigma": dist.Uniform(30, 31)}
-    model = numpyro_model(setup if whole else setup.target, priors=priors, truncation=2)
+    model = numpyro_model(setup, centred=centred, priors=priors, truncation=2)
     drawn = jax.tree.map(np.asarray, Predictive(model, num_samples=500)(jax.random.key(0)))
     assert stats.kstest(drawn["rho"], stats.beta(80, 20).cdf).pvalue > 1e-3
     np.testing.assert_array_equal(drawn["rho"], drawn["common"][:, 0])
@@ -162,7 +160,7 @@ def test_a_prior_by_name_is_in_the_datas_units_and_leaves_the_others(whole):
 @pytest.mark.parametrize("handler", [handlers.condition, handlers.do, handlers.substitute])
 def test_a_handler_sets_a_coefficient_by_name(handler):
     setup = setup_of()
-    for model in numpyro_model(setup), numpyro_model(setup.target):
+    for model in numpyro_model(setup), numpyro_model(setup, centred=True):
         sites = values_of(handler(model, data={"rho": 0.25, "lag(value)": 300.0}))
         slope = sites["common"][1] * setup.design.scale / setup.design.common.scale[1]
         assert [sites["common"][0], slope] == pytest.approx([0.25, 300.0])
@@ -218,11 +216,8 @@ def test_an_autoguide_from_the_start_gives_a_fit_near_the_samplers(kind):
     assert ((ours["mean"] - theirs["mean"]).abs() < ours["sd"]).all()
 
 
-def test_only_the_prepared_data_have_a_source_and_it_is_let_go_with_them():
-    target = setup_of().target
-    assert source_of(target._replace(prior=None)).panel.outcome == "invest"
-    assert source_of(target._replace(data=target.data._replace(common=-target.data.common))) is None
-    panel = weakref.ref(source_of(target).panel)
-    del target
-    gc.collect()
-    assert panel() is None
+def test_a_pickled_setup_keeps_its_sites_by_name():
+    copied = pickle.loads(pickle.dumps(setup_of()))
+    assert {"rho", "lag(value)", "sigma"} <= {*values_of(numpyro_model(copied))}
+    with pytest.raises(bg.InputError, match="whole result of prepare"):
+        values_of(numpyro_model(copied.target, priors={"rho": dist.Beta(8, 2)}))

@@ -11,7 +11,7 @@ from bgre_jax import studies
 from bgre_jax._runtime import programs as cores
 from bgre_jax.partitions.process import WeightsInfo
 from bgre_jax.studies.simulation import bayesian as devices
-from bgre_jax.studies.simulation.bayesian import Bayesian, Effort
+from bgre_jax.studies.simulation.bayesian import Bayesian, RunLength
 from bgre_jax.studies.simulation.replicates import Source
 
 pytestmark = pytest.mark.filterwarnings("ignore::bgre_jax.ConvergenceWarning")
@@ -32,7 +32,7 @@ def with_regressor(key):
 
 @pytest.mark.slow
 def test_a_traced_replication_gives_what_the_driver_gives():
-    effort = Effort(draws=150, warmup=40, thin=2)
+    effort = RunLength(draws=150, warmup=40, thin=2)
     estimator = Bayesian(bg.CATALOGUE["ti-hetero"], bg.Prior(), effort, accuracy=True)
     panels = [Source("mine", with_regressor).draw(0, index) for index in range(2)]
     for found, expected in zip(estimator.run_traced(panels), estimator.run(panels), strict=True):

@@ -10,7 +10,7 @@ import pytest
 
 import bgre_jax as bg
 from bgre_jax import studies
-from bgre_jax.studies.simulation.bayesian import Effort
+from bgre_jax.studies.simulation.bayesian import RunLength
 from bgre_jax.studies.simulation.designs import DESIGNS
 from bgre_jax.studies.simulation.estimators import OwnMetrics
 from bgre_jax.studies.simulation.metrics import draw_metrics, group_accuracy
@@ -35,7 +35,7 @@ def test_the_named_studies_have_the_papers_cells():
     ours = {
         (cell.study, cell.design, cell.source.simulator.n_groups, cell.label, metric)
         for name in PAPER_STUDIES
-        for cell in study_cells(name, None, None, None, Effort())
+        for cell in study_cells(name, None, None, None, RunLength())
         for metric in cell.metrics
         if cell.is_published
     }
@@ -122,7 +122,9 @@ def test_progress_that_is_asked_for_reaches_a_file(capsys):
 
 
 def test_studies_share_the_work_of_their_common_cells():
-    cells = [c for n in ("main", "vary-k") for c in study_cells(n, None, ["flat"], None, Effort())]
+    cells = [
+        c for n in ("main", "vary-k") for c in study_cells(n, None, ["flat"], None, RunLength())
+    ]
     assert (len(cells), Runner(cells, 1, 0, None, OwnMetrics(None)).n_fits) == (16, 13)
 
 

@@ -46,7 +46,7 @@ class RegressionOptions(FamilyOptions):
     def family(self, model: Model) -> Any:
         """A regression whose units switch groups has its own forecasts and fitted rows."""
         if model.switching:
-            return imported("bgre_jax.families.switching:SwitchingRegression")()
+            return imported("bgre_jax.families.regression.switching:SwitchingRegression")()
         return super().family(model)
 
 

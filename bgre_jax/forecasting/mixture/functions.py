@@ -74,12 +74,12 @@ def logpdf(mixture: Mixture, x: ArrayLike) -> Any:
     return in_blocks(Batch.log_density, mixture, (x,), per_row=4, tabulated=False)
 
 
-def cdf(row: Mixture, x: ArrayLike) -> Any:
+def cdf(mixture: Mixture, x: ArrayLike) -> Any:
     """Compute the cumulative distribution function of mixtures.
 
     Parameters
     ----------
-    row, x
+    mixture, x
         The mixtures, and values that broadcast against their leading axes.
 
     Returns
@@ -93,20 +93,22 @@ def cdf(row: Mixture, x: ArrayLike) -> Any:
     >>> bg.forecasting.mixture.cdf(normal, [0.0, 1.96]).round(3)
     array([0.5  , 0.975])
     """
-    if row.link is not None:
-        return limited.cdf(row, row.link, x)
-    if is_traced(row, x):
-        found = traced.map_rows(lambda one, x: one.distribution(x - one.centre)[0], row, (x,))
+    if mixture.link is not None:
+        return limited.cdf(mixture, mixture.link, x)
+    if is_traced(mixture, x):
+        found = traced.map_rows(lambda one, x: one.distribution(x - one.centre)[0], mixture, (x,))
         return jnp.clip(found, 0, 1)
-    return in_blocks(lambda batch, *at: batch.distribution(*at)[0].clip(0, 1), row, (x,), per_row=4)
+    return in_blocks(
+        lambda batch, *at: batch.distribution(*at)[0].clip(0, 1), mixture, (x,), per_row=4
+    )
 
 
-def quantile(row: Mixture, probability: ArrayLike) -> Any:
+def quantile(mixture: Mixture, probability: ArrayLike) -> Any:
     """Compute quantiles of mixtures. Many quantiles in one call cost little more than one.
 
     Parameters
     ----------
-    row, probability
+    mixture, probability
         The mixtures, and probabilities from 1e-9 to 1 - 1e-9 that broadcast against them.
 
     Returns
@@ -120,11 +122,11 @@ def quantile(row: Mixture, probability: ArrayLike) -> Any:
     >>> bg.forecasting.mixture.quantile(normal, [0.1, 0.975]).round(2)
     array([-1.28,  1.96])
     """
-    if row.link is not None:
-        return limited.quantile(row, row.link, probability)
-    if is_traced(row, probability):
-        return traced.map_rows(traced.quantile, row, (probability,))
-    return in_blocks(direct.quantile, row, (probability,), per_row=32)
+    if mixture.link is not None:
+        return limited.quantile(mixture, mixture.link, probability)
+    if is_traced(mixture, probability):
+        return traced.map_rows(traced.quantile, mixture, (probability,))
+    return in_blocks(direct.quantile, mixture, (probability,), per_row=32)
 
 
 def interval(

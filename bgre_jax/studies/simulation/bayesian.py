@@ -57,9 +57,9 @@ from bgre_jax.samplers.sampler import Sweep, check_sweep
 from bgre_jax.studies.simulation import metrics as held_out
 from bgre_jax.studies.simulation.designs import DESIGNS, Simulation
 from bgre_jax.studies.simulation.metrics import (
-    COMPONENTS,
     FORECASTS,
-    Found,
+    N_FORECAST_DRAWS,
+    ReplicationResult,
     coefficient_metrics,
     diagnostics,
     effects_bias,
@@ -156,7 +156,7 @@ class Fitter:
             regression.starts(case.keys, problem.target),
             self.settings,
             capacity=self.capacity,
-            n_states=COMPONENTS,
+            n_states=N_FORECAST_DRAWS,
             sweep=self.sweep,
         )
         posterior, others = Posterior.of(problem, None), {"avg_k": kept.n_groups.mean()}  # type: ignore[arg-type]
@@ -173,7 +173,7 @@ class Fitter:
             kept.is_sound,
         )
 
-    def judge(self, fitted: Fitted, panel: Replicate) -> Found:
+    def judge(self, fitted: Fitted, panel: Replicate) -> ReplicationResult:
         """The metrics, but for those of the grouping. The arrays are NumPy's, or traced."""
         lags, size = self.model.lags, fitted.loc.shape[1]
         rho = fitted.slopes[0] if lags else None
@@ -182,7 +182,7 @@ class Fitter:
         scored, (mean, sd) = scores.metrics(distribution, panel.y[:, -1]), moments(distribution)
         metrics |= fitted.others | ({} if rho is None else diagnostics(rho))
         metrics |= {name: scored[name] for name in FORECASTS}
-        return Found(metrics, estimate._replace(mean=mean, sd=sd))
+        return ReplicationResult(metrics, estimate._replace(mean=mean, sd=sd))
 
     def metrics(self, case: Case) -> dict[str, Array]:
         """The metrics, which are NaN if the fit ``failed``, as it does by ``overflow``."""
@@ -206,7 +206,7 @@ _MEMORY_SHARE = 1 / 4
 class Finished(NamedTuple):
     """What a replication gave, with its (S, N) draws of labels if they were asked for."""
 
-    found: Found
+    found: ReplicationResult
     labels: Any
 
 
@@ -219,7 +219,7 @@ def bytes_needed(fitter: Fitter, case: Case) -> int:
         + 40 * components * n_periods * width
     )
     of_draws = 8 * width * (settings.warmup + settings.draws)
-    of_states = COMPONENTS * (n_units + components) * (2 * n_periods + 4 * width)
+    of_states = N_FORECAST_DRAWS * (n_units + components) * (2 * n_periods + 4 * width)
     return 8 * (settings.chains * (of_sweep + of_draws) + of_states + 2**17)
 
 
@@ -290,7 +290,7 @@ _LEARNED_GROUPS = {"chains": 2, "draws": 400, "warmup": 100}
 _OTHER_MODELS = {"chains": 2, "draws": 1000, "warmup": 500}
 
 
-class Effort(NamedTuple):
+class RunLength(NamedTuple):
     """The sampling settings that the user chose. The others follow from the model."""
 
     chains: int | None = None
@@ -314,7 +314,7 @@ class Bayesian:
 
     model: Model | Pool
     prior: Prior
-    effort: Effort = Effort()  # noqa: RUF009 (immutable)
+    effort: RunLength = RunLength()  # noqa: RUF009 (immutable)
     accuracy: bool = False
     sweep: Sweep | None = None
 
@@ -331,7 +331,7 @@ class Bayesian:
     def describe(self) -> str:
         """Text that determines the results, given the panels."""
         settings = [self.effort.settings(member) for member in self.members]
-        facts = [describe(self.model, self.prior), settings, COMPONENTS, self.accuracy]
+        facts = [describe(self.model, self.prior), settings, N_FORECAST_DRAWS, self.accuracy]
         return repr(facts if self.sweep is None else [*facts, describe_function(self.sweep)])
 
     def check(self, replicate: Replicate) -> None:
@@ -355,7 +355,7 @@ class Bayesian:
         (model,) = self.members
         target, settings = _problem(example, model, self.prior)[0], self.effort.settings(model)
         capacity = capacity or starting_capacity(target, settings.chains)
-        stored = 2 * COMPONENTS * family_of(model).sampler.costs(target).record
+        stored = 2 * N_FORECAST_DRAWS * family_of(model).sampler.costs(target).record
         settings = dataclasses.replace(settings, stored_values=stored)
         return Fitter(model, self.prior, settings, capacity, self.sweep)
 
@@ -376,13 +376,13 @@ class Bayesian:
             return REGRESSION.states(target, starts(keys, target))
         return family_of(model).sampler.starts(target, replicate.seed, len(keys))
 
-    def run_traced(self, replicates: Sequence[Replicate]) -> list[Found | str]:
+    def run_traced(self, replicates: Sequence[Replicate]) -> list[ReplicationResult | str]:
         """What `run` gives, from the `traced_tasks`."""
         return [one for batch in on_cores(call, self.traced_tasks(replicates)) for one in batch]
 
     def traced_tasks(
         self, replicates: Sequence[Replicate]
-    ) -> list[Callable[[], list[Found | str]]]:
+    ) -> list[Callable[[], list[ReplicationResult | str]]]:
         """Calls that can run side by side, and together give each replication's result.
 
         Each sets the prior, samples and forecasts for a batch in one program. The panels must be
@@ -396,7 +396,7 @@ class Bayesian:
 
     def _run_batch(
         self, fitter: Fitter, replicates: Sequence[Replicate], width: int
-    ) -> list[Found | str]:
+    ) -> list[ReplicationResult | str]:
         results = [_or_failure(self.case, replicate) for replicate in replicates]
         by_shape = defaultdict(list)
         for at, case in enumerate(results):
@@ -416,10 +416,10 @@ class Bayesian:
     def _is_grouped(self) -> bool:
         return self.accuracy and self.members[0].partition != "none"
 
-    def run(self, replicates: Sequence[Replicate]) -> list[Found | str]:
+    def run(self, replicates: Sequence[Replicate]) -> list[ReplicationResult | str]:
         """What each replication gave, or why it failed."""
         by_member = [self._sample(member, replicates) for member in self.members]
-        results: dict[int, Found | str] = {}
+        results: dict[int, ReplicationResult | str] = {}
         fitted, forecasts = {}, []
         for at, (replicate, *fits) in enumerate(zip(replicates, *by_member, strict=True)):
             failure = next((fit for fit in fits if isinstance(fit, str)), None)
@@ -430,7 +430,7 @@ class Bayesian:
                 fitted[at] = fits[0], replicate
                 forecasts.append(forecast)
         family, grouped = family_of(self.members[0]), self._is_grouped
-        estimates = posterior_metrics(family, [*fitted.values()], COMPONENTS, grouped=grouped)
+        estimates = posterior_metrics(family, [*fitted.values()], N_FORECAST_DRAWS, grouped=grouped)
         outcomes = [
             (distribution, replicates[at].y[units, -1:])
             for at, (distribution, units) in zip(fitted, forecasts, strict=True)
@@ -440,7 +440,7 @@ class Bayesian:
         ):
             mean, sd = ahead = np.full((2, len(replicates[at].y)), np.nan)
             ahead[:, units] = np.array(moments(distribution))[..., 0]
-            results[at] = Found(metrics | scored, estimate._replace(mean=mean, sd=sd))
+            results[at] = ReplicationResult(metrics | scored, estimate._replace(mean=mean, sd=sd))
         return [results[at] for at in range(len(replicates))]
 
     def _forecast(
@@ -467,7 +467,7 @@ class Bayesian:
                 by_shape[tree, tuple(map(np.shape, leaves))].append(at)
         for positions in by_shape.values():
             targets = [results[at][0] for at in positions]
-            stored = COMPONENTS * sampler.costs(targets[0]).record
+            stored = N_FORECAST_DRAWS * sampler.costs(targets[0]).record
             settings = dataclasses.replace(self.effort.settings(model), stored_values=2 * stored)
             seeds = [replicates[at].seed for at in positions]
             firsts = (self._starts(model, replicates[at], results[at][0]) for at in positions)
@@ -591,7 +591,7 @@ def replicate(
     if cause := obstacle(chosen) or ("groups='kmeans'" if member.partition == "kmeans" else None):
         raise InputError(f"A model with {cause} cannot be traced from a key. {_USE_STUDY}")
     check_sweep(sweep)
-    estimator = Bayesian(chosen, stated, Effort(chains, draws, warmup, thin), sweep=sweep)
+    estimator = Bayesian(chosen, stated, RunLength(chains, draws, warmup, thin), sweep=sweep)
     example = _example(simulate, label, reads_groups=bool(label_columns(member)))
     refuse_unused(stated, [member], has_regressors=bool(example.x.shape[2]))
     components = None if capacity is None else check_whole("capacity", capacity, 1)

@@ -21,7 +21,13 @@ from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.panel.messages import quoted
 from bgre_jax.studies.simulation import metrics, replicates
 from bgre_jax.studies.simulation.designs import Simulation
-from bgre_jax.studies.simulation.metrics import Estimate, Found, Metrics, biases, grouping_metrics
+from bgre_jax.studies.simulation.metrics import (
+    Estimate,
+    Metrics,
+    ReplicationResult,
+    biases,
+    grouping_metrics,
+)
 from bgre_jax.studies.simulation.replicates import Failure, Function, Key, Replicate
 
 _MOST_GROUPS = 10
@@ -45,9 +51,9 @@ class Classical(abc.ABC):
         """Estimate the memory that one replication of a batch takes."""
         return replicate.y.nbytes + replicate.x.nbytes
 
-    def run(self, panels: Sequence[Replicate]) -> list[Found | str]:
+    def run(self, panels: Sequence[Replicate]) -> list[ReplicationResult | str]:
         """Return each replication's result, or the reason why it failed."""
-        results: list[Found | str] = []
+        results: list[ReplicationResult | str] = []
         for replicate in panels:
             try:
                 self.check(replicate)
@@ -57,7 +63,7 @@ class Classical(abc.ABC):
         return results
 
     @abc.abstractmethod
-    def fit(self, replicate: Replicate) -> Found:
+    def fit(self, replicate: Replicate) -> ReplicationResult:
         """Fit one panel and compute its metrics."""
 
 
@@ -83,7 +89,7 @@ class FixedEffects(Classical):
             raise InputError("It takes the true number of groups. Give the simulation some.")
         return [int(replicate.groups.max()) + 1] if self.n_groups else range(1, _MOST_GROUPS + 1)
 
-    def fit(self, replicate: Replicate) -> Found:
+    def fit(self, replicate: Replicate) -> ReplicationResult:
         """Fit each candidate number of groups, and forecast with the last period's effects."""
         y = replicate.y[:, 1:]
         x = np.concatenate([replicate.y[:, :-1, None], replicate.x[:, 1:]], axis=2)
@@ -100,7 +106,7 @@ class FixedEffects(Classical):
             found["alpha_bias"] = (fit.effects[fit.groups] - replicate.effects[:, 1:-1]).mean()
         if replicate.groups is not None:
             found |= grouping_metrics(fit.groups[None], fit.groups, replicate.groups)
-        return Found(found | {"avg_k": len(fit.effects)}, point)
+        return ReplicationResult(found | {"avg_k": len(fit.effects)}, point)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,7 +120,7 @@ class ArellanoBond(Classical):
         if replicate.y.shape[1] < 4:
             raise InputError("It needs three periods to fit. Simulate a longer panel.")
 
-    def fit(self, replicate: Replicate) -> Found:
+    def fit(self, replicate: Replicate) -> ReplicationResult:
         """Estimate the coefficients, with standard errors and normal 95% intervals."""
         fit = gmm.estimate(replicate.y[:, :-1], replicate.x[:, :-1], steps=self.steps)
         point = Estimate(fit.coefficients[0], _slopes(fit.coefficients))
@@ -124,7 +130,7 @@ class ArellanoBond(Classical):
             stem, half = name.removesuffix("bias"), _NORMAL_975 * error
             found |= {f"{stem}std": error, f"{stem}avg_length": 2 * half}
             found[f"{stem}coverage"] = abs(bias) <= half
-        return Found(found, point)
+        return ReplicationResult(found, point)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,11 +144,11 @@ class KMeans(Classical):
         if replicate.groups is None:
             raise InputError("It is judged against the true groups. Give the simulation some.")
 
-    def fit(self, replicate: Replicate) -> Found:
+    def fit(self, replicate: Replicate) -> ReplicationResult:
         """Cluster the fitted periods, and compare the clusters with the true groups."""
         labels = kmeans_groups(replicate.y[:, 1:-1], self.n_groups, replicate.short_seed)
         found = metrics.group_accuracy(labels[None], replicate.groups)
-        return Found(found, Estimate(groups=labels + 1))
+        return ReplicationResult(found, Estimate(groups=labels + 1))
 
 
 def _slopes(coefficients: np.ndarray) -> np.ndarray | None:
@@ -178,9 +184,9 @@ class OwnEstimator:
         """Guess the memory that one replication of a batch takes."""
         return 16 * (replicate.y.nbytes + replicate.x.nbytes)
 
-    def run(self, panels: Sequence[Replicate]) -> list[Found | str]:
+    def run(self, panels: Sequence[Replicate]) -> list[ReplicationResult | str]:
         """Return each replication's result, or the reason why it failed."""
-        results: list[Found | str] = []
+        results: list[ReplicationResult | str] = []
         densities = {}
         for replicate, estimate in zip(panels, self._estimates(panels), strict=True):
             if isinstance(estimate, str):
@@ -198,7 +204,7 @@ class OwnEstimator:
                 if estimate.sd is not None:
                     loc, scale = mean[:, None, None], estimate.sd[units, None, None]
                     densities[len(results)] = Mixture(np.ones(1), loc, scale), outcome[:, None]
-            results.append(Found(found, estimate))
+            results.append(ReplicationResult(found, estimate))
         for at, scores in zip(densities, metrics.scores([*densities.values()]), strict=True):
             results[at].metrics.update(scores)  # type: ignore[union-attr]
         return results

@@ -41,7 +41,7 @@ _OTHER_NAMES = re.compile(
     r"|rho_agreement|failed|failure|replication|study|design|true_k|estimator"
 )
 
-COMPONENTS = 128
+N_FORECAST_DRAWS = 128
 """The number of posterior draws in a forecast's mixture, and in any summary by unit."""
 
 Metrics = dict[str, Any]
@@ -76,7 +76,7 @@ class Estimate(NamedTuple):
     sd: Any = None
 
 
-class Found(NamedTuple):
+class ReplicationResult(NamedTuple):
     """One replication's built-in metrics, and the estimate that is passed to a user's metrics."""
 
     metrics: Metrics
@@ -90,7 +90,7 @@ def is_built_in(name: str) -> bool:
 
 def posterior_metrics(
     family: Family, fits: Sequence[tuple[Posterior, Replicate]], n_draws: int, *, grouped: bool
-) -> list[Found]:
+) -> list[ReplicationResult]:
     """Every metric but the forecasts' for one model's fits. Those by unit use `n_draws` draws."""
     results, rhos = [], []
     for posterior, replicate in fits:
@@ -140,14 +140,14 @@ def diagnostics(rho: Any) -> Metrics:
     return found | {"rho_agreement": found["rho_r_hat"] <= COUNT_LIMITS[0]}
 
 
-def coefficient_metrics(rho: Any, slopes: Sequence[Any], truth: Replicate) -> Found:
+def coefficient_metrics(rho: Any, slopes: Sequence[Any], truth: Replicate) -> ReplicationResult:
     """Posterior means and metrics from (chain, draw) values of `rho`, if any, and of each slope."""
     found = {} if rho is None else draw_metrics("rho", rho, truth.rho)
     if truth.slopes is not None:
         for at, draws in enumerate(slopes):
             found |= draw_metrics(_slope_name(at), draws, truth.slopes[at])
     means = namespace(slopes).array([draws.mean() for draws in slopes]) if slopes else None
-    return Found(found, Estimate(None if rho is None else rho.mean(), means))
+    return ReplicationResult(found, Estimate(None if rho is None else rho.mean(), means))
 
 
 def draw_metrics(name: str, draws: Any, truth: Any) -> Metrics:
@@ -180,14 +180,16 @@ def _slope_name(at: int) -> str:
     return f"slope_{at + 1}" if at else "slope"
 
 
-def with_groups(found: Found, labels: np.ndarray, units: np.ndarray, truth: Replicate) -> Found:
+def with_groups(
+    found: ReplicationResult, labels: np.ndarray, units: np.ndarray, truth: Replicate
+) -> ReplicationResult:
     """Add a point estimate of the partition, and its metrics, from (S, N) draws of labels."""
     labels, groups = labels[:, : len(units)].astype(np.int32), np.zeros(len(truth.y), int)
     groups[units] = 1 + point_partition(labels).groups
     accuracy = {}
     if truth.groups is not None:
         accuracy = grouping_metrics(labels, groups[units], truth.groups[units])
-    return Found(found.metrics | accuracy, found.estimate._replace(groups=groups))
+    return ReplicationResult(found.metrics | accuracy, found.estimate._replace(groups=groups))
 
 
 def grouping_metrics(labels: np.ndarray, groups: np.ndarray, truth: np.ndarray) -> Metrics:
@@ -256,7 +258,9 @@ def forecast(
     for model, fit in zip(models, fits, strict=True):
         shocks = omitted_shocks(model, fit, fitted) if is_automatic else None
         origins = Origins(fitted.of_units(units), fit.units.searchsorted(units), x, shocks=shocks)
-        parts.append(family_of(model).predictive(fit, origins, replicate.short_seed, COMPONENTS))
+        parts.append(
+            family_of(model).predictive(fit, origins, replicate.short_seed, N_FORECAST_DRAWS)
+        )
     if is_automatic:
         parts[:-1] = (with_fallback(one, parts[-1], np.array(False)) for one in parts[:-1])
     return pool(parts, weights).components(np.arange(len(units))), units

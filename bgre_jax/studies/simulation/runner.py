@@ -30,10 +30,10 @@ from bgre_jax.models.prior import Prior, as_prior
 from bgre_jax.panel.messages import quoted
 from bgre_jax.samplers.sampler import Sweep
 from bgre_jax.studies.executors import run_jobs
-from bgre_jax.studies.simulation.bayesian import Bayesian, Effort
+from bgre_jax.studies.simulation.bayesian import Bayesian, RunLength
 from bgre_jax.studies.simulation.designs import DESIGNS, BuiltIn
 from bgre_jax.studies.simulation.estimators import Classical, OwnEstimator, OwnMetrics
-from bgre_jax.studies.simulation.metrics import DIAGNOSTICS, Found, Metrics
+from bgre_jax.studies.simulation.metrics import DIAGNOSTICS, Metrics, ReplicationResult
 from bgre_jax.studies.simulation.named import COMPARATORS, CUSTOM, RECIPES, Recipe
 from bgre_jax.studies.simulation.replicates import Replicate, Source
 from bgre_jax.studies.specifications import digest, labelled, read_models
@@ -62,7 +62,7 @@ def study_cells(
     designs: Any,
     models: Any,
     prior: Any,
-    effort: Effort,
+    effort: RunLength,
     sweep: Sweep | None = None,
     needs_groups: bool = False,
 ) -> list[Cell]:
@@ -127,7 +127,9 @@ _MEMORY_SHARE = 1 / 16  # The share of memory that one batch, or all pending pan
 _MOST_PENDING = 512
 
 Panels = dict[int, Replicate | str]  # By replication: its panel, or why it has none.
-Job = tuple[tuple[str, Panels], Callable[[], list[Found | str]]]  # ((work key, panels), call)
+Job = tuple[
+    tuple[str, Panels], Callable[[], list[ReplicationResult | str]]
+]  # ((work key, panels), call)
 
 
 class Outcome(NamedTuple):
@@ -226,7 +228,9 @@ class Runner:
         )
         return bool(is_worthwhile) and source.is_traced and estimator.can_trace(panel)
 
-    def _outcomes(self, panels: Panels, results: Sequence[Found | str]) -> list[Outcome]:
+    def _outcomes(
+        self, panels: Panels, results: Sequence[ReplicationResult | str]
+    ) -> list[Outcome]:
         """Add a user's metrics to the results, and list the unusable panels as failures."""
         usable: dict[int, Any] = {i: one for i, one in panels.items() if not isinstance(one, str)}
         found: dict[int, Any] = panels | dict(zip(usable, results, strict=True))
@@ -291,7 +295,7 @@ def work_key(cell: Cell, description: str) -> str:
 
 def _job(
     estimator: Any, panels: Panels, pool: Executor | None, *, is_traced: bool
-) -> Callable[[], list[Found | str]]:
+) -> Callable[[], list[ReplicationResult | str]]:
     """Make a call that returns the results of the usable panels.
 
     Traced work starts at once on a local `pool`. An estimator that cannot be sent to an executor
