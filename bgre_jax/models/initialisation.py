@@ -1,4 +1,12 @@
-"""Rough fits that steer proposals and start chains. They never enter a posterior."""
+"""Starting partitions for chains, and the sketch of the data from which they are found.
+
+The *sketch* holds rough statistics of each unit's residuals from a within (fixed effects)
+regression. It starts chains and steers Metropolis proposals, and never enters a posterior.
+
+Chains start from different partitions, so that R-hat can reveal one that is stuck. Each is a
+k-means clustering of the sketch with k-means++ seeding (Arthur and Vassilvitskii, 2007), into one
+to twenty clusters. The first chain's is then refined towards the mode of a normal mixture.
+"""
 
 from typing import Any, NamedTuple
 
@@ -10,25 +18,28 @@ from jax import Array
 from bgre_jax._runtime.linear_algebra import solve_square
 from bgre_jax._runtime.programs import program
 from bgre_jax._runtime.tracing import (
+    Generator,
     as_array,
     larger,
     namespace,
     pad_to,
     padded_size,
+    repeat,
     without_holes,
 )
 from bgre_jax.core.data import Data, Guide
 from bgre_jax.core.target import Target
 from bgre_jax.core.terms import mean_of
 
-# --------------------------------------------------------------------------------------------------
-# The rough residuals that steer proposals and starts. They never enter the posterior.
-
 
 def within_residuals(
     outcome: np.ndarray, columns: np.ndarray, rows: np.ndarray, *, by_period: bool
 ) -> np.ndarray:
-    """(T, N) Those of a within estimate on (p, T, N) columns. They keep each unit's effect."""
+    """(T, N) Residuals on the (p, T, N) `columns`, with slopes from the within estimator.
+
+    They still contain each unit's effect. `rows` marks the observed cells. The overall mean is
+    removed, or each period's if `by_period`.
+    """
     xp = namespace(outcome, columns)
     both = xp.concatenate([columns, outcome[None]])
     both = xp.where(rows, both - mean_of(both, rows, by_period=by_period)[..., None], 0.0)
@@ -44,7 +55,7 @@ def within_residuals(
 def make_guide(
     outcome: np.ndarray, columns: np.ndarray, rows: np.ndarray, *, by_period: bool
 ) -> Guide:
-    """Summarise the `within_residuals` on the lags and regressors."""
+    """Build the sketch from the `within_residuals`: one mean a unit, or one a unit and period."""
     residuals, n_rows = within_residuals(outcome, columns, rows, by_period=by_period), rows.sum(0)
     means = residuals.sum(0) / n_rows
     scatter = (((residuals - means) * rows) ** 2).sum(0)
@@ -53,31 +64,33 @@ def make_guide(
     return Guide(n_rows[None].astype(float), means[None], scatter)
 
 
-def pad_guide(guide: Guide, data: Data, *, by_period: bool) -> Guide:
-    """The guide in the padded shape of the data."""
+def pad_guide(sketch: Guide, data: Data, *, by_period: bool) -> Guide:
+    """Pad the sketch to the shape of the padded data."""
     n_rows, n_units = data.outcome.shape
     shape = n_rows if by_period else 1, n_units
-    return Guide(
-        pad_to(guide.count, shape), pad_to(guide.mean, shape), pad_to(guide.scatter, shape[1:])
-    )
+    return Guide(*map(pad_to, sketch, (shape, shape, shape[1:])))
 
 
 def pooled_variance(target: Target) -> float:
-    """A rough error variance, from the guide."""
+    """A rough error variance: that of the sketch's residuals within units."""
     data = target.data
     dof = np.maximum(np.asarray(data.n_rows) - 1, 0).sum()
     return larger((as_array(data.guide.scatter).sum() + 0.01) / (dof + 0.01), 1e-24)
 
 
-class GuideSummary(NamedTuple):
-    """Units' guide residuals in pooled sds: (C, n) counts and sums, and (n,) sums of squares."""
+class SketchSummary(NamedTuple):
+    """The sketch as sufficient statistics for normal groups, in pooled standard deviations.
+
+    `count` and `total` are the (C, n) numbers and sums of residuals in each unit's cells, and
+    `squares` are the (n,) sums of their squares.
+    """
 
     count: Any
     total: Any
     squares: Any
 
     @classmethod
-    def of(cls, target: Target) -> "GuideSummary":
+    def of(cls, target: Target) -> "SketchSummary":
         """The summary of a target's units, without the padding."""
         n_units, pooled = int(np.sum(target.data.active)), pooled_variance(target)
         count, mean, scatter = (as_array(values)[..., :n_units] for values in target.data.guide)
@@ -86,30 +99,91 @@ class GuideSummary(NamedTuple):
         return cls(count, count * mean, squares)
 
     def log_joint(self, mean: Any, log_precision: Any, logit: Any) -> Any:
-        """(K, n) Log odds of normal groups with (K, C) means, in NumPy or JAX."""
+        """(K, n) Each unit's log weight plus log likelihood in normal groups of (K, C) means."""
         exp = mean.__array_namespace__().exp
         squares = self.squares + mean**2 @ self.count - 2 * mean @ self.total
         return logit + (log_precision * self.count.sum(0) - exp(log_precision) * squares) / 2
 
 
-# --------------------------------------------------------------------------------------------------
-# A quick mode of a simple mixture, as a place for a chain to start.
+# Starting partitions.
 
-
-_SAMPLED_UNITS = 1024
-_STEPS = 40
+_CLUSTERED_UNITS, _SAMPLED_UNITS = 2_000, 1024
+"""The most units on which k-means, and the mixture that refines it, are fitted."""
+_KMEANS_ROUNDS, _ADAM_STEPS = 4, 40
 _PRIOR_ROWS = 4.0
 
 
-def refine_partition(target: Target, labels: Any, n_components: int | None = None) -> np.ndarray:
-    """Refine a partition by a short ascent towards the mode of a finite mixture.
+def proposed_start(target: Target, chain: int, rng: Generator) -> Any:
+    """The partition prior's start for a chain: labels, or a number of clusters to find.
 
-    The mixture is of normal errors on the guide's residuals, and is fitted to a sample of a large
-    panel, so this costs little for any model. A group may empty.
-    The result is (N,) labels from 0 without holes, and 0 for padded units. Traced labels must have
-    no holes, and be below `n_components`.
+    By default the first four chains get a middling number, one, the most and a few.
     """
-    units, xp = GuideSummary.of(target), namespace(labels)
+    active = np.asarray(target.data.active)
+    # Use the padded size, so that panels that share a compiled program start with one capacity.
+    most = min(int(np.clip(np.sqrt(len(active)), 2, 20)), int(active.sum()))
+    usual = [(most + 2) // 2, 1, most, (most + 2) // 3][chain % 4]
+    return target.structure.partition.start(target, chain, usual, rng)
+
+
+def starting_labels(target: Target, chain: int, rng: Generator) -> np.ndarray:
+    """(N,) A chain's first labels: the prior's own, or k-means clusters of the sketch."""
+    if np.ndim(start := proposed_start(target, chain, rng)):
+        return start
+    active = np.asarray(target.data.active)
+    labels = pad_to(_kmeans(_kmeans_features(target)[: active.sum()], start, rng), active.shape)
+    return refine_partition(target, labels, start) if chain == 0 else labels
+
+
+def _kmeans_features(target: Target) -> np.ndarray:
+    """(N, d) Each unit's mean residuals and any log variance, in approximate standard errors."""
+    count, mean, scatter = map(as_array, target.data.guide)
+    dof, pooled, xp = np.maximum(count.sum(0) - 1, 0), pooled_variance(target), namespace(mean)
+    features = mean * xp.sqrt(count.max(1, keepdims=True) / pooled)
+    if target.structure.common_variance:
+        return features.T
+    log_variance = xp.log((scatter + 0.1 * pooled) / (dof + 0.1))
+    return xp.vstack([features, log_variance * np.sqrt(dof.max() / 2)]).T
+
+
+def _kmeans(features: np.ndarray, n_groups: int, rng: Generator) -> np.ndarray:
+    """Cluster the rows of `features`, by k-means++ seeding and a few rounds of Lloyd's algorithm.
+
+    Each seed is drawn in proportion to its squared distance from the nearest earlier seed. The
+    centres are fitted to a sample of a large panel. Clusters that become empty are dropped.
+    """
+    xp, components = namespace(features), np.arange(n_groups)[:, None]
+    sample = features[rng.permutation(len(features))[:_CLUSTERED_UNITS]]
+    if n_groups == 1:
+        return np.zeros(len(features), np.int32)
+    uniforms = rng.random(n_groups - 1)
+
+    def add_seed(last: Any, so_far: tuple[Any, Any]) -> tuple[Any, Any]:
+        centres, distances = so_far
+        distances = xp.minimum(distances, ((sample - centres[last]) ** 2).sum(1))
+        cumulative = distances.cumsum()
+        seed = sample[(cumulative < uniforms[last] * cumulative[-1]).sum()]
+        return xp.where(components == last + 1, seed, centres), distances
+
+    def nearest(points: Any, centres: Any, is_used: Any) -> Any:
+        return xp.where(is_used, (centres**2).sum(1) - 2 * points @ centres.T, np.inf).argmin(1)
+
+    def recentre(_: Any, clusters: tuple[Any, Any]) -> tuple[Any, Any]:
+        members = nearest(sample, *clusters) == components
+        return members @ sample / xp.maximum(members.sum(1, keepdims=True), 1), members.any(1)
+
+    first = xp.tile(sample[:1], (n_groups, 1)), np.full(len(sample), np.inf)
+    clusters = repeat(n_groups - 1, add_seed, first)[0], np.ones(n_groups, bool)
+    return without_holes(nearest(features, *repeat(_KMEANS_ROUNDS, recentre, clusters)), n_groups)
+
+
+def refine_partition(target: Target, labels: Any, n_components: int | None = None) -> np.ndarray:
+    """Refine a partition by a short gradient ascent towards the mode of a finite normal mixture.
+
+    The mixture is fitted to the sketch, and to a sample of a large panel, so it is cheap for any
+    model. A group may become empty. The result is (N,) labels numbered consecutively from 0, with 0
+    for padded units. Traced `labels` must be consecutive too, and below `n_components`.
+    """
+    units, xp = SketchSummary.of(target), namespace(labels)
     n_units = len(units.squares)
     labels = labels[:n_units]
     if n_components is None or xp is np:
@@ -122,7 +196,7 @@ def refine_partition(target: Target, labels: Any, n_components: int | None = Non
     sample = np.linspace(0, n_units - 1, min(n_units, shape[1])).astype(int)
     start = members @ units.total.T / xp.maximum(members @ units.count.T, 1e-9)
     fitted = _ascend(
-        GuideSummary(*(pad_to(values[..., sample], shape[1:]) for values in units)),
+        SketchSummary(*(pad_to(values[..., sample], shape[1:]) for values in units)),
         pad_to(start, (shape[0], len(units.count))),
         pad_to(xp.broadcast_to(is_used, (n_components, len(sample))), shape),
         np.bool_(not target.structure.common_variance),
@@ -133,8 +207,8 @@ def refine_partition(target: Target, labels: Any, n_components: int | None = Non
 
 
 @program(cpu_options={"xla_backend_optimization_level": 0})
-def _ascend(units: GuideSummary, start: Any, allowed: Any, by_group: Any) -> tuple[Array, ...]:
-    """Adam on the groups' means, log precisions (one, unless `by_group`) and log odds."""
+def _ascend(units: SketchSummary, start: Any, allowed: Any, by_group: Any) -> tuple[Array, ...]:
+    """Fit the mixture's means, log precisions (shared unless `by_group`) and logits by Adam."""
     import optax
 
     is_unit = allowed.any(0)
@@ -152,11 +226,31 @@ def _ascend(units: GuideSummary, start: Any, allowed: Any, by_group: Any) -> tup
         log_prior = _PRIOR_ROWS / 2 * (log_precision - jnp.exp(log_precision)).sum()
         return -jnp.where(is_unit, by_unit, 0.0).sum() - log_prior
 
-    optimiser = optax.adam(optax.linear_schedule(0.5, 0.05, _STEPS), b1=0.7)
+    optimiser = optax.adam(optax.linear_schedule(0.5, 0.05, _ADAM_STEPS), b1=0.7)
 
     def step(_: int, carry: tuple[Array, Any]) -> tuple[Array, Any]:
         change, memory = optimiser.update(jax.grad(loss)(carry[0]), carry[1])
         return carry[0] + change, memory
 
     position = jnp.zeros((len(start), start.shape[1] + 2))
-    return unpack(jax.lax.fori_loop(0, _STEPS, step, (position, optimiser.init(position)))[0])
+    return unpack(jax.lax.fori_loop(0, _ADAM_STEPS, step, (position, optimiser.init(position)))[0])
+
+
+def extend_labels(
+    target: Target, units: np.ndarray, labels: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw all units' labels from a normal mixture fitted to the labelled `units`' sketch."""
+    summary, (components, labels) = SketchSummary.of(target), np.unique(labels, return_inverse=True)
+    members = (labels[:, None] == np.arange(len(components))).astype(float)
+    count, total, squares = (values[..., units] @ members for values in summary)
+    mean = total / np.maximum(count, 1e-9)
+    scatter, n_rows = np.maximum(squares - (mean * total).sum(0), 0), count.sum(0)
+    if target.structure.common_variance:
+        scatter, n_rows = scatter.sum(keepdims=True), n_rows.sum(keepdims=True)
+    log_precision = np.log((n_rows + 1) / (scatter + 1))
+    log_odds = summary.log_joint(mean.T, log_precision[:, None], np.log(members.sum(0))[:, None])
+    drawn = (log_odds + rng.gumbel(size=log_odds.shape)).argmax(0)
+    # A membership table gives the labels a meaning. Otherwise low ones keep the capacity small.
+
+    drawn = drawn if target.data.membership is None else components[drawn]
+    return pad_to(drawn.astype(np.int32), target.data.active.shape)

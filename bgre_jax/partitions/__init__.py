@@ -1,4 +1,9 @@
-"""Priors on partitions of the units. ``Model(groups=...)`` takes one that learns their number."""
+"""Priors on partitions of the units. ``Model(groups=...)`` takes one that learns their number.
+
+Start with `process`, the Dirichlet process and its default label step. `ordered` has the paper's
+stick-breaking slice sampler for the same prior. `pitman_yor`, `mixture` and `table` vary the prior,
+and `dependent` adds pairwise links or hidden Markov switching to it.
+"""
 
 from bgre_jax.core.partition import PartitionPrior
 from bgre_jax.partitions.mixture import MixtureOfFiniteMixtures

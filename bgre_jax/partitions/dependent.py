@@ -1,4 +1,26 @@
-"""Priors under which units' labels depend on each other: pairwise links, and Markov switching."""
+r"""Priors under which labels depend on each other: pairwise links, and hidden Markov switching.
+
+Each wraps another prior on partitions, its *base*, and keeps its arrays in ``prior.dependence``.
+
+**Links** (`Linked`) are beliefs that pairs of units share a group, in the spirit of Zhang (2022).
+With prior odds :math:`o_{ij}` for a listed pair, the labels z and the concentration a have
+
+.. math:: p(z, a) \propto p(a) \, p(z \mid a) \prod_{ij} o_{ij}^{[z_i = z_j]},
+
+which is a Potts model. It is normalised once, and not for each a. So the links act as evidence on
+the partition, and the concentration's full conditional is the base's.
+
+**Switching** (`Switching`) makes each unit's labels a sticky hidden Markov chain. In each calendar
+step the unit keeps its group with probability s, the stickiness. Otherwise it draws a group from
+the weights w, as in its first period, and may draw the same one:
+
+.. math:: P(z_t = k \mid z_{t-1} = j) = s \, [j = k] + (1 - s) \, w_k.
+
+So a unit's rows fall into *spells*, whose labels are independent draws from the weights. The target
+treats each row as a unit, which is ``free`` if it starts a spell. Given the spells, the base's
+blocks and the split-merge move treat them as they would units. Labels and spells are drawn by
+forward filtering and backward sampling (Chib, 1996).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -27,15 +49,12 @@ from bgre_jax.core.tiles import in_tiles, restricted
 from bgre_jax.errors import InputError
 from bgre_jax.partitions.process import LabelsInfo, is_in_play
 
-# --------------------------------------------------------------------------------------------------
-# What priors share that tie the labels of another prior together.
-
 
 @dataclass(frozen=True)
 class DependentLabels:
-    """A `PartitionPrior` that is its `base` in all that it does not define.
+    """A `PartitionPrior` that delegates to `base` whatever it does not define.
 
-    Its arrays are ``prior.dependence``, and `option` is the option of a model that asks for it.
+    `option` names the option of `Model` that selects it, for use in error messages.
     """
 
     base: PartitionPrior
@@ -46,7 +65,7 @@ class DependentLabels:
         return getattr(object.__getattribute__(self, "base"), name)
 
     def breaks(self, *_: Any) -> NoReturn:
-        """There is no truncated model, since that takes the labels one unit at a time."""
+        """Refuse: a truncated model needs labels that are independent given the weights."""
         raise InputError(
             f"With {self.option}, one label depends on another, so they cannot be summed out or "
             f"drawn unit by unit. Leave out {self.option}, or use the package's own sampler."
@@ -55,35 +74,29 @@ class DependentLabels:
     broken_weights = breaks
 
 
-# --------------------------------------------------------------------------------------------------
-# Beliefs that pairs of units share a group, in the spirit of Zhang (2022).
-#
-# With :math:`o_{ij}` the odds that a listed pair does, the joint prior of the partition :math:`z`
-# and the concentration :math:`a` is
-#
-# .. math:: p(z, a) \propto p(a) \, p(z \mid a) \prod_{ij} o_{ij}^{[z_i = z_j]}.
-#
-# It is normalised once, and not for each :math:`a`. So the beliefs act as evidence on the partition,
-# and through it on the concentration, whose conditional is the usual one.
+# Pairwise links.
 
 
 class Pairs(NamedTuple):
-    """Listed pairs. Units that must share a group are one node, which their leader stands for.
+    """Links between listed pairs of units, arranged for a chromatic Gibbs sampler.
 
-    The nodes are redrawn in rounds. No two in a round are linked, and each round lists the E ends
-    of its B nodes' links, so that a sweep costs as much as there are links.
+    Units that must share a group form one node of the graph of links. The graph is coloured, and
+    each round redraws the B nodes of one colour at once, since no two of them are linked. A round
+    lists the E links that end at its nodes, so a sweep's cost is linear in the number of links.
 
     Attributes
     ----------
     representatives : (N,)
+        The unit that stands for each unit's node.
     linked_sets : (N,)
-        One unit of all those that a chain of links of any kind joins to this one.
+        The unit that stands for each unit's connected component, over links of every kind.
     apart : (N,)
-        Labels that keep apart the units that must be, and -1 for the other units.
+        Labels that satisfy all cannot-link constraints, and -1 for the units that have none.
     nodes : (rounds, B)
-        N for padding.
+        Each round's nodes, padded with N.
     places, others, log_odds : (rounds, E)
-        An end's place in its round, the node at the other end, and `NEVER` or the log odds.
+        For each link: its node's position in the round, the node at its other end, and its log
+        odds, which are `NEVER` for a cannot-link constraint.
     """
 
     representatives: Values
@@ -101,22 +114,22 @@ class Pairs(NamedTuple):
         return total + jnp.where((labels == labels[self.representatives]).all(), 0.0, NEVER)
 
     def draw(self, rng_key: Key, log_odds: Array, labels: Array) -> Array:
-        """Redraw each linked node given the others. `log_odds` are (K, N), and without links."""
-        (key_rounds, key_company), by_node = split(rng_key), _totals(log_odds, self.representatives)
+        """Redraw each linked node given the others. The (K, N) `log_odds` leave out the links."""
+        key_rounds, key_joint = split(rng_key)
+        by_node = _sum_by_owner(log_odds, self.representatives)
 
         def visit(count: Array, labels: Array) -> Array:
             nodes = self.nodes[count]
             logs = by_node.take(nodes, 1, mode="clip")
             logs = logs.at[labels[self.others[count]], self.places[count]].add(self.log_odds[count])
-            return labels.at[nodes].set(
-                categorical(fold_in(key_rounds, count), logs)[0], mode="drop"
-            )
+            drawn = categorical(fold_in(key_rounds, count), logs)[0]
+            return labels.at[nodes].set(drawn, mode="drop")
 
         labels = jax.lax.fori_loop(0, len(self.nodes), visit, labels)[self.representatives]
-        return _move_in_company(key_company, log_odds, labels, self.linked_sets)
+        return _move_jointly(key_joint, log_odds, labels, self.linked_sets)
 
     def admissible(self, labels: np.ndarray) -> np.ndarray:
-        """Labels that break no hard link."""
+        """Change the labels, if necessary, to satisfy all must-link and cannot-link constraints."""
         labels = labels[self.representatives]
         own = labels.take(np.take_along_axis(self.nodes, np.asarray(self.places), 1), mode="clip")
         is_broken = ((own == labels[self.others]) & (self.log_odds == NEVER)).any()
@@ -124,16 +137,16 @@ class Pairs(NamedTuple):
 
 
 class Blocks(NamedTuple):
-    """Sets of units, in each of which every pair has the same odds, of 1 or more.
+    """Links between all pairs within each of some sets of units, which are never listed.
 
     Attributes
     ----------
     linked_sets : (N,)
-        One unit of each unit's set.
+        The unit that stands for each unit's set.
     log_odds : (N,)
-        Those of a pair in its set, and 0 for a unit in none.
+        The log odds, 0 or more, of every pair in the unit's set. They are 0 for a unit in no set.
     balance : ()
-        What is taken off the log odds of every pair of those units, in one set or not.
+        A constant taken off the log odds of every pair of linked units, in the same set or not.
     """
 
     linked_sets: Values
@@ -142,23 +155,27 @@ class Blocks(NamedTuple):
 
     @property
     def representatives(self) -> None:
-        """No unit has to go with another."""
+        """None, because these links force no units to share a group."""
 
     def log_factor(self, labels: Values, n_components: int) -> Array:
-        """See `Pairs`."""
-        company = _counts(labels, self.linked_sets, n_components)[labels, self.linked_sets] - 1
+        """The log of the product of the odds of the pairs that share a group."""
+        n_fellows = (
+            _counts_by_set(labels, self.linked_sets, n_components)[labels, self.linked_sets] - 1
+        )
         sizes = self._sizes(labels, n_components)
-        return ((self.log_odds * company).sum() - self.balance * sizes @ (sizes - 1)) / 2
+        return ((self.log_odds * n_fellows).sum() - self.balance * sizes @ (sizes - 1)) / 2
 
     def draw(self, rng_key: Key, log_odds: Array, labels: Values) -> Array:
-        r"""Redraw all units at once, given a normal field for each set and component.
+        r"""Redraw all units at once, given an auxiliary normal variable for each set and component.
 
-        For n units of a set in one component, :math:`e^{w n^2 / 2}` is the mean of :math:`e^{n f}` over
-        :math:`f \sim N(0, w)`. Given f, which is :math:`N(w n, w)`, only the balance ties the
-        units. The proposal takes it at the present sizes, and a Metropolis step corrects that.
+        If n units of a set with log odds w share a component, their factor :math:`e^{w n^2 / 2}` is
+        the mean of :math:`e^{n f}` over :math:`f \sim N(0, w)` (the Hubbard-Stratonovich
+        transformation). Given the labels, f is :math:`N(w n, w)`. Given f, the labels depend on
+        each other only through the balance. The proposal evaluates that term at the current group
+        sizes, and a Metropolis step corrects for it.
         """
-        key_field, key_labels, key_accept, key_company = split(rng_key, 4)
-        field = self.log_odds * _counts(labels, self.linked_sets, len(log_odds))
+        key_field, key_labels, key_accept, key_joint = split(rng_key, 4)
+        field = self.log_odds * _counts_by_set(labels, self.linked_sets, len(log_odds))
         field += jnp.sqrt(self.log_odds) * normal(key_field, field.shape)
         alone = materialize(log_odds + by_unit(field, self.linked_sets))
 
@@ -171,20 +188,21 @@ class Blocks(NamedTuple):
         drawn, before = propose(labels)
         accepted = jnp.log(uniform(key_accept)) < before - propose(drawn)[1]
         labels = jnp.where(accepted, drawn, labels)
-        together = _move_in_company(key_company, log_odds, labels, self.linked_sets)
+        together = _move_jointly(key_joint, log_odds, labels, self.linked_sets)
         return jnp.where(self.balance > 0, labels, together)
 
     def admissible(self, labels: np.ndarray) -> np.ndarray:
-        """Any are."""
+        """Return the labels unchanged, since these links forbid no partition."""
         return labels
 
     def _sizes(self, labels: Values, n_components: int) -> Array:
+        """(K,) The number of linked units in each component."""
         return group_sum(1.0 * (self.log_odds > 0), labels, n_components)
 
 
 @dataclass(frozen=True)
 class Linked(DependentLabels):
-    """A prior times the odds of `Pairs` or of `Blocks`."""
+    """A prior on partitions multiplied by the links' odds, which `Pairs` or `Blocks` hold."""
 
     option = "links"
 
@@ -192,7 +210,7 @@ class Linked(DependentLabels):
         return target.prior.dependence.log_factor(state.labels, len(state.sizes))
 
     def log_probability(self, state: State, target: AnyTarget) -> Array:
-        """Up to a constant."""
+        """The partition's log probability, up to a normalising constant."""
         return self.base.log_probability(state, target) + self.log_ties(state, target)
 
     def leaders(self, state: State, target: AnyTarget) -> Values | None:
@@ -204,7 +222,7 @@ class Linked(DependentLabels):
     def draw_labels(
         self, rng_key: Key, state: State, target: AnyTarget, choose: Chooser
     ) -> tuple[State, Any]:
-        """The base's step, in which the units heed their links."""
+        """Run the base's label step, with the links added to each unit's full conditional."""
 
         def with_links(
             rng_key: Key,
@@ -225,70 +243,60 @@ class Linked(DependentLabels):
         return self.base.draw_labels(rng_key, state, target, choose._replace(choose=with_links))
 
 
-def _move_in_company(rng_key: Key, log_odds: Array, labels: Array, linked_sets: Values) -> Array:
-    """In each circle, move those in a random member's group to a component that the rest are not in.
+def _move_jointly(rng_key: Key, log_odds: Array, labels: Array, linked_sets: Values) -> Array:
+    """Move linked units together, so that strong links cannot hold them in a group that fits badly.
 
-    That makes and breaks no link, so strong ones cannot hold their units in a group that fits them
-    badly. For a unit without links it is the usual draw.
+    In each connected set of linked units, pick one at random. The set's units that share its group
+    move, by a Gibbs step, to a component that holds no other unit of the set. That changes no
+    pair's factor. For a unit without links this is the usual draw.
     """
     key_member, key_component = split(rng_key)
-    lots = uniform(key_member, labels.shape)
-    is_picked = lots == jnp.zeros_like(lots).at[linked_sets].max(lots)[linked_sets]
+    uniforms = uniform(key_member, labels.shape)
+    is_picked = uniforms == jnp.zeros_like(uniforms).at[linked_sets].max(uniforms)[linked_sets]
     picked = jnp.zeros_like(labels).at[linked_sets].max(labels * is_picked)
     moves = labels == picked[linked_sets]
-    is_open = _counts(labels, linked_sets, len(log_odds)) == 0
+    is_open = _counts_by_set(labels, linked_sets, len(log_odds)) == 0
     is_open |= jnp.arange(len(log_odds))[:, None] == picked
-    totals = _totals(jnp.where(moves, log_odds, 0.0), linked_sets)
+    totals = _sum_by_owner(jnp.where(moves, log_odds, 0.0), linked_sets)
     drawn = categorical(key_component, jnp.where(is_open, totals, -jnp.inf))[0]
     return jnp.where(moves, drawn[linked_sets], labels)
 
 
-def _totals(values: Array, owners: Values) -> Array:
-    """(K, N) The sums of the columns that each unit owns."""
+def _sum_by_owner(values: Array, owners: Values) -> Array:
+    """(K, N) Column j is the sum of the columns of `values` whose owner is unit j."""
     return jax.ops.segment_sum(values.T, owners, len(owners)).T
 
 
-def _counts(labels: Values, linked_sets: Values, n_components: int) -> Array:
-    """(K, N) How many units of each circle are in each component."""
+def _counts_by_set(labels: Values, linked_sets: Values, n_components: int) -> Array:
+    """(K, N) The number of each linked set's units in each component, in its own unit's column."""
     return jnp.zeros((n_components, len(labels))).at[labels, linked_sets].add(1.0)
 
 
-# --------------------------------------------------------------------------------------------------
-# Units that change group: a sticky Markov chain of labels.
-#
-# In each calendar step a unit keeps its group with chance :math:`s`, the stickiness. Otherwise it
-# draws one from the weights :math:`w`, as it did at first, and may draw the same:
-#
-# .. math:: P(z_t = k \mid z_{t-1} = j) = s \, [j = k] + (1 - s) \, w_k.
-#
-# So its rows fall into *spells*, whose labels are independent draws from the weights. Each row is a
-# unit of the target, and is ``free`` if it opens a spell. Given the spells, the base prior's blocks
-# and the splits and merges treat them as they would units.
-
+# Hidden Markov switching.
 
 STICKINESS_PRIOR = Beta(9.0, 1.0)
-_STEPS, _MOST_BANDS = 3, 6
-_SUREST = 30.0
-"""Beyond these log odds the stickiness would round to 1."""
+_WALK_STEPS, _MAX_BANDS = 3, 6
+_MAX_LOGIT = 30.0
+"""Above this logit the stickiness would round to 1."""
 
 
 class Chains(NamedTuple):
-    """How the N rows that a target takes as units follow each other in n real units.
+    """The order in time of the N rows, which the target treats as units, within n real units.
 
-    The first n are each unit's last row.
+    The first n rows are the real units' last rows.
 
     Attributes
     ----------
     rows : (R, n)
-        Each unit's rows in order, after any padding, which is N.
+        Each real unit's rows in time order, preceded by any padding, which is N.
     places : (N,)
-        Each row's place in the flattened `rows`.
+        Each row's position in the flattened `rows`.
     units, steps : (N,)
-        Its unit and its calendar step.
+        Each row's real unit and calendar step.
     gaps : (N,)
-        The steps since the unit's row before it. Infinite for a first row, and for padding.
+        The steps since the unit's previous row. Infinite for a first row, and for padding.
     levels : (N,)
-        The outcome less the regressors' part. Like the guide, it only steers the starts.
+        The outcome less the regressors' effect. Like the sketch, it only serves to start chains.
     """
 
     rows: Values
@@ -299,17 +307,17 @@ class Chains(NamedTuple):
     levels: Values = ABSENT
 
     def by_chain(self, values: Values, fill: Any) -> Array:
-        """(..., R, n) of (..., N) values."""
+        """Arrange (..., N) values by time and real unit, as (..., R, n), padded with `fill`."""
         return jnp.take(values, self.rows, -1, mode="fill", fill_value=fill)
 
     def by_row(self, values: Array) -> Array:
-        """(N,) of (R, n) values."""
+        """Arrange (R, n) values by row, as (N,). This undoes `by_chain`."""
         return values.ravel()[self.places]
 
 
 @dataclass(frozen=True)
 class Switching(DependentLabels):
-    """The weights of a Dirichlet process or a finite mixture, behind `Chains` of labels."""
+    """Hidden Markov labels, whose weights come from a Dirichlet process or a finite mixture."""
 
     option = "switching"
     moves = ("split_merge", "labels")
@@ -325,7 +333,7 @@ class Switching(DependentLabels):
         return state.free & target.data.active
 
     def leaders(self, state: State, target: AnyTarget) -> Array:
-        """The first row of each row's spell."""
+        """(N,) Each row's representative is the first row of its spell."""
         chains, own = target.prior.dependence, jnp.arange(len(state.free), dtype=jnp.int32)
 
         def follow(representative: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -338,14 +346,17 @@ class Switching(DependentLabels):
     def draw_labels(
         self, rng_key: Key, state: State, target: AnyTarget, choose: Chooser
     ) -> tuple[State, LabelsInfo]:
-        """Draw all units' labels and spells, by filtering forward and sampling backward.
+        """Draw all labels and spells by forward filtering and backward sampling.
 
-        As in the base's slice step, a row in an atom that is too small to be in play stays there.
+        As in the base's label step, only atoms above the slice level are candidates, and a row in a
+        smaller atom keeps its label.
         """
         chains, in_play = target.prior.dependence, materialize(is_in_play(state, target))
         weights, shape = jnp.exp(state.log_weights), chains.rows.shape
 
-        def draw(rows: Array, *lots: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        def draw(rows: Array, *uniforms: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+            """Draw a tile of real units. Also give its log likelihood and count of moving rows."""
+
             def cut(arrays: Any) -> Any:
                 return materialize(
                     jax.tree.map(lambda one: jnp.take(one, rows.ravel(), -1, mode="clip"), arrays)
@@ -362,7 +373,7 @@ class Switching(DependentLabels):
             stays, first = chance_of_staying(state.stickiness, gaps), 0 * likelihoods[0]
             filtered, totals = filter_forward(first, likelihoods, stays, weights)
             total = jnp.where(moves, top + jnp.log(totals.ravel()), 0.0).sum()
-            return (total, moves.sum()), _sample_backward(filtered, stays, weights, *lots)
+            return (total, moves.sum()), _sample_backward(filtered, stays, weights, *uniforms)
 
         tiles = in_tiles(lambda cut: cut(chains.rows), *shape)
         (total, count), drawn = tiles.run(draw, *(uniform(key, shape) for key in split(rng_key)))
@@ -371,10 +382,11 @@ class Switching(DependentLabels):
         return state, LabelsInfo(total * state.sizes.sum() / jnp.maximum(count, 1))
 
     def start(self, target: AnyTarget, chain: int, n_groups: int, rng: Generator) -> np.ndarray:
-        """Every other chain starts from bands of rows, and the rest from bands of whole units.
+        """Start from quantile bands: of the rows' levels in even chains, of units' means in odd.
 
-        Whole units can lead to a mode in which rho is near 1 and each move is a passing jump. From
-        rows banded by their level, rho starts too low, and rises to the mode of lasting moves.
+        Bands of whole units can lead to a mode in which rho is near 1 and a change of group looks
+        like a large shock. From bands of rows, rho starts too low, and rises to the mode in which
+        changes of group last.
         """
         chains, active = target.prior.dependence, target.data.active
         units, residuals = chains.units[active], target.data.guide.mean[0, active]
@@ -383,29 +395,32 @@ class Switching(DependentLabels):
             values = (np.bincount(units, residuals) / np.bincount(units))[units]
         else:
             values = chains.levels[active] + residuals * (chain % 4 == 2)
-            count = min(count, _MOST_BANDS) if self.can_grow else count
+            count = min(count, _MAX_BANDS) if self.can_grow else count
         edges = np.quantile(values, np.arange(1, count) / count)
         labels = np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
         return pad_to(labels.astype(np.int32), active.shape)
 
     def summary(self, draws: State, prior: Any) -> dict[str, Values]:
-        """``move_rate`` is the chance that a unit is in another group one step later."""
+        """Add ``move_rate``, the probability that a unit is in another group one step later."""
         shares = namespace(draws).exp(draws.log_weights)
         rate = (1 - draws.stickiness) * (1 - (shares**2).sum(-1))
         return {"stickiness": draws.stickiness, "move_rate": rate} | self.base.summary(draws, prior)
 
 
 def chance_of_staying(stickiness: Values, gaps: Values) -> Array:
-    """The chance that a spell outlasts some steps, which may be infinitely many."""
+    """The probability that a spell outlasts `gaps` calendar steps, which may be infinite."""
     return jnp.exp(gaps * jnp.log(stickiness))
 
 
 def filter_forward(
     first: Array, likelihoods: Array, stays: Array, weights: Array
 ) -> tuple[Array, Array]:
-    """(R, K, n) Each component's chance given the rows so far, and each row's (R, n) likelihood.
+    """Run the forward filter of the hidden Markov chain of labels.
 
-    `first` has the (K, n) chances before the first row. A step costs K, and not its square.
+    `first` has the (K, n) probabilities before the first row, `likelihoods` is (R, K, n), and
+    `stays` has the (R, n) probabilities that a spell continues into each row. The results are the
+    (R, K, n) filtered probabilities and each row's (R, n) predictive likelihood. The transition
+    matrix is a multiple of the identity plus a matrix of rank one, so a step costs O(K).
     """
 
     def step(before: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
@@ -417,43 +432,45 @@ def filter_forward(
     return jax.lax.scan(step, first, (likelihoods, stays))[1]
 
 
-def pick(chances: Array, lots: Array) -> Array:
-    """(n,) The components in which uniform `lots` fall, among (K, n) or (K, 1) chances."""
+def pick(probabilities: Array, uniforms: Array) -> Array:
+    """(n,) Categorical draws from (K, n) or (K, 1) `probabilities`, by inverting the CDF."""
 
     def add(so_far: tuple[Array, Array], chance: Array) -> tuple[tuple[Array, Array], None]:
         left = so_far[0] - chance
         return (left, so_far[1] + (left > 0)), None
 
-    start = lots * chances.sum(0) * (1 - 1e-12), jnp.zeros(lots.shape, jnp.int32)
-    return jax.lax.scan(add, start, chances, unroll=16)[0][1]
+    start = uniforms * probabilities.sum(0) * (1 - 1e-12), jnp.zeros(uniforms.shape, jnp.int32)
+    return jax.lax.scan(add, start, probabilities, unroll=16)[0][1]
 
 
 def _sample_backward(
-    filtered: Array, stays: Array, weights: Array, for_label: Array, for_spell: Array
+    filtered: Array, stays: Array, weights: Array, u_label: Array, u_spell: Array
 ) -> tuple[Array, Array]:
-    """(R, n) Labels, and whether each opens a spell, from uniform lots for either.
+    """Backward sampling: draw the (R, n) labels, and whether each row starts a spell.
 
-    Before a row that opens one, the filter stands.
+    Given the label at t + 1, first draw whether t + 1 starts a spell. If so, draw the label at t
+    from its filtered distribution; if not, it is the label at t + 1. `u_spell` and `u_label` are
+    the uniform numbers for the two draws.
     """
 
     def step(later: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
-        (label, stay), (chances, own_stay, for_label, for_spell) = later, row
-        kept = stay * jnp.take_along_axis(chances, label[None], 0)[0]
-        opens = for_spell * (kept + (1 - stay) * weights[label]) >= kept
-        label = jnp.where(opens, pick(chances, for_label), label)
+        (label, stay), (probabilities, own_stay, u_label, u_spell) = later, row
+        kept = stay * jnp.take_along_axis(probabilities, label[None], 0)[0]
+        opens = u_spell * (kept + (1 - stay) * weights[label]) >= kept
+        label = jnp.where(opens, pick(probabilities, u_label), label)
         return (label, own_stay), (label, opens)
 
     after = jnp.zeros(stays.shape[1], jnp.int32), jnp.zeros(stays.shape[1])
-    rows = filtered, stays, for_label, for_spell
+    rows = filtered, stays, u_label, u_spell
     labels, next_opens = jax.lax.scan(step, after, rows, reverse=True)[1]
     return labels, jnp.roll(next_opens, 1, 0)
 
 
 @takes_streams
 def draw_stickiness(rng_key: Key, state: State, target: AnyTarget) -> State:
-    """Move the stickiness given the labels and the weights, with the spells integrated out.
+    """Update the stickiness by random-walk Metropolis on its logit, given labels and weights.
 
-    The label step must redraw the spells.
+    The spells are summed out, so the label step must redraw them before any block reads them.
     """
     chains = target.prior.dependence
     before = chains.by_row(jnp.roll(chains.by_chain(state.labels, 0), 1, 0))
@@ -462,10 +479,12 @@ def draw_stickiness(rng_key: Key, state: State, target: AnyTarget) -> State:
 
     def log_density(log_odds: Array) -> Array:
         stay = chance_of_staying(jax.nn.sigmoid(log_odds), chains.gaps)
-        chances = jnp.where(jnp.isinf(chains.gaps), 1.0, stay * is_same + (1 - stay) * weights)
+        probabilities = jnp.where(
+            jnp.isinf(chains.gaps), 1.0, stay * is_same + (1 - stay) * weights
+        )
         prior = jnp.array([*STICKINESS_PRIOR]) @ jax.nn.log_sigmoid(log_odds * jnp.array([1, -1]))
-        return jnp.where(log_odds[0] < _SUREST, sum_of_logs(chances) + prior, -jnp.inf)
+        return jnp.where(log_odds[0] < _MAX_LOGIT, sum_of_logs(probabilities) + prior, -jnp.inf)
 
     start = jnp.log(state.stickiness) - jnp.log1p(-state.stickiness)
-    log_odds = random_walk(rng_key, start[None], log_density, state.sizes.sum(), _STEPS)
+    log_odds = random_walk(rng_key, start[None], log_density, state.sizes.sum(), _WALK_STEPS)
     return state._replace(stickiness=jax.nn.sigmoid(log_odds[0]))

@@ -1,4 +1,8 @@
-"""The mixture of finite mixtures (Miller and Harrison, 2018)."""
+"""The mixture of finite mixtures, a prior on partitions (Miller and Harrison, 2018).
+
+The number m of groups, empty ones included, is random and finite. The split-merge move sums it out.
+The blocks here draw it given the partition, and give every one of the m groups a component.
+"""
 
 from dataclasses import dataclass
 
@@ -15,19 +19,26 @@ from bgre_jax.partitions.process import (
     DirichletProcess,
     WeightsInfo,
     with_concentration,
-    with_empty_atoms,
+    with_weights,
 )
 
 _SPARE_TERMS = 48
-"""A sum over the number of empty groups has twice as many terms as components, and this many more."""
+"""The series over the number of empty groups is cut after twice the capacity plus this."""
 
 
 @dataclass(frozen=True)
 class MixtureOfFiniteMixtures(DirichletProcess):
-    """``1 + Poisson(concentration)`` groups, with flat Dirichlet weights. Some may be empty.
+    """A finite mixture of ``1 + Poisson(concentration)`` groups, with flat Dirichlet weights.
 
-    If the model is right, the posterior settles on the true number of groups as units are added.
-    By default that number is geometric, with a mean of 4.
+    Some groups may be empty. If the model is right, the posterior concentrates on the true number
+    of groups as units are added (Miller and Harrison, 2018). Under the concentration's default
+    prior that number is geometric, with a mean of 4. The class takes no arguments.
+
+    Examples
+    --------
+    >>> model = bg.Model(groups=bg.partitions.MixtureOfFiniteMixtures())
+    >>> model.groups.expected_groups(np.array([3.0]), 1000).round(1)
+    array([4.])
     """
 
     usual_concentration = 1.0, 1 / 3
@@ -41,16 +52,16 @@ class MixtureOfFiniteMixtures(DirichletProcess):
     def log_division(
         self, state: State, log_whole: Array, log_shares: Array, is_divided: Array
     ) -> Array:
-        """Every group has a component, whether it is empty or not."""
+        """The factor depends on the number of groups after the split, empty ones included."""
         n_after = (state.log_weights > -jnp.inf).sum() + ~is_divided
         return jnp.log(state.concentration * n_after) + log_whole + log_shares.sum()
 
     def breaks(self, n_slots: int) -> Field:
-        """Standard exponentials. They start where every component has weight."""
+        """Standard exponential variables, started so that every component has positive weight."""
         return super().breaks(n_slots)._replace(start=np.full(n_slots - 1, 1 / n_slots))
 
     def broken_weights(self, breaks: Array, state: State, target: AnyTarget) -> Array:
-        """The gaps between the points that a Poisson process has from 0 to 1."""
+        """The weights are the gaps into which the points of a Poisson process cut [0, 1]."""
         gaps = breaks / state.concentration
         left = 1 - jnp.concatenate([jnp.zeros(1), jnp.cumsum(gaps)])
         weights = jnp.minimum(jnp.append(gaps, 1.0), left)
@@ -63,10 +74,10 @@ class MixtureOfFiniteMixtures(DirichletProcess):
 
 
 def _log_terms(state: State) -> Array:
-    r"""For 0, 1, ... empty groups, the log chance of that many and of the partition.
+    r"""The log joint probability of the partition and of 0, 1, ... empty groups.
 
-    With m groups in all, it is :math:`p(m) \, m! / (m - K)! \cdot \Gamma(m) / \Gamma(m + N)`, times
-    the :math:`\prod n_k!` that is left out here.
+    With m groups in all it is :math:`p(m) \, m! / (m - K)! \cdot \Gamma(m) / \Gamma(m + N)`, times
+    a factor :math:`\prod n_k!` that is left out here.
     """
     n_groups, n_units, rate = (state.sizes > 0).sum(), state.sizes.sum(), state.concentration
     first = (n_groups - 1) * jnp.log(rate) - rate
@@ -77,7 +88,7 @@ def _log_terms(state: State) -> Array:
 
 
 def _draw_n_empty(rng_key: Key, state: State) -> tuple[Array, WeightsInfo]:
-    """The number of empty groups given the partition, and whether they need more components."""
+    """Draw the number of empty groups given the partition, and report any overflow."""
     logs = _log_terms(state)
     cumulative = jnp.cumsum(jnp.exp(logs - logs.max()))
     count = (cumulative < uniform(rng_key) * cumulative[-1]).sum()
@@ -101,8 +112,8 @@ def draw_weights(rng_key: Key, state: State, target: AnyTarget) -> tuple[State, 
     key_count, key_gamma = split(rng_key)
     n_empty, info = _draw_n_empty(key_count, state)
     shapes = jnp.stack([state.sizes + 1.0, jnp.ones(len(state.sizes))])
-    held, empty = log_gamma(key_gamma, shapes)
-    state = with_empty_atoms(
-        state, held, jnp.where(jnp.arange(len(empty)) < n_empty, empty, -jnp.inf)
+    occupied, empty = log_gamma(key_gamma, shapes)
+    state = with_weights(
+        state, occupied, jnp.where(jnp.arange(len(empty)) < n_empty, empty, -jnp.inf)
     )
     return state._replace(log_weights=jax.nn.log_softmax(state.log_weights)), info

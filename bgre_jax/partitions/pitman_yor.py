@@ -1,4 +1,11 @@
-"""The Pitman-Yor process (Pitman and Yor, 1997)."""
+"""The Pitman-Yor process prior on partitions (Pitman and Yor, 1997).
+
+Its weights decay so slowly that no short run of stick-breaking finds every atom above a fixed
+level, as the Dirichlet process's label step needs. So the candidates are chosen another way. A
+Poisson number of auxiliary units, which have no data, draw labels from the weights, and the label
+step is restricted to the atoms that they hit. That set is finite and, given the weights,
+independent of the real labels, so the step is exact.
+"""
 
 import math
 from dataclasses import dataclass
@@ -16,21 +23,32 @@ from bgre_jax.errors import InputError
 from bgre_jax.partitions.process import (
     DirichletProcess,
     WeightsInfo,
+    draw_dirichlet,
     stick_weights,
     with_concentration,
-    with_empty_atoms,
+    with_weights,
 )
 
-_GHOSTS_PER_UNIT = 4.0
+_AUXILIARY_PER_UNIT = 4.0
 
 
 @dataclass(frozen=True)
 class PitmanYor(DirichletProcess):
-    """Many small groups beside the large: their number grows as the units' to the power `discount`.
+    r"""The Pitman-Yor process prior, which expects many small groups beside the large ones.
 
-    The weights fall so slowly that no short list of sticks holds all those above a level. So a
-    Poisson number of *ghost* units, which have no data, is drawn from the weights, and the label
-    step is among the atoms that hold one.
+    Its sticks are :math:`V_k \sim \mathrm{Beta}(1 - d, a + kd)`, for the discount :math:`d` and the
+    concentration :math:`a`. The number of groups among :math:`N` units grows as :math:`N^d`.
+
+    Parameters
+    ----------
+    discount
+        :math:`d`, above 0 and below 1. A discount of 0 would be the Dirichlet process.
+
+    Examples
+    --------
+    >>> model = bg.Model(groups=bg.partitions.PitmanYor(discount=0.5))
+    >>> model.groups.expected_groups(np.array([1.0]), 100).round(1)
+    array([20.7])
     """
 
     discount: float = 0.25
@@ -47,9 +65,9 @@ class PitmanYor(DirichletProcess):
         return {"concentration": draw_concentration, "weights": draw_weights}
 
     def in_play(self, rng_key: Key, state: State, target: AnyTarget) -> Array:
-        """The atoms that hold a ghost. An empty one has a component only if it does."""
-        n_ghosts = _GHOSTS_PER_UNIT * state.sizes.sum() * jnp.exp(state.log_weights)
-        holds_one = -jnp.log(uniform(rng_key, n_ghosts.shape)) < n_ghosts
+        """(K,) The atoms that an auxiliary unit hits. No other empty atom has a component."""
+        n_auxiliary = _AUXILIARY_PER_UNIT * state.sizes.sum() * jnp.exp(state.log_weights)
+        holds_one = -jnp.log(uniform(rng_key, n_auxiliary.shape)) < n_auxiliary
         return jnp.where(state.sizes > 0, holds_one, state.log_weights > -jnp.inf)
 
     def log_probability(self, state: State, target: AnyTarget) -> Array:
@@ -62,7 +80,7 @@ class PitmanYor(DirichletProcess):
     def log_division(
         self, state: State, log_whole: Array, log_shares: Array, is_divided: Array
     ) -> Array:
-        """It depends on all the atoms that have a component, and on the weight that they leave."""
+        """The factor depends on the number of atoms with a component, and on their total weight."""
         discount, n_atoms = self.discount, (state.log_weights > -jnp.inf).sum() - is_divided
         mass = state.concentration + discount * n_atoms
         log_rest = jnp.log(jnp.maximum(1 - jnp.exp(state.log_weights).sum(), 1e-16))
@@ -70,7 +88,7 @@ class PitmanYor(DirichletProcess):
         return constant + discount * (log_rest - log_whole - log_shares.sum())
 
     def breaks(self, n_slots: int) -> Field:
-        """The sticks themselves."""
+        """The sticks, with their beta priors."""
         later = self.discount * np.arange(1, n_slots)
         return Field(
             lambda state, _: Beta(1 - self.discount, state.concentration + later),
@@ -92,10 +110,11 @@ class PitmanYor(DirichletProcess):
 
 @takes_streams
 def draw_concentration(rng_key: Key, state: State, target: AnyTarget) -> State:
-    r"""Draw the concentration :math:`a` given the partition, by Teh's (2006) auxiliary draws.
+    r"""Draw the concentration :math:`a` given the partition, by Teh's (2006) auxiliary variables.
 
-    With :math:`x \sim \mathrm{Beta}(a + 1, N - 1)`, and for each :math:`k < K` a flag :math:`y_k`
-    of chance :math:`a / (a + kd)`, it is :math:`\mathrm{Gamma}(s + \sum y_k, r - \log x)`.
+    Draw :math:`x \sim \mathrm{Beta}(a + 1, N - 1)`, and for :math:`0 < k < K` a Bernoulli
+    :math:`y_k` of probability :math:`a / (a + kd)`. With a gamma prior of shape :math:`s` and rate
+    :math:`r`, :math:`a \sim \mathrm{Gamma}(s + \sum y_k, r - \log x)`.
     """
     key_flags, key_beta, key_gamma = split(rng_key, 3)
     prior, mass, earlier = target.prior, state.concentration, jnp.arange(1, len(state.sizes))
@@ -109,26 +128,23 @@ def draw_concentration(rng_key: Key, state: State, target: AnyTarget) -> State:
 
 @takes_streams
 def draw_weights(rng_key: Key, state: State, target: AnyTarget) -> tuple[State, WeightsInfo]:
-    r"""Draw the groups' weights given the partition, and find the empty atoms that hold a ghost.
+    r"""Draw the groups' weights given the partition, and the empty atoms that auxiliary units hit.
 
-    The K groups and the rest share :math:`\mathrm{Dirichlet}(n_k - d, a + Kd)`. Ghosts arrive at
-    rate 1 and find the rest's atoms in the order of its sticks, each after an exponential wait at
-    the rate of the weight that is still unfound.
+    The K groups and the remainder share :math:`\mathrm{Dirichlet}(n_k - d, a + Kd)`. Auxiliary
+    units arrive as a Poisson process of rate 1. They discover the remainder's atoms in
+    stick-breaking order, each after an exponential wait whose rate is the undiscovered weight.
     """
-    key_held, key_sticks, key_waits = split(rng_key, 3)
-    discount, is_held = target.structure.partition.discount, state.sizes > 0
-    mass = state.concentration + discount * is_held.sum()
-    # The rest comes first, so that a component's draw does not depend on how many components there are.
-    shapes = jnp.concatenate([mass[None], jnp.where(is_held, state.sizes - discount, 1e9)])
-    is_present = jnp.concatenate([jnp.array([True]), is_held])
-    logs = jax.nn.log_softmax(jnp.where(is_present, log_gamma(key_held, shapes), -jnp.inf))
+    key_dirichlet, key_sticks, key_waits = split(rng_key, 3)
+    discount, is_occupied = target.structure.partition.discount, state.sizes > 0
+    mass = state.concentration + discount * is_occupied.sum()
+    log_rest, log_occupied = draw_dirichlet(key_dirichlet, state.sizes - discount, mass)
 
-    later = mass + discount * jnp.arange(1, len(is_held) + 1)
+    later = mass + discount * jnp.arange(1, len(is_occupied) + 1)
     taken, passed = log_gamma(key_sticks, jnp.stack([jnp.full_like(later, 1 - discount), later]))
     log_passed = jnp.cumsum(jax.nn.log_sigmoid(passed - taken))
-    log_unfound = logs[0] + jnp.concatenate([jnp.zeros(1), log_passed[:-1]])
+    log_unfound = log_rest + jnp.concatenate([jnp.zeros(1), log_passed[:-1]])
     waits = -jnp.log(uniform(key_waits, later.shape)) * jnp.exp(-log_unfound)
-    is_found = jnp.cumsum(waits) < _GHOSTS_PER_UNIT * state.sizes.sum()
+    is_found = jnp.cumsum(waits) < _AUXILIARY_PER_UNIT * state.sizes.sum()
     log_empty = jnp.where(is_found, log_unfound + jax.nn.log_sigmoid(taken - passed), -jnp.inf)
-    overflow = is_found.sum() > (~is_held).sum()
-    return with_empty_atoms(state, logs[1:], log_empty), WeightsInfo(overflow)
+    overflow = is_found.sum() > (~is_occupied).sum()
+    return with_weights(state, log_occupied, log_empty), WeightsInfo(overflow)

@@ -1,4 +1,19 @@
-"""The Dirichlet process, after any named groups. The other priors vary it."""
+r"""The Dirichlet process prior on partitions, and the default sampler's exact steps for it.
+
+With concentration :math:`a`, the weights have the stick-breaking form
+:math:`w_k = V_k \prod_{j < k} (1 - V_j)`, :math:`V_k \sim \mathrm{Beta}(1, a)` (Sethuraman, 1994).
+The sampler keeps the groups unordered and never truncates the process. A sweep runs
+
+1. `draw_concentration`: Escobar and West's (1995) update, with the weights integrated out;
+2. `draw_weights`: the weights given the partition (Pitman, 1996);
+3. `DirichletProcess.draw_labels`: a Gibbs step among the atoms above a fixed weight.
+
+The third takes the place of Walker's (2007) slice step, which is in `partitions/ordered.py` and, at
+its simplest, in `models/paper.py`.
+
+The code also serves subclasses with named groups. Each of those has Dirichlet parameter 1, and if
+the partition can grow, the remaining weight is spread by a Dirichlet process.
+"""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -16,148 +31,46 @@ from bgre_jax.core.distributions import POSITIVE, Distribution, Field, Gamma, Le
 from bgre_jax.core.partition import Chooser, PartitionPrior, is_named, with_labels
 from bgre_jax.core.state import AnyTarget, Block, State, takes_streams
 
-# --------------------------------------------------------------------------------------------------
-# The weights and the concentration of a partition whose groups have no order.
-#
-# The first ``n_named`` components have Dirichlet weight 1 each, and the
-# rest of the weight, if the partition can grow, is a Dirichlet process.
-
-
 SLICE_LEVEL = 0.05
-"""Atoms with less than this many units' worth of weight sit out the label step."""
+"""The label step considers only the atoms whose weight exceeds this over the number of units."""
 
 _STICKS_PER_COMPONENT = 2
 
 
 class WeightsInfo(NamedTuple):
-    """Whether the components were too few for the step to be exact."""
+    """Whether the step needed more components than the state has, and so was not exact."""
 
     overflow: Array
 
 
-def weighted_sizes(state: State, target: AnyTarget) -> Values:
-    """(K,) The number of units in each component whose group is drawn from the weights."""
-    free = target.structure.partition.free_units(state, target)
-    if free is target.data.active:
-        return state.sizes
-    return group_sum(free.astype(jnp.int32), state.labels, len(state.sizes))
-
-
-def is_in_play(state: State, target: AnyTarget) -> Array:
-    """(K,) The components that take part in the label step."""
-    return is_named(state, target) | (state.log_weights > log_slice_level(state))
-
-
-def log_slice_level(state: State) -> Array:
-    """The log of the least weight that takes part in the label step."""
-    return jnp.log(SLICE_LEVEL / state.sizes.sum())
-
-
-def stick_weights(log_taken: Array, log_passed: Array) -> Array:
-    """(K,) Log weights from K - 1 sticks. The last component takes what the others leave."""
-    return jnp.append(log_taken, 0.0) + jnp.concatenate([jnp.zeros(1), jnp.cumsum(log_passed)])
-
-
-def with_empty_atoms(state: State, log_held: Array, log_empty: Array) -> State:
-    """The state with the (K,) weights of its groups, and with these in its empty components in order."""
-    is_held = state.sizes > 0
-    log_empty = log_empty[jnp.maximum(jnp.cumsum(~is_held) - 1, 0)]
-    return state._replace(log_weights=jnp.where(is_held, log_held, log_empty))
-
-
-def with_concentration(state: State, target: AnyTarget, drawn: Values) -> State:
-    """The state with this concentration, if it is learned."""
-    learned = jnp.maximum(drawn, 1e-200)
-    return state._replace(
-        concentration=jnp.where(target.prior.concentration_learned, learned, state.concentration)
-    )
-
-
-@takes_streams
-def draw_concentration(rng_key: Key, state: State, target: AnyTarget) -> State:
-    r"""Draw the concentration :math:`a` given the partition (Escobar and West, 1995).
-
-    With :math:`m` free units, :math:`P` named groups, :math:`J` other occupied groups and a
-    Gamma prior of shape :math:`s` and rate :math:`r`,
-
-    .. math:: p(a \mid J) \propto a^{s + J - 1} e^{-ra} \, \Gamma(P + a) / \Gamma(P + a + m).
-
-    Given :math:`\eta \sim \mathrm{Beta}(P + a, m)` this is a Gamma of shape :math:`s + J` and rate
-    :math:`r' = r - \log\eta`. Without named groups :math:`\eta \sim \mathrm{Beta}(a + 1, m)` mixes
-    better, and leaves a mixture of shapes :math:`s + J` and :math:`s + J - 1` at odds
-    :math:`(s + J - 1) : m r'`.
-
-    The weights are integrated out: redraw them before any block reads them.
-    """
-    key_gamma, key_branch = split(rng_key)
-    prior, n_free = target.prior, weighted_sizes(state, target).sum()
-    n_new = ((state.sizes > 0) & ~is_named(state, target)).sum()
-    is_plain = prior.n_named == 0
-    shape = prior.concentration_shape + n_new - is_plain
-
-    shapes = jnp.stack(
-        [prior.n_named + is_plain + state.concentration, jnp.maximum(n_free, 1), shape]
-    )
-    first, second, gamma = jnp.exp(log_gamma(key_gamma, shapes))
-    rate = prior.concentration_rate + jnp.where(n_free > 0, jnp.log1p(second / first), 0.0)
-    branch, extra = uniform(key_branch, (2,))
-    is_larger = is_plain & (branch * (shape + n_free * rate) < shape)
-    return with_concentration(state, target, (gamma - is_larger * jnp.log(extra)) / rate)
-
-
-@takes_streams
-def draw_weights(rng_key: Key, state: State, target: AnyTarget) -> tuple[State, WeightsInfo]:
-    """Draw the weights given the partition, and give the larger empty atoms a component each.
-
-    The occupied and named groups and the rest share a Dirichlet. The rest is broken by
-    ``Beta(1, a)`` sticks until what remains is below the slice level, so that every atom above
-    the level is known. Those take the free components in order.
-    """
-    key_gamma, key_sticks = split(rng_key)
-    can_grow = target.structure.partition.can_grow
-    counts = weighted_sizes(state, target) + is_named(state, target)
-    is_held = counts > 0
-    # The rest comes first, so that a component's draw does not depend on how many components there are.
-    shapes = jnp.concatenate([state.concentration[None], jnp.where(is_held, counts, 1e9)])
-    is_present = jnp.concatenate([jnp.array([can_grow]), is_held])
-    logs = jax.nn.log_softmax(jnp.where(is_present, log_gamma(key_gamma, shapes), -jnp.inf))
-    log_rest, log_weights = logs[0], logs[1:]
-    if not can_grow:
-        return state._replace(log_weights=log_weights), WeightsInfo(jnp.array(False))
-
-    level = SLICE_LEVEL / state.sizes.sum()
-    log_passed = log(uniform(key_sticks, (_STICKS_PER_COMPONENT * len(counts),)))
-    left = materialize(jnp.exp(log_rest + jnp.cumsum(log_passed) / state.concentration))
-    atoms = jnp.concatenate([jnp.exp(log_rest)[None], left[:-1]]) - left
-
-    is_large = atoms > level
-    atom_rank, component_rank = jnp.cumsum(is_large), jnp.cumsum(~is_held)
-    places = jnp.clip(atom_rank - 1, 0, len(counts) - 1)
-    ranked = group_sum(jnp.where(is_large, atoms, 0.0), places, len(counts))
-    overflow = (left[-1] > level) | (atom_rank[-1] > component_rank[-1])
-    log_weights = jnp.where(is_held, log_weights, log(ranked[component_rank - 1]))
-    return state._replace(log_weights=log_weights), WeightsInfo(overflow)
-
-
-# --------------------------------------------------------------------------------------------------
-# The Dirichlet process, after any named groups. The other priors vary it.
-
-
 class LabelsInfo(NamedTuple):
-    """The log likelihood with the labels summed out, as the units in play estimate it."""
+    """The log likelihood with the labels summed out, scaled up from the units that were redrawn."""
 
     log_likelihood: Array
 
 
 @dataclass(frozen=True)
 class DirichletProcess(PartitionPrior):
-    """The number of groups is learned. It grows as the log of the number of units."""
+    r"""The Dirichlet process prior, which is the default, ``Model(groups="dp")``.
+
+    With concentration :math:`a`, a partition of :math:`N` units into :math:`K` groups of sizes
+    :math:`n_k` has the probability :math:`a^K \Gamma(a) \prod_k \Gamma(n_k) / \Gamma(a + N)`
+    (Antoniak, 1974). The number of groups grows as :math:`a \log N`. The class takes no arguments:
+    `bgre_jax.Prior` sets the concentration's prior.
+
+    Examples
+    --------
+    The prior mean number of groups among 100 units, at two concentrations:
+
+    >>> bg.partitions.DirichletProcess().expected_groups(np.array([0.1, 1.0]), 100).round(1)
+    array([1.5, 5.2])
+    """
 
     can_grow: ClassVar[bool] = True
     names_groups: ClassVar[bool] = False
     moves: ClassVar[tuple[str, ...]] = ("split_merge", "divide_fuse", "labels")
     spare_slots: ClassVar[int] = 4
-    # The data hardly tell a group from two copies of it, so a rate near 1 lets copies multiply.
+    # The likelihood hardly tells a group from two copies of it. A rate near 1 would admit many.
     usual_concentration: ClassVar[tuple[float, float]] = 1.0, 10.0
 
     def fields(self) -> dict[str, Field]:
@@ -178,11 +91,12 @@ class DirichletProcess(PartitionPrior):
     def draw_labels(
         self, rng_key: Key, state: State, target: AnyTarget, choose: Chooser
     ) -> tuple[State, Any]:
-        """A slice step with one level for all units.
+        """Draw all labels by a Gibbs step that is restricted to the atoms above a fixed weight.
 
-        The atoms above the level are a finite set that does not depend on the labels, so a unit in
-        one of them may be redrawn among them, and a unit in a smaller atom stays. The next draw of
-        the weights lifts most such atoms above it.
+        Walker's slice step draws a level for each unit; this exact step has one fixed level for
+        all. The atoms above it are a finite set that does not depend on the labels. A unit in one
+        of them is redrawn among them, in proportion to weight times likelihood, and a unit in a
+        smaller atom stays. The next draw of the weights lifts most such atoms above the level.
         """
         key_labels, key_play = split(rng_key)
         in_play = materialize(self.in_play(key_play, state, target))
@@ -198,35 +112,34 @@ class DirichletProcess(PartitionPrior):
         return state, LabelsInfo(total * (state.sizes.sum() / jnp.maximum(moves.sum(), 1)))
 
     def in_play(self, rng_key: Key, state: State, target: AnyTarget) -> Array:
-        """(K,) The atoms of the label step: a finite set that does not depend on the labels."""
+        """(K,) The label step's candidates: a finite set that must not depend on the labels."""
         return is_in_play(state, target)
 
     def log_label_prior(self, state: State, target: AnyTarget) -> Array:
         return jnp.asarray(state.log_weights)[:, None]
 
     def log_probability(self, state: State, target: AnyTarget) -> Array:
-        """That of seating the free units one by one, where a named group starts with one."""
-        sizes, named = weighted_sizes(state, target), is_named(state, target)
+        """The Chinese restaurant process, in which a named group starts with a count of one."""
+        sizes, named = _free_sizes(state, target), is_named(state, target)
         mass = target.prior.n_named + state.concentration * self.can_grow
         opening = jnp.where((sizes > 0) & ~named, jnp.log(state.concentration), 0.0)
-        seating = gammaln(jnp.maximum(sizes + named, 1).astype(float))
-        return (opening + seating).sum() + gammaln(mass) - gammaln(mass + sizes.sum())
+        joining = gammaln(jnp.maximum(sizes + named, 1).astype(float))
+        return (opening + joining).sum() + gammaln(mass) - gammaln(mass + sizes.sum())
 
     def log_division(
         self, state: State, log_whole: Array, log_shares: Array, is_divided: Array
     ) -> Array:
-        """The weights cancel against the Jacobian."""
+        """Only the concentration remains: the weights' prior cancels against the Jacobian."""
         return jnp.log(state.concentration)
 
     def breaks(self, n_slots: int) -> Field:
-        """Standard exponentials."""
+        """Standard exponential variables, which `broken_weights` turns into sticks."""
         return Field(Gamma(1.0, 1.0), np.ones(n_slots - 1), "column", POSITIVE)
 
     def broken_weights(self, breaks: Array, state: State, target: AnyTarget) -> Array:
-        r"""Stick :math:`V_k = 1 - \exp(-E_k / b_k)` is ``Beta(1, b_k)``.
+        r"""Break sticks :math:`V_k = 1 - \exp(-E_k / b_k)`, which are ``Beta(1, b_k)``.
 
-        Here :math:`b_k` counts the named groups after k, plus the concentration if new groups can
-        form.
+        :math:`b_k` counts the named groups after k, plus the concentration if new groups can form.
         """
         later = jnp.maximum(target.prior.n_named - 1 - jnp.arange(len(breaks)), 0)
         rest = later + state.concentration * self.can_grow
@@ -240,7 +153,6 @@ class DirichletProcess(PartitionPrior):
         return concentration * (digamma(concentration + n_units) - digamma(concentration))
 
     def free_units(self, state: State, target: AnyTarget) -> Values:
-        """All of them."""
         return target.data.active
 
     def start(
@@ -251,3 +163,118 @@ class DirichletProcess(PartitionPrior):
     def summary(self, draws: State, prior: Any) -> dict[str, Values]:
         is_learned = self.can_grow and prior.concentration_learned
         return {"concentration": draws.concentration} if is_learned else {}
+
+
+def _free_sizes(state: State, target: AnyTarget) -> Values:
+    """(K,) The number of units in each component whose label is a draw from the weights."""
+    free = target.structure.partition.free_units(state, target)
+    if free is target.data.active:
+        return state.sizes
+    return group_sum(free.astype(jnp.int32), state.labels, len(state.sizes))
+
+
+def is_in_play(state: State, target: AnyTarget) -> Array:
+    """(K,) The candidates of the label step: named groups, and atoms above the slice level."""
+    return is_named(state, target) | (state.log_weights > log_slice_level(state))
+
+
+def log_slice_level(state: State) -> Array:
+    """The log of the weight that an atom must exceed to be a candidate of the label step."""
+    return jnp.log(SLICE_LEVEL / state.sizes.sum())
+
+
+def stick_weights(log_sticks: Array, log_passed: Array) -> Array:
+    """(K,) Log stick-breaking weights from K - 1 log V and log(1 - V). The last takes the rest."""
+    return jnp.append(log_sticks, 0.0) + jnp.concatenate([jnp.zeros(1), jnp.cumsum(log_passed)])
+
+
+def with_weights(state: State, log_occupied: Array, log_empty: Array) -> State:
+    """Set the groups' (K,) log weights, and deal `log_empty` to the empty components in order."""
+    is_occupied = state.sizes > 0
+    log_empty = log_empty[jnp.maximum(jnp.cumsum(~is_occupied) - 1, 0)]
+    return state._replace(log_weights=jnp.where(is_occupied, log_occupied, log_empty))
+
+
+def with_concentration(state: State, target: AnyTarget, drawn: Values) -> State:
+    """Set the concentration to `drawn`, unless the prior fixes it."""
+    learned = jnp.maximum(drawn, 1e-200)
+    return state._replace(
+        concentration=jnp.where(target.prior.concentration_learned, learned, state.concentration)
+    )
+
+
+@takes_streams
+def draw_concentration(rng_key: Key, state: State, target: AnyTarget) -> State:
+    r"""Draw the concentration :math:`a` given the partition (Escobar and West, 1995).
+
+    With :math:`m` units whose labels are drawn from the weights, :math:`P` named groups, :math:`J`
+    other occupied groups and a gamma prior of shape :math:`s` and rate :math:`r`,
+
+    .. math:: p(a \mid J) \propto a^{s + J - 1} e^{-ra} \, \Gamma(P + a) / \Gamma(P + a + m).
+
+    Without named groups, draw :math:`\eta \sim \mathrm{Beta}(a + 1, m)`. Then :math:`a` is gamma
+    with rate :math:`r' = r - \log\eta`, and shape :math:`s + J` or :math:`s + J - 1` at odds of
+    :math:`s + J - 1` to :math:`m r'`. With named groups, draw
+    :math:`\eta \sim \mathrm{Beta}(P + a, m)`, which mixes less well; the shape is then
+    :math:`s + J`.
+
+    The weights are integrated out: redraw them before any block reads them.
+    """
+    key_gamma, key_branch = split(rng_key)
+    prior, n_free = target.prior, _free_sizes(state, target).sum()
+    n_new = ((state.sizes > 0) & ~is_named(state, target)).sum()
+    none_named = prior.n_named == 0
+    shape = prior.concentration_shape + n_new - none_named
+
+    shapes = jnp.stack(
+        [prior.n_named + none_named + state.concentration, jnp.maximum(n_free, 1), shape]
+    )
+    # eta is first / (first + second). Adding an exponential raises the gamma's shape by 1.
+    first, second, gamma = jnp.exp(log_gamma(key_gamma, shapes))
+    rate = prior.concentration_rate + jnp.where(n_free > 0, jnp.log1p(second / first), 0.0)
+    branch, extra = uniform(key_branch, (2,))
+    is_larger = none_named & (branch * (shape + n_free * rate) < shape)
+    return with_concentration(state, target, (gamma - is_larger * jnp.log(extra)) / rate)
+
+
+def draw_dirichlet(
+    rng_key: Key, shapes: Values, rest_shape: Values, has_rest: bool = True
+) -> tuple[Array, Array]:
+    """Draw the log Dirichlet weights of the remainder and of the (K,) positive `shapes`."""
+    # The remainder comes first, so that no draw depends on the capacity.
+    is_present = jnp.concatenate([jnp.array([has_rest]), shapes > 0])
+    shapes = jnp.concatenate([rest_shape[None], jnp.where(shapes > 0, shapes, 1e9)])
+    logs = jax.nn.log_softmax(jnp.where(is_present, log_gamma(rng_key, shapes), -jnp.inf))
+    return logs[0], logs[1:]
+
+
+@takes_streams
+def draw_weights(rng_key: Key, state: State, target: AnyTarget) -> tuple[State, WeightsInfo]:
+    """Draw the weights given the partition, and give each large empty atom a component.
+
+    The groups and the remainder share ``Dirichlet(n_1, ..., n_K, a)``, with 1 added for a named
+    group, and within the remainder lies a new Dirichlet process (Pitman, 1996). Stick-breaking by
+    ``Beta(1, a)`` shares continues until less than the slice level is left, so that every atom
+    above the level is known. Those atoms take the empty components in order.
+    """
+    key_gamma, key_sticks = split(rng_key)
+    can_grow = target.structure.partition.can_grow
+    counts = _free_sizes(state, target) + is_named(state, target)
+    has_weight = counts > 0
+    log_rest, log_weights = draw_dirichlet(key_gamma, counts, state.concentration, can_grow)
+    if not can_grow:
+        return state._replace(log_weights=log_weights), WeightsInfo(jnp.array(False))
+
+    level = SLICE_LEVEL / state.sizes.sum()
+    log_passed = log(uniform(key_sticks, (_STICKS_PER_COMPONENT * len(counts),)))
+    left = materialize(jnp.exp(log_rest + jnp.cumsum(log_passed) / state.concentration))
+    atoms = jnp.concatenate([jnp.exp(log_rest)[None], left[:-1]]) - left
+
+    # The j-th atom above the level goes to the j-th component that has no weight yet.
+    is_large = atoms > level
+    atom_rank, component_rank = jnp.cumsum(is_large), jnp.cumsum(~has_weight)
+    places = jnp.clip(atom_rank - 1, 0, len(counts) - 1)
+    ranked = group_sum(jnp.where(is_large, atoms, 0.0), places, len(counts))
+    overflow = (left[-1] > level) | (atom_rank[-1] > component_rank[-1])
+    log_weights = jnp.where(has_weight, log_weights, log(ranked[component_rank - 1]))
+    return state._replace(log_weights=log_weights), WeightsInfo(overflow)

@@ -1,4 +1,10 @@
-"""Gibbs blocks, each a pure function ``(rng_key, state, target)``, and the sweep they compose."""
+"""Gibbs blocks, each a pure function ``(rng_key, state, target)``, and the sweep they compose.
+
+Start with `sweep`, which orders the regression's blocks. `conditionals` has its conjugate draws and
+`split_merge` its moves of whole groups; the steps for weights, concentration and labels are in
+`bgre_jax.partitions`. `driver` runs chains of any family through the interface in `sampler`, which
+`regression` implements.
+"""
 
 from bgre_jax.core.state import Block, grow
 from bgre_jax.partitions.table import swap_names

@@ -1,4 +1,11 @@
-"""The regression's Gibbs blocks: each draws from one full conditional distribution."""
+"""The regression's Gibbs blocks, each a draw from a full conditional distribution.
+
+In order: the coefficients (normal), the error variances (truncated inverse gamma), the hierarchical
+parameters of the base measure (normal, gamma and inverse gamma), the parameters of empty components
+(from the base measure), and the labels. `models/paper.py` has the plain forms of these draws
+(Zhang, 2020, appendix A). Here the coefficients are drawn as one block, by the marginalisation in
+`core/collapse.py`.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -53,17 +60,16 @@ from bgre_jax.core.target import Target
 from bgre_jax.core.tiles import tiled
 from bgre_jax.partitions.process import LabelsInfo
 
-# --------------------------------------------------------------------------------------------------
-# Gibbs blocks for the coefficients of the regression.
+_COMPONENTS_AT_ONCE = 8
 
 
 @takes_streams
 def draw_coefficients(rng_key: Key, state: State, target: Target) -> State:
     """Draw the common, group and unit coefficients jointly, given the partition and variances.
 
-    The common ones are drawn with all others integrated out, which frees ``rho`` from the group
-    effects that it trades off against. A model with both paths and unit coefficients takes two
-    steps: all but the unit coefficients, then all but the paths.
+    The common coefficients are drawn first, with all others integrated out, because ``rho`` is
+    strongly correlated with the group effects. A model with both time-varying effects (paths) and
+    unit coefficients takes two steps: all but the unit coefficients, then all but the paths.
     """
     key_paths, key_rest, key_units = split(rng_key, 3)
     has_units = len(target.data.unit) > 0
@@ -75,27 +81,28 @@ def draw_coefficients(rng_key: Key, state: State, target: Target) -> State:
 
 
 def _draw_jointly(rng_key: Key, state: State, target: Target, *, free_path: bool) -> State:
+    """Draw the common and group coefficients, any skew, and the paths if `free_path`."""
     n_common = len(state.common)
     regression = whitened_regression(
         state, target, n_common=n_common, free_path=free_path, free_offset=True
     )
-    now = in_prior_sds(state.common - target.prior.common_mean, state.common_variance)
+    current = in_prior_sds(state.common - target.prior.common_mean, state.common_variance)
     if part := one_of(target.structure.parts, RowOffsets):
         name, sd, _ = part.offset(state, target.data)
-        now = jnp.append(now, getattr(state, name) / sd)
+        current = jnp.append(current, getattr(state, name) / sd)
     groups = in_prior_sds(state.group - state.group_mean[:, None], state.group_variance[:, None])
 
-    def placed(common: Array, group: Array) -> State:
+    def updated(common: Array, group: Array) -> State:
         moved = with_coefficients(state, common[:n_common], group, target)
         return moved._replace(**{name: sd * common[-1]}) if part else moved
 
     posterior = collapse(regression)
-    common, group, path = draw_constrained(rng_key, posterior, (now, groups), placed, target)
-    return placed(common, group)._replace(**({"path": path} if free_path else {}))
+    common, group, path = draw_constrained(rng_key, posterior, (current, groups), updated, target)
+    return updated(common, group)._replace(**({"path": path} if free_path else {}))
 
 
 def with_coefficients(state: State, common: Array, group: Array, target: Target) -> State:
-    """The state with the first common coefficients, and the groups', as a `Regression` has them."""
+    """Set the leading common coefficients and the groups', given in prior sds from their means."""
     free = slice(len(common))
     drawn = target.prior.common_mean[free] + jnp.sqrt(state.common_variance[free]) * common
     return state._replace(
@@ -120,16 +127,12 @@ def draw_unit_coefficients(rng_key: Key, state: State, target: Target) -> State:
     return state._replace(unit=mean[:, 0] + solve_triangular(factor, draws, transposed=True))
 
 
-# --------------------------------------------------------------------------------------------------
-# The Gibbs block for the error variances.
-
-
 @takes_streams
 def draw_variances(rng_key: Key, state: State, target: Target) -> State:
-    """Draw each component's error variance from its truncated inverse gamma, given the coefficients.
+    """Draw each component's error variance from its truncated inverse gamma full conditional.
 
-    It conditions on any latent offsets in the outcome's units, which keeps
-    the draw conjugate, and then restates them on the new scale.
+    Any latent offsets, such as a skew's, are held fixed in the outcome's units, which keeps the
+    draw conjugate. They are stored in error sds, so they are rescaled afterwards.
     """
     prior = target.prior
     squares, counts = likelihood.unit_squares(state, target)
@@ -147,24 +150,21 @@ def draw_variances(rng_key: Key, state: State, target: Target) -> State:
 
 
 def draw_inverse_gamma(rng_key: Key, shape: Array, scale: Values, prior: Hyperprior) -> Array:
-    """Inverse gamma draws truncated below the prior's floor."""
+    """Draw from an inverse gamma distribution, truncated to values above the prior's floor."""
     gamma = truncated_gamma(rng_key, shape, jnp.divide(scale, prior.variance_floor))
     return jnp.divide(scale, jnp.maximum(gamma, 1e-200))
 
 
-# --------------------------------------------------------------------------------------------------
-# The base measure: the block that learns it, and draws from it.
-
-
 @takes_streams
 def draw_base_measure(rng_key: Key, state: State, target: Target) -> State:
-    r"""Draw the means and variances that the coefficients' and variances' priors learn.
+    r"""Draw the hierarchical parameters: the learned means and variances of the other priors.
 
     Empty components are integrated out; `draw_coefficients` and `draw_variances` redraw them.
 
-    A floor :math:`f` divides each variance's density by :math:`1 - e^{-b/f}`, a geometric series.
-    Drawing a term :math:`r_k` of each makes their scale :math:`b` conjugate again:
-    :math:`b \sim \mathrm{Gamma}(1 + K, 1 + \sum_k 1/\sigma_k^2 + \sum_k r_k / f)`.
+    Truncating the error variances at a floor :math:`f` divides each one's density by
+    :math:`1 - e^{-b/f}`, whose reciprocal is a geometric series in their prior's scale :math:`b`.
+    Drawing the index :math:`r_k` of one term for each group restores conjugacy: :math:`b \sim
+    \mathrm{Gamma}(1 + K, 1 + \sum_k 1/\sigma_k^2 + \sum_k r_k / f)`.
     """
     key_mean, key_terms, key_gamma = split(rng_key, 3)
     prior, occupied = target.prior, state.sizes > 0
@@ -176,7 +176,7 @@ def draw_base_measure(rng_key: Key, state: State, target: Target) -> State:
     rates = 1 / state.variance + jnp.where(floor > 0, terms / floor, 0.0)
     scale_shape, scale_rate = 1.0 + counted.sum(), 1 + jnp.where(counted, rates, 0.0).sum()
 
-    spreads = _spread_evidence(state, target)
+    spreads = _variance_statistics(state, target)
     shapes = [jnp.ravel(spread.shape + count / 2) for spread, count, _ in spreads.values()]
     gammas = gamma_above_one(key_gamma, jnp.concatenate([scale_shape[None], *shapes]))
     scale = jnp.where(prior.variance_scale_learned, gammas[0] / scale_rate, state.variance_scale)
@@ -189,6 +189,7 @@ def draw_base_measure(rng_key: Key, state: State, target: Target) -> State:
 
 
 def _draw_group_mean(rng_key: Key, state: State, prior: Hyperprior) -> State:
+    """Draw the mean of the groups' coefficients from its conjugate normal, where it is learned."""
     occupied, is_learned = state.sizes > 0, prior.group_mean_variance > 0
     distance = jnp.where(occupied, state.group - prior.group_mean[:, None], 0.0).sum(1)
     gain = prior.group_mean_variance / (
@@ -199,7 +200,8 @@ def _draw_group_mean(rng_key: Key, state: State, prior: Hyperprior) -> State:
     return state._replace(group_mean=prior.group_mean + change)
 
 
-def _spread_evidence(state: State, target: Target) -> dict[str, Evidence]:
+def _variance_statistics(state: State, target: Target) -> dict[str, Evidence]:
+    """For each hierarchical variance: its prior, and its terms' number and sum of squares."""
     data, prior, occupied = target.data, target.prior, state.sizes > 0
     group = jnp.where(occupied, state.group - state.group_mean[:, None], 0.0)
     unit = jnp.where(data.active, state.unit, 0.0)
@@ -258,9 +260,9 @@ def draw_empty_slots(rng_key: Key, state: State, target: Target) -> State:
 
 @takes_streams
 def draw_empty_part_fields(rng_key: Key, state: State, target: Target) -> State:
-    """Draw the fields by group of users' parts from their priors, in the empty components.
+    """Draw the group parameters of users' parts from their priors, in the empty components.
 
-    A unit or a split that opens a group then finds these values there (Neal, 2000, algorithm 8).
+    These are the auxiliary parameters of Neal's (2000) algorithm 8: a new group starts with them.
     """
     parts = with_group_parameters(target.structure.parts)
     fields = {name: one.fields()[name] for one in parts for name in one.fields_along("component")}
@@ -268,12 +270,9 @@ def draw_empty_part_fields(rng_key: Key, state: State, target: Target) -> State:
         return state
     from bgre_jax.models.numpyro_sites import to_numpyro, whole
 
-    def of_component(component: Array) -> dict[str, Values]:
-        """Its own key and fields, so that the draw does not depend on the capacity."""
-        by_component = state.along("component").items()
-        own = state._replace(
-            **{name: values[..., component, None] for name, values in by_component}
-        )
+    def draw_component(component: Array) -> dict[str, Values]:
+        """Use only this component's key and fields, so that the capacity changes no draw."""
+        own = state._replace(**{name: one[..., component, None] for name, one in by_component})
         keys = split(fold_in(rng_key, component), len(fields))
         for key, (name, field) in zip(keys, fields.items(), strict=True):
             prior = whole(to_numpyro(field.law(own, target), own[name].shape), own[name].shape)
@@ -281,33 +280,29 @@ def draw_empty_part_fields(rng_key: Key, state: State, target: Target) -> State:
         return {name: own[name][..., 0] for name in fields}
 
     state = jax.tree.map(jnp.asarray, state)
-    drawn = jax.vmap(of_component, out_axes=-1)(jnp.arange(len(state.sizes))).items()
+    by_component = state.along("component").items()
+    drawn = jax.vmap(draw_component, out_axes=-1)(jnp.arange(len(state.sizes))).items()
     return state._replace(
         **{name: jnp.where(state.sizes > 0, state[name], new) for name, new in drawn}
     )
-
-
-# --------------------------------------------------------------------------------------------------
-# The Gibbs block that moves units between groups.
-
-
-_COMPONENTS_AT_ONCE = 8
 
 
 @takes_streams
 def draw_labels(rng_key: Key, state: State, target: Target) -> tuple[State, Any]:
     """Draw every unit's group at once, by the label step of the prior on partitions.
 
-    What `component_likelihood` integrates out is stale afterwards. Unit coefficients are redrawn
-    here; latent scales are redrawn by the blocks that follow, which do not read them.
+    `component_likelihood` integrates out unit coefficients or latent scales, which must then be
+    redrawn. Unit coefficients are redrawn here. Latent scales are redrawn by the next blocks, which
+    do not read their old values.
     """
-    state, info = target.structure.partition.draw_labels(rng_key, state, target, _CHOOSER)
+    chooser = Chooser(_choose_labels, _log_likelihoods)
+    state, info = target.structure.partition.draw_labels(rng_key, state, target, chooser)
     if isinstance(info, LabelsInfo):
         info = LabelsInfo(info.log_likelihood + omitted_log_likelihood(state, target))
     return draw_unit_coefficients(split(rng_key, 3)[2], state, target), info
 
 
-def choose_labels(
+def _choose_labels(
     rng_key: Key,
     log_prior: Callable[..., Array],
     in_play: Array,
@@ -315,38 +310,34 @@ def choose_labels(
     target: Target,
     *extras: Array,
 ) -> Choice:
-    """Draw each unit's label among the components in play. See `ChooseLabels`."""
+    """Draw each unit's label in proportion to prior times likelihood, as `Chooser` describes.
+
+    Only the candidates `in_play` are evaluated, a few at a time, so spare components cost little.
+    """
     key_labels = split(rng_key)[1]
     n_components, n_units = len(state.sizes), len(state.labels)
     width = min(_COMPONENTS_AT_ONCE, n_components)
     ranks = materialize(jnp.cumsum(in_play, dtype=jnp.int32))
     n_rounds = batch_max(-(-ranks[-1] // width))
 
-    def of_tile(tile: tuple[State, Target], units: Array, *extras: Array) -> tuple[None, Choice]:
+    def draw_tile(tile: tuple[State, Target], units: Array, *extras: Array) -> tuple[None, Choice]:
         in_components, prior = component_likelihood(*tile), log_prior(*tile, *extras)
 
         def visit(count: Array, choice: Choice) -> Choice:
             wanted = count * width + jnp.arange(width, dtype=jnp.int32)
-            components = materialize((ranks <= wanted[:, None]).sum(1, dtype=jnp.int32))
+            chosen = materialize((ranks <= wanted[:, None]).sum(1, dtype=jnp.int32))
             groups = component_parameters(state, target)
-            groups = materialize(
-                jax.tree.map(lambda values: values.take(components, -1, mode="clip"), groups)
-            )
-            own = materialize(prior.at[components].get(mode="fill", fill_value=-jnp.inf))
+            groups = materialize(jax.tree.map(lambda x: x.take(chosen, -1, mode="clip"), groups))
+            own = materialize(prior.at[chosen].get(mode="fill", fill_value=-jnp.inf))
             log_odds = jnp.where(own > -jnp.inf, own + in_components(groups), -jnp.inf)
-            return choice.among(fold_in(key_labels, count), units, components, log_odds)
+            return choice.among(fold_in(key_labels, count), units, chosen, log_odds)
 
         return None, jax.lax.fori_loop(0, n_rounds, visit, Choice.empty(len(units)))
 
     tiles = tiled(lambda *tile: tile, state, target)
-    return tiles.run(of_tile, jnp.arange(n_units, dtype=jnp.uint32), *extras)[1]
+    return tiles.run(draw_tile, jnp.arange(n_units, dtype=jnp.uint32), *extras)[1]
 
 
 def _log_likelihoods(state: State, target: Target) -> Array:
     groups = component_parameters(state, target)
-    return tiled(component_likelihood, state, target).join(
-        lambda in_components: in_components(groups)
-    )
-
-
-_CHOOSER = Chooser(choose_labels, _log_likelihoods)
+    return tiled(component_likelihood, state, target).join(lambda evaluate: evaluate(groups))

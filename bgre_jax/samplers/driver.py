@@ -1,4 +1,15 @@
-"""The one driver: a fit is some chains of one posterior, and a study is those of many."""
+"""The driver that runs MCMC chains: several of one posterior for a fit, or of many for a study.
+
+It has three layers, each built on the one before.
+
+1. `advance` is the compiled program. It makes a chunk of draws in a vmapped batch of chains.
+2. `Runner` spreads batches over cores and devices. If a chunk needs more mixture components than
+its states have, the runner doubles the capacity and replays it with the same keys.
+3. `sample` runs the warm-up, restarts stuck chains halfway through it, and collects the draws.
+
+A sweep's key depends only on its chain's key and the number of sweeps made. So the draws do not
+depend on how a run is divided into chunks, batches or threads, or on its being resumed.
+"""
 
 import functools
 import math
@@ -38,18 +49,10 @@ from bgre_jax.samplers.sampler import (
     large_fields,
 )
 
-# --------------------------------------------------------------------------------------------------
-# Advancing many chains side by side: one compiled program, in vmapped batches on every core.
-
-
-# --------------------------------------------------------------------------------------------------
-# The compiled program that advances a batch of chains and records their states.
-
-
 CPU_OPTIONS = {
-    # A sweep is many small loops, and every core has chains of its own: handing loops to a
-    # library or to other threads, or cutting sums into trees, costs more than it saves.
-    # JAX 0.10 would also drop the barriers of `materialize` before it fuses.
+    # A sweep is many small loops, and every core runs chains of its own. So handing loops to a
+    # library or to other threads, or rewriting sums as trees, costs more than it saves.
+    # The barrier expander of JAX 0.10 would remove the barriers of `materialize` before fusion.
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": (
@@ -60,21 +63,21 @@ CPU_OPTIONS = {
 
 
 def cpu_options(*, is_long: bool = False, is_large: bool = False, **_: Any) -> dict[str, Any]:
-    """The options for a program of sweeps. Many sweeps, or large ones, repay more compiling."""
+    """XLA's options for `advance`. A long run or a large panel repays slower compilation."""
     return CPU_OPTIONS if is_large else CPU_OPTIONS | QUICK_COMPILATION | {"kernels": is_long}
 
 
 class Chunk(NamedTuple):
-    """What `advance` gives. Every array's first axis is the chain.
+    """A chunk of consecutive draws, as `advance` returns it. Every array's first axis is the chain.
 
     Attributes
     ----------
     state
-        Where the chains are now.
+        The chains' last states.
     records : (chain, length, values)
-        The recorded states, each packed into one row, which is one write. See `states`.
-    stats : of (chain, length)
-        Each diagnostic's mean over the sweeps since the record before.
+        The recorded states, each flattened to one row so that it takes one write.
+    stats : dict of (chain, length)
+        Each diagnostic's mean over the sweeps since the previous record.
     overflow : (chain,)
         Whether any sweep ran out of components.
     """
@@ -85,7 +88,7 @@ class Chunk(NamedTuple):
     overflow: Values
 
     def states(self, count: int) -> State:
-        """The first `count` records as NumPy arrays by (chain, record)."""
+        """Unpack the first `count` records into NumPy arrays by (chain, record)."""
         leaves, tree = jax.tree.flatten(recorded(self.state))
         edges = np.cumsum([math.prod(leaf.shape[1:]) for leaf in leaves])
         parts = np.split(np.asarray(self.records)[:, :count], edges[:-1], axis=2)
@@ -110,11 +113,10 @@ def advance(
     is_long: bool = False,
     is_large: bool = False,
 ) -> Chunk:
-    """Make `n_records` of at most `length` records, `thin` sweeps apart, in each chain.
+    """Advance each chain by `n_records` times `thin` sweeps, recording every `thin`-th state.
 
-    A sweep's key depends only on its chain's key and clock, so draws do not depend on how a run
-    is cut into stretches or batches. Neither count is part of the program's identity. For a run
-    that `is_long` or a panel that `is_large`, compiling takes more time and sweeps take less.
+    The buffer has room for `length` records. The two counts are traced, so changing them compiles
+    nothing. `is_long` and `is_large` only select the `cpu_options`.
     """
 
     @jax.jit
@@ -127,8 +129,8 @@ def advance(
     def run(chain: tuple[AnyTarget, State, Array]) -> Chunk:
         target, first, key = chain
 
-        def visit(count: Array, stretch: Chunk) -> Chunk:
-            state, record, stats, overflow = step(target, stretch.state, key)
+        def visit(count: Array, chunk: Chunk) -> Chunk:
+            state, record, stats, overflow = step(target, chunk.state, key)
             index = jax.lax.div(count, thin)
 
             def put(records: Values, value: Values) -> Array:
@@ -136,12 +138,12 @@ def advance(
 
             return Chunk(
                 state,
-                put(stretch.records, record),
+                put(chunk.records, record),
                 {
                     name: put(mean, mean[index] + stats[name] / thin)
-                    for name, mean in stretch.stats.items()
+                    for name, mean in chunk.stats.items()
                 },
-                stretch.overflow | overflow,
+                chunk.overflow | overflow,
             )
 
         _, record, stats, overflow = jax.eval_shape(step, *chain)
@@ -157,12 +159,13 @@ def advance(
 
 
 def recorded(state: State) -> State:
-    """A state without the latent variables of its rows."""
+    """The part of a state that is stored: all but the latent variables by row and unit."""
     latent = state.along("row", "unit")
     return State.of({name: state[name] for name in state if name not in latent}, state.axes)
 
 
 def _scalars(info: SweepInfo) -> dict[str, Any]:
+    """The blocks' scalar diagnostics, named ``{block}_{field}``."""
     return {
         f"{block}_{name}": value
         for block, fields in info.blocks.items()
@@ -171,32 +174,31 @@ def _scalars(info: SweepInfo) -> dict[str, Any]:
     }
 
 
-# --------------------------------------------------------------------------------------------------
-# Running many chains side by side: in vmapped batches, on every core and device.
-
+# Batches of chains on all cores and devices.
 
 _SMALL_PANEL, _LARGE_PANEL = 2_000, 30_000
-"""In rows of all units."""
-_LONG_SECONDS, _USUAL_COMPONENTS = 1.0, 16
-"""Work of more seconds is compiled into a kernel, which a few such runs repay."""
+"""Sizes of panels, in rows summed over the units."""
+_LONG_SECONDS, _TYPICAL_CAPACITY = 1.0, 16
+"""A run that is expected to take longer, at this capacity, is compiled into one CPU function."""
 _RECORDED_VALUES = 2**21
-_LONGEST_STRETCH = 1000
+_MAX_CHUNK_LENGTH = 1000
 
 Store = Callable[[Chunk, range], Any]
-"""Takes one chain's stretch, as a batch of one, and the numbers of its records."""
+"""Converts one chain's chunk (a batch of one), given its records' indices, to what is stored."""
 
 
 class Chain(NamedTuple):
-    """A chain's posterior, and the two words of its key."""
+    """A chain's posterior, and its random key as two 32-bit words."""
 
     target: AnyTarget
     key: np.ndarray
 
 
 class Runner:
-    """Advances a fixed list of chains, whose targets have one shape. A context manager.
+    """A context manager that advances a fixed list of chains in batches, on all cores or devices.
 
-    `sweeps` is how many each is expected to make.
+    The chains' targets must have one shape. `sweeps` is the number that each chain is expected to
+    make, which decides how much time to spend on compilation.
     """
 
     def __init__(
@@ -205,23 +207,24 @@ class Runner:
         target, devices = chains[0].target, available_devices()
         costs = sampler.costs(target)
         workers, width = len(devices), -(-len(chains) // len(devices))
-        if (own_bytes := accelerator_bytes()) is None:
+        if (device_bytes := accelerator_bytes()) is None:
             # A vmapped batch keeps to about one core, so a thread for each core runs its own.
             workers = max(workers, available_cores())
             width = _cpu_width(target.data.outcome.size, len(chains) / workers)
         self._is_large = target.data.outcome.size > _LARGE_PANEL and not costs.needs_kernel
-        seconds = len(chains) * sweeps * costs.sweep_seconds(_USUAL_COMPONENTS)
+        seconds = len(chains) * sweeps * costs.sweep_seconds(_TYPICAL_CAPACITY)
         self._is_long = seconds > _LONG_SECONDS and not self._is_large
-        # A kernel is fast enough to feel records that outgrow the cache.
+        # A long run's sweeps are so fast that a buffer larger than the CPU's cache slows them.
         room = _RECORDED_VALUES // (4 if self._is_long else 1)
-        self._length = int(np.clip(room // costs.record, 1, _LONGEST_STRETCH))
+        self._length = int(np.clip(room // costs.record, 1, _MAX_CHUNK_LENGTH))
         self._sampler, self._sweep, self._n_chains = sampler, sweep, len(chains)
         # The host holds every chain's records, and an accelerator only its own batch.
-        self._most_components = machine_bytes() // (32 * workers * width * costs.component)
-        if own_bytes is not None:
-            self._most_components = min(own_bytes, machine_bytes() // workers) // (
+        self._max_capacity = machine_bytes() // (32 * workers * width * costs.component)
+        if device_bytes is not None:
+            self._max_capacity = min(device_bytes, machine_bytes() // workers) // (
                 32 * width * costs.component
             )
+        # The last batch is filled with copies of the last chain.
         self._members = [
             np.minimum(np.arange(start, start + width), len(chains) - 1)
             for start in range(0, len(chains), width)
@@ -237,7 +240,7 @@ class Runner:
         self._keys = [np.stack([chains[member].key for member in batch]) for batch in self._members]
         self._pool = ThreadPoolExecutor(workers)
         self.turns = -(-len(self._members) // workers) * width
-        """How many chains' sweeps a worker makes in turn."""
+        """The number of chains that each worker has to advance."""
 
     def __enter__(self) -> Self:
         return self
@@ -248,9 +251,9 @@ class Runner:
     def advance(
         self, states: Sequence[State], n_records: int, thin: int, store: Store | None = None
     ) -> list[tuple[State, list[Any]]]:
-        """Advance every chain. Give its new state, and what `store` made of each stretch.
+        """Advance every chain, and return its new state with what `store` made of each chunk.
 
-        A thread makes all its stretches, and stores them, without waiting for the others.
+        Each thread makes and stores all its chunks without waiting for the others.
         """
 
         def run(batch: int) -> list[tuple[State, list[Any]]]:
@@ -258,11 +261,11 @@ class Runner:
             stored: list[list[Any]] = [[] for _ in own]
             for start in range(0, n_records, self._length):
                 count = min(self._length, n_records - start)
-                stretch = self._advance_batch(batch, own, count, thin)
-                own = [jax.tree.map(itemgetter(at), stretch.state) for at in range(len(own))]
+                chunk = self._advance_batch(batch, own, count, thin)
+                own = [jax.tree.map(itemgetter(at), chunk.state) for at in range(len(own))]
                 if store is not None:
                     for at, parts in enumerate(stored):
-                        one = jax.tree.map(itemgetter(slice(at, at + 1)), stretch)
+                        one = jax.tree.map(itemgetter(slice(at, at + 1)), chunk)
                         parts.append(store(one, range(start, start + count)))
             return [*zip(own, stored, strict=True)]
 
@@ -277,7 +280,7 @@ class Runner:
         capacity = max(len(state.sizes) for state in states)
         while True:
             with jax.default_device(self._devices[batch]):
-                stretch = advance(
+                chunk = advance(
                     self._targets[batch],
                     _stack([grow(state, capacity) for state in states]),
                     self._keys[batch],
@@ -289,17 +292,15 @@ class Runner:
                     is_long=self._is_long,
                     is_large=self._is_large,
                 )
-            stretch = jax.tree.map(np.asarray, stretch)
-            has_overflowed = (
-                stretch.overflow.any() and (stretch.overflow & is_sound(stretch.state)).any()
-            )
-            if not has_overflowed or 2 * capacity > self._most_components:
-                return stretch
+            chunk = jax.tree.map(np.asarray, chunk)
+            has_overflowed = chunk.overflow.any() and (chunk.overflow & is_sound(chunk.state)).any()
+            if not has_overflowed or 2 * capacity > self._max_capacity:
+                return chunk
             capacity *= 2
 
 
 def _cpu_width(n_cells: int, chains_per_core: float) -> int:
-    """The chains in a batch. They share the fixed cost of each operation, but also the cache."""
+    """The number of chains in a batch. They share each operation's overhead, but also the cache."""
     if n_cells > _LARGE_PANEL or chains_per_core <= 1:
         return 1
     return 4 if n_cells < _SMALL_PANEL and chains_per_core >= 8 else 2
@@ -319,27 +320,25 @@ def _stack(trees: list[Any]) -> Any:
     )
 
 
-# --------------------------------------------------------------------------------------------------
-# The one driver: a fit is some chains of one posterior, and a study is those of many.
-
+# Warm-up and sampling.
 
 _ROUND_SECONDS = 0.5
-_LEAST_COMPLETE = 48
-_SETTLING, _WARMING, _DRAWING = range(3)
+_MIN_COMPLETE_DRAWS = 48
+_FIRST_WARMUP, _SECOND_WARMUP, _DRAWING = range(3)
 
 
 @dataclass(frozen=True)
 class Settings:
-    """How long to run.
+    """The size of a run.
 
     Attributes
     ----------
     chains, draws, warmup
-        The last two are per chain.
+        The number of chains, and each one's numbers of kept and of discarded draws.
     thin
-        Sweeps from one draw, or one warm-up draw, to the next.
+        The sweeps from one draw to the next, in the warm-up too.
     stored_values
-        About how many values to store for each posterior in the fields that grow with the panel.
+        About how many values of the `large_fields` to store for each posterior.
     """
 
     chains: int = 4
@@ -353,31 +352,30 @@ class Settings:
             object.__setattr__(self, name, check_whole(name, getattr(self, name), low, 10**8))
 
     def stride(self, costs: Costs) -> int:
-        """One in how many draws is stored complete."""
-        n_complete = max(self.stored_values // costs.record, _LEAST_COMPLETE)
+        """The interval between the draws that are stored with their `large_fields`."""
+        n_complete = max(self.stored_values // costs.record, _MIN_COMPLETE_DRAWS)
         return -(-self.chains * self.draws // n_complete)
 
 
 @dataclass
 class Run:
-    """All that is needed to go on from the middle of a run, to the same draws.
+    """A run in progress: all that is needed to resume it and get the same draws.
 
     Attributes
     ----------
     states
-        Each chain's state; those of one posterior are neighbours.
+        Each chain's state. The chains of one posterior are adjacent.
     records
-        Each chain's draws in this stage, in parts.
+        Each chain's draws in this stage, in chunks.
     stage
-        0 and 1 are the halves of the warm-up. 2 is drawing, as is each repeat with more thinning.
-    done
-        Draws made in this stage.
-    thin
+        0 and 1 are the halves of the warm-up, and 2 is sampling. Each extension adds 1.
+    done, thin
+        The number of draws made in this stage, and the sweeps from one to the next.
     """
 
     states: list[State]
     records: list[list[Draws]] = field(default_factory=list)
-    stage: int = _SETTLING
+    stage: int = _FIRST_WARMUP
     done: int = 0
     thin: int = 1
 
@@ -393,22 +391,23 @@ def sample(
     watch: Callable[[Run], None] | None = None,
     resume: Run | None = None,
 ) -> list[Draws]:
-    """Draw from some posteriors. Each one's draws depend only on it, its seed and the settings.
+    """Sample some posteriors. Each one's draws depend only on it, its seed and the settings.
 
     Parameters
     ----------
-    sampler
-    targets
-        Their structures and shapes must be the same.
+    sampler, targets
+        A family's sampler, and its posteriors, which must have one structure and shape.
     seeds
-        Some whole numbers for each target.
+        A sequence of whole numbers for each target.
     settings, sweep
+        The size of the run, and any change to the sampler's blocks.
     extend
-        Sees the finished draws, and may return a larger `thin` with which to go on and draw anew.
+        Called with the finished draws. If it returns a larger `thin`, the chains continue with that
+        and replace the draws.
     watch
-        Is called about every second, and must not change the run.
+        Called about every second with the run, which it must not change.
     resume
-        A run that `watch` saw.
+        A run that `watch` was given, to continue from.
     """
     chains = [
         Chain(target, key_words(*seed, chain))
@@ -420,8 +419,10 @@ def sample(
     with Runner(sampler, chains, sweep, sweeps) as runner:
         while True:
             _finish_stage(run, runner, sampler.costs(targets[0]), settings, watch)
-            draws = _by_target(run, settings.chains) if run.done and run.stage != _WARMING else []
-            if run.stage == _SETTLING:
+            draws = (
+                _by_target(run, settings.chains) if run.done and run.stage != _SECOND_WARMUP else []
+            )
+            if run.stage == _FIRST_WARMUP:
                 _restart_stuck(run, sampler, draws, targets)
             elif run.stage >= _DRAWING:
                 if extend is None or (thin := extend(draws)) is None:
@@ -456,7 +457,7 @@ def _finish_stage(
     settings: Settings,
     watch: Callable[[Run], None] | None,
 ) -> None:
-    """Advance in rounds that are short enough to show progress and to be interrupted."""
+    """Finish the current stage, in rounds short enough to show progress and to be interrupted."""
     run.records = run.records or [[] for _ in run.states]
     stride = settings.stride(costs) if run.stage >= _DRAWING else None
     while (left := stage_length(run.stage, settings) - run.done) > 0:
@@ -465,7 +466,7 @@ def _finish_stage(
         count = int(np.clip(_ROUND_SECONDS / seconds, 1, left))
         store = functools.partial(_as_draws, run=run, stride=stride)
         results = runner.advance(
-            run.states, count, run.thin, None if run.stage == _WARMING else store
+            run.states, count, run.thin, None if run.stage == _SECOND_WARMUP else store
         )
         run.states = [state for state, _ in results]
         for records, (_, parts) in zip(run.records, results, strict=True):
@@ -475,17 +476,17 @@ def _finish_stage(
             watch(run)
 
 
-def _as_draws(stretch: Chunk, records: range, run: Run, stride: int | None) -> Draws:
-    """What is stored of one chain's stretch. Without a `stride`, nothing is stored by unit."""
-    states = stretch.states(len(records))
-    stats = {name: np.array(values[:, : len(records)]) for name, values in stretch.stats.items()}
-    n_units = int(stretch.state.sizes.sum())
+def _as_draws(chunk: Chunk, records: range, run: Run, stride: int | None) -> Draws:
+    """Convert one chain's chunk to `Draws`. Without a `stride`, no `large_fields` are kept."""
+    states = chunk.states(len(records))
+    stats = {name: np.array(values[:, : len(records)]) for name, values in chunk.stats.items()}
+    n_units = int(chunk.state.sizes.sum())
     by_unit = states.along("column", "unit").items()
     unit_means = {name: np.mean(values[..., :n_units], -1) for name, values in by_unit}
     kept = slice(0) if stride is None else slice(-(run.done + records.start) % stride, None, stride)
     states = states._replace(**jax.tree.map(lambda values: values[:, kept], large_fields(states)))
     states = jax.tree.map(np.array, states._replace(labels=states.labels.astype(np.uint16)))
-    return Draws(states, unit_means, stats, stride or 1, run.thin, bool(stretch.overflow[0]))
+    return Draws(states, unit_means, stats, stride or 1, run.thin, bool(chunk.overflow[0]))
 
 
 def _by_target(run: Run, n_chains: int) -> list[Draws]:
@@ -496,7 +497,7 @@ def _by_target(run: Run, n_chains: int) -> list[Draws]:
 def _restart_stuck(
     run: Run, sampler: Sampler, draws: list[Draws], targets: Sequence[AnyTarget]
 ) -> None:
-    """Move each chain that is stuck where the posterior has no mass to the best chain's state."""
+    """Give each chain that the sampler finds stuck the state of the chain that it names."""
     n_chains = len(run.states) // len(targets)
     for index, (own, target) in enumerate(zip(draws, targets, strict=False)):
         for chain, best in sampler.stuck(own, target).items():

@@ -1,4 +1,13 @@
-"""The regression as the driver sees it: where its chains start, and what they run."""
+"""Three ways to obtain draws of the regression.
+
+1. `RegressionSampler` is what the driver runs for a fit: it supplies blocks, starts and costs, and
+finds stuck chains.
+2. `run` is a whole run as one traced function, for simulation studies that vmap it over panels.
+From the same starts and keys it makes the driver's draws, but keeps only summaries. It cannot add
+components, so it reports an overflow instead.
+3. `complete_draws` takes another sampler's draws, such as NumPyro's, in which the labels are summed
+out, and draws the labels to make whole states.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,188 +22,29 @@ from bgre_jax._runtime.arrays import Values
 from bgre_jax._runtime.kernels import one_kernel, side_by_side
 from bgre_jax._runtime.programs import precision, program
 from bgre_jax._runtime.random import categorical, fold_in, split
-from bgre_jax._runtime.tracing import (
-    Generator,
-    KeyedGenerator,
-    as_array,
-    namespace,
-    pad_to,
-    repeat,
-    without_holes,
-)
+from bgre_jax._runtime.tracing import KeyedGenerator, namespace, pad_to
 from bgre_jax.core import distributions
-from bgre_jax.core.part import (
-    GroupPaths,
-    all_of,
-)
+from bgre_jax.core.part import GroupPaths, all_of
 from bgre_jax.core.partition import first_capacity, with_labels
 from bgre_jax.core.state import ABSENT, Block, State
 from bgre_jax.core.target import Target, initial_state
 from bgre_jax.errors import InputError
 from bgre_jax.models.density import log_joint_by_component, parameter_fields, resolve
-from bgre_jax.models.initialisation import GuideSummary, pooled_variance, refine_partition
+from bgre_jax.models.initialisation import extend_labels, proposed_start, starting_labels
 from bgre_jax.partitions.dependent import DependentLabels
 from bgre_jax.partitions.process import draw_weights
 from bgre_jax.samplers.driver import Settings, recorded, sample
 from bgre_jax.samplers.sampler import Costs, Draws, Sweep, is_sound, spacing
 from bgre_jax.samplers.sweep import default_blocks, gibbs
 
-# --------------------------------------------------------------------------------------------------
-# The regression as the driver sees it: where its chains start, and what they run.
-
-
-# --------------------------------------------------------------------------------------------------
-# The regression as the driver sees it: where its chains start, and what they run.
-
-
-# --------------------------------------------------------------------------------------------------
-# Where chains start: spread over partitions, so that R-hat can see a chain that is stuck.
-
-
-_CLUSTERED_UNITS = 2_000
-
-
-def stuck_chains(fit: np.ndarray, n_groups: np.ndarray, target: Target) -> dict[int, int]:
-    """The chains that `restarts` moves, each with the chain that it restarts from."""
-    pairs = enumerate(restarts(fit, n_groups, target))
-    return {chain: int(best) for chain, best in pairs if best != chain}
-
-
-def restarts(fit: Any, n_groups: Any, target: Target) -> Any:
-    """(chain,) Each chain's own number, or a better one's if its mode has negligible mass.
-
-    `fit` is the log likelihood with labels summed out; both arrays are (chain, draw). A chain is
-    hopeless only if another fits far better after paying Schwarz's full price for each further
-    group. Modes of comparable mass are left for R-hat to report.
-    """
-    recent, chains, xp = slice(fit.shape[1] // 2, None), np.arange(len(fit)), namespace(fit)
-    if fit.shape[1] < 20:
-        return chains
-    fit = xp.where(xp.isfinite(fit[:, recent]).all(), fit[:, recent], 0.0)
-    data, level, count = target.data, fit.mean(1), n_groups[:, recent].mean(1)
-    n_parameters = len(data.grouped) + 2 + len(data.guide.count) - 1
-    price = n_parameters * np.log(data.n_rows.sum()) / 2
-    lead = level - level[:, None] - price * xp.maximum(count - count[:, None], 0)
-    margin = 10 + 4 * xp.median(fit.std(1))
-    return xp.where(lead.max(1) > margin, xp.where(lead > margin, level, -np.inf).argmax(1), chains)
-
-
-def rough_start(target: Target, chain: int, rng: Generator) -> Any:
-    """A chain's first labels, or the number of clusters that it starts from."""
-    active = np.asarray(target.data.active)
-    # From the padded size, so that panels which share a program start with one capacity.
-    most = min(int(np.clip(np.sqrt(len(active)), 2, 20)), int(active.sum()))
-    usual = [(most + 2) // 2, 1, most, (most + 2) // 3][chain % 4]
-    return target.structure.partition.start(target, chain, usual, rng)
-
-
-def starting_labels(target: Target, chain: int, rng: Generator) -> np.ndarray:
-    """A chain's first partition: a quick mode, or clusters of the guide, from one to many."""
-    if np.ndim(start := rough_start(target, chain, rng)):
-        return start
-    active = np.asarray(target.data.active)
-    labels = pad_to(cluster(_features(target)[: active.sum()], start, rng), active.shape)
-    return refine_partition(target, labels, start) if chain == 0 else labels
-
-
-def _features(target: Target) -> np.ndarray:
-    """(N, d) What tells units apart, each in about its own standard errors."""
-    count, mean, scatter = map(as_array, target.data.guide)
-    dof, pooled, xp = np.maximum(count.sum(0) - 1, 0), pooled_variance(target), namespace(mean)
-    features = mean * xp.sqrt(count.max(1, keepdims=True) / pooled)
-    if target.structure.common_variance:
-        return features.T
-    log_variance = xp.log((scatter + 0.1 * pooled) / (dof + 0.1))
-    return xp.vstack([features, log_variance * np.sqrt(dof.max() / 2)]).T
-
-
-def cluster(features: np.ndarray, n_groups: int, rng: Generator) -> np.ndarray:
-    """Rough k-means labels: seeds spread by squared distance, then a few rounds on a sample."""
-    xp, components = namespace(features), np.arange(n_groups)[:, None]
-    sample = features[rng.permutation(len(features))[:_CLUSTERED_UNITS]]
-    if n_groups == 1:
-        return np.zeros(len(features), np.int32)
-    chances = rng.random(n_groups - 1)
-
-    def add_seed(last: Any, so_far: tuple[Any, Any]) -> tuple[Any, Any]:
-        centres, distances = so_far
-        distances = xp.minimum(distances, ((sample - centres[last]) ** 2).sum(1))
-        cumulative = distances.cumsum()
-        seed = sample[(cumulative < chances[last] * cumulative[-1]).sum()]
-        return xp.where(components == last + 1, seed, centres), distances
-
-    def nearest(points: Any, centres: Any, is_used: Any) -> Any:
-        return xp.where(is_used, (centres**2).sum(1) - 2 * points @ centres.T, np.inf).argmin(1)
-
-    def recentre(_: Any, clusters: tuple[Any, Any]) -> tuple[Any, Any]:
-        members = nearest(sample, *clusters) == components
-        return members @ sample / xp.maximum(members.sum(1, keepdims=True), 1), members.any(1)
-
-    first = xp.tile(sample[:1], (n_groups, 1)), np.full(len(sample), np.inf)
-    clusters = repeat(n_groups - 1, add_seed, first)[0], np.ones(n_groups, bool)
-    return without_holes(nearest(features, *repeat(4, recentre, clusters)), n_groups)
-
-
-# --------------------------------------------------------------------------------------------------
-# Starting a large panel from a fit of a sample of its units.
-#
-# Two copies of one group drift and merge ever more slowly as the units grow in number. Among a
-# thousand they merge at once, so spread starts are resolved there first.
-
-
-PILOT_UNITS = 1024
+PILOT_UNITS, _PILOT_THIN = 1024, 4
 PILOT_ABOVE = 8 * PILOT_UNITS
-
-
-def pilot_units(target: Target, rng: np.random.Generator) -> np.ndarray | None:
-    """The units to try first, or None if the panel is small or its groups are given.
-
-    Where units switch, there is none either: a sample would break up their rows.
-    """
-    n_units = int(np.sum(target.data.active))
-    if n_units <= PILOT_ABOVE or target.data.known is not None or target.data.periods is not None:
-        return None
-    return np.sort(rng.choice(n_units, PILOT_UNITS, replace=False))
-
-
-def of_units(target: Target, units: np.ndarray) -> Target:
-    """The posterior given only these units, and without any links."""
-    if isinstance(partition := target.structure.partition, DependentLabels):
-        structure = replace(target.structure, partition=partition.base)
-        target = Target(structure, target.data, target.prior._replace(dependence=None))
-    data = jax.tree.map(lambda values: values[..., units], target.data._replace(gaps=ABSENT))
-    return target._replace(data=data._replace(gaps=target.data.gaps))
-
-
-def extend_labels(
-    target: Target, units: np.ndarray, labels: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Draw every unit's group from normal groups fitted to the guide of some labelled units."""
-    summary, (components, labels) = GuideSummary.of(target), np.unique(labels, return_inverse=True)
-    members = (labels[:, None] == np.arange(len(components))).astype(float)
-    count, total, squares = (values[..., units] @ members for values in summary)
-    mean = total / np.maximum(count, 1e-9)
-    scatter, n_rows = np.maximum(squares - (mean * total).sum(0), 0), count.sum(0)
-    if target.structure.common_variance:
-        scatter, n_rows = scatter.sum(keepdims=True), n_rows.sum(keepdims=True)
-    log_precision = np.log((n_rows + 1) / (scatter + 1))
-    log_odds = summary.log_joint(mean.T, log_precision[:, None], np.log(members.sum(0))[:, None])
-    drawn = (log_odds + rng.gumbel(size=log_odds.shape)).argmax(0)
-    # Only a table gives components a meaning. Otherwise the lowest keep the capacity small.
-    drawn = drawn if target.data.membership is None else components[drawn]
-    return pad_to(drawn.astype(np.int32), target.data.active.shape)
-
-
-# --------------------------------------------------------------------------------------------------
-# The regression as the driver sees it.
-
-
-_PILOT_THIN = 4
+"""A panel with more units than this starts from pilot chains on a sample of them."""
 
 
 @dataclass(frozen=True)
 class RegressionSampler:
-    """See `Sampler`."""
+    """The regression's implementation of `Sampler`."""
 
     def blocks(self, target: Target) -> dict[str, Block]:
         return default_blocks(target)
@@ -203,7 +53,7 @@ class RegressionSampler:
         return self.states(target, self._partitions(target, seed, n_chains))
 
     def states(self, target: Target, partitions: Sequence[np.ndarray]) -> list[State]:
-        """What `starts` gives, for chains that start from these labels."""
+        """The first states of chains that start from these labels."""
         partitions = [target.structure.partition.admissible(one, target) for one in partitions]
         capacity = first_capacity(target, partitions)
         states = (initial_state(target, labels, capacity=capacity) for labels in partitions)
@@ -227,13 +77,17 @@ class RegressionSampler:
         return stuck_chains(fit, np.count_nonzero(draws.states.sizes, -1), target)
 
     def _partitions(self, target: Target, seed: Sequence[int], n_chains: int) -> list[np.ndarray]:
-        """Each chain's first partition. A large panel's come from chains on a sample of it."""
+        """Each chain's first labels. A large panel's come from pilot chains on a sample of units.
+
+        The more units there are, the more slowly two copies of one group merge. Among a thousand
+        units they merge at once, so the pilot removes the copies that a start contains.
+        """
         rng = np.random.default_rng(seed)
-        if (units := pilot_units(target, rng)) is None:
+        if (units := _pilot_units(target, rng)) is None:
             return [starting_labels(target, chain, rng) for chain in range(n_chains)]
         settings = Settings(n_chains, draws=250, warmup=250, thin=_PILOT_THIN)
-        states = sample(self, [of_units(target, units)], [seed], settings)[0].states
-        # Small groups form again by themselves, so each chain hands on its draw with the fewest.
+        states = sample(self, [_restricted_to(target, units)], [seed], settings)[0].states
+        # Small groups form again quickly, so take each chain's draw with the fewest groups.
         fewest = np.count_nonzero(states.sizes, -1).argmin(1)
         simplest = np.asarray(states.labels)[np.arange(n_chains), fewest]
         return [extend_labels(target, units, one, rng) for one in simplest]
@@ -242,27 +96,72 @@ class RegressionSampler:
 REGRESSION = RegressionSampler()
 
 
-# --------------------------------------------------------------------------------------------------
-# A regression's whole run as one traced function, which keeps summaries in place of draws.
-#
-# From the same starts and keys it makes the driver's draws. It cannot add components, and reports an
-# overflow instead.
+def _pilot_units(target: Target, rng: np.random.Generator) -> np.ndarray | None:
+    """A random sample of units for the pilot, or None if there is to be no pilot.
+
+    There is none for a small panel or a known partition, or if units switch groups, since the
+    sample would then break up their rows.
+    """
+    n_units = int(np.sum(target.data.active))
+    if n_units <= PILOT_ABOVE or target.data.known is not None or target.data.periods is not None:
+        return None
+    return np.sort(rng.choice(n_units, PILOT_UNITS, replace=False))
+
+
+def _restricted_to(target: Target, units: np.ndarray) -> Target:
+    """The posterior given only these units, and without any links between units."""
+    if isinstance(partition := target.structure.partition, DependentLabels):
+        structure = replace(target.structure, partition=partition.base)
+        target = Target(structure, target.data, target.prior._replace(dependence=None))
+    data = jax.tree.map(lambda values: values[..., units], target.data._replace(gaps=ABSENT))
+    return target._replace(data=data._replace(gaps=target.data.gaps))
+
+
+def stuck_chains(fit: np.ndarray, n_groups: np.ndarray, target: Target) -> dict[int, int]:
+    """Map each stuck chain to the chain that it should restart from. See `_restart_from`."""
+    pairs = enumerate(_restart_from(fit, n_groups, target))
+    return {chain: int(best) for chain, best in pairs if best != chain}
+
+
+def _restart_from(fit: Any, n_groups: Any, target: Target) -> Any:
+    """(chain,) Each chain's own index, or a better chain's if its own mode has negligible mass.
+
+    `fit` is the log likelihood with the labels summed out; both arrays are (chain, draw). A chain
+    is stuck only if another fits far better after the BIC penalty (Schwarz, 1978) for each
+    additional group. Modes of comparable mass are left for R-hat to report.
+    """
+    recent, chains, xp = slice(fit.shape[1] // 2, None), np.arange(len(fit)), namespace(fit)
+    if fit.shape[1] < 20:
+        return chains
+    fit = xp.where(xp.isfinite(fit[:, recent]).all(), fit[:, recent], 0.0)
+    data, mean_fit, count = target.data, fit.mean(1), n_groups[:, recent].mean(1)
+    n_parameters = len(data.grouped) + 2 + len(data.guide.count) - 1
+    penalty = n_parameters * np.log(data.n_rows.sum()) / 2
+    advantage = mean_fit - mean_fit[:, None] - penalty * xp.maximum(count - count[:, None], 0)
+    margin = 10 + 4 * xp.median(fit.std(1))
+    return xp.where(
+        advantage.max(1) > margin, xp.where(advantage > margin, mean_fit, -np.inf).argmax(1), chains
+    )
+
+
+# A whole run as one traced function.
 
 
 class Summaries(NamedTuple):
-    """What is kept of a run.
+    """What `run` keeps.
 
     Attributes
     ----------
-    coefficients : of (C, chain, draw)
-        Of the ``common``, ``group`` and ``unit`` columns, as means over the units.
+    coefficients : dict of (C, chain, draw)
+        The ``common``, ``group`` and ``unit`` coefficients, the last two averaged over the units.
     n_groups : (chain, draw)
+        The number of occupied groups.
     states
         Some evenly spaced draws in full, along one axis.
     overflow : ()
-        The components were too few, so the run is not exact. Repeat it with more.
+        Whether a sweep needed more components, so that the run is not exact. Repeat it with more.
     is_sound : ()
-        Whether the sampler's numbers stayed finite.
+        Whether the groups' parameters are finite in `states`.
     """
 
     coefficients: dict[str, Array]
@@ -273,17 +172,19 @@ class Summaries(NamedTuple):
 
 
 def starting_capacity(target: Target, n_chains: int) -> int:
-    """The components that `starts` needs for a target that is not traced, with some to spare."""
-    rough = (rough_start(target, chain, np.random.default_rng(0)) for chain in range(n_chains))
-    return first_capacity(target, [one if np.ndim(one) else np.array(one - 1) for one in rough])
+    """The capacity that the labels of `starts` need, with spare components. Not for tracing."""
+    proposed = (
+        proposed_start(target, chain, np.random.default_rng(0)) for chain in range(n_chains)
+    )
+    return first_capacity(target, [one if np.ndim(one) else np.array(one - 1) for one in proposed])
 
 
 def starts(keys: Values, target: Target) -> Any:
     """(chain, N) Each chain's first labels, from the (chain, 2) words of its key.
 
-    They are the same whether or not the keys and the panel are traced.
+    The labels are the same whether or not the keys and the panel are traced.
     """
-    # A sweep folds in its clock, which never reaches this.
+    # A sweep's key folds in the sweep count, which never reaches 2**40, so these keys are unused.
     streams = (KeyedGenerator(fold_in(key, np.array(2**40))) for key in keys)
     with precision():
         labels = [starting_labels(target, chain, rng) for chain, rng in enumerate(streams)]
@@ -300,7 +201,11 @@ def run(
     n_states: int,
     sweep: Sweep | None = None,
 ) -> Summaries:
-    """Warm up and draw, from these (chain, N) labels, keeping at most `n_states` in full."""
+    """Warm up and sample from these (chain, N) labels, keeping at most `n_states` draws in full.
+
+    Every draw leaves one row of summaries. The run is cut into segments that end where a whole
+    state is kept, and halfway through the warm-up, where stuck chains restart.
+    """
     n_chains, half, thin = len(keys), settings.warmup // 2, settings.thin
     length, n_units = settings.warmup + settings.draws, int(np.sum(target.data.active))
     stride = settings.stride(REGRESSION.costs(target))
@@ -318,16 +223,22 @@ def run(
 
     def visit(clock: Array, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         states, rows, overflow = carry
-        states, row, lacks = side_by_side(lambda own: step(target, *own, clock), (states, keys))
+        states, row, overflowed = side_by_side(
+            lambda own: step(target, *own, clock), (states, keys)
+        )
         index = jax.lax.div(clock, np.int32(thin))
-        return states, jax.lax.dynamic_update_index_in_dim(rows, row, index, 1), overflow | lacks
+        return (
+            states,
+            jax.lax.dynamic_update_index_in_dim(rows, row, index, 1),
+            overflow | overflowed,
+        )
 
-    def leg(carry: tuple, ends: Values) -> tuple[tuple, State]:
+    def segment(carry: tuple, ends: Values) -> tuple[tuple, State]:
         begin, end = ends * thin
         states, rows, overflow = one_kernel(lambda: jax.lax.fori_loop(begin, end, visit, carry))
 
         def restart(states: State) -> State:
-            best = restarts(rows[:, :half, -1], rows[:, :half, -2], target)
+            best = _restart_from(rows[:, :half, -1], rows[:, :half, -2], target)
             return jax.tree.map(lambda values: values[best], states)
 
         if n_chains > 1 and "labels" in target.structure.partition.moves:
@@ -338,8 +249,8 @@ def run(
     edges = np.cumsum([len(target.data.common), len(target.data.grouped), len(target.data.unit)])
     too_few = jnp.maximum(labels.max(1) + 1, target.prior.n_named) > capacity
     start = first._replace(clock=None), jnp.zeros((n_chains, length, edges[-1] + 2)), too_few
-    legs = np.stack([np.append(0, stops[:-1]), stops], axis=1).astype(np.int32)
-    (_, rows, overflow), kept = jax.lax.scan(leg, _like(keys, start), legs)
+    segments = np.stack([np.append(0, stops[:-1]), stops], axis=1).astype(np.int32)
+    (_, rows, overflow), kept = jax.lax.scan(segment, _batched_like(keys, start), segments)
 
     common, group, unit, rest = jnp.split(jnp.moveaxis(rows[:, settings.warmup :], 2, 0), edges)
     at = stops.searchsorted(settings.warmup + draw + 1)
@@ -349,15 +260,13 @@ def run(
     return Summaries(coefficients, rest[0], states, overflow.any(), is_sound(states).all())
 
 
-def _like(keys: Array, carry: tuple) -> tuple:
-    """The same values, batched wherever the keys are, so that `vmap` traces a loop only once."""
+def _batched_like(keys: Array, carry: tuple) -> tuple:
+    """Make `carry` batched wherever `keys` is, so that `vmap` traces the loop only once."""
     always = keys[0, 0] == keys[0, 0]
     return jax.tree.map(lambda values: jnp.where(always, values, values), carry)
 
 
-# --------------------------------------------------------------------------------------------------
-# Completing another sampler's draws of the parameters, which have the labels summed out.
-
+# Completing another sampler's draws.
 
 _REMEDY = (
     "Give all the sites, deterministic ones too, of a model made from this setup: what "
@@ -366,8 +275,8 @@ _REMEDY = (
 
 
 def complete_draws(key: Values, sites: Mapping[str, Any], target: Target) -> Draws:
-    """The draws of whole states that some arrays by site, over (chain, draw) or draws, lead to."""
-    lead, values = _checked(sites, target)
+    """Make whole states from NumPyro's sites, by (chain, draw) or by draw, by drawing labels."""
+    advantage, values = _checked_sites(sites, target)
     states, is_possible = jax.tree.map(np.asarray, _complete(key, values, target))
     if not is_possible.all():
         raise InputError(
@@ -375,20 +284,22 @@ def complete_draws(key: Values, sites: Mapping[str, Any], target: Target) -> Dra
             "a bound such as that of a stationary prior, which SVI ignores. Use NUTS, or give the "
             "model a prior with that support."
         )
-    return stored(states, lead, int(np.sum(target.data.active)))._replace(foreign=True)
+    return stored(states, advantage, int(np.sum(target.data.active)))._replace(foreign=True)
 
 
-def stored(states: State, lead: tuple[int, ...], n_units: int) -> Draws:
-    """Some complete states along one axis, as draws of this many chains and draws."""
-    states = jax.tree.map(lambda values: np.reshape(values, (*lead, *values.shape[1:])), states)
-    clock = np.broadcast_to(np.arange(1, lead[1] + 1, dtype=np.int32), lead).copy()
+def stored(states: State, advantage: tuple[int, ...], n_units: int) -> Draws:
+    """Reshape states along one axis into `Draws` whose (chain, draw) axes have the shape `lead`."""
+    states = jax.tree.map(
+        lambda values: np.reshape(values, (*advantage, *values.shape[1:])), states
+    )
+    clock = np.broadcast_to(np.arange(1, advantage[1] + 1, dtype=np.int32), advantage).copy()
     states = states._replace(clock=clock, labels=states.labels.astype(np.uint16))
     by_unit = states.along("column", "unit").items()
     return Draws(states, {name: one[..., :n_units].mean(-1) for name, one in by_unit}, {})
 
 
 def labelled(rng_key: Any, state: State, log_odds: Array, target: Target) -> State:
-    """A truncated model's state as a sweep would leave it, with labels drawn at (K, N) odds."""
+    """Complete a truncated model's state as a sweep would, drawing labels at (K, N) log odds."""
     key_labels, key_weights = split(rng_key)
     state = with_labels(state, categorical(key_labels, log_odds)[0], target)
     if target.data.known is not None:
@@ -396,11 +307,13 @@ def labelled(rng_key: Any, state: State, log_odds: Array, target: Target) -> Sta
     return state._replace(variance=jnp.broadcast_to(state.variance, state.sizes.shape))
 
 
-def _checked(sites: Mapping[str, Any], target: Target) -> tuple[tuple[int, ...], dict[str, Any]]:
-    """The numbers of chains and draws, and the arrays that make a state, along one axis."""
+def _checked_sites(
+    sites: Mapping[str, Any], target: Target
+) -> tuple[tuple[int, ...], dict[str, Any]]:
+    """Check the sites. Return the (chain, draw) shape, and the arrays that a state needs."""
     if np.ndim(sites.get("group", 0)) not in (3, 4):
         raise InputError(f"The draws lack 'group' over (chain, draw), or over draws. {_REMEDY}")
-    *lead, _, n_components = np.shape(sites["group"])
+    *advantage, _, n_components = np.shape(sites["group"])
     if not np.size(sites["group"]):
         raise InputError("There are no draws. Sample first.")
     state = initial_state(target, np.zeros(1, np.int32), capacity=n_components)
@@ -413,36 +326,38 @@ def _checked(sites: Mapping[str, Any], target: Target) -> tuple[tuple[int, ...],
     if target.structure.common_variance and "variance" in shapes:
         shapes["variance"] = (1,)
     if target.data.known is None:
-        shapes |= (
-            {"log_weights": (n_components,)}
-            if "log_weights" in sites
-            else {"breaks": (n_components - 1,)}
-        )
+        if "log_weights" in sites:
+            shapes["log_weights"] = (n_components,)
+        else:
+            shapes["breaks"] = (n_components - 1,)
         shapes |= {"labels": (int(np.sum(target.data.active)),)} if "labels" in sites else {}
     if n_components < target.prior.n_named:
         raise InputError(
             f"The draws have {n_components} groups, fewer than the model names. {_REMEDY}"
         )
-    values = {name: _flattened(name, sites, (*lead,), shape) for name, shape in shapes.items()}
-    return (1, *lead)[-2:], values
+    values = {name: _flattened(name, sites, (*advantage,), shape) for name, shape in shapes.items()}
+    return (1, *advantage)[-2:], values
 
 
 def _flattened(
-    name: str, sites: Mapping[str, Any], lead: tuple[int, ...], shape: tuple[int, ...]
+    name: str, sites: Mapping[str, Any], advantage: tuple[int, ...], shape: tuple[int, ...]
 ) -> np.ndarray:
+    """Check one site's shape and values, and put its draws along one axis."""
     if name not in sites:
         raise InputError(f"The draws lack {name!r}. {_REMEDY}")
     values = np.asarray(sites[name], float)
-    if values.shape not in (shape, lead + shape):
-        raise InputError(f"{name!r} has the shape {values.shape}, not {lead + shape}. {_REMEDY}")
+    if values.shape not in (shape, advantage + shape):
+        raise InputError(
+            f"{name!r} has the shape {values.shape}, not {advantage + shape}. {_REMEDY}"
+        )
     if not np.isfinite(np.exp(values) if name == "log_weights" else values).all():
         raise InputError(f"The draws of {name!r} are not all finite. Sample again, in float64.")
-    return np.broadcast_to(values, lead + shape).reshape(np.prod(lead), *shape)
+    return np.broadcast_to(values, advantage + shape).reshape(np.prod(advantage), *shape)
 
 
 @program()
 def _complete(key: Values, values: dict[str, Values], target: Target) -> tuple[State, Array]:
-    """The states, and whether each has a positive likelihood."""
+    """Build each draw's state, and say whether the draw has a positive likelihood."""
 
     def complete(numbered: tuple[Array, dict[str, Array]]) -> tuple[State, Array]:
         count, parameters = numbered[0], dict(numbered[1])

@@ -1,4 +1,8 @@
-"""What the driver needs of a family, the blackjax algorithm of its blocks, and the draws that come back."""
+"""The interface between a family of models and the driver that runs its chains.
+
+A family supplies a `Sampler`: its blocks, starting states and costs. `compose` joins the blocks
+into a blackjax algorithm, and the driver returns the chains' output as `Draws`.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
@@ -17,17 +21,14 @@ from bgre_jax.errors import InputError
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
 
-# --------------------------------------------------------------------------------------------------
-# The stored output of some chains.
-
 
 def large_fields(state: State) -> dict[str, Values]:
-    """The fields that grow with the panel, which a large one stores for only some draws."""
+    """The fields that grow with the panel. A large panel stores them for only some draws."""
     return state.along("unit") | state.along("row", "component")
 
 
 def is_sound(state: State) -> np.ndarray:
-    """Whether the groups' parameters are finite, for each of a batch of states."""
+    """Whether the groups' parameters are all finite, for each of a batch of states."""
     groups = (
         values for name, values in state.along("component").items() if not name.startswith("log_")
     )
@@ -36,7 +37,7 @@ def is_sound(state: State) -> np.ndarray:
 
 
 def spacing(n_chains: int, n_draws: int, stride: int, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """The chain and draw of at most this many draws, evenly spaced over every `stride`-th."""
+    """The chain and draw indices of up to `most` draws, spread evenly over every `stride`-th."""
     n_complete = -(-n_draws // stride)
     count = min(most, n_chains * n_complete)
     chain, draw = np.divmod(np.arange(count) * (n_chains * n_complete) // count, n_complete)
@@ -49,18 +50,17 @@ class Draws(NamedTuple):
     Attributes
     ----------
     states
-        The `large_fields` hold only every `stride`-th draw, from the first.
+        The sampled states. Their `large_fields` hold only every `stride`-th draw, from the first.
     unit_means
-        The mean over the units of each field with columns by unit, in every draw.
+        For each field of coefficients by unit, its mean over the units in every draw.
     stats
-        The blocks' diagnostics.
-    stride
-    thin
-        Sweeps from one draw to the next.
+        The blocks' scalar diagnostics.
+    stride, thin
+        The draws from one complete draw to the next, and the sweeps from one draw to the next.
     overflowed
-        Whether there were more groups than memory allowed, so that the draws are not exact.
+        Whether a sweep needed more components than memory allowed, so the draws are not exact.
     foreign
-        Whether another sampler made them, perhaps under another prior.
+        Whether another sampler made the draws, perhaps under another prior.
     """
 
     states: State
@@ -73,7 +73,7 @@ class Draws(NamedTuple):
 
     @property
     def is_finite(self) -> bool:
-        """Whether the sampler kept clear of overflow."""
+        """Whether the groups' parameters are finite in every draw."""
         return bool(is_sound(self.states).all())
 
     def complete(self) -> State:
@@ -83,12 +83,12 @@ class Draws(NamedTuple):
         return self.states._replace(**jax.tree.map(lambda x: x[:, :: self.stride], fields))
 
     def spacing(self, most: int) -> tuple[np.ndarray, np.ndarray]:
-        """The chain and draw of at most this many complete draws, evenly spaced over the chains."""
+        """The chain and draw indices of up to `most` complete draws, evenly spaced."""
         n_chains, n_draws = self.states.clock.shape
         return spacing(n_chains, n_draws, self.stride, most)
 
     def spaced(self, most: int) -> State:
-        """The complete draws of that `spacing`, along one axis."""
+        """Up to `most` complete draws, evenly spaced over the chains, along one axis."""
         chain, draw = self.spacing(most)
         return jax.tree.map(lambda values: values[chain, draw // self.stride], self.complete())
 
@@ -102,33 +102,29 @@ def join(parts: Sequence[Draws], axis: int) -> Draws:
     return Draws(states, unit_means, stats, parts[0].stride, parts[0].thin, overflowed)
 
 
-# --------------------------------------------------------------------------------------------------
-# What the driver needs of a family, and the blackjax algorithm that its blocks compose.
-
-
 Sweep = Callable[[dict[str, Block]], Mapping[str, Block]]
 """A function from a model's blocks, in order, to the blocks to run."""
 
 
 def check_sweep(sweep: object) -> None:
-    """Refuse what is neither None nor a function."""
+    """Refuse a `sweep` argument that is neither None nor a function."""
     if sweep is not None and not callable(sweep):
         raise InputError("sweep must be a function from a dict of named blocks to another.")
 
 
 class Costs(NamedTuple):
-    """A chain's rough needs. They come from shapes, so that plans are reproducible.
+    """A chain's approximate memory and time, computed from shapes so that runs are reproducible.
 
     Attributes
     ----------
     record
-        The numbers in a state that grow with the panel.
+        The number of values in a state's `large_fields`.
     component
-        The numbers that a sweep needs for each component.
+        The number of values that a sweep holds in memory for each component.
     seconds, seconds_per_component
-        Of a sweep on one core.
+        The time of a sweep on one core: a fixed part, and a part for each component.
     needs_kernel
-        Whether even a large panel's sweeps are best compiled into one function.
+        Whether to compile the loop of sweeps into one CPU function even for a large panel.
     """
 
     record: int
@@ -143,7 +139,7 @@ class Costs(NamedTuple):
 
 
 class Sampler(Protocol):
-    """How a family's posterior is sampled: a frozen dataclass, since it keys compiled programs."""
+    """How a family's posterior is sampled. It must be hashable, as it keys compiled programs."""
 
     def blocks(self, target: Any) -> dict[str, Block]:
         """The blocks of a sweep, in order."""
@@ -152,22 +148,30 @@ class Sampler(Protocol):
         """Each chain's first state, as NumPy arrays of one capacity."""
 
     def costs(self, target: Any) -> Costs:
-        """What a chain needs."""
+        """A chain's approximate memory and time."""
 
     def stuck(self, draws: Draws, target: Any) -> dict[int, int]:
-        """Halfway through the warm-up: the chains to restart, each with a chain to start from."""
+        """Map each chain that is stuck halfway through the warm-up to a chain to restart from."""
 
 
 class SweepInfo(NamedTuple):
-    """What a sweep reports.
+    """The diagnostics that a step of `gibbs` returns beside the state.
 
     Attributes
     ----------
     overflow : ()
-        The components were too few, so the sweep was not exact. Discard it, `grow` the state that it
-        started from, and repeat it with the same key.
+        Whether the sweep needed more components than the state has, and so was not exact. If so,
+        discard it, `grow` the state that it started from, and repeat it with the same key.
     blocks : dict
-        The diagnostics of each block that gives any, by name.
+        The diagnostics of each block that returns any, by the block's name.
+
+    Examples
+    --------
+    >>> with jax.enable_x64(True):
+    ...     algorithm = bg.samplers.gibbs(setup.target, lambda old: {"weights": old["weights"]})
+    ...     state, info = jax.jit(algorithm.step)(jax.random.key(0), algorithm.init(np.zeros(11)))
+    >>> bool(info.overflow), list(info.blocks)
+    (False, ['weights'])
     """
 
     overflow: Array
@@ -175,18 +179,19 @@ class SweepInfo(NamedTuple):
 
 
 def compose(
-    usual: Mapping[str, Block],
+    defaults: Mapping[str, Block],
     target: AnyTarget,
     sweep: Sweep | None = None,
     init: Callable[..., State] = lambda position, rng_key=None: position,
 ) -> "SamplingAlgorithm":
-    """The blackjax algorithm whose step runs the `usual` blocks, or those that `sweep` makes of them.
+    """Compose blocks into a blackjax algorithm, whose step runs each with a key of its own.
 
-    Every fit, study and `gibbs` advances its chains by this step.
+    The blocks are the `defaults`, or what `sweep` makes of them. Every fit, study and `gibbs`
+    advances its chains by this step.
     """
     from blackjax.base import SamplingAlgorithm
 
-    blocks = usual if sweep is None else sweep(dict(usual))
+    blocks = defaults if sweep is None else sweep(dict(defaults))
     if not isinstance(blocks, Mapping) or not all(map(callable, blocks.values())):
         raise InputError(
             "sweep must return a dict from names to blocks, as in "

@@ -48,7 +48,7 @@ def test_draws_depend_on_neither_company_nor_rounds_nor_storage(monkeypatch):
     )
 
     monkeypatch.setattr(driver, "_ROUND_SECONDS", 4e-4)
-    monkeypatch.setattr(batches, "_LONGEST_STRETCH", 3)
+    monkeypatch.setattr(batches, "_MAX_CHUNK_LENGTH", 3)
     (thinned,) = sample(REGRESSION, [target_of(1)], [[7]], Settings(4, 40, 20, stored_values=1))
     assert thinned.stride == 4
     expected = jax.tree.map(lambda values: values[:, ::4], alone.states)
