@@ -25,22 +25,16 @@ from bgre_jax.core.state import AnyTarget, Block, State
 
 
 class Chooser(NamedTuple):
-    """The likelihood that a family supplies to a prior's label step.
-
-    Attributes
-    ----------
-    choose
-        ``choose(rng_key, log_prior, in_play, state, target, *extras)`` draws each unit's label in
-        proportion to its prior times its likelihood. ``log_prior(state, target, *extras)`` gives
-        (K, N) or (K, 1) values, which are minus infinity outside the (K,) candidates `in_play`.
-        Each of the `extras` is (N,). Calling the `Chooser` calls this function.
-    log_likelihoods
-        ``log_likelihoods(state, target)`` gives each unit's (K, N) log likelihood in each
-        component, up to a constant for the unit. Priors with dependent labels need it.
-    """
+    """The likelihood that a family supplies to a prior's label step."""
 
     choose: Callable[..., Choice]
+    """``choose(rng_key, log_prior, in_play, state, target, *extras)`` draws each unit's label in
+    proportion to its prior times its likelihood. ``log_prior(state, target, *extras)`` gives (K, N)
+    or (K, 1) values, which are minus infinity outside the (K,) candidates `in_play`. Each of the
+    `extras` is (N,)."""
     log_likelihoods: Callable[[State, Any], Array]
+    """``log_likelihoods(state, target)`` gives each unit's (K, N) log likelihood in each component,
+    up to a constant for the unit. Priors with dependent labels need it."""
 
     def __call__(self, *arguments: Any) -> Choice:
         """Draw the labels with `choose`."""
@@ -192,9 +186,8 @@ def with_labels(state: State, labels: Values, target: AnyTarget) -> State:
     """The state with these labels, and sizes to match."""
     active = target.data.active
     labels = jnp.where(active, labels, 0)
-    return state._replace(
-        labels=labels, sizes=group_sum(active.astype(jnp.int32), labels, len(state.sizes))
-    )
+    sizes = group_sum(active.astype(jnp.int32), labels, len(state.sizes))
+    return state._replace(labels=labels, sizes=sizes)
 
 
 def is_named(state: State, target: AnyTarget) -> Array:

@@ -83,29 +83,22 @@ class Pairs(NamedTuple):
     Units that must share a group form one node of the graph of links. The graph is coloured, and
     each round redraws the B nodes of one colour at once, since no two of them are linked. A round
     lists the E links that end at its nodes, so a sweep's cost is linear in the number of links.
-
-    Attributes
-    ----------
-    representatives : (N,)
-        The unit that stands for each unit's node.
-    linked_sets : (N,)
-        The unit that stands for each unit's connected component, over links of every kind.
-    apart : (N,)
-        Labels that satisfy all cannot-link constraints, and -1 for the units that have none.
-    nodes : (rounds, B)
-        Each round's nodes, padded with N.
-    places, others, log_odds : (rounds, E)
-        For each link: its node's position in the round, the node at its other end, and its log
-        odds, which are `NEVER` for a cannot-link constraint.
     """
 
     representatives: Values
+    """(N,) The unit that stands for each unit's node."""
     linked_sets: Values
+    """(N,) The unit that stands for each unit's connected component, over links of every kind."""
     apart: Values
+    """(N,) Labels that satisfy all cannot-link constraints, and -1 for the units that have none."""
     nodes: Values
+    """(rounds, B) Each round's nodes, padded with N."""
     places: Values
+    """(rounds, E) The position in the round of the node at which each link ends."""
     others: Values
+    """(rounds, E) The node at the link's other end."""
     log_odds: Values
+    """(rounds, E) The link's log odds, which are `NEVER` for a cannot-link constraint."""
 
     def log_factor(self, labels: Values, n_components: int = 0) -> Array:
         """The log of the product of the odds of the pairs that share a group."""
@@ -137,21 +130,14 @@ class Pairs(NamedTuple):
 
 
 class Blocks(NamedTuple):
-    """Links between all pairs within each of some sets of units, which are never listed.
-
-    Attributes
-    ----------
-    linked_sets : (N,)
-        The unit that stands for each unit's set.
-    log_odds : (N,)
-        The log odds, 0 or more, of every pair in the unit's set. They are 0 for a unit in no set.
-    balance : ()
-        A constant taken off the log odds of every pair of linked units, in the same set or not.
-    """
+    """Links between all pairs within each of some sets of units, which are never listed."""
 
     linked_sets: Values
+    """(N,) The unit that stands for each unit's set."""
     log_odds: Values
+    """(N,) The log odds, 0 or more, of every pair in the unit's set; 0 for a unit in no set."""
     balance: Values
+    """() A constant taken off the log odds of every pair of linked units, in one set or not."""
 
     @property
     def representatives(self) -> None:
@@ -284,27 +270,20 @@ class Chains(NamedTuple):
     """The order in time of the N rows, which the target treats as units, within n real units.
 
     The first n rows are the real units' last rows.
-
-    Attributes
-    ----------
-    rows : (R, n)
-        Each real unit's rows in time order, preceded by any padding, which is N.
-    places : (N,)
-        Each row's position in the flattened `rows`.
-    units, steps : (N,)
-        Each row's real unit and calendar step.
-    gaps : (N,)
-        The steps since the unit's previous row. Infinite for a first row, and for padding.
-    levels : (N,)
-        The outcome less the regressors' effect. Like the sketch, it only serves to start chains.
     """
 
     rows: Values
+    """(R, n) Each real unit's rows in time order, preceded by any padding, which is N."""
     places: Values
+    """(N,) Each row's position in the flattened `rows`."""
     units: Values
+    """(N,) Each row's real unit."""
     steps: Values
+    """(N,) Each row's calendar step."""
     gaps: Values
+    """(N,) The steps since the unit's previous row. Infinite for a first row, and for padding."""
     levels: Values = ABSENT
+    """(N,) The outcome less the regressors' effect. Like the sketch, it only starts chains."""
 
     def by_chain(self, values: Values, fill: Any) -> Array:
         """Arrange (..., N) values by time and real unit, as (..., R, n), padded with `fill`."""

@@ -113,7 +113,6 @@ def draw_weights(rng_key: Key, state: State, target: AnyTarget) -> tuple[State, 
     n_empty, info = _draw_n_empty(key_count, state)
     shapes = jnp.stack([state.sizes + 1.0, jnp.ones(len(state.sizes))])
     occupied, empty = log_gamma(key_gamma, shapes)
-    state = with_weights(
-        state, occupied, jnp.where(jnp.arange(len(empty)) < n_empty, empty, -jnp.inf)
-    )
+    empty = jnp.where(jnp.arange(len(empty)) < n_empty, empty, -jnp.inf)
+    state = with_weights(state, occupied, empty)
     return state._replace(log_weights=jax.nn.log_softmax(state.log_weights)), info

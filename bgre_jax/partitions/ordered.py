@@ -116,12 +116,7 @@ def swap_occupied(rng_key: Key, state: State, target: AnyTarget) -> tuple[State,
     key_first, key_second, key_accept = split(rng_key, 3)
     first, second = choose(key_first, state.sizes > 0), choose(key_second, state.sizes > 0)
     proposal = swap_components(state, first, second, target, weights=False)
-    return accept(
-        key_accept,
-        _log_label_probability(proposal) - _log_label_probability(state),
-        proposal,
-        state,
-    )
+    return accept(key_accept, _log_prior(proposal) - _log_prior(state), proposal, state)
 
 
 @takes_streams
@@ -132,9 +127,8 @@ def swap_neighbours(
     key_pick, key_accept = split(rng_key)
     lower = _pick_pair(key_pick, state, exact)
     pair = state.log_sticks[:, lower + jnp.array([1, 0])]
-    return _accept_neighbours(
-        key_accept, state, target, lower, pair, jnp.zeros(()) if exact else None
-    )
+    log_jacobian = jnp.zeros(()) if exact else None
+    return _accept_neighbours(key_accept, state, target, lower, pair, log_jacobian)
 
 
 @takes_streams
@@ -162,9 +156,8 @@ def swap_and_reweight(
     between = jnp.logaddexp(second, after)
     pair = jnp.array([[first, second - between], [between, after - between]])
     log_jacobian = log_r1 + log_r2 - 2 * log_mean + log_left[lower] - between
-    return _accept_neighbours(
-        key_accept, state, target, lower, pair, log_jacobian if exact else None
-    )
+    correction = log_jacobian if exact else None
+    return _accept_neighbours(key_accept, state, target, lower, pair, correction)
 
 
 def _accept_neighbours(
@@ -184,13 +177,12 @@ def _accept_neighbours(
     proposal = swap_components(state, lower, lower + 1, target, weights=False)
     log_sticks = jnp.asarray(state.log_sticks).at[:, lower + jnp.arange(2)].set(pair)
     proposal = _with_sticks(proposal, log_sticks)
-    log_ratio = _log_label_probability(proposal) - _log_label_probability(state)
+    log_ratio = _log_prior(proposal) - _log_prior(state)
     if log_jacobian is None:
         log_ratio = jnp.where(_highest_label(state) > 1, log_ratio, -jnp.inf)
     else:
-        log_ratio += log_jacobian + jnp.log(
-            _highest_label(state) / _highest_label(proposal).astype(float)
-        )
+        pick_ratio = _highest_label(state) / _highest_label(proposal).astype(float)
+        log_ratio += log_jacobian + jnp.log(pick_ratio)
     moved, info = accept(rng_key, log_ratio, proposal, state)
     return moved, info._replace(overflow=lower + 1 >= len(state.sizes))
 
@@ -205,7 +197,8 @@ def _highest_label(state: State) -> Array:
     return jnp.where(state.sizes > 0, jnp.arange(len(state.sizes)) + 1, 0).max()
 
 
-def _log_label_probability(state: State) -> Array:
+def _log_prior(state: State) -> Array:
+    """The log probability of the labels given the weights."""
     return jnp.where(state.sizes > 0, state.sizes * state.log_weights, 0.0).sum()
 
 

@@ -105,11 +105,11 @@ class DirichletProcess(PartitionPrior):
             return jnp.where(in_play[:, None], self.log_label_prior(state, target), -jnp.inf)
 
         choice = choose(key_labels, log_prior, in_play, state, target)
-        moves = by_unit(in_play, state.labels) & target.data.active
-        state = with_labels(state, jnp.where(moves, choice.drawn, state.labels), target)
-        total = jnp.where(moves, choice.top, 0.0).sum()
-        total += sum_of_logs(jnp.where(moves, choice.total, 1.0))
-        return state, LabelsInfo(total * (state.sizes.sum() / jnp.maximum(moves.sum(), 1)))
+        redrawn = by_unit(in_play, state.labels) & target.data.active
+        state = with_labels(state, jnp.where(redrawn, choice.drawn, state.labels), target)
+        total = jnp.where(redrawn, choice.top, 0.0).sum()
+        total += sum_of_logs(jnp.where(redrawn, choice.total, 1.0))
+        return state, LabelsInfo(total * (state.sizes.sum() / jnp.maximum(redrawn.sum(), 1)))
 
     def in_play(self, rng_key: Key, state: State, target: AnyTarget) -> Array:
         """(K,) The label step's candidates: a finite set that must not depend on the labels."""
@@ -183,9 +183,9 @@ def log_slice_level(state: State) -> Array:
     return jnp.log(SLICE_LEVEL / state.sizes.sum())
 
 
-def stick_weights(log_sticks: Array, log_passed: Array) -> Array:
+def stick_weights(log_sticks: Array, log_left: Array) -> Array:
     """(K,) Log stick-breaking weights from K - 1 log V and log(1 - V). The last takes the rest."""
-    return jnp.append(log_sticks, 0.0) + jnp.concatenate([jnp.zeros(1), jnp.cumsum(log_passed)])
+    return jnp.append(log_sticks, 0.0) + jnp.concatenate([jnp.zeros(1), jnp.cumsum(log_left)])
 
 
 def with_weights(state: State, log_occupied: Array, log_empty: Array) -> State:
@@ -197,10 +197,8 @@ def with_weights(state: State, log_occupied: Array, log_empty: Array) -> State:
 
 def with_concentration(state: State, target: AnyTarget, drawn: Values) -> State:
     """Set the concentration to `drawn`, unless the prior fixes it."""
-    learned = jnp.maximum(drawn, 1e-200)
-    return state._replace(
-        concentration=jnp.where(target.prior.concentration_learned, learned, state.concentration)
-    )
+    is_learned, drawn = target.prior.concentration_learned, jnp.maximum(drawn, 1e-200)
+    return state._replace(concentration=jnp.where(is_learned, drawn, state.concentration))
 
 
 @takes_streams
@@ -226,14 +224,13 @@ def draw_concentration(rng_key: Key, state: State, target: AnyTarget) -> State:
     none_named = prior.n_named == 0
     shape = prior.concentration_shape + n_new - none_named
 
-    shapes = jnp.stack(
-        [prior.n_named + none_named + state.concentration, jnp.maximum(n_free, 1), shape]
-    )
-    # eta is first / (first + second). Adding an exponential raises the gamma's shape by 1.
-    first, second, gamma = jnp.exp(log_gamma(key_gamma, shapes))
+    # eta is first / (first + second), a ratio of gamma draws.
+    shapes = [prior.n_named + none_named + state.concentration, jnp.maximum(n_free, 1), shape]
+    first, second, gamma = jnp.exp(log_gamma(key_gamma, jnp.stack(shapes)))
     rate = prior.concentration_rate + jnp.where(n_free > 0, jnp.log1p(second / first), 0.0)
     branch, extra = uniform(key_branch, (2,))
     is_larger = none_named & (branch * (shape + n_free * rate) < shape)
+    # Adding a standard exponential raises the gamma's shape by 1.
     return with_concentration(state, target, (gamma - is_larger * jnp.log(extra)) / rate)
 
 
@@ -266,8 +263,8 @@ def draw_weights(rng_key: Key, state: State, target: AnyTarget) -> tuple[State, 
         return state._replace(log_weights=log_weights), WeightsInfo(jnp.array(False))
 
     level = SLICE_LEVEL / state.sizes.sum()
-    log_passed = log(uniform(key_sticks, (_STICKS_PER_COMPONENT * len(counts),)))
-    left = materialize(jnp.exp(log_rest + jnp.cumsum(log_passed) / state.concentration))
+    log_left = log(uniform(key_sticks, (_STICKS_PER_COMPONENT * len(counts),)))
+    left = materialize(jnp.exp(log_rest + jnp.cumsum(log_left) / state.concentration))
     atoms = jnp.concatenate([jnp.exp(log_rest)[None], left[:-1]]) - left
 
     # The j-th atom above the level goes to the j-th component that has no weight yet.

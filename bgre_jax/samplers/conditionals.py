@@ -7,7 +7,7 @@ parameters of the base measure (normal, gamma and inverse gamma), the parameters
 `core/collapse.py`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -239,23 +239,18 @@ def draw_empty_slots(rng_key: Key, state: State, target: Target) -> State:
     """
     state = draw_empty_part_fields(fold_in(rng_key, np.array(0)), state, target)
     key_group, key_path, key_variance, key_traits = split(rng_key, 4)
-    empty, prior = state.sizes == 0, target.prior
-    draws = normal(key_group, state.group.shape)
-    group = state.group_mean[:, None] + jnp.sqrt(state.group_variance)[:, None] * draws
-    state = state._replace(group=jnp.where(empty, group, state.group))
-    if part := one_of(target.structure.parts, GroupPaths):
-        paths = part.path_prior(state, target.data, prior).paths(normal(key_path, state.path.shape))
-        state = state._replace(path=jnp.where(empty, paths, state.path))
-    if part := one_of(target.structure.parts, ClusteringCovariates):
-        drawn = part.draw_components(key_traits, state, target).items()
-        state = state._replace(
-            **{name: jnp.where(empty, new, getattr(state, name)) for name, new in drawn}
-        )
-    if target.structure.common_variance:
-        return state
-    shape = jnp.broadcast_to(prior.variance_shape, empty.shape)
-    variance = draw_inverse_gamma(key_variance, shape, state.variance_scale, prior)
-    return state._replace(variance=jnp.where(empty, variance, state.variance))
+    parts, prior = target.structure.parts, target.prior
+    noise = jnp.sqrt(state.group_variance)[:, None] * normal(key_group, state.group.shape)
+    drawn: dict[str, Values] = {"group": state.group_mean[:, None] + noise}
+    if part := one_of(parts, GroupPaths):
+        path_prior = part.path_prior(state, target.data, prior)
+        drawn["path"] = path_prior.paths(normal(key_path, state.path.shape))
+    if covariates := one_of(parts, ClusteringCovariates):
+        drawn |= covariates.draw_components(key_traits, state, target)
+    if not target.structure.common_variance:
+        shape = jnp.broadcast_to(prior.variance_shape, state.sizes.shape)
+        drawn["variance"] = draw_inverse_gamma(key_variance, shape, state.variance_scale, prior)
+    return _in_empty_components(state, drawn)
 
 
 @takes_streams
@@ -281,10 +276,14 @@ def draw_empty_part_fields(rng_key: Key, state: State, target: Target) -> State:
 
     state = jax.tree.map(jnp.asarray, state)
     by_component = state.along("component").items()
-    drawn = jax.vmap(draw_component, out_axes=-1)(jnp.arange(len(state.sizes))).items()
-    return state._replace(
-        **{name: jnp.where(state.sizes > 0, state[name], new) for name, new in drawn}
-    )
+    drawn = jax.vmap(draw_component, out_axes=-1)(jnp.arange(len(state.sizes)))
+    return _in_empty_components(state, drawn)
+
+
+def _in_empty_components(state: State, drawn: Mapping[str, Values]) -> State:
+    """Give the empty components these values of some fields."""
+    empty = state.sizes == 0
+    return state._replace(**{name: jnp.where(empty, drawn[name], state[name]) for name in drawn})
 
 
 @takes_streams

@@ -68,24 +68,16 @@ def cpu_options(*, is_long: bool = False, is_large: bool = False, **_: Any) -> d
 
 
 class Chunk(NamedTuple):
-    """A chunk of consecutive draws, as `advance` returns it. Every array's first axis is the chain.
-
-    Attributes
-    ----------
-    state
-        The chains' last states.
-    records : (chain, length, values)
-        The recorded states, each flattened to one row so that it takes one write.
-    stats : dict of (chain, length)
-        Each diagnostic's mean over the sweeps since the previous record.
-    overflow : (chain,)
-        Whether any sweep ran out of components.
-    """
+    """Consecutive draws, as `advance` returns them. Every array's first axis is the chain."""
 
     state: State
+    """The chains' last states."""
     records: Values
+    """(chain, length, values) The recorded states, each flattened so that it takes one write."""
     stats: dict[str, Values]
+    """(chain, length) Each diagnostic's mean over the sweeps since the previous record."""
     overflow: Values
+    """(chain,) Whether any sweep ran out of components."""
 
     def states(self, count: int) -> State:
         """Unpack the first `count` records into NumPy arrays by (chain, record)."""
@@ -136,23 +128,13 @@ def advance(
             def put(records: Values, value: Values) -> Array:
                 return jax.lax.dynamic_update_index_in_dim(records, value, index, axis=0)
 
-            return Chunk(
-                state,
-                put(chunk.records, record),
-                {
-                    name: put(mean, mean[index] + stats[name] / thin)
-                    for name, mean in chunk.stats.items()
-                },
-                chunk.overflow | overflow,
-            )
+            records = put(chunk.records, record)
+            means = {name: put(m, m[index] + stats[name] / thin) for name, m in chunk.stats.items()}
+            return Chunk(state, records, means, chunk.overflow | overflow)
 
         _, record, stats, overflow = jax.eval_shape(step, *chain)
-        start = Chunk(
-            first,
-            jnp.zeros((length, len(record))),
-            {name: jnp.zeros(length) for name in stats},
-            jnp.zeros_like(overflow),
-        )
+        means = {name: jnp.zeros(length) for name in stats}
+        start = Chunk(first, jnp.zeros((length, len(record))), means, jnp.zeros_like(overflow))
         return one_kernel(lambda: jax.lax.fori_loop(0, n_records * thin, visit, start))
 
     return side_by_side(run, (targets, states, keys))
@@ -219,17 +201,16 @@ class Runner:
         self._length = int(np.clip(room // costs.record, 1, _MAX_CHUNK_LENGTH))
         self._sampler, self._sweep, self._n_chains = sampler, sweep, len(chains)
         # The host holds every chain's records, and an accelerator only its own batch.
-        self._max_capacity = machine_bytes() // (32 * workers * width * costs.component)
-        if device_bytes is not None:
-            self._max_capacity = min(device_bytes, machine_bytes() // workers) // (
-                32 * width * costs.component
-            )
+        memory = machine_bytes() // workers
+        memory = memory if device_bytes is None else min(device_bytes, memory)
+        self._max_capacity = memory // (32 * width * costs.component)
         # The last batch is filled with copies of the last chain.
         self._members = [
             np.minimum(np.arange(start, start + width), len(chains) - 1)
             for start in range(0, len(chains), width)
         ]
         self._devices = [devices[batch % len(devices)] for batch in range(len(self._members))]
+        # Batches of the same targets on one device share a copy of them.
         placed: dict[Any, AnyTarget] = {}
         self._targets = []
         for members, device in zip(self._members, self._devices, strict=True):
@@ -293,6 +274,7 @@ class Runner:
                     is_large=self._is_large,
                 )
             chunk = jax.tree.map(np.asarray, chunk)
+            # More components cannot help a chain whose numbers are no longer finite.
             has_overflowed = chunk.overflow.any() and (chunk.overflow & is_sound(chunk.state)).any()
             if not has_overflowed or 2 * capacity > self._max_capacity:
                 return chunk
@@ -329,23 +311,18 @@ _FIRST_WARMUP, _SECOND_WARMUP, _DRAWING = range(3)
 
 @dataclass(frozen=True)
 class Settings:
-    """The size of a run.
-
-    Attributes
-    ----------
-    chains, draws, warmup
-        The number of chains, and each one's numbers of kept and of discarded draws.
-    thin
-        The sweeps from one draw to the next, in the warm-up too.
-    stored_values
-        About how many values of the `large_fields` to store for each posterior.
-    """
+    """The size of a run."""
 
     chains: int = 4
+    """The number of chains for each posterior."""
     draws: int = 1000
+    """The number of draws that each chain keeps."""
     warmup: int = 1000
+    """The number that it first discards."""
     thin: int = 1
+    """The sweeps from one draw to the next, in the warm-up too."""
     stored_values: int = 2**25
+    """About how many values of the `large_fields` to store for each posterior."""
 
     def __post_init__(self) -> None:
         for name, low in [("chains", 1), ("draws", 1), ("warmup", 0), ("thin", 1)]:
@@ -359,25 +336,18 @@ class Settings:
 
 @dataclass
 class Run:
-    """A run in progress: all that is needed to resume it and get the same draws.
-
-    Attributes
-    ----------
-    states
-        Each chain's state. The chains of one posterior are adjacent.
-    records
-        Each chain's draws in this stage, in chunks.
-    stage
-        0 and 1 are the halves of the warm-up, and 2 is sampling. Each extension adds 1.
-    done, thin
-        The number of draws made in this stage, and the sweeps from one to the next.
-    """
+    """A run in progress: all that is needed to resume it and get the same draws."""
 
     states: list[State]
+    """Each chain's state. The chains of one posterior are adjacent."""
     records: list[list[Draws]] = field(default_factory=list)
+    """Each chain's draws in this stage, in chunks."""
     stage: int = _FIRST_WARMUP
+    """0 and 1 are the halves of the warm-up, and 2 is sampling. Each extension adds 1."""
     done: int = 0
+    """The number of draws made in this stage."""
     thin: int = 1
+    """The sweeps from one draw to the next in this stage."""
 
 
 def sample(
@@ -419,9 +389,8 @@ def sample(
     with Runner(sampler, chains, sweep, sweeps) as runner:
         while True:
             _finish_stage(run, runner, sampler.costs(targets[0]), settings, watch)
-            draws = (
-                _by_target(run, settings.chains) if run.done and run.stage != _SECOND_WARMUP else []
-            )
+            has_draws = run.done and run.stage != _SECOND_WARMUP
+            draws = _by_target(run, settings.chains) if has_draws else []
             if run.stage == _FIRST_WARMUP:
                 _restart_stuck(run, sampler, draws, targets)
             elif run.stage >= _DRAWING:
@@ -443,19 +412,12 @@ def _starts(
     seeds: Sequence[Sequence[int]],
     settings: Settings,
 ) -> list[State]:
-    return [
-        state
-        for target, seed in zip(targets, seeds, strict=True)
-        for state in sampler.starts(target, seed, settings.chains)
-    ]
+    pairs = zip(targets, seeds, strict=True)
+    return [state for pair in pairs for state in sampler.starts(*pair, settings.chains)]
 
 
 def _finish_stage(
-    run: Run,
-    runner: Runner,
-    costs: Costs,
-    settings: Settings,
-    watch: Callable[[Run], None] | None,
+    run: Run, runner: Runner, costs: Costs, settings: Settings, watch: Callable[[Run], None] | None
 ) -> None:
     """Finish the current stage, in rounds short enough to show progress and to be interrupted."""
     run.records = run.records or [[] for _ in run.states]
@@ -465,9 +427,8 @@ def _finish_stage(
         seconds = costs.sweep_seconds(capacity) * run.thin * min(runner.turns, 4)
         count = int(np.clip(_ROUND_SECONDS / seconds, 1, left))
         store = functools.partial(_as_draws, run=run, stride=stride)
-        results = runner.advance(
-            run.states, count, run.thin, None if run.stage == _SECOND_WARMUP else store
-        )
+        is_kept = run.stage != _SECOND_WARMUP  # The first half is kept to find stuck chains.
+        results = runner.advance(run.states, count, run.thin, store if is_kept else None)
         run.states = [state for state, _ in results]
         for records, (_, parts) in zip(run.records, results, strict=True):
             records += parts

@@ -1,12 +1,11 @@
 """Three ways to obtain draws of the regression.
 
-1. `RegressionSampler` is what the driver runs for a fit: it supplies blocks, starts and costs, and
-finds stuck chains.
-2. `run` is a whole run as one traced function, for simulation studies that vmap it over panels.
-From the same starts and keys it makes the driver's draws, but keeps only summaries. It cannot add
-components, so it reports an overflow instead.
-3. `complete_draws` takes another sampler's draws, such as NumPyro's, in which the labels are summed
-out, and draws the labels to make whole states.
+- `RegressionSampler` gives the driver a fit's blocks, starts and costs, and finds stuck chains.
+- `run` is a whole run as one traced function, for simulation studies that vmap it over panels. From
+  the same starts and keys it makes the driver's draws, but keeps only summaries. It cannot add
+  components, so it reports an overflow instead.
+- `complete_draws` takes another sampler's draws, such as NumPyro's, in which the labels are summed
+  out, and draws the labels to make whole states.
 """
 
 from collections.abc import Mapping, Sequence
@@ -138,45 +137,32 @@ def _restart_from(fit: Any, n_groups: Any, target: Target) -> Any:
     n_parameters = len(data.grouped) + 2 + len(data.guide.count) - 1
     penalty = n_parameters * np.log(data.n_rows.sum()) / 2
     advantage = mean_fit - mean_fit[:, None] - penalty * xp.maximum(count - count[:, None], 0)
-    margin = 10 + 4 * xp.median(fit.std(1))
-    return xp.where(
-        advantage.max(1) > margin, xp.where(advantage > margin, mean_fit, -np.inf).argmax(1), chains
-    )
+    is_better = advantage > 10 + 4 * xp.median(fit.std(1))
+    return xp.where(is_better.any(1), xp.where(is_better, mean_fit, -np.inf).argmax(1), chains)
 
 
 # A whole run as one traced function.
 
 
 class Summaries(NamedTuple):
-    """What `run` keeps.
-
-    Attributes
-    ----------
-    coefficients : dict of (C, chain, draw)
-        The ``common``, ``group`` and ``unit`` coefficients, the last two averaged over the units.
-    n_groups : (chain, draw)
-        The number of occupied groups.
-    states
-        Some evenly spaced draws in full, along one axis.
-    overflow : ()
-        Whether a sweep needed more components, so that the run is not exact. Repeat it with more.
-    is_sound : ()
-        Whether the groups' parameters are finite in `states`.
-    """
+    """What `run` keeps."""
 
     coefficients: dict[str, Array]
+    """(C, chain, draw) By name: ``common``, and ``group`` and ``unit`` as means over units."""
     n_groups: Array
+    """(chain, draw) The number of occupied groups."""
     states: State
+    """Some evenly spaced draws in full, along one axis."""
     overflow: Array
+    """() Whether a sweep needed more components, so the run is not exact. Repeat it with more."""
     is_sound: Values | np.bool_
+    """() Whether the groups' parameters are finite in `states`."""
 
 
 def starting_capacity(target: Target, n_chains: int) -> int:
     """The capacity that the labels of `starts` need, with spare components. Not for tracing."""
-    proposed = (
-        proposed_start(target, chain, np.random.default_rng(0)) for chain in range(n_chains)
-    )
-    return first_capacity(target, [one if np.ndim(one) else np.array(one - 1) for one in proposed])
+    first = (proposed_start(target, chain, np.random.default_rng(0)) for chain in range(n_chains))
+    return first_capacity(target, [one if np.ndim(one) else np.array(one - 1) for one in first])
 
 
 def starts(keys: Values, target: Target) -> Any:
@@ -218,20 +204,15 @@ def run(
         state, info = algorithm.step(fold_in(key, clock), state._replace(clock=clock))
         fit = getattr(info.blocks.get("labels"), "log_likelihood", 0.0)
         values = [state.common, (state.group * state.sizes).sum(1), state.unit[:, :n_units].sum(1)]
+        # A row has the coefficients' totals, then the number of groups, then the log likelihood.
         row = jnp.concatenate([*values, jnp.stack([(state.sizes > 0).sum(), fit])])
         return state._replace(clock=None), row, info.overflow
 
     def visit(clock: Array, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         states, rows, overflow = carry
-        states, row, overflowed = side_by_side(
-            lambda own: step(target, *own, clock), (states, keys)
-        )
+        states, row, full = side_by_side(lambda own: step(target, *own, clock), (states, keys))
         index = jax.lax.div(clock, np.int32(thin))
-        return (
-            states,
-            jax.lax.dynamic_update_index_in_dim(rows, row, index, 1),
-            overflow | overflowed,
-        )
+        return states, jax.lax.dynamic_update_index_in_dim(rows, row, index, 1), overflow | full
 
     def segment(carry: tuple, ends: Values) -> tuple[tuple, State]:
         begin, end = ends * thin
@@ -276,7 +257,7 @@ _REMEDY = (
 
 def complete_draws(key: Values, sites: Mapping[str, Any], target: Target) -> Draws:
     """Make whole states from NumPyro's sites, by (chain, draw) or by draw, by drawing labels."""
-    advantage, values = _checked_sites(sites, target)
+    lead, values = _checked_sites(sites, target)
     states, is_possible = jax.tree.map(np.asarray, _complete(key, values, target))
     if not is_possible.all():
         raise InputError(
@@ -284,15 +265,13 @@ def complete_draws(key: Values, sites: Mapping[str, Any], target: Target) -> Dra
             "a bound such as that of a stationary prior, which SVI ignores. Use NUTS, or give the "
             "model a prior with that support."
         )
-    return stored(states, advantage, int(np.sum(target.data.active)))._replace(foreign=True)
+    return stored(states, lead, int(np.sum(target.data.active)))._replace(foreign=True)
 
 
-def stored(states: State, advantage: tuple[int, ...], n_units: int) -> Draws:
+def stored(states: State, lead: tuple[int, ...], n_units: int) -> Draws:
     """Reshape states along one axis into `Draws` whose (chain, draw) axes have the shape `lead`."""
-    states = jax.tree.map(
-        lambda values: np.reshape(values, (*advantage, *values.shape[1:])), states
-    )
-    clock = np.broadcast_to(np.arange(1, advantage[1] + 1, dtype=np.int32), advantage).copy()
+    states = jax.tree.map(lambda values: np.reshape(values, (*lead, *values.shape[1:])), states)
+    clock = np.broadcast_to(np.arange(1, lead[1] + 1, dtype=np.int32), lead).copy()
     states = states._replace(clock=clock, labels=states.labels.astype(np.uint16))
     by_unit = states.along("column", "unit").items()
     return Draws(states, {name: one[..., :n_units].mean(-1) for name, one in by_unit}, {})
@@ -313,7 +292,7 @@ def _checked_sites(
     """Check the sites. Return the (chain, draw) shape, and the arrays that a state needs."""
     if np.ndim(sites.get("group", 0)) not in (3, 4):
         raise InputError(f"The draws lack 'group' over (chain, draw), or over draws. {_REMEDY}")
-    *advantage, _, n_components = np.shape(sites["group"])
+    *lead, _, n_components = np.shape(sites["group"])
     if not np.size(sites["group"]):
         raise InputError("There are no draws. Sample first.")
     state = initial_state(target, np.zeros(1, np.int32), capacity=n_components)
@@ -335,24 +314,22 @@ def _checked_sites(
         raise InputError(
             f"The draws have {n_components} groups, fewer than the model names. {_REMEDY}"
         )
-    values = {name: _flattened(name, sites, (*advantage,), shape) for name, shape in shapes.items()}
-    return (1, *advantage)[-2:], values
+    values = {name: _flattened(name, sites, (*lead,), shape) for name, shape in shapes.items()}
+    return (1, *lead)[-2:], values
 
 
 def _flattened(
-    name: str, sites: Mapping[str, Any], advantage: tuple[int, ...], shape: tuple[int, ...]
+    name: str, sites: Mapping[str, Any], lead: tuple[int, ...], shape: tuple[int, ...]
 ) -> np.ndarray:
     """Check one site's shape and values, and put its draws along one axis."""
     if name not in sites:
         raise InputError(f"The draws lack {name!r}. {_REMEDY}")
     values = np.asarray(sites[name], float)
-    if values.shape not in (shape, advantage + shape):
-        raise InputError(
-            f"{name!r} has the shape {values.shape}, not {advantage + shape}. {_REMEDY}"
-        )
+    if values.shape not in (shape, lead + shape):
+        raise InputError(f"{name!r} has the shape {values.shape}, not {lead + shape}. {_REMEDY}")
     if not np.isfinite(np.exp(values) if name == "log_weights" else values).all():
         raise InputError(f"The draws of {name!r} are not all finite. Sample again, in float64.")
-    return np.broadcast_to(values, advantage + shape).reshape(np.prod(advantage), *shape)
+    return np.broadcast_to(values, lead + shape).reshape(np.prod(lead), *shape)
 
 
 @program()

@@ -45,31 +45,22 @@ def spacing(n_chains: int, n_draws: int, stride: int, most: int) -> tuple[np.nda
 
 
 class Draws(NamedTuple):
-    """Draws of one posterior, as NumPy arrays whose first axes are (chain, draw).
-
-    Attributes
-    ----------
-    states
-        The sampled states. Their `large_fields` hold only every `stride`-th draw, from the first.
-    unit_means
-        For each field of coefficients by unit, its mean over the units in every draw.
-    stats
-        The blocks' scalar diagnostics.
-    stride, thin
-        The draws from one complete draw to the next, and the sweeps from one draw to the next.
-    overflowed
-        Whether a sweep needed more components than memory allowed, so the draws are not exact.
-    foreign
-        Whether another sampler made the draws, perhaps under another prior.
-    """
+    """Draws of one posterior, as NumPy arrays whose first axes are (chain, draw)."""
 
     states: State
+    """The sampled states. Their `large_fields` hold only every `stride`-th draw, from the first."""
     unit_means: dict[str, np.ndarray]
+    """For each field of coefficients by unit, its mean over the units in every draw."""
     stats: dict[str, np.ndarray]
+    """The blocks' scalar diagnostics."""
     stride: int = 1
+    """The draws from one complete draw to the next."""
     thin: int = 1
+    """The sweeps from one draw to the next."""
     overflowed: bool = False
+    """Whether a sweep needed more components than memory allowed, so the draws are not exact."""
     foreign: bool = False
+    """Whether another sampler made the draws, perhaps under another prior."""
 
     @property
     def is_finite(self) -> bool:
@@ -113,25 +104,18 @@ def check_sweep(sweep: object) -> None:
 
 
 class Costs(NamedTuple):
-    """A chain's approximate memory and time, computed from shapes so that runs are reproducible.
-
-    Attributes
-    ----------
-    record
-        The number of values in a state's `large_fields`.
-    component
-        The number of values that a sweep holds in memory for each component.
-    seconds, seconds_per_component
-        The time of a sweep on one core: a fixed part, and a part for each component.
-    needs_kernel
-        Whether to compile the loop of sweeps into one CPU function even for a large panel.
-    """
+    """A chain's approximate memory and time, computed from shapes so that runs are reproducible."""
 
     record: int
+    """The number of values in a state's `large_fields`."""
     component: int
+    """The number of values that a sweep holds in memory for each component."""
     seconds: float
+    """The fixed part of a sweep's time on one core."""
     seconds_per_component: float
+    """The time that each component adds."""
     needs_kernel: bool = False
+    """Whether to compile the loop of sweeps into one CPU function even for a large panel."""
 
     def sweep_seconds(self, capacity: int) -> float:
         """The time of a sweep with this many components."""

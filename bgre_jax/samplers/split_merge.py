@@ -62,32 +62,23 @@ the second anchor. It must read only what the split and merged states have in co
 
 
 class SplitPlan(NamedTuple):
-    """Two partitions that differ by one split. One is the current partition, and one is proposed.
-
-    Attributes
-    ----------
-    is_split : ()
-        Whether a split is proposed, so that the current partition is the merged one.
-    components : (2,)
-        The components of the two parts. The merged group has the first.
-    merged : (N,)
-        The labels of the merged partition.
-    members, second : (N,)
-        Whether each unit is in the merged group, and whether it is in the second part.
-    log_odds : ()
-        The log prior ratio of the split to the merged partition, less the log probability of
-        proposing these sides. NaN forbids the move.
-    overflow : ()
-        Whether a split found no empty component.
-    """
+    """Two partitions that differ by one split: the current one and the proposed one."""
 
     is_split: Array
+    """() Whether a split is proposed, so that the current partition is the merged one."""
     components: Array
+    """(2,) The components of the two parts. The merged group has the first."""
     merged: Array
+    """(N,) The labels of the merged partition."""
     members: Array
+    """(N,) Whether each unit is in the merged group."""
     second: Array
+    """(N,) Whether each unit is in the second part."""
     log_odds: Array
+    """() The log prior ratio of the split to the merged partition, less the log probability of
+    proposing these sides. NaN forbids the move."""
     overflow: Array
+    """() Whether a split found no empty component."""
 
     @property
     def labels(self) -> Array:
@@ -209,15 +200,15 @@ def split_or_merge(rng_key: Key, state: State, target: Target) -> tuple[State, M
     labels = plan.labels
 
     # (2, 2, N) In the merged and in the split partition, the units that have each of two variances.
+    nobody = jnp.zeros_like(plan.members)
     if target.structure.common_variance:
-        nobody = jnp.zeros_like(plan.members)
         parts = jnp.array([[target.data.active, nobody]] * 2)
     else:
         first = plan.members & ~plan.second
-        parts = jnp.array([[plan.members, plan.second & first], [first, plan.second]])
+        parts = jnp.array([[plan.members, nobody], [first, plan.second]])
     exists = parts.any(2)
     is_current = jnp.stack([plan.is_split, ~plan.is_split])[:, None]
-    initial = within_variance(parts[0, 0], target)
+    rough_variance = within_variance(parts[0, 0], target)
 
     def fit(variances: Array) -> tuple[Array, Array]:
         of_both = jax.vmap(_evidence, (0, 0, None, None, None))
@@ -227,7 +218,7 @@ def split_or_merge(rng_key: Key, state: State, target: Target) -> tuple[State, M
         """Step 0 fits at a rough variance to build the proposal, and step 1 at the drawn ones."""
         variances, log_proposal, _ = carry
         log_evidence, squares = fit(variances)
-        proposal = _variance_proposal(parts, squares * initial, state, target)
+        proposal = _variance_proposal(parts, squares * rough_variance, state, target)
         drawn = jnp.where(is_current, state.variance[plan.components], proposal.draw(key_variances))
         return (
             jnp.where(step == 0, drawn, variances),
@@ -238,7 +229,7 @@ def split_or_merge(rng_key: Key, state: State, target: Target) -> tuple[State, M
     if target.structure.fixed_variance:
         log_merged, log_split = fit(variances := jnp.ones((2, 2)))[0]
     else:
-        start = jnp.full((2, 2), initial), jnp.zeros((2, 2)), jnp.zeros(2)
+        start = jnp.full((2, 2), rough_variance), jnp.zeros((2, 2)), jnp.zeros(2)
         variances, log_proposal, log_evidence = jax.lax.fori_loop(0, 2, refit, start)
         log_weight = variance_distribution(state, target).log_density(variances) - log_proposal
         log_merged, log_split = log_evidence + jnp.where(exists, log_weight, 0.0).sum(1)
@@ -408,29 +399,22 @@ _TYPICAL_UNITS = slice(64)
 
 
 class _JumpPlan(NamedTuple):
-    """A whole group and its two parts. The current state holds one, and the other is proposed.
-
-    Attributes
-    ----------
-    is_split : ()
-        Whether a split is proposed, so that the current state holds the whole.
-    first, second : ()
-        The parts' components. The whole has the first. `second` is K if no component is vacant.
-    n_members : ()
-        The number of units in the whole.
-    points, log_weights : (q + 1, 3), (3,)
-        The parameters and weights of the first part, the second part and the whole.
-    log_odds : ()
-        The log acceptance ratio of the split, without the likelihood. NaN forbids the move.
-    """
+    """A whole group and its two parts. The current state holds one, and the other is proposed."""
 
     is_split: Array
+    """() Whether a split is proposed, so that the current state holds the whole."""
     first: Array
+    """() The component of the first part, and of the whole."""
     second: Array
+    """() The component of the second part, which is K if none is vacant."""
     n_members: Array
+    """() The number of units in the whole."""
     points: Array
+    """(q + 1, 3) The parameters of the first part, the second part and the whole."""
     log_weights: Array
+    """(3,) Their log weights."""
     log_odds: Array
+    """() The log acceptance ratio of the split, without the likelihood. NaN forbids the move."""
 
 
 @takes_streams
@@ -482,6 +466,7 @@ def divide_or_fuse(rng_key: Key, state: State, target: Target) -> tuple[State, M
     accepted = materialize(accepted & ~overflow)
 
     def put(values: Values, candidates: Array, vacated: Array | float | None = None) -> Array:
+        """If the move is accepted, write the two parts' values or the whole's to `values`."""
         first, second, whole = (candidates[..., at, None] for at in range(3))
         first = jnp.where(plan.is_split, first, whole)
         second = second if vacated is None else jnp.where(plan.is_split, second, vacated)
@@ -509,6 +494,7 @@ def _plan_jump(rng_key: Key, state: State, target: Target) -> _JumpPlan:
     information = _information(target)
 
     def distances(point: Array, others: Array) -> Array:
+        """Squared distances between points, in one unit's standard errors."""
         squares = information[:, None] * (others - point[:, None]) ** 2
         return squares[:-1].sum(0) * jnp.exp(-(point[-1] + others[-1]) / 2) + squares[-1]
 
