@@ -13,7 +13,7 @@ depend on how a run is divided into chunks, batches or threads, or on its being 
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from operator import itemgetter
@@ -74,7 +74,7 @@ class Chunk(NamedTuple):
     """The chains' last states."""
     records: Values
     """(chain, length, values) The recorded states, each flattened so that it takes one write."""
-    stats: dict[str, Values]
+    stats: Mapping[str, Values]
     """(chain, length) Each diagnostic's mean over the sweeps since the previous record."""
     overflow: Values
     """(chain,) Whether any sweep ran out of components."""

@@ -55,13 +55,14 @@ def default_blocks(target: Target) -> dict[str, Block]:
     dict of str to Block
         What the ``sweep`` of `gibbs` or `bgre_jax.fit` receives. ``split_merge`` is
         `split_or_merge`, run in some sweeps only. ``divide_fuse`` is a reversible-jump split or
-        merge of similar groups, and ``base_measure`` draws the priors' hierarchical parameters.
+        merge of similar groups, ``traits`` draws the clustering covariates' parameters, and
+        ``base_measure`` draws the priors' hierarchical parameters.
 
     Examples
     --------
     >>> list(bg.samplers.default_blocks(setup.target))
     ['split_merge', 'coefficients', 'variances', 'concentration', 'weights', 'divide_fuse',
-     'labels', 'base_measure']
+     'traits', 'labels', 'base_measure']
     """
     partition, parts = target.structure.partition, target.structure.parts
     parts_by_group = with_group_parameters(parts)
