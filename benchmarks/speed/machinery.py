@@ -1,12 +1,15 @@
 """The package's cache, random numbers and elementary functions, each against JAX's own."""
 
+import contextlib
+import functools
 import statistics
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +19,19 @@ from benchmarks.machine import timed
 from benchmarks.speed import processes, samplers
 from bgre_jax._runtime import arrays, random
 
-_SWEEPS, _REPEATS = 20_000, 3
+Substitutes = list[tuple[ModuleType, str, Callable[..., Any]]]
+
+_SWEEPS, _ROUNDS, _REPEATS = 20_000, 7, 3
 
 
 def report() -> None:
-    """Print the wait with each cache, and the time of a sweep with each of JAX's substitutes."""
+    """Print both comparisons."""
+    report_caches()
+    report_sweeps()
+
+
+def report_caches() -> None:
+    """Print the seconds of a whole forecast in a later process, with each cache."""
     with tempfile.TemporaryDirectory() as folder:
         file = processes.write_panel(folder)
         caches = {
@@ -37,39 +48,53 @@ def report() -> None:
         )
     for name, seconds in zip(caches, zip(*rounds, strict=True), strict=True):
         print(f"{name}: a later process answers in {statistics.median(seconds):.1f} s", flush=True)
-    for name in _SUBSTITUTES:
-        print(processes.python("-m", __name__, name, BGRE_CACHE_DIR=""), end="", flush=True)
 
 
-def time_sweeps(name: str) -> None:
+def report_sweeps() -> None:
     """Print the CPU time of a sweep of 100 units, with some of our functions replaced by JAX's."""
-    for module, function, substitute in _SUBSTITUTES[name]:
-        _replace_everywhere(module, function, substitute)
     panel = bg.simulate("dgp2", seed=0, n_units=100, n_periods=10)
-    seconds = []
-    for _ in range(1 + _REPEATS):
-        start = time.process_time()
-        samplers.our_draws(panel, "ti-hetero", _SWEEPS)
-        seconds.append(time.process_time() - start)
-    least = min(seconds[1:])
-    print(
-        f"{name}: {1e6 * least / (samplers.CHAINS * _SWEEPS):.1f} microseconds a sweep, "
-        f"{seconds[0] - least:.1f} s to compile"
-    )
+    runs, first = {}, {}
+    for name, substitutes in _SUBSTITUTES.items():
+        # A `sweep` of its own gives each a program of its own, which is not stored on disk.
+        runs[name] = functools.partial(
+            samplers.our_draws, panel, "ti-hetero", _SWEEPS, sweep=lambda blocks: blocks
+        )
+        with _replaced(substitutes):
+            first[name] = _cpu_seconds(runs[name])
+    rounds = [{name: _cpu_seconds(run) for name, run in runs.items()} for _ in range(_ROUNDS)]
+    for name in runs:
+        seconds = statistics.median(one[name] for one in rounds)
+        print(
+            f"{name}: {1e6 * seconds / (samplers.CHAINS * _SWEEPS):.1f} microseconds a sweep, "
+            f"{first[name] - seconds:.1f} s to compile"
+        )
 
 
-def _replace_everywhere(module: ModuleType, name: str, substitute: Callable[..., Any]) -> None:
-    original = getattr(module, name)
-    for other in [*sys.modules.values()]:
-        if other.__name__.startswith("bgre_jax") and vars(other).get(name) is original:
-            setattr(other, name, substitute)
+def _cpu_seconds(function: Callable[[], Any]) -> float:
+    start = time.process_time()
+    function()
+    return time.process_time() - start
+
+
+@contextlib.contextmanager
+def _replaced(substitutes: Substitutes) -> Iterator[None]:
+    """Replace functions in every module of the package that has imported them."""
+    users = [module for name, module in sys.modules.items() if name.startswith("bgre_jax")]
+    jax.clear_caches()
+    with contextlib.ExitStack() as stack:
+        for module, name, substitute in substitutes:
+            original = getattr(module, name)
+            for user in users:
+                if vars(user).get(name) is original:
+                    stack.enter_context(mock.patch.object(user, name, substitute))
+        yield
 
 
 def _uniform_at(key: jax.Array, positions: jax.Array) -> jax.Array:
     return jax.random.uniform(key, positions.shape)
 
 
-_SUBSTITUTES: dict[str, list[tuple[ModuleType, str, Callable[..., Any]]]] = {
+_SUBSTITUTES: dict[str, Substitutes] = {
     "ours": [],
     "jax.numpy": [
         (arrays, "log", jnp.log),
@@ -86,6 +111,3 @@ _SUBSTITUTES: dict[str, list[tuple[ModuleType, str, Callable[..., Any]]]] = {
         (random, "gamma_above_one", jax.random.gamma),
     ],
 }
-
-if __name__ == "__main__":
-    time_sweeps(sys.argv[1])

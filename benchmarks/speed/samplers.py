@@ -39,10 +39,10 @@ def ours(panels: list[pd.DataFrame], model: str, sweeps: int) -> Iterator[Timed]
         yield Timed(draws, second, max(first - second, 0.0))
 
 
-def our_draws(panel: pd.DataFrame, model: str, sweeps: int) -> np.ndarray:
+def our_draws(panel: pd.DataFrame, model: str, sweeps: int, sweep: Any = None) -> np.ndarray:
     """Draws by (chain, draw, [rho, groups]), after a tenth of the sweeps for warm-up."""
     settings = Settings(CHAINS, sweeps - sweeps // 10, sweeps // 10, stored_values=1)
-    states = sample(REGRESSION, [_target(panel, model)], [[0]], settings)[0].states
+    states = sample(REGRESSION, [_target(panel, model)], [[0]], settings, sweep=sweep)[0].states
     return np.stack([states.common[..., 0], (states.sizes > 0).sum(-1)], -1)
 
 
