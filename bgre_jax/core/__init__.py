@@ -1,1 +1,1 @@
-"""What parts, priors on partitions and samplers share: the state, the target and the row."""
+"""What parts, priors on partitions and samplers share: state, target and likelihood."""

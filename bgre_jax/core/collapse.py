@@ -1,6 +1,10 @@
-r"""Integrating the coefficients out of the grouped regression, and drawing them.
+"""Marginalising the coefficients of the grouped regression, for collapsed Gibbs (Liu, 1994).
 
-Coefficients are removed from the innermost outwards: a unit's, a group's path, a group's other
+Given the labels, variances and latent weights, the model is a normal linear regression.
+`whitened_regression` rescales it to unit error variance and standard normal priors, `collapse`
+finds its marginal likelihood and posterior, and `draw_collapsed` draws all coefficients jointly.
+
+Coefficients are marginalised from the innermost outwards: a unit's, a group's path, a group's other
 coefficients, the common ones. Each stage regresses the remaining columns on its own and passes on
 the residuals, with those of its prior as extra rows. This is a Schur complement of the joint
 precision, but it only ever adds squares, so it keeps its accuracy when levels dwarf the noise.
@@ -28,21 +32,17 @@ from bgre_jax._runtime.arrays import (
 from bgre_jax._runtime.random import Key, normal, split
 from bgre_jax.core import likelihood
 from bgre_jax.core.distributions import PathPosterior, PathPrior
-from bgre_jax.core.part import (
-    GroupPaths,
-    RowOffsets,
-    one_of,
-)
+from bgre_jax.core.part import GroupPaths, RowOffsets, one_of
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target
 from bgre_jax.core.tiles import Tiled, tiled
 
 LEADING_COMMON = 4
-"""How many common coefficients, lags first, the costlier joint moves leave free."""
+"""How many common coefficients, lags first, the costlier joint moves marginalise."""
 
 
 class Rows(NamedTuple):
-    """Some units' part in a `Regression`.
+    """The whitened rows of one tile of units in a `Regression`.
 
     Attributes
     ----------
@@ -51,10 +51,11 @@ class Rows(NamedTuple):
     path_loading : (R, N)
         What a path is multiplied by in each row.
     labels : (N,)
+        Each unit's component.
     log_factor : ()
-        The log of the factor that integrating out the units' coefficients gave.
+        What marginalising the units' coefficients added to the log marginal likelihood.
     periods
-        Those of the `Data`. If it has any, there is one path for all.
+        `Data.periods`. If it is not None, all units share one path.
     """
 
     columns: Array
@@ -79,15 +80,15 @@ class Collapsed(NamedTuple):
     Attributes
     ----------
     log_evidence : ()
-        The log likelihood with the coefficients integrated out, up to a constant.
+        The log marginal likelihood, up to a constant.
     common_mean, common_factor : (p,), (p, p)
         The common coefficients' mean, and the Cholesky factor of their precision.
     group_fit, group_factor : (q, p + 1, K), (q, q, K)
         Each group's regression of the common columns and the outcome on the grouped ones.
     path_fit, path_posterior : (q + p + 1, R, K), PathPosterior
-        Each group's path through every column.
+        Each group's regression of every column on its path, and the path's precision.
     residuals
-        The rows of what the groups leave of the common columns and the outcome.
+        The common columns and the outcome, after regression on the groups' terms.
     """
 
     log_evidence: Array
@@ -100,7 +101,7 @@ class Collapsed(NamedTuple):
     residuals: Tiled[Rows]
 
     def common(self, noise: Array) -> Array:
-        """(p,) The common coefficients that some standard normals stand for."""
+        """(p,) Transform standard normal `noise` into a draw of the common coefficients."""
         return self.common_mean + solve_triangular(self.common_factor, noise, transposed=True)
 
     def group_mean(self, common: Array) -> Array:
@@ -108,12 +109,12 @@ class Collapsed(NamedTuple):
         return combine(self.group_fit.swapaxes(0, 1), materialize(jnp.append(-common, 1.0)))
 
     def group(self, common: Array, noise: Array) -> Array:
-        """(q, K) Those that some standard normals then stand for."""
+        """(q, K) Transform `noise` into a draw of the groups' coefficients, given `common`."""
         distance = solve_triangular(self.group_factor, noise, transposed=True)
         return materialize(self.group_mean(common) + distance)
 
     def draw_path(self, rng_key: Key, common: Array, group: Array) -> Array | None:
-        """(R, K) Any paths, given the rest."""
+        """(R, K) Draw the paths given the coefficients, if the model has paths."""
         if self.path_fit is None or self.path_posterior is None:
             return None
         through_grouped, through_common = jnp.split(self.path_fit, [len(group)])
@@ -123,7 +124,7 @@ class Collapsed(NamedTuple):
 
 
 def collapse(regression: Regression) -> Collapsed:
-    """Integrate out the paths, the groups' coefficients and the common coefficients."""
+    """Marginalise the paths, then the groups' coefficients, then the common coefficients."""
     rows, n_grouped, n_components, path = regression
     path_fit, path_posterior, log_volume = None, None, jnp.zeros(())
     if path is not None:
@@ -170,7 +171,7 @@ def collapse(regression: Regression) -> Collapsed:
 def _without_paths(
     rows: Tiled[Rows], path: PathPrior, n_components: int
 ) -> tuple[Array, PathPosterior, Tiled[Rows]]:
-    """Each group's path through every column, its posterior, and the rows that it leaves."""
+    """Regress each column on the groups' paths. Return the fit, precision and residuals."""
 
     def sums_by_period(rows: Rows) -> Array:
         both = jnp.concatenate([rows.path_loading[None], rows.columns])
@@ -197,7 +198,7 @@ def draw_collapsed(rng_key: Key, posterior: Collapsed) -> tuple[Array, Array, Ar
 
 
 def collapse_leading(state: State, target: Target) -> Collapsed:
-    """Integrate out the groups' and the leading common coefficients, and paths or else units'."""
+    """Marginalise the grouped and leading common coefficients, with paths or else unit ones."""
     n_common = min(len(state.common), LEADING_COMMON)
     return collapse(whitened_regression(state, target, n_common=n_common, free_path=True))
 
@@ -207,9 +208,10 @@ def whitened_regression(
 ) -> Regression:
     """The model given its variances and latent weights, with coefficients in prior sds.
 
-    The groups' coefficients and the first `n_common` common ones are free. So are either the
-    paths or the units' coefficients, which come already integrated out; freeing both would couple
-    every pair of periods. With `free_offset`, any offset's coefficient is a last common one.
+    Its unknowns are the groups' coefficients and the first `n_common` common ones. With `free_path`
+    any paths are unknown too. Otherwise the units' coefficients are marginalised here; doing both
+    would couple every pair of periods. With `free_offset`, the coefficient of any latent offset
+    (the skew) is a last common one.
     """
     parts, prior = target.structure.parts, target.prior
     with_path = one_of(parts, GroupPaths) if free_path else None

@@ -8,12 +8,12 @@ group :math:`k`:
              + \sigma_k e^{v_{ti} / 2} (o_{ti} + \epsilon_{ti}), \qquad
     \epsilon_{ti} \sim \mathrm{Normal}(0, 1 / \lambda_{ti})
 
-Parts give the columns :math:`z, x, w`, add to the mean :math:`m` and the log variance :math:`v`,
-and may own the offset :math:`o` or the weight :math:`\lambda`.
+Parts supply the columns :math:`z, x, w`, add to the mean :math:`m` and the log variance :math:`v`,
+and may supply the latent offset :math:`o` (skewness) or precision :math:`\lambda` (heavy tails).
 
-The unit or the group is always the last axis, so that arithmetic runs along it. Axes are named
-N (units, padded), R (rows of a unit), K (components for groups), and q, p, r (grouped, common and unit
-columns). The fields are provisional: they may change between releases.
+The unit or the group is always the last axis, so that arithmetic vectorises along it. Axes are
+named N (units, padded), R (rows of a unit), K (mixture components), and q, p, r (grouped, common
+and unit columns). The fields are provisional: they may change between releases.
 """
 
 from collections.abc import Mapping
@@ -26,15 +26,18 @@ from bgre_jax._runtime.tracing import namespace
 from bgre_jax.core.state import ABSENT
 
 SPREAD_SCALE = 0.01
+"""The default scale of a hierarchical variance's inverse gamma prior."""
 
 
 class Guide(NamedTuple):
-    """Residuals from a fixed within estimate. They steer proposals and starts, and nothing else.
+    """The sketch: rough statistics of each unit's residuals from a fixed within estimate.
+
+    It starts chains and steers proposals, and has no effect on the posterior.
 
     Attributes
     ----------
     count, mean : (C, N)
-        Their number and mean in each cell: one cell, or one a period if effects vary.
+        The residuals' number and mean in each cell: one cell, or one a period if effects vary.
     scatter : (N,)
         Their sum of squares around the unit's own mean.
     """
@@ -45,14 +48,15 @@ class Guide(NamedTuple):
 
 
 class TraitValues(NamedTuple):
-    """What is fixed within a unit and informs its group.
+    """The clustering covariates: values that are fixed within a unit and inform its group.
 
     Attributes
     ----------
     numbers, known, blur : (D, N)
-        Standardised values, 1 where they are known, and what is added to their squared distances.
+        The standardised numeric covariates; 1 where they are observed; and a variance that is added
+        to their squared distances, so that tied values cannot form a degenerate group.
     levels : (C, N)
-        1 for each category that a unit is in.
+        Indicators of the levels of the categorical covariates.
     """
 
     numbers: Values
@@ -65,8 +69,8 @@ class Data(NamedTuple):
     """A panel as standardised columns. Absent rows and padded units are zero throughout.
 
     Where nothing in the model depends on a row's period, each unit's rows are replaced by the
-    triangular factor of their QR decomposition, which has the same sums of squares. A row that is
-    forecast has only the columns.
+    triangular factor of their QR decomposition, which has the same sums of squares. The data of a
+    forecast have only the columns.
 
     Attributes
     ----------
@@ -76,11 +80,10 @@ class Data(NamedTuple):
         Columns with one coefficient. The outcome's lags come first.
     unit : (r, R, N)
         Columns with a coefficient by unit.
-    own : of (c, R, N)
+    own : dict of (c, R, N)
         Columns that a part keeps for itself, by the part's name.
-    outcome : (R, N)
-    weight : (R, N)
-        1 for a row that counts, and otherwise 0.
+    outcome, weight : (R, N)
+        The outcome, and 1 for a row that is in the likelihood or else 0.
     n_rows : (N,)
         The number of observations behind a unit's rows.
     active : (N,)
@@ -92,12 +95,19 @@ class Data(NamedTuple):
     known : (N,) or None
         The labels of a known partition.
     traits : TraitValues or None
+        The clustering covariates.
     guide : Guide
+        The sketch, which starts chains and steers proposals.
     limits : (2, R, N) or None
-        How far below and above `outcome` a latent outcome may lie. Both are 0 if it is seen.
+        How far below and above `outcome` a latent outcome may lie. Both are 0 if it is observed.
     periods : (N,) or None
-        If units switch groups, each of their rows is a unit here, and R is 1. This is then its
-        place in `gaps`, and in any field by row.
+        If units switch groups, each of their rows is a unit here, and R is 1. This is then the
+        row's position in `gaps`, and in any field by row.
+
+    Examples
+    --------
+    >>> print(setup.target.data.active.sum(), len(setup.target.data.common))
+    11 2
     """
 
     grouped: Values
@@ -126,6 +136,11 @@ class Spread(NamedTuple):
     """The prior of some variances: ``InverseGamma(shape, scale)`` where `learned`, else `value`.
 
     Where a variance is learned, `value` is where chains start. All fields have one shape.
+
+    Examples
+    --------
+    >>> print(bg.parts.Spread.fixed(4.0).learned, bg.parts.Spread.unknown(start=0.1).learned)
+    False True
     """
 
     value: Values
@@ -135,29 +150,31 @@ class Spread(NamedTuple):
 
     @classmethod
     def fixed(cls, value: float) -> Self:
-        """One variance that is known."""
+        """A known variance."""
         return cls(namespace(value).array(value, float), np.ones(()), np.ones(()), np.array(False))
 
     @classmethod
     def unknown(cls, start: float, shape: float = 1.0, scale: float = SPREAD_SCALE) -> Self:
-        """One variance that is learned."""
+        """A variance with an inverse gamma prior, which chains start at `start`."""
         xp = namespace(start, scale)
         return cls(xp.array(start, float), np.array(shape), xp.array(scale, float), np.array(True))
 
     @classmethod
     def cauchy(cls, scale: float) -> Self:
-        """What makes a normal coefficient Cauchy. It starts wide, to let the data speak."""
+        """The variance that makes a normal coefficient Cauchy, as a scale mixture.
+
+        Chains start it wide, so that the coefficient is not stuck near 0.
+        """
         return cls.unknown((10 * scale) ** 2, 0.5, scale**2 / 2)
 
 
 class Hyperprior(NamedTuple):
-    """The prior, in standardised units.
+    """The hyperparameters of the hierarchical prior, in standardised units.
 
     Attributes
     ----------
-    common_mean : (p,)
-    common : Spread of (p,)
-        A common coefficient is normal. A variance of 0 fixes it; a learned one makes it Cauchy.
+    common_mean, common : (p,), Spread of (p,)
+        A common coefficient's normal prior. Variance 0 fixes it; a learned one makes it Cauchy.
     group_mean, group_mean_variance : (q,)
         The normal prior of the mean of the groups' coefficients. A variance of 0 fixes it.
     group : Spread of (q,)
@@ -173,12 +190,12 @@ class Hyperprior(NamedTuple):
     concentration_shape, concentration_rate, concentration_learned : ()
         The concentration is gamma if learned, and otherwise shape over rate.
     n_named : ()
-        The first components are groups that persist when empty, each with Dirichlet weight 1: all
-        groups of a finite or known partition, and those of a membership table.
+        How many leading components are groups that persist when empty, each with Dirichlet
+        weight 1: all groups of a finite or known partition, and those of a membership table.
     own
         Each part's `Part.constants`, by its name.
     dependence
-        The arrays of a prior on partitions that ties the labels together, or None.
+        The arrays of a prior on partitions under which the labels are dependent, or None.
     """
 
     common_mean: Values

@@ -1,4 +1,9 @@
-"""The one definition of a model's columns: which raw ones, how bounded, centred and scaled."""
+"""The design matrix: how a panel becomes the regression's columns.
+
+There are two stages, and fitting and forecasting share both. First a recursion over the periods
+makes raw columns from each unit's past (`raw_columns`, `remember` and `replay`). Then a `Design`
+selects, clips, centres and scales them, with the constants that were found in the fitted data.
+"""
 
 import functools
 import re
@@ -20,17 +25,14 @@ from bgre_jax.core.link import Link
 from bgre_jax.core.state import ABSENT
 from bgre_jax.core.terms import WINDOW, Memory, RunningMean, Term
 
-# --------------------------------------------------------------------------------------------------
-# The columns made from a unit's own past: one recursion, for fitting and for forecasting.
-
-
 _FADE = 0.65
+"""The discount a period of the exponentially weighted means in `Memory`."""
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Past:
-    """Which raw columns a model needs: a one, the lags, the regressors, and these parts'."""
+    """The raw columns of a model: a constant, the lags, the regressors, and the parts' own."""
 
     lags: int
     n_regressors: int
@@ -38,7 +40,7 @@ class Past:
 
     @property
     def n_basic(self) -> int:
-        """The number of columns before the parts', which a row cannot do without."""
+        """The number of columns before the parts'. A row that lacks any of them is not used."""
         return 1 + self.lags + self.n_regressors
 
     @property
@@ -64,12 +66,9 @@ def _names(past: Past) -> tuple[str, ...]:
 
     def collect() -> None:
         regressors = jnp.zeros((past.n_regressors, 1, 1))
-        now = (
-            _first_memory(past, jnp.zeros((1, 1)), regressors),
-            regressors[:, 0],
-            jnp.zeros((), int),
-        )
-        names.extend(name for part in past.parts for name in part.columns(*now))
+        memory = _first_memory(past, jnp.zeros((1, 1)), regressors)
+        for part in past.parts:
+            names.extend(part.columns(memory, regressors[:, 0], jnp.zeros((), int)))
 
     if past.parts:
         with precision():
@@ -110,7 +109,7 @@ def remember(memory: Memory, outcome: Array, regressors: Array, step: Array, pas
 
 @program()
 def replay(past: Past, outcome: Values, regressors: Values, steps: Values) -> tuple[Array, Memory]:
-    """Run through a panel: give (F, T, N) raw columns, and the memory after the last period.
+    """Run the recursion over a panel. Return the (F, T, N) raw columns and the final memory.
 
     `outcome` is (T, N), `regressors` is (p, T, N), and `steps` are the periods' calendar steps.
     """
@@ -132,23 +131,19 @@ def replay(past: Past, outcome: Values, regressors: Values, steps: Values) -> tu
 
 
 def _first_memory(past: Past, outcome: Array, regressors: Array) -> Memory:
-    is_rich, n_units = not past.is_linear, outcome.shape[1]
+    is_nonlinear, n_units = not past.is_linear, outcome.shape[1]
     return Memory(
-        recent=jnp.full((max(past.lags, WINDOW if is_rich else 1), n_units), jnp.nan),
-        regressors=jnp.full((past.n_regressors * is_rich, n_units), jnp.nan),
+        recent=jnp.full((max(past.lags, WINDOW if is_nonlinear else 1), n_units), jnp.nan),
+        regressors=jnp.full((past.n_regressors * is_nonlinear, n_units), jnp.nan),
         first=jnp.full(n_units, jnp.nan),
-        overall=RunningMean.empty(3 * is_rich, n_units),
-        fading=RunningMean.empty(3 * is_rich, n_units),
+        overall=RunningMean.empty(3 * is_nonlinear, n_units),
+        fading=RunningMean.empty(3 * is_nonlinear, n_units),
         own={part.name: part.first_memory(outcome, regressors) for part in past.parts},
     )
 
 
-# --------------------------------------------------------------------------------------------------
-# The one definition of a model's columns: which raw ones, how bounded, centred and scaled.
-
-
-_OPEN = 1e12
-"""Stands for an interval's infinite end, which would have no slope."""
+_INFINITE_END = 1e12
+"""A finite stand-in for an interval's infinite end, which would make gradients NaN."""
 
 
 class Columns(NamedTuple):
@@ -178,21 +173,21 @@ class Columns(NamedTuple):
         )
 
     def of(self, raw: Values, period: np.ndarray | int = -1) -> Values:
-        """(C, ...) These columns of (F, ...) raw ones, in NumPy or JAX.
+        """(C, ...) Compute the columns from (F, ...) raw ones, in NumPy or JAX.
 
         `period` is one fitted period, by default the last, or one for each row of (F, R, N).
         """
         xp: Any = raw.__array_namespace__() if namespace(self) is np else jnp
 
-        def spread(values: np.ndarray) -> np.ndarray:
+        def aligned(values: np.ndarray) -> np.ndarray:
             return values.reshape(values.shape + (1,) * (raw.ndim - values.ndim))
 
-        values = xp.clip(raw[self.source], spread(self.low), spread(self.high))
-        values = (values - spread(self.centre[:, period])) / spread(self.scale)
+        values = xp.clip(raw[self.source], aligned(self.low), aligned(self.high))
+        values = (values - aligned(self.centre[:, period])) / aligned(self.scale)
         return xp.where(xp.isnan(values), 0.0, values)
 
     def names(self, past: Past, regressors: Sequence[str]) -> list[str]:
-        """What users call the columns, given the names of the formula's."""
+        """The columns' names in a summary, given the names of the formula's regressors."""
         result, knots = [], Counter[int]()
         for at, (source, high) in enumerate(zip(self.source, self.high, strict=True)):
             is_level = 0 < source <= past.lags and np.isfinite(high)
@@ -232,21 +227,23 @@ class Design(NamedTuple):
         if self.link is None:
             return outcome, ABSENT
         xp = namespace(y)
-        limits = xp.clip((xp.stack(self.link.interval(y)) - latent) / self.scale, -_OPEN, _OPEN)
+        limits = xp.clip(
+            (xp.stack(self.link.interval(y)) - latent) / self.scale, -_INFINITE_END, _INFINITE_END
+        )
         return outcome, xp.where(self.link.is_atom(y), limits, 0.0)
 
     def observe(self, outcome: Values) -> Values:
-        """The (T, N) outcomes, in the data's units, that the regression's give."""
+        """Convert the regression's (T, N) outcomes to observed ones, in the data's units."""
         latent = self.location + self.scale * (self.centre[:, None] + outcome)
         return latent if self.link is None else self.link.observe(latent)
 
     def map(self, change: Callable[[Columns], Any]) -> dict[str, Any]:
-        """What a function makes of each scope's columns, under the names of those fields."""
+        """Apply a function to each scope's `Columns`, and return the results by field name."""
         scopes = {name: change(getattr(self, name)) for name in ("grouped", "common", "unit")}
         return scopes | {"own": {name: change(columns) for name, columns in self.own.items()}}
 
     def columns(self, raw: Values, period: np.ndarray | int = -1) -> Data:
-        """Every scope's `Columns.of`."""
+        """Compute the columns of every scope from the raw ones, as `Columns.of` does."""
         return Data(**self.map(lambda columns: columns.of(raw, period)))
 
     def at_last_period(self) -> "Design":

@@ -1,4 +1,10 @@
-"""Prior distributions in plain JAX, and the fields of a state that follow them."""
+"""The parameters of a model (`Field`) and their prior distributions.
+
+The normal and the inverse gamma, which every sweep evaluates, are in plain JAX, and the others wrap
+NumPyro's. `bgre_jax.models.numpyro_sites.to_numpyro` converts any of them. The last section has
+Gaussian Markov priors on paths, whose tridiagonal precision is factored and sampled in time linear
+in the number of periods (Rue, 2001).
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -15,18 +21,14 @@ from bgre_jax._runtime.arrays import Values
 from bgre_jax.core.data import Spread
 from bgre_jax.core.state import State
 
-# --------------------------------------------------------------------------------------------------
-# Prior distributions in plain JAX, and the fields of a state that follow them.
-#
-# `bgre_jax.models.sites.distributions` gives each of these distributions again, in NumPyro's terms.
-
-
 Number: TypeAlias = Values | float
 
 LOG_TWO_PI = math.log(2 * math.pi)
 NEVER = -1e100
-"""Stands for the log of 0 inside sums of exponentials, where an infinity has no slope."""
-REAL, POSITIVE = (-math.inf, math.inf), (0.0, math.inf)
+"""A finite stand-in for log 0, since an infinity inside logsumexp makes gradients NaN."""
+REAL = -math.inf, math.inf
+POSITIVE = 0.0, math.inf
+"""The `Field.support` of a positive parameter."""
 
 
 class Distribution(Protocol):
@@ -37,24 +39,30 @@ class Distribution(Protocol):
 
 
 class Field(NamedTuple):
-    """One array of a state.
+    """The declaration of one parameter of a model: its prior, start, axes and support.
 
     Attributes
     ----------
     prior
-        A distribution or a NumPyro distribution, or a function to one from the state's earlier fields and
-        the target. None for a field in which a block carries something from sweep to sweep.
+        One of this package's distributions or NumPyro's, or a function from the state's earlier
+        fields and the target to one. None declares storage that a block keeps between sweeps.
     start
         Where chains start, or a function from the target to that. It is broadcast along the axes.
         By default it is 0, or 1 above a lower bound, or midway between two bounds.
     axes
         Some of ``"column row component unit"``, in that order; `start` gives the number of columns.
-        A field by row and unit is latent, and is never stored.
+        A field by row and unit is a latent variable, and is never stored.
     support
         Its lower and upper bound, or a function from the target to them. By default it is the
         prior's, unless that is a function.
     held
-        Whether a posterior mode holds it at its start, since left free it would collapse.
+        Whether `posterior_mode` holds it at its start, as it must a hierarchical variance.
+
+    Examples
+    --------
+    >>> rate = bg.parts.Field(bg.parts.Gamma(2.0, 1.0), axes="component")
+    >>> rate.bounds(setup.target)
+    (0.0, inf)
     """
 
     prior: Any
@@ -74,7 +82,7 @@ class Field(NamedTuple):
         return callable(self.prior) and not hasattr(self.prior, "log_prob")
 
     def law(self, state: State, target: Any) -> Distribution:
-        """Its prior, given the rest."""
+        """Its prior distribution, given the state's earlier fields."""
         return _as_distribution(self.prior(state, target) if self.is_conditional else self.prior)
 
     def bounds(self, target: Any) -> tuple[Number, float]:
@@ -84,17 +92,14 @@ class Field(NamedTuple):
         return REAL if self.is_conditional else bounds_of(_as_distribution(self.prior))
 
     def bijector(self, target: Any) -> Any:
-        """NumPyro's transform from the whole line to its support."""
-        (low, high), dist = self.bounds(target), _numpyro()
-        if math.isfinite(high):
-            return dist.biject_to(dist.constraints.interval(low, high))
+        """NumPyro's transform from the real line to its support."""
+        (low, high), supports = self.bounds(target), _numpyro().constraints
         is_real = isinstance(low, float) and math.isinf(low)
-        return dist.biject_to(
-            dist.constraints.real if is_real else dist.constraints.greater_than(low)
-        )
+        above = supports.real if is_real else supports.greater_than(low)
+        return _numpyro().biject_to(supports.interval(low, high) if math.isfinite(high) else above)
 
     def starting_value(self, target: Any, n_slots: int) -> Array:
-        """Its start, in full shape."""
+        """Its start, broadcast to its full shape in a state of `n_slots` components."""
         given = self.start(target) if callable(self.start) else self.start
         start = jnp.asarray(_middle(*self.bounds(target)) if given is None else given)
         n_rows, n_units = target.data.outcome.shape
@@ -106,7 +111,16 @@ class Field(NamedTuple):
 
 
 class Normal(NamedTuple):
-    """A variance of 0 fixes an entry at its mean. Its given value then has a standard density."""
+    """The normal distribution, by mean and variance.
+
+    A variance of 0 fixes an entry at its mean. The model then ignores the value given for it, which
+    gets a variance of 1 here so that the density stays proper.
+
+    Examples
+    --------
+    >>> print(round(float(bg.parts.Normal(mean=0.0, variance=4.0).log_density(0.0)), 3))
+    -1.612
+    """
 
     mean: Number
     variance: Number
@@ -117,7 +131,15 @@ class Normal(NamedTuple):
 
 
 class InverseGamma(NamedTuple):
-    """Truncated below `floor`, above which lies a mass of ``exp(log_mass)``."""
+    """The inverse gamma distribution, truncated below `floor`.
+
+    `log_mass` is the log probability above the floor, before truncation.
+
+    Examples
+    --------
+    >>> print(round(float(bg.parts.InverseGamma(shape=1.0, scale=2.0).log_density(1.0)), 3))
+    -1.307
+    """
 
     shape: Number
     scale: Number
@@ -187,7 +209,7 @@ class Beta(FromNumpyro):
 
 @dataclass(frozen=True)
 class HalfNormal(FromNumpyro):
-    """The absolute value of a normal around 0 with this sd."""
+    """The distribution of the absolute value of a centred normal with this sd."""
 
     sd: Number
 
@@ -243,7 +265,7 @@ class Borrowed(FromNumpyro):
 
 
 class Masked(NamedTuple):
-    """A distribution of the entries `where` is true. The others are flat."""
+    """A distribution of the entries for which `where` is true, with a flat prior on the rest."""
 
     distribution: Distribution
     where: Values
@@ -253,9 +275,9 @@ class Masked(NamedTuple):
 
 
 class Learned(NamedTuple):
-    """A distribution of the entries `where` is true. The model takes the others to be `otherwise`.
+    """A prior on the entries for which `where` is true. The rest are fixed at `otherwise`.
 
-    Those keep their density, so that a sampler may move them without effect.
+    Values given for fixed entries keep their density, so a sampler may move them without effect.
     """
 
     distribution: Distribution
@@ -267,7 +289,7 @@ class Learned(NamedTuple):
 
 
 def bounds_of(distribution: Distribution) -> tuple[Number, float]:
-    """Bounds of a distribution's support. An upper bound counts only beside a lower one."""
+    """The bounds of a distribution's support. A support bounded only above counts as real."""
     match distribution:
         case Gamma() | HalfNormal():
             return POSITIVE
@@ -296,30 +318,28 @@ def _middle(low: Number, high: float) -> Number:
 def constrained(
     position: Mapping[str, Values], bijectors: Mapping[str, Any]
 ) -> tuple[dict[str, Values], Array]:
-    """Map unconstrained numbers to their supports. Also give the log Jacobian."""
+    """Map unconstrained values to their supports, and return the log Jacobian with them."""
     values = {name: bijectors[name](x) for name, x in position.items()}
     logs = (bijectors[name].log_abs_det_jacobian(x, values[name]) for name, x in position.items())
     return values, sum(map(jnp.sum, logs), jnp.zeros(()))
 
 
 def is_fixed(distribution: Distribution) -> bool:
-    """Whether a distribution, whose arrays are not traced, learns nothing at all."""
+    """Whether a prior fixes every entry of its field. Its arrays must not be traced."""
     return isinstance(distribution, Learned) and not np.any(distribution.where)
 
 
 def value_in_force(distribution: Distribution, x: Values) -> Values:
-    """The value that the model uses: the given one, but where the distribution fixes it."""
+    """The value that the model uses: `x`, with any entries that the prior fixes replaced."""
     if isinstance(distribution, Learned):
         return jnp.where(distribution.where, x, distribution.otherwise)
-    return (
-        jnp.where(distribution.variance > 0, x, distribution.mean)
-        if isinstance(distribution, Normal)
-        else x
-    )
+    if isinstance(distribution, Normal):
+        return jnp.where(distribution.variance > 0, x, distribution.mean)
+    return x
 
 
 def variance_field(spread_of: Callable[[Any], Spread], axes: str = "") -> Field:
-    """The field of some variances, whose prior this function finds in the target."""
+    """The field of some hierarchical variances. `spread_of` finds their prior in a target."""
 
     def prior(_: State, target: Any) -> Distribution:
         value, shape, scale, learned = spread_of(target)
@@ -328,8 +348,7 @@ def variance_field(spread_of: Callable[[Any], Spread], axes: str = "") -> Field:
     return Field(prior, lambda target: spread_of(target).value, axes, POSITIVE, held=True)
 
 
-# --------------------------------------------------------------------------------------------------
-# Normal priors on paths over periods, and their posteriors, in time linear in the periods.
+# Gaussian Markov paths over the periods.
 
 
 class PathPrior(NamedTuple):
@@ -347,18 +366,18 @@ class PathPrior(NamedTuple):
         return -(squares + jnp.log(self.variance)[:, None] + LOG_TWO_PI) / 2
 
     def innovations(self, paths: Values) -> Array:
-        """The standard normal draws that make these paths."""
+        """The standardised innovations of these paths, which are independent a priori."""
         if self.link is not None:
             paths = paths - self.link[:, None] * jnp.roll(paths, 1, axis=-2)
         return jax.lax.rsqrt(self.variance)[:, None] * paths
 
     def paths(self, innovations: Array) -> Array:
-        """The paths that these standard normal draws make."""
+        """The paths that have these standardised innovations."""
         steps = innovations * jnp.sqrt(self.variance)[:, None]
         return steps if self.link is None else _recur(self.link[:, None], steps)
 
     def observe(self, information: Array) -> "PathPosterior":
-        """Factor the precision of paths seen with (R, K) `information` in each period."""
+        """Factor the posterior precision, given the (R, K) precision that the data add."""
         precision = jnp.reciprocal(self.variance)[:, None]
         if self.link is None:
             return PathPosterior(precision + information, None)
@@ -387,7 +406,7 @@ class PathPosterior(NamedTuple):
         return self._backward(values / self.pivots)
 
     def noise(self, normal: Array) -> Array:
-        """Give standard normal (R, K) draws this covariance."""
+        """Turn (R, K) standard normal draws into draws with this covariance."""
         return self._backward(normal * jax.lax.rsqrt(self.pivots))
 
     def _backward(self, values: Array) -> Array:
@@ -395,12 +414,12 @@ class PathPosterior(NamedTuple):
 
 
 def is_linked(gaps: Values) -> Array:
-    """(R,) The rows that follow an earlier one. Rows of padding are independent."""
+    """(R,) Whether each row has a predecessor. Rows of padding are independent."""
     return (jnp.arange(len(gaps)) > 0) & (gaps > 0)
 
 
 def _recur(link: Array, values: Array, *, reverse: bool = False) -> Array:
-    """``out[t] = values[t] + link[t] * out[t - 1]`` along the last axis but one."""
+    """The recursion ``out[t] = values[t] + link[t] * out[t - 1]``, along axis -2."""
 
     def step(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         current = row[1] + row[0] * previous

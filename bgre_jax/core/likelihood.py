@@ -1,4 +1,10 @@
-"""A row's mean, scale and latent variables, and each unit's likelihood in each group."""
+"""The regression's likelihood, in the notation of `bgre_jax.core.data`.
+
+The first functions assemble a row's mean, scale and latent variables from the parts, and
+`log_likelihood` is each unit's likelihood in its own group. `component_likelihood` is the form for
+the label step: each unit's likelihood in every component, with the unit's own coefficients or
+latent scales marginalised so that it can move between groups.
+"""
 
 import functools
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -51,9 +57,7 @@ def row_mean(
     """
     terms: dict[str, Callable[[], Number]] = {
         "common": lambda: combine(data.common, state.common),
-        **{
-            part.name: functools.partial(part.mean, state, data) for part in all_of(parts, MeanTerm)
-        },
+        **{one.name: functools.partial(one.mean, state, data) for one in all_of(parts, MeanTerm)},
         "group": lambda: combine(data.grouped, materialize(state.own("group"))),
         "unit": lambda: combine(data.unit, state.unit),
     }
@@ -67,7 +71,7 @@ def inverse_scale(state: State, data: Data, parts: Sequence[Part]) -> Array:
 
 
 def _relative_inverse_scale(state: State, data: Data, parts: Sequence[Part]) -> Array:
-    """The group's error scale over the row's."""
+    """(R, N) The group's error scale divided by the row's."""
     ratio = jnp.ones(()) if data.weight is None else jnp.asarray(data.weight)
     for part in all_of(parts, VarianceTerm):
         factor = jnp.exp(-part.log_variance(state, data) / 2)
@@ -91,13 +95,13 @@ def residual(state: State, target: Target, without: Collection[str] = ()) -> Arr
 
 
 def scaled_error(state: State, target: Target) -> Array:
-    """(R, N) The error over its scale."""
+    """(R, N) The standardised error: the residual divided by its scale."""
     inverse = inverse_scale(state, target.data, target.structure.parts)
     return inverse * materialize(residual(state, target))
 
 
 def offset(state: State, target: Target) -> Number:
-    """(R, N) The part of a standardised error that a latent variable explains."""
+    """(R, N) The mean of the standardised errors given their latent variables, or 0."""
     if not (part := one_of(target.structure.parts, RowOffsets)):
         return 0.0
     name, _, column = part.offset(state, target.data)
@@ -105,25 +109,25 @@ def offset(state: State, target: Target) -> Number:
 
 
 def whitener(state: State, target: Target) -> Number:
-    """(R, N) What gives a standardised error, less its offset, a variance of 1."""
+    """(R, N) The square root of each row's latent precision, or 1 for normal errors."""
     part = one_of(target.structure.parts, RowWeights)
     return jnp.sqrt(part.weight(state)) if part else 1.0
 
 
 def row_squares(error: Array, state: State, target: Target) -> Array:
-    """(R, N) The sum of the `n_squares` squares that a row's weight scales."""
+    """(R, N) The sum of the `n_squares` squared normal terms that share a row's precision."""
     squares = (error - offset(state, target)) ** 2
     part = one_of(target.structure.parts, RowOffsets)
     return squares + part.offset(state, target.data).column ** 2 if part else squares
 
 
 def n_squares(target: Target) -> int:
-    """The latent normal terms in a row: its noise, and that of any offset."""
+    """The number of normal terms in a row: its noise, and any latent offset."""
     return 1 + len(all_of(target.structure.parts, RowOffsets))
 
 
 def unit_squares(state: State, target: Target) -> tuple[Array, Values]:
-    """(N,) Each unit's sum of squared standard normal terms that its scale divides, and count."""
+    """(N,) Each unit's weighted sum of squared standardised terms, and their number."""
 
     def of_tile(state: State, target: Target) -> Array:
         error = scaled_error(state, target)
@@ -135,21 +139,19 @@ def unit_squares(state: State, target: Target) -> tuple[Array, Values]:
 
 
 def rescaled(state: State, target: Target, ratio: Values) -> State:
-    """The state with any offsets as they were, after the scales were divided by (N,) ratios."""
+    """Keep any offsets fixed in the outcome's units when scales are divided by (N,) ratios."""
     part = one_of(target.structure.parts, RowOffsets)
     return part.rescaled(state, ratio) if part else state
 
 
 def margin(state: State, target: Target) -> Array:
-    """(K,) or (1,) The least of the parts' margins. There must be one."""
-    found = (
-        part.margin(state, target.prior) for part in all_of(target.structure.parts, Constraint)
-    )
-    return functools.reduce(jnp.minimum, found)
+    """(K,) or (1,) The least of the constraints' margins. The model must have a constraint."""
+    parts = all_of(target.structure.parts, Constraint)
+    return functools.reduce(jnp.minimum, (part.margin(state, target.prior) for part in parts))
 
 
 def log_allowed(state: State, target: Target) -> Number:
-    """(N,) 0 if a unit's group has coefficients that the parts allow."""
+    """(N,) 0 if a unit's group satisfies the constraints, and otherwise `NEVER`."""
     if not all_of(target.structure.parts, Constraint):
         return 0.0
     logs = jnp.where(margin(state, target) > 0, 0.0, NEVER)
@@ -157,13 +159,13 @@ def log_allowed(state: State, target: Target) -> Number:
 
 
 def log_traits(state: State, target: Target) -> Number:
-    """(N,) The log density of what is fixed within each unit, in its group."""
+    """(N,) The log density of each unit's clustering covariates in its group."""
     part = one_of(target.structure.parts, ClusteringCovariates)
     return part.log_traits(state, target.data) if part else 0.0
 
 
 def log_odds_of_traits(members: Values, second: Array, state: State, target: Target) -> Number:
-    """What the traits add to the log odds of a group's (N,) `members` being two groups."""
+    """The clustering covariates' log Bayes factor for splitting `second` from (N,) `members`."""
     if not (part := one_of(target.structure.parts, ClusteringCovariates)):
         return 0.0
     sets = materialize(jnp.stack([members & ~second, second, members]))
@@ -176,9 +178,8 @@ class UnitFit(NamedTuple):
 
     Attributes
     ----------
-    coefficients : (r, d, N)
-    factor : (r, r, N)
-        The Cholesky factor of the coefficients' precision.
+    coefficients, factor : (r, d, N), (r, r, N)
+        The coefficients' posterior means, and the Cholesky factor of their precision.
     rows : (d, R + r, N)
         The residuals, then the prior's. These rows are independent with unit variance once the
         unit's coefficients are integrated out.
@@ -203,18 +204,24 @@ def fit_units(own: Array, columns: Array, prior_variance: Values) -> UnitFit:
 
 
 def fit_own_columns(error: Array, inverse: Array, state: State, target: Target) -> UnitFit:
-    """Regress (R, N) errors that still hold the units' terms, given their inverse scales."""
+    """Regress (R, N) errors, which include the units' terms, on each unit's own columns."""
     latent = whitener(state, target)
     noise = (error * inverse - offset(state, target)) * latent
     return fit_units(target.data.unit * inverse * latent, noise[None], state.unit_variance)
 
 
+def in_each_component(log_density: Callable[..., Number], state: State, target: Target) -> Array:
+    """(K, N) Evaluate a log density by unit as if all units were in each component in turn."""
+    labels, zeros = jnp.arange(len(state.sizes))[:, None], jnp.zeros(len(target.data.active))
+    return jax.vmap(lambda one: zeros + log_density(state._replace(labels=one), target))(labels)
+
+
 ComponentLikelihood = Callable[[Mapping[str, Values]], Array]
-"""From k groups' `component_parameters` to each unit's (k, N) log likelihood."""
+"""A function from k groups' `component_parameters` to the units' (k, N) log likelihoods."""
 
 
 def component_parameters(state: State, target: Target) -> dict[str, Values]:
-    """The fields that tell one group from another."""
+    """The parameters that differ by component."""
     fields = target.structure.fields()
     return {name: values for name, values in state.along("component").items() if name in fields}
 
@@ -224,8 +231,8 @@ def component_likelihood(
 ) -> ComponentLikelihood:
     """The log likelihood of each unit in any groups, up to a constant for each unit.
 
-    One kind of latent variable is integrated out, and the others are conditioned on: the unit's
-    coefficients if it has any, and else the scales of the first part that can.
+    One kind of latent variable is marginalised, and the others are conditioned on: the unit's
+    coefficients if it has any, and otherwise the scales of the first `ScaleMixture` part.
     """
     data, parts = target.data, target.structure.parts
     marginal, conditioned = _integrated(target)
@@ -244,25 +251,24 @@ def component_likelihood(
         error = shared - row_mean(component, data, parts, without=others)
         if len(data.unit):
             fit = fit_own_columns(error, inverse, state, target)
-            kernel = -combine(fit.rows[0], fit.rows[0]) / 2 - log_diagonal(fit.factor)
+            logs = -combine(fit.rows[0], fit.rows[0]) / 2 - log_diagonal(fit.factor)
         elif marginal:
             squares = row_squares(error * inverse, state, target)
-            kernel = marginal.log_marginal(squares, n_squares(target), state, data)
+            logs = marginal.log_marginal(squares, n_squares(target), state, data)
         else:
             noise = error * inverse
-            kernel = -materialize(combine(noise, noise)) / 2
+            logs = -materialize(combine(noise, noise)) / 2
         if scaling:
-            kernel -= total_log_variance(component, data, scaling) / 2
-        kernel += log_allowed(component, target) + (
-            log_traits(component, target) if with_traits else 0.0
-        )
-        return kernel - data.n_rows * materialize(jnp.log(parameters["variance"]) / 2)
+            logs -= total_log_variance(component, data, scaling) / 2
+        traits = log_traits(component, target) if with_traits else 0.0
+        logs += log_allowed(component, target) + traits
+        return logs - data.n_rows * materialize(jnp.log(parameters["variance"]) / 2)
 
     return jax.vmap(in_component, in_axes=-1)
 
 
 def omitted_log_likelihood(state: State, target: Target) -> Array:
-    """The total that `component_likelihood` leaves out, but for a constant that the data fix."""
+    """The terms that `component_likelihood` omits, summed over units, up to a constant."""
     data, (marginal, conditioned) = target.data, _integrated(target)
     total = -total_log_variance(state, data, conditioned).sum() / 2
     if marginal:
@@ -275,7 +281,7 @@ def omitted_log_likelihood(state: State, target: Target) -> Array:
 
 
 def _integrated(target: Target) -> tuple[ScaleMixture | None, list[Part]]:
-    """The part whose scales the label step integrates out, and those that it conditions on.
+    """The part whose scales the label step marginalises, and the parts that it conditions on.
 
     Parts with parameters by group are neither: they are evaluated in each component.
     """
@@ -285,12 +291,8 @@ def _integrated(target: Target) -> tuple[ScaleMixture | None, list[Part]]:
     return marginal, [part for part in parts if part not in apart]
 
 
-# --------------------------------------------------------------------------------------------------
-# The log likelihood of a state, and the map from unbounded numbers to its fields.
-
-
 def log_likelihood(state: State, target: Target) -> Array:
-    """(N,) Each unit's, with the rows' latent variables integrated out unless the state has any."""
+    """(N,) Each unit's log likelihood. Rows' latent variables not in the state are marginalised."""
     data, parts = target.data, target.structure.parts
     error, shaping = scaled_error(state, target), all_of(parts, ErrorDistribution)
     rest = log_traits(state, target) + log_allowed(state, target)

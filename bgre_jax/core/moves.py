@@ -1,4 +1,9 @@
-"""The moves that parts share: Metropolis-Hastings steps, constrained draws and default blocks."""
+"""Generic MCMC updates for parameters that have no conjugate draw.
+
+There are three sections: Metropolis-Hastings and slice steps that need no tuning; draws of the
+coefficients under a constraint; and the default blocks of a part that defines none, which need only
+its log density.
+"""
 
 import functools
 from collections.abc import Callable, Collection, Mapping
@@ -14,18 +19,9 @@ from bgre_jax._runtime.random import Key, fold_in, jax_key, normal, split, unifo
 from bgre_jax.core.collapse import Collapsed, collapse_leading, draw_collapsed
 from bgre_jax.core.distributions import Number, constrained
 from bgre_jax.core.likelihood import log_likelihood, margin, total_log_variance
-from bgre_jax.core.part import (
-    Constraint,
-    Part,
-    Stage,
-    all_of,
-)
+from bgre_jax.core.part import Constraint, Part, Stage, all_of
 from bgre_jax.core.state import AnyTarget, Block, State, takes_streams
 from bgre_jax.core.target import Target
-
-# --------------------------------------------------------------------------------------------------
-# Pieces that the Metropolis-Hastings blocks share.
-
 
 _SLICE_WIDTH = 8.0
 
@@ -47,7 +43,7 @@ def accept(rng_key: Key, log_ratio: Array, proposal: State, state: State) -> tup
 
 
 def choose(rng_key: Key, allowed: Values) -> Array:
-    """One of the positions where `allowed` is true, all equally likely."""
+    """Draw one of the positions where `allowed` is true, uniformly."""
     return least(jnp.where(allowed, uniform(rng_key, allowed.shape), jnp.inf))
 
 
@@ -62,29 +58,24 @@ def swap_components(
     """Exchange two components' units and parameters, and their weights if asked."""
 
     def swap(components: Values) -> Array:
-        swapped = jnp.where(
-            components == first, second, jnp.where(components == second, first, components)
-        )
-        return swapped.astype(components.dtype)
+        swapped = jnp.where(components == second, first, components)
+        return jnp.where(components == first, second, swapped).astype(components.dtype)
 
     order = swap(jnp.arange(len(state.sizes)))
     staying = () if weights else ("log_weights", "log_sticks")
-    fields = {
-        name: values for name, values in state.along("component").items() if name not in staying
-    }
-    return state._replace(
-        labels=jnp.where(target.data.active, swap(state.labels), 0),
-        **jax.tree.map(lambda values: values[..., order], fields),
-    )
+    fields = state.along("component").items()
+    swapped = {name: values[..., order] for name, values in fields if name not in staying}
+    return state._replace(labels=jnp.where(target.data.active, swap(state.labels), 0), **swapped)
 
 
 def langevin(
     rng_key: Key, position: Values, log_density: Callable[[Array], Array], scale: Array
 ) -> tuple[Array, MoveInfo]:
-    """One step of blackjax's MALA, in coordinates where the posterior is near standard normal.
+    """One preconditioned Metropolis-adjusted Langevin step (Roberts and Tweedie, 1996).
 
-    `scale`, a number or a square matrix, maps those coordinates to `position`'s, and must not
-    depend on it. The step size is random, so that a poor `scale` slows a chain but cannot stop it.
+    `scale`, a number or a square matrix, approximates a square root of the posterior covariance,
+    and must not depend on `position`. The step size is random, so that a poor `scale` slows a chain
+    but cannot stop it.
     """
     import blackjax
 
@@ -98,27 +89,28 @@ def langevin(
 def random_walk(
     rng_key: Key, start: Array, log_density: Callable[[Array], Array], count: Array, rounds: int = 1
 ) -> Array:
-    """A Metropolis step for each entry in turn, without tuning.
+    """A random-walk Metropolis step for each entry in turn, without tuning.
 
-    A step's size is random, from 3 down to what `count` observations could tell.
+    A step's sd is log-uniform, from 3 down to the order of a posterior sd from `count`
+    observations.
     """
 
     def move(turn: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-        key_lots, key_step = split(fold_in(rng_key, turn))
-        size, lot = uniform(key_lots, (2,))
+        key_uniforms, key_step = split(fold_in(rng_key, turn))
+        size, threshold = uniform(key_uniforms, (2,))
         step = jnp.where(turn < 0, 0.0, 3 * (1.0 + count) ** (-size / 2) * normal(key_step))
         logs = log_density(proposal := now[0].at[turn % len(start)].add(step))
-        accepted = jnp.log(lot) < logs - now[1]
+        accepted = jnp.log(threshold) < logs - now[1]
         return jnp.where(accepted, proposal, now[0]), jnp.where(accepted, logs, now[1])
 
-    # The first turn stays where it is, and so finds the density there without a second trace.
+    # The first turn stays where it is, to find the density there without a second trace.
     return jax.lax.fori_loop(-1, rounds * len(start), move, (start, jnp.array(-jnp.inf)))[0]
 
 
 def slice_each(rng_key: Key, position: Array, log_density: Callable[[Array], Array]) -> Array:
-    """One step of blackjax's elliptical slice sampler for each entry in turn.
+    """An elliptical slice step (Murray, Adams and MacKay, 2010) for each entry in turn.
 
-    Its normal prior is divided out again, and only sets the width from which the slice shrinks.
+    The sampler's normal prior is divided out again, and only sets the slice's initial width.
     """
     import blackjax
 
@@ -127,7 +119,7 @@ def slice_each(rng_key: Key, position: Array, log_density: Callable[[Array], Arr
             return log_density(position.at[at].set(entry[0])) + (entry[0] / _SLICE_WIDTH) ** 2 / 2
 
         def log_ratio(entry: Array) -> Array:
-            """It is 0 at the start, so that the slice stops shrinking whatever the density is."""
+            """The log ratio to the start. It is 0 near there, so that shrinking always ends."""
             logs = log_likelihood(entry) - level
             logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
             return jnp.where(jnp.abs(entry - start)[0] > 1e-13 * (1 + jnp.abs(start[0])), logs, 0.0)
@@ -141,24 +133,20 @@ def slice_each(rng_key: Key, position: Array, log_density: Callable[[Array], Arr
     return jax.lax.fori_loop(0, len(position), update, position)
 
 
-# --------------------------------------------------------------------------------------------------
-# Drawing the coefficients when parts hold them to a region.
-#
-# The prior is conditioned on every occupied group's being inside. So the region acts as a
-# likelihood of 0 or 1, and the blocks that do not move the coefficients stay as they are.
+# Coefficients under a constraint.
 
 
-_HALVINGS = 12
+_N_ANGLES = 12
 """Steps shrink to about a thousandth of an sd, for data that lie far outside the region."""
 
 
 def occupied_margin(state: State, target: Target) -> Array:
-    """(K,) Each group's `margin`. An empty component is free."""
+    """(K,) Each group's `margin`, and infinity for an empty component, which is unconstrained."""
     return jnp.where(state.sizes > 0, margin(state, target), jnp.inf)
 
 
 def in_prior_sds(distance: Values, variance: Values) -> Array:
-    """A coefficient as a `Regression` has it, given its distance from the prior's mean."""
+    """Standardise a coefficient's distance from its prior mean, as a `Regression` holds it."""
     return jnp.where(variance > 0, distance * jax.lax.rsqrt(jnp.asarray(variance)), 0.0)
 
 
@@ -166,17 +154,16 @@ def draw_constrained(
     rng_key: Key,
     posterior: Collapsed,
     current: tuple[Array, Array],
-    placed: Callable[[Array, Array], State],
+    with_coefficients: Callable[[Array, Array], State],
     target: Target,
 ) -> tuple[Array, Array, Array | None]:
-    """What `draw_collapsed` gives, or under a constraint a move that keeps its truncated distribution.
+    """Draw as `draw_collapsed` does, or under a constraint move within the truncated posterior.
 
-    Parameters
-    ----------
-    current : (p,), (q, K)
-        The common and the groups' coefficients now, as the regression has them.
-    placed
-        The state that has any such pair.
+    The prior is conditioned on every occupied group's satisfying the constraint. So the constraint
+    acts as a likelihood of 0 or 1, and blocks that do not move the coefficients are unaffected.
+
+    `current` holds the present (p,) common and (q, K) grouped coefficients, in prior sds, and
+    `with_coefficients` returns the state that has any such pair.
     """
     if not all_of(target.structure.parts, Constraint):
         return draw_collapsed(rng_key, posterior)
@@ -186,41 +173,43 @@ def draw_constrained(
     group_noise = combine(posterior.group_factor, distance[:, None])
 
     def margins(common: Array, noise: Array) -> Array:
-        found = occupied_margin(placed(common, posterior.group(common, noise)), target)
+        found = occupied_margin(with_coefficients(common, posterior.group(common, noise)), target)
         return found if len(found) == noise.shape[1] else found.min(keepdims=True)
 
     def least_margin(noise: Array) -> Array:
         return margins(posterior.common(noise[:, 0]), group_noise).min(keepdims=True)
 
-    common = posterior.common(_wander(key_common, common_noise[:, None], least_margin)[:, 0])
-    group_noise = _wander(key_group, group_noise, lambda noise: margins(common, noise))
+    common = posterior.common(
+        _move_within_margins(key_common, common_noise[:, None], least_margin)[:, 0]
+    )
+    group_noise = _move_within_margins(key_group, group_noise, lambda noise: margins(common, noise))
     group = posterior.group(common, group_noise)
     return common, group, posterior.draw_path(key_path, common, group)
 
 
-def _wander(rng_key: Key, start: Array, margins: Callable[[Array], Array]) -> Array:
-    """Move each column of (d, K) standard normals within where its margin is positive.
+def _move_within_margins(rng_key: Key, start: Array, margins: Callable[[Array], Array]) -> Array:
+    """Move each column of (d, K) standard normals within the region where its margin is positive.
 
-    A rotation towards fresh noise keeps the normal distribution, so it is accepted if it stays inside
-    (Cotter and others, 2013). Rotations of halving angles, from a fresh draw down, act in turn
-    across the nearest wall and along it. So a wall that binds does not slow the other directions.
+    A preconditioned Crank-Nicolson proposal rotates towards fresh noise. It preserves the normal
+    distribution, so it is accepted if it stays inside (Cotter and others, 2013). Rotations by
+    halving angles, starting from an independent draw, act in turn across the nearest boundary and
+    along it. So a constraint that binds does not slow the other directions.
     """
-    slope = jax.grad(lambda noise: margins(noise).sum())(jnp.zeros_like(start))
-    across = slope * jax.lax.rsqrt((slope**2).sum(0) + 1e-300)
+    gradient = jax.grad(lambda noise: margins(noise).sum())(jnp.zeros_like(start))
+    across = gradient * jax.lax.rsqrt((gradient**2).sum(0) + 1e-300)
 
     def rotate(count: Array, noise: Array) -> Array:
         angle = jnp.pi / 2 * 0.5 ** (count // 2)
         fresh = normal(fold_in(rng_key, count), noise.shape)
         step = (jnp.cos(angle) - 1) * noise + jnp.sin(angle) * fresh
-        head_on = across * (across * step).sum(0)
-        proposal = noise + jnp.where(count % 2, step - head_on, head_on)
+        step_across = across * (across * step).sum(0)
+        proposal = noise + jnp.where(count % 2, step - step_across, step_across)
         return jnp.where(margins(proposal) > 0, proposal, noise)
 
-    return jax.lax.fori_loop(0, 2 * _HALVINGS, rotate, start)
+    return jax.lax.fori_loop(0, 2 * _N_ANGLES, rotate, start)
 
 
-# --------------------------------------------------------------------------------------------------
-# The blocks of a part that brings none. They need nothing but the log density.
+# Default blocks for a user's part.
 
 
 _WALK_STEPS = 4
@@ -242,12 +231,29 @@ def part_blocks(part: Part, target: Target) -> dict[str, tuple[Stage, Block]]:
 
 
 def default_block(names: Collection[str], *, collapsed: bool = False) -> Block:
-    """A block for some of a part's fields that are not by unit. It needs no tuning.
+    """Make a Gibbs block for some of a part's fields, which needs no tuning.
 
-    Each single number gets a slice step. The arrays share a Langevin step whose scale is drawn
-    anew, from what all the rows could tell up to 1. If `collapsed`, the block integrates out the
-    coefficients that a term trades off against, and belongs at ``Stage.COEFFICIENTS_OUT`` of a
-    model without a margin.
+    Each scalar gets a slice step. The arrays share a Langevin step, whose scale is log-uniform
+    between 1 and one over the square root of the number of rows.
+
+    Parameters
+    ----------
+    names
+        Fields of one part, none of which is by unit.
+    collapsed
+        Whether to marginalise the groups' and the leading common coefficients, with which a term
+        may be correlated. The block then belongs at ``Stage.COEFFICIENTS_OUT``, and the model must
+        have no `Constraint`.
+
+    Returns
+    -------
+    Block
+        A function of a random key, a state and a target, for `Part.blocks`.
+
+    Examples
+    --------
+    >>> def blocks(self):
+    ...     return {"rate": (bg.parts.Stage.COMPLETE, bg.parts.default_block(["rate"]))}
     """
 
     @takes_streams
@@ -266,9 +272,8 @@ def default_block(names: Collection[str], *, collapsed: bool = False) -> Block:
                 values, log_jacobian = constrained(unravel(position), bijectors)
                 return log_jacobian + _log_shared(part, state._replace(**values), target, collapsed)
 
-            return state._replace(
-                **constrained(unravel(step(flat, jax.jit(log_density))), bijectors)[0]
-            )
+            end = unravel(step(flat, jax.jit(log_density)))
+            return state._replace(**constrained(end, bijectors)[0])
 
         scale = target.data.n_rows.sum() ** (-uniform(key_scale) / 2)
         arrays = [name for name in names if part.fields()[name].axes]
@@ -280,7 +285,7 @@ def default_block(names: Collection[str], *, collapsed: bool = False) -> Block:
 
 
 def _log_shared(part: Part, state: State, target: Target, collapsed: bool) -> Array:
-    """The log density of a part's shared fields given the rest, up to a constant."""
+    """The log full conditional of a part's fields that are not by unit, up to a constant."""
     total, by_unit = jnp.zeros(()), _log_own_prior(part, state, target)
     for name in _sampled(part, by_unit=False):
         field = part.fields()[name]
@@ -371,6 +376,7 @@ def _walk_in_parallel(
 
 
 def _sampled(part: Part, *, by_unit: bool) -> list[str]:
+    """The names of a part's fields that have a prior: those by unit, or all the others."""
     fields = part.fields().items()
     return [
         name for name, one in fields if one.prior is not None and by_unit == ("unit" in one.axes)

@@ -36,7 +36,7 @@ class Stage(enum.Enum):
 
 
 class Step(NamedTuple):
-    """How a field by period moves on: to ``link * value + Normal(0, variance)``.
+    """One transition of a field by period: to ``link * value + Normal(0, variance)``.
 
     Examples
     --------
@@ -117,7 +117,7 @@ class Part:
         """What it keeps in ``memory.own`` at first, given the (T, N) and (p, T, N) panel."""
 
     def remember(self, memory: Memory, outcome: Array, step: Array) -> Any:
-        """What it keeps there after a period's outcome, which may be NaN."""
+        """Its entry of ``memory.own`` after a period's outcome, which may be NaN."""
         return memory.own[self.name]
 
     def constants(self, context: Context, data: Data) -> Any:
@@ -138,7 +138,7 @@ class Part:
         """A Gibbs block for its fields by unit, which also serves new units. None is Metropolis."""
 
     def motion(self, state: State, gap: Array) -> dict[str, Step]:
-        """How its fields by period move over `gap` periods. Those left out are carried forward."""
+        """The transition of each field by period over `gap` periods. Others stay constant."""
         return {}
 
     def summary(
@@ -167,7 +167,14 @@ class Part:
 
 @runtime_checkable
 class PastColumns(Protocol):
-    """A part that makes columns from a unit's past, for fitting and forecasting alike."""
+    """A part that makes columns from a unit's past, for fitting and forecasting alike.
+
+    Examples
+    --------
+    >>> class LastChange(bg.parts.Part):
+    ...     def columns(self, memory, regressors, step):
+    ...         return {"last change": memory.recent[0] - memory.recent[1]}
+    """
 
     def columns(self, memory: Memory, regressors: Array, step: Array) -> dict[str, Array]:
         """Raw columns by name, from the past, the period's regressors and its calendar step."""
@@ -175,7 +182,14 @@ class PastColumns(Protocol):
 
 @runtime_checkable
 class MeanTerm(Protocol):
-    """A part that adds to each row's mean."""
+    """A part that adds to each row's mean. R counts a unit's rows, and N the units.
+
+    Examples
+    --------
+    >>> class Decay(bg.parts.Part):
+    ...     def mean(self, state, data):
+    ...         return jnp.exp(-state.rate * data.own[self.name][0])
+    """
 
     def mean(self, state: State, data: Data) -> Number:
         """What it adds to the (R, N) means."""
@@ -183,7 +197,14 @@ class MeanTerm(Protocol):
 
 @runtime_checkable
 class VarianceTerm(Protocol):
-    """A part that adds to the log variance of the errors."""
+    """A part that adds to the log variance of the errors.
+
+    Examples
+    --------
+    >>> class LevelVariance(bg.parts.Part):
+    ...     def log_variance(self, state, data):
+    ...         return state.elasticity * data.own[self.name][0]
+    """
 
     def log_variance(self, state: State, data: Data) -> Values:
         """What it adds: (R, N) by row, or (N,) by unit."""
@@ -191,10 +212,17 @@ class VarianceTerm(Protocol):
 
 @runtime_checkable
 class Constraint(Protocol):
-    """A part that truncates the prior of ``state.common`` and ``state.group`` to a region."""
+    """A part that truncates the prior of ``state.common`` and ``state.group`` to a region.
+
+    Examples
+    --------
+    >>> class PositiveRho(bg.parts.Part):
+    ...     def margin(self, state, prior):
+    ...         return state.common[:1]
+    """
 
     def margin(self, state: State, prior: Hyperprior) -> Array:
-        """(K,) or (1,) Positive inside the region, and with a gradient at its edge."""
+        """(K,) by group, or (1,) for all: positive inside the region, and smooth at its edge."""
 
 
 class Evidence(NamedTuple):

@@ -135,8 +135,7 @@ def grow(state: State, capacity: int) -> State:
     return state._replace(**grown)
 
 
-# --------------------------------------------------------------------------------------------------
-# What a block is, how one is called, and how one is made occasional.
+# Gibbs blocks: their interface, their random keys and their schedules.
 
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -145,7 +144,7 @@ _TAKE_STREAMS: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictiona
 
 
 class AnyTarget(Protocol):
-    """Any family's posterior: a `NamedTuple` of static choices and of two trees of arrays."""
+    """Any family's posterior: a `NamedTuple` of a static structure, the data and the prior."""
 
     @property
     def structure(self) -> Any:
@@ -157,14 +156,20 @@ class AnyTarget(Protocol):
 
     @property
     def prior(self) -> Any:
-        """The prior's numbers."""
+        """The hyperparameters, as arrays."""
 
 
 class Block(Protocol):
-    """A pure function that leaves the posterior invariant.
+    """A Gibbs block: a pure function of the state that leaves the posterior invariant.
 
     It returns the new state, alone or with a `NamedTuple` of diagnostics. Scalar diagnostics are
-    stored with the draws. One named ``overflow`` makes the driver add components and replay.
+    stored with the draws. If one named ``overflow`` is true, the driver adds components and repeats
+    the sweep.
+
+    Examples
+    --------
+    >>> def do_nothing(rng_key, state, target):
+    ...     return state
     """
 
     def __call__(self, rng_key: Array, state: State, target: Any, /) -> Any:
@@ -172,9 +177,9 @@ class Block(Protocol):
 
 
 def takes_streams(block: Function) -> Function:
-    """Declare that a block can take the package's cheap keys. Any other is given a JAX key.
+    """Mark a block as accepting the package's counter-based keys. Others get a JAX key.
 
-    This holds for the very function, and not for one that wraps it or copies its attributes.
+    The mark is on this very function, and does not pass to one that wraps it.
     """
     _TAKE_STREAMS[id(block)] = block
     return block
@@ -183,7 +188,7 @@ def takes_streams(block: Function) -> Function:
 def run_block(
     block: Block, rng_key: Key, state: State, target: AnyTarget
 ) -> tuple[dict[str, Values], Any]:
-    """The fields that a block changes, and its diagnostics or None."""
+    """Run a block. Return the fields that it changed, and its diagnostics or None."""
     key: Any = rng_key if id(block) in _TAKE_STREAMS else jax_key(rng_key)
     result = block(key, state, target)
     after, info = (result, None) if isinstance(result, State) else result

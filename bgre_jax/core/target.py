@@ -1,4 +1,12 @@
-"""A regression's posterior: its parts, its prior on partitions, its arrays, and all its fields."""
+"""The regression's posterior (`Target`), its hierarchical prior, and a chain's first state.
+
+Every regression has the parameters in `_FIELDS`, at the end of this file, and parts add theirs:
+
+- Common coefficients are normal, with variances that are fixed or inverse gamma.
+- A group's coefficients are normal around ``group_mean``, with variances ``group_variance``.
+- A unit's coefficients are normal around 0, with variances ``unit_variance``, or flat.
+- A group's error variance is inverse gamma with scale ``variance_scale``, above a floor.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,11 +22,8 @@ from bgre_jax._runtime.programs import program
 from bgre_jax._runtime.random import Key, split
 from bgre_jax.core import distributions
 from bgre_jax.core.data import Data, Hyperprior
-from bgre_jax.core.distributions import Distribution, Field, Normal, variance_field
-from bgre_jax.core.part import (
-    ClusteringCovariates,
-    Part,
-)
+from bgre_jax.core.distributions import POSITIVE, Distribution, Field, Gamma, Learned, Normal
+from bgre_jax.core.part import ClusteringCovariates, Part
 from bgre_jax.core.partition import PartitionPrior, new_state, with_labels
 from bgre_jax.core.state import State, run_block
 
@@ -31,8 +36,9 @@ class Structure:
     Attributes
     ----------
     partition
+        The prior on partitions.
     parts
-        Those that have fields or a margin. The others only gave columns.
+        The parts that have fields or a constraint. The others only supplied columns.
     common_variance
         Whether all groups have one error variance.
     """
@@ -43,22 +49,38 @@ class Structure:
 
     @property
     def row_parts(self) -> tuple[Part, ...]:
-        """The parts that bear on a row once its unit's group is known."""
+        """The parts that affect a row's distribution, given its unit's group."""
         return tuple(part for part in self.parts if not isinstance(part, ClusteringCovariates))
 
     @property
     def fixed_variance(self) -> bool:
-        """Whether that one variance is 1."""
+        """Whether the error variance is fixed at 1, as in a probit."""
         return any(part.fixes_variance for part in self.parts)
 
     def fields(self) -> dict[str, Field]:
-        """Every field but the partition's, each after those that its prior reads."""
+        """Every field but the partition's, each after those on which its prior depends."""
         own = {name: one for part in self.parts for name, one in part.fields().items()}
         return _FIELDS | ({"variance": _FIXED_VARIANCE} if self.fixed_variance else {}) | own
 
 
 class Target(NamedTuple):
-    """A posterior distribution. It is an argument, so one program serves all panels of a shape."""
+    """A regression's posterior distribution, as a JAX pytree.
+
+    Samplers take it as an argument, so one compiled program serves all panels of a shape. Its
+    fields are provisional.
+
+    Attributes
+    ----------
+    structure
+        The static choices: the parts and the prior on partitions.
+    data, prior
+        The standardised, padded panel, and the hyperparameters.
+
+    Examples
+    --------
+    >>> print(setup.target.structure.partition.can_grow, setup.target.prior.common_mean)
+    True [1. 0.]
+    """
 
     structure: Structure
     data: Data
@@ -91,14 +113,14 @@ def redraw_rows(rng_key: Key, state: State, target: Target) -> State:
 def variance_distribution(state: State, target: Target) -> Distribution:
     """The base measure of an error variance."""
     prior, scale = target.prior, state.variance_scale
-    # Without a floor, one so low that it cuts off nothing keeps the slope finite.
+    # Without a floor, one so low that it cuts off nothing keeps the gradient finite.
     learned_mass = jnp.log(-jnp.expm1(-scale / jnp.maximum(prior.variance_floor, 1e-100)))
     log_mass = jnp.where(prior.variance_scale_learned, learned_mass, prior.variance_log_mass)
     return distributions.InverseGamma(prior.variance_shape, scale, prior.variance_floor, log_mass)
 
 
 def within_variance(members: Values, target: Target) -> Array:
-    """A rough error variance of some units, from the guide."""
+    """A rough error variance of the (N,) `members`, from the sketch."""
     data = target.data
     scatter = jnp.where(members, data.guide.scatter, 0.0).sum()
     dof = jnp.where(members, jnp.maximum(data.n_rows - 1, 0), 0.0).sum()
@@ -111,7 +133,7 @@ def _rough_variance(target: Target) -> Array:
 
 def _group_mean_distribution(_: State, target: Target) -> Distribution:
     mean, variance = target.prior.group_mean, target.prior.group_mean_variance
-    return distributions.Learned(Normal(mean, variance), variance > 0, mean)
+    return Learned(Normal(mean, variance), variance > 0, mean)
 
 
 def _unit_distribution(state: State, target: Target) -> Distribution:
@@ -122,9 +144,7 @@ def _unit_distribution(state: State, target: Target) -> Distribution:
 
 def _scale_distribution(_: State, target: Target) -> Distribution:
     prior = target.prior
-    return distributions.Learned(
-        distributions.Gamma(1.0, 1.0), prior.variance_scale_learned, prior.variance_scale
-    )
+    return Learned(Gamma(1.0, 1.0), prior.variance_scale_learned, prior.variance_scale)
 
 
 def _first_scale(target: Target) -> Array:
@@ -133,32 +153,27 @@ def _first_scale(target: Target) -> Array:
 
 
 _FIXED_VARIANCE = Field(
-    distributions.Learned(distributions.Gamma(1.0, 1.0), np.array(False), np.ones(1)),
-    1.0,
-    "component",
-    distributions.POSITIVE,
+    Learned(Gamma(1.0, 1.0), np.array(False), np.ones(1)), 1.0, "component", POSITIVE
 )
 _FIELDS = {
-    "common_variance": variance_field(lambda target: target.prior.common, "column"),
+    "common_variance": distributions.variance_field(lambda target: target.prior.common, "column"),
     "common": Field(
         lambda state, target: Normal(target.prior.common_mean, state.common_variance),
         lambda target: target.prior.common_mean,
         "column",
     ),
     "group_mean": Field(_group_mean_distribution, lambda target: target.prior.group_mean, "column"),
-    "group_variance": variance_field(lambda target: target.prior.group, "column"),
+    "group_variance": distributions.variance_field(lambda target: target.prior.group, "column"),
     "group": Field(
         lambda state, _: Normal(state.group_mean[:, None], state.group_variance[:, None]),
         lambda target: target.prior.group_mean[:, None],
         "column component",
     ),
-    "unit_variance": variance_field(lambda target: target.prior.unit, "column"),
+    "unit_variance": distributions.variance_field(lambda target: target.prior.unit, "column"),
     "unit": Field(
         _unit_distribution, lambda target: jnp.zeros((len(target.data.unit), 1)), "column unit"
     ),
-    "variance_scale": Field(
-        _scale_distribution, _first_scale, "", distributions.POSITIVE, held=True
-    ),
+    "variance_scale": Field(_scale_distribution, _first_scale, "", POSITIVE, held=True),
     "variance": Field(
         variance_distribution,
         _rough_variance,

@@ -1,4 +1,9 @@
-"""The columns that parts ask for, and what parts know of the panel and of a unit's past."""
+"""What a part declares its columns with.
+
+A part computes raw columns from a unit's `Memory` of its past. It then sees them, for the whole
+panel, in a `Context`, and returns a `Term` for each column that enters the regression: how it is
+clipped, centred and scaled, and the prior of its `Coefficient`.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -10,17 +15,13 @@ from jax import Array
 from bgre_jax._runtime.tracing import either, namespace, present
 from bgre_jax.core.data import Spread
 
-# --------------------------------------------------------------------------------------------------
-# What is known of a unit before a period, from which parts make columns.
-
-
 WINDOW = 7
 """The least number of past outcomes that are kept for a part that is not linear."""
 _SMALL_CHANGE = 0.05
 
 
 class RunningMean(NamedTuple):
-    """A mean of the known values so far, in which earlier ones may fade."""
+    """A running mean that skips NaN, and is exponentially weighted if `fade` is below 1."""
 
     total: Array
     weight: Array
@@ -45,7 +46,9 @@ class RunningMean(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """Outcomes are in sds of their changes. Unknown values are NaN; units are the last axes.
+    """What is known of each unit before a period.
+
+    Outcomes are in sds of their changes, unknown values are NaN, and units are the last axes.
 
     Attributes
     ----------
@@ -55,10 +58,15 @@ class Memory(NamedTuple):
         The regressors one step ago.
     first
         The first outcome.
-    overall, fading : of (3, ...)
-        Running means of the outcome, its change and its change's size: of all, and of the recent.
+    overall, fading : RunningMean of (3, ...)
+        Plain and exponentially weighted means of the outcome, its change and its absolute change.
     own
         What each part remembers for itself, by its name.
+
+    Examples
+    --------
+    >>> def columns(self, memory, regressors, step):
+    ...     return {"distance to mean": memory.recent[0] - memory.overall.value[0]}
     """
 
     recent: Array
@@ -70,12 +78,8 @@ class Memory(NamedTuple):
 
 
 def log_size(change: Array) -> Array:
-    """The log of a change's size, which stays finite at 0."""
+    """The log of an absolute change, offset so that it is finite at 0."""
     return jnp.log(jnp.abs(change) + _SMALL_CHANGE)
-
-
-# --------------------------------------------------------------------------------------------------
-# The columns that parts ask for, and what they know of the panel when they do.
 
 
 _LEAST_SHARE = 0.1
@@ -91,7 +95,12 @@ class Coefficient(NamedTuple):
         Its variance: around `mean` if common, around the groups' mean if grouped, and around 0
         if by unit.
     mean, mean_variance
-        If grouped, the prior of the groups' mean.
+        Its prior mean if common. If grouped, the normal hyperprior of the groups' mean.
+
+    Examples
+    --------
+    >>> shrunken = bg.parts.Coefficient(bg.parts.Spread.cauchy(0.05))
+    >>> hierarchical = bg.parts.Coefficient(bg.parts.Spread.unknown(0.1), mean_variance=1.0)
     """
 
     spread: Spread = Spread.fixed(1.0)
@@ -103,6 +112,10 @@ class Term(NamedTuple):
     """The column ``(clip(raw[source], low, high) - centre) / scale``, and its prior.
 
     `centre` is one number, or one for each fitted period. Columns of a higher `rank` come later.
+
+    Examples
+    --------
+    >>> positive_part = bg.parts.Term("regressor 1", low=0.0)
     """
 
     source: str
@@ -115,7 +128,7 @@ class Term(NamedTuple):
 
 
 class Scales(NamedTuple):
-    """What a prior takes from the data. All but `outcome` are in units of `outcome`.
+    """The data's scales, for default priors. All but `outcome` are in units of `outcome`.
 
     Attributes
     ----------
@@ -124,10 +137,10 @@ class Scales(NamedTuple):
     levels
         The sd of the outcome, but at least 1.
     effects, explained
-        The variance of the units' effects under a within estimate, and the part of it that goes
-        with their first outcomes, where those are modelled.
+        The variance of the units' effects under a within estimate, and the part of it that their
+        first outcomes explain, where those are modelled.
     floor
-        The default least error variance.
+        The default lower bound of an error variance.
     """
 
     outcome: float
@@ -140,8 +153,8 @@ class Scales(NamedTuple):
 class Effects(NamedTuple):
     """A fixed normal prior of a group's effects, on columns that are not centred.
 
-    Their (T,) `mean`, and covariance ``diag(variance) + loadings.T @ loadings``. Constant effects
-    use the first entries, and have no loadings.
+    It has the (T,) `mean`, and the covariance ``diag(variance) + loadings.T @ loadings``. Constant
+    effects use the first entries, and have no loadings.
     """
 
     mean: np.ndarray
@@ -150,7 +163,7 @@ class Effects(NamedTuple):
 
 
 class TraitScales(NamedTuple):
-    """(D,) Each numeric trait's mean and sd, and in that sd squared its resolution and blur."""
+    """(D,) Each numeric clustering covariate's scales, as `trait_scales` finds them."""
 
     centre: np.ndarray
     sd: np.ndarray
@@ -159,20 +172,25 @@ class TraitScales(NamedTuple):
 
 
 class Context(NamedTuple):
-    """A panel's fitted rows, from which parts draw up their terms.
+    """What `Part.terms` is told about the panel.
 
     Attributes
     ----------
-    raw : of (T, N)
+    raw : dict of (T, N)
         The raw columns by name: ``"one"``, ``"lag 1"``, ``"regressor 1"``, ... and the parts' own.
     rows : (T, N)
-        Which rows are used.
-    scales
+        Which rows are fitted.
+    scales, traits
+        The scales of the outcome, and of any clustering covariates.
     effects
-        Their prior, if it is fixed. Columns are centred otherwise.
+        The prior of the groups' effects, if it is fixed. Otherwise columns are centred.
     by_period
-        Whether centring is by period, so that free paths are distances from a common one.
-    traits
+        Whether centring is by period, so that time-varying effects are deviations from one path.
+
+    Examples
+    --------
+    >>> def terms(self, context):
+    ...     return {"common": context.bounded("lag 1", bg.parts.Coefficient(), knot=0.5)}
     """
 
     raw: Mapping[str, np.ndarray]
@@ -183,7 +201,7 @@ class Context(NamedTuple):
     traits: TraitScales | None = None
 
     def plain(self, source: str, prior: Coefficient = Coefficient()) -> Term:  # noqa: B008
-        """A column in its own scale, which is the outcome's if it is made from outcomes."""
+        """A term for a raw column, centred as the model's others are, and not rescaled."""
         if self.effects is not None:
             return Term(source, prior)
         values = self.raw[source]
@@ -193,10 +211,11 @@ class Context(NamedTuple):
     def bounded(
         self, source: str, prior: Coefficient, knot: float = 0.0, *, usual_size: float = 1.0
     ) -> list[Term]:
-        """A standardised column held to the range it was fitted on, so that paths cannot blow up.
+        """A standardised term, clipped to its fitted range so that forecasts cannot explode.
 
-        It is flat below the quantile `knot`. The list is empty if few rows have the column, or if
-        it varies by no more than the rounding of its values or of `usual_size`.
+        It is flat below the quantile `knot`, which makes it a hinge. The list is empty if few rows
+        have the column, or if it varies by no more than the rounding of its values or of
+        `usual_size`.
         """
         values = self.raw[source][self.rows]
         known = present(values)
@@ -211,7 +230,7 @@ class Context(NamedTuple):
 
 
 def distinct(terms: list[Term]) -> list[Term]:
-    """Bounded terms without those whose knot cuts off no more than an earlier one's."""
+    """Drop the bounded terms that repeat an earlier one, as those with tied knots do."""
     found: dict[tuple[str, float], Term] = {}
     for term in terms:
         found.setdefault((term.source, term.low), term)
@@ -229,7 +248,7 @@ def mean_of(values: np.ndarray, rows: np.ndarray, *, by_period: bool) -> np.ndar
 
 
 def root_mean_square(values: np.ndarray) -> float:
-    """The root mean square, which neither overflows nor underflows; 0 of nothing."""
+    """The root mean square, computed without overflow or underflow. It is 0 if empty."""
     if not values.size:
         return 0.0
     xp = namespace(values)

@@ -1,7 +1,7 @@
-"""Passing over a large panel a few units at a time, so that intermediate arrays stay in cache.
+"""Cache blocking: passing over a large panel in tiles of units that fit the processor's cache.
 
 A computation is written once, as stages on a tile. A small panel is one tile, and each stage runs
-once. On a large one, each pass repeats the stages before it, which is faster than storing them.
+once. On a large one, each pass recomputes the stages before it, which is faster than storing them.
 """
 
 from collections.abc import Callable
@@ -18,23 +18,15 @@ from bgre_jax._runtime.tracing import padded_size
 from bgre_jax.core.state import AnyTarget, State
 
 Value = TypeVar("Value")
-
-
 Other = TypeVar("Other")
-
-
 Cut = Callable[[Any], Any]
-"""Gives a tile's share of some arrays whose last axis is the unit."""
+"""A function that slices one tile's units out of arrays whose last axis is the unit."""
 
-
-_TILE_CELLS = 8000
-
-
-_LEAST_TILES = 4
+_TILE_CELLS, _LEAST_TILES = 8000, 4
 
 
 def tile_width(n_rows: int) -> int:
-    """The units in a tile. Rows that lie a power of two apart would evict each other."""
+    """The units in a tile: an odd multiple of 16, since powers of two collide in the cache."""
     return 16 * (max(_TILE_CELLS // n_rows // 16, 8) | 1)
 
 
@@ -44,7 +36,7 @@ def padded_rows(n_periods: int, n_units: int) -> int:
 
 
 def padded_units(n_rows: int, n_units: int) -> int:
-    """The length of the axis of units. Where padding costs more than compiling, there is little."""
+    """The padded length of the axis of units: for a large panel, a whole number of tiles."""
     width = tile_width(n_rows)
     if n_units < _LEAST_TILES * width:
         size = padded_size(n_units, 16)
@@ -54,34 +46,37 @@ def padded_units(n_rows: int, n_units: int) -> int:
 
 @dataclass(frozen=True)
 class Tiled(Generic[Value]):
-    """A value for each of `count` tiles of `width` units, which `of` computes when it is needed."""
+    """A lazy value for each of `count` tiles of `width` units, which `of` computes."""
 
     of: Callable[[Cut], Value]
     count: int
     width: int
 
     def map(self, stage: Callable[[Value], Other]) -> "Tiled[Other]":
-        """What a further stage makes of each tile's value."""
+        """Apply a further stage to each tile's value."""
         if self.count > 1:
             return Tiled(lambda cut: stage(self.of(cut)), self.count, self.width)
         value = stage(self.of(_whole))
         return Tiled(lambda _: value, 1, self.width)
 
     def stored(self) -> "Tiled[Value]":
-        """The same arrays by unit, computed once for many passes."""
+        """Compute the arrays by unit once, so that many passes can reuse them."""
         whole = self.join(_whole)
         return Tiled(lambda cut: cut(whole), self.count, self.width)
 
     def sum(self, stage: Callable[[Value], Other]) -> Other:
-        """The sum over tiles of the arrays that `stage` gives."""
+        """Sum over the tiles the arrays that `stage` returns."""
         return self.run(lambda value: (stage(value), None))[0]
 
     def join(self, stage: Callable[[Value], Other]) -> Other:
-        """The arrays by unit that `stage` gives, for all units."""
+        """Concatenate over the tiles the arrays by unit that `stage` returns."""
         return self.run(lambda value: (None, stage(value)))[1]
 
     def run(self, stage: Callable[..., tuple[Any, Any]], *by_unit: Any) -> tuple[Any, Any]:
-        """One pass. `stage` also takes its share of `by_unit`. It gives what to sum and to join."""
+        """Pass over the tiles once. `stage` returns arrays to sum, and arrays to concatenate.
+
+        It takes a tile's value, and that tile's slices of `by_unit`.
+        """
         if self.count == 1:
             return stage(self.of(_whole), *by_unit)
 
@@ -110,7 +105,7 @@ class Tiled(Generic[Value]):
 
 
 def in_tiles(of: Callable[[Cut], Value], n_rows: int, n_units: int) -> Tiled[Value]:
-    """What `of` takes from a panel of this shape. It has several tiles only by `padded_units`."""
+    """Tile a panel of this shape. It is one tile unless `padded_units` made it divisible."""
     width = tile_width(n_rows)
     # An accelerator does best with all units at once.
     if n_units % width or available_devices()[0].platform != "cpu":
@@ -119,13 +114,13 @@ def in_tiles(of: Callable[[Cut], Value], n_rows: int, n_units: int) -> Tiled[Val
 
 
 def tiled(stage: Callable[[State, Any], Value], state: State, target: AnyTarget) -> Tiled[Value]:
-    """The first stage, which sees the state and the target with only a tile's units."""
+    """Start a tiled computation, whose `stage` sees the state and target of one tile's units."""
     tiles = in_tiles(partial(restricted, state, target), *target.data.outcome.shape)
     return tiles.map(lambda tile: stage(*tile))
 
 
 def restricted(state: State, target: Any, cut: Cut) -> tuple[State, Any]:
-    """The state and the target with some of the units. The data say what is `not_by_unit`."""
+    """The state and the target of the units that `cut` selects."""
     shared = {name: getattr(target.data, name) for name in target.data.not_by_unit}
     data = cut(target.data._replace(**dict.fromkeys(shared)))._replace(**shared)
     return state._replace(**cut(state.along("unit"))), target._replace(data=data)

@@ -1,4 +1,12 @@
-"""What a researcher knows of the groups, as arrays over a panel's units."""
+"""Reading what a researcher knows about the groups into arrays over a panel's units.
+
+`read_grouping`, at the end, collects three kinds of knowledge:
+
+- Pairwise links (``links``): beliefs that two units share a group. A probability of 1 or 0 is a
+  must-link or cannot-link constraint. `link_arrays` lays them out for `partitions.dependent`.
+- Clustering covariates (``membership_by``), called traits in the code, which `parts.traits` models.
+- Named groups: a known partition, or a table of membership probabilities.
+"""
 
 import heapq
 import re
@@ -21,23 +29,18 @@ from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import SHOWN, count, joined, listing, quoted
 from bgre_jax.partitions.dependent import Blocks, Pairs
 
-# --------------------------------------------------------------------------------------------------
-# Beliefs that pairs of units share a group: reading them, and the arrays for their prior.
+# Graphs whose edges join the nodes `first` to the nodes `second`.
 
 
-# --------------------------------------------------------------------------------------------------
-# What links need of a graph whose edges join `first` to `second`.
-
-
-def firsts(codes: np.ndarray) -> np.ndarray:
+def first_equal(codes: np.ndarray) -> np.ndarray:
     """For each entry, the position of the first that equals it."""
     _, positions, inverse = np.unique(codes, return_index=True, return_inverse=True)
     return positions[inverse]
 
 
-def components(size: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """For each node, the first that some path joins it to."""
-    return firsts(csgraph.connected_components(_adjacency(size, first, second))[1])
+def connected_components(size: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """For each node, the lowest node of its connected component."""
+    return first_equal(csgraph.connected_components(_adjacency(size, first, second))[1])
 
 
 def shortest_path(
@@ -51,9 +54,10 @@ def shortest_path(
 
 
 def colouring(size: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Few colours from 0, such that neighbours differ, and -1 for a node without any.
+    """Colour a graph from 0 so that neighbours differ. An isolated node gets -1.
 
-    The node with the most colours around it goes next (Brélaz, 1979). That is exact for two.
+    This is DSatur (Brélaz, 1979): the node with the most colours around it goes next. It uses few
+    colours, and only two if two suffice.
     """
     graph, found = _adjacency(size, first, second), [-1] * size
     degrees = np.diff(graph.indptr).tolist()
@@ -75,29 +79,29 @@ def _adjacency(size: int, first: np.ndarray, second: np.ndarray) -> sparse.csr_m
     return sparse.csr_matrix((np.ones(len(ends[0])), ends), (size, size))
 
 
-# --------------------------------------------------------------------------------------------------
-# Reading a model's ``links``, and refusing those that cannot all hold.
+# Pairwise links.
 
 
-_USUAL_PULL = 2.0
-"""By default, the log odds that all of a unit's fellows give it together. With more, a large set
-would make a group of its own with no help from the data."""
+_DEFAULT_LOG_ODDS = 2.0
+"""The default total log odds of a unit's links within its set. With more, a large set would form a
+group of its own with no help from the data."""
 
-_BINDING_PULL = 10.0
+_BINDING_LOG_ODDS = 10.0
+"""The total log odds above which a note warns that the data can hardly overrule the links."""
 
 
 class Links(NamedTuple):
-    """Beliefs about a panel's N units, by their positions.
+    """Beliefs that pairs of a panel's N units share a group. Units are given by position.
 
     Attributes
     ----------
     first, second, log_odds : (L,)
         Listed pairs, each once. The log odds of a hard link are infinite.
     sets, set_log_odds : (N,) or None
-        Or else: the first unit of each unit's set, and the log odds of every pair in that set.
+        In place of pairs: the first unit of each unit's set, and the log odds of a pair in it.
     is_balanced
-        Whether all pairs of the sets' units lose as much as those within sets gain. Links that only
-        join units favour one group for all, and these then do not.
+        Whether every pair of linked units is penalised, by as much in total as the pairs within
+        sets gain. Without that, links that only attract would favour one group for all.
     """
 
     first: np.ndarray
@@ -108,23 +112,23 @@ class Links(NamedTuple):
     is_balanced: bool = False
 
     def representatives(self, n_units: int) -> np.ndarray:
-        """(N,) The first of the units that each must share a group with."""
+        """(N,) For each unit, the first of those that must share its group."""
         is_sure = np.isposinf(self.log_odds)
-        return components(n_units, self.first[is_sure], self.second[is_sure])
+        return connected_components(n_units, self.first[is_sure], self.second[is_sure])
 
     def apart(self, n_units: int) -> np.ndarray:
-        """(N,) Few labels that keep apart the units that must be, and -1 for the others."""
+        """(N,) A few labels that satisfy the cannot-link pairs, and -1 for units in none."""
         representatives, never = self.representatives(n_units), np.isneginf(self.log_odds)
         ends = representatives[self.first[never]], representatives[self.second[never]]
         return colouring(n_units, *ends)[representatives]
 
     def of_units(self, units: np.ndarray, n_units: int) -> "Links":
-        """Those among some of the units. What hard links imply through the others is kept."""
+        """The links among some units, with the hard links implied through the others."""
         if self.sets is not None and self.set_log_odds is not None:
-            sets = firsts(self.sets[units])
+            sets = first_equal(self.sets[units])
             return self._replace(sets=sets, set_log_odds=self.set_log_odds[units])
         representatives, places = self.representatives(n_units), np.full(n_units, -1)
-        places[representatives[units]] = own = firsts(representatives[units])
+        places[representatives[units]] = own = first_equal(representatives[units])
         first, second = places[representatives[self.first]], places[representatives[self.second]]
         kept = (first >= 0) & (second >= 0) & (first != second)
         followers = np.flatnonzero(own != np.arange(len(units)))
@@ -138,8 +142,8 @@ class Links(NamedTuple):
 def read_links(model: Model, panel: Panel, is_fitted: np.ndarray) -> tuple[Links, list[str]]:
     """The links that a model's options give, and notes on them."""
     if model.links_by_column:
-        return _of_column(model.links.name, model.link_probability, panel, is_fitted)
-    links, notes = _of_table(model, panel)
+        return _links_of_column(model.links.name, model.link_probability, panel, is_fitted)
+    links, notes = _links_of_table(model, panel)
     _refuse_contradictions(links, panel)
     if model.partition == "finite":
         is_over = links.apart(len(panel.units)) >= model.groups
@@ -147,95 +151,103 @@ def read_links(model: Model, panel: Panel, is_fitted: np.ndarray) -> tuple[Links
             pairs = np.isneginf(links.log_odds) & (is_over[links.first] | is_over[links.second])
             raise InputError(
                 f"Found no way to keep apart, with groups={model.groups}, the pairs whose "
-                f"probability is 0: see {_pairs(links.first[pairs], links.second[pairs], panel)}. "
+                f"probability is 0: see {_named(links.first[pairs], links.second[pairs], panel)}. "
                 "Allow more groups, or give some of them a probability above 0."
             )
     ends = np.union1d(links.first, links.second)
-    if len(idle := ends[~is_fitted[ends]]):
+    if len(unfitted := ends[~is_fitted[ends]]):
         notes.append(
-            f"Links place only fitted units, and so not {listing(panel.units[idle])}. "
+            f"Links place only fitted units, and so not {listing(panel.units[unfitted])}. "
             "membership_by also places new ones."
         )
     return links, notes
 
 
-def _of_table(model: Model, panel: Panel) -> tuple[Links, list[str]]:
+def _links_of_table(model: Model, panel: Panel) -> tuple[Links, list[str]]:
     pairs, notes = panel.pair_table(model.links, model.link_probability)
     first, second = np.sort(pairs[["first", "second"]].to_numpy(), 1).T
     pairs = pairs.assign(first=first, second=second).drop_duplicates()
     if (twice := pairs.duplicated(["first", "second"]).to_numpy()).any():
-        named = _pairs(pairs["first"].to_numpy()[twice], pairs["second"].to_numpy()[twice], panel)
+        named = _named(pairs["first"].to_numpy()[twice], pairs["second"].to_numpy()[twice], panel)
         raise InputError(f"The links give different probabilities for {named}. Keep one for each.")
     first, second, probability = (column.to_numpy() for _, column in pairs.items())
     return Links(first, second, logit(probability)), notes
 
 
-def _of_column(
+def _links_of_column(
     name: str, probability: float | None, panel: Panel, is_fitted: np.ndarray
 ) -> tuple[Links, list[str]]:
-    values, n_changed = panel.latest(name)
-    notes = [f"{quoted(name)} changes within {count(n_changed, 'unit')}: took the latest value."]
-    notes, units, codes = notes[:n_changed], np.arange(len(values)), pd.factorize(values)[0]
-    sets = firsts(np.where((codes < 0) | ~is_fitted, -1 - units, codes))
-    fellows = np.bincount(sets)[sets] - 1
-    if not fellows.any():
+    values, notes = _latest(name, panel)
+    units, codes = np.arange(len(values)), pd.factorize(values)[0]
+    sets = first_equal(np.where((codes < 0) | ~is_fitted, -1 - units, codes))
+    n_peers = np.bincount(sets)[sets] - 1
+    if not n_peers.any():
         raise InputError(
             f"No two units have the same {quoted(name)}, so it links none. Give links a column of "
             "categories, such as an industry. For a number, use membership_by."
         )
     if probability == 1:
         return Links(units, sets, np.full(len(units), np.inf)), notes
-    log_odds = _USUAL_PULL / np.maximum(fellows, 1) if probability is None else logit(probability)
-    if (pull := (fellows * log_odds).max()) > _BINDING_PULL:
+    log_odds = (
+        _DEFAULT_LOG_ODDS / np.maximum(n_peers, 1) if probability is None else logit(probability)
+    )
+    if (total := (n_peers * log_odds).max()) > _BINDING_LOG_ODDS:
         notes.append(
-            f"Each pair's odds count, so a unit's {fellows.max():,} fellows in {quoted(name)} hold "
-            f"it with log odds of {pull:.0f}, which few data can overrule. Leave out "
+            f"Each pair's odds count, so a unit's {n_peers.max():,} peers in {quoted(name)} hold "
+            f"it with log odds of {total:.0f}, which few data can overrule. Leave out "
             "link_probability for a belief that does not grow with their number."
         )
     unlisted = units[:0], units[:0], np.zeros(0)
-    return Links(*unlisted, sets, log_odds * (fellows > 0), probability is None), notes
+    return Links(*unlisted, sets, log_odds * (n_peers > 0), probability is None), notes
+
+
+def _latest(name: str, panel: Panel) -> tuple[pd.Series, list[str]]:
+    """Each unit's latest value of a column, with a note if it changes within any unit."""
+    values, n_changed = panel.latest(name)
+    note = f"{quoted(name)} changes within {count(n_changed, 'unit')}: took the latest value."
+    return values, [note] if n_changed else []
 
 
 def _refuse_contradictions(links: Links, panel: Panel) -> None:
-    representatives, is_sure = links.representatives(len(panel.units)), np.isposinf(links.log_odds)
-    is_broken = np.isneginf(links.log_odds) & (
-        representatives[links.first] == representatives[links.second]
-    )
+    """Refuse a cannot-link pair that a chain of must-link pairs joins, and name that chain."""
+    representative, is_sure = links.representatives(len(panel.units)), np.isposinf(links.log_odds)
+    must_share = representative[links.first] == representative[links.second]
+    is_broken = np.isneginf(links.log_odds) & must_share
     if not is_broken.any():
         return
     first, second = links.first[is_broken], links.second[is_broken]
     ends = links.first[is_sure], links.second[is_sure]
-    path = shortest_path(len(representatives), *ends, first[0], second[0])
-    cause = f"{_pairs(path[:-1], path[1:], panel, 20)} must share one" if path[1:].size else ""
-    others = f" The same goes for {_pairs(first[1:], second[1:], panel)}." if first[1:].size else ""
+    path = shortest_path(len(panel.units), *ends, first[0], second[0])
+    cause = f"{_named(path[:-1], path[1:], panel, 20)} must share one" if path[1:].size else ""
+    others = f" The same goes for {_named(first[1:], second[1:], panel)}." if first[1:].size else ""
     raise InputError(
-        f"The links contradict each other: {_pairs(first[:1], second[:1], panel)} may not share a "
+        f"The links contradict each other: {_named(first[:1], second[:1], panel)} may not share a "
         f"group, but {cause or 'that is one unit'}.{others} Remove one of these links, or give it "
         "a probability between 0 and 1."
     )
 
 
-def _pairs(first: np.ndarray, second: np.ndarray, panel: Panel, shown: int = SHOWN) -> str:
+def _named(first: np.ndarray, second: np.ndarray, panel: Panel, shown: int = SHOWN) -> str:
     ids = zip(panel.units[first[:shown]], panel.units[second[:shown]], strict=True)
     return joined(map(quoted, ids), len(first))
-
-
-# --------------------------------------------------------------------------------------------------
-# Links as the arrays that their prior reads: rounds in which no two nodes are linked.
 
 
 def link_arrays(
     links: Links | None, units: np.ndarray, n_units: int, size: int
 ) -> Pairs | Blocks | None:
-    """A prior's ``ties``, for some `units` of a panel's, padded to this `size`."""
+    """The ``dependence`` arrays of a prior, for some of a panel's `units`, padded to `size`.
+
+    Listed pairs are scheduled by graph colouring into rounds in which no two nodes are linked, so
+    that the labels of a round can be drawn in parallel.
+    """
     if links is None:
         return None
     links = links.of_units(units, n_units)
     if links.sets is not None and links.set_log_odds is not None:
         sets = np.append(links.sets, np.arange(len(units), size)).astype(np.int32)
-        log_odds, fellows = links.set_log_odds, np.bincount(links.sets)[links.sets] - 1
+        log_odds, n_peers = links.set_log_odds, np.bincount(links.sets)[links.sets] - 1
         n_linked = max((log_odds > 0).sum(), 2)
-        balance = links.is_balanced * (log_odds @ fellows) / (n_linked * (n_linked - 1))
+        balance = links.is_balanced * (log_odds @ n_peers) / (n_linked * (n_linked - 1))
         return Blocks(sets, pad_to(log_odds, (size,)), np.array(balance))
     is_between = ~np.isposinf(links.log_odds)
     first, second, log_odds = (values[is_between] for values in links[:3])
@@ -246,7 +258,7 @@ def link_arrays(
     places[nodes] = _ranks(rounds[nodes])
     return Pairs(
         links.representatives(size).astype(np.int32),
-        components(size, links.first, links.second).astype(np.int32),
+        connected_components(size, links.first, links.second).astype(np.int32),
         links.apart(size).astype(np.int32),
         _by_round(rounds[nodes], nodes.astype(np.int32), size),
         _by_round(rounds[own], places[own].astype(np.int32), 0),
@@ -256,7 +268,7 @@ def link_arrays(
 
 
 def _rounds(colours: np.ndarray, degrees: np.ndarray) -> np.ndarray:
-    """Each linked node's round, or -1. A large colour is cut up, so that little is padding."""
+    """Each linked node's round, or -1. A large colour is split, to keep rounds alike in size."""
     rounds, nodes = np.full(len(colours), -1), np.flatnonzero(colours >= 0)
     nodes = nodes[np.argsort(colours[nodes], kind="stable")]
     work = (degrees[nodes] / max(degrees.sum(), 1) + 1 / max(len(nodes), 1)) / 2
@@ -266,13 +278,14 @@ def _rounds(colours: np.ndarray, degrees: np.ndarray) -> np.ndarray:
 
 
 def _ranks(rounds: np.ndarray) -> np.ndarray:
-    """How many earlier entries have the same round."""
+    """For each entry, how many earlier entries have the same round."""
     order, ranks = np.argsort(rounds, kind="stable"), np.empty(len(rounds), int)
     ranks[order] = np.arange(len(rounds)) - np.searchsorted(rounds[order], rounds[order])
     return ranks
 
 
 def _by_round(rounds: np.ndarray, values: np.ndarray, fill: float) -> np.ndarray:
+    """Arrange values in a padded table with a row for each round."""
     ranks = _ranks(rounds)
     shape = padded_size(rounds.max(initial=0) + 1, 2), padded_size(ranks.max(initial=0) + 1, 8, 2)
     table = np.full(shape, fill, values.dtype)
@@ -280,12 +293,7 @@ def _by_round(rounds: np.ndarray, values: np.ndarray, fill: float) -> np.ndarray
     return table
 
 
-# --------------------------------------------------------------------------------------------------
-# What a researcher knows of the groups, as arrays over a panel's units.
-
-
-# --------------------------------------------------------------------------------------------------
-# From a panel's columns and first outcomes to the traits that inform a unit's group.
+# Clustering covariates.
 
 
 MAX_LEVELS = 200
@@ -295,13 +303,13 @@ _COARSEST = 0.5
 
 
 class TraitTable(NamedTuple):
-    """The columns of ``membership_by``, for N units.
+    """The clustering covariates of N units: the columns of ``membership_by``.
 
     Attributes
     ----------
-    numeric, numbers : of D, and (N, D)
-        Their names, and their values or NaN.
-    levels, codes : of C, and (N, C)
+    numeric, numbers : D names, (N, D)
+        The numeric columns' names, and their values or NaN.
+    levels, codes : dict of C, (N, C)
         The categorical columns' levels by name, and each unit's position among them or -1.
     """
 
@@ -317,16 +325,16 @@ class TraitTable(NamedTuple):
 
     @property
     def n_levels(self) -> tuple[int, ...]:
-        """Of each categorical column."""
+        """The number of levels of each categorical column."""
         return tuple(map(len, self.levels.values()))
 
     def with_flag(self, flags: np.ndarray) -> "TraitTable":
-        """The table with a last category of (n,) truths, which is no column of the data."""
+        """The table with one more, unnamed, categorical column of (n,) booleans."""
         codes = np.column_stack([self.codes, flags.astype(self.codes.dtype)])
         return self._replace(codes=codes, levels={**self.levels, "": (False, True)})
 
     def of_units(self, units: np.ndarray) -> "TraitTable":
-        """Some of the units."""
+        """The rows of some of the units."""
         return self._replace(numbers=self.numbers[units], codes=self.codes[units])
 
     def reread(self, panel: Panel) -> "TraitTable":
@@ -347,26 +355,20 @@ def trait_column(entry: str) -> str:
 
 
 def read_traits(entries: Sequence[str], panel: Panel) -> tuple[TraitTable, list[str]]:
-    """The table, and notes on how it was read."""
+    """Read the clustering covariates. Also return notes on how they were interpreted."""
     numeric, levels, notes = [], {}, []
     for entry in entries:
-        values, n_changed = panel.latest(name := trait_column(entry))
+        values, changes = _latest(name := trait_column(entry), panel)
         if (n_distinct := values.nunique()) < 2:
             raise InputError(
                 f"membership_by names {quoted(name)}, which does not differ between units. "
                 "Leave it out."
             )
-        if n_changed:
-            notes.append(
-                f"{quoted(name)} changes within {count(n_changed, 'unit')}: took the latest value."
-            )
+        notes += changes
         if n_missing := int(values.isna().sum()):
             notes.append(f"{quoted(name)} is unknown for {count(n_missing, 'unit')}.")
-        if (
-            name == entry
-            and values.dtype.kind != "b"
-            and (~np.isnan(_numbers(values)) == values.notna()).all()
-        ):
+        may_be_numeric = name == entry and values.dtype.kind != "b"
+        if may_be_numeric and (~np.isnan(_numbers(values)) == values.notna()).all():
             numeric.append(name)
         elif n_distinct > min(MAX_LEVELS, max(values.count() // 2, 2)):
             raise InputError(
@@ -390,7 +392,7 @@ def _numbers(values: pd.Series) -> np.ndarray:
 
 
 def first_outcomes(lag: np.ndarray, outcome: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """(N,) The lag in each unit's first row of (T, N), less the typical rise up to that period."""
+    """(N,) The lag in each unit's first row of (T, N), less the median trend up to that period."""
     xp = namespace(lag, outcome)
     rises = xp.nanmedian(xp.where(rows, outcome - lag, np.nan), axis=1)
     first = rows.argmax(0)
@@ -398,12 +400,13 @@ def first_outcomes(lag: np.ndarray, outcome: np.ndarray, rows: np.ndarray) -> np
 
 
 def trait_scales(numbers: np.ndarray, *, has_first: bool) -> TraitScales:
-    """What the (n, D) numbers of the fitted units are measured against.
+    """The mean, sd, resolution and blur of each of the fitted units' (n, D) numeric covariates.
 
-    The resolution is the typical squared width of an eighth of the sorted values, which is about
-    the variance within a cluster if they have a few. First outcomes, which come first and are in
-    sds of a change, are resolved no finer than that sd. Tied values would make a group of no
-    variance, so they count as blurred.
+    The resolution is the median squared width of an eighth of the sorted values, which is about the
+    variance within a cluster if there are a few. A first outcome (column 0 if `has_first`) is
+    resolved no finer than one sd of the outcome's changes. The blur is a variance that grows with
+    the share of tied values, and keeps them from forming a group of no variance. Both are relative
+    to the covariate's variance.
     """
     scales = [
         _scales(present(column), least_width=float(has_first and not at))
@@ -428,7 +431,7 @@ def _scales(known: np.ndarray, least_width: float) -> tuple[float, ...]:
 
 
 def trait_values(table: TraitTable, scales: TraitScales, size: int) -> TraitValues:
-    """Standardise and pad some units' traits. If the table lacks first outcomes, so do they."""
+    """Standardise and pad the covariates. First outcomes that the table lacks are unknown."""
     lacking, xp = len(scales.centre) - table.numbers.shape[1], namespace(table.numbers)
     numbers = xp.pad(table.numbers, [(0, 0), (lacking, 0)], constant_values=np.nan)
     numbers = ((numbers - scales.centre) / xp.where(scales.sd > 0, scales.sd, np.nan)).T
@@ -438,21 +441,16 @@ def trait_values(table: TraitTable, scales: TraitScales, size: int) -> TraitValu
         for codes, n in zip(table.codes.T, table.n_levels, strict=True)
         for level in range(n)
     ]
-    arrays = (
-        xp.nan_to_num(numbers),
-        known,
-        known * scales.blur[:, None],
-        np.reshape(levels, (-1, len(table.codes))),
-    )
+    indicators = np.reshape(levels, (-1, len(table.codes)))
+    arrays = xp.nan_to_num(numbers), known, known * scales.blur[:, None], indicators
     return TraitValues(*(pad_to(values.astype(float), (size,)) for values in arrays))
 
 
-# --------------------------------------------------------------------------------------------------
-# What a researcher knows of the groups, as arrays over a panel's units.
+# Named groups, and all the knowledge together.
 
 
 class Grouping(NamedTuple):
-    """A known partition, a membership table, or neither.
+    """All that a model's options say about the groups of a panel's N units.
 
     Attributes
     ----------
@@ -460,12 +458,10 @@ class Grouping(NamedTuple):
         Positions in `names`, and -1 for a unit without a group.
     membership : (N, P) or None
         Rows sum to 1, or are 0 for an unlisted unit.
-    names
-        The named groups.
-    notes
-    traits
-        The columns of ``membership_by``, if there are any.
-    links
+    names, notes
+        The names of the named groups, and notes on how the inputs were read.
+    traits, links
+        The clustering covariates and the pairwise links, if there are any.
     """
 
     known: np.ndarray | None = None
@@ -510,11 +506,8 @@ def _by_unit(source: Any, panel: Panel) -> tuple[pd.DataFrame, tuple[str, ...]]:
     if not isinstance(source, Column):
         table = panel.unit_table(source)
         return table, table.attrs["notes"]
-    values, n_changed = panel.latest(source.name)
-    note = (
-        f"{quoted(source.name)} changes within {count(n_changed, 'unit')}: took the latest value."
-    )
-    return values.to_frame(source.name), (note,) if n_changed else ()
+    values, notes = _latest(source.name, panel)
+    return values.to_frame(source.name), tuple(notes)
 
 
 def _known(table: pd.DataFrame, notes: tuple[str, ...], is_fitted: np.ndarray) -> Grouping:

@@ -1,4 +1,8 @@
-"""The prior in standardised units: the default one, the paper's, and a user's changes to either."""
+"""A user's `Prior` as the arrays of a `Hyperprior`, in standardised units.
+
+The parts state the priors of their coefficients, which are only stacked here. This module adds the
+priors of the error variances and of the concentration, and the paper's prior of the effects.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,20 +16,17 @@ from bgre_jax.core.partition import PartitionPrior
 from bgre_jax.core.terms import Effects, Scales, Term, mean_of
 from bgre_jax.errors import InputError
 from bgre_jax.models.options import Model
-from bgre_jax.models.prior import (
-    Prior,
-    entries,
-)
+from bgre_jax.models.prior import Prior, entries
 
 PAPER_UNIT_EFFECTS = (3.0, 2.0)
 """The shape and scale of the paper's inverse gamma prior of the unit effects' variance."""
 
-
 _PAPER_INFLATION = 200.0
+"""The paper's prior covariance of the effects, as a multiple of that of pooled least squares."""
 
 
 def fixes_effects(prior: Prior) -> bool:
-    """Whether the prior speaks of the effects themselves, so that columns cannot be centred."""
+    """Whether the prior is stated for the effects themselves, so that columns cannot be centred."""
     return prior.base == "paper" or prior.effects is not None
 
 
@@ -81,7 +82,7 @@ def build_hyperprior(
     n_named: int,
     own: Mapping[str, Any],
 ) -> Hyperprior:
-    """The prior of every parameter. `prior` is `in_force`, and `own` has the parts' constants."""
+    """Assemble the hyperparameters. `prior` is from `in_force`; `own` has the parts' constants."""
     return Hyperprior(
         common_mean=_floats([term.prior.mean for term in terms["common"]]),
         common=_stack(terms["common"]),
@@ -96,6 +97,7 @@ def build_hyperprior(
 
 
 def _variance_fields(prior: Prior, scales: Scales) -> dict[str, Any]:
+    """The fields of `Hyperprior` that describe the truncated prior of the error variances."""
     floor = scales.floor
     if prior.variance_floor is not None:
         floor = prior.variance_floor / scales.outcome / scales.outcome
@@ -140,7 +142,7 @@ def partition_constants(
 def _rate_for_groups(
     expected: float, partition: PartitionPrior, n_units: int, shape: float
 ) -> float:
-    """The rate of the concentration's Gamma prior under which the mean count is `expected`."""
+    """The rate of the concentration's gamma prior that gives `expected` groups on average."""
     from scipy import optimize, special
 
     if expected > 0.99 * n_units:
@@ -148,6 +150,7 @@ def _rate_for_groups(
             f"A prior's expected_groups must be below the number of units, {n_units}, "
             f"not {expected:g}."
         )
+    # Gauss-Laguerre quadrature averages over the concentration.
     nodes, weights = special.roots_genlaguerre(64, shape - 1)
 
     def excess(log_rate: float) -> float:

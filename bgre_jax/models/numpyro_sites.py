@@ -1,4 +1,9 @@
-"""The latent sites of a regression's NumPyro program: their distributions, names and centring."""
+"""The latent sample sites of a regression's NumPyro program.
+
+`Layout` turns the model's fields into sites. `to_numpyro` gives each prior as a NumPyro
+distribution, an `Alias` lets a site be a parameter in the data's units under its name in a summary,
+and `noncentring` removes the funnels of the hierarchical prior by partial non-centring.
+"""
 
 import itertools
 import math
@@ -17,23 +22,20 @@ from bgre_jax._runtime.arrays import solve_triangular
 from bgre_jax._runtime.random import truncated_gamma
 from bgre_jax.core import distributions
 from bgre_jax.core.design import Design
-from bgre_jax.core.distributions import PathPrior
+from bgre_jax.core.distributions import Distribution, Normal, PathPrior
 from bgre_jax.core.partition import new_state
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target, within_variance
 from bgre_jax.errors import InputError
 from bgre_jax.models.density import log_label_prior, parameter_fields
 
-# --------------------------------------------------------------------------------------------------
-# Each prior in NumPyro's own terms, which so check the plain ones.
-
 
 def whole(prior: Any, shape: tuple[int, ...]) -> Any:
-    """A NumPyro distribution as that of one array of this shape."""
+    """Expand a NumPyro distribution so that one event is an array of this shape."""
     return prior.expand(shape[: len(shape) - prior.event_dim]).to_event()
 
 
-def to_numpyro(prior: distributions.Distribution, shape: tuple[int, ...]) -> Any:
+def to_numpyro(prior: Distribution, shape: tuple[int, ...]) -> Any:
     """NumPyro's form of a prior, for an array of this shape."""
     match prior:
         case distributions.FromNumpyro():
@@ -42,7 +44,7 @@ def to_numpyro(prior: distributions.Distribution, shape: tuple[int, ...]) -> Any
             return to_numpyro(inner, shape)
         case distributions.Masked(inner, where):
             return to_numpyro(inner, shape).expand(shape).mask(where)
-        case distributions.Normal(mean, variance):
+        case Normal(mean, variance):
             return dist.Normal(mean, jnp.sqrt(jnp.where(variance > 0, variance, 1.0)))
         case distributions.InverseGamma(count, scale, float() as floor) if not floor:
             return dist.InverseGamma(count, scale)
@@ -60,7 +62,7 @@ def to_numpyro(prior: distributions.Distribution, shape: tuple[int, ...]) -> Any
 
 
 class _Recursion(transforms.Transform):
-    """From (R,) or (R, K) steps to the path that a unit triangular matrix takes back to them."""
+    """The map from (R,) or (R, K) innovations to paths: the inverse of `differences`."""
 
     def __init__(self, differences: Array, n_axes: int) -> None:
         self.differences, self.n_axes = differences, n_axes
@@ -114,9 +116,9 @@ class _FlooredInverseGamma(dist.Distribution):
 
 
 class Tilted(dist.Distribution):
-    """A distribution whose log density has a term added, which its value does not change.
+    """A distribution whose log density has an added term that does not depend on its value.
 
-    A ``factor`` would do the same, but NumPyro takes one for an observation.
+    ``numpyro.factor`` would do the same, but NumPyro treats a factor as an observation.
     """
 
     pytree_data_fields = ("prior", "term")
@@ -127,7 +129,7 @@ class Tilted(dist.Distribution):
 
     @property
     def support(self) -> Any:
-        """The prior's."""
+        """The prior's support."""
         return self.prior.support
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -135,16 +137,12 @@ class Tilted(dist.Distribution):
         return self.prior.sample(key, sample_shape)
 
     def log_prob(self, value: Array) -> Array:
-        """The prior's, with the term."""
+        """The prior's log density plus the term."""
         return self.prior.log_prob(value) + self.term
 
 
-# --------------------------------------------------------------------------------------------------
-# The parameters that can be sampled in the data's units, under the names of a summary.
-
-
 class Alias(NamedTuple):
-    """A site that stands for a `row` of a field, or for all of it, and the map to that."""
+    """A site in the data's units for one `row` of a field, or all of it, with the map to it."""
 
     site: str
     field: str
@@ -153,9 +151,10 @@ class Alias(NamedTuple):
 
 
 def aliases_of(target: Target, design: Design, coefficients: list[str]) -> dict[str, Alias]:
-    """Those of ``sigma`` and of the `coefficients` that are not fixed.
+    """The aliases of ``sigma`` and of the named `coefficients`, except those that are fixed.
 
-    One that differs by group stands for each group's, and one by unit for their common part.
+    The alias of a grouped coefficient holds every group's value, and that of a coefficient by unit
+    holds the part that the units share.
     """
     found, scale = {}, float(design.scale)
     for scope, columns in ("common", design.common), ("group", design.grouped):
@@ -176,26 +175,25 @@ def aliases_of(target: Target, design: Design, coefficients: list[str]) -> dict[
     return found | {"sigma": Alias("group_sigma", "variance", None, square)}
 
 
-# --------------------------------------------------------------------------------------------------
-# Taking the funnel out of a normal prior whose spread is learned.
-#
-# Where the data say little of a value, it is as narrow as the spread, and no step size suits both a
-# small spread and a large. Divided by the spread it has no funnel, but then has one where the data
-# say much. So a site is :math:`x` in :math:`m + s^{1 - c} (x - cm)`, for a prior mean :math:`m` and
-# sd :math:`s`, with a *centring* :math:`c` from 0 to 1 that follows how much the data say. For
-# a group that the weights give :math:`n` units, it is :math:`n / (n + 1)`.
+def noncentring(name: str, prior: Distribution, state: State, target: Target) -> Any:
+    """The partial non-centring of a field: the map from its site, or None if it has no funnel.
 
-
-def uncentring(name: str, prior: distributions.Distribution, state: State, target: Target) -> Any:
-    """The map from a site to a field, or None if it has no funnel. The weights must be set."""
+    Where the data say little about a normal parameter, its posterior is as narrow as its learned
+    prior sd, and no step size suits both a small sd and a large. Dividing by the sd removes that
+    funnel, but makes one where the data say much (Papaspiliopoulos, Roberts and Sköld, 2007). So
+    with prior mean :math:`m` and sd :math:`s`, the site is :math:`x` in :math:`m + s^{1 - c} (x -
+    cm)` (Gorinova, Moore and Hoffman, 2020). The centring :math:`c` rises from 0 to 1 with the
+    information in the data: for a group expected to hold :math:`n` units, it is :math:`n / (n +
+    1)`. The state's weights must already be set.
+    """
     prior = prior.distribution if isinstance(prior, distributions.Masked) else prior
     if isinstance(prior, PathPrior):
-        prior = distributions.Normal(0.0, jnp.mean(prior.variance))
-    if not isinstance(prior, distributions.Normal):
+        prior = Normal(0.0, jnp.mean(prior.variance))
+    if not isinstance(prior, Normal):
         return None
     variance = jnp.where(prior.variance > 0, prior.variance, 1.0)
     if "component" in state.axes[name]:
-        signal = _expected_sizes(state, target)
+        signal = (jnp.exp(log_label_prior(state, target)) * target.data.active).sum(1)
     elif name == "unit" or (name == "common" and target.prior.common.learned.any()):
         squares = (getattr(target.data, name) ** 2).sum(1 if name == "unit" else (1, 2))
         signal = variance * squares / within_variance(target.data.active, target)
@@ -205,50 +203,40 @@ def uncentring(name: str, prior: distributions.Distribution, state: State, targe
     return transforms.AffineTransform(prior.mean * (1 - scale * signal / (1 + signal)), scale)
 
 
-def _expected_sizes(state: State, target: Target) -> Array:
-    """(K,) How many units the weights put in each component."""
-    return (jnp.exp(log_label_prior(state, target)) * target.data.active).sum(1)
-
-
-# --------------------------------------------------------------------------------------------------
-# A model's latent sites, and the state that their values make.
-
-
 LAST_FIELD = "variance"
-"""It is sampled last, in one site."""
+"""The field that is sampled last, and always in one site."""
 
-_SAME = transforms.IdentityTransform()
+_IDENTITY = transforms.IdentityTransform()
 
 
 class Site(NamedTuple):
-    """A NumPyro distribution whose value, through `to_field`, is a field's `rows`."""
+    """A sample site. Its value, mapped by `to_field`, fills the `rows` of a field."""
 
     name: str
     prior: Any
     field: str
     rows: Any = ...
-    to_field: Any = _SAME
+    to_field: Any = _IDENTITY
 
 
 Visit = Callable[[Site, State], Array]
-"""From a site, and the state so far, to its value."""
+"""A function that gives a site its value, given the state so far."""
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Which sites a truncated model has.
+    """The sample sites of a truncated model.
 
     Attributes
     ----------
-    target
-        Its prior is not traced.
-    n_components
+    target, n_components
+        The posterior, whose prior must not be traced, and the level of truncation.
     priors
-        NumPyro distributions to use instead, by field or by alias.
+        NumPyro distributions that replace the model's own, by field or by alias.
     aliases
-        Those that are sites.
+        The parameters that are sampled in the data's units.
     uncentred
-        The fields that are made from a raw site, if they have a funnel.
+        The fields that are partially non-centred if they have a funnel, through a ``_raw`` site.
     """
 
     target: Target
@@ -258,18 +246,17 @@ class Layout:
     uncentred: Collection[str] = ()
 
     def fields(self) -> dict[str, distributions.Field]:
-        """Those that may have sites, in order. The rows' latent variables are integrated out."""
+        """The fields that may have sites, in order. Rows' latent variables are marginalised."""
         partition, fields = self.target.structure.partition, parameter_fields(self.target)
         first = {name: fields[name] for name in partition.fields() if name in fields}
         if self.target.data.known is None:
             first["breaks"] = partition.breaks(self.n_components)
         last = fields.pop(LAST_FIELD)
-        return (
-            first | {k: one for k, one in fields.items() if not one.is_latent} | {LAST_FIELD: last}
-        )
+        rest = {name: one for name, one in fields.items() if not one.is_latent}
+        return first | rest | {LAST_FIELD: last}
 
     def walk(self, visit: Visit) -> State:
-        """The state whose sites have the values that `visit` gives. It has no labels yet."""
+        """Visit the sites in order, and return the state that their values make, unlabelled."""
         target, partition = self.target, self.target.structure.partition
         state = new_state(target, target.structure.fields(), self.n_components)
         state = state._replace(**dict.fromkeys(state.along("row", "unit")))
@@ -282,20 +269,19 @@ class Layout:
                 value = value.at[site.rows].set(site.to_field(visit(site, state)))
             if name == "breaks":
                 state = state._replace(log_weights=partition.broken_weights(value, state, target))
+            elif name in self.priors:
+                state = state._replace(**{name: value})
             else:
-                in_force = (
-                    value if name in self.priors else distributions.value_in_force(prior, value)
-                )
-                state = state._replace(**{name: in_force})
+                state = state._replace(**{name: distributions.value_in_force(prior, value)})
         return state
 
     def draw(self, rng_key: Array) -> State:
-        """A state from the prior, as if no part had a margin."""
+        """Draw a state from the prior, ignoring any constraints."""
         keys = (jax.random.fold_in(rng_key, at) for at in itertools.count())
         return self.walk(lambda site, _: site.prior.sample(next(keys)))
 
     def site_values(self, fields: Mapping[str, Any]) -> dict[str, Array]:
-        """The values that give these fields. One outside its site's support is moved into it."""
+        """The sites' values that give these fields, moved into their supports if need be."""
         values = {}
 
         def invert(site: Site, _: State) -> Array:
@@ -308,7 +294,7 @@ class Layout:
         return values
 
     def _sites(
-        self, name: str, prior: distributions.Distribution, shape: tuple[int, ...], state: State
+        self, name: str, prior: Distribution, shape: tuple[int, ...], state: State
     ) -> list[Site]:
         own = {key: alias for key, alias in self.aliases.items() if alias.field == name}
         if name in self.priors and own:
@@ -319,17 +305,17 @@ class Layout:
             return [Site(name, whole(self.priors[name], shape), name)]
         if distributions.is_fixed(prior):
             return []
-        widen = uncentring(name, prior, state, self.target) if name in self.uncentred else None
+        affine = noncentring(name, prior, state, self.target) if name in self.uncentred else None
         if not own:
-            return [_usual_site(name, name, prior, shape, ..., widen)]
+            return [_usual_site(name, name, prior, shape, ..., affine)]
         sites = [self._alias_site(key, alias, prior, shape) for key, alias in own.items()]
         rest = np.setdiff1d(np.arange(shape[0]), [alias.row or 0 for alias in own.values()])
         if name != LAST_FIELD and len(rest):
-            sites.append(_usual_site(f"other_{name}", name, prior, shape, rest, widen))
+            sites.append(_usual_site(f"other_{name}", name, prior, shape, rest, affine))
         return sites
 
     def _alias_site(
-        self, key: str, alias: Alias, prior: distributions.Distribution, shape: tuple[int, ...]
+        self, key: str, alias: Alias, prior: Distribution, shape: tuple[int, ...]
     ) -> Site:
         rows = ... if alias.row is None else alias.row
         stated = self.priors.get(key, self.priors.get(alias.site))
@@ -340,27 +326,21 @@ class Layout:
 
 
 def _usual_site(
-    site: str,
-    field: str,
-    prior: distributions.Distribution,
-    shape: tuple[int, ...],
-    rows: Any,
-    widen: Any,
+    site: str, field: str, prior: Distribution, shape: tuple[int, ...], rows: Any, affine: Any
 ) -> Site:
-    """That of some rows of a field under its own prior, through any map that `uncentring` gave."""
+    """The site of some rows of a field under the model's prior, non-centred by any `affine`."""
     usual = whole(_of_rows(prior, shape, rows), np.empty(shape)[rows].shape)
-    if widen is None:
+    if affine is None:
         return Site(site, usual, field, rows)
-    widen = transforms.AffineTransform(*_cut((widen.loc, widen.scale), shape, rows))
-    return Site(f"{site}_raw", dist.TransformedDistribution(usual, widen.inv), field, rows, widen)
+    affine = transforms.AffineTransform(*_cut((affine.loc, affine.scale), shape, rows))
+    return Site(f"{site}_raw", dist.TransformedDistribution(usual, affine.inv), field, rows, affine)
 
 
-def _of_rows(prior: distributions.Distribution, shape: tuple[int, ...], rows: Any) -> Any:
-    """The distribution of some rows of a field. Only a normal one is ever cut."""
-    is_normal = isinstance(prior, distributions.Normal) and rows is not ...
-    return to_numpyro(
-        distributions.Normal(*_cut(prior, shape, rows)) if is_normal else prior, shape
-    )
+def _of_rows(prior: Distribution, shape: tuple[int, ...], rows: Any) -> Any:
+    """The NumPyro distribution of some rows of a field. Only normal priors are ever subset."""
+    if isinstance(prior, Normal) and rows is not ...:
+        prior = Normal(*_cut(prior, shape, rows))
+    return to_numpyro(prior, shape)
 
 
 def _cut(arrays: Any, shape: tuple[int, ...], rows: Any) -> list[Array]:

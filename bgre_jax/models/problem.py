@@ -1,4 +1,10 @@
-"""From a panel's numbers, a model and a prior to the posterior that samplers take."""
+"""Building the regression's posterior from a panel's numbers, a `Model` and a `Prior`.
+
+`build_problem` is the entry point. It chooses the parts and the prior on partitions (`parts_of`,
+`partition_of`), makes the raw columns, asks the parts for their terms, standardises and pads the
+data (`make_data`), and assembles the hierarchical prior. Later sections reshape the data for units
+that switch groups, and validate a user's parts.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -8,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from bgre_jax import partitions, parts
+from bgre_jax import partitions
 from bgre_jax._runtime.checks import require_memory
 from bgre_jax._runtime.linear_algebra import qr_triangle
 from bgre_jax._runtime.programs import precision
@@ -59,86 +65,13 @@ from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import link_of
 from bgre_jax.models.prior import Prior, entries, in_force, models_first_outcome
 from bgre_jax.models.series import Series, find_season, outcome_scale, run_through, variance_floor
-from bgre_jax.partitions import DirichletProcess
 from bgre_jax.partitions.dependent import Chains, Linked, Switching
-from bgre_jax.parts.coefficients import Stated
-from bgre_jax.parts.traits import FadingTraits
-
-# --------------------------------------------------------------------------------------------------
-# From a model's options to its parts and its prior on partitions.
-
-
-# --------------------------------------------------------------------------------------------------
-# Refusing a user's part that the sampler would treat wrongly.
-
-
-_PARTITION_FIELDS = (
-    *("clock", "labels", "sizes", "log_weights", "breaks", "concentration", "log_sticks"),
-    *("free", "distrust", "stickiness"),
-)
-
-
-def check_parts(theirs: Sequence[Part], ours: Sequence[Part]) -> None:
-    """Refuse one whose names or methods do not suit the sampler."""
-    if not theirs:
-        return
-    fields = [*Structure(DirichletProcess()).fields(), *_PARTITION_FIELDS]
-    fields += [name for part in (*ours, *theirs) for name in part.fields()]
-    names = [*(part.name for part in (*ours, *theirs)), "common", "group", "unit"]
-    for part in theirs:
-        faults = {
-            "shares its name with another part. Use that part's option, or rename the class": (
-                Counter(names)[part.name] > 1
-            ),
-            "has a field whose name is taken. Rename it": any(
-                hasattr(State, name) or Counter(fields)[name] > 1 for name in part.fields()
-            ),
-            "has a field by group that is also by row or unit, or has no prior. Change that": any(
-                "component" in field.axes
-                and (field.prior is None or name not in part.fields_along("component"))
-                for name, field in part.fields().items()
-            ),
-            "has a field by row and unit, and so needs a redraw block": (
-                part.fields_along("row unit") and not part.redraw()
-            ),
-            "overrides a method that only a built-in part can. Use mean and log_variance": any(
-                hasattr(part, method)
-                for method in ("path_prior", "weight", "offset", "log_traits", "log_rows")
-            ),
-            "has a mean or a log variance but no fields. Give it terms instead": (
-                not part.fields() and isinstance(part, MeanTerm | VarianceTerm)
-            ),
-        }
-        if fault := next((fault for fault, is_found in faults.items() if is_found), None):
-            raise InputError(f"The part {type(part).__name__} {fault}.")
-
-
-def check_priors(theirs: Sequence[Part], target: Target) -> None:
-    """Refuse a field that could never leave its start."""
-    state = initial_state(target, np.zeros(1, np.int32), capacity=1)
-    for part in theirs:
-        for name, field in part.fields().items():
-            if field.prior is None:
-                continue
-            with precision():
-                distribution = field.law(state, target)
-                is_possible = np.isfinite(distribution.log_density(getattr(state, name))).all()
-            where = f"The field {name!r} of the part {type(part).__name__}"
-            if (
-                isinstance(distribution, Borrowed)
-                and distribution.distribution.is_discrete
-                and not part.blocks()
-            ):
-                raise InputError(f"{where} is discrete. Give the part a block that draws it.")
-            if not is_possible:
-                raise InputError(
-                    f"{where} starts where its prior has no density. Give it a start and a support."
-                )
-
-
-# --------------------------------------------------------------------------------------------------
-# From a model's options to its parts and its prior on partitions.
-
+from bgre_jax.parts import coefficients as linear
+from bgre_jax.parts.errors import Skew, Tails, UnitVariances, Volatility
+from bgre_jax.parts.history import History, Season
+from bgre_jax.parts.latent import Latent
+from bgre_jax.parts.periods import Paths, Shocks
+from bgre_jax.parts.traits import FadingTraits, Traits
 
 _PARTITIONS: dict[str, partitions.PartitionPrior] = {
     "dp": partitions.DirichletProcess(),
@@ -152,19 +85,15 @@ _SCOPES = {"common": "common", "group": "grouped", "unit": "unit"}
 
 def partition_of(model: Model) -> partitions.PartitionPrior:
     """A model's prior on partitions."""
-    base = _untied_partition(model)
-    tied: Any = Switching(base) if model.switching else Linked(base)
-    return tied if model.switching or model.links is not None else base
-
-
-def _untied_partition(model: Model) -> partitions.PartitionPrior:
+    base: Any = _PARTITIONS.get(model.partition, partitions.Known())
     if model.partition == "own":
-        return model.groups
-    if model.sampler == "ordered":
-        return partitions.OrderedSticks()
-    if model.sampler == "printed":
-        return partitions.PrintedSticks()
-    return _PARTITIONS.get(model.partition, partitions.Known())
+        base = model.groups
+    elif model.sampler == "ordered":
+        base = partitions.OrderedSticks()
+    elif model.sampler == "printed":
+        base = partitions.PrintedSticks()
+    dependent: Any = Switching(base) if model.switching else Linked(base)
+    return dependent if model.switching or model.links is not None else base
 
 
 def parts_of(
@@ -178,33 +107,33 @@ def parts_of(
     season = find_season(series) if model.season is True else int(model.season)
     has_first = models_first_outcome(model, prior)
     fades = has_first and model.switching and model.outcome != "binary"
-    offered: list[tuple[Part, object]] = [
-        (parts.Intercept(is_flat, is_ungrouped and model.period_effects is None), True),
-        (parts.Lags(model.lags, _SCOPES[model.ar], _stated("rho", prior.rho, model.lags)), True),
-        (parts.Stationary(model.lags, model.ar == "group"), prior.stationary and model.lags),
-        (parts.UnitEffects(is_flat, unit_prior), model.unit_effects),
-        (parts.Slopes(n_regressors, _SCOPES[model.slopes], slopes, model.history), True),
-        (parts.UnitMeans(), model.unit_means),
-        (parts.Initial(), model.initial),
-        (parts.History(), model.history),
-        (parts.Season(season), season),
-        (parts.Paths(model.effects == "random-walk"), model.effects != "constant"),
-        (parts.Shocks(), model.period_effects),
-        (parts.Latent(model.outcome == "binary"), model.outcome != "continuous"),
-        (parts.Tails(), model.errors != "normal"),
-        (parts.Skew(), model.errors == "skew-student"),
-        (parts.UnitVariances(), model.variance == "unit"),
-        (parts.Volatility(), model.volatility),
-        ((FadingTraits if fades else parts.Traits)(n_levels), model.membership_by or has_first),
+    candidates: list[tuple[Part, object]] = [
+        (linear.Intercept(is_flat, is_ungrouped and model.period_effects is None), True),
+        (linear.Lags(model.lags, _SCOPES[model.ar], _stated("rho", prior.rho, model.lags)), True),
+        (linear.Stationary(model.lags, model.ar == "group"), prior.stationary and model.lags),
+        (linear.UnitEffects(is_flat, unit_prior), model.unit_effects),
+        (linear.Slopes(n_regressors, _SCOPES[model.slopes], slopes, model.history), True),
+        (linear.UnitMeans(), model.unit_means),
+        (linear.Initial(), model.initial),
+        (History(), model.history),
+        (Season(season), season),
+        (Paths(model.effects == "random-walk"), model.effects != "constant"),
+        (Shocks(), model.period_effects),
+        (Latent(model.outcome == "binary"), model.outcome != "continuous"),
+        (Tails(), model.errors != "normal"),
+        (Skew(), model.errors == "skew-student"),
+        (UnitVariances(), model.variance == "unit"),
+        (Volatility(), model.volatility),
+        ((FadingTraits if fades else Traits)(n_levels), model.membership_by or has_first),
     ]
-    check_parts(model.parts, [part for part, _ in offered])
+    check_parts(model.parts, [part for part, _ in candidates])
     if model.switching and with_group_parameters(model.parts):
         raise InputError("With switching, a part cannot have fields by group. Use grouped terms.")
-    return [*(part for part, is_wanted in offered if is_wanted), *model.parts]
+    return [*(part for part, is_wanted in candidates if is_wanted), *model.parts]
 
 
-def _stated(name: str, normal: tuple | None, count: int) -> Stated:
-    """A prior's mean and sd for each column. One mean of ``rho`` is that of the first lag."""
+def _stated(name: str, normal: tuple | None, count: int) -> linear.Stated:
+    """A user's prior mean and sd for each column. A single mean of ``rho`` is the first lag's."""
     if normal is None or not count:
         return None
     means, sds = (entries(name, value, count, "column") for value in normal)
@@ -213,77 +142,13 @@ def _stated(name: str, normal: tuple | None, count: int) -> Stated:
     return tuple(zip(means, sds, strict=True))
 
 
-# --------------------------------------------------------------------------------------------------
-# From a panel's numbers, a model and a prior to the posterior that samplers take.
-
-
-# --------------------------------------------------------------------------------------------------
-# A regression's data with each row as a unit of its own, so that each has its own label.
-
-
-def chains_of(rows: np.ndarray, steps: np.ndarray) -> tuple[Chains, np.ndarray, np.ndarray]:
-    """The chains of the (T, n) rows in use, with the period and the unit of each of those rows."""
-    periods, units = np.nonzero(rows)
-    from_last = np.cumsum(rows[::-1], 0)[::-1][rows] - 1
-    order = np.lexsort([units, from_last])
-    periods, units, from_last = periods[order], units[order], from_last[order]
-    size = (padded_units(1, len(units)),)
-    shape = (n_rows := padded_size(from_last.max() + 1, 2)), padded_units(n_rows, rows.shape[1])
-    table = np.full(shape, size[0], np.int32)
-    table[places := (shape[0] - 1 - from_last, units)] = np.arange(len(units))
-
-    before = np.vstack([np.full(shape[1], size[0]), table[:-1]])[places]
-    gaps = steps[periods] - pad_to(steps[periods].astype(float), (size[0] + 1,), -np.inf)[before]
-    chains = Chains(
-        table,
-        places=pad_to(np.ravel_multi_index(places, shape).astype(np.int32), size),
-        units=pad_to(units, size),
-        steps=pad_to(steps[periods], size),
-        gaps=pad_to(gaps, size, np.inf),
-    )
-    return chains, periods, units
-
-
-def rows_as_units(data: Data, periods: np.ndarray, units: np.ndarray, size: int) -> Data:
-    """These rows of the data, padded to a `size`. It has nothing that is by unit."""
-
-    def taken(values: np.ndarray) -> np.ndarray:
-        return pad_to(values[..., periods, units][..., None, :], (size,))
-
-    by_row = "grouped", "common", "unit", "own", "outcome", "weight", "limits"
-    found = Data(**jax.tree.map(taken, {name: getattr(data, name) for name in by_row}))
-    return found._replace(
-        n_rows=ABSENT if data.weight is None else found.weight[0],
-        active=np.arange(size) < len(units),
-        gaps=data.gaps,
-        periods=pad_to(periods.astype(np.int32), (size,)),
-    )
-
-
-def switching_data(
-    data: Data, rows: np.ndarray, steps: np.ndarray, residuals: np.ndarray, levels: np.ndarray
-) -> tuple[Data, Chains]:
-    """Those of a model whose units switch, from (T, n) arrays. Traits go with first rows."""
-    chains, periods, units = chains_of(rows, steps)
-    found = rows_as_units(data, periods, units, size := len(chains.units))
-    residuals, levels = (pad_to(values[periods, units], (size,)) for values in (residuals, levels))
-    is_first = found.active & np.isinf(chains.gaps)
-    traits = jax.tree.map(lambda values: values[:, chains.units] * is_first, data.traits)
-    guide = Guide(found.weight, residuals[None], 0 * found.n_rows)
-    return found._replace(guide=guide, traits=traits), chains._replace(levels=levels)
-
-
-# --------------------------------------------------------------------------------------------------
-# From a panel's numbers, a model and a prior to the posterior that samplers take.
-
-
 class Problem(NamedTuple):
-    """A posterior, and what ties it to the panel.
+    """A posterior, and how it relates to the panel.
 
     Attributes
     ----------
-    target
-    design
+    target, design
+        The posterior in standardised units, and how its columns were made.
     units : (n,)
         The positions in the panel of the target's units: those with a usable row.
     """
@@ -311,16 +176,17 @@ def build_problem(
     Parameters
     ----------
     series, model, prior
+        The panel's numbers, the model's options and its prior.
     known : (N,)
         Labels from 0, for a model whose groups are known or come from k-means.
     membership : (N, P)
         The probabilities of a model's named groups. Rows sum to 1, or are 0 for an unlisted unit.
-    traits
-        The columns of ``membership_by``.
+    traits, links
+        The clustering covariates, and the pairwise links.
     keep_rows
         Keep a row for each period even where fewer would give the same sums of squares.
-    links
     """
+    # The parts, their raw columns, and the rows that can be used.
     prior, traits = in_force(prior), traits or TraitTable.empty(len(series.y))
     link, is_binary = link_of(model, series.y), model.outcome == "binary"
     lagged = series.as_lags(link)
@@ -347,8 +213,10 @@ def build_problem(
         _select(values, periods, units) for values in (raw, outcome, series.y.T, rows)
     )
 
+    # The sketch, the clustering covariates, and the scales that default priors depend on.
     basic, by_period = raw[1 : past.n_basic], model.effects == "varying"
-    guide = make_guide(outcome, basic, rows, by_period=model.effects != "constant")
+    is_varying = model.effects != "constant"
+    guide = make_guide(outcome, basic, rows, by_period=is_varying)
     traits, explained = traits.of_units(units), 0.0
     if has_first:
         if is_binary:
@@ -368,10 +236,10 @@ def build_problem(
         floor=variance_floor(series, scale, link),
     )
     by_trait = trait_scales(traits.numbers, has_first=has_first and not is_binary)
-    context = Context(
-        dict(zip(past.names, raw, strict=True)), rows, scales, effects, by_period, by_trait
-    )
+    by_name = dict(zip(past.names, raw, strict=True))
+    context = Context(by_name, rows, scales, effects, by_period, by_trait)
 
+    # The design and the data.
     terms, own = _terms(parts, context)
     centre = mean_of(outcome, rows, by_period=by_period)
     design = Design(
@@ -396,11 +264,11 @@ def build_problem(
         "known": None if known is None else known[units].astype(np.int32),
     }
     by_unit = jax.tree.map(lambda values: pad_to(values, data.active.shape), by_unit)
-    data = data._replace(
-        guide=pad_guide(guide, data, by_period=model.effects != "constant"), **by_unit
-    )
+    data = data._replace(guide=pad_guide(guide, data, by_period=is_varying), **by_unit)
     if all_of(parts, ClusteringCovariates):
         data = data._replace(traits=trait_values(traits, by_trait, len(data.active)))
+
+    # The hierarchical prior, and any dependence between the labels.
     constants = {part.name: part.constants(context, data) for part in with_fields}
     constants = {name: arrays for name, arrays in constants.items() if arrays is not None}
     n_named = _n_named(model, known, membership)
@@ -479,7 +347,7 @@ def _rough_effects(guide: Guide) -> np.ndarray:
 
 
 def _explained_variance(guide: Guide, first: np.ndarray) -> float:
-    """The variance of the units' rough effects that goes with their first outcomes.
+    """The variance of the units' rough effects that their first outcomes explain.
 
     Groups at different levels have effects that differ by ``1 - rho`` times as much. A prior that
     held the effects closer together than that would hold ``rho`` near 1.
@@ -502,6 +370,7 @@ def _terms(parts: Sequence[Part], context: Context) -> tuple[dict[str, list[Term
 
 
 def _n_named(model: Model, known: np.ndarray | None, membership: np.ndarray | None) -> int:
+    """The number of groups that persist when empty."""
     if known is not None:
         return scalar(known.max()) + 1
     if membership is not None:
@@ -514,3 +383,124 @@ def _n_named(model: Model, known: np.ndarray | None, membership: np.ndarray | No
 def _select(values: np.ndarray, periods: np.ndarray, units: np.ndarray) -> np.ndarray:
     values = values[..., periods, :]
     return values if len(units) == values.shape[-1] else values[..., units]
+
+
+# Units that switch groups.
+
+
+def chains_of(rows: np.ndarray, steps: np.ndarray) -> tuple[Chains, np.ndarray, np.ndarray]:
+    """Index the (T, n) rows in use as Markov chains. Also return each row's period and unit."""
+    periods, units = np.nonzero(rows)
+    from_last = np.cumsum(rows[::-1], 0)[::-1][rows] - 1
+    order = np.lexsort([units, from_last])
+    periods, units, from_last = periods[order], units[order], from_last[order]
+    size = (padded_units(1, len(units)),)
+    shape = (n_rows := padded_size(from_last.max() + 1, 2)), padded_units(n_rows, rows.shape[1])
+    table = np.full(shape, size[0], np.int32)
+    table[places := (shape[0] - 1 - from_last, units)] = np.arange(len(units))
+
+    before = np.vstack([np.full(shape[1], size[0]), table[:-1]])[places]
+    gaps = steps[periods] - pad_to(steps[periods].astype(float), (size[0] + 1,), -np.inf)[before]
+    chains = Chains(
+        table,
+        places=pad_to(np.ravel_multi_index(places, shape).astype(np.int32), size),
+        units=pad_to(units, size),
+        steps=pad_to(steps[periods], size),
+        gaps=pad_to(gaps, size, np.inf),
+    )
+    return chains, periods, units
+
+
+def rows_as_units(data: Data, periods: np.ndarray, units: np.ndarray, size: int) -> Data:
+    """Make each of these rows a unit of its own, padded to `size`. Fields by unit are dropped."""
+
+    def taken(values: np.ndarray) -> np.ndarray:
+        return pad_to(values[..., periods, units][..., None, :], (size,))
+
+    by_row = "grouped", "common", "unit", "own", "outcome", "weight", "limits"
+    found = Data(**jax.tree.map(taken, {name: getattr(data, name) for name in by_row}))
+    return found._replace(
+        n_rows=ABSENT if data.weight is None else found.weight[0],
+        active=np.arange(size) < len(units),
+        gaps=data.gaps,
+        periods=pad_to(periods.astype(np.int32), (size,)),
+    )
+
+
+def switching_data(
+    data: Data, rows: np.ndarray, steps: np.ndarray, residuals: np.ndarray, levels: np.ndarray
+) -> tuple[Data, Chains]:
+    """The data of a model whose units switch, in which each row is a unit with its own label.
+
+    `rows`, `residuals` and `levels` are (T, n). Clustering covariates go with a unit's first row.
+    """
+    chains, periods, units = chains_of(rows, steps)
+    found = rows_as_units(data, periods, units, size := len(chains.units))
+    residuals, levels = (pad_to(values[periods, units], (size,)) for values in (residuals, levels))
+    is_first = found.active & np.isinf(chains.gaps)
+    traits = jax.tree.map(lambda values: values[:, chains.units] * is_first, data.traits)
+    guide = Guide(found.weight, residuals[None], 0 * found.n_rows)
+    return found._replace(guide=guide, traits=traits), chains._replace(levels=levels)
+
+
+# Validating a user's parts.
+
+
+_PARTITION_FIELDS = (
+    *("clock", "labels", "sizes", "log_weights", "breaks", "concentration", "log_sticks"),
+    *("free", "distrust", "stickiness"),
+)
+
+
+def check_parts(custom: Sequence[Part], built_in: Sequence[Part]) -> None:
+    """Refuse a user's part whose names or methods the sampler would treat wrongly."""
+    if not custom:
+        return
+    fields = [*Structure(partitions.DirichletProcess()).fields(), *_PARTITION_FIELDS]
+    fields += [name for part in (*built_in, *custom) for name in part.fields()]
+    names = [*(part.name for part in (*built_in, *custom)), "common", "group", "unit"]
+    for part in custom:
+        faults = {
+            "shares its name with another part. Use that part's option, or rename the class": (
+                Counter(names)[part.name] > 1
+            ),
+            "has a field whose name is taken. Rename it": any(
+                hasattr(State, name) or Counter(fields)[name] > 1 for name in part.fields()
+            ),
+            "has a field by group that is also by row or unit, or has no prior. Change that": any(
+                "component" in field.axes
+                and (field.prior is None or name not in part.fields_along("component"))
+                for name, field in part.fields().items()
+            ),
+            "has a field by row and unit, and so needs a redraw block": (
+                part.fields_along("row unit") and not part.redraw()
+            ),
+            "overrides a method that only a built-in part can. Use mean and log_variance": any(
+                hasattr(part, method)
+                for method in ("path_prior", "weight", "offset", "log_traits", "log_rows")
+            ),
+            "has a mean or a log variance but no fields. Give it terms instead": (
+                not part.fields() and isinstance(part, MeanTerm | VarianceTerm)
+            ),
+        }
+        if fault := next((fault for fault, is_found in faults.items() if is_found), None):
+            raise InputError(f"The part {type(part).__name__} {fault}.")
+
+
+def check_priors(custom: Sequence[Part], target: Target) -> None:
+    """Refuse a user's field that the default blocks could never move from its start."""
+    state = initial_state(target, np.zeros(1, np.int32), capacity=1)
+    for part in custom:
+        for name, field in part.fields().items():
+            if field.prior is None:
+                continue
+            with precision():
+                prior = field.law(state, target)
+                is_possible = np.isfinite(prior.log_density(getattr(state, name))).all()
+            where = f"The field {name!r} of the part {type(part).__name__}"
+            if isinstance(prior, Borrowed) and prior.distribution.is_discrete and not part.blocks():
+                raise InputError(f"{where} is discrete. Give the part a block that draws it.")
+            if not is_possible:
+                raise InputError(
+                    f"{where} starts where its prior has no density. Give it a start and a support."
+                )

@@ -44,11 +44,11 @@ class Series(NamedTuple):
     is_log: bool = False
 
     def of_units(self, units: np.ndarray) -> "Series":
-        """Some of the units."""
+        """The series of some of the units."""
         return self._replace(y=self.y[units], x=self.x[units])
 
     def as_lags(self, link: Link | None) -> "Series":
-        """The series with its outcomes as they enter later rows."""
+        """The series with its outcomes transformed as they are when they serve as lags."""
         return self if link is None else self._replace(y=link.as_lag(self.y))
 
     def changes(self) -> np.ndarray:
@@ -59,7 +59,7 @@ class Series(NamedTuple):
 def run_through(
     series: Series, past: Past, location: Number, scale: Number
 ) -> tuple[np.ndarray, Memory]:
-    """The (F, T, N) raw columns of a rescaled outcome, and the final memory, whose N is padded."""
+    """Make the (F, T, N) raw columns of a rescaled outcome, and the final (padded) memory."""
     n_units, n_periods = series.y.shape
     shape = padded_size(n_periods, 4), padded_size(n_units, 16)
     # Padding goes before the first period, so that the final memory is the last period's.
@@ -72,15 +72,15 @@ def run_through(
 
 
 def columns_of(series: Series, design: Design) -> tuple[np.ndarray, Memory]:
-    """`run_through`, as a design has it."""
+    """The raw columns and the final memory of a series, on the scale of a fitted design."""
     return run_through(series.as_lags(design.link), design.past, design.location, design.scale)
 
 
 def outcome_scale(series: Series) -> float:
-    """The sd of the outcome's changes, or where those say nothing, of its values."""
+    """The sd of the outcome's changes, or of its values if it never changes."""
     changes, values = present(series.changes()), present(series.y)
     spread = root_mean_square(values - values.mean())
-    # Changes that differ only by rounding error are a straight line.
+    # If the changes differ only by rounding error, their root mean square serves instead.
     noise, scale = 1e-13 * abs(values).max(), either(spread > 0, spread, 1.0)
     for deviations in [changes, changes - changes.mean()] if changes.size else []:
         size = root_mean_square(deviations)
@@ -89,13 +89,13 @@ def outcome_scale(series: Series) -> float:
 
 
 def variance_floor(series: Series, scale: float, link: Link | None = None) -> float:
-    """The default least error variance, in units of `scale` squared.
+    """The default lower bound of an error variance, in units of `scale` squared.
 
-    Outcomes that repeat exactly would form a group of almost no variance, which would then
-    dictate the common coefficients. Where there are such, no group may be much quieter than the
-    quiet units that do move, and the more the repeats, the nearer the floor comes to a typical
-    unit's variance. Otherwise it is far below any that matters. A link's atoms have a probability,
-    which cannot exceed 1, so their repeats do not count.
+    Outcomes that repeat exactly would form a group of almost no variance, which would then dictate
+    the common coefficients. If the panel has such repeats, the floor is at least half the variance
+    of the calmest units that do move, and it nears a typical unit's variance as repeats grow
+    common. Otherwise it is too low to matter. Repeats at a link's point masses do not count, since
+    their likelihood is a probability and cannot exceed 1.
     """
     if link is not None:
         inside = np.where(link.has_density(series.y), series.y, np.nan)
@@ -113,10 +113,11 @@ def variance_floor(series: Series, scale: float, link: Link | None = None) -> fl
 
 
 def find_season(series: Series) -> int:
-    """The season's length: the calendar's, or for bare counts of periods the data's, or 0.
+    """The season's length: the calendar's, or else one detected in the data, or else 0.
 
-    A usual length is taken if changes that far apart are clearly alike, and more so than those
-    one step nearer or farther. What all units share in a period counts once, as one series.
+    A usual length is accepted if the signs of changes that far apart are clearly correlated, and
+    more so than at one step nearer or farther. What all units share in a period is tested apart, as
+    one series.
     """
     if series.season_length > 1:
         return series.season_length
@@ -130,7 +131,7 @@ def find_season(series: Series) -> int:
     for signs in np.sign(changes - shared), np.sign(shared - np.median(shared))[None]:
         for length in _USUAL_SEASONS:
             (before, _), (own, count), (after, _) = (
-                _likeness(signs, steps, length + offset) for offset in (-1, 0, 1)
+                _sign_correlation(signs, steps, length + offset) for offset in (-1, 0, 1)
             )
             excess = own - max((before + after) / 2, 0)
             if excess > max(0.1, 3 / np.sqrt(count + 1)):
@@ -138,7 +139,7 @@ def find_season(series: Series) -> int:
     return max(found, key=found.__getitem__)
 
 
-def _likeness(signs: np.ndarray, steps: np.ndarray, lag: int) -> tuple[float, int]:
+def _sign_correlation(signs: np.ndarray, steps: np.ndarray, lag: int) -> tuple[float, int]:
     """The mean product of signs that are `lag` steps apart, and the number of products."""
     _, later, earlier = np.intersect1d(steps, steps + lag, return_indices=True)
     products = signs[:, later] * signs[:, earlier]

@@ -1,4 +1,7 @@
-"""The parts that are plain columns: intercept, lags, slopes, and terms by unit."""
+"""The linear terms (intercept, lags, slopes and unit effects) and the stationarity constraint.
+
+These parts only declare columns and their priors. The shared blocks draw the coefficients.
+"""
 
 from dataclasses import dataclass
 
@@ -14,15 +17,11 @@ from bgre_jax.core.state import State
 from bgre_jax.core.terms import Coefficient, Context, Memory, Term, root_mean_square
 from bgre_jax.errors import InputError
 
-# --------------------------------------------------------------------------------------------------
-# The parts that are plain columns: intercept, lags, slopes, and terms by unit.
-
-
 Stated = tuple[tuple[float, float], ...] | None
 """A user's prior mean and sd of each coefficient, in the data's units."""
 
 _LARGEST_SD = 1e150
-"""The square of a larger one overflows."""
+"""The largest prior sd whose square does not overflow."""
 
 _SLOPE_SHRINKAGE = 0.05
 
@@ -34,9 +33,9 @@ class Intercept(Part):
     Attributes
     ----------
     is_absorbed
-        Whether flat unit effects leave nothing for it.
+        Whether the model has flat unit effects, which absorb it. It is then fixed at 0.
     is_alone
-        Whether there is one group, and nothing else that moves its level.
+        Whether there is one group and no period effect, so that it needs no hierarchical prior.
     """
 
     is_absorbed: bool = False
@@ -54,16 +53,15 @@ class Intercept(Part):
         elif self.is_alone:
             prior = Coefficient(Spread.fixed(scales.levels**2))
         else:
-            spread = Spread.unknown(
-                larger(scales.effects, 0.1), scale=larger(SPREAD_SCALE, scales.explained)
-            )
+            scale = larger(SPREAD_SCALE, scales.explained)
+            spread = Spread.unknown(larger(scales.effects, 0.1), scale=scale)
             prior = Coefficient(spread, mean_variance=scales.levels**2)
         return {"grouped": [Term("one", prior)]}
 
 
 @dataclass(frozen=True)
 class Lags(Part):
-    """The outcome's own lags, by default around a random walk. Their coefficients are ``rho``."""
+    """The outcome's lags, whose coefficients ``rho`` are by default centred on a random walk."""
 
     count: int = 1
     scope: str = "common"
@@ -71,7 +69,7 @@ class Lags(Part):
     is_linear = True
 
     def terms(self, context: Context) -> dict[str, list[Term]]:
-        priors = [_weak(float(at == 0), 1.0, self.scope) for at in range(self.count)]
+        priors = [_weak_prior(float(at == 0), 1.0, self.scope) for at in range(self.count)]
         if self.stated:
             priors = [Coefficient(Spread.fixed(sd**2), mean) for mean, sd in self.stated]
         return {self.scope: [context.plain(f"lag {at + 1}", one) for at, one in enumerate(priors)]}
@@ -79,9 +77,11 @@ class Lags(Part):
 
 @dataclass(frozen=True)
 class Slopes(Part):
-    """The formula's columns. By default each could explain all of the outcome, unless `shrunk`.
+    """The formula's regressors.
 
-    With the scope ``"unit"``, a unit's slope is a common one plus its own.
+    The default prior is wide enough for each to explain all of the outcome. If `shrunk`, a common
+    slope has a Cauchy shrinkage prior instead. With the scope ``"unit"``, a unit's slope is a
+    common one plus its own deviation.
     """
 
     count: int
@@ -97,7 +97,7 @@ class Slopes(Part):
             values = context.raw[source := f"regressor {at + 1}"][context.rows]
             scale = root_mean_square(values - values.mean())
             scale = either(scale > 0, scale, 1.0)
-            shared, own = _weak(0.0, context.scales.levels**2, scope), Spread.unknown(0.1)
+            shared, own = _weak_prior(0.0, context.scales.levels**2, scope), Spread.unknown(0.1)
             if self.stated:
                 mean, sd = (one * (scale / context.scales.outcome) for one in self.stated[at])
                 if isinstance(sd, float) and sd > _LARGEST_SD:
@@ -118,7 +118,7 @@ class Slopes(Part):
 
 @dataclass(frozen=True)
 class UnitEffects(Part):
-    """An effect for each unit: flat, or normal with a variance that is learned.
+    """An effect for each unit: fixed (a flat prior), or random (normal, of unknown variance).
 
     `stated` is the shape and scale of that variance's inverse gamma prior, in the data's units.
     """
@@ -129,13 +129,12 @@ class UnitEffects(Part):
 
     def terms(self, context: Context) -> dict[str, list[Term]]:
         spread = Spread.unknown(start := larger(context.scales.effects, 0.1))
-        if self.stated:
-            spread = Spread.unknown(
-                start, self.stated[0], self.stated[1] / context.scales.outcome**2
-            )
-        return {
-            "unit": [Term("one", Coefficient(Spread.fixed(np.inf) if self.is_flat else spread))]
-        }
+        if self.is_flat:
+            spread = Spread.fixed(np.inf)
+        elif self.stated:
+            shape, scale = self.stated
+            spread = Spread.unknown(start, shape, scale / context.scales.outcome**2)
+        return {"unit": [Term("one", Coefficient(spread))]}
 
 
 @dataclass(frozen=True)
@@ -153,13 +152,11 @@ class UnitMeans(Part):
         return jnp.nanmean(jnp.where(is_row, regressors, jnp.nan), axis=1)
 
     def columns(self, memory: Memory, regressors: Array, step: Array) -> dict[str, Array]:
-        return {
-            f"mean of regressor {at + 1}": mean for at, mean in enumerate(memory.own[self.name])
-        }
+        return {f"mean of regressor {at}": mean for at, mean in enumerate(memory.own[self.name], 1)}
 
     def terms(self, context: Context) -> dict[str, list[Term]]:
-        """A regressor that is fixed within units, or that has one mean in all, gets none."""
-        terms, prior = [], _weak(0.0, context.scales.levels**2, "common")
+        """Omit the mean of a regressor that is constant within units, or has one mean in all."""
+        terms, prior = [], _weak_prior(0.0, context.scales.levels**2, "common")
         for name, means in context.raw.items():
             if name.startswith("mean of regressor"):
                 rows = context.rows & ~np.isnan(means)
@@ -172,7 +169,7 @@ class UnitMeans(Part):
 
 @dataclass(frozen=True)
 class Initial(Part):
-    """Each unit's first outcome as a regressor."""
+    """Each unit's first outcome as a regressor, for initial conditions (Wooldridge, 2005)."""
 
     is_linear = True
 
@@ -183,23 +180,34 @@ class Initial(Part):
         return {"common": [context.plain("initial")]}
 
 
-def _weak(mean: float, variance: float, scope: str) -> Coefficient:
-    """The prior of a common coefficient, or of the mean of the groups'."""
+def _weak_prior(mean: float, variance: float, scope: str) -> Coefficient:
+    """A weak normal prior on a common coefficient, or on the mean of the groups' coefficients."""
     if scope == "grouped":
         return Coefficient(Spread.unknown(0.1), mean, variance)
     return Coefficient(Spread.fixed(variance), mean)
 
 
-# --------------------------------------------------------------------------------------------------
-# The prior that holds the lags' coefficients to where the outcome settles.
-
-
 _FIRST_RHO = 0.9
+"""Where a chain starts if the prior mean of ``rho`` is not stationary."""
 
 
 @dataclass(frozen=True)
 class Stationary(Part):
-    """Every root of the lags' polynomial lies outside the unit circle, in each group."""
+    """The constraint that each group's autoregression is stationary.
+
+    Every root of the lag polynomial must lie outside the unit circle. ``Prior(stationary=True)``
+    adds this part.
+
+    Attributes
+    ----------
+    count, is_grouped
+        The number of lags, and whether their coefficients differ by group.
+
+    Examples
+    --------
+    >>> isinstance(bg.parts.Stationary(), bg.parts.Constraint)
+    True
+    """
 
     count: int = 1
     is_grouped: bool = False
@@ -223,15 +231,16 @@ class Stationary(Part):
 
 
 def stationary_margin(rho: Array) -> Array:
-    """(K,) Positive where (lags, K) coefficients are stationary.
+    """(K,) A margin that is positive where (lags, K) coefficients are stationary.
 
-    Levinson's recursion, run backwards, gives partial autocorrelations that must lie within
-    (-1, 1). In place of the first stand the polynomial's values at 1 and -1, which are linear.
+    The Durbin-Levinson recursion, run backwards, gives partial autocorrelations that must lie
+    within (-1, 1). The condition on the first is replaced by the lag polynomial's being positive at
+    1 and -1, which is linear in the coefficients.
     """
     lags = np.arange(len(rho))
     ends = 1 - jnp.maximum(rho.sum(0), (-1.0) ** (lags + 1) @ rho)
 
-    def shorten(carry: tuple[Array, Array], at: Array) -> tuple[tuple[Array, Array], None]:
+    def drop_last_lag(carry: tuple[Array, Array], at: Array) -> tuple[tuple[Array, Array], None]:
         rho, least = carry
         room = 1 - jnp.abs(rho[at])
         last = jnp.where(room > 0, rho[at], 0.0)
@@ -239,4 +248,4 @@ def stationary_margin(rho: Array) -> Array:
 
     if len(rho) == 1:
         return ends
-    return jax.lax.scan(shorten, (rho, ends), jnp.asarray(lags[:0:-1]))[0][1]
+    return jax.lax.scan(drop_last_lag, (rho, ends), jnp.asarray(lags[:0:-1]))[0][1]

@@ -1,4 +1,14 @@
-"""Errors that are not normal with one variance: Student, skewed, by unit, or moving with the past."""
+"""Error models beyond the normal with one variance for each group.
+
+- `Tails`: Student errors, as a scale mixture of normals with a latent gamma precision for each row
+  (Geweke, 1993).
+- `Skew`: skew-Student errors (Azzalini and Capitanio, 2003), by adding a latent half-normal offset
+  to each row.
+- `UnitVariances`: a hierarchical variance for each unit, around its group's.
+- `Volatility`: a log variance that is linear in features of the unit's past.
+
+Given the latent variables the model is still a normal regression, so the shared blocks serve all.
+"""
 
 from dataclasses import dataclass
 
@@ -35,37 +45,22 @@ from bgre_jax.core.distributions import (
     Number,
 )
 from bgre_jax.core.moves import MoveInfo, langevin
-from bgre_jax.core.part import (
-    Offset,
-    Part,
-    RowOffsets,
-    Stage,
-    all_of,
-)
+from bgre_jax.core.part import Offset, Part, RowOffsets, Stage, all_of
 from bgre_jax.core.state import Block, State, takes_streams
 from bgre_jax.core.target import Target, redraw_rows
 from bgre_jax.core.terms import Coefficient, Context, Memory, Term, distinct, log_size
 
-# --------------------------------------------------------------------------------------------------
-# Student and skew-Student errors, as normal ones with a latent weight and offset in each row.
-
-
-# --------------------------------------------------------------------------------------------------
-# Gamma weights that make normal terms Student: what tails and variances by unit share.
-
-
-def df_field(prior: LogNormal, start: float, *, held: bool = False) -> Field:
-    """Degrees of freedom above the prior's bound."""
-    return Field(prior, start, support=(prior.above, jnp.inf), held=held)
-
 
 def student_constant(df: Values, dimension: Number) -> Array:
-    """The log of a multivariate t's constant, over the normal's."""
+    """The log normalising constant of a multivariate t, less that of the standard normal."""
     return gammaln((df + dimension) / 2) - gammaln(df / 2) - dimension / 2 * jnp.log(df / 2)
 
 
 def draw_precisions(rng_key: Key, df: Values, squares: Array, counts: Number) -> Array:
-    """Draw ``Gamma(df / 2, df / 2)`` weights, each given `counts` squares that it scales."""
+    """Draw precisions with ``Gamma(df / 2, df / 2)`` priors, each given a sum of squares.
+
+    Each entry of `squares` sums `counts` squared normal terms that have that precision.
+    """
     shape = jnp.broadcast_to((df + counts) / 2, squares.shape)
     return gamma_above_one(rng_key, shape) * 2 / (df + squares)
 
@@ -73,7 +68,7 @@ def draw_precisions(rng_key: Key, df: Values, squares: Array, counts: Number) ->
 def draw_df(
     rng_key: Key, df: Values, squares: Array, counts: Number, counted: Values, prior: LogNormal
 ) -> tuple[Array, MoveInfo]:
-    """Update the `df` of such weights with them integrated out, leaving multivariate t's."""
+    """Update the `df` of those precisions by a Langevin step, with the precisions marginalised."""
     mean, sd, least = prior
 
     def log_density(position: Array) -> Array:
@@ -81,14 +76,10 @@ def draw_df(
         terms = student_constant(df, counts) - (df + counts) / 2 * jnp.log(1 + squares / df)
         return (terms * counted).sum() - ((position[0] - mean) / sd) ** 2 / 2
 
-    # One weight carries information of about 0.04 on log(df - 2) over the plausible range.
+    # One precision has Fisher information of about 0.04 on log(df - 2) over the plausible range.
     scale = jax.lax.rsqrt(0.04 * counted.sum() + sd**-2)
     position, info = langevin(rng_key, jnp.log(df - least)[None], log_density, scale)
     return least + jnp.exp(position[0]), info
-
-
-# --------------------------------------------------------------------------------------------------
-# Heavy tails: a latent weight for each row.
 
 
 TAILS_PRIOR = LogNormal(1.1, 1.0, above=2.0)
@@ -96,7 +87,7 @@ TAILS_PRIOR = LogNormal(1.1, 1.0, above=2.0)
 
 @dataclass(frozen=True)
 class Tails(Part):
-    """(R, N) ``row_precision``: ``Gamma(df / 2, df / 2)`` weights, which make errors Student."""
+    """Student errors, through the (R, N) ``row_precision``, each ``Gamma(df / 2, df / 2)``."""
 
     shape = ("df",)
     cost = 1e-4, 150.0
@@ -106,7 +97,7 @@ class Tails(Part):
             return Masked(Gamma(state.df / 2, state.df / 2), target.data.weight > 0)
 
         return {
-            "df": df_field(TAILS_PRIOR, 6.0),
+            "df": Field(TAILS_PRIOR, 6.0),
             "row_precision": Field(weights, 1.0, "row unit", POSITIVE),
         }
 
@@ -114,7 +105,7 @@ class Tails(Part):
         return {"tails": (Stage.SCALES, draw_tails)}
 
     def redraw(self) -> Block:
-        return _draw_weights
+        return _draw_row_precisions
 
     def weight(self, state: State) -> Values:
         return state.row_precision
@@ -134,7 +125,7 @@ class Tails(Part):
 
 @takes_streams
 def draw_tails(rng_key: Key, state: State, target: Target) -> tuple[State, MoveInfo]:
-    """Update the degrees of freedom with the rows' weights integrated out, then redraw those."""
+    """Update the degrees of freedom with the rows' precisions marginalised, then redraw those."""
     key_df, key_rows = split(rng_key)
     squares, counted = _squares(state, target), target.data.weight
     df, info = draw_df(key_df, state.df, *squares, counted, TAILS_PRIOR)
@@ -142,7 +133,7 @@ def draw_tails(rng_key: Key, state: State, target: Target) -> tuple[State, MoveI
 
 
 @takes_streams
-def _draw_weights(rng_key: Key, state: State, target: Target) -> State:
+def _draw_row_precisions(rng_key: Key, state: State, target: Target) -> State:
     weights = draw_precisions(rng_key, state.df, *_squares(state, target))
     return state._replace(row_precision=weights)
 
@@ -152,19 +143,15 @@ def _squares(state: State, target: Target) -> tuple[Array, int]:
     return materialize(squares), likelihood.n_squares(target)
 
 
-# --------------------------------------------------------------------------------------------------
-# Skewed errors: a latent half-normal offset for each row. It builds on heavy tails.
-
-
 SKEW_SD = 1.0
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
-_DEPTH = 30.0
+_LOG_DECAY = 30.0
 
 
 @dataclass(frozen=True)
 class Skew(Part):
-    """A standardised error is offset by ``skew`` times the (R, N) half-normal ``row_skew``."""
+    """Skewness on top of `Tails`: an error gains ``skew`` times the half-normal ``row_skew``."""
 
     shape = ("skew",)
 
@@ -178,7 +165,7 @@ class Skew(Part):
         }
 
     def blocks(self) -> dict[str, tuple[Stage, Block]]:
-        """None of its own: the skew goes with the coefficients, and the offsets with the tails."""
+        """No blocks: the skew is drawn with the coefficients, and the offsets with the tails."""
         return {}
 
     def redraw(self) -> Block:
@@ -212,22 +199,14 @@ def student_log_cdf(x: Array, df: Values) -> Array:
 
     The tail beyond :math:`\sqrt{\nu} \tan\theta` is proportional to the integral of
     :math:`\cos^{\nu - 1}` from :math:`\theta` to :math:`\pi / 2`. Gauss-Legendre nodes cover it as
-    far as the integrand matters. JAX's incomplete beta function has no slope in :math:`\nu`.
+    far as the integrand matters. JAX's incomplete beta function has no gradient in :math:`\nu`.
     """
     start = jnp.arctan(jnp.where(x > 0, x, -x) / jnp.sqrt(df))
-    half = (jnp.arccos(jnp.cos(start) * jnp.exp(-_DEPTH / (df - 1))) - start) / 2
+    half = (jnp.arccos(jnp.cos(start) * jnp.exp(-_LOG_DECAY / (df - 1))) - start) / 2
     angles = start[..., None] + half[..., None] * (_NODES + 1)
     log_tail = logsumexp((df - 1) * jnp.log(jnp.cos(angles)) + np.log(_WEIGHTS), axis=-1)
     log_tail += jnp.log(half) + gammaln((df + 1) / 2) - gammaln(df / 2) - np.log(np.pi) / 2
     return jnp.where(x > 0, jnp.log1p(-jnp.exp(log_tail)), log_tail)
-
-
-# --------------------------------------------------------------------------------------------------
-# Error variances that differ within a group: by unit, and with a unit's own past.
-
-
-# --------------------------------------------------------------------------------------------------
-# An error variance for each unit, around its group's.
 
 
 SPREAD_PRIOR = LogNormal(2.0, 1.0, above=2.0)
@@ -235,14 +214,14 @@ SPREAD_PRIOR = LogNormal(2.0, 1.0, above=2.0)
 
 @dataclass(frozen=True)
 class UnitVariances(Part):
-    """(N,) ``unit_precision``: ``Gamma(unit_df / 2, unit_df / 2)`` divisors of the variance."""
+    """Each unit's variance is its group's over a ``Gamma(unit_df / 2, unit_df / 2)`` precision."""
 
     is_linear = True
     reads_rows = False
 
     def fields(self) -> dict[str, Field]:
         return {
-            "unit_df": df_field(SPREAD_PRIOR, 10.0, held=True),
+            "unit_df": Field(SPREAD_PRIOR, 10.0, held=True),
             "unit_precision": Field(
                 lambda state, _: Gamma(state.unit_df / 2, state.unit_df / 2), 1.0, "unit", POSITIVE
             ),
@@ -252,7 +231,7 @@ class UnitVariances(Part):
         return {"unit_variances": (Stage.SCALES, draw_unit_variances)}
 
     def redraw(self) -> Block:
-        return _draw_precisions
+        return _draw_unit_precisions
 
     def log_variance(self, state: State, data: Data) -> Array:
         return -jnp.log(state.unit_precision)
@@ -267,24 +246,20 @@ class UnitVariances(Part):
 
 @takes_streams
 def draw_unit_variances(rng_key: Key, state: State, target: Target) -> tuple[State, MoveInfo]:
-    """Update the spread of the units' variances with those integrated out, then redraw them."""
+    """Update ``unit_df`` with the units' precisions marginalised, then redraw those."""
     key_df, key_units = split(rng_key)
     squares, counts = likelihood.unit_squares(state, target)
     squares, counted = squares / state.unit_precision, target.data.active
     df, info = draw_df(key_df, state.unit_df, squares, counts, counted, SPREAD_PRIOR)
-    return _draw_precisions(key_units, state._replace(unit_df=df), target), info
+    return _draw_unit_precisions(key_units, state._replace(unit_df=df), target), info
 
 
 @takes_streams
-def _draw_precisions(rng_key: Key, state: State, target: Target) -> State:
+def _draw_unit_precisions(rng_key: Key, state: State, target: Target) -> State:
     old, (squares, counts) = state.unit_precision, likelihood.unit_squares(state, target)
     new = draw_precisions(rng_key, state.unit_df, squares / old, counts)
     state = likelihood.rescaled(state, target, jnp.sqrt(new / old))
     return state._replace(unit_precision=new)
-
-
-# --------------------------------------------------------------------------------------------------
-# An error variance that depends on a unit's own past.
 
 
 VOLATILITY_SD = 0.25
@@ -296,7 +271,7 @@ _NAMES = tuple(f"volatility: {kind}" for kind in _KINDS)
 
 @dataclass(frozen=True)
 class Volatility(Part):
-    """The log variance is linear in some columns, with the coefficients ``volatility``."""
+    """The log variance is linear in features of the past, with coefficients ``volatility``."""
 
     cost = 1e-4, 0.0
 
@@ -306,7 +281,7 @@ class Volatility(Part):
         return dict(zip(_NAMES, (last, *sizes, last - mean, step.astype(float)), strict=True))
 
     def terms(self, context: Context) -> dict[str, list[Term]]:
-        """The level has a bend, and recency rises only lately."""
+        """The level also gets a hinge at its median, and time enters only in recent periods."""
         earlier = 1 - context.rows[-_RECENT_PERIODS:].sum() / context.rows.sum()
         knots = [(name, 0.0) for name in _NAMES[:-1]]
         knots += [(_NAMES[0], 0.5), (_NAMES[-1], max(earlier - 1e-3, 0))]
@@ -336,9 +311,9 @@ class Volatility(Part):
 
 @takes_streams
 def draw_volatility(rng_key: Key, state: State, target: Target) -> tuple[State, MoveInfo]:
-    """Update the coefficients of the log variance, with the rows' Student weights integrated out.
+    """Update the coefficients of the log variance, with the rows' precisions marginalised.
 
-    Those weights must be redrawn, as `draw_tails` does, before any block reads them.
+    Those precisions must be redrawn, as `draw_tails` does, before any block reads them.
     """
     columns, error = target.data.own[Volatility().name], likelihood.scaled_error(state, target)
 
@@ -349,6 +324,7 @@ def draw_volatility(rng_key: Key, state: State, target: Target) -> tuple[State, 
             deviance = jnp.log(1 + deviance / state.df) * (state.df + likelihood.n_squares(target))
         return -((deviance + change).sum() + ((coefficients / VOLATILITY_SD) ** 2).sum()) / 2
 
+    # The step is preconditioned by the Fisher information.
     per_row = 0.5 if "df" not in state else 0.5 * state.df / (state.df + 3)
     for part in all_of(target.structure.parts, RowOffsets):
         per_row *= 1 + getattr(state, part.offset(state, target.data).field) ** 2 / 2

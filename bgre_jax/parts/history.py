@@ -1,4 +1,8 @@
-"""Terms made from a unit's own past, its seasonal pattern included."""
+"""Optional regressors made from a unit's own past: nonlinear dynamics and seasonality.
+
+There are many and most do not matter, so each has a Cauchy shrinkage prior. Each is clipped to its
+fitted range, so that simulated paths cannot explode.
+"""
 
 from dataclasses import dataclass
 
@@ -18,15 +22,11 @@ from bgre_jax.core.terms import (
     log_size,
 )
 
-# --------------------------------------------------------------------------------------------------
-# Shrunken terms made from a unit's own past.
-
-
 SHRUNKEN = Coefficient(Spread.cauchy(0.015))
-"""The prior of a term that is only an offer."""
+"""The Cauchy shrinkage prior of an optional regressor."""
 
 _TYPICAL_CHANGE = 0.55
-_STRAIGHT = (
+_LINEAR = (
     "change",
     "previous change",
     "distance to mean",
@@ -35,7 +35,7 @@ _STRAIGHT = (
     "distance to recent mean",
     "recent change",
 )
-_CURVED = (
+_NONLINEAR = (
     "log recent size",
     "change if restless",
     "distance to mean if restless",
@@ -46,7 +46,11 @@ _CURVED = (
 
 @dataclass(frozen=True)
 class History(Part):
-    """Changes, and distances to running means, some with a bend; and the regressors' changes."""
+    """Features of the past: changes, distances to running means, and the regressors' changes.
+
+    The linear features also get a hinge at their median, and the last outcome at its quartiles.
+    "Restless" features are multiplied by a number from 0 to 1 that rises with recent volatility.
+    """
 
     overlaps_lags = True
 
@@ -61,16 +65,16 @@ class History(Part):
         values += [log_size(recent_size), change * restless, (last - mean) * restless]
         values += [jnp.tanh(change / _TYPICAL_CHANGE), jnp.tanh(to_median / _TYPICAL_CHANGE)]
         changes = enumerate(regressors - memory.regressors, 1)
-        return dict(zip(_STRAIGHT + _CURVED, values, strict=True)) | {
+        return dict(zip(_LINEAR + _NONLINEAR, values, strict=True)) | {
             f"change in regressor {number}": values for number, values in changes
         }
 
     def terms(self, context: Context) -> dict[str, list[Term]]:
-        terms = [one for name in _STRAIGHT + _CURVED for one in context.bounded(name, SHRUNKEN)]
+        terms = [one for name in _LINEAR + _NONLINEAR for one in context.bounded(name, SHRUNKEN)]
         for name in context.raw:
             if name.startswith("change in regressor"):
                 terms += context.bounded(name, SHRUNKEN, usual_size=0.0)
-        knots = [*((name, 0.5) for name in _STRAIGHT), *(("lag 1", q) for q in (0.25, 0.5, 0.75))]
+        knots = [*((name, 0.5) for name in _LINEAR), *(("lag 1", q) for q in (0.25, 0.5, 0.75))]
         for name, knot in knots:
             terms += [term._replace(rank=1) for term in context.bounded(name, SHRUNKEN, knot)]
         return {"common": distinct(terms)}
@@ -85,16 +89,12 @@ def _median(values: Array) -> Array:
     return (jnp.nanmax(low, 0) + jnp.nanmax(high, 0)) / 2
 
 
-# --------------------------------------------------------------------------------------------------
-# A unit's own seasonal pattern.
-
-
 _NAMES = ("season's level", "last season's level", "season's change")
 
 
 @dataclass(frozen=True)
 class Season(Part):
-    """How the outcome and its change stood out at this point of earlier seasons of `length`."""
+    """A unit's mean outcome and mean change at the same point of earlier seasons of `length`."""
 
     length: int
 
@@ -108,7 +108,7 @@ class Season(Part):
         return tuple(mean.add(jnp.where(is_now, value, jnp.nan)) for mean, value in pairs)
 
     def columns(self, memory: Memory, regressors: Array, step: Array) -> dict[str, Array]:
-        """Each mean less the overall one, shrunk by one observation."""
+        """Each seasonal mean less the overall one, shrunk to 0 by one prior observation."""
         levels, changes = (
             (mean.value - overall) * mean.weight / (mean.weight + 1)
             for mean, overall in zip(memory.own[self.name], memory.overall.value[:2], strict=True)

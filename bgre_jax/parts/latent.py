@@ -1,4 +1,4 @@
-"""An outcome that is seen only through a `Link`: a latent normal outcome for each row."""
+"""Data augmentation for counts, binary and censored outcomes (Albert and Chib, 1993)."""
 
 from dataclasses import dataclass
 
@@ -22,10 +22,21 @@ _NO_PRIOR = Masked(Normal(0.0, 1.0), np.array(False))
 
 @dataclass(frozen=True)
 class Latent(Part):
-    """(R, N) ``latent``: the regression's outcome, known to lie within ``data.limits``.
+    """A latent normal outcome for each row, of which only an interval is observed.
 
-    Given it the model is a normal regression (Albert and Chib, 1993). The log density integrates
-    it out. The label step does not: that costs twice as much, and mixes no better.
+    The (R, N) field ``latent`` lies within ``data.limits`` of ``data.outcome``. Given it, the model
+    is a normal regression. The log density marginalises it. The label step does not: that costs
+    twice as much, and mixes no better. A `Model` with a limited ``outcome`` has this part.
+
+    Attributes
+    ----------
+    fixes_variance
+        Whether the error variance is 1, as in a probit.
+
+    Examples
+    --------
+    >>> list(bg.parts.Latent().fields())
+    ['latent']
     """
 
     fixes_variance: bool = False
@@ -46,7 +57,7 @@ class Latent(Part):
     def log_rows(self, error: Array, inverse: Array, data: Data) -> Array:
         below, above = data.limits
         is_exact = below == above
-        # An exact row gets some interval, so that its unused mass has a finite slope.
+        # An exactly observed row gets a dummy interval, to keep the unused gradient finite.
         chance, far = mass(error + below * inverse - is_exact, error + above * inverse)
         factor = jnp.where(data.weight > 0, jnp.where(is_exact, inverse, chance), 1.0)
         rest = jnp.where(is_exact, -(error**2 + LOG_TWO_PI) / 2, far)
@@ -55,10 +66,11 @@ class Latent(Part):
 
 @takes_streams
 def move_groups(rng_key: Key, state: State, target: Target) -> State:
-    """Move each group's effect and variance with the latent outcomes integrated out.
+    """Update each group's effect and variance by Metropolis, with ``latent`` marginalised.
 
-    Given those, a group that is nearly always at a bound could only creep. Each component takes a random
-    step, whose size is from what its members could tell up to 1. `draw_latent` must come next.
+    Given the latent outcomes, a group that is nearly always at a bound would mix very slowly. Each
+    component's step has a log-uniform sd, between 1 and one over the square root of its size.
+    `draw_latent` must come next.
     """
     key_size, key_step, key_accept = split(rng_key, 3)
     components, spread = state.sizes.shape, state.group_variance[0]
@@ -88,6 +100,5 @@ def draw_latent(rng_key: Key, state: State, target: Target) -> State:
     inverse = likelihood.inverse_scale(state, data, target.structure.parts)
     error = materialize(inverse * likelihood.residual(state._replace(latent=None), target))
     drawn = normal_between(rng_key, error + below * inverse, error + above * inverse)
-    return state._replace(
-        latent=data.outcome + jnp.where(below < above, (drawn - error) / inverse, 0.0)
-    )
+    shift = jnp.where(below < above, (drawn - error) / inverse, 0.0)
+    return state._replace(latent=data.outcome + shift)

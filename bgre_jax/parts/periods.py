@@ -1,4 +1,7 @@
-"""Effects by period: each group's path, and a persistent shock that all units share."""
+"""Time-varying effects: a path for each group, and an AR(1) shock that all units share.
+
+Both have Gaussian Markov priors (`PathPrior`), and are drawn jointly with coefficients.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -22,12 +25,9 @@ from bgre_jax.core.target import Target
 from bgre_jax.core.terms import Context
 from bgre_jax.core.tiles import tiled
 
-# --------------------------------------------------------------------------------------------------
-# Group effects that change from period to period.
-
 
 class PathScale(NamedTuple):
-    """The prior of ``path_variance``, and the (R,) factors of it in each period."""
+    """The prior of ``path_variance``, and the (R,) multiples of it that the periods have."""
 
     spread: Spread
     profile: Values
@@ -35,7 +35,10 @@ class PathScale(NamedTuple):
 
 @dataclass(frozen=True)
 class Paths(Part):
-    """An (R, K) ``path``, whose values, or steps from 0 if it `is_walk`, are normal around 0."""
+    """The (R, K) ``path`` of each group's effects by period, which are normal around 0.
+
+    They are independent, or if `is_walk` a random walk from 0.
+    """
 
     is_walk: bool = False
     is_linear = True
@@ -59,11 +62,11 @@ class Paths(Part):
         return PathPrior(state.path_variance * prior.own[self.name].profile, link)
 
     def blocks(self) -> dict[str, tuple[Stage, Block]]:
-        """None of its own: the paths are drawn with the coefficients."""
+        """No blocks: the paths are drawn with the coefficients."""
         return {}
 
     def evidence(self, state: State, data: Data, prior: Hyperprior) -> dict[str, Evidence]:
-        """The paths of the occupied components."""
+        """Only the innovations of occupied components inform the variance."""
         seen = (data.gaps > 0)[:, None] & (state.sizes > 0)
         squares = self.path_prior(state, data, prior).innovations(state.path) ** 2
         total = jnp.where(seen, squares, 0.0).sum() * state.path_variance
@@ -82,10 +85,6 @@ class Paths(Part):
             return {}
         name = "step_sd" if self.is_walk else "period_effect_sd"
         return {name: draws.path_variance**0.5 * scale}
-
-
-# --------------------------------------------------------------------------------------------------
-# A persistent shock that is common to all units.
 
 
 PERSISTENCE_PRIOR = Correlation(0.6, 0.5)
@@ -118,9 +117,8 @@ class Shocks(Part):
     def evidence(self, state: State, data: Data, prior: Hyperprior) -> dict[str, Evidence]:
         standard = _prior(state._replace(shock_variance=jnp.ones(())), data)
         squares = jnp.where(data.gaps > 0, standard.innovations(state.shocks[:, None]).T ** 2, 0.0)
-        return {
-            "shock_variance": Evidence(prior.own[self.name], (data.gaps > 0).sum(), squares.sum())
-        }
+        evidence = Evidence(prior.own[self.name], (data.gaps > 0).sum(), squares.sum())
+        return {"shock_variance": evidence}
 
     def mean(self, state: State, data: Data) -> Values:
         return state.shocks[:, None] if data.periods is None else state.shocks[None, data.periods]
@@ -137,9 +135,8 @@ class Shocks(Part):
 
 
 def _prior(state: State, data: Data) -> PathPrior:
-    link = jnp.where(
-        is_linked(data.gaps), state.shock_persistence ** jnp.maximum(data.gaps, 1), 0.0
-    )
+    decay = state.shock_persistence ** jnp.maximum(data.gaps, 1)
+    link = jnp.where(is_linked(data.gaps), decay, 0.0)
     return PathPrior(state.shock_variance * (1 - link**2), link)
 
 
@@ -171,7 +168,7 @@ def draw_shocks(rng_key: Key, state: State, target: Target) -> State:
         together = jnp.zeros_like(state.labels)
         return Rows(materialize(jnp.concatenate(columns)), factor, together, periods=data.periods)
 
-    def placed(common: Array, group: Array) -> State:
+    def with_coefficients(common: Array, group: Array) -> State:
         shift = level_sd * group[0, 0] - level
         return state._replace(
             common=jnp.asarray(state.common).at[free].set(mean + sd * common),
@@ -180,13 +177,11 @@ def draw_shocks(rng_key: Key, state: State, target: Target) -> State:
         )
 
     rows, path = tiled(whiten, state, target), _prior(state, target.data)
-    now = (
-        in_prior_sds(state.common[free] - mean, sd**2),
-        in_prior_sds(level, level_sd**2)[None, None],
-    )
+    intercept = in_prior_sds(level, level_sd**2)[None, None]
+    now = in_prior_sds(state.common[free] - mean, sd**2), intercept
     posterior = collapse(Regression(rows, 1, 1, path))
-    common, group, shocks = draw_constrained(rng_key, posterior, now, placed, target)
-    return placed(common, group)._replace(shocks=jnp.ravel(shocks))  # type: ignore[arg-type]
+    common, group, shocks = draw_constrained(rng_key, posterior, now, with_coefficients, target)
+    return with_coefficients(common, group)._replace(shocks=jnp.ravel(shocks))  # type: ignore[arg-type]
 
 
 @takes_streams

@@ -1,4 +1,10 @@
-"""What is fixed within a unit and tells of its group: its first outcome, and a user's columns."""
+"""Clustering covariates ("traits"): a unit's first outcome, and the ``membership_by`` columns.
+
+They are fixed within a unit, and each group has its own distribution of them, so units with similar
+covariates tend to share a group. This is the joint form of a product partition model with
+covariates (Müller, Quintana and Rosner, 2011). The priors are conjugate, so split-merge moves can
+marginalise those distributions' parameters.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -32,17 +38,18 @@ SETTLED_PRIOR = Beta(4.0, 1.0)
 
 @dataclass(frozen=True)
 class Traits(Part):
-    r"""Each group has its own distribution of each trait, independently.
+    r"""Each group's distribution of the clustering covariates, which are independent within it.
 
-    A standardised number is normal, with (D, K) ``trait_variance`` :math:`v \sim IG(1, b)` and
-    ``trait_mean`` :math:`N(0, v / b)`, where :math:`b` is the trait's resolution. So a group may be
-    as tight as that and lie anywhere, and a group much wider than that pays for it. A category's
-    chance is its share of the (C, K) ``trait_odds``, which makes it flat Dirichlet.
+    A standardised numeric covariate is normal, with (D, K) ``trait_variance`` :math:`v \sim IG(1,
+    b)` and ``trait_mean`` :math:`N(0, v / b)`, where :math:`b` is the covariate's resolution. So a
+    group may be as tight as that and lie anywhere, and a much wider group is penalised. A
+    category's probability is its share of the (C, K) gamma ``trait_odds``, which is a flat
+    Dirichlet prior.
 
     Attributes
     ----------
     n_levels
-        Of each categorical trait.
+        The number of levels of each categorical covariate.
     """
 
     n_levels: tuple[int, ...] = ()
@@ -89,23 +96,19 @@ class Traits(Part):
 
     def log_trait_evidence(self, members: Array, state: State, target: AnyTarget) -> Array:
         numbers, known, blur, levels = self._in_use(state, target.data)
-        resolution, counted = (
-            target.prior.own[self.name].resolution[:, None],
-            members * known[:, None],
-        )
+        resolution = target.prior.own[self.name].resolution[:, None]
+        counted = members * known[:, None]
         count, total = materialize((counted.sum(-1), (counted * numbers[:, None]).sum(-1)))
         mean = materialize(total / jnp.maximum(count, 1))
         scatter = (counted * ((numbers[:, None] - mean[..., None]) ** 2 + blur[:, None])).sum(-1)
-        posterior = materialize(_Posterior.of(count, mean, scatter, resolution))
+        posterior = materialize(_NormalGamma.of(count, mean, scatter, resolution))
         logs = gammaln(posterior.shape) - posterior.shape * jnp.log(posterior.scale)
         logs += jnp.log(resolution**3 / posterior.weight) / 2 - count * LOG_TWO_PI / 2
         if not self.n_levels:
             return logs.sum(0)
-        counts, sizes = (
-            jnp.matmul(levels, members.T.astype(float)),
-            np.array(self.n_levels, float)[:, None],
-        )
-        by_trait = gammaln(sizes) - gammaln(self._owners @ counts + sizes)
+        counts = jnp.matmul(levels, members.T.astype(float))
+        sizes = np.array(self.n_levels, float)[:, None]
+        by_trait = gammaln(sizes) - gammaln(self._level_indicators @ counts + sizes)
         return logs.sum(0) + gammaln(counts + 1).sum(0) + by_trait.sum(0)
 
     def draw_components(self, rng_key: Key, state: State, target: AnyTarget) -> dict[str, Array]:
@@ -114,17 +117,13 @@ class Traits(Part):
         count, total = group_sum(jnp.stack([known, known * numbers]), state.labels, n_components)
         mean = total / jnp.maximum(count, 1)
         squares = known * ((numbers - by_unit(mean, state.labels)) ** 2 + blur)
-        posterior = _Posterior.of(
-            count, mean, group_sum(squares, state.labels, n_components), resolution
-        )
+        scatter = group_sum(squares, state.labels, n_components)
+        posterior = _NormalGamma.of(count, mean, scatter, resolution)
 
-        # The data tell only of the odds' shares, so each trait's total is drawn from its prior.
+        # The data inform only the odds' shares, so each covariate's total comes from its prior.
         sizes = np.repeat(np.array(self.n_levels, float)[:, None], n_components, 1)
-        shapes: list[Values] = [
-            posterior.shape,
-            group_sum(levels, state.labels, n_components) + 1,
-            sizes,
-        ]
+        counts = group_sum(levels, state.labels, n_components)
+        shapes: list[Values] = [posterior.shape, counts + 1, sizes]
         key_gamma, key_normal = split(rng_key)
         gammas = gamma_above_one(key_gamma, materialize(jnp.concatenate(shapes)))
         precision, odds, totals = jnp.split(gammas, np.cumsum([*map(len, shapes[:2])]))
@@ -133,29 +132,30 @@ class Traits(Part):
         return {
             "trait_variance": variance,
             "trait_mean": posterior.mean + noise,
-            "trait_odds": odds / self._totals(odds) * (self._owners.T @ totals),
+            "trait_odds": odds / self._totals(odds) * (self._level_indicators.T @ totals),
         }
 
     def _in_use(self, state: State, data: Data) -> TraitValues:
-        """The traits that inform the groups in this state."""
+        """The covariates that inform the groups in this state."""
         return data.traits
 
     @property
-    def _owners(self) -> Array:
-        """(traits, C) Which levels are each categorical trait's."""
+    def _level_indicators(self) -> Array:
+        """(covariates, C) Indicators of the categorical covariate to which each level belongs."""
         return jnp.asarray(np.repeat(np.eye(len(self.n_levels)), np.array(self.n_levels, int), 1))
 
     def _totals(self, odds: Values) -> Array:
-        return self._owners.T @ (self._owners @ odds)
+        return self._level_indicators.T @ (self._level_indicators @ odds)
 
 
 @dataclass(frozen=True)
 class FadingTraits(Traits):
-    """For units that switch, whose first outcome may be that of groups which they have left.
+    """Clustering covariates of units that switch groups.
 
-    With the learned chance ``settled_share`` a unit ``is_settled``, and that first number follows
-    its group's distribution. Otherwise it is standard normal. Without this, each way of arriving would need
-    a copy of the group.
+    A unit's first outcome may reflect a group that it has since left. So it follows its group's
+    distribution only if the unit ``is_settled``, which has the learned probability
+    ``settled_share``, and is otherwise standard normal. Without this mixture, a group would need a
+    copy for each group that its units came from.
     """
 
     @property
@@ -174,8 +174,8 @@ class FadingTraits(Traits):
         return data.traits._replace(known=known)
 
 
-class _Posterior(NamedTuple):
-    """A group's variance is ``InverseGamma(shape, scale)``; its mean has that over `weight`."""
+class _NormalGamma(NamedTuple):
+    """A normal-inverse-gamma posterior. The mean's variance is the group's over `weight`."""
 
     mean: Array
     weight: Array
@@ -183,7 +183,7 @@ class _Posterior(NamedTuple):
     scale: Array
 
     @classmethod
-    def of(cls, count: Array, mean: Array, scatter: Array, resolution: Values) -> "_Posterior":
+    def of(cls, count: Array, mean: Array, scatter: Array, resolution: Values) -> "_NormalGamma":
         weight = count + resolution
         scale = (scatter + mean**2 * count * resolution / weight) / 2 + resolution
         return cls(mean * count / weight, weight, 1 + count / 2, scale)
@@ -191,9 +191,9 @@ class _Posterior(NamedTuple):
 
 @takes_streams
 def draw_traits(rng_key: Key, state: State, target: Target) -> State:
-    """Draw each component's distribution of the traits, given the labels.
+    """Draw the parameters of each component's covariate distribution, given the labels.
 
-    The moves that split and merge groups integrate these out, so it comes just before the labels.
+    Split-merge moves marginalise these, so this block comes just before the label step.
     """
     (part,) = (part for part in target.structure.parts if isinstance(part, Traits))
     return state._replace(**part.draw_components(rng_key, state, target))
@@ -201,7 +201,7 @@ def draw_traits(rng_key: Key, state: State, target: Target) -> State:
 
 @takes_streams
 def draw_settled(rng_key: Key, state: State, target: Target) -> State:
-    """Draw whether each first outcome is of its unit's group, and then the share that are."""
+    """Draw whether each first outcome follows its unit's group, then the share that do."""
     key_flags, key_share = split(rng_key)
     number, known, blur = (values[0] for values in target.data.traits[:3])
     mean, variance = state.own("trait_mean")[0], state.own("trait_variance")[0]

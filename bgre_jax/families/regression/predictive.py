@@ -1,4 +1,11 @@
-"""A model's predictive distribution: a mixture over posterior draws, made a few units at a time."""
+"""The regression's posterior predictive distribution, as a mixture over posterior draws.
+
+`ModelPredictive` makes it a block of units at a time. It runs the model forward from the last
+period: exactly if the model is linear with normal errors (`normal_components`), and otherwise by
+simulation (`simulate`). Units that were not fitted first get groups and parameters from their own
+history (`draw_newcomers`). A model without period effects can be corrected for shocks that its
+units share (`shared_shocks`).
+"""
 
 import functools
 from collections.abc import Callable
@@ -15,17 +22,10 @@ from bgre_jax._runtime.arrays import Values, combine
 from bgre_jax._runtime.programs import on_cores, program
 from bgre_jax._runtime.random import Key, Noise, categorical, fold_in, key_words, split
 from bgre_jax._runtime.tracing import pad_to, power_of_two_above, power_of_two_below
+from bgre_jax.core import likelihood
 from bgre_jax.core.design import Design, raw_columns, remember
-from bgre_jax.core.likelihood import component_likelihood, component_parameters, log_likelihood
 from bgre_jax.core.moves import unit_block
-from bgre_jax.core.part import (
-    ClusteringCovariates,
-    ErrorDistribution,
-    Part,
-    Step,
-    all_of,
-    one_of,
-)
+from bgre_jax.core.part import ClusteringCovariates, ErrorDistribution, Part, Step, all_of, one_of
 from bgre_jax.core.state import State, grow, run_block
 from bgre_jax.core.target import Target, redraw_rows
 from bgre_jax.core.terms import Memory
@@ -50,40 +50,37 @@ from bgre_jax.models.problem import make_data, usable_rows
 from bgre_jax.models.series import Series, columns_of
 from bgre_jax.samplers.conditionals import draw_empty_slots, draw_unit_coefficients
 
-# --------------------------------------------------------------------------------------------------
-# Running a model forward from its last period, for S draws and M units at once.
-#
-# The draws are `unit_draws` in the last fitted period.
+# Running the model forward. The draws are `unit_draws` of M units in the last fitted period.
 
 
 _NEAR_ORIGIN = 3.0
-"""How far a simulated path may move, in sds of a change, before explosive dynamics are cut."""
+"""How far a simulated path may move, in sds of a change, before a rho above 1 is capped at 1."""
 
 _SHARED_STREAM = np.array(2**20, np.uint32)
-"""It keys the shock that all units share, and is far from the streams of moving fields."""
+"""The random stream of the shock that units share, far from those of the time-varying fields."""
 
 Parts = tuple[Part, ...]
 
 
 class Origin(NamedTuple):
-    """Where M units' forecasts start.
+    """The starting point of M units' forecasts.
 
     Attributes
     ----------
-    memory
-    regressors : (H, p, M)
+    memory, regressors
+        The units' past, and their (H, p, M) future regressors.
     step : ()
         The first forecast period's calendar step.
     ids : (M,)
-        Numbers that key each unit's random draws, so that they do not depend on its company.
+        Numbers that key each unit's random draws, so that these do not depend on the other units.
     missed : ()
         See `ForecastInputs`.
     effects : (H, S, M) or None
         If the first steps are fitted periods, their effects less those of the last fitted period.
     regimes
-        If units switch groups, what `simulate` calls for their groups' fields in each step.
+        If units switch groups, a function that simulates their groups' fields in each step.
     correlation : (S,) or None
-        That of any two units' errors in a period.
+        The correlation of any two units' errors in a period.
     """
 
     memory: Memory
@@ -102,15 +99,14 @@ def normal_components(
 ) -> tuple[Array, Array]:
     """(H, S, M) The exact mean and sd of a linear model with normal errors, in each draw."""
     horizon, elapsed = len(origin.regressors), origin.step - design.steps[-1]
-    fields = _move(design, draws, origin, parts, lambda *_: jnp.zeros((horizon, 1, 1)))
-    mean, scale, _ = _run(design, draws, origin, parts, fields, jnp.zeros(horizon))
+    fields = _future_fields(design, draws, origin, parts, lambda *_: jnp.zeros((horizon, 1, 1)))
+    mean, scale, _ = _run_forward(design, draws, origin, parts, fields, jnp.zeros(horizon))
 
-    # The outcome's error is one kind of innovation, and each field that moves adds another.
+    # The outcome's error is one kind of innovation, and each time-varying field adds another.
     def kinds(gap: Values | int) -> Array:
         steps = [Step(0.0, scale[0] ** 2), *_steps(draws, parts, jnp.asarray(gap)).values()]
-        return jnp.array([jnp.broadcast_arrays(*step, scale[0])[:2] for step in steps]).swapaxes(
-            0, 1
-        )
+        pairs = [jnp.broadcast_arrays(*step, scale[0])[:2] for step in steps]
+        return jnp.array(pairs).swapaxes(0, 1)
 
     first = kinds(jnp.maximum(elapsed, 1))[1]
     if horizon == 1:
@@ -122,6 +118,7 @@ def normal_components(
         response = impulse + combine(earlier, rho)
         return (impulse * links, jnp.concatenate([response[None], earlier])[:-1]), response**2
 
+    # The forecast variance sums the squared impulse responses to each kind of innovation.
     start = jnp.ones_like(links), jnp.zeros((len(rho), *links.shape))
     squares = jax.lax.scan(respond, start, length=horizon)[1]
     variances = squares * first + (squares.cumsum(0) - squares) * usual
@@ -138,7 +135,7 @@ def simulate(
 ) -> tuple[Array, Array, Array]:
     """(H, S, M) The location and scale of each step given a simulated path, and that path.
 
-    With `paired`, draws 2j and 2j + 1 must be the same, and get normal noise of opposite sign.
+    With `paired`, draws 2j and 2j + 1 must be the same, and get antithetic normal noise.
     """
     noise = Noise(len(origin.regressors), len(draws.labels), paired)
 
@@ -157,14 +154,16 @@ def simulate(
             error = part.disturb(own, error, draws, noise)
         return error
 
-    fields = _move(design, draws, origin, parts, innovations)
+    fields = _future_fields(design, draws, origin, parts, innovations)
     if origin.regimes is not None:
         fields |= origin.regimes(key, origin, paired=paired)
-    return _run(design, draws, origin, parts, fields, jax.vmap(errors_of, out_axes=2)(origin.ids))
+    return _run_forward(
+        design, draws, origin, parts, fields, jax.vmap(errors_of, out_axes=2)(origin.ids)
+    )
 
 
 def _steps(draws: State, parts: Parts, gap: Array) -> dict[str, Step]:
-    """(S, 1) How each field that moves does so over a gap."""
+    """(S, 1) The transition of each time-varying field over `gap` periods."""
 
     def of_draw(state: State) -> dict[str, Step]:
         return {name: step for part in parts for name, step in part.motion(state, gap).items()}
@@ -172,10 +171,13 @@ def _steps(draws: State, parts: Parts, gap: Array) -> dict[str, Step]:
     return jax.tree.map(lambda values: values[:, None], jax.vmap(of_draw)(draws))
 
 
-def _move(
+def _future_fields(
     design: Design, draws: State, origin: Origin, parts: Parts, noise: Callable[[int, bool], Array]
 ) -> dict[str, Array]:
-    """The moving fields in each of H periods. `noise` serves the n-th field of its kind."""
+    """Simulate the time-varying fields over H periods.
+
+    ``noise(n, by_group)`` gives the innovations of the n-th field by group, or the n-th common one.
+    """
     elapsed = origin.step - design.steps[-1] + jnp.arange(len(origin.regressors))
     gaps = jnp.diff(jnp.maximum(elapsed, 0), prepend=0)
     fields, kinds = {}, list[bool]()
@@ -195,35 +197,28 @@ def _move(
     return fields
 
 
-def _run(
-    design: Design,
-    draws: State,
-    origin: Origin,
-    parts: Parts,
-    fields: dict[str, Array],
-    errors: Array,
+def _run_forward(
+    design: Design, draws: State, origin: Origin, parts: Parts, fields: dict, errors: Array
 ) -> tuple[Array, Array, Array]:
-    """Each step's location, scale and outcome, given its moving fields and its errors."""
+    """(H, S, M) Each step's location, scale and outcome, given time-varying fields and errors."""
 
     def advance(memory: Memory, period: tuple) -> tuple[Memory, tuple[Array, ...]]:
         regressors, step, moved, error, effect = period
         data = design.columns(raw_columns(memory, regressors, step, design.past))
         axis = None if len(memory.first) == 1 else 1
         data = jax.tree.map(lambda columns: columns if axis is None else columns[:, :, None], data)
-        distributions = jax.vmap(functools.partial(row_distribution, parts=parts), (0, axis))(
-            draws._replace(**moved), data
-        )
-        location, scale = design.centre[-1] + distributions[0][:, 0], distributions[1][:, 0]
+        in_each_draw = jax.vmap(functools.partial(row_distribution, parts=parts), (0, axis))
+        mean, scale = (values[:, 0] for values in in_each_draw(draws._replace(**moved), data))
+        location = design.centre[-1] + mean
         location += 0.0 if effect is None else effect
         if design.past.overlaps_lags:
-            # Bounded terms may offset a rho above 1. Far from the origin they no longer can.
+            # Clipped terms may offset a rho above 1, but not beyond their range. So cap it there.
             distance = memory.recent[0] - origin.memory.recent[0]
             excess = jnp.maximum(_lag_coefficients(design, draws).sum(0) - 1, 0.0)
             location -= excess * (distance - jnp.clip(distance, -_NEAR_ORIGIN, _NEAR_ORIGIN))
         outcome = location + scale * error
-        memory = jax.tree.map(
-            lambda x: jnp.broadcast_to(x, (*x.shape[:-2], *outcome.shape)), memory
-        )
+        shape = outcome.shape
+        memory = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-2], *shape)), memory)
         seen = outcome
         if (link := design.link) is not None:
             seen = link.as_lag(link.observe(design.location + design.scale * outcome))
@@ -243,32 +238,28 @@ def _run(
 
 
 def _lag_coefficients(design: Design, draws: State) -> Array:
-    """(L, S, M) The coefficients of the outcome's lags, wherever they sit, but not their bends."""
+    """(L, S, M) The lags' coefficients, common or grouped, without those of hinges in the lags."""
     lags = jnp.arange(1, design.past.lags + 1)[:, None]
     by_group = jnp.tensordot((lags == design.grouped.source).astype(float), draws.group, (1, 1))
     is_lag = (lags == design.common.source) & jnp.isinf(design.common.high)
     return by_group + (is_lag @ draws.common.T)[..., None]
 
 
-# --------------------------------------------------------------------------------------------------
-# A model's predictive distribution: a mixture over posterior draws, made a few units at a time.
-
-
-# --------------------------------------------------------------------------------------------------
-# Groups and coefficients for units that were not fitted, given any history they have.
+# Units that were not fitted.
 
 
 _WIDEST_NEW_GROUP = 25.0
-"""A new group's variance has no prior mean, so it is held to this multiple of the largest seen."""
+"""A new group's variance has no prior mean, so it is capped at this multiple of the largest."""
 
 _LATENT_SWEEPS = 10
 
 
 def draw_newcomers(posterior: Posterior, states: State, origins: Origins, key: np.ndarray) -> State:
-    """The S `states` with the new units, whose groups and own parameters are drawn, as theirs.
+    """Draw new units' groups and own parameters in each of S `states`, given any history.
 
-    A row outside the fitted periods takes the effects of the latest fitted period before it.
-    Their first outcomes are of another time than the fitted units', and so are not used.
+    The states returned hold these units in place of the fitted ones. A row outside the fitted
+    periods takes the effects of the latest fitted period before it. New units' first outcomes date
+    from another time than the fitted units', so they are not used as clustering covariates.
     """
     design, structure = posterior.design, posterior.structure
     series, membership, traits = origins.series, origins.membership, origins.traits
@@ -289,20 +280,20 @@ def draw_newcomers(posterior: Posterior, states: State, origins: Origins, key: n
     n_rows = padded_rows(len(design.steps), len(posterior.units))
     gaps = pad_to(np.diff(design.steps, prepend=design.steps[0] - 1), (n_rows,))
     periods = pad_to(periods[: len(data.gaps)], data.gaps.shape)
-    target, roomier = (
-        Target(structure, data, posterior.prior),
-        grow(states, states.sizes.shape[-1] + 1),
-    )
-    return jax.tree.map(np.asarray, _draw(key, roomier, target, gaps, periods))
+    target = Target(structure, data, posterior.prior)
+    states = grow(states, states.sizes.shape[-1] + 1)
+    return jax.tree.map(np.asarray, _draw_in_each_state(key, states, target, gaps, periods))
 
 
 @program()
-def _draw(key: Values, states: State, target: Target, gaps: Values, periods: Values) -> State:
+def _draw_in_each_state(
+    key: Values, states: State, target: Target, gaps: Values, periods: Values
+) -> State:
     def in_draw(numbered: tuple[Array, State]) -> State:
         (key_components, key_units), state = split(fold_in(key, numbered[0])), numbered[1]
-        nobody = jax.tree.map(jnp.zeros_like, target.data)._replace(gaps=gaps)
-        state = state._replace(labels=jnp.zeros(len(nobody.active), jnp.int32))
-        state = with_new_groups(key_components, state, target._replace(data=nobody))
+        no_units = jax.tree.map(jnp.zeros_like, target.data)._replace(gaps=gaps)
+        state = state._replace(labels=jnp.zeros(len(no_units.active), jnp.int32))
+        state = with_new_groups(key_components, state, target._replace(data=no_units))
         local = _draw_units(key_units, _on_rows(state, target, periods), target)
         latent = local.along("row", "unit")
         return state._replace(**{k: v for k, v in local.along("unit").items() if k not in latent})
@@ -311,7 +302,7 @@ def _draw(key: Values, states: State, target: Target, gaps: Values, periods: Val
 
 
 def with_new_groups(rng_key: Key, state: State, target: Target) -> State:
-    """Fill the empty components from the base measure, and give the last the weight that none holds."""
+    """Draw the empty components from the base measure. The last gets all unassigned weight."""
     state = draw_empty_slots(rng_key, state, target)
     largest = jnp.where(state.sizes > 0, state.variance, 0.0).max()
     rest = jnp.maximum(1 - jnp.exp(state.log_weights).sum(), 0.0)
@@ -322,7 +313,7 @@ def with_new_groups(rng_key: Key, state: State, target: Target) -> State:
 
 
 def _on_rows(state: State, target: Target, periods: Values) -> State:
-    """The state as the new units' rows see it, with starting values for what is theirs."""
+    """The state with its fields by period at the new units' rows, and those by unit restarted."""
     values, fields = dict(state), target.structure.fields()
     for name, field in fields.items():
         if "unit" in (axes := field.axes.split()):
@@ -333,17 +324,16 @@ def _on_rows(state: State, target: Target, periods: Values) -> State:
 
 
 def _log_likelihoods(state: State, target: Target) -> Array:
-    """(K, N) By component. A short chain could not move far from given latent outcomes."""
-    if "latent" not in state:
-        return component_likelihood(state, target)(component_parameters(state, target))
-    components, marginal = jnp.arange(len(state.sizes))[:, None], state._replace(latent=None)
-    return jax.vmap(lambda component: log_likelihood(marginal._replace(labels=component), target))(
-        components
-    )
+    """(K, N) Log likelihoods by component, without latent outcomes, which would slow the chain."""
+    if "latent" in state:
+        marginal = state._replace(latent=None)
+        return likelihood.in_each_component(likelihood.log_likelihood, marginal, target)
+    parameters = likelihood.component_parameters(state, target)
+    return likelihood.component_likelihood(state, target)(parameters)
 
 
 def _draw_units(rng_key: Key, state: State, target: Target) -> State:
-    """One exact draw, or a short chain where the label step conditions on latent variables."""
+    """Draw labels and unit parameters: exactly, or by a short chain given latent variables."""
     parts = target.structure.parts
     blocks = [unit_block(part) for part in parts if part.fields_along("unit")]
 
@@ -363,45 +353,42 @@ def _draw_units(rng_key: Key, state: State, target: Target) -> State:
     return jax.lax.fori_loop(0, _LATENT_SWEEPS if has_latents else 1, sweep, state)
 
 
-# --------------------------------------------------------------------------------------------------
-# Shocks that units share, for the forecasts of a regression that has no term for them.
-#
-# Such a regression takes the errors of N units in T periods for N T observations. What the units
-# share is only T, so it is surer than it should be of its intercept, and of any total.
+# Shocks that units share, in a regression that has no term for them.
 
 
-_DRAWS, _WILDEST = 16, 6.0
+_DRAWS, _LARGEST_ERROR = 16, 6.0
 
 
 def shared_shocks(posterior: Posterior, series: Series) -> Shocks:
-    """What the errors of the fitted units' `series` share."""
+    """Estimate the shocks that the fitted units share, from their standardised residuals.
+
+    A regression without period effects counts N units in T periods as N T independent errors.
+    Shared shocks number only T, so it is overconfident about its intercept, and about any total.
+    """
     steps, rng = posterior.design.steps, np.random.default_rng(0)
     errors, moves = np.full((2, len(steps), len(posterior.units)), np.nan)
-    changes = robust.changes(series.as_lags(posterior.design.link).y.T)[
-        np.isin(series.steps, steps)
-    ]
+    lagged = series.as_lags(posterior.design.link).y.T
+    changes = robust.changes(lagged)[np.isin(series.steps, steps)]
     for rows in fitted_rows(posterior, series, posterior.draws.spaced(_DRAWS)):
-        distribution, observed = rows.distribution, rows.observed[:, None]
-        if distribution.link is None:
-            mean, variance = shapes.moments(*distribution.error_shape)
-            drawn = ((observed - distribution.loc) / distribution.scale - mean) / np.sqrt(variance)
+        mixture, observed = rows.distribution, rows.observed[:, None]
+        if mixture.link is None:
+            mean, variance = shapes.moments(*mixture.error_shape)
+            drawn = ((observed - mixture.loc) / mixture.scale - mean) / np.sqrt(variance)
         else:
-            drawn = latent_errors(
-                rng, distribution.link, observed, distribution.loc, distribution.scale
-            )
+            drawn = latent_errors(rng, mixture.link, observed, mixture.loc, mixture.scale)
         at = np.searchsorted(steps, rows.steps), np.searchsorted(posterior.units, rows.units)
-        errors[at] = drawn.mean(1).clip(-_WILDEST, _WILDEST)
-        moves[at] = changes[at] / np.mean(distribution.scale, 1)
+        errors[at] = drawn.mean(1).clip(-_LARGEST_ERROR, _LARGEST_ERROR)
+        moves[at] = changes[at] / np.mean(mixture.scale, 1)
     shocks = learn_shocks(PeriodMeans.of(errors))
-    drift = float(robust.mean(moves.clip(-_WILDEST, _WILDEST).ravel(), empty=0.0))
+    drift = float(robust.mean(moves.clip(-_LARGEST_ERROR, _LARGEST_ERROR).ravel(), empty=0.0))
     return shocks._replace(unearned=drift * shocks.doubt(drift, shocks.n_periods))
 
 
 def with_shocks(states: State, shocks: Shocks) -> tuple[State, np.ndarray]:
-    """S draws that allow for the shocks, and the (S,) correlation of two units' errors in each.
+    """Widen S draws for shared shocks. Also return the (S,) correlation of two units' errors.
 
-    Each draw takes one of the shocks' variances. Its intercepts all move together, by the error in
-    the mean of as many shocks as were seen. Those moves come in opposite pairs, and so cancel.
+    Each draw takes one of the shocks' possible variances. All its intercepts shift together, by the
+    sampling error of the mean of the observed shocks. The shifts are antithetic, so they cancel.
     """
     pair, side = np.divmod(np.arange(len(states.clock)), 2)
     rank = pair % len(shocks.shared)
@@ -414,8 +401,7 @@ def with_shocks(states: State, shocks: Shocks) -> tuple[State, np.ndarray]:
     return states._replace(group=group, variance=variance), shocks.correlation[rank]
 
 
-# --------------------------------------------------------------------------------------------------
-# A model's predictive distribution: a mixture over posterior draws, made a few units at a time.
+# The predictive distribution.
 
 
 _VALUES_AT_ONCE = 2**17
@@ -451,22 +437,18 @@ class ModelPredictive:
     def __init__(
         self, posterior: Posterior, origins: Origins, seed: int, most: int = USUAL_COMPONENTS
     ) -> None:
-        design, (series, fitted, regressors), self._missed = (
-            posterior.design,
-            origins[:3],
-            origins.missed,
-        )
+        design, (series, fitted, regressors) = posterior.design, origins[:3]
+        self._missed = origins.missed
         self._posterior, self._fitted, self._seed = posterior, fitted, seed
         self._regressors, self._step = regressors, np.array(series.steps[-1] + 1, np.int64)
         self._parts = posterior.structure.row_parts
         self._is_exact = design.past.is_linear and all(part.is_linear for part in self._parts)
         self._is_exact &= not self.is_simulated
-        memory = columns_of(series, design)[1]
-        self._memory = jax.tree.map(np.asarray, memory)
-        # Only the last fitted period enters a forecast, so their number need not shape a program.
+        self._memory = jax.tree.map(np.asarray, columns_of(series, design)[1])
+        # Only the last fitted period enters a forecast, so one program serves any length of panel.
         self._design = design.at_last_period()
 
-        # Programs always see this many draws, so that the number stored does not shape them.
+        # Programs always see this many draws, so that one serves any number of stored draws.
         affordable = max(_COMPONENTS_IN_ALL // len(posterior.units), 32)
         self._width = min(most, power_of_two_below(affordable))
         self._block_size = min(
@@ -484,9 +466,8 @@ class ModelPredictive:
         self._new = np.flatnonzero(fitted < 0)
         self._newcomers = None
         if len(self._new):
-            self._newcomers = draw_newcomers(
-                posterior, self._states, origins.of_units(self._new), key_words(seed, 0)
-            )
+            new = origins.of_units(self._new)
+            self._newcomers = draw_newcomers(posterior, self._states, new, key_words(seed, 0))
 
     def components(self, rows: np.ndarray) -> Mixture:
         """The mixtures of some units, with `loc` and `scale` of shape (len(rows), H, S)."""
@@ -523,9 +504,7 @@ class ModelPredictive:
                 if self._correlation is not None:
                     origin = origin._replace(correlation=self._correlation[draws])
                 drawn = simulate(key, design, units, origin, parts=self._parts, paired=False)
-                outcomes = np.asarray(drawn[2])[:, : n - start, : len(rows[block])].transpose(
-                    1, 2, 0
-                )
+                outcomes = np.asarray(drawn[2]).transpose(1, 2, 0)[: n - start, : len(rows[block])]
                 paths[start : start + self._width, block] = self._restore(outcomes)
         return paths if self._design.link is None else self._design.link.observe(paths)
 
@@ -534,7 +513,7 @@ class ModelPredictive:
         return [slice(start, start + size) for start in range(0, n_rows, size)]
 
     def _arguments(self, rows: np.ndarray, draws: np.ndarray) -> tuple[Design, State, Origin]:
-        """A block's draws and origins, filled with repeats to the one size that programs see."""
+        """A block's design, draws and origin, padded with repeats to the compiled size."""
         block = np.resize(rows, self._block_size)
         origin = Origin(
             jax.tree.map(lambda values: values[..., block], self._memory),
@@ -548,7 +527,7 @@ class ModelPredictive:
         return self._design, self._units(block, last, draws), origin
 
     def _fitted_effects(self, rows: np.ndarray, draws: np.ndarray) -> np.ndarray | None:
-        """See `dynamics.Origin`."""
+        """The `Origin.effects` of some units."""
         design = self._posterior.design
         if not len(periods := np.flatnonzero(design.steps >= self._step)):
             return None
@@ -560,6 +539,7 @@ class ModelPredictive:
         return effects
 
     def _units(self, rows: np.ndarray, periods: np.ndarray, draws: np.ndarray) -> State:
+        """The `unit_draws` of some units, whether fitted or new."""
         fitted = self._fitted[rows]
         units = unit_draws(self._states, self._parts, fitted.clip(0), periods)
         if self._newcomers is not None:
@@ -571,7 +551,7 @@ class ModelPredictive:
         return jax.tree.map(lambda values: values[draws], units)
 
     def _restore(self, values: np.ndarray, *, shift: bool = True) -> np.ndarray:
-        """Return to the outcome's own units."""
+        """Convert to the outcome's own units, and refuse values that would overflow."""
         design = self._posterior.design
         if not (np.abs(values) < 1e150 / max(float(design.scale), 1)).all():
             raise InputError(

@@ -1,4 +1,4 @@
-"""The regression's prior: draws from it, its density, and its description in words."""
+"""The regression's prior as a fit reports it: draws, log density and a description in words."""
 
 import functools
 
@@ -8,13 +8,10 @@ import numpy as np
 from jax import Array
 
 from bgre_jax._runtime.programs import precision
-from bgre_jax.core import distributions
 from bgre_jax.core.data import Data, Hyperprior
+from bgre_jax.core.distributions import Learned, is_fixed
 from bgre_jax.core.moves import occupied_margin
-from bgre_jax.core.part import (
-    Constraint,
-    all_of,
-)
+from bgre_jax.core.part import Constraint, all_of
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target
 from bgre_jax.errors import InputError
@@ -26,16 +23,12 @@ from bgre_jax.partitions.dependent import STICKINESS_PRIOR
 from bgre_jax.samplers.regression import labelled, stored
 from bgre_jax.samplers.sampler import Draws, large_fields
 
-# --------------------------------------------------------------------------------------------------
-# The regression's prior as numbers: draws from it, and its density at the posterior's draws.
-
-
 _TRUNCATIONS = 32, 128, 512
 _MOST_ROUNDS = 200
 
 
 def prior_draws(posterior: Posterior, data: Data, count: int, seed: int) -> Draws:
-    """See `Family`. The groups owe nothing to the units' traits."""
+    """Draw one chain of independent states from the prior, ignoring clustering covariates."""
     if np.isinf(posterior.prior.unit.value).any():
         raise InputError(
             "Flat unit effects have no prior to draw from. Use unit_effects='normal', or leave out "
@@ -51,6 +44,7 @@ def prior_draws(posterior: Posterior, data: Data, count: int, seed: int) -> Draw
 
 
 def _allowed_draws(target: Target, size: int, count: int, seed: int) -> State:
+    """Draw from the prior truncated at `size` components, rejecting what breaks a constraint."""
     from bgre_jax.models.numpyro_sites import Layout
 
     def draw(key: Array) -> tuple[State, Array]:
@@ -76,7 +70,10 @@ def _allowed_draws(target: Target, size: int, count: int, seed: int) -> State:
 
 
 def log_prior(posterior: Posterior, data: Data, regressors: list[str]) -> dict[str, np.ndarray]:
-    """See `Family`. That of a common lag or slope is in the data's units."""
+    """(chain, draw) The log prior of each top-level parameter, for power-scaling sensitivity.
+
+    The density of a common lag or slope is in the data's units.
+    """
     from bgre_jax.models.numpyro_sites import aliases_of
 
     target, states = Target(posterior.structure, data, posterior.prior), posterior.draws.states
@@ -84,12 +81,10 @@ def log_prior(posterior: Posterior, data: Data, regressors: list[str]) -> dict[s
     first, fields = jax.tree.map(lambda values: values[0, 0], states), parameter_fields(target)
     with precision():
         names = [name for name in fields if _is_top_level(name, target)]
-        names = [
-            name for name in names if not distributions.is_fixed(fields[name].law(first, target))
-        ]
+        names = [name for name in names if not is_fixed(fields[name].law(first, target))]
 
         def terms(state: State) -> dict[str, Array]:
-            return {name: _terms(name, state, target) for name in names}
+            return {name: _log_prior_terms(name, state, target) for name in names}
 
         found = jax.tree.map(np.asarray, jax.jit(jax.vmap(jax.vmap(terms)))(states))
     coefficients, rest = parameters(posterior, regressors).coefficients, found.pop("common")
@@ -103,9 +98,9 @@ def log_prior(posterior: Posterior, data: Data, regressors: list[str]) -> dict[s
 
 
 def _is_top_level(name: str, target: Target) -> bool:
-    """Whether a field's number of entries is fixed, and its prior has nothing to learn from it.
+    """Whether a field has a fixed number of entries, and a prior with no learned hyperparameter.
 
-    To raise any other prior to a power would change how many groups there are, or what is learned.
+    Raising any other prior to a power would change the number of groups, or the hyperparameters.
     """
     prior, has_fixed_groups = target.prior, not target.structure.partition.moves
     if name == "group":
@@ -117,13 +112,10 @@ def _is_top_level(name: str, target: Target) -> bool:
     return parameter_fields(target)[name].axes in ("", "column")
 
 
-def _terms(name: str, state: State, target: Target) -> Array:
-    """The log prior of a field's entries in one row, with 0 for those that the model ignores."""
-    distribution, value = (
-        parameter_fields(target)[name].law(state, target),
-        getattr(state, name),
-    )
-    counts = distribution.where if isinstance(distribution, distributions.Learned) else True
+def _log_prior_terms(name: str, state: State, target: Target) -> Array:
+    """The log prior of a field's entries, flattened, with 0 for those that the model ignores."""
+    distribution, value = parameter_fields(target)[name].law(state, target), state[name]
+    counts = distribution.where if isinstance(distribution, Learned) else True
     if name == "variance" and target.structure.common_variance:
         value = value[:1]
     elif "component" in state.axes[name]:
@@ -131,12 +123,8 @@ def _terms(name: str, state: State, target: Target) -> Array:
     return jnp.where(counts, distribution.log_density(value), 0.0).ravel()
 
 
-# --------------------------------------------------------------------------------------------------
-# The regression's prior in words.
-
-
 _AT_FLOOR = 1.25
-"""A variance within this factor of the floor is held up by it."""
+"""A variance within this factor of the floor counts as set by the floor."""
 
 
 def floor_notes(posterior: Posterior) -> list[str]:
@@ -159,12 +147,14 @@ def describe_prior(posterior: Posterior, model: Model, prior: Prior) -> dict[str
     prior, standard, scale = in_force(prior), posterior.prior, float(posterior.design.scale)
     lines = {"base": f"{prior.base}; the outcome's changes have sd s = {scale:.4g}"}
     if model.lags:
-        lines["rho"] = _normal(prior.rho or (1, 1)) + ", held stationary" * bool(prior.stationary)
+        lines["rho"] = _describe_normal(prior.rho or (1, 1)) + ", held stationary" * bool(
+            prior.stationary
+        )
     if posterior.design.past.n_regressors:
         is_shrunk = model.history and model.slopes != "group"
         default = "Cauchy(0, 0.05 s / sd(x))" if is_shrunk else "Normal(0, sd(y) / sd(x))"
-        lines["slopes"] = _normal(prior.slopes) if prior.slopes else default
-    lines["effects"] = _effects(model, prior, standard)
+        lines["slopes"] = _describe_normal(prior.slopes) if prior.slopes else default
+    lines["effects"] = _describe_effects(model, prior, standard)
 
     if "traits" in standard.own:
         informing = ["the first outcome"] * models_first_outcome(model, prior)
@@ -180,20 +170,18 @@ def describe_prior(posterior: Posterior, model: Model, prior: Prior) -> dict[str
         lines |= {"base": f"{prior.base}; s = 1", "variance": "1"}
     if model.can_grow:
         shape, rate = float(standard.concentration_shape), float(standard.concentration_rate)
-        is_learned = standard.concentration_learned
-        lines["concentration"] = (
-            f"Gamma({shape:g}, rate {rate:.4g})" if is_learned else f"{shape:g}"
-        )
+        gamma = f"Gamma({shape:g}, rate {rate:.4g})"
+        lines["concentration"] = gamma if standard.concentration_learned else f"{shape:g}"
     if model.switching:
         lines["stickiness"] = "Beta({:g}, {:g})".format(*STICKINESS_PRIOR)
     return lines
 
 
-def _effects(model: Model, prior: Prior, standard: Hyperprior) -> str:
+def _describe_effects(model: Model, prior: Prior, standard: Hyperprior) -> str:
     if model.unit_effects == "flat":
         return "flat for each unit"
     if prior.effects is not None:
-        return _normal(prior.effects)
+        return _describe_normal(prior.effects)
     if prior.base == "paper":
         return "normal around pooled least squares"
     if not standard.group.learned[0]:
@@ -202,6 +190,6 @@ def _effects(model: Model, prior: Prior, standard: Hyperprior) -> str:
     return f"normal around a common mean, variance / s^2 ~ {spread}"
 
 
-def _normal(pair: tuple) -> str:
+def _describe_normal(pair: tuple) -> str:
     mean, sd = (f"{value:g}" if np.ndim(value) == 0 else str(list(value)) for value in pair)
     return f"Normal({mean}, {sd})"

@@ -1,4 +1,8 @@
-"""The regression's draws by row, by unit and by group, in the data's units."""
+"""The regression's draws by row, by unit and by group, in the data's units.
+
+`unit_draws` gathers what some units need from the stored draws, and `row_distributions` evaluates
+their rows' locations and scales. The functions after those implement the tables of `Family`.
+"""
 
 import functools
 import operator
@@ -25,10 +29,6 @@ from bgre_jax.models.density import named_values, part_values, slope_draws
 from bgre_jax.models.problem import usable_rows
 from bgre_jax.models.series import Series, columns_of
 
-# --------------------------------------------------------------------------------------------------
-# Stored draws as some units see them, and the distribution of those units' rows in each draw.
-
-
 Posterior: TypeAlias = base.Posterior[Structure, Design, Hyperprior]
 
 
@@ -39,19 +39,15 @@ def unit_draws(
     periods: np.ndarray,
     labels: np.ndarray | None = None,
 ) -> State:
-    """What the rows of M units read of S complete states, with their groups' fields by unit.
+    """Gather from S complete states the fields that M `units` need, in some fitted `periods`.
 
-    Its rows are these fitted `periods`. (S, M) `labels` put the units in other components than theirs.
+    A field by component becomes one by unit, holding the value of each unit's group. (S, M)
+    `labels` place the units in other components than their own.
     """
     components = states.labels.take(units, 1) if labels is None else labels
     labels = namespace(components).asarray(components, np.int32)
-    names = [
-        "common",
-        "group",
-        "unit",
-        "variance",
-        *(name for one in parts for name in one.fields()),
-    ]
+    names = ["common", "group", "unit", "variance"]
+    names += [name for part in parts for name in part.fields()]
     values, axes = {"labels": labels}, states.axes
     for name in names:
         if axes.get(name, "row unit") == "row unit":
@@ -83,15 +79,11 @@ def row_distributions(draws: State, data: Data, *, parts: tuple[Part, ...]) -> t
     return jax.vmap(lambda state: row_distribution(state, data, parts))(draws)
 
 
-# --------------------------------------------------------------------------------------------------
-# The regression's draws by row, by unit and by group, in the data's units.
-
-
 _VALUES_AT_ONCE, _DRAWS_AT_ONCE = 2**22, 128
 
 
 def fitted_rows(posterior: Posterior, series: Series, states: State) -> Iterator[FittedRows]:
-    """See `Family`."""
+    """The distribution of each fitted row in each of some draws, in batches of units."""
     design, parts, n_draws = posterior.design, posterior.structure.row_parts, len(states.clock)
     raw, _ = columns_of(series, design)
     in_fit, periods = np.isin(series.steps, design.steps), np.arange(len(design.steps))
@@ -101,59 +93,53 @@ def fitted_rows(posterior: Posterior, series: Series, states: State) -> Iterator
     for units in _batches(posterior, n_draws):
         padded, (unit, period) = _padded(units), np.nonzero(usable[units])
         data = design.columns(raw[:, periods][..., padded], periods)
-        distributions = distributions_in_chunks(
-            unit_draws(states, parts, padded, periods), data, parts
-        )
+        draws = unit_draws(states, parts, padded, periods)
+        distributions = distributions_in_chunks(draws, data, parts)
         mean, scale = (design.scale * values[:, period, unit].T for values in distributions)
         mean += design.location + design.scale * design.centre[period, None]
         distribution = Mixture(weight, mean, scale, link=design.link, **shape_of(states, parts))
-        unit = units[unit]
-        yield FittedRows(
-            posterior.units[unit], design.steps[period], outcome[period, unit], distribution
-        )
+        unit, steps = units[unit], design.steps[period]
+        yield FittedRows(posterior.units[unit], steps, outcome[period, unit], distribution)
 
 
 def parameters(posterior: Posterior, regressors: list[str]) -> Parameters:
-    """See `Family`."""
+    """The rows of the summary. Those of a user's parts are also checked for convergence."""
     structure, design, prior, units, draws = posterior
     values, names = named_values(
         structure, design, prior, draws.states, draws.unit_means["unit"], len(units), regressors
     )
-    theirs = [part for part in structure.parts if not part.__module__.startswith("bgre_jax.")]
-    rows = [
-        name for one in theirs for name in part_values(one, design, prior, draws.states, regressors)
-    ]
+    rows: list[str] = []
+    for part in structure.parts:
+        if not part.__module__.startswith("bgre_jax."):
+            rows += part_values(part, design, prior, draws.states, regressors)
     return Parameters(values, names, design.past.overlaps_lags, design.past.lags, watched=(*rows,))
 
 
 def group_parameters(
     posterior: Posterior, groups: Groups, regressors: list[str]
 ) -> dict[str, np.ndarray]:
-    """See `Family`."""
+    """(S, G) Each group's effect and error sd, and its other parameters that differ by group."""
     design, (states, _, matches) = posterior.design, groups
     varying = with_group_parameters(posterior.structure.parts)
     own = unit_draws(states, varying, np.zeros(0, int), np.zeros(1, int), matches)
     nothing = {scope: np.zeros(len(getattr(design, scope).source)) for scope in ("common", "unit")}
     slopes = slope_draws(design, group=np.swapaxes(own.group, 0, 1), **nothing)
     named = zip(parameters(posterior, regressors).coefficients, slopes, strict=True)
+    scalars = [name for name in own if states.axes[name] == "component"]
     return {
         "effect": group_effects(posterior, groups).mean(2),
         "sigma": np.sqrt(own.variance) * design.scale,
         **{name: values for name, values in named if np.ndim(values)},
-        **{
-            name: own[name]
-            for name in own
-            if states.axes[name] == "component" and name != "variance"
-        },
+        **{name: own[name] for name in scalars if name != "variance"},
     }
 
 
 def group_effects(posterior: Posterior, groups: Groups) -> np.ndarray:
-    """With what all units share in a period, and with the mean of the members' flat effects."""
+    """(S, G, T) Each group's effect, plus the period's shock and its members' mean flat effect."""
     (states, members, matches), scale = groups, posterior.design.scale
-    nobody = {name: np.zeros_like(one[..., :1]) for name, one in states.along("unit").items()}
+    no_units = {name: np.zeros_like(one[..., :1]) for name, one in states.along("unit").items()}
     some = _padded(np.arange(n_groups := matches.shape[1]))
-    effects = _intercepts(posterior, states._replace(**nobody), 0 * some, labels=matches[:, some])
+    effects = _intercepts(posterior, states._replace(**no_units), 0 * some, labels=matches[:, some])
     effects = effects[..., :n_groups].swapaxes(1, 2)
     if np.isinf(posterior.prior.unit.value[:1]).any():
         totals = np.stack([np.bincount(members, own) for own in states.unit[:, 0, : len(members)]])
@@ -162,18 +148,17 @@ def group_effects(posterior: Posterior, groups: Groups) -> np.ndarray:
 
 
 def unit_coefficients(posterior: Posterior, states: State, units: np.ndarray) -> np.ndarray:
-    """See `Family`."""
+    """(S, n, terms) Some units' intercepts in the last period, then their lags and slopes."""
     own = unit_draws(states, (), units, np.zeros(0, int))
     group, unit = np.swapaxes(own.group, 0, 1), np.swapaxes(own.unit, 0, 1)
-    slopes = slope_draws(
-        posterior.design, common=np.transpose(own.common)[..., None], group=group, unit=unit
-    )
+    common = np.transpose(own.common)[..., None]
+    slopes = slope_draws(posterior.design, common=common, group=group, unit=unit)
     intercept = _intercepts(posterior, states, _padded(units), slice(-1, None))[:, 0, : len(units)]
     return np.stack(np.broadcast_arrays(intercept, *slopes), -1)
 
 
 def mean_effects(posterior: Posterior, states: State) -> np.ndarray:
-    """See `Family`."""
+    """(T,) The posterior mean of the units' mean intercept, in each fitted period."""
     totals = (
         _intercepts(posterior, states, _padded(units))[..., : len(units)].sum(2).mean(0)
         for units in _batches(posterior, len(states.clock))
@@ -197,19 +182,18 @@ def _intercepts(
 
 
 def distributions_in_chunks(draws: State, data: Data, parts: tuple[Part, ...]) -> np.ndarray:
-    """(2, S, R, M) The `row_distributions`, in chunks of draws, so that one program serves."""
+    """(2, S, R, M) The `row_distributions`, in chunks of one size so as to compile only once."""
     if is_traced(draws):
         return jax.numpy.stack(row_distributions(draws, data, parts=parts))  # type: ignore[return-value]
     n_draws = len(draws.labels)
     order = np.resize(np.arange(n_draws), (-(-n_draws // _DRAWS_AT_ONCE), _DRAWS_AT_ONCE))
     chunks = (jax.tree.map(operator.itemgetter(some), draws) for some in order)
-    return np.concatenate([row_distributions(one, data, parts=parts) for one in chunks], 1)[
-        :, :n_draws
-    ]
+    found = [row_distributions(one, data, parts=parts) for one in chunks]
+    return np.concatenate(found, 1)[:, :n_draws]
 
 
 def at_zero(design: Design, periods: np.ndarray) -> Data:
-    """The columns where the outcome's past and the regressors are 0, and others are typical."""
+    """The columns with the outcome's past and the regressors at 0, and others at their centres."""
     past = design.past
     raw = np.full((len(past.names), len(periods), 1), np.nan)
     raw[0], raw[1 : past.n_basic] = 1.0, 0.0
@@ -220,7 +204,7 @@ def at_zero(design: Design, periods: np.ndarray) -> Data:
 
 
 def _batches(posterior: Posterior, n_draws: int) -> list[np.ndarray]:
-    """The fitted units, as many at a time as fit easily in memory."""
+    """Split the fitted units into batches that fit easily in memory."""
     size = max(_VALUES_AT_ONCE // (n_draws * len(posterior.design.steps)), 1)
     return np.split(np.arange(len(posterior.units)), range(size, len(posterior.units), size))
 
