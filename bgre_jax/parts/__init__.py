@@ -1,4 +1,7 @@
-"""The terms of the regression, and all that is needed to write another."""
+"""What is needed to write a part: a term, a variance model or a constraint of the regression.
+
+The built-in parts are in this package's modules, and `Model`'s options switch them on.
+"""
 
 from bgre_jax._runtime.arrays import combine
 from bgre_jax.core.data import Data, Spread
@@ -12,26 +15,16 @@ from bgre_jax.core.distributions import (
     Normal,
 )
 from bgre_jax.core.moves import default_block
-from bgre_jax.core.part import Part, Stage, Step
+from bgre_jax.core.part import Constraint, MeanTerm, Part, PastColumns, Stage, Step, VarianceTerm
 from bgre_jax.core.terms import Coefficient, Context, Memory, Term
-from bgre_jax.parts.coefficients import (
-    Initial,
-    Intercept,
-    Lags,
-    Slopes,
-    Stationary,
-    UnitEffects,
-    UnitMeans,
-)
-from bgre_jax.parts.errors import Skew, Tails, UnitVariances, Volatility
-from bgre_jax.parts.history import History, Season
+
+# A saved fit finds its parts among the subclasses of `Part`, so all of them must be defined.
+from bgre_jax.parts import errors, history, periods, traits  # noqa: F401
+from bgre_jax.parts.coefficients import Stationary
 from bgre_jax.parts.latent import Latent
-from bgre_jax.parts.periods import Paths, Shocks
-from bgre_jax.parts.traits import Traits
 
 __all__ = [
-    "POSITIVE", "Beta", "Coefficient", "Context", "Data", "Field", "Gamma", "History", "Initial",
-    "Intercept", "InverseGamma", "Lags", "Latent", "LogNormal", "Memory", "Normal", "Part", "Paths",
-    "Season", "Shocks", "Skew", "Slopes", "Spread", "Stage", "Stationary", "Step", "Tails", "Term",
-    "Traits", "UnitEffects", "UnitMeans", "UnitVariances", "Volatility", "combine", "default_block",
+    "POSITIVE", "Beta", "Coefficient", "Constraint", "Context", "Data", "Field", "Gamma",
+    "InverseGamma", "Latent", "LogNormal", "MeanTerm", "Memory", "Normal", "Part", "PastColumns",
+    "Spread", "Stage", "Stationary", "Step", "Term", "VarianceTerm", "combine", "default_block",
 ]  # fmt: skip
