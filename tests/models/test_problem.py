@@ -12,7 +12,9 @@ from bgre_jax.models.prior import refuse_unused
 from bgre_jax.models.series import Series, find_season, run_through, variance_floor
 from bgre_jax.models.setup import select
 from bgre_jax.panel.building import build_panel
-from bgre_jax.parts import History, Initial, Season, Term
+from bgre_jax.parts import Term
+from bgre_jax.parts.coefficients import Initial
+from bgre_jax.parts.history import History, Season
 from tests.estimation.small_fits import FORMULA, firms
 
 KEYS = {"unit": "firm", "time": "year"}

@@ -14,6 +14,7 @@ from numpyro import distributions
 import bgre_jax as bg
 from bgre_jax import parts
 from bgre_jax.models import prepare
+from bgre_jax.parts.periods import Shocks
 from models import saturation
 from tests.estimation.small_fits import FORMULA, firms, quiet_fit
 
@@ -211,7 +212,7 @@ def test_a_field_by_group_is_refused_where_units_switch():
         (Scaled, "instances of frozen dataclasses"),
         (Scaled(np.ones(2)), "numbers, text or tuples"),
         ("history", "instances of frozen dataclasses"),
-        (parts.Shocks(), "that part's option"),
+        (Shocks(), "that part's option"),
         (with_field("variance"), "name is taken"),
         (with_field(axes="row component"), "also by row or unit"),
         (part_with(fields=lambda _: {"a": parts.Field(None, 0.0, "component")}), "has no prior"),

@@ -13,7 +13,8 @@ from scipy import special, stats
 from bgre_jax.partitions import Finite, MixtureOfFiniteMixtures, PitmanYor
 from bgre_jax.partitions.dependent import STICKINESS_PRIOR, Linked, Switching
 from bgre_jax.partitions.table import DISTRUST_PRIOR
-from bgre_jax.parts import Paths, Stationary
+from bgre_jax.parts import Stationary
+from bgre_jax.parts.periods import Paths
 from bgre_jax.parts.traits import SETTLED_PRIOR
 
 PAIRS = [(0, 4, 1.0), (1, 3, 0.0), (1, 2, 0.9), (2, 3, 0.7), (2, 4, 0.2), (0, 2, 0.6)]

@@ -15,8 +15,18 @@ from bgre_jax.core.state import State
 from bgre_jax.core.target import Structure, Target
 from bgre_jax.core.terms import TraitScales
 from bgre_jax.partitions.table import DISTRUST_PRIOR
-from bgre_jax.parts.errors import SKEW_SD, SPREAD_PRIOR, TAILS_PRIOR, VOLATILITY_SD
-from bgre_jax.parts.periods import PERSISTENCE_PRIOR, PathScale
+from bgre_jax.parts.errors import (
+    SKEW_SD,
+    SPREAD_PRIOR,
+    TAILS_PRIOR,
+    VOLATILITY_SD,
+    Skew,
+    Tails,
+    UnitVariances,
+    Volatility,
+)
+from bgre_jax.parts.periods import PERSISTENCE_PRIOR, Paths, PathScale, Shocks
+from bgre_jax.parts.traits import Traits
 
 PARTITIONS = {
     "dp": partitions.DirichletProcess(),
@@ -73,13 +83,13 @@ class Case:
     def structure(self):
         offered = [
             (parts.Stationary(), self.stationary),
-            (parts.Paths(self.path == "random-walk"), self.path),
-            (parts.Shocks(), self.shocks),
-            (parts.Tails(), self.errors != "normal"),
-            (parts.Skew(), self.errors == "skew-student"),
-            (parts.UnitVariances(), self.variance == "unit"),
-            (parts.Volatility(), self.volatility),
-            (parts.Traits(N_LEVELS), self.traits),
+            (Paths(self.path == "random-walk"), self.path),
+            (Shocks(), self.shocks),
+            (Tails(), self.errors != "normal"),
+            (Skew(), self.errors == "skew-student"),
+            (UnitVariances(), self.variance == "unit"),
+            (Volatility(), self.volatility),
+            (Traits(N_LEVELS), self.traits),
         ]
         partition = partitions.OrderedSticks() if self.ordered else PARTITIONS[self.partition]
         chosen = tuple(part for part, is_wanted in offered if is_wanted)
