@@ -179,9 +179,8 @@ def draw_constrained(
     def least_margin(noise: Array) -> Array:
         return margins(posterior.common(noise[:, 0]), group_noise).min(keepdims=True)
 
-    common = posterior.common(
-        _move_within_margins(key_common, common_noise[:, None], least_margin)[:, 0]
-    )
+    common_noise = _move_within_margins(key_common, common_noise[:, None], least_margin)
+    common = posterior.common(common_noise[:, 0])
     group_noise = _move_within_margins(key_group, group_noise, lambda noise: margins(common, noise))
     group = posterior.group(common, group_noise)
     return common, group, posterior.draw_path(key_path, common, group)

@@ -246,7 +246,7 @@ class ConjugateVariances(Protocol):
 
 @runtime_checkable
 class GroupPaths(Protocol):
-    """The part whose field ``path`` is integrated out together with the coefficients."""
+    """The part whose field ``path`` is marginalised together with the coefficients."""
 
     def path_prior(self, state: State, data: Data, prior: Hyperprior) -> PathPrior:
         """The normal prior of each group's path over the periods."""
@@ -257,7 +257,7 @@ class ErrorDistribution(Protocol):
     """A part that changes the shape of the errors. Each builds on the earlier ones."""
 
     def log_error(self, error: Array, state: State) -> Array:
-        """The log density of standardised errors, with its latent variables integrated out."""
+        """The log density of standardised errors, with its latent variables marginalised."""
 
     def disturb(self, rng_key: Key, error: Array, draws: State, noise: Noise) -> Array:
         """Give one unit's (H, S) simulated errors this shape. Later parts are applied first."""
@@ -273,7 +273,7 @@ class RowWeights(Protocol):
 
 @runtime_checkable
 class ScaleMixture(Protocol):
-    """A part with latent scales, which the label step can integrate out."""
+    """A part with latent scales, which the label step can marginalise."""
 
     def log_marginal(self, squares: Array, n_terms: int, state: State, data: Data) -> Array:
         """(N,) The log likelihood of (R, N) sums of `n_terms` squares, up to a constant."""
@@ -306,7 +306,7 @@ class ObservationModel(Protocol):
     """The part through which a latent normal outcome is seen, as in a probit or a Tobit."""
 
     def log_rows(self, error: Array, inverse: Array, data: Data) -> Array:
-        """(R, N) The log likelihood with ``latent`` integrated out, from the scaled errors."""
+        """(R, N) The log likelihood with ``latent`` marginalised, from the scaled errors."""
 
 
 @runtime_checkable
@@ -314,13 +314,13 @@ class ClusteringCovariates(Protocol):
     """The part that models ``data.traits``: what is fixed within a unit and informs its group."""
 
     def log_traits(self, state: State, data: Data) -> Array:
-        """(N,) The log density of each unit's traits in its group."""
+        """(N,) The log density of each unit's clustering covariates in its group."""
 
     def log_trait_evidence(self, members: Array, state: State, target: AnyTarget) -> Array:
-        """(G,) The log marginal likelihood of the traits of each of (G, N) sets of units."""
+        """(G,) The log marginal likelihood of the covariates of each of (G, N) sets of units."""
 
     def draw_components(self, rng_key: Key, state: State, target: AnyTarget) -> dict[str, Array]:
-        """Draw the parameters of the traits' distribution in every component, given the labels."""
+        """Draw the parameters of the covariates' distribution in every component, given labels."""
 
 
 def all_of(parts: Iterable[Part], role: Any) -> list[Any]:

@@ -548,7 +548,7 @@ def _names(design: Design, regressors: list[str], taken: Collection[str]) -> lis
 
 
 def column_draws(design: Design, means: dict[str, Any], regressors: list[str]) -> dict[str, Any]:
-    """The coefficients of the parts' columns, by name. That of a bounded column is per sd."""
+    """The coefficients of the parts' columns, by name. A bounded column's is per sd."""
     past, found = design.past, dict[str, Any]()
     scopes = {"common": design.common, "group": design.grouped, "unit": design.unit}
     for scope, columns in scopes.items():

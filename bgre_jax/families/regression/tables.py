@@ -103,7 +103,7 @@ def fitted_rows(posterior: Posterior, series: Series, states: State) -> Iterator
 
 
 def parameters(posterior: Posterior, regressors: list[str]) -> Parameters:
-    """The rows of the summary. Those of a user's parts are also checked for convergence."""
+    """The rows of the summary. Rows from a user's parts are also checked for convergence."""
     structure, design, prior, units, draws = posterior
     values, names = named_values(
         structure, design, prior, draws.states, draws.unit_means["unit"], len(units), regressors
