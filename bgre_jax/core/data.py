@@ -29,7 +29,7 @@ SPREAD_SCALE = 0.01
 """The default scale of a hierarchical variance's inverse gamma prior."""
 
 
-class Guide(NamedTuple):
+class Sketch(NamedTuple):
     """The sketch: rough statistics of each unit's residuals from a fixed within estimate.
 
     It starts chains and steers proposals, and has no effect on the posterior.
@@ -96,7 +96,7 @@ class Data(NamedTuple):
         The labels of a known partition.
     traits : TraitValues or None
         The clustering covariates.
-    guide : Guide
+    sketch : Guide
         The sketch, which starts chains and steers proposals.
     limits : (2, R, N) or None
         How far below and above `outcome` a latent outcome may lie. Both are 0 if it is observed.
@@ -122,7 +122,7 @@ class Data(NamedTuple):
     membership: Values = ABSENT
     known: Values = ABSENT
     traits: TraitValues = ABSENT
-    guide: Guide = ABSENT
+    sketch: Sketch = ABSENT
     limits: Values = ABSENT
     periods: Values = ABSENT
 

@@ -122,7 +122,7 @@ def variance_distribution(state: State, target: Target) -> Distribution:
 def within_variance(members: Values, target: Target) -> Array:
     """A rough error variance of the (N,) `members`, from the sketch."""
     data = target.data
-    scatter = jnp.where(members, data.guide.scatter, 0.0).sum()
+    scatter = jnp.where(members, data.sketch.scatter, 0.0).sum()
     dof = jnp.where(members, jnp.maximum(data.n_rows - 1, 0), 0.0).sum()
     return jnp.maximum((scatter + 0.01) / (dof + 0.01), target.prior.variance_floor)
 

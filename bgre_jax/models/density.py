@@ -387,7 +387,7 @@ def _starts(target: Target, size: int) -> list[np.ndarray]:
     data, n_units = target.data, int(target.data.active.sum())
     if data.known is not None:
         return [np.asarray(data.known)]
-    means = data.guide.mean[:, :n_units]
+    means = data.sketch.mean[:, :n_units]
     means = means - means.mean(1, keepdims=True)
     ranks = (np.linalg.eigh(means @ means.T)[1][:, -1] @ means).argsort().argsort()
     counts = sorted({min(count, size) for count in (2, 4, 8)} | {size})

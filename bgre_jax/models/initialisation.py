@@ -27,7 +27,7 @@ from bgre_jax._runtime.tracing import (
     repeat,
     without_holes,
 )
-from bgre_jax.core.data import Data, Guide
+from bgre_jax.core.data import Data, Sketch
 from bgre_jax.core.target import Target
 from bgre_jax.core.terms import mean_of
 
@@ -52,30 +52,30 @@ def within_residuals(
     return both[-1] - xp.tensordot(slopes * sizes[-1] / sizes[:-1], both[:-1], 1)
 
 
-def make_guide(
+def make_sketch(
     outcome: np.ndarray, columns: np.ndarray, rows: np.ndarray, *, by_period: bool
-) -> Guide:
+) -> Sketch:
     """Build the sketch from the `within_residuals`: one mean a unit, or one a unit and period."""
     residuals, n_rows = within_residuals(outcome, columns, rows, by_period=by_period), rows.sum(0)
     means = residuals.sum(0) / n_rows
     scatter = (((residuals - means) * rows) ** 2).sum(0)
     if by_period:
-        return Guide(rows.astype(float), residuals, scatter)
-    return Guide(n_rows[None].astype(float), means[None], scatter)
+        return Sketch(rows.astype(float), residuals, scatter)
+    return Sketch(n_rows[None].astype(float), means[None], scatter)
 
 
-def pad_guide(sketch: Guide, data: Data, *, by_period: bool) -> Guide:
+def pad_sketch(sketch: Sketch, data: Data, *, by_period: bool) -> Sketch:
     """Pad the sketch to the shape of the padded data."""
     n_rows, n_units = data.outcome.shape
     shape = n_rows if by_period else 1, n_units
-    return Guide(*map(pad_to, sketch, (shape, shape, shape[1:])))
+    return Sketch(*map(pad_to, sketch, (shape, shape, shape[1:])))
 
 
 def pooled_variance(target: Target) -> float:
     """A rough error variance: that of the sketch's residuals within units."""
     data = target.data
     dof = np.maximum(np.asarray(data.n_rows) - 1, 0).sum()
-    return larger((as_array(data.guide.scatter).sum() + 0.01) / (dof + 0.01), 1e-24)
+    return larger((as_array(data.sketch.scatter).sum() + 0.01) / (dof + 0.01), 1e-24)
 
 
 class SketchSummary(NamedTuple):
@@ -93,7 +93,7 @@ class SketchSummary(NamedTuple):
     def of(cls, target: Target) -> "SketchSummary":
         """The summary of a target's units, without the padding."""
         n_units, pooled = int(np.sum(target.data.active)), pooled_variance(target)
-        count, mean, scatter = (as_array(values)[..., :n_units] for values in target.data.guide)
+        count, mean, scatter = (as_array(values)[..., :n_units] for values in target.data.sketch)
         mean = mean / namespace(pooled).sqrt(pooled)
         squares = (count * mean**2).sum(0) + scatter / pooled * (len(count) == 1)
         return cls(count, count * mean, squares)
@@ -136,7 +136,7 @@ def starting_labels(target: Target, chain: int, rng: Generator) -> np.ndarray:
 
 def _kmeans_features(target: Target) -> np.ndarray:
     """(N, d) Each unit's mean residuals and any log variance, in approximate standard errors."""
-    count, mean, scatter = map(as_array, target.data.guide)
+    count, mean, scatter = map(as_array, target.data.sketch)
     dof, pooled, xp = np.maximum(count.sum(0) - 1, 0), pooled_variance(target), namespace(mean)
     features = mean * xp.sqrt(count.max(1, keepdims=True) / pooled)
     if target.structure.common_variance:

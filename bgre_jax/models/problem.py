@@ -28,7 +28,7 @@ from bgre_jax._runtime.tracing import (
     padded_size,
     scalar,
 )
-from bgre_jax.core.data import Data, Guide
+from bgre_jax.core.data import Data, Sketch
 from bgre_jax.core.design import Columns, Design, Past
 from bgre_jax.core.distributions import Borrowed
 from bgre_jax.core.part import (
@@ -60,7 +60,7 @@ from bgre_jax.models.hyperpriors import (
     fixed_effects,
     fixes_effects,
 )
-from bgre_jax.models.initialisation import make_guide, pad_guide, within_residuals
+from bgre_jax.models.initialisation import make_sketch, pad_sketch, within_residuals
 from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import link_of
 from bgre_jax.models.prior import Prior, entries, in_force, models_first_outcome
@@ -216,7 +216,7 @@ def build_problem(
     # The sketch, the clustering covariates, and the scales that default priors depend on.
     basic, by_period = raw[1 : past.n_basic], model.effects == "varying"
     is_varying = model.effects != "constant"
-    guide = make_guide(outcome, basic, rows, by_period=is_varying)
+    sketch = make_sketch(outcome, basic, rows, by_period=is_varying)
     traits, explained = traits.of_units(units), 0.0
     if has_first:
         if is_binary:
@@ -226,12 +226,12 @@ def build_problem(
             first = first_outcomes(basic[0], outcome, rows)
             traits = traits._replace(numbers=xp.column_stack([first, traits.numbers]))
         # Columns that carry each unit's own level leave none of it to the groups' effects.
-        explained = 0.0 if model.initial or model.history else _explained_variance(guide, first)
+        explained = 0.0 if model.initial or model.history else _explained_variance(sketch, first)
     effects = None if centred else fixed_effects(model, prior, outcome, basic, rows, scale)
     scales = Scales(
         outcome=scale,
         levels=larger(root_mean_square(outcome[rows] - outcome[rows].mean()), 1.0),
-        effects=scalar(_rough_effects(guide).var()),
+        effects=scalar(_rough_effects(sketch).var()),
         explained=explained,
         floor=variance_floor(series, scale, link),
     )
@@ -264,7 +264,7 @@ def build_problem(
         "known": None if known is None else known[units].astype(np.int32),
     }
     by_unit = jax.tree.map(lambda values: pad_to(values, data.active.shape), by_unit)
-    data = data._replace(guide=pad_guide(guide, data, by_period=is_varying), **by_unit)
+    data = data._replace(sketch=pad_sketch(sketch, data, by_period=is_varying), **by_unit)
     if all_of(parts, ClusteringCovariates):
         data = data._replace(traits=trait_values(traits, by_trait, len(data.active)))
 
@@ -342,18 +342,18 @@ def _check_columns(past: Past, series: Series) -> None:
     )
 
 
-def _rough_effects(guide: Guide) -> np.ndarray:
-    return as_array((guide.count * guide.mean).sum(0) / guide.count.sum(0))
+def _rough_effects(sketch: Sketch) -> np.ndarray:
+    return as_array((sketch.count * sketch.mean).sum(0) / sketch.count.sum(0))
 
 
-def _explained_variance(guide: Guide, first: np.ndarray) -> float:
+def _explained_variance(sketch: Sketch, first: np.ndarray) -> float:
     """The variance of the units' rough effects that their first outcomes explain.
 
     Groups at different levels have effects that differ by ``1 - rho`` times as much. A prior that
     held the effects closer together than that would hold ``rho`` near 1.
     """
     spread = root_mean_square(first := first - first.mean())
-    return scalar((_rough_effects(guide) * first / either(spread > 0, spread, np.inf)).mean() ** 2)
+    return scalar((_rough_effects(sketch) * first / either(spread > 0, spread, np.inf)).mean() ** 2)
 
 
 def _terms(parts: Sequence[Part], context: Context) -> tuple[dict[str, list[Term]], ...]:
@@ -439,8 +439,8 @@ def switching_data(
     residuals, levels = (pad_to(values[periods, units], (size,)) for values in (residuals, levels))
     is_first = found.active & np.isinf(chains.gaps)
     traits = jax.tree.map(lambda values: values[:, chains.units] * is_first, data.traits)
-    guide = Guide(found.weight, residuals[None], 0 * found.n_rows)
-    return found._replace(guide=guide, traits=traits), chains._replace(levels=levels)
+    sketch = Sketch(found.weight, residuals[None], 0 * found.n_rows)
+    return found._replace(sketch=sketch, traits=traits), chains._replace(levels=levels)
 
 
 # Validating a user's parts.

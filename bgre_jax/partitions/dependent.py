@@ -368,7 +368,7 @@ class Switching(DependentLabels):
         changes of group last.
         """
         chains, active = target.prior.dependence, target.data.active
-        units, residuals = chains.units[active], target.data.guide.mean[0, active]
+        units, residuals = chains.units[active], target.data.sketch.mean[0, active]
         count = int(self.base.start(target, chain, n_groups, rng))
         if chain % 2:
             values = (np.bincount(units, residuals) / np.bincount(units))[units]

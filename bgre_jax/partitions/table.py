@@ -81,7 +81,8 @@ def _probabilities(state: State, target: AnyTarget) -> tuple[Array, Array]:
     """(K, N) The two terms of each label's probability: from the table, and from the weights."""
     table = target.data.membership
     table = jnp.pad(table, ((0, len(state.log_weights) - len(table)), (0, 0)))
-    distrust = jnp.where(table.sum(0) > 0, state.distrust, 1.0)
+    # Known groups have no distrust.
+    distrust = jnp.where(table.sum(0) > 0, state.get("distrust", 0.0), 1.0)
     return (1 - distrust) * table, distrust * jnp.exp(state.log_weights)[:, None]
 
 
@@ -183,7 +184,7 @@ class Known(DirichletProcess):
         """A new unit's label follows its row of ``membership`` if it has one, else the weights."""
         if target.data.membership is None:
             return super().log_label_prior(state, target)
-        return log_label_probabilities(state._replace(distrust=0.0), target)
+        return log_label_probabilities(state, target)
 
     def start(self, target: AnyTarget, chain: int, n_groups: int, rng: Generator) -> np.ndarray:
         return as_array(target.data.known)

@@ -134,7 +134,7 @@ def _restart_from(fit: Any, n_groups: Any, target: Target) -> Any:
         return chains
     fit = xp.where(xp.isfinite(fit[:, recent]).all(), fit[:, recent], 0.0)
     data, mean_fit, count = target.data, fit.mean(1), n_groups[:, recent].mean(1)
-    n_parameters = len(data.grouped) + 2 + len(data.guide.count) - 1
+    n_parameters = len(data.grouped) + 2 + len(data.sketch.count) - 1
     penalty = n_parameters * np.log(data.n_rows.sum()) / 2
     advantage = mean_fit - mean_fit[:, None] - penalty * xp.maximum(count - count[:, None], 0)
     is_better = advantage > 10 + 4 * xp.median(fit.std(1))

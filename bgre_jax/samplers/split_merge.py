@@ -36,7 +36,7 @@ from bgre_jax._runtime.arrays import (
 )
 from bgre_jax._runtime.random import Key, fold_in, normal, split, uniform
 from bgre_jax.core.collapse import Rows, collapse_leading, draw_collapsed
-from bgre_jax.core.data import Guide
+from bgre_jax.core.data import Sketch
 from bgre_jax.core.distributions import Normal
 from bgre_jax.core.likelihood import (
     ComponentLikelihood,
@@ -260,7 +260,7 @@ def _two_means_log_odds(members: Array, anchors: Array, merged: State, target: T
     if (representatives := target.structure.partition.leaders(merged, target)) is not None:
         target = _pooled_by_representative(target, representatives)
         members &= representatives == jnp.arange(len(representatives))
-    sketch, n_rows = target.data.guide, target.data.n_rows
+    sketch, n_rows = target.data.sketch, target.data.n_rows
     n_cells, is_anchor = len(sketch.count), jnp.arange(len(members)) == anchors[:, None]
     pooled = within_variance(members, target)
     # With a cell for each period, the cells' values already hold the scatter within a unit.
@@ -302,12 +302,12 @@ def _pooled_by_representative(target: Target, representatives: Values) -> Target
     def total(values: Values) -> Array:
         return jnp.zeros_like(values).at[..., representatives].add(values)
 
-    data, (count, mean, scatter) = target.data, target.data.guide
+    data, (count, mean, scatter) = target.data, target.data.sketch
     pooled = total(count * mean) / jnp.maximum(total(count), 1)
     if len(count) == 1:
         scatter += (count * (mean - pooled[:, representatives]) ** 2)[0]
-    sketch = Guide(total(count), pooled, total(scatter))
-    return target._replace(data=data._replace(guide=sketch, n_rows=total(data.n_rows)))
+    sketch = Sketch(total(count), pooled, total(scatter))
+    return target._replace(data=data._replace(sketch=sketch, n_rows=total(data.n_rows)))
 
 
 def _refitted_residuals(merged: State, target: Target) -> Values:
@@ -315,7 +315,7 @@ def _refitted_residuals(merged: State, target: Target) -> Values:
 
     The sketch's own slope mistakes the groups' time-varying effects for persistence.
     """
-    count, values, _ = target.data.guide
+    count, values, _ = target.data.sketch
     if not len(target.data.common):
         return values
     lag = target.data.common[0]
@@ -382,7 +382,7 @@ def _variance_proposal(
     data, floor = target.data, target.prior.variance_floor
     n_flat = jnp.isinf(state.unit_variance).sum()
     n_rows = (parts * jnp.maximum(data.n_rows - n_flat, 0)).sum(2)
-    shape = target.prior.variance_shape + jnp.maximum(n_rows - len(data.guide.count), 1) / 2
+    shape = target.prior.variance_shape + jnp.maximum(n_rows - len(data.sketch.count), 1) / 2
     estimate = (state.variance_scale + (parts * squares[:, None]).sum(2) / 2) / shape
     sd = jnp.maximum(estimate, floor) * jax.lax.rsqrt(shape)
     # This tends to the gap well above the floor, and to the truncated tail's mean excess far below.

@@ -43,7 +43,7 @@ def test_hard_links_overrule_the_data_in_every_draw_and_survive_saving(tmp_path)
 def test_a_column_has_the_odds_of_all_its_pairs():
     pairs = [(one, other, 0.7) for one in range(24) for other in range(one % 2, one, 2)]
     listed, column = ties_of(table(*pairs)), ties_of(bg.Column("sector"), link_probability=0.7)
-    for labels in np.random.default_rng(0).integers(3, size=(4, len(column.connected_components))):
+    for labels in np.random.default_rng(0).integers(3, size=(4, len(column.linked_sets))):
         expected = np.log(7 / 3) * sum(labels[one] == labels[other] for one, other, _ in pairs)
         assert listed.log_factor(labels) == pytest.approx(expected)
         assert column.log_factor(labels, 3) == pytest.approx(expected)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special, stats
 
 from bgre_jax import partitions, parts
-from bgre_jax.core.data import Data, Guide, Hyperprior, Spread, TraitValues
+from bgre_jax.core.data import Data, Hyperprior, Sketch, Spread, TraitValues
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Structure, Target
 from bgre_jax.core.terms import TraitScales
@@ -182,7 +182,7 @@ def simulate(case, prior, size, rng):
         membership=repeat(TABLE, size) if kind == "table" else None,
         known=repeat(KNOWN, size) if kind == "known" else None,
         traits=traits,
-        guide=None,
+        sketch=None,
     )
     location, sd = moments(state, data)
     data = with_outcome(data, location + sd * rng.normal(size=sd.shape), case)
@@ -237,8 +237,10 @@ def with_outcome(data, outcome, case):
     mean = outcome.sum(-2, keepdims=True) / np.maximum(data.n_rows, 1)[..., None, :]
     scatter = ((outcome - mean) ** 2 * data.weight).sum(-2)
     if case.path is None:
-        return data._replace(outcome=outcome, guide=Guide(data.n_rows[..., None, :], mean, scatter))
-    return data._replace(outcome=outcome, guide=Guide(data.weight, outcome, scatter))
+        return data._replace(
+            outcome=outcome, sketch=Sketch(data.n_rows[..., None, :], mean, scatter)
+        )
+    return data._replace(outcome=outcome, sketch=Sketch(data.weight, outcome, scatter))
 
 
 def own(values, labels):
@@ -309,7 +311,7 @@ def _draw_parameters(case, prior, size, rng):
         return sd * rng.normal(size=variance.shape + shape)
 
     def precisions(prior_of_df, *shape):
-        df = 2 + np.exp(rng.normal(*prior_of_df[:2], size))
+        df = 2 + np.exp(rng.normal(prior_of_df.mean, prior_of_df.sd, size))
         half = df.reshape(size, *[1] * len(shape)) / 2
         return df, rng.gamma(half, 1 / half, (size, *shape))
 

@@ -100,7 +100,7 @@ def test_a_gpus_batch_of_a_thousand_gives_the_rows_of_a_cpu(monkeypatch, calls):
 def test_only_replications_that_overflow_are_run_again_and_keep_their_keys(monkeypatch, calls):
     def crowded_if_rising(blocks):
         def mark(key, state, target):
-            is_high = target.data.guide.mean[0, 0] > target.data.guide.mean[0, 1]
+            is_high = target.data.sketch.mean[0, 0] > target.data.sketch.mean[0, 1]
             return state, WeightsInfo(is_high & (len(state.sizes) < 2))
 
         return blocks | {"mark": mark}
