@@ -1,4 +1,8 @@
-"""One command's fit. All that can be refused is refused before anything is sampled."""
+"""The work behind the commands that make one fit: reading, checking, fitting and reporting.
+
+Sampling may take long, so every input and output is checked before it starts. This module imports
+pandas and JAX, and a command loads it only when it runs.
+"""
 
 import contextlib
 from collections.abc import Iterable, Iterator, Sequence
@@ -24,7 +28,7 @@ from bgre_jax.estimation.fitting import (
 from bgre_jax.estimation.report import check_title
 from bgre_jax.estimation.sampling import Plan
 from bgre_jax.forecasting import base
-from bgre_jax.forecasting.differences import check_same_rows
+from bgre_jax.forecasting.forecast import check_same_rows
 from bgre_jax.forecasting.marginals import Subjects
 from bgre_jax.models.catalogue import Pool, as_pool
 from bgre_jax.models.options import Model
@@ -38,8 +42,7 @@ from bgre_jax.panel.messages import count, listing, quoted
 from bgre_jax.panel.table import ReadOptions
 from bgre_jax.panel.unit_tables import read_unit_table
 
-# --------------------------------------------------------------------------------------------------
-# From FILE and the flags about data to a table or a panel.
+# Reading the data.
 
 
 def is_saved_fit(file: Path) -> bool:
@@ -52,7 +55,7 @@ def is_saved_fit(file: Path) -> bool:
 
 
 def panel_of(file: Path, flags: DataFlags, keep: Sequence[str]) -> Panel:
-    """The panel in a file, carrying the columns `keep`."""
+    """Read the panel in a file, with the extra columns `keep`."""
     formula, keys = _required(file, flags)
     data, options = file, flags.options()
     if flags.exclude:
@@ -61,7 +64,7 @@ def panel_of(file: Path, flags: DataFlags, keep: Sequence[str]) -> Panel:
 
 
 def data_arguments(file: Path, flags: DataFlags, keep: Sequence[str]) -> dict[str, Any]:
-    """``formula``, ``data``, ``unit`` and ``time``, for a function that has no reading options."""
+    """``formula``, ``data``, ``unit`` and ``time``, for a function without options for reading."""
     formula, keys = _required(file, flags)
     is_plain = not flags.exclude and flags.options() == ReadOptions()
     return {"formula": formula, "data": file if is_plain else _long_table(file, flags, keep)} | keys
@@ -79,7 +82,7 @@ def _required(file: Path, flags: DataFlags) -> tuple[str, dict[str, Any]]:
 
 
 def _long_table(file: Path, flags: DataFlags, keep: Sequence[str]) -> pd.DataFrame:
-    """Units are excluded before the formula is evaluated, so their faults cannot stop a fit."""
+    """Read the table, and drop excluded units before their values can fail the formula."""
     formula, keys = _required(file, flags)
     columns = parse_formula(formula).columns
     options = replace(flags.options(), value=flags.value or columns[0])
@@ -96,7 +99,7 @@ def _long_table(file: Path, flags: DataFlags, keep: Sequence[str]) -> pd.DataFra
 
 
 def _listed(path: Path, names: Sequence[str]) -> Path | pd.DataFrame:
-    """A plain list of ids as a table. Any other file is one already."""
+    """Read a text file of one id a line as a table. Return any other path unchanged."""
     if path.suffix.lower() != ".txt" or len(names) > 1:
         return path
     try:
@@ -109,8 +112,7 @@ def _listed(path: Path, names: Sequence[str]) -> Path | pd.DataFrame:
     return pd.DataFrame({names[0]: lines[lines[:1] == names :]}, dtype="str")
 
 
-# --------------------------------------------------------------------------------------------------
-# One command's fit. All that can be refused is refused before anything is sampled.
+# The fit, and its forecast.
 
 
 class Job:
@@ -137,15 +139,8 @@ class Job:
         keep: Sequence[str] = (),
     ) -> None:
         data, fit, options, sampling = fitting.data, fitting.fit, fitting.options, fitting.sampling
-        inputs = [
-            file,
-            data.exclude,
-            ahead.future,
-            ahead.versus,
-            ahead.data,
-            *options.changes().values(),
-        ]
-        inputs.append(Path(sampling.prior) if sampling.prior else None)
+        inputs = [file, data.exclude, ahead.future, ahead.versus, ahead.data]
+        inputs += [*options.changes().values(), Path(sampling.prior) if sampling.prior else None]
         output.check_paths(outputs | {"--save": fit.save, "--checkpoint": fit.checkpoint}, inputs)
         self.notes, self._save, self._loaded = output.Notes(), fit.save, None
         self.keep = [*keep, *(ahead.total_by or ())]
@@ -158,7 +153,7 @@ class Job:
             self._loaded = bg.load(file)
             self.panel = self._loaded.estimate.panel
             for name in self.keep:
-                self.panel.latest(name)  # The file may lack it.
+                self.panel.latest(name)  # Raises an error if the saved fit lacks this column.
             return
         self._name = fit.model or "auto"
         self._model, settings = options.applied_to(self._name), sampling.arguments()
@@ -169,12 +164,12 @@ class Job:
         refuse_unused(self._prior, models, has_regressors=bool(self.panel.terms))
 
     def check_forecast(self, ahead: flags.ForecastFlags) -> ForecastInputs:
-        """Refuse a forecast that some member could not make. Gives the first member's outlook."""
-        forecast_inputs_by_model = [check_forecast(*needs, ahead) for needs in self._needs()]
-        return forecast_inputs_by_model[0]
+        """Check that every member can make the forecast, and return the first one's inputs."""
+        first, *_ = (check_forecast(*needs, ahead) for needs in self._needs())
+        return first
 
     def recipe(self) -> tuple[str, Model | Pool, Prior, Plan]:
-        """The model's name, and all that is needed to fit it again to earlier periods."""
+        """The model's name, the model, its prior and its sampling plan, to refit in a backtest."""
         if self._loaded is None:
             plan = replace(self._plan, checkpoint=None, progress=False)
             return self._name, self._model, self._prior, plan
@@ -202,7 +197,7 @@ class Job:
         return future_frame(self.panel, horizon, columns, behind)
 
     def fit(self) -> bg.Fit:
-        """Fit and save the model, and say its notes and whether it converged."""
+        """Fit and save the model, and print its notes and whether it converged."""
         self.notes.say(
             () if self._loaded else early_notes(self.panel, self._model, self._prior, self._plan)
         )
@@ -211,11 +206,14 @@ class Job:
             with writing():
                 fit.save(self._save, self.keep)
         self.notes.say(fit.notes)
-        say_verdict(fit)
+        for warning in fit.warnings:
+            output.say(f"Warning: not converged. {warning}")
+        if fit.converged:
+            output.say("The chains converged.")
         return fit
 
     def fit_and_count(self) -> bg.Fit:
-        """`fit`, for a table that shows groups or their number: also say why those two differ."""
+        """Call `fit`, and explain any gap between the groups listed and their estimated number."""
         fit = self.fit()
         self.notes.say(filter(None, [explain_count(fit.estimate)]))
         return fit
@@ -233,39 +231,29 @@ class Job:
         )
 
 
-def say_verdict(fit: bg.Fit) -> None:
-    """Say whether the chains converged."""
-    for warning in fit.warnings:
-        output.say(f"Warning: not converged. {warning}")
-    if fit.converged:
-        output.say("The chains converged.")
-
-
 def check_forecast(
     panel: Panel, lags: int, columns: Sequence[int] | np.ndarray, ahead: flags.ForecastFlags
 ) -> ForecastInputs:
-    """Refuse a forecast that cannot be made from this panel, whatever the estimates."""
+    """Check that the forecast can be made from this panel, before anything is estimated."""
     arguments = ahead.arguments()
     level, scale = arguments.pop("level"), arguments.pop("scale")
     base.check_options(level, scale, panel.transform)
     flags.refuse(["total"] * bool(ahead.total and ahead.total_by), "with --total-by")
-    forecast_inputs = look_ahead(panel, lags=lags, columns=columns, **arguments)
+    inputs = look_ahead(panel, lags=lags, columns=columns, **arguments)
     if ahead.versus:
         flags.refuse(["versus"] * (ahead.future is None), "without --future, the other scenario")
         arguments["future"] = ahead.versus
         other = look_ahead(panel, lags=lags, columns=columns, **arguments)
-        check_same_rows(Subjects.of(forecast_inputs), Subjects.of(other))
-    base.require_rows(
-        len(forecast_inputs.units) * len(forecast_inputs.steps), "Shorten the horizon."
-    )
+        check_same_rows(Subjects.of(inputs), Subjects.of(other))
+    base.require_rows(len(inputs.units) * len(inputs.steps), "Shorten the horizon.")
     if ahead.is_total:
         if panel.transform and scale == "model":
             raise InputError(
                 f"A sum of {panel.outcome} is not a total of the outcome. Fit the outcome itself, "
                 "or fit its log or log1p and add --scale original."
             )
-        Subjects.of(forecast_inputs).grouped(base.column_names(ahead.total_by))
-    return forecast_inputs
+        Subjects.of(inputs).grouped(base.column_names(ahead.total_by))
+    return inputs
 
 
 def make_forecast(fit: Any, ahead: flags.ForecastFlags) -> bg.Forecast:
@@ -284,7 +272,7 @@ def totalled(forecast: bg.Forecast, ahead: flags.ForecastFlags) -> bg.Forecast:
 
 
 class Labels:
-    """Columns to set beside each unit in a table, whose other columns will be `taken`."""
+    """The columns of ``--keep``, to join to a table of units whose own columns are `taken`."""
 
     def __init__(self, panel: Panel, keep: Sequence[str], taken: Sequence[str]) -> None:
         names = [name for name in dict.fromkeys(keep) if name not in panel.unit_names]
@@ -307,12 +295,11 @@ class Labels:
         return merged[list(dict.fromkeys([*self._table, *table]))]
 
 
-# --------------------------------------------------------------------------------------------------
-# A command's report: its title, and the backtest that it may hold.
+# The report.
 
 
 class ReportJob:
-    """A report that is yet to be written, if there is a `path`. It is checked before any fit."""
+    """A report's options, checked before the fit. Without a `path`, nothing is written."""
 
     def __init__(
         self,
@@ -326,14 +313,14 @@ class ReportJob:
             ["known_ahead"] * bool(page.known_ahead and not page.backtest), "without --backtest"
         )
         check_title(page.title)
-        self._path, self._page, self._ahead, self._contest = path, page, ahead, None
+        self._path, self._page, self._ahead, self._backtest = path, page, ahead, None
         self._keep = job.keep
         if page.backtest is not None:
-            self._contest = _contest(job, page.backtest, page.known_ahead or (), ahead)
+            self._backtest = _plan_backtest(job, page.backtest, page.known_ahead or (), ahead)
 
     @contextlib.contextmanager
     def last(self, fit: bg.Fit, forecast: bg.Forecast | None = None) -> Iterator[None]:
-        """Write the report after the table. `forecast` is that of the units."""
+        """Write the report once the block has printed its table. `forecast` is by unit."""
         with output.report_last(self._path, lambda path: self._write(path, fit, forecast)):
             yield
 
@@ -345,8 +332,8 @@ class ReportJob:
         backtest, by = None, self._ahead.total_by or None
         if forecast is not None and self._ahead.cumulative:
             forecast, by = forecast.in_own_units().aggregate(by, cumulative=True), None
-        if self._contest is not None:
-            runner, origins = self._contest
+        if self._backtest is not None:
+            runner, origins = self._backtest
             backtest = runner.run(origins)
             for warning in backtest.warnings:
                 output.say(f"Warning: in the backtest, {warning}")
@@ -364,20 +351,18 @@ class ReportJob:
         )
 
 
-def _contest(
+def _plan_backtest(
     job: Job, n_origins: int, known: Sequence[str], ahead: flags.ForecastFlags
 ) -> tuple[Any, Any]:
-    """The job's model against seasonal naive, and the origins at which both can be fitted."""
+    """Set up a backtest of the job's model against seasonal naive: its runner and origins."""
     from bgre_jax.studies.backtests.runner import BacktestRunner, cut_origins
     from bgre_jax.studies.specifications import Entry
 
     if n_origins < 1:
         raise InputError("--backtest is the number of past periods to test from. Give 1 or more.")
     name, model, prior, plan = job.recipe()
-    entries, arguments = (
-        {name: Entry(model, prior), "snaive": Entry("snaive", prior)},
-        ahead.arguments(),
-    )
+    entries = {name: Entry(model, prior), "snaive": Entry("snaive", prior)}
+    arguments = ahead.arguments()
     scale = "model" if job.panel.transform == "other" else "original"
     runner = BacktestRunner(entries, "snaive", plan, arguments["level"], None, None, scale)
     try:

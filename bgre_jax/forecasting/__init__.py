@@ -1,4 +1,8 @@
-"""Predictive distributions: their intervals, scores, totals and pools."""
+"""Predictive distributions, with their intervals, scores, totals and pools.
+
+Start at `forecast`, which has the class that users hold. `base` says what a model must provide,
+`marginals` computes a forecast's numbers, and `mixture` has the arithmetic of mixtures.
+"""
 
 import lazy_loader
 

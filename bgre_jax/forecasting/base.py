@@ -1,81 +1,94 @@
-"""What a forecast needs from a model."""
+"""The interface between models and forecasts, and the checks of a forecast's arguments.
+
+A model provides a `Predictive` distribution for M units over the next H steps, in two forms: each
+marginal as a finite mixture, for exact intervals and scores, and joint draws, for totals.
+"""
 
 import math
 from collections.abc import Iterator
 from numbers import Real
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
 from bgre_jax._runtime.checks import require_memory
 from bgre_jax.errors import InputError
-from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.panel.messages import quoted
 
-# --------------------------------------------------------------------------------------------------
-# What a forecast needs from a model.
-
+if TYPE_CHECKING:  # It imports JAX, which the classical estimators must not load.
+    from bgre_jax.forecasting.mixture import Mixture
 
 CHUNK = 2**22
-"""Numbers that are asked of a model at a time."""
+"""The most numbers to request from a model in one call, which bounds the memory in use."""
 
 
 class Paths(Protocol):
-    """What can be drawn from, for M units over the next H steps."""
+    """A source of joint draws of M units' outcomes over the next H steps."""
 
     def paths(self, n: int, seed: int) -> np.ndarray:
-        """Independent draws, each joint over units and steps, of shape (n, M, H).
+        """Draw `n` independent paths, each joint over units and steps, with shape (n, M, H).
 
-        One seed gives the same parameters and errors whatever the regressors, so that they cancel
-        between scenarios.
+        A seed gives the same parameters and errors whatever the regressors are (common random
+        numbers), so that they cancel in the difference of two scenarios.
         """
 
 
 class Predictive(Paths, Protocol):
-    """The joint distribution of M units' outcomes, as modelled, over the next H steps."""
+    """The joint predictive distribution of M units' outcomes over the next H steps.
+
+    This is the protocol that a model family implements, and that `Forecast` turns into tables.
+    Outcomes are on the scale of the formula's left side.
+
+    Examples
+    --------
+    >>> predictive = forecast.marginals.predictive
+    >>> predictive.paths(5, seed=0).shape
+    (5, 11, 1)
+    >>> predictive.components(np.arange(3)).loc.shape == (3, 1, predictive.n_components)
+    True
+    """
 
     @property
     def n_components(self) -> int:
         """The number S of components in each mixture."""
 
-    def components(self, rows: np.ndarray) -> Mixture:
-        """The marginal distributions of some of the M units, with `loc` of shape (rows, H, S).
+    def components(self, rows: np.ndarray) -> "Mixture":
+        """The marginal distributions of the units at `rows`, with `loc` of shape (rows, H, S).
 
-        The weights and the errors' shapes are the same whatever the rows.
+        The components' weights and error distributions must not depend on `rows`.
         """
 
 
 class Subset(NamedTuple):
-    """The distribution of some of the units."""
+    """The `Predictive` distribution of the units at `rows` of a larger one."""
 
     whole: Predictive
     rows: np.ndarray
     n_values: int
-    """M times H, for the whole."""
+    """M times H in `whole`."""
 
     @property
     def n_components(self) -> int:
-        """See `Predictive`."""
+        """The number of components in each mixture."""
         return self.whole.n_components
 
-    def components(self, rows: np.ndarray) -> Mixture:
-        """See `Predictive`."""
+    def components(self, rows: np.ndarray) -> "Mixture":
+        """The marginal distributions at these positions within the subset."""
         return self.whole.components(self.rows[rows])
 
     def paths(self, n: int, seed: int) -> np.ndarray:
-        """See `Predictive`."""
+        """Draw paths of all units, and keep those of the subset."""
         batches = path_batches(self.whole, n, seed, self.n_values)
         return np.concatenate([batch[:, self.rows] for batch in batches])
 
 
 def path_batches(predictive: Paths, n: int, seed: int, n_values: int) -> Iterator[np.ndarray]:
-    """`n` paths of `n_values` numbers each, as many at a time as fit easily in memory."""
+    """Draw `n` paths of `n_values` numbers each, in batches of at most `CHUNK` numbers."""
     size, rng = max(1, CHUNK // n_values), np.random.default_rng(seed)
     for start in range(0, n, size):
         yield predictive.paths(min(size, n - start), int(rng.integers(2**31)))
 
 
-# --------------------------------------------------------------------------------------------------
 # Checks of the arguments that users give to forecasts.
 
 
@@ -83,7 +96,7 @@ _LEAST_TAIL = 1e-6
 
 
 def check_options(level: float, scale: str, transform: str | None) -> None:
-    """Refuse a forecast's options, given the panel's transform, before any work is done."""
+    """Check a forecast's level, and its scale against the transform of the formula's left side."""
     probability("level", level)
     if not isinstance(scale, str) or scale not in ("model", "original"):
         raise InputError(f'scale={quoted(scale)} is not known. Choose "model" or "original".')
@@ -95,7 +108,7 @@ def check_options(level: float, scale: str, transform: str | None) -> None:
 
 
 def probability(name: str, value: Any) -> float:
-    """A probability far enough from 0 and 1 for its quantile to be resolved."""
+    """Check that a probability is far enough from 0 and 1 for its quantile to be computed."""
     if not isinstance(value, Real) or not _LEAST_TAIL <= float(value) <= 1 - _LEAST_TAIL:
         raise InputError(
             f"{name}={quoted(value)} is not a probability from 0.000001 to 0.999999. "
@@ -105,7 +118,7 @@ def probability(name: str, value: Any) -> float:
 
 
 def bounds(above: Any, below: Any) -> tuple[float, float]:
-    """The ends of a range, of which one may be None."""
+    """Check the ends of a range. One may be None, and is returned as infinite."""
     if above is None and below is None:
         raise InputError("A probability needs a bound. Give above, below or both.")
     for name, value in (("above", above), ("below", below)):

@@ -1,4 +1,8 @@
-"""Which of a forecast's rows to draw, and their numbers."""
+"""The numbers behind `Forecast.plot`. The drawing is in `bgre_jax.reports.forecast_plots`.
+
+A figure has a panel for each of a few rows, or for each value of a column. Outcomes with point
+masses are drawn as bars of probability. This module imports matplotlib, so it is loaded on demand.
+"""
 
 import numpy as np
 import pandas as pd
@@ -17,10 +21,10 @@ _MOST_NAMED, _DEFAULT_PANELS, _MOST_POOLED, _POOLED_VALUES = 36, 9, 2400, 600_00
 _MOST_BARS = 30
 
 
-def one_by_one(
+def row_panels(
     kind: str, setting: plots.Setting, subjects: Subjects, marginals: Marginals, *, are_named: bool
 ) -> Figure:
-    """A panel for each of some evenly spaced rows: more of them if the user named them."""
+    """Draw a panel for each of some evenly spaced rows. More fit if the user named them."""
     n_rows, most = marginals.shape[0], _MOST_NAMED if are_named else MOST_PANELS
     rows = canvas.evenly(n_rows, most if n_rows <= most or are_named else _DEFAULT_PANELS)
     note = "The bands are central intervals. " * (kind == "fan") + "Each panel has its own scale."
@@ -36,8 +40,8 @@ def one_by_one(
         bars, last = [], np.where(subjects.is_difference, np.nan, past[:, -1])
         for row, title in enumerate(titles):
             own = marginals.selected(np.array([row]))
-            centres, widths, tops = _bins(own, lower[row].min(), upper[row].max())
-            chances = np.diff(own.up_to(tops[:, None, None], strict=False)[:, 0].T)
+            centres, widths, edges = _bins(own, lower[row].min(), upper[row].max())
+            chances = np.diff(own.up_to(edges[:, None, None], strict=False)[:, 0].T)
             bars.append(Bars(title, centres, widths, chances, last[row]))
         return plot_bars(setting, bars, note + _bar_note(link), are_whole=link.step == 1)
     grids = np.linspace(lower.min(1), upper.max(1), plots.GRID)
@@ -46,10 +50,10 @@ def one_by_one(
     return plots.plot_densities(setting, curves, note)
 
 
-def in_crowds(
+def pooled_panels(
     kind: str, setting: plots.Setting, subjects: Subjects, marginals: Marginals, by: list[str]
 ) -> Figure:
-    """A panel for the rows with each of the commonest values of `by`."""
+    """Draw a panel for each of the commonest values of `by`, pooling the draws of its rows."""
     n_rows, horizon = marginals.shape
     values = wording.titles(subjects.labels(by)) if by else ["All"] * n_rows
     codes, names = pd.factorize(pd.Series(values))
@@ -69,8 +73,10 @@ def in_crowds(
     if kind == "density" and (link := some.link) is not None:
         bars = []
         for title, _, own in crowds:
-            centres, widths, tops = _bins(some, *np.quantile(own, [0.002, 0.995], method="nearest"))
-            chances = np.diff((own[..., None] <= tops).mean(0))
+            centres, widths, edges = _bins(
+                some, *np.quantile(own, [0.002, 0.995], method="nearest")
+            )
+            chances = np.diff((own[..., None] <= edges).mean(0))
             bars.append(Bars(title, centres, widths, chances, np.nan))
         note = f"The forecast for a unit picked at random.{note}{_bar_note(link)}"
         return plot_bars(setting, bars, note, are_whole=link.step == 1)
@@ -79,31 +85,27 @@ def in_crowds(
 
 
 def _bins(marginals: Marginals, least: float, most: float) -> tuple[np.ndarray, ...]:
-    """(B,) centres and widths of bars over a range, and the B + 1 values that part them."""
-    link = marginals.link or Link()
+    """The (B,) centres and widths, and the B + 1 edges, of bars from `least` to `most`."""
+    link, span = marginals.link or Link(), (most - least) or max(abs(least), 1.0)
     if link.step:
         size = link.step * -(-(round((most - least) / link.step) + 1) // _MOST_BARS)
-        tops = np.arange(least - link.step / 2, most + size, size)
-        return tops[1:] - size / 2, np.diff(tops), tops
+        edges = np.arange(least - link.step / 2, most + size, size)
+        return edges[1:] - size / 2, np.diff(edges), edges
     if np.isinf([link.low, link.high]).all():
         # Either end may be an atom, so each lies in the middle of a bar.
-        size = ((most - least) or max(abs(least), 1.0)) / (_MOST_BARS - 1)
-        tops = least + size * (np.arange(_MOST_BARS + 1) - 0.5)
-        return tops[1:] - size / 2, np.diff(tops), tops
-    low, high = (
-        marginals.report(end + np.zeros(marginals.shape))[0, 0] for end in (link.low, link.high)
-    )
-    size = ((most - least) or max(abs(least), 1.0)) / _MOST_BARS
-    tops = least + size * np.arange(_MOST_BARS + 1)
-    centres = tops[1:] - size / 2
+        size = span / (_MOST_BARS - 1)
+        edges = least + size * (np.arange(_MOST_BARS + 1) - 0.5)
+        return edges[1:] - size / 2, np.diff(edges), edges
+    zeros, size = np.zeros(marginals.shape), span / _MOST_BARS
+    low, high = (marginals.report(end + zeros)[0, 0] for end in (link.low, link.high))
+    edges = least + size * np.arange(_MOST_BARS + 1)
+    centres = edges[1:] - size / 2
     if most >= high:
-        tops, centres = (
-            np.append(tops[:-1], [high - 1e-6 * size, high]),
-            np.append(centres, high + size / 2),
-        )
+        edges = np.append(edges[:-1], [high - 1e-6 * size, high])
+        centres = np.append(centres, high + size / 2)
     if least <= low:
-        tops, centres = np.append(low - size, tops), np.append(low - size / 2, centres)
-    return centres, np.full(len(centres), size), tops
+        edges, centres = np.append(low - size, edges), np.append(low - size / 2, centres)
+    return centres, np.full(len(centres), size), edges
 
 
 def _bar_note(link: Link) -> str:
@@ -112,7 +114,7 @@ def _bar_note(link: Link) -> str:
 
 
 def _past(subjects: Subjects, marginals: Marginals) -> np.ndarray:
-    """(M, T) What leads up to the forecasts."""
+    """(M, T) The past to draw before the forecasts: a zero for rows that have none."""
     if not subjects.has_past:
         return np.zeros((marginals.shape[0], 1))
-    return marginals.report(subjects.past(marginals.exponential), is_past=True)
+    return marginals.past(subjects)

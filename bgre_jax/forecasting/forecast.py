@@ -1,25 +1,30 @@
-"""The forecast that users hold: labelled tables of points, intervals, densities and scores."""
+"""`Forecast`, which presents a predictive distribution as labelled tables and figures.
+
+This module checks arguments and attaches units and periods. The numbers come from `marginals`.
+"""
 
 import copy
 import dataclasses
 import functools
+import hashlib
 import html
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bgre_jax._runtime.checks import check_choice, check_whole
 from bgre_jax.errors import InputError
-from bgre_jax.forecasting import base, differences
+from bgre_jax.forecasting import base
 from bgre_jax.forecasting.base import Predictive
-from bgre_jax.forecasting.marginals import Marginals, Subjects
+from bgre_jax.forecasting.marginals import Marginals, Subjects, difference
 from bgre_jax.forecasting.scores import CELLS, score_cells
 from bgre_jax.panel import Panel
 from bgre_jax.panel.forecast_inputs import ForecastInputs
-from bgre_jax.panel.messages import count, listing, printable
+from bgre_jax.panel.messages import count, listing, printable, quoted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,45 +37,46 @@ _SHOWN_ROWS = 10
 class Forecast:
     """The predictive distribution of each unit, or of totals, in the periods ahead.
 
-    It comes from a fit's ``forecast`` method. Every table has the unit and time columns and
-    ``horizon``, is sorted by unit and period, and is on the forecast's scale.
+    Get one from a fit's ``forecast`` method. Its tables are on the forecast's scale, are sorted by
+    unit and period, and begin with the key columns: the unit, the time and ``horizon``.
 
     Attributes
     ----------
     level
         The probability of the intervals.
     scale
-        ``"model"`` for the left side as written, or ``"original"`` with its logarithm undone.
+        ``"model"`` for the formula's left side, or ``"original"`` with its logarithm undone.
     skipped
-        The units without a forecast, each with its reason.
+        The units without a forecast, each with the reason.
+
+    Examples
+    --------
+    >>> forecast = fit.forecast(horizon=1, level=0.9, scale="original")
+    >>> forecast.outcome, forecast.level, len(forecast.to_frame())
+    ('invest', 0.9, 11)
     """
 
     def __init__(
         self,
         predictive: Predictive,
-        forecast_inputs: ForecastInputs,
+        inputs: ForecastInputs,
         level: float = 0.95,
         scale: str = "model",
         fingerprint: str | None = None,
     ) -> None:
-        panel, shape = (
-            forecast_inputs.panel,
-            (len(forecast_inputs.units), len(forecast_inputs.steps)),
-        )
+        panel, shape = inputs.panel, (len(inputs.units), len(inputs.steps))
         base.check_options(level, scale, panel.transform)
         base.require_rows(shape[0] * shape[1], "Shorten the horizon.")
         offset = _offset(panel, shape) if scale == "original" else None
-        self.level, self.scale, self.skipped = float(level), scale, forecast_inputs.skipped
+        self.level, self.scale, self.skipped = float(level), scale, inputs.skipped
         self._marginals = Marginals(predictive, shape, offset)
-        self._subjects = Subjects.of(forecast_inputs)
-        self._notes = tuple(forecast_inputs.notes)
-        self._source = differences.Source(
-            fingerprint, differences.layout_of(forecast_inputs), self._subjects, self._marginals
-        )
+        self._subjects = Subjects.of(inputs)
+        self._notes = tuple(inputs.notes)
+        self._source = _Source(fingerprint, _layout(inputs), self._subjects, self._marginals)
 
     @property
     def outcome(self) -> str:
-        """The name of what is forecast."""
+        """The name of the variable that is forecast."""
         panel = self._subjects.panel
         return panel.design.formula.columns[0] if self._is_undone else panel.outcome
 
@@ -101,7 +107,7 @@ class Forecast:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """The `assumptions`, and why any numbers are blank."""
+        """The `assumptions`, and the reason for any missing numbers."""
         remedy = 'Errors are scored from the median where there is no mean; scale="model" has all.'
         if self._marginals.heavy:
             note = "With Student errors in a logarithm, the mean, sd and CRPS are infinite"
@@ -112,11 +118,39 @@ class Forecast:
         return (*self._notes, f"{note} on the original scale, and left blank. {remedy}")
 
     def to_frame(self) -> pd.DataFrame:
-        """The ``mean median sd``, and the ``lower upper`` ends of the shortest interval."""
+        """Tabulate the point and interval forecasts.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The keys, ``mean``, ``median``, ``sd``, and the ends ``lower`` and ``upper`` of the
+            shortest interval of probability `level`.
+
+        Examples
+        --------
+        >>> list(forecast.to_frame())
+        ['firm', 'year', 'horizon', 'mean', 'median', 'sd', 'lower', 'upper']
+        """
         return self._frame.copy()
 
     def quantiles(self, probs: float | Sequence[float] | np.ndarray) -> pd.DataFrame:
-        """A column for each probability, named like ``q0.05``."""
+        """Tabulate quantiles of each forecast.
+
+        Parameters
+        ----------
+        probs
+            One or more probabilities, from 0.000001 to 0.999999.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The keys, and a column for each probability.
+
+        Examples
+        --------
+        >>> list(forecast.quantiles([0.05, 0.5]))
+        ['firm', 'year', 'horizon', 'q0.05', 'q0.5']
+        """
         given = list(probs) if np.iterable(probs) and not isinstance(probs, str) else [probs]
         chosen = [*dict.fromkeys(base.probability("probs", one) for one in given or [probs])]
         self._require(len(chosen) / 4, "Ask for fewer quantiles.")
@@ -124,35 +158,111 @@ class Forecast:
         return self._table(dict(zip(names, self._marginals.quantiles(chosen), strict=True)))
 
     def probability(self, above: float | None = None, below: float | None = None) -> pd.DataFrame:
-        """The ``probability`` of a value that is strictly above one bound and below the other."""
+        """Tabulate the probability that the outcome lies in a range.
+
+        Parameters
+        ----------
+        above, below
+            The ends of the range, which are excluded from it. Give either or both.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The keys and ``probability``.
+
+        Examples
+        --------
+        >>> float(forecast.probability(above=-10, below=20)["probability"].min().round(3))
+        1.0
+        """
         (low, high), up_to = base.bounds(above, below), self._marginals.up_to
         between = up_to(high, strict=True) - up_to(low, strict=False)
         return self._table({"probability": np.maximum(between, 0)})
 
     def sample(self, n: int = 1000, seed: int = 0) -> pd.DataFrame:
-        """`n` draws of every ``value``. Those with the same ``draw`` form one joint path."""
+        """Draw from the joint predictive distribution.
+
+        Parameters
+        ----------
+        n, seed
+            The number of draws, and the seed that determines them.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The keys, ``draw`` and ``value``. Rows with the same ``draw`` form one joint path.
+
+        Examples
+        --------
+        >>> forecast.sample(100).pivot(index="draw", columns="firm", values="value").shape
+        (100, 11)
+        """
         n, seed = check_whole("n", n, 1), check_whole("seed", seed, 0)
         self._require(n, "Take fewer draws, or use aggregate() for totals.")
         return self._long("draw", np.arange(n), value=self._marginals.sample(n, seed))
 
     def logpdf(self, actual: Any) -> pd.DataFrame:
-        """The log density, ``logpdf``, of each outcome in `actual`, a table like the data.
+        """Tabulate the log predictive density of realised outcomes.
 
-        For a count, a yes or no, or an outcome at its bound, it is the log probability.
+        Parameters
+        ----------
+        actual
+            A table like the data, with the realised outcomes. Forecasts with no match are left out.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The keys and ``logpdf``. For a count, a binary outcome or an outcome at its bound, that
+            is a log probability.
+
+        Examples
+        --------
+        >>> list(forecast.logpdf(data))
+        ['firm', 'year', 'horizon', 'logpdf']
         """
         outcomes = self._outcomes(actual)
         return self._matched(outcomes, {"logpdf": self._marginals.log_density(outcomes)})
 
     def cdf(self, actual: Any) -> pd.DataFrame:
-        """The probability, ``cdf``, of a value no higher than each outcome in `actual`.
+        """Tabulate the predictive distribution function at realised outcomes.
 
-        These are uniform if the forecasts are calibrated and have no atoms. See `evaluate`.
+        Parameters
+        ----------
+        actual
+            A table like the data, with the realised outcomes. Forecasts with no match are left out.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The keys and ``cdf``, the probability of a value no higher than the outcome. It is
+            uniform for calibrated forecasts without point masses. See also `evaluate`.
+
+        Examples
+        --------
+        >>> bool(forecast.cdf(data)["cdf"].between(0, 1).all())
+        True
         """
         outcomes = self._outcomes(actual)
         return self._matched(outcomes, {"cdf": self._marginals.cdf(outcomes)})
 
     def density(self, values: Sequence[float] | np.ndarray) -> pd.DataFrame:
-        """Each forecast's ``logpdf`` at every ``value`` of a grid."""
+        """Tabulate each forecast's log density on a grid.
+
+        Parameters
+        ----------
+        values
+            The grid of outcomes, on the forecast's scale.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The keys, ``value`` and ``logpdf``, with a row for each forecast and value.
+
+        Examples
+        --------
+        >>> forecast.density(np.linspace(0, 8, 50)).shape
+        (550, 5)
+        """
         self._refuse_difference("a density, since it may have atoms", "probability() or sample()")
         grid = np.atleast_1d(values)
         is_numeric = grid.dtype.kind in "iuf" and grid.ndim == 1 and grid.size
@@ -162,45 +272,82 @@ class Forecast:
         return self._long("value", grid, logpdf=self._marginals.density(grid[:, None, None]))
 
     def history(self) -> pd.DataFrame:
-        """The ``observed`` past of what is forecast. A total is NaN where a unit's part is."""
+        """Tabulate the ``observed`` past. A total is NaN in periods where any of its units is."""
         self._refuse_difference("a past", "the history() of either scenario")
         subjects, panel = self._subjects, self._subjects.panel
-        past = self._past()
+        past = self._marginals.past(subjects)
         keys = subjects.keys(np.arange(len(past)), panel.steps)
         horizon = np.tile(panel.steps - panel.steps[-1], len(past))
         return keys.assign(horizon=horizon, observed=past.ravel())
 
     def labels(self, by: Columns = None) -> pd.DataFrame:
-        """A row for each unit or total: its name, and the columns `by`, fixed within a unit."""
+        """List the units or totals, in the order of the forecast's tables.
+
+        Parameters
+        ----------
+        by
+            Further columns of the data to include. Each must be fixed within a unit.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each unit or total, with its identifying columns and those of `by`.
+
+        Examples
+        --------
+        >>> forecast.labels().shape
+        (11, 1)
+        """
         names = base.column_names([*self.unit_names, *base.column_names(by)])
         return self._subjects.labels(names)
 
     def evaluate(self, actual: Any) -> pd.DataFrame:
-        """For each match, what `score` averages, ``observed point lower upper logpdf crps``.
+        """Score each forecast against its outcome. `score` averages these rows.
 
-        Then come the ``cdf`` at the outcome, the ``median``, the ``mase_scale``, and the ``pit``.
-        That is the ``cdf``, or at an atom a seeded draw from its jump, and so is uniform if the
-        forecasts are calibrated.
+        Parameters
+        ----------
+        actual
+            A table like the data, with the realised outcomes. Forecasts with no match are left out.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The keys and the columns below. ``point`` is the mean, or the median if there is no
+            mean. ``mase_scale`` is the divisor of ``mase``. ``pit``, the probability integral
+            transform, is uniform for calibrated forecasts: it equals ``cdf``, or at a point mass is
+            a seeded uniform draw from the jump in ``cdf``.
+
+        Examples
+        --------
+        >>> print(*forecast.evaluate(data).columns[3:])
+        observed point lower upper logpdf crps cdf median mase_scale pit
         """
         cells = self._cells(self._outcomes(actual))
         return self._matched(cells[0], dict(zip((*CELLS, "pit"), cells, strict=True)))
 
     def score(self, actual: Any, by: Columns = None) -> pd.Series | pd.DataFrame:
-        """Compare the forecasts with the outcomes. Those with no match are left out.
+        """Measure the accuracy of the forecasts against realised outcomes.
 
         Parameters
         ----------
         actual
-            A table like the data. A total is matched only if all its units are.
+            A table like the data, with the realised outcomes. Forecasts with no match are left out.
+            A total is matched only if all its units are.
         by
-            ``"horizon"``, the time column, or columns that are fixed within a unit.
+            Score separately by ``"horizon"``, the time column, or columns fixed within a unit.
 
         Returns
         -------
         pandas.Series, or with `by` a DataFrame
-            ``rmsfe error error_std avg_length coverage lps crps n mae mase``. ``error`` is forecast
-            less outcome, and a higher ``lps`` is better. ``mae`` and ``mase`` are errors of the
-            median, the second over the unit's mean absolute seasonal change in its past.
+            The scores of `bgre_jax.forecasting.scores.metrics`, and two for the median: ``mae``,
+            its mean absolute error, and ``mase``, which divides each error by the unit's mean
+            absolute seasonal change in the past. ``error`` is forecast minus outcome, and a higher
+            ``lps`` is better.
+
+        Examples
+        --------
+        >>> print(*forecast.score(data).index)
+        rmsfe error error_std avg_length coverage lps crps n mae mase
         """
         names, keys = base.column_names(by), self._table({})
         labels = self._subjects.labels([name for name in names if name not in keys])
@@ -219,11 +366,30 @@ class Forecast:
     def aggregate(
         self, by: Columns = None, cumulative: bool = False, *, seed: int = 0
     ) -> "Forecast":
-        """The forecast of totals, overall or by columns that are fixed within a unit.
+        """Forecast totals over units, allowing for the dependence between units and periods.
 
-        With `cumulative`, the row at horizon h is the total of steps 1 to h. For each unit's own,
-        total by the unit column. Means are exact. The rest comes from joint draws, which `seed`
-        fixes.
+        Means are exact, and all else comes from joint draws. If the formula's left side is a
+        logarithm, forecast with ``scale="original"`` first.
+
+        Parameters
+        ----------
+        by
+            Columns that are fixed within a unit. By default there is one overall total.
+        cumulative
+            Whether the row at horizon h is the total of steps 1 to h. For each unit's own running
+            total, give the unit column as `by`.
+        seed
+            The seed of the joint draws.
+
+        Returns
+        -------
+        Forecast
+            The forecast of the totals, with the columns `by` in place of the unit.
+
+        Examples
+        --------
+        >>> list(fit.forecast(scale="original").aggregate().to_frame())
+        ['year', 'horizon', 'mean', 'median', 'sd', 'lower', 'upper']
         """
         if not isinstance(cumulative, bool | np.bool_):
             raise InputError("cumulative must be True or False. Give several columns as one list.")
@@ -243,27 +409,45 @@ class Forecast:
         return totals
 
     def difference(self, other: "Forecast") -> "Forecast":
-        """The forecast of this scenario less `other`: what the change between them does.
+        """Forecast the effect of a change of scenario: this forecast minus `other`.
 
-        Both are run on the same posterior draws and the same errors, so the noise that they share
-        cancels. They must come from one fit, and have the same rows, periods and scale. The mean
-        is the difference of their means. The rest comes from joint draws.
+        Both are run on the same posterior draws and errors, so the noise that they share cancels.
+        The mean is the difference of their means, and all else comes from joint draws.
 
-        A difference is never observed, so it has no `history`, `density` or scores.
+        Parameters
+        ----------
+        other
+            A forecast from the same fit, with the same rows, periods and scale.
+
+        Returns
+        -------
+        Forecast
+            The difference. It is never observed, so it has no `history`, `density` or scores.
+
+        Examples
+        --------
+        The effect of a 10% rise in market value comes a year later, since the regressor is lagged.
+
+        >>> value = past.groupby("firm")["value"].last()
+        >>> steady = fit.future_frame(2).assign(value=lambda rows: rows["firm"].map(value))
+        >>> boom = steady.assign(value=1.1 * steady["value"])
+        >>> effect = fit.forecast(2, boom).difference(fit.forecast(2, steady)).to_frame()
+        >>> effect.loc[effect["mean"].abs() > 1e-9, "horizon"].unique().tolist()
+        [2]
         """
         if not isinstance(other, Forecast):
             raise InputError(
                 f"other must come from a fit's forecast(), not be a {type(other).__name__}."
             )
         ours, theirs, rows = self._source, other._source, self._subjects
-        differences.check_comparable(ours, theirs)
+        _check_comparable(ours, theirs)
         if not rows.matches(other._subjects):
             raise InputError(
                 "The forecasts were selected or totalled in different ways. Take the difference "
                 "first, and then select or aggregate it."
             )
         units = dataclasses.replace(ours.subjects, is_difference=True)
-        found = self._with(units, differences.between(ours.marginals, theirs.marginals))
+        found = self._with(units, difference(ours.marginals, theirs.marginals))
         found._source = ours._replace(subjects=units)
         found._notes = tuple(dict.fromkeys([*self._notes, *other._notes]))
         if len(rows.units) < len(units.units):
@@ -273,7 +457,7 @@ class Forecast:
     def in_own_units(self) -> "Forecast":
         """The forecast with any ``log`` or ``log1p`` undone, as by ``scale="original"``.
 
-        A difference of logarithms, and any other left side, cannot be undone and stay as they are.
+        A difference of logarithms, or a forecast of any other left side, is returned unchanged.
         """
         offset = _offset(self._subjects.panel, self._source.marginals.shape)
         if offset is None or self._is_undone or self._subjects.is_difference:
@@ -285,26 +469,50 @@ class Forecast:
         return undone
 
     def select(self, units: Any) -> "Forecast":
-        """The forecast of only these units, or totals. An id of several columns is a tuple."""
+        """Keep only some units or totals.
+
+        Parameters
+        ----------
+        units
+            One id, or a list of them. An id of several columns is a tuple.
+
+        Returns
+        -------
+        Forecast
+            The forecast of those rows, in their original order.
+
+        Examples
+        --------
+        >>> forecast.select("IBM").to_frame()["firm"].tolist()
+        ['IBM']
+        """
         return self.take(self._subjects.locate(units))
 
     def take(self, rows: np.ndarray) -> "Forecast":
-        """The forecast of only the units, or totals, at these increasing positions in `labels`."""
+        """Keep only the units or totals at these increasing positions in `labels`."""
         return self._with(self._subjects.take(rows), self._marginals.selected(rows))
 
     def plot(self, kind: str = "fan", units: Any = None, by: Columns = None) -> "Figure":
-        """A matplotlib figure.
+        """Draw fan charts or predictive densities.
 
         Parameters
         ----------
         kind
             ``"fan"`` for the history and the intervals ahead, or ``"density"``.
         units
-            The units or totals to draw, each in a panel. By default fans are of a few, evenly
-            spaced, and the density is that of a unit picked at random.
+            The units or totals to draw, each in a panel. By default, fans show a few evenly spaced
+            units, and the density is that of a unit picked at random.
         by
             Columns that are fixed within a unit. Each value gets a panel, which describes a unit
             picked at random from those that have it. For sums, plot ``aggregate(by)``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> forecast.plot(units=["IBM", "Chrysler"]).savefig("fans.png")
         """
         from bgre_jax.forecasting import figures
 
@@ -313,10 +521,10 @@ class Forecast:
         rows, marginals, columns = chosen._subjects, chosen._marginals, base.column_names(by)
         name = self._subject + ", running total" * rows.cumulative
         setting = figures.plots.Setting(name, rows.panel, rows.steps, self.level)
-        is_crowd = kind == "density" and units is None and not rows.summed and len(rows.units) > 1
-        if columns or is_crowd:
-            return figures.in_crowds(kind, setting, rows, marginals, columns)
-        return figures.one_by_one(kind, setting, rows, marginals, are_named=units is not None)
+        is_pooled = kind == "density" and units is None and not rows.summed and len(rows.units) > 1
+        if columns or is_pooled:
+            return figures.pooled_panels(kind, setting, rows, marginals, columns)
+        return figures.row_panels(kind, setting, rows, marginals, are_named=units is not None)
 
     def __repr__(self) -> str:
         title, table, notes = self._preview()
@@ -368,14 +576,11 @@ class Forecast:
         return other
 
     def _cells(self, outcomes: np.ndarray) -> np.ndarray:
-        scale = self._subjects.mase_scale(self._past())
+        """Stack the `CELLS` of each forecast, and then its probability integral transform."""
+        scale = self._subjects.mase_scale(self._marginals.past(self._subjects))
         *cells, cdf, median, below = self._marginals.evaluate(outcomes, self.level)
         chances = np.random.default_rng(abs(int(self._subjects.steps[0]))).random(cdf.shape)
         return np.array([*cells, cdf, median, scale, below + chances * (cdf - below)])
-
-    def _past(self) -> np.ndarray:
-        marginals = self._marginals
-        return marginals.report(self._subjects.past(marginals.exponential), is_past=True)
 
     def _require(self, n_tables: float, remedy: str) -> None:
         base.require_rows(n_tables * math.prod(self._marginals.shape), remedy)
@@ -414,7 +619,77 @@ class Forecast:
 
 
 def _offset(panel: Panel, shape: tuple[int, int]) -> np.ndarray | None:
-    """See `Marginals`. None if the left side is not a logarithm."""
+    """The `Marginals.offset` that undoes the left side's logarithm, or None if it has none."""
     if panel.transform not in ("log", "log1p"):
         return None
     return np.full(shape, float(panel.transform == "log1p"))
+
+
+# Checks that two scenarios share their draws and errors, as `Forecast.difference` needs.
+
+
+class _Source(NamedTuple):
+    """The origin of a forecast. Two with equal `fit` and `layout` draw the same errors.
+
+    `fit` is the fit's `fingerprint`, if it has one. `subjects` and `marginals` cover all units,
+    before any selection or sum.
+    """
+
+    fit: str | None
+    layout: str
+    subjects: Subjects
+    marginals: Marginals
+
+
+def fingerprint(*arrays: ArrayLike) -> str:
+    """A digest of some numbers, which is the same in every process."""
+    digest = hashlib.sha256()
+    for values in arrays:
+        digest.update(np.ascontiguousarray(values, float).data)
+    return digest.hexdigest()
+
+
+def _layout(inputs: ForecastInputs) -> str:
+    """A digest of the units' positions in the fit and their delays, which seed their errors."""
+    cohorts = inputs, *inputs.earlier
+    return fingerprint(*(np.append(one.fitted[one.units], one.missed) for one in cohorts))
+
+
+def _check_comparable(first: _Source, second: _Source) -> None:
+    """Refuse two forecasts whose errors would not cancel."""
+    ours, theirs = first.subjects, second.subjects
+    if ours.is_difference or theirs.is_difference:
+        raise InputError("A difference is already one scenario less another. Give two forecasts.")
+    if first.fit is None or first.fit != second.fit:
+        outcomes = ours.panel.outcome, theirs.panel.outcome
+        cause = "differ in their data, model, weights or seed"
+        if outcomes[0] != outcomes[1]:
+            cause = f"are of {quoted(outcomes[0])} and {quoted(outcomes[1])}"
+        raise InputError(
+            f"The forecasts do not come from the same fit: their fits {cause}, so they share no "
+            "draws. Make both with one fit's forecast(), each with its own `future`."
+        )
+    check_same_rows(ours, theirs)
+    if first.layout != second.layout:
+        raise InputError(
+            "The scenarios differ in which units report late. Give both the same behind= and the "
+            "same rows."
+        )
+    if first.marginals.exponential != second.marginals.exponential:
+        raise InputError("One forecast undoes the logarithm and one does not. Give both one scale.")
+
+
+def check_same_rows(ours: Subjects, theirs: Subjects) -> None:
+    """Refuse two scenarios of different units or periods."""
+    if not np.array_equal(ours.steps, theirs.steps):
+        spans = (listing(one.panel.periods(one.steps), 3) for one in (ours, theirs))
+        raise InputError(
+            f"The forecasts are of different periods: {', against '.join(spans)}. Give both the "
+            "same horizon, and `data` that end in the same period."
+        )
+    first, second = (one.panel.units[one.units] for one in (ours, theirs))
+    if len(lone := first.symmetric_difference(second, sort=False)):
+        raise InputError(
+            f"Only one of the scenarios forecasts {listing(lone)}, and `skipped` says why. Give "
+            "both `future` tables the same units, with no blank cells."
+        )

@@ -1,9 +1,18 @@
-"""A forecast's numbers, as arrays by row and step, on the scale that was asked for."""
+"""A forecast's numbers, as arrays of M rows by H steps.
+
+`Subjects` says what each row is: a unit, or a total of units. `Marginals` computes the rows'
+moments, quantiles, densities and scores from their predictive mixtures, and undoes a logarithm.
+
+Totals, and differences between scenarios, have no mixture in closed form. Their means are exact,
+and the rest comes from joint draws: smoothed by a normal kernel for totals, and unsmoothed for
+differences.
+"""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,30 +33,28 @@ from bgre_jax.panel.forecast_inputs import ForecastInputs
 from bgre_jax.panel.messages import absent_column, count, listing, quoted
 from bgre_jax.reports.content import disclosed_panel
 
-# --------------------------------------------------------------------------------------------------
-# What a forecast's rows are about: units, or totals of units.
+_MOST_DRAWS, _LEAST_DRAWS = 4000, 500
+_BUDGET, _UNIT_BUDGET = 10**9, 2**25
+"""The most numbers to draw for totals, and for units' differences, whose draws are all kept."""
+_STEP_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Subjects:
-    """The M rows of a forecast, each a sum over some of a panel's units.
+    """The M rows of a forecast, each a unit or a sum over some of a panel's units.
 
     Attributes
     ----------
     steps : (H,)
-        The steps that are forecast.
-    units
-        Positions in the panel.
-    owners
-        The row that each of `units` counts in.
+        The calendar steps that are forecast.
+    units, owners
+        The units' positions in the `panel`, and the row to which each unit belongs.
     names
-        The columns that tell the rows apart.
-    summed
-        False if each row is just a unit.
-    cumulative
-        Whether each step includes the earlier ones.
+        The columns that identify a row.
+    summed, cumulative
+        Whether the rows are totals over units, and whether each step includes the earlier ones.
     is_difference
-        Whether each row is one scenario less another.
+        Whether each row is one scenario minus another.
     """
 
     panel: Panel
@@ -60,13 +67,13 @@ class Subjects:
     is_difference: bool = False
 
     @classmethod
-    def of(cls, forecast_inputs: ForecastInputs) -> "Subjects":
-        """The units that can be forecast."""
-        panel, units = forecast_inputs.panel, forecast_inputs.units
-        return cls(panel, forecast_inputs.steps, units, np.arange(len(units)), panel.unit_names)
+    def of(cls, inputs: ForecastInputs) -> "Subjects":
+        """A row for each unit that can be forecast."""
+        panel, units = inputs.panel, inputs.units
+        return cls(panel, inputs.steps, units, np.arange(len(units)), panel.unit_names)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle leaves the process, so it holds only the columns that were named."""
+        """Pickle only the columns that the user named, since a pickle may be shared."""
         return vars(self) | {"panel": disclosed_panel(self.panel, self.names)}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Subjects":
@@ -84,11 +91,11 @@ class Subjects:
 
     @property
     def has_past(self) -> bool:
-        """Whether the rows go on from the data. Running totals and differences start from 0."""
+        """Whether the rows continue the data. Running totals and differences start from 0."""
         return not (self.cumulative or self.is_difference)
 
     def keys(self, rows: np.ndarray, steps: np.ndarray) -> pd.DataFrame:
-        """The naming and time columns, for each of `rows` in each of `steps`."""
+        """The identifying and time columns, for each of `rows` in each of `steps`."""
         keys = self.panel.keys(self._representatives()[rows, None], steps)
         if not self.summed:
             return keys
@@ -111,11 +118,11 @@ class Subjects:
         return pd.DataFrame(table, index=range(len(representatives)))
 
     def past(self, exponential: bool) -> np.ndarray:
-        """(M, T) The left side in the panel's steps."""
+        """(M, T) The observed values of the formula's left side, summed into rows."""
         return self._total(self.panel.y[self.units], exponential)
 
     def outcomes(self, actual: Any, exponential: bool) -> np.ndarray:
-        """(M, H) The left side in a table like the data."""
+        """(M, H) The formula's left side in the forecast periods of `actual`, summed into rows."""
         outcomes = self.panel.outcomes(actual, self.steps, check_ids=True)
         found = self._total(outcomes[self.units], exponential)
         with np.errstate(invalid="ignore"):
@@ -131,7 +138,7 @@ class Subjects:
         return np.outer(np.where(sizes > 0, sizes, np.nan), n_summed)
 
     def grouped(self, by: Sequence[str], cumulative: bool = False) -> tuple["Subjects", np.ndarray]:
-        """The totals by some columns, in their order, and the total that each row goes to."""
+        """The totals by some columns, sorted, and the total to which each present row belongs."""
         if taken := [name for name in by if name in OUTPUT_COLUMNS - {"group", "term"}]:
             raise InputError(f"The column {listing(taken)} is named like an output. Rename it.")
         table = self.labels(by)
@@ -171,14 +178,14 @@ class Subjects:
         )
 
     def take(self, rows: np.ndarray) -> "Subjects":
-        """Only these rows, which increase."""
+        """Keep only the rows at these increasing positions."""
         kept = np.isin(self.owners, rows)
         return replace(
             self, units=self.units[kept], owners=np.searchsorted(rows, self.owners[kept])
         )
 
     def _total(self, values: np.ndarray, exponential: bool) -> np.ndarray:
-        """Sum values by unit into rows. If `exponential`, both are logarithms."""
+        """Sum the units' values into rows. If `exponential`, values and sums are logarithms."""
         if not self.summed:
             return values
         totals = np.full((len(self.sizes), *values.shape[1:]), -np.inf if exponential else 0.0)
@@ -187,47 +194,39 @@ class Subjects:
         return totals
 
     def _representatives(self) -> np.ndarray:
+        """The position in the panel of one unit of each row."""
         if not self.summed:
             return self.units
         return self.units[np.unique(self.owners, return_index=True)[1]]
 
 
-# --------------------------------------------------------------------------------------------------
-# A forecast's numbers, as arrays by row and step, on the scale that was asked for.
-
-
-# --------------------------------------------------------------------------------------------------
-# The distribution of sums over units and steps, from joint draws.
-
-
-_MOST_DRAWS, _LEAST_DRAWS, _BUDGET = 4000, 500, 10**9
-
-
 def affordable_draws(budget: int, n_values: int) -> int:
-    """How many paths of `n_values` numbers to draw."""
+    """How many paths of `n_values` numbers fit a budget of numbers, within fixed limits."""
     return int(np.clip(budget // n_values, _LEAST_DRAWS, _MOST_DRAWS))
+
+
+def order_statistics(ordered: np.ndarray, probabilities: Sequence[float]) -> np.ndarray:
+    """(..., P) Quantiles of sorted draws, uninterpolated so that those of a count are whole."""
+    ranks = np.ceil(np.multiply(probabilities, ordered.shape[-1]) - 1e-9).astype(int) - 1
+    return ordered[..., ranks]
 
 
 @dataclass(frozen=True, eq=False)
 class Totals:
-    """A `Predictive` of sums, whose marginals are kernel estimates from draws.
+    """The `Predictive` distribution of sums, with kernel density estimates as its marginals.
 
     Attributes
     ----------
-    parts
-        The distribution of what is summed.
+    parts, link
+        The distribution of the terms that are summed, and their observation model, if any.
     owners : (M,)
-        The total that each part belongs to, from 0.
+        The total to which each part belongs, numbered from 0.
     exponential
         Whether the parts, and so the totals, are the logarithms of what is summed.
     cumulative
-        Whether each step's total includes the earlier steps'.
-    seed
-        Of the draws behind the marginals.
-    link
-        That of the parts, if they have one.
-    budget
-        The most numbers to draw, unless that leaves too few draws.
+        Whether each step's total includes the earlier steps.
+    seed, budget
+        The seed of the draws, and the most numbers to draw unless that leaves too few draws.
     """
 
     parts: Paths
@@ -246,12 +245,12 @@ class Totals:
 
     @property
     def n_components(self) -> int:
-        """See `Predictive`."""
+        """The number of components in each kernel density estimate."""
         return self.n_draws + 1
 
     @functools.cached_property
     def draws(self) -> np.ndarray:
-        """Shape (totals, H, draws)."""
+        """(totals, H, draws) The joint draws behind the marginals."""
         n_totals = int(self.owners.max()) + 1
         require_memory(
             24 * self.n_draws * n_totals * self.horizon,
@@ -267,11 +266,11 @@ class Totals:
         return sums.cumsum(1) if self.cumulative else sums
 
     def components(self, rows: np.ndarray) -> Mixture:
-        """See `Predictive`."""
+        """Kernel density estimates of the totals at `rows`."""
         return kernel_estimate(self.draws[rows], self.link_of(rows))
 
     def paths(self, n: int, seed: int) -> np.ndarray:
-        """See `Predictive`."""
+        """Draw paths of the parts, and sum them."""
         return self._in_batches(n, seed)
 
     def _in_batches(self, n: int, seed: int) -> np.ndarray:
@@ -279,7 +278,7 @@ class Totals:
         return np.concatenate([*map(self._summed, batches)])
 
     def link_of(self, rows: np.ndarray) -> Link | None:
-        """That of some totals: the sums of the parts' bounds, with the parts' steps."""
+        """The observation model of some totals: the parts' step, and the sums of their bounds."""
         return self.link and Link(self._bounds[0, rows], self._bounds[1, rows], self.link.step)
 
     @functools.cached_property
@@ -295,20 +294,17 @@ class Totals:
         return add.accumulate(sums, axis=2) if self.cumulative else sums
 
 
-# --------------------------------------------------------------------------------------------------
-# A forecast's numbers, as arrays by row and step, on the scale that was asked for.
-
-
 @dataclass(frozen=True, eq=False)
 class Marginals:
-    """The distributions of M rows in H steps.
+    """The marginal predictive distributions of M rows in H steps.
 
     Attributes
     ----------
     predictive
-        The distribution of X.
+        The distribution of the modelled variable X, which is the formula's left side.
     offset : (M, H) or None
-        If given, what is forecast is ``exp(X) - offset``, and otherwise X.
+        If given, the forecast is of ``exp(X) - offset``, and otherwise of X. For one unit it is 0
+        to undo ``log``, and 1 to undo ``log1p``.
     """
 
     predictive: Predictive
@@ -327,23 +323,27 @@ class Marginals:
 
     @functools.cached_property
     def link(self) -> Link | None:
-        """What limits X, if anything does."""
+        """The observation model that bounds or rounds X, or None if X is continuous."""
         return self.predictive.components(np.arange(1)).link
 
     @functools.cached_property
     def moments(self) -> np.ndarray:
-        """(2, M, H) Means and standard deviations, NaN where they have no meaning."""
+        """(2, M, H) Means and standard deviations, or NaN where infinite or unreliable."""
         return self._map(self._moments)
 
     def report(self, x: np.ndarray, *, is_past: bool = False) -> np.ndarray:
-        """From X, of shape (..., M, H) or in any number of past periods, to what is forecast."""
+        """Convert X, of shape (..., M, H) or in past periods, to the scale of the forecast."""
         if self.offset is None:
             return x
         offset = self.offset[:, :1] if is_past else self.offset
         with np.errstate(over="ignore"):
             values = np.where(offset == 1, np.expm1(x), np.exp(x) - offset)
-        # A total of zeros is zero, though its logarithm was rounded.
+        # Rounding in the logarithm must not turn a total of zeros into a tiny number.
         return np.where(np.abs(values) < 1e-13 * (offset - 1), 0.0, values)
+
+    def past(self, subjects: Subjects) -> np.ndarray:
+        """(M, T) The observed past of these rows, on the scale of the forecast."""
+        return self.report(subjects.past(self.exponential), is_past=True)
 
     def quantiles(self, probabilities: Sequence[float]) -> np.ndarray:
         """(P, M, H) The quantiles at each probability."""
@@ -352,7 +352,7 @@ class Marginals:
         return self.report(found)
 
     def outline(self, probabilities: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
-        """The means and the `quantiles`, for the price of the second."""
+        """The means and the `quantiles` together, from one pass over the mixtures."""
         levels = np.reshape(probabilities, (-1, 1, 1))
 
         def outline(mixture: Mixture, rows: np.ndarray) -> tuple:
@@ -366,27 +366,26 @@ class Marginals:
 
         def describe(mixture: Mixture, rows: np.ndarray) -> tuple:
             lower, upper, _, median = mx.assess(mixture, np.nan, level, self.exponential)
-            return *self._moments(mixture, rows), *settled(
-                mixture, np.array([median, lower, upper])
-            )
+            points = settled(mixture, np.array([median, lower, upper]))
+            return *self._moments(mixture, rows), *points
 
         mean, sd, *points = self._map(describe)
         median, lower, upper = map(self.report, points)
         return {"mean": mean, "median": median, "sd": sd, "lower": lower, "upper": upper}
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
-        """The log density of what is forecast, where X is `x`, of shape (..., M, H)."""
+        """The log density on the forecast's scale, at values `x` of X with shape (..., M, H)."""
         stacked = x.reshape(-1, *self.shape)
         found = self._map(lambda mixture, rows: self._log_score(mixture, stacked[:, rows]), stacked)
         return np.reshape(found, x.shape)
 
     def density(self, values: np.ndarray) -> np.ndarray:
-        """The log density at values of what is forecast, which broadcast to (P, M, H)."""
+        """The log density at `values` on the forecast's scale, which broadcast to (P, M, H)."""
         x, possible = self._modelled(np.broadcast_to(values, (len(values), *self.shape)))
         return np.where(possible, self.log_density(x), -np.inf)
 
     def up_to(self, value: np.ndarray | float, *, strict: bool) -> np.ndarray:
-        """(..., M, H) The chance that what is forecast is at most this, or if `strict` less."""
+        """(..., M, H) The probability of at most `value` on the forecast's scale, or of less."""
         if np.isinf(value).all():
             return np.full(self.shape, float(value > 0))
         x, possible = self._modelled(value + np.zeros(self.shape))
@@ -398,17 +397,17 @@ class Marginals:
         return self.report(np.concatenate([*batches]))
 
     def cdf(self, x: np.ndarray, *, strict: bool = False) -> np.ndarray:
-        """The probability that X is at most `x`, of shape (..., M, H), or if `strict` less."""
+        """The probability that X is at most `x`, of shape (..., M, H), or below it if `strict`."""
         stacked = x.reshape(-1, *self.shape)
         return self._map(
             lambda mixture, rows: cdf_with_atoms(mixture, stacked[:, rows], strict=strict), stacked
         ).reshape(x.shape)
 
     def evaluate(self, x: np.ndarray, level: float) -> np.ndarray:
-        """The fields of an `Evaluation` where X turned out as `x`, and three more.
+        """Score the forecasts against the realised values `x` of X.
 
-        Those are the `cdf` there, the median and the strict `cdf`. Without a mean, the median
-        stands in.
+        The result stacks the fields of an `Evaluation`, P(X <= x), the median and P(X < x). The
+        point forecast is the mean, or the median where there is no mean.
         """
 
         def score(mixture: Mixture, rows: np.ndarray) -> tuple:
@@ -428,7 +427,7 @@ class Marginals:
         return np.array([outcome, point, lower, upper, log_score, crps, cdf, median, below])
 
     def summed(self, owners: np.ndarray, cumulative: bool, seed: int) -> "Marginals":
-        """The totals, given the one that each row counts in."""
+        """The distributions of totals, given the total to which each row belongs."""
         totals = Totals(
             self.predictive, owners, self.shape[1], self.exponential, cumulative, seed, self.link
         )
@@ -437,20 +436,20 @@ class Marginals:
         return _Sums(totals, (len(rows), self.shape[1]), offset, self, totals, rows)
 
     def selected(self, rows: np.ndarray) -> "Marginals":
-        """Some of the rows."""
+        """The distributions of the rows at these positions."""
         subset = Subset(self.predictive, rows, self.shape[0] * self.shape[1])
         offset = None if self.offset is None else self.offset[rows]
         return Marginals(subset, (len(rows), self.shape[1]), offset)
 
     def _modelled(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray | bool]:
-        """The inverse of `report`, and where there is one."""
+        """Invert `report`. Also return whether each value lies in its range."""
         if self.offset is None:
             return values.astype(float), True
         possible = values + self.offset > 0
         return np.log(np.where(possible, values + self.offset, 1)), possible
 
     def _log_score(self, mixture: Mixture, x: np.ndarray) -> np.ndarray:
-        """Undoing a log stretches a density, and leaves an atom's probability as it is."""
+        """The log score. Undoing a log adds a Jacobian to a density, but not to a point mass."""
         has_density = mixture.link is None or mixture.link.has_density(x)
         return mx.logpdf(mixture, x) - np.where(self.exponential & has_density, x, 0.0)
 
@@ -464,9 +463,9 @@ class Marginals:
     def _map(
         self, function: Callable[[Mixture, np.ndarray], ArrayLike], x: np.ndarray | None = None
     ) -> np.ndarray:
-        """Stack the arrays that `function` returns for batches of rows: those with any `x`.
+        """Apply `function` to batches of rows and stack the results. Skip rows whose `x` is NaN.
 
-        Each call makes the mixtures anew, which costs about as much as using them.
+        The mixtures are not kept between calls. Building them costs about as much as using them.
         """
         rows = np.arange(self.shape[0]) if x is None else np.flatnonzero(~np.isnan(x).all((0, 2)))
         results = np.full((1 if x is None else len(x), *self.shape), np.nan)
@@ -482,9 +481,9 @@ class Marginals:
 
 @dataclass(frozen=True, eq=False)
 class _Sums(Marginals):
-    """Some `rows` of the `totals`. Draws cannot tell which moments exist, but the `parts` can."""
+    """Some `rows` of the `totals`. The `parts` say which moments exist, as draws cannot."""
 
-    parts: Marginals
+    parts: "Marginals | _Paired"
     totals: Totals
     rows: np.ndarray
 
@@ -498,11 +497,14 @@ class _Sums(Marginals):
 
     @functools.cached_property
     def moments(self) -> np.ndarray:
+        return self._moments_from(self.report(np.moveaxis(self.totals.draws[self.rows], -1, 0)), 0)
+
+    def _moments_from(self, draws: np.ndarray, axis: int) -> np.ndarray:
+        """Exact means, and the draws' standard deviations wherever all the parts have one."""
         sums = self.totals.of(np.moveaxis(self.parts.moments, 0, -1))
         mean, sd_bound = np.moveaxis(sums[self.rows], -1, 0)
-        draws = self.report(np.moveaxis(self.totals.draws[self.rows], -1, 0))
         with np.errstate(over="ignore", invalid="ignore"):
-            return np.array([mean, np.where(np.isnan(sd_bound), np.nan, draws.std(0, ddof=1))])
+            return np.array([mean, np.where(np.isnan(sd_bound), np.nan, draws.std(axis, ddof=1))])
 
     def selected(self, rows: np.ndarray) -> Marginals:
         some = super().selected(rows)
@@ -510,3 +512,99 @@ class _Sums(Marginals):
 
     def _moments(self, _: Mixture, rows: np.ndarray) -> tuple[Values, Values]:
         return self.moments[0, rows], self.moments[1, rows]
+
+
+def difference(first: Marginals, second: Marginals) -> Marginals:
+    """The distributions of `first` minus `second` for all units, on the forecast's scale."""
+    paired, units = _Paired(first, second), np.arange(first.shape[0])
+    each = _UnitDifferences(paired, units, first.shape[1], False, False, 0, budget=_UNIT_BUDGET)
+    return _Differences(each, first.shape, None, paired, each, units)
+
+
+class _UnitDifferences(Totals):
+    """Each unit as its own total. Paths keep their seed, and so match the scenarios' samples."""
+
+    def paths(self, n: int, seed: int) -> np.ndarray:
+        return self.parts.paths(n, seed)
+
+
+class _Paired(NamedTuple):
+    """Two scenarios for the same rows, whose paths are subtracted draw by draw."""
+
+    first: Marginals
+    second: Marginals
+
+    def paths(self, n: int, seed: int) -> np.ndarray:
+        ours, theirs = (one.report(one.predictive.paths(n, seed)) for one in self)
+        with np.errstate(invalid="ignore"):
+            return ours - theirs
+
+    @property
+    def link(self) -> Link | None:
+        return self.first.link
+
+    @property
+    def heavy(self) -> bool:
+        return self.first.heavy
+
+    @property
+    def moments(self) -> np.ndarray:
+        """Exact means, and a bound on the sds that is NaN where they may not exist."""
+        (mean, sd), (other_mean, other_sd) = self.first.moments, self.second.moments
+        return np.array([mean - other_mean, sd + other_sd])
+
+
+@dataclass(frozen=True, eq=False)
+class _Differences(_Sums):
+    """Differences between scenarios, or totals of them, with the draws' empirical distribution.
+
+    The draws are not smoothed, because a difference can have point masses: at 0 where a scenario
+    changes nothing, and at every whole number for a count.
+    """
+
+    @functools.cached_property
+    def link(self) -> Link:
+        """An observation model with the outcome's step, and no bounds."""
+        return Link(step=self.parts.link.step if self.parts.link else 0.0)
+
+    @functools.cached_property
+    def moments(self) -> np.ndarray:
+        """A difference that is always 0 has a mean and an sd, however heavy the tails."""
+        found, is_zero = self._moments_from(self._ordered, -1), ~self._ordered[..., [0, -1]].any(-1)
+        return np.where(is_zero & np.isnan(found), 0.0, found)
+
+    def quantiles(self, probabilities: Sequence[float]) -> np.ndarray:
+        return np.moveaxis(order_statistics(self._ordered, probabilities), -1, 0)
+
+    def outline(self, probabilities: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+        return self.moments[0], self.quantiles(probabilities)
+
+    def describe(self, level: float) -> dict[str, np.ndarray]:
+        draws, n = self._ordered, self.totals.n_draws
+        span = max(math.ceil(level * n - 1e-9), 1) - 1
+        start = np.nanargmin(draws[..., span:] - draws[..., : n - span], -1, keepdims=True)
+        lower, upper = (np.take_along_axis(draws, at, -1)[..., 0] for at in (start, start + span))
+        (mean, sd), (median,) = self.moments, self.quantiles([0.5])
+        return {"mean": mean, "median": median, "sd": sd, "lower": lower, "upper": upper}
+
+    def cdf(self, x: np.ndarray, *, strict: bool = False) -> np.ndarray:
+        slack = _STEP_TOLERANCE * self.link.step
+        shares = [
+            (self._ordered < one - slack if strict else self._ordered <= one + slack).mean(-1)
+            for one in x.reshape(-1, *self.shape, 1)
+        ]
+        return np.reshape(shares, x.shape)
+
+    def summed(self, owners: np.ndarray, cumulative: bool, seed: int) -> Marginals:
+        totals = Totals(self.predictive, owners, self.shape[1], False, cumulative, seed)
+        rows = np.arange(owners.max() + 1)
+        return _Differences(totals, (len(rows), self.shape[1]), None, self, totals, rows)
+
+    @functools.cached_property
+    def _ordered(self) -> np.ndarray:
+        """(M, H, draws) The sorted draws, rounded to any step."""
+        draws = self.totals.draws[self.rows]
+        if step := self.link.step:
+            draws = step * np.round(draws / step) + 0.0
+        draws.sort()
+        return draws

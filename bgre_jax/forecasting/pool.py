@@ -1,4 +1,11 @@
-"""Predictive distributions made from others: linear pools, fallbacks, and units that report late."""
+"""Predictive distributions that are built from others.
+
+- `pool` is a linear pool: a weighted mixture of several models' forecasts. `learn_weights` chooses
+  the weights by their log score on held-out data (Geweke and Amisano, 2011).
+- `WithFallback` mixes smoothing's forecasts into a regression's for some units, and holds them
+  within the outcome's bounds.
+- `staggered` forecasts units that report late, each from its own last period.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -16,13 +23,12 @@ from bgre_jax.forecasting.mixture.atoms import MARGIN, kernel_estimate, latent_b
 from bgre_jax.models.outcomes import Support
 from bgre_jax.panel.forecast_inputs import ForecastInputs
 
-# --------------------------------------------------------------------------------------------------
-# Linear pools of predictive distributions, and weights for them.
+# Linear pools, and their weights.
 
 
 _QUANTILES = 256
 _PRIOR_COUNT = 2.0
-"""Forecasts that each member is taken to have won in advance."""
+"""The Dirichlet prior on the weights, as a number of forecasts credited to each member."""
 
 
 class _Pool(NamedTuple):
@@ -86,7 +92,7 @@ def pool_mixtures(mixtures: Sequence[Mixture], weights: np.ndarray) -> Mixture:
 
 
 def _without_link(mixture: Mixture) -> Mixture:
-    """A kernel estimate from evenly spaced quantiles, for a pool of different kinds of outcome."""
+    """Approximate a bounded or discrete mixture by a continuous one, to pool it with others."""
     levels = (np.arange(_QUANTILES) + 0.5).reshape(-1, *[1] * (mixture.loc.ndim - 1)) / _QUANTILES
     return kernel_estimate(np.moveaxis(quantile(mixture, levels), 0, -1))
 
@@ -94,17 +100,17 @@ def _without_link(mixture: Mixture) -> Mixture:
 def learn_weights(
     mixtures: Sequence[Mixture], outcomes: np.ndarray, shrinkage: float = 1 / 3
 ) -> np.ndarray:
-    """The weights that give the pool the best log score on held-out forecasts, shrunk to equal.
+    """The weights that maximise the pool's log score on held-out outcomes, shrunk towards equal.
 
     Parameters
     ----------
     mixtures
         Each member's forecasts, with leading axes like `outcomes`.
     outcomes
-        NaN where unknown. With none known the weights are equal.
+        The realised values, or NaN where unknown. If none is known, the weights are equal.
     shrinkage
-        The share of the weight that stays equal however many the forecasts. Those of one period
-        move together, so their number overstates what they tell about the next.
+        The share of the weight that stays equal, however many forecasts there are. The errors of
+        one period are correlated, so their number overstates the evidence about the next.
     """
     equal = normalise_weights(None, len(mixtures))
     scores = np.stack([logpdf(mixture, outcomes).ravel() for mixture in mixtures], axis=1)
@@ -119,30 +125,26 @@ def learn_weights(
     return (1 - shrinkage) * weights + shrinkage * equal
 
 
-# --------------------------------------------------------------------------------------------------
-# A regression's forecasts, with smoothing's in their place where it cannot speak for a unit.
+# Falling back on smoothing, for the units that a regression forecasts badly.
 
 
 _KERNEL = 0.3
-"""Near a bound, the share of its scale that a component keeps."""
-
+"""Near a bound, a component is narrowed to this fraction of its scale."""
 _CLEAR = 5.0
 """A component this many scales from a bound is left as it is."""
-
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 class WithFallback(NamedTuple):
-    """A `Predictive` that mixes in another for some units, and keeps to the other's support.
+    """A `Predictive` that mixes in another for some units, and keeps within a `support`.
 
     Attributes
     ----------
     own, fallback
-        They have the same link. The fallback's components are kernels at rising quantiles, and
-        then one wide one.
+        Two distributions with the same observation model. The fallback's components must be kernels
+        at increasing quantiles, followed by one wide component.
     shares : (M,)
         The fallback's weight for each unit.
-    support
     """
 
     own: Predictive
@@ -152,11 +154,11 @@ class WithFallback(NamedTuple):
 
     @property
     def n_components(self) -> int:
-        """See `Predictive`."""
+        """The number of components in each mixture."""
         return self.own.n_components
 
     def components(self, rows: np.ndarray) -> Mixture:
-        """See `Predictive`. All units share the weights, so the components are what is replaced."""
+        """The marginals. Weights cannot vary by unit, so a share of components is replaced."""
         own, support = self.own.components(rows), self.support.of_units(rows)
         loc, scale = np.array(own.loc), np.array(np.broadcast_to(own.scale, own.loc.shape))
         floor, ceiling = latent_bounds(own.link, support.floor, support.ceiling)
@@ -166,7 +168,7 @@ class WithFallback(NamedTuple):
         other, levels = self.fallback.components(rows[at]), own.weight.cumsum() - own.weight / 2
         theirs = np.array([other.loc, other.scale])
         ours = np.array([loc[at], scale[at]])
-        held = _held(ours, theirs[..., :1], theirs[..., -2:-1], floor[at], ceiling[at])
+        held = _within_bounds(ours, theirs[..., :1], theirs[..., -2:-1], floor[at], ceiling[at])
         ours = np.where(is_near[at, :, None], held, ours)
         with np.errstate(divide="ignore"):
             within = levels / self.shares[rows[at], None, None]
@@ -175,7 +177,7 @@ class WithFallback(NamedTuple):
         return own._replace(loc=loc, scale=scale)
 
     def paths(self, n: int, seed: int) -> np.ndarray:
-        """See `Predictive`. Units with the same share fall back in the same paths."""
+        """Joint draws. Units with the same share use the fallback in the same paths."""
         paths = self.support.hold(self.own.paths(n, seed))
         falls_back = np.random.default_rng([seed, 0, 2]).random((n, 1)) < self.shares
         if (some := falls_back.any(1)).any():
@@ -184,13 +186,14 @@ class WithFallback(NamedTuple):
         return paths
 
 
-def _held(
+def _within_bounds(
     own: np.ndarray, lowest: np.ndarray, highest: np.ndarray, floor: np.ndarray, ceiling: np.ndarray
 ) -> np.ndarray:
-    """(2, ..., S) Locations and scales of nearly the same mixture, but that it keeps to its bounds.
+    """(2, ..., S) Locations and scales of a mixture like `own` that stays within the bounds.
 
-    Each component becomes a narrow kernel at one of its quantiles, and those are spread evenly over
-    the components. A kernel beyond the fallback's `lowest` or `highest` becomes that one.
+    Each component becomes a narrow kernel at one of its own quantiles, whose levels are spread
+    evenly over the components by the golden ratio. A kernel beyond the fallback's `lowest` or
+    `highest` one is replaced by it.
     """
     count = own.shape[-1]
     scores = ndtri((np.argsort(np.arange(count) * _GOLDEN % 1).argsort() + 0.5) / count)
@@ -203,16 +206,18 @@ def _held(
     return np.where(is_low, lowest, np.where(is_high, highest, [loc, scale]))
 
 
-# --------------------------------------------------------------------------------------------------
-# Forecasts of units that report late: each from its own last period, for the steps of the rest.
+# Units that report late.
 
 
-_COMPANY = 128
-"""Units that are forecast with the late ones, since a model may read what is usual in them."""
+_REFERENCE_UNITS = 128
+"""How many other units are forecast with the late ones, as a model may average over units."""
 
 
 class _Cohort(NamedTuple):
-    """A distribution that starts `missed` steps early, and each row's position in it, or -1."""
+    """The distribution of the units that missed the same number of steps.
+
+    `positions` has each row's position in it, or -1 for a row of another cohort.
+    """
 
     predictive: Predictive
     missed: int
@@ -248,7 +253,7 @@ class _Staggered(NamedTuple):
 
 
 def by_unit(predictive: Predictive, values_of: Callable[[Any], Any]) -> np.ndarray:
-    """(..., M) What `values_of` finds for each unit, in the distribution from its own origin."""
+    """(..., M) Apply `values_of` to a distribution, or to each unit's cohort if some are late."""
     if not isinstance(predictive, _Staggered):
         return np.asarray(values_of(predictive))
     cohorts = predictive.cohorts
@@ -257,20 +262,21 @@ def by_unit(predictive: Predictive, values_of: Callable[[Any], Any]) -> np.ndarr
 
 
 def staggered(
-    forecast_inputs: ForecastInputs, predict: Callable[[ForecastInputs], Predictive]
+    inputs: ForecastInputs, predict: Callable[[ForecastInputs], Predictive]
 ) -> Predictive:
-    """The distribution of an outlook's units, given that of units which all start together.
+    """The distribution of all units, where `predict` takes units with a common last period.
 
-    One seed serves all that `predict` makes, so their paths must follow `ForecastInputs.missed`.
+    All cohorts are drawn with one seed, so that they share the shocks of a period. The paths of
+    `predict` must therefore be aligned by `ForecastInputs.missed`.
     """
-    if not forecast_inputs.earlier:
-        return predict(forecast_inputs)
-    lateness, cohorts = forecast_inputs.panel.lateness()[forecast_inputs.units], []
-    for whole in (forecast_inputs, *forecast_inputs.earlier):
+    if not inputs.earlier:
+        return predict(inputs)
+    lateness, cohorts = inputs.panel.lateness()[inputs.units], []
+    for whole in (inputs, *inputs.earlier):
         if (own := lateness == whole.missed).any():
-            is_kept = np.isin(whole.units, forecast_inputs.units[own])
-            is_kept[:: -(-len(is_kept) // _COMPANY)] |= bool(whole.missed)
+            is_kept = np.isin(whole.units, inputs.units[own])
+            is_kept[:: -(-len(is_kept) // _REFERENCE_UNITS)] |= bool(whole.missed)
             some = replace(whole, units=whole.units[is_kept], x=whole.x[is_kept])
-            positions = np.where(own, np.searchsorted(some.units, forecast_inputs.units), -1)
+            positions = np.where(own, np.searchsorted(some.units, inputs.units), -1)
             cohorts.append(_Cohort(predict(some), whole.missed, positions))
-    return _Staggered(tuple(cohorts), len(forecast_inputs.steps))
+    return _Staggered(tuple(cohorts), len(inputs.steps))

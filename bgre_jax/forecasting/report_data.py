@@ -1,4 +1,9 @@
-"""A forecast's totals and changes, from one pass over its joint draws."""
+"""The numbers in a fit's HTML report: forecasts of units and totals, and their changes.
+
+The report's headline is about the *focus*: the steps of the coming season, or the last step. Their
+sum is compared with the latest observations of the same seasons. Means are exact. The quantiles of
+all totals come from one pass over the forecast's joint draws.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,20 +13,20 @@ from scipy import sparse
 
 from bgre_jax.forecasting.base import path_batches
 from bgre_jax.forecasting.forecast import Forecast
-from bgre_jax.forecasting.marginals import affordable_draws
+from bgre_jax.forecasting.marginals import affordable_draws, order_statistics
 from bgre_jax.reports import content, wording
 from bgre_jax.reports.content import fan_levels, recent_periods
 from bgre_jax.reports.fit_page import ReportData, Rows
 
 _BUDGET = 12_000_000
-"""The numbers that are drawn: 1,000 paths of 1,000 units for 12 steps."""
+"""The most numbers to draw: for example, 1,000 paths of 1,000 units for 12 steps."""
 _MOST_DRAWS = 2000
 _MOST_NUMBERS = 3_000_000
-"""Those of the rows' own charts, which make a page of some 15 MB."""
+"""The most numbers in the charts of single rows. That many make a page of about 15 MB."""
 
 
-class _Parts(NamedTuple):
-    """What is known of a forecast's M rows without draws. See `Rows`."""
+class _Exact(NamedTuple):
+    """The values for a forecast's M rows that need no draws. `Rows` describes them."""
 
     sizes: np.ndarray
     past: np.ndarray
@@ -37,7 +42,7 @@ class _Parts(NamedTuple):
 def brief(
     forecast: Forecast, breakdowns: Sequence[Sequence[str]], season: int, is_stock: bool
 ) -> ReportData:
-    """The overall total, the totals by each list of columns, and the forecast's own rows."""
+    """Compute the overall total, the totals by each list of columns, and the single rows."""
     subjects, (n_rows, horizon) = forecast.subjects, forecast.marginals.shape
     panel, levels = subjects.panel, fan_levels(forecast.level)[1]
     kind = (
@@ -56,18 +61,20 @@ def brief(
         means = forecast.marginals.moments[0]
         fan = forecast.marginals.selected(listed).quantiles(levels)
     has_means = not np.isnan(means).any()
-    parts = _Parts(subjects.sizes, past, earlier, means if has_means else np.nan * means, focus)
+    exact = _Exact(subjects.sizes, past, earlier, means if has_means else np.nan * means, focus)
 
     totals = [subjects.grouped(columns) for columns in ((), *breakdowns)]
     adders = [_adder(owners) for _, owners in totals]
     n_draws = min(affordable_draws(_BUDGET, n_rows * horizon), _MOST_DRAWS)
-    own, drawn = _draw(forecast, parts, listed, adders, n_draws)
+    own, drawn = _draw(forecast, exact, listed, adders, n_draws)
     sums = [
-        _summed(wording.titles(one.labels(one.names)) or ["Total"], parts, adder, *draws, levels)
+        _total_rows(
+            wording.titles(one.labels(one.names)) or ["Total"], exact, adder, *draws, levels
+        )
         for (one, _), adder, draws in zip(totals, adders, drawn, strict=True)
     ]
     names = wording.titles(subjects.labels(subjects.names).iloc[listed]) or ["Total"]
-    each = _own(names, parts, listed, np.moveaxis(fan, 0, -1), own, levels)
+    each = _single_rows(names, exact, listed, np.moveaxis(fan, 0, -1), own, levels)
     return ReportData(
         outcome=forecast.outcome,
         noun=subjects.noun,
@@ -89,7 +96,7 @@ def brief(
 
 
 def _focus(forecast: Forecast, season: int) -> np.ndarray:
-    """The coming season, or the last step if there is none. A scenario counts in every step."""
+    """The steps in focus: the coming season, else the last step, or all steps of a difference."""
     subjects, every = forecast.subjects, np.arange(len(forecast.subjects.steps))
     if subjects.is_difference and not subjects.cumulative:
         return every
@@ -97,12 +104,12 @@ def _focus(forecast: Forecast, season: int) -> np.ndarray:
 
 
 def _past(forecast: Forecast, season: int) -> tuple[np.ndarray, np.ndarray]:
-    """(M, T) The past, and (M, H) its last value in the same season as each step."""
+    """The (M, T) past, and for each of the (M, H) forecasts the last value in the same season."""
     subjects, marginals = forecast.subjects, forecast.marginals
     if not subjects.has_past:
         nothing = np.zeros(marginals.shape)
         return nothing[:, :1], nothing + (0 if subjects.is_difference else np.nan)
-    past = marginals.report(subjects.past(marginals.exponential), is_past=True)
+    past = marginals.past(subjects)
     known = subjects.panel.steps
     wanted = known[-1] - (known[-1] - subjects.steps) % season
     at = np.searchsorted(known, wanted)
@@ -115,17 +122,18 @@ def _adder(owners: np.ndarray) -> sparse.csr_array:
 
 
 def _draw(
-    forecast: Forecast, parts: _Parts, listed: np.ndarray, adders: list[sparse.csr_array], n: int
+    forecast: Forecast, exact: _Exact, listed: np.ndarray, adders: list[sparse.csr_array], n: int
 ) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
-    """Draws, along the last axis, of sums over the focus for the listed rows, and of each total.
+    """Draw paths in batches, and keep only sums of them, with the draws along the last axis.
 
-    Those of a total are by step, and over the focus for the rows that can be compared.
+    The first result has each listed row's sum over the focus. The second has a pair for each adder:
+    its totals by step, and its totals over the focus of the rows that have earlier values.
     """
-    marginals, is_compared = forecast.marginals, ~np.isnan(parts.before)[:, None]
+    marginals, is_compared = forecast.marginals, ~np.isnan(exact.before)[:, None]
     own, totals = [], []
-    for batch in path_batches(marginals.predictive, n, 0, parts.earlier.size):
+    for batch in path_batches(marginals.predictive, n, 0, exact.earlier.size):
         values = np.ascontiguousarray(np.moveaxis(marginals.report(batch), 0, -1))
-        in_focus, flat = values[:, parts.focus].sum(1), values.reshape(len(values), -1)
+        in_focus, flat = values[:, exact.focus].sum(1), values.reshape(len(values), -1)
         compared = np.where(is_compared, in_focus, 0.0)
         own.append(in_focus[listed])
         totals.append(
@@ -136,74 +144,77 @@ def _draw(
     return np.concatenate(own, -1), joined
 
 
-def _summed(
+def _total_rows(
     names: list[str],
-    parts: _Parts,
+    exact: _Exact,
     adder: sparse.csr_array,
     by_step: np.ndarray,
     compared: np.ndarray,
     levels: list[float],
 ) -> Rows:
-    is_known, means = ~np.isnan(parts.before), parts.means[:, parts.focus].sum(1)
-    n_compared, fan = adder @ (parts.sizes * is_known), _quantiles(by_step, levels)
-    before = np.where(n_compared > 0, adder @ np.nan_to_num(parts.before), np.nan)
+    """The report's rows for the totals that one adder makes, from their draws."""
+    is_known, means = ~np.isnan(exact.before), exact.means[:, exact.focus].sum(1)
+    n_compared, fan = adder @ (exact.sizes * is_known), _quantiles(by_step, levels)
+    before = np.where(n_compared > 0, adder @ np.nan_to_num(exact.before), np.nan)
     return Rows(
         names=names,
-        sizes=adder @ parts.sizes,
+        sizes=adder @ exact.sizes,
         compared=n_compared,
-        past=adder @ parts.past,
-        points=_point(adder @ parts.means, fan),
-        earlier=adder @ parts.earlier,
+        past=adder @ exact.past,
+        points=_point(adder @ exact.means, fan),
+        earlier=adder @ exact.earlier,
         fan=fan,
-        ahead=_span(adder @ means, _quantiles(by_step[:, parts.focus].sum(1), levels)),
+        ahead=_point_and_interval(
+            adder @ means, _quantiles(by_step[:, exact.focus].sum(1), levels)
+        ),
         before=before,
-        change=_span(adder @ (means * is_known), _quantiles(compared, levels)) - before[:, None],
-        rise=_rise(compared, before),
+        change=_point_and_interval(adder @ (means * is_known), _quantiles(compared, levels))
+        - before[:, None],
+        rise=_chance_of_rise(compared, before),
     )
 
 
-def _own(
+def _single_rows(
     names: list[str],
-    parts: _Parts,
+    exact: _Exact,
     listed: np.ndarray,
     fan: np.ndarray,
     draws: np.ndarray,
     levels: list[float],
 ) -> Rows:
-    """A single step needs no draws, and so agrees with its fan to the digit."""
-    means, before, focus = parts.means[listed], parts.before[listed], parts.focus
+    """The report's listed rows. A focus of one step takes its quantiles from the fan chart."""
+    means, before, focus = exact.means[listed], exact.before[listed], exact.focus
     quantiles = fan[:, focus[0]] if len(focus) == 1 else _quantiles(draws, levels)
-    ahead = _span(means[:, focus].sum(1), quantiles)
+    ahead = _point_and_interval(means[:, focus].sum(1), quantiles)
     return Rows(
         names=names,
-        sizes=parts.sizes[listed],
-        compared=parts.sizes[listed] * ~np.isnan(before),
-        past=parts.past[listed],
+        sizes=exact.sizes[listed],
+        compared=exact.sizes[listed] * ~np.isnan(before),
+        past=exact.past[listed],
         points=_point(means, fan),
-        earlier=parts.earlier[listed],
+        earlier=exact.earlier[listed],
         fan=fan,
         ahead=ahead,
         before=before,
         change=ahead - before[:, None],
-        rise=_rise(draws, before),
+        rise=_chance_of_rise(draws, before),
     )
 
 
 def _quantiles(draws: np.ndarray, levels: list[float]) -> np.ndarray:
-    """(..., P) Each is one of the draws, so that a count's are whole."""
-    ranks = np.ceil(np.multiply(levels, draws.shape[-1]) - 1e-9).astype(int) - 1
-    return np.sort(draws)[..., ranks]
+    """(..., P) The empirical quantiles of draws along the last axis."""
+    return order_statistics(np.sort(draws), levels)
 
 
 def _point(means: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(means), quantiles[..., quantiles.shape[-1] // 2], means)
 
 
-def _span(means: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
+def _point_and_interval(means: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
     return np.column_stack([_point(means, quantiles), quantiles[:, 0], quantiles[:, -1]])
 
 
-def _rise(draws: np.ndarray, before: np.ndarray) -> np.ndarray:
-    """A value that has been through a logarithm and back has not risen."""
+def _chance_of_rise(draws: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """The share of draws above `before`, by more than the rounding error of undoing a log."""
     above = draws > (before + 1e-12 * np.abs(before))[:, None]
     return np.where(np.isnan(before), np.nan, above.mean(1))

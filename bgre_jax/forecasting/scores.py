@@ -1,4 +1,8 @@
-"""The accuracy of a panel's forecasts."""
+"""Scores of point, interval and density forecasts, averaged over a panel.
+
+The log score and the continuous ranked probability score (CRPS) are proper scoring rules (Gneiting
+and Raftery, 2007). The mean absolute scaled error (MASE) is from Hyndman and Koehler (2006).
+"""
 
 from typing import NamedTuple
 
@@ -10,7 +14,7 @@ from bgre_jax.forecasting.mixture.components import Values
 METRICS = ("rmsfe", "error", "error_std", "avg_length", "coverage", "lps", "crps", "n")
 
 CELLS = ("observed", "point", "lower", "upper", "logpdf", "crps", "cdf", "median", "mase_scale")
-"""What is known of each forecast once it has an outcome. The first make an `Evaluation`."""
+"""The values kept for each scored forecast. The first six are the fields of an `Evaluation`."""
 
 
 class Evaluation(NamedTuple):
@@ -31,11 +35,7 @@ def evaluate(mixture: Mixture, outcome: Values, level: float = 0.95) -> Evaluati
 
 
 def summarise(evaluation: Evaluation) -> dict[str, Values]:
-    """The `METRICS` over the forecasts whose outcome is known, for NumPy or traced arrays.
-
-    ``error`` is the mean of forecast less outcome, ``error_std`` its standard deviation with
-    divisor ``n``, and ``rmsfe`` its root mean square. ``lps`` is the mean log density.
-    """
+    """Average the scores over the forecasts whose outcome is known. See `metrics`."""
     xp = evaluation.crps.__array_namespace__()
     outcome, point, lower, upper, log_score, crps = evaluation
     known = ~xp.isnan(outcome)
@@ -71,5 +71,30 @@ def score_cells(cells: np.ndarray) -> dict[str, Values]:
 
 
 def metrics(mixture: Mixture, outcome: Values, level: float = 0.95) -> dict[str, Values]:
-    """The `METRICS` of one panel's forecasts. Use `jax.vmap` or `jax.lax.map` for many panels."""
+    """Score one panel's forecasts. Use `jax.vmap` or `jax.lax.map` for many panels.
+
+    Parameters
+    ----------
+    mixture
+        The predictive distributions. Their means are the point forecasts.
+    outcome
+        The realised values, with the mixture's leading shape. Those that are NaN are left out.
+    level
+        The probability of the shortest intervals.
+
+    Returns
+    -------
+    dict
+        ``error``, ``error_std`` and ``rmsfe`` are the mean, the standard deviation (with divisor
+        ``n``) and the root mean square of forecast minus outcome. ``avg_length`` and ``coverage``
+        describe the intervals. ``lps`` is the mean log density, and ``crps`` the mean CRPS.
+
+    Examples
+    --------
+    >>> from bgre_jax.forecasting import Mixture, scores
+    >>> normals = Mixture(np.ones(1), loc=np.zeros((2, 1)), scale=np.ones((2, 1)))
+    >>> found = scores.metrics(normals, np.array([1.0, -1.0]))
+    >>> [round(float(found[name]), 2) for name in ("rmsfe", "avg_length", "lps")]
+    [1.0, 3.92, -1.42]
+    """
     return summarise(evaluate(mixture, outcome, level))
