@@ -11,7 +11,7 @@ from bgre_jax.cli.process import stoppable
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
-    """Run the command and exit. Without `arguments`, it takes the process's, and its signals."""
+    """Run the command and exit. Without `arguments`, read ``sys.argv`` and handle Ctrl-C."""
     sys.exit(stoppable(lambda: _run(sys.argv[1:])) if arguments is None else _run(arguments))
 
 

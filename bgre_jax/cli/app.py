@@ -1,4 +1,4 @@
-"""Parsing the arguments, and turning what goes wrong into one message and an exit status."""
+"""The parser of ``bgre``, and the translation of errors into one message and an exit status."""
 
 import re
 import warnings
@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from cyclopts import App, CycloptsError, Parameter
 
 from bgre_jax import __version__
-from bgre_jax.cli import commands, demo, output, studies
+from bgre_jax.cli import commands, demo, output
 from bgre_jax.errors import InputError
 
 BAD_INPUT = 2
@@ -44,8 +44,8 @@ _COMMANDS: list[Callable[..., None]] = [
     commands.gfe,
     commands.gmm,
     commands.table,
-    studies.backtest,
-    studies.study,
+    commands.backtest,
+    commands.study,
 ]
 for _position, _command in enumerate(_COMMANDS):
     app.command(_command, sort_key=_position)
@@ -71,7 +71,7 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def _as_flag(match: re.Match[str]) -> str:
-    """The flag for what a message calls by its name in Python."""
+    """Replace the Python name of an argument in an error message with its flag."""
     if not (name := match["argument"] or match["table"] or match["method"]):
         return match[0]
     return f"--{name.replace('_', '-')}" + " " * (match["valued"] is not None)

@@ -1,4 +1,4 @@
-"""A first result on real data, with no arguments. The tutorial tells the same story."""
+"""``bgre demo``: a forecast, a backtest, a report and a grouping, on the tutorial's real data."""
 
 import itertools
 import shlex
@@ -81,19 +81,19 @@ def new_folder() -> Path:
 
 def _forecast(file: Path) -> tuple["bg.Fit", "bg.Forecast"]:
     _heading(f"1. Forecast a monthly file, {_HORIZON} months ahead")
-    _tell(
+    _paragraph(
         "Unemployed people in 14 US industries, in thousands, from January 2000 to February 2010. "
         "Data: US Bureau of Labor Statistics (public domain)."
     )
     fit = bg.fit("unemployed", file, **_INDUSTRIES)
-    _tell(" ".join([*fit.notes, _verdict(fit)]))
+    _paragraph(" ".join([*fit.notes, _convergence(fit)]))
     forecast = fit.forecast(_HORIZON)
     sectors = forecast.aggregate("sector").to_frame()
     table = sectors.pivot(index="month", columns="sector", values="mean")
     total = forecast.aggregate().to_frame().set_index("month")
     table = table[["Goods", "Services", "Rest"]]
     table[["All", "lower", "upper"]] = total[["mean", "lower", "upper"]]
-    _tell("The industries' forecasts, summed by sector and in all, with a 95% interval:")
+    _paragraph("The industries' forecasts, summed by sector and in all, with a 95% interval:")
     _table(table.round())
     return fit, forecast
 
@@ -102,7 +102,7 @@ def _backtest(file: Path, executor: Executor) -> "Backtest":
     import pandas as pd
 
     _heading("2. Backtest it against seasonal naive")
-    _tell(
+    _paragraph(
         "The model is fitted again up to each of five earlier Februaries, and forecasts the next "
         "year. Seasonal naive (snaive) repeats the year before. The mean absolute error (mae) "
         "scores the median, and crps the whole distribution. Lower is better."
@@ -132,7 +132,7 @@ def _backtest(file: Path, executor: Executor) -> "Backtest":
     table.loc["all"] = table.mean()
     _table(table.round().rename_axis("fitted to"))
     ratio = ours["crps"].mean() / theirs["crps"].mean()
-    _tell(
+    _paragraph(
         f"The model's crps is {ratio:.0%} of seasonal naive's overall, and is the lower in "
         f"{(ours['crps'] < theirs['crps']).sum()} of {len(ours)} years. Its 95% intervals held "
         f"{ours['coverage'].mean():.0%} of the outcomes, and as few as "
@@ -144,7 +144,7 @@ def _backtest(file: Path, executor: Executor) -> "Backtest":
 def _report(path: Path, fit: "bg.Fit", forecast: "bg.Forecast", backtest: "Backtest") -> None:
     _heading("3. Write a report")
     fit.report(path, forecast, "US unemployment, in thousands", by="sector", backtest=backtest)
-    _tell("One page has all this, and each industry's forecast. Open it in a browser:")
+    _paragraph("One page has all this, and each industry's forecast. Open it in a browser:")
     output.show(f"  {path.resolve()}\n")
 
 
@@ -158,14 +158,14 @@ def _incomes() -> "DataFrame":
 
 def _catching_up(fit: "bg.Fit") -> None:
     _heading("4. Ask about groups: do poor countries catch up?")
-    _tell(
+    _paragraph(
         "Income per person in 142 countries, from 1952 to 2007. Data: Gapminder Foundation "
         "(CC BY 3.0). The model finds the countries that grow alike, and how many such groups "
-        f"there are. {_verdict(fit)}"
+        f"there are. {_convergence(fit)}"
     )
     profiles = fit.profiles([_BEFORE, _AFTER])
     groups = profiles[profiles["size"] > 1].sort_values(_BEFORE)
-    _tell(
+    _paragraph(
         "Each group's median income, in percent of the United States' (lone countries left out: "
         f"{len(profiles) - len(groups)}):"
     )
@@ -173,14 +173,14 @@ def _catching_up(fit: "bg.Fit") -> None:
     _table(groups[list(names)].rename(columns=names))
     gains = groups[_AFTER] / groups[_BEFORE]
     poorest, fastest = groups.iloc[0], groups.loc[gains.idxmax()]
-    _tell(
+    _paragraph(
         f"{(gains > 1).sum()} of these {len(groups)} groups gained on the United States. The "
         f"poorest went from {poorest[_BEFORE]:.1f}% of its income to {poorest[_AFTER]:.1f}%, and "
         f"the fastest from {fastest[_BEFORE]:.1f}% to {fastest[_AFTER]:.1f}%."
     )
 
 
-def _verdict(fit: "bg.Fit") -> str:
+def _convergence(fit: "bg.Fit") -> str:
     return "The chains converged." if fit.converged else "The chains did not converge."
 
 
@@ -188,7 +188,7 @@ def _heading(title: str) -> None:
     output.show(f"\n{title}\n{'-' * len(title)}")
 
 
-def _tell(text: str) -> None:
+def _paragraph(text: str) -> None:
     output.show(f"\n{textwrap.fill(text, _WIDTH, break_on_hyphens=False)}\n")
 
 

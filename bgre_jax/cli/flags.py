@@ -1,4 +1,8 @@
-"""The flags that commands share. Each defaults to None, so that it is known which were given."""
+"""The flags that commands share, as dataclasses whose docstrings are their help.
+
+Every flag defaults to None, so that a command can tell which were given and refuse those that it
+would ignore. The flags that change a model are generated from `Model` and its docstring.
+"""
 
 import inspect
 import re
@@ -36,14 +40,14 @@ def given(flags: Any) -> dict[str, Any]:
 
 
 def refuse(names: Any, reason: str) -> None:
-    """Refuse some fields' flags, if there are any, rather than ignore them."""
+    """Raise an error that the flags of these fields, if any, cannot be used for some `reason`."""
     if flags := [f"--{name.replace('_', '-')}" for name in names]:
         it = "it" if len(flags) == 1 else "them"
         raise InputError(f"{', '.join(flags)} cannot be used {reason}. Leave {it} out.")
 
 
 def split(flag: str, text: str, kind: Callable[[str], T]) -> list[T]:
-    """The entries of a list with commas."""
+    """Parse a flag's comma-separated list."""
     try:
         if all(entries := [entry.strip() for entry in text.split(",")]):
             return [kind(entry) for entry in entries]
@@ -133,16 +137,16 @@ _OWN_FLAGS: dict[str, dict[str, tuple[Any, str]]] = {
     },
     "parts": {},
 }
-"""The flags, with their types and help, of the options that are not spelled as in Python."""
+"""The flags, with their types and help, for options whose values differ in form from Python's."""
 
 _OWN_HELP = {
-    "family": "Whether groups share coefficients, a way of smoothing, or a long-run relation.",
-    "outcome": "The kind of outcome. The model auto tells it from the data, unless it is given.",
+    "family": "Whether groups share coefficients, smoothing parameters, or a long-run relation.",
+    "outcome": "The kind of outcome. By default, the model auto infers it from the data.",
 }
 
 
 def _with_model_options(cls: type[T]) -> type[T]:
-    """Give a class a field for each option of `Model`, with the help that its docstring has."""
+    """Give a class a field for each option of `Model`, with help from its docstring."""
     entries = re.findall(r"^(\w+)\n((?: +.+\n?)+)", inspect.getdoc(Model) or "", re.MULTILINE)
     helps = {name: " ".join(re.sub('[`"]', "", text).split()) for name, text in entries} | _OWN_HELP
     kinds: dict[str, Any] = {option.name: option.type for option in fields(Model)}
@@ -197,7 +201,7 @@ class SamplingFlags:
     prior
         default, paper, or a .toml file with lines such as: rho = [0.8, 0.1]
     stationary
-        Hold the lags' coefficients to where the outcome settles.
+        Restrict the lags' coefficients to the stationary region.
     chains
         By default 4.
     draws
@@ -205,7 +209,7 @@ class SamplingFlags:
     warmup
         Draws to discard from each chain. By default 1000.
     thin
-        Sweeps from one draw to the next. By default 1, or more if the chains then fall short.
+        Sweeps from one draw to the next. By default 1, or more if the chains do not converge.
     seed
         The same seed gives the same result. By default 0.
     progress
@@ -222,7 +226,7 @@ class SamplingFlags:
     progress: bool | None = None
 
     def arguments(self) -> dict[str, Any]:
-        """Those of `bgre_jax.fit`. The prior is always among them."""
+        """The keyword arguments for `bgre_jax.fit`, always including the prior."""
         arguments = given(self)
         prior = as_prior(arguments.pop("prior", "default"))
         if "stationary" in arguments:
@@ -253,7 +257,7 @@ class FitFlags:
 @Parameter(name="*")
 @dataclass(frozen=True)
 class JobFlags:
-    """All that makes a fit."""
+    """All the flags that define a fit."""
 
     data: DataFlags = DataFlags()
     fit: FitFlags = FitFlags()
@@ -273,7 +277,7 @@ class ForecastFlags:
     future
         A file of regressors for those periods, and of new units.
     versus
-        Another such file. What is forecast is then the effect of --future, less that of this one.
+        A second such file. The forecast is then the difference: --future minus this scenario.
     data
         A file of newer periods to forecast from. They are not fitted.
     scale
@@ -321,13 +325,13 @@ class ReportFlags:
     Parameters
     ----------
     title
-        Its heading. By default the outcome and the periods that are forecast.
+        The report's heading. By default the outcome and the periods that are forecast.
     average
-        Give averages over the units in place of totals. By default it does, unless totals are
-        asked for or the outcome looks like an amount, such as sales.
+        Show averages over the units, not totals. That is the default, unless totals are asked
+        for or the outcome looks like an amount, such as sales.
     stock
-        The outcome is a level on a date, which is not added up over periods. By default its name
-        decides, as inventory or employees would.
+        The outcome is a level on a date, and is not summed over periods. By default this is
+        guessed from its name, such as inventory or employees.
     backtest
         Fit the model again at this many past periods, and show how its forecasts did against
         seasonal naive.
@@ -354,7 +358,7 @@ def _bounds(text: str) -> tuple[float | None, float | None]:
 
 
 def _column_or_file(text: str) -> Column | Path:
-    """A file if the text looks like one, and otherwise a column, unless a prefix says which."""
+    """Read text as a file if it looks like one, or else a column. A prefix overrides that."""
     kind, _, name = text.partition(":")
     if name and kind in ("column", "file"):
         return Column(name) if kind == "column" else Path(name)

@@ -1,4 +1,4 @@
-"""Tables to standard output or a file, and all else to standard error."""
+"""The command line's output: tables go to standard output or a file, messages to standard error."""
 
 import contextlib
 import os
@@ -17,20 +17,20 @@ if TYPE_CHECKING:
 
 
 def say(message: str) -> None:
-    """Write a line to standard error. Nobody need be listening."""
+    """Write a line to standard error, ignoring a stream that is closed or missing."""
     if sys.stderr is not None:
         with contextlib.suppress(OSError):
             print(printable(message), file=sys.stderr, flush=True)
 
 
 class Notes:
-    """Says each note once."""
+    """A printer of notes that never repeats one."""
 
     def __init__(self) -> None:
         self._said: set[str] = set()
 
     def say(self, notes: Iterable[str]) -> None:
-        """Say those that are new."""
+        """Print the notes that have not been printed yet."""
         for note in notes:
             if note not in self._said:
                 self._said.add(note)
@@ -38,7 +38,7 @@ class Notes:
 
 
 def check_paths(outputs: Mapping[str, Path | None], inputs: Iterable[Any]) -> None:
-    """Refuse outputs, by flag, that cannot be written or that would replace a file in use."""
+    """Check that each output, keyed by flag, can be written and would replace no file in use."""
     taken = {_resolved(path): "an input" for path in inputs if isinstance(path, Path)}
     for flag, path in outputs.items():
         if path is None:
@@ -70,7 +70,7 @@ def emit(table: "pd.DataFrame", out: Path | None) -> None:
 
 @contextlib.contextmanager
 def report_last(path: Path | None, write: Callable[[Path], None]) -> Iterator[None]:
-    """Write a report after the table, which is quicker, even if the table's reader has gone."""
+    """Write a report after the block's quicker table, even if the table's pipe has closed."""
     try:
         yield
     except BrokenPipeError:
@@ -112,7 +112,7 @@ def discard_the_rest() -> None:
 
 
 def aligned(table: "pd.DataFrame") -> str:
-    """A table as lines for people: text to the left, and rounded numbers to the right."""
+    """Format a table for a terminal, with text aligned left and rounded numbers right."""
     from rich.cells import cell_len
 
     if any(name is not None for name in table.index.names):
@@ -128,7 +128,7 @@ def aligned(table: "pd.DataFrame") -> str:
 
 
 def _cells(column: "pd.Series") -> list[str]:
-    """Numbers get the decimals that give four digits to one of typical size."""
+    """Format a column's cells. Floats get the decimals that give the median four digits."""
     import numpy as np
 
     if column.dtype.kind != "f":

@@ -1,7 +1,7 @@
-"""Stopping on Ctrl-C, promptly and in silence, whatever the process is doing.
+"""Prompt and quiet handling of Ctrl-C, whatever the process is doing.
 
-Python acts on a signal only between the main thread's bytecodes, and at exit it waits for other
-threads. A compilation can hold up either for many seconds, so this leaves without waiting.
+Python handles a signal only between the main thread's bytecodes, and at exit it waits for other
+threads. A compilation can delay either for many seconds, so a watchdog thread exits without them.
 """
 
 import contextlib
@@ -21,7 +21,7 @@ _writing = threading.Lock()
 
 
 def stoppable(work: Callable[[], int]) -> int:
-    """The exit status of `work`, which must run in the main thread. Ctrl-C ends the process."""
+    """Run `work` in the main thread, and return its exit status. Ctrl-C ends the process."""
     noticed = threading.Event()
 
     def interrupt(*_: Any) -> NoReturn:
@@ -54,7 +54,7 @@ def stoppable(work: Callable[[], int]) -> int:
 
 @contextlib.contextmanager
 def writing() -> Iterator[None]:
-    """Mark a write that may be long, whose draft must be cleared away before the process ends."""
+    """Keep the watchdog from exiting during a write, so that no temporary file is left behind."""
     with _writing:
         yield
 
