@@ -1,4 +1,9 @@
-"""How a normal latent variable becomes a count, a yes or no, or an outcome with bounds."""
+"""The observation model that turns a latent variable into a count, a binary or censored outcome.
+
+Probit, Tobit and count models share one form: a continuous latent variable is transformed, clipped
+and rounded. Given the outcome, it is confined to an interval, from which samplers draw it (Chib,
+1992; Albert and Chib, 1993) and over which densities integrate.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,29 +14,31 @@ import numpy as np
 
 from bgre_jax._runtime.tracing import namespace
 
-_OF_A_STEP, _OF_A_BOUND = 1e-4, 1e-12
-"""How near a value must be to count as being on a step, or at a bound."""
+_STEP_SLACK, _BOUND_SLACK = 1e-4, 1e-12
+"""The relative tolerances within which a value counts as on a step, or at a bound."""
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Link:
-    """A rising map from the latent variable, held within bounds and then rounded to any steps.
+    """A non-decreasing map from the latent variable to the outcome: transform, round and clip.
 
-    The methods take NumPy's arrays or traced ones, and keep NaN.
+    The methods take NumPy arrays or traced ones, and propagate NaN.
 
     Attributes
     ----------
     low, high
-        The bounds. Those of totals are arrays, by total and step.
+        The outcome's bounds. For totals, they are arrays by total and horizon.
     step
         The outcome is `low` plus a multiple of this. With 0 it is not rounded.
     shift
         If given, the latent variable is ``log(y + shift)``, and otherwise y itself.
     knee
-        Above this outcome the log goes on as its tangent. So means exist, and no path explodes.
+        Above this outcome the log is replaced by its tangent, so that means exist and no simulated
+        path explodes.
     is_binary
-        Whether the latent variable is ``2 y - 1``, and so is cut at 0, with errors of sd 1.
+        Whether this is a probit, whose latent variable is ``2 y - 1``, cut at 0, with errors of sd
+        1.
     """
 
     low: Any = -math.inf
@@ -48,7 +55,7 @@ class Link:
         return bool(is_open) and not self.step and self.shift is None
 
     def as_lag(self, y: Any) -> Any:
-        """Outcomes as they enter later rows."""
+        """Transform outcomes into the lags that later periods are regressed on."""
         return y if self.shift is None else namespace(y).log(y + self.shift)
 
     def latent(self, y: Any) -> Any:
@@ -61,7 +68,7 @@ class Link:
             return xp.log(xp.clip(y + self.shift, 0.0, self.knee + self.shift)) + above
 
     def log_slope(self, y: Any) -> Any:
-        """The log of the slope of `latent`, where the outcome has a density."""
+        """The log derivative of `latent`: the Jacobian term where the outcome has a density."""
         xp = namespace(y)
         return 0 * y if self.shift is None else -xp.log(xp.minimum(y, self.knee) + self.shift)
 
@@ -76,14 +83,14 @@ class Link:
         return xp.clip(self.settled(y), self.low, self.high)
 
     def settled(self, y: Any) -> Any:
-        """Outcomes, with those that miss a step or a bound only by rounding moved onto it."""
+        """Snap outcomes to a step or a bound that they miss only by rounding error."""
         xp, shift = namespace(y), abs(self.shift or 0.0)
         with np.errstate(invalid="ignore"):
             if self.step:
                 nearest = self.low + self.step * xp.round((y - self.low) / self.step)
-                y = xp.where(abs(y - nearest) <= _OF_A_STEP * self.step, nearest, y)
+                y = xp.where(abs(y - nearest) <= _STEP_SLACK * self.step, nearest, y)
             for bound in (self.low, self.high):
-                y = xp.where(abs(y - bound) < _OF_A_BOUND * (abs(bound) + shift), bound, y)
+                y = xp.where(abs(y - bound) < _BOUND_SLACK * (abs(bound) + shift), bound, y)
         return y
 
     def at_most(self, y: Any, *, strict: bool = False) -> Any:
@@ -92,26 +99,26 @@ class Link:
         none, every = (y <= self.low, y > self.high) if strict else (y < self.low, y >= self.high)
         if self.step:
             steps = (y - self.low) / self.step
-            whole = xp.ceil(steps - _OF_A_STEP) - 1 if strict else xp.floor(steps + _OF_A_STEP)
+            whole = xp.ceil(steps - _STEP_SLACK) - 1 if strict else xp.floor(steps + _STEP_SLACK)
             y = self.low + self.step * (whole + 0.5)
         return xp.where(none, -np.inf, xp.where(every, np.inf, self.latent(y)))
 
     def interval(self, y: Any) -> tuple[Any, Any]:
-        """The ends of the latent values that give an outcome. They meet unless it is an atom."""
+        """The interval of latent values that give an outcome. It is a point unless `is_atom`."""
         return self.at_most(y, strict=True), self.at_most(y)
 
     def is_atom(self, y: Any) -> Any:
-        """Whether an outcome has a probability of its own."""
+        """Whether an outcome is a point mass: a step, or a censoring bound."""
         lower, upper = self.interval(y)
         return lower < upper
 
     def has_density(self, y: Any) -> Any:
-        """Whether an outcome is possible, and no atom."""
+        """Whether an outcome is possible and is not a point mass."""
         y = self.settled(y)
         return (self.low < y) & (y < self.high) & (not self.step)
 
     def undone(self) -> "Link":
-        """That of ``exp(y)``, for a link that has only bounds."""
+        """The observation model of ``exp(y)``, for a link that has only bounds."""
         return Link(np.exp(self.low), np.exp(self.high), shift=0.0)
 
 

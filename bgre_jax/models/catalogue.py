@@ -1,4 +1,4 @@
-"""The named estimators, and pools of them."""
+"""The catalogue of named estimators, and `Pool`, which combines several in one forecast."""
 
 import dataclasses
 import math
@@ -11,20 +11,36 @@ from bgre_jax._runtime.checks import check_choice
 from bgre_jax.errors import InputError
 from bgre_jax.models.options import Model
 
-# --------------------------------------------------------------------------------------------------
-# Several models that forecast together, and what the default pool is for each kind of outcome.
-
-
 _HISTORY_SHARE = 2 / 3
+"""The share of the regressions' weight that `auto` gives to its member "history"."""
 
 
 @dataclass(frozen=True)
 class Pool:
-    """Several models that forecast together. The first describes the groups and coefficients.
+    """Several models that are each fitted, and whose forecasts are mixed in a linear pool.
 
-    If it `chooses`, its last member, and no other, is a smoothing model, and each fit sets that
-    member's weight by how it forecasts the panel's last periods. If it `recognises`, each fit
-    first tells the kind of outcome from its values.
+    Tables of groups and coefficients describe the first member. Make a pool with `Pool.of`, and
+    pass it to `bgre_jax.fit` as ``model``. The default model, ``"auto"``, is a pool.
+
+    Parameters
+    ----------
+    members
+        Pairs of a name and a `Model`.
+    weights
+        A weight for each member. None may be negative, and they need not sum to one.
+    chooses
+        Whether each fit sets the last member's weight by how well it forecasts the panel's last
+        periods. That member, and no other, must be a smoothing model.
+    recognises
+        Whether each fit first infers the kind of outcome, such as a count, from its values.
+
+    Examples
+    --------
+    >>> pool = bg.models.Pool.of({"grouped": bg.Model(), "pooled": bg.CATALOGUE["pooled"]})
+    >>> pool.weights
+    (0.5, 0.5)
+    >>> [model.lags for model in pool.replace(lags=2).models]
+    [2, 2]
     """
 
     members: tuple[tuple[str, Model], ...]
@@ -59,20 +75,15 @@ class Pool:
         return [model for _, model in self.members]
 
     def replace(self, **options: Any) -> Self:
-        """A copy with the options changed in every member that has them, or else refused."""
+        """Change options in each member whose family uses them. An option none uses is refused."""
         if self.recognises and "outcome" in options:
             return self._for_outcome(options["outcome"]).replace(**options)
         changed = {}
         unknown = [name for name in options if not any(one.takes(name) for one in self.models)]
         for name, model in self.members:
+            own = {one: options[one] for one in options if model.takes(one) or one in unknown}
             try:
-                changed[name] = model.replace(
-                    **{
-                        one: value
-                        for one, value in options.items()
-                        if model.takes(one) or one in unknown
-                    }
-                )
+                changed[name] = model.replace(**own)
             except InputError as error:
                 raise InputError(
                     f"An option set on a pool applies to every member, and {name!r} cannot take "
@@ -81,7 +92,11 @@ class Pool:
         return dataclasses.replace(self, members=tuple(changed.items()))
 
     def _for_outcome(self, kind: str) -> Self:
-        """The members for a stated kind. A latent outcome gains from each unit's longer past."""
+        """The pool for a stated kind of outcome.
+
+        Forecasts of a latent outcome gain from each unit's longer past, so the pool gets a member
+        with `history` terms. Smoothing is dropped for a binary outcome.
+        """
         if kind == "continuous":
             return dataclasses.replace(self, recognises=False)
         (plain, smoothing), (weight, rest), is_binary = self.members, self.weights, kind == "binary"
@@ -97,10 +112,6 @@ class Pool:
         weights = weight * (1 - _HISTORY_SHARE), weight * _HISTORY_SHARE, rest
         size = 2 if is_binary else 3
         return type(self)(members[:size], weights[:size], chooses=not is_binary)
-
-
-# --------------------------------------------------------------------------------------------------
-# The named estimators.
 
 
 _POOLED = Model(groups="none", variance="common")
@@ -147,7 +158,7 @@ DESCRIPTIONS: Mapping[str, str] = MappingProxyType(
 
 
 def as_model(model: str | Model | Pool) -> Model | Pool:
-    """The model that an argument names or is."""
+    """Look up a name in the catalogue. A model or a pool is returned unchanged."""
     if isinstance(model, Model | Pool):
         return model
     check_choice("model, if not a bg.Model,", model, CATALOGUE)
@@ -155,7 +166,7 @@ def as_model(model: str | Model | Pool) -> Model | Pool:
 
 
 def as_pool(model: str | Model | Pool) -> Pool:
-    """The pool that an argument names or is. A single model is a pool of one."""
+    """Convert a name or a model to a pool. A single model becomes a pool of one."""
     model = as_model(model)
     return model if isinstance(model, Pool) else Pool.of({model_name(model): model})
 

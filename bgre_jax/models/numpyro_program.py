@@ -1,4 +1,9 @@
-"""Every regression as a NumPyro program."""
+"""A regression as a NumPyro model, with the same posterior as `log_density`.
+
+The prior on partitions is truncated and the labels are marginalised, so that all sites are
+continuous. `numpyro_sites` declares the parameters' sites. This module adds the observed site and
+the deterministic ones, and adapts the parameterisation to the user's priors and handlers.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -46,138 +51,6 @@ from bgre_jax.models.numpyro_sites import (
 from bgre_jax.models.problem import Problem
 from bgre_jax.models.setup import Setup, Source
 
-# --------------------------------------------------------------------------------------------------
-# The distribution of the units' outcomes, in the data's units.
-
-
-class Rows(NamedTuple):
-    """A target's rows as they were observed.
-
-    Attributes
-    ----------
-    target
-        The same posterior, with a row for each fitted period.
-    outcomes : (n, T)
-        In the data's units, and NaN where a row is not used.
-    design
-    """
-
-    target: Target
-    outcomes: np.ndarray
-    design: Design
-
-    @classmethod
-    def of(cls, target: Target, uncompressed: Problem) -> "Rows":
-        """Those of a target, from the same problem with its rows kept."""
-        (_, data, _), design, units = uncompressed
-        by_row = {
-            name: getattr(data, name)
-            for name in ("grouped", "common", "unit", "own", "outcome", "weight", "limits")
-        }
-        size = target.data.active.shape
-        by_row = jax.tree.map(lambda values: pad_to(values[..., : len(units)], size), by_row)
-        own = np.s_[: len(design.steps), : len(units)]
-        outcomes = np.where(data.weight[own] > 0, design.observe(data.outcome[own]), np.nan).T
-        outcomes = (
-            outcomes if design.link is None else _at_bounds(outcomes, data.limits, design.link)
-        )
-        data = target.data._replace(gaps=data.gaps, **by_row)
-        return cls(Target(target.structure, data, target.prior), outcomes, design)
-
-    def with_outcomes(self, values: Values) -> Target:
-        """The target, had the (n, T) outcomes been these."""
-        data, is_used = self.target.data, ~jnp.isnan(self.outcomes.T)
-        found = self.design.recorded(values.T, np.arange(len(is_used)))
-        outcome, limits = jax.tree.map(
-            lambda rows: pad_to(jnp.where(is_used, rows, 0.0), data.outcome.shape), found
-        )
-        return self.target._replace(data=data._replace(outcome=outcome, limits=limits))
-
-    def log_jacobian(self, values: Values) -> Array:
-        """(n,) What turns the density of standardised outcomes into that of these."""
-        link, logs = self.design.link, -jnp.log(self.design.scale)
-        if link is not None:
-            logs = jnp.where(link.has_density(values), logs + link.log_slope(values), 0.0)
-            logs = jnp.where(link.has_density(values) | link.is_atom(values), logs, -jnp.inf)
-        return jnp.where(jnp.isnan(self.outcomes), 0.0, logs).sum(1)
-
-
-def _at_bounds(outcomes: np.ndarray, limits: Values, link: Link) -> np.ndarray:
-    """Outcomes that were standardised and restored, with those at a bound exactly there again."""
-    below, above = np.swapaxes(limits, 1, 2)[:, : len(outcomes), : outcomes.shape[1]]
-    if link.step:
-        return outcomes
-    return np.where(below < 0, link.low, np.where(above > 0, link.high, outcomes))
-
-
-def log_outcomes(state: State, target: Target, labels: Values | None) -> Array:
-    """(N,) The log density of each unit's standardised outcomes, given its traits and any label."""
-    return log_units(state, target, labels, is_joint=True) - log_groups(state, target, labels)
-
-
-def draw_outcomes(rng_key: Array, state: State, target: Target) -> tuple[State, Array]:
-    """The state with the rows' latent variables from their prior, and (R, N) outcomes given all."""
-    data, parts = target.data, target.structure.parts
-    for name, field in target.structure.fields().items():
-        if field.is_latent:
-            rng_key, key = jax.random.split(rng_key)
-            prior = to_numpyro(field.law(state, target), data.weight.shape)
-            state = state._replace(**{name: whole(prior, data.weight.shape).sample(key)})
-    noise = jax.random.normal(rng_key, data.weight.shape) / likelihood.whitener(state, target)
-    error = (likelihood.offset(state, target) + noise) / likelihood.inverse_scale(
-        state, data, parts
-    )
-    drawn = jnp.where(data.weight > 0, likelihood.row_mean(state, data, parts) + error, 0.0)
-    return state if "latent" not in state else state._replace(latent=drawn), drawn
-
-
-class UnitOutcomes(dist.Distribution):
-    """Each unit's outcomes, given its traits and each row's observed lags and regressors.
-
-    Its group is drawn or summed out, unless the (N,) `labels` are given.
-    """
-
-    pytree_data_fields = ("state", "target", "rows", "labels")
-    support = constraints.real_vector
-
-    def __init__(self, state: State, target: Target, rows: Rows, labels: Values | None) -> None:
-        self.state, self.target, self.rows, self.labels = state, target, rows, labels
-        super().__init__(rows.outcomes.shape[:1], rows.outcomes.shape[1:])
-
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Draws that are NaN where a row is not used."""
-        return jnp.vectorize(self._draw, signature="(k)->(n,t)")(
-            jax.random.key_data(jax.random.split(key, sample_shape))
-        )
-
-    def log_prob(self, value: Values) -> Array:
-        """By unit. Rows that are not used are ignored."""
-        if value is self.rows.outcomes:
-            return self._log_density(self.target, value)  # Its rows may be fewer.
-        return jnp.vectorize(
-            lambda one: self._log_density(self.rows.with_outcomes(one), one), signature="(n,t)->(n)"
-        )(value)
-
-    def _draw(self, key: Array) -> Array:
-        key_labels, key_rows = jax.random.split(jax.random.wrap_key_data(key))
-        (target, observed, design), labels = self.rows, self.labels
-        if labels is None:
-            labels = jax.random.categorical(
-                key_labels, log_chances_by_component(self.state, target), 0
-            )
-        drawn = draw_outcomes(key_rows, self.state._replace(labels=labels), target)[1]
-        seen = design.observe(drawn[: len(design.steps), : len(observed)]).T
-        return jnp.where(jnp.isnan(observed), jnp.nan, seen)
-
-    def _log_density(self, target: Target, values: Values) -> Array:
-        logs = log_outcomes(self.state, target, self.labels)
-        return logs[: len(values)] + self.rows.log_jacobian(values)
-
-
-# --------------------------------------------------------------------------------------------------
-# Every regression as a NumPyro program.
-
-
 _OTHER_SITES = "outcome", "labels", "probabilities", "log_weights"
 
 
@@ -189,34 +62,55 @@ def numpyro_model(
     priors: Mapping[str, Any] | None = None,
     centred: bool = False,
 ) -> "NumpyroModel":
-    """A NumPyro model of no arguments, for NUTS, SVI and ``Predictive``. Run it in float64.
+    """Express a regression as a NumPyro model of no arguments, for NUTS, SVI and ``Predictive``.
 
-    It has a site for each of the `Parameters` of `log_density`, in standardised units; one for each
-    row of a fit's summary, in the data's; and the observed ``outcome``, by unit. A parameter of the
-    base measure that the prior fixes has no site. Other entries that it fixes are sampled and
-    ignored. Deterministic sites give ``log_weights``, and the (K, n) ``probabilities`` of groups.
+    Run it in float64. It has these sites:
+
+    - One for each of the `Parameters` of `log_density`, in standardised units. A parameter of the
+      base measure that the prior fixes has no site. Other fixed entries are sampled and ignored.
+    - One for each row of a fit's summary, such as ``rho``, in the data's units.
+    - The deterministic ``log_weights`` of the K groups, and the (K, n) ``probabilities`` that each
+      unit belongs to each.
+    - The observed ``outcome``, by unit.
 
     Parameters
     ----------
     target
-        The result of `prepare`. Or a bare `Target`, which lacks the data's names and units: its
-        model has no rows of a summary, and its ``outcome`` is a factor by unit. It is not traced.
+        The result of `prepare`, or a bare `Target`. That lacks the data's names and units, so its
+        model has no sites for the summary, and its ``outcome`` is a factor by unit. The arrays must
+        be concrete, not traced.
     truncation
-        The number of groups kept, beyond any named ones.
+        The number of groups at which the prior on partitions is cut off, besides any named ones.
     labels : (N,)
-        Each unit's group. By default the labels are summed out, unless they are known.
+        Each unit's group, to condition on. By default, unknown labels are marginalised.
     priors
-        NumPyro distributions to use instead, by site. Each is expanded to its site's shape.
-        ``rho``, a slope or ``sigma`` is in the data's units, and is each group's if they differ.
+        NumPyro distributions that replace the priors of the sites that they are keyed by. Each is
+        expanded to its site's shape. A prior for ``rho``, a slope or ``sigma`` is in the data's
+        units, and applies to each group if that parameter differs by group.
     centred
-        If true, the sites that are sampled are the `Parameters` themselves. If false, those whose
-        learned spread makes a funnel are made from sites that end in ``_raw``, and ``rho`` is
-        sampled.
+        If true, the `Parameters` are sampled directly. If false, those with a learned spread are
+        partially non-centred to avoid a funnel: they are computed from sites that end in ``_raw``.
+        Then ``rho`` is also sampled directly.
+
+    Returns
+    -------
+    NumpyroModel
+        The model. Its ``start()`` gives an ``init_strategy`` for NUTS at the posterior mode. Pass
+        the draws to `bgre_jax.from_draws` to get a fit.
 
     Examples
     --------
-    >>> model = numpyro_model(setup, priors={"rho": dist.Beta(8, 2)})  # doctest: +SKIP
-    >>> kernel = NUTS(model, init_strategy=model.start())  # doctest: +SKIP
+    Replace the prior of ``rho``, and trace the sites of one draw from the prior.
+
+    >>> import numpyro.distributions as dist
+    >>> from numpyro import handlers
+    >>> with jax.enable_x64(True):
+    ...     model = bg.models.numpyro_model(setup, truncation=3, priors={"rho": dist.Beta(8, 2)})
+    ...     sites = handlers.trace(handlers.seed(model, 0)).get_trace()
+    >>> 0 < float(sites["rho"]["value"]) < 1, sites["outcome"]["is_observed"]
+    (True, True)
+    >>> sites["probabilities"]["value"].shape
+    (3, 11)
     """
     given = target.target if isinstance(target, Problem) else target
     plain = jax.tree.map(np.asarray, given)
@@ -234,7 +128,7 @@ def numpyro_model(
 
 
 class NumpyroModel:
-    """What `numpyro_model` gives. NumPyro calls it."""
+    """The callable model that `numpyro_model` returns."""
 
     def __init__(
         self, layout: Layout, truncation: int, labels: Values | None, source: Source | None
@@ -260,14 +154,11 @@ class NumpyroModel:
 
         def sample(site: Site, state: State) -> Array:
             sampled[site.name] = site.field
-            prior = (
-                Tilted(site.prior, self._log_rest(state))
-                if site.field == LAST_FIELD
-                else site.prior
-            )
+            is_last = site.field == LAST_FIELD
+            prior = Tilted(site.prior, self._log_rest(state)) if is_last else site.prior
             return jnp.asarray(numpyro.sample(site.name, prior), float)
 
-        state = self._layout_now().walk(sample)
+        state = self._current_layout().walk(sample)
         if LAST_FIELD not in sampled.values():
             numpyro.factor("groups", self._log_rest(state))
         self._refuse_unknown({*sampled, *sampled.values(), *self._aliases})
@@ -286,14 +177,16 @@ class NumpyroModel:
             numpyro.sample("outcome", outcomes, obs=observed)
 
     def start(self) -> Callable[..., Any]:
-        """An ``init_strategy`` or ``init_loc_fn``: the mode under the target's own prior."""
+        """An ``init_strategy`` or ``init_loc_fn`` at the posterior mode, ignoring `priors`."""
         mode = posterior_mode(self._target, truncation=self._truncation, labels=self._labels)
         with precision():
-            values = jax.jit(self._layout_now().site_values)(self._first.along() | mode.parameters)
+            values = jax.jit(self._current_layout().site_values)(
+                self._first.along() | mode.parameters
+            )
         return init_to_value(values=values)
 
-    def _layout_now(self) -> Layout:
-        """The layout in which all that has a prior of its own, or a handler's value, is sampled."""
+    def _current_layout(self) -> Layout:
+        """The layout in which each site with a user's prior or a handler's value is sampled."""
         layout, given = self._layout, _given_by_handlers()
         aliases = {}
         for name, alias in self._aliases.items():
@@ -312,23 +205,19 @@ class NumpyroModel:
         return replace(layout, aliases=aliases, uncentred={*layout.uncentred} - kept)
 
     def _log_rest(self, state: State) -> Array:
-        """What `log_density` has beside the priors and the observed site."""
-        total = jnp.where(
-            self._target.data.active, log_groups(state, self._target, self._labels), 0.0
-        ).sum()
-        rows = self._rows
+        """The terms of `log_density` that belong to neither a prior nor the observed site."""
+        logs, rows = log_groups(state, self._target, self._labels), self._rows
+        total = jnp.where(self._target.data.active, logs, 0.0).sum()
         return total if rows is None else total - rows.log_jacobian(rows.outcomes).sum()
 
     def _summary(self, state: State) -> dict[str, Any]:
-        """The deterministic sites of the groups, and the rows of a summary as means over labels."""
+        """The deterministic sites: those about groups, and the summary averaged over labels."""
         is_learned, found = self._target.data.known is None, dict[str, Any]()
         if is_learned:
             found["log_weights"] = state.log_weights
         if self._labels is None:
-            chances = jax.nn.softmax(log_joint_by_component(state, self._target), 0)[
-                :, : self._n_units
-            ]
-            found["probabilities"] = chances
+            logs = log_joint_by_component(state, self._target)
+            chances = found["probabilities"] = jax.nn.softmax(logs, 0)[:, : self._n_units]
         else:
             labels = jnp.asarray(self._labels[: self._n_units])
             chances = jax.nn.one_hot(labels, len(state.sizes), axis=0)
@@ -346,9 +235,7 @@ class NumpyroModel:
         )
 
     def _refuse_unknown(self, names: set[str]) -> None:
-        names = {
-            name for name in names if not name.endswith("_raw") and not name.startswith("other_")
-        }
+        names = {name for name in names if not (name.endswith("_raw") or name.startswith("other_"))}
         if unused := self._layout.priors.keys() - names:
             raise InputError(
                 f"priors names {min(unused)!r}, which this model does not sample. "
@@ -362,3 +249,121 @@ def _given_by_handlers() -> set[str]:
     """The sites to which the handlers in force give values. NumPyro has no public way to ask."""
     kinds = handlers.condition | handlers.do | handlers.substitute
     return {name for one in _PYRO_STACK if isinstance(one, kinds) for name in one.data or ()}
+
+
+# The likelihood of the observed site, in the data's units.
+
+
+class Rows(NamedTuple):
+    """A target with a row for each fitted period, and its outcomes in the data's units.
+
+    The (n, T) `outcomes` are NaN where a row is not used.
+    """
+
+    target: Target
+    outcomes: np.ndarray
+    design: Design
+
+    @classmethod
+    def of(cls, target: Target, uncompressed: Problem) -> "Rows":
+        """Give a target the rows of the same problem, built with ``keep_rows=True``."""
+        (_, data, _), design, units = uncompressed
+        by_row = {
+            name: getattr(data, name)
+            for name in ("grouped", "common", "unit", "own", "outcome", "weight", "limits")
+        }
+        size = target.data.active.shape
+        by_row = jax.tree.map(lambda values: pad_to(values[..., : len(units)], size), by_row)
+        own = np.s_[: len(design.steps), : len(units)]
+        outcomes = np.where(data.weight[own] > 0, design.observe(data.outcome[own]), np.nan).T
+        if design.link is not None:
+            outcomes = _at_bounds(outcomes, data.limits, design.link)
+        data = target.data._replace(gaps=data.gaps, **by_row)
+        return cls(Target(target.structure, data, target.prior), outcomes, design)
+
+    def with_outcomes(self, values: Values) -> Target:
+        """The target with its outcomes replaced by these (n, T) values."""
+        data, is_used = self.target.data, ~jnp.isnan(self.outcomes.T)
+        found = self.design.recorded(values.T, np.arange(len(is_used)))
+        outcome, limits = jax.tree.map(
+            lambda rows: pad_to(jnp.where(is_used, rows, 0.0), data.outcome.shape), found
+        )
+        return self.target._replace(data=data._replace(outcome=outcome, limits=limits))
+
+    def log_jacobian(self, values: Values) -> Array:
+        """(n,) The log Jacobian of the map from these outcomes to standardised ones."""
+        link, logs = self.design.link, -jnp.log(self.design.scale)
+        if link is not None:
+            logs = jnp.where(link.has_density(values), logs + link.log_slope(values), 0.0)
+            logs = jnp.where(link.has_density(values) | link.is_atom(values), logs, -jnp.inf)
+        return jnp.where(jnp.isnan(self.outcomes), 0.0, logs).sum(1)
+
+
+def _at_bounds(outcomes: np.ndarray, limits: Values, link: Link) -> np.ndarray:
+    """Put censored outcomes exactly on their bounds, undoing rounding in standardisation."""
+    below, above = np.swapaxes(limits, 1, 2)[:, : len(outcomes), : outcomes.shape[1]]
+    if link.step:
+        return outcomes
+    return np.where(below < 0, link.low, np.where(above > 0, link.high, outcomes))
+
+
+def log_outcomes(state: State, target: Target, labels: Values | None) -> Array:
+    """(N,) Each unit's log likelihood, given its clustering covariates and any label."""
+    return log_units(state, target, labels, is_joint=True) - log_groups(state, target, labels)
+
+
+def draw_outcomes(rng_key: Array, state: State, target: Target) -> tuple[State, Array]:
+    """Draw the rows' latent variables from their prior, and then the (R, N) outcomes."""
+    data, parts = target.data, target.structure.parts
+    for name, field in target.structure.fields().items():
+        if field.is_latent:
+            rng_key, key = jax.random.split(rng_key)
+            prior = to_numpyro(field.law(state, target), data.weight.shape)
+            state = state._replace(**{name: whole(prior, data.weight.shape).sample(key)})
+    noise = jax.random.normal(rng_key, data.weight.shape) / likelihood.whitener(state, target)
+    inverse_scale = likelihood.inverse_scale(state, data, parts)
+    error = (likelihood.offset(state, target) + noise) / inverse_scale
+    drawn = jnp.where(data.weight > 0, likelihood.row_mean(state, data, parts) + error, 0.0)
+    return state if "latent" not in state else state._replace(latent=drawn), drawn
+
+
+class UnitOutcomes(dist.Distribution):
+    """The distribution of each unit's outcomes, given its covariates and observed lags.
+
+    Unless the (N,) `labels` are given, `sample` draws the groups and `log_prob` marginalises them.
+    """
+
+    pytree_data_fields = ("state", "target", "rows", "labels")
+    support = constraints.real_vector
+
+    def __init__(self, state: State, target: Target, rows: Rows, labels: Values | None) -> None:
+        self.state, self.target, self.rows, self.labels = state, target, rows, labels
+        super().__init__(rows.outcomes.shape[:1], rows.outcomes.shape[1:])
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Draws that are NaN where a row is not used."""
+        return jnp.vectorize(self._draw, signature="(k)->(n,t)")(
+            jax.random.key_data(jax.random.split(key, sample_shape))
+        )
+
+    def log_prob(self, value: Values) -> Array:
+        """Each unit's log likelihood. Rows that are not used are ignored."""
+        if value is self.rows.outcomes:
+            return self._log_density(self.target, value)  # Its rows may be compressed.
+        return jnp.vectorize(
+            lambda one: self._log_density(self.rows.with_outcomes(one), one), signature="(n,t)->(n)"
+        )(value)
+
+    def _draw(self, key: Array) -> Array:
+        key_labels, key_rows = jax.random.split(jax.random.wrap_key_data(key))
+        (target, observed, design), labels = self.rows, self.labels
+        if labels is None:
+            logs = log_chances_by_component(self.state, target)
+            labels = jax.random.categorical(key_labels, logs, 0)
+        drawn = draw_outcomes(key_rows, self.state._replace(labels=labels), target)[1]
+        seen = design.observe(drawn[: len(design.steps), : len(observed)]).T
+        return jnp.where(jnp.isnan(observed), jnp.nan, seen)
+
+    def _log_density(self, target: Target, values: Values) -> Array:
+        logs = log_outcomes(self.state, target, self.labels)
+        return logs[: len(values)] + self.rows.log_jacobian(values)

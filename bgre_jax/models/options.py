@@ -1,4 +1,8 @@
-"""The options that make a model, and the combinations that are refused."""
+"""`Model`: the options that define an estimator, and the checks of their values.
+
+A model is checked when it is made, before any data are seen. Checks that hold for all families are
+here, and each family adds its own (see `registry`). This module imports neither JAX nor pandas.
+"""
 
 import dataclasses
 import math
@@ -16,204 +20,138 @@ if TYPE_CHECKING:
     from bgre_jax.core.part import Part
 
 
-# --------------------------------------------------------------------------------------------------
-# Checks of the options that limit an outcome: its bounds, its steps and the shift in its log.
-
-
-NO_BOUNDS = None, None
-"""The `bounds` of a continuous outcome that is stated to have none, so that none is inferred."""
-
-_TAKEN = {"count": ("bounds", "shift"), "censored": ("bounds", "step", "shift")}
-
-
-def checked_limits(kind: str, bounds: Any, step: Any, shift: Any) -> dict[str, Any]:
-    """The three options as floats, with None for an open end."""
-    given = {"bounds": bounds, "step": step, "shift": shift}
-    if kind == "continuous" and given == {"bounds": NO_BOUNDS, "step": None, "shift": None}:
-        return given
-    for name, value in given.items():
-        if value is not None and name not in _TAKEN.get(kind, ()):
-            raise InputError(f"{name} means nothing with outcome={kind!r}. Use outcome='censored'.")
-    if not (bounds is None or (isinstance(bounds, tuple | list) and len(bounds) == 2)):
-        raise InputError(f"bounds must be a floor and a ceiling, as in (0, None), not {bounds!r}.")
-    low, high = (
-        None if isinstance(end, Real) and end == open_end else _number("A bound", end)
-        for end, open_end in zip(bounds or (None, None), (-math.inf, math.inf), strict=True)
-    )
-    step, shift = _number("step", step), _number("shift", shift)
-    if fault := next(_faults(kind, low, high, step, shift), None):
-        raise InputError(fault)
-    return {"bounds": None if low is high is None else (low, high), "step": step, "shift": shift}
-
-
-def _faults(
-    kind: str, low: float | None, high: float | None, step: float | None, shift: float | None
-) -> Iterator[str]:
-    if kind == "censored" and low is high is None:
-        yield "outcome='censored' needs bounds, such as (0, None) for a floor at 0, or (0, 1)."
-    if kind == "count":
-        low, step = low or 0.0, 1.0
-        if low < 0 or low % 1:
-            yield f"A count's floor is a whole number of at least 0, not {low:g}. Change bounds."
-    if low is None:
-        if step is not None or shift is not None:
-            yield "step and shift count from a floor. Give one, as in bounds=(0, None)."
-        return
-    if high is not None and low >= high:
-        yield f"The floor {low:g} is not below the ceiling {high:g}. Give bounds in that order."
-    if step is not None and step <= 0:
-        yield f"step must be above 0, not {step:g}."
-    if step and high is not None and abs(math.remainder(high - low, step)) > 1e-9 * step:
-        yield f"Steps of {step:.12g} do not lead from {low:g} to {high:g}. Change step or bounds."
-    if shift is not None and low + shift <= 0:
-        yield f"log(y + shift) needs a shift above {0 - low:g}, not {shift:g}."
-
-
-def _number(name: str, value: Any) -> float | None:
-    is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-    if not (value is None or is_number):
-        raise InputError(f"{name} must be a finite number or None, not {value!r}.")
-    return None if value is None else float(value)
-
-
-# --------------------------------------------------------------------------------------------------
-# The combinations of options that no family can fit.
-
-
-def _conflicts(model: "Model") -> Iterator[str]:
-    """What is wrong with a model whose options are each valid, and the remedy."""
-    for name in model.changed():
-        if not model.takes(name):
-            takers = " and ".join(one for one in FAMILIES if family_options(one).takes(name))
-            yield f"{name} is an option of the {takers} only. Drop it, or change models."
-    yield from _link_conflicts(model)
-    if model.membership is not None and "groups" in model.changed():
-        yield "membership needs groups='dp', since its table names the groups. Drop one."
-    if model.sampler != "collapsed" and model.partition != "dp":
-        yield (
-            f"sampler={model.sampler!r} needs groups='dp' and no membership. "
-            "Use sampler='collapsed'."
-        )
-    if model.membership_by and model.partition == "none":
-        yield "membership_by informs the groups, and groups='none' has only one. Drop one."
-    yield from model.family_options.conflicts(model)
-
-
-def _link_conflicts(model: "Model") -> Iterator[str]:
-    if model.links is None and model.link_probability is not None:
-        yield "link_probability is that of the links, and there are none. Give links too."
-    if model.links is not None and model.partition in ("none", "known", "kmeans", "table"):
-        yield "links need groups that are learned, and no membership. Drop one of them."
-    if (
-        model.links_by_column
-        and model.link_probability is not None
-        and model.link_probability < 0.5
-    ):
-        yield (
-            "A column links units that are alike, so its link_probability must be 0.5 or "
-            "more. List the pairs that are unlike in a table."
-        )
-
-
-# --------------------------------------------------------------------------------------------------
-# The options that make a model, and the combinations that are refused.
-
-
 MAX_LAGS = 2_000
 PROCESSES = ("dp", "pitman-yor", "mfm")
 GROUPINGS = (*PROCESSES, "kmeans", "none")
+NO_BOUNDS = None, None
+"""The `bounds` that declare a continuous outcome unbounded, so that none is inferred."""
 
+_LIMIT_OPTIONS = {"count": ("bounds", "shift"), "censored": ("bounds", "step", "shift")}
 _PLAIN = (bool, int, float, str, type(None))
 
 
 @dataclass(frozen=True)
 class Column:
-    """A column of the data, read as each unit's latest value within the fitted periods."""
+    """A column of the data, given as a model's `groups`, `membership` or `links`.
+
+    Parameters
+    ----------
+    name
+        The column's name. Each unit takes its latest value within the fitted periods.
+
+    Examples
+    --------
+    >>> bg.Model(groups=bg.Column("industry"))
+    Model(groups=Column(name='industry'))
+    """
 
     name: str
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Model:
-    r"""One estimator: a choice of terms in the equation below. Immutable.
+    r"""The specification of an estimator: which terms its equation has, and how units are grouped.
+
+    In the regression family, unit :math:`i` in latent group :math:`g_i` has the outcome
 
     .. math:: y_{it} = \alpha_{g_i t} + u_i + \delta_t + \sum_l \rho_l y_{i,t-l}
               + \beta' x_{it} + \sigma_{it} e_{it}
 
+    with a group effect :math:`\alpha`, an optional unit effect :math:`u` and common shock
+    :math:`\delta`, and the formula's regressors :math:`x`. The defaults give ``"ti-hetero"`` of
+    Zhang (2020). A model is immutable, and an invalid combination of options raises `InputError`.
+
     Parameters
     ----------
     groups
-        ``"dp"`` learns the number of groups with a Dirichlet process, ``"pitman-yor"`` with that
-        process, and ``"mfm"`` with a mixture of finite mixtures; or give such a prior from
-        `bgre_jax.partitions`, or your own. A number is a finite
-        mixture. ``"kmeans"`` fixes the groups first, and ``"none"`` has one. A Series by unit,
-        a `pathlib.Path` to one or a `Column` is a known grouping.
+        The prior on partitions. ``"dp"`` (a Dirichlet process), ``"pitman-yor"`` and ``"mfm"`` (a
+        mixture of finite mixtures) learn the number of groups, as may a prior from
+        `bgre_jax.partitions` or your own. A number gives a finite mixture of that size.
+        ``"kmeans"`` fixes the groups beforehand by k-means, and ``"none"`` puts all units in one.
+        For known groups, give a Series by unit, a `pathlib.Path` to one, or a `Column`.
     effects
-        A group's effect is ``"constant"``, ``"varying"`` freely by period, or a
+        Whether a group's effect is ``"constant"``, freely ``"varying"`` by period, or a
         ``"random-walk"``.
     variance
-        The error variance is by ``"group"``, ``"common"``, or by ``"unit"`` around the group's.
+        Whether the error variance is by ``"group"``, ``"common"`` to all, or by ``"unit"`` with a
+        hierarchical prior around its group's.
     lags
         How many of the outcome's own lags are regressors.
     ar
-        Whether their coefficients are ``"common"`` or by ``"group"``.
+        Whether the coefficients of the lags are ``"common"`` or by ``"group"``.
     slopes
         Whether the formula's coefficients are ``"common"``, by ``"group"`` or by ``"unit"``.
     unit_effects
-        Add an effect for each unit: ``"normal"`` with a learned variance, or ``"flat"``.
+        Add an effect for each unit: ``"normal"`` for random effects with a learned variance, or
+        ``"flat"`` for fixed effects.
     initial
-        Use each unit's first outcome as a regressor.
+        Add each unit's first outcome as a regressor.
     period_effects
-        ``"ar1"`` adds a persistent shock that is common to all units.
+        ``"ar1"`` adds an autoregressive shock that is common to all units.
     errors
-        ``"normal"``, ``"student"`` or ``"skew-student"``. Tails and skew are learned.
+        The distribution of the errors. For ``"student"`` and ``"skew-student"``, the degrees of
+        freedom and any skew are learned.
     history
-        Add shrunken terms made from a unit's own past.
+        Add regressors made from each unit's past, such as its recent changes and its distance from
+        its running mean, under a shrinkage prior.
     volatility
-        Let the error variance depend on a unit's own past.
+        Let the error variance depend on each unit's past, such as the size of its changes.
     season
-        Add a unit's seasonal pattern. ``True`` takes the season's length from the calendar, or
-        from the data if they show one; a number states it.
+        Add each unit's seasonal pattern. ``True`` takes the season's length from the calendar, or
+        from the data if they show one. A number states the length.
     membership
-        Prior probabilities of named groups: a DataFrame of units by groups, a path to one, or a
-        `Column` whose values name the groups.
+        Prior probabilities that units belong to named groups: a DataFrame of units by groups, a
+        path to one, or a `Column` whose values name the groups.
     sampler
-        ``"collapsed"``, or the paper's ``"ordered"`` sticks. Both have the same posterior.
-        ``"printed"`` keeps three steps as the paper prints them, and is **not exact**.
+        ``"collapsed"``, or the paper's ``"ordered"`` stick-breaking sampler, which has the same
+        posterior. ``"printed"`` keeps three steps as the paper prints them, and is **not exact**.
     family
-        ``"regression"``, or ``"smoothing"``: there a group shares a rule by which each unit's own
-        level, trend, season and scale move. That takes only `groups`, `membership`, `links`,
-        `sampler`, `season`, the kind of outcome, and `lags` as the number of last outcomes that a
-        unit needs for a forecast. Or ``"cointegrated"``: a group shares a long-run relation and a
-        speed of adjustment. That takes the first four, and `lags`, all but one of them as changes.
-        Or a name that was given to `bgre_jax.models.registry.register_family`.
+        ``"regression"`` is the equation above. In ``"smoothing"``, a group shares the parameters of
+        exponential smoothing of each unit's level, trend, season and scale, and `lags` is the
+        number of last outcomes that a unit needs for a forecast. In ``"cointegrated"``, a group
+        shares a long-run relation and a speed of adjustment, and all but one of the `lags` enter as
+        changes. These two take only `groups`, `membership`, `links`, `link_probability`, `sampler`
+        and `lags`; smoothing also takes `season`, `outcome`, `bounds`, `step` and `shift`. Add a
+        family with `bgre_jax.models.registry.register_family`.
     membership_by
-        Columns, fixed within a unit, that inform its group and place a new unit: numbers or
-        categories. ``"C(name)"`` takes numbers as codes of categories.
+        Clustering covariates: numeric or categorical columns, fixed within a unit, that inform its
+        group and place new units. ``"C(name)"`` treats numbers as categories.
     unit_means
-        Add each unit's means of the regressors, for regressors that go with the effects.
+        Add each unit's means of the regressors, to allow for correlation between the regressors and
+        the effects (Mundlak, 1978).
     parts
         Your own terms: instances of frozen dataclasses that subclass `bgre_jax.parts.Part`.
     outcome
-        ``"continuous"``; or ``"binary"`` (a probit), ``"censored"`` (a Tobit) or ``"count"`` (a
-        Tobit of ``log(y + 0.25)``, rounded). The equation is then that of a latent outcome.
+        ``"continuous"``, ``"binary"`` (a probit), ``"censored"`` (a Tobit) or ``"count"`` (a Tobit
+        of ``log(y + 0.25)``, rounded). For the last three, the equation describes a latent outcome.
     bounds
-        The floor and the ceiling of a censored outcome or a count, as in ``(0, None)``.
-        Smoothing infers those that are not stated, unless this is ``(None, None)``.
+        The floor and the ceiling of a censored outcome or a count, as in ``(0, None)``. Smoothing
+        infers those that are not stated, unless this is ``(None, None)``.
     step
-        A censored outcome is its floor plus a multiple of this, as a rating is.
+        The spacing of a censored outcome that takes evenly spaced values from its floor, such as a
+        rating.
     shift
-        The latent outcome and the lags are ``log(y + shift)``, for a long tail above a floor.
+        Model ``log(y + shift)``, in the latent outcome and the lags, for a long tail above a floor.
     links
-        Beliefs about pairs of units: a DataFrame or a path, with two units in ``first`` and
-        ``second`` and the ``probability`` that they share a group, which may be 0 or 1. Or a
-        `Column`, such as an industry, that stands for all the pairs with one value in it.
+        Beliefs that pairs of units share a group: a DataFrame, or a path to one, with two units in
+        ``first`` and ``second`` and a ``probability``, which may be 0 or 1. A `Column`, such as an
+        industry, links all pairs that have the same value in it.
     link_probability
-        That of every pair, for a column or a table without any. By default all of a unit's
-        fellows in a column together give it odds of 7 to 1, however many they are, and other pairs
-        are held apart by as much in all.
+        The probability that two linked units share a group, for links from a column or from a table
+        without probabilities. By default, all the units that share a unit's value in a column
+        together give odds of 7 to 1, however many they are, and the other units together repel it
+        as much.
     switching
-        Let units change group, by a Markov chain whose stickiness is learned.
+        Let units change group over time, by a hidden Markov chain whose persistence is learned.
+
+    Examples
+    --------
+    Pass a model to `bgre_jax.fit` as ``model``. It prints the options that are not defaults.
+
+    >>> bg.Model(errors="student", lags=2)
+    Model(lags=2, errors='student')
+    >>> bg.Model() == bg.CATALOGUE["ti-hetero"]
+    True
     """
 
     groups: Any = "dp"
@@ -247,7 +185,8 @@ class Model:
         self._check_values()
         object.__setattr__(self, "membership_by", _checked_names(self.membership_by))
         object.__setattr__(self, "parts", _checked_parts(self.parts))
-        for name, value in checked_limits(self.outcome, self.bounds, self.step, self.shift).items():
+        limits = _checked_limits(self.outcome, self.bounds, self.step, self.shift)
+        for name, value in limits.items():
             object.__setattr__(self, name, value)
         for name, value in self.options().items():
             if _is_table(value):
@@ -260,7 +199,23 @@ class Model:
             part.check(self)
 
     def replace(self, **options: Any) -> Self:
-        """A copy with some options changed. A stated continuous outcome has no bounds."""
+        """Copy the model, with some options changed.
+
+        Parameters
+        ----------
+        **options
+            Any options of `Model`. For smoothing, ``outcome="continuous"`` also turns off the
+            inference of bounds.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> bg.CATALOGUE["tv-hetero"].replace(groups=4)
+        Model(groups=4, effects='varying')
+        """
         for name in options:
             check_choice("A model option", name, self.options())
         if self.family_options.infers_bounds and options.get("outcome") == "continuous":
@@ -272,20 +227,20 @@ class Model:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def changed(self) -> dict[str, Any]:
-        """Those that differ from the default."""
+        """The options that differ from their defaults."""
         options = self.options().items()
         return {name: value for name, value in options if not _same(value, getattr(Model, name))}
 
     def outcome_options(self) -> dict[str, Any]:
-        """Those that give the kind of outcome."""
+        """The options that define the kind of outcome."""
         return {name: getattr(self, name) for name in OUTCOME_OPTIONS}
 
     def sources(self) -> tuple[Any, ...]:
-        """The options that may be a table, a path or a `Column`."""
+        """The values of the options that may be a table, a path or a `Column`."""
         return self.groups, self.membership, self.links
 
     def takes(self, option: str) -> bool:
-        """Whether an option means anything in this model's family."""
+        """Whether this model's family uses an option."""
         return option == "family" or self.family_options.takes(option)
 
     @property
@@ -309,7 +264,7 @@ class Model:
 
     @property
     def links_by_column(self) -> bool:
-        """Whether its `links` are a column's."""
+        """Whether the `links` come from a column of the data."""
         return isinstance(self.links, Column)
 
     @property
@@ -377,6 +332,88 @@ def option_choices() -> dict[str, tuple[str | None, ...]]:
     return choices
 
 
+def _conflicts(model: Model) -> Iterator[str]:
+    """Yield a message, with a remedy, for each invalid combination of valid options."""
+    for name in model.changed():
+        if not model.takes(name):
+            takers = " and ".join(one for one in FAMILIES if family_options(one).takes(name))
+            yield f"{name} is an option of the {takers} only. Drop it, or change models."
+    yield from _link_conflicts(model)
+    if model.membership is not None and "groups" in model.changed():
+        yield "membership needs groups='dp', since its table names the groups. Drop one."
+    if model.sampler != "collapsed" and model.partition != "dp":
+        yield (
+            f"sampler={model.sampler!r} needs groups='dp' and no membership. "
+            "Use sampler='collapsed'."
+        )
+    if model.membership_by and model.partition == "none":
+        yield "membership_by informs the groups, and groups='none' has only one. Drop one."
+    yield from model.family_options.conflicts(model)
+
+
+def _link_conflicts(model: Model) -> Iterator[str]:
+    if model.links is None and model.link_probability is not None:
+        yield "link_probability applies to links, and there are none. Give links too."
+    if model.links is not None and model.partition in ("none", "known", "kmeans", "table"):
+        yield "links need groups that are learned, and no membership. Drop one of them."
+    chance = model.link_probability
+    if model.links_by_column and chance is not None and chance < 0.5:
+        yield (
+            "A column links units that are alike, so its link_probability must be 0.5 or "
+            "more. List the pairs that are unlike in a table."
+        )
+
+
+def _checked_limits(kind: str, bounds: Any, step: Any, shift: Any) -> dict[str, Any]:
+    """Check `bounds`, `step` and `shift`, and return them as floats, with None for an open end."""
+    given = {"bounds": bounds, "step": step, "shift": shift}
+    if kind == "continuous" and given == {"bounds": NO_BOUNDS, "step": None, "shift": None}:
+        return given
+    for name, value in given.items():
+        if value is not None and name not in _LIMIT_OPTIONS.get(kind, ()):
+            raise InputError(f"{name} means nothing with outcome={kind!r}. Use outcome='censored'.")
+    if not (bounds is None or (isinstance(bounds, tuple | list) and len(bounds) == 2)):
+        raise InputError(f"bounds must be a floor and a ceiling, as in (0, None), not {bounds!r}.")
+    low, high = (
+        None if isinstance(end, Real) and end == open_end else _number("A bound", end)
+        for end, open_end in zip(bounds or (None, None), (-math.inf, math.inf), strict=True)
+    )
+    step, shift = _number("step", step), _number("shift", shift)
+    if fault := next(_limit_conflicts(kind, low, high, step, shift), None):
+        raise InputError(fault)
+    return {"bounds": None if low is high is None else (low, high), "step": step, "shift": shift}
+
+
+def _limit_conflicts(
+    kind: str, low: float | None, high: float | None, step: float | None, shift: float | None
+) -> Iterator[str]:
+    if kind == "censored" and low is high is None:
+        yield "outcome='censored' needs bounds, such as (0, None) for a floor at 0, or (0, 1)."
+    if kind == "count":
+        low, step = low or 0.0, 1.0
+        if low < 0 or low % 1:
+            yield f"A count's floor is a whole number of at least 0, not {low:g}. Change bounds."
+    if low is None:
+        if step is not None or shift is not None:
+            yield "step and shift count from a floor. Give one, as in bounds=(0, None)."
+        return
+    if high is not None and low >= high:
+        yield f"The floor {low:g} is not below the ceiling {high:g}. Give bounds in that order."
+    if step is not None and step <= 0:
+        yield f"step must be above 0, not {step:g}."
+    if step and high is not None and abs(math.remainder(high - low, step)) > 1e-9 * step:
+        yield f"Steps of {step:.12g} do not lead from {low:g} to {high:g}. Change step or bounds."
+    if shift is not None and low + shift <= 0:
+        yield f"log(y + shift) needs a shift above {0 - low:g}, not {shift:g}."
+
+
+def _number(name: str, value: Any) -> float | None:
+    is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not (value is None or is_number):
+        raise InputError(f"{name} must be a finite number or None, not {value!r}.")
+    return None if value is None else float(value)
+
+
 def _checked_names(names: Any) -> tuple[str, ...]:
     names = tuple(names) if isinstance(names, tuple | list) else (names,) * (names is not None)
     if not all(isinstance(name, str) and name for name in names):
@@ -412,7 +449,7 @@ def _check_partition_prior(prior: Any) -> None:
 
 
 def _is_record(value: Any) -> bool:
-    """Whether it can be compared, printed and saved by its options: frozen, with plain values."""
+    """Whether a value is a frozen dataclass of plain values, and so can be compared and saved."""
 
     def is_plain(value: Any) -> bool:
         return all(map(is_plain, value)) if type(value) is tuple else type(value) in _PLAIN

@@ -1,10 +1,25 @@
-"""An outcome's kind: the bounds that it keeps to, and the links of counts, binary and censored outcomes."""
+"""Kinds of outcome: their observation models, inferred bounds, and recognition from the data.
+
+A count, a binary or a censored outcome is a latent normal variable seen through a `Link`.
+`observation_model` builds that from a model's options, and `recognise` proposes the options from
+the values. Outcomes are (N, T) arrays with NaN for gaps.
+
+`support_of` infers the bounds that the user has not stated, from two kinds of evidence:
+
+- Outcomes pile up at a value, in several units and several periods. One period is not enough: every
+  unit of an index is 100 in its base year.
+- The value is a natural limit, such as 0 for an amount or 100 for a percentage, and outcomes move
+  less as they near it, or often just miss it. Amounts are so common that 0 is taken as a floor
+  unless the data are heading straight through it.
+
+The same tests on an outcome's changes show that it is monotone, as a running total is.
+"""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import betaln, ndtr
+from scipy.special import betaln, ndtr, ndtri
 
 from bgre_jax._runtime import robust
 from bgre_jax.core.link import IDENTITY, Link
@@ -13,279 +28,15 @@ from bgre_jax.models.options import NO_BOUNDS, Model
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import SHOWN, count, joined, quoted
 
-# --------------------------------------------------------------------------------------------------
-# The bounds that an outcome keeps to, as far as its own values are evidence of them.
-#
-# A bound that the user states is certain. One that is inferred needs evidence of one of two sorts:
-#
-# - Outcomes *rest* on it, in several units and in several periods. One period is not enough: every
-#   unit of an index is 100 in its base year.
-# - It is a natural end, such as 0 for an amount or 100 for a percentage, and outcomes *slow down* as
-#   they near it, or often just miss it. Amounts are so common that 0 is a floor until the data head
-#   straight through it.
-#
-# The same evidence in an outcome's changes says that it never falls, as a running total, or never
-# rises. Every function here takes (N, T) outcomes with NaN for gaps.
-
-
-_SEVERAL = 3
-"""The units, and the periods, that must rest on a bound."""
-
-_PILE_SHARE = 0.01
-_EXCEPTIONS = 0.05
-"""The share of units that may cross a bound without lifting it for the rest, as returns do."""
-
-_DECISIVE = 5.0
-"""A log likelihood ratio that settles whether there is a bound."""
-
-_FLOOR_ODDS = 3.0
-"""The prior log odds that an outcome which has never been negative is an amount."""
-
-_LEAST_MOVES = 5
-"""The periods that must have moves, all in one direction."""
-
-_BREAK = 8.0
-"""A change of this many typical ones is a break, which says nothing of slowing down."""
-
-_LAUNCH_ODDS = 20.0
-
-
-class Support(NamedTuple):
-    """(N,) What is possible for each unit from its last outcome on.
-
-    Attributes
-    ----------
-    floor, ceiling
-        Infinite where there is none.
-    direction
-        1 for a unit that cannot fall, -1 for one that cannot rise, and otherwise 0.
-    """
-
-    floor: np.ndarray
-    ceiling: np.ndarray
-    direction: np.ndarray
-
-    def of_units(self, units: np.ndarray) -> "Support":
-        """Only these units."""
-        return Support(*(values[units] for values in self))
-
-    def hold(self, paths: np.ndarray) -> np.ndarray:
-        """(n, N, H) paths, held within the bounds and to their direction."""
-        paths = paths.clip(self.floor[:, None], self.ceiling[:, None])
-        sign = self.direction[one_way := self.direction != 0, None]
-        paths[:, one_way] = sign * np.maximum.accumulate(sign * paths[:, one_way], axis=2)
-        return paths
-
-
-def support_of(y: np.ndarray, stated: tuple[float | None, float | None] | None) -> Support:
-    """What the outcomes say is possible, at the ends that a model's `stated` bounds leave open."""
-    floor, ceiling, direction = np.full(len(y), -np.inf), np.full(len(y), np.inf), np.zeros(len(y))
-    if stated == NO_BOUNDS or np.isnan(y).all():
-        return Support(floor, ceiling, direction)
-    (low, high), values = stated or (None, None), y[~np.isnan(y)]
-    if low is None:
-        least = np.quantile(values, 0.001, method="higher")
-        floor = _unless_crossed(y, least if rests_on(y, least) else -np.inf)
-        if zero_is_floor(y):
-            floor = np.maximum(floor, _unless_crossed(y, 0.0))
-    if high is None:
-        most = np.quantile(values, 0.999, method="lower")
-        ceiling = -_unless_crossed(-y, -most if rests_on(y, most) else -natural_ceiling(y))
-    last, moves = robust.last_known(y.T)[-1], robust.changes(y.T).T
-    for sign in (1, -1):
-        if _is_one_way(sign * moves):
-            direction[(_unless_crossed(sign * moves, 0.0) == 0) & ~np.isnan(last)] = sign
-    return Support(
-        np.where(direction > 0, last, floor), np.where(direction < 0, last, ceiling), direction
-    )
-
-
-def rests_on(y: np.ndarray, end: float) -> bool:
-    """Whether outcomes pile up at an end, more than the values beside it would explain."""
-    is_base = _is_base(y, end)
-    if y.shape[1] >= _SEVERAL:
-        y = np.delete(y, (y == end).sum(0).argmax(), axis=1)
-    is_there = y == end
-    others = y[~np.isnan(y) & ~is_there]
-    if is_there.any(1).sum() < _SEVERAL or is_there.any(0).sum() < _SEVERAL - 1 or not len(others):
-        return False
-    counts, size = np.unique(np.abs(others - end), return_counts=True)[1], is_there.sum()
-    beside, is_common = counts[:3].mean(), size >= max(_PILE_SHARE * len(others), 2 * _SEVERAL)
-    is_short_scale = len(counts) < 12 and size > 0.05 * len(others) and not is_base
-    return bool(size >= 4 * beside or (is_common and (size > beside or is_short_scale)))
-
-
-def zero_is_floor(y: np.ndarray) -> bool:
-    """Whether units that were never negative will stay so.
-
-    They will not if some head for 0 in a straight line, as falling profits do, and that outweighs
-    any sign that the panel slows down there.
-    """
-    if not len(y := _never_negative(y)):
-        return False
-    straight = max(_straightness(y, n_periods) for n_periods in (6, y.shape[1]))
-    if straight < 1 or rests_on(y, 0.0):
-        return True
-    return bool(straight - _slowing(y).sum() < _FLOOR_ODDS)
-
-
-def natural_ceiling(y: np.ndarray) -> float:
-    """1 or 100, for a share that slows down near it or often just misses it. Otherwise infinity."""
-    least, most = np.nanmin(y), np.nanmax(y)
-    for full in (1.0, 100.0):
-        if least >= 0 and 0.9 * full < most <= full and not _is_base(y, full):
-            # The period that comes nearest may be only where a trend has got to.
-            heights = full - y
-            heights[:, robust.median(heights, empty=np.inf).argmin()] = np.nan
-            # Only the upper half counts, since a share slows down near 0 too.
-            slowing = _slowing(np.where(heights < full / 2, heights, np.nan)).sum()
-            return full if max(slowing, _near_misses(heights)) > _DECISIVE else np.inf
-    return np.inf
-
-
-def since_launch(y: np.ndarray) -> np.ndarray:
-    """The outcomes, less the zeros with which some units begin because they did not yet exist.
-
-    Such a run may also be chance, in a unit that is often 0. That is weighed against a launch in a
-    period picked at random, with Jeffreys's prior on the unit's chance of a 0, and with the share
-    of the panel's units that ever return to 0 as the prior probability that it has any such chance.
-    """
-    is_zero, is_other = y == 0, np.abs(y) > 0
-    is_early = is_zero & (is_other.cumsum(1) == 0)
-    early, others = is_early.sum(1), is_other.sum(1)
-    if not (is_late := (early > 1) & (others > 0)).any():
-        return y
-    later = is_zero.sum(1) - early
-    # A unit that is prone to zeros may show none in the few periods after its first outcome.
-    shown = 1 - np.exp(betaln(0.5, (others + later - 1).clip(0) + 0.5) - betaln(0.5, 0.5))
-    returning = min(((later > 0).sum() + 1) / (shown.sum() + 2), 0.99)
-
-    def log_chance(zeros: np.ndarray) -> np.ndarray:
-        log_beta = np.log(returning) + betaln(zeros + 0.5, others + 0.5) - betaln(0.5, 0.5)
-        return np.logaddexp(log_beta, np.where(zeros == 0, np.log1p(-returning), -np.inf))
-
-    odds = log_chance(later) - np.log(y.shape[1]) - log_chance(early + later)
-    return np.where(is_early & (is_late & (odds > np.log(_LAUNCH_ODDS)))[:, None], np.nan, y)
-
-
-def _is_base(y: np.ndarray, value: float) -> bool:
-    """Whether all units have this value in one period alone, as those of an index do."""
-    n_there = (y == value).sum(0)
-    return int(((n_there == (~np.isnan(y)).sum(0)) & (n_there > 1)).sum()) == 1
-
-
-def _unless_crossed(y: np.ndarray, floor: float) -> np.ndarray:
-    """(N,) A floor, for the units that have kept to it."""
-    return np.where((y < floor).any(1), -np.inf, floor)
-
-
-def _never_negative(y: np.ndarray) -> np.ndarray:
-    """The units that were never negative, or none if too many others were."""
-    has_crossed = (y < 0).any(1)
-    return y[~has_crossed & (has_crossed.mean() <= _EXCEPTIONS)]
-
-
-def _straightness(y: np.ndarray, n_periods: int) -> float:
-    """The evidence that units which fell steadily towards 0 in the last periods will get there.
-
-    It is the log likelihood ratio of a straight line to a fall by a constant percentage. They
-    differ halfway, by a gap that is measured against the outcomes' scatter around the line.
-    """
-    moves, recent = robust.changes(y.T), y.T[-n_periods:]
-    noise = 1.5 * robust.median(np.abs(moves - robust.median(moves)))
-    moves = moves[-n_periods:][1:]
-    pace, count = robust.median(moves), (~np.isnan(moves)).sum(0)
-    # Three spans of the same length, evenly spaced over the periods that the unit has.
-    rank, third = (~np.isnan(recent)).cumsum(0) - 1, (count + 1) // 3
-    first, middle, last = (
-        robust.mean(np.where(np.abs(rank - centre) <= third / 2, recent, np.nan))
-        for centre in ((third - 1) / 2, count / 2, count - (third - 1) / 2)
-    )
-    # A steady fall shows in the changes or, if noise hides it there, in long spans.
-    is_steady = (-pace * np.sqrt(count) > 4 * noise) & ((moves < 0).sum(0) > 2)
-    is_steady |= (third > 3) & (np.minimum(first - middle, middle - last) > 1.5 * noise)
-    # At that rate, it reaches 0 within three times as many periods.
-    is_heading = is_steady & (robust.last_known(recent)[-1] < 4.5 * (first - last))
-    along = (rank - (third - 1) / 2) / np.maximum(count - third + 1, 1)
-    scatter = robust.mean((recent - first - (last - first) * along) ** 2)[is_heading]
-    first, middle, last = first[is_heading], middle[is_heading], last[is_heading]
-    line, curve = (first + last) / 2, np.sqrt(first * last)
-    variance = 1.5 * scatter + (0.01 * (first - last)) ** 2
-    return float((((middle - curve) ** 2 - (middle - line) ** 2) / (2 * variance)).sum())
-
-
-def _is_one_way(moves: np.ndarray) -> bool:
-    """Whether 0 is a floor of these changes: they rest on it, or often come near it."""
-    moves = _never_negative(moves)
-    if (moves > 0).any(0).sum() < _LEAST_MOVES:
-        return False
-    # Lone steps, as at a change of tariff, say nothing of the next one's direction.
-    if ((moves > 0).sum(1) > 1).sum() < _SEVERAL:
-        return False
-    if rests_on(moves, 0.0):
-        return True
-    # Only a unit's own noise counts: what units share is one observation a period, and too few.
-    with np.errstate(divide="ignore", invalid="ignore"):
-        relative = moves.T / robust.mean(moves.T)
-        relative /= robust.mean(relative, 1)[:, None]
-        noise = robust.mean(np.abs(np.diff(relative, axis=0))) * np.sqrt(np.pi) / 2
-        expected_falls = np.nansum(ndtr(-1 / noise) * (~np.isnan(moves)).sum(1))
-    return bool(expected_falls > _DECISIVE)
-
-
-def _near_misses(heights: np.ndarray) -> float:
-    """How many crossings of 0 a pooled autoregression expects, given its own errors.
-
-    If there were none, this is the log likelihood ratio for a bound.
-    """
-    is_pair = ~np.isnan(heights[:, 1:] + heights[:, :-1])
-    columns = np.column_stack([np.ones(is_pair.sum()), heights[:, :-1][is_pair]])
-    fitted = columns @ np.linalg.lstsq(columns, heights[:, 1:][is_pair])[0]
-    errors = np.sort(heights[:, 1:][is_pair] - fitted)
-    return float(np.searchsorted(errors, -fitted).sum() / max(len(errors), 1))
-
-
-def _slowing(heights: np.ndarray) -> np.ndarray:
-    """(N,) Each unit's evidence that it moves less when it is nearer to 0.
-
-    It is the log likelihood ratio of an autoregression in square roots to one in levels (Box and
-    Cox, 1964), with one coefficient for the panel, and Laplace errors of each unit's own scale.
-    """
-    heights = (heights + np.fmin.reduce(heights[heights > 0], initial=np.inf).clip(max=1e300) / 2).T
-    forms = heights, 2 * np.sqrt(heights)
-    sizes = [np.abs(np.diff(values, axis=0)) for values in forms]
-    is_pair = np.any([size <= _BREAK * robust.median(size) for size in sizes], 0)
-    count, scales = is_pair.sum(0), []
-    for values in forms:
-        before, after = (np.where(is_pair, one, np.nan) for one in (values[:-1], values[1:]))
-        before, after = before - robust.mean(before), after - robust.mean(after)
-        weights = 1 / np.fmax(np.nansum(before**2 + after**2, 0), 1e-200)
-        rho = np.nansum(weights * before * after) / (np.nansum(weights * before**2) + 1e-9)
-        scales.append(robust.mean(np.abs(after - rho * before), empty=0.0))
-    # A unit that moves by rounding error alone counts for neither side.
-    is_told = (count > 2) & (scales[0] > 1e-9 * robust.mean(heights, empty=0.0)) & (scales[1] > 0)
-    jacobian = -np.where(is_pair, np.log(heights[1:]), 0.0).sum(0) / 2
-    level, root = (np.where(is_told, scale, 1.0) for scale in scales)
-    return np.where(is_told, count * np.log(level / root) + jacobian, 0.0)
-
-
-# --------------------------------------------------------------------------------------------------
-# Counts, binary and censored outcomes: their link functions, and recognising them.
-
-
-# --------------------------------------------------------------------------------------------------
-# From a model's kind of outcome to its link, and the refusal of values outside that kind.
-
-
 COUNT_SHIFT = 0.25
-"""With 1, the average effects on negative binomial counts come out a seventh too small."""
+"""A count is modelled as log(y + shift). With 1, effects on negative binomial data are 15% low."""
 
 _KNEE = 10.0
-"""A log turns straight at the first power of ten that is this many times the largest outcome."""
+"""A log link is linear above the first power of ten that is this many times the largest outcome."""
 
 
 def link_of(model: Model, y: np.ndarray) -> Link | None:
-    """The `observation_model` as a design holds it: None for a continuous outcome."""
+    """The `observation_model`, or None for a continuous outcome, as a `Design` stores it."""
     return None if model.outcome == "continuous" else observation_model(model, y)
 
 
@@ -319,7 +70,7 @@ def describe_outcome(model: Model) -> str:
 
 
 def outside(y: np.ndarray, model: Model) -> np.ndarray:
-    """Which of (N, T) outcomes the model could not have given."""
+    """(N, T) Which outcomes are impossible under the model."""
     if (link := observation_model(model, y)).is_identity:
         return np.zeros(y.shape, bool)
     is_wrong = ~(np.isnan(y) | link.is_atom(y) | link.has_density(y))
@@ -329,7 +80,7 @@ def outside(y: np.ndarray, model: Model) -> np.ndarray:
 
 
 def check_outcomes(panel: Panel, model: Model) -> None:
-    """Refuse a panel that has outcomes which the model could not have given."""
+    """Raise an error if the panel has outcomes that are impossible under the model."""
     link = observation_model(model, panel.y)
     if panel.transform in ("log", "log1p") and (link.step or link.shift is not None):
         raise InputError(
@@ -344,7 +95,7 @@ def check_outcomes(panel: Panel, model: Model) -> None:
 
 
 def describe_strays(panel: Panel, model: Model) -> str:
-    """The outcomes that the model could not have given, in words. Empty if there are none."""
+    """Describe the outcomes that are impossible under the model, or return "" if none is."""
     is_wrong = outside(panel.y, model)
     if not (total := int(is_wrong.sum())):
         return ""
@@ -360,9 +111,253 @@ def describe_strays(panel: Panel, model: Model) -> str:
     )
 
 
-# --------------------------------------------------------------------------------------------------
-# Telling the kind of an outcome from its values.
+# Inferring bounds from the outcome's values.
 
+_SEVERAL = 3
+"""How many units, and how many periods, must have an outcome at a bound to infer it."""
+
+_PILE_SHARE = 0.01
+_EXCEPTIONS = 0.05
+"""The share of units that may cross a bound, as sales do with returns, while the rest keep it."""
+
+_DECISIVE = 5.0
+"""A log likelihood ratio that counts as decisive evidence of a bound."""
+
+_FLOOR_ODDS = 3.0
+"""The prior log odds that an outcome which has never been negative has a floor at 0."""
+
+_LEAST_MOVES = 5
+"""How many periods must have changes, all in one direction, to infer that it is monotone."""
+
+_BREAK = 8.0
+"""A change of over this many times the median is a structural break, and no evidence of a bound."""
+
+_LAUNCH_ODDS = 20.0
+"""The odds needed to read a unit's leading zeros as periods before it existed."""
+
+
+class Support(NamedTuple):
+    """(N,) The values that each unit can take after its last outcome.
+
+    Attributes
+    ----------
+    floor, ceiling
+        The bounds, which are infinite where there is none.
+    direction
+        1 for a unit that cannot fall, -1 for one that cannot rise, and otherwise 0.
+    """
+
+    floor: np.ndarray
+    ceiling: np.ndarray
+    direction: np.ndarray
+
+    def of_units(self, units: np.ndarray) -> "Support":
+        """The support of the units at these positions."""
+        return Support(*(values[units] for values in self))
+
+    def hold(self, paths: np.ndarray) -> np.ndarray:
+        """Clip (n, N, H) paths to the bounds, and make them monotone where required."""
+        paths = paths.clip(self.floor[:, None], self.ceiling[:, None])
+        sign = self.direction[one_way := self.direction != 0, None]
+        paths[:, one_way] = sign * np.maximum.accumulate(sign * paths[:, one_way], axis=2)
+        return paths
+
+
+def support_of(y: np.ndarray, stated: tuple[float | None, float | None] | None) -> Support:
+    """Infer the support from the outcomes, at the ends that the `stated` bounds leave open."""
+    floor, ceiling, direction = np.full(len(y), -np.inf), np.full(len(y), np.inf), np.zeros(len(y))
+    if stated == NO_BOUNDS or np.isnan(y).all():
+        return Support(floor, ceiling, direction)
+    (low, high), values = stated or (None, None), y[~np.isnan(y)]
+    if low is None:
+        least = np.quantile(values, 0.001, method="higher")
+        floor = _unless_crossed(y, least if rests_on(y, least) else -np.inf)
+        if zero_is_floor(y):
+            floor = np.maximum(floor, _unless_crossed(y, 0.0))
+    if high is None:
+        most = np.quantile(values, 0.999, method="lower")
+        ceiling = -_unless_crossed(-y, -most if rests_on(y, most) else -natural_ceiling(y))
+    last, moves = robust.last_known(y.T)[-1], robust.changes(y.T).T
+    for sign in (1, -1):
+        if _is_monotone(sign * moves):
+            direction[(_unless_crossed(sign * moves, 0.0) == 0) & ~np.isnan(last)] = sign
+    return Support(
+        np.where(direction > 0, last, floor), np.where(direction < 0, last, ceiling), direction
+    )
+
+
+def rests_on(y: np.ndarray, end: float) -> bool:
+    """Whether more outcomes equal `end` than the frequencies of the nearest values explain."""
+    is_base = _is_base(y, end)
+    if y.shape[1] >= _SEVERAL:
+        y = np.delete(y, (y == end).sum(0).argmax(), axis=1)
+    is_there = y == end
+    others = y[~np.isnan(y) & ~is_there]
+    if is_there.any(1).sum() < _SEVERAL or is_there.any(0).sum() < _SEVERAL - 1 or not len(others):
+        return False
+    counts, size = np.unique(np.abs(others - end), return_counts=True)[1], is_there.sum()
+    beside, is_common = counts[:3].mean(), size >= max(_PILE_SHARE * len(others), 2 * _SEVERAL)
+    is_short_scale = len(counts) < 12 and size > 0.05 * len(others) and not is_base
+    return bool(size >= 4 * beside or (is_common and (size > beside or is_short_scale)))
+
+
+def zero_is_floor(y: np.ndarray) -> bool:
+    """Whether 0 is a floor for the units that have never been negative.
+
+    It is, unless some fall linearly towards 0, as profits can, and that outweighs the evidence that
+    the panel's outcomes move less near 0.
+    """
+    if not len(y := _never_negative(y)):
+        return False
+    straight = max(_linear_fall_evidence(y, n_periods) for n_periods in (6, y.shape[1]))
+    if straight < 1 or rests_on(y, 0.0):
+        return True
+    return bool(straight - _slowing_evidence(y).sum() < _FLOOR_ODDS)
+
+
+def natural_ceiling(y: np.ndarray) -> float:
+    """1 or 100, if outcomes move less near that value or often just miss it, and else infinity."""
+    least, most = np.nanmin(y), np.nanmax(y)
+    for full in (1.0, 100.0):
+        if least >= 0 and 0.9 * full < most <= full and not _is_base(y, full):
+            # Ignore the period nearest to the ceiling, which may be just the end of a trend.
+            heights = full - y
+            heights[:, robust.median(heights, empty=np.inf).argmin()] = np.nan
+            # Only the upper half counts, since a share slows down near 0 too.
+            slowing = _slowing_evidence(np.where(heights < full / 2, heights, np.nan)).sum()
+            return full if max(slowing, _expected_crossings(heights)) > _DECISIVE else np.inf
+    return np.inf
+
+
+def since_launch(y: np.ndarray) -> np.ndarray:
+    """Replace with NaN the leading zeros of units that did not yet exist.
+
+    Leading zeros may also be chance, in a unit that is often 0. A Bayes factor compares that with a
+    launch in a uniformly random period. A unit's probability of a 0 is either zero or has
+    Jeffreys's prior, with odds from the share of the panel's units that ever return to 0.
+    """
+    is_zero, is_other = y == 0, np.abs(y) > 0
+    is_early = is_zero & (is_other.cumsum(1) == 0)
+    early, others = is_early.sum(1), is_other.sum(1)
+    if not (is_late := (early > 1) & (others > 0)).any():
+        return y
+    later = is_zero.sum(1) - early
+    # A unit that is prone to zeros may show none in the few periods after its first outcome.
+    shown = 1 - np.exp(betaln(0.5, (others + later - 1).clip(0) + 0.5) - betaln(0.5, 0.5))
+    returning = min(((later > 0).sum() + 1) / (shown.sum() + 2), 0.99)
+
+    def log_chance(zeros: np.ndarray) -> np.ndarray:
+        log_beta = np.log(returning) + betaln(zeros + 0.5, others + 0.5) - betaln(0.5, 0.5)
+        return np.logaddexp(log_beta, np.where(zeros == 0, np.log1p(-returning), -np.inf))
+
+    odds = log_chance(later) - np.log(y.shape[1]) - log_chance(early + later)
+    return np.where(is_early & (is_late & (odds > np.log(_LAUNCH_ODDS)))[:, None], np.nan, y)
+
+
+def _is_base(y: np.ndarray, value: float) -> bool:
+    """Whether all units have this value in one period alone, as those of an index do."""
+    n_there = (y == value).sum(0)
+    return int(((n_there == (~np.isnan(y)).sum(0)) & (n_there > 1)).sum()) == 1
+
+
+def _unless_crossed(y: np.ndarray, floor: float) -> np.ndarray:
+    """(N,) The floor for each unit that has never been below it, and minus infinity otherwise."""
+    return np.where((y < floor).any(1), -np.inf, floor)
+
+
+def _never_negative(y: np.ndarray) -> np.ndarray:
+    """The rows of the units that were never negative, or no rows if too many others were."""
+    has_crossed = (y < 0).any(1)
+    return y[~has_crossed & (has_crossed.mean() <= _EXCEPTIONS)]
+
+
+def _linear_fall_evidence(y: np.ndarray, n_periods: int) -> float:
+    """The evidence that units which fell steadily in the last periods will reach 0.
+
+    It is the log likelihood ratio of a linear to an exponential decline. The two differ most
+    halfway, and that gap is measured against the outcomes' scatter around the line.
+    """
+    moves, recent = robust.changes(y.T), y.T[-n_periods:]
+    noise = 1.5 * robust.median(np.abs(moves - robust.median(moves)))
+    moves = moves[-n_periods:][1:]
+    pace, count = robust.median(moves), (~np.isnan(moves)).sum(0)
+    # Three spans of the same length, evenly spaced over the periods that the unit has.
+    rank, third = (~np.isnan(recent)).cumsum(0) - 1, (count + 1) // 3
+    first, middle, last = (
+        robust.mean(np.where(np.abs(rank - centre) <= third / 2, recent, np.nan))
+        for centre in ((third - 1) / 2, count / 2, count - (third - 1) / 2)
+    )
+    # A steady fall shows in the changes or, if noise hides it there, in long spans.
+    is_steady = (-pace * np.sqrt(count) > 4 * noise) & ((moves < 0).sum(0) > 2)
+    is_steady |= (third > 3) & (np.minimum(first - middle, middle - last) > 1.5 * noise)
+    # At its present rate, the unit reaches 0 within three times as many periods.
+    is_heading = is_steady & (robust.last_known(recent)[-1] < 4.5 * (first - last))
+    along = (rank - (third - 1) / 2) / np.maximum(count - third + 1, 1)
+    scatter = robust.mean((recent - first - (last - first) * along) ** 2)[is_heading]
+    first, middle, last = first[is_heading], middle[is_heading], last[is_heading]
+    line, curve = (first + last) / 2, np.sqrt(first * last)
+    variance = 1.5 * scatter + (0.01 * (first - last)) ** 2
+    return float((((middle - curve) ** 2 - (middle - line) ** 2) / (2 * variance)).sum())
+
+
+def _is_monotone(moves: np.ndarray) -> bool:
+    """Whether 0 is a floor of these changes: they pile up at it, or often come near it."""
+    moves = _never_negative(moves)
+    if (moves > 0).any(0).sum() < _LEAST_MOVES:
+        return False
+    # A single step in each unit, as when a tariff changes, is no evidence of a direction.
+    if ((moves > 0).sum(1) > 1).sum() < _SEVERAL:
+        return False
+    if rests_on(moves, 0.0):
+        return True
+    # Use only idiosyncratic noise. Common shocks give one observation a period, which is too few.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        relative = moves.T / robust.mean(moves.T)
+        relative /= robust.mean(relative, 1)[:, None]
+        noise = robust.mean(np.abs(np.diff(relative, axis=0))) * np.sqrt(np.pi) / 2
+        expected_falls = np.nansum(ndtr(-1 / noise) * (~np.isnan(moves)).sum(1))
+    return bool(expected_falls > _DECISIVE)
+
+
+def _expected_crossings(heights: np.ndarray) -> float:
+    """How many values below 0 a pooled AR(1) expects, under its empirical error distribution.
+
+    When none was observed, this approximates the log likelihood ratio for a bound at 0.
+    """
+    is_pair = ~np.isnan(heights[:, 1:] + heights[:, :-1])
+    columns = np.column_stack([np.ones(is_pair.sum()), heights[:, :-1][is_pair]])
+    fitted = columns @ np.linalg.lstsq(columns, heights[:, 1:][is_pair])[0]
+    errors = np.sort(heights[:, 1:][is_pair] - fitted)
+    return float(np.searchsorted(errors, -fitted).sum() / max(len(errors), 1))
+
+
+def _slowing_evidence(heights: np.ndarray) -> np.ndarray:
+    """(N,) Each unit's evidence that it moves less when it is nearer to 0.
+
+    It is the log likelihood ratio of an autoregression in square roots to one in levels (Box and
+    Cox, 1964), with one coefficient for the panel, and Laplace errors of each unit's own scale.
+    """
+    heights = (heights + np.fmin.reduce(heights[heights > 0], initial=np.inf).clip(max=1e300) / 2).T
+    forms = heights, 2 * np.sqrt(heights)
+    sizes = [np.abs(np.diff(values, axis=0)) for values in forms]
+    is_pair = np.any([size <= _BREAK * robust.median(size) for size in sizes], 0)
+    count, scales = is_pair.sum(0), []
+    for values in forms:
+        before, after = (np.where(is_pair, one, np.nan) for one in (values[:-1], values[1:]))
+        before, after = before - robust.mean(before), after - robust.mean(after)
+        weights = 1 / np.fmax(np.nansum(before**2 + after**2, 0), 1e-200)
+        rho = np.nansum(weights * before * after) / (np.nansum(weights * before**2) + 1e-9)
+        scales.append(robust.mean(np.abs(after - rho * before), empty=0.0))
+    # A unit that moves by rounding error alone counts for neither side.
+    is_informative = (
+        (count > 2) & (scales[0] > 1e-9 * robust.mean(heights, empty=0.0)) & (scales[1] > 0)
+    )
+    jacobian = -np.where(is_pair, np.log(heights[1:]), 0.0).sum(0) / 2
+    level, root = (np.where(is_informative, scale, 1.0) for scale in scales)
+    return np.where(is_informative, count * np.log(level / root) + jacobian, 0.0)
+
+
+# Recognising the kind of outcome from its values.
 
 _LEAST_VALUES = 20
 _LARGE_COUNT = 100
@@ -370,7 +365,7 @@ _LARGE_COUNT = 100
 
 _MOST_STEPS = 40
 _LOG_GAIN = 0.5
-"""A log is taken if it leaves at most this share of the distance from a normal shape."""
+"""A log is taken if it cuts the distance from normality to this fraction or less."""
 
 
 def recognise(panel: Panel) -> dict[str, Any]:
@@ -403,7 +398,7 @@ def recognise(panel: Panel) -> dict[str, Any]:
 
 
 def _step(y: np.ndarray, low: float, high: float | None) -> float | None:
-    """The widest equal steps between two bounds that hold all but the first period's outcomes."""
+    """The largest step that divides the range and fits all outcomes after the first period."""
     if high is None:
         return None
     values = np.unique(y[:, 1:][~np.isnan(y[:, 1:])])
@@ -412,16 +407,17 @@ def _step(y: np.ndarray, low: float, high: float | None) -> float | None:
 
 
 def _shift(heights: np.ndarray) -> float | None:
-    """The shift with which the log of heights above a floor is most like a censored normal."""
-    from scipy.special import ndtri
+    """The shift that makes log(height above the floor + shift) most like a censored normal.
 
+    None if no logarithm is much closer to normal than the heights themselves.
+    """
     levels = np.linspace(np.mean(heights == 0), 1, 102)[1:-1]
     found, scores = np.quantile(heights, levels), ndtri(levels)
     if not found[-1] > found[0]:
         return None
 
     def distance(latent: np.ndarray) -> float:
-        """From a line through the floor, so that the mass at it is right too."""
+        """The misfit of a normal Q-Q line through the floor, whose mass must match too."""
         rise = scores - ndtri(max(np.mean(heights == 0), 1e-3))
         return 1 - (latent @ rise) ** 2 / (latent @ latent) / (rise @ rise)
 

@@ -1,11 +1,15 @@
-"""Priors as users state them: in the units of their data."""
+"""`Prior`: a prior as the user states it, in the units of the data, and the checks of it.
+
+`bgre_jax.models.hyperpriors` and the families turn it into arrays in standardised units. This
+module imports neither JAX nor pandas.
+"""
 
 import dataclasses
 import math
 import numbers
 import os
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -22,7 +26,7 @@ _PAPER: dict[str, Any] = {
     "variance_floor": 0.0,
     "first_outcome": False,
 }
-"""The paper's prior, but for that of the effects, which depends on the data."""
+"""The paper's prior, except for the effects, whose prior depends on the data."""
 
 _NEEDS = {
     **dict.fromkeys(
@@ -34,7 +38,7 @@ _NEEDS = {
     **dict.fromkeys(("concentration", "expected_groups"), "groups whose number is learned"),
     "first_outcome": "a regression with a lag, and groups to learn whose effects are not absorbed",
 }
-"""What a model must have for each field to matter, in the words of a refusal."""
+"""What a model must have to use each field, as the error message words it."""
 
 _DISTRIBUTIONS = {
     "Normal": ("loc", "scale"),
@@ -45,35 +49,47 @@ _DISTRIBUTIONS = {
 
 @dataclass(frozen=True)
 class Prior:
-    """A prior in the units of the data. Fields left unset follow `base`.
+    """A prior in the units of the data. Fields that are left unset follow `base`.
 
-    A distribution is NumPyro's, or the pair of numbers that would make it.
+    Give each distribution as NumPyro's, or as the pair of its parameters. A fit refuses a field
+    that none of its models can use.
 
     Parameters
     ----------
     base
-        ``"default"`` does not depend on units of measure. ``"paper"`` assumes errors of about
-        unit size, as in simulations.
+        ``"default"`` is scaled to the data, so results do not depend on units of measure.
+        ``"paper"`` is the prior of Zhang (2020), which assumes errors of about unit size.
     rho
-        ``Normal(mean, sd)`` of the first lag's coefficient. Later lags get mean 0 and the same
-        sd, unless each number is a sequence with an entry for every lag.
+        ``Normal(mean, sd)`` for the first lag's coefficient. Later lags get mean 0 and the same sd,
+        unless the mean and the sd are sequences with an entry for every lag.
     slopes
-        ``Normal(mean, sd)`` of the formula's coefficients; sequences go by column.
+        ``Normal(mean, sd)`` for the formula's coefficients. A sequence has an entry for each
+        column.
     effects
-        ``Normal(mean, sd)`` of a group's effect; with varying effects, sequences go by period.
+        ``Normal(mean, sd)`` for a group's effect. With varying effects, a sequence has an entry for
+        each period.
     variance
-        ``InverseGamma(shape, scale)`` of the error variances.
+        ``InverseGamma(shape, scale)`` for the error variances.
     concentration
-        ``Gamma(shape, rate)`` of the partition's concentration, or a number to fix it.
+        ``Gamma(shape, rate)`` for the concentration of the prior on partitions, or a number to fix
+        it. A higher concentration favours more groups.
     expected_groups
-        The prior mean number of groups: another way to set `concentration`.
+        The prior mean of the number of groups, as an alternative to `concentration`.
     variance_floor
-        The prior of the error variances is truncated below this value.
+        The least error variance. The variances' prior is truncated there.
     first_outcome
-        Whether each group has its own distribution of the units' first outcomes. Without that, a
-        panel that starts near its steady state can look like one random walk.
+        Whether each group has its own distribution for its units' first outcomes. Without one, a
+        panel that starts near its steady state can look like a single random walk.
     stationary
-        Hold the lags' coefficients, in every group, to where the outcome settles.
+        Restrict the lags' coefficients, in every group, to the stationary region.
+
+    Examples
+    --------
+    >>> bg.Prior(rho=(0.7, 0.1), expected_groups=4)
+    Prior('default', rho=(0.7, 0.1), expected_groups=4.0)
+    >>> import numpyro.distributions as dist
+    >>> bg.Prior("paper", variance=dist.InverseGamma(3, 2))
+    Prior('paper', variance=(3.0, 2.0))
     """
 
     base: Literal["default", "paper"] = "default"
@@ -106,11 +122,11 @@ class Prior:
 
 
 def as_prior(prior: str | os.PathLike[str] | Prior) -> Prior:
-    """The prior that an argument is, names, or holds as a TOML file of `Prior`'s fields."""
+    """Convert a base's name, or the path of a TOML file of fields, to a `Prior`."""
     if isinstance(prior, Prior):
         return prior
     if isinstance(prior, os.PathLike) or (isinstance(prior, str) and prior.endswith(".toml")):
-        return _from_settings(_read_toml(Path(prior)))
+        return _read_toml(Path(prior))
     check_choice("prior, if not a bg.Prior or a .toml file,", prior, ("default", "paper"))
     return Prior(prior)  # type: ignore[arg-type]
 
@@ -140,7 +156,7 @@ def can_use_first_outcome(model: Model) -> bool:
 
 
 def entries(name: str, value: float | tuple[float, ...], size: int, each: str) -> tuple[float, ...]:
-    """A field's mean or sd as `size` numbers, one for `each` of something."""
+    """Expand a field's mean or sd to `size` numbers. `each` names them in the error message."""
     if not isinstance(value, tuple):
         return (value,) * size
     if len(value) != size:
@@ -152,7 +168,7 @@ def entries(name: str, value: float | tuple[float, ...], size: int, each: str) -
 
 
 def refuse_unused(prior: Prior, models: Collection[Model], *, has_regressors: bool) -> None:
-    """Refuse a field that is set, and that none of the models which share the prior can honour."""
+    """Raise an error if a field is set that none of the models sharing the prior can use."""
     used = set[str]()
     for model in models:
         used.update(model.family_options.prior_fields(model, has_regressors=has_regressors))
@@ -165,24 +181,21 @@ def refuse_unused(prior: Prior, models: Collection[Model], *, has_regressors: bo
             )
 
 
-def _read_toml(path: Path) -> Mapping[str, Any]:
+def _read_toml(path: Path) -> Prior:
     try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        settings = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except (OSError, ValueError) as error:
         raise InputError(
             f"Cannot read the prior in {str(path)!r}: {error}. "
             "It should be a TOML file with lines such as: rho = [0.8, 0.1]"
         ) from error
-
-
-def _from_settings(settings: Mapping[str, Any]) -> Prior:
     for name in settings:
         check_choice("A prior's field", name, [field.name for field in dataclasses.fields(Prior)])
     return Prior(**settings)
 
 
 def _checked(name: str, value: Any) -> Any:
-    """A field as floats and tuples."""
+    """Check a field's value, and convert it to floats and tuples."""
     if name in ("rho", "slopes", "effects"):
         mean, sd = _pair(name, value, "Normal")
         return _numbers(f"{name} mean", mean, -math.inf), _numbers(f"{name} sd", sd, 0.0)

@@ -22,7 +22,9 @@ OUTCOME_OPTIONS = ("outcome", "bounds", "step", "shift")
 
 
 class FamilyOptions:
-    """Which options of `Model` and fields of `Prior` a family takes, and which it refuses together.
+    """What a model family declares: the options and priors that it uses, and their conflicts.
+
+    Subclass it, set `implementation`, override what differs, and pass it to `register_family`.
 
     Attributes
     ----------
@@ -31,8 +33,23 @@ class FamilyOptions:
     infers_bounds
         Whether forecasts keep to bounds that the data show, unless ``bounds=(None, None)``.
     is_fallback
-        Whether it can be the last member of a pool that chooses its weights, and forecast the units
-        that the others cannot. Its `Predictive` must then have ``breaks`` and ``support``.
+        Whether the family can be the last member of a pool that chooses its weights, and forecast
+        the units that the others cannot. Its `Predictive` must then have ``breaks`` and
+        ``support``.
+
+    Examples
+    --------
+    >>> from bgre_jax.models.registry import FamilyOptions
+    >>> class OneLag(FamilyOptions):
+    ...     implementation = "bgre_jax.families.regression.family:Regression"
+    ...
+    ...     def conflicts(self, model):
+    ...         if model.lags != 1:
+    ...             yield "This family has one lag. Set lags=1."
+    >>> OneLag().takes("groups"), OneLag().takes("season")
+    (True, False)
+    >>> list(OneLag().conflicts(bg.Model(lags=2)))
+    ['This family has one lag. Set lags=1.']
     """
 
     implementation: str | Callable[[], Any]
@@ -44,11 +61,11 @@ class FamilyOptions:
         return option in (*GROUP_OPTIONS, "lags")
 
     def conflicts(self, model: Any) -> Iterator[str]:
-        """A message, with the remedy, for each combination of options that cannot be fitted."""
+        """Yield a message, with a remedy, for each combination of options that is invalid."""
         return iter(())
 
     def prior_fields(self, model: Any, *, has_regressors: bool) -> Collection[str]:
-        """The fields of `Prior` that affect this model, beside those of the prior on partitions."""
+        """The fields of `Prior` that this model uses, besides those of the prior on partitions."""
         return ()
 
     def family(self, model: Any) -> Any:
@@ -65,6 +82,16 @@ def register_family(name: str, options: type[FamilyOptions]) -> None:
         The family's name. Saved fits hold it, so register it again before loading one.
     options
         A subclass of `FamilyOptions` that names its `implementation`.
+
+    Examples
+    --------
+    >>> from bgre_jax.models.registry import FAMILIES, FamilyOptions, register_family
+    >>> class Plain(FamilyOptions):
+    ...     implementation = "bgre_jax.families.regression.family:Regression"
+    >>> register_family("plain-example", Plain)
+    >>> bg.Model(family="plain-example")
+    Model(family='plain-example')
+    >>> del FAMILIES["plain-example"]  # This unregisters it.
     """
     is_subclass = isinstance(options, type) and issubclass(options, FamilyOptions)
     if not (is_subclass and hasattr(options, "implementation")):

@@ -1,4 +1,8 @@
-"""From a panel to a model's posterior: the step between tables and arrays."""
+"""From a panel to a model's posterior: choosing what is fitted, and turning it into arrays.
+
+`select` makes the choices for every family. `prepare` is the entry point for users who want a
+regression's posterior without sampling it.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -19,17 +23,16 @@ from bgre_jax.panel.sample import select_sample
 
 
 class Selection(NamedTuple):
-    """What a model takes from a panel.
+    """The parts of a panel that a model uses.
 
     Attributes
     ----------
     columns
-        The positions of the panel's regressors that are kept.
-    grouping
-    notes
-        What was left out or assumed.
+        The positions of the regressors that are kept.
+    grouping, notes
+        What is known of the groups, and messages about what was left out or assumed.
     apart
-        The positions of the units that are set apart, and not fitted.
+        The positions of the units that are not fitted.
     """
 
     columns: np.ndarray
@@ -38,12 +41,12 @@ class Selection(NamedTuple):
     apart: tuple[int, ...] = ()
 
     def series(self, panel: Panel) -> Series:
-        """The numbers that are fitted."""
+        """The outcomes and regressors that are fitted."""
         return series_of(without_units(panel, self.apart), self.columns)
 
 
 class Source(NamedTuple):
-    """What a regression's posterior is made from."""
+    """The data, model and prior that define a regression's posterior."""
 
     panel: Panel
     model: Model
@@ -56,7 +59,7 @@ class Source(NamedTuple):
         return [self.panel.terms[column] for column in self.selection.columns]
 
     def problem(self, *, keep_rows: bool = False) -> Problem:
-        """The posterior. With `keep_rows`, its rows are the fitted periods whatever the model."""
+        """Build the posterior. `keep_rows` keeps a row for each period, with no QR compression."""
         grouping = self.selection.grouping
         return build_problem(
             self.selection.series(self.panel),
@@ -100,12 +103,12 @@ def select(panel: Panel, model: Model) -> Selection:
 
 
 def _season_notes(panel: Panel, model: Model) -> tuple[str, ...]:
-    """What came of ``season=True``, where the calendar does not settle it."""
+    """Say what ``season=True`` found in the data, if the calendar gives no season."""
     if model.season is not True or panel.season_length > 1:
         return ()
     if length := find_season(series_of(panel, np.arange(0))):
         return (f"Took a season of {length} periods from the data.",)
-    # Beside the other terms of the past, as in the default model, a season is only an offer.
+    # Models that turn on all the terms from the past do so by default, so they need no note.
     note = "Found no season in the calendar or the data, so there are no seasonal terms."
     return () if model.history and (model.volatility or model.outcome == "binary") else (note,)
 
@@ -120,7 +123,7 @@ def without_units(panel: Panel, units: tuple[int, ...]) -> Panel:
 
 
 def series_of(panel: Panel, columns: np.ndarray) -> Series:
-    """A panel's numbers, with only these regressors."""
+    """A panel's arrays, with only the regressors at these positions."""
     x = panel.x if len(columns) == panel.x.shape[2] else panel.x[..., columns]
     return Series(panel.y, x, panel.steps, panel.season_length, panel.transform in ("log", "log1p"))
 
@@ -134,10 +137,31 @@ def prepare(
     model: str | Model = "ti-hetero",
     prior: str | Prior = "default",
 ) -> Setup:
-    """Set up a model's posterior without sampling it, for your own samplers and models.
+    """Set up a regression's posterior without sampling it, for your own samplers and models.
 
-    The arguments are those of `bgre_jax.fit`. The result's ``target`` is what log densities and
-    Gibbs blocks take, and its ``design`` relates their standardised units to the data's.
+    Parameters
+    ----------
+    formula, data, unit, time
+        The panel and its formula, as for `bgre_jax.fit`.
+    model
+        A regression: a name in `CATALOGUE`, or a `Model`. Pools, other families and
+        ``groups="kmeans"`` are refused.
+    prior
+        ``"default"``, ``"paper"``, a `Prior`, or a TOML file of one.
+
+    Returns
+    -------
+    Setup
+        Its ``target`` holds the standardised data and the prior, as log densities and Gibbs blocks
+        take them. Its ``design`` converts to the data's units, and ``units`` has the positions in
+        the panel of the units that are fitted. `numpyro_model` and `bgre_jax.from_draws` take it
+        whole.
+
+    Examples
+    --------
+    >>> setup = bg.models.prepare(formula, past, unit="firm", time="year", model="ti-hetero")
+    >>> type(setup.target).__name__, len(setup.units)
+    ('Target', 11)
     """
     chosen, *others = as_pool(model).models
     if others:

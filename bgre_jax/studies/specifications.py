@@ -1,4 +1,8 @@
-"""The ``models`` argument of studies and backtests: labelled models, each with its prior."""
+"""The ``models`` argument of studies and backtests: labelled models, each with its prior.
+
+`read_models` checks the argument. `describe` turns a model into text, from which a study tells
+whether its saved results can be reused.
+"""
 
 import hashlib
 import inspect
@@ -16,7 +20,7 @@ from bgre_jax.panel.messages import quoted
 
 
 class Entry(NamedTuple):
-    """A model, a user's function or the name of one of the caller's estimators, with its prior."""
+    """A model with its prior. It may also be a user's function, or the name of a baseline."""
 
     model: Any
     prior: Prior
@@ -25,7 +29,7 @@ class Entry(NamedTuple):
 def read_models(
     models: Any, prior: Prior, own: Collection[str], *, functions: bool = False
 ) -> dict[str, Entry]:
-    """The entries by label. Names in `own` come before the catalogue's, and stay names."""
+    """Read the entries by label. A name in `own` overrides the catalogue, and is kept as text."""
     return {
         label: Entry(value, prior) if functions and callable(value) else _entry(value, prior, own)
         for label, value in labelled(models, "models").items()
@@ -33,7 +37,7 @@ def read_models(
 
 
 def refuse_unused_priors(entries: Collection[Entry], *, has_regressors: bool) -> None:
-    """Refuse a prior with a field that none of the models which share it can honour."""
+    """Raise an error if a prior sets a field that none of the models sharing it can use."""
     sharing: dict[Prior, list[Model]] = {}
     for model, prior in entries:
         if isinstance(model, Model | Pool):
@@ -43,7 +47,7 @@ def refuse_unused_priors(entries: Collection[Entry], *, has_regressors: bool) ->
 
 
 def labelled(values: Any, argument: str) -> dict[str, Any]:
-    """A mapping, a list or a single value as a mapping. What has a name labels itself."""
+    """Convert a mapping, a list or one value to a mapping, using names as labels if needed."""
     if isinstance(values, Mapping):
         pairs = list(values.items())
     else:
@@ -65,7 +69,7 @@ def labelled(values: Any, argument: str) -> dict[str, Any]:
 
 
 def describe(model: Model | Pool, prior: Prior) -> str:
-    """Text that determines a model and its prior, with any table reduced to a digest."""
+    """Text that identifies a model and its prior, with any table reduced to a digest."""
 
     def text(value: Any) -> str:
         if hasattr(value, "to_csv"):

@@ -1,4 +1,13 @@
-"""A Bayesian model as a study runs it: a batch of replications, traced or by the driver."""
+"""Fitting a Bayesian model to the replications of a simulation study, and measuring it.
+
+There are two routes, which make the same draws. Where the model allows, a replication is *traced*:
+one compiled program sets the prior, samples and forecasts, for a whole batch (`Fitter`). Other
+models are sampled by the driver that `bgre_jax.fit` uses. `Bayesian` offers both to a study, and
+`replicate` gives the traced one to users.
+
+Arrays hold a fixed number of mixture components, the capacity. A replication that needs more
+*overflows*, and is run again with more.
+"""
 
 import dataclasses
 import functools
@@ -54,45 +63,30 @@ from bgre_jax.samplers import regression
 from bgre_jax.samplers.driver import Run, Settings, cpu_options, sample
 from bgre_jax.samplers.regression import PILOT_ABOVE, REGRESSION, starting_capacity, starts
 from bgre_jax.samplers.sampler import Sweep, check_sweep
-from bgre_jax.studies.simulation import metrics as held_out
+from bgre_jax.studies.simulation import metrics
 from bgre_jax.studies.simulation.designs import DESIGNS, Simulation
-from bgre_jax.studies.simulation.metrics import (
-    FORECASTS,
-    N_FORECAST_DRAWS,
-    ReplicationResult,
-    coefficient_metrics,
-    diagnostics,
-    effects_bias,
-    posterior_metrics,
-    with_groups,
-)
+from bgre_jax.studies.simulation.metrics import N_FORECAST_DRAWS, ReplicationResult
 from bgre_jax.studies.simulation.replicates import Replicate, checked
 from bgre_jax.studies.specifications import describe, describe_function
 
-# --------------------------------------------------------------------------------------------------
-# One replication of a regression as a pure function: from a key, or a panel, to its metrics.
-
-
-# --------------------------------------------------------------------------------------------------
-# One replication of a regression as a pure function: from a key, or a panel, to its metrics.
-
 
 def obstacle(model: Model | Pool) -> str | None:
-    """What keeps a model from being set up and forecast with a traced panel, if anything does."""
+    """Describe what prevents tracing a model's replications, or return None if nothing does."""
     first, *others = as_pool(model).models
     return "several members" if others else family_of(first).tracing_obstacle(first)
 
 
 class Case(NamedTuple):
-    """The arrays of one replication.
+    """The input arrays of one traced replication.
 
     Attributes
     ----------
     panel
-        With no missing value, and without its `groups`, `seed` and `truth`.
+        The simulated panel, with no missing value, and without its `groups`, `seed` and `truth`.
     keys : (chain, 2)
+        Each chain's random key.
     known, membership
-        As `build_problem` takes them.
+        Any known groups or prior probabilities of groups, as `build_problem` takes them.
     """
 
     panel: Replicate
@@ -102,24 +96,25 @@ class Case(NamedTuple):
 
     @classmethod
     def of(cls, panel: Replicate, keys: Any, known: Any, membership: Any) -> "Case":
-        """The case of a whole replicate."""
+        """Make a case, dropping the replicate's fields that the compiled program does not take."""
         return cls(panel._replace(groups=None, seed=(), truth=None), keys, known, membership)
 
 
 class Fitted(NamedTuple):
-    """All that a replication's metrics need of its fit.
+    """The results of one fit, from which a replication's metrics are computed.
 
     Attributes
     ----------
-    slopes : of (chain, draw)
-        Each lag's coefficient, then each regressor's.
+    slopes : list of (chain, draw)
+        Draws of each lag's coefficient, and then of each regressor's.
     others
-        The metrics that are already known.
+        The metrics that are already computed.
     loc, scale : (N, S)
-        The forecasts' normal components.
+        The normal components of the forecasts.
     labels : (S, N)
+        Draws of the units' groups.
     overflow, is_sound
-        See `Summaries`.
+        Whether a chain ran out of components, and whether all draws are finite.
     """
 
     slopes: list[Any]
@@ -133,9 +128,9 @@ class Fitted(NamedTuple):
 
 @dataclass(frozen=True)
 class Fitter:
-    """A model that has no `obstacle`, and how to sample it. It keys a compiled program.
+    """A model without an `obstacle`, and its sampling settings: a compiled program's key.
 
-    The model's tables are not read: its `Case` has them as arrays.
+    The model's tables are not read here. Each `Case` has them as arrays.
     """
 
     model: Model
@@ -145,7 +140,7 @@ class Fitter:
     sweep: Sweep | None = None
 
     def fit(self, case: Case) -> Fitted:
-        """Set the prior, sample and forecast. The case must be traced."""
+        """Set the prior, sample and forecast. Call it only under a JAX transformation."""
         panel, series = case.panel, case.panel.fitted()
         problem = build_problem(
             series, self.model, self.prior, known=case.known, membership=case.membership
@@ -163,7 +158,9 @@ class Fitter:
         if panel.effects is not None:
             initial = column_draws(problem.design, kept.coefficients, [""] * panel.x.shape[2])
             effects = mean_effects(posterior, kept.states)
-            others["alpha_bias"] = effects_bias(effects, initial, posterior, kept.states, panel)
+            others["alpha_bias"] = metrics.effects_bias(
+                effects, initial, posterior, kept.states, panel
+            )
         return Fitted(
             slope_draws(problem.design, **kept.coefficients),
             others,
@@ -173,28 +170,27 @@ class Fitter:
             kept.is_sound,
         )
 
-    def judge(self, fitted: Fitted, panel: Replicate) -> ReplicationResult:
-        """The metrics, but for those of the grouping. The arrays are NumPy's, or traced."""
+    def evaluate(self, fitted: Fitted, panel: Replicate) -> ReplicationResult:
+        """Compute all metrics except those of the grouping, on NumPy arrays or traced ones."""
         lags, size = self.model.lags, fitted.loc.shape[1]
         rho = fitted.slopes[0] if lags else None
-        metrics, estimate = coefficient_metrics(rho, fitted.slopes[lags:], panel)
+        found, estimate = metrics.coefficient_metrics(rho, fitted.slopes[lags:], panel)
         distribution = Mixture(np.full(size, 1 / size), fitted.loc, fitted.scale)
         scored, (mean, sd) = scores.metrics(distribution, panel.y[:, -1]), moments(distribution)
-        metrics |= fitted.others | ({} if rho is None else diagnostics(rho))
-        metrics |= {name: scored[name] for name in FORECASTS}
-        return ReplicationResult(metrics, estimate._replace(mean=mean, sd=sd))
+        found |= fitted.others | ({} if rho is None else metrics.diagnostics(rho))
+        found |= {name: scored[name] for name in metrics.FORECASTS}
+        return ReplicationResult(found, estimate._replace(mean=mean, sd=sd))
 
     def metrics(self, case: Case) -> dict[str, Array]:
-        """The metrics, which are NaN if the fit ``failed``, as it does by ``overflow``."""
+        """Fit and evaluate. The metrics are NaN if the fit ``failed``, as by ``overflow``."""
         fitted = self.fit(case)
-        found = self.judge(fitted, case.panel).metrics
+        found = self.evaluate(fitted, case.panel).metrics
         failed = fitted.overflow | ~fitted.is_sound | ~jnp.isfinite(case.panel.y).all()
         found = jax.tree.map(lambda value: jnp.where(failed, jnp.nan, value), found)
         return found | {"overflow": fitted.overflow, "failed": failed}
 
 
-# --------------------------------------------------------------------------------------------------
-# Running traced replications in batches that suit the devices, and again where they overflow.
+# Batches of traced replications.
 
 
 OVERFLOWED = "There were more groups than memory allows."
@@ -204,7 +200,7 @@ _MEMORY_SHARE = 1 / 4
 
 
 class Finished(NamedTuple):
-    """What a replication gave, with its (S, N) draws of labels if they were asked for."""
+    """A replication's result, with its (S, N) draws of labels if they were asked for."""
 
     found: ReplicationResult
     labels: Any
@@ -229,7 +225,7 @@ def batch_width(fitter: Fitter, case: Case, count: int) -> int:
     room = machine_bytes() // max(available_cores(), n_devices) if own is None else own
     most = int(_MEMORY_SHARE * room // bytes_needed(fitter, case))
     if own is None:
-        # A kernel gains nothing from a batch.
+        # On a CPU, batching gains nothing, so each device takes one replication.
         return n_devices * min(1, most)
     n_calls = -(-count // (n_devices * max(most, 1)))
     return n_devices * min(padded_size(-(-count // (n_devices * n_calls)), 8, 16), most)
@@ -238,22 +234,24 @@ def batch_width(fitter: Fitter, case: Case, count: int) -> int:
 def run_batch(
     fitter: Fitter, cases: Sequence[Case], width: int, *, grouped: bool
 ) -> list[Finished | str]:
-    """At most `width` replications. Those that overflow are run again, with twice the components.
+    """Run at most `width` replications. Rerun those that overflow, with twice the capacity.
 
-    The keys are the same, and capacity changes no draw. Other keys would favour few groups.
+    A rerun has the same keys, and capacity changes no draw. New keys would favour few groups.
     """
     padded = [*cases, *[cases[0]] * (width - len(cases))]
     stacked = jax.tree.map(lambda *values: np.stack(values), *padded)
     # On a CPU, NumPy scores faster than the traced method, and compiles nothing.
-    judges = accelerator_bytes() is not None
-    batch = jax.device_get(_fit(stacked, fitter=fitter, judges=judges, grouped=grouped))
+    on_device = accelerator_bytes() is not None
+    batch = jax.device_get(_fit(stacked, fitter=fitter, on_device=on_device, grouped=grouped))
     results: list[Finished | str] = []
     for at, case in enumerate(cases):
         result, labels, overflow, is_sound = jax.tree.map(itemgetter(at), batch)
         if overflow or not is_sound:
             results.append(OVERFLOWED if is_sound else NOT_FINITE)
         else:
-            results.append(Finished(result if judges else fitter.judge(result, case.panel), labels))
+            results.append(
+                Finished(result if on_device else fitter.evaluate(result, case.panel), labels)
+            )
     if overflowed := [at for at, result in enumerate(results) if result is OVERFLOWED]:
         larger = dataclasses.replace(fitter, capacity=2 * fitter.capacity)
         width = batch_width(larger, cases[0], len(overflowed))
@@ -265,24 +263,23 @@ def run_batch(
     return results
 
 
-def _options(*, judges: bool, **_: Any) -> dict[str, Any]:
-    """The program that judges is an accelerator's, whose whole batch advances at once."""
-    return cpu_options(is_long=not judges)
+def _options(*, on_device: bool, **_: Any) -> dict[str, Any]:
+    """Compiler options. A program that also evaluates is meant for an accelerator's batch."""
+    return cpu_options(is_long=not on_device)
 
 
 @program(static=["fitter", "judges", "grouped"], cpu_options=_options, sharded=True)
-def _fit(cases: Case, *, fitter: Fitter, judges: bool, grouped: bool) -> tuple:
+def _fit(cases: Case, *, fitter: Fitter, on_device: bool, grouped: bool) -> tuple:
     def one(case: Case) -> tuple:
         fitted = fitter.fit(case)
-        result = fitter.judge(fitted, case.panel) if judges else fitted._replace(labels=None)
+        result = fitter.evaluate(fitted, case.panel) if on_device else fitted._replace(labels=None)
         labels = fitted.labels.astype(np.uint16) if grouped else None
         return result, labels, fitted.overflow, fitted.is_sound
 
     return side_by_side(one, cases)
 
 
-# --------------------------------------------------------------------------------------------------
-# A Bayesian model as a study runs it: a batch of replications, traced or by the driver.
+# The estimator that a study runs.
 
 
 _GIVEN_GROUPS = {"chains": 2, "draws": 250, "warmup": 50}
@@ -299,7 +296,7 @@ class RunLength(NamedTuple):
     thin: int | None = None
 
     def settings(self, model: Model) -> Settings:
-        """Short runs for a model that mixes quickly, and shorter still if its groups are given."""
+        """Fill in defaults: short runs if the model mixes quickly, and shorter for fixed groups."""
         is_given = model.partition in ("none", "known", "kmeans")
         chosen = {name: value for name, value in self._asdict().items() if value is not None}
         usual = _GIVEN_GROUPS if is_given else _LEARNED_GROUPS
@@ -308,9 +305,12 @@ class RunLength(NamedTuple):
         )
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Bayesian:
-    """A model, or a pool whose first member gives the estimates."""
+    """A Bayesian estimator in a study: a model, or a pool whose first member gives estimates.
+
+    With `accuracy`, the metrics include how well the true groups are recovered.
+    """
 
     model: Model | Pool
     prior: Prior
@@ -329,7 +329,7 @@ class Bayesian:
         return self.pool.models
 
     def describe(self) -> str:
-        """Text that determines the results, given the panels."""
+        """Text that identifies the estimator, so that saved results can be matched to it."""
         settings = [self.effort.settings(member) for member in self.members]
         facts = [describe(self.model, self.prior), settings, N_FORECAST_DRAWS, self.accuracy]
         return repr(facts if self.sweep is None else [*facts, describe_function(self.sweep)])
@@ -370,23 +370,22 @@ class Bayesian:
         return np.stack([key_words(*replicate.seed, chain) for chain in chains])
 
     def _starts(self, model: Model, replicate: Replicate, target: Any) -> list[State]:
-        """Those of a traced run, if there could be one, so that both make the same draws."""
+        """The chains' initial states: the traced route's if it applies, so that draws agree."""
         keys = self._keys(model, replicate)
         if self.can_trace(replicate):
             return REGRESSION.states(target, starts(keys, target))
         return family_of(model).sampler.starts(target, replicate.seed, len(keys))
 
     def run_traced(self, replicates: Sequence[Replicate]) -> list[ReplicationResult | str]:
-        """What `run` gives, from the `traced_tasks`."""
+        """Run the `traced_tasks` on all cores. The results are those of `run`."""
         return [one for batch in on_cores(call, self.traced_tasks(replicates)) for one in batch]
 
     def traced_tasks(
         self, replicates: Sequence[Replicate]
     ) -> list[Callable[[], list[ReplicationResult | str]]]:
-        """Calls that can run side by side, and together give each replication's result.
+        """Split the replications into batches, as calls that can run in parallel.
 
-        Each sets the prior, samples and forecasts for a batch in one program. The panels must be
-        of one shape, and such as it `can_trace`.
+        Each call is one compiled program. The panels must have one shape, and pass `can_trace`.
         """
         fitter = self.fitter(replicates[0])
         width = batch_width(fitter, self.case(replicates[0]), len(replicates))
@@ -409,7 +408,7 @@ class Bayesian:
                 results[at] = one if isinstance(one, str) else one.found
                 if not isinstance(one, str) and self._is_grouped:
                     units = np.arange(len(replicates[at].y))
-                    results[at] = with_groups(one.found, one.labels, units, replicates[at])
+                    results[at] = metrics.with_groups(one.found, one.labels, units, replicates[at])
         return results
 
     @property
@@ -417,7 +416,7 @@ class Bayesian:
         return self.accuracy and self.members[0].partition != "none"
 
     def run(self, replicates: Sequence[Replicate]) -> list[ReplicationResult | str]:
-        """What each replication gave, or why it failed."""
+        """Run replications through the driver. Each gives its result, or the reason it failed."""
         by_member = [self._sample(member, replicates) for member in self.members]
         results: dict[int, ReplicationResult | str] = {}
         fitted, forecasts = {}, []
@@ -430,17 +429,18 @@ class Bayesian:
                 fitted[at] = fits[0], replicate
                 forecasts.append(forecast)
         family, grouped = family_of(self.members[0]), self._is_grouped
-        estimates = posterior_metrics(family, [*fitted.values()], N_FORECAST_DRAWS, grouped=grouped)
+        pairs = [*fitted.values()]
+        estimates = metrics.posterior_metrics(family, pairs, N_FORECAST_DRAWS, grouped=grouped)
         outcomes = [
             (distribution, replicates[at].y[units, -1:])
             for at, (distribution, units) in zip(fitted, forecasts, strict=True)
         ]
-        for at, (metrics, estimate), (distribution, units), scored in zip(
-            fitted, estimates, forecasts, held_out.scores(outcomes), strict=True
+        for at, (found, estimate), (distribution, units), scored in zip(
+            fitted, estimates, forecasts, metrics.scores(outcomes), strict=True
         ):
             mean, sd = ahead = np.full((2, len(replicates[at].y)), np.nan)
             ahead[:, units] = np.array(moments(distribution))[..., 0]
-            results[at] = ReplicationResult(metrics | scored, estimate._replace(mean=mean, sd=sd))
+            results[at] = ReplicationResult(found | scored, estimate._replace(mean=mean, sd=sd))
         return [results[at] for at in range(len(replicates))]
 
     def _forecast(
@@ -455,7 +455,7 @@ class Bayesian:
             chains = self.effort.settings(first.model).chains
             weight = weigh(first, second, self.prior, chains, replicate.short_seed).weight
             weights = (*shares(self.pool, weight).values(),)
-        return held_out.forecast(replicate, self.members, fits, weights, is_automatic=chooses)
+        return metrics.forecast(replicate, self.members, fits, weights, is_automatic=chooses)
 
     def _sample(self, model: Model, replicates: Sequence[Replicate]) -> list[Posterior | str]:
         results = [_or_failure(_problem, replicate, model, self.prior) for replicate in replicates]
@@ -479,7 +479,7 @@ class Bayesian:
                     results[at] = OVERFLOWED
                 if not draws.is_finite:
                     results[at] = NOT_FINITE
-        # The chains of a batch share the memory, so a few by themselves may have more components.
+        # A batch's chains share the memory, so a smaller batch can have more components.
         overflowed = [at for at, result in enumerate(results) if result is OVERFLOWED]
         if overflowed and len(replicates) > 1 and accelerator_bytes() is not None:
             for some in np.array_split(overflowed, 1 + (2 * len(overflowed) > len(replicates))):
@@ -512,13 +512,13 @@ def _problem(replicate: Replicate, model: Model, prior: Prior) -> tuple:
 
 
 def grouping_of(replicate: Replicate, model: Model) -> Grouping:
-    """What a model is told of a panel's groups."""
+    """The information on groups that a model is given for one simulated panel."""
     series, grouping = replicate.fitted(), Grouping()
     if model.partition in ("known", "table") or model.membership_by or model.links is not None:
         if replicate.groups is None and label_columns(model):
             raise InputError("The column 'group' holds a simulation's groups. Give it some.")
         groups = np.zeros(len(replicate.y), int) if replicate.groups is None else replicate.groups
-        grouping = read_grouping(model, _roster(tuple(groups)), np.ones(len(groups), bool))
+        grouping = read_grouping(model, _panel_of_groups(tuple(groups)), np.ones(len(groups), bool))
     if model.partition == "kmeans":
         y = np.ascontiguousarray(series.y[:, min(model.lags, len(series.steps) - 1) :])
         grouping = grouping._replace(known=_kmeans(y.tobytes(), len(y), replicate.short_seed))
@@ -527,19 +527,18 @@ def grouping_of(replicate: Replicate, model: Model) -> Grouping:
 
 @functools.lru_cache(maxsize=512)
 def _kmeans(outcomes: bytes, n_units: int, seed: int) -> np.ndarray:
-    """Cached, since it costs more than sampling and several models start from it."""
+    """Group by k-means. It is cached, as it costs more than sampling and models share it."""
     return kmeans_groups(np.frombuffer(outcomes).reshape(n_units, -1), seed=seed)
 
 
 @functools.lru_cache(maxsize=4)
-def _roster(groups: tuple[int, ...]) -> Panel:
+def _panel_of_groups(groups: tuple[int, ...]) -> Panel:
     """A panel of units numbered from 1 with their true ``group``, to match users' tables to."""
     index = pd.MultiIndex.from_product([range(1, len(groups) + 1), [0, 1]], names=["unit", "time"])
     return build_panel("y", pd.DataFrame({"y": 0.0, "group": np.repeat(groups, 2) + 1}, index))
 
 
-# --------------------------------------------------------------------------------------------------
-# `replicate`: a study's cell as a function of a key, for a researcher to compile.
+# One replication as a function that users can compile.
 
 
 _USE_STUDY = "Use bg.study, which takes any."
@@ -557,7 +556,7 @@ def replicate(
     sweep: Sweep | None = None,
     capacity: int | None = None,
 ) -> Callable[[Array], dict[str, Array]]:
-    """One replication as a pure function of a key: simulate, set the prior, sample and score.
+    """Make one replication a pure function of a key: simulate, set the prior, sample and score.
 
     Use it under `jax.jit`, `jax.vmap` and `jax.shard_map`. It makes no call to the host. It
     computes in float64, and gives its results in the caller's precision.
@@ -572,15 +571,23 @@ def replicate(
     prior, chains, draws, warmup, thin, sweep
         As for `bgre_jax.study`.
     capacity
-        The components for groups. By default a few more than the chains start with, and at least 16 for
-        a Dirichlet process. It changes no result that does not overflow.
+        The number of mixture components that arrays hold. By default it is a few more than the
+        chains start with, and at least 16 for a Dirichlet process. It changes no result that does
+        not overflow.
 
     Returns
     -------
     function
-        From a key to a dict of the study's metrics, but for those that match groups. They are NaN
-        where ``failed`` is true. If ``overflow`` is also true, call a function of more `capacity`
-        with that key: leaving such replications out would favour few groups.
+        It maps a key to a dict of the study's metrics, except those that compare estimated with
+        true groups. They are NaN where ``failed`` is true. If ``overflow`` is also true, run that
+        key again with more `capacity`: leaving such replications out would favour few groups.
+
+    Examples
+    --------
+    >>> replication = bg.studies.replicate("dgp2", "pooled", prior="paper")
+    >>> keys = jax.random.split(jax.random.key(0), 1000)
+    >>> jax.eval_shape(jax.vmap(replication), keys)["rho_bias"].shape  # Use jax.jit to run it.
+    (1000,)
     """
     if not callable(design):
         check_choice("design, if not a function of a key,", design, DESIGNS)
@@ -601,7 +608,7 @@ def replicate(
     def replication(key: Array) -> dict[str, Array]:
         key_data, key_fit = jax.random.split(key)
         panel = checked(simulate(key_data), label)
-        panel = panel._replace(y=jax.numpy.array(panel.y), x=jax.numpy.array(panel.x))
+        panel = panel._replace(y=jnp.array(panel.y), x=jnp.array(panel.x))
         keys = jax.random.bits(key_fit, (fitter.settings.chains, 2), np.uint32)
         return fitter.metrics(Case.of(panel, keys, grouping.known, grouping.membership))
 
@@ -609,7 +616,7 @@ def replicate(
 
 
 def _example(simulate: Callable[[Array], Any], label: str, *, reads_groups: bool) -> Replicate:
-    """One of a design's panels, once it is known that all can be traced."""
+    """Check that a design can be traced, and return one of its panels."""
 
     def trace(key: Array) -> None:
         simulation = simulate(key)
