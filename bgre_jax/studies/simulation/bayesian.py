@@ -268,7 +268,7 @@ def _options(*, on_device: bool, **_: Any) -> dict[str, Any]:
     return cpu_options(is_long=not on_device)
 
 
-@program(static=["fitter", "judges", "grouped"], cpu_options=_options, sharded=True)
+@program(static=["fitter", "on_device", "grouped"], cpu_options=_options, sharded=True)
 def _fit(cases: Case, *, fitter: Fitter, on_device: bool, grouped: bool) -> tuple:
     def one(case: Case) -> tuple:
         fitted = fitter.fit(case)
