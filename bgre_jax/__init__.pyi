@@ -10,11 +10,11 @@ from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataWarning as DataWarning
 from .errors import InputError as InputError
 from .estimation.comparison import table as table
+from .estimation.fitting import combine as combine
 from .estimation.fitting import fit as fit
 from .estimation.fitting import from_draws as from_draws
 from .estimation.gfe import gfe as gfe
 from .estimation.gmm import gmm as gmm
-from .estimation.pooling import combine as combine
 from .estimation.result import Fit as Fit
 from .estimation.result import load as load
 from .examples import load_example as load_example

@@ -1,1 +1,1 @@
-"""Fitting, and what a fit can say: tables, partitions, diagnostics and storage."""
+"""Fitting a model, and its tables, diagnostics, reports and storage. Start at `fitting`."""

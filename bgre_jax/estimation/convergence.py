@@ -1,24 +1,26 @@
-"""Whether chains have converged, and how much longer to run them if not."""
+"""Deciding whether the chains have converged, and how much longer to run them if not.
+
+Each monitored quantity must meet limits on the R-hat and effective sample size of `diagnostics`.
+Those for coefficients are the ones that Vehtari et al. (2021) recommend. The number of groups mixes
+slowly, so its limits are looser, and missing them is only noted if the chains' fitted values agree.
+"""
 
 import itertools
 from typing import NamedTuple
 
 import numpy as np
 
+from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
 from bgre_jax.estimation.estimate import SUMMARISED_DRAWS, FittedModel
-from bgre_jax.estimation.tables import ess_bulk, fitted_rows, r_hat
+from bgre_jax.estimation.tables import fitted_rows
 from bgre_jax.families.base import Parameters
 from bgre_jax.forecasting.mixture import components
 from bgre_jax.panel.messages import count, printable
 
-# --------------------------------------------------------------------------------------------------
-# Whether chains have converged, and how much longer to run them if not.
-
-
 COEFFICIENT_LIMITS = (1.01, 400)
 """The largest R-hat and the least effective sample size accepted for a coefficient."""
 COUNT_LIMITS = (1.05, 100)
-"""The same for counts of groups, users' parts, and coefficients that are tangled with others."""
+"""The looser limits for counts of groups, users' own parts, and collinear coefficients."""
 
 COUNTS = ("n_groups", "n_large_groups")
 
@@ -26,7 +28,7 @@ _MOST_THINNING = 64
 
 
 class Shortfall(NamedTuple):
-    """A quantity whose draws miss a limit."""
+    """A quantity whose R-hat or effective sample size misses its limit."""
 
     name: str
     r_hat: float
@@ -55,26 +57,26 @@ def shortfalls(parameters: Parameters) -> list[Shortfall]:
 
 
 def further_thinning(parameters: Parameters, thin: int, affordable: float) -> int | None:
-    """The thinning with which to draw anew, or None if the draws will do or more cannot help.
+    """The thinning for another run of draws, or None if none is needed or none would help.
 
-    `affordable` is the most thinning that the remaining budget of work allows. A quantity with
-    the looser limits gets a quarter of it, and nothing if that would leave it short all the same.
+    `affordable` is the largest thinning that the remaining budget allows. A quantity with the
+    looser limits may use a quarter of it, and none if that would still be too little.
     """
     missed = shortfalls(parameters)
-    is_urgent = any(one.limits == COEFFICIENT_LIMITS for one in missed)
-    most = min(affordable if is_urgent else affordable / 4, _MOST_THINNING)
+    is_strict = any(one.limits == COEFFICIENT_LIMITS for one in missed)
+    most = min(affordable if is_strict else affordable / 4, _MOST_THINNING)
     n_draws = parameters.draws["n_groups"].size
     if not missed or most < 2 * thin or n_draws < 2 * COEFFICIENT_LIMITS[1]:
         return None
     needed = np.nan_to_num(missed[0].limits[1] / missed[0].ess)
-    if not is_urgent and thin * needed > most:
+    if not is_strict and thin * needed > most:
         return None
     # R-hat falls below its limit at about twice the least effective sample size.
     return int(min(thin * np.clip(np.ceil(2.5 * needed), 2, 8), most))
 
 
-def describe_trouble(missed: list[Shortfall], *, overflowed: bool) -> list[str]:
-    """Sentences that say what is wrong with some draws and what to do. None if nothing is."""
+def convergence_warnings(missed: list[Shortfall], *, overflowed: bool) -> list[str]:
+    """Sentences that state each problem with the draws and its remedy. Empty if there is none."""
     sentences = []
     if disagreeing := sorted((one for one in missed if one.disagrees), key=lambda one: -one.r_hat):
         found = ", ".join(f"{printable(one.name)} {one.r_hat:.3f}" for one in disagreeing[:4])
@@ -98,46 +100,42 @@ def describe_trouble(missed: list[Shortfall], *, overflowed: bool) -> list[str]:
     return sentences
 
 
-# --------------------------------------------------------------------------------------------------
-# The number of groups: why it is not that of `Fit.groups`, and when chains may differ on it.
-
-
 _TYPICAL_GAP, _LARGEST_GAP = 0.1, 0.25
-"""How far a chain's mean or sd for a row may be from that of all chains, in sds of the outcome."""
+"""Limits on the root mean square and the maximum of `_chain_gaps`."""
 
 _BATCHES = 8
-"""Of a large panel only so many batches of rows are compared: some 30,000 rows."""
+"""The number of batches of rows compared in a large panel: about 30,000 rows."""
 
 
-class Judgement(NamedTuple):
+class Assessment(NamedTuple):
     """The missed limits that call for a warning, and notes on those that do not."""
 
     missed: list[Shortfall]
     notes: list[str]
 
 
-def judge(estimate: FittedModel) -> Judgement:
-    """Excuse the numbers of groups if nothing else falls short, and the chains fit alike."""
+def assess_convergence(estimate: FittedModel) -> Assessment:
+    """Find the missed limits, excusing counts of groups if the chains' fitted values agree."""
     missed = shortfalls(estimate.parameters)
     excusable = *COUNTS, *estimate.parameters.descriptive
     if not missed or any(one.name not in excusable or np.isnan(one.r_hat) for one in missed):
-        return Judgement(missed, [])
-    gaps = chain_gaps(estimate)
+        return Assessment(missed, [])
+    gaps = _chain_gaps(estimate)
     if not (np.sqrt(np.mean(gaps**2)) <= _TYPICAL_GAP and gaps.max() <= _LARGEST_GAP):
-        return Judgement(missed, [])
+        return Assessment(missed, [])
     worst = missed[0]
     note = (
-        f"The number of groups has not settled ({worst.name}: R-hat {worst.r_hat:.2f}, "
+        f"The number of groups has not converged ({worst.name}: R-hat {worst.r_hat:.2f}, "
         f"{worst.ess:.0f} effective draws), so do not quote it. The chains agree on the "
         f"coefficients, and on the fitted values and their spread to within {gaps.max():.2f} sd."
     )
-    return Judgement([], [note])
+    return Assessment([], [note])
 
 
-def chain_gaps(estimate: FittedModel) -> np.ndarray:
-    """For each fitted row, the most that a chain's mean or sd is from that of all, in sds.
+def _chain_gaps(estimate: FittedModel) -> np.ndarray:
+    """For each row, the largest gap between one chain's predictive mean or sd and the pooled one.
 
-    A lone chain's halves are compared. Where there is a latent outcome, it is the one compared.
+    Gaps are in pooled sds, on the latent scale if there is one. A single chain is split in half.
     """
     chain, _ = estimate.posterior.draws.spacing(SUMMARISED_DRAWS)
     if not chain.any():
@@ -145,10 +143,8 @@ def chain_gaps(estimate: FittedModel) -> np.ndarray:
     is_own = np.column_stack([np.ones(len(chain)), chain[:, None] == np.unique(chain)])
     weights, gaps = is_own / is_own.sum(0), []
     for rows in itertools.islice(fitted_rows(estimate, estimate.states), _BATCHES):
-        (_, location, scale, *_), (bias, variance) = (
-            rows.distribution,
-            components.moments(*rows.distribution.error_shape),
-        )
+        _, location, scale, *_ = rows.distribution
+        bias, variance = components.moments(*rows.distribution.error_shape)
         means = location - location[:, :1] + scale * bias
         mean, square = means @ weights, (means**2 + scale**2 * variance) @ weights
         found = np.array([mean, np.sqrt((square - mean**2).clip(0))])
@@ -158,7 +154,7 @@ def chain_gaps(estimate: FittedModel) -> np.ndarray:
 
 
 def explain_count(estimate: FittedModel) -> str:
-    """Why `Fit.groups` has fewer or more groups than most draws do; or nothing, if it has not."""
+    """Explain why `Fit.groups` differs from the posterior median number of groups, if it does."""
     draws = estimate.parameters.draws["n_groups"]
     low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975], method="nearest")
     found = int(estimate.partition.groups.max()) + 1
@@ -169,6 +165,6 @@ def explain_count(estimate: FittedModel) -> str:
         "A draw counts every group, even a lone unit or a split into two that are nearly alike. "
         "Those change from draw to draw, and the table keeps only the divisions that recur."
         if found < middle
-        else "The table sets a unit apart if the draws do not agree on its company."
+        else "The table sets a unit apart if the draws disagree on its group."
     )
     return f"The table of groups has {count(found, 'group')}, while n_groups is {span}. {reason}"

@@ -1,4 +1,9 @@
-"""What a regressor does to the outcome: at once, on average over the rows, and in the long run."""
+"""The regressors' effects on the outcome: long-run multipliers and average marginal effects.
+
+A long-run multiplier is the sum of the coefficients on a regressor's lags, divided by 1 minus the
+sum of those on the outcome's lags. A marginal effect differs from the coefficient only for a
+binary, censored or count outcome, where it is found numerically in each row and then averaged.
+"""
 
 import ast
 import itertools
@@ -19,10 +24,33 @@ from bgre_jax.panel import Panel
 from bgre_jax.panel.formula.parsing import call_parts, show
 from bgre_jax.panel.messages import listing
 
-# --------------------------------------------------------------------------------------------------
-# What a lasting rise of 1 in a regressor does to the outcome in the end.
-#
-# It is the sum of the coefficients of the regressor's lags, over 1 less the sum of the outcome's.
+_MOST_BINARY_LAGS = 4
+
+
+def long_run(estimate: FittedModel, level: float) -> pd.DataFrame:
+    """See `Fit.long_run`."""
+    _, names, is_collinear, n_lags, *_ = estimate.parameters
+    panel, columns, groups = estimate.panel, estimate.selection.columns, None
+    if isinstance(family := estimate.family, HasRelations):
+        found = family.relations(estimate.posterior, estimate.groups)
+        return _relation_effects(found, panel, columns, tables.group_names(estimate), level)
+    if estimate.parameters.immediate:
+        names = names[len(names) - len(estimate.regressors) :]
+    elif is_collinear or n_lags is None:
+        raise InputError(
+            "In this model each unit's past acts through more than its lags, so long-run effects "
+            "are not a ratio of coefficients. Use a model such as 'correlated', or such a member "
+            "of a pool."
+        )
+    by_group = tables.group_parameters(estimate)
+    if estimate.link.is_binary and len(columns):
+        values = _mean_over_rows(estimate, _stationary_effects)[:, None]
+    elif by_group.keys() & names:
+        values = tables.group_coefficients(estimate, by_group, names)
+        groups = tables.group_names(estimate)
+    else:
+        values = tables.all_draws(estimate)[names].to_numpy()[:, None]
+    return long_run_effects(values, panel, columns, groups, level)
 
 
 _CLEAR_OF_ONE = 5
@@ -32,7 +60,7 @@ _CLEAR_OF_ONE = 5
 def long_run_effects(
     draws: np.ndarray, panel: Panel, columns: np.ndarray, groups: pd.Index | None, level: float
 ) -> pd.DataFrame:
-    """See `Fit.long_run`. A caveat is in the table's ``attrs["notes"]``.
+    """The table of `Fit.long_run`, from coefficients. Warnings are in its ``attrs["notes"]``.
 
     Parameters
     ----------
@@ -45,43 +73,43 @@ def long_run_effects(
     terms = _lags_of_each_term(panel, columns)
     rho, slopes = np.split(draws, [draws.shape[2] - len(columns)], axis=2)
     sums = np.stack([slopes[..., at].sum(2) for at in terms.values()], axis=2)
-    gap, settles = 1 - rho.sum(2), is_stationary(rho)
-    has_moments = settles.all(0) & (gap.mean(0) >= _CLEAR_OF_ONE * gap.std(0))
+    gap, stationary = 1 - rho.sum(2), is_stationary(rho)
+    has_moments = stationary.all(0) & (gap.mean(0) >= _CLEAR_OF_ONE * gap.std(0))
     with np.errstate(divide="ignore", invalid="ignore"):
-        # Where the outcome does not settle, the effect grows without bound.
-        effects = sums / np.where(settles, gap, 0.0)[..., None]
+        # In a draw that is not stationary, the effect grows without bound.
+        effects = sums / np.where(stationary, gap, 0.0)[..., None]
         probs = [tail, 1 - tail, 0.5]
         between = np.quantile(effects, probs, axis=0)
         nearest = np.quantile(effects, probs, axis=0, method="nearest")
     lower, upper, median = np.where(np.isfinite(between), between, nearest)
-    tame = np.where(has_moments[:, None], effects, np.nan)
-    found = {"mean": tame.mean(0), "sd": tame.std(0, ddof=min(len(tame) - 1, 1))}
+    finite = np.where(has_moments[:, None], effects, np.nan)
+    found = {"mean": finite.mean(0), "sd": finite.std(0, ddof=min(len(finite) - 1, 1))}
     found |= {"lower": lower, "upper": upper, "median": median}
     table = pd.DataFrame({name: values.ravel() for name, values in found.items()})
     table.insert(0, "term", [*terms] * len(has_moments))
     if groups is not None:
         table.insert(0, "group", groups.repeat(len(terms)))
-    table.attrs["notes"] = _caveat(has_moments, settles, groups)
+    table.attrs["notes"] = _moment_notes(has_moments, stationary, groups)
     return table
 
 
-def relation_effects(
+def _relation_effects(
     draws: np.ndarray, panel: Panel, columns: np.ndarray, groups: pd.Index, level: float
 ) -> pd.DataFrame:
-    """The same, given that a group has a relation, for draws that are NaN where it has none.
+    """Long-run effects given that a group is cointegrated. Draws are NaN where it is not.
 
-    The column ``relation`` has the probability of that. Below a half, no effect is stated.
+    The column ``relation`` is the probability of cointegration. Below a half, effects are NaN.
     """
     has_one, parts = ~np.isnan(draws[..., 0]), []
-    is_claimed = (chances := has_one.mean(0)) >= 0.5
+    is_likely = (chances := has_one.mean(0)) >= 0.5
     for at in range(len(groups)):
-        own = draws[has_one[:, at], at] if is_claimed[at] else np.zeros((2, draws.shape[2]))
+        own = draws[has_one[:, at], at] if is_likely[at] else np.zeros((2, draws.shape[2]))
         part = long_run_effects(own[:, None], panel, columns, groups[[at]], level)
-        if not is_claimed[at]:
+        if not is_likely[at]:
             part[part.columns[2:]] = np.nan
         parts.append(part.assign(relation=chances[at]))
     table = pd.concat(parts, ignore_index=True)
-    is_slow = is_claimed & [part["mean"].isna().all() for part in parts]
+    is_slow = is_likely & [part["mean"].isna().all() for part in parts]
     table.attrs["notes"] = [
         f"Group {listing(groups[is_slow])} may adjust very slowly, so the long-run effects have no "
         "mean or sd. Quote the median and the interval."
@@ -90,20 +118,22 @@ def relation_effects(
 
 
 def is_stationary(rho: np.ndarray) -> np.ndarray:
-    """Whether an autoregression settles, for coefficients along the last axis.
+    """Whether an autoregression with coefficients along the last axis is stationary.
 
-    It does if every partial autocorrelation is within (-1, 1). Levinson's recursion, run
+    It is if every partial autocorrelation is within (-1, 1). The Levinson-Durbin recursion, run
     backwards, gives them.
     """
-    settles = np.ones(rho.shape[:-1], bool)
+    stationary = np.ones(rho.shape[:-1], bool)
     while rho.shape[-1]:
-        settles &= np.abs(rho[..., -1]) < 1
-        last, rest = np.where(settles, rho[..., -1], 0.0)[..., None], rho[..., :-1]
+        stationary &= np.abs(rho[..., -1]) < 1
+        last, rest = np.where(stationary, rho[..., -1], 0.0)[..., None], rho[..., :-1]
         rho = (rest + last * rest[..., ::-1]) / (1 - last**2)
-    return settles
+    return stationary
 
 
-def _caveat(has_moments: np.ndarray, settles: np.ndarray, groups: pd.Index | None) -> list[str]:
+def _moment_notes(
+    has_moments: np.ndarray, stationary: np.ndarray, groups: pd.Index | None
+) -> list[str]:
     if has_moments.all():
         return []
     where = "" if groups is None else f" in group {listing(groups[~has_moments])}"
@@ -111,17 +141,17 @@ def _caveat(has_moments: np.ndarray, settles: np.ndarray, groups: pd.Index | Non
         f"rho is too near 1, or above it{where}, so the long-run effects have no mean or sd. "
         "Quote the median and the interval."
     )
-    if share := float(1 - settles.mean(0).min()):
+    if share := float(1 - stationary.mean(0).min()):
         most = "" if groups is None else "up to "
         note += (
-            f" In {most}{100 * share:.3g}% of the draws the outcome never settles, and the effect "
-            "counts as infinite."
+            f" In {most}{100 * share:.3g}% of the draws the outcome is not stationary, and the "
+            "effect counts as infinite."
         )
     return [note]
 
 
 def _lags_of_each_term(panel: Panel, columns: np.ndarray) -> dict[str, list[int]]:
-    """The positions among `columns` of each term's lags. Several go by the term without a lag."""
+    """The positions in `columns` of each regressor's lags. Several share the unlagged name."""
     if not len(columns):
         raise InputError("The fit has no regressors, so it has no long-run effects. Add a term.")
     if own := panel.design.made_of_outcome(columns):
@@ -150,26 +180,24 @@ def _without_lags(tree: ast.expr) -> ast.expr:
     return inner if name == "lag" else ast.Call(tree.func, [inner, *tree.args[1:]], tree.keywords)
 
 
-# --------------------------------------------------------------------------------------------------
-# What a lag or a regressor does to the expected outcome, averaged over the fitted rows.
+# Average marginal effects
 
+_DRAWS, _STEP = 400, 1e-4
 
-_DRAWS, _NUDGE = 400, 1e-4
-
-InRows = Callable[[FittedModel, FittedRows, np.ndarray], np.ndarray]
-"""From the (terms, n, S) coefficients in rows that have a link, their effects on the outcome."""
+RowEffects = Callable[[FittedModel, FittedRows, np.ndarray], np.ndarray]
+"""A function from rows' (terms, n, S) latent coefficients to their effects on the outcome."""
 
 
 def overall(estimate: FittedModel, level: float) -> pd.DataFrame:
     """See `Fit.average_effects`."""
     terms = pd.Index(estimate.parameters.coefficients, name="term")
-    return pd.DataFrame(describe(over_rows(estimate, _at_once), level), terms)
+    return pd.DataFrame(describe(_mean_over_rows(estimate, _immediate_effects), level), terms)
 
 
-def over_rows(estimate: FittedModel, in_rows: InRows) -> np.ndarray:
-    """(S, terms) The mean effects."""
+def _mean_over_rows(estimate: FittedModel, row_effects: RowEffects) -> np.ndarray:
+    """(S, terms) Draws of the effects, averaged over all fitted rows."""
     totals, n_rows = 0, 0
-    for _, counts, effects in _by_unit(estimate, in_rows):
+    for _, counts, effects in _by_unit(estimate, row_effects):
         totals, n_rows = totals + counts @ effects, n_rows + counts.sum()
     return np.divide(totals, n_rows)
 
@@ -177,17 +205,16 @@ def over_rows(estimate: FittedModel, in_rows: InRows) -> np.ndarray:
 def by_unit(estimate: FittedModel, level: float) -> pd.DataFrame:
     """See `Fit.coefficients`."""
     terms, parts = estimate.parameters.coefficients, []
-    for units, _, effects in _by_unit(estimate, _at_once):
-        keys = estimate.panel.units[units].repeat(len(terms)).to_frame(index=False)
-        index = pd.MultiIndex.from_frame(keys.assign(term=terms * len(units)))
+    for units, _, effects in _by_unit(estimate, _immediate_effects):
+        index = tables.unit_term_index(estimate, units, terms)
         parts.append(pd.DataFrame(describe(effects, level), index))
     return pd.concat(parts)
 
 
 def _by_unit(
-    estimate: FittedModel, in_rows: InRows
+    estimate: FittedModel, row_effects: RowEffects
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Some units at a time: their positions in the panel, their rows, and (S, n, terms) effects."""
+    """Yield batches of units: their positions, numbers of rows, and (S, n, terms) mean effects."""
     if estimate.parameters.collinear or estimate.parameters.n_lags is None:
         raise InputError(
             "In this model each unit's past acts through more than its lags, so a term has no "
@@ -207,17 +234,17 @@ def _by_unit(
             estimate.posterior, states, estimate.positions[units]
         )[..., 1:]
         if not estimate.link.is_identity:
-            effects = in_rows(estimate, rows, slopes.transpose(2, 1, 0).repeat(counts, 1))
+            effects = row_effects(estimate, rows, slopes.transpose(2, 1, 0).repeat(counts, 1))
             slopes = (np.add.reduceat(effects, starts, 1) / counts[:, None]).transpose(2, 1, 0)
         yield units, counts, slopes
 
 
-def _at_once(estimate: FittedModel, rows: FittedRows, slopes: np.ndarray) -> np.ndarray:
-    """(terms, n, S) The effects on each row's own mean."""
+def _immediate_effects(estimate: FittedModel, rows: FittedRows, slopes: np.ndarray) -> np.ndarray:
+    """(terms, n, S) The effects on each row's expected outcome in the same period."""
     link = estimate.link
     loc, scale = np.asarray(rows.distribution.loc), np.asarray(rows.distribution.scale)
-    terms = terms_of(estimate, rows)
-    effects = on_mean(
+    terms = _term_values(estimate, rows)
+    effects = _marginal_effects(
         lambda shift: component_moments(link, loc + shift, scale)[0], scale, terms, slopes
     )
     for at, (own, _) in enumerate(terms[: estimate.model.lags]):
@@ -225,8 +252,8 @@ def _at_once(estimate: FittedModel, rows: FittedRows, slopes: np.ndarray) -> np.
     return effects
 
 
-def terms_of(estimate: FittedModel, rows: FittedRows) -> list[tuple[np.ndarray, bool]]:
-    """Each lag's and regressor's (n, 1) values, and whether it takes only 0 and 1."""
+def _term_values(estimate: FittedModel, rows: FittedRows) -> list[tuple[np.ndarray, bool]]:
+    """Each lag's and regressor's (n, 1) values in the rows, and whether it is a 0/1 dummy."""
     panel, model = estimate.panel, estimate.model
     periods = np.searchsorted(panel.steps, rows.steps)
     lags = (panel.y[rows.units, periods - lag, None] for lag in range(1, model.lags + 1))
@@ -237,87 +264,55 @@ def terms_of(estimate: FittedModel, rows: FittedRows) -> list[tuple[np.ndarray, 
     ]
 
 
-def on_mean(
+def _marginal_effects(
     mean: Callable[[Any], np.ndarray],
     scale: np.ndarray | float,
     terms: list[tuple[np.ndarray, bool]],
     slopes: np.ndarray,
 ) -> np.ndarray:
-    """(terms, n, S) The slope of a mean, or for a term of zeros and ones the step from 0 to 1.
+    """(terms, n, S) The derivative of `mean` by central differences, or a dummy's step from 0 to 1.
 
     `mean` takes a shift of the latent outcome, whose errors have this `scale`.
     """
-    gain = (mean(_NUDGE * scale) - mean(-_NUDGE * scale)) / (2 * _NUDGE * scale)
+    gain = (mean(_STEP * scale) - mean(-_STEP * scale)) / (2 * _STEP * scale)
     return np.array(
         [
-            mean(slope * (1 - own)) - mean(-slope * own) if is_switch else gain * slope
-            for (own, is_switch), slope in zip(terms, slopes, strict=True)
+            mean(slope * (1 - own)) - mean(-slope * own) if is_dummy else gain * slope
+            for (own, is_dummy), slope in zip(terms, slopes, strict=True)
         ]
     )
 
 
-# --------------------------------------------------------------------------------------------------
-# A fit's long-run effects: ratios of coefficients, groups' relations, or a probit's chances.
-
-
-_MOST_BINARY_LAGS = 4
-
-
-def long_run(estimate: FittedModel, level: float) -> pd.DataFrame:
-    """See `Fit.long_run`."""
-    _, names, is_collinear, n_lags, *_ = estimate.parameters
-    panel, columns, groups = estimate.panel, estimate.selection.columns, None
-    if isinstance(family := estimate.family, HasRelations):
-        found = family.relations(estimate.posterior, estimate.groups)
-        return relation_effects(found, panel, columns, tables.group_names(estimate), level)
-    if estimate.parameters.immediate:
-        names = names[len(names) - len(estimate.regressors) :]
-    elif is_collinear or n_lags is None:
-        raise InputError(
-            "In this model each unit's past acts through more than its lags, so long-run effects "
-            "are not a ratio of coefficients. Use a model such as 'correlated', or such a member "
-            "of a pool."
-        )
-    by_group = tables.group_parameters(estimate)
-    if estimate.link.is_binary and len(columns):
-        values = over_rows(estimate, _on_settled_chances)[:, None]
-    elif by_group.keys() & names:
-        values = tables.group_coefficients(estimate, by_group, names)
-        groups = tables.group_names(estimate)
-    else:
-        values = tables.all_draws(estimate)[names].to_numpy()[:, None]
-    return long_run_effects(values, panel, columns, groups, level)
-
-
-def _on_settled_chances(estimate: FittedModel, rows: FittedRows, slopes: np.ndarray) -> np.ndarray:
-    """(p, n, S) Each regressor's effect on the chance of a 1, if all else in the row lasted."""
+def _stationary_effects(estimate: FittedModel, rows: FittedRows, slopes: np.ndarray) -> np.ndarray:
+    """(p, n, S) Each regressor's effect on the stationary probability of a 1, at a row's values."""
     if (n_lags := estimate.model.lags) > _MOST_BINARY_LAGS:
         raise InputError(
             f"A probit's long-run effects are found for up to {_MOST_BINARY_LAGS} lags, not "
             f"{n_lags}. Use fewer, or compare far forecasts under two scenarios."
         )
-    rho, terms = slopes[:n_lags], terms_of(estimate, rows)
+    rho, terms = slopes[:n_lags], _term_values(estimate, rows)
     index = rows.distribution.loc - sum(
         one * own for one, (own, _) in zip(rho, terms, strict=False)
     )
 
     def chances(shift: np.ndarray) -> np.ndarray:
         draws = zip((index + shift).T, rho.T, strict=True)
-        return np.stack([*itertools.starmap(settled_chance, draws)], 1)
+        return np.stack([*itertools.starmap(stationary_probability, draws)], 1)
 
-    return on_mean(chances, 1.0, terms[n_lags:], slopes[n_lags:])
+    return _marginal_effects(chances, 1.0, terms[n_lags:], slopes[n_lags:])
 
 
-def settled_chance(index: np.ndarray, rho: np.ndarray) -> np.ndarray:
-    """(n,) The long-run chance of a 1, in probits with these intercepts and (n, L) lags' effects.
+def stationary_probability(index: np.ndarray, rho: np.ndarray) -> np.ndarray:
+    """(n,) The stationary probability of a 1 in dynamic probits with (n, L) lag coefficients.
 
-    The last L outcomes, as the bits of a number, are the state of a Markov chain.
+    `index` is the rest of the linear predictor. The last L outcomes, read as the bits of an
+    integer, form a Markov chain, whose stationary distribution solves a linear system.
     """
     from scipy.special import ndtr
 
     states = np.arange(size := 2 ** rho.shape[1])
     ones = ndtr(index[:, None] + rho @ (states >> np.arange(rho.shape[1])[:, None] & 1))
     after_0, after_1 = (states[:, None] == (2 * states + bit) % size for bit in (0, 1))
-    moves = after_0 * (1 - ones[:, None]) + after_1 * ones[:, None]
-    shares = np.linalg.solve(np.eye(size) + 1 - moves, np.ones((len(index), size, 1)))
+    transition = after_0 * (1 - ones[:, None]) + after_1 * ones[:, None]
+    shares = np.linalg.solve(np.eye(size) + 1 - transition, np.ones((len(index), size, 1)))
     return (shares[..., 0] * ones).sum(1)

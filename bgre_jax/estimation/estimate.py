@@ -1,4 +1,11 @@
-"""One model fitted to one panel."""
+"""`FittedModel`, one model's posterior for one panel, and the rule on which columns are exported.
+
+In memory a panel carries every column that is constant within units, so that a forecast can be
+totalled by any of them. Before a fit is saved, pickled or sent to a worker, the ``disclosed_*``
+functions cut it down to the columns that the formula, the model or the caller names.
+
+In shapes, N counts the panel's units, n the fitted ones, T periods, S draws and G groups.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -32,19 +39,16 @@ from bgre_jax.partitions.dependent import Chains
 from bgre_jax.reports.content import disclosed_panel, held_columns
 from bgre_jax.samplers.driver import Settings
 
-# --------------------------------------------------------------------------------------------------
-# One model fitted to one panel.
-
-
 SUMMARISED_DRAWS = 1000
+"""The most draws that tables by group or by unit use."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FittedModel:
-    """A model's draws, with the data and the choices that gave them. All a `Fit` is made of.
+    """A model's draws, with the data and the options that gave them. A `Fit` has one per member.
 
-    Its kind of outcome is `recognised` if the data suggested it, and the user did not state it.
-    It is `automatic` if it is one of the members that ``auto`` chose.
+    `recognised` says that the outcome's kind was inferred from the data, not stated by the user.
+    `automatic` says that the model is one of the members that ``auto`` chose.
     """
 
     panel: Panel
@@ -59,7 +63,7 @@ class FittedModel:
 
     @property
     def family(self) -> Family:
-        """What knows how to read the draws."""
+        """The model's family, which interprets the draws."""
         return family_of(self.model)
 
     @property
@@ -79,7 +83,7 @@ class FittedModel:
 
     @cached_property
     def rows(self) -> np.ndarray:
-        """(N, T) Where the panel has the outcome, its lags and the regressors."""
+        """(N, T) Whether each row is complete: it has the outcome, its lags and the regressors."""
         return select_sample(
             without_units(self.panel, self.selection.apart), lags=self.model.lags
         ).rows
@@ -91,17 +95,17 @@ class FittedModel:
 
     @cached_property
     def states(self) -> State:
-        """The complete draws that tables by group and by unit summarise, along one axis."""
+        """Evenly spaced draws of the whole state, with all chains along one axis."""
         return self.posterior.draws.spaced(SUMMARISED_DRAWS)
 
     @property
     def labels(self) -> np.ndarray:
-        """(S, n) The fitted units' labels in those draws."""
+        """(S, n) The fitted units' labels in `states`."""
         return np.asarray(self.states.labels)[:, : len(self.posterior.units)]
 
     @cached_property
     def partition(self) -> PointPartition:
-        """The one partition of the fitted units that stands for all: if they switch, at last."""
+        """The point estimate of the units' partition. Units that switch have their last group."""
         if not self.label_chains:
             return point_partition(self.labels.astype(np.int32))
         groups, probability, matches = self.partition_of_rows
@@ -110,7 +114,7 @@ class FittedModel:
 
     @cached_property
     def partition_of_rows(self) -> PointPartition:
-        """That of all rows, if units switch. Groups go by their size in the units' last rows."""
+        """The point estimate over all rows, if units switch. Groups are ordered by final size."""
         labels = np.asarray(self.states.labels)[:, : self.states.sizes[0].sum()]
         groups, probability, matches = point_partition(labels.astype(np.int32))
         sizes = np.bincount(groups[: len(self.posterior.units)], minlength=matches.shape[1])
@@ -118,7 +122,7 @@ class FittedModel:
         return PointPartition(np.argsort(order)[groups], probability, matches[:, order])
 
     def with_past_groups(self) -> "FittedModel":
-        """The same, but that its `partition` also has the groups which every unit has left."""
+        """A copy whose `partition` also has the groups that every unit has left."""
         whole = replace(self)
         matches = (self.partition_of_rows if self.label_chains else self.partition).matches
         vars(whole).update(vars(self), partition=self.partition._replace(matches=matches))
@@ -126,19 +130,19 @@ class FittedModel:
 
     @property
     def groups(self) -> Groups:
-        """That partition's groups in those draws."""
+        """The groups of `partition`, with their matching components in each of `states`."""
         return Groups(self.states, self.partition.groups, self.partition.matches)
 
     @cached_property
     def positions(self) -> np.ndarray:
-        """(N,) Each of the panel's units' position among the fitted ones, or -1."""
+        """(N,) Each unit's position among the fitted units, or -1 if it was not fitted."""
         positions = np.full(len(self.panel.units), -1)
         positions[self.posterior.units] = np.arange(len(self.posterior.units))
         return positions
 
     def look_ahead(self, horizon: int, future: Any, data: Any, behind: int = 0) -> ForecastInputs:
         """The units that this model can forecast, with their history and regressors."""
-        forecast_inputs = look_ahead(
+        inputs = look_ahead(
             self.panel,
             lags=self.model.lags,
             columns=self.selection.columns,
@@ -149,49 +153,42 @@ class FittedModel:
             needs_history=self.positions >= 0 if self.model.unit_effects == "flat" else None,
         )
         if not self.recognised:
-            check_outcomes(forecast_inputs.panel, self.model)
-        return forecast_inputs
+            check_outcomes(inputs.panel, self.model)
+        return inputs
 
-    def predictive(self, forecast_inputs: ForecastInputs) -> Predictive:
-        """The predictive distribution of an outlook's units."""
-        return staggered(forecast_inputs, self._from_one_origin)
+    def predictive(self, inputs: ForecastInputs) -> Predictive:
+        """The posterior predictive distribution of the units in `inputs`."""
+        return staggered(inputs, self._from_one_origin)
 
     @cached_property
     def _shocks(self) -> Shocks | None:
+        """Common shocks that the model omits, which ``auto`` adds to its forecasts."""
         if not self.automatic:
             return None
         series = self.selection.series(self.panel)
         return self.family.omitted_shocks(self.model, self.posterior, series)
 
-    def _from_one_origin(self, forecast_inputs: ForecastInputs) -> Predictive:
-        in_panel = forecast_inputs.fitted[forecast_inputs.units]
+    def _from_one_origin(self, inputs: ForecastInputs) -> Predictive:
+        """The predictive distribution of units that share their last observed period."""
+        in_panel = inputs.fitted[inputs.units]
         known, table, names, _, traits, _ = self.selection.grouping
         if known is not None:
             table = (known[:, None] == np.arange(len(names))).astype(float)
-        series = series_of(forecast_inputs.panel, self.selection.columns).of_units(
-            forecast_inputs.units
-        )
+        series = series_of(inputs.panel, self.selection.columns).of_units(inputs.units)
         origins = Origins(
             series,
             np.where(in_panel < 0, -1, self.positions[in_panel]),
-            forecast_inputs.x,
+            inputs.x,
             None if table is None else table[in_panel] * (in_panel >= 0)[:, None],
-            traits and traits.reread(forecast_inputs.panel).of_units(forecast_inputs.units),
-            forecast_inputs.missed,
+            traits and traits.reread(inputs.panel).of_units(inputs.units),
+            inputs.missed,
             self._shocks,
         )
         return self.family.predictive(self.posterior, origins, self.seed)
 
 
-# --------------------------------------------------------------------------------------------------
-# Which columns may leave the process: those that the formula, the model or the caller names.
-#
-# In memory a panel carries every column that is fixed within a unit, so that a forecast can be
-# totalled by any. All that is written or sent elsewhere is cut down here first.
-
-
 def named_columns(estimates: Iterable[FittedModel], keep: Any = ()) -> list[str]:
-    """The columns in `keep`, which the fit must hold, and then its formulas' and models'."""
+    """The columns that may be exported: those in `keep`, then the formulas' and the models'."""
     kept = column_names(keep, "keep")
     held: list[str] = []
     own: list[str] = []
@@ -209,7 +206,7 @@ def named_columns(estimates: Iterable[FittedModel], keep: Any = ()) -> list[str]
 
 
 def disclosed_model(model: Model | Pool, unit_names: Sequence[str]) -> Pool:
-    """A model as a pool, with only the ids and probabilities in any table of links."""
+    """The model as a pool, with any table of links reduced to its ids and probabilities."""
     pool = as_pool(model)
     members = ((name, _disclosed_member(one, unit_names)) for name, one in pool.members)
     return replace(pool, members=tuple(members))
@@ -233,7 +230,7 @@ def _disclosed_member(model: Model, unit_names: Sequence[str]) -> Model:
 def disclosed_estimates(
     estimates: Mapping[str, FittedModel], keep: Any = ()
 ) -> dict[str, FittedModel]:
-    """A fit's members with only the named columns. Those that shared a panel still do."""
+    """The members with only the `named_columns`. Members that shared a panel still share one."""
     named = named_columns(estimates.values(), keep)
     panels = {one.panel: disclosed_panel(one.panel, named) for one in estimates.values()}
     return {

@@ -1,4 +1,8 @@
-"""A model's draws as the labelled groups that ArviZ reads."""
+"""Export of a model's draws to ArviZ, as xarray datasets.
+
+A "group" here is one of ArviZ's, such as ``posterior`` or ``log_likelihood``, not a group of units.
+Values by row or by unit are computed a few units at a time, to bound the memory used.
+"""
 
 import warnings
 from collections.abc import Callable, Iterable
@@ -16,7 +20,7 @@ from bgre_jax._runtime.checks import require_memory
 from bgre_jax._runtime.programs import precision
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.estimate import FittedModel
-from bgre_jax.estimation.tables import fitted_rows
+from bgre_jax.estimation.tables import fitted_rows, unit_coefficients
 from bgre_jax.families.base import FittedRows, HasPriorDraws
 from bgre_jax.forecasting.mixture import components, draw_each
 from bgre_jax.forecasting.mixture.limited import log_chances
@@ -26,7 +30,6 @@ _DRAWS = ("chain", "draw")
 _ROW = "observation"
 _LIBRARY = {"inference_library": "bgre-jax", "inference_library_version": __version__}
 _PRIOR_DRAWS = 500
-_VALUES_AT_ONCE = 2**22
 
 
 def to_arviz(
@@ -57,7 +60,7 @@ def to_arviz(
         "and set thin to run as long.",
     )
     rng = np.random.default_rng(estimate.seed)
-    apart = _prior_groups(estimate, observed, groups, rng) if prior else {}
+    prior_groups = _prior_groups(estimate, observed, groups, rng) if prior else {}
     if per_draw:
         groups = {
             name: one.isel(draw=slice(None, None, draws.stride)) for name, one in groups.items()
@@ -67,11 +70,11 @@ def to_arviz(
         groups["log_likelihood"] = _by_row(estimate, _log_densities, coords, observed)
     if predictive:
         groups["posterior_predictive"] = _by_row(
-            estimate, partial(_replicas, rng), coords, observed
+            estimate, partial(_replicate, rng), coords, observed
         )
     if by_unit:
         groups["posterior"] = _with_units(groups["posterior"], estimate)
-    groups |= {"observed_data": observed, **apart}
+    groups |= {"observed_data": observed, **prior_groups}
     groups = {name: one.assign_attrs(_LIBRARY | attrs) for name, one in groups.items()}
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
@@ -90,7 +93,7 @@ def observed_data(estimate: FittedModel) -> xr.Dataset:
     parts = [rows[:3] for rows in fitted_rows(estimate, estimate.posterior.draws.spaced(1))]
     units, steps, observed = map(np.concatenate, zip(*parts, strict=True))
     keys = estimate.panel.keys(units, steps)
-    *key_names, outcome = _names([*keys, estimate.panel.outcome], (*_DRAWS, _ROW))
+    *key_names, outcome = _valid_names([*keys, estimate.panel.outcome], (*_DRAWS, _ROW))
     coords = {
         name: (_ROW, _coordinate(column))
         for name, (_, column) in zip(key_names, keys.items(), strict=True)
@@ -99,10 +102,10 @@ def observed_data(estimate: FittedModel) -> xr.Dataset:
 
 
 def _by_draw(values: dict[str, Any]) -> xr.Dataset:
-    """Arrays whose first axes are (chain, draw)."""
+    """A dataset of arrays whose first axes are (chain, draw)."""
     variables = {
         name: ((*_DRAWS, *(f"{name}_dim_{at}" for at in range(one.ndim - 2))), np.array(one))
-        for name, one in zip(_names(values, _DRAWS), values.values(), strict=True)
+        for name, one in zip(_valid_names(values, _DRAWS), values.values(), strict=True)
     }
     dataset = xr.Dataset(variables, attrs=_LIBRARY)
     return dataset.assign_coords(
@@ -116,7 +119,7 @@ def _by_row(
     coords: Any,
     observed: xr.Dataset,
 ) -> xr.Dataset:
-    """(n, S) values of some rows in the complete draws, gathered under the outcome's name."""
+    """A dataset over (chain, draw, observation), from the (rows, draws) arrays of `values_of`."""
     shape, start = (*(len(coords[name]) for name in _DRAWS), observed.sizes[_ROW]), 0
     values = np.empty(shape)
     for rows in fitted_rows(estimate, estimate.posterior.draws.spaced(shape[0] * shape[1])):
@@ -145,34 +148,30 @@ def _prior_groups(
             "prior=True, or fit a regression such as 'ti-hetero'."
         )
     series = estimate.selection.series(estimate.panel)
-    data = family.problem(series, estimate.model, estimate.prior, estimate.selection.grouping)[
-        0
-    ].data
-    draws = family.prior_draws(posterior, data, _PRIOR_DRAWS, estimate.seed)
-    if logs := family.log_prior(posterior, data, estimate.regressors):
+    target = family.problem(series, estimate.model, estimate.prior, estimate.selection.grouping)[0]
+    draws = family.prior_draws(posterior, target.data, _PRIOR_DRAWS, estimate.seed)
+    if logs := family.log_prior(posterior, target.data, estimate.regressors):
         groups["log_prior"] = _by_draw(logs)
-    before = replace(estimate, posterior=posterior._replace(draws=draws))
-    prior = _by_draw(before.parameters.draws)
-    replicas = _by_row(before, partial(_replicas, rng), prior.coords, observed)
+    from_prior = replace(estimate, posterior=posterior._replace(draws=draws))
+    prior = _by_draw(from_prior.parameters.draws)
+    replicas = _by_row(from_prior, partial(_replicate, rng), prior.coords, observed)
     return {"prior": prior, "prior_predictive": replicas}
 
 
 def _with_units(posterior: xr.Dataset, estimate: FittedModel) -> xr.Dataset:
-    """With each unit's intercept, and its coefficients by term, in every complete draw."""
+    """Add each unit's intercept and coefficients to the ``posterior`` group."""
     lead, terms = tuple(posterior.sizes[name] for name in _DRAWS), estimate.parameters.coefficients
-    states, n_units = (
-        estimate.posterior.draws.spaced(lead[0] * lead[1]),
-        len(estimate.posterior.units),
-    )
-    values = np.empty((len(states.clock), n_units, 1 + len(terms)))
-    size = max(_VALUES_AT_ONCE // values[:, 0].size, 1)
-    for units in np.split(np.arange(n_units), range(size, n_units, size)):
-        values[:, units] = estimate.family.unit_coefficients(estimate.posterior, states, units)
+    states = estimate.posterior.draws.spaced(lead[0] * lead[1])
+    values = np.empty((len(states.clock), len(estimate.posterior.units), 1 + len(terms)))
+    for units, draws in unit_coefficients(estimate, states):
+        values[:, units] = draws
     values = values.reshape(*lead, *values.shape[1:])
 
     keys = estimate.panel.units[estimate.posterior.units].to_frame(index=False)
     wanted = [*keys, "unit", "term", "unit_effect", "unit_coefficient"]
-    *key_names, joint, term, effect, coefficient = _names(wanted, map(str, posterior.variables))
+    *key_names, joint, term, effect, coefficient = _valid_names(
+        wanted, map(str, posterior.variables)
+    )
     unit = joint if key_names[1:] else key_names[0]
     coords: dict[str, Any] = {
         name: (unit, _coordinate(column))
@@ -187,7 +186,7 @@ def _with_units(posterior: xr.Dataset, estimate: FittedModel) -> xr.Dataset:
     return posterior.assign(variables).assign_coords(coords)
 
 
-def _replicas(rng: np.random.Generator, rows: FittedRows) -> np.ndarray:
+def _replicate(rng: np.random.Generator, rows: FittedRows) -> np.ndarray:
     """(n, S) An outcome for each row in each draw."""
     return draw_each(rng, rows.distribution)
 
@@ -205,8 +204,8 @@ def _log_densities(rows: FittedRows) -> np.ndarray:
     return np.asarray(densities) - np.log(distribution.scale)
 
 
-def _names(wanted: Iterable[str], taken: Iterable[str]) -> list[str]:
-    """Distinct names that a tree of groups can hold. There a slash would start a path."""
+def _valid_names(wanted: Iterable[str], taken: Iterable[str]) -> list[str]:
+    """Names that are distinct, not `taken`, and free of slashes, which would start a path."""
     used, names = set(taken), []
     for original in wanted:
         name = printable(original).replace("/", "\N{DIVISION SIGN}").strip() or "_"
@@ -218,7 +217,7 @@ def _names(wanted: Iterable[str], taken: Iterable[str]) -> list[str]:
 
 
 def _coordinate(column: pd.Series) -> np.ndarray:
-    """Labels of a type that netCDF holds: numbers, local times, or else text."""
+    """Convert labels to a type that netCDF can store: numbers, local times, or else text."""
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         column = column.dt.tz_localize(None)
     if column.dtype.kind in "iufM":

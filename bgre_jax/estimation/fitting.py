@@ -1,4 +1,8 @@
-"""The way from a formula and a table to a fit."""
+"""The three ways to make a `Fit`: `fit` samples, `from_draws` adopts draws, `combine` pools fits.
+
+`fit` builds a panel from the formula and the table, checks every model before it samples any, and
+then runs each through `sampling.sample_posterior`. A single model is treated as a pool of one.
+"""
 
 import os
 import warnings
@@ -7,6 +11,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bgre_jax import __version__
 from bgre_jax._runtime.checks import check_whole
@@ -15,18 +20,20 @@ from bgre_jax.errors import ConvergenceWarning, DataWarning, InputError
 from bgre_jax.estimation.estimate import FittedModel
 from bgre_jax.estimation.notes import absent_row_notes
 from bgre_jax.estimation.outliers import outlier_notes
+from bgre_jax.estimation.prediction import learned_weights
 from bgre_jax.estimation.result import Fit
 from bgre_jax.estimation.sampling import (
     Plan,
-    choose,
-    completed,
+    choose_members,
+    complete_selection,
     is_plain,
-    recognised,
+    recognise_outcome,
     sample_posterior,
     select,
 )
 from bgre_jax.estimation.storage.checkpoint import Checkpoint
 from bgre_jax.families.base import Posterior
+from bgre_jax.forecasting.pool import normalise_weights
 from bgre_jax.models.catalogue import Pool, as_pool, model_name
 from bgre_jax.models.grouping import label_columns
 from bgre_jax.models.options import Model
@@ -35,13 +42,11 @@ from bgre_jax.models.prior import Prior, as_prior, refuse_unused
 from bgre_jax.models.setup import Selection, Setup
 from bgre_jax.panel import Panel
 from bgre_jax.panel.building import build_panel
+from bgre_jax.panel.messages import listing
 from bgre_jax.partitions.ordered import NOT_EXACT
 from bgre_jax.samplers.driver import Settings
 from bgre_jax.samplers.regression import complete_draws
 from bgre_jax.samplers.sampler import Draws, Sweep
-
-# --------------------------------------------------------------------------------------------------
-# The way from a formula and a table to a fit.
 
 
 def fit(
@@ -61,47 +66,59 @@ def fit(
     sweep: Sweep | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Fit:
-    """Fit a grouped random effects model to a panel.
+    """Fit a Bayesian grouped random effects model to a panel, by Gibbs sampling.
 
     Parameters
     ----------
     formula
-        Such as ``"log(y) ~ lag(x) + C(sector)"``. The intercept and the outcome's own lags come
-        from the model. ``lag`` goes by the calendar, within a unit.
+        The outcome and regressors, such as ``"log(y) ~ lag(x) + C(sector)"``. The model adds the
+        intercept and the outcome's own lags. ``lag`` follows the calendar, within each unit.
     data
-        A pandas, Polars or Arrow table, or a path. It is not modified.
+        A pandas, Polars or Arrow table, or the path of a file. It is not modified.
     unit, time
-        The columns that name each row's unit and period; not needed with such a MultiIndex.
+        The columns that identify each row's unit and period. Not needed if they are its MultiIndex.
     model
-        A name in `CATALOGUE`, or a `Model`.
+        A name in `CATALOGUE`, a `Model` or a `Pool`. ``"auto"`` weighs regression against
+        exponential smoothing by the data.
     prior
-        ``"default"``, ``"paper"``, a `Prior`, or a TOML file of one.
+        ``"default"``, ``"paper"``, a `Prior`, or the path of a TOML file that holds one.
     chains, draws, warmup
-        The last two are per chain.
+        The number of chains, and for each the draws to keep and the initial sweeps to discard.
     thin
-        Sweeps from one draw to the next. By default 1; if the chains then fall short, they go on
-        and draw anew further apart, within a budget of work that depends only on the sizes.
+        The number of sweeps between draws. By default it starts at 1, and unconverged chains are
+        continued with more thinning, within a budget that depends only on the problem's size.
     seed
-        The same seed, data and versions give the same draws.
+        The random seed. The same seed, data and versions give the same draws.
     progress
-        Whether to show a bar. By default there is one on a terminal or in a notebook.
+        Whether to show a progress bar. By default there is one on a terminal or in a notebook.
     sweep
-        A function from the model's named Gibbs blocks to those to run.
+        A function that takes the model's named Gibbs blocks and returns the blocks to run.
     checkpoint
-        A file in which a long fit keeps its progress, and from which the same call resumes.
+        A file in which to record progress. Repeating the call resumes from it.
+
+    Returns
+    -------
+    Fit
+        The posterior draws, with methods for tables, forecasts and plots.
 
     Raises
     ------
     InputError
-        If the data or the options are wrong. This is found before sampling.
+        If the data or the options are invalid. They are checked before sampling.
 
     Warns
     -----
     DataWarning
-        Before sampling, if a few cells, units or periods are out of all proportion to the rest,
-        or if rows seem to be left out where the outcome was 0.
+        Before sampling, if a few cells, units or periods are extreme outliers, or if the table
+        seems to omit the rows in which the outcome was 0.
     ConvergenceWarning
         If chains disagree, effective draws are few, or there are more groups than memory allows.
+
+    Examples
+    --------
+    >>> fit = bg.fit(formula, past, unit="firm", time="year", model="ti-hetero")
+    >>> fit.groups().shape, len(fit.draws())
+    ((11, 3), 4000)
     """
     chosen, stated = as_pool(model), as_prior(prior)
     plan = Plan(chains, draws, warmup, thin, seed, progress, sweep, checkpoint)
@@ -109,73 +126,71 @@ def fit(
     refuse_unused(stated, chosen.models, has_regressors=bool(panel.terms))
     for note in early_notes(panel, chosen, stated, plan):
         warnings.warn(note, DataWarning, stacklevel=2)
-    result = fit_panel(panel, chosen, stated, plan)
+    return _warn_if_unconverged(fit_panel(panel, chosen, stated, plan))
+
+
+def _warn_if_unconverged(result: Fit) -> Fit:
     if result.warnings:
-        warnings.warn(" ".join(result.warnings), ConvergenceWarning, stacklevel=2)
+        warnings.warn(" ".join(result.warnings), ConvergenceWarning, stacklevel=3)
     return result
 
 
 def columns_to_keep(model: Model | Pool) -> list[str]:
-    """The columns, beside the formula's, that a panel must carry for this model."""
+    """The columns that the model reads besides the formula's, such as known groups."""
     return [name for member in as_pool(model).models for name in label_columns(member)]
 
 
 def early_notes(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> tuple[str, ...]:
-    """What is worth knowing before a long fit. An outcome of the wrong kind is refused."""
-    first = recognised(panel, model, prior, plan.sweep)[0].models[0]
+    """Notes on outliers and absent rows, to show before sampling. Checks the outcome's kind."""
+    first = recognise_outcome(panel, model, prior, plan.sweep)[0].models[0]
     check_outcomes(panel, first)
     return (*absent_row_notes(panel), *outlier_notes(panel, observation_model(first, panel.y)))
 
 
 def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fit:
-    """Fit a checked panel. Trouble with convergence is in the result, and is not warned of."""
-    pool, notes = recognised(panel, model, prior, plan.sweep)
+    """Fit a panel that is already built. Convergence warnings are stored, not emitted."""
+    pool, notes = recognise_outcome(panel, model, prior, plan.sweep)
     members, is_recognised = dict(pool.members), bool(notes)
     is_automatic = is_recognised or pool.chooses
     # Every member is checked before any is sampled.
     selections = {
-        name: completed(panel, members[name], one, plan)
+        name: complete_selection(panel, members[name], one, plan)
         for name, one in selections_of(panel, pool).items()
     }
     checkpoint = Checkpoint(plan.checkpoint, _identity(panel, members, selections, prior, plan))
     weights = dict(zip(members, pool.weights, strict=True))
     estimates = {}
     if pool.chooses:
-        weights, why = choose(panel, pool, selections, prior, plan.sweep, plan.chains, plan.seed)
+        weights, why = choose_members(
+            panel, pool, selections, prior, plan.sweep, plan.chains, plan.seed
+        )
         notes += why
     for name in weights:
         member, selection = members[name], selections[name]
         own = replace(plan, sweep=sweep_for(pool, member, plan.sweep))
         sampled = [NOT_EXACT] * (member.sampler == "printed")
         if own.sweep is not None:
-            sampled.append(f"{name} was sampled with your own sweep, {_name(own.sweep)}.")
+            sampled.append(f"{name} was sampled with your own sweep, {_sweep_name(own.sweep)}.")
         selection = selection._replace(notes=(*selection.notes, *notes, *sampled))
         posterior = sample_posterior(name, panel, member, prior, selection, own, checkpoint)
+        sampling = plan.settings(), plan.seed
         estimates[name] = FittedModel(
-            panel,
-            member,
-            prior,
-            selection,
-            posterior,
-            plan.settings(),
-            plan.seed,
-            is_recognised,
-            is_automatic,
+            panel, member, prior, selection, posterior, *sampling, is_recognised, is_automatic
         )
     return Fit(estimates, list(weights.values()))
 
 
 def sweep_for(pool: Pool, member: Model, sweep: Sweep | None) -> Sweep | None:
-    """A member's sweep. In a pool that chooses, a user's sweep is not meant for the fallback."""
+    """The user's sweep for a member, or None if it is the fallback that ``auto`` adds."""
     return None if pool.chooses and member.family_options.is_fallback else sweep
 
 
-def _name(sweep: Sweep | None) -> str:
+def _sweep_name(sweep: Sweep | None) -> str:
     return getattr(sweep, "__qualname__", type(sweep).__qualname__)
 
 
 def selections_of(panel: Panel, model: Model | Pool) -> dict[str, Selection]:
-    """What each member takes from a panel. A pool that chooses can spare a plain regression."""
+    """The data that each member uses. ``auto`` omits a default regression that cannot be fitted."""
     pool, selections = as_pool(model), dict[str, Selection]()
     for at, (name, member) in enumerate(pool.members):
         try:
@@ -195,7 +210,7 @@ def _identity(
     prior: Prior,
     plan: Plan,
 ) -> dict[str, Any]:
-    """All that a fit's draws depend on, as far as it can be told: a sweep goes by its name."""
+    """All that determines the draws, to match a checkpoint. A sweep is known only by its name."""
     tables = [
         table for one in selections.values() for table in (*one.grouping[:2], *one.grouping[4:])
     ]
@@ -204,17 +219,13 @@ def _identity(
         "the model": list(members.items()),
         "the given groups": [table for table in tables if table is not None],
         "the prior": prior,
-        "the sweep": _name(plan.sweep),
+        "the sweep": _sweep_name(plan.sweep),
         "the version of bgre-jax": __version__,
         **{name: getattr(plan, name) for name in ("chains", "draws", "warmup", "thin", "seed")},
     }
 
 
-# --------------------------------------------------------------------------------------------------
-# A fit from the draws of another sampler.
-
-
-_FOREIGN = (
+_OWN_SAMPLER_NOTE = (
     "The draws are from your own sampler. Unlike bg.fit, NUTS seldom leaves the grouping that it "
     "starts in; and of variational draws, R-hat and effective sizes say nothing."
 )
@@ -222,30 +233,45 @@ _FULL_SHARE = 0.05
 
 
 def from_draws(setup: Setup, draws: Any, *, seed: int = 0) -> Fit:
-    """A fit from NumPyro's draws of `bgre_jax.models.numpyro_model`, to use like any other.
+    """Make a `Fit` from NumPyro's draws of `bgre_jax.models.numpyro_model`.
 
-    Each unit's group is drawn given each draw's parameters.
+    That model marginalises the group labels, so they are drawn here given each draw's parameters.
 
     Parameters
     ----------
     setup
         The result of `bgre_jax.models.prepare` that the model was made from.
     draws
-        Arrays by site, over (chain, draw) or over draws alone, with the deterministic sites: what
-        ``mcmc.get_samples(group_by_chain=True)`` or ``guide.sample_posterior`` gives. Or the
-        ``MCMC`` itself, whose divergences are then noted.
+        A dict of arrays by site, deterministic sites included, with leading axes (chain, draw) or
+        (draw,), as from ``mcmc.get_samples(group_by_chain=True)`` or ``guide.sample_posterior``.
+        Or the ``MCMC`` object itself, whose divergences are then reported in `Fit.notes`.
     seed
-        For the groups, and for forecasts.
+        The random seed for the labels and for forecasts.
+
+    Returns
+    -------
+    Fit
+        A fit with the usual tables, forecasts and plots.
 
     Raises
     ------
     InputError
-        If the draws lack a site, are not finite, or are not of this setup's shapes.
+        If the draws lack a site, are not finite, or do not have this setup's shapes.
 
     Warns
     -----
     ConvergenceWarning
         If chains disagree, or effective draws are few.
+
+    Examples
+    --------
+    >>> from numpyro.infer import MCMC, NUTS
+    >>> with jax.enable_x64(True):
+    ...     sampler = NUTS(bg.models.numpyro_model(setup, truncation=3), max_tree_depth=4)
+    ...     mcmc = MCMC(sampler, num_warmup=20, num_samples=20, progress_bar=False)
+    ...     mcmc.run(jax.random.key(0))
+    >>> len(bg.from_draws(setup, mcmc).draws())
+    20
     """
     if (source := getattr(setup, "source", None)) is None:
         raise InputError("from_draws needs the whole result of bg.models.prepare. Pass that.")
@@ -260,7 +286,7 @@ def from_draws(setup: Setup, draws: Any, *, seed: int = 0) -> Fit:
         )
     seed = check_whole("seed", seed, 0)
     made = complete_draws(key_words(seed), draws, setup.target)._replace(stats=stats)
-    notes = *source.selection.notes, _FOREIGN, *_notes(made, setup)
+    notes = *source.selection.notes, _OWN_SAMPLER_NOTE, *_sampler_notes(made, setup)
     n_chains, n_draws = made.states.clock.shape
     estimate = FittedModel(
         source.panel,
@@ -271,13 +297,11 @@ def from_draws(setup: Setup, draws: Any, *, seed: int = 0) -> Fit:
         Settings(n_chains, n_draws, warmup=0),
         seed,
     )
-    result = Fit({model_name(source.model): estimate})
-    if result.warnings:
-        warnings.warn(" ".join(result.warnings), ConvergenceWarning, stacklevel=2)
-    return result
+    return _warn_if_unconverged(Fit({model_name(source.model): estimate}))
 
 
-def _notes(draws: Draws, setup: Setup) -> list[str]:
+def _sampler_notes(draws: Draws, setup: Setup) -> list[str]:
+    """Notes on divergent transitions, and on a truncation that the groups often reach."""
     notes, sizes = [], np.asarray(draws.states.sizes)
     if n_diverged := int(np.sum(draws.stats.get("diverging", 0))):
         notes.append(
@@ -291,3 +315,84 @@ def _notes(draws: Draws, setup: Setup) -> list[str]:
             "truncation may hide more. Raise it."
         )
     return notes
+
+
+def combine(fits: Sequence[Fit] | Mapping[str, Fit], weights: Any = None) -> Fit:
+    """Pool several fits of one outcome, to forecast with a weighted mixture of their forecasts.
+
+    Parameters
+    ----------
+    fits
+        A list of fits, or a dict that names them. They must have the same units and last period,
+        but may differ in model, prior and regressors.
+    weights
+        By default equal. Otherwise a number for each fit, in order or by name; or ``"learned"``,
+        which refits each model before each of the last two periods, finds the weights that forecast
+        those periods best, and shrinks them towards equal weights.
+
+    Returns
+    -------
+    Fit
+        The pool. Its tables and plots describe the first member.
+
+    Examples
+    --------
+    >>> bg.combine({"first": fit, "second": fit}, weights=[3, 1]).weights.to_dict()
+    {'first': 0.75, 'second': 0.25}
+    """
+    named = _fits_by_name(fits)
+    estimates, shares, owners = _flatten(named)
+    _check_alike(estimates)
+    if isinstance(weights, str) and weights == "learned":
+        return Fit(estimates, learned_weights(estimates).tolist())
+    return Fit(estimates, (_stated_weights(weights, list(named))[owners] * shares).tolist())
+
+
+def _fits_by_name(fits: Any) -> dict[str, Fit]:
+    values = list(fits.values()) if isinstance(fits, Mapping) else fits
+    if not (isinstance(values, Sequence) and values and all(isinstance(v, Fit) for v in values)):
+        raise InputError("combine takes a list or a dict of results of bg.fit, with at least one.")
+    if isinstance(fits, Mapping):
+        return {str(name): one for name, one in fits.items()}
+    named: dict[str, Fit] = {}
+    for position, one in enumerate(fits, 1):
+        name = one.weights.index[0] if len(one.weights) == 1 else "pool"
+        named[f"{name} ({position})" if name in named else name] = one
+    return named
+
+
+def _flatten(named: dict[str, Fit]) -> tuple[dict[str, FittedModel], np.ndarray, np.ndarray]:
+    """The single models in the fits, each one's weight within its fit, and that fit's position."""
+    estimates, shares, owners = {}, [], []
+    for position, (name, one) in enumerate(named.items()):
+        for (member, estimate), share in zip(one.estimates.items(), one.weights, strict=True):
+            estimates[name if len(one.weights) == 1 else f"{name}: {member}"] = estimate
+            shares.append(share)
+            owners.append(position)
+    return estimates, np.array(shares), np.array(owners)
+
+
+def _check_alike(estimates: dict[str, FittedModel]) -> None:
+    first = next(iter(estimates.values())).panel
+    for name, estimate in estimates.items():
+        panel = estimate.panel
+        differences = {
+            "outcome": panel.outcome != first.outcome,
+            "units": panel.unit_names != first.unit_names or not panel.units.equals(first.units),
+            "periods": not panel.periods(panel.steps[-1] + np.arange(2)).equals(
+                first.periods(first.steps[-1] + np.arange(2))
+            ),
+        }
+        if differing := [what for what, differs in differences.items() if differs]:
+            raise InputError(
+                f"The fit {name!r} differs from the first in its {' and '.join(differing)}. "
+                "Combine fits of one outcome, for the same units, up to the same period."
+            )
+
+
+def _stated_weights(weights: Any, names: list[str]) -> np.ndarray:
+    if isinstance(weights, Mapping | pd.Series):
+        if set(weights.keys()) != set(names):
+            raise InputError(f"Give a weight for each of {listing(names)}, and for no other name.")
+        weights = [weights[name] for name in names]
+    return normalise_weights(weights, len(names))

@@ -1,4 +1,17 @@
-"""Single partitions: the one that stands for a posterior, and the one that k-means finds."""
+r"""Point estimates of a partition: a summary of the posterior's draws, and k-means.
+
+`point_partition` minimises the posterior expected variation of information (Meila, 2007; Wade and
+Ghahramani, 2018) by greedy search. With :math:`f(n) = n \log n`, the variation of information
+between a partition with group sizes :math:`n_g` and a draw with cluster sizes :math:`m_c`, which
+overlap in :math:`n_{cg}` of the N units, is
+
+.. math:: \Big[\sum_g f(n_g) + \sum_c f(m_c) - 2 \sum_{c,g} f(n_{cg})\Big] / N.
+
+So the loss and its change under any move need only the overlaps, and no N by N matrix. Throughout,
+a "cluster" belongs to one of the S draws, and a "group" to the estimate.
+
+`kmeans_groups` clusters the outcome's paths, as the first step of the two-step estimator.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,19 +24,8 @@ from bgre_jax._runtime.checks import require_memory
 from bgre_jax._runtime.programs import on_cores
 from bgre_jax.errors import InputError
 
-# --------------------------------------------------------------------------------------------------
-# One partition that stands for many, whatever their labels.
-#
-# With :math:`f(n) = n \log n`, the variation of information between a partition with group sizes
-# :math:`n_g` and a draw with cluster sizes :math:`m_c`, which overlap in :math:`n_{cg}` units, is
-#
-# .. math:: \Big[\sum_g f(n_g) + \sum_c f(m_c) - 2 \sum_{c,g} f(n_{cg})\Big] / N.
-#
-# Its mean over the draws, and the effect of any move on that, need only the overlaps.
-
-
 _CHUNK = 2**19
-"""Labels that are handled at a time."""
+"""The number of labels processed at a time."""
 
 _SEARCHED_CELLS = 2**19
 """With very many groups the search thins the draws, to about this many overlaps."""
@@ -40,7 +42,7 @@ class PointPartition(NamedTuple):
         Numbered from 0, by falling size and then by first member.
     probability : (N,)
         The share of draws in which the unit's cluster resembles its group more than any other
-        group. Resemblance is the size of the intersection over that of the union.
+        group. Resemblance is the Jaccard index: intersection over union.
     matches : (S, G)
         In each draw, the label of the cluster that most resembles each group.
     """
@@ -51,7 +53,7 @@ class PointPartition(NamedTuple):
 
 
 class _Draws:
-    """Draws whose clusters are numbered in one sequence, draw after draw."""
+    """Draws of partitions, with the clusters of all draws numbered in one sequence."""
 
     def __init__(self, clusters: np.ndarray, offsets: np.ndarray) -> None:
         self.clusters, self.offsets = clusters, offsets  # (N, S) and (S + 1,)
@@ -152,7 +154,7 @@ def similarity(labels: np.ndarray) -> np.ndarray:
 
 
 def _starts(draws: _Draws) -> Iterator[np.ndarray]:
-    """The best of some evenly spaced draws: several of them where descents are cheap."""
+    """Starting partitions: the best of some evenly spaced draws, several if searches are cheap."""
     n_units, n_draws = draws.clusters.shape
     sample = np.random.default_rng(0).permutation(n_units)[:_SCREENED_UNITS]
     screen = _Draws(draws.clusters[sample], draws.offsets)
@@ -168,24 +170,24 @@ def _starts(draws: _Draws) -> Iterator[np.ndarray]:
 
 
 def _descend(draws: _Draws, groups: np.ndarray) -> tuple[np.ndarray, float]:
-    """A local minimum of the loss, and its value."""
+    """Move units and merge groups until the loss is at a local minimum. Returns both."""
     overlaps = draws.overlaps(groups, groups.max() + 1)
-    units = everyone = np.arange(draws.n_units)
+    units = all_units = np.arange(draws.n_units)
     for _ in range(_MAX_ROUNDS):
-        # Drop the empty groups, but for one that a unit can move to.
+        # Drop the empty groups, and add one into which a unit can move.
         occupied = draws.sizes(overlaps) > 0
         groups = (np.cumsum(occupied) - 1)[groups]
         overlaps = np.pad(overlaps[:, occupied], [(0, 0), (0, 1)])
         targets, gains = _best_moves(draws, groups, overlaps, units)
         moved = _move(draws, groups, overlaps, targets, gains)
         better = moved or _merge(draws, groups, overlaps)
-        if better is None and units is everyone:
+        if better is None and units is all_units:
             break
         groups, overlaps = better or (groups, overlaps)
         if moved is None:
-            units = everyone
-        elif units is everyone and draws.n_units > _SCREENED_UNITS:
-            # Until they settle, look only at the tenth of the units that are nearest to moving.
+            units = all_units
+        elif units is all_units and draws.n_units > _SCREENED_UNITS:
+            # While units keep moving, examine only the tenth with the largest gains.
             units = np.flatnonzero(gains >= min(np.quantile(gains, 0.9), 0))
     return groups, draws.loss(overlaps)
 
@@ -193,7 +195,7 @@ def _descend(draws: _Draws, groups: np.ndarray) -> tuple[np.ndarray, float]:
 def _best_moves(
     draws: _Draws, groups: np.ndarray, overlaps: np.ndarray, units: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(N,) Each of `units`' best other group, and its gain there. The rest have a gain of -inf."""
+    """(N,) The best other group for each of `units`, and the gain. Other units' gains are -inf."""
     sizes, rise = draws.sizes(overlaps), np.diff(draws.xlogx) / draws.n_draws
     # What a unit in each cluster adds to the loss by joining each group.
     costs = rise[sizes] - 2 * rise[overlaps]
@@ -218,11 +220,11 @@ def _best_moves(
 def _move(
     draws: _Draws, groups: np.ndarray, overlaps: np.ndarray, targets: np.ndarray, gains: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """Move all the units that gain by it, or fewer and fewer until they also gain together."""
+    """Move all units that gain by moving, halving their number until the joint move gains too."""
     n_groups, least_gain = overlaps.shape[1], 1e-12 * draws.n_units
     movers = np.flatnonzero(gains > least_gain)
     movers, loss = movers[np.argsort(-gains[movers], kind="stable")], draws.loss(overlaps)
-    # Units that gain by being alone would not gain by being together.
+    # Only one unit may enter the empty group, since its gain assumes that it is alone there.
     alone = targets[movers] == n_groups - 1
     movers = movers[~alone | (np.cumsum(alone) == 1)]
     while len(movers):
@@ -259,34 +261,22 @@ def _merge(
     return (into[groups], columns.T) if taken else None
 
 
-# --------------------------------------------------------------------------------------------------
-# Groups by k-means on the units' paths: the first step of the two-step estimator.
-
-
 _MAX_GROUPS, _STARTS = 10, 4
 
 _SAMPLE_SIZE = 2000
-"""Units on which starts and numbers of groups are compared. A silhouette is quadratic in them."""
+"""The number of units used to compare starts and numbers of groups. Silhouettes cost its square."""
 
 
 def kmeans_groups(y: np.ndarray, n_groups: int | None = None, seed: int = 0) -> np.ndarray:
-    """Cluster the rows of `y`, of shape (N, T) with NaN where it is not observed.
+    """Cluster the rows of the (N, T) outcome `y`, which is NaN where it is not observed.
 
-    Parameters
-    ----------
-    n_groups
-        By default the number from 2 to 10 that has the best mean silhouette, or 1 if there are
-        too few different units for a silhouette.
-
-    Returns
-    -------
-    (N,)
-        Numbered from 0, by falling size and then by first member.
+    By default `n_groups` is the number from 2 to 10 with the best mean silhouette (Rousseeuw,
+    1987), or 1 if too few units differ. The (N,) result is numbered as by `number_by_size`.
     """
     from sklearn.cluster import KMeans
     from sklearn.metrics import pairwise_distances, silhouette_score
 
-    paths = _completed(np.asarray(y, float))
+    paths = _impute(np.asarray(y, float))
     rng = np.random.default_rng(seed)
     sample = paths[np.sort(rng.permutation(len(paths))[:_SAMPLE_SIZE])]
     state = int(rng.integers(2**31))
@@ -313,10 +303,10 @@ def kmeans_groups(y: np.ndarray, n_groups: int | None = None, seed: int = 0) -> 
     return number_by_size(KMeans(n_groups, n_init=10, random_state=state).fit(paths).labels_)
 
 
-def _completed(y: np.ndarray) -> np.ndarray:
-    """Centre the paths, and fill each gap with the unit's level plus the period's.
+def _impute(y: np.ndarray) -> np.ndarray:
+    """Centre the paths, and fill each gap with the sum of a unit effect and a period effect.
 
-    The levels are fitted jointly, so that units seen in different periods stay comparable.
+    The effects are fitted jointly, so that units seen in different periods stay comparable.
     """
     y = y[:, ~np.isnan(y).all(0)]
     seen = ~np.isnan(y)

@@ -1,12 +1,17 @@
-"""A fit in words: what was fitted, and the notes that qualify its results."""
+"""The text that accompanies a fit: what was fitted, and notes that qualify its results.
+
+Each ``*_notes`` function looks for one problem, such as absent rows, a biased or explosive rho, or
+an ignored season, and returns nothing if it finds none. docs/inference.md lists the thresholds.
+"""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from bgre_jax.estimation.effects import is_stationary
 from bgre_jax.estimation.estimate import FittedModel
+from bgre_jax.estimation.outliers import outlier_notes
 from bgre_jax.estimation.tables import fitted_rows
 from bgre_jax.families.smoothing.forms import is_seasonal, season_length
 from bgre_jax.forecasting.mixture import moments
@@ -18,9 +23,6 @@ from bgre_jax.models.setup import series_of
 from bgre_jax.panel import Panel
 from bgre_jax.panel.forecast_inputs import ForecastInputs
 from bgre_jax.panel.messages import SHOWN, count, quoted
-
-# --------------------------------------------------------------------------------------------------
-# A fit in words: what was fitted, to what, and under which prior.
 
 
 def describe_fit(estimate: FittedModel) -> dict[str, str]:
@@ -47,21 +49,34 @@ def describe_prior(estimate: FittedModel) -> dict[str, str]:
     return lines
 
 
-# --------------------------------------------------------------------------------------------------
-# Noticing a table that has no row for the periods in which nothing was sold.
+def fit_notes(
+    estimates: Mapping[str, FittedModel], weights: np.ndarray, convergence: Mapping[str, list[str]]
+) -> tuple[str, ...]:
+    """All of `Fit.notes`, without repeats. `convergence` has each member's notes on its chains."""
+    members = list(estimates.values())
+    notes = [note for one in members for note in one.panel.notes + one.selection.notes]
+    for one in {(one.panel, one.model.outcome): one for one in members}.values():
+        notes += absent_row_notes(one.panel)
+        notes += [*outlier_notes(one.panel, one.link), *range_notes(one)]
+    for name, one in estimates.items():
+        own = one.family.prior_notes(one.posterior)
+        own += [*dynamics_notes(one), *link_notes(one), *convergence[name]]
+        notes += [f"{name}: {note}" if len(members) > 1 else note for note in own]
+    weighted = list(itertools.compress(members, weights))
+    return tuple(dict.fromkeys([*notes, *scale_notes(members[0]), *season_notes(weighted)]))
 
 
 _LEAST_SHARE = 0.02
-"""Fewer absent rows than this share would hardly move a forecast, were they zeros."""
+"""Below this share of absent rows, treating them as zeros would hardly change a forecast."""
 
 _SINGLE_SALES = " If the times are those of single sales, add freq='D' and repeated='sum'."
 
 
 def absent_row_notes(panel: Panel) -> tuple[str, ...]:
-    """A note if units lack rows between their first and last, and the outcome is hardly ever 0.
+    """A note if the table seems to omit periods without sales: it has gaps, but hardly any zeros.
 
-    Surveys and accounts have such gaps too. So the outcome must also look like sales: counts that
-    are often 1, or positive amounts by the month or more often.
+    Surveys and accounts have such gaps too, so the outcome must also look like sales: counts that
+    are often 1, or positive amounts at a monthly or higher frequency.
     """
     records = panel.records
     name = panel.design.formula.columns[0]
@@ -85,18 +100,14 @@ def absent_row_notes(panel: Panel) -> tuple[str, ...]:
     )
 
 
-# --------------------------------------------------------------------------------------------------
-# Notes on an estimate of rho that is biased by the model, or that makes the outcome explode.
-
-
-_SURE = 0.975
-_CLEAR_SCORE = 3.0
+_SURE, _CLEAR_SCORE = 0.975, 3.0
+"""The posterior probability, and the z-score, beyond which a finding on rho is reported."""
 _DRAWS, _BATCHES = 32, 8
 _ADVICE = "Compare with bg.gmm (bgre gmm) and with the model 'correlated'."
 
 
 def dynamics_notes(estimate: FittedModel) -> list[str]:
-    """The notes on one model. There are none if its rho has no meaning alone."""
+    """Notes on a rho that is biased, at its bound or explosive, if it is interpretable alone."""
     draws, names, is_collinear, n_lags, *_ = estimate.parameters
     lags = names[: n_lags or 0]
     own_terms = estimate.panel.design.made_of_outcome(estimate.selection.columns)
@@ -114,21 +125,19 @@ def dynamics_notes(estimate: FittedModel) -> list[str]:
                 f"{bias:.2g} if regressors explain little, and its interval ignores that. {_ADVICE}"
             )
     if not estimate.model.unit_effects and estimate.link.is_identity:
-        notes += _reversal_notes(estimate)
+        notes += _autocorrelation_notes(estimate)
     if estimate.prior.stationary:
-        # A normal that is cut at its peak has a mean 1.3 sds from the cut.
+        # A normal truncated at its mode has its mean 1.3 sds from the bound.
         if 1 - total.mean() < 1.4 * total.std():
             notes.append(
                 f"The data press {' + '.join(lags)} against 1, where the prior stops it. "
                 "So the prior sets its interval and the long-run effects. Compare a fit without it."
             )
         return notes
-    if estimate.link.is_binary:  # Its rho is a shift of the probit, of any size.
+    if estimate.link.is_binary:  # In a probit, rho shifts the index and may have any size.
         return notes
-    explosive, persistence = (
-        (~is_stationary(rho)).mean(),
-        f"{' + '.join(lags)} is {total.mean():.3f}",
-    )
+    explosive = (~is_stationary(rho)).mean()
+    persistence = f"{' + '.join(lags)} is {total.mean():.3f}"
     if explosive >= _SURE:
         notes.append(
             f"The fit is explosive: {persistence}, so units move ever further apart. Steady growth "
@@ -144,8 +153,8 @@ def dynamics_notes(estimate: FittedModel) -> list[str]:
     return notes
 
 
-def _reversal_notes(estimate: FittedModel) -> list[str]:
-    """A note if errors are partly undone next period, as they are around a unit's own level."""
+def _autocorrelation_notes(estimate: FittedModel) -> list[str]:
+    """A note if residuals are negatively autocorrelated, a sign of omitted unit effects."""
     products, squares = [], 0.0
     batches = fitted_rows(estimate, estimate.posterior.draws.spaced(_DRAWS))
     for rows in itertools.islice(batches, _BATCHES):
@@ -164,42 +173,35 @@ def _reversal_notes(estimate: FittedModel) -> list[str]:
     ]
 
 
-# --------------------------------------------------------------------------------------------------
-# A note on links that may have drawn all units into one group.
-
-
-_STRONG_PULL = 5.0
+_STRONG_LOG_ODDS = 5.0
+"""Links that favour a single group by this much, in log odds, may have caused one."""
 
 
 def link_notes(estimate: FittedModel) -> list[str]:
-    """The note, if the fit has one large group and the links' odds favour that."""
+    """A note if nearly all units are in one group and the prior's pairwise links favour that."""
     if (links := estimate.selection.grouping.links) is None or links.is_balanced:
         return []
-    pull = links.log_odds[np.isfinite(links.log_odds)].sum()
+    log_odds = links.log_odds[np.isfinite(links.log_odds)].sum()
     if links.sets is not None and links.set_log_odds is not None:
-        pull = links.set_log_odds @ (np.bincount(links.sets)[links.sets] - 1) / 2
+        log_odds = links.set_log_odds @ (np.bincount(links.sets)[links.sets] - 1) / 2
     sizes = estimate.posterior.draws.states.sizes
-    if pull < _STRONG_PULL or (sizes.max(-1) / sizes.sum(-1)).mean() < 0.9:
+    if log_odds < _STRONG_LOG_ODDS or (sizes.max(-1) / sizes.sum(-1)).mean() < 0.9:
         return []
     return [
         "Nearly all units are in one group, and the links may be why: one group meets every belief "
-        f"that two units are alike, which is worth up to {pull:.0f} in log odds. Compare a fit "
+        f"that two units are alike, which is worth up to {log_odds:.0f} in log odds. Compare a fit "
         "without links, or add pairs that are unlike, with probabilities under 0.5."
     ]
-
-
-# --------------------------------------------------------------------------------------------------
-# Notes on ranges: one that a continuous model ignores, and regressors that leave theirs.
 
 
 _SCALES = {"binary": "a probit", "censored": "a Tobit", "count": "a rounded Tobit"}
 
 _FAR, _TIMES = 2.0, 10.0
-"""A regressor is far out at 2 ranges beyond the panel's, or at 10 times a steady unit's size."""
+"""A future value is extreme 2 widths outside the fitted range, or at 10 times its unit's size."""
 
 
 def range_notes(estimate: FittedModel) -> list[str]:
-    """The note, if `recognise` would have chosen another kind."""
+    """A note if the model is continuous but the outcome looks binary, censored or a count."""
     if not estimate.link.is_identity or not (options := recognise(estimate.panel)):
         return []
     stated = ", ".join(f"{name}={value!r}" for name, value in options.items())
@@ -211,7 +213,7 @@ def range_notes(estimate: FittedModel) -> list[str]:
 
 
 def scale_notes(estimate: FittedModel) -> list[str]:
-    """What the coefficients are, for a recognised kind of outcome that has average effects."""
+    """A note that the coefficients are a probit's or a Tobit's, if ``auto`` inferred that kind."""
     model, (_, coefficients, collinear, *_) = estimate.model, estimate.parameters
     if not estimate.recognised or collinear or estimate.label_chains or not coefficients:
         return []
@@ -220,13 +222,13 @@ def scale_notes(estimate: FittedModel) -> list[str]:
     return [f"The coefficients are those of {_SCALES[model.outcome]}{of}: see average_effects()."]
 
 
-def extrapolation_notes(estimate: FittedModel, forecast_inputs: ForecastInputs) -> list[str]:
+def extrapolation_notes(estimate: FittedModel, inputs: ForecastInputs) -> list[str]:
     """A note on each regressor whose future values lie far outside those that were fitted."""
-    panel, fitted, notes = estimate.panel, forecast_inputs.fitted[forecast_inputs.units], []
-    # A trend leaves its range as time goes on, and that is no fault.
-    reach = _FAR + 2 * (forecast_inputs.steps - panel.steps[-1]) / max(np.ptp(panel.steps), 1)
+    panel, fitted, notes = estimate.panel, inputs.fitted[inputs.units], []
+    # The tolerance grows with the horizon, since a trend is expected to leave its range.
+    reach = _FAR + 2 * (inputs.steps - panel.steps[-1]) / max(np.ptp(panel.steps), 1)
     for at, column in enumerate(estimate.selection.columns):
-        past, ahead = panel.x[..., column], forecast_inputs.x[..., at]
+        past, ahead = panel.x[..., column], inputs.x[..., at]
         lows, highs = np.fmin.reduce(past, 1), np.fmax.reduce(past, 1)
         low, high = np.nanmin(lows), np.nanmax(highs)
         is_far = np.maximum(low - ahead, ahead - high) > reach * (high - low)
@@ -240,33 +242,29 @@ def extrapolation_notes(estimate: FittedModel, forecast_inputs: ForecastInputs) 
             notes.append(
                 f"{quoted(panel.terms[column])} is far outside what was fitted in "
                 f"{count(int(is_far.sum()), 'future row')}: it is {ahead[unit, step]:.6g} for unit "
-                f"{quoted(forecast_inputs.panel.units[forecast_inputs.units[unit]])}, and was from {low:.4g} to "
+                f"{quoted(inputs.panel.units[inputs.units[unit]])}, and was from {low:.4g} to "
                 f"{high:.4g}. The data cannot say what that does. Check its units of measure."
             )
     return notes[:SHOWN]
 
 
-# --------------------------------------------------------------------------------------------------
-# A panel's season, and a note on a clear one for which a fit has no terms.
-
-
-_JUDGED_CELLS = 100_000
+_TESTED_CELLS = 100_000
 
 
 def season_of(panel: Panel) -> int:
-    """The calendar's season, or else one that is plain in the data, or 1."""
+    """The season's length: the calendar's, or else one that is clear in the data, or else 1."""
     series = series_of(panel, np.arange(0))
     length = season_length(series, True)
     return length if panel.season_length > 1 or is_seasonal(series, length) else 1
 
 
 def season_notes(estimates: Sequence[FittedModel]) -> list[str]:
-    """The note, if none of a fit's members follows the season by its own terms or by regressors."""
+    """A note if the outcome is clearly seasonal and no member's terms or regressors capture it."""
     if any(estimate.model.season for estimate in estimates):
         return []
     for estimate in estimates:
         series = series_of(estimate.panel, estimate.selection.columns)
-        series = series.of_units(np.arange(0, len(series.y), -(-series.y.size // _JUDGED_CELLS)))
+        series = series.of_units(np.arange(0, len(series.y), -(-series.y.size // _TESTED_CELLS)))
         length = season_length(series, True)
         if length <= max(estimate.model.lags, 1) or not is_seasonal(_unexplained(series), length):
             return []
@@ -277,7 +275,7 @@ def season_notes(estimates: Sequence[FittedModel]) -> list[str]:
 
 
 def _unexplained(series: Series) -> Series:
-    """The outcome less the regressors' part, by slopes from each unit's own changes."""
+    """The outcome less the regressors' effect, by least squares on each unit's differences."""
     if not series.x.shape[2]:
         return series
     changes = np.diff(np.dstack([series.y, series.x]), axis=1)

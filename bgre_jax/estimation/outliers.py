@@ -1,8 +1,8 @@
-"""Finding the few cells, units or periods that are out of all proportion to the rest of a panel.
+"""Detection of gross outliers: single cells, or whole units or periods on another scale.
 
-A heavy tail is no fault, so nothing is judged by its distance from the centre alone. Some values
-are wild if they are few, and far beyond the largest of all the others. Only ratios of differences
-are compared, so the units of measure do not matter, and one wild value cannot hide another.
+Heavy tails are not errors, so distance from the centre is not enough. Values are outliers only if
+they are few, and a wide gap separates them from the largest of the rest. The rules compare ratios,
+so the units of measure do not matter, and one outlier cannot mask another.
 """
 
 from typing import TYPE_CHECKING, NamedTuple
@@ -16,21 +16,21 @@ if TYPE_CHECKING:
     from bgre_jax.core.link import Link
 
 
-_APART = 20
-"""A wild unit or period is this many times as far from the median as any other."""
+_FAR = 20
+"""An outlying unit or period is this many times as far from the median as any other."""
 
 _TINY = 50
-"""Or a unit's values are this many times smaller than any other's."""
+"""A unit is also an outlier if its values are this many times smaller than any other's."""
 
 _JUMP = 10
-"""A wild change is this many times its unit's typical one, and the panel's root mean square."""
+"""An outlying change is this many times its unit's median and the panel's root mean square."""
 
 _GAP, _LEAST_GAP, _SHARE = 5, 2, 0.25
-"""It is 5 times any ordinary change; or twice, if its square is a quarter of the sum of theirs."""
+"""It is also 5 times any other, or twice if its square is a quarter of their sum of squares."""
 
 
 class Outliers(NamedTuple):
-    """Positions in an array by unit and period. `cells` has a row of two for each, worst first."""
+    """Positions of outliers. `cells` has a (unit, period) row for each, the most extreme first."""
 
     units: np.ndarray
     periods: np.ndarray
@@ -39,26 +39,26 @@ class Outliers(NamedTuple):
 
 @np.errstate(over="ignore")
 def find_outliers(values: np.ndarray) -> Outliers:
-    """The wild units and periods of an (N, T) array with NaN for gaps, and then the wild cells."""
+    """Find outlying units, then periods, then cells, in an (N, T) array with NaN for gaps."""
     centre = _medians(values.reshape(1, -1))[0]
     magnitudes = np.where(values == 0, np.nan, np.abs(values))
     units = np.union1d(
-        _far_beyond(_medians(np.abs(values - centre)), _APART),
+        _far_beyond(_medians(np.abs(values - centre)), _FAR),
         _far_beyond(1 / _medians(magnitudes), _TINY),
     )
     values = values.copy()
     values[units] = np.nan
-    # The panel's median breaks the tie in a unit that has as many wild values as others.
+    # The panel's median breaks the tie in a unit that has as many outliers as ordinary values.
     distances = np.abs(values - _medians(np.insert(values, 0, centre, axis=1))[:, None])
-    periods = _far_beyond(_medians(distances.T), _APART)
+    periods = _far_beyond(_medians(distances.T), _FAR)
     values[:, periods] = np.nan
-    return Outliers(units, periods, _wild_cells(values, distances))
+    return Outliers(units, periods, _outlying_cells(values, distances))
 
 
 def outlier_notes(panel: Panel, link: "Link | None" = None) -> tuple[str, ...]:
-    """A note on each kind of wild value in the outcome, and then in regressors, up to a few.
+    """Notes on outliers in the outcome, and then in the regressors, up to a few.
 
-    The outcome is judged in logs if a model's `link` takes them.
+    The outcome is examined in logs if the observation model `link` takes logs.
     """
     if link is None or link.shift is None:
         notes = _notes(panel, panel.outcome, panel.y)
@@ -92,8 +92,8 @@ def _notes(panel: Panel, name: str, values: np.ndarray) -> list[str]:
             f"is {joined(places, len(cells))}. One such cell can decide rho and the intervals. "
             "If it is a mistake, correct it or leave it blank."
         )
-    wholes = {"unit": panel.units[units], "period": panel.periods(panel.steps[periods])}
-    for kind, labels in wholes.items():
+    outlying = {"unit": panel.units[units], "period": panel.periods(panel.steps[periods])}
+    for kind, labels in outlying.items():
         if len(labels):
             notes.append(
                 f"{quoted(name)} is on another scale in {count(len(labels), kind)} than in all the "
@@ -103,50 +103,50 @@ def _notes(panel: Panel, name: str, values: np.ndarray) -> list[str]:
     return notes
 
 
-def _wild_cells(values: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """Of each wild change, from one of a unit's values to its next, the end that is farther out."""
+def _outlying_cells(values: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """For each outlying change between a unit's successive values, the end farther out."""
     unit, period = np.nonzero(~np.isnan(values))
     changes = np.where(unit[1:] == unit[:-1], np.abs(np.diff(values[unit, period])), np.nan)
-    wild = np.flatnonzero(changes >= _least_wild(changes))
-    if not len(wild):
+    jumps = np.flatnonzero(changes >= _jump_threshold(changes))
+    if not len(jumps):
         return np.zeros((0, 2), int)
     by_unit = np.full(values.shape, np.nan)
     by_unit[unit[1:], period[1:]] = changes
-    # A wild cell makes two changes, which in a short unit would be the typical ones.
-    typical = np.nan_to_num(_medians(by_unit, less_largest=2))[unit[wild]]
-    wild = wild[changes[wild] > _JUMP * typical]
-    wild, far = wild[np.argsort(-changes[wild], kind="stable")], distances[unit, period]
-    ends = np.array([*dict.fromkeys((wild + (far[wild + 1] >= far[wild])).tolist())], int)
+    # An outlier makes two large changes, which would set the median of a short series.
+    typical = np.nan_to_num(_medians(by_unit, less_largest=2))[unit[jumps]]
+    jumps = jumps[changes[jumps] > _JUMP * typical]
+    jumps, far = jumps[np.argsort(-changes[jumps], kind="stable")], distances[unit, period]
+    ends = np.array([*dict.fromkeys((jumps + (far[jumps + 1] >= far[jumps])).tolist())], int)
     return np.column_stack([unit[ends], period[ends]])
 
 
-def _least_wild(changes: np.ndarray) -> float:
-    """The least of the few changes that stand out from all the others; NaN if none do."""
+def _jump_threshold(changes: np.ndarray) -> float:
+    """The smallest of the few changes that a wide gap separates from the rest, or NaN."""
     ranked = np.sort(changes[changes > 0])[::-1]
     if len(ranked) < 10:
         return np.nan
     sizes = ranked / ranked[len(ranked) // 2]
     rest = np.sqrt(np.cumsum(sizes[::-1] ** 2)[::-1][1:])
     gap = np.where(sizes[:-1] > np.sqrt(_SHARE) * rest, _LEAST_GAP, _GAP)
-    bar = np.maximum(_JUMP * rest / np.sqrt(np.arange(len(rest), 0, -1)), gap * sizes[1:])
-    n_wild = _most_that(sizes[:-1] > bar, max(len(sizes) // 10, 4))
-    return ranked[n_wild - 1] if n_wild else np.nan
+    threshold = np.maximum(_JUMP * rest / np.sqrt(np.arange(len(rest), 0, -1)), gap * sizes[1:])
+    n_jumps = _last_gap(sizes[:-1] > threshold, max(len(sizes) // 10, 4))
+    return ranked[n_jumps - 1] if n_jumps else np.nan
 
 
 def _far_beyond(sizes: np.ndarray, factor: float) -> np.ndarray:
     """The positions of the few largest sizes, if they are `factor` times any other."""
     positive = np.flatnonzero(sizes > 0)
-    # Where most are 0, those that are not say little about what is ordinary.
+    # If most sizes are 0, the positive ones are no guide to what is ordinary.
     if len(positive) < max(4, np.count_nonzero(~np.isnan(sizes)) / 2):
         return positive[:0]
     ranked = positive[np.argsort(-sizes[positive])]
-    is_apart = sizes[ranked[:-1]] / factor > sizes[ranked[1:]]
-    return np.sort(ranked[: _most_that(is_apart, max(len(ranked) // 10, 1))])
+    is_gap = sizes[ranked[:-1]] / factor > sizes[ranked[1:]]
+    return np.sort(ranked[: _last_gap(is_gap, max(len(ranked) // 10, 1))])
 
 
-def _most_that(stand_out: np.ndarray, most: int) -> int:
-    """The largest k, up to `most`, for which the first k stand out from the rest; or 0."""
-    return int(np.flatnonzero(stand_out[:most]).max(initial=-1)) + 1
+def _last_gap(is_gap: np.ndarray, most: int) -> int:
+    """The number of sorted values above the last gap among the first `most`, or 0."""
+    return int(np.flatnonzero(is_gap[:most]).max(initial=-1)) + 1
 
 
 def _medians(values: np.ndarray, less_largest: int = 0) -> np.ndarray:

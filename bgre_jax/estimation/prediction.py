@@ -1,7 +1,11 @@
-"""What one or several estimates predict for the same units."""
+"""Forecasts from the members of a fit, and the weights with which a pool mixes them.
+
+`predict` gives each member's predictive distribution for one common set of units.
+`learned_weights` refits the members without the last periods and scores their forecasts of them.
+"""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -15,57 +19,48 @@ from bgre_jax.estimation.notes import extrapolation_notes
 from bgre_jax.estimation.sampling import refit
 from bgre_jax.families.choice import with_fallback
 from bgre_jax.forecasting.base import Predictive
+from bgre_jax.forecasting.pool import learn_weights
 from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import describe_outcome, describe_strays, recognise
 from bgre_jax.panel.forecast_inputs import ForecastInputs
+from bgre_jax.panel.messages import listing
+
+_HELD_OUT, _SCORED_UNITS = 2, 10_000
+"""Weights are learned on this many final periods, and on at most this many units."""
 
 
 def predict(
     estimates: Sequence[FittedModel], horizon: int, future: Any, data: Any, behind: int = 0
 ) -> tuple[ForecastInputs, list[Predictive]]:
-    """The units that every estimate can forecast, and each one's distribution for them."""
-    forecast_inputs_by_model = _outlooks(estimates, horizon, future, data, behind)
-    current, cautions = list(estimates), []
-    for at, (estimate, forecast_inputs) in enumerate(
-        zip(estimates, forecast_inputs_by_model, strict=True)
-    ):
-        cautions += extrapolation_notes(estimate, forecast_inputs)
-        if estimate.recognised and (
-            strays := describe_strays(forecast_inputs.panel, estimate.model)
-        ):
-            # The kind of outcome was a guess, which the newer data overrule.
-            kind = Model(**recognise(forecast_inputs.panel))
+    """The inputs for the units that all models can forecast, and each model's distribution."""
+    inputs = _inputs_by_model(estimates, horizon, future, data, behind)
+    current, notes = list(estimates), []
+    for at, (estimate, own) in enumerate(zip(estimates, inputs, strict=True)):
+        notes += extrapolation_notes(estimate, own)
+        if estimate.recognised and (strays := describe_strays(own.panel, estimate.model)):
+            # The outcome's kind was inferred, and the newer data contradict it.
+            kind = Model(**recognise(own.panel))
             model = estimate.model.replace(**kind.outcome_options())
-            current[at] = refit(estimate, forecast_inputs.panel, model)
+            current[at] = refit(estimate, own.panel, model)
             again = current[at].look_ahead(horizon, None, None, behind)
-            forecast_inputs_by_model[at] = replace(again, notes=forecast_inputs.notes)
-            cautions.append(
+            inputs[at] = replace(again, notes=own.notes)
+            notes.append(
                 f"{strays}. So it was fitted again on all the data, as {describe_outcome(kind)}. "
                 "If those rows are mistakes, correct them or leave them blank."
             )
-    forecast_inputs_by_model, cautions = (
-        _in_common(forecast_inputs_by_model),
-        list(dict.fromkeys(cautions)),
-    )
-    for caution in cautions:
-        warnings.warn(caution, DataWarning, stacklevel=3)
-    predictives = [
-        one.predictive(forecast_inputs)
-        for one, forecast_inputs in zip(current, forecast_inputs_by_model, strict=True)
-    ]
+    inputs, notes = _on_common_units(inputs), list(dict.fromkeys(notes))
+    for note in notes:
+        warnings.warn(note, DataWarning, stacklevel=3)
+    predictives = [one.predictive(own) for one, own in zip(current, inputs, strict=True)]
     for at, fallback in _fallbacks(estimates):
-        forecast_inputs = forecast_inputs_by_model[at]
-        is_apart = np.isin(
-            forecast_inputs.fitted[forecast_inputs.units], current[at].selection.apart
-        )
-        predictives[at] = with_fallback(predictives[at], predictives[fallback], is_apart)
-    return replace(
-        forecast_inputs_by_model[0], notes=(*forecast_inputs_by_model[0].notes, *cautions)
-    ), predictives
+        own = inputs[at]
+        is_left_out = np.isin(own.fitted[own.units], current[at].selection.apart)
+        predictives[at] = with_fallback(predictives[at], predictives[fallback], is_left_out)
+    return replace(inputs[0], notes=(*inputs[0].notes, *notes)), predictives
 
 
 def _fallbacks(estimates: Sequence[FittedModel]) -> list[tuple[int, int]]:
-    """The position of each regression that ``auto`` chose, and of the smoothing chosen with it."""
+    """Pairs of positions: a regression that ``auto`` chose, and the smoothing that backs it."""
     chosen = {at: one for at, one in enumerate(estimates) if one.automatic}
     last = {one.panel: at for at, one in chosen.items() if one.model.family_options.is_fallback}
     return [
@@ -75,47 +70,72 @@ def _fallbacks(estimates: Sequence[FittedModel]) -> list[tuple[int, int]]:
     ]
 
 
-def _outlooks(
+def _inputs_by_model(
     estimates: Sequence[FittedModel], horizon: int, future: Any, data: Any, behind: int
 ) -> list[ForecastInputs]:
-    """Each estimate's outlook. Those that need the same share one."""
+    """Each model's forecast inputs. Models with the same needs share one object."""
     seen: dict[tuple, ForecastInputs] = {}
-    forecast_inputs_by_model = []
+    inputs = []
     for estimate in estimates:
         model, columns = estimate.model, tuple(estimate.selection.columns)
         needs = id(estimate.panel), model.lags, model.unit_effects == "flat", columns
         if needs not in seen:
             seen[needs] = estimate.look_ahead(horizon, future, data, behind)
-        forecast_inputs_by_model.append(seen[needs])
-    return forecast_inputs_by_model
+        inputs.append(seen[needs])
+    return inputs
 
 
-def _in_common(forecast_inputs_by_model: list[ForecastInputs]) -> list[ForecastInputs]:
-    """The outlooks cut to the units that all of them hold. The first lists the rest as skipped."""
-    if all(
-        forecast_inputs is forecast_inputs_by_model[0]
-        for forecast_inputs in forecast_inputs_by_model
-    ):
-        return forecast_inputs_by_model
-    shared = reduce(
-        np.intersect1d, [forecast_inputs.units for forecast_inputs in forecast_inputs_by_model]
-    )
+def _on_common_units(inputs: list[ForecastInputs]) -> list[ForecastInputs]:
+    """Restrict the inputs to the units in all of them. The first lists the rest as skipped."""
+    if all(own is inputs[0] for own in inputs):
+        return inputs
+    shared = reduce(np.intersect1d, [own.units for own in inputs])
     if not len(shared):
         raise InputError("No unit can be forecast by every member of the pool. Combine fewer fits.")
-    cut = [
-        replace(one, units=shared, x=one.x[np.isin(one.units, shared)])
-        for one in forecast_inputs_by_model
-    ]
-    skipped = pd.concat([forecast_inputs.skipped for forecast_inputs in forecast_inputs_by_model])
+    cut = [replace(one, units=shared, x=one.x[np.isin(one.units, shared)]) for one in inputs]
+    skipped = pd.concat([own.skipped for own in inputs])
     cut[0] = replace(
         cut[0],
         skipped=skipped.drop_duplicates(list(cut[0].panel.unit_names), ignore_index=True),
-        notes=tuple(
-            dict.fromkeys(
-                note
-                for forecast_inputs in forecast_inputs_by_model
-                for note in forecast_inputs.notes
-            )
-        ),
+        notes=tuple(dict.fromkeys(note for own in inputs for note in own.notes)),
     )
     return cut
+
+
+def learned_weights(estimates: Mapping[str, FittedModel]) -> np.ndarray:
+    """The members' weights that best forecast each held-out period, averaged over the periods."""
+    if foreign := [name for name, one in estimates.items() if one.posterior.draws.foreign]:
+        raise InputError(
+            f"Weights cannot be learned, since {listing(foreign)} came from your own sampler and "
+            "cannot be fitted again. State the weights, perhaps from a backtest."
+        )
+    by_period: list[np.ndarray] = []
+    for back in range(_HELD_OUT):
+        try:
+            by_period.append(_weights_in_period(estimates, back))
+        except InputError as error:
+            if by_period:
+                break
+            raise InputError(
+                f"Weights cannot be learned, since the last period cannot be held out: {error} "
+                "Or use equal weights."
+            ) from error
+    return np.mean(by_period, axis=0)
+
+
+def _weights_in_period(estimates: Mapping[str, FittedModel], back: int) -> np.ndarray:
+    """The weights that best forecast the period `back` steps before the last."""
+    earlier, frames = [], []
+    for estimate in estimates.values():
+        panel, step = estimate.panel, estimate.panel.steps[-1] - back
+        earlier.append(refit(estimate, panel.window(panel.steps[0], step - 1), estimate.model))
+        frames.append(panel.raw_rows(step, step))
+    held_out = pd.concat(frames, axis=1)
+    held_out = held_out.loc[:, ~held_out.columns.duplicated()]
+    own, predictives = predict(earlier, 1, held_out, None)
+    actual = own.panel.outcomes(held_out, own.steps)[own.units]
+    rows = np.flatnonzero(~np.isnan(actual[:, 0]))
+    if not len(rows):
+        raise InputError("No unit has outcomes both in it and in the period before. Fill the gap.")
+    rows = rows[:: -(-len(rows) // _SCORED_UNITS)]
+    return learn_weights([one.components(rows) for one in predictives], actual[rows])

@@ -1,4 +1,9 @@
-"""What tells a fit's groups apart."""
+"""Profiles of the groups: how each differs from the other units, for `Fit.profiles` and reports.
+
+Each group is compared with the rest in the outcome's level, trend and volatility, and in other
+columns: by the Mann-Whitney test for a number and Fisher's exact test for a category, with a
+Bonferroni correction. A difference is "clear" if it is both significant and large.
+"""
 
 import functools
 from collections.abc import Callable, Collection, Mapping
@@ -8,29 +13,20 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bgre_jax.estimation.convergence import Judgement, shortfalls
+from bgre_jax.estimation.convergence import Assessment
 from bgre_jax.estimation.estimate import FittedModel
 from bgre_jax.estimation.notes import season_of
-from bgre_jax.estimation.tables import fitted_rows
 from bgre_jax.forecasting.base import column_names
 from bgre_jax.forecasting.forecast import Forecast
-from bgre_jax.forecasting.mixture import components
-from bgre_jax.forecasting.mixture.limited import latent_errors
 from bgre_jax.models.catalogue import Pool
 from bgre_jax.models.options import Model
 from bgre_jax.panel import Panel
 from bgre_jax.reports import content, wording
-from bgre_jax.reports.content import Groups, Profiles, Replicates, Trait, disclosed_panel
-
-# --------------------------------------------------------------------------------------------------
-# What the profiles, plots and report read of a fit.
-
-
-_MOST_QUANTITIES, _CHECKED_DRAWS = 5, 100
+from bgre_jax.reports.content import Groups, Profiles, Trait, disclosed_panel
 
 
 class Fitted(Protocol):
-    """The public side of `Fit`, which imports this package."""
+    """What the profiles, plots and report need of `Fit`. Importing it here would be circular."""
 
     @property
     def estimate(self) -> FittedModel: ...
@@ -47,7 +43,7 @@ class Fitted(Protocol):
     @property
     def warnings(self) -> tuple[str, ...]: ...
     @property
-    def judgements(self) -> Mapping[str, Judgement]: ...
+    def judgements(self) -> Mapping[str, Assessment]: ...
     def summary(self) -> pd.DataFrame: ...
     def groups(self) -> pd.DataFrame: ...
     def group_summary(self) -> pd.DataFrame: ...
@@ -63,76 +59,23 @@ def groups_of(fit: Fitted) -> Groups:
     return Groups(panel, units, found.groups, found.probability, names)
 
 
-def main_chains(estimate: FittedModel) -> tuple[dict[str, np.ndarray], list[str]]:
-    """The draws of the main quantities, any that fall short first, and the names of those."""
-    draws, coefficients, *_ = parameters = estimate.parameters
-    missed = [one.name for one in shortfalls(parameters)]
-    counts = ["n_groups"] if np.ptp(draws["n_groups"]) else []
-    names = dict.fromkeys([*missed, *coefficients[:1], "sigma", *counts, *coefficients[1:]])
-    chosen = [(name, draws[name]) for name in names if name in draws][:_MOST_QUANTITIES]
-    return dict(chosen), missed
-
-
-def replicates(estimate: FittedModel, most_rows: int) -> Replicates:
-    """Replicate the fitted rows: of all units, or in a large panel of a random few."""
-    posterior, rng, parts = estimate.posterior, np.random.default_rng(estimate.seed), []
-    chosen = rng.permutation(posterior.units)[: max(most_rows // len(posterior.design.steps), 1)]
-    for rows in fitted_rows(estimate, posterior.draws.spaced(_CHECKED_DRAWS)):
-        kept = np.isin(rows.units, chosen)
-        location, scale, observed = (
-            rows.distribution.loc[kept],
-            rows.distribution.scale[kept],
-            rows.observed[kept],
-        )
-        fresh = components.draw(rng, location.shape, *rows.distribution.error_shape)
-        errors = (observed[:, None] - location) / scale
-        replicas = location + scale * fresh
-        if (link := rows.distribution.link) is not None:
-            errors = latent_errors(rng, link, observed[:, None], location, scale)
-            replicas = link.observe(replicas)
-        mean = components.moments(*rows.distribution.error_shape)[0]
-        keys = rows.units[kept], rows.steps[kept]
-        parts.append((*keys, observed, replicas, errors - mean, fresh - mean))
-    return Replicates(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def has_remedies(model: Model) -> bool:
-    """Whether the options that the predictive check names are this model's."""
-    return model.takes("errors") and model.outcome == "continuous"
-
-
-# --------------------------------------------------------------------------------------------------
-# What tells a fit's groups apart.
-
-
-# --------------------------------------------------------------------------------------------------
-# Each group against all other units, in one number or one category of the units.
-
-
-_LEAST_STANDING, _LEAST_EXCESS = 0.3, 0.15
-"""The least that is worth telling: in `Trait.standing`, of a number and of a category."""
+_LEAST_CORRELATION, _LEAST_EXCESS = 0.3, 0.15
+"""The least rank-biserial correlation, and the least difference of shares, worth reporting."""
 
 
 def of_numbers(
     name: str,
     values: np.ndarray,
     groups: np.ndarray,
-    risk: float,
+    alpha: float,
     *,
     subject: str,
     write: Callable[[float], str] | None = None,
 ) -> Trait:
-    """Compare ranks, by Mann and Whitney's test.
+    """Compare each group with the other units in a numeric column, by the Mann-Whitney test.
 
-    Parameters
-    ----------
-    name
-    values, groups : (n,)
-        Each unit's number or NaN, and its group.
-    risk
-        The probability with which chance alone may make one group's difference clear.
-    subject, write
-        What the phrases call the number, and how they write it.
+    `values` and `groups` have an entry for each unit, and `alpha` is the size of each group's test.
+    The phrases call the column `subject`, and format its values with `write`.
     """
     every, known = range(groups.max() + 1), np.isfinite(values)
     own, groups = pd.Series(values[known]), groups[known]
@@ -141,9 +84,9 @@ def of_numbers(
     with np.errstate(invalid="ignore", divide="ignore"):
         standing = 2 * excess / (sizes * (n - sizes))
         score = (abs(excess) - 0.5) / np.sqrt(sizes * (n - sizes) / (n * (n - 1)) * (ranks @ ranks))
-    is_clear = (2 * special.ndtr(-score) < risk) & (abs(standing) >= _LEAST_STANDING)
+    is_clear = (2 * special.ndtr(-score) < alpha) & (abs(standing) >= _LEAST_CORRELATION)
     medians = own.groupby(groups).median().reindex(every)
-    write = write or _writer(medians)
+    write = write or _formatter(medians)
     phrases = [""] * len(every)
     for group in np.flatnonzero(is_clear):
         ours, theirs = medians[group], own[groups != group].median()
@@ -153,15 +96,15 @@ def of_numbers(
     return Trait(name, medians, None, standing, is_clear, list(map(write, medians)), phrases)
 
 
-def _writer(medians: pd.Series) -> Callable[[float], str]:
-    """Three digits, or as many as tell the groups apart; but fewer for a value near 0."""
+def _formatter(medians: pd.Series) -> Callable[[float], str]:
+    """A format of three digits, more if needed to tell groups apart, and fewer near 0."""
     width = medians.max() - medians.min()
     most = int(wording.decimals(medians.abs().median(), width)) + 1
     return lambda value: wording.amount(value, min(int(wording.decimals(value, width)), most))
 
 
-def of_categories(name: str, values: pd.Series, groups: np.ndarray, risk: float) -> Trait:
-    """Find the value of which each group has the greatest excess, and apply Fisher's test."""
+def of_categories(name: str, values: pd.Series, groups: np.ndarray, alpha: float) -> Trait:
+    """Find each group's most over-represented category, and apply Fisher's exact test."""
     every, (codes, levels) = range(groups.max() + 1), pd.factorize(values, sort=True)
     pairs = pd.DataFrame({"group": groups, "code": codes}).query("code >= 0")
     table = pairs.groupby(["group", "code"]).size().reset_index(name="both")
@@ -172,8 +115,8 @@ def of_categories(name: str, values: pd.Series, groups: np.ndarray, risk: float)
     table["excess"] = table["share"] - table["rest"]
     table = table.sort_values(["excess", "share"], ascending=False, kind="stable")
     best = table.drop_duplicates("group").set_index("group").reindex(every)
-    chance = _hypergeometric_tail(len(pairs), *best[["both", "members", "holders"]].to_numpy().T)
-    is_clear = (chance * len(levels) < risk) & (best["excess"].to_numpy() >= _LEAST_EXCESS)
+    p_value = _hypergeometric_tail(len(pairs), *best[["both", "members", "holders"]].to_numpy().T)
+    is_clear = (p_value * len(levels) < alpha) & (best["excess"].to_numpy() >= _LEAST_EXCESS)
     chosen = pd.Series(levels).reindex(best["code"]).set_axis(every)
     rows = [*zip(wording.names(chosen.to_frame()), best["share"], best["rest"], strict=True)]
     cells = [f"{value} ({share:.0%})" * (share > 0) for value, share, _ in rows]
@@ -187,7 +130,7 @@ def of_categories(name: str, values: pd.Series, groups: np.ndarray, risk: float)
 def _hypergeometric_tail(
     n: int, both: np.ndarray, members: np.ndarray, holders: np.ndarray
 ) -> np.ndarray:
-    """A close upper bound on the chance of at least `both`, whose terms fall geometrically."""
+    """A tight upper bound on P(overlap >= `both`), from a geometric series over the tail."""
 
     def log_choose(total: np.ndarray | int, chosen: np.ndarray) -> np.ndarray:
         return -np.log1p(total) - special.betaln(chosen + 1, total - chosen + 1)
@@ -197,12 +140,8 @@ def _hypergeometric_tail(
     return np.exp(log_first - log_choose(n, members)) / np.where(ratio < 1, 1 - ratio, np.nan)
 
 
-# --------------------------------------------------------------------------------------------------
-# What tells a fit's groups apart.
-
-
-_RISK = 0.05
-"""The probability that chance alone makes any difference clear, among all groups and columns."""
+_FAMILYWISE_ERROR = 0.05
+"""The probability of any false finding, over all groups and columns."""
 _N_TYPICAL, _MOST_CODES, _MOST_COEFFICIENTS = 3, 12, 4
 _NOT_DYNAMICS = ["size", "effect", "sigma", "effect_at_means"]
 
@@ -213,25 +152,27 @@ def profiles_of(
     summary: pd.DataFrame | None = None,
     among: Collection[str] | None = None,
 ) -> Profiles:
-    """The traits of the outcome, and of these `columns` or else of those that clearly differ.
+    """Compare the groups in the outcome and in `columns`, by default those that clearly differ.
 
-    `summary` is `Fit.group_summary`, for a caller that has it already. Profiles that will leave
-    the process look for clear differences only `among` the named columns.
+    `summary` is `Fit.group_summary`, if the caller has it already. For profiles that will be
+    exported, `among` limits the default to the columns that may be disclosed.
     """
     found = groups_of(fit)
     panel, names = found.panel, column_names(columns, "columns")
     if columns is None:
         names = _candidates(panel if among is None else disclosed_panel(panel, among))
     values = {name: _by_unit(panel, name).iloc[found.units] for name in names}
-    habits = _habits(panel, found.units)
-    risk = _RISK / ((len(values) + habits.shape[1]) * max((found.sizes > 1).sum(), 1))
-    own = [_habit(panel, name, one, found.groups, risk) for name, one in habits.items()]
-    others = [_column(name, one, found.groups, risk) for name, one in values.items()]
+    features = _outcome_features(panel, found.units)
+    alpha = _FAMILYWISE_ERROR / (
+        (len(values) + features.shape[1]) * max((found.sizes > 1).sum(), 1)
+    )
+    own = [_feature_trait(panel, name, one, found.groups, alpha) for name, one in features.items()]
+    others = [_column_trait(name, one, found.groups, alpha) for name, one in values.items()]
     if columns is None:
         others = [one for one in others if one.is_clear.any()]
         others.sort(key=lambda one: -(found.sizes * abs(one.standing))[one.is_clear].sum())
     dynamics = _dynamics(fit.group_summary() if summary is None else summary, panel, own)
-    return Profiles(found, _typical(found, habits), dynamics, own, others)
+    return Profiles(found, _typical(found, features), dynamics, own, others)
 
 
 def as_table(profiles: Profiles) -> pd.DataFrame:
@@ -256,7 +197,7 @@ def as_table(profiles: Profiles) -> pd.DataFrame:
 
 
 def _candidates(panel: Panel) -> list[str]:
-    """The columns that the panel holds, but for the outcome and a unit's one id."""
+    """The panel's columns, except the outcome, calendar terms and a single id column."""
     ids = panel.unit_names if len(panel.unit_names) > 1 else ()
     names = dict.fromkeys([*ids, *panel.labels, *panel.records.columns])
     unwanted = {panel.design.formula.columns[0], *panel.records.calendar_terms}
@@ -264,26 +205,26 @@ def _candidates(panel: Panel) -> list[str]:
 
 
 def _by_unit(panel: Panel, name: str) -> pd.Series:
-    """Each unit's value: of a number that changes, its mean, and of a category, its latest."""
+    """A column's value for each unit: the mean of a varying number, or else the latest value."""
     latest, n_changed = panel.latest(name)
     if n_changed and latest.dtype.kind == "f":
         return pd.Series(content.row_means(panel.records.grid(name, panel.steps)[0]))
     return latest
 
 
-def _column(name: str, values: pd.Series, groups: np.ndarray, risk: float) -> Trait:
-    """A few whole numbers are taken to be codes, as regions often are."""
+def _column_trait(name: str, values: pd.Series, groups: np.ndarray, alpha: float) -> Trait:
+    """Compare the groups in a column. A few distinct integers count as codes of categories."""
     if values.dtype.kind in "iuf":
         numbers = values.to_numpy(float, na_value=np.nan)
         distinct = np.unique(numbers[~np.isnan(numbers)])
         if len(distinct) > _MOST_CODES or (distinct % 1 != 0).any() or (abs(distinct) > 1e15).any():
-            return of_numbers(name, numbers, groups, risk, subject=name)
+            return of_numbers(name, numbers, groups, alpha, subject=name)
         values = values.astype("Int64")
-    return of_categories(name, values, groups, risk)
+    return of_categories(name, values, groups, alpha)
 
 
-def _habits(panel: Panel, units: np.ndarray) -> pd.DataFrame:
-    """Each unit's mean outcome, its slope in time, and the sd of its like-for-like changes."""
+def _outcome_features(panel: Panel, units: np.ndarray) -> pd.DataFrame:
+    """Each unit's mean outcome, its linear trend, and the sd of its (seasonal) differences."""
     y = content.undone(panel, panel.y[units])
     level, time = content.row_means(y), np.where(np.isnan(y), np.nan, panel.steps)
     time -= content.row_means(time)[:, None]
@@ -297,7 +238,9 @@ def _habits(panel: Panel, units: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame({"level": level} | shares)
 
 
-def _habit(panel: Panel, name: str, values: pd.Series, groups: np.ndarray, risk: float) -> Trait:
+def _feature_trait(
+    panel: Panel, name: str, values: pd.Series, groups: np.ndarray, alpha: float
+) -> Trait:
     subject, write = name.removesuffix("_pct"), None
     is_trend = subject == "trend"
     if name != subject:
@@ -308,24 +251,24 @@ def _habit(panel: Panel, name: str, values: pd.Series, groups: np.ndarray, risk:
     elif is_trend:
         write = functools.partial(wording.amount, signed=True)
     subject = content.name(panel) if name == "level" else subject
-    return of_numbers(name, values.to_numpy(), groups, risk, subject=subject, write=write)
+    return of_numbers(name, values.to_numpy(), groups, alpha, subject=subject, write=write)
 
 
-def _typical(found: Groups, habits: pd.DataFrame) -> list[np.ndarray]:
-    """Of each group's surer half, the members whose habits rank nearest to its middle."""
-    ranks, sureness = habits.rank(pct=True), pd.Series(found.probability)
+def _typical(found: Groups, features: pd.DataFrame) -> list[np.ndarray]:
+    """Each group's members nearest to its median ranks, preferring its more certain half."""
+    ranks, certainty = features.rank(pct=True), pd.Series(found.probability)
     distance = (ranks - ranks.groupby(found.groups).transform("median")).abs().fillna(1).sum(axis=1)
-    is_unsure = sureness < sureness.groupby(found.groups).transform("median") - 0.02
+    is_unsure = certainty < certainty.groupby(found.groups).transform("median") - 0.02
     order = np.lexsort([distance, is_unsure, found.groups])
     return [members[:_N_TYPICAL] for members in np.split(order, found.sizes.cumsum()[:-1])]
 
 
-def _dynamics(summary: pd.DataFrame, panel: Panel, habits: list[Trait]) -> list[str]:
-    """The family's own words if it has any. Otherwise the habits, and each group's coefficients."""
+def _dynamics(summary: pd.DataFrame, panel: Panel, features: list[Trait]) -> list[str]:
+    """Each group's dynamics in words: its family's, or else its features and coefficients."""
     if "dynamics" in summary:
         return summary["dynamics"].tolist()
     coefficients = summary.drop(columns=_NOT_DYNAMICS, errors="ignore").select_dtypes("number")
-    (level, trend, volatility), step, sentences = habits, wording.noun(panel), []
+    (level, trend, volatility), step, sentences = features, wording.noun(panel), []
     for at, (_, own) in enumerate(coefficients.iloc[:, :_MOST_COEFFICIENTS].iterrows()):
         parts = [f"level of {level.cells[at]}"]
         parts += [f"trend of {trend.cells[at]} per {step}"] * bool(trend.cells[at])

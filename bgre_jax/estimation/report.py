@@ -1,16 +1,21 @@
-"""Gathering what a fit's report says. It imports neither matplotlib nor ArviZ, which are slow to load."""
+"""The figures and the HTML report of a fit: `Fit.plot` and `Fit.report`.
+
+This module gathers the numbers and the wording, and `bgre_jax.reports` draws them. Only `plot`
+imports matplotlib, which is slow to load: the report's charts are drawn by the browser.
+"""
 
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from itertools import starmap
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bgre_jax._runtime.checks import check_choice
 from bgre_jax._runtime.programs import on_cores
 from bgre_jax.errors import InputError
-from bgre_jax.estimation import profiles as fitted
+from bgre_jax.estimation import grouping, tables
 from bgre_jax.estimation.convergence import (
     COEFFICIENT_LIMITS,
     COUNT_LIMITS,
@@ -20,22 +25,25 @@ from bgre_jax.estimation.convergence import (
 from bgre_jax.estimation.effects import long_run
 from bgre_jax.estimation.estimate import FittedModel, named_columns
 from bgre_jax.estimation.notes import describe_fit, describe_prior, season_notes, season_of
-from bgre_jax.estimation.profiles import Fitted, profiles_of
-from bgre_jax.estimation.tables import moves
+from bgre_jax.estimation.profiles import Fitted, groups_of, profiles_of
 from bgre_jax.families.base import HasRelations
 from bgre_jax.forecasting.base import column_names
 from bgre_jax.forecasting.forecast import Forecast
+from bgre_jax.forecasting.mixture import components
+from bgre_jax.forecasting.mixture.limited import latent_errors
 from bgre_jax.forecasting.report_data import brief
 from bgre_jax.models.catalogue import DESCRIPTIONS, model_name
 from bgre_jax.models.options import Model
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import count, quoted
 from bgre_jax.reports import content, fit_page, page, wording
-from bgre_jax.reports.content import disclosed_panel
+from bgre_jax.reports.content import Replicates, disclosed_panel
 from bgre_jax.reports.fit_page import Answer, directory
 
-# --------------------------------------------------------------------------------------------------
-# Whether a fit can be trusted, in plain words.
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The convergence summary
 
 
 LIMITS = (
@@ -46,7 +54,7 @@ LIMITS = (
 
 
 class ConvergenceSummary(NamedTuple):
-    """What a report says of the chains. `findings` is empty if all is well."""
+    """A report's statement on convergence. `findings` has the warnings, if there are any."""
 
     headline: str
     meaning: str
@@ -54,17 +62,15 @@ class ConvergenceSummary(NamedTuple):
     advice: str
 
 
-def verdict(fit: Fitted) -> ConvergenceSummary:
-    """Judge the members of a fit."""
+def convergence_summary(fit: Fitted) -> ConvergenceSummary:
+    """Say in plain words whether all members of a fit converged, and what to do if not."""
     estimates, warnings = [member.estimate for member in fit.members.values()], fit.warnings
     judgements = fit.judgements.values()
     if not warnings:
-        well = _all_is_well(min(estimate.settings.chains for estimate in estimates))
+        summary = _converged_summary(min(estimate.settings.chains for estimate in estimates))
         notes = [note for judgement in judgements for note in judgement.notes]
-        return well._replace(meaning=" ".join([well.meaning, *notes[:1]]))
-    missed = [
-        (e, one) for e, judged in zip(estimates, judgements, strict=True) for one in judged.missed
-    ]
+        return summary._replace(meaning=" ".join([summary.meaning, *notes[:1]]))
+    missed = [(e, one) for e, own in zip(estimates, judgements, strict=True) for one in own.missed]
     if not missed:
         return ConvergenceSummary(
             "The sampler ran out of room for groups",
@@ -91,7 +97,7 @@ def verdict(fit: Fitted) -> ConvergenceSummary:
     return ConvergenceSummary("The chains are too short", meaning, warnings, advice)
 
 
-def _all_is_well(n_chains: int) -> ConvergenceSummary:
+def _converged_summary(n_chains: int) -> ConvergenceSummary:
     check = "Whether the model suits the data is another matter: see the check below."
     if n_chains == 1:
         meaning = (
@@ -99,25 +105,22 @@ def _all_is_well(n_chains: int) -> ConvergenceSummary:
             "whether it is stuck in one of several groupings."
         )
         advice = f"Fit again with chains=4 to be sure. {check}"
-        return ConvergenceSummary("The one chain has settled", meaning, (), advice)
+        return ConvergenceSummary("The one chain has converged", meaning, (), advice)
     meaning = (
         f"All {n_chains} runs of the sampler agree, and gave enough effective draws, so another "
         "seed would give much the same coefficients and forecasts."
     )
-    return ConvergenceSummary(
-        "The chains converged", meaning, (), f"No more sampling is needed. {check}"
-    )
+    advice = f"No more sampling is needed. {check}"
+    return ConvergenceSummary("The chains converged", meaning, (), advice)
 
 
-# --------------------------------------------------------------------------------------------------
-# Gathering what a fit's report says. It imports neither matplotlib nor ArviZ, which are slow.
-
+# The HTML report
 
 _SCRIPTS = [f"fit/{name}.js" for name in ("numbers", "charts", "fans", "report")]
 _CHECKED_ROWS, _MOST_GROUPS, _MOST_FINDINGS = 6000, 40, 30
 _MOST_BREAKDOWNS, _MOST_VALUES, _MOST_LABELS = 3, 12, 6
 
-_UNHEARD_OF = (
+_UNPRECEDENTED = (
     "This change is far larger than any like it in the data. Unless you know why, check the model "
     "with a backtest before you rely on it."
 )
@@ -138,7 +141,7 @@ def report(
     stock: Any,
     keep: Any,
 ) -> None:
-    """See `Fit.report`."""
+    """Write the HTML report. See `Fit.report`."""
     page.check_path(path)
     check_title(title)
     for name, value in ("average", average), ("stock", stock):
@@ -148,19 +151,23 @@ def report(
     named = [*named_columns(fit.estimates.values(), keep), *column_names(by)]
     record = None
     if backtest is not None:
-        found = _checked("backtest", backtest).track_record(panel, model_name(fit.model))
+        found = _require_type("backtest", backtest).track_record(panel, model_name(fit.model))
         record = fit_page.track_record(found, content.name(panel))
-    forecast, refusal = _chosen(fit, forecast)
-    if forecast is None:  # Nothing is totalled, but a slip in `by` should not pass.
+    forecast, refusal = _forecast_to_show(fit, forecast)
+    if forecast is None:  # Nothing is totalled, but a mistake in `by` is still an error.
         for name in column_names(by):
             panel.latest(name)
     else:
         named += forecast.subjects.names
-    halves: list[Callable[[], Any]] = [
+    tasks: list[Callable[[], Any]] = [
         lambda: forecast and _answer(fit, forecast, by, named, average, stock),
-        lambda: (fit.group_summary(), verdict(fit), [*starmap(_member, members.items())]),
+        lambda: (
+            fit.group_summary(),
+            convergence_summary(fit),
+            [*starmap(_member_diagnostics, members.items())],
+        ),
     ]
-    answer, (summary, judged, checked) = on_cores(operator.call, halves)
+    answer, (summary, convergence, checked) = on_cores(operator.call, tasks)
     profiles = profiles_of(fit, summary=summary, among=named)
     asked = [*column_names(keep), *column_names(by)]
     labels = _labels(forecast.subjects.panel if forecast else panel, asked, named)
@@ -172,15 +179,15 @@ def report(
         _SCRIPTS,
         title=title or (answer.title if answer else f"Groups in {content.name(panel)}"),
         subtitle=_subtitle(estimate, members),
-        verdict=judged,
+        verdict=convergence,
         answer=answer,
         refusal=refusal,
-        cautions=_cautions(fit, forecast, answer) if forecast and answer else [],
+        cautions=_forecast_warnings(fit, forecast, answer) if forecast and answer else [],
         record=record,
         data=data,
         unit_name=" or ".join(panel.unit_names),
         groups=fit_page.groups(profiles, estimate.parameters.draws["n_groups"]),
-        findings=_findings(fit),
+        findings=_special_tables(fit),
         group_table=page.table(summary.head(n_shown).reset_index(allow_duplicates=True)),
         n_hidden_groups=len(summary) - n_shown,
         count_note=explain_count(estimate),
@@ -192,23 +199,23 @@ def report(
 
 
 def check_title(title: Any) -> None:
-    """Refuse a title that is not some text."""
+    """Refuse a title that is neither None nor a non-empty string."""
     if not (title is None or (isinstance(title, str) and title.strip())):
         raise InputError(f"title={quoted(title)} is not a title. Give some text, or leave it out.")
 
 
-def _checked(name: str, result: Any) -> Any:
-    """Refuse a result of another kind. A backtest's class lies above this package, so by name."""
+def _require_type(name: str, result: Any) -> Any:
+    """Check for a `Forecast` or a `Backtest`, by name, as `studies` cannot be imported here."""
     if name.title() not in (kinds := [kind.__name__ for kind in type(result).__mro__]):
         maker = {"forecast": "a fit's forecast()", "backtest": "bg.backtest"}[name]
         raise InputError(f"{name} must come from {maker}, not be a {kinds[0]}.")
     return result
 
 
-def _chosen(fit: Fitted, forecast: Any) -> tuple[Forecast | None, str]:
-    """The forecast in the outcome's own units, or why there is none."""
+def _forecast_to_show(fit: Fitted, forecast: Any) -> tuple[Forecast | None, str]:
+    """The given or default forecast on the original scale, or else None and the reason."""
     if forecast is not None:
-        return _checked("forecast", forecast).in_own_units(), ""
+        return _require_type("forecast", forecast).in_own_units(), ""
     try:
         return fit.forecast().in_own_units(), ""
     except InputError as refusal:
@@ -218,6 +225,7 @@ def _chosen(fit: Fitted, forecast: Any) -> tuple[Forecast | None, str]:
 def _answer(
     fit: Fitted, forecast: Forecast, by: Any, named: Sequence[str], average: Any, stock: Any
 ) -> Answer:
+    """The forecast's totals or averages, overall and broken down by the columns in `by`."""
     names = column_names(by)
     breakdowns = _usual_breakdowns(forecast, named) if by is None else [names] * bool(names)
     panel = forecast.subjects.panel
@@ -227,14 +235,14 @@ def _answer(
 
 
 def _season(fit: Fitted, panel: Panel) -> int:
-    """A model's stated season, the calendar's or the data's, if the data cover one cycle of it."""
+    """The season's length: the model's, else the calendar's or the data's. 1 without a cycle."""
     stated = max(one.estimate.model.season for one in fit.members.values())
     length = next((one for one in (stated, panel.season_length) if one > 1), 0) or season_of(panel)
     return length if length <= np.ptp(panel.steps) + 1 else 1
 
 
 def _usual_breakdowns(forecast: Forecast, named: Sequence[str]) -> list[list[str]]:
-    """The `named` labels that are text, and that divide the rows into a few totals."""
+    """The default for `by`: `named` text columns that divide the units into a few sets."""
     subjects, sizes = forecast.subjects, {}
     labels = () if subjects.summed else subjects.panel.labels.select_dtypes(exclude="number")
     for name in (*subjects.names, *(label for label in labels if label in named)):
@@ -248,7 +256,7 @@ def _usual_breakdowns(forecast: Forecast, named: Sequence[str]) -> list[list[str
 
 
 def _labels(panel: Panel, asked: Sequence[str], named: Sequence[str]) -> pd.DataFrame:
-    """What stands beside each unit: the columns `asked` for, and a few `named` ones of text."""
+    """The columns shown beside each unit: those `asked` for, and a few `named` text columns."""
     texts = panel.labels.select_dtypes(exclude=["number", "datetime", "datetimetz"])
     shown = [name for name in asked if name in panel.labels or name in panel.records.columns]
     shown += [name for name in texts if name in named and name not in shown][:_MOST_LABELS]
@@ -256,7 +264,7 @@ def _labels(panel: Panel, asked: Sequence[str], named: Sequence[str]) -> pd.Data
 
 
 def _notes(fit: Fitted, forecast: Forecast | None, named: Sequence[str]) -> list[str]:
-    """Those of the fit and the forecast, but for any on a column that is not `named`."""
+    """The fit's and the forecast's notes, except those about columns that are not `named`."""
     hidden: set[str] = set()
     for panel in {one.panel for one in fit.estimates.values()}:
         hidden |= {*panel.notes} - {*disclosed_panel(panel, named).notes}
@@ -274,42 +282,42 @@ def _subtitle(estimate: FittedModel, members: Mapping[str, Fitted]) -> str:
     )
 
 
-def _cautions(fit: Fitted, forecast: Forecast, answer: Answer) -> list[str]:
-    """What would make the answer mislead."""
-    weighed = {
+def _forecast_warnings(fit: Fitted, forecast: Forecast, answer: Answer) -> list[str]:
+    """Warnings on what could make the forecast's totals misleading."""
+    weighted = {
         member.estimate: weight
         for member, weight in zip(fit.members.values(), fit.weights, strict=True)
         if weight
     }
-    cautions = [_UNHEARD_OF] * answer.is_unheard_of
+    found = [_UNPRECEDENTED] * answer.is_unheard_of
     if not forecast.subjects.is_difference:
-        cautions += season_notes(list(weighed))
-        unshared = sum(weight for one, weight in weighed.items() if _shares_no_shock(one.model))
-        cautions += [_UNSHARED_SHOCKS] * bool(unshared > 0.9 and len(forecast.subjects.units) > 1)
+        found += season_notes(list(weighted))
+        unshared = sum(weight for one, weight in weighted.items() if _shares_no_shock(one.model))
+        found += [_UNSHARED_SHOCKS] * bool(unshared > 0.9 and len(forecast.subjects.units) > 1)
     n_units, n_all = len(forecast.subjects.units), len(forecast.subjects.panel.units)
     if n_units + (n_skipped := len(forecast.skipped)) < n_all:
-        cautions.append(f"These figures are for a selection of {n_units:,} of the {n_all:,} units.")
+        found.append(f"These figures are for a selection of {n_units:,} of the {n_all:,} units.")
     elif n_skipped:
-        cautions.append(
+        found.append(
             f"These figures leave out {count(n_skipped, 'unit')} with no forecast. Each is listed "
             "under Units, with the reason."
         )
-    return cautions
+    return found
 
 
-def _findings(fit: Fitted) -> dict[str, page.Table]:
-    """The tables, by their headings, that only some models have."""
-    estimate, tables = fit.estimate, {}
+def _special_tables(fit: Fitted) -> dict[str, page.Table]:
+    """Tables of long-run relations and of changes of group, by heading, if the model has them."""
+    estimate, found = fit.estimate, {}
     if isinstance(estimate.family, HasRelations) and estimate.regressors:
         table = long_run(estimate, 0.95)[["group", "term", "relation", "median", "lower", "upper"]]
         heading = "Long-run effects with 95% intervals, where a relation is more likely than not"
-        tables[heading] = page.table(table.head(_MOST_FINDINGS), n_keys=2)
+        found[heading] = page.table(table.head(_MOST_FINDINGS), n_keys=2)
     if estimate.label_chains:
-        table = moves(estimate).drop(columns="probability_then")
+        table = tables.moves(estimate).drop(columns="probability_then")
         surest = table.nlargest(_MOST_FINDINGS, "probability").sort_index()
         heading = f"Changes of group: the {len(surest)} surest of {len(table):,}"
-        tables[heading] = page.table(surest, n_keys=surest.shape[1] - 1)
-    return {heading: table for heading, table in tables.items() if table.rows}
+        found[heading] = page.table(surest, n_keys=surest.shape[1] - 1)
+    return {heading: table for heading, table in found.items() if table.rows}
 
 
 def _shares_no_shock(model: Model) -> bool:
@@ -318,27 +326,26 @@ def _shares_no_shock(model: Model) -> bool:
     )
 
 
-def _member(name: str, fit: Fitted) -> dict[str, Any]:
-    estimate, panel = fit.estimate, fit.estimate.panel
+def _member_diagnostics(name: str, fit: Fitted) -> dict[str, Any]:
+    estimate = fit.estimate
     facts = describe_fit(estimate)
     if facts["model"] in DESCRIPTIONS:
         facts["model"] += f". {DESCRIPTIONS[facts['model']]}"
     facts["warm-up"] = f"{estimate.settings.warmup:,} sweeps of each chain"
     facts |= {f"prior, {part}": text for part, text in describe_prior(estimate).items()}
-    rows = fitted.replicates(estimate, _CHECKED_ROWS)
-    found = content.compare(panel, rows, has_remedies=fitted.has_remedies(estimate.model))
+    checks, check_note = _predictive_check(estimate, _CHECKED_ROWS)
     return {
         "name": name,
         "coefficients": _coefficients(fit.summary().reset_index(), estimate),
-        "traces": fit_page.traces(*fitted.main_chains(estimate)),
-        "checks": fit_page.predictive_checks(panel, found),
-        "check_note": content.explain(rows, len(estimate.posterior.units)),
+        "traces": fit_page.traces(*_main_chains(estimate)),
+        "checks": fit_page.predictive_checks(estimate.panel, checks),
+        "check_note": check_note,
         "facts": facts,
     }
 
 
 def _coefficients(table: pd.DataFrame, estimate: FittedModel) -> page.Table:
-    """The summary, with the values that miss a limit flagged."""
+    """The summary table, with a flag on each diagnostic that misses its limit."""
     names = table["parameter"].tolist()
     flagged = {
         (names.index(one.name), table.columns.get_loc(column))
@@ -347,3 +354,83 @@ def _coefficients(table: pd.DataFrame, estimate: FittedModel) -> page.Table:
         if misses
     }
     return page.table(table, flagged=flagged)
+
+
+# Figures, and what they share with the report
+
+KINDS = ("groups", "profiles", "effects", "n_groups", "similarity", "convergence", "check", "moves")
+_MOST_QUANTITIES, _CHECKED_DRAWS, _PLOTTED_ROWS = 5, 100, 30_000
+
+
+def plot(fit: Fitted, kind: str, keep: Any) -> "Figure":
+    """Draw one of the `KINDS` of figure. See `Fit.plot`."""
+    from bgre_jax.reports import fit_plots
+
+    check_choice("kind", kind, KINDS)
+    estimate, kept = fit.estimate, column_names(keep, "keep")
+    if kept and kind != "profiles":
+        raise InputError(f"The plot {kind!r} shows no columns. Leave out keep, or plot 'profiles'.")
+
+    def sigma() -> pd.DataFrame:  # Needed only where the effects are constant in time.
+        return pd.DataFrame(tables.describe(tables.group_parameters(estimate)["sigma"], 0.95))
+
+    match kind:
+        case "groups":
+            return fit_plots.plot_groups(groups_of(fit))
+        case "profiles":
+            named = named_columns(fit.estimates.values(), kept)
+            return fit_plots.plot_profiles(profiles_of(fit, among=named))
+        case "effects":
+            return fit_plots.plot_effects(groups_of(fit), fit.effects(), sigma)
+        case "n_groups":
+            return fit_plots.plot_n_groups(groups_of(fit), estimate.parameters.draws["n_groups"])
+        case "similarity":
+            return fit_plots.plot_similarity(
+                groups_of(fit), lambda units: grouping.similarity(estimate.labels[:, units])
+            )
+        case "convergence":
+            chosen, missed = _main_chains(estimate)
+            return fit_plots.plot_chains(chosen, fit.summary(), missed)
+        case "check":
+            return fit_plots.plot_check(estimate.panel, *_predictive_check(estimate, _PLOTTED_ROWS))
+        case _:
+            return fit_plots.plot_moves(estimate.panel, *tables.group_paths(estimate))
+
+
+def _predictive_check(estimate: FittedModel, most_rows: int) -> tuple[Any, str]:
+    """The statistics of a posterior predictive check, and a sentence on the rows that it used."""
+    rows, model = _replicates(estimate, most_rows), estimate.model
+    # The check suggests options such as heavy-tailed errors only to a model that has them.
+    has_remedies = model.takes("errors") and model.outcome == "continuous"
+    checks = content.compare(estimate.panel, rows, has_remedies=has_remedies)
+    return checks, content.explain(rows, len(estimate.posterior.units))
+
+
+def _main_chains(estimate: FittedModel) -> tuple[dict[str, np.ndarray], list[str]]:
+    """The draws to show as traces, unconverged quantities first, and those quantities' names."""
+    draws, coefficients, *_ = parameters = estimate.parameters
+    missed = [one.name for one in shortfalls(parameters)]
+    counts = ["n_groups"] if np.ptp(draws["n_groups"]) else []
+    names = dict.fromkeys([*missed, *coefficients[:1], "sigma", *counts, *coefficients[1:]])
+    chosen = [(name, draws[name]) for name in names if name in draws][:_MOST_QUANTITIES]
+    return dict(chosen), missed
+
+
+def _replicates(estimate: FittedModel, most_rows: int) -> Replicates:
+    """Posterior predictive replicates of the fitted rows, of random units if they are many."""
+    posterior, rng, parts = estimate.posterior, np.random.default_rng(estimate.seed), []
+    chosen = rng.permutation(posterior.units)[: max(most_rows // len(posterior.design.steps), 1)]
+    for rows in tables.fitted_rows(estimate, posterior.draws.spaced(_CHECKED_DRAWS)):
+        kept, distribution = np.isin(rows.units, chosen), rows.distribution
+        location, scale = distribution.loc[kept], distribution.scale[kept]
+        observed = rows.observed[kept]
+        fresh = components.draw(rng, location.shape, *distribution.error_shape)
+        errors = (observed[:, None] - location) / scale
+        replicas = location + scale * fresh
+        if (link := distribution.link) is not None:
+            errors = latent_errors(rng, link, observed[:, None], location, scale)
+            replicas = link.observe(replicas)
+        mean = components.moments(*distribution.error_shape)[0]
+        keys = rows.units[kept], rows.steps[kept]
+        parts.append((*keys, observed, replicas, errors - mean, fresh - mean))
+    return Replicates(*map(np.concatenate, zip(*parts, strict=True)))

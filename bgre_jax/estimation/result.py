@@ -1,4 +1,9 @@
-"""The result of a fit."""
+"""`Fit`, the result of fitting, and `load`, which reads a saved one.
+
+A `Fit` holds one `FittedModel` for each member of a pool, and passes the work to `tables`,
+`effects`, `prediction`, `profiles`, `report`, `export` and `storage`. The last four are imported
+on first use, so that a fit and a forecast need none of matplotlib, ArviZ and xarray.
+"""
 
 import copy
 import html
@@ -13,23 +18,16 @@ import pandas as pd
 
 from bgre_jax._runtime.checks import check_choice
 from bgre_jax.errors import DataWarning
-from bgre_jax.estimation import effects as average_effects
-from bgre_jax.estimation import tables
+from bgre_jax.estimation import effects, tables
 from bgre_jax.estimation.comparison import Entry
-from bgre_jax.estimation.convergence import Judgement, describe_trouble, explain_count, judge
-from bgre_jax.estimation.effects import long_run
-from bgre_jax.estimation.estimate import FittedModel, disclosed_estimates
-from bgre_jax.estimation.notes import (
-    absent_row_notes,
-    describe_fit,
-    describe_prior,
-    dynamics_notes,
-    link_notes,
-    range_notes,
-    scale_notes,
-    season_notes,
+from bgre_jax.estimation.convergence import (
+    Assessment,
+    assess_convergence,
+    convergence_warnings,
+    explain_count,
 )
-from bgre_jax.estimation.outliers import outlier_notes
+from bgre_jax.estimation.estimate import FittedModel, disclosed_estimates
+from bgre_jax.estimation.notes import describe_fit, describe_prior, fit_notes
 from bgre_jax.estimation.prediction import predict
 from bgre_jax.forecasting.differences import fingerprint
 from bgre_jax.forecasting.forecast import Columns, Forecast
@@ -48,6 +46,11 @@ class Fit:
     """A fitted model, or a pool of them. Made by `fit`, `combine`, `load` and `from_draws`.
 
     A pool forecasts with all its members, and its tables and plots describe the first.
+
+    Examples
+    --------
+    >>> list(fit.members), fit.model == bg.CATALOGUE["ti-hetero"]
+    (['ti-hetero'], True)
     """
 
     def __init__(
@@ -67,7 +70,7 @@ class Fit:
 
     @property
     def prior(self) -> Prior:
-        """The prior, as it was given. Printing the fit shows what it came to."""
+        """The prior as it was given. Print the fit to see its values in the data's units."""
         return self._first.prior
 
     @property
@@ -93,24 +96,15 @@ class Fit:
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
-        """What was assumed about the data or left out, and what to bear in mind in the results."""
-        estimates = self._estimates.values()
-        notes = [note for one in estimates for note in one.panel.notes + one.selection.notes]
-        for one in {(one.panel, one.model.outcome): one for one in estimates}.values():
-            notes += absent_row_notes(one.panel)
-            notes += [*outlier_notes(one.panel, one.link), *range_notes(one)]
-        for name, estimate in self._estimates.items():
-            own = estimate.family.prior_notes(estimate.posterior)
-            own += [*dynamics_notes(estimate), *link_notes(estimate), *self.judgements[name].notes]
-            notes += [f"{name}: {note}" if len(estimates) > 1 else note for note in own]
-        weighed = [one for one, weight in zip(estimates, self._weights, strict=True) if weight]
-        return tuple(dict.fromkeys([*notes, *scale_notes(self._first), *season_notes(weighed)]))
+        """Remarks on what was assumed or left out of the data, and on how to read the results."""
+        convergence = {name: one.notes for name, one in self.judgements.items()}
+        return fit_notes(self._estimates, self._weights, convergence)
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
-        """What is wrong with each member's draws, and what to do. Empty if all converged."""
+        """Each unconverged member's problem and its remedy. Empty if all converged."""
         found = {
-            name: describe_trouble(
+            name: convergence_warnings(
                 self.judgements[name].missed, overflowed=estimate.posterior.draws.overflowed
             )
             for name, estimate in self._estimates.items()
@@ -119,136 +113,302 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        """Whether the chains agree and gave enough effective draws, in every member.
+        """Whether R-hat and the effective sample sizes meet their limits in every member.
 
-        If only the number of groups falls short, and the chains agree on the fitted values, it
+        If only the number of groups misses them and the chains agree on the fitted values, the fit
         counts as converged, and one of the `notes` says so.
         """
         return not self.warnings
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """By parameter: ``mean sd lower upper ess_bulk r_hat``, with central intervals.
+        """Summarise the posterior of each parameter that does not depend on group labels.
 
-        A coefficient that differs by group or by unit is shown as its mean over the units, and so
-        is the error scale ``sigma``.
+        A coefficient or error scale ``sigma`` that differs by group or unit is averaged over units.
+
+        Parameters
+        ----------
+        level
+            The probability of the central credible intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with its bulk effective sample size and split R-hat.
+
+        Examples
+        --------
+        >>> list(fit.summary(level=0.9))
+        ['mean', 'sd', 'lower', 'upper', 'ess_bulk', 'r_hat']
         """
         return tables.summary(self._first, level)
 
     def draws(self) -> pd.DataFrame:
-        """A row for each ``chain`` and ``draw``, and a column for each row of `summary`."""
+        """The posterior draws of the parameters in `summary`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``chain`` and ``draw``, and a column for each parameter.
+
+        Examples
+        --------
+        >>> fit.draws()["rho"].unstack("chain").shape
+        (1000, 4)
+        """
         return tables.all_draws(self._first)
 
     def long_run(self, level: float = 0.95) -> pd.DataFrame:
-        """What a lasting rise of 1 in each ``term`` does to the outcome in the end.
+        r"""The long-run effect on the outcome of a permanent rise of 1 in each regressor.
 
-        That is ``beta / (1 - rho)``, with the lags of a term, and of the outcome, summed. The
-        columns are ``term mean sd lower upper median``, after ``group`` if groups differ in them.
-        In smoothing a regressor has its whole effect at once, which is ``beta``. For a binary
-        outcome it is the effect on the chance at which a unit settles, averaged over the rows.
+        It is :math:`\beta / (1 - \rho)`, where each coefficient is summed over its lags. In
+        exponential smoothing the whole effect, :math:`\beta`, is immediate. For a binary outcome it
+        is the effect on the stationary probability of a 1, averaged over the rows.
 
-        The model ``cointegrated`` adds ``relation``, the probability that the group has one. The
-        rest is given that it has, and is NaN if the probability is below a half.
+        Parameters
+        ----------
+        level
+            The probability of the central credible intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``term``, and for each ``group`` if the coefficients differ by group. The
+            model ``cointegrated`` adds ``relation``, the probability that the group is
+            cointegrated. The effects are conditional on that, and NaN if it is below a half.
 
         Warns
         -----
         DataWarning
-            If rho may be near 1. The ratio then has no moments, so ``mean`` and ``sd`` are NaN. A
-            draw in which the outcome never settles counts as infinite.
+            If rho may be near 1. The ratio then has no moments, so ``mean`` and ``sd`` are NaN. In
+            a draw that is not stationary, the effect counts as infinite.
+
+        Examples
+        --------
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=bg.DataWarning):
+        ...     list(fit.long_run())
+        ['term', 'mean', 'sd', 'lower', 'upper', 'median']
         """
-        table = long_run(self._first, level)
+        table = effects.long_run(self._first, level)
         for note in table.attrs["notes"]:
             warnings.warn(note, DataWarning, stacklevel=2)
         return table
 
     def groups(self, by_period: bool = False) -> pd.DataFrame:
-        """Each fitted unit's ``group``, and the ``probability`` that it belongs with that group.
+        """Assign each fitted unit to a group, by a point estimate of the partition.
 
-        This is the partition of least expected variation of information. Groups are numbered from
-        1 by falling size, unless they have names.
+        The estimate minimises the posterior expected variation of information. It keeps only the
+        divisions that recur across draws, so it often has fewer groups than `n_groups`. Groups are
+        numbered from 1 by decreasing size, unless they have names.
 
-        It keeps only the divisions that recur from draw to draw, so it often has fewer groups than
-        `n_groups`, which counts each draw's lone units and passing splits too.
+        Parameters
+        ----------
+        by_period
+            Whether to give a row for each fitted period of each unit. Otherwise a unit that
+            switches groups is listed in its last one.
 
-        With `by_period` there is a row for each fitted period of each unit. Without it, a unit that
-        switches is in the group of its last.
+        Returns
+        -------
+        DataFrame
+            Each unit's ``group``, and the posterior ``probability`` that it belongs there.
+
+        Examples
+        --------
+        >>> list(fit.groups(by_period=True))
+        ['firm', 'year', 'group', 'probability']
         """
         return tables.groups_by_period(self._first) if by_period else tables.groups(self._first)
 
     def moves(self) -> pd.DataFrame:
-        """Each change in ``groups(by_period=True)``, under the first period in the new group.
+        """List the changes of group in ``groups(by_period=True)``, if units may switch.
 
-        After ``old_group`` and ``new_group`` comes the ``probability`` that the unit's group really
-        differs between the surest periods of the two spells. ``probability_then`` is that of a
-        change in this very period.
+        Returns
+        -------
+        DataFrame
+            For each change: the unit, its first period in the new group, ``old_group`` and
+            ``new_group``. ``probability`` is the probability that its group differs between the
+            most certain periods of the two spells, and ``probability_then`` that it changed in
+            exactly this period.
+
+        Examples
+        --------
+        The model must have ``switching=True``:
+
+        >>> fit.moves()
+        Traceback (most recent call last):
+        bgre_jax.errors.InputError: In this model a unit stays in one group. ...
         """
         return tables.moves(self._first)
 
     def group_summary(self, past: bool = False) -> pd.DataFrame:
-        """By group: its ``size``, mean ``effect``, error scale ``sigma``, and grouped slopes.
+        """The size and the posterior mean parameters of each group in `groups`.
 
-        ``effect`` is the intercept, where the lags and regressors are 0. ``effect_at_means`` is the
-        outcome expected of the group where they are at their means over all fitted rows. With
-        `past`, the groups that all units have switched out of come last, with a size of 0.
+        Parameters
+        ----------
+        past
+            Whether to add, with a size of 0, the groups that all units have switched out of.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group, with its error scale ``sigma`` and any slopes of its own.
+            ``effect`` is its intercept. ``effect_at_means`` is its expected outcome when the lags
+            and regressors are at their means over all fitted rows.
+
+        Examples
+        --------
+        >>> list(fit.group_summary())
+        ['size', 'effect', 'sigma', 'effect_at_means']
         """
         return tables.group_summary(self._first.with_past_groups() if past else self._first)
 
     def profiles(self, columns: Columns = None) -> pd.DataFrame:
-        """A row for each ``group``, with what tells it from the others.
-
-        After its ``size`` come its most ``typical`` members, its ``dynamics``, and how it
-        ``differs`` from the other units, in words. Then come the members' median ``level``,
-        ``trend`` and ``volatility`` of the outcome, in its own units; for amounts such as sales,
-        the last two are in percent of the level, and end in ``_pct``.
+        """Describe what distinguishes each group from the other units.
 
         Parameters
         ----------
         columns
-            Those to add, from the formula or fixed within a unit. By default, all that clearly
-            differ between groups. A number gives the members' median. A category gives the value
-            that most marks them out, and in ``<column>_share`` the share that has it.
+            The columns to compare, from the formula or constant within units. By default, all that
+            clearly differ between groups. A numeric column gives the members' median. A category
+            gives its most over-represented value, with that value's share in ``<column>_share``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group: its most ``typical`` members, its ``dynamics`` and how it
+            ``differs``, in words; then the members' median ``level``, ``trend`` and ``volatility``
+            of the outcome on its original scale. For amounts such as sales, the last two are
+            percentages of the level, and their names end in ``_pct``.
+
+        Examples
+        --------
+        >>> list(fit.profiles())[:6]
+        ['group', 'size', 'typical', 'dynamics', 'differs', 'level']
         """
         from bgre_jax.estimation.profiles import as_table, profiles_of
 
         return as_table(profiles_of(self, columns))
 
     def effects(self, level: float = 0.95, at: str = "zero") -> pd.DataFrame:
-        """By group and period: ``mean sd lower upper`` of its effect, with any common shock.
+        """Each group's effect in each period, including any shock common to all units.
 
-        The lags and regressors are `at` ``"zero"``, or at their ``"means"`` over all fitted rows.
+        Parameters
+        ----------
+        level
+            The probability of the central credible intervals.
+        at
+            Where to hold the lags and regressors: at ``"zero"``, or at their overall ``"means"``.
+
+        Returns
+        -------
+        DataFrame
+            The posterior ``mean sd lower upper``, indexed by group and period.
+
+        Examples
+        --------
+        >>> list(fit.effects(at="means").index.names)
+        ['group', 'year']
         """
         return tables.effects(self._first, level, at)
 
     def coefficients(self, level: float = 0.95, scale: str = "model") -> pd.DataFrame:
-        """By unit and term: ``mean sd lower upper``. The intercept is the last period's.
+        """Each unit's coefficients, and its intercept in the last period.
 
-        With ``scale="outcome"`` they are each unit's `average_effects`, and have no intercept.
+        Parameters
+        ----------
+        level
+            The probability of the central credible intervals.
+        scale
+            ``"model"``, or ``"outcome"`` for each unit's `average_effects`, with no intercept.
+
+        Returns
+        -------
+        DataFrame
+            The posterior ``mean sd lower upper``, indexed by unit and term.
+
+        Examples
+        --------
+        >>> list(fit.coefficients().loc["IBM"].index)
+        ['intercept', 'rho', 'lag(log(value))']
         """
         check_choice("scale", scale, ("model", "outcome"))
-        table = tables.coefficients if scale == "model" else average_effects.by_unit
+        table = tables.coefficients if scale == "model" else effects.by_unit
         return table(self._first, level)
 
     def average_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """By term: ``mean sd lower upper`` of its effect on the expected outcome in that period.
+        """Each term's average marginal effect on the expected outcome in the same period.
 
-        It is the mean over the fitted rows of the slope; or, for a term that is always 0 or 1, of
-        the step from one to the other. For a binary outcome that is a change in probability.
+        It is the derivative, or for a dummy the change from 0 to 1, averaged over the fitted rows.
+        For a binary outcome it is a change in probability.
+
+        Parameters
+        ----------
+        level
+            The probability of the central credible intervals.
+
+        Returns
+        -------
+        DataFrame
+            The posterior ``mean sd lower upper``, indexed by term.
+
+        Examples
+        --------
+        >>> list(fit.average_effects().index)
+        ['rho', 'lag(log(value))']
         """
-        return average_effects.overall(self._first, level)
+        return effects.overall(self._first, level)
 
     def n_groups(self) -> pd.Series:
-        """The posterior probability of each number of occupied groups.
+        """The posterior distribution of the number of occupied groups.
 
-        A lone unit is a group, and so is each half of a split into two that are nearly alike. Those
-        come and go between draws, so this is often more than the number in `groups`.
+        Each draw counts singletons and near-identical groups too, which come and go between draws.
+        So the number is often larger than that in `groups`.
+
+        Returns
+        -------
+        Series
+            Probabilities, indexed by the number of groups.
+
+        Examples
+        --------
+        >>> print(round(fit.n_groups().sum(), 6))
+        1.0
         """
         return tables.n_groups(self._first)
 
     def similarity(self, units: Any = None) -> pd.DataFrame:
-        """The probability that two units share a group, for these units or for all."""
+        """The posterior similarity matrix: the probability that two units share a group.
+
+        Parameters
+        ----------
+        units
+            The units to include. By default, all fitted units.
+
+        Returns
+        -------
+        DataFrame
+            A symmetric table with a row and a column for each unit.
+
+        Examples
+        --------
+        >>> fit.similarity(["IBM", "Chrysler"]).shape
+        (2, 2)
+        """
         return tables.similarity(self._first, units)
 
     def fitted(self) -> pd.DataFrame:
-        """For each row used: its unit, its period, and ``observed fitted residual``."""
+        """The in-sample fitted values, each conditional on the unit's observed past.
+
+        Returns
+        -------
+        DataFrame
+            A row for each observation that the fit used.
+
+        Examples
+        --------
+        >>> list(fit.fitted())
+        ['firm', 'year', 'observed', 'fitted', 'residual']
+        """
         return tables.fitted(self._first)
 
     def to_arviz(
@@ -258,32 +418,40 @@ class Fit:
         prior: bool = False,
         by_unit: bool | None = None,
     ) -> Any:
-        """The draws as the installed ArviZ reads them: an ``InferenceData``, or a ``DataTree``.
+        """Export the draws to ArviZ. A pool exports its first member, which ``attrs`` names.
 
-        ``posterior`` has a variable for each row of `summary`. With it come ``sample_stats`` and
-        ``observed_data``. Of a pool this is the first member, as each group's ``attrs`` say.
-
-        A large panel stores the groups for only some draws. If anything by row or by unit is asked
-        for, the other groups are thinned to those. What would not fit in memory is refused.
+        A large panel stores labels for only some draws, and asking for anything by row or by unit
+        thins the whole export to those. An export that would not fit in memory is refused.
 
         Parameters
         ----------
         log_likelihood
             Add the log density of each fitted row, given its unit's past and group.
         predictive
-            Add ``posterior_predictive``: an outcome drawn for each row, given the same.
+            Add ``posterior_predictive``: a replicate of each row, given its unit's past and group.
         prior
-            Add 500 draws as ``prior`` and ``prior_predictive``; and as ``log_prior`` the density of
-            the parameters at the top of the hierarchy, for power-scaling.
+            Add 500 draws as ``prior`` and ``prior_predictive``, and ``log_prior``, the density of
+            the parameters at the top of the hierarchy, for power-scaling sensitivity analysis.
         by_unit
             Add to ``posterior`` each unit's ``unit_effect`` and ``unit_coefficient``, as in
-            `coefficients`. By default they come with `predictive`.
+            `coefficients`. By default they are added if `predictive` is true.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            Whichever the installed ArviZ reads. It always has ``posterior``, with a variable for
+            each row of `summary`, ``sample_stats`` and ``observed_data``.
+
+        Examples
+        --------
+        >>> fit.to_arviz().posterior["rho"].shape
+        (4, 1000)
         """
         from bgre_jax.estimation.export import to_arviz
 
         attrs: dict[str, Any] = {"member": printable(next(iter(self._estimates)))}
         if len(self._estimates) > 1:
-            attrs["pool"] = printable(self._pool_in_words())
+            attrs["pool"] = printable(self._describe_pool())
         return to_arviz(
             self._first,
             attrs,
@@ -299,16 +467,37 @@ class Fit:
         Parameters
         ----------
         path
+            The file to write. An existing file is replaced.
         keep
-            Further columns to store, such as a sector to total by later. They must be fixed
-            within a unit. Without it, the file has only those that the formula or the model names.
-        """
-        from bgre_jax.estimation.storage.fits import save
+            Columns to store besides those that the formula or the model names, such as a sector to
+            total by later. They must be constant within units.
 
-        save(self._estimates, self._weights, path, keep)
+        Examples
+        --------
+        >>> fit.save("fit.nc")
+        """
+        from bgre_jax.estimation.storage.archive import save_fit
+
+        save_fit(self._estimates, self._weights, path, keep)
 
     def future_frame(self, horizon: int = 1, behind: int = 0) -> pd.DataFrame:
-        """The rows and empty columns that `forecast` needs as `future`."""
+        """A template for the regressors' future values, to fill in and pass to `forecast`.
+
+        Parameters
+        ----------
+        horizon, behind
+            As in `forecast`.
+
+        Returns
+        -------
+        DataFrame
+            The units and periods that need values, with an empty column for each variable.
+
+        Examples
+        --------
+        >>> list(fit.future_frame(horizon=2))
+        ['firm', 'year', 'value']
+        """
         needs = {
             (id(estimate.panel), *estimate.selection.columns): estimate
             for estimate in self._estimates.values()
@@ -334,47 +523,66 @@ class Fit:
         scale: str = "model",
         behind: int = 0,
     ) -> Forecast:
-        """Forecast every unit that has an outcome in the last period, for steps 1 to `horizon`.
+        """Forecast every unit that has an outcome in the last period.
 
         Parameters
         ----------
         horizon
+            The number of periods ahead.
         future
-            Regressors for the forecast periods, and new units with any history they have. Rows
-            are matched by unit and period.
+            A table of regressors for the forecast periods, and of new units with any history they
+            have. Rows are matched by unit and period. See `future_frame`.
         level
             The probability of the intervals, which are the shortest connected ones.
         data
             Newer periods to forecast from. The parameters and groups stay as they were fitted.
         scale
-            ``"model"`` for the left side as written, or ``"original"`` to undo a ``log`` or
-            ``log1p``.
+            ``"model"`` for the formula's left side, or ``"original"`` to undo ``log`` or ``log1p``.
         behind
             Also forecast the units whose last outcome is up to this many periods old, for the
             same periods as the rest.
 
+        Returns
+        -------
+        Forecast
+            The posterior predictive distribution for steps 1 to `horizon`.
+
         Warns
         -----
         DataWarning
-            If a regressor is far outside its fitted range; or if newer outcomes are not of the kind
-            that ``auto`` took them to be, so that it is fitted again with them.
+            If a regressor is far outside its fitted range. Also if newer outcomes are not of the
+            kind that ``auto`` inferred, in which case the model is refitted with them.
+
+        Examples
+        --------
+        >>> fit.forecast(level=0.8).to_frame()["year"].unique().tolist()
+        [1954]
         """
-        forecast_inputs, predictives = predict(
-            list(self._estimates.values()), horizon, future, data, behind
-        )
-        joint = (
-            predictives[0] if len(predictives) == 1 else pool(predictives, self.weights.to_numpy())
-        )
-        return Forecast(joint, forecast_inputs, level, scale, self._fingerprint)
+        inputs, parts = predict([*self._estimates.values()], horizon, future, data, behind)
+        joint = parts[0] if len(parts) == 1 else pool(parts, self.weights.to_numpy())
+        return Forecast(joint, inputs, level, scale, self._fingerprint)
 
     def plot(self, kind: str = "groups", *, keep: Columns = ()) -> "Figure":
-        """A matplotlib figure.
+        """Draw the groups, their effects or a diagnostic.
 
-        `kind` is ``"groups"``, ``"profiles"``, ``"effects"``, ``"n_groups"``, ``"similarity"``,
-        ``"convergence"``, ``"check"`` for a posterior predictive check, or ``"moves"``.
-        The profiles compare the columns that the formula or the model names, and those in `keep`.
+        Parameters
+        ----------
+        kind
+            ``"groups"``, ``"profiles"``, ``"effects"``, ``"n_groups"``, ``"similarity"``,
+            ``"convergence"``, ``"moves"``, or ``"check"`` for a posterior predictive check.
+        keep
+            Columns for ``"profiles"`` to compare, besides those of the formula and the model.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A figure made without pyplot, so it need not be closed.
+
+        Examples
+        --------
+        >>> fit.plot("n_groups").savefig("n_groups.png")
         """
-        from bgre_jax.estimation.plots import plot
+        from bgre_jax.estimation.report import plot
 
         return plot(self, kind, keep)
 
@@ -390,40 +598,43 @@ class Fit:
         stock: bool | None = None,
         keep: Columns = (),
     ) -> None:
-        """Write one HTML file: the forecast and its totals, every unit, the groups, diagnostics.
+        """Write one HTML file with the forecast, its totals, each unit, the groups and diagnostics.
 
         Parameters
         ----------
         path
+            The file to write. Its name must end in ``.html``.
         forecast
-            By default one step ahead. Any ``log`` or ``log1p`` is undone. It may be a
-            `Forecast.difference`.
+            The forecast or `Forecast.difference` to show, by default one step ahead. Any ``log`` or
+            ``log1p`` is undone.
         title
-            By default the outcome and the periods that are forecast.
+            The heading. By default it names the outcome and the forecast periods.
         by
-            Columns that are fixed within a unit, to total by. By default up to three labels that
-            have few values are each taken in turn, of those that the formula, the model or `keep`
-            names. With ``[]`` there is only the overall total.
+            Columns to total by, constant within units. By default the report takes in turn up to
+            three text columns with few values, among those that the formula, the model or `keep`
+            names. ``[]`` gives only the overall total.
         backtest
-            A result of `backtest` for this outcome, from which to tell how the model did against
-            seasonal naive.
+            A result of `backtest` for this outcome, to compare the model with seasonal naive.
         average
-            Whether to give averages over the units in place of totals. By default it does, unless
-            `by` names a column or the outcome looks like an amount, such as sales.
+            Whether to show averages over units instead of totals. By default it does, unless `by`
+            names a column or the outcome looks like an amount, such as sales.
         stock
-            Whether the outcome is a level on a date, which is not added up over periods. By
-            default its name decides, as ``inventory`` or ``employees`` would.
+            Whether the outcome is a stock, which is not summed over periods, rather than a flow. By
+            default this is inferred from its name, such as ``inventory`` or ``employees``.
         keep
-            Further columns, fixed within a unit, to show beside each unit and to compare between
-            the groups. Without it, the page has only those that the formula, the model or `by`
-            names.
+            Columns to show beside each unit and to compare between groups, besides those that the
+            formula, the model or `by` names. They must be constant within units.
+
+        Examples
+        --------
+        >>> fit.report("report.html", forecast, title="Investment in 1954")
         """
         from bgre_jax.estimation.report import report
 
         report(self, path, forecast, title, by, backtest, average, stock, keep)
 
     def table_entries(self) -> list[Entry]:
-        """Its columns in `table`: one for each member."""
+        """The fit's columns in `bgre_jax.table`, one for each member."""
         entries = []
         for (name, member), weight in zip(self.members.items(), self.weights, strict=True):
             facts = {"converged": "yes" if member.converged else "no"}
@@ -433,33 +644,33 @@ class Fit:
         return entries
 
     @cached_property
-    def judgements(self) -> dict[str, Judgement]:
-        """The limits on convergence that each member misses. Provisional."""
-        return {name: judge(estimate) for name, estimate in self._estimates.items()}
+    def judgements(self) -> dict[str, Assessment]:
+        """Each member's missed limits on R-hat and effective sample size. Provisional."""
+        return {name: assess_convergence(estimate) for name, estimate in self._estimates.items()}
 
     @cached_property
     def _fingerprint(self) -> str:
-        """The same for a fit and for its saved copy, and for no other."""
+        """A hash that identifies the fit, and that saving and loading preserve."""
         arrays = [self.weights.to_numpy()]
         for one in self._estimates.values():
             arrays += [np.nan_to_num(one.panel.y), *one.parameters.draws.values()]
         return fingerprint(*arrays)
 
-    def _pool_in_words(self) -> str:
+    def _describe_pool(self) -> str:
         return ", ".join(f"{name} {weight:.2f}" for name, weight in self.weights.items())
 
     def _facts(self) -> dict[str, str]:
         """What was fitted and under which prior, as labelled lines."""
         facts = describe_fit(self._first)
         if len(self._estimates) > 1:
-            facts["model"] = f"a pool of {self._pool_in_words()}; the first is shown"
+            facts["model"] = f"a pool of {self._describe_pool()}; the first is shown"
         facts |= {f"prior, {name}": text for name, text in describe_prior(self._first).items()}
         if explanation := explain_count(self._first):
             facts["groups"] = explanation
         return facts | {"convergence": " ".join(self.warnings) or "the chains converged"}
 
     def __reduce__(self) -> tuple:
-        """A pickle leaves the process, so it has only the named columns. A copy has them all."""
+        """Pickle only the named columns, since a pickle leaves the process. Copies keep all."""
         return Fit, (disclosed_estimates(self._estimates), self._weights)
 
     def __copy__(self) -> "Fit":
@@ -487,15 +698,31 @@ class Fit:
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a fit that `Fit.save` wrote. It needs no data, and gives the same numbers.
+    """Read a fit that `Fit.save` wrote. It needs no data, and gives the same numbers.
 
     Nothing in the file is run as code, and its formula is checked like any other.
+
+    Parameters
+    ----------
+    path
+        The saved file.
+
+    Returns
+    -------
+    Fit
+        The fit or pool, as it was saved.
 
     Raises
     ------
     InputError
         If the file is not a saved fit, is truncated or damaged, or has a newer format.
-    """
-    from bgre_jax.estimation.storage.fits import read
 
-    return Fit(*read(path))
+    Examples
+    --------
+    >>> fit.save("fit.nc")
+    >>> bg.load("fit.nc").summary().equals(fit.summary())
+    True
+    """
+    from bgre_jax.estimation.storage.archive import read_fit
+
+    return Fit(*read_fit(path))

@@ -1,4 +1,9 @@
-"""Sampling one model on one panel."""
+"""Sampling one model's posterior, and the decisions that the model ``auto`` takes beforehand.
+
+`sample_posterior` runs the driver with a progress bar and a checkpoint, and asks for more thinning
+if the chains have not converged. ``auto`` infers the outcome's kind, leaves influential units out
+of its regressions, and weighs those regressions against exponential smoothing.
+"""
 
 import contextlib
 import os
@@ -28,149 +33,8 @@ from bgre_jax.panel.messages import count, listing, quoted
 from bgre_jax.samplers.driver import Run, Settings, sample, stage_length
 from bgre_jax.samplers.sampler import Draws, Sweep, check_sweep
 
-# --------------------------------------------------------------------------------------------------
-# What `auto` decides from a panel: the kind of outcome, and its members' weights.
-
-
-_MOST_APART = 0.2
-"""The largest share of the units that a regression may leave out."""
-
-
-def recognised(
-    panel: Panel, model: Model | Pool, prior: Prior, sweep: Sweep | None
-) -> tuple[Pool, tuple[str, ...]]:
-    """The pool for the panel's kind of outcome, with a note if that changed it.
-
-    A user's prior, sweep or options that were written for a continuous outcome keep it so.
-    """
-    pool = as_pool(model)
-    is_open = pool.recognises and prior == Prior() and not sweep
-    if not (is_open and (options := recognise(panel))):
-        return pool, ()
-    try:
-        pool = pool.replace(**options)
-    except InputError:
-        return pool, ()
-    return pool, (
-        f"Took {quoted(panel.outcome)} to be {describe_outcome(Model(**options))}, and forecasts "
-        "keep to that. To overrule this, use bg.CATALOGUE['auto'].replace(outcome='continuous'), "
-        "or --outcome continuous.",
-    )
-
-
-def select(panel: Panel, model: Model, *, is_automatic: bool) -> Selection:
-    """What a model takes from a panel.
-
-    A regression of `auto` is fitted without the few units that would sway it, if there are such.
-    """
-    family = family_of(model)
-    selection = family.select(panel, model)
-    if not (is_automatic and (apart := _swaying_units(panel, model))):
-        return selection
-    note = (
-        f"The regression leaves out {count(len(apart), 'unit')} whose launch, jump or size would "
-        f"sway it: {listing(panel.units[list(apart)])}. Smoothing alone forecasts those."
-    )
-    rest = family.select(without_units(panel, apart), model)
-    return rest._replace(notes=(*selection.notes, note), apart=apart)
-
-
-def _swaying_units(panel: Panel, model: Model) -> tuple[int, ...]:
-    """The units that a regression can leave to smoothing. There are none if they would be many."""
-    link = observation_model(model, panel.y)
-    # A binary outcome has no smoothing, and flat effects cannot forecast a unit that they lack.
-    if model.family_options.is_fallback or link.is_binary or model.unit_effects == "flat":
-        return ()
-    values = link.as_lag(panel.y)
-    wild = find_outliers(values)
-    is_apart = out_of_scale(values) | (np.isnan(since_launch(panel.y)) > np.isnan(panel.y)).any(1)
-    is_apart[wild.units] = is_apart[wild.cells[:, 0]] = True
-    # A pool's members must have one link, which depends on the largest outcome.
-    if is_apart.mean() > _MOST_APART or link != observation_model(model, panel.y[~is_apart]):
-        return ()
-    return tuple(np.flatnonzero(is_apart).tolist())
-
-
-def is_plain(model: Model) -> bool:
-    """Whether a model is the default regression, for any kind of outcome."""
-    return model == Model(**model.outcome_options())
-
-
-def shares(pool: Pool, regressions: float) -> dict[str, float]:
-    """The members' weights in a pool that chooses, given the total of all but the last."""
-    *names, last = (name for name, _ in pool.members)
-    own = [weight / sum(pool.weights[:-1]) for weight in pool.weights[:-1]] if names[1:] else [1.0]
-    found = {name: regressions * share for name, share in zip(names, own, strict=True)}
-    return found | {last: 1 - regressions}
-
-
-def choose(
-    panel: Panel,
-    pool: Pool,
-    selections: dict[str, Selection],
-    prior: Prior,
-    sweep: Sweep | None,
-    chains: int,
-    seed: int,
-) -> tuple[dict[str, float], tuple[str, ...]]:
-    """The members to fit with their weights, and a note that says why.
-
-    The last regression stands for all. The first is fitted for its tables, even if it gets no
-    weight, when the user has shaped it.
-    """
-    (first, regression), rivals = pool.members[0], pool.members[-2:]
-    link = observation_model(regression, panel.y)
-    if len(selections) < len(pool.members):
-        choice = Choice(0.0, "the regression cannot be fitted to this panel")
-    elif outlier_notes(without_units(panel, selections[first].apart), link):
-        choice = Choice(0.0, WILD)
-    else:
-        one, other = (
-            Candidate(model, selections[name].series(panel), selections[name].grouping)
-            for name, model in rivals
-        )
-        choice = weigh(one, other, prior, chains, seed)
-    is_shaped = first in selections and (sweep or prior != Prior() or not is_plain(regression))
-    weights = shares(pool, choice.weight)
-    weights = {name: one for name, one in weights.items() if one or (is_shaped and name == first)}
-    chosen = " and ".join(f"{name} ({weight:.0%})" for name, weight in weights.items() if weight)
-    return weights, (
-        f"Forecasts come from {chosen}: {choice.reason}. Tables describe {next(iter(weights))}.",
-    )
-
-
-# --------------------------------------------------------------------------------------------------
-# Sampling one model on one panel.
-
-
-# --------------------------------------------------------------------------------------------------
-# The progress bar of a fit.
-
-
-@contextlib.contextmanager
-def progress_bar(
-    name: str, settings: Settings, *, shown: bool | None
-) -> Iterator[Callable[[Run], None]]:
-    """Yield a function that shows a run's progress."""
-    with bar(f"{name}: compiling", settings.warmup + settings.draws, shown) as update:
-
-        def show(run: Run) -> None:
-            done = run.done + sum(
-                stage_length(stage, settings) for stage in range(min(run.stage, 2))
-            )
-            doing = ["warming up", "warming up", "drawing"][min(run.stage, 2)]
-            again = f" again, {run.thin} sweeps apart" if run.stage > 2 else ""
-            update(completed=done, description=f"{name}: {doing}{again}")
-
-        yield show
-
-
-# --------------------------------------------------------------------------------------------------
-# Sampling one model on one panel.
-
-
 _EXTRA_WORK = 60.0
-"""Nominal core-seconds that a fit of 4,000 draws may spend on drawing anew, further apart."""
+"""The nominal core-seconds that a fit of 4,000 draws may spend on sampling with more thinning."""
 
 
 @dataclass(frozen=True)
@@ -198,8 +62,8 @@ class Plan:
         return Settings(self.chains, self.draws, self.warmup, 1 if self.thin is None else self.thin)
 
 
-def completed(panel: Panel, model: Model, selection: Selection, plan: Plan) -> Selection:
-    """The selection with any groups that k-means fixes. Draws too many to store are refused."""
+def complete_selection(panel: Panel, model: Model, selection: Selection, plan: Plan) -> Selection:
+    """Add k-means groups if the model uses them, and check that the draws will fit in memory."""
     require_memory(
         3 * 8 * plan.chains * plan.draws * (200 + 2 * len(selection.columns)),
         f"Storing {plan.chains:,} chains of {plan.draws:,} draws",
@@ -264,11 +128,143 @@ def sample_posterior(
 
 
 def refit(estimate: FittedModel, panel: Panel, model: Model) -> FittedModel:
-    """Another panel or model, fitted with an estimate's prior and settings."""
+    """Fit another panel or model with the prior and sampling settings of `estimate`."""
     settings = estimate.settings
     plan = Plan(settings.chains, settings.draws, settings.warmup, 1, estimate.seed, progress=False)
-    selection = completed(panel, model, select(panel, model, is_automatic=estimate.automatic), plan)
+    selection = complete_selection(
+        panel, model, select(panel, model, is_automatic=estimate.automatic), plan
+    )
     posterior = sample_posterior(
         model_name(model), panel, model, estimate.prior, selection, plan, Checkpoint(None, {})
     )
     return replace(estimate, panel=panel, model=model, selection=selection, posterior=posterior)
+
+
+@contextlib.contextmanager
+def progress_bar(
+    name: str, settings: Settings, *, shown: bool | None
+) -> Iterator[Callable[[Run], None]]:
+    """Yield a function that shows a run's progress."""
+    with bar(f"{name}: compiling", settings.warmup + settings.draws, shown) as update:
+
+        def show(run: Run) -> None:
+            done = run.done + sum(
+                stage_length(stage, settings) for stage in range(min(run.stage, 2))
+            )
+            doing = ["warming up", "warming up", "drawing"][min(run.stage, 2)]
+            again = f" again, {run.thin} sweeps apart" if run.stage > 2 else ""
+            update(completed=done, description=f"{name}: {doing}{again}")
+
+        yield show
+
+
+# The decisions of ``auto``
+
+_MOST_LEFT_OUT = 0.2
+"""The largest share of the units that a regression may leave out."""
+
+
+def recognise_outcome(
+    panel: Panel, model: Model | Pool, prior: Prior, sweep: Sweep | None
+) -> tuple[Pool, tuple[str, ...]]:
+    """Adapt the pool to the outcome's inferred kind, such as counts, with a note if it changed.
+
+    A user's prior, sweep or options that assume a continuous outcome prevent the change.
+    """
+    pool = as_pool(model)
+    may_infer = pool.recognises and prior == Prior() and not sweep
+    if not (may_infer and (options := recognise(panel))):
+        return pool, ()
+    try:
+        pool = pool.replace(**options)
+    except InputError:
+        return pool, ()
+    return pool, (
+        f"Took {quoted(panel.outcome)} to be {describe_outcome(Model(**options))}, and forecasts "
+        "keep to that. To overrule this, use bg.CATALOGUE['auto'].replace(outcome='continuous'), "
+        "or --outcome continuous.",
+    )
+
+
+def select(panel: Panel, model: Model, *, is_automatic: bool) -> Selection:
+    """The rows and columns that a model uses. A regression of ``auto`` omits influential units."""
+    family = family_of(model)
+    selection = family.select(panel, model)
+    if not (is_automatic and (apart := _influential_units(panel, model))):
+        return selection
+    note = (
+        f"The regression leaves out {count(len(apart), 'unit')} whose launch, jump or size would "
+        f"sway it: {listing(panel.units[list(apart)])}. Smoothing alone forecasts those."
+    )
+    rest = family.select(without_units(panel, apart), model)
+    return rest._replace(notes=(*selection.notes, note), apart=apart)
+
+
+def _influential_units(panel: Panel, model: Model) -> tuple[int, ...]:
+    """Units with outliers, an extreme scale or a launch (leading zeros); none if they are many."""
+    link = observation_model(model, panel.y)
+    # A binary outcome has no smoothing, and flat effects cannot forecast a unit that they lack.
+    if model.family_options.is_fallback or link.is_binary or model.unit_effects == "flat":
+        return ()
+    values = link.as_lag(panel.y)
+    outliers = find_outliers(values)
+    is_left_out = out_of_scale(values) | (np.isnan(since_launch(panel.y)) > np.isnan(panel.y)).any(
+        1
+    )
+    is_left_out[outliers.units] = is_left_out[outliers.cells[:, 0]] = True
+    # A pool's members must share one observation model, which depends on the largest outcome.
+    if is_left_out.mean() > _MOST_LEFT_OUT or link != observation_model(
+        model, panel.y[~is_left_out]
+    ):
+        return ()
+    return tuple(np.flatnonzero(is_left_out).tolist())
+
+
+def is_plain(model: Model) -> bool:
+    """Whether a model is the default regression, for any kind of outcome."""
+    return model == Model(**model.outcome_options())
+
+
+def shares(pool: Pool, regressions: float) -> dict[str, float]:
+    """The members' weights in ``auto``, given the regressions' total. The last is smoothing."""
+    *names, last = (name for name, _ in pool.members)
+    own = [weight / sum(pool.weights[:-1]) for weight in pool.weights[:-1]] if names[1:] else [1.0]
+    found = {name: regressions * share for name, share in zip(names, own, strict=True)}
+    return found | {last: 1 - regressions}
+
+
+def choose_members(
+    panel: Panel,
+    pool: Pool,
+    selections: dict[str, Selection],
+    prior: Prior,
+    sweep: Sweep | None,
+    chains: int,
+    seed: int,
+) -> tuple[dict[str, float], tuple[str, ...]]:
+    """The members of ``auto`` to fit, with their weights, and a note that gives the reason.
+
+    The last regression represents all regressions in the comparison with smoothing. If the user has
+    customised the first, it is fitted for its tables even when its weight is 0.
+    """
+    (first, regression), candidates = pool.members[0], pool.members[-2:]
+    link = observation_model(regression, panel.y)
+    if len(selections) < len(pool.members):
+        choice = Choice(0.0, "the regression cannot be fitted to this panel")
+    elif outlier_notes(without_units(panel, selections[first].apart), link):
+        choice = Choice(0.0, WILD)
+    else:
+        one, other = (
+            Candidate(model, selections[name].series(panel), selections[name].grouping)
+            for name, model in candidates
+        )
+        choice = weigh(one, other, prior, chains, seed)
+    is_customised = first in selections and (sweep or prior != Prior() or not is_plain(regression))
+    weights = shares(pool, choice.weight)
+    weights = {
+        name: one for name, one in weights.items() if one or (is_customised and name == first)
+    }
+    chosen = " and ".join(f"{name} ({weight:.0%})" for name, weight in weights.items() if weight)
+    return weights, (
+        f"Forecasts come from {chosen}: {choice.reason}. Tables describe {next(iter(weights))}.",
+    )

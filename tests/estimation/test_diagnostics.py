@@ -3,7 +3,7 @@ import pytest
 from scipy import signal
 
 from bgre_jax.estimation.convergence import further_thinning
-from bgre_jax.estimation.tables import ess_bulk, r_hat
+from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
 from bgre_jax.families.base import Parameters
 
 

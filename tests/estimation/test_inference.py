@@ -13,7 +13,7 @@ from bgre_jax.estimation import sampling
 from bgre_jax.estimation.convergence import COUNT_LIMITS, Shortfall
 from bgre_jax.estimation.effects import is_stationary, long_run_effects
 from bgre_jax.estimation.notes import dynamics_notes
-from bgre_jax.estimation.report import verdict
+from bgre_jax.estimation.report import convergence_summary
 from bgre_jax.families.base import Parameters
 from bgre_jax.panel.building import build_panel
 from tests.estimation.small_fits import FORMULA, firms, fit_firms, quiet_fit
@@ -129,7 +129,7 @@ def test_an_explosive_fit_says_so_and_has_no_finite_long_run():
     fit = quiet_fit(FORMULA, growing, model="pooled")
     assert "explosive: rho is 1.2" in fit.notes[-1]
     assert "bg.gmm" in fit.notes[-1]
-    with pytest.warns(bg.DataWarning, match="In 100% of the draws the outcome never settles"):
+    with pytest.warns(bg.DataWarning, match="In 100% of the draws the outcome is not stationary"):
         assert np.isinf(fit.long_run()["median"]).all()
 
 
@@ -188,8 +188,8 @@ def test_the_count_of_groups_alone_is_a_note_only_if_the_chains_fit_alike(monkey
     monkeypatch.setattr(counts, "shortfalls", lambda _: missed)
     fit = bg.Fit({"ti-hetero": estimate})
     assert fit.converged
-    assert "number of groups has not settled (n_groups: R-hat 1.30" in fit.notes[0]
-    assert fit.notes[0] in verdict(fit).meaning
+    assert "number of groups has not converged (n_groups: R-hat 1.30" in fit.notes[0]
+    assert fit.notes[0] in convergence_summary(fit).meaning
 
     # In one chain the first firm is stuck with the second, which is of the other sector.
     draws = estimate.posterior.draws

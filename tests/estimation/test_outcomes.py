@@ -12,7 +12,7 @@ from scipy import optimize, stats
 
 import bgre_jax as bg
 from benchmarks.outcomes import MODELS, simulate
-from bgre_jax.estimation.effects import settled_chance
+from bgre_jax.estimation.effects import stationary_probability
 from bgre_jax.models import log_density, numpyro_model, prepare
 from tests.estimation.small_fits import quiet_fit
 from tests.reports.looking import says
@@ -94,17 +94,17 @@ def test_average_effects_are_changes_in_probability():
 
 
 @pytest.mark.parametrize("rho", [[], [1.5], [-0.8], [1.2, -0.5], [0.4, 0.0, 0.9]])
-def test_a_settled_chance_is_the_share_of_ones_in_a_long_run(rho):
+def test_a_stationary_probability_is_the_share_of_ones_in_a_long_run(rho):
     rng, index = np.random.default_rng(0), np.array([-1.2, 0.3])
     past = np.zeros((len(rho) + 1, 200_000, 2))
     for _ in range(40):
         now = index + np.tensordot(rho, past[:-1], 1) + rng.normal(size=past.shape[1:]) > 0
         past = np.concatenate([now[None], past[:-1]])
-    found = settled_chance(index, np.tile(rho, (2, 1)))
+    found = stationary_probability(index, np.tile(rho, (2, 1)))
     np.testing.assert_allclose(found, past[0].mean(0), atol=0.004)
 
 
-def test_a_probits_long_run_effects_are_changes_in_the_settled_chance():
+def test_a_probits_long_run_effects_are_changes_in_the_stationary_probability():
     rows = rows_of("binary").assign(high=lambda table: 1.0 * (table["x"] > 0))
     past = panel_of("binary")[0].assign(high=lambda table: 1.0 * (table["x"] > 0))
     model = MODELS["binary"].replace(groups="none")

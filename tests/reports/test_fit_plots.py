@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import bgre_jax as bg
-from bgre_jax.estimation.plots import KINDS as EVERY_KIND
+from bgre_jax.estimation.report import KINDS as EVERY_KIND
 from bgre_jax.forecasting.mixture import components as shapes
 from bgre_jax.reports.fit_plots import autocorrelation
 from tests.estimation.small_fits import firms, fit_firms, quiet_fit

@@ -14,7 +14,7 @@ import pytest
 
 import bgre_jax as bg
 from bgre_jax.estimation import convergence
-from bgre_jax.estimation.report import verdict
+from bgre_jax.estimation.report import convergence_summary
 from bgre_jax.forecasting import report_data
 from bgre_jax.panel.building import build_panel
 from bgre_jax.reports import content as outcome
@@ -319,7 +319,7 @@ def test_each_kind_of_trouble_has_its_own_verdict(fit, monkeypatch):
         posterior = estimate.posterior._replace(draws=draws)
         settings = dataclasses.replace(estimate.settings, chains=len(draws.states.clock))
         new = bg.Fit({"m": dataclasses.replace(estimate, posterior=posterior, settings=settings)})
-        return verdict(new)
+        return convergence_summary(new)
 
     def first_chain(draws):
         arrays = jax.tree.map(lambda values: values[:1], draws[:3])
@@ -328,7 +328,7 @@ def test_each_kind_of_trouble_has_its_own_verdict(fit, monkeypatch):
     overflowed = judged(lambda draws: draws._replace(overflowed=True))
     assert overflowed.headline == "The sampler ran out of room for groups"
     alone = judged(first_chain)
-    assert alone.headline == "The one chain has settled"
+    assert alone.headline == "The one chain has converged"
     assert "chains=4" in alone.advice
     monkeypatch.setattr(convergence, "COEFFICIENT_LIMITS", (1.01, 10**6))
     assert judged(lambda draws: draws).headline == "The chains are too short"

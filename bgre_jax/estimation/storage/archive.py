@@ -1,8 +1,12 @@
-"""One netCDF file of nested values: versioned, checked by a digest, and written atomically.
+"""The file format of saved fits and checkpoints: versioned, checksummed netCDF, written atomically.
 
 The root's attributes say what the file holds. Its group ``bgre`` has the values' JSON as the bytes
-of ``manifest``, and all their arrays end to end in one variable for each type of number. A variable
-for each array would take more room than a small fit's draws.
+of ``manifest``, and all their arrays end to end in one variable for each dtype, since a variable
+for each array would take more room than a small fit's draws. A value that JSON lacks becomes a pair
+``[tag, content]``. Decoding builds only the types listed here, so nothing in a file is ever run.
+
+A fit stores all that was learned from the data and recomputes none of it, so a later change to the
+catalogue or the default prior cannot alter it.
 
 HDF5 never touches the disk itself: after a failed write it crashes the process, and its locks fail
 on network disks. It writes to memory, and reads from a file that Python has opened.
@@ -28,7 +32,7 @@ import pandas as pd
 
 from bgre_jax import __version__, partitions, parts
 from bgre_jax._runtime.checks import require_memory
-from bgre_jax._runtime.files import atomic_write
+from bgre_jax._runtime.files import atomic_write, check_writable
 from bgre_jax.core.data import Hyperprior, Spread
 from bgre_jax.core.design import Columns, Design, Past
 from bgre_jax.core.link import Link
@@ -36,6 +40,7 @@ from bgre_jax.core.state import State
 from bgre_jax.core.target import Structure
 from bgre_jax.core.terms import TraitScales
 from bgre_jax.errors import InputError
+from bgre_jax.estimation.estimate import FittedModel, disclosed_estimates
 from bgre_jax.estimation.storage.migration import migrate
 from bgre_jax.families.base import Posterior
 from bgre_jax.models.grouping import Grouping, Links, TraitTable
@@ -43,6 +48,7 @@ from bgre_jax.models.options import Column, Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.registry import FAMILIES, imported
 from bgre_jax.models.setup import Selection
+from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import printable, quoted
 from bgre_jax.partitions.dependent import Blocks, Chains, Linked, Pairs, Switching
 from bgre_jax.parts.periods import PathScale
@@ -53,19 +59,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-# --------------------------------------------------------------------------------------------------
-# Nested values as JSON beside flat arrays, and back.
-#
-# Every value that JSON lacks becomes a pair ``[tag, content]``. Decoding builds only the types
-# listed here and in `records`, so nothing in a file is ever run.
-
-
-# --------------------------------------------------------------------------------------------------
-# The package's own types as a file holds them: a tag, and fields by name.
-#
-# The tags and the names are part of the file format. A new field needs a default, and any other
-# change needs a new format and a step in `migration`.
-
+# The package's own types, as a tag and named fields. Tags and names are part of the file format: a
+# new field needs a default, and any other change needs a new format and a step in `migration`.
 
 _TYPES: dict[str, Any] = {
     kind.__name__: kind
@@ -76,7 +71,7 @@ _TYPES: dict[str, Any] = {
         *(getattr(partitions, name) for name in partitions.__all__),
     )
 }
-_OPEN: dict[str, tuple[type, str]] = {
+_EXTENSIBLE: dict[str, tuple[type, str]] = {
     "Part": (parts.Part, "part"),
     "Partition": (partitions.PartitionPrior, "prior on partitions"),
 }
@@ -84,7 +79,7 @@ _OPEN: dict[str, tuple[type, str]] = {
 
 
 def _types() -> dict[str, Any]:
-    """The records by tag, with those of every registered family."""
+    """The storable classes by tag, including those of every registered family."""
     return _with_family_records(tuple(FAMILIES.values()))
 
 
@@ -101,8 +96,8 @@ def _with_family_records(families: tuple[Any, ...]) -> dict[str, Any]:
     return types
 
 
-def take_apart(value: Any) -> tuple[str, dict[str, Any]] | None:
-    """A record's tag and fields, or None for any other value."""
+def _to_record(value: Any) -> tuple[str, dict[str, Any]] | None:
+    """The tag and fields of an instance of a storable class, or None for any other value."""
     kind = type(value)
     if kind is State:
         return "State", {"values": value.along(), "axes": value.axes}
@@ -110,20 +105,17 @@ def take_apart(value: Any) -> tuple[str, dict[str, Any]] | None:
         return "Design", {"sources": value.past.names, **_fields(value)}
     if _types().get(kind.__name__) is kind:
         return kind.__name__, _fields(value)
-    for tag, (base, _) in _OPEN.items():
+    for tag, (base, _) in _EXTENSIBLE.items():
         if base in kind.__mro__:
-            return tag, {
-                "module": kind.__module__,
-                "name": kind.__name__,
-                "options": _fields(value),
-            }
+            names = {"module": kind.__module__, "name": kind.__name__}
+            return tag, names | {"options": _fields(value)}
     return None
 
 
-def build(tag: str, fields: dict[str, Any]) -> Any:
-    """The record that `take_apart` described."""
-    if tag in _OPEN:
-        return _instance(*_OPEN[tag], **fields)
+def _from_record(tag: str, fields: dict[str, Any]) -> Any:
+    """The inverse of `_to_record`."""
+    if tag in _EXTENSIBLE:
+        return _instance(*_EXTENSIBLE[tag], **fields)
     return {"State": State.of, "Design": _design, **_types()}[tag](**fields)
 
 
@@ -133,7 +125,7 @@ def _fields(value: Any) -> dict[str, Any]:
 
 
 def _design(sources: tuple[str, ...], **fields: Any) -> Design:
-    """A design whose columns point to today's raw columns of the names that they had."""
+    """Rebuild a design, finding its source columns by name in case their order has changed."""
     design = Design(**fields)
     positions = {name: at for at, name in enumerate(design.past.names)}
 
@@ -158,7 +150,7 @@ def _instance(base: type, noun: str, /, module: str, name: str, options: dict[st
             f"class before loading; it was in the module {quoted(module)}."
         )
 
-    # A class may have moved within its package since, as the built-in parts have.
+    # The class may have moved since it was saved: prefer its module, then its package.
     def nearness(kind: type) -> tuple[bool, bool]:
         return kind.__module__ == module, kind.__module__.split(".")[0] == module.split(".")[0]
 
@@ -170,9 +162,7 @@ def _subclasses(kind: Any) -> Iterator[type]:
         yield from (child, *_subclasses(child))
 
 
-# --------------------------------------------------------------------------------------------------
-# Nested values as JSON beside flat arrays, and back.
-
+# Nested values as JSON beside flat arrays
 
 _LABELS: dict[str, tuple[Any, Callable[[Any], Any], Callable[..., Any]]] = {
     "missing": ((type(pd.NA), type(pd.NaT)), lambda _: (), lambda: None),
@@ -196,11 +186,11 @@ _LABELS: dict[str, tuple[Any, Callable[[Any], Any], Callable[..., Any]]] = {
     "decimal": (decimal.Decimal, lambda number: (str(number),), decimal.Decimal),
     "path": (os.PathLike, lambda path: (os.fsdecode(path),), Path),
 }
-"""By tag: the types of some labels, how one is taken apart, and how it is made of the parts."""
+"""For each tag of a scalar label: its types, a function to its parts, and one back from them."""
 
 
 class Encoder:
-    """Turns values into JSON, and collects their arrays by type of number."""
+    """An encoder of values as JSON, which collects their arrays by dtype."""
 
     def __init__(self) -> None:
         self.arrays: dict[str, list[np.ndarray]] = {}
@@ -210,7 +200,7 @@ class Encoder:
         """The JSON of a value. A label of an unknown type is kept as its text."""
         if value is None or type(value) in (bool, int, float, str):
             return value
-        if record := take_apart(value):
+        if record := _to_record(value):
             return [record[0], {name: self.encode(entry) for name, entry in record[1].items()}]
         if isinstance(value, Mapping):
             return ["dict", {name: self.encode(entry) for name, entry in value.items()}]
@@ -247,7 +237,7 @@ def decode(code: Any, arrays: Mapping[str, np.ndarray]) -> Any:
         return _table(**decode(content, arrays))
     if isinstance(content, dict):
         fields = {name: decode(entry, arrays) for name, entry in content.items()}
-        return fields if tag == "dict" else build(tag, fields)
+        return fields if tag == "dict" else _from_record(tag, fields)
     parts = [decode(entry, arrays) for entry in content]
     if tag in _LABELS:
         return _LABELS[tag][2](*parts)
@@ -262,7 +252,7 @@ def _array(arrays: Mapping[str, np.ndarray], kind: str, start: int, shape: list[
 
 
 def _timestamp_parts(moment: pd.Timestamp) -> tuple[str, str | None]:
-    """The text holds the offset, so a zone without a name loses nothing."""
+    """The ISO text and the time zone's name. The text has the offset, so a name is optional."""
     return moment.isoformat(), getattr(moment.tz, "key", None)
 
 
@@ -304,9 +294,7 @@ def _column(dtype: str, values: Any) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(codes, pd.Index(_column(*categories)), ordered))
 
 
-# --------------------------------------------------------------------------------------------------
-# One netCDF file of nested values: versioned, checked by a digest, and written atomically.
-
+# The netCDF file
 
 FORMAT = 4
 """The newest format, which is the one written. Every earlier one must stay readable."""
@@ -350,9 +338,9 @@ def read_archive(path: str | os.PathLike[str], content: str) -> Any:
         with Path(path).expanduser().open("rb") as file:
             start = file.read(len(_SIGNATURE))
     except OSError as error:
-        raise _refusal(path, content, f"cannot be read: {error.strerror}") from error
+        raise _file_error(path, content, f"cannot be read: {error.strerror}") from error
     if not _SIGNATURE.startswith(start):
-        raise _refusal(path, content, f"is not a saved {content}")
+        raise _file_error(path, content, f"is not a saved {content}")
     try:
         with (
             Path(path).expanduser().open("rb") as stream,
@@ -369,17 +357,17 @@ def read_archive(path: str | os.PathLike[str], content: str) -> Any:
     except InputError:
         raise
     except Exception as error:  # HDF5 reports damage in many ways.
-        raise damaged(path, content, error) from error
+        raise _damaged(path, content, error) from error
 
 
-def damaged(path: str | os.PathLike[str], content: str, error: Exception) -> InputError:
-    """The refusal of a file whose reading raised `error`."""
-    return _refusal(path, content, f"is truncated or damaged ({printable(error)[:200]})")
+def _damaged(path: str | os.PathLike[str], content: str, error: Exception) -> InputError:
+    """The error to show for a file whose reading raised `error`."""
+    return _file_error(path, content, f"is truncated or damaged ({printable(error)[:200]})")
 
 
 def _check_header(path: str | os.PathLike[str], content: str, attrs: Mapping[str, Any]) -> None:
     if "bgre_format" not in attrs:
-        raise _refusal(path, content, f"is a netCDF or HDF5 file, but not a saved {content}")
+        raise _file_error(path, content, f"is a netCDF or HDF5 file, but not a saved {content}")
     if attrs["bgre_format"] > FORMAT:
         raise InputError(
             f"{quoted(os.fspath(path))} has format {attrs['bgre_format']}, from bgre-jax "
@@ -387,10 +375,10 @@ def _check_header(path: str | os.PathLike[str], content: str, attrs: Mapping[str
             f"format {FORMAT}. Run: pip install --upgrade bgre-jax"
         )
     if (found := attrs["bgre_content"]) != content:
-        raise _refusal(path, content, f"holds a {printable(found)}, not a {content}")
+        raise _file_error(path, content, f"holds a {printable(found)}, not a {content}")
 
 
-def _refusal(path: str | os.PathLike[str], content: str, fault: str) -> InputError:
+def _file_error(path: str | os.PathLike[str], content: str, fault: str) -> InputError:
     return InputError(f"{quoted(os.fspath(path))} {fault}. {_REMEDIES[content]}")
 
 
@@ -431,3 +419,71 @@ def _digest(arrays: Mapping[str, Sequence[np.ndarray]]) -> str:
         for part in arrays[name]:
             digest.update(part.astype(part.dtype.newbyteorder("<"), copy=False).data)
     return digest.hexdigest()
+
+
+# Saved fits
+
+_PARTS = ("model", "prior", "selection", "posterior", "settings", "seed", "recognised", "automatic")
+_LABELLED_CELLS = 10**6
+"""Above this size a panel is not stored a second time, as ArviZ's ``observed_data``."""
+
+
+def save_fit(
+    estimates: Mapping[str, FittedModel],
+    weights: np.ndarray,
+    path: str | os.PathLike[str],
+    keep: Any,
+) -> None:
+    """See `Fit.save`."""
+    _check_path(path)
+    check_writable(path)
+    first, estimates = next(iter(estimates.values())), disclosed_estimates(estimates, keep)
+    panels = list(dict.fromkeys(estimate.panel for estimate in estimates.values()))
+    members = {
+        name: {"panel": panels.index(estimate.panel)}
+        | {part: getattr(estimate, part) for part in _PARTS}
+        for name, estimate in estimates.items()
+    }
+    stored = {"panels": [*map(_panel_parts, panels)], "members": members, "weights": weights}
+    write_archive(path, "fit", stored, compress=True, groups=_arviz_groups(first))
+
+
+def read_fit(path: str | os.PathLike[str]) -> tuple[dict[str, FittedModel], list[float]]:
+    """The members and weights that `save_fit` wrote."""
+    _check_path(path)
+    stored = read_archive(path, "fit")
+    try:
+        panels = [Panel.from_stored(arrays, json.loads(meta)) for arrays, meta in stored["panels"]]
+        estimates = {
+            name: FittedModel(**(member | {"panel": panels[member["panel"]]}))
+            for name, member in stored["members"].items()
+        }
+        if not estimates:
+            raise LookupError("it has no members")
+        return estimates, list(stored["weights"])
+    except (LookupError, TypeError, AttributeError, json.JSONDecodeError) as error:
+        raise _damaged(path, "fit", error) from error
+
+
+def _check_path(path: Any) -> None:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"A saved fit needs a path such as 'fit.nc', not a {type(path).__name__}.")
+
+
+def _panel_parts(panel: Panel) -> tuple[dict[str, np.ndarray], str]:
+    arrays, meta = panel.to_stored()
+    return arrays, json.dumps(meta)
+
+
+def _arviz_groups(estimate: FittedModel) -> dict[str, "xr.Dataset"]:
+    from bgre_jax.estimation.export import draw_groups, observed_data
+
+    groups = draw_groups(estimate)
+    if estimate.panel.y.size <= _LABELLED_CELLS:
+        groups["observed_data"] = observed_data(estimate)
+    for dataset in groups.values():
+        for variable in dataset.variables.values():
+            if variable.dtype.kind in "OUT":
+                variable.encoding["dtype"] = "S1"  # Strings of any length cannot be compressed.
+            variable.encoding["zlib"] = variable.size > 1000
+    return groups

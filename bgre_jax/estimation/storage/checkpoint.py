@@ -1,4 +1,7 @@
-"""A long fit's progress in a file, from which the same call goes on to the same draws."""
+"""Checkpoints: a fit's progress in a file, from which the same call resumes to the same draws.
+
+The file holds hashes of all that determines the draws, so that one from another fit is refused.
+"""
 
 import contextlib
 import hashlib
@@ -20,18 +23,14 @@ from bgre_jax.samplers.sampler import Draws, join
 INTERVAL = 30.0
 """The least number of seconds between two writes while a model is being sampled."""
 _WRITING_SHARE = 0.05
-"""The most of its time that a fit spends on those writes."""
+"""The largest share of a fit's time that those writes may take."""
 
 
 class Checkpoint:
-    """The draws of the members that are done, and the run of the one that is not.
+    """The draws of the finished members, and the sampler's state in the current one.
 
-    Parameters
-    ----------
-    path
-        The file, which is read if it exists. With None, nothing is kept.
-    identity
-        All that the draws depend on, by what to call it if the file's differs.
+    The file at `path` is read if it exists, and with None nothing is stored. `identity` has all
+    that determines the draws, under the names that an error uses if the file's values differ.
     """
 
     def __init__(self, path: str | os.PathLike[str] | None, identity: Mapping[str, Any]) -> None:
@@ -45,7 +44,7 @@ class Checkpoint:
                 self._read(path)
 
     def resume(self) -> Run | None:
-        """Where the first member that is not finished had got to, if it had begun."""
+        """The state of the first unfinished member's run, or None if it had not begun."""
         return self._run and _snapshot(self._run)
 
     @contextlib.contextmanager
@@ -72,7 +71,7 @@ class Checkpoint:
             raise
 
     def finish(self, member: str, draws: Draws) -> None:
-        """Keep a member's draws in place of its run."""
+        """Store a finished member's draws, and discard the state of its run."""
         self.finished[member], self._run = draws, None
         self._write()
 
@@ -101,7 +100,7 @@ class Checkpoint:
 
 
 def _snapshot(run: Run) -> Run:
-    """The driver changes a run's lists in place, and may be interrupted halfway through."""
+    """Copy a run's lists, which the driver changes in place and may leave half changed."""
     return replace(run, states=list(run.states), records=[list(parts) for parts in run.records])
 
 
