@@ -108,7 +108,7 @@ def _r_hat(chains: np.ndarray) -> np.ndarray:
 
 
 def _ess(chains: np.ndarray) -> np.ndarray:
-    """The effective sample size, by Geyer's (1992) initial monotone sequence of autocorrelations."""
+    """The effective sample size, by Geyer's (1992) initial monotone sequence estimator."""
     (n_series, n_chains, n_draws), xp = chains.shape, namespace(chains)
     means = chains.mean(2, keepdims=True)
     length = power_of_two_above(2 * n_draws)

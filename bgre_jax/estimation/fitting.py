@@ -265,12 +265,13 @@ def from_draws(setup: Setup, draws: Any, *, seed: int = 0) -> Fit:
 
     Examples
     --------
-    >>> from numpyro.infer import MCMC, NUTS
+    After ``mcmc.run``, call ``bg.from_draws(setup, mcmc)``. Draws from the prior are quicker:
+
+    >>> from numpyro.infer import Predictive
     >>> with jax.enable_x64(True):
-    ...     sampler = NUTS(bg.models.numpyro_model(setup, truncation=3), max_tree_depth=4)
-    ...     mcmc = MCMC(sampler, num_warmup=20, num_samples=20, progress_bar=False)
-    ...     mcmc.run(jax.random.key(0))
-    >>> len(bg.from_draws(setup, mcmc).draws())
+    ...     sample = Predictive(bg.models.numpyro_model(setup, truncation=3), num_samples=20)
+    ...     draws = jax.jit(sample)(jax.random.key(0))
+    >>> len(bg.from_draws(setup, draws).draws())
     20
     """
     if (source := getattr(setup, "source", None)) is None:
