@@ -1,4 +1,10 @@
-"""What a family of models is, and the arrays that it hands to tables and forecasts."""
+"""The interface `Family`, which every kind of model implements, and the arrays that it exchanges.
+
+A fit calls `Family.select` and `Family.problem`, and runs `Family.sampler` on the target. Forecasts
+and tables then pass the resulting `Posterior` to the other methods. To add a family, subclass
+`Family` and `bgre_jax.models.registry.FamilyOptions`, and call `register_family`. The manual's page
+"Families" has a worked example.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -25,17 +31,16 @@ Hyperprior = TypeVar("Hyperprior")
 
 
 class Posterior(NamedTuple, Generic[Structure, Design, Hyperprior]):
-    """Draws, and the model they are of: all that a fit stores of them.
+    """The posterior draws, with all that is needed to interpret them. A saved fit holds this.
 
     Attributes
     ----------
     structure, prior
-        Those of the target.
+        The target's static structure and its hyperparameters.
     design
-        What ties the target to the panel. Its ``steps`` are those of the fitted periods.
-    units
-        The fitted units' positions in the panel.
-    draws
+        The family's map between the panel and the target. Its ``steps`` are the fitted periods.
+    units, draws
+        The fitted units' positions in the panel, and the sampler's output.
     """
 
     structure: Structure
@@ -46,20 +51,28 @@ class Posterior(NamedTuple, Generic[Structure, Design, Hyperprior]):
 
     @classmethod
     def of(cls, problem: tuple[Any, Any, np.ndarray], draws: Draws) -> "Posterior":
-        """That of a `Family.problem`."""
+        """Join the result of `Family.problem` with the draws from its target."""
         target, design, units = problem
         return cls(target.structure, design, target.prior, units, draws)
 
 
 class Parameters(NamedTuple):
-    """Draws by (chain, draw) of quantities that do not depend on labels.
+    """The rows of a summary: quantities that are invariant to label switching.
 
-    `coefficients` names those of the outcome's lags and of the formula's columns, in order. They
-    are `collinear` if terms made from the past overlap with them, so that only forecasts matter.
-    `n_lags` counts the first kind. It is None in a family whose mean is not a group's effect plus
-    the coefficients times their columns. Quantities that are `descriptive` only tell of the
-    grouping, as the number of groups does. Slopes are `immediate` if a change in a regressor has
-    its whole effect at once. Those that users' parts add are `watched` for convergence.
+    Attributes
+    ----------
+    draws
+        Each quantity's (chain, draw) values, by name.
+    coefficients
+        The names of the coefficients on the outcome's lags and the formula's columns, in order.
+    collinear
+        Whether terms made from the past are collinear with those, so that only forecasts matter.
+    n_lags
+        How many coefficients are on lags. None unless the mean is an effect plus linear terms.
+    descriptive, watched
+        Quantities that only describe the grouping, and extra ones to check for convergence.
+    immediate
+        Whether a change in a regressor has its whole effect at once.
     """
 
     draws: dict[str, np.ndarray]
@@ -72,15 +85,10 @@ class Parameters(NamedTuple):
 
 
 class Groups(NamedTuple):
-    """G groups of the n fitted units, in S complete draws.
+    """A point estimate of G groups of the n fitted units, matched to S complete draws, `states`.
 
-    Attributes
-    ----------
-    states
-    members : (n,)
-        Each unit's group.
-    matches : (S, G)
-        The component that stands for each group in each draw.
+    ``members`` is each unit's (n,) group, and ``matches`` is the (S, G) mixture component that
+    corresponds to each group in each draw.
     """
 
     states: State
@@ -107,23 +115,22 @@ class FittedRows(NamedTuple):
 
 
 class Origins(NamedTuple):
-    """M units to forecast for the H calendar steps after a panel's last period.
+    """The data from which M units are forecast, for the H calendar steps after a panel's last.
 
     Attributes
     ----------
-    series
-        Their history, which may go on past the fitted periods.
+    series, regressors
+        Their history, which may go past the fitted periods, and their (M, H, p) future regressors.
     fitted : (M,)
         Each unit's position among the fitted units, or -1.
-    regressors : (M, H, p)
     membership : (M, P)
-        What a table or a known grouping says of the units that were not fitted.
+        For units that were not fitted, the probabilities of the named groups.
     traits
-        Their columns of ``membership_by``.
+        Their clustering covariates, the columns of ``membership_by``.
     missed
         See `ForecastInputs`. The series then ends early, perhaps before the last fitted period.
     shocks
-        What units share in the errors of a regression that takes them to be independent.
+        Common shocks to add to a regression that takes its errors to be independent.
     """
 
     series: Series
@@ -135,15 +142,13 @@ class Origins(NamedTuple):
     shocks: Shocks | None = None
 
     def of_units(self, units: np.ndarray) -> "Origins":
-        """Some of the units."""
-        return Origins(
-            self.series.of_units(units),
-            self.fitted[units],
-            self.regressors[units],
-            None if self.membership is None else self.membership[units],
-            self.traits and self.traits.of_units(units),
-            self.missed,
-            self.shocks,
+        """Select some of the units."""
+        return self._replace(
+            series=self.series.of_units(units),
+            fitted=self.fitted[units],
+            regressors=self.regressors[units],
+            membership=None if self.membership is None else self.membership[units],
+            traits=self.traits and self.traits.of_units(units),
         )
 
 
@@ -151,12 +156,12 @@ class Family(ABC):
     """A kind of model: how it is fitted, forecast and summarised.
 
     Results are in the data's units, and `regressors` names the formula's columns that are in use.
-    A family may also meet any of `HasDensity`, `HasPriorDraws` and `HasRelations`.
+    A family may also implement any of `HasDensity`, `HasPriorDraws` and `HasRelations`.
 
     Attributes
     ----------
     sampler
-        Its starts and blocks.
+        Its starting states and Gibbs blocks.
     records
         Its own classes that a saved fit holds. Their names and fields are part of the file format.
     """
@@ -172,19 +177,19 @@ class Family(ABC):
     def problem(
         self, series: Series, model: Model, prior: Prior, grouping: Grouping
     ) -> tuple[Any, Any, np.ndarray]:
-        """A panel's target, its design, and the positions of the units that are fitted."""
+        """Build the sampler's target, the `Posterior.design`, and the fitted units' positions."""
 
     @abstractmethod
     def predictive(
         self, posterior: Posterior, origins: Origins, seed: int, most: int = USUAL_COMPONENTS
     ) -> Predictive:
-        """The forecasts of some units, as mixtures of at `most` so many components."""
+        """The predictive distribution of some units, as mixtures of up to `most` components."""
 
     @abstractmethod
     def fitted_rows(
         self, posterior: Posterior, series: Series, states: State
     ) -> Iterator[FittedRows]:
-        """The rows of the fitted units' `series` in S complete `states`, in batches."""
+        """Yield, in batches, the in-sample distribution of each row in each of S `states`."""
 
     @abstractmethod
     def parameters(self, posterior: Posterior, regressors: list[str]) -> Parameters:
@@ -194,7 +199,7 @@ class Family(ABC):
     def group_parameters(
         self, posterior: Posterior, groups: Groups, regressors: list[str]
     ) -> dict[str, np.ndarray]:
-        """(S, G) What tells the groups apart, with ``effect`` and ``sigma`` first."""
+        """(S, G) Each group's parameters by name, with ``effect`` and ``sigma`` first."""
 
     @abstractmethod
     def group_effects(self, posterior: Posterior, groups: Groups) -> np.ndarray:
@@ -225,7 +230,7 @@ class Family(ABC):
         return {}
 
     def prior_notes(self, posterior: Posterior) -> list[str]:
-        """Notes on what the prior decides, and the data do not. By default there are none."""
+        """Notes on results that the prior drives more than the data. By default there are none."""
         return []
 
     def label_chains(self, posterior: Posterior) -> Chains | None:
@@ -233,7 +238,7 @@ class Family(ABC):
         return None
 
     def omitted_shocks(self, model: Model, posterior: Posterior, series: Series) -> Shocks | None:
-        """The common shocks in errors that the model takes as independent, for ``auto`` to add."""
+        """Estimate common shocks in errors that the model takes as independent, for ``auto``."""
         return None
 
     def mixes_quickly(self, model: Model) -> bool:
@@ -241,7 +246,7 @@ class Family(ABC):
         return False
 
     def tracing_obstacle(self, model: Model) -> str | None:
-        """What keeps a study from tracing a whole replication of the model, or None."""
+        """Why a study cannot compile a whole replication as one JAX program, or None if it can."""
         return "a family other than the regression"
 
 
@@ -266,7 +271,7 @@ class HasPriorDraws(Protocol):
     def log_prior(
         self, posterior: Posterior, data: Any, regressors: list[str]
     ) -> dict[str, np.ndarray]:
-        """(chain, draw) The log prior of each parameter at the top of the hierarchy."""
+        """(chain, draw) The log prior density of each top-level parameter, by name."""
 
 
 @runtime_checkable
@@ -274,4 +279,4 @@ class HasRelations(Protocol):
     """A family in which each group may or may not have a long-run relation."""
 
     def relations(self, posterior: Posterior, groups: Groups) -> np.ndarray:
-        """(S, G, 1 + p) An autoregression's rho and slopes, or NaN where the group has none."""
+        """(S, G, 1 + p) Each relation as ``y = rho lag(y) + slopes'x``, or NaN if there is none."""

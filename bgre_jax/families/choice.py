@@ -1,4 +1,10 @@
-"""How `auto` shares its weight between a regression and smoothing, on a panel's own past."""
+"""How ``auto`` weights a regression against exponential smoothing, by held-out forecasts.
+
+`weigh` first excludes the regression from panels that are too large, seasonal or unequal in scale.
+Otherwise it fits both members briefly without the last one to three periods, and forecasts those
+from every origin. The CRPS of a linear pool is quadratic in its weight, so the best weight has a
+closed form. That weight is then shrunk towards one half.
+"""
 
 from typing import NamedTuple
 
@@ -22,21 +28,21 @@ from bgre_jax.samplers.driver import Settings, sample
 
 WILD = "some units or values differ too much in size for one regression"
 
-_FAR = 100.0
-"""A change of this many times the median unit's would sway a regression that all units share."""
+_OUTLIER_RATIO = 100.0
+"""A change of this many times the median unit's would dominate a pooled regression."""
 
 _MOST_CELLS, _MOST_TERMS = 100_000, 100
-"""A regression costs by the square of its terms, and does not shrink those that do nothing."""
+"""The largest regression tried. Its cost is quadratic in terms, and it does not shrink them."""
 
 _LONG, _MOST_LATENT_CELLS = 24, 10_000
-"""Latent outcomes cost by the row, and in long series smoothing does as well without them."""
+"""Latent outcomes are costly to draw, and in long series smoothing does as well without them."""
 
 _MOST_HELD_OUT, _TRIAL_DRAWS = 3, 100
-_MOST_LEAN, _LEAST_WEIGHT, _CLEARLY_WORSE = 0.35, 0.1, 1.25
+_MOST_TILT, _LEAST_WEIGHT, _CLEARLY_WORSE = 0.35, 0.1, 1.25
 
 
 class Candidate(NamedTuple):
-    """A member of the pool, and what it takes from the panel."""
+    """A member of the pool, with the data and the grouping that it is fitted to."""
 
     model: Model
     series: Series
@@ -53,15 +59,13 @@ class Choice(NamedTuple):
 def weigh(
     regression: Candidate, smoothing: Candidate, prior: Prior, chains: int, seed: int
 ) -> Choice:
-    """Rule the regression out by the panel's shape, or try both on the last periods."""
+    """Choose the regression's weight in the pool. Smoothing gets the rest."""
     series = regression.series
     if reason := _unsuited(series, regression.model):
         return Choice(0.0, reason)
     n_held = min(max((len(series.steps) - 2) // 4, 1), _MOST_HELD_OUT)
-    lags, short = (
-        regression.model.lags,
-        Choice(0.5, "the panel is too short to try them on its last periods"),
-    )
+    lags = regression.model.lags
+    short = Choice(0.5, "the panel is too short to try them on its last periods")
     if len(series.steps) - n_held < lags + 2:
         return short
     try:
@@ -84,11 +88,11 @@ def weigh(
         pairs = (first, second), (_centred(first, outcomes), _centred(second, outcomes))
         terms = np.array([_energy(*pair, outcomes) for pair in pairs]) / scale[units, None]
         losses.append(terms[..., ~np.isnan(outcomes)])
-    return _best(np.concatenate(losses, -1), n_held) if losses else short
+    return _best_weight(np.concatenate(losses, -1), n_held) if losses else short
 
 
 def _unsuited(series: Series, model: Model) -> str | None:
-    """Why one regression in levels is not worth trying."""
+    """The reason not to try the regression on this panel, or None."""
     link = observation_model(model, series.y)
     is_costly = not link.is_identity and len(series.steps) > _LONG
     most_cells = _MOST_LATENT_CELLS if is_costly else _MOST_CELLS
@@ -100,23 +104,23 @@ def _unsuited(series: Series, model: Model) -> str | None:
 
 
 def out_of_scale(y: np.ndarray) -> np.ndarray:
-    """(N,) The units that have a change far larger than is usual, or are far smaller."""
+    """(N,) Flag units with a change 100 times the median unit's, or that are 100 times smaller."""
     moves = robust.changes(y.T)
     changes, sizes = robust.typical_size(moves), robust.typical_size(y.T)
     change, size = (robust.median(np.where(one > 0, one, np.nan)) for one in (changes, sizes))
-    is_tiny = (changes > 0) & (changes < change / _FAR) & (sizes < size / _FAR)
-    return (np.abs(moves) > _FAR * change).any(0) | is_tiny
+    is_tiny = (changes > 0) & (changes < change / _OUTLIER_RATIO) & (sizes < size / _OUTLIER_RATIO)
+    return (np.abs(moves) > _OUTLIER_RATIO * change).any(0) | is_tiny
 
 
 def omitted_shocks(model: Model, posterior: Posterior, series: Series) -> Shocks | None:
-    """What units share in a member's errors, if it has no term for that."""
+    """Estimate the common shocks in a member's errors, or return None if it models them."""
     return family_of(model).omitted_shocks(model, posterior, series)
 
 
 def with_fallback(
     regression: Predictive, smoothing: Predictive, is_apart: np.ndarray
 ) -> Predictive:
-    """A regression that keeps to smoothing's support, and leaves to it any unit after a break."""
+    """Hold a regression to smoothing's bounds, and use smoothing after breaks or if `is_apart`."""
     shares = np.maximum(by_unit(smoothing, lambda one: one.breaks), is_apart)
     support = Support(*by_unit(smoothing, lambda one: one.support))
     return WithFallback(regression, smoothing, shares, support)
@@ -127,7 +131,7 @@ def _before(series: Series, end: int) -> Series:
 
 
 def _trial(candidate: Candidate, n_held: int, prior: Prior, chains: int, seed: int) -> Posterior:
-    """A short run without the last periods, by the program that the fit itself will use."""
+    """Fit briefly without the last periods, by the compiled program that the real fit will use."""
     family = family_of(candidate.model)
     problem = family.problem(
         _before(candidate.series, -n_held), candidate.model, prior, candidate.grouping
@@ -148,26 +152,22 @@ def _draws(
     at: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """(n, H, D) Draws for the periods `at`, from the one before `end`."""
+    """(n, H, D) Predictive draws for the periods `at`, given the data before period `end`."""
     series = candidate.series.of_units(units)
     x = robust.filled(series.x.swapaxes(0, 1))[at].swapaxes(0, 1)
     shocks = omitted_shocks(candidate.model, trial, _before(candidate.series, end))
     origins = Origins(_before(series, end), trial.units.searchsorted(units), x, shocks=shocks)
-    distribution = (
-        family_of(candidate.model).predictive(trial, origins, 0).components(np.arange(len(units)))
-    )
-    which = rng.choice(
-        len(distribution.weight),
-        int(np.clip(2**18 // x[..., :1].shape[0] // len(at), 32, 1024)),
-        p=distribution.weight,
-    )
+    predictive = family_of(candidate.model).predictive(trial, origins, 0)
+    distribution = predictive.components(np.arange(len(units)))
+    n_draws = int(np.clip(2**18 // len(x) // len(at), 32, 1024))
+    which = rng.choice(len(distribution.weight), n_draws, p=distribution.weight)
     loc, scale = distribution.loc[..., which], distribution.scale[..., which]
     df, skew = (None if one is None else one[which] for one in distribution.error_shape)
     return draw_each(rng, distribution._replace(loc=loc, scale=scale, df=df, skew=skew))
 
 
 def _centred(draws: np.ndarray, actual: np.ndarray) -> np.ndarray:
-    """(n, H, D) Draws, moved by the error that all units shared in each step."""
+    """(n, H, D) Shift the draws by the units' median standardised error, in each step."""
     sd = draws.std(-1)
     errors = (actual - np.median(draws, -1)) / np.where(sd > 0, sd, np.nan)
     return draws + (robust.median(errors, empty=0.0) * sd)[..., None]
@@ -180,15 +180,17 @@ def _scales(y: np.ndarray) -> np.ndarray:
 
 
 def _energy(first: np.ndarray, second: np.ndarray, actual: np.ndarray) -> np.ndarray:
-    """(3, n, H) Each side's CRPS, and the distance between their distributions by which a mixture gains."""
+    """(3, n, H) Each member's CRPS, and half the energy distance between the two, from draws."""
 
     def gap(one: np.ndarray, other: np.ndarray) -> np.ndarray:
         """The mean distance between independent draws."""
         both, n = np.sort(np.concatenate([one, other], -1)), one.shape[-1]
-        return (_spread(both) - _spread(np.sort(one)) - _spread(np.sort(other))) / n**2
+        return (
+            _pairwise_sum(both) - _pairwise_sum(np.sort(one)) - _pairwise_sum(np.sort(other))
+        ) / n**2
 
     n = first.shape[-1]
-    halves = [_spread(np.sort(one)) / (n * (n - 1)) for one in (first, second)]
+    halves = [_pairwise_sum(np.sort(one)) / (n * (n - 1)) for one in (first, second)]
     scores = [
         np.abs(one - actual[..., None]).mean(-1) - half
         for one, half in zip((first, second), halves, strict=True)
@@ -196,29 +198,29 @@ def _energy(first: np.ndarray, second: np.ndarray, actual: np.ndarray) -> np.nda
     return np.stack([*scores, gap(first, second) - sum(halves)])
 
 
-def _spread(ordered: np.ndarray) -> np.ndarray:
+def _pairwise_sum(ordered: np.ndarray) -> np.ndarray:
     """The sum of the distances between all pairs along a sorted last axis."""
     return ordered @ (2.0 * np.arange(ordered.shape[-1]) + 1 - ordered.shape[-1])
 
 
-def _best(losses: np.ndarray, n_held: int) -> Choice:
-    """With weight w on the first, the CRPS is ``w first + (1 - w) second - w (1 - w) gain``.
+def _best_weight(losses: np.ndarray, n_held: int) -> Choice:
+    """Minimise the pool's CRPS, ``w first + (1 - w) second - w (1 - w) gain``, and shrink w.
 
-    The (2, 3, n) `losses` have those terms for the forecasts as they were, and as they would have
-    been had they known what all units would share.
+    The (2, 3, n) `losses` have those three terms from `_energy`: for the forecasts as made, and
+    after the error common to all units is removed.
     """
     terms, centred = losses
     if n_held < _MOST_HELD_OUT:
-        # A period or two say nothing of what units share, so only the rest can tilt the weights.
+        # One or two periods cannot judge forecasts of the common shock, so remove it first.
         first, second, gain = centred.mean(1)
         gap = (first - second) ** 2
-        trust = gap / (gap + _noise(centred, n_held) ** 2 + 1e-300)
+        shrinkage = gap / (gap + _two_standard_errors(centred, n_held) ** 2 + 1e-300)
     else:
-        (first, second, gain), trust = terms.mean(1), 1.0
-    # A few periods tell little of the next, so the best weight is halved towards an equal one.
-    lean = np.clip((second - first) / max(4 * gain, 1e-12), -_MOST_LEAN, _MOST_LEAN)
-    weight = float(np.round(0.5 + trust * lean, 2))
-    # One shared shock can make either look bad, so a shorter trial must be as clear without it.
+        (first, second, gain), shrinkage = terms.mean(1), 1.0
+    # The optimum is noisy with so few periods, so move only half way to it from equal weights.
+    tilt = np.clip((second - first) / max(4 * gain, 1e-12), -_MOST_TILT, _MOST_TILT)
+    weight = float(np.round(0.5 + shrinkage * tilt, 2))
+    # One common shock can make either look bad, so a short trial must also agree without it.
     evidence = [terms] if n_held == _MOST_HELD_OUT else [terms, centred]
     if all(_is_beaten(one, n_held) for one in evidence):
         weight = 0.0
@@ -234,12 +236,12 @@ def _best(losses: np.ndarray, n_held: int) -> Choice:
 
 
 def _is_beaten(terms: np.ndarray, n_held: int) -> bool:
-    """Whether the first is clearly a quarter worse than the second, or would only spoil it."""
+    """Whether the first's CRPS is significantly over 25% worse, or too poor to improve a pool."""
     first, second, gain = terms.mean(1)
     margin = min(1.5 * gain, (_CLEARLY_WORSE - 1) * second)
-    return bool(first - second > margin + _noise(terms, n_held))
+    return bool(first - second > margin + _two_standard_errors(terms, n_held))
 
 
-def _noise(terms: np.ndarray, n_held: int) -> float:
+def _two_standard_errors(terms: np.ndarray, n_held: int) -> float:
     """Two standard errors of the difference in CRPS, with forecasts that overlap counted once."""
     return 2 * (terms[0] - terms[1]).std() * np.sqrt(n_held / terms.shape[1])

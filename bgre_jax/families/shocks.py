@@ -1,8 +1,9 @@
-"""Shocks that all units share, learned from a model's errors with each period counted once.
+"""The variance of shocks common to all units, estimated from a model's standardised errors.
 
-A standardised error is ``shock[t] + own[i, t]``. Many units pin down the variance of the second,
-but only the periods tell of the first. So forecasts average over the posterior of its variance,
-which gives totals the heavy tails of a Student distribution when periods are few.
+This is a one-way random effects model, ``error[i, t] = shock[t] + own[i, t]``. Many units pin down
+the idiosyncratic variance, but the shock has only one observation a period. So forecasts average
+over a grid posterior of its variance, under a half-Cauchy prior on the ratio of the sds (Gelman,
+2006). With few periods, that gives totals the heavy tails of a Student distribution.
 """
 
 from typing import NamedTuple
@@ -13,29 +14,27 @@ from scipy.special import ndtr, softmax
 from bgre_jax._runtime import robust
 
 _RATIOS = np.geomspace(1e-3, 30, 240)
-"""The grid for the sd of the shock over that of a unit's own error."""
+"""The grid for the ratio of the common sd to the idiosyncratic sd."""
 
 _PRIOR_RATIO = 0.3
 """The scale of that ratio's half-Cauchy prior."""
 
 _MOST_RATIO, _MOST_TIMES = 0.4, 5.0
-"""That prior ends here, or at so many times the shocks seen, or two periods would leave no mean."""
+"""The prior ends at this ratio, or this times the largest shock if more, so that a mean exists."""
 
 _LONG = 10
 _LEVELS = (np.arange(32) + 0.5) / 32
 
 
 class PeriodMeans(NamedTuple):
-    """What standardised errors say of the shocks in P periods.
+    """The cross-sectional means of standardised errors in P periods.
 
     Attributes
     ----------
-    means : (P,)
-        The mean errors, in sds of a unit's own.
-    counts : (P,)
-        The errors behind each.
+    means, counts : (P,)
+        The mean errors in idiosyncratic sds, and the number of errors in each.
     weights : (P,)
-        What each period is worth as an observation.
+        The effective number of observations that each period gives, below 1 if errors overlap.
     """
 
     means: np.ndarray
@@ -44,7 +43,7 @@ class PeriodMeans(NamedTuple):
 
     @classmethod
     def of(cls, errors: np.ndarray, weight: float = 1.0) -> "PeriodMeans":
-        """Those of (T, n) errors with NaN for gaps."""
+        """Average (T, n) errors, with NaN for gaps, in each period that has at least two."""
         errors = errors[(~np.isnan(errors)).sum(1) > 1]
         means, counts = robust.mean(errors, 1), (~np.isnan(errors)).sum(1)
         own = (np.nansum((errors - means[:, None]) ** 2) + 0.1) / ((counts - 1).sum() + 0.1)
@@ -52,17 +51,16 @@ class PeriodMeans(NamedTuple):
 
 
 class Shocks(NamedTuple):
-    """The parts of a future error's variance, as shares of the variance of past errors.
+    """The components of a future error's variance, as shares of the variance of past errors.
 
     Attributes
     ----------
-    own
-    shared : (Q,)
-        Equally probable values, in rising order.
+    own, shared : (), (Q,)
+        The idiosyncratic component, and equally probable quantiles of the common one.
     n_periods
-        What the past errors are worth as observations of the shock.
+        The effective number of observed shocks.
     unearned
-        The shared drift that a model has fitted, but that a run of shocks explains.
+        The part of a regression's common drift that is put down to chance, in error sds.
     """
 
     own: float
@@ -77,29 +75,29 @@ class Shocks(NamedTuple):
 
     @property
     def correlation(self) -> np.ndarray:
-        """(Q,) That between two units' errors."""
+        """(Q,) The correlation between two units' errors."""
         return self.shared / (self.own + self.shared)
 
     def doubt(self, drift: float, n_periods: float) -> float:
-        """The share of a drift over so many periods, in sds of past errors, that is not believed.
+        """The share by which to shrink a common drift, in error sds, estimated on `n_periods`.
 
-        It is half at two standard errors. It fades in a panel long enough for held-out periods and
-        past errors to show whether the drift goes on.
+        It is one half for a drift of two standard errors. It fades to 0 beyond about ten periods,
+        where held-out periods and past errors can show whether the drift continues.
         """
         noise = 4 * float(np.median(self.shared)) / max(n_periods, 1)
         return noise / (noise + drift**2) / (1 + (n_periods / _LONG) ** 4)
 
     def quantiles(self, scores: np.ndarray) -> np.ndarray:
-        """Those of a normal error with the uncertain `inflation`, at some normal scores."""
+        """The quantiles, at normal `scores`, of a normal error whose sd is a random `inflation`."""
         sizes = np.append(0, np.geomspace(1e-3, 6, 400)) * self.inflation[-1]
         tails = ndtr(-sizes[:, None] / self.inflation).mean(1)
         return np.sign(scores) * np.interp(-np.log(ndtr(-np.abs(scores))), -np.log(tails), sizes)
 
 
 def learn_shocks(own: PeriodMeans, *others: PeriodMeans) -> Shocks:
-    """The posterior given some errors, and any `others` that tell of the same ratio.
+    """The posterior of the variance components. Any `others` add data on the same ratio of sds.
 
-    The model that made them had a drift or an intercept, which costs one degree of freedom.
+    The model that made the errors had a drift or an intercept, which costs one degree of freedom.
     """
     means, counts, weights = map(np.concatenate, zip(own, *others, strict=True))
     variances = _RATIOS[:, None] ** 2 + 1 / counts

@@ -110,8 +110,8 @@ def test_a_bad_registration_is_refused(name, options):
 
 def test_two_records_of_one_name_are_refused(toy, tmp_path, monkeypatch):
     register_family("toy", type("Other", (ToyOptions,), {}))
-    monkeypatch.setattr(Toy, "records", (type("Rules", (), {}),))
-    with pytest.raises(bg.InputError, match="two are called Rules"):
+    monkeypatch.setattr(Toy, "records", (type("ParameterSets", (), {}),))
+    with pytest.raises(bg.InputError, match="two are called ParameterSets"):
         fit_firms("ti-hetero").save(tmp_path / "fit.nc")
 
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 Content = dict[str, Any]
+Step = dict[str, Callable[[Content], Content]]
 
 _AXES_1 = {
     "": "clock concentration variance_scale path_variance shock_variance shock_persistence df skew "
@@ -32,20 +33,20 @@ _PARTITIONS_1 = {"dp": "DirichletProcess", "finite": "Finite", "table": "Members
 
 def migrate(code: Any, version: int) -> Any:
     """The JSON of a file of this format, in the newest."""
-    for step in _STEPS[version - 1 :]:
-        code = _rewritten(code, step)
+    for old, step in enumerate(_STEPS[version - 1 :], version):
+        code = _rewritten(code, step, _NEW_TAGS.get(old, {}))
     return code
 
 
-def _rewritten(code: Any, step: dict[str, Callable[[Content], Content]]) -> Any:
-    """Apply a step's function for each tag, from the innermost record outwards."""
+def _rewritten(code: Any, step: Step, new_tags: dict[str, str]) -> Any:
+    """Apply a step's function for each old tag, then rename the tag, innermost record first."""
     if not isinstance(code, list) or code[0] in ("array", "number", "table"):
         return code
     tag, content = code
     if isinstance(content, list):
-        return [tag, [_rewritten(entry, step) for entry in content]]
-    content = {name: _rewritten(entry, step) for name, entry in content.items()}
-    return [tag, step[tag](content) if tag in step else content]
+        return [tag, [_rewritten(entry, step, new_tags) for entry in content]]
+    content = {name: _rewritten(entry, step, new_tags) for name, entry in content.items()}
+    return [new_tags.get(tag, tag), step[tag](content) if tag in step else content]
 
 
 def _parts(*offers: tuple[Any, str, Content]) -> list:
@@ -114,10 +115,13 @@ def _renamed(**names: str) -> Callable[[Content], Content]:
 
 def _state_3(state: Content) -> Content:
     axes = {name: own.replace("slot", "component") for name, own in state["axes"][1].items()}
-    return state | {"axes": ["dict", axes]}
+    values = state["values"][1]
+    if "group" not in values:  # Only smoothing lacks it. A user's part keeps its fields' names.
+        values, axes = map(_renamed(rule="parameter_set", pattern="season_shape"), (values, axes))
+    return {"values": ["dict", values], "axes": ["dict", axes]}
 
 
-_STEPS: list[dict[str, Callable[[Content], Content]]] = [
+_STEPS: list[Step] = [
     {
         "State": _state_1,
         "Draws": lambda draws: draws | {"unit_means": ["dict", {"unit": draws["unit_means"]}]},
@@ -128,11 +132,17 @@ _STEPS: list[dict[str, Callable[[Content], Content]]] = [
     {"Background": lambda fields: {name: one for name, one in fields.items() if name != "ceiling"}},
     {
         "State": _state_3,
-        **dict.fromkeys(
-            ("Hyperprior", "Constants", "CorrectionPrior"), _renamed(ties="dependence")
-        ),
+        **dict.fromkeys(("Hyperprior", "Constants"), _renamed(ties="dependence")),
+        "CorrectionPrior": _renamed(ties="dependence", blur="variance_floor"),
+        "Rules": _renamed(pull="drift_weight", borrowed="shared_season", trust="prior_cycles"),
+        "Background": _renamed(norms="by_form"),
+        "SmoothingDesign": _renamed(background="pooled", rules="parameter_sets", told="membership"),
         "Pairs": _renamed(leaders="representatives", circles="linked_sets"),
         "Blocks": _renamed(circles="linked_sets"),
         "Draws": _renamed(crowded="overflowed"),
     },
 ]
+_NEW_TAGS = {
+    3: {"Rules": "ParameterSets", "Background": "PanelStatistics", "Norms": "FormStatistics"},
+}
+"""The records that are renamed on leaving each format."""

@@ -1,4 +1,10 @@
-"""From a panel to the posterior of an error-correction model."""
+"""The data and prior of the error-correction model, whose equation is in the package's docstring.
+
+There are N units, R periods and p regressors. The q columns are, in order: the r short-run
+differences, a constant, r terms for the mean of the random intercept, the regressors' lagged
+levels, and the outcome's. All have a coefficient by group. The first r + 1 also have a deviation by
+unit.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -22,33 +28,11 @@ from bgre_jax.models.prior import Prior, in_force
 from bgre_jax.models.problem import partition_of
 from bgre_jax.models.series import Series, outcome_scale, variance_floor
 
-# --------------------------------------------------------------------------------------------------
-# The arrays of an error-correction model's posterior.
-#
-# For unit :math:`i` in group :math:`k`, with 0 for the period before its first row,
-#
-# .. math::
-#     \Delta y_{it} = \phi_k (y_{i,t-1} - y_{i0}) + b_k'(x_{i,t-1} - x_{i0}) + a_i
-#                     + \sum_l \gamma_{il} \Delta y_{i,t-l} + \delta_i' \Delta x_{it}
-#                     + f_t + \sigma_i \epsilon_{it}.
-#
-# The long-run coefficients are :math:`-b_k / \phi_k`. Without a relation both are 0.
-#
-# A free intercept would bias :math:`\phi` as it does Dickey and Fuller's test, and enough random
-# walks would then all seem to adjust. Measured from its first period, a unit's level drops out, and
-# what is left in :math:`a_i`, a drift and the pull of its first gap, is a random effect (as in
-# Hsiao, Pesaran and Tahmiscioglu, 2002). Its mean is linear in the unit's first changes and its
-# regressors' mean changes, and its sd is the group's ``spread`` times :math:`\sigma_i`.
-#
-# The q columns are, in order: the r short-run ones, a one, the r that shift the intercept, the
-# regressors' levels, and the outcome's. All have a coefficient by group. The first r + 1 also have
-# one by unit, around the group's.
-
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class CorrectionStructure:
-    """What changes a compiled program. `n_short` is r, and `n_levels` is the regressors plus 1."""
+    """The static part of a target. `n_short` is r, and `n_levels` is p + 1."""
 
     partition: PartitionPrior
     n_short: int
@@ -56,20 +40,20 @@ class CorrectionStructure:
 
 
 class Changes(NamedTuple):
-    """A panel in standardised units. Absent rows and padded units are zero throughout.
+    """The standardised regression data. Missing rows and padded units are zero throughout.
 
     Attributes
     ----------
-    columns : (q, R, N)
-    products : (q, q, N)
-        Their sums of products.
+    columns, products : (q, R, N), (q, q, N)
+        Each unit's design matrix X, and its X'X.
     outcome, weight : (R, N)
+        The outcome's first difference, and 1 where a row is observed.
     active, known, membership
         As in the regression's `Data`.
-    waves : (m, R) or None
-        Orthonormal paths, or zeros, that span what the units' columns have in common.
-    wave_products : (m, q + m, N) or None
-        Each unit's sums of products of those with its columns, and then with each other.
+    mean_basis : (m, R) or None
+        An orthonormal basis, padded with zeros, for the columns' cross-sectional means.
+    basis_products : (m, q + m, N) or None
+        Each unit's cross-products of that basis with its columns, and then with itself.
     """
 
     columns: Values
@@ -79,29 +63,30 @@ class Changes(NamedTuple):
     active: Values
     known: Values | None = None
     membership: Values | None = None
-    waves: Values = ABSENT
-    wave_products: Values = ABSENT
+    mean_basis: Values = ABSENT
+    basis_products: Values = ABSENT
 
     @property
     def not_by_unit(self) -> tuple[str, ...]:
         """The fields whose last axis is not the unit."""
-        return ("waves",)
+        return ("mean_basis",)
 
 
 class CorrectionPrior(NamedTuple):
-    """The prior, in standardised units. A pair is the mean and sd of a normal log.
+    """The prior, in standardised units. A pair is the mean and sd of a lognormal's log.
 
     Attributes
     ----------
     concentration_shape, concentration_rate, concentration_learned, n_named, dependence
         As in the regression's `Hyperprior`.
     sds : (q,)
-        Of a group's coefficients, which are normal around 0.
-    blur
-        What each row adds to its unit's squares, so that one that never moves keeps a variance.
+        The sds of a group's coefficients, which are normal around 0.
+    variance_floor
+        Added to each squared error, so that a constant series keeps a positive variance.
     relation
-        The chance that a group has one.
+        The probability that a group has a long-run relation.
     spread, unit_sd, shock_sd : (2,)
+        For the sds of the intercepts over sigma, of the short-run deviations, and of the shocks.
     variance_shape, variance_scale : (2,)
         A unit's variance is ``InverseGamma(shape, shape * scale)``.
     """
@@ -111,7 +96,7 @@ class CorrectionPrior(NamedTuple):
     concentration_learned: Values
     n_named: Values
     sds: Values
-    blur: Values
+    variance_floor: Values
     dependence: Any = None
     relation: Values = np.array(0.5)
     spread: Values = np.array([np.log(0.3), 1.5])
@@ -122,54 +107,50 @@ class CorrectionPrior(NamedTuple):
 
 
 class CorrectionTarget(NamedTuple):
-    """A posterior of error-correction models."""
+    """The posterior that the sampler draws from."""
 
     structure: CorrectionStructure
     data: Changes
     prior: CorrectionPrior
 
 
-# --------------------------------------------------------------------------------------------------
-# From a panel to the posterior of an error-correction model.
-
-
 SPEED_SD = 0.5
-"""The speed of adjustment is half normal, below 2: beyond that the gap would grow."""
+"""The sd of the speed's half-normal prior. It is truncated at 2, beyond which gaps would grow."""
 
 
 class Start(NamedTuple):
-    """Where n units start, in the data's units.
+    """The initial conditions of n units, in the data's units.
 
     Attributes
     ----------
     levels : (p + 1, n)
-        Of the regressors and the outcome, just before a unit's first row.
+        The regressors and the outcome, just before a unit's first row.
     shifts : (r, n)
-        The outcome's changes up to then, and the regressors' mean changes. NaN if it has no row.
+        The terms in the intercept's mean: the outcome's changes before the first row, and the
+        regressors' mean changes. NaN for a unit without rows.
     """
 
     levels: np.ndarray
     shifts: np.ndarray
 
     def of_units(self, units: np.ndarray) -> "Start":
-        """Some of the units."""
+        """Select some of the units."""
         return Start(self.levels[:, units], self.shifts[:, units])
 
 
 class CorrectionDesign(NamedTuple):
-    """How the columns are made.
+    """What is needed to make standardised columns from data, in fitting and in forecasting.
 
     Attributes
     ----------
     steps : (T,)
         The calendar steps that were fitted.
-    lags
+    lags, start
+        The number of the outcome's lags in levels, and the fitted units' initial conditions.
     drifts, scales : (p + 1,)
         The mean and the sd of the changes in the regressors and in the outcome.
-    start
-        Of the fitted units.
     link
-        None: the outcome is continuous.
+        Always None, since the outcome is continuous.
     """
 
     steps: np.ndarray
@@ -181,11 +162,11 @@ class CorrectionDesign(NamedTuple):
 
     @property
     def short_scales(self) -> np.ndarray:
-        """(r,) Those of the short-run columns."""
+        """(r,) The scales of the short-run columns."""
         return self._by_short(self.scales)
 
     def columns(self, recent: np.ndarray, x: np.ndarray, start: Start) -> np.ndarray:
-        """(q, T, n) Of the outcome's (lags, T, n) lags, and (2, p, T, n) regressors and theirs."""
+        """(q, T, n) Build the columns from the `recent` and `x` of a `Lagged`."""
         centre, scale = (self._by_short(one)[:, None, None] for one in (self.drifts, self.scales))
         short = (np.concatenate([-np.diff(recent, axis=0), x[0] - x[1]]) - centre) / scale
         shifts = np.broadcast_to(
@@ -201,7 +182,7 @@ class CorrectionDesign(NamedTuple):
 
 
 class Lagged(NamedTuple):
-    """The (lags, T, n) `recent` outcomes, and the (2, p, T, n) regressors now and a step before."""
+    """(T, n) outcomes, their (lags, T, n) lags, and (2, p, T, n) regressors with their lag."""
 
     outcome: np.ndarray
     recent: np.ndarray
@@ -209,7 +190,7 @@ class Lagged(NamedTuple):
 
     @classmethod
     def of(cls, series: Series, lags: int) -> "Lagged":
-        """Those of each of a panel's periods."""
+        """Lag a panel by calendar step, with NaN where the earlier period is absent."""
 
         def back(values: np.ndarray, lag: int) -> np.ndarray:
             at = np.searchsorted(series.steps, series.steps - lag)
@@ -221,11 +202,11 @@ class Lagged(NamedTuple):
 
     @property
     def rows(self) -> np.ndarray:
-        """(T, n) Where all are known."""
+        """(T, n) Whether the outcome, the regressors and all their lags are observed."""
         return ~np.isnan(self.outcome + self.recent.sum(0) + self.x.sum((0, 1)))
 
     def start(self) -> Start:
-        """A unit without a row starts from its last values."""
+        """The initial conditions. A unit without a complete row starts from its last values."""
         rows, units = self.rows, np.arange(self.outcome.shape[1])
         recent, before = (one[:, rows.argmax(0), units] for one in (self.recent, self.x[1]))
         totals = np.where(rows, self.x[0] - self.x[1], 0.0).sum(1)
@@ -235,7 +216,7 @@ class Lagged(NamedTuple):
         return Start(levels, np.where(rows.any(0), shifts, np.nan))
 
     def changes(self, design: CorrectionDesign, start: Start, periods: np.ndarray) -> Changes:
-        """The data of these periods."""
+        """The padded regression data for these periods."""
         rows = self.rows[periods]
         shape = (n_rows := padded_size(len(periods), 2)), padded_units(n_rows, rows.shape[1])
         columns = design.columns(self.recent[:, periods], self.x[:, :, periods], start)
@@ -250,7 +231,7 @@ class Lagged(NamedTuple):
 def build_problem(
     series: Series, model: Model, prior: Prior, grouping: Grouping
 ) -> tuple[CorrectionTarget, CorrectionDesign, np.ndarray]:
-    """See `Family.problem`."""
+    """Standardise the panel and set the prior. See `Family.problem`."""
     n_panel, n_regressors = len(series.y), series.x.shape[2]
     n_short = model.lags - 1 + n_regressors
     width = 2 * n_short + n_regressors + 3
@@ -274,7 +255,7 @@ def build_problem(
         float,
     )
     design = CorrectionDesign(series.steps[periods], model.lags, drifts, scales, lagged.start())
-    data = _with_waves(lagged.changes(design, design.start, periods), n_short)
+    data = _with_mean_basis(lagged.changes(design, design.start, periods), n_short)
 
     known = np.zeros(n_panel, int) if model.partition == "none" else grouping.known
     n_named = model.groups if model.partition == "finite" else 0
@@ -290,17 +271,17 @@ def build_problem(
     constants = CorrectionPrior(
         **partition_constants(in_force(prior), structure.partition, len(units), n_named),
         sds=np.concatenate([short, [intercept], short, np.ones(n_regressors), [SPEED_SD]]),
-        blur=np.array(variance_floor(series, scales[-1]), float),
+        variance_floor=np.array(variance_floor(series, scales[-1]), float),
         dependence=link_arrays(grouping.links, units, n_panel, len(data.active)),
     )
     return CorrectionTarget(structure, data, constants), design, units
 
 
-def _with_waves(data: Changes, n_short: int) -> Changes:
-    """The waves are those of the columns' means by period, with each unit roughly weighed."""
+def _with_mean_basis(data: Changes, n_short: int) -> Changes:
+    """Add a basis for the columns' cross-sectional means, weighted by rough unit precisions."""
     weight = data.weight * data.weight.sum(0) / ((data.outcome**2).sum(0) + 0.1)
     moving = np.delete(data.columns, np.s_[n_short + 1 : 2 * n_short + 1], 0)
     means = (moving * weight).sum(2) / np.maximum(weight.sum(1), 1e-300)
-    waves = pad_to(np.linalg.svd(means, full_matrices=False)[2], means.shape)
-    both = np.concatenate([data.columns, waves[..., None] * data.weight])
-    return data._replace(waves=waves, wave_products=(waves @ both).swapaxes(0, 1))
+    mean_basis = pad_to(np.linalg.svd(means, full_matrices=False)[2], means.shape)
+    both = np.concatenate([data.columns, mean_basis[..., None] * data.weight])
+    return data._replace(mean_basis=mean_basis, basis_products=(mean_basis @ both).swapaxes(0, 1))

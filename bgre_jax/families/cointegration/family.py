@@ -1,4 +1,8 @@
-"""Grouped error correction as a `Family`."""
+"""The grouped error-correction model as a `Family`: its forecasts and tables.
+
+Given a posterior draw, each unit is an autoregression in levels with known inputs. So its forecast
+is exactly normal at every step, and the predictive distribution is a mixture over draws.
+"""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -27,7 +31,6 @@ from bgre_jax.families.cointegration.design import (
     Start,
     build_problem,
 )
-from bgre_jax.families.cointegration.sampler import CorrectionSampler
 from bgre_jax.forecasting.mixture import USUAL_COMPONENTS, Mixture
 from bgre_jax.models.density import partition_values
 from bgre_jax.models.grouping import read_grouping
@@ -39,15 +42,11 @@ from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import count, listing
 from bgre_jax.panel.sample import select_sample
 
-# --------------------------------------------------------------------------------------------------
-# What the draws of an error-correction model say of relations, groups, units and fitted rows.
-
-
 _FITTED_VALUES_AT_ONCE = 2**22
 
 
 def coefficients_of(states: State, units: np.ndarray) -> np.ndarray:
-    """(S, q, n) Some units' whole coefficients, in standardised units."""
+    """(S, q, n) Some units' standardised coefficients: their group's plus their own deviations."""
     labels = np.asarray(states.labels[:, units], int)
     found = np.take_along_axis(np.asarray(states.group), labels[:, None], 2)
     found[:, : states.unit.shape[1]] += states.unit[..., units]
@@ -57,12 +56,13 @@ def coefficients_of(states: State, units: np.ndarray) -> np.ndarray:
 def _intercepts(posterior: Posterior, states: State, units: np.ndarray) -> np.ndarray:
     """(S, n) The mean of a row whose lags, regressors and shock are all 0."""
     design, shape = posterior.design, (1, len(units))
-    nothing = np.zeros((design.lags, *shape)), np.zeros((2, len(design.scales) - 1, *shape))
-    columns = design.columns(*nothing, design.start.of_units(units))[:, 0]
+    zeros = np.zeros((design.lags, *shape)), np.zeros((2, len(design.scales) - 1, *shape))
+    columns = design.columns(*zeros, design.start.of_units(units))[:, 0]
     return design.drifts[-1] + design.scales[-1] * (coefficients_of(states, units) * columns).sum(1)
 
 
 def _shocks(posterior: Posterior, states: State) -> np.ndarray:
+    """(S, T) The common shocks, in the outcome's units."""
     return np.asarray(states.shocks[:, : len(posterior.design.steps)] * posterior.design.scales[-1])
 
 
@@ -81,22 +81,19 @@ def _short_names(lags: int, regressors: list[str]) -> list[str]:
     return momenta + [f"diff({name})" for name in regressors]
 
 
-# --------------------------------------------------------------------------------------------------
-# An error-correction model's forecasts: an exact normal in each draw.
-
-
 _COMPONENTS_IN_ALL, _VALUES_AT_ONCE = 2**25, 2**21
-_NEWCOMERS_SWEEPS = 10
-_WIDEST_NEWCOMER = 25.0
-"""A new unit's variance may have no prior mean, so it is held to this multiple of the largest."""
+_NEW_UNIT_SWEEPS = 10
+_NEW_VARIANCE_CAP = 25.0
+"""A new unit's variance may have no prior mean, so it is capped at this times the largest."""
 
 
 class _Dynamics(NamedTuple):
-    """M units in S draws, as autoregressions of the distance from where each started.
+    """M units in S draws, as autoregressions of the outcome less its initial level `origin`.
 
     Attributes
     ----------
     rho, recent : (lags, S, M), (lags, 1, M)
+        The autoregressive coefficients, and the last values, newest first.
     impulses : (H, S, M)
         What the intercept and the regressors add in each step.
     sd, origin : (S, M), (M,)
@@ -109,7 +106,7 @@ class _Dynamics(NamedTuple):
     origin: np.ndarray
 
     def run(self, impulses: np.ndarray, recent: np.ndarray) -> np.ndarray:
-        """(H, S, M) The path that these drive."""
+        """(H, S, M) Iterate the autoregression from the `recent` values, adding the `impulses`."""
         path = list(recent[::-1])
         with np.errstate(over="ignore", invalid="ignore"):
             for impulse in impulses:
@@ -134,15 +131,15 @@ class CorrectionPredictive:
         self.n_components = len(self._states.clock)
         self._design, self._fitted, self._missed = design, fitted, origins.missed
         self._recent = series.y.T[: -design.lags - 1 : -1]
-        # A regressor that is missing at the origin has not changed since it was last known.
+        # A regressor that is missing at the origin is carried forward from its last known value.
         last = filled(np.concatenate([series.x, regressors[:, :1]], 1).swapaxes(0, 1))[-2]
         self._x = np.concatenate([last[:, None], regressors], 1).T
         self._start, self._new = design.start.of_units(fitted.clip(0)), np.flatnonzero(fitted < 0)
         if len(self._new):
-            self._add_newcomers(posterior, origins.of_units(self._new), seed)
+            self._add_new_units(posterior, origins.of_units(self._new), seed)
 
     def components(self, rows: np.ndarray) -> Mixture:
-        """See `Predictive`."""
+        """One normal for each draw, whose variance sums the squared impulse responses."""
         draws, parts = np.arange(self.n_components), []
         shock = self._design.scales[-1] * self._states.shock_sd[:, None]
         for some in self._batches(rows, len(draws)):
@@ -155,11 +152,9 @@ class CorrectionPredictive:
         return Mixture(np.full(len(draws), 1 / len(draws)), loc, scale)
 
     def paths(self, n: int, seed: int) -> np.ndarray:
-        """See `Predictive`. Units that report late share the later shocks of the others."""
-        shared, rng = (
-            np.random.default_rng([seed, 0]),
-            np.random.default_rng([seed, 1, self._missed]),
-        )
+        """Simulate (n, M, H) paths. Units that report late share the others' later shocks."""
+        shared = np.random.default_rng([seed, 0])
+        rng = np.random.default_rng([seed, 1, self._missed])
         draws, horizon = shared.integers(self.n_components, size=n), self._x.shape[1] - 1
         shocks = np.roll(shared.standard_normal((horizon, n)), self._missed, 0)
         shocks *= self._design.scales[-1] * self._states.shock_sd[draws]
@@ -182,20 +177,20 @@ class CorrectionPredictive:
         variance = np.array(self._states.variance[:, fitted.clip(0)])
         if (is_new := fitted < 0).any():
             at = np.searchsorted(self._new, rows[is_new])
-            own[..., is_new] = coefficients_of(self._newcomers, at)
-            variance[:, is_new] = self._newcomers.variance[:, at]
+            own[..., is_new] = coefficients_of(self._new_states, at)
+            variance[:, is_new] = self._new_states.variance[:, at]
         x, origin, scale = self._x[..., rows], start.levels[-1], design.scales[-1]
         still = np.broadcast_to(origin, (design.lags, *x[:, 1:].shape[1:]))
         columns = design.columns(still, np.stack([x[:, 1:], x[:, :-1]]), start)
         impulses = design.drifts[-1] + scale * np.einsum("qhm,sqm->hsm", columns, own)
-        # In levels, each lagged change adds to one lag what it takes from the next.
+        # Convert to levels: gamma dy[t-l] adds gamma to lag l, and takes it from lag l + 1.
         padded = [-1 - own[:, -1], *own.swapaxes(0, 1)[: design.lags - 1], 0 * variance]
         rho, recent = np.diff(padded, axis=0), (self._recent[:, rows] - origin)[:, None]
         sd = scale * np.sqrt(variance[draws])
         return _Dynamics(rho[:, draws], recent, impulses[:, draws], sd, origin)
 
-    def _add_newcomers(self, posterior: Posterior, origins: Origins, seed: int) -> None:
-        """A row outside the fitted periods is taken to have had no shock."""
+    def _add_new_units(self, posterior: Posterior, origins: Origins, seed: int) -> None:
+        """Draw the parameters of units that were not fitted. Unfitted periods get a shock of 0."""
         design, steps, states = self._design, origins.series.steps, self._states
         start = (lagged := Lagged.of(origins.series, design.lags)).start()
         levels = np.where(np.isnan(start.levels[:-1]), self._x[:, 0, self._new], start.levels[:-1])
@@ -207,18 +202,20 @@ class CorrectionPredictive:
             data = data._replace(membership=pad_to(origins.membership.T, data.active.shape))
         at = np.searchsorted(design.steps, steps).clip(max=len(design.steps) - 1)
         shocks = pad_to(states.shocks[:, at] * (design.steps[at] == steps), data.outcome.shape[:1])
-        widest = _WIDEST_NEWCOMER * states.variance[:, : len(posterior.units)].max(1, keepdims=True)
+        widest = _NEW_VARIANCE_CAP * states.variance[:, : len(posterior.units)].max(
+            1, keepdims=True
+        )
         states = states._replace(shocks=shocks, **dict.fromkeys(states.along("unit")))
         target = CorrectionTarget(
             posterior.structure, data, posterior.prior._replace(dependence=None)
         )
-        found = jax.tree.map(np.asarray, _draw_newcomers(key_words(seed, 0), states, target))
-        self._newcomers = found._replace(variance=np.minimum(found.variance, widest))
+        found = jax.tree.map(np.asarray, _draw_new_units(key_words(seed, 0), states, target))
+        self._new_states = found._replace(variance=np.minimum(found.variance, widest))
 
 
 @program()
-def _draw_newcomers(key: Values, states: State, target: CorrectionTarget) -> State:
-    """A short chain for the new units' groups and own parameters, in each draw."""
+def _draw_new_units(key: Values, states: State, target: CorrectionTarget) -> State:
+    """In each posterior draw, run a short Gibbs chain for new units' labels and own parameters."""
     active = target.data.active
 
     def in_draw(numbered: tuple[Array, State]) -> State:
@@ -236,25 +233,21 @@ def _draw_newcomers(key: Values, states: State, target: CorrectionTarget) -> Sta
             unit=jnp.zeros((target.structure.n_short + 1, len(active))),
             variance=jnp.full(len(active), numbered[1].variance_scale),
         )
-        return jax.lax.fori_loop(0, _NEWCOMERS_SWEEPS, sweep, first)
+        return jax.lax.fori_loop(0, _NEW_UNIT_SWEEPS, sweep, first)
 
     return jax.lax.map(in_draw, (jnp.arange(len(states.clock)), states))
-
-
-# --------------------------------------------------------------------------------------------------
-# Grouped error correction as a `Family`.
 
 
 class Cointegration(Family):
     """Grouped error correction, in which a group may have a long-run relation."""
 
     records = CorrectionStructure, CorrectionPrior, CorrectionDesign, Start
-    sampler = CorrectionSampler()
+    sampler = sampler.CorrectionSampler()
     problem = staticmethod(build_problem)
     predictive = staticmethod(CorrectionPredictive)
 
     def select(self, panel: Panel, model: Model) -> Selection:
-        """A row also needs the regressors of the period before."""
+        """Keep the rows that have the outcome's lags, and regressors in two consecutive periods."""
         sample = select_sample(panel, lags=model.lags, absorb_units=True)
         if own := panel.design.made_of_outcome(sample.columns):
             raise InputError(
@@ -282,7 +275,7 @@ class Cointegration(Family):
         }
 
     def parameters(self, posterior: Posterior, regressors: list[str]) -> Parameters:
-        """``relation`` is the share of the units whose group has one."""
+        """Average over units. ``relation`` is the share whose group has a long-run relation."""
         structure, design, prior, units, draws = posterior
         states, scale = draws.states, design.scales[-1]
         shares = states.sizes / len(units)
@@ -301,7 +294,7 @@ class Cointegration(Family):
     def group_parameters(
         self, posterior: Posterior, groups: Groups, regressors: list[str]
     ) -> dict[str, np.ndarray]:
-        """``relation`` is 1 in the draws in which the group has one."""
+        """Report ``relation`` as 1 in the draws in which the group is cointegrated, and else 0."""
         states, members, matches = groups
         sds = np.sqrt(states.variance[:, : len(members)]) * posterior.design.scales[-1]
         return {
@@ -325,16 +318,16 @@ class Cointegration(Family):
         def describe(rho: np.ndarray) -> str:
             chance = (~np.isnan(rho)).mean()
             greater = max(chance, 1 - chance)
-            sureness = "probability over 0.99" if greater > 0.99 else f"probability {greater:.2f}"
+            certainty = "probability over 0.99" if greater > 0.99 else f"probability {greater:.2f}"
             if chance < 0.5:
-                return f"no long-run relation ({sureness})"
+                return f"no long-run relation ({certainty})"
             speed = 1 - np.nanmedian(rho)
-            return f"a long-run relation ({sureness}); {speed:.0%} of the gap closes in a period"
+            return f"a long-run relation ({certainty}); {speed:.0%} of the gap closes in a period"
 
         return {"dynamics": [*map(describe, self.relations(posterior, groups)[..., 0].T)]}
 
     def group_effects(self, posterior: Posterior, groups: Groups) -> np.ndarray:
-        """They are the means of the members' intercepts, with the shocks."""
+        """Average the members' intercepts, and add the common shocks."""
         states, members, _ = groups
         batches = _batches(posterior, len(states.clock))
         own = np.hstack([_intercepts(posterior, states, units) for units in batches])

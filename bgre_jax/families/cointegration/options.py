@@ -7,7 +7,7 @@ from bgre_jax.models.registry import FamilyOptions
 
 
 class CointegrationOptions(FamilyOptions):
-    """Error correction takes only the options on groups, and the lags."""
+    """The error-correction model takes only ``lags`` and the options on groups."""
 
     implementation = "bgre_jax.families.cointegration.family:Cointegration"
 

@@ -1,4 +1,13 @@
-"""The Gibbs sampler of an error-correction model."""
+"""The collapsed Gibbs sampler of the error-correction model.
+
+Given the variances and the common shocks the model is a hierarchical normal regression, so its
+coefficients can be marginalised: first a unit's own (`UnitProducts`), then its group's
+(`GroupPosteriors`). Both need only a unit's (q + 1, q + 1) cross-products of columns and outcome,
+so their cost does not grow with the number of periods. `design` defines q and r.
+
+The blocks follow in the order of a sweep. The units' own coefficients stay marginalised until
+`draw_units` redraws them.
+"""
 
 import math
 from collections.abc import Sequence
@@ -32,93 +41,86 @@ from bgre_jax.families.cointegration.design import CorrectionTarget
 from bgre_jax.samplers.sampler import Costs, Draws
 from bgre_jax.samplers.split_merge import plan_split
 
-# --------------------------------------------------------------------------------------------------
-# Integrating the coefficients out of an error-correction model: a unit's, then a group's.
-#
-# All that the groups need of a unit is the (q + 1, q + 1) sums of products of its columns and its
-# outcome. So nothing here grows with the periods, once those are made.
-
-
-FASTEST = 2.0
-"""The speed at which a gap only changes its sign."""
+MAX_SPEED = 2.0
+"""The largest stable speed of adjustment, at which a gap only changes its sign each period."""
 
 
 def products(state: State, target: CorrectionTarget) -> Array:
-    """(q + 1, q + 1, N) With the outcome less the shocks, over each unit's variance."""
+    """(q + 1, q + 1, N) Z'Z / variance, where Z is the columns and the outcome less the shocks."""
     data = target.data
     outcome = materialize(data.outcome - state.shocks[:, None] * data.weight)
-    edge = (jnp.concatenate([data.columns, outcome[None]]) * outcome).sum(1)
-    upper = jnp.concatenate([data.products, edge[:-1, None]], 1)
-    return materialize(jnp.concatenate([upper, edge[None]]) / state.variance)
+    cross = (jnp.concatenate([data.columns, outcome[None]]) * outcome).sum(1)
+    upper = jnp.concatenate([data.products, cross[:-1, None]], 1)
+    return materialize(jnp.concatenate([upper, cross[None]]) / state.variance)
 
 
-def without_own(products: Array, variances: Values) -> tuple[Array, Array]:
-    """Integrate out a normal coefficient on each of the first columns, of (r,) or (r, N) variances.
+def integrate_out(products: Array, variances: Values) -> tuple[Array, Array]:
+    """Marginalise zero-mean normal coefficients on the first columns, of (r,) or (r, N) variances.
 
-    Also give the (N,) logs of the factors that this leaves.
+    Each is a rank-one update of the cross-products. Also return the (N,) log normalising factors.
     """
 
     def remove(carry: tuple[Array, Array], own: tuple[Array, Array]) -> tuple[tuple, None]:
         (products, logs), (at, variance) = carry, own
-        gain = 1 + variance * (edge := products[at])[at]
-        return (products - edge * edge[:, None] * (variance / gain), logs - jnp.log(gain) / 2), None
+        gain = 1 + variance * (cross := products[at])[at]
+        return (
+            products - cross * cross[:, None] * (variance / gain),
+            logs - jnp.log(gain) / 2,
+        ), None
 
     start = products, jnp.zeros(products.shape[-1])
     return jax.lax.scan(remove, start, (jnp.arange(len(variances)), jnp.asarray(variances)))[0]
 
 
-class Units(NamedTuple):
-    """The units' `products` without their short-run coefficients.
+class UnitProducts(NamedTuple):
+    """The units' `products`, with their short-run deviations marginalised.
 
-    Attributes
-    ----------
-    products : (q + 1, q + 1, N)
-    edge, count : (q + 1, N), (N,)
-        Those with the intercept's column, and its own.
-    variance : (N,)
+    ``cross`` is the intercept's (q + 1, N) row of ``products``, and ``count`` is its (N,) diagonal
+    entry. ``variance`` has the (N,) error variances.
     """
 
     products: Array
-    edge: Array
+    cross: Array
     count: Array  # type: ignore[assignment]
     variance: Values
 
     @classmethod
-    def of(cls, state: State, target: CorrectionTarget) -> "Units":
-        """Those given the shocks and the variances."""
-        found = materialize(without_own(products(state, target), state.unit_sd**2)[0])
+    def of(cls, state: State, target: CorrectionTarget) -> "UnitProducts":
+        """Compute them given the state's shocks and variances."""
+        found = materialize(integrate_out(products(state, target), state.unit_sd**2)[0])
         at = target.structure.n_short
         return cls(found, found[at], found[at, at], state.variance)
 
     def intercepts(self, spread: Values) -> tuple[Array, Array]:
-        """What integrating them out takes off the `edge` squared, and the log of its factor."""
+        """The weight of the rank-one update that marginalises intercepts, and its log factor."""
         prior = jnp.multiply(spread**2, self.variance)
         return prior / (1 + prior * self.count), -jnp.log1p(prior * self.count) / 2
 
     def given(self, spread: Values) -> tuple[Array, Array]:
-        """The products without the intercepts, whose spreads are (N,), and that log."""
+        """Marginalise the intercepts too, given (N,) spreads. Return products and log factors."""
         gain, logs = materialize(self.intercepts(spread))
-        return self.products - self.edge * self.edge[:, None] * gain, logs
+        return self.products - self.cross * self.cross[:, None] * gain, logs
 
     def log_likelihoods(self, coefficients: Values, spread: Values) -> Array:
-        """(K, N) In groups of (q, K) coefficients and (K,) spreads, up to a constant for a unit."""
+        """(K, N) Log likelihoods under (q, K) coefficients and (K,) spreads, up to a constant."""
         weights = jnp.vstack([-coefficients, jnp.ones(len(spread))])
         squares = jnp.tensordot(weights * weights[:, None], self.products, ((0, 1), (0, 1)))
         gain, logs = self.intercepts(spread[:, None])
-        return logs - (squares - gain * (weights.T @ self.edge) ** 2) / 2
+        return logs - (squares - gain * (weights.T @ self.cross) ** 2) / 2
 
 
-class Relations(NamedTuple):
-    """The posteriors of K groups' coefficients, in prior sds.
+class GroupPosteriors(NamedTuple):
+    """The posteriors of K groups' coefficients, each scaled by its prior sd.
 
-    The levels' columns come last, so the first rows of one factor serve a group without a relation.
+    The levels' columns come last, so the leading block of the same Cholesky factor serves a group
+    without a long-run relation.
 
     Attributes
     ----------
     factor, explained : (q, q, K), (q, K)
         The Cholesky factor of the precision, and its transpose times the mean.
     log_unrelated, log_related : (K,)
-        The log prior times the evidence of each kind of group.
+        The log of prior probability times marginal likelihood, without a relation and with one.
     """
 
     factor: Array
@@ -128,11 +130,11 @@ class Relations(NamedTuple):
 
     @classmethod
     def of(
-        cls, units: Tiled[Units], labels: Values, spread: Values, target: CorrectionTarget
-    ) -> "Relations":
-        """Those of the groups that these labels give, with (K,) spreads."""
+        cls, units: Tiled[UnitProducts], labels: Values, spread: Values, target: CorrectionTarget
+    ) -> "GroupPosteriors":
+        """The posteriors of the groups that these labels define, given (K,) spreads."""
 
-        def sums(tile: Units, labels: Array) -> tuple[list[Array], None]:
+        def sums(tile: UnitProducts, labels: Array) -> tuple[list[Array], None]:
             own = tile.given(by_unit(spread, labels))
             return [group_sum(one, labels, len(spread)) for one in own], None
 
@@ -140,8 +142,8 @@ class Relations(NamedTuple):
         return cls.of_sums(products, logs, target)
 
     @classmethod
-    def of_sums(cls, products: Array, logs: Array, target: CorrectionTarget) -> "Relations":
-        """Those of groups with these sums of what `Units.given` gives."""
+    def of_sums(cls, products: Array, logs: Array, target: CorrectionTarget) -> "GroupPosteriors":
+        """The posteriors given each group's sums of the results of `UnitProducts.given`."""
         prior, n_levels = target.prior, target.structure.n_levels
         sds = jnp.append(prior.sds, 1.0)[:, None]
         totals = products * sds * sds[:, None]
@@ -150,18 +152,18 @@ class Relations(NamedTuple):
         terms = explained**2 / 2 - jnp.log(jnp.diagonal(factor).T)
         shared = logs - totals[-1, -1] / 2
         chance, far = mass(*_limits(factor, explained, target))
-        in_prior = jax.lax.erf(FASTEST / prior.sds[-1] / math.sqrt(2)) / 2
+        in_prior = jax.lax.erf(MAX_SPEED / prior.sds[-1] / math.sqrt(2)) / 2
         related = terms.sum(0) + jnp.log(chance * prior.relation / in_prior) + far
         unrelated = terms[:-n_levels].sum(0) + jnp.log1p(-prior.relation)
         return cls(factor, explained, shared + unrelated, shared + related)
 
     @property
     def log_evidence(self) -> Array:
-        """(K,) That of an empty component is 0."""
+        """(K,) The log marginal likelihoods, which are 0 for empty components."""
         return jnp.logaddexp(self.log_unrelated, self.log_related)
 
     def draw(self, rng_key: Key, target: CorrectionTarget) -> tuple[Array, Array]:
-        """Whether each group has a relation, and its (q, K) coefficients."""
+        """Draw whether each group has a relation, and then its (q, K) coefficients."""
         key_kind, key_speed, key_rest = split(rng_key, 3)
         chance = jax.nn.sigmoid(self.log_related - self.log_unrelated)
         is_related = uniform(key_kind, chance.shape) < chance
@@ -172,44 +174,39 @@ class Relations(NamedTuple):
 
 
 def in_use(is_related: Values, target: CorrectionTarget) -> Array:
-    """(q, ...) Which columns have a coefficient."""
+    """(q, K) Which coefficients are free. Those of the levels are 0 without a relation."""
     size = len(target.prior.sds)
     return (jnp.arange(size) < size - target.structure.n_levels)[:, None] | is_related
 
 
 def _limits(factor: Array, explained: Array, target: CorrectionTarget) -> tuple[Array, Array]:
-    """The range of the last coefficient, in its posterior's sds from its mean."""
-    return -FASTEST / target.prior.sds[-1] * factor[-1, -1] - explained[-1], -explained[-1]
+    """The truncation bounds of phi, in posterior sds from its posterior mean."""
+    return -MAX_SPEED / target.prior.sds[-1] * factor[-1, -1] - explained[-1], -explained[-1]
 
 
-# --------------------------------------------------------------------------------------------------
-# The Gibbs blocks of an error-correction model, in the order of a sweep.
-#
-# Until `draw_labels` redraws them, the units' own coefficients are integrated out.
-
+# The Gibbs blocks.
 
 _ROUNDS = 5
 
 
 @takes_streams
 def split_or_merge(rng_key: Key, state: State, target: CorrectionTarget) -> tuple[State, MoveInfo]:
-    """Propose a split or a merge, with the weights and every coefficient integrated out.
+    """Propose a split or a merge, with the weights and every coefficient marginalised.
 
-    The first part keeps the whole's spread, and the second draws one from the prior.
+    In a split, the first part keeps the group's spread, and the second draws one from the prior.
     """
     key_plan, key_spread, key_accept = split(rng_key, 3)
-    units = tiled(Units.of, state, target).stored()
+    units = tiled(UnitProducts.of, state, target).stored()
     plan = plan_split(key_plan, state, target, lambda *given: _log_odds_of_sides(units, *given))
-    fresh = (
-        jnp.asarray(state.spread)
-        .at[plan.components[1]]
-        .set(_from_prior(key_spread, target.prior.spread))
-    )
+    drawn = _from_prior(key_spread, target.prior.spread)
+    fresh = jnp.asarray(state.spread).at[plan.components[1]].set(drawn)
     spread = jnp.where(plan.is_split, fresh, state.spread)
     # The two parts are the first two of three groups, and the third takes all other units.
     sides = jnp.where(plan.members, jnp.stack([0 * plan.second, plan.second]), 2)
     own = spread[plan.components[jnp.array([0, 1, 0])]]
-    merged, parted = jax.vmap(lambda one: Relations.of(units, one, own, target).log_evidence)(sides)
+    merged, parted = jax.vmap(lambda one: GroupPosteriors.of(units, one, own, target).log_evidence)(
+        sides
+    )
     log_odds = parted[0] + parted[1] - merged[0] + plan.log_odds
     labels = plan.labels[plan.is_split.astype(int)]
     proposal = with_labels(state._replace(spread=spread), labels, target)
@@ -218,13 +215,15 @@ def split_or_merge(rng_key: Key, state: State, target: CorrectionTarget) -> tupl
 
 
 def _log_odds_of_sides(
-    units: Tiled[Units], members: Array, anchors: Array, merged: State, target: CorrectionTarget
+    units: Tiled[UnitProducts],
+    members: Array,
+    anchors: Array,
+    merged: State,
+    target: CorrectionTarget,
 ) -> Array:
-    """See `Allocate`. Two regressions start from the anchors, and take the members they fit."""
-    spread, is_anchor = (
-        merged.spread[merged.labels[anchors[0]]],
-        jnp.arange(len(members)) == anchors[:, None],
-    )
+    """(N,) A split's allocation odds, by EM for two regressions started at the anchor units."""
+    spread = merged.spread[merged.labels[anchors[0]]]
+    is_anchor = jnp.arange(len(members)) == anchors[:, None]
     own = units.map(lambda tile: materialize(tile.given(spread)[0])).stored()
 
     def refine(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -245,18 +244,18 @@ def _log_odds_of_sides(
 
 @takes_streams
 def draw_groups(rng_key: Key, state: State, target: CorrectionTarget) -> State:
-    """Move each component's spread with the rest integrated out; then draw its kind and coefficients."""
+    """Update each spread by Metropolis, with coefficients marginalised; then draw coefficients."""
     key_prior, key_size, key_step, key_accept, key_rest = split(rng_key, 5)
-    units, distribution, components = (
-        tiled(Units.of, state, target),
+    units, prior, components = (
+        tiled(UnitProducts.of, state, target),
         target.prior.spread,
         state.sizes.shape,
     )
-    now = jnp.where(state.sizes > 0, state.spread, _from_prior(key_prior, distribution, components))
+    now = jnp.where(state.sizes > 0, state.spread, _from_prior(key_prior, prior, components))
     size = 3 * (1.0 + state.sizes) ** (-uniform(key_size, components) / 2)
     spreads = jnp.stack([now, now * jnp.exp(size * normal(key_step, components))])
-    both = jax.vmap(lambda spread: Relations.of(units, state.labels, spread, target))(spreads)
-    old, new = both.log_evidence + _log_prior(jnp.log(spreads), distribution)
+    both = jax.vmap(lambda spread: GroupPosteriors.of(units, state.labels, spread, target))(spreads)
+    old, new = both.log_evidence + _log_prior(jnp.log(spreads), prior)
     accepted = jnp.log(uniform(key_accept, components)) < new - old
     spread, chosen = jax.tree.map(lambda pair: jnp.where(accepted, *pair[::-1]), (spreads, both))
     is_related, group = chosen.draw(key_rest, target)
@@ -264,51 +263,54 @@ def draw_groups(rng_key: Key, state: State, target: CorrectionTarget) -> State:
 
 
 @takes_streams
-def draw_group_and_waves(rng_key: Key, state: State, target: CorrectionTarget) -> State:
-    """Redraw a random unit's group, jointly with the part of the shocks that lies along the waves.
+def draw_group_and_shocks(rng_key: Key, state: State, target: CorrectionTarget) -> State:
+    """Redraw one group's coefficients jointly with the shocks' projection on `mean_basis`.
 
-    Shocks take up what a group's levels have in common. Given them, it could seldom gain or lose a
-    relation. Here the waves are further columns, just after the units' own, of one regression in
-    which the other groups' units have only those.
+    The group is that of a random unit. The shocks can absorb the cross-sectional means of the
+    levels, so given the shocks a group could seldom gain or lose a relation. Here the basis vectors
+    are extra columns, just after the units' own, in one regression over all units. The other
+    groups' coefficients are held fixed, so their units inform only those extra columns.
     """
     key_unit, key_draw = split(rng_key)
-    data, at, size = target.data, len(state.unit), len(target.data.waves)
+    data, at, size = target.data, len(state.unit), len(target.data.mean_basis)
     component = state.labels[(uniform(key_unit) * state.sizes.sum()).astype(int)]
-    rest = state.shocks - state.shocks @ data.waves.T @ data.waves
+    rest = state.shocks - state.shocks @ data.mean_basis.T @ data.mean_basis
     order = np.insert(np.arange(width := len(data.columns)), at, width + np.arange(size))
 
     def sums(state: State, target: CorrectionTarget) -> Array:
         data, is_member = target.data, state.labels == component
         others = (data.columns * jnp.where(is_member, 0.0, state.own("group"))[:, None]).sum(0)
-        upper = jnp.concatenate([data.products, data.wave_products[:, :width].swapaxes(0, 1)], 1)
+        upper = jnp.concatenate([data.products, data.basis_products[:, :width].swapaxes(0, 1)], 1)
         wider = data._replace(
-            columns=jnp.concatenate([data.columns, data.waves[..., None] * data.weight])[order],
-            products=jnp.concatenate([upper, data.wave_products])[order][:, order],
+            columns=jnp.concatenate([data.columns, data.mean_basis[..., None] * data.weight])[
+                order
+            ],
+            products=jnp.concatenate([upper, data.basis_products])[order][:, order],
             outcome=data.outcome - others,
         )
-        own = Units.of(state, target._replace(data=wider)).given(state.own("spread"))[0]
+        own = UnitProducts.of(state, target._replace(data=wider)).given(state.own("spread"))[0]
         counts = is_member | np.append(order >= width, True)[:, None]
         return (own * counts * counts[:, None]).sum(-1, keepdims=True)
 
     totals = tiled(sums, state._replace(shocks=rest), target).sum(materialize)
     sds = jnp.append(target.prior.sds, jnp.full(size, state.shock_sd))[order]
     target = target._replace(prior=target.prior._replace(sds=sds))
-    is_related, drawn = Relations.of_sums(totals, jnp.zeros(1), target).draw(key_draw, target)
-    group, heights = jnp.split(drawn[np.argsort(order), 0], [width])
+    is_related, drawn = GroupPosteriors.of_sums(totals, jnp.zeros(1), target).draw(key_draw, target)
+    group, loadings = jnp.split(drawn[np.argsort(order), 0], [width])
     return state._replace(
         is_related=jnp.asarray(state.is_related).at[component].set(is_related[0]),
         group=jnp.asarray(state.group).at[:, component].set(group),
-        shocks=rest + heights @ data.waves,
+        shocks=rest + loadings @ data.mean_basis,
     )
 
 
 @takes_streams
 def draw_unit_sds(rng_key: Key, state: State, target: CorrectionTarget) -> State:
-    """Move the sd of each short-run coefficient around its group's."""
+    """Update the sds of the units' short-run deviations by Metropolis, with those marginalised."""
     own = tiled(_own_products, state, target).stored()
 
     def evidence(products: Array, variances: Array) -> tuple[Array, None]:
-        rest, factors = without_own(products, variances)
+        rest, factors = integrate_out(products, variances)
         return (factors - rest[-1, -1] / 2).sum(), None
 
     def log_density(logs: Array) -> Array:
@@ -320,8 +322,8 @@ def draw_unit_sds(rng_key: Key, state: State, target: CorrectionTarget) -> State
 
 
 def log_likelihoods(state: State, target: CorrectionTarget) -> Array:
-    """(K, N) Each unit's in each component, given its variance."""
-    units = tiled(Units.of, state, target)
+    """(K, N) Each unit's log likelihood in each component, with its deviations marginalised."""
+    units = tiled(UnitProducts.of, state, target)
     return units.join(lambda tile: tile.log_likelihoods(state.group, state.spread))
 
 
@@ -334,7 +336,7 @@ def draw_labels(rng_key: Key, state: State, target: CorrectionTarget) -> tuple[S
 
 @takes_streams
 def draw_units(rng_key: Key, state: State, target: CorrectionTarget) -> State:
-    """Draw each unit's short-run coefficients and intercept, as distances from its group's."""
+    """Draw each unit's short-run coefficients and intercept, as deviations from its group's."""
 
     def draw(own: Array, variances: Array, noise: Array) -> tuple[None, Array]:
         factor = cholesky(add_diagonal(own[:-1, :-1], 1 / variances))
@@ -347,7 +349,10 @@ def draw_units(rng_key: Key, state: State, target: CorrectionTarget) -> State:
 
 @takes_streams
 def draw_variance_distribution(rng_key: Key, state: State, target: CorrectionTarget) -> State:
-    """Move the shape and scale of the units' variances, which `draw_variances` must redraw."""
+    """Update the shape and scale of the variances' prior by Metropolis.
+
+    The units' variances are marginalised, so `draw_variances` must follow.
+    """
     prior, (counts, squares) = target.prior, tiled(_squares, state, target).join(materialize)
 
     def log_density(logs: Array) -> Array:
@@ -373,10 +378,10 @@ def draw_variances(rng_key: Key, state: State, target: CorrectionTarget) -> Stat
 
 @takes_streams
 def draw_shocks(rng_key: Key, state: State, target: CorrectionTarget) -> State:
-    """Move the shocks' sd, then all groups' coefficients by one step, and then draw the shocks.
+    """Update the shocks' sd, shift all groups' coefficients by one vector, then draw the shocks.
 
-    The first two integrate the shocks out. Given those, coefficients on columns that move together
-    in all units could only creep.
+    The first two steps marginalise the shocks. Given the shocks, coefficients on columns that move
+    together in all units would mix very slowly.
     """
     key_sd, key_step, key_shocks = split(rng_key, 3)
     sds, moves = target.prior.sds, in_use(state.is_related, target) & (state.sizes > 0)
@@ -390,7 +395,7 @@ def draw_shocks(rng_key: Key, state: State, target: CorrectionTarget) -> State:
         return tuple(one.sum(-1) for one in found)
 
     tiles = tiled(sums, state._replace(shocks=0 * state.shocks), target)
-    information, totals, by_period, precision, pull = tiles.sum(materialize)
+    information, totals, by_period, precision, linear = tiles.sum(materialize)
 
     def log_density(logs: Array) -> Array:
         gain = 1 + (variance := jnp.exp(2 * logs)) * information
@@ -403,12 +408,12 @@ def draw_shocks(rng_key: Key, state: State, target: CorrectionTarget) -> State:
     variance = 1 / (information + jnp.exp(-2 * logs))
 
     precision += jnp.diag(moves.sum(1).clip(1) / sds**2) - by_period * variance @ by_period.T
-    pull -= by_period @ (variance * totals) + (moves * state.group).sum(1) / sds**2
+    linear -= by_period @ (variance * totals) + (moves * state.group).sum(1) / sds**2
     factor = cholesky(precision)
-    step = solve_triangular(factor, pull) + normal(key_step, sds.shape)
+    step = solve_triangular(factor, linear) + normal(key_step, sds.shape)
     step = solve_triangular(factor, step, transposed=True)
     speed = -(state.group[-1] + step[-1])
-    step *= (~moves[-1] | ((speed > 0) & (speed < FASTEST))).all()
+    step *= (~moves[-1] | ((speed > 0) & (speed < MAX_SPEED))).all()
 
     noise = jnp.sqrt(variance) * normal(key_shocks, variance.shape)
     return state._replace(
@@ -419,11 +424,9 @@ def draw_shocks(rng_key: Key, state: State, target: CorrectionTarget) -> State:
 
 
 def _errors(state: State, target: CorrectionTarget) -> Array:
-    """(R, N) They are 0 where there is no row."""
-    data, own = (
-        target.data,
-        by_unit(state.group, state.labels).at[: len(state.unit)].add(state.unit),
-    )
+    """(R, N) The residuals, which are 0 where there is no row."""
+    data = target.data
+    own = by_unit(state.group, state.labels).at[: len(state.unit)].add(state.unit)
     mean = (data.columns * materialize(own)[:, None]).sum(0)
     return data.outcome - mean - state.shocks[:, None] * data.weight
 
@@ -431,36 +434,35 @@ def _errors(state: State, target: CorrectionTarget) -> Array:
 def _squares(state: State, target: CorrectionTarget) -> tuple[Array, Array]:
     """(N,) The number of normal terms that have each unit's variance, and their sum of squares."""
     n_rows, intercept = jnp.sum(target.data.weight, 0), state.unit[-1] / state.own("spread")
-    squares = (_errors(state, target) ** 2).sum(0) + intercept**2 + target.prior.blur * n_rows
+    squares = (
+        (_errors(state, target) ** 2).sum(0) + intercept**2 + target.prior.variance_floor * n_rows
+    )
     return n_rows + 1, squares
 
 
 def _own_products(state: State, target: CorrectionTarget) -> Array:
-    """(r + 2, r + 2, N) The `products` of a unit's own columns, and of what its group leaves."""
+    """(r + 2, r + 2, N) The `products` of a unit's own columns and its residual from its group."""
     whole, size = products(state, target), len(state.unit)
     weights = jnp.vstack([-state.own("group"), jnp.ones(len(state.labels))])
-    edge = (whole * weights).sum(1)
-    edge = jnp.vstack([edge[:size], (edge * weights).sum(0)])
-    upper = jnp.concatenate([whole[:size, :size], edge[:-1, None]], 1)
-    return materialize(jnp.concatenate([upper, edge[None]]))
+    cross = (whole * weights).sum(1)
+    cross = jnp.vstack([cross[:size], (cross * weights).sum(0)])
+    upper = jnp.concatenate([whole[:size, :size], cross[:-1, None]], 1)
+    return materialize(jnp.concatenate([upper, cross[None]]))
 
 
 def _own_variances(state: State) -> Array:
-    """(r + 1, N) Those of a unit's own coefficients."""
+    """(r + 1, N) The prior variances of a unit's short-run deviations and intercept."""
     intercept = state.own("spread") ** 2 * state.variance
     return jnp.vstack([state.unit_sd[:, None] ** 2 + 0 * intercept, intercept])
 
 
 def _from_prior(rng_key: Key, distribution: Values, shape: tuple[int, ...] = ()) -> Array:
+    """Draw from a lognormal prior, given the mean and sd of its log."""
     return jnp.exp(distribution[0] + distribution[1] * normal(rng_key, shape))
 
 
 def _log_prior(logs: Array, distribution: Values) -> Array:
     return -(((logs - distribution[0]) / distribution[1]) ** 2) / 2
-
-
-# --------------------------------------------------------------------------------------------------
-# An error-correction model as the driver sees it.
 
 
 _SPLIT_MERGE_PERIOD = 4
@@ -469,15 +471,15 @@ _FIRST_GROUPS = (4, 1, 8, 2)
 
 @dataclass(frozen=True)
 class CorrectionSampler:
-    """See `Sampler`."""
+    """The starting states and Gibbs blocks that the driver runs. See `Sampler`."""
 
     def blocks(self, target: CorrectionTarget) -> dict[str, Block]:
         partition = target.structure.partition
         moves = {"split_merge": every(_SPLIT_MERGE_PERIOD, split_or_merge)}
-        found: dict[str, Block] = {
+        return {
             **(moves if "split_merge" in partition.moves else {}),
             "groups": draw_groups,
-            "group_and_waves": draw_group_and_waves,
+            "group_and_waves": draw_group_and_shocks,
             **({"unit_sds": draw_unit_sds} if target.structure.n_short else {}),
             **partition.blocks(),
             **({"labels": draw_labels} if "labels" in partition.moves else {}),
@@ -486,15 +488,11 @@ class CorrectionSampler:
             "variances": draw_variances,
             "shocks": draw_shocks,
         }
-        return found
 
     def starts(self, target: CorrectionTarget, seed: Sequence[int], n_chains: int) -> list[State]:
         """Random partitions, into a different number of groups in each chain."""
-        rng, partition, active = (
-            np.random.default_rng(seed),
-            target.structure.partition,
-            target.data.active,
-        )
+        rng = np.random.default_rng(seed)
+        partition, active = target.structure.partition, target.data.active
         partitions = []
         for chain in range(n_chains):
             labels = partition.start(target, chain, _FIRST_GROUPS[chain % 4], rng)
@@ -518,12 +516,12 @@ class CorrectionSampler:
         )
 
     def stuck(self, draws: Draws, target: CorrectionTarget) -> dict[int, int]:
-        """None: splits and merges free a chain that starts badly."""
+        """Report no stuck chains, since split-merge moves escape a bad start."""
         return {}
 
 
 def fields(target: CorrectionTarget) -> dict[str, Field]:
-    """A state's fields, but for the partition's. `CorrectionPrior` has their priors."""
+    """A state's fields other than the partition's, with their starting values and axes."""
     data, n_short = target.data, target.structure.n_short
     n_rows = data.weight.sum(0)
     squares = (data.outcome**2).sum(0) - data.outcome.sum(0) ** 2 / n_rows.clip(1)

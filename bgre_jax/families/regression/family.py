@@ -1,4 +1,4 @@
-"""The regression as a `Family`."""
+"""The grouped dynamic regression as a `Family`, assembled from this package's other modules."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ _UNTRACED_OPTIONS = ("history", "volatility", "season", "unit_means", "membershi
 
 
 class Regression(Family):
-    """The grouped dynamic regression, which also meets `HasDensity` and `HasPriorDraws`."""
+    """The grouped dynamic regression. It also implements `HasDensity` and `HasPriorDraws`."""
 
     sampler = REGRESSION
     select = staticmethod(select)
@@ -64,7 +64,7 @@ class Regression(Family):
         return shared_shocks(posterior, series.of_units(posterior.units))
 
     def mixes_quickly(self, model: Model) -> bool:
-        """It does with normal errors, a continuous outcome and only conjugate terms."""
+        """Mixing is quick with normal errors, a continuous outcome and only conjugate terms."""
         is_normal = (model.errors, model.outcome) == ("normal", "continuous")
         slow = model.volatility, model.history, model.period_effects, model.parts, model.switching
         return is_normal and model.variance != "unit" and not any(slow)

@@ -16,7 +16,7 @@ class RegressionOptions(FamilyOptions):
     implementation = "bgre_jax.families.regression.family:Regression"
 
     def takes(self, option: str) -> bool:
-        """It takes them all."""
+        """Accept every option."""
         return True
 
     def conflicts(self, model: Model) -> Iterator[str]:
@@ -33,7 +33,7 @@ class RegressionOptions(FamilyOptions):
                 yield "ar='group' has nothing to group with lags=0. Use ar='common' or add a lag."
 
     def prior_fields(self, model: Model, *, has_regressors: bool) -> Collection[str]:
-        """The priors of the terms that this model has."""
+        """The fields of `Prior` that apply to this model's terms."""
         is_used = {
             **dict.fromkeys(("variance", "variance_floor"), model.outcome != "binary"),
             **dict.fromkeys(("rho", "stationary"), model.lags > 0),
@@ -44,7 +44,7 @@ class RegressionOptions(FamilyOptions):
         return [name for name in is_used if is_used[name]]
 
     def family(self, model: Model) -> Any:
-        """A regression whose units switch groups has its own forecasts and fitted rows."""
+        """Choose the subclass for switching, which has its own forecasts and fitted rows."""
         if model.switching:
             return imported("bgre_jax.families.regression.switching:SwitchingRegression")()
         return super().family(model)

@@ -1,4 +1,10 @@
-"""A regression whose units change group by a hidden Markov chain, and its forecasts."""
+"""Forecasts and fitted rows of a Markov-switching regression, whose units change group.
+
+Each unit's label is a hidden Markov chain. In each period it stays with probability ``stickiness``,
+and otherwise starts a new *spell*, with a label drawn afresh from the mixture weights. The sampler
+is in `bgre_jax.partitions.dependent`. Here, forward filtering brings labels up to the forecast
+origin, and future labels are simulated.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -14,10 +20,7 @@ from bgre_jax._runtime.random import fold_in, key_words, split, uniform
 from bgre_jax._runtime.tracing import pad_to, padded_size
 from bgre_jax.core.design import Design
 from bgre_jax.core.likelihood import log_likelihood, margin
-from bgre_jax.core.part import (
-    Constraint,
-    all_of,
-)
+from bgre_jax.core.part import Constraint, all_of
 from bgre_jax.core.state import ABSENT, State, grow
 from bgre_jax.core.target import Structure, Target
 from bgre_jax.families.base import FittedRows, Origins
@@ -35,19 +38,18 @@ from bgre_jax.models.problem import make_data, rows_as_units, usable_rows
 from bgre_jax.models.series import Series, columns_of
 from bgre_jax.partitions.dependent import chance_of_staying, filter_forward, pick
 
-# --------------------------------------------------------------------------------------------------
-# Forecasts that allow for future moves between groups.
-
 
 class Regimes(NamedTuple):
-    """The groups that M units may pass through, in S draws. See `dynamics.Origin`.
+    """The Markov chains of M units' labels, in S draws. A `dynamics.Origin` calls this.
 
     Attributes
     ----------
     labels : (S, M)
-        At the origin.
+        The labels at the origin.
     stickiness, weights : (S,), (S, K)
+        The probability that a spell continues, and the distribution of a new spell's label.
     fields : of (S, ..., K)
+        The components' parameters, by name.
     """
 
     labels: Values
@@ -56,9 +58,9 @@ class Regimes(NamedTuple):
     fields: dict[str, Values]
 
     def __call__(self, key: Values, origin: dynamics.Origin, *, paired: bool) -> dict[str, Array]:
-        """(H, S, ..., M) The fields of each unit's group in each step.
+        """(H, S, ..., M) Simulate future labels, and return each unit's parameters in each step.
 
-        In a `paired` mixture, whether a spell opens in the first step shown is set by `_opens`.
+        In a `paired` (antithetic) mixture, `_starts_spell` stratifies the first reported step.
         """
         shape = len(origin.regressors), len(self.labels)
         for_spell, for_label = (
@@ -67,7 +69,7 @@ class Regimes(NamedTuple):
         )
         opens = for_spell > self.stickiness[:, None]
         if paired:
-            opens = opens.at[origin.missed].set(_opens(shape[1])[:, None])
+            opens = opens.at[origin.missed].set(_starts_spell(shape[1])[:, None])
         fresh = pick(jnp.transpose(self.weights)[..., None], for_label)
 
         def step(labels: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -78,20 +80,20 @@ class Regimes(NamedTuple):
         return {name: in_draws(values, labels) for name, values in self.fields.items()}
 
 
-def _opens(n_components: int) -> np.ndarray:
-    """Every fourth pair. Left to chance, a rare move could have no component at all."""
+def _starts_spell(n_components: int) -> np.ndarray:
+    """Start a spell in every fourth pair of components, so that rare moves are always sampled."""
     return np.arange(n_components) // 2 % 4 == 1
 
 
 class SwitchingPredictive(ModelPredictive):
-    """A component is the distribution of one step, given a simulated path of groups and outcomes."""
+    """A component is one step's distribution, given a simulated path of groups and outcomes."""
 
     is_simulated = True
 
     def __init__(
         self, posterior: Posterior, origins: Origins, seed: int, most: int = USUAL_COMPONENTS
     ) -> None:
-        # Here a unit owns nothing but its label, so any fitted unit can stand in for it.
+        # A unit's only parameter is its label, so new units can borrow a fitted unit's position.
         super().__init__(posterior, origins._replace(fitted=origins.fitted.clip(0)), seed, most)
         states, (series, fitted), structure = self._states, origins[:2], posterior.structure
         self._labels = np.array(states.labels[:, fitted.clip(0)], np.int32)
@@ -107,16 +109,16 @@ class SwitchingPredictive(ModelPredictive):
             np.asarray, _with_all_groups(key_words(seed, 3), states, target)
         )
         last = np.where(fitted < 0, -np.inf, posterior.prior.dependence.steps[fitted.clip(0)])
-        if len(behind := np.flatnonzero(last < series.steps[-1])):
-            self._labels[:, behind] = self._followed(
-                target, series.of_units(behind), last[behind], self._labels[:, behind]
+        if len(stale := np.flatnonzero(last < series.steps[-1])):
+            self._labels[:, stale] = self._filtered_labels(
+                target, series.of_units(stale), last[stale], self._labels[:, stale]
             )
 
     def components(self, rows: np.ndarray) -> Mixture:
-        """See `Predictive`. Those in which a spell opens have only their chance of it in all."""
+        """Reweight the two strata of `_starts_spell` to their true probabilities."""
         stickiness = self._components.stickiness[self._draws[: self.n_components]]
         chances = np.array([stickiness, 1 - stickiness])
-        own = chances * (_opens(self.n_components) == [[False], [True]])
+        own = chances * (_starts_spell(self.n_components) == [[False], [True]])
         weight = chances.mean(1) / np.maximum(own.sum(1), 1e-300) @ own
         return super().components(rows)._replace(weight=weight / weight.sum())
 
@@ -129,10 +131,10 @@ class SwitchingPredictive(ModelPredictive):
         regimes = Regimes(labels, components.stickiness, np.exp(components.log_weights), fields)
         return design, units, origin._replace(regimes=jax.tree.map(lambda one: one[draws], regimes))
 
-    def _followed(
+    def _filtered_labels(
         self, target: Target, series: Series, last: np.ndarray, labels: np.ndarray
     ) -> np.ndarray:
-        """(S, M) Labels at the origin, given those at some `last` steps and the rows since."""
+        """(S, M) Draw labels at the origin, given `labels` at the `last` steps and later rows."""
         design, is_later = self._posterior.design, series.steps > last.min()
         raw, y = columns_of(series, design)[0][:, is_later], series.y.T[is_later]
         steps = series.steps[is_later]
@@ -152,7 +154,7 @@ class SwitchingPredictive(ModelPredictive):
 
 @program()
 def _with_all_groups(key: Values, states: State, target: Target) -> State:
-    """The states with groups that no row is in yet, but for any that the parts do not allow."""
+    """Fill empty components from the prior, with zero weight for any that break a constraint."""
 
     def in_draw(number: Array, state: State) -> State:
         state = with_new_groups(fold_in(key, number), state, target)
@@ -166,6 +168,8 @@ def _with_all_groups(key: Values, states: State, target: Target) -> State:
 
 @program()
 def _filter(key: Values, states: State, target: Target, labels: Values, gaps: Values) -> Array:
+    """(S, M) Run the forward filter from `labels`, and draw from its last distribution."""
+
     def in_draw(draw: tuple[Array, State, Array]) -> Array:
         number, state, first = draw
         state = state._replace(unit=jnp.zeros((0, 1)))
@@ -182,20 +186,13 @@ def _filter(key: Values, states: State, target: Target, labels: Values, gaps: Va
     return jax.lax.map(in_draw, (jnp.arange(len(labels)), states, labels))
 
 
-# --------------------------------------------------------------------------------------------------
-# A regression whose units change group, as a `Family`.
-
-
 _VALUES_AT_ONCE = 2**22
 
 
 def fitted_rows(posterior: Posterior, series: Series, states: State) -> Iterator[FittedRows]:
-    """See `Family`. Each row is in its own group."""
-    design, parts, chains = (
-        posterior.design,
-        posterior.structure.row_parts,
-        posterior.prior.dependence,
-    )
+    """Yield each row's distribution under the group of that row. See `Family.fitted_rows`."""
+    design, parts = posterior.design, posterior.structure.row_parts
+    chains = posterior.prior.dependence
     raw, n_draws = columns_of(series, design)[0], len(states.clock)
     size = max(_VALUES_AT_ONCE // (n_draws * len(chains.rows)), 1)
     for start in range(0, len(posterior.units), size):
@@ -217,7 +214,7 @@ def fitted_rows(posterior: Posterior, series: Series, states: State) -> Iterator
 
 
 class SwitchingRegression(Regression):
-    """See `Family`. What is by unit is of each unit's last row, which its first labels are."""
+    """The regression with switching. Tables by unit describe each unit's last period."""
 
     predictive = staticmethod(SwitchingPredictive)
     fitted_rows = staticmethod(fitted_rows)

@@ -1,4 +1,15 @@
-"""Breaks near the end of a series: a large last change, or a new level that has held for a while."""
+"""Forecasts after an outlier or a structural break near the end of a series.
+
+**A large last error** (`find_breaks`) may be transient or permanent. Errors are a mixture of
+ordinary Student errors and *breaks*, whose sizes are widely spread. The rate of breaks is estimated
+by EM for each period and direction, so a change that many units share needs less size to count.
+The forecast is then a mixture over the share of the break that persists. The prior on that share
+has weight near both 0 and 1, and is updated by the panel's past breaks (`count_shares`).
+
+**A level shift** (`without_shifts`) has held for a few periods, and may be a closure: a run of
+zeros. The filter would take some periods to follow it, and longer to rescale the season. So the
+filter is given a history adjusted to one level, and the forecast mixes the old and new levels.
+"""
 
 from typing import NamedTuple
 
@@ -7,57 +18,46 @@ from scipy.special import beta, softmax
 
 from bgre_jax._runtime import robust
 from bgre_jax.families.smoothing.filter import BREAK_SIZE, DF, Inputs
-from bgre_jax.families.smoothing.forms import Footing
+from bgre_jax.families.smoothing.forms import Scaling
 from bgre_jax.families.smoothing.projection import Projection
 from bgre_jax.models.outcomes import since_launch
 
-# --------------------------------------------------------------------------------------------------
-# A large last change, which may be a slip or may last.
-#
-# An error is either ordinary, with Student tails, or a *break*, whose size is spread widely. The
-# chance of a break is learned for each period and direction, so a change that many units share needs
-# less size to count as one. A forecast after a break is a mixture over the share of it that lasts.
-# That mixture's weights start with real weight on both ends, and learn from the panel's past breaks.
-
-
 SHARES = np.array([0.0, 0.25, 0.5, 0.75, 1.0, 1.3, 1.8])
-"""Of a break, the shares that may be left. Above 1, the move goes on."""
+"""The grid of shares of a break that may persist. Above 1, the move continues."""
 
-_SLIP = np.array([0.7, 0.15, 0.15, 0.0, 0.0, 0.0, 0.0])
+_TRANSIENT = np.array([0.7, 0.15, 0.15, 0.0, 0.0, 0.0, 0.0])
 _LASTING = np.array([0.0, 0.0, 0.0, 0.15, 0.7, 0.1, 0.05])
 _LASTS, _BY_RESPONSE = np.array([0.3, 0.6, 0.9]), np.array([0.2, 0.25, 0.05])
-"""The prior chance that a lone, a shared and a confirmed break lasts, and more where errors do."""
+"""The prior probability that each kind of break lasts, and its slope in the impulse response."""
 
 _ORDINARY = 0.2
-"""The prior chance that the rules already follow a break as they should, as if a trend turns."""
+"""The prior probability that the ordinary forecast is right after a break, as when trends turn."""
 
 _PRIOR_BREAKS = 4.0
-"""The past breaks that the prior on `SHARES` is worth."""
+"""The number of observed breaks that the prior on `SHARES` counts as."""
 
 _SIZE = 6.0
-"""The commonest size of a break, in spreads."""
+"""The modal size of a break, in spreads."""
 
-_RARITY, _PRIOR_UNITS = 0.003, 20.0
-"""The prior chance of a break in one direction, and the units that this is worth."""
+_BREAK_RATE, _PRIOR_UNITS = 0.003, 20.0
+"""The prior probability of a break in one direction, and the number of units that it counts as."""
 
 _SHARED = 0.25
-"""A break counts as half shared if this share of the units has it."""
+"""The rate of breaks among units at which `sharing_of` is one half."""
 
-_BLUR = 0.08
-"""The sd of a share around its value in `SHARES`, in proportion to it."""
+_SHARE_SD = 0.08
+"""The coefficient of variation of a share around its value in `SHARES`."""
 
 _LEAST_CHANCE, _ROUNDS = 0.01, 15
 
 
 class Breaks(NamedTuple):
-    """(..., n) Each unit's change in some periods.
+    """(..., n) Possible breaks in each unit, in some periods.
 
     Attributes
     ----------
-    chance
-        That it is a break.
-    size
-        The outcome less its forecast.
+    chance, size
+        The posterior probability of a break, and the outcome less its forecast.
     sharing
         From 0 for a break of one unit alone, to 1 for one that many units share.
     confirmed
@@ -71,31 +71,31 @@ class Breaks(NamedTuple):
 
     @property
     def kinds(self) -> np.ndarray:
-        """(3, ..., n) How far each is lone, shared and confirmed."""
+        """(3, ..., n) Each break's weights on three kinds: isolated, shared and confirmed."""
         fresh = 1 - self.confirmed
         return np.array([fresh * (1 - self.sharing), fresh * self.sharing, self.confirmed])
 
-    def branches(self, slip: np.ndarray, before: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """(n, H, K, Q) The quantiles at some normal `scores`, for each of the `SHARES`.
+    def branches(self, transient: np.ndarray, before: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """(n, H, K, Q) The quantiles at Q normal `scores`, if each of the K `SHARES` persists.
 
-        `slip` has the (n, H, Q) quantiles if nothing is left. `before` is the (n,) forecast that
-        the break departed from if the outcome is an amount, and NaN if not. An amount falls in
-        proportion, so that a closed shop has no season left.
+        `transient` has the (n, H, Q) quantiles if none of the break persists. `before` is the (n,)
+        forecast made before the break for a non-negative outcome, and NaN for any other. Such an
+        outcome falls multiplicatively, so that a closed shop has no season left.
         """
         left = SHARES[:, None] * self.size[:, None, None, None]
-        before, slip = before[:, None, None, None], slip[:, :, None]
-        is_fall, middle = (left < 0) & (before > 0), slip[..., scores == 0]
+        before, transient = before[:, None, None, None], transient[:, :, None]
+        is_fall, middle = (left < 0) & (before > 0), transient[..., scores == 0]
         factor = 1 + is_fall * left / np.where(is_fall, before, 1.0)
-        spread = np.hypot(factor.clip(0) * (slip - middle), _BLUR * left * scores)
+        spread = np.hypot(factor.clip(0) * (transient - middle), _SHARE_SD * left * scores)
         return factor * middle + ~is_fall * left + np.sign(scores) * spread
 
     def weights(self, counts: np.ndarray, response: np.ndarray, followed: np.ndarray) -> np.ndarray:
         """(n, H, 1 + K) The probability of the ordinary forecast, and then of each of the `SHARES`.
 
-        `counts` has `count_shares` for each step, and `response` the (n, H) share that is left of
-        an ordinary error: where those last, breaks are more likely to. `followed` is the (n, H)
-        move that the ordinary forecast has made. If that is the whole break, the ordinary forecast
-        takes the weight of the shares that last.
+        `counts` has `count_shares` for each step. `response` is the (n, H) impulse response: where
+        ordinary errors persist, breaks are more likely to. `followed` is the (n, H) part of the
+        break that the ordinary forecast has absorbed. As that nears the whole break, the ordinary
+        forecast takes over the weight of the shares above one half.
         """
         lasts = _LASTS[:, None, None] + _BY_RESPONSE[:, None, None] * response.clip(0, 1)
         past = counts[:, 1 * (self.size > 0)].transpose(2, 1, 0, 3)
@@ -110,56 +110,61 @@ class Breaks(NamedTuple):
 
 
 def find_breaks(
-    y: np.ndarray, projection: Projection, at: slice, crowd: np.ndarray, rounding: float
+    y: np.ndarray, projection: Projection, at: slice, is_reference: np.ndarray, rounding: float
 ) -> Breaks:
-    """(O, n) The breaks in the period after some of a projection's origins.
+    """(O, n) Classify the one-step errors from the origins `at` as ordinary or as breaks.
 
-    The units in the `crowd` say how common they are. `rounding` is the outcome's step, or 0.
+    The rate of breaks is estimated from the units that `is_reference` marks. `rounding` is the
+    outcome's resolution, or 0 if it is continuous.
     """
-    origins, curve = projection.origins[at], projection.curve(0, at)
-    curve = curve._replace(spread=np.hypot(curve.spread, rounding))
+    origins, forecast = projection.origins[at], projection.forecast(0, at)
+    forecast = forecast._replace(spread=np.hypot(forecast.spread, rounding))
     n_changes = (~np.isnan(y)).cumsum(0)[origins] - 1
     is_known = ~np.isnan(y[origins + 1]) & (n_changes > 0)
-    errors = np.nan_to_num(is_known * curve.errors(y[origins + 1])).clip(-1e6, 1e6)
+    errors = np.nan_to_num(is_known * forecast.errors(y[origins + 1])).clip(-1e6, 1e6)
     # A unit's first few changes say little of its scale, which makes the tails heavier.
     df = n_changes.clip(1, DF)
     ordinary = (1 + errors**2 / df) ** (-(df + 1) / 2) / np.sqrt(df) / beta(df / 2, 0.5)
     ratios = 4 * _SIZE / np.pi * (errors / (errors**2 + _SIZE**2)) ** 2 / ordinary
-    sides, counted = np.array([errors < 0, errors > 0]), is_known & crowd
+    sides, counted = np.array([errors < 0, errors > 0]), is_known & is_reference
     rates = np.full((2, len(errors), 1), _SHARED)
     for _ in range(_ROUNDS):  # Expectation-maximisation, for falls and for rises.
         chances = sides * rates * ratios / (rates * ratios + 1 - rates.sum(0))
-        rates = ((counted * chances).sum(2, keepdims=True) + _RARITY * _PRIOR_UNITS) / (
+        rates = ((counted * chances).sum(2, keepdims=True) + _BREAK_RATE * _PRIOR_UNITS) / (
             counted.sum(1, keepdims=True) + _PRIOR_UNITS
         )
     chance, rate = chances.sum(0), (sides * rates).sum(0)
-    size = np.nan_to_num(y[origins + 1] - curve.centre)
+    size = np.nan_to_num(y[origins + 1] - forecast.centre)
     before = y[(origins - np.arange(3)[:, None]).clip(0)]
     n_near = (np.abs(before - y[origins + 1]) < np.abs(size) / 4).sum(0)
     return Breaks(chance * (chance > _LEAST_CHANCE), size, sharing_of(rate), 1 - 0.2**n_near)
 
 
 def sharing_of(rate: np.ndarray) -> np.ndarray:
-    """From 0 to 1, how far a break is shared if this share of the units has it."""
+    """Map the share of units that have a break to a degree of sharing, from 0 to 1."""
     return rate**2 / (rate**2 + _SHARED**2)
 
 
 def count_shares(y: np.ndarray, projection: Projection, step: int, past: Breaks) -> np.ndarray:
-    """(2, 3, 1 + K) How often each of `Breaks.weights` came true, `step` + 1 periods after a break.
+    """(2, 3, 1 + K) Count, by EM, which forecast came true `step` + 1 periods after past breaks.
 
-    They are for falls and rises of the three `Breaks.kinds`. A shared break counts once.
+    The axes are falls and rises, `Breaks.kinds`, and the alternatives of `Breaks.weights`. A break
+    that many units shared counts as one observation.
     """
     at = slice(max(len(past.chance) - step - 1, 0))
-    curve, (chance, size, sharing, _) = projection.curve(step + 1, at), (one[at] for one in past)
-    left = y[projection.origins[at] + step + 2] - curve.centre
+    forecast, (chance, size, sharing, _) = (
+        projection.forecast(step + 1, at),
+        (one[at] for one in past),
+    )
+    left = y[projection.origins[at] + step + 2] - forecast.centre
     is_used = (chance > 0) & ~np.isnan(left)
     once = np.maximum((is_used * chance * sharing).sum(1, keepdims=True), 1)
     worth = (past.kinds[:, at] * chance / (1 + sharing * (once - 1)))[:, is_used]
-    size, left, spread = (one[is_used, None] for one in (size, left, curve.spread))
-    after = projection.curve(step, slice(1, at.stop + 1))
-    ordinary = (after.centre - curve.centre)[is_used, None], after.spread[is_used, None]
+    size, left, spread = (one[is_used, None] for one in (size, left, forecast.spread))
+    after = projection.forecast(step, slice(1, at.stop + 1))
+    ordinary = (after.centre - forecast.centre)[is_used, None], after.spread[is_used, None]
     mean = np.hstack([ordinary[0], SHARES * size])
-    sd = np.hstack([ordinary[1], np.hypot(spread, (_BLUR * SHARES + 0.05) * size)])
+    sd = np.hstack([ordinary[1], np.hypot(spread, (_SHARE_SD * SHARES + 0.05) * size)])
     logs = -np.log(sd) - (DF + 1) / 2 * np.log1p(((left - mean) / sd) ** 2 / DF)
     worth = np.array([size[:, 0] <= 0, size[:, 0] > 0])[:, None] * worth
     counts = np.zeros((2, len(_LASTS), 1 + len(SHARES)))
@@ -170,35 +175,29 @@ def count_shares(y: np.ndarray, projection: Projection, step: int, past: Breaks)
 
 
 def _prior(lasts: np.ndarray) -> np.ndarray:
-    shares = (1 - lasts) * _SLIP + lasts * _LASTING
+    """(..., 1 + K) The prior of `Breaks.weights`, given the probability that a break lasts."""
+    shares = (1 - lasts) * _TRANSIENT + lasts * _LASTING
     return np.insert((1 - _ORDINARY) * shares, 0, _ORDINARY, axis=-1)
 
 
-# --------------------------------------------------------------------------------------------------
-# A new level that has held for a few periods: a closure, or a break that has not been undone.
-#
-# The filter would take some periods to follow it, and longer to resize the season. So it is given a
-# history that stays at one level, and the forecast mixes that level with the other.
-
-
 _SELDOM = 0.25
-"""A unit can close only if its earlier zeros were fewer than this share of its other outcomes."""
+"""A unit can close only if its earlier zeros number less than this share of its other outcomes."""
 
 _RECENT = 6
-"""The periods after which the filter has followed a shift by itself."""
+"""The number of periods after which the filter has adapted to a shift unaided."""
 
 
 class Shifts(NamedTuple):
-    """(n,) Breaks that have lasted for a few periods, and may yet be undone.
+    """(n,) Level shifts that have held for a few periods, and may yet be reversed.
 
     Attributes
     ----------
     age
-        The periods at the new level, or 0 for a unit without such a break.
+        The number of periods at the new level, or 0 for a unit without a shift.
     factor, offset
-        The map from the level at which the history was left to the other one.
+        The affine map from the level of the adjusted history to the other level.
     is_closed
-        Whether the new level is 0. The history was then left at the old level, and else at the new.
+        Whether the new level is 0. The history is then kept at the old level, and else at the new.
     """
 
     age: np.ndarray
@@ -210,7 +209,8 @@ class Shifts(NamedTuple):
         """The (n, H, 2, Q) quantiles and (n, H, 2) weights of the two levels.
 
         `ordinary` has the (n, H, Q) quantiles at the level of the history. Half of all shifts are
-        for good. Any other is as likely to be in its first half as in its second (Gott, 1993).
+        permanent. Any other is observed at a uniform point in its life (Gott, 1993), and so ends
+        within h steps with probability h / (h + age).
         """
         steps = np.arange(1, ordinary.shape[1] + 1)
         undone = steps / (steps + self.age[:, None]) / 2
@@ -220,19 +220,20 @@ class Shifts(NamedTuple):
 
 
 def without_shifts(
-    y: np.ndarray, inputs: Inputs, footing: Footing, rounding: float
+    y: np.ndarray, inputs: Inputs, scaling: Scaling, rounding: float
 ) -> tuple[np.ndarray, Shifts]:
-    """(T, n) Outcomes that stay at one level through any recent shift, and those shifts.
+    """Return the (T, n) outcomes with any recent level shift removed, and those shifts.
 
-    Zeros since a closure are the mirror of those before a launch, and are left out in the same way.
-    Any other shift is a change of `BREAK_SIZE` typical ones, with the outcomes on each side of it
-    nearer to their own side. `rounding` is the outcome's step, or 0.
+    Zeros since a closure become missing, as do those before a launch. Any other shift is a jump of
+    `BREAK_SIZE` typical changes, with the outcomes on each side within half a jump of that side's
+    level. `rounding` is the outcome's resolution, or 0.
     """
-    is_zero = np.isnan(since_launch(y[::-1].T).T[::-1]) > np.isnan(y)
-    # A slow seller's zeros only become more frequent, which the filter follows by itself.
+    # A closure is a launch in reversed time.
+    is_zero = (y == 0) & np.isnan(since_launch(y[::-1].T).T[::-1])
+    # Intermittent demand is no closure: its zeros only grow more frequent, as the filter can learn.
     is_zero &= ((y == 0) & ~is_zero).sum(0) < _SELDOM * (np.abs(y) > 0).sum(0)
     z = inputs.z - inputs.shape[np.arange(len(y)) % len(inputs.shape)]
-    can_log = footing.shift == 0
+    can_log = scaling.shift == 0
     own = np.where(can_log, z[..., 1], z[..., 0])
     moves = robust.changes(own)
     least = BREAK_SIZE * np.fmax(1.5 * robust.median(np.abs(moves - robust.median(moves))), 0.5)
@@ -241,10 +242,11 @@ def without_shifts(
         old, new, size = own[-age - 3 : -age], own[-age:], np.abs(own[-age] - own[-age - 1])
         is_flat = ~(np.abs(np.concatenate([old - old[-1], new - new[0]])) > size / 2).any(0)
         found = is_flat & (size > least) & (np.abs(y[-age] - y[-age - 1]) > BREAK_SIZE * rounding)
-        ages[found], jumps[found] = age, ((z[-age] - z[-age - 1]) * footing.scale)[found]
+        ages[found], jumps[found] = age, ((z[-age] - z[-age - 1]) * scaling.scale)[found]
     is_closed = is_zero.any(0)
     jumps[is_closed] = 0.0
-    # An amount's season shrinks with it. Without one, a fall keeps its noise, which is safer.
+    # Shift a positive series by a ratio, which rescales its season. Without a season, a fall is
+    # additive and keeps its old noise, which is the more cautious choice.
     is_ratio = can_log & ((len(inputs.shape) > 1) | (jumps[:, 1] > 0))
     factor, offset = np.exp(is_ratio * jumps[:, 1]), ~is_ratio * jumps[:, 0]
     is_before = np.arange(len(y))[::-1, None] >= ages

@@ -1,4 +1,8 @@
-"""Grouped smoothing as a `Family`."""
+"""Grouped exponential smoothing as a `Family`. The package's docstring has the model.
+
+`build_problem` tabulates the tempered likelihoods for the sampler, `unit_priors` turns its draws
+into the priors from which units are forecast, and the rest makes a fit's tables.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,38 +19,11 @@ from bgre_jax._runtime.tracing import power_of_two_above
 from bgre_jax.core.link import IDENTITY, Link
 from bgre_jax.core.state import State
 from bgre_jax.families.base import Family, FittedRows, Groups, Origins, Parameters, Posterior
-from bgre_jax.families.smoothing.filter import (
-    DF,
-    N_RULES,
-    Rules,
-    expected_step,
-    log_likelihoods,
-    rule_bank,
-    tracks,
-)
-from bgre_jax.families.smoothing.forms import (
-    Background,
-    Footing,
-    History,
-    Norms,
-    Slopes,
-    learn_background,
-    season_length,
-    standardise,
-)
-from bgre_jax.families.smoothing.predictive import (
-    Beliefs,
-    Limited,
-    SmoothingPredictive,
-    learn_corrections,
-)
-from bgre_jax.families.smoothing.sampler import (
-    Constants,
-    SmoothingSampler,
-    SmoothingStructure,
-    SmoothingTarget,
-    build_target,
-)
+from bgre_jax.families.smoothing import filter as ets
+from bgre_jax.families.smoothing import forms, predictive, sampler
+from bgre_jax.families.smoothing.filter import ParameterSets
+from bgre_jax.families.smoothing.forms import History, PanelStatistics, season_length
+from bgre_jax.families.smoothing.predictive import UnitPriors
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.models.density import partition_values
@@ -63,45 +40,42 @@ from bgre_jax.panel.messages import count, quoted
 from bgre_jax.panel.sample import select_sample
 from bgre_jax.reports import wording
 
-# --------------------------------------------------------------------------------------------------
-# From a panel to the posterior of its groups, and from their draws to beliefs about a unit.
+TEMPERING = 0.5
+"""The power of the tempered likelihood. At 1, a single misspecified set would take all weight."""
 
-
-TEMPER = 0.5
-"""The power of the likelihood. No rule is true, and at full power a unit would trust just one."""
-
-RULES_AT_ONCE = 128
+_FORECAST_SETS = 128
 _MOST_PERIODS = 800
 
 
 class SmoothingDesign(NamedTuple):
-    """All that was learned from a panel of n units, apart from the draws.
+    """All that a fit of n units keeps, apart from the draws.
 
     Attributes
     ----------
     steps : (T,)
         The calendar steps that were fitted.
-    history, background, rules
+    history, pooled, parameter_sets
+        The data, the estimates pooled over units, and the R candidate sets.
     liked : (R,)
-        Each rule's posterior probability for a unit on its own, averaged over the units.
-    told : (n, P)
-        What a known grouping or a table says of each unit's group.
+        Each set's posterior probability for a unit fitted alone, averaged over the units.
+    membership : (n, P)
+        Each unit's prior probability of each named group, from known labels or a table.
     doubt
-        The weight of `liked` beside the groups' rules. It is 0 if the groups were given.
+        The weight of `liked` in `unit_priors`, against the groups' draws. 0 if groups are known.
     is_log
         Whether the outcome is a log that the user may undo.
     link
-        What limits the forecasts, if anything does.
+        The map that clips and rounds the forecasts of a limited outcome, or None.
     bounds
-        The model's. Those that it leaves open are inferred at each forecast.
+        The bounds that the model states. Any that it leaves open are inferred at each forecast.
     """
 
     steps: np.ndarray
     history: History
-    background: Background
-    rules: Rules
+    pooled: PanelStatistics
+    parameter_sets: ParameterSets
     liked: np.ndarray
-    told: np.ndarray
+    membership: np.ndarray
     doubt: float
     is_log: bool
     link: Link | None = None
@@ -110,44 +84,46 @@ class SmoothingDesign(NamedTuple):
 
 def build_problem(
     series: Series, model: Model, prior: Prior, grouping: Grouping
-) -> tuple[SmoothingTarget, SmoothingDesign, np.ndarray]:
-    """See `Family.problem`."""
+) -> tuple[sampler.SmoothingTarget, SmoothingDesign, np.ndarray]:
+    """Standardise the panel and tabulate its tempered likelihoods. See `Family.problem`."""
     units = np.flatnonzero(~np.isnan(series.y).all(1))
     require_memory(
-        8 * len(units) * (8 * N_RULES + 6 * series.x[0].size),
+        8 * len(units) * (8 * ets.N_SETS + 6 * series.x[0].size),
         f"Smoothing {len(units):,} units",
         "Fit them in parts, or with fewer terms.",
     )
     length = season_length(series, model.season)
     history = history_of(series.of_units(units), length)
-    background = learn_background(history, length)
-    inputs, footing = standardise(history, background, background.shares)
-    rules = rule_bank(seasonal=length > 1, may_log=background.is_positive and not series.is_log)
-    fits = TEMPER * log_likelihoods(rules, inputs)
+    pooled = forms.panel_statistics(history, length)
+    inputs, scaling = forms.standardise(history, pooled, pooled.shares)
+    sets = ets.candidate_sets(seasonal=length > 1, may_log=pooled.is_positive and not series.is_log)
+    fits = TEMPERING * ets.log_likelihoods(sets, inputs)
 
     known = np.zeros(len(series.y), int) if model.partition == "none" else grouping.known
     known = None if known is None else known[units].astype(np.int32)
     table = None if grouping.membership is None else grouping.membership[units]
-    told = np.zeros((len(units), 0)) if table is None else table
+    membership = np.zeros((len(units), 0)) if table is None else table
     if known is not None:
-        told = (known[:, None] == np.arange(known.max() + 1)).astype(float)
-    n_named = model.groups if model.partition == "finite" else told.shape[1]
+        membership = (known[:, None] == np.arange(known.max() + 1)).astype(float)
+    n_named = model.groups if model.partition == "finite" else membership.shape[1]
     partition = partition_of(model)
-    constants = Constants(**partition_constants(in_force(prior), partition, len(units), n_named))
-    shapes = TEMPER * footing.shape_evidence
-    target = build_target(fits, shapes, partition, constants, known, table)
+    constants = sampler.Constants(
+        **partition_constants(in_force(prior), partition, len(units), n_named)
+    )
+    shapes = TEMPERING * scaling.shape_log_likelihood
+    target = sampler.build_target(fits, shapes, partition, constants, known, table)
     dependence = link_arrays(grouping.links, units, len(series.y), len(target.data.active))
     target = target._replace(prior=constants._replace(dependence=dependence))
     steps, liked = series.steps[series.steps >= history.first_step], softmax(fits, 1).mean(0)
     doubt = 0.5 if known is None else 0.0
-    design = SmoothingDesign(steps, history, background, rules, liked, told, doubt, series.is_log)
+    design = SmoothingDesign(steps, history, pooled, sets, liked, membership, doubt, series.is_log)
     return target, design._replace(link=link_of(model, series.y), bounds=model.bounds), units
 
 
 def history_of(series: Series, length: int, ahead: np.ndarray | None = None) -> History:
-    """The last periods of some series, gaps included, with the (n, H, p) regressors `ahead`.
+    """Lay the last periods of some series on a regular grid, with (n, H, p) regressors `ahead`.
 
-    Zeros before a launch are no part of it.
+    Gaps and zeros before a launch become NaN.
     """
     first = max(int(series.steps[0]), int(series.steps[-1]) + 1 - max(_MOST_PERIODS, 4 * length))
     kept, n_periods = series.steps >= first, int(series.steps[-1]) + 1 - first
@@ -159,61 +135,50 @@ def history_of(series: Series, length: int, ahead: np.ndarray | None = None) -> 
     return History(y, robust.filled(x), first)
 
 
-def beliefs_of(posterior: Posterior, told: np.ndarray) -> Beliefs:
-    """What the draws say of units, given (n, P) chances of the named groups, which may all be 0.
+def unit_priors(posterior: Posterior, membership: np.ndarray) -> UnitPriors:
+    """The priors for forecasting units, given (n, P) probabilities of named groups, perhaps all 0.
 
-    A unit without a named group expects each rule as often as the groups follow it. The groups
-    settle on a few rules, and none of them is true, so those that units like alone stay in play.
+    For a unit outside the named groups, a set's probability is the posterior share of units that
+    use it. That concentrates on a few sets, none of them true, so it is mixed with the shares that
+    units would give the sets if fitted alone.
     """
     design, states = posterior.design, posterior.draws.states
-    trust = 1 - float(np.mean(states.get("distrust", 0.0)))
-    told = trust * told[:, : design.told.shape[1]]
-    chances = np.column_stack([told, 1 - told.sum(1)]).clip(0)
+    reliability = 1 - float(np.mean(states.get("distrust", 0.0)))
+    membership = reliability * membership[:, : design.membership.shape[1]]
+    chances = np.column_stack([membership, 1 - membership.sum(1)]).clip(0)
 
     def shares(drawn: Values, alone: np.ndarray) -> np.ndarray:
-        named = [
-            np.bincount(drawn[..., component].ravel(), None, len(alone))
-            for component in range(told.shape[1])
-        ]
+        components = range(membership.shape[1])
+        named = [np.bincount(drawn[..., one].ravel(), None, len(alone)) for one in components]
         counts = np.array([*named, np.bincount(drawn.ravel(), states.sizes.ravel(), len(alone))])
         return (1 - design.doubt) * counts / counts.sum(1, keepdims=True) + design.doubt * alone
 
-    by_rule, by_shape = (
-        shares(states.rule, design.liked),
-        shares(states.pattern, design.background.shares),
-    )
-    n_kept = len(design.liked) if design.doubt == 1 else RULES_AT_ONCE
-    kept = np.argsort(-by_rule.max(0), kind="stable")[:n_kept]
-    # A group that is known has already heard its unit.
-    temper = np.where((chances[:, -1] == 0) & (design.doubt == 0), 0.0, TEMPER)
-    rules = design.rules.take(kept)
-    return Beliefs(
-        design.background, rules, chances @ by_rule[:, kept], chances @ by_shape + 1e-9, temper
+    by_set = shares(states.parameter_set, design.liked)
+    by_shape = shares(states.season_shape, design.pooled.shares)
+    n_kept = len(design.liked) if design.doubt == 1 else _FORECAST_SETS
+    kept = np.argsort(-by_set.max(0), kind="stable")[:n_kept]
+    # With known groups, omit the unit's likelihood, which would count twice.
+    tempering = np.where((chances[:, -1] == 0) & (design.doubt == 0), 0.0, TEMPERING)
+    sets = design.parameter_sets.take(kept)
+    return UnitPriors(
+        design.pooled, sets, chances @ by_set[:, kept], chances @ by_shape + 1e-9, tempering
     )
 
 
-# --------------------------------------------------------------------------------------------------
-# What the draws of grouped smoothing say of rules, groups, units and fitted rows.
+# The tables of a fit.
 
+_COLUMNS = "rho level_gain trend_gain damping pull season_gain scale_gain logged".split()  # noqa: SIM905
+_SETTINGS = {name: name for name in _COLUMNS} | {"pull": "drift_weight"}
+"""The field of `ParameterSets` that each column of a fit's tables shows."""
 
-_SETTINGS = (
-    "rho",
-    "level_gain",
-    "trend_gain",
-    "damping",
-    "pull",
-    "season_gain",
-    "scale_gain",
-    "logged",
-)
 _VALUES_AT_ONCE = 2**22
 
 
-class _Course(NamedTuple):
-    """(T, n, S) Some units under their rule in each draw, in the outcome's units.
+class _Fitted(NamedTuple):
+    """(T, n, S) Some units' fitted paths under their parameter set in each draw, in outcome units.
 
-    `level` is that after each period, without the season. `centre` and `scale` are those of the
-    period's forecast from the one before.
+    `level` is the level after each period, without the season. `centre` and `scale` describe the
+    one-step forecast of that period.
     """
 
     level: np.ndarray
@@ -221,38 +186,44 @@ class _Course(NamedTuple):
     scale: np.ndarray
 
 
-def _rules_of(states: State, units: np.ndarray) -> np.ndarray:
-    """(S, n) The rule of each unit's group."""
-    return np.take_along_axis(states.rule, np.asarray(states.labels[:, units], int), 1)
+def _sets_of(states: State, units: np.ndarray) -> np.ndarray:
+    """(S, n) The index of the parameter set of each unit's group."""
+    return np.take_along_axis(states.parameter_set, np.asarray(states.labels[:, units], int), 1)
 
 
-def _courses(
+def _fitted_paths(
     posterior: Posterior, states: State, chosen: np.ndarray | slice, *, last: bool = False
-) -> Iterator[tuple[np.ndarray, _Course]]:
-    """A few of the chosen units at a time, with their course: in all periods, or the `last`."""
+) -> Iterator[tuple[np.ndarray, _Fitted]]:
+    """Yield batches of the chosen units with their fitted paths, or only the `last` period's."""
     design, units = posterior.design, np.arange(len(posterior.units))[chosen]
-    history, used = design.history.of_units(units), np.unique(states.rule[states.sizes > 0])
-    rules = design.rules.take(np.resize(used, power_of_two_above(max(len(used), RULES_AT_ONCE))))
-    inputs, footing = beliefs_of(posterior, design.told[units]).read(history)
+    history, used = (
+        design.history.of_units(units),
+        np.unique(states.parameter_set[states.sizes > 0]),
+    )
+    sets = design.parameter_sets.take(
+        np.resize(used, power_of_two_above(max(len(used), _FORECAST_SETS)))
+    )
+    inputs, scaling = unit_priors(posterior, design.membership[units]).standardise(history)
     periods = np.arange(len(history.y))[-1 if last else 0 :]
-    for tile, track, seasons in tracks(rules, inputs):
-        which = np.searchsorted(used, _rules_of(states, units[tile]).T)
-        own, form = rules.take(which), rules.logged[which].astype(int)
+    for tile, filtered, seasons in ets.filter_states(sets, inputs):
+        which = np.searchsorted(used, _sets_of(states, units[tile]).T)
+        own, form = sets.take(which), sets.logged[which].astype(int)
         at = np.arange(len(which))[:, None]
-        before = [values[periods - 1][:, at, which] for values in track[:5]]
-        z = before[0] + expected_step(own, *before[:4]) + seasons[periods][:, at, which]
-        part = Footing(*(values[tile] for values in footing))
-        x, after = history.x[periods, tile], np.asarray(track.level)[periods][:, at, which]
+        before = [values[periods - 1][:, at, which] for values in filtered[:5]]
+        z = before[0] + ets.expected_step(own, *before[:4]) + seasons[periods][:, at, which]
+        part = forms.Scaling(*(values[tile] for values in scaling))
+        x, after = history.x[periods, tile], np.asarray(filtered.level)[periods][:, at, which]
         (centre, slope), (level, _) = part.outcomes(z, x, form), part.outcomes(after, x, form)
         has_begun = (~np.isnan(history.y[:, tile])).cumsum(0)[periods, :, None] > 0
-        yield units[tile], _Course(np.where(has_begun, level, np.nan), centre, slope * before[4])
+        yield units[tile], _Fitted(np.where(has_begun, level, np.nan), centre, slope * before[4])
 
 
-def _typical(posterior: Posterior, states: State) -> tuple[np.ndarray, np.ndarray]:
-    """(T, n) The units' levels and error scales where they are seen, averaged over draws."""
+def _mean_paths(posterior: Posterior, states: State) -> tuple[np.ndarray, np.ndarray]:
+    """(T, n) The posterior mean levels and error scales, NaN where the outcome is missing."""
     few = jax.tree.map(lambda values: values[:: -(-len(states.clock) // 32)], states)
     parts = [
-        (one.level.mean(-1), one.scale.mean(-1)) for _, one in _courses(posterior, few, slice(None))
+        (one.level.mean(-1), one.scale.mean(-1))
+        for _, one in _fitted_paths(posterior, few, slice(None))
     ]
     is_known = ~np.isnan(posterior.design.history.y)
     levels, scales = (
@@ -277,49 +248,35 @@ def _group_means(groups: Groups, values: np.ndarray) -> np.ndarray:
 def _slopes(
     posterior: Posterior, units: np.ndarray | slice, *, panel: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(n, 2, p) By form, slopes at each unit's usual outcome, and its errors or the panel's."""
+    """(n, 2, p) Slopes by form at each unit's median outcome, with its errors or the `panel`'s."""
     design = posterior.design
     history = design.history.of_units(units)
     if not history.x.shape[2]:
         return np.zeros((1, 2, 0)), np.zeros((1, 2, 0))
-    footing = beliefs_of(posterior, design.told[units]).read(history)[1]
-    size = np.nan_to_num(robust.median(history.y) + footing.shift, nan=1.0)
+    scaling = unit_priors(posterior, design.membership[units]).standardise(history)[1]
+    size = np.nan_to_num(robust.median(history.y) + scaling.shift, nan=1.0)
     factor = np.stack([np.ones_like(size), size], 1)[..., None]
-    errors = (
-        np.array([norms.slopes.error for norms in design.background.norms])
-        if panel
-        else footing.slope_errors
-    )
-    return factor * footing.slopes, factor * errors
+    panel_errors = np.array([stats.slopes.error for stats in design.pooled.by_form])
+    errors = panel_errors if panel else scaling.slope_errors
+    return factor * scaling.slopes, factor * errors
 
 
 def _slope_draws(logged: np.ndarray, means: np.ndarray, sds: np.ndarray) -> np.ndarray:
-    """Slopes from their normal approximation, given the share of rules in logs in each draw."""
+    """Draw slopes from their normal approximation, given each draw's share of sets in logs."""
     shares = np.stack([1 - logged, logged], -1)[..., None]
     noise = np.random.default_rng(0).standard_normal((*logged.shape, means.shape[-1]))
     return (shares * means).sum(-2) + noise * (shares * sds).sum(-2)
 
 
 def _slope_names(regressors: list[str]) -> list[str]:
-    taken = {
-        *_SETTINGS,
-        "intercept",
-        "n_groups",
-        "n_large_groups",
-        "concentration",
-        "distrust",
-        "chain",
-        "draw",
-    }
+    """Name the slopes, with a suffix where a regressor's name is already a row of the summary."""
+    taken = {*_SETTINGS, "intercept", "chain", "draw"}
+    taken |= {"n_groups", "n_large_groups", "concentration", "distrust"}
     return [f"{name} (slope)" if name in taken else name for name in regressors]
 
 
-# --------------------------------------------------------------------------------------------------
-# Grouped smoothing in words: how each group moves, and what was assumed.
-
-
 def support_notes(panel: Panel, model: Model) -> list[str]:
-    """A note on any inferred limit that forecasts keep to, but for a floor at 0."""
+    """A note on any inferred bound that forecasts keep to, other than a floor at 0."""
     floor, ceiling, direction = support_of(since_launch(panel.y), model.bounds)
     limits = [
         f"never {verb} for {count(int((direction == sign).sum()), 'unit')}"
@@ -335,49 +292,39 @@ def support_notes(panel: Panel, model: Model) -> list[str]:
     ] * bool(limits)
 
 
-def _level(rules: Rules) -> str:
-    if rules.rho.mean() < 0.93:
+def _describe_level(sets: ParameterSets) -> str:
+    if sets.rho.mean() < 0.93:
         return "level returns to its mean"
     words = (
         "steady level, with noise around it",
         "level shifts gradually",
         "level follows the latest value",
     )
-    return words[np.searchsorted([0.22, 0.65], rules.level_gain.mean())]
+    return words[np.searchsorted([0.22, 0.65], sets.level_gain.mean())]
 
 
-def _trend(rules: Rules) -> str:
-    if np.mean(rules.level_gain * rules.trend_gain) > 0.05:
-        return "recent trend " + ("carries on" if rules.damping.mean() > 0.8 else "fades quickly")
+def _describe_trend(sets: ParameterSets) -> str:
+    if np.mean(sets.level_gain * sets.trend_gain) > 0.05:
+        return "recent trend " + ("carries on" if sets.damping.mean() > 0.8 else "fades quickly")
     words = "no trend", "part of the long-run trend carries on", "steady long-run trend"
-    return words[np.searchsorted([0.25, 0.7], rules.pull.mean())]
-
-
-# --------------------------------------------------------------------------------------------------
-# Grouped smoothing as a `Family`.
+    return words[np.searchsorted([0.25, 0.7], sets.drift_weight.mean())]
 
 
 class Smoothing(Family):
-    """Grouped exponential smoothing. A unit's own past sets its level, so no prior is sampled."""
+    """Grouped exponential smoothing. It has no prior draws, as levels come from the data alone."""
 
     records = (
-        SmoothingStructure,
-        Constants,
-        SmoothingDesign,
-        History,
-        Background,
-        Norms,
-        Slopes,
-        Rules,
+        *(sampler.SmoothingStructure, sampler.Constants, SmoothingDesign, ParameterSets),
+        *(History, PanelStatistics, forms.FormStatistics, forms.Slopes),
     )
-    sampler = SmoothingSampler()
+    sampler = sampler.SmoothingSampler()
     problem = staticmethod(build_problem)
 
     def mixes_quickly(self, model: Model) -> bool:
         return model.outcome == "continuous"
 
     def select(self, panel: Panel, model: Model) -> Selection:
-        """No row is lost to a gap before it, or to a missing regressor."""
+        """Keep every row with an outcome, even after a gap or with a missing regressor."""
         check_outcomes(panel, model)
         x = robust.filled(panel.x.swapaxes(0, 1)).swapaxes(0, 1)
         sample = select_sample(replace(panel, x=x), lags=0, absorb_units=True)
@@ -395,105 +342,96 @@ class Smoothing(Family):
     def predictive(
         self, posterior: Posterior, origins: Origins, seed: int, most: int = 0
     ) -> Predictive:
-        """Nothing is simulated, and the components are always few."""
+        """Forecast without simulation and with few components, so `seed` and `most` are unused."""
         design, is_fitted = posterior.design, origins.fitted >= 0
-        told = design.told[origins.fitted] * is_fitted[:, None]
+        membership = design.membership[origins.fitted] * is_fitted[:, None]
         if origins.membership is not None:
-            told[~is_fitted] = origins.membership[~is_fitted, : told.shape[1]]
+            membership[~is_fitted] = origins.membership[~is_fitted, : membership.shape[1]]
         horizon, step = origins.regressors.shape[1], (design.link or IDENTITY).step
-        corrections = learn_corrections(
-            design.history, beliefs_of(posterior, design.told), horizon, step
+        recalibrations = predictive.learn_recalibration(
+            design.history, unit_priors(posterior, design.membership), horizon, step
         )
-        history = history_of(origins.series, len(design.background.shapes), origins.regressors)
-        beliefs = beliefs_of(posterior, told)
-        plain = SmoothingPredictive(
+        history = history_of(origins.series, len(design.pooled.shapes), origins.regressors)
+        priors = unit_priors(posterior, membership)
+        plain = predictive.SmoothingPredictive(
             history,
-            beliefs,
-            corrections,
+            priors,
+            recalibrations,
             is_fitted,
             support_of(history.y.T, design.bounds),
             is_log=design.is_log,
             missed=origins.missed,
             step=step,
         )
-        return plain if design.link is None else Limited(plain, design.link)
+        return plain if design.link is None else predictive.LimitedPredictive(plain, design.link)
 
     def parameters(self, posterior: Posterior, regressors: list[str]) -> Parameters:
-        """A rule's setting, or a slope, is its mean over the units."""
+        """Report each smoothing parameter and each slope as its mean over the units."""
         design, states = posterior.design, posterior.draws.states
         shares = states.sizes / len(posterior.units)
         found = {
-            name: (getattr(design.rules, name)[states.rule] * shares).sum(-1).round(12)
-            for name in _SETTINGS
+            name: (getattr(design.parameter_sets, field)[states.parameter_set] * shares)
+            .sum(-1)
+            .round(12)
+            for name, field in _SETTINGS.items()
         }
         means, sds = (values.mean(0) for values in _slopes(posterior, slice(None), panel=True))
         names, slopes = _slope_names(regressors), _slope_draws(found["logged"], means, sds)
         first = {"rho": found["rho"]} | dict(zip(names, np.moveaxis(slopes, -1, 0), strict=True))
+        partition, n_units = posterior.structure.partition, len(posterior.units)
+        draws = first | found | partition_values(partition, states, posterior.prior, n_units)
         return Parameters(
-            first
-            | found
-            | partition_values(
-                posterior.structure.partition,
-                posterior.draws.states,
-                posterior.prior,
-                len(posterior.units),
-            ),
-            list(first),
-            collinear=True,
-            descriptive=_SETTINGS[:2],
-            immediate=True,
+            draws, list(first), collinear=True, descriptive=("rho", "level_gain"), immediate=True
         )
 
     def group_parameters(
         self, posterior: Posterior, groups: Groups, regressors: list[str]
     ) -> dict[str, np.ndarray]:
-        """The effect and sigma are the members' mean last level and error scale."""
+        """Report the members' mean last level as ``effect``, and their error scale as ``sigma``."""
         design, states = posterior.design, groups.states
-        levels, scales = _typical(posterior, states)
-        rules = design.rules.take(np.take_along_axis(states.rule, groups.matches, 1))
+        levels, scales = _mean_paths(posterior, states)
+        sets = design.parameter_sets.take(
+            np.take_along_axis(states.parameter_set, groups.matches, 1)
+        )
         means = _group_means(
             groups, np.stack([robust.last_known(one)[-1] for one in (levels, scales)])
         )
         return {"effect": means[..., 0], "sigma": means[..., 1]} | {
-            name: getattr(rules, name) for name in _SETTINGS
+            name: getattr(sets, field) for name, field in _SETTINGS.items()
         }
 
     def group_effects(self, posterior: Posterior, groups: Groups) -> np.ndarray:
-        """They are the members' mean levels, each held where its unit is not seen."""
-        design, levels = posterior.design, robust.filled(_typical(posterior, groups.states)[0])
+        """Average the members' levels, carrying each over its unit's gaps."""
+        design, levels = posterior.design, robust.filled(_mean_paths(posterior, groups.states)[0])
         return _group_means(groups, levels[design.steps - design.history.first_step])
 
     def mean_effects(self, posterior: Posterior, states: State) -> np.ndarray:
-        design = posterior.design
-        return robust.mean(_typical(posterior, states)[0], 1)[
-            design.steps - design.history.first_step
-        ]
+        design, levels = posterior.design, _mean_paths(posterior, states)[0]
+        return robust.mean(levels, 1)[design.steps - design.history.first_step]
 
     def unit_coefficients(
         self, posterior: Posterior, states: State, units: np.ndarray
     ) -> np.ndarray:
-        """The intercept is the last level."""
-        rules = posterior.design.rules.take(_rules_of(states, units))
+        """Report a unit's last level as its intercept, then ``rho`` and the slopes."""
+        sets = posterior.design.parameter_sets.take(_sets_of(states, units))
         levels = np.concatenate(
-            [course.level[-1] for _, course in _courses(posterior, states, units, last=True)]
+            [path.level[-1] for _, path in _fitted_paths(posterior, states, units, last=True)]
         )
-        own = np.stack([levels.T, rules.rho], -1)
+        own = np.stack([levels.T, sets.rho], -1)
         return np.concatenate(
-            [own, _slope_draws(rules.logged, *_slopes(posterior, units, panel=False))], -1
+            [own, _slope_draws(sets.logged, *_slopes(posterior, units, panel=False))], -1
         )
 
     def fitted_rows(
         self, posterior: Posterior, series: Series, states: State
     ) -> Iterator[FittedRows]:
-        """Under a rule in logs, the distribution is that of the tangent at its median."""
+        """Give one-step Student forecasts. Those in logs are linearised at their median."""
         history, n_draws = posterior.design.history, len(states.clock)
-        for units, course in _courses(posterior, states, slice(None)):
+        for units, path in _fitted_paths(posterior, states, slice(None)):
             known = ~np.isnan(history.y[:, units])
             unit, period = np.nonzero((known & (known.cumsum(0) > 1)).T)
-            weight, df = np.full(n_draws, 1 / n_draws), np.full(n_draws, float(DF))
-            distribution = Mixture(
-                weight, course.centre[period, unit], course.scale[period, unit], df
-            )
+            weight, df = np.full(n_draws, 1 / n_draws), np.full(n_draws, float(ets.DF))
+            distribution = Mixture(weight, path.centre[period, unit], path.scale[period, unit], df)
             observed = history.y[period, units[unit]]
             yield FittedRows(
                 posterior.units[units[unit]], history.first_step + period, observed, distribution
@@ -502,34 +440,37 @@ class Smoothing(Family):
     def group_words(
         self, posterior: Posterior, groups: Groups, panel: Panel
     ) -> dict[str, list[str]]:
-        """They describe the mean of the group's rules, and its most probable season."""
+        """Describe each group's posterior mean parameters and most probable seasonal shape."""
         design, states = posterior.design, groups.states
-        drawn, patterns = (
-            np.take_along_axis(one, groups.matches, 1).T for one in (states.rule, states.pattern)
+        drawn, season_shapes = (
+            np.take_along_axis(one, groups.matches, 1).T
+            for one in (states.parameter_set, states.season_shape)
         )
-        shapes, last = design.background.shapes, design.steps[-1]
+        shapes, last = design.pooled.shapes, design.steps[-1]
         sentences = []
-        for own, pattern in zip(drawn, patterns, strict=True):
-            rules, season = design.rules.take(own), "no season"
-            if np.mean(rules.borrowed + rules.season_gain > 0) > 0.5:
-                shape = shapes[:, np.bincount(pattern).argmax()]
+        for own, season_shape in zip(drawn, season_shapes, strict=True):
+            sets, season = design.parameter_sets.take(own), "no season"
+            if np.mean(sets.shared_season + sets.season_gain > 0) > 0.5:
+                shape = shapes[:, np.bincount(season_shape).argmax()]
                 high, low = wording.period_names(
                     panel, last - (last - np.array([shape.argmax(), shape.argmin()])) % len(shape)
                 )
                 shared = f"season highest as in {high} and lowest as in {low}"
-                season = shared if rules.borrowed.mean() > 0.5 else "each unit has its own season"
-                season += ", changing over time" * bool(rules.season_gain.mean() > 0.12)
-            size = (
-                "changes in percent"
-                if rules.logged.mean() > 0.5 or design.is_log
-                else "changes in amounts"
+                season = (
+                    shared if sets.shared_season.mean() > 0.5 else "each unit has its own season"
+                )
+                season += ", changing over time" * bool(sets.season_gain.mean() > 0.12)
+            is_relative = sets.logged.mean() > 0.5 or design.is_log
+            size = "changes in percent" if is_relative else "changes in amounts"
+            sentences.append(
+                "; ".join([_describe_level(sets), _describe_trend(sets), season, size])
             )
-            sentences.append("; ".join([_level(rules), _trend(rules), season, size]))
         return {"dynamics": sentences}
 
     def describe_prior(self, posterior: Posterior, model: Model, prior: Prior) -> dict[str, str]:
         design = posterior.design
-        length, n_shapes = design.background.shapes.shape
-        rules = f"{len(design.liked)}, equally probable; the likelihood has the power {TEMPER:g}"
+        length, n_shapes = design.pooled.shapes.shape
+        sets = f"{len(design.liked)} sets, equally probable"
+        sets += f"; the likelihood is tempered to the power {TEMPERING:g}"
         season = f"{length} periods; shapes to choose from: {n_shapes}" if length > 1 else "none"
-        return {"rules": rules, "season": season}
+        return {"parameters": sets, "season": season}

@@ -1,4 +1,13 @@
-"""Units of any size on one footing: as they are and logged, in their own typical changes."""
+"""Standardise a panel for exponential smoothing, in two *forms*: in levels and in logs.
+
+Units may differ in size by orders of magnitude. So each has its regressors' part and its median
+removed, and is divided by its typical change. What that needs of the panel is estimated once, by
+robust empirical Bayes, and held fixed during sampling. The file has three steps:
+
+1. Seasons: a classical decomposition of each unit, clustered into a few shapes (`learn_shapes`).
+2. Slopes: a robust regression in first differences, with shrinkage (`learn_slopes`).
+3. `panel_statistics` collects what the units share, and `standardise` applies it to any unit.
+"""
 
 from typing import NamedTuple
 
@@ -9,9 +18,7 @@ from bgre_jax._runtime import robust
 from bgre_jax.families.smoothing.filter import Inputs
 from bgre_jax.models.series import Series, find_season
 
-# --------------------------------------------------------------------------------------------------
-# The few seasonal shapes that a panel's units share, and each unit's part in them.
-
+# Step 1: seasonal shapes.
 
 MOST_SHAPES = 6
 _USUAL_LENGTHS = (4, 7, 12, 24, 52)
@@ -19,14 +26,14 @@ _SEARCHED_UNITS, _SEARCHED_PERIODS = 500, 800
 
 
 class Profiles(NamedTuple):
-    """What n units' own data say of their seasons.
+    """The seasonal means of n units, in a cycle of m seasons.
 
     Attributes
     ----------
     values, counts : (m, n)
-        The mean departure from the trend in each season, and the outcomes behind it.
+        The mean detrended outcome in each season, and the number of outcomes in that mean.
     noise : (n,)
-        The variance of one departure.
+        The residual variance of one detrended outcome.
     """
 
     values: np.ndarray
@@ -35,18 +42,18 @@ class Profiles(NamedTuple):
 
 
 def seasonal_profiles(z: np.ndarray, length: int) -> Profiles:
-    """The profiles of (T, n) series in units of their typical changes."""
+    """Detrend (T, n) standardised series by a centred moving average, and average by season."""
     known, half = ~np.isnan(z), length // 2
     z = robust.tamed(z, 8)
 
-    def around(values: np.ndarray) -> np.ndarray:
+    def moving_sum(values: np.ndarray) -> np.ndarray:
         sums = np.pad(values, [(half + 1, half), (0, 0)]).cumsum(0)
         wide = sums[2 * half + 1 :] - sums[: len(z)]
         return wide if length % 2 else (wide + sums[2 * half : -1] - sums[1 : len(z) + 1]) / 2
 
-    count = around(known * 1.0)
-    rest = z - around(np.nan_to_num(z)) / np.maximum(count, 0.5)
-    # A window that is cut short takes some trend for season, so only short series use one.
+    count = moving_sum(known * 1.0)
+    rest = z - moving_sum(np.nan_to_num(z)) / np.maximum(count, 0.5)
+    # A truncated window mistakes some trend for season, so only short series use one.
     is_whole = count >= 0.9 * length
     is_short = (is_whole & known).sum(0) < length
     rest = np.where(is_whole | is_short, rest, np.nan)
@@ -58,13 +65,16 @@ def seasonal_profiles(z: np.ndarray, length: int) -> Profiles:
 
 
 def season_length(series: Series, season: bool | int) -> int:
-    """The length that a model's ``season`` comes to: 1 if there is none, or no period repeats."""
+    """Resolve a model's ``season`` to a length, which is 1 if none is asked for or none repeats.
+
+    ``True`` takes the calendar's length, or failing that the one that the data support best.
+    """
     length = int(season)
     if season is True and (length := series.season_length) == 1:
         gains = {
             one: (one - 1) * (ratio - 1)
             for one in _USUAL_LENGTHS
-            if (ratio := _strength(series, one)) > 3.5
+            if (ratio := _seasonal_f_ratio(series, one)) > 3.5
         }
         # A multiple of the true length explains as much, so the shortest of the best is taken.
         best = (one for one, gain in gains.items() if gain > 0.8 * max(gains.values()))
@@ -74,10 +84,10 @@ def season_length(series: Series, season: bool | int) -> int:
 
 def is_seasonal(series: Series, length: int) -> bool:
     """Whether most units clearly have a season of this length."""
-    return length > 1 and _strength(series, length) > 2
+    return length > 1 and _seasonal_f_ratio(series, length) > 2
 
 
-def _strength(series: Series, length: int) -> float:
+def _seasonal_f_ratio(series: Series, length: int) -> float:
     """The median unit's F ratio of seasonal means to noise, or 0 without two cycles to compare."""
     ages = series.steps[-1] - series.steps
     y = series.y[:: -(-len(series.y) // _SEARCHED_UNITS), ages < _SEARCHED_PERIODS].T
@@ -90,36 +100,37 @@ def _strength(series: Series, length: int) -> float:
 
 
 def learn_shapes(own: Profiles) -> np.ndarray:
-    """(m, C) Shapes of mean square 1, by spherical k-means, as many as their evidence pays for."""
+    """(m, C) Cluster the units' seasonal profiles into shapes of mean square 1.
+
+    The method is spherical k-means, with C chosen by a penalised likelihood like the BIC.
+    """
     length, n_units = own.values.shape
     values = own.values - own.values.mean(0)
     power = (own.counts * values**2).sum(0) / own.noise
-    # Each unit has one vote at most, however strong its season.
-    votes = _unit_length(values) * np.sqrt(power / (power + length)) * (own.counts > 0).mean(0)
-    shapes = _unit_length(votes.sum(1, keepdims=True))
+    # A unit's weight rises with its signal-to-noise ratio, but never above 1.
+    directions = _unit_length(values) * np.sqrt(power / (power + length)) * (own.counts > 0).mean(0)
+    shapes = _unit_length(directions.sum(1, keepdims=True))
     best, kept = -np.inf, shapes
     for n_shapes in range(1, MOST_SHAPES + 1):
         for _ in range(10):
-            nearest = (shapes.T @ votes).argmax(0)
-            shapes = _unit_length(votes @ np.eye(n_shapes)[nearest])
-        fits = (shapes.T @ votes).max(0).clip(0)
-        left = (votes**2).sum(0) - fits**2
-        score = (
-            -(length - 1) / 2 * (n_units * np.log(left.mean() + 0.02) + n_shapes * np.log(n_units))
-        )
-        score -= n_units * np.log(n_shapes)
+            nearest = (shapes.T @ directions).argmax(0)
+            shapes = _unit_length(directions @ np.eye(n_shapes)[nearest])
+        fits = (shapes.T @ directions).max(0).clip(0)
+        left = (directions**2).sum(0) - fits**2
+        cost = n_units * np.log(left.mean() + 0.02) + n_shapes * np.log(n_units)
+        score = -(length - 1) / 2 * cost - n_units * np.log(n_shapes)
         if score > best:
             best, kept = score, shapes
-        shapes = np.column_stack([shapes, _unit_length(votes[:, left.argmax()])])
+        shapes = np.column_stack([shapes, _unit_length(directions[:, left.argmax()])])
     return kept * np.sqrt(length)
 
 
-def match(
+def match_shapes(
     own: Profiles, shapes: np.ndarray, usual: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """(n, C) Each unit's amplitude under each shape, and the log likelihood of its profile.
 
-    `usual` is the (n,) amplitude expected beforehand, give or take as much again.
+    `usual`, if given, is both the (n,) mean and the sd of a normal prior on the amplitude.
     """
     weights = own.counts / own.noise
     total = np.maximum(weights.sum(0), 1e-9)[:, None]
@@ -132,41 +143,37 @@ def match(
     amplitude = ((cross + centre * precision) / (square + precision)).clip(0)
     misfit = (weights * values**2).sum(0)[:, None] - 2 * amplitude * cross + amplitude**2 * square
     misfit = misfit.clip(0) + precision * (amplitude - centre) ** 2
-    # A unit's own quirks are noise too, which tells no shape from another.
-    quirks = np.maximum(misfit.min(1, keepdims=True) / max(len(shapes) - 2, 1), 1)
-    return amplitude, -misfit / quirks / 2
+    # Misfit that even the best shape leaves is overdispersion, as in a quasi-likelihood.
+    dispersion = np.maximum(misfit.min(1, keepdims=True) / max(len(shapes) - 2, 1), 1)
+    return amplitude, -misfit / dispersion / 2
 
 
 def _unit_length(columns: np.ndarray) -> np.ndarray:
     return columns / (np.linalg.norm(columns, axis=0) + 1e-12)
 
 
-# --------------------------------------------------------------------------------------------------
-# The regressors' slopes, from changes on changes: one for the panel, and each unit's near it.
-
+# Step 2: the regressors' slopes.
 
 _ROUNDS = 5
 _OVERLAP = 1.5
-"""Neighbouring changes share an outcome's noise, which raises a slope's variance by up to this."""
+"""Successive differences share an outcome's noise, which inflates a slope's variance up to this."""
 
 _PRIOR_SDS = np.append(0.0, 2.0 ** np.arange(14))
 _PRIOR_COUNTS = np.append(0.5, 0.75 ** np.arange(14) / 2)
-"""A slope's prior is a mixture of normals with these sds, in standard errors, and these weights."""
+"""The sds, in standard errors, and the weights' pseudo-counts of a slope's normal mixture prior."""
 
 
 class Slopes(NamedTuple):
-    """The panel's slopes.
+    """The panel's slopes on p regressors.
 
     Attributes
     ----------
-    mean, error : (p,)
-        The shrunken estimates, and the standard errors before shrinking.
-    spread : (p,)
-        The sd of the units' slopes around them.
+    mean, error, spread : (p,)
+        The shrunken estimates, their standard errors before shrinkage, and the sd across units.
     root : (p, p)
-        The square root of their posterior covariance. If None, it has `error` on its diagonal.
+        The square root of the posterior covariance. None stands for ``diag(error)``.
     leverage
-        The share of the errors' variance that fitting the slopes took away.
+        The effective number of slopes per row: the share of error variance lost to overfitting.
     """
 
     mean: np.ndarray
@@ -176,20 +183,20 @@ class Slopes(NamedTuple):
     leverage: float = 0.0
 
     @property
-    def clarity(self) -> np.ndarray:
-        """(p,) From 0 for a slope that cannot be told from zero, to 1."""
+    def signal_share(self) -> np.ndarray:
+        """(p,) t^2 / (1 + t^2) for each slope's t ratio: 0 for pure noise, 1 if certain."""
         return self.mean**2 / (self.mean**2 + self.error**2 + 1e-300)
 
     def loadings(self, moves: np.ndarray) -> np.ndarray:
-        """(..., p) What each independent error in the slopes does, given the regressors' moves."""
+        """(..., p) A forecast's loadings on independent slope errors, given changes in x."""
         return moves * self.error if self.root is None else moves @ self.root
 
 
 def learn_slopes(z: np.ndarray, x: np.ndarray) -> Slopes:
-    """Regress the changes of (T, n) outcomes on those of (T, n, p) regressors, robustly.
+    """Regress the first differences of (T, n) outcomes on those of (T, n, p) regressors.
 
-    The slopes are shrunk by as much as they look like noise, taken together. So a regressor that
-    does nothing is not fitted to the errors, which would make forecasts seem surer.
+    The fit is by iteratively reweighted least squares for Student errors. Adaptive shrinkage keeps
+    irrelevant regressors from fitting the noise, which would make forecasts too narrow.
     """
     n_terms = x.shape[2]
     slopes = np.zeros(n_terms)
@@ -197,18 +204,18 @@ def learn_slopes(z: np.ndarray, x: np.ndarray) -> Slopes:
         return Slopes(slopes, slopes, slopes)
     changes = _changes(z, x)
     for _ in range(_ROUNDS):
-        moves, rest = _weighted(z - x @ slopes, changes)
+        moves, rest = _reweighted_rows(z - x @ slopes, changes)
         information, cross = (moves**2).sum(0), np.einsum("tnp,tn->np", moves, rest)
         usual = robust.median(np.where(information > 0, information, np.nan), empty=1.0)
         extra = _excess_variance(cross**2 / np.where(information > 0, information, np.nan))
-        # No unit counts for more than a few usual ones, however small its changes.
+        # Cap a unit's information at four times the median's, however small its errors.
         share = 1 / np.maximum((information / usual).max(1) / 4, 1)
         flat = (moves * np.sqrt(share)[:, None]).reshape(-1, n_terms)
         square = flat.T @ flat + np.diag(usual) * 1e-6
         inverse = np.linalg.inv(square)
         by_period = np.einsum("tnp,tn->tp", moves, share * rest) @ inverse
         estimates = slopes + by_period.sum(0)
-        # What a period's units share counts once, as it must for a regressor that they share too.
+        # Cluster the variance by period, as is needed when units share shocks and a regressor.
         clustered = ((by_period - by_period.mean(0)) ** 2).sum(0) * len(z) / max(len(z) - 2, 1)
         variance = np.maximum(np.diag(inverse) * (_OVERLAP + extra), clustered)
         # In standard errors, the estimates have a precision whose inverse has a unit diagonal.
@@ -223,16 +230,15 @@ def learn_slopes(z: np.ndarray, x: np.ndarray) -> Slopes:
 
 
 def unit_slopes(z: np.ndarray, x: np.ndarray, panel: Slopes) -> tuple[np.ndarray, np.ndarray]:
-    """(n, p) The posterior means and standard deviations of the units' slopes."""
+    """(n, p) The posterior means and sds of the units' slopes, as random coefficients."""
     means, variances = np.zeros(x.shape[1:]) + panel.mean, np.zeros(x.shape[1:]) + panel.error**2
     if (varies := panel.spread > 0).any():
-        moves, rest = _weighted(z - x @ panel.mean, _changes(z, x[..., varies]))
+        moves, rest = _reweighted_rows(z - x @ panel.mean, _changes(z, x[..., varies]))
         outer = np.outer(panel.spread[varies], panel.spread[varies])
         square = moves.transpose(1, 2, 0) @ moves.swapaxes(0, 1)
         covariance = np.linalg.inv(square * outer + np.eye(len(outer))) * outer
-        means[:, varies] += np.einsum(
-            "npq,nq->np", covariance, np.einsum("tnp,tn->np", moves, rest)
-        )
+        cross = np.einsum("tnp,tn->np", moves, rest)
+        means[:, varies] += np.einsum("npq,nq->np", covariance, cross)
         variances[:, varies] += np.einsum("npp->np", covariance)
     return means, np.sqrt(variances)
 
@@ -242,8 +248,8 @@ def _changes(z: np.ndarray, x: np.ndarray) -> np.ndarray:
     return np.nan_to_num(robust.changes(np.where(np.isnan(z)[..., None], np.nan, x)))
 
 
-def _weighted(residuals: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of a weighted least squares step for Student errors, less each unit's drift."""
+def _reweighted_rows(residuals: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted regressors and residuals for Student errors, with each unit's drift removed."""
     rest = robust.changes(residuals)
     scale = robust.typical_size(rest - robust.mean(robust.tamed(rest)))
     scale = np.where(scale > 0, np.maximum(scale, robust.typical_size(rest) / 2), np.inf)
@@ -255,17 +261,17 @@ def _weighted(residuals: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, n
 
 
 def _excess_variance(scores: np.ndarray) -> np.ndarray:
-    """(p,) By how much units' (n, p) squared scores exceed noise, if not by chance."""
+    """(p,) The mean of (n, p) squared scores above its null value, or 0 if not significant."""
     extra = robust.mean(np.minimum(scores, 25), empty=0.0) - _OVERLAP
     noise = _OVERLAP * np.sqrt(2 / np.maximum((~np.isnan(scores)).sum(0), 1))
     return np.where(extra > noise * np.sqrt(2 * np.log(scores.shape[1])), extra, 0.0)
 
 
 def _shrinkage(scores: np.ndarray) -> np.ndarray:
-    """(p,) The share of each estimate to keep, given all of them in standard errors.
+    """(p,) The shrinkage factor of each estimate, given all of their t ratios.
 
-    This is adaptive shrinkage (Stephens, 2017): the weights of the prior are learned from the
-    estimates, by expectation-maximisation.
+    This is adaptive shrinkage (Stephens, 2017): the weights of the mixture prior are learned from
+    the estimates, by expectation-maximisation.
     """
     variances = 1 + _PRIOR_SDS**2
     logs, counts = -(np.log(variances) + scores[:, None] ** 2 / variances) / 2, _PRIOR_COUNTS
@@ -275,27 +281,20 @@ def _shrinkage(scores: np.ndarray) -> np.ndarray:
     return np.clip(chances @ (1 - 1 / variances), 1e-9, 1)
 
 
-# --------------------------------------------------------------------------------------------------
-# Units of any size on one footing: as they are and logged, in their own typical changes.
+# Step 3: standardisation.
 
-
-_REACH = 5.0
-"""The most by which a long series' first scale differs from its own typical change."""
+_SCALE_RANGE = 5.0
+"""The largest factor between a long series' initial scale and its own typical change."""
 
 _MOST_GROWTH = 3.0
-"""Beyond this many logs above a unit's highest outcome, its growth in logs goes on in a line."""
+"""Beyond this many log points above a unit's highest outcome, exp() is continued linearly."""
 
 
 class History(NamedTuple):
-    """Units' data in T successive periods, the last of which is the origin of forecasts.
+    """The data of n units in T consecutive periods, of which the last is the forecast origin.
 
-    Attributes
-    ----------
-    y : (T, n)
-    x : (T + H, n, p)
-        The regressors, which may go on into the future.
-    first_step
-        The first period's step in the calendar.
+    ``y`` is (T, n), and ``x`` is (T + H, n, p), with any H future periods. ``first_step`` is the
+    first period's position in the calendar.
     """
 
     y: np.ndarray
@@ -303,20 +302,15 @@ class History(NamedTuple):
     first_step: int
 
     def of_units(self, units: np.ndarray | slice) -> "History":
-        """Only these units."""
+        """Select some of the units."""
         return History(self.y[:, units], self.x[:, units], self.first_step)
 
 
-class Norms(NamedTuple):
-    """What is usual among a panel's units in one form.
+class FormStatistics(NamedTuple):
+    """Typical values across a panel's units, in one form.
 
-    Attributes
-    ----------
-    change, elasticity
-        The typical change of a unit is ``change * size ** elasticity``.
-    drift, amplitude
-        In typical changes.
-    slopes
+    A unit's typical change is ``change * size ** elasticity``, where its size is its mean absolute
+    outcome. ``drift`` and the seasonal ``amplitude`` are medians, measured in typical changes.
     """
 
     change: float
@@ -326,8 +320,8 @@ class Norms(NamedTuple):
     slopes: Slopes
 
 
-class Background(NamedTuple):
-    """What a panel says of any of its units, before the unit's own data.
+class PanelStatistics(NamedTuple):
+    """The estimates pooled over a panel, which serve as an empirical prior for any unit.
 
     Attributes
     ----------
@@ -335,23 +329,21 @@ class Background(NamedTuple):
         The median unit's mean absolute outcome.
     is_positive
         Whether nearly all units are never negative. Only then are logs taken.
-    shapes : (m, C)
-        The seasonal shapes, by calendar step modulo m.
-    shares : (C,)
-        The share of the units that has each.
-    norms
-        For the outcome as it is, and logged.
+    shapes, shares : (m, C), (C,)
+        The seasonal shapes, by calendar step modulo m, and the share of units nearest to each.
+    by_form
+        The statistics in levels, then in logs.
     """
 
     size: float
     is_positive: bool
     shapes: np.ndarray
     shares: np.ndarray
-    norms: tuple[Norms, ...]
+    by_form: tuple[FormStatistics, ...]
 
 
-class Footing(NamedTuple):
-    """What n units' outcomes y are to the filter's z: ``f(y) = centre + slopes'x + scale z``.
+class Scaling(NamedTuple):
+    """The map from n units' standardised z to outcomes: ``f(y) = centre + slopes'x + scale z``.
 
     Attributes
     ----------
@@ -361,8 +353,8 @@ class Footing(NamedTuple):
         The greatest value in the second form.
     centre, scale : (n, 2)
     slopes, slope_errors : (n, 2, p)
-    shape_evidence : (n, C)
-        The log likelihood of each seasonal shape.
+    shape_log_likelihood : (n, C)
+        The log likelihood of the unit's seasonal means under each shape.
     """
 
     shift: np.ndarray
@@ -371,31 +363,29 @@ class Footing(NamedTuple):
     scale: np.ndarray
     slopes: np.ndarray
     slope_errors: np.ndarray
-    shape_evidence: np.ndarray
+    shape_log_likelihood: np.ndarray
 
     def outcomes(
         self, z: np.ndarray, x: np.ndarray, form: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The outcomes, and their derivatives, at (..., n, k) values in (n, k) forms."""
+        """Return y and dy/dz at (..., n, k) values of z, whose (n, k) `form` is 1 for logs."""
         at = np.arange(len(self.shift))[:, None], form
         centres = self.centre + np.einsum("...np,nfp->...nf", x, self.slopes)
-        f, is_logged = (
-            centres[..., *at] + self.scale[at] * z,
-            (form == 1) & ~np.isnan(self.shift)[:, None],
-        )
+        f = centres[..., *at] + self.scale[at] * z
+        is_logged = (form == 1) & ~np.isnan(self.shift)[:, None]
         highest = np.where(np.isnan(self.shift), 0.0, self.highest)[:, None] + _MOST_GROWTH
         grown = np.exp(f.clip(highest - 50, highest))
         undone = grown * (1 + (is_logged * (f - highest)).clip(0)) - self.shift[:, None]
         return np.where(is_logged, undone, f), self.scale[at] * np.where(is_logged, grown, 1.0)
 
 
-def learn_background(history: History, length: int) -> Background:
-    """What is usual in a panel whose seasons repeat after `length` periods."""
+def panel_statistics(history: History, length: int) -> PanelStatistics:
+    """Estimate the pooled statistics of a panel whose seasons repeat after `length` periods."""
     y, x, sizes = history.y, history.x[: len(history.y)], robust.typical_size(history.y)
     size = float(robust.median(np.where(sizes > 0, sizes, np.nan), empty=1.0))
     is_positive = bool((y < 0).any(0).mean() <= 0.05)
     sizes = np.where(sizes > 0, sizes, size)
-    norms, own = [], []
+    stats, own = [], []
     for f in _forms(y, _shifts(y, sizes, is_positive)):
         found = learn_slopes(f, x)
         rest = f - np.einsum("tnp,np->tn", x, unit_slopes(f, x, found)[0])
@@ -405,70 +395,66 @@ def learn_background(history: History, length: int) -> Background:
         line = _power_law(sizes, change)
         scale = _scales(rest, sizes, *line)
         drift = robust.median(robust.mean(robust.tamed(moves)) / scale, empty=0.0)
-        norms.append(Norms(*line, float(drift), 0.0, found))
+        stats.append(FormStatistics(*line, float(drift), 0.0, found))
         own.append(_profiles(rest / scale, history.first_step, length))
     shapes = learn_shapes(own[1]) if length > 1 else np.zeros((1, 1))
     for at, profiles in enumerate(own):
-        amplitude, evidence = match(profiles, shapes, None)
-        nearest = evidence.argmax(1)
+        amplitude, log_likelihood = match_shapes(profiles, shapes, None)
+        nearest = log_likelihood.argmax(1)
         usual = robust.median(amplitude[np.arange(len(nearest)), nearest])
-        norms[at] = norms[at]._replace(amplitude=float(usual))
-    shares = (np.bincount(nearest, minlength=shapes.shape[1]) + 1) / (
-        len(nearest) + shapes.shape[1]
-    )
-    return Background(size, is_positive, shapes, shares, tuple(norms))
+        stats[at] = stats[at]._replace(amplitude=float(usual))
+    counts = np.bincount(nearest, minlength=shapes.shape[1]) + 1
+    shares = counts / counts.sum()
+    return PanelStatistics(size, is_positive, shapes, shares, tuple(stats))
 
 
 def standardise(
-    history: History, background: Background, shares: np.ndarray
-) -> tuple[Inputs, Footing]:
-    """Some units as the filter reads them. Each depends only on its own data and the background.
+    history: History, pooled: PanelStatistics, shares: np.ndarray
+) -> tuple[Inputs, Scaling]:
+    """The filter's inputs, and the map back to outcomes. Given `pooled`, units are independent.
 
     `shares` has the prior probability of each seasonal shape, of shape (C,) or (n, C).
     """
-    y, x, length = history.y, history.x[: len(history.y)], len(background.shapes)
+    y, x, length = history.y, history.x[: len(history.y)], len(pooled.shapes)
     sizes = robust.typical_size(y)
-    sizes = np.where(sizes > 0, sizes, background.size)
-    shift, known = _shifts(y, sizes, background.is_positive), ~np.isnan(y)
+    sizes = np.where(sizes > 0, sizes, pooled.size)
+    shift, known = _shifts(y, sizes, pooled.is_positive), ~np.isnan(y)
     is_scored = known & (known.cumsum(0) > np.clip(known.sum(0) // 3, 1, length))
     parts = []
     for logged, f in enumerate(_forms(y, shift)):
         is_logged = logged & ~np.isnan(shift)
-        norms = background.norms[logged]
-        own_slopes, errors = unit_slopes(f, x, norms.slopes)
+        stats = pooled.by_form[logged]
+        own_slopes, errors = unit_slopes(f, x, stats.slopes)
         rest = f - np.einsum("tnp,np->tn", x, own_slopes)
         centre = robust.median(rest, empty=0.0)
-        scale = _scales(rest, sizes, norms.change, norms.elasticity)
+        scale = _scales(rest, sizes, stats.change, stats.elasticity)
         z = (rest - centre) / scale
-        log_slope = np.where(is_scored, -np.log(scale) - f * is_logged, np.nan)
+        log_jacobian = np.where(is_scored, -np.log(scale) - f * is_logged, np.nan)
         profiles = _profiles(z, history.first_step, length)
-        usual = np.full(len(scale), norms.amplitude)
-        amplitude, evidence = match(profiles, background.shapes, usual)
-        odds = shares * np.exp(evidence - evidence.max(1, keepdims=True))
-        shape = background.shapes @ (amplitude * odds / odds.sum(1, keepdims=True)).T
+        usual = np.full(len(scale), stats.amplitude)
+        amplitude, log_likelihood = match_shapes(profiles, pooled.shapes, usual)
+        odds = shares * np.exp(log_likelihood - log_likelihood.max(1, keepdims=True))
+        shape = pooled.shapes @ (amplitude * odds / odds.sum(1, keepdims=True)).T
         shape = np.roll(shape, -history.first_step, 0)
-        parts.append(
-            (
-                z,
-                log_slope,
-                shape,
-                np.full(len(scale), norms.drift),
-                centre,
-                scale,
-                own_slopes,
-                errors,
-            )
-        )
+        drift = np.full(len(scale), stats.drift)
+        parts.append((z, log_jacobian, shape, drift, centre, scale, own_slopes, errors))
     *inputs, centre, scale, own_slopes, errors = (
         np.stack(pair, -1) for pair in zip(*parts, strict=True)
     )
     highest = np.fmax(np.fmax.reduce(f), np.log(sizes))
-    return Inputs(*inputs), Footing(
-        shift, highest, centre, scale, own_slopes.swapaxes(1, 2), errors.swapaxes(1, 2), evidence
+    return Inputs(*inputs), Scaling(
+        shift,
+        highest,
+        centre,
+        scale,
+        own_slopes.swapaxes(1, 2),
+        errors.swapaxes(1, 2),
+        log_likelihood,
     )
 
 
 def _shifts(y: np.ndarray, sizes: np.ndarray, is_positive: bool) -> np.ndarray:
+    """(n,) The shift before taking logs: positive in a unit with zeros, and NaN if negative."""
     least = np.where(np.isnan(y), np.inf, y).min(0)
     return np.where((least < 0) | (not is_positive), np.nan, (least == 0) * sizes / 4)
 
@@ -478,7 +464,7 @@ def _forms(y: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _power_law(sizes: np.ndarray, changes: np.ndarray) -> tuple[float, float]:
-    """The line of log changes on log sizes through the medians of the smaller and larger half."""
+    """Fit ``change = a * size ** b`` through the medians of the smaller and the larger half."""
     points = np.log([sizes, changes]).T[~np.isnan(changes)]
     points = points[np.argsort(points[:, 0])]
     half = len(points) // 2
@@ -488,14 +474,15 @@ def _power_law(sizes: np.ndarray, changes: np.ndarray) -> tuple[float, float]:
 
 
 def _scales(rest: np.ndarray, sizes: np.ndarray, change: float, elasticity: float) -> np.ndarray:
-    """The typical change of a unit of each size, unless the unit's own are far from it."""
+    """(n,) The typical change that the power law predicts, clipped to a range around the unit's."""
     moves, usual = robust.changes(rest), change * sizes**elasticity
     own, count = robust.typical_size(moves), (~np.isnan(moves)).sum(0)
-    reach = _REACH ** np.maximum(8 / np.maximum(count, 1), 1)
-    is_told = own > 1e-9 * robust.typical_size(rest)
-    return np.where(is_told, np.clip(usual, own / reach, own * reach), usual)
+    ratio = _SCALE_RANGE ** np.maximum(8 / np.maximum(count, 1), 1)
+    has_moved = own > 1e-9 * robust.typical_size(rest)
+    return np.where(has_moved, np.clip(usual, own / ratio, own * ratio), usual)
 
 
 def _profiles(z: np.ndarray, first_step: int, length: int) -> Profiles:
+    """The `seasonal_profiles`, with seasons indexed by calendar step modulo `length`."""
     values, counts, noise = seasonal_profiles(z, length)
     return Profiles(np.roll(values, first_step, 0), np.roll(counts, first_step, 0), noise)

@@ -7,13 +7,13 @@ from bgre_jax.models.registry import OUTCOME_OPTIONS, FamilyOptions
 
 
 class SmoothingOptions(FamilyOptions):
-    """Smoothing infers bounds, and is the member that ``auto`` falls back on."""
+    """Exponential smoothing infers the outcome's bounds, and is the fallback of ``auto``."""
 
     implementation = "bgre_jax.families.smoothing.family:Smoothing"
     infers_bounds = is_fallback = True
 
     def takes(self, option: str) -> bool:
-        """Beside the usual options, it takes a season and a kind of outcome."""
+        """Accept ``season`` and the options on the kind of outcome, beside the usual ones."""
         return option in ("season", *OUTCOME_OPTIONS) or super().takes(option)
 
     def conflicts(self, model: Model) -> Iterator[str]:

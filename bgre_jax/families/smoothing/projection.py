@@ -1,24 +1,34 @@
-"""What the rules forecast from some origins, averaged by how well each had done until then."""
+"""Point forecasts and error scales of exponential smoothing, averaged over parameter sets.
+
+This is Bayesian model averaging. At each origin, a set's weight for a unit is its prior probability
+times the unit's tempered likelihood up to that origin.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from bgre_jax.families.smoothing.filter import Inputs, Rules, Track, expected_step, tracks
-from bgre_jax.families.smoothing.forms import Footing
+from bgre_jax.families.smoothing.filter import (
+    FilterState,
+    Inputs,
+    ParameterSets,
+    expected_step,
+    filter_states,
+)
+from bgre_jax.families.smoothing.forms import Scaling
 
 
-class Curve(NamedTuple):
-    """Forecasts, with the scale on which their errors are measured: between level and square root.
+class PointForecast(NamedTuple):
+    """Point forecasts, with the Box-Cox transform under which their errors are measured.
 
     Attributes
     ----------
     centre, spread
-        In the outcome's units.
+        The forecast and the scale of its error, in the outcome's units.
     power
-        The Box-Cox power.
+        The Box-Cox power, from 1/2 to 1.
     base
-        The centre's height above the point at which that transform is anchored.
+        The centre's height above the origin of that transform.
     """
 
     centre: np.ndarray
@@ -27,14 +37,10 @@ class Curve(NamedTuple):
     base: np.ndarray
 
     def errors(self, outcomes: np.ndarray) -> np.ndarray:
-        """How many spreads the outcomes lie above the centre."""
+        """Standardise outcomes: their transformed distance above the centre, in spreads."""
         ratio = 1 + (outcomes - self.centre) / self.base
-        return (
-            (np.sign(ratio) * np.abs(ratio) ** self.power - 1)
-            / self.power
-            * self.base
-            / self.spread
-        )
+        transformed = (np.sign(ratio) * np.abs(ratio) ** self.power - 1) / self.power
+        return transformed * self.base / self.spread
 
     def outcomes(self, errors: np.ndarray) -> np.ndarray:
         """The inverse of `errors`."""
@@ -50,14 +56,13 @@ class Projection(NamedTuple):
     origins : (O,)
         Positions among the periods.
     centre, spread : (H, O, n)
-    logged : (O, n)
-        The weight of the rules that work on logs.
-    shift : (n,)
-        See `Footing`.
+        The point forecasts and the scales of their errors.
+    logged, shift : (O, n), (n,)
+        The total weight of the parameter sets in logs, and the shift before taking logs.
     response : (H, n)
-        From the last origin, the share of an error that is left after each number of steps.
+        At the last origin, the impulse response: the share of an error left after 0, 1, ... steps.
     trend : (H, n)
-        From the last origin, the move in the level alone, without seasons and regressors.
+        From the last origin, the forecast change in the level, without seasons and regressors.
     """
 
     origins: np.ndarray
@@ -68,75 +73,68 @@ class Projection(NamedTuple):
     response: np.ndarray
     trend: np.ndarray
 
-    def curve(self, step: int, at: slice | int) -> Curve:
-        """The forecasts of a step, from 0, from some of the origins.
+    def forecast(self, step: int, at: slice | int) -> PointForecast:
+        """The forecasts `step` + 1 periods ahead, from the origins `at`.
 
-        The power stops at one half. Under a log, heavy tails would leave no mean.
+        The power is at least 1/2, because heavy-tailed errors in logs would have no mean in levels.
         """
         centre, spread = self.centre[step, at], self.spread[step, at]
         base = np.fmax(centre + self.shift, 3 * spread)
-        return Curve(centre, spread, np.maximum(1 - self.logged[at], 0.5), base)
+        return PointForecast(centre, spread, np.maximum(1 - self.logged[at], 0.5), base)
 
 
 def project(
-    rules: Rules,
+    sets: ParameterSets,
     log_prior: np.ndarray,
     inputs: Inputs,
-    footing: Footing,
+    scaling: Scaling,
     x: np.ndarray,
     origins: np.ndarray,
-    temper: np.ndarray,
+    tempering: np.ndarray,
 ) -> Projection:
-    """Run the rules on from each origin without errors.
+    """Iterate the recursions from each origin with zero errors, and average over the sets.
 
-    Parameters
-    ----------
-    rules, inputs, footing
-    log_prior : (n, R)
-    x : (T + H, n, p)
-        The regressors, NaN where unknown.
-    origins : (O,)
-        Positions among the T periods.
-    temper : (n,)
-        The power of a unit's likelihood in its weights.
+    `log_prior` has the sets' (n, R) log prior weights, and `tempering` the (n,) power of each
+    unit's likelihood. `x` has the (T + H, n, p) regressors, NaN where unknown, and `origins` are
+    positions among the T periods.
     """
     horizon, length = len(x) - len(inputs.z), len(inputs.shape)
-    forms = np.eye(2)[rules.logged.astype(int)]
+    forms = np.eye(2)[sets.logged.astype(int)]
     shares = np.empty((len(origins), len(log_prior), 2))
     means, variances = np.empty((2, horizon, *shares.shape))
-    responses = _responses(rules, horizon, length)
+    responses = _responses(sets, horizon, length)
     growth, response = (responses**2).cumsum(0), np.empty((horizon, len(log_prior)))
     trend = np.empty((horizon, len(log_prior), 2))
-    for units, track, seasons in tracks(rules, inputs):
-        at = Track(*(values[origins] for values in track))
-        odds = log_prior[units] + temper[units, None] * at.evidence
+    for units, filtered, seasons in filter_states(sets, inputs):
+        at = FilterState(*(values[origins] for values in filtered))
+        odds = log_prior[units] + tempering[units, None] * at.log_likelihood
         weights = np.exp(odds - odds.max(-1, keepdims=True)) + 1e-30
         totals = weights @ forms + 1e-300
         shares[:, units] = totals / totals.sum(-1, keepdims=True)
         response[:, units] = responses @ weights[-1].T / weights[-1].sum(-1)
         level, slope, noise = at.level, at.slope, weights * at.scale**2
         for step in range(horizon):
-            level = level + expected_step(rules, level, slope, at.drift, at.mean)
-            slope = slope * rules.damping
+            level = level + expected_step(sets, level, slope, at.drift, at.mean)
+            slope = slope * sets.damping
             trend[step, units] = (weights[-1] * (level[-1] - at.level[-1])) @ forms / totals[-1]
             z = level + seasons[origins + 1 + step % length]
             mean = (weights * z) @ forms / totals
             square = (weights * z * z) @ forms + noise @ (forms * growth[step, :, None])
             means[step, :, units], variances[step, :, units] = mean, square / totals - mean**2
     ahead = x[origins + 1 + np.arange(horizon)[:, None]]
-    means, slopes = footing.outcomes(means, ahead, np.array([[0, 1]]))
+    means, slopes = scaling.outcomes(means, ahead, np.array([[0, 1]]))
     spreads = slopes * np.sqrt(variances.clip(1e-6))
     centre, spread = ((shares * values).sum(-1) for values in (means, spreads))
-    logged, trend = shares[..., 1] * ~np.isnan(footing.shift), shares[-1] * slopes[:, -1] * trend
-    return Projection(origins, centre, spread, logged, footing.shift, response, trend.sum(-1))
+    logged, trend = shares[..., 1] * ~np.isnan(scaling.shift), shares[-1] * slopes[:, -1] * trend
+    return Projection(origins, centre, spread, logged, scaling.shift, response, trend.sum(-1))
 
 
-def _responses(rules: Rules, horizon: int, length: int) -> np.ndarray:
-    """(H, R) The share of an error that is left in the outcome after each number of steps."""
-    level, slope = rules.level_gain, rules.level_gain * rules.trend_gain
+def _responses(sets: ParameterSets, horizon: int, length: int) -> np.ndarray:
+    """(H, R) The outcome's impulse response to a unit error, after 0 to H - 1 steps."""
+    level, slope = sets.level_gain, sets.level_gain * sets.trend_gain
     responses = [np.ones_like(level)]
     for step in range(1, horizon):
-        level = level + expected_step(rules, level, slope, 0 * level, 0 * level)
-        slope = slope * rules.damping
-        responses.append(level + (step % length == 0) * rules.season_gain)
+        level = level + expected_step(sets, level, slope, 0 * level, 0 * level)
+        slope = slope * sets.damping
+        responses.append(level + (step % length == 0) * sets.season_gain)
     return np.array(responses)

@@ -1,4 +1,10 @@
-"""The posterior of the groups and their rules, given each unit's likelihood under every rule."""
+"""The Gibbs sampler of grouped exponential smoothing.
+
+It reads two fixed tables: each unit's tempered log likelihood under each of R parameter sets, and
+under each of C seasonal shapes. Given those, the model is a mixture in which each component has two
+discrete parameters with uniform priors. A sweep makes a split-merge move, and then draws the
+mixture weights, the components' parameters and the labels.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,32 +25,31 @@ from bgre_jax.core.state import Block, State, takes_streams
 from bgre_jax.families.smoothing.forms import MOST_SHAPES
 from bgre_jax.samplers.sampler import Costs, Draws
 
-_COMPONENTS_AT_ONCE, _RULES_AT_ONCE = 8, 16
+_COMPONENTS_AT_ONCE, _SETS_AT_ONCE = 8, 16
 _FIRST_GROUPS = (1, 4, 8, 12)
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class SmoothingStructure:
-    """What changes a compiled program."""
+    """The static part of a target: a change in it compiles a new program."""
 
     partition: PartitionPrior
 
 
-class Evidence(NamedTuple):
-    """What the panel says, for N units of which some are padding.
+class Likelihoods(NamedTuple):
+    """The tables of tempered log likelihoods, for N units of which some are padding.
 
     Attributes
     ----------
     outcome, by_unit : (R, N), (N, R)
-        Each unit's log likelihood under each rule, in both orders. It is 0 for padding.
-    shapes : (C, N)
-        The same for the seasonal shapes, padded to the most that there can be.
-    is_shape : (C,)
-        False for that padding.
+        The table for parameter sets and its transpose, less each unit's maximum. Padding has 0.
+    shapes, is_shape : (C, N), (C,)
+        The table for seasonal shapes, padded to `MOST_SHAPES` rows, and which rows are real.
     active : (N,)
+        False for padded units.
     known, membership : (N,), (P, N)
-        What the prior on partitions was told, if anything.
+        Known labels or prior membership probabilities, if the user gave any.
     """
 
     outcome: Values
@@ -57,7 +62,7 @@ class Evidence(NamedTuple):
 
 
 class Constants(NamedTuple):
-    """The numbers of the prior on partitions. Rules and shapes are equally probable."""
+    """The hyperparameters of the prior on partitions."""
 
     concentration_shape: Values
     concentration_rate: Values
@@ -67,22 +72,22 @@ class Constants(NamedTuple):
 
 
 class SmoothingTarget(NamedTuple):
-    """A posterior of partitions, with a ``rule`` and a seasonal ``pattern`` for each component."""
+    """The posterior of the labels, and of each component's parameter set and seasonal shape."""
 
     structure: SmoothingStructure
-    data: Evidence
+    data: Likelihoods
     prior: Constants
 
 
 class SplitInfo(NamedTuple):
-    """Whether the move was made, and whether a split found no empty component."""
+    """Whether a split or merge was accepted, and whether a split found no empty component."""
 
     accepted: Array
     overflow: Array
 
 
 def build_target(
-    rules: np.ndarray,
+    sets: np.ndarray,
     shapes: np.ndarray,
     partition: PartitionPrior,
     prior: Constants,
@@ -90,35 +95,33 @@ def build_target(
     membership: np.ndarray | None = None,
 ) -> SmoothingTarget:
     """The target for (n, R) and (n, C) log likelihoods, and an (n,) grouping or (n, P) table."""
-    size = padded_size(n_units := len(rules), 128, 1)
-    rules, shapes = (
-        pad_to((one - one.max(1, keepdims=True)).T, (size,)) for one in (rules, shapes)
-    )
-    told = (None if one is None else pad_to(one.T, (size,)) for one in (known, membership))
+    size = padded_size(n_units := len(sets), 128, 1)
+    sets, shapes = (pad_to((one - one.max(1, keepdims=True)).T, (size,)) for one in (sets, shapes))
+    given = (None if one is None else pad_to(one.T, (size,)) for one in (known, membership))
     active = np.arange(size) < n_units
     is_shape, shapes = np.arange(MOST_SHAPES) < len(shapes), pad_to(shapes, (MOST_SHAPES, size))
-    data = Evidence(rules, rules.T.copy(), shapes, is_shape, active, *told)
+    data = Likelihoods(sets, sets.T.copy(), shapes, is_shape, active, *given)
     return SmoothingTarget(SmoothingStructure(partition), data, prior)
 
 
 @takes_streams
-def draw_rules(rng_key: Key, state: State, target: SmoothingTarget) -> State:
-    """Draw each component's rule and shape given its units. An empty component's come from the prior."""
+def draw_parameter_sets(rng_key: Key, state: State, target: SmoothingTarget) -> State:
+    """Draw each component's parameter set and shape given the labels; from the prior if empty."""
     keys, data, drawn = split(rng_key), target.data, {}
-    tables = ("rule", data.by_unit, True), ("pattern", data.shapes.T, data.is_shape)
+    tables = ("parameter_set", data.by_unit, True), ("season_shape", data.shapes.T, data.is_shape)
     for key, (name, table, exists) in zip(keys, tables, strict=True):
         totals = materialize(jax.ops.segment_sum(table, state.labels, len(state.sizes)))
         totals = jnp.where(exists, totals, -jnp.inf)
         odds = materialize(jnp.exp(totals - totals.max(1, keepdims=True)))
-        drawn[name] = _invert(odds, uniform(key, state.sizes.shape))
+        drawn[name] = _inverse_cdf(odds, uniform(key, state.sizes.shape))
     return state._replace(**drawn)
 
 
-def _invert(odds: Array, chance: Array) -> Array:
-    """(K,) Where the running sum of each row's odds passes a share of their total."""
-    width = min(odds.shape[1], _RULES_AT_ONCE)
+def _inverse_cdf(odds: Array, chance: Array) -> Array:
+    """(K,) Draw an index from each row of unnormalised probabilities, given uniform numbers."""
+    width = min(odds.shape[1], _SETS_AT_ONCE)
     runs = jnp.pad(odds, [(0, 0), (0, -odds.shape[1] % width)]).reshape(len(odds), -1, width)
-    # First among runs of neighbours and then within one, which keeps the running sums short.
+    # Search among blocks of columns and then within one, which keeps the cumulative sums short.
     totals = materialize(runs.sum(2))
     ends, rest = jnp.cumsum(totals, 1), jnp.reshape(chance, (-1, 1)) * totals.sum(1, keepdims=True)
     run = (ends[:, :-1] < rest).sum(1, dtype=jnp.int32)
@@ -132,13 +135,15 @@ def _invert(odds: Array, chance: Array) -> Array:
 @takes_streams
 def draw_labels(rng_key: Key, state: State, target: SmoothingTarget) -> tuple[State, Any]:
     """Draw every unit's group, by the label step of the prior on partitions."""
-    return target.structure.partition.draw_labels(rng_key, state, target, Chooser(_choose, _fits))
-
-
-def _fits(state: State, target: SmoothingTarget) -> Array:
-    return jnp.take(target.data.outcome, state.rule, 0) + jnp.take(
-        target.data.shapes, state.pattern, 0
+    return target.structure.partition.draw_labels(
+        rng_key, state, target, Chooser(_choose, _log_likelihoods)
     )
+
+
+def _log_likelihoods(state: State, target: SmoothingTarget) -> Array:
+    """(K, N) Each unit's log likelihood in each component."""
+    by_set = jnp.take(target.data.outcome, state.parameter_set, 0)
+    return by_set + jnp.take(target.data.shapes, state.season_shape, 0)
 
 
 def _choose(
@@ -149,22 +154,19 @@ def _choose(
     target: SmoothingTarget,
     *extras: Array,
 ) -> Choice:
+    """Draw labels among the components `in_play`, visiting a few components at a time."""
     data, prior = target.data, log_prior(state, target, *extras)
-    width, units = (
-        min(_COMPONENTS_AT_ONCE, len(in_play)),
-        jnp.arange(len(state.labels), dtype=jnp.uint32),
-    )
+    width = min(_COMPONENTS_AT_ONCE, len(in_play))
+    units = jnp.arange(len(state.labels), dtype=jnp.uint32)
     ranks = materialize(jnp.cumsum(in_play, dtype=jnp.int32))
 
     def visit(count: Array, choice: Choice) -> Choice:
         wanted = count * width + jnp.arange(width, dtype=jnp.int32)
         components = materialize((ranks <= wanted[:, None]).sum(1, dtype=jnp.int32))
-        rule, pattern = (
-            jnp.take(one, components, mode="clip") for one in (state.rule, state.pattern)
-        )
-        fit = jnp.take(data.outcome, rule, 0, mode="clip") + jnp.take(
-            data.shapes, pattern, 0, mode="clip"
-        )
+        sets = jnp.take(state.parameter_set, components, mode="clip")
+        shapes = jnp.take(state.season_shape, components, mode="clip")
+        fit = jnp.take(data.outcome, sets, 0, mode="clip")
+        fit += jnp.take(data.shapes, shapes, 0, mode="clip")
         log_odds = fit + prior.at[components].get(mode="fill", fill_value=-jnp.inf)
         return choice.among(fold_in(rng_key, count), units, components, log_odds)
 
@@ -173,18 +175,20 @@ def _choose(
 
 @takes_streams
 def split_merge(rng_key: Key, state: State, target: SmoothingTarget) -> tuple[State, SplitInfo]:
-    r"""Propose that the group of two random units splits, or that their two groups merge.
+    r"""Pick two units; propose to split their group if they share one, or else to merge the two.
 
-    The first unit's side keeps its rule. In a split the second's side draws one from that unit's
-    own posterior, and the other units go to either side as in a mixture with a uniform weight
-    :math:`u`. In a merge :math:`u` is Beta, with the sides' sizes. The sizes then cancel from the
-    odds of a split under a Dirichlet process of concentration :math:`a`, which leaves
+    This is a reversible-jump move (Green, 1995). The first unit's side keeps its parameters
+    :math:`r`. In a split, the second unit :math:`j` draws :math:`r'` from its own posterior, and
+    the other members are allocated as in a two-component mixture with a uniform weight :math:`u`.
+    In a merge, :math:`u` is Beta with the sides' sizes. Under a Dirichlet process of concentration
+    :math:`a` the sizes then cancel, and the acceptance ratio of a split is
 
-    .. math:: a \frac{\bar L_j}{L_j(r)} \prod_i \left(u + (1 - u) \frac{L_i(r')}{L_i(r)}\right).
+    .. math:: a \frac{\bar L_j}{L_j(r)} \prod_i \left(u + (1 - u) \frac{L_i(r')}{L_i(r)}\right),
 
-    Under another prior, :math:`a` is its odds of the split over the sizes' Beta function.
+    where :math:`\bar L_j` is the prior mean of :math:`L_j`. Under another prior on partitions,
+    `_log_prior_odds` takes the place of :math:`\log a`.
 
-    The weights are integrated out, and the rules of empty components: redraw both before the labels.
+    The weights and the empty components' parameters are integrated out: redraw both before labels.
     """
     key_picks, key_gamma, key_sides = split(rng_key, 3)
     data, chances, n_units = target.data, uniform(key_picks, (5,)), state.sizes.sum()
@@ -196,12 +200,12 @@ def split_merge(rng_key: Key, state: State, target: SmoothingTarget) -> tuple[St
 
     log_odds, gain, proposed = jnp.zeros(()), jnp.zeros(()), {}
     tables = (
-        ("rule", data.outcome, data.by_unit[second], np.ones(len(data.outcome), bool)),
-        ("pattern", data.shapes, data.shapes[:, second], data.is_shape),
+        ("parameter_set", data.outcome, data.by_unit[second], np.ones(len(data.outcome), bool)),
+        ("season_shape", data.shapes, data.shapes[:, second], data.is_shape),
     )
     for chance, (name, table, own, exists) in zip(chances[2:], tables, strict=False):
         values, odds = getattr(state, name), jnp.exp(own) * exists
-        new = jnp.where(is_split, _invert(odds[None], chance)[0], values[other])
+        new = jnp.where(is_split, _inverse_cdf(odds[None], chance)[0], values[other])
         log_odds += jnp.log(odds.sum() / exists.sum()) - own[values[kept]]
         gain += table[new] - table[values[kept]]
         proposed[name] = values.at[component].set(new)
@@ -232,7 +236,7 @@ def split_merge(rng_key: Key, state: State, target: SmoothingTarget) -> tuple[St
 def _log_prior_odds(
     state: State, target: SmoothingTarget, kept: Array, component: Array, leaves: Array
 ) -> Array:
-    """The log odds of two components' units being two groups, over the Beta function of their sizes."""
+    """The log of the prior odds of a split, divided by the Beta function of the two sizes."""
     sizes = jnp.asarray(state.sizes)
     total, n_leaving = sizes[kept] + sizes[component], leaves.sum(dtype=jnp.int32)
     together, apart = (
@@ -251,32 +255,28 @@ def _log_prior_odds(
 
 @dataclass(frozen=True)
 class SmoothingSampler:
-    """See `Sampler`."""
+    """The starting states and Gibbs blocks that the driver runs. See `Sampler`."""
 
     def blocks(self, target: SmoothingTarget) -> dict[str, Block]:
-        """Splits and merges where no group is named, then weights, rules and labels."""
+        """A split-merge move if the prior allows one, then weights, parameter sets and labels."""
         partition = target.structure.partition
         labels: dict[str, Block] = {"labels": draw_labels} if partition.moves else {}
         moves: dict[str, Block] = (
             {"split_merge": split_merge} if "divide_fuse" in partition.moves else {}
         )
-        return moves | partition.blocks() | {"rules": draw_rules} | labels
+        return moves | partition.blocks() | {"parameter_sets": draw_parameter_sets} | labels
 
     def starts(self, target: SmoothingTarget, seed: Sequence[int], n_chains: int) -> list[State]:
-        """Partitions around the best rules of a few units, of a different number in each chain."""
-        rng, partition, active = (
-            np.random.default_rng(seed),
-            target.structure.partition,
-            target.data.active,
-        )
+        """Cluster the units around the best sets of a few random ones, whose number is by chain."""
+        rng = np.random.default_rng(seed)
+        partition, active = target.structure.partition, target.data.active
         partitions = []
         for chain in range(n_chains):
             labels = partition.start(target, chain, _FIRST_GROUPS[-1 - chain % 4], rng)
             if not isinstance(labels, np.ndarray):
                 table = np.asarray(target.data.outcome)
-                labels = table[table[:, rng.integers(active.sum(), size=labels)].argmax(0)].argmax(
-                    0
-                )
+                best_sets = table[:, rng.integers(active.sum(), size=labels)].argmax(0)
+                labels = table[best_sets].argmax(0)
             labels = np.where(active, labels, 0).astype(np.int32)
             partitions.append(partition.admissible(labels, target))
         n_components = max(int(target.prior.n_named), *(labels.max() + 1 for labels in partitions))
@@ -285,18 +285,19 @@ class SmoothingSampler:
         return [_start(target, labels, n_components) for labels in partitions]
 
     def costs(self, target: SmoothingTarget) -> Costs:
-        """See `Sampler`."""
+        """Estimate a sweep's memory and time."""
         n_rules, n_units = target.data.outcome.shape
         return Costs(
             n_units, n_units + n_rules, 2e-5 + 2e-9 * n_rules * n_units, 3e-9 * (n_units + n_rules)
         )
 
     def stuck(self, draws: Draws, target: SmoothingTarget) -> dict[int, int]:
-        """None: splits, merges and fresh rules free a chain that starts badly."""
+        """Report no stuck chains, since split-merge moves and new parameters escape a bad start."""
         return {}
 
 
 def _start(target: SmoothingTarget, labels: np.ndarray, n_components: int) -> State:
+    """A state with these labels. The first sweep replaces its weights and parameters."""
     own = target.structure.partition.fields()
     with precision():
         values = {
@@ -307,8 +308,8 @@ def _start(target: SmoothingTarget, labels: np.ndarray, n_components: int) -> St
         "labels": labels,
         "sizes": np.bincount(labels[target.data.active], minlength=n_components).astype(np.int32),
         "log_weights": np.full(n_components, -np.log(n_components)),
-        "rule": np.zeros(n_components, np.int32),
-        "pattern": np.zeros(n_components, np.int32),
+        "parameter_set": np.zeros(n_components, np.int32),
+        "season_shape": np.zeros(n_components, np.int32),
     }
     axes = {"clock": "", "labels": "unit"} | {name: one.axes for name, one in own.items()}
     return State.of(values, dict.fromkeys(values, "component") | axes)

@@ -31,10 +31,10 @@ def small_target():
     distributions = {name: np.array(distribution) for name, distribution in distributions.items()}
     sds = np.append(0.4 * target.prior.sds[:-1], 1.0)
     data = jax.tree.map(lambda values: values[..., : N_UNITS + 1], target.data)._replace(
-        waves=target.data.waves
+        mean_basis=target.data.mean_basis
     )
     prior = target.prior._replace(
-        sds=sds, blur=np.zeros(()), relation=np.array(0.4), **distributions
+        sds=sds, variance_floor=np.zeros(()), relation=np.array(0.4), **distributions
     )
     return target._replace(data=data, prior=prior)
 

@@ -53,7 +53,7 @@ def test_a_sweep_goes_to_the_regression_which_then_describes_the_fit():
     result = fit(long(y), model="auto", sweep=sweep)
     assert result.weights.to_dict() == {"ti-hetero": 0.0, "smoothing": 1.0}
     assert seen
-    assert not any("rules" in names for names in seen)
+    assert not any("parameter_sets" in names for names in seen)
 
 
 @pytest.mark.slow
