@@ -133,12 +133,10 @@ def _before(series: Series, end: int) -> Series:
 def _trial(candidate: Candidate, n_held: int, prior: Prior, chains: int, seed: int) -> Posterior:
     """Fit briefly without the last periods, by the compiled program that the real fit will use."""
     family = family_of(candidate.model)
-    problem = family.problem(
-        _before(candidate.series, -n_held), candidate.model, prior, candidate.grouping
-    )
-    (draws,) = sample(
-        family.sampler, [problem[0]], [[seed]], Settings(chains, _TRIAL_DRAWS, _TRIAL_DRAWS)
-    )
+    series = _before(candidate.series, -n_held)
+    problem = family.problem(series, candidate.model, prior, candidate.grouping)
+    settings = Settings(chains, _TRIAL_DRAWS, _TRIAL_DRAWS)
+    (draws,) = sample(family.sampler, [problem[0]], [[seed]], settings)
     if not draws.is_finite:
         raise InputError("A trial gave numbers that are not finite.")
     return Posterior.of(problem, draws)
@@ -181,21 +179,15 @@ def _scales(y: np.ndarray) -> np.ndarray:
 
 def _energy(first: np.ndarray, second: np.ndarray, actual: np.ndarray) -> np.ndarray:
     """(3, n, H) Each member's CRPS, and half the energy distance between the two, from draws."""
-
-    def gap(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """The mean distance between independent draws."""
-        both, n = np.sort(np.concatenate([one, other], -1)), one.shape[-1]
-        return (
-            _pairwise_sum(both) - _pairwise_sum(np.sort(one)) - _pairwise_sum(np.sort(other))
-        ) / n**2
-
     n = first.shape[-1]
-    halves = [_pairwise_sum(np.sort(one)) / (n * (n - 1)) for one in (first, second)]
+    within = [_pairwise_sum(np.sort(one)) for one in (first, second)]
+    pooled = _pairwise_sum(np.sort(np.concatenate([first, second], -1)))
+    halves = [one / (n * (n - 1)) for one in within]
     scores = [
         np.abs(one - actual[..., None]).mean(-1) - half
         for one, half in zip((first, second), halves, strict=True)
     ]
-    return np.stack([*scores, gap(first, second) - sum(halves)])
+    return np.stack([*scores, (pooled - within[0] - within[1]) / n**2 - sum(halves)])
 
 
 def _pairwise_sum(ordered: np.ndarray) -> np.ndarray:
@@ -229,10 +221,8 @@ def _best_weight(losses: np.ndarray, n_held: int) -> Choice:
         weight = 1 - _LEAST_WEIGHT
     ratio = terms[0].sum() / terms[1].sum()
     periods = "period" if n_held == 1 else f"{n_held} periods"
-    return Choice(
-        weight,
-        f"on the last {periods}, held out, the regression's CRPS was {ratio:.2f} times smoothing's",
-    )
+    reason = f"the regression's CRPS was {ratio:.2f} times smoothing's"
+    return Choice(weight, f"on the last {periods}, held out, {reason}")
 
 
 def _is_beaten(terms: np.ndarray, n_held: int) -> bool:

@@ -169,13 +169,11 @@ class CorrectionDesign(NamedTuple):
         """(q, T, n) Build the columns from the `recent` and `x` of a `Lagged`."""
         centre, scale = (self._by_short(one)[:, None, None] for one in (self.drifts, self.scales))
         short = (np.concatenate([-np.diff(recent, axis=0), x[0] - x[1]]) - centre) / scale
-        shifts = np.broadcast_to(
-            np.nan_to_num((start.shifts[:, None] - centre) / scale), short.shape
-        )
+        shifts = np.nan_to_num((start.shifts[:, None] - centre) / scale)
+        shifts = np.broadcast_to(shifts, short.shape)
         levels = np.concatenate([x[1], recent[:1]]) - start.levels[:, None]
-        return np.concatenate(
-            [short, np.ones_like(recent[:1]), shifts, levels / self.scales[:, None, None]]
-        )
+        levels = levels / self.scales[:, None, None]
+        return np.concatenate([short, np.ones_like(recent[:1]), shifts, levels])
 
     def _by_short(self, values: np.ndarray) -> np.ndarray:
         return np.append(np.repeat(values[-1], self.lags - 1), values[:-1])
@@ -250,10 +248,8 @@ def build_problem(
     periods = np.flatnonzero((rows := lagged.rows).any(1))
     changes = np.concatenate([lagged.x[0] - lagged.x[1], (lagged.outcome - lagged.recent[0])[None]])
     drifts = mean_of(changes, rows, by_period=False)[:, 0]
-    scales = np.array(
-        [outcome_scale(series._replace(y=one)) for one in (*series.x.transpose(2, 0, 1), series.y)],
-        float,
-    )
+    variables = (*series.x.transpose(2, 0, 1), series.y)
+    scales = np.array([outcome_scale(series._replace(y=one)) for one in variables], float)
     design = CorrectionDesign(series.steps[periods], model.lags, drifts, scales, lagged.start())
     data = _with_mean_basis(lagged.changes(design, design.start, periods), n_short)
 

@@ -166,9 +166,8 @@ class CorrectionPredictive:
         return np.concatenate(parts, -1).transpose(1, 2, 0)
 
     def _batches(self, rows: np.ndarray, n_draws: int) -> list[np.ndarray]:
-        size = max(
-            _VALUES_AT_ONCE // (n_draws * max(self._x.shape[1], self._states.group.shape[1])), 1
-        )
+        width = max(self._x.shape[1], self._states.group.shape[1])
+        size = max(_VALUES_AT_ONCE // (n_draws * width), 1)
         return np.split(rows, range(size, len(rows), size))
 
     def _dynamics(self, rows: np.ndarray, draws: np.ndarray) -> _Dynamics:
@@ -202,15 +201,13 @@ class CorrectionPredictive:
             data = data._replace(membership=pad_to(origins.membership.T, data.active.shape))
         at = np.searchsorted(design.steps, steps).clip(max=len(design.steps) - 1)
         shocks = pad_to(states.shocks[:, at] * (design.steps[at] == steps), data.outcome.shape[:1])
-        widest = _NEW_VARIANCE_CAP * states.variance[:, : len(posterior.units)].max(
-            1, keepdims=True
-        )
+        largest = states.variance[:, : len(posterior.units)].max(1, keepdims=True)
         states = states._replace(shocks=shocks, **dict.fromkeys(states.along("unit")))
-        target = CorrectionTarget(
-            posterior.structure, data, posterior.prior._replace(dependence=None)
-        )
+        prior = posterior.prior._replace(dependence=None)
+        target = CorrectionTarget(posterior.structure, data, prior)
         found = jax.tree.map(np.asarray, _draw_new_units(key_words(seed, 0), states, target))
-        self._new_states = found._replace(variance=np.minimum(found.variance, widest))
+        variance = np.minimum(found.variance, _NEW_VARIANCE_CAP * largest)
+        self._new_states = found._replace(variance=variance)
 
 
 @program()
@@ -220,9 +217,8 @@ def _draw_new_units(key: Values, states: State, target: CorrectionTarget) -> Sta
 
     def in_draw(numbered: tuple[Array, State]) -> State:
         def sweep(count: Array, state: State) -> State:
-            key_labels, key_units, key_variances = split(
-                fold_in(fold_in(key, numbered[0]), count), 3
-            )
+            key_sweep = fold_in(fold_in(key, numbered[0]), count)
+            key_labels, key_units, key_variances = split(key_sweep, 3)
             prior = target.structure.partition.log_label_prior(state, target)
             labels = categorical(key_labels, prior + sampler.log_likelihoods(state, target))[0]
             state = sampler.draw_units(key_units, state._replace(labels=labels), target)
@@ -347,9 +343,8 @@ class Cointegration(Family):
         design, n_draws = posterior.design, len(states.clock)
         periods, scale = np.searchsorted(series.steps, design.steps), design.scales[-1]
         for units in _batches(posterior, n_draws):
-            lagged = Lagged(
-                *(one[..., periods, :] for one in Lagged.of(series.of_units(units), design.lags))
-            )
+            whole = Lagged.of(series.of_units(units), design.lags)
+            lagged = Lagged(*(one[..., periods, :] for one in whole))
             columns = design.columns(lagged.recent, lagged.x, design.start.of_units(units))
             unit, period = np.nonzero(lagged.rows.T)
             changes = (columns.T @ coefficients_of(states, units).T)[unit, period]

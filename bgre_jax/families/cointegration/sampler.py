@@ -63,10 +63,8 @@ def integrate_out(products: Array, variances: Values) -> tuple[Array, Array]:
     def remove(carry: tuple[Array, Array], own: tuple[Array, Array]) -> tuple[tuple, None]:
         (products, logs), (at, variance) = carry, own
         gain = 1 + variance * (cross := products[at])[at]
-        return (
-            products - cross * cross[:, None] * (variance / gain),
-            logs - jnp.log(gain) / 2,
-        ), None
+        updated = products - cross * cross[:, None] * (variance / gain)
+        return (updated, logs - jnp.log(gain) / 2), None
 
     start = products, jnp.zeros(products.shape[-1])
     return jax.lax.scan(remove, start, (jnp.arange(len(variances)), jnp.asarray(variances)))[0]
@@ -204,9 +202,8 @@ def split_or_merge(rng_key: Key, state: State, target: CorrectionTarget) -> tupl
     # The two parts are the first two of three groups, and the third takes all other units.
     sides = jnp.where(plan.members, jnp.stack([0 * plan.second, plan.second]), 2)
     own = spread[plan.components[jnp.array([0, 1, 0])]]
-    merged, parted = jax.vmap(lambda one: GroupPosteriors.of(units, one, own, target).log_evidence)(
-        sides
-    )
+    posteriors = jax.vmap(lambda one: GroupPosteriors.of(units, one, own, target))(sides)
+    merged, parted = posteriors.log_evidence
     log_odds = parted[0] + parted[1] - merged[0] + plan.log_odds
     labels = plan.labels[plan.is_split.astype(int)]
     proposal = with_labels(state._replace(spread=spread), labels, target)
@@ -246,11 +243,8 @@ def _log_odds_of_sides(
 def draw_groups(rng_key: Key, state: State, target: CorrectionTarget) -> State:
     """Update each spread by Metropolis, with coefficients marginalised; then draw coefficients."""
     key_prior, key_size, key_step, key_accept, key_rest = split(rng_key, 5)
-    units, prior, components = (
-        tiled(UnitProducts.of, state, target),
-        target.prior.spread,
-        state.sizes.shape,
-    )
+    units = tiled(UnitProducts.of, state, target)
+    prior, components = target.prior.spread, state.sizes.shape
     now = jnp.where(state.sizes > 0, state.spread, _from_prior(key_prior, prior, components))
     size = 3 * (1.0 + state.sizes) ** (-uniform(key_size, components) / 2)
     spreads = jnp.stack([now, now * jnp.exp(size * normal(key_step, components))])
@@ -281,10 +275,9 @@ def draw_group_and_shocks(rng_key: Key, state: State, target: CorrectionTarget) 
         data, is_member = target.data, state.labels == component
         others = (data.columns * jnp.where(is_member, 0.0, state.own("group"))[:, None]).sum(0)
         upper = jnp.concatenate([data.products, data.basis_products[:, :width].swapaxes(0, 1)], 1)
+        basis = data.mean_basis[..., None] * data.weight
         wider = data._replace(
-            columns=jnp.concatenate([data.columns, data.mean_basis[..., None] * data.weight])[
-                order
-            ],
+            columns=jnp.concatenate([data.columns, basis])[order],
             products=jnp.concatenate([upper, data.basis_products])[order][:, order],
             outcome=data.outcome - others,
         )
@@ -402,9 +395,8 @@ def draw_shocks(rng_key: Key, state: State, target: CorrectionTarget) -> State:
         terms = totals**2 * variance / gain - jnp.log(gain)
         return terms.sum() / 2 + _log_prior(logs, target.prior.shock_sd).sum()
 
-    logs = random_walk(
-        key_sd, jnp.log(state.shock_sd)[None], log_density, (information > 0).sum(), 2
-    )
+    n_periods = (information > 0).sum()
+    logs = random_walk(key_sd, jnp.log(state.shock_sd)[None], log_density, n_periods, 2)
     variance = 1 / (information + jnp.exp(-2 * logs))
 
     precision += jnp.diag(moves.sum(1).clip(1) / sds**2) - by_period * variance @ by_period.T
@@ -434,10 +426,8 @@ def _errors(state: State, target: CorrectionTarget) -> Array:
 def _squares(state: State, target: CorrectionTarget) -> tuple[Array, Array]:
     """(N,) The number of normal terms that have each unit's variance, and their sum of squares."""
     n_rows, intercept = jnp.sum(target.data.weight, 0), state.unit[-1] / state.own("spread")
-    squares = (
-        (_errors(state, target) ** 2).sum(0) + intercept**2 + target.prior.variance_floor * n_rows
-    )
-    return n_rows + 1, squares
+    squares = (_errors(state, target) ** 2).sum(0) + intercept**2
+    return n_rows + 1, squares + target.prior.variance_floor * n_rows
 
 
 def _own_products(state: State, target: CorrectionTarget) -> Array:
@@ -497,9 +487,8 @@ class CorrectionSampler:
         for chain in range(n_chains):
             labels = partition.start(target, chain, _FIRST_GROUPS[chain % 4], rng)
             labels = labels if np.ndim(labels) else rng.integers(labels, size=len(active))
-            partitions.append(
-                partition.admissible(np.where(active, labels, 0).astype(np.int32), target)
-            )
+            labels = np.where(active, labels, 0).astype(np.int32)
+            partitions.append(partition.admissible(labels, target))
         capacity = first_capacity(target, partitions)
         states = (first_state(target, labels, capacity=capacity) for labels in partitions)
         return [jax.tree.map(np.asarray, state) for state in states]

@@ -102,12 +102,10 @@ class SwitchingPredictive(ModelPredictive):
             ABSENT,
             posterior.prior._replace(dependence=None),
         )
-        states = grow(
-            states._replace(**dict.fromkeys(states.along("unit"))), len(states.sizes.T) + 1
-        )
-        self._components = jax.tree.map(
-            np.asarray, _with_all_groups(key_words(seed, 3), states, target)
-        )
+        without_units = states._replace(**dict.fromkeys(states.along("unit")))
+        states = grow(without_units, len(states.sizes.T) + 1)
+        components = _with_all_groups(key_words(seed, 3), states, target)
+        self._components = jax.tree.map(np.asarray, components)
         last = np.where(fitted < 0, -np.inf, posterior.prior.dependence.steps[fitted.clip(0)])
         if len(stale := np.flatnonzero(last < series.steps[-1])):
             self._labels[:, stale] = self._filtered_labels(
@@ -174,9 +172,7 @@ def _filter(key: Values, states: State, target: Target, labels: Values, gaps: Va
         number, state, first = draw
         state = state._replace(unit=jnp.zeros((0, 1)))
         components, weights = jnp.arange(len(state.sizes))[:, None], jnp.exp(state.log_weights)
-        logs = jax.vmap(lambda component: log_likelihood(state._replace(labels=component), target))(
-            components
-        )
+        logs = jax.vmap(lambda one: log_likelihood(state._replace(labels=one), target))(components)
         logs = jnp.where(weights[:, None] > 0, logs, -jnp.inf).reshape(len(components), *gaps.shape)
         likelihoods = jnp.exp(logs - logs.max(0)).swapaxes(0, 1)
         stays = chance_of_staying(state.stickiness, gaps)
@@ -203,9 +199,8 @@ def fitted_rows(posterior: Posterior, series: Series, states: State) -> Iterator
         at, periods = (np.searchsorted(one.steps, steps) for one in (series, design))
         data = design.columns(raw[:, None, at, units])._replace(periods=periods)
         draws = unit_draws(states, parts, padded, np.arange(len(design.steps)))
-        mean, scale = (
-            design.scale * distributions_in_chunks(draws, data, parts)[:, :, 0, : len(rows)].mT
-        )
+        moments = distributions_in_chunks(draws, data, parts)[:, :, 0, : len(rows)]
+        mean, scale = design.scale * moments.mT
         mean += design.location + design.scale * design.centre[-1]
         weight = np.full(n_draws, 1 / n_draws)
         distribution = Mixture(weight, mean, scale, link=design.link, **shape_of(states, parts))

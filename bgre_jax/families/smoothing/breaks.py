@@ -130,9 +130,8 @@ def find_breaks(
     rates = np.full((2, len(errors), 1), _SHARED)
     for _ in range(_ROUNDS):  # Expectation-maximisation, for falls and for rises.
         chances = sides * rates * ratios / (rates * ratios + 1 - rates.sum(0))
-        rates = ((counted * chances).sum(2, keepdims=True) + _BREAK_RATE * _PRIOR_UNITS) / (
-            counted.sum(1, keepdims=True) + _PRIOR_UNITS
-        )
+        n_breaks = (counted * chances).sum(2, keepdims=True) + _BREAK_RATE * _PRIOR_UNITS
+        rates = n_breaks / (counted.sum(1, keepdims=True) + _PRIOR_UNITS)
     chance, rate = chances.sum(0), (sides * rates).sum(0)
     size = np.nan_to_num(y[origins + 1] - forecast.centre)
     before = y[(origins - np.arange(3)[:, None]).clip(0)]
@@ -152,10 +151,8 @@ def count_shares(y: np.ndarray, projection: Projection, step: int, past: Breaks)
     that many units shared counts as one observation.
     """
     at = slice(max(len(past.chance) - step - 1, 0))
-    forecast, (chance, size, sharing, _) = (
-        projection.forecast(step + 1, at),
-        (one[at] for one in past),
-    )
+    forecast = projection.forecast(step + 1, at)
+    chance, size, sharing, _ = (one[at] for one in past)
     left = y[projection.origins[at] + step + 2] - forecast.centre
     is_used = (chance > 0) & ~np.isnan(left)
     once = np.maximum((is_used * chance * sharing).sum(1, keepdims=True), 1)
@@ -251,6 +248,5 @@ def without_shifts(
     factor, offset = np.exp(is_ratio * jumps[:, 1]), ~is_ratio * jumps[:, 0]
     is_before = np.arange(len(y))[::-1, None] >= ages
     level = np.where(is_zero, np.nan, np.where(is_before, factor * y + offset, y))
-    return level, Shifts(
-        np.where(is_closed, is_zero.sum(0), ages), ~is_closed / factor, -offset, is_closed
-    )
+    ages = np.where(is_closed, is_zero.sum(0), ages)
+    return level, Shifts(ages, ~is_closed / factor, -offset, is_closed)

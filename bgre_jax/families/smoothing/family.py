@@ -167,11 +167,15 @@ def unit_priors(posterior: Posterior, membership: np.ndarray) -> UnitPriors:
 
 # The tables of a fit.
 
-_COLUMNS = "rho level_gain trend_gain damping pull season_gain scale_gain logged".split()  # noqa: SIM905
-_SETTINGS = {name: name for name in _COLUMNS} | {"pull": "drift_weight"}
-"""The field of `ParameterSets` that each column of a fit's tables shows."""
-
+_WEIGHTS = ("level_gain", "trend_gain", "damping", "pull", "season_gain", "scale_gain")
+_COLUMNS = ("rho", *_WEIGHTS, "logged")
 _VALUES_AT_ONCE = 2**22
+
+
+def _columns(sets: ParameterSets, indices: Values) -> dict[str, np.ndarray]:
+    """Some sets' parameters by their names in tables, where the drift weight is ``pull``."""
+    fields = sets._asdict() | {"pull": sets.drift_weight}
+    return {name: fields[name][indices] for name in _COLUMNS}
 
 
 class _Fitted(NamedTuple):
@@ -196,13 +200,10 @@ def _fitted_paths(
 ) -> Iterator[tuple[np.ndarray, _Fitted]]:
     """Yield batches of the chosen units with their fitted paths, or only the `last` period's."""
     design, units = posterior.design, np.arange(len(posterior.units))[chosen]
-    history, used = (
-        design.history.of_units(units),
-        np.unique(states.parameter_set[states.sizes > 0]),
-    )
-    sets = design.parameter_sets.take(
-        np.resize(used, power_of_two_above(max(len(used), _FORECAST_SETS)))
-    )
+    history = design.history.of_units(units)
+    used = np.unique(states.parameter_set[states.sizes > 0])
+    n_sets = power_of_two_above(max(len(used), _FORECAST_SETS))
+    sets = design.parameter_sets.take(np.resize(used, n_sets))
     inputs, scaling = unit_priors(posterior, design.membership[units]).standardise(history)
     periods = np.arange(len(history.y))[-1 if last else 0 :]
     for tile, filtered, seasons in ets.filter_states(sets, inputs):
@@ -221,14 +222,9 @@ def _fitted_paths(
 def _mean_paths(posterior: Posterior, states: State) -> tuple[np.ndarray, np.ndarray]:
     """(T, n) The posterior mean levels and error scales, NaN where the outcome is missing."""
     few = jax.tree.map(lambda values: values[:: -(-len(states.clock) // 32)], states)
-    parts = [
-        (one.level.mean(-1), one.scale.mean(-1))
-        for _, one in _fitted_paths(posterior, few, slice(None))
-    ]
-    is_known = ~np.isnan(posterior.design.history.y)
-    levels, scales = (
-        np.where(is_known, np.concatenate(some, 1), np.nan) for some in zip(*parts, strict=True)
-    )
+    paths = (path for _, path in _fitted_paths(posterior, few, slice(None)))
+    means = [np.stack([path.level.mean(-1), path.scale.mean(-1)]) for path in paths]
+    levels, scales = np.where(np.isnan(posterior.design.history.y), np.nan, np.dstack(means))
     return levels, scales
 
 
@@ -270,7 +266,7 @@ def _slope_draws(logged: np.ndarray, means: np.ndarray, sds: np.ndarray) -> np.n
 
 def _slope_names(regressors: list[str]) -> list[str]:
     """Name the slopes, with a suffix where a regressor's name is already a row of the summary."""
-    taken = {*_SETTINGS, "intercept", "chain", "draw"}
+    taken = {*_COLUMNS, "intercept", "chain", "draw"}
     taken |= {"n_groups", "n_large_groups", "concentration", "distrust"}
     return [f"{name} (slope)" if name in taken else name for name in regressors]
 
@@ -369,12 +365,8 @@ class Smoothing(Family):
         """Report each smoothing parameter and each slope as its mean over the units."""
         design, states = posterior.design, posterior.draws.states
         shares = states.sizes / len(posterior.units)
-        found = {
-            name: (getattr(design.parameter_sets, field)[states.parameter_set] * shares)
-            .sum(-1)
-            .round(12)
-            for name, field in _SETTINGS.items()
-        }
+        columns = _columns(design.parameter_sets, states.parameter_set)
+        found = {name: (values * shares).sum(-1).round(12) for name, values in columns.items()}
         means, sds = (values.mean(0) for values in _slopes(posterior, slice(None), panel=True))
         names, slopes = _slope_names(regressors), _slope_draws(found["logged"], means, sds)
         first = {"rho": found["rho"]} | dict(zip(names, np.moveaxis(slopes, -1, 0), strict=True))
@@ -388,17 +380,12 @@ class Smoothing(Family):
         self, posterior: Posterior, groups: Groups, regressors: list[str]
     ) -> dict[str, np.ndarray]:
         """Report the members' mean last level as ``effect``, and their error scale as ``sigma``."""
-        design, states = posterior.design, groups.states
+        design, (states, _, matches) = posterior.design, groups
         levels, scales = _mean_paths(posterior, states)
-        sets = design.parameter_sets.take(
-            np.take_along_axis(states.parameter_set, groups.matches, 1)
-        )
-        means = _group_means(
-            groups, np.stack([robust.last_known(one)[-1] for one in (levels, scales)])
-        )
-        return {"effect": means[..., 0], "sigma": means[..., 1]} | {
-            name: getattr(sets, field) for name, field in _SETTINGS.items()
-        }
+        drawn = np.take_along_axis(states.parameter_set, matches, 1)
+        last = np.stack([robust.last_known(one)[-1] for one in (levels, scales)])
+        effect, sigma = np.moveaxis(_group_means(groups, last), -1, 0)
+        return {"effect": effect, "sigma": sigma} | _columns(design.parameter_sets, drawn)
 
     def group_effects(self, posterior: Posterior, groups: Groups) -> np.ndarray:
         """Average the members' levels, carrying each over its unit's gaps."""
@@ -414,13 +401,10 @@ class Smoothing(Family):
     ) -> np.ndarray:
         """Report a unit's last level as its intercept, then ``rho`` and the slopes."""
         sets = posterior.design.parameter_sets.take(_sets_of(states, units))
-        levels = np.concatenate(
-            [path.level[-1] for _, path in _fitted_paths(posterior, states, units, last=True)]
-        )
-        own = np.stack([levels.T, sets.rho], -1)
-        return np.concatenate(
-            [own, _slope_draws(sets.logged, *_slopes(posterior, units, panel=False))], -1
-        )
+        paths = _fitted_paths(posterior, states, units, last=True)
+        levels = np.concatenate([path.level[-1] for _, path in paths])
+        slopes = _slope_draws(sets.logged, *_slopes(posterior, units, panel=False))
+        return np.dstack([levels.T, sets.rho, slopes])
 
     def fitted_rows(
         self, posterior: Posterior, series: Series, states: State
@@ -442,29 +426,23 @@ class Smoothing(Family):
     ) -> dict[str, list[str]]:
         """Describe each group's posterior mean parameters and most probable seasonal shape."""
         design, states = posterior.design, groups.states
-        drawn, season_shapes = (
-            np.take_along_axis(one, groups.matches, 1).T
-            for one in (states.parameter_set, states.season_shape)
-        )
+        drawn = np.take_along_axis(states.parameter_set, groups.matches, 1).T
+        season_shapes = np.take_along_axis(states.season_shape, groups.matches, 1).T
         shapes, last = design.pooled.shapes, design.steps[-1]
         sentences = []
         for own, season_shape in zip(drawn, season_shapes, strict=True):
             sets, season = design.parameter_sets.take(own), "no season"
             if np.mean(sets.shared_season + sets.season_gain > 0) > 0.5:
                 shape = shapes[:, np.bincount(season_shape).argmax()]
-                high, low = wording.period_names(
-                    panel, last - (last - np.array([shape.argmax(), shape.argmin()])) % len(shape)
-                )
-                shared = f"season highest as in {high} and lowest as in {low}"
-                season = (
-                    shared if sets.shared_season.mean() > 0.5 else "each unit has its own season"
-                )
+                extremes = np.array([shape.argmax(), shape.argmin()])
+                high, low = wording.period_names(panel, last - (last - extremes) % len(shape))
+                season = f"season highest as in {high} and lowest as in {low}"
+                if sets.shared_season.mean() <= 0.5:
+                    season = "each unit has its own season"
                 season += ", changing over time" * bool(sets.season_gain.mean() > 0.12)
             is_relative = sets.logged.mean() > 0.5 or design.is_log
             size = "changes in percent" if is_relative else "changes in amounts"
-            sentences.append(
-                "; ".join([_describe_level(sets), _describe_trend(sets), season, size])
-            )
+            sentences.append(f"{_describe_level(sets)}; {_describe_trend(sets)}; {season}; {size}")
         return {"dynamics": sentences}
 
     def describe_prior(self, posterior: Posterior, model: Model, prior: Prior) -> dict[str, str]:

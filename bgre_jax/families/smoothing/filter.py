@@ -80,9 +80,8 @@ class ParameterSets(NamedTuple):
 
     def take(self, positions: np.ndarray) -> "ParameterSets":
         """Select the parameter sets at some positions."""
-        return ParameterSets._make(
-            [*(np.asarray(one)[positions] for one in self[:-1]), self.break_size]
-        )
+        arrays = (np.asarray(one)[positions] for one in self[:-1])
+        return ParameterSets._make([*arrays, self.break_size])
 
 
 def candidate_sets(*, seasonal: bool, may_log: bool) -> ParameterSets:
@@ -285,8 +284,5 @@ def _tiles(sets: ParameterSets, inputs: Inputs) -> Iterator[tuple[slice, Inputs,
         cycles = cycles.reshape(-1, length, size).cumsum(0).reshape(-1, size)[: len(z)]
         shape = np.roll(inputs.shape[:, units], extra, 0)
         counts = known.cumsum(0, float) - known, cycles - known
-        yield (
-            slice(start, start + size),
-            Inputs(z, log_jacobian, shape, inputs.drift[units]),
-            counts,
-        )
+        tile = Inputs(z, log_jacobian, shape, inputs.drift[units])
+        yield slice(start, start + size), tile, counts

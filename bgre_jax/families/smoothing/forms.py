@@ -442,15 +442,8 @@ def standardise(
         np.stack(pair, -1) for pair in zip(*parts, strict=True)
     )
     highest = np.fmax(np.fmax.reduce(f), np.log(sizes))
-    return Inputs(*inputs), Scaling(
-        shift,
-        highest,
-        centre,
-        scale,
-        own_slopes.swapaxes(1, 2),
-        errors.swapaxes(1, 2),
-        log_likelihood,
-    )
+    slopes = own_slopes.swapaxes(1, 2), errors.swapaxes(1, 2)
+    return Inputs(*inputs), Scaling(shift, highest, centre, scale, *slopes, log_likelihood)
 
 
 def _shifts(y: np.ndarray, sizes: np.ndarray, is_positive: bool) -> np.ndarray:

@@ -191,9 +191,8 @@ def learn_recalibration(
     history = history._replace(x=np.pad(history.x, [(0, steps), (0, 0), (0, 0)], "edge"))
     priors = priors.of_units(units)
     projection = priors.project(history, priors.standardise(history), n_origins + steps + 1)
-    return list(
-        recal.recalibrate(history, projection, length, recal.term_weights(priors.pooled), step)
-    )
+    terms = recal.term_weights(priors.pooled)
+    return list(recal.recalibrate(history, projection, length, terms, step))
 
 
 class SmoothingPredictive:
@@ -299,9 +298,8 @@ class SmoothingPredictive:
         least = np.maximum(1e-7 * spread, 1e-13 * np.abs(values))
         values = values.clip(floor + MARGIN * least, ceiling - MARGIN * least)
         widths = _KERNEL * np.gradient(values, SCORES, axis=-1)
-        widths = np.maximum(
-            np.minimum(widths, np.minimum(values - floor, ceiling - values) / MARGIN), least
-        )
+        room = np.minimum(values - floor, ceiling - values) / MARGIN
+        widths = np.maximum(np.minimum(widths, room), least)
         tail_sd = np.minimum(_TAIL_WIDTH * spread, 1.0 if self.is_log else np.inf)
         tail_sd = np.maximum(np.minimum(tail_sd, (ceiling - floor) / (2 * MARGIN)), least[..., -1:])
         middle = values[..., SCORES == 0].clip(floor + MARGIN * tail_sd, ceiling - MARGIN * tail_sd)
@@ -349,9 +347,8 @@ class SmoothingPredictive:
         for step, given in enumerate(self._features):
             errors = self._recalibrations[step].errors(Features(*(one[0, rows] for one in given)))
             errors -= self._drift_discount[step]
-            values[:, step] = self._outcomes(
-                errors, rows, step, self._projection.forecast(step, -1)
-            )
+            forecast = self._projection.forecast(step, -1)
+            values[:, step] = self._outcomes(errors, rows, step, forecast)
         return values
 
     def _outcomes(
@@ -371,15 +368,12 @@ class SmoothingPredictive:
         # The other branches start from the period before the break, and so are a step further on.
         transient = np.empty_like(ordinary)
         for step, recalibration in enumerate(self._recalibrations):
-            forecast = projection.forecast(step + 1, 0)
-            transient[:, step] = self._outcomes(
-                recalibration.usual_errors[None], rows, step, forecast
-            )
+            errors, forecast = recalibration.usual_errors[None], projection.forecast(step + 1, 0)
+            transient[:, step] = self._outcomes(errors, rows, step, forecast)
         is_amount = (self.support.floor <= 0) & ~np.isnan(projection.shift) & (not self.is_log)
         before = np.where(is_amount, projection.centre[0, 0], np.nan)[rows]
-        quantiles = np.concatenate(
-            [ordinary[:, :, None], breaks.branches(transient, before, SCORES)], 2
-        )
+        persisting = breaks.branches(transient, before, SCORES)
+        quantiles = np.concatenate([ordinary[:, :, None], persisting], 2)
         counts = np.array([recalibration.breaks for recalibration in self._recalibrations])
         followed = (ordinary - transient)[..., len(SCORES) // 2]
         weights = breaks.weights(counts, projection.response[1:, rows].T, followed)
@@ -387,9 +381,8 @@ class SmoothingPredictive:
         is_shifted = self._shifts.age[rows] > 0
         shifts = Shifts(*(values[rows[is_shifted]] for values in self._shifts))
         weights[is_shifted] = 0.0
-        quantiles[is_shifted, :, :2], weights[is_shifted, :, :2] = shifts.branches(
-            ordinary[is_shifted]
-        )
+        two_levels = shifts.branches(ordinary[is_shifted])
+        quantiles[is_shifted, :, :2], weights[is_shifted, :, :2] = two_levels
         return Branches(quantiles, weights)
 
     def _thin_upper_tail(self, values: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
@@ -428,26 +421,13 @@ class SmoothingPredictive:
         return self.quantiles(np.arange(len(self.breaks)))
 
 
-class LimitedPredictive(NamedTuple):
+class LimitedPredictive:
     """The forecasts of a count or a censored outcome: clipped and rounded as its `Link` says."""
 
-    plain: SmoothingPredictive
-    link: Link
-
-    @property
-    def n_components(self) -> int:
-        """See `Predictive`."""
-        return self.plain.n_components
-
-    @property
-    def breaks(self) -> np.ndarray:
-        """See `SmoothingPredictive`."""
-        return self.plain.breaks
-
-    @property
-    def support(self) -> Support:
-        """See `SmoothingPredictive`."""
-        return self.plain.support
+    def __init__(self, plain: SmoothingPredictive, link: Link) -> None:
+        self.plain, self.link = plain, link
+        self.n_components, self.breaks = plain.n_components, plain.breaks
+        self.support = plain.support
 
     def components(self, rows: np.ndarray) -> Mixture:
         """The kernels of `SmoothingPredictive`, on the latent scale."""
@@ -455,12 +435,10 @@ class LimitedPredictive(NamedTuple):
         values = self.plain.quantiles(rows).clip(link.low, link.high)
         latent, middle = link.latent(values), values[..., SCORES == 0]
         spread = link.latent(middle + self.plain.spread(rows) + link.step) - link.latent(middle)
-        floor, ceiling = latent_bounds(link, *self.plain.support.of_units(rows)[:2])
+        floor, ceiling = latent_bounds(link, *self.support.of_units(rows)[:2])
         room = np.minimum(latent - floor, ceiling - latent) / MARGIN
-        widths = np.minimum(
-            np.maximum(_KERNEL * np.gradient(latent, SCORES, axis=-1), 1e-3 * spread), room
-        )
-        widths = np.maximum(widths, 1e-9 * spread)
+        widths = np.maximum(_KERNEL * np.gradient(latent, SCORES, axis=-1), 1e-3 * spread)
+        widths = np.maximum(np.minimum(widths, room), 1e-9 * spread)
         loc, scale = latent_kernels(link, values, widths)
         tail_sd = np.minimum(_TAIL_WIDTH * spread, 1.0 if self.plain.is_log else np.inf)
         return Mixture(

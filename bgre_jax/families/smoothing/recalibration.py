@@ -100,9 +100,8 @@ def features(
     centre, spread, first = forecast.centre, forecast.spread, projection.spread[0, at]
 
     def across_units(values: np.ndarray, average: robust.Average = robust.median) -> np.ndarray:
-        return average(np.where(past.is_reference, values, np.nan), 1)[:, None] + np.zeros_like(
-            centre
-        )
+        averages = average(np.where(past.is_reference, values, np.nan), 1)
+        return averages[:, None] + np.zeros_like(centre)
 
     def robust_score(values: np.ndarray) -> np.ndarray:
         gap = values - across_units(values)
@@ -219,9 +218,8 @@ def recalibrate(
     past = Past.of(history, projection, np.array(True))
     n_periods, n_origins = len(history.y), len(projection.origins)
     # Skip a unit's first cycle: its season is still unknown then, unlike at the real origin.
-    is_ready = past.is_reference & (
-        past.seen > np.clip(past.seen[-1] // 3, 0, length) * (length > 1)
-    )
+    n_skipped = np.clip(past.seen[-1] // 3, 0, length) * (length > 1)
+    is_ready = past.is_reference & (past.seen > n_skipped)
     breaks = find_breaks(history.y, projection, slice(-1), past.is_reference[:-1], rounding)
     recalibration, first = None, list[PeriodMeans]()
     for step in range(len(projection.centre) - 1):
@@ -234,9 +232,8 @@ def recalibrate(
         weights *= np.minimum(2 * past.seen[at] / past.seen[-1].clip(1), 1)
         if is_used.any():
             # Miscalibration costs more in a wide forecast, so weigh those more, within limits.
-            weights *= (
-                np.clip(forecast.spread / np.median(forecast.spread[is_used]), 0.2, 2.5) ** 0.7
-            )
+            relative_spread = forecast.spread / np.median(forecast.spread[is_used])
+            weights *= relative_spread.clip(0.2, 2.5) ** 0.7
         overlap, errors = 1 + step / 2, np.where(is_used, errors, np.nan)
         means = PeriodMeans.of(robust.tamed(errors.ravel(), 5).reshape(errors.shape), 1 / overlap)
         shocks = learn_shocks(means, *first)
@@ -247,15 +244,13 @@ def recalibrate(
         unseen = shocks.correlation.mean() * _FEW_PERIODS / (_FEW_PERIODS + len(means.weights))
         past_errors = _PastErrors(np.nan_to_num(errors), weights, overlap, unseen)
         given = features(past, projection, history.x, terms, step, at)
-        found = _fit_step(
-            given, past_errors, recalibration, rounding / np.sqrt(12) / forecast.spread
-        )
+        rounding_sd = rounding / np.sqrt(12) / forecast.spread
+        found = _fit_step(given, past_errors, recalibration, rounding_sd)
         # The estimation error of the common drift grows with the step, and is not in past errors.
         growth = 1 + (step + 1) / max(n_periods - 1, 1)
         shocks = shocks._replace(shared=growth * shocks.shared)
-        recalibration = Recalibration(
-            *found, shocks, count_shares(history.y, projection, step, breaks)
-        )
+        counts = count_shares(history.y, projection, step, breaks)
+        recalibration = Recalibration(*found, shocks, counts)
         yield recalibration
 
 
@@ -311,19 +306,12 @@ def _fit_step(
         scale = 0.85 * _width(given, width)
         rest = ((past_errors.errors - given.centre @ centre) / scale).clip(-1e6, 1e6)
         robust_weight = (_DF + 1) / (_DF + rest**2)
-        centre = centre + past_errors.scoring_step(
-            given.centre, robust_weight * rest / scale, robust_weight / scale**2, centre, _CENTRE_SD
-        )
-        width = width + past_errors.scoring_step(
-            given.width,
-            robust_weight * rest**2 - 1,
-            2 * _DF / (_DF + 3),
-            width - expected,
-            width_sd,
-        )
-    rest = ((past_errors.errors - given.centre @ centre) / _width(given, width)).clip(
-        -_LARGEST_ERROR, _LARGEST_ERROR
-    )
+        score, information = robust_weight * rest / scale, robust_weight / scale**2
+        centre += past_errors.scoring_step(given.centre, score, information, centre, _CENTRE_SD)
+        score, information, gap = robust_weight * rest**2 - 1, 2 * _DF / (_DF + 3), width - expected
+        width = width + past_errors.scoring_step(given.width, score, information, gap, width_sd)
+    rest = (past_errors.errors - given.centre @ centre) / _width(given, width)
+    rest = rest.clip(-_LARGEST_ERROR, _LARGEST_ERROR)
     prior = 0.9 * stdtrit(5, ndtr(SCORES)) if before is None else before.quantiles
     # A forecast far narrower than the rounding errs by 0 or by hundreds of widths. At full weight
     # it would give every unit that tail, and so a mean several times too high.
@@ -351,9 +339,8 @@ def _quantiles(rest: np.ndarray, past_errors: _PastErrors, prior: np.ndarray) ->
         return prior
     order = np.argsort(rest[is_used])
     weights = past_errors.weights[is_used][order]
-    found = np.interp(
-        levels, (weights.cumsum() - weights / 2) / weights.sum(), rest[is_used][order]
-    )
+    cdf = (weights.cumsum() - weights / 2) / weights.sum()
+    found = np.interp(levels, cdf, rest[is_used][order])
     count = 4 * levels * (1 - levels) * weights.sum() / past_errors.overlap
     return np.sort(prior + (found - prior) * count / (count + _PRIOR_ERRORS))
 
@@ -364,6 +351,5 @@ def _bend(
     """One scoring step from zero of a probit regression for exceeding the quantile at a knot."""
     density, variance = np.exp(-(knot**2) / 2) / np.sqrt(2 * np.pi), ndtr(knot) * ndtr(-knot)
     score = (past_errors.mean(is_below) - is_below) * density / variance
-    return past_errors.scoring_step(
-        columns, score, density**2 / variance, np.zeros(columns.shape[-1]), _BEND_SD
-    )
+    start = np.zeros(columns.shape[-1])
+    return past_errors.scoring_step(columns, score, density**2 / variance, start, _BEND_SD)

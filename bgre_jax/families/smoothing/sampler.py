@@ -127,17 +127,15 @@ def _inverse_cdf(odds: Array, chance: Array) -> Array:
     run = (ends[:, :-1] < rest).sum(1, dtype=jnp.int32)
     rest -= jnp.where(ends < rest, totals, 0.0).sum(1, keepdims=True)
     within = jnp.cumsum(runs[jnp.arange(len(odds)), run], 1)
-    return jnp.minimum(
-        run * width + (within[:, :-1] < rest).sum(1, dtype=jnp.int32), odds.shape[1] - 1
-    )
+    index = run * width + (within[:, :-1] < rest).sum(1, dtype=jnp.int32)
+    return jnp.minimum(index, odds.shape[1] - 1)
 
 
 @takes_streams
 def draw_labels(rng_key: Key, state: State, target: SmoothingTarget) -> tuple[State, Any]:
     """Draw every unit's group, by the label step of the prior on partitions."""
-    return target.structure.partition.draw_labels(
-        rng_key, state, target, Chooser(_choose, _log_likelihoods)
-    )
+    chooser = Chooser(_choose, _log_likelihoods)
+    return target.structure.partition.draw_labels(rng_key, state, target, chooser)
 
 
 def _log_likelihoods(state: State, target: SmoothingTarget) -> Array:
@@ -217,16 +215,14 @@ def split_merge(rng_key: Key, state: State, target: SmoothingTarget) -> tuple[St
     is_free = is_member & (units != first) & (units != second)
     either = materialize(jnp.logaddexp(stay, leave + gain))
     log_odds += jnp.where(is_free, either, 0.0).sum()
-    leaves = (units == second) | is_free & (
-        uniform(key_sides, units.shape) > jnp.exp(stay - either)
-    )
+    is_drawn = uniform(key_sides, units.shape) > jnp.exp(stay - either)
+    leaves = (units == second) | is_free & is_drawn
     leaves = jnp.where(is_split, leaves, is_member & (state.labels == other))
     log_odds += _log_prior_odds(state, target, kept, component, leaves)
     overflow = is_split & (state.sizes[component] > 0)
     accepted = (jnp.log(chances[4]) < jnp.where(is_split, log_odds, -log_odds)) & ~overflow
-    labels = jnp.where(
-        is_member & accepted, jnp.where(is_split & leaves, component, kept), state.labels
-    )
+    new_labels = jnp.where(is_split & leaves, component, kept)
+    labels = jnp.where(is_member & accepted, new_labels, state.labels)
     changed = {
         name: jnp.where(accepted, new, getattr(state, name)) for name, new in proposed.items()
     }
@@ -239,16 +235,13 @@ def _log_prior_odds(
     """The log of the prior odds of a split, divided by the Beta function of the two sizes."""
     sizes = jnp.asarray(state.sizes)
     total, n_leaving = sizes[kept] + sizes[component], leaves.sum(dtype=jnp.int32)
-    together, apart = (
-        target.structure.partition.log_probability(
-            state._replace(
-                sizes=sizes.at[kept].set(total - count).at[component].set(count),
-                labels=jnp.where(leaves, theirs, state.labels),
-            ),
-            target,
-        )
-        for count, theirs in ((0, kept), (n_leaving, component))
-    )
+
+    def log_prior(count: Array | int, theirs: Array) -> Array:
+        new_sizes = sizes.at[kept].set(total - count).at[component].set(count)
+        new = state._replace(sizes=new_sizes, labels=jnp.where(leaves, theirs, state.labels))
+        return target.structure.partition.log_probability(new, target)
+
+    together, apart = log_prior(0, kept), log_prior(n_leaving, component)
     logs = gammaln(jnp.stack([total - n_leaving, n_leaving, total]).astype(float))
     return apart - together - logs[0] - logs[1] + logs[2]
 
@@ -286,10 +279,9 @@ class SmoothingSampler:
 
     def costs(self, target: SmoothingTarget) -> Costs:
         """Estimate a sweep's memory and time."""
-        n_rules, n_units = target.data.outcome.shape
-        return Costs(
-            n_units, n_units + n_rules, 2e-5 + 2e-9 * n_rules * n_units, 3e-9 * (n_units + n_rules)
-        )
+        n_sets, n_units = target.data.outcome.shape
+        seconds = 2e-5 + 2e-9 * n_sets * n_units
+        return Costs(n_units, n_units + n_sets, seconds, 3e-9 * (n_units + n_sets))
 
     def stuck(self, draws: Draws, target: SmoothingTarget) -> dict[int, int]:
         """Report no stuck chains, since split-merge moves and new parameters escape a bad start."""
