@@ -6,7 +6,7 @@ import pandas as pd
 from numpyro.infer import MCMC, NUTS
 
 import bgre_jax as bg
-from bgre_jax.estimation.tables import ess_bulk
+from bgre_jax.estimation.diagnostics import ess_bulk
 from bgre_jax.models import numpyro_model, prepare
 from bgre_jax.models.problem import Problem
 

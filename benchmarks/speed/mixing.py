@@ -7,7 +7,7 @@ import pandas as pd
 
 import bgre_jax as bg
 from benchmarks.speed import samplers
-from bgre_jax.estimation.tables import ess_bulk, r_hat
+from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
 
 
 class Case(NamedTuple):

@@ -10,7 +10,7 @@ import bgre_jax as bg
 from benchmarks.machine import timed
 from benchmarks.speed import native
 from benchmarks.speed.samplers import CORES
-from bgre_jax.estimation.tables import ess_bulk
+from bgre_jax.estimation.diagnostics import ess_bulk
 
 MODELS = ["ti-homo", "ti-hetero", "tv-homo", "tv-hetero"]
 DESIGNS = ["dgp1", "dgp2", "dgp3", "dgp4"]

@@ -24,7 +24,7 @@ from scipy.optimize import linear_sum_assignment
 import bgre_jax as bg
 from benchmarks.structures.designs import Corrections, Regimes, links, long_table
 from bgre_jax import studies
-from bgre_jax.families.registry import family_of
+from bgre_jax.families.base import family_of
 from bgre_jax.models.catalogue import Pool
 from bgre_jax.panel.building import build_panel
 from bgre_jax.samplers.driver import Settings, sample

@@ -96,7 +96,7 @@ class Data(NamedTuple):
         The labels of a known partition.
     traits : TraitValues or None
         The clustering covariates.
-    sketch : Guide
+    sketch : Sketch
         The sketch, which starts chains and steers proposals.
     limits : (2, R, N) or None
         How far below and above `outcome` a latent outcome may lie. Both are 0 if it is observed.

@@ -19,8 +19,7 @@ from bgre_jax.core.link import IDENTITY, Link
 from bgre_jax.core.state import State
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.grouping import PointPartition, point_partition
-from bgre_jax.families.base import Family, Groups, Origins, Parameters, Posterior
-from bgre_jax.families.registry import family_of
+from bgre_jax.families.base import Family, Groups, Origins, Parameters, Posterior, family_of
 from bgre_jax.families.shocks import Shocks
 from bgre_jax.forecasting.base import Predictive, column_names
 from bgre_jax.forecasting.pool import staggered

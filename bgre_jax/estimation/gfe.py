@@ -35,7 +35,7 @@ from bgre_jax.estimation.comparison import ClassicalResult, Entry, coefficient_i
 from bgre_jax.estimation.grouping import number_by_size
 from bgre_jax.estimation.outliers import outlier_notes
 from bgre_jax.forecasting import Forecast, Mixture
-from bgre_jax.forecasting.differences import fingerprint
+from bgre_jax.forecasting.forecast import fingerprint
 from bgre_jax.forecasting.pool import staggered
 from bgre_jax.panel import Panel, future_frame
 from bgre_jax.panel.building import Names, build_panel

@@ -29,8 +29,7 @@ from bgre_jax.estimation.convergence import (
 from bgre_jax.estimation.estimate import FittedModel, disclosed_estimates
 from bgre_jax.estimation.notes import describe_fit, describe_prior, fit_notes
 from bgre_jax.estimation.prediction import predict
-from bgre_jax.forecasting.differences import fingerprint
-from bgre_jax.forecasting.forecast import Columns, Forecast
+from bgre_jax.forecasting.forecast import Columns, Forecast, fingerprint
 from bgre_jax.forecasting.pool import pool
 from bgre_jax.models.catalogue import Pool
 from bgre_jax.models.options import Model

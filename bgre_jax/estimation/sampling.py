@@ -20,9 +20,8 @@ from bgre_jax.estimation.estimate import FittedModel
 from bgre_jax.estimation.grouping import kmeans_groups
 from bgre_jax.estimation.outliers import find_outliers, outlier_notes
 from bgre_jax.estimation.storage.checkpoint import Checkpoint
-from bgre_jax.families.base import Posterior
+from bgre_jax.families.base import Posterior, family_of
 from bgre_jax.families.choice import WILD, Candidate, Choice, out_of_scale, weigh
-from bgre_jax.families.registry import family_of
 from bgre_jax.models.catalogue import Pool, as_pool, model_name
 from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import describe_outcome, observation_model, recognise, since_launch

@@ -13,6 +13,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar, runtim
 import numpy as np
 
 from bgre_jax.core.state import State
+from bgre_jax.families.base import Family
 from bgre_jax.families.shocks import Shocks
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.mixture import USUAL_COMPONENTS, Mixture
@@ -164,6 +165,12 @@ class Family(ABC):
         Its starting states and Gibbs blocks.
     records
         Its own classes that a saved fit holds. Their names and fields are part of the file format.
+
+    Examples
+    --------
+    >>> from bgre_jax.families.base import HasDensity, family_of
+    >>> isinstance(family_of(bg.Model()), HasDensity)
+    True
     """
 
     sampler: ClassVar[Sampler]
@@ -280,3 +287,8 @@ class HasRelations(Protocol):
 
     def relations(self, posterior: Posterior, groups: Groups) -> np.ndarray:
         """(S, G, 1 + p) Each relation as ``y = rho lag(y) + slopes'x``, or NaN if there is none."""
+
+
+def family_of(model: Model) -> Family:
+    """The family that fits a model."""
+    return model.family_options.family(model)

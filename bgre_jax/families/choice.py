@@ -12,8 +12,7 @@ import numpy as np
 
 from bgre_jax._runtime import robust
 from bgre_jax.errors import InputError
-from bgre_jax.families.base import Origins, Posterior
-from bgre_jax.families.registry import family_of
+from bgre_jax.families.base import Origins, Posterior, family_of
 from bgre_jax.families.shocks import Shocks
 from bgre_jax.families.smoothing.forms import is_seasonal, season_length
 from bgre_jax.forecasting.base import Predictive

@@ -66,6 +66,8 @@ from bgre_jax.models.outcomes import link_of
 from bgre_jax.models.prior import Prior, entries, in_force, models_first_outcome
 from bgre_jax.models.series import Series, find_season, outcome_scale, run_through, variance_floor
 from bgre_jax.partitions.dependent import Chains, Linked, Switching
+from bgre_jax.partitions.ordered import OrderedSticks, PrintedSticks
+from bgre_jax.partitions.table import Finite, Known, MembershipTable
 from bgre_jax.parts import coefficients as linear
 from bgre_jax.parts.errors import Skew, Tails, UnitVariances, Volatility
 from bgre_jax.parts.history import History, Season
@@ -77,21 +79,21 @@ _PARTITIONS: dict[str, partitions.PartitionPrior] = {
     "dp": partitions.DirichletProcess(),
     "pitman-yor": partitions.PitmanYor(),
     "mfm": partitions.MixtureOfFiniteMixtures(),
-    "finite": partitions.Finite(),
-    "table": partitions.MembershipTable(),
+    "finite": Finite(),
+    "table": MembershipTable(),
 }
 _SCOPES = {"common": "common", "group": "grouped", "unit": "unit"}
 
 
 def partition_of(model: Model) -> partitions.PartitionPrior:
     """A model's prior on partitions."""
-    base: Any = _PARTITIONS.get(model.partition, partitions.Known())
+    base: Any = _PARTITIONS.get(model.partition, Known())
     if model.partition == "own":
         base = model.groups
     elif model.sampler == "ordered":
-        base = partitions.OrderedSticks()
+        base = OrderedSticks()
     elif model.sampler == "printed":
-        base = partitions.PrintedSticks()
+        base = PrintedSticks()
     dependent: Any = Switching(base) if model.switching else Linked(base)
     return dependent if model.switching or model.links is not None else base
 

@@ -7,19 +7,7 @@ and `dependent` adds pairwise links or hidden Markov switching to it.
 
 from bgre_jax.core.partition import PartitionPrior
 from bgre_jax.partitions.mixture import MixtureOfFiniteMixtures
-from bgre_jax.partitions.ordered import OrderedSticks, PrintedSticks
 from bgre_jax.partitions.pitman_yor import PitmanYor
 from bgre_jax.partitions.process import DirichletProcess
-from bgre_jax.partitions.table import Finite, Known, MembershipTable
 
-__all__ = [
-    "DirichletProcess",
-    "Finite",
-    "Known",
-    "MembershipTable",
-    "MixtureOfFiniteMixtures",
-    "OrderedSticks",
-    "PartitionPrior",
-    "PitmanYor",
-    "PrintedSticks",
-]
+__all__ = ["DirichletProcess", "MixtureOfFiniteMixtures", "PartitionPrior", "PitmanYor"]

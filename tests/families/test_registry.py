@@ -11,8 +11,7 @@ import pytest
 
 import bgre_jax as bg
 from bgre_jax.cli.flags import OptionFlags
-from bgre_jax.families.base import HasDensity, HasPriorDraws, HasRelations
-from bgre_jax.families.registry import family_of
+from bgre_jax.families.base import HasDensity, HasPriorDraws, HasRelations, family_of
 from bgre_jax.families.regression.family import Regression
 from bgre_jax.models import Pool, prepare
 from bgre_jax.models.prior import refuse_unused

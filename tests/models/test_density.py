@@ -10,7 +10,7 @@ from numpyro.optim import Adam
 from scipy import integrate, special, stats
 
 from bgre_jax import InputError
-from bgre_jax.estimation.tables import ess_bulk
+from bgre_jax.estimation.diagnostics import ess_bulk
 from bgre_jax.models import (
     CATALOGUE,
     Model,

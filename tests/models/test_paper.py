@@ -13,7 +13,7 @@ import pytest
 from scipy import special, stats
 
 import bgre_jax as bg
-from bgre_jax.estimation.tables import ess_bulk
+from bgre_jax.estimation.diagnostics import ess_bulk
 from bgre_jax.models import paper
 from tests.samplers.exact import canonical, labellings
 

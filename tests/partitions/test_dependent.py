@@ -13,6 +13,8 @@ from bgre_jax.families.smoothing.sampler import Constants, build_target
 from bgre_jax.models.grouping import Links, link_arrays
 from bgre_jax.models.problem import chains_of
 from bgre_jax.partitions.dependent import Chains, Linked, Switching
+from bgre_jax.partitions.ordered import OrderedSticks
+from bgre_jax.partitions.table import Finite
 from bgre_jax.parts.traits import FadingTraits
 from tests.families.smoothing import test_sampler as smoothing
 from tests.samplers import exact, generative
@@ -51,9 +53,9 @@ def test_each_move_of_a_regression_heeds_the_links():
     [
         (partitions.DirichletProcess(), 0, SETS, SET_PAIRS),
         (partitions.DirichletProcess(), 0, SETS._replace(is_balanced=True), SET_PAIRS + BALANCE),
-        (partitions.Finite(), 3, TABLE, exact.PAIRS),
+        (Finite(), 3, TABLE, exact.PAIRS),
         (partitions.PitmanYor(0.4), 0, TABLE, exact.PAIRS),
-        (partitions.OrderedSticks(), 0, TABLE, exact.PAIRS),
+        (OrderedSticks(), 0, TABLE, exact.PAIRS),
     ],
 )
 @pytest.mark.exhaustive_cases("base3-0-links3-pairs3", "base4-0-links4-pairs4")

@@ -13,6 +13,7 @@ from scipy import stats
 import bgre_jax as bg
 from bgre_jax import partitions
 from bgre_jax.estimation.effects import is_stationary
+from bgre_jax.partitions.table import Finite
 from bgre_jax.parts.coefficients import stationary_margin
 from tests.estimation.small_fits import FORMULA, firms, quiet_fit
 
@@ -56,7 +57,7 @@ def test_a_users_prior_on_partitions_is_fitted_and_asked_for_on_loading(tmp_path
 @pytest.mark.parametrize(
     ("options", "prior", "message"),
     [
-        ({"groups": partitions.Finite()}, {}, "needs named groups"),
+        ({"groups": Finite()}, {}, "needs named groups"),
         ({"groups": partitions.PitmanYor}, {}, "groups, if not a number"),
         ({"groups": "mfm", "sampler": "ordered"}, {}, "needs groups='dp'"),
         ({"groups": "pitman-yor"}, {"expected_groups": 2}, "expects at least 2.43 groups"),

@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import special, stats
 
-from bgre_jax.partitions import Finite, MixtureOfFiniteMixtures, PitmanYor
+from bgre_jax.partitions import MixtureOfFiniteMixtures, PitmanYor
 from bgre_jax.partitions.dependent import STICKINESS_PRIOR, Linked, Switching
-from bgre_jax.partitions.table import DISTRUST_PRIOR
+from bgre_jax.partitions.table import DISTRUST_PRIOR, Finite
 from bgre_jax.parts import Stationary
 from bgre_jax.parts.periods import Paths
 from bgre_jax.parts.traits import SETTLED_PRIOR

@@ -14,7 +14,8 @@ from bgre_jax.core.data import Data, Hyperprior, Sketch, Spread, TraitValues
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Structure, Target
 from bgre_jax.core.terms import TraitScales
-from bgre_jax.partitions.table import DISTRUST_PRIOR
+from bgre_jax.partitions.ordered import OrderedSticks
+from bgre_jax.partitions.table import DISTRUST_PRIOR, Finite, Known, MembershipTable
 from bgre_jax.parts.errors import (
     SKEW_SD,
     SPREAD_PRIOR,
@@ -32,9 +33,9 @@ PARTITIONS = {
     "dp": partitions.DirichletProcess(),
     "pitman-yor": partitions.PitmanYor(0.3),
     "mfm": partitions.MixtureOfFiniteMixtures(),
-    "finite": partitions.Finite(),
-    "table": partitions.MembershipTable(),
-    "known": partitions.Known(),
+    "finite": Finite(),
+    "table": MembershipTable(),
+    "known": Known(),
 }
 N_UNITS, N_ATOMS = 6, 64
 GAPS = np.array([1, 1, 3, 1, 0], np.int32)
@@ -91,7 +92,7 @@ class Case:
             (Volatility(), self.volatility),
             (Traits(N_LEVELS), self.traits),
         ]
-        partition = partitions.OrderedSticks() if self.ordered else PARTITIONS[self.partition]
+        partition = OrderedSticks() if self.ordered else PARTITIONS[self.partition]
         chosen = tuple(part for part, is_wanted in offered if is_wanted)
         return Structure(partition, chosen, self.variance == "common")
 

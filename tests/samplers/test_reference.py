@@ -6,7 +6,7 @@ import pytest
 import bgre_jax as bg
 from benchmarks.speed import native
 from bgre_jax.core.target import initial_state
-from bgre_jax.estimation.tables import ess_bulk, r_hat
+from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
 from bgre_jax.models import prepare
 from bgre_jax.samplers.driver import Run, Settings, sample
 from bgre_jax.samplers.regression import REGRESSION

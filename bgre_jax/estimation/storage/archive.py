@@ -51,6 +51,8 @@ from bgre_jax.models.setup import Selection
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import printable, quoted
 from bgre_jax.partitions.dependent import Blocks, Chains, Linked, Pairs, Switching
+from bgre_jax.partitions.ordered import OrderedSticks, PrintedSticks
+from bgre_jax.partitions.table import Finite, Known, MembershipTable
 from bgre_jax.parts.periods import PathScale
 from bgre_jax.samplers.driver import Run, Settings
 from bgre_jax.samplers.sampler import Draws
@@ -69,6 +71,7 @@ _TYPES: dict[str, Any] = {
         *(Structure, Hyperprior, Spread, PathScale, TraitScales, TraitTable, Past, Columns),
         *(Link, Links, Linked, Pairs, Blocks, Switching, Chains),
         *(getattr(partitions, name) for name in partitions.__all__),
+        *(Finite, Known, MembershipTable, OrderedSticks, PrintedSticks),
     )
 }
 _EXTENSIBLE: dict[str, tuple[type, str]] = {

@@ -42,9 +42,8 @@ from bgre_jax.errors import InputError
 from bgre_jax.estimation.fitting import sweep_for
 from bgre_jax.estimation.grouping import kmeans_groups
 from bgre_jax.estimation.sampling import shares
-from bgre_jax.families.base import Posterior
+from bgre_jax.families.base import Posterior, family_of
 from bgre_jax.families.choice import Candidate, weigh
-from bgre_jax.families.registry import family_of
 from bgre_jax.families.regression.predictive import one_step
 from bgre_jax.families.regression.tables import mean_effects
 from bgre_jax.forecasting import scores

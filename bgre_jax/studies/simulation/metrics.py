@@ -15,11 +15,10 @@ from bgre_jax._runtime.tracing import namespace
 from bgre_jax.core.state import State
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.convergence import COUNT_LIMITS
+from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
 from bgre_jax.estimation.grouping import point_partition
-from bgre_jax.estimation.tables import ess_bulk, r_hat
-from bgre_jax.families.base import Family, Origins, Posterior
+from bgre_jax.families.base import Family, Origins, Posterior, family_of
 from bgre_jax.families.choice import omitted_shocks, with_fallback
-from bgre_jax.families.registry import family_of
 from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.forecasting.pool import pool
 from bgre_jax.forecasting.scores import Evaluation, evaluate, summarise

@@ -8,6 +8,8 @@ from bgre_jax import partitions
 from bgre_jax.families.smoothing import filter as recursion
 from bgre_jax.families.smoothing.filter import ParameterSets
 from bgre_jax.families.smoothing.sampler import Constants, SmoothingSampler, build_target
+from bgre_jax.partitions.ordered import OrderedSticks
+from bgre_jax.partitions.table import Finite
 from bgre_jax.samplers.driver import Settings, sample
 from tests.samplers import exact
 
@@ -50,10 +52,10 @@ def only_splits(blocks):
     [
         (partitions.DirichletProcess(), 0, None),
         pytest.param(partitions.DirichletProcess(), 0, only_splits, marks=pytest.mark.slow),
-        pytest.param(partitions.OrderedSticks(), 0, None, marks=pytest.mark.slow),
+        pytest.param(OrderedSticks(), 0, None, marks=pytest.mark.slow),
         pytest.param(partitions.PitmanYor(0.4), 0, None, marks=pytest.mark.slow),
         pytest.param(partitions.MixtureOfFiniteMixtures(), 0, None, marks=pytest.mark.slow),
-        pytest.param(partitions.Finite(), 3, None, marks=pytest.mark.slow),
+        pytest.param(Finite(), 3, None, marks=pytest.mark.slow),
     ],
 )
 @pytest.mark.exhaustive_cases("partition2-0-None", "partition3-0-None", "partition4-0-None")

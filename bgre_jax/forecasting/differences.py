@@ -1,5 +1,0 @@
-"""The digest that identifies a fit."""
-
-from bgre_jax.forecasting.forecast import fingerprint
-
-__all__ = ["fingerprint"]
