@@ -1,4 +1,4 @@
-"""A Griffe extension that renders the mathematics in docstrings as MathML, which needs no script."""
+"""A Griffe extension that renders docstrings' mathematics as MathML, which needs no script."""
 
 import re
 from typing import Any

@@ -13,7 +13,6 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar, runtim
 import numpy as np
 
 from bgre_jax.core.state import State
-from bgre_jax.families.base import Family
 from bgre_jax.families.shocks import Shocks
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.mixture import USUAL_COMPONENTS, Mixture

@@ -236,7 +236,9 @@ def run(
     common, group, unit, rest = jnp.split(jnp.moveaxis(rows[:, settings.warmup :], 2, 0), edges)
     at = stops.searchsorted(settings.warmup + draw + 1)
     states = jax.tree.map(lambda values: values[at, chain], kept)
-    states = states._replace(clock=(stops[at] * thin).astype(np.int32))
+    states = State.of(
+        {**states, "clock": (stops[at] * thin).astype(np.int32)}, states.axes | {"clock": ""}
+    )
     coefficients = {"common": common, "group": group / n_units, "unit": unit / n_units}
     return Summaries(coefficients, rest[0], states, overflow.any(), is_sound(states).all())
 
