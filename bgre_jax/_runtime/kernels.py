@@ -20,6 +20,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import mlir
 
@@ -67,12 +68,19 @@ def one_kernel(loop: Callable[[], Any]) -> Any:
     """Run `loop`, as a fused loop if the program is compiled by `compile_fused`."""
     if not is_fusing():
         return loop()
+    closed, shapes = jax.make_jaxpr(loop, return_shape=True)()
+    jaxpr = _without_library_calls(closed)
 
-    def fused_loop() -> Any:
-        # XLA aborts if its optimisations leave an argument unused. A second call uses them all.
-        return opaque_call(lambda: _without_library_calls(loop))
+    # XLA aborts if its optimisations leave an argument of the marked call unused. So a second
+    # call uses them all, a barrier hides those that are constants, and empty arrays stay out.
+    def fused_loop(*arguments: Any) -> Any:
+        given = iter(arguments)
+        values = [next(given) if x.size else jnp.zeros(x.shape, x.dtype) for x in closed.consts]
+        return opaque_call(lambda: core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr.jaxpr, values))())
 
-    return opaque_call(fused_loop, xla_cpu_small_call="true")
+    arguments = [jax.lax.optimization_barrier(x) for x in closed.consts if x.size]
+    results = opaque_call(fused_loop, *arguments, xla_cpu_small_call="true")
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def side_by_side(function: Callable[[Any], Any], batch: Any) -> Any:
@@ -101,8 +109,8 @@ def _fused_operations(program: str) -> set[str]:
     return operations
 
 
-def _without_library_calls(function: Callable[[], Any]) -> Any:
-    """Call `function` with log-gamma and digamma as plain arithmetic.
+def _without_library_calls(closed: Any) -> Any:
+    """A closed jaxpr with log-gamma and digamma as plain arithmetic.
 
     From JAX 0.12 a CPU calls a library for these, and nearly every log density has one. Replacing
     them in the jaxpr also covers those in NumPyro's distributions and in a user's code.
@@ -124,8 +132,7 @@ def _without_library_calls(function: Callable[[], Any]) -> Any:
             return tuple(map(in_parameter, value))
         return in_jaxpr(value) if isinstance(value, core.Jaxpr | core.ClosedJaxpr) else value
 
-    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)()
-    return jax.tree.unflatten(jax.tree.structure(shapes), core.jaxpr_as_fun(in_jaxpr(jaxpr))())
+    return in_jaxpr(closed)
 
 
 def _lower_expanded(_: Any, value: Any, *, name: str) -> list[Any]:

@@ -62,6 +62,25 @@ def test_a_loop_with_barriers_and_an_unused_value_becomes_one_call(x64, n_unused
     assert " while(" not in entry
 
 
+def test_a_fused_loop_takes_arguments_that_xla_finds_to_be_constant():
+    traces = []
+
+    @program(cpu_options=cpu_options(is_long=True))
+    def nested(values):
+        traces.append(kernels.is_fusing())
+        steps = jnp.asarray(np.arange(5000.0))
+
+        def outer(_, values):
+            return kernels.one_kernel(
+                lambda: jax.lax.fori_loop(0, 3, lambda _, x: x + steps, values)
+            )
+
+        return jax.lax.fori_loop(0, 2, outer, values)
+
+    np.testing.assert_array_equal(nested(np.zeros(5000)), 6 * np.arange(5000))
+    assert traces == [True]
+
+
 def test_a_barrier_separates_operations_in_a_fused_loop(x64):
     def count_fusions(barrier):
         _, text = fused(lambda x: jnp.sqrt(barrier(x * x + 1)) + 2, np.arange(50.0))
