@@ -18,7 +18,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from bgre_jax._runtime.kernels import is_fusing, opaque_call
+from bgre_jax._runtime.fusion import is_fusing, opaque_call
 from bgre_jax._runtime.linear_algebra import in_pieces
 
 Tree = TypeVar("Tree")
@@ -140,7 +140,23 @@ def by_unit(values: Values, labels: Values) -> Array:
 
 
 def combine(columns: Values, coefficients: Values) -> Array:
-    """The sum over the first axis of ``columns[j] * coefficients[j]``, which broadcast."""
+    """A linear combination of columns, in a form that compiles well for small arrays.
+
+    Parameters
+    ----------
+    columns, coefficients
+        Arrays with the same first axis. ``columns[j]`` and ``coefficients[j]`` must broadcast.
+
+    Returns
+    -------
+    Array
+        The sum over j of ``columns[j] * coefficients[j]``.
+
+    Examples
+    --------
+    >>> print(bg.parts.combine(jnp.ones((2, 3)), jnp.array([1.0, 2.0])))
+    [3. 3. 3.]
+    """
     if len(columns) > _UNROLLED and coefficients.size == len(columns):
         return jnp.tensordot(coefficients.ravel(), columns, 1)
     if len(columns) == 1:

@@ -31,7 +31,7 @@ import platformdirs
 
 from bgre_jax._runtime.checks import core_limit, machine_bytes
 from bgre_jax._runtime.files import atomic_write
-from bgre_jax._runtime.kernels import compile_fused
+from bgre_jax._runtime.fusion import compile_fused
 from bgre_jax._runtime.source import imported_source
 from bgre_jax.errors import InputError
 
@@ -95,7 +95,7 @@ def program(
     cpu_options
         XLA options that apply when compiling for a CPU, or a function from the static arguments
         to them. They may change only speed, since any that XLA rejects is dropped. The
-        option ``"kernels"`` is ours, and asks for `compile_fused`.
+        option ``"fuse"`` is ours, and asks for `compile_fused`.
     sharded
         Whether one program runs on all available devices, each with an equal share of the first
         axis of every array.
@@ -148,7 +148,7 @@ def _build(
 
     compile_ = functools.partial(compiled, options=options)
     # XLA aborts on a fused loop in a program that is sharded over devices.
-    fuses = options.pop("kernels", False) and len(devices) == 1
+    fuses = options.pop("fuse", False) and len(devices) == 1
     return (fuses and compile_fused(lower, compile_)) or compile_(lower())
 
 

@@ -20,7 +20,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from bgre_jax._runtime.arrays import Values, by_unit, exp_of_negative, log, materialize, sine
-from bgre_jax._runtime.kernels import is_fusing
+from bgre_jax._runtime.fusion import is_fusing
 
 _LONG = 100
 """The size above which an array repays a vectorised loop of its own."""

@@ -26,7 +26,7 @@ from jax import Array
 
 from bgre_jax._runtime.arrays import Values
 from bgre_jax._runtime.checks import check_whole, machine_bytes
-from bgre_jax._runtime.kernels import one_kernel, side_by_side
+from bgre_jax._runtime.fusion import fuse_loop, side_by_side
 from bgre_jax._runtime.programs import (
     QUICK_COMPILATION,
     accelerator_bytes,
@@ -64,7 +64,7 @@ CPU_OPTIONS = {
 
 def cpu_options(*, is_long: bool = False, is_large: bool = False, **_: Any) -> dict[str, Any]:
     """XLA's options for `advance`. A long run or a large panel repays slower compilation."""
-    return CPU_OPTIONS if is_large else CPU_OPTIONS | QUICK_COMPILATION | {"kernels": is_long}
+    return CPU_OPTIONS if is_large else CPU_OPTIONS | QUICK_COMPILATION | {"fuse": is_long}
 
 
 class Chunk(NamedTuple):
@@ -135,7 +135,7 @@ def advance(
         _, record, stats, overflow = jax.eval_shape(step, *chain)
         means = {name: jnp.zeros(length) for name in stats}
         start = Chunk(first, jnp.zeros((length, len(record))), means, jnp.zeros_like(overflow))
-        return one_kernel(lambda: jax.lax.fori_loop(0, n_records * thin, visit, start))
+        return fuse_loop(lambda: jax.lax.fori_loop(0, n_records * thin, visit, start))
 
     return side_by_side(run, (targets, states, keys))
 

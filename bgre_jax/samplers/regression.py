@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from bgre_jax._runtime.arrays import Values
-from bgre_jax._runtime.kernels import one_kernel, side_by_side
+from bgre_jax._runtime.fusion import fuse_loop, side_by_side
 from bgre_jax._runtime.programs import precision, program
 from bgre_jax._runtime.random import categorical, fold_in, split
 from bgre_jax._runtime.tracing import KeyedGenerator, namespace, pad_to
@@ -216,7 +216,7 @@ def run(
 
     def segment(carry: tuple, ends: Values) -> tuple[tuple, State]:
         begin, end = ends * thin
-        states, rows, overflow = one_kernel(lambda: jax.lax.fori_loop(begin, end, visit, carry))
+        states, rows, overflow = fuse_loop(lambda: jax.lax.fori_loop(begin, end, visit, carry))
 
         def restart(states: State) -> State:
             best = _restart_from(rows[:, :half, -1], rows[:, :half, -2], target)

@@ -26,7 +26,7 @@ from jax import Array
 
 from bgre_jax._runtime.checks import check_choice, check_whole, machine_bytes
 from bgre_jax._runtime.float64 import in_float64
-from bgre_jax._runtime.kernels import side_by_side
+from bgre_jax._runtime.fusion import side_by_side
 from bgre_jax._runtime.programs import (
     accelerator_bytes,
     available_cores,

@@ -10,7 +10,7 @@ from jax.scipy.special import digamma, gammaln
 from scipy import special
 
 import bgre_jax as bg
-from bgre_jax._runtime import kernels, programs
+from bgre_jax._runtime import fusion, programs
 from bgre_jax._runtime.arrays import exp_of_negative, group_sum, log, materialize
 from bgre_jax._runtime.programs import program
 from bgre_jax.models import prepare
@@ -20,20 +20,20 @@ from bgre_jax.samplers.regression import REGRESSION
 
 pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU fuses loops")
 
-NEWEST_TESTED_JAX = kernels.NEWEST_TESTED_JAX
+NEWEST_TESTED_JAX = fusion.NEWEST_TESTED_JAX
 
 
 @pytest.fixture(autouse=True)
 def _on_any_jax(monkeypatch):
     """Fuse on a new release too, since these tests decide whether it may."""
-    monkeypatch.setattr(kernels, "NEWEST_TESTED_JAX", jax.__version_info__[:2])
+    monkeypatch.setattr(fusion, "NEWEST_TESTED_JAX", jax.__version_info__[:2])
 
 
 def compile_fused(function, *arrays):
     def lower():
-        return jax.jit(lambda *xs: kernels.one_kernel(lambda: function(*xs))).lower(*arrays)
+        return jax.jit(lambda *xs: fusion.fuse_loop(lambda: function(*xs))).lower(*arrays)
 
-    return kernels.compile_fused(lower, lambda lowered: lowered.compile())
+    return fusion.compile_fused(lower, lambda lowered: lowered.compile())
 
 
 def fused(function, *arrays):
@@ -67,13 +67,11 @@ def test_a_fused_loop_takes_arguments_that_xla_finds_to_be_constant():
 
     @program(cpu_options=cpu_options(is_long=True))
     def nested(values):
-        traces.append(kernels.is_fusing())
+        traces.append(fusion.is_fusing())
         steps = jnp.asarray(np.arange(5000.0))
 
         def outer(_, values):
-            return kernels.one_kernel(
-                lambda: jax.lax.fori_loop(0, 3, lambda _, x: x + steps, values)
-            )
+            return fusion.fuse_loop(lambda: jax.lax.fori_loop(0, 3, lambda _, x: x + steps, values))
 
         return jax.lax.fori_loop(0, 2, outer, values)
 
@@ -115,14 +113,14 @@ def test_an_unsafe_operation_prevents_fusing_only_from_inside_the_loop(x64, unsa
         return jax.lax.fori_loop(0, 3, lambda _, x: jax.jit(unsafe)(x), x)
 
     def lower():
-        return jax.jit(lambda x: unsafe(kernels.one_kernel(lambda: 2 * x))).lower(np.ones(4))
+        return jax.jit(lambda x: unsafe(fusion.fuse_loop(lambda: 2 * x))).lower(np.ones(4))
 
     assert compile_fused(loop, np.ones(4)) is None
-    assert kernels.compile_fused(lower, lambda lowered: lowered.compile())
+    assert fusion.compile_fused(lower, lambda lowered: lowered.compile())
 
 
 def test_nothing_is_fused_on_an_untested_release(monkeypatch):
-    monkeypatch.setattr(kernels, "NEWEST_TESTED_JAX", (0, 7))
+    monkeypatch.setattr(fusion, "NEWEST_TESTED_JAX", (0, 7))
     assert compile_fused(jnp.negative, np.ones(3)) is None
 
 
@@ -131,7 +129,7 @@ def test_a_program_runs_if_jax_has_lost_its_metadata_module(monkeypatch):
 
     @program(cpu_options=cpu_options(is_long=True))
     def double(values):
-        return kernels.one_kernel(lambda: 2 * materialize(values))
+        return fusion.fuse_loop(lambda: 2 * materialize(values))
 
     np.testing.assert_array_equal(double(np.arange(3.0)), [0, 2, 4])
 
@@ -169,8 +167,8 @@ def test_a_program_that_needs_a_library_is_traced_again_unfused():
 
     @program(cpu_options=cpu_options(is_long=True))
     def factor(matrix):
-        traces.append(kernels.is_fusing())
-        return kernels.one_kernel(lambda: jnp.linalg.cholesky(matrix))
+        traces.append(fusion.is_fusing())
+        return fusion.fuse_loop(lambda: jnp.linalg.cholesky(matrix))
 
     matrix = np.eye(8) + 1 / 3
     np.testing.assert_allclose(factor(matrix), np.linalg.cholesky(matrix))
@@ -184,7 +182,7 @@ def test_a_fused_loop_makes_the_draws_of_the_usual_program(monkeypatch):
     settings, found = Settings(4, draws=100, warmup=60), []
 
     def watched(lower, compile_):
-        found.append(kernels.compile_fused(lower, compile_))
+        found.append(fusion.compile_fused(lower, compile_))
         return found[-1]
 
     monkeypatch.setenv("BGRE_CACHE_DIR", "")
@@ -196,3 +194,26 @@ def test_a_fused_loop_makes_the_draws_of_the_usual_program(monkeypatch):
     assert found
     assert all(found)
     jax.tree.map(lambda *both: np.testing.assert_allclose(*both, 1e-7, 1e-9), fast, usual)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bgre_jax.ConvergenceWarning")
+@pytest.mark.parametrize("use", ["default", "study"])
+def test_the_default_and_a_study_are_fused(use, monkeypatch):
+    """XLA aborts the process on a loop that it cannot fuse, so every supported JAX runs these."""
+    found = []
+
+    def watched(lower, compile_):
+        found.append(fusion.compile_fused(lower, compile_))
+        return found[-1]
+
+    monkeypatch.setenv("BGRE_CACHE_DIR", "")
+    monkeypatch.setattr(programs, "compile_fused", watched)
+    monkeypatch.setattr(driver, "_LONG_SECONDS", 0)
+    if use == "study":
+        table = bg.study("stationary", models=["ti-hetero"], reps=20, draws=20, warmup=20)
+    else:
+        panel = bg.simulate("dgp1", seed=0, n_units=23, n_periods=13)
+        table = bg.fit("y", panel, unit="unit", time="time", draws=50, warmup=50).summary()
+    assert any(found)
+    assert np.isfinite(table["value" if use == "study" else "mean"]).any()

@@ -2,7 +2,7 @@
 
 XLA's CPU runtime dispatches each operation of a program separately, which takes longer than the
 arithmetic of a small panel. XLA avoids that for loops of a few bytes, by putting them in a call
-with the attribute ``xla_cpu_small_call``, for which it emits a single function. `one_kernel` sets
+with the attribute ``xla_cpu_small_call``, for which it emits a single function. `fuse_loop` sets
 that attribute on a loop of any size, through `jax.experimental.xla_metadata`. (XLA's threshold
 for such loops cannot be set for one program, only for the whole process.)
 
@@ -25,7 +25,7 @@ from jax.extend import core
 from jax.interpreters import mlir
 
 NEWEST_TESTED_JAX = (0, 12)
-"""Raise this when the rest of ``tests/runtime/test_kernels.py`` passes on a new release."""
+"""Raise this when the rest of ``tests/runtime/test_fusion.py`` passes on a new release."""
 
 _SAFE_OPERATIONS = frozenset(
     """
@@ -44,7 +44,7 @@ _fusing = contextvars.ContextVar("fusing", default=False)
 def compile_fused(
     lower: Callable[[], jax.stages.Lowered], compile_: Callable[[jax.stages.Lowered], Any]
 ) -> Any:
-    """Lower and compile a program with each `one_kernel` fused, or return None if that fails."""
+    """Lower and compile a program with each `fuse_loop` fused, or return None if that fails."""
     if jax.__version_info__[:2] > NEWEST_TESTED_JAX:
         return None
     before = _fusing.set(True)
@@ -64,7 +64,7 @@ def is_fusing() -> bool:
     return _fusing.get()
 
 
-def one_kernel(loop: Callable[[], Any]) -> Any:
+def fuse_loop(loop: Callable[[], Any]) -> Any:
     """Run `loop`, as a fused loop if the program is compiled by `compile_fused`."""
     if not is_fusing():
         return loop()
