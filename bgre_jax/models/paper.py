@@ -274,6 +274,7 @@ def _draw_labels(rng_key: Array, state: State, data: Data) -> tuple[State, Array
     """
     key_weights, key_slices, key_labels = jax.random.split(rng_key, 3)
     log_weights, log_unbroken = _draw_log_weights(key_weights, state)
+    # u_i = w_{g_i} U with U uniform on (0, 1), and log U is minus a standard exponential.
     log_slices = log_weights[state.labels] - jax.random.exponential(key_slices, state.labels.shape)
     logits = jnp.where(log_weights[:, None] >= log_slices, _log_likelihoods(state, data), -jnp.inf)
     labels = jax.random.categorical(key_labels, logits, axis=0)

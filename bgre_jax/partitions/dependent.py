@@ -327,7 +327,7 @@ class Switching(DependentLabels):
     ) -> tuple[State, LabelsInfo]:
         """Draw all labels and spells by forward filtering and backward sampling.
 
-        As in the base's label step, only atoms above the slice level are candidates, and a row in a
+        As in the base's label step, only atoms above the threshold are candidates, and a row in a
         smaller atom keeps its label.
         """
         chains, in_play = target.prior.dependence, materialize(is_in_play(state, target))

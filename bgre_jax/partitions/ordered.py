@@ -5,9 +5,10 @@ stick-breaking form :math:`w_k = V_k \prod_{j < k} (1 - V_j)`. Labels are drawn 
 (Walker, 2007). The order of the sticks mixes slowly, so three Metropolis moves exchange labels: two
 of Papaspiliopoulos and Roberts (2008), and one of Hastie, Liverani and Richardson (2015).
 
-Three steps as the paper prints them do not leave the posterior invariant. Each block says how it is
-corrected, and `PrintedSticks` leaves the corrections out. Throughout, :math:`a` is the
-concentration and Z is the highest occupied label, counted from 1.
+Three steps as the paper prints them do not leave the posterior invariant: the concentration's
+update and moves 2 and 3. Each block says how it is corrected, and `PrintedSticks` runs those three
+uncorrected. The printed slice also fails to restrict the new label; both classes use Walker's.
+Throughout, :math:`a` is the concentration and Z is the highest occupied label, counted from 1.
 """
 
 import functools
@@ -38,7 +39,7 @@ class SliceInfo(NamedTuple):
 
 @dataclass(frozen=True)
 class OrderedSticks(DirichletProcess):
-    """A Dirichlet process whose state has ``log_sticks``: (2, K) log V and log(1 - V)."""
+    """A Dirichlet process whose state has ``log_sticks``: (2, capacity) log V, log(1 - V)."""
 
     moves = ("labels",)
     spare_slots = 12
@@ -215,7 +216,7 @@ NOT_EXACT = (
 
 @dataclass(frozen=True)
 class PrintedSticks(OrderedSticks):
-    """The inexact sampler as printed, with its concentration update and its moves 2 and 3."""
+    """The inexact sampler: Walker's slice, and the printed update of a and moves 2 and 3."""
 
     def blocks(self) -> dict[str, Block]:
         def printed(move: Callable[..., Any]) -> Block:

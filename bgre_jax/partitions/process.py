@@ -13,6 +13,9 @@ its simplest, in `models/paper.py`.
 
 The code also serves subclasses with named groups. Each of those has Dirichlet parameter 1, and if
 the partition can grow, the remaining weight is spread by a Dirichlet process.
+
+As in `models/paper.py`, K counts the groups and C is the capacity: the number of components,
+occupied or not. Shapes in the rest of the package write K for the capacity.
 """
 
 from dataclasses import dataclass
@@ -31,7 +34,7 @@ from bgre_jax.core.distributions import POSITIVE, Distribution, Field, Gamma, Le
 from bgre_jax.core.partition import Chooser, PartitionPrior, is_named, with_labels
 from bgre_jax.core.state import AnyTarget, Block, State, takes_streams
 
-SLICE_LEVEL = 0.05
+WEIGHT_THRESHOLD = 0.05
 """The label step considers only the atoms whose weight exceeds this over the number of units."""
 
 _STICKS_PER_COMPONENT = 2
@@ -93,10 +96,11 @@ class DirichletProcess(PartitionPrior):
     ) -> tuple[State, Any]:
         """Draw all labels by a Gibbs step that is restricted to the atoms above a fixed weight.
 
-        Walker's slice step draws a level for each unit; this exact step has one fixed level for
-        all. The atoms above it are a finite set that does not depend on the labels. A unit in one
-        of them is redrawn among them, in proportion to weight times likelihood, and a unit in a
-        smaller atom stays. The next draw of the weights lifts most such atoms above the level.
+        Walker's slice step draws a level for each unit; this exact step has one fixed threshold
+        for all. Given the weights, the atoms above it are a finite set that does not depend on the
+        labels. A unit in one of them is redrawn among them, in proportion to weight times
+        likelihood, and a unit in a smaller atom stays. The next draw of the weights lifts most such
+        atoms above the threshold.
         """
         key_labels, key_play = split(rng_key)
         in_play = materialize(self.in_play(key_play, state, target))
@@ -112,7 +116,7 @@ class DirichletProcess(PartitionPrior):
         return state, LabelsInfo(total * (state.sizes.sum() / jnp.maximum(redrawn.sum(), 1)))
 
     def in_play(self, rng_key: Key, state: State, target: AnyTarget) -> Array:
-        """(K,) The label step's candidates: a finite set that must not depend on the labels."""
+        """(C,) The label step's candidates: a finite set that must not depend on the labels."""
         return is_in_play(state, target)
 
     def log_label_prior(self, state: State, target: AnyTarget) -> Array:
@@ -166,7 +170,7 @@ class DirichletProcess(PartitionPrior):
 
 
 def _free_sizes(state: State, target: AnyTarget) -> Values:
-    """(K,) The number of units in each component whose label is a draw from the weights."""
+    """(C,) The number of units in each component whose label is a draw from the weights."""
     free = target.structure.partition.free_units(state, target)
     if free is target.data.active:
         return state.sizes
@@ -174,22 +178,22 @@ def _free_sizes(state: State, target: AnyTarget) -> Values:
 
 
 def is_in_play(state: State, target: AnyTarget) -> Array:
-    """(K,) The candidates of the label step: named groups, and atoms above the slice level."""
-    return is_named(state, target) | (state.log_weights > log_slice_level(state))
+    """(C,) The candidates of the label step: named groups, and atoms above the threshold."""
+    return is_named(state, target) | (state.log_weights > log_threshold(state))
 
 
-def log_slice_level(state: State) -> Array:
+def log_threshold(state: State) -> Array:
     """The log of the weight that an atom must exceed to be a candidate of the label step."""
-    return jnp.log(SLICE_LEVEL / state.sizes.sum())
+    return jnp.log(WEIGHT_THRESHOLD / state.sizes.sum())
 
 
 def stick_weights(log_sticks: Array, log_left: Array) -> Array:
-    """(K,) Log stick-breaking weights from K - 1 log V and log(1 - V). The last takes the rest."""
+    """(C,) Log stick-breaking weights from C - 1 log V and log(1 - V). The last takes the rest."""
     return jnp.append(log_sticks, 0.0) + jnp.concatenate([jnp.zeros(1), jnp.cumsum(log_left)])
 
 
 def with_weights(state: State, log_occupied: Array, log_empty: Array) -> State:
-    """Set the groups' (K,) log weights, and deal `log_empty` to the empty components in order."""
+    """Set the groups' (C,) log weights, and deal `log_empty` to the empty components in order."""
     is_occupied = state.sizes > 0
     log_empty = log_empty[jnp.maximum(jnp.cumsum(~is_occupied) - 1, 0)]
     return state._replace(log_weights=jnp.where(is_occupied, log_occupied, log_empty))
@@ -237,7 +241,7 @@ def draw_concentration(rng_key: Key, state: State, target: AnyTarget) -> State:
 def draw_dirichlet(
     rng_key: Key, shapes: Values, rest_shape: Values, has_rest: bool = True
 ) -> tuple[Array, Array]:
-    """Draw the log Dirichlet weights of the remainder and of the (K,) positive `shapes`."""
+    """Draw the log Dirichlet weights of the remainder and of the (C,) positive `shapes`."""
     # The remainder comes first, so that no draw depends on the capacity.
     is_present = jnp.concatenate([jnp.array([has_rest]), shapes > 0])
     shapes = jnp.concatenate([rest_shape[None], jnp.where(shapes > 0, shapes, 1e9)])
@@ -251,8 +255,8 @@ def draw_weights(rng_key: Key, state: State, target: AnyTarget) -> tuple[State, 
 
     The groups and the remainder share ``Dirichlet(n_1, ..., n_K, a)``, with 1 added for a named
     group, and within the remainder lies a new Dirichlet process (Pitman, 1996). Stick-breaking by
-    ``Beta(1, a)`` shares continues until less than the slice level is left, so that every atom
-    above the level is known. Those atoms take the empty components in order.
+    ``Beta(1, a)`` shares continues until less than the label step's threshold is left, so that
+    every atom above it is known. Those atoms take the empty components in order.
     """
     key_gamma, key_sticks = split(rng_key)
     can_grow = target.structure.partition.can_grow
@@ -262,16 +266,16 @@ def draw_weights(rng_key: Key, state: State, target: AnyTarget) -> tuple[State, 
     if not can_grow:
         return state._replace(log_weights=log_weights), WeightsInfo(jnp.array(False))
 
-    level = SLICE_LEVEL / state.sizes.sum()
+    threshold = WEIGHT_THRESHOLD / state.sizes.sum()
     log_left = log(uniform(key_sticks, (_STICKS_PER_COMPONENT * len(counts),)))
     left = materialize(jnp.exp(log_rest + jnp.cumsum(log_left) / state.concentration))
     atoms = jnp.concatenate([jnp.exp(log_rest)[None], left[:-1]]) - left
 
-    # The j-th atom above the level goes to the j-th component that has no weight yet.
-    is_large = atoms > level
+    # The j-th atom above the threshold goes to the j-th component that has no weight yet.
+    is_large = atoms > threshold
     atom_rank, component_rank = jnp.cumsum(is_large), jnp.cumsum(~has_weight)
     places = jnp.clip(atom_rank - 1, 0, len(counts) - 1)
     ranked = group_sum(jnp.where(is_large, atoms, 0.0), places, len(counts))
-    overflow = (left[-1] > level) | (atom_rank[-1] > component_rank[-1])
+    overflow = (left[-1] > threshold) | (atom_rank[-1] > component_rank[-1])
     log_weights = jnp.where(has_weight, log_weights, log(ranked[component_rank - 1]))
     return state._replace(log_weights=log_weights), WeightsInfo(overflow)

@@ -26,7 +26,7 @@ from bgre_jax.core.distributions import Beta, Field
 from bgre_jax.core.moves import MoveInfo, accept, choose, swap_components
 from bgre_jax.core.partition import Chooser, is_named
 from bgre_jax.core.state import AnyTarget, Block, State, takes_streams
-from bgre_jax.partitions.process import DirichletProcess, is_in_play, log_slice_level
+from bgre_jax.partitions.process import DirichletProcess, is_in_play, log_threshold
 
 DISTRUST_PRIOR = Beta(0.6, 1.4)
 
@@ -143,8 +143,8 @@ def swap_names(rng_key: Key, state: State, target: AnyTarget) -> tuple[State, Mo
         atom = jnp.where(named[second], 0.0, state.log_weights[second])
         return jnp.where(target.data.active, own, 0.0).sum() - atom
 
-    # The reverse move can pick the unnamed atom only if its new weight is above the slice level.
-    is_reversible = named[second] | (state.log_weights[first] > log_slice_level(state))
+    # The reverse move can pick the unnamed atom only if its new weight is above the threshold.
+    is_reversible = named[second] | (state.log_weights[first] > log_threshold(state))
     log_ratio = jnp.where(is_reversible, log_prior(proposal) - log_prior(state), -jnp.inf)
     state, info = accept(key_accept, log_ratio, proposal, state)
     return _draw_free(key_free, state, target), info
