@@ -23,7 +23,9 @@ The expected step d has a damped slope b, a long-run drift c, and reversion to t
 
 In `filter.ParameterSets`, alpha, beta, gamma and kappa are ``level_gain``, ``trend_gain``,
 ``season_gain`` and ``scale_gain``, phi is ``damping`` and w is ``drift_weight``. `filter.advance`
-also clips outliers, skips gaps, and uses larger gains in a unit's first periods.
+also skips gaps, uses larger gains in a unit's first periods, and clips outliers in the states'
+updates, but not in the density. The scale's update caps |e_t| at 6 sigma_{t-1}, sigma is at least
+0.02, and the density caps (e_t / sigma_{t-1})^2 at 1e6.
 
 **Likelihood.** Unit i's log likelihood under parameter set r sums its one-step predictive log
 densities, on the scale of y so that logs and levels compare. Old periods are discounted:
@@ -31,13 +33,15 @@ densities, on the scale of y so that logs and levels compare. Old periods are di
     log L_i(r) = sum_t 0.97^((T - t) / m) log[ t_5(e_t / sigma_{t-1}) / sigma_{t-1} |dz_t / dy_t| ].
 
 The sum omits the outcomes that start the states: the first, or up to one seasonal cycle. With
-labels g, and M_i(c) the likelihood of the unit's seasonal means under shape c, the posterior is
+labels g, and M_i(c) the quasi-likelihood of the unit's seasonal means in logs under shape c
+(`forms.match_shapes`), the posterior is
 
     p(g, r, c | y)  proportional to  p(g) prod_i [ L_i(r_{g_i}) M_i(c_{g_i}) ]^(1/2),
 
 where p(g) is the prior on partitions, and sets and shapes are uniform a priori. The power 1/2 makes
 this a *tempered likelihood*: no set is the true model, and at full power one would take nearly all
-the weight. L does not depend on g, so it is tabulated once, before sampling.
+the weight. L does not depend on g, so it is tabulated once, before sampling. Nor does it depend on
+c: a unit's season starts from its own blend of the shapes, so seasonal data enter both L and M.
 
 **Files**, in the order of a fit and then of a forecast:
 

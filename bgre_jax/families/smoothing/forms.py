@@ -128,7 +128,7 @@ def learn_shapes(own: Profiles) -> np.ndarray:
 def match_shapes(
     own: Profiles, shapes: np.ndarray, usual: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(n, C) Each unit's amplitude under each shape, and the log likelihood of its profile.
+    """(n, C) Each unit's amplitude under each shape, and its profile's log quasi-likelihood.
 
     `usual`, if given, is both the (n,) mean and the sd of a normal prior on the amplitude.
     """
@@ -354,7 +354,7 @@ class Scaling(NamedTuple):
     centre, scale : (n, 2)
     slopes, slope_errors : (n, 2, p)
     shape_log_likelihood : (n, C)
-        The log likelihood of the unit's seasonal means under each shape.
+        The log quasi-likelihood of the unit's seasonal means in the second form, under each shape.
     """
 
     shift: np.ndarray
@@ -398,12 +398,13 @@ def panel_statistics(history: History, length: int) -> PanelStatistics:
         stats.append(FormStatistics(*line, float(drift), 0.0, found))
         own.append(_profiles(rest / scale, history.first_step, length))
     shapes = learn_shapes(own[1]) if length > 1 else np.zeros((1, 1))
+    nearest = []
     for at, profiles in enumerate(own):
         amplitude, log_likelihood = match_shapes(profiles, shapes, None)
-        nearest = log_likelihood.argmax(1)
-        usual = robust.median(amplitude[np.arange(len(nearest)), nearest])
+        nearest.append(log_likelihood.argmax(1))
+        usual = robust.median(amplitude[np.arange(len(amplitude)), nearest[at]])
         stats[at] = stats[at]._replace(amplitude=float(usual))
-    counts = np.bincount(nearest, minlength=shapes.shape[1]) + 1
+    counts = np.bincount(nearest[1], minlength=shapes.shape[1]) + 1  # In logs, as the shapes are.
     shares = counts / counts.sum()
     return PanelStatistics(size, is_positive, shapes, shares, tuple(stats))
 
@@ -420,8 +421,8 @@ def standardise(
     sizes = np.where(sizes > 0, sizes, pooled.size)
     shift, known = _shifts(y, sizes, pooled.is_positive), ~np.isnan(y)
     is_scored = known & (known.cumsum(0) > np.clip(known.sum(0) // 3, 1, length))
-    parts = []
-    for logged, f in enumerate(_forms(y, shift)):
+    forms, parts, shape_log_likelihoods = _forms(y, shift), [], []
+    for logged, f in enumerate(forms):
         is_logged = logged & ~np.isnan(shift)
         stats = pooled.by_form[logged]
         own_slopes, errors = unit_slopes(f, x, stats.slopes)
@@ -433,6 +434,7 @@ def standardise(
         profiles = _profiles(z, history.first_step, length)
         usual = np.full(len(scale), stats.amplitude)
         amplitude, log_likelihood = match_shapes(profiles, pooled.shapes, usual)
+        shape_log_likelihoods.append(log_likelihood)
         odds = shares * np.exp(log_likelihood - log_likelihood.max(1, keepdims=True))
         shape = pooled.shapes @ (amplitude * odds / odds.sum(1, keepdims=True)).T
         shape = np.roll(shape, -history.first_step, 0)
@@ -441,9 +443,11 @@ def standardise(
     *inputs, centre, scale, own_slopes, errors = (
         np.stack(pair, -1) for pair in zip(*parts, strict=True)
     )
-    highest = np.fmax(np.fmax.reduce(f), np.log(sizes))
+    highest = np.fmax(np.fmax.reduce(forms[1]), np.log(sizes))
     slopes = own_slopes.swapaxes(1, 2), errors.swapaxes(1, 2)
-    return Inputs(*inputs), Scaling(shift, highest, centre, scale, *slopes, log_likelihood)
+    # Shapes are learned in the log form, so it scores them even for a parameter set in levels.
+    scaling = Scaling(shift, highest, centre, scale, *slopes, shape_log_likelihoods[1])
+    return Inputs(*inputs), scaling
 
 
 def _shifts(y: np.ndarray, sizes: np.ndarray, is_positive: bool) -> np.ndarray:
