@@ -3,7 +3,8 @@
 A fit calls `Family.select` and `Family.problem`, and runs `Family.sampler` on the target. Forecasts
 and tables then pass the resulting `Posterior` to the other methods. To add a family, subclass
 `Family` and `bgre_jax.models.registry.FamilyOptions`, and call `register_family`. The manual's page
-"Families" has a worked example.
+"Families" lists the pieces, `basic` has a ready-made target and sampler, and the repository's
+``models/own_family.py`` is a whole family.
 """
 
 from abc import ABC, abstractmethod
@@ -20,7 +21,7 @@ from bgre_jax.models.grouping import Grouping, TraitTable
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.series import Series
-from bgre_jax.models.setup import Selection
+from bgre_jax.models.setup import Selection, select
 from bgre_jax.panel import Panel
 from bgre_jax.partitions.dependent import Chains
 from bgre_jax.samplers.sampler import Draws, Sampler
@@ -176,10 +177,6 @@ class Family(ABC):
     records: ClassVar[tuple[type, ...]] = ()
 
     @abstractmethod
-    def select(self, panel: Panel, model: Model) -> Selection:
-        """Choose the regressors and read the groups, or refuse a panel that cannot be fitted."""
-
-    @abstractmethod
     def problem(
         self, series: Series, model: Model, prior: Prior, grouping: Grouping
     ) -> tuple[Any, Any, np.ndarray]:
@@ -208,18 +205,31 @@ class Family(ABC):
         """(S, G) Each group's parameters by name, with ``effect`` and ``sigma`` first."""
 
     @abstractmethod
-    def group_effects(self, posterior: Posterior, groups: Groups) -> np.ndarray:
-        """(S, G, T) Each group's effect in each fitted period."""
-
-    @abstractmethod
     def unit_coefficients(
         self, posterior: Posterior, states: State, units: np.ndarray
     ) -> np.ndarray:
         """(S, n, terms) Some fitted units' last intercept, then their `Parameters.coefficients`."""
 
-    @abstractmethod
+    def select(self, panel: Panel, model: Model) -> Selection:
+        """Choose the regressors and read the groups, or refuse a panel that cannot be fitted.
+
+        By default a row is used if it has the outcome, the model's lags of it and the regressors.
+        """
+        return select(panel, model)
+
     def describe_prior(self, posterior: Posterior, model: Model, prior: Prior) -> dict[str, str]:
-        """The main parts of the prior in force, as labelled lines."""
+        """The main parts of the prior in force, as labelled lines. By default there are none."""
+        return {}
+
+    def group_effects(self, posterior: Posterior, groups: Groups) -> np.ndarray:
+        """(S, G, T) Each group's effect in each fitted period.
+
+        By default it is the mean of the members' intercepts, and is the same in all periods.
+        """
+        states, members, _ = groups
+        intercepts = self.unit_coefficients(posterior, states, np.arange(len(members)))[..., 0]
+        means = np.array([np.bincount(members, one) for one in intercepts]) / np.bincount(members)
+        return np.repeat(means[..., None], len(posterior.design.steps), 2)
 
     def mean_effects(self, posterior: Posterior, states: State) -> np.ndarray:
         """(T,) The posterior mean of the units' mean intercept, in each fitted period.

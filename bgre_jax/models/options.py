@@ -337,6 +337,8 @@ def _conflicts(model: Model) -> Iterator[str]:
     for name in model.changed():
         if not model.takes(name):
             takers = " and ".join(one for one in FAMILIES if family_options(one).takes(name))
+            if not takers:
+                yield f"No family takes {name}. Drop it, or add it to a family's takes()."
             yield f"{name} is an option of the {takers} only. Drop it, or change models."
     yield from _link_conflicts(model)
     if model.membership is not None and "groups" in model.changed():

@@ -1,13 +1,18 @@
 """A family from outside the package works wherever the built-in ones do."""
 
 import dataclasses
+import itertools
+import math
+import runpy
 import subprocess
 import sys
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import bgre_jax as bg
 from bgre_jax.cli.flags import OptionFlags
@@ -166,3 +171,104 @@ def test_every_option_of_a_model_but_parts_is_a_flag_with_help():
     flags = {field.name: field.type for field in dataclasses.fields(OptionFlags)}
     assert flags.keys() ^ bg.Model().options().keys() == {"parts", "season_length"}
     assert all(kind.__metadata__[0].help for kind in flags.values())
+
+
+def test_a_new_option_is_refused_until_a_family_takes_it(monkeypatch):
+    monkeypatch.setattr(bg.Model, "novel", False, raising=False)
+
+    @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+    class Wider(bg.Model):
+        novel: bool = False
+
+    assert all(map(bg.Model().takes, bg.Model().options()))
+    with pytest.raises(bg.InputError, match="No family takes novel"):
+        Wider(novel=True)
+
+
+@pytest.fixture(scope="module")
+def walk():
+    """The names in the script that writes a family from scratch, with that family registered."""
+    names = runpy.run_path(str(Path(__file__).parents[2] / "models/own_family.py"))
+    register_family("walk", names["WalkOptions"])
+    yield names
+    del FAMILIES["walk"]
+
+
+def test_a_family_from_scratch_finds_its_groups_forecasts_and_saves(walk, tmp_path):
+    fit, data = walk["main"](), walk["simulate"]()
+    table = pd.crosstab(fit.groups()["group"].to_numpy(), data.groupby("unit")["truth"].first())
+    assert table.shape == (3, 3)
+    assert (table.to_numpy() > 0).sum() == 3
+    assert "drift" in str(fit)
+    assert len(fit.fitted()) == 45 * 20
+    assert len(fit.effects()) == 3 * 20
+
+    forecast = fit.forecast(3)
+    frame = forecast.to_frame()
+    paths = forecast.marginals.predictive.paths(4000, 0)
+    assert np.abs((paths.mean(0).ravel() - frame["mean"]) / frame["sd"]).max() < 0.1
+    np.testing.assert_allclose(paths.std(0).ravel(), frame["sd"], rtol=0.06)
+    newcomer = data[data["unit"] == 0].assign(unit=99)
+    wider = fit.forecast(data=pd.concat([data, newcomer])).to_frame().set_index("unit")["sd"]
+    assert wider[99] > 2 * wider[0]
+
+    fit.save(tmp_path / "walk.nc")
+    loaded = bg.load(tmp_path / "walk.nc")
+    pd.testing.assert_frame_equal(loaded.group_summary(), fit.group_summary())
+    pd.testing.assert_frame_equal(loaded.forecast(3).to_frame(), frame)
+
+
+def test_a_family_from_scratch_has_the_closed_form_posterior_under_known_groups(walk):
+    # Few changes give the prior weight, and one missing outcome removes two of them.
+    data = walk["simulate"](9, 5).drop(index=20)
+    model = bg.Model(family="walk", groups=bg.Column("truth"))
+    fit = bg.fit("y", data, unit="unit", time="time", model=model)
+    levels = data.pivot_table("y", "time", "unit").to_numpy()
+    moves, states = np.diff(levels, axis=0), fit.estimate.posterior.draws.spaced(4000)
+    mean, count = np.nanmean(moves), walk["PRIOR_COUNT"]
+    forecasts = fit.forecast(2).to_frame().groupby("unit").last()
+    for unit in range(3):
+        own = moves[:, unit::3][~np.isnan(moves[:, unit::3])]
+        n, shape = len(own), walk["SHAPE"] + len(own) / 2
+        drift = (count * mean + own.sum()) / (count + n)
+        squares = n * own.var() + count * n / (count + n) * (own.mean() - mean) ** 2
+        variance = (np.nanvar(moves) + squares / 2) / (shape - 1)
+        drifts, sigmas = (states[name][:, states.labels[0, unit]] for name in ("drift", "sigma"))
+        sd = np.sqrt(variance / (count + n))
+        assert drifts.mean() == pytest.approx(drift, abs=4 * sd / np.sqrt(4000))
+        assert drifts.std() == pytest.approx(sd, rel=0.05)
+        assert (sigmas**2).mean() == pytest.approx(variance, rel=0.03)
+        expected = levels[-1, unit] + 2 * drift
+        assert forecasts.at[unit, "mean"] == pytest.approx(expected, abs=0.4 * sd)
+        spread = np.sqrt(2 * variance + 4 * sd**2)
+        assert forecasts.at[unit, "sd"] == pytest.approx(spread, rel=0.05)
+
+
+def test_a_family_from_scratch_visits_partitions_as_enumeration_says(walk):
+    data, keys = walk["simulate"](4, 4), {"unit": "unit", "time": "time"}
+    model, prior = bg.Model(family="walk"), bg.Prior(concentration=1.0)
+    fit = bg.fit("y", data, **keys, model=model, prior=prior, thin=10)
+    moves = np.diff(data.pivot_table("y", "unit", "time").to_numpy())
+
+    def group_factor(members):
+        """The Chinese restaurant's factor, times the members' Student marginal likelihood."""
+        own = moves[members].ravel() - moves.mean()
+        scale = moves.var() / walk["SHAPE"] * (np.eye(len(own)) + 1 / walk["PRIOR_COUNT"])
+        marginal = stats.multivariate_t(shape=scale, df=2 * walk["SHAPE"]).pdf(own)
+        return math.factorial(members.sum() - 1) * marginal
+
+    def together(labels):
+        return labels[:, :, None] == labels[:, None]
+
+    partitions = np.unique(together(np.array([*itertools.product(range(4), repeat=4)])), axis=0)
+    odds = [math.prod(map(group_factor, np.unique(one, axis=0))) for one in partitions]
+    drawn = together(fit.estimate.posterior.draws.spaced(4000).labels[:, :4])
+    shares = [(drawn == one).all((1, 2)).mean() for one in partitions]
+    np.testing.assert_allclose(shares, np.divide(odds, sum(odds)), atol=0.03)
+
+
+def test_a_family_from_scratch_refuses_what_it_would_ignore(walk):
+    with pytest.raises(bg.InputError, match="lags is an option of the regression"):
+        bg.Model(family="walk", lags=2)
+    with pytest.raises(bg.InputError, match="without regressors"):
+        quiet_fit(FORMULA, firms(), model=bg.Model(family="walk"))

@@ -37,6 +37,7 @@ from bgre_jax.core.moves import MoveInfo, accept, random_walk
 from bgre_jax.core.partition import Chooser, first_capacity, new_state, with_labels
 from bgre_jax.core.state import Block, State, every, takes_streams
 from bgre_jax.core.tiles import Tiled, tiled
+from bgre_jax.families.basic import random_partitions
 from bgre_jax.families.cointegration.design import CorrectionTarget
 from bgre_jax.samplers.sampler import Costs, Draws
 from bgre_jax.samplers.split_merge import plan_split
@@ -481,14 +482,8 @@ class CorrectionSampler:
 
     def starts(self, target: CorrectionTarget, seed: Sequence[int], n_chains: int) -> list[State]:
         """Random partitions, into a different number of groups in each chain."""
-        rng = np.random.default_rng(seed)
-        partition, active = target.structure.partition, target.data.active
-        partitions = []
-        for chain in range(n_chains):
-            labels = partition.start(target, chain, _FIRST_GROUPS[chain % 4], rng)
-            labels = labels if np.ndim(labels) else rng.integers(labels, size=len(active))
-            labels = np.where(active, labels, 0).astype(np.int32)
-            partitions.append(partition.admissible(labels, target))
+        counts = [_FIRST_GROUPS[chain % 4] for chain in range(n_chains)]
+        partitions = random_partitions(target, seed, counts)
         capacity = first_capacity(target, partitions)
         states = (first_state(target, labels, capacity=capacity) for labels in partitions)
         return [jax.tree.map(np.asarray, state) for state in states]

@@ -12,7 +12,6 @@ from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.problem import Problem, build_problem
 from bgre_jax.models.series import Series
-from bgre_jax.models.setup import select
 from bgre_jax.partitions.dependent import Chains
 from bgre_jax.samplers.regression import REGRESSION
 
@@ -23,7 +22,6 @@ class Regression(Family):
     """The grouped dynamic regression. It also implements `HasDensity` and `HasPriorDraws`."""
 
     sampler = REGRESSION
-    select = staticmethod(select)
     predictive = staticmethod(ModelPredictive)
     fitted_rows = staticmethod(tables.fitted_rows)
     parameters = staticmethod(tables.parameters)

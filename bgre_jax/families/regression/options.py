@@ -5,19 +5,23 @@ from typing import Any
 
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import can_use_first_outcome
-from bgre_jax.models.registry import FamilyOptions, imported
+from bgre_jax.models.registry import OUTCOME_OPTIONS, FamilyOptions, imported
 
+_OWN_OPTIONS = (
+    *("effects", "variance", "ar", "slopes", "unit_effects", "initial", "period_effects", "errors"),
+    *("history", "volatility", "season", "membership_by", "unit_means", "parts", "switching"),
+)
 _WITHOUT_SWITCHING = ("effects", "unit_effects", "membership", "links", "sampler")
 
 
 class RegressionOptions(FamilyOptions):
-    """The regression takes every option of `Model`."""
+    """The regression lists its options, so that it cannot accept one that it would ignore."""
 
     implementation = "bgre_jax.families.regression.family:Regression"
 
     def takes(self, option: str) -> bool:
-        """Accept every option."""
-        return True
+        """Accept its own options and those on the kind of outcome, beside the usual ones."""
+        return option in (*_OWN_OPTIONS, *OUTCOME_OPTIONS) or super().takes(option)
 
     def conflicts(self, model: Model) -> Iterator[str]:
         """Refuse terms that are not identified together, or that the sampler cannot combine."""
