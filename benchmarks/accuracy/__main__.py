@@ -44,8 +44,12 @@ def fit(formula: str, train: pd.DataFrame, model: str) -> tuple[bg.Fit, dict[str
     result = bg.fit(formula, train, unit="unit", time="time", model=MODELS[model])
     if model == "alone":
         posterior = result.estimate.posterior
-        flat = np.full_like(posterior.design.liked, 1 / len(posterior.design.liked))
-        posterior = posterior._replace(design=posterior.design._replace(liked=flat, doubt=1.0))
+        flat = np.full_like(
+            posterior.design.individual_shares, 1 / len(posterior.design.individual_shares)
+        )
+        posterior = posterior._replace(
+            design=posterior.design._replace(individual_shares=flat, individual_weight=1.0)
+        )
         result = bg.Fit({model: replace(result.estimate, posterior=posterior)})
     weights = ", ".join(f"{name} {weight:.2f}" for name, weight in result.weights.items())
     seconds = time.process_time() - start

@@ -21,7 +21,7 @@ from bgre_jax.estimation.grouping import kmeans_groups
 from bgre_jax.estimation.outliers import find_outliers, outlier_notes
 from bgre_jax.estimation.storage.checkpoint import Checkpoint
 from bgre_jax.families.base import Posterior, family_of
-from bgre_jax.families.choice import WILD, Candidate, Choice, out_of_scale, weigh
+from bgre_jax.families.choice import OUT_OF_SCALE, Candidate, Choice, out_of_scale, weigh
 from bgre_jax.models.catalogue import Pool, as_pool, model_name
 from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import describe_outcome, observation_model, recognise, since_launch
@@ -251,7 +251,7 @@ def choose_members(
     if len(selections) < len(pool.members):
         choice = Choice(0.0, "the regression cannot be fitted to this panel")
     elif outlier_notes(without_units(panel, selections[first].apart), link):
-        choice = Choice(0.0, WILD)
+        choice = Choice(0.0, OUT_OF_SCALE)
     else:
         one, other = (
             Candidate(model, selections[name].series(panel), selections[name].grouping)

@@ -25,7 +25,7 @@ from bgre_jax.models.prior import Prior
 from bgre_jax.models.series import Series
 from bgre_jax.samplers.driver import Settings, sample
 
-WILD = "some units or values differ too much in size for one regression"
+OUT_OF_SCALE = "some units or values differ too much in size for one regression"
 
 _OUTLIER_RATIO = 100.0
 """A change of this many times the median unit's would dominate a pooled regression."""
@@ -99,7 +99,7 @@ def _unsuited(series: Series, model: Model) -> str | None:
         return "on a panel this large the regression costs much and adds little"
     if not model.season and is_seasonal(series, season_length(series, True)):
         return "the panel has a season, which the regression lacks"
-    return WILD if out_of_scale(link.as_lag(series.y)).any() else None
+    return OUT_OF_SCALE if out_of_scale(link.as_lag(series.y)).any() else None
 
 
 def out_of_scale(y: np.ndarray) -> np.ndarray:

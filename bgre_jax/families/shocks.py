@@ -59,14 +59,14 @@ class Shocks(NamedTuple):
         The idiosyncratic component, and equally probable quantiles of the common one.
     n_periods
         The effective number of observed shocks.
-    unearned
+    spurious_drift
         The part of a regression's common drift that is put down to chance, in error sds.
     """
 
     own: float
     shared: np.ndarray
     n_periods: float
-    unearned: float = 0.0
+    spurious_drift: float = 0.0
 
     @property
     def inflation(self) -> np.ndarray:
@@ -78,7 +78,7 @@ class Shocks(NamedTuple):
         """(Q,) The correlation between two units' errors."""
         return self.shared / (self.own + self.shared)
 
-    def doubt(self, drift: float, n_periods: float) -> float:
+    def drift_shrinkage(self, drift: float, n_periods: float) -> float:
         """The share by which to shrink a common drift, in error sds, estimated on `n_periods`.
 
         It is one half for a drift of two standard errors. It fades to 0 beyond about ten periods,

@@ -381,7 +381,7 @@ def shared_shocks(posterior: Posterior, series: Series) -> Shocks:
         moves[at] = changes[at] / np.mean(mixture.scale, 1)
     shocks = learn_shocks(PeriodMeans.of(errors))
     drift = float(robust.mean(moves.clip(-_LARGEST_ERROR, _LARGEST_ERROR).ravel(), empty=0.0))
-    return shocks._replace(unearned=drift * shocks.doubt(drift, shocks.n_periods))
+    return shocks._replace(spurious_drift=drift * shocks.drift_shrinkage(drift, shocks.n_periods))
 
 
 def with_shocks(states: State, shocks: Shocks) -> tuple[State, np.ndarray]:
@@ -396,7 +396,7 @@ def with_shocks(states: State, shocks: Shocks) -> tuple[State, np.ndarray]:
     scores = rng.permutation(ndtri(0.5 + (np.arange(pair[-1] + 1) + 0.5) / (pair[-1] + 1) / 2))
     error = (1 - 2 * side) * scores[pair] * np.sqrt(shocks.shared[rank] / shocks.n_periods)
     group = np.array(states.group)
-    group[:, 0] += (error - shocks.unearned)[:, None] * np.sqrt(states.variance)
+    group[:, 0] += (error - shocks.spurious_drift)[:, None] * np.sqrt(states.variance)
     variance = states.variance * shocks.inflation[rank, None] ** 2
     return states._replace(group=group, variance=variance), shocks.correlation[rank]
 

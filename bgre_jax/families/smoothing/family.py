@@ -56,12 +56,12 @@ class SmoothingDesign(NamedTuple):
         The calendar steps that were fitted.
     history, pooled, parameter_sets
         The data, the estimates pooled over units, and the R candidate sets.
-    liked : (R,)
+    individual_shares : (R,)
         Each set's posterior probability for a unit fitted alone, averaged over the units.
     membership : (n, P)
         Each unit's prior probability of each named group, from known labels or a table.
-    doubt
-        The weight of `liked` in `unit_priors`, against the groups' draws. 0 if groups are known.
+    individual_weight
+        The weight of `individual_shares` against the groups' draws. 0 if groups are known.
     is_log
         Whether the outcome is a log that the user may undo.
     link
@@ -74,9 +74,9 @@ class SmoothingDesign(NamedTuple):
     history: History
     pooled: PanelStatistics
     parameter_sets: ParameterSets
-    liked: np.ndarray
+    individual_shares: np.ndarray
     membership: np.ndarray
-    doubt: float
+    individual_weight: float
     is_log: bool
     link: Link | None = None
     bounds: tuple[float | None, float | None] | None = None
@@ -114,9 +114,21 @@ def build_problem(
     target = sampler.build_target(fits, shapes, partition, constants, known, table)
     dependence = link_arrays(grouping.links, units, len(series.y), len(target.data.active))
     target = target._replace(prior=constants._replace(dependence=dependence))
-    steps, liked = series.steps[series.steps >= history.first_step], softmax(fits, 1).mean(0)
-    doubt = 0.5 if known is None else 0.0
-    design = SmoothingDesign(steps, history, pooled, sets, liked, membership, doubt, series.is_log)
+    steps, individual_shares = (
+        series.steps[series.steps >= history.first_step],
+        softmax(fits, 1).mean(0),
+    )
+    individual_weight = 0.5 if known is None else 0.0
+    design = SmoothingDesign(
+        steps,
+        history,
+        pooled,
+        sets,
+        individual_shares,
+        membership,
+        individual_weight,
+        series.is_log,
+    )
     return target, design._replace(link=link_of(model, series.y), bounds=model.bounds), units
 
 
@@ -151,14 +163,16 @@ def unit_priors(posterior: Posterior, membership: np.ndarray) -> UnitPriors:
         components = range(membership.shape[1])
         named = [np.bincount(drawn[..., one].ravel(), None, len(alone)) for one in components]
         counts = np.array([*named, np.bincount(drawn.ravel(), states.sizes.ravel(), len(alone))])
-        return (1 - design.doubt) * counts / counts.sum(1, keepdims=True) + design.doubt * alone
+        return (1 - design.individual_weight) * counts / counts.sum(
+            1, keepdims=True
+        ) + design.individual_weight * alone
 
-    by_set = shares(states.parameter_set, design.liked)
+    by_set = shares(states.parameter_set, design.individual_shares)
     by_shape = shares(states.season_shape, design.pooled.shares)
-    n_kept = len(design.liked) if design.doubt == 1 else _FORECAST_SETS
+    n_kept = len(design.individual_shares) if design.individual_weight == 1 else _FORECAST_SETS
     kept = np.argsort(-by_set.max(0), kind="stable")[:n_kept]
     # With known groups, omit the unit's likelihood, which would count twice.
-    tempering = np.where((chances[:, -1] == 0) & (design.doubt == 0), 0.0, TEMPERING)
+    tempering = np.where((chances[:, -1] == 0) & (design.individual_weight == 0), 0.0, TEMPERING)
     sets = design.parameter_sets.take(kept)
     return UnitPriors(
         design.pooled, sets, chances @ by_set[:, kept], chances @ by_shape + 1e-9, tempering
@@ -448,7 +462,7 @@ class Smoothing(Family):
     def describe_prior(self, posterior: Posterior, model: Model, prior: Prior) -> dict[str, str]:
         design = posterior.design
         length, n_shapes = design.pooled.shapes.shape
-        sets = f"{len(design.liked)} sets, equally probable"
+        sets = f"{len(design.individual_shares)} sets, equally probable"
         sets += f"; the likelihood is tempered to the power {TEMPERING:g}"
         season = f"{length} periods; shapes to choose from: {n_shapes}" if length > 1 else "none"
         return {"parameters": sets, "season": season}

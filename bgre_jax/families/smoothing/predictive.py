@@ -252,7 +252,9 @@ class SmoothingPredictive:
         # Shrink the trend that units have in common, which has only one observation a period.
         trend = np.where(past.is_reference[-1], projection.trend / projection.spread[:, -1], np.nan)
         trend = robust.median(trend, 1, empty=0.0)
-        self._drift_discount = trend * recalibrations[0].shocks.doubt(trend[0], len(history.y) - 1)
+        self._drift_discount = trend * recalibrations[0].shocks.drift_shrinkage(
+            trend[0], len(history.y) - 1
+        )
         self._breaks = Breaks(*np.zeros((len(Breaks._fields), len(is_fitted))))
         if len(projection.origins) > 1:
             found = structural.find_breaks(
