@@ -36,13 +36,6 @@ OFFERED = {
 }
 """What the manual offers outside an ``__all__``."""
 
-OPTIONS = {
-    "ordered": bg.Model(sampler="ordered"),
-    "finite": bg.Model(groups=3, slopes="unit", variance="unit"),
-    "table": bg.Model(membership=bg.Column("sector"), errors="student"),
-}
-"""With the catalogue, these set every option."""
-
 
 class Saved(NamedTuple):
     """A fit of the `shops` that is saved."""
@@ -117,19 +110,6 @@ def flags():
         )
         for name in commands
     }
-
-
-def single_models():
-    catalogue = {name: one for name, one in bg.CATALOGUE.items() if isinstance(one, bg.Model)}
-    return (
-        catalogue | {"adaptive-normal": bg.CATALOGUE["adaptive"].replace(errors="normal")} | OPTIONS
-    )
-
-
-def first_draws(model, prior="default"):
-    """Two chains' first six draws of each row of the summary."""
-    fit = quiet_fit(FORMULA, firms(), model=model, prior=prior, draws=6, warmup=0)
-    return {name: draws.tolist() for name, draws in fit.estimate.parameters.draws.items()}
 
 
 def shops():

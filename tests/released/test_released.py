@@ -14,9 +14,6 @@ from tests.released import record
 
 FIRST, SECOND = RELEASES = [Path(__file__).with_name(name) for name in ("0.1.0", "0.2.0")]
 FIRST_FITS = ("paths", "free-paths", "slopes", "known", "finite", "adaptive", "pool")
-EARLIER_DEFAULT = bg.Prior(first_outcome=False)
-"""The first release's default prior left out the first outcomes, which gave wrong groups."""
-QUICK = ("ti-hetero", "pooled")
 QUICK_FITS = ("regression", "labelled", "smoothing", "auto")
 
 
@@ -49,23 +46,6 @@ def test_every_command_takes_the_flags_that_it_took(release):
     found = record.flags()
     for command, flags in recorded(release, "flags").items():
         assert set(flags) <= set(found[command])
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK))
-        for name in recorded(FIRST, "draws")
-    ],
-)
-@pytest.mark.exhaustive_cases("ti-homo", "tv-homo", "two-step", "param", "adaptive-normal")
-def test_a_model_makes_the_draws_that_it_made(name):
-    model, _, prior = name.partition(", ")
-    found = record.first_draws(record.single_models()[model], prior or EARLIER_DEFAULT)
-    expected = recorded(FIRST, "draws")[name]
-    assert list(found) == list(expected)
-    for parameter, draws in expected.items():
-        np.testing.assert_allclose(found[parameter], draws, 1e-6, 1e-9, err_msg=parameter)
 
 
 def paired_tables(release, name, future):

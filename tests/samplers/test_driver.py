@@ -4,9 +4,9 @@ import pandas as pd
 import pytest
 
 import bgre_jax as bg
+from bgre_jax._runtime.random import fold_in, key_words
 from bgre_jax.models import prepare
-from bgre_jax.samplers import driver, grow
-from bgre_jax.samplers import driver as batches
+from bgre_jax.samplers import driver, gibbs, grow
 from bgre_jax.samplers.driver import Settings, sample
 from bgre_jax.samplers.regression import REGRESSION, stuck_chains
 
@@ -23,6 +23,21 @@ def assert_same_draws(first, second):
     np.testing.assert_allclose(first.states.common, second.states.common, rtol=1e-9)
 
 
+@pytest.mark.usefixtures("x64")
+def test_a_fit_makes_the_draws_of_the_blackjax_algorithm_that_users_get():
+    target, settings = target_of(0), Settings(chains=4, draws=20, warmup=0)
+    (fitted,) = sample(REGRESSION, [target], [[0]], settings)
+    algorithm, start = gibbs(target), grow(REGRESSION.starts(target, [0], 4)[0], 64)
+
+    def step(state, _):
+        state, _ = algorithm.step(fold_in(key_words(0, 0), state.clock), state)
+        return state, state
+
+    states = jax.lax.scan(step, algorithm.init(start), length=20)[1]
+    np.testing.assert_array_equal(states.labels, fitted.states.labels[0])
+    np.testing.assert_allclose(states.common, fitted.states.common[0], rtol=1e-9)
+
+
 def test_running_out_of_components_is_replayed_to_the_draws_of_ample_components():
     target = target_of(0, bg.Prior("paper", concentration=4.0))
     starts = REGRESSION.starts(target, [0], SETTINGS.chains)
@@ -34,7 +49,7 @@ def test_running_out_of_components_is_replayed_to_the_draws_of_ample_components(
 
 
 def test_more_groups_than_memory_allows_are_reported(monkeypatch):
-    monkeypatch.setattr(batches, "machine_bytes", lambda: 1)
+    monkeypatch.setattr(driver, "machine_bytes", lambda: 1)
     prior = bg.Prior("paper", concentration=20.0)
     panel = bg.simulate("dgp2", seed=0, n_periods=10)
     with pytest.warns(bg.ConvergenceWarning, match="more groups than memory allows"):
@@ -48,7 +63,7 @@ def test_draws_depend_on_neither_company_nor_rounds_nor_storage(monkeypatch):
     )
 
     monkeypatch.setattr(driver, "_ROUND_SECONDS", 4e-4)
-    monkeypatch.setattr(batches, "_MAX_CHUNK_LENGTH", 3)
+    monkeypatch.setattr(driver, "_MAX_CHUNK_LENGTH", 3)
     (thinned,) = sample(REGRESSION, [target_of(1)], [[7]], Settings(4, 40, 20, stored_values=1))
     assert thinned.stride == 4
     expected = jax.tree.map(lambda values: values[:, ::4], alone.states)

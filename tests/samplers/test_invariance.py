@@ -80,7 +80,7 @@ def statistics(state, target):
     names = "concentration common common_variance group_mean group_variance unit_variance"
     names += " variance_scale volatility path_variance shock_variance shock_persistence"
     for name in [*names.split(), "df", "skew", "unit_df", "distrust"]:
-        found[name] = getattr(state, name)
+        found[name] = state.get(name)
     if not target.structure.partition.can_grow:
         del found["concentration"]
     if data.known is not None:
@@ -90,7 +90,7 @@ def statistics(state, target):
     if "shocks" in state:
         found["shocks"] = state.shocks[:, :4]
     for name in ("row_precision", "row_skew"):
-        if (values := getattr(state, name)) is not None:
+        if (values := state.get(name)) is not None:
             found[name] = np.column_stack([values[:, 2, 5], (values * WEIGHT).sum((1, 2))])
     if "unit_precision" in state:
         found["unit_precision"] = state.unit_precision[:, [0, 5]]
