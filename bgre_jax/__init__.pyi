@@ -17,6 +17,7 @@ from .estimation.gfe import gfe as gfe
 from .estimation.gmm import gmm as gmm
 from .estimation.result import Fit as Fit
 from .estimation.result import load as load
+from .estimation.within import within as within
 from .examples import load_example as load_example
 from .forecasting.forecast import Forecast as Forecast
 from .models import CATALOGUE as CATALOGUE

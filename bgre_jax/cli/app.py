@@ -41,6 +41,7 @@ _COMMANDS: list[Callable[..., None]] = [
     commands.profiles,
     commands.forecast,
     commands.report,
+    commands.within,
     commands.gfe,
     commands.gmm,
     commands.table,

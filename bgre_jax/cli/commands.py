@@ -259,7 +259,7 @@ def gfe(
     starts: int | None = None,
     jumps: int | None = None,
     seed: int = 0,
-    table: Literal["summary", "groups", "effects", "criteria", "forecast"] = "summary",
+    table: Literal["summary", "groups", "effects", "criteria", "long-run", "forecast"] = "summary",
     ahead: ForecastFlags = ForecastFlags(),
     out: Out = None,
 ) -> None:
@@ -310,7 +310,11 @@ def gfe(
         notes.say(predicted.notes)
         output.emit(predicted.to_frame(), out)
     else:
-        output.emit(result.criteria if table == "criteria" else getattr(result, table)(), out)
+        found = (
+            result.criteria if table == "criteria" else getattr(result, table.replace("-", "_"))()
+        )
+        notes.say(found.attrs.get("notes", ()))
+        output.emit(found, out)
 
 
 def gmm(
@@ -323,7 +327,7 @@ def gmm(
     period_effects: bool = True,
     max_lag: int | None = None,
     collapse: Annotated[bool, Parameter(negative=())] = False,
-    table: Literal["summary", "tests", "covariance"] = "summary",
+    table: Literal["summary", "tests", "covariance", "long-run"] = "summary",
     out: Out = None,
 ) -> None:
     """Estimate Arellano and Bond's GMM in first differences.
@@ -349,9 +353,43 @@ def gmm(
     output.check_paths({"--out": out}, [file, data.exclude])
     options = Options(lags, steps, period_effects, max_lag, collapse)
     result = gmm_of_panel(job.panel_of(file, data, ()), options)
-    output.Notes().say(result.notes)
     output.say(result.describe())
-    output.emit(getattr(result, table)(), out)
+    _emit_classical(result, table, out)
+
+
+def within(
+    file: PanelFile,
+    /,
+    *,
+    data: DataFlags = DataFlags(),
+    lags: int = 0,
+    period_effects: bool = True,
+    table: Literal["summary", "covariance", "long-run"] = "summary",
+    out: Out = None,
+) -> None:
+    """Estimate a regression with fixed effects, and standard errors clustered by unit.
+
+    Parameters
+    ----------
+    lags
+        How many of the outcome's own lags are regressors. By default none.
+    period_effects
+        Include an effect for each period, as by default.
+    table
+        Which table to print. By default the summary of the coefficients.
+    """
+    from bgre_jax.cli import job
+    from bgre_jax.estimation.within import within_of_panel
+
+    output.check_paths({"--out": out}, [file, data.exclude])
+    result = within_of_panel(job.panel_of(file, data, ()), lags, period_effects=period_effects)
+    _emit_classical(result, table, out)
+
+
+def _emit_classical(result: Any, table: str, out: Path | None) -> None:
+    found = getattr(result, table.replace("-", "_"))()
+    output.Notes().say([*result.notes, *found.attrs.get("notes", ())])
+    output.emit(found, out)
 
 
 def table(

@@ -1,13 +1,12 @@
 """Regression tables that set several estimators side by side, as text, Markdown or LaTeX.
 
 `table` takes any result that can describe its columns as `Entry` tuples. The module also has the
-base class of the GMM and grouped fixed effects results.
+base class of the classical estimators' results.
 """
 
 import abc
 import html
 import re
-import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, runtime_checkable
@@ -15,6 +14,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 from rich.cells import cell_len
+from scipy import special
 
 from bgre_jax._runtime.checks import check_whole
 from bgre_jax.errors import InputError
@@ -155,8 +155,8 @@ def table(
     Parameters
     ----------
     fits
-        Results of `fit`, `combine`, `gmm` and `gfe`: a list, or a dict that names them. A pool has
-        a column for each member.
+        Results of `fit`, `combine`, `within`, `gmm` and `gfe`: a list, or a dict that names them.
+        A pool has a column for each member.
     terms
         The coefficients to show, in order. By default all.
     decimals
@@ -196,7 +196,8 @@ def _entries(fits: Result | Sequence[Result] | Mapping[str, Result]) -> list[Ent
         isinstance(results, Sequence) and results and all(isinstance(r, Result) for r in results)
     ):
         raise InputError(
-            "table takes a list or a dict of results of bg.fit, bg.combine, bg.gmm or bg.gfe."
+            "table takes a list or a dict of results of bg.fit, bg.combine, bg.within, bg.gmm or "
+            "bg.gfe."
         )
     columns = [result.table_entries() for result in results]
     if isinstance(fits, Mapping):
@@ -232,7 +233,7 @@ def _number_format(values: np.ndarray, errors: np.ndarray) -> str:
     return ".3e" if is_extreme else f".{max(needed, 3)}f"
 
 
-# What the results of `gfe` and `gmm` share.
+# What the results of `within`, `gmm` and `gfe` share.
 
 
 class ClassicalResult(abc.ABC):
@@ -269,7 +270,15 @@ def coefficient_index(lags: int, terms: Sequence[str]) -> pd.Index:
     return pd.Index(own + names, name="parameter")
 
 
-def interval(values: np.ndarray, errors: np.ndarray, level: float) -> dict[str, np.ndarray]:
-    """The ``lower`` and ``upper`` ends of confidence intervals, by the normal approximation."""
-    margin = statistics.NormalDist().inv_cdf((1 + probability("level", level)) / 2) * errors
+def critical_value(level: float, df: float = np.inf) -> float:
+    """The two-sided critical value of Student's t, which by default is the normal distribution."""
+    tail = (1 + probability("level", level)) / 2
+    return float(special.ndtri(tail) if np.isinf(df) else special.stdtrit(df, tail))
+
+
+def interval(
+    values: np.ndarray, errors: np.ndarray, level: float, df: float = np.inf
+) -> dict[str, np.ndarray]:
+    """The ``lower`` and ``upper`` ends of confidence intervals."""
+    margin = critical_value(level, df) * errors
     return {"lower": values - margin, "upper": values + margin}

@@ -33,6 +33,7 @@ from bgre_jax._runtime.programs import QUICK_COMPILATION, program
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.comparison import ClassicalResult, Entry, coefficient_index, interval
 from bgre_jax.estimation.grouping import number_by_size
+from bgre_jax.estimation.long_run import classical_long_run
 from bgre_jax.estimation.outliers import outlier_notes
 from bgre_jax.forecasting import Forecast, Mixture
 from bgre_jax.forecasting.forecast import fingerprint
@@ -319,9 +320,10 @@ def given_groups(y: np.ndarray, x: np.ndarray, groups: np.ndarray) -> GfeEstimat
 
 def standard_errors(
     y: np.ndarray, x: np.ndarray, fit: GfeEstimate
-) -> tuple[np.ndarray, np.ndarray]:
-    """Standard errors of the coefficients and effects, clustered by unit, given the partition.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Standard errors of the coefficients and of the effects, and the coefficients' covariance.
 
+    They are clustered by unit, and take the partition as given.
     They include the small-sample factor ``N / (N - 1) * (n - 1) / (n - k)``. They are NaN for a
     regressor that is collinear with the effects, and for an effect estimated from one unit.
     """
@@ -343,6 +345,7 @@ def standard_errors(
     return (
         np.sqrt(factor * np.where(identified, np.diag(covariance), np.nan)),
         np.sqrt(factor * np.where((counts > 1) & identified.all(), variance.clip(0), np.nan)),
+        factor * np.where(np.outer(identified, identified), covariance, np.nan),
     )
 
 
@@ -524,6 +527,15 @@ class GroupedFixedEffects(ClassicalResult):
         columns = _estimate_columns(self._fit.coefficients, self._errors[0], level)
         return pd.DataFrame(columns, coefficient_index(self._lags, terms))
 
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of the coefficients."""
+        return pd.DataFrame(self._errors[2], names := self.summary().index, names)
+
+    def long_run(self, level: float = 0.95) -> pd.DataFrame:
+        """Each term's long-run effect, with its standard error and Fieller's interval."""
+        values, covariance = self._fit.coefficients, self._errors[2]
+        return classical_long_run(values, covariance, self._panel, self._sample.columns, level)
+
     def groups(self) -> pd.DataFrame:
         """The ``group`` of each fitted unit, numbered from 1 by falling size."""
         units = self._panel.units[self._sample.rows.any(1)]
@@ -599,7 +611,7 @@ class GroupedFixedEffects(ClassicalResult):
         return [title]
 
     @functools.cached_property
-    def _errors(self) -> tuple[np.ndarray, np.ndarray]:
+    def _errors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return standard_errors(
             *_regression_arrays(self._panel, self._sample, self._lags), self._fit
         )

@@ -23,6 +23,7 @@ from scipy import linalg, special
 from bgre_jax._runtime.checks import check_whole
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.comparison import ClassicalResult, Entry, coefficient_index, interval
+from bgre_jax.estimation.long_run import classical_long_run
 from bgre_jax.estimation.outliers import outlier_notes
 from bgre_jax.panel import Panel, messages
 from bgre_jax.panel.building import Names, build_panel
@@ -564,7 +565,7 @@ class ArellanoBond(ClassicalResult):
 
     _fit: GmmEstimate
     _panel: Panel
-    _terms: list[str]
+    _columns: np.ndarray
     _options: Options
     _notes: list[str]
 
@@ -610,6 +611,11 @@ class ArellanoBond(ClassicalResult):
         """The covariance of the coefficients; for two steps, with Windmeijer's correction."""
         return pd.DataFrame(self._fit.covariance, self._index, self._index)
 
+    def long_run(self, level: float = 0.95) -> pd.DataFrame:
+        """Each term's long-run effect, with its standard error and Fieller's interval."""
+        values, covariance = self._fit.coefficients, self._fit.covariance
+        return classical_long_run(values, covariance, self._panel, self._columns, level)
+
     def tests(self) -> pd.DataFrame:
         """The ``statistic df p_value`` of four tests, with NaN where the data do not allow one.
 
@@ -648,7 +654,9 @@ class ArellanoBond(ClassicalResult):
 
     @property
     def _index(self) -> pd.Index:
-        return coefficient_index(self._options.lags, self._terms)
+        return coefficient_index(
+            self._options.lags, [self._panel.terms[at] for at in self._columns]
+        )
 
     def _heading(self) -> list[str]:
         steps = "One-step" if self._options.steps == 1 else "Two-step"
@@ -755,4 +763,4 @@ def gmm_of_panel(panel: Panel, options: Options) -> ArellanoBond:
     notes = [*panel.notes, *sample.notes, *outlier_notes(panel)]
     if n_short := int(sample.rows.any(1).sum()) - fit.n_units:
         notes.append(f"Left out {count(n_short, 'unit')} too short to give a differenced equation.")
-    return ArellanoBond(fit, disclosed_panel(panel), terms, options, notes)
+    return ArellanoBond(fit, disclosed_panel(panel), sample.columns, options, notes)

@@ -9,8 +9,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from bgre_jax.estimation.effects import is_stationary
 from bgre_jax.estimation.estimate import FittedModel
+from bgre_jax.estimation.long_run import is_stationary
 from bgre_jax.estimation.outliers import outlier_notes
 from bgre_jax.estimation.tables import fitted_rows
 from bgre_jax.families.smoothing.forms import is_seasonal, season_length

@@ -138,7 +138,7 @@ def _independent_columns(
             continue
         column = (column - column.mean()) / np.ptp(column)
         matrix[:, at] = column / np.linalg.norm(column)
-    _absorb(matrix, effects)
+    absorb(matrix, effects)
     for at in np.flatnonzero(np.einsum("ij,ij->j", matrix, matrix) < _COLLINEAR**2).tolist():
         reasons.setdefault(at, "absorbed by the model's effects")
     for at in _dependent_columns(matrix):
@@ -152,7 +152,7 @@ def _independent_columns(
     return np.array(kept, np.int64), notes
 
 
-def _absorb(matrix: np.ndarray, effects: list[np.ndarray]) -> None:
+def absorb(matrix: np.ndarray, effects: list[np.ndarray]) -> None:
     """Remove one or two sets of fixed effects from each column, in place.
 
     Conjugate gradients accelerate the symmetric alternating projections (demeaning by each set).

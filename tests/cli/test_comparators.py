@@ -19,6 +19,15 @@ def test_gmm(bgre, keys):
     assert "with --max-lag 4 say, or with --collapse. Or use --steps 1." in refusal
 
 
+def test_within(bgre, keys):
+    expected = bg.within(FORMULA, firms(), unit="firm", time="year", lags=1, period_effects=False)
+    flags = ["within", "firms.csv", *keys, "--lags=1", "--no-period-effects"]
+    pd.testing.assert_frame_equal(bgre(*flags).table(), expected.summary().reset_index())
+    result = bgre(*flags, "--table=long-run")
+    pd.testing.assert_frame_equal(result.table(), expected.long_run())
+    assert "Nickell's bias" in result.err
+
+
 def test_table(bgre, saved):
     expected = bg.table({"fit": bg.load(saved)}, terms=["rho"])
     assert bgre("table", saved, "--term=rho").out == f"{expected}\n"

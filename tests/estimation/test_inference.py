@@ -11,7 +11,7 @@ import bgre_jax as bg
 from bgre_jax.estimation import convergence as counts
 from bgre_jax.estimation import sampling
 from bgre_jax.estimation.convergence import COUNT_LIMITS, Shortfall
-from bgre_jax.estimation.effects import is_stationary, long_run_effects
+from bgre_jax.estimation.long_run import is_stationary, long_run_effects
 from bgre_jax.estimation.notes import dynamics_notes
 from bgre_jax.estimation.report import convergence_summary
 from bgre_jax.families.base import Parameters

@@ -12,7 +12,7 @@ from scipy import stats
 
 import bgre_jax as bg
 from bgre_jax import partitions
-from bgre_jax.estimation.effects import is_stationary
+from bgre_jax.estimation.long_run import is_stationary
 from bgre_jax.partitions.table import Finite
 from bgre_jax.parts.coefficients import stationary_margin
 from tests.estimation.small_fits import FORMULA, firms, quiet_fit

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from bgre_jax.errors import InputError
-from bgre_jax.estimation import gfe, gmm
+from bgre_jax.estimation import gfe, gmm, within
 from bgre_jax.estimation.grouping import kmeans_groups
 from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.panel.messages import quoted
@@ -123,14 +123,35 @@ class ArellanoBond(Classical):
     def fit(self, replicate: Replicate) -> ReplicationResult:
         """Estimate the coefficients, with standard errors and normal 95% intervals."""
         fit = gmm.estimate(replicate.y[:, :-1], replicate.x[:, :-1], steps=self.steps)
-        point = Estimate(fit.coefficients[0], _slopes(fit.coefficients))
-        errors, found = np.sqrt(np.diag(fit.covariance)), biases(point, replicate)
-        errors = errors[1:] if replicate.rho is None else errors  # As `biases` then omits rho.
-        for (name, bias), error in zip([*found.items()], errors, strict=False):
-            stem, half = name.removesuffix("bias"), _NORMAL_975 * error
-            found |= {f"{stem}std": error, f"{stem}avg_length": 2 * half}
-            found[f"{stem}coverage"] = abs(bias) <= half
-        return ReplicationResult(found, point)
+        return _with_intervals(fit.coefficients, fit.covariance, replicate)
+
+
+@dataclasses.dataclass(frozen=True)
+class Within(Classical):
+    """Two-way fixed effects with one lag, as in `bgre_jax.within`. It gives no forecast."""
+
+    def check(self, replicate: Replicate) -> None:
+        """Take any panel, with or without gaps."""
+
+    def fit(self, replicate: Replicate) -> ReplicationResult:
+        """Estimate the coefficients, with standard errors and normal 95% intervals."""
+        y, x = replicate.y[:, :-1], replicate.x[:, :-1]
+        rows = ~np.isnan(np.diff(y, prepend=np.nan)) & ~np.isnan(x).any(2)
+        fit = within.estimate(y, x, rows, 1, period_effects=True)
+        return _with_intervals(fit.coefficients, fit.covariance, replicate)
+
+
+def _with_intervals(
+    coefficients: np.ndarray, covariance: np.ndarray, replicate: Replicate
+) -> ReplicationResult:
+    point = Estimate(coefficients[0], _slopes(coefficients))
+    errors, found = np.sqrt(np.diag(covariance)), biases(point, replicate)
+    errors = errors[1:] if replicate.rho is None else errors  # As `biases` then omits rho.
+    for (name, bias), error in zip([*found.items()], errors, strict=False):
+        stem, half = name.removesuffix("bias"), _NORMAL_975 * error
+        found |= {f"{stem}std": error, f"{stem}avg_length": 2 * half}
+        found[f"{stem}coverage"] = abs(bias) <= half
+    return ReplicationResult(found, point)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,7 +17,13 @@ import pandas as pd
 from bgre_jax.models.catalogue import CATALOGUE, Pool
 from bgre_jax.models.options import Model
 from bgre_jax.studies.simulation.designs import DESIGNS, BuiltIn, TextbookDesign, equal_blocks
-from bgre_jax.studies.simulation.estimators import ArellanoBond, Classical, FixedEffects, KMeans
+from bgre_jax.studies.simulation.estimators import (
+    ArellanoBond,
+    Classical,
+    FixedEffects,
+    KMeans,
+    Within,
+)
 from bgre_jax.studies.simulation.metrics import ESTIMATES, FORECASTS
 
 STUDIES: Mapping[str, str] = MappingProxyType(
@@ -96,6 +102,7 @@ _GFE = {
     "gfe-iterative-true-k": replace(_ITERATIVE, n_groups="true"),
 }
 COMPARATORS: dict[str, Model | Pool | Classical] = {
+    "within": Within(),
     "gmm": ArellanoBond(),
     "gmm-two-step": ArellanoBond(steps=2),
     **_GFE,
