@@ -58,6 +58,5 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_source: false
-            members: false
             members_order: source
             heading_level: 3

@@ -13,6 +13,8 @@ _INLINE = re.compile(r":math:`([^`]+)`")
 def _mathml(latex: str, display: str) -> str:
     """One line of MathML, with the characters that Markdown would read as markup escaped."""
     markup = convert(" ".join(latex.split()), display=display)
+    # Markdown would end the paragraph at a <math> tag that starts a line.
+    markup = f"<span>{markup}</span>"
     return re.sub(r"[*_\[\]`\\]", lambda found: f"&#{ord(found[0])};", markup)
 
 
