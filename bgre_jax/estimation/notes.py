@@ -9,6 +9,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from bgre_jax.errors import InputError
+from bgre_jax.estimation import within
+from bgre_jax.estimation.comparison import critical_value
 from bgre_jax.estimation.estimate import FittedModel
 from bgre_jax.estimation.long_run import is_stationary
 from bgre_jax.estimation.outliers import outlier_notes
@@ -19,10 +22,11 @@ from bgre_jax.models.catalogue import model_name
 from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import describe_outcome, recognise
 from bgre_jax.models.series import Series
-from bgre_jax.models.setup import series_of
+from bgre_jax.models.setup import series_of, without_units
 from bgre_jax.panel import Panel
 from bgre_jax.panel.forecast_inputs import ForecastInputs
 from bgre_jax.panel.messages import SHOWN, count, quoted
+from bgre_jax.panel.sample import select_sample
 
 
 def describe_fit(estimate: FittedModel) -> dict[str, str]:
@@ -60,7 +64,7 @@ def fit_notes(
         notes += [*outlier_notes(one.panel, one.link), *range_notes(one)]
     for name, one in estimates.items():
         own = one.family.prior_notes(one.posterior)
-        own += [*dynamics_notes(one), *link_notes(one), *convergence[name]]
+        own += [*dynamics_notes(one), *within_notes(one), *link_notes(one), *convergence[name]]
         notes += [f"{name}: {note}" if len(members) > 1 else note for note in own]
     weighted = list(itertools.compress(members, weights))
     return tuple(dict.fromkeys([*notes, *scale_notes(members[0]), *season_notes(weighted)]))
@@ -151,6 +155,55 @@ def dynamics_notes(estimate: FittedModel) -> list[str]:
             f"differences between units that the model lacks. {_ADVICE}"
         )
     return notes
+
+
+def within_notes(estimate: FittedModel) -> list[str]:
+    """A note on the slopes that two-way fixed effects contradict, both surely and by much.
+
+    With lags the within estimator is itself biased. So a slope counts only if it also differs from
+    what that estimator would give were its rho higher by any amount up to Nickell's bias.
+    """
+    draws, names, is_collinear, n_lags, *_ = estimate.parameters
+    kept, panel = (
+        estimate.selection.columns,
+        without_units(estimate.panel, estimate.selection.apart),
+    )
+    is_linear = n_lags is not None and not is_collinear and estimate.link.is_identity
+    if not (is_linear and len(kept)) or panel.design.made_of_outcome(kept):
+        return []
+    lags = n_lags or 0
+    sample = select_sample(panel, lags=lags, absorb_units=True, absorb_periods=True)
+    if not len(columns := np.intersect1d(sample.columns, kept)):
+        return []
+    x, rows = panel.x[..., columns], sample.rows
+    try:
+        fit = within.estimate(panel.y, x, rows, lags, period_effects=True)
+    except InputError:  # The panel is too small for fixed effects.
+        return []
+    theirs = corrected = fit.coefficients[lags:]
+    if lags:
+        # A slope falls, as rho rises, by the term's coefficient in a regression of the first lag.
+        of_lag = within.estimate(np.roll(panel.y, 1, 1), x, rows, lags - 1, period_effects=True)
+        bias = (1 + np.clip(fit.coefficients[:lags].sum(), -1, 1)) * fit.n_units / fit.n_rows
+        corrected = theirs - bias * of_lag.coefficients[lags - 1 :]
+    terms = [names[lags + at] for at in np.searchsorted(kept, columns)]
+    ours, sds = np.transpose([(draws[term].mean(), draws[term].std()) for term in terms])
+    nearest = np.clip(ours, *np.sort([theirs, corrected], 0))
+    errors = np.sqrt(fit.covariance.diagonal()[lags:] + sds**2)
+    sure = critical_value(1 - 0.02 / len(terms), fit.n_units - 1) * errors
+    is_contradicted = abs(ours - nearest) > np.maximum(
+        sure, np.maximum(abs(ours), abs(nearest)) / 2
+    )
+    found = [
+        f"{quoted(terms[at])} is {ours[at]:.3g} here and {theirs[at]:.3g} there"
+        for at in np.flatnonzero(is_contradicted)[:SHOWN]
+    ]
+    note = (
+        f"Two-way fixed effects contradict this model: {'; '.join(found)}. Its slopes may stand in "
+        "for trends or shocks that units share, or for lasting differences between units. Report "
+        f"those of bg.within(..., lags={lags}) (bgre within), which removes both."
+    )
+    return [note] * bool(found)
 
 
 def _autocorrelation_notes(estimate: FittedModel) -> list[str]:

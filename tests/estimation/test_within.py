@@ -10,6 +10,7 @@ from scipy import stats
 import bgre_jax as bg
 from bgre_jax.estimation.long_run import classical_long_run
 from bgre_jax.panel.building import build_panel
+from tests.estimation.small_fits import quiet_fit
 
 KEYS = {"unit": "firm", "time": "year"}
 FORMULA = "invest ~ value + capital"
@@ -116,6 +117,29 @@ def test_it_joins_a_table_and_a_study_and_holds_no_other_column():
     table = bg.study(designs=["dgp1"], models=["within", "gmm"], reps=8)
     bias = table.query("metric == 'rho_bias'").set_index("estimator")["value"]
     assert bias["within"] < min(bias["gmm"], 0)
+
+
+def simulated(slope, trend, seed=0, n_units=200, n_periods=7):
+    """Two groups with rho of 0.5. The outcome and the regressor may share a trend."""
+    rng, time = np.random.default_rng(seed), np.arange(-20, n_periods)
+    x = rng.normal(size=(n_units, len(time))) + trend * time
+    y = np.arange(n_units)[:, None] % 2 * 3 + slope * x + rng.normal(size=x.shape) + trend * time
+    for period in range(1, len(time)):
+        y[:, period] += 0.5 * y[:, period - 1]
+    index = pd.MultiIndex.from_product([range(n_units), time], names=["firm", "year"])
+    return pd.DataFrame({"x": x.ravel(), "y": y.ravel()}, index).query("year >= 0").reset_index()
+
+
+@pytest.mark.parametrize(("slope", "trend"), [(0.0, 0.5), (1.0, 0.0)])
+def test_a_fit_says_when_fixed_effects_contradict_it_and_not_for_their_own_bias(slope, trend):
+    formula, data = "y ~ x + lag(x)", simulated(slope, trend)
+    notes = " ".join(quiet_fit(formula, data, model="ti-hetero").notes)
+    assert ("fixed effects contradict this model: 'x' is" in notes) == bool(trend)
+    assert ("contradict" in notes) == bool(trend)
+    table = bg.within(formula, data, **KEYS, lags=1).summary(0.999)
+    assert table.at["x", "lower"] < slope < table.at["x", "upper"]
+    # Without the trend, Nickell's bias makes the lag of x seem to matter, though it does not.
+    assert trend or table.at["lag(x)", "lower"] > 0
 
 
 ESTIMATORS = {
