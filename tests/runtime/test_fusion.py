@@ -211,7 +211,8 @@ def test_the_default_and_a_study_are_fused(use, monkeypatch):
     monkeypatch.setattr(programs, "compile_fused", watched)
     monkeypatch.setattr(driver, "_LONG_SECONDS", 0)
     if use == "study":
-        table = bg.study("stationary", models=["ti-hetero"], reps=20, draws=20, warmup=20)
+        one = {"designs": ["groups-stationary-0.3-40x6"], "models": ["ti-hetero"]}
+        table = bg.study("stationary", **one, reps=20, draws=20, warmup=20)
     else:
         panel = bg.simulate("dgp1", seed=0, n_units=23, n_periods=13)
         table = bg.fit("y", panel, unit="unit", time="time", draws=50, warmup=50).summary()
