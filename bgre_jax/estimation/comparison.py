@@ -236,6 +236,10 @@ def _number_format(values: np.ndarray, errors: np.ndarray) -> str:
 # What the results of `within`, `gmm` and `gfe` share.
 
 
+FEW_UNITS = 30
+"""With fewer clusters than this, standard errors are rough."""
+
+
 class ClassicalResult(abc.ABC):
     """A frequentist result, which prints as a heading, a table of coefficients and notes."""
 

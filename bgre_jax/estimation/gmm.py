@@ -22,7 +22,13 @@ from scipy import linalg, special
 
 from bgre_jax._runtime.checks import check_whole
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.comparison import ClassicalResult, Entry, coefficient_index, interval
+from bgre_jax.estimation.comparison import (
+    FEW_UNITS,
+    ClassicalResult,
+    Entry,
+    coefficient_index,
+    interval,
+)
 from bgre_jax.estimation.long_run import classical_long_run
 from bgre_jax.estimation.outliers import outlier_notes
 from bgre_jax.panel import Panel, messages
@@ -550,7 +556,6 @@ def _refuse_unidentified(design: np.ndarray, names: Sequence[str]) -> None:
 _TEST_NAMES = {"sargan": "Sargan", "hansen": "Hansen", "ar1": "AR(1)", "ar2": "AR(2)"}
 _SIGNIFICANCE = 0.05
 _WEAK_F = 10
-_FEW_UNITS = 30
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -678,7 +683,7 @@ def _warnings(fit: GmmEstimate) -> list[str]:
             "as when rho is near 1 or units differ much in level. rho is then biased down, and its "
             "interval may miss."
         )
-    if fit.n_units < _FEW_UNITS:
+    if fit.n_units < FEW_UNITS:
         found.append(f"Standard errors and tests that rest on {fit.n_units} units are rough.")
     if (p_value := fit.tests["ar2"].p_value) < _SIGNIFICANCE:
         found.append(

@@ -121,8 +121,8 @@ def dynamics_notes(estimate: FittedModel) -> list[str]:
     total = rho.sum(1)
     if estimate.model.unit_effects == "flat":
         periods = estimate.rows.sum() / len(estimate.posterior.units)
-        # Nickell's (1981) leading term. Regressors that explain much make it smaller.
-        if (bias := (1 + np.clip(total.mean(), -1, 1)) / periods) > total.std() / 2:
+        # Regressors that explain much make the bias smaller.
+        if (bias := within.nickell_bias(total.mean(), periods)) > total.std() / 2:
             notes.append(
                 f"With a free effect for each unit and {periods:.3g} fitted periods a unit, rho "
                 "has Nickell's bias, which more units do not cure. It is too low, by roughly "
@@ -184,7 +184,7 @@ def within_notes(estimate: FittedModel) -> list[str]:
     if lags:
         # A slope falls, as rho rises, by the term's coefficient in a regression of the first lag.
         of_lag = within.estimate(np.roll(panel.y, 1, 1), x, rows, lags - 1, period_effects=True)
-        bias = (1 + np.clip(fit.coefficients[:lags].sum(), -1, 1)) * fit.n_units / fit.n_rows
+        bias = within.nickell_bias(fit.coefficients[:lags].sum(), fit.n_rows / fit.n_units)
         corrected = theirs - bias * of_lag.coefficients[lags - 1 :]
     terms = [names[lags + at] for at in np.searchsorted(kept, columns)]
     ours, sds = np.transpose([(draws[term].mean(), draws[term].std()) for term in terms])

@@ -13,7 +13,13 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.comparison import ClassicalResult, Entry, coefficient_index, interval
+from bgre_jax.estimation.comparison import (
+    FEW_UNITS,
+    ClassicalResult,
+    Entry,
+    coefficient_index,
+    interval,
+)
 from bgre_jax.estimation.long_run import classical_long_run
 from bgre_jax.estimation.outliers import outlier_notes
 from bgre_jax.panel import Panel
@@ -22,7 +28,6 @@ from bgre_jax.panel.messages import count, printable
 from bgre_jax.panel.sample import Sample, absorb, select_sample
 from bgre_jax.reports.content import disclosed_panel
 
-_FEW_UNITS = 30
 _NOT_IDENTIFIED = 1e-7
 """A column of norm 1 is collinear with the effects and earlier columns if less is left."""
 
@@ -75,6 +80,11 @@ def estimate(
     factor = n_units / (n_units - 1) * (len(unit) - 1) / (len(unit) - n_slopes - n_dummies - 1)
     covariance = factor * influence.T @ influence
     return WithinEstimate(to_coefficients @ projection, covariance, n_units, len(unit))
+
+
+def nickell_bias(persistence: float, n_periods: float) -> float:
+    """The leading term of the within estimator's downward bias in rho (Nickell, 1981)."""
+    return (1 + np.clip(persistence, -1, 1)) / n_periods
 
 
 def _without_singletons(rows: np.ndarray, *, period_effects: bool) -> np.ndarray:
@@ -228,14 +238,14 @@ def _notes(fit: WithinEstimate, panel: Panel, sample: Sample, lags: int) -> list
     if n_alone := int(sample.rows.sum()) - fit.n_rows:
         notes.append(f"Left out {count(n_alone, 'row')} alone in a unit or a period.")
     periods = fit.n_rows / fit.n_units
-    # Nickell's leading term, against the standard error of the sum of the lags' coefficients.
-    bias = (1 + np.clip(fit.coefficients[:lags].sum(), -1, 1)) / periods
+    # The bias matters if it is over half the standard error of the sum of the lags' coefficients.
+    bias = nickell_bias(fit.coefficients[:lags].sum(), periods)
     is_biased = lags and 4 * bias**2 > fit.covariance[:lags, :lags].sum()
     if is_biased or panel.design.made_of_outcome(sample.columns):
         notes.append(
             f"With {periods:.3g} periods a unit, the coefficients of the outcome's own past have "
             "Nickell's bias, which more units do not cure and the intervals ignore. Compare bg.gmm."
         )
-    if fit.n_units < _FEW_UNITS:
+    if fit.n_units < FEW_UNITS:
         notes.append(f"Standard errors that rest on {fit.n_units} units are rough.")
     return notes
