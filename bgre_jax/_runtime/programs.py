@@ -208,7 +208,9 @@ def load_or_compile(
     executable = compile_()
     with contextlib.suppress(Exception):
         # Tracing may have imported modules, so look again for any that changed.
-        if file and _cache_file(function, call, devices):
+        # An executable that may have come from JAX's own cache cannot be serialised whole.
+        is_whole = not jax.config.values["jax_compilation_cache_dir"]
+        if file and is_whole and _cache_file(function, call, devices):
             _store(file, executable)
     return executable
 

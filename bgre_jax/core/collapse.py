@@ -32,7 +32,7 @@ from bgre_jax._runtime.arrays import (
 from bgre_jax._runtime.random import Key, normal, split
 from bgre_jax.core import likelihood
 from bgre_jax.core.distributions import PathPosterior, PathPrior
-from bgre_jax.core.part import GroupPaths, RowOffsets, one_of
+from bgre_jax.core.part import GroupPaths, RowOffsets, SharedPath, one_of
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target
 from bgre_jax.core.tiles import Tiled, tiled
@@ -66,12 +66,16 @@ class Rows(NamedTuple):
 
 
 class Regression(NamedTuple):
-    """A regression with unit error variance, whose coefficients have standard normal priors."""
+    """A regression with unit error variance, whose coefficients have standard normal priors.
+
+    `shared_rows` are (p + 1, R) more rows of the common columns and the outcome, of no unit.
+    """
 
     rows: Tiled[Rows]
     n_grouped: int
     n_components: int
     path: PathPrior | None
+    shared_rows: Array | None = None
 
 
 class Collapsed(NamedTuple):
@@ -125,7 +129,7 @@ class Collapsed(NamedTuple):
 
 def collapse(regression: Regression) -> Collapsed:
     """Marginalise the paths, then the groups' coefficients, then the common coefficients."""
-    rows, n_grouped, n_components, path = regression
+    rows, n_grouped, n_components, path, shared_rows = regression
     path_fit, path_posterior, log_volume = None, None, jnp.zeros(())
     if path is not None:
         path_fit, path_posterior, rows = _without_paths(rows, path, n_components)
@@ -152,6 +156,8 @@ def collapse(regression: Regression) -> Collapsed:
     squares, log_factor = residuals.sum(lambda rows: (gram(rows.columns), rows.log_factor))
     path_rows = path_rows[n_grouped:] - combine(path_grouped[:, None], group_fit[:, :, None])
     squares += gram(jnp.concatenate([path_rows, group_fit.swapaxes(0, 1)], 1))
+    if shared_rows is not None:
+        squares += gram(shared_rows)
 
     common_factor = cholesky(add_diagonal(squares[:-1, :-1], 1.0))
     explained = solve_triangular(common_factor, squares[:-1, -1])
@@ -212,22 +218,26 @@ def whitened_regression(
     any paths are unknown too. Otherwise the units' coefficients are marginalised here; doing both
     would couple every pair of periods. With `free_offset`, the coefficient of any latent offset
     (the skew) is a last common one.
+
+    Shocks that units share are not marginalised, but move with the coefficients: see `_absorbed`.
     """
     parts, prior = target.structure.parts, target.prior
     with_path = one_of(parts, GroupPaths) if free_path else None
     with_offset = one_of(parts, RowOffsets) if free_offset else None
 
+    common_sd, absorbed = jnp.sqrt(state.common_variance)[:, None], _absorbed(state, target)
+    state = _with_common(state, prior.common_mean[:n_common], target)
+
     def whiten(state: State, target: Target) -> Rows:
-        data, is_free = target.data, jnp.arange(len(state.common)) < n_common
-        common = jnp.where(is_free, prior.common_mean, state.common)
-        centred = state._replace(common=common, group=state.group_mean[:, None])
+        data, centred = target.data, state._replace(group=state.group_mean[:, None])
+        common = data.common if absorbed is None else data.common - absorbed[..., None]
         outcome = likelihood.residual(centred, target, [with_path.name if with_path else "unit"])
 
         latent = likelihood.whitener(state, target)
         factor = materialize(likelihood.inverse_scale(state, data, parts) * latent)
         columns = [
             jnp.sqrt(state.group_variance)[:, None, None] * data.grouped * factor,
-            (jnp.sqrt(state.common_variance)[:, None, None] * data.common)[:n_common] * factor,
+            (common_sd[..., None] * common)[:n_common] * factor,
         ]
         outcome *= factor
         if with_offset:
@@ -243,4 +253,38 @@ def whitened_regression(
         return Rows(materialize(fit.rows), factor, state.labels, -log_diagonal(fit.factor).sum())
 
     path = with_path.path_prior(state, target.data, prior) if with_path else None
-    return Regression(tiled(whiten, state, target), len(state.group), len(state.sizes), path)
+    regression = Regression(tiled(whiten, state, target), len(state.group), len(state.sizes), path)
+    if absorbed is None:
+        return regression
+    # The shocks' prior now bears on the coefficients that they move with.
+    skew = jnp.zeros((int(bool(with_offset)), len(state.shocks)))
+    paths = jnp.concatenate([(common_sd * absorbed)[:n_common], skew, state.shocks[None]])
+    shock_prior = one_of(parts, SharedPath).shock_prior(state, target.data)
+    return regression._replace(shared_rows=shock_prior.innovations(paths.T).T)
+
+
+def with_coefficients(state: State, common: Array, group: Array, target: Target) -> State:
+    """Set the leading common coefficients and the groups', given in prior sds from their means."""
+    free = slice(len(common))
+    drawn = target.prior.common_mean[free] + jnp.sqrt(state.common_variance[free]) * common
+    groups = state.group_mean[:, None] + jnp.sqrt(state.group_variance)[:, None] * group
+    return _with_common(state, drawn, target)._replace(group=groups)
+
+
+def _absorbed(state: State, target: Target) -> Array | None:
+    """(p, R) How far each period's shock falls as a common coefficient rises, if it does.
+
+    Units' effects and periods' shocks cannot both be marginalised in linear time, and either would
+    hold a coefficient in place. So what stays fixed is each shock *plus* the period's mean of the
+    common terms, which the data determine almost independently of the coefficients.
+    """
+    part = one_of(target.structure.parts, SharedPath)
+    return part.absorbed(state, target.data) if part and len(target.data.unit) else None
+
+
+def _with_common(state: State, leading: Values, target: Target) -> State:
+    """Set the leading common coefficients, and move any shocks with them."""
+    common = jnp.concatenate([leading, state.common[len(leading) :]])
+    if (absorbed := _absorbed(state, target)) is not None:
+        state = state._replace(shocks=state.shocks - combine(absorbed, common - state.common))
+    return state._replace(common=common)

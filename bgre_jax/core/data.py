@@ -168,6 +168,21 @@ class Spread(NamedTuple):
         return cls.unknown((10 * scale) ** 2, 0.5, scale**2 / 2)
 
 
+class HalfCauchySpread(Spread):
+    """The prior of variances whose square roots are half-Cauchy, with the squared `scale`.
+
+    Unlike an inverse gamma, it lets effects that are absent vanish (Gelman, 2006). It is an inverse
+    gamma of `shape` one half, whose own scale is gamma with that shape and the scale `scale`.
+    """
+
+    __slots__ = ()
+
+    @classmethod
+    def of(cls, start: float, sd: float) -> Self:
+        """A variance whose square root has the median `sd`, which chains start at `start`."""
+        return cls.unknown(start, 0.5, sd**2)
+
+
 class Hyperprior(NamedTuple):
     """The hyperparameters of the hierarchical prior, in standardised units.
 

@@ -93,6 +93,7 @@ def remember(memory: Memory, outcome: Array, regressors: Array, step: Array, pas
     after = memory._replace(recent=jnp.concatenate([outcome[None], memory.recent[:-1]]))
     if past.parts:
         after = after._replace(
+            regressors=jnp.broadcast_to(regressors, memory.regressors.shape),
             first=jnp.where(jnp.isnan(memory.first), outcome, memory.first),
             own={part.name: part.remember(memory, outcome, step) for part in past.parts},
         )
@@ -100,11 +101,7 @@ def remember(memory: Memory, outcome: Array, regressors: Array, step: Array, pas
         return after
     change = outcome - memory.recent[0]
     seen = jnp.stack([outcome, change, jnp.abs(change)])
-    return after._replace(
-        regressors=jnp.broadcast_to(regressors, memory.regressors.shape),
-        overall=memory.overall.add(seen),
-        fading=memory.fading.add(seen, _FADE),
-    )
+    return after._replace(overall=memory.overall.add(seen), fading=memory.fading.add(seen, _FADE))
 
 
 @program()
@@ -134,7 +131,7 @@ def _first_memory(past: Past, outcome: Array, regressors: Array) -> Memory:
     is_nonlinear, n_units = not past.is_linear, outcome.shape[1]
     return Memory(
         recent=jnp.full((max(past.lags, WINDOW if is_nonlinear else 1), n_units), jnp.nan),
-        regressors=jnp.full((past.n_regressors * is_nonlinear, n_units), jnp.nan),
+        regressors=jnp.full((past.n_regressors * bool(past.parts), n_units), jnp.nan),
         first=jnp.full(n_units, jnp.nan),
         overall=RunningMean.empty(3 * is_nonlinear, n_units),
         fading=RunningMean.empty(3 * is_nonlinear, n_units),
@@ -192,7 +189,7 @@ class Columns(NamedTuple):
         for at, (source, high) in enumerate(zip(self.source, self.high, strict=True)):
             is_level = 0 < source <= past.lags and np.isfinite(high)
             name = re.sub(
-                r"regressor (\d+)$", lambda n: regressors[int(n[1]) - 1], past.names[source]
+                r"regressor (\d+)(?=\)?$)", lambda n: regressors[int(n[1]) - 1], past.names[source]
             )
             if is_level or source in self.source[:at]:
                 knots[source] += 1

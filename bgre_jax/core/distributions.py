@@ -18,7 +18,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from bgre_jax._runtime.arrays import Values
-from bgre_jax.core.data import Spread
+from bgre_jax.core.data import HalfCauchySpread, Spread
 from bgre_jax.core.state import State
 
 Number: TypeAlias = Values | float
@@ -218,6 +218,19 @@ class HalfNormal(FromNumpyro):
 
 
 @dataclass(frozen=True)
+class SquaredCauchy(FromNumpyro):
+    """The distribution of the square of a centred Cauchy variable, by its median."""
+
+    median: Number
+
+    def to_numpyro(self) -> Any:
+        dist = _numpyro()
+        sd = dist.HalfCauchy(jnp.sqrt(self.median), validate_args=False)
+        square = dist.transforms.PowerTransform(2.0)
+        return dist.TransformedDistribution(sd, square, validate_args=False)
+
+
+@dataclass(frozen=True)
 class LogNormal(FromNumpyro):
     """The distribution under which ``log(x - above)`` is normal with this mean and sd.
 
@@ -342,7 +355,9 @@ def variance_field(spread_of: Callable[[Any], Spread], axes: str = "") -> Field:
     """The field of some hierarchical variances. `spread_of` finds their prior in a target."""
 
     def prior(_: State, target: Any) -> Distribution:
-        value, shape, scale, learned = spread_of(target)
+        value, shape, scale, learned = spread = spread_of(target)
+        if isinstance(spread, HalfCauchySpread):
+            return Learned(SquaredCauchy(scale), learned, value)
         return Learned(InverseGamma(shape, scale), learned, value)
 
     return Field(prior, lambda target: spread_of(target).value, axes, POSITIVE, held=True)

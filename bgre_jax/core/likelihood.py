@@ -205,9 +205,16 @@ def fit_units(own: Array, columns: Array, prior_variance: Values) -> UnitFit:
 
 def fit_own_columns(error: Array, inverse: Array, state: State, target: Target) -> UnitFit:
     """Regress (R, N) errors, which include the units' terms, on each unit's own columns."""
+    return fit_units(*whitened_own_columns(error, inverse, state, target), state.unit_variance)
+
+
+def whitened_own_columns(
+    error: Array, inverse: Array, state: State, target: Target
+) -> tuple[Array, Array]:
+    """The (r, R, N) columns and the (1, R, N) outcome of that regression, with unit noise."""
     latent = whitener(state, target)
     noise = (error * inverse - offset(state, target)) * latent
-    return fit_units(target.data.unit * inverse * latent, noise[None], state.unit_variance)
+    return target.data.unit * inverse * latent, noise[None]
 
 
 def in_each_component(log_density: Callable[..., Number], state: State, target: Target) -> Array:

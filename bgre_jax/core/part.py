@@ -253,6 +253,17 @@ class GroupPaths(Protocol):
 
 
 @runtime_checkable
+class SharedPath(Protocol):
+    """The part whose field ``shocks`` adds one amount to all the rows of a period."""
+
+    def shock_prior(self, state: State, data: Data) -> PathPrior:
+        """The normal prior of that field."""
+
+    def absorbed(self, state: State, data: Data) -> Array:
+        """(p, R) What the shocks can take over of each common column: its shrunken period means."""
+
+
+@runtime_checkable
 class ErrorDistribution(Protocol):
     """A part that changes the shape of the errors. Each builds on the earlier ones."""
 

@@ -118,6 +118,15 @@ _POOLED = Model(groups="none", variance="common")
 _ADAPTIVE = Model(
     errors="skew-student", period_effects="ar1", history=True, volatility=True, season=True
 )
+_TWO_WAY = Model(
+    lags=2,
+    unit_effects="normal",
+    period_effects="ar1",
+    slopes="unit",
+    variance="unit",
+    errors="skew-student",
+    controls=True,
+)
 _SMOOTHING = Model(family="smoothing", season=True)
 _AUTO = Pool(
     (("ti-hetero", Model()), ("smoothing", _SMOOTHING)), (0.5, 0.5), chooses=True, recognises=True
@@ -125,6 +134,7 @@ _AUTO = Pool(
 
 _ENTRIES: dict[str, tuple[Model | Pool, str]] = {
     "auto": (_AUTO, "A pool that is weighed on the panel's own past: the default"),
+    "two-way": (_TWO_WAY, "Unit and period effects, with controls: the default's coefficients"),
     "smoothing": (_SMOOTHING, "Groups differ in how level, trend, season and scale move"),
     "ti-homo": (Model(variance="common"), "Groups differ in a constant effect"),
     "ti-hetero": (Model(), "Groups differ in a constant effect and in variance"),
@@ -135,7 +145,7 @@ _ENTRIES: dict[str, tuple[Model | Pool, str]] = {
     "two-step": (Model(groups="kmeans"), "Groups are fixed by k-means first"),
     "correlated": (
         Model(unit_effects="normal", initial=True),
-        "Units also differ within groups: the model for inference on rho",
+        "Units also differ within groups, by effects that go with their first outcomes",
     ),
     "adaptive": (_ADAPTIVE, "Heavy tails, common shocks, and terms from each unit's own past"),
     "cointegrated": (

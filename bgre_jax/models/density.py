@@ -32,12 +32,13 @@ from bgre_jax.core.distributions import (
     value_in_force,
 )
 from bgre_jax.core.likelihood import in_each_component, log_likelihood, log_traits
-from bgre_jax.core.part import Part
+from bgre_jax.core.part import Part, one_of
 from bgre_jax.core.partition import PartitionPrior, new_state
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Structure, Target, initial_state
 from bgre_jax.errors import InputError
 from bgre_jax.models.initialisation import refine_partition
+from bgre_jax.parts.controls import Controls
 
 Parameters: TypeAlias = Mapping[str, Number]
 """Arrays named and shaped as the fields of `State`, whose K is the level of truncation.
@@ -483,9 +484,11 @@ def named_values(
     """The rows of a regression's summary, and the names of the lags and regressors among them.
 
     A parameter by group or by unit is averaged over the units, so no row depends on the labels.
-    `unit_means` are those averages of ``states.unit``. The states may be batched, and traced.
+    `unit_means` are those averages of ``states.unit``. With `Controls` the average is over the
+    population that the units come from, where it is 0. The states may be batched, and traced.
     """
     shares, xp = _shares(states), namespace(states)
+    unit_means = 0 * unit_means if one_of(structure.parts, Controls) else unit_means
     group = (states.group * shares[..., None, :]).sum(-1)
     means = {"common": states.common, "group": group, "unit": unit_means}
     means = {scope: xp.moveaxis(xp.asarray(values), -1, 0) for scope, values in means.items()}
@@ -494,6 +497,10 @@ def named_values(
     found["sigma"] = (states.variance**0.5 * shares).sum(-1) * design.scale
     if len(design.unit.source) and design.unit.source[0] == 0 and prior.unit.learned[0]:
         found["unit_effect_sd"] = states.unit_variance[..., 0] ** 0.5 * design.scale
+    if one_of(structure.parts, Controls):
+        for at, name in enumerate(design.unit.names(design.past, regressors)[1:], 1):
+            sd = states.unit_variance[..., at] ** 0.5
+            found[f"sd of the slopes of {name}"] = sd * design.scale / design.unit.scale[at]
     for part in structure.parts:
         found |= part_values(part, design, prior, states, regressors)
     found |= partition_values(structure.partition, states, prior, n_units)

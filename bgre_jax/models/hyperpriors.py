@@ -11,7 +11,7 @@ import numpy as np
 
 from bgre_jax._runtime.linear_algebra import pseudoinverse, qr_triangle
 from bgre_jax._runtime.tracing import is_traced, larger, namespace
-from bgre_jax.core.data import Hyperprior, Spread
+from bgre_jax.core.data import HalfCauchySpread, Hyperprior, Spread
 from bgre_jax.core.partition import PartitionPrior
 from bgre_jax.core.terms import Effects, Scales, Term, mean_of
 from bgre_jax.errors import InputError
@@ -169,7 +169,10 @@ def _stack(terms: list[Term]) -> Spread:
     value, shape, scale, learned = (
         _floats([term.prior.spread[at] for term in terms]) for at in range(4)
     )
-    return Spread(value, shape, scale, learned > 0)
+    kinds = {type(term.prior.spread) for term in terms}
+    if HalfCauchySpread in kinds and len(kinds) > 1:
+        raise InputError("With controls=True, a part cannot have terms by unit. Drop one of them.")
+    return next(iter(kinds), Spread)(value, shape, scale, learned > 0)
 
 
 def _floats(values: Any) -> Any:

@@ -28,8 +28,10 @@ from bgre_jax._runtime.tracing import (
     without_holes,
 )
 from bgre_jax.core.data import Data, Sketch
+from bgre_jax.core.part import one_of
 from bgre_jax.core.target import Target
 from bgre_jax.core.terms import mean_of
+from bgre_jax.parts.controls import Controls
 
 
 def within_residuals(
@@ -116,12 +118,15 @@ _PRIOR_ROWS = 4.0
 def proposed_start(target: Target, chain: int, rng: Generator) -> Any:
     """The partition prior's start for a chain: labels, or a number of clusters to find.
 
-    By default the first four chains get a middling number, one, the most and a few.
+    By default the first four chains get a middling number, one, the most and a few. With
+    `Controls` none gets one: false groups then merge readily, but true ones seldom split off,
+    since the controls' coefficients stand in for them.
     """
     active = np.asarray(target.data.active)
     # Use the padded size, so that panels that share a compiled program start with one capacity.
     most = min(int(np.clip(np.sqrt(len(active)), 2, 20)), int(active.sum()))
-    usual = [(most + 2) // 2, 1, most, (most + 2) // 3][chain % 4]
+    fewest = most if one_of(target.structure.parts, Controls) else 1
+    usual = [(most + 2) // 2, fewest, most, (most + 2) // 3][chain % 4]
     return target.structure.partition.start(target, chain, usual, rng)
 
 

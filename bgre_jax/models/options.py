@@ -143,6 +143,10 @@ class Model:
         as much.
     switching
         Let units change group over time, by a hidden Markov chain whose persistence is learned.
+    controls
+        Guard the coefficients against the usual biases, as ``"two-way"`` does. It adds a lag of the
+        regressors, their means by unit and each unit's starting values, and lets the spreads of
+        unit and period effects shrink to 0. It needs ``unit_effects="normal"``.
 
     Examples
     --------
@@ -180,6 +184,7 @@ class Model:
     links: Any = None
     link_probability: float | None = None
     switching: bool = False
+    controls: bool = False
 
     def __post_init__(self) -> None:
         self._check_values()
@@ -276,7 +281,7 @@ class Model:
         for name, choices in option_choices().items():
             check_choice(name, getattr(self, name), choices)
         check_whole("lags", self.lags, 0, MAX_LAGS)
-        for name in ("initial", "history", "volatility", "unit_means", "switching"):
+        for name in ("initial", "history", "volatility", "unit_means", "switching", "controls"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         if not isinstance(self.season, bool):

@@ -152,6 +152,8 @@ def can_use_first_outcome(model: Model) -> bool:
         (model.can_grow or model.partition == "finite")
         and model.lags > 0
         and model.unit_effects != "flat"
+        # Outcomes that pile up at a value would divide identical units.
+        and not (model.controls and model.outcome != "continuous")
     )
 
 

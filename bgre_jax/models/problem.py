@@ -69,6 +69,7 @@ from bgre_jax.partitions.dependent import Chains, Linked, Switching
 from bgre_jax.partitions.ordered import OrderedSticks, PrintedSticks
 from bgre_jax.partitions.table import Finite, Known, MembershipTable
 from bgre_jax.parts import coefficients as linear
+from bgre_jax.parts.controls import Controls, expected_effects
 from bgre_jax.parts.errors import Skew, Tails, UnitVariances, Volatility
 from bgre_jax.parts.history import History, Season
 from bgre_jax.parts.latent import Latent
@@ -105,7 +106,7 @@ def parts_of(
     n_regressors, is_flat = series.x.shape[2], model.unit_effects == "flat"
     is_ungrouped = model.partition == "none"
     unit_prior = PAPER_UNIT_EFFECTS if prior.base == "paper" and is_ungrouped else None
-    slopes = _stated("slopes", prior.slopes, n_regressors)
+    slopes, scope = _stated("slopes", prior.slopes, n_regressors), _SCOPES[model.slopes]
     season = find_season(series) if model.season is True else int(model.season)
     has_first = models_first_outcome(model, prior)
     fades = has_first and model.switching and model.outcome != "binary"
@@ -113,14 +114,15 @@ def parts_of(
         (linear.Intercept(is_flat, is_ungrouped and model.period_effects is None), True),
         (linear.Lags(model.lags, _SCOPES[model.ar], _stated("rho", prior.rho, model.lags)), True),
         (linear.Stationary(model.lags, model.ar == "group"), prior.stationary and model.lags),
-        (linear.UnitEffects(is_flat, unit_prior), model.unit_effects),
-        (linear.Slopes(n_regressors, _SCOPES[model.slopes], slopes, model.history), True),
+        (linear.UnitEffects(is_flat, unit_prior, model.controls), model.unit_effects),
+        (linear.Slopes(n_regressors, scope, slopes, model.history, model.controls), True),
+        (Controls(model.lags), model.controls),
         (linear.UnitMeans(), model.unit_means),
         (linear.Initial(), model.initial),
         (History(), model.history),
         (Season(season), season),
         (Paths(model.effects == "random-walk"), model.effects != "constant"),
-        (Shocks(), model.period_effects),
+        (Shocks(model.controls), model.period_effects),
         (Latent(model.outcome == "binary"), model.outcome != "continuous"),
         (Tails(), model.errors != "normal"),
         (Skew(), model.errors == "skew-student"),
@@ -219,27 +221,27 @@ def build_problem(
     basic, by_period = raw[1 : past.n_basic], model.effects == "varying"
     is_varying = model.effects != "constant"
     sketch = make_sketch(outcome, basic, rows, by_period=is_varying)
-    traits, explained = traits.of_units(units), 0.0
-    if has_first:
-        if is_binary:
-            first = basic[0][rows.argmax(0), np.arange(len(units))]
-            traits = traits.with_flag(first + location > 0.5)
-        else:
-            first = first_outcomes(basic[0], outcome, rows)
-            traits = traits._replace(numbers=xp.column_stack([first, traits.numbers]))
-        # Columns that carry each unit's own level leave none of it to the groups' effects.
-        explained = 0.0 if model.initial or model.history else _explained_variance(sketch, first)
+    first = first_outcomes(basic[0], outcome, rows) if has_first and not is_binary else None
+    # Columns that carry each unit's own level leave none of it to the groups' effects.
+    is_explained = first is not None and not (model.initial or model.history)
     effects = None if centred else fixed_effects(model, prior, outcome, basic, rows, scale)
     scales = Scales(
         outcome=scale,
         levels=larger(root_mean_square(outcome[rows] - outcome[rows].mean()), 1.0),
         effects=scalar(_rough_effects(sketch).var()),
-        explained=explained,
+        explained=_explained_variance(sketch, first) if is_explained else 0.0,
         floor=variance_floor(series, scale, link),
     )
-    by_trait = trait_scales(traits.numbers, has_first=has_first and not is_binary)
-    by_name = dict(zip(past.names, raw, strict=True))
-    context = Context(by_name, rows, scales, effects, by_period, by_trait)
+    context = Context(dict(zip(past.names, raw, strict=True)), rows, scales, effects, by_period)
+    traits = traits.of_units(units)
+    if first is not None:
+        if model.controls:
+            first = expected_effects(context, model.lags, _rough_effects(sketch))
+        traits = traits._replace(numbers=xp.column_stack([first, traits.numbers]))
+    elif has_first:
+        traits = traits.with_flag(basic[0][rows.argmax(0), np.arange(len(units))] + location > 0.5)
+    by_trait = trait_scales(traits.numbers, has_first=first is not None)
+    context = context._replace(traits=by_trait)
 
     # The design and the data.
     terms, own = _terms(parts, context)
@@ -254,7 +256,7 @@ def build_problem(
         own={name: Columns.stack(some, past, len(periods)) for name, some in own.items() if some},
         **{scope: Columns.stack(some, past, len(periods)) for scope, some in terms.items()},
     )
-    sampled = [part for part in parts if part.fields() or isinstance(part, Constraint)]
+    sampled = [part for part in parts if part.fields() or isinstance(part, Constraint | Controls)]
     with_fields = tuple(part for part in parts if part in sampled and own.get(part.name) != [])
     structure = Structure(partition_of(model), with_fields, model.variance == "common" or is_binary)
     keep_rows |= model.switching
@@ -348,7 +350,7 @@ def _rough_effects(sketch: Sketch) -> np.ndarray:
     return as_array((sketch.count * sketch.mean).sum(0) / sketch.count.sum(0))
 
 
-def _explained_variance(sketch: Sketch, first: np.ndarray) -> float:
+def _explained_variance(sketch: Sketch, first: Any) -> float:
     """The variance of the units' rough effects that their first outcomes explain.
 
     Groups at different levels have effects that differ by ``1 - rho`` times as much. A prior that

@@ -91,7 +91,8 @@ def select(panel: Panel, model: Model) -> Selection:
         absorb_units=model.unit_effects == "flat",
         absorb_periods=model.effects == "varying" and model.slopes == "common",
     )
-    if (model.slopes == "unit" or model.unit_means) and not len(sample.columns):
+    needs_regressor = model.unit_means or (model.slopes == "unit" and not model.controls)
+    if needs_regressor and not len(sample.columns):
         option = "unit_means=True" if model.unit_means else "slopes='unit'"
         raise InputError(
             f"{option} needs a regressor, and the formula has none that can be used. "

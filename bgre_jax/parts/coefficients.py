@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from bgre_jax._runtime.tracing import either, larger
-from bgre_jax.core.data import SPREAD_SCALE, Data, Hyperprior, Spread
+from bgre_jax.core.data import SPREAD_SCALE, Data, HalfCauchySpread, Hyperprior, Spread
 from bgre_jax.core.part import Part
 from bgre_jax.core.state import State
 from bgre_jax.core.terms import Coefficient, Context, Memory, Term, root_mean_square
 from bgre_jax.errors import InputError
+from bgre_jax.parts.controls import leading_regressors
 
 Stated = tuple[tuple[float, float], ...] | None
 """A user's prior mean and sd of each coefficient, in the data's units."""
@@ -24,6 +25,9 @@ _LARGEST_SD = 1e150
 """The largest prior sd whose square does not overflow."""
 
 _SLOPE_SHRINKAGE = 0.05
+
+_USUAL_SD = 0.5
+"""The prior median of a half-Cauchy sd of the units' coefficients, in standardised units."""
 
 
 @dataclass(frozen=True)
@@ -81,18 +85,21 @@ class Slopes(Part):
 
     The default prior is wide enough for each to explain all of the outcome. If `shrunk`, a common
     slope has a Cauchy shrinkage prior instead. With the scope ``"unit"``, a unit's slope is a
-    common one plus its own deviation.
+    common one plus its own deviation. If `is_half_cauchy`, only the `leading_regressors` have such
+    deviations, whose sd has that prior, and a stated prior is that of the common slope.
     """
 
     count: int
     scope: str = "common"
     stated: Stated = None
     shrunk: bool = False
+    is_half_cauchy: bool = False
     is_linear = True
 
     def terms(self, context: Context) -> dict[str, list[Term]]:
         scope = "grouped" if self.scope == "grouped" else "common"
         found: dict[str, list[Term]] = {scope: [], "unit": []}
+        leading = leading_regressors(context) if self.is_half_cauchy else []
         for at in range(self.count):
             values = context.raw[source := f"regressor {at + 1}"][context.rows]
             scale = root_mean_square(values - values.mean())
@@ -106,11 +113,14 @@ class Slopes(Part):
                         "that regressor is so much larger than the outcome. Rescale one of them."
                     )
                 own = Spread.fixed(sd**2)
-                shared = Coefficient(Spread.fixed(0.0) if self.scope == "unit" else own, mean)
+                is_of_units = self.scope == "unit" and not self.is_half_cauchy
+                shared = Coefficient(Spread.fixed(0.0) if is_of_units else own, mean)
             elif self.shrunk and scope == "common":
                 shared = Coefficient(Spread.cauchy(_SLOPE_SHRINKAGE))
             found[scope].append(context.plain(source, shared)._replace(scale=scale))
-            if self.scope == "unit":
+            if self.is_half_cauchy:
+                own = HalfCauchySpread.of(0.01, _USUAL_SD)
+            if self.scope == "unit" and (source in leading or not self.is_half_cauchy):
                 term = context._replace(by_period=False).plain(source, Coefficient(own))
                 found["unit"].append(term._replace(scale=scale))
         return found
@@ -125,12 +135,15 @@ class UnitEffects(Part):
 
     is_flat: bool = False
     stated: tuple[float, float] | None = None
+    is_half_cauchy: bool = False
     is_linear = True
 
     def terms(self, context: Context) -> dict[str, list[Term]]:
         spread = Spread.unknown(start := larger(context.scales.effects, 0.1))
         if self.is_flat:
             spread = Spread.fixed(np.inf)
+        elif self.is_half_cauchy:
+            spread = HalfCauchySpread.of(0.01, _USUAL_SD)
         elif self.stated:
             shape, scale = self.stated
             spread = Spread.unknown(start, shape, scale / context.scales.outcome**2)

@@ -22,9 +22,11 @@ from jax.scipy.special import gammaln, logsumexp
 from bgre_jax._runtime.arrays import (
     Values,
     add_diagonal,
+    by_unit,
     cholesky,
     combine,
     gram,
+    log,
     materialize,
     solve_triangular,
     sum_of_logs,
@@ -44,9 +46,9 @@ from bgre_jax.core.distributions import (
     Normal,
     Number,
 )
-from bgre_jax.core.moves import MoveInfo, langevin
+from bgre_jax.core.moves import MoveInfo, langevin, random_walk
 from bgre_jax.core.part import Offset, Part, RowOffsets, Stage, all_of
-from bgre_jax.core.state import Block, State, takes_streams
+from bgre_jax.core.state import Block, State, every, takes_streams
 from bgre_jax.core.target import Target, redraw_rows
 from bgre_jax.core.terms import Coefficient, Context, Memory, Term, distinct, log_size
 
@@ -165,8 +167,8 @@ class Skew(Part):
         }
 
     def blocks(self) -> dict[str, tuple[Stage, Block]]:
-        """No blocks: the skew is drawn with the coefficients, and the offsets with the tails."""
-        return {}
+        """The skew is also drawn with the coefficients, and the offsets with the tails."""
+        return {"error_shape": (Stage.COMPLETE, every(2, draw_error_shape))}
 
     def redraw(self) -> Block:
         return _draw_offsets
@@ -192,6 +194,72 @@ def _draw_offsets(rng_key: Key, state: State, target: Target) -> State:
     sd = jax.lax.rsqrt(state.row_precision * inflation)
     offsets = sd * positive_normal(rng_key, error * state.skew / inflation / sd)
     return state._replace(row_skew=offsets * target.data.weight)
+
+
+@takes_streams
+def draw_error_shape(rng_key: Key, state: State, target: Target) -> State:
+    """Update ``df`` and ``skew`` with the offsets marginalised, then redraw those.
+
+    The latent variables of a thousand rows would hold both in place, as would the groups' scales
+    and effects. So those scales and effects move too, such that the errors keep about their spread
+    and mean. Each row's log precision moves so as to keep its distance, in sds, from its
+    conditional mean: a partially non-centred step (Papaspiliopoulos, Roberts and Sköld, 2007).
+    """
+    key_walk, key_offsets = split(rng_key)
+    data, fields = target.data, target.structure.fields()
+    inverse = materialize(likelihood.inverse_scale(state, data, target.structure.parts))
+    errors, occupied = materialize(likelihood.scaled_error(state, target)), state.sizes > 0
+    counted = jnp.arange(len(occupied)) == 0 if target.structure.common_variance else occupied
+
+    def log_centre(errors: Array, df: Values, skew: Values) -> Array:
+        return -log(1 + errors**2 / jnp.where(errors * skew > 0, df * (1 + skew**2), df))
+
+    scores = log(state.row_precision) - log_centre(errors, state.df, state.skew)
+    scores = materialize(scores * jnp.sqrt(state.df / 2))
+
+    def moved(position: Array) -> tuple[State, Array]:
+        """The state with this shape, and its log density on the scale of the step."""
+        df, skew = TAILS_PRIOR.above + jnp.exp(position[0]), position[1] / 2
+        (mean, spread), (old_mean, old_spread) = _rough_moments(df, skew), _rough_moments(*old)
+        ratio, sd = old_spread / spread, jnp.sqrt(state.variance)
+        shift = (old_mean - ratio * mean) * sd * (state.group_variance[0] > 0)
+        together = (shift @ state.sizes) / state.sizes.sum()
+        together *= target.prior.group_mean_variance[0] > 0
+        new = state._replace(
+            df=df,
+            skew=skew,
+            variance=state.variance * ratio**2,
+            group=jnp.asarray(state.group).at[0].add(shift),
+            group_mean=jnp.asarray(state.group_mean).at[0].add(together),
+        )
+        error = (errors - inverse * data.grouped[0] * by_unit(shift, state.labels)) / ratio
+        log_precision = materialize(log_centre(error, df, skew) + scores * jnp.sqrt(2 / df))
+        root, width = materialize(jnp.exp(log_precision / 2)), jnp.sqrt(1 + skew**2)
+        normal = error * root / width
+        tilt = jnp.maximum(jax.lax.erfc(-skew * normal / np.sqrt(2)), 1e-300)
+        rows = ((df + 1) * log_precision - df * root**2 - normal**2) / 2 + log(materialize(tilt))
+        rows += df / 2 * jnp.log(df / 2) - gammaln(df / 2) - jnp.log(width * ratio * jnp.sqrt(df))
+
+        def log_prior(name: str) -> Array:
+            return fields[name].law(new, target).log_density(new[name])
+
+        total = (data.weight * rows).sum() + log_prior("df") + position[0] + log_prior("skew")
+        total += jnp.where(counted, log_prior("variance") + jnp.log(new.variance), 0.0).sum()
+        total += jnp.where(occupied, log_prior("group")[0], 0.0).sum() + log_prior("group_mean")[0]
+        total += (data.active * likelihood.log_allowed(new, target)).sum()
+        return new._replace(row_precision=root**2), total
+
+    old, count = (state.df, state.skew), data.n_rows.sum() / 16
+    start = jnp.stack([jnp.log(state.df - TAILS_PRIOR.above), 2 * state.skew])
+    end = random_walk(key_walk, start, lambda position: moved(position)[1], count)
+    return _draw_offsets(key_offsets, moved(end)[0], target)
+
+
+def _rough_moments(df: Values, skew: Values) -> tuple[Array, Array]:
+    """About the mean of a skew-Student error, and a spread that the data fix whatever its shape."""
+    half_normal = np.sqrt(2 / np.pi)
+    spread = jnp.sqrt(1 + (1 - half_normal**2) * skew**2) * (1 + 1 / df)
+    return jnp.asarray(half_normal * skew * (1 + 0.75 / df)), spread
 
 
 def student_log_cdf(x: Array, df: Values) -> Array:

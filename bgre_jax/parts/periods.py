@@ -6,19 +6,18 @@ Both have Gaussian Markov priors (`PathPrior`), and are drawn jointly with coeff
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._runtime.arrays import Values, combine, materialize
+from bgre_jax._runtime.arrays import Values, combine, group_sum, materialize
 from bgre_jax._runtime.random import Key
 from bgre_jax._runtime.tracing import larger, pad_to
 from bgre_jax.core import likelihood
 from bgre_jax.core.collapse import LEADING_COMMON, Regression, Rows, collapse
-from bgre_jax.core.data import Data, Hyperprior, Spread
+from bgre_jax.core.data import Data, HalfCauchySpread, Hyperprior, Spread
 from bgre_jax.core.distributions import Correlation, Field, PathPrior, is_linked, variance_field
-from bgre_jax.core.moves import MoveInfo, draw_constrained, in_prior_sds, langevin
+from bgre_jax.core.moves import draw_constrained, in_prior_sds, random_walk
 from bgre_jax.core.part import Evidence, Part, Stage, Step
 from bgre_jax.core.state import Block, State, takes_streams
 from bgre_jax.core.target import Target
@@ -94,12 +93,13 @@ PERSISTENCE_PRIOR = Correlation(0.6, 0.5)
 class Shocks(Part):
     """(R,) ``shocks``: an AR(1) in calendar time, whose stationary variance is learned."""
 
+    is_half_cauchy: bool = False
     is_linear = True
     cost = 1e-4, 0.0
 
     def constants(self, context: Context, data: Data) -> Spread:
         """The prior of the variance."""
-        return Spread.unknown(0.1)
+        return HalfCauchySpread.of(0.1, 1.0) if self.is_half_cauchy else Spread.unknown(0.1)
 
     def fields(self) -> dict[str, Field]:
         return {
@@ -110,15 +110,16 @@ class Shocks(Part):
 
     def blocks(self) -> dict[str, tuple[Stage, Block]]:
         return {
+            "shock_persistence": (Stage.COMPLETE, draw_shock_dynamics),
             "shocks": (Stage.COMPLETE, draw_shocks),
-            "shock_persistence": (Stage.COMPLETE, draw_shock_persistence),
         }
 
-    def evidence(self, state: State, data: Data, prior: Hyperprior) -> dict[str, Evidence]:
-        standard = _prior(state._replace(shock_variance=jnp.ones(())), data)
-        squares = jnp.where(data.gaps > 0, standard.innovations(state.shocks[:, None]).T ** 2, 0.0)
-        evidence = Evidence(prior.own[self.name], (data.gaps > 0).sum(), squares.sum())
-        return {"shock_variance": evidence}
+    def shock_prior(self, state: State, data: Data) -> PathPrior:
+        return _prior(state, data)
+
+    def absorbed(self, state: State, data: Data) -> Array:
+        """In standardised units, an error's variance is about a half."""
+        return data.common.sum(-1) / (data.weight.sum(-1) + 0.5 / state.shock_variance)
 
     def mean(self, state: State, data: Data) -> Values:
         return state.shocks[:, None] if data.periods is None else state.shocks[None, data.periods]
@@ -185,15 +186,38 @@ def draw_shocks(rng_key: Key, state: State, target: Target) -> State:
 
 
 @takes_streams
-def draw_shock_persistence(rng_key: Key, state: State, target: Target) -> tuple[State, MoveInfo]:
-    """Update the autocorrelation of the period shocks, given them and their variance."""
-    is_period, (mean, sd) = target.data.gaps > 0, PERSISTENCE_PRIOR
+def draw_shock_dynamics(rng_key: Key, state: State, target: Target) -> State:
+    """Update the shocks' variance and autocorrelation, with the shocks marginalised.
+
+    Given the shocks, a small variance could hardly move. `draw_shocks` must come next.
+    """
+    fields, data = Shocks().fields(), target.data
+
+    def by_period(state: State, target: Target) -> Array:
+        latent, data = likelihood.whitener(state, target), target.data
+        factor = likelihood.inverse_scale(state, data, target.structure.parts) * latent
+        outcome = likelihood.residual(state, target, without=[Shocks().name]) * factor
+        both = factor * jnp.stack([factor, outcome - likelihood.offset(state, target) * latent])
+        if data.periods is None:
+            return materialize(both).sum(-1, keepdims=True)
+        return group_sum(both, data.periods, len(data.gaps)).mT
+
+    information, total = materialize(tiled(by_period, state, target).sum(lambda sums: sums))
+    is_learned = target.prior.own[Shocks().name].learned
+
+    def moved(position: Array) -> State:
+        variance = jnp.where(is_learned, jnp.exp(position[0]), state.shock_variance)
+        return state._replace(shock_variance=variance, shock_persistence=jnp.tanh(position[1] / 2))
 
     def log_density(position: Array) -> Array:
-        prior = _prior(state._replace(shock_persistence=jnp.tanh(position[0])), target.data)
-        logs = jnp.where(is_period, prior.log_density(state.shocks)[:, 0], 0.0)
-        return logs.sum() - ((position[0] - mean) / sd) ** 2 / 2
+        prior = _prior(new := moved(position), data)
+        posterior = prior.observe(information)
+        evidence = total * posterior.solve(total) - jnp.log(
+            posterior.pivots * prior.variance[:, None]
+        )
+        of_variance = fields["shock_variance"].law(new, target).log_density(jnp.exp(position[0]))
+        of_persistence = ((position[1] / 2 - PERSISTENCE_PRIOR.mean) / PERSISTENCE_PRIOR.sd) ** 2
+        return (evidence.sum() - of_persistence) / 2 + of_variance + position[0]
 
-    start, scale = jnp.arctanh(state.shock_persistence), jax.lax.rsqrt(is_period.sum() + sd**-2)
-    position, info = langevin(rng_key, start[None], log_density, scale)
-    return state._replace(shock_persistence=jnp.tanh(position[0])), info
+    start = jnp.stack([jnp.log(state.shock_variance), 2 * jnp.arctanh(state.shock_persistence)])
+    return moved(random_walk(rng_key, start, log_density, (data.gaps > 0).sum(), rounds=2))

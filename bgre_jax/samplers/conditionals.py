@@ -36,8 +36,8 @@ from bgre_jax._runtime.random import (
     uniform,
 )
 from bgre_jax.core import likelihood
-from bgre_jax.core.collapse import collapse, whitened_regression
-from bgre_jax.core.data import Hyperprior
+from bgre_jax.core.collapse import collapse, whitened_regression, with_coefficients
+from bgre_jax.core.data import HalfCauchySpread, Hyperprior
 from bgre_jax.core.likelihood import (
     component_likelihood,
     component_parameters,
@@ -99,16 +99,6 @@ def _draw_jointly(rng_key: Key, state: State, target: Target, *, free_path: bool
     posterior = collapse(regression)
     common, group, path = draw_constrained(rng_key, posterior, (current, groups), updated, target)
     return updated(common, group)._replace(**({"path": path} if free_path else {}))
-
-
-def with_coefficients(state: State, common: Array, group: Array, target: Target) -> State:
-    """Set the leading common coefficients and the groups', given in prior sds from their means."""
-    free = slice(len(common))
-    drawn = target.prior.common_mean[free] + jnp.sqrt(state.common_variance[free]) * common
-    return state._replace(
-        common=jnp.concatenate([drawn, state.common[len(common) :]]),
-        group=state.group_mean[:, None] + jnp.sqrt(state.group_variance)[:, None] * group,
-    )
 
 
 @takes_streams
@@ -183,6 +173,10 @@ def draw_base_measure(rng_key: Key, state: State, target: Target) -> State:
     drawn, start = {"variance_scale": scale}, 1
     for name, (spread, _, squares) in spreads.items():
         gamma = gammas[start : start + spread.shape.size].reshape(spread.shape.shape)
+        if isinstance(spread, HalfCauchySpread):
+            # Given its mixing scale, which is exponential given the variance, it is inverse gamma.
+            mixing = -log(uniform(fold_in(key_terms, np.array(start)), gamma.shape))
+            spread = spread._replace(scale=mixing / (1 / spread.scale + 1 / state[name]))
         drawn[name] = jnp.where(spread.learned, (spread.scale + squares / 2) / gamma, spread.value)
         start += spread.shape.size
     return state._replace(**drawn)

@@ -35,7 +35,7 @@ from bgre_jax._runtime.arrays import (
     sum_over,
 )
 from bgre_jax._runtime.random import Key, fold_in, normal, split, uniform
-from bgre_jax.core.collapse import Rows, collapse_leading, draw_collapsed
+from bgre_jax.core.collapse import Rows, collapse_leading, draw_collapsed, with_coefficients
 from bgre_jax.core.data import Sketch
 from bgre_jax.core.distributions import Normal
 from bgre_jax.core.likelihood import (
@@ -50,7 +50,7 @@ from bgre_jax.core.partition import is_named, with_labels
 from bgre_jax.core.state import AnyTarget, State, takes_streams
 from bgre_jax.core.target import Target, variance_distribution, within_variance
 from bgre_jax.core.tiles import tiled
-from bgre_jax.samplers.conditionals import draw_empty_part_fields, with_coefficients
+from bgre_jax.samplers.conditionals import draw_empty_part_fields
 
 # The split-merge move's proposal of a partition, for any family and prior.
 

@@ -20,7 +20,7 @@ from scipy import stats
 from bgre_jax._runtime.checks import check_whole
 from bgre_jax._runtime.programs import QUICK_COMPILATION, compiled, precision
 from bgre_jax.core import likelihood
-from bgre_jax.core.data import Spread
+from bgre_jax.core.data import HalfCauchySpread, Spread
 from bgre_jax.core.moves import occupied_margin
 from bgre_jax.core.part import Constraint, MeanTerm, Part, all_of
 from bgre_jax.core.state import State
@@ -204,7 +204,7 @@ def _tiny_panel(given: Part | Model | str, stationary: bool, n_regressors: int) 
     target = (problem := build_problem(series, model, prior, keep_rows=True)).target
 
     def light_tailed(spread: Any) -> Any:
-        if not isinstance(spread, Spread):
+        if not isinstance(spread, Spread) or isinstance(spread, HalfCauchySpread):
             return spread
         value = np.minimum(spread.value, 0.3)
         return Spread(value, 8 + 0 * value, 7 * value + (value == 0), spread.learned)

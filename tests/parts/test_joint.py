@@ -61,6 +61,7 @@ MODELS = {
     "units": Model(
         slopes="unit", unit_effects="normal", initial=True, variance="unit", unit_means=True
     ),
+    "two-way": CATALOGUE["two-way"],
     "paths": Model(effects="random-walk", ar="group"),
     "adaptive": CATALOGUE["adaptive"],
     "a user's": Model(parts=(Saturation(), UnitScales())),
@@ -77,6 +78,7 @@ MODELS = {
 STATIONARY = {
     "grouped": Model(lags=3, ar="group"),
     "shocks": Model(lags=2, period_effects="ar1", errors="skew-student"),
+    "two-way": CATALOGUE["two-way"].replace(errors="normal"),
 }
 
 
@@ -100,7 +102,7 @@ def test_a_sweep_keeps_the_density_that_its_parts_declare(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", STATIONARY)
-@pytest.mark.exhaustive_cases("shocks")
+@pytest.mark.exhaustive_cases("shocks", "two-way")
 def test_a_sweep_keeps_the_density_under_a_stationary_prior(name):
     checks = joint_test(STATIONARY[name], stationary=True, trials=8192)
     assert checks["passed"].all(), checks

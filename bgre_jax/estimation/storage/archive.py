@@ -33,7 +33,7 @@ import pandas as pd
 from bgre_jax import __version__, partitions, parts
 from bgre_jax._runtime.checks import require_memory
 from bgre_jax._runtime.files import atomic_write, check_writable
-from bgre_jax.core.data import Hyperprior, Spread
+from bgre_jax.core.data import HalfCauchySpread, Hyperprior, Spread
 from bgre_jax.core.design import Columns, Design, Past
 from bgre_jax.core.link import Link
 from bgre_jax.core.state import State
@@ -69,7 +69,7 @@ _TYPES: dict[str, Any] = {
     for kind in (
         *(Column, Model, Prior, Grouping, Selection, Settings, Run, Draws, Posterior),
         *(Structure, Hyperprior, Spread, PathScale, TraitScales, TraitTable, Past, Columns),
-        *(Link, Links, Linked, Pairs, Blocks, Switching, Chains),
+        *(HalfCauchySpread, Link, Links, Linked, Pairs, Blocks, Switching, Chains),
         *(getattr(partitions, name) for name in partitions.__all__),
         *(Finite, Known, MembershipTable, OrderedSticks, PrintedSticks),
     )

@@ -15,7 +15,9 @@ from bgre_jax.models.series import Series
 from bgre_jax.partitions.dependent import Chains
 from bgre_jax.samplers.regression import REGRESSION
 
-_UNTRACED_OPTIONS = ("history", "volatility", "season", "unit_means", "membership_by", "parts")
+_UNTRACED_OPTIONS = (
+    *("history", "volatility", "season", "unit_means", "membership_by", "parts", "controls"),
+)
 
 
 class Regression(Family):

@@ -10,6 +10,7 @@ from bgre_jax.models.registry import OUTCOME_OPTIONS, FamilyOptions, imported
 _OWN_OPTIONS = (
     *("effects", "variance", "ar", "slopes", "unit_effects", "initial", "period_effects", "errors"),
     *("history", "volatility", "season", "membership_by", "unit_means", "parts", "switching"),
+    "controls",
 )
 _WITHOUT_SWITCHING = ("effects", "unit_effects", "membership", "links", "sampler")
 
@@ -65,6 +66,10 @@ def _switching_conflicts(model: Model) -> Iterator[str]:
 
 
 def _effect_conflicts(model: Model) -> Iterator[str]:
+    if model.controls and (model.unit_effects, model.effects) != ("normal", "constant"):
+        yield "controls needs unit_effects='normal' and effects='constant'. Start from 'two-way'."
+    if model.controls and (model.initial or model.unit_means):
+        yield "controls has the terms of initial and unit_means already. Drop those."
     if model.period_effects and model.effects != "constant":
         yield (
             f"period_effects cannot be told from effects={model.effects!r}, which already vary "
