@@ -201,7 +201,7 @@ def forecast(
     beside = keep if keep and not ahead.is_total else ()
     labels = Labels(job.check_forecast(ahead).panel, beside, taken)
     writer = ReportJob(report, job, page, ahead)
-    fitted = job.fit()
+    fitted = job.fit(with_tables=bool(report or ahead.versus))
     of_units = make_forecast(fitted, ahead)
     result = totalled(of_units, ahead)
     table = result.to_frame()

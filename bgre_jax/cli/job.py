@@ -5,6 +5,7 @@ pandas and JAX, and a command loads it only when it runs.
 """
 
 import contextlib
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -151,7 +152,7 @@ class Job:
                 "with a saved fit, whose data, model and draws are fixed",
             )
             self._loaded = bg.load(file)
-            self.panel = self._loaded.estimate.panel
+            self.panel = next(iter(self._loaded.estimates.values())).panel
             for name in self.keep:
                 self.panel.latest(name)  # Raises an error if the saved fit lacks this column.
             return
@@ -173,7 +174,7 @@ class Job:
         if self._loaded is None:
             plan = replace(self._plan, checkpoint=None, progress=False)
             return self._name, self._model, self._prior, plan
-        estimates, first = self._loaded.estimates, self._loaded.estimate
+        first = next(iter((estimates := self._loaded.estimates).values()))
         if any(
             one.posterior.draws.foreign
             or (one.panel.formula, one.prior) != (first.panel.formula, first.prior)
@@ -196,12 +197,18 @@ class Job:
         self.notes.say(self.panel.notes)
         return future_frame(self.panel, horizon, columns, behind)
 
-    def fit(self) -> bg.Fit:
-        """Fit and save the model, and print its notes and whether it converged."""
+    def fit(self, *, with_tables: bool = True) -> bg.Fit:
+        """Fit and save the model, and print its notes and whether it converged.
+
+        Without tables, ``auto`` does not sample its two-way model.
+        """
         self.notes.say(
             () if self._loaded else early_notes(self.panel, self._model, self._prior, self._plan)
         )
         fit = self._loaded or fit_panel(self.panel, self._model, self._prior, self._plan)
+        if with_tables:
+            with warnings.catch_warnings(action="ignore", category=bg.ConvergenceWarning):
+                _ = fit.estimate  # It is sampled now, to be saved and judged with the rest.
         if self._save is not None:
             with writing():
                 fit.save(self._save, self.keep)

@@ -2,7 +2,8 @@
 
 `estimation.long_run` has the arithmetic of the multipliers. A marginal effect differs from the
 coefficient only for a binary, censored or count outcome, where it is found numerically in each row
-and then averaged.
+and then averaged. Where the model works in logs, both tables also give each effect as it is usually
+quoted: an elasticity, or a percentage.
 """
 
 import itertools
@@ -14,8 +15,8 @@ import pandas as pd
 
 from bgre_jax.errors import InputError
 from bgre_jax.estimation import tables
-from bgre_jax.estimation.estimate import FittedModel
-from bgre_jax.estimation.long_run import long_run_effects
+from bgre_jax.estimation.estimate import SUMMARISED_DRAWS, FittedModel
+from bgre_jax.estimation.long_run import is_logarithm, long_run_effects, term_columns
 from bgre_jax.estimation.tables import describe, fitted_rows
 from bgre_jax.families.base import FittedRows, HasRelations
 from bgre_jax.forecasting.mixture.limited import component_moments
@@ -37,7 +38,7 @@ def long_run(estimate: FittedModel, level: float) -> pd.DataFrame:
     elif is_collinear or n_lags is None:
         raise InputError(
             "In this model each unit's past acts through more than its lags, so long-run effects "
-            "are not a ratio of coefficients. Use a model such as 'correlated', or such a member "
+            "are not a ratio of coefficients. Use a model such as 'two-way', or such a member "
             "of a pool."
         )
     by_group = tables.group_parameters(estimate)
@@ -48,7 +49,43 @@ def long_run(estimate: FittedModel, level: float) -> pd.DataFrame:
         groups = tables.group_names(estimate)
     else:
         values = tables.all_draws(estimate)[names].to_numpy()[:, None]
-    return long_run_effects(values, panel, columns, groups, level)
+    if not estimate.link.is_binary:
+        values = (
+            values
+            + _delayed(estimate, names, None if groups is None else SUMMARISED_DRAWS)[:, None]
+        )
+    table = long_run_effects(values, panel, columns, groups, level)
+    in_logs = np.resize(
+        [is_logarithm(panel, at[0]) for at in term_columns(panel, columns)], len(table)
+    )
+    return _with_quotes(estimate, table, table[["median", "lower", "upper"]], in_logs)
+
+
+def _delayed(estimate: FittedModel, names: list[str], most: int | None) -> np.ndarray:
+    """(S, names) The coefficient of the lag that the model adds to each term, or 0.
+
+    The draws are all of them, or up to `most` evenly spaced ones.
+    """
+    draws, delayed = estimate.parameters.draws, estimate.parameters.delayed
+    chosen = ... if most is None else estimate.posterior.draws.spacing(most)
+    lags = [draws[delayed[name]] if name in delayed else 0.0 * draws["n_groups"] for name in names]
+    return np.array([one[chosen].ravel() for one in lags]).T
+
+
+def _with_quotes(
+    estimate: FittedModel, table: pd.DataFrame, effects: pd.DataFrame, in_logs: np.ndarray
+) -> pd.DataFrame:
+    """The table with each effect as it is quoted, if the model's `effects` are on a logarithm.
+
+    They have a column for the point and for each end of an interval. A term that is `in_logs` has
+    an elasticity, and any other the percentage by which a rise of 1 changes the outcome.
+    """
+    if estimate.panel.transform not in ("log", "log1p") and estimate.link.shift is None:
+        return table
+    with np.errstate(over="ignore"):
+        quotes = np.where(in_logs[:, None], effects, 100 * np.expm1(effects))
+    named = dict(zip(("quoted", "quoted_lower", "quoted_upper"), quotes.T, strict=True))
+    return table.assign(measure=np.where(in_logs, "elasticity", "percent"), **named)
 
 
 def _relation_effects(
@@ -85,8 +122,19 @@ RowEffects = Callable[[FittedModel, FittedRows, np.ndarray], np.ndarray]
 
 def overall(estimate: FittedModel, level: float) -> pd.DataFrame:
     """See `Fit.average_effects`."""
+    _check_effects(estimate)
     terms = pd.Index(estimate.parameters.coefficients, name="term")
-    return pd.DataFrame(describe(_mean_over_rows(estimate, _immediate_effects), level), terms)
+    slopes = tables.all_draws(estimate)[terms].to_numpy()
+    # With controls, a slope is the mean of the population's, and not only of the fitted units'.
+    is_slope = estimate.model.controls and estimate.link.is_identity
+    effects = slopes if is_slope else _mean_over_rows(estimate, _immediate_effects)
+    table = pd.DataFrame(describe(effects, level), terms)
+    columns = estimate.selection.columns
+    in_logs = [True] * (len(terms) - len(columns)) + [
+        is_logarithm(estimate.panel, at) for at in columns
+    ]
+    on_logs = pd.DataFrame(describe(effects if estimate.link.is_identity else slopes, level))
+    return _with_quotes(estimate, table, on_logs[["mean", "lower", "upper"]], np.array(in_logs))
 
 
 def _mean_over_rows(estimate: FittedModel, row_effects: RowEffects) -> np.ndarray:
@@ -110,18 +158,7 @@ def _by_unit(
     estimate: FittedModel, row_effects: RowEffects
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Yield batches of units: their positions, numbers of rows, and (S, n, terms) mean effects."""
-    if estimate.parameters.collinear or estimate.parameters.n_lags is None:
-        raise InputError(
-            "In this model each unit's past acts through more than its lags, so a term has no "
-            "effect of its own. Use a model such as 'ti-hetero', or such a member of a pool."
-        )
-    if estimate.label_chains and "group" in (estimate.model.ar, estimate.model.slopes):
-        raise InputError(
-            "A unit that switches has other coefficients in other periods. See each group's in "
-            "group_summary(), or their means over the rows in summary()."
-        )
-    if not estimate.parameters.coefficients:
-        raise InputError("The model has no lag and no regressor, and so no effects. Add one.")
+    _check_effects(estimate)
     states = estimate.posterior.draws.spaced(_DRAWS)
     for rows in fitted_rows(estimate, states):
         units, starts, counts = np.unique(rows.units, return_index=True, return_counts=True)
@@ -132,6 +169,21 @@ def _by_unit(
             effects = row_effects(estimate, rows, slopes.transpose(2, 1, 0).repeat(counts, 1))
             slopes = (np.add.reduceat(effects, starts, 1) / counts[:, None]).transpose(2, 1, 0)
         yield units, counts, slopes
+
+
+def _check_effects(estimate: FittedModel) -> None:
+    if estimate.parameters.collinear or estimate.parameters.n_lags is None:
+        raise InputError(
+            "In this model each unit's past acts through more than its lags, so a term has no "
+            "effect of its own. Use a model such as 'two-way', or such a member of a pool."
+        )
+    if estimate.label_chains and "group" in (estimate.model.ar, estimate.model.slopes):
+        raise InputError(
+            "A unit that switches has other coefficients in other periods. See each group's in "
+            "group_summary(), or their means over the rows in summary()."
+        )
+    if not estimate.parameters.coefficients:
+        raise InputError("The model has no lag and no regressor, and so no effects. Add one.")
 
 
 def _immediate_effects(estimate: FittedModel, rows: FittedRows, slopes: np.ndarray) -> np.ndarray:
@@ -185,6 +237,7 @@ def _stationary_effects(estimate: FittedModel, rows: FittedRows, slopes: np.ndar
             f"A probit's long-run effects are found for up to {_MOST_BINARY_LAGS} lags, not "
             f"{n_lags}. Use fewer, or compare far forecasts under two scenarios."
         )
+    slopes = slopes + _delayed(estimate, estimate.parameters.coefficients, _DRAWS).T[:, None]
     rho, terms = slopes[:n_lags], _term_values(estimate, rows)
     index = rows.distribution.loc - sum(
         one * own for one, (own, _) in zip(rho, terms, strict=False)

@@ -186,6 +186,18 @@ class FittedModel:
         return self.family.predictive(self.posterior, origins, self.seed)
 
 
+@dataclass(eq=False)
+class Inference:
+    """Where a fit of ``auto`` keeps the `estimate` of its tables, which is None until needed.
+
+    `thin` and `progress` are as they were given to `bgre_jax.fit`.
+    """
+
+    thin: int | None = None
+    estimate: FittedModel | None = None
+    progress: bool | None = None
+
+
 def named_columns(estimates: Iterable[FittedModel], keep: Any = ()) -> list[str]:
     """The columns that may be exported: those in `keep`, then the formulas' and the models'."""
     kept = column_names(keep, "keep")
@@ -238,3 +250,16 @@ def disclosed_estimates(
         )
         for name, one in estimates.items()
     }
+
+
+def disclosed_fit(
+    estimates: Mapping[str, FittedModel], inference: Inference | None, keep: Any = ()
+) -> tuple[dict[str, FittedModel], Inference | None]:
+    """A fit's models with only the columns that may leave the process."""
+    found = disclosed_estimates(estimates, keep)
+    if inference is None or inference.estimate is None:
+        return found, inference and replace(inference)
+    own = first = next(iter(found.values()))
+    if inference.estimate is not next(iter(estimates.values())):
+        own = replace(disclosed_estimates({"": inference.estimate})[""], panel=first.panel)
+    return found, replace(inference, estimate=own)

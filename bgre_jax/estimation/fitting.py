@@ -17,7 +17,7 @@ from bgre_jax import __version__
 from bgre_jax._runtime.checks import check_whole
 from bgre_jax._runtime.random import key_words
 from bgre_jax.errors import ConvergenceWarning, DataWarning, InputError
-from bgre_jax.estimation.estimate import FittedModel
+from bgre_jax.estimation.estimate import FittedModel, Inference
 from bgre_jax.estimation.notes import absent_row_notes
 from bgre_jax.estimation.outliers import outlier_notes
 from bgre_jax.estimation.prediction import learned_weights
@@ -79,7 +79,8 @@ def fit(
         The columns that identify each row's unit and period. Not needed if they are its MultiIndex.
     model
         A name in `CATALOGUE`, a `Model` or a `Pool`. ``"auto"`` weighs regression against
-        exponential smoothing by the data.
+        exponential smoothing by the data. Its tables and scenarios come from ``"two-way"``, which
+        is sampled when they are first asked for.
     prior
         ``"default"``, ``"paper"``, a `Prior`, or the path of a TOML file that holds one.
     chains, draws, warmup
@@ -177,7 +178,11 @@ def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fi
         estimates[name] = FittedModel(
             panel, member, prior, selection, posterior, *sampling, is_recognised, is_automatic
         )
-    return Fit(estimates, list(weights.values()))
+    # A user's sweep is written for the first member's blocks, so the tables stay with that.
+    inference = (
+        Inference(plan.thin, None, plan.progress) if pool.is_auto and not plan.sweep else None
+    )
+    return Fit(estimates, list(weights.values()), inference)
 
 
 def sweep_for(pool: Pool, member: Model, sweep: Sweep | None) -> Sweep | None:
@@ -334,7 +339,7 @@ def combine(fits: Sequence[Fit] | Mapping[str, Fit], weights: Any = None) -> Fit
     Returns
     -------
     Fit
-        The pool. Its tables and plots describe the first member.
+        The pool. Its tables and plots are those of the first fit.
 
     Examples
     --------
@@ -345,8 +350,10 @@ def combine(fits: Sequence[Fit] | Mapping[str, Fit], weights: Any = None) -> Fit
     estimates, shares, owners = _flatten(named)
     _check_alike(estimates)
     if isinstance(weights, str) and weights == "learned":
-        return Fit(estimates, learned_weights(estimates).tolist())
-    return Fit(estimates, (_stated_weights(weights, list(named))[owners] * shares).tolist())
+        shares = learned_weights(estimates)
+    else:
+        shares = _stated_weights(weights, list(named))[owners] * shares
+    return Fit(estimates, shares.tolist(), next(iter(named.values())).inference)
 
 
 def _fits_by_name(fits: Any) -> dict[str, Fit]:

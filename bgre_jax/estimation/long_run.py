@@ -143,6 +143,18 @@ def _moment_notes(
     return [note]
 
 
+def term_columns(panel: Panel, columns: np.ndarray) -> list[np.ndarray]:
+    """The panel's columns that each row of a table of long-run effects sums."""
+    return [columns[at] for at in _lags_of_each_term(panel, columns).values()]
+
+
+def is_logarithm(panel: Panel, column: int) -> bool:
+    """Whether a regressor is the natural logarithm of something, or a lag of one."""
+    (factor, _), *others = panel.design.regressors[column][1]
+    tree = _without_lags(panel.design.formula.factors[factor].tree)
+    return not others and isinstance(tree, ast.Call) and call_parts(tree)[0] == "log"
+
+
 def _lags_of_each_term(panel: Panel, columns: np.ndarray) -> dict[str, list[int]]:
     """The positions in `columns` of each regressor's lags. Several share the unlagged name."""
     if not len(columns):

@@ -54,20 +54,27 @@ def describe_prior(estimate: FittedModel) -> dict[str, str]:
 
 
 def fit_notes(
-    estimates: Mapping[str, FittedModel], weights: np.ndarray, convergence: Mapping[str, list[str]]
+    estimates: Mapping[str, FittedModel],
+    weighted: Sequence[FittedModel],
+    tabled: Sequence[FittedModel],
+    convergence: Mapping[str, list[str]],
 ) -> tuple[str, ...]:
-    """All of `Fit.notes`, without repeats. `convergence` has each member's notes on its chains."""
+    """All of `Fit.notes`, without repeats.
+
+    Some of the `estimates` are `weighted` in the forecasts, and some have their coefficients
+    `tabled`. `convergence` has each one's notes on its chains.
+    """
     members = list(estimates.values())
     notes = [note for one in members for note in one.panel.notes + one.selection.notes]
-    for one in {(one.panel, one.model.outcome): one for one in members}.values():
+    for one in {(one.panel, one.link.is_identity): one for one in members}.values():
         notes += absent_row_notes(one.panel)
         notes += [*outlier_notes(one.panel, one.link), *range_notes(one)]
     for name, one in estimates.items():
-        own = one.family.prior_notes(one.posterior)
-        own += [*dynamics_notes(one), *within_notes(one), *link_notes(one), *convergence[name]]
+        own = one.family.prior_notes(one.posterior) + bias_notes(one) if one in tabled else []
+        own += [*dynamics_notes(one), *link_notes(one), *convergence[name]]
         notes += [f"{name}: {note}" if len(members) > 1 else note for note in own]
-    weighted = list(itertools.compress(members, weights))
-    return tuple(dict.fromkeys([*notes, *scale_notes(members[0]), *season_notes(weighted)]))
+    notes += [note for one in tabled[:1] for note in scale_notes(one)]
+    return tuple(dict.fromkeys([*notes, *season_notes(weighted)]))
 
 
 _LEAST_SHARE = 0.02
@@ -107,20 +114,22 @@ def absent_row_notes(panel: Panel) -> tuple[str, ...]:
 _SURE, _CLEAR_SCORE = 0.975, 3.0
 """The posterior probability, and the z-score, beyond which a finding on rho is reported."""
 _DRAWS, _BATCHES = 32, 8
-_ADVICE = "Compare with bg.gmm (bgre gmm) and with the model 'correlated'."
+_ADVICE = "Compare with bg.gmm (bgre gmm) and with the model 'two-way'."
 
 
-def dynamics_notes(estimate: FittedModel) -> list[str]:
-    """Notes on a rho that is biased, at its bound or explosive, if it is interpretable alone."""
+def _lag_draws(estimate: FittedModel) -> tuple[list[str], np.ndarray]:
+    """The names and (S, L) draws of the lags' coefficients, if they are interpretable alone."""
     draws, names, is_collinear, n_lags, *_ = estimate.parameters
-    lags = names[: n_lags or 0]
-    own_terms = estimate.panel.design.made_of_outcome(estimate.selection.columns)
-    if not lags or is_collinear or own_terms:
-        return []
-    rho, notes = np.stack([draws[name].ravel() for name in lags], axis=1), []
-    total = rho.sum(1)
-    if estimate.model.unit_effects == "flat":
-        periods = estimate.rows.sum() / len(estimate.posterior.units)
+    is_mixed = is_collinear or estimate.panel.design.made_of_outcome(estimate.selection.columns)
+    lags = [] if is_mixed else names[: n_lags or 0]
+    return lags, np.array([draws[name].ravel() for name in lags]).T
+
+
+def bias_notes(estimate: FittedModel) -> list[str]:
+    """Notes on a rho or a slope that may stand in for what the model lacks."""
+    (lags, rho), notes = _lag_draws(estimate), []
+    if lags and estimate.model.unit_effects == "flat":
+        total, periods = rho.sum(1), estimate.rows.sum() / len(estimate.posterior.units)
         # Regressors that explain much make the bias smaller.
         if (bias := within.nickell_bias(total.mean(), periods)) > total.std() / 2:
             notes.append(
@@ -128,8 +137,17 @@ def dynamics_notes(estimate: FittedModel) -> list[str]:
                 "has Nickell's bias, which more units do not cure. It is too low, by roughly "
                 f"{bias:.2g} if regressors explain little, and its interval ignores that. {_ADVICE}"
             )
-    if not estimate.model.unit_effects and estimate.link.is_identity:
+    if lags and not estimate.model.unit_effects and estimate.link.is_identity:
         notes += _autocorrelation_notes(estimate)
+    return notes if estimate.model.controls else notes + within_notes(estimate)
+
+
+def dynamics_notes(estimate: FittedModel) -> list[str]:
+    """Notes on a rho that is at its bound or explosive, if it is interpretable alone."""
+    (lags, rho), notes = _lag_draws(estimate), list[str]()
+    if not lags:
+        return []
+    total, advice = rho.sum(1), "" if estimate.model.controls else f" {_ADVICE}"
     if estimate.prior.stationary:
         # A normal truncated at its mode has its mean 1.3 sds from the bound.
         if 1 - total.mean() < 1.4 * total.std():
@@ -146,13 +164,13 @@ def dynamics_notes(estimate: FittedModel) -> list[str]:
         notes.append(
             f"The fit is explosive: {persistence}, so units move ever further apart. Steady growth "
             "does that in levels, and calls for logs. Otherwise rho may stand in for differences "
-            f"between units that the model lacks. {_ADVICE}"
+            f"between units that the model lacks.{advice}"
         )
     elif (rho[:, 0] > 1).mean() >= _SURE:
         notes.append(
             f"rho is above 1, but persistence is the sum of the lags: {persistence}, and "
             f"{explosive:.0%} of the draws are explosive. A sum near 1 may stand in for "
-            f"differences between units that the model lacks. {_ADVICE}"
+            f"differences between units that the model lacks.{advice}"
         )
     return notes
 
@@ -201,7 +219,7 @@ def within_notes(estimate: FittedModel) -> list[str]:
     note = (
         f"Two-way fixed effects contradict this model: {'; '.join(found)}. Its slopes may stand in "
         "for trends or shocks that units share, or for lasting differences between units. Report "
-        f"those of bg.within(..., lags={lags}) (bgre within), which removes both."
+        f"those of the model 'two-way', or of bg.within(..., lags={lags}) (bgre within)."
     )
     return [note] * bool(found)
 

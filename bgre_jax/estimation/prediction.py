@@ -22,6 +22,7 @@ from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.pool import learn_weights
 from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import describe_outcome, describe_strays, recognise
+from bgre_jax.panel import Panel
 from bgre_jax.panel.forecast_inputs import ForecastInputs
 from bgre_jax.panel.messages import listing
 
@@ -37,17 +38,11 @@ def predict(
     current, notes = list(estimates), []
     for at, (estimate, own) in enumerate(zip(estimates, inputs, strict=True)):
         notes += extrapolation_notes(estimate, own)
-        if estimate.recognised and (strays := describe_strays(own.panel, estimate.model)):
-            # The outcome's kind was inferred, and the newer data contradict it.
-            kind = Model(**recognise(own.panel))
-            model = estimate.model.replace(**kind.outcome_options())
-            current[at] = refit(estimate, own.panel, model)
+        current[at], note = with_newer_kind(estimate, own.panel)
+        if note:
             again = current[at].look_ahead(horizon, None, None, behind)
             inputs[at] = replace(again, notes=own.notes)
-            notes.append(
-                f"{strays}. So it was fitted again on all the data, as {describe_outcome(kind)}. "
-                "If those rows are mistakes, correct them or leave them blank."
-            )
+            notes.append(note)
     inputs, notes = _on_common_units(inputs), list(dict.fromkeys(notes))
     for note in notes:
         warnings.warn(note, DataWarning, stacklevel=3)
@@ -57,6 +52,17 @@ def predict(
         is_left_out = np.isin(own.fitted[own.units], current[at].selection.apart)
         predictives[at] = with_fallback(predictives[at], predictives[fallback], is_left_out)
     return replace(inputs[0], notes=(*inputs[0].notes, *notes)), predictives
+
+
+def with_newer_kind(estimate: FittedModel, panel: Panel) -> tuple[FittedModel, str]:
+    """The estimate; or a refit and a note, if newer data contradict the kind that it inferred."""
+    if not (estimate.recognised and (strays := describe_strays(panel, estimate.model))):
+        return estimate, ""
+    kind = Model(**recognise(panel))
+    return refit(estimate, panel, estimate.model.replace(**kind.outcome_options())), (
+        f"{strays}. So it was fitted again on all the data, as {describe_outcome(kind)}. "
+        "If those rows are mistakes, correct them or leave them blank."
+    )
 
 
 def _fallbacks(estimates: Sequence[FittedModel]) -> list[tuple[int, int]]:

@@ -6,7 +6,6 @@ imports matplotlib, which is slow to load: the report's charts are drawn by the 
 
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from itertools import starmap
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -22,7 +21,7 @@ from bgre_jax.estimation.convergence import (
     explain_count,
     shortfalls,
 )
-from bgre_jax.estimation.effects import long_run
+from bgre_jax.estimation.effects import long_run, overall
 from bgre_jax.estimation.estimate import FittedModel, named_columns
 from bgre_jax.estimation.notes import describe_fit, describe_prior, season_notes, season_of
 from bgre_jax.estimation.profiles import Fitted, groups_of, profiles_of
@@ -64,7 +63,7 @@ class ConvergenceSummary(NamedTuple):
 
 def convergence_summary(fit: Fitted) -> ConvergenceSummary:
     """Say in plain words whether all members of a fit converged, and what to do if not."""
-    estimates, warnings = [member.estimate for member in fit.members.values()], fit.warnings
+    estimates, warnings = list(fit.sampled.values()), fit.warnings
     judgements = fit.judgements.values()
     if not warnings:
         summary = _converged_summary(min(estimate.settings.chains for estimate in estimates))
@@ -164,7 +163,7 @@ def report(
         lambda: (
             fit.group_summary(),
             convergence_summary(fit),
-            [*starmap(_member_diagnostics, members.items())],
+            [_member_diagnostics(fit, *named) for named in fit.sampled.items()],
         ),
     ]
     answer, (summary, convergence, checked) = on_cores(operator.call, tasks)
@@ -178,7 +177,7 @@ def report(
         "fit.html",
         _SCRIPTS,
         title=title or (answer.title if answer else f"Groups in {content.name(panel)}"),
-        subtitle=_subtitle(estimate, members),
+        subtitle=_subtitle(next(iter(fit.estimates.values())), members),
         convergence=convergence,
         answer=answer,
         refusal=refusal,
@@ -192,6 +191,7 @@ def report(
         n_hidden_groups=len(summary) - n_shown,
         count_note=explain_count(estimate),
         limits=LIMITS,
+        effects=_effects_table(estimate),
         members=checked,
         weights=page.table(fit.weights.reset_index()) if len(members) > 1 else None,
         notes=_notes(fit, forecast, named),
@@ -326,8 +326,28 @@ def _shares_no_shock(model: Model) -> bool:
     )
 
 
-def _member_diagnostics(name: str, fit: Fitted) -> dict[str, Any]:
-    estimate = fit.estimate
+def _effects_table(estimate: FittedModel) -> page.Table | None:
+    """Each regressor's effect at once and in the long run, as it is quoted, if it has one."""
+    if not estimate.regressors or isinstance(estimate.family, HasRelations):
+        return None
+    try:
+        at_once = overall(estimate, 0.95).tail(len(estimate.regressors)).reset_index()
+        later = long_run(estimate, 0.95).drop(columns="mean").rename(columns={"median": "mean"})
+    except InputError:  # The model's terms have no effects of their own.
+        return None
+    is_later = "group" not in later and estimate.model.lags and not estimate.parameters.immediate
+    parts = [at_once.assign(when="at once"), *[later.assign(when="long run")] * bool(is_later)]
+    table, ends = pd.concat(parts), ["mean", "lower", "upper"]
+    if "measure" in table:
+        table[ends] = table[["quoted", "quoted_lower", "quoted_upper"]].to_numpy()
+    table = table.filter(["term", "when", "measure", *ends]).rename(columns={"mean": "effect"})
+    return page.table(table.head(_MOST_FINDINGS), n_keys=table.shape[1] - len(ends))
+
+
+def _member_diagnostics(fit: Fitted, name: str, estimate: FittedModel) -> dict[str, Any]:
+    """A model's facts and checks. If it only forecasts, its coefficients are left out."""
+    is_tabled = fit.inference is None or estimate is fit.estimate
+    summary = tables.summary(estimate, 0.95).reset_index()
     facts = describe_fit(estimate)
     if facts["model"] in DESCRIPTIONS:
         facts["model"] += f". {DESCRIPTIONS[facts['model']]}"
@@ -336,8 +356,9 @@ def _member_diagnostics(name: str, fit: Fitted) -> dict[str, Any]:
     checks, check_note = _predictive_check(estimate, _CHECKED_ROWS)
     return {
         "name": name,
-        "coefficients": _coefficients(fit.summary().reset_index(), estimate),
+        "coefficients": _coefficients(summary, estimate) if is_tabled else None,
         "traces": fit_page.traces(*_main_chains(estimate)),
+        "is_shown": is_tabled or bool(fit.judgements[name].missed),
         "checks": fit_page.predictive_checks(estimate.panel, checks),
         "check_note": check_note,
         "facts": facts,

@@ -7,17 +7,18 @@ on first use, so that a fit and a forecast need none of matplotlib, ArviZ and xa
 
 import copy
 import html
+import itertools
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bgre_jax._runtime.checks import check_choice
-from bgre_jax.errors import DataWarning
+from bgre_jax.errors import ConvergenceWarning, DataWarning
 from bgre_jax.estimation import effects, tables
 from bgre_jax.estimation.comparison import Entry
 from bgre_jax.estimation.convergence import (
@@ -26,7 +27,8 @@ from bgre_jax.estimation.convergence import (
     convergence_warnings,
     explain_count,
 )
-from bgre_jax.estimation.estimate import FittedModel, disclosed_estimates
+from bgre_jax.estimation.estimate import FittedModel, Inference, disclosed_fit
+from bgre_jax.estimation.inference import NAME, Scenario, described
 from bgre_jax.estimation.notes import describe_fit, describe_prior, fit_notes
 from bgre_jax.estimation.prediction import predict
 from bgre_jax.forecasting.forecast import Columns, Forecast, fingerprint
@@ -44,7 +46,8 @@ if TYPE_CHECKING:
 class Fit:
     """A fitted model, or a pool of them. Made by `fit`, `combine`, `load` and `from_draws`.
 
-    A pool forecasts with all its members, and its tables and plots describe the first.
+    A pool forecasts with all its members, and its tables and plots describe the first. Those of
+    ``auto`` describe the model ``two-way``, which is sampled when one is first asked for.
 
     Examples
     --------
@@ -53,11 +56,16 @@ class Fit:
     """
 
     def __init__(
-        self, estimates: Mapping[str, FittedModel], weights: Sequence[float] | None = None
+        self,
+        estimates: Mapping[str, FittedModel],
+        weights: Sequence[float] | None = None,
+        inference: Inference | None = None,
     ) -> None:
-        self._estimates = dict(estimates)
+        self._estimates, self.inference = dict(estimates), inference
         self._weights = np.ones(len(estimates)) if weights is None else np.array(weights, float)
         self._first = next(iter(self._estimates.values()))
+        self._assess = cache(assess_convergence)
+        self._notes: dict[tuple[FittedModel, ...], tuple[str, ...]] = {}
 
     @property
     def model(self) -> Model | Pool:
@@ -84,8 +92,22 @@ class Fit:
 
     @property
     def estimate(self) -> FittedModel:
-        """The first of `estimates`, which the tables and plots describe."""
-        return self._first
+        """What the tables and plots describe: the first of `estimates`, or ``auto``'s two-way."""
+        if self.inference is None:
+            return self._first
+        if self.inference.estimate is None:
+            self.inference.estimate = found = described(self._first, self.inference)
+            if found is not self._first and (trouble := self._warning(found)):
+                warnings.warn(f"{NAME}: {trouble}", ConvergenceWarning, stacklevel=3)
+        return self.inference.estimate
+
+    @property
+    def sampled(self) -> dict[str, FittedModel]:
+        """The `estimates`, after the two-way model once that has been sampled. Provisional."""
+        found = self.inference.estimate if self.inference else None
+        if found is None or found is self._first:
+            return self.estimates
+        return {f"{NAME} (tables)" if NAME in self._estimates else NAME: found} | self._estimates
 
     @property
     def weights(self) -> pd.Series:
@@ -93,22 +115,23 @@ class Fit:
         index = pd.Index(list(self._estimates), name="member")
         return pd.Series(self._weights / self._weights.sum(), index, name="weight")
 
-    @cached_property
+    @property
     def notes(self) -> tuple[str, ...]:
-        """Remarks on what was assumed or left out of the data, and on how to read the results."""
-        convergence = {name: one.notes for name, one in self.judgements.items()}
-        return fit_notes(self._estimates, self._weights, convergence)
+        """Remarks on what was assumed or left out of the data, and on how to read the results.
 
-    @cached_property
+        Like `warnings`, they cover the two-way model of ``auto`` once it has been sampled.
+        """
+        if (shown := self._tabled()) not in self._notes:
+            convergence = {name: one.notes for name, one in self.judgements.items()}
+            weighted = list(itertools.compress(self._estimates.values(), self._weights))
+            self._notes[shown] = fit_notes(self.sampled, weighted, shown, convergence)
+        return self._notes[shown]
+
+    @property
     def warnings(self) -> tuple[str, ...]:
-        """Each unconverged member's problem and its remedy. Empty if all converged."""
-        found = {
-            name: convergence_warnings(
-                self.judgements[name].missed, overflowed=estimate.posterior.draws.overflowed
-            )
-            for name, estimate in self._estimates.items()
-        }
-        return tuple(f"{name}: {' '.join(trouble)}" for name, trouble in found.items() if trouble)
+        """Each unconverged model's problem and its remedy. Empty if all converged."""
+        found = {name: self._warning(estimate) for name, estimate in self.sampled.items()}
+        return tuple(f"{name}: {trouble}" for name, trouble in found.items() if trouble)
 
     @property
     def converged(self) -> bool:
@@ -139,7 +162,7 @@ class Fit:
         >>> list(fit.summary(level=0.9))
         ['mean', 'sd', 'lower', 'upper', 'ess_bulk', 'r_hat']
         """
-        return tables.summary(self._first, level)
+        return tables.summary(self.estimate, level)
 
     def draws(self) -> pd.DataFrame:
         """The posterior draws of the parameters in `summary`.
@@ -154,7 +177,7 @@ class Fit:
         >>> fit.draws()["rho"].unstack("chain").shape
         (1000, 4)
         """
-        return tables.all_draws(self._first)
+        return tables.all_draws(self.estimate)
 
     def long_run(self, level: float = 0.95) -> pd.DataFrame:
         r"""The long-run effect on the outcome of a permanent rise of 1 in each regressor.
@@ -174,6 +197,7 @@ class Fit:
             A row for each ``term``, and for each ``group`` if the coefficients differ by group. The
             model ``cointegrated`` adds ``relation``, the probability that the group is
             cointegrated. The effects are conditional on that, and NaN if it is below a half.
+            A model in logs adds the last four columns of `average_effects`, for the median.
 
         Warns
         -----
@@ -185,10 +209,10 @@ class Fit:
         --------
         >>> import warnings
         >>> with warnings.catch_warnings(action="ignore", category=bg.DataWarning):
-        ...     list(fit.long_run())
-        ['term', 'mean', 'sd', 'lower', 'upper', 'median']
+        ...     list(fit.long_run())[:7]
+        ['term', 'mean', 'sd', 'lower', 'upper', 'median', 'measure']
         """
-        table = effects.long_run(self._first, level)
+        table = effects.long_run(self.estimate, level)
         for note in table.attrs["notes"]:
             warnings.warn(note, DataWarning, stacklevel=2)
         return table
@@ -216,7 +240,7 @@ class Fit:
         >>> list(fit.groups(by_period=True))
         ['firm', 'year', 'group', 'probability']
         """
-        return tables.groups_by_period(self._first) if by_period else tables.groups(self._first)
+        return tables.groups_by_period(self.estimate) if by_period else tables.groups(self.estimate)
 
     def moves(self) -> pd.DataFrame:
         """List the changes of group in ``groups(by_period=True)``, if units may switch.
@@ -237,7 +261,7 @@ class Fit:
         Traceback (most recent call last):
         bgre_jax.errors.InputError: In this model a unit stays in one group. ...
         """
-        return tables.moves(self._first)
+        return tables.moves(self.estimate)
 
     def group_summary(self, past: bool = False) -> pd.DataFrame:
         """The size and the posterior mean parameters of each group in `groups`.
@@ -259,7 +283,7 @@ class Fit:
         >>> list(fit.group_summary())
         ['size', 'effect', 'sigma', 'effect_at_means']
         """
-        return tables.group_summary(self._first.with_past_groups() if past else self._first)
+        return tables.group_summary(self.estimate.with_past_groups() if past else self.estimate)
 
     def profiles(self, columns: Columns = None) -> pd.DataFrame:
         """Describe what distinguishes each group from the other units.
@@ -308,7 +332,7 @@ class Fit:
         >>> list(fit.effects(at="means").index.names)
         ['group', 'year']
         """
-        return tables.effects(self._first, level, at)
+        return tables.effects(self.estimate, level, at)
 
     def coefficients(self, level: float = 0.95, scale: str = "model") -> pd.DataFrame:
         """Each unit's coefficients, and its intercept in the last period.
@@ -332,7 +356,7 @@ class Fit:
         """
         check_choice("scale", scale, ("model", "outcome"))
         table = tables.coefficients if scale == "model" else effects.by_unit
-        return table(self._first, level)
+        return table(self.estimate, level)
 
     def average_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Each term's average marginal effect on the expected outcome in the same period.
@@ -348,14 +372,16 @@ class Fit:
         Returns
         -------
         DataFrame
-            The posterior ``mean sd lower upper``, indexed by term.
+            The posterior ``mean sd lower upper``, indexed by term. If the outcome is a logarithm or
+            a count, ``quoted quoted_lower quoted_upper`` give the effect in its usual ``measure``:
+            the ``"elasticity"`` for a logarithm, or else the ``"percent"`` that a rise of 1 adds.
 
         Examples
         --------
-        >>> list(fit.average_effects().index)
-        ['rho', 'lag(log(value))']
+        >>> fit.average_effects()["measure"].to_dict()
+        {'rho': 'elasticity', 'lag(log(value))': 'elasticity'}
         """
-        return effects.overall(self._first, level)
+        return effects.overall(self.estimate, level)
 
     def n_groups(self) -> pd.Series:
         """The posterior distribution of the number of occupied groups.
@@ -373,7 +399,7 @@ class Fit:
         >>> print(round(fit.n_groups().sum(), 6))
         1.0
         """
-        return tables.n_groups(self._first)
+        return tables.n_groups(self.estimate)
 
     def similarity(self, units: Any = None) -> pd.DataFrame:
         """The posterior similarity matrix: the probability that two units share a group.
@@ -393,7 +419,7 @@ class Fit:
         >>> fit.similarity(["IBM", "Chrysler"]).shape
         (2, 2)
         """
-        return tables.similarity(self._first, units)
+        return tables.similarity(self.estimate, units)
 
     def fitted(self) -> pd.DataFrame:
         """The in-sample fitted values, each conditional on the unit's observed past.
@@ -408,7 +434,7 @@ class Fit:
         >>> list(fit.fitted())
         ['firm', 'year', 'observed', 'fitted', 'residual']
         """
-        return tables.fitted(self._first)
+        return tables.fitted(self.estimate)
 
     def to_arviz(
         self,
@@ -417,7 +443,7 @@ class Fit:
         prior: bool = False,
         by_unit: bool | None = None,
     ) -> Any:
-        """Export the draws to ArviZ. A pool exports its first member, which ``attrs`` names.
+        """Export the draws to ArviZ. A pool exports the model of its tables, as ``attrs`` says.
 
         A large panel stores labels for only some draws, and asking for anything by row or by unit
         thins the whole export to those. An export that would not fit in memory is refused.
@@ -448,11 +474,12 @@ class Fit:
         """
         from bgre_jax.estimation.export import to_arviz
 
-        attrs: dict[str, Any] = {"member": printable(next(iter(self._estimates)))}
+        estimate = self.estimate
+        attrs: dict[str, Any] = {"member": printable(next(iter(self.sampled)))}
         if len(self._estimates) > 1:
             attrs["pool"] = printable(self._describe_pool())
         return to_arviz(
-            self._first,
+            estimate,
             attrs,
             log_likelihood=bool(log_likelihood),
             predictive=bool(predictive),
@@ -462,6 +489,9 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str], keep: Columns = ()) -> None:
         """Write the fit, with the data it used, as one netCDF file that `load` and ArviZ open.
+
+        The two-way model of ``auto`` is stored if it has been sampled. If not, the loaded fit
+        samples it when asked for a table.
 
         Parameters
         ----------
@@ -477,7 +507,7 @@ class Fit:
         """
         from bgre_jax.estimation.storage.archive import save_fit
 
-        save_fit(self._estimates, self._weights, path, keep)
+        save_fit(self._estimates, self._weights, self.inference, path, keep)
 
     def future_frame(self, horizon: int = 1, behind: int = 0) -> pd.DataFrame:
         """A template for the regressors' future values, to fill in and pass to `forecast`.
@@ -559,7 +589,8 @@ class Fit:
         """
         inputs, parts = predict([*self._estimates.values()], horizon, future, data, behind)
         joint = parts[0] if len(parts) == 1 else pool(parts, self.weights.to_numpy())
-        return Forecast(joint, inputs, level, scale, self._fingerprint)
+        scenario = Scenario(self, inputs, self._first.selection.columns) if self.inference else None
+        return Forecast(joint, inputs, level, scale, self._fingerprint, scenario)
 
     def plot(self, kind: str = "groups", *, keep: Columns = ()) -> "Figure":
         """Draw the groups, their effects or a diagnostic.
@@ -633,19 +664,33 @@ class Fit:
         report(self, path, forecast, title, by, backtest, average, stock, keep)
 
     def table_entries(self) -> list[Entry]:
-        """The fit's columns in `bgre_jax.table`, one for each member."""
+        """The fit's columns in `bgre_jax.table`: one for each member, or for ``auto`` just one."""
+        if self.inference is not None:
+            estimate = self.estimate
+            facts = {"converged": "no" if self._warning(estimate) else "yes"}
+            return [tables.entry(estimate, next(iter(self.sampled)), facts)]
         entries = []
-        for (name, member), weight in zip(self.members.items(), self.weights, strict=True):
-            facts = {"converged": "yes" if member.converged else "no"}
+        for (name, estimate), weight in zip(self._estimates.items(), self.weights, strict=True):
+            facts = {"converged": "no" if self._warning(estimate) else "yes"}
             if len(self._estimates) > 1:
                 facts["weight"] = f"{weight:.2f}"
-            entries.append(tables.entry(member.estimate, name, facts))
+            entries.append(tables.entry(estimate, name, facts))
         return entries
 
-    @cached_property
+    @property
     def judgements(self) -> dict[str, Assessment]:
-        """Each member's missed limits on R-hat and effective sample size. Provisional."""
-        return {name: assess_convergence(estimate) for name, estimate in self._estimates.items()}
+        """Each sampled model's missed limits on R-hat and effective sample size. Provisional."""
+        return {name: self._assess(estimate) for name, estimate in self.sampled.items()}
+
+    def _warning(self, estimate: FittedModel) -> str:
+        missed, draws = self._assess(estimate).missed, estimate.posterior.draws
+        return " ".join(convergence_warnings(missed, overflowed=draws.overflowed))
+
+    def _tabled(self) -> tuple[FittedModel, ...]:
+        """The models, of those sampled so far, whose coefficients the fit reports."""
+        if self.inference is None:
+            return tuple(self._estimates.values())
+        return () if self.inference.estimate is None else (self.inference.estimate,)
 
     @cached_property
     def _fingerprint(self) -> str:
@@ -660,23 +705,27 @@ class Fit:
 
     def _facts(self) -> dict[str, str]:
         """What was fitted and under which prior, as labelled lines."""
-        facts = describe_fit(self._first)
-        if len(self._estimates) > 1:
+        facts = describe_fit(estimate := self.estimate)
+        if estimate is not self._first:
+            facts["model"] = f"{NAME}; forecasts come from {self._describe_pool()}"
+        elif len(self._estimates) > 1:
             facts["model"] = f"a pool of {self._describe_pool()}; the first is shown"
-        facts |= {f"prior, {name}": text for name, text in describe_prior(self._first).items()}
-        if explanation := explain_count(self._first):
+        facts |= {f"prior, {name}": text for name, text in describe_prior(estimate).items()}
+        if explanation := explain_count(estimate):
             facts["groups"] = explanation
         return facts | {"convergence": " ".join(self.warnings) or "the chains converged"}
 
     def __reduce__(self) -> tuple:
         """Pickle only the named columns, since a pickle leaves the process. Copies keep all."""
-        return Fit, (disclosed_estimates(self._estimates), self._weights)
+        estimates, inference = disclosed_fit(self._estimates, self.inference)
+        return Fit, (estimates, self._weights, inference)
 
     def __copy__(self) -> "Fit":
-        return Fit(self._estimates, self._weights.tolist())
+        return Fit(self._estimates, self._weights.tolist(), self.inference)
 
     def __deepcopy__(self, memo: dict) -> "Fit":
-        return Fit(copy.deepcopy(self._estimates, memo), self._weights.tolist())
+        estimates, inference = copy.deepcopy((self._estimates, self.inference), memo)
+        return Fit(estimates, self._weights.tolist(), inference)
 
     def __repr__(self) -> str:
         facts = self._facts()

@@ -126,15 +126,28 @@ def sample_posterior(
     return Posterior.of(problem, draws)
 
 
-def refit(estimate: FittedModel, panel: Panel, model: Model) -> FittedModel:
-    """Fit another panel or model with the prior and sampling settings of `estimate`."""
+def refit(
+    estimate: FittedModel,
+    panel: Panel,
+    model: Model,
+    thin: int | None = 1,
+    progress: bool | None = False,
+    name: str | None = None,
+) -> FittedModel:
+    """Fit another panel or model with the prior, the seed and the size of run of `estimate`."""
     settings = estimate.settings
-    plan = Plan(settings.chains, settings.draws, settings.warmup, 1, estimate.seed, progress=False)
+    plan = Plan(settings.chains, settings.draws, settings.warmup, thin, estimate.seed, progress)
     selection = complete_selection(
         panel, model, select(panel, model, is_automatic=estimate.automatic), plan
     )
     posterior = sample_posterior(
-        model_name(model), panel, model, estimate.prior, selection, plan, Checkpoint(None, {})
+        name or model_name(model),
+        panel,
+        model,
+        estimate.prior,
+        selection,
+        plan,
+        Checkpoint(None, {}),
     )
     return replace(estimate, panel=panel, model=model, selection=selection, posterior=posterior)
 
@@ -244,7 +257,7 @@ def choose_members(
     """The members of ``auto`` to fit, with their weights, and a note that gives the reason.
 
     The last regression represents all regressions in the comparison with smoothing. If the user has
-    customised the first, it is fitted for its tables even when its weight is 0.
+    customised the first, it is fitted even when its weight is 0.
     """
     (first, regression), candidates = pool.members[0], pool.members[-2:]
     link = observation_model(regression, panel.y)
@@ -264,6 +277,4 @@ def choose_members(
         name: one for name, one in weights.items() if one or (is_customised and name == first)
     }
     chosen = " and ".join(f"{name} ({weight:.0%})" for name, weight in weights.items() if weight)
-    return weights, (
-        f"Forecasts come from {chosen}: {choice.reason}. Tables describe {next(iter(weights))}.",
-    )
+    return weights, (f"Forecasts come from {chosen}: {choice.reason}.",)

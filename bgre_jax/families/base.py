@@ -8,7 +8,8 @@ and tables then pass the resulting `Posterior` to the other methods. To add a fa
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from types import MappingProxyType
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
@@ -74,6 +75,8 @@ class Parameters(NamedTuple):
         Quantities that only describe the grouping, and extra ones to check for convergence.
     immediate
         Whether a change in a regressor has its whole effect at once.
+    delayed
+        For each of the `coefficients` to which the model adds a lag of its own, that lag's name.
     """
 
     draws: dict[str, np.ndarray]
@@ -83,6 +86,7 @@ class Parameters(NamedTuple):
     descriptive: tuple[str, ...] = ()
     immediate: bool = False
     watched: tuple[str, ...] = ()
+    delayed: Mapping[str, str] = MappingProxyType({})
 
 
 class Groups(NamedTuple):

@@ -30,7 +30,7 @@ OUT_OF_SCALE = "some units or values differ too much in size for one regression"
 _OUTLIER_RATIO = 100.0
 """A change of this many times the median unit's would dominate a pooled regression."""
 
-_MOST_CELLS, _MOST_TERMS = 100_000, 100
+_MOST_CELLS, MOST_TERMS = 100_000, 100
 """The largest regression tried. Its cost is quadratic in terms, and it does not shrink them."""
 
 _LONG, _MOST_LATENT_CELLS = 24, 10_000
@@ -60,7 +60,7 @@ def weigh(
 ) -> Choice:
     """Choose the regression's weight in the pool. Smoothing gets the rest."""
     series = regression.series
-    if reason := _unsuited(series, regression.model):
+    if reason := unsuited(series, regression.model):
         return Choice(0.0, reason)
     n_held = min(max((len(series.steps) - 2) // 4, 1), _MOST_HELD_OUT)
     lags = regression.model.lags
@@ -90,12 +90,12 @@ def weigh(
     return _best_weight(np.concatenate(losses, -1), n_held) if losses else short
 
 
-def _unsuited(series: Series, model: Model) -> str | None:
+def unsuited(series: Series, model: Model) -> str | None:
     """The reason not to try the regression on this panel, or None."""
     link = observation_model(model, series.y)
     is_costly = not link.is_identity and len(series.steps) > _LONG
     most_cells = _MOST_LATENT_CELLS if is_costly else _MOST_CELLS
-    if series.y.size > most_cells or series.x.shape[2] > _MOST_TERMS:
+    if series.y.size > most_cells or series.x.shape[2] > MOST_TERMS:
         return "on a panel this large the regression costs much and adds little"
     if not model.season and is_seasonal(series, season_length(series, True)):
         return "the panel has a season, which the regression lacks"

@@ -9,7 +9,7 @@ import functools
 import hashlib
 import html
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from bgre_jax._runtime.checks import check_choice, check_whole
 from bgre_jax.errors import InputError
 from bgre_jax.forecasting import base
 from bgre_jax.forecasting.base import Predictive
-from bgre_jax.forecasting.marginals import Marginals, Subjects, difference
+from bgre_jax.forecasting.marginals import Marginals, Subjects, difference, effect
 from bgre_jax.forecasting.scores import CELLS, score_cells
 from bgre_jax.panel import Panel
 from bgre_jax.panel.forecast_inputs import ForecastInputs
@@ -30,8 +30,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Columns = str | Sequence[str] | None
+Scenario = Callable[[], Predictive | None]
+"""It forecasts again by the model of a fit's tables, or gives None if that made the forecast."""
 
 _SHOWN_ROWS = 10
+_EFFECT_NOTE = (
+    "This is the effect that the fit's tables report. The two forecasts may differ by another "
+    "amount, since they also credit a regressor with what it only predicts."
+)
 
 
 class Forecast:
@@ -63,6 +69,7 @@ class Forecast:
         level: float = 0.95,
         scale: str = "model",
         fingerprint: str | None = None,
+        scenario: Scenario | None = None,
     ) -> None:
         panel, shape = inputs.panel, (len(inputs.units), len(inputs.steps))
         base.check_options(level, scale, panel.transform)
@@ -72,7 +79,9 @@ class Forecast:
         self._marginals = Marginals(predictive, shape, offset)
         self._subjects = Subjects.of(inputs)
         self._notes = tuple(inputs.notes)
-        self._source = _Source(fingerprint, _layout(inputs), self._subjects, self._marginals)
+        self._source = _Source(
+            fingerprint, _layout(inputs), self._subjects, self._marginals, scenario
+        )
 
     @property
     def outcome(self) -> str:
@@ -414,6 +423,9 @@ class Forecast:
         Both are run on the same posterior draws and errors, so the noise that they share cancels.
         The mean is the difference of their means, and all else comes from joint draws.
 
+        For a fit of ``auto``, both are run on the model of its tables, so the effect agrees with
+        those. Where a logarithm is undone, its effect in percent is applied to `other`.
+
         Parameters
         ----------
         other
@@ -447,9 +459,14 @@ class Forecast:
                 "first, and then select or aggregate it."
             )
         units = dataclasses.replace(ours.subjects, is_difference=True)
-        found = self._with(units, difference(ours.marginals, theirs.marginals))
-        found._source = ours._replace(subjects=units)
-        found._notes = tuple(dict.fromkeys([*self._notes, *other._notes]))
+        notes = [*self._notes, *other._notes]
+        first, second = (one.scenario and one.scenario() for one in (ours, theirs))
+        if first is not None and second is not None:
+            found = self._with(units, effect(first, second, theirs.marginals))
+            notes.append(_EFFECT_NOTE)
+        else:
+            found = self._with(units, difference(ours.marginals, theirs.marginals))
+        found._source, found._notes = ours._replace(subjects=units), tuple(dict.fromkeys(notes))
         if len(rows.units) < len(units.units):
             found = found.take(np.searchsorted(units.units, rows.units))
         return found.aggregate(rows.names, rows.cumulative) if rows.summed else found
@@ -632,13 +649,15 @@ class _Source(NamedTuple):
     """The origin of a forecast. Two with equal `fit` and `layout` draw the same errors.
 
     `fit` is the fit's `fingerprint`, if it has one. `subjects` and `marginals` cover all units,
-    before any selection or sum.
+    before any selection or sum. `scenario` gives their distribution under the model of the fit's
+    tables.
     """
 
     fit: str | None
     layout: str
     subjects: Subjects
     marginals: Marginals
+    scenario: Scenario | None = None
 
 
 def fingerprint(*arrays: ArrayLike) -> str:

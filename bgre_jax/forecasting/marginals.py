@@ -483,7 +483,7 @@ class Marginals:
 class _Sums(Marginals):
     """Some `rows` of the `totals`. The `parts` say which moments exist, as draws cannot."""
 
-    parts: "Marginals | _Paired"
+    parts: "Marginals | _Paired | _Percentage"
     totals: Totals
     rows: np.ndarray
 
@@ -516,9 +516,25 @@ class _Sums(Marginals):
 
 def difference(first: Marginals, second: Marginals) -> Marginals:
     """The distributions of `first` minus `second` for all units, on the forecast's scale."""
-    paired, units = _Paired(first, second), np.arange(first.shape[0])
-    each = _UnitDifferences(paired, units, first.shape[1], False, False, 0, budget=_UNIT_BUDGET)
-    return _Differences(each, first.shape, None, paired, each, units)
+    return _of_each_unit(_Paired(first, second), first.shape)
+
+
+def effect(first: Predictive, second: Predictive, baseline: Marginals) -> Marginals:
+    """One model's `difference` between two scenarios, on the scale of another's `baseline`.
+
+    An effect in logs is a percentage. To undo the logarithm, it is applied to the baseline, whose
+    model knows more of each unit's level and season.
+    """
+    scenarios = [Marginals(one, baseline.shape, None) for one in (first, second)]
+    if baseline.exponential and scenarios[0].link is None:
+        return _of_each_unit(_Percentage(_Paired(*scenarios), baseline), baseline.shape)
+    return difference(*(replace(one, offset=baseline.offset) for one in scenarios))
+
+
+def _of_each_unit(paired: "_Paired | _Percentage", shape: tuple[int, int]) -> Marginals:
+    units = np.arange(shape[0])
+    each = _UnitDifferences(paired, units, shape[1], False, False, 0, budget=_UNIT_BUDGET)
+    return _Differences(each, shape, None, paired, each, units)
 
 
 class _UnitDifferences(Totals):
@@ -552,6 +568,32 @@ class _Paired(NamedTuple):
         """Exact means, and a bound on the sds that is NaN where they may not exist."""
         (mean, sd), (other_mean, other_sd) = self.first.moments, self.second.moments
         return np.array([mean - other_mean, sd + other_sd])
+
+
+@dataclass(frozen=True, eq=False)
+class _Percentage:
+    """What a difference of logarithms adds to a `baseline`, of which it is independent."""
+
+    logs: _Paired
+    baseline: Marginals
+    link = None
+
+    def paths(self, n: int, seed: int) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            levels = np.exp(self.baseline.predictive.paths(n, seed))
+            return levels * np.expm1(self.logs.paths(n, seed + 1))
+
+    @property
+    def heavy(self) -> bool:
+        return self.baseline.heavy
+
+    @functools.cached_property
+    def moments(self) -> np.ndarray:
+        """The means, and in place of a bound on the sds the baseline's, which are NaN with them."""
+        (mean, sd), size = self.baseline.moments, math.prod(self.baseline.shape)
+        n_draws = affordable_draws(_UNIT_BUDGET, size)
+        gain = sum(np.expm1(one).sum(0) for one in path_batches(self.logs, n_draws, 1, size))
+        return np.array([(mean + self.baseline.offset) * gain / n_draws, sd])
 
 
 @dataclass(frozen=True, eq=False)

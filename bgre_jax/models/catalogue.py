@@ -19,8 +19,8 @@ _HISTORY_SHARE = 2 / 3
 class Pool:
     """Several models that are each fitted, and whose forecasts are mixed in a linear pool.
 
-    Tables of groups and coefficients describe the first member. Make a pool with `Pool.of`, and
-    pass it to `bgre_jax.fit` as ``model``. The default model, ``"auto"``, is a pool.
+    Tables of groups and coefficients describe the first member, except in ``auto``. Make a pool
+    with `Pool.of`, and pass it to `bgre_jax.fit` as ``model``. The default, ``"auto"``, is a pool.
 
     Parameters
     ----------
@@ -73,6 +73,11 @@ class Pool:
     def models(self) -> list[Model]:
         """The members, without their names."""
         return [model for _, model in self.members]
+
+    @property
+    def is_auto(self) -> bool:
+        """Whether it is ``auto``, with any options. For a binary outcome that chooses nothing."""
+        return self.chooses or [name for name, _ in self.members] == ["ti-hetero", "history"]
 
     def replace(self, **options: Any) -> Self:
         """Change options in each member whose family uses them. An option none uses is refused."""

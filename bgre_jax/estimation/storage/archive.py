@@ -40,7 +40,7 @@ from bgre_jax.core.state import State
 from bgre_jax.core.target import Structure
 from bgre_jax.core.terms import TraitScales
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.estimate import FittedModel, disclosed_estimates
+from bgre_jax.estimation.estimate import FittedModel, Inference, disclosed_fit
 from bgre_jax.estimation.storage.migration import migrate
 from bgre_jax.families.base import Posterior
 from bgre_jax.models.grouping import Grouping, Links, TraitTable
@@ -434,36 +434,49 @@ _LABELLED_CELLS = 10**6
 def save_fit(
     estimates: Mapping[str, FittedModel],
     weights: np.ndarray,
+    inference: Inference | None,
     path: str | os.PathLike[str],
     keep: Any,
 ) -> None:
     """See `Fit.save`."""
     _check_path(path)
     check_writable(path)
-    first, estimates = next(iter(estimates.values())), disclosed_estimates(estimates, keep)
+    shown = (inference and inference.estimate) or next(iter(estimates.values()))
+    estimates, inference = disclosed_fit(estimates, inference, keep)
     panels = list(dict.fromkeys(estimate.panel for estimate in estimates.values()))
-    members = {
-        name: {"panel": panels.index(estimate.panel)}
-        | {part: getattr(estimate, part) for part in _PARTS}
-        for name, estimate in estimates.items()
-    }
+
+    def parts_of(estimate: FittedModel) -> dict[str, Any]:
+        return {"panel": panels.index(estimate.panel)} | {
+            at: getattr(estimate, at) for at in _PARTS
+        }
+
+    members = {name: parts_of(estimate) for name, estimate in estimates.items()}
     stored = {"panels": [*map(_panel_parts, panels)], "members": members, "weights": weights}
-    write_archive(path, "fit", stored, compress=True, groups=_arviz_groups(first))
+    if inference is not None:
+        # If the first member gives the tables, that is quickly found again.
+        own = None if inference.estimate in (None, *estimates.values()) else inference.estimate
+        stored["inference"] = {"thin": inference.thin, "estimate": own and parts_of(own)}
+    write_archive(path, "fit", stored, compress=True, groups=_arviz_groups(shown))
 
 
-def read_fit(path: str | os.PathLike[str]) -> tuple[dict[str, FittedModel], list[float]]:
-    """The members and weights that `save_fit` wrote."""
+def read_fit(
+    path: str | os.PathLike[str],
+) -> tuple[dict[str, FittedModel], list[float], Inference | None]:
+    """The members, weights and model of the tables that `save_fit` wrote."""
     _check_path(path)
     stored = read_archive(path, "fit")
     try:
         panels = [Panel.from_stored(arrays, json.loads(meta)) for arrays, meta in stored["panels"]]
-        estimates = {
-            name: FittedModel(**(member | {"panel": panels[member["panel"]]}))
-            for name, member in stored["members"].items()
-        }
+
+        def fitted(member: dict[str, Any]) -> FittedModel:
+            return FittedModel(**(member | {"panel": panels[member["panel"]]}))
+
+        estimates = {name: fitted(member) for name, member in stored["members"].items()}
+        if inference := stored.get("inference"):
+            inference = Inference(inference["thin"], (own := inference["estimate"]) and fitted(own))
         if not estimates:
             raise LookupError("it has no members")
-        return estimates, list(stored["weights"])
+        return estimates, list(stored["weights"]), inference
     except (LookupError, TypeError, AttributeError, json.JSONDecodeError) as error:
         raise _damaged(path, "fit", error) from error
 

@@ -28,6 +28,7 @@ from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.models.density import named_values, part_values, slope_draws
 from bgre_jax.models.problem import usable_rows
 from bgre_jax.models.series import Series, columns_of
+from bgre_jax.parts.controls import lag_name
 
 Posterior: TypeAlias = base.Posterior[Structure, Design, Hyperprior]
 
@@ -112,7 +113,12 @@ def parameters(posterior: Posterior, regressors: list[str]) -> Parameters:
     for part in structure.parts:
         if not part.__module__.startswith("bgre_jax."):
             rows += part_values(part, design, prior, draws.states, regressors)
-    return Parameters(values, names, design.past.overlaps_lags, design.past.lags, watched=(*rows,))
+    past, used = design.past, {design.past.names[source] for source in design.common.source}
+    slopes = enumerate(zip(names[past.lags :], regressors, strict=True))
+    delayed = {name: f"lag({term})" for at, (name, term) in slopes if lag_name(at) in used}
+    return Parameters(
+        values, names, past.overlaps_lags, past.lags, watched=(*rows,), delayed=delayed
+    )
 
 
 def group_parameters(

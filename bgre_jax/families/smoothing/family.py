@@ -182,13 +182,13 @@ def unit_priors(posterior: Posterior, membership: np.ndarray) -> UnitPriors:
 # The tables of a fit.
 
 _WEIGHTS = ("level_gain", "trend_gain", "damping", "pull", "season_gain", "scale_gain")
-_COLUMNS = ("rho", *_WEIGHTS, "logged")
+_COLUMNS = ("persistence", *_WEIGHTS, "logged")
 _VALUES_AT_ONCE = 2**22
 
 
 def _columns(sets: ParameterSets, indices: Values) -> dict[str, np.ndarray]:
-    """Some sets' parameters by their names in tables, where the drift weight is ``pull``."""
-    fields = sets._asdict() | {"pull": sets.drift_weight}
+    """Some sets' parameters by their names in tables, with ``pull`` and ``persistence``."""
+    fields = sets._asdict() | {"pull": sets.drift_weight, "persistence": sets.rho}
     return {name: fields[name][indices] for name in _COLUMNS}
 
 
@@ -280,7 +280,7 @@ def _slope_draws(logged: np.ndarray, means: np.ndarray, sds: np.ndarray) -> np.n
 
 def _slope_names(regressors: list[str]) -> list[str]:
     """Name the slopes, with a suffix where a regressor's name is already a row of the summary."""
-    taken = {*_COLUMNS, "intercept", "chain", "draw"}
+    taken = {*_COLUMNS, "rho", "intercept", "chain", "draw"}
     taken |= {"n_groups", "n_large_groups", "concentration", "distrust"}
     return [f"{name} (slope)" if name in taken else name for name in regressors]
 
@@ -383,11 +383,13 @@ class Smoothing(Family):
         found = {name: (values * shares).sum(-1).round(12) for name, values in columns.items()}
         means, sds = (values.mean(0) for values in _slopes(posterior, slice(None), panel=True))
         names, slopes = _slope_names(regressors), _slope_draws(found["logged"], means, sds)
-        first = {"rho": found["rho"]} | dict(zip(names, np.moveaxis(slopes, -1, 0), strict=True))
+        first = {"persistence": found["persistence"]}
+        first |= zip(names, np.moveaxis(slopes, -1, 0), strict=True)
         partition, n_units = posterior.structure.partition, len(posterior.units)
         draws = first | found | partition_values(partition, states, posterior.prior, n_units)
+        descriptive = "persistence", "level_gain"
         return Parameters(
-            draws, list(first), collinear=True, descriptive=("rho", "level_gain"), immediate=True
+            draws, list(first), collinear=True, descriptive=descriptive, immediate=True
         )
 
     def group_parameters(
@@ -413,7 +415,7 @@ class Smoothing(Family):
     def unit_coefficients(
         self, posterior: Posterior, states: State, units: np.ndarray
     ) -> np.ndarray:
-        """Report a unit's last level as its intercept, then ``rho`` and the slopes."""
+        """Report a unit's last level as its intercept, then ``persistence`` and the slopes."""
         sets = posterior.design.parameter_sets.take(_sets_of(states, units))
         paths = _fitted_paths(posterior, states, units, last=True)
         levels = np.concatenate([path.level[-1] for _, path in paths])

@@ -410,7 +410,7 @@ def _fit_and_score(
         else:
             fit = fit_panel(origin.panel, entry.model, entry.prior, plan)
         forecast = fit.forecast(horizon, origin.future, level, scale=scale)
-        n_groups = fit.n_groups()
+        n_groups = next(iter(fit.members.values())).n_groups()
         mean = float(n_groups.index.to_numpy(float) @ n_groups.to_numpy())
         return _Scored(_evaluate(forecast, origin), mean, fit.warnings, fit.notes)
 
