@@ -57,6 +57,11 @@ def observation_model(model: Model, y: np.ndarray) -> Link:
     return Link(low, high, step, shift, 10.0 ** math.ceil(math.log10(_KNEE * top)))
 
 
+def inference_options(model: Model) -> dict[str, Any]:
+    """The options on the kind of outcome for a model of coefficients, given one that forecasts."""
+    return model.outcome_options()
+
+
 def describe_outcome(model: Model) -> str:
     """A kind of outcome in words, as in "a count"."""
     if model.outcome in ("continuous", "binary"):
