@@ -562,7 +562,7 @@ def study(
     ----------
     name
         main, large-sigma, short-t, vary-k, gfe, two-step, sgp or fixed-k; several of them with
-        commas; all of those; stationary; or investment.
+        commas; all of those; stationary; ordinary; or investment.
     reps
         Panels drawn from each design. By default 100.
     designs

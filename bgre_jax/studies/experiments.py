@@ -23,6 +23,7 @@ from bgre_jax.panel.table import as_text
 from bgre_jax.partitions.ordered import NOT_EXACT
 from bgre_jax.samplers.sampler import Sweep, check_sweep
 from bgre_jax.studies.executors import check_executor
+from bgre_jax.studies.ordinary import ordinary_study
 from bgre_jax.studies.simulation.bayesian import Bayesian, RunLength
 from bgre_jax.studies.simulation.designs import BuiltIn, Simulation
 from bgre_jax.studies.simulation.estimators import OwnEstimator, OwnMetrics
@@ -81,7 +82,7 @@ def study(
         Extra metrics by name: functions from an `Estimate` and the true `Simulation` to a number.
     prior
         The prior of the models that are not paired with their own. By default ``"paper"`` in the
-        paper's studies, and ``"default"`` in ``"stationary"`` and in your own.
+        paper's studies, and ``"default"`` in the others and in your own.
     data
         The Compustat extract that ``"investment"`` needs.
     seed
@@ -93,7 +94,7 @@ def study(
     chains, draws, warmup
         By default 2 chains, each of 400 draws after 100 of warm-up for a normal regression, 250
         after 50 if its groups are given, and 1,000 after 500 for other models. ``"stationary"``
-        has 4 chains of 500 after 500.
+        has 4 chains of 500 after 500, and ``"ordinary"`` 2 of 400 after 200.
     thin
         The number of Gibbs sweeps for each draw, in warm-up too. By default 1.
     sweep
@@ -134,6 +135,7 @@ def study(
     batch_size = None if batch_size is None else check_whole("batch_size", batch_size, 1)
     effort.settings(Model())  # Refuses bad numbers of chains, draws and so on.
     check_executor(executor)
+    chosen = {name: value for name, value in effort._asdict().items() if value is not None}
     if "investment" in names:
         from bgre_jax.studies.investment import investment_study
 
@@ -142,11 +144,23 @@ def study(
                 "The investment study has real data, and no designs or replications. Run it alone, "
                 "without designs, metrics, sweep or average."
             )
-        chosen = {name: value for name, value in effort._asdict().items() if value is not None}
         options = {"seed": seed, "out": out, "executor": executor, "progress": progress, **chosen}
         return investment_study(data, models, "paper" if prior is None else prior, options)
     if data is not None:
         raise InputError("Only the investment study takes data. To compare on yours, use backtest.")
+    if "ordinary" in names:
+        if len(names) > 1 or metrics or sweep or batch_size:
+            raise InputError(
+                "The study 'ordinary' fits one panel at a time, as a user does. Run it alone, "
+                "without metrics, sweep or batch_size."
+            )
+        running: dict[str, Any] = {
+            "seed": seed,
+            "out": out,
+            "executor": executor,
+            "progress": progress,
+        }
+        return ordinary_study(designs, models, prior, reps, chosen, **running)[not average]
 
     arguments = designs, models, prior, effort, sweep, bool(metrics)
     cells = [cell for one in names for cell in study_cells(one, *arguments)]

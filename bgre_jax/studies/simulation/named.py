@@ -37,6 +37,7 @@ STUDIES: Mapping[str, str] = MappingProxyType(
         "sgp": "With a subjective prior on each unit's group",
         "fixed-k": "Accuracy of the groups when their number is known",
         "stationary": "Textbook panels under the default prior, by start, rho, size and truth",
+        "ordinary": "Whether the default's intervals hold the truth, under the usual threats",
         "investment": "Twelve models of firms' investment, on a Compustat extract",
     }
 )
