@@ -38,7 +38,9 @@ from bgre_jax.core.tiles import tiled
 _LEADING = 6
 """How many regressors get a lag, starting values and unit slopes, whose cost grows as a cube."""
 
-_SHRUNKEN_LAG = Coefficient(Spread.cauchy(0.1))
+_USUAL_LAG = 0.25
+"""The prior median of the size of a lag's effect, in changes of the outcome per one of its own."""
+
 _ROUNDING, _SD_STEP = 1e-7, 0.06
 
 
@@ -93,7 +95,7 @@ class Controls(Part):
     def terms(self, context: Context) -> dict[str, list[Term]]:
         leading, weak = leading_regressors(context), Spread.fixed(context.scales.levels**2)
         basic = [name for name in context.raw if name.startswith("regressor ")]
-        priors = {f"lag({name})": _SHRUNKEN_LAG for name in leading}
+        priors = {f"lag({name})": Coefficient(Spread.cauchy(_USUAL_LAG)) for name in leading}
         priors |= {f"mean of {name}": Coefficient(weak) for name in basic}
         priors |= {
             f"start {lag + 1} of {name}": Coefficient(weak)
@@ -101,6 +103,10 @@ class Controls(Part):
             for lag in range(self.lags)
         }
         scales = _independent_columns(context, [*basic, *priors])
+        for name in leading:
+            # A lag adds to its regressor only what that changes by, however far it ranges.
+            changes = (context.raw[name] - context.raw[lag := f"lag({name})"])[context.rows]
+            scales |= {lag: root_mean_square(changes)} if lag in scales else {}
         wanted = (name for name in priors if name in scales)
         terms = [context.plain(name, priors[name])._replace(scale=scales[name]) for name in wanted]
         return {"common": terms}

@@ -157,7 +157,8 @@ def describe_prior(posterior: Posterior, model: Model, prior: Prior) -> dict[str
     lines["effects"] = _describe_effects(model, prior, standard)
 
     if "traits" in standard.own:
-        informing = ["the first outcome"] * models_first_outcome(model, prior)
+        first = "the effect that the controls predict" if model.controls else "the first outcome"
+        informing = [first] * models_first_outcome(model, prior)
         lines["groups"] = f"informed by {', '.join([*informing, *model.membership_by])}"
 
     shape, floor = float(standard.variance_shape), float(standard.variance_floor) * scale**2
