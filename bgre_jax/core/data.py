@@ -100,6 +100,7 @@ class Data(NamedTuple):
         The sketch, which starts chains and steers proposals.
     limits : (2, R, N) or None
         How far below and above `outcome` a latent outcome may lie. Both are 0 if it is observed.
+        For a negative binomial, they are the count, and its `outcome` before that was centred.
     periods : (N,) or None
         If units switch groups, each of their rows is a unit here, and R is 1. This is then the
         row's position in `gaps`, and in any field by row.

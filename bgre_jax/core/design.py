@@ -224,6 +224,8 @@ class Design(NamedTuple):
         if self.link is None:
             return outcome, ABSENT
         xp = namespace(y)
+        if self.link.is_count:
+            return outcome, xp.where(self.link.is_atom(y), xp.stack([y - self.link.low, latent]), 0)
         limits = xp.clip(
             (xp.stack(self.link.interval(y)) - latent) / self.scale, -_INFINITE_END, _INFINITE_END
         )

@@ -23,11 +23,13 @@ from bgre_jax._runtime.arrays import (
     log_diagonal,
     materialize,
     solve,
+    solve_triangular,
     sum_over,
 )
 from bgre_jax.core.data import Data
 from bgre_jax.core.distributions import LOG_TWO_PI, NEVER, Normal, Number
 from bgre_jax.core.part import (
+    Approximated,
     ClusteringCovariates,
     Constraint,
     ErrorDistribution,
@@ -189,6 +191,14 @@ class UnitFit(NamedTuple):
     factor: Array
     rows: Array
 
+    def standardised(self, unit: Values) -> Array:
+        """(r, N) The standard normal scores of some coefficients, in a fit of one column."""
+        return combine(self.factor, (unit - self.coefficients[:, 0])[:, None])
+
+    def unstandardised(self, scores: Array) -> Array:
+        """(r, N) The coefficients that have these scores."""
+        return self.coefficients[:, 0] + solve_triangular(self.factor, scores, transposed=True)
+
 
 def fit_units(own: Array, columns: Array, prior_variance: Values) -> UnitFit:
     """Regress (d, R, N) columns on each unit's (r, R, N) own columns."""
@@ -217,6 +227,24 @@ def whitened_own_columns(
     return target.data.unit * inverse * latent, noise[None]
 
 
+def fit_approximation(state: State, target: Target) -> UnitFit:
+    """`fit_own_columns` in the normal regression that stands in for an `Approximated` part."""
+    state, target = one_of(target.structure.parts, Approximated).approximation(state, target)
+    inverse = inverse_scale(state, target.data, target.structure.parts)
+    return fit_own_columns(residual(state, target, without=["unit"]), inverse, state, target)
+
+
+def carry_units(old: State, new: State, target: Target) -> State:
+    """The `new` state, with units' coefficients that keep their scores in `fit_approximation`.
+
+    Those scores are nearly independent of all else, so to hold them is like integrating them out.
+    """
+    if not len(old.unit):
+        return new
+    scores = fit_approximation(old, target).standardised(old.unit)
+    return new._replace(unit=materialize(fit_approximation(new, target).unstandardised(scores)))
+
+
 def in_each_component(log_density: Callable[..., Number], state: State, target: Target) -> Array:
     """(K, N) Evaluate a log density by unit as if all units were in each component in turn."""
     labels, zeros = jnp.arange(len(state.sizes))[:, None], jnp.zeros(len(target.data.active))
@@ -242,6 +270,8 @@ def component_likelihood(
     coefficients if it has any, and otherwise the scales of the first `ScaleMixture` part.
     """
     data, parts = target.data, target.structure.parts
+    if one_of(parts, Approximated):
+        return jax.vmap(functools.partial(_with_carried_units, state, target, with_traits), -1)
     marginal, conditioned = _integrated(target)
     varying = with_group_parameters(parts)
     by_group = {"group", *(part.name for part in (*all_of(parts, GroupPaths), *varying))}
@@ -274,6 +304,21 @@ def component_likelihood(
     return jax.vmap(in_component, in_axes=-1)
 
 
+def _with_carried_units(
+    state: State, target: Target, with_traits: bool, parameters: Mapping[str, Values]
+) -> Array:
+    """(N,) The log likelihood in one component, given the scores that `carry_units` keeps."""
+    component = state._replace(**{name: one[..., None] for name, one in parameters.items()})
+    if target.structure.common_variance:  # Then its costly terms are computed only once.
+        component = component._replace(variance=state.variance[:1])
+    component = carry_units(state, component, target)
+    logs = log_observed(component, target) + (log_traits(component, target) if with_traits else 0.0)
+    if not len(state.unit):
+        return logs
+    prior = sum_over(component.unit**2 / state.unit_variance[:, None], 0) / 2
+    return logs - prior - log_diagonal(fit_approximation(component, target).factor)
+
+
 def omitted_log_likelihood(state: State, target: Target) -> Array:
     """The terms that `component_likelihood` omits, summed over units, up to a constant."""
     data, (marginal, conditioned) = target.data, _integrated(target)
@@ -292,20 +337,32 @@ def _integrated(target: Target) -> tuple[ScaleMixture | None, list[Part]]:
 
     Parts with parameters by group are neither: they are evaluated in each component.
     """
-    parts = target.structure.parts
+    if one_of(parts := target.structure.parts, Approximated):
+        return None, []
     marginal = None if len(target.data.unit) else one_of(parts, ScaleMixture)
     apart = marginal, *with_group_parameters(parts)
     return marginal, [part for part in parts if part not in apart]
 
 
+def log_observed(state: State, target: Target, *, given_scale: bool = False) -> Array:
+    """(N,) The log likelihood of an `ObservationModel`'s outcomes, under any constraints.
+
+    With `given_scale`, an `Approximated` one leaves out the terms that only the scales change.
+    """
+    data, parts = target.data, target.structure.parts
+    part, inverse = one_of(parts, ObservationModel), inverse_scale(state, data, parts)
+    log_rows = part.log_rows_given_scale if given_scale else part.log_rows
+    rows = log_rows(scaled_error(state, target), inverse, data)
+    return sum_over(rows, 0) + log_allowed(state, target)
+
+
 def log_likelihood(state: State, target: Target) -> Array:
     """(N,) Each unit's log likelihood. Rows' latent variables not in the state are marginalised."""
     data, parts = target.data, target.structure.parts
+    if one_of(parts, ObservationModel) and "latent" not in state:
+        return log_observed(state, target) + log_traits(state, target)
     error, shaping = scaled_error(state, target), all_of(parts, ErrorDistribution)
     rest = log_traits(state, target) + log_allowed(state, target)
-    if (part := one_of(parts, ObservationModel)) and "latent" not in state:
-        inverse = inverse_scale(state, data, parts)
-        return sum_over(part.log_rows(error, inverse, data), 0) + rest
     if shaping and not state.along("row", "unit"):
         rows = shaping[-1].log_error(error, state)
     else:

@@ -1,8 +1,9 @@
 """The observation model that turns a latent variable into a count, a binary or censored outcome.
 
-Probit, Tobit and count models share one form: a continuous latent variable is transformed, clipped
-and rounded. Given the outcome, it is confined to an interval, from which samplers draw it (Chib,
-1992; Albert and Chib, 1993) and over which densities integrate.
+Probit and Tobit models share one form: a continuous latent variable is transformed, clipped and
+rounded. Given the outcome, it is confined to an interval, from which samplers draw it (Chib, 1992;
+Albert and Chib, 1993) and over which densities integrate. A negative binomial count has no such
+variable, and its `Link` gives only its support, its lags and its mean.
 """
 
 import math
@@ -39,6 +40,9 @@ class Link:
     is_binary
         Whether this is a probit, whose latent variable is ``2 y - 1``, cut at 0, with errors of sd
         1.
+    is_count
+        Whether the outcome is `low` plus a negative binomial count. A location is then the log of
+        that count's `mean`, and a scale is the square root of its dispersion.
     """
 
     low: Any = -math.inf
@@ -47,6 +51,7 @@ class Link:
     shift: float | None = None
     knee: float = math.inf
     is_binary: bool = False
+    is_count: bool = False
 
     @property
     def is_identity(self) -> bool:
@@ -81,6 +86,11 @@ class Link:
         if self.step:
             y = self.low + self.step * xp.round((y - self.low) / self.step)
         return xp.clip(self.settled(y), self.low, self.high)
+
+    def mean(self, location: Any) -> Any:
+        """A negative binomial count's mean: the exponential of its location, up to the knee."""
+        xp, top = namespace(location), min(math.log(self.knee), 300.0)
+        return xp.exp(xp.clip(location, -300.0, top)) * (1 + xp.maximum(location - top, 0.0))
 
     def settled(self, y: Any) -> Any:
         """Snap outcomes to a step or a bound that they miss only by rounding error."""

@@ -19,7 +19,7 @@ from bgre_jax._runtime.random import Key, fold_in, jax_key, normal, split, unifo
 from bgre_jax.core.collapse import Collapsed, collapse_leading, draw_collapsed
 from bgre_jax.core.distributions import Number, constrained
 from bgre_jax.core.likelihood import log_likelihood, margin, total_log_variance
-from bgre_jax.core.part import Constraint, Part, Stage, all_of
+from bgre_jax.core.part import Approximated, Constraint, Part, Stage, all_of
 from bgre_jax.core.state import AnyTarget, Block, State, takes_streams
 from bgre_jax.core.target import Target
 
@@ -87,19 +87,27 @@ def langevin(
 
 
 def random_walk(
-    rng_key: Key, start: Array, log_density: Callable[[Array], Array], count: Array, rounds: int = 1
+    rng_key: Key,
+    start: Array,
+    log_density: Callable[[Array], Array],
+    count: Array,
+    rounds: int = 1,
+    *,
+    mirrored: bool = False,
 ) -> Array:
     """A random-walk Metropolis step for each entry in turn, without tuning.
 
     A step's sd is log-uniform, from 3 down to the order of a posterior sd from `count`
-    observations.
+    observations. If `mirrored`, every second round goes backwards, so that two are reversible.
     """
 
     def move(turn: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
         key_uniforms, key_step = split(fold_in(rng_key, turn))
         size, threshold = uniform(key_uniforms, (2,))
         step = jnp.where(turn < 0, 0.0, 3 * (1.0 + count) ** (-size / 2) * normal(key_step))
-        logs = log_density(proposal := now[0].at[turn % len(start)].add(step))
+        at = turn % len(start)
+        at = jnp.where(turn // len(start) % 2, len(start) - 1 - at, at) if mirrored else at
+        logs = log_density(proposal := now[0].at[at].add(step))
         accepted = jnp.log(threshold) < logs - now[1]
         return jnp.where(accepted, proposal, now[0]), jnp.where(accepted, logs, now[1])
 
@@ -219,7 +227,7 @@ def part_blocks(part: Part, target: Target) -> dict[str, tuple[Stage, Block]]:
     found = {}
     by_group = part.fields_along("component")
     if shared := [name for name in _sampled(part, by_unit=False) if name not in by_group]:
-        collapsed = not all_of(target.structure.parts, Constraint)
+        collapsed = not all_of(target.structure.parts, Constraint | Approximated)
         stage = Stage.COEFFICIENTS_OUT if collapsed else Stage.COMPLETE
         found[part.name] = stage, default_block(shared, collapsed=collapsed)
     if by_group:
@@ -242,7 +250,7 @@ def default_block(names: Collection[str], *, collapsed: bool = False) -> Block:
     collapsed
         Whether to marginalise the groups' and the leading common coefficients, with which a term
         may be correlated. The block then belongs at ``Stage.COEFFICIENTS_OUT``, and the model must
-        have no `Constraint`.
+        have no `Constraint`, and not be of a count.
 
     Returns
     -------
@@ -312,7 +320,7 @@ def unit_block(part: Part) -> Block:
 
         names = _sampled(part, by_unit=True)
         bijectors = {name: part.fields()[name].bijector(target) for name in names}
-        return _walk_in_parallel(rng_key, state, bijectors, log_density, least_size=0.01)
+        return walk_in_parallel(rng_key, state, bijectors, log_density, least_size=0.01)
 
     return part.redraw() or move
 
@@ -336,12 +344,12 @@ def group_block(part: Part) -> Block:
         # A group's posterior narrows with the square root of its number of rows.
         n_rows = group_sum(target.data.n_rows, state.labels, len(state.sizes))
         bijectors = {name: field.bijector(target) for name, field in fields.items()}
-        return _walk_in_parallel(rng_key, state, bijectors, log_density, (9 + 9 * n_rows) ** -0.5)
+        return walk_in_parallel(rng_key, state, bijectors, log_density, (9 + 9 * n_rows) ** -0.5)
 
     return move
 
 
-def _walk_in_parallel(
+def walk_in_parallel(
     rng_key: Key,
     state: State,
     bijectors: Mapping[str, Any],

@@ -314,10 +314,21 @@ class RowOffsets(Protocol):
 
 @runtime_checkable
 class ObservationModel(Protocol):
-    """The part through which a latent normal outcome is seen, as in a probit or a Tobit."""
+    """The part that gives the likelihood of a count, or of a probit's or a Tobit's outcome."""
 
     def log_rows(self, error: Array, inverse: Array, data: Data) -> Array:
         """(R, N) The log likelihood with ``latent`` marginalised, from the scaled errors."""
+
+
+@runtime_checkable
+class Approximated(Protocol):
+    """An observation model with no latent normal outcome. Proposals come from an approximation."""
+
+    def approximation(self, state: State, target: Any) -> tuple[State, Any]:
+        """The state and the target of a normal regression with nearly the same posterior."""
+
+    def log_rows_given_scale(self, error: Array, inverse: Array, data: Data) -> Array:
+        """(R, N) `ObservationModel.log_rows`, without the terms that only the scale changes."""
 
 
 @runtime_checkable

@@ -21,6 +21,7 @@ from bgre_jax.forecasting.base import Predictive
 from bgre_jax.models.catalogue import as_pool
 from bgre_jax.models.hyperpriors import fixes_effects
 from bgre_jax.models.options import Model
+from bgre_jax.models.outcomes import inference_options
 from bgre_jax.models.registry import GROUP_OPTIONS, OUTCOME_OPTIONS
 from bgre_jax.panel.forecast_inputs import ForecastInputs
 from bgre_jax.panel.sample import has_lags
@@ -59,7 +60,7 @@ def two_way_model(first: FittedModel) -> Model | None:
         return None
     carried = {name: own[name] for name in _CARRIED_OPTIONS if name in own}
     if first.model.outcome != "continuous":
-        carried |= first.model.outcome_options()
+        carried |= inference_options(first.model)
     model, wanted = Model(**carried), as_pool(NAME).models[0].changed()
     rows = [(has_lags(panel, lags) & ~np.isnan(panel.y)).sum() for lags in (1, 2)]
     is_by_lag = any(isinstance(one, tuple) for one in first.prior.rho or ())

@@ -265,7 +265,7 @@ def link_notes(estimate: FittedModel) -> list[str]:
     ]
 
 
-_SCALES = {"binary": "a probit", "censored": "a Tobit", "count": "a rounded Tobit"}
+_SCALES = {"binary": "a probit", "censored": "a Tobit", "count": "a negative binomial"}
 
 _FAR, _TIMES = 2.0, 10.0
 """A future value is extreme 2 widths outside the fitted range, or at 10 times its unit's size."""
@@ -284,12 +284,13 @@ def range_notes(estimate: FittedModel) -> list[str]:
 
 
 def scale_notes(estimate: FittedModel) -> list[str]:
-    """A note that the coefficients are a probit's or a Tobit's, if ``auto`` inferred that kind."""
+    """A note that the coefficients are on another scale, if ``auto`` inferred the kind."""
     model, (_, coefficients, collinear, *_) = estimate.model, estimate.parameters
     if not estimate.recognised or collinear or estimate.label_chains or not coefficients:
         return []
     shift = estimate.link.shift
     of = f" of log({estimate.panel.outcome} + {shift:g})" if shift else ""
+    of = ", on the log of its mean" if estimate.link.is_count else of
     return [f"The coefficients are those of {_SCALES[model.outcome]}{of}: see average_effects()."]
 
 

@@ -21,7 +21,7 @@ from bgre_jax.families.choice import with_fallback
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.pool import learn_weights
 from bgre_jax.models.options import Model
-from bgre_jax.models.outcomes import describe_outcome, describe_strays, recognise
+from bgre_jax.models.outcomes import describe_outcome, describe_strays, forecasting_model, recognise
 from bgre_jax.panel import Panel
 from bgre_jax.panel.forecast_inputs import ForecastInputs
 from bgre_jax.panel.messages import listing
@@ -59,7 +59,8 @@ def with_newer_kind(estimate: FittedModel, panel: Panel) -> tuple[FittedModel, s
     if not (estimate.recognised and (strays := describe_strays(panel, estimate.model))):
         return estimate, ""
     kind = Model(**recognise(panel))
-    return refit(estimate, panel, estimate.model.replace(**kind.outcome_options())), (
+    model = estimate.model.replace(**kind.outcome_options())
+    return refit(estimate, panel, model if model.controls else forecasting_model(model)), (
         f"{strays}. So it was fitted again on all the data, as {describe_outcome(kind)}. "
         "If those rows are mistakes, correct them or leave them blank."
     )

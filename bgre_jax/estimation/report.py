@@ -29,7 +29,7 @@ from bgre_jax.families.base import HasRelations
 from bgre_jax.forecasting.base import column_names
 from bgre_jax.forecasting.forecast import Forecast
 from bgre_jax.forecasting.mixture import components
-from bgre_jax.forecasting.mixture.limited import latent_errors
+from bgre_jax.forecasting.mixture.limited import latent_errors, outcomes
 from bgre_jax.forecasting.report_data import brief
 from bgre_jax.models.catalogue import DESCRIPTIONS, model_name
 from bgre_jax.models.options import Model
@@ -450,7 +450,7 @@ def _replicates(estimate: FittedModel, most_rows: int) -> Replicates:
         replicas = location + scale * fresh
         if (link := distribution.link) is not None:
             errors = latent_errors(rng, link, observed[:, None], location, scale)
-            replicas = link.observe(replicas)
+            replicas = outcomes(rng, link, location, scale, fresh)
         mean = components.moments(*distribution.error_shape)[0]
         keys = rows.units[kept], rows.steps[kept]
         parts.append((*keys, observed, replicas, errors - mean, fresh - mean))

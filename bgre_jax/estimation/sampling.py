@@ -24,7 +24,13 @@ from bgre_jax.families.base import Posterior, family_of
 from bgre_jax.families.choice import OUT_OF_SCALE, Candidate, Choice, out_of_scale, weigh
 from bgre_jax.models.catalogue import Pool, as_pool, model_name
 from bgre_jax.models.options import Model
-from bgre_jax.models.outcomes import describe_outcome, observation_model, recognise, since_launch
+from bgre_jax.models.outcomes import (
+    describe_outcome,
+    forecasting_pool,
+    observation_model,
+    recognise,
+    since_launch,
+)
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.setup import Selection, without_units
 from bgre_jax.panel import Panel
@@ -186,9 +192,9 @@ def recognise_outcome(
     pool = as_pool(model)
     may_infer = pool.recognises and prior == Prior() and not sweep
     if not (may_infer and (options := recognise(panel))):
-        return pool, ()
+        return forecasting_pool(pool), ()
     try:
-        pool = pool.replace(**options)
+        pool = forecasting_pool(pool.replace(**options))
     except InputError:
         return pool, ()
     return pool, (

@@ -15,6 +15,7 @@ import numpy as np
 import numpy.typing as npt
 from scipy.special import ndtri
 
+from bgre_jax.core.link import Link
 from bgre_jax.errors import InputError
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.mixture import Mixture, logpdf, quantile
@@ -75,8 +76,12 @@ def normalise_weights(weights: Any, n_members: int) -> np.ndarray:
 
 def pool_mixtures(mixtures: Sequence[Mixture], weights: np.ndarray) -> Mixture:
     """Join the components of mixtures that have the same leading axes."""
-    if len({m.link for m in mixtures}) > 1:
-        mixtures = [m if m.link is None else _without_link(m) for m in mixtures]
+    links = [m.link for m in mixtures]
+    # Negative binomials that differ only in their lags have the same kind of components.
+    if len({link.low if link and link.is_count else link for link in links}) > 1:
+        supports = {link and Link(link.low, link.high, link.step) for link in links}
+        shared = supports.pop() if len(supports) == 1 and links[0] and links[0].step else None
+        mixtures = [m if m.link is None else _with_link(m, shared) for m in mixtures]
     atoms = [m.atoms for m in mixtures if m.atoms is not None]
     return Mixture(
         weight=np.concatenate([w * m.weight for w, m in zip(weights, mixtures, strict=True)]),
@@ -91,10 +96,12 @@ def pool_mixtures(mixtures: Sequence[Mixture], weights: np.ndarray) -> Mixture:
     )
 
 
-def _without_link(mixture: Mixture) -> Mixture:
-    """Approximate a bounded or discrete mixture by a continuous one, to pool it with others."""
+def _with_link(mixture: Mixture, link: Link | None) -> Mixture:
+    """Approximate a bounded or discrete mixture under another link, to pool it with others."""
     levels = (np.arange(_QUANTILES) + 0.5).reshape(-1, *[1] * (mixture.loc.ndim - 1)) / _QUANTILES
-    return kernel_estimate(np.moveaxis(quantile(mixture, levels), 0, -1))
+    values, zeros = np.moveaxis(quantile(mixture, levels), 0, -1), np.zeros(mixture.loc.shape[:-1])
+    by_row = link and replace(link, low=link.low + zeros, high=link.high + zeros)
+    return kernel_estimate(values, by_row)._replace(link=link)
 
 
 def learn_weights(

@@ -23,7 +23,7 @@ from numpyro.primitives import _PYRO_STACK
 from bgre_jax._runtime.arrays import Values
 from bgre_jax._runtime.programs import precision
 from bgre_jax._runtime.tracing import pad_to
-from bgre_jax.core import likelihood
+from bgre_jax.core import likelihood, negative_binomial
 from bgre_jax.core.design import Design
 from bgre_jax.core.link import Link
 from bgre_jax.core.state import State
@@ -290,6 +290,22 @@ class Rows(NamedTuple):
         )
         return self.target._replace(data=data._replace(outcome=outcome, limits=limits))
 
+    def draw(self, rng_key: Array, state: State) -> tuple[State, Array]:
+        """Draw the rows' latent variables, and (n, T) outcomes in the data's units."""
+        (target, outcomes, design), link = self, self.design.link
+        own = np.s_[: len(design.steps), : len(outcomes)]
+        if link is None or not link.is_count:
+            state, drawn = draw_outcomes(rng_key, state, target)
+            return state, jnp.transpose(design.observe(drawn[own]))
+        data, parts = target.data, target.structure.parts
+        logs = (
+            design.location + design.centre[:, None] + likelihood.row_mean(state, data, parts)[own]
+        )
+        size = jnp.where(data.weight > 0, likelihood.inverse_scale(state, data, parts), 1)[own] ** 2
+        key_means, key_scores = jax.random.split(rng_key)
+        mean, scores = jnp.exp(jnp.minimum(logs, 100)), jax.random.normal(key_scores, logs.shape)
+        return state, link.low + negative_binomial.draw(key_means, mean, size, scores).T
+
     def log_jacobian(self, values: Values) -> Array:
         """(n,) The log Jacobian of the map from these outcomes to standardised ones."""
         link, logs = self.design.link, -jnp.log(self.design.scale)
@@ -356,12 +372,11 @@ class UnitOutcomes(dist.Distribution):
 
     def _draw(self, key: Array) -> Array:
         key_labels, key_rows = jax.random.split(jax.random.wrap_key_data(key))
-        (target, observed, design), labels = self.rows, self.labels
+        (target, observed, _), labels = self.rows, self.labels
         if labels is None:
             logs = log_chances_by_component(self.state, target)
             labels = jax.random.categorical(key_labels, logs, 0)
-        drawn = draw_outcomes(key_rows, self.state._replace(labels=labels), target)[1]
-        seen = design.observe(drawn[: len(design.steps), : len(observed)]).T
+        seen = self.rows.draw(key_rows, self.state._replace(labels=labels))[1]
         return jnp.where(jnp.isnan(observed), jnp.nan, seen)
 
     def _log_density(self, target: Target, values: Values) -> Array:

@@ -122,8 +122,9 @@ class Model:
     parts
         Your own terms: instances of frozen dataclasses that subclass `bgre_jax.parts.Part`.
     outcome
-        ``"continuous"``, ``"binary"`` (a probit), ``"censored"`` (a Tobit) or ``"count"`` (a Tobit
-        of ``log(y + 0.25)``, rounded). For the last three, the equation describes a latent outcome.
+        ``"continuous"``, ``"binary"`` (a probit), ``"censored"`` (a Tobit) or ``"count"`` (a
+        negative binomial). The equation then describes a latent outcome, or the log of a count's
+        mean. A count with a ceiling is a Tobit of ``log(y + 0.25)``, rounded.
     bounds
         The floor and the ceiling of a censored outcome or a count, as in ``(0, None)``. Smoothing
         infers those that are not stated, unless this is ``(None, None)``.
@@ -132,6 +133,7 @@ class Model:
         rating.
     shift
         Model ``log(y + shift)``, in the latent outcome and the lags, for a long tail above a floor.
+        A negative binomial has it only in its lags, where it is 1 by default.
     links
         Beliefs that pairs of units share a group: a DataFrame, or a path to one, with two units in
         ``first`` and ``second`` and a ``probability``, which may be 0 or 1. A `Column`, such as an

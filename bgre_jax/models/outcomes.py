@@ -1,8 +1,8 @@
 """Kinds of outcome: their observation models, inferred bounds, and recognition from the data.
 
-A count, a binary or a censored outcome is a latent normal variable seen through a `Link`.
-`observation_model` builds that from a model's options, and `recognise` proposes the options from
-the values. Outcomes are (N, T) arrays with NaN for gaps.
+A binary or a censored outcome is a latent normal variable seen through a `Link`, and a regression's
+count is negative binomial. `observation_model` builds the link from a model's options, and
+`recognise` proposes the options from the values. Outcomes are (N, T) arrays with NaN for gaps.
 
 `support_of` infers the bounds that the user has not stated, from two kinds of evidence:
 
@@ -16,6 +16,7 @@ The same tests on an outcome's changes show that it is monotone, as a running to
 """
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,12 +25,16 @@ from scipy.special import betaln, ndtr, ndtri
 from bgre_jax._runtime import robust
 from bgre_jax.core.link import IDENTITY, Link
 from bgre_jax.errors import InputError
+from bgre_jax.models.catalogue import Pool
 from bgre_jax.models.options import NO_BOUNDS, Model
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import SHOWN, count, joined, quoted
 
 COUNT_SHIFT = 0.25
-"""A count is modelled as log(y + shift). With 1, effects on negative binomial data are 15% low."""
+"""A count that is a rounded normal variable is modelled as log(y + shift)."""
+
+_LAG_SHIFT = 1.0
+"""A negative binomial's lags are log(y + shift), as in Fokianos and Tjøstheim (2011)."""
 
 _KNEE = 10.0
 """A log link is linear above the first power of ten that is this many times the largest outcome."""
@@ -47,25 +52,55 @@ def observation_model(model: Model, y: np.ndarray) -> Link:
     if model.outcome == "binary":
         return Link(0.0, 1.0, 1.0, is_binary=True)
     low, high = model.bounds or (None, None)
-    step, shift = model.step or 0.0, model.shift
+    step, shift, is_count = model.step or 0.0, model.shift, is_negative_binomial(model)
     if model.outcome == "count":
-        low, step, shift = low or 0.0, 1.0, COUNT_SHIFT if shift is None else shift
+        usual = _LAG_SHIFT if is_count else COUNT_SHIFT
+        low, step, shift = low or 0.0, 1.0, usual if shift is None else shift
     low, high = -math.inf if low is None else low, math.inf if high is None else high
     if shift is None:
         return Link(low, high, step)
     top = np.fmax.reduce(np.abs(y), None, initial=abs(shift)) + abs(shift)
-    return Link(low, high, step, shift, 10.0 ** math.ceil(math.log10(_KNEE * top)))
+    knee = 10.0 ** math.ceil(math.log10(_KNEE * top))
+    return Link(low, high, step, shift, knee, is_count=is_count)
+
+
+def is_negative_binomial(model: Model) -> bool:
+    """Whether a model is a regression of a count with no ceiling. Other counts are rounded."""
+    has_ceiling = model.bounds is not None and model.bounds[1] is not None
+    return model.outcome == "count" and model.takes("parts") and not has_ceiling
+
+
+def forecasting_model(model: Model) -> Model:
+    """A member of ``auto``. Its counts are rounded Tobits, which pool exactly with smoothing's."""
+    if model.outcome != "count" or not model.takes("parts"):
+        return model
+    low, high = model.bounds or (None, None)
+    shift = COUNT_SHIFT if model.shift is None else model.shift
+    return model.replace(outcome="censored", bounds=(low or 0, high), step=1, shift=shift)
+
+
+def forecasting_pool(pool: Pool) -> Pool:
+    """A pool as it is fitted: for ``auto``, with each member's `forecasting_model`."""
+    members = tuple((name, forecasting_model(model)) for name, model in pool.members)
+    return replace(pool, members=members) if pool.chooses else pool
 
 
 def inference_options(model: Model) -> dict[str, Any]:
-    """The options on the kind of outcome for a model of coefficients, given one that forecasts."""
-    return model.outcome_options()
+    """The options on the kind of outcome for a model of coefficients, given one that forecasts.
+
+    They undo `forecasting_model`.
+    """
+    low, high = model.bounds or (None, None)
+    if (model.step, model.shift, high) != (1, COUNT_SHIFT, None) or low is None or low % 1:
+        return model.outcome_options()
+    return Model(outcome="count", bounds=(low or None, None)).outcome_options()
 
 
 def describe_outcome(model: Model) -> str:
     """A kind of outcome in words, as in "a count"."""
     if model.outcome in ("continuous", "binary"):
         return "continuous" if model.outcome == "continuous" else "0 or 1"
+    model = Model(**inference_options(model))
     low, high = model.bounds or (None, None)
     ends = [
         f"{word} {end:g}" for word, end in (("at least", low), ("at most", high)) if end is not None

@@ -31,6 +31,7 @@ from bgre_jax._runtime.tracing import (
 from bgre_jax.core.data import Data, Sketch
 from bgre_jax.core.design import Columns, Design, Past
 from bgre_jax.core.distributions import Borrowed
+from bgre_jax.core.negative_binomial import LEAST_DISPERSION
 from bgre_jax.core.part import (
     ClusteringCovariates,
     Constraint,
@@ -62,7 +63,7 @@ from bgre_jax.models.hyperpriors import (
 )
 from bgre_jax.models.initialisation import make_sketch, pad_sketch, within_residuals
 from bgre_jax.models.options import Model
-from bgre_jax.models.outcomes import link_of
+from bgre_jax.models.outcomes import is_negative_binomial, link_of
 from bgre_jax.models.prior import Prior, entries, in_force, models_first_outcome
 from bgre_jax.models.series import Series, find_season, outcome_scale, run_through, variance_floor
 from bgre_jax.partitions.dependent import Chains, Linked, Switching
@@ -70,6 +71,7 @@ from bgre_jax.partitions.ordered import OrderedSticks, PrintedSticks
 from bgre_jax.partitions.table import Finite, Known, MembershipTable
 from bgre_jax.parts import coefficients as linear
 from bgre_jax.parts.controls import Controls, expected_effects
+from bgre_jax.parts.counts import Counts
 from bgre_jax.parts.errors import Skew, Tails, UnitVariances, Volatility
 from bgre_jax.parts.history import History, Season
 from bgre_jax.parts.latent import Latent
@@ -84,6 +86,8 @@ _PARTITIONS: dict[str, partitions.PartitionPrior] = {
     "table": MembershipTable(),
 }
 _SCOPES = {"common": "common", "group": "grouped", "unit": "unit"}
+_COUNT_LEVELS = 2.5
+"""The least prior sd of a count's log mean. Rare counts hardly vary, however their means do."""
 
 
 def partition_of(model: Model) -> partitions.PartitionPrior:
@@ -108,7 +112,7 @@ def parts_of(
     unit_prior = PAPER_UNIT_EFFECTS if prior.base == "paper" and is_ungrouped else None
     slopes, scope = _stated("slopes", prior.slopes, n_regressors), _SCOPES[model.slopes]
     season = find_season(series) if model.season is True else int(model.season)
-    has_first = models_first_outcome(model, prior)
+    has_first, is_count = models_first_outcome(model, prior), is_negative_binomial(model)
     fades = has_first and model.switching and model.outcome != "binary"
     candidates: list[tuple[Part, object]] = [
         (linear.Intercept(is_flat, is_ungrouped and model.period_effects is None), True),
@@ -123,11 +127,12 @@ def parts_of(
         (Season(season), season),
         (Paths(model.effects == "random-walk"), model.effects != "constant"),
         (Shocks(model.controls), model.period_effects),
-        (Latent(model.outcome == "binary"), model.outcome != "continuous"),
+        (Latent(model.outcome == "binary"), model.outcome != "continuous" and not is_count),
+        (Counts(), is_count),
         (Tails(), model.errors != "normal"),
         (Skew(), model.errors == "skew-student"),
-        (UnitVariances(), model.variance == "unit"),
-        (Volatility(), model.volatility),
+        (UnitVariances(is_count), model.variance == "unit"),
+        (Volatility(is_count), model.volatility),
         ((FadingTraits if fades else Traits)(n_levels), model.membership_by or has_first),
     ]
     check_parts(model.parts, [part for part, _ in candidates])
@@ -198,7 +203,8 @@ def build_problem(
     parts = parts_of(model, prior, lagged, traits.n_levels + (2,) * (has_first and is_binary))
     past = Past(model.lags, series.x.shape[2], tuple(all_of(parts, PastColumns)))
     _check_columns(past, series)
-    centred, scale = not fixes_effects(prior), 1.0 if is_binary else outcome_scale(lagged)
+    centred, is_count = not fixes_effects(prior), is_negative_binomial(model)
+    scale = 1.0 if is_binary or is_count else outcome_scale(lagged)
     xp = namespace(series.y)
     location = scalar(xp.nanmean(lagged.y)) if centred else 0.0
     raw, _ = run_through(lagged, past, location, scale)
@@ -225,12 +231,13 @@ def build_problem(
     # Columns that carry each unit's own level leave none of it to the groups' effects.
     is_explained = first is not None and not (model.initial or model.history)
     effects = None if centred else fixed_effects(model, prior, outcome, basic, rows, scale)
+    least_level = _COUNT_LEVELS if is_count else 1.0
     scales = Scales(
         outcome=scale,
-        levels=larger(root_mean_square(outcome[rows] - outcome[rows].mean()), 1.0),
+        levels=larger(root_mean_square(outcome[rows] - outcome[rows].mean()), least_level),
         effects=scalar(_rough_effects(sketch).var()),
         explained=_explained_variance(sketch, first) if is_explained else 0.0,
-        floor=variance_floor(series, scale, link),
+        floor=LEAST_DISPERSION if is_count else variance_floor(series, scale, link),
     )
     context = Context(dict(zip(past.names, raw, strict=True)), rows, scales, effects, by_period)
     traits = traits.of_units(units)

@@ -29,7 +29,7 @@ from bgre_jax.core.collapse import (
 )
 from bgre_jax.core.data import Data, Spread
 from bgre_jax.core.moves import accept, occupied_margin, random_walk
-from bgre_jax.core.part import Constraint, Part, Stage, all_of
+from bgre_jax.core.part import Approximated, Constraint, Part, Stage, all_of
 from bgre_jax.core.state import Block, State, takes_streams
 from bgre_jax.core.target import Target
 from bgre_jax.core.terms import Coefficient, Context, Memory, Term, root_mean_square
@@ -199,7 +199,10 @@ def _walk_variances(
         return log_evidence(proposal) + logs.sum()
 
     start, n_units = jnp.sqrt(state.unit_variance[which]) / _SD_STEP, target.data.active.sum()
-    return moved(random_walk(rng_key, start, log_density, n_units / 16, rounds=2))
+    if is_proposal := bool(all_of(target.structure.parts, Approximated)):
+        # The rows of large counts are far more precise than standardised ones.
+        n_units *= jnp.maximum((target.data.weight**2).sum() / target.data.n_rows.sum(), 1.0)
+    return moved(random_walk(rng_key, start, log_density, n_units / 16, 2, mirrored=is_proposal))
 
 
 @takes_streams
@@ -256,10 +259,10 @@ def draw_slope_variances(rng_key: Key, state: State, target: Target) -> State:
     state = _walk_variances(key_walk, state, target, slice(1, None), log_evidence)
     factor, explained = fit(state)
     unit = solve_triangular(factor, explained + normal(key_units, explained.shape), transposed=True)
-    return _trade_with_common(key_trade, state._replace(unit=unit), target)
+    return trade_with_common(key_trade, state._replace(unit=unit), target)
 
 
-def _trade_with_common(rng_key: Key, state: State, target: Target) -> State:
+def trade_with_common(rng_key: Key, state: State, target: Target) -> State:
     """Draw the amount that moves from the units' deviations to each common slope."""
     twins, active = target.prior.own[Controls().name], target.data.active
     if not len(state.common) or all_of(target.structure.parts, Constraint):

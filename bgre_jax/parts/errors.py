@@ -282,8 +282,12 @@ SPREAD_PRIOR = LogNormal(2.0, 1.0, above=2.0)
 
 @dataclass(frozen=True)
 class UnitVariances(Part):
-    """Each unit's variance is its group's over a ``Gamma(unit_df / 2, unit_df / 2)`` precision."""
+    """Each unit's variance is its group's over a ``Gamma(unit_df / 2, unit_df / 2)`` precision.
 
+    If it is the dispersion `of_counts`, generic Metropolis steps replace the conjugate draws.
+    """
+
+    of_counts: bool = False
     is_linear = True
     reads_rows = False
 
@@ -295,11 +299,11 @@ class UnitVariances(Part):
             ),
         }
 
-    def blocks(self) -> dict[str, tuple[Stage, Block]]:
-        return {"unit_variances": (Stage.SCALES, draw_unit_variances)}
+    def blocks(self) -> dict[str, tuple[Stage, Block]] | None:
+        return None if self.of_counts else {"unit_variances": (Stage.SCALES, draw_unit_variances)}
 
-    def redraw(self) -> Block:
-        return _draw_unit_precisions
+    def redraw(self) -> Block | None:
+        return None if self.of_counts else _draw_unit_precisions
 
     def log_variance(self, state: State, data: Data) -> Array:
         return -jnp.log(state.unit_precision)
@@ -339,8 +343,12 @@ _NAMES = tuple(f"volatility: {kind}" for kind in _KINDS)
 
 @dataclass(frozen=True)
 class Volatility(Part):
-    """The log variance is linear in features of the past, with coefficients ``volatility``."""
+    """The log variance is linear in features of the past, with coefficients ``volatility``.
 
+    If it is the dispersion `of_counts`, they get generic Metropolis steps.
+    """
+
+    of_counts: bool = False
     cost = 1e-4, 0.0
 
     def columns(self, memory: Memory, regressors: Array, step: Array) -> dict[str, Array]:
@@ -364,8 +372,8 @@ class Volatility(Part):
             "volatility": Field(prior, lambda at: jnp.zeros(len(at.data.own[self.name])), "column")
         }
 
-    def blocks(self) -> dict[str, tuple[Stage, Block]]:
-        return {"volatility": (Stage.WEIGHTS_OUT, draw_volatility)}
+    def blocks(self) -> dict[str, tuple[Stage, Block]] | None:
+        return None if self.of_counts else {"volatility": (Stage.WEIGHTS_OUT, draw_volatility)}
 
     def log_variance(self, state: State, data: Data) -> Array:
         return combine(data.own[self.name], state.volatility)

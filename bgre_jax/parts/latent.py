@@ -1,4 +1,4 @@
-"""Data augmentation for counts, binary and censored outcomes (Albert and Chib, 1993)."""
+"""Data augmentation for binary and censored outcomes (Albert and Chib, 1993)."""
 
 from dataclasses import dataclass
 
@@ -26,7 +26,7 @@ class Latent(Part):
 
     The (R, N) field ``latent`` lies within ``data.limits`` of ``data.outcome``. Given it, the model
     is a normal regression. The log density marginalises it. The label step does not: that costs
-    twice as much, and mixes no better. A `Model` with a limited ``outcome`` has this part.
+    twice as much, and mixes no better. A probit or a Tobit has this part.
 
     Attributes
     ----------

@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array
 
 from bgre_jax._runtime.arrays import Values, combine, group_sum, materialize
-from bgre_jax._runtime.random import Key
+from bgre_jax._runtime.random import Key, normal, split
 from bgre_jax._runtime.tracing import larger, pad_to
 from bgre_jax.core import likelihood
 from bgre_jax.core.collapse import LEADING_COMMON, Regression, Rows, collapse
 from bgre_jax.core.data import Data, HalfCauchySpread, Hyperprior, Spread
 from bgre_jax.core.distributions import Correlation, Field, PathPrior, is_linked, variance_field
 from bgre_jax.core.moves import draw_constrained, in_prior_sds, random_walk
-from bgre_jax.core.part import Evidence, Part, Stage, Step
+from bgre_jax.core.part import Approximated, Evidence, Part, Stage, Step, all_of
 from bgre_jax.core.state import Block, State, takes_streams
 from bgre_jax.core.target import Target
 from bgre_jax.core.terms import Context
@@ -119,7 +119,8 @@ class Shocks(Part):
 
     def absorbed(self, state: State, data: Data) -> Array:
         """In standardised units, an error's variance is about a half."""
-        return data.common.sum(-1) / (data.weight.sum(-1) + 0.5 / state.shock_variance)
+        precision = data.weight**2
+        return (data.common * precision).sum(-1) / (precision.sum(-1) + 0.5 / state.shock_variance)
 
     def mean(self, state: State, data: Data) -> Values:
         return state.shocks[:, None] if data.periods is None else state.shocks[None, data.periods]
@@ -189,7 +190,7 @@ def draw_shocks(rng_key: Key, state: State, target: Target) -> State:
 def draw_shock_dynamics(rng_key: Key, state: State, target: Target) -> State:
     """Update the shocks' variance and autocorrelation, with the shocks marginalised.
 
-    Given the shocks, a small variance could hardly move. `draw_shocks` must come next.
+    Given the shocks, a small variance could hardly move. They are then redrawn.
     """
     fields, data = Shocks().fields(), target.data
 
@@ -220,4 +221,8 @@ def draw_shock_dynamics(rng_key: Key, state: State, target: Target) -> State:
         return (evidence.sum() - of_persistence) / 2 + of_variance + position[0]
 
     start = jnp.stack([jnp.log(state.shock_variance), 2 * jnp.arctanh(state.shock_persistence)])
-    return moved(random_walk(rng_key, start, log_density, (data.gaps > 0).sum(), rounds=2))
+    count, is_proposal = (data.gaps > 0).sum(), bool(all_of(target.structure.parts, Approximated))
+    state = moved(random_walk(rng_key, start, log_density, count, 2, mirrored=is_proposal))
+    posterior = _prior(state, data).observe(information)
+    noise = posterior.noise(normal(split(rng_key)[0], total.shape))
+    return state._replace(shocks=jnp.ravel(posterior.solve(total) + noise))

@@ -74,13 +74,13 @@ def draw_coefficients(rng_key: Key, state: State, target: Target) -> State:
     key_paths, key_rest, key_units = split(rng_key, 3)
     has_units = len(target.data.unit) > 0
     if "path" in state:
-        state = _draw_jointly(key_paths, state, target, free_path=True)
+        state = draw_jointly(key_paths, state, target, free_path=True)
     if "path" not in state or has_units:
-        state = _draw_jointly(key_rest, state, target, free_path=False)
+        state = draw_jointly(key_rest, state, target, free_path=False)
     return draw_unit_coefficients(key_units, state, target)
 
 
-def _draw_jointly(rng_key: Key, state: State, target: Target, *, free_path: bool) -> State:
+def draw_jointly(rng_key: Key, state: State, target: Target, *, free_path: bool) -> State:
     """Draw the common and group coefficients, any skew, and the paths if `free_path`."""
     n_common = len(state.common)
     regression = whitened_regression(

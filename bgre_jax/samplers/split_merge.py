@@ -241,7 +241,7 @@ def split_or_merge(rng_key: Key, state: State, target: Target) -> tuple[State, M
     proposal = _with_variances(proposal, variances[other], plan.components, target)
     log_ratio = jnp.where(plan.is_split, log_odds, -log_odds)
     if all_of(target.structure.parts, Constraint):
-        proposal = _with_fresh_coefficients(key_coefficients, proposal, target)
+        proposal = with_fresh_coefficients(key_coefficients, proposal, target)
         log_ratio = jnp.where((occupied_margin(proposal, target) > 0).all(), log_ratio, -jnp.inf)
     state, info = accept(key_accept, log_ratio, proposal, state)
     return state, info._replace(overflow=plan.overflow)
@@ -334,7 +334,7 @@ def _with_variances(state: State, variances: Array, components: Array, target: T
     return state._replace(variance=jnp.where(index == components[0], variances[0], rest))
 
 
-def _with_fresh_coefficients(rng_key: Key, state: State, target: Target) -> State:
+def with_fresh_coefficients(rng_key: Key, state: State, target: Target) -> State:
     """Draw the coefficients that `_evidence` integrates out, ignoring any constraint."""
     common, group, path = draw_collapsed(rng_key, collapse_leading(state, target))
     state = with_coefficients(state, common, group, target)

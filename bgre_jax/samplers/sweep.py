@@ -13,11 +13,20 @@ from jax import Array
 from bgre_jax._runtime.arrays import Values
 from bgre_jax._runtime.tracing import as_array, is_traced, power_of_two_above
 from bgre_jax.core.moves import part_blocks
-from bgre_jax.core.part import GroupPaths, Part, RowWeights, Stage, one_of, with_group_parameters
+from bgre_jax.core.part import (
+    Approximated,
+    GroupPaths,
+    Part,
+    RowWeights,
+    Stage,
+    one_of,
+    with_group_parameters,
+)
 from bgre_jax.core.partition import with_labels
 from bgre_jax.core.state import Block, State, when
 from bgre_jax.core.target import Target, initial_state
 from bgre_jax.errors import InputError
+from bgre_jax.samplers import counts
 from bgre_jax.samplers.conditionals import (
     draw_base_measure,
     draw_coefficients,
@@ -83,8 +92,11 @@ def default_blocks(target: Target) -> dict[str, Block]:
         period = SPLIT_MERGE_PERIOD * (2 if has_jump else 1)
         return (clock + 1) % jnp.where(clock < EARLY_SWEEPS, 2, period) == 0
 
-    return {
-        **move("split_merge", when(is_due, split_or_merge)),
+    def suited(block: Block) -> Block:
+        return counts.BLOCKS.get(block, block) if one_of(parts, Approximated) else block
+
+    blocks = {
+        **move("split_merge", when(is_due, suited(split_or_merge))),
         **at(Stage.COEFFICIENTS_OUT),
         "coefficients": draw_coefficients,
         **at(Stage.COMPLETE),
@@ -97,6 +109,7 @@ def default_blocks(target: Target) -> dict[str, Block]:
         **at(*later),
         "base_measure": draw_base_measure,
     }
+    return {name: suited(block) for name, block in blocks.items()}
 
 
 def _blocks_of(part: Part, target: Target) -> dict[str, tuple[Stage, Block]]:

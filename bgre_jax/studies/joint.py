@@ -22,7 +22,7 @@ from bgre_jax._runtime.programs import QUICK_COMPILATION, compiled, precision
 from bgre_jax.core import likelihood
 from bgre_jax.core.data import HalfCauchySpread, Spread
 from bgre_jax.core.moves import occupied_margin
-from bgre_jax.core.part import Constraint, MeanTerm, Part, all_of
+from bgre_jax.core.part import Approximated, Constraint, MeanTerm, Part, all_of
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Target
 from bgre_jax.errors import InputError
@@ -35,7 +35,7 @@ from bgre_jax.models.density import (
     parameters_of,
     unconstrain,
 )
-from bgre_jax.models.numpyro_program import Rows, draw_outcomes
+from bgre_jax.models.numpyro_program import Rows
 from bgre_jax.models.numpyro_sites import Layout
 from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import link_of
@@ -52,6 +52,8 @@ LIMIT = 4.5
 PRIOR = Prior(rho=(0, 0.5), variance=(8, 60), concentration=(4, 8), variance_floor=0)
 _N_COMPONENTS, _N_SWEEPS, _BATCH = 24, 3, 512
 _MAX_UNMOVED_SHARE = 0.9
+_LARGEST_COUNT = 1e7
+"""Panels with larger counts are dropped. A choice by the outcomes alone keeps each posterior."""
 _UNOPTIMISED = QUICK_COMPILATION | {"xla_backend_optimization_level": 0}
 """XLA's options for the test, which takes far longer to compile than to run."""
 
@@ -119,6 +121,8 @@ def joint_test(
         after = jax.lax.scan(step, before, jax.random.split(key_sweeps, _N_SWEEPS))[0]
         is_bounded = all_of(target.structure.parts, Constraint)
         is_allowed = (occupied_margin(before, target) > 0).all() if is_bounded else jnp.array(True)
+        if all_of(target.structure.parts, Approximated):
+            is_allowed &= target.data.limits[0].max() < _LARGEST_COUNT
         ends = (_statistics(state, target, template) for state in (before, after))
         return is_allowed, (_stein_terms(before, target, template), *ends)
 
@@ -201,6 +205,7 @@ def _tiny_panel(given: Part | Model | str, stationary: bool, n_regressors: int) 
     if link := link_of(model, np.ones(1)):
         y = link.observe(y / 3 + np.nan_to_num(link.latent(np.array(link.low)), neginf=0.0))
     series, prior = Series(y, x, np.arange(n_periods), 2), replace(PRIOR, stationary=stationary)
+    prior = replace(prior, variance=(3, 0.6)) if link and link.is_count else prior
     target = (problem := build_problem(series, model, prior, keep_rows=True)).target
 
     def light_tailed(spread: Any) -> Any:
@@ -217,12 +222,12 @@ def _tiny_panel(given: Part | Model | str, stationary: bool, n_regressors: int) 
 
 def _simulate(key: Array, rows: Rows) -> tuple[State, Target]:
     """Draw a state from the prior, and a target whose outcomes are drawn given that state."""
-    target, (n_units, n_periods) = rows.target, rows.outcomes.shape
+    target = rows.target
     key_prior, key_labels, key_rows, key_traits = jax.random.split(key, 4)
     state, data = Layout(target, _N_COMPONENTS).draw(key_prior), target.data
     log_odds = log_label_prior(state, target) + jnp.zeros(len(data.active))
-    state, outcome = draw_outcomes(key_rows, labelled(key_labels, state, log_odds, target), target)
-    data = rows.with_outcomes(rows.design.observe(outcome[:n_periods, :n_units]).T).data
+    state, outcomes = rows.draw(key_rows, labelled(key_labels, state, log_odds, target))
+    data = rows.with_outcomes(outcomes).data
     if (traits := data.traits) is not None:
         key_levels = jax.random.fold_in(key_traits, 1)
         noise = jax.random.normal(key_traits, traits.known.shape)
@@ -233,7 +238,11 @@ def _simulate(key: Array, rows: Rows) -> tuple[State, Target]:
             level = jax.random.categorical(key_levels, jnp.log(state.own("trait_odds")), 0)
             drawn = drawn._replace(levels=jax.nn.one_hot(level, n_levels, axis=0) * data.active)
         data = data._replace(traits=drawn)
-    return state, target._replace(data=data)
+    target = target._replace(data=data)
+    for name, field in target.structure.fields().items():
+        if field.is_latent and field.prior is None:
+            state = state._replace(**{name: field.starting_value(target, _N_COMPONENTS)})
+    return state, target
 
 
 def _first_entries(values: Mapping[str, Any], state: State, template: Target) -> dict[str, Array]:

@@ -15,6 +15,7 @@ from bgre_jax._runtime.checks import check_choice
 from bgre_jax.errors import InputError
 from bgre_jax.models.catalogue import CATALOGUE, Pool, as_model, as_pool, model_name
 from bgre_jax.models.options import Model
+from bgre_jax.models.outcomes import forecasting_pool, is_negative_binomial
 from bgre_jax.models.prior import Prior, as_prior, refuse_unused
 from bgre_jax.panel.messages import quoted
 
@@ -81,7 +82,9 @@ def describe(model: Model | Pool, prior: Prior) -> str:
     members = as_pool(model).models
     # Saved studies hold a digest of this text, which names links only if a model has them.
     sources = [(one, *map(text, one.sources()[: 2 + (one.links is not None)])) for one in members]
-    return repr([sources, prior, *getattr(model, "weights", ())])
+    # Before 0.3.0, the same options meant a rounded Tobit.
+    counts = any(map(is_negative_binomial, forecasting_pool(as_pool(model)).models))
+    return repr([sources, prior, *getattr(model, "weights", ()), *["negative binomial"] * counts])
 
 
 def describe_function(function: Callable[..., Any]) -> str:

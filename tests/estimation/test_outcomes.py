@@ -14,11 +14,13 @@ import bgre_jax as bg
 from benchmarks.outcomes import MODELS, simulate
 from bgre_jax.estimation.effects import stationary_probability
 from bgre_jax.models import log_density, numpyro_model, prepare
+from bgre_jax.models.outcomes import forecasting_pool, inference_options, observation_model
 from tests.estimation.small_fits import quiet_fit
 from tests.reports.looking import says
 
-KINDS = ["binary", "censored", "count"]
-CEILINGS = {"binary": 1, "censored": 4, "count": np.inf}
+KINDS = ["binary", "censored", "rounded", "count"]
+CEILINGS = {"binary": 1, "censored": 4, "rounded": np.inf, "count": np.inf}
+SHIFTS = {"rounded": 0.25, "count": 1}
 KEYS = {"unit": "unit", "time": "time"}
 
 
@@ -43,7 +45,7 @@ def forecast_of(kind):
 def rows_of(kind):
     past = panel_of(kind)[0]
     lag = past.groupby("unit")["y"].shift()
-    return past.assign(lag=np.log(lag + 0.25) if kind == "count" else lag).dropna()
+    return past.assign(lag=np.log(lag + SHIFTS[kind]) if kind in SHIFTS else lag).dropna()
 
 
 def log_likelihood(kind, rows, intercept, rho, slope, sigma=1.0):
@@ -54,6 +56,8 @@ def log_likelihood(kind, rows, intercept, rho, slope, sigma=1.0):
     )
     if kind == "binary":
         return np.where(y == 1, distribution.logsf(0), distribution.logcdf(0))
+    if kind == "count":
+        return stats.nbinom.logpmf(y, sigma**-2, 1 / (1 + sigma**2 * np.exp(distribution.mean())))
     if kind == "censored":
         return np.select(
             [y == 0, y == 4],
@@ -122,6 +126,56 @@ def test_a_tobit_passes_on_the_share_of_an_effect_that_is_not_at_a_bound():
     fit, rows = fit_of("censored"), rows_of("censored")
     share = fit.average_effects()["mean"] / fit.summary()["mean"][["rho", "x"]]
     np.testing.assert_allclose(share, rows["y"].between(0, 4, "neither").mean(), atol=0.04)
+
+
+def test_a_counts_effects_are_its_coefficients_times_its_mean():
+    fit, rows = fit_of("count"), rows_of("count")
+    table = fit.summary()["mean"]
+    index = fit.group_summary()["effect"].item() + rows[["lag", "x"]] @ table[["rho", "x"]].values
+    means = np.exp(index)
+    np.testing.assert_allclose(fit.fitted()["fitted"], means, rtol=0.02)
+    expected = [table["rho"] * (means / np.exp(rows["lag"])).mean(), table["x"] * means.mean()]
+    np.testing.assert_allclose(fit.average_effects()["mean"], expected, rtol=0.02)
+    assert table["dispersion"] == pytest.approx(table["sigma"] ** 2, rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_counts_floor_is_added_to_its_negative_binomial():
+    past, later = panel_of("count")
+    model = bg.Model(groups="none", outcome="count", bounds=(3, None), shift=-2)
+    fit = quiet_fit("y ~ x", past.assign(y=past["y"] + 3), model=model, draws=500, **KEYS)
+    ours, plain = (one.summary().loc[["rho", "x", "dispersion"]] for one in (fit, fit_of("count")))
+    np.testing.assert_allclose(ours["mean"], plain["mean"], rtol=0.02)
+    frame = fit.forecast(3, future=later.drop(columns="y")).to_frame()
+    expected = forecast_of("count").to_frame()
+    np.testing.assert_allclose(frame["mean"] - 3, expected["mean"], rtol=0.1)
+    assert frame["lower"].min() == 3
+
+
+def test_auto_forecasts_a_rounded_tobit_and_describes_a_negative_binomial():
+    stated = bg.CATALOGUE["auto"].replace(outcome="count")
+    plain, history, smoothing = forecasting_pool(stated).models
+    assert plain == MODELS["rounded"]
+    assert history.outcome_options() == plain.outcome_options()
+    y = np.array([[0.0, 7.0]])
+    assert observation_model(plain, y) == observation_model(smoothing, y)
+    for member in plain, smoothing:
+        assert bg.Model(**inference_options(member)) == MODELS["count"]
+    assert inference_options(MODELS["censored"]) == MODELS["censored"].outcome_options()
+    capped = bg.Model(outcome="count", bounds=(0, 9))
+    assert observation_model(capped, y) == observation_model(plain.replace(bounds=(0, 9)), y)
+
+
+def test_two_models_of_a_count_pool_as_a_count():
+    past, later = panel_of("count")
+    rounded = quiet_fit(
+        "y ~ x", past, model=MODELS["rounded"].replace(groups="none"), draws=500, **KEYS
+    )
+    fits = [rounded, fit_of("count"), bg.combine([rounded, fit_of("count")])]
+    *own, pooled = (one.forecast(future=later.drop(columns="y")) for one in fits)
+    assert is_possible("count", pooled.to_frame()[["median", "lower", "upper"]])
+    zeros = [one.probability(below=1)["probability"] for one in (*own, pooled)]
+    np.testing.assert_allclose(zeros[2], (zeros[0] + zeros[1]) / 2, atol=0.01)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -207,9 +261,10 @@ def test_a_continuous_model_says_that_it_leaves_the_range_and_still_pools():
 
 
 @pytest.mark.slow
-def test_counts_cannot_explode():
-    past = panel_of("count")[0]
-    prior, model = bg.Prior(rho=(1.5, 1e-3)), MODELS["count"].replace(groups="none")
+@pytest.mark.parametrize("kind", SHIFTS)
+def test_counts_cannot_explode(kind):
+    past = panel_of(kind)[0]
+    prior, model = bg.Prior(rho=(1.5, 1e-3)), MODELS[kind].replace(groups="none")
     fit = quiet_fit("y", past, model=model, prior=prior, **KEYS)
     assert fit.forecast(200).sample(20)["value"].max() < 1e6
 
@@ -239,10 +294,10 @@ def test_the_numpyro_model_has_the_textbook_likelihood(kind, x64):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["binary", "censored", "count"])
 @pytest.mark.exhaustive_cases("binary", "censored")
 def test_auto_recognises_the_kind_and_forecasts_new_units(kind, tmp_path):
-    past, later = panel_of(kind)
+    past, later = panel_of("rounded" if kind == "count" else kind)
     if kind == "censored":  # A ceiling shows only if several units reach it.
         past, later = (part.assign(y=part["y"].clip(upper=3)) for part in (past, later))
     fit = quiet_fit("y ~ x", past[past["unit"] != 0], **KEYS)
@@ -306,7 +361,7 @@ def test_units_that_seldom_sell_do_not_inflate_the_means_of_the_rest():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.exhaustive_cases("binary", "censored")
+@pytest.mark.exhaustive_cases("binary", "censored", "count")
 def test_a_kind_runs_in_a_study(kind):
     def design(key):
         panel = simulate(kind, int(jax.random.randint(key, (), 0, 10**6)), 120)

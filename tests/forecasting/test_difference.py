@@ -122,7 +122,7 @@ def test_without_a_mean_the_difference_has_none_unless_nothing_changed():
     assert (frame.loc[2, "lower"] > 0).all()
 
 
-@pytest.mark.parametrize("kind", ["binary", "censored", "count"])
+@pytest.mark.parametrize("kind", ["binary", "censored", "rounded", "count"])
 def test_a_limited_outcome_never_falls_when_its_regressor_raises_it(kind):
     fit, future = fit_of(kind), panel_of(kind)[1].drop(columns="y")
     high, low = (fit.forecast(3, future.assign(x=future["x"] + rise)) for rise in (0.5, 0))

@@ -57,6 +57,9 @@ class ByGroup(parts.Part):
         return state.own("unrest") * jnp.tanh(data.own[self.name][1]) ** 2
 
 
+TWO_WAY_COUNT = CATALOGUE["two-way"].replace(
+    outcome="count", errors="normal", variance="common", lags=1
+)
 MODELS = {
     "units": Model(
         slopes="unit", unit_effects="normal", initial=True, variance="unit", unit_means=True
@@ -72,13 +75,24 @@ MODELS = {
     "pitman-yor": Model(groups="pitman-yor"),
     "binary": Model(outcome="binary"),
     "censored": Model(outcome="censored", bounds=(-1, 2), variance="unit"),
+    "rounded": Model(
+        outcome="censored", bounds=(0, None), step=1, shift=0.25, unit_effects="normal"
+    ),
     "count": Model(outcome="count", unit_effects="normal"),
+    "count, two-way": TWO_WAY_COUNT,
+    "count, paths": Model(
+        outcome="count", bounds=(2, None), effects="random-walk", slopes="unit", ar="group"
+    ),
+    "count, with more": Model(
+        outcome="count", variance="unit", volatility=True, parts=(ByGroup(),)
+    ),
     "mfm": Model(groups="mfm", variance="common"),
 }
 STATIONARY = {
     "grouped": Model(lags=3, ar="group"),
     "shocks": Model(lags=2, period_effects="ar1", errors="skew-student"),
     "two-way": CATALOGUE["two-way"].replace(errors="normal"),
+    "count": TWO_WAY_COUNT,
 }
 
 
@@ -94,7 +108,9 @@ def test_the_models_have_every_part():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.exhaustive_cases("pitman-yor", "binary", "censored", "mfm", "*with more")
+@pytest.mark.exhaustive_cases(
+    "pitman-yor", "binary", "censored", "mfm", "*with more", "count", "*, paths"
+)
 def test_a_sweep_keeps_the_density_that_its_parts_declare(name):
     checks = joint_test(MODELS[name])
     assert checks["passed"].all(), checks
@@ -102,7 +118,7 @@ def test_a_sweep_keeps_the_density_that_its_parts_declare(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", STATIONARY)
-@pytest.mark.exhaustive_cases("shocks", "two-way")
+@pytest.mark.exhaustive_cases("shocks", "two-way", "count")
 def test_a_sweep_keeps_the_density_under_a_stationary_prior(name):
     checks = joint_test(STATIONARY[name], stationary=True, trials=8192)
     assert checks["passed"].all(), checks

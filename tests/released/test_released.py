@@ -88,6 +88,14 @@ def test_a_saved_fit_of_each_family_gives_its_tables_and_like_forecasts(name):
     assert_same(tables)
 
 
+def test_a_saved_regression_of_counts_opens_as_the_rounded_tobit_that_it_was():
+    members = bg.load(SECOND / "auto-count.nc").estimates.values()
+    kinds = {one.model.family: one.model.outcome_options() for one in members}
+    rounded = {"outcome": "censored", "bounds": (0, None), "step": 1, "shift": 0.25}
+    assert kinds["regression"] == rounded
+    assert kinds["smoothing"]["outcome"] == "count"
+
+
 def test_a_saved_fit_opens_with_all_its_labels():
     forecast = bg.load(SECOND / "labelled.nc").forecast(1, record.future_of_shops())
     expected = (

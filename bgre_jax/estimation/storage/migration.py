@@ -121,6 +121,16 @@ def _state_3(state: Content) -> Content:
     return {"values": ["dict", values], "axes": ["dict", axes]}
 
 
+def _model_3(model: Content) -> Content:
+    """A regression's count was a rounded Tobit."""
+    if model.get("outcome") != "count" or model["family"] == "smoothing":
+        return model
+    low, high = model["bounds"][1] if model["bounds"] else (None, None)
+    shift = 0.25 if model["shift"] is None else model["shift"]
+    bounds = ["tuple", [low or 0.0, high]]
+    return model | {"outcome": "censored", "bounds": bounds, "step": 1.0, "shift": shift}
+
+
 _STEPS: list[Step] = [
     {
         "State": _state_1,
@@ -132,6 +142,7 @@ _STEPS: list[Step] = [
     {"Background": lambda fields: {name: one for name, one in fields.items() if name != "ceiling"}},
     {
         "State": _state_3,
+        "Model": _model_3,
         **dict.fromkeys(("Hyperprior", "Constants"), _renamed(ties="dependence")),
         "CorrectionPrior": _renamed(ties="dependence", blur="variance_floor"),
         "Rules": _renamed(pull="drift_weight", borrowed="shared_season", trust="prior_cycles"),

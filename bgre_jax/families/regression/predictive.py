@@ -22,10 +22,18 @@ from bgre_jax._runtime.arrays import Values, combine
 from bgre_jax._runtime.programs import on_cores, program
 from bgre_jax._runtime.random import Key, Noise, categorical, fold_in, key_words, split
 from bgre_jax._runtime.tracing import pad_to, power_of_two_above, power_of_two_below
-from bgre_jax.core import likelihood
+from bgre_jax.core import likelihood, negative_binomial
 from bgre_jax.core.design import Design, raw_columns, remember
 from bgre_jax.core.moves import unit_block
-from bgre_jax.core.part import ClusteringCovariates, ErrorDistribution, Part, Step, all_of, one_of
+from bgre_jax.core.part import (
+    Approximated,
+    ClusteringCovariates,
+    ErrorDistribution,
+    Part,
+    Step,
+    all_of,
+    one_of,
+)
 from bgre_jax.core.state import State, grow, run_block
 from bgre_jax.core.target import Target, redraw_rows
 from bgre_jax.core.terms import Memory
@@ -48,6 +56,8 @@ from bgre_jax.forecasting.mixture.limited import latent_errors
 from bgre_jax.models.grouping import TraitTable, trait_values
 from bgre_jax.models.problem import make_data, usable_rows
 from bgre_jax.models.series import Series, columns_of
+from bgre_jax.parts.counts import tune
+from bgre_jax.samplers import counts
 from bgre_jax.samplers.conditionals import draw_empty_slots, draw_unit_coefficients
 
 # Running the model forward. The draws are `unit_draws` of M units in the last fitted period.
@@ -157,9 +167,19 @@ def simulate(
     fields = _future_fields(design, draws, origin, parts, innovations)
     if origin.regimes is not None:
         fields |= origin.regimes(key, origin, paired=paired)
-    return _run_forward(
-        design, draws, origin, parts, fields, jax.vmap(errors_of, out_axes=2)(origin.ids)
-    )
+    errors = jax.vmap(errors_of, out_axes=2)(origin.ids)
+    if (link := design.link) is None or not link.is_count:
+        return _run_forward(design, draws, origin, parts, fields, errors)
+
+    def counts_of(step: Array, location: Array, scale: Array, error: Array) -> Array:
+        def of_unit(unit: Values, *own: Array) -> Array:
+            return negative_binomial.draw(fold_in(fold_in(split(key, 3)[2], unit), step), *own)
+
+        mean = link.mean(design.location + location)
+        drawn = jax.vmap(of_unit, (0, 1, 1, 1), 1)(origin.ids, mean, scale**-2, error)
+        return link.latent(link.low + drawn) - design.location
+
+    return _run_forward(design, draws, origin, parts, fields, errors, counts_of)
 
 
 def _steps(draws: State, parts: Parts, gap: Array) -> dict[str, Step]:
@@ -198,7 +218,15 @@ def _future_fields(
 
 
 def _run_forward(
-    design: Design, draws: State, origin: Origin, parts: Parts, fields: dict, errors: Array
+    design: Design,
+    draws: State,
+    origin: Origin,
+    parts: Parts,
+    fields: dict,
+    errors: Array,
+    outcome_of: Callable[..., Array] = lambda step, location, scale, error: (
+        location + scale * error
+    ),
 ) -> tuple[Array, Array, Array]:
     """(H, S, M) Each step's location, scale and outcome, given time-varying fields and errors."""
 
@@ -216,7 +244,7 @@ def _run_forward(
             distance = memory.recent[0] - origin.memory.recent[0]
             excess = jnp.maximum(_lag_coefficients(design, draws).sum(0) - 1, 0.0)
             location -= excess * (distance - jnp.clip(distance, -_NEAR_ORIGIN, _NEAR_ORIGIN))
-        outcome = location + scale * error
+        outcome = outcome_of(step, location, scale, error)
         shape = outcome.shape
         memory = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-2], *shape)), memory)
         seen = outcome
@@ -336,21 +364,28 @@ def _draw_units(rng_key: Key, state: State, target: Target) -> State:
     """Draw labels and unit parameters: exactly, or by a short chain given latent variables."""
     parts = target.structure.parts
     blocks = [unit_block(part) for part in parts if part.fields_along("unit")]
+    is_count = bool(one_of(parts, Approximated) and len(state.unit))
 
     def sweep(count: Array, state: State) -> State:
         key_labels, key_units, key_rows, *keys = split(fold_in(rng_key, count), 3 + len(blocks))
         log_odds = _log_likelihoods(state, target)
         log_odds += target.structure.partition.log_label_prior(state, target)
-        state = state._replace(labels=categorical(key_labels, log_odds)[0])
+        old, state = state, state._replace(labels=categorical(key_labels, log_odds)[0])
         if "latent" in state:
             state = redraw_rows(fold_in(key_rows, count), state, target)
-        state = redraw_rows(key_rows, draw_unit_coefficients(key_units, state, target), target)
+        if is_count:  # This clock runs through a fit's first sweeps at several times their pace.
+            state = likelihood.carry_units(old, state, target)._replace(clock=jnp.int32(4 * count))
+            state = tune(None, counts.draw_unit_coefficients(key_units, state, target), target)
+        else:
+            state = draw_unit_coefficients(key_units, state, target)
+        state = redraw_rows(key_rows, state, target)
         for key, block in zip(keys, blocks, strict=True):
             state = state._replace(**run_block(block, key, state, target)[0])
         return state
 
     has_latents = blocks or any(part.redraw() for part in parts)
-    return jax.lax.fori_loop(0, _LATENT_SWEEPS if has_latents else 1, sweep, state)
+    n_sweeps = 2 * _LATENT_SWEEPS if is_count else _LATENT_SWEEPS if has_latents else 1
+    return jax.lax.fori_loop(0, n_sweeps, sweep, state)
 
 
 # Shocks that units share, in a regression that has no term for them.

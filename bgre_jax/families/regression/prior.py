@@ -169,6 +169,9 @@ def describe_prior(posterior: Posterior, model: Model, prior: Prior) -> dict[str
     ) + (f", above {floor:.3g}" if floor else "")
     if posterior.structure.fixed_variance:
         lines |= {"base": f"{prior.base}; s = 1", "variance": "1"}
+    if (link := posterior.design.link) and link.is_count:
+        lines |= {"base": f"{prior.base}; s = 1", "dispersion": lines.pop("variance")}
+        lines = {name: line.replace("sd(y)", "max(2.5, sd(log y))") for name, line in lines.items()}
     if model.can_grow:
         shape, rate = float(standard.concentration_shape), float(standard.concentration_rate)
         gamma = f"Gamma({shape:g}, rate {rate:.4g})"

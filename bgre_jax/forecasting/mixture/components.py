@@ -71,7 +71,8 @@ class Mixture(NamedTuple):
         The values that have a point mass, padded with NaN. The narrowest components carry it.
     link : Link, optional
         If given, the components are normal and describe a latent variable, which the link maps to a
-        count, a binary outcome or a censored one.
+        count, a binary outcome or a censored one. Under a regression's link for counts they are
+        negative binomial: `loc` is the log of the mean, and `scale` the root of the dispersion.
 
     Examples
     --------

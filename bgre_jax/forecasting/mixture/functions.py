@@ -211,8 +211,9 @@ def _assess_block(batch: Batch, *arrays: np.ndarray) -> np.ndarray:
 def draw_each(rng: np.random.Generator, mixture: Mixture) -> np.ndarray:
     """(..., S) Draw one outcome from each component."""
     errors = components.draw(rng, mixture.loc.shape, *mixture.error_shape)
-    found = mixture.loc + mixture.scale * errors
-    return np.asarray(found if mixture.link is None else mixture.link.observe(found))
+    if mixture.link is not None:
+        return limited.outcomes(rng, mixture.link, mixture.loc, mixture.scale, errors)
+    return np.asarray(mixture.loc + mixture.scale * errors)
 
 
 # Moments on the original scale, when the model is of a logarithm.

@@ -3,19 +3,23 @@
 The outcome is a non-decreasing function (a `Link`) of a latent mixture of normals, so its
 distribution function and quantiles follow from the latent variable's `Curves`. An *atom* is a value
 with a point mass: a bound, or any value of an outcome that is rounded to steps. Each component's
-probabilities and moments have closed forms. All is in NumPy, and cannot be traced.
+probabilities and moments have closed forms. A negative binomial has no latent variable, and goes
+to `counts`. All is in NumPy, and cannot be traced.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp, ndtr, ndtri_exp
+from scipy.special import log_ndtr, logsumexp, ndtr, ndtri, ndtri_exp
 
 from bgre_jax.core.distributions import LOG_TWO_PI
 from bgre_jax.core.link import Link
+from bgre_jax.core.negative_binomial import log_chance
+from bgre_jax.forecasting.mixture import counts
 from bgre_jax.forecasting.mixture.components import Mixture, Values
 from bgre_jax.forecasting.mixture.direct import Batch, Curves, in_blocks
 
@@ -35,6 +39,9 @@ def log_mass(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
 @np.errstate(all="ignore")
 def log_chances(link: Link, y: np.ndarray, loc: Values, scale: Values) -> np.ndarray:
     """Each component's log likelihood of `y`: a probability at an atom, and elsewhere a density."""
+    if link.is_count:
+        logs = log_chance(np.round(y - link.low), np.log(link.mean(loc)), scale**-2.0)
+        return np.where(link.is_atom(y) | np.isnan(y), logs, -np.inf)
     lower, upper = ((end - loc) / scale for end in link.interval(y))
     density = link.log_slope(y) - np.log(scale) - (upper**2 + LOG_TWO_PI) / 2
     return np.where(link.has_density(y), density, log_mass(lower, upper))
@@ -44,7 +51,14 @@ def log_chances(link: Link, y: np.ndarray, loc: Values, scale: Values) -> np.nda
 def latent_errors(
     rng: np.random.Generator, link: Link, y: np.ndarray, loc: Values, scale: Values
 ) -> np.ndarray:
-    """The standardised latent errors behind `y`. At an atom they are truncated normal draws."""
+    """The standardised latent errors behind `y`. At an atom they are truncated normal draws.
+
+    A negative binomial's are its randomised quantile residuals (Dunn and Smyth, 1996).
+    """
+    if link.is_count:
+        below = counts.distribution(y - link.low - 1, link.mean(loc), scale**-2.0)
+        share = np.exp(log_chances(link, y, loc, scale)) * rng.random(below.shape)
+        return ndtri((below + share).clip(1e-16, 1 - 1e-16))
     lower, upper = ((end - loc) / scale for end in link.interval(y))
     sign = np.where(lower > -upper, -1.0, 1.0)
     below = log_ndtr(np.minimum(sign * lower, sign * upper))
@@ -52,11 +66,22 @@ def latent_errors(
     return np.where(lower < upper, sign * ndtri_exp(np.logaddexp(below, share)), upper)
 
 
+def outcomes(
+    rng: np.random.Generator, link: Link, loc: Values, scale: Values, errors: np.ndarray
+) -> np.ndarray:
+    """The outcomes that standardised latent errors give, or a negative binomial's fresh draws."""
+    if not link.is_count:
+        return link.observe(loc + scale * errors)
+    return link.low + rng.poisson(link.mean(loc) * rng.gamma(scale**-2.0, scale**2, errors.shape))
+
+
 @np.errstate(all="ignore")
 def component_moments(
     link: Link, loc: np.ndarray, scale: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The outcome's mean and variance under each component. The link's bounds must be scalars."""
+    if link.is_count:
+        return link.low + (mean := link.mean(loc)), mean + (scale * mean) ** 2
     # Moments are taken about the median, lest rounding at a high level swamp the variance.
     centre = link.observe(loc)
     if not link.step:
@@ -144,7 +169,8 @@ def cdf(mixture: Mixture, link: Link, y: Any, *, strict: bool = False) -> np.nda
         z = link.at_most(y, strict=strict)
         return np.where(np.isinf(z), z > 0, batch.distribution(rows, z)[0].clip(0, 1))
 
-    return _by_row(of_rows, mixture, link, y, per_row=4)
+    function = functools.partial(counts.cdf, strict=strict) if link.is_count else of_rows
+    return _by_row(function, mixture, link, y, per_row=4)
 
 
 def quantile(mixture: Mixture, link: Link, probability: Any) -> np.ndarray:
@@ -153,13 +179,14 @@ def quantile(mixture: Mixture, link: Link, probability: Any) -> np.ndarray:
     def of_rows(batch: Batch, rows: np.ndarray, link: Link, probability: np.ndarray) -> np.ndarray:
         return link.observe(Curves(batch, np.unique(rows)).quantiles(rows, probability))
 
-    return _by_row(of_rows, mixture, link, probability, per_row=32)
+    function = counts.quantile if link.is_count else of_rows
+    return _by_row(function, mixture, link, probability, per_row=32)
 
 
 def assess(mixture: Mixture, link: Link, outcome: Any, level: Any, exponential: Any) -> np.ndarray:
     """The shortest interval with a probability of at least `level`, the CRPS and the median."""
     if not exponential:
-        return _by_row(_assess, mixture, link, outcome, level)
+        return _by_row(counts.assess if link.is_count else _assess, mixture, link, outcome, level)
     lower, upper, score, median = _by_row(_assess, mixture, link.undone(), np.exp(outcome), level)
     lower, upper, median = link.settled(np.log([lower, upper, median]))
     return np.array([lower, upper, score, median])

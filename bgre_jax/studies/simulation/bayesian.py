@@ -52,7 +52,7 @@ from bgre_jax.models.catalogue import Pool, as_pool
 from bgre_jax.models.density import column_draws, slope_draws
 from bgre_jax.models.grouping import Grouping, label_columns, read_grouping
 from bgre_jax.models.options import Model
-from bgre_jax.models.outcomes import describe_outcome, outside
+from bgre_jax.models.outcomes import describe_outcome, forecasting_pool, outside
 from bgre_jax.models.prior import Prior, as_prior, refuse_unused
 from bgre_jax.models.problem import build_problem
 from bgre_jax.panel import Panel
@@ -320,7 +320,7 @@ class Bayesian:
     @functools.cached_property
     def pool(self) -> Pool:
         """The model as a pool, which may have one member."""
-        return as_pool(self.model)
+        return forecasting_pool(as_pool(self.model))
 
     @property
     def members(self) -> list[Model]:
