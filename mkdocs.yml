@@ -20,6 +20,7 @@ nav:
   - Using a fit:
       - input.md
       - forecasts.md
+      - coefficients.md
       - inference.md
       - convergence.md
       - plots-and-reports.md

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -50,6 +51,14 @@ def test_a_new_process_runs_a_stored_program_that_uses_lapack(cache, request):
         [sys.executable, "-c", script], cwd=request.config.rootpath, capture_output=True, text=True
     )
     assert done.stdout == "0\n", done.stderr
+
+
+def test_nothing_is_stored_beside_the_cache_of_jax_whose_executables_are_not_whole(cache, tmp_path):
+    script = "from tests.runtime.test_programs import count_traces; print(count_traces())"
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}
+    root = Path(__file__).parents[2]
+    subprocess.run([sys.executable, "-c", script], cwd=root, env=environment, check=True)
+    assert not list(cache.glob("*"))
 
 
 def test_shapes_and_static_arguments_make_a_new_program_and_values_do_not(cache):
