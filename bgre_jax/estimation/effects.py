@@ -66,7 +66,7 @@ def _delayed(estimate: FittedModel, names: list[str], most: int | None) -> np.nd
 
     The draws are all of them, or up to `most` evenly spaced ones.
     """
-    draws, delayed = estimate.parameters.draws, estimate.parameters.delayed
+    draws, delayed = estimate.parameters.draws, dict(estimate.parameters.delayed)
     chosen = ... if most is None else estimate.posterior.draws.spacing(most)
     lags = [draws[delayed[name]] if name in delayed else 0.0 * draws["n_groups"] for name in names]
     return np.array([one[chosen].ravel() for one in lags]).T

@@ -17,6 +17,7 @@ from bgre_jax.estimation.estimate import FittedModel, Inference, named_columns
 from bgre_jax.estimation.prediction import with_newer_kind
 from bgre_jax.estimation.sampling import refit, select
 from bgre_jax.families.choice import MOST_TERMS, unsuited
+from bgre_jax.families.smoothing.forms import is_seasonal, season_length
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.models.catalogue import as_pool
 from bgre_jax.models.hyperpriors import fixes_effects
@@ -25,6 +26,7 @@ from bgre_jax.models.outcomes import inference_options
 from bgre_jax.models.registry import GROUP_OPTIONS, OUTCOME_OPTIONS
 from bgre_jax.panel.forecast_inputs import ForecastInputs
 from bgre_jax.panel.sample import has_lags
+from bgre_jax.parts.controls import differ_in_size
 from bgre_jax.reports.content import disclosed_panel
 
 NAME = "two-way"
@@ -83,6 +85,10 @@ def _suits_regression(first: FittedModel) -> bool:
     if not first.model.family_options.is_fallback or len(first.panel.terms) > MOST_TERMS:
         return False
     if first.panel.terms:
+        # A period's effect is one amount for all units, and so is no season for unequal ones.
+        is_unequal = not series.is_log and differ_in_size(series.y)
+        if is_unequal and is_seasonal(series, season_length(series, True)):
+            return False
         return len(series.steps) <= _LONG or series.y.size <= _MOST_LONG_CELLS
     # With no slope to report, what is left to describe is how the units move.
     kind = first.model.outcome_options() if first.model.outcome != "continuous" else {}

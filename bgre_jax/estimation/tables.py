@@ -78,7 +78,7 @@ def entry(estimate: FittedModel, name: str, facts: dict[str, str]) -> Entry:
         own["groups"] = f"{estimate.partition.groups.max() + 1:,}"
     if is_collinear:
         own["rho stands alone"] = "no"
-    shown = found.filter([*names, *estimate.parameters.delayed.values(), "sigma"])
+    shown = found.filter([*names, *dict(estimate.parameters.delayed).values(), "sigma"])
     errors = shown.std().to_numpy()
     return Entry(name, estimate.panel.outcome, shown.mean(), errors, "posterior sd", own | facts)
 

@@ -8,8 +8,7 @@ and tables then pass the resulting `Posterior` to the other methods. To add a fa
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
-from types import MappingProxyType
+from collections.abc import Iterator
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
@@ -76,7 +75,7 @@ class Parameters(NamedTuple):
     immediate
         Whether a change in a regressor has its whole effect at once.
     delayed
-        For each of the `coefficients` to which the model adds a lag of its own, that lag's name.
+        Pairs of names: one of the `coefficients`, and the lag of it that the model adds.
     """
 
     draws: dict[str, np.ndarray]
@@ -86,7 +85,7 @@ class Parameters(NamedTuple):
     descriptive: tuple[str, ...] = ()
     immediate: bool = False
     watched: tuple[str, ...] = ()
-    delayed: Mapping[str, str] = MappingProxyType({})
+    delayed: tuple[tuple[str, str], ...] = ()
 
 
 class Groups(NamedTuple):

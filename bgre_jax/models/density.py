@@ -38,7 +38,7 @@ from bgre_jax.core.state import State
 from bgre_jax.core.target import Structure, Target, initial_state
 from bgre_jax.errors import InputError
 from bgre_jax.models.initialisation import refine_partition
-from bgre_jax.parts.controls import Controls
+from bgre_jax.parts.controls import BY_SIZE, Controls
 
 Parameters: TypeAlias = Mapping[str, Number]
 """Arrays named and shaped as the fields of `State`, whose K is the level of truncation.
@@ -564,6 +564,7 @@ def column_draws(design: Design, means: dict[str, Any], regressors: list[str]) -
                 found[name] = found.get(name, 0) + means[scope][at] * design.scale
             elif columns.source[at] >= past.n_basic:
                 # A column is in the outcome's standardised units, unless it is of a regressor.
-                factor = design.scale if "regressor" in past.names[columns.source[at]] else 1.0
+                is_of_regressor = "regressor" in past.names[columns.source[at]]
+                factor = design.scale if is_of_regressor and not name.startswith(BY_SIZE) else 1.0
                 found[name] = found.get(name, 0) + means[scope][at] / columns.scale[at] * factor
     return found

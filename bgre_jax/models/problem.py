@@ -70,7 +70,7 @@ from bgre_jax.partitions.dependent import Chains, Linked, Switching
 from bgre_jax.partitions.ordered import OrderedSticks, PrintedSticks
 from bgre_jax.partitions.table import Finite, Known, MembershipTable
 from bgre_jax.parts import coefficients as linear
-from bgre_jax.parts.controls import Controls, expected_effects
+from bgre_jax.parts.controls import Controls, differ_in_size, expected_effects
 from bgre_jax.parts.counts import Counts
 from bgre_jax.parts.errors import Skew, Tails, UnitVariances, Volatility
 from bgre_jax.parts.history import History, Season
@@ -112,6 +112,8 @@ def parts_of(
     unit_prior = PAPER_UNIT_EFFECTS if prior.base == "paper" and is_ungrouped else None
     slopes, scope = _stated("slopes", prior.slopes, n_regressors), _SCOPES[model.slopes]
     season = find_season(series) if model.season is True else int(model.season)
+    is_level = model.outcome == "continuous" and not (series.is_log or fixes_effects(prior))
+    by_size = model.controls and is_level and differ_in_size(series.y)
     has_first, is_count = models_first_outcome(model, prior), is_negative_binomial(model)
     fades = has_first and model.switching and model.outcome != "binary"
     candidates: list[tuple[Part, object]] = [
@@ -120,7 +122,7 @@ def parts_of(
         (linear.Stationary(model.lags, model.ar == "group"), prior.stationary and model.lags),
         (linear.UnitEffects(is_flat, unit_prior, model.controls), model.unit_effects),
         (linear.Slopes(n_regressors, scope, slopes, model.history, model.controls), True),
-        (Controls(model.lags), model.controls),
+        (Controls(model.lags, by_size), model.controls),
         (linear.UnitMeans(), model.unit_means),
         (linear.Initial(), model.initial),
         (History(), model.history),

@@ -10,15 +10,23 @@ large effects. Gibbs steps creep along that ridge, so the blocks here update the
 with the coefficients marginalised.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._runtime.arrays import add_diagonal, cholesky, cross, log_diagonal, solve_triangular
+from bgre_jax._runtime.arrays import (
+    Values,
+    add_diagonal,
+    cholesky,
+    cross,
+    log_diagonal,
+    solve_triangular,
+)
 from bgre_jax._runtime.random import Key, normal, split
+from bgre_jax._runtime.tracing import pad_to
 from bgre_jax.core import likelihood
 from bgre_jax.core.collapse import (
     Collapsed,
@@ -27,7 +35,8 @@ from bgre_jax.core.collapse import (
     whitened_regression,
     with_coefficients,
 )
-from bgre_jax.core.data import Data, Spread
+from bgre_jax.core.data import Data, Hyperprior, Spread
+from bgre_jax.core.design import Design
 from bgre_jax.core.moves import accept, occupied_margin, random_walk
 from bgre_jax.core.part import Approximated, Constraint, Part, Stage, all_of
 from bgre_jax.core.state import Block, State, takes_streams
@@ -41,7 +50,8 @@ _LEADING = 6
 _USUAL_LAG = 0.25
 """The prior median of the size of a lag's effect, in changes of the outcome per one of its own."""
 
-_ROUNDING, _SD_STEP = 1e-7, 0.06
+_ROUNDING, _SD_STEP, _SEVERAL = 1e-7, 0.06, 3.0
+BY_SIZE = "size times "
 
 
 def leading_regressors(context: Context) -> list[str]:
@@ -49,6 +59,15 @@ def leading_regressors(context: Context) -> list[str]:
     first = context.rows.argmax(0), np.arange(context.rows.shape[1])
     columns = ((name, one) for name, one in context.raw.items() if name.startswith("regressor "))
     return [name for name, one in columns if (one != one[first])[context.rows].any()][:_LEADING]
+
+
+def differ_in_size(y: np.ndarray) -> bool:
+    """Whether (N, T) outcomes are amounts, and some units are several times as large as others."""
+    sizes = np.nanmean(y[(y > 0).any(1)], axis=1)
+    if not len(sizes) or np.mean(y < 0) > 0.01:
+        return False
+    small, large = np.quantile(sizes, [0.1, 0.9])
+    return bool(large > _SEVERAL * small)
 
 
 def lag_name(regressor: int) -> str:
@@ -63,15 +82,20 @@ class Controls(Part):
     The starting values are the outcomes and regressors of the `lags` periods before the unit's
     first fitted row, and the means are over its fitted rows. A column that adds nothing to the
     model's others, such as the lag of a trend or the mean of a macro series, is left out.
+
+    With `by_size`, a regressor and its lag also enter times the unit's mean outcome, less that of
+    the panel. A promotion adds more in a large shop, and normal slopes by unit could not follow
+    that: small shops are measured so much more precisely that they would set every slope.
     """
 
     lags: int = 1
+    by_size: bool = False
     is_linear = True
     reads_rows = False
     cost = 2e-4, 100.0
 
     def first_memory(self, outcome: Array, regressors: Array) -> tuple[Array, Array]:
-        """The (p, N) means, and the (lags, 1 + p, N) starting values."""
+        """The (1 + p, N) means and the (lags, 1 + p, N) starting values, the outcome's first."""
         is_row = ~jnp.isnan(regressors).any(0)
         for lag in range(self.lags + 1):
             is_known = jnp.roll(~jnp.isnan(outcome), lag, 0)
@@ -79,17 +103,22 @@ class Controls(Part):
         values = jnp.where(is_row.any(0), jnp.concatenate([outcome[None], regressors]), jnp.nan)
         before = is_row.argmax(0) - jnp.arange(self.lags, 0, -1)[:, None]
         starts = jnp.take_along_axis(values, before[None], 1).swapaxes(0, 1)
-        return jnp.nanmean(jnp.where(is_row, regressors, jnp.nan), axis=1), starts
+        return jnp.nanmean(jnp.where(is_row, values, jnp.nan), axis=1), starts
 
     def columns(self, memory: Memory, regressors: Array, step: Array) -> dict[str, Array]:
         """A regressor whose last value is unknown is taken not to have changed."""
-        means, starts = memory.own[self.name]
+        (size, *means), starts = memory.own[self.name]
         last = jnp.where(jnp.isnan(memory.regressors), regressors, memory.regressors)
         names = ["outcome", *(f"regressor {at + 1}" for at in range(len(regressors)))]
         found = {lag_name(at): values for at, values in enumerate(last)}
         found |= {f"mean of {name}": mean for name, mean in zip(names[1:], means, strict=True)}
         for at, name in enumerate(names):
             found |= {f"start {lag + 1} of {name}": one for lag, one in enumerate(starts[:, at])}
+        if self.by_size:
+            found["size"] = size
+            for at, (mean, now, before) in enumerate(zip(means, regressors, last, strict=True)):
+                found[BY_SIZE + names[at + 1]] = size * (now - mean)
+                found[BY_SIZE + lag_name(at)] = size * (before - mean)
         return found
 
     def terms(self, context: Context) -> dict[str, list[Term]]:
@@ -102,6 +131,8 @@ class Controls(Part):
             for name in ("outcome", *leading)
             for lag in range(self.lags)
         }
+        for name in leading * self.by_size:
+            priors |= dict.fromkeys([BY_SIZE + name, f"{BY_SIZE}lag({name})"], Coefficient(weak))
         scales = _independent_columns(context, [*basic, *priors])
         for name in leading:
             # A lag adds to its regressor only what that changes by, however far it ranges.
@@ -111,10 +142,22 @@ class Controls(Part):
         terms = [context.plain(name, priors[name])._replace(scale=scales[name]) for name in wanted]
         return {"common": terms}
 
-    def constants(self, context: Context, data: Data) -> np.ndarray:
-        """(r - 1,) The common column that each column of unit slopes repeats, or -1."""
-        twins = [[np.array_equal(own, one) for one in data.common] for own in data.unit[1:]]
-        return np.array([row.index(True) if any(row) else -1 for row in twins], np.int32)
+    def constants(self, context: Context, data: Data) -> dict[str, np.ndarray]:
+        """The units' ``sizes``, and the common column that each of unit slopes repeats, or -1."""
+        equal = [[np.array_equal(own, one) for one in data.common] for own in data.unit[1:]]
+        twins = np.array([row.index(True) if any(row) else -1 for row in equal], np.int32)
+        sizes = pad_to(context.raw["size"][0], data.active.shape) if self.by_size else np.zeros(0)
+        return {"twins": twins, "sizes": sizes}
+
+    def size_effects(
+        self, design: Design, prior: Hyperprior, common: Values, units: np.ndarray
+    ) -> Iterator[tuple[int, Values]]:
+        """Yield a position among the lags and slopes, and the (S, n) amounts that size adds."""
+        for column, source in enumerate(design.common.source):
+            if (name := design.past.names[source]).startswith(f"{BY_SIZE}regressor"):
+                per_size = common[:, column, None] * design.scale / design.common.scale[column]
+                at = design.past.names.index(name.removeprefix(BY_SIZE)) - 1
+                yield at, per_size * prior.own[self.name]["sizes"][units]
 
     def blocks(self) -> dict[str, tuple[Stage, Block]]:
         return {
@@ -264,7 +307,7 @@ def draw_slope_variances(rng_key: Key, state: State, target: Target) -> State:
 
 def trade_with_common(rng_key: Key, state: State, target: Target) -> State:
     """Draw the amount that moves from the units' deviations to each common slope."""
-    twins, active = target.prior.own[Controls().name], target.data.active
+    twins, active = target.prior.own[Controls().name]["twins"], target.data.active
     if not len(state.common) or all_of(target.structure.parts, Constraint):
         return state
     own, common = 1 / state.unit_variance[1:], 1 / state.common_variance[twins]

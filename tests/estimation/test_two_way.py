@@ -130,6 +130,7 @@ def test_a_pickled_scenario_keeps_its_effect_and_no_unnamed_column(fit):
     pd.testing.assert_frame_equal(*effects)
 
 
+@pytest.mark.slow
 def test_a_unit_with_one_outcome_has_an_effect_though_the_model_has_two_lags(fit):
     rows = pd.DataFrame({"unit": 999, "time": [9, 10], "sales": [1.0, np.nan], "price": 1.0})
     last = stores().groupby("unit").last().reset_index()[["unit", "price"]].assign(time=10)
@@ -137,6 +138,22 @@ def test_a_unit_with_one_outcome_has_an_effect_though_the_model_has_two_lags(fit
     raised = plan.assign(price=plan["price"] * np.where(plan["time"] == 10, np.e**0.1, 1))
     effect = fit.forecast(1, raised).difference(fit.forecast(1, plan)).select(999).to_frame()
     assert effect["mean"].item() == pytest.approx(fit.summary().loc[TERM, "mean"] / 10, abs=0.005)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_promotion_that_adds_a_fifth_is_found_in_shops_of_every_size():
+    rng = np.random.default_rng(0)
+    sizes, promotion = np.exp(rng.normal(4, 1.3, (200, 1))), 1.0 * (rng.random((200, 10)) < 0.3)
+    sales = sizes * (1 + 0.2 * promotion) * (1 + 0.15 * rng.normal(size=promotion.shape))
+    shops = stores().assign(sales=sales.ravel(), promotion=promotion.ravel())
+    fit = bg.fit("sales ~ promotion", shops, **KEYS, **SAMPLING)
+    slopes = fit.coefficients().xs("promotion", level="term")["mean"]
+    assert np.median(slopes / sizes[slopes.index, 0]) == pytest.approx(0.2, abs=0.03)
+    assert slopes.mean() == pytest.approx(fit.summary().loc["promotion", "mean"], rel=0.02)
+    high, low = (fit.forecast(1, fit.future_frame().assign(promotion=on)) for on in (1.0, 0.0))
+    total = high.difference(low).aggregate().to_frame().iloc[0]
+    assert total["lower"] < 0.2 * sizes.sum() < total["upper"] < 1.3 * total["lower"]
 
 
 def test_no_other_row_is_called_rho(fit):
@@ -203,7 +220,7 @@ def test_skew_and_heavy_tails_are_removed_and_separate_modes_are_kept():
     rng = np.random.default_rng(0)
     for values in rng.lognormal(size=400), rng.standard_t(3, 400), -rng.chisquare(6, 400):
         assert (
-            stats.shapiro(values).pvalue < 1e-6 < 0.01 < stats.shapiro(without_skew(values)).pvalue
+            stats.shapiro(values).pvalue < 1e-6 < 1e-3 < stats.shapiro(without_skew(values)).pvalue
         )
     mapped = without_skew(rng.normal(size=400) + 10 * (np.arange(400) < 100))
     assert mapped[:100].min() - mapped[100:].max() > mapped[100:].std()

@@ -50,10 +50,13 @@ def test_every_command_takes_the_flags_that_it_took(release):
 
 def paired_tables(release, name, future):
     """By kind, a saved fit's table of today and the recorded one."""
-    found = record.tables(bg.load(release / f"{name}.nc"), future)
+    found = record.tables(fit := bg.load(release / f"{name}.nc"), future)
+    text = (release / f"{name}.json").read_text()
+    if fit.estimate.model.family == "smoothing":  # Its `rho` was no lag's coefficient.
+        text = text.replace('"rho"', '"persistence"')
     return {
         kind: (pd.DataFrame(found[kind])[list(table)], pd.DataFrame(table))
-        for kind, table in recorded(release, name).items()
+        for kind, table in json.loads(text).items()
     }
 
 

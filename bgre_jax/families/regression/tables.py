@@ -18,7 +18,7 @@ from bgre_jax._runtime.tracing import as_array, is_traced, namespace, padded_siz
 from bgre_jax.core.data import Data, Hyperprior
 from bgre_jax.core.design import Design
 from bgre_jax.core.likelihood import inverse_scale, row_mean
-from bgre_jax.core.part import Part, with_group_parameters
+from bgre_jax.core.part import Part, one_of, with_group_parameters
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Structure
 from bgre_jax.core.tiles import padded_rows
@@ -28,7 +28,7 @@ from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.models.density import named_values, part_values, slope_draws
 from bgre_jax.models.problem import usable_rows
 from bgre_jax.models.series import Series, columns_of
-from bgre_jax.parts.controls import lag_name
+from bgre_jax.parts.controls import Controls, lag_name
 
 Posterior: TypeAlias = base.Posterior[Structure, Design, Hyperprior]
 
@@ -115,7 +115,7 @@ def parameters(posterior: Posterior, regressors: list[str]) -> Parameters:
             rows += part_values(part, design, prior, draws.states, regressors)
     past, used = design.past, {design.past.names[source] for source in design.common.source}
     slopes = enumerate(zip(names[past.lags :], regressors, strict=True))
-    delayed = {name: f"lag({term})" for at, (name, term) in slopes if lag_name(at) in used}
+    delayed = tuple((name, f"lag({term})") for at, (name, term) in slopes if lag_name(at) in used)
     return Parameters(
         values, names, past.overlaps_lags, past.lags, watched=(*rows,), delayed=delayed
     )
@@ -159,6 +159,9 @@ def unit_coefficients(posterior: Posterior, states: State, units: np.ndarray) ->
     group, unit = np.swapaxes(own.group, 0, 1), np.swapaxes(own.unit, 0, 1)
     common = np.transpose(own.common)[..., None]
     slopes = slope_draws(posterior.design, common=common, group=group, unit=unit)
+    if part := one_of(posterior.structure.parts, Controls):
+        for at, gain in part.size_effects(posterior.design, posterior.prior, own.common, units):
+            slopes[at] = slopes[at] + gain
     intercept = _intercepts(posterior, states, _padded(units), slice(-1, None))[:, 0, : len(units)]
     return np.stack(np.broadcast_arrays(intercept, *slopes), -1)
 

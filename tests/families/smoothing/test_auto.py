@@ -15,7 +15,6 @@ def test_a_regression_that_is_right_leads_and_one_wild_unit_is_set_apart():
     assert result.weights.index[0] == "ti-hetero"
     assert result.weights.iloc[0] > 0.4
     assert "held out" in " ".join(result.notes)
-    assert "Tables describe ti-hetero." in " ".join(result.notes)
     before = result.forecast().to_frame()[1:]
     for factor in 1e6, np.where(np.arange(15) == 9, 1e3, 1):
         changed = fit(long(np.vstack([y[0] * factor, y[1:]])), model="auto")

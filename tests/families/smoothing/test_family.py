@@ -19,7 +19,7 @@ def test_groups_are_found_by_how_they_move_and_put_in_words():
     assert "highest as in Jul 2018" in steady
     assert "follows the latest value" in wandering
     assert "highest as in Dec 2018" in wandering
-    assert {"rho", "n_groups"} <= set(result.summary().index)
+    assert {"persistence", "n_groups"} <= set(result.summary().index)
 
 
 def test_forecasts_follow_season_and_regressors_and_are_calibrated():
@@ -68,7 +68,9 @@ def test_tables_agree_with_the_data_and_a_saved_fit_is_the_same(tmp_path):
         0.18, abs=0.03
     )
     assert np.isfinite(result.effects()).all().all()
-    assert result.draws()["rho"].mean() == pytest.approx(result.summary().at["rho", "mean"])
+    assert result.draws()["persistence"].mean() == pytest.approx(
+        result.summary().at["persistence", "mean"]
+    )
     assert "promotion" in str(bg.table([result]))
     result.save(tmp_path / "fit.nc")
     loaded = bg.load(tmp_path / "fit.nc")
