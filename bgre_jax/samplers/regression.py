@@ -23,7 +23,7 @@ from bgre_jax._runtime.programs import precision, program
 from bgre_jax._runtime.random import categorical, fold_in, split
 from bgre_jax._runtime.tracing import KeyedGenerator, namespace, pad_to
 from bgre_jax.core import distributions
-from bgre_jax.core.part import GroupPaths, all_of
+from bgre_jax.core.part import GroupPaths, all_of, one_of
 from bgre_jax.core.partition import first_capacity, with_labels
 from bgre_jax.core.state import ABSENT, Block, State
 from bgre_jax.core.target import Target, initial_state
@@ -32,6 +32,7 @@ from bgre_jax.models.density import log_joint_by_component, parameter_fields, re
 from bgre_jax.models.initialisation import extend_labels, proposed_start, starting_labels
 from bgre_jax.partitions.dependent import DependentLabels
 from bgre_jax.partitions.process import draw_weights
+from bgre_jax.parts.controls import Controls
 from bgre_jax.samplers.driver import Settings, recorded, sample
 from bgre_jax.samplers.sampler import Costs, Draws, Sweep, is_sound, spacing
 from bgre_jax.samplers.sweep import default_blocks, gibbs
@@ -55,6 +56,9 @@ class RegressionSampler:
         """The first states of chains that start from these labels."""
         partitions = [target.structure.partition.admissible(one, target) for one in partitions]
         capacity = first_capacity(target, partitions)
+        if one_of(target.structure.parts, Controls) and target.structure.partition.can_grow:
+            # Its chains start with many groups, and running out would cost a second compilation.
+            capacity = max(capacity, 32)
         states = (initial_state(target, labels, capacity=capacity) for labels in partitions)
         return [jax.tree.map(np.asarray, state) for state in states]
 
