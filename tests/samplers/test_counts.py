@@ -30,14 +30,14 @@ def panel(mean, dispersion, seed, shape=(100, 8)):
 def test_sparse_counts_have_the_posterior_that_quadrature_gives():
     """Many units have only zeros, so that no normal distribution is near their likelihood."""
     rng = np.random.default_rng(0)
-    y = rng.negative_binomial(2, 2 / (2 + np.exp(rng.normal(-1, 1.5, (24, 1)))), (24, 3))
+    y = rng.negative_binomial(2, 2 / (2 + np.exp(rng.normal(-1, 2, (40, 1)))), (40, 4))
     table = pd.DataFrame(y).stack().rename_axis(["unit", "time"]).rename("y").to_frame()
     model = bg.CATALOGUE["param"].replace(outcome="count", lags=0)
     fit = quiet_fit("y", table, model=model, draws=4000, thin=1, **KEYS)
 
     # The grid is of the intercept, and of the logs of the effects' variance and the dispersion.
-    intercept, effects = np.linspace(-4, 2, 31)[:, None, None], np.linspace(-12, 9, 421)
-    spread, dispersion = np.exp(np.linspace(-5, 4, 46))[:, None], np.exp(np.linspace(-9, 3, 41))
+    intercept, effects = np.linspace(-4, 2, 31)[:, None, None], np.linspace(-16, 12, 561)
+    spread, dispersion = np.exp(np.linspace(-5, 4, 46))[:, None], np.exp(np.linspace(-11, 3, 57))
     size = 1 / dispersion[:, None]
     by_unit = stats.nbinom.pmf(y[..., None, None], size, size / (size + np.exp(effects))).prod(1)
     weights = stats.norm.pdf(effects, intercept, np.sqrt(spread)) * (effects[1] - effects[0])
@@ -46,6 +46,8 @@ def test_sparse_counts_have_the_posterior_that_quadrature_gives():
     logs += stats.invgamma.logpdf(spread, 1, scale=0.01) + np.log(spread)
     logs += np.log(dispersion / (1 + dispersion) ** 2)
     posterior, draws = special.softmax(logs), fit.draws()
+    assert (y.sum(1) == 0).sum() >= 10
+    assert posterior[1:-1, 1:-1, 1:-1].sum() > 0.999
     effect = fit.to_arviz(by_unit=True).posterior["unit_effect"].mean("unit")
     for grid, found in (
         (np.log(spread), 2 * np.log(draws["unit_effect_sd"])),
@@ -57,7 +59,7 @@ def test_sparse_counts_have_the_posterior_that_quadrature_gives():
         assert found.std() == pytest.approx(sd, rel=0.1)
     # Given the rest, the intercept's mean is a weighted one of its prior's and of the units'.
     ratio = draws["unit_effect_sd"].to_numpy() ** 2 / 2.5**2
-    means = (24 * effect.values.ravel() + ratio * np.log1p(y).mean()) / (24 + ratio)
+    means = (40 * effect.values.ravel() + ratio * np.log1p(y).mean()) / (40 + ratio)
     assert means.mean() == pytest.approx((posterior * intercept).sum(), abs=0.03)
 
 
