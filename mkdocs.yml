@@ -12,6 +12,7 @@ nav:
   - Models:
       - models.md
       - smoothing.md
+      - dlm.md
       - outcomes.md
       - cointegration.md
       - switching.md

@@ -4,15 +4,20 @@ Run ``python -m benchmarks.accuracy FOLDER --out DIR``. Finished tasks are kept 
 goes on where it stopped. FOLDER holds the data of each part:
 
 horizons  several steps ahead, from horizons/ (see benchmarks.accuracy.horizons)
+calendars the same for weeks, days and hours, from calendars/ (see benchmarks.accuracy.calendars)
+all-columns  those of them that have more columns known ahead, with all in the formula
 suite     one step ahead, from suite/ (see benchmarks.accuracy.suite)
 outcomes  the same for counts, binary and censored outcomes, from outcomes/
 texas     a year of home sales, from panels/txhousing_monthly.csv
 houses    house prices as in Pesaran, Pick and Timmermann, from published/ppt_house_prices.csv.gz
 
 With ``--model alone``, each unit chooses its smoothing rule without regard to the others.
+With ``--model dlm-alone``, each unit has its own coefficients, around zero.
 """
 
 import argparse
+import contextlib
+import functools
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -26,11 +31,13 @@ from scipy.special import ndtri
 from scipy.stats import gmean
 
 import bgre_jax as bg
-from benchmarks.accuracy import horizons, outcomes, suite
+from benchmarks.accuracy import calendars, horizons, outcomes, suite
 
 MODELS = {
     **bg.CATALOGUE,
     "one-group": bg.CATALOGUE["smoothing"].replace(groups="none"),
+    "dlm-one-group": bg.CATALOGUE["dlm"].replace(groups="none"),
+    "dlm-alone": bg.CATALOGUE["dlm"].replace(groups="none"),
     "alone": bg.CATALOGUE["smoothing"].replace(groups="none"),
 }
 _HOUSE_WINDOW, _HOUSE_STRIDE = 60, 7
@@ -41,7 +48,8 @@ Rows = Iterator[dict[str, Any]]
 def fit(formula: str, train: pd.DataFrame, model: str) -> tuple[bg.Fit, dict[str, Any]]:
     """A fit, and what is recorded of every one."""
     start = time.process_time()
-    result = bg.fit(formula, train, unit="unit", time="time", model=MODELS[model])
+    with calendars.units_alone() if model == "dlm-alone" else contextlib.nullcontext():
+        result = bg.fit(formula, train, unit="unit", time="time", model=MODELS[model])
     if model == "alone":
         posterior = result.estimate.posterior
         flat = np.full_like(
@@ -68,6 +76,19 @@ def several_steps(folder: Path, name: str, model: str) -> Rows:
     for train, test in horizons.windows(folder / "horizons", task):
         result, facts = fit("y", train, model)
         found = quantiles(result.forecast(task.horizon), test)
+        yield horizons.score_window(train, test, found, task.season) | facts
+
+
+def with_calendar(folder: Path, name: str, model: str, *, all_columns: bool = False) -> Rows:
+    """The scores of each window, with the task's formula or with all that is known ahead."""
+    task = calendars.read_tasks(folder / "calendars")[name]
+    formula = task.widest_formula if all_columns else task.formula
+    for train, test in calendars.windows(folder / "calendars", task):
+        start = time.process_time()
+        result, facts = fit(formula, train, model)
+        future = test.drop(columns="y")
+        found = quantiles(result.forecast(task.horizon, future, behind=calendars.BEHIND), test)
+        facts["cpu"] = time.process_time() - start
         yield horizons.score_window(train, test, found, task.season) | facts
 
 
@@ -143,6 +164,11 @@ def report(part: str, scores: pd.DataFrame, folder: Path) -> None:
         five = table[table["metric"] == "SQL"]
         ratio, coverage = gmean(five["ratio"]), five["coverage80"].mean()
         line = f"By SQL: {ratio:.3f} of the best published, coverage {coverage:.3f}."
+    elif part in ("calendars", "all-columns"):
+        table = horizons.beside_published(scores, folder / "calendars")
+        table["cpu"] = scores.groupby("task")["cpu"].median()
+        ratio, coverage = gmean(table["ratio"].dropna()), table["coverage80"].mean()
+        line = f"{ratio:.3f} of the best published, coverage {coverage:.3f}."
     elif part == "suite":
         table = suite.beside_peers(scores, folder / part)
         crps, rmse = gmean(table[["crps ratio", "rmse ratio"]])
@@ -164,6 +190,11 @@ def main() -> None:
     """Run the tasks that are not yet done, and print the tables."""
     parts: dict[str, tuple[Callable[[Path, str, str], Rows], Callable[[Path], Any]]] = {
         "horizons": (several_steps, horizons.read_tasks),
+        "calendars": (with_calendar, calendars.read_tasks),
+        "all-columns": (
+            functools.partial(with_calendar, all_columns=True),
+            lambda folder: calendars.with_more_columns(folder.parent / "calendars"),
+        ),
         "suite": (one_step, suite.task_names),
         "outcomes": (one_step, lambda _: outcomes.TASKS),
         "texas": (texas, lambda _: ["texas"]),
@@ -187,7 +218,7 @@ def main() -> None:
         for task in names(options.folder / part):
             if options.tasks and task not in options.tasks:
                 continue
-            file = options.out / f"{task}-{options.model}.csv"
+            file = options.out / f"{part}-{task}-{options.model}.csv"
             if not file.exists():
                 pd.DataFrame(run(options.folder, task, options.model)).to_csv(file, index=False)
             results.append(pd.read_csv(file).assign(task=task))

@@ -38,6 +38,7 @@ Keep = Annotated[
     ),
 ]
 
+_COMPONENT_FLAGS = "horizon", "future", "data"
 _FORECAST_COLUMNS = ("horizon", "mean", "median", "sd", "lower", "upper")
 
 
@@ -161,6 +162,7 @@ def forecast(
     below: float | None = None,
     keep: Keep = None,
     future_frame: Switch = None,
+    components: Switch = None,
     out: Out = None,
     report: Report = None,
     page: ReportFlags = ReportFlags(),
@@ -177,6 +179,8 @@ def forecast(
         Add the probability of a value below this or, with --above, between the two.
     future_frame
         Fit nothing, and print the rows and empty columns to fill in as --future.
+    components
+        Print instead the level and what each cycle and term adds, past and future.
     """
     from bgre_jax.cli.job import Job, Labels, ReportJob, make_forecast, totalled
     from bgre_jax.forecasting.base import bounds, probability
@@ -192,10 +196,19 @@ def forecast(
     if future_frame:
         unused = flags.given(fitting.fit) | flags.given(ahead) | flags.given(page)
         unused |= {"quantiles": quantiles, "keep": keep, "report": report}
+        unused |= {"components": components}
         used = ("model", "horizon", "behind")
         names = [name for name in unused if unused[name] and name not in used]
         flags.refuse([*names, *limits], "with --future-frame, which fits nothing")
         output.emit(job.future_frame(ahead.arguments()["horizon"], ahead.behind or 0), out)
+        return
+    if components:
+        unused = {"quantiles": quantiles, "keep": keep, "report": report} | flags.given(ahead)
+        names = [name for name in unused if unused[name] and name not in _COMPONENT_FLAGS]
+        flags.refuse([*names, *limits], "with --components")
+        job.check_forecast(ahead)
+        given = {name: one for name, one in ahead.arguments().items() if name in _COMPONENT_FLAGS}
+        output.emit(job.fit(with_tables=False).components(**given), out)
         return
     taken = (*_FORECAST_COLUMNS, *["probability"] * bool(limits))
     beside = keep if keep and not ahead.is_total else ()

@@ -122,12 +122,16 @@ _SPELLED_AS_TEXT = {
     "empty.",
     "links": "Pairs that may share a group: a file with first, second and probability, or a column "
     "such as an industry.",
+    "holidays": "Public holidays: a code such as DE or DE-BY, or column:NAME for each unit's code.",
 }
 _OWN_FLAGS: dict[str, dict[str, tuple[Any, str]]] = {
     **{name: {name: (str, text)} for name, text in _SPELLED_AS_TEXT.items()},
     "season": {
         "season": (bool, "Add a unit's seasonal pattern, whose length comes from the calendar."),
-        "season_length": (int, "Add a seasonal pattern of this length."),
+        "season_length": (
+            list[int],
+            "Add a seasonal pattern of this length. Repeat the flag for several cycles.",
+        ),
     },
     "membership_by": {
         "membership_by": (
@@ -140,7 +144,7 @@ _OWN_FLAGS: dict[str, dict[str, tuple[Any, str]]] = {
 """The flags, with their types and help, for options whose values differ in form from Python's."""
 
 _OWN_HELP = {
-    "family": "Whether groups share coefficients, smoothing parameters, or a long-run relation.",
+    "family": "Whether groups share coefficients, smoothing, a calendar or a long-run relation.",
     "outcome": "The kind of outcome. By default, the model auto infers it from the data.",
 }
 
@@ -179,6 +183,8 @@ class OptionFlags:
                 changes[name] = None
         for name in changes.keys() & {"membership", "links"}:
             changes[name] = _column_or_file(changes[name])
+        if changes.get("holidays", "").startswith("column:"):
+            changes["holidays"] = _column_or_file(changes["holidays"])
         if changes.get("groups") not in (None, *GROUPINGS):
             try:
                 changes["groups"] = int(changes["groups"])

@@ -43,6 +43,8 @@ class Shortfall(NamedTuple):
 
 def shortfalls(parameters: Parameters) -> list[Shortfall]:
     """The monitored quantities that miss their limits, the slowest first."""
+    if parameters.approximate:
+        return []
     own = COUNT_LIMITS if parameters.collinear else COEFFICIENT_LIMITS
     limits = dict.fromkeys(parameters.coefficients or ["sigma"], own)
     limits |= {

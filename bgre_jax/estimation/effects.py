@@ -80,7 +80,8 @@ def _with_quotes(
     They have a column for the point and for each end of an interval. A term that is `in_logs` has
     an elasticity, and any other the percentage by which a rise of 1 changes the outcome.
     """
-    if estimate.panel.transform not in ("log", "log1p") and estimate.link.shift is None:
+    has_log_link = estimate.link.shift is not None and not estimate.parameters.immediate
+    if estimate.panel.transform not in ("log", "log1p") and not has_log_link:
         return table
     with np.errstate(over="ignore"):
         quotes = np.where(in_logs[:, None], effects, 100 * np.expm1(effects))
@@ -127,6 +128,7 @@ def overall(estimate: FittedModel, level: float) -> pd.DataFrame:
     slopes = tables.all_draws(estimate)[terms].to_numpy()
     # With controls, a slope is the mean of the population's, and not only of the fitted units'.
     is_slope = estimate.model.controls and estimate.link.is_identity
+    is_slope |= estimate.parameters.immediate
     effects = slopes if is_slope else _mean_over_rows(estimate, _immediate_effects)
     table = pd.DataFrame(describe(effects, level), terms)
     columns = estimate.selection.columns
@@ -165,14 +167,15 @@ def _by_unit(
         slopes = estimate.family.unit_coefficients(
             estimate.posterior, states, estimate.positions[units]
         )[..., 1:]
-        if not estimate.link.is_identity:
+        if not (estimate.link.is_identity or estimate.parameters.immediate):
             effects = row_effects(estimate, rows, slopes.transpose(2, 1, 0).repeat(counts, 1))
             slopes = (np.add.reduceat(effects, starts, 1) / counts[:, None]).transpose(2, 1, 0)
         yield units, counts, slopes
 
 
 def _check_effects(estimate: FittedModel) -> None:
-    if estimate.parameters.collinear or estimate.parameters.n_lags is None:
+    _, _, is_collinear, n_lags, _, is_immediate, *_ = estimate.parameters
+    if is_collinear or (n_lags is None and not is_immediate):
         raise InputError(
             "In this model each unit's past acts through more than its lags, so a term has no "
             "effect of its own. Use a model such as 'two-way', or such a member of a pool."

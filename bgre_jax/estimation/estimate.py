@@ -150,6 +150,7 @@ class FittedModel:
             data=data,
             behind=behind,
             needs_history=self.positions >= 0 if self.model.unit_effects == "flat" else None,
+            fills=self.model.family_options.fills_regressors,
         )
         if not self.recognised:
             check_outcomes(inputs.panel, self.model)
@@ -169,13 +170,17 @@ class FittedModel:
 
     def _from_one_origin(self, inputs: ForecastInputs) -> Predictive:
         """The predictive distribution of units that share their last observed period."""
+        return self.family.predictive(self.posterior, self.origins(inputs), self.seed)
+
+    def origins(self, inputs: ForecastInputs) -> Origins:
+        """The data of units that share their last observed period, as the family takes them."""
         in_panel = inputs.fitted[inputs.units]
         known, table, names, _, traits, _ = self.selection.grouping
         if known is not None:
             table = (known[:, None] == np.arange(len(names))).astype(float)
-        series = series_of(inputs.panel, self.selection.columns).of_units(inputs.units)
-        origins = Origins(
-            series,
+        series = series_of(inputs.panel, self.selection.columns, self.selection.holidays)
+        return Origins(
+            series.of_units(inputs.units),
             np.where(in_panel < 0, -1, self.positions[in_panel]),
             inputs.x,
             None if table is None else table[in_panel] * (in_panel >= 0)[:, None],
@@ -183,7 +188,6 @@ class FittedModel:
             inputs.missed,
             self._shocks,
         )
-        return self.family.predictive(self.posterior, origins, self.seed)
 
 
 @dataclass(eq=False)
@@ -220,7 +224,8 @@ def disclosed_model(model: Model | Pool, unit_names: Sequence[str]) -> Pool:
     """The model as a pool, with any table of links reduced to its ids and probabilities."""
     pool = as_pool(model)
     members = ((name, _disclosed_member(one, unit_names)) for name, one in pool.members)
-    return replace(pool, members=tuple(members))
+    calendar = pool.calendar and _disclosed_member(pool.calendar, unit_names)
+    return replace(pool, members=tuple(members), calendar=calendar)
 
 
 def _disclosed_member(model: Model, unit_names: Sequence[str]) -> Model:

@@ -24,6 +24,7 @@ from bgre_jax.estimation.prediction import learned_weights
 from bgre_jax.estimation.result import Fit
 from bgre_jax.estimation.sampling import (
     Plan,
+    calendar_model,
     choose_members,
     complete_selection,
     is_plain,
@@ -33,6 +34,7 @@ from bgre_jax.estimation.sampling import (
 )
 from bgre_jax.estimation.storage.checkpoint import Checkpoint
 from bgre_jax.families.base import Posterior
+from bgre_jax.families.choice import weigh_calendar
 from bgre_jax.forecasting.pool import normalise_weights
 from bgre_jax.models.catalogue import Pool, as_pool, model_name
 from bgre_jax.models.grouping import label_columns
@@ -78,9 +80,9 @@ def fit(
     unit, time
         The columns that identify each row's unit and period. Not needed if they are its MultiIndex.
     model
-        A name in `CATALOGUE`, a `Model` or a `Pool`. ``"auto"`` weighs regression against
-        exponential smoothing by the data. Its tables and scenarios come from ``"two-way"``, which
-        is sampled when they are first asked for.
+        A name in `CATALOGUE`, a `Model` or a `Pool`. ``"auto"`` weighs a regression, exponential
+        smoothing and, for weeks, days or hours, ``"dlm"`` by the data. Unless that has a share, its
+        tables and scenarios come from ``"two-way"``, sampled when they are first asked for.
     prior
         ``"default"``, ``"paper"``, a `Prior`, or the path of a TOML file that holds one.
     chains, draws, warmup
@@ -138,7 +140,7 @@ def _warn_if_unconverged(result: Fit) -> Fit:
 
 def columns_to_keep(model: Model | Pool) -> list[str]:
     """The columns that the model reads besides the formula's, such as known groups."""
-    return [name for member in as_pool(model).models for name in label_columns(member)]
+    return [name for _, member in as_pool(model).candidates for name in label_columns(member)]
 
 
 def early_notes(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> tuple[str, ...]:
@@ -151,33 +153,50 @@ def early_notes(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> 
 def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fit:
     """Fit a panel that is already built. Convergence warnings are stored, not emitted."""
     pool, notes = recognise_outcome(panel, model, prior, plan.sweep)
-    members, is_recognised = dict(pool.members), bool(notes)
-    is_automatic = is_recognised or pool.chooses
-    # Every member is checked before any is sampled.
-    selections = {
-        name: complete_selection(panel, members[name], one, plan)
-        for name, one in selections_of(panel, pool).items()
-    }
-    checkpoint = Checkpoint(plan.checkpoint, _identity(panel, members, selections, prior, plan))
-    weights = dict(zip(members, pool.weights, strict=True))
-    estimates = {}
-    if pool.chooses:
-        weights, why = choose_members(
-            panel, pool, selections, prior, plan.sweep, plan.chains, plan.seed
-        )
-        notes += why
-    for name in weights:
-        member, selection = members[name], selections[name]
+    flags, sampling = (bool(notes), bool(notes) or pool.chooses), (plan.settings(), plan.seed)
+
+    def fit_member(
+        name: str, member: Model, selection: Selection, checkpoint: Checkpoint
+    ) -> FittedModel:
         own = replace(plan, sweep=sweep_for(pool, member, plan.sweep))
         sampled = [NOT_EXACT] * (member.sampler == "printed")
         if own.sweep is not None:
             sampled.append(f"{name} was sampled with your own sweep, {_sweep_name(own.sweep)}.")
-        selection = selection._replace(notes=(*selection.notes, *notes, *sampled))
         posterior = sample_posterior(name, panel, member, prior, selection, own, checkpoint)
-        sampling = plan.settings(), plan.seed
-        estimates[name] = FittedModel(
-            panel, member, prior, selection, posterior, *sampling, is_recognised, is_automatic
-        )
+        selection = selection._replace(notes=(*selection.notes, *notes, *sampled))
+        return FittedModel(panel, member, prior, selection, posterior, *sampling, *flags)
+
+    estimates, weights, reasons = dict[str, FittedModel](), dict[str, float](), list[str]()
+    if dlm := calendar_model(panel, pool, prior, plan.sweep):
+        selection = complete_selection(panel, dlm, select(panel, dlm, is_automatic=True), plan)
+        tried = fit_member("dlm", dlm, selection, Checkpoint(None, {}))
+        choice = weigh_calendar(tried.posterior, selection.series(panel), dlm, pool.models[-1])
+        reasons.append(choice.reason)
+        if choice.weight:
+            estimates["dlm"], weights["dlm"] = tried, choice.weight
+    if rest := 1 - sum(weights.values()):
+        # Each of these is checked before any is sampled.
+        members = dict(pool.members)
+        selections = {
+            name: complete_selection(panel, members[name], one, plan)
+            for name, one in selections_of(panel, pool).items()
+        }
+        checkpoint = Checkpoint(plan.checkpoint, _identity(panel, members, selections, prior, plan))
+        shares = dict(zip(members, pool.weights, strict=True))
+        if pool.chooses:
+            shares, reason = choose_members(
+                panel, pool, selections, prior, plan.sweep, plan.chains, plan.seed
+            )
+            reasons.append(reason)
+        for name, share in shares.items():
+            estimates[name] = fit_member(name, members[name], selections[name], checkpoint)
+            weights[name] = rest * share
+    if reasons:
+        chosen = " and ".join(f"{name} ({one:.0%})" for name, one in weights.items() if one)
+        note = f"Forecasts come from {chosen}: {'; '.join(reasons)}."
+        for name, one in estimates.items():
+            selection = one.selection._replace(notes=(*one.selection.notes, note))
+            estimates[name] = replace(one, selection=selection)
     # A user's sweep is written for the first member's blocks, so the tables stay with that.
     inference = (
         Inference(plan.thin, None, plan.progress) if pool.is_auto and not plan.sweep else None

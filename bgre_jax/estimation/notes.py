@@ -35,6 +35,8 @@ def describe_fit(estimate: FittedModel) -> dict[str, str]:
     ends = panel.periods(posterior.design.steps[[0, -1]])
     first, last = (str(end).removesuffix(" 00:00:00") for end in ends)
     spacing = f"{count(posterior.draws.thin, 'sweep')} apart"
+    if estimate.parameters.approximate:
+        spacing = "from a variational fit"
     return {
         "formula": panel.formula,
         "data": f"{count(len(posterior.units), 'unit')}, "
@@ -71,6 +73,7 @@ def fit_notes(
         notes += [*outlier_notes(one.panel, one.link), *range_notes(one)]
     for name, one in estimates.items():
         own = one.family.prior_notes(one.posterior) + bias_notes(one) if one in tabled else []
+        own += one.family.findings(one.posterior)
         own += [*dynamics_notes(one), *link_notes(one), *convergence[name]]
         notes += [f"{name}: {note}" if len(members) > 1 else note for note in own]
     notes += [note for one in tabled[:1] for note in scale_notes(one)]
@@ -286,7 +289,8 @@ def range_notes(estimate: FittedModel) -> list[str]:
 def scale_notes(estimate: FittedModel) -> list[str]:
     """A note that the coefficients are on another scale, if ``auto`` inferred the kind."""
     model, (_, coefficients, collinear, *_) = estimate.model, estimate.parameters
-    if not estimate.recognised or collinear or estimate.label_chains or not coefficients:
+    is_latent = estimate.recognised and not estimate.parameters.immediate
+    if not is_latent or collinear or estimate.label_chains or not coefficients:
         return []
     shift = estimate.link.shift
     of = f" of log({estimate.panel.outcome} + {shift:g})" if shift else ""

@@ -1,11 +1,12 @@
 """Forecasts from the members of a fit, and the weights with which a pool mixes them.
 
 `predict` gives each member's predictive distribution for one common set of units.
+`components` tabulates the parts of a forecast.
 `learned_weights` refits the members without the last periods and scores their forecasts of them.
 """
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -13,12 +14,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bgre_jax._runtime.checks import check_whole
 from bgre_jax.errors import DataWarning, InputError
 from bgre_jax.estimation.estimate import FittedModel
 from bgre_jax.estimation.notes import extrapolation_notes
 from bgre_jax.estimation.sampling import refit
+from bgre_jax.families.base import HasComponents
 from bgre_jax.families.choice import with_fallback
-from bgre_jax.forecasting.base import Predictive
+from bgre_jax.forecasting.base import Predictive, require_rows
+from bgre_jax.forecasting.marginals import Subjects
 from bgre_jax.forecasting.pool import learn_weights
 from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import describe_outcome, describe_strays, forecasting_model, recognise
@@ -85,7 +89,8 @@ def _inputs_by_model(
     inputs = []
     for estimate in estimates:
         model, columns = estimate.model, tuple(estimate.selection.columns)
-        needs = id(estimate.panel), model.lags, model.unit_effects == "flat", columns
+        rules = model.lags, model.unit_effects == "flat", model.family_options.fills_regressors
+        needs = id(estimate.panel), rules, columns
         if needs not in seen:
             seen[needs] = estimate.look_ahead(horizon, future, data, behind)
         inputs.append(seen[needs])
@@ -107,6 +112,42 @@ def _on_common_units(inputs: list[ForecastInputs]) -> list[ForecastInputs]:
         notes=tuple(dict.fromkeys(note for own in inputs for note in own.notes)),
     )
     return cut
+
+
+def components(
+    estimates: Iterable[FittedModel], horizon: int | None, future: Any, data: Any, units: Any
+) -> pd.DataFrame:
+    """See `Fit.components`."""
+    estimate: Any = next((one for one in estimates if isinstance(one.family, HasComponents)), None)
+    if estimate is None:
+        raise InputError(
+            "Only the model 'dlm' has components. Fit with model='dlm', or see fitted()."
+        )
+    if horizon is None:
+        horizon = int(future is not None or not estimate.regressors)
+    if check_whole("horizon", horizon, 0):
+        inputs = estimate.look_ahead(horizon, future, data)
+    elif future is not None or data is not None:
+        raise InputError("A horizon of 0 describes the fitted data. Leave out future and data.")
+    else:
+        panel, fitted = estimate.panel, estimate.posterior.units
+        x = np.zeros((len(fitted), 0, len(estimate.regressors)))
+        inputs = ForecastInputs(
+            panel, np.arange(len(panel.y)), fitted, panel.steps[:0], x, pd.DataFrame(), ()
+        )
+    rows = np.arange(len(inputs.units)) if units is None else Subjects.of(inputs).locate(units)
+    require_rows(2.0 * len(rows) * (len(inputs.panel.steps) + horizon), "Choose some units.")
+    origins = estimate.origins(inputs)
+    steps, columns = estimate.family.components(
+        estimate.posterior, origins, rows, estimate.regressors
+    )
+    keys = inputs.panel.keys(inputs.units[rows, None], steps)
+    keys["horizon"] = np.tile(steps - inputs.panel.steps[-1], len(rows))
+    values = {
+        f"{name} (component)" if name in keys else name: one.ravel()
+        for name, one in columns.items()
+    }
+    return keys.assign(**values)[~np.isnan(columns["expected"].ravel())].reset_index(drop=True)
 
 
 def learned_weights(estimates: Mapping[str, FittedModel]) -> np.ndarray:

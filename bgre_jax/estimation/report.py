@@ -65,6 +65,10 @@ def convergence_summary(fit: Fitted) -> ConvergenceSummary:
     """Say in plain words whether all members of a fit converged, and what to do if not."""
     estimates, warnings = list(fit.sampled.values()), fit.warnings
     judgements = fit.judgements.values()
+    if all(estimate.parameters.approximate for estimate in estimates):
+        meaning = "The posterior is a variational approximation, which is too sure of the groups."
+        advice = "Whether the model suits the data is another matter: see the check below."
+        return ConvergenceSummary("No sampling was needed", meaning, (), advice)
     if not warnings:
         summary = _converged_summary(min(estimate.settings.chains for estimate in estimates))
         notes = [note for judgement in judgements for note in judgement.notes]
@@ -236,7 +240,7 @@ def _answer(
 
 def _season(fit: Fitted, panel: Panel) -> int:
     """The season's length: the model's, else the calendar's or the data's. 1 without a cycle."""
-    stated = max(one.estimate.model.season for one in fit.members.values())
+    stated = max(np.min(one.estimate.model.season) for one in fit.members.values())
     length = next((one for one in (stated, panel.season_length) if one > 1), 0) or season_of(panel)
     return length if length <= np.ptp(panel.steps) + 1 else 1
 
@@ -379,11 +383,21 @@ def _coefficients(table: pd.DataFrame, estimate: FittedModel) -> page.Table:
 
 # Figures, and what they share with the report
 
-KINDS = ("groups", "profiles", "effects", "n_groups", "similarity", "convergence", "check", "moves")
+KINDS = (
+    "groups",
+    "profiles",
+    "effects",
+    "n_groups",
+    "similarity",
+    "convergence",
+    "check",
+    "moves",
+    "components",
+)
 _MOST_QUANTITIES, _CHECKED_DRAWS, _PLOTTED_ROWS = 5, 100, 30_000
 
 
-def plot(fit: Fitted, kind: str, keep: Any) -> "Figure":
+def plot(fit: Fitted, kind: str, keep: Any, parts: pd.DataFrame | None = None) -> "Figure":
     """Draw one of the `KINDS` of figure. See `Fit.plot`."""
     from bgre_jax.reports import fit_plots
 
@@ -391,6 +405,8 @@ def plot(fit: Fitted, kind: str, keep: Any) -> "Figure":
     estimate, kept = fit.estimate, column_names(keep, "keep")
     if kept and kind != "profiles":
         raise InputError(f"The plot {kind!r} shows no columns. Leave out keep, or plot 'profiles'.")
+    if parts is not None and kind != "components":
+        raise InputError(f"The plot {kind!r} shows no components. Leave them out.")
 
     def sigma() -> pd.DataFrame:  # Needed only where the effects are constant in time.
         return pd.DataFrame(tables.describe(tables.group_parameters(estimate)["sigma"], 0.95))
@@ -412,6 +428,10 @@ def plot(fit: Fitted, kind: str, keep: Any) -> "Figure":
         case "convergence":
             chosen, missed = _main_chains(estimate)
             return fit_plots.plot_chains(chosen, fit.summary(), missed)
+        case "components":
+            return fit_plots.plot_components(
+                estimate.panel, fit.components() if parts is None else parts
+            )
         case "check":
             return fit_plots.plot_check(estimate.panel, *_predictive_check(estimate, _PLOTTED_ROWS))
         case _:

@@ -30,7 +30,7 @@ from bgre_jax.estimation.convergence import (
 from bgre_jax.estimation.estimate import FittedModel, Inference, disclosed_fit
 from bgre_jax.estimation.inference import NAME, Scenario, described
 from bgre_jax.estimation.notes import describe_fit, describe_prior, fit_notes
-from bgre_jax.estimation.prediction import predict
+from bgre_jax.estimation.prediction import components, predict
 from bgre_jax.forecasting.forecast import Columns, Forecast, fingerprint
 from bgre_jax.forecasting.pool import pool
 from bgre_jax.models.catalogue import Pool
@@ -183,8 +183,9 @@ class Fit:
         r"""The long-run effect on the outcome of a permanent rise of 1 in each regressor.
 
         It is :math:`\beta / (1 - \rho)`, where each coefficient is summed over its lags. In
-        exponential smoothing the whole effect, :math:`\beta`, is immediate. For a binary outcome it
-        is the effect on the stationary probability of a 1, averaged over the rows.
+        exponential smoothing the whole effect, :math:`\beta`, is immediate, and ``dlm`` adds its
+        lags and leads. For a binary outcome it is the effect on the stationary probability of a 1,
+        averaged over the rows.
 
         Parameters
         ----------
@@ -592,16 +593,56 @@ class Fit:
         scenario = Scenario(self, inputs, self._first.selection.columns) if self.inference else None
         return Forecast(joint, inputs, level, scale, self._fingerprint, scenario)
 
-    def plot(self, kind: str = "groups", *, keep: Columns = ()) -> "Figure":
+    def components(
+        self, horizon: int | None = None, future: Any = None, data: Any = None, units: Any = None
+    ) -> pd.DataFrame:
+        """Split each unit's past and forecast into a level, and what each cycle and term adds.
+
+        It describes the fit's ``dlm``, which ``auto`` has for weekly, daily and hourly panels.
+
+        Parameters
+        ----------
+        horizon
+            The number of periods ahead. By default 1, or 0 if there are regressors and no `future`.
+        future, data
+            As in `forecast`.
+        units
+            One id, or a list of them. By default all that can be forecast, or with a horizon of 0
+            all that were fitted.
+
+        Returns
+        -------
+        DataFrame
+            A row for each unit and period, with its ``horizon``, which is not above 0 in the past,
+            and the ``observed`` outcome. ``expected`` is the sum of the later columns, all in the
+            units of the formula's left side: the ``level``; ``recent`` deviations, which fade; each
+            cycle; ``special days``; ``holidays``; each term, a flag against its more common value
+            and any other against the unit's mean; and what being ``closed`` takes away.
+
+        Examples
+        --------
+        >>> fit.components()
+        Traceback (most recent call last):
+        bgre_jax.errors.InputError: Only the model 'dlm' has components. ...
+        """
+        return components(self._estimates.values(), horizon, future, data, units)
+
+    def plot(
+        self, kind: str = "groups", *, keep: Columns = (), components: pd.DataFrame | None = None
+    ) -> "Figure":
         """Draw the groups, their effects or a diagnostic.
 
         Parameters
         ----------
         kind
             ``"groups"``, ``"profiles"``, ``"effects"``, ``"n_groups"``, ``"similarity"``,
-            ``"convergence"``, ``"moves"``, or ``"check"`` for a posterior predictive check.
+            ``"convergence"``, ``"moves"``, ``"components"``, or ``"check"`` for a posterior
+            predictive check.
         keep
             Columns for ``"profiles"`` to compare, besides those of the formula and the model.
+        components
+            For ``"components"``, rows of `Fit.components` to average over their units. By default
+            it draws all units.
 
         Returns
         -------
@@ -614,7 +655,7 @@ class Fit:
         """
         from bgre_jax.estimation.report import plot
 
-        return plot(self, kind, keep)
+        return plot(self, kind, keep, components)
 
     def report(
         self,
@@ -713,7 +754,9 @@ class Fit:
         facts |= {f"prior, {name}": text for name, text in describe_prior(estimate).items()}
         if explanation := explain_count(estimate):
             facts["groups"] = explanation
-        return facts | {"convergence": " ".join(self.warnings) or "the chains converged"}
+        has_chains = not all(one.parameters.approximate for one in self.sampled.values())
+        usual = "the chains converged" if has_chains else "no chains were run"
+        return facts | {"convergence": " ".join(self.warnings) or usual}
 
     def __reduce__(self) -> tuple:
         """Pickle only the named columns, since a pickle leaves the process. Copies keep all."""

@@ -21,7 +21,14 @@ from bgre_jax.estimation.grouping import kmeans_groups
 from bgre_jax.estimation.outliers import find_outliers, outlier_notes
 from bgre_jax.estimation.storage.checkpoint import Checkpoint
 from bgre_jax.families.base import Posterior, family_of
-from bgre_jax.families.choice import OUT_OF_SCALE, Candidate, Choice, out_of_scale, weigh
+from bgre_jax.families.choice import (
+    OUT_OF_SCALE,
+    Candidate,
+    Choice,
+    has_calendar,
+    out_of_scale,
+    weigh,
+)
 from bgre_jax.models.catalogue import Pool, as_pool, model_name
 from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import (
@@ -32,7 +39,7 @@ from bgre_jax.models.outcomes import (
     since_launch,
 )
 from bgre_jax.models.prior import Prior
-from bgre_jax.models.setup import Selection, without_units
+from bgre_jax.models.setup import Selection, series_of, without_units
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import count, listing, quoted
 from bgre_jax.samplers.driver import Run, Settings, sample, stage_length
@@ -104,6 +111,8 @@ def sample_posterior(
         parameters = family.parameters(Posterior.of(problem, draws), regressors)
         return further_thinning(parameters, draws.thin, _EXTRA_WORK / 4000 / seconds - draws.thin)
 
+    if approximate := family.approximate(problem, settings, plan.seed):
+        return Posterior.of(problem, approximate)
     if name in checkpoint.finished:
         return Posterior.of(problem, checkpoint.finished[name])
     with progress_bar(name, settings, shown=plan.progress) as show, checkpoint.watching() as keep:
@@ -222,7 +231,7 @@ def _influential_units(panel: Panel, model: Model) -> tuple[int, ...]:
     """Units with outliers, an extreme scale or a launch (leading zeros); none if they are many."""
     link = observation_model(model, panel.y)
     # A binary outcome has no smoothing, and flat effects cannot forecast a unit that they lack.
-    if model.family_options.is_fallback or link.is_binary or model.unit_effects == "flat":
+    if model.family_options.infers_bounds or link.is_binary or model.unit_effects == "flat":
         return ()
     values = link.as_lag(panel.y)
     outliers = find_outliers(values)
@@ -243,6 +252,24 @@ def is_plain(model: Model) -> bool:
     return model == Model(**model.outcome_options())
 
 
+def calendar_model(panel: Panel, pool: Pool, prior: Prior, sweep: Sweep | None) -> Model | None:
+    """The dynamic linear model that ``auto`` tries on this panel, if any.
+
+    A sweep, a prior or an option for the regression alone shows that the user wants that.
+    """
+    if (model := pool.calendar) is None:
+        return None
+    is_customised = sweep or prior != Prior() or not all(map(model.takes, pool.models[0].changed()))
+    if is_customised and model.holidays is not None:
+        raise InputError(
+            "holidays belong to the model 'dlm', and a sweep, a prior or an option that you gave "
+            "to the regression. Drop one, or give the model 'dlm' by name."
+        )
+    return (
+        model if not is_customised and has_calendar(series_of(panel, np.arange(0)), model) else None
+    )
+
+
 def shares(pool: Pool, regressions: float) -> dict[str, float]:
     """The members' weights in ``auto``, given the regressions' total. The last is smoothing."""
     *names, last = (name for name, _ in pool.members)
@@ -259,8 +286,8 @@ def choose_members(
     sweep: Sweep | None,
     chains: int,
     seed: int,
-) -> tuple[dict[str, float], tuple[str, ...]]:
-    """The members of ``auto`` to fit, with their weights, and a note that gives the reason.
+) -> tuple[dict[str, float], str]:
+    """The members of ``auto`` to fit, with their weights, and the reason for those.
 
     The last regression represents all regressions in the comparison with smoothing. If the user has
     customised the first, it is fitted even when its weight is 0.
@@ -282,5 +309,4 @@ def choose_members(
     weights = {
         name: one for name, one in weights.items() if one or (is_customised and name == first)
     }
-    chosen = " and ".join(f"{name} ({weight:.0%})" for name, weight in weights.items() if weight)
-    return weights, (f"Forecasts come from {chosen}: {choice.reason}.",)
+    return weights, choice.reason

@@ -13,6 +13,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar, runtim
 
 import numpy as np
 
+from bgre_jax._runtime import robust
 from bgre_jax.core.state import State
 from bgre_jax.families.shocks import Shocks
 from bgre_jax.forecasting.base import Predictive
@@ -24,6 +25,7 @@ from bgre_jax.models.series import Series
 from bgre_jax.models.setup import Selection, select
 from bgre_jax.panel import Panel
 from bgre_jax.partitions.dependent import Chains
+from bgre_jax.samplers.driver import Settings
 from bgre_jax.samplers.sampler import Draws, Sampler
 
 Structure = TypeVar("Structure")
@@ -73,9 +75,11 @@ class Parameters(NamedTuple):
     descriptive, watched
         Quantities that only describe the grouping, and extra ones to check for convergence.
     immediate
-        Whether a change in a regressor has its whole effect at once.
+        Whether a coefficient is a regressor's whole effect on the outcome, but for any `delayed`.
     delayed
         Pairs of names: one of the `coefficients`, and the lag of it that the model adds.
+    approximate
+        Whether the draws are independent ones from an approximation, so that no chain can fail.
     """
 
     draws: dict[str, np.ndarray]
@@ -86,6 +90,7 @@ class Parameters(NamedTuple):
     immediate: bool = False
     watched: tuple[str, ...] = ()
     delayed: tuple[tuple[str, str], ...] = ()
+    approximate: bool = False
 
 
 class Groups(NamedTuple):
@@ -98,6 +103,18 @@ class Groups(NamedTuple):
     states: State
     members: np.ndarray
     matches: np.ndarray
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """(S, G, k) The means of (k, n) values in each group's component, for a few draws."""
+        labels, is_known = self.states.labels[:, : values.shape[1]], ~np.isnan(values)
+        step, filled = -(-len(labels) * values.size // 2**28), np.nan_to_num(values)
+        means = []
+        for own, components in zip(labels[::step], self.matches[::step], strict=True):
+            is_member = (own == components[:, None]).astype(float)
+            counts = is_member @ is_known.T
+            means.append(is_member @ filled.T / np.where(counts > 0, counts, np.nan))
+        found = np.array(means)
+        return np.where(np.isnan(found), robust.mean(found), found)
 
 
 class FittedRows(NamedTuple):
@@ -160,7 +177,7 @@ class Family(ABC):
     """A kind of model: how it is fitted, forecast and summarised.
 
     Results are in the data's units, and `regressors` names the formula's columns that are in use.
-    A family may also implement any of `HasDensity`, `HasPriorDraws` and `HasRelations`.
+    A family may also implement `HasComponents`, `HasDensity`, `HasPriorDraws` or `HasRelations`.
 
     Attributes
     ----------
@@ -220,6 +237,10 @@ class Family(ABC):
         """
         return select(panel, model)
 
+    def approximate(self, problem: tuple, settings: Settings, seed: int) -> Draws | None:
+        """Draws from an approximate posterior of a `problem`. By default None, to run chains."""
+        return None
+
     def describe_prior(self, posterior: Posterior, model: Model, prior: Prior) -> dict[str, str]:
         """The main parts of the prior in force, as labelled lines. By default there are none."""
         return {}
@@ -248,6 +269,10 @@ class Family(ABC):
         """Columns of text that describe each group. By default there are none."""
         return {}
 
+    def findings(self, posterior: Posterior) -> list[str]:
+        """Notes on what the fit found, and on how it was made. By default there are none."""
+        return []
+
     def prior_notes(self, posterior: Posterior) -> list[str]:
         """Notes on results that the prior drives more than the data. By default there are none."""
         return []
@@ -267,6 +292,16 @@ class Family(ABC):
     def tracing_obstacle(self, model: Model) -> str | None:
         """Why a study cannot compile a whole replication as one JAX program, or None if it can."""
         return "a family other than the regression"
+
+
+@runtime_checkable
+class HasComponents(Protocol):
+    """A family whose forecast is a sum of named components."""
+
+    def components(
+        self, posterior: Posterior, origins: Origins, rows: np.ndarray, regressors: list[str]
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The past and future steps, and (rows, steps) values for `Fit.components`, by name."""
 
 
 @runtime_checkable

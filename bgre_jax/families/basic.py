@@ -144,9 +144,13 @@ class BasicSampler(ABC):
         labels: dict[str, Block] = {"labels": draw_labels} if "labels" in partition.moves else {}
         return partition.blocks() | {"parameters": self.draw_parameters} | labels
 
+    def first_labels(self, target: Any, seed: Sequence[int], n_chains: int) -> list[np.ndarray]:
+        """Each chain's first labels: by default, a random partition that the prior allows."""
+        return random_partitions(target, seed, [_FIRST_GROUPS] * n_chains)
+
     def starts(self, target: Any, seed: Sequence[int], n_chains: int) -> list[State]:
-        """Random partitions that the prior allows, with the `fields` at their starting values."""
-        partitions = random_partitions(target, seed, [_FIRST_GROUPS] * n_chains)
+        """The `first_labels`, with the `fields` at their starting values."""
+        partitions = self.first_labels(target, seed, n_chains)
         with precision():
             empty = new_state(target, self.fields(target), first_capacity(target, partitions))
             return [jax.tree.map(np.asarray, with_labels(empty, one, target)) for one in partitions]

@@ -1,4 +1,7 @@
-"""How ``auto`` weights a regression against exponential smoothing, by held-out forecasts.
+"""How ``auto`` weights its members, by their forecasts of the panel's own past.
+
+Where a panel `has_calendar`, `weigh_calendar` first compares the dynamic linear model with
+smoothing, from origins all round the year. The regression and smoothing share what that leaves.
 
 `weigh` first excludes the regression from panels that are too large, seasonal or unequal in scale.
 Otherwise it fits both members briefly without the last one to three periods, and forecasts those
@@ -13,7 +16,10 @@ import numpy as np
 from bgre_jax._runtime import robust
 from bgre_jax.errors import InputError
 from bgre_jax.families.base import Origins, Posterior, family_of
+from bgre_jax.families.dlm import family as dlm
+from bgre_jax.families.dlm.calendar import days_per_step, find_cycles
 from bgre_jax.families.shocks import Shocks
+from bgre_jax.families.smoothing import family as ets
 from bgre_jax.families.smoothing.forms import is_seasonal, season_length
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.mixture import draw_each
@@ -23,6 +29,7 @@ from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import Support, observation_model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.series import Series
+from bgre_jax.panel.messages import count
 from bgre_jax.samplers.driver import Settings, sample
 
 OUT_OF_SCALE = "some units or values differ too much in size for one regression"
@@ -49,10 +56,71 @@ class Candidate(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """The regression's weight, and the reason for it as the end of a sentence."""
+    """A member's weight, and the reason for it as the end of a sentence."""
 
     weight: float
     reason: str
+
+
+_LEAST_DATED, _LEAST_UNDATED, _YEARLY_LENGTHS = 28, 64, {2, 3, 4, 6, 12}
+_TRIED_UNITS, _TRIED_ORIGINS, _OLDEST_ORIGIN = 48, 16, 500
+_ERROR_RATIOS = np.array([0.9, 1.05, 1.2])
+
+
+def has_calendar(series: Series, model: Model) -> bool:
+    """Whether to try the dynamic linear model: on weeks, days or hours, or if it is asked for.
+
+    Undated periods count unless they have the season of quarters or months. Without any cycle,
+    they must be many, and not numbered like years.
+    """
+    if model.holidays is not None or isinstance(model.season, tuple):
+        return True
+    if len(series.steps) < _LEAST_DATED or model.variational != model.is_variational:
+        return False
+    if days_per_step(series):
+        return True
+    if series.calendar is None or series.calendar.grid not in ("number", "week"):
+        return False
+    cycles = {*find_cycles(series)} if model.season is True else {model.season} - {False}
+    may_be_years = len(series.steps) < _LEAST_UNDATED or 1000 <= series.calendar.origin <= 2100
+    return not (cycles <= _YEARLY_LENGTHS if cycles else may_be_years)
+
+
+def weigh_calendar(posterior: Posterior, series: Series, model: Model, smoothing: Model) -> Choice:
+    """Choose the weight of a fitted dynamic linear model, by its errors beside smoothing's.
+
+    The origins span the last year, since a few ordinary weeks cannot show which model would miss
+    Christmas. For the same reason, smoothing gets a share only if it is the better of the two.
+    """
+    design, n_periods = posterior.design, len(posterior.design.history.y)
+    almanac = design.learned.layout.almanac
+    reach = int(np.clip(n_periods // 6, 1, almanac.reach))
+    year = round(365 / almanac.days_per_step) if almanac.n_days else _OLDEST_ORIGIN
+    oldest = max(min(reach + year, 2 * n_periods // 3, _OLDEST_ORIGIN), reach + 1)
+    spans = np.array_split(np.arange(reach, oldest), min(_TRIED_ORIGINS, oldest - reach))
+    ages = np.array([*map(np.random.default_rng(0).choice, spans)])
+    steps = np.unique(np.linspace(1, reach, 7).round()).astype(int)
+    units = np.arange(0, len(posterior.units), -(-len(posterior.units) // _TRIED_UNITS))
+    forecasts = [
+        dlm.past_forecasts(design, units, ages, steps),
+        ets.past_forecasts(series.of_units(posterior.units[units]), smoothing, ages, reach)[
+            steps - 1
+        ],
+    ]
+    y = design.history.y[:, units]
+    scales = robust.typical_size(robust.changes(y))
+    errors = np.abs(forecasts - y[n_periods - 1 - ages + steps[:, None]])
+    errors /= np.where(scales > 0, scales, np.nan)
+    ours, theirs = errors[:, np.isfinite(errors).all(0)].sum(1) + 1e-9
+    # Without a cycle or a regressor to protect, it must be clearly the better to go alone.
+    limits = _ERROR_RATIOS[1:] if design.cycles or design.columns else _ERROR_RATIOS[:-1]
+    weight = np.mean(ours / theirs <= limits)
+    is_asked_for = model.holidays is not None or isinstance(model.season, tuple)
+    reason = (
+        f"up to {count(reach, 'period')} ahead of {count(len(ages), 'past origin')}, the dlm's "
+        f"errors were {ours / theirs:.2f} times smoothing's"
+    )
+    return Choice(max(float(weight), 0.5 * is_asked_for), reason)
 
 
 def weigh(

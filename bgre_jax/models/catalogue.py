@@ -33,6 +33,8 @@ class Pool:
         periods. That member, and no other, must be a smoothing model.
     recognises
         Whether each fit first infers the kind of outcome, such as a count, from its values.
+    calendar
+        A ``"dlm"`` that a pool which `chooses` tries first, on weekly, daily and hourly panels.
 
     Examples
     --------
@@ -47,11 +49,14 @@ class Pool:
     weights: tuple[float, ...]
     chooses: bool = False
     recognises: bool = False
+    calendar: Model | None = None
 
     def __post_init__(self) -> None:
         if not self.members or not all(isinstance(model, Model) for _, model in self.members):
             raise InputError("A pool needs at least one member, and each must be a bg.Model.")
         *others, last = (model.family_options.is_fallback for model in self.models)
+        if self.calendar is not None and not (self.chooses and self.calendar.takes("holidays")):
+            raise InputError("Only a pool that chooses has a calendar, whose family is 'dlm'.")
         if self.chooses and ({*others}, last) != ({False}, True):
             raise InputError(
                 "auto weighs a regression against smoothing. For one family, name its model."
@@ -79,28 +84,34 @@ class Pool:
         """Whether it is ``auto``, with any options. For a binary outcome that chooses nothing."""
         return self.chooses or [name for name, _ in self.members] == ["ti-hetero", "history"]
 
+    @property
+    def candidates(self) -> list[tuple[str, Model]]:
+        """The members, and then any model of the `calendar`, each with its name."""
+        return [*self.members, *([("dlm", self.calendar)] if self.calendar else [])]
+
     def replace(self, **options: Any) -> Self:
         """Change options in each member whose family uses them. An option none uses is refused."""
         if self.recognises and "outcome" in options:
             return self._for_outcome(options["outcome"]).replace(**options)
-        changed = {}
-        unknown = [name for name in options if not any(one.takes(name) for one in self.models)]
-        for name, model in self.members:
+        changed, named = [], self.candidates
+        unknown = [name for name in options if not any(one.takes(name) for _, one in named)]
+        for name, model in named:
             own = {one: options[one] for one in options if model.takes(one) or one in unknown}
             try:
-                changed[name] = model.replace(**own)
+                changed.append((name, model.replace(**own)))
             except InputError as error:
                 raise InputError(
                     f"An option set on a pool applies to every member, and {name!r} cannot take "
                     f"it: {error} Or choose a single model, such as 'ti-hetero'."
                 ) from None
-        return dataclasses.replace(self, members=tuple(changed.items()))
+        calendar = self.calendar and changed.pop()[1]
+        return dataclasses.replace(self, members=tuple(changed), calendar=calendar)
 
     def _for_outcome(self, kind: str) -> Self:
         """The pool for a stated kind of outcome.
 
         Forecasts of a latent outcome gain from each unit's longer past, so the pool gets a member
-        with `history` terms. Smoothing is dropped for a binary outcome.
+        with `history` terms. A binary outcome has neither smoothing nor a calendar.
         """
         if kind == "continuous":
             return dataclasses.replace(self, recognises=False)
@@ -115,8 +126,11 @@ class Pool:
         )
         members = plain, ("history", history), smoothing
         weights = weight * (1 - _HISTORY_SHARE), weight * _HISTORY_SHARE, rest
-        size = 2 if is_binary else 3
-        return type(self)(members[:size], weights[:size], chooses=not is_binary)
+        if is_binary and self.calendar and self.calendar.holidays is not None:
+            raise InputError("A binary outcome takes no holidays. Mark them in the formula.")
+        if is_binary:
+            return type(self)(members[:2], weights[:2])
+        return type(self)(members, weights, chooses=True, calendar=self.calendar)
 
 
 _POOLED = Model(groups="none", variance="common")
@@ -133,14 +147,20 @@ _TWO_WAY = Model(
     controls=True,
 )
 _SMOOTHING = Model(family="smoothing", season=True)
+_DLM = Model(family="dlm", season=True, variational=True)
 _AUTO = Pool(
-    (("ti-hetero", Model()), ("smoothing", _SMOOTHING)), (0.5, 0.5), chooses=True, recognises=True
+    (("ti-hetero", Model()), ("smoothing", _SMOOTHING)),
+    (0.5, 0.5),
+    chooses=True,
+    recognises=True,
+    calendar=_DLM,
 )
 
 _ENTRIES: dict[str, tuple[Model | Pool, str]] = {
     "auto": (_AUTO, "A pool that is weighed on the panel's own past: the default"),
     "two-way": (_TWO_WAY, "Unit and period effects, with controls: the default's coefficients"),
     "smoothing": (_SMOOTHING, "Groups differ in how level, trend, season and scale move"),
+    "dlm": (_DLM, "Groups differ in their response to the calendar and the regressors"),
     "ti-homo": (Model(variance="common"), "Groups differ in a constant effect"),
     "ti-hetero": (Model(), "Groups differ in a constant effect and in variance"),
     "tv-homo": (Model(effects="varying", variance="common"), "Groups differ in period effects"),

@@ -32,7 +32,7 @@ _PLAIN = (bool, int, float, str, type(None))
 
 @dataclass(frozen=True)
 class Column:
-    """A column of the data, given as a model's `groups`, `membership` or `links`.
+    """A column of the data, given as a model's `groups`, `membership`, `links` or `holidays`.
 
     Parameters
     ----------
@@ -98,7 +98,8 @@ class Model:
         Let the error variance depend on each unit's past, such as the size of its changes.
     season
         Add each unit's seasonal pattern. ``True`` takes the season's length from the calendar, or
-        from the data if they show one. A number states the length.
+        from the data if they show one. A number states the length. Of several, as in ``(24, 168)``,
+        the family ``"dlm"`` takes all, beside the calendar's, and the others take the shortest.
     membership
         Prior probabilities that units belong to named groups: a DataFrame of units by groups, a
         path to one, or a `Column` whose values name the groups.
@@ -110,9 +111,10 @@ class Model:
         exponential smoothing of each unit's level, trend, season and scale, and `lags` is the
         number of last outcomes that a unit needs for a forecast. In ``"cointegrated"``, a group
         shares a long-run relation and a speed of adjustment, and all but one of the `lags` enter as
-        changes. These two take only `groups`, `membership`, `links`, `link_probability`, `sampler`
-        and `lags`; smoothing also takes `season`, `outcome`, `bounds`, `step` and `shift`. Add a
-        family with `bgre_jax.models.registry.register_family`.
+        changes. In ``"dlm"``, a group shares its response to the calendar and the regressors. These
+        three take only `groups`, `membership`, `links`, `link_probability`, `sampler` and `lags`.
+        Smoothing and dlm also take `season`, `outcome`, `bounds`, `step` and `shift`, and dlm takes
+        `holidays` and `variational`. Add a family with `bgre_jax.models.registry.register_family`.
     membership_by
         Clustering covariates: numeric or categorical columns, fixed within a unit, that inform its
         group and place new units. ``"C(name)"`` treats numbers as categories.
@@ -149,6 +151,12 @@ class Model:
         Guard the coefficients against the usual biases, as ``"two-way"`` does. It adds a lag of the
         regressors, their means by unit and each unit's starting values, and lets the spreads of
         unit and period effects shrink to 0. It needs ``unit_effects="normal"``.
+    holidays
+        Public holidays, with the days around each: a country's code such as ``"DE"``, a
+        subdivision's such as ``"DE-BY"``, or a `Column` with each unit's code. For ``"dlm"``.
+    variational
+        Approximate the posterior of ``"dlm"``, which is far quicker than Gibbs sampling. That takes
+        a Dirichlet process, a number of groups or known ones. Any other prior is sampled.
 
     Examples
     --------
@@ -172,7 +180,7 @@ class Model:
     errors: Literal["normal", "student", "skew-student"] = "normal"
     history: bool = False
     volatility: bool = False
-    season: bool | int = False
+    season: bool | int | tuple[int, ...] = False
     membership: Any = None
     sampler: Literal["collapsed", "ordered", "printed"] = "collapsed"
     family: str = "regression"
@@ -187,6 +195,8 @@ class Model:
     link_probability: float | None = None
     switching: bool = False
     controls: bool = False
+    holidays: str | Column | None = None
+    variational: bool = False
 
     def __post_init__(self) -> None:
         self._check_values()
@@ -244,7 +254,7 @@ class Model:
 
     def sources(self) -> tuple[Any, ...]:
         """The values of the options that may be a table, a path or a `Column`."""
-        return self.groups, self.membership, self.links
+        return self.groups, self.membership, self.links, self.holidays
 
     def takes(self, option: str) -> bool:
         """Whether this model's family uses an option."""
@@ -279,15 +289,31 @@ class Model:
         """Whether the number of groups is learned."""
         return self.partition in (*PROCESSES, "table", "own")
 
+    @property
+    def is_variational(self) -> bool:
+        """Whether a variational fit is asked for, and takes the prior on partitions."""
+        is_plain = self.links is None and self.sampler == "collapsed"
+        has_form = self.partition in ("dp", "finite", "known", "kmeans", "none")
+        return self.variational and is_plain and has_form
+
     def _check_values(self) -> None:
         for name, choices in option_choices().items():
             check_choice(name, getattr(self, name), choices)
         check_whole("lags", self.lags, 0, MAX_LAGS)
-        for name in ("initial", "history", "volatility", "unit_means", "switching", "controls"):
+        for name in (field.name for field in dataclasses.fields(self) if field.type is bool):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         if not isinstance(self.season, bool):
-            check_whole("season, if not True or False,", self.season, 2, MAX_LAGS)
+            is_several = isinstance(self.season, tuple | list) and len(self.season) > 0
+            given: Any = self.season if is_several else [self.season]
+            name = "season, if not True or False,"
+            lengths = sorted({check_whole(name, one, 2, MAX_LAGS) for one in given})
+            object.__setattr__(self, "season", tuple(lengths) if lengths[1:] else lengths[0])
+        if not isinstance(self.holidays, str | Column | None):
+            raise InputError(
+                "holidays must be a region's code, such as 'DE' or 'DE-BY', or bg.Column(name) for "
+                f"a column of such codes, not {self.holidays!r}."
+            )
         if is_whole(self.groups):
             check_whole("groups", self.groups, 1)
         elif _is_partition_prior(self.groups):

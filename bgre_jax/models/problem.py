@@ -111,7 +111,7 @@ def parts_of(
     is_ungrouped = model.partition == "none"
     unit_prior = PAPER_UNIT_EFFECTS if prior.base == "paper" and is_ungrouped else None
     slopes, scope = _stated("slopes", prior.slopes, n_regressors), _SCOPES[model.slopes]
-    season = find_season(series) if model.season is True else int(model.season)
+    season = find_season(series) if model.season is True else int(np.min(model.season))
     is_level = model.outcome == "continuous" and not (series.is_log or fixes_effects(prior))
     by_size = model.controls and is_level and differ_in_size(series.y)
     has_first, is_count = models_first_outcome(model, prior), is_negative_binomial(model)

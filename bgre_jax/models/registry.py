@@ -13,6 +13,7 @@ from bgre_jax.errors import InputError
 FAMILIES: dict[str, Any] = {
     "regression": "bgre_jax.families.regression.options:RegressionOptions",
     "smoothing": "bgre_jax.families.smoothing.options:SmoothingOptions",
+    "dlm": "bgre_jax.families.dlm.options:DlmOptions",
     "cointegrated": "bgre_jax.families.cointegration.options:CointegrationOptions",
 }
 """Each family's subclass of `FamilyOptions`, or its import path, by its ``Model.family``."""
@@ -32,6 +33,8 @@ class FamilyOptions:
         The subclass of `bgre_jax.families.base.Family`, or its path as ``"module:Class"``.
     infers_bounds
         Whether forecasts keep to bounds that the data show, unless ``bounds=(None, None)``.
+    fills_regressors
+        Whether a unit is forecast even if some of its future regressors are missing.
     is_fallback
         Whether the family can be the last member of a pool that chooses its weights, and forecast
         the units that the others cannot. Its `Predictive` must then have ``breaks`` and
@@ -54,6 +57,7 @@ class FamilyOptions:
 
     implementation: str | Callable[[], Any]
     infers_bounds = False
+    fills_regressors = False
     is_fallback = False
 
     def takes(self, option: str) -> bool:

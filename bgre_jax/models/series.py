@@ -17,6 +17,7 @@ from bgre_jax.core.design import Design, Past, replay
 from bgre_jax.core.distributions import Number
 from bgre_jax.core.link import Link
 from bgre_jax.core.terms import Memory, root_mean_square
+from bgre_jax.panel.calendar.steps import Calendar
 
 _USUAL_SEASONS = (4, 7, 12, 52)
 _SEASON_UNITS = 10_000
@@ -35,6 +36,10 @@ class Series(NamedTuple):
         Steps in a season, or 1 if the calendar has none.
     is_log
         Whether `y` is a log, which a forecast may be asked to undo.
+    calendar, regions
+        The dates of the steps, and the (N,) codes of the regions whose holidays the units keep.
+    columns
+        The positions of the regressors among the panel's terms.
     """
 
     y: np.ndarray
@@ -42,10 +47,14 @@ class Series(NamedTuple):
     steps: np.ndarray
     season_length: int = 1
     is_log: bool = False
+    calendar: Calendar | None = None
+    regions: np.ndarray | None = None
+    columns: tuple[int, ...] = ()
 
     def of_units(self, units: np.ndarray) -> "Series":
         """The series of some of the units."""
-        return self._replace(y=self.y[units], x=self.x[units])
+        regions = None if self.regions is None else self.regions[units]
+        return self._replace(y=self.y[units], x=self.x[units], regions=regions)
 
     def as_lags(self, link: Link | None) -> "Series":
         """The series with its outcomes transformed as they are when they serve as lags."""

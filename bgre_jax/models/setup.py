@@ -12,7 +12,7 @@ import numpy as np
 from bgre_jax.errors import InputError
 from bgre_jax.models.catalogue import as_pool
 from bgre_jax.models.grouping import Grouping, label_columns, read_grouping
-from bgre_jax.models.options import Model
+from bgre_jax.models.options import Column, Model
 from bgre_jax.models.outcomes import check_outcomes
 from bgre_jax.models.prior import Prior, as_prior, refuse_unused
 from bgre_jax.models.problem import Problem, build_problem
@@ -33,16 +33,19 @@ class Selection(NamedTuple):
         What is known of the groups, and messages about what was left out or assumed.
     apart
         The positions of the units that are not fitted.
+    holidays
+        The model's option: the region whose holidays the units keep, or a column of regions.
     """
 
     columns: np.ndarray
     grouping: Grouping
     notes: tuple[str, ...]
     apart: tuple[int, ...] = ()
+    holidays: str | Column | None = None
 
     def series(self, panel: Panel) -> Series:
         """The outcomes and regressors that are fitted."""
-        return series_of(without_units(panel, self.apart), self.columns)
+        return series_of(without_units(panel, self.apart), self.columns, self.holidays)
 
 
 class Source(NamedTuple):
@@ -123,10 +126,16 @@ def without_units(panel: Panel, units: tuple[int, ...]) -> Panel:
     )
 
 
-def series_of(panel: Panel, columns: np.ndarray) -> Series:
-    """A panel's arrays, with only the regressors at these positions."""
+def series_of(panel: Panel, columns: np.ndarray, holidays: str | Column | None = None) -> Series:
+    """A panel's arrays, with only the regressors at these positions, and any holidays' regions."""
     x = panel.x if len(columns) == panel.x.shape[2] else panel.x[..., columns]
-    return Series(panel.y, x, panel.steps, panel.season_length, panel.transform in ("log", "log1p"))
+    regions = None
+    if isinstance(holidays, Column):
+        regions = panel.latest(holidays.name)[0].astype("string").fillna("").to_numpy(str)
+    elif holidays is not None:
+        regions = np.full(len(x), holidays)
+    own = panel.transform in ("log", "log1p"), panel.records.calendar, regions
+    return Series(panel.y, x, panel.steps, panel.season_length, *own, tuple(map(int, columns)))
 
 
 def prepare(

@@ -61,12 +61,14 @@ def look_ahead(
     data: Any = None,
     needs_history: np.ndarray | None = None,
     behind: int = 0,
+    fills: bool = False,
 ) -> ForecastInputs:
     """Gather the history and the regressors for a forecast of `horizon` steps.
 
     The model needs a unit's last `lags` outcomes, and the regressors at the positions `columns`. If
     the mask `needs_history` is given, it can forecast only those fitted units. A unit may be up to
-    `behind` steps late.
+    `behind` steps late. If the model `fills` them, regressors may be missing for some units, though
+    not for all in any step.
 
     `data` has newer or revised rows, and moves the origin. `future` has regressors and new units;
     its outcomes up to the origin are a new unit's history.
@@ -91,10 +93,13 @@ def look_ahead(
     records, carried = _carry_forward(panel, extended.records, columns, steps)
     candidates = reasons == ""
     for at in panel.design.factors_of(columns):
-        _mark_unknown(panel, records, at, steps, lags, reasons)
+        if not fills or np.isnan(panel.design.factor(at, records, steps)).all(0).any():
+            _mark_unknown(panel, records, at, steps, lags, reasons)
     if (reasons != "").all():
         raise _missing_values_error(panel, records, columns, steps, candidates, reasons)
-    inputs_of = partial(look_ahead, lags=lags, columns=columns, needs_history=needs_history)
+    inputs_of = partial(
+        look_ahead, lags=lags, columns=columns, needs_history=needs_history, fills=fills
+    )
     earlier = _late_inputs(extended, fitted, reasons, behind, horizon, inputs_of)
     units, skipped = np.flatnonzero(reasons == ""), np.flatnonzero(reasons != "")
     lateness = extended.lateness()
@@ -109,6 +114,11 @@ def look_ahead(
     table = extended.units[skipped].to_frame(index=False)
     table["reason"] = pd.Index(reasons[skipped], dtype="str")
     x = panel.design.matrix(records, steps, columns)[units]
+    if n_filled := int(np.isnan(x[lateness[units] == 0]).any(2).sum()):
+        notes.append(
+            f"In {count(n_filled, 'future row')} a regressor is missing, or has a category that "
+            "the fit never saw. It is taken to stay at its last known value."
+        )
     return ForecastInputs(extended, fitted, units, steps, x, table, (*notes, *carried), earlier)
 
 

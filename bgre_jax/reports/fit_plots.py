@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
+from bgre_jax.errors import InputError
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import count
 from bgre_jax.reports import canvas, wording
@@ -25,6 +26,7 @@ from bgre_jax.reports.content import LEGEND, Check, Groups, Profiles, column_qua
 
 _MOST_PATHS, _MOST_ROWS, _MOST_COMPARED, _MOST_NAMED = 30, 40, 250, 45
 _MOST_GROUPS, _MOST_TRAITS, _MOST_UNITS, _LEAST_FOR_BAND = 8, 12, 60, 10
+_SHOWN_PERIODS = 400
 _ENDS = ["mean", "lower", "upper"]
 
 
@@ -87,6 +89,39 @@ def plot_effects(found: Groups, table: pd.DataFrame, sigma: Callable[[], pd.Data
         return _effect_paths(found, steps, effects[:, : found.n_main(MOST_PANELS)])
     shown = slice(found.n_main(_MOST_ROWS))
     return _effect_intervals(found, effects[:, shown, -1], sigma()[_ENDS].to_numpy()[shown].T)
+
+
+def plot_components(panel: Panel, table: pd.DataFrame) -> Figure:
+    """Draw rows of `Fit.components`, averaged over their units: the outcome, and each component."""
+    if not (
+        isinstance(table, pd.DataFrame)
+        and {"horizon", "observed", "expected"} <= {*table}
+        and len(table)
+    ):
+        raise InputError("components must be rows of the table that Fit.components returns.")
+    keys = [name for name in (*panel.unit_names, *panel.time_names) if name in table]
+    means = table.drop(columns=keys).groupby("horizon").mean(numeric_only=True)
+    means = means.tail(max(_SHOWN_PERIODS, 4 * int((means.index > 0).sum())))
+    parts = means.drop(columns=["observed", "expected"])
+    parts = parts[
+        parts.abs().max().nlargest(MOST_PANELS - 1).index.sort_values(key=parts.columns.get_indexer)
+    ]
+    last = table.iloc[int(table["horizon"].argmax())]
+    origin = panel.step_of(tuple(last[list(panel.time_names)])) - last["horizon"]
+    steps = origin + means.index.to_numpy()
+    figure, grid = canvas.new_figure(
+        1 + parts.shape[1], 1, 1.6 + 0.95 * parts.shape[1], sharex=True
+    )
+    grid[0, 0].plot(steps, means["observed"], color=GREY, lw=0.8)
+    for axes, (name, values) in zip(grid[:, 0], means[["expected", *parts]].items(), strict=True):
+        axes.plot(steps, values, color=BLUE, lw=1.1)
+        axes.axvspan(min(origin + 0.5, steps[-1]), steps[-1], color=canvas.FAINT, lw=0)
+        canvas.heading(axes, "expected, with observed in grey" if name == "expected" else str(name))
+    canvas.period_ticks(grid[-1, 0], panel, steps)
+    n_units = int(table["horizon"].value_counts().max())
+    note = f"The mean of {count(n_units, 'unit')}. " * (n_units > 1)
+    note += "The lower panels add up to the first. Any forecast is shaded."
+    return canvas.finish(figure, f"What makes up {panel.outcome}", note)
 
 
 def _effect_paths(found: Groups, steps: np.ndarray, effects: np.ndarray) -> Figure:

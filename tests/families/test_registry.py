@@ -180,7 +180,9 @@ def test_a_new_option_is_refused_until_a_family_takes_it(monkeypatch):
     class Wider(bg.Model):
         novel: bool = False
 
-    assert all(map(bg.Model().takes, bg.Model().options()))
+    assert all(
+        bg.Model().takes(one) or bg.CATALOGUE["dlm"].takes(one) for one in bg.Model().options()
+    )
     with pytest.raises(bg.InputError, match="No family takes novel"):
         Wider(novel=True)
 

@@ -5,7 +5,6 @@ into the priors from which units are forecast, and the rest makes a fit's tables
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -19,25 +18,26 @@ from bgre_jax._runtime.tracing import power_of_two_above
 from bgre_jax.core.link import IDENTITY, Link
 from bgre_jax.core.state import State
 from bgre_jax.families.base import Family, FittedRows, Groups, Origins, Parameters, Posterior
+from bgre_jax.families.history import History, select_every_row
+from bgre_jax.families.quantiles import LimitedPredictive
 from bgre_jax.families.smoothing import filter as ets
 from bgre_jax.families.smoothing import forms, predictive, sampler
 from bgre_jax.families.smoothing.filter import ParameterSets
-from bgre_jax.families.smoothing.forms import History, PanelStatistics, season_length
+from bgre_jax.families.smoothing.forms import PanelStatistics, season_length
 from bgre_jax.families.smoothing.predictive import UnitPriors
+from bgre_jax.families.smoothing.projection import project
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.models.density import partition_values
-from bgre_jax.models.grouping import Grouping, link_arrays, read_grouping
+from bgre_jax.models.grouping import Grouping, link_arrays
 from bgre_jax.models.hyperpriors import partition_constants
 from bgre_jax.models.options import Model
-from bgre_jax.models.outcomes import check_outcomes, link_of, since_launch, support_of
+from bgre_jax.models.outcomes import link_of, support_of
 from bgre_jax.models.prior import Prior, in_force
 from bgre_jax.models.problem import partition_of
 from bgre_jax.models.series import Series
 from bgre_jax.models.setup import Selection, series_of
 from bgre_jax.panel import Panel
-from bgre_jax.panel.messages import count, quoted
-from bgre_jax.panel.sample import select_sample
 from bgre_jax.reports import wording
 
 TEMPERING = 0.5
@@ -133,18 +133,8 @@ def build_problem(
 
 
 def history_of(series: Series, length: int, ahead: np.ndarray | None = None) -> History:
-    """Lay the last periods of some series on a regular grid, with (n, H, p) regressors `ahead`.
-
-    Gaps and zeros before a launch become NaN.
-    """
-    first = max(int(series.steps[0]), int(series.steps[-1]) + 1 - max(_MOST_PERIODS, 4 * length))
-    kept, n_periods = series.steps >= first, int(series.steps[-1]) + 1 - first
-    y, x = (np.full((n_periods, len(one), *one.shape[2:]), np.nan) for one in series[:2])
-    y[series.steps[kept] - first] = since_launch(series.y).T[kept]
-    x[series.steps[kept] - first] = series.x.swapaxes(0, 1)[kept]
-    if ahead is not None:
-        x = np.concatenate([x, ahead.swapaxes(0, 1)])
-    return History(y, robust.filled(x), first)
+    """The periods that smoothing reads, for a season of this length. See `History.of`."""
+    return History.of(series, max(_MOST_PERIODS, 4 * length), ahead)
 
 
 def unit_priors(posterior: Posterior, membership: np.ndarray) -> UnitPriors:
@@ -179,11 +169,25 @@ def unit_priors(posterior: Posterior, membership: np.ndarray) -> UnitPriors:
     )
 
 
+def past_forecasts(series: Series, model: Model, ages: np.ndarray, horizon: int) -> np.ndarray:
+    """(H, O, n) Point forecasts from origins `ages` periods before the last, with no groups."""
+    length = season_length(series, model.season)
+    history = history_of(series, length)
+    pooled = forms.panel_statistics(history, length)
+    inputs, scaling = forms.standardise(history, pooled, pooled.shares)
+    sets = ets.candidate_sets(seasonal=length > 1, may_log=pooled.is_positive and not series.is_log)
+    shares = softmax(TEMPERING * ets.log_likelihoods(sets, inputs), 1).mean(0)
+    kept, n_units = np.argsort(-shares, kind="stable")[:_FORECAST_SETS], len(series.y)
+    log_prior = np.tile(np.log(shares[kept] + 1e-300), (n_units, 1))
+    x = np.pad(history.x, [(0, horizon), (0, 0), (0, 0)], "edge")
+    origins, tempering = len(history.y) - 1 - ages, np.full(n_units, TEMPERING)
+    return project(sets.take(kept), log_prior, inputs, scaling, x, origins, tempering).centre
+
+
 # The tables of a fit.
 
 _WEIGHTS = ("level_gain", "trend_gain", "damping", "pull", "season_gain", "scale_gain")
 _COLUMNS = ("persistence", *_WEIGHTS, "logged")
-_VALUES_AT_ONCE = 2**22
 
 
 def _columns(sets: ParameterSets, indices: Values) -> dict[str, np.ndarray]:
@@ -242,19 +246,6 @@ def _mean_paths(posterior: Posterior, states: State) -> tuple[np.ndarray, np.nda
     return levels, scales
 
 
-def _group_means(groups: Groups, values: np.ndarray) -> np.ndarray:
-    """(S, G, k) The means of (k, n) values in each group's component, for a few of the draws."""
-    labels, is_known = groups.states.labels[:, : values.shape[1]], ~np.isnan(values)
-    step, filled = -(-len(labels) * values.size // (64 * _VALUES_AT_ONCE)), np.nan_to_num(values)
-    means = []
-    for own, components in zip(labels[::step], groups.matches[::step], strict=True):
-        is_member = (own == components[:, None]).astype(float)
-        counts = is_member @ is_known.T
-        means.append(is_member @ filled.T / np.where(counts > 0, counts, np.nan))
-    found = np.array(means)
-    return np.where(np.isnan(found), robust.mean(found), found)
-
-
 def _slopes(
     posterior: Posterior, units: np.ndarray | slice, *, panel: bool
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -283,23 +274,6 @@ def _slope_names(regressors: list[str]) -> list[str]:
     taken = {*_COLUMNS, "rho", "intercept", "chain", "draw"}
     taken |= {"n_groups", "n_large_groups", "concentration", "distrust"}
     return [f"{name} (slope)" if name in taken else name for name in regressors]
-
-
-def support_notes(panel: Panel, model: Model) -> list[str]:
-    """A note on any inferred bound that forecasts keep to, other than a floor at 0."""
-    floor, ceiling, direction = support_of(since_launch(panel.y), model.bounds)
-    limits = [
-        f"never {verb} for {count(int((direction == sign).sum()), 'unit')}"
-        for sign, verb in ((1, "falls"), (-1, "rises"))
-        if (direction == sign).any()
-    ]
-    for words, ends in ("at least", floor[direction <= 0]), ("at most", ceiling[direction >= 0]):
-        limits += [f"is {words} {end:g}" for end in np.unique(ends[np.isfinite(ends)]) if end]
-    return [
-        f"The data show that {quoted(panel.outcome)} {' and '.join(limits)}, and forecasts keep to "
-        "that. To lift every bound, give the model's replace() outcome='continuous', or use "
-        "--outcome continuous."
-    ] * bool(limits)
 
 
 def _describe_level(sets: ParameterSets) -> str:
@@ -334,20 +308,11 @@ class Smoothing(Family):
         return model.outcome == "continuous"
 
     def select(self, panel: Panel, model: Model) -> Selection:
-        """Keep every row with an outcome, even after a gap or with a missing regressor."""
-        check_outcomes(panel, model)
-        x = robust.filled(panel.x.swapaxes(0, 1)).swapaxes(0, 1)
-        sample = select_sample(replace(panel, x=x), lags=0, absorb_units=True)
-        grouping = read_grouping(model, panel, sample.rows.sum(1) > 0)
-        notes = [*sample.notes, *grouping.notes]
-        is_lacking = np.isnan(panel.x[..., sample.columns])
-        if (is_lacking & np.logical_or.accumulate(~is_lacking, 1) & sample.rows[..., None]).any():
-            notes.append("Smoothing takes a missing regressor to stay at its last known value.")
-        if model.season is True and panel.season_length == 1:
-            length = season_length(series_of(panel, np.arange(0)), True)
-            notes += [f"Took a season of {length} periods from the data."] * (length > 1)
-        notes += support_notes(panel, model)
-        return Selection(sample.columns, grouping, tuple(notes))
+        selection = select_every_row(panel, model)
+        is_sought = model.season is True and panel.season_length == 1
+        length = season_length(series_of(panel, np.arange(0)), True) if is_sought else 1
+        notes = [f"Took a season of {length} periods from the data."] * (length > 1)
+        return selection._replace(notes=(*selection.notes, *notes))
 
     def predictive(
         self, posterior: Posterior, origins: Origins, seed: int, most: int = 0
@@ -373,7 +338,7 @@ class Smoothing(Family):
             missed=origins.missed,
             step=step,
         )
-        return plain if design.link is None else predictive.LimitedPredictive(plain, design.link)
+        return plain if design.link is None else LimitedPredictive(plain, design.link)
 
     def parameters(self, posterior: Posterior, regressors: list[str]) -> Parameters:
         """Report each smoothing parameter and each slope as its mean over the units."""
@@ -400,13 +365,13 @@ class Smoothing(Family):
         levels, scales = _mean_paths(posterior, states)
         drawn = np.take_along_axis(states.parameter_set, matches, 1)
         last = np.stack([robust.last_known(one)[-1] for one in (levels, scales)])
-        effect, sigma = np.moveaxis(_group_means(groups, last), -1, 0)
+        effect, sigma = np.moveaxis(groups.means(last), -1, 0)
         return {"effect": effect, "sigma": sigma} | _columns(design.parameter_sets, drawn)
 
     def group_effects(self, posterior: Posterior, groups: Groups) -> np.ndarray:
         """Average the members' levels, carrying each over its unit's gaps."""
         design, levels = posterior.design, robust.filled(_mean_paths(posterior, groups.states)[0])
-        return _group_means(groups, levels[design.steps - design.history.first_step])
+        return groups.means(levels[design.steps - design.history.first_step])
 
     def mean_effects(self, posterior: Posterior, states: State) -> np.ndarray:
         design, levels = posterior.design, _mean_paths(posterior, states)[0]

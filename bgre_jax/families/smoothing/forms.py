@@ -15,6 +15,7 @@ import numpy as np
 from scipy.special import softmax
 
 from bgre_jax._runtime import robust
+from bgre_jax.families.history import History
 from bgre_jax.families.smoothing.filter import Inputs
 from bgre_jax.models.series import Series, find_season
 
@@ -64,12 +65,12 @@ def seasonal_profiles(z: np.ndarray, length: int) -> Profiles:
     return Profiles(values, counts, (np.nansum((rest - values) ** 2, (0, 1)) + 1) / (spare + 2))
 
 
-def season_length(series: Series, season: bool | int) -> int:
+def season_length(series: Series, season: bool | int | tuple[int, ...]) -> int:
     """Resolve a model's ``season`` to a length, which is 1 if none is asked for or none repeats.
 
     ``True`` takes the calendar's length, or failing that the one that the data support best.
     """
-    length = int(season)
+    length = int(np.min(season))
     if season is True and (length := series.season_length) == 1:
         gains = {
             one: (one - 1) * (ratio - 1)
@@ -288,22 +289,6 @@ _SCALE_RANGE = 5.0
 
 _MOST_GROWTH = 3.0
 """Beyond this many log points above a unit's highest outcome, exp() is continued linearly."""
-
-
-class History(NamedTuple):
-    """The data of n units in T consecutive periods, of which the last is the forecast origin.
-
-    ``y`` is (T, n), and ``x`` is (T + H, n, p), with any H future periods. ``first_step`` is the
-    first period's position in the calendar.
-    """
-
-    y: np.ndarray
-    x: np.ndarray
-    first_step: int
-
-    def of_units(self, units: np.ndarray | slice) -> "History":
-        """Select some of the units."""
-        return History(self.y[:, units], self.x[:, units], self.first_step)
 
 
 class FormStatistics(NamedTuple):

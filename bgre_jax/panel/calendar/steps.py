@@ -156,6 +156,14 @@ class Calendar:
             days = np.where(seen_steps[at] == steps, seen_days[at], days)
         return days * DAY + self.clock
 
+    def days(self, steps: np.ndarray) -> np.ndarray | None:
+        """Each step in days since 1970 by the local clock; None unless it is a date or a week."""
+        ordinals, spelling = self.ordinals(steps), self.spelling
+        if spelling.precision == "date":
+            return spelling.local(ordinals) / DAY
+        is_week = spelling.precision == "week" and spelling.week_rule != "52"
+        return 7.0 * ordinals - 3 if is_week else None
+
     def _days(self, counts: np.ndarray) -> np.ndarray:
         """The day of each count: the inverse of `_day_counts`."""
         if self.grid == "day":

@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import bgre_jax as bg
+from bgre_jax.families.recalibration import SCORES
 from bgre_jax.families.shocks import PeriodMeans, learn_shocks
 from bgre_jax.families.smoothing.predictive import Branches
-from bgre_jax.families.smoothing.recalibration import SCORES
 from tests.families.smoothing.panels import MONTHS, fit, long, settled
 
 TIME = np.arange(15)
@@ -228,6 +228,7 @@ def test_one_unit_s_plan_in_other_units_is_named():
 def test_a_note_advises_average_effects_only_where_the_fit_has_them(is_seasonal):
     means = 4 + is_seasonal * 20 * (np.arange(48) % 12 == 0)
     result = fit(long(np.random.default_rng(0).poisson(means, (40, 48)), MONTHS), model="auto")
+    assert "mean" in result.summary()  # Notes on coefficients come with the tables.
     assert ("average_effects()" in " ".join(result.notes)) == (not is_seasonal)
     assert ("ti-hetero" in result.members) == (not is_seasonal)
 

@@ -1,0 +1,346 @@
+r"""The filter that removes a unit's level, autoregression and seasonal drift from any series.
+
+What the regression leaves of a unit's outcome is
+
+.. math:: r_t = l_t + c_t + \sum_j s_{jt} + e_t, \qquad l_t = l_{t-1} + \eta_t,
+          \qquad c_t = \phi c_{t-1} + \zeta_t.
+
+A Kalman filter tracks the level l and the autoregression c. Each seasonal drift is updated by
+damped exponential smoothing, as in Taylor (2003):
+
+.. math:: s_{j,t+m_j} = \Phi_j (s_{jt} + \gamma_j (r_t - l_{t|t} - \sum_k s_{kt})).
+
+The filter is linear, and its gains do not depend on the data. So applying it to the outcome and to
+every column turns the model into a regression with independent errors (de Jong, 1991). A row's
+weight, from 0 for a gap to 1, divides the variance of its one-step error.
+
+Arrays are by period, unit and column. Variances are in units of that of e.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.programs import program
+from bgre_jax._runtime.tracing import pad_to, padded_size, power_of_two_above
+
+_DIFFUSE = 1e8
+_TUNED_UNITS, _TUNED_PERIODS = 64, 2048
+_HUBER, _SHIFT, _RUN = 2.5, 0.75, 0.25
+"""Errors are clipped at the first, in sds. A level has shifted once their moving average, whose
+gain is the third, reaches the second's share of that."""
+
+USUAL = np.array([-5.0, -1.5, 1.0, -3.0, 2.5, -3.0, 2.5])
+USUAL_SD = np.array([2.0, 1.5, 1.2, 1.5, 1.2, 1.5, 1.2])
+"""The prior of the unconstrained `Dynamics`."""
+
+_OPTIONS = {"xla_cpu_multi_thread_eigen": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+
+
+class Dynamics(NamedTuple):
+    """The variances of the level's and the autoregression's shocks, phi, and each gamma and Phi."""
+
+    level: Any
+    cycle: Any
+    persistence: Any
+    gains: Any
+    dampings: Any
+
+    @classmethod
+    def of(cls, free: Values) -> "Dynamics":
+        """From (..., 7) unconstrained values: two logs, and then logits."""
+        xp = np if isinstance(free, np.ndarray) else jnp
+        values = xp.moveaxis(xp.exp(free), -1, 0)
+        shares = values / (1 + values)
+        return cls(values[0], values[1], shares[2], shares[3::2], shares[4::2])
+
+
+class Filtered(NamedTuple):
+    """(T, n, ...) The filter's output in each period.
+
+    Attributes
+    ----------
+    errors, variance
+        The one-step errors and their variance.
+    level, cycle, covariance
+        The two states after the period, and their covariance matrix as three numbers.
+    seasons
+        The seasonal drifts that were forecast for the period.
+    weights, jumps
+        The rows' weights, and the variance that a level shift added after each.
+    """
+
+    errors: Any
+    variance: Any
+    level: Any
+    cycle: Any
+    covariance: Any
+    seasons: Any
+    weights: Any
+    jumps: Any
+
+
+def _observe(ll: Any, lc: Any, cc: Any, weight: Any) -> tuple[Any, Any, tuple]:
+    """The Kalman gains of the level and the autoregression, and their covariance after a row."""
+    share = weight / (ll + 2 * lc + cc + 1)
+    to_level, to_cycle = share * (ll + lc), share * (lc + cc)
+    after = ll - to_level * (ll + lc), lc - to_level * (lc + cc), cc - to_cycle * (lc + cc)
+    return to_level, to_cycle, after
+
+
+def _filter(
+    values: Array,
+    weights: Array,
+    jumps: Array,
+    dynamics: Dynamics,
+    lengths: tuple[int, ...],
+    noise: Array | None = None,
+) -> Filtered:
+    """Filter (T, n, k) values, given (T, n, 1) weights and jumps, and (n, 1 or k) dynamics.
+
+    With the (n, 1) variance of the `noise`, it also finds outliers and level shifts in the first
+    column, as West and Harrison's (1997) monitor does, and sets the weights and jumps itself.
+    """
+    phi, zero = dynamics.persistence, jnp.zeros_like(dynamics.level)
+    start = jnp.zeros(jnp.broadcast_shapes(values.shape[1:], zero.shape))
+
+    def advance(carry: tuple, row: tuple) -> tuple[tuple, Filtered]:
+        level, cycle, (ll, lc, cc), drifts, seasons, run = carry
+        period, value, weight, jump = row
+        ll, lc, cc, cycle = ll + dynamics.level, phi * lc, phi**2 * cc + dynamics.cycle, phi * cycle
+        error, variance = value - level - cycle - sum(seasons), ll + 2 * lc + cc + 1
+        if noise is not None:
+            score = weight * error[:, :1] / jnp.sqrt(noise * variance) / _HUBER
+            run += _RUN * weight * (score.clip(-1, 1) - run)
+            has_shifted = jnp.abs(run) > _SHIFT
+            jump, run = has_shifted * error[:, :1] ** 2 / noise, ~has_shifted * run
+            weight /= jnp.maximum(jnp.abs(score), 1)
+        to_level, to_cycle, (ll, lc, cc) = _observe(ll, lc, cc, weight)
+        rest = cycle + (weight - to_level) * error
+        drifts = [
+            jax.lax.dynamic_update_index_in_dim(
+                drift, damping * (season + gain * rest), period % len(drift), 0
+            )
+            for drift, season, gain, damping in zip(drifts, seasons, *dynamics[3:], strict=False)
+        ]
+        level, cycle = level + to_level * error, cycle + to_cycle * error
+        after = ll + jump, lc, cc
+        found = Filtered(error, variance, level, cycle, after, seasons, weight, jump)
+        # Reading the drifts only after the update lets XLA make it in place.
+        seasons = [drift[(period + 1) % len(drift)] for drift in drifts]
+        return (level, cycle, after, drifts, seasons, run), found
+
+    drifts = [jnp.zeros((length, *start.shape)) for length in lengths]
+    covariance = zero + _DIFFUSE, zero, dynamics.cycle / (1 - phi**2)
+    first = start, start, covariance, drifts, [start] * len(lengths), zero
+    return jax.lax.scan(advance, first, (jnp.arange(len(values)), values, weights, jumps))[1]
+
+
+def _ahead(
+    values: Array, path: Filtered, dynamics: Dynamics, lengths: tuple[int, ...], step: Array
+) -> tuple[Array, Array]:
+    """The errors of the forecasts that were made `step` periods before each, and their variance.
+
+    The variance is diffuse where the unit had no outcome yet.
+    """
+    periods, fade = jnp.arange(len(values)), dynamics.persistence**step
+
+    def earlier(series: Array, lag: Array = step) -> Array:
+        return series[(periods - lag).clip(0)]
+
+    errors = values - earlier(path.level + fade * path.cycle)
+    for length, season, damping in zip(lengths, path.seasons, dynamics.dampings, strict=False):
+        n_cycles = (step - 1) // length
+        errors -= damping**n_cycles * earlier(season, n_cycles * length)
+    ll, lc, cc = path.covariance
+    new = step * dynamics.level + dynamics.cycle * (1 - fade**2) / (1 - dynamics.persistence**2)
+    variance = earlier(ll + 2 * fade * lc + fade**2 * cc) + new + 1
+    return errors, jnp.where(periods[:, None, None] < step, _DIFFUSE, variance)
+
+
+@program(static=["lengths"], cpu_options=_OPTIONS)
+def _whiten(
+    values: Array, weights: Array, jumps: Array, free: Array, lengths: tuple[int, ...]
+) -> tuple[Array, Array]:
+    path = _filter(
+        values, weights[..., None], jumps[..., None], Dynamics.of(free[:, None]), lengths
+    )
+    return path.errors, path.variance[..., 0]
+
+
+@program(static=["lengths"], cpu_options=_OPTIONS)
+def _monitor(
+    values: Array, is_seen: Array, free: Array, noise: Array, steps: Array, lengths: tuple[int, ...]
+) -> tuple[Array, ...]:
+    dynamics, weights = Dynamics.of(free[:, None]), is_seen[..., None]
+    path = _filter(values, weights, 0 * weights, dynamics, lengths, noise[:, None])
+    errors, variance = jax.vmap(lambda step: _ahead(values, path, dynamics, lengths, step), 0, 2)(
+        steps
+    )
+    states = jnp.stack([one[..., 0] for one in (path.level, path.cycle, *path.seasons)], -1)
+    return path.weights[..., 0], path.jumps[..., 0], states, errors, variance[..., 0]
+
+
+@program(static=["lengths"], cpu_options=_OPTIONS)
+def _score(
+    values: Array,
+    weights: Array,
+    jumps: Array,
+    counted: Array,
+    free: Array,
+    steps: Array,
+    lengths: tuple[int, ...],
+) -> tuple[Array, Array]:
+    delta, n_free = 1e-3, 3 + 2 * len(lengths)
+    dynamics = Dynamics.of(free[:, None] + delta * jnp.eye(n_free + 1, len(USUAL), -1))
+    path = _filter(values[..., None], weights[..., None], jumps[..., None], dynamics, lengths)
+
+    def at_step(step: Array) -> tuple[Array, Array]:
+        errors, variance = _ahead(values[..., None], path, dynamics, lengths, step)
+        error, rows = errors[..., 0], counted * (variance[..., 0] < _DIFFUSE / 2)
+        size = (rows * jnp.abs(error)).sum(0) / (rows.sum(0) + 1e-9) + 1e-100
+        rows *= 5 / (4 * size**2 + error**2) / jnp.sqrt(step)
+        slopes = (errors[..., 1:] - errors[..., :1]) / delta
+        weighted = rows[..., None] * slopes
+        return -(weighted * error[..., None]).sum(0), jnp.einsum("tnj,tnk->njk", weighted, slopes)
+
+    gradient, information = jax.lax.map(at_step, steps)
+    # The first axis stands in for that of periods, which `_padded` trims.
+    return gradient.mean(0)[None], information.mean(0)[None]
+
+
+def _padded(function: Any, by_period: list, by_unit: list, *rest: Any) -> list[np.ndarray]:
+    """Call a program on (T, n, ...) and (n, ...) arrays, padded so that few shapes are compiled."""
+    n_periods, n_units = by_period[0].shape[:2]
+    # Periods are added at the end, where they change no earlier output.
+    shape = padded_length(n_periods), power_of_two_above(n_units)
+    if shape != (n_periods, n_units):
+        by_period = [pad_to(one, (*shape, *one.shape[2:])) for one in by_period]
+    by_unit = [np.resize(one, (shape[1], *one.shape[1:])) for one in by_unit]
+    return [np.asarray(one)[:n_periods, :n_units] for one in function(*by_period, *by_unit, *rest)]
+
+
+def padded_length(n_periods: int) -> int:
+    """The length at which a series is filtered. One that has it already is not copied."""
+    return padded_size(n_periods, 64, 8)
+
+
+def whiten(
+    values: np.ndarray,
+    weights: np.ndarray,
+    jumps: np.ndarray,
+    free: np.ndarray,
+    lengths: tuple[int, ...],
+) -> list[np.ndarray]:
+    """The one-step errors of (T, n, k) values and their (T, n) variance, for (n, 7) dynamics.
+
+    In the periods after the last with any weight, these are the errors of forecasts from that one.
+    """
+    return _padded(_whiten, [values, weights, jumps], [free], lengths)
+
+
+class Monitored(NamedTuple):
+    """What the robust filter finds in n units' residuals.
+
+    Attributes
+    ----------
+    weights, jumps : (T, n)
+    states : (T, n, 2 + cycles)
+        The level and the autoregression after each period, and each seasonal drift in it.
+    errors, variance : (T, n, steps, k), (T, n, steps)
+        The errors of the forecasts of each period from some steps before, and their variance.
+    """
+
+    weights: np.ndarray
+    jumps: np.ndarray
+    states: np.ndarray
+    errors: np.ndarray
+    variance: np.ndarray
+
+
+def monitor(
+    values: np.ndarray,
+    free: np.ndarray,
+    noise: np.ndarray,
+    lengths: tuple[int, ...],
+    steps: Any = (1,),
+) -> Monitored:
+    """Filter (T, n, k) residuals robustly, and forecast each from some `steps` before.
+
+    Gaps are NaN, and so are the errors in gaps and of forecasts without a past.
+    """
+    is_seen = ~np.isnan(values[..., 0])
+    arrays = [np.nan_to_num(values), is_seen.astype(float)]
+    weights, jumps, states, errors, variance = _padded(
+        _monitor, arrays, [free, noise], np.asarray(steps), lengths
+    )
+    is_known = is_seen[..., None] & (variance < _DIFFUSE / 2)
+    return Monitored(
+        weights, jumps, states, np.where(is_known[..., None], errors, np.nan), variance
+    )
+
+
+def tune(
+    values: np.ndarray,
+    seen: Monitored,
+    free: np.ndarray,
+    steps: np.ndarray,
+    lengths: tuple[int, ...],
+    rounds: int,
+) -> np.ndarray:
+    """Improve (n, 7) free dynamics by Gauss-Newton steps, given (T, n) residuals with NaN in gaps.
+
+    The criterion is a composite Student likelihood of the errors at several `steps` ahead. One step
+    alone would favour a level that chases the noise. The units have a normal prior around a centre
+    that is learned with them. They share shocks, so together they count as a few dozen at most.
+    """
+    arrays = np.nan_to_num(values), seen.weights, seen.jumps, 1.0 * ~np.isnan(values)
+    tiles = [slice(at, at + _TUNED_UNITS) for at in range(0, len(free), _TUNED_UNITS)]
+    free, k, share = free.copy(), 3 + 2 * len(lengths), min(30 / len(free), 1)
+    usual = np.diag(USUAL_SD[:k] ** -2.0)
+    precision = 2 * usual
+    for _ in range(rounds):
+        parts = [
+            _padded(
+                _score,
+                [one[-_TUNED_PERIODS:, tile] for one in arrays],
+                [free[tile]],
+                steps,
+                lengths,
+            )
+            for tile in tiles
+        ]
+        gradient, information = (np.concatenate(one, 1)[0] for one in zip(*parts, strict=True))
+        covariance = np.linalg.inv(information + precision)
+        alone = (covariance @ (gradient[..., None] + information @ free[:, :k, None]))[..., 0]
+        about = share * (precision - precision @ covariance @ precision).sum(0) + usual
+        centre = np.linalg.solve(about, share * precision @ alone.sum(0) + usual @ USUAL[:k])
+        step = alone + covariance @ (precision @ centre) - free[:, :k]
+        free[:, :k] += 0.9 * step / np.abs(step).max(1, keepdims=True).clip(1)
+        free = free.clip(-12, 4)
+    return free
+
+
+def steady_state(free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(n,) Once the filter has settled: its two gains, and the variance of the level's estimate."""
+    level, cycle, phi, *_ = Dynamics.of(free)
+    covariance = level, 0 * level, cycle
+    for _ in range(200):
+        ll, lc, cc = covariance
+        ll, lc, cc = ll + level, phi * lc, phi**2 * cc + cycle
+        to_level, to_cycle, covariance = _observe(ll, lc, cc, 1.0)
+    return to_level, to_cycle, covariance[0]
+
+
+def impulse_responses(free: np.ndarray, lengths: tuple[int, ...], horizon: int) -> np.ndarray:
+    """(n, H) The share of an error that is left after 0, 1, ... steps, in the steady state."""
+    (*_, phi, gains, dampings), lags = Dynamics.of(free), np.arange(horizon)[:, None]
+    to_level, to_cycle, _ = steady_state(free)
+    found = to_level + to_cycle * phi**lags
+    for length, gain, damping in zip(lengths, gains, dampings, strict=False):
+        found += (lags % length == 0) * (1 - to_level) * gain * damping ** (lags // length)
+    return np.where(lags == 0, 1.0, found).T

@@ -1,0 +1,199 @@
+"""The predictive distribution of the dynamic linear model, and its components.
+
+A unit's coefficients are found again from the history that it is forecast from, under its group's
+prior. On the transformed scale, the forecast's variance is the filter's plus the coefficients'.
+`calibration` turns that into quantiles, and the chance of a closure puts a point mass at 0.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from bgre_jax._runtime import robust
+from bgre_jax.families.dlm import filter as kalman
+from bgre_jax.families.dlm import pooling
+from bgre_jax.families.dlm.calendar import HOLIDAYS, SPECIAL_DAYS
+from bgre_jax.families.dlm.calibration import Calibration, Record
+from bgre_jax.families.dlm.design import LEVEL, Regression
+from bgre_jax.families.dlm.filter import Monitored
+from bgre_jax.families.dlm.learning import Learned, Units, Whitened, monitor, whiten
+from bgre_jax.families.dlm.pooling import Marginal
+from bgre_jax.families.quantiles import QuantilePredictive, draw_positions, interpolated
+from bgre_jax.families.recalibration import SCORES
+from bgre_jax.models.outcomes import Support
+
+
+def lost_trend(b: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """(n,) The part of the trend's coefficient that is not extrapolated, given a posterior.
+
+    It is half at three standard errors, since a weak trend seldom lasts.
+    """
+    return b[:, 0] / (1 + b[:, 0] ** 2 / (9 * covariance[:, 0, 0]))
+
+
+class Subjects(NamedTuple):
+    """Some units' regression and estimates, with the (n, p) posterior means of their groups."""
+
+    learned: Learned
+    regression: Regression
+    units: Units
+    centres: np.ndarray
+
+    def take(self, units: np.ndarray | slice) -> "Subjects":
+        """Select some of the units."""
+        return Subjects(
+            self.learned,
+            self.regression.of_units(units),
+            self.units.take(units),
+            self.centres[units],
+        )
+
+    def conditionals(self, seen: Monitored | None = None) -> Iterator[tuple[Whitened, Marginal]]:
+        """Yield tiles of whitened units, with their coefficients' distribution given a group."""
+        units, precision = self.units, pooling.inverse(self.learned.pool.within)
+        seen = seen or monitor(self.regression, units, units.coefficients[..., None])
+        for tile in whiten(self.regression, seen.weights, seen.jumps, units.dynamics):
+            yield (
+                tile,
+                Marginal(
+                    tile.evidence, precision, units.noise[tile.units], units.spread[tile.units]
+                ),
+            )
+
+    def posterior(self, units: slice, marginal: Marginal) -> tuple[np.ndarray, np.ndarray]:
+        """(n, p), (n, p, p) The mean and covariance of a tile's lasting coefficients."""
+        learned, chances = self.learned, self.units.chances[units]
+        b = marginal.coefficients(self.centres[units]) - chances @ learned.transient
+        covariance = marginal.covariance + learned.common_doubt + learned.doubts[chances.argmax(1)]
+        return b, covariance
+
+
+class DlmPredictive(QuantilePredictive):
+    """The forecasts of M units for the periods after their history. See `Predictive`.
+
+    `missed` is the number of last periods that the units have not reported.
+    """
+
+    def __init__(
+        self, subjects: Subjects, calibration: Calibration, support: Support, missed: int = 0
+    ) -> None:
+        self.support, self.is_log = support, subjects.learned.layout.is_log
+        self.breaks = np.zeros(subjects.regression.n_units)
+        self._calibration, self._missed = calibration, missed
+        self._dynamics, self._labels = subjects.units.dynamics, subjects.units.chances.argmax(1)
+        self._lengths = subjects.learned.layout.almanac.drifting
+        tiles = [subjects.take(units) for units, _ in subjects.regression.tiles(2)]
+        values, spread = map(np.concatenate, zip(*map(self._forecast, tiles), strict=True))
+        self._values, self._spread = self._thin_upper_tail(values, values), spread
+
+    def quantiles(self, rows: np.ndarray) -> np.ndarray:
+        """(rows, H, Q) The outcome's quantiles at the normal `SCORES`."""
+        floor, ceiling, _ = self.support.of_units(rows)
+        return self._values[rows].clip(floor[:, None, None], ceiling[:, None, None])
+
+    def spread(self, rows: np.ndarray) -> np.ndarray:
+        """(rows, H, 1) The scale of the errors before recalibration."""
+        return self._spread[rows, :, None]
+
+    def paths(self, n: int, seed: int) -> np.ndarray:
+        """(n, M, H) Draw joint paths, with shocks to each unit, to each group and to all."""
+        (n_units, horizon), calibration = self._spread.shape, self._calibration
+        # Units that report late get their own idiosyncratic stream, but the same common draws.
+        own = np.random.default_rng([seed, 1 + self._missed]).standard_normal((n, n_units, horizon))
+        shape = horizon, 1 + self._labels.max(), n
+        shared, by_group = (
+            np.roll(
+                np.random.default_rng([seed, 0, stream]).standard_normal(size), self._missed, 0
+            ).T
+            for stream, size in ((3, (horizon, 1, n)), (4, shape))
+        )
+        own *= np.sqrt(1 - calibration.group_share)
+        own += np.sqrt(calibration.group_share) * by_group[:, self._labels]
+        nearest = np.searchsorted(calibration.steps, np.arange(horizon) + 1).clip(
+            None, len(calibration.steps) - 1
+        )
+        sizes = np.random.default_rng([seed, 0, 1]).random(n)
+        positions = draw_positions(
+            own, shared, sizes, self._response, [calibration.shocks[at] for at in nearest]
+        )
+        cells = np.arange(n_units * horizon).reshape(n_units, horizon)
+        return self.support.hold(interpolated(self._values, cells, positions))
+
+    @cached_property
+    def _response(self) -> np.ndarray:
+        return kalman.impulse_responses(self._dynamics, self._lengths, self._spread.shape[1])
+
+    def _forecast(self, subjects: Subjects) -> tuple[np.ndarray, np.ndarray]:
+        """(n, H, Q), (n, H) Some units' quantiles, and the scale of their errors."""
+        (_, regression, units, _), calibration = subjects, self._calibration
+        n_past, undo = regression.n_past, regression.transform.undo
+        origin, steps = np.array([n_past - 1]), np.arange(len(regression.steps) - n_past) + 1
+        seen = monitor(regression, units, units.coefficients[..., None], calibration.steps)
+        record = Record(regression, units, seen, calibration.steps, calibration.usual)
+        centre, variance = np.empty((2, len(steps), regression.n_units))
+        factors = record.widening(origin, steps)[0] ** 2 * units.noise
+        for tile, marginal in subjects.conditionals(seen):
+            b, covariance = subjects.posterior(tile.units, marginal)
+            columns = tile.errors[n_past:, :, :-1].swapaxes(0, 1)
+            centre[:, tile.units] = (columns @ b[..., None])[..., 0].T - tile.errors[n_past:, :, -1]
+            centre[:, tile.units] -= np.outer(
+                regression.trend_ahead[n_past:], lost_trend(b, covariance)
+            )
+            doubt = (columns @ covariance * columns).sum(-1).T
+            variance[:, tile.units] = tile.variance[n_past:] * factors[:, tile.units] + doubt
+        # A unit that was never open has no level. It may be of any ordinary size.
+        spread = np.where(np.isnan(regression.z).all(0), 1.0, np.sqrt(variance))
+        errors = calibration.recalibration.errors(
+            record.features(origin, steps, centre[None], spread[None])
+        )
+        values = undo(centre + spread * np.moveaxis(errors[0], -1, 0)).T
+        scale = (undo(centre + spread) - undo(centre - spread)).T / 2
+        return _with_zeros(values, regression.closed[n_past:].T), scale
+
+
+def _with_zeros(values: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    """The (n, H, Q) quantiles of a mixture of these with a point mass at 0, of (n, H) `chances`."""
+    values, is_mixed = np.ascontiguousarray(values), chances > 1e-5
+    own, chance = values[is_mixed], chances[is_mixed][:, None]
+    levels, rows = ndtr(SCORES), np.arange(len(own))[:, None]
+
+    def quantiles(mass: np.ndarray) -> np.ndarray:
+        scores = ndtri((mass / (1 - chance + 1e-12)).clip(1e-9, 1 - 1e-9))
+        return interpolated(own, rows, np.interp(scores, SCORES, np.arange(len(SCORES))))
+
+    below = np.where(levels < 1 - chance, quantiles(levels).clip(None, 0), 0.0)
+    values[is_mixed] = below + np.where(levels > chance, quantiles(levels - chance).clip(0), 0.0)
+    return values
+
+
+def decompose(
+    regression: Regression, units: Units, b: np.ndarray, lost: np.ndarray | float = 0.0
+) -> dict[str, np.ndarray]:
+    """(T + H, n) The level, and what each other component adds, in the outcome's units.
+
+    They add up on the transformed scale. So the outcome's distance from the level is shared among
+    them in proportion. `b` has the (n, p) coefficients, and `lost` their `lost_trend`. A term is
+    named by its position.
+    """
+    names, almanac = list(dict.fromkeys(regression.components.tolist())), regression.layout.almanac
+    means = regression.means(b[..., None] * (regression.components[:, None] == names))
+    parts = dict(zip(names, np.moveaxis(means, -1, 0), strict=True))
+    level, recent, *drifts = np.moveaxis(monitor(regression, units, b[..., None]).states, -1, 0)
+    level = level + parts.pop(LEVEL) - regression.trend_ahead[:, None] * lost
+    for length, drift in zip(almanac.drifting, drifts, strict=True):
+        name = almanac.cycle_name(length)
+        parts[name] = parts.get(name, 0) + drift
+    for name in [one for one in parts if one not in (HOLIDAYS, SPECIAL_DAYS) and not one.isdigit()]:
+        mean = robust.mean(parts[name][: regression.n_past] + 0 * regression.z, empty=0.0)
+        level, parts[name] = level + mean, parts[name] - mean
+    parts = {"recent": recent} | parts
+    rise, undo = sum(parts.values()) + 1e-12, regression.transform.undo
+    base, whole = undo(level), undo(level + rise)
+    found = {LEVEL: base} | {name: part * (whole - base) / rise for name, part in parts.items()}
+    found |= {"closed": -whole * regression.closed} if regression.closed.any() else {}
+    has_begun = np.resize(True, level.shape)
+    has_begun[: regression.n_past] = (~np.isnan(regression.history.y)).cumsum(0) > 0
+    return {name: np.where(has_begun, part, np.nan) for name, part in found.items()}
