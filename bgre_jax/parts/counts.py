@@ -91,14 +91,23 @@ def tune(rng_key: object, state: State, target: Target) -> State:
     mean slope and curvature over the posterior, which suits small counts better than those at a
     mode. Newton's step overshoots from below, so the first are capped.
     """
-    data, rate = target.data, 4 / (4.0 + state.clock)
+    rate = 4 / (4.0 + state.clock)
+    outcome, weight = expansion(state, target, rate)
+    outcome = state.working_outcome + rate * (outcome - state.working_outcome)
+    return state._replace(working_outcome=outcome, working_weight=weight)
+
+
+def expansion(state: State, target: Target, rate: Values | float = 0.0) -> tuple[Array, Array]:
+    """The working outcome that has the likelihood's slope at a state, and its weights.
+
+    Those are the state's, moved by this share of the way to the Fisher information there.
+    """
+    data, residual = target.data, likelihood.residual(state, target)
     inverse = likelihood.inverse_scale(state, data, target.structure.parts)
-    residual = likelihood.residual(state, target)
     count, log_mean, size = _arguments(inverse * residual, inverse, data)
     mean = jnp.exp(log_mean.clip(-100, 100))
     information = data.weight / (1 / mean + 1 / size)
-    slope = information * jnp.minimum(count / mean - 1, 2 * 1.25**state.clock)
+    cap = jnp.where(state.clock < 0, jnp.inf, 2 * 1.25**state.clock)
+    slope = information * jnp.minimum(count / mean - 1, cap)
     weight = state.working_weight + rate * (information - state.working_weight)
-    outcome = data.outcome - residual + slope / jnp.where(weight > 0, weight, 1.0)
-    outcome = state.working_outcome + rate * (outcome - state.working_outcome)
-    return state._replace(working_outcome=outcome, working_weight=weight)
+    return data.outcome - residual + slope / jnp.where(weight > 0, weight, 1.0), weight

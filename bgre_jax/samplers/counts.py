@@ -24,7 +24,7 @@ from bgre_jax.core.moves import MoveInfo, accept, walk_in_parallel
 from bgre_jax.core.state import Block, State, takes_streams
 from bgre_jax.core.target import Target, variance_distribution
 from bgre_jax.parts import controls, periods
-from bgre_jax.parts.counts import Counts
+from bgre_jax.parts.counts import Counts, expansion
 from bgre_jax.samplers import conditionals, split_merge
 
 _SETTLING_SWEEPS = 40
@@ -60,6 +60,18 @@ def _corrected(
     return accept(rng_key, log_ratio, proposal, state)
 
 
+def _recentred(state: State, reference: State, target: Target, *, carries: bool) -> State:
+    """The state with an approximation that has the likelihood's slope at a `reference`.
+
+    A fixed one is off by many sds in a large panel whose groups drift. The reference must not
+    depend on what the step that uses it moves, and that step must restore the old approximation.
+    """
+    reference = reference._replace(variance=state.variance)
+    reference = carry_units(state, reference, target) if carries else reference
+    outcome = jnp.where(_is_settling(state), state.working_outcome, expansion(reference, target)[0])
+    return state._replace(working_outcome=materialize(outcome))
+
+
 def _draw_normal(
     block: Callable[..., State], rng_key: Key, state: State, target: Target, *, carries: bool
 ) -> State:
@@ -69,8 +81,10 @@ def _draw_normal(
     and so succeeds where the approximation is poor. Its weights and their squares each sum to 1,
     which preserves the normal distribution (a preconditioned Crank-Nicolson step).
     """
-    key_draws, key_share, key_accept = split(rng_key, 3)
-    start, regression = _approximation(state, target)
+    key_reference, key_draws, key_share, key_accept = split(rng_key, 4)
+    reference = block(key_reference, *_approximation(state, target))
+    near = _recentred(state, reference, target, carries=carries)
+    start, regression = _approximation(near, target)
 
     def draw(number: Array) -> dict[str, Values]:
         drawn = block(fold_in(key_draws, number), start, regression)
@@ -86,7 +100,7 @@ def _draw_normal(
             name: kept * now[name] + first * values[turn] + second * values[2]
             for name, values in draws.items()
         }
-        old = state._replace(**now)
+        old = near._replace(**now)
         key = fold_in(key_accept, turn)
         new = _corrected(key, old, old._replace(**mixed), target, carries=carries)[0]
         return {name: new[name] for name in now}
@@ -202,9 +216,13 @@ def _draw_slope_variances(rng_key: Key, state: State, target: Target) -> State:
 
 @takes_streams
 def _draw_shock_dynamics(rng_key: Key, state: State, target: Target) -> State:
-    key_walk, key_accept = split(rng_key)
-    proposal = periods.draw_shock_dynamics(key_walk, *_approximation(state, target))
-    return _corrected(key_accept, state, proposal, target, carries=False)[0]
+    key_reference, key_walk, key_accept = split(rng_key, 3)
+    wide = state._replace(shock_variance=jnp.ones(()), shock_persistence=jnp.zeros(()))
+    reference = periods.draw_shock_dynamics(key_reference, *_approximation(wide, target))
+    near = _recentred(state, reference, target, carries=False)
+    proposal = periods.draw_shock_dynamics(key_walk, *_approximation(near, target))
+    moved = _corrected(key_accept, near, proposal, target, carries=False)[0]
+    return moved._replace(working_outcome=state.working_outcome)
 
 
 def _carrying(block: Callable[..., tuple[State, Any]]) -> Block:
