@@ -97,7 +97,7 @@ def tune(rng_key: object, state: State, target: Target) -> State:
     return state._replace(working_outcome=outcome, working_weight=weight)
 
 
-def expansion(state: State, target: Target, rate: Values | float = 0.0) -> tuple[Array, Array]:
+def expansion(state: State, target: Target, rate: Values | float = 0.0) -> tuple[Values, Values]:
     """The working outcome that has the likelihood's slope at a state, and its weights.
 
     Those are the state's, moved by this share of the way to the Fisher information there.
