@@ -27,7 +27,7 @@ from bgre_jax.studies.specifications import Entry, describe, labelled, read_mode
 from bgre_jax.studies.tables import KEYS, Folder, tidy, write_results
 
 _BURN_IN, _MOST_PENDING = 60, 64
-_EFFORT = {"chains": 2, "draws": 400, "warmup": 200, "thin": 1}
+_EFFORT: dict[str, Any] = {"chains": 2, "draws": 400, "warmup": 200, "thin": 1}
 
 
 class Simulated(NamedTuple):
@@ -175,7 +175,7 @@ def ordinary_study(
     models: Any,
     prior: Any,
     reps: int,
-    effort: dict[str, int],
+    effort: dict[str, Any],
     *,
     seed: int,
     out: Any,
