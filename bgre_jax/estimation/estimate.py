@@ -139,8 +139,13 @@ class FittedModel:
         positions[self.posterior.units] = np.arange(len(self.posterior.units))
         return positions
 
-    def look_ahead(self, horizon: int, future: Any, data: Any, behind: int = 0) -> ForecastInputs:
-        """The units that this model can forecast, with their history and regressors."""
+    def look_ahead(
+        self, horizon: int, future: Any, data: Any, behind: int = 0, *, fills: bool = False
+    ) -> ForecastInputs:
+        """The units that this model can forecast, with their history and regressors.
+
+        `fills` lets regressors be missing, even if the model's family would not by itself.
+        """
         inputs = look_ahead(
             self.panel,
             lags=self.model.lags,
@@ -150,7 +155,7 @@ class FittedModel:
             data=data,
             behind=behind,
             needs_history=self.positions >= 0 if self.model.unit_effects == "flat" else None,
-            fills=self.model.family_options.fills_regressors,
+            fills=fills or self.model.family_options.fills_regressors,
         )
         if not self.recognised:
             check_outcomes(inputs.panel, self.model)

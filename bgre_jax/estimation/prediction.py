@@ -86,13 +86,15 @@ def _inputs_by_model(
 ) -> list[ForecastInputs]:
     """Each model's forecast inputs. Models with the same needs share one object."""
     seen: dict[tuple, ForecastInputs] = {}
-    inputs = []
+    inputs, any_fills = [], any(one.model.family_options.fills_regressors for one in estimates)
     for estimate in estimates:
         model, columns = estimate.model, tuple(estimate.selection.columns)
-        rules = model.lags, model.unit_effects == "flat", model.family_options.fills_regressors
+        # Smoothing can fill in regressors too, and does so beside a member that always does.
+        fills = any_fills and model.family_options.infers_bounds
+        rules = model.lags, model.unit_effects == "flat", fills
         needs = id(estimate.panel), rules, columns
         if needs not in seen:
-            seen[needs] = estimate.look_ahead(horizon, future, data, behind)
+            seen[needs] = estimate.look_ahead(horizon, future, data, behind, fills=fills)
         inputs.append(seen[needs])
     return inputs
 

@@ -96,7 +96,7 @@ def weigh_calendar(posterior: Posterior, series: Series, model: Model, smoothing
     almanac = design.learned.layout.almanac
     reach = int(np.clip(n_periods // 6, 1, almanac.reach))
     year = round(365 / almanac.days_per_step) if almanac.n_days else _OLDEST_ORIGIN
-    oldest = max(min(reach + year, 2 * n_periods // 3, _OLDEST_ORIGIN), reach + 1)
+    oldest = max(min(reach + year, n_periods // 2, _OLDEST_ORIGIN), reach + 1)
     spans = np.array_split(np.arange(reach, oldest), min(_TRIED_ORIGINS, oldest - reach))
     ages = np.array([*map(np.random.default_rng(0).choice, spans)])
     steps = np.unique(np.linspace(1, reach, 7).round()).astype(int)
