@@ -73,6 +73,9 @@ class Record:
             sizes[..., 0], 8 * almanac.reach, 1.0, 6
         )
         self._level = _moving_average(self._z, almanac.reach, 0.0, 1e-9)
+        # How far the level lies below its long-run mean, to which it may return.
+        levels = seen.states[past, :, 0] + regression.shared[past, :1] * units.coefficients[:, 0]
+        self._gaps = _moving_average(levels + 0 * self._z, 8 * almanac.reach, 0.0, 1e-9) - levels
         self._floor = regression.transform.apply(np.zeros(regression.n_units))
         self._count = (~np.isnan(self._z)).cumsum(0)
         length, middle = min(almanac.drifting, default=1), sizes[..., len(steps) // 2]
@@ -99,7 +102,8 @@ class Record:
         rise = bounded((centre - self._level[origins, None]) / spread / 2, 2)
         recent = bounded(np.log(self._short[origins, None] + 0.01), 1.5)
         near_zero = np.exp(-((centre - self._floor) / spread).clip(0) / 2)
-        for_centre = [1.0, rise / 2, near_zero]
+        pull = bounded(self._gaps[origins, None] / spread, 2)
+        for_centre = [1.0, rise / 2, near_zero, pull, pull * ahead]
         for_width = [
             *(3.0, ahead, 2 * recent, 2 * recent * ahead, rise, np.abs(rise), 3 * near_zero),
             3 * np.log(self._positions[(origins[:, None] + steps) % len(self._positions)]),

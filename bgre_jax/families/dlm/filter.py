@@ -25,7 +25,7 @@ import numpy as np
 from jax import Array
 
 from bgre_jax._runtime.arrays import Values
-from bgre_jax._runtime.programs import program
+from bgre_jax._runtime.programs import QUICK_COMPILATION, program
 from bgre_jax._runtime.tracing import pad_to, padded_size, power_of_two_above
 
 _DIFFUSE = 1e8
@@ -172,7 +172,7 @@ def _whiten(
     return path.errors, path.variance[..., 0]
 
 
-@program(static=["lengths"], cpu_options=_OPTIONS)
+@program(static=["lengths"], cpu_options=_OPTIONS | QUICK_COMPILATION)
 def _monitor(
     values: Array, is_seen: Array, free: Array, noise: Array, steps: Array, lengths: tuple[int, ...]
 ) -> tuple[Array, ...]:
