@@ -62,14 +62,13 @@ def look_ahead(
     needs_history: np.ndarray | None = None,
     behind: int = 0,
     fills: bool = False,
-    missed: int = 0,
 ) -> ForecastInputs:
     """Gather the history and the regressors for a forecast of `horizon` steps.
 
     The model needs a unit's last `lags` outcomes, and the regressors at the positions `columns`. If
     the mask `needs_history` is given, it can forecast only those fitted units. A unit may be up to
-    `behind` steps late. If the model `fills` them, regressors may be missing for some units, though
-    not for all in any step after the first `missed`, which late units have yet to report.
+    `behind` steps late. If the model `fills` them, a regressor may have gaps, provided that it has
+    some values and that `future` reaches every step.
 
     `data` has newer or revised rows, and moves the origin. `future` has regressors and new units;
     its outcomes up to the origin are a new unit's history.
@@ -92,9 +91,9 @@ def look_ahead(
             "or use fewer lags."
         )
     records, carried = _carry_forward(panel, extended.records, columns, steps)
-    candidates = reasons == ""
+    candidates, may_fill = reasons == "", fills and np.isin(steps, extended.records.step).all()
     for at in panel.design.factors_of(columns):
-        if not fills or np.isnan(panel.design.factor(at, records, steps[missed:])).all(0).any():
+        if not may_fill or np.isnan(panel.design.factor(at, records, steps)).all():
             _mark_unknown(panel, records, at, steps, lags, reasons)
     if (reasons != "").all():
         raise _missing_values_error(panel, records, columns, steps, candidates, reasons)
@@ -282,7 +281,7 @@ def _late_inputs(
         past = replace(panel, steps=panel.steps[:end], y=panel.y[:, :end], x=panel.x[:, :end])
         own = np.full(len(reasons), "its last outcomes or its later regressors are missing", object)
         with contextlib.suppress(InputError):
-            inputs = inputs_of(past, horizon=horizon + missed, missed=missed)
+            inputs = inputs_of(past, horizon=horizon + missed)
             own[inputs.units] = ""
             own[own != ""] = inputs.skipped["reason"] + ", counting from its last outcome"
             earlier.append(replace(inputs, fitted=fitted, missed=missed))

@@ -25,6 +25,9 @@ _POWER, _SHIFT, _COUNT_SHIFT = 0.25, 0.05, 0.375
 """An amount's transform lies between a log and a square root. Counts add Anscombe's 3/8."""
 
 _MOST_EXPANDED, _RARE = 12, 0.05
+_LEAST_SWINGS = 6
+"""A term that crosses a unit's mean less often than this `is_pooled`."""
+
 _KNOT_LEVELS = 0.1, 0.3, 0.5, 0.7, 0.9
 _VALUES_AT_ONCE = 2**19
 
@@ -72,6 +75,9 @@ class Term(NamedTuple):
         Where the response may bend, in sds from a unit's mean.
     is_expanded, is_common
         Whether it has more than a linear effect, and whether it varies often enough to interact.
+    is_pooled
+        Whether it has one slope for all units, since it moves too seldom or too late to tell a
+        unit's response from a drift of its level.
     """
 
     scale: float
@@ -79,6 +85,7 @@ class Term(NamedTuple):
     knots: tuple[float, ...]
     is_expanded: bool
     is_common: bool
+    is_pooled: bool = False
 
     @property
     def is_flag(self) -> bool:
@@ -123,10 +130,14 @@ def read_terms(history: History) -> tuple[Term, ...]:
         centred = (values - values.mean(0))[is_used | ~is_used.any()]
         scale = float(np.sqrt(np.mean(centred**2))) or 1.0
         knots = np.unique(np.quantile(centred / scale, _KNOT_LEVELS).round(1))
-        terms.append(Term(scale, None, tuple(knots.tolist()), True, True))
+        crossings = np.diff(values > values.mean(0), axis=0).sum(0)
+        is_slow = crossings.sum() < _LEAST_SWINGS * np.count_nonzero(crossings)
+        is_late = changes.any(1).argmax() > 0.75 * len(changes)
+        is_plain = bool(is_slow or is_late)
+        terms.append(Term(scale, None, tuple(knots.tolist()), not is_plain, True, is_plain))
     ranks = np.argsort(np.argsort(np.negative(relevance)))
     return tuple(
-        one._replace(is_expanded=bool(rank < _MOST_EXPANDED))
+        one._replace(is_expanded=bool(one.is_expanded and rank < _MOST_EXPANDED))
         for one, rank in zip(terms, ranks, strict=True)
     )
 

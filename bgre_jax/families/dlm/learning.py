@@ -228,17 +228,18 @@ def _evidence(regression: Regression, seen: Monitored | None, units: Units) -> E
 def _start(regression: Regression, dynamics: np.ndarray) -> tuple[Evidence, CoefficientPool, Units]:
     """A start at which each block, and the noise, explains a fair share of the one-step errors."""
     n, blocks = regression.n_units, regression.blocks
+    pooled = [str(at) for at, term in enumerate(regression.layout.terms) if term.is_pooled]
     zeros, ones = np.zeros((n, len(blocks))), np.ones(n)
     units = Units(zeros, zeros, np.tile(dynamics, (n, 1)), ones, ones, ones[:, None])
     evidence = _evidence(regression, None, units)
     variances = evidence.total / evidence.n_rows.clip(1)
     usual = float(robust.median(np.where(variances > 1e-12, variances, np.nan), empty=1e-4))
     noise = (evidence.total + usual / 10) / (evidence.n_rows + 0.1) / 3
-    return (
-        evidence,
-        CoefficientPool.start(usual / np.bincount(blocks)[blocks].clip(1, 8) / 2),
-        units._replace(noise=noise),
-    )
+    pool = CoefficientPool.start(usual / np.bincount(blocks)[blocks].clip(1, 8) / 2)
+    # The updates multiply a variance, so one that starts at almost 0 stays there.
+    free = np.where(np.isin(regression.components, pooled), 1e-8, 1.0)
+    pool = pool._replace(within=free * pool.within, between=free * pool.between)
+    return evidence, pool, units._replace(noise=noise)
 
 
 def _refilter(regression: Regression, units: Units, rounds: int) -> tuple[Units, Monitored]:

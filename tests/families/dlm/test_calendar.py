@@ -8,7 +8,8 @@ import bgre_jax as bg
 from bgre_jax.families.choice import has_calendar
 from bgre_jax.families.dlm.calendar import Almanac, day_name, find_cycles
 from bgre_jax.families.dlm.closures import find_closures
-from bgre_jax.families.dlm.design import Transform
+from bgre_jax.families.dlm.design import Transform, read_terms
+from bgre_jax.families.history import History
 from bgre_jax.models.setup import series_of
 from bgre_jax.panel.building import build_panel
 from tests.families.smoothing.panels import long
@@ -111,6 +112,15 @@ def test_a_spell_of_zeros_may_go_on_but_is_not_expected_next_year():
     assert (past == (y == 0)).all()
     assert ahead[:, :7].max() < 0.01
     assert ahead[0, 7] > 0.95 > ahead[-1, 7] > 0.2
+
+
+def test_a_regressor_that_moves_slowly_or_only_lately_has_one_slope_for_all():
+    y, busy = np.random.default_rng(5).normal(size=(2, 100, 6))
+    periods = np.arange(100.0)[:, None]
+    x = np.dstack([busy, periods + busy / 10, busy * (periods > 85), busy > 1])
+    terms = read_terms(History(y, x, 0))
+    assert [one.is_pooled for one in terms] == [False, True, True, False]
+    assert [one.is_expanded for one in terms] == [True, False, False, True]
 
 
 def test_the_transform_is_undone_below_zero_and_above_its_knee():
