@@ -81,8 +81,8 @@ def fit(
         The columns that identify each row's unit and period. Not needed if they are its MultiIndex.
     model
         A name in `CATALOGUE`, a `Model` or a `Pool`. ``"auto"`` weighs a regression, exponential
-        smoothing and, for weeks, days or hours, ``"dlm"`` by the data. Unless that has a share, its
-        tables and scenarios come from ``"two-way"``, sampled when they are first asked for.
+        smoothing and, for weeks, days or hours, ``"dlm"`` by the data. Its tables and scenarios
+        come from ``"two-way"`` where that suits, which is sampled when they are first asked for.
     prior
         ``"default"``, ``"paper"``, a `Prior`, or the path of a TOML file that holds one.
     chains, draws, warmup

@@ -80,19 +80,21 @@ def two_way_model(first: FittedModel) -> Model | None:
 
 
 def _suits_regression(first: FittedModel) -> bool:
-    """Whether a regression should describe a panel in which it had no share of the forecasts."""
+    """Whether a regression should describe a panel whose first member is of another family."""
     series = first.selection.series(first.panel)
-    if not first.model.family_options.is_fallback or len(first.panel.terms) > MOST_TERMS:
+    is_smoothing = first.model.family_options.is_fallback
+    if first.model.holidays is not None or len(first.panel.terms) > MOST_TERMS:
         return False
     if first.panel.terms:
-        # A period's effect is one amount for all units, and so is no season for unequal ones.
-        is_unequal = not series.is_log and differ_in_size(series.y)
-        if is_unequal and is_seasonal(series, season_length(series, True)):
+        if len(series.steps) > _LONG and series.y.size > _MOST_LONG_CELLS:
             return False
-        return len(series.steps) <= _LONG or series.y.size <= _MOST_LONG_CELLS
+        # A period's effect is one amount for all units. That is no season for units of unequal
+        # size, and less than the dynamic linear model knows of a calendar.
+        is_equal = series.is_log or not differ_in_size(series.y)
+        return (is_smoothing and is_equal) or not is_seasonal(series, season_length(series, True))
     # With no slope to report, what is left to describe is how the units move.
     kind = first.model.outcome_options() if first.model.outcome != "continuous" else {}
-    return not unsuited(series, Model(**kind))
+    return is_smoothing and not unsuited(series, Model(**kind))
 
 
 @dataclass(frozen=True)

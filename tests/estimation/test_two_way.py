@@ -10,6 +10,8 @@ import pytest
 
 import bgre_jax as bg
 from bgre_jax.estimation.inference import two_way_model
+from bgre_jax.estimation.sampling import select
+from bgre_jax.panel.building import build_panel
 from bgre_jax.parts.controls import without_skew
 from bgre_jax.studies.ordinary import DESIGNS, OrdinaryDesign
 
@@ -185,6 +187,26 @@ def test_a_short_panel_has_one_lag_and_the_papers_prior_keeps_its_model(fit):
         == 1
     )
     assert two_way_model(replace(first, prior=bg.Prior("paper"))) is None
+
+
+@pytest.mark.parametrize(
+    ("family", "swing", "ratio", "is_used"),
+    [
+        *(("dlm", 0, 1, True), ("dlm", 1, 1, False), ("smoothing", 1, 1, True)),
+        *(("smoothing", 0, 100, True), ("smoothing", 1, 100, False)),
+    ],
+)
+def test_a_season_that_period_effects_cannot_hold_leaves_the_tables_to_its_model(
+    fit, family, swing, ratio, is_used
+):
+    rng, days = np.random.default_rng(0), pd.date_range("2024-01-01", periods=56)
+    table = pd.MultiIndex.from_product([range(20), days], names=[*KEYS]).to_frame(index=False)
+    usual = 10 + 4 * swing * (table["time"].dt.day_of_week > 4) + rng.normal(size=len(table))
+    table = table.assign(y=usual * ratio ** (table["unit"] / 19), x=rng.normal(size=len(table)))
+    panel, model = build_panel("y ~ x", table, **KEYS), bg.CATALOGUE[family]
+    selection = select(panel, model, is_automatic=True)
+    first = replace(fit.estimate, panel=panel, model=model, selection=selection)
+    assert two_way_model(first) == (TWO_WAY if is_used else None)
 
 
 def columns_of(formula, table):
