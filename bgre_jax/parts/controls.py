@@ -214,9 +214,12 @@ def without_skew(values: np.ndarray) -> np.ndarray:
     values = (values - np.median(values)) / sd
     sample = np.sort(values)[:: -(-len(values) // 2000)]
     centres = np.sinh(np.linspace(-3, 3, 49))[:, None, None]
-    widths = np.geomspace(max(np.median(np.abs(values)), 0.01) / 2, 30, 16)[:, None]
+    bulk = max(np.median(np.abs(values)), 0.01)
+    widths = np.geomspace(bulk / 8, 30, 16)[:, None]
     log_slopes = -np.log(np.hypot(sample - centres, widths)).mean(-1)
     log_likelihood = log_slopes - np.log(np.arcsinh((sample - centres) / widths).std(-1) + 1e-300)
+    # A sharper bend among the middle values would stretch one mode into two.
+    log_likelihood[np.hypot(centres, widths)[..., 0] < 1.5 * bulk] = -np.inf
     at_centre, at_width = np.unravel_index(log_likelihood.argmax(), log_likelihood.shape)
     mapped = np.arcsinh((values - centres[at_centre, 0]) / widths[at_width])
     return mapped * sd / mapped.std()

@@ -14,7 +14,8 @@ from bgre_jax.reports.fit_plots import autocorrelation
 from tests.estimation.small_fits import firms, fit_firms, quiet_fit
 from tests.reports.looking import FORMULA, MONEY, assert_tidy, awkward_firms, says, titles, words
 
-KINDS = [kind for kind in EVERY_KIND if kind != "moves"]  # That one needs units that switch.
+# The other two need units that switch, and a dynamic linear model.
+KINDS = [kind for kind in EVERY_KIND if kind not in ("moves", "components")]
 
 
 @pytest.mark.parametrize("kind", KINDS)
