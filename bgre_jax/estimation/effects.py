@@ -135,7 +135,7 @@ def overall(estimate: FittedModel, level: float) -> pd.DataFrame:
     in_logs = [True] * (len(terms) - len(columns)) + [
         is_logarithm(estimate.panel, at) for at in columns
     ]
-    on_logs = pd.DataFrame(describe(effects if estimate.link.is_identity else slopes, level))
+    on_logs = table if estimate.link.is_identity else pd.DataFrame(describe(slopes, level))
     return _with_quotes(estimate, table, on_logs[["mean", "lower", "upper"]], np.array(in_logs))
 
 

@@ -706,16 +706,13 @@ class Fit:
 
     def table_entries(self) -> list[Entry]:
         """The fit's columns in `bgre_jax.table`: one for each member, or for ``auto`` just one."""
-        if self.inference is not None:
-            estimate = self.estimate
-            facts = {"converged": "no" if self._warning(estimate) else "yes"}
-            return [tables.entry(estimate, next(iter(self.sampled)), facts)]
-        entries = []
-        for (name, estimate), weight in zip(self._estimates.items(), self.weights, strict=True):
-            facts = {"converged": "no" if self._warning(estimate) else "yes"}
-            if len(self._estimates) > 1:
-                facts["weight"] = f"{weight:.2f}"
-            entries.append(tables.entry(estimate, name, facts))
+        shown, entries = self.estimate, []
+        for name, estimate in self.sampled.items():
+            if self.inference is None or estimate is shown:
+                facts = {"converged": "no" if self._warning(estimate) else "yes"}
+                if self.inference is None and len(self._estimates) > 1:
+                    facts["weight"] = f"{self.weights[name]:.2f}"
+                entries.append(tables.entry(estimate, name, facts))
         return entries
 
     @property
