@@ -20,7 +20,8 @@ from bgre_jax._runtime.checks import check_choice, check_whole
 from bgre_jax.errors import InputError
 from bgre_jax.forecasting import base
 from bgre_jax.forecasting.base import Predictive
-from bgre_jax.forecasting.marginals import Marginals, Subjects, difference, effect
+from bgre_jax.forecasting.levels import UNIT, read_levels, stack_levels
+from bgre_jax.forecasting.marginals import Marginals, Subjects, difference, effect, share_draws
 from bgre_jax.forecasting.scores import CELLS, score_cells
 from bgre_jax.panel import Panel
 from bgre_jax.panel.forecast_inputs import ForecastInputs
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Columns = str | Sequence[str] | None
+Levels = str | Sequence[str | Sequence[str]] | None
 Scenario = Callable[[], Predictive | None]
 """It forecasts again by the model of a fit's tables, or gives None if that made the forecast."""
 
@@ -133,7 +135,8 @@ class Forecast:
         -------
         pandas.DataFrame
             The keys, ``mean``, ``median``, ``sd``, and the ends ``lower`` and ``upper`` of the
-            shortest interval of probability `level`.
+            shortest interval of probability `level`. If totals lack some units, which have no
+            forecast, ``missing`` says how many each lacks.
 
         Examples
         --------
@@ -412,10 +415,79 @@ class Forecast:
         subjects, owners = self._subjects.grouped(base.column_names(by), cumulative)
         is_new, seed = cumulative and not self._subjects.cumulative, check_whole("seed", seed, 0)
         totals = self._with(subjects, self._marginals.summed(owners, is_new, seed))
-        if len(self.skipped) and not self._subjects.summed:
-            note = f"Totals leave out {count(len(self.skipped), 'skipped unit')}."
+        if len(subjects.skipped) and not self._subjects.summed:
+            note = f"Totals leave out {count(len(subjects.skipped), 'skipped unit')}."
             totals._notes = tuple(dict.fromkeys([*self._notes, note]))
         return totals
+
+    def hierarchy(
+        self, by: Levels = None, cumulative: bool = False, *, seed: int = 0
+    ) -> pd.DataFrame:
+        """Tabulate the overall total, the totals by some columns, and the units.
+
+        Every level's means add up to the total's. Medians and the ends of intervals do not.
+
+        Parameters
+        ----------
+        by
+            A column that is fixed within a unit, or a list with an entry for each level. An entry
+            may itself be a list, as in ``["region", ["region", "brand"]]``.
+        cumulative, seed
+            As in `aggregate`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``level`` is ``"total"``, an entry's columns joined by ``" / "``, or ``"unit"``. The
+            columns of `by` and the unit columns follow, blank where a row sums over them, and then
+            those of `to_frame`. Last are the number of ``units`` in the row, and the number that
+            are ``missing`` from it since they have no forecast.
+
+        Examples
+        --------
+        >>> fit.forecast(scale="original").hierarchy()[["level", "firm", "units"]].head(2)
+           level            firm  units
+        0  total             NaN     11
+        1   unit  American Steel      1
+        """
+        levels, tables = self.levels(by, cumulative, seed=seed), {}
+        keys = [name for one in levels.values() for name in one.unit_names]
+        for name, one in levels.items():
+            rows = one._subjects
+            own = self.labels(keys) if name == UNIT else one.labels()
+            own = own.assign(units=rows.sizes, missing=rows.missing)
+            own = own.take(own.index.repeat(len(rows.steps))).reset_index(drop=True)
+            tables[name] = one._frame.drop(columns="missing", errors="ignore").assign(**own)
+        return stack_levels(tables, keys)
+
+    def levels(
+        self, by: Levels = None, cumulative: bool = False, *, seed: int = 0
+    ) -> dict[str, "Forecast"]:
+        """The forecast of each level of a `hierarchy`, all from one set of joint draws.
+
+        Parameters
+        ----------
+        by, cumulative, seed
+            As in `hierarchy`.
+
+        Returns
+        -------
+        dict
+            A `Forecast` under the name of each level, from the total down to the units.
+
+        Examples
+        --------
+        >>> list(fit.forecast(scale="original").levels())
+        ['total', 'unit']
+        """
+        if self._subjects.summed:
+            raise InputError("These are totals already. Start from the forecast of the units.")
+        columns = read_levels(by, self.unit_names)
+        if cumulative is not False:
+            columns[UNIT] = list(self.unit_names)
+        levels = {name: self.aggregate(own, cumulative, seed=seed) for name, own in columns.items()}
+        share_draws([one._marginals for one in levels.values()])
+        return levels | {UNIT: levels.get(UNIT, self)}
 
     def difference(self, other: "Forecast") -> "Forecast":
         """Forecast the effect of a change of scenario: this forecast minus `other`.
@@ -584,7 +656,10 @@ class Forecast:
 
     @functools.cached_property
     def _frame(self) -> pd.DataFrame:
-        return self._table(self._marginals.describe(self.level))
+        columns, missing = self._marginals.describe(self.level), self._subjects.missing
+        if missing.any():
+            columns["missing"] = missing.repeat(len(self._subjects.steps))
+        return self._table(columns)
 
     def _with(self, subjects: Subjects, marginals: Marginals) -> "Forecast":
         other = copy.copy(self)

@@ -11,7 +11,7 @@ differences.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,8 +34,8 @@ from bgre_jax.panel.messages import absent_column, count, listing, quoted
 from bgre_jax.reports.content import disclosed_panel
 
 _MOST_DRAWS, _LEAST_DRAWS = 4000, 500
-_BUDGET, _UNIT_BUDGET = 10**9, 2**25
-"""The most numbers to draw for totals, and for units' differences, whose draws are all kept."""
+_BUDGET, _KEPT_BUDGET = 10**9, 2**25
+"""The most numbers to draw for totals or differences, and the most of their sums to keep."""
 _STEP_TOLERANCE = 1e-6
 
 
@@ -55,6 +55,8 @@ class Subjects:
         Whether the rows are totals over units, and whether each step includes the earlier ones.
     is_difference
         Whether each row is one scenario minus another.
+    skipped
+        The positions in the `panel` of the units that would be in these rows, but have no forecast.
     """
 
     panel: Panel
@@ -65,12 +67,15 @@ class Subjects:
     summed: bool = False
     cumulative: bool = False
     is_difference: bool = False
+    skipped: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
 
     @classmethod
     def of(cls, inputs: ForecastInputs) -> "Subjects":
         """A row for each unit that can be forecast."""
         panel, units = inputs.panel, inputs.units
-        return cls(panel, inputs.steps, units, np.arange(len(units)), panel.unit_names)
+        skipped = np.setdiff1d(np.arange(len(panel.units)), units)
+        rows = np.arange(len(units))
+        return cls(panel, inputs.steps, units, rows, panel.unit_names, skipped=skipped)
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle only the columns that the user named, since a pickle may be shared."""
@@ -83,6 +88,11 @@ class Subjects:
     def sizes(self) -> np.ndarray:
         """The number of units in each row."""
         return np.bincount(self.owners)
+
+    @property
+    def missing(self) -> np.ndarray:
+        """The number of `skipped` units that each row lacks."""
+        return np.bincount(self._skipped_owners() + 1, minlength=len(self.sizes) + 1)[1:]
 
     @property
     def noun(self) -> str:
@@ -179,10 +189,20 @@ class Subjects:
 
     def take(self, rows: np.ndarray) -> "Subjects":
         """Keep only the rows at these increasing positions."""
-        kept = np.isin(self.owners, rows)
-        return replace(
-            self, units=self.units[kept], owners=np.searchsorted(rows, self.owners[kept])
-        )
+        kept, skipped = np.isin(self.owners, rows), np.isin(self._skipped_owners(), rows)
+        owners = np.searchsorted(rows, self.owners[kept])
+        return replace(self, units=self.units[kept], owners=owners, skipped=self.skipped[skipped])
+
+    def _skipped_owners(self) -> np.ndarray:
+        """The row to which each skipped unit would belong, or -1."""
+        if not (self.summed and self.names and len(self.skipped)):
+            return np.full(len(self.skipped), 0 if self.summed else -1)
+        units = np.concatenate([self._representatives(), self.skipped])
+        table = pd.DataFrame({name: self.panel.latest(name)[0].array for name in self.names})
+        # Groups are numbered as they first appear, so the rows' own come first.
+        groups = table.take(units).groupby(list(table), sort=False, dropna=False, observed=True)
+        found = groups.ngroup().to_numpy()[len(self.sizes) :]
+        return np.where(found < len(self.sizes), found, -1)
 
     def _total(self, values: np.ndarray, exponential: bool) -> np.ndarray:
         """Sum the units' values into rows. If `exponential`, values and sums are logarithms."""
@@ -225,8 +245,8 @@ class Totals:
         Whether the parts, and so the totals, are the logarithms of what is summed.
     cumulative
         Whether each step's total includes the earlier steps.
-    seed, budget
-        The seed of the draws, and the most numbers to draw unless that leaves too few draws.
+    seed
+        The seed of the draws.
     """
 
     parts: Paths
@@ -236,12 +256,14 @@ class Totals:
     cumulative: bool
     seed: int
     link: Link | None = None
-    budget: int = _BUDGET
 
     @property
     def n_draws(self) -> int:
         """The number of draws behind the marginals: fewer where each is costly."""
-        return affordable_draws(self.budget, len(self.owners) * self.horizon)
+        return min(
+            affordable_draws(_BUDGET, len(self.owners) * self.horizon),
+            affordable_draws(_KEPT_BUDGET, (self.owners.max() + 1) * self.horizon),
+        )
 
     @property
     def n_components(self) -> int:
@@ -251,13 +273,7 @@ class Totals:
     @functools.cached_property
     def draws(self) -> np.ndarray:
         """(totals, H, draws) The joint draws behind the marginals."""
-        n_totals = int(self.owners.max()) + 1
-        require_memory(
-            24 * self.n_draws * n_totals * self.horizon,
-            f"Drawing {n_totals:,} totals or differences for {self.horizon:,} steps",
-            "Total by a coarser column, or shorten the horizon.",
-        )
-        return np.moveaxis(self._in_batches(self.n_draws, self.seed), 0, -1)
+        return _draw_together([self])[0]
 
     def of(self, values: np.ndarray) -> np.ndarray:
         """The totals of (M, H, ...) values."""
@@ -271,11 +287,8 @@ class Totals:
 
     def paths(self, n: int, seed: int) -> np.ndarray:
         """Draw paths of the parts, and sum them."""
-        return self._in_batches(n, seed)
-
-    def _in_batches(self, n: int, seed: int) -> np.ndarray:
         batches = path_batches(self.parts, n, seed, len(self.owners) * self.horizon)
-        return np.concatenate([*map(self._summed, batches)])
+        return np.concatenate([*map(self.summed, batches)])
 
     def link_of(self, rows: np.ndarray) -> Link | None:
         """The observation model of some totals: the parts' step, and the sums of their bounds."""
@@ -284,14 +297,39 @@ class Totals:
     @functools.cached_property
     def _bounds(self) -> np.ndarray:
         link, zeros = self.link or Link(), np.zeros((len(self.owners), self.horizon))
-        return self._summed(np.array([link.low + zeros, link.high + zeros]))
+        return self.summed(np.array([link.low + zeros, link.high + zeros]))
 
-    def _summed(self, paths: np.ndarray) -> np.ndarray:
+    def summed(self, paths: np.ndarray) -> np.ndarray:
+        """The totals of (n, M, H) paths of the parts."""
         order = np.argsort(self.owners, kind="stable")
         starts = np.flatnonzero(np.diff(self.owners[order], prepend=-1))
         add = np.logaddexp if self.exponential else np.add
         sums = add.reduceat(paths[:, order], starts, axis=1)
         return add.accumulate(sums, axis=2) if self.cumulative else sums
+
+
+def _draw_together(several: Sequence[Totals]) -> list[np.ndarray]:
+    """The `Totals.draws` of several totals of the same parts and seed, from one set of paths."""
+    first, n_totals = several[0], [int(one.owners.max()) + 1 for one in several]
+    require_memory(
+        24 * first.horizon * np.dot(n_totals, [one.n_draws for one in several]),
+        f"Drawing {sum(n_totals):,} totals or differences for {first.horizon:,} steps",
+        "Total by a coarser column, or shorten the horizon.",
+    )
+    n, size = max(one.n_draws for one in several), len(first.owners) * first.horizon
+    sums, done = [list[np.ndarray]() for _ in several], 0
+    for batch in path_batches(first.parts, n, first.seed, size):
+        for one, own in zip(several, sums, strict=True):
+            own.append(one.summed(batch[: max(one.n_draws - done, 0)]))
+        done += len(batch)
+    return [np.moveaxis(np.concatenate(own), 0, -1) for own in sums]
+
+
+def share_draws(sums: Sequence["Marginals"]) -> None:
+    """Draw once for several results of one `Marginals.summed`, which would each draw alone."""
+    several = [one.totals for one in sums if isinstance(one, _Sums)]
+    for totals, draws in zip(several, _draw_together(several), strict=True):
+        vars(totals)["draws"] = draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -533,7 +571,7 @@ def effect(first: Predictive, second: Predictive, baseline: Marginals) -> Margin
 
 def _of_each_unit(paired: "_Paired | _Percentage", shape: tuple[int, int]) -> Marginals:
     units = np.arange(shape[0])
-    each = _UnitDifferences(paired, units, shape[1], False, False, 0, budget=_UNIT_BUDGET)
+    each = _UnitDifferences(paired, units, shape[1], False, False, 0)
     return _Differences(each, shape, None, paired, each, units)
 
 
@@ -591,7 +629,7 @@ class _Percentage:
     def moments(self) -> np.ndarray:
         """The means, and in place of a bound on the sds the baseline's, which are NaN with them."""
         (mean, sd), size = self.baseline.moments, math.prod(self.baseline.shape)
-        n_draws = affordable_draws(_UNIT_BUDGET, size)
+        n_draws = affordable_draws(_KEPT_BUDGET, size)
         gain = sum(np.expm1(one).sum(0) for one in path_batches(self.logs, n_draws, 1, size))
         return np.array([(mean + self.baseline.offset) * gain / n_draws, sd])
 

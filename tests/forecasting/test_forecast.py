@@ -312,3 +312,46 @@ def test_learned_weights_approach_the_truth_and_are_shrunk():
     np.testing.assert_allclose(learn_weights(members, outcomes, 0), [0.8, 0.2, 0], atol=0.02)
     assert learn_weights(members, outcomes)[2] == pytest.approx(1 / 9, abs=1e-3)
     np.testing.assert_allclose(learn_weights(members, np.full(3, np.nan)), 1 / 3)
+
+
+def test_a_total_says_how_many_units_it_lacks():
+    made = forecast()
+    assert made.aggregate().to_frame()["missing"].tolist() == [1, 1]
+    sectors = made.aggregate("sector")
+    assert sectors.to_frame()["missing"].tolist() == [1, 1, 0, 0, 0, 0]
+    assert sectors.select("east").aggregate().to_frame()["missing"].tolist() == [1, 1]
+    for whole in made, sectors.select("west"), made.select(["a", "b"]).aggregate():
+        assert "missing" not in whole.to_frame()
+
+
+@pytest.mark.parametrize("cumulative", [False, True])
+def test_a_hierarchy_stacks_levels_whose_means_add_up(cumulative):
+    made = forecast("log1p(y)", scale="original")
+    found = made.hierarchy(["sector", "firm"], cumulative)
+    assert list(found)[:5] == ["level", "sector", "firm", "year", "horizon"]
+    first = found[found["horizon"] == 1]
+    assert first["level"].tolist() == ["total", *["sector"] * 3, *["unit"] * 4]
+    assert first["units"].tolist() == [4, 1, 2, 1, 1, 1, 1, 1]
+    assert first["missing"].tolist() == [1, 1, 0, 0, 0, 0, 0, 0]
+    assert first["sector"].tolist()[4:7] == ["west", "east", "west"]
+    means = np.expm1(LOC + SCALE**2 / 2).sum(0)
+    sums = found.groupby(["level", "horizon"])["mean"].sum().unstack()
+    np.testing.assert_allclose(sums, [means.cumsum() if cumulative else means] * 3)
+    alone = made.aggregate("sector", cumulative).to_frame()
+    np.testing.assert_allclose(found.query("level == 'sector'")["upper"], alone["upper"])
+
+
+def test_a_hierarchy_draws_once_for_all_its_levels():
+    asked = []
+
+    class Counting(CommonShock):
+        def paths(self, n, seed):
+            asked.append(n)
+            return super().paths(n, seed)
+
+    forecast(predictive=Counting()).hierarchy("sector", cumulative=True)
+    assert asked == [4000]
+    with pytest.raises(InputError, match="totals already"):
+        forecast().aggregate("sector").hierarchy()
+    with pytest.raises(InputError, match="named like a level"):
+        forecast().hierarchy("total")

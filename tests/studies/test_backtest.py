@@ -244,3 +244,32 @@ def test_there_is_no_p_value_with_too_few_origins_or_no_difference():
 def test_bad_arguments_are_refused(data, options, message):
     with pytest.raises(bg.InputError, match=message):
         run(data, **options)
+
+
+def test_totals_are_scored_by_level_over_the_units_that_have_outcomes():
+    """Independent random walks, for which the naive forecast of every total is known."""
+    y = 100 + np.random.default_rng(0).normal(size=(12, 20)).cumsum(1)
+    y[0, -1] = np.nan
+    index = pd.MultiIndex.from_product([range(12), range(20)], names=["shop", "week"])
+    data = pd.DataFrame(
+        {"y": y.ravel(), "brand": np.arange(12).repeat(20) % 3}, index
+    ).reset_index()
+    options = {"unit": "shop", "time": "week", "models": ["drift"], "origins": 2, "horizon": 2}
+    result = bg.backtest("y", data, **options, totals=["brand"])
+    counts = result.summary(by="level").xs("naive", level="model")["n"]
+    assert list(counts.items()) == [
+        *[("total", 4), ("brand", 12), ("total, whole horizon", 2), ("brand, whole horizon", 6)],
+        *[("unit, whole horizon", 23), ("unit", 47)],
+    ]
+    last = result.totals.query("model == 'naive' and origin == 17").set_index("level")
+    sd = np.sqrt(np.mean(np.diff(y[:, :18]) ** 2))
+    whole = last.loc["total, whole horizon"]
+    expected = [11, y[1:, 18:].sum(), 2 * y[1:, 17].sum()]
+    assert whole[["units", "observed", "mean"]].tolist() == pytest.approx(expected)
+    assert whole["upper"] - whole["lower"] == pytest.approx(3.92 * sd * np.sqrt(11 * 5), rel=0.05)
+    assert last.loc["brand", "units"].tolist() == [3, 3, 4, 4, 4, 4]
+    assert len(result.summary(by=["level", "horizon"])) == 18
+    with pytest.raises(bg.InputError, match="scored only units"):
+        bg.backtest("y", data, **options).summary(by="level")
+    with pytest.raises(bg.InputError, match='scale="original"'):
+        bg.backtest("log(y)", data, **options, totals=[])

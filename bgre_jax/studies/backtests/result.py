@@ -14,6 +14,7 @@ from bgre_jax.errors import InputError
 from bgre_jax.estimation.notes import season_of
 from bgre_jax.forecasting.base import column_names
 from bgre_jax.forecasting.forecast import Columns
+from bgre_jax.forecasting.levels import UNIT
 from bgre_jax.forecasting.scores import CELLS, Values, score_cells
 from bgre_jax.panel import Panel
 from bgre_jax.panel.formula.parsing import parse_formula
@@ -62,6 +63,9 @@ class Backtest:
         What was assumed or left out, and what is wrong with each fit that did not converge.
     origin_names
         The text by which plots label each origin.
+    totals
+        If `backtest` was given `totals`, rows like `forecasts` for those, with their ``level`` and
+        their number of ``units``. A level such as ``"total, whole horizon"`` sums over the steps.
 
     Examples
     --------
@@ -82,6 +86,7 @@ class Backtest:
     by: tuple[str, ...] = ()
     scale: str = "model"
     origin_names: Mapping[Any, str] = field(default_factory=dict)
+    totals: pd.DataFrame | None = None
 
     def summary(self, metric: str = "crps", by: Columns = None) -> pd.DataFrame:
         """Rank the models by their skill against the baseline, the best first.
@@ -93,6 +98,7 @@ class Backtest:
             the baseline's score. For ``"lps"`` it is the gain in mean log density.
         by
             ``"horizon"``, or columns of the backtest's `by`. Each value is ranked separately.
+            ``"level"``, alone or with ``"horizon"``, ranks each level of `totals` and the units.
 
         Returns
         -------
@@ -109,9 +115,18 @@ class Backtest:
         check_choice("metric", metric, _LOSSES)
         if not (names := column_names(by)):
             return self._ranked(self.forecasts, metric)
+        forecasts, choices = self.forecasts, ("horizon", *self.by)
+        if "level" in names and "level" not in self.by:
+            if self.totals is None:
+                raise InputError(
+                    "This backtest scored only units. Run it with totals=[...] (--totals)."
+                )
+            forecasts = pd.concat([self.totals, forecasts.assign(level=UNIT)], ignore_index=True)
+            forecasts["level"] = pd.Categorical(forecasts["level"], forecasts["level"].unique())
+            choices = "horizon", "level"
         for name in names:
-            check_choice("by", name, ("horizon", *self.by))
-        groups = self.forecasts.groupby(names, dropna=False, observed=True)
+            check_choice("by", name, choices)
+        groups = forecasts.groupby(names, dropna=False, observed=True)
         parts = [
             self._ranked(rows, metric).reset_index().assign(**dict(zip(names, key, strict=True)))
             for key, rows in groups

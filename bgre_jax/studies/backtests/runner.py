@@ -24,15 +24,17 @@ from bgre_jax.estimation.fitting import columns_to_keep, fit_panel, selections_o
 from bgre_jax.estimation.result import Fit
 from bgre_jax.estimation.sampling import Plan
 from bgre_jax.forecasting.base import check_options, column_names, probability
-from bgre_jax.forecasting.forecast import Forecast
+from bgre_jax.forecasting.forecast import Forecast, Levels
+from bgre_jax.forecasting.levels import UNIT, level_entries, read_levels, stack_levels
 from bgre_jax.forecasting.marginals import Subjects
 from bgre_jax.forecasting.scores import METRICS
-from bgre_jax.models.catalogue import Pool
+from bgre_jax.models.catalogue import Pool, as_pool
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior, as_prior
 from bgre_jax.panel import Panel, future_frame, messages
 from bgre_jax.panel.building import build_panel
 from bgre_jax.panel.messages import absent_column, count, listing, printable, quoted
+from bgre_jax.panel.sample import has_lags
 from bgre_jax.reports import wording
 from bgre_jax.reports.content import disclosed_panel
 from bgre_jax.samplers.sampler import Sweep
@@ -68,6 +70,7 @@ def backtest(
     sweep: Sweep | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
+    totals: Levels = None,
 ) -> Backtest:
     """Compare models by their out-of-sample forecasts from several origins.
 
@@ -107,6 +110,9 @@ def backtest(
         As for `fit`.
     executor
         Any `concurrent.futures.Executor`, on which to run the fits. It changes no result.
+    totals
+        Also score the levels of ``forecast.hierarchy(totals)``, by step and summed over the
+        horizon. ``[]`` gives only the overall total. See ``summary(by="level")``.
 
     Returns
     -------
@@ -134,9 +140,11 @@ def backtest(
         entries, baseline, plan, probability("level", level), executor, progress
     )
     names = [name for name in column_names(by) if name != "horizon"]
-    panel = runner.read_panel(formula, data, unit, time, names)
+    summed = [name for columns in level_entries(totals, "totals") for name in columns]
+    panel = runner.read_panel(formula, data, unit, time, [*names, *summed])
     check_options(level, scale, panel.transform)
-    runner = replace(runner, scale=scale, labels=_unit_labels(panel, names))
+    levels = None if totals is None else _checked_levels(panel, totals, scale)
+    runner = replace(runner, scale=scale, labels=_unit_labels(panel, names), levels=levels)
     known = [known_ahead] if isinstance(known_ahead, str) else list(known_ahead)
     result = runner.run(cut_origins(panel, origins, window, horizon, known))
     if result.warnings:
@@ -163,6 +171,18 @@ def _unit_labels(panel: Panel, names: list[str]) -> pd.DataFrame:
     units = np.arange(len(panel.units))
     everyone = Subjects(panel, panel.steps, units, units, panel.unit_names)
     return everyone.labels(names).set_axis(panel.units)
+
+
+def _checked_levels(panel: Panel, totals: Levels, scale: str) -> list[list[str]]:
+    """The columns of each level above the units. Refuse totals that cannot be formed."""
+    if panel.transform and scale == "model":
+        raise InputError(
+            f"A sum of {printable(panel.outcome)} is not a total of the outcome. Fit the outcome "
+            'itself, or fit its log or log1p and give scale="original".'
+        )
+    levels = list(read_levels(totals, panel.unit_names, "totals").values())
+    _unit_labels(panel, column_names([name for columns in levels for name in columns]))
+    return levels
 
 
 # Cutting the panel at each origin.
@@ -284,6 +304,17 @@ class _Scored(NamedTuple):
     """The posterior mean number of groups, or NaN for a baseline."""
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    totals: pd.DataFrame | None
+    """Its rows of `Backtest.totals`, without the model and the origin."""
+
+
+class _Scoring(NamedTuple):
+    """How to score a forecast. Totals sum the units that have their last `lags` outcomes."""
+
+    level: float
+    scale: str
+    levels: list[list[str]] | None
+    lags: int
 
 
 _Results = dict[tuple[str, int], _Scored]  # By a model's label and an origin's index.
@@ -291,7 +322,10 @@ _Results = dict[tuple[str, int], _Scored]  # By a model's label and an origin's 
 
 @dataclass(frozen=True)
 class BacktestRunner:
-    """The models and options of a backtest. Each value of the units' `labels` is scored apart."""
+    """The models and options of a backtest. Each value of the units' `labels` is scored apart.
+
+    `levels` has the columns of each level of totals to score, if any.
+    """
 
     entries: dict[str, Entry]
     baseline: str
@@ -301,14 +335,17 @@ class BacktestRunner:
     progress: bool | None
     scale: str = "model"
     labels: pd.DataFrame = field(default_factory=pd.DataFrame)
+    levels: list[list[str]] | None = None
 
     def __post_init__(self) -> None:
         check_executor(self.executor)
 
+    def _models(self) -> list[Model | Pool]:
+        return [model for model, _ in self.entries.values() if isinstance(model, Model | Pool)]
+
     def read_panel(self, formula: str, data: Any, unit: Any, time: Any, by: list[str]) -> Panel:
         """Build the panel with the columns that the models read, and check the priors on it."""
-        models = (model for model, _ in self.entries.values() if isinstance(model, Model | Pool))
-        keep = [*(name for model in models for name in columns_to_keep(model)), *by]
+        keep = [*(name for model in self._models() for name in columns_to_keep(model)), *by]
         panel = build_panel(formula, data, unit=unit, time=time, keep=list(dict.fromkeys(keep)))
         refuse_unused_priors(self.entries.values(), has_regressors=bool(panel.terms))
         return panel
@@ -326,7 +363,8 @@ class BacktestRunner:
     def run(self, origins: Sequence[Origin]) -> Backtest:
         """Fit every model at every origin."""
         self.check(origins)
-        options = self.plan, self.level, self.scale
+        lags = max([1, *(one.lags for model in self._models() for one in as_pool(model).models)])
+        options = self.plan, _Scoring(self.level, self.scale, self.levels, lags)
         jobs = {
             (label, at): partial(_fit_and_score, label, origin, _disclosed(entry, origin), *options)
             for label, entry in self.entries.items()
@@ -361,17 +399,19 @@ class BacktestRunner:
             forecasts.append(rows)
             unconverged += [f"{_where(label, origins[at])}, {text}" for text in result.warnings]
         n_partial = sum(int((one.any(0) & ~one.all(0)).sum()) for one in scored)
+        totals, notes = (None, []) if self.levels is None else _gather_totals(origins, results)
         return Backtest(
             pd.concat(forecasts, ignore_index=True),
             pd.DataFrame(scores),
             self.baseline,
             origins[-1].panel.formula,
             self.level,
-            _notes(origins, results, n_partial),
+            (*_notes(origins, results, n_partial), *notes),
             tuple(unconverged),
             tuple(self.labels),
             self.scale,
             {o.label: wording.period_names(o.panel, o.panel.steps[-1:])[0] for o in origins},
+            totals,
         )
 
 
@@ -396,15 +436,16 @@ def _disclosed(entry: Entry, origin: Origin) -> Entry:
 
 
 def _fit_and_score(
-    label: str, origin: Origin, entry: Entry, plan: Plan, level: float, scale: str
+    label: str, origin: Origin, entry: Entry, plan: Plan, scoring: _Scoring
 ) -> _Scored:
     """Fit one model at one origin, and evaluate its forecasts. An executor runs this job."""
-    horizon = origin.outcomes.shape[1]
+    horizon, (level, scale, *_) = origin.outcomes.shape[1], scoring
     with _naming(label, origin):
         if isinstance(entry.model, str):
             forecast = BASELINES[entry.model](origin.panel, horizon, origin.future, level, scale)
             notes = (describe_season(origin.panel),) if entry.model == "snaive" else ()
-            return _Scored(_evaluate(forecast, origin), np.nan, (), notes)
+            totals = _evaluate_totals(forecast, origin, scoring)
+            return _Scored(_evaluate(forecast, origin), np.nan, (), notes, totals)
         if callable(entry.model):
             fit = _fit_by_user(entry.model, origin.panel)
         else:
@@ -412,7 +453,8 @@ def _fit_and_score(
         forecast = fit.forecast(horizon, origin.future, level, scale=scale)
         n_groups = next(iter(fit.members.values())).n_groups()
         mean = float(n_groups.index.to_numpy(float) @ n_groups.to_numpy())
-        return _Scored(_evaluate(forecast, origin), mean, fit.warnings, fit.notes)
+        totals = _evaluate_totals(forecast, origin, scoring)
+        return _Scored(_evaluate(forecast, origin), mean, fit.warnings, fit.notes, totals)
 
 
 def _fit_by_user(function: Callable[[pd.DataFrame], Any], past: Panel) -> Fit:
@@ -448,6 +490,54 @@ def _evaluate(forecast: Forecast, origin: Origin) -> np.ndarray:
     ahead, is_fitted = table["horizon"].to_numpy() - 1, unit >= 0
     rows[unit[is_fitted], ahead[is_fitted]] = values[is_fitted]
     return rows
+
+
+def _evaluate_totals(forecast: Forecast, origin: Origin, scoring: _Scoring) -> pd.DataFrame | None:
+    """The `_Scored.totals` of a forecast. A unit with a gap in the horizon is in no total."""
+    if scoring.levels is None:
+        return None
+    past, is_known = origin.panel, ~np.isnan(origin.outcomes)
+    # Steps after the end of the data, or in which no unit reported, are not scored.
+    is_whole = is_known[:, is_known.any(0)].all(1) & is_known.any() & ~np.isnan(past.y[:, -1])
+    is_whole &= has_lags(past, scoring.lags - 1)[:, -1]
+    units = past.locate_units(forecast.labels())
+    if not len(rows := np.flatnonzero((units >= 0) & is_whole[units])):
+        return None
+    some, tables, horizon = forecast.take(rows), {}, is_known.shape[1]
+    levels = {name: one for name, one in some.levels(scoring.levels).items() if name != UNIT}
+    if horizon > 1 and is_known.any(0).all():
+        summed = some.levels(scoring.levels, cumulative=True)
+        levels |= {f"{name}, whole horizon": one for name, one in summed.items()}
+    for name, one in levels.items():
+        keys, table = [*one.unit_names, *one.time_names, "horizon"], one.evaluate(origin.actual)
+        table = table[[*keys, *EVALUATED]].set_axis([*keys, *ROW_COLUMNS], axis=1)
+        table["units"] = one.subjects.sizes.repeat(len(table) // len(one.subjects.sizes))
+        tables[name] = table[table["horizon"] == horizon] if one.subjects.cumulative else table
+    return stack_levels(tables, [name for one in levels.values() for name in one.unit_names])
+
+
+def _gather_totals(origins: Sequence[Origin], results: _Results) -> tuple[pd.DataFrame, list[str]]:
+    """`Backtest.totals`, with only the totals that all models formed alike, and notes on that."""
+    parts = []
+    for (label, at), result in results.items():
+        if (rows := result.totals) is not None:
+            past = origins[at].panel
+            period = past.periods(past.steps[-1:]).to_flat_index().repeat(len(rows))
+            parts.append(pd.DataFrame({"model": label, "origin": period}).join(rows))
+    if not parts:
+        raise InputError(
+            "No unit has an outcome at an origin and in every period after it, so no total can be "
+            "scored. Fill the gaps, shorten the horizon, or leave out totals."
+        )
+    table = pd.concat(parts, ignore_index=True)
+    keys = [name for name in table if name not in ("model", *ROW_COLUMNS[1:])]
+    counts = table.groupby(keys, dropna=False, observed=True)["model"].transform("size")
+    is_shared = counts == len({label for label, _ in results})
+    notes = ["Totals are over the units with an outcome at the origin and in every later step."]
+    notes += ["Left out totals for which the models forecast different units."] * (
+        not is_shared.all()
+    )
+    return table[is_shared].reset_index(drop=True), notes
 
 
 def _labelled_rows(
