@@ -4,8 +4,10 @@ This module gathers the numbers and the wording, and `bgre_jax.reports` draws th
 imports matplotlib, which is slow to load: the report's charts are drawn by the browser.
 """
 
+import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -18,6 +20,7 @@ from bgre_jax.estimation import grouping, tables
 from bgre_jax.estimation.convergence import (
     COEFFICIENT_LIMITS,
     COUNT_LIMITS,
+    Shortfall,
     explain_count,
     shortfalls,
 )
@@ -25,16 +28,18 @@ from bgre_jax.estimation.effects import long_run, overall
 from bgre_jax.estimation.estimate import FittedModel, named_columns
 from bgre_jax.estimation.notes import describe_fit, describe_prior, season_notes, season_of
 from bgre_jax.estimation.profiles import Fitted, groups_of, profiles_of
-from bgre_jax.families.base import HasRelations
-from bgre_jax.forecasting.base import column_names
+from bgre_jax.families.base import HasComponents, HasRelations
+from bgre_jax.forecasting.base import CHUNK, column_names
 from bgre_jax.forecasting.forecast import Forecast
+from bgre_jax.forecasting.marginals import Subjects
 from bgre_jax.forecasting.mixture import components
 from bgre_jax.forecasting.mixture.limited import latent_errors, outcomes
 from bgre_jax.forecasting.report_data import brief
 from bgre_jax.models.catalogue import DESCRIPTIONS, model_name
 from bgre_jax.models.options import Model
 from bgre_jax.panel import Panel
-from bgre_jax.panel.messages import count, quoted
+from bgre_jax.panel.forecast_inputs import look_ahead
+from bgre_jax.panel.messages import count, joined, quoted
 from bgre_jax.reports import content, fit_page, page, wording
 from bgre_jax.reports.content import Replicates, disclosed_panel
 from bgre_jax.reports.fit_page import Answer, directory
@@ -47,22 +52,74 @@ if TYPE_CHECKING:
 
 LIMITS = (
     f"A coefficient needs an R-hat of at most {COEFFICIENT_LIMITS[0]} and "
-    f"{COEFFICIENT_LIMITS[1]} effective draws; a count of groups, or a coefficient beside "
+    f"{COEFFICIENT_LIMITS[1]} effective draws; any other parameter, or a coefficient beside "
     f"history terms, needs {COUNT_LIMITS[0]} and {COUNT_LIMITS[1]}."
 )
+_MOST_DOUBTS = 6
 
 
 class ConvergenceSummary(NamedTuple):
-    """A report's statement on convergence. `findings` has the warnings, if there are any."""
+    """A report's statement on convergence. `findings` has the warnings, if there are any.
+
+    `doubts` names the parameters that miss their limits but do not decide the fit's verdict.
+    """
 
     headline: str
     meaning: str
     findings: tuple[str, ...]
     advice: str
+    doubts: str = ""
 
 
 def convergence_summary(fit: Fitted) -> ConvergenceSummary:
     """Say in plain words whether all members of a fit converged, and what to do if not."""
+    summary = _verdict(fit)
+    missed = [
+        f"{f'{name}: ' * (len(fit.sampled) > 1)}{one.name} "
+        + (f"(R-hat {one.r_hat:.2f})" if one.disagrees else f"({one.ess:.0f} effective draws)")
+        for name, estimate in fit.sampled.items()
+        if _is_tabled(fit, estimate)
+        for one in _other_shortfalls(estimate)
+    ]
+    if not missed:
+        return summary
+    doubts = (
+        f"Do not quote {joined(missed[:_MOST_DOUBTS], len(missed))}: the chains disagree on "
+        f"{'them' if missed[1:] else 'it'}, or are too short."
+    )
+    if summary.findings:
+        return summary._replace(doubts=doubts)
+    return summary._replace(
+        headline=f"{summary.headline}, but not in every parameter",
+        meaning=" ".join(["The coefficients meet their limits.", *_excuses(fit)]),
+        advice="Fit again with a larger thin (--thin) to settle the rest. Whether the model suits "
+        "the data is another matter: see the check below.",
+        doubts=doubts,
+    )
+
+
+def _excuses(fit: Fitted) -> list[str]:
+    """The first note, if any, on a count of groups that misses its limits without harm."""
+    return [note for judgement in fit.judgements.values() for note in judgement.notes][:1]
+
+
+def _is_tabled(fit: Fitted, estimate: FittedModel) -> bool:
+    """Whether the report has a model's coefficients, or the model only forecasts."""
+    return fit.inference is None or estimate is fit.estimate
+
+
+def _other_shortfalls(estimate: FittedModel) -> list[Shortfall]:
+    """The rows of the summary that miss the looser limits, beyond those of `shortfalls`."""
+    if estimate.parameters.approximate:
+        return []
+    table = tables.summary(estimate, 0.95)
+    table = table.drop([one.name for one in shortfalls(estimate.parameters)])
+    rows = table.sort_values("r_hat", ascending=False)[["r_hat", "ess_bulk"]].itertuples()
+    found = (Shortfall(name, r_hat, ess, COUNT_LIMITS) for name, r_hat, ess in rows)
+    return [one for one in found if one.disagrees or one.ess < COUNT_LIMITS[1]]
+
+
+def _verdict(fit: Fitted) -> ConvergenceSummary:
     estimates, warnings = list(fit.sampled.values()), fit.warnings
     judgements = fit.judgements.values()
     if all(estimate.parameters.approximate for estimate in estimates):
@@ -71,8 +128,7 @@ def convergence_summary(fit: Fitted) -> ConvergenceSummary:
         return ConvergenceSummary("No sampling was needed", meaning, (), advice)
     if not warnings:
         summary = _converged_summary(min(estimate.settings.chains for estimate in estimates))
-        notes = [note for judgement in judgements for note in judgement.notes]
-        return summary._replace(meaning=" ".join([summary.meaning, *notes[:1]]))
+        return summary._replace(meaning=" ".join([summary.meaning, *_excuses(fit)]))
     missed = [(e, one) for e, own in zip(estimates, judgements, strict=True) for one in own.missed]
     if not missed:
         return ConvergenceSummary(
@@ -119,7 +175,7 @@ def _converged_summary(n_chains: int) -> ConvergenceSummary:
 
 # The HTML report
 
-_SCRIPTS = [f"fit/{name}.js" for name in ("numbers", "charts", "fans", "report")]
+_SCRIPTS = [f"fit/{name}.js" for name in ("numbers", "charts", "fans", "units", "report")]
 _CHECKED_ROWS, _MOST_GROUPS, _MOST_FINDINGS = 6000, 40, 30
 _MOST_BREAKDOWNS, _MOST_VALUES, _MOST_LABELS = 3, 12, 6
 
@@ -152,10 +208,9 @@ def report(
             raise InputError(f"{name}={quoted(value)} is not known. Give True, False or None.")
     estimate, panel, members = fit.estimate, fit.estimate.panel, fit.members
     named = [*named_columns(fit.estimates.values(), keep), *column_names(by)]
-    record = None
+    tested = None
     if backtest is not None:
-        found = _require_type("backtest", backtest).track_record(panel, model_name(fit.model))
-        record = fit_page.track_record(found, content.name(panel))
+        tested = _require_type("backtest", backtest).track_record(panel, model_name(fit.model))
     forecast, refusal = _forecast_to_show(fit, forecast)
     if forecast is None:  # Nothing is totalled, but a mistake in `by` is still an error.
         for name in column_names(by):
@@ -174,7 +229,8 @@ def report(
     profiles = profiles_of(fit, summary=summary, among=named)
     asked = [*column_names(keep), *column_names(by)]
     labels = _labels(forecast.subjects.panel if forecast else panel, asked, named)
-    data = directory(profiles.groups, answer, forecast and forecast.skipped, labels)
+    moves = tables.moves(estimate) if estimate.label_chains else None
+    data = directory(profiles.groups, answer, forecast and forecast.skipped, labels, moves)
     n_shown = profiles.groups.n_main(_MOST_GROUPS)
     page.write_page(
         path,
@@ -186,11 +242,12 @@ def report(
         answer=answer,
         refusal=refusal,
         forecast_warnings=_forecast_warnings(fit, forecast, answer) if forecast and answer else [],
-        record=record,
+        record=tested and fit_page.track_record(tested, panel, answer),
         data=data,
         unit_name=" or ".join(panel.unit_names),
         groups=fit_page.groups(profiles, estimate.parameters.draws["n_groups"]),
-        findings=_special_tables(fit),
+        moves="" if moves is None else _describe_moves(estimate, moves),
+        findings=_special_tables(estimate, moves),
         group_table=page.table(summary.head(n_shown).reset_index(allow_duplicates=True)),
         n_hidden_groups=len(summary) - n_shown,
         count_note=explain_count(estimate),
@@ -234,15 +291,52 @@ def _answer(
     breakdowns = _usual_breakdowns(forecast, named) if by is None else [names] * bool(names)
     panel = forecast.subjects.panel
     is_stock = content.is_stock(panel) if stock is None else stock
-    report_data = brief(forecast, breakdowns, _season(fit, panel), is_stock)
+    split = functools.partial(_component_sums, fit, forecast.subjects)
+    report_data = brief(forecast, breakdowns, _season(fit, panel), is_stock, split)
     return Answer.of(report_data, False if names and average is None else average)
 
 
 def _season(fit: Fitted, panel: Panel) -> int:
-    """The season's length: the model's, else the calendar's or the data's. 1 without a cycle."""
+    """The season's length: the model's, else the calendar's or the data's. 1 without a cycle.
+
+    Within a day it is a week where the data allow, so that weekdays are compared with their like.
+    """
     stated = max(np.min(one.estimate.model.season) for one in fit.members.values())
     length = next((one for one in (stated, panel.season_length) if one > 1), 0) or season_of(panel)
-    return length if length <= np.ptp(panel.steps) + 1 else 1
+    week = wording.intraday_week(panel) * (length == panel.season_length)
+    return next(one for one in (week, length, 1) if 0 < one <= np.ptp(panel.steps) + 1)
+
+
+def _component_sums(fit: Fitted, subjects: Subjects, *spans: np.ndarray) -> dict[str, np.ndarray]:
+    """Each of `Fit.components` for a forecast's units, summed over each of the `spans` of steps.
+
+    A logarithm is undone by sharing the distance from the level among the others, in proportion.
+    """
+    panel, weighted = subjects.panel, zip(fit.estimates.values(), fit.weights, strict=True)
+    able = (one for one, weight in weighted if weight and isinstance(one.family, HasComponents))
+    estimate: Any = next(able, None)
+    if estimate is None or estimate.panel.formula != panel.formula:
+        return {}
+    columns, horizon = estimate.selection.columns, len(subjects.steps)
+    inputs = look_ahead(panel, lags=0, columns=columns, horizon=horizon, fills=True)
+    origins = estimate.origins(replace(inputs, fitted=estimate.panel.locate_units(panel.units)))
+    _, ours, rows = np.intersect1d(subjects.units, inputs.units, return_indices=True)
+    size, sums = max(CHUNK // (len(panel.steps) + horizon), 1), dict[str, np.ndarray]()
+    for start in range(0, len(rows), size):
+        batch = slice(start, start + size)
+        steps, parts = estimate.family.components(
+            estimate.posterior, origins, rows[batch], estimate.regressors
+        )
+        del parts["observed"]
+        expected, level = parts.pop("expected"), parts["level"]
+        rise = expected - level + 1e-9
+        stretch = (content.undone(panel, level + rise) - content.undone(panel, level)) / rise
+        stretch = stretch if panel.transform in ("log", "log1p") else 1.0
+        for name, part in parts.items():
+            values = content.undone(panel, level) if name == "level" else stretch * part
+            found = sums.setdefault(name, np.zeros((len(subjects.units), len(spans))))
+            found[ours[batch]] = np.transpose([values[:, np.isin(steps, s)].sum(1) for s in spans])
+    return sums
 
 
 def _usual_breakdowns(forecast: Forecast, named: Sequence[str]) -> list[list[str]]:
@@ -309,15 +403,26 @@ def _forecast_warnings(fit: Fitted, forecast: Forecast, answer: Answer) -> list[
     return found
 
 
-def _special_tables(fit: Fitted) -> dict[str, page.Table]:
+def _describe_moves(estimate: FittedModel, moves: pd.DataFrame) -> str:
+    """A sentence on the changes of group, for a model that allows them."""
+    if moves.empty:
+        return "This model lets units change group, and finds that none did."
+    n_units = len(moves.drop_duplicates(list(estimate.panel.unit_names)))
+    return (
+        f"This model lets units change group, and finds {count(len(moves), 'move')} by "
+        f"{count(n_units, 'unit')}. Each unit is counted in its latest group."
+    )
+
+
+def _special_tables(estimate: FittedModel, moves: pd.DataFrame | None) -> dict[str, page.Table]:
     """Tables of long-run relations and of changes of group, by heading, if the model has them."""
-    estimate, found = fit.estimate, {}
+    found = {}
     if isinstance(estimate.family, HasRelations) and estimate.regressors:
         table = long_run(estimate, 0.95)[["group", "term", "relation", "median", "lower", "upper"]]
         heading = "Long-run effects with 95% intervals, where a relation is more likely than not"
         found[heading] = page.table(table.head(_MOST_FINDINGS), n_keys=2)
-    if estimate.label_chains:
-        table = tables.moves(estimate).drop(columns="probability_then")
+    if moves is not None:
+        table = moves.drop(columns="probability_then")
         surest = table.nlargest(_MOST_FINDINGS, "probability").sort_index()
         heading = f"Changes of group: the {len(surest)} surest of {len(table):,}"
         found[heading] = page.table(surest, n_keys=surest.shape[1] - 1)
@@ -350,7 +455,7 @@ def _effects_table(estimate: FittedModel) -> page.Table | None:
 
 def _member_diagnostics(fit: Fitted, name: str, estimate: FittedModel) -> dict[str, Any]:
     """A model's facts and checks. If it only forecasts, its coefficients are left out."""
-    is_tabled = fit.inference is None or estimate is fit.estimate
+    is_tabled = _is_tabled(fit, estimate)
     summary = tables.summary(estimate, 0.95).reset_index()
     facts = describe_fit(estimate)
     if facts["model"] in DESCRIPTIONS:
@@ -374,7 +479,7 @@ def _coefficients(table: pd.DataFrame, estimate: FittedModel) -> page.Table:
     names = table["parameter"].tolist()
     flagged = {
         (names.index(one.name), table.columns.get_loc(column))
-        for one in shortfalls(estimate.parameters)
+        for one in (*shortfalls(estimate.parameters), *_other_shortfalls(estimate))
         for column, misses in (("r_hat", one.disagrees), ("ess_bulk", not one.ess >= one.limits[1]))
         if misses
     }
@@ -450,7 +555,7 @@ def _predictive_check(estimate: FittedModel, most_rows: int) -> tuple[Any, str]:
 def _main_chains(estimate: FittedModel) -> tuple[dict[str, np.ndarray], list[str]]:
     """The draws to show as traces, unconverged quantities first, and those quantities' names."""
     draws, coefficients, *_ = parameters = estimate.parameters
-    missed = [one.name for one in shortfalls(parameters)]
+    missed = [one.name for one in (*shortfalls(parameters), *_other_shortfalls(estimate))]
     counts = ["n_groups"] if np.ptp(draws["n_groups"]) else []
     names = dict.fromkeys([*missed, *coefficients[:1], "sigma", *counts, *coefficients[1:]])
     chosen = [(name, draws[name]) for name in names if name in draws][:_MOST_QUANTITIES]

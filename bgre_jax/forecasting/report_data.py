@@ -1,11 +1,11 @@
 """The numbers in a fit's HTML report: forecasts of units and totals, and their changes.
 
-The report's headline is about the *focus*: the steps of the coming season, or the last step. Their
-sum is compared with the latest observations of the same seasons. Means are exact. The quantiles of
-all totals come from one pass over the forecast's joint draws.
+The report's headline is about the *focus*: all steps, or for a stock the last. Their sum is
+compared with that of the steps one *lag* earlier, the fewest whole seasons that lead back into the
+data. Means are exact. The quantiles of all totals come from one pass over the joint draws.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from scipy import sparse
 
 from bgre_jax.forecasting.base import path_batches
 from bgre_jax.forecasting.forecast import Forecast
-from bgre_jax.forecasting.marginals import affordable_draws, order_statistics
+from bgre_jax.forecasting.marginals import Subjects, affordable_draws, order_statistics
 from bgre_jax.reports import content, wording
 from bgre_jax.reports.content import fan_levels, recent_periods
 from bgre_jax.reports.fit_page import ReportData, Rows
@@ -25,13 +25,19 @@ _MOST_NUMBERS = 3_000_000
 """The most numbers in the charts of single rows. That many make a page of about 15 MB."""
 
 
+Components = Callable[[np.ndarray, np.ndarray], dict[str, np.ndarray]]
+"""Given two sets of steps, it gives each component's (units, 2) sums over them, or NaN."""
+
+
 class _Exact(NamedTuple):
     """The values for a forecast's M rows that need no draws. `Rows` describes them."""
 
     sizes: np.ndarray
     past: np.ndarray
+    begun: np.ndarray
     earlier: np.ndarray
     means: np.ndarray
+    parts: np.ndarray
     focus: np.ndarray
 
     @property
@@ -40,7 +46,11 @@ class _Exact(NamedTuple):
 
 
 def brief(
-    forecast: Forecast, breakdowns: Sequence[Sequence[str]], season: int, is_stock: bool
+    forecast: Forecast,
+    breakdowns: Sequence[Sequence[str]],
+    season: int,
+    is_stock: bool,
+    components: Components,
 ) -> ReportData:
     """Compute the overall total, the totals by each list of columns, and the single rows."""
     subjects, (n_rows, horizon) = forecast.subjects, forecast.marginals.shape
@@ -48,12 +58,21 @@ def brief(
     kind = (
         "difference" if subjects.is_difference else "running" if subjects.cumulative else "levels"
     )
-    focus = _focus(forecast, season)[-1 if is_stock else 0 :]
-    past, earlier = _past(forecast, season)
+    focus = np.arange(horizon)[-1 if is_stock or subjects.cumulative else 0 :]
+    lag = season * -(-horizon // season)
+    past, earlier = _past(forecast, lag)
+    has_begun = np.logical_or.accumulate(~np.isnan(past), 1)
     recent = recent_periods(panel, horizon) if subjects.has_past else slice(-1, None)
-    past = past[:, recent]
+    past, begun = past[:, recent], subjects.sizes[:, None] * has_begun[:, recent]
+    in_focus = subjects.steps[focus]
+    split = components(in_focus, in_focus - lag) if subjects.has_past else {}
+    parts = np.zeros((n_rows, 2, len(split)))
+    for at, by_unit in enumerate(split.values()):
+        ahead, before = (_adder(subjects.owners) @ by_unit).T
+        change = np.where(np.isnan(earlier[:, focus].sum(1)), 0, ahead - before)
+        parts[..., at] = np.nan_to_num([ahead, change]).T
 
-    most = _MOST_NUMBERS // (past.shape[1] + horizon * (len(levels) + 2))
+    most = _MOST_NUMBERS // (past.shape[1] + horizon * (len(levels) + 2) + parts[0].size)
     listed = np.sort(np.argsort(-np.abs(content.row_means(past)), kind="stable")[:most])
     if len(listed) == n_rows:
         means, fan = forecast.marginals.outline(levels)
@@ -61,20 +80,18 @@ def brief(
         means = forecast.marginals.moments[0]
         fan = forecast.marginals.selected(listed).quantiles(levels)
     has_means = not np.isnan(means).any()
-    exact = _Exact(subjects.sizes, past, earlier, means if has_means else np.nan * means, focus)
+    means = means if has_means else np.nan * means
+    exact = _Exact(subjects.sizes, past, begun, earlier, means, parts, focus)
 
     totals = [subjects.grouped(columns) for columns in ((), *breakdowns)]
     adders = [_adder(owners) for _, owners in totals]
     n_draws = min(affordable_draws(_BUDGET, n_rows * horizon), _MOST_DRAWS)
     own, drawn = _draw(forecast, exact, listed, adders, n_draws)
     sums = [
-        _total_rows(
-            wording.titles(one.labels(one.names)) or ["Total"], exact, adder, *draws, levels
-        )
+        _total_rows(one, exact, adder, *draws, levels)
         for (one, _), adder, draws in zip(totals, adders, drawn, strict=True)
     ]
-    names = wording.titles(subjects.labels(subjects.names).iloc[listed]) or ["Total"]
-    each = _single_rows(names, exact, listed, np.moveaxis(fan, 0, -1), own, levels)
+    each = _single_rows(subjects.take(listed), exact, listed, np.moveaxis(fan, 0, -1), own, levels)
     return ReportData(
         outcome=forecast.outcome,
         noun=subjects.noun,
@@ -83,6 +100,7 @@ def brief(
         steps=subjects.steps,
         focus=focus,
         season=season,
+        lag=lag,
         kind=kind,
         level=forecast.level,
         has_means=has_means,
@@ -92,26 +110,19 @@ def brief(
         each=each,
         units=None if subjects.summed else subjects.units[listed],
         n_rows=n_rows,
+        components=[*split],
     )
 
 
-def _focus(forecast: Forecast, season: int) -> np.ndarray:
-    """The steps in focus: the coming season, else the last step, or all steps of a difference."""
-    subjects, every = forecast.subjects, np.arange(len(forecast.subjects.steps))
-    if subjects.is_difference and not subjects.cumulative:
-        return every
-    return every[:season] if season > 1 and subjects.has_past else every[-1:]
-
-
-def _past(forecast: Forecast, season: int) -> tuple[np.ndarray, np.ndarray]:
-    """The (M, T) past, and for each of the (M, H) forecasts the last value in the same season."""
+def _past(forecast: Forecast, lag: int) -> tuple[np.ndarray, np.ndarray]:
+    """The (M, T) past, and for each of the (M, H) forecasts the outcome `lag` steps before it."""
     subjects, marginals = forecast.subjects, forecast.marginals
     if not subjects.has_past:
         nothing = np.zeros(marginals.shape)
         return nothing[:, :1], nothing + (0 if subjects.is_difference else np.nan)
     past = marginals.past(subjects)
     known = subjects.panel.steps
-    wanted = known[-1] - (known[-1] - subjects.steps) % season
+    wanted = subjects.steps - lag
     at = np.searchsorted(known, wanted)
     return past, np.where(known[at] == wanted, past[:, at], np.nan)
 
@@ -145,7 +156,7 @@ def _draw(
 
 
 def _total_rows(
-    names: list[str],
+    totals: Subjects,
     exact: _Exact,
     adder: sparse.csr_array,
     by_step: np.ndarray,
@@ -156,14 +167,21 @@ def _total_rows(
     is_known, means = ~np.isnan(exact.before), exact.means[:, exact.focus].sum(1)
     n_compared, fan = adder @ (exact.sizes * is_known), _quantiles(by_step, levels)
     before = np.where(n_compared > 0, adder @ np.nan_to_num(exact.before), np.nan)
+    like, earlier = (
+        adder @ np.where(is_known[:, None], one, 0) for one in (exact.means, exact.earlier)
+    )
+    begun = adder @ exact.begun
     return Rows(
-        names=names,
-        sizes=adder @ exact.sizes,
+        names=_names(totals),
+        sizes=totals.sizes,
+        missing=totals.missing,
         compared=n_compared,
-        past=adder @ exact.past,
+        past=np.where(begun > 0, adder @ np.where(exact.begun > 0, exact.past, 0), np.nan),
+        begun=begun,
         points=_point(adder @ exact.means, fan),
-        earlier=adder @ exact.earlier,
         fan=fan,
+        like=like,
+        earlier=np.where(n_compared[:, None] > 0, earlier, np.nan),
         ahead=_point_and_interval(
             adder @ means, _quantiles(by_step[:, exact.focus].sum(1), levels)
         ),
@@ -171,11 +189,12 @@ def _total_rows(
         change=_point_and_interval(adder @ (means * is_known), _quantiles(compared, levels))
         - before[:, None],
         rise=_chance_of_rise(compared, before),
+        parts=np.stack([adder @ exact.parts[:, 0], adder @ exact.parts[:, 1]], 1),
     )
 
 
 def _single_rows(
-    names: list[str],
+    rows: Subjects,
     exact: _Exact,
     listed: np.ndarray,
     fan: np.ndarray,
@@ -187,18 +206,26 @@ def _single_rows(
     quantiles = fan[:, focus[0]] if len(focus) == 1 else _quantiles(draws, levels)
     ahead = _point_and_interval(means[:, focus].sum(1), quantiles)
     return Rows(
-        names=names,
-        sizes=exact.sizes[listed],
+        names=_names(rows),
+        sizes=rows.sizes,
+        missing=rows.missing,
         compared=exact.sizes[listed] * ~np.isnan(before),
         past=exact.past[listed],
+        begun=exact.begun[listed],
         points=_point(means, fan),
-        earlier=exact.earlier[listed],
         fan=fan,
+        like=means,
+        earlier=exact.earlier[listed],
         ahead=ahead,
         before=before,
         change=ahead - before[:, None],
         rise=_chance_of_rise(draws, before),
+        parts=exact.parts[listed],
     )
+
+
+def _names(rows: Subjects) -> list[str]:
+    return wording.titles(rows.labels(rows.names)) or ["Total"]
 
 
 def _quantiles(draws: np.ndarray, levels: list[float]) -> np.ndarray:

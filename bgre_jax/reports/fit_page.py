@@ -1,7 +1,7 @@
 """The content of a fit's HTML report: text, tables and chart data for ``templates/fit.html``.
 
-The report opens with a headline forecast (`Answer`) for the *focus*: the coming seasonal cycle, or
-else the last forecast step. It compares that with the latest observed periods of the same season.
+The report opens with a headline forecast (`Answer`) for the *focus*: the whole horizon, or for a
+stock its last step. It compares that with the latest observed periods of the same seasons.
 Later sections show a backtest's results, a searchable list of units, the groups and diagnostics.
 """
 
@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import numpy.typing as npt
 import pandas as pd
+from scipy import special
 
 from bgre_jax.panel import Panel
-from bgre_jax.panel.messages import count, printable
+from bgre_jax.panel.messages import count, listing, printable
 from bgre_jax.panel.table import label_text
 from bgre_jax.reports import content, wording
 from bgre_jax.reports.content import Groups, Profiles, fan_levels, recent_periods
@@ -30,43 +31,55 @@ class Rows(NamedTuple):
 
     Attributes
     ----------
-    sizes, compared : (R,)
-        The number of units in each row, and how many of them have earlier values to compare with.
-    past, fan : (R, T), (R, H, P)
-        The recent outcomes, and the forecast's quantiles.
-    points, earlier : (R, H)
-        Each step's point forecast, and the observed outcome that it is compared with.
+    sizes, compared, missing : (R,)
+        The number of units in each row, how many of them have earlier values to compare with, and
+        how many more it would have if all had a forecast.
+    past, begun : (R, T)
+        The recent outcomes, and the number of units whose outcomes had begun by then.
+    points, fan : (R, H), (R, H, P)
+        Each step's point forecast and quantiles.
+    like, earlier : (R, H)
+        For the compared units only, each step's point forecast and the outcome one lag before it.
     ahead : (R, 3)
         The sum over the focus: its point forecast, and the ends of its central interval.
     before, change : (R,), (R, 3)
         For the compared units only, the sum of `earlier` over the focus, and `ahead` less that.
     rise : (R,)
         The probability that the change is positive.
+    parts : (R, 2, K)
+        What each of `ReportData.components` adds to `ahead`, and to `change`.
     """
 
     names: list[str]
     sizes: np.ndarray
     compared: np.ndarray
+    missing: np.ndarray
     past: np.ndarray
+    begun: np.ndarray
     points: np.ndarray
-    earlier: np.ndarray
     fan: np.ndarray
+    like: np.ndarray
+    earlier: np.ndarray
     ahead: np.ndarray
     before: np.ndarray
     change: np.ndarray
     rise: np.ndarray
+    parts: np.ndarray
 
     def averaged(self, n_steps: int) -> "Rows":
         """Convert the sums to averages over the units, and over the `n_steps` of the focus."""
-        each, compared = self.sizes[:, None], n_steps * np.maximum(self.compared, 1)
+        each = self.sizes[:, None]
+        compared = np.where(self.compared > 0, self.compared, self.sizes)[:, None]
         return self._replace(
-            past=self.past / each,
+            past=self.past / self.begun.clip(1),
             points=self.points / each,
-            earlier=self.earlier / each,
             fan=self.fan / each[..., None],
+            like=self.like / compared,
+            earlier=self.earlier / compared,
             ahead=self.ahead / (n_steps * each),
-            before=self.before / compared,
-            change=self.change / compared[:, None],
+            before=self.before / (n_steps * compared[:, 0]),
+            change=self.change / (n_steps * compared),
+            parts=self.parts / (n_steps * np.stack([each, compared], 1)),
         )
 
 
@@ -79,8 +92,8 @@ class ReportData(NamedTuple):
         The name of what is forecast, and the word for a row of `each`, such as "unit".
     panel, past_steps, steps, focus
         The data, their T recent steps, the H forecast steps, and the focus as positions in those.
-    season
-        Each step is compared with the last observed one that is a multiple of `season` before it.
+    season, lag
+        Each step is compared with the one `lag` before it, which is a whole number of seasons.
     kind
         ``"levels"``, ``"running"`` totals (never compared), or a ``"difference"`` of scenarios.
     level, has_means, n_draws
@@ -91,6 +104,8 @@ class ReportData(NamedTuple):
         The positions in the panel of the rows of `each`, or None if they are totals.
     n_rows
         The number of the forecast's rows. If they are very many, `each` has only the largest.
+    components
+        The names of the K parts into which the model splits its forecasts, if it does.
     """
 
     outcome: str
@@ -100,6 +115,7 @@ class ReportData(NamedTuple):
     steps: np.ndarray
     focus: np.ndarray
     season: int
+    lag: int
     kind: str
     level: float
     has_means: bool
@@ -109,6 +125,7 @@ class ReportData(NamedTuple):
     each: Rows
     units: np.ndarray | None
     n_rows: int
+    components: list[str]
 
 
 class TrackRecord(NamedTuple):
@@ -128,8 +145,9 @@ class TrackRecord(NamedTuple):
         The share of the units, and the number of origins, for which the model had smaller errors.
     p_value
         The p-value of a test of equal accuracy, or NaN if the origins are too few.
-    level, coverage
-        The probability of the model's intervals, and the share of outcomes that they held.
+    level, held
+        The probability of the model's intervals, and whether each held its outcome: for
+        ``"outcomes"`` of single units, and for any ``"totals"`` over units.
     n, origins, n_unconverged
         The number of forecasts, the origins' names, and the number of fits that did not converge.
     """
@@ -145,7 +163,7 @@ class TrackRecord(NamedTuple):
     origins_won: int
     p_value: float
     level: float
-    coverage: float
+    held: dict[str, np.ndarray]
     n: int
     origins: list[str]
     n_unconverged: int
@@ -166,6 +184,7 @@ class Line(NamedTuple):
     position: int
     name: str
     size: int
+    lacks: str
     before: str
     ahead: str
     range: str
@@ -213,21 +232,38 @@ class Answer:
     @property
     def when(self) -> str:
         """The name of the periods in focus."""
-        shown = slice(None) if self.forecast.noun == "running total" else self.forecast.focus
-        return wording.span(self.forecast.panel, self.forecast.steps[shown])
+        return wording.span(self.forecast.panel, self.forecast.steps[self.horizons - 1])
 
     @property
     def then(self) -> str:
         """The name of the observed periods that the focus is compared with."""
         forecast = self.forecast
-        last, steps = forecast.panel.steps[-1], forecast.steps[forecast.focus]
-        return wording.span(forecast.panel, last - (last - steps) % forecast.season)
+        return wording.span(forecast.panel, forecast.steps[forecast.focus] - forecast.lag)
 
     @property
     def against(self) -> str:
         """The comparison periods as a phrase: "a year earlier" or the like for seasonal data."""
-        season = self.forecast.season
-        return wording.earlier(self.forecast.panel, season) if season > 1 else self.then
+        forecast = self.forecast
+        return wording.earlier(forecast.panel, forecast.lag) if forecast.season > 1 else self.then
+
+    @property
+    def horizons(self) -> np.ndarray:
+        """How many steps ahead each of the periods in the headline is."""
+        forecast, is_running = self.forecast, self.forecast.noun == "running total"
+        return 1 + (np.arange(len(forecast.steps)) if is_running else forecast.focus)
+
+    @property
+    def length(self) -> str:
+        """The number of periods in the headline, such as "28 days", or nothing if it has one."""
+        n_steps = len(self.horizons)
+        return count(n_steps, wording.noun(self.forecast.panel)) * (n_steps > 1)
+
+    @property
+    def during(self) -> str:
+        """The periods in focus as a phrase, such as "over the 28 days ..."."""
+        if not self.length or self.when.startswith("period"):
+            return f"in {self.when}"
+        return f"over the {self.length} {self.when}"
 
     @property
     def level(self) -> str:
@@ -258,7 +294,7 @@ class Answer:
         forecast, overall = self.forecast, self.forecast.overall
         if not self.is_compared or 2 * overall.sizes[0] < len(forecast.panel.units):
             return False
-        panel, lag = forecast.panel, forecast.season if forecast.season > 1 else len(forecast.steps)
+        panel, lag = forecast.panel, forecast.lag
         values = content.undone(panel, panel.y)
         changes = panel.changes(lag, values)
         expected, past = overall.change[0, 0], content.row_means(changes.T)
@@ -320,7 +356,9 @@ class Answer:
         if not self.in_totals and _has_total(forecast):
             total = amount(forecast.overall.ahead[0, 0])
             sentences.append(f"The total of all units in {self.when} is {total}.")
-        if np.isnan(forecast.overall.past).any():
+        if (forecast.overall.begun < forecast.overall.sizes).any():
+            sentences.append("The chart of the past counts each unit from its first outcome.")
+        if np.isnan(forecast.overall.past[forecast.overall.begun > 0]).any():
             sentences.append("The chart leaves out the periods in which some unit has no value.")
         return sentences
 
@@ -334,6 +372,7 @@ class Answer:
             position=at,
             name=rows.names[at],
             size=int(rows.sizes[at]),
+            lacks=_lacks(rows.missing[at]),
             before=amount(before, places),
             ahead=amount(ahead[0], places, signed=signed),
             range=_range([amount(end, places, signed=signed) for end in ahead[1:]]),
@@ -352,6 +391,10 @@ def _decimals(rows: Rows) -> np.ndarray:
     """(R,) The decimal places for each row's sum over the focus."""
     size = np.fmax(np.abs(rows.ahead).max(1), np.abs(rows.before))
     return wording.decimals(size, rows.ahead[:, 2] - rows.ahead[:, 1])
+
+
+def _lacks(n_missing: int) -> str:
+    return f"without {count(n_missing, 'unit')}" * bool(n_missing)
 
 
 def _range(ends: list[str]) -> str:
@@ -394,7 +437,7 @@ def _time_axis(panel: Panel, steps: np.ndarray) -> Chart:
     ticks = [(room, *wording.ticks(panel, steps, room)) for room in _AXIS_WIDTHS]
     return {
         "x": steps.tolist(),
-        "names": [printable(name) for name in wording.period_names(panel, steps)],
+        "names": [printable(name) for name in wording.with_weekdays(panel, steps)],
         "ticks": [
             {"room": room, "x": at.tolist(), "names": [printable(name) for name in names]}
             for room, at, names in ticks
@@ -441,25 +484,68 @@ _MOST_PERIODS, _MOST_MEMBERS, _MOST_DIFFERENCES = 240, 2000, 4
 _MOST_CHAINS, _MOST_POINTS, _N_COLOURS = 8, 200, 7
 _NEGLIGIBLE_GAIN = 0.005
 """Mean errors that differ by a smaller share than this are reported as equal."""
+_MOST_EXTRA_MISSES, _MOST_SHORTFALL = 0.5, 0.08
+"""Intervals get a caution if they miss half as often again as they should, or 8 points more."""
 
 
-def track_record(record: TrackRecord, name: str) -> dict[str, Any]:
-    """The backtest section: the gain over the benchmark in words, and the errors by horizon."""
-    ours, theirs = record.overall
-    gain = 1 - ours / theirs if theirs > 0 else -np.inf if ours > 0 else 0.0
-    margin = f"{percent(abs(gain))} {'smaller' if gain > 0 else 'larger'}".lstrip()
-    places = int(wording.decimals(max(ours, theirs)))
+def track_record(record: TrackRecord, panel: Panel, answer: Answer | None) -> dict[str, Any]:
+    """The backtest section: the gain over the benchmark in words, and the errors by horizon.
+
+    Its ``headline`` is the gain at only those horizons that the report's headline is about.
+    """
+    horizons, noun = record.horizons, wording.noun(panel)
+    wanted = horizons if answer is None else answer.horizons
+    at = np.isin(horizons, wanted if np.isin(horizons, wanted).any() else horizons[-1])
+    headline = _gain(*(record.overall if at.all() else record.errors[:, at].mean(1)))
+    cautions = [_coverage_caution(record.level, *one) for one in record.held.items()]
+    if wanted[-1] > horizons[-1]:
+        cautions.append(
+            f"The backtest looked {count(horizons[-1], noun)} ahead, and this forecast looks "
+            f"{wanted[-1]:,}. Errors usually grow with the horizon."
+        )
+    lost = horizons[record.errors[0] > (1 + _NEGLIGIBLE_GAIN) * record.errors[1]]
+    places = int(wording.decimals(record.overall.max()))
     lines = [*map(_series, (record.model, record.rival), record.errors, ("point", "rival"))]
-    axis = _number_axis(record.horizons, "Steps ahead")
-    chart = _chart(f"Mean absolute error in {name}, by steps ahead", axis, lines, (), [0])
+    axis = _number_axis(horizons, f"{noun.capitalize()}s ahead")
+    chart = _chart(
+        f"Mean absolute error in {content.name(panel)}, by horizon", axis, lines, (), [0]
+    )
     return record._asdict() | {
-        "margin": margin if abs(gain) >= _NEGLIGIBLE_GAIN else "no smaller",
+        "gain": _gain(*record.overall) | {"reach": _reach(horizons, noun)},
+        "headline": headline | {"reach": _reach(horizons[at], noun)},
+        "lost": f"{listing(lost.tolist())} {noun}s ahead" * (0 < len(lost) < len(horizons)),
+        "cautions": [*filter(None, cautions)],
         "bias": percent(record.bias, signed=True),
-        "is_better": gain >= _NEGLIGIBLE_GAIN,
         "mean_errors": [amount(one, places) for one in record.overall],
         "shares": [percent(one / (record.size or np.nan)) for one in record.overall],
-        "chart": chart if len(record.horizons) > 1 else None,
+        "chart": chart if len(horizons) > 1 else None,
     }
+
+
+def _gain(ours: float, theirs: float) -> dict[str, Any]:
+    """How much smaller one mean error is than another, in words."""
+    gain = 1 - ours / theirs if theirs > 0 else -np.inf if ours > 0 else 0.0
+    margin = f"{percent(abs(gain))} {'smaller' if gain > 0 else 'larger'}".lstrip()
+    return {
+        "margin": margin if abs(gain) >= _NEGLIGIBLE_GAIN else "no smaller",
+        "is_better": gain >= _NEGLIGIBLE_GAIN,
+    }
+
+
+def _reach(horizons: np.ndarray, noun: str) -> str:
+    return f"{horizons[0]} to " * (len(horizons) > 1) + f"{count(horizons[-1], noun)} ahead"
+
+
+def _coverage_caution(level: float, what: str, held: np.ndarray) -> str:
+    """A warning if the intervals missed far more often than they should, beyond mere chance."""
+    expected, missed = 1 - level, 1 - held.mean()
+    is_large = missed - expected > min(_MOST_EXTRA_MISSES * expected, _MOST_SHORTFALL)
+    if not is_large or special.bdtrc((~held).sum() - 1, len(held), expected) > 0.05:
+        return ""
+    return (
+        f"In the backtest, {100 * level:g}% ranges held only {held.mean():.0%} of the {what}, "
+        "so the ranges here are probably too narrow."
+    )
 
 
 def groups(profiles: Profiles, counts: np.ndarray) -> dict[str, Any]:
@@ -568,12 +654,17 @@ _MOST_WITHOUT_FORECAST = 20_000
 
 
 def directory(
-    groups: Groups, answer: Answer | None, skipped: pd.DataFrame | None, labels: pd.DataFrame
+    groups: Groups,
+    answer: Answer | None,
+    skipped: pd.DataFrame | None,
+    labels: pd.DataFrame,
+    moves: pd.DataFrame | None,
 ) -> Entry:
     """The JSON data that ``report.js`` reads: the time axis, the totals and the units.
 
     The forecast's own rows come first among the units, and then those that have only a history.
     `skipped` gives reasons for having no forecast, and `labels` the columns to show for each unit.
+    `moves` is the table of `Fit.moves`, if units may change group.
     """
     panel = groups.panel if answer is None else answer.forecast.panel
     data: Entry = {"totals": [], "units": [], "levels": [], "groups": _texts(groups.headings)}
@@ -590,11 +681,15 @@ def directory(
             "n_past": len(forecast.past_steps),
             "levels": [f"{100 * level:g}%" for level in fan_levels(forecast.level)[0]],
             "kind": forecast.kind,
-            "earlier": answer.against.capitalize() if forecast.season > 1 else answer.against,
+            "earlier": wording.earlier(panel, forecast.lag).capitalize(),
+            "during": printable(answer.during),
+            "against": printable(answer.against),
+            "whole": answer.length * (len(forecast.focus) > 1),
             "has_shares": answer.in_totals,
+            "components": _texts(forecast.components),
             "totals": [
-                _forecasts(answer.shown(rows))
-                for rows in (forecast.overall, *forecast.breakdowns.values())
+                _totals(answer.shown(rows), label)
+                for label, rows in [("", forecast.overall), *forecast.breakdowns.items()]
             ],
             "units": _forecasts(answer.shown(forecast.each)),
         }
@@ -605,7 +700,35 @@ def directory(
     known = data["units"][len(data["units"]) - len(units) :]
     for entry, facts in zip(known, _facts(panel, units, groups, labels), strict=True):
         entry |= facts
+    if moves is not None and panel.unit_names == groups.panel.unit_names:
+        by_position = dict(zip(units.tolist(), known, strict=True))
+        for unit, sentence in _moves(panel, groups.panel, moves):
+            by_position.get(unit, {}).setdefault("moves", []).append(sentence)
     return data
+
+
+def _moves(panel: Panel, fitted: Panel, moves: pd.DataFrame) -> list[tuple[int, str]]:
+    """Each change of group as a sentence, after its unit's position in `panel`."""
+    units = panel.locate_units(moves[list(panel.unit_names)])
+    periods = moves.set_index(list(fitted.time_names)).index
+    names = {one: wording.span(fitted, np.array([fitted.step_of(one)])) for one in periods.unique()}
+    changes = zip(units, periods, moves.old_group, moves.new_group, moves.probability, strict=True)
+    return [
+        (unit, f"Moved from Group {old} to Group {new} in {names[at]} ({wording.chance(p)} sure).")
+        for unit, at, old, new, p in changes
+    ]
+
+
+def _totals(rows: Rows, label: str) -> list[Entry]:
+    """The entries of the totals by the columns `label`, each with the words for its title."""
+    entries = _forecasts(rows)
+    for at, entry in enumerate(entries):
+        name = rows.names[at]
+        title = name if name.startswith(f"{label} ") else f"{label} {name}"
+        entry["title"] = printable(title) * bool(label)
+        if 0 < rows.compared[at] < rows.sizes[at]:
+            entry["like"] = _to_json(rows.like[at], entry["places"] + 4)
+    return entries
 
 
 def _forecasts(rows: Rows) -> list[Entry]:
@@ -617,7 +740,10 @@ def _forecasts(rows: Rows) -> list[Entry]:
     # The page's script takes differences and rounds again, so these keep extra digits.
     digits = {"past": places + 2, "fan": places + 2, "points": places + 4, "earlier": places + 4}
     digits |= dict.fromkeys(("ahead", "before", "change"), sum_places + 4)
+    digits |= {"parts": sum_places + 2} if rows.parts.size else {}
     columns |= {name: _to_json(getattr(rows, name), kept) for name, kept in digits.items()}
+    if rows.missing.any():
+        columns["lacks"] = [*map(_lacks, rows.missing)]
     return _entries(columns)
 
 

@@ -124,6 +124,16 @@ def period_names(panel: Panel, steps: np.ndarray) -> list[str]:
     ]
 
 
+def with_weekdays(panel: Panel, steps: np.ndarray) -> list[str]:
+    """Like `period_names`, but periods shorter than a week begin with their weekday."""
+    calendar, found = panel.records.calendar, period_names(panel, steps)
+    is_daily = calendar.grid in ("day", "business") and calendar.stride < 7
+    if calendar.spelling.precision != "date" or not (is_daily or calendar.grid == "second"):
+        return found
+    days = pd.to_datetime(_seconds(panel, steps), unit="s").day_name()
+    return [f"{day[:3]} {name}" for day, name in zip(days, found, strict=True)]
+
+
 def span(panel: Panel, steps: np.ndarray) -> str:
     """The name of one period or of a range. Small plain numbers are preceded by "period"."""
     ends = dict.fromkeys(period_names(panel, steps[[0, -1]]))
@@ -144,12 +154,24 @@ def noun(panel: Panel) -> str:
     return "period" if calendar.hours else nouns.get(seconds * calendar.stride, "period")
 
 
-def earlier(panel: Panel, season: int) -> str:
-    """A phrase for a lag of `season` steps, such as "a year earlier"."""
-    cycles = {"week": "a year", "day": "a week", "hour": "a day"}
-    cycles |= dict.fromkeys(_NOUNS.values(), "a year")
-    is_known = season == panel.season_length and noun(panel) in cycles
-    return f"{cycles[noun(panel)] if is_known else f'{season} {noun(panel)}s'} earlier"
+def intraday_week(panel: Panel) -> int:
+    """The number of steps in a week, if a day has several; and otherwise 0."""
+    calendar = panel.records.calendar
+    is_intraday = (calendar.grid == "second" or calendar.hours) and panel.season_length > 1
+    n_days = len(calendar.open_days) if calendar.grid == "business" else 7
+    return n_days * panel.season_length if is_intraday else 0
+
+
+def earlier(panel: Panel, lag: int) -> str:
+    """A phrase for a lag of some steps, such as "a year earlier" or "4 weeks earlier"."""
+    own, season = noun(panel), panel.season_length
+    cycles = {"day": {"week": season}, "period": {}, "year": {}}.get(own, {"year": season})
+    if week := intraday_week(panel):
+        cycles = {"week": week, "day": season}
+    whole = (name for name, length in cycles.items() if season > 1 and lag % length == 0)
+    name = next(whole, own)
+    n = lag // cycles.get(name, 1)
+    return f"{n:,} {name}s earlier" if n > 1 else f"a{'n' * (name == 'hour')} {name} earlier"
 
 
 def ticks(panel: Panel, steps: np.ndarray, room: int) -> tuple[np.ndarray, list[str]]:

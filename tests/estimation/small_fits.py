@@ -39,3 +39,24 @@ def quiet_fit(formula, data, **options):
 @functools.cache
 def fit_firms(model, formula=FORMULA):
     return quiet_fit(formula, firms(), model=model)
+
+
+def daily_sales():
+    """32 shops for 24 weeks. All promote in every other week, and odd ones are busy at weekends."""
+    rng, days = np.random.default_rng(0), pd.date_range("2024-01-01", periods=168)
+    table = pd.MultiIndex.from_product([range(1, 33), days], names=["shop", "day"])
+    table = table.to_frame(index=False)
+    shop, day = table["shop"], table["day"].dt
+    promotion = (day.isocalendar().week % 2 == 0).astype(int)
+    logs = np.where(shop % 2, 0.4, -0.3) * (day.day_of_week > 4) + 0.3 * promotion
+    sales = 1000 * (3 + shop) * np.exp(logs + rng.normal(0, 0.1, len(table)))
+    region = np.array(["n", "s", "w"])[shop % 3]
+    return table.assign(region=region, promotion=promotion, sales=sales.round(2))
+
+
+@functools.cache
+def fit_daily(formula="sales ~ promotion"):
+    """The default's fit to the first 20 weeks, and the rows before and after their end."""
+    table = daily_sales()
+    past, later = table[table["day"] < "2024-05-20"], table[table["day"] >= "2024-05-20"]
+    return bg.fit(formula, past, unit="shop", time="day"), past, later

@@ -94,12 +94,12 @@ def test_any_unit_is_found_and_charted_under_the_pages_own_policy(fit, report, v
 def test_names_lead_to_their_charts(fit, report, visit):
     page, requests = visit(report)
     for place in ("#changes", "#groups dd"):
-        page.click(f"{place} button")
-        assert page.inner_text("#unit-name") == page.inner_text(f"{place} button")
-    page.click("[data-group='1']")
+        page.click(f"{place} a")
+        assert page.inner_text("#unit-name") == page.inner_text(f"{place} a")
+    page.click("[href='#group=1']")
     members = fit.groups().query("group == 2")["firm"]
     assert sorted(page.locator("#found bdi").all_inner_texts()) == sorted(members)
-    page.click("#totals button >> text=retail")
+    page.click("#totals a >> text=retail")
     assert "retail" in page.get_attribute("#total-chart svg", "aria-label")
     page.hover("#total-chart svg", position={"x": 5, "y": 50})
     first = firms().query("sector == 'retail' and year == 2011")["invest"].sum()
@@ -141,9 +141,9 @@ def test_the_page_and_its_script_write_numbers_alike(visit, path):
 
 def test_a_log_is_undone_and_like_is_compared_with_like(shops, path, visit):
     table, fit = shops
-    fit.report(path, fit.forecast(14), keep="kind")
-    data, forecast = data_of(path), fit.forecast(14, scale="original")
-    ahead = forecast.to_frame().query("horizon <= 12").groupby("unit")["mean"].sum()
+    fit.report(path, fit.forecast(12), keep="kind")
+    data, forecast = data_of(path), fit.forecast(12, scale="original")
+    ahead = forecast.to_frame().groupby("unit")["mean"].sum()
     last_year = table.query("time >= '2018-01'").groupby("unit")["y"]
     before = last_year.sum()[last_year.size() == 12]
     (overall,), kinds = data["totals"]
@@ -156,15 +156,22 @@ def test_a_log_is_undone_and_like_is_compared_with_like(shops, path, visit):
     ends = forecast.aggregate(cumulative=True).quantiles([0.025, 0.975]).iloc[11, -2:].tolist()
     assert overall["ahead"][1:] == pytest.approx(ends, abs=0.08 * np.ptp(ends))
     text = section(path, "forecasts")
-    assert re.search(r"total y of \S+ in Jan 2019 \u2013 Dec 2019, .*%\* on a year earlier", text)
+    assert re.search(r"over the 12 months Jan 2019 \u2013 Dec 2019, .*%\* on a year earlier", text)
     assert "far larger" not in text
     assert "leave out 1 unit with no forecast" in text
+    assert re.search(r"total y of \S+ \(without 1 unit\) over", text)
+    assert [one["lacks"] for one in kinds] == ["", "without 1 unit"]
+    assert section(path, "totals").count("without 1 unit") == 1
     assert re.search(r"of a rise unit (\d+)", section(path, "changes"))[1] == str(
         (ahead - before).idxmax()
     )
 
     page, _ = visit(path)
-    assert page.locator("#total-chart .tick").all_text_contents()[-2:] == ["2019", "2020"]
+    assert page.locator("#total-chart .tick").all_text_contents()[-1] == "Jul 2019"
+    march = forecast.to_frame().query("horizon == 3").set_index("unit")["mean"][before.index].sum()
+    change = march / table[table["time"] == "2018-03"].query("unit != 5")["y"].sum() - 1
+    cell = page.text_content("#total-table tbody tr:nth-child(3) td:last-child")
+    assert cell == wording.percent(change, signed=True) + "*"
     page.fill("#search", "5")
     assert page.inner_text("#unit-name") == "unit 5"
     assert "No forecast: no outcome in the last period" in page.inner_text("#unit-answer")
@@ -173,12 +180,14 @@ def test_a_log_is_undone_and_like_is_compared_with_like(shops, path, visit):
 def test_a_stock_is_not_added_up_over_periods(shops, path, monkeypatch):
     _, fit = shops
     forecast = fit.forecast(14, scale="original")
-    december = forecast.to_frame().query("horizon == 12")["mean"].sum()
+    last = forecast.to_frame().query("horizon == 14")["mean"].sum()
     monkeypatch.setattr(outcome, "_STOCKS", {"y"})
     for stock, is_one_month in (True, True), (None, True), (False, False):
         fit.report(path, forecast, stock=stock)
-        assert (abs(data_of(path)["totals"][0][0]["ahead"][0] - december) < 1) == is_one_month
-        assert bool(re.search(r"y of \S+ in Dec 2019,", section(path, "forecasts"))) == is_one_month
+        assert (abs(data_of(path)["totals"][0][0]["ahead"][0] - last) < 1) == is_one_month
+        text = section(path, "forecasts")
+        assert bool(re.search(r"\) in Feb 2020, .* in Feb 2018;", text)) == is_one_month
+        assert "on 2 years earlier" in text
 
 
 def test_where_there_is_no_mean_the_median_is_given_and_named(path):
@@ -274,7 +283,8 @@ def test_totals_scenarios_and_no_forecast_at_all_can_be_reported(path, visit):
     low, high = (fit.forecast(2, fit.future_frame(2).assign(value=x), level=0.9) for x in (0, 1))
     fit.report(path, low.aggregate("sector", cumulative=True))
     total = low.to_frame()["mean"].sum()
-    assert f"{wording.amount(total)} in 2020 \u2013 2021. 90% range" in section(path, "forecasts")
+    text = section(path, "forecasts")
+    assert f"{wording.amount(total)} over the 2 years 2020 \u2013 2021. 90% range" in text
     assert visit(path)[0].locator("#found bdi").all_inner_texts()[:3] == [
         "steel",
         "retail",
@@ -288,7 +298,7 @@ def test_totals_scenarios_and_no_forecast_at_all_can_be_reported(path, visit):
     effect = high.to_frame()["mean"].sum() - total
     lead = visit(path)[0].inner_text(".lead")
     assert lead.startswith(
-        f"This scenario changes total invest by {wording.amount(effect, 2, signed=True)} in"
+        f"This scenario changes total invest by {wording.amount(effect, 2, signed=True)} over"
     )
 
 

@@ -67,3 +67,24 @@ def test_a_figure_marks_where_years_begin():
     fit, later = fitted_shops()
     figure = fit.forecast(3, later).plot(units=0)
     assert {"Jan 2018", "Jan 2019"} <= set(words(figure))
+
+
+@pytest.mark.parametrize(
+    ("freq", "phrases", "first"),
+    [
+        ("h", {1: "an hour", 48: "2 days", 168: "a week"}, "Mon 2 Mar 2015 00:00"),
+        ("30min", {3: "3 periods", 48: "a day", 672: "2 weeks"}, "Mon 2 Mar 2015 00:00"),
+        ("D", {3: "3 days", 7: "a week", 28: "4 weeks"}, "Mon 2 Mar 2015"),
+        ("B", {10: "2 weeks"}, "Mon 2 Mar 2015"),
+        ("7D", {8: "8 weeks", 52: "a year"}, "2 Mar 2015"),
+        ("QS", {1: "a quarter", 8: "2 years"}, "Q2 2015"),
+        ("YS", {1: "a year", 3: "3 years"}, "2016"),
+    ],
+)
+def test_lags_and_weekdays_in_words(freq, phrases, first):
+    table = pd.DataFrame(
+        {"time": pd.date_range("2015-03-02", periods=400 if freq[0] in "h3" else 100, freq=freq)}
+    )
+    panel = build_panel("y", table.assign(unit=1, y=table.index), unit="unit", time="time")
+    assert {lag: periods.earlier(panel, lag).removesuffix(" earlier") for lag in phrases} == phrases
+    assert periods.with_weekdays(panel, panel.steps)[0] == first

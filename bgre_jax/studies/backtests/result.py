@@ -212,6 +212,10 @@ class Backtest:
         total = rows["observed"].sum()
         is_original = self.scale == "original" or panel.transform is None
         has_bias = is_original and content.is_amount(panel) and total
+        scored = {"outcomes": rows}
+        if (sums := self.totals) is not None:
+            is_over_units = ~sums["level"].str.startswith(f"{UNIT},")
+            scored["totals"] = sums[(sums["model"] == label) & is_over_units]
         return TrackRecord(
             model=label,
             rival="seasonal naive" if season_of(panel) > 1 else "naive",
@@ -224,7 +228,11 @@ class Backtest:
             origins_won=int((gaps < 0).sum()),
             p_value=equal_accuracy(gaps.to_numpy(), int(rows["horizon"].max())),
             level=self.level,
-            coverage=rows["observed"].between(rows["lower"], rows["upper"]).mean(),
+            held={
+                name: one["observed"].between(one["lower"], one["upper"]).to_numpy()
+                for name, one in scored.items()
+                if len(one)
+            },
             n=len(rows),
             origins=[self.origin_names.get(one, str(one)) for one in by_origin.index],
             n_unconverged=int((~fits["converged"]).sum()),

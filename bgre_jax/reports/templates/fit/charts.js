@@ -122,7 +122,7 @@ function draw(frame) {
 
 /** The tooltip's text at one position. A `joined` series starts from the last observation, which is omitted. */
 function valuesAt({ axis, lines, bands }, at, places) {
-  const has = (one, values) => values[at] !== null && !(one.joined && (values[at - 1] ?? null) === null);
+  const has = (one, values) => (values[at] ?? null) !== null && !(one.joined && (values[at - 1] ?? null) === null);
   return [
     axis.names?.[at] ?? `${axis.title} ${axis.x[at]}`,
     ...lines.filter((one) => has(one, one.y)).map((one) => `${one.name}: ${amount(one.y[at], places)}`),

@@ -27,6 +27,8 @@ function percentChange(share) {
   return `${share < 0 ? "\u2212" : "+"}${withDecimals(size, (size < 9.95) + (size < 0.095))}%`;
 }
 
+const byId = (id) => document.getElementById(id);
+
 function withParts(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
   node.append(...children);
