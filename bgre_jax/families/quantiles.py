@@ -1,22 +1,19 @@
 """Predictive distributions that are tables of quantiles, at the normal `SCORES`.
 
-A normal kernel at each quantile gives a density. Joint paths come from a Gaussian copula, with
-serial correlation from the impulse responses and cross-sectional correlation from common shocks.
+A normal kernel at each quantile gives a density. Joint paths come from the `Copula` of the units'
+past errors.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 
 import numpy as np
 
 from bgre_jax.core.link import Link
+from bgre_jax.families.copula import Copula
 from bgre_jax.families.recalibration import SCORES
-from bgre_jax.families.shocks import Shocks
 from bgre_jax.forecasting.mixture import Mixture
 from bgre_jax.forecasting.mixture.atoms import MARGIN, latent_bounds, latent_kernels
 from bgre_jax.models.outcomes import Support
-
-_CELLS = 1024
 
 _KERNEL = 0.2
 """The kernels' bandwidth, in normal scores."""
@@ -122,40 +119,16 @@ class LimitedPredictive:
         return self.link.observe(self.link.latent(self.plain.paths(n, seed)))
 
 
-def draw_positions(
-    own: np.ndarray,
-    shared: np.ndarray,
-    sizes: np.ndarray,
-    response: np.ndarray,
-    shocks: Sequence[Shocks],
-) -> np.ndarray:
-    """(S, M, H) Draw from the copula, as fractional indices into the quantiles, from 0 to Q - 1.
+def copula_of(errors: np.ndarray, response: np.ndarray, missed: int) -> Copula:
+    """The copula of units whose (T, M) errors end `missed` periods before the other units'."""
+    errors = np.pad(errors, [(0, missed), (0, 0)], constant_values=np.nan)
+    return Copula(errors, response.shape[1], response, missed)
 
-    Parameters
-    ----------
-    own, shared : (S, M, H), (S, 1, H)
-        Standard normal innovations: idiosyncratic ones, which are overwritten, and common ones.
-    sizes : (S,)
-        Uniform numbers that pick the variance of each path's common shocks.
-    response : (M, H)
-        The impulse responses.
-    shocks
-        The variance components in each step.
-    """
-    rank = (sizes * len(shocks[0].shared)).astype(int)
-    share = np.transpose([one.correlation[rank] for one in shocks]).cumsum(1)[:, None]
-    share /= np.arange(1, len(shocks) + 1)
-    own *= np.sqrt(1 - share)
-    own += np.sqrt(share) * shared
-    scores = _convolved(own, response) / np.sqrt((response**2).cumsum(1))
-    # The shocks' uncertain variance makes a score's distribution a scale mixture of normals. Its
-    # indices are tabulated at evenly spaced scores, which is far quicker than a search.
-    knots = np.array([one.quantiles(SCORES) for one in shocks])
-    grid = np.linspace(-1, 1, _CELLS + 1)
-    table = np.array([np.interp(grid * row[-1], row, np.arange(len(SCORES))) for row in knots])
-    inflation = np.transpose([one.inflation[rank] for one in shocks])[:, None]
-    places = (scores * (inflation / knots[:, -1] * _CELLS / 2) + _CELLS / 2).clip(0, _CELLS)
-    return interpolated(table, np.arange(len(shocks)), places)
+
+def positions_of(scores: np.ndarray) -> np.ndarray:
+    """Normal scores as fractional indices into the quantiles, from 0 to Q - 1."""
+    places = (scores - float(SCORES[0])) / float(SCORES[1] - SCORES[0])
+    return places.clip(0, len(SCORES) - 1, out=places)
 
 
 def interpolated(table: np.ndarray, cells: np.ndarray, positions: np.ndarray) -> np.ndarray:
@@ -170,13 +143,3 @@ def interpolated(table: np.ndarray, cells: np.ndarray, positions: np.ndarray) ->
     values *= rise
     values += low
     return values
-
-
-def _convolved(errors: np.ndarray, response: np.ndarray) -> np.ndarray:
-    """Convolve (n, M, H) innovations with (M, H) impulse responses, along the steps."""
-    n, _, horizon = errors.shape
-    if horizon <= n:  # Far quicker, and the matrices are no larger than the errors.
-        lags = np.arange(horizon) - np.arange(horizon)[:, None]
-        return (errors.swapaxes(0, 1) @ (response[:, lags] * (lags >= 0))).swapaxes(0, 1)
-    spectrum = np.fft.rfft(errors, 2 * horizon) * np.fft.rfft(response, 2 * horizon)
-    return np.fft.irfft(spectrum)[..., :horizon]

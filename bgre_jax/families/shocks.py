@@ -61,12 +61,15 @@ class Shocks(NamedTuple):
         The effective number of observed shocks.
     spurious_drift
         The part of a regression's common drift that is put down to chance, in error sds.
+    errors : (T, n)
+        A regression's standardised residuals, from which its paths take their `Copula`.
     """
 
     own: float
     shared: np.ndarray
     n_periods: float
     spurious_drift: float = 0.0
+    errors: np.ndarray | None = None
 
     @property
     def inflation(self) -> np.ndarray:

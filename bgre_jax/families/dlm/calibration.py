@@ -16,7 +16,7 @@ from bgre_jax.families.dlm.design import Regression
 from bgre_jax.families.dlm.filter import Monitored
 from bgre_jax.families.dlm.learning import Units, monitor
 from bgre_jax.families.recalibration import Features, PastErrors, Recalibration, bounded, fit_errors
-from bgre_jax.families.shocks import PeriodMeans, Shocks, learn_shocks
+from bgre_jax.families.shocks import PeriodMeans, learn_shocks
 
 _MOST_UNITS, _MOST_ERRORS, _MOST_ORIGINS = 256, 60_000, 400
 
@@ -30,17 +30,11 @@ class Calibration(NamedTuple):
         The steps, and the median unit's mean absolute error at each, in the model's sds.
     recalibration
         The regression for the errors.
-    shocks
-        At each step, the variance of the errors that all units share.
-    group_share
-        The share of the rest that a group shares.
     """
 
     steps: np.ndarray
     usual: np.ndarray
     recalibration: Recalibration
-    shocks: tuple[Shocks, ...]
-    group_share: float
 
 
 class Record:
@@ -155,28 +149,12 @@ def calibrate(regression: Regression, units: Units) -> Calibration:
     errors = errors / spread
     overlaps = 1 + steps * len(origins) / (n_periods - first) / 2
     tamed = robust.tamed(errors.ravel(), 5).reshape(errors.shape)
-    shocks = tuple(
-        learn_shocks(PeriodMeans.of(tamed[:, at], 1 / overlap))
-        for at, overlap in enumerate(overlaps)
-    )
+    shocks = learn_shocks(PeriodMeans.of(tamed[:, 0], 1 / overlaps[0]))
     flat = errors.reshape(len(origins), -1)
-    unseen = float(shocks[0].correlation.mean()) * 4 / (4 + len(origins))
+    unseen = float(shocks.correlation.mean()) * 4 / (4 + len(origins))
     past_errors = PastErrors(
         np.nan_to_num(flat), 1.0 * ~np.isnan(flat), overlaps.mean() + 1, unseen
     )
     given = Features(*(one.reshape(*flat.shape, -1) for one in given))
-    recalibration = Recalibration(*fit_errors(given, past_errors, None, 0 * flat), shocks[0])
-    return Calibration(
-        steps, record.usual, recalibration, shocks, _group_share(tamed, units.chances.argmax(1))
-    )
-
-
-def _group_share(errors: np.ndarray, labels: np.ndarray) -> float:
-    """The correlation within groups of (..., n) errors, less their mean over all units."""
-    own = errors - robust.mean(errors, -1)[..., None]
-    members, counts = np.equal.outer(labels, np.unique(labels)) * 1.0, 1.0 * ~np.isnan(own)
-    own = np.nan_to_num(own)
-    products, n_pairs = (((one @ members) ** 2).sum() - (one**2).sum() for one in (own, counts))
-    return float(
-        np.clip(products / (n_pairs + 1) * counts.sum() / ((own**2).sum() + 1e-300), 0, 0.9)
-    )
+    recalibration = Recalibration(*fit_errors(given, past_errors, None, 0 * flat), shocks)
+    return Calibration(steps, record.usual, recalibration)

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from bgre_jax._runtime import robust
+from bgre_jax.families.copula import Copula
 from bgre_jax.families.dlm import filter as kalman
 from bgre_jax.families.dlm import pooling
 from bgre_jax.families.dlm.calendar import HOLIDAYS, SPECIAL_DAYS
@@ -21,7 +22,7 @@ from bgre_jax.families.dlm.design import LEVEL, Regression
 from bgre_jax.families.dlm.filter import Monitored
 from bgre_jax.families.dlm.learning import Learned, Units, Whitened, monitor, whiten
 from bgre_jax.families.dlm.pooling import Marginal
-from bgre_jax.families.quantiles import QuantilePredictive, draw_positions, interpolated
+from bgre_jax.families.quantiles import QuantilePredictive, copula_of, interpolated, positions_of
 from bgre_jax.families.recalibration import SCORES
 from bgre_jax.models.outcomes import Support
 
@@ -82,9 +83,7 @@ class DlmPredictive(QuantilePredictive):
     ) -> None:
         self.support, self.is_log = support, subjects.learned.layout.is_log
         self.breaks = np.zeros(subjects.regression.n_units)
-        self._calibration, self._missed = calibration, missed
-        self._dynamics, self._labels = subjects.units.dynamics, subjects.units.chances.argmax(1)
-        self._lengths = subjects.learned.layout.almanac.drifting
+        self._subjects, self._calibration, self._missed = subjects, calibration, missed
         tiles = [subjects.take(units) for units, _ in subjects.regression.tiles(2)]
         values, spread = map(np.concatenate, zip(*map(self._forecast, tiles), strict=True))
         self._values, self._spread = self._thin_upper_tail(values, values), spread
@@ -99,32 +98,19 @@ class DlmPredictive(QuantilePredictive):
         return self._spread[rows, :, None]
 
     def paths(self, n: int, seed: int) -> np.ndarray:
-        """(n, M, H) Draw joint paths, with shocks to each unit, to each group and to all."""
-        (n_units, horizon), calibration = self._spread.shape, self._calibration
-        # Units that report late get their own idiosyncratic stream, but the same common draws.
-        own = np.random.default_rng([seed, 1 + self._missed]).standard_normal((n, n_units, horizon))
-        shape = horizon, 1 + self._labels.max(), n
-        shared, by_group = (
-            np.roll(
-                np.random.default_rng([seed, 0, stream]).standard_normal(size), self._missed, 0
-            ).T
-            for stream, size in ((3, (horizon, 1, n)), (4, shape))
-        )
-        own *= np.sqrt(1 - calibration.group_share)
-        own += np.sqrt(calibration.group_share) * by_group[:, self._labels]
-        nearest = np.searchsorted(calibration.steps, np.arange(horizon) + 1).clip(
-            None, len(calibration.steps) - 1
-        )
-        sizes = np.random.default_rng([seed, 0, 1]).random(n)
-        positions = draw_positions(
-            own, shared, sizes, self._response, [calibration.shocks[at] for at in nearest]
-        )
-        cells = np.arange(n_units * horizon).reshape(n_units, horizon)
+        """(n, M, H) Draw joint paths from the copula."""
+        cells = np.arange(self._spread.size).reshape(self._spread.shape)
+        positions = positions_of(self._copula.draw(n, seed))
         return self.support.hold(interpolated(self._values, cells, positions))
 
     @cached_property
-    def _response(self) -> np.ndarray:
-        return kalman.impulse_responses(self._dynamics, self._lengths, self._spread.shape[1])
+    def _copula(self) -> Copula:
+        _, regression, units, _ = self._subjects
+        seen, past = monitor(regression, units, units.coefficients[..., None]), regression.n_past
+        errors = seen.errors[:past, :, 0, 0] / np.sqrt(seen.variance[:past, :, 0] * units.noise)
+        lengths, horizon = regression.layout.almanac.drifting, self._spread.shape[1]
+        response = kalman.impulse_responses(units.dynamics, lengths, horizon)
+        return copula_of(errors, response, self._missed)
 
     def _forecast(self, subjects: Subjects) -> tuple[np.ndarray, np.ndarray]:
         """(n, H, Q), (n, H) Some units' quantiles, and the scale of their errors."""

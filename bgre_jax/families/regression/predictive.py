@@ -40,6 +40,7 @@ from bgre_jax.core.terms import Memory
 from bgre_jax.core.tiles import padded_rows
 from bgre_jax.errors import InputError
 from bgre_jax.families.base import Origins
+from bgre_jax.families.copula import Copula
 from bgre_jax.families.regression.tables import (
     Posterior,
     at_zero,
@@ -66,9 +67,6 @@ from bgre_jax.samplers.conditionals import draw_empty_slots, draw_unit_coefficie
 _NEAR_ORIGIN = 3.0
 """How far a simulated path may move, in sds of a change, before a rho above 1 is capped at 1."""
 
-_SHARED_STREAM = np.array(2**20, np.uint32)
-"""The random stream of the shock that units share, far from those of the time-varying fields."""
-
 Parts = tuple[Part, ...]
 
 
@@ -89,8 +87,8 @@ class Origin(NamedTuple):
         If the first steps are fitted periods, their effects less those of the last fitted period.
     regimes
         If units switch groups, a function that simulates their groups' fields in each step.
-    correlation : (S,) or None
-        The correlation of any two units' errors in a period.
+    scores : (H, S, M) or None
+        Standard normal errors that depend on each other, to use in place of independent ones.
     """
 
     memory: Memory
@@ -100,7 +98,7 @@ class Origin(NamedTuple):
     missed: Values
     effects: Values | None
     regimes: Any = None
-    correlation: Values | None = None
+    scores: Values | None = None
 
 
 @program(static=["parts"])
@@ -154,12 +152,9 @@ def simulate(
         own = noise.by_label(stream, draws.labels) if by_group else noise.normal(stream)[..., None]
         return jnp.roll(own, origin.missed, 0)
 
-    def errors_of(unit: Values) -> Array:
+    def errors_of(unit: Values, scores: Values | None) -> Array:
         own = fold_in(split(key, 3)[2], unit)
-        error = noise.normal(split(own)[0])
-        if (share := origin.correlation) is not None:
-            shared = jnp.roll(noise.normal(fold_in(key, _SHARED_STREAM)), origin.missed, 0)
-            error = jnp.sqrt(1 - share) * error + jnp.sqrt(share) * shared
+        error = noise.normal(split(own)[0]) if scores is None else jnp.asarray(scores)
         for part in reversed(all_of(parts, ErrorDistribution)):
             error = part.disturb(own, error, draws, noise)
         return error
@@ -167,7 +162,7 @@ def simulate(
     fields = _future_fields(design, draws, origin, parts, innovations)
     if origin.regimes is not None:
         fields |= origin.regimes(key, origin, paired=paired)
-    errors = jax.vmap(errors_of, out_axes=2)(origin.ids)
+    errors = jax.vmap(errors_of, (0, 2), 2)(origin.ids, origin.scores)
     if (link := design.link) is None or not link.is_count:
         return _run_forward(design, draws, origin, parts, fields, errors)
 
@@ -416,11 +411,12 @@ def shared_shocks(posterior: Posterior, series: Series) -> Shocks:
         moves[at] = changes[at] / np.mean(mixture.scale, 1)
     shocks = learn_shocks(PeriodMeans.of(errors))
     drift = float(robust.mean(moves.clip(-_LARGEST_ERROR, _LARGEST_ERROR).ravel(), empty=0.0))
-    return shocks._replace(spurious_drift=drift * shocks.drift_shrinkage(drift, shocks.n_periods))
+    spurious = drift * shocks.drift_shrinkage(drift, shocks.n_periods)
+    return shocks._replace(spurious_drift=spurious, errors=errors)
 
 
 def with_shocks(states: State, shocks: Shocks) -> tuple[State, np.ndarray]:
-    """Widen S draws for shared shocks. Also return the (S,) correlation of two units' errors.
+    """Widen S draws for shared shocks. Also return the (S,) ranks of those shocks' variances.
 
     Each draw takes one of the shocks' possible variances. All its intercepts shift together, by the
     sampling error of the mean of the observed shocks. The shifts are antithetic, so they cancel.
@@ -433,7 +429,7 @@ def with_shocks(states: State, shocks: Shocks) -> tuple[State, np.ndarray]:
     group = np.array(states.group)
     group[:, 0] += (error - shocks.spurious_drift)[:, None] * np.sqrt(states.variance)
     variance = states.variance * shocks.inflation[rank, None] ** 2
-    return states._replace(group=group, variance=variance), shocks.correlation[rank]
+    return states._replace(group=group, variance=variance), rank
 
 
 # The predictive distribution.
@@ -492,9 +488,9 @@ class ModelPredictive:
         )
         copies = 1 if self._is_exact else 2
         self._states = posterior.draws.spaced(self._width // copies)
-        self._correlation = None
+        self._shocks = origins.shocks
         if origins.shocks is not None:
-            self._states, self._correlation = with_shocks(self._states, origins.shocks)
+            self._states, self._ranks = with_shocks(self._states, origins.shocks)
         self.n_components = len(self._states.clock) * copies
         self._draws = np.arange(self._width) // copies % len(self._states.clock)
 
@@ -533,15 +529,29 @@ class ModelPredictive:
         rows = np.arange(len(self._fitted))
         for start in range(0, n, self._width):
             draws = rng.integers(len(self._states.clock), size=self._width)
-            key = key_words(seed, 2, start)
+            key, scores = key_words(seed, 2, start), None
+            if self._copula is not None:
+                ranks = self._ranks[draws[: n - start]]
+                scores = self._copula.draw(len(ranks), int(rng.integers(2**31)), ranks)
             for block in self._blocks(len(rows)):
                 design, units, origin = self._arguments(rows[block], draws)
-                if self._correlation is not None:
-                    origin = origin._replace(correlation=self._correlation[draws])
+                if scores is not None:
+                    own = pad_to(
+                        scores[:, block].transpose(2, 0, 1), (self._width, self._block_size)
+                    )
+                    origin = origin._replace(scores=own.astype(float))
                 drawn = simulate(key, design, units, origin, parts=self._parts, paired=False)
                 outcomes = np.asarray(drawn[2]).transpose(1, 2, 0)[: n - start, : len(rows[block])]
                 paths[start : start + self._width, block] = self._restore(outcomes)
         return paths if self._design.link is None else self._design.link.observe(paths)
+
+    @functools.cached_property
+    def _copula(self) -> Copula | None:
+        """How the errors go together, if the forecasts allow for shocks that the model omits."""
+        if self._shocks is None or self._shocks.errors is None:
+            return None
+        errors = np.where(self._fitted < 0, np.nan, self._shocks.errors[:, self._fitted])
+        return Copula(errors, self._regressors.shape[1], missed=self._missed)
 
     def _blocks(self, n_rows: int) -> list[slice]:
         size = self._block_size

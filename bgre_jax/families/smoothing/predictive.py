@@ -13,8 +13,9 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from bgre_jax._runtime import robust
+from bgre_jax.families.copula import Copula
 from bgre_jax.families.history import History
-from bgre_jax.families.quantiles import QuantilePredictive, draw_positions, interpolated
+from bgre_jax.families.quantiles import QuantilePredictive, copula_of, interpolated, positions_of
 from bgre_jax.families.recalibration import SCORES, Features, Recalibration
 from bgre_jax.families.smoothing import breaks as structural
 from bgre_jax.families.smoothing import recalibration as recal
@@ -60,6 +61,8 @@ class Branches(NamedTuple):
 
 _LEARNED_FORECASTS, _LEARNED_STEPS = 36_000, 60
 """The most past forecasts used to recalibrate a step, and the most steps fitted separately."""
+
+_COPULA_PERIODS = 120
 
 
 class UnitPriors(NamedTuple):
@@ -213,18 +216,11 @@ class SmoothingPredictive(QuantilePredictive):
 
     def paths(self, n: int, seed: int) -> np.ndarray:
         """(n, M, H) Draw joint paths from the copula, the branches after breaks and the slopes."""
-        (ordinary, rows, branches), response = self._for_paths, self._projection.response[:-1].T
+        ordinary, rows, branches = self._for_paths
+        positions = positions_of(self._copula.draw(n, seed))
         # Units that report late get their own idiosyncratic stream, but the same common draws.
-        of_unit = np.random.default_rng([seed, 1 + self._missed])
+        of_unit = np.random.default_rng([seed, 1 + self._missed, 1])
         of_all = np.random.default_rng([seed, 0, 1])
-        shared = np.random.default_rng(seed).standard_normal((response.shape[1], 1, n))
-        positions = draw_positions(
-            of_unit.standard_normal((n, *response.shape)),
-            np.roll(shared, self._missed, 0).T,
-            of_all.random(n),
-            response,
-            [recalibration.shocks for recalibration in self._recalibrations],
-        )
         cells = np.arange(ordinary[..., 0].size).reshape(ordinary.shape[:2])
         paths = interpolated(ordinary, cells, positions)
         # Units that shared a break tend to take the same branch.
@@ -284,6 +280,16 @@ class SmoothingPredictive(QuantilePredictive):
         two_levels = shifts.branches(ordinary[is_shifted])
         quantiles[is_shifted, :, :2], weights[is_shifted, :, :2] = two_levels
         return Branches(quantiles, weights)
+
+    @cached_property
+    def _copula(self) -> Copula:
+        y, length = self._history.y, len(self._priors.pooled.shapes)
+        history = self._history._replace(x=self._history.x[: len(y)])
+        n_origins = max(_COPULA_PERIODS - self._missed, 1)
+        projection = self._priors.project(history, self._priors.standardise(history), n_origins)
+        past = Past.of(history, projection, np.array(True))
+        errors = np.where(past.seen > 1 + past.n_unready(length), past.error, np.nan)
+        return copula_of(errors, self._projection.response[:-1].T, self._missed)
 
     @cached_property
     def _slope_errors(self) -> tuple[np.ndarray, np.ndarray]:

@@ -60,6 +60,10 @@ class Past(NamedTuple):
             is_reference=~np.isnan(y[origins]) & is_fitted,
         )
 
+    def n_unready(self, length: int) -> np.ndarray:
+        """(n,) How many first outcomes to skip, since a unit's season was still unknown then."""
+        return np.clip(self.seen[-1] // 3, 0, length) * (length > 1)
+
 
 def term_weights(pooled: PanelStatistics) -> np.ndarray:
     """(p,) The factors by which regressors are scaled as features.
@@ -141,9 +145,7 @@ def recalibrate(
     """
     past = Past.of(history, projection, np.array(True))
     n_periods, n_origins = len(history.y), len(projection.origins)
-    # Skip a unit's first cycle: its season is still unknown then, unlike at the real origin.
-    n_skipped = np.clip(past.seen[-1] // 3, 0, length) * (length > 1)
-    is_ready = past.is_reference & (past.seen > n_skipped)
+    is_ready = past.is_reference & (past.seen > past.n_unready(length))
     breaks = find_breaks(history.y, projection, slice(-1), past.is_reference[:-1], rounding)
     recalibration, first = None, list[PeriodMeans]()
     for step in range(len(projection.centre) - 1):
