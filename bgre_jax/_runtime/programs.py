@@ -50,6 +50,9 @@ It does not vectorise a loop that works in place, which can cost a third of a lo
 CACHE_BYTES = 2**30
 """The least recently used executables are deleted above this size."""
 
+_BYTES_PER_VALUE = 8 * 64
+"""The memory to allow for each value of a block, with the intermediate arrays made from it."""
+
 _KEYED_PACKAGES = {"bgre_jax", "builtins", "copyreg", "jax", "jaxlib", "numpy"}
 """The packages whose types may shape a stored program: their source or version is in its key."""
 
@@ -330,6 +333,16 @@ def available_devices() -> list[jax.Device]:
 def accelerator_bytes() -> int | None:
     """The memory that JAX may use on each available device, or None if they are CPUs."""
     return _own_bytes(available_devices()[0])
+
+
+def block_values(on_cpu: int) -> int:
+    """How many values one block of work should hold, given the number that suits a CPU's cache.
+
+    An accelerator does best with the fewest calls, so its blocks are as large as memory allows.
+    """
+    if (own := accelerator_bytes()) is None:
+        return on_cpu
+    return max(min(own, machine_bytes()) // _BYTES_PER_VALUE, on_cpu)
 
 
 def _own_bytes(device: jax.Device) -> int | None:

@@ -19,8 +19,17 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from bgre_jax._runtime.arrays import Values, by_unit, exp_of_negative, log, materialize, sine
+from bgre_jax._runtime.arrays import (
+    Values,
+    batch_max,
+    by_unit,
+    exp_of_negative,
+    log,
+    materialize,
+    sine,
+)
 from bgre_jax._runtime.fusion import is_fusing
+from bgre_jax._runtime.programs import accelerator_bytes
 
 _LONG = 100
 """The size above which an array repays a vectorised loop of its own."""
@@ -28,6 +37,8 @@ _FAR_TAIL = 6.0
 """The sds beyond which inverting the normal distribution function loses too many digits."""
 _UNDERFLOW = 30.0
 """The sds soon after which normal probabilities underflow."""
+_MOST_PROPOSALS = 2**14
+"""The most proposals that an accelerator makes at once for one array, in place of a loop."""
 _GOLDEN = 0x9E3779B97F4A7C15
 _WORD = 2**64 - 1
 
@@ -175,6 +186,17 @@ class Choice(NamedTuple):
         return Choice(drawn, top, total)
 
 
+def n_rounds(n_candidates: Array, n_categories: int, width: int) -> Array | int:
+    """How many blocks of `width` categories a `Choice` must visit, with the candidates first.
+
+    An accelerator visits all, since a loop of unknown length would wait for the host in each turn.
+    Blocks without a candidate change no draw.
+    """
+    return (
+        -(-n_categories // width) if accelerator_bytes() else batch_max(-(-n_candidates // width))
+    )
+
+
 def positive_normal(rng_key: Key, mean: Array) -> Array:
     """Draws from ``Normal(mean, 1)`` truncated to positive values."""
     chance, mean = materialize((uniform(rng_key, mean.shape), mean))
@@ -199,7 +221,7 @@ def log_gamma(rng_key: Key, shape: Array) -> Array:
 
 def gamma_above_one(rng_key: Key, shape: Array) -> Array:
     """``Gamma(shape, 1)`` draws for shapes of at least 1, by Marsaglia and Tsang (2000)."""
-    return _rejection(rng_key, lambda key: _propose_gamma(key, shape), shape.shape)
+    return _rejection(rng_key, lambda key: _propose_gamma(key, shape), shape.shape, 0.95)
 
 
 def truncated_gamma(rng_key: Key, shape: Array, bound: Array) -> Array:
@@ -224,7 +246,7 @@ def truncated_gamma(rng_key: Key, shape: Array, bound: Array) -> Array:
             ~jnp.where(in_tail, second > bound * (1 + step - shrink), ~accepted | (bulk > bound)),
         )
 
-    return _rejection(rng_key, propose, shape.shape)
+    return _rejection(rng_key, propose, shape.shape, 0.3)
 
 
 def _propose_gamma(rng_key: Key, shape: Array) -> tuple[Array, Array]:
@@ -239,11 +261,24 @@ def _propose_gamma(rng_key: Key, shape: Array) -> tuple[Array, Array]:
 
 
 def _rejection(
-    rng_key: Key, propose: Callable[[Key], tuple[Array, Array]], shape: tuple[int, ...]
+    rng_key: Key,
+    propose: Callable[[Key], tuple[Array, Array]],
+    shape: tuple[int, ...],
+    least_acceptance: float,
 ) -> Array:
-    """Each element's first accepted proposal. A negative value marks one still waiting."""
-    rng_key = _stream(rng_key)
+    """Each element's first accepted proposal, or NaN if there is none.
 
+    An accelerator waits for the host in each turn of a loop of unknown length. So for a small array
+    it makes at once enough proposals that all fail with a probability under 2**-64.
+    """
+    rng_key, enough = _stream(rng_key), math.ceil(-64 / math.log2(1 - least_acceptance))
+    if accelerator_bytes() and enough * math.prod(shape) <= _MOST_PROPOSALS:
+        counts = jnp.arange(enough, dtype=jnp.uint32)
+        proposals, accepted = jax.vmap(lambda count: propose(fold_in(rng_key, count)))(counts)
+        first = jnp.take_along_axis(proposals, accepted.argmax(0)[None], 0)[0]
+        return jnp.where(accepted.any(0), first, jnp.nan)
+
+    # A negative value marks an element that is still waiting.
     def attempt(carry: tuple[Any, Array]) -> tuple[Any, Array]:
         count, draws = carry
         proposal, accepted = propose(fold_in(rng_key, count))

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgre_jax._runtime.programs import available_devices
+from bgre_jax._runtime.programs import accelerator_bytes
 from bgre_jax._runtime.tracing import padded_size
 from bgre_jax.core.state import AnyTarget, State
 
@@ -108,7 +108,7 @@ def in_tiles(of: Callable[[Cut], Value], n_rows: int, n_units: int) -> Tiled[Val
     """Tile a panel of this shape. It is one tile unless `padded_units` made it divisible."""
     width = tile_width(n_rows)
     # An accelerator does best with all units at once.
-    if n_units % width or available_devices()[0].platform != "cpu":
+    if n_units % width or accelerator_bytes():
         width = n_units
     return Tiled(of, n_units // width, width)
 

@@ -27,6 +27,7 @@ from bgre_jax.families.choice import (
     Choice,
     has_calendar,
     out_of_scale,
+    run_trials,
     weigh,
 )
 from bgre_jax.models.catalogue import Pool, as_pool, model_name
@@ -303,7 +304,7 @@ def choose_members(
             Candidate(model, selections[name].series(panel), selections[name].grouping)
             for name, model in candidates
         )
-        choice = weigh(one, other, prior, chains, seed)
+        choice = weigh(one, other, run_trials([(one, other)], prior, chains, [seed])[0], seed)
     is_customised = first in selections and (sweep or prior != Prior() or not is_plain(regression))
     weights = shares(pool, choice.weight)
     weights = {

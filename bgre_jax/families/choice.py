@@ -9,6 +9,9 @@ from every origin. The CRPS of a linear pool is quadratic in its weight, so the 
 closed form. That weight is then shrunk towards one half.
 """
 
+import contextlib
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +33,7 @@ from bgre_jax.models.outcomes import Support, observation_model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.series import Series
 from bgre_jax.panel.messages import count
-from bgre_jax.samplers.driver import Settings, sample
+from bgre_jax.samplers.driver import Settings, same_shapes, sample
 
 OUT_OF_SCALE = "some units or values differ too much in size for one regression"
 
@@ -123,22 +126,38 @@ def weigh_calendar(posterior: Posterior, series: Series, model: Model, smoothing
     return Choice(max(float(weight), 0.5 * is_asked_for), reason)
 
 
-def weigh(
-    regression: Candidate, smoothing: Candidate, prior: Prior, chains: int, seed: int
-) -> Choice:
-    """Choose the regression's weight in the pool. Smoothing gets the rest."""
-    series = regression.series
-    if reason := unsuited(series, regression.model):
-        return Choice(0.0, reason)
-    n_held = min(max((len(series.steps) - 2) // 4, 1), _MOST_HELD_OUT)
-    lags = regression.model.lags
-    short = Choice(0.5, "the panel is too short to try them on its last periods")
-    if len(series.steps) - n_held < lags + 2:
-        return short
-    try:
-        trials = [_trial(one, n_held, prior, chains, seed) for one in (regression, smoothing)]
-    except InputError:
-        return short
+Trial = tuple[Posterior, Posterior] | Choice
+"""Both members' fits without the last periods, or the choice if there are to be none."""
+
+_TOO_SHORT = Choice(0.5, "the panel is too short to try them on its last periods")
+
+
+def run_trials(
+    pairs: Sequence[tuple[Candidate, Candidate]], prior: Prior, chains: int, seeds: Sequence[int]
+) -> list[Trial]:
+    """Fit each panel's regression and smoothing for `weigh`, with all the panels in one batch."""
+    found: dict[int, Trial] = {}
+    tried = {}
+    for at, (regression, _) in enumerate(pairs):
+        if reason := unsuited(regression.series, regression.model):
+            found[at] = Choice(0.0, reason)
+        elif len(regression.series.steps) - _n_held(regression) >= regression.model.lags + 2:
+            tried[at] = regression
+    first = _fit_briefly(tried, prior, chains, seeds)
+    second = _fit_briefly({at: pairs[at][1] for at in first}, prior, chains, seeds)
+    found |= {at: (first[at], second[at]) for at in second}
+    return [found.get(at, _TOO_SHORT) for at in range(len(pairs))]
+
+
+def weigh(regression: Candidate, smoothing: Candidate, trials: Trial, seed: int) -> Choice:
+    """Choose the regression's weight in the pool, given `run_trials`. Smoothing gets the rest."""
+    if isinstance(trials, Choice):
+        return trials
+    series, lags, n_held = regression.series, regression.model.lags, _n_held(regression)
+    forecasters: tuple[Callable[[Origins], Predictive], ...] = (
+        functools.partial(family_of(regression.model).predictive, trials[0], seed=0),
+        ets.forecaster(trials[1], n_held),
+    )
     rng, losses = np.random.default_rng(seed), []
     scale = _scales(series.y[:, :-n_held])
     for end in range(len(series.steps) - n_held, len(series.steps)):
@@ -149,13 +168,13 @@ def weigh(
         units = np.intersect1d(units, np.intersect1d(trials[0].units, trials[1].units))
         if np.isnan(actual[units]).all():
             continue
-        fits = zip((regression, smoothing), trials, strict=True)
-        first, second = (_draws(one, trial, units, end, at, rng) for one, trial in fits)
+        fits = zip((regression, smoothing), trials, forecasters, strict=True)
+        first, second = (_draws(*member, units, end, at, rng) for member in fits)
         outcomes = actual[units]
         pairs = (first, second), (_centred(first, outcomes), _centred(second, outcomes))
         terms = np.array([_energy(*pair, outcomes) for pair in pairs]) / scale[units, None]
         losses.append(terms[..., ~np.isnan(outcomes)])
-    return _best_weight(np.concatenate(losses, -1), n_held) if losses else short
+    return _best_weight(np.concatenate(losses, -1), n_held) if losses else _TOO_SHORT
 
 
 def unsuited(series: Series, model: Model) -> str | None:
@@ -197,21 +216,36 @@ def _before(series: Series, end: int) -> Series:
     return series._replace(y=series.y[:, :end], x=series.x[:, :end], steps=series.steps[:end])
 
 
-def _trial(candidate: Candidate, n_held: int, prior: Prior, chains: int, seed: int) -> Posterior:
-    """Fit briefly without the last periods, by the compiled program that the real fit will use."""
-    family = family_of(candidate.model)
-    series = _before(candidate.series, -n_held)
-    problem = family.problem(series, candidate.model, prior, candidate.grouping)
+def _n_held(candidate: Candidate) -> int:
+    return min(max((len(candidate.series.steps) - 2) // 4, 1), _MOST_HELD_OUT)
+
+
+def _fit_briefly(
+    candidates: Mapping[int, Candidate], prior: Prior, chains: int, seeds: Sequence[int]
+) -> dict[int, Posterior]:
+    """Fit one model to some panels without their last periods, and leave out any that fail."""
+    problems, found = {}, {}
+    for at, one in candidates.items():
+        with contextlib.suppress(InputError, np.linalg.LinAlgError):
+            series = _before(one.series, -_n_held(one))
+            problems[at] = family_of(one.model).problem(series, one.model, prior, one.grouping)
     settings = Settings(chains, _TRIAL_DRAWS, _TRIAL_DRAWS)
-    (draws,) = sample(family.sampler, [problem[0]], [[seed]], settings)
-    if not draws.is_finite:
-        raise InputError("A trial gave numbers that are not finite.")
-    return Posterior.of(problem, draws)
+    for batch in same_shapes({at: problem[0] for at, problem in problems.items()}):
+        sampler, targets = (
+            family_of(candidates[batch[0]].model).sampler,
+            [problems[at][0] for at in batch],
+        )
+        sampled = sample(sampler, targets, [[seeds[at]] for at in batch], settings)
+        for at, draws in zip(batch, sampled, strict=True):
+            if draws.is_finite:
+                found[at] = Posterior.of(problems[at], draws)
+    return found
 
 
 def _draws(
     candidate: Candidate,
     trial: Posterior,
+    forecast: Callable[[Origins], Predictive],
     units: np.ndarray,
     end: int,
     at: np.ndarray,
@@ -222,8 +256,7 @@ def _draws(
     x = robust.filled(series.x.swapaxes(0, 1))[at].swapaxes(0, 1)
     shocks = omitted_shocks(candidate.model, trial, _before(candidate.series, end))
     origins = Origins(_before(series, end), trial.units.searchsorted(units), x, shocks=shocks)
-    predictive = family_of(candidate.model).predictive(trial, origins, 0)
-    distribution = predictive.components(np.arange(len(units)))
+    distribution = forecast(origins).components(np.arange(len(units)))
     n_draws = int(np.clip(2**18 // len(x) // len(at), 32, 1024))
     which = rng.choice(len(distribution.weight), n_draws, p=distribution.weight)
     loc, scale = distribution.loc[..., which], distribution.scale[..., which]

@@ -19,6 +19,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bgre_jax._runtime.checks import require_memory
+from bgre_jax._runtime.programs import block_values
 from bgre_jax.core.link import Link
 from bgre_jax.errors import InputError
 from bgre_jax.forecasting import mixture as mx
@@ -507,7 +508,7 @@ class Marginals:
         """
         rows = np.arange(self.shape[0]) if x is None else np.flatnonzero(~np.isnan(x).all((0, 2)))
         results = np.full((1 if x is None else len(x), *self.shape), np.nan)
-        size = max(1, CHUNK // (self.shape[1] * self.predictive.n_components))
+        size = max(1, block_values(CHUNK) // (self.shape[1] * self.predictive.n_components))
         for start in range(0, len(rows), size):
             batch = rows[start : start + size]
             part = np.asarray(function(self.predictive.components(batch), batch))

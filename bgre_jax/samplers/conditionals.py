@@ -17,7 +17,6 @@ from jax import Array
 
 from bgre_jax._runtime.arrays import (
     Values,
-    batch_max,
     by_unit,
     group_sum,
     log,
@@ -30,6 +29,7 @@ from bgre_jax._runtime.random import (
     fold_in,
     gamma_above_one,
     jax_key,
+    n_rounds,
     normal,
     split,
     truncated_gamma,
@@ -311,7 +311,7 @@ def _choose_labels(
     n_components, n_units = len(state.sizes), len(state.labels)
     width = min(_COMPONENTS_AT_ONCE, n_components)
     ranks = materialize(jnp.cumsum(in_play, dtype=jnp.int32))
-    n_rounds = batch_max(-(-ranks[-1] // width))
+    rounds = n_rounds(ranks[-1], n_components, width)
 
     def draw_tile(tile: tuple[State, Target], units: Array, *extras: Array) -> tuple[None, Choice]:
         in_components, prior = component_likelihood(*tile), log_prior(*tile, *extras)
@@ -325,7 +325,7 @@ def _choose_labels(
             log_odds = jnp.where(own > -jnp.inf, own + in_components(groups), -jnp.inf)
             return choice.among(fold_in(key_labels, count), units, chosen, log_odds)
 
-        return None, jax.lax.fori_loop(0, n_rounds, visit, Choice.empty(len(units)))
+        return None, jax.lax.fori_loop(0, rounds, visit, Choice.empty(len(units)))
 
     tiles = tiled(lambda *tile: tile, state, target)
     return tiles.run(draw_tile, jnp.arange(n_units, dtype=jnp.uint32), *extras)[1]

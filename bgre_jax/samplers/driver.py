@@ -79,11 +79,11 @@ class Chunk(NamedTuple):
     overflow: Values
     """(chain,) Whether any sweep ran out of components."""
 
-    def states(self, count: int) -> State:
-        """Unpack the first `count` records into NumPy arrays by (chain, record)."""
+    def states(self) -> State:
+        """Unpack the records into NumPy arrays by (chain, record)."""
         leaves, tree = jax.tree.flatten(recorded(self.state))
         edges = np.cumsum([math.prod(leaf.shape[1:]) for leaf in leaves])
-        parts = np.split(np.asarray(self.records)[:, :count], edges[:-1], axis=2)
+        parts = np.split(np.asarray(self.records), edges[:-1], axis=2)
         fields = [
             part.astype(leaf.dtype, copy=False).reshape(*part.shape[:2], *leaf.shape[1:])
             for part, leaf in zip(parts, leaves, strict=True)
@@ -164,6 +164,14 @@ _LONG_SECONDS, _TYPICAL_CAPACITY = 1.0, 16
 """A run that is expected to take longer, at this capacity, is compiled into one CPU function."""
 _RECORDED_VALUES = 2**21
 _MAX_CHUNK_LENGTH = 1000
+_RECORDS_SHARE, _SMALL_FIELDS = 1 / 16, 256
+"""An accelerator's share of memory for records, and a record's values beside its large fields."""
+_RECORDED_COMPONENT_BYTES = 2**17
+"""What one component's parameters take in a chain's records and stored draws."""
+_LEAST_COMPONENT_BYTES = 2**22
+"""However small a batch is, a component counts as this much, which limits them to thousands."""
+_ROUND_SECONDS, _ROUND_SWEEPS = 0.5, 1000
+"""The work between two reports of progress, on a CPU and on an accelerator."""
 
 Store = Callable[[Chunk, range], Any]
 """Converts one chain's chunk (a batch of one), given its records' indices, to what is stored."""
@@ -188,22 +196,27 @@ class Runner:
     ) -> None:
         target, devices = chains[0].target, available_devices()
         costs = sampler.costs(target)
-        workers, width = len(devices), -(-len(chains) // len(devices))
-        if (device_bytes := accelerator_bytes()) is None:
+        n_cells, device_bytes = target.data.outcome.size, accelerator_bytes()
+        self._is_large = self._is_long = False
+        if device_bytes is None:
             # A vmapped batch keeps to about one core, so a thread for each core runs its own.
-            workers = max(workers, available_cores())
-            width = _cpu_width(target.data.outcome.size, len(chains) / workers)
-        self._is_large = target.data.outcome.size > _LARGE_PANEL and not costs.needs_kernel
-        seconds = len(chains) * sweeps * costs.sweep_seconds(_TYPICAL_CAPACITY)
-        self._is_long = seconds > _LONG_SECONDS and not self._is_large
-        # A long run's sweeps are so fast that a buffer larger than the CPU's cache slows them.
-        room = _RECORDED_VALUES // (4 if self._is_long else 1)
-        self._length = int(np.clip(room // costs.record, 1, _MAX_CHUNK_LENGTH))
+            workers = max(len(devices), available_cores())
+            width, memory = _cpu_width(n_cells, len(chains) / workers), machine_bytes() // workers
+            self._is_large = n_cells > _LARGE_PANEL and not costs.needs_kernel
+            seconds = len(chains) * sweeps * costs.sweep_seconds(_TYPICAL_CAPACITY)
+            self._is_long = seconds > _LONG_SECONDS and not self._is_large
+            # A long run's sweeps are so fast that a buffer larger than the CPU's cache slows them.
+            length = _RECORDED_VALUES // (4 if self._is_long else 1) // costs.record
+        else:
+            # The host holds every chain's records, and an accelerator only its own batch.
+            workers, width = len(devices), -(-len(chains) // len(devices))
+            memory = min(device_bytes, machine_bytes() // workers)
+            length = int(_RECORDS_SHARE * memory) // (8 * width * (costs.record + _SMALL_FIELDS))
+        self._length = int(np.clip(length, 1, _MAX_CHUNK_LENGTH))
         self._sampler, self._sweep, self._n_chains = sampler, sweep, len(chains)
-        # The host holds every chain's records, and an accelerator only its own batch.
-        memory = machine_bytes() // workers
-        memory = memory if device_bytes is None else min(device_bytes, memory)
-        self._max_capacity = memory // (32 * width * costs.component)
+        self._costs, self._on_cpu = costs, device_bytes is None
+        per_component = width * (32 * costs.component + _RECORDED_COMPONENT_BYTES)
+        self._max_capacity = memory // max(per_component, _LEAST_COMPONENT_BYTES)
         # The last batch is filled with copies of the last chain.
         self._members = [
             np.minimum(np.arange(start, start + width), len(chains) - 1)
@@ -220,14 +233,18 @@ class Runner:
             self._targets.append(placed[identity])
         self._keys = [np.stack([chains[member].key for member in batch]) for batch in self._members]
         self._pool = ThreadPoolExecutor(workers)
-        self.turns = -(-len(self._members) // workers) * width
-        """The number of chains that each worker has to advance."""
+        self._chains_per_worker = -(-len(self._members) // workers) * width
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)
+
+    def round_length(self, capacity: int, thin: int) -> int:
+        """The records to make between two reports of progress, or chances to be interrupted."""
+        seconds = self._costs.sweep_seconds(capacity) * min(self._chains_per_worker, 4)
+        return max(int((_ROUND_SECONDS / seconds if self._on_cpu else _ROUND_SWEEPS) / thin), 1)
 
     def advance(
         self, states: Sequence[State], n_records: int, thin: int, store: Store | None = None
@@ -245,6 +262,7 @@ class Runner:
                 chunk = self._advance_batch(batch, own, count, thin)
                 own = [jax.tree.map(itemgetter(at), chunk.state) for at in range(len(own))]
                 if store is not None:
+                    chunk = chunk._replace(records=self._on_host(chunk.records, count))
                     for at, parts in enumerate(stored):
                         one = jax.tree.map(itemgetter(slice(at, at + 1)), chunk)
                         parts.append(store(one, range(start, start + count)))
@@ -252,6 +270,11 @@ class Runner:
 
         batches = self._pool.map(run, range(len(self._members)))
         return [result for batch in batches for result in batch][: self._n_chains]
+
+    def _on_host(self, records: Values, count: int) -> np.ndarray:
+        """The first `count` records of a buffer. An accelerator sends back no others."""
+        with precision():
+            return np.asarray((np.asarray(records) if self._on_cpu else records)[:, :count])
 
     def _advance_batch(self, batch: int, states: list[State], n_records: int, thin: int) -> Chunk:
         """Advance a batch. If its components ran out, replay it from the same states with more.
@@ -273,7 +296,9 @@ class Runner:
                     is_long=self._is_long,
                     is_large=self._is_large,
                 )
-            chunk = jax.tree.map(np.asarray, chunk)
+            # The records stay on the device, since the warm-up discards most of them.
+            state, stats, overflow = jax.device_get((chunk.state, chunk.stats, chunk.overflow))
+            chunk = Chunk(state, chunk.records, stats, overflow)
             # More components cannot help a chain whose numbers are no longer finite.
             has_overflowed = chunk.overflow.any() and (chunk.overflow & is_sound(chunk.state)).any()
             if not has_overflowed or 2 * capacity > self._max_capacity:
@@ -304,7 +329,6 @@ def _stack(trees: list[Any]) -> Any:
 
 # Warm-up and sampling.
 
-_ROUND_SECONDS = 0.5
 _MIN_COMPLETE_DRAWS = 48
 _FIRST_WARMUP, _SECOND_WARMUP, _DRAWING = range(3)
 
@@ -400,6 +424,15 @@ def sample(
             run.stage, run.done, run.records = run.stage + 1, 0, []
 
 
+def same_shapes(targets: Mapping[int, AnyTarget]) -> list[list[int]]:
+    """The keys of some targets, in lists whose targets one call of `sample` can take."""
+    by_shape: dict[Any, list[int]] = {}
+    for at, target in targets.items():
+        leaves, tree = jax.tree.flatten(target)
+        by_shape.setdefault((tree, *map(np.shape, leaves)), []).append(at)
+    return [*by_shape.values()]
+
+
 def stage_length(stage: int, settings: Settings) -> int:
     """The number of draws in a stage."""
     halves = settings.warmup // 2, settings.warmup - settings.warmup // 2
@@ -424,8 +457,7 @@ def _finish_stage(
     stride = settings.stride(costs) if run.stage >= _DRAWING else None
     while (left := stage_length(run.stage, settings) - run.done) > 0:
         capacity = max(len(state.sizes) for state in run.states)
-        seconds = costs.sweep_seconds(capacity) * run.thin * min(runner.turns, 4)
-        count = int(np.clip(_ROUND_SECONDS / seconds, 1, left))
+        count = min(runner.round_length(capacity, run.thin), left)
         store = functools.partial(_as_draws, run=run, stride=stride)
         is_kept = run.stage != _SECOND_WARMUP  # The first half is kept to find stuck chains.
         results = runner.advance(run.states, count, run.thin, store if is_kept else None)
@@ -439,7 +471,7 @@ def _finish_stage(
 
 def _as_draws(chunk: Chunk, records: range, run: Run, stride: int | None) -> Draws:
     """Convert one chain's chunk to `Draws`. Without a `stride`, no `large_fields` are kept."""
-    states = chunk.states(len(records))
+    states = chunk.states()
     stats = {name: np.array(values[:, : len(records)]) for name, values in chunk.stats.items()}
     n_units = int(chunk.state.sizes.sum())
     by_unit = states.along("column", "unit").items()

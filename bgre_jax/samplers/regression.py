@@ -67,9 +67,10 @@ class RegressionSampler:
         (n_rows, n_units), n_own = data.outcome.shape, len(data.unit)
         width = len(data.common) + len(data.grouped) + n_own + 1
         per_row = 4 * width + width**2 / 8 + sum(part.cost[1] for part in parts)
+        n_path = n_rows * len(all_of(parts, GroupPaths))
         return Costs(
-            record=n_units * (1 + n_own) + 32 * n_rows * len(all_of(parts, GroupPaths)),
-            component=max(n_units * (1 + n_rows * n_own), 2**16),
+            record=n_units * (1 + n_own) + 32 * n_path,
+            component=n_units * (1 + n_rows * n_own) + 512 * n_path,
             seconds=3e-5 + sum(part.cost[0] for part in parts) + 1e-9 * n_units * n_rows * per_row,
             seconds_per_component=1e-9 * n_units * (4 + n_rows * (1 + 3 * n_own**2) / 2),
         )

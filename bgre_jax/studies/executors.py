@@ -5,21 +5,30 @@ ever. dask is optional, and is imported only if the user asks for a cluster or b
 """
 
 import contextlib
+import functools
 import itertools
 import logging
+import multiprocessing
 import os
 import pkgutil
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent import futures
 from concurrent.futures import Executor, Future
-from typing import TYPE_CHECKING, TypeVar, cast
+from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
 import jax
 
 from bgre_jax import __version__
-from bgre_jax._runtime.checks import check_whole
-from bgre_jax._runtime.programs import FORKED, available_devices, on_this_device, share_of_cores
+from bgre_jax._runtime.checks import check_whole, machine_bytes
+from bgre_jax._runtime.programs import (
+    FORKED,
+    accelerator_bytes,
+    available_cores,
+    available_devices,
+    on_this_device,
+    share_of_cores,
+)
 from bgre_jax.errors import InputError
 from bgre_jax.panel.messages import optional_module, printable, quoted
 
@@ -37,7 +46,10 @@ _NO_WORKERS_TIMEOUT = "30s"
 
 
 def check_executor(executor: object) -> None:
-    """Refuse a non-executor, and a pool that forks, since JAX hangs in a forked process."""
+    """Refuse a non-executor, and a pool that forks, since JAX hangs in a forked process.
+
+    With an executor of other processes, this one must also leave them the GPUs' memory.
+    """
     if executor is not None and not isinstance(executor, Executor):
         raise InputError(
             f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
@@ -46,6 +58,34 @@ def check_executor(executor: object) -> None:
     context = getattr(executor, "_mp_context", None)
     if context is not None and context.get_start_method() == "fork":
         raise InputError(f"This executor forks its processes. {FORKED}")
+    if executor is not None and not isinstance(executor, futures.ThreadPoolExecutor):
+        _allocate_on_demand()
+
+
+def _allocate_on_demand() -> None:
+    """Keep JAX, if it has yet to start here, from reserving three quarters of a GPU's memory."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+class Hardware(NamedTuple):
+    """What one job can use, and how many jobs run at once."""
+
+    accelerator_bytes: int | None
+    n_devices: int
+    machine_bytes: int
+    n_cores: int
+    n_workers: int = 1
+
+
+def hardware(executor: Executor | None = None) -> Hardware:
+    """The hardware of this process, or of one of an executor's workers, which is asked for it."""
+    if executor is None or isinstance(executor, futures.ThreadPoolExecutor):
+        found = accelerator_bytes(), len(available_devices()), machine_bytes(), available_cores()
+        return Hardware(*found)
+    ((_, theirs),) = run_jobs([(None, hardware)], executor, 1)
+    if _is_dask(executor):
+        return theirs._replace(n_workers=len(cast("ClientExecutor", executor)._client.nthreads()))
+    return theirs._replace(n_workers=getattr(executor, "_max_workers", 1))
 
 
 def run_jobs(
@@ -83,15 +123,23 @@ def run_jobs(
             future.cancel()
 
 
+def _is_dask(executor: Executor) -> bool:
+    return isinstance(
+        executor, getattr(sys.modules.get("distributed.cfexecutor"), "ClientExecutor", ())
+    )
+
+
 def _submit_and_check(executor: Executor) -> tuple[Callable[..., Future], Callable[[], None]]:
     """Two functions: one submits a job, and one raises if pending jobs can no longer finish."""
-    dask_executor = getattr(sys.modules.get("distributed.cfexecutor"), "ClientExecutor", ())
-    if isinstance(executor, dask_executor):
+    if _is_dask(executor):
         workers = _DaskWorkers(executor)
         return workers.submit, workers.check
     if isinstance(executor, futures.ThreadPoolExecutor):
         return lambda job: executor.submit(on_this_device(job)), lambda: None
-    return executor.submit, lambda: None
+    n_processes = executor._max_workers if isinstance(executor, futures.ProcessPoolExecutor) else 1  # type: ignore[attr-defined]
+    return lambda job: executor.submit(
+        functools.partial(_in_process, job, n_processes)
+    ), lambda: None
 
 
 @contextlib.contextmanager
@@ -194,17 +242,29 @@ class _DaskWorkers:
 
 
 def _on_worker(job: Callable[[], Result], threads: Mapping[str, int]) -> Result:
-    """Run a job on its share of the host's cores, and on one device if workers share the host."""
+    """Run a job on a dask worker's share of its host."""
     from distributed import get_worker
     from distributed.comm import get_address_host as host
 
     address = get_worker().address
     on_host = {address: 1} | {peer: n for peer, n in threads.items() if host(peer) == host(address)}
+    return _on_share(job, sorted(on_host).index(address), len(on_host), sum(on_host.values()))
+
+
+def _in_process(job: Callable[[], Result], n_processes: int) -> Result:
+    """Run a job in one of a pool's processes, which are numbered in the order that they started."""
+    _allocate_on_demand()
+    return _on_share(
+        job, sum(multiprocessing.current_process()._identity), n_processes, n_processes
+    )
+
+
+def _on_share(job: Callable[[], Result], rank: int, n_workers: int, n_threads: int) -> Result:
+    """Run a job on its share of the host's cores, and on one device if workers share the host."""
     with contextlib.ExitStack() as stack:
-        stack.enter_context(share_of_cores(sum(on_host.values())))
-        if len(on_host) > 1:
-            # Otherwise the first worker to start JAX reserves three quarters of every GPU's memory.
-            os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-            devices, rank = available_devices(), sorted(on_host).index(address)
+        stack.enter_context(share_of_cores(n_threads))
+        if n_workers > 1:
+            _allocate_on_demand()
+            devices = available_devices()
             stack.enter_context(jax.default_device(devices[rank % len(devices)]))
         return job()

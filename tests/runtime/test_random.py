@@ -143,6 +143,22 @@ def test_truncated_gamma_draws(shape, bound):
         assert_uniform(np.exp(logs[0] - logs[1]))
 
 
+def test_an_accelerator_makes_the_same_gamma_draws_without_a_loop(monkeypatch):
+    shapes = jnp.array([0.1, 0.4, 1.0, 1.0, 7.0, 7.0, 1e4, 1e4, np.nan])
+    bounds = jnp.array([0.026, 0.2, 0.59, 0.61, np.inf, 1e-3, 9_960.5, 9_959.5, 1.0])
+
+    def draws(key):
+        return _random.truncated_gamma(key, shapes, bounds), _random.log_gamma(key, shapes[:-1])
+
+    keys = jax.random.split(jax.random.key(0), 500)
+    expected = jax.jit(jax.vmap(draws))(keys)
+    monkeypatch.setattr(_random, "accelerator_bytes", lambda: 2**34)
+    lowered = jax.jit(jax.vmap(draws)).lower(keys)
+    assert "while" not in lowered.as_text()
+    for found, wanted in zip(lowered.compile()(keys), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-10)
+
+
 def test_an_undefined_shape_gives_an_undefined_draw():
     assert np.isnan(draw(_random.truncated_gamma, np.nan, 1.0)).all()
 

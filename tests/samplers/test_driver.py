@@ -56,6 +56,15 @@ def test_more_groups_than_memory_allows_are_reported(monkeypatch):
         bg.fit("y", panel, unit="unit", time="time", model="ti-hetero", prior=prior, draws=20)
 
 
+def test_an_accelerator_has_room_for_more_components_in_a_thousand_chains(monkeypatch):
+    monkeypatch.setattr(driver, "accelerator_bytes", lambda: 16 * 2**30)
+    monkeypatch.setattr(driver, "machine_bytes", lambda: 64 * 2**30)
+    with driver.Runner(
+        REGRESSION, [driver.Chain(target_of(0), key_words(0))] * 1000, None
+    ) as runner:
+        assert runner._max_capacity >= 64
+
+
 def test_draws_depend_on_neither_company_nor_rounds_nor_storage(monkeypatch):
     (alone,) = sample(REGRESSION, [target_of(1)], [[7]], SETTINGS)
     assert_same_draws(

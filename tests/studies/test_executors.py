@@ -55,6 +55,15 @@ def test_a_process_that_dies_is_reported():
         run(pool, partial(os._exit, 1))
 
 
+def test_a_spawned_process_takes_its_share_and_reserves_no_memory(monkeypatch):
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "2")
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        found = executors.hardware(pool)
+        assert run(pool, partial(os.getenv, "XLA_PYTHON_CLIENT_PREALLOCATE")) == {0: "false"}
+    assert (found.n_devices, found.n_workers) == (1, 2)
+
+
 @pytest.fixture
 def local():
     """A cluster of two workers in this process, and an executor that has joined it."""

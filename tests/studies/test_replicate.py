@@ -96,6 +96,23 @@ def test_a_gpus_batch_of_a_thousand_gives_the_rows_of_a_cpu(monkeypatch, calls):
     pd.testing.assert_frame_equal(rows.head(10), bg.study(**options, reps=10), rtol=1e-6, atol=1e-7)
 
 
+def test_a_gpu_reruns_at_one_width_however_many_overflow(monkeypatch):
+    def fit(cases, *, fitter, **_):
+        shapes.add((width := len(cases.keys), fitter.capacity))
+        overflow = (np.arange(width) < n_overflowed) & (fitter.capacity == 16)
+        return None, None, overflow, np.ones(width, bool)
+
+    monkeypatch.setattr(cores, "_own_bytes", lambda _: 16 * 2**30)
+    monkeypatch.setattr(devices, "_fit", fit)
+    estimator = Bayesian(bg.CATALOGUE["ti-hetero"], bg.Prior())
+    panel, shapes = Source("mine", with_regressor).draw(0, 0), set()
+    fitter, case = estimator.fitter(panel, 16), estimator.case(panel)
+    for n_overflowed in (1, 40, 300):  # noqa: B007 (`fit` reads it)
+        results = devices.run_batch(fitter, [case] * 512, 512, grouped=False)
+        assert all(isinstance(one, devices.Finished) for one in results)
+    assert shapes == {(512, 16), (256, 64)}
+
+
 @pytest.mark.slow
 def test_only_replications_that_overflow_are_run_again_and_keep_their_keys(monkeypatch, calls):
     def crowded_if_rising(blocks):

@@ -4,7 +4,7 @@ import os
 import socket
 import subprocess
 import sys
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -13,9 +13,11 @@ import pytest
 
 import bgre_jax as bg
 from bgre_jax import studies
+from bgre_jax._runtime import programs
 from bgre_jax.models.problem import build_problem
 from bgre_jax.samplers.driver import advance
 from bgre_jax.samplers.regression import REGRESSION
+from bgre_jax.studies.simulation.bayesian import Bayesian
 from bgre_jax.studies.simulation.designs import DESIGNS
 from bgre_jax.studies.simulation.replicates import Source
 
@@ -73,7 +75,8 @@ def test_a_killed_worker_changes_nothing(serial, workers, tmp_path):
     mark = tmp_path / "killed"
 
     def die_once(job):
-        result = job()
+        if not isinstance(result := job(), list):  # It only asked for the worker's hardware.
+            return result
         try:
             mark.touch(exist_ok=False)
         except FileExistsError:
@@ -135,6 +138,27 @@ def test_four_devices_share_one_program_for_each_model_and_give_the_same_table(s
     fits = [line for line in process.stdout.splitlines() if line.startswith(("_fit", "advance"))]
     assert fits == ["_fit 4"] * len(OPTIONS["models"]), process.stderr
     assert_same(pd.read_pickle(file), serial)
+
+
+def test_batches_suit_the_workers_gpu_and_not_this_process(monkeypatch):
+    class Remote(Executor):
+        def submit(self, job):
+            with monkeypatch.context() as there:
+                there.setattr(programs, "_own_bytes", lambda _: 60 * 2**30)
+                (future := Future()).set_result(job())
+            return future
+
+    def not_fitted(_, panels):
+        sizes.append(len(panels))
+        return ["not fitted"] * len(panels)
+
+    sizes = []
+    monkeypatch.setattr(os, "environ", dict(os.environ))
+    monkeypatch.setattr(Bayesian, "run_traced", not_fitted)
+    with pytest.warns(RuntimeWarning, match="not fitted"):
+        bg.study("main", designs=["dgp2"], models=["pooled"], reps=150, executor=Remote())
+    assert sizes == [150]
+    assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
 
 
 @pytest.mark.parametrize("model", ["tv-hetero", "adaptive"])

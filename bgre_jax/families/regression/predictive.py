@@ -19,7 +19,7 @@ from scipy.special import ndtri
 
 from bgre_jax._runtime import robust
 from bgre_jax._runtime.arrays import Values, combine
-from bgre_jax._runtime.programs import on_cores, program
+from bgre_jax._runtime.programs import block_values, on_cores, program
 from bgre_jax._runtime.random import Key, Noise, categorical, fold_in, key_words, split
 from bgre_jax._runtime.tracing import pad_to, power_of_two_above, power_of_two_below
 from bgre_jax.core import likelihood, negative_binomial
@@ -483,7 +483,9 @@ class ModelPredictive:
         affordable = max(_COMPONENTS_IN_ALL // len(posterior.units), 32)
         self._width = min(most, power_of_two_below(affordable))
         self._block_size = min(
-            power_of_two_below(_VALUES_AT_ONCE // (self._width * regressors.shape[1])),
+            power_of_two_below(
+                block_values(_VALUES_AT_ONCE) // (self._width * regressors.shape[1])
+            ),
             power_of_two_above(max(len(posterior.units), len(fitted), _LEAST_BLOCK)),
         )
         copies = 1 if self._is_exact else 2

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from bgre_jax._runtime.programs import program
+from bgre_jax._runtime.programs import block_values, program
 from bgre_jax._runtime.tracing import as_array, is_traced, namespace, padded_size
 from bgre_jax.core.data import Data, Hyperprior
 from bgre_jax.core.design import Design
@@ -214,7 +214,7 @@ def at_zero(design: Design, periods: np.ndarray) -> Data:
 
 def _batches(posterior: Posterior, n_draws: int) -> list[np.ndarray]:
     """Split the fitted units into batches that fit easily in memory."""
-    size = max(_VALUES_AT_ONCE // (n_draws * len(posterior.design.steps)), 1)
+    size = max(block_values(_VALUES_AT_ONCE) // (n_draws * len(posterior.design.steps)), 1)
     return np.split(np.arange(len(posterior.units)), range(size, len(posterior.units), size))
 
 

@@ -4,7 +4,7 @@
 into the priors from which units are forecast, and the rest makes a fit's tables.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -169,6 +169,35 @@ def unit_priors(posterior: Posterior, membership: np.ndarray) -> UnitPriors:
     )
 
 
+def forecaster(posterior: Posterior, horizon: int) -> Callable[[Origins], Predictive]:
+    """Learn the recalibration for a horizon, and return a function that forecasts with it."""
+    design = posterior.design
+    step = (design.link or IDENTITY).step
+    recalibrations = predictive.learn_recalibration(
+        design.history, unit_priors(posterior, design.membership), horizon, step
+    )
+
+    def forecast(origins: Origins) -> Predictive:
+        is_fitted = origins.fitted >= 0
+        membership = design.membership[origins.fitted] * is_fitted[:, None]
+        if origins.membership is not None:
+            membership[~is_fitted] = origins.membership[~is_fitted, : membership.shape[1]]
+        history = history_of(origins.series, len(design.pooled.shapes), origins.regressors)
+        plain = predictive.SmoothingPredictive(
+            history,
+            unit_priors(posterior, membership),
+            recalibrations,
+            is_fitted,
+            support_of(history.y.T, design.bounds),
+            is_log=design.is_log,
+            missed=origins.missed,
+            step=step,
+        )
+        return plain if design.link is None else LimitedPredictive(plain, design.link)
+
+    return forecast
+
+
 def past_forecasts(series: Series, model: Model, ages: np.ndarray, horizon: int) -> np.ndarray:
     """(H, O, n) Point forecasts from origins `ages` periods before the last, with no groups."""
     length = season_length(series, model.season)
@@ -318,27 +347,7 @@ class Smoothing(Family):
         self, posterior: Posterior, origins: Origins, seed: int, most: int = 0
     ) -> Predictive:
         """Forecast without simulation and with few components, so `seed` and `most` are unused."""
-        design, is_fitted = posterior.design, origins.fitted >= 0
-        membership = design.membership[origins.fitted] * is_fitted[:, None]
-        if origins.membership is not None:
-            membership[~is_fitted] = origins.membership[~is_fitted, : membership.shape[1]]
-        horizon, step = origins.regressors.shape[1], (design.link or IDENTITY).step
-        recalibrations = predictive.learn_recalibration(
-            design.history, unit_priors(posterior, design.membership), horizon, step
-        )
-        history = history_of(origins.series, len(design.pooled.shapes), origins.regressors)
-        priors = unit_priors(posterior, membership)
-        plain = predictive.SmoothingPredictive(
-            history,
-            priors,
-            recalibrations,
-            is_fitted,
-            support_of(history.y.T, design.bounds),
-            is_log=design.is_log,
-            missed=origins.missed,
-            step=step,
-        )
-        return plain if design.link is None else LimitedPredictive(plain, design.link)
+        return forecaster(posterior, origins.regressors.shape[1])(origins)
 
     def parameters(self, posterior: Posterior, regressors: list[str]) -> Parameters:
         """Report each smoothing parameter and each slope as its mean over the units."""

@@ -4,6 +4,7 @@ The equations are in the docstring of `bgre_jax.families.smoothing`. `advance` i
 them, and `log_likelihoods` runs it through T periods for n units under R parameter sets.
 """
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -13,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgre_jax._runtime.arrays import Values
-from bgre_jax._runtime.programs import program
+from bgre_jax._runtime.arrays import Values, materialize
+from bgre_jax._runtime.programs import block_values, program
 from bgre_jax._runtime.tracing import padded_size
+from bgre_jax.samplers.driver import CPU_OPTIONS
 
 N_SETS = 512
 
@@ -222,56 +224,80 @@ def advance(
     return after, season + season_gain * (error - excess)
 
 
-@program(static=["keep"])
-def _run(sets: ParameterSets, inputs: Inputs, counts: tuple[Array, Array], keep: bool) -> Any:
-    """Scan `advance`. Return all states and seasonal terms if `keep`, else the log likelihood."""
+@program(static=["room"], cpu_options=CPU_OPTIONS)
+def _run(sets: ParameterSets, inputs: Inputs, counts: tuple, slots: Values, room: int) -> Any:
+    """Scan `advance`, and write each period's states to its slot in a buffer of `room` periods.
+
+    Return the buffer and all seasonal terms, or with no room only the log likelihood.
+    """
 
     def in_own_form(values: Array) -> Array:
         return jnp.where(sets.logged > 0, values[..., 1:], values[..., :1])
 
-    def period(
-        carry: tuple[FilterState, Array], row: tuple
-    ) -> tuple[tuple[FilterState, Array], Any]:
-        (filtered, seasons), (phase, z, log_jacobian, seen, cycles) = carry, row
+    def period(carry: tuple, row: tuple) -> tuple[tuple, Any]:
+        (filtered, seasons, kept), (phase, slot, z, log_jacobian, seen, cycles) = carry, row
         row = in_own_form(z), in_own_form(log_jacobian), seen[:, None], cycles[:, None]
-        filtered, season = advance(sets, filtered, seasons[phase], row, len(seasons))
-        return (filtered, seasons.at[phase].set(season)), (filtered, season) if keep else None
+        filtered, season = materialize(advance(sets, filtered, seasons[phase], row, len(seasons)))
+        if room:
+            write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=slot, axis=0)
+            kept = jax.tree.map(write, kept, filtered)
+        return (filtered, seasons.at[phase].set(season), kept), season if room else None
 
     drift, seasons = in_own_form(jnp.asarray(inputs.drift)), in_own_form(jnp.asarray(inputs.shape))
-    zero = jnp.zeros_like(drift)
-    start = FilterState(zero, zero, drift, zero, zero + 1, zero, zero), seasons * sets.shared_season
-    phases = jnp.arange(len(inputs.z)) % len(seasons)
-    (last, _), kept = jax.lax.scan(period, start, (phases, inputs.z, inputs.log_jacobian, *counts))
-    return kept if keep else last.log_likelihood
+    zero, seasons = jnp.zeros_like(drift), seasons * sets.shared_season
+    first = FilterState(zero, zero, drift, zero, zero + 1, zero, zero)
+    start = first, seasons, jax.tree.map(lambda _: jnp.zeros((room, *zero.shape)), first)
+    rows = jnp.arange(len(slots)) % len(seasons), slots, inputs.z, inputs.log_jacobian, *counts
+    (last, _, kept), later = jax.lax.scan(period, start, rows)
+    return (kept, jnp.concatenate([seasons, later])) if room else last.log_likelihood
 
 
 def log_likelihoods(sets: ParameterSets, inputs: Inputs) -> np.ndarray:
     """(n, R) Each unit's discounted log likelihood under each set, before tempering."""
     table = np.empty((len(inputs.drift), len(sets.logged)))
     for units, tile, counts in _tiles(sets, inputs):
-        table[units] = np.asarray(_run(sets, tile, counts, False))[: len(table[units])]
+        table[units] = _run(sets, tile, counts, np.zeros(len(tile.z), np.int32), 0)
     return table
+
+
+def filtered_tiles(
+    sets: ParameterSets, inputs: Inputs, periods: np.ndarray
+) -> Iterator[tuple[np.ndarray, FilterState, Array]]:
+    """Yield tiles of n units, with their states after some periods and their seasonal terms.
+
+    The (P, n, R) states and (T + m, n, R) terms stay on the device, and are padded: the states with
+    further rows, the terms with earlier ones, and the last tile with repeats of its last unit. Row
+    t of the terms is the one that forecasts period t. No period may be given twice.
+    """
+    spare = padded_size(len(periods), 16, 2)
+    for units, tile, counts in _tiles(sets, inputs):
+        slots = np.full(len(tile.z), spare, np.int32)
+        slots[periods - len(inputs.z)] = np.arange(len(periods))
+        filtered, seasons = _run(sets, tile, counts, slots, spare + 1)
+        yield units, filtered, seasons
 
 
 def filter_states(
     sets: ParameterSets, inputs: Inputs
 ) -> Iterator[tuple[slice, FilterState, np.ndarray]]:
-    """Yield slices of the units, their (T, n, R) states after each period, and seasonal terms.
+    """Yield slices of the units with their `filtered_tiles` of all periods, without the padding."""
+    n_periods, length = len(inputs.z), len(inputs.shape)
+    for units, filtered, seasons in filtered_tiles(sets, inputs, np.arange(n_periods)):
+        size = units[-1] + 1 - units[0]
+        states = FilterState(*(np.asarray(values)[:n_periods, :size] for values in filtered))
+        yield (
+            slice(units[0], units[-1] + 1),
+            states,
+            np.asarray(seasons)[-n_periods - length :, :size],
+        )
 
-    Row t of the (T + m, n, R) seasonal terms is the one that forecasts period t.
-    """
-    for units, tile, counts in _tiles(sets, inputs):
-        real = np.s_[-len(inputs.z) :, : len(inputs.drift[units])]
-        filtered, seasons = _run(sets, tile, counts, True)
-        first = inputs.shape[:, units][..., sets.logged.astype(int)] * sets.shared_season
-        seasons = np.concatenate([first, np.asarray(seasons)[real]])
-        yield units, FilterState(*(np.asarray(values)[real] for values in filtered)), seasons
 
-
-def _tiles(sets: ParameterSets, inputs: Inputs) -> Iterator[tuple[slice, Inputs, tuple]]:
+def _tiles(sets: ParameterSets, inputs: Inputs) -> Iterator[tuple[np.ndarray, Inputs, tuple]]:
     """Cut the units into equal tiles, and prepend empty periods, so that panels share a program."""
     n_periods, length = len(inputs.z), len(inputs.shape)
-    size, extra = _CELLS_AT_ONCE // len(sets.logged), padded_size(n_periods, 16, 2) - n_periods
+    extra, n_sets = padded_size(n_periods, 16, 2) - n_periods, len(sets.logged)
+    size, per_unit = _CELLS_AT_ONCE // n_sets, (n_periods + extra) * n_sets
+    size = max(size, min(block_values(0) // per_unit, padded_size(len(inputs.drift), size)))
     for start in range(0, len(inputs.drift), size):
         units = np.arange(start, start + size).clip(max=len(inputs.drift) - 1)
         z, log_jacobian = (
@@ -285,4 +311,4 @@ def _tiles(sets: ParameterSets, inputs: Inputs) -> Iterator[tuple[slice, Inputs,
         shape = np.roll(inputs.shape[:, units], extra, 0)
         counts = known.cumsum(0, float) - known, cycles - known
         tile = Inputs(z, log_jacobian, shape, inputs.drift[units])
-        yield slice(start, start + size), tile, counts
+        yield units, tile, counts

@@ -6,16 +6,26 @@ times the unit's tempered likelihood up to that origin.
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from bgre_jax._runtime.arrays import Values
+from bgre_jax._runtime.programs import QUICK_COMPILATION, accelerator_bytes, program
+from bgre_jax._runtime.tracing import pad_to, power_of_two_above
 from bgre_jax.families.smoothing.filter import (
     FilterState,
     Inputs,
     ParameterSets,
     expected_step,
-    filter_states,
+    filtered_tiles,
 )
 from bgre_jax.families.smoothing.forms import Scaling
+from bgre_jax.samplers.driver import CPU_OPTIONS
+
+_ORIGINS_AT_ONCE, _LEAST_STEPS = 2, 32
+"""The origins in one call on a CPU, and the least room for steps, so that calls share a program."""
 
 
 class PointForecast(NamedTuple):
@@ -96,37 +106,76 @@ def project(
 
     `log_prior` has the sets' (n, R) log prior weights, and `tempering` the (n,) power of each
     unit's likelihood. `x` has the (T + H, n, p) regressors, NaN where unknown, and `origins` are
-    positions among the T periods.
+    distinct positions among the T periods.
     """
     horizon, length = len(x) - len(inputs.z), len(inputs.shape)
-    forms = np.eye(2)[sets.logged.astype(int)]
+    responses = _responses(sets, horizon, length)
+    responses = pad_to(responses, (power_of_two_above(max(horizon, _LEAST_STEPS)), len(sets.rho)))
+    width = len(origins) if accelerator_bytes() else _ORIGINS_AT_ONCE
     shares = np.empty((len(origins), len(log_prior), 2))
     means, variances = np.empty((2, horizon, *shares.shape))
-    responses = _responses(sets, horizon, length)
-    growth, response = (responses**2).cumsum(0), np.empty((horizon, len(log_prior)))
-    trend = np.empty((horizon, len(log_prior), 2))
-    for units, filtered, seasons in filter_states(sets, inputs):
-        at = FilterState(*(values[origins] for values in filtered))
-        odds = log_prior[units] + tempering[units, None] * at.log_likelihood
-        weights = np.exp(odds - odds.max(-1, keepdims=True)) + 1e-30
-        totals = weights @ forms + 1e-300
-        shares[:, units] = totals / totals.sum(-1, keepdims=True)
-        response[:, units] = responses @ weights[-1].T / weights[-1].sum(-1)
-        level, slope, noise = at.level, at.slope, weights * at.scale**2
-        for step in range(horizon):
-            level = level + expected_step(sets, level, slope, at.drift, at.mean)
-            slope = slope * sets.damping
-            trend[step, units] = (weights[-1] * (level[-1] - at.level[-1])) @ forms / totals[-1]
-            z = level + seasons[origins + 1 + step % length]
-            mean = (weights * z) @ forms / totals
-            square = (weights * z * z) @ forms + noise @ (forms * growth[step, :, None])
-            means[step, :, units], variances[step, :, units] = mean, square / totals - mean**2
+    response, trend = np.empty((horizon, len(log_prior))), np.empty((horizon, len(log_prior), 2))
+    for units, filtered, seasons in filtered_tiles(sets, inputs, origins):
+        rows = origins + 1 + len(seasons) - length - len(inputs.z)
+        given = sets, filtered, seasons, log_prior[units], tempering[units], responses
+        for start in range(0, len(origins), width):
+            at = np.arange(start, start + width).clip(max=len(origins) - 1)
+            found = jax.device_get(_average_over_sets(*given, at, rows[at], horizon, length))
+            shares[at[:, None], units], moments = found[0], found[1][:horizon]
+            means[:, at[:, None], units] = moments[:, 0]
+            variances[:, at[:, None], units] = moments[:, 1] - moments[:, 0] ** 2
+        trend[:, units], response[:, units] = moments[:, 2, -1], found[2][:horizon]
     ahead = x[origins + 1 + np.arange(horizon)[:, None]]
     means, slopes = scaling.outcomes(means, ahead, np.array([[0, 1]]))
     spreads = slopes * np.sqrt(variances.clip(1e-6))
     centre, spread = ((shares * values).sum(-1) for values in (means, spreads))
     logged, trend = shares[..., 1] * ~np.isnan(scaling.shift), shares[-1] * slopes[:, -1] * trend
     return Projection(origins, centre, spread, logged, scaling.shift, response, trend.sum(-1))
+
+
+@program(cpu_options=CPU_OPTIONS | QUICK_COMPILATION)
+def _average_over_sets(
+    sets: ParameterSets,
+    filtered: FilterState,
+    seasons: Array,
+    log_prior: Values,
+    tempering: Values,
+    responses: Values,
+    slots: Values,
+    rows: Values,
+    horizon: int,
+    length: int,
+) -> tuple[Array, Array, Array]:
+    """Forecast one of the `filtered_tiles`. Results have room for as many steps as `responses`.
+
+    Each of O origins has its states in one of the `slots`, and its next season in one of `rows`.
+
+    Returns
+    -------
+    shares : (O, n, 2)
+        The total weight of the sets of each form.
+    moments : (H, 3, O, n, 2)
+        Within each form: the outcome's mean, its mean square, and the level's mean change.
+    response : (H, n)
+        The mean impulse response at the last origin.
+    """
+    at = jax.tree.map(lambda values: values[slots], filtered)
+    forms, growth = jnp.stack([1 - sets.logged, sets.logged], 1), (responses**2).cumsum(0)
+    odds = log_prior + tempering[:, None] * at.log_likelihood
+    weights = jnp.exp(odds - odds.max(-1, keepdims=True)) + 1e-30
+    totals = weights @ forms + 1e-300
+
+    def advance(step: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        level, slope, moments = carry
+        level += expected_step(sets, level, slope, at.drift, at.mean)
+        z = level + seasons[rows + step % length]
+        terms = jnp.stack([z, z * z + at.scale**2 * growth[step], level - at.level])
+        return level, slope * sets.damping, moments.at[step].set((weights * terms) @ forms / totals)
+
+    start = at.level, at.slope, jnp.zeros((len(responses), 3, *totals.shape))
+    moments = jax.lax.fori_loop(0, horizon, advance, start)[2]
+    response = responses @ weights[-1].T / weights[-1].sum(-1)
+    return totals / totals.sum(-1, keepdims=True), moments, response
 
 
 def _responses(sets: ParameterSets, horizon: int, length: int) -> np.ndarray:

@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from bgre_jax._runtime.arrays import Values, batch_max, materialize
+from bgre_jax._runtime.arrays import Values, materialize
 from bgre_jax._runtime.programs import precision
-from bgre_jax._runtime.random import Choice, Key, fold_in, log_gamma, split, uniform
+from bgre_jax._runtime.random import Choice, Key, fold_in, log_gamma, n_rounds, split, uniform
 from bgre_jax._runtime.tracing import pad_to, padded_size, power_of_two_above
 from bgre_jax.core.partition import Chooser, PartitionPrior, with_labels
 from bgre_jax.core.state import Block, State, takes_streams
@@ -168,7 +168,8 @@ def _choose(
         log_odds = fit + prior.at[components].get(mode="fill", fill_value=-jnp.inf)
         return choice.among(fold_in(rng_key, count), units, components, log_odds)
 
-    return jax.lax.fori_loop(0, batch_max(-(-ranks[-1] // width)), visit, Choice.empty(len(units)))
+    rounds = n_rounds(ranks[-1], len(in_play), width)
+    return jax.lax.fori_loop(0, rounds, visit, Choice.empty(len(units)))
 
 
 @takes_streams

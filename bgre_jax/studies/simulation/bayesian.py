@@ -15,6 +15,7 @@ import os
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from operator import call, itemgetter
 from typing import Any, NamedTuple
 
@@ -43,7 +44,7 @@ from bgre_jax.estimation.fitting import sweep_for
 from bgre_jax.estimation.grouping import kmeans_groups
 from bgre_jax.estimation.sampling import shares
 from bgre_jax.families.base import Posterior, family_of
-from bgre_jax.families.choice import Candidate, weigh
+from bgre_jax.families.choice import Candidate, Trial, run_trials, weigh
 from bgre_jax.families.regression.predictive import one_step
 from bgre_jax.families.regression.tables import mean_effects
 from bgre_jax.forecasting import scores
@@ -59,7 +60,7 @@ from bgre_jax.panel import Panel
 from bgre_jax.panel.building import build_panel
 from bgre_jax.panel.messages import count, printable
 from bgre_jax.samplers import regression
-from bgre_jax.samplers.driver import Run, Settings, cpu_options, sample
+from bgre_jax.samplers.driver import Run, Settings, cpu_options, same_shapes, sample
 from bgre_jax.samplers.regression import PILOT_ABOVE, REGRESSION, starting_capacity, starts
 from bgre_jax.samplers.sampler import Sweep, check_sweep
 from bgre_jax.studies.simulation import metrics
@@ -196,6 +197,7 @@ OVERFLOWED = "There were more groups than memory allows."
 NOT_FINITE = "Sampling gave numbers that are not finite."
 
 _MEMORY_SHARE = 1 / 4
+_RERUN_WIDTH = 256
 
 
 class Finished(NamedTuple):
@@ -206,16 +208,15 @@ class Finished(NamedTuple):
 
 
 def bytes_needed(fitter: Fitter, case: Case) -> int:
-    """Roughly the device memory that one replication of a batch takes."""
+    """A bound on one replication's device memory, which ``benchmarks.device`` holds to XLA's."""
     (n_units, n_periods), settings = case.panel.y.shape, fitter.settings
     width, components = 2 + fitter.model.lags + case.panel.x.shape[2], fitter.capacity
-    of_sweep = (
-        n_units * (n_periods * (12 * width + 32) + 4 * components)
-        + 40 * components * n_periods * width
-    )
-    of_draws = 8 * width * (settings.warmup + settings.draws)
-    of_states = N_FORECAST_DRAWS * (n_units + components) * (2 * n_periods + 4 * width)
-    return 8 * (settings.chains * (of_sweep + of_draws) + of_states + 2**17)
+    n_path = n_periods * (fitter.model.effects != "constant")
+    of_sweep = n_units * (n_periods * (3 * width + 4) + 2 * components)
+    of_sweep += components * (512 + 8 * n_path * width)
+    of_draws = 4 * width * (settings.warmup + settings.draws)
+    of_states = N_FORECAST_DRAWS * ((n_units + components) * (2 + width) + 2 * components * n_path)
+    return 8 * (settings.chains * (of_sweep + of_draws) + of_states)
 
 
 def batch_width(fitter: Fitter, case: Case, count: int) -> int:
@@ -233,9 +234,10 @@ def batch_width(fitter: Fitter, case: Case, count: int) -> int:
 def run_batch(
     fitter: Fitter, cases: Sequence[Case], width: int, *, grouped: bool
 ) -> list[Finished | str]:
-    """Run at most `width` replications. Rerun those that overflow, with twice the capacity.
+    """Run at most `width` replications. Rerun those that overflow, with more capacity.
 
     A rerun has the same keys, and capacity changes no draw. New keys would favour few groups.
+    Each width and capacity is a compilation, so neither depends on how many overflowed.
     """
     padded = [*cases, *[cases[0]] * (width - len(cases))]
     stacked = jax.tree.map(lambda *values: np.stack(values), *padded)
@@ -252,8 +254,8 @@ def run_batch(
                 Finished(result if on_device else fitter.evaluate(result, case.panel), labels)
             )
     if overflowed := [at for at, result in enumerate(results) if result is OVERFLOWED]:
-        larger = dataclasses.replace(fitter, capacity=2 * fitter.capacity)
-        width = batch_width(larger, cases[0], len(overflowed))
+        larger = dataclasses.replace(fitter, capacity=(4 if on_device else 2) * fitter.capacity)
+        width = batch_width(larger, cases[0], min(width, _RERUN_WIDTH * len(available_devices())))
         for start in range(0, len(overflowed), width) if width else ():
             some = overflowed[start : start + width]
             again = run_batch(larger, [cases[at] for at in some], width, grouped=grouped)
@@ -419,9 +421,13 @@ class Bayesian:
         by_member = [self._sample(member, replicates) for member in self.members]
         results: dict[int, ReplicationResult | str] = {}
         fitted, forecasts = {}, []
-        for at, (replicate, *fits) in enumerate(zip(replicates, *by_member, strict=True)):
-            failure = next((fit for fit in fits if isinstance(fit, str)), None)
-            forecast = failure or _or_failure(self._forecast, replicate, fits)
+        by_panel = [*zip(*by_member, strict=True)]
+        failures = [next((fit for fit in fits if isinstance(fit, str)), None) for fits in by_panel]
+        trials = iter(self._trials([*compress(replicates, (not one for one in failures))]))
+        for at, (replicate, fits) in enumerate(zip(replicates, by_panel, strict=True)):
+            forecast = failures[at] or _or_failure(
+                self._forecast, replicate, fits, next(trials, None)
+            )
             if isinstance(forecast, str):
                 results[at] = forecast
             else:
@@ -442,29 +448,34 @@ class Bayesian:
             results[at] = ReplicationResult(found | scored, estimate._replace(mean=mean, sd=sd))
         return [results[at] for at in range(len(replicates))]
 
+    def _candidates(self, replicate: Replicate) -> tuple[Candidate, Candidate]:
+        first, second = (
+            Candidate(one, replicate.fitted(), grouping_of(replicate, one))
+            for one in self.members[-2:]
+        )
+        return first, second
+
+    def _trials(self, replicates: Sequence[Replicate]) -> list[Trial]:
+        """The fits by which a pool that chooses will weigh its members. Other pools have none."""
+        if not self.pool.chooses:
+            return []
+        pairs, seeds = [*map(self._candidates, replicates)], [one.short_seed for one in replicates]
+        return run_trials(pairs, self.prior, self.effort.settings(self.members[-2]).chains, seeds)
+
     def _forecast(
-        self, replicate: Replicate, fits: Sequence[Posterior]
+        self, replicate: Replicate, fits: Sequence[Posterior], trial: Trial | None
     ) -> tuple[Mixture, np.ndarray]:
         weights, chooses = self.pool.weights, self.pool.chooses
-        if chooses:
-            first, second = (
-                Candidate(one, replicate.fitted(), grouping_of(replicate, one))
-                for one in self.members[-2:]
-            )
-            chains = self.effort.settings(first.model).chains
-            weight = weigh(first, second, self.prior, chains, replicate.short_seed).weight
+        if trial is not None:
+            weight = weigh(*self._candidates(replicate), trial, replicate.short_seed).weight
             weights = (*shares(self.pool, weight).values(),)
         return metrics.forecast(replicate, self.members, fits, weights, is_automatic=chooses)
 
     def _sample(self, model: Model, replicates: Sequence[Replicate]) -> list[Posterior | str]:
         results = [_or_failure(_problem, replicate, model, self.prior) for replicate in replicates]
-        by_shape, sampler = defaultdict(list), family_of(model).sampler
-        sweep = sweep_for(self.pool, model, self.sweep)
-        for at, problem in enumerate(results):
-            if not isinstance(problem, str):
-                leaves, tree = jax.tree.flatten(problem[0])
-                by_shape[tree, tuple(map(np.shape, leaves))].append(at)
-        for positions in by_shape.values():
+        sampler, sweep = family_of(model).sampler, sweep_for(self.pool, model, self.sweep)
+        usable = {at: one[0] for at, one in enumerate(results) if not isinstance(one, str)}
+        for positions in same_shapes(usable):
             targets = [results[at][0] for at in positions]
             stored = N_FORECAST_DRAWS * sampler.costs(targets[0]).record
             settings = dataclasses.replace(self.effort.settings(model), stored_values=2 * stored)

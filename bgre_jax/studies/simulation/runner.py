@@ -19,17 +19,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bgre_jax._runtime.checks import check_choice, machine_bytes, require_memory
-from bgre_jax._runtime.programs import (
-    accelerator_bytes,
-    available_cores,
-    available_devices,
-    on_this_device,
-)
+from bgre_jax._runtime.programs import on_this_device
 from bgre_jax.errors import InputError
 from bgre_jax.models.prior import Prior, as_prior
 from bgre_jax.panel.messages import quoted
 from bgre_jax.samplers.sampler import Sweep
-from bgre_jax.studies.executors import run_jobs
+from bgre_jax.studies.executors import Hardware, hardware, run_jobs
 from bgre_jax.studies.simulation.bayesian import Bayesian, RunLength
 from bgre_jax.studies.simulation.designs import DESIGNS, BuiltIn
 from bgre_jax.studies.simulation.estimators import Classical, OwnEstimator, OwnMetrics
@@ -173,12 +168,14 @@ class Runner:
         """Return each cell's outcomes, running only the replications that the folder lacks."""
         done = {key: _stored(folder, key) for key in self.keys}
         update(advance=sum(map(len, done.values())))
+        theirs = hardware(executor)
         # A second thread keeps an accelerator busy while the first one's results are read.
-        threads = 2 if accelerator_bytes() else available_cores() // len(available_devices())
+        threads = 2 if theirs.accelerator_bytes else theirs.n_cores // theirs.n_devices
         pool = ThreadPoolExecutor(max(threads, 1))
-        jobs = _prefetched(self._jobs(done, pool)) if executor is None else self._jobs(done, None)
+        jobs = self._jobs(done, None if executor else pool, theirs)
+        jobs = jobs if executor else _prefetched(jobs)
         try:
-            for (key, panels), results in run_jobs(jobs, executor, self._most_pending()):
+            for (key, panels), results in run_jobs(jobs, executor, self._most_pending(theirs)):
                 batch = self._outcomes(panels, results)
                 folder.keep(f"{key}-{batch[0].replication:06}", batch)
                 done[key] |= {outcome.replication: outcome for outcome in batch}
@@ -193,10 +190,12 @@ class Runner:
             folder.require_own()
         return [stored[index] for index in range(self._reps)]
 
-    def _jobs(self, done: dict[str, dict[int, Outcome]], pool: Executor | None) -> Iterator[Job]:
+    def _jobs(
+        self, done: dict[str, dict[int, Outcome]], pool: Executor | None, theirs: Hardware
+    ) -> Iterator[Job]:
         """Yield the unfinished jobs. They will go to an executor if there is no local `pool`."""
         for source, estimators in self._work.items():
-            size = self._replications_per_batch(source)
+            size = self._replications_per_batch(source, theirs)
             for start in range(0, self._reps, size):
                 indices = range(start, min(start + size, self._reps))
                 panels = {index: source.draw(self._seed, index) for index in indices}
@@ -211,11 +210,15 @@ class Runner:
                     by_kind: dict[bool, Panels] = defaultdict(dict)
                     for index, panel in panels.items():
                         if index not in done[key]:
-                            by_kind[self._is_traced(source, estimator, panel)][index] = panel
+                            by_kind[self._is_traced(source, estimator, panel, theirs)][index] = (
+                                panel
+                            )
                     for is_traced, some in by_kind.items():
                         yield (key, some), _job(estimator, some, pool, is_traced=is_traced)
 
-    def _is_traced(self, source: Source, estimator: Estimator, panel: Replicate | str) -> bool:
+    def _is_traced(
+        self, source: Source, estimator: Estimator, panel: Replicate | str, theirs: Hardware
+    ) -> bool:
         """Whether to set up, sample and forecast in one program. The results are the same.
 
         That program takes several times as long to compile as the sampler's driver alone, and
@@ -223,9 +226,7 @@ class Runner:
         """
         if isinstance(panel, str) or not isinstance(estimator, Bayesian):
             return False
-        is_worthwhile = (
-            self._reps >= _CPU_BATCH or len(available_devices()) > 1 or accelerator_bytes()
-        )
+        is_worthwhile = self._reps >= _CPU_BATCH or theirs.n_devices > 1 or theirs.accelerator_bytes
         return bool(is_worthwhile) and source.is_traced and estimator.can_trace(panel)
 
     def _outcomes(
@@ -254,33 +255,33 @@ class Runner:
             except InputError as error:
                 raise InputError(f"Cannot run {task}: {error}") from None
 
-    def _replications_per_batch(self, source: Source) -> int:
-        """Choose a batch large enough to keep the devices busy, as far as memory allows."""
-        example, n_devices = self.examples[source], len(available_devices())
+    def _replications_per_batch(self, source: Source, theirs: Hardware) -> int:
+        """Choose a batch large enough to keep a worker's devices busy, as far as memory allows."""
+        example, (on_device, n_devices, memory, n_cores, n_workers) = self.examples[source], theirs
         if self._batch_size or example is None:
             return self._batch_size or self._reps
-        on_device, sizes = accelerator_bytes(), []
+        memory, sizes = min(memory, machine_bytes()), []
         for estimator in self._work[source].values():
             needed, is_model = estimator.bytes_needed(example), isinstance(estimator, Bayesian)
             if on_device is None:
-                room, most = machine_bytes(), max(_CPU_BATCH, 4 * available_cores(), n_devices)
-            elif is_model and not self._is_traced(source, estimator, example):
-                room = 4 * min(machine_bytes(), on_device * n_devices)
+                room, most = memory, max(_CPU_BATCH, 4 * n_cores, n_devices)
+            elif is_model and not self._is_traced(source, estimator, example, theirs):
+                room = 4 * min(memory, on_device * n_devices)
                 most = _ACCELERATOR_BATCH * n_devices
             else:
                 # The host holds only panels and estimates, and splits a batch to fit the devices.
-                room, most = machine_bytes(), _TRACED_BATCH * n_devices
+                room, most = memory, _TRACED_BATCH * n_devices
                 if is_model:
                     needed = 8 * (example.y.nbytes + example.x.nbytes)
             sizes.append(int(np.clip(_MEMORY_SHARE * room // needed, 1, most)))
-        # On an accelerator, equalise the batches so that they share one compiled program.
-        n_batches = math.ceil(self._reps / min(sizes))
+        # On accelerators, equal batches share one compiled program, and every worker gets as many.
+        n_batches = n_workers * math.ceil(self._reps / min(sizes) / n_workers)
         return min(sizes) if on_device is None else math.ceil(self._reps / n_batches)
 
-    def _most_pending(self) -> int:
+    def _most_pending(self, theirs: Hardware) -> int:
         """How many batches may be submitted at once, given the memory that their panels take."""
         sizes = [
-            self._replications_per_batch(source) * (2 * example.y.nbytes + example.x.nbytes)
+            self._replications_per_batch(source, theirs) * (2 * example.y.nbytes + example.x.nbytes)
             for source, example in self.examples.items()
             if example is not None
         ]

@@ -4,6 +4,11 @@ study    a study of design 2: its time, the same rows twice, and the rows that a
 fit      one large fit, against the truth
 batches  `studies.replicate`: replications a second and memory, by batch size
 
+Two more parts need no GPU, and run only if named. They compile for an H100 (see `h100`):
+
+h100-default  the default's programs, whose calls should not grow with the units
+h100-study    two studies' programs, whose memory should be near the estimate that sizes its batches
+
 It exits with 1 if a check fails or time runs out. It reads no file and needs no network, and the
 package need not be installed. On a CPU the sizes are smaller.
 """
@@ -23,9 +28,11 @@ import jax
 import pandas as pd
 
 import bgre_jax as bg
+from benchmarks.device import h100
 from benchmarks.machine import describe, timed
 
 DESIGN, MODEL = "dgp2", "ti-hetero"
+STUDIES = (DESIGN, MODEL), ("dgp3", "tv-hetero")
 ON_CPU = 16
 """So few replications are set up and scored in NumPy, and not by the program that is checked."""
 ROUNDING, LEAST_SHARE = 1e-6, 0.9
@@ -38,6 +45,9 @@ class Sizes(NamedTuple):
     reps: int
     units: int
     batches: list[int]
+
+
+ACCELERATOR, CPU = Sizes(10_000, 200_000, [64, 1024, 8192]), Sizes(200, 20_000, [4, 32])
 
 
 def rows(reps: int) -> pd.DataFrame:
@@ -114,6 +124,10 @@ PARTS: dict[str, Callable[[Sizes], bool]] = {
     "fit": check_fit,
     "batches": check_batches,
 }
+COMPILED_ONLY: dict[str, Callable[[Sizes], bool]] = {
+    "h100-default": lambda _: h100.check_default(),
+    "h100-study": lambda _: min(h100.check_study(*one, ACCELERATOR.reps // 3) for one in STUDIES),
+}
 
 
 def peak_memory() -> str:
@@ -136,14 +150,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("parts", nargs="*", metavar="PART", help="by default all")
+    parser.add_argument("parts", nargs="*", metavar="PART", help="by default the first three")
     parser.add_argument("--reps", type=int, help="of the study")
     parser.add_argument("--units", type=int, help="of the large fit")
     parser.add_argument("--batches", type=int, nargs="+", metavar="SIZE")
     parser.add_argument("--minutes", type=float, default=7.8, help="when to give up")
     options = parser.parse_args()
-    if unknown := set(options.parts) - set(PARTS):
-        parser.error(f"there is no part {unknown.pop()!r}: choose from {', '.join(PARTS)}")
+    parts = PARTS | COMPILED_ONLY
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"there is no part {unknown.pop()!r}: choose from {', '.join(parts)}")
+    if COMPILED_ONLY.keys() & options.parts:
+        if obstacle := h100.load_plugin():
+            parser.error(obstacle)
+        if PARTS.keys() & options.parts:
+            parser.error("the parts for an H100 need a run of their own")
     start, limit = time.perf_counter(), threading.Timer(60 * options.minutes, give_up)
     limit.daemon = True
     limit.start()
@@ -151,15 +171,15 @@ def main() -> None:
     warnings.simplefilter("ignore", bg.ConvergenceWarning)
 
     print(describe())
-    usual = Sizes(10_000, 200_000, [64, 1024, 8192])
+    usual = ACCELERATOR
     if jax.default_backend() == "cpu":
-        print("JAX found no accelerator, so these are the CPU's figures.")
-        usual = Sizes(200, 20_000, [4, 32])
+        print("JAX found no accelerator, so any timings are the CPU's.")
+        usual = CPU
     batches = sorted(options.batches or usual.batches)
     sizes, failed = Sizes(options.reps or usual.reps, options.units or usual.units, batches), []
     for name in options.parts or PARTS:
         print(f"\n# {name}")
-        failed += [] if PARTS[name](sizes) else [name]
+        failed += [] if parts[name](sizes) else [name]
         print(f"peak memory: {peak_memory()}; {time.perf_counter() - start:.0f} s so far")
     print(f"\nFAILED: {', '.join(failed)}" if failed else "\nAll checks passed.")
     sys.exit(bool(failed))
