@@ -20,7 +20,7 @@ _ARGUMENTS = (
 _PYTHON_NAMES = re.compile(
     r"(?<!\w)'[^']*'|Model\([^)]*\)"  # Users' own text, which must stay as it is.
     rf"|(?<![\w-])(?P<argument>{_ARGUMENTS})=(?P<valued>(?=[^\s.,;)]))?"
-    r"|`(?P<table>future|data|groups|jumps|collapse|at)`"
+    r"|`(?P<table>future|data|older|groups|jumps|collapse|at)`"
     r"|(?P<method>future_frame)\(\)"
 )
 
@@ -73,6 +73,8 @@ def run(arguments: Sequence[str]) -> int:
 
 def _as_flag(match: re.Match[str]) -> str:
     """Replace the Python name of an argument in an error message with its flag."""
+    if match[0] == "`older`":
+        return "--revisions"
     if not (name := match["argument"] or match["table"] or match["method"]):
         return match[0]
     return f"--{name.replace('_', '-')}" + " " * (match["valued"] is not None)

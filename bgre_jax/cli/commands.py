@@ -16,6 +16,7 @@ from bgre_jax.cli import flags, output
 from bgre_jax.cli.flags import (
     DataFlags,
     ForecastFlags,
+    HandOverFlags,
     JobFlags,
     OptionFlags,
     ReportFlags,
@@ -163,6 +164,7 @@ def forecast(
     keep: Keep = None,
     future_frame: Switch = None,
     components: Switch = None,
+    form: HandOverFlags = HandOverFlags(),
     out: Out = None,
     report: Report = None,
     page: ReportFlags = ReportFlags(),
@@ -182,7 +184,15 @@ def forecast(
     components
         Print instead the level and what each cycle and term adds, past and future.
     """
-    from bgre_jax.cli.job import Job, Labels, ReportJob, make_forecast, totalled
+    from bgre_jax.cli.job import (
+        Job,
+        Labels,
+        ReportJob,
+        check_hand_over,
+        hand_over,
+        make_forecast,
+        totalled,
+    )
     from bgre_jax.forecasting.base import bounds, probability
 
     probs = [] if quantiles is None else flags.split("--quantiles", quantiles, float)
@@ -192,7 +202,14 @@ def forecast(
         bounds(above, below)
     is_unused = keep and ahead.is_total and not (fitting.fit.save or report)
     flags.refuse(["keep"] * bool(is_unused), "with totals, which have no units")
-    job = Job(file, fitting, {"--out": out, "--report": report}, ahead, keep or ())
+    if asked := [*flags.given(form)]:
+        is_kept = fitting.fit.save or report or asked == ["revisions"]
+        others = {"quantiles": quantiles, "future_frame": future_frame, "components": components}
+        names = [*filter(others.get, others), *limits, *["keep"] * bool(keep and not is_kept)]
+        flags.refuse(names, f"with --{asked[0]}")
+        form.check(ahead, out)
+    kept = [*(keep or ()), *(name for level in form.levels() for name in level)]
+    job = Job(file, fitting, {"--out": out, "--report": report}, ahead, kept, form.revisions)
     if future_frame:
         unused = flags.given(fitting.fit) | flags.given(ahead) | flags.given(page)
         unused |= {"quantiles": quantiles, "keep": keep, "report": report}
@@ -211,12 +228,23 @@ def forecast(
         output.emit(job.fit(with_tables=False).components(**given), out)
         return
     taken = (*_FORECAST_COLUMNS, *["probability"] * bool(limits))
-    beside = keep if keep and not ahead.is_total else ()
-    labels = Labels(job.check_forecast(ahead).panel, beside, taken)
+    if form.hierarchy and ahead.scale is None and job.panel.transform != "other":
+        ahead = replace(ahead, scale="original")
+    is_by_unit = not (ahead.is_total or form.hierarchy or form.nixtla)
+    inputs = job.check_forecast(ahead)
+    check_hand_over(inputs, ahead, form)
+    labels = Labels(inputs.panel, keep if keep and is_by_unit else (), taken)
     writer = ReportJob(report, job, page, ahead)
     fitted = job.fit(with_tables=bool(report or ahead.versus))
     of_units = make_forecast(fitted, ahead)
     result = totalled(of_units, ahead)
+    if asked:
+        job.notes.say([*result.notes, *labels.notes])
+        with writer.last(fitted, of_units):
+            if (found := hand_over(of_units, ahead, form, out)) is not None:
+                job.notes.say(found.attrs.get("notes", ()))
+                output.emit(labels.beside(found), out)
+        return
     table = result.to_frame()
     if probs:
         more = result.quantiles(probs)

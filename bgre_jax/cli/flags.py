@@ -65,11 +65,12 @@ class DataFlags:
     Parameters
     ----------
     unit
-        The column of units. Repeat it for several columns.
+        The column of units. Repeat it for several columns. By default unique_id, as in Nixtla.
     time
-        The column of periods. Repeat it for a year and a month or quarter.
+        The column of periods. Repeat it for a year and a month or quarter. By default ds.
     formula
         Such as "log(y) ~ lag(x) + C(sector)". The model adds the intercept and the lags of y.
+        Without --unit and --time, it is by default y.
     exclude
         Units to leave out: a table with the unit columns, or a .txt file with one id a line.
     value
@@ -321,6 +322,51 @@ class ForecastFlags:
         defaults = {"horizon": 1, "future": None, "level": 0.95, "data": None, "scale": "model"}
         defaults["behind"] = 0
         return {name: given(self).get(name, default) for name, default in defaults.items()}
+
+
+@section("Hand-over")
+@dataclass(frozen=True)
+class HandOverFlags:
+    """Other tables of a forecast.
+
+    Parameters
+    ----------
+    hierarchy
+        Give the total, the totals by this column, and the units. Repeat it for more levels, cross
+        columns as in region,brand, or write total for none. An .xlsx gets a sheet for each level.
+    revisions
+        Give what changed since the older forecast in this file, the most revised units first.
+    nixtla
+        Give Nixtla's columns, with central intervals of these percentages, such as 80,95.
+    """
+
+    hierarchy: list[str] | None = None
+    revisions: Path | None = None
+    nixtla: str | None = None
+
+    def levels(self) -> list[list[str]]:
+        """The columns of each level between the total and the units."""
+        return [split("--hierarchy", one, str) for one in self.hierarchy or () if one != "total"]
+
+    def percentages(self) -> list[float]:
+        """The levels of Nixtla's intervals."""
+        return [] if self.nixtla is None else split("--nixtla", self.nixtla, float)
+
+    def is_workbook(self, out: Path | None) -> bool:
+        """Whether the levels go to the sheets of a workbook."""
+        return self.hierarchy is not None and out is not None and out.suffix.lower() == ".xlsx"
+
+    def check(self, ahead: ForecastFlags, out: Path | None) -> None:
+        """Refuse flags that ask for different tables."""
+        own, others = given(self), given(ahead)
+        if self.nixtla is not None:
+            refuse([name for name in own if name != "nixtla"], "with --nixtla")
+        if self.hierarchy is not None:
+            refuse([name for name in ("total", "total_by") if name in others], "with --hierarchy")
+        if self.is_workbook(out):
+            refuse({"cumulative"} & {*others}, "with a workbook, which sums the horizon itself")
+        elif self.hierarchy is not None:
+            refuse({"revisions"} & {*own}, "with --hierarchy, unless --out is an .xlsx workbook")
 
 
 @section("Report")

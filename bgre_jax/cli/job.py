@@ -27,16 +27,19 @@ from bgre_jax.estimation.fitting import (
     selections_of,
 )
 from bgre_jax.estimation.report import check_title
-from bgre_jax.estimation.sampling import Plan
+from bgre_jax.estimation.sampling import Plan, calendar_model
 from bgre_jax.forecasting import base
 from bgre_jax.forecasting.forecast import check_same_rows
+from bgre_jax.forecasting.levels import read_levels
 from bgre_jax.forecasting.marginals import Subjects
+from bgre_jax.forecasting.nixtla import percentages
+from bgre_jax.forecasting.revisions import older_means
 from bgre_jax.models.catalogue import Pool, as_pool
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior, refuse_unused
 from bgre_jax.panel import Panel, future_frame, read_panel
 from bgre_jax.panel.building import build_panel
-from bgre_jax.panel.files.sources import text_encoding
+from bgre_jax.panel.files.sources import metadata_of, text_encoding
 from bgre_jax.panel.forecast_inputs import ForecastInputs, look_ahead
 from bgre_jax.panel.formula.parsing import parse_formula
 from bgre_jax.panel.messages import count, listing, quoted
@@ -74,6 +77,8 @@ def data_arguments(file: Path, flags: DataFlags, keep: Sequence[str]) -> dict[st
 def _required(file: Path, flags: DataFlags) -> tuple[str, dict[str, Any]]:
     if is_saved_fit(file):
         raise InputError(f"This command needs data, and {quoted(str(file))} is a saved fit.")
+    if not (flags.unit or flags.time):  # Nixtla's table, whose outcome is y.
+        return flags.formula or "y", {"unit": None, "time": None}
     if absent := [f"--{name}" for name in ("unit", "time", "formula") if name not in given(flags)]:
         raise InputError(
             f"Fitting {quoted(str(file))} needs {', '.join(absent)}. For example: "
@@ -90,7 +95,7 @@ def _long_table(file: Path, flags: DataFlags, keep: Sequence[str]) -> pd.DataFra
     table = read_panel(file, **keys, **asdict(options), keep=[*columns, *keep])
     if flags.exclude is None:
         return table
-    rows = table.set_index(flags.unit).index
+    rows = table.set_index(list(metadata_of(table)["unit"])).index
     units, others = rows.unique(), options.for_other_tables()
     found = read_unit_table(_listed(flags.exclude, units.names), units, others).attrs
     kept = table[~rows.isin(units[list(found["listed"])])].reset_index(drop=True)
@@ -129,6 +134,8 @@ class Job:
         The flags of a forecast, if one is to be made.
     keep
         Columns to carry into the table, the saved fit and the report.
+    older
+        A file of an older forecast, which no output may replace.
     """
 
     def __init__(
@@ -138,9 +145,10 @@ class Job:
         outputs: dict[str, Path | None],
         ahead: flags.ForecastFlags = flags.ForecastFlags(),
         keep: Sequence[str] = (),
+        older: Path | None = None,
     ) -> None:
         data, fit, options, sampling = fitting.data, fitting.fit, fitting.options, fitting.sampling
-        inputs = [file, data.exclude, ahead.future, ahead.versus, ahead.data]
+        inputs = [file, data.exclude, ahead.future, ahead.versus, ahead.data, older]
         inputs += [*options.changes().values(), Path(sampling.prior) if sampling.prior else None]
         output.check_paths(outputs | {"--save": fit.save, "--checkpoint": fit.checkpoint}, inputs)
         self.notes, self._save, self._loaded = output.Notes(), fit.save, None
@@ -166,7 +174,8 @@ class Job:
 
     def check_forecast(self, ahead: flags.ForecastFlags) -> ForecastInputs:
         """Check that every member can make the forecast, and return the first one's inputs."""
-        first, *_ = (check_forecast(*needs, ahead) for needs in self._needs())
+        fills = any(model.family_options.fills_regressors for model in self._possible_models())
+        first, *_ = (check_forecast(*needs, ahead, fills=fills) for needs in self._needs())
         return first
 
     def recipe(self) -> tuple[str, Model | Pool, Prior, Plan]:
@@ -225,6 +234,13 @@ class Job:
         self.notes.say(filter(None, [explain_count(fit.estimate)]))
         return fit
 
+    def _possible_models(self) -> list[Model]:
+        """The members, and before a fit of ``auto`` also the one that may replace them all."""
+        if self._loaded is not None:
+            return [one.model for one in self._loaded.estimates.values()]
+        pool = as_pool(self._model)
+        return [*pool.models, *filter(None, [calendar_model(self.panel, pool, self._prior, None)])]
+
     def _needs(self) -> Iterable[tuple[Panel, int, tuple[int, ...]]]:
         """The distinct panels, lags and regressors of the members."""
         if self._loaded is None:
@@ -239,10 +255,19 @@ class Job:
 
 
 def check_forecast(
-    panel: Panel, lags: int, columns: Sequence[int] | np.ndarray, ahead: flags.ForecastFlags
+    panel: Panel,
+    lags: int,
+    columns: Sequence[int] | np.ndarray,
+    ahead: flags.ForecastFlags,
+    *,
+    fills: bool = False,
 ) -> ForecastInputs:
-    """Check that the forecast can be made from this panel, before anything is estimated."""
+    """Check that the forecast can be made from this panel, before anything is estimated.
+
+    If the model `fills` them in, future regressors may have gaps.
+    """
     arguments = ahead.arguments()
+    arguments["fills"] = fills
     level, scale = arguments.pop("level"), arguments.pop("scale")
     base.check_options(level, scale, panel.transform)
     flags.refuse(["total"] * bool(ahead.total and ahead.total_by), "with --total-by")
@@ -254,13 +279,20 @@ def check_forecast(
         check_same_rows(Subjects.of(inputs), Subjects.of(other))
     base.require_rows(len(inputs.units) * len(inputs.steps), "Shorten the horizon.")
     if ahead.is_total:
-        if panel.transform and scale == "model":
-            raise InputError(
-                f"A sum of {panel.outcome} is not a total of the outcome. Fit the outcome itself, "
-                "or fit its log or log1p and add --scale original."
-            )
-        Subjects.of(inputs).grouped(base.column_names(ahead.total_by))
+        _checked_totals(inputs, ahead, ahead.total_by or ())
     return inputs
+
+
+def _checked_totals(
+    inputs: ForecastInputs, ahead: flags.ForecastFlags, by: Sequence[str]
+) -> Subjects:
+    """The totals by some columns, which are refused on a transformed scale."""
+    if inputs.panel.transform and ahead.scale != "original":
+        raise InputError(
+            f"A sum of {inputs.panel.outcome} is not a total of the outcome. Fit the outcome "
+            "itself, or fit its log or log1p and add --scale original."
+        )
+    return Subjects.of(inputs).grouped(base.column_names(by), bool(ahead.cumulative))[0]
 
 
 def make_forecast(fit: Any, ahead: flags.ForecastFlags) -> bg.Forecast:
@@ -276,6 +308,38 @@ def totalled(forecast: bg.Forecast, ahead: flags.ForecastFlags) -> bg.Forecast:
     if not ahead.is_total:
         return forecast
     return forecast.aggregate(ahead.total_by, bool(ahead.cumulative))
+
+
+def check_hand_over(
+    inputs: ForecastInputs, ahead: flags.ForecastFlags, form: flags.HandOverFlags
+) -> None:
+    """Check the levels and the older forecast that the flags name, before anything is estimated."""
+    subjects = Subjects.of(inputs)
+    percentages(form.percentages())
+    if form.hierarchy is not None:
+        for columns in read_levels(form.levels(), subjects.names).values():
+            _checked_totals(inputs, ahead, columns)
+    if form.revisions is not None:
+        if ahead.is_total:
+            subjects = _checked_totals(inputs, ahead, ahead.total_by or ())
+        older_means(replace(subjects, is_difference=bool(ahead.versus)), form.revisions)
+
+
+def hand_over(
+    forecast: bg.Forecast, ahead: flags.ForecastFlags, form: flags.HandOverFlags, out: Path | None
+) -> pd.DataFrame | None:
+    """The table that the flags ask for, from the units' forecast. Or None, if it is a workbook."""
+    if form.is_workbook(out):
+        assert out is not None
+        with writing():
+            forecast.to_excel(out, form.levels(), form.revisions)
+        return None
+    if form.hierarchy is not None:
+        return forecast.hierarchy(form.levels(), bool(ahead.cumulative))
+    result = totalled(forecast, ahead)
+    if form.revisions is not None:
+        return result.revisions(form.revisions)
+    return result.to_nixtla(form.percentages())
 
 
 class Labels:

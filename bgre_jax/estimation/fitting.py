@@ -78,7 +78,8 @@ def fit(
     data
         A pandas, Polars or Arrow table, or the path of a file. It is not modified.
     unit, time
-        The columns that identify each row's unit and period. Not needed if they are its MultiIndex.
+        The columns that identify each row's unit and period. By default its MultiIndex, or else
+        ``unique_id`` and ``ds``, as in Nixtla's tables.
     model
         A name in `CATALOGUE`, a `Model` or a `Pool`. ``"auto"`` weighs a regression, exponential
         smoothing and, for weeks, days or hours, ``"dlm"`` by the data. Its tables and scenarios

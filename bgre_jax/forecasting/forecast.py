@@ -9,6 +9,7 @@ import functools
 import hashlib
 import html
 import math
+import os
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -18,12 +19,15 @@ from numpy.typing import ArrayLike
 
 from bgre_jax._runtime.checks import check_choice, check_whole
 from bgre_jax.errors import InputError
-from bgre_jax.forecasting import base
+from bgre_jax.forecasting import base, revisions
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.levels import UNIT, read_levels, stack_levels
 from bgre_jax.forecasting.marginals import Marginals, Subjects, difference, effect, share_draws
+from bgre_jax.forecasting.nixtla import nixtla_table
 from bgre_jax.forecasting.scores import CELLS, score_cells
+from bgre_jax.forecasting.workbook import sheets_of
 from bgre_jax.panel import Panel
+from bgre_jax.panel.files.writing import check_workbook_path, write_workbook
 from bgre_jax.panel.forecast_inputs import ForecastInputs
 from bgre_jax.panel.messages import count, listing, printable, quoted
 
@@ -488,6 +492,99 @@ class Forecast:
         levels = {name: self.aggregate(own, cumulative, seed=seed) for name, own in columns.items()}
         share_draws([one._marginals for one in levels.values()])
         return levels | {UNIT: levels.get(UNIT, self)}
+
+    def revisions(self, older: Any) -> pd.DataFrame:
+        """Tabulate what changed since an older forecast, and for whom most.
+
+        Parameters
+        ----------
+        older
+            A forecast of the same units or totals on the same scale, from any fit. Or a table or
+            file of its `to_frame` or `hierarchy`, or the workbook of its `to_excel`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each unit and period that both forecast: this forecast's keys, ``old_mean``,
+            ``new_mean``, their ``change``, and ``total_change``, its sum over the unit's rows. The
+            units with the largest ``total_change``, up or down, come first. ``attrs["notes"]``
+            counts the units that only one of the forecasts has.
+
+        Examples
+        --------
+        >>> plan = forecast.to_frame().assign(mean=5.0)
+        >>> print(*forecast.revisions(plan).columns)
+        firm year horizon old_mean new_mean change total_change
+        """
+        if isinstance(older, Forecast):
+            revisions.check_revisable(older._subjects)
+            if (older.outcome, {*older.unit_names}) != (self.outcome, {*self.unit_names}):
+                theirs, ours = (
+                    f"{quoted(one.outcome)} by {listing(one.unit_names) or 'nothing'}"
+                    for one in (older, self)
+                )
+                raise InputError(
+                    f"`older` forecasts {theirs}, and this {ours}. Give both the same outcome, "
+                    "scale and totals."
+                )
+            older = older._table({"mean": older._marginals.moments[0]})
+        old, notes = revisions.older_means(self._subjects, older)
+        new = self._marginals.moments[0]
+        revisions.check_scale(self._subjects.panel.transform, self._is_undone, old, new)
+        table = revisions.compare(self._table({}), old, new)
+        table.attrs["notes"] = tuple(notes)
+        return table
+
+    def to_nixtla(self, level: Any = (80, 95), name: str = "BGRE") -> pd.DataFrame:
+        """Tabulate the forecast as Nixtla's packages do, to be scored and plotted beside theirs.
+
+        Any ``log`` or ``log1p`` is undone, since those packages compare it with ``y`` itself.
+
+        Parameters
+        ----------
+        level
+            The percentage of each central interval.
+        name
+            The model's name in the columns.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``unique_id``, which joins several columns by slashes; ``ds``, as timestamps or whole
+            numbers; the mean, or the median if there is none; and each interval's ends.
+
+        Examples
+        --------
+        >>> print(*forecast.to_nixtla(level=[80, 95]).columns)
+        unique_id ds BGRE BGRE-lo-80 BGRE-hi-80 BGRE-lo-95 BGRE-hi-95
+        """
+        own = self.in_own_units()
+        return nixtla_table(own._subjects, own._marginals, level, name)
+
+    def to_excel(self, path: str | os.PathLike[str], by: Levels = None, older: Any = None) -> None:
+        """Write one workbook that holds every level of the `hierarchy`, with any logarithm undone.
+
+        Its sheets are ``whole horizon``, with each row of every level summed over the steps; one
+        for each level, by period; ``revisions`` and ``skipped``, if there are any; and ``notes``.
+
+        Parameters
+        ----------
+        path
+            The file, whose name ends in ``.xlsx``. An existing file is replaced.
+        by
+            As in `hierarchy`.
+        older
+            As in `revisions`, to add those of the units.
+
+        Examples
+        --------
+        >>> forecast.to_excel("plan.xlsx")
+        >>> list(pd.read_excel("plan.xlsx", sheet_name=None, engine="calamine"))
+        ['total', 'unit', 'notes']
+        """
+        check_workbook_path(path)
+        older = older.in_own_units() if isinstance(older, Forecast) else older
+        write_workbook(sheets_of(self.in_own_units(), by, older), path)
 
     def difference(self, other: "Forecast") -> "Forecast":
         """Forecast the effect of a change of scenario: this forecast minus `other`.

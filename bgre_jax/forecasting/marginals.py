@@ -113,6 +113,11 @@ class Subjects:
         names = self.labels(self.names).take(np.repeat(rows, len(steps))).reset_index(drop=True)
         return pd.concat([names, keys[list(self.panel.time_names)]], axis=1)
 
+    def cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the step of each of the M times H forecasts, in the order of the tables."""
+        n_rows = len(self.sizes)
+        return np.arange(n_rows).repeat(len(self.steps)), np.tile(self.steps, n_rows)
+
     def labels(self, columns: Sequence[str]) -> pd.DataFrame:
         """Each row's value in columns that are fixed within it."""
         table, representatives = {}, self._representatives()
@@ -412,6 +417,10 @@ class Marginals:
         median, lower, upper = map(self.report, points)
         return {"mean": mean, "median": median, "sd": sd, "lower": lower, "upper": upper}
 
+    def describe_last(self, level: float) -> dict[str, np.ndarray]:
+        """The (M,) values of `describe` in the last step, which for running totals costs less."""
+        return {name: values[:, -1] for name, values in self.describe(level).items()}
+
     def log_density(self, x: np.ndarray) -> np.ndarray:
         """The log density on the forecast's scale, at values `x` of X with shape (..., M, H)."""
         stacked = x.reshape(-1, *self.shape)
@@ -549,8 +558,34 @@ class _Sums(Marginals):
         some = super().selected(rows)
         return replace(self, **vars(some), rows=self.rows[rows])
 
+    def describe_last(self, level: float) -> dict[str, np.ndarray]:
+        offset = None if self.offset is None else self.offset[:, -1:]
+        last = Marginals(_LastStep(self.totals, self.rows), (len(self.rows), 1), offset)
+        return last.describe_last(level) | dict(
+            zip(("mean", "sd"), self.moments[..., -1], strict=True)
+        )
+
     def _moments(self, _: Mixture, rows: np.ndarray) -> tuple[Values, Values]:
         return self.moments[0, rows], self.moments[1, rows]
+
+
+class _LastStep(NamedTuple):
+    """The `Predictive` distribution of some `rows` of the `totals`, in only their last step."""
+
+    totals: Totals
+    rows: np.ndarray
+
+    @property
+    def n_components(self) -> int:
+        return self.totals.n_components
+
+    def components(self, rows: np.ndarray) -> Mixture:
+        if link := self.totals.link_of(self.rows[rows]):
+            link = replace(link, low=link.low[:, -1:], high=link.high[:, -1:])
+        return kernel_estimate(self.totals.draws[self.rows[rows], -1:], link)
+
+    def paths(self, n: int, seed: int) -> np.ndarray:
+        return self.totals.paths(n, seed)[:, self.rows, -1:]
 
 
 def difference(first: Marginals, second: Marginals) -> Marginals:
@@ -667,6 +702,8 @@ class _Differences(_Sums):
         lower, upper = (np.take_along_axis(draws, at, -1)[..., 0] for at in (start, start + span))
         (mean, sd), (median,) = self.moments, self.quantiles([0.5])
         return {"mean": mean, "median": median, "sd": sd, "lower": lower, "upper": upper}
+
+    describe_last = Marginals.describe_last
 
     def cdf(self, x: np.ndarray, *, strict: bool = False) -> np.ndarray:
         slack = _STEP_TOLERANCE * self.link.step

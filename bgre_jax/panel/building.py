@@ -28,14 +28,16 @@ OUTPUT_COLUMNS = frozenset(
     | {"observed", "fitted", "residual", "reason", "logpdf", "cdf", "point", "crps", "term"}
 )
 """The columns of result tables, whose names a unit or time column must not have."""
+NIXTLA_UNIT, NIXTLA_TIME = "unique_id", "ds"
+"""The unit and time columns of Nixtla's tables, which are the defaults."""
 Names = str | Sequence[str]
 
 
 def read_panel(
     path: str | os.PathLike[str] | Any,
     *,
-    unit: Names,
-    time: Names,
+    unit: Names | None = None,
+    time: Names | None = None,
     value: str | None = None,
     sheet: str | int | None = None,
     na: Any = (),
@@ -56,7 +58,8 @@ def read_panel(
         table in memory.
     unit, time
         The columns that name each row's unit and period. In a wide table, one of them is spread
-        over the header, and its name is given to the new column.
+        over the header, and its name is given to the new column. By default ``unique_id`` and
+        ``ds``, as in Nixtla's tables.
     value
         Name for the values of a wide table. By default ``"value"``. In a long table, the column
         that `absent` and `repeated` apply to.
@@ -101,7 +104,7 @@ def read_panel(
     sheet, freq = (None if option is None else str(option) for option in (sheet, freq))
     options = ReadOptions(value, sheet, na, decimal, dayfirst, freq, encoding, absent, repeated)
     options = _inherit_options(options, path)
-    request = Request(*_key_names(path, unit, time), options, keep=_names(keep))
+    request = replace(_request(path, unit, time, options), keep=_names(keep))
     table = load_table(path, request)
     keys = read_keys(table, request)
     if doubled := set(table.frame.columns[table.frame.columns.duplicated()]) - {""}:
@@ -154,13 +157,13 @@ def build_panel(
     """Read and check a table, and evaluate a formula such as ``"log(y) ~ lag(x)"`` on it.
 
     `data` is a path, or a pandas, Polars or Arrow table, which is not modified. `unit` and `time`
-    may be omitted if it has a (unit, time) MultiIndex or comes from `read_panel`. `keep` names
-    further columns to carry, for `Panel.latest`.
+    may be omitted if it has a (unit, time) MultiIndex, comes from `read_panel` or is Nixtla's.
+    `keep` names further columns to carry, for `Panel.latest`.
     """
     parsed = parse_formula(formula)
     options = _inherit_options(options, data)
-    unit, time = _key_names(data, unit, time)
-    request = Request(unit, time, options, parsed.columns, parsed.columns[0], _names(keep))
+    request = _request(data, unit, time, options)
+    request = replace(request, columns=parsed.columns, outcome=parsed.columns[0], keep=_names(keep))
     _refuse_key_names(request, parsed)
     metadata, outcomes = metadata_of(data), [use.column for use in parsed.outcome.uses]
     current = {use.column for factor in parsed.factors for use in factor.uses if not use.lag}
@@ -222,8 +225,8 @@ def _inherit_options(options: ReadOptions, data: Any) -> ReadOptions:
     return replace(options, freq=options.freq or metadata.get("freq"), dayfirst=dayfirst)
 
 
-def _key_names(data: Any, unit: Any, time: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The unit and time columns: as given, or else from a MultiIndex or from `read_panel`."""
+def _request(data: Any, unit: Any, time: Any, options: ReadOptions) -> Request:
+    """Find the keys: as given, or else from a MultiIndex, from `read_panel`, or Nixtla's."""
     index = getattr(data, "index", None)
     if isinstance(index, pd.MultiIndex) and (unit is None or time is None):
         given = {*_names(unit), *_names(time)}
@@ -235,13 +238,16 @@ def _key_names(data: Any, unit: Any, time: Any) -> tuple[tuple[str, ...], tuple[
         else:
             unit, time = free if unit is None else unit, free if time is None else time
     metadata = metadata_of(data)
-    units = _names(metadata.get("unit", ()) if unit is None else unit)
-    times = _names(metadata.get("time", ()) if time is None else time)
+    unit = metadata.get("unit") if unit is None else unit
+    time = metadata.get("time") if time is None else time
+    assumed = (NIXTLA_UNIT,) * (unit is None) + (NIXTLA_TIME,) * (time is None)
+    units = _names(NIXTLA_UNIT if unit is None else unit)
+    times = _names(NIXTLA_TIME if time is None else time)
     if not units or not times or not all(units + times):
         raise InputError("Name the columns of units and of periods with unit= and time=.")
     if len({*units, *times}) < len(units + times):
         raise InputError(f"The unit and time columns ({listing(units + times)}) must all differ.")
-    return units, times
+    return Request(units, times, options, assumed=assumed)
 
 
 def _refuse_key_names(request: Request, formula: Formula) -> None:

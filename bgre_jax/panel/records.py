@@ -129,6 +129,21 @@ class Records:
         columns = [*index_columns(self.units.take(unit)), *self.calendar.spelling.write(ordinals)]
         return pd.DataFrame(dict(zip([*self.units.names, *self.time_names], columns, strict=True)))
 
+    def timestamps(self, unit: np.ndarray, step: np.ndarray) -> pd.Index:
+        """The start of the period of each unit and step, or its number if it has no date."""
+        spelling, ordinals = self.calendar.spelling, self._ordinals(unit, step)
+        if spelling.kinds[0].startswith("datetime"):
+            return spelling.write(ordinals)[0]
+        if spelling.precision in PER_YEAR:
+            months = ordinals * 12 // PER_YEAR[spelling.precision] - 1970 * 12
+            ordinals = months.astype("datetime64[M]").astype("datetime64[s]").astype(np.int64)
+        elif spelling.precision == "week" and spelling.week_rule != "52":
+            # Weeks are counted from 1 January 1970, a Thursday.
+            ordinals = DAY * (7 * ordinals - (4 if spelling.week_rule == "sunday" else 3))
+        elif spelling.precision != "date":
+            return pd.Index(ordinals)
+        return pd.to_datetime(ordinals, unit="s", utc=bool(spelling.offsets)).as_unit("us")
+
     def _ordinals(self, unit: np.ndarray, step: np.ndarray) -> np.ndarray:
         if self.day is None or not len(unit):
             return self.calendar.ordinals(step)
@@ -451,7 +466,7 @@ def read_later_rows(
     request = Request(unit, known.time_names, options, wanted, value, name=name, for_fitting=False)
     table = load_table(source, request)
     after = int(known.step.max()) if continues else None
-    keys = _read_later_keys(table, request, known.calendar, after)
+    keys = read_later_keys(table, request, known.calendar, after)
     present = [column for column in wanted if column in table or column in required]
     columns = {column: _typed_like(known.columns[column], table, column) for column in present}
     labels = unit_labels(table, keys, [c for c in known.labels if continues and c in table])
@@ -481,7 +496,7 @@ def _typed_like(own: Column, table: Table, name: str) -> Column:
     return table.labels(name)
 
 
-def _read_later_keys(
+def read_later_keys(
     table: Table, request: Request, calendar: Calendar, after: int | None
 ) -> Records:
     """Give a table's rows their units, and their steps on a known calendar.

@@ -100,6 +100,10 @@ class Request:
     """What messages call the table."""
     for_fitting: bool = True
     """Whether a model will be fitted to the table, which must then have several periods."""
+    assumed: tuple[str, ...] = ()
+    """The keys that the user did not name, which must be columns: they reshape no wide table."""
+    usual_sheet: str | None = None
+    """The sheet to read if several have the columns."""
 
     @property
     def keys(self) -> tuple[str, ...]:

@@ -276,6 +276,7 @@ def test_bad_flags_are_refused_before_sampling(bgre, keys, no_sampling, flags, c
 
 def test_bad_data_are_refused(bgre, keys, no_sampling):
     assert "--time, --formula" in bgre("fit", "firms.csv", "--unit", "firm").refusal()
+    assert "periods with --unit and --time." in bgre("fit", "firms.csv").refusal()
     assert "absent.csv" in bgre("fit", "absent.csv", *keys).refusal()
     logged = [*keys[:-1], "log(invest + 20)", "--scale", "original"]
     assert "undoes only" in bgre("forecast", "firms.csv", *logged).refusal()

@@ -84,6 +84,12 @@ def load_table(source: Any, request: Request) -> Table:
             table.frame = table.frame.iloc[1:].set_axis(names, axis=1)
     _unpack_keys(table, request)
     _match_headings(table, request)
+    if not all(name in table for name in request.assumed):
+        raise InputError(
+            "Name the columns of units and of periods with unit= and time=. The columns are "
+            f"{listing([name for name in table.frame if name], 12)}, and the defaults are "
+            f"{listing(request.assumed)}."
+        )
     if request.time:
         layout.make_long(table, request)
         _match_headings(table, request)  # Stubs and indicators have become columns.
@@ -471,6 +477,8 @@ def _choose_sheet(headers: dict[str, layout.Header], name: str, request: Request
         timed = all(key in cells for key in own.time) or len(layout.period_columns(cells, own)) > 1
         scores[title] = (fits and timed, named)
     best = [title for title, score in scores.items() if score == max(scores.values())]
+    if request.usual_sheet in best:
+        return request.usual_sheet
     if len(best) > 1 and scores[best[0]][0]:
         raise InputError(
             f"Sheets {listing(best)} of {name} all have the named columns. Choose one with sheet=."
