@@ -9,6 +9,7 @@ nav:
   - index.md
   - install.md
   - tutorial.md
+  - planning.md
   - Models:
       - models.md
       - smoothing.md
