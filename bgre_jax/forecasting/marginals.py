@@ -560,13 +560,22 @@ class _Sums(Marginals):
 
     def describe_last(self, level: float) -> dict[str, np.ndarray]:
         offset = None if self.offset is None else self.offset[:, -1:]
-        last = Marginals(_LastStep(self.totals, self.rows), (len(self.rows), 1), offset)
-        return last.describe_last(level) | dict(
-            zip(("mean", "sd"), self.moments[..., -1], strict=True)
-        )
+        shape, moments = (len(self.rows), 1), self.moments[..., -1:]
+        last = _WithMoments(_LastStep(self.totals, self.rows), shape, offset, moments)
+        return last.describe_last(level)
 
     def _moments(self, _: Mixture, rows: np.ndarray) -> tuple[Values, Values]:
         return self.moments[0, rows], self.moments[1, rows]
+
+
+@dataclass(frozen=True, eq=False)
+class _WithMoments(Marginals):
+    """Distributions whose (2, M, H) moments are `known` better than their mixtures give them."""
+
+    known: np.ndarray
+
+    def _moments(self, _: Mixture, rows: np.ndarray) -> tuple[Values, Values]:
+        return self.known[0, rows], self.known[1, rows]
 
 
 class _LastStep(NamedTuple):

@@ -188,9 +188,6 @@ def test_one_workbook_holds_every_level(tmp_path):
     sums = book["whole horizon"]
     assert sums["level"].value_counts()[levels].tolist() == [1, 3, 31]
     np.testing.assert_allclose(sums.groupby("level")["mean"].sum(), new.to_frame()["mean"].sum())
-    running = new.aggregate("region", cumulative=True).to_frame().query("horizon == 14")
-    numbers = ["mean", "median", "sd", "lower", "upper"]
-    np.testing.assert_allclose(sums.query("level == 'region'")[numbers], running[numbers], 1e-4)
     pd.testing.assert_frame_equal(book["revisions"], new.revisions(old), check_dtype=False)
     assert book["skipped"]["shop"].tolist() == [9]
     assert "27 May 2024 \u2013 9 Jun 2024" in book["notes"]["note"][0]
@@ -199,6 +196,25 @@ def test_one_workbook_holds_every_level(tmp_path):
     assert sheet.column_dimensions["A"].width > len("2024-05-27")
     with pytest.raises(bg.InputError, match=r"End its name in \.xlsx"):
         new.to_excel(tmp_path / "plan.csv")
+
+
+@pytest.mark.parametrize("kind", ["amount", "count", "logarithm", "difference"])
+def test_the_whole_horizon_is_the_last_running_total(kind, tmp_path):
+    fit, past, later = fit_daily()
+    if kind == "count":
+        counts = past.assign(sales=past["sales"] // 8000)
+        fit = bg.fit("sales ~ promotion", counts, unit="shop", time="day")
+    forecast = fit.forecast(3, later)
+    if kind == "logarithm":
+        forecast = naive(past, 3, "log1p(sales)", unit="shop", time="day")
+    if kind == "difference":
+        forecast = fit.forecast(3, later.assign(promotion=1)).difference(forecast)
+    forecast = forecast.select([1, 2, 4])
+    forecast.to_excel(tmp_path / "plan.xlsx", "region")
+    running = forecast.in_own_units().hierarchy("region", cumulative=True).query("horizon == 3")
+    sums = pd.read_excel(tmp_path / "plan.xlsx", engine="calamine")
+    numbers = ["mean", "median", "sd", "lower", "upper", "units"]
+    np.testing.assert_allclose(sums[numbers], running[numbers], 1e-3)
 
 
 def test_any_column_can_name_a_sheet_and_its_labels_stay_text(tmp_path):
