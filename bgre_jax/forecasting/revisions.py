@@ -16,7 +16,7 @@ from bgre_jax.panel.files.sources import load_table
 from bgre_jax.panel.files.writing import sheet_title
 from bgre_jax.panel.messages import count, listing, quoted
 from bgre_jax.panel.records import read_later_keys
-from bgre_jax.panel.table import ReadOptions, Request, Table, label_text
+from bgre_jax.panel.table import ReadOptions, Request, Table, folded, label_text
 from bgre_jax.panel.units import as_index, describe_ids, match_units, read_units
 
 _ROW = "row of the newer forecast"
@@ -46,12 +46,13 @@ def older_means(subjects: Subjects, older: Any) -> tuple[np.ndarray, list[str]]:
         table.column(name)
     if "level" in table and "level" not in request.keys:
         levels = table.column("level").astype(object).map(label_text)
-        if level not in set(levels):
+        is_own = levels.map(folded) == folded(level)
+        if not is_own.any():
             raise InputError(
-                f"`older` has the levels {listing(levels.unique())}, but not {quoted(level)}. "
-                "Total this forecast in one of those ways."
+                f"`older` has no rows of the level {quoted(level)}. Give one that has, or total "
+                f"this forecast like one of its levels: {listing(levels.unique()) or 'none'}."
             )
-        table.frame = table.frame[levels == level]
+        table.frame = table.frame[is_own]
     rows, n_dropped = _match_rows(subjects, table)
     table.frame = table.frame.assign(**{_ROW: rows})[rows >= 0]
     request = replace(request, unit=(_ROW,), time=panel.time_names)
@@ -73,10 +74,12 @@ def older_means(subjects: Subjects, older: Any) -> tuple[np.ndarray, list[str]]:
             "further ahead than the time between your forecasts."
         )
     means = pd.Series(table.numbers("mean"), cells).reindex(wanted).to_numpy().reshape(n_rows, -1)
-    lone = {"this forecast": np.isnan(means).all(1).sum(), "the older forecast": n_dropped}
-    return means, [
-        f"Left out {count(n, subjects.noun)} only in {one}." for one, n in lone.items() if n
-    ]
+    is_known = ~np.isnan(means)
+    lone = {"this forecast": (~is_known.any(1)).sum(), "the older forecast": n_dropped}
+    notes = [f"Left out {count(n, subjects.noun)} only in {one}." for one, n in lone.items() if n]
+    if n_gaps := (~is_known[is_known.any(1)][:, is_known.any(0)]).sum():
+        notes.append(f"Left out {count(n_gaps, 'row')} that the older forecast lacks.")
+    return means, notes
 
 
 def _match_rows(subjects: Subjects, table: Table) -> tuple[np.ndarray, int]:

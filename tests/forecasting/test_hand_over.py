@@ -50,6 +50,10 @@ def test_revisions_set_the_shared_periods_side_by_side_and_the_most_revised_firs
     assert table[["shop", "horizon"]].head(7).to_numpy().tolist() == [[4, h] for h in range(1, 8)]
     assert table.attrs["notes"] == ("Left out 1 unit only in the older forecast.",)
     assert old.revisions(new).attrs["notes"] == ("Left out 1 unit only in this forecast.",)
+    edited = old.to_frame().assign(level="Unit").query("shop != 9").drop(10)
+    assert new.revisions(edited).attrs["notes"] == (
+        "Left out 1 row that the older forecast lacks.",
+    )
 
 
 @pytest.mark.parametrize("name", ["plan.csv", "plan.parquet", "plan.xlsx", "workbook.xlsx"])
@@ -85,7 +89,7 @@ def test_forecasts_that_cannot_be_compared_are_refused():
         (new, old.aggregate("shop", cumulative=True), "Running totals"),
         (new.aggregate(), plan, "several rows for"),
         (new.aggregate("region"), old.hierarchy(), "no column 'region'"),
-        (new.aggregate("shop"), old.hierarchy().query("level == 'total'"), "but not"),
+        (new.aggregate("shop"), old.hierarchy().query("level == 'total'"), "no rows of the level"),
         (new, plan.query("horizon <= 7"), "share no period: `older` has 2024-05-20"),
         (new, plan.assign(shop=plan["shop"] + 100), "No id in `older`"),
         (new, plan.drop(columns="mean"), "no column 'mean'"),
@@ -144,6 +148,7 @@ def test_a_table_that_utilsforecast_makes_is_read_as_it_is(engine):
         (pd.date_range("2019-01-31", periods=3, freq="ME"), pd.Timestamp("2019-04-30")),
         (["2020-W51", "2020-W52", "2020-W53"], pd.Timestamp("2021-01-04")),
         ([f"2019-01-05T0{hour}:00+01:00" for hour in "123"], pd.Timestamp("2019-01-05 03:00Z")),
+        ([45292, 45293, 45294], pd.Timestamp("2024-01-04")),
         ([2001, 2002, 2003], 2004),
     ],
 )

@@ -283,3 +283,14 @@ def test_annual_units_among_monthly_ones():
     with refused("lower frequency", "2017-12-31"):
         build(frame, "y")
     assert build(frame, "y", freq="M").steps[:2].tolist() == [0, 12]
+
+
+def test_days_that_a_spreadsheet_left_as_numbers_are_dates_unless_told_otherwise():
+    table = pd.DataFrame({"unit": 1, "time": 45292 + np.arange(20), "y": np.arange(20.0)})
+    days = build_panel("y", table, unit="unit", time="time")
+    assert (days.season_length, days.step_of("2024-01-03"), days.periods([20])[0]) == (7, 2, 45312)
+    assert any("day numbers" in note for note in days.notes)
+    counted = build_panel("y", read_panel(table, unit="unit", time="time", freq=1))
+    assert (counted.season_length, counted.notes) == (1, ())
+    dated = table.assign(time=pd.date_range("2024-01-01", periods=20))
+    assert build_panel("y", dated, unit="unit", time="time").step_of(45294) == 2

@@ -174,8 +174,9 @@ def _read_numbers(values: np.ndarray, hints: Hints, kind: str = "") -> Reading:
     days = values + SPREADSHEET_EPOCH
     could_be_days = len(values) > 2 and 10_000 <= values.min() <= values.max() <= 80_000
     are_months = could_be_days and (is_month_end(days).all() or is_month_end(days - 1).all())
-    if are_months or (like.kinds == ("serial",) and values.max() < 100_000):
-        note = "The periods are read as a spreadsheet's day numbers."
+    are_recent = 30_000 <= values.min() <= values.max() <= 60_000  # From 1982 to 2064.
+    if are_months or are_recent or (like.kinds == ("serial",) and values.max() < 100_000):
+        note = "The periods are read as a spreadsheet's day numbers. If they are not, give freq=1."
         return Reading(days * DAY, Spelling("date", ("serial",)), note)
     years, months = ((values // scale >= 1700) & (values // scale <= 2300) for scale in (1, 100))
     if years.any() and months.any() and (years | months).all():
