@@ -15,7 +15,7 @@ BAD_INPUT = 2
 _ARGUMENTS = (
     "unit|time|value|sheet|na|decimal|dayfirst|freq|keep|groups|effects|variance|lags|ar|slopes"
     "|unit_effects|period_effects|sampler|scale|level|algorithm|origins|window|baseline|horizon"
-    "|steps|max_lag|behind|above|below|title|encoding|absent|repeated"
+    "|steps|max_lag|behind|above|below|title|encoding|absent|repeated|origin|like|totals"
 )
 _PYTHON_NAMES = re.compile(
     r"(?<!\w)'[^']*'|Model\([^)]*\)"  # Users' own text, which must stay as it is.

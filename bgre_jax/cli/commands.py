@@ -214,10 +214,11 @@ def forecast(
         unused = flags.given(fitting.fit) | flags.given(ahead) | flags.given(page)
         unused |= {"quantiles": quantiles, "keep": keep, "report": report}
         unused |= {"components": components}
-        used = ("model", "horizon", "behind")
+        used = ("model", "horizon", "behind", "origin")
         names = [name for name in unused if unused[name] and name not in used]
         flags.refuse([*names, *limits], "with --future-frame, which fits nothing")
-        output.emit(job.future_frame(ahead.arguments()["horizon"], ahead.behind or 0), out)
+        horizon, origin = ahead.arguments()["horizon"], ahead.origin or "common"
+        output.emit(job.future_frame(horizon, ahead.behind or 0, origin), out)
         return
     if components:
         unused = {"quantiles": quantiles, "keep": keep, "report": report} | flags.given(ahead)
@@ -336,6 +337,7 @@ def gfe(
     )
     if table != "forecast":
         flags.refuse(flags.given(ahead), "without --table forecast")
+    flags.refuse(sorted({"origin", "like"} & {*flags.given(ahead)}), "with grouped fixed effects")
     most = 10 if max_groups is None else max_groups
     search = Search(int(groups) if is_counted else groups, most, algorithm, starts, jumps, seed)
     panel = job.panel_of(file, data, ())
@@ -500,11 +502,12 @@ def backtest(
     level: float = 0.95,
     scale: Literal["model", "original"] = "model",
     by: list[str] | None = None,
+    totals: list[str] | None = None,
     metric: Literal["crps", "rmsfe", "lps", "mae", "mase"] | None = None,
     options: OptionFlags = OptionFlags(),
     sampling: SamplingFlags = SamplingFlags(),
     where: ClusterFlags = ClusterFlags(),
-    table: Literal["summary", "scores", "forecasts"] = "summary",
+    table: Literal["summary", "scores", "forecasts", "totals"] = "summary",
     out: Out = None,
     report: Report = None,
 ) -> None:
@@ -533,6 +536,9 @@ def backtest(
     by
         Score and rank separately by this column, which is fixed within a unit, or by horizon. It
         may be repeated.
+    totals
+        Also score the total and the totals by this column, by step and over the whole horizon. It
+        is written like the --hierarchy of a forecast, and ranks each level separately.
     metric
         What the summary ranks by. By default crps.
     table
@@ -549,6 +555,13 @@ def backtest(
     changed = [model for model in specifications.values() if not isinstance(model, str)]
     keep = list(dict.fromkeys(name for model in changed for name in columns_to_keep(model)))
     keep += [name for name in by or () if name not in (*keep, "horizon")]
+    levels = None if totals is None else HandOverFlags(totals).levels()
+    keep += dict.fromkeys(name for level in levels or () for name in level if name not in keep)
+    flags.refuse(["table"] * (table == "totals" and not totals), "to print totals without --totals")
+    is_summary = table == "summary"
+    flags.refuse(
+        ["by"] * bool(totals and is_summary and {*(by or ())} - {"horizon"}), "with --totals"
+    )
     periods = flags.split("--origins", origins.removesuffix(","), str)
     arguments = job.data_arguments(file, data, keep) | sampling.arguments()
     with cluster(where.workers, where.scheduler) as executor:
@@ -563,6 +576,7 @@ def backtest(
             level=level,
             scale=scale,
             by=by,
+            totals=levels,
             executor=executor,
         )
     output.Notes().say(result.notes)
@@ -571,8 +585,8 @@ def backtest(
     if not result.warnings:
         output.say("Every fit converged.")
     with output.report_last(report, result.report):
-        is_summary = table == "summary"
-        shown = result.summary(metric or "crps", by) if is_summary else getattr(result, table)
+        ranked = ["level"] * bool(totals) + (by or [])
+        shown = result.summary(metric or "crps", ranked) if is_summary else getattr(result, table)
         output.emit(shown, out)
 
 

@@ -299,6 +299,11 @@ class ForecastFlags:
         Sum over the steps too: of all units, or within --total-by, which may name the unit column.
     behind
         Also forecast units whose last outcome is up to this many periods old. By default 0.
+    origin
+        "own" forecasts every unit for the periods after its own last outcome.
+    like
+        NEW=OLD forecasts a new unit from one that it resembles. Repeat it for more of either. An
+        id of several columns has commas between them.
     """
 
     horizon: int | None = None
@@ -311,17 +316,27 @@ class ForecastFlags:
     total: Switch = None
     cumulative: Switch = None
     behind: int | None = None
+    origin: Literal["common", "own"] | None = None
+    like: list[str] | None = None
 
     @property
     def is_total(self) -> bool:
         """Whether units are summed."""
         return bool(self.total or self.total_by or self.cumulative)
 
-    def arguments(self) -> dict[str, Any]:
-        """The arguments of a fit's ``forecast``."""
+    def arguments(self, n_ids: int = 1) -> dict[str, Any]:
+        """The arguments of a fit's ``forecast``, if `n_ids` columns name a unit."""
         defaults = {"horizon": 1, "future": None, "level": 0.95, "data": None, "scale": "model"}
         defaults["behind"] = 0
-        return {name: given(self).get(name, default) for name, default in defaults.items()}
+        found: dict[str, Any] = {
+            name: given(self).get(name, default) for name, default in defaults.items()
+        }
+        for pair in self.like or ():
+            ids = [tuple(one.split(",")) if n_ids > 1 else one for one in pair.split("=")]
+            if len(ids) != 2 or not all(ids):
+                raise InputError(f"--like takes NEW=OLD, as in --like 41=7, not {quoted(pair)}.")
+            found.setdefault("like", {}).setdefault(ids[0], []).append(ids[1])
+        return found | ({"origin": self.origin} if self.origin else {})
 
 
 @section("Hand-over")

@@ -198,13 +198,13 @@ class Job:
         name = "the pool" if len(estimates) > 1 else next(iter(estimates))
         return name, self._loaded.model, first.prior, plan
 
-    def future_frame(self, horizon: int, behind: int) -> pd.DataFrame:
+    def future_frame(self, horizon: int, behind: int, origin: str) -> pd.DataFrame:
         """The rows and columns that a forecast needs as ``--future``."""
         if self._loaded is not None:
-            return self._loaded.future_frame(horizon, behind)
+            return self._loaded.future_frame(horizon, behind, origin)
         columns = sorted({column for *_, columns in self._needs() for column in columns})
         self.notes.say(self.panel.notes)
-        return future_frame(self.panel, horizon, columns, behind)
+        return future_frame(self.panel, horizon, columns, behind, origin)
 
     def fit(self, *, with_tables: bool = True) -> bg.Fit:
         """Fit and save the model, and print its notes and whether it converged.
@@ -266,8 +266,8 @@ def check_forecast(
 
     If the model `fills` them in, future regressors may have gaps.
     """
-    arguments = ahead.arguments()
-    arguments["fills"] = fills
+    arguments = ahead.arguments(len(panel.unit_names))
+    arguments |= {"like": arguments.get("like", {}), "fills": fills}
     level, scale = arguments.pop("level"), arguments.pop("scale")
     base.check_options(level, scale, panel.transform)
     flags.refuse(["total"] * bool(ahead.total and ahead.total_by), "with --total-by")
@@ -297,10 +297,11 @@ def _checked_totals(
 
 def make_forecast(fit: Any, ahead: flags.ForecastFlags) -> bg.Forecast:
     """The units' forecast that the flags ask for, from a fit or from grouped fixed effects."""
-    forecast = fit.forecast(**ahead.arguments())
+    n_ids = len(next(iter(fit.estimates.values())).panel.unit_names) if ahead.like else 1
+    forecast = fit.forecast(**(arguments := ahead.arguments(n_ids)))
     if ahead.versus is None:
         return forecast
-    return forecast.difference(fit.forecast(**ahead.arguments() | {"future": ahead.versus}))
+    return forecast.difference(fit.forecast(**arguments | {"future": ahead.versus}))
 
 
 def totalled(forecast: bg.Forecast, ahead: flags.ForecastFlags) -> bg.Forecast:
@@ -383,6 +384,7 @@ class ReportJob:
         flags.refuse(
             ["known_ahead"] * bool(page.known_ahead and not page.backtest), "without --backtest"
         )
+        flags.refuse(["origin"] * bool(path and ahead.origin == "own"), "with a report")
         check_title(page.title)
         self._path, self._page, self._ahead, self._backtest = path, page, ahead, None
         self._keep = job.keep

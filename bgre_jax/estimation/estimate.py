@@ -20,6 +20,7 @@ from bgre_jax.core.state import State
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.grouping import PointPartition, point_partition
 from bgre_jax.families.base import Family, Groups, Origins, Parameters, Posterior, family_of
+from bgre_jax.families.launches import LaunchPredictive
 from bgre_jax.families.shocks import Shocks
 from bgre_jax.forecasting.base import Predictive, column_names
 from bgre_jax.forecasting.pool import staggered
@@ -30,7 +31,7 @@ from bgre_jax.models.outcomes import check_outcomes
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.setup import Selection, series_of, without_units
 from bgre_jax.panel import Panel
-from bgre_jax.panel.forecast_inputs import ForecastInputs, look_ahead
+from bgre_jax.panel.forecast_inputs import ForecastInputs, look_ahead, without_dormant_plans
 from bgre_jax.panel.messages import absent_column
 from bgre_jax.panel.sample import select_sample
 from bgre_jax.panel.table import folded
@@ -140,11 +141,12 @@ class FittedModel:
         return positions
 
     def look_ahead(
-        self, horizon: int, future: Any, data: Any, behind: int = 0, *, fills: bool = False
+        self, horizon: int, future: Any, data: Any, *, fills: bool = False, **which: Any
     ) -> ForecastInputs:
         """The units that this model can forecast, with their history and regressors.
 
         `fills` lets regressors be missing, even if the model's family would not by itself.
+        `which` has the arguments of `look_ahead` that choose the units and their origins.
         """
         inputs = look_ahead(
             self.panel,
@@ -153,17 +155,30 @@ class FittedModel:
             horizon=horizon,
             future=future,
             data=data,
-            behind=behind,
             needs_history=self.positions >= 0 if self.model.unit_effects == "flat" else None,
             fills=fills or self.model.family_options.fills_regressors,
+            places_new=self.places_new,
+            **which,
         )
         if not self.recognised:
             check_outcomes(inputs.panel, self.model)
+        if self.knows_dormancy:
+            return without_dormant_plans(inputs, self.selection.columns)
         return inputs
+
+    @property
+    def places_new(self) -> bool:
+        """Whether the model itself can forecast a unit with no outcome, from ``membership_by``."""
+        return bool(self.model.membership_by) and not (self.model.lags or self.knows_dormancy)
+
+    @property
+    def knows_dormancy(self) -> bool:
+        """Whether a unit that has long been 0 stays so. A user's regression is left as it is."""
+        return self.automatic or self.model.family_options.infers_bounds
 
     def predictive(self, inputs: ForecastInputs) -> Predictive:
         """The posterior predictive distribution of the units in `inputs`."""
-        return staggered(inputs, self._from_one_origin)
+        return staggered(inputs, self._from_one_origin, LaunchPredictive)
 
     @cached_property
     def _shocks(self) -> Shocks | None:

@@ -7,6 +7,7 @@ for that. Someone who only forecasts never waits for it.
 
 import contextlib
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -113,7 +114,7 @@ class Scenario:
         if [self.fit.estimate] == list(self.fit.estimates.values()):
             return None
         estimate = with_newer_kind(self.fit.estimate, self.inputs.panel)[0]
-        return estimate.predictive(self._for(estimate, self.inputs))
+        return estimate.predictive(self.inputs.changed(partial(self._for, estimate)))
 
     def _for(self, estimate: FittedModel, inputs: ForecastInputs) -> ForecastInputs:
         """The inputs with a model's regressors. Any that they lack stay at their last values."""
@@ -122,18 +123,16 @@ class Scenario:
         last = robust.last_known(inputs.panel.x[inputs.units].swapaxes(0, 1))[-1]
         x = np.repeat(last[:, None], len(inputs.steps), 1)
         x[..., self.columns] = inputs.x
-        earlier = tuple(self._for(estimate, one) for one in inputs.earlier)
-        return replace(inputs, x=x[..., estimate.selection.columns], earlier=earlier)
+        return replace(inputs, x=x[..., estimate.selection.columns])
 
     def __reduce__(self) -> tuple:
         """Pickle only the formula's and the model's columns, since a pickle may be shared."""
         named = named_columns(self.fit.estimates.values())
 
         def disclosed(inputs: ForecastInputs) -> ForecastInputs:
-            panel = disclosed_panel(inputs.panel, named)
-            return replace(inputs, panel=panel, earlier=tuple(map(disclosed, inputs.earlier)))
+            return replace(inputs, panel=disclosed_panel(inputs.panel, named))
 
-        return Scenario, (self.fit, disclosed(self.inputs), self.columns)
+        return Scenario, (self.fit, self.inputs.changed(disclosed), self.columns)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self

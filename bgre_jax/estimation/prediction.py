@@ -28,6 +28,7 @@ from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import describe_outcome, describe_strays, forecasting_model, recognise
 from bgre_jax.panel import Panel
 from bgre_jax.panel.forecast_inputs import ForecastInputs
+from bgre_jax.panel.lifecycle import is_dormant
 from bgre_jax.panel.messages import listing
 
 _HELD_OUT, _SCORED_UNITS = 2, 10_000
@@ -35,16 +36,19 @@ _HELD_OUT, _SCORED_UNITS = 2, 10_000
 
 
 def predict(
-    estimates: Sequence[FittedModel], horizon: int, future: Any, data: Any, behind: int = 0
+    estimates: Sequence[FittedModel], horizon: int, future: Any, data: Any, **which: Any
 ) -> tuple[ForecastInputs, list[Predictive]]:
-    """The inputs for the units that all models can forecast, and each model's distribution."""
-    inputs = _inputs_by_model(estimates, horizon, future, data, behind)
+    """The inputs for the units that all models can forecast, and each model's distribution.
+
+    `which` has the arguments of `look_ahead` that choose the units and their origins.
+    """
+    inputs = _inputs_by_model(estimates, horizon, future, data, which)
     current, notes = list(estimates), []
     for at, (estimate, own) in enumerate(zip(estimates, inputs, strict=True)):
         notes += extrapolation_notes(estimate, own)
         current[at], note = with_newer_kind(estimate, own.panel)
         if note:
-            again = current[at].look_ahead(horizon, None, None, behind)
+            again = current[at].look_ahead(horizon, None, None, **which)
             inputs[at] = replace(again, notes=own.notes)
             notes.append(note)
     inputs, notes = _on_common_units(inputs), list(dict.fromkeys(notes))
@@ -54,6 +58,7 @@ def predict(
     for at, fallback in _fallbacks(estimates):
         own = inputs[at]
         is_left_out = np.isin(own.fitted[own.units], current[at].selection.apart)
+        is_left_out |= is_dormant(own.panel)[own.units]
         predictives[at] = with_fallback(predictives[at], predictives[fallback], is_left_out)
     return replace(inputs[0], notes=(*inputs[0].notes, *notes)), predictives
 
@@ -82,7 +87,7 @@ def _fallbacks(estimates: Sequence[FittedModel]) -> list[tuple[int, int]]:
 
 
 def _inputs_by_model(
-    estimates: Sequence[FittedModel], horizon: int, future: Any, data: Any, behind: int
+    estimates: Sequence[FittedModel], horizon: int, future: Any, data: Any, which: dict[str, Any]
 ) -> list[ForecastInputs]:
     """Each model's forecast inputs. Models with the same needs share one object."""
     seen: dict[tuple, ForecastInputs] = {}
@@ -92,9 +97,9 @@ def _inputs_by_model(
         # Smoothing can fill in regressors too, and does so beside a member that always does.
         fills = any_fills and model.family_options.infers_bounds
         rules = model.lags, model.unit_effects == "flat", fills
-        needs = id(estimate.panel), rules, columns
+        needs = id(estimate.panel), rules, estimate.knows_dormancy, estimate.places_new, columns
         if needs not in seen:
-            seen[needs] = estimate.look_ahead(horizon, future, data, behind, fills=fills)
+            seen[needs] = estimate.look_ahead(horizon, future, data, fills=fills, **which)
         inputs.append(seen[needs])
     return inputs
 

@@ -276,7 +276,8 @@ def _require_type(name: str, result: Any) -> Any:
 def _forecast_to_show(fit: Fitted, forecast: Any) -> tuple[Forecast | None, str]:
     """The given or default forecast on the original scale, or else None and the reason."""
     if forecast is not None:
-        return _require_type("forecast", forecast).in_own_units(), ""
+        _require_type("forecast", forecast).subjects.require_common_steps("A report")
+        return forecast.in_own_units(), ""
     try:
         return fit.forecast().in_own_units(), ""
     except InputError as refusal:

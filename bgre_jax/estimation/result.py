@@ -510,12 +510,14 @@ class Fit:
 
         save_fit(self._estimates, self._weights, self.inference, path, keep)
 
-    def future_frame(self, horizon: int = 1, behind: int = 0) -> pd.DataFrame:
+    def future_frame(
+        self, horizon: int = 1, behind: int = 0, origin: str = "common"
+    ) -> pd.DataFrame:
         """A template for the regressors' future values, to fill in and pass to `forecast`.
 
         Parameters
         ----------
-        horizon, behind
+        horizon, behind, origin
             As in `forecast`.
 
         Returns
@@ -533,7 +535,7 @@ class Fit:
             for estimate in self._estimates.values()
         }
         frames = [
-            future_frame(one.panel, horizon, one.selection.columns, behind)
+            future_frame(one.panel, horizon, one.selection.columns, behind, origin)
             for one in needs.values()
         ]
         keys = [*self._first.panel.unit_names, *self._first.panel.time_names]
@@ -552,8 +554,11 @@ class Fit:
         data: Any = None,
         scale: str = "model",
         behind: int = 0,
+        *,
+        origin: str = "common",
+        like: Mapping[Any, Any] | None = None,
     ) -> Forecast:
-        """Forecast every unit that has an outcome in the last period.
+        """Forecast every unit that has an outcome in the last period, and any that is launched.
 
         Parameters
         ----------
@@ -561,7 +566,8 @@ class Fit:
             The number of periods ahead.
         future
             A table of regressors for the forecast periods, and of new units with any history they
-            have. Rows are matched by unit and period. See `future_frame`.
+            have. Rows are matched by unit and period. See `future_frame`. A new unit with no
+            history is forecast from the units that share its labels, from its first row on.
         level
             The probability of the intervals, which are the shortest connected ones.
         data
@@ -571,6 +577,11 @@ class Fit:
         behind
             Also forecast the units whose last outcome is up to this many periods old, for the
             same periods as the rest.
+        origin
+            ``"own"`` forecasts every unit for the `horizon` periods after its own last outcome.
+        like
+            For some new or relaunched units, the id or the list of ids of the units to forecast
+            each from, as in ``{"new": ["a", "b"]}``. Such a unit need not be in `future`.
 
         Returns
         -------
@@ -588,7 +599,8 @@ class Fit:
         >>> fit.forecast(level=0.8).to_frame()["year"].unique().tolist()
         [1954]
         """
-        inputs, parts = predict([*self._estimates.values()], horizon, future, data, behind)
+        which = {"behind": behind, "origin": origin, "like": {} if like is None else like}
+        inputs, parts = predict([*self._estimates.values()], horizon, future, data, **which)
         joint = parts[0] if len(parts) == 1 else pool(parts, self.weights.to_numpy())
         scenario = Scenario(self, inputs, self._first.selection.columns) if self.inference else None
         return Forecast(joint, inputs, level, scale, self._fingerprint, scenario)

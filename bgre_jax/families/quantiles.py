@@ -21,6 +21,9 @@ _KERNEL = 0.2
 _TAIL_WEIGHT, _TAIL_WIDTH = 1e-8, 30.0
 """A light, wide component, without which the density would collapse beyond the last quantile."""
 
+_LOG_TAIL_WIDTH = 2.5
+"""Its greatest sd under a link's logarithm. Any wider, it would inflate a small count's sd."""
+
 _HEIGHTS = np.exp(-(SCORES**2) / (1 - _KERNEL**2) / 2)
 _WEIGHTS = np.append((1 - _TAIL_WEIGHT) * _HEIGHTS / _HEIGHTS.sum(), _TAIL_WEIGHT)
 
@@ -105,7 +108,8 @@ class LimitedPredictive:
         widths = np.maximum(_KERNEL * np.gradient(latent, SCORES, axis=-1), 1e-3 * spread)
         widths = np.maximum(np.minimum(widths, room), 1e-9 * spread)
         loc, scale = latent_kernels(link, values, widths)
-        tail_sd = np.minimum(_TAIL_WIDTH * spread, 1.0 if self.plain.is_log else np.inf)
+        widest = 1.0 if self.plain.is_log else np.inf if link.shift is None else _LOG_TAIL_WIDTH
+        tail_sd = np.minimum(_TAIL_WIDTH * spread, widest)
         return Mixture(
             weight=_WEIGHTS,
             loc=np.concatenate([loc, link.latent(middle)], -1),

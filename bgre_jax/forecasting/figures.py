@@ -34,7 +34,9 @@ def row_panels(
     past = _past(subjects, marginals)
     if kind == "fan":
         ahead = marginals.quantiles(fan_levels(setting.level)[1]).swapaxes(0, 1)
-        return plots.plot_fans(setting, [*zip(titles, past, ahead, strict=True)], note)
+        return plots.plot_fans(
+            setting, [*zip(titles, past, ahead, subjects.delays, strict=True)], note
+        )
     lower, upper = marginals.quantiles([0.002, 0.998])
     if (link := marginals.link) is not None:
         bars, last = [], np.where(subjects.is_difference, np.nan, past[:, -1])

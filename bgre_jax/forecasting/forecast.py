@@ -293,8 +293,10 @@ class Forecast:
         subjects, panel = self._subjects, self._subjects.panel
         past = self._marginals.past(subjects)
         keys = subjects.keys(np.arange(len(past)), panel.steps)
-        horizon = np.tile(panel.steps - panel.steps[-1], len(past))
-        return keys.assign(horizon=horizon, observed=past.ravel())
+        horizon = (panel.steps - panel.steps[-1] + subjects.delays[:, None]).ravel()
+        return keys.assign(horizon=horizon, observed=past.ravel())[horizon <= 0].reset_index(
+            drop=True
+        )
 
     def labels(self, by: Columns = None) -> pd.DataFrame:
         """List the units or totals, in the order of the forecast's tables.
@@ -708,6 +710,8 @@ class Forecast:
         name = self._subject + ", running total" * rows.cumulative
         setting = figures.plots.Setting(name, rows.panel, rows.steps, self.level)
         is_pooled = kind == "density" and units is None and not rows.summed and len(rows.units) > 1
+        if columns or kind == "density":
+            rows.require_common_steps("This plot")
         if columns or is_pooled:
             return figures.pooled_panels(kind, setting, rows, marginals, columns)
         return figures.row_panels(kind, setting, rows, marginals, are_named=units is not None)
@@ -776,7 +780,7 @@ class Forecast:
 
     def _table(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
         n_rows, horizon = self._marginals.shape
-        keys = self._subjects.keys(np.arange(n_rows), self._subjects.steps)
+        keys = self._subjects.keys(np.arange(n_rows), self._subjects.own_steps)
         if taken := [name for name in columns if name in keys]:
             raise InputError(f"The column {listing(taken)} is named like an output. Rename it.")
         values = {"horizon": np.tile(np.arange(1, horizon + 1), n_rows)}
@@ -842,8 +846,9 @@ def fingerprint(*arrays: ArrayLike) -> str:
 
 def _layout(inputs: ForecastInputs) -> str:
     """A digest of the units' positions in the fit and their delays, which seed their errors."""
-    cohorts = inputs, *inputs.earlier
-    return fingerprint(*(np.append(one.fitted[one.units], one.missed) for one in cohorts))
+    cohorts = inputs, *inputs.earlier, *([inputs.launches.inputs] if inputs.launches else [])
+    parts = (np.append(one.fitted[one.units], [one.missed, one.is_own]) for one in cohorts)
+    return fingerprint(*parts)
 
 
 def _check_comparable(first: _Source, second: _Source) -> None:
@@ -863,8 +868,8 @@ def _check_comparable(first: _Source, second: _Source) -> None:
     check_same_rows(ours, theirs)
     if first.layout != second.layout:
         raise InputError(
-            "The scenarios differ in which units report late. Give both the same behind= and the "
-            "same rows."
+            "The scenarios differ in which units report late or are new. Give both the same "
+            "behind=, origin= and like=, and the same rows."
         )
     if first.marginals.exponential != second.marginals.exponential:
         raise InputError("One forecast undoes the logarithm and one does not. Give both one scale.")

@@ -58,6 +58,8 @@ class Subjects:
         Whether each row is one scenario minus another.
     skipped
         The positions in the `panel` of the units that would be in these rows, but have no forecast.
+    lateness : (N,) or None
+        With ``origin="own"``, how many steps before `steps` those of each of the panel's units are.
     """
 
     panel: Panel
@@ -69,6 +71,7 @@ class Subjects:
     cumulative: bool = False
     is_difference: bool = False
     skipped: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    lateness: np.ndarray | None = None
 
     @classmethod
     def of(cls, inputs: ForecastInputs) -> "Subjects":
@@ -76,7 +79,12 @@ class Subjects:
         panel, units = inputs.panel, inputs.units
         skipped = np.setdiff1d(np.arange(len(panel.units)), units)
         rows = np.arange(len(units))
-        return cls(panel, inputs.steps, units, rows, panel.unit_names, skipped=skipped)
+        found = cls(panel, inputs.steps, units, rows, panel.unit_names, skipped=skipped)
+        if not inputs.is_own:
+            return found
+        delays = panel.lateness()
+        delays[inputs.launches.units if inputs.launches else []] = 0
+        return replace(found, lateness=delays)
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle only the columns that the user named, since a pickle may be shared."""
@@ -89,6 +97,17 @@ class Subjects:
     def sizes(self) -> np.ndarray:
         """The number of units in each row."""
         return np.bincount(self.owners)
+
+    @property
+    def delays(self) -> np.ndarray:
+        """By how many steps each row's periods are earlier than `steps`."""
+        rows = self._representatives()
+        return 0 * rows if self.lateness is None else self.lateness[rows]
+
+    @property
+    def own_steps(self) -> np.ndarray:
+        """(M, H) The steps for which each row is forecast."""
+        return self.steps - self.delays[:, None]
 
     @property
     def missing(self) -> np.ndarray:
@@ -105,18 +124,27 @@ class Subjects:
         """Whether the rows continue the data. Running totals and differences start from 0."""
         return not (self.cumulative or self.is_difference)
 
+    def require_common_steps(self, what: str) -> None:
+        """Refuse something that needs all rows to be forecast for the `steps`."""
+        if self.delays.any():
+            raise InputError(
+                f'{what} needs one set of periods, and with origin="own" these units have their '
+                "own. Forecast with behind= instead, or select units that reach the last period."
+            )
+
     def keys(self, rows: np.ndarray, steps: np.ndarray) -> pd.DataFrame:
-        """The identifying and time columns, for each of `rows` in each of `steps`."""
+        """The identifying and time columns, for each of `rows` in its (H,) or (rows, H) steps."""
         keys = self.panel.keys(self._representatives()[rows, None], steps)
         if not self.summed:
             return keys
-        names = self.labels(self.names).take(np.repeat(rows, len(steps))).reset_index(drop=True)
+        names = (
+            self.labels(self.names).take(np.repeat(rows, steps.shape[-1])).reset_index(drop=True)
+        )
         return pd.concat([names, keys[list(self.panel.time_names)]], axis=1)
 
     def cells(self) -> tuple[np.ndarray, np.ndarray]:
         """The row and the step of each of the M times H forecasts, in the order of the tables."""
-        n_rows = len(self.sizes)
-        return np.arange(n_rows).repeat(len(self.steps)), np.tile(self.steps, n_rows)
+        return np.arange(len(self.sizes)).repeat(len(self.steps)), self.own_steps.ravel()
 
     def labels(self, columns: Sequence[str]) -> pd.DataFrame:
         """Each row's value in columns that are fixed within it."""
@@ -139,8 +167,10 @@ class Subjects:
 
     def outcomes(self, actual: Any, exponential: bool) -> np.ndarray:
         """(M, H) The formula's left side in the forecast periods of `actual`, summed into rows."""
-        outcomes = self.panel.outcomes(actual, self.steps, check_ids=True)
-        found = self._total(outcomes[self.units], exponential)
+        steps = np.unique(own := self.own_steps)
+        outcomes = self.panel.outcomes(actual, steps, check_ids=True)
+        at = self.units[:, None], np.searchsorted(steps, own[self.owners])
+        found = self._total(outcomes[at], exponential)
         with np.errstate(invalid="ignore"):
             add = np.logaddexp if exponential else np.add
             return add.accumulate(found, axis=1) if self.cumulative else found
@@ -162,6 +192,11 @@ class Subjects:
         if by:
             into = table.groupby(list(by), dropna=False, observed=True).ngroup().to_numpy()
         totals = replace(self, owners=into[self.owners], names=tuple(by), summed=True)
+        if not np.array_equal(totals.delays[into], self.delays):
+            raise InputError(
+                'With origin="own", these units are forecast for different periods, and have no '
+                "total. Forecast with behind= instead, or select units that end together."
+            )
         return replace(totals, cumulative=self.cumulative or cumulative), into
 
     def locate(self, ids: Any) -> np.ndarray:

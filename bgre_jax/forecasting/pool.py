@@ -4,7 +4,7 @@
   the weights by their log score on held-out data (Geweke and Amisano, 2011).
 - `WithFallback` mixes smoothing's forecasts into a regression's for some units, and holds them
   within the outcome's bounds.
-- `staggered` forecasts units that report late, each from its own last period.
+- `staggered` forecasts units that report late, each from its own last period, and launches.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,7 +22,7 @@ from bgre_jax.forecasting.mixture import Mixture, logpdf, quantile
 from bgre_jax.forecasting.mixture import components as shapes
 from bgre_jax.forecasting.mixture.atoms import MARGIN, kernel_estimate, latent_bounds
 from bgre_jax.models.outcomes import Support
-from bgre_jax.panel.forecast_inputs import ForecastInputs
+from bgre_jax.panel.forecast_inputs import REFERENCE_UNITS, ForecastInputs, Launches
 
 # Linear pools, and their weights.
 
@@ -213,22 +213,20 @@ def _within_bounds(
     return np.where(is_low, lowest, np.where(is_high, highest, [loc, scale]))
 
 
-# Units that report late.
-
-
-_REFERENCE_UNITS = 128
-"""How many other units are forecast with the late ones, as a model may average over units."""
+# Units that report late, and launches.
 
 
 class _Cohort(NamedTuple):
-    """The distribution of the units that missed the same number of steps.
+    """The distribution of units with a common last period, whose first `missed` steps are unused.
 
-    `positions` has each row's position in it, or -1 for a row of another cohort.
+    `positions` has each row's position in it, or -1 for a row of another cohort. Cohorts with the
+    same `stream` share their shocks.
     """
 
     predictive: Predictive
     missed: int
     positions: np.ndarray
+    stream: int = 0
 
 
 class _Staggered(NamedTuple):
@@ -241,26 +239,26 @@ class _Staggered(NamedTuple):
 
     def components(self, rows: np.ndarray) -> Mixture:
         fields: dict[str, Any] = {}
-        for predictive, missed, positions in self.cohorts:
+        for predictive, missed, positions, _ in self.cohorts:
             if (own := positions[rows] >= 0).any():
                 mixture = predictive.components(positions[rows[own]])
                 mixture = mixture._replace(scale=np.broadcast_to(mixture.scale, mixture.loc.shape))
                 for name in ("loc", "scale", "atoms"):
                     if (values := getattr(mixture, name)) is not None:
-                        whole = np.empty((len(rows), self.horizon, values.shape[-1]))
+                        whole = np.full((len(rows), self.horizon, values.shape[-1]), np.nan)
                         fields.setdefault(name, whole)[own] = values[:, missed:]
         return mixture._replace(**fields)
 
     def paths(self, n: int, seed: int) -> np.ndarray:
         paths = np.empty((n, len(self.cohorts[0].positions), self.horizon))
-        for predictive, missed, positions in self.cohorts:
+        for predictive, missed, positions, stream in self.cohorts:
             own = positions >= 0
-            paths[:, own] = predictive.paths(n, seed)[:, positions[own], missed:]
+            paths[:, own] = predictive.paths(n, seed + stream)[:, positions[own], missed:]
         return paths
 
 
 def by_unit(predictive: Predictive, values_of: Callable[[Any], Any]) -> np.ndarray:
-    """(..., M) Apply `values_of` to a distribution, or to each unit's cohort if some are late."""
+    """(..., M) Apply `values_of` to a distribution, or to each unit's cohort if it has several."""
     if not isinstance(predictive, _Staggered):
         return np.asarray(values_of(predictive))
     cohorts = predictive.cohorts
@@ -269,21 +267,30 @@ def by_unit(predictive: Predictive, values_of: Callable[[Any], Any]) -> np.ndarr
 
 
 def staggered(
-    inputs: ForecastInputs, predict: Callable[[ForecastInputs], Predictive]
+    inputs: ForecastInputs,
+    predict: Callable[[ForecastInputs], Predictive],
+    launch: Callable[[Launches, Predictive], Predictive] | None = None,
 ) -> Predictive:
     """The distribution of all units, where `predict` takes units with a common last period.
 
-    All cohorts are drawn with one seed, so that they share the shocks of a period. The paths of
-    `predict` must therefore be aligned by `ForecastInputs.missed`.
+    Cohorts that are forecast for the same periods are drawn with one seed, so that they share the
+    shocks of a period. The paths of `predict` must therefore be aligned by `ForecastInputs.missed`.
+    `launch` gives the distribution of any launches, from that of their analogues.
     """
-    if not inputs.earlier:
+    if not inputs.earlier and inputs.launches is None:
         return predict(inputs)
-    lateness, cohorts = inputs.panel.lateness()[inputs.units], []
+    new = inputs.launches.units if inputs.launches else np.zeros(0, int)
+    is_new, cohorts = np.isin(inputs.units, new), []
+    lateness = np.where(is_new, -1, inputs.panel.lateness()[inputs.units])
     for whole in (inputs, *inputs.earlier):
         if (own := lateness == whole.missed).any():
             is_kept = np.isin(whole.units, inputs.units[own])
-            is_kept[:: -(-len(is_kept) // _REFERENCE_UNITS)] |= bool(whole.missed)
-            some = replace(whole, units=whole.units[is_kept], x=whole.x[is_kept])
+            is_kept[:: -(-len(is_kept) // REFERENCE_UNITS)] |= bool(whole.missed)
+            missed = 0 if inputs.is_own else whole.missed
+            some = replace(whole, units=whole.units[is_kept], x=whole.x[is_kept], missed=missed)
             positions = np.where(own, np.searchsorted(some.units, inputs.units), -1)
-            cohorts.append(_Cohort(predict(some), whole.missed, positions))
+            cohorts.append(_Cohort(predict(some), missed, positions, whole.missed - missed))
+    if launch and inputs.launches:
+        theirs = launch(inputs.launches, predict(inputs.launches.inputs))
+        cohorts.append(_Cohort(theirs, 0, np.where(is_new, np.searchsorted(new, inputs.units), -1)))
     return _Staggered(tuple(cohorts), len(inputs.steps))

@@ -3,28 +3,31 @@
 `look_ahead` adds any newer rows to the fitted panel. The forecast *origin* is then the last period
 with an outcome. A unit is forecast if its lags at the origin and its regressors over the horizon
 are known, and is otherwise skipped with a reason. A *late* unit, whose outcomes end before the
-origin, may be forecast from its own last period. `future_frame` lists the values to supply.
+origin, may be forecast from its own last period, and a *launch*, which has no outcomes, from other
+units. `future_frame` lists the values to supply.
 """
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bgre_jax._runtime.checks import check_choice
 from bgre_jax.errors import InputError
 from bgre_jax.panel import messages
 from bgre_jax.panel.arrays import Panel
 from bgre_jax.panel.formula.parsing import ColumnUse
 from bgre_jax.panel.formula.regressors import UNSEEN, Evaluator, require_cells
+from bgre_jax.panel.lifecycle import Analogues, adapted_plans, dormant_plans, find_analogues
 from bgre_jax.panel.messages import SHOWN, count, joined, listing, printable, quoted
 from bgre_jax.panel.records import Records, read_later_rows
 from bgre_jax.panel.sample import has_lags
 from bgre_jax.panel.table import as_text
-from bgre_jax.panel.units import describe_ids, match_units
+from bgre_jax.panel.units import as_ids, describe_ids, match_units
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +52,37 @@ class ForecastInputs:
     missed: int = 0
     """In a set of `earlier`, the steps from its origin to the main one. Paths drawn with one seed
     from it and from the main inputs must share only what is common to all units."""
+    is_own: bool = False
+    """Whether a late unit is forecast for the H steps after its own last outcome, not `steps`."""
+    launches: "Launches | None" = None
+    """The `units` that are forecast from others, if any."""
+
+    def changed(self, change: Callable[["ForecastInputs"], "ForecastInputs"]) -> "ForecastInputs":
+        """Apply a `change` to these inputs, and to those of late units and of analogues."""
+        launches = self.launches and self.launches._replace(inputs=change(self.launches.inputs))
+        return replace(change(self), earlier=tuple(map(change, self.earlier)), launches=launches)
+
+
+class Launches(NamedTuple):
+    """L units that are forecast from their `analogues`.
+
+    Attributes
+    ----------
+    units, starts : (L,)
+        Their positions in the panel, and the number of steps in which each is still 0.
+    inputs
+        A row for each launch and analogue, in that order: the analogue under the launch's plan.
+        Other units follow, since a model may average over units.
+    """
+
+    units: np.ndarray
+    starts: np.ndarray
+    analogues: Analogues
+    inputs: ForecastInputs
+
+
+REFERENCE_UNITS = 128
+"""How many other units are forecast with late ones or analogues."""
 
 
 def look_ahead(
@@ -62,6 +96,9 @@ def look_ahead(
     needs_history: np.ndarray | None = None,
     behind: int = 0,
     fills: bool = False,
+    origin: str = "common",
+    like: Mapping[Any, Any] | None = None,
+    places_new: bool = False,
 ) -> ForecastInputs:
     """Gather the history and the regressors for a forecast of `horizon` steps.
 
@@ -71,16 +108,26 @@ def look_ahead(
     some values and that `future` reaches every step.
 
     `data` has newer or revised rows, and moves the origin. `future` has regressors and new units;
-    its outcomes up to the origin are a new unit's history.
+    its outcomes up to the origin are a new unit's history. Unless `like` is None, a unit that has
+    only later rows is a launch, and so is each of its keys. See `Fit.forecast` for it and `origin`.
+    A model that `places_new` units by their own columns needs launches only for those keys.
     """
     horizon = messages.HORIZON.check_count("horizon", horizon, 1)
-    behind = messages.HORIZON.check_count("behind", behind, 0)
-    messages.HORIZON.check(horizon + behind)
+    behind, is_own = _allowed_lateness(behind, origin), origin == "own"
+    messages.HORIZON.check(horizon + behind * (not is_own))
     columns = [int(column) for column in columns]
     extended, fitted, notes = _extend(panel, columns, future, data, behind)
+    extended, fitted, named = _with_named(extended, fitted, like)
     steps = extended.steps[-1] + np.arange(1, horizon + 1)
     require_cells(len(fitted), horizon, len(columns))
     reasons = _history_reasons(extended, lags)
+    is_launch = np.zeros(len(fitted), bool)
+    if like is not None:
+        is_launch[extended.records.unit[extended.records.step >= steps[0]]] = True
+        is_launch &= np.isnan(extended.y).all(1)
+        if places_new:
+            reasons[is_launch], is_launch[:] = "", False
+        is_launch[list(named)], reasons[list(named)] = True, "it is named in like"
     if needs_history is not None:
         able = (fitted >= 0) & np.asarray(needs_history, bool)[fitted]
         reasons[~able & (reasons == "")] = "the model cannot forecast a unit without fitted rows"
@@ -100,26 +147,61 @@ def look_ahead(
     inputs_of = partial(
         look_ahead, lags=lags, columns=columns, needs_history=needs_history, fills=fills
     )
-    earlier = _late_inputs(extended, fitted, reasons, behind, horizon, inputs_of)
+    able, lateness = np.flatnonzero(reasons == ""), extended.lateness() * ~is_launch
+    earlier = tuple(
+        _late_inputs(extended, missed, reasons, inputs_of, horizon + missed * (not is_own), fitted)
+        for missed in np.unique(lateness[(lateness > 0) & (lateness <= behind)]).tolist()
+    )
+    reasons[is_launch] = ""
     units, skipped = np.flatnonzero(reasons == ""), np.flatnonzero(reasons != "")
-    lateness = extended.lateness()
     if n_late := int(np.count_nonzero(lateness[units])):
         notes.append(f"Forecast {count(n_late, 'late unit')} from earlier periods.")
     if len(skipped):
         n_next = np.count_nonzero(lateness == (more := behind + 1))
+        is_blank = like is not None and np.isnan(extended.y[skipped]).all(1).any()
         notes.append(
             f"No forecast for {count(len(skipped), 'unit')}: {_tally(reasons[skipped])}."
             + f" Of these, {n_next:,} may get one with behind={more} (--behind)." * bool(n_next)
+            + " To launch a unit with no outcomes, give it rows in `future`." * bool(is_blank)
         )
     table = extended.units[skipped].to_frame(index=False)
     table["reason"] = pd.Index(reasons[skipped], dtype="str")
-    x = panel.design.matrix(records, steps, columns)[units]
-    if n_filled := int(np.isnan(x[lateness[units] == 0]).any(2).sum()):
+    x = panel.design.matrix(records, steps, columns)
+    if n_filled := int(np.isnan(x[able]).any(2).sum()):
         notes.append(
             f"In {count(n_filled, 'future row')} a regressor is missing, or has a category that "
             "the fit never saw. It is taken to stay at its last known value."
         )
-    return ForecastInputs(extended, fitted, units, steps, x, table, (*notes, *carried), earlier)
+    inputs = ForecastInputs(extended, fitted, able, steps, x[able], table, ())
+    launches = None
+    if is_launch.any():
+        launches, more_notes = _launches(inputs, np.flatnonzero(is_launch), x, columns, named)
+        notes += more_notes
+    return replace(
+        inputs,
+        units=units,
+        x=x[units],
+        notes=(*notes, *carried),
+        earlier=tuple(filter(None, earlier)),
+        is_own=is_own,
+        launches=launches,
+    )
+
+
+def without_dormant_plans(
+    inputs: ForecastInputs, columns: Sequence[int] | np.ndarray
+) -> ForecastInputs:
+    """The inputs with the `dormant_plans` of units that have long been at 0, and a note on them."""
+    found = inputs.changed(
+        lambda one: replace(one, x=dormant_plans(one.panel, one.units, one.x, columns))
+    )
+    is_held = ~np.isclose(found.x, inputs.x, equal_nan=True).all((1, 2))
+    held = np.setdiff1d(inputs.units[is_held], inputs.launches.units if inputs.launches else [])
+    note = (
+        f"Ignored the planned regressors of {count(len(held), 'unit')} that had long been at 0: "
+        f"{listing(inputs.panel.units[held], 3)}. To relaunch one, name its like in like= (--like)."
+    )
+    return replace(found, notes=(*found.notes, *[note] * bool(len(held))))
 
 
 def future_frame(
@@ -127,6 +209,7 @@ def future_frame(
     horizon: int = 1,
     columns: Sequence[int] | np.ndarray | None = None,
     behind: int = 0,
+    origin: str = "common",
 ) -> pd.DataFrame:
     """A template for a forecast's `future` table, with blank cells for the unknown regressors.
 
@@ -140,6 +223,8 @@ def future_frame(
         The positions in ``panel.terms`` of the regressors that the model kept. By default, all.
     behind
         Include units whose outcomes end up to this many periods early, with the periods they lack.
+    origin
+        With ``"own"``, list for every unit the periods after its own last outcome.
 
     Returns
     -------
@@ -154,11 +239,12 @@ def future_frame(
     """
     horizon = messages.HORIZON.check_count("horizon", horizon, 1)
     kept = range(len(panel.terms)) if columns is None else [int(column) for column in columns]
-    lateness, behind = panel.lateness(), messages.HORIZON.check_count("behind", behind, 0)
+    lateness, behind = panel.lateness(), _allowed_lateness(behind, origin)
     units = np.flatnonzero((lateness <= behind) & ~np.isnan(panel.y).all(1))
     ahead = np.arange(1 - lateness[units].max(), horizon + 1)
     steps = panel.steps[-1] + ahead
-    needed = [use.column for use in _uses(panel, kept) if use.lag < len(steps)]
+    reach = horizon if origin == "own" else len(steps)
+    needed = [use.column for use in _uses(panel, kept) if use.lag < reach]
     known = {*panel.labels, *panel.records.calendar_terms}
     needed = [name for name in dict.fromkeys(needed) if name not in known]
     require_cells(len(panel.units), len(steps), len(needed))
@@ -170,7 +256,19 @@ def future_frame(
             codes = np.nan_to_num(values, nan=-1).astype(np.int64)
             values = as_text(pd.Categorical.from_codes(codes, names))
         frame[name] = values
-    return frame[(ahead > -lateness[units, None]).ravel()].reset_index(drop=True)
+    own = ahead + lateness[units, None]
+    return frame[((own > 0) & (own <= reach)).ravel()].reset_index(drop=True)
+
+
+def _allowed_lateness(behind: int, origin: str) -> int:
+    """Check both arguments, and return the most steps by which a unit may be late."""
+    behind = messages.HORIZON.check_count("behind", behind, 0)
+    check_choice("origin", origin, ("common", "own"))
+    if origin == "own" and behind:
+        raise InputError(
+            'With origin="own" every unit is forecast, however early it ends. Leave out behind.'
+        )
+    return messages.SPAN.most if origin == "own" else behind
 
 
 def _uses(panel: Panel, columns: Sequence[int]) -> list[ColumnUse]:
@@ -233,10 +331,8 @@ def _history_reasons(panel: Panel, lags: int) -> np.ndarray:
     recent = known[:, panel.steps > origin - lags].sum(axis=1) == lags
     reasons[~recent] = f"its last {count(lags, 'outcome')} must be known"
     last = quoted(panel.periods([origin])[0])
-    ahead = np.bincount(panel.records.unit[panel.records.step > origin], minlength=len(known)) > 0
-    # Without lags, a unit that has only future rows needs no history.
-    entering = (lags == 0) & ahead & ~known.any(axis=1)
-    reasons[~known[:, -1] & ~entering] = f"no outcome in the last period, {last}"
+    reasons[~known[:, -1]] = f"no outcome in the last period, {last}"
+    reasons[~known.any(axis=1)] = "no outcome in any period"
     return reasons
 
 
@@ -266,27 +362,90 @@ def _carry_forward(
 
 def _late_inputs(
     panel: Panel,
-    fitted: np.ndarray,
+    missed: int,
     reasons: np.ndarray,
-    behind: int,
-    horizon: int,
     inputs_of: Callable[..., ForecastInputs],
-) -> tuple[ForecastInputs, ...]:
-    """The inputs of late units, from their own last periods. Updates their `reasons` in place."""
-    if not behind:
-        return ()
-    lateness, earlier = panel.lateness(), []
-    for missed in np.unique(lateness[(lateness > 0) & (lateness <= behind)]).tolist():
-        end = np.searchsorted(panel.steps, panel.steps[-1] - missed) + 1
-        past = replace(panel, steps=panel.steps[:end], y=panel.y[:, :end], x=panel.x[:, :end])
-        own = np.full(len(reasons), "its last outcomes or its later regressors are missing", object)
-        with contextlib.suppress(InputError):
-            inputs = inputs_of(past, horizon=horizon + missed)
-            own[inputs.units] = ""
-            own[own != ""] = inputs.skipped["reason"] + ", counting from its last outcome"
-            earlier.append(replace(inputs, fitted=fitted, missed=missed))
-        reasons[lateness == missed] = own[lateness == missed]
-    return tuple(earlier)
+    horizon: int,
+    fitted: np.ndarray,
+) -> ForecastInputs | None:
+    """The inputs of the units that are `missed` steps late. Updates their `reasons` in place."""
+    end, is_late = (
+        np.searchsorted(panel.steps, panel.steps[-1] - missed) + 1,
+        panel.lateness() == missed,
+    )
+    past = replace(panel, steps=panel.steps[:end], y=panel.y[:, :end], x=panel.x[:, :end])
+    reasons[is_late] = "its last outcomes or its later regressors are missing"
+    with contextlib.suppress(InputError):
+        inputs, own = inputs_of(past, horizon=horizon), np.full(len(reasons), "?", object)
+        own[inputs.units] = ""
+        own[own != ""] = inputs.skipped["reason"] + ", counting from its last outcome"
+        reasons[is_late] = own[is_late]
+        return replace(inputs, fitted=fitted, missed=missed)
+    return None
+
+
+def _with_named(
+    panel: Panel, fitted: np.ndarray, like: Any
+) -> tuple[Panel, np.ndarray, dict[int, np.ndarray]]:
+    """Add the keys of `like` that are new. Also return its positions: by launch, the analogues'."""
+    if like is not None and not isinstance(like, Mapping):
+        raise InputError(
+            "like must map each new unit to those that it resembles, as in {'new': ['a', 'b']}."
+        )
+    if not like:
+        return panel, fitted, {}
+    ids = as_ids(list(like), panel.units)
+    if len(new := ids[match_units(panel.units, ids) < 0]):
+        rows = panel.keys(np.zeros(len(new), int), panel.steps[-1] + 1)
+        rows[list(panel.unit_names)] = new.to_frame(index=False).set_axis(panel.unit_names, axis=1)
+        options = panel.options.for_other_tables()
+        newer = read_later_rows(panel.records, rows, options, "`like`")[0]
+        panel, fitted = _append_rows(panel, fitted, newer, int(panel.steps[-1]))
+    named = {}
+    for launch, at, others in zip(ids, panel.locate_units(ids), like.values(), strict=True):
+        theirs = as_ids(others, panel.units)
+        found = match_units(panel.units, theirs)
+        if at < 0 or not len(found) or (found < 0).any():
+            absent = listing(theirs[found < 0]) or "nothing"
+            raise InputError(
+                f"like says that {quoted(launch)} resembles {absent}, which is no unit of the "
+                f"data. Give it ids such as {describe_ids(panel.units)}."
+            )
+        named[int(at)] = np.unique(found)
+    return panel, fitted, named
+
+
+def _launches(
+    others: ForecastInputs,
+    units: np.ndarray,
+    x: np.ndarray,
+    columns: Sequence[int],
+    named: Mapping[int, np.ndarray],
+) -> tuple[Launches, list[str]]:
+    """The `Launches` of some units, and notes. `x` has all the panel's (N, H, p) regressors."""
+    panel, records = others.panel, others.panel.records
+    analogues, labels = find_analogues(panel, units, others.units, named)
+    theirs, ours = analogues.units.ravel(), units.repeat(analogues.units.shape[1])
+    plans = adapted_plans(x[ours], x[theirs], panel.x[..., columns][theirs])
+    more = others.units[:: -(-len(others.units) // REFERENCE_UNITS)]
+    inputs = replace(others, units=np.append(theirs, more), x=np.concatenate([plans, x[more]]))
+    ahead = records.step - others.steps[0]
+    starts = pd.Series(ahead[ahead >= 0]).groupby(records.unit[ahead >= 0]).min()
+    starts = starts.reindex(units, fill_value=0).to_numpy() * analogues.scale.has_zero
+    sources = {
+        "the units named in like": np.isin(units, list(named)),
+        f"units with the same {listing(labels)}"
+        if labels
+        else "all other units, since no label that it has tells units apart. Give labels in "
+        "`future`, or name its like in like= (--like)": ~np.isin(units, list(named)),
+    }
+    notes = [
+        f"Forecast {count(int(own.sum()), 'new unit')} ({listing(panel.units[units[own]], 3)}) "
+        f"at full size, with no ramp-up, from {source}."
+        for source, own in sources.items()
+        if own.any()
+    ]
+    return Launches(units, starts, analogues, inputs), notes
 
 
 def _mark_unknown(

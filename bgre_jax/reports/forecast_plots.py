@@ -47,10 +47,13 @@ class Crowd(NamedTuple):
 
 
 def plot_fans(setting: Setting, fans: list[tuple], note: str, *, shared: bool = False) -> Figure:
-    """Draw a fan chart for each (title, past, quantiles ahead), on one scale if `shared`."""
+    """Draw a fan chart for each (title, past, quantiles ahead, delay), on one scale if `shared`.
+
+    A row's forecasts are `delay` steps earlier than the setting's.
+    """
     figure, panels = canvas.small_multiples(len(fans), sharey=shared)
-    for axes, (title, past, ahead) in zip(panels, fans, strict=True):
-        legend = _draw_fan(axes, setting, past, ahead)
+    for axes, (title, past, ahead, delay) in zip(panels, fans, strict=True):
+        legend = _draw_fan(axes, setting, past, ahead, delay)
         canvas.heading(axes, title)
     canvas.label_sides(figure, y=setting.outcome)
     return canvas.finish(figure, f"Forecast of {setting.outcome}", note, legend)
@@ -59,7 +62,7 @@ def plot_fans(setting: Setting, fans: list[tuple], note: str, *, shared: bool = 
 def plot_crowd_fans(setting: Setting, crowds: list[Crowd], note: str) -> Figure:
     """Draw a fan chart of each crowd's cross-sectional distribution, past and forecast."""
     levels = fan_levels(setting.level)[1]
-    fans = [(one[0], *(column_quantiles(x, levels) for x in one[1:])) for one in crowds]
+    fans = [(one[0], *(column_quantiles(x, levels) for x in one[1:]), 0) for one in crowds]
     note = (
         "Grey: how the units were spread around their median. Blue: the forecast for one of them "
         f"picked at random.{note}"
@@ -67,12 +70,15 @@ def plot_crowd_fans(setting: Setting, crowds: list[Crowd], note: str) -> Figure:
     return plot_fans(setting, fans, note, shared=True)
 
 
-def _draw_fan(axes: Axes, setting: Setting, past: np.ndarray, ahead: np.ndarray) -> dict[str, Any]:
+def _draw_fan(
+    axes: Axes, setting: Setting, past: np.ndarray, ahead: np.ndarray, delay: int
+) -> dict[str, Any]:
     """Draw quantiles by period, of shapes (P, T) or (T,) and (P, H). The median is the middle."""
-    panel, future = setting.panel, setting.steps
-    recent = recent_periods(panel, len(future))
-    steps, middle = panel.steps[-past.shape[-1] :][recent], len(ahead) // 2
-    past = np.broadcast_to(past[..., recent], (len(ahead), len(steps)))
+    panel, future = setting.panel, setting.steps - delay
+    steps, middle = panel.steps[-past.shape[-1] :], len(ahead) // 2
+    steps = np.minimum(steps, future[0] - 1) if len(steps) == 1 else steps
+    recent = np.flatnonzero(steps < future[0])[recent_periods(panel, len(future))]
+    steps, past = steps[recent], np.broadcast_to(past[..., recent], (len(ahead), len(recent)))
     onward, fan = np.append(steps[-1], future), np.column_stack([past[:, -1], ahead])
     if np.isnan(past[middle, -1]):  # Without a last value, the fan cannot start from it.
         onward, fan[:, 0] = np.append(future[0] - 0.5, future), ahead[:, 0]

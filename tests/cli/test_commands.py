@@ -112,6 +112,24 @@ def test_a_late_unit_is_forecast_on_request(bgre, saved):
     assert table["year"].tolist() == [2021] * 24
 
 
+def test_launches_and_own_origins_have_flags(bgre, saved):
+    result = bgre("forecast", saved, "--like", "new=firm 01", "--like", "new=firm 03")
+    like = {"new": ["firm 01", "firm 03"]}
+    assert_same(result.table(), fit_firms("ti-hetero").forecast(like=like).to_frame())
+    assert "from the units named in like" in result.err
+    assert "NEW=OLD" in bgre("forecast", saved, "--like", "new").refusal()
+    firms().query("year == 2019").assign(year=2020)[1:].to_csv("newer.csv", index=False)
+    table = bgre("forecast", saved, "--data=newer.csv", "--origin=own").table()
+    assert table["year"].tolist() == [2020] + [2021] * 23
+    assert "with a report" in bgre("report", saved, "--origin=own").refusal()
+
+
+def test_a_backtest_ranks_each_level_of_totals(bgre, keys):
+    table = bgre("backtest", "firms.csv", *keys, "--models=drift", "--totals=sector").table()
+    counts = table.query("model == 'drift'").set_index("level")["n"]
+    assert counts.to_dict() == {"total": 5, "sector": 10, "unit": 120}
+
+
 def test_future_frame_can_be_filled_in_and_given_back(bgre, keys, saved, no_sampling):
     frame = bgre("forecast", "firms.csv", *keys, "--horizon", 2, "--future-frame").table()
     assert_same(frame, bgre("forecast", saved, "--horizon", 2, "--future-frame").table())

@@ -98,6 +98,46 @@ def test_smoothing_keeps_a_late_unit_in_season():
     assert stats.spearmanr(draws[:20:2, 0].sum(0), draws[20::2, 0].sum(0))[0] > 0.2
 
 
+def test_from_their_own_origins_units_are_forecast_for_their_own_periods(pinned):
+    future = pinned.future_frame(2, origin="own")
+    assert future["year"].tolist()[:8] == [2020, 2021, 2019, 2020, 2018, 2019, 2017, 2018]
+    forecast = pinned.forecast(2, future.fillna(1.5), origin="own")
+    frame = forecast.to_frame()
+    pd.testing.assert_frame_equal(frame[["firm", "year"]], future[["firm", "year"]])
+    assert frame["horizon"].tolist() == [1, 2] * 24
+    own = firms().query("firm == 'firm 03'")
+    first = 1 + 0.5 * own["invest"].iloc[-4] + 2 * own["value"].iloc[-4]
+    path = [first, 1 + 0.5 * first + 2 * own["value"].iloc[-3]]
+    np.testing.assert_allclose(frame[["mean", "sd"]][6:8].T, [path, [2, 5**0.5]], rtol=1e-5)
+    scored = forecast.evaluate(firms()).query("firm == 'firm 03'")
+    assert scored["observed"].tolist() == own["invest"].iloc[-3:-1].tolist()
+    assert forecast.history().query("firm == 'firm 03'")["horizon"].tolist() == [*range(-5, 1)]
+    assert forecast.to_nixtla()["ds"].nunique() == 5
+    running = forecast.aggregate("firm", cumulative=True).to_frame()
+    assert running.loc[7, ["year", "mean"]].tolist() == pytest.approx([2018, sum(path)], 1e-5)
+    line = forecast.plot(units="firm 03").axes[0].lines[1]
+    assert line.get_xdata().tolist() == [5, 6, 7]
+    for call in forecast.aggregate, forecast.hierarchy, lambda: forecast.plot("density"):
+        with pytest.raises(bg.InputError, match="Forecast with behind="):
+            call()
+    with pytest.raises(bg.InputError, match="Leave out behind"):
+        pinned.forecast(origin="own", behind=1)
+
+
+@pytest.mark.parametrize("model", ["smoothing", pytest.param("rw-hetero", marks=pytest.mark.slow)])
+def test_an_own_origin_gives_the_first_steps_of_a_late_unit(model):
+    y = settled()
+    y[:3, -4:] = np.nan
+    result = fit(long(y), model=model)
+    own = result.forecast(6, origin="own").to_frame().query("unit < 3")
+    late = result.forecast(2, behind=4).to_frame().query("unit < 3")
+    np.testing.assert_allclose(own.query("time > 14")[["mean", "sd"]], late[["mean", "sd"]])
+    short = result.forecast(2, origin="own").to_frame().query("unit < 3")
+    np.testing.assert_allclose(
+        short[["mean", "sd"]], own.query("horizon < 3")[["mean", "sd"]], 0.01
+    )
+
+
 @pytest.mark.parametrize("behind", [-1, 1.5, "2"])
 def test_behind_is_a_count(behind):
     with pytest.raises(bg.InputError, match="behind"):

@@ -86,7 +86,8 @@ def test_new_units_bring_their_history():
     assert forecast_inputs.panel.labels.sector.tolist() == list("abaa")
     flat = ahead(panel, future=future, needs_history=np.array([True, False, True]))
     assert flat.units.tolist() == [0, 3]
-    assert ahead(panel, lags=0, future=rows(["Bee"], x=1)).units.tolist() == [1]
+    blank = ahead(panel, lags=0, future=rows([*FIRMS, "Bee"], x=1))
+    assert blank.skipped.to_numpy().tolist() == [["Bee", "no outcome in any period"]]
 
 
 def test_outcomes_in_future_do_not_leak():

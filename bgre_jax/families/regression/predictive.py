@@ -582,7 +582,8 @@ class ModelPredictive:
         own = np.asarray(row_distributions(units, columns, parts=self._parts)[0]).swapaxes(0, 1)
         own = own + design.centre[periods, None, None]
         effects = np.zeros((self._regressors.shape[1], *own.shape[1:]))
-        effects[design.steps[periods] - self._step] = own - own[-1]
+        is_within = (ahead := design.steps[periods] - self._step) < len(effects)
+        effects[ahead[is_within]] = (own - own[-1])[is_within]
         return effects
 
     def _units(self, rows: np.ndarray, periods: np.ndarray, draws: np.ndarray) -> State:

@@ -278,7 +278,9 @@ def _origin_at(
     steps = step + np.arange(1, horizon + 1)
     if later.empty:
         return Origin(past, None, np.full((len(past.units), horizon), np.nan), later)
-    future = later[keys + needed] if needed else None
+    # A unit that starts after the origin is not forecast: its rows would tell of its launch.
+    has_past = np.append(~np.isnan(past.y).all(1), False)[past.locate_units(later)]
+    future = later.loc[has_past, keys + needed] if needed else None
     return Origin(past, future, past.outcomes(later, steps), later)
 
 
