@@ -38,7 +38,7 @@ from bgre_jax.forecasting.report_data import brief
 from bgre_jax.models.catalogue import DESCRIPTIONS, model_name
 from bgre_jax.models.options import Model
 from bgre_jax.panel import Panel
-from bgre_jax.panel.forecast_inputs import look_ahead
+from bgre_jax.panel.forecast_inputs import look_ahead, without_dormant_plans
 from bgre_jax.panel.messages import count, joined, quoted
 from bgre_jax.reports import content, fit_page, page, wording
 from bgre_jax.reports.content import Replicates, disclosed_panel
@@ -74,11 +74,11 @@ class ConvergenceSummary(NamedTuple):
 def convergence_summary(fit: Fitted) -> ConvergenceSummary:
     """Say in plain words whether all members of a fit converged, and what to do if not."""
     summary = _verdict(fit)
+    tabled = {name: one for name, one in fit.sampled.items() if _is_tabled(fit, one)}
     missed = [
-        f"{f'{name}: ' * (len(fit.sampled) > 1)}{one.name} "
+        f"{f'{name}: ' * (len(tabled) > 1)}{one.name} "
         + (f"(R-hat {one.r_hat:.2f})" if one.disagrees else f"({one.ess:.0f} effective draws)")
-        for name, estimate in fit.sampled.items()
-        if _is_tabled(fit, estimate)
+        for name, estimate in tabled.items()
         for one in _other_shortfalls(estimate)
     ]
     if not missed:
@@ -320,8 +320,11 @@ def _component_sums(fit: Fitted, subjects: Subjects, *spans: np.ndarray) -> dict
         return {}
     columns, horizon = estimate.selection.columns, len(subjects.steps)
     inputs = look_ahead(panel, lags=0, columns=columns, horizon=horizon, fills=True)
-    origins = estimate.origins(replace(inputs, fitted=estimate.panel.locate_units(panel.units)))
+    inputs = replace(inputs, fitted=estimate.panel.locate_units(panel.units))
+    origins = estimate.origins(without_dormant_plans(inputs, columns))
     _, ours, rows = np.intersect1d(subjects.units, inputs.units, return_indices=True)
+    has_past = ~np.isnan(panel.y[inputs.units[rows]]).all(1)
+    ours, rows = ours[has_past], rows[has_past]
     size, sums = max(CHUNK // (len(panel.steps) + horizon), 1), dict[str, np.ndarray]()
     for start in range(0, len(rows), size):
         batch = slice(start, start + size)

@@ -66,13 +66,8 @@ def brief(
     past, begun = past[:, recent], subjects.sizes[:, None] * has_begun[:, recent]
     in_focus = subjects.steps[focus]
     split = components(in_focus, in_focus - lag) if subjects.has_past else {}
-    parts = np.zeros((n_rows, 2, len(split)))
-    for at, by_unit in enumerate(split.values()):
-        ahead, before = (_adder(subjects.owners) @ by_unit).T
-        change = np.where(np.isnan(earlier[:, focus].sum(1)), 0, ahead - before)
-        parts[..., at] = np.nan_to_num([ahead, change]).T
 
-    most = _MOST_NUMBERS // (past.shape[1] + horizon * (len(levels) + 2) + parts[0].size)
+    most = _MOST_NUMBERS // (past.shape[1] + horizon * (len(levels) + 2) + 2 * len(split))
     listed = np.sort(np.argsort(-np.abs(content.row_means(past)), kind="stable")[:most])
     if len(listed) == n_rows:
         means, fan = forecast.marginals.outline(levels)
@@ -81,6 +76,7 @@ def brief(
         fan = forecast.marginals.selected(listed).quantiles(levels)
     has_means = not np.isnan(means).any()
     means = means if has_means else np.nan * means
+    names, parts = _parts(subjects, split, means[:, focus], earlier[:, focus], ~has_begun[:, -1])
     exact = _Exact(subjects.sizes, past, begun, earlier, means, parts, focus)
 
     totals = [subjects.grouped(columns) for columns in ((), *breakdowns)]
@@ -110,7 +106,7 @@ def brief(
         each=each,
         units=None if subjects.summed else subjects.units[listed],
         n_rows=n_rows,
-        components=[*split],
+        components=names,
     )
 
 
@@ -125,6 +121,23 @@ def _past(forecast: Forecast, lag: int) -> tuple[np.ndarray, np.ndarray]:
     wanted = subjects.steps - lag
     at = np.searchsorted(known, wanted)
     return past, np.where(known[at] == wanted, past[:, at], np.nan)
+
+
+def _parts(
+    subjects: Subjects,
+    split: dict[str, np.ndarray],
+    means: np.ndarray,
+    earlier: np.ndarray,
+    is_new: np.ndarray,
+) -> tuple[list[str], np.ndarray]:
+    """The components' names and their `Rows.parts`. Launches, which have none, make one more."""
+    adder, is_compared, parts = _adder(subjects.owners), ~np.isnan(earlier.sum(1)), {}
+    for name, by_unit in split.items():
+        ahead, before = (adder @ by_unit).T
+        parts[name] = ahead, (ahead - before) * is_compared
+    if split and is_new.any() and not subjects.summed:
+        parts["new units"] = means.sum(1) * is_new, 0.0 * is_new
+    return [*parts], np.nan_to_num(np.reshape([*parts.values()], (len(parts), 2, len(means))).T)
 
 
 def _adder(owners: np.ndarray) -> sparse.csr_array:

@@ -126,6 +126,24 @@ def test_the_components_of_a_logarithm_are_shown_in_the_outcomes_units(tmp_path,
     assert abs(shown["promotion"]) / shown["level"] == pytest.approx(0.15, abs=0.04)
 
 
+def test_a_launch_counts_in_the_total_but_not_in_its_change_or_components(plan, tmp_path, visit):
+    (fit, past, later), path = fit_daily(), tmp_path / "report.html"
+    forecast = fit.forecast(28, pd.concat([later, later.query("shop == 3").assign(shop=33)]))
+    fit.report(path, forecast)
+    page, launch = visit(path)[0], forecast.select(33).to_frame()["mean"].sum()
+    ahead, before = plan[["mean", "sales"]].sum()
+    assert number(page.inner_text(".lead strong")) == pytest.approx(ahead + launch, rel=0.001)
+    assert f"{percent(abs(ahead / before - 1))}* on 4 weeks" in page.inner_text(".lead")
+    page.hover("#total-chart svg", position={"x": 5, "y": 50})
+    first = past[past["day"] == "2024-02-26"]["sales"].sum()
+    assert number(page.inner_text(".tip").split("Observed")[1]) == pytest.approx(first, abs=1)
+    shown = {row[0]: row[1] for row in cells(page, "#total-parts tbody tr")}
+    assert number(shown["new units"]) == pytest.approx(launch, abs=1)
+    page.fill("#search", "33")
+    assert number(page.inner_text("#unit-answer strong")) == pytest.approx(launch, abs=1)
+    assert not page.is_visible("#unit-why")
+
+
 def test_the_track_record_is_that_of_the_steps_in_the_headline(backtest_of, tmp_path, visit):
     (fit, _, later), path = fit_daily(), tmp_path / "report.html"
     forecast, backtest = fit.forecast(12, later), backtest_of([50] * 11 + [120], 0.86)
@@ -134,7 +152,7 @@ def test_the_track_record_is_that_of_the_steps_in_the_headline(backtest_of, tmp_
     tile = page.inner_text("#forecasts .tile:last-child")
     assert re.search(r"20% larger\s+than with seasonal naive, 12 days ahead", tile)
     assert "44% smaller" in page.inner_text("#record")
-    assert "They were larger 12 days ahead." in page.inner_text("#record")
+    assert "At 12 days ahead they were larger." in page.inner_text("#record")
     for section in "#forecasts", "#record":
         assert "95% ranges held only 86%" in page.inner_text(f"{section} .cautions")
 

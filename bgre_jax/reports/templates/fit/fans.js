@@ -120,7 +120,7 @@ function showForecast(kind, entry, directory) {
   showChart(byId(`${kind}-chart`), fanChart(entry, directory));
   byId(`${kind}-table`).replaceChildren(periodTable(entry, directory));
   if (!directory.components?.length) return;
-  const isSplit = entry.parts?.[0].some(Boolean);
+  const isSplit = entry.parts?.[0][0]; // A launch has no level.
   byId(`${kind}-why`).hidden = !isSplit;
   if (isSplit) byId(`${kind}-parts`).replaceChildren(componentTable(entry, directory));
 }
