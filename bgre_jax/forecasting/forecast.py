@@ -21,7 +21,7 @@ from bgre_jax._runtime.checks import check_choice, check_whole
 from bgre_jax.errors import InputError
 from bgre_jax.forecasting import base, revisions
 from bgre_jax.forecasting.base import Predictive
-from bgre_jax.forecasting.levels import UNIT, read_levels, stack_levels
+from bgre_jax.forecasting.levels import UNIT, WHOLE, read_levels, stack_levels
 from bgre_jax.forecasting.marginals import Marginals, Subjects, difference, effect, share_draws
 from bgre_jax.forecasting.nixtla import nixtla_table
 from bgre_jax.forecasting.scores import CELLS, score_cells
@@ -409,6 +409,10 @@ class Forecast:
         >>> list(fit.forecast(scale="original").aggregate().to_frame())
         ['year', 'horizon', 'mean', 'median', 'sd', 'lower', 'upper']
         """
+        return self._totals(by, cumulative, seed)
+
+    def _totals(self, by: Columns, cumulative: bool, seed: int, n_hidden: int = 0) -> "Forecast":
+        """The result of `aggregate`, without the rows of the first `n_hidden` steps."""
         if not isinstance(cumulative, bool | np.bool_):
             raise InputError("cumulative must be True or False. Give several columns as one list.")
         panel = self._subjects.panel
@@ -420,7 +424,9 @@ class Forecast:
             )
         subjects, owners = self._subjects.grouped(base.column_names(by), cumulative)
         is_new, seed = cumulative and not self._subjects.cumulative, check_whole("seed", seed, 0)
-        totals = self._with(subjects, self._marginals.summed(owners, is_new, seed))
+        steps, hidden = subjects.steps[n_hidden:], subjects.n_hidden + n_hidden
+        subjects = dataclasses.replace(subjects, steps=steps, n_hidden=hidden)
+        totals = self._with(subjects, self._marginals.summed(owners, is_new, seed, n_hidden))
         if len(subjects.skipped) and not self._subjects.summed:
             note = f"Totals leave out {count(len(subjects.skipped), 'skipped unit')}."
             totals._notes = tuple(dict.fromkeys([*self._notes, note]))
@@ -456,7 +462,11 @@ class Forecast:
         0  total             NaN     11
         1   unit  American Steel      1
         """
-        levels, tables = self.levels(by, cumulative, seed=seed), {}
+        return self.stacked(self.levels(by, cumulative, seed=seed))
+
+    def stacked(self, levels: dict[str, "Forecast"]) -> pd.DataFrame:
+        """The table of `hierarchy` for some of this forecast's `levels`. Provisional."""
+        tables = {}
         keys = [name for one in levels.values() for name in one.unit_names]
         for name, one in levels.items():
             rows = one._subjects
@@ -467,7 +477,12 @@ class Forecast:
         return stack_levels(tables, keys)
 
     def levels(
-        self, by: Levels = None, cumulative: bool = False, *, seed: int = 0
+        self,
+        by: Levels = None,
+        cumulative: bool = False,
+        *,
+        seed: int = 0,
+        whole_horizon: bool = False,
     ) -> dict[str, "Forecast"]:
         """The forecast of each level of a `hierarchy`, all from one set of joint draws.
 
@@ -475,6 +490,8 @@ class Forecast:
         ----------
         by, cumulative, seed
             As in `hierarchy`.
+        whole_horizon
+            Whether to add each level's sum over all the steps, as in ``"total, whole horizon"``.
 
         Returns
         -------
@@ -489,11 +506,12 @@ class Forecast:
         if self._subjects.summed:
             raise InputError("These are totals already. Start from the forecast of the units.")
         columns = read_levels(by, self.unit_names)
-        if cumulative is not False:
-            columns[UNIT] = list(self.unit_names)
-        levels = {name: self.aggregate(own, cumulative, seed=seed) for name, own in columns.items()}
-        share_draws([one._marginals for one in levels.values()])
-        return levels | {UNIT: levels.get(UNIT, self)}
+        levels = {name: self._totals(own, cumulative, seed) for name, own in columns.items()}
+        levels[UNIT] = self._totals(self.unit_names, True, seed) if cumulative else self
+        for name, own in (columns | {UNIT: [*self.unit_names]}).items() if whole_horizon else ():
+            levels[name + WHOLE] = self._totals(own, True, seed, len(self._subjects.steps) - 1)
+        share_draws([one._marginals for one in levels.values() if one is not self])
+        return levels
 
     def revisions(self, older: Any) -> pd.DataFrame:
         """Tabulate what changed since an older forecast, and for whom most.
@@ -783,7 +801,7 @@ class Forecast:
         keys = self._subjects.keys(np.arange(n_rows), self._subjects.own_steps)
         if taken := [name for name in columns if name in keys]:
             raise InputError(f"The column {listing(taken)} is named like an output. Rename it.")
-        values = {"horizon": np.tile(np.arange(1, horizon + 1), n_rows)}
+        values = {"horizon": np.tile(self._subjects.n_hidden + np.arange(1, horizon + 1), n_rows)}
         values |= {name: column.ravel() for name, column in columns.items()}
         return pd.concat([keys, pd.DataFrame(values)], axis=1)
 

@@ -12,6 +12,9 @@ from bgre_jax.panel.messages import listing, quoted
 TOTAL, UNIT = "total", "unit"
 """The names of the top and the bottom level."""
 
+WHOLE = ", whole horizon"
+"""What follows a level's name for its sum over all the steps."""
+
 
 def level_entries(by: Any, argument: str = "by") -> list[list[str]]:
     """None, a column, or a list of columns and of lists of them, as a list of lists."""

@@ -25,7 +25,12 @@ from bgre_jax.errors import InputError
 from bgre_jax.forecasting import mixture as mx
 from bgre_jax.forecasting.base import CHUNK, Paths, Predictive, Subset, path_batches
 from bgre_jax.forecasting.mixture import Mixture
-from bgre_jax.forecasting.mixture.atoms import cdf_with_atoms, kernel_estimate, settled
+from bgre_jax.forecasting.mixture.atoms import (
+    cdf_with_atoms,
+    kernel_edges,
+    kernel_estimate,
+    settled,
+)
 from bgre_jax.forecasting.mixture.components import Values
 from bgre_jax.forecasting.mixture.functions import exponential_moments, has_heavy_tails
 from bgre_jax.panel import Panel
@@ -60,6 +65,8 @@ class Subjects:
         The positions in the `panel` of the units that would be in these rows, but have no forecast.
     lateness : (N,) or None
         With ``origin="own"``, how many steps before `steps` those of each of the panel's units are.
+    n_hidden
+        The number of steps before `steps` that a running total includes.
     """
 
     panel: Panel
@@ -72,6 +79,7 @@ class Subjects:
     is_difference: bool = False
     skipped: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     lateness: np.ndarray | None = None
+    n_hidden: int = 0
 
     @classmethod
     def of(cls, inputs: ForecastInputs) -> "Subjects":
@@ -167,20 +175,21 @@ class Subjects:
 
     def outcomes(self, actual: Any, exponential: bool) -> np.ndarray:
         """(M, H) The formula's left side in the forecast periods of `actual`, summed into rows."""
-        steps = np.unique(own := self.own_steps)
+        own = self.own_steps[:, :1] + np.arange(-self.n_hidden, len(self.steps))
+        steps = np.unique(own)
         outcomes = self.panel.outcomes(actual, steps, check_ids=True)
         at = self.units[:, None], np.searchsorted(steps, own[self.owners])
         found = self._total(outcomes[at], exponential)
         with np.errstate(invalid="ignore"):
             add = np.logaddexp if exponential else np.add
-            return add.accumulate(found, axis=1) if self.cumulative else found
+            return add.accumulate(found, axis=1)[:, self.n_hidden :] if self.cumulative else found
 
     def mase_scale(self, past: np.ndarray) -> np.ndarray:
         """(M, H) Each row's mean absolute seasonal change in its `past`, or NaN if it has none."""
         changes = self.panel.changes(self.panel.season_length, past)
         changes = np.abs(changes if changes.size else self.panel.changes(1, past))
         sizes = np.nansum(changes, 1) / (~np.isnan(changes)).sum(1).clip(1)
-        n_summed = 1 + self.cumulative * np.arange(len(self.steps))
+        n_summed = 1 + self.n_hidden + self.cumulative * np.arange(len(self.steps))
         return np.outer(np.where(sizes > 0, sizes, np.nan), n_summed)
 
     def grouped(self, by: Sequence[str], cumulative: bool = False) -> tuple["Subjects", np.ndarray]:
@@ -222,8 +231,8 @@ class Subjects:
     def matches(self, other: "Subjects") -> bool:
         """Whether the rows of both are the same sums of the same units."""
         return (
-            (self.names, self.summed, self.cumulative)
-            == (other.names, other.summed, other.cumulative)
+            (self.names, self.summed, self.cumulative, self.n_hidden)
+            == (other.names, other.summed, other.cumulative, other.n_hidden)
             and self.panel.units[self.units].equals(other.panel.units[other.units])
             and np.array_equal(self.owners, other.owners)
         )
@@ -288,6 +297,8 @@ class Totals:
         Whether each step's total includes the earlier steps.
     seed
         The seed of the draws.
+    n_hidden
+        The number of first steps that a running total includes, but does not give.
     """
 
     parts: Paths
@@ -297,19 +308,25 @@ class Totals:
     cumulative: bool
     seed: int
     link: Link | None = None
+    n_hidden: int = 0
+
+    @property
+    def size(self) -> int:
+        """The number of totals, times that of the steps that they give."""
+        return int(self.owners.max() + 1) * (self.horizon - self.n_hidden)
 
     @property
     def n_draws(self) -> int:
         """The number of draws behind the marginals: fewer where each is costly."""
         return min(
             affordable_draws(_BUDGET, len(self.owners) * self.horizon),
-            affordable_draws(_KEPT_BUDGET, (self.owners.max() + 1) * self.horizon),
+            affordable_draws(_KEPT_BUDGET, self.size),
         )
 
     @property
     def n_components(self) -> int:
         """The number of components in each kernel density estimate."""
-        return self.n_draws + 1
+        return len(kernel_edges(self.n_draws))
 
     @functools.cached_property
     def draws(self) -> np.ndarray:
@@ -320,7 +337,7 @@ class Totals:
         """The totals of (M, H, ...) values."""
         sums = np.zeros((self.owners.max() + 1, *values.shape[1:]))
         np.add.at(sums, self.owners, values)
-        return sums.cumsum(1) if self.cumulative else sums
+        return sums.cumsum(1)[:, self.n_hidden :] if self.cumulative else sums
 
     def components(self, rows: np.ndarray) -> Mixture:
         """Kernel density estimates of the totals at `rows`."""
@@ -346,15 +363,17 @@ class Totals:
         starts = np.flatnonzero(np.diff(self.owners[order], prepend=-1))
         add = np.logaddexp if self.exponential else np.add
         sums = add.reduceat(paths[:, order], starts, axis=1)
-        return add.accumulate(sums, axis=2) if self.cumulative else sums
+        return (
+            add.accumulate(sums, axis=2)[..., self.n_hidden :].copy() if self.cumulative else sums
+        )
 
 
 def _draw_together(several: Sequence[Totals]) -> list[np.ndarray]:
     """The `Totals.draws` of several totals of the same parts and seed, from one set of paths."""
-    first, n_totals = several[0], [int(one.owners.max()) + 1 for one in several]
+    first = several[0]
     require_memory(
-        24 * first.horizon * np.dot(n_totals, [one.n_draws for one in several]),
-        f"Drawing {sum(n_totals):,} totals or differences for {first.horizon:,} steps",
+        24 * sum(one.size * one.n_draws for one in several),
+        f"Drawing {sum(one.size for one in several):,} totals or differences",
         "Total by a coarser column, or shorten the horizon.",
     )
     n, size = max(one.n_draws for one in several), len(first.owners) * first.horizon
@@ -452,10 +471,6 @@ class Marginals:
         median, lower, upper = map(self.report, points)
         return {"mean": mean, "median": median, "sd": sd, "lower": lower, "upper": upper}
 
-    def describe_last(self, level: float) -> dict[str, np.ndarray]:
-        """The (M,) values of `describe` in the last step, which for running totals costs less."""
-        return {name: values[:, -1] for name, values in self.describe(level).items()}
-
     def log_density(self, x: np.ndarray) -> np.ndarray:
         """The log density on the forecast's scale, at values `x` of X with shape (..., M, H)."""
         stacked = x.reshape(-1, *self.shape)
@@ -509,14 +524,23 @@ class Marginals:
         point = np.where(np.isnan(mean), median, mean)
         return np.array([outcome, point, lower, upper, log_score, crps, cdf, median, below])
 
-    def summed(self, owners: np.ndarray, cumulative: bool, seed: int) -> "Marginals":
+    def summed(
+        self, owners: np.ndarray, cumulative: bool, seed: int, n_hidden: int = 0
+    ) -> "Marginals":
         """The distributions of totals, given the total to which each row belongs."""
         totals = Totals(
-            self.predictive, owners, self.shape[1], self.exponential, cumulative, seed, self.link
+            self.predictive,
+            owners,
+            self.shape[1],
+            self.exponential,
+            cumulative,
+            seed,
+            self.link,
+            n_hidden,
         )
         offset = None if self.offset is None else totals.of(self.offset)
         rows = np.arange(owners.max() + 1)
-        return _Sums(totals, (len(rows), self.shape[1]), offset, self, totals, rows)
+        return _Sums(totals, (len(rows), self.shape[1] - n_hidden), offset, self, totals, rows)
 
     def selected(self, rows: np.ndarray) -> "Marginals":
         """The distributions of the rows at these positions."""
@@ -593,43 +617,8 @@ class _Sums(Marginals):
         some = super().selected(rows)
         return replace(self, **vars(some), rows=self.rows[rows])
 
-    def describe_last(self, level: float) -> dict[str, np.ndarray]:
-        offset = None if self.offset is None else self.offset[:, -1:]
-        shape, moments = (len(self.rows), 1), self.moments[..., -1:]
-        last = _WithMoments(_LastStep(self.totals, self.rows), shape, offset, moments)
-        return last.describe_last(level)
-
     def _moments(self, _: Mixture, rows: np.ndarray) -> tuple[Values, Values]:
         return self.moments[0, rows], self.moments[1, rows]
-
-
-@dataclass(frozen=True, eq=False)
-class _WithMoments(Marginals):
-    """Distributions whose (2, M, H) moments are `known` better than their mixtures give them."""
-
-    known: np.ndarray
-
-    def _moments(self, _: Mixture, rows: np.ndarray) -> tuple[Values, Values]:
-        return self.known[0, rows], self.known[1, rows]
-
-
-class _LastStep(NamedTuple):
-    """The `Predictive` distribution of some `rows` of the `totals`, in only their last step."""
-
-    totals: Totals
-    rows: np.ndarray
-
-    @property
-    def n_components(self) -> int:
-        return self.totals.n_components
-
-    def components(self, rows: np.ndarray) -> Mixture:
-        if link := self.totals.link_of(self.rows[rows]):
-            link = replace(link, low=link.low[:, -1:], high=link.high[:, -1:])
-        return kernel_estimate(self.totals.draws[self.rows[rows], -1:], link)
-
-    def paths(self, n: int, seed: int) -> np.ndarray:
-        return self.totals.paths(n, seed)[:, self.rows, -1:]
 
 
 def difference(first: Marginals, second: Marginals) -> Marginals:
@@ -747,8 +736,6 @@ class _Differences(_Sums):
         (mean, sd), (median,) = self.moments, self.quantiles([0.5])
         return {"mean": mean, "median": median, "sd": sd, "lower": lower, "upper": upper}
 
-    describe_last = Marginals.describe_last
-
     def cdf(self, x: np.ndarray, *, strict: bool = False) -> np.ndarray:
         slack = _STEP_TOLERANCE * self.link.step
         shares = [
@@ -757,10 +744,14 @@ class _Differences(_Sums):
         ]
         return np.reshape(shares, x.shape)
 
-    def summed(self, owners: np.ndarray, cumulative: bool, seed: int) -> Marginals:
-        totals = Totals(self.predictive, owners, self.shape[1], False, cumulative, seed)
+    def summed(
+        self, owners: np.ndarray, cumulative: bool, seed: int, n_hidden: int = 0
+    ) -> Marginals:
+        totals = Totals(
+            self.predictive, owners, self.shape[1], False, cumulative, seed, None, n_hidden
+        )
         rows = np.arange(owners.max() + 1)
-        return _Differences(totals, (len(rows), self.shape[1]), None, self, totals, rows)
+        return _Differences(totals, (len(rows), self.shape[1] - n_hidden), None, self, totals, rows)
 
     @functools.cached_property
     def _ordered(self) -> np.ndarray:

@@ -4,26 +4,20 @@ from typing import Any
 
 import pandas as pd
 
-from bgre_jax.forecasting.levels import TOTAL, UNIT, read_levels, stack_levels
+from bgre_jax.forecasting.levels import TOTAL, UNIT, WHOLE, read_levels
 from bgre_jax.reports import wording
 
 
 def sheets_of(forecast: Any, by: Any, older: Any) -> list[tuple[str, pd.DataFrame]]:
     """Each sheet's title and table, in order. A level's sheet has only the keys that it needs."""
     revised = None if older is None else forecast.revisions(older)
-    table, subjects, sheets = forecast.hierarchy(by), forecast.subjects, []
-    levels = read_levels(by, forecast.unit_names)
+    subjects, sheets, levels = forecast.subjects, [], read_levels(by, forecast.unit_names)
     keys = [*(name for columns in levels.values() for name in columns), *forecast.unit_names]
-    if len(subjects.steps) > 1:
-        sums = {
-            name: (forecast.labels(keys) if name == UNIT else one.labels()).assign(
-                **one.marginals.describe_last(forecast.level),
-                units=one.subjects.sizes,
-                missing=one.subjects.missing,
-            )
-            for name, one in forecast.levels(by, cumulative=True).items()
-        }
-        sheets.append(("whole horizon", stack_levels(sums, keys)))
+    found = forecast.levels(by, whole_horizon=len(subjects.steps) > 1)
+    table = forecast.stacked({name: found.pop(name) for name in (*levels, UNIT)})
+    if found:
+        sums = forecast.stacked({name.removesuffix(WHOLE): one for name, one in found.items()})
+        sheets.append(("whole horizon", sums.drop(columns=[*forecast.time_names, "horizon"])))
     for name, rows in table.groupby("level", sort=False):
         unused = ["units", "missing"] if name == UNIT else {*keys} - {*levels[name]}
         sheets.append((name, rows.drop(columns=["level", *unused])))

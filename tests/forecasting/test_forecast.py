@@ -341,6 +341,14 @@ def test_a_hierarchy_stacks_levels_whose_means_add_up(cumulative):
     np.testing.assert_allclose(found.query("level == 'sector'")["upper"], alone["upper"])
 
 
+def test_a_sum_over_the_whole_horizon_is_the_last_running_total():
+    made = forecast("log1p(y)", scale="original")
+    whole = made.levels("sector", whole_horizon=True)["sector, whole horizon"]
+    running = made.aggregate("sector", cumulative=True)
+    for table in (lambda one: one.to_frame()), (lambda one: one.evaluate(ACTUAL).iloc[:, :-1]):
+        pd.testing.assert_frame_equal(table(whole), table(running)[1::2].reset_index(drop=True))
+
+
 def test_a_hierarchy_draws_once_for_all_its_levels():
     asked = []
 

@@ -49,19 +49,35 @@ _GUARD_WEIGHT, _GUARD_WIDTH = 1e-3, 3.0
 """One light, wide component keeps the estimated density from vanishing beyond the extreme draws."""
 
 
+_MOST_KERNELS = 256
+
+
+def kernel_edges(n: int) -> np.ndarray:
+    """The ranks that divide `n` sorted draws among the kernels, each of which stands for a run.
+
+    Runs are single draws in the tails, and far narrower than the bandwidth in the middle.
+    """
+    if n <= _MOST_KERNELS:
+        return np.arange(n + 1)
+    shares = np.sin(np.linspace(0, np.pi / 2, _MOST_KERNELS + 1)) ** 2
+    return np.unique((n * shares).round().astype(int))
+
+
 def kernel_estimate(draws: np.ndarray, link: Link | None = None) -> Mixture:
     """A kernel density estimate from (..., n) draws. A repeated minimum becomes an atom.
 
     Any `link` must have no logarithm, and bounds that are shaped like the draws' leading axes.
     """
-    n = draws.shape[-1]
-    low, centre, high = np.quantile(draws, [0.25, 0.5, 0.75], axis=-1, keepdims=True)
+    n, ordered = draws.shape[-1], np.sort(draws)
+    low, centre, high = (ordered[..., [quarter * (n - 1) // 4]] for quarter in (1, 2, 3))
+    edges = kernel_edges(n)
+    draws = ordered[..., (edges[:-1] + edges[1:]) // 2]
     spread = np.maximum((high - low) / 1.349, np.spacing(np.abs(centre) + 1e-100))
     # Silverman's bandwidth. The draws are shrunk to offset the variance that the kernel adds.
     bandwidth = 0.9 * n**-0.2
-    weight = np.append(np.full(n, (1 - _GUARD_WEIGHT) / n), _GUARD_WEIGHT)
+    weight = np.append(np.diff(edges) * (1 - _GUARD_WEIGHT) / n, _GUARD_WEIGHT)
     if link is not None:
-        sd = np.maximum(draws.std(-1, keepdims=True), max(link.step, 1e-100))
+        sd = np.maximum(ordered.std(-1, keepdims=True), max(link.step, 1e-100))
         spread = np.where(high > low, np.minimum(spread, sd), sd)
         by_draw = replace(link, low=link.low[..., None], high=link.high[..., None])
         loc, scale = latent_kernels(by_draw, draws, bandwidth * spread)
@@ -69,10 +85,12 @@ def kernel_estimate(draws: np.ndarray, link: Link | None = None) -> Mixture:
         return Mixture(weight, *guard, link=link)
     shrinkage = 1 / np.hypot(1, bandwidth)
     loc = np.concatenate([centre + shrinkage * (draws - centre), centre], axis=-1)
-    scale = spread * np.append(np.full(n, shrinkage * bandwidth), _GUARD_WIDTH)
-    least = draws.min(-1, keepdims=True)
-    if (has_atom := (draws == least).sum(-1) > 1).any():
-        loc[has_atom], scale[has_atom] = _kernels_above(least[has_atom], draws[has_atom], bandwidth)
+    scale = spread * np.append(np.full(len(edges) - 1, shrinkage * bandwidth), _GUARD_WIDTH)
+    least = ordered[..., :1]
+    if (has_atom := (ordered[..., :2] == least).sum(-1) > 1).any():
+        sd = ordered[has_atom].std(-1, keepdims=True)
+        kernels = _kernels_above(least[has_atom], draws[has_atom], sd, bandwidth)
+        loc[has_atom], scale[has_atom] = kernels
     return Mixture(weight, loc, scale, atoms=np.where(has_atom[..., None], least, np.nan))
 
 
@@ -102,10 +120,10 @@ def latent_bounds(
 
 
 def _kernels_above(
-    least: np.ndarray, draws: np.ndarray, bandwidth: float
+    least: np.ndarray, draws: np.ndarray, sd: np.ndarray, bandwidth: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The locations and scales of kernels, and last of the wide component, all above `least`."""
-    spread = np.maximum(draws.std(-1, keepdims=True), np.spacing(np.abs(least) + 1e-100))
+    spread = np.maximum(sd, np.spacing(np.abs(least) + 1e-100))
     spike = np.maximum(1e-8 * spread, 1e-13 * np.abs(least))
     heights = np.maximum(draws - least, MARGIN * spike)
     heights = np.concatenate([heights, MARGIN * spread], axis=-1)

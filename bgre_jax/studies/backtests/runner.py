@@ -505,16 +505,14 @@ def _evaluate_totals(forecast: Forecast, origin: Origin, scoring: _Scoring) -> p
     units = past.locate_units(forecast.labels())
     if not len(rows := np.flatnonzero((units >= 0) & is_whole[units])):
         return None
-    some, tables, horizon = forecast.take(rows), {}, is_known.shape[1]
-    levels = {name: one for name, one in some.levels(scoring.levels).items() if name != UNIT}
-    if horizon > 1 and is_known.any(0).all():
-        summed = some.levels(scoring.levels, cumulative=True)
-        levels |= {f"{name}, whole horizon": one for name, one in summed.items()}
+    is_summed, tables = is_known.shape[1] > 1 and bool(is_known.any(0).all()), {}
+    levels = forecast.take(rows).levels(scoring.levels, whole_horizon=is_summed)
+    del levels[UNIT]
     for name, one in levels.items():
         keys, table = [*one.unit_names, *one.time_names, "horizon"], one.evaluate(origin.actual)
         table = table[[*keys, *EVALUATED]].set_axis([*keys, *ROW_COLUMNS], axis=1)
         table["units"] = one.subjects.sizes.repeat(len(table) // len(one.subjects.sizes))
-        tables[name] = table[table["horizon"] == horizon] if one.subjects.cumulative else table
+        tables[name] = table
     return stack_levels(tables, [name for one in levels.values() for name in one.unit_names])
 
 
