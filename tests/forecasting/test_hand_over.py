@@ -159,6 +159,16 @@ def test_ds_is_a_timestamp_or_a_number_however_the_data_spell_it(times, followin
     assert found["ds"].tolist() == [following]
 
 
+def test_units_that_end_apart_keep_their_own_periods():
+    fit, _, later = fit_daily()
+    week = later.query("day < '2024-05-27' and (shop != 9 or day < '2024-05-23')")
+    own = fit.forecast(10, later, data=week, origin="own")
+    assert own.to_nixtla()["ds"].equals(own.to_frame()["day"].rename("ds"))
+    assert own.to_nixtla().query("unique_id == 9")["ds"].min() == pd.Timestamp("2024-05-23")
+    shared = own.revisions(two_plans()[0]).groupby("shop").size()
+    assert (shared[8], shared[9]) == (7, 10)
+
+
 def test_ids_are_joined_and_a_logarithm_is_undone():
     past = fit_daily()[1]
     forecast = naive(past, 1, "log(sales)", unit=["region", "shop"], time="day")

@@ -19,6 +19,7 @@ from bgre_jax.forecasting import report_data
 from bgre_jax.panel.building import build_panel
 from bgre_jax.reports import content as outcome
 from bgre_jax.reports import wording
+from bgre_jax.studies.backtests.baselines import snaive
 from tests.estimation.small_fits import firms, fit_firms, quiet_fit
 from tests.families.smoothing import panels
 from tests.reports.looking import FORMULA, IMAGE, MONEY, SCRIPT, section
@@ -188,6 +189,14 @@ def test_a_stock_is_not_added_up_over_periods(shops, path, monkeypatch):
         text = section(path, "forecasts")
         assert bool(re.search(r"\) in Feb 2020, .* in Feb 2018;", text)) == is_one_month
         assert "on 2 years earlier" in text
+
+
+@pytest.mark.parametrize(("n_hours", "against"), [(400, "a week earlier"), (150, "2 days earlier")])
+def test_hours_are_compared_with_the_same_weekday_if_the_data_have_one(fit, path, n_hours, against):
+    hours = pd.date_range("2024-01-01", periods=n_hours, freq="h")
+    table = panels.long(np.random.default_rng(0).normal(size=(2, n_hours)), hours)
+    fit.report(path, snaive(build_panel("y", table, unit="unit", time="time"), 30, None))
+    assert f"on {against}" in section(path, "forecasts")
 
 
 def test_where_there_is_no_mean_the_median_is_given_and_named(path):
