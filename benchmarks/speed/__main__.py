@@ -2,6 +2,7 @@
 
 mixing     effective draws a second, beside other samplers of the same posterior
 study      the paper's main study, beside the printed algorithm
+default    the default's CPU time on a short panel, --beside another checkout's
 wait       the time of a whole ``bgre forecast``, with an empty cache and with a full one
 cores      two cores against one
 machinery  our cache, random numbers and elementary functions against JAX's
@@ -14,9 +15,9 @@ from pathlib import Path
 
 import bgre_jax as bg
 from benchmarks.machine import describe
-from benchmarks.speed import machinery, mixing, processes, study, suite
+from benchmarks.speed import default, machinery, mixing, processes, study, suite
 
-PARTS = ("mixing", "study", "wait", "cores", "machinery", "suite")
+PARTS = ("mixing", "study", "default", "wait", "cores", "machinery", "suite")
 
 
 def main() -> None:
@@ -30,6 +31,8 @@ def main() -> None:
     parser.add_argument("--panels", type=int, help="for each case or design")
     parser.add_argument("--suite", type=Path, metavar="FOLDER")
     parser.add_argument("--model", default="ti-hetero", choices=bg.CATALOGUE, help="for the suite")
+    parser.add_argument("--beside", type=Path, metavar="CHECKOUT", help="for the default")
+    parser.add_argument("--repeats", type=int, default=3, help="of the default")
     options = parser.parse_args()
     parts = options.parts or PARTS[: None if options.suite else -1]
     if unknown := set(parts) - set(PARTS):
@@ -41,6 +44,7 @@ def main() -> None:
     runners = {
         "mixing": lambda: mixing.report(options.cases, options.peers, options.panels),
         "study": lambda: study.report(options.panels or 25),
+        "default": lambda: default.report(options.beside, options.repeats),
         "wait": processes.report_wait,
         "cores": processes.report_cores,
         "machinery": machinery.report,

@@ -362,11 +362,11 @@ def share_of_cores(jobs: int) -> Iterator[None]:
 
 
 def on_this_device(function: Callable[P, R]) -> Callable[P, R]:
-    """Wrap `function` to keep this thread's `jax.default_device` when another thread calls it."""
-    chosen = jax.default_device.value
+    """Wrap `function` to keep this thread's default device and share of cores in another thread."""
+    chosen, jobs = jax.default_device.value, _jobs_at_once.get()
 
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        with jax.default_device(chosen):
+        with jax.default_device(chosen), share_of_cores(jobs):
             return function(*args, **kwargs)
 
     return call

@@ -193,8 +193,7 @@ class Job:
                 "This saved fit cannot be fitted again, since it has draws from your own sampler, "
                 "or members with different formulas or priors. Use bg.backtest with a function."
             )
-        chains, draws, warmup = first.settings.chains, first.settings.draws, first.settings.warmup
-        plan = Plan(chains, draws, warmup, seed=first.seed, progress=False)
+        plan = replace(Plan.of(first), progress=False)
         name = "the pool" if len(estimates) > 1 else next(iter(estimates))
         return name, self._loaded.model, first.prior, plan
 

@@ -3,13 +3,16 @@
 Each monitored quantity must meet limits on the R-hat and effective sample size of `diagnostics`.
 Those for coefficients are the ones that Vehtari et al. (2021) recommend. The number of groups mixes
 slowly, so its limits are looser, and missing them is only noted if the chains' fitted values agree.
+A model that only forecasts may miss any limit, provided that its chains agree on the forecasts.
 """
 
 import itertools
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bgre_jax.core.state import State
 from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
 from bgre_jax.estimation.estimate import SUMMARISED_DRAWS, FittedModel
 from bgre_jax.estimation.tables import fitted_rows
@@ -24,7 +27,8 @@ COUNT_LIMITS = (1.05, 100)
 
 COUNTS = ("n_groups", "n_large_groups")
 
-_MOST_THINNING = 64
+USUAL_DRAWS, _MOST_THINNING = 4000, 64
+"""A default fit's draws, for which budgets are stated, and the most sweeps between two."""
 
 
 class Shortfall(NamedTuple):
@@ -116,9 +120,11 @@ class Assessment(NamedTuple):
     notes: list[str]
 
 
-def assess_convergence(estimate: FittedModel) -> Assessment:
+def assess_convergence(estimate: FittedModel, only_forecasts: bool = False) -> Assessment:
     """Find the missed limits, excusing counts of groups if the chains' fitted values agree."""
     missed = shortfalls(estimate.parameters)
+    if only_forecasts:
+        return Assessment(missed if missed and not _forecasts_agree(estimate) else [], [])
     excusable = *COUNTS, *estimate.parameters.descriptive
     if not missed or any(one.name not in excusable or np.isnan(one.r_hat) for one in missed):
         return Assessment(missed, [])
@@ -144,15 +150,54 @@ def _chain_gaps(estimate: FittedModel) -> np.ndarray:
         chain = 2 * np.arange(len(chain)) // len(chain)
     is_own = np.column_stack([np.ones(len(chain)), chain[:, None] == np.unique(chain)])
     weights, gaps = is_own / is_own.sum(0), []
-    for rows in itertools.islice(fitted_rows(estimate, estimate.states), _BATCHES):
-        _, location, scale, *_ = rows.distribution
-        bias, variance = components.moments(*rows.distribution.error_shape)
-        means = location - location[:, :1] + scale * bias
-        mean, square = means @ weights, (means**2 + scale**2 * variance) @ weights
+    for means, variances in itertools.islice(_row_moments(estimate, estimate.states), _BATCHES):
+        mean, square = means @ weights, (means**2 + variances) @ weights
         found = np.array([mean, np.sqrt((square - mean**2).clip(0))])
         with np.errstate(invalid="ignore"):
             gaps.append(np.abs(found[..., 1:] - found[..., :1]).max((0, 2)) / found[1, :, 0])
     return np.concatenate(gaps)
+
+
+def _row_moments(estimate: FittedModel, states: State) -> Iterator[tuple[Any, Any]]:
+    """(rows, S) Batches of fitted rows' means, less a constant for each row, and variances."""
+    for rows in fitted_rows(estimate, states):
+        _, location, scale, *_ = rows.distribution
+        bias, variance = components.moments(*rows.distribution.error_shape)
+        yield location - location[:, :1] + scale * bias, scale**2 * variance
+
+
+_FORECAST_GAP = 0.1
+"""The limit on how far half-chains' forecasts differ, in predictive sds. An error of that size in
+the mean would raise the CRPS by 0.5%, and pooling the chains removes most of it."""
+
+_DRAWS_A_HALF, _COMPARED_ROWS = 16, 2000
+
+
+def _forecasts_agree(estimate: FittedModel) -> bool:
+    """Whether the halves of all chains give the fitted rows much the same distributions.
+
+    A one-way analysis of variance of each row's mean, and of its sd, gives the variance between
+    halves beyond that of independent draws. That is averaged over the rows.
+    """
+    n_halves = 2 * estimate.settings.chains
+    states = estimate.posterior.draws.spaced(_DRAWS_A_HALF * n_halves)
+    size, excess = len(states.clock) // n_halves, list[float]()
+    for means, variances in _row_moments(estimate, states) if size > 1 else ():
+        halves = np.array([means, np.sqrt(variances)])[..., : size * n_halves]
+        halves = halves.reshape(2, len(means), n_halves, size)
+        between = halves.mean(3).var(2, ddof=1) - halves.var(3, ddof=1).mean(2) / size
+        excess += [*between.sum(0) / (means.var(1) + variances.mean(1))]
+        if len(excess) >= _COMPARED_ROWS:
+            break
+    return bool(excess) and bool(np.mean(excess) <= _FORECAST_GAP**2)
+
+
+def thinning_for_forecasts(estimate: FittedModel, affordable: float) -> int | None:
+    """Like `further_thinning` for a model that only forecasts, with as many sweeps at most."""
+    draws = estimate.posterior.draws
+    thin, times_fewer = 4 * draws.thin, USUAL_DRAWS / draws.states.clock.size
+    may_continue = thin <= np.clip(affordable, 2, _MOST_THINNING) * times_fewer
+    return thin if may_continue and assess_convergence(estimate, True).missed else None
 
 
 def explain_count(estimate: FittedModel) -> str:

@@ -49,6 +49,7 @@ class FittedModel:
 
     `recognised` says that the outcome's kind was inferred from the data, not stated by the user.
     `automatic` says that the model is one of the members that ``auto`` chose.
+    `brief` says that it was sampled only until its forecasts had converged.
     """
 
     panel: Panel
@@ -60,6 +61,7 @@ class FittedModel:
     seed: int
     recognised: bool = False
     automatic: bool = False
+    brief: bool = False
 
     @property
     def family(self) -> Family:

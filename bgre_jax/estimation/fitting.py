@@ -18,6 +18,7 @@ from bgre_jax._runtime.checks import check_whole
 from bgre_jax._runtime.random import key_words
 from bgre_jax.errors import ConvergenceWarning, DataWarning, InputError
 from bgre_jax.estimation.estimate import FittedModel, Inference
+from bgre_jax.estimation.inference import two_way_model
 from bgre_jax.estimation.notes import absent_row_notes
 from bgre_jax.estimation.outliers import outlier_notes
 from bgre_jax.estimation.prediction import learned_weights
@@ -91,6 +92,8 @@ def fit(
     thin
         The number of sweeps between draws. By default it starts at 1, and unconverged chains are
         continued with more thinning, within a budget that depends only on the problem's size.
+        If `draws` and `warmup` are left too, a member of ``"auto"`` that only forecasts stops as
+        soon as its chains agree on the forecasts.
     seed
         The random seed. The same seed, data and versions give the same draws.
     progress
@@ -154,18 +157,21 @@ def early_notes(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> 
 def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fit:
     """Fit a panel that is already built. Convergence warnings are stored, not emitted."""
     pool, notes = recognise_outcome(panel, model, prior, plan.sweep)
-    flags, sampling = (bool(notes), bool(notes) or pool.chooses), (plan.settings(), plan.seed)
+    flags = bool(notes), bool(notes) or pool.chooses
+    # A user's sweep is written for the first member's blocks, so the tables stay with that.
+    has_own_tables = pool.is_auto and not plan.sweep
 
     def fit_member(
-        name: str, member: Model, selection: Selection, checkpoint: Checkpoint
+        name: str, member: Model, selection: Selection, checkpoint: Checkpoint, brief: bool = False
     ) -> FittedModel:
-        own = replace(plan, sweep=sweep_for(pool, member, plan.sweep))
+        own = replace(plan, sweep=sweep_for(pool, member, plan.sweep), brief=brief)
         sampled = [NOT_EXACT] * (member.sampler == "printed")
         if own.sweep is not None:
             sampled.append(f"{name} was sampled with your own sweep, {_sweep_name(own.sweep)}.")
         posterior = sample_posterior(name, panel, member, prior, selection, own, checkpoint)
         selection = selection._replace(notes=(*selection.notes, *notes, *sampled))
-        return FittedModel(panel, member, prior, selection, posterior, *sampling, *flags)
+        sampling = own.settings(), plan.seed
+        return FittedModel(panel, member, prior, selection, posterior, *sampling, *flags, brief)
 
     estimates, weights, reasons = dict[str, FittedModel](), dict[str, float](), list[str]()
     if dlm := calendar_model(panel, pool, prior, plan.sweep):
@@ -190,7 +196,14 @@ def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fi
             )
             reasons.append(reason)
         for name, share in shares.items():
-            estimates[name] = fit_member(name, members[name], selections[name], checkpoint)
+            member, selection = members[name], selections[name]
+            # The first member gives the tables if the two-way model cannot.
+            brief = (
+                has_own_tables
+                and plan.has_default_length
+                and bool(estimates or two_way_model(panel, member, prior, selection))
+            )
+            estimates[name] = fit_member(name, member, selection, checkpoint, brief)
             weights[name] = rest * share
     if reasons:
         chosen = " and ".join(f"{name} ({one:.0%})" for name, one in weights.items() if one)
@@ -198,10 +211,7 @@ def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fi
         for name, one in estimates.items():
             selection = one.selection._replace(notes=(*one.selection.notes, note))
             estimates[name] = replace(one, selection=selection)
-    # A user's sweep is written for the first member's blocks, so the tables stay with that.
-    inference = (
-        Inference(plan.thin, None, plan.progress) if pool.is_auto and not plan.sweep else None
-    )
+    inference = Inference(plan.thin, None, plan.progress) if has_own_tables else None
     return Fit(estimates, list(weights.values()), inference)
 
 

@@ -24,7 +24,10 @@ from bgre_jax.models.catalogue import as_pool
 from bgre_jax.models.hyperpriors import fixes_effects
 from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import inference_options
+from bgre_jax.models.prior import Prior
 from bgre_jax.models.registry import GROUP_OPTIONS, OUTCOME_OPTIONS
+from bgre_jax.models.setup import Selection
+from bgre_jax.panel import Panel
 from bgre_jax.panel.forecast_inputs import ForecastInputs
 from bgre_jax.panel.sample import has_lags
 from bgre_jax.parts.controls import differ_in_size
@@ -42,31 +45,31 @@ _LEAST_KEPT = 2 / 3
 
 def described(first: FittedModel, inference: Inference) -> FittedModel:
     """The two-way model, fitted as the pool's `first` member was; or else that member."""
-    model = two_way_model(first)
+    model = two_way_model(first.panel, first.model, first.prior, first.selection)
     if model is None:
         return first
     return refit(first, first.panel, model, inference.thin, inference.progress, NAME)
 
 
-def two_way_model(first: FittedModel) -> Model | None:
+def two_way_model(panel: Panel, first: Model, prior: Prior, selection: Selection) -> Model | None:
     """``two-way`` with the options that the user gave to ``auto``, or None if it does not apply.
 
-    It does not if the user chose the regression's equation, or stated a prior for its effects.
+    It does not if the user chose the equation of the `first` member, or a prior for its effects.
     """
-    panel, own = first.panel, first.model.changed()
-    if first.model.takes("controls"):
+    own = first.changed()
+    if first.takes("controls"):
         if own.keys() - {*_CARRIED_OPTIONS, *OUTCOME_OPTIONS, "season"}:
             return None
-    elif not _suits_regression(first):
+    elif not _suits_regression(panel, first, selection):
         return None
-    if fixes_effects(first.prior):
+    if fixes_effects(prior):
         return None
     carried = {name: own[name] for name in _CARRIED_OPTIONS if name in own}
-    if first.model.outcome != "continuous":
-        carried |= inference_options(first.model)
+    if first.outcome != "continuous":
+        carried |= inference_options(first)
     model, wanted = Model(**carried), as_pool(NAME).models[0].changed()
     rows = [(has_lags(panel, lags) & ~np.isnan(panel.y)).sum() for lags in (1, 2)]
-    is_by_lag = any(isinstance(one, tuple) for one in first.prior.rho or ())
+    is_by_lag = any(isinstance(one, tuple) for one in prior.rho or ())
     # A scenario for a limited outcome depends on its lags, and a unit may have only one.
     if rows[1] < _LEAST_KEPT * rows[0] or is_by_lag or model.outcome != "continuous":
         del wanted["lags"]
@@ -80,13 +83,13 @@ def two_way_model(first: FittedModel) -> Model | None:
     return model
 
 
-def _suits_regression(first: FittedModel) -> bool:
+def _suits_regression(panel: Panel, first: Model, selection: Selection) -> bool:
     """Whether a regression should describe a panel whose first member is of another family."""
-    series = first.selection.series(first.panel)
-    is_smoothing = first.model.family_options.is_fallback
-    if first.model.holidays is not None or len(first.panel.terms) > MOST_TERMS:
+    series = selection.series(panel)
+    is_smoothing = first.family_options.is_fallback
+    if first.holidays is not None or len(panel.terms) > MOST_TERMS:
         return False
-    if first.panel.terms:
+    if panel.terms:
         if len(series.steps) > _LONG and series.y.size > _MOST_LONG_CELLS:
             return False
         # A period's effect is one amount for all units. That is no season for units of unequal
@@ -94,7 +97,7 @@ def _suits_regression(first: FittedModel) -> bool:
         is_equal = series.is_log or not differ_in_size(series.y)
         return (is_smoothing and is_equal) or not is_seasonal(series, season_length(series, True))
     # With no slope to report, what is left to describe is how the units move.
-    kind = first.model.outcome_options() if first.model.outcome != "continuous" else {}
+    kind = first.outcome_options() if first.outcome != "continuous" else {}
     return is_smoothing and not unsuited(series, Model(**kind))
 
 

@@ -64,7 +64,7 @@ class Fit:
         self._estimates, self.inference = dict(estimates), inference
         self._weights = np.ones(len(estimates)) if weights is None else np.array(weights, float)
         self._first = next(iter(self._estimates.values()))
-        self._assess = cache(assess_convergence)
+        self._assess = cache(lambda one: assess_convergence(one, one.brief and bool(inference)))
         self._notes: dict[tuple[FittedModel, ...], tuple[str, ...]] = {}
 
     @property

@@ -15,7 +15,7 @@ import numpy as np
 from bgre_jax._runtime.checks import check_whole, require_memory
 from bgre_jax._runtime.progress import bar
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.convergence import further_thinning
+from bgre_jax.estimation.convergence import USUAL_DRAWS, further_thinning, thinning_for_forecasts
 from bgre_jax.estimation.estimate import FittedModel
 from bgre_jax.estimation.grouping import kmeans_groups
 from bgre_jax.estimation.outliers import find_outliers, outlier_notes
@@ -62,6 +62,16 @@ class Plan:
     progress: bool | None = None
     sweep: Sweep | None = None
     checkpoint: str | os.PathLike[str] | None = None
+    brief: bool = False
+    """Whether the model only forecasts, and so stops as soon as its chains agree on forecasts."""
+
+    @classmethod
+    def of(cls, estimate: FittedModel) -> "Plan":
+        """The size of run and the seed that the user gave for a fit."""
+        plan, settings = cls(estimate.settings.chains, seed=estimate.seed), estimate.settings
+        return (
+            plan if estimate.brief else replace(plan, draws=settings.draws, warmup=settings.warmup)
+        )
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "seed", check_whole("seed", self.seed, 0))
@@ -72,7 +82,14 @@ class Plan:
 
     def settings(self) -> Settings:
         """The driver's settings."""
+        if self.brief:
+            return Settings.brief(self.chains)
         return Settings(self.chains, self.draws, self.warmup, 1 if self.thin is None else self.thin)
+
+    @property
+    def has_default_length(self) -> bool:
+        """Whether the user left the length of the run to the package."""
+        return (self.draws, self.warmup, self.thin) == (Plan.draws, Plan.warmup, None)
 
 
 def complete_selection(panel: Panel, model: Model, selection: Selection, plan: Plan) -> Selection:
@@ -109,8 +126,12 @@ def sample_posterior(
             return None
         capacity = 2 * int((draws.states.sizes > 0).sum(-1).max())
         seconds = family.sampler.costs(target).sweep_seconds(max(capacity, 16))
-        parameters = family.parameters(Posterior.of(problem, draws), regressors)
-        return further_thinning(parameters, draws.thin, _EXTRA_WORK / 4000 / seconds - draws.thin)
+        posterior, affordable = Posterior.of(problem, draws), _EXTRA_WORK / USUAL_DRAWS / seconds
+        if plan.brief:
+            estimate = FittedModel(panel, model, prior, selection, posterior, settings, plan.seed)
+            return thinning_for_forecasts(estimate, affordable)
+        parameters = family.parameters(posterior, regressors)
+        return further_thinning(parameters, draws.thin, affordable - draws.thin)
 
     if approximate := family.approximate(problem, settings, plan.seed):
         return Posterior.of(problem, approximate)
@@ -150,9 +171,8 @@ def refit(
     progress: bool | None = False,
     name: str | None = None,
 ) -> FittedModel:
-    """Fit another panel or model with the prior, the seed and the size of run of `estimate`."""
-    settings = estimate.settings
-    plan = Plan(settings.chains, settings.draws, settings.warmup, thin, estimate.seed, progress)
+    """Fit another panel or model with the prior and the `Plan.of` an estimate."""
+    plan = replace(Plan.of(estimate), thin=thin, progress=progress)
     selection = complete_selection(
         panel, model, select(panel, model, is_automatic=estimate.automatic), plan
     )
@@ -165,7 +185,8 @@ def refit(
         plan,
         Checkpoint(None, {}),
     )
-    return replace(estimate, panel=panel, model=model, selection=selection, posterior=posterior)
+    fitted = replace(estimate, panel=panel, model=model, selection=selection, posterior=posterior)
+    return replace(fitted, settings=plan.settings(), brief=False)
 
 
 @contextlib.contextmanager

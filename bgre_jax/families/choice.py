@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bgre_jax._runtime import robust
+from bgre_jax._runtime.programs import on_cores
 from bgre_jax.errors import InputError
 from bgre_jax.families.base import Origins, Posterior, family_of
 from bgre_jax.families.dlm import family as dlm
@@ -46,7 +47,7 @@ _MOST_CELLS, MOST_TERMS = 100_000, 100
 _LONG, _MOST_LATENT_CELLS = 24, 10_000
 """Latent outcomes are costly to draw, and in long series smoothing does as well without them."""
 
-_MOST_HELD_OUT, _TRIAL_DRAWS = 3, 100
+_MOST_HELD_OUT = 3
 _MOST_TILT, _LEAST_WEIGHT, _CLEARLY_WORSE = 0.35, 0.1, 1.25
 
 
@@ -143,9 +144,12 @@ def run_trials(
             found[at] = Choice(0.0, reason)
         elif len(regression.series.steps) - _n_held(regression) >= regression.model.lags + 2:
             tried[at] = regression
-    first = _fit_briefly(tried, prior, chains, seeds)
-    second = _fit_briefly({at: pairs[at][1] for at in first}, prior, chains, seeds)
-    found |= {at: (first[at], second[at]) for at in second}
+    # Side by side, the two members' programs compile in little more than the time of one.
+    first, second = on_cores(
+        functools.partial(_fit_briefly, prior=prior, chains=chains, seeds=seeds),
+        [tried, {at: pairs[at][1] for at in tried}],
+    )
+    found |= {at: (first[at], second[at]) for at in first.keys() & second.keys()}
     return [found.get(at, _TOO_SHORT) for at in range(len(pairs))]
 
 
@@ -229,7 +233,7 @@ def _fit_briefly(
         with contextlib.suppress(InputError, np.linalg.LinAlgError):
             series = _before(one.series, -_n_held(one))
             problems[at] = family_of(one.model).problem(series, one.model, prior, one.grouping)
-    settings = Settings(chains, _TRIAL_DRAWS, _TRIAL_DRAWS)
+    settings = Settings.brief(chains)
     for batch in same_shapes({at: problem[0] for at, problem in problems.items()}):
         sampler, targets = (
             family_of(candidates[batch[0]].model).sampler,

@@ -188,7 +188,7 @@ class Runner:
     """A context manager that advances a fixed list of chains in batches, on all cores or devices.
 
     The chains' targets must have one shape. `sweeps` is the number that each chain is expected to
-    make, which decides how much time to spend on compilation.
+    make, if that is known, which decides how much time to spend on compilation.
     """
 
     def __init__(
@@ -202,8 +202,9 @@ class Runner:
             # A vmapped batch keeps to about one core, so a thread for each core runs its own.
             workers = max(len(devices), available_cores())
             width, memory = _cpu_width(n_cells, len(chains) / workers), machine_bytes() // workers
-            self._is_large = n_cells > _LARGE_PANEL and not costs.needs_kernel
             seconds = len(chains) * sweeps * costs.sweep_seconds(_TYPICAL_CAPACITY)
+            is_short = 0 < seconds <= _LONG_SECONDS
+            self._is_large = n_cells > _LARGE_PANEL and not (costs.needs_kernel or is_short)
             self._is_long = seconds > _LONG_SECONDS and not self._is_large
             # A long run's sweeps are so fast that a buffer larger than the CPU's cache slows them.
             length = _RECORDED_VALUES // (4 if self._is_long else 1) // costs.record
@@ -330,6 +331,8 @@ def _stack(trees: list[Any]) -> Any:
 # Warm-up and sampling.
 
 _MIN_COMPLETE_DRAWS = 48
+_BRIEF_DRAWS, _BRIEF_WARMUP = 256, 64
+"""A brief run's draws from up to four chains together, and each chain's warm-up."""
 _FIRST_WARMUP, _SECOND_WARMUP, _DRAWING = range(3)
 
 
@@ -351,6 +354,11 @@ class Settings:
     def __post_init__(self) -> None:
         for name, low in [("chains", 1), ("draws", 1), ("warmup", 0), ("thin", 1)]:
             object.__setattr__(self, name, check_whole(name, getattr(self, name), low, 10**8))
+
+    @classmethod
+    def brief(cls, chains: int) -> Self:
+        """A first run that is usually enough for forecasts, though not for tables."""
+        return cls(chains, -(-_BRIEF_DRAWS // min(chains, 4)), _BRIEF_WARMUP)
 
     def stride(self, costs: Costs) -> int:
         """The interval between the draws that are stored with their `large_fields`."""

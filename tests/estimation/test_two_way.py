@@ -164,6 +164,10 @@ def test_no_other_row_is_called_rho(fit):
     assert "rho" not in rows
 
 
+def model_for(first):
+    return two_way_model(first.panel, first.model, first.prior, first.selection)
+
+
 @pytest.mark.parametrize(
     ("options", "expected"),
     [
@@ -177,16 +181,13 @@ def test_no_other_row_is_called_rho(fit):
     ],
 )
 def test_the_users_options_carry_over_unless_they_choose_the_equation(fit, options, expected):
-    assert two_way_model(replace(fit.estimate, model=bg.Model(**options))) == expected
+    assert model_for(replace(fit.estimate, model=bg.Model(**options))) == expected
 
 
 def test_a_short_panel_has_one_lag_and_the_papers_prior_keeps_its_model(fit):
     first = replace(fit.estimate, model=bg.Model())
-    assert (
-        two_way_model(replace(first, panel=first.panel.window(*first.panel.steps[[0, 2]]))).lags
-        == 1
-    )
-    assert two_way_model(replace(first, prior=bg.Prior("paper"))) is None
+    assert model_for(replace(first, panel=first.panel.window(*first.panel.steps[[0, 2]]))).lags == 1
+    assert model_for(replace(first, prior=bg.Prior("paper"))) is None
 
 
 @pytest.mark.parametrize(
@@ -206,7 +207,7 @@ def test_a_season_that_period_effects_cannot_hold_leaves_the_tables_to_its_model
     panel, model = build_panel("y ~ x", table, **KEYS), bg.CATALOGUE[family]
     selection = select(panel, model, is_automatic=True)
     first = replace(fit.estimate, panel=panel, model=model, selection=selection)
-    assert two_way_model(first) == (TWO_WAY if is_used else None)
+    assert model_for(first) == (TWO_WAY if is_used else None)
 
 
 def columns_of(formula, table):

@@ -69,6 +69,16 @@ def test_an_outcome_in_steps_has_the_figures_of_its_enumerated_masses(kind, cent
         assert masses[(lower <= values) & (values <= upper)].sum() >= level
 
 
+def test_small_and_large_counts_in_one_batch_get_their_own_intervals():
+    link, centres = Link(0.0, step=1.0, shift=0.25, knee=1e6), np.array([6.0, -1.0, 5.0, 1.5])
+    alone = [mixture_at(centre, link) for centre in centres]
+    together = alone[0]._replace(loc=np.array([one.loc for one in alone]))
+    for outcome in (np.nan, 3.0):
+        expected = np.transpose([mx.assess(one, outcome, 0.8, False) for one in alone])
+        np.testing.assert_allclose(mx.assess(together, outcome, 0.8, False), expected)
+    np.testing.assert_array_equal(expected[3], mx.quantile(together, 0.5))
+
+
 @pytest.mark.parametrize("centre", [-1.5, 0.4, 2.5])
 @pytest.mark.parametrize("kind", CENSORED)
 def test_a_censored_outcome_has_the_figures_of_its_integrated_distribution(kind, centre):

@@ -426,7 +426,8 @@ def _digest(arrays: Mapping[str, Sequence[np.ndarray]]) -> str:
 
 # Saved fits
 
-_PARTS = ("model", "prior", "selection", "posterior", "settings", "seed", "recognised", "automatic")
+_PARTS: tuple[str, ...] = ("model", "prior", "selection", "posterior", "settings", "seed")
+_PARTS += ("recognised", "automatic", "brief")
 _LABELLED_CELLS = 10**6
 """Above this size a panel is not stored a second time, as ArviZ's ``observed_data``."""
 

@@ -124,7 +124,7 @@ _DRIFT_PRIOR, _SCALE_PRIOR = 3, 2
 
 _DRIFT_CYCLES = 20
 _LOG_CONSTANT = math.lgamma((DF + 1) / 2) - math.lgamma(DF / 2) - math.log(DF * math.pi) / 2
-_CELLS_AT_ONCE = 2**12
+_CELLS_AT_ONCE = 2**13
 _LEAST_SCALE = 0.02
 
 

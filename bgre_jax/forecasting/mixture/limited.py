@@ -142,7 +142,7 @@ def _censored_moments(
 _ERROR, _LEAST_TAIL = 1e-7, 1e-9
 _PIECES = np.arange(4)[:, None] / 4
 _SEARCH_GRID = np.linspace(0, 1, 17)[:, None]
-_N_REFINEMENTS = 4
+_N_REFINEMENTS, _ENUMERATED_STEPS = 4, 64
 
 
 def moments(mixture: Mixture, link: Link) -> tuple[np.ndarray, np.ndarray]:
@@ -212,17 +212,63 @@ def _by_row(
 def _assess(
     batch: Batch, rows: np.ndarray, link: Link, outcome: np.ndarray, level: np.ndarray
 ) -> np.ndarray:
-    curves = Curves(batch, rows)
+    lower, upper, median = found = _by_enumeration(batch, rows, link, level)
+    left, is_scored = np.isnan(median), not np.isnan(outcome).all()
+    if not (left.any() or is_scored):
+        return np.array([lower, upper, outcome, median])
+    # A score needs every row's curve, and an interval only the curves of the rows that are left.
+    own = np.flatnonzero(left | is_scored)
+    curves, link = Curves(batch, rows[own]), replace(link, low=link.low[own], high=link.high[own])
     curves.refine(lambda: curves.error > _ERROR)
-    score = outcome if np.isnan(outcome).all() else _crps(curves, link, outcome)
-    median = link.observe(curves.quantiles(np.arange(len(rows)), np.full(len(rows), 0.5)))
-    return np.array([*_shortest(curves, link, level), score, median])
+    score = _crps(curves, link, outcome) if is_scored else outcome
+    if len(at := np.flatnonzero(left[own])):
+        link = replace(link, low=link.low[at], high=link.high[at])
+        middle = link.observe(curves.quantiles(at, np.full(len(at), 0.5)))
+        found[:, left] = *_shortest(curves, at, link, level[left]), middle
+    return np.array([lower, upper, score, median])
 
 
-def _shortest(curves: Curves, link: Link, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _by_enumeration(batch: Batch, rows: np.ndarray, link: Link, level: np.ndarray) -> np.ndarray:
+    """(3, n) The shortest interval and the median, where these lie within a few steps of the floor.
+
+    The distribution function is summed at one step after another, until no interval that ends later
+    can be as short. Ties in width go to the greater mass. Other rows get NaN.
+    """
+    found = np.full((3, len(rows)), np.nan)
+    if not link.step:
+        return found
+    ends = link.at_most(link.low + link.step * np.arange(_ENUMERATED_STEPS)[:, None])
+
+    def at_most(step: int, at: np.ndarray) -> np.ndarray:
+        errors = (ends[step, at] - batch.loc[:, rows[at]]) * batch.inverse_scale[:, rows[at]]
+        return np.where(np.isinf(ends[step, at]), 1.0, batch.weight @ ndtr(errors))
+
+    at = np.flatnonzero(at_most(-1, np.arange(len(rows))) >= (1 + level) / 2)
+    below = np.zeros((_ENUMERATED_STEPS + 1, len(rows)))
+    cost, best = np.full(len(rows), np.inf), np.zeros((2, len(rows)))
+    for last in range(_ENUMERATED_STEPS):
+        below[last + 1, at] = reached = at_most(last, at)
+        earlier = below[: last + 1, at]
+        first = (reached - earlier >= level[at]).sum(0) - 1
+        own = np.where(first < 0, np.inf, last - first - 1e-3 * (reached - below[first, at]))
+        best[:, at] = np.where(own < cost[at], [first, last + 0 * first], best[:, at])
+        cost[at] = np.minimum(cost[at], own)
+        latest_first = (below[: last + 2, at] <= 1 - level[at]).sum(0) - 1
+        is_done = (last + 1 - latest_first > np.ceil(cost[at])) & (reached >= 0.5)
+        done, at = at[is_done], at[~is_done]
+        steps = [*best[:, done], (below[1 : last + 2, done] < 0.5).sum(0)]
+        found[:, done] = np.minimum(link.low[done] + link.step * np.array(steps), link.high[done])
+        if not len(at):
+            break
+    return found
+
+
+def _shortest(
+    curves: Curves, chosen: np.ndarray, link: Link, level: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Search ever finer grids of the lower tail's mass. Ties in width go to the greater mass."""
     own = np.arange(len(level))
-    every, most = np.tile(own, len(_SEARCH_GRID)), 1 - level
+    every, most = np.tile(chosen, len(_SEARCH_GRID)), 1 - level
 
     def end(probability: np.ndarray) -> np.ndarray:
         clipped = probability.clip(_LEAST_TAIL, 1 - _LEAST_TAIL).ravel()
@@ -232,7 +278,7 @@ def _shortest(curves: Curves, link: Link, level: np.ndarray) -> tuple[np.ndarray
         return curves.at(every, z.ravel()).reshape(z.shape)
 
     start, stop = 0 * most, most
-    for _ in range(1 if link.is_binary else _N_REFINEMENTS):
+    for _ in range(_N_REFINEMENTS):
         lower = end(tails := start + _SEARCH_GRID * (stop - start))
         # An interval holds all of the atom at its lower end.
         left_out = np.where(link.is_atom(lower), below(link.at_most(lower, strict=True)), tails)

@@ -1,10 +1,14 @@
 """What the default chooses, and that it says so."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import bgre_jax as bg
+from bgre_jax.estimation.convergence import thinning_for_forecasts
+from bgre_jax.estimation.sampling import Plan
 from bgre_jax.families import choice
 from tests.families.smoothing.panels import fit, fitted_shops, long, settled
 
@@ -23,6 +27,45 @@ def test_a_regression_that_is_right_leads_and_one_wild_unit_is_set_apart():
         after = changed.forecast().to_frame()[1:]
         assert (after["sd"] / before["sd"]).mean() == pytest.approx(1, abs=0.08)
         assert np.abs((after["mean"] - before["mean"]) / before["sd"]).mean() < 0.3
+
+
+@pytest.fixture(scope="module")
+def by_default():
+    return bg.fit("y", long(settled()), unit="unit", time="time", chains=2)
+
+
+def test_members_that_only_forecast_stop_early_with_a_long_runs_forecasts(by_default, tmp_path):
+    full = bg.fit("y", long(settled()), unit="unit", time="time", chains=2, thin=1)
+    for result, n_draws in (by_default, 256), (full, 2000):
+        assert [len(member.draws()) for member in result.members.values()] == [n_draws] * 2
+    brief, expected = (result.forecast(3).to_frame() for result in (by_default, full))
+    for column in ("mean", "lower", "upper"):
+        assert (abs(brief[column] - expected[column]) / expected["sd"]).max() < 0.1
+    by_default.save(tmp_path / "fit.nc")
+    for result in by_default, bg.load(tmp_path / "fit.nc"):
+        assert result.converged
+        # A member's own tables are held to the limits of tables, and the fit's get a full run.
+        assert not result.members["ti-hetero"].converged
+        assert Plan.of(result.estimates["ti-hetero"]) == Plan(chains=2)
+
+
+def test_chains_whose_forecasts_differ_go_on_and_then_warn(by_default):
+    estimate = by_default.estimates["ti-hetero"]
+    draws = estimate.posterior.draws
+    assert thinning_for_forecasts(estimate, 10) is None
+    group = np.array(draws.states.group)
+    group[0] += 0.3 * np.sqrt(np.median(draws.states.variance[draws.states.sizes > 0]))
+    draws = draws._replace(states=draws.states._replace(group=group))
+    apart = replace(estimate, posterior=estimate.posterior._replace(draws=draws))
+    assert thinning_for_forecasts(apart, 10) == 4 * draws.thin
+    assert not bg.Fit({"ti-hetero": apart}, inference=by_default.inference).converged
+
+
+def test_a_member_that_gives_the_tables_is_sampled_in_full():
+    table = long(settled() * np.where(np.arange(40) < 12, 1e4, 1)[:, None])
+    result = fit(table, model="auto", draws=1000, warmup=1000)
+    assert result.estimate is result.estimates["smoothing"]
+    assert len(result.draws()) == 2000
 
 
 def test_many_units_out_of_scale_rule_the_regression_out():
