@@ -22,7 +22,7 @@ RESIDUAL_SCORES = np.linspace(-3, 3, 25)
 """The normal scores at which the quantiles of a size's residual are kept."""
 
 _ANALOGUES, _NEIGHBOURS, _MOST_CANDIDATES = 12, (20, 200), 20_000
-_BINS, _LEAST_IN_BIN, _FOLDS, _SWEEPS = 8, 6, 10, 20
+_BINS, _LEAST_IN_BIN, _FOLDS, _SWEEPS, _DF = 8, 6, 10, 20, 4
 
 _NAMED_SD = 0.5
 """The most by which a launch's log size is taken to differ from that of one unit named as alike."""
@@ -173,8 +173,9 @@ def find_analogues(
             doubts[at, -1], quantiles[at] = own / np.sqrt(len(chosen)), own * RESIDUAL_SCORES
         else:
             likeness = relevance @ (theirs == ours[:, at, None])
-            n_near = np.clip((likeness >= likeness.max() / 2).sum(), *_NEIGHBOURS)
-            near = residuals[np.argsort(-likeness, kind="stable")[:n_near]]
+            n_near = np.clip((likeness >= likeness.max() / 2).sum() // 2, *_NEIGHBOURS)
+            gaps = np.abs(known - residuals - centre[at]) / whole
+            near = residuals[np.argsort(0.3 * gaps - likeness, kind="stable")[:n_near]]
             quantiles[at] = _shrunk_quantiles(near, float(sd))
             # Among units that are equally alike, those near in size have the right noise.
             order = np.argsort(0.03 * np.abs(known - centre[at]) / whole - likeness)[:_ANALOGUES]
@@ -224,10 +225,13 @@ def _fit_effects(
     noise, mean, rest = start if given is None else given.noise, 0.0, sizes.copy()
     effects, doubts = ([np.zeros(n) for n in n_values] for _ in range(2))
     for _ in range(_SWEEPS):
-        mean, rest, used = mean + rest.mean(), rest - rest.mean(), 1.0
+        # Student's weights keep a few erratic units, often tiny ones, from setting the effects.
+        weights = (_DF + 1) / (_DF + (rest - np.median(rest)) ** 2 / noise)
+        shift, used = np.average(rest, weights=weights), 1.0
+        mean, rest = mean + shift, rest - shift
         for at, own in enumerate(codes):
             rest += effects[at][own]
-            counts, sums = (np.bincount(own, one, n_values[at]) for one in (None, rest))
+            counts, sums = (np.bincount(own, one, n_values[at]) for one in (weights, weights * rest))
             doubts[at] = 1 / (counts / noise + 1 / variances[at])
             effects[at] = doubts[at] * sums / noise
             rest -= effects[at][own]
@@ -235,7 +239,7 @@ def _fit_effects(
             if given is None:
                 variances[at] = (effects[at] @ effects[at] + 1e-4 * start) / (n_free + 0.1)
         if given is None:
-            noise = (rest @ rest + prior**2 / 10) / max(len(sizes) - used, len(sizes) / 10, 1)
+            noise = (weights @ rest**2 + prior**2 / 10) / max(len(sizes) - used, len(sizes) / 10, 1)
     return _Effects(mean, effects, doubts, variances, noise)
 
 
@@ -267,6 +271,7 @@ def _shared_movement(y: np.ndarray, codes: np.ndarray) -> np.ndarray:
 def _shrunk_quantiles(residuals: np.ndarray, sd: float) -> np.ndarray:
     """Quantiles at the `RESIDUAL_SCORES`, shrunk to a normal's by the weight of ten residuals."""
     n = len(residuals)
+    sd = np.sqrt((residuals @ residuals + 2 * sd**2) / (n + 2))
     found = np.interp(ndtr(RESIDUAL_SCORES), np.arange(1, n + 1) / (n + 1), np.sort(residuals))
     return (n * found + 10 * sd * RESIDUAL_SCORES) / (n + 10)
 
