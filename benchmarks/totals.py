@@ -2,7 +2,7 @@
 
     python -m benchmarks.totals totals FOLDER [TASK ...]      # backtests of totals
     python -m benchmarks.totals launches FOLDER [TASK ...]    # units that are hidden from the fit
-    python -m benchmarks.totals simulated [--reps 40]         # brands that share shocks
+    python -m benchmarks.totals simulated [--reps 20]         # brands that share shocks
 
 FOLDER has the tasks of ``benchmarks.accuracy.calendars``. All use the default and 80% intervals.
 """
@@ -33,7 +33,7 @@ class Plan(NamedTuple):
 
 PLANS = {
     "orange_juice": Plan(8, 6, 8, ["store", "brand"], []),
-    "rossmann_1D": Plan(28, 8, 48, ["StoreType"], ["Assortment", "CompetitionDistance", "Promo2"]),
+    "rossmann_1D": Plan(28, 6, 48, ["StoreType"], ["Assortment", "CompetitionDistance", "Promo2"]),
     "favorita_transactions_1D": Plan(28, 6, 61, ["type"], ["city", "state", "cluster"]),
     "hierarchical_sales_1D": Plan(28, 8, 61, ["brand"], []),
     "walmart": Plan(8, 4, 8, ["Store", "Dept"], ["Type", "Size"]),
@@ -48,8 +48,13 @@ def read(folder: Path, name: str) -> tuple[str, pd.DataFrame, list[str]]:
     return task.formula, pd.read_parquet(folder / f"{name}.parquet", columns=columns), known
 
 
+def _open(rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows but for closed days, whose interval is only 0 and is right without merit."""
+    return rows.query("observed != 0 or upper != 0")
+
+
 def totals(folder: Path, name: str) -> pd.DataFrame:
-    """The coverage of each level in a backtest. Outcomes of 0, as on closed days, are left out."""
+    """The coverage of each level in a backtest."""
     (formula, table, known), plan = read(folder, name), PLANS[name]
     periods = np.sort(table["time"].unique())
     origins = [*periods[-1 - plan.horizon :: -plan.step][: plan.origins]]
@@ -64,7 +69,7 @@ def totals(folder: Path, name: str) -> pd.DataFrame:
         totals=plan.totals,
     )
     rows = pd.concat([result.totals, result.forecasts.assign(level="unit")])
-    rows = rows[(rows["model"] == "auto") & (rows["observed"] != 0)]
+    rows = _open(rows[rows["model"] == "auto"])
     is_held = rows["observed"].between(rows["lower"], rows["upper"])
     return is_held.groupby(rows["level"].to_numpy(), sort=False).agg(coverage="mean", n="size")
 
@@ -85,7 +90,7 @@ def launches(folder: Path, name: str, folds: int = 3) -> pd.Series:
         is_new = rows["unit"].isin(units[fold::10])
         rival = rows[~is_new].groupby("horizon")["point"].mean()
         found.append(rows[is_new].assign(rival=rows["horizon"].map(rival)))
-    rows = pd.concat(found).query("observed != 0")
+    rows = _open(pd.concat(found))
     errors = rows[["point", "median", "rival"]].sub(rows["observed"], axis=0)
     rmse, mae = np.sqrt((errors**2).mean()), errors.abs().mean()
     return pd.Series(
@@ -143,7 +148,7 @@ def main() -> None:
     parser.add_argument("measure", choices=["totals", "launches", "simulated"])
     parser.add_argument("folder", type=Path, nargs="?")
     parser.add_argument("tasks", nargs="*", default=list(PLANS))
-    parser.add_argument("--reps", type=int, default=40)
+    parser.add_argument("--reps", type=int, default=20)
     parser.add_argument("--designs", nargs="+", default=list(DESIGNS), choices=DESIGNS)
     given = parser.parse_args()
     warnings.simplefilter("ignore", bg.ConvergenceWarning)

@@ -173,6 +173,7 @@ def find_analogues(
             doubts[at, -1], quantiles[at] = own / np.sqrt(len(chosen)), own * RESIDUAL_SCORES
         else:
             likeness = relevance @ (theirs == ours[:, at, None])
+            # The doubt is that of the units which are alike, and are predicted a like size.
             n_near = np.clip((likeness >= likeness.max() / 2).sum() // 2, *_NEIGHBOURS)
             gaps = np.abs(known - residuals - centre[at]) / whole
             near = residuals[np.argsort(0.3 * gaps - likeness, kind="stable")[:n_near]]
@@ -231,7 +232,9 @@ def _fit_effects(
         mean, rest = mean + shift, rest - shift
         for at, own in enumerate(codes):
             rest += effects[at][own]
-            counts, sums = (np.bincount(own, one, n_values[at]) for one in (weights, weights * rest))
+            counts, sums = (
+                np.bincount(own, one, n_values[at]) for one in (weights, weights * rest)
+            )
             doubts[at] = 1 / (counts / noise + 1 / variances[at])
             effects[at] = doubts[at] * sums / noise
             rest -= effects[at][own]
@@ -269,7 +272,7 @@ def _shared_movement(y: np.ndarray, codes: np.ndarray) -> np.ndarray:
 
 
 def _shrunk_quantiles(residuals: np.ndarray, sd: float) -> np.ndarray:
-    """Quantiles at the `RESIDUAL_SCORES`, shrunk to a normal's by the weight of ten residuals."""
+    """Quantiles at the `RESIDUAL_SCORES`, shrunk to a normal's, whose sd is shrunk to `sd`."""
     n = len(residuals)
     sd = np.sqrt((residuals @ residuals + 2 * sd**2) / (n + 2))
     found = np.interp(ndtr(RESIDUAL_SCORES), np.arange(1, n + 1) / (n + 1), np.sort(residuals))
