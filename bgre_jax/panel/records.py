@@ -281,6 +281,8 @@ def _read_complete_rows(
 
 def _read_period_column(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
     codes, labels = table.key(name)
+    if labels.dtype.kind == "M" and not table.options.na and not labels.hasnans:
+        return codes, labels
     texts = map(label_text, labels.tolist())
     blank = np.array([text.lower() in MISSING or text in table.options.na for text in texts], bool)
     return np.where(by_code(blank, codes, True), -1, codes), labels

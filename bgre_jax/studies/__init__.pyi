@@ -1,5 +1,5 @@
 from .backtests.result import Backtest as Backtest
-from .executors import cluster as cluster
+from .clusters import cluster as cluster
 from .figures import plot as plot
 from .figures import report as report
 from .investment import compustat_panel as compustat_panel

@@ -16,13 +16,13 @@ import pandas as pd
 from bgre_jax._runtime.checks import check_choice, check_whole
 from bgre_jax._runtime.progress import bar
 from bgre_jax.errors import ConvergenceWarning, InputError
+from bgre_jax.executors import check_executor
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.panel.messages import count, joined, listing, printable, quoted
 from bgre_jax.panel.table import as_text
 from bgre_jax.partitions.ordered import NOT_EXACT
 from bgre_jax.samplers.sampler import Sweep, check_sweep
-from bgre_jax.studies.executors import check_executor
 from bgre_jax.studies.ordinary import ordinary_study
 from bgre_jax.studies.simulation.bayesian import Bayesian, RunLength
 from bgre_jax.studies.simulation.designs import BuiltIn, Simulation

@@ -20,9 +20,9 @@ from bgre_jax._runtime.checks import check_choice
 from bgre_jax._runtime.progress import bar
 from bgre_jax.estimation.fitting import fit_panel
 from bgre_jax.estimation.sampling import Plan
+from bgre_jax.executors import run_jobs
 from bgre_jax.models.prior import as_prior
 from bgre_jax.panel.building import build_panel
-from bgre_jax.studies.executors import run_jobs
 from bgre_jax.studies.specifications import Entry, describe, labelled, read_models
 from bgre_jax.studies.tables import KEYS, Folder, tidy, write_results
 

@@ -25,7 +25,7 @@ class Watched(ThreadPoolExecutor):
     def __init__(self, monkeypatch):
         super().__init__(1)
         self.sent = []
-        monkeypatch.setattr("bgre_jax.studies.executors.on_this_device", lambda job: job)
+        monkeypatch.setattr("bgre_jax.executors.on_this_device", lambda job: job)
 
     def submit(self, job):
         future = super().submit(job)

@@ -11,9 +11,9 @@ import jax
 import pytest
 
 import bgre_jax as bg
+from bgre_jax import executors
 from bgre_jax._runtime.programs import available_cores
-from bgre_jax.studies import executors
-from bgre_jax.studies.executors import run_jobs
+from bgre_jax.executors import run_jobs
 from tests.estimation.small_fits import FORMULA, firms
 
 distributed = pytest.importorskip("distributed")

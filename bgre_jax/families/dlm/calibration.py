@@ -9,10 +9,9 @@ steps then sets the location, width and shape.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
 
 from bgre_jax._runtime import robust
-from bgre_jax.families.dlm.design import Regression
+from bgre_jax.families.dlm.design import Regression, discounted_sums
 from bgre_jax.families.dlm.filter import Monitored
 from bgre_jax.families.dlm.learning import Units, monitor
 from bgre_jax.families.recalibration import Features, PastErrors, Recalibration, bounded, fit_errors
@@ -115,7 +114,7 @@ def _moving_average(
 ) -> np.ndarray:
     """Exponentially weighted means along the first axis, with a `prior` of some weight."""
     sums, counts = (
-        lfilter([1.0], [1, -(0.5 ** (1 / half_life))], one, axis=0)
+        discounted_sums(one, 0.5 ** (1 / half_life))
         for one in (np.nan_to_num(values), 1.0 * ~np.isnan(values))
     )
     return (sums + weight * prior) / (counts + weight)

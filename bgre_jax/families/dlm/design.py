@@ -10,9 +10,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
 
 from bgre_jax._runtime import robust
+from bgre_jax._runtime.programs import block_values
 from bgre_jax._runtime.tracing import power_of_two_below
 from bgre_jax.families.dlm.calendar import HOLIDAYS, Almanac, Block
 from bgre_jax.families.dlm.closures import find_closures
@@ -29,7 +29,7 @@ _LEAST_SWINGS = 6
 """A term that crosses a unit's mean less often than this `is_pooled`."""
 
 _KNOT_LEVELS = 0.1, 0.3, 0.5, 0.7, 0.9
-_VALUES_AT_ONCE = 2**19
+_VALUES_AT_ONCE, _VALUES_IN_SHARD = 2**19, 2**23
 
 
 class Transform(NamedTuple):
@@ -186,6 +186,12 @@ class Regression:
         return self.history.y.shape[1]
 
     @property
+    def shard_size(self) -> int:
+        """How many units are worth sending to a worker, and fit in its memory."""
+        each = max(len(self.blocks) ** 2, 4 * len(self.steps))
+        return power_of_two_below(block_values(_VALUES_IN_SHARD) // each)
+
+    @property
     def trend_ahead(self) -> np.ndarray:
         """(T + H,) The rise of the trend's column since the last past period, and 0 until then."""
         return (self.shared[:, 0] - self.shared[self.n_past - 1, 0]).clip(0)
@@ -200,7 +206,14 @@ class Regression:
 
     def tiles(self, width: int) -> Iterator[tuple[slice, "Regression"]]:
         """Yield runs of units whose arrays of `width` columns fit in the processor's cache."""
-        size = power_of_two_below(_VALUES_AT_ONCE // (len(self.steps) * width))
+        return self._runs(block_values(_VALUES_AT_ONCE) // (len(self.steps) * width))
+
+    def shards(self) -> Iterator[tuple[slice, "Regression"]]:
+        """Yield runs of `shard_size` units."""
+        return self._runs(self.shard_size)
+
+    def _runs(self, most: int) -> Iterator[tuple[slice, "Regression"]]:
+        size = power_of_two_below(most)
         for start in range(0, self.n_units, size):
             yield (units := slice(start, start + size)), self.of_units(units)
 
@@ -212,13 +225,13 @@ class Regression:
             x = self.history.x[..., at]
             yield from (Block(str(at), one) for one in self._responses(at, x, x))
 
-    def columns(self) -> np.ndarray:
-        """(padded T + H, n, p + 1) The columns, and last the outcome with 0 in its gaps."""
-        found = np.zeros((padded_length(len(self.steps)), self.n_units, len(self.blocks) + 1))
+    def own_columns(self) -> np.ndarray:
+        """(padded T + H, n, m) The columns that are not `shared`, then the outcome, 0 in gaps."""
+        width = len(self.blocks) + 1 - self.shared.shape[1]
+        found = np.zeros((padded_length(len(self.steps)), self.n_units, width))
         start, found[: self.n_past, :, -1] = 0, np.nan_to_num(self.z)
-        for columns in self.shared[:, None], *(one.columns for one in self.own()):
-            found[: len(columns), :, start : start + columns.shape[-1]] = columns
-            start += columns.shape[-1]
+        for _, columns in self.own():
+            found[: len(columns), :, start : (start := start + columns.shape[-1])] = columns
         return found
 
     def means(self, b: np.ndarray) -> np.ndarray:
@@ -291,7 +304,7 @@ class Regression:
         # Within a day, effects build up over hours, as a building warms, and differ by the hour.
         for half_life in 1 / 8, 1:
             keep = 0.5 ** (step / half_life)
-            slow = lfilter([1 - keep], [1, -keep], before - before[0], axis=0) + before[0]
+            slow = (1 - keep) * discounted_sums(before - before[0], keep) + before[0]
             yield np.dstack([slow, _bends(slow, term.knots)])
         curve = np.dstack([now, bends[..., 1::2]])
         for one in modifiers:
@@ -323,6 +336,13 @@ class Regression:
             return Transform(1.0, ones, size, ones)
         knee = 2 * np.fmax.reduce(y, initial=0.0) / size + 1
         return Transform(_POWER, _SHIFT + _COUNT_SHIFT * layout.step / size, size, knee)
+
+
+def discounted_sums(values: np.ndarray, keep: float) -> np.ndarray:
+    """Running sums along the first axis, of which each step keeps this share."""
+    from scipy.signal import lfilter  # It takes half a second to import.
+
+    return lfilter([1.0], [1, -keep], values, axis=0)
 
 
 def _bends(values: np.ndarray, knots: tuple[float, ...]) -> np.ndarray:

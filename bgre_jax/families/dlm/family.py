@@ -12,6 +12,7 @@ from bgre_jax._runtime.tracing import pad_to
 from bgre_jax.core.link import Link
 from bgre_jax.core.state import State
 from bgre_jax.errors import InputError
+from bgre_jax.executors import map_shards
 from bgre_jax.families import basic
 from bgre_jax.families.base import Family, FittedRows, Groups, Origins, Parameters, Posterior
 from bgre_jax.families.dlm import learning, patterns, pooling, predictive, sampler
@@ -44,8 +45,11 @@ from bgre_jax.samplers.sampler import Draws
 _MOST_PERIODS, _MOST_INTRADAY_PERIODS = 1900, 13_200
 """The history that is read: five years of days, or a year and a half of hours."""
 
-_MOST_EVIDENCE, _MOST_GROUPS = 2**26, 128
-"""The groups are learned from as many units as have this many numbers in their X'X."""
+_MOST_EVIDENCE, _MOST_CELLS, _MOST_GROUPS = 2**26, 2**22, 128
+"""The groups are learned from as many units as fit these limits: on their X'X, and on outcomes."""
+
+_REMEMBERED = 2048
+"""A filter that starts this many periods back has long forgotten its start."""
 
 _LABEL_DRAWS, _DF = 200, 5.0
 
@@ -119,11 +123,11 @@ def build_problem(
     fitted = np.flatnonzero(~np.isnan(history.y).all(0))
     history, own, link = history.of_units(fitted), series.of_units(fitted), link_of(model, series.y)
     steps = series.steps[series.steps >= history.first_step]
-    values = history.y[~np.isnan(history.y)]
+    is_seldom_negative = (history.y < 0).sum() < 0.01 * (~np.isnan(history.y)).sum()
     layout = Layout(
         Almanac.of(own._replace(y=own.y[:, -len(steps) :], steps=steps), model.season),
         read_terms(history),
-        is_amount=bool(np.mean(values < 0) < 0.01) and not series.is_log,
+        is_amount=bool(is_seldom_negative and not series.is_log),
         is_log=series.is_log,
         step=link.step if link else 0.0,
         last_step=int(steps[-1]),
@@ -165,8 +169,9 @@ def _learn(
     n_units, p = regression.n_units, len(regression.blocks)
     require_memory(8 * 6 * _MOST_GROUPS * p**2, f"A model with {p:,} columns", "Use fewer terms.")
     order = np.random.default_rng(0).permutation(n_units)
-    sample, rest = map(np.sort, np.split(order, [max(_MOST_EVIDENCE // p**2, _MOST_GROUPS)]))
-    labelling = Labelling(min(round(3 * np.sqrt(len(sample))), len(sample) // 2, _MOST_GROUPS))
+    most = max(min(_MOST_EVIDENCE // p**2, _MOST_CELLS // regression.n_past), _MOST_GROUPS)
+    sample, rest = map(np.sort, np.split(order, [most]))
+    labelling = Labelling(min(round(2 * np.sqrt(len(sample))), len(sample) // 2, _MOST_GROUPS))
     if known is not None:
         labelling = Labelling(int(known.max()) + 1, True, known[sample])
     elif model.partition in ("finite", "none"):
@@ -175,24 +180,43 @@ def _learn(
     units = learned.usual_units(n_units)
     units.put(sample, own)
     priors = units.chances[rest] if known is None else np.eye(labelling.n_groups)[known[rest]]
-    units.put(rest, learning.adopt(regression.of_units(rest), learned, priors))
+    _adopt(regression, learned, units, rest, priors)
     return learned, units
 
 
-def _describe(regression: Regression, learned: Learned, units: Units) -> Description:
+def _adopt(
+    regression: Regression, learned: Learned, units: Units, new: np.ndarray, priors: np.ndarray
+) -> None:
+    """Fit the `new` units in place, given their prior probabilities of the groups."""
+    size = regression.shard_size
+    shards = [slice(at, at + size) for at in range(0, len(new), size)]
+    jobs = ((regression.of_units(new[one]), learned, priors[one]) for one in shards)
+    for shard, adopted in zip(shards, map_shards(learning.adopt, jobs), strict=True):
+        units.put(new[shard], adopted)
+
+
+def _describe_shard(regression: Regression, learned: Learned, units: Units) -> tuple:
+    """The sum by group of some units' loadings, and then their rows of a `Description`."""
     parts, by_group = [], np.zeros(())
     for tile, some in regression.tiles(4):
         own = units.take(tile)
         fitted, scale = _one_step(some, own)
         loadings, offsets = some.effects(own.coefficients, fitted)
-        by_group = by_group + np.tensordot(own.chances.T, loadings, 1) / regression.n_units
+        by_group = by_group + np.tensordot(own.chances.T, loadings, 1)
         effects, errors = ((loadings @ b[..., None])[..., 0] for b in own[:2])
         doubts = (learned.common_doubt + learned.doubts[at] for at in own.chances.argmax(1))
         common = [(one @ doubt * one).sum(1) for one, doubt in zip(loadings, doubts, strict=True)]
         width = some.transform.undo(fitted + scale) - some.transform.undo(fitted - scale)
         sigma = robust.mean(width + 0 * some.z, empty=0.0) / 2
         parts.append((effects + offsets, errors, np.sqrt(common), sigma, scale))
-    effects, errors, shared, sigma, scale = map(np.concatenate, zip(*parts, strict=True))
+    return by_group, *map(np.concatenate, zip(*parts, strict=True))
+
+
+def _describe(regression: Regression, learned: Learned, units: Units) -> Description:
+    shards = ((some, learned, units.take(at)) for at, some in regression.shards())
+    sums, *parts = zip(*map_shards(_describe_shard, shards), strict=True)
+    effects, errors, shared, sigma, scale = map(np.concatenate, parts)
+    by_group = sum(sums) / regression.n_units
     overall = by_group.sum(0)
     variance = (overall @ learned.common_doubt * overall).sum(1) + (errors**2).mean(0) / len(errors)
     variance += (by_group @ learned.doubts * by_group).sum((0, 2))
@@ -251,19 +275,23 @@ def past_forecasts(
     precision = pooling.inverse(pool.within + pool.between)
     b, lost = np.empty((*centres.shape, len(ages))), np.empty((len(ages), len(units)))
     seen = learning.monitor(regression, own, own.coefficients[..., None])
-    for tile in learning.whiten(regression, seen.weights, seen.jumps, own.dynamics):
-        some, both, start = tile.units, np.zeros(()), 0
-        for at in np.argsort(origins):
-            rows, start = tile.rows[:, start : origins[at] + 1], origins[at] + 1
-            both = both + rows.mT @ rows
-            evidence = pooling.Evidence.of(both, tile.n_rows)
+    first = int(origins.min()) + 1
+    for tile in learning.whiten(regression, seen.rows, own.dynamics, first):
+        some, evidence, end = tile.units, tile.evidence, len(tile.errors)
+        scales = np.sqrt(seen.rows[first:, some, 2] / tile.variance)[..., None]
+        for at in np.argsort(ages):
+            later, end = slice(origins[at] + 1 - first, end), origins[at] + 1 - first
+            evidence = evidence.without((tile.errors[later] * scales[later]).swapaxes(0, 1))
             marginal = Marginal(evidence, precision, own.noise[some], own.spread[some])
             b[some, :, at] = marginal.coefficients(centres[some])
             lost[at, some] = predictive.lost_trend(b[some, :, at], marginal.covariance)
     # The first column only sets the rows' weights.
-    errors = learning.monitor(regression, own, np.dstack([own.coefficients, b]), steps).errors
-    targets = origins + steps[:, None]
-    errors = errors[targets, :, np.arange(len(steps))[:, None], 1 + np.arange(len(ages))]
+    start, columns = max(regression.n_past - _REMEMBERED, 0), np.dstack([own.coefficients, b])
+    errors, targets = (
+        learning.monitor(regression, own, columns, steps, start).errors,
+        origins + steps[:, None],
+    )
+    errors = errors[targets - start, :, np.arange(len(steps))[:, None], 1 + np.arange(len(ages))]
     centre = regression.z[targets] - errors - steps[:, None, None] * lost / regression.n_past
     return regression.transform.undo(centre)
 
@@ -294,7 +322,7 @@ def _subjects(posterior: Posterior, origins: Origins) -> Subjects:
     if design.has_names and origins.membership is not None:
         given = origins.membership[is_new, : priors.shape[1]]
         priors = np.where(given.any(1, keepdims=True), given, priors)
-    units.put(is_new, learning.adopt(regression.of_units(is_new), learned, priors))
+    _adopt(regression, learned, units, np.flatnonzero(is_new), priors)
     centres[is_new] = units.chances[is_new] @ learned.pool.means
     return Subjects(learned, regression, units, centres)
 
@@ -313,7 +341,7 @@ def _drawn(
     )
     shocks = pooling.draw_normal(rng, learned.common_doubt, count)
     by_group = [pooling.draw_normal(rng, one, count) for one in learned.doubts]
-    for tile, marginal in subjects.conditionals():
+    for tile, marginal in subjects.conditionals(start=0):
         own = units[tile.units]
         moves = _group_means(posterior, states, own) - subjects.centres[tile.units, :, None]
         b = subjects.posterior(tile.units, marginal)[0][..., None] + marginal.draw(rng, count)

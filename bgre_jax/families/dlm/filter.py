@@ -17,6 +17,7 @@ weight, from 0 for a gap to 1, divides the variance of its one-step error.
 Arrays are by period, unit and column. Variances are in units of that of e.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -25,20 +26,26 @@ import numpy as np
 from jax import Array
 
 from bgre_jax._runtime.arrays import Values
-from bgre_jax._runtime.programs import QUICK_COMPILATION, program
-from bgre_jax._runtime.tracing import pad_to, padded_size, power_of_two_above
+from bgre_jax._runtime.fusion import fuse_loop
+from bgre_jax._runtime.programs import block_values, program
+from bgre_jax._runtime.tracing import pad_to, padded_size, power_of_two_above, power_of_two_below
 
-_DIFFUSE = 1e8
-_TUNED_UNITS, _TUNED_PERIODS = 64, 2048
+_DIFFUSE, _BLOCK = 1e8, 128
+_TUNED_VALUES, _TUNED_PERIODS = 2**14, 2048
 _HUBER, _SHIFT, _RUN = 2.5, 0.75, 0.25
 """Errors are clipped at the first, in sds. A level has shifted once their moving average, whose
 gain is the third, reaches the second's share of that."""
+
+_VOLATILITY_GAIN, _LARGEST_SCORE = 0.1, 4.0
+"""The errors' recent size is a moving average with this gain, of errors clipped at so many sds."""
 
 USUAL = np.array([-5.0, -1.5, 1.0, -3.0, 2.5, -3.0, 2.5])
 USUAL_SD = np.array([2.0, 1.5, 1.2, 1.5, 1.2, 1.5, 1.2])
 """The prior of the unconstrained `Dynamics`."""
 
-_OPTIONS = {"xla_cpu_multi_thread_eigen": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+_OPTIONS = {"fuse": True, "xla_cpu_multi_thread_eigen": False}
+_NO_LIBRARY = _OPTIONS | {"xla_cpu_experimental_ynn_fusion_type": ""}
+"""XLA's library of CPU kernels pays for large matrix products, and slows small ones."""
 
 
 class Dynamics(NamedTuple):
@@ -70,8 +77,9 @@ class Filtered(NamedTuple):
         The two states after the period, and their covariance matrix as three numbers.
     seasons
         The seasonal drifts that were forecast for the period.
-    weights, jumps
-        The rows' weights, and the variance that a level shift added after each.
+    weights, jumps, volatility
+        The rows' weights, the variance that a level shift added after each, and the errors' recent
+        size over their usual one, if that is above 1.
     """
 
     errors: Any
@@ -82,6 +90,7 @@ class Filtered(NamedTuple):
     seasons: Any
     weights: Any
     jumps: Any
+    volatility: Any
 
 
 def _observe(ll: Any, lc: Any, cc: Any, weight: Any) -> tuple[Any, Any, tuple]:
@@ -92,33 +101,45 @@ def _observe(ll: Any, lc: Any, cc: Any, weight: Any) -> tuple[Any, Any, tuple]:
     return to_level, to_cycle, after
 
 
+def _first_state(shape: tuple[int, ...], dynamics: Dynamics, lengths: tuple[int, ...]) -> tuple:
+    """The filter's state before any row, for values of this (n, k) shape."""
+    zero = jnp.zeros_like(dynamics.level)
+    start = jnp.zeros(jnp.broadcast_shapes(shape, zero.shape))
+    drifts = [jnp.zeros((length, *start.shape)) for length in lengths]
+    covariance = zero + _DIFFUSE, zero, dynamics.cycle / (1 - dynamics.persistence**2)
+    return 0, start, start, covariance, drifts, [start] * len(lengths), zero, zero + 1
+
+
 def _filter(
+    state: tuple,
     values: Array,
     weights: Array,
     jumps: Array,
     dynamics: Dynamics,
-    lengths: tuple[int, ...],
     noise: Array | None = None,
-) -> Filtered:
+) -> tuple[tuple, Filtered]:
     """Filter (T, n, k) values, given (T, n, 1) weights and jumps, and (n, 1 or k) dynamics.
 
     With the (n, 1) variance of the `noise`, it also finds outliers and level shifts in the first
     column, as West and Harrison's (1997) monitor does, and sets the weights and jumps itself.
+    Errors are judged by their recent size, or a pattern that has changed would never be learned.
     """
-    phi, zero = dynamics.persistence, jnp.zeros_like(dynamics.level)
-    start = jnp.zeros(jnp.broadcast_shapes(values.shape[1:], zero.shape))
+    phi = dynamics.persistence
 
     def advance(carry: tuple, row: tuple) -> tuple[tuple, Filtered]:
-        level, cycle, (ll, lc, cc), drifts, seasons, run = carry
-        period, value, weight, jump = row
+        period, level, cycle, (ll, lc, cc), drifts, seasons, run, size = carry
+        value, weight, jump = row
         ll, lc, cc, cycle = ll + dynamics.level, phi * lc, phi**2 * cc + dynamics.cycle, phi * cycle
         error, variance = value - level - cycle - sum(seasons), ll + 2 * lc + cc + 1
         if noise is not None:
-            score = weight * error[:, :1] / jnp.sqrt(noise * variance) / _HUBER
-            run += _RUN * weight * (score.clip(-1, 1) - run)
+            scale = jnp.maximum(size, 1)
+            score = weight * error[:, :1] / jnp.sqrt(noise * variance) / scale
+            latest = jnp.minimum(jnp.abs(score), _LARGEST_SCORE) * scale * np.sqrt(np.pi / 2)
+            size += _VOLATILITY_GAIN * weight * (latest - size)
+            run += _RUN * weight * ((score / _HUBER).clip(-1, 1) - run)
             has_shifted = jnp.abs(run) > _SHIFT
             jump, run = has_shifted * error[:, :1] ** 2 / noise, ~has_shifted * run
-            weight /= jnp.maximum(jnp.abs(score), 1)
+            weight /= jnp.maximum(jnp.abs(score) / _HUBER, 1)
         to_level, to_cycle, (ll, lc, cc) = _observe(ll, lc, cc, weight)
         rest = cycle + (weight - to_level) * error
         drifts = [
@@ -129,15 +150,13 @@ def _filter(
         ]
         level, cycle = level + to_level * error, cycle + to_cycle * error
         after = ll + jump, lc, cc
-        found = Filtered(error, variance, level, cycle, after, seasons, weight, jump)
+        states = level, cycle, after, seasons
+        found = Filtered(error, variance, *states, weight, jump, jnp.maximum(size, 1))
         # Reading the drifts only after the update lets XLA make it in place.
         seasons = [drift[(period + 1) % len(drift)] for drift in drifts]
-        return (level, cycle, after, drifts, seasons, run), found
+        return (period + 1, level, cycle, after, drifts, seasons, run, size), found
 
-    drifts = [jnp.zeros((length, *start.shape)) for length in lengths]
-    covariance = zero + _DIFFUSE, zero, dynamics.cycle / (1 - phi**2)
-    first = start, start, covariance, drifts, [start] * len(lengths), zero
-    return jax.lax.scan(advance, first, (jnp.arange(len(values)), values, weights, jumps))[1]
+    return fuse_loop(lambda: jax.lax.scan(advance, state, (values, weights, jumps)))
 
 
 def _ahead(
@@ -162,66 +181,87 @@ def _ahead(
     return errors, jnp.where(periods[:, None, None] < step, _DIFFUSE, variance)
 
 
-@program(static=["lengths"], cpu_options=_OPTIONS)
+@program(static=["lengths", "n_kept"], cpu_options=_OPTIONS)
 def _whiten(
-    values: Array, weights: Array, jumps: Array, free: Array, lengths: tuple[int, ...]
-) -> tuple[Array, Array]:
-    path = _filter(
-        values, weights[..., None], jumps[..., None], Dynamics.of(free[:, None]), lengths
-    )
-    return path.errors, path.variance[..., 0]
+    own: Array, rows: Array, free: Array, shared: Array, lengths: tuple[int, ...], n_kept: int
+) -> tuple[Array, ...]:
+    """Work through blocks of periods that fit in the cache, and keep the last blocks' errors."""
+    dynamics, size = Dynamics.of(free[:, None]), math.gcd(len(own), _BLOCK)
+    shape = len(free), shared.shape[1] + own.shape[2]
+
+    def add_block(carry: tuple, block: tuple) -> tuple[tuple, Array]:
+        (state, products, kept), (place, shared, own, rows) = carry, block
+        weights, jumps, trust = jnp.split(rows, 3, -1)
+        values = jnp.dstack([shared[:, None].repeat(shape[0], 1), own])
+        state, (errors, variance, *_) = _filter(state, values, weights, jumps, dynamics)
+        white = (errors * jnp.sqrt(trust / variance)).swapaxes(0, 1)
+        kept = jax.lax.dynamic_update_slice_in_dim(kept, errors, place, 0)
+        return (state, products + white.mT @ white, kept), variance[..., 0]
+
+    places = (jnp.arange(0, len(own), size) + n_kept - len(own)).clip(0)
+    blocks = [one.reshape(-1, size, *one.shape[1:]) for one in (shared, own, rows)]
+    sums, kept = jnp.zeros((*shape, shape[1])), jnp.zeros((n_kept, *shape))
+    start = _first_state(shape, dynamics, lengths), sums, kept
+    (_, products, kept), variance = jax.lax.scan(add_block, start, (places, *blocks))
+    return products, kept, variance.reshape(len(own), -1)
 
 
-@program(static=["lengths"], cpu_options=_OPTIONS | QUICK_COMPILATION)
+@program(static=["lengths"], cpu_options=_NO_LIBRARY)
 def _monitor(
     values: Array, is_seen: Array, free: Array, noise: Array, steps: Array, lengths: tuple[int, ...]
 ) -> tuple[Array, ...]:
     dynamics, weights = Dynamics.of(free[:, None]), is_seen[..., None]
-    path = _filter(values, weights, 0 * weights, dynamics, lengths, noise[:, None])
+    state = _first_state(values.shape[1:], dynamics, lengths)
+    _, path = _filter(state, values, weights, 0 * weights, dynamics, noise[:, None])
     errors, variance = jax.vmap(lambda step: _ahead(values, path, dynamics, lengths, step), 0, 2)(
         steps
     )
     states = jnp.stack([one[..., 0] for one in (path.level, path.cycle, *path.seasons)], -1)
-    return path.weights[..., 0], path.jumps[..., 0], states, errors, variance[..., 0]
+    variance, calm = variance[..., 0], weights / path.volatility
+    is_known = (weights > 0) & (variance < _DIFFUSE / 2)
+    # An outlier counts for less in the regression than in the filter, which must follow shifts.
+    trust = path.weights**1.5 * calm * weights.sum(0) / (calm.sum(0) + 1e-9)
+    rows = jnp.dstack([path.weights, path.jumps, trust])
+    return rows, states, jnp.where(is_known[..., None], errors, jnp.nan), variance
 
 
-@program(static=["lengths"], cpu_options=_OPTIONS)
+@program(static=["lengths"], cpu_options=_NO_LIBRARY)
 def _score(
-    values: Array,
-    weights: Array,
-    jumps: Array,
-    counted: Array,
-    free: Array,
-    steps: Array,
-    lengths: tuple[int, ...],
+    values: Array, rows: Array, free: Array, steps: Array, lengths: tuple[int, ...]
 ) -> tuple[Array, Array]:
     delta, n_free = 1e-3, 3 + 2 * len(lengths)
     dynamics = Dynamics.of(free[:, None] + delta * jnp.eye(n_free + 1, len(USUAL), -1))
-    path = _filter(values[..., None], weights[..., None], jumps[..., None], dynamics, lengths)
+    weights, jumps, _ = jnp.split(rows, 3, -1)
+    _, path = _filter(
+        _first_state((), dynamics, lengths), values[..., None], weights, jumps, dynamics
+    )
 
     def at_step(step: Array) -> tuple[Array, Array]:
         errors, variance = _ahead(values[..., None], path, dynamics, lengths, step)
-        error, rows = errors[..., 0], counted * (variance[..., 0] < _DIFFUSE / 2)
-        size = (rows * jnp.abs(error)).sum(0) / (rows.sum(0) + 1e-9) + 1e-100
-        rows *= 5 / (4 * size**2 + error**2) / jnp.sqrt(step)
-        slopes = (errors[..., 1:] - errors[..., :1]) / delta
-        weighted = rows[..., None] * slopes
-        return -(weighted * error[..., None]).sum(0), jnp.einsum("tnj,tnk->njk", weighted, slopes)
+        error, counts = errors[..., :1], 1.0 * ((weights > 0) & (variance[..., :1] < _DIFFUSE / 2))
+        size = (counts * jnp.abs(error)).sum(0) / (counts.sum(0) + 1e-9) + 1e-100
+        counts *= 5 / (4 * size**2 + error**2) / jnp.sqrt(step)
+        both = (jnp.sqrt(counts) * jnp.dstack([error, (errors[..., 1:] - error) / delta])).swapaxes(
+            0, 1
+        )
+        products = both.mT @ both
+        return -products[:, 0, 1:], products[:, 1:, 1:]
 
     gradient, information = jax.lax.map(at_step, steps)
-    # The first axis stands in for that of periods, which `_padded` trims.
-    return gradient.mean(0)[None], information.mean(0)[None]
+    return gradient.mean(0), information.mean(0)
 
 
-def _padded(function: Any, by_period: list, by_unit: list, *rest: Any) -> list[np.ndarray]:
+def _padded(function: Any, by_period: list, by_unit: list, *rest: Any) -> Any:
     """Call a program on (T, n, ...) and (n, ...) arrays, padded so that few shapes are compiled."""
     n_periods, n_units = by_period[0].shape[:2]
     # Periods are added at the end, where they change no earlier output.
     shape = padded_length(n_periods), power_of_two_above(n_units)
-    if shape != (n_periods, n_units):
-        by_period = [pad_to(one, (*shape, *one.shape[2:])) for one in by_period]
+    by_period = [
+        one if one.shape[:2] == shape else pad_to(one, (*shape, *one.shape[2:]))
+        for one in by_period
+    ]
     by_unit = [np.resize(one, (shape[1], *one.shape[1:])) for one in by_unit]
-    return [np.asarray(one)[:n_periods, :n_units] for one in function(*by_period, *by_unit, *rest)]
+    return function(*by_period, *by_unit, *rest)
 
 
 def padded_length(n_periods: int) -> int:
@@ -230,17 +270,27 @@ def padded_length(n_periods: int) -> int:
 
 
 def whiten(
-    values: np.ndarray,
-    weights: np.ndarray,
-    jumps: np.ndarray,
+    shared: np.ndarray,
+    own: np.ndarray,
+    rows: np.ndarray,
     free: np.ndarray,
     lengths: tuple[int, ...],
-) -> list[np.ndarray]:
-    """The one-step errors of (T, n, k) values and their (T, n) variance, for (n, 7) dynamics.
+    start: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Filter (T, k) columns that n units share, and (T, n, m) of their own, by (n, 7) dynamics.
 
-    In the periods after the last with any weight, these are the errors of forecasts from that one.
+    `rows` is as in `Monitored`. Returns the (n, k + m, k + m) products of the standardised one-step
+    errors, and from period `start` on, the errors and their variance. After the last row with any
+    weight, those are the errors of forecasts from that one.
     """
-    return _padded(_whiten, [values, weights, jumps], [free], lengths)
+    end, n_units = len(shared), len(free)
+    length = padded_length(end)
+    n_kept = min(power_of_two_above(max(length - start, _BLOCK)), length)
+    shared = pad_to(shared, (length, shared.shape[1]))
+    found = _padded(_whiten, [own, rows], [free], shared, lengths, n_kept)
+    products, errors, variance = map(np.asarray, found)
+    kept = slice(start + n_kept - length, end + n_kept - length)
+    return products[:n_units], errors[kept, :n_units], variance[start:end, :n_units]
 
 
 class Monitored(NamedTuple):
@@ -248,15 +298,16 @@ class Monitored(NamedTuple):
 
     Attributes
     ----------
-    weights, jumps : (T, n)
+    rows : (T, n, 3)
+        Each row's weight in the filter, the variance that a level shift added after it, and its
+        weight in the regression.
     states : (T, n, 2 + cycles)
         The level and the autoregression after each period, and each seasonal drift in it.
     errors, variance : (T, n, steps, k), (T, n, steps)
         The errors of the forecasts of each period from some steps before, and their variance.
     """
 
-    weights: np.ndarray
-    jumps: np.ndarray
+    rows: np.ndarray
     states: np.ndarray
     errors: np.ndarray
     variance: np.ndarray
@@ -273,15 +324,10 @@ def monitor(
 
     Gaps are NaN, and so are the errors in gaps and of forecasts without a past.
     """
-    is_seen = ~np.isnan(values[..., 0])
-    arrays = [np.nan_to_num(values), is_seen.astype(float)]
-    weights, jumps, states, errors, variance = _padded(
-        _monitor, arrays, [free, noise], np.asarray(steps), lengths
-    )
-    is_known = is_seen[..., None] & (variance < _DIFFUSE / 2)
-    return Monitored(
-        weights, jumps, states, np.where(is_known[..., None], errors, np.nan), variance
-    )
+    is_gap, (n_periods, n_units, _) = np.isnan(values[..., 0]), values.shape
+    arrays = [np.where(is_gap[..., None], 0.0, values), 1.0 - is_gap]
+    found = _padded(_monitor, arrays, [free, noise], np.asarray(steps), lengths)
+    return Monitored(*(np.asarray(one)[:n_periods, :n_units] for one in found))
 
 
 def tune(
@@ -298,23 +344,20 @@ def tune(
     alone would favour a level that chases the noise. The units have a normal prior around a centre
     that is learned with them. They share shocks, so together they count as a few dozen at most.
     """
-    arrays = np.nan_to_num(values), seen.weights, seen.jumps, 1.0 * ~np.isnan(values)
-    tiles = [slice(at, at + _TUNED_UNITS) for at in range(0, len(free), _TUNED_UNITS)]
+    arrays = np.nan_to_num(values[-_TUNED_PERIODS:]), seen.rows[-_TUNED_PERIODS:]
+    size = power_of_two_below(block_values(_TUNED_VALUES) // len(arrays[0]))
+    tiles = [slice(at, at + size) for at in range(0, len(free), size)]
     free, k, share = free.copy(), 3 + 2 * len(lengths), min(30 / len(free), 1)
     usual = np.diag(USUAL_SD[:k] ** -2.0)
     precision = 2 * usual
     for _ in range(rounds):
         parts = [
-            _padded(
-                _score,
-                [one[-_TUNED_PERIODS:, tile] for one in arrays],
-                [free[tile]],
-                steps,
-                lengths,
-            )
+            _padded(_score, [one[:, tile] for one in arrays], [free[tile]], steps, lengths)
             for tile in tiles
         ]
-        gradient, information = (np.concatenate(one, 1)[0] for one in zip(*parts, strict=True))
+        gradient, information = (
+            np.concatenate(one)[: len(free)] for one in zip(*parts, strict=True)
+        )
         covariance = np.linalg.inv(information + precision)
         alone = (covariance @ (gradient[..., None] + information @ free[:, :k, None]))[..., 0]
         about = share * (precision - precision @ covariance @ precision).sum(0) + usual

@@ -1,10 +1,9 @@
 """The steps of a fit, which alternate between the units' filters and their pooled regressions.
 
-`learn` runs a pilot on a few units, to find the special days and the usual dynamics. It then makes
-a few passes over all of them. Each pass tunes the filters on the residuals, finds the outliers,
-whitens the columns, and updates the groups. The filters see the residuals of a posterior draw, as
-in stochastic EM, since those of the mean would look too calm. `adopt` fits further units under the
-groups that were learned.
+`with_special_days` runs a pilot on a few units, which also gives the usual dynamics. `learn` fits
+all units under those, tunes each filter on the residuals, finds the outliers, whitens the columns
+again, and learns the groups. The filters see the residuals of a posterior draw, as in stochastic
+EM, since those of the mean would look too calm. `adopt` fits further units under the learned groups.
 """
 
 from collections.abc import Iterator
@@ -23,8 +22,9 @@ from bgre_jax.families.dlm.pooling import CoefficientPool, Evidence, Marginal
 from bgre_jax.families.history import History
 
 _PILOT_UNITS = 64
-_ROUNDS = 5, 3
-"""The updates of the groups in each pass."""
+_HELD_ROUNDS = 3
+"""Labels first move after this many rounds. At the start the covariance within groups includes that
+between them, so labels that moved at once would empty most groups."""
 
 
 class Units(NamedTuple):
@@ -112,11 +112,11 @@ def learn(
 ) -> tuple[Learned, Units]:
     """Fit the model, starting from the same (7,) dynamics in all units."""
     pool, units = _update(regression, *_start(regression, dynamics), 2)
-    for at, rounds in enumerate(_ROUNDS):
-        units, seen = _refilter(regression, units, 3)
-        evidence = _evidence(regression, seen, units)
-        pool, units = _update(regression, evidence, pool, units, rounds, labelling, is_first=not at)
+    units, seen = _refilter(regression, units, 3)
+    evidence = _evidence(regression, seen.rows, units)
+    pool, units = _update(regression, evidence, pool, units, _HELD_ROUNDS + 3, labelling)
     lasting, common_doubt, doubts = _without_shocks(regression, evidence, pool, units)
+    units, _ = _refilter(regression, units, 3)
     usual = np.median(units.dynamics, 0), float(np.median(units.noise))
     learned = Learned(regression.layout, pool, pool.means - lasting, common_doubt, doubts, *usual)
     return learned, _lasting(learned, units)
@@ -124,34 +124,32 @@ def learn(
 
 def adopt(regression: Regression, learned: Learned, priors: np.ndarray) -> Units:
     """Fit units under the learned groups, given (n, K) prior probabilities of those."""
-    units, pool, rng = (
-        learned.usual_units(regression.n_units),
-        learned.pool,
-        np.random.default_rng(0),
-    )
-    precision, log_prior = pooling.inverse(pool.within), np.log(priors + 1e-300)
-    for at in range(0, regression.n_units, 256):
-        some, own = regression.of_units(tile := slice(at, at + 256)), units.take(tile)
-        for rounds in 0, 2:
-            own, seen = _refilter(some, own, rounds)
-            evidence = _evidence(some, seen, own)
-            for _ in range(2):
-                marginal = Marginal(evidence, precision, own.noise, own.spread)
-                chances = softmax(log_prior[tile] + marginal.log_likelihoods(pool), 1)
-                b, noise, spread = pooling.update_variances(
-                    evidence, marginal, chances @ pool.means, learned.noise
-                )
-                own = Units(b, marginal.draw(rng, 1)[..., 0], own.dynamics, noise, spread, chances)
-        units.put(tile, _lasting(learned, own))
-    return units
+    units, pool = learned.usual_units(regression.n_units), learned.pool
+    precision, rng = pooling.inverse(pool.within), np.random.default_rng(0)
+    for rounds in 0, 2:
+        units, seen = _refilter(regression, units, rounds)
+        evidence = _evidence(regression, seen.rows, units)
+        for _ in range(2):
+            marginal = Marginal(evidence, precision, units.noise, units.spread)
+            chances = softmax(np.log(priors + 1e-300) + marginal.log_likelihoods(pool), 1)
+            b, noise, spread = pooling.update_variances(
+                evidence, marginal, chances @ pool.means, learned.noise
+            )
+            units = units._replace(coefficients=b, noise=noise, spread=spread, chances=chances)
+        units = units._replace(deviations=marginal.draw(rng, 1)[..., 0])
+    return _lasting(learned, units)
 
 
 def monitor(
-    regression: Regression, units: Units, b: np.ndarray, steps: tuple | np.ndarray = (1,)
+    regression: Regression,
+    units: Units,
+    b: np.ndarray,
+    steps: tuple | np.ndarray = (1,),
+    start: int = 0,
 ) -> Monitored:
-    """Filter the residuals under (n, p, k) coefficients, through the past and the horizon."""
-    z = pad_to(regression.z.T, (len(regression.steps),), np.nan).T
-    return _monitor(regression, units, z[..., None] - regression.means(b), steps)
+    """Filter the residuals under (n, p, k) coefficients, from period `start` through the horizon."""
+    z = pad_to(regression.z, (len(regression.steps), regression.n_units), np.nan)
+    return _monitor(regression, units, z[start:, :, None] - regression.means(b)[start:], steps)
 
 
 class Whitened(NamedTuple):
@@ -159,46 +157,36 @@ class Whitened(NamedTuple):
 
     Attributes
     ----------
-    rows, n_rows : (n, T, p + 1), (n,)
-        The past errors, scaled to have the noise's variance, and the number that count.
-    errors, variance : (T + H, n, p + 1), (T + H, n)
-        The one-step errors of the columns and the outcome, and ahead those from the last period.
+    evidence
+        Their regressions on all the rows.
+    errors, variance : (t, n, p + 1), (t, n)
+        In the last t periods: the one-step errors of the columns and the outcome, and ahead those
+        from the last past period.
     """
 
     units: slice
-    rows: np.ndarray
-    n_rows: np.ndarray
+    evidence: Evidence
     errors: np.ndarray
     variance: np.ndarray
 
-    @property
-    def evidence(self) -> Evidence:
-        """The regressions on all the rows."""
-        return Evidence.of(self.rows.mT @ self.rows, self.n_rows)
-
 
 def whiten(
-    regression: Regression, weights: np.ndarray, jumps: np.ndarray, dynamics: np.ndarray
+    regression: Regression, rows: np.ndarray, dynamics: np.ndarray, start: int | None = None
 ) -> Iterator[Whitened]:
-    """Yield tiles of whitened regressions, given the rows' (T, n) weights and jumps."""
-    n_past, n_periods = regression.n_past, len(regression.steps)
+    """Yield tiles of whitened regressions, given the `Monitored.rows`.
+
+    Errors are kept from period `start`, which by default is the first one ahead.
+    """
+    lengths, start = (
+        regression.layout.almanac.drifting,
+        regression.n_past if start is None else start,
+    )
     for units, tile in regression.tiles(len(regression.blocks)):
-        columns = tile.columns()
-        own, shifts = (pad_to(one[:, units], columns.shape[:2]) for one in (weights, jumps))
-        errors, variance = kalman.whiten(
-            columns, own, shifts, dynamics[units], regression.layout.almanac.drifting
+        products, errors, variance = kalman.whiten(
+            tile.shared, tile.own_columns(), rows[:, units], dynamics[units], lengths, start
         )
-        precision = _row_precision(own[:n_past], variance[:n_past])
-        rows = np.multiply(
-            errors[:n_past], np.sqrt(precision)[..., None], out=columns[:n_past]
-        ).swapaxes(0, 1)
-        n_rows = (np.count_nonzero(precision, 0) - 1).clip(0)
-        yield Whitened(units, rows, n_rows, errors[:n_periods], variance[:n_periods])
-
-
-def _row_precision(weights: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """An outlier counts for less in the regression than in the filter, which must follow shifts."""
-    return weights**1.5 / variance
+        n_rows = (np.count_nonzero(rows[:, units, 0], 0) - 1).clip(0)
+        yield Whitened(units, Evidence.of(products, n_rows), errors, variance)
 
 
 def _monitor(
@@ -209,17 +197,16 @@ def _monitor(
         kalman.monitor(rest[:, tile], units.dynamics[tile], units.noise[tile], lengths, steps)
         for tile, _ in regression.tiles(2)
     ]
+    if len(parts) == 1:
+        return parts[0]
     return Monitored(*(np.concatenate(one, 1) for one in zip(*parts, strict=True)))
 
 
-def _evidence(regression: Regression, seen: Monitored | None, units: Units) -> Evidence:
-    """The units' whitened regressions. Without a monitor's findings, all rows have full weight."""
+def _evidence(regression: Regression, rows: np.ndarray, units: Units) -> Evidence:
+    """All the units' whitened regressions, given the `Monitored.rows`."""
     n, p = units.coefficients.shape
-    rows = (
-        (1.0 * ~np.isnan(regression.z), np.zeros(regression.z.shape)) if seen is None else seen[:2]
-    )
     evidence = Evidence(np.empty((n, p, p)), np.empty((n, p)), np.empty(n), np.empty(n))
-    for tile in whiten(regression, rows[0], rows[1], units.dynamics):
+    for tile in whiten(regression, rows, units.dynamics):
         for whole, part in zip(evidence, tile.evidence, strict=True):
             whole[tile.units] = part
     return evidence
@@ -231,7 +218,8 @@ def _start(regression: Regression, dynamics: np.ndarray) -> tuple[Evidence, Coef
     pooled = [str(at) for at, term in enumerate(regression.layout.terms) if term.is_pooled]
     zeros, ones = np.zeros((n, len(blocks))), np.ones(n)
     units = Units(zeros, zeros, np.tile(dynamics, (n, 1)), ones, ones, ones[:, None])
-    evidence = _evidence(regression, None, units)
+    rows = ~np.isnan(regression.z[..., None]) * np.array([1.0, 0.0, 1.0])
+    evidence = _evidence(regression, rows, units)
     variances = evidence.total / evidence.n_rows.clip(1)
     usual = float(robust.median(np.where(variances > 1e-12, variances, np.nan), empty=1e-4))
     noise = (evidence.total + usual / 10) / (evidence.n_rows + 0.1) / 3
@@ -266,14 +254,13 @@ def _update(
     units: Units,
     rounds: int,
     labelling: Labelling = Labelling(1),  # noqa: B008
-    *,
-    is_first: bool = False,
 ) -> tuple[CoefficientPool, Units]:
-    """Update the labels, groups and variances in rounds. The first pass also opens the groups."""
+    """Update the labels, groups and variances in rounds, of which the second opens the groups."""
     blocks, (b, _, dynamics, noise, spread, chances) = regression.blocks, units
+    room = np.empty_like(evidence.square)
     for at in range(rounds):
-        marginal = Marginal(evidence, pooling.inverse(pool.within), noise, spread)
-        if is_first and at == 1 and labelling.n_groups > 1:
+        marginal = Marginal(evidence, pooling.inverse(pool.within), noise, spread, room)
+        if at == 1 and labelling.n_groups > 1:
             labels = labelling.known
             labels = (
                 pooling.first_labels(pool, marginal, labelling.n_groups)
@@ -284,7 +271,7 @@ def _update(
                 np.eye(labelling.n_groups)[labels],
                 pool._replace(between=pool.within / 2),
             )
-        elif chances.shape[1] > 1 and labelling.known is None:
+        elif at >= _HELD_ROUNDS and chances.shape[1] > 1 and labelling.known is None:
             # A finite mixture's Dirichlet prior counts one unit in each group, a process none.
             others = (pool.sizes - chances + labelling.is_fixed).clip(1e-3)
             chances = pooling.update_labels(pool, marginal, chances, np.log(others)) + 1e-12
@@ -309,7 +296,7 @@ def _without_shocks(
     """
     seen, p = monitor(regression, units, units.coefficients[..., None]), len(regression.blocks)
     errors = np.nan_to_num(seen.errors[..., 0, 0])
-    precision = (errors != 0) * _row_precision(seen.weights, seen.variance[..., 0]) / units.noise
+    precision = (errors != 0) * seen.rows[..., 2] / seen.variance[..., 0] / units.noise
 
     def lasting(chances: np.ndarray, means: np.ndarray, errors: np.ndarray) -> tuple:
         square = (chances.T / units.noise) @ evidence.square.reshape(len(chances), -1)

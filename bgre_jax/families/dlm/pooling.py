@@ -41,6 +41,11 @@ class Evidence(NamedTuple):
         """From the (n, p + 1, p + 1) products of the columns and, last, the outcome."""
         return cls(both[:, :-1, :-1], both[:, -1, :-1], both[:, -1, -1], n_rows)
 
+    def without(self, rows: np.ndarray) -> "Evidence":
+        """Take out some (n, t, p + 1) whitened rows."""
+        theirs = Evidence.of(rows.mT @ rows, np.count_nonzero(rows.any(2), 1))
+        return Evidence(*map(np.subtract, self, theirs))
+
 
 class CoefficientPool(NamedTuple):
     """What the units share: the means of K groups, and the variances around and between them.
@@ -83,13 +88,19 @@ class Marginal:
 
     Its log is ``linear' mu - mu' A mu / 2``, where ``A = Q - Q V Q`` for the unit's prior precision
     Q and its posterior covariance V. A is never formed, as sums of it follow from sums of V.
+    The V are written to any array `out`, since fresh memory costs as much as the arithmetic.
     """
 
     def __init__(
-        self, evidence: Evidence, precision: np.ndarray, noise: np.ndarray, spread: np.ndarray
+        self,
+        evidence: Evidence,
+        precision: np.ndarray,
+        noise: np.ndarray,
+        spread: np.ndarray,
+        out: np.ndarray | None = None,
     ) -> None:
         self.precision, self.tightness = precision, 1 / spread
-        self.covariance = np.empty_like(evidence.square)
+        self.covariance = np.empty_like(evidence.square) if out is None else out
         for unit, square in enumerate(evidence.square):
             self.covariance[unit] = inverse(square / noise[unit] + self.precision / spread[unit])
         self.alone = _times(self.covariance, evidence.cross / noise[:, None])
@@ -138,8 +149,9 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
     factor, failed = lapack.dpotrf(raised.T, lower=True, overwrite_a=True)
     if failed:
         return np.linalg.pinv(matrix, hermitian=True)
-    root = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
-    return root.T @ root
+    half = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    half.flat[:: len(half) + 1] /= 2
+    return half + half.T
 
 
 def draw_normal(rng: np.random.Generator, covariance: np.ndarray, count: int) -> np.ndarray:

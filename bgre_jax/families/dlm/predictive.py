@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from bgre_jax._runtime import robust
+from bgre_jax.executors import map_shards
 from bgre_jax.families.copula import Copula
 from bgre_jax.families.dlm import filter as kalman
 from bgre_jax.families.dlm import pooling
@@ -52,11 +53,16 @@ class Subjects(NamedTuple):
             self.centres[units],
         )
 
-    def conditionals(self, seen: Monitored | None = None) -> Iterator[tuple[Whitened, Marginal]]:
-        """Yield tiles of whitened units, with their coefficients' distribution given a group."""
+    def conditionals(
+        self, seen: Monitored | None = None, start: int | None = None
+    ) -> Iterator[tuple[Whitened, Marginal]]:
+        """Yield tiles of whitened units, with their coefficients' distribution given a group.
+
+        `start` is as in `whiten`.
+        """
         units, precision = self.units, pooling.inverse(self.learned.pool.within)
         seen = seen or monitor(self.regression, units, units.coefficients[..., None])
-        for tile in whiten(self.regression, seen.weights, seen.jumps, units.dynamics):
+        for tile in whiten(self.regression, seen.rows, units.dynamics, start):
             yield (
                 tile,
                 Marginal(
@@ -83,9 +89,9 @@ class DlmPredictive(QuantilePredictive):
     ) -> None:
         self.support, self.is_log = support, subjects.learned.layout.is_log
         self.breaks = np.zeros(subjects.regression.n_units)
-        self._subjects, self._calibration, self._missed = subjects, calibration, missed
-        tiles = [subjects.take(units) for units, _ in subjects.regression.tiles(2)]
-        values, spread = map(np.concatenate, zip(*map(self._forecast, tiles), strict=True))
+        self._subjects, self._missed = subjects, missed
+        shards = ((subjects.take(at), calibration) for at, _ in subjects.regression.shards())
+        values, spread = map(np.concatenate, zip(*map_shards(_forecast, shards), strict=True))
         self._values, self._spread = self._thin_upper_tail(values, values), spread
 
     def quantiles(self, rows: np.ndarray) -> np.ndarray:
@@ -112,32 +118,40 @@ class DlmPredictive(QuantilePredictive):
         response = kalman.impulse_responses(units.dynamics, lengths, horizon)
         return copula_of(errors, response, self._missed)
 
-    def _forecast(self, subjects: Subjects) -> tuple[np.ndarray, np.ndarray]:
-        """(n, H, Q), (n, H) Some units' quantiles, and the scale of their errors."""
-        (_, regression, units, _), calibration = subjects, self._calibration
-        n_past, undo = regression.n_past, regression.transform.undo
-        origin, steps = np.array([n_past - 1]), np.arange(len(regression.steps) - n_past) + 1
-        seen = monitor(regression, units, units.coefficients[..., None], calibration.steps)
-        record = Record(regression, units, seen, calibration.steps, calibration.usual)
-        centre, variance = np.empty((2, len(steps), regression.n_units))
-        factors = record.widening(origin, steps)[0] ** 2 * units.noise
-        for tile, marginal in subjects.conditionals(seen):
-            b, covariance = subjects.posterior(tile.units, marginal)
-            columns = tile.errors[n_past:, :, :-1].swapaxes(0, 1)
-            centre[:, tile.units] = (columns @ b[..., None])[..., 0].T - tile.errors[n_past:, :, -1]
-            centre[:, tile.units] -= np.outer(
-                regression.trend_ahead[n_past:], lost_trend(b, covariance)
-            )
-            doubt = (columns @ covariance * columns).sum(-1).T
-            variance[:, tile.units] = tile.variance[n_past:] * factors[:, tile.units] + doubt
-        # A unit that was never open has no level. It may be of any ordinary size.
-        spread = np.where(np.isnan(regression.z).all(0), 1.0, np.sqrt(variance))
-        errors = calibration.recalibration.errors(
-            record.features(origin, steps, centre[None], spread[None])
+
+def _forecast(subjects: Subjects, calibration: Calibration) -> tuple[np.ndarray, ...]:
+    """(n, H, Q), (n, H) A shard's quantiles, and the scale of their errors."""
+    tiles = (
+        _forecast_tile(subjects.take(at), calibration) for at, _ in subjects.regression.tiles(2)
+    )
+    return tuple(map(np.concatenate, zip(*tiles, strict=True)))
+
+
+def _forecast_tile(subjects: Subjects, calibration: Calibration) -> tuple[np.ndarray, np.ndarray]:
+    _, regression, units, _ = subjects
+    n_past, undo = regression.n_past, regression.transform.undo
+    origin, steps = np.array([n_past - 1]), np.arange(len(regression.steps) - n_past) + 1
+    seen = monitor(regression, units, units.coefficients[..., None], calibration.steps)
+    record = Record(regression, units, seen, calibration.steps, calibration.usual)
+    centre, variance = np.empty((2, len(steps), regression.n_units))
+    factors = record.widening(origin, steps)[0] ** 2 * units.noise
+    for tile, marginal in subjects.conditionals(seen):
+        b, covariance = subjects.posterior(tile.units, marginal)
+        columns = tile.errors[..., :-1].swapaxes(0, 1)
+        centre[:, tile.units] = (columns @ b[..., None])[..., 0].T - tile.errors[..., -1]
+        centre[:, tile.units] -= np.outer(
+            regression.trend_ahead[n_past:], lost_trend(b, covariance)
         )
-        values = undo(centre + spread * np.moveaxis(errors[0], -1, 0)).T
-        scale = (undo(centre + spread) - undo(centre - spread)).T / 2
-        return _with_zeros(values, regression.closed[n_past:].T), scale
+        doubt = (columns @ covariance * columns).sum(-1).T
+        variance[:, tile.units] = tile.variance * factors[:, tile.units] + doubt
+    # A unit that was never open has no level. It may be of any ordinary size.
+    spread = np.where(np.isnan(regression.z).all(0), 1.0, np.sqrt(variance))
+    errors = calibration.recalibration.errors(
+        record.features(origin, steps, centre[None], spread[None])
+    )
+    values = undo(centre + spread * np.moveaxis(errors[0], -1, 0)).T
+    scale = (undo(centre + spread) - undo(centre - spread)).T / 2
+    return _with_zeros(values, regression.closed[n_past:].T), scale
 
 
 def _with_zeros(values: np.ndarray, chances: np.ndarray) -> np.ndarray:

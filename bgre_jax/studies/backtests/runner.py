@@ -23,6 +23,7 @@ from bgre_jax.estimation.estimate import disclosed_model
 from bgre_jax.estimation.fitting import columns_to_keep, fit_panel, selections_of
 from bgre_jax.estimation.result import Fit
 from bgre_jax.estimation.sampling import Plan
+from bgre_jax.executors import check_executor, run_jobs
 from bgre_jax.forecasting.base import check_options, column_names, probability
 from bgre_jax.forecasting.forecast import Forecast, Levels
 from bgre_jax.forecasting.levels import UNIT, level_entries, read_levels, stack_levels
@@ -40,7 +41,6 @@ from bgre_jax.reports.content import disclosed_panel
 from bgre_jax.samplers.sampler import Sweep
 from bgre_jax.studies.backtests.baselines import BASELINES, describe_season
 from bgre_jax.studies.backtests.result import EVALUATED, ROW_COLUMNS, Backtest, score_rows
-from bgre_jax.studies.executors import check_executor, run_jobs
 from bgre_jax.studies.specifications import Entry, read_models, refuse_unused_priors
 
 _MOST_PENDING_JOBS = 256

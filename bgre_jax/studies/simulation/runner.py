@@ -21,10 +21,10 @@ import numpy as np
 from bgre_jax._runtime.checks import check_choice, machine_bytes, require_memory
 from bgre_jax._runtime.programs import on_this_device
 from bgre_jax.errors import InputError
+from bgre_jax.executors import Hardware, hardware, run_jobs
 from bgre_jax.models.prior import Prior, as_prior
 from bgre_jax.panel.messages import quoted
 from bgre_jax.samplers.sampler import Sweep
-from bgre_jax.studies.executors import Hardware, hardware, run_jobs
 from bgre_jax.studies.simulation.bayesian import Bayesian, RunLength
 from bgre_jax.studies.simulation.designs import DESIGNS, BuiltIn
 from bgre_jax.studies.simulation.estimators import Classical, OwnEstimator, OwnMetrics

@@ -10,6 +10,11 @@ from bgre_jax.families.dlm import pooling
 FREE = np.array([[-2.0, 0.5, 1.0, -1.0, 2.0, -2.0, 1.0]])
 
 
+def whiten(values, weights, lengths, start=0):
+    rows = weights[..., None] * np.array([1.0, 0.0, 1.0])
+    return kalman.whiten(values[:, 0, :-1], values[..., -1:], rows, FREE, lengths, start)
+
+
 def test_whitening_gives_the_generalised_least_squares_of_the_dense_model():
     values, times = np.random.default_rng(0).normal(size=(40, 1, 3)), np.arange(40)
     is_seen = (times % 7 != 3) & ~np.isin(times, range(20, 26))
@@ -18,9 +23,8 @@ def test_whitening_gives_the_generalised_least_squares_of_the_dense_model():
     dense += cycle / (1 - phi**2) * phi ** abs(times[:, None] - times)
     dense, rows = dense[np.ix_(is_seen, is_seen)], values[is_seen, 0]
 
-    errors, variance = kalman.whiten(values, 1.0 * is_seen[:, None], np.zeros((40, 1)), FREE, ())
-    white = (errors[:, 0] / np.sqrt(variance))[is_seen]
-    assert white.T @ white == pytest.approx(rows.T @ np.linalg.solve(dense, rows), rel=1e-5)
+    (products,), _, variance = whiten(values, is_seen[:, None], ())
+    assert products == pytest.approx(rows.T @ np.linalg.solve(dense, rows), rel=1e-5)
     assert np.log(variance[is_seen]).sum() == pytest.approx(np.linalg.slogdet(dense)[1], rel=1e-6)
 
 
@@ -35,7 +39,7 @@ def test_seasonal_drifts_follow_their_recursion_and_forecast_as_the_filter_does(
     assert seen.states[:, 0, 2:] == pytest.approx(drifts[:60])
 
     weights = 1.0 * (np.arange(60)[:, None] < 57)
-    errors, variance = kalman.whiten(values, weights, 0 * weights, FREE, lengths)
+    _, errors, variance = whiten(values, weights, lengths)
     assert seen.errors[-1, 0, 1] == pytest.approx(errors[-1, 0])
     assert seen.variance[-1, 0, 1] == pytest.approx(variance[-1, 0])
 
@@ -49,6 +53,24 @@ def test_an_outlier_hardly_moves_the_level_and_a_shift_is_followed():
     )
     assert abs(outlier) < 0.6
     assert shift == pytest.approx(40, abs=1.5)
+
+
+def test_blocks_of_periods_join_up_and_only_the_last_errors_are_kept():
+    values, lengths = np.random.default_rng(4).normal(size=(700, 1, 2)), (4, 12)
+    seen = kalman.monitor(values, FREE, np.array([100.0]), lengths)
+    (products,), errors, variance = whiten(values, np.ones((700, 1)), lengths, start=650)
+    white = seen.errors[1:, 0, 0] / np.sqrt(seen.variance[1:, 0])
+    assert products == pytest.approx(white.T @ white, rel=1e-6)
+    assert errors == pytest.approx(seen.errors[650:, :, 0])
+    assert variance == pytest.approx(seen.variance[650:, :, 0])
+
+
+def test_a_cycle_that_changes_by_far_more_than_the_noise_is_learned():
+    periods, free = np.arange(120), np.array([[-6.0, -3.0, 0.0, 1.0, 4.0, -9.0, 0.0]])
+    change = 60 * np.cos(np.pi * periods / 2) * (periods >= 80)
+    values = (np.random.default_rng(5).normal(size=120) + change)[:, None, None]
+    seen = kalman.monitor(values, free, np.ones(1), (4, 12), (1, 3))
+    assert np.abs(seen.errors[-4:, 0, 1]).max() < 6
 
 
 def test_the_marginal_likelihood_is_that_of_the_rows():

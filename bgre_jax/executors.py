@@ -1,13 +1,13 @@
 """Running independent jobs in this process, on any `concurrent.futures.Executor`, or on dask.
 
 A lost job, a dead scheduler or an empty cluster raises an `InputError`, so that no call waits for
-ever. dask is optional, and is imported only if the user asks for a cluster or brings one.
+ever. dask is optional, and is imported only if the user brings a cluster.
 """
 
 import contextlib
+import contextvars
 import functools
 import itertools
-import logging
 import multiprocessing
 import os
 import pkgutil
@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 import jax
 
 from bgre_jax import __version__
-from bgre_jax._runtime.checks import check_whole, machine_bytes
+from bgre_jax._runtime.checks import machine_bytes
 from bgre_jax._runtime.programs import (
     FORKED,
     accelerator_bytes,
@@ -30,7 +30,7 @@ from bgre_jax._runtime.programs import (
     share_of_cores,
 )
 from bgre_jax.errors import InputError
-from bgre_jax.panel.messages import optional_module, printable, quoted
+from bgre_jax.panel.messages import printable, quoted
 
 if TYPE_CHECKING:
     from distributed.cfexecutor import ClientExecutor
@@ -39,10 +39,11 @@ Key = TypeVar("Key")
 Result = TypeVar("Result")
 
 _POLL_SECONDS = 1.0
-_MOST_WORKERS = 1024
-_CONNECT_SECONDS = 10
 _NO_WORKERS_TIMEOUT = "30s"
 """How long a cluster may have no workers, unless dask's setting for that says otherwise."""
+
+_MOST_SHARDS_PENDING = 64
+_units_executor = contextvars.ContextVar[Executor | None]("units_executor", default=None)
 
 
 def check_executor(executor: object) -> None:
@@ -123,6 +124,27 @@ def run_jobs(
             future.cancel()
 
 
+@contextlib.contextmanager
+def spreading(executor: Executor | None) -> Iterator[None]:
+    """Have `map_shards` use an executor, in this thread."""
+    check_executor(executor)
+    before = _units_executor.set(executor)
+    try:
+        yield
+    finally:
+        _units_executor.reset(before)
+
+
+def map_shards(function: Callable[..., Result], shards: Iterable[tuple]) -> list[Result]:
+    """Call a function on each shard of units, on the executor of any enclosing `spreading`.
+
+    A shard is a tuple of arguments. Shards must not depend on the executor, so that nor do results.
+    """
+    jobs = enumerate(functools.partial(function, *shard) for shard in shards)
+    found = dict(run_jobs(jobs, _units_executor.get(), _MOST_SHARDS_PENDING))
+    return [found[at] for at in range(len(found))]
+
+
 def _is_dask(executor: Executor) -> bool:
     return isinstance(
         executor, getattr(sys.modules.get("distributed.cfexecutor"), "ClientExecutor", ())
@@ -140,58 +162,6 @@ def _submit_and_check(executor: Executor) -> tuple[Callable[..., Future], Callab
     return lambda job: executor.submit(
         functools.partial(_in_process, job, n_processes)
     ), lambda: None
-
-
-@contextlib.contextmanager
-def cluster(workers: int | None = None, scheduler: str | None = None) -> Iterator[Executor | None]:
-    """Start or join a dask cluster, as a context manager.
-
-    Parameters
-    ----------
-    workers
-        Start this many local processes, which listen only on the loopback interface. A script that
-        does so needs an ``if __name__ == "__main__":`` guard.
-    scheduler
-        The address of a running scheduler, whose workers have this version of the package.
-
-    Returns
-    -------
-    context manager
-        It gives an ``executor`` for `study` or `backtest`, or None if neither argument is given.
-
-    Examples
-    --------
-    >>> with bg.studies.cluster(workers=1) as executor:  # As in bg.study(..., executor=executor).
-    ...     executor.submit(sum, [1, 2]).result()
-    3
-    """
-    if workers is None and scheduler is None:
-        yield None
-        return
-    if workers is not None and scheduler is not None:
-        raise InputError("Give workers to start a cluster, or a scheduler to join one, not both.")
-    distributed = optional_module("distributed", "cluster", "Running on a cluster")
-    with contextlib.ExitStack() as stack:
-        address = scheduler
-        if address is None:
-            local = distributed.LocalCluster(
-                n_workers=check_whole("workers", workers, 1, _MOST_WORKERS),
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                memory_limit=0,
-                silence_logs=logging.ERROR,
-            )
-            address = stack.enter_context(local).scheduler_address
-        try:
-            client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise InputError(
-                f"Cannot reach a dask scheduler at {quoted(address)}: {printable(error)}. "
-                "Start one, and give its address as tcp://HOST:PORT."
-            ) from error
-        yield stack.enter_context(client).get_executor(pure=False)
 
 
 class _DaskWorkers:
