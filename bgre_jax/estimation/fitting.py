@@ -7,6 +7,7 @@ then runs each through `sampling.sample_posterior`. A single model is treated as
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
@@ -34,6 +35,7 @@ from bgre_jax.estimation.sampling import (
     select,
 )
 from bgre_jax.estimation.storage.checkpoint import Checkpoint
+from bgre_jax.executors import check_executor, spreading
 from bgre_jax.families.base import Posterior
 from bgre_jax.families.choice import weigh_calendar
 from bgre_jax.forecasting.pool import normalise_weights
@@ -68,6 +70,7 @@ def fit(
     progress: bool | None = None,
     sweep: Sweep | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    executor: Executor | None = None,
 ) -> Fit:
     """Fit a Bayesian grouped random effects model to a panel, by Gibbs sampling.
 
@@ -102,6 +105,9 @@ def fit(
         A function that takes the model's named Gibbs blocks and returns the blocks to run.
     checkpoint
         A file in which to record progress. Repeating the call resumes from it.
+    executor
+        Where to do the units' own work in ``dlm`` and smoothing: any `concurrent.futures.Executor`,
+        such as that of `studies.cluster`. The results are the same.
 
     Returns
     -------
@@ -127,13 +133,15 @@ def fit(
     >>> fit.groups().shape, len(fit.draws())
     ((11, 3), 4000)
     """
+    check_executor(executor)
     chosen, stated = as_pool(model), as_prior(prior)
     plan = Plan(chains, draws, warmup, thin, seed, progress, sweep, checkpoint)
     panel = build_panel(formula, data, unit=unit, time=time, keep=columns_to_keep(chosen))
     refuse_unused(stated, chosen.models, has_regressors=bool(panel.terms))
     for note in early_notes(panel, chosen, stated, plan):
         warnings.warn(note, DataWarning, stacklevel=2)
-    return _warn_if_unconverged(fit_panel(panel, chosen, stated, plan))
+    with spreading(executor):
+        return _warn_if_unconverged(fit_panel(panel, chosen, stated, plan))
 
 
 def _warn_if_unconverged(result: Fit) -> Fit:

@@ -11,6 +11,7 @@ import itertools
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from functools import cache, cached_property, reduce
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +32,7 @@ from bgre_jax.estimation.estimate import FittedModel, Inference, disclosed_fit
 from bgre_jax.estimation.inference import NAME, Scenario, described
 from bgre_jax.estimation.notes import describe_fit, describe_prior, fit_notes
 from bgre_jax.estimation.prediction import components, predict
+from bgre_jax.executors import spreading
 from bgre_jax.forecasting.forecast import Columns, Forecast, fingerprint
 from bgre_jax.forecasting.pool import pool
 from bgre_jax.models.catalogue import Pool
@@ -557,6 +559,7 @@ class Fit:
         *,
         origin: str = "common",
         like: Mapping[Any, Any] | None = None,
+        executor: Executor | None = None,
     ) -> Forecast:
         """Forecast every unit that has an outcome in the last period, and any that is launched.
 
@@ -582,6 +585,8 @@ class Fit:
         like
             For some new or relaunched units, the id or the list of ids of the units to forecast
             each from, as in ``{"new": ["a", "b"]}``. Such a unit need not be in `future`.
+        executor
+            Where to do the units' own work, as in `bgre_jax.fit`.
 
         Returns
         -------
@@ -600,7 +605,8 @@ class Fit:
         [1954]
         """
         which = {"behind": behind, "origin": origin, "like": {} if like is None else like}
-        inputs, parts = predict([*self._estimates.values()], horizon, future, data, **which)
+        with spreading(executor):
+            inputs, parts = predict([*self._estimates.values()], horizon, future, data, **which)
         joint = parts[0] if len(parts) == 1 else pool(parts, self.weights.to_numpy())
         scenario = Scenario(self, inputs, self._first.selection.columns) if self.inference else None
         return Forecast(joint, inputs, level, scale, self._fingerprint, scenario)

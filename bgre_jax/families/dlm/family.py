@@ -216,7 +216,7 @@ def _describe(regression: Regression, learned: Learned, units: Units) -> Descrip
     shards = ((some, learned, units.take(at)) for at, some in regression.shards())
     sums, *parts = zip(*map_shards(_describe_shard, shards), strict=True)
     effects, errors, shared, sigma, scale = map(np.concatenate, parts)
-    by_group = sum(sums) / regression.n_units
+    by_group = np.sum(sums, 0) / regression.n_units
     overall = by_group.sum(0)
     variance = (overall @ learned.common_doubt * overall).sum(1) + (errors**2).mean(0) / len(errors)
     variance += (by_group @ learned.doubts * by_group).sum((0, 2))

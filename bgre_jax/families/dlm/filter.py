@@ -199,7 +199,7 @@ def _whiten(
         return (state, products + white.mT @ white, kept), variance[..., 0]
 
     places = (jnp.arange(0, len(own), size) + n_kept - len(own)).clip(0)
-    blocks = [one.reshape(-1, size, *one.shape[1:]) for one in (shared, own, rows)]
+    blocks = [one.reshape(len(places), size, *one.shape[1:]) for one in (shared, own, rows)]
     sums, kept = jnp.zeros((*shape, shape[1])), jnp.zeros((n_kept, *shape))
     start = _first_state(shape, dynamics, lengths), sums, kept
     (_, products, kept), variance = jax.lax.scan(add_block, start, (places, *blocks))

@@ -3,7 +3,7 @@
 `with_special_days` runs a pilot on a few units, which also gives the usual dynamics. `learn` fits
 all units under those, tunes each filter on the residuals, finds the outliers, whitens the columns
 again, and learns the groups. The filters see the residuals of a posterior draw, as in stochastic
-EM, since those of the mean would look too calm. `adopt` fits further units under the learned groups.
+EM, since those of the mean would look too calm. `adopt` fits further units under those groups.
 """
 
 from collections.abc import Iterator
@@ -147,7 +147,7 @@ def monitor(
     steps: tuple | np.ndarray = (1,),
     start: int = 0,
 ) -> Monitored:
-    """Filter the residuals under (n, p, k) coefficients, from period `start` through the horizon."""
+    """Filter the residuals under (n, p, k) coefficients, from period `start` to the horizon."""
     z = pad_to(regression.z, (len(regression.steps), regression.n_units), np.nan)
     return _monitor(regression, units, z[start:, :, None] - regression.means(b)[start:], steps)
 

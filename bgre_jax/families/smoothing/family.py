@@ -259,7 +259,7 @@ def _fitted_paths(
         at = np.arange(len(which))[:, None]
         before = [values[periods - 1][:, at, which] for values in filtered[:5]]
         z = before[0] + ets.expected_step(own, *before[:4]) + seasons[periods][:, at, which]
-        part = forms.Scaling(*(values[tile] for values in scaling))
+        part = scaling.of_units(tile)
         x, after = history.x[periods, tile], np.asarray(filtered.level)[periods][:, at, which]
         (centre, slope), (level, _) = part.outcomes(z, x, form), part.outcomes(after, x, form)
         has_begun = (~np.isnan(history.y[:, tile])).cumsum(0)[periods, :, None] > 0

@@ -16,10 +16,12 @@ from jax import Array
 
 from bgre_jax._runtime.arrays import Values, materialize
 from bgre_jax._runtime.programs import block_values, program
-from bgre_jax._runtime.tracing import padded_size
+from bgre_jax._runtime.tracing import padded_size, power_of_two_below
+from bgre_jax.executors import map_shards
 from bgre_jax.samplers.driver import CPU_OPTIONS
 
 N_SETS = 512
+_OUTCOMES_IN_SHARD = 2**18
 
 # Each row is (trend_gain, damping, drift_weight, rho).
 _TRENDS = [
@@ -148,6 +150,13 @@ class Inputs(NamedTuple):
     shape: np.ndarray
     drift: np.ndarray
 
+    def shards(self) -> Iterator[tuple[slice, "Inputs"]]:
+        """Yield runs of units that are worth sending to a worker."""
+        size = power_of_two_below(block_values(_OUTCOMES_IN_SHARD) // len(self.z))
+        for start in range(0, len(self.drift), size):
+            units = slice(start, start + size)
+            yield units, Inputs(*(values[:, units] for values in self[:3]), self.drift[units])
+
 
 class FilterState(NamedTuple):
     """(n, R) Each unit's states under each parameter set, after a period.
@@ -254,6 +263,11 @@ def _run(sets: ParameterSets, inputs: Inputs, counts: tuple, slots: Values, room
 
 def log_likelihoods(sets: ParameterSets, inputs: Inputs) -> np.ndarray:
     """(n, R) Each unit's discounted log likelihood under each set, before tempering."""
+    shards = ((sets, some) for _, some in inputs.shards())
+    return np.concatenate(map_shards(_log_likelihoods, shards))
+
+
+def _log_likelihoods(sets: ParameterSets, inputs: Inputs) -> np.ndarray:
     table = np.empty((len(inputs.drift), len(sets.logged)))
     for units, tile, counts in _tiles(sets, inputs):
         table[units] = _run(sets, tile, counts, np.zeros(len(tile.z), np.int32), 0)

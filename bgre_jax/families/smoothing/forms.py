@@ -350,6 +350,10 @@ class Scaling(NamedTuple):
     slope_errors: np.ndarray
     shape_log_likelihood: np.ndarray
 
+    def of_units(self, units: np.ndarray | slice) -> "Scaling":
+        """Select some of the units."""
+        return Scaling(*(values[units] for values in self))
+
     def outcomes(
         self, z: np.ndarray, x: np.ndarray, form: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ from jax import Array
 from bgre_jax._runtime.arrays import Values
 from bgre_jax._runtime.programs import QUICK_COMPILATION, accelerator_bytes, program
 from bgre_jax._runtime.tracing import pad_to, power_of_two_above
+from bgre_jax.executors import map_shards
 from bgre_jax.families.smoothing.filter import (
     FilterState,
     Inputs,
@@ -108,6 +109,23 @@ def project(
     unit's likelihood. `x` has the (T + H, n, p) regressors, NaN where unknown, and `origins` are
     distinct positions among the T periods.
     """
+    shards = (
+        (sets, log_prior[at], some, scaling.of_units(at), x[:, at], origins, tempering[at])
+        for at, some in inputs.shards()
+    )
+    _, *fields = zip(*map_shards(_project, shards), strict=True)
+    return Projection(origins, *(np.concatenate(parts, -1) for parts in fields))
+
+
+def _project(
+    sets: ParameterSets,
+    log_prior: np.ndarray,
+    inputs: Inputs,
+    scaling: Scaling,
+    x: np.ndarray,
+    origins: np.ndarray,
+    tempering: np.ndarray,
+) -> Projection:
     horizon, length = len(x) - len(inputs.z), len(inputs.shape)
     responses = _responses(sets, horizon, length)
     responses = pad_to(responses, (power_of_two_above(max(horizon, _LEAST_STEPS)), len(sets.rho)))
