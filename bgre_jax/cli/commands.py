@@ -471,23 +471,6 @@ def table(
 # Backtests and simulation studies.
 
 
-@flags.section("Cluster")
-@dataclass(frozen=True)
-class ClusterFlags:
-    """Where to run the fits.
-
-    Parameters
-    ----------
-    workers
-        Run on this many local processes, with dask. The results are the same.
-    scheduler
-        Run on the dask cluster at this address.
-    """
-
-    workers: int | None = None
-    scheduler: str | None = None
-
-
 def backtest(
     file: PanelFile,
     /,

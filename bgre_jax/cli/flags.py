@@ -261,6 +261,23 @@ class FitFlags:
     save: Path | None = None
 
 
+@section("Cluster")
+@dataclass(frozen=True)
+class ClusterFlags:
+    """Where to run the fits, or the units' own work in one fit.
+
+    Parameters
+    ----------
+    workers
+        Run on this many local processes, with dask. The results are the same.
+    scheduler
+        Run on the dask cluster at this address.
+    """
+
+    workers: int | None = None
+    scheduler: str | None = None
+
+
 @Parameter(name="*")
 @dataclass(frozen=True)
 class JobFlags:

@@ -71,6 +71,10 @@ class Record:
         self._gaps = _moving_average(levels + 0 * self._z, 8 * almanac.reach, 0.0, 1e-9) - levels
         self._floor = regression.transform.apply(np.zeros(regression.n_units))
         self._count = (~np.isnan(self._z)).cumsum(0)
+        # What the regressors add. A promotion's effect differs from one occasion to the next.
+        terms = units.coefficients * np.char.isdigit(regression.components)
+        self._terms = regression.means(terms[..., None])[..., 0]
+        self._terms -= robust.median(self._terms[past] + 0 * self._z, empty=0.0)
         length, middle = min(almanac.drifting, default=1), sizes[..., len(steps) // 2]
         by_position = [
             middle[at::length] / robust.mean(middle, empty=1.0).clip(0.01) for at in range(length)
@@ -101,6 +105,10 @@ class Record:
             *(3.0, ahead, 2 * recent, 2 * recent * ahead, rise, np.abs(rise), 3 * near_zero),
             3 * np.log(self._positions[(origins[:, None] + steps) % len(self._positions)]),
             np.log(self.widening(origins, steps) / self.usual.mean()).clip(-1.5, 1.5),
+            2
+            * np.log1p(
+                np.abs(self._terms.take(origins[:, None] + steps, 0, mode="clip")) / spread
+            ).clip(None, 2),
             6 / np.sqrt(self._count[origins, None] + 3),
         ]
         stacked = (

@@ -1,14 +1,15 @@
-r"""The filter that removes a unit's level, autoregression and seasonal drift from any series.
+r"""The filter that removes a unit's level, slope, autoregression and seasonal drift from any series.
 
 What the regression leaves of a unit's outcome is
 
-.. math:: r_t = l_t + c_t + \sum_j s_{jt} + e_t, \qquad l_t = l_{t-1} + \eta_t,
+.. math:: r_t = l_t + c_t + \sum_j s_{jt} + e_t, \qquad l_t = l_{t-1} + d_{t-1} + \eta_t,
           \qquad c_t = \phi c_{t-1} + \zeta_t.
 
-A Kalman filter tracks the level l and the autoregression c. Each seasonal drift is updated by
-damped exponential smoothing, as in Taylor (2003):
+A Kalman filter tracks the level l and the autoregression c. The slope d and each seasonal drift
+are updated by damped exponential smoothing, as in Taylor (2003). If a row moves the level by u,
 
-.. math:: s_{j,t+m_j} = \Phi_j (s_{jt} + \gamma_j (r_t - l_{t|t} - \sum_k s_{kt})).
+.. math:: d_t = \delta (d_{t-1} + \beta u_t), \qquad
+          s_{j,t+m_j} = \Phi_j (s_{jt} + \gamma_j (r_t - l_{t|t} - \sum_k s_{kt})).
 
 The filter is linear, and its gains do not depend on the data. So applying it to the outcome and to
 every column turns the model into a regression with independent errors (de Jong, 1991). A row's
@@ -39,8 +40,8 @@ gain is the third, reaches the second's share of that."""
 _VOLATILITY_GAIN, _LARGEST_SCORE = 0.1, 4.0
 """The errors' recent size is a moving average with this gain, of errors clipped at so many sds."""
 
-USUAL = np.array([-5.0, -1.5, 1.0, -3.0, 2.5, -3.0, 2.5])
-USUAL_SD = np.array([2.0, 1.5, 1.2, 1.5, 1.2, 1.5, 1.2])
+USUAL = np.array([-5.0, -1.5, 1.0, -2.0, 1.5, -3.0, 2.5, -3.0, 2.5])
+USUAL_SD = np.array([2.0, 1.5, 1.2, 1.5, 1.2, 1.5, 1.2, 1.5, 1.2])
 """The prior of the unconstrained `Dynamics`."""
 
 _OPTIONS = {"fuse": True, "xla_cpu_multi_thread_eigen": False}
@@ -49,21 +50,23 @@ _NO_LIBRARY = _OPTIONS | {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 class Dynamics(NamedTuple):
-    """The variances of the level's and the autoregression's shocks, phi, and each gamma and Phi."""
+    """The two shocks' variances, phi, the slope's beta and delta, and each gamma and Phi."""
 
     level: Any
     cycle: Any
     persistence: Any
+    slope_gain: Any
+    slope_damping: Any
     gains: Any
     dampings: Any
 
     @classmethod
     def of(cls, free: Values) -> "Dynamics":
-        """From (..., 7) unconstrained values: two logs, and then logits."""
+        """From (..., 9) unconstrained values: two logs, and then logits."""
         xp = np if isinstance(free, np.ndarray) else jnp
         values = xp.moveaxis(xp.exp(free), -1, 0)
         shares = values / (1 + values)
-        return cls(values[0], values[1], shares[2], shares[3::2], shares[4::2])
+        return cls(*values[:2], *shares[2:5], shares[5::2], shares[6::2])
 
 
 class Filtered(NamedTuple):
@@ -73,8 +76,8 @@ class Filtered(NamedTuple):
     ----------
     errors, variance
         The one-step errors and their variance.
-    level, cycle, covariance
-        The two states after the period, and their covariance matrix as three numbers.
+    level, slope, cycle, covariance
+        The states after the period, and the covariance matrix of l and c as three numbers.
     seasons
         The seasonal drifts that were forecast for the period.
     weights, jumps, volatility
@@ -85,6 +88,7 @@ class Filtered(NamedTuple):
     errors: Any
     variance: Any
     level: Any
+    slope: Any
     cycle: Any
     covariance: Any
     seasons: Any
@@ -107,7 +111,7 @@ def _first_state(shape: tuple[int, ...], dynamics: Dynamics, lengths: tuple[int,
     start = jnp.zeros(jnp.broadcast_shapes(shape, zero.shape))
     drifts = [jnp.zeros((length, *start.shape)) for length in lengths]
     covariance = zero + _DIFFUSE, zero, dynamics.cycle / (1 - dynamics.persistence**2)
-    return 0, start, start, covariance, drifts, [start] * len(lengths), zero, zero + 1
+    return 0, start, start, start, covariance, drifts, [start] * len(lengths), zero, zero + 1
 
 
 def _filter(
@@ -127,9 +131,10 @@ def _filter(
     phi = dynamics.persistence
 
     def advance(carry: tuple, row: tuple) -> tuple[tuple, Filtered]:
-        period, level, cycle, (ll, lc, cc), drifts, seasons, run, size = carry
+        period, level, slope, cycle, (ll, lc, cc), drifts, seasons, run, size = carry
         value, weight, jump = row
         ll, lc, cc, cycle = ll + dynamics.level, phi * lc, phi**2 * cc + dynamics.cycle, phi * cycle
+        level += slope
         error, variance = value - level - cycle - sum(seasons), ll + 2 * lc + cc + 1
         if noise is not None:
             scale = jnp.maximum(size, 1)
@@ -146,15 +151,18 @@ def _filter(
             jax.lax.dynamic_update_index_in_dim(
                 drift, damping * (season + gain * rest), period % len(drift), 0
             )
-            for drift, season, gain, damping in zip(drifts, seasons, *dynamics[3:], strict=False)
+            for drift, season, gain, damping in zip(drifts, seasons, *dynamics[-2:], strict=False)
         ]
         level, cycle = level + to_level * error, cycle + to_cycle * error
+        # An error tells little of the slope while the level is unknown, as it is after a shift.
+        news = to_level * error * (1 + dynamics.level + dynamics.cycle) / variance
+        slope = dynamics.slope_damping * (slope + dynamics.slope_gain * news)
         after = ll + jump, lc, cc
-        states = level, cycle, after, seasons
+        states = level, slope, cycle, after, seasons
         found = Filtered(error, variance, *states, weight, jump, jnp.maximum(size, 1))
         # Reading the drifts only after the update lets XLA make it in place.
         seasons = [drift[(period + 1) % len(drift)] for drift in drifts]
-        return (period + 1, level, cycle, after, drifts, seasons, run, size), found
+        return (period + 1, level, slope, cycle, after, drifts, seasons, run, size), found
 
     return fuse_loop(lambda: jax.lax.scan(advance, state, (values, weights, jumps)))
 
@@ -171,7 +179,8 @@ def _ahead(
     def earlier(series: Array, lag: Array = step) -> Array:
         return series[(periods - lag).clip(0)]
 
-    errors = values - earlier(path.level + fade * path.cycle)
+    rise = (1 - dynamics.slope_damping**step) / (1 - dynamics.slope_damping)
+    errors = values - earlier(path.level + rise * path.slope + fade * path.cycle)
     for length, season, damping in zip(lengths, path.seasons, dynamics.dampings, strict=False):
         n_cycles = (step - 1) // length
         errors -= damping**n_cycles * earlier(season, n_cycles * length)
@@ -229,7 +238,7 @@ def _monitor(
 def _score(
     values: Array, rows: Array, free: Array, steps: Array, lengths: tuple[int, ...]
 ) -> tuple[Array, Array]:
-    delta, n_free = 1e-3, 3 + 2 * len(lengths)
+    delta, n_free = 1e-3, 5 + 2 * len(lengths)
     dynamics = Dynamics.of(free[:, None] + delta * jnp.eye(n_free + 1, len(USUAL), -1))
     weights, jumps, _ = jnp.split(rows, 3, -1)
     _, path = _filter(
@@ -277,7 +286,7 @@ def whiten(
     lengths: tuple[int, ...],
     start: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Filter (T, k) columns that n units share, and (T, n, m) of their own, by (n, 7) dynamics.
+    """Filter (T, k) columns that n units share, and (T, n, m) of their own, by (n, 9) dynamics.
 
     `rows` is as in `Monitored`. Returns the (n, k + m, k + m) products of the standardised one-step
     errors, and from period `start` on, the errors and their variance. After the last row with any
@@ -338,7 +347,7 @@ def tune(
     lengths: tuple[int, ...],
     rounds: int,
 ) -> np.ndarray:
-    """Improve (n, 7) free dynamics by Gauss-Newton steps, given (T, n) residuals with NaN in gaps.
+    """Improve (n, 9) free dynamics by Gauss-Newton steps, given (T, n) residuals with NaN in gaps.
 
     The criterion is a composite Student likelihood of the errors at several `steps` ahead. One step
     alone would favour a level that chases the noise. The units have a normal prior around a centre
@@ -347,7 +356,7 @@ def tune(
     arrays = np.nan_to_num(values[-_TUNED_PERIODS:]), seen.rows[-_TUNED_PERIODS:]
     size = power_of_two_below(block_values(_TUNED_VALUES) // len(arrays[0]))
     tiles = [slice(at, at + size) for at in range(0, len(free), size)]
-    free, k, share = free.copy(), 3 + 2 * len(lengths), min(30 / len(free), 1)
+    free, k, share = free.copy(), 5 + 2 * len(lengths), min(30 / len(free), 1)
     usual = np.diag(USUAL_SD[:k] ** -2.0)
     precision = 2 * usual
     for _ in range(rounds):
@@ -381,9 +390,9 @@ def steady_state(free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def impulse_responses(free: np.ndarray, lengths: tuple[int, ...], horizon: int) -> np.ndarray:
     """(n, H) The share of an error that is left after 0, 1, ... steps, in the steady state."""
-    (*_, phi, gains, dampings), lags = Dynamics.of(free), np.arange(horizon)[:, None]
+    (*_, phi, beta, delta, gains, dampings), lags = Dynamics.of(free), np.arange(horizon)[:, None]
     to_level, to_cycle, _ = steady_state(free)
-    found = to_level + to_cycle * phi**lags
+    found = to_level * (1 + beta * delta * (1 - delta**lags) / (1 - delta)) + to_cycle * phi**lags
     for length, gain, damping in zip(lengths, gains, dampings, strict=False):
         found += (lags % length == 0) * (1 - to_level) * gain * damping ** (lags // length)
     return np.where(lags == 0, 1.0, found).T

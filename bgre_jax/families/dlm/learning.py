@@ -34,7 +34,7 @@ class Units(NamedTuple):
     ----------
     coefficients, deviations : (n, p)
         The posterior mean, and one posterior draw's distance from it.
-    dynamics : (n, 7)
+    dynamics : (n, 9)
         The unconstrained `filter.Dynamics`.
     noise, spread : (n,)
         The variance of the noise, and lambda: the factor on the coefficients' prior covariance.
@@ -68,7 +68,7 @@ class Learned(NamedTuple):
         The part of each group's mean in the `pool` that is put down to shocks.
     common_doubt, doubts : (p, p), (K, p, p)
         The covariance of the lasting part: that which all groups share, and each one's own.
-    dynamics, noise : (7,), ()
+    dynamics, noise : (9,), ()
         The median unit's.
     """
 
@@ -101,7 +101,7 @@ def with_special_days(layout: Layout, history: History) -> tuple[Layout, np.ndar
     history = history.of_units(slice(None, None, -(-history.y.shape[1] // _PILOT_UNITS)))
     pilot = Regression(layout, history, None)
     _, units = _update(pilot, *_start(pilot, kalman.USUAL), 4)
-    units, seen = _refilter(pilot, units, 4)
+    units, seen = _refilter(pilot, units, 10)
     rest = pilot.z - pilot.means(units.coefficients[..., None])[..., 0] - seen.states[..., 0]
     almanac = layout.almanac.with_special_days(pilot.steps, np.nan_to_num(rest))
     return layout._replace(almanac=almanac), np.median(units.dynamics, 0)
@@ -110,7 +110,7 @@ def with_special_days(layout: Layout, history: History) -> tuple[Layout, np.ndar
 def learn(
     regression: Regression, dynamics: np.ndarray, labelling: Labelling
 ) -> tuple[Learned, Units]:
-    """Fit the model, starting from the same (7,) dynamics in all units."""
+    """Fit the model, starting from the same (9,) dynamics in all units."""
     pool, units = _update(regression, *_start(regression, dynamics), 2)
     units, seen = _refilter(regression, units, 3)
     evidence = _evidence(regression, seen.rows, units)
@@ -233,6 +233,8 @@ def _start(regression: Regression, dynamics: np.ndarray) -> tuple[Evidence, Coef
 def _refilter(regression: Regression, units: Units, rounds: int) -> tuple[Units, Monitored]:
     """Tune the dynamics in some rounds, rescale the noise to match, and find the outliers."""
     both = np.dstack([units.coefficients, units.coefficients + units.deviations])
+    # The trend stays in the residuals. Less its fitted line, a random walk would look stationary.
+    both[:, 0] = 0
     rest = regression.z[..., None] - regression.means(both)[: regression.n_past]
     almanac, at_mean, drawn = regression.layout.almanac, rest[..., :1], rest[..., 1:]
     reach = min(almanac.reach, max(regression.n_past // 6, 1))

@@ -167,10 +167,23 @@ def test_gibbs_sampling_and_units_beyond_the_sample_forecast_as_the_variational_
         )
 
 
+@pytest.mark.parametrize("order", [1, 2])
+def test_intervals_hold_on_random_walks_of_the_level_and_of_the_slope(order):
+    covered = []
+    for seed in range(4):
+        y = np.random.default_rng(seed).normal(size=(32, 142))
+        y = 2000 + [10 * y.cumsum(1), y.cumsum(1).cumsum(1) / 3][order - 1]
+        table = fit(long(y[:, :128], DAYS)).forecast(14, level=0.8).to_frame()
+        covered.append(
+            (table["lower"] < y[:, 128:].ravel()) & (y[:, 128:].ravel() < table["upper"])
+        )
+    assert np.mean(covered) == pytest.approx(0.8, abs=0.06)
+
+
 @pytest.mark.slow
 def test_auto_leaves_a_panel_without_a_calendar_to_the_members_that_do_better():
     rng = np.random.default_rng(2)
-    y = 1000 + rng.normal(size=(32, 128)).cumsum(1).cumsum(1) / 3
+    y = np.exp(rng.uniform(0.005, 0.03, (32, 1)) * np.arange(128) + rng.normal(5, 0.03, (32, 128)))
     fitted = fit(long(y, DAYS), model="auto")
     assert "dlm" not in fitted.weights
     assert any("the dlm's errors were" in note for note in fitted.notes)

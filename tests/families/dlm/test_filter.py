@@ -7,12 +7,12 @@ from scipy import stats
 from bgre_jax.families.dlm import filter as kalman
 from bgre_jax.families.dlm import pooling
 
-FREE = np.array([[-2.0, 0.5, 1.0, -1.0, 2.0, -2.0, 1.0]])
+FREE = np.array([[-2.0, 0.5, 1.0, -2.0, 1.5, -1.0, 2.0, -2.0, 1.0]])
 
 
-def whiten(values, weights, lengths, start=0):
+def whiten(values, weights, lengths, start=0, free=FREE):
     rows = weights[..., None] * np.array([1.0, 0.0, 1.0])
-    return kalman.whiten(values[:, 0, :-1], values[..., -1:], rows, FREE, lengths, start)
+    return kalman.whiten(values[:, 0, :-1], values[..., -1:], rows, free, lengths, start)
 
 
 def test_whitening_gives_the_generalised_least_squares_of_the_dense_model():
@@ -23,7 +23,7 @@ def test_whitening_gives_the_generalised_least_squares_of_the_dense_model():
     dense += cycle / (1 - phi**2) * phi ** abs(times[:, None] - times)
     dense, rows = dense[np.ix_(is_seen, is_seen)], values[is_seen, 0]
 
-    (products,), _, variance = whiten(values, is_seen[:, None], ())
+    (products,), _, variance = whiten(values, is_seen[:, None], (), free=FREE - 50 * np.eye(9)[3])
     assert products == pytest.approx(rows.T @ np.linalg.solve(dense, rows), rel=1e-5)
     assert np.log(variance[is_seen]).sum() == pytest.approx(np.linalg.slogdet(dense)[1], rel=1e-6)
 
@@ -31,7 +31,7 @@ def test_whitening_gives_the_generalised_least_squares_of_the_dense_model():
 def test_seasonal_drifts_follow_their_recursion_and_forecast_as_the_filter_does():
     values, lengths = np.random.default_rng(1).normal(size=(60, 1, 1)), (4, 12)
     seen = kalman.monitor(values, FREE, np.array([100.0]), lengths, (1, 3))
-    gains, dampings = (one[:, 0] for one in kalman.Dynamics.of(FREE)[3:])
+    gains, dampings = (one[:, 0] for one in kalman.Dynamics.of(FREE)[-2:])
     drifts = np.zeros((72, 2))
     for period, value in enumerate(values[:, 0, 0]):
         rest = value - seen.states[period, 0, 0] - drifts[period].sum()
@@ -45,7 +45,10 @@ def test_seasonal_drifts_follow_their_recursion_and_forecast_as_the_filter_does(
 
 
 def test_an_outlier_hardly_moves_the_level_and_a_shift_is_followed():
-    noise, free = np.random.default_rng(2).normal(size=(60, 1, 1)), FREE - [4, 4, 0, 9, 0, 9, 0]
+    noise, free = (
+        np.random.default_rng(2).normal(size=(60, 1, 1)),
+        FREE - [4, 4, 0, 9, 0, 9, 0, 9, 0],
+    )
     periods = np.arange(60)[:, None, None]
     outlier, shift = (
         kalman.monitor(noise + 40 * move, free, np.ones(1), (4, 12), (1, 3)).states[-1, 0, 0]
@@ -66,7 +69,7 @@ def test_blocks_of_periods_join_up_and_only_the_last_errors_are_kept():
 
 
 def test_a_cycle_that_changes_by_far_more_than_the_noise_is_learned():
-    periods, free = np.arange(120), np.array([[-6.0, -3.0, 0.0, 1.0, 4.0, -9.0, 0.0]])
+    periods, free = np.arange(120), np.array([[-6.0, -3.0, 0.0, -9.0, 0.0, 1.0, 4.0, -9.0, 0.0]])
     change = 60 * np.cos(np.pi * periods / 2) * (periods >= 80)
     values = (np.random.default_rng(5).normal(size=120) + change)[:, None, None]
     seen = kalman.monitor(values, free, np.ones(1), (4, 12), (1, 3))
