@@ -2,14 +2,15 @@
 
 ``--million`` instead fits a million units of design 2, finds their groups, forecasts and saves.
 ``--series`` forecasts so many monthly series of six years with the default model, and ``--tables``
-sets the cost of tables on the original scale beside that in logs.
+sets the cost of tables on the original scale beside that in logs. ``--daily`` forecasts so many
+daily series of five years, on any ``--workers``.
 """
 
 import argparse
 
 from benchmarks.machine import describe
 from benchmarks.scale.measures import ladders, whole_analysis
-from benchmarks.scale.series import report_series, report_tables
+from benchmarks.scale.series import report_daily, report_series, report_tables
 
 
 def main() -> None:
@@ -19,6 +20,8 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=1000, help="and as many to warm up")
     parser.add_argument("--models", nargs="+", help="only the ladders of these")
     parser.add_argument("--series", nargs="+", type=int, metavar="UNITS")
+    parser.add_argument("--daily", type=int, metavar="UNITS")
+    parser.add_argument("--workers", type=int)
     parser.add_argument("--tables", action="store_true")
     options = parser.parse_args()
     print(describe(), flush=True)
@@ -26,6 +29,8 @@ def main() -> None:
         whole_analysis(options.million, options.draws)
     elif options.series:
         report_series(options.series)
+    elif options.daily:
+        report_daily(options.daily, options.workers)
     elif options.tables:
         report_tables()
     else:

@@ -1,4 +1,4 @@
-"""The cost of the default model on many monthly series, and of tables on the original scale."""
+"""The cost of the default model on many series, and of tables on the original scale."""
 
 import multiprocessing
 import statistics
@@ -29,6 +29,42 @@ def monthly_sales(n_units: int, n_months: int = 72) -> pd.DataFrame:
             "time": np.tile(pd.date_range("2015", periods=n_months, freq="MS"), n_units),
             "y": np.exp(logs).ravel(),
         }
+    )
+
+
+def daily_sales(n_units: int, n_days: int = 1826) -> pd.DataFrame:
+    """Five years of counts as in M5: most are small, with weekly and yearly cycles of four kinds."""
+    rng, days = np.random.default_rng(0), pd.date_range("2019", periods=n_days)
+    weekend, winter = days.day_of_week > 4, np.cos(2 * np.pi * days.day_of_year / 365)
+    sales = np.empty((n_units, n_days), np.float32)
+    for row in sales:
+        cycles = rng.choice([-0.2, 0.4]) * weekend + rng.choice([-0.3, 0.3]) * winter.to_numpy()
+        row[:] = rng.poisson(
+            np.exp(rng.normal(0.5, 1) + cycles + rng.normal(0, 0.01, n_days).cumsum())
+        )
+    columns = {
+        "unit": np.arange(n_units, dtype=np.int32).repeat(n_days),
+        "time": np.tile(days, n_units),
+    }
+    return pd.DataFrame(columns | {"y": sales.ravel()}, copy=False)
+
+
+def report_daily(n_units: int, workers: int | None) -> None:
+    """Print the cost of a fit and 28 days' deciles, and a checksum that no executor may change."""
+    panel = daily_sales(n_units)
+    with bg.studies.cluster(workers) as executor:
+        start, own = time.perf_counter(), time.process_time()
+        fit = bg.fit("y", panel, **KEYS, executor=executor)
+        table = fit.forecast(28, executor=executor).quantiles(_DECILES)
+        seconds, own = time.perf_counter() - start, time.process_time() - own
+        memory = [
+            peak_gigabytes(),
+            *(executor.submit(peak_gigabytes).result() for _ in range(bool(workers))),
+        ]
+    print(
+        f"{n_units:,} daily series, {workers or 0} workers: {seconds:.0f} s, {own:.0f} CPU s here.",
+        f"Peak GB here and on a worker: {np.round(memory, 1)}. Weights {fit.weights.to_dict()}.",
+        f"Sum of the deciles: {table.iloc[:, -len(_DECILES) :].to_numpy().sum():,.0f}",
     )
 
 

@@ -250,7 +250,9 @@ def _versions(package: str) -> list[str]:
     if package in sys.stdlib_module_names:
         return []
     installed = _installed(package) if package in sys.modules else _installed.__wrapped__(package)
-    return sorted({installed, str(getattr(sys.modules.get(package), "__version__", installed))})
+    # Some packages compute `__version__` on demand only to warn that it is deprecated.
+    attributes = getattr(sys.modules.get(package), "__dict__", {})
+    return sorted({installed, str(attributes.get("__version__", installed))})
 
 
 @functools.cache

@@ -5,7 +5,7 @@ commands that make one Bayesian fit leave the work to `bgre_jax.cli.job`.
 """
 
 import contextlib
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -14,6 +14,7 @@ from cyclopts import Parameter
 import bgre_jax as bg
 from bgre_jax.cli import flags, output
 from bgre_jax.cli.flags import (
+    ClusterFlags,
     DataFlags,
     ForecastFlags,
     HandOverFlags,
@@ -70,6 +71,7 @@ def fit(
         "moves",
     ] = "summary",
     at: Literal["zero", "means"] | None = None,
+    where: ClusterFlags = ClusterFlags(),
     keep: Keep = None,
     out: Out = None,
     report: Report = None,
@@ -84,14 +86,15 @@ def fit(
     at
         Where to evaluate the lags and regressors for the table of effects. By default at zero.
     """
-    from bgre_jax.cli.job import Job, ReportJob
+    from bgre_jax.cli.job import Job, ReportJob, on_cluster
 
     flags.refuse(["at"] * bool(at and table != "effects"), "without --table effects")
     is_written = fitting.fit.save or report
     flags.refuse(["keep"] * bool(keep and not is_written), "without --save or --report")
     job = Job(file, fitting, {"--out": out, "--report": report}, keep=keep or ())
     writer = ReportJob(report, job, page)
-    fitted = job.fit_and_count()
+    with on_cluster(where):
+        fitted = job.fit_and_count()
     result = fitted.effects(at=at) if at else getattr(fitted, table.replace("-", "_"))()
     with writer.last(fitted):
         output.emit(result.to_frame() if result.ndim == 1 else result, out)
@@ -165,6 +168,7 @@ def forecast(
     future_frame: Switch = None,
     components: Switch = None,
     form: HandOverFlags = HandOverFlags(),
+    where: ClusterFlags = ClusterFlags(),
     out: Out = None,
     report: Report = None,
     page: ReportFlags = ReportFlags(),
@@ -191,6 +195,7 @@ def forecast(
         check_hand_over,
         hand_over,
         make_forecast,
+        on_cluster,
         totalled,
     )
     from bgre_jax.forecasting.base import bounds, probability
@@ -236,8 +241,9 @@ def forecast(
     check_hand_over(inputs, ahead, form)
     labels = Labels(inputs.panel, keep if keep and is_by_unit else (), taken)
     writer = ReportJob(report, job, page, ahead)
-    fitted = job.fit(with_tables=bool(report or ahead.versus))
-    of_units = make_forecast(fitted, ahead)
+    with on_cluster(where) as executor:
+        fitted = job.fit(with_tables=bool(report or ahead.versus))
+        of_units = make_forecast(fitted, ahead, executor=executor)
     result = totalled(of_units, ahead)
     if asked:
         job.notes.say([*result.notes, *labels.notes])

@@ -7,6 +7,7 @@ pandas and JAX, and a command loads it only when it runs.
 import contextlib
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Executor
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,7 @@ from bgre_jax.estimation.fitting import (
 )
 from bgre_jax.estimation.report import check_title
 from bgre_jax.estimation.sampling import Plan, calendar_model
+from bgre_jax.executors import spreading
 from bgre_jax.forecasting import base
 from bgre_jax.forecasting.forecast import check_same_rows
 from bgre_jax.forecasting.levels import read_levels
@@ -45,6 +47,7 @@ from bgre_jax.panel.formula.parsing import parse_formula
 from bgre_jax.panel.messages import count, listing, quoted
 from bgre_jax.panel.table import ReadOptions
 from bgre_jax.panel.unit_tables import read_unit_table
+from bgre_jax.studies.clusters import cluster
 
 # Reading the data.
 
@@ -294,10 +297,17 @@ def _checked_totals(
     return Subjects.of(inputs).grouped(base.column_names(by), bool(ahead.cumulative))[0]
 
 
-def make_forecast(fit: Any, ahead: flags.ForecastFlags) -> bg.Forecast:
+@contextlib.contextmanager
+def on_cluster(where: flags.ClusterFlags) -> Iterator[Executor | None]:
+    """Have fits spread their units over the cluster that the flags name, if they name one."""
+    with cluster(where.workers, where.scheduler) as executor, spreading(executor):
+        yield executor
+
+
+def make_forecast(fit: Any, ahead: flags.ForecastFlags, **options: Any) -> bg.Forecast:
     """The units' forecast that the flags ask for, from a fit or from grouped fixed effects."""
     n_ids = len(next(iter(fit.estimates.values())).panel.unit_names) if ahead.like else 1
-    forecast = fit.forecast(**(arguments := ahead.arguments(n_ids)))
+    forecast = fit.forecast(**(arguments := ahead.arguments(n_ids) | options))
     if ahead.versus is None:
         return forecast
     return forecast.difference(fit.forecast(**arguments | {"future": ahead.versus}))

@@ -1,4 +1,4 @@
-r"""The filter that removes a unit's level, slope, autoregression and seasonal drift from any series.
+r"""The filter that removes a unit's level, autoregression and seasonal drift from any series.
 
 What the regression leaves of a unit's outcome is
 
@@ -66,7 +66,7 @@ class Dynamics(NamedTuple):
         xp = np if isinstance(free, np.ndarray) else jnp
         values = xp.moveaxis(xp.exp(free), -1, 0)
         shares = values / (1 + values)
-        return cls(*values[:2], *shares[2:5], shares[5::2], shares[6::2])
+        return cls._make([*values[:2], *shares[2:5], shares[5::2], shares[6::2]])
 
 
 class Filtered(NamedTuple):

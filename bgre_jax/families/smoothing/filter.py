@@ -155,7 +155,8 @@ class Inputs(NamedTuple):
         size = power_of_two_below(block_values(_OUTCOMES_IN_SHARD) // len(self.z))
         for start in range(0, len(self.drift), size):
             units = slice(start, start + size)
-            yield units, Inputs(*(values[:, units] for values in self[:3]), self.drift[units])
+            z, log_jacobian, shape = (values[:, units] for values in self[:3])
+            yield units, Inputs(z, log_jacobian, shape, self.drift[units])
 
 
 class FilterState(NamedTuple):
