@@ -14,8 +14,6 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 
-from bgre_jax.families.dlm import pooling
-
 BEHIND = 400
 """Every unit is scored, even if its last outcomes are missing."""
 
@@ -70,6 +68,8 @@ def windows(folder: Path, task: Task) -> Iterator[tuple[pd.DataFrame, pd.DataFra
 @contextlib.contextmanager
 def units_alone() -> Iterator[None]:
     """Fit the dlm with independent coefficients around zero. Units share only their variances."""
+    from bgre_jax.families.dlm import pooling
+
     relearn = pooling.update_within
 
     def no_means(pool: Any, *_: Any) -> tuple[Any, float]:

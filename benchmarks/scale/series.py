@@ -33,7 +33,7 @@ def monthly_sales(n_units: int, n_months: int = 72) -> pd.DataFrame:
 
 
 def daily_sales(n_units: int, n_days: int = 1826) -> pd.DataFrame:
-    """Five years of counts as in M5: most are small, with weekly and yearly cycles of four kinds."""
+    """Five years of counts as in M5: mostly small, with four kinds of week and year."""
     rng, days = np.random.default_rng(0), pd.date_range("2019", periods=n_days)
     weekend, winter = days.day_of_week > 4, np.cos(2 * np.pi * days.day_of_year / 365)
     sales = np.empty((n_units, n_days), np.float32)

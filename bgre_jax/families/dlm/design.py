@@ -118,6 +118,8 @@ class Layout(NamedTuple):
 def read_terms(history: History) -> tuple[Term, ...]:
     """Decide how each regressor enters. Of many, those that move most with the outcome expand."""
     y, x = history.y, history.x[: len(history.y)]
+    if not x.size:
+        return ()
     is_used, moves = np.abs(y) > 0, np.nan_to_num(np.sign(robust.changes(y)))[1:]
     terms, relevance = [], []
     for values in np.moveaxis(x, -1, 0):
@@ -166,10 +168,10 @@ class Regression:
             codes, self._regions = np.unique(regions, return_inverse=True)
             by_region = (almanac.holiday_blocks(self.steps, code) for code in codes.tolist())
             self._holidays = [np.stack(block, 1) for block in zip(*by_region, strict=True)]
-        past, ahead = find_closures(history.y, len(self.steps) - self.n_past, *self._places())
-        y, self.closed = np.where(past, np.nan, history.y), np.concatenate([past, ahead])
-        self.transform = self._transform(y)
-        self.z = self.transform.apply(y)
+        self.z, self.closed = np.empty_like(history.y), np.empty(history.x.shape[:2])
+        runs = self._runs(_VALUES_IN_SHARD // len(self.steps))
+        powers, *by_unit = zip(*map(self._fill_outcomes, runs), strict=True)
+        self.transform = Transform(powers[0], *map(np.concatenate, by_unit))
         # The trend is damped beyond the fitted periods.
         age = (self.steps - layout.last_step) / layout.n_periods
         trend = Block(LEVEL, np.where(age > 0, np.tanh(2 * age) / 2, age)[:, None])
@@ -206,16 +208,16 @@ class Regression:
 
     def tiles(self, width: int) -> Iterator[tuple[slice, "Regression"]]:
         """Yield runs of units whose arrays of `width` columns fit in the processor's cache."""
-        return self._runs(block_values(_VALUES_AT_ONCE) // (len(self.steps) * width))
+        most = block_values(_VALUES_AT_ONCE) // (len(self.steps) * width)
+        return ((units, self.of_units(units)) for units in self._runs(most))
 
     def shards(self) -> Iterator[tuple[slice, "Regression"]]:
         """Yield runs of `shard_size` units."""
-        return self._runs(self.shard_size)
+        return ((units, self.of_units(units)) for units in self._runs(self.shard_size))
 
-    def _runs(self, most: int) -> Iterator[tuple[slice, "Regression"]]:
+    def _runs(self, most: int) -> list[slice]:
         size = power_of_two_below(most)
-        for start in range(0, self.n_units, size):
-            yield (units := slice(start, start + size)), self.of_units(units)
+        return [slice(start, start + size) for start in range(0, self.n_units, size)]
 
     def own(self) -> Iterator[Block]:
         """Yield the blocks whose columns differ between units."""
@@ -310,23 +312,31 @@ class Regression:
         for one in modifiers:
             yield (curve[..., None] * one[:, :, None]).reshape(*now.shape, -1)
 
-    def _places(self) -> tuple[Iterator[np.ndarray], list[np.ndarray]]:
+    def _fill_outcomes(self, units: slice) -> Transform:
+        """Fill in some units' `closed` and `z`, and return their transform."""
+        y = self.history.y[:, units]
+        past, ahead = find_closures(y, len(self.steps) - self.n_past, *self._places(units))
+        transform = self._transform(y := np.where(past, np.nan, y))
+        self.z[:, units], self.closed[:, units] = transform.apply(y), np.concatenate([past, ahead])
+        return transform
+
+    def _places(self, units: slice) -> tuple[Iterator[np.ndarray], list[np.ndarray]]:
         """The codes of the places where closures may recur, for `find_closures`."""
         frequent, yearly = self.layout.almanac.recurrences(self.steps)
 
         def places() -> Iterator[np.ndarray]:
             for at, term in enumerate(self.layout.terms):
-                x = self.history.x[..., at]
+                x = self.history.x[:, units, at]
                 yield (x > 0.5).astype(int) if term.is_flag else np.where(x == 0, 0, -1)
             yield from (codes[:, None] for codes in frequent)
             for block in self._holidays[:1]:
-                yield block[:, self._regions, 0].astype(int) - 1
+                yield block[:, self._regions[units], 0].astype(int) - 1
 
         return places(), [codes[:, None] for codes in yearly]
 
     def _transform(self, y: np.ndarray) -> Transform:
         """Each unit's transform, under which a small change is a share of its size."""
-        layout, ones = self.layout, np.ones(self.n_units)
+        layout, ones = self.layout, np.ones(y.shape[1])
         if layout.is_log:
             return Transform(1.0, ones, ones, ones)
         size = robust.typical_size(y if layout.is_amount else y - robust.median(y))

@@ -423,8 +423,9 @@ class Dlm(Family):
         self, posterior: Posterior, origins: Origins, seed: int, most: int = 0
     ) -> Predictive:
         """Forecast without simulation and with few components, so `seed` and `most` are unused."""
-        design, subjects = posterior.design, _subjects(posterior, origins)
-        support = support_of(subjects.regression.history.y.T, design.bounds)
+        design = posterior.design
+        support = support_of(_history(origins.series).y.T, design.bounds)
+        subjects = _subjects(posterior, origins)
         plain = DlmPredictive(subjects, design.calibration, support, origins.missed)
         return plain if design.link is None else LimitedPredictive(plain, design.link)
 
