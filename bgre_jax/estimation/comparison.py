@@ -51,7 +51,7 @@ def latex_text(text: str) -> str:
     return printable(text).translate(_LATEX)
 
 
-def latex_rows(rows: Rows) -> list[str]:
+def _latex_rows(rows: Rows) -> list[str]:
     """The lines of a tabular environment's body."""
     return [" & ".join(map(latex_text, row)) + r" \\" for row in rows]
 
@@ -117,7 +117,7 @@ class Table:
     def to_latex(self) -> str:
         """The table as a LaTeX ``tabular`` environment, with ``booktabs`` rules."""
         begin = rf"\begin{{tabular}}{{l{'r' * (len(self._header) - 1)}}}"
-        body = self._with_rules(latex_rows(self._rows), r"\midrule")
+        body = self._with_rules(_latex_rows(self._rows), r"\midrule")
         return "\n".join([begin, r"\toprule", *body, r"\bottomrule", r"\end{tabular}"]) + "\n"
 
     def to_frame(self) -> pd.DataFrame:

@@ -34,6 +34,7 @@ _KINDS = {
         "error_std": "Error sd",
     },
     "estimates": {
+        "rho_point_rmse": "RMSE of rho's estimate",
         "rho_rmse": "RMSE of rho",
         "rho_bias": "|Bias| of rho",
         "rho_avg_length": "Interval of rho",

@@ -5,6 +5,7 @@ reports each metric's mean and Monte Carlo standard error beside any figure of Z
 """
 
 import os
+import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -186,7 +187,9 @@ def study(
         (cell, _true_k(cell, runner.examples[cell.source]), found)
         for cell, found in zip(cells, outcomes, strict=True)
     ]
-    table = tidy([row for part in parts for row in _averages(*part, own)])
+    # A comparison that the paper made keeps to the paper's metrics.
+    is_papers = all(cell.is_published for cell in cells)
+    table = tidy([row for part in parts for row in _averages(*part, own, is_papers=is_papers)])
     replications = _replications(parts)
     write_results(out, table, replications)
     _warn(replications, cells, own)
@@ -233,23 +236,33 @@ def _true_k(cell: Cell, example: Replicate | None) -> int | None:
 
 
 def _averages(
-    cell: Cell, true_k: int | None, outcomes: Sequence[Outcome], own: OwnMetrics
+    cell: Cell, true_k: int | None, outcomes: Sequence[Outcome], own: OwnMetrics, *, is_papers: bool
 ) -> list[tuple]:
     """A cell's rows of the table: each metric's mean, standard error and published value."""
     results = [one.result for one in outcomes if not isinstance(one.result, str)]
     found = dict.fromkeys(metric for result in results for metric in result)
     every = dict.fromkeys([*ESTIMATES, *FORECASTS]) | found
-    rows, names = [], (cell.study, cell.design, true_k, cell.label)
+    rows, rmses, names = [], [], (cell.study, cell.design, true_k, cell.label)
     further = [name for name in found if name.startswith("slope_") or name in own.functions]
     for metric in (*cell.metrics, *further) if cell.metrics else every:
         if metric in found and metric not in DIAGNOSTICS:
             values = np.array([result[metric] for result in results if metric in result])
-            error = values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
             paper = published().get((*names, metric), np.nan) if cell.is_published else np.nan
-            rows.append((*names, metric, values.mean(), error, paper))
+            rows.append((*names, metric, *_mean(values), paper))
+            if re.fullmatch(r"(rho|slope(_\d+)?)_bias", metric) and not is_papers:
+                square, error = _mean(values**2)
+                # The delta method gives the standard error of the root.
+                rmse = np.sqrt(square), error / (2 * np.sqrt(square) or 1)
+                rmses.append((*names, metric.replace("bias", "point_rmse"), *rmse, np.nan))
+    rows += rmses
     if n_failed := len(outcomes) - len(results):
         rows.append((*names, "failed", n_failed, np.nan, np.nan))
     return rows
+
+
+def _mean(values: np.ndarray) -> tuple[float, float]:
+    """The mean over replications, and its Monte Carlo standard error."""
+    return values.mean(), values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
 
 
 def _replications(parts: Sequence[tuple[Cell, int | None, Sequence[Outcome]]]) -> pd.DataFrame:

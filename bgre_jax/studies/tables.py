@@ -6,6 +6,7 @@ end the tables. Every write is atomic, so that an interrupted study loses only u
 
 import json
 import os
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -24,7 +25,9 @@ from bgre_jax.panel.messages import listing, printable
 KEYS = ("study", "design", "true_k", "estimator")
 COLUMNS = (*KEYS, "metric", "value", "mc_se", "paper")
 
-_METRICS_PER_TABLE = 7
+_METRICS_PER_TABLE, _MOST_DECIMALS = 7, 8
+_MATHEMATICS = re.compile(r"(\$(?!\s)[^$]+(?<![\s\\])\$(?!\d))")
+"""Pandoc's rule for inline mathematics, under which "$5 to $10" is text."""
 _RESULT_FILES = ("batches", "table.csv", "table.md", "table.tex", "replications.csv")
 
 
@@ -65,13 +68,18 @@ def to_markdown(table: pd.DataFrame) -> str:
     return "\n\n".join(parts) + "\n"
 
 
-def to_latex(table: pd.DataFrame) -> str:
+def to_latex(table: pd.DataFrame, *, caption: str | None = None, math: bool = False) -> str:
     r"""Format a study's table as LaTeX, for the packages ``longtable`` and ``booktabs``.
 
     Parameters
     ----------
     table
         What `study` returned, or some of its rows.
+    caption
+        By default the study's name.
+    math
+        Whether ``$...$`` in a label or in the caption is mathematics, to be written as it is. All
+        other text is escaped.
 
     Returns
     -------
@@ -80,17 +88,33 @@ def to_latex(table: pd.DataFrame) -> str:
 
     Examples
     --------
-    >>> table = bg.study(designs=["dgp1"], models=["gmm"], reps=2)
-    >>> print(bg.studies.to_latex(table))
-    \begin{longtable}{llrrrr}...
+    >>> table = bg.study(designs=["dgp1"], models={r"GMM, $T \to \infty$": "gmm"}, reps=2)
+    >>> print(bg.studies.to_latex(table, caption="95% intervals", math=True))
+    \begin{longtable}{llrrrrr}
+    \caption{95\% intervals} \\...
+    dgp1 & GMM, $T \to \infty$ & $-$0.025 (0.038) & ...
     """
-    parts = []
-    for title, n_labels, rows in _pages(table):
-        lines, caption = comparison.latex_rows(rows), comparison.latex_text(title)
-        alignment = "l" * n_labels + "r" * (len(rows[0]) - n_labels)
-        head = [rf"\begin{{longtable}}{{{alignment}}}", rf"\caption{{{caption}}} \\"]
-        body = [r"\toprule", lines[0], r"\midrule", r"\endhead", *lines[1:], r"\bottomrule"]
-        parts.append("\n".join([*head, *body, r"\end{longtable}"]))
+    if not isinstance(caption, str | None):
+        raise InputError(f"caption must be text, not a {type(caption).__name__}.")
+
+    def label(text: str) -> str:
+        pieces = enumerate(_MATHEMATICS.split(printable(text)) if math else [text])
+        return "".join(one if at % 2 else comparison.latex_text(one) for at, one in pieces)
+
+    def line(labels: list[str], numbers: Sequence[str] = ()) -> str:
+        cells = [*map(label, labels), *(re.sub("^-", "$-$", one) for one in numbers)]
+        return " & ".join(cells) + r" \\"
+
+    parts, previous = [], None
+    for study, n_labels, (header, *rows) in _pages(table):
+        title = study if caption is None else caption
+        title += f": {study}" * (caption is not None and table["study"].nunique() > 1)
+        title, previous = label(title) + " (continued)" * (study == previous), study
+        alignment = "l" * n_labels + "r" * (len(header) - n_labels)
+        lines = [rf"\begin{{longtable}}{{{alignment}}}", rf"\caption{{{title}}} \\", r"\toprule"]
+        lines += [line(header), r"\midrule", r"\endhead"]
+        lines += [line(row[:n_labels], row[n_labels:]) for row in rows]
+        parts.append("\n".join([*lines, r"\bottomrule", r"\end{longtable}"]))
     return "\n\n".join(parts) + "\n"
 
 
@@ -105,31 +129,39 @@ def _pages(table: pd.DataFrame) -> Iterator[tuple[str, int, list[list[str]]]]:
             shown = metrics[start : start + _METRICS_PER_TABLE]
             cells = [[*keys, *shown]]
             chosen = rows[rows["metric"].isin(shown)]
+            forms = [_number_format(chosen[chosen["metric"] == metric]) for metric in shown]
             for labels, cell in chosen.groupby(keys, sort=False, dropna=False):
-                cells += _cell_rows(labels, cell.set_index("metric").reindex(shown))
+                cells += _cell_rows(labels, cell.set_index("metric").reindex(shown), forms)
             yield str(title), len(keys), cells
 
 
-def _cell_rows(labels: tuple, cell: pd.DataFrame) -> list[list[str]]:
+def _cell_rows(labels: tuple, cell: pd.DataFrame, forms: list[str]) -> list[list[str]]:
     """The row of one estimator on one design, and a row of the paper's figures if it has any."""
+    values, errors, paper = (
+        [
+            "" if np.isnan(one) else format(one, form)
+            for one, form in zip(column, forms, strict=True)
+        ]
+        for column in (cell["value"], cell["mc_se"], cell["paper"])
+    )
     ours = [
-        _number(value, error) + ("" if np.isnan(error) else f" ({_number(error, error)})")
-        for value, error in zip(cell["value"], cell["mc_se"], strict=True)
+        value + f" ({error})" * bool(error) for value, error in zip(values, errors, strict=True)
     ]
     rows = [["" if pd.isna(label) else str(label) for label in labels] + ours]
-    if cell["paper"].notna().any():
-        paper = ["" if np.isnan(value) else f"{value:g}" for value in cell["paper"]]
-        rows.append([""] * (len(labels) - 1) + ["(paper)", *paper])
-    return rows
+    return rows + [[""] * (len(labels) - 1) + ["(paper)", *paper]] * any(paper)
 
 
-def _number(value: float, error: float) -> str:
-    """Round a value to the second significant digit of its error, or else to four digits."""
-    if np.isnan(value):
-        return ""
-    if not error > 1e-10 * abs(value):
-        return f"{value:.4g}"
-    return f"{value:.{max(1 - int(np.floor(np.log10(error))), 0)}f}"
+def _number_format(column: pd.DataFrame) -> str:
+    """One format for a metric: two digits of its smallest error, or else four of its values."""
+    values, errors = np.abs(column["value"].to_numpy()), column["mc_se"].to_numpy()
+    if len(errors := errors[errors > 1e-10 * values]):
+        decimals = 1 - np.floor(np.log10(errors.min()))
+    else:
+        values = values[np.isfinite(values)]
+        decimals = 3 - np.floor(np.log10(values.max())) if (values % 1).any() else 0
+    if (published := column["paper"].dropna()).size:  # A published figure keeps all its digits.
+        decimals = max(decimals, *(len(f"{one:f}".rstrip("0").split(".")[1]) for one in published))
+    return ".3e" if decimals > _MOST_DECIMALS else f".{max(int(decimals), 0)}f"
 
 
 class Folder:

@@ -102,12 +102,33 @@ def test_gmm_in_a_study_is_gmm_on_the_fitted_periods():
     assert found["slope_2_std"] == pytest.approx(fit.covariance[2, 2] ** 0.5)
 
 
+def test_standard_errors_give_the_metrics_of_a_built_in_estimator_and_all_have_one_rmse():
+    def mine(key, sample):
+        fit = arellano_bond(np.asarray(sample.y), np.asarray(sample.x)[:, :-1])
+        (rho, *slopes), (rho_se, *errors) = fit.coefficients, np.diag(fit.covariance) ** 0.5
+        return Estimate(rho, slopes, rho_se=rho_se, slopes_se=errors)
+
+    models = {"mine": mine, "gmm": "gmm", "sure": lambda *_: Estimate(0.6, rho_se=0.05)}
+    table = bg.study(designs={"d": with_slopes}, models=models, reps=5)
+    table = table.set_index(["estimator", "metric"])[["value", "mc_se"]].sort_index()
+    pd.testing.assert_frame_equal(table.loc["mine"], table.loc["gmm"])
+    expected = {"rho_bias": 0.1, "rho_point_rmse": 0.1, "rho_std": 0.05, "rho_coverage": 0}
+    assert table.loc["sure", "value"].to_dict() == pytest.approx(
+        expected | {"rho_avg_length": 0.196}, rel=1e-4
+    )
+    squares = rows(["gmm"], with_slopes, 5)["slope_2_bias"] ** 2
+    rmse = squares.mean() ** 0.5
+    assert [*table.loc["gmm", "slope_2_point_rmse"]] == pytest.approx(
+        [rmse, squares.sem() / rmse / 2]
+    )
+
+
 def test_a_named_study_reports_a_users_estimator_and_metric_on_any_executor():
     options = {"designs": ["dgp1"], "reps": 3, "metrics": {"twice": lambda e, _: 2 * e.rho}}
     with ThreadPoolExecutor(2) as threads:
         table = bg.study("main", models={"m": lambda *_: Estimate(1)}, executor=threads, **options)
     assert table.set_index("metric")["value"].to_dict() == pytest.approx(
-        {"rho_bias": 0.3, "twice": 2}
+        {"rho_bias": 0.3, "twice": 2, "rho_point_rmse": 0.3}
     )
     assert table["paper"].isna().all()
 
@@ -160,6 +181,7 @@ def test_a_fit_keeps_the_name_of_its_sweep(tmp_path):
         (Estimate(rho=np.nan), "rho_bias is not finite"),
         (Estimate(mean=np.r_[np.nan, np.zeros(39)]), "forecast that is not finite"),
         (Estimate(mean=0, sd=0), "sd that is not a positive"),
+        (Estimate(0.5, rho_se=-1), "standard error that is negative"),
     ],
 )
 def test_an_estimate_with_bad_values_fails_its_replication(estimate, message):
@@ -204,6 +226,8 @@ def test_a_metric_that_needs_an_absent_field_is_left_out_whatever_its_error_says
         (Estimate(slopes=[1, 2, 3]), {}, "2 regressor"),
         (Estimate(mean=np.zeros((40, 1))), {}, "each of the 40 units"),
         (Estimate(sd=1.0), {}, "no mean"),
+        (Estimate(mean=0, rho_se=1.0), {}, "rho_se but no rho"),
+        (Estimate(slopes=[1, 2], slopes_se=1.0), {}, "slopes_se of shape"),
         (Estimate(0.5), {"metrics": [len]}, "map names to functions"),
         (Estimate(0.5), {"metrics": {"crps": len}}, "another name"),
         (Estimate(0.5), {"metrics": {"all": lambda _, truth: truth.y}}, "Return one number"),

@@ -208,8 +208,21 @@ def test_labels_stay_text_in_tables():
     assert ours.count("|") == 4
     assert not set("<>*[]\\") & set(ours)
     assert ours.endswith("| 0.1235 (0.0020) |")
-    assert paper == "|  | (paper) | 0.1 |"
+    assert paper == "|  | (paper) | 0.1000 |"
     assert r"{[}1]\textbackslash{}input\{x\}\&50\%\_ & 0.1235" in studies.to_latex(table)
+
+
+def test_latex_has_a_caption_like_decimals_and_only_marked_mathematics():
+    rows = [(r"$\hat\rho_1$ & co", -1.23456, 0.21), ("$5 to $10_", 0.5, 0.003), ("$x", 1, 0)]
+    table = tidy([("s", "d", None, label, "bias", *numbers, None) for label, *numbers in rows])
+    lines = studies.to_latex(table, caption=r"95% of $\alpha$", math=True).splitlines()
+    assert lines[1] == r"\caption{95\% of $\alpha$} \\"
+    assert lines[6:9] == [
+        r"d & $\hat\rho_1$ \& co & $-$1.2346 (0.2100) \\",
+        r"d & \$5 to \$10\_ & 0.5000 (0.0030) \\",
+        r"d & \$x & 1.0000 (0.0000) \\",
+    ]
+    assert r"\$\textbackslash{}hat" in studies.to_latex(table)
 
 
 def returning(**fields):

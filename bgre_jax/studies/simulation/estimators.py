@@ -25,13 +25,12 @@ from bgre_jax.studies.simulation.metrics import (
     Estimate,
     Metrics,
     ReplicationResult,
-    biases,
+    estimate_metrics,
     grouping_metrics,
 )
 from bgre_jax.studies.simulation.replicates import Failure, Function, Key, Replicate
 
 _MOST_GROUPS = 10
-_NORMAL_975 = 1.959963984540054
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,7 +100,7 @@ class FixedEffects(Classical):
         fit = fits[int(gfe.criteria(fits)["aic"].argmin())]
         mean = fit.last_effects[fit.groups] + x[:, -1] @ fit.coefficients
         point = Estimate(fit.coefficients[0], _slopes(fit.coefficients), fit.groups + 1, mean)
-        found = metrics.point_metrics(mean - y[:, -1]) | biases(point, replicate)
+        found = metrics.point_metrics(mean - y[:, -1]) | estimate_metrics(point, replicate)
         if replicate.effects is not None:
             found["alpha_bias"] = (fit.effects[fit.groups] - replicate.effects[:, 1:-1]).mean()
         if replicate.groups is not None:
@@ -144,14 +143,11 @@ class Within(Classical):
 def _with_intervals(
     coefficients: np.ndarray, covariance: np.ndarray, replicate: Replicate
 ) -> ReplicationResult:
-    point = Estimate(coefficients[0], _slopes(coefficients))
-    errors, found = np.sqrt(np.diag(covariance)), biases(point, replicate)
-    errors = errors[1:] if replicate.rho is None else errors  # As `biases` then omits rho.
-    for (name, bias), error in zip([*found.items()], errors, strict=False):
-        stem, half = name.removesuffix("bias"), _NORMAL_975 * error
-        found |= {f"{stem}std": error, f"{stem}avg_length": 2 * half}
-        found[f"{stem}coverage"] = abs(bias) <= half
-    return ReplicationResult(found, point)
+    errors = np.sqrt(np.diag(covariance))
+    point = Estimate(
+        coefficients[0], _slopes(coefficients), rho_se=errors[0], slopes_se=_slopes(errors)
+    )
+    return ReplicationResult(estimate_metrics(point, replicate), point)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -213,7 +209,7 @@ class OwnEstimator:
             if isinstance(estimate, str):
                 results.append(estimate)
                 continue
-            found = biases(estimate, replicate)
+            found = estimate_metrics(estimate, replicate)
             if estimate.groups is not None:
                 labels = pd.factorize(estimate.groups)[0]
                 found["avg_k"] = labels.max() + 1
@@ -263,7 +259,7 @@ class OwnMetrics:
         """Their rounded values at a dummy estimate, by which a folder detects a change."""
         last = np.nan_to_num(replicate.y[:, -2])
         slopes, groups = np.full(replicate.x.shape[2], 0.3), 1 + np.arange(len(last)) % 2
-        probe = Estimate(np.float64(0.3), slopes, groups, last, 1 + last**2)
+        probe = Estimate(np.float64(0.3), slopes, groups, last, 1 + last**2, 0.1, slopes / 2)
         return _rounded([one.one(probe, replicate.truth) for one in self.functions.values()])
 
     def of(self, calls: Sequence[tuple[Estimate, Simulation]]) -> list[Metrics | str]:
@@ -289,6 +285,7 @@ def _filled(estimate: Estimate, truth: Simulation) -> tuple[Estimate, Simulation
     shape = np.shape(truth.y)
     ones, slopes = np.ones(shape[0]), np.ones(np.shape(truth.x)[2:] or 1)  # type: ignore[arg-type]
     dummies = {"rho": np.float64(0.3), "slopes": slopes, "groups": 1 + np.arange(shape[0]) % 2}
+    dummies |= {"rho_se": np.float64(0.1), "slopes_se": slopes}
     dummies |= {"mean": ones, "sd": ones, "x": np.ones((*shape, 1)), "effects": np.ones(shape)}
 
     def absent(fields: Mapping[str, Any]) -> dict[str, Any]:
@@ -325,6 +322,8 @@ def _checked(result: Any, replicate: Replicate) -> Estimate | str:
             raise InputError(
                 f"gave {name} of shape {values.shape}. Give one for each of the {n_units} units."
             )
+    rho_se = _standard_errors(result, "rho", 1)
+    slopes_se = _standard_errors(result, "slopes", replicate.x.shape[2])
     mean, sd = (None if one is None else np.full(n_units, one) for one in (mean, sd))
     scored = metrics.scored_units(replicate, 1)
     if groups is not None and pd.isna(groups).any():
@@ -334,7 +333,23 @@ def _checked(result: Any, replicate: Replicate) -> Estimate | str:
     if sd is not None and not (np.isfinite(sd) & (sd > 0))[scored].all():
         return "The estimator gave an sd that is not a positive number."
     slopes = None if slopes is None else replicates.mean_slopes(slopes, replicate.x)
-    return Estimate(None if rho is None else rho.ravel()[0], slopes, groups, mean, sd)
+    if any(one is not None and not (one >= 0).all() for one in (rho_se, slopes_se)):
+        return "The estimator gave a standard error that is negative or not a number."
+    rho, rho_se = (None if one is None else one.ravel()[0] for one in (rho, rho_se))
+    return Estimate(rho, slopes, groups, mean, sd, rho_se, slopes_se)
+
+
+def _standard_errors(result: Estimate, name: str, size: int) -> np.ndarray | None:
+    """Check the shape of the standard errors of ``rho`` or ``slopes``, and flatten them."""
+    if (errors := replicates.as_numbers(getattr(result, f"{name}_se"), f"{name}_se")) is None:
+        return None
+    if getattr(result, name) is None:
+        raise InputError(f"gave {name}_se but no {name}. Give the estimate too.")
+    if errors.size != size:
+        raise InputError(
+            f"gave {name}_se of shape {errors.shape}. Give {size}, one for each coefficient."
+        )
+    return errors.ravel()
 
 
 def _rounded(values: Any) -> str:

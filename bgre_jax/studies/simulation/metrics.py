@@ -36,12 +36,14 @@ FORECASTS: tuple[str, ...] = (
 DIAGNOSTICS = ("rho_ess", "rho_r_hat")
 
 _OTHER_NAMES = re.compile(
-    r"slope(_\d+)?_(rmse|bias|std|avg_length|coverage)|accuracy_group\d+|adjusted_rand"
-    r"|rho_agreement|failed|failure|replication|study|design|true_k|estimator"
+    r"slope(_\d+)?_(rmse|point_rmse|bias|std|avg_length|coverage)|accuracy_group\d+|adjusted_rand"
+    r"|rho_point_rmse|rho_agreement|failed|failure|replication|study|design|true_k|estimator"
 )
 
 N_FORECAST_DRAWS = 128
 """The number of posterior draws in a forecast's mixture, and in any summary by unit."""
+
+_NORMAL_975 = 1.959963984540054
 
 Metrics = dict[str, Any]
 
@@ -59,13 +61,15 @@ class Estimate(NamedTuple):
         Each unit's group, under any labels.
     mean, sd : (N,)
         Each unit's forecast of the held-out period. With `sd`, it is scored as a normal density.
+    rho_se, slopes_se : (), (p,)
+        Standard errors, which give normal 95% intervals. A Bayesian model has posterior sds here.
 
     Examples
     --------
     >>> def random_walk(key, sample):
     ...     return bg.studies.Estimate(rho=1.0, mean=sample.y[:, -1])
     >>> bg.study(designs=["dgp1"], models=[random_walk], reps=2)["metric"].tolist()
-    ['rho_bias', 'rmsfe', 'error', 'error_std']
+    ['rho_bias', 'rmsfe', 'error', 'error_std', 'rho_point_rmse']
     """
 
     rho: Any = None
@@ -73,6 +77,8 @@ class Estimate(NamedTuple):
     groups: Any = None
     mean: Any = None
     sd: Any = None
+    rho_se: Any = None
+    slopes_se: Any = None
 
 
 class ReplicationResult(NamedTuple):
@@ -145,8 +151,11 @@ def coefficient_metrics(rho: Any, slopes: Sequence[Any], truth: Replicate) -> Re
     if truth.slopes is not None:
         for at, draws in enumerate(slopes):
             found |= draw_metrics(_slope_name(at), draws, truth.slopes[at])
-    means = namespace(slopes).array([draws.mean() for draws in slopes]) if slopes else None
-    return ReplicationResult(found, Estimate(None if rho is None else rho.mean(), means))
+    estimate = Estimate() if rho is None else Estimate(rho.mean(), rho_se=rho.std())
+    if slopes:
+        means, sds = namespace(slopes).array([(draws.mean(), draws.std()) for draws in slopes]).T
+        estimate = estimate._replace(slopes=means, slopes_se=sds)
+    return ReplicationResult(found, estimate)
 
 
 def draw_metrics(name: str, draws: Any, truth: Any) -> Metrics:
@@ -164,14 +173,21 @@ def draw_metrics(name: str, draws: Any, truth: Any) -> Metrics:
     return {f"{name}_{kind}": value for kind, value in found.items()}
 
 
-def biases(estimate: Estimate, truth: Replicate) -> Metrics:
-    """The errors of point estimates of the coefficients."""
-    found = {}
-    if estimate.rho is not None and truth.rho is not None:
-        found["rho_bias"] = estimate.rho - truth.rho
+def estimate_metrics(estimate: Estimate, truth: Replicate) -> Metrics:
+    """The errors of point estimates of the coefficients, and their normal 95% intervals."""
+    rows = [("rho", estimate.rho, estimate.rho_se, truth.rho)] * (estimate.rho is not None)
     if estimate.slopes is not None and truth.slopes is not None:
-        errors = estimate.slopes - truth.slopes
-        found |= {f"{_slope_name(at)}_bias": error for at, error in enumerate(errors)}
+        errors = [None] * len(truth.slopes) if estimate.slopes_se is None else estimate.slopes_se
+        names = map(_slope_name, range(len(errors)))
+        rows += zip(names, estimate.slopes, errors, truth.slopes, strict=True)
+    found = {}
+    for name, value, error, true in rows:
+        if true is not None:
+            found[f"{name}_bias"] = value - true
+        if error is not None:
+            found |= {f"{name}_std": error, f"{name}_avg_length": 2 * _NORMAL_975 * error}
+        if true is not None and error is not None:
+            found[f"{name}_coverage"] = abs(value - true) <= _NORMAL_975 * error
     return found
 
 
