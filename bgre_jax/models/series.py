@@ -20,7 +20,7 @@ from bgre_jax.core.terms import Memory, root_mean_square
 from bgre_jax.panel.calendar.steps import Calendar
 
 _USUAL_SEASONS = (4, 7, 12, 52)
-_SEASON_UNITS = 10_000
+_SEASON_UNITS, _PAIRED_PERIODS = 10_000, 64
 
 
 class Series(NamedTuple):
@@ -126,7 +126,7 @@ def find_season(series: Series) -> int:
 
     A usual length is accepted if the signs of changes that far apart are clearly correlated, and
     more so than at one step nearer or farther. What all units share in a period is tested apart, as
-    one series.
+    one series, and units that share other shocks count as fewer.
     """
     if series.season_length > 1:
         return series.season_length
@@ -138,14 +138,30 @@ def find_season(series: Series) -> int:
     shared = np.nanmedian(changes, axis=0)
     found = {0: 0.0}
     for signs in np.sign(changes - shared), np.sign(shared - np.median(shared))[None]:
+        # Neighbouring changes share an outcome, which adds variance by Bartlett's formula.
+        overlap = 1 + 2 * _sign_correlation(signs, steps, 1)[0] ** 2
+        design_effect = overlap * _design_effect(signs[:, -_PAIRED_PERIODS:])
         for length in _USUAL_SEASONS:
-            (before, _), (own, count), (after, _) = (
+            (before, _), (own, n_products), (after, _) = (
                 _sign_correlation(signs, steps, length + offset) for offset in (-1, 0, 1)
             )
-            excess = own - max((before + after) / 2, 0)
+            excess, count = own - max((before + after) / 2, 0), n_products / design_effect
             if excess > max(0.1, 3 / np.sqrt(count + 1)):
                 found[length] = max(excess * np.sqrt(count), found.get(length, 0))
     return max(found, key=found.__getitem__)
+
+
+def _design_effect(signs: np.ndarray) -> float:
+    """How many units count as one in a sum of products of (N, T) signs. It is 1 if independent.
+
+    It is the variance of such sums among the pairs of periods that are equally far apart.
+    """
+    known, values = 1.0 * ~np.isnan(signs), np.nan_to_num(signs)
+    earlier, later = np.nonzero(np.triu(counts := known.T @ known, 1))
+    sums, counts = (values.T @ values)[earlier, later], counts[earlier, later]
+    lags, at = np.unique(later - earlier, return_inverse=True)
+    expected = counts * (np.bincount(at, sums) / np.bincount(at, counts))[at]
+    return max(((sums - expected) ** 2 / counts).sum() / max(len(at) - len(lags), 1), 1.0)
 
 
 def _sign_correlation(signs: np.ndarray, steps: np.ndarray, lag: int) -> tuple[float, int]:
