@@ -3,7 +3,8 @@
 Each monitored quantity must meet limits on the R-hat and effective sample size of `diagnostics`.
 Those for coefficients are the ones that Vehtari et al. (2021) recommend. The number of groups mixes
 slowly, so its limits are looser, and missing them is only noted if the chains' fitted values agree.
-A model that only forecasts may miss any limit, provided that its chains agree on the forecasts.
+Any other row of the summary counts once its chains clearly disagree. A model that only forecasts
+may miss any limit, provided that its chains agree on the forecasts.
 """
 
 import itertools
@@ -24,6 +25,8 @@ COEFFICIENT_LIMITS = (1.01, 400)
 """The largest R-hat and the least effective sample size accepted for a coefficient."""
 COUNT_LIMITS = (1.05, 100)
 """The looser limits for counts of groups, users' own parts, and collinear coefficients."""
+OTHER_LIMITS = (1.1, 100)
+"""Those for the summary's other rows, such as ``sigma``. Only R-hat can make one a shortfall."""
 
 COUNTS = ("n_groups", "n_large_groups")
 
@@ -56,9 +59,16 @@ def shortfalls(parameters: Parameters) -> list[Shortfall]:
         for name in (*COUNTS, *parameters.descriptive, *parameters.watched)
         if name in parameters.draws
     }
+    # The concentration follows the number of groups, and `descriptive` rows stand for their like.
+    if not parameters.descriptive:
+        others = parameters.draws.keys() - {*limits, "concentration"}
+        limits |= dict.fromkeys(sorted(others), OTHER_LIMITS)
     draws = np.stack([parameters.draws[name] for name in limits], axis=-1)
-    found = map(Shortfall, limits, r_hat(draws), ess_bulk(draws), limits.values())
-    missed = [one for one in found if one.disagrees or not one.ess >= one.limits[1]]
+    missed = [
+        one
+        for one in map(Shortfall, limits, r_hat(draws), ess_bulk(draws), limits.values())
+        if one.disagrees or not (one.ess >= one.limits[1] or one.limits == OTHER_LIMITS)
+    ]
     return sorted(missed, key=lambda one: one.ess / one.limits[1])
 
 
@@ -93,7 +103,13 @@ def convergence_warnings(missed: list[Shortfall], *, overflowed: bool) -> list[s
             for one in scarce[:4]
         )
         sentences.append(f"There are too few effective draws ({found}).")
-    if missed:
+    others = [one for one in missed if one.name not in COUNTS]
+    if others and all(one.limits == OTHER_LIMITS for one in others):
+        sentences.append(
+            "The coefficients of the lags and of the formula's terms have converged. Do not quote "
+            "the groups, or a row of the summary whose R-hat is high, without a larger thin."
+        )
+    elif missed:
         sentences.append(
             "Run longer, with more draws, warmup or thin. If chains still disagree, the data "
             "support more than one grouping: compare them, and do not rely on the intervals."

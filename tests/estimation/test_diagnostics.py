@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from bgre_jax.estimation.convergence import further_thinning
+from bgre_jax.estimation.convergence import convergence_warnings, further_thinning, shortfalls
 from bgre_jax.estimation.diagnostics import ess_bulk, r_hat
 from bgre_jax.families.base import Parameters
 
@@ -58,3 +58,22 @@ def test_only_coefficients_get_more_work_that_cannot_suffice(slow, affordable, w
     draws = {"rho": noise[0], "n_groups": noise[1], slow: noise[2].cumsum(1)}
     assert further_thinning(Parameters(draws, ["rho"]), 1, affordable) == wanted
     assert further_thinning(Parameters(draws, ["rho"]), 1, 1000) == 8
+
+
+def test_any_row_on_which_chains_clearly_disagree_is_a_shortfall():
+    names = "rho", "n_groups", "sigma", "df", "concentration"
+    draws = dict(zip(names, np.random.default_rng(0).normal(size=(5, 4, 1000)), strict=True))
+    draws["df"] = signal.lfilter([1], [1, -0.97], draws["df"])
+    draws["concentration"][0] += 3
+    assert ess_bulk(draws["df"]) < 100
+    assert not shortfalls(Parameters(draws, ["rho"]))
+
+    def warning():
+        missed = shortfalls(Parameters(draws, ["rho"]))
+        return " ".join(convergence_warnings(missed, overflowed=False))
+
+    draws["sigma"][0] += 3
+    assert "disagree (R-hat: sigma 1.4" in warning()
+    assert "terms have converged" in warning()
+    draws["rho"][0] += 3
+    assert "have converged" not in warning()

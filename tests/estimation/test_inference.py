@@ -191,6 +191,10 @@ def test_the_count_of_groups_alone_is_a_note_only_if_the_chains_fit_alike(monkey
     assert "number of groups has not converged (n_groups: R-hat 1.30" in fit.notes[0]
     assert fit.notes[0] in convergence_summary(fit).meaning
 
+    missed.append(Shortfall("sigma", 1.5, 7, counts.OTHER_LIMITS))
+    assert "disagree (R-hat: sigma 1.5" in bg.Fit({"ti-hetero": estimate}).warnings[0]
+    missed.pop()
+
     # In one chain the first firm is stuck with the second, which is of the other sector.
     draws = estimate.posterior.draws
     labels = np.array(draws.states.labels)
