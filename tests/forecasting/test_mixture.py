@@ -7,7 +7,7 @@ import scoringrules
 from scipy import integrate, optimize, stats
 
 from bgre_jax.forecasting import mixture as mx
-from bgre_jax.forecasting.mixture import Mixture, fourier
+from bgre_jax.forecasting.mixture import Mixture, components, fourier
 from bgre_jax.forecasting.mixture.direct import Batch
 from bgre_jax.forecasting.scores import METRICS, metrics
 
@@ -301,3 +301,20 @@ def test_metrics_of_a_batch_of_panels_under_jit():
         *[scoringrules.crps_normal(error, 0.0, 0.7).mean(), 65],
     ]
     np.testing.assert_allclose([found[name][0] for name in METRICS], expected, rtol=1e-7)
+
+
+def test_the_tabulated_normal_is_scipys():
+    x = np.append(np.random.default_rng(0).uniform(-10, 10, 100_000), [-np.inf, np.inf, np.nan])
+    found = components.distribution(x, None)[0]
+    np.testing.assert_allclose(found, stats.norm.cdf(x), rtol=0, atol=2e-15)
+    np.testing.assert_allclose(found[x > -7], stats.norm.cdf(x[x > -7]), rtol=1e-9)
+
+
+def test_quantiles_of_kernels_are_right_in_spikes_gaps_and_tails():
+    rng, levels = np.random.default_rng(0), np.array([1e-9, 1e-4, 0.1, 0.3, 0.5, 0.9, 1 - 1e-6])
+    loc = (rng.standard_t(2, (300, 32)) + rng.normal(size=(300, 1))).clip(0)
+    scale = np.where(loc > 0, np.geomspace(1e-3, 3, 300)[:, None], 1e-7)
+    weight = rng.dirichlet(np.ones(32))
+    found = mx.quantile(Mixture(weight, loc, scale), levels[:, None])
+    errors = stats.norm.cdf(found[..., None], loc, scale) @ weight - levels[:, None]
+    assert (abs(errors.T) < 2e-7 * np.minimum(levels, 1 - levels) + 3e-15).all()

@@ -39,6 +39,10 @@ _NORMAL_DF = 1e30
 _NORMAL_LIMIT = 8.3
 """The normal distribution function rounds to 1 beyond this."""
 
+_CLIP, _PER_SD = 9, 1024
+_NORMAL_TABLE = special.ndtr(np.arange(-_CLIP * _PER_SD, _CLIP * _PER_SD + 1) / _PER_SD)
+"""The normal distribution function, on a grid fine enough to interpolate it to 2e-15."""
+
 _TAIL_MASS = 1e-12
 _CELLS, _STENCIL, _DEGREE = 256, 8, 5
 """A table's cells per component, the density values behind each cell, and its polynomial degree."""
@@ -254,9 +258,15 @@ def _normal(error: Values) -> tuple[Values, Values, Values]:
         density = jnp.exp(-0.5 * error**2) / math.sqrt(2 * math.pi)
         return 0.5 + 0.5 * jax.lax.erf(error * math.sqrt(0.5)), density, -error * density
     # The density must be exactly 0 beyond the clip, or a narrow component would magnify it.
-    error = np.clip(error, -9, 9)
+    error = np.clip(error, -_CLIP, _CLIP)
     density = np.maximum(np.exp(-0.5 * error**2) - 3e-18, 0) * (2 * math.pi) ** -0.5
-    return special.ndtr(error), density, -error * density
+    # Three terms of Taylor's series from a tabulated value take a fifth of the time of `ndtr`.
+    node = np.rint(error * _PER_SD)
+    gap = error - node / _PER_SD
+    with np.errstate(invalid="ignore"):
+        value = _NORMAL_TABLE.take(node.astype(np.intp) + _CLIP * _PER_SD, mode="clip")
+    value += density * gap * (1 + gap * (0.5 * error + gap * (error**2 - 1) * (1 / 6)))
+    return value, density, -error * density
 
 
 def _with_defaults(df: Values | None, skew: Values | None) -> tuple[Values, Values]:

@@ -21,7 +21,7 @@ from bgre_jax._runtime.programs import on_cores
 from bgre_jax.forecasting.mixture import components
 from bgre_jax.forecasting.mixture.components import Mixture, horner
 
-_AT_ONCE = 2**15
+_AT_ONCE = 2**14
 """The number of (component, point) pairs evaluated together: few enough to stay in the cache."""
 
 _BLOCK_COMPONENTS, _BLOCK_ROWS = 2**20, 2**11
@@ -163,6 +163,7 @@ _FIRST_NODES = 1.4 * np.arange(-3, 4)
 _TOLERANCE = 1e-7
 """The error allowed in a quantile's probability, relative to the smaller tail."""
 
+_FEW_KERNELS, _FEW_QUANTILES, _HALLEY_STEPS = 64, 24, 6
 _ROUNDING, _MAX_LOG = 1e-15, 690
 _POINTS, _WEIGHTS = legendre.leggauss(6)
 
@@ -367,8 +368,47 @@ def _find_roots(
 
 
 def quantile(batch: Batch, rows: np.ndarray, probability: np.ndarray) -> np.ndarray:
-    """The quantiles for pairs of a row and a probability. A row's quantiles share one curve."""
-    return Curves(batch, np.unique(rows)).quantiles(rows, probability)
+    """The quantiles for pairs of a row and a probability.
+
+    A few quantiles of a few kernels are solved one by one. Any others of a row share one curve.
+    """
+    found = np.full(len(rows), np.nan)
+    is_few = len(batch.weight) <= _FEW_KERNELS and len(rows) <= _FEW_QUANTILES * batch.loc.shape[1]
+    if is_few and not batch.n_nonnormal:
+        found = _from_centres(batch, rows, probability)
+    if (is_left := np.isnan(found)).any():
+        own, curves = np.unique(rows[is_left], return_inverse=True)
+        found[is_left] = Curves(batch, own).quantiles(curves, probability[is_left])
+    return found
+
+
+def _from_centres(batch: Batch, rows: np.ndarray, probability: np.ndarray) -> np.ndarray:
+    """Quantiles of normal mixtures by Halley's method, or NaN where it has not met the tolerance.
+
+    It starts from the quantile of the components' centres, which is close if they are narrow.
+    """
+    order = np.argsort(batch.loc.T, kind="stable")
+    masses = batch.weight[order]
+    below = masses.cumsum(1) - masses / 2
+    # Adding its index to each row's probabilities lets one call of `interp` invert them all.
+    wanted = rows + probability.clip(below[rows, 0], below[rows, -1])
+    below += np.arange(len(below))[:, None]
+    x = np.interp(wanted, below.ravel(), np.take_along_axis(batch.loc.T, order, 1).ravel())
+    # No normal density's second derivative exceeds 0.4 / sd^3, which bounds Taylor's remainder.
+    remainder = 0.4 / 6 * batch.weight @ (batch.inverse_scale**2 * batch.inverse_scale)
+    tolerance = _TOLERANCE / 10 * np.minimum(probability, 1 - probability)
+    found, pending = np.full(len(rows), np.nan), np.arange(len(rows))
+    for _ in range(_HALLEY_STEPS):
+        value, density, slope = batch.distribution(rows[pending], x)
+        excess = value - probability[pending]
+        step = -excess / density
+        step /= (1 + step * slope / (2 * density)).clip(0.5)
+        error = abs(excess + step * (density + step * slope / 2))
+        error += remainder[rows[pending]] * abs(step) * step**2
+        is_done = np.fmin(error, abs(excess)) < tolerance[pending]
+        found[pending[is_done]] = np.where(error < abs(excess), x + step, x)[is_done]
+        pending, x = pending[~is_done], (x + step)[~is_done]
+    return found
 
 
 # Shortest intervals.
