@@ -46,6 +46,8 @@ QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False}
 It does not vectorise a loop that works in place, which can cost a third of a long run.
 """
 
+LIGHT_COMPILATION = QUICK_COMPILATION | {"xla_backend_optimization_level": 1}
+"""Also skips LLVM's costlier passes, for a program that runs for less time than it compiles."""
 
 CACHE_BYTES = 2**30
 """The least recently used executables are deleted above this size."""

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from bgre_jax._runtime.arrays import Values
-from bgre_jax._runtime.programs import precision, program
+from bgre_jax._runtime.programs import LIGHT_COMPILATION, precision, program
 from bgre_jax._runtime.tracing import namespace
 from bgre_jax.core.data import Data
 from bgre_jax.core.link import Link
@@ -104,7 +104,7 @@ def remember(memory: Memory, outcome: Array, regressors: Array, step: Array, pas
     return after._replace(overall=memory.overall.add(seen), fading=memory.fading.add(seen, _FADE))
 
 
-@program()
+@program(cpu_options=LIGHT_COMPILATION)
 def replay(past: Past, outcome: Values, regressors: Values, steps: Values) -> tuple[Array, Memory]:
     """Run the recursion over a panel. Return the (F, T, N) raw columns and the final memory.
 

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from bgre_jax._runtime.arrays import Values
-from bgre_jax._runtime.programs import program
+from bgre_jax._runtime.programs import LIGHT_COMPILATION, program
 from bgre_jax._runtime.random import Key, split
 from bgre_jax.core import distributions
 from bgre_jax.core.data import Data, Hyperprior
@@ -87,7 +87,7 @@ class Target(NamedTuple):
     prior: Hyperprior
 
 
-@program(static=["capacity"])
+@program(static=["capacity"], cpu_options=LIGHT_COMPILATION)
 def initial_state(target: Target, labels: Values, *, capacity: int) -> State:
     """A state with these labels, or the known ones, from which a sweep can start.
 

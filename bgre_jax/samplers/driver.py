@@ -2,7 +2,7 @@
 
 It has three layers, each built on the one before.
 
-1. `advance` is the compiled program. It makes a chunk of draws in a vmapped batch of chains.
+1. `advance` is the compiled program. It makes a chunk of draws in a batch of chains.
 2. `Runner` spreads batches over cores and devices. If a chunk needs more mixture components than
 its states have, the runner doubles the capacity and replays it with the same keys.
 3. `sample` runs the warm-up, restarts stuck chains halfway through it, and collects the draws.
@@ -28,6 +28,7 @@ from bgre_jax._runtime.arrays import Values
 from bgre_jax._runtime.checks import check_whole, machine_bytes
 from bgre_jax._runtime.fusion import fuse_loop, side_by_side
 from bgre_jax._runtime.programs import (
+    LIGHT_COMPILATION,
     QUICK_COMPILATION,
     accelerator_bytes,
     available_cores,
@@ -64,7 +65,9 @@ CPU_OPTIONS = {
 
 def cpu_options(*, is_long: bool = False, is_large: bool = False, **_: Any) -> dict[str, Any]:
     """XLA's options for `advance`. A long run or a large panel repays slower compilation."""
-    return CPU_OPTIONS if is_large else CPU_OPTIONS | QUICK_COMPILATION | {"fuse": is_long}
+    if is_large:
+        return CPU_OPTIONS
+    return CPU_OPTIONS | (QUICK_COMPILATION | {"fuse": True} if is_long else LIGHT_COMPILATION)
 
 
 class Chunk(NamedTuple):
@@ -108,7 +111,7 @@ def advance(
     """Advance each chain by `n_records` times `thin` sweeps, recording every `thin`-th state.
 
     The buffer has room for `length` records. The two counts are traced, so changing them compiles
-    nothing. `is_long` and `is_large` only select the `cpu_options`.
+    nothing. `is_long` and `is_large` only select how it is compiled.
     """
 
     @jax.jit
@@ -137,7 +140,11 @@ def advance(
         start = Chunk(first, jnp.zeros((length, len(record))), means, jnp.zeros_like(overflow))
         return fuse_loop(lambda: jax.lax.fori_loop(0, n_records * thin, visit, start))
 
-    return side_by_side(run, (targets, states, keys))
+    # Unless a panel is tiny, a CPU gains little from `vmap`, which doubles the time of tracing.
+    is_in_turn = targets.data.outcome.size > _TINY_PANEL * len(keys) and not accelerator_bytes()
+    return (jax.lax.map if is_in_turn and not is_long else side_by_side)(
+        run, (targets, states, keys)
+    )
 
 
 def recorded(state: State) -> State:
@@ -158,7 +165,7 @@ def _scalars(info: SweepInfo) -> dict[str, Any]:
 
 # Batches of chains on all cores and devices.
 
-_SMALL_PANEL, _LARGE_PANEL = 2_000, 30_000
+_TINY_PANEL, _SMALL_PANEL, _LARGE_PANEL = 1_000, 2_000, 30_000
 """Sizes of panels, in rows summed over the units."""
 _LONG_SECONDS, _TYPICAL_CAPACITY = 1.0, 16
 """A run that is expected to take longer, at this capacity, is compiled into one CPU function."""

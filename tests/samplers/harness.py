@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bgre_jax._runtime.programs import QUICK_COMPILATION, precision, program
+from bgre_jax._runtime.programs import LIGHT_COMPILATION, precision, program
 from bgre_jax.core.state import State
 from bgre_jax.samplers import default_blocks, gibbs
 from tests.samplers.generative import Case
 
 BATCH = 512
 
-quickly_compiled = program(cpu_options=QUICK_COMPILATION | {"xla_backend_optimization_level": 1})
+quickly_compiled = program(cpu_options=LIGHT_COMPILATION)
 
 FOUR_MODELS = {
     "ti-homo": Case(variance="common"),

@@ -19,7 +19,7 @@ from scipy.special import ndtri
 
 from bgre_jax._runtime import robust
 from bgre_jax._runtime.arrays import Values, combine
-from bgre_jax._runtime.programs import block_values, on_cores, program
+from bgre_jax._runtime.programs import LIGHT_COMPILATION, block_values, on_cores, program
 from bgre_jax._runtime.random import Key, Noise, categorical, fold_in, key_words, split
 from bgre_jax._runtime.tracing import pad_to, power_of_two_above, power_of_two_below
 from bgre_jax.core import likelihood, negative_binomial
@@ -101,7 +101,7 @@ class Origin(NamedTuple):
     scores: Values | None = None
 
 
-@program(static=["parts"])
+@program(static=["parts"], cpu_options=LIGHT_COMPILATION)
 def normal_components(
     design: Design, draws: State, origin: Origin, *, parts: Parts
 ) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from bgre_jax._runtime.programs import block_values, program
+from bgre_jax._runtime.programs import LIGHT_COMPILATION, block_values, program
 from bgre_jax._runtime.tracing import as_array, is_traced, namespace, padded_size
 from bgre_jax.core.data import Data, Hyperprior
 from bgre_jax.core.design import Design
@@ -74,13 +74,13 @@ def row_distribution(state: State, data: Data, parts: Sequence[Part]) -> tuple[A
     return tuple(jax.numpy.broadcast_arrays(mean, 1 / inverse))  # type: ignore[return-value]
 
 
-@program(static=["parts"], cpu_options={"xla_backend_optimization_level": 0})
+@program(static=["parts"], cpu_options=LIGHT_COMPILATION)
 def row_distributions(draws: State, data: Data, *, parts: tuple[Part, ...]) -> tuple[Array, Array]:
     """(S, R, M) The `row_distribution` in each of some `unit_draws`."""
     return jax.vmap(lambda state: row_distribution(state, data, parts))(draws)
 
 
-_VALUES_AT_ONCE, _DRAWS_AT_ONCE = 2**22, 128
+_VALUES_AT_ONCE, _DRAWS_AT_ONCE = 2**22, 32
 
 
 def fitted_rows(posterior: Posterior, series: Series, states: State) -> Iterator[FittedRows]:
