@@ -98,13 +98,13 @@ def test_a_season_is_found_in_bare_counts_of_periods(length):
 )
 def test_units_that_share_shocks_are_not_independent_evidence_of_a_season(n_periods, length, least):
     steps, brands, right = np.arange(n_periods), np.arange(40) % 5, 0
-    for rng in map(np.random.default_rng, range(100)):
+    for rng in map(np.random.default_rng, range(500)):
         y = rng.normal(size=(5, n_periods))[brands] + 0.5 * rng.normal(size=(40, n_periods))
         if length:
             y += 2 * rng.normal(size=(5, length))[brands][:, steps % length]
         found = find_season(Series(y, np.zeros((40, n_periods, 0)), steps))
         right += found == length
-    assert right >= least
+    assert right / 5 >= least
 
 
 def test_a_season_that_the_calendar_does_not_give_is_noted():
