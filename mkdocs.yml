@@ -7,10 +7,30 @@ exclude_docs: |
   *.py
 nav:
   - index.md
-  - install.md
-  - tutorial.md
-  - planning.md
-  - Models:
+  - Getting started:
+      - install.md
+      - tutorial.md
+      - input.md
+      - command-line.md
+      - saving.md
+  - Forecasting:
+      - planning.md
+      - forecasts.md
+      - backtests.md
+      - plots-and-reports.md
+  - Coefficients and groups:
+      - coefficients.md
+      - inference.md
+      - convergence.md
+      - gmm.md
+      - gfe.md
+  - Simulation and new models:
+      - studies.md
+      - own-study.md
+      - numpyro.md
+      - extending.md
+      - families.md
+  - The models:
       - models.md
       - smoothing.md
       - dlm.md
@@ -19,32 +39,16 @@ nav:
       - switching.md
       - knowledge.md
       - priors.md
-  - Using a fit:
-      - input.md
-      - forecasts.md
-      - coefficients.md
-      - inference.md
-      - convergence.md
-      - plots-and-reports.md
-      - saving.md
-      - command-line.md
-  - Comparing:
-      - backtests.md
-      - studies.md
-      - own-study.md
-      - gfe.md
-      - gmm.md
-  - Results:
+  - Measured results:
       - accuracy.md
       - performance.md
       - replication.md
       - replication-tables.md
-  - Building on it:
-      - numpyro.md
-      - extending.md
-      - families.md
-      - architecture.md
+  - Reference:
       - api.md
+      - architecture.md
+validation:
+  anchors: warn
 markdown_extensions:
   - admonition
   - tables
