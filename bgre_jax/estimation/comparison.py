@@ -156,7 +156,7 @@ def table(
     ----------
     fits
         Results of `fit`, `combine`, `within`, `gmm` and `gfe`: a list, or a dict that names them.
-        A pool has a column for each member.
+        A fit of ``auto`` has one column, and any other pool has one for each member.
     terms
         The coefficients to show, in order. By default all.
     decimals
