@@ -36,7 +36,9 @@ class _Tabulated(QuantilePredictive):
         (n, width), scale = launches.analogues.units.shape, launches.analogues.scale
         self._horizon = horizon = len(launches.inputs.steps)
         floor = 0.0 if scale.has_zero else -np.inf
-        ceiling = np.inf if "log" in scale.kind else natural_ceiling(launches.inputs.panel.y)
+        ceiling = 1.0 if scale.kind == "fixed" else np.inf
+        if scale.kind == "amount":
+            ceiling = natural_ceiling(launches.inputs.panel.y)
         self.support = Support(np.full(n, floor), np.full(n, ceiling), np.zeros(n))
         # In `auto`, smoothing then stands in for the regression, which knows no bounds.
         self.is_log, self.breaks = "log" in scale.kind, np.ones(n)

@@ -45,7 +45,7 @@ class Scale(NamedTuple):
             return cls(str(panel.transform))
         if np.mean(values < 0) > 0.01:
             return cls("shift")
-        return cls("amount" if values.max() > 1 else "fixed")
+        return cls("fixed" if 0.5 < values.max() <= 1 else "amount")
 
     @property
     def is_relative(self) -> bool:

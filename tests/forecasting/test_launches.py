@@ -163,6 +163,16 @@ def test_a_launch_of_counts_is_a_count(model):
     np.testing.assert_allclose(frame[["mean", "sd"]].T, [draws.mean(1), draws.std(1)], rtol=0.12)
 
 
+def test_a_launch_of_a_yes_or_no_has_the_chance_of_its_like():
+    kind = np.arange(40) % 2
+    y = np.random.default_rng(0).random((40, 15)) < np.where(kind, 0.8, 0.1)[:, None]
+    future = pd.DataFrame({"unit": [40, 41], "time": 15, "kind": [0, 1]})
+    new = fit(long(1.0 * y, kind=kind.repeat(15)), model="auto").forecast(1, future)
+    new = new.select([40, 41])
+    np.testing.assert_allclose(new.to_frame()["mean"], [0.1, 0.8], atol=0.1)
+    assert set(new.sample(100)["value"]) == {0, 1}
+
+
 def panel_of(y, formula="y", **columns):
     return build_panel(formula, long(y, **columns), unit="unit", time="time")
 
