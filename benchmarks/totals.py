@@ -22,18 +22,24 @@ LEVEL, KEYS = 0.8, {"unit": "unit", "time": "time"}
 
 
 class Plan(NamedTuple):
-    """A task's horizon, its origins and the periods between them, and its columns of labels."""
+    """A task's horizon, its origins and the periods between them, and its columns of labels.
+
+    Of its units, one in `every` is used.
+    """
 
     horizon: int
     origins: int
     step: int
     totals: list[str]
     labels: list[str]
+    every: int = 1
 
 
 PLANS = {
     "orange_juice": Plan(8, 6, 8, ["store", "brand"], []),
-    "rossmann_1D": Plan(28, 6, 48, ["StoreType"], ["Assortment", "CompetitionDistance", "Promo2"]),
+    "rossmann_1D": Plan(
+        28, 6, 48, ["StoreType"], ["Assortment", "CompetitionDistance", "Promo2"], 5
+    ),
     "favorita_transactions_1D": Plan(28, 6, 61, ["type"], ["city", "state", "cluster"]),
     "hierarchical_sales_1D": Plan(28, 8, 61, ["brand"], []),
     "walmart": Plan(8, 4, 8, ["Store", "Dept"], ["Type", "Size"]),
@@ -45,7 +51,8 @@ def read(folder: Path, name: str) -> tuple[str, pd.DataFrame, list[str]]:
     task, plan = read_tasks(folder)[name], PLANS[name]
     known = [one for one in task.known.split() if one in task.formula]
     columns = [*KEYS, "y", *known, *plan.totals, *plan.labels]
-    return task.formula, pd.read_parquet(folder / f"{name}.parquet", columns=columns), known
+    table = pd.read_parquet(folder / f"{name}.parquet", columns=columns)
+    return task.formula, table[table["unit"].isin(table["unit"].unique()[:: plan.every])], known
 
 
 def _open(rows: pd.DataFrame) -> pd.DataFrame:
