@@ -247,11 +247,14 @@ def _run(sets: ParameterSets, inputs: Inputs, counts: tuple, slots: Values, room
     def period(carry: tuple, row: tuple) -> tuple[tuple, Any]:
         (filtered, seasons, kept), (phase, slot, z, log_jacobian, seen, cycles) = carry, row
         row = in_own_form(z), in_own_form(log_jacobian), seen[:, None], cycles[:, None]
-        filtered, season = materialize(advance(sets, filtered, seasons[phase], row, len(seasons)))
+        # Unless the season is read out first, XLA copies the whole cycle before it writes to it.
+        season = materialize(jax.lax.dynamic_index_in_dim(seasons, phase, keepdims=False))
+        filtered, season = materialize(advance(sets, filtered, season, row, len(seasons)))
+        seasons = jax.lax.dynamic_update_index_in_dim(seasons, season, phase, 0)
         if room:
             write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=slot, axis=0)
             kept = jax.tree.map(write, kept, filtered)
-        return (filtered, seasons.at[phase].set(season), kept), season if room else None
+        return (filtered, seasons, kept), season if room else None
 
     drift, seasons = in_own_form(jnp.asarray(inputs.drift)), in_own_form(jnp.asarray(inputs.shape))
     zero, seasons = jnp.zeros_like(drift), seasons * sets.shared_season
