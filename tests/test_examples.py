@@ -26,6 +26,23 @@ def test_nuts_forecasts_as_gibbs_does_until_its_prior_is_changed():
     assert np.abs((nuts - gibbs) / widths).max() < 0.05 < np.abs((sceptic - gibbs) / widths).max()
 
 
+@pytest.mark.filterwarnings("ignore::bgre_jax.ConvergenceWarning")
+def test_the_dlm_forecasts_as_usual_under_nuts_until_its_groups_are_held_alike():
+    scores = run("models/dlm_prior.py").scores.groupby("model")["crps"].mean()
+    assert scores["learned spread"] == pytest.approx(scores["dlm"], rel=0.03)
+    assert scores["sceptic"] > 1.1 * scores["dlm"]
+
+
+@pytest.mark.filterwarnings("ignore::bgre_jax.ConvergenceWarning", "ignore:Estimated shape")
+def test_a_likelihood_of_ones_own_keeps_its_parameter_skews_forecasts_and_wins_by_loo():
+    found = run("models/own_likelihood.py")
+    for name in "asymmetry", "rho":
+        assert found["summary"].loc[name, "lower"] < 0.5 < found["summary"].loc[name, "upper"]
+    lower, median, upper = found["forecast"][["lower", "median", "upper"]].to_numpy().T
+    assert (upper - median > 1.3 * (median - lower)).all()
+    assert [*found["by row"].index] == [*found["by unit"].index] == ["own", "normal"]
+
+
 def test_variational_draws_make_a_fit():
     rho = run("models/variational.py").summary().loc["rho"]
     assert rho["lower"] < 0.7 < rho["upper"] < rho["lower"] + 0.25

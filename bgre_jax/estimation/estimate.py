@@ -29,7 +29,7 @@ from bgre_jax.models.grouping import label_columns
 from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import check_outcomes
 from bgre_jax.models.prior import Prior
-from bgre_jax.models.setup import Selection, series_of, without_units
+from bgre_jax.models.setup import Selection, Source, series_of, without_units
 from bgre_jax.panel import Panel
 from bgre_jax.panel.forecast_inputs import ForecastInputs, look_ahead, without_dormant_plans
 from bgre_jax.panel.messages import absent_column
@@ -41,6 +41,9 @@ from bgre_jax.samplers.driver import Settings
 
 SUMMARISED_DRAWS = 1000
 """The most draws that tables by group or by unit use."""
+
+MOST_OWN_ROWS = 20
+"""A user's own parameter with more entries than this is exported, but is not in the summary."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,6 +86,11 @@ class FittedModel:
         """The names of the formula's columns that were kept."""
         return [self.panel.terms[column] for column in self.selection.columns]
 
+    @property
+    def source(self) -> Source:
+        """What defines the posterior."""
+        return Source(self.panel, self.model, self.prior, self.selection)
+
     @cached_property
     def rows(self) -> np.ndarray:
         """(N, T) Whether each row is complete: it has the outcome, its lags and the regressors."""
@@ -93,7 +101,12 @@ class FittedModel:
     @cached_property
     def parameters(self) -> Parameters:
         """Draws of the quantities that do not depend on labels, in the data's units."""
-        return self.family.parameters(self.posterior, self.regressors)
+        found, own = self.family.parameters(self.posterior, self.regressors), {}
+        for name, values in (self.posterior.draws.own or {}).items():
+            for at in np.ndindex(values.shape[2:]) if values[0, 0].size <= MOST_OWN_ROWS else ():
+                own[f"{name}{[*at]}" if at else name] = values[(..., *at)]
+        watched = *found.watched, *(name for name in own if name not in found.draws)
+        return found._replace(draws=found.draws | own, watched=watched)
 
     @cached_property
     def states(self) -> State:

@@ -16,14 +16,15 @@ import pandas as pd
 import xarray as xr
 
 from bgre_jax import __version__
-from bgre_jax._runtime.checks import require_memory
+from bgre_jax._runtime.checks import check_choice, require_memory
 from bgre_jax._runtime.programs import precision
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.estimate import FittedModel
+from bgre_jax.estimation.estimate import MOST_OWN_ROWS, FittedModel
 from bgre_jax.estimation.tables import fitted_rows, unit_coefficients
-from bgre_jax.families.base import FittedRows, HasPriorDraws
+from bgre_jax.families.base import FittedRows
 from bgre_jax.forecasting.mixture import components, draw_each
 from bgre_jax.forecasting.mixture.limited import log_chances
+from bgre_jax.models.mixture import density_of
 from bgre_jax.panel.messages import printable
 
 _DRAWS = ("chain", "draw")
@@ -36,12 +37,14 @@ def to_arviz(
     estimate: FittedModel,
     attrs: dict[str, Any],
     *,
-    log_likelihood: bool,
+    log_likelihood: bool | str,
     predictive: bool,
     prior: bool,
     by_unit: bool,
 ) -> Any:
     """See `Fit.to_arviz`. Every group gets the `attrs`."""
+    if isinstance(log_likelihood, str):
+        check_choice("log_likelihood, if not True or False,", log_likelihood, ("row", "unit"))
     with warnings.catch_warnings():
         # ArviZ 0.23 announces its successor when it is imported.
         warnings.simplefilter("ignore", FutureWarning)
@@ -52,7 +55,7 @@ def to_arviz(
     n_rows, draws = observed.sizes[_ROW], estimate.posterior.draws
     n_chains, n_draws = draws.complete().clock.shape
     n_units, n_terms = len(estimate.posterior.units), 1 + len(estimate.parameters.coefficients)
-    per_draw = n_rows * (log_likelihood + predictive) + n_units * n_terms * by_unit
+    per_draw = n_rows * (bool(log_likelihood) + predictive) + n_units * n_terms * by_unit
     require_memory(
         2 * 8 * (n_chains * n_draws * per_draw + _PRIOR_DRAWS * n_rows * prior),
         f"Exporting {n_rows:,} rows in {n_chains * n_draws:,} draws",
@@ -66,7 +69,9 @@ def to_arviz(
             name: one.isel(draw=slice(None, None, draws.stride)) for name, one in groups.items()
         }
     coords = groups["posterior"].coords
-    if log_likelihood:
+    if log_likelihood == "unit":
+        groups["log_likelihood"] = _by_unit(estimate, coords, observed)
+    elif log_likelihood:
         groups["log_likelihood"] = _by_row(estimate, _log_densities, coords, observed)
     if predictive:
         groups["posterior_predictive"] = _by_row(
@@ -85,7 +90,9 @@ def draw_groups(estimate: FittedModel) -> dict[str, xr.Dataset]:
     """The groups ``posterior`` and ``sample_stats``."""
     draws = estimate.posterior.draws
     sweeps = {"sweep": draws.states.clock} | draws.stats
-    return {"posterior": _by_draw(estimate.parameters.draws), "sample_stats": _by_draw(sweeps)}
+    large = {name: one for name, one in (draws.own or {}).items() if one[0, 0].size > MOST_OWN_ROWS}
+    posterior = _by_draw(estimate.parameters.draws | large)
+    return {"posterior": posterior, "sample_stats": _by_draw(sweeps)}
 
 
 def observed_data(estimate: FittedModel) -> xr.Dataset:
@@ -142,20 +149,27 @@ def _prior_groups(
             "These draws are from your own sampler, whose prior is not known here. Leave out "
             "prior=True, and draw from your model with NumPyro's Predictive."
         )
-    if not isinstance(family, HasPriorDraws):
-        raise InputError(
-            f"A model of the family {estimate.model.family!r} has no prior to draw from. Leave out "
-            "prior=True, or fit a regression such as 'ti-hetero'."
-        )
-    series = estimate.selection.series(estimate.panel)
-    target = family.problem(series, estimate.model, estimate.prior, estimate.selection.grouping)[0]
-    draws = family.prior_draws(posterior, target.data, _PRIOR_DRAWS, estimate.seed)
-    if logs := family.log_prior(posterior, target.data, estimate.regressors):
+    target = estimate.source.density()[0]
+    density = density_of(target)
+    draws = family.prior_draws(posterior, target, _PRIOR_DRAWS, estimate.seed)
+    if logs := family.log_prior(posterior, target, estimate.regressors):
         groups["log_prior"] = _by_draw(logs)
     from_prior = replace(estimate, posterior=posterior._replace(draws=draws))
-    prior = _by_draw(from_prior.parameters.draws)
+    rows, estimated = from_prior.parameters.draws, density.estimated_rows(from_prior.parameters)
+    prior = _by_draw({name: one for name, one in rows.items() if name not in estimated})
+    if not density.replicates:
+        return {"prior": prior}
     replicas = _by_row(from_prior, partial(_replicate, rng), prior.coords, observed)
     return {"prior": prior, "prior_predictive": replicas}
+
+
+def _by_unit(estimate: FittedModel, coords: Any, observed: xr.Dataset) -> xr.Dataset:
+    """The group ``log_likelihood``, over (chain, draw, observation), where that is a whole unit."""
+    values = estimate.family.unit_log_likelihoods(estimate.posterior, estimate.source)
+    (outcome,) = observed.data_vars
+    return xr.Dataset(
+        {outcome: ((*_DRAWS, _ROW), values)}, {**coords, _ROW: estimate.posterior.units}
+    )
 
 
 def _with_units(posterior: xr.Dataset, estimate: FittedModel) -> xr.Dataset:
@@ -188,7 +202,10 @@ def _with_units(posterior: xr.Dataset, estimate: FittedModel) -> xr.Dataset:
 
 def _replicate(rng: np.random.Generator, rows: FittedRows) -> np.ndarray:
     """(n, S) An outcome for each row in each draw."""
-    return draw_each(rng, rows.distribution)
+    if rows.errors is None:
+        return draw_each(rng, rows.distribution)
+    _, loc, scale = rows.distribution[:3]
+    return np.asarray(loc + scale * rows.errors.quantile(rng.standard_normal(loc.shape)))
 
 
 def _log_densities(rows: FittedRows) -> np.ndarray:
@@ -199,6 +216,8 @@ def _log_densities(rows: FittedRows) -> np.ndarray:
             distribution.link, rows.observed[:, None], distribution.loc, distribution.scale
         )
     errors = (rows.observed[:, None] - distribution.loc) / distribution.scale
+    if rows.errors is not None:
+        return rows.errors.log_density(np.asarray(errors)) - np.log(distribution.scale)
     with precision():
         densities = jax.jit(components.log_density)(errors, *distribution.error_shape)
     return np.asarray(densities) - np.log(distribution.scale)

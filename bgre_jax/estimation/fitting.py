@@ -5,6 +5,7 @@ then runs each through `sampling.sample_posterior`. A single model is treated as
 """
 
 import os
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
@@ -36,11 +37,12 @@ from bgre_jax.estimation.sampling import (
 )
 from bgre_jax.estimation.storage.checkpoint import Checkpoint
 from bgre_jax.executors import check_executor, spreading
-from bgre_jax.families.base import Posterior
+from bgre_jax.families.base import Posterior, family_of
 from bgre_jax.families.choice import weigh_calendar
 from bgre_jax.forecasting.pool import normalise_weights
 from bgre_jax.models.catalogue import Pool, as_pool, model_name
 from bgre_jax.models.grouping import label_columns
+from bgre_jax.models.mixture import RegressionDensity, density_of, require_regression
 from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import check_outcomes, observation_model
 from bgre_jax.models.prior import Prior, as_prior, refuse_unused
@@ -49,8 +51,9 @@ from bgre_jax.panel import Panel
 from bgre_jax.panel.building import build_panel
 from bgre_jax.panel.messages import listing
 from bgre_jax.partitions.ordered import NOT_EXACT
+from bgre_jax.parts.tabulated import ERROR_LOGS, ErrorTable, TabulatedErrors, with_part
+from bgre_jax.samplers.completion import complete_draws
 from bgre_jax.samplers.driver import Settings
-from bgre_jax.samplers.regression import complete_draws
 from bgre_jax.samplers.sampler import Draws, Sweep
 
 
@@ -279,6 +282,7 @@ def from_draws(setup: Setup, draws: Any, *, seed: int = 0) -> Fit:
     """Make a `Fit` from NumPyro's draws of `bgre_jax.models.numpyro_model`.
 
     That model marginalises the group labels, so they are drawn here given each draw's parameters.
+    Sites of your own are kept, for the summary and for ArviZ, and any ``errors`` for forecasts.
 
     Parameters
     ----------
@@ -329,24 +333,54 @@ def from_draws(setup: Setup, draws: Any, *, seed: int = 0) -> Fit:
             f"draws must be a dict of arrays by site or an MCMC, not a {type(draws).__name__}."
         )
     seed = check_whole("seed", seed, 0)
-    made = complete_draws(key_words(seed), draws, setup.target)._replace(stats=stats)
-    notes = *source.selection.notes, _OWN_SAMPLER_NOTE, *_sampler_notes(made, setup)
+    target = _with_own_errors(setup) if ERROR_LOGS in draws else setup.target
+    made = complete_draws(key_words(seed), draws, target)._replace(stats=stats)
+    if ERROR_LOGS in draws and (np.abs(ErrorTable.of(made.states).mass - 1) > 0.02).any():
+        raise InputError(
+            "In some draws your errors are too narrow, too wide or too rough to tabulate. Give "
+            "them a location near 0 and a scale near 1, since the model multiplies them by sigma."
+        )
+    density, own = density_of(target), made.own or {}
+    structure, design, made = density.adopt(made._replace(own=None), setup.design)
+    posterior = Posterior(structure, design, target.prior, setup.units, made)
+    rows = family_of(source.model).parameters(posterior, source.regressors).draws
+    if isinstance(density, RegressionDensity):  # Its model has the summary's rows as sites.
+        stems = {name: re.sub(r"^(group|common)_| \(slope\)$", "", name) for name in own}
+        own = {name: one for name, one in own.items() if not {name, stems[name]} & {*rows}}
+    own = {name + " (own)" * (name in rows): one for name, one in own.items()}
+    notes = *source.selection.notes, _OWN_SAMPLER_NOTE, *_sampler_notes(made, setup, [*own])
     n_chains, n_draws = made.states.clock.shape
     estimate = FittedModel(
         source.panel,
         source.model,
         source.prior,
         source.selection._replace(notes=notes),
-        Posterior.of(setup, made),
+        posterior._replace(draws=made._replace(own=(made.own or {}) | own)),
         Settings(n_chains, n_draws, warmup=0),
         seed,
     )
     return _warn_if_unconverged(Fit({model_name(source.model): estimate}))
 
 
-def _sampler_notes(draws: Draws, setup: Setup) -> list[str]:
-    """Notes on divergent transitions, and on a truncation that the groups often reach."""
+def _with_own_errors(setup: Any) -> Any:
+    """The target of a regression whose NumPyro model was given ``errors``."""
+    from bgre_jax.models.numpyro_program import Rows  # NumPyro is slow to import.
+
+    require_regression(setup.target, f"A model with the site {ERROR_LOGS!r}")
+    rows = Rows.of(setup.target, setup.source.problem(keep_rows=True))
+    return with_part(rows.target, TabulatedErrors())
+
+
+def _sampler_notes(draws: Draws, setup: Setup, own: list[str]) -> list[str]:
+    """Notes on a user's `own` sites, divergent transitions and a truncation that is reached."""
     notes, sizes = [], np.asarray(draws.states.sizes)
+    if ERROR_LOGS in draws.states:
+        notes.append("The errors have your own distribution, which sigma multiplies.")
+    elif own:
+        notes.append(
+            f"Kept your own {listing(own)}. Forecasts and likelihoods use only the model's "
+            "parameters and its own errors. To change those, give numpyro_model your errors."
+        )
     if n_diverged := int(np.sum(draws.stats.get("diverging", 0))):
         notes.append(
             f"{n_diverged:,} of {draws.states.clock.size:,} steps diverged, so the draws may miss "

@@ -441,7 +441,7 @@ class Fit:
 
     def to_arviz(
         self,
-        log_likelihood: bool = False,
+        log_likelihood: bool | str = False,
         predictive: bool = False,
         prior: bool = False,
         by_unit: bool | None = None,
@@ -454,12 +454,15 @@ class Fit:
         Parameters
         ----------
         log_likelihood
-            Add the log density of each fitted row, given its unit's past and group.
+            Add the log density of each fitted row, given its unit's past and group. For a
+            regression, ``"unit"`` gives that of each whole unit with its group summed out, which
+            can be compared with a run of `bgre_jax.models.numpyro_model`.
         predictive
             Add ``posterior_predictive``: a replicate of each row, given its unit's past and group.
         prior
-            Add 500 draws as ``prior`` and ``prior_predictive``, and ``log_prior``, the density of
-            the parameters at the top of the hierarchy, for power-scaling sensitivity analysis.
+            Add 500 draws as ``prior`` and ``prior_predictive``, without what a family estimates
+            with no prior. A regression adds ``log_prior``, the density of the parameters at the top
+            of the hierarchy, for power-scaling sensitivity analysis.
         by_unit
             Add to ``posterior`` each unit's ``unit_effect`` and ``unit_coefficient``, as in
             `coefficients`. By default they are added if `predictive` is true.
@@ -484,7 +487,9 @@ class Fit:
         return to_arviz(
             estimate,
             attrs,
-            log_likelihood=bool(log_likelihood),
+            log_likelihood=log_likelihood
+            if isinstance(log_likelihood, str)
+            else bool(log_likelihood),
             predictive=bool(predictive),
             prior=bool(prior),
             by_unit=bool(predictive if by_unit is None else by_unit),

@@ -15,6 +15,7 @@ import numpy as np
 
 from bgre_jax._runtime import robust
 from bgre_jax.core.state import State
+from bgre_jax.errors import InputError
 from bgre_jax.families.shocks import Shocks
 from bgre_jax.forecasting.base import Predictive
 from bgre_jax.forecasting.mixture import USUAL_COMPONENTS, Mixture
@@ -22,9 +23,11 @@ from bgre_jax.models.grouping import Grouping, TraitTable
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.series import Series
-from bgre_jax.models.setup import Selection, select
+from bgre_jax.models.setup import Selection, Source, select
 from bgre_jax.panel import Panel
 from bgre_jax.partitions.dependent import Chains
+from bgre_jax.parts.tabulated import ErrorTable
+from bgre_jax.samplers import completion
 from bgre_jax.samplers.driver import Settings
 from bgre_jax.samplers.sampler import Draws, Sampler
 
@@ -127,12 +130,15 @@ class FittedRows(NamedTuple):
     observed : (n,)
     distribution
         Component s is the outcome's distribution in draw s, given the unit's past and its group.
+    errors
+        If given, the components are not normal, but have this shape, of mean 0 and sd 1.
     """
 
     units: np.ndarray
     steps: np.ndarray
     observed: np.ndarray
     distribution: Mixture
+    errors: ErrorTable | None = None
 
 
 class Origins(NamedTuple):
@@ -177,7 +183,7 @@ class Family(ABC):
     """A kind of model: how it is fitted, forecast and summarised.
 
     Results are in the data's units, and `regressors` names the formula's columns that are in use.
-    A family may also implement `HasComponents`, `HasDensity`, `HasPriorDraws` or `HasRelations`.
+    A family may also implement `HasComponents` or `HasRelations`.
 
     Attributes
     ----------
@@ -188,8 +194,8 @@ class Family(ABC):
 
     Examples
     --------
-    >>> from bgre_jax.families.base import HasDensity, family_of
-    >>> isinstance(family_of(bg.Model()), HasDensity)
+    >>> from bgre_jax.families.base import HasRelations, family_of
+    >>> isinstance(family_of(bg.CATALOGUE["cointegrated"]), HasRelations)
     True
     """
 
@@ -240,6 +246,36 @@ class Family(ABC):
     def approximate(self, problem: tuple, settings: Settings, seed: int) -> Draws | None:
         """Draws from an approximate posterior of a `problem`. By default None, to run chains."""
         return None
+
+    def density(
+        self, series: Series, model: Model, prior: Prior, grouping: Grouping
+    ) -> tuple[Any, Any, np.ndarray]:
+        """Like `problem`, but the target's structure is a `bgre_jax.models.Density`.
+
+        That gives the family a log density, a mode, a NumPyro model, fits from that model's draws,
+        and draws from its prior. By default it has none of them.
+        """
+        raise InputError(
+            f"The family {model.family!r} has no density, so it has no NumPyro model and no prior "
+            "to draw from. Give it the method `density`, as the manual's page Families shows."
+        )
+
+    def prior_draws(self, posterior: Posterior, target: Any, count: int, seed: int) -> Draws:
+        """One chain of independent draws from the prior, given the target from `density`."""
+        return completion.prior_draws(target, count, seed)
+
+    def log_prior(
+        self, posterior: Posterior, target: Any, regressors: list[str]
+    ) -> dict[str, np.ndarray]:
+        """(chain, draw) The log prior of each top-level parameter. By default there are none."""
+        return {}
+
+    def unit_log_likelihoods(self, posterior: Posterior, source: Source) -> np.ndarray:
+        """(chain, draw, n) The log density of each unit's outcomes, with its group summed out."""
+        raise InputError(
+            "Only a regression without links or switching has a likelihood by unit. Score both "
+            "sides by row, with log_likelihood=True: bg.from_draws makes a fit of a NumPyro run."
+        )
 
     def describe_prior(self, posterior: Posterior, model: Model, prior: Prior) -> dict[str, str]:
         """The main parts of the prior in force, as labelled lines. By default there are none."""
@@ -302,30 +338,6 @@ class HasComponents(Protocol):
         self, posterior: Posterior, origins: Origins, rows: np.ndarray, regressors: list[str]
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The past and future steps, and (rows, steps) values for `Fit.components`, by name."""
-
-
-@runtime_checkable
-class HasDensity(Protocol):
-    """A family whose posterior other samplers can use, given the target of its `Family.problem`."""
-
-    def log_density(self, parameters: Any, target: Any) -> Any:
-        """The log of the prior density times the likelihood, for parameters by name."""
-
-    def numpyro_model(self, target: Any, **options: Any) -> Any:
-        """The same posterior as a NumPyro model."""
-
-
-@runtime_checkable
-class HasPriorDraws(Protocol):
-    """A family whose prior can be sampled, and so exported to ArviZ."""
-
-    def prior_draws(self, posterior: Posterior, data: Any, count: int, seed: int) -> Draws:
-        """One chain of independent draws from the prior, for the `data` of its target."""
-
-    def log_prior(
-        self, posterior: Posterior, data: Any, regressors: list[str]
-    ) -> dict[str, np.ndarray]:
-        """(chain, draw) The log prior density of each top-level parameter, by name."""
 
 
 @runtime_checkable

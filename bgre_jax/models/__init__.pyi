@@ -10,6 +10,7 @@ from .density import parameters_of as parameters_of
 from .density import posterior_mode as posterior_mode
 from .density import unconstrain as unconstrain
 from .density import with_parameters as with_parameters
+from .mixture import Density as Density
 from .numpyro_program import numpyro_model as numpyro_model
 from .options import Column as Column
 from .options import Model as Model

@@ -1,9 +1,9 @@
-"""The regression's log density in plain JAX, its mode, and its summary in the data's units.
+"""Any family's log density in plain JAX and its mode, and the regression's summary.
 
-`log_density` takes parameters by name, and `parameters_of` and `with_parameters` convert between
-those and a Gibbs sampler's `State`. It can sum the labels out, since it truncates the
+`log_density` takes parameters by name. It can sum the labels out, since it truncates the
 stick-breaking prior at a fixed number of components (Ishwaran and James, 2001). That gives NUTS,
-variational inference and `posterior_mode` a smooth target.
+variational inference and `posterior_mode` a smooth target. For the regression, `parameters_of` and
+`with_parameters` convert between those parameters and a Gibbs sampler's `State`.
 """
 
 from collections.abc import Collection, Mapping
@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import logsumexp
 
 from bgre_jax._runtime.arrays import Values
 from bgre_jax._runtime.checks import check_whole
@@ -22,7 +21,6 @@ from bgre_jax._runtime.tracing import namespace, pad_to
 from bgre_jax.core.data import Hyperprior
 from bgre_jax.core.design import Design
 from bgre_jax.core.distributions import (
-    NEVER,
     POSITIVE,
     Field,
     Learned,
@@ -31,13 +29,13 @@ from bgre_jax.core.distributions import (
     is_fixed,
     value_in_force,
 )
-from bgre_jax.core.likelihood import in_each_component, log_likelihood, log_traits
 from bgre_jax.core.part import Part, one_of
-from bgre_jax.core.partition import PartitionPrior, new_state
+from bgre_jax.core.partition import PartitionPrior
 from bgre_jax.core.state import State
-from bgre_jax.core.target import Structure, Target, initial_state
+from bgre_jax.core.target import Structure, Target
 from bgre_jax.errors import InputError
-from bgre_jax.models.initialisation import refine_partition
+from bgre_jax.models.labels import log_links, needs_labels, only, require_labels, sum_labels
+from bgre_jax.models.mixture import density_of, require_regression
 from bgre_jax.parts.controls import BY_SIZE, Controls
 
 Parameters: TypeAlias = Mapping[str, Number]
@@ -50,8 +48,14 @@ stick-breaking fractions, ``breaks``, from which the prior on partitions compute
 
 def parameter_fields(target: Target) -> dict[str, Field]:
     """The fields that have a prior, each after those on which its prior depends."""
-    fields = target.structure.partition.fields() | target.structure.fields()
+    density = density_of(target)
+    fields = density.partition.fields() | density.fields()
     return {name: field for name, field in fields.items() if field.prior is not None}
+
+
+def counting_field(target: Target) -> tuple[str, Field]:
+    """The first parameter by component, whose last axis tells the level of truncation."""
+    return next(one for one in parameter_fields(target).items() if "component" in one[1].axes)
 
 
 def parameters_of(state: State, target: Target) -> dict[str, Values]:
@@ -76,6 +80,7 @@ def parameters_of(state: State, target: Target) -> dict[str, Values]:
     >>> bg.models.parameters_of(state, setup.target)["common"].shape
     (2,)
     """
+    require_regression(target, "parameters_of")
     fields = target.structure.fields().items()
     found = {name: getattr(state, name) for name, field in fields if field.prior is not None}
     if target.structure.common_variance:
@@ -106,6 +111,7 @@ def with_parameters(state: State, parameters: Parameters, target: Target) -> Sta
     >>> print(state.common)
     [0. 0.]
     """
+    require_regression(target, "with_parameters")
     given = {"concentration": state.concentration, **parameters_of(state, target), **parameters}
     merged = resolve(given, target)[0]
     fields = {name: getattr(merged, name) for name in parameters if name != "breaks"}
@@ -124,7 +130,9 @@ def resolve(parameters: Parameters, target: Target) -> tuple[State, Array]:
             f"The model has no parameter named {min(unknown)!r}. "
             f"Its names are {', '.join(sorted([*fields, 'breaks']))}."
         )
-    state = new_state(target, target.structure.fields(), jnp.shape(parameters["group"])[1])
+    if (first := counting_field(target)[0]) not in parameters:
+        raise _lacking(first)
+    state = density_of(target).empty_state(target, jnp.shape(parameters[first])[-1])
     for name, field in fields.items():
         if name not in parameters and field.is_latent:
             state = state._replace(**{name: None})
@@ -143,6 +151,10 @@ def resolve(parameters: Parameters, target: Target) -> tuple[State, Array]:
         state = state._replace(log_weights=partition.broken_weights(breaks, state, target))
         total += partition.breaks(len(breaks) + 1).law(state, target).log_density(breaks).sum()
     return state, total
+
+
+def _lacking(name: str) -> InputError:
+    return InputError(f"The parameters lack {name!r}. Start from those of posterior_mode.")
 
 
 def n_components(target: Target, truncation: int) -> int:
@@ -213,10 +225,11 @@ def log_density(parameters: Parameters, target: Target, labels: Values | None = 
         prior fixes is ignored, but has a proper density of its own, so that samplers may move it.
         The rows' latent variables are marginalised unless they are given.
     target
-        The data and the prior, from `prepare`.
+        The data and the prior of any family, from `prepare`.
     labels : (N,)
-        Each unit's group. By default the labels are summed out, unless they are known. Given
-        labels and no ``breaks``, the density is conditional on the partition.
+        Each unit's group, or each row's if units switch. By default the labels are summed out,
+        unless they are known. A model with links needs them. Given labels and no ``breaks``, the
+        density is conditional on the partition.
 
     Returns
     -------
@@ -237,60 +250,32 @@ def log_density(parameters: Parameters, target: Target, labels: Values | None = 
         is_needed = name not in parameters and field.prior is not None and not field.is_latent
         is_needed = is_needed and getattr(state, name).size
         if is_needed and not isinstance(field.law(state, target), Learned):
-            raise InputError(f"The parameters lack {name!r}. Start from those of parameters_of.")
+            raise _lacking(name)
     labels = target.data.known if labels is None else labels
     if labels is None and "breaks" not in parameters:
         raise InputError("Summing the labels out needs 'breaks' in parameters. Or give labels.")
-    by_unit = log_units(state, target, labels, is_joint="breaks" in parameters)
-    return log_prior + jnp.where(target.data.active, by_unit, 0.0).sum()
-
-
-def log_units(state: State, target: Target, labels: Values | None, *, is_joint: bool) -> Array:
-    """(N,) Each unit's log likelihood: given its label, or summed over labels if those are None.
-
-    If `is_joint`, the log prior of a given label is added.
-    """
+    require_labels(labels, target)
+    density, held = density_of(target), only(labels, len(state.sizes), target)
     if labels is None:
-        return logsumexp(log_joint_by_component(state, target), axis=0)
-    labels = jnp.pad(jnp.asarray(labels), (0, len(target.data.active) - len(labels)))
-    by_unit = log_likelihood(state._replace(labels=labels), target)
-    if is_joint:
-        by_unit += jnp.take_along_axis(log_label_prior(state, target), labels[None], 0)[0]
-    return by_unit
+        return log_prior + density.log_summed(state, target, held).sum()
+    if "breaks" in parameters:
+        log_prior += sum_labels(held, state, target).sum() + log_links(labels, state, target)
+    return log_prior + density.log_given(state, target, labels).sum()
 
 
-def log_groups(state: State, target: Target, labels: Values | None) -> Array:
-    """(N,) The log probability of each unit's label and clustering covariates.
+def probabilities(state: State, target: Any, held: Array) -> Array:
+    """(K, N) Each unit's posterior probability of each component, given the parameters.
 
-    If `labels` is None they are summed out, which leaves the covariates' marginal density.
+    Whatever was summed out, that is the derivative of the log likelihood by the unit's term in it.
     """
-    logs = log_chances_by_component(state, target)
-    if labels is None:
-        return logsumexp(logs, axis=0)
-    return jnp.take_along_axis(logs, jnp.asarray(labels)[None], 0)[0]
-
-
-def log_chances_by_component(state: State, target: Target) -> Array:
-    """(K, N) The log joint probability of each label and a unit's clustering covariates."""
-    return log_label_prior(state, target) + in_each_component(log_traits, state, target)
-
-
-def log_joint_by_component(state: State, target: Target) -> Array:
-    """(K, N) The log joint probability of each label and all of a unit's data."""
-    return log_label_prior(state, target) + in_each_component(log_likelihood, state, target)
-
-
-def log_label_prior(state: State, target: Target) -> Array:
-    """(K, N) or (K, 1) The log prior probability of each unit's being in each component."""
-    if target.data.known is not None:
-        return jnp.where(jnp.arange(len(state.sizes))[:, None] == target.data.known, 0.0, NEVER)
-    return jnp.maximum(target.structure.partition.log_label_prior(state, target), NEVER)
+    return jax.grad(lambda term: density_of(target).log_summed(state, target, term).sum())(held)
 
 
 # The posterior mode.
 
 
-_TOLERANCE = 1e-5
+_TOLERANCE, _PATIENCE = 1e-5, 10
+"""The search ends at a gradient this small, or at a kink: after this many steps without a gain."""
 
 
 class Mode(NamedTuple):
@@ -341,7 +326,8 @@ def posterior_mode(
     truncation
         The number of sticks kept of a Dirichlet process, beyond any named groups.
     labels : (n,)
-        A partition to start from. By default the best of several starts is kept.
+        A partition to start from. By default the best of several starts is kept. A model with
+        links needs one, and keeps to it.
     steps
         The most steps from each start.
 
@@ -358,50 +344,48 @@ def posterior_mode(
     """
     target, steps = jax.tree.map(np.asarray, target), check_whole("steps", steps, 1, 10**9)
     size, n_units = n_components(target, truncation), int(target.data.active.sum())
-    starts = _starts(target, size) if labels is None else [_checked_labels(labels, n_units, size)]
+    require_labels(labels, target)
+    starts = _starts(target, size) if labels is None else [checked_labels(labels, target, size)]
     free, held = _first_guess(target, size)
     modes = []
     for start in starts:
-        is_own = np.arange(size)[:, None] == pad_to(start, target.data.active.shape)
+        with precision():
+            penalty = np.asarray(only(start, size, target))
         # Fit each group to its starting units, and only then let the units move.
-        fitted = _maximise(free, held, np.where(is_own, 0.0, NEVER), target, np.int32(steps))[0]
-        found = _maximise(fitted, held, np.zeros(is_own.shape), target, np.int32(steps))
-        parameters, probabilities, value, converged = jax.tree.map(np.asarray, found)
-        probabilities = probabilities[:, :n_units]
-        modes.append(Mode(parameters | held, probabilities, float(value), bool(converged)))
+        found = _maximise(free, held, penalty, target, np.int32(steps))
+        if not needs_labels(target):
+            found = _maximise(found[0], held, np.zeros(penalty.shape), target, np.int32(steps))
+        parameters, chances, value, converged = jax.tree.map(np.asarray, found)
+        modes.append(Mode(parameters | held, chances[:, :n_units], float(value), bool(converged)))
     return max(modes, key=lambda mode: np.nan_to_num(mode.log_density, nan=-np.inf))
 
 
-def _checked_labels(labels: Any, n_units: int, size: int) -> np.ndarray:
-    labels = np.asarray(labels)
+def checked_labels(labels: Any, target: Any, size: int) -> np.ndarray:
+    """A user's labels of the n units, if they are possible in a model of `size` components."""
+    labels, n_units = np.asarray(labels), int(target.data.active.sum())
     is_whole = labels.ndim == 1 and len(labels) >= n_units and labels.dtype.kind in "iu"
     if not is_whole or labels.min() < 0 or labels.max() >= size:
         raise InputError(
-            f"labels must be {n_units} whole numbers from 0 to {size - 1}, one for each unit. "
-            "Renumber them, or raise truncation."
+            f"labels must be {n_units} whole numbers from 0 to {size - 1}, one for each unit, "
+            "or for each row if units switch. Renumber them, or raise truncation."
         )
+    padded = pad_to(labels[:n_units], target.data.active.shape)
+    if (target.structure.partition.admissible(padded, target) != padded).any():
+        raise InputError("The labels break a link of probability 0 or 1. Take them from bg.fit.")
     return labels[:n_units]
 
 
-def _starts(target: Target, size: int) -> list[np.ndarray]:
-    """Starting partitions: equal bands along the first principal component of the sketch."""
-    data, n_units = target.data, int(target.data.active.sum())
-    if data.known is not None:
+def _starts(target: Any, size: int) -> list[np.ndarray]:
+    """The partitions from which to look for a mode."""
+    if (data := target.data).known is not None:
         return [np.asarray(data.known)]
-    means = data.sketch.mean[:, :n_units]
-    means = means - means.mean(1, keepdims=True)
-    ranks = (np.linalg.eigh(means @ means.T)[1][:, -1] @ means).argsort().argsort()
-    counts = sorted({min(count, size) for count in (2, 4, 8)} | {size})
-    starts = [refine_partition(target, ranks * count // n_units) for count in counts]
+    starts = density_of(target).starts(target, size)
     return starts if data.membership is None else [np.argmax(data.membership, 0), *starts]
 
 
 def _first_guess(target: Target, size: int) -> tuple[dict[str, Any], dict[str, Any]]:
     """Starting values of the parameters that are optimised, and values of those that are held."""
-    state = initial_state(target, np.zeros(1, np.int32), capacity=size)
-    state = jax.tree.map(np.asarray, state)
-    if target.structure.common_variance:
-        state = state._replace(variance=state.variance[:1])
+    state = density_of(target).first_state(target, size)
     free: dict[str, Any] = {}
     if target.data.known is None:
         free["breaks"] = target.structure.partition.breaks(size).start
@@ -433,36 +417,36 @@ def _maximise(
     """Maximise over `free`, with a (K, N) `penalty` added to the labels' log probabilities."""
     import optax
 
-    n_rows = target.data.n_rows.sum()
+    n_rows, density = getattr(target.data, "n_rows", target.data.active).sum(), density_of(target)
 
     def loss(position: dict[str, Array]) -> Array:
         moved, log_jacobian = constrain(position, target)
         state, log_prior = resolve(moved | held, target)
-        by_unit = jax.nn.logsumexp(log_joint_by_component(state, target) + penalty, axis=0)
-        total = jnp.where(target.data.active, by_unit, 0.0).sum() + log_prior
+        total = density.log_summed(state, target, jnp.asarray(penalty)).sum() + log_prior
         return -(total + log_jacobian) / n_rows
 
     loss, optimiser = jax.jit(loss), optax.lbfgs(memory_size=20)
 
     def step(carry: tuple) -> tuple:
-        count, position, memory, _ = carry
+        count, position, memory, _, n_idle = carry
         value, gradient = optax.value_and_grad_from_state(loss)(position, state=memory)
         change, memory = optimiser.update(
             gradient, memory, position, value=value, grad=gradient, value_fn=loss
         )
         norm = optax.tree.norm(optax.tree.get(memory, "grad"))
-        return count + 1, optax.apply_updates(position, change), memory, norm
+        n_idle = jnp.where(optax.tree.get(memory, "value") < value, 0, n_idle + 1)
+        return count + 1, optax.apply_updates(position, change), memory, norm, n_idle
 
     position = unconstrain(free, target)
-    _, position, memory, norm = jax.lax.while_loop(
-        lambda carry: (carry[0] < steps) & (carry[3] > _TOLERANCE),
+    _, position, memory, norm, _ = jax.lax.while_loop(
+        lambda carry: (carry[0] < steps) & (carry[3] > _TOLERANCE) & (carry[4] < _PATIENCE),
         step,
-        (0, position, optimiser.init(position), jnp.inf),
+        (0, position, optimiser.init(position), jnp.inf, 0),
     )
     moved = constrain(position, target)[0]
     state = resolve(moved | held, target)[0]
-    probabilities = jax.nn.softmax(log_joint_by_component(state, target), axis=0)
-    return moved, probabilities, -n_rows * optax.tree.get(memory, "value"), norm <= _TOLERANCE
+    chances = probabilities(state, target, jnp.asarray(penalty))
+    return moved, chances, -n_rows * optax.tree.get(memory, "value"), norm <= _TOLERANCE
 
 
 # The rows of a summary, in the data's units.

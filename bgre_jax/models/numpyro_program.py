@@ -1,4 +1,4 @@
-"""A regression as a NumPyro model, with the same posterior as `log_density`.
+"""Any family as a NumPyro model, with the same posterior as `log_density`.
 
 The prior on partitions is truncated and the labels are marginalised, so that all sites are
 continuous. `numpyro_sites` declares the parameters' sites. This module adds the observed site and
@@ -6,7 +6,8 @@ the deterministic ones, and adapts the parameterisation to the user's priors and
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -26,30 +27,24 @@ from bgre_jax._runtime.tracing import pad_to
 from bgre_jax.core import likelihood, negative_binomial
 from bgre_jax.core.design import Design
 from bgre_jax.core.link import Link
+from bgre_jax.core.part import ErrorDistribution, Part, one_of
 from bgre_jax.core.state import State
-from bgre_jax.core.target import Target, initial_state
+from bgre_jax.core.target import Target
 from bgre_jax.errors import InputError
 from bgre_jax.models.density import (
-    log_chances_by_component,
-    log_groups,
-    log_joint_by_component,
-    log_units,
+    checked_labels,
     n_components,
     named_values,
     posterior_mode,
+    probabilities,
 )
-from bgre_jax.models.numpyro_sites import (
-    LAST_FIELD,
-    Alias,
-    Layout,
-    Site,
-    Tilted,
-    aliases_of,
-    to_numpyro,
-    whole,
-)
+from bgre_jax.models.labels import log_label_prior, log_links, only, require_labels, sum_labels
+from bgre_jax.models.mixture import RegressionDensity, density_of
+from bgre_jax.models.numpyro_sites import Alias, Layout, Site, Tilted, aliases_of, to_numpyro, whole
 from bgre_jax.models.problem import Problem
-from bgre_jax.models.setup import Setup, Source
+from bgre_jax.models.setup import Setup
+from bgre_jax.partitions.dependent import Chains
+from bgre_jax.parts.tabulated import ERROR_LOGS, GRID, with_part
 
 _OTHER_SITES = "outcome", "labels", "probabilities", "log_weights"
 
@@ -61,17 +56,18 @@ def numpyro_model(
     labels: Values | None = None,
     priors: Mapping[str, Any] | None = None,
     centred: bool = False,
+    errors: Callable[[], Any] | None = None,
 ) -> "NumpyroModel":
-    """Express a regression as a NumPyro model of no arguments, for NUTS, SVI and ``Predictive``.
+    """Express a posterior as a NumPyro model of no arguments, for NUTS, SVI and ``Predictive``.
 
     Run it in float64. It has these sites:
 
     - One for each of the `Parameters` of `log_density`, in standardised units. A parameter of the
       base measure that the prior fixes has no site. Other fixed entries are sampled and ignored.
-    - One for each row of a fit's summary, such as ``rho``, in the data's units.
+    - In a regression, one for each row of a fit's summary, such as ``rho``, in the data's units.
     - The deterministic ``log_weights`` of the K groups, and the (K, n) ``probabilities`` that each
       unit belongs to each.
-    - The observed ``outcome``, by unit.
+    - The observed ``outcome``, by unit. It is a factor, except in a regression without switching.
 
     Parameters
     ----------
@@ -82,7 +78,8 @@ def numpyro_model(
     truncation
         The number of groups at which the prior on partitions is cut off, besides any named ones.
     labels : (N,)
-        Each unit's group, to condition on. By default, unknown labels are marginalised.
+        Each unit's group, to condition on. By default, unknown labels are marginalised. A model
+        with links needs them.
     priors
         NumPyro distributions that replace the priors of the sites that they are keyed by. Each is
         expanded to its site's shape. A prior for ``rho``, a slope or ``sigma`` is in the data's
@@ -91,6 +88,9 @@ def numpyro_model(
         If true, the `Parameters` are sampled directly. If false, those with a learned spread are
         partially non-centred to avoid a funnel: they are computed from sites that end in ``_raw``.
         Then ``rho`` is also sampled directly.
+    errors
+        A function of no arguments that replaces a regression's normal likelihood. It returns the
+        NumPyro distribution of an error divided by ``sigma``, and may sample its parameters.
 
     Returns
     -------
@@ -113,68 +113,75 @@ def numpyro_model(
     (3, 11)
     """
     given = target.target if isinstance(target, Problem) else target
+    density_of(given)
     plain = jax.tree.map(np.asarray, given)
     labels, size = plain.data.known if labels is None else labels, n_components(plain, truncation)
-    if labels is not None and np.max(labels) >= size:
-        raise InputError(
-            f"The labels reach {np.max(labels)}, but the model has {size} groups, numbered from 0. "
-            "Renumber them, or raise truncation."
-        )
+    require_labels(labels, plain)
+    if labels is not None:
+        labels = pad_to(checked_labels(labels, plain, size), plain.data.active.shape)
     layout = Layout(plain, size, priors or {})
     if not centred:
         layout = replace(layout, uncentred={*layout.fields()} - {"breaks"})
-    labels = None if labels is None else pad_to(labels, plain.data.active.shape)
-    return NumpyroModel(layout, truncation, labels, getattr(target, "source", None))
+    return NumpyroModel(layout, truncation, labels, target, errors)
 
 
 class NumpyroModel:
     """The callable model that `numpyro_model` returns."""
 
     def __init__(
-        self, layout: Layout, truncation: int, labels: Values | None, source: Source | None
+        self,
+        layout: Layout,
+        truncation: int,
+        labels: Values | None,
+        setup: Any,
+        errors: Callable[[], Any] | None,
     ) -> None:
         self.__name__ = "model"
         self._layout, self._truncation, self._labels = layout, truncation, labels
         self._target, self._n_units = layout.target, int(layout.target.data.active.sum())
-        self._first = initial_state(
-            self._target, np.zeros(1, np.int32), capacity=layout.n_components
-        )
+        self._density, self._errors = density_of(self._target), errors
+        self._first = self._density.first_state(self._target, layout.n_components)
         self._rows: Rows | None = None
+        self._setup: Any = None
         self._aliases: dict[str, Alias] = {}
-        if source is not None:
-            problem, taken = source.problem(keep_rows=True), {*layout.fields(), *_OTHER_SITES}
-            self._rows, self._design = Rows.of(self._target, problem), problem.design
+        source = getattr(setup, "source", None)
+        if source is not None and isinstance(self._density, RegressionDensity):
+            taken, self._setup = {*layout.fields(), *_OTHER_SITES}, setup
             self._regressors = [name + " (slope)" * (name in taken) for name in source.regressors]
-            names = self._named(jax.tree.map(np.asarray, self._first))[1]
-            self._aliases = aliases_of(self._target, self._design, names)
+            self._aliases = aliases_of(self._target, setup.design, self._named(self._first)[1])
+            if not source.model.switching:
+                self._rows = Rows.of(self._target, source.problem(keep_rows=True))
+        if errors is not None:
+            _check_errors(errors, self._rows)
 
     def __call__(self) -> None:
         """Declare the sites."""
-        sampled: dict[str, str] = {}
+        sampled, last = dict[str, str](), self._layout.last_field
 
         def sample(site: Site, state: State) -> Array:
             sampled[site.name] = site.field
-            is_last = site.field == LAST_FIELD
-            prior = Tilted(site.prior, self._log_rest(state)) if is_last else site.prior
+            prior = Tilted(site.prior, self._log_rest(state)) if site.field == last else site.prior
             return jnp.asarray(numpyro.sample(site.name, prior), float)
 
-        state = self._current_layout().walk(sample)
-        if LAST_FIELD not in sampled.values():
+        state, target, rows = self._current_layout().walk(sample), self._target, self._rows
+        if last not in sampled.values():
             numpyro.factor("groups", self._log_rest(state))
         self._refuse_unknown({*sampled, *sampled.values(), *self._aliases})
         made = {field: getattr(state, field) for field in sampled.values() if field not in sampled}
-        for name, value in (self._summary(state) | made).items():
+        if rows is not None and self._errors is not None:
+            part = _OwnErrors.of(self._errors())
+            rows = rows._replace(target=(target := with_part(rows.target, part)))
+            made[ERROR_LOGS] = jnp.maximum(part.distribution.log_prob(GRID), -700)
+        for name, value in (self._summary(state, target) | made).items():
             if name not in sampled:
                 numpyro.deterministic(name, value)
-        if self._rows is None:
-            logs = log_outcomes(state, self._target, self._labels)
-            numpyro.factor("outcome", logs[: self._n_units])
+        if rows is None:
+            numpyro.factor("outcome", self._by_unit(log_outcomes(state, target, self._labels)))
             return
         # Predictive masks a model's log density, and wants draws in place of what was observed.
-        observed = None if numpyro.get_mask() is False else self._rows.outcomes
+        observed = None if numpyro.get_mask() is False else rows.outcomes
         with numpyro.plate("units", self._n_units):
-            outcomes = UnitOutcomes(state, self._target, self._rows, self._labels)
-            numpyro.sample("outcome", outcomes, obs=observed)
+            numpyro.sample("outcome", UnitOutcomes(state, target, rows, self._labels), obs=observed)
 
     def start(self) -> Callable[..., Any]:
         """An ``init_strategy`` or ``init_loc_fn`` at the posterior mode, ignoring `priors`."""
@@ -206,33 +213,42 @@ class NumpyroModel:
 
     def _log_rest(self, state: State) -> Array:
         """The terms of `log_density` that belong to neither a prior nor the observed site."""
-        logs, rows = log_groups(state, self._target, self._labels), self._rows
-        total = jnp.where(self._target.data.active, logs, 0.0).sum()
+        total, rows = log_groups(state, self._target, self._labels).sum(), self._rows
+        if self._labels is not None:
+            total += log_links(self._labels, state, self._target)
         return total if rows is None else total - rows.log_jacobian(rows.outcomes).sum()
 
-    def _summary(self, state: State) -> dict[str, Any]:
+    def _by_unit(self, logs: Array) -> Array:
+        """Drop the padding from (N,) terms, and add up each unit's if they are by row."""
+        logs, chains = logs[: self._n_units], self._target.prior.dependence
+        if not isinstance(chains, Chains):
+            return logs
+        return jax.ops.segment_sum(logs, chains.units[: len(logs)], int(chains.units.max()) + 1)
+
+    def _summary(self, state: State, target: Target) -> dict[str, Any]:
         """The deterministic sites: those about groups, and the summary averaged over labels."""
-        is_learned, found = self._target.data.known is None, dict[str, Any]()
+        is_learned, found = target.data.known is None, dict[str, Any]()
         if is_learned:
             found["log_weights"] = state.log_weights
         if self._labels is None:
-            logs = log_joint_by_component(state, self._target)
-            chances = found["probabilities"] = jax.nn.softmax(logs, 0)[:, : self._n_units]
+            chances = probabilities(state, target, only(None, len(state.sizes), target))
+            chances = found["probabilities"] = chances[:, : self._n_units]
         else:
             labels = jnp.asarray(self._labels[: self._n_units])
             chances = jax.nn.one_hot(labels, len(state.sizes), axis=0)
             found |= {"labels": labels} if is_learned else {}
-        if self._rows is None:
+        if self._setup is None:
             return found
         named = self._named(state._replace(sizes=chances.sum(1)))[0]
-        return named | {"n_groups": (1 - (1 - chances).prod(1)).sum()} | found
+        named["n_groups"] = (1 - (1 - chances).prod(1)).sum()
+        if self._rows is None:  # That takes the labels to be independent.
+            del named["n_groups"]
+        return named | found
 
     def _named(self, state: State) -> tuple[dict[str, Any], list[str]]:
-        structure, _, prior = self._target
+        (structure, _, prior), (_, design, units) = self._target, self._setup
         means = state.unit[:, : self._n_units].mean(1)
-        return named_values(
-            structure, self._design, prior, state, means, self._n_units, self._regressors
-        )
+        return named_values(structure, design, prior, state, means, len(units), self._regressors)
 
     def _refuse_unknown(self, names: set[str]) -> None:
         names = {name for name in names if not (name.endswith("_raw") or name.startswith("other_"))}
@@ -241,7 +257,7 @@ class NumpyroModel:
                 f"priors names {min(unused)!r}, which this model does not sample. "
                 f"Choose from {', '.join(sorted(names))}."
                 + " For coefficients by name, pass the whole result of prepare."
-                * (not self._rows)
+                * (self._setup is None and isinstance(self._density, RegressionDensity))
             )
 
 
@@ -252,6 +268,42 @@ def _given_by_handlers() -> set[str]:
 
 
 # The likelihood of the observed site, in the data's units.
+
+
+@dataclass(frozen=True, eq=False)
+class _OwnErrors(Part):
+    """A user's distribution of the standardised errors, at one draw of its parameters."""
+
+    distribution: Any
+
+    @classmethod
+    def of(cls, found: Any) -> "_OwnErrors":
+        if (
+            not isinstance(found, dist.Distribution)
+            or found.shape()
+            or found.support != constraints.real
+        ):
+            raise InputError(
+                "errors must return the NumPyro distribution of one number on the whole real "
+                "line, such as dist.Laplace(0.0, 1.0)."
+            )
+        return cls(found)
+
+    def log_error(self, error: Array, state: State) -> Array:
+        return self.distribution.log_prob(error)
+
+    def disturb(self, rng_key: Any, error: Array, draws: State, noise: Any) -> Array:
+        return self.distribution.icdf(jax.scipy.special.ndtr(error))
+
+
+def _check_errors(errors: Any, rows: "Rows | None") -> None:
+    if not callable(errors) or isinstance(errors, dist.Distribution):
+        raise InputError("errors must be a function, such as lambda: dist.Laplace(0.0, 1.0).")
+    if rows is None or rows.design.link or one_of(rows.target.structure.parts, ErrorDistribution):
+        raise InputError(
+            "errors replaces the normal errors of a regression with a continuous outcome and no "
+            "switching. Give the whole result of prepare for such a model, such as 'ti-hetero'."
+        )
 
 
 class Rows(NamedTuple):
@@ -306,6 +358,17 @@ class Rows(NamedTuple):
         mean, scores = jnp.exp(jnp.minimum(logs, 100)), jax.random.normal(key_scores, logs.shape)
         return state, link.low + negative_binomial.draw(key_means, mean, size, scores).T
 
+    def log_likelihoods(self, states: State) -> np.ndarray:
+        """(..., n) The observed site's log density in a batch of states, with labels summed out."""
+        lead, target = states.clock.shape, self.target
+        flat = jax.tree.map(
+            lambda one: one.reshape(states.clock.size, *one.shape[len(lead) :]), states
+        )
+        with precision():
+            in_each = jax.jit(partial(jax.lax.map, lambda state: log_outcomes(state, target, None)))
+            logs = in_each(flat)[:, : len(self.outcomes)] + self.log_jacobian(self.outcomes)
+        return np.asarray(logs).reshape(*lead, -1)
+
     def log_jacobian(self, values: Values) -> Array:
         """(n,) The log Jacobian of the map from these outcomes to standardised ones."""
         link, logs = self.design.link, -jnp.log(self.design.scale)
@@ -325,7 +388,19 @@ def _at_bounds(outcomes: np.ndarray, limits: Values, link: Link) -> np.ndarray:
 
 def log_outcomes(state: State, target: Target, labels: Values | None) -> Array:
     """(N,) Each unit's log likelihood, given its clustering covariates and any label."""
-    return log_units(state, target, labels, is_joint=True) - log_groups(state, target, labels)
+    density = density_of(target)
+    if labels is None:
+        joint = density.log_summed(state, target, only(None, len(state.sizes), target))
+    else:
+        joint = sum_labels(only(labels, len(state.sizes), target), state, target)
+        joint += density.log_given(state, target, labels)
+    return joint - log_groups(state, target, labels)
+
+
+def log_groups(state: State, target: Target, labels: Values | None) -> Array:
+    """(N,) The log probability of each unit's clustering covariates, and of its label if given."""
+    logs = only(labels, len(state.sizes), target) + density_of(target).log_covariates(state, target)
+    return sum_labels(logs, state, target)
 
 
 def draw_outcomes(rng_key: Array, state: State, target: Target) -> tuple[State, Array]:
@@ -337,6 +412,8 @@ def draw_outcomes(rng_key: Array, state: State, target: Target) -> tuple[State, 
             prior = to_numpyro(field.law(state, target), data.weight.shape)
             state = state._replace(**{name: whole(prior, data.weight.shape).sample(key)})
     noise = jax.random.normal(rng_key, data.weight.shape) / likelihood.whitener(state, target)
+    if own := one_of(parts, _OwnErrors):
+        noise = own.distribution.sample(rng_key, data.weight.shape)
     inverse_scale = likelihood.inverse_scale(state, data, parts)
     error = (likelihood.offset(state, target) + noise) / inverse_scale
     drawn = jnp.where(data.weight > 0, likelihood.row_mean(state, data, parts) + error, 0.0)
@@ -374,7 +451,8 @@ class UnitOutcomes(dist.Distribution):
         key_labels, key_rows = jax.random.split(jax.random.wrap_key_data(key))
         (target, observed, _), labels = self.rows, self.labels
         if labels is None:
-            logs = log_chances_by_component(self.state, target)
+            logs = density_of(target).log_covariates(self.state, target)
+            logs += log_label_prior(self.state, target)
             labels = jax.random.categorical(key_labels, logs, 0)
         seen = self.rows.draw(key_rows, self.state._replace(labels=labels))[1]
         return jnp.where(jnp.isnan(observed), jnp.nan, seen)

@@ -1,4 +1,4 @@
-"""The latent sample sites of a regression's NumPyro program.
+"""The latent sample sites of a NumPyro model.
 
 `Layout` turns the model's fields into sites. `to_numpyro` gives each prior as a NumPyro
 distribution, an `Alias` lets a site be a parameter in the data's units under its name in a summary,
@@ -23,11 +23,11 @@ from bgre_jax._runtime.random import truncated_gamma
 from bgre_jax.core import distributions
 from bgre_jax.core.design import Design
 from bgre_jax.core.distributions import Distribution, Normal, PathPrior
-from bgre_jax.core.partition import new_state
 from bgre_jax.core.state import State
-from bgre_jax.core.target import Target, within_variance
+from bgre_jax.core.target import Target
 from bgre_jax.errors import InputError
-from bgre_jax.models.density import log_label_prior, parameter_fields
+from bgre_jax.models.density import parameter_fields
+from bgre_jax.models.mixture import density_of
 
 
 def whole(prior: Any, shape: tuple[int, ...]) -> Any:
@@ -192,19 +192,11 @@ def noncentring(name: str, prior: Distribution, state: State, target: Target) ->
     if not isinstance(prior, Normal):
         return None
     variance = jnp.where(prior.variance > 0, prior.variance, 1.0)
-    if "component" in state.axes[name]:
-        signal = (jnp.exp(log_label_prior(state, target)) * target.data.active).sum(1)
-    elif name == "unit" or (name == "common" and target.prior.common.learned.any()):
-        squares = (getattr(target.data, name) ** 2).sum(1 if name == "unit" else (1, 2))
-        signal = variance * squares / within_variance(target.data.active, target)
-    else:
+    if (signal := density_of(target).signal(name, variance, state, target)) is None:
         return None
     scale = jnp.exp(jnp.log(variance) / 2 / (1 + signal))
     return transforms.AffineTransform(prior.mean * (1 - scale * signal / (1 + signal)), scale)
 
-
-LAST_FIELD = "variance"
-"""The field that is sampled last, and always in one site."""
 
 _IDENTITY = transforms.IdentityTransform()
 
@@ -245,23 +237,26 @@ class Layout:
     aliases: Mapping[str, Alias] = field(default_factory=dict)
     uncentred: Collection[str] = ()
 
+    @property
+    def last_field(self) -> str:
+        """The field that is sampled last, and always in one site."""
+        return density_of(self.target).last_field
+
     def fields(self) -> dict[str, distributions.Field]:
         """The fields that may have sites, in order. Rows' latent variables are marginalised."""
         partition, fields = self.target.structure.partition, parameter_fields(self.target)
         first = {name: fields[name] for name in partition.fields() if name in fields}
         if self.target.data.known is None:
             first["breaks"] = partition.breaks(self.n_components)
-        last = fields.pop(LAST_FIELD)
+        last = fields.pop(self.last_field)
         rest = {name: one for name, one in fields.items() if not one.is_latent}
-        return first | rest | {LAST_FIELD: last}
+        return first | rest | {self.last_field: last}
 
     def walk(self, visit: Visit) -> State:
         """Visit the sites in order, and return the state that their values make, unlabelled."""
         target, partition = self.target, self.target.structure.partition
-        state = new_state(target, target.structure.fields(), self.n_components)
+        state = density_of(target).empty_state(target, self.n_components)
         state = state._replace(**dict.fromkeys(state.along("row", "unit")))
-        if target.structure.common_variance:
-            state = state._replace(variance=state.variance[:1])
         for name, one in self.fields().items():
             value = jnp.asarray(one.start if name == "breaks" else getattr(state, name))
             prior = one.law(state, target)
@@ -310,7 +305,7 @@ class Layout:
             return [_usual_site(name, name, prior, shape, ..., affine)]
         sites = [self._alias_site(key, alias, prior, shape) for key, alias in own.items()]
         rest = np.setdiff1d(np.arange(shape[0]), [alias.row or 0 for alias in own.values()])
-        if name != LAST_FIELD and len(rest):
+        if name != self.last_field and len(rest):
             sites.append(_usual_site(f"other_{name}", name, prior, shape, rest, affine))
         return sites
 

@@ -1,7 +1,7 @@
 """From a panel to a model's posterior: choosing what is fitted, and turning it into arrays.
 
 `select` makes the choices for every family. `prepare` is the entry point for users who want a
-regression's posterior without sampling it.
+posterior without sampling it.
 """
 
 from dataclasses import replace
@@ -49,7 +49,7 @@ class Selection(NamedTuple):
 
 
 class Source(NamedTuple):
-    """The data, model and prior that define a regression's posterior."""
+    """The data, model and prior that define a posterior."""
 
     panel: Panel
     model: Model
@@ -61,8 +61,16 @@ class Source(NamedTuple):
         """The names of the formula's columns that were kept."""
         return [self.panel.terms[column] for column in self.selection.columns]
 
+    def density(self) -> tuple[Any, Any, np.ndarray]:
+        """The result of the family's ``density``."""
+        family, series = (
+            self.model.family_options.family(self.model),
+            self.selection.series(self.panel),
+        )
+        return family.density(series, self.model, self.prior, self.selection.grouping)
+
     def problem(self, *, keep_rows: bool = False) -> Problem:
-        """Build the posterior. `keep_rows` keeps a row for each period, with no QR compression."""
+        """Build a regression. `keep_rows` keeps a row for each period, with no QR compression."""
         grouping = self.selection.grouping
         return build_problem(
             self.selection.series(self.panel),
@@ -147,23 +155,24 @@ def prepare(
     model: str | Model = "ti-hetero",
     prior: str | Prior = "default",
 ) -> Setup:
-    """Set up a regression's posterior without sampling it, for your own samplers and models.
+    """Set up a model's posterior without sampling it, for your own samplers and models.
 
     Parameters
     ----------
     formula, data, unit, time
         The panel and its formula, as for `bgre_jax.fit`.
     model
-        A regression: a name in `CATALOGUE`, or a `Model`. Pools, other families and
-        ``groups="kmeans"`` are refused.
+        A name in `CATALOGUE`, or a `Model` of any family. Pools and ``groups="kmeans"`` are
+        refused.
     prior
         ``"default"``, ``"paper"``, a `Prior`, or a TOML file of one.
 
     Returns
     -------
     Setup
-        Its ``target`` holds the standardised data and the prior, as log densities and Gibbs blocks
-        take them. Its ``design`` converts to the data's units, and ``units`` has the positions in
+        Its ``target`` holds the standardised data and the prior, as `log_density` and a
+        regression's Gibbs blocks take them.
+        Its ``design`` converts to the data's units, and ``units`` has the positions in
         the panel of the units that are fitted. `numpyro_model` and `bgre_jax.from_draws` take it
         whole.
 
@@ -176,10 +185,6 @@ def prepare(
     chosen, *others = as_pool(model).models
     if others:
         raise InputError("A pool has no single posterior. Prepare one model, such as 'ti-hetero'.")
-    if not chosen.takes("parts"):
-        raise InputError(
-            "Only a regression has a density to prepare. Choose one, such as 'ti-hetero'."
-        )
     if chosen.partition == "kmeans":
         raise InputError(
             "groups='kmeans' is a step of bg.fit, not a prior. Give its result as known groups: "
@@ -188,7 +193,8 @@ def prepare(
     panel = build_panel(formula, data, unit=unit, time=time, keep=label_columns(chosen))
     stated = as_prior(prior)
     refuse_unused(stated, [chosen], has_regressors=bool(panel.terms))
-    source = Source(panel, chosen, stated, select(panel, chosen))
-    setup = Setup(*source.problem())
+    selection = chosen.family_options.family(chosen).select(panel, chosen)
+    source = Source(panel, chosen, stated, selection)
+    setup = Setup(*source.density())
     setup.source = source
     return setup

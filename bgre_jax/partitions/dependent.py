@@ -24,7 +24,7 @@ forward filtering and backward sampling (Chib, 1996).
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,32 +46,18 @@ from bgre_jax.core.moves import random_walk
 from bgre_jax.core.partition import Chooser, PartitionPrior, with_labels
 from bgre_jax.core.state import ABSENT, AnyTarget, Block, State, takes_streams
 from bgre_jax.core.tiles import in_tiles, restricted
-from bgre_jax.errors import InputError
 from bgre_jax.partitions.process import LabelsInfo, is_in_play
 
 
 @dataclass(frozen=True)
 class DependentLabels:
-    """A `PartitionPrior` that delegates to `base` whatever it does not define.
-
-    `option` names the option of `Model` that selects it, for use in error messages.
-    """
+    """A `PartitionPrior` that delegates to `base` whatever it does not define."""
 
     base: PartitionPrior
-    option: ClassVar[str]
 
     def __getattr__(self, name: str) -> Any:
         # Copying and unpickling look for attributes before there is a base.
         return getattr(object.__getattribute__(self, "base"), name)
-
-    def breaks(self, *_: Any) -> NoReturn:
-        """Refuse: a truncated model needs labels that are independent given the weights."""
-        raise InputError(
-            f"With {self.option}, one label depends on another, so they cannot be summed out or "
-            f"drawn unit by unit. Leave out {self.option}, or use the package's own sampler."
-        )
-
-    broken_weights = breaks
 
 
 # Pairwise links.
@@ -190,8 +176,6 @@ class Blocks(NamedTuple):
 class Linked(DependentLabels):
     """A prior on partitions multiplied by the links' odds, which `Pairs` or `Blocks` hold."""
 
-    option = "links"
-
     def log_ties(self, state: State, target: AnyTarget) -> Array:
         return target.prior.dependence.log_factor(state.labels, len(state.sizes))
 
@@ -298,7 +282,6 @@ class Chains(NamedTuple):
 class Switching(DependentLabels):
     """Hidden Markov labels, whose weights come from a Dirichlet process or a finite mixture."""
 
-    option = "switching"
     moves = ("split_merge", "labels")
 
     def fields(self) -> dict[str, Field]:
@@ -360,6 +343,21 @@ class Switching(DependentLabels):
         state = with_labels(state._replace(free=free | ~target.data.active), labels, target)
         return state, LabelsInfo(total * state.sizes.sum() / jnp.maximum(count, 1))
 
+    def log_predictives(self, logs: Array, state: State, target: AnyTarget) -> Array:
+        """(N,) Each row's log likelihood given its unit's earlier rows, from (K, N) `logs`."""
+        top = jax.lax.stop_gradient(logs.max(0))
+        totals = _filter_all(logs - top, state, target.prior.dependence)[1]
+        return top + jnp.log(target.prior.dependence.by_row(totals))
+
+    def draw_paths(self, rng_key: Key, logs: Array, state: State, target: AnyTarget) -> State:
+        """Draw all labels and spells of a truncated model, given (K, N) log likelihoods."""
+        chains = target.prior.dependence
+        filtered, _, stays = _filter_all(logs - logs.max(0), state, chains)
+        uniforms = (uniform(key, stays.shape) for key in split(rng_key))
+        drawn = _sample_backward(filtered, stays, jnp.exp(state.log_weights), *uniforms)
+        labels, free = map(chains.by_row, drawn)
+        return with_labels(state._replace(free=free | ~target.data.active), labels, target)
+
     def start(self, target: AnyTarget, chain: int, n_groups: int, rng: Generator) -> np.ndarray:
         """Start from quantile bands: of the rows' levels in even chains, of units' means in odd.
 
@@ -409,6 +407,16 @@ def filter_forward(
         return after, (after, total)
 
     return jax.lax.scan(step, first, (likelihoods, stays))[1]
+
+
+def _filter_all(logs: Array, state: State, chains: Chains) -> tuple[Array, Array, Array]:
+    """The results of `filter_forward` over all components, and its `stays`. It has a gradient."""
+    likelihoods = chains.by_chain(jnp.exp(logs), 1.0).swapaxes(0, 1)
+    is_first = jnp.isinf(gaps := chains.by_chain(chains.gaps, np.inf))
+    stays = ~is_first * chance_of_staying(state.stickiness, jnp.where(is_first, 1.0, gaps))
+    return *filter_forward(
+        0 * likelihoods[0], likelihoods, stays, jnp.exp(state.log_weights)
+    ), stays
 
 
 def pick(probabilities: Array, uniforms: Array) -> Array:

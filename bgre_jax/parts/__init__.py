@@ -19,7 +19,7 @@ from bgre_jax.core.part import Constraint, MeanTerm, Part, PastColumns, Stage, S
 from bgre_jax.core.terms import Coefficient, Context, Memory, Term
 
 # A saved fit finds its parts among the subclasses of `Part`, so all of them must be defined.
-from bgre_jax.parts import controls, counts, errors, history, periods, traits  # noqa: F401
+from bgre_jax.parts import controls, counts, errors, history, periods, tabulated, traits  # noqa: F401
 from bgre_jax.parts.coefficients import Stationary
 from bgre_jax.parts.latent import Latent
 

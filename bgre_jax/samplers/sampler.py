@@ -61,6 +61,8 @@ class Draws(NamedTuple):
     """Whether a sweep needed more components than memory allowed, so the draws are not exact."""
     foreign: bool = False
     """Whether another sampler made the draws, perhaps under another prior."""
+    own: dict[str, np.ndarray] | None = None
+    """That sampler's draws of what the states lack, such as a user's own parameters."""
 
     @property
     def is_finite(self) -> bool:
@@ -189,8 +191,17 @@ def compose(
         overflow = state.sizes.sum() != arrays.data.active.sum()
         overflow |= arrays.prior.n_named > len(state.sizes)
         for key, (name, block) in zip(keys, blocks.items(), strict=True):
-            with jax.named_scope(name):
-                changed, info = run_block(block, key, state, arrays)
+            try:
+                with jax.named_scope(name):
+                    changed, info = run_block(block, key, state, arrays)
+            except AttributeError as error:
+                if block is defaults.get(name):
+                    raise
+                raise InputError(
+                    f"The block {name!r} does not suit this model: {str(error).rstrip('.')}. The "
+                    f"blocks of bg.samplers are the regression's. This model's blocks are "
+                    f"{', '.join(defaults)}, and its state has {', '.join(state)}."
+                ) from error
             state = state._replace(**materialize(changed))
             if info is not None:
                 infos[name] = info

@@ -26,6 +26,7 @@ from bgre_jax.core.partition import with_labels
 from bgre_jax.core.state import Block, State, when
 from bgre_jax.core.target import Target, initial_state
 from bgre_jax.errors import InputError
+from bgre_jax.models.mixture import require_regression
 from bgre_jax.samplers import counts
 from bgre_jax.samplers.conditionals import (
     draw_base_measure,
@@ -73,6 +74,7 @@ def default_blocks(target: Target) -> dict[str, Block]:
     ['split_merge', 'coefficients', 'variances', 'concentration', 'weights', 'divide_fuse',
      'traits', 'labels', 'base_measure']
     """
+    require_regression(target, "The regression's sweep")
     partition, parts = target.structure.partition, target.structure.parts
     parts_by_group = with_group_parameters(parts)
     # The reversible jump proposes only coefficients and variances, so groups may have no more.

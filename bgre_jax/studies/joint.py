@@ -30,11 +30,11 @@ from bgre_jax.models.catalogue import as_model
 from bgre_jax.models.density import (
     constrain,
     log_density,
-    log_label_prior,
     parameter_fields,
     parameters_of,
     unconstrain,
 )
+from bgre_jax.models.mixture import density_of
 from bgre_jax.models.numpyro_program import Rows
 from bgre_jax.models.numpyro_sites import Layout
 from bgre_jax.models.options import Model
@@ -42,7 +42,6 @@ from bgre_jax.models.outcomes import link_of
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.problem import build_problem
 from bgre_jax.models.series import Series
-from bgre_jax.samplers.regression import labelled
 from bgre_jax.samplers.sampler import Sweep, check_sweep
 from bgre_jax.samplers.sweep import gibbs
 
@@ -225,8 +224,8 @@ def _simulate(key: Array, rows: Rows) -> tuple[State, Target]:
     target = rows.target
     key_prior, key_labels, key_rows, key_traits = jax.random.split(key, 4)
     state, data = Layout(target, _N_COMPONENTS).draw(key_prior), target.data
-    log_odds = log_label_prior(state, target) + jnp.zeros(len(data.active))
-    state, outcomes = rows.draw(key_rows, labelled(key_labels, state, log_odds, target))
+    state = density_of(target).complete(key_labels, state, target, None)
+    state, outcomes = rows.draw(key_rows, state)
     data = rows.with_outcomes(outcomes).data
     if (traits := data.traits) is not None:
         key_levels = jax.random.fold_in(key_traits, 1)

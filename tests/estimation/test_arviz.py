@@ -139,10 +139,17 @@ def test_a_pool_says_which_member_it_gives(grouped):
     assert (attrs["member"], attrs["pool"]) == ("mine", "mine 0.50, plain 0.50")
 
 
-@pytest.mark.parametrize(("model", "message"), [("flat", "Flat unit"), ("smoothing", "no prior")])
-def test_a_prior_that_cannot_be_drawn_from_is_refused(model, message):
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        ("flat", {"prior": True}, "Flat unit"),
+        ("smoothing", {"log_likelihood": "unit"}, "Only a regression"),
+        ("flat", {"log_likelihood": "units"}, "Did you mean 'unit'"),
+    ],
+)
+def test_what_a_model_cannot_export_is_refused(model, options, message):
     with pytest.raises(bg.InputError, match=message):
-        fit_firms(model).to_arviz(prior=True)
+        fit_firms(model).to_arviz(**options)
 
 
 def test_what_memory_cannot_hold_is_refused_with_its_size(grouped, monkeypatch):

@@ -1,13 +1,20 @@
 """Fits from NumPyro's draws."""
 
+from functools import partial
+
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from numpyro.infer import MCMC, NUTS
+from numpyro import handlers
+from numpyro.infer import MCMC, NUTS, Predictive, log_likelihood
+from scipy import stats
 
 import bgre_jax as bg
+from bgre_jax.estimation.tables import fitted_rows
 from bgre_jax.models import numpyro_model, prepare
+from bgre_jax.parts.tabulated import GRID
 from tests.estimation.small_fits import FORMULA, firms, fit_firms, quiet_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::bgre_jax.ConvergenceWarning")
@@ -75,6 +82,79 @@ def test_it_joins_a_pool_but_cannot_be_fitted_again(setup, gibbs):
 def test_draws_that_are_not_of_the_model_are_refused(setup, gibbs, change, message):
     with pytest.raises(bg.InputError, match=message):
         bg.from_draws(setup, change(sites_of(gibbs)))
+
+
+def test_a_users_own_sites_are_kept_and_the_models_are_not_doubled(setup, gibbs, tmp_path):
+    sites = sites_of(gibbs)
+    one, two, many = (
+        np.random.default_rng(0).normal(size=(*sites["clock"].shape, *n)) for n in ([], [2], [30])
+    )
+    derived = {"rho": one, "group_sigma": two, "group_raw": sites["group"], "probabilities": many}
+    bg.from_draws(setup, sites | derived | {"nu": one, "b": two, "u": many}).save(tmp_path / "f.nc")
+    fit = bg.load(tmp_path / "f.nc")
+    assert [*fit.summary().index] == [*gibbs.summary().index, "nu", "b[0]", "b[1]"]
+    assert fit.summary().loc["b[1]", "mean"] == pytest.approx(two[..., 1].mean())
+    np.testing.assert_array_equal(fit.to_arviz().posterior["u"], many)
+    assert any("Kept your own 'nu'" in note for note in fit.notes)
+
+
+def test_own_errors_shape_forecasts_paths_and_likelihoods(setup, gibbs, tmp_path):
+    """All draws are one, so a step's distribution is the errors', moved and scaled."""
+    sites = jax.tree.map(lambda one: np.repeat(one[:1, :1], 128, 1), sites_of(gibbs))
+    normal, errors = bg.from_draws(setup, sites), stats.laplace_asymmetric(0.5)
+    bg.from_draws(setup, sites | {"error_logs": errors.logpdf(GRID).clip(-700)}).save(
+        tmp_path / "f.nc"
+    )
+    fit, plain = bg.load(tmp_path / "f.nc"), normal.forecast().to_frame()
+    forecast = fit.forecast()
+    found = forecast.to_frame()[["lower", "median", "upper"]].sub(plain["mean"], axis=0)
+    lower, median, upper = errors.cdf(found.div(plain["sd"], axis=0)).T
+    np.testing.assert_allclose([median + 0.45, upper - lower], 0.95, atol=0.005)
+    paths = forecast.marginals.predictive.paths(200, 0)[..., 0]
+    drawn = (paths - plain["mean"].to_numpy()) / plain["sd"].to_numpy()
+    assert stats.kstest(drawn.ravel(), errors.cdf).pvalue > 0.001
+
+    (rows,) = fitted_rows(normal.estimate, normal.estimate.posterior.draws.spaced(1))
+    expected = errors.logpdf(
+        (rows.observed[:, None] - rows.distribution.loc) / rows.distribution.scale
+    )
+    found = fit.to_arviz(log_likelihood=True).log_likelihood["invest"][0, 0]
+    np.testing.assert_allclose(found, (expected - np.log(rows.distribution.scale))[:, 0], atol=1e-3)
+    with pytest.raises(bg.InputError, match="too narrow, too wide"):
+        bg.from_draws(setup, sites | {"error_logs": stats.norm(0, 1e4).logpdf(GRID)})
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_a_fits_likelihood_by_unit_is_that_of_the_numpyro_model(setup):
+    def errors():
+        return dist.Laplace(0.3, 1.0)
+
+    for options, tolerance in ({}, 1e-9), ({"errors": errors}, 1e-3):
+        model = numpyro_model(setup, truncation=3, **options)
+        sites = jax.jit(Predictive(model, num_samples=8))(jax.random.key(0))
+        del sites["outcome"]
+        expected = jax.jit(partial(log_likelihood, model))(sites)["outcome"]
+        found = bg.from_draws(setup, sites).to_arviz(log_likelihood="unit").log_likelihood["invest"]
+        np.testing.assert_allclose(found[0], expected, tolerance)
+
+
+@pytest.mark.parametrize(
+    ("model", "errors", "message"),
+    [
+        ("ti-hetero", dist.Laplace(), "must be a function"),
+        ("ti-hetero", lambda: dist.Exponential(), "whole real line"),
+        ("cointegrated", lambda: dist.Laplace(), "normal errors of a regression"),
+        (bg.Model(errors="student"), lambda: dist.Laplace(), "normal errors of a regression"),
+    ],
+)
+def test_errors_that_cannot_replace_the_models_are_refused(model, errors, message, x64):
+    def trace():
+        setup = prepare(FORMULA, firms(), **KEYS, model=model)
+        jax.eval_shape(handlers.seed(numpyro_model(setup, errors=errors), 0))
+
+    with pytest.raises(bg.InputError, match=message):
+        trace()
 
 
 def test_a_target_is_not_a_setup(setup, gibbs):

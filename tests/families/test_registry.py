@@ -16,7 +16,7 @@ from scipy import stats
 
 import bgre_jax as bg
 from bgre_jax.cli.flags import OptionFlags
-from bgre_jax.families.base import HasDensity, HasPriorDraws, HasRelations, family_of
+from bgre_jax.families.base import HasRelations, family_of
 from bgre_jax.families.regression.family import Regression
 from bgre_jax.models import Pool, prepare
 from bgre_jax.models.prior import refuse_unused
@@ -129,19 +129,15 @@ def test_the_options_of_every_family_import_without_jax():
 
 
 def test_optional_protocols():
-    def met(name):
-        family = family_of(bg.CATALOGUE[name])
-        return [one for one in (HasDensity, HasPriorDraws, HasRelations) if isinstance(family, one)]
-
-    assert met("ti-hetero") == [HasDensity, HasPriorDraws]
-    assert (met("smoothing"), met("cointegrated")) == ([], [HasRelations])
+    names = "ti-hetero", "smoothing", "cointegrated"
+    found = [isinstance(family_of(bg.CATALOGUE[name]), HasRelations) for name in names]
+    assert found == [False, False, True]
 
 
-def test_the_regression_gives_its_density_in_both_forms():
-    family = family_of(bg.Model())
-    target = prepare(FORMULA, firms(), unit="firm", time="year").target
-    assert family.log_density is bg.models.log_density
-    assert callable(family.numpyro_model(target, truncation=3))
+def test_a_family_without_a_density_says_so(monkeypatch):
+    monkeypatch.delattr(type(family_of(bg.CATALOGUE["cointegrated"])), "density")
+    with pytest.raises(bg.InputError, match="'cointegrated' has no density"):
+        prepare(FORMULA, firms(), unit="firm", time="year", model="cointegrated")
 
 
 def test_a_prior_that_only_smoothing_would_seem_to_read_is_refused():

@@ -135,8 +135,8 @@ def test_bad_links_are_refused_with_their_cause(links, options, message):
         ties_of(links, **options)
 
 
-@pytest.mark.parametrize("model", [bg.Model(links=bg.Column("sector")), bg.Model(switching=True)])
-def test_a_model_that_sums_out_labels_unit_by_unit_is_refused(model):
+def test_a_model_that_sums_out_linked_labels_is_refused():
+    model = bg.Model(links=bg.Column("sector"))
     with pytest.raises(bg.InputError, match="one label depends on another"):
         numpyro_model(prepare(FORMULA, firms(), unit="firm", time="year", model=model)).start()
 

@@ -16,6 +16,7 @@ drift and the correction of the initial gap, is a correlated random effect (as i
 Tahmiscioglu, 2002). Its mean is linear in the unit's first changes and its regressors' mean
 changes, and its sd is the group's ``spread`` times sigma_i.
 
-`design` builds the columns and the prior, `sampler` has the collapsed Gibbs sampler, `family` has
-the forecasts and tables, and `options` says which options of `Model` apply.
+`design` builds the columns and the prior, `sampler` has the collapsed Gibbs sampler, `density` has
+the same posterior for other samplers, `family` has the forecasts and tables, and `options` says
+which options of `Model` apply.
 """

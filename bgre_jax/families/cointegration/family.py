@@ -20,7 +20,7 @@ from bgre_jax._runtime.tracing import pad_to, power_of_two_below
 from bgre_jax.core.state import State
 from bgre_jax.errors import InputError
 from bgre_jax.families.base import Family, FittedRows, Groups, Origins, Parameters, Posterior
-from bgre_jax.families.cointegration import sampler
+from bgre_jax.families.cointegration import density, sampler
 from bgre_jax.families.cointegration.design import (
     SPEED_SD,
     CorrectionDesign,
@@ -33,7 +33,7 @@ from bgre_jax.families.cointegration.design import (
 )
 from bgre_jax.forecasting.mixture import USUAL_COMPONENTS, Mixture
 from bgre_jax.models.density import partition_values
-from bgre_jax.models.grouping import read_grouping
+from bgre_jax.models.grouping import Grouping, read_grouping
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.series import Series
@@ -261,6 +261,12 @@ class Cointegration(Family):
                 "Forecasts take a regressor that is missing at their origin as last known."
             )
         return Selection(sample.columns, grouping, tuple(notes))
+
+    def density(
+        self, series: Series, model: Model, prior: Prior, grouping: Grouping
+    ) -> tuple[Any, Any, np.ndarray]:
+        target, design, units = build_problem(series, model, prior, grouping)
+        return density.density_target(target), design, units
 
     def describe_prior(self, posterior: Posterior, model: Model, prior: Prior) -> dict[str, str]:
         return {

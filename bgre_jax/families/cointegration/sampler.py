@@ -308,7 +308,7 @@ def draw_unit_sds(rng_key: Key, state: State, target: CorrectionTarget) -> State
         return (factors - rest[-1, -1] / 2).sum(), None
 
     def log_density(logs: Array) -> Array:
-        variances = _own_variances(state._replace(unit_sd=jnp.exp(logs)))
+        variances = own_variances(state._replace(unit_sd=jnp.exp(logs)))
         return own.run(evidence, variances)[0] + _log_prior(logs, target.prior.unit_sd).sum()
 
     logs = random_walk(rng_key, jnp.log(state.unit_sd), log_density, state.sizes.sum())
@@ -337,7 +337,7 @@ def draw_units(rng_key: Key, state: State, target: CorrectionTarget) -> State:
         drawn = solve_triangular(factor, own[:-1, -1]) + noise
         return None, solve_triangular(factor, drawn, transposed=True)
 
-    given = _own_variances(state), normal(rng_key, state.unit.shape)
+    given = own_variances(state), normal(rng_key, state.unit.shape)
     return state._replace(unit=tiled(_own_products, state, target).run(draw, *given)[1])
 
 
@@ -441,7 +441,7 @@ def _own_products(state: State, target: CorrectionTarget) -> Array:
     return materialize(jnp.concatenate([upper, cross[None]]))
 
 
-def _own_variances(state: State) -> Array:
+def own_variances(state: State) -> Array:
     """(r + 1, N) The prior variances of a unit's short-run deviations and intercept."""
     intercept = state.own("spread") ** 2 * state.variance
     return jnp.vstack([state.unit_sd[:, None] ** 2 + 0 * intercept, intercept])

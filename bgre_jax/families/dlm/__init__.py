@@ -17,6 +17,7 @@ in e are downweighted. A unit may also be closed, and its outcome is then 0.
 3. `pooling` has the variational updates of the groups, and removes common shocks from their means.
 4. `learning` alternates between those two.
 5. `sampler` can then draw the groups' means and the labels by Gibbs sampling, under any prior.
+   `density` offers that posterior to other samplers.
 6. `calibration` learns the errors' distribution from past forecasts.
 7. `predictive` assembles the predictive distribution and the components.
 

@@ -15,7 +15,7 @@ from bgre_jax.errors import InputError
 from bgre_jax.executors import map_shards
 from bgre_jax.families import basic
 from bgre_jax.families.base import Family, FittedRows, Groups, Origins, Parameters, Posterior
-from bgre_jax.families.dlm import learning, patterns, pooling, predictive, sampler
+from bgre_jax.families.dlm import density, learning, patterns, pooling, predictive, sampler
 from bgre_jax.families.dlm.calendar import HOLIDAYS, SPECIAL_DAYS, Almanac, day_name, days_per_step
 from bgre_jax.families.dlm.calibration import Calibration, calibrate
 from bgre_jax.families.dlm.design import LEVEL, Layout, Regression, Term, read_terms
@@ -385,7 +385,7 @@ def _term_names(regressors: list[str]) -> list[str]:
 
 
 class Dlm(Family):
-    """The grouped dynamic linear model. It has no prior draws, as its variances are estimated."""
+    """The grouped dynamic linear model."""
 
     records = (
         *(basic.BasicStructure, basic.BasicPrior, DlmDesign, Description, History, Learned, Units),
@@ -402,6 +402,14 @@ class Dlm(Family):
                 "dates, or put a column that marks the holidays in the formula."
             )
         return select_every_row(panel, model)._replace(holidays=model.holidays)
+
+    def density(
+        self, series: Series, model: Model, prior: Prior, grouping: Grouping
+    ) -> tuple[Any, Any, np.ndarray]:
+        target, design, units = build_problem(
+            series, model.replace(variational=False), prior, grouping
+        )
+        return density.density_target(target, len(design.learned.pool.centre)), design, units
 
     def approximate(self, problem: tuple, settings: Settings, seed: int) -> Draws | None:
         """Draw the labels from their variational probabilities, if that fit was asked for."""

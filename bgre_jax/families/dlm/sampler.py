@@ -1,4 +1,4 @@
-r"""The Gibbs sampler of the groups' means and the labels, and the log density that it samples.
+r"""The Gibbs sampler of the groups' means and the labels.
 
 The filters and the variances stay at their estimates from the variational fit. With its own
 coefficients integrated out, unit i then has the log likelihood
@@ -63,27 +63,6 @@ def with_likelihoods(
     return BasicTarget(target.structure, data, target.prior._replace(own=own))
 
 
-def log_density(state: State, target: Any) -> Array:
-    """The log posterior density of the labels and the occupied groups' means, given the prior's.
-
-    The mixture weights are integrated out, and a constant is dropped.
-    """
-    precision, gaps = target.prior.own["precision"], state.means.T - target.prior.own["centre"]
-    constant = jnp.linalg.slogdet(precision / (2 * jnp.pi))[1]
-    priors = (constant - (gaps @ precision * gaps).sum(1)) / 2
-    fits = jnp.take_along_axis(_log_likelihoods(state, target), state.labels[None], 0)
-    partition = target.structure.partition.log_probability(state, target)
-    return partition + priors.sum(where=state.sizes > 0) + fits.sum()
-
-
-def _log_likelihoods(state: State, target: Any) -> Array:
-    means, (n_units, p, _) = state.means.T, target.data.information.shape
-    squares = (means[:, :, None] * means[:, None]).reshape(-1, p * p)
-    return (
-        means @ target.data.outcome - squares @ target.data.information.reshape(n_units, -1).T / 2
-    )
-
-
 def _draw_normal(precision: Array, vectors: Array) -> Array:
     """(p, 1) A draw of this precision, from the (p, 2) linear term and standard normal noise."""
     root = jnp.linalg.cholesky(precision)
@@ -111,7 +90,9 @@ class DlmSampler(BasicSampler):
         return state._replace(means=means[..., 0].T)
 
     def log_likelihoods(self, state: State, target: Any) -> Array:
-        return _log_likelihoods(state, target)
+        data, means = target.data, state.means.T
+        squares = (means[:, :, None] * means[:, None]).reshape(len(means), -1)
+        return means @ data.outcome - squares @ data.information.reshape(len(data.active), -1).T / 2
 
     def first_labels(self, target: Any, seed: Sequence[int], n_chains: int) -> list[np.ndarray]:
         """The variational labels. A mean from the prior seldom suits a unit, so few groups open."""

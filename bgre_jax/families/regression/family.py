@@ -1,17 +1,18 @@
 """The grouped dynamic regression as a `Family`, assembled from this package's other modules."""
 
-from typing import Any
+import numpy as np
 
+from bgre_jax.core.target import Target
 from bgre_jax.families.base import Family, Posterior
-from bgre_jax.families.regression import prior, tables
-from bgre_jax.families.regression.predictive import ModelPredictive, shared_shocks
+from bgre_jax.families.regression import own_errors, prior, tables
+from bgre_jax.families.regression.predictive import shared_shocks
 from bgre_jax.families.shocks import Shocks
-from bgre_jax.models.density import log_density
 from bgre_jax.models.grouping import Grouping
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.models.problem import Problem, build_problem
 from bgre_jax.models.series import Series
+from bgre_jax.models.setup import Source
 from bgre_jax.partitions.dependent import Chains
 from bgre_jax.samplers.regression import REGRESSION
 
@@ -21,11 +22,11 @@ _UNTRACED_OPTIONS = (
 
 
 class Regression(Family):
-    """The grouped dynamic regression. It also implements `HasDensity` and `HasPriorDraws`."""
+    """The grouped dynamic regression."""
 
     sampler = REGRESSION
-    predictive = staticmethod(ModelPredictive)
-    fitted_rows = staticmethod(tables.fitted_rows)
+    predictive = staticmethod(own_errors.predictive)
+    fitted_rows = staticmethod(own_errors.fitted_rows)
     parameters = staticmethod(tables.parameters)
     group_parameters = staticmethod(tables.group_parameters)
     group_effects = staticmethod(tables.group_effects)
@@ -35,7 +36,6 @@ class Regression(Family):
     prior_draws = staticmethod(prior.prior_draws)
     log_prior = staticmethod(prior.log_prior)
     prior_notes = staticmethod(prior.floor_notes)
-    log_density = staticmethod(log_density)
 
     def problem(self, series: Series, model: Model, prior: Prior, grouping: Grouping) -> Problem:
         return build_problem(
@@ -48,11 +48,16 @@ class Regression(Family):
             links=grouping.links,
         )
 
-    def numpyro_model(self, target: Any, **options: Any) -> Any:
-        # NumPyro is slow to import, and a fit does not need it.
-        from bgre_jax.models.numpyro_program import numpyro_model
+    density = problem
 
-        return numpyro_model(target, **options)
+    def unit_log_likelihoods(self, posterior: Posterior, source: Source) -> np.ndarray:
+        if posterior.prior.dependence is not None:
+            return super().unit_log_likelihoods(posterior, source)
+        from bgre_jax.models.numpyro_program import Rows  # NumPyro is slow to import.
+
+        target = Target(posterior.structure, source.problem().target.data, posterior.prior)
+        rows = Rows.of(target, source.problem(keep_rows=True))
+        return rows.log_likelihoods(posterior.draws.complete())
 
     def label_chains(self, posterior: Posterior) -> Chains | None:
         dependence = posterior.prior.dependence

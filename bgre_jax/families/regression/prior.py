@@ -1,14 +1,12 @@
 """The regression's prior as a fit reports it: draws, log density and a description in words."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from bgre_jax._runtime.programs import precision
-from bgre_jax.core.data import Data, Hyperprior
+from bgre_jax.core.data import Hyperprior
 from bgre_jax.core.distributions import Learned, is_fixed
 from bgre_jax.core.moves import occupied_margin
 from bgre_jax.core.part import Constraint, all_of
@@ -16,67 +14,40 @@ from bgre_jax.core.state import State
 from bgre_jax.core.target import Target
 from bgre_jax.errors import InputError
 from bgre_jax.families.regression.tables import Posterior, parameters
-from bgre_jax.models.density import log_label_prior, n_components, parameter_fields
+from bgre_jax.models.density import parameter_fields
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior, in_force, models_first_outcome
 from bgre_jax.partitions.dependent import STICKINESS_PRIOR
-from bgre_jax.samplers.regression import labelled, stored
+from bgre_jax.samplers import completion
 from bgre_jax.samplers.sampler import Draws, large_fields
 
-_TRUNCATIONS = 32, 128, 512
-_MOST_ROUNDS = 200
 
-
-def prior_draws(posterior: Posterior, data: Data, count: int, seed: int) -> Draws:
-    """Draw one chain of independent states from the prior, ignoring clustering covariates."""
+def prior_draws(posterior: Posterior, target: Target, count: int, seed: int) -> Draws:
+    """Draw from the prior that the fit recorded, within any constraints."""
     if np.isinf(posterior.prior.unit.value).any():
         raise InputError(
             "Flat unit effects have no prior to draw from. Use unit_effects='normal', or leave out "
             "prior=True."
         )
-    target = Target(posterior.structure, data, posterior.prior)
-    for truncation in _TRUNCATIONS:
-        states = _allowed_draws(target, n_components(target, truncation), count, seed)
-        # The last component stands for all the groups that were cut off.
-        if not target.structure.partition.can_grow or (states.sizes[:, -1] > 1).mean() < 0.01:
-            break
-    return stored(states, (1, count), len(posterior.units))
-
-
-def _allowed_draws(target: Target, size: int, count: int, seed: int) -> State:
-    """Draw from the prior truncated at `size` components, rejecting what breaks a constraint."""
-    from bgre_jax.models.numpyro_sites import Layout
-
-    def draw(key: Array) -> tuple[State, Array]:
-        key_state, key_labels = jax.random.split(key)
-        state = Layout(target, size).draw(key_state)
-        log_odds = log_label_prior(state, target) + jnp.zeros(len(state.labels))
-        state = labelled(key_labels, state, log_odds, target)
-        if not all_of(target.structure.parts, Constraint):
-            return state, jnp.array(True)
-        return state, (occupied_margin(state, target) > 0).all()
-
-    batches, n_found, batch = [], 0, jax.jit(functools.partial(jax.lax.map, draw))
-    with precision():
-        for key in jax.random.split(jax.random.key(seed), (_MOST_ROUNDS, count)):
-            states, kept = jax.tree.map(np.asarray, batch(key))
-            batches.append(jax.tree.map(lambda values: values[kept], states))  # noqa: B023
-            if (n_found := n_found + kept.sum()) >= count:
-                return jax.tree.map(lambda *values: np.concatenate(values)[:count], *batches)
-    raise InputError(
-        f"Only {n_found} of {_MOST_ROUNDS * count:,} draws from the prior are stationary, or "
-        "within your parts' margins. Narrow the prior of rho, or leave out prior=True."
+    target = Target(posterior.structure, target.data, posterior.prior)
+    if not all_of(target.structure.parts, Constraint):
+        return completion.prior_draws(target, count, seed)
+    return completion.prior_draws(
+        target, count, seed, lambda state: (occupied_margin(state, target) > 0).all()
     )
 
 
-def log_prior(posterior: Posterior, data: Data, regressors: list[str]) -> dict[str, np.ndarray]:
+def log_prior(posterior: Posterior, target: Target, regressors: list[str]) -> dict[str, np.ndarray]:
     """(chain, draw) The log prior of each top-level parameter, for power-scaling sensitivity.
 
     The density of a common lag or slope is in the data's units.
     """
     from bgre_jax.models.numpyro_sites import aliases_of
 
-    target, states = Target(posterior.structure, data, posterior.prior), posterior.draws.states
+    target, states = (
+        Target(posterior.structure, target.data, posterior.prior),
+        posterior.draws.states,
+    )
     states = states._replace(**dict.fromkeys(large_fields(states)))
     first, fields = jax.tree.map(lambda values: values[0, 0], states), parameter_fields(target)
     with precision():

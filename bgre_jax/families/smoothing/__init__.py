@@ -54,5 +54,5 @@ c: a unit's season starts from its own blend of the shapes, so seasonal data ent
 7. `predictive` assembles the predictive distribution, and simulates paths by a Gaussian copula.
 
 `family` calls these, applies the tempering in `build_problem`, and makes the tables. `options` says
-which options of `Model` apply.
+which options of `Model` apply, and `density` has a form with continuous parameters, for NumPyro.
 """

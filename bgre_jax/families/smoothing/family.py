@@ -5,7 +5,7 @@ into the priors from which units are forecast, and the rest makes a fit's tables
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,8 +20,8 @@ from bgre_jax.core.state import State
 from bgre_jax.families.base import Family, FittedRows, Groups, Origins, Parameters, Posterior
 from bgre_jax.families.history import History, select_every_row
 from bgre_jax.families.quantiles import LimitedPredictive
+from bgre_jax.families.smoothing import density, forms, predictive, sampler
 from bgre_jax.families.smoothing import filter as ets
-from bgre_jax.families.smoothing import forms, predictive, sampler
 from bgre_jax.families.smoothing.filter import ParameterSets
 from bgre_jax.families.smoothing.forms import PanelStatistics, season_length
 from bgre_jax.families.smoothing.predictive import UnitPriors
@@ -324,7 +324,7 @@ def _describe_trend(sets: ParameterSets) -> str:
 
 
 class Smoothing(Family):
-    """Grouped exponential smoothing. It has no prior draws, as levels come from the data alone."""
+    """Grouped exponential smoothing."""
 
     records = (
         *(sampler.SmoothingStructure, sampler.Constants, SmoothingDesign, ParameterSets),
@@ -332,6 +332,12 @@ class Smoothing(Family):
     )
     sampler = sampler.SmoothingSampler()
     problem = staticmethod(build_problem)
+
+    def density(
+        self, series: Series, model: Model, prior: Prior, grouping: Grouping
+    ) -> tuple[Any, Any, np.ndarray]:
+        target, design, units = build_problem(series, model, prior, grouping)
+        return density.density_target(target, design, TEMPERING), design, units
 
     def mixes_quickly(self, model: Model) -> bool:
         return model.outcome == "continuous"

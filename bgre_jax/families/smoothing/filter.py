@@ -278,6 +278,11 @@ def _log_likelihoods(sets: ParameterSets, inputs: Inputs) -> np.ndarray:
     return table
 
 
+def traced_log_likelihoods(sets: ParameterSets, inputs: Inputs, counts: tuple) -> Array:
+    """`log_likelihoods` in one piece, which can be differentiated. `counts_of` gives `counts`."""
+    return _run(sets, inputs, counts, np.zeros(len(inputs.z), np.int32), 0)
+
+
 def filtered_tiles(
     sets: ParameterSets, inputs: Inputs, periods: np.ndarray
 ) -> Iterator[tuple[np.ndarray, FilterState, Array]]:
@@ -322,11 +327,15 @@ def _tiles(sets: ParameterSets, inputs: Inputs) -> Iterator[tuple[np.ndarray, In
             np.concatenate([np.full((extra, size, 2), np.nan), values[:, units]])
             for values in inputs[:2]
         )
-        known = ~np.isnan(z[..., 0])
-        cycles = np.zeros((-(-len(z) // length) * length, size))
-        cycles[: len(z)] = known
-        cycles = cycles.reshape(-1, length, size).cumsum(0).reshape(-1, size)[: len(z)]
         shape = np.roll(inputs.shape[:, units], extra, 0)
-        counts = known.cumsum(0, float) - known, cycles - known
         tile = Inputs(z, log_jacobian, shape, inputs.drift[units])
-        yield units, tile, counts
+        yield units, tile, counts_of(z, length)
+
+
+def counts_of(z: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """(T, n) Each unit's number of earlier outcomes: in all, and in the same season."""
+    known = ~np.isnan(z[..., 0])
+    cycles = np.zeros((-(-len(z) // length) * length, size := z.shape[1]))
+    cycles[: len(z)] = known
+    cycles = cycles.reshape(-1, length, size).cumsum(0).reshape(-1, size)[: len(z)]
+    return known.cumsum(0, float) - known, cycles - known

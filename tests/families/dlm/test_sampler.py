@@ -7,7 +7,8 @@ from scipy import special, stats
 
 import bgre_jax as bg
 from bgre_jax.families import basic
-from bgre_jax.families.dlm.sampler import DlmSampler, log_density, with_likelihoods
+from bgre_jax.families.dlm.density import density_target
+from bgre_jax.families.dlm.sampler import DlmSampler, with_likelihoods
 from bgre_jax.models.grouping import Grouping
 from bgre_jax.samplers.driver import Settings, sample
 from tests.samplers import exact
@@ -94,17 +95,16 @@ def test_sweeps_keep_the_joint_distribution_of_labels_means_and_data():
 
 
 def test_the_log_density_is_the_priors_times_the_likelihood(x64):
-    found, expected = [], []
-    for labels in [0, 0, 0, 0, 0], [0, 1, 0, 2, 1]:
-        target, labels = target_of(ESTIMATES, labels=labels), np.array(labels)
-        (state,) = DlmSampler().starts(target, [0], 1)
-        means = np.zeros(state.means.shape)
-        means[:3] = np.random.default_rng(labels).normal(size=(3, means.shape[1]))
-        found.append(jax.jit(log_density)(state._replace(means=means), target))
-        groups = means[:3, : labels.max() + 1].T
-        total = np.sum(stats.multivariate_normal(CENTRE, BETWEEN).logpdf(groups))
-        total += len(groups) * (len(means) - 3) * stats.norm.logpdf(0)  # The padded coefficients.
-        for estimate, information, mean in zip(ESTIMATES, INFORMATION, groups[labels], strict=True):
-            total += stats.multivariate_normal(mean, np.linalg.inv(information)).logpdf(estimate)
-        expected.append(total + np.log(partition_prior(labels)))
+    target, found, expected = density_target(target_of(ESTIMATES), 3), [], []
+    root, fraction = target.prior.own["root"], 1 - np.exp(-0.7 / CONCENTRATION)
+    np.testing.assert_allclose(root @ root.T, BETWEEN)
+    for deviations in np.random.default_rng(0).normal(size=(2, 3, 2)):
+        parameters = {"deviations": deviations, "breaks": np.array([0.7])}
+        found.append(jax.jit(bg.models.log_density)(parameters, target))
+        means = CENTRE + (root @ deviations).T
+        total = stats.multivariate_normal(CENTRE, BETWEEN).logpdf(means).sum()
+        for estimate, information in zip(ESTIMATES, INFORMATION, strict=True):
+            heights = stats.multivariate_normal(estimate, np.linalg.inv(information)).pdf(means)
+            total += np.log(heights @ [fraction, 1 - fraction])
+        expected.append(total)
     assert np.diff(found) == pytest.approx(np.diff(expected))
