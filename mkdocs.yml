@@ -26,7 +26,6 @@ nav:
       - gfe.md
   - Simulation and new models:
       - studies.md
-      - own-study.md
       - numpyro.md
       - extending.md
       - families.md
