@@ -113,18 +113,13 @@ def discard_the_rest() -> None:
 
 def aligned(table: "pd.DataFrame") -> str:
     """Format a table for a terminal, with text aligned left and rounded numbers right."""
-    from rich.cells import cell_len
+    from bgre_jax.reports import wording
 
     if any(name is not None for name in table.index.names):
         table = table.reset_index(allow_duplicates=True)
-    columns = []
-    for name, column in table.items():
-        cells = [printable(name), *_cells(column)]
-        width = max(map(cell_len, cells))
-        gaps = [" " * (width - cell_len(cell)) for cell in cells]
-        pairs = (gaps, cells) if column.dtype.kind in "iuf" else (cells, gaps)
-        columns.append(map("".join, zip(*pairs, strict=True)))
-    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+    columns = [[name, *_cells(column)] for name, column in table.items()]
+    are_numbers = [dtype.kind in "iuf" for dtype in table.dtypes]
+    return "\n".join(map(str.rstrip, wording.aligned([*zip(*columns, strict=True)], are_numbers)))
 
 
 def _cells(column: "pd.Series") -> list[str]:
@@ -132,7 +127,7 @@ def _cells(column: "pd.Series") -> list[str]:
     import numpy as np
 
     if column.dtype.kind != "f":
-        return [printable(cell) for cell in column.astype("string").fillna("")]
+        return column.astype("string").fillna("").tolist()
     values = column.to_numpy(float, na_value=np.nan)
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     decimals = 3 - int(np.floor(np.log10(np.median(sizes)))) if len(sizes) else 0

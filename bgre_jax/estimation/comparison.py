@@ -1,11 +1,8 @@
 """Regression tables that set several estimators side by side, as text, Markdown or LaTeX.
 
-`table` takes any result that can describe its columns as `Entry` tuples. The module also has the
-base class of the classical estimators' results.
+`table` takes any result that can describe its columns as `Entry` tuples.
 """
 
-import abc
-import html
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,12 +11,11 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 from rich.cells import cell_len
-from scipy import special
 
 from bgre_jax._runtime.checks import check_whole
 from bgre_jax.errors import InputError
-from bgre_jax.forecasting.base import probability
 from bgre_jax.panel.messages import listing, printable
+from bgre_jax.reports import wording
 
 # Markdown and LaTeX tables, with users' text escaped.
 
@@ -49,11 +45,6 @@ def markdown_table(rows: Rows, n_labels: int) -> str:
 def latex_text(text: str) -> str:
     """Escape text so that LaTeX shows it literally."""
     return printable(text).translate(_LATEX)
-
-
-def _latex_rows(rows: Rows) -> list[str]:
-    """The lines of a tabular environment's body."""
-    return [" & ".join(map(latex_text, row)) + r" \\" for row in rows]
 
 
 # The table of several results.
@@ -101,14 +92,8 @@ class Table:
 
     def to_text(self) -> str:
         """The table as aligned lines."""
-        rows = [[*map(printable, row)] for row in self._rows]
-        widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
-        lines = []
-        for label, *cells in rows:
-            gaps = [" " * (w - cell_len(c)) for w, c in zip(widths, [label, *cells], strict=True)]
-            padded = [label + gaps[0], *map(str.__add__, gaps[1:], cells)]
-            lines.append("  ".join(padded).rstrip())
-        return "\n".join(self._with_rules(lines, "-" * (sum(widths) + 2 * len(widths) - 2)))
+        lines = wording.aligned(self._rows, [at > 0 for at in range(len(self._header))])
+        return "\n".join(map(str.rstrip, self._with_rules(lines, "-" * cell_len(lines[0]))))
 
     def to_markdown(self) -> str:
         """The table as Markdown."""
@@ -117,7 +102,8 @@ class Table:
     def to_latex(self) -> str:
         """The table as a LaTeX ``tabular`` environment, with ``booktabs`` rules."""
         begin = rf"\begin{{tabular}}{{l{'r' * (len(self._header) - 1)}}}"
-        body = self._with_rules(_latex_rows(self._rows), r"\midrule")
+        lines = [" & ".join(map(latex_text, row)) + r" \\" for row in self._rows]
+        body = self._with_rules(lines, r"\midrule")
         return "\n".join([begin, r"\toprule", *body, r"\bottomrule", r"\end{tabular}"]) + "\n"
 
     def to_frame(self) -> pd.DataFrame:
@@ -130,8 +116,7 @@ class Table:
         return self.to_text()
 
     def _repr_html_(self) -> str:
-        cells = self.to_frame().to_html(border=0, index_names=False)
-        return f"<div class='tex2jax_ignore mathjax_ignore'>{cells}</div>"
+        return wording.for_notebook(self.to_frame().to_html(border=0, index_names=False))
 
     @property
     def _rows(self) -> list[list[str]]:
@@ -231,58 +216,3 @@ def _number_format(values: np.ndarray, errors: np.ndarray) -> str:
     needed = 1 - int(np.floor(np.log10(sizes.min(where=sizes > 0, initial=1))))
     is_extreme = needed > _MOST_DECIMALS or (np.abs(values) >= 1e9).any()
     return ".3e" if is_extreme else f".{max(needed, 3)}f"
-
-
-# What the results of `within`, `gmm` and `gfe` share.
-
-
-FEW_UNITS = 30
-"""With fewer clusters than this, standard errors are rough."""
-
-
-class ClassicalResult(abc.ABC):
-    """A frequentist result, which prints as a heading, a table of coefficients and notes."""
-
-    @property
-    @abc.abstractmethod
-    def notes(self) -> tuple[str, ...]:
-        """Remarks on what was assumed about the data or left out."""
-
-    @abc.abstractmethod
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Each coefficient's estimate, standard error and confidence interval."""
-
-    @abc.abstractmethod
-    def _heading(self) -> list[str]:
-        """The lines above the summary."""
-
-    def __repr__(self) -> str:
-        table = self.summary().rename(index=printable)
-        notes = [f"Note: {note}" for note in self.notes]
-        return "\n".join([*self._heading(), *[table.to_string()] * bool(len(table)), *notes])
-
-    def _repr_html_(self) -> str:
-        heading = [f"<p>{html.escape(line)}</p>" for line in self._heading()]
-        notes = [f"<p>Note: {html.escape(note)}</p>" for note in self.notes]
-        return "".join([*heading, self.summary().to_html(border=0), *notes])
-
-
-def coefficient_index(lags: int, terms: Sequence[str]) -> pd.Index:
-    """The names of the outcome's lags and then of the terms, with a suffix if a term's clashes."""
-    own = ["rho" if lag == 1 else f"rho_{lag}" for lag in range(1, lags + 1)]
-    names = [f"{term} (slope)" if term in own else term for term in terms]
-    return pd.Index(own + names, name="parameter")
-
-
-def critical_value(level: float, df: float = np.inf) -> float:
-    """The two-sided critical value of Student's t, which by default is the normal distribution."""
-    tail = (1 + probability("level", level)) / 2
-    return float(special.ndtri(tail) if np.isinf(df) else special.stdtrit(df, tail))
-
-
-def interval(
-    values: np.ndarray, errors: np.ndarray, level: float, df: float = np.inf
-) -> dict[str, np.ndarray]:
-    """The ``lower`` and ``upper`` ends of confidence intervals."""
-    margin = critical_value(level, df) * errors
-    return {"lower": values - margin, "upper": values + margin}

@@ -31,9 +31,9 @@ from bgre_jax._runtime.checks import check_whole, require_memory
 from bgre_jax._runtime.linear_algebra import solve_square
 from bgre_jax._runtime.programs import QUICK_COMPILATION, program
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.comparison import ClassicalResult, Entry, coefficient_index, interval
+from bgre_jax.estimation.classical import ClassicalResult, Coefficients, interval_columns
+from bgre_jax.estimation.comparison import Entry
 from bgre_jax.estimation.grouping import number_by_size
-from bgre_jax.estimation.long_run import classical_long_run
 from bgre_jax.estimation.outliers import outlier_notes
 from bgre_jax.forecasting import Forecast, Mixture
 from bgre_jax.forecasting.forecast import fingerprint
@@ -320,8 +320,8 @@ def given_groups(y: np.ndarray, x: np.ndarray, groups: np.ndarray) -> GfeEstimat
 
 def standard_errors(
     y: np.ndarray, x: np.ndarray, fit: GfeEstimate
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Standard errors of the coefficients and of the effects, and the coefficients' covariance.
+) -> tuple[np.ndarray, np.ndarray]:
+    """The standard errors of the effects, and the covariance of the coefficients.
 
     They are clustered by unit, and take the partition as given.
     They include the small-sample factor ``N / (N - 1) * (n - 1) / (n - k)``. They are NaN for a
@@ -343,7 +343,6 @@ def standard_errors(
     factor = len(y) / (len(y) - 1) * (fit.n_rows - 1) / fit.residual_dof
     identified = np.einsum("pn,np->p", inverse, design) > 1 - 1e-6
     return (
-        np.sqrt(factor * np.where(identified, np.diag(covariance), np.nan)),
         np.sqrt(factor * np.where((counts > 1) & identified.all(), variance.clip(0), np.nan)),
         factor * np.where(np.outer(identified, identified), covariance, np.nan),
     )
@@ -519,22 +518,11 @@ class GroupedFixedEffects(ClassicalResult):
     def notes(self) -> tuple[str, ...]:
         """Remarks on what was assumed about the data or left out."""
         absorbed = "The groups absorb the terms that have no standard error: drop those terms."
-        return (*self._notes, *[absorbed] * bool(np.isnan(self._errors[0]).any()))
+        return (*self._notes, *[absorbed] * bool(np.isnan(self._coefficients.errors).any()))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each coefficient's ``estimate std_error lower upper``, with errors clustered by unit."""
-        terms = [self._panel.terms[column] for column in self._sample.columns]
-        columns = _estimate_columns(self._fit.coefficients, self._errors[0], level)
-        return pd.DataFrame(columns, coefficient_index(self._lags, terms))
-
-    def covariance(self) -> pd.DataFrame:
-        """The covariance of the coefficients."""
-        return pd.DataFrame(self._errors[2], names := self.summary().index, names)
-
-    def long_run(self, level: float = 0.95) -> pd.DataFrame:
-        """Each term's long-run effect, with its standard error and Fieller's interval."""
-        values, covariance = self._fit.coefficients, self._errors[2]
-        return classical_long_run(values, covariance, self._panel, self._sample.columns, level)
+        return self._coefficients.table(level, "std_error")
 
     def groups(self) -> pd.DataFrame:
         """The ``group`` of each fitted unit, numbered from 1 by falling size."""
@@ -543,10 +531,11 @@ class GroupedFixedEffects(ClassicalResult):
 
     def effects(self, level: float = 0.95) -> pd.DataFrame:
         """Each group's ``estimate std_error lower upper`` in every period that it was observed."""
-        panel, cells = self._panel, np.nonzero(~np.isnan(self._fit.effects))
+        panel, values = self._panel, self._fit.effects
+        cells = np.nonzero(~np.isnan(values))
         periods = panel.periods(panel.steps[self._sample.rows.any(0)][cells[1]])
         table = periods.to_frame(index=False).set_axis(list(panel.time_names), axis=1)
-        columns = _estimate_columns(self._fit.effects[cells], self._errors[1][cells], level)
+        columns = interval_columns(values[cells], self._errors[0][cells], level, "std_error")
         groups = pd.DataFrame({"group": cells[0] + 1})
         return pd.concat([groups, table, pd.DataFrame(columns)], axis=1)
 
@@ -599,8 +588,12 @@ class GroupedFixedEffects(ClassicalResult):
         """The result's column in `bgre_jax.table`."""
         counts = {"units": len(self._fit.groups), "rows": self._fit.n_rows, "groups": self.n_groups}
         facts = {name: f"{number:,}" for name, number in counts.items()}
-        values = self.summary()["estimate"]
-        return [Entry("gfe", self._panel.outcome, values, self._errors[0], "clustered se", facts)]
+        return [self._coefficients.entry("gfe", facts)]
+
+    @property
+    def _coefficients(self) -> Coefficients:
+        values, covariance = self._fit.coefficients, self._errors[1]
+        return Coefficients(values, covariance, self._panel, self._sample.columns)
 
     def _heading(self) -> list[str]:
         title = (
@@ -611,10 +604,9 @@ class GroupedFixedEffects(ClassicalResult):
         return [title]
 
     @functools.cached_property
-    def _errors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return standard_errors(
-            *_regression_arrays(self._panel, self._sample, self._lags), self._fit
-        )
+    def _errors(self) -> tuple[np.ndarray, np.ndarray]:
+        y, x = _regression_arrays(self._panel, self._sample, self._lags)
+        return standard_errors(y, x, self._fit)
 
 
 def _regression_arrays(panel: Panel, sample: Sample, lags: int) -> tuple[np.ndarray, np.ndarray]:
@@ -624,12 +616,6 @@ def _regression_arrays(panel: Panel, sample: Sample, lags: int) -> tuple[np.ndar
     x = np.concatenate([*own, panel.x[..., sample.columns]], axis=2)
     used = np.ix_(sample.rows.any(1), sample.rows.any(0))
     return np.where(sample.rows, panel.y, np.nan)[used], x[used]
-
-
-def _estimate_columns(
-    values: np.ndarray, errors: np.ndarray, level: float
-) -> dict[str, np.ndarray]:
-    return {"estimate": values, "std_error": errors} | interval(values, errors, level)
 
 
 # From a formula and a table to the result.

@@ -22,14 +22,8 @@ from scipy import linalg, special
 
 from bgre_jax._runtime.checks import check_whole
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.comparison import (
-    FEW_UNITS,
-    ClassicalResult,
-    Entry,
-    coefficient_index,
-    interval,
-)
-from bgre_jax.estimation.long_run import classical_long_run
+from bgre_jax.estimation.classical import FEW_UNITS, ClassicalResult, Coefficients
+from bgre_jax.estimation.comparison import Entry
 from bgre_jax.estimation.outliers import outlier_notes
 from bgre_jax.panel import Panel, messages
 from bgre_jax.panel.building import Names, build_panel
@@ -124,9 +118,8 @@ class Equations:
             at = [places.setdefault((owner, lag), len(places)) for lag in lags]
             _check_count(n_exogenous + len(places), n_exogenous)
             # The dummies are instruments too, so centring changes nothing but the rounding.
-            centre = (
-                self._lagged_levels(slice(None), sources)[units].mean(0) * options.period_effects
-            )
+            past = self._lagged_levels(slice(None), sources)[units]
+            centre = past.mean(0) * options.period_effects
             self._levels[period] = _LevelInstruments(sources, n_exogenous + np.array(at), centre)
         self.n_columns = n_exogenous + len(places)
 
@@ -468,13 +461,10 @@ def _windmeijer(
     With D the derivative of the second estimate in the first, and V1 and V2 the two steps'
     covariances, it is V2 + D V2 + V2 D' + D V1 D'.
     """
-    weighted_z = equations.combination(
-        second.factor.weigh(second.residual_moments, equations.n_columns)
-    )
+    weights = second.factor.weigh(second.residual_moments, equations.n_columns)
+    weighted_z, scores = equations.combination(weights), second.scores(equations, first.residuals)
     derivative = second.influence.T @ equations.cross((weighted_z * first.residuals).sum(1))[0]
-    derivative += second.scores(equations, first.residuals).T @ equations.regressors_times(
-        weighted_z
-    )
+    derivative += scores.T @ equations.regressors_times(weighted_z)
     shift = derivative @ second.inverse_information
     return second.inverse_information + shift + shift.T + derivative @ robust @ derivative.T
 
@@ -539,9 +529,8 @@ def _refuse_too_few(equations: Equations, n_units: int, n_rows: int, lags: int) 
 def _refuse_unidentified(design: np.ndarray, names: Sequence[str]) -> None:
     """Refuse the first regressor whose moments are collinear with the dummies' or earlier ones'."""
     design = np.roll(design, -len(names), axis=1)
-    is_collinear = _residual_norms(design) <= _COLLINEARITY_TOLERANCE * np.linalg.norm(
-        design, axis=0
-    )
+    norms = np.linalg.norm(design, axis=0)
+    is_collinear = _residual_norms(design) <= _COLLINEARITY_TOLERANCE * norms
     if is_collinear.any():
         raise InputError(
             f"The coefficient of {names[is_collinear[-len(names) :].argmax()]} is not identified: "
@@ -603,23 +592,13 @@ class ArellanoBond(ClassicalResult):
         """Each coefficient's ``estimate se lower upper``, with errors clustered by unit.
 
         With two steps ``se`` is Arellano and Bond's, which is too small in most samples. There is
-        then also ``se_windmeijer``, which the interval uses.
+        then also ``se_windmeijer``, which the intervals, `covariance` and `long_run` use.
         """
-        fit = self._fit
-        errors = np.sqrt(fit.covariance.diagonal())
-        columns = {"estimate": fit.coefficients, "se": np.sqrt(fit.uncorrected.diagonal())}
-        if self._options.steps == 2:
-            columns["se_windmeijer"] = errors
-        return pd.DataFrame(columns | interval(fit.coefficients, errors, level), self._index)
-
-    def covariance(self) -> pd.DataFrame:
-        """The covariance of the coefficients; for two steps, with Windmeijer's correction."""
-        return pd.DataFrame(self._fit.covariance, self._index, self._index)
-
-    def long_run(self, level: float = 0.95) -> pd.DataFrame:
-        """Each term's long-run effect, with its standard error and Fieller's interval."""
-        values, covariance = self._fit.coefficients, self._fit.covariance
-        return classical_long_run(values, covariance, self._panel, self._columns, level)
+        if self._options.steps == 1:
+            return self._coefficients.table(level)
+        table = self._coefficients.table(level, "se_windmeijer")
+        table.insert(1, "se", np.sqrt(self._fit.uncorrected.diagonal()))
+        return table
 
     def tests(self) -> pd.DataFrame:
         """The ``statistic df p_value`` of four tests, with NaN where the data do not allow one.
@@ -640,8 +619,7 @@ class ArellanoBond(ClassicalResult):
             if not np.isnan(p_value := fit.tests[name].p_value):
                 facts[f"{_TEST_NAMES[name]} p"] = f"{p_value:.3f}"
         name, kind = ("gmm, two steps", "Windmeijer se") if is_two_step else ("gmm", "clustered se")
-        values, errors = self.summary()["estimate"], np.sqrt(fit.covariance.diagonal())
-        return [Entry(name, self._panel.outcome, values, errors, kind, facts)]
+        return [self._coefficients.entry(name, facts, kind)]
 
     def describe(self) -> str:
         """The sample's size and the tests, in one line."""
@@ -658,10 +636,8 @@ class ArellanoBond(ClassicalResult):
         return "; ".join([sizes, *tests])
 
     @property
-    def _index(self) -> pd.Index:
-        return coefficient_index(
-            self._options.lags, [self._panel.terms[at] for at in self._columns]
-        )
+    def _coefficients(self) -> Coefficients:
+        return Coefficients(*self._fit[:2], self._panel, self._columns)
 
     def _heading(self) -> list[str]:
         steps = "One-step" if self._options.steps == 1 else "Two-step"

@@ -1,4 +1,4 @@
-"""Long-run multipliers, from posterior draws or from a classical estimate. It needs no JAX.
+"""Long-run multipliers from posterior draws, and the terms that they sum. It needs no JAX.
 
 A long-run multiplier is the sum of the coefficients on a regressor's lags, divided by 1 minus the
 sum of those on the outcome's lags.
@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.comparison import critical_value
 from bgre_jax.forecasting.base import probability
 from bgre_jax.panel import Panel
 from bgre_jax.panel.formula.parsing import call_parts, show
@@ -33,7 +32,7 @@ def long_run_effects(
         Their names; or None, if all units share the coefficients and G is 1.
     """
     tail = (1 - probability("level", level)) / 2
-    terms = _lags_of_each_term(panel, columns)
+    terms = lags_of_each_term(panel, columns)
     rho, slopes = np.split(draws, [draws.shape[2] - len(columns)], axis=2)
     sums = np.stack([slopes[..., at].sum(2) for at in terms.values()], axis=2)
     gap, stationary = 1 - rho.sum(2), is_stationary(rho)
@@ -54,60 +53,6 @@ def long_run_effects(
         table.insert(0, "group", groups.repeat(len(terms)))
     table.attrs["notes"] = _moment_notes(has_moments, stationary, groups)
     return table
-
-
-def classical_long_run(
-    coefficients: np.ndarray,
-    covariance: np.ndarray,
-    panel: Panel,
-    columns: np.ndarray,
-    level: float,
-    df: float = np.inf,
-) -> pd.DataFrame:
-    """Each term's ``estimate se lower upper``, from the lags' and then the `columns`' coefficients.
-
-    The standard error is the delta method's. The interval is Fieller's (1954), which holds the
-    effects b for which a test does not reject ``slope - b * (1 - rho) = 0``. Unlike the delta
-    method's, it is as skewed as the ratio is, and is open if rho may be 1.
-    """
-    terms, n_lags = _lags_of_each_term(panel, columns), len(coefficients) - len(columns)
-    rho, critical = coefficients[:n_lags], critical_value(level, df)
-    rows = np.full((len(terms), 4), np.nan)
-    for row, at in enumerate(terms.values() if is_stationary(rho) else ()):
-        sums = np.add(at, n_lags), np.arange(n_lags)
-        blocks = [[covariance[np.ix_(first, second)].sum() for second in sums] for first in sums]
-        rows[row] = _ratio(coefficients[sums[0]].sum(), 1 - rho.sum(), np.array(blocks), critical)
-    table = pd.DataFrame(rows, columns=["estimate", "se", "lower", "upper"])
-    notes = []
-    if not is_stationary(rho):
-        notes.append(
-            "The estimated dynamics are not stationary, so there is no long run. Model the "
-            "outcome's changes, or use the model 'cointegrated'."
-        )
-    if np.isinf(rows).any():
-        notes.append("The sum of the lags' coefficients may be 1, so the intervals are open.")
-    table.insert(0, "term", [*terms])
-    table.attrs["notes"] = notes
-    return table
-
-
-def _ratio(slope: float, gap: float, covariance: np.ndarray, critical: float) -> list[float]:
-    """`slope` over `gap` = 1 - rho, its se and interval, from the covariance of (slope, rho)."""
-    ratio = slope / gap
-    se = np.sqrt(np.clip([1, ratio] @ covariance @ [1, ratio], 0, None)) / gap
-    if not se > 0:
-        return [ratio, se, ratio + se, ratio + se]
-    # The test's statistic is at its critical value where a b^2 - 2 h b + c = 0.
-    (of_slope, joint), (_, of_rho) = critical**2 * covariance
-    a, h, c = gap**2 - of_rho, slope * gap + joint, slope**2 - of_slope
-    roots = np.roots([a, -2 * h, c])
-    roots = roots[np.isreal(roots)].real
-    # If a < 0, the effects beyond the far root are accepted too, but they need rho above 1.
-    lower, upper = (
-        roots[roots < ratio].max(initial=-np.inf),
-        roots[roots > ratio].min(initial=np.inf),
-    )
-    return [ratio, se, lower, upper]
 
 
 def is_stationary(rho: np.ndarray) -> np.ndarray:
@@ -145,7 +90,7 @@ def _moment_notes(
 
 def term_columns(panel: Panel, columns: np.ndarray) -> list[np.ndarray]:
     """The panel's columns that each row of a table of long-run effects sums."""
-    return [columns[at] for at in _lags_of_each_term(panel, columns).values()]
+    return [columns[at] for at in lags_of_each_term(panel, columns).values()]
 
 
 def is_logarithm(panel: Panel, column: int) -> bool:
@@ -155,7 +100,7 @@ def is_logarithm(panel: Panel, column: int) -> bool:
     return not others and isinstance(tree, ast.Call) and call_parts(tree)[0] == "log"
 
 
-def _lags_of_each_term(panel: Panel, columns: np.ndarray) -> dict[str, list[int]]:
+def lags_of_each_term(panel: Panel, columns: np.ndarray) -> dict[str, list[int]]:
     """The positions in `columns` of each regressor's lags. Several share the unlagged name."""
     if not len(columns):
         raise InputError("The fit has no regressors, so it has no long-run effects. Add a term.")

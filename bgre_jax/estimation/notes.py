@@ -11,7 +11,7 @@ import numpy as np
 
 from bgre_jax.errors import InputError
 from bgre_jax.estimation import within
-from bgre_jax.estimation.comparison import critical_value
+from bgre_jax.estimation.classical import critical_value
 from bgre_jax.estimation.estimate import FittedModel
 from bgre_jax.estimation.long_run import is_stationary
 from bgre_jax.estimation.outliers import outlier_notes

@@ -40,6 +40,7 @@ from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior
 from bgre_jax.panel import future_frame
 from bgre_jax.panel.messages import printable
+from bgre_jax.reports.wording import for_notebook
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -805,7 +806,7 @@ class Fit:
             for name, text in facts
         )
         table = self.summary().to_html(float_format="{:.4g}".format)
-        return f"<div class='tex2jax_ignore mathjax_ignore'><table>{lines}</table>{table}</div>"
+        return for_notebook(f"<table>{lines}</table>{table}")
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -13,14 +13,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from bgre_jax.errors import InputError
-from bgre_jax.estimation.comparison import (
-    FEW_UNITS,
-    ClassicalResult,
-    Entry,
-    coefficient_index,
-    interval,
-)
-from bgre_jax.estimation.long_run import classical_long_run
+from bgre_jax.estimation.classical import FEW_UNITS, ClassicalResult, Coefficients
+from bgre_jax.estimation.comparison import Entry
 from bgre_jax.estimation.outliers import outlier_notes
 from bgre_jax.panel import Panel
 from bgre_jax.panel.building import Names, build_panel
@@ -145,29 +139,16 @@ class Within(ClassicalResult):
         Errors are clustered by unit, and intervals are Student's with ``n_units - 1`` degrees of
         freedom.
         """
-        values, errors = self._fit.coefficients, np.sqrt(self._fit.covariance.diagonal())
-        ends = interval(values, errors, level, self.n_units - 1)
-        return pd.DataFrame({"estimate": values, "se": errors} | ends, self._index)
-
-    def covariance(self) -> pd.DataFrame:
-        """The covariance of the coefficients."""
-        return pd.DataFrame(self._fit.covariance, self._index, self._index)
-
-    def long_run(self, level: float = 0.95) -> pd.DataFrame:
-        """Each term's long-run effect, with its standard error and Fieller's interval."""
-        values, covariance = self._fit[:2]
-        df = self.n_units - 1
-        return classical_long_run(values, covariance, self._panel, self._columns, level, df)
+        return self._coefficients.table(level)
 
     def table_entries(self) -> list[Entry]:
         """The result's column in `bgre_jax.table`."""
-        table, facts = self.summary(), {"units": f"{self.n_units:,}", "rows": f"{self.n_rows:,}"}
-        values, errors = table["estimate"], table["se"].to_numpy()
-        return [Entry("within", self._panel.outcome, values, errors, "clustered se", facts)]
+        facts = {"units": f"{self.n_units:,}", "rows": f"{self.n_rows:,}"}
+        return [self._coefficients.entry("within", facts)]
 
     @property
-    def _index(self) -> pd.Index:
-        return coefficient_index(self._lags, [self._panel.terms[at] for at in self._columns])
+    def _coefficients(self) -> Coefficients:
+        return Coefficients(*self._fit[:2], self._panel, self._columns, self.n_units - 1)
 
     def _heading(self) -> list[str]:
         effects = "Two-way" if self._period_effects else "Unit"

@@ -5,15 +5,19 @@ position in the panel's calendar.
 """
 
 import datetime as dt
+import html
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import numpy.typing as npt
 import pandas as pd
+from rich.cells import cell_len
 
 from bgre_jax.panel import Panel
 from bgre_jax.panel.calendar.spelling import DAY, EPOCH, MONTHS, PER_YEAR, number_weeks
+from bgre_jax.panel.calendar.steps import months_of
+from bgre_jax.panel.messages import printable
 
 # Names and numbers.
 
@@ -91,6 +95,26 @@ def chance(probability: float) -> str:
     if np.isnan(probability):
         return ""
     return "<1%" if probability < 0.01 else ">99%" if probability > 0.99 else f"{probability:.0%}"
+
+
+# Tables, as they are printed.
+
+
+def aligned(rows: Sequence[Sequence[str]], to_right: Sequence[bool]) -> list[str]:
+    """Escape the cells and pad them to lines of one width, some columns flush `to_right`."""
+    columns = []
+    for column, is_right in zip(zip(*rows, strict=True), to_right, strict=True):
+        cells = [*map(printable, column)]
+        width = max(map(cell_len, cells))
+        gaps = [" " * (width - cell_len(cell)) for cell in cells]
+        columns.append(map(str.__add__, *((gaps, cells) if is_right else (cells, gaps))))
+    return ["  ".join(row) for row in zip(*columns, strict=True)]
+
+
+def for_notebook(table: str, above: Iterable[str] = (), below: Iterable[str] = ()) -> str:
+    """An HTML table between paragraphs of text, in all of which ``$`` starts no mathematics."""
+    top, foot = ("".join(f"<p>{html.escape(one)}</p>" for one in part) for part in (above, below))
+    return f"<div class='tex2jax_ignore mathjax_ignore'>{top}{table}{foot}</div>"
 
 
 # Periods, and the ticks of time axes.
@@ -222,8 +246,7 @@ def _months(panel: Panel, steps: np.ndarray) -> np.ndarray | None:
         return calendar.ordinals(steps) * (12 // PER_YEAR[precision])
     if precision == "week":  # Numbered weeks know only their year.
         return 12 * number_weeks(calendar.ordinals(steps), calendar.spelling.week_rule)[0]
-    moments = _seconds(panel, steps).astype("datetime64[s]")
-    return moments.astype("datetime64[M]").astype(np.int64) + 1970 * 12
+    return months_of(_seconds(panel, steps) // DAY)
 
 
 def _months_in_step(panel: Panel) -> int:

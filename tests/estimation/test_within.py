@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import bgre_jax as bg
-from bgre_jax.estimation.long_run import classical_long_run
+from bgre_jax.estimation.classical import Coefficients
 from bgre_jax.panel.building import build_panel
 from tests.estimation.small_fits import quiet_fit
 
@@ -168,7 +168,7 @@ def test_a_long_run_effect_is_the_ratio_of_the_sums_of_lags(name):
 
 def long_run_of(values, covariance):
     panel = build_panel("invest ~ value", with_holes(), **KEYS)
-    return classical_long_run(np.array(values), np.array(covariance), panel, np.arange(1), 0.95)
+    return Coefficients(np.array(values), np.array(covariance), panel, np.arange(1)).long_run(0.95)
 
 
 def test_an_intervals_ends_are_the_effects_that_a_test_just_rejects():

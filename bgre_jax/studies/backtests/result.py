@@ -1,6 +1,5 @@
 """The result of a backtest: skill scores, a test of equal accuracy, plots and reports."""
 
-import html
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -19,7 +18,7 @@ from bgre_jax.forecasting.scores import CELLS, Values, score_cells
 from bgre_jax.panel import Panel
 from bgre_jax.panel.formula.parsing import parse_formula
 from bgre_jax.panel.messages import count, listing, printable, quoted
-from bgre_jax.reports import content
+from bgre_jax.reports import content, wording
 from bgre_jax.reports.fit_page import TrackRecord
 from bgre_jax.studies.backtests.baselines import BASELINES, snaive
 
@@ -269,9 +268,9 @@ class Backtest:
         return "\n".join([title, table, *notes])
 
     def _repr_html_(self) -> str:
-        title, *notes = (f"<p>{html.escape(line)}</p>" for line in self._description())
+        title, *notes = self._description()
         table = self.summary().to_html(float_format="{:.4g}".format, border=0)
-        return f"<div class='tex2jax_ignore mathjax_ignore'>{title}{table}{''.join(notes)}</div>"
+        return wording.for_notebook(table, [title], notes)
 
 
 def score_rows(rows: pd.DataFrame) -> dict[str, Values]:
