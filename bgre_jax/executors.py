@@ -224,9 +224,8 @@ def _on_worker(job: Callable[[], Result], threads: Mapping[str, int]) -> Result:
 def _in_process(job: Callable[[], Result], n_processes: int) -> Result:
     """Run a job in one of a pool's processes, which are numbered in the order that they started."""
     _allocate_on_demand()
-    return _on_share(
-        job, sum(multiprocessing.current_process()._identity), n_processes, n_processes
-    )
+    rank = sum(multiprocessing.current_process()._identity)
+    return _on_share(job, rank, n_processes, n_processes)
 
 
 def _on_share(job: Callable[[], Result], rank: int, n_workers: int, n_threads: int) -> Result:

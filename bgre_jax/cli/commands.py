@@ -5,7 +5,6 @@ commands that make one Bayesian fit leave the work to `bgre_jax.cli.job`.
 """
 
 import contextlib
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -88,10 +87,10 @@ def fit(
     """
     from bgre_jax.cli.job import Job, ReportJob, on_cluster
 
-    flags.refuse(["at"] * bool(at and table != "effects"), "without --table effects")
+    flags.refuse_if(at and table != "effects", "at", "without --table effects")
     is_written = fitting.fit.save or report
-    flags.refuse(["keep"] * bool(keep and not is_written), "without --save or --report")
-    job = Job(file, fitting, {"--out": out, "--report": report}, keep=keep or ())
+    flags.refuse_if(keep and not is_written, "keep", "without --save or --report")
+    job = Job(file, fitting, {"--out": out, "--report": report}, keep=keep)
     writer = ReportJob(report, job, page)
     with on_cluster(where):
         fitted = job.fit_and_count()
@@ -114,7 +113,7 @@ def groups(
     """Print each unit's group, and the probability that it belongs there."""
     from bgre_jax.cli.job import Job, Labels, ReportJob
 
-    job = Job(file, fitting, {"--out": out, "--report": report}, keep=keep or ())
+    job = Job(file, fitting, {"--out": out, "--report": report}, keep=keep)
     labels = Labels(job.panel, keep or (), ("group", "probability"))
     writer = ReportJob(report, job, page)
     fitted = job.fit_and_count()
@@ -152,7 +151,7 @@ def profiles(
     fitted = job.fit_and_count()
     named = named_columns(fitted.estimates.values(), kept)
     with writer.last(fitted):
-        output.emit(as_table(profiles_of(fitted, column, among=named)), out)
+        output.emit(as_table(profiles_of(fitted.estimate, column, among=named)), out)
 
 
 def forecast(
@@ -188,16 +187,7 @@ def forecast(
     components
         Print instead the level and what each cycle and term adds, past and future.
     """
-    from bgre_jax.cli.job import (
-        Job,
-        Labels,
-        ReportJob,
-        check_hand_over,
-        hand_over,
-        make_forecast,
-        on_cluster,
-        totalled,
-    )
+    from bgre_jax.cli.job import Job, Labels, ReportJob, check_hand_over, hand_over, on_cluster
     from bgre_jax.forecasting.base import bounds, probability
 
     probs = [] if quantiles is None else flags.split("--quantiles", quantiles, float)
@@ -206,7 +196,7 @@ def forecast(
     if limits:
         bounds(above, below)
     is_unused = keep and ahead.is_total and not (fitting.fit.save or report)
-    flags.refuse(["keep"] * bool(is_unused), "with totals, which have no units")
+    flags.refuse_if(is_unused, "keep", "with totals, which have no units")
     if asked := [*flags.given(form)]:
         is_kept = fitting.fit.save or report or asked == ["revisions"]
         others = {"quantiles": quantiles, "future_frame": future_frame, "components": components}
@@ -234,8 +224,8 @@ def forecast(
         output.emit(job.fit(with_tables=False).components(**given), out)
         return
     taken = (*_FORECAST_COLUMNS, *["probability"] * bool(limits))
-    if form.hierarchy and ahead.scale is None and job.panel.transform != "other":
-        ahead = replace(ahead, scale="original")
+    if form.hierarchy:
+        ahead = ahead.in_own_units(job.panel.transform)
     is_by_unit = not (ahead.is_total or form.hierarchy or form.nixtla)
     inputs = job.check_forecast(ahead)
     check_hand_over(inputs, ahead, form)
@@ -243,8 +233,8 @@ def forecast(
     writer = ReportJob(report, job, page, ahead)
     with on_cluster(where) as executor:
         fitted = job.fit(with_tables=bool(report or ahead.versus))
-        of_units = make_forecast(fitted, ahead, executor=executor)
-    result = totalled(of_units, ahead)
+        of_units = ahead.of_units(fitted, executor=executor)
+    result = ahead.totalled(of_units)
     if asked:
         job.notes.say([*result.notes, *labels.notes])
         with writer.last(fitted, of_units):
@@ -280,16 +270,16 @@ def report(
     out
         The file to write. By default report.html.
     """
-    from bgre_jax.cli.job import Job, ReportJob, make_forecast
+    from bgre_jax.cli.job import Job, ReportJob
 
-    job = Job(file, fitting, {"the report": out}, ahead, keep or ())
+    job = Job(file, fitting, {"the report": out}, ahead, keep)
     if is_asked := bool(flags.given(ahead)):
-        if ahead.scale is None and job.panel.transform != "other":
-            ahead = replace(ahead, scale="original")
+        ahead = ahead.in_own_units(job.panel.transform)
         job.check_forecast(ahead)
     writer = ReportJob(out, job, page, ahead)
     fitted = job.fit()
-    writer.write(fitted, make_forecast(fitted, ahead) if is_asked else None)
+    writer.write(out, fitted, ahead.of_units(fitted) if is_asked else None)
+    output.say(f"Wrote {out}")
 
 
 # The classical estimators, and tables of fits.
@@ -338,9 +328,7 @@ def gfe(
 
     output.check_paths({"--out": out}, [file, data.exclude, ahead.future, ahead.versus, ahead.data])
     is_counted = groups.isdecimal()
-    flags.refuse(
-        ["max_groups"] * (is_counted and max_groups is not None), "with a number of groups"
-    )
+    flags.refuse_if(is_counted and max_groups is not None, "max_groups", "with a number of groups")
     if table != "forecast":
         flags.refuse(flags.given(ahead), "without --table forecast")
     flags.refuse(sorted({"origin", "like"} & {*flags.given(ahead)}), "with grouped fixed effects")
@@ -355,15 +343,11 @@ def gfe(
     notes.say(result.notes)
     output.say(f"Groups: {result.n_groups}. Sum of squared residuals: {result.objective:.7g}")
     if table == "forecast":
-        predicted = job.totalled(job.make_forecast(result, ahead), ahead)
+        predicted = ahead.totalled(ahead.of_units(result))
         notes.say(predicted.notes)
         output.emit(predicted.to_frame(), out)
     else:
-        found = (
-            result.criteria if table == "criteria" else getattr(result, table.replace("-", "_"))()
-        )
-        notes.say(found.attrs.get("notes", ()))
-        output.emit(found, out)
+        _emit_classical(result, table, out, notes)
 
 
 def gmm(
@@ -403,7 +387,7 @@ def gmm(
     options = Options(lags, steps, period_effects, max_lag, collapse)
     result = gmm_of_panel(job.panel_of(file, data, ()), options)
     output.say(result.describe())
-    _emit_classical(result, table, out)
+    _emit_classical(result, table, out, output.Notes())
 
 
 def within(
@@ -432,12 +416,12 @@ def within(
 
     output.check_paths({"--out": out}, [file, data.exclude])
     result = within_of_panel(job.panel_of(file, data, ()), lags, period_effects=period_effects)
-    _emit_classical(result, table, out)
+    _emit_classical(result, table, out, output.Notes())
 
 
-def _emit_classical(result: Any, table: str, out: Path | None) -> None:
-    found = getattr(result, table.replace("-", "_"))()
-    output.Notes().say([*result.notes, *found.attrs.get("notes", ())])
+def _emit_classical(result: Any, table: str, out: Path | None, notes: output.Notes) -> None:
+    found = result.criteria if table == "criteria" else getattr(result, table.replace("-", "_"))()
+    notes.say([*result.notes, *found.attrs.get("notes", ())])
     output.emit(found, out)
 
 
@@ -463,7 +447,7 @@ def table(
     form
         How to print the table. By default as text.
     """
-    flags.refuse(["format"] * bool(form and out), "with --out, whose ending gives the format")
+    flags.refuse_if(form and out, "format", "with --out, whose ending gives the format")
     output.check_paths({"--out": out}, files)
     is_distinct = len({file.stem for file in files}) == len(files)
     fits = {file.stem if is_distinct else str(file): bg.load(file) for file in files}
@@ -539,18 +523,16 @@ def backtest(
 
     inputs = [file, data.exclude, *options.changes().values()]
     output.check_paths({"--out": out, "--report": report}, inputs)
-    flags.refuse(["metric"] * bool(metric and table != "summary"), f"with --table {table}")
+    flags.refuse_if(metric and table != "summary", "metric", f"with --table {table}")
     specifications = _specifications(flags.split("--models", models, str), options)
     changed = [model for model in specifications.values() if not isinstance(model, str)]
     keep = list(dict.fromkeys(name for model in changed for name in columns_to_keep(model)))
     keep += [name for name in by or () if name not in (*keep, "horizon")]
     levels = None if totals is None else HandOverFlags(totals).levels()
     keep += dict.fromkeys(name for level in levels or () for name in level if name not in keep)
-    flags.refuse(["table"] * (table == "totals" and not totals), "to print totals without --totals")
+    flags.refuse_if(table == "totals" and not totals, "table", "to print totals without --totals")
     is_summary = table == "summary"
-    flags.refuse(
-        ["by"] * bool(totals and is_summary and {*(by or ())} - {"horizon"}), "with --totals"
-    )
+    flags.refuse_if(totals and is_summary and {*(by or ())} - {"horizon"}, "by", "with --totals")
     periods = flags.split("--origins", origins.removesuffix(","), str)
     arguments = job.data_arguments(file, data, keep) | sampling.arguments()
     with cluster(where.workers, where.scheduler) as executor:

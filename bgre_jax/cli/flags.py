@@ -20,6 +20,7 @@ from bgre_jax.models.prior import as_prior
 from bgre_jax.panel.messages import quoted
 
 if TYPE_CHECKING:
+    from bgre_jax.forecasting import Forecast
     from bgre_jax.panel.table import ReadOptions
 
 T = TypeVar("T")
@@ -44,6 +45,11 @@ def refuse(names: Any, reason: str) -> None:
     if flags := [f"--{name.replace('_', '-')}" for name in names]:
         it = "it" if len(flags) == 1 else "them"
         raise InputError(f"{', '.join(flags)} cannot be used {reason}. Leave {it} out.")
+
+
+def refuse_if(condition: Any, name: str, reason: str) -> None:
+    """`refuse` one flag, if the `condition` holds."""
+    refuse([name] if condition else [], reason)
 
 
 def split(flag: str, text: str, kind: Callable[[str], T]) -> list[T]:
@@ -177,7 +183,7 @@ class OptionFlags:
         if "bounds" in changes:
             changes = {"outcome": "censored"} | changes | {"bounds": _bounds(changes["bounds"])}
         if "season_length" in changes:
-            refuse(["season_length"] * (changes.get("season") is False), "with --no-season")
+            refuse_if(changes.get("season") is False, "season_length", "with --no-season")
             changes["season"] = changes.pop("season_length")
         for name, choices in option_choices().items():
             if None in choices and changes.get(name) == "none":
@@ -354,6 +360,23 @@ class ForecastFlags:
                 raise InputError(f"--like takes NEW=OLD, as in --like 41=7, not {quoted(pair)}.")
             found.setdefault("like", {}).setdefault(ids[0], []).append(ids[1])
         return found | ({"origin": self.origin} if self.origin else {})
+
+    def in_own_units(self, transform: str | None) -> "ForecastFlags":
+        """These flags with any logarithm undone, unless they give a scale."""
+        return self if self.scale or transform == "other" else replace(self, scale="original")
+
+    def of_units(self, fit: Any, **options: Any) -> "Forecast":
+        """The units' forecast, from a fit or from grouped fixed effects."""
+        n_ids = len(next(iter(fit.estimates.values())).panel.unit_names) if self.like else 1
+        forecast = fit.forecast(**(arguments := self.arguments(n_ids) | options))
+        if self.versus is None:
+            return forecast
+        return forecast.difference(fit.forecast(**arguments | {"future": self.versus}))
+
+    def totalled(self, forecast: "Forecast") -> "Forecast":
+        """The totals that the flags ask for, if they ask for any."""
+        by, cumulative = self.total_by, bool(self.cumulative)
+        return forecast.aggregate(by, cumulative) if self.is_total else forecast
 
 
 @section("Hand-over")

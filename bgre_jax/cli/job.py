@@ -8,6 +8,7 @@ import contextlib
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
+from contextlib import AbstractContextManager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -21,12 +22,7 @@ from bgre_jax.cli.flags import DataFlags, given
 from bgre_jax.cli.process import writing
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.convergence import explain_count
-from bgre_jax.estimation.fitting import (
-    columns_to_keep,
-    early_notes,
-    fit_panel,
-    selections_of,
-)
+from bgre_jax.estimation.fitting import columns_to_keep, early_notes, fit_panel, selections_of
 from bgre_jax.estimation.report import check_title
 from bgre_jax.estimation.sampling import Plan, calendar_model
 from bgre_jax.executors import spreading
@@ -147,7 +143,7 @@ class Job:
         fitting: flags.JobFlags,
         outputs: dict[str, Path | None],
         ahead: flags.ForecastFlags = flags.ForecastFlags(),
-        keep: Sequence[str] = (),
+        keep: Sequence[str] | None = None,
         older: Path | None = None,
     ) -> None:
         data, fit, options, sampling = fitting.data, fitting.fit, fitting.options, fitting.sampling
@@ -155,7 +151,7 @@ class Job:
         inputs += [*options.changes().values(), Path(sampling.prior) if sampling.prior else None]
         output.check_paths(outputs | {"--save": fit.save, "--checkpoint": fit.checkpoint}, inputs)
         self.notes, self._save, self._loaded = output.Notes(), fit.save, None
-        self.keep = [*keep, *(ahead.total_by or ())]
+        self.keep = [*(keep or ()), *(ahead.total_by or ())]
         if is_saved_fit(file):
             fixed = [name for one in (data, fit, options, sampling) for name in flags.given(one)]
             flags.refuse(
@@ -213,10 +209,9 @@ class Job:
 
         Without tables, ``auto`` does not sample its two-way model.
         """
-        self.notes.say(
-            () if self._loaded else early_notes(self.panel, self._model, self._prior, self._plan)
-        )
-        fit = self._loaded or fit_panel(self.panel, self._model, self._prior, self._plan)
+        if (fit := self._loaded) is None:
+            self.notes.say(early_notes(self.panel, self._model, self._prior, self._plan))
+            fit = fit_panel(self.panel, self._model, self._prior, self._plan)
         if with_tables:
             with warnings.catch_warnings(action="ignore", category=bg.ConvergenceWarning):
                 _ = fit.estimate  # It is sampled now, to be saved and judged with the rest.
@@ -272,10 +267,10 @@ def check_forecast(
     arguments |= {"like": arguments.get("like", {}), "fills": fills}
     level, scale = arguments.pop("level"), arguments.pop("scale")
     base.check_options(level, scale, panel.transform)
-    flags.refuse(["total"] * bool(ahead.total and ahead.total_by), "with --total-by")
+    flags.refuse_if(ahead.total and ahead.total_by, "total", "with --total-by")
     inputs = look_ahead(panel, lags=lags, columns=columns, **arguments)
     if ahead.versus:
-        flags.refuse(["versus"] * (ahead.future is None), "without --future, the other scenario")
+        flags.refuse_if(ahead.future is None, "versus", "without --future, the other scenario")
         arguments["future"] = ahead.versus
         other = look_ahead(panel, lags=lags, columns=columns, **arguments)
         check_same_rows(Subjects.of(inputs), Subjects.of(other))
@@ -304,22 +299,6 @@ def on_cluster(where: flags.ClusterFlags) -> Iterator[Executor | None]:
         yield executor
 
 
-def make_forecast(fit: Any, ahead: flags.ForecastFlags, **options: Any) -> bg.Forecast:
-    """The units' forecast that the flags ask for, from a fit or from grouped fixed effects."""
-    n_ids = len(next(iter(fit.estimates.values())).panel.unit_names) if ahead.like else 1
-    forecast = fit.forecast(**(arguments := ahead.arguments(n_ids) | options))
-    if ahead.versus is None:
-        return forecast
-    return forecast.difference(fit.forecast(**arguments | {"future": ahead.versus}))
-
-
-def totalled(forecast: bg.Forecast, ahead: flags.ForecastFlags) -> bg.Forecast:
-    """The totals that the flags ask for, if they ask for any."""
-    if not ahead.is_total:
-        return forecast
-    return forecast.aggregate(ahead.total_by, bool(ahead.cumulative))
-
-
 def check_hand_over(
     inputs: ForecastInputs, ahead: flags.ForecastFlags, form: flags.HandOverFlags
 ) -> None:
@@ -346,7 +325,7 @@ def hand_over(
         return None
     if form.hierarchy is not None:
         return forecast.hierarchy(form.levels(), bool(ahead.cumulative))
-    result = totalled(forecast, ahead)
+    result = ahead.totalled(forecast)
     if form.revisions is not None:
         return result.revisions(form.revisions)
     return result.to_nixtla(form.percentages())
@@ -390,27 +369,20 @@ class ReportJob:
         ahead: flags.ForecastFlags = flags.ForecastFlags(),
     ) -> None:
         flags.refuse(flags.given(page) if path is None else (), "without --report")
-        flags.refuse(
-            ["known_ahead"] * bool(page.known_ahead and not page.backtest), "without --backtest"
-        )
-        flags.refuse(["origin"] * bool(path and ahead.origin == "own"), "with a report")
+        flags.refuse_if(page.known_ahead and not page.backtest, "known_ahead", "without --backtest")
+        flags.refuse_if(path and ahead.origin == "own", "origin", "with a report")
         check_title(page.title)
         self._path, self._page, self._ahead, self._backtest = path, page, ahead, None
         self._keep = job.keep
         if page.backtest is not None:
             self._backtest = _plan_backtest(job, page.backtest, page.known_ahead or (), ahead)
 
-    @contextlib.contextmanager
-    def last(self, fit: bg.Fit, forecast: bg.Forecast | None = None) -> Iterator[None]:
+    def last(self, fit: bg.Fit, forecast: bg.Forecast | None = None) -> AbstractContextManager:
         """Write the report once the block has printed its table. `forecast` is by unit."""
-        with output.report_last(self._path, lambda path: self._write(path, fit, forecast)):
-            yield
+        return output.report_last(self._path, lambda path: self.write(path, fit, forecast))
 
-    def write(self, fit: bg.Fit, forecast: bg.Forecast | None) -> None:
-        """Write the report now."""
-        output.write_report(self._path, lambda path: self._write(path, fit, forecast))
-
-    def _write(self, path: Path, fit: bg.Fit, forecast: bg.Forecast | None) -> None:
+    def write(self, path: Path, fit: bg.Fit, forecast: bg.Forecast | None) -> None:
+        """Run any backtest, and write the report."""
         backtest, by = None, self._ahead.total_by or None
         if forecast is not None and self._ahead.cumulative:
             forecast, by = forecast.in_own_units().aggregate(by, cumulative=True), None
@@ -419,18 +391,10 @@ class ReportJob:
             backtest = runner.run(origins)
             for warning in backtest.warnings:
                 output.say(f"Warning: in the backtest, {warning}")
-        title, average, stock = self._page.title, self._page.average, self._page.stock
-        average = False if average is None and self._ahead.total else average
-        fit.report(
-            path,
-            forecast,
-            title,
-            by,
-            backtest=backtest,
-            average=average,
-            stock=stock,
-            keep=self._keep,
-        )
+        page = self._page
+        average = False if page.average is None and self._ahead.total else page.average
+        options: dict[str, Any] = {"average": average, "stock": page.stock, "keep": self._keep}
+        fit.report(path, forecast, page.title, by, backtest=backtest, **options)
 
 
 def _plan_backtest(

@@ -75,11 +75,6 @@ def report_last(path: Path | None, write: Callable[[Path], None]) -> Iterator[No
         yield
     except BrokenPipeError:
         discard_the_rest()
-    write_report(path, write)
-
-
-def write_report(path: Path | None, write: Callable[[Path], None]) -> None:
-    """Write a report, if there is a path for one."""
     if path is not None:
         write(path)
         say(f"Wrote {path}")

@@ -37,9 +37,8 @@ class Coefficients(NamedTuple):
         """The coefficients' names. A term that is named like a lag gets a suffix."""
         own = ["rho" if lag == 1 else f"rho_{lag}" for lag in range(1, self.n_lags + 1)]
         terms = (self.panel.terms[column] for column in self.columns)
-        return pd.Index(
-            own + [term + " (slope)" * (term in own) for term in terms], name="parameter"
-        )
+        slopes = [f"{term} (slope)" if term in own else term for term in terms]
+        return pd.Index(own + slopes, name="parameter")
 
     @property
     def errors(self) -> np.ndarray:

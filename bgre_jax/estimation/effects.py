@@ -16,7 +16,7 @@ import pandas as pd
 from bgre_jax.errors import InputError
 from bgre_jax.estimation import tables
 from bgre_jax.estimation.estimate import SUMMARISED_DRAWS, FittedModel
-from bgre_jax.estimation.long_run import is_logarithm, long_run_effects, term_columns
+from bgre_jax.estimation.long_run import is_logarithm, lags_of_each_term, long_run_effects
 from bgre_jax.estimation.tables import describe, fitted_rows
 from bgre_jax.families.base import FittedRows, HasRelations
 from bgre_jax.forecasting.mixture.limited import component_moments
@@ -50,14 +50,11 @@ def long_run(estimate: FittedModel, level: float) -> pd.DataFrame:
     else:
         values = tables.all_draws(estimate)[names].to_numpy()[:, None]
     if not estimate.link.is_binary:
-        values = (
-            values
-            + _delayed(estimate, names, None if groups is None else SUMMARISED_DRAWS)[:, None]
-        )
+        most = None if groups is None else SUMMARISED_DRAWS
+        values = values + _delayed(estimate, names, most)[:, None]
     table = long_run_effects(values, panel, columns, groups, level)
-    in_logs = np.resize(
-        [is_logarithm(panel, at[0]) for at in term_columns(panel, columns)], len(table)
-    )
+    firsts = [columns[at[0]] for at in lags_of_each_term(panel, columns).values()]
+    in_logs = np.resize([is_logarithm(panel, column) for column in firsts], len(table))
     return _with_quotes(estimate, table, table[["median", "lower", "upper"]], in_logs)
 
 
@@ -132,9 +129,8 @@ def overall(estimate: FittedModel, level: float) -> pd.DataFrame:
     effects = slopes if is_slope else _mean_over_rows(estimate, _immediate_effects)
     table = pd.DataFrame(describe(effects, level), terms)
     columns = estimate.selection.columns
-    in_logs = [True] * (len(terms) - len(columns)) + [
-        is_logarithm(estimate.panel, at) for at in columns
-    ]
+    in_logs = [True] * (len(terms) - len(columns))
+    in_logs += [is_logarithm(estimate.panel, at) for at in columns]
     on_logs = table if estimate.link.is_identity else pd.DataFrame(describe(slopes, level))
     return _with_quotes(estimate, table, on_logs[["mean", "lower", "upper"]], np.array(in_logs))
 

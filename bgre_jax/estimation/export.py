@@ -20,7 +20,7 @@ from bgre_jax._runtime.checks import check_choice, require_memory
 from bgre_jax._runtime.programs import precision
 from bgre_jax.errors import InputError
 from bgre_jax.estimation.estimate import MOST_OWN_ROWS, FittedModel
-from bgre_jax.estimation.tables import fitted_rows, unit_coefficients
+from bgre_jax.estimation.tables import fitted_cells, fitted_rows, unit_coefficients
 from bgre_jax.families.base import FittedRows
 from bgre_jax.forecasting.mixture import components, draw_each
 from bgre_jax.forecasting.mixture.limited import log_chances
@@ -36,7 +36,6 @@ _PRIOR_DRAWS = 500
 def to_arviz(
     estimate: FittedModel,
     attrs: dict[str, Any],
-    *,
     log_likelihood: bool | str,
     predictive: bool,
     prior: bool,
@@ -55,9 +54,10 @@ def to_arviz(
     n_rows, draws = observed.sizes[_ROW], estimate.posterior.draws
     n_chains, n_draws = draws.complete().clock.shape
     n_units, n_terms = len(estimate.posterior.units), 1 + len(estimate.parameters.coefficients)
-    per_draw = n_rows * (bool(log_likelihood) + predictive) + n_units * n_terms * by_unit
+    per_draw = n_rows * (bool(log_likelihood) + bool(predictive))
+    per_draw += n_units * n_terms * bool(by_unit)
     require_memory(
-        2 * 8 * (n_chains * n_draws * per_draw + _PRIOR_DRAWS * n_rows * prior),
+        2 * 8 * (n_chains * n_draws * per_draw + _PRIOR_DRAWS * n_rows * bool(prior)),
         f"Exporting {n_rows:,} rows in {n_chains * n_draws:,} draws",
         "Ask for fewer of log_likelihood, predictive, prior and by_unit. Or fit with fewer draws, "
         "and set thin to run as long.",
@@ -74,9 +74,8 @@ def to_arviz(
     elif log_likelihood:
         groups["log_likelihood"] = _by_row(estimate, _log_densities, coords, observed)
     if predictive:
-        groups["posterior_predictive"] = _by_row(
-            estimate, partial(_replicate, rng), coords, observed
-        )
+        replicate = partial(_replicate, rng)
+        groups["posterior_predictive"] = _by_row(estimate, replicate, coords, observed)
     if by_unit:
         groups["posterior"] = _with_units(groups["posterior"], estimate)
     groups |= {"observed_data": observed, **prior_groups}
@@ -97,14 +96,10 @@ def draw_groups(estimate: FittedModel) -> dict[str, xr.Dataset]:
 
 def observed_data(estimate: FittedModel) -> xr.Dataset:
     """The outcome in each fitted row, with the unit and time columns as coordinates."""
-    parts = [rows[:3] for rows in fitted_rows(estimate, estimate.posterior.draws.spaced(1))]
-    units, steps, observed = map(np.concatenate, zip(*parts, strict=True))
+    units, steps, observed = fitted_cells(estimate)
     keys = estimate.panel.keys(units, steps)
     *key_names, outcome = _valid_names([*keys, estimate.panel.outcome], (*_DRAWS, _ROW))
-    coords = {
-        name: (_ROW, _coordinate(column))
-        for name, (_, column) in zip(key_names, keys.items(), strict=True)
-    }
+    coords = _coordinates(keys, key_names, _ROW)
     return xr.Dataset({outcome: (_ROW, observed)}, {_ROW: np.arange(len(keys))} | coords)
 
 
@@ -187,10 +182,7 @@ def _with_units(posterior: xr.Dataset, estimate: FittedModel) -> xr.Dataset:
         wanted, map(str, posterior.variables)
     )
     unit = joint if key_names[1:] else key_names[0]
-    coords: dict[str, Any] = {
-        name: (unit, _coordinate(column))
-        for name, (_, column) in zip(key_names, keys.items(), strict=True)
-    }
+    coords = _coordinates(keys, key_names, unit)
     if key_names[1:]:
         coords[unit] = _coordinate(keys.astype(str).agg(", ".join, axis=1))
     variables: dict[str, Any] = {effect: ((*_DRAWS, unit), values[..., 0])}
@@ -233,6 +225,10 @@ def _valid_names(wanted: Iterable[str], taken: Iterable[str]) -> list[str]:
         used.add(name)
         names.append(name)
     return names
+
+
+def _coordinates(keys: pd.DataFrame, names: list[str], axis: str) -> dict[str, Any]:
+    return {name: (axis, _coordinate(keys[key])) for name, key in zip(names, keys, strict=True)}
 
 
 def _coordinate(column: pd.Series) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The three ways to make a `Fit`: `fit` samples, `from_draws` adopts draws, `combine` pools fits.
 
 `fit` builds a panel from the formula and the table, checks every model before it samples any, and
-then runs each through `sampling.sample_posterior`. A single model is treated as a pool of one.
+then runs each through `sampling.sample_model`. A single model is treated as a pool of one.
 """
 
 import os
@@ -32,7 +32,7 @@ from bgre_jax.estimation.sampling import (
     complete_selection,
     is_plain,
     recognise_outcome,
-    sample_posterior,
+    sample_model,
     select,
 )
 from bgre_jax.estimation.storage.checkpoint import Checkpoint
@@ -46,7 +46,7 @@ from bgre_jax.models.mixture import RegressionDensity, density_of, require_regre
 from bgre_jax.models.options import Model
 from bgre_jax.models.outcomes import check_outcomes, observation_model
 from bgre_jax.models.prior import Prior, as_prior, refuse_unused
-from bgre_jax.models.setup import Selection, Setup
+from bgre_jax.models.setup import Selection, Setup, Source
 from bgre_jax.panel import Panel
 from bgre_jax.panel.building import build_panel
 from bgre_jax.panel.messages import listing
@@ -168,7 +168,6 @@ def early_notes(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> 
 def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fit:
     """Fit a panel that is already built. Convergence warnings are stored, not emitted."""
     pool, notes = recognise_outcome(panel, model, prior, plan.sweep)
-    flags = bool(notes), bool(notes) or pool.chooses
     # A user's sweep is written for the first member's blocks, so the tables stay with that.
     has_own_tables = pool.is_auto and not plan.sweep
 
@@ -179,10 +178,9 @@ def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fi
         sampled = [NOT_EXACT] * (member.sampler == "printed")
         if own.sweep is not None:
             sampled.append(f"{name} was sampled with your own sweep, {_sweep_name(own.sweep)}.")
-        posterior = sample_posterior(name, panel, member, prior, selection, own, checkpoint)
         selection = selection._replace(notes=(*selection.notes, *notes, *sampled))
-        sampling = own.settings(), plan.seed
-        return FittedModel(panel, member, prior, selection, posterior, *sampling, *flags, brief)
+        fitted = sample_model(name, Source(panel, member, prior, selection), own, checkpoint)
+        return replace(fitted, recognised=bool(notes), automatic=bool(notes) or pool.chooses)
 
     estimates, weights, reasons = dict[str, FittedModel](), dict[str, float](), list[str]()
     if dlm := calendar_model(panel, pool, prior, plan.sweep):
@@ -202,9 +200,7 @@ def fit_panel(panel: Panel, model: Model | Pool, prior: Prior, plan: Plan) -> Fi
         checkpoint = Checkpoint(plan.checkpoint, _identity(panel, members, selections, prior, plan))
         shares = dict(zip(members, pool.weights, strict=True))
         if pool.chooses:
-            shares, reason = choose_members(
-                panel, pool, selections, prior, plan.sweep, plan.chains, plan.seed
-            )
+            shares, reason = choose_members(panel, pool, selections, prior, plan)
             reasons.append(reason)
         for name, share in shares.items():
             member, selection = members[name], selections[name]
@@ -350,15 +346,9 @@ def from_draws(setup: Setup, draws: Any, *, seed: int = 0) -> Fit:
     own = {name + " (own)" * (name in rows): one for name, one in own.items()}
     notes = *source.selection.notes, _OWN_SAMPLER_NOTE, *_sampler_notes(made, setup, [*own])
     n_chains, n_draws = made.states.clock.shape
-    estimate = FittedModel(
-        source.panel,
-        source.model,
-        source.prior,
-        source.selection._replace(notes=notes),
-        posterior._replace(draws=made._replace(own=(made.own or {}) | own)),
-        Settings(n_chains, n_draws, warmup=0),
-        seed,
-    )
+    noted: Source = source._replace(selection=source.selection._replace(notes=notes))
+    posterior = posterior._replace(draws=made._replace(own=(made.own or {}) | own))
+    estimate = FittedModel(*noted, posterior, Settings(n_chains, n_draws, warmup=0), seed)
     return _warn_if_unconverged(Fit({model_name(source.model): estimate}))
 
 

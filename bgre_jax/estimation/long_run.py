@@ -88,11 +88,6 @@ def _moment_notes(
     return [note]
 
 
-def term_columns(panel: Panel, columns: np.ndarray) -> list[np.ndarray]:
-    """The panel's columns that each row of a table of long-run effects sums."""
-    return [columns[at] for at in lags_of_each_term(panel, columns).values()]
-
-
 def is_logarithm(panel: Panel, column: int) -> bool:
     """Whether a regressor is the natural logarithm of something, or a lag of one."""
     (factor, _), *others = panel.design.regressors[column][1]

@@ -104,14 +104,13 @@ def absent_row_notes(panel: Panel) -> tuple[str, ...]:
     are_counts = (values == np.round(values)).all() and np.mean(values == 1) > 0.1
     if not are_counts and records.calendar.season_length in (1, 2, 4):
         return ()
-    return (
+    note = (
         f"Units lack {count(absent, 'row')} between their first and last ({share:.0%}), and "
         f"{quoted(name)} is {'seldom' if (values == 0).any() else 'never'} 0. These periods are "
         "taken as unknown. If they are zeros, such as days without sales, the forecasts are too "
         "high: read the table with read_panel(..., absent='zero'), or give --absent zero."
-        + _SINGLE_SALES
-        * (records.calendar.grid == "second"),
     )
+    return (note + _SINGLE_SALES * (records.calendar.grid == "second"),)
 
 
 _SURE, _CLEAR_SCORE = 0.975, 3.0
@@ -185,10 +184,8 @@ def within_notes(estimate: FittedModel) -> list[str]:
     what that estimator would give were its rho higher by any amount up to Nickell's bias.
     """
     draws, names, is_collinear, n_lags, *_ = estimate.parameters
-    kept, panel = (
-        estimate.selection.columns,
-        without_units(estimate.panel, estimate.selection.apart),
-    )
+    kept = estimate.selection.columns
+    panel = without_units(estimate.panel, estimate.selection.apart)
     is_linear = n_lags is not None and not is_collinear and estimate.link.is_identity
     if not (is_linear and len(kept)) or panel.design.made_of_outcome(kept):
         return []
@@ -212,9 +209,8 @@ def within_notes(estimate: FittedModel) -> list[str]:
     nearest = np.clip(ours, *np.sort([theirs, corrected], 0))
     errors = np.sqrt(fit.covariance.diagonal()[lags:] + sds**2)
     sure = critical_value(1 - 0.02 / len(terms), fit.n_units - 1) * errors
-    is_contradicted = abs(ours - nearest) > np.maximum(
-        sure, np.maximum(abs(ours), abs(nearest)) / 2
-    )
+    much = np.maximum(abs(ours), abs(nearest)) / 2
+    is_contradicted = abs(ours - nearest) > np.maximum(sure, much)
     found = [
         f"{quoted(terms[at])} is {ours[at]:.3g} here and {theirs[at]:.3g} there"
         for at in np.flatnonzero(is_contradicted)[:SHOWN]

@@ -6,62 +6,27 @@ Bonferroni correction. A difference is "clear" if it is both significant and lar
 """
 
 import functools
-from collections.abc import Callable, Collection, Mapping
-from typing import Any, Protocol
+from collections.abc import Callable, Collection
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from bgre_jax.estimation.convergence import Assessment
+from bgre_jax._runtime import robust
+from bgre_jax.estimation import tables
 from bgre_jax.estimation.estimate import FittedModel
 from bgre_jax.estimation.notes import season_of
 from bgre_jax.forecasting.base import column_names
-from bgre_jax.forecasting.forecast import Forecast
-from bgre_jax.models.catalogue import Pool
-from bgre_jax.models.options import Model
 from bgre_jax.panel import Panel
 from bgre_jax.reports import content, wording
 from bgre_jax.reports.content import Groups, Profiles, Trait, disclosed_panel
 
 
-class Fitted(Protocol):
-    """What the profiles, plots and report need of `Fit`. Importing it here would be circular."""
-
-    @property
-    def estimate(self) -> FittedModel: ...
-    @property
-    def estimates(self) -> Mapping[str, FittedModel]: ...
-    @property
-    def sampled(self) -> Mapping[str, FittedModel]: ...
-    @property
-    def inference(self) -> object: ...
-    @property
-    def model(self) -> Model | Pool: ...
-    @property
-    def members(self) -> Mapping[str, "Fitted"]: ...
-    @property
-    def weights(self) -> pd.Series: ...
-    @property
-    def notes(self) -> tuple[str, ...]: ...
-    @property
-    def warnings(self) -> tuple[str, ...]: ...
-    @property
-    def judgements(self) -> Mapping[str, Assessment]: ...
-    def summary(self) -> pd.DataFrame: ...
-    def groups(self) -> pd.DataFrame: ...
-    def group_summary(self) -> pd.DataFrame: ...
-    def effects(self) -> pd.DataFrame: ...
-    def forecast(self) -> Forecast: ...
-    def components(self) -> pd.DataFrame: ...
-
-
-def groups_of(fit: Fitted) -> Groups:
+def groups_of(estimate: FittedModel) -> Groups:
     """The partition that `Fit.groups` lists."""
-    panel, found, table = fit.estimate.panel, fit.estimate.partition, fit.groups()
-    units = panel.units.get_indexer(table.set_index(list(panel.unit_names)).index)
-    names = pd.Index(table["group"].iloc[np.unique(found.groups, return_index=True)[1]])
-    return Groups(panel, units, found.groups, found.probability, names)
+    (groups, probability, _), names = estimate.partition, tables.group_names(estimate)
+    return Groups(estimate.panel, estimate.posterior.units, groups, probability, names)
 
 
 _LEAST_CORRELATION, _LEAST_EXCESS = 0.3, 0.15
@@ -152,7 +117,7 @@ _NOT_DYNAMICS = ["size", "effect", "sigma", "effect_at_means"]
 
 
 def profiles_of(
-    fit: Fitted,
+    estimate: FittedModel,
     columns: Any = None,
     summary: pd.DataFrame | None = None,
     among: Collection[str] | None = None,
@@ -162,22 +127,21 @@ def profiles_of(
     `summary` is `Fit.group_summary`, if the caller has it already. For profiles that will be
     exported, `among` limits the default to the columns that may be disclosed.
     """
-    found = groups_of(fit)
+    found = groups_of(estimate)
     panel, names = found.panel, column_names(columns, "columns")
     if columns is None:
         names = _candidates(panel if among is None else disclosed_panel(panel, among))
     values = {name: _by_unit(panel, name).iloc[found.units] for name in names}
     features = _outcome_features(panel, found.units)
-    alpha = _FAMILYWISE_ERROR / (
-        (len(values) + features.shape[1]) * max((found.sizes > 1).sum(), 1)
-    )
+    n_tests = (len(values) + features.shape[1]) * max((found.sizes > 1).sum(), 1)
+    alpha = _FAMILYWISE_ERROR / n_tests
     own = [_feature_trait(panel, name, one, found.groups, alpha) for name, one in features.items()]
     others = [_column_trait(name, one, found.groups, alpha) for name, one in values.items()]
     if columns is None:
         others = [one for one in others if one.is_clear.any()]
         others.sort(key=lambda one: -(found.sizes * abs(one.standing))[one.is_clear].sum())
-    dynamics = _dynamics(fit.group_summary() if summary is None else summary, panel, own)
-    return Profiles(found, _typical(found, features), dynamics, own, others)
+    summary = tables.group_summary(estimate) if summary is None else summary
+    return Profiles(found, _typical(found, features), _dynamics(summary, panel, own), own, others)
 
 
 def as_table(profiles: Profiles) -> pd.DataFrame:
@@ -213,7 +177,7 @@ def _by_unit(panel: Panel, name: str) -> pd.Series:
     """A column's value for each unit: the mean of a varying number, or else the latest value."""
     latest, n_changed = panel.latest(name)
     if n_changed and latest.dtype.kind == "f":
-        return pd.Series(content.row_means(panel.records.grid(name, panel.steps)[0]))
+        return pd.Series(robust.mean(panel.records.grid(name, panel.steps)[0], 1))
     return latest
 
 
@@ -231,8 +195,8 @@ def _column_trait(name: str, values: pd.Series, groups: np.ndarray, alpha: float
 def _outcome_features(panel: Panel, units: np.ndarray) -> pd.DataFrame:
     """Each unit's mean outcome, its linear trend, and the sd of its (seasonal) differences."""
     y = content.undone(panel, panel.y[units])
-    level, time = content.row_means(y), np.where(np.isnan(y), np.nan, panel.steps)
-    time -= content.row_means(time)[:, None]
+    level, time = robust.mean(y, 1), np.where(np.isnan(y), np.nan, panel.steps)
+    time -= robust.mean(time, 1)[:, None]
     changes = panel.changes(season_of(panel), y)
     with np.errstate(invalid="ignore", divide="ignore"):
         trend = np.nansum(time * (y - level[:, None]), 1) / np.nansum(time**2, 1)

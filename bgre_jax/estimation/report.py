@@ -8,7 +8,7 @@ import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from bgre_jax.estimation import grouping, tables
 from bgre_jax.estimation.convergence import (
     COEFFICIENT_LIMITS,
     COUNT_LIMITS,
+    Assessment,
     Shortfall,
     explain_count,
     shortfalls,
@@ -27,7 +28,7 @@ from bgre_jax.estimation.convergence import (
 from bgre_jax.estimation.effects import long_run, overall
 from bgre_jax.estimation.estimate import FittedModel, named_columns
 from bgre_jax.estimation.notes import describe_fit, describe_prior, season_notes, season_of
-from bgre_jax.estimation.profiles import Fitted, groups_of, profiles_of
+from bgre_jax.estimation.profiles import groups_of, profiles_of
 from bgre_jax.families.base import HasComponents, HasRelations
 from bgre_jax.forecasting.base import CHUNK, column_names
 from bgre_jax.forecasting.forecast import Forecast
@@ -35,7 +36,7 @@ from bgre_jax.forecasting.marginals import Subjects
 from bgre_jax.forecasting.mixture import components
 from bgre_jax.forecasting.mixture.limited import latent_errors, outcomes
 from bgre_jax.forecasting.report_data import brief
-from bgre_jax.models.catalogue import DESCRIPTIONS, model_name
+from bgre_jax.models.catalogue import DESCRIPTIONS, Pool, model_name
 from bgre_jax.models.options import Model
 from bgre_jax.panel import Panel
 from bgre_jax.panel.forecast_inputs import look_ahead, without_dormant_plans
@@ -47,6 +48,32 @@ from bgre_jax.reports.fit_page import Answer, directory
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+
+class Fitted(Protocol):
+    """What the plots and the report need of `Fit`. Importing it here would be circular."""
+
+    @property
+    def estimate(self) -> FittedModel: ...
+    @property
+    def estimates(self) -> Mapping[str, FittedModel]: ...
+    @property
+    def sampled(self) -> Mapping[str, FittedModel]: ...
+    @property
+    def inference(self) -> object: ...
+    @property
+    def model(self) -> Model | Pool: ...
+    @property
+    def weights(self) -> pd.Series: ...
+    @property
+    def notes(self) -> tuple[str, ...]: ...
+    @property
+    def warnings(self) -> tuple[str, ...]: ...
+    @property
+    def judgements(self) -> Mapping[str, Assessment]: ...
+    def forecast(self) -> Forecast: ...
+    def components(self) -> pd.DataFrame: ...
+
+
 # The convergence summary
 
 
@@ -56,6 +83,7 @@ LIMITS = (
     f"history terms, needs {COUNT_LIMITS[0]} and {COUNT_LIMITS[1]}."
 )
 _MOST_DOUBTS = 6
+_SEE_CHECK = "Whether the model suits the data is another matter: see the check below."
 
 
 class ConvergenceSummary(NamedTuple):
@@ -92,8 +120,7 @@ def convergence_summary(fit: Fitted) -> ConvergenceSummary:
     return summary._replace(
         headline=f"{summary.headline}, but not in every parameter",
         meaning=" ".join(["The coefficients meet their limits.", *_excuses(fit)]),
-        advice="Fit again with a larger thin (--thin) to settle the rest. Whether the model suits "
-        "the data is another matter: see the check below.",
+        advice=f"Fit again with a larger thin (--thin) to settle the rest. {_SEE_CHECK}",
         doubts=doubts,
     )
 
@@ -124,8 +151,7 @@ def _verdict(fit: Fitted) -> ConvergenceSummary:
     judgements = fit.judgements.values()
     if all(estimate.parameters.approximate for estimate in estimates):
         meaning = "The posterior is a variational approximation, which is too sure of the groups."
-        advice = "Whether the model suits the data is another matter: see the check below."
-        return ConvergenceSummary("No sampling was needed", meaning, (), advice)
+        return ConvergenceSummary("No sampling was needed", meaning, (), _SEE_CHECK)
     if not warnings:
         summary = _converged_summary(min(estimate.settings.chains for estimate in estimates))
         return summary._replace(meaning=" ".join([summary.meaning, *_excuses(fit)]))
@@ -157,19 +183,18 @@ def _verdict(fit: Fitted) -> ConvergenceSummary:
 
 
 def _converged_summary(n_chains: int) -> ConvergenceSummary:
-    check = "Whether the model suits the data is another matter: see the check below."
     if n_chains == 1:
         meaning = (
             "Its two halves agree and it gave enough effective draws. But one chain cannot show "
             "whether it is stuck in one of several groupings."
         )
-        advice = f"Fit again with chains=4 to be sure. {check}"
+        advice = f"Fit again with chains=4 to be sure. {_SEE_CHECK}"
         return ConvergenceSummary("The one chain has converged", meaning, (), advice)
     meaning = (
         f"All {n_chains} runs of the sampler agree, and gave enough effective draws, so another "
         "seed would give much the same coefficients and forecasts."
     )
-    advice = f"No more sampling is needed. {check}"
+    advice = f"No more sampling is needed. {_SEE_CHECK}"
     return ConvergenceSummary("The chains converged", meaning, (), advice)
 
 
@@ -206,7 +231,7 @@ def report(
     for name, value in ("average", average), ("stock", stock):
         if not isinstance(value, bool | np.bool_ | None):
             raise InputError(f"{name}={quoted(value)} is not known. Give True, False or None.")
-    estimate, panel, members = fit.estimate, fit.estimate.panel, fit.members
+    estimate, panel = fit.estimate, fit.estimate.panel
     named = [*named_columns(fit.estimates.values(), keep), *column_names(by)]
     tested = None
     if backtest is not None:
@@ -220,13 +245,13 @@ def report(
     tasks: list[Callable[[], Any]] = [
         lambda: forecast and _answer(fit, forecast, by, named, average, stock),
         lambda: (
-            fit.group_summary(),
+            tables.group_summary(estimate),
             convergence_summary(fit),
-            [_member_diagnostics(fit, *named) for named in fit.sampled.items()],
+            [_member_diagnostics(fit, *member) for member in fit.sampled.items()],
         ),
     ]
     answer, (summary, convergence, checked) = on_cores(operator.call, tasks)
-    profiles = profiles_of(fit, summary=summary, among=named)
+    profiles = profiles_of(estimate, summary=summary, among=named)
     asked = [*column_names(keep), *column_names(by)]
     labels = _labels(forecast.subjects.panel if forecast else panel, asked, named)
     moves = tables.moves(estimate) if estimate.label_chains else None
@@ -237,7 +262,7 @@ def report(
         "fit.html",
         _SCRIPTS,
         title=title or (answer.title if answer else f"Groups in {content.name(panel)}"),
-        subtitle=_subtitle(next(iter(fit.estimates.values())), members),
+        subtitle=_subtitle(fit.estimates),
         convergence=convergence,
         answer=answer,
         refusal=refusal,
@@ -254,7 +279,7 @@ def report(
         limits=LIMITS,
         effects=_effects_table(estimate),
         members=checked,
-        weights=page.table(fit.weights.reset_index()) if len(members) > 1 else None,
+        weights=page.table(fit.weights.reset_index()) if len(fit.weights) > 1 else None,
         notes=_notes(fit, forecast, named),
     )
 
@@ -302,7 +327,7 @@ def _season(fit: Fitted, panel: Panel) -> int:
 
     Within a day it is a week where the data allow, so that weekdays are compared with their like.
     """
-    stated = max(np.min(one.estimate.model.season) for one in fit.members.values())
+    stated = max(np.min(one.model.season) for one in fit.estimates.values())
     length = next((one for one in (stated, panel.season_length) if one > 1), 0) or season_of(panel)
     week = wording.intraday_week(panel) * (length == panel.season_length)
     return next(one for one in (week, length, 1) if 0 < one <= np.ptp(panel.steps) + 1)
@@ -313,8 +338,8 @@ def _component_sums(fit: Fitted, subjects: Subjects, *spans: np.ndarray) -> dict
 
     A logarithm is undone by sharing the distance from the level among the others, in proportion.
     """
-    panel, weighted = subjects.panel, zip(fit.estimates.values(), fit.weights, strict=True)
-    able = (one for one, weight in weighted if weight and isinstance(one.family, HasComponents))
+    panel = subjects.panel
+    able = (one for one in _weighted(fit) if isinstance(one.family, HasComponents))
     estimate: Any = next(able, None)
     if estimate is None or estimate.panel.formula != panel.formula:
         return {}
@@ -341,6 +366,11 @@ def _component_sums(fit: Fitted, subjects: Subjects, *spans: np.ndarray) -> dict
             found = sums.setdefault(name, np.zeros((len(subjects.units), len(spans))))
             found[ours[batch]] = np.transpose([values[:, np.isin(steps, s)].sum(1) for s in spans])
     return sums
+
+
+def _weighted(fit: Fitted) -> dict[FittedModel, float]:
+    """The members that have a weight in the forecasts, with that weight."""
+    return {one: w for one, w in zip(fit.estimates.values(), fit.weights, strict=True) if w}
 
 
 def _usual_breakdowns(forecast: Forecast, named: Sequence[str]) -> list[list[str]]:
@@ -374,8 +404,9 @@ def _notes(fit: Fitted, forecast: Forecast | None, named: Sequence[str]) -> list
     return [note for note in notes if note not in hidden]
 
 
-def _subtitle(estimate: FittedModel, members: Mapping[str, Fitted]) -> str:
-    panel, name = estimate.panel, next(iter(members))
+def _subtitle(members: Mapping[str, FittedModel]) -> str:
+    name, estimate = next(iter(members.items()))
+    panel = estimate.panel
     model = f"the model {name}" if name in DESCRIPTIONS else "a model of your own"
     return (
         f"{count(len(estimate.posterior.units), 'unit')} by {' and '.join(panel.unit_names)}, with "
@@ -386,11 +417,7 @@ def _subtitle(estimate: FittedModel, members: Mapping[str, Fitted]) -> str:
 
 def _forecast_warnings(fit: Fitted, forecast: Forecast, answer: Answer) -> list[str]:
     """Warnings on what could make the forecast's totals misleading."""
-    weighted = {
-        member.estimate: weight
-        for member, weight in zip(fit.members.values(), fit.weights, strict=True)
-        if weight
-    }
+    weighted = _weighted(fit)
     found = [_UNPRECEDENTED] * answer.is_unheard_of
     if not forecast.subjects.is_difference:
         found += season_notes(list(weighted))
@@ -434,9 +461,8 @@ def _special_tables(estimate: FittedModel, moves: pd.DataFrame | None) -> dict[s
 
 
 def _shares_no_shock(model: Model) -> bool:
-    return (
-        model.takes("period_effects") and not model.period_effects and model.effects == "constant"
-    )
+    is_constant = not model.period_effects and model.effects == "constant"
+    return model.takes("period_effects") and is_constant
 
 
 def _effects_table(estimate: FittedModel) -> page.Table | None:
@@ -522,25 +548,26 @@ def plot(fit: Fitted, kind: str, keep: Any, parts: pd.DataFrame | None = None) -
 
     match kind:
         case "groups":
-            return fit_plots.plot_groups(groups_of(fit))
+            return fit_plots.plot_groups(groups_of(estimate))
         case "profiles":
             named = named_columns(fit.estimates.values(), kept)
-            return fit_plots.plot_profiles(profiles_of(fit, among=named))
+            return fit_plots.plot_profiles(profiles_of(estimate, among=named))
         case "effects":
-            return fit_plots.plot_effects(groups_of(fit), fit.effects(), sigma)
+            table = tables.effects(estimate, 0.95, "zero")
+            return fit_plots.plot_effects(groups_of(estimate), table, sigma)
         case "n_groups":
-            return fit_plots.plot_n_groups(groups_of(fit), estimate.parameters.draws["n_groups"])
+            draws = estimate.parameters.draws["n_groups"]
+            return fit_plots.plot_n_groups(groups_of(estimate), draws)
         case "similarity":
             return fit_plots.plot_similarity(
-                groups_of(fit), lambda units: grouping.similarity(estimate.labels[:, units])
+                groups_of(estimate), lambda units: grouping.similarity(estimate.labels[:, units])
             )
         case "convergence":
             chosen, missed = _main_chains(estimate)
-            return fit_plots.plot_chains(chosen, fit.summary(), missed)
+            return fit_plots.plot_chains(chosen, tables.summary(estimate, 0.95), missed)
         case "components":
-            return fit_plots.plot_components(
-                estimate.panel, fit.components() if parts is None else parts
-            )
+            table = fit.components() if parts is None else parts
+            return fit_plots.plot_components(estimate.panel, table)
         case "check":
             return fit_plots.plot_check(estimate.panel, *_predictive_check(estimate, _PLOTTED_ROWS))
         case _:

@@ -314,7 +314,7 @@ class Fit:
         """
         from bgre_jax.estimation.profiles import as_table, profiles_of
 
-        return as_table(profiles_of(self, columns))
+        return as_table(profiles_of(self.estimate, columns))
 
     def effects(self, level: float = 0.95, at: str = "zero") -> pd.DataFrame:
         """Each group's effect in each period, including any shock common to all units.
@@ -485,16 +485,8 @@ class Fit:
         attrs: dict[str, Any] = {"member": printable(next(iter(self.sampled)))}
         if len(self._estimates) > 1:
             attrs["pool"] = printable(self._describe_pool())
-        return to_arviz(
-            estimate,
-            attrs,
-            log_likelihood=log_likelihood
-            if isinstance(log_likelihood, str)
-            else bool(log_likelihood),
-            predictive=bool(predictive),
-            prior=bool(prior),
-            by_unit=bool(predictive if by_unit is None else by_unit),
-        )
+        by_unit = predictive if by_unit is None else by_unit
+        return to_arviz(estimate, attrs, log_likelihood, predictive, prior, by_unit)
 
     def save(self, path: str | os.PathLike[str], keep: Columns = ()) -> None:
         """Write the fit, with the data it used, as one netCDF file that `load` and ArviZ open.

@@ -1,6 +1,6 @@
 """Sampling one model's posterior, and the decisions that the model ``auto`` takes beforehand.
 
-`sample_posterior` runs the driver with a progress bar and a checkpoint, and asks for more thinning
+`sample_model` runs the driver with a progress bar and a checkpoint, and asks for more thinning
 if the chains have not converged. ``auto`` infers the outcome's kind, leaves influential units out
 of its regressions, and weighs those regressions against exponential smoothing.
 """
@@ -40,7 +40,7 @@ from bgre_jax.models.outcomes import (
     since_launch,
 )
 from bgre_jax.models.prior import Prior
-from bgre_jax.models.setup import Selection, series_of, without_units
+from bgre_jax.models.setup import Selection, Source, series_of, without_units
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import count, listing, quoted
 from bgre_jax.samplers.driver import Run, Settings, sample, stage_length
@@ -68,10 +68,9 @@ class Plan:
     @classmethod
     def of(cls, estimate: FittedModel) -> "Plan":
         """The size of run and the seed that the user gave for a fit."""
-        plan, settings = cls(estimate.settings.chains, seed=estimate.seed), estimate.settings
-        return (
-            plan if estimate.brief else replace(plan, draws=settings.draws, warmup=settings.warmup)
-        )
+        settings = estimate.settings
+        length = cls() if estimate.brief else settings
+        return cls(settings.chains, length.draws, length.warmup, seed=estimate.seed)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "seed", check_whole("seed", self.seed, 0))
@@ -106,19 +105,16 @@ def complete_selection(panel: Panel, model: Model, selection: Selection, plan: P
     return selection._replace(grouping=selection.grouping._replace(known=known, names=names))
 
 
-def sample_posterior(
-    name: str,
-    panel: Panel,
-    model: Model,
-    prior: Prior,
-    selection: Selection,
-    plan: Plan,
-    checkpoint: Checkpoint,
-) -> Posterior:
+def sample_model(name: str, source: Source, plan: Plan, checkpoint: Checkpoint) -> FittedModel:
     """Draw from a model's posterior, or take the draws that the checkpoint has under its name."""
+    panel, model, prior, selection = source
     family, settings = family_of(model), plan.settings()
     problem = family.problem(selection.series(panel), model, prior, selection.grouping)
-    target, regressors = problem[0], [panel.terms[column] for column in selection.columns]
+    target = problem[0]
+
+    def fitted(draws: Draws) -> FittedModel:
+        posterior = Posterior.of(problem, draws)
+        return FittedModel(*source, posterior, settings, plan.seed, brief=plan.brief)
 
     def extend(finished: list[Draws]) -> int | None:
         (draws,) = finished
@@ -126,17 +122,16 @@ def sample_posterior(
             return None
         capacity = 2 * int((draws.states.sizes > 0).sum(-1).max())
         seconds = family.sampler.costs(target).sweep_seconds(max(capacity, 16))
-        posterior, affordable = Posterior.of(problem, draws), _EXTRA_WORK / USUAL_DRAWS / seconds
+        affordable = _EXTRA_WORK / USUAL_DRAWS / seconds
         if plan.brief:
-            estimate = FittedModel(panel, model, prior, selection, posterior, settings, plan.seed)
-            return thinning_for_forecasts(estimate, affordable)
-        parameters = family.parameters(posterior, regressors)
+            return thinning_for_forecasts(fitted(draws), affordable)
+        parameters = family.parameters(Posterior.of(problem, draws), source.regressors)
         return further_thinning(parameters, draws.thin, affordable - draws.thin)
 
     if approximate := family.approximate(problem, settings, plan.seed):
-        return Posterior.of(problem, approximate)
+        return fitted(approximate)
     if name in checkpoint.finished:
-        return Posterior.of(problem, checkpoint.finished[name])
+        return fitted(checkpoint.finished[name])
     with progress_bar(name, settings, shown=plan.progress) as show, checkpoint.watching() as keep:
 
         def watch(run: Run) -> None:
@@ -160,7 +155,7 @@ def sample_posterior(
             "the data's units, and an outcome that spans many powers of ten needs a log."
         )
     checkpoint.finish(name, draws)
-    return Posterior.of(problem, draws)
+    return fitted(draws)
 
 
 def refit(
@@ -173,20 +168,10 @@ def refit(
 ) -> FittedModel:
     """Fit another panel or model with the prior and the `Plan.of` an estimate."""
     plan = replace(Plan.of(estimate), thin=thin, progress=progress)
-    selection = complete_selection(
-        panel, model, select(panel, model, is_automatic=estimate.automatic), plan
-    )
-    posterior = sample_posterior(
-        name or model_name(model),
-        panel,
-        model,
-        estimate.prior,
-        selection,
-        plan,
-        Checkpoint(None, {}),
-    )
-    fitted = replace(estimate, panel=panel, model=model, selection=selection, posterior=posterior)
-    return replace(fitted, settings=plan.settings(), brief=False)
+    selection = select(panel, model, is_automatic=estimate.automatic)
+    source = Source(panel, model, estimate.prior, complete_selection(panel, model, selection, plan))
+    fitted = sample_model(name or model_name(model), source, plan, Checkpoint(None, {}))
+    return replace(fitted, recognised=estimate.recognised, automatic=estimate.automatic)
 
 
 @contextlib.contextmanager
@@ -197,10 +182,9 @@ def progress_bar(
     with bar(f"{name}: compiling", settings.warmup + settings.draws, shown) as update:
 
         def show(run: Run) -> None:
-            done = run.done + sum(
-                stage_length(stage, settings) for stage in range(min(run.stage, 2))
-            )
-            doing = ["warming up", "warming up", "drawing"][min(run.stage, 2)]
+            stage = min(run.stage, 2)
+            done = run.done + sum(stage_length(earlier, settings) for earlier in range(stage))
+            doing = "drawing" if stage == 2 else "warming up"
             again = f" again, {run.thin} sweeps apart" if run.stage > 2 else ""
             update(completed=done, description=f"{name}: {doing}{again}")
 
@@ -257,14 +241,13 @@ def _influential_units(panel: Panel, model: Model) -> tuple[int, ...]:
         return ()
     values = link.as_lag(panel.y)
     outliers = find_outliers(values)
-    is_left_out = out_of_scale(values) | (np.isnan(since_launch(panel.y)) > np.isnan(panel.y)).any(
-        1
-    )
+    is_launched = (np.isnan(since_launch(panel.y)) > np.isnan(panel.y)).any(1)
+    is_left_out = out_of_scale(values) | is_launched
     is_left_out[outliers.units] = is_left_out[outliers.cells[:, 0]] = True
+    if is_left_out.mean() > _MOST_LEFT_OUT:
+        return ()
     # A pool's members must share one observation model, which depends on the largest outcome.
-    if is_left_out.mean() > _MOST_LEFT_OUT or link != observation_model(
-        model, panel.y[~is_left_out]
-    ):
+    if link != observation_model(model, panel.y[~is_left_out]):
         return ()
     return tuple(np.flatnonzero(is_left_out).tolist())
 
@@ -287,9 +270,8 @@ def calendar_model(panel: Panel, pool: Pool, prior: Prior, sweep: Sweep | None) 
             "holidays belong to the model 'dlm', and a sweep, a prior or an option that you gave "
             "to the regression. Drop one, or give the model 'dlm' by name."
         )
-    return (
-        model if not is_customised and has_calendar(series_of(panel, np.arange(0)), model) else None
-    )
+    is_tried = not is_customised and has_calendar(series_of(panel, np.arange(0)), model)
+    return model if is_tried else None
 
 
 def shares(pool: Pool, regressions: float) -> dict[str, float]:
@@ -301,13 +283,7 @@ def shares(pool: Pool, regressions: float) -> dict[str, float]:
 
 
 def choose_members(
-    panel: Panel,
-    pool: Pool,
-    selections: dict[str, Selection],
-    prior: Prior,
-    sweep: Sweep | None,
-    chains: int,
-    seed: int,
+    panel: Panel, pool: Pool, selections: dict[str, Selection], prior: Prior, plan: Plan
 ) -> tuple[dict[str, float], str]:
     """The members of ``auto`` to fit, with their weights, and the reason for those.
 
@@ -325,10 +301,9 @@ def choose_members(
             Candidate(model, selections[name].series(panel), selections[name].grouping)
             for name, model in candidates
         )
-        choice = weigh(one, other, run_trials([(one, other)], prior, chains, [seed])[0], seed)
-    is_customised = first in selections and (sweep or prior != Prior() or not is_plain(regression))
-    weights = shares(pool, choice.weight)
-    weights = {
-        name: one for name, one in weights.items() if one or (is_customised and name == first)
-    }
+        (trial,) = run_trials([(one, other)], prior, plan.chains, [plan.seed])
+        choice = weigh(one, other, trial, plan.seed)
+    is_customised = plan.sweep or prior != Prior() or not is_plain(regression)
+    required = first if is_customised and first in selections else None
+    weights = {name: w for name, w in shares(pool, choice.weight).items() if w or name == required}
     return weights, choice.reason

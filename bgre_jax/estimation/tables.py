@@ -33,6 +33,12 @@ def fitted_rows(estimate: FittedModel, states: State) -> Iterator[FittedRows]:
     return estimate.family.fitted_rows(posterior, series.of_units(posterior.units), states)
 
 
+def fitted_cells(estimate: FittedModel) -> Iterator[np.ndarray]:
+    """The fitted rows' units, their steps, and their outcomes."""
+    parts = [rows[:3] for rows in fitted_rows(estimate, estimate.posterior.draws.spaced(1))]
+    return map(np.concatenate, zip(*parts, strict=True))
+
+
 def fitted(estimate: FittedModel) -> pd.DataFrame:
     """See `Fit.fitted`."""
     parts = [
@@ -182,11 +188,8 @@ def _shift_to_means(estimate: FittedModel) -> np.ndarray:
 def coefficients(estimate: FittedModel, level: float) -> pd.DataFrame:
     """See `Fit.coefficients`."""
     terms, units = ["intercept", *estimate.parameters.coefficients], estimate.posterior.units
-    require_memory(
-        100 * len(units) * len(terms),
-        "The table of coefficients by unit",
-        "Use summary() instead.",
-    )
+    n_bytes = 100 * len(units) * len(terms)
+    require_memory(n_bytes, "The table of coefficients by unit", "Use summary() instead.")
     batches = unit_coefficients(estimate, estimate.states)
     table = pd.concat(pd.DataFrame(describe(draws, level)) for _, draws in batches)
     return table.set_axis(unit_term_index(estimate, units, terms))
@@ -227,8 +230,7 @@ def groups_by_period(estimate: FittedModel) -> pd.DataFrame:
     if estimate.label_chains:
         units, steps, groups, certainty = group_paths(estimate)
         return estimate.panel.keys(units, steps).assign(group=groups + 1, probability=certainty)
-    parts = [one[:2] for one in fitted_rows(estimate, estimate.posterior.draws.spaced(1))]
-    units, steps = map(np.concatenate, zip(*parts, strict=True))
+    units, steps, _ = fitted_cells(estimate)
     groups, certainty = (values[estimate.positions[units]] for values in estimate.partition[:2])
     names = group_names(estimate)[groups]
     return estimate.panel.keys(units, steps).assign(group=names, probability=certainty)
@@ -242,12 +244,11 @@ def moves(estimate: FittedModel) -> pd.DataFrame:
     starts_spell = is_first | (np.diff(groups, prepend=-1) != 0)
     most_certain = rows[pd.Series(certainty).groupby(starts_spell.cumsum()).idxmax()]
     at, spells = np.flatnonzero(starts_spell & ~is_first), np.flatnonzero(~is_first[starts_spell])
+    before, after = most_certain[spells - 1], most_certain[spells]
     return estimate.panel.keys(units[at], steps[at]).assign(
         old_group=groups[at - 1] + 1,
         new_group=groups[at] + 1,
-        probability=(labels[:, most_certain[spells - 1]] != labels[:, most_certain[spells]]).mean(
-            0
-        ),
+        probability=(labels[:, before] != labels[:, after]).mean(0),
         probability_then=(labels[:, rows[at - 1]] != labels[:, rows[at]]).mean(0),
     )
 

@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from bgre_jax._runtime import robust
 from bgre_jax.forecasting.base import path_batches
 from bgre_jax.forecasting.forecast import Forecast
 from bgre_jax.forecasting.marginals import Subjects, affordable_draws, order_statistics
-from bgre_jax.reports import content, wording
+from bgre_jax.reports import wording
 from bgre_jax.reports.content import fan_levels, recent_periods
 from bgre_jax.reports.fit_page import ReportData, Rows
 
@@ -68,7 +69,7 @@ def brief(
     split = components(in_focus, in_focus - lag) if subjects.has_past else {}
 
     most = _MOST_NUMBERS // (past.shape[1] + horizon * (len(levels) + 2) + 2 * len(split))
-    listed = np.sort(np.argsort(-np.abs(content.row_means(past)), kind="stable")[:most])
+    listed = np.sort(np.argsort(-np.abs(robust.mean(past, 1)), kind="stable")[:most])
     if len(listed) == n_rows:
         means, fan = forecast.marginals.outline(levels)
     else:

@@ -6,7 +6,7 @@ and period. `build_panel` reads only the columns in use, and then evaluates the 
 """
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -250,13 +250,18 @@ def _request(data: Any, unit: Any, time: Any, options: ReadOptions) -> Request:
     return Request(units, times, options, assumed=assumed)
 
 
-def _refuse_key_names(request: Request, formula: Formula) -> None:
-    for name in request.keys:
-        if name in OUTPUT_COLUMNS:
+def refuse_taken_keys(keys: Sequence[str], taken: Collection[str]) -> None:
+    """Refuse a unit or time column whose name is `taken` by a column of some result."""
+    for name in keys:
+        if name in taken:
             raise InputError(
                 f"The unit or time column {quoted(name)} has the name of a column in the results. "
                 f"Rename it, for example to {quoted(name + '_id')}."
             )
+
+
+def _refuse_key_names(request: Request, formula: Formula) -> None:
+    refuse_taken_keys(request.keys, OUTPUT_COLUMNS)
     if all(use.column in request.keys for use in formula.outcome.uses):
         raise InputError(
             f"The outcome {quoted(formula.outcome.name)} uses only the unit or time column. "

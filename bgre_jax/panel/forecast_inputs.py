@@ -369,10 +369,8 @@ def _late_inputs(
     fitted: np.ndarray,
 ) -> ForecastInputs | None:
     """The inputs of the units that are `missed` steps late. Updates their `reasons` in place."""
-    end, is_late = (
-        np.searchsorted(panel.steps, panel.steps[-1] - missed) + 1,
-        panel.lateness() == missed,
-    )
+    end = np.searchsorted(panel.steps, panel.steps[-1] - missed) + 1
+    is_late = panel.lateness() == missed
     past = replace(panel, steps=panel.steps[:end], y=panel.y[:, :end], x=panel.x[:, :end])
     reasons[is_late] = "its last outcomes or its later regressors are missing"
     with contextlib.suppress(InputError):

@@ -127,9 +127,8 @@ def label_sides(figure: Plot, x: str = "", y: str = "") -> None:
         axes.set_xlabel(escape(x, 96 // n_columns))
     if y:
         room = int(11 * figure.get_figheight())
-        figure.axes[(len(figure.axes) - 1) // n_columns // 2 * n_columns].set_ylabel(
-            escape(y, room)
-        )
+        middle_row = (len(figure.axes) - 1) // n_columns // 2
+        figure.axes[middle_row * n_columns].set_ylabel(escape(y, room))
 
 
 def escape(text: object, most: int | None = None) -> str:

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bgre_jax._runtime import robust
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import count, quoted
 from bgre_jax.reports import wording
@@ -55,7 +56,7 @@ def is_amount(panel: Panel) -> bool:
         return False
     if (words := _words(panel)) & (_RATES | _AMOUNTS):
         return not words & _RATES
-    small, large = np.nanquantile(row_means(values), [0.1, 0.9])
+    small, large = np.nanquantile(robust.mean(values, 1), [0.1, 0.9])
     return bool(large >= _LEAST_RATIO * small)
 
 
@@ -67,12 +68,6 @@ def is_stock(panel: Panel) -> bool:
 def _words(panel: Panel) -> set[str]:
     """The words in the outcome's name, in lower case and without a plural s."""
     return {word.lower().removesuffix("s") for word in _WORD.findall(name(panel))}
-
-
-def row_means(values: np.ndarray) -> np.ndarray:
-    """The mean of each row's known values, and NaN for a row with none."""
-    with np.errstate(invalid="ignore"):
-        return np.nansum(values, 1) / (~np.isnan(values)).sum(1)
 
 
 def column_quantiles(values: np.ndarray, probabilities: list[float]) -> np.ndarray:

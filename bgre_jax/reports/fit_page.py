@@ -14,6 +14,7 @@ import numpy.typing as npt
 import pandas as pd
 from scipy import special
 
+from bgre_jax._runtime import robust
 from bgre_jax.panel import Panel
 from bgre_jax.panel.messages import count, listing, printable
 from bgre_jax.panel.table import label_text
@@ -297,17 +298,16 @@ class Answer:
         panel, lag = forecast.panel, forecast.lag
         values = content.undone(panel, panel.y)
         changes = panel.changes(lag, values)
-        expected, past = overall.change[0, 0], content.row_means(changes.T)
+        expected, past = overall.change[0, 0], robust.mean(changes)
         if self.in_totals and overall.before[0] > 0:
             has_base = np.isin(panel.steps + lag, panel.steps)
-            bases = content.row_means((values[:, has_base] + 0 * changes).T)
+            bases = robust.mean(values[:, has_base] + 0 * changes)
             expected, past = expected / overall.before[0], past[bases > 0] / bases[bases > 0]
         else:
             expected /= overall.compared[0] * len(forecast.focus)
         past = np.abs(past[~np.isnan(past)])
-        return len(past) >= _LEAST_PRECEDENTS and bool(
-            abs(expected) > _PRECEDENT_FACTOR * past.max()
-        )
+        has_precedents = len(past) >= _LEAST_PRECEDENTS
+        return has_precedents and bool(abs(expected) > _PRECEDENT_FACTOR * past.max())
 
     def shown(self, rows: Rows) -> Rows:
         """The rows as totals or as averages, whichever the report uses."""
@@ -437,11 +437,8 @@ def _time_axis(panel: Panel, steps: np.ndarray) -> Chart:
     ticks = [(room, *wording.ticks(panel, steps, room)) for room in _AXIS_WIDTHS]
     return {
         "x": steps.tolist(),
-        "names": [printable(name) for name in wording.with_weekdays(panel, steps)],
-        "ticks": [
-            {"room": room, "x": at.tolist(), "names": [printable(name) for name in names]}
-            for room, at, names in ticks
-        ],
+        "names": _texts(wording.with_weekdays(panel, steps)),
+        "ticks": [{"room": room, "x": x.tolist(), "names": _texts(one)} for room, x, one in ticks],
     }
 
 
@@ -468,13 +465,8 @@ def _chart(
     includes: Sequence[float] = (),
 ) -> Chart:
     """A chart whose y axis `includes` some values, with a `label` for screen readers."""
-    parts = {
-        "axis": axis,
-        "lines": list(lines),
-        "bands": list(bands),
-        "includes": _to_json(includes),
-    }
-    return {"label": printable(label)} | parts
+    series = {"lines": list(lines), "bands": list(bands)}
+    return {"label": printable(label), "axis": axis, **series, "includes": _to_json(includes)}
 
 
 # The later sections: the track record, the groups and the diagnostics.
@@ -507,9 +499,7 @@ def track_record(record: TrackRecord, panel: Panel, answer: Answer | None) -> di
     places = int(wording.decimals(record.overall.max()))
     lines = [*map(_series, (record.model, record.rival), record.errors, ("point", "rival"))]
     axis = _number_axis(horizons, f"{noun.capitalize()}s ahead")
-    chart = _chart(
-        f"Mean absolute error in {content.name(panel)}, by horizon", axis, lines, (), [0]
-    )
+    label = f"Mean absolute error in {content.name(panel)}, by horizon"
     return record._asdict() | {
         "gain": _gain(*record.overall) | {"reach": _reach(horizons, noun)},
         "headline": headline | {"reach": _reach(horizons[at], noun)},
@@ -518,7 +508,7 @@ def track_record(record: TrackRecord, panel: Panel, answer: Answer | None) -> di
         "bias": percent(record.bias, signed=True),
         "mean_errors": [amount(one, places) for one in record.overall],
         "shares": [percent(one / (record.size or np.nan)) for one in record.overall],
-        "chart": chart if len(horizons) > 1 else None,
+        "chart": _chart(label, axis, lines, includes=[0]) if len(horizons) > 1 else None,
     }
 
 

@@ -93,19 +93,15 @@ def plot_effects(found: Groups, table: pd.DataFrame, sigma: Callable[[], pd.Data
 
 def plot_components(panel: Panel, table: pd.DataFrame) -> Figure:
     """Draw rows of `Fit.components`, averaged over their units: the outcome, and each component."""
-    if not (
-        isinstance(table, pd.DataFrame)
-        and {"horizon", "observed", "expected"} <= {*table}
-        and len(table)
-    ):
+    needed = {"horizon", "observed", "expected"}
+    if not (isinstance(table, pd.DataFrame) and needed <= {*table} and len(table)):
         raise InputError("components must be rows of the table that Fit.components returns.")
     keys = [name for name in (*panel.unit_names, *panel.time_names) if name in table]
     means = table.drop(columns=keys).groupby("horizon").mean(numeric_only=True)
     means = means.tail(max(_SHOWN_PERIODS, 4 * int((means.index > 0).sum())))
     parts = means.drop(columns=["observed", "expected"])
-    parts = parts[
-        parts.abs().max().nlargest(MOST_PANELS - 1).index.sort_values(key=parts.columns.get_indexer)
-    ]
+    largest = parts.abs().max().nlargest(MOST_PANELS - 1).index
+    parts = parts.loc[:, parts.columns.isin(largest)]
     last = table.iloc[int(table["horizon"].argmax())]
     origin = panel.step_of(tuple(last[list(panel.time_names)])) - last["horizon"]
     steps = origin + means.index.to_numpy()

@@ -137,6 +137,7 @@ def study(
     effort.settings(Model())  # Refuses bad numbers of chains, draws and so on.
     check_executor(executor)
     chosen = {name: value for name, value in effort._asdict().items() if value is not None}
+    running: dict[str, Any] = {"seed": seed, "out": out, "executor": executor, "progress": progress}
     if "investment" in names:
         from bgre_jax.studies.investment import investment_study
 
@@ -145,8 +146,7 @@ def study(
                 "The investment study has real data, and no designs or replications. Run it alone, "
                 "without designs, metrics, sweep or average."
             )
-        options = {"seed": seed, "out": out, "executor": executor, "progress": progress, **chosen}
-        return investment_study(data, models, "paper" if prior is None else prior, options)
+        return investment_study(data, models, "paper" if prior is None else prior, running | chosen)
     if data is not None:
         raise InputError("Only the investment study takes data. To compare on yours, use backtest.")
     if "ordinary" in names:
@@ -155,12 +155,6 @@ def study(
                 "The study 'ordinary' fits one panel at a time, as a user does. Run it alone, "
                 "without metrics, sweep or batch_size."
             )
-        running: dict[str, Any] = {
-            "seed": seed,
-            "out": out,
-            "executor": executor,
-            "progress": progress,
-        }
         return ordinary_study(designs, models, prior, reps, chosen, **running)[not average]
 
     arguments = designs, models, prior, effort, sweep, bool(metrics)

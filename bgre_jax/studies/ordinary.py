@@ -82,10 +82,8 @@ class OrdinaryDesign:
         """Draw one panel."""
         shape, units = (self.n_units, _BURN_IN + self.n_periods), np.arange(self.n_units)[:, None]
         time = (np.arange(shape[1]) - _BURN_IN).clip(0)
-        normal, own = (
-            rng.normal(size=units.shape),
-            _autoregress(rng.normal(size=shape), self.x_persistence),
-        )
+        normal = rng.normal(size=units.shape)
+        own = _autoregress(rng.normal(size=shape), self.x_persistence)
         effect = {"none": 0 * normal, "normal": normal, "groups": 1.5 * (units % 3)}[self.effects]
         adopts = effect + rng.normal(size=units.shape) > 0
         x = {

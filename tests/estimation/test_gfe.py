@@ -89,14 +89,15 @@ def test_a_model_of_effects_alone_is_k_means():
     x = np.zeros((5, 2, 0))
     (fit,) = estimate(y, x, [3])
     assert (fit.groups.tolist(), fit.objective) == ([0, 0, 1, 1, 2], 4)
-    assert np.isnan(standard_errors(y, x, fit)[1]).all(1).tolist() == [False, False, True]
+    assert np.isnan(standard_errors(y, x, fit)[0]).all(1).tolist() == [False, False, True]
 
 
 def test_a_regressor_that_the_groups_absorb_has_no_standard_error():
     rng = np.random.default_rng(0)
     y, x = rng.normal(size=(30, 4)), rng.normal(size=(30, 4, 2))
     x[..., 1] = 0.1 * TRUTH[:, None]
-    assert np.isnan(standard_errors(y, x, given_groups(y, x, TRUTH))[0]).tolist() == [False, True]
+    covariance = standard_errors(y, x, given_groups(y, x, TRUTH))[1]
+    assert np.isnan(covariance.diagonal()).tolist() == [False, True]
 
 
 def test_units_of_measure_change_nothing(result):

@@ -364,7 +364,6 @@ def read_archive(path: str | os.PathLike[str], content: str) -> Any:
 
 
 def _damaged(path: str | os.PathLike[str], content: str, error: Exception) -> InputError:
-    """The error to show for a file whose reading raised `error`."""
     return _file_error(path, content, f"is truncated or damaged ({printable(error)[:200]})")
 
 
@@ -447,9 +446,8 @@ def save_fit(
     panels = list(dict.fromkeys(estimate.panel for estimate in estimates.values()))
 
     def parts_of(estimate: FittedModel) -> dict[str, Any]:
-        return {"panel": panels.index(estimate.panel)} | {
-            at: getattr(estimate, at) for at in _PARTS
-        }
+        fields = {name: getattr(estimate, name) for name in _PARTS}
+        return {"panel": panels.index(estimate.panel)} | fields
 
     members = {name: parts_of(estimate) for name, estimate in estimates.items()}
     stored = {"panels": [*map(_panel_parts, panels)], "members": members, "weights": weights}

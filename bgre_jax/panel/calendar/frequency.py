@@ -341,7 +341,6 @@ def _place_in_month(days: np.ndarray) -> tuple[int, bool, np.ndarray]:
 
 
 def _mode(values: np.ndarray) -> int:
-    """The most frequent value."""
     distinct, counts = np.unique(values, return_counts=True)
     return int(distinct[counts.argmax()])
 

@@ -487,7 +487,6 @@ def _choose_sheet(headers: dict[str, layout.Header], name: str, request: Request
 
 
 def _read_parquet(path: Path, name: str, request: Request) -> Table:
-    """Read a Parquet file."""
     parquet = optional_module("pyarrow.parquet", "parquet", f"Reading {name}")
     with parquet.ParquetFile(path) as file:
         groups = map(file.metadata.row_group, range(file.num_row_groups))
@@ -497,7 +496,6 @@ def _read_parquet(path: Path, name: str, request: Request) -> Table:
 
 
 def _read_feather(path: Path, name: str, request: Request) -> Table:
-    """Read a Feather, or Arrow, file."""
     feather = optional_module("pyarrow.feather", "parquet", f"Reading {name}")
     _check_shape(feather.read_table(path, columns=[0]).num_rows, 1, name)
     return _from_arrow(feather.read_table(path), request)

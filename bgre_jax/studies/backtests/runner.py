@@ -33,7 +33,7 @@ from bgre_jax.models.catalogue import Pool, as_pool
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior, as_prior
 from bgre_jax.panel import Panel, future_frame, messages
-from bgre_jax.panel.building import build_panel
+from bgre_jax.panel.building import build_panel, refuse_taken_keys
 from bgre_jax.panel.messages import absent_column, count, listing, printable, quoted
 from bgre_jax.panel.sample import has_lags
 from bgre_jax.reports import wording
@@ -212,12 +212,7 @@ def cut_origins(
     """Check the arguments of `backtest` that choose the origins, and cut the panel at each."""
     horizon = messages.HORIZON.check_count("horizon", horizon, 1)
     window = None if window is None else check_whole("window", window, 2)
-    for name in (*panel.unit_names, *panel.time_names):
-        if name in ("model", "origin", *ROW_COLUMNS):
-            raise InputError(
-                f"The unit or time column {quoted(name)} has the name of a column in the results. "
-                f"Rename it, for example to {quoted(name + '_id')}."
-            )
+    refuse_taken_keys((*panel.unit_names, *panel.time_names), ("model", "origin", *ROW_COLUMNS))
     outcome, *regressors = panel.design.formula.columns
     for name in known_ahead:
         if name == outcome:
@@ -534,9 +529,8 @@ def _gather_totals(origins: Sequence[Origin], results: _Results) -> tuple[pd.Dat
     counts = table.groupby(keys, dropna=False, observed=True)["model"].transform("size")
     is_shared = counts == len({label for label, _ in results})
     notes = ["Totals are over the units with an outcome at the origin and in every later step."]
-    notes += ["Left out totals for which the models forecast different units."] * (
-        not is_shared.all()
-    )
+    if not is_shared.all():
+        notes.append("Left out totals for which the models forecast different units.")
     return table[is_shared].reset_index(drop=True), notes
 
 

@@ -122,9 +122,8 @@ _MEMORY_SHARE = 1 / 16  # The share of memory that one batch, or all pending pan
 _MOST_PENDING = 512
 
 Panels = dict[int, Replicate | str]  # By replication: its panel, or why it has none.
-Job = tuple[
-    tuple[str, Panels], Callable[[], list[ReplicationResult | str]]
-]  # ((work key, panels), call)
+Call = Callable[[], list[ReplicationResult | str]]
+Job = tuple[tuple[str, Panels], Call]  # ((work key, panels), call)
 
 
 class Outcome(NamedTuple):
@@ -210,9 +209,8 @@ class Runner:
                     by_kind: dict[bool, Panels] = defaultdict(dict)
                     for index, panel in panels.items():
                         if index not in done[key]:
-                            by_kind[self._is_traced(source, estimator, panel, theirs)][index] = (
-                                panel
-                            )
+                            is_traced = self._is_traced(source, estimator, panel, theirs)
+                            by_kind[is_traced][index] = panel
                     for is_traced, some in by_kind.items():
                         yield (key, some), _job(estimator, some, pool, is_traced=is_traced)
 
@@ -294,9 +292,7 @@ def work_key(cell: Cell, description: str) -> str:
     return digest(repr([cell.source.identity, description]).encode())
 
 
-def _job(
-    estimator: Any, panels: Panels, pool: Executor | None, *, is_traced: bool
-) -> Callable[[], list[ReplicationResult | str]]:
+def _job(estimator: Any, panels: Panels, pool: Executor | None, *, is_traced: bool) -> Call:
     """Make a call that returns the results of the usable panels.
 
     Traced work starts at once on a local `pool`. An estimator that cannot be sent to an executor
