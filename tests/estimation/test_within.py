@@ -195,3 +195,10 @@ def test_a_rho_that_may_be_one_leaves_the_interval_open_and_an_explosive_one_has
     explosive = long_run_of([1.2, 0.5], covariance)
     assert explosive.iloc[0, 1:].isna().all()
     assert "not stationary" in explosive.attrs["notes"][0]
+
+
+def test_a_notebook_reads_neither_markup_nor_mathematics_in_names():
+    data = with_holes().rename(columns={"value": "<b>$", "capital": "US$"})
+    shown = bg.within("invest ~ `<b>$` + `US$`", data, **KEYS)._repr_html_()
+    assert "<b>" not in shown
+    assert shown.startswith("<div class='tex2jax_ignore mathjax_ignore'>")
