@@ -187,9 +187,14 @@ def test_no_move_is_said_to_be_none_and_any_high_r_hat_is_judged(tmp_path, visit
     model = bg.Model(switching=True)
     estimate = quiet_fit("y", data, unit="unit", time="time", model=model, draws=1000).estimate
     draws = estimate.posterior.draws
-    states = draws.states._replace(stickiness=draws.states.stickiness * [[1], [0.99]])
-    posterior = estimate.posterior._replace(draws=draws._replace(states=states))
-    fit = bg.Fit({"moving": dataclasses.replace(estimate, posterior=posterior)})
+
+    def with_one_chain_scaled(factor):
+        states = draws.states._replace(stickiness=draws.states.stickiness * [[1], [factor]])
+        posterior = estimate.posterior._replace(draws=draws._replace(states=states))
+        return bg.Fit({"moving": dataclasses.replace(estimate, posterior=posterior)})
+
+    assert "R-hat: stickiness" in with_one_chain_scaled(0.99).warnings[0]
+    fit = with_one_chain_scaled(0.997)  # An R-hat above 1.05, but not the 1.1 that is a warning.
     assert fit.converged
     fit.report(tmp_path / "report.html")
     page, r_hat = visit(tmp_path / "report.html")[0], fit.summary().loc["stickiness", "r_hat"]
