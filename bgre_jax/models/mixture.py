@@ -168,11 +168,11 @@ class RegressionDensity(Density):
         return None
 
     def empty_state(self, target: Target, n_components: int) -> State:
-        return self._with_one_variance(new_state(target, self.fields(), n_components))
+        return self._as_parameters(new_state(target, self.fields(), n_components))
 
     def first_state(self, target: Target, n_components: int) -> State:
         state = initial_state(target, np.zeros(1, np.int32), capacity=n_components)
-        return self._with_one_variance(jax.tree.map(np.asarray, state))
+        return self._as_parameters(jax.tree.map(np.asarray, state))
 
     def starts(self, target: Target, n_components: int) -> list[np.ndarray]:
         if target.data.periods is None:
@@ -185,9 +185,11 @@ class RegressionDensity(Density):
         state = super().complete(rng_key, state, target, held)
         return state._replace(variance=jnp.broadcast_to(state.variance, state.sizes.shape))
 
-    def _with_one_variance(self, state: State) -> State:
-        is_common = self.structure.common_variance
-        return state._replace(variance=state.variance[:1]) if is_common else state
+    def _as_parameters(self, state: State) -> State:
+        """A sampler's state with a common variance held once, and without the flags summed out."""
+        if self.structure.common_variance:
+            state = state._replace(variance=state.variance[:1])
+        return state._replace(is_settled=None) if "is_settled" in state else state
 
 
 def density_of(target: Any) -> Density:

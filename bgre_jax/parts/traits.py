@@ -155,7 +155,7 @@ class FadingTraits(Traits):
     A unit's first outcome may reflect a group that it has since left. So it follows its group's
     distribution only if the unit ``is_settled``, which has the learned probability
     ``settled_share``, and is otherwise standard normal. Without this mixture, a group would need a
-    copy for each group that its units came from.
+    copy for each group that its units came from. In a state without the flags they are summed out.
     """
 
     @property
@@ -168,6 +168,16 @@ class FadingTraits(Traits):
 
     def blocks(self) -> dict[str, tuple[Stage, Block]]:
         return super().blocks() | {"settled": (Stage.COMPONENTS, draw_settled)}
+
+    def log_traits(self, state: State, data: Data) -> Array:
+        if "is_settled" in state:
+            return super().log_traits(state, data)
+        number, known, blur = (values[0] for values in data.traits[:3])
+        settled = super().log_traits(state._replace(is_settled=True), data)
+        other = super().log_traits(state._replace(is_settled=False), data)
+        other -= known * (number**2 + blur + LOG_TWO_PI) / 2
+        share = state.settled_share
+        return jnp.logaddexp(settled + jnp.log(share), other + jnp.log1p(-share))
 
     def _in_use(self, state: State, data: Data) -> TraitValues:
         known = jnp.asarray(data.traits.known).at[0].multiply(state.is_settled)

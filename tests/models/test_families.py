@@ -67,6 +67,20 @@ def test_the_forward_algorithm_sums_over_every_path_of_groups():
     assert found == pytest.approx(expected)
 
 
+def test_with_switching_a_first_outcome_may_not_be_of_its_units_group():
+    target = tiny(bg.Model(switching=True)).target
+    given = some_parameters(target, 2) | {"settled_share": 0.3}
+    found = quickly(lambda: density_of(target).log_covariates(resolve(given, target)[0], target))
+    number, known, blur = (values[0] for values in target.data.traits[:3])
+
+    def density(mean, variance):
+        return stats.norm.pdf(number, mean, variance**0.5) * np.exp(-blur / variance / 2)
+
+    mixed = 0.3 * density(given["trait_mean"].T, given["trait_variance"].T) + 0.7 * density(0, 1)
+    assert known.sum() == 3
+    np.testing.assert_allclose(found, known * np.log(mixed), atol=1e-12)
+
+
 def test_links_multiply_the_density_of_given_labels_by_their_odds():
     linked, plain = (tiny(bg.Model(links=one)).target for one in (PAIR, None))
     parameters = some_parameters(plain, 2)
