@@ -39,6 +39,7 @@ _UNDERFLOW = 30.0
 """The sds soon after which normal probabilities underflow."""
 _MOST_PROPOSALS = 2**14
 """The most proposals that an accelerator makes at once for one array, in place of a loop."""
+_CANDIDATES_AT_ONCE = 8
 _GOLDEN = 0x9E3779B97F4A7C15
 _WORD = 2**64 - 1
 
@@ -171,6 +172,26 @@ class Choice(NamedTuple):
         names = jnp.arange(len(log_odds), dtype=jnp.int32)
         return cls.empty(len(positions)).among(rng_key, positions, names, log_odds)
 
+    @classmethod
+    def of_candidates(
+        cls, rng_key: Key, is_candidate: Array, positions: Array, log_odds: Callable[[Array], Array]
+    ) -> "Choice":
+        """The choice among some of K categories, a few at a time, so that the rest cost little.
+
+        `log_odds` maps k categories to (k, N) values, with minus infinity for K, which is padding.
+        """
+        width = min(_CANDIDATES_AT_ONCE, size := len(is_candidate))
+        ranks = materialize(jnp.cumsum(is_candidate, dtype=jnp.int32))
+
+        def visit(count: Array, choice: Choice) -> Choice:
+            wanted = count * width + jnp.arange(width, dtype=jnp.int32)
+            names = materialize((ranks <= wanted[:, None]).sum(1, dtype=jnp.int32))
+            return choice.among(fold_in(rng_key, count), positions, names, log_odds(names))
+
+        # On an accelerator a loop of unknown length waits for the host. Padding changes no draw.
+        rounds = -(-size // width) if accelerator_bytes() else batch_max(-(-ranks[-1] // width))
+        return jax.lax.fori_loop(0, rounds, visit, cls.empty(len(positions)))
+
     def among(self, rng_key: Key, positions: Array, names: Array, log_odds: Array) -> "Choice":
         """Add k categories, with (k,) `names` and (k, N) log odds, for the units at `positions`."""
         log_odds = materialize(log_odds)
@@ -184,17 +205,6 @@ class Choice(NamedTuple):
         passed = materialize(sum((part < chance * total).astype(jnp.int32) for part in cumulative))
         drawn = jnp.where(passed > 0, by_unit(names, jnp.maximum(passed - 1, 0)), self.drawn)
         return Choice(drawn, top, total)
-
-
-def n_rounds(n_candidates: Array, n_categories: int, width: int) -> Array | int:
-    """How many blocks of `width` categories a `Choice` must visit, with the candidates first.
-
-    An accelerator visits all, since a loop of unknown length would wait for the host in each turn.
-    Blocks without a candidate change no draw.
-    """
-    return (
-        -(-n_categories // width) if accelerator_bytes() else batch_max(-(-n_candidates // width))
-    )
 
 
 def positive_normal(rng_key: Key, mean: Array) -> Array:

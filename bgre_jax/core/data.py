@@ -128,6 +128,12 @@ class Data(NamedTuple):
     periods: Values = ABSENT
 
     @property
+    def by_row(self) -> dict[str, Any]:
+        """The fields whose last axes are the row and the unit, by name."""
+        names = "grouped", "common", "unit", "own", "outcome", "weight", "limits"
+        return {name: getattr(self, name) for name in names}
+
+    @property
     def not_by_unit(self) -> tuple[str, ...]:
         """The fields whose last axis is not the unit."""
         return ("gaps",)

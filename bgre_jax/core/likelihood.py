@@ -227,11 +227,17 @@ def whitened_own_columns(
     return target.data.unit * inverse * latent, noise[None]
 
 
-def fit_approximation(state: State, target: Target) -> UnitFit:
-    """`fit_own_columns` in the normal regression that stands in for an `Approximated` part."""
-    state, target = one_of(target.structure.parts, Approximated).approximation(state, target)
+def fit_unit_terms(state: State, target: Target) -> UnitFit:
+    """`fit_own_columns` of what the state's other terms leave of the outcome."""
+    error = residual(state, target, without=["unit"])
     inverse = inverse_scale(state, target.data, target.structure.parts)
-    return fit_own_columns(residual(state, target, without=["unit"]), inverse, state, target)
+    return fit_own_columns(error, inverse, state, target)
+
+
+def fit_approximation(state: State, target: Target) -> UnitFit:
+    """`fit_unit_terms` in the normal regression that stands in for an `Approximated` part."""
+    part = one_of(target.structure.parts, Approximated)
+    return fit_unit_terms(*part.approximation(state, target))
 
 
 def carry_units(old: State, new: State, target: Target) -> State:

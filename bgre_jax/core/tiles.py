@@ -92,11 +92,8 @@ class Tiled(Generic[Value]):
         def visit(index: Array, so_far: tuple[Any, Any]) -> tuple[Any, Any]:
             start = jnp.uint32(index * self.width)
             sums, parts = on_tile(start)
-            return jax.tree.map(jnp.add, so_far[0], sums), jax.tree.map(
-                lambda x, part: jax.lax.dynamic_update_slice_in_dim(x, part, start, -1),
-                so_far[1],
-                parts,
-            )
+            put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=-1)
+            return jax.tree.map(jnp.add, so_far[0], sums), jax.tree.map(put, so_far[1], parts)
 
         sums, parts = jax.eval_shape(on_tile, jnp.uint32(0))
         size = self.count * self.width

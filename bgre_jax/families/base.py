@@ -107,6 +107,11 @@ class Groups(NamedTuple):
     members: np.ndarray
     matches: np.ndarray
 
+    def member_means(self, values: np.ndarray) -> np.ndarray:
+        """(S, G) The means of (S, n) values over each group's `members`."""
+        totals = np.array([np.bincount(self.members, one) for one in values])
+        return totals / np.bincount(self.members)
+
     def means(self, values: np.ndarray) -> np.ndarray:
         """(S, G, k) The means of (k, n) values in each group's component, for a few draws."""
         labels, is_known = self.states.labels[:, : values.shape[1]], ~np.isnan(values)
@@ -286,9 +291,8 @@ class Family(ABC):
 
         By default it is the mean of the members' intercepts, and is the same in all periods.
         """
-        states, members, _ = groups
-        intercepts = self.unit_coefficients(posterior, states, np.arange(len(members)))[..., 0]
-        means = np.array([np.bincount(members, one) for one in intercepts]) / np.bincount(members)
+        units = np.arange(len(groups.members))
+        means = groups.member_means(self.unit_coefficients(posterior, groups.states, units)[..., 0])
         return np.repeat(means[..., None], len(posterior.design.steps), 2)
 
     def mean_effects(self, posterior: Posterior, states: State) -> np.ndarray:

@@ -19,7 +19,7 @@ from bgre_jax._runtime.tracing import pad_to, padded_size
 from bgre_jax.core.distributions import Field
 from bgre_jax.core.partition import Chooser, PartitionPrior, first_capacity, new_state, with_labels
 from bgre_jax.core.state import Block, State
-from bgre_jax.models.grouping import Grouping, link_arrays
+from bgre_jax.models.grouping import Grouping, link_arrays, named_arrays
 from bgre_jax.models.hyperpriors import partition_constants
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior, in_force
@@ -87,12 +87,7 @@ def basic_target(
     units = np.flatnonzero(~np.isnan(outcome).all(1))
     size = padded_size(len(units), 16)
     values = pad_to(outcome[units].T, (padded_size(outcome.shape[1], 2), size), np.nan)
-    known = np.zeros(len(outcome), int) if model.partition == "none" else grouping.known
-    table, n_named = grouping.membership, model.groups if model.partition == "finite" else 0
-    if known is not None:
-        known, n_named = pad_to(known[units].astype(np.int32), (size,)), known.max() + 1
-    if table is not None:
-        table, n_named = pad_to(table[units].T, (size,)), table.shape[1]
+    known, table, n_named = named_arrays(model, grouping.known, grouping.membership, units, size)
     active, partition = np.arange(size) < len(units), partition_of(model)
     data = BasicData(np.nan_to_num(values), ~np.isnan(values), active, known, table)
     constants = BasicPrior(

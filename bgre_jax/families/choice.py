@@ -105,12 +105,8 @@ def weigh_calendar(posterior: Posterior, series: Series, model: Model, smoothing
     ages = np.array([*map(np.random.default_rng(0).choice, spans)])
     steps = np.unique(np.linspace(1, reach, 7).round()).astype(int)
     units = np.arange(0, len(posterior.units), -(-len(posterior.units) // _TRIED_UNITS))
-    forecasts = [
-        dlm.past_forecasts(design, units, ages, steps),
-        ets.past_forecasts(series.of_units(posterior.units[units]), smoothing, ages, reach)[
-            steps - 1
-        ],
-    ]
+    smoothed = ets.past_forecasts(series.of_units(posterior.units[units]), smoothing, ages, reach)
+    forecasts = [dlm.past_forecasts(design, units, ages, steps), smoothed[steps - 1]]
     y = design.history.y[:, units]
     scales = robust.typical_size(robust.changes(y))
     errors = np.abs(forecasts - y[n_periods - 1 - ages + steps[:, None]])
@@ -235,10 +231,8 @@ def _fit_briefly(
             problems[at] = family_of(one.model).problem(series, one.model, prior, one.grouping)
     settings = Settings.brief(chains)
     for batch in same_shapes({at: problem[0] for at, problem in problems.items()}):
-        sampler, targets = (
-            family_of(candidates[batch[0]].model).sampler,
-            [problems[at][0] for at in batch],
-        )
+        sampler = family_of(candidates[batch[0]].model).sampler
+        targets = [problems[at][0] for at in batch]
         sampled = sample(sampler, targets, [[seeds[at]] for at in batch], settings)
         for at, draws in zip(batch, sampled, strict=True):
             if draws.is_finite:

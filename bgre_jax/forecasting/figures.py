@@ -75,9 +75,8 @@ def pooled_panels(
     if kind == "density" and (link := some.link) is not None:
         bars = []
         for title, _, own in crowds:
-            centres, widths, edges = _bins(
-                some, *np.quantile(own, [0.002, 0.995], method="nearest")
-            )
+            lower, upper = np.quantile(own, [0.002, 0.995], method="nearest")
+            centres, widths, edges = _bins(some, lower, upper)
             chances = np.diff((own[..., None] <= edges).mean(0))
             bars.append(Bars(title, centres, widths, chances, np.nan))
         note = f"The forecast for a unit picked at random.{note}{_bar_note(link)}"

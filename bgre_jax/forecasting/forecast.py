@@ -294,9 +294,8 @@ class Forecast:
         past = self._marginals.past(subjects)
         keys = subjects.keys(np.arange(len(past)), panel.steps)
         horizon = (panel.steps - panel.steps[-1] + subjects.delays[:, None]).ravel()
-        return keys.assign(horizon=horizon, observed=past.ravel())[horizon <= 0].reset_index(
-            drop=True
-        )
+        table = keys.assign(horizon=horizon, observed=past.ravel())
+        return table[horizon <= 0].reset_index(drop=True)
 
     def labels(self, by: Columns = None) -> pd.DataFrame:
         """List the units or totals, in the order of the forecast's tables.

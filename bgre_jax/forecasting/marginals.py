@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bgre_jax._runtime.arrays import Values
 from bgre_jax._runtime.checks import require_memory
 from bgre_jax._runtime.programs import block_values
 from bgre_jax.core.link import Link
@@ -31,7 +32,6 @@ from bgre_jax.forecasting.mixture.atoms import (
     kernel_estimate,
     settled,
 )
-from bgre_jax.forecasting.mixture.components import Values
 from bgre_jax.forecasting.mixture.functions import exponential_moments, has_heavy_tails
 from bgre_jax.panel import Panel
 from bgre_jax.panel.building import OUTPUT_COLUMNS
@@ -145,10 +145,8 @@ class Subjects:
         keys = self.panel.keys(self._representatives()[rows, None], steps)
         if not self.summed:
             return keys
-        names = (
-            self.labels(self.names).take(np.repeat(rows, steps.shape[-1])).reset_index(drop=True)
-        )
-        return pd.concat([names, keys[list(self.panel.time_names)]], axis=1)
+        names = self.labels(self.names).take(np.repeat(rows, steps.shape[-1]))
+        return pd.concat([names.reset_index(drop=True), keys[list(self.panel.time_names)]], axis=1)
 
     def cells(self) -> tuple[np.ndarray, np.ndarray]:
         """The row and the step of each of the M times H forecasts, in the order of the tables."""
@@ -363,9 +361,9 @@ class Totals:
         starts = np.flatnonzero(np.diff(self.owners[order], prepend=-1))
         add = np.logaddexp if self.exponential else np.add
         sums = add.reduceat(paths[:, order], starts, axis=1)
-        return (
-            add.accumulate(sums, axis=2)[..., self.n_hidden :].copy() if self.cumulative else sums
-        )
+        if not self.cumulative:
+            return sums
+        return add.accumulate(sums, axis=2)[..., self.n_hidden :].copy()
 
 
 def _draw_together(several: Sequence[Totals]) -> list[np.ndarray]:

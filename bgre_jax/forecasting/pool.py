@@ -206,10 +206,8 @@ def _within_bounds(
     scores = ndtri((np.argsort(np.arange(count) * _GOLDEN % 1).argsort() + 0.5) / count)
     loc = own[0] + np.sqrt(1 - _KERNEL**2) * scores * own[1]
     scale = np.minimum(_KERNEL * own[1], np.minimum(loc - floor, ceiling - loc) / MARGIN)
-    is_low, is_high = (
-        np.isfinite(floor) & (loc <= np.maximum(lowest[0], floor)),
-        np.isfinite(ceiling) & (loc >= np.minimum(highest[0], ceiling)),
-    )
+    is_low = np.isfinite(floor) & (loc <= np.maximum(lowest[0], floor))
+    is_high = np.isfinite(ceiling) & (loc >= np.minimum(highest[0], ceiling))
     return np.where(is_low, lowest, np.where(is_high, highest, [loc, scale]))
 
 

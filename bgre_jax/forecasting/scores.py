@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bgre_jax.forecasting.mixture import Mixture, interval_and_crps, logpdf, moments
-from bgre_jax.forecasting.mixture.components import Values
+from bgre_jax._runtime.arrays import Values
+from bgre_jax.forecasting.mixture import Mixture, assess, logpdf, moments
 
 METRICS = ("rmsfe", "error", "error_std", "avg_length", "coverage", "lps", "crps", "n")
 
@@ -30,7 +30,7 @@ class Evaluation(NamedTuple):
 
 def evaluate(mixture: Mixture, outcome: Values, level: float = 0.95) -> Evaluation:
     """Score each forecast, with its mean as the point forecast."""
-    lower, upper, crps = interval_and_crps(mixture, outcome, level, False)
+    lower, upper, crps, _ = assess(mixture, outcome, level, False)
     return Evaluation(outcome, moments(mixture)[0], lower, upper, logpdf(mixture, outcome), crps)
 
 

@@ -53,6 +53,16 @@ def parameter_fields(target: Target) -> dict[str, Field]:
     return {name: field for name, field in fields.items() if field.prior is not None}
 
 
+def free_fields(state: State, target: Target) -> dict[str, Field]:
+    """The `parameter_fields` that a sampler moves: not empty, fixed, or latent by row."""
+    with precision():
+        return {
+            name: field
+            for name, field in parameter_fields(target).items()
+            if not field.is_latent and state[name].size and not is_fixed(field.law(state, target))
+        }
+
+
 def counting_field(target: Target) -> tuple[str, Field]:
     """The first parameter by component, whose last axis tells the level of truncation."""
     return next(one for one in parameter_fields(target).items() if "component" in one[1].axes)
@@ -247,20 +257,24 @@ def log_density(parameters: Parameters, target: Target, labels: Values | None = 
     target = jax.tree.map(jnp.asarray, target)
     state, log_prior = resolve(parameters, target)
     for name, field in target.structure.fields().items():
-        is_needed = name not in parameters and field.prior is not None and not field.is_latent
-        is_needed = is_needed and getattr(state, name).size
-        if is_needed and not isinstance(field.law(state, target), Learned):
+        is_absent = name not in parameters and field.prior is not None and not field.is_latent
+        if is_absent and state[name].size and not isinstance(field.law(state, target), Learned):
             raise _lacking(name)
     labels = target.data.known if labels is None else labels
     if labels is None and "breaks" not in parameters:
         raise InputError("Summing the labels out needs 'breaks' in parameters. Or give labels.")
     require_labels(labels, target)
+    if "breaks" not in parameters:
+        return log_prior + density_of(target).log_given(state, target, labels).sum()
+    return log_prior + log_links(labels, state, target) + log_joint(state, target, labels).sum()
+
+
+def log_joint(state: State, target: Any, labels: Values | None) -> Array:
+    """(N,) Terms that add up to the log density of the data and of any labels, without links."""
     density, held = density_of(target), only(labels, len(state.sizes), target)
     if labels is None:
-        return log_prior + density.log_summed(state, target, held).sum()
-    if "breaks" in parameters:
-        log_prior += sum_labels(held, state, target).sum() + log_links(labels, state, target)
-    return log_prior + density.log_given(state, target, labels).sum()
+        return density.log_summed(state, target, held)
+    return sum_labels(held, state, target) + density.log_given(state, target, labels)
 
 
 def probabilities(state: State, target: Any, held: Array) -> Array:
@@ -390,11 +404,8 @@ def _first_guess(target: Target, size: int) -> tuple[dict[str, Any], dict[str, A
     if target.data.known is None:
         free["breaks"] = target.structure.partition.breaks(size).start
     held = {}
-    for name, field in parameter_fields(target).items():
-        value = getattr(state._replace(concentration=np.ones(())), name)
-        with precision():
-            if field.is_latent or not value.size or is_fixed(field.law(state, target)):
-                continue
+    for name, field in free_fields(state, target).items():
+        value: Any = np.ones(()) if name == "concentration" else state[name]
         if not field.held:
             # Exactly 0 may be a stationary point, as it is for the skew.
             free[name] = value + 0.1 * (value.ndim == 0 and value == 0)

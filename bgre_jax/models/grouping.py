@@ -19,7 +19,15 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.special import logit
 
-from bgre_jax._runtime.tracing import either, larger, namespace, pad_to, padded_size, present
+from bgre_jax._runtime.tracing import (
+    either,
+    larger,
+    namespace,
+    pad_to,
+    padded_size,
+    present,
+    scalar,
+)
 from bgre_jax.core.data import TraitValues
 from bgre_jax.core.distributions import NEVER
 from bgre_jax.core.terms import TraitScales, root_mean_square
@@ -470,6 +478,31 @@ class Grouping(NamedTuple):
     notes: tuple[str, ...] = ()
     traits: TraitTable | None = None
     links: Links | None = None
+
+    @property
+    def arrays(self) -> dict[str, Any]:
+        """All but the names and the notes, as a regression's ``build_problem`` takes them."""
+        return {name: getattr(self, name) for name in ("known", "membership", "traits", "links")}
+
+
+def named_arrays(
+    model: Model,
+    known: np.ndarray | None,
+    membership: np.ndarray | None,
+    units: np.ndarray,
+    size: int,
+) -> tuple[Any, Any, int]:
+    """A target's ``known``, ``membership`` and ``n_named``, for some `units` padded to `size`."""
+    table = None if membership is None else pad_to(membership[units].T, (size,))
+    if model.partition == "none":
+        return np.zeros(size, np.int32), table, 1
+    if known is not None:
+        return pad_to(known[units].astype(np.int32), (size,)), table, scalar(known.max()) + 1
+    if table is not None:
+        return None, table, len(table)
+    if model.partition != "finite" and not model.can_grow:
+        raise ValueError(f"A model with {model.partition!r} groups needs `known` or `membership`.")
+    return None, None, model.groups if model.partition == "finite" else 0
 
 
 def label_columns(model: Model) -> list[str]:

@@ -19,13 +19,16 @@ from bgre_jax.partitions.dependent import Linked, Switching
 from bgre_jax.partitions.process import draw_weights
 
 
+def padded(labels: Values, target: AnyTarget) -> Array:
+    """(N,) The units' labels, followed by 0 for each padded unit."""
+    return jnp.pad(jnp.asarray(labels), (0, len(target.data.active) - len(labels)))
+
+
 def only(labels: Values | None, n_components: int, target: AnyTarget) -> Array:
     """(K, N) A term of the log likelihoods that rules out all but these labels, if any."""
-    n_units = len(target.data.active)
     if labels is None:
-        return jnp.zeros((n_components, n_units))
-    labels = jnp.pad(jnp.asarray(labels), (0, n_units - len(labels)))
-    return jnp.where(jnp.arange(n_components)[:, None] == labels, 0.0, NEVER)
+        return jnp.zeros((n_components, len(target.data.active)))
+    return jnp.where(jnp.arange(n_components)[:, None] == padded(labels, target), 0.0, NEVER)
 
 
 def log_label_prior(state: State, target: AnyTarget) -> Array:
@@ -44,12 +47,12 @@ def sum_labels(logs: Array, state: State, target: AnyTarget) -> Array:
     return jnp.where(target.data.active, terms, 0.0)
 
 
-def log_links(labels: Values, state: State, target: AnyTarget) -> Number:
+def log_links(labels: Values | None, state: State, target: AnyTarget) -> Number:
     """The log of the factor by which any links multiply the prior of these labels."""
-    if not isinstance(partition := target.structure.partition, Linked):
+    if labels is None or not needs_labels(target):
         return 0.0
-    labels = jnp.pad(jnp.asarray(labels), (0, len(target.data.active) - len(labels)))
-    return partition.log_ties(state._replace(labels=labels), target)
+    ties = target.structure.partition.log_ties
+    return ties(state._replace(labels=padded(labels, target)), target)
 
 
 def draw_labels(rng_key: Key, logs: Array, state: State, target: AnyTarget) -> State:

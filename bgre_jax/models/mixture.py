@@ -20,12 +20,14 @@ from bgre_jax._runtime.programs import precision
 from bgre_jax._runtime.random import Key
 from bgre_jax.core import likelihood
 from bgre_jax.core.distributions import Field, Number
+from bgre_jax.core.part import one_of
 from bgre_jax.core.partition import PartitionPrior, new_state
 from bgre_jax.core.state import State
 from bgre_jax.core.target import Structure, Target, initial_state, within_variance
 from bgre_jax.errors import InputError
 from bgre_jax.models.initialisation import refine_partition
-from bgre_jax.models.labels import draw_labels, log_label_prior, only, sum_labels
+from bgre_jax.models.labels import draw_labels, log_label_prior, only, padded, sum_labels
+from bgre_jax.parts.traits import FadingTraits
 
 
 @dataclass(frozen=True)
@@ -152,8 +154,7 @@ class RegressionDensity(Density):
         return self.structure, design, draws
 
     def log_given(self, state: State, target: Target, labels: Values) -> Array:
-        labels = jnp.pad(jnp.asarray(labels), (0, len(target.data.active) - len(labels)))
-        by_unit = likelihood.log_likelihood(state._replace(labels=labels), target)
+        by_unit = likelihood.log_likelihood(state._replace(labels=padded(labels, target)), target)
         return jnp.where(target.data.active, by_unit, 0.0)
 
     def log_covariates(self, state: State, target: Target) -> Array:
@@ -189,7 +190,8 @@ class RegressionDensity(Density):
         """A sampler's state with a common variance held once, and without the flags summed out."""
         if self.structure.common_variance:
             state = state._replace(variance=state.variance[:1])
-        return state._replace(is_settled=None) if "is_settled" in state else state
+        fades = one_of(self.structure.parts, FadingTraits)
+        return state._replace(is_settled=None) if fades else state
 
 
 def density_of(target: Any) -> Density:

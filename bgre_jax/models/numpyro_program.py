@@ -33,6 +33,7 @@ from bgre_jax.core.target import Target
 from bgre_jax.errors import InputError
 from bgre_jax.models.density import (
     checked_labels,
+    log_joint,
     n_components,
     named_values,
     posterior_mode,
@@ -113,7 +114,7 @@ def numpyro_model(
     (3, 11)
     """
     given = target.target if isinstance(target, Problem) else target
-    density_of(given)
+    density_of(given)  # This refuses anything but a target.
     plain = jax.tree.map(np.asarray, given)
     labels, size = plain.data.known if labels is None else labels, n_components(plain, truncation)
     require_labels(labels, plain)
@@ -186,11 +187,9 @@ class NumpyroModel:
     def start(self) -> Callable[..., Any]:
         """An ``init_strategy`` or ``init_loc_fn`` at the posterior mode, ignoring `priors`."""
         mode = posterior_mode(self._target, truncation=self._truncation, labels=self._labels)
+        fields = dict(self._first) | mode.parameters
         with precision():
-            values = jax.jit(self._current_layout().site_values)(
-                self._first.along() | mode.parameters
-            )
-        return init_to_value(values=values)
+            return init_to_value(values=jax.jit(self._current_layout().site_values)(fields))
 
     def _current_layout(self) -> Layout:
         """The layout in which each site with a user's prior or a handler's value is sampled."""
@@ -213,9 +212,8 @@ class NumpyroModel:
 
     def _log_rest(self, state: State) -> Array:
         """The terms of `log_density` that belong to neither a prior nor the observed site."""
-        total, rows = log_groups(state, self._target, self._labels).sum(), self._rows
-        if self._labels is not None:
-            total += log_links(self._labels, state, self._target)
+        target, labels, rows = self._target, self._labels, self._rows
+        total = log_groups(state, target, labels).sum() + log_links(labels, state, target)
         return total if rows is None else total - rows.log_jacobian(rows.outcomes).sum()
 
     def _by_unit(self, logs: Array) -> Array:
@@ -240,9 +238,9 @@ class NumpyroModel:
         if self._setup is None:
             return found
         named = self._named(state._replace(sizes=chances.sum(1)))[0]
-        named["n_groups"] = (1 - (1 - chances).prod(1)).sum()
-        if self._rows is None:  # That takes the labels to be independent.
-            del named["n_groups"]
+        del named["n_groups"]
+        if self._rows is not None:  # The expected number, if the labels are independent.
+            named["n_groups"] = (1 - (1 - chances).prod(1)).sum()
         return named | found
 
     def _named(self, state: State) -> tuple[dict[str, Any], list[str]]:
@@ -272,7 +270,7 @@ def _given_by_handlers() -> set[str]:
 
 @dataclass(frozen=True, eq=False)
 class _OwnErrors(Part):
-    """A user's distribution of the standardised errors, at one draw of its parameters."""
+    """A user's `ErrorDistribution`, at one draw of its parameters."""
 
     distribution: Any
 
@@ -320,12 +318,8 @@ class Rows(NamedTuple):
     def of(cls, target: Target, uncompressed: Problem) -> "Rows":
         """Give a target the rows of the same problem, built with ``keep_rows=True``."""
         (_, data, _), design, units = uncompressed
-        by_row = {
-            name: getattr(data, name)
-            for name in ("grouped", "common", "unit", "own", "outcome", "weight", "limits")
-        }
         size = target.data.active.shape
-        by_row = jax.tree.map(lambda values: pad_to(values[..., : len(units)], size), by_row)
+        by_row = jax.tree.map(lambda values: pad_to(values[..., : len(units)], size), data.by_row)
         own = np.s_[: len(design.steps), : len(units)]
         outcomes = np.where(data.weight[own] > 0, design.observe(data.outcome[own]), np.nan).T
         if design.link is not None:
@@ -350,9 +344,8 @@ class Rows(NamedTuple):
             state, drawn = draw_outcomes(rng_key, state, target)
             return state, jnp.transpose(design.observe(drawn[own]))
         data, parts = target.data, target.structure.parts
-        logs = (
-            design.location + design.centre[:, None] + likelihood.row_mean(state, data, parts)[own]
-        )
+        centre = design.location + design.centre[:, None]
+        logs = centre + likelihood.row_mean(state, data, parts)[own]
         size = jnp.where(data.weight > 0, likelihood.inverse_scale(state, data, parts), 1)[own] ** 2
         key_means, key_scores = jax.random.split(rng_key)
         mean, scores = jnp.exp(jnp.minimum(logs, 100)), jax.random.normal(key_scores, logs.shape)
@@ -388,13 +381,7 @@ def _at_bounds(outcomes: np.ndarray, limits: Values, link: Link) -> np.ndarray:
 
 def log_outcomes(state: State, target: Target, labels: Values | None) -> Array:
     """(N,) Each unit's log likelihood, given its clustering covariates and any label."""
-    density = density_of(target)
-    if labels is None:
-        joint = density.log_summed(state, target, only(None, len(state.sizes), target))
-    else:
-        joint = sum_labels(only(labels, len(state.sizes), target), state, target)
-        joint += density.log_given(state, target, labels)
-    return joint - log_groups(state, target, labels)
+    return log_joint(state, target, labels) - log_groups(state, target, labels)
 
 
 def log_groups(state: State, target: Target, labels: Values | None) -> Array:

@@ -52,6 +52,7 @@ from bgre_jax.models.grouping import (
     TraitTable,
     first_outcomes,
     link_arrays,
+    named_arrays,
     trait_scales,
     trait_values,
 )
@@ -271,20 +272,15 @@ def build_problem(
     keep_rows |= model.switching
     data = make_data(design, with_fields, raw, y, rows, np.arange(len(periods)), keep_rows)
 
-    known = np.zeros(len(series.y), int) if model.partition == "none" else known
-    by_unit: dict[str, Any] = {
-        "membership": None if membership is None else membership[units].T,
-        "known": None if known is None else known[units].astype(np.int32),
-    }
-    by_unit = jax.tree.map(lambda values: pad_to(values, data.active.shape), by_unit)
-    data = data._replace(sketch=pad_sketch(sketch, data, by_period=is_varying), **by_unit)
+    known, membership, n_named = named_arrays(model, known, membership, units, len(data.active))
+    sketch = pad_sketch(sketch, data, by_period=is_varying)
+    data = data._replace(sketch=sketch, known=known, membership=membership)
     if all_of(parts, ClusteringCovariates):
         data = data._replace(traits=trait_values(traits, by_trait, len(data.active)))
 
     # The hierarchical prior, and any dependence between the labels.
     constants = {part.name: part.constants(context, data) for part in with_fields}
     constants = {name: arrays for name, arrays in constants.items() if arrays is not None}
-    n_named = _n_named(model, known, membership)
     prior = replace(prior, variance=(1, 1), variance_floor=0) if is_binary else prior
     hyperprior = build_hyperprior(
         prior, structure.partition, terms, scales, len(units), n_named, constants
@@ -382,17 +378,6 @@ def _terms(parts: Sequence[Part], context: Context) -> tuple[dict[str, list[Term
     return shared, own
 
 
-def _n_named(model: Model, known: np.ndarray | None, membership: np.ndarray | None) -> int:
-    """The number of groups that persist when empty."""
-    if known is not None:
-        return scalar(known.max()) + 1
-    if membership is not None:
-        return membership.shape[1]
-    if model.partition != "finite" and not model.can_grow:
-        raise ValueError(f"A model with {model.partition!r} groups needs `known` or `membership`.")
-    return model.groups if model.partition == "finite" else 0
-
-
 def _select(values: np.ndarray, periods: np.ndarray, units: np.ndarray) -> np.ndarray:
     values = values[..., periods, :]
     return values if len(units) == values.shape[-1] else values[..., units]
@@ -430,8 +415,7 @@ def rows_as_units(data: Data, periods: np.ndarray, units: np.ndarray, size: int)
     def taken(values: np.ndarray) -> np.ndarray:
         return pad_to(values[..., periods, units][..., None, :], (size,))
 
-    by_row = "grouped", "common", "unit", "own", "outcome", "weight", "limits"
-    found = Data(**jax.tree.map(taken, {name: getattr(data, name) for name in by_row}))
+    found = Data(**jax.tree.map(taken, data.by_row))
     return found._replace(
         n_rows=ABSENT if data.weight is None else found.weight[0],
         active=np.arange(size) < len(units),

@@ -63,25 +63,14 @@ class Source(NamedTuple):
 
     def density(self) -> tuple[Any, Any, np.ndarray]:
         """The result of the family's ``density``."""
-        family, series = (
-            self.model.family_options.family(self.model),
-            self.selection.series(self.panel),
-        )
-        return family.density(series, self.model, self.prior, self.selection.grouping)
+        model, series = self.model, self.selection.series(self.panel)
+        family = model.family_options.family(model)
+        return family.density(series, model, self.prior, self.selection.grouping)
 
     def problem(self, *, keep_rows: bool = False) -> Problem:
         """Build a regression. `keep_rows` keeps a row for each period, with no QR compression."""
-        grouping = self.selection.grouping
-        return build_problem(
-            self.selection.series(self.panel),
-            self.model,
-            self.prior,
-            known=grouping.known,
-            membership=grouping.membership,
-            traits=grouping.traits,
-            links=grouping.links,
-            keep_rows=keep_rows,
-        )
+        series, arrays = self.selection.series(self.panel), self.selection.grouping.arrays
+        return build_problem(series, self.model, self.prior, keep_rows=keep_rows, **arrays)
 
 
 class Setup(Problem):
@@ -129,9 +118,8 @@ def without_units(panel: Panel, units: tuple[int, ...]) -> Panel:
     """The panel with no outcomes for the units at these positions."""
     if not units:
         return panel
-    return replace(
-        panel, y=np.where(np.isin(np.arange(len(panel.y)), units)[:, None], np.nan, panel.y)
-    )
+    is_apart = np.isin(np.arange(len(panel.y)), units)
+    return replace(panel, y=np.where(is_apart[:, None], np.nan, panel.y))
 
 
 def series_of(panel: Panel, columns: np.ndarray, holidays: str | Column | None = None) -> Series:

@@ -86,7 +86,7 @@ class Pairs(NamedTuple):
     log_odds: Values
     """(rounds, E) The link's log odds, which are `NEVER` for a cannot-link constraint."""
 
-    def log_factor(self, labels: Values, n_components: int = 0) -> Array:
+    def log_factor(self, labels: Values, n_components: int) -> Array:
         """The log of the product of the odds of the pairs that share a group."""
         own = jnp.take(labels, jnp.take_along_axis(self.nodes, self.places, 1), mode="clip")
         total = jnp.where(own == labels[self.others], self.log_odds, 0.0).sum() / 2
@@ -131,9 +131,8 @@ class Blocks(NamedTuple):
 
     def log_factor(self, labels: Values, n_components: int) -> Array:
         """The log of the product of the odds of the pairs that share a group."""
-        n_fellows = (
-            _counts_by_set(labels, self.linked_sets, n_components)[labels, self.linked_sets] - 1
-        )
+        counts = _counts_by_set(labels, self.linked_sets, n_components)
+        n_fellows = counts[labels, self.linked_sets] - 1
         sizes = self._sizes(labels, n_components)
         return ((self.log_odds * n_fellows).sum() - self.balance * sizes @ (sizes - 1)) / 2
 
@@ -414,9 +413,8 @@ def _filter_all(logs: Array, state: State, chains: Chains) -> tuple[Array, Array
     likelihoods = chains.by_chain(jnp.exp(logs), 1.0).swapaxes(0, 1)
     is_first = jnp.isinf(gaps := chains.by_chain(chains.gaps, np.inf))
     stays = ~is_first * chance_of_staying(state.stickiness, jnp.where(is_first, 1.0, gaps))
-    return *filter_forward(
-        0 * likelihoods[0], likelihoods, stays, jnp.exp(state.log_weights)
-    ), stays
+    weights = jnp.exp(state.log_weights)
+    return *filter_forward(0 * likelihoods[0], likelihoods, stays, weights), stays
 
 
 def pick(probabilities: Array, uniforms: Array) -> Array:

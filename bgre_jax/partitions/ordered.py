@@ -14,7 +14,7 @@ Throughout, :math:`a` is the concentration and Z is the highest occupied label, 
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,13 +28,7 @@ from bgre_jax.core.moves import MoveInfo, accept, choose, swap_components
 from bgre_jax.core.partition import Chooser, with_labels
 from bgre_jax.core.state import AnyTarget, Block, State, takes_streams
 from bgre_jax.partitions import process
-from bgre_jax.partitions.process import DirichletProcess, draw_concentration
-
-
-class SliceInfo(NamedTuple):
-    """Whether the unbroken weight exceeds some unit's slice, so that more components are needed."""
-
-    overflow: Array
+from bgre_jax.partitions.process import DirichletProcess, WeightsInfo, draw_concentration
 
 
 @dataclass(frozen=True)
@@ -59,11 +53,12 @@ class OrderedSticks(DirichletProcess):
 
     def draw_labels(
         self, rng_key: Key, state: State, target: AnyTarget, choose: Chooser
-    ) -> tuple[State, SliceInfo]:
+    ) -> tuple[State, WeightsInfo]:
         r"""Draw all labels by the stick-breaking slice step (Walker, 2007).
 
         Unit i draws a slice :math:`u_i \sim \mathrm{Uniform}(0, w_{g_i})`. It then chooses among
         the finitely many components with :math:`w_k \ge u_i`, in proportion to its likelihood.
+        More components are needed if the unbroken weight exceeds some unit's slice.
         """
         key_slice, key_labels = split(rng_key)
         slices = by_unit(state.log_weights, state.labels)
@@ -75,7 +70,7 @@ class OrderedSticks(DirichletProcess):
 
         choice = choose(key_labels, log_prior, lowest <= state.log_weights, state, target, slices)
         log_unbroken = state.log_sticks[1].sum()
-        return with_labels(state, choice.drawn, target), SliceInfo(lowest < log_unbroken)
+        return with_labels(state, choice.drawn, target), WeightsInfo(lowest < log_unbroken)
 
 
 @takes_streams

@@ -85,21 +85,21 @@ class Slopes(Part):
 
     The default prior is wide enough for each to explain all of the outcome. If `shrunk`, a common
     slope has a Cauchy shrinkage prior instead. With the scope ``"unit"``, a unit's slope is a
-    common one plus its own deviation. If `is_half_cauchy`, only the `leading_regressors` have such
-    deviations, whose sd has that prior, and a stated prior is that of the common slope.
+    common one plus its own deviation. If the model `has_controls`, only the `leading_regressors`
+    have such deviations, whose sd is half-Cauchy, and a stated prior is that of the common slope.
     """
 
     count: int
     scope: str = "common"
     stated: Stated = None
     shrunk: bool = False
-    is_half_cauchy: bool = False
+    has_controls: bool = False
     is_linear = True
 
     def terms(self, context: Context) -> dict[str, list[Term]]:
         scope = "grouped" if self.scope == "grouped" else "common"
         found: dict[str, list[Term]] = {scope: [], "unit": []}
-        leading = leading_regressors(context) if self.is_half_cauchy else []
+        leading = leading_regressors(context) if self.has_controls else []
         for at in range(self.count):
             values = context.raw[source := f"regressor {at + 1}"][context.rows]
             scale = root_mean_square(values - values.mean())
@@ -113,14 +113,14 @@ class Slopes(Part):
                         "that regressor is so much larger than the outcome. Rescale one of them."
                     )
                 own = Spread.fixed(sd**2)
-                is_of_units = self.scope == "unit" and not self.is_half_cauchy
+                is_of_units = self.scope == "unit" and not self.has_controls
                 shared = Coefficient(Spread.fixed(0.0) if is_of_units else own, mean)
             elif self.shrunk and scope == "common":
                 shared = Coefficient(Spread.cauchy(_SLOPE_SHRINKAGE))
             found[scope].append(context.plain(source, shared)._replace(scale=scale))
-            if self.is_half_cauchy:
+            if self.has_controls:
                 own = HalfCauchySpread.of(0.01, _USUAL_SD)
-            if self.scope == "unit" and (source in leading or not self.is_half_cauchy):
+            if self.scope == "unit" and (source in leading or not self.has_controls):
                 term = context._replace(by_period=False).plain(source, Coefficient(own))
                 found["unit"].append(term._replace(scale=scale))
         return found

@@ -213,9 +213,8 @@ def draw_shock_dynamics(rng_key: Key, state: State, target: Target) -> State:
     def log_density(position: Array) -> Array:
         prior = _prior(new := moved(position), data)
         posterior = prior.observe(information)
-        evidence = total * posterior.solve(total) - jnp.log(
-            posterior.pivots * prior.variance[:, None]
-        )
+        evidence = total * posterior.solve(total)
+        evidence -= jnp.log(posterior.pivots * prior.variance[:, None])
         of_variance = fields["shock_variance"].law(new, target).log_density(jnp.exp(position[0]))
         of_persistence = ((position[1] / 2 - PERSISTENCE_PRIOR.mean) / PERSISTENCE_PRIOR.sd) ** 2
         return (evidence.sum() - of_persistence) / 2 + of_variance + position[0]

@@ -4,6 +4,7 @@ A NumPyro model evaluates the distribution itself, and records this table. So th
 of its draws can forecast, and be saved and loaded, without the user's code.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -45,7 +46,7 @@ class ErrorTable(NamedTuple):
     logs: np.ndarray
 
     @classmethod
-    def of(cls, states: State) -> "ErrorTable":
+    def of(cls, states: Mapping[str, Any]) -> "ErrorTable":
         """The tables of a batch of states."""
         logs = np.asarray(states[ERROR_LOGS]).reshape(-1, len(GRID))
         return cls(np.broadcast_to(GRID, logs.shape), logs)

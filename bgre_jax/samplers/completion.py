@@ -15,10 +15,16 @@ from jax import Array
 from bgre_jax._runtime.arrays import Values
 from bgre_jax._runtime.programs import precision, program
 from bgre_jax._runtime.random import fold_in
-from bgre_jax.core.distributions import NEVER, is_fixed
+from bgre_jax.core.distributions import NEVER
 from bgre_jax.core.state import State
 from bgre_jax.errors import InputError
-from bgre_jax.models.density import counting_field, n_components, parameter_fields, resolve
+from bgre_jax.models.density import (
+    counting_field,
+    free_fields,
+    n_components,
+    parameter_fields,
+    resolve,
+)
 from bgre_jax.models.labels import needs_labels, only, require_labels
 from bgre_jax.models.mixture import density_of
 from bgre_jax.parts.tabulated import ERROR_LOGS
@@ -55,10 +61,10 @@ def complete_draws(key: Values, sites: Mapping[str, Any], target: Any) -> Draws:
         is_freed = name in parameters and (drawn != drawn[0, 0]).any()
         if is_freed or name.removeprefix("other_").removesuffix("_raw") not in state:
             own[name] = drawn
-    return stored(states, shape, target)._replace(foreign=True, own=own)
+    return _as_draws(states, shape, target)._replace(foreign=True, own=own)
 
 
-def stored(states: State, lead: tuple[int, ...], target: Any) -> Draws:
+def _as_draws(states: State, lead: tuple[int, ...], target: Any) -> Draws:
     """Reshape states along one axis into `Draws` whose (chain, draw) axes have the shape `lead`."""
     states = jax.tree.map(lambda values: np.reshape(values, (*lead, *values.shape[1:])), states)
     clock = np.broadcast_to(np.arange(1, lead[1] + 1, dtype=np.int32), lead).copy()
@@ -78,11 +84,8 @@ def _checked_sites(
     lead, size = np.shape(sites[first])[:-n_axes], np.shape(sites[first])[-1]
     if not np.size(sites[first]):
         raise InputError("There are no draws. Sample first.")
-    state, shapes = density_of(target).first_state(target, size), {}
-    with precision():
-        for name, field in parameter_fields(target).items():
-            if not (field.is_latent or is_fixed(field.law(state, target))) and state[name].size:
-                shapes[name] = state[name].shape
+    state = density_of(target).first_state(target, size)
+    shapes = {name: state[name].shape for name in free_fields(state, target)}
     if ERROR_LOGS in state:
         shapes[ERROR_LOGS] = state[ERROR_LOGS].shape
     if target.data.known is None:
@@ -147,7 +150,7 @@ def prior_draws(
         # The last component stands for all the groups that were cut off.
         if not target.structure.partition.can_grow or (states.sizes[:, -1] > 1).mean() < 0.01:
             break
-    return stored(states, (1, count), target)
+    return _as_draws(states, (1, count), target)
 
 
 def _allowed_draws(

@@ -29,7 +29,6 @@ from bgre_jax._runtime.random import (
     fold_in,
     gamma_above_one,
     jax_key,
-    n_rounds,
     normal,
     split,
     truncated_gamma,
@@ -59,8 +58,6 @@ from bgre_jax.core.state import State, takes_streams
 from bgre_jax.core.target import Target
 from bgre_jax.core.tiles import tiled
 from bgre_jax.partitions.process import LabelsInfo
-
-_COMPONENTS_AT_ONCE = 8
 
 
 @takes_streams
@@ -107,12 +104,8 @@ def draw_unit_coefficients(rng_key: Key, state: State, target: Target) -> State:
     if not len(target.data.unit):
         return state
 
-    def fit_units(state: State, target: Target) -> likelihood.UnitFit:
-        error = likelihood.residual(state, target, without=["unit"])
-        inverse = likelihood.inverse_scale(state, target.data, target.structure.parts)
-        return likelihood.fit_own_columns(error, inverse, state, target)
-
-    mean, factor = tiled(fit_units, state, target).join(lambda fit: (fit.coefficients, fit.factor))
+    fits = tiled(likelihood.fit_unit_terms, state, target)
+    mean, factor = fits.join(lambda fit: (fit.coefficients, fit.factor))
     draws = normal(rng_key, state.unit.shape)
     return state._replace(unit=mean[:, 0] + solve_triangular(factor, draws, transposed=True))
 
@@ -303,32 +296,21 @@ def _choose_labels(
     target: Target,
     *extras: Array,
 ) -> Choice:
-    """Draw each unit's label in proportion to prior times likelihood, as `Chooser` describes.
-
-    Only the candidates `in_play` are evaluated, a few at a time, so spare components cost little.
-    """
-    key_labels = split(rng_key)[1]
-    n_components, n_units = len(state.sizes), len(state.labels)
-    width = min(_COMPONENTS_AT_ONCE, n_components)
-    ranks = materialize(jnp.cumsum(in_play, dtype=jnp.int32))
-    rounds = n_rounds(ranks[-1], n_components, width)
+    """Draw each unit's label in proportion to prior times likelihood, as `Chooser` describes."""
+    key_labels, groups = split(rng_key)[1], component_parameters(state, target)
 
     def draw_tile(tile: tuple[State, Target], units: Array, *extras: Array) -> tuple[None, Choice]:
         in_components, prior = component_likelihood(*tile), log_prior(*tile, *extras)
 
-        def visit(count: Array, choice: Choice) -> Choice:
-            wanted = count * width + jnp.arange(width, dtype=jnp.int32)
-            chosen = materialize((ranks <= wanted[:, None]).sum(1, dtype=jnp.int32))
-            groups = component_parameters(state, target)
-            groups = materialize(jax.tree.map(lambda x: x.take(chosen, -1, mode="clip"), groups))
+        def log_odds(chosen: Array) -> Array:
+            some = materialize(jax.tree.map(lambda x: x.take(chosen, -1, mode="clip"), groups))
             own = materialize(prior.at[chosen].get(mode="fill", fill_value=-jnp.inf))
-            log_odds = jnp.where(own > -jnp.inf, own + in_components(groups), -jnp.inf)
-            return choice.among(fold_in(key_labels, count), units, chosen, log_odds)
+            return jnp.where(own > -jnp.inf, own + in_components(some), -jnp.inf)
 
-        return None, jax.lax.fori_loop(0, rounds, visit, Choice.empty(len(units)))
+        return None, Choice.of_candidates(key_labels, in_play, units, log_odds)
 
     tiles = tiled(lambda *tile: tile, state, target)
-    return tiles.run(draw_tile, jnp.arange(n_units, dtype=jnp.uint32), *extras)[1]
+    return tiles.run(draw_tile, jnp.arange(len(state.labels), dtype=jnp.uint32), *extras)[1]
 
 
 def _log_likelihoods(state: State, target: Target) -> Array:

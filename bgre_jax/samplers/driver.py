@@ -142,9 +142,8 @@ def advance(
 
     # Unless a panel is tiny, a CPU gains little from `vmap`, which doubles the time of tracing.
     is_in_turn = targets.data.outcome.size > _TINY_PANEL * len(keys) and not accelerator_bytes()
-    return (jax.lax.map if is_in_turn and not is_long else side_by_side)(
-        run, (targets, states, keys)
-    )
+    over_chains = jax.lax.map if is_in_turn and not is_long else side_by_side
+    return over_chains(run, (targets, states, keys))
 
 
 def recorded(state: State) -> State:
@@ -423,7 +422,8 @@ def sample(
         for target, seed in zip(targets, seeds, strict=True)
         for chain in range(settings.chains)
     ]
-    run = resume or Run(_starts(sampler, targets, seeds, settings), thin=settings.thin)
+    starts = (sampler.starts(*pair, settings.chains) for pair in zip(targets, seeds, strict=True))
+    run = resume or Run([state for own in starts for state in own], thin=settings.thin)
     sweeps = (settings.warmup + settings.draws) * settings.thin
     with Runner(sampler, chains, sweep, sweeps) as runner:
         while True:
@@ -452,16 +452,6 @@ def stage_length(stage: int, settings: Settings) -> int:
     """The number of draws in a stage."""
     halves = settings.warmup // 2, settings.warmup - settings.warmup // 2
     return halves[stage] if stage < _DRAWING else settings.draws
-
-
-def _starts(
-    sampler: Sampler,
-    targets: Sequence[AnyTarget],
-    seeds: Sequence[Sequence[int]],
-    settings: Settings,
-) -> list[State]:
-    pairs = zip(targets, seeds, strict=True)
-    return [state for pair in pairs for state in sampler.starts(*pair, settings.chains)]
 
 
 def _finish_stage(

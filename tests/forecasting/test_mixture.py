@@ -176,9 +176,9 @@ def test_the_exponential_has_the_lognormal_score_and_interval(spread):
 def test_units_of_measure_change_nothing(shift, factor):
     mixture = NORMAL["posterior"]
     moved = mixture._replace(loc=shift + factor * mixture.loc, scale=factor * mixture.scale)
-    lower, upper, crps = mx.interval_and_crps(moved, shift + factor * 2.0, 0.95, False)
+    lower, upper, crps = mx.assess(moved, shift + factor * 2.0, 0.95, False)[:3]
     found = np.array([lower - shift, upper - shift, crps, mx.moments(moved)[1]]) / factor
-    expected = [*mx.interval_and_crps(mixture, 2.0, 0.95, False), mx.moments(mixture)[1]]
+    expected = [*mx.assess(mixture, 2.0, 0.95, False)[:3], mx.moments(mixture)[1]]
     np.testing.assert_allclose(found, expected, atol=2e-7)
 
 
@@ -272,15 +272,13 @@ def test_threads_change_no_number(monkeypatch):
     results = []
     for cores in (1, 3):
         monkeypatch.setattr("os.sched_getaffinity", lambda _, n=cores: range(n), raising=False)
-        results.append([*mx.interval_and_crps(many, 2.0, 0.9, False), mx.quantile(many, 0.3)])
+        results.append([*mx.assess(many, 2.0, 0.9, False)[:3], mx.quantile(many, 0.3)])
     np.testing.assert_array_equal(*results)
 
 
 def test_a_nan_parameter_gives_nan_without_hanging():
     broken = normal([0.5, 0.5], [np.nan, 0], [1, 1])
-    assert np.isnan(
-        [*mx.interval_and_crps(broken, 0.0, 0.95, False), mx.quantile(broken, 0.5)]
-    ).all()
+    assert np.isnan([*mx.assess(broken, 0.0, 0.95, False)[:3], mx.quantile(broken, 0.5)]).all()
 
 
 @pytest.mark.usefixtures("x64")

@@ -216,18 +216,9 @@ def test_nuts_gives_the_forecasts_of_the_familys_sampler(name):
     fit = bg.from_draws(setup, mcmc)
     ours, theirs = (one.summary() for one in (gibbs, fit))
     assert [*ours.index] == [*theirs.index]
-    print(
-        name,
-        pd.concat([one[["mean", "sd", "ess_bulk"]] for one in (ours, theirs)], axis=1),
-        fit.notes,
-    )
     if name != "smoothing":  # Its prior is continuous here.
         assert ((ours["mean"] - theirs["mean"]).abs() <= 0.6 * ours["sd"]).all()
     ours, theirs = (one.forecast().to_frame() for one in (gibbs, fit))
     widths = [one["upper"] - one["lower"] for one in (ours, theirs)]
-    print(
-        (ours["median"] - theirs["median"]).abs().div(widths[0]).max(),
-        (widths[1] / widths[0]).describe(),
-    )
     assert ((ours["median"] - theirs["median"]).abs() < 0.1 * widths[0]).all()
     np.testing.assert_allclose(*widths, rtol=0.2)

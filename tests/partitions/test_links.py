@@ -45,7 +45,7 @@ def test_a_column_has_the_odds_of_all_its_pairs():
     listed, column = ties_of(table(*pairs)), ties_of(bg.Column("sector"), link_probability=0.7)
     for labels in np.random.default_rng(0).integers(3, size=(4, len(column.linked_sets))):
         expected = np.log(7 / 3) * sum(labels[one] == labels[other] for one, other, _ in pairs)
-        assert listed.log_factor(labels) == pytest.approx(expected)
+        assert listed.log_factor(labels, 3) == pytest.approx(expected)
         assert column.log_factor(labels, 3) == pytest.approx(expected)
     assert 11 * ties_of(bg.Column("sector")).log_odds[0] == pytest.approx(2)
     sure = ties_of(bg.Column("sector"), link_probability=1)

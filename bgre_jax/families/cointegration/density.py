@@ -77,10 +77,8 @@ class CorrectionDensity(Density):
 
     def features(self, target: Any) -> np.ndarray:
         """Each unit's least-squares speed, and the log of its variance."""
-        data = target.data
-        levels = (
-            data.columns[-1] - data.columns[-1].sum(0) / data.weight.sum(0).clip(1) * data.weight
-        )
+        data, levels = target.data, target.data.columns[-1]
+        levels = levels - levels.sum(0) / data.weight.sum(0).clip(1) * data.weight
         speeds = -(levels * data.outcome).sum(0) / ((levels**2).sum(0) + 1)
         return np.stack([speeds, np.log(_precisions(target)) / 10])
 

@@ -21,7 +21,7 @@ from bgre_jax.core.state import ABSENT
 from bgre_jax.core.terms import mean_of
 from bgre_jax.core.tiles import padded_units
 from bgre_jax.errors import InputError
-from bgre_jax.models.grouping import Grouping, link_arrays
+from bgre_jax.models.grouping import Grouping, link_arrays, named_arrays
 from bgre_jax.models.hyperpriors import partition_constants
 from bgre_jax.models.options import Model
 from bgre_jax.models.prior import Prior, in_force
@@ -253,14 +253,9 @@ def build_problem(
     design = CorrectionDesign(series.steps[periods], model.lags, drifts, scales, lagged.start())
     data = _with_mean_basis(lagged.changes(design, design.start, periods), n_short)
 
-    known = np.zeros(n_panel, int) if model.partition == "none" else grouping.known
-    n_named = model.groups if model.partition == "finite" else 0
-    if known is not None:
-        data = data._replace(known=pad_to(known[units].astype(np.int32), data.active.shape))
-        n_named = known.max() + 1
-    if (table := grouping.membership) is not None:
-        data = data._replace(membership=pad_to(table[units].T, data.active.shape))
-        n_named = table.shape[1]
+    size = len(data.active)
+    known, table, n_named = named_arrays(model, grouping.known, grouping.membership, units, size)
+    data = data._replace(known=known, membership=table)
     short = np.append(np.full(model.lags - 1, 0.5), np.ones(n_regressors))
     intercept = 2 * np.hypot(1, drifts[-1] / scales[-1])
     structure = CorrectionStructure(partition_of(model), n_short, n_regressors + 1)
@@ -268,7 +263,7 @@ def build_problem(
         **partition_constants(in_force(prior), structure.partition, len(units), n_named),
         sds=np.concatenate([short, [intercept], short, np.ones(n_regressors), [SPEED_SD]]),
         variance_floor=np.array(variance_floor(series, scales[-1]), float),
-        dependence=link_arrays(grouping.links, units, n_panel, len(data.active)),
+        dependence=link_arrays(grouping.links, units, n_panel, size),
     )
     return CorrectionTarget(structure, data, constants), design, units
 

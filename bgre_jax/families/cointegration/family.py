@@ -66,10 +66,6 @@ def _shocks(posterior: Posterior, states: State) -> np.ndarray:
     return np.asarray(states.shocks[:, : len(posterior.design.steps)] * posterior.design.scales[-1])
 
 
-def _group_means(values: np.ndarray, members: np.ndarray) -> np.ndarray:
-    return np.array([np.bincount(members, one) for one in values]) / np.bincount(members)
-
-
 def _batches(posterior: Posterior, n_draws: int) -> list[np.ndarray]:
     width = max(len(posterior.design.steps), len(posterior.prior.sds))
     size, n_units = max(_FITTED_VALUES_AT_ONCE // (n_draws * width), 1), len(posterior.units)
@@ -301,7 +297,7 @@ class Cointegration(Family):
         sds = np.sqrt(states.variance[:, : len(members)]) * posterior.design.scales[-1]
         return {
             "effect": self.group_effects(posterior, groups).mean(2),
-            "sigma": _group_means(sds, members),
+            "sigma": groups.member_means(sds),
             "relation": np.take_along_axis(states.is_related, matches.astype(int), 1).astype(float),
             "speed": 0.0 - np.take_along_axis(states.group[:, -1], matches.astype(int), 1),
         }
@@ -330,10 +326,10 @@ class Cointegration(Family):
 
     def group_effects(self, posterior: Posterior, groups: Groups) -> np.ndarray:
         """Average the members' intercepts, and add the common shocks."""
-        states, members, _ = groups
+        states = groups.states
         batches = _batches(posterior, len(states.clock))
         own = np.hstack([_intercepts(posterior, states, units) for units in batches])
-        return _group_means(own, members)[..., None] + _shocks(posterior, states)[:, None]
+        return groups.member_means(own)[..., None] + _shocks(posterior, states)[:, None]
 
     def unit_coefficients(
         self, posterior: Posterior, states: State, units: np.ndarray

@@ -16,9 +16,7 @@ from bgre_jax.models.setup import Source
 from bgre_jax.partitions.dependent import Chains
 from bgre_jax.samplers.regression import REGRESSION
 
-_UNTRACED_OPTIONS = (
-    *("history", "volatility", "season", "unit_means", "membership_by", "parts", "controls"),
-)
+_UNTRACED = "history", "volatility", "season", "unit_means", "membership_by", "parts", "controls"
 
 
 class Regression(Family):
@@ -38,15 +36,7 @@ class Regression(Family):
     prior_notes = staticmethod(prior.floor_notes)
 
     def problem(self, series: Series, model: Model, prior: Prior, grouping: Grouping) -> Problem:
-        return build_problem(
-            series,
-            model,
-            prior,
-            known=grouping.known,
-            membership=grouping.membership,
-            traits=grouping.traits,
-            links=grouping.links,
-        )
+        return build_problem(series, model, prior, **grouping.arrays)
 
     density = problem
 
@@ -80,7 +70,7 @@ class Regression(Family):
             "switching": model.switching,
             "errors that are not normal": model.errors != "normal",
             "an outcome that is not continuous": model.outcome != "continuous",
-            **{name: getattr(model, name) for name in _UNTRACED_OPTIONS},
+            **{name: getattr(model, name) for name in _UNTRACED},
             # A traced replication calls the regression's functions, not a subclass's methods.
             "a family other than the regression": type(self) is not Regression,
         }

@@ -27,9 +27,8 @@ class KernelPredictive:
 
     def __init__(self, plain: ModelPredictive) -> None:
         self._plain, self.paths = plain, plain.paths
-        draws = plain._draws[: plain.n_components]
-        table = ErrorTable(*(values[draws] for values in ErrorTable.of(plain._states)))
-        scores = _SCORES[:, None] + np.arange(len(draws)) * _GOLDEN % 1 - 0.5
+        table = ErrorTable.of({ERROR_LOGS: plain.by_component(ERROR_LOGS)})
+        scores = _SCORES[:, None] + np.arange(plain.n_components) * _GOLDEN % 1 - 0.5
         heights = np.exp(-(scores**2) / (1 - _KERNEL**2) / 2)
         below, above = table.quantile(scores - _KERNEL), table.quantile(scores + _KERNEL)
         self._centres, self._widths = (above + below) / 2, (above - below) / 2

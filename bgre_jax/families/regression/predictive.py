@@ -47,7 +47,6 @@ from bgre_jax.families.regression.tables import (
     fitted_rows,
     row_distribution,
     row_distributions,
-    shape_of,
     unit_draws,
 )
 from bgre_jax.families.shocks import PeriodMeans, Shocks, learn_shocks
@@ -520,10 +519,13 @@ class ModelPredictive:
             scale[block] = self._restore(own_scale, shift=False)
 
         on_cores(fill, self._blocks(len(rows)))
-        used = self._draws[: self.n_components]
-        shape = {name: values[used] for name, values in shape_of(self._states, parts).items()}
+        shape = {name: self.by_component(name) for part in parts for name in part.shape}
         weight = np.full(self.n_components, 1 / self.n_components)
         return Mixture(weight, location, scale, link=self._design.link, **shape)
+
+    def by_component(self, name: str) -> np.ndarray:
+        """(S, ...) A field of the state, in the draw behind each component."""
+        return np.asarray(self._states[name])[self._draws[: self.n_components]]
 
     def paths(self, n: int, seed: int) -> np.ndarray:
         """(n, M, H) Independent draws, each joint over units and horizons."""
@@ -538,10 +540,8 @@ class ModelPredictive:
             for block in self._blocks(len(rows)):
                 design, units, origin = self._arguments(rows[block], draws)
                 if scores is not None:
-                    own = pad_to(
-                        scores[:, block].transpose(2, 0, 1), (self._width, self._block_size)
-                    )
-                    origin = origin._replace(scores=own.astype(float))
+                    own = scores[:, block].transpose(2, 0, 1).astype(float)
+                    origin = origin._replace(scores=pad_to(own, (self._width, self._block_size)))
                 drawn = simulate(key, design, units, origin, parts=self._parts, paired=False)
                 outcomes = np.asarray(drawn[2]).transpose(1, 2, 0)[: n - start, : len(rows[block])]
                 paths[start : start + self._width, block] = self._restore(outcomes)

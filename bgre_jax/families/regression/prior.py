@@ -44,10 +44,8 @@ def log_prior(posterior: Posterior, target: Target, regressors: list[str]) -> di
     """
     from bgre_jax.models.numpyro_sites import aliases_of
 
-    target, states = (
-        Target(posterior.structure, target.data, posterior.prior),
-        posterior.draws.states,
-    )
+    target = Target(posterior.structure, target.data, posterior.prior)
+    states = posterior.draws.states
     states = states._replace(**dict.fromkeys(large_fields(states)))
     first, fields = jax.tree.map(lambda values: values[0, 0], states), parameter_fields(target)
     with precision():
@@ -118,9 +116,8 @@ def describe_prior(posterior: Posterior, model: Model, prior: Prior) -> dict[str
     prior, standard, scale = in_force(prior), posterior.prior, float(posterior.design.scale)
     lines = {"base": f"{prior.base}; the outcome's changes have sd s = {scale:.4g}"}
     if model.lags:
-        lines["rho"] = _describe_normal(prior.rho or (1, 1)) + ", held stationary" * bool(
-            prior.stationary
-        )
+        held = ", held stationary" if prior.stationary else ""
+        lines["rho"] = _describe_normal(prior.rho or (1, 1)) + held
     if posterior.design.past.n_regressors:
         is_shrunk = model.history and model.slopes != "group"
         default = "Cauchy(0, 0.05 s / sd(x))" if is_shrunk else "Normal(0, sd(y) / sd(x))"

@@ -114,7 +114,7 @@ class SwitchingPredictive(ModelPredictive):
 
     def components(self, rows: np.ndarray) -> Mixture:
         """Reweight the two strata of `_starts_spell` to their true probabilities."""
-        stickiness = self._components.stickiness[self._draws[: self.n_components]]
+        stickiness = self.by_component("stickiness")
         chances = np.array([stickiness, 1 - stickiness])
         own = chances * (_starts_spell(self.n_components) == [[False], [True]])
         weight = chances.mean(1) / np.maximum(own.sum(1), 1e-300) @ own

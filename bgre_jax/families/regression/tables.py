@@ -148,8 +148,8 @@ def group_effects(posterior: Posterior, groups: Groups) -> np.ndarray:
     effects = _intercepts(posterior, states._replace(**no_units), 0 * some, labels=matches[:, some])
     effects = effects[..., :n_groups].swapaxes(1, 2)
     if np.isinf(posterior.prior.unit.value[:1]).any():
-        totals = np.stack([np.bincount(members, own) for own in states.unit[:, 0, : len(members)]])
-        effects = effects + scale * (totals / np.bincount(members))[..., None]
+        flat = groups.member_means(np.asarray(states.unit[:, 0, : len(members)]))
+        effects = effects + scale * flat[..., None]
     return effects
 
 

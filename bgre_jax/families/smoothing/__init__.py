@@ -49,7 +49,7 @@ c: a unit's season starts from its own blend of the shapes, so seasonal data ent
 2. `filter` lists the parameter sets, runs the recursions and computes log L.
 3. `sampler` draws g, r and c by Gibbs sampling and split-merge moves.
 4. `projection` makes point forecasts, averaged over parameter sets.
-5. `recalibration` turns those into quantiles, by the errors of the panel's past forecasts.
+5. `calibration` turns those into quantiles, by the errors of the panel's past forecasts.
 6. `breaks` adds mixture components after an outlier, a level shift or a closure.
 7. `predictive` assembles the predictive distribution, and simulates paths by a Gaussian copula.
 

@@ -94,12 +94,9 @@ class SmoothingDensity(Density):
         state, data = super().complete(key_labels, state, target, held), target.data
         size = len(state.sizes)
         totals = jax.ops.segment_sum(data.shapes.T * (held is not None), state.labels, size).T
-        return state._replace(
-            season_shape=categorical(
-                key_shapes, jnp.where(data.is_shape[:, None], totals, -np.inf)
-            )[0],
-            parameter_set=categorical(key_sets, jnp.zeros((ets.N_SETS, size)))[0],
-        )
+        shapes = categorical(key_shapes, jnp.where(data.is_shape[:, None], totals, -np.inf))[0]
+        sets = categorical(key_sets, jnp.zeros((ets.N_SETS, size)))[0]
+        return state._replace(season_shape=shapes, parameter_set=sets)
 
     def adopt(self, draws: Draws, design: Any) -> tuple[Any, Any, Draws]:
         """List a sample of the drawn sets, by their groups' sizes, and give each draw the nearest.

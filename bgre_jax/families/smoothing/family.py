@@ -92,12 +92,7 @@ def build_problem(
         f"Smoothing {len(units):,} units",
         "Fit them in parts, or with fewer terms.",
     )
-    length = season_length(series, model.season)
-    history = history_of(series.of_units(units), length)
-    pooled = forms.panel_statistics(history, length)
-    inputs, scaling = forms.standardise(history, pooled, pooled.shares)
-    sets = ets.candidate_sets(seasonal=length > 1, may_log=pooled.is_positive and not series.is_log)
-    fits = TEMPERING * ets.log_likelihoods(sets, inputs)
+    history, pooled, sets, _, scaling, fits = _tabulate(series, model, units)
 
     known = np.zeros(len(series.y), int) if model.partition == "none" else grouping.known
     known = None if known is None else known[units].astype(np.int32)
@@ -114,22 +109,31 @@ def build_problem(
     target = sampler.build_target(fits, shapes, partition, constants, known, table)
     dependence = link_arrays(grouping.links, units, len(series.y), len(target.data.active))
     target = target._replace(prior=constants._replace(dependence=dependence))
-    steps, individual_shares = (
-        series.steps[series.steps >= history.first_step],
-        softmax(fits, 1).mean(0),
-    )
-    individual_weight = 0.5 if known is None else 0.0
     design = SmoothingDesign(
-        steps,
-        history,
-        pooled,
-        sets,
-        individual_shares,
-        membership,
-        individual_weight,
-        series.is_log,
+        steps=series.steps[series.steps >= history.first_step],
+        history=history,
+        pooled=pooled,
+        parameter_sets=sets,
+        individual_shares=softmax(fits, 1).mean(0),
+        membership=membership,
+        individual_weight=0.5 if known is None else 0.0,
+        is_log=series.is_log,
+        link=link_of(model, series.y),
+        bounds=model.bounds,
     )
-    return target, design._replace(link=link_of(model, series.y), bounds=model.bounds), units
+    return target, design, units
+
+
+def _tabulate(
+    series: Series, model: Model, units: np.ndarray
+) -> tuple[History, PanelStatistics, ParameterSets, ets.Inputs, forms.Scaling, np.ndarray]:
+    """Standardise some units, and find their (n, R) tempered log likelihoods under the sets."""
+    length = season_length(series, model.season)
+    history = history_of(series.of_units(units), length)
+    pooled = forms.panel_statistics(history, length)
+    inputs, scaling = forms.standardise(history, pooled, pooled.shares)
+    sets = ets.candidate_sets(seasonal=length > 1, may_log=pooled.is_positive and not series.is_log)
+    return history, pooled, sets, inputs, scaling, TEMPERING * ets.log_likelihoods(sets, inputs)
 
 
 def history_of(series: Series, length: int, ahead: np.ndarray | None = None) -> History:
@@ -145,7 +149,7 @@ def unit_priors(posterior: Posterior, membership: np.ndarray) -> UnitPriors:
     units would give the sets if fitted alone.
     """
     design, states = posterior.design, posterior.draws.states
-    reliability = 1 - float(np.mean(states.get("distrust", 0.0)))
+    weight, reliability = design.individual_weight, 1 - float(np.mean(states.get("distrust", 0.0)))
     membership = reliability * membership[:, : design.membership.shape[1]]
     chances = np.column_stack([membership, 1 - membership.sum(1)]).clip(0)
 
@@ -153,20 +157,16 @@ def unit_priors(posterior: Posterior, membership: np.ndarray) -> UnitPriors:
         components = range(membership.shape[1])
         named = [np.bincount(drawn[..., one].ravel(), None, len(alone)) for one in components]
         counts = np.array([*named, np.bincount(drawn.ravel(), states.sizes.ravel(), len(alone))])
-        return (1 - design.individual_weight) * counts / counts.sum(
-            1, keepdims=True
-        ) + design.individual_weight * alone
+        return (1 - weight) * counts / counts.sum(1, keepdims=True) + weight * alone
 
     by_set = shares(states.parameter_set, design.individual_shares)
     by_shape = shares(states.season_shape, design.pooled.shares)
-    n_kept = len(design.individual_shares) if design.individual_weight == 1 else _FORECAST_SETS
+    n_kept = len(design.individual_shares) if weight == 1 else _FORECAST_SETS
     kept = np.argsort(-by_set.max(0), kind="stable")[:n_kept]
     # With known groups, omit the unit's likelihood, which would count twice.
-    tempering = np.where((chances[:, -1] == 0) & (design.individual_weight == 0), 0.0, TEMPERING)
-    sets = design.parameter_sets.take(kept)
-    return UnitPriors(
-        design.pooled, sets, chances @ by_set[:, kept], chances @ by_shape + 1e-9, tempering
-    )
+    tempering = np.where((chances[:, -1] == 0) & (weight == 0), 0.0, TEMPERING)
+    sets, shapes = design.parameter_sets.take(kept), chances @ by_shape + 1e-9
+    return UnitPriors(design.pooled, sets, chances @ by_set[:, kept], shapes, tempering)
 
 
 def forecaster(posterior: Posterior, horizon: int) -> Callable[[Origins], Predictive]:
@@ -200,13 +200,10 @@ def forecaster(posterior: Posterior, horizon: int) -> Callable[[Origins], Predic
 
 def past_forecasts(series: Series, model: Model, ages: np.ndarray, horizon: int) -> np.ndarray:
     """(H, O, n) Point forecasts from origins `ages` periods before the last, with no groups."""
-    length = season_length(series, model.season)
-    history = history_of(series, length)
-    pooled = forms.panel_statistics(history, length)
-    inputs, scaling = forms.standardise(history, pooled, pooled.shares)
-    sets = ets.candidate_sets(seasonal=length > 1, may_log=pooled.is_positive and not series.is_log)
-    shares = softmax(TEMPERING * ets.log_likelihoods(sets, inputs), 1).mean(0)
-    kept, n_units = np.argsort(-shares, kind="stable")[:_FORECAST_SETS], len(series.y)
+    n_units = len(series.y)
+    history, _, sets, inputs, scaling, fits = _tabulate(series, model, np.arange(n_units))
+    shares = softmax(fits, 1).mean(0)
+    kept = np.argsort(-shares, kind="stable")[:_FORECAST_SETS]
     log_prior = np.tile(np.log(shares[kept] + 1e-300), (n_units, 1))
     x = np.pad(history.x, [(0, horizon), (0, 0), (0, 0)], "edge")
     origins, tempering = len(history.y) - 1 - ages, np.full(n_units, TEMPERING)

@@ -306,13 +306,9 @@ def filter_states(
     """Yield slices of the units with their `filtered_tiles` of all periods, without the padding."""
     n_periods, length = len(inputs.z), len(inputs.shape)
     for units, filtered, seasons in filtered_tiles(sets, inputs, np.arange(n_periods)):
-        size = units[-1] + 1 - units[0]
+        run, size = slice(units[0], units[-1] + 1), units[-1] + 1 - units[0]
         states = FilterState(*(np.asarray(values)[:n_periods, :size] for values in filtered))
-        yield (
-            slice(units[0], units[-1] + 1),
-            states,
-            np.asarray(seasons)[-n_periods - length :, :size],
-        )
+        yield run, states, np.asarray(seasons)[-n_periods - length :, :size]
 
 
 def _tiles(sets: ParameterSets, inputs: Inputs) -> Iterator[tuple[np.ndarray, Inputs, tuple]]:

@@ -2,7 +2,7 @@
 
 Each unit's marginal distribution in each step is a table of Q quantiles, at the normal `SCORES`.
 It starts from the point forecast (`projection`), takes its shape from past errors
-(`recalibration`), becomes a mixture after a break (`breaks`), and is widened for uncertain slopes.
+(`calibration`), becomes a mixture after a break (`breaks`), and is widened for uncertain slopes.
 `families.quantiles` gives that table a density and joint paths.
 """
 
@@ -18,12 +18,11 @@ from bgre_jax.families.history import History
 from bgre_jax.families.quantiles import QuantilePredictive, copula_of, interpolated, positions_of
 from bgre_jax.families.recalibration import SCORES, Features, Recalibration
 from bgre_jax.families.smoothing import breaks as structural
-from bgre_jax.families.smoothing import recalibration as recal
+from bgre_jax.families.smoothing import calibration
 from bgre_jax.families.smoothing.breaks import Breaks, Shifts
 from bgre_jax.families.smoothing.filter import Inputs, ParameterSets
 from bgre_jax.families.smoothing.forms import PanelStatistics, Scaling, standardise
 from bgre_jax.families.smoothing.projection import PointForecast, Projection, project
-from bgre_jax.families.smoothing.recalibration import Past
 from bgre_jax.models.outcomes import Support
 
 _FINE = np.linspace(SCORES[0], SCORES[-1], 3 * len(SCORES) - 2)
@@ -106,21 +105,21 @@ class UnitPriors(NamedTuple):
 
 
 def learn_recalibration(
-    history: History, priors: UnitPriors, horizon: int, step: float = 0.0
+    history: History, priors: UnitPriors, horizon: int, step: float
 ) -> list[Recalibration]:
     """Fit a `Recalibration` for each step, on a systematic sample of a fitted panel's units.
 
     `step` is the outcome's resolution, or 0 if it is continuous.
     """
     length, steps = len(priors.pooled.shapes), min(horizon, _LEARNED_STEPS)
-    n_origins = min(recal.window(length), len(history.y))
+    n_origins = min(calibration.window(length), len(history.y))
     units = slice(None, None, -(-history.y.shape[1] * n_origins // _LEARNED_FORECASTS))
     history = history.of_units(units)
     history = history._replace(x=np.pad(history.x, [(0, steps), (0, 0), (0, 0)], "edge"))
     priors = priors.of_units(units)
     projection = priors.project(history, priors.standardise(history), n_origins + steps + 1)
-    terms = recal.term_weights(priors.pooled)
-    return list(recal.recalibrate(history, projection, length, terms, step))
+    terms = calibration.term_weights(priors.pooled)
+    return list(calibration.recalibrate(history, projection, length, terms, step))
 
 
 class SmoothingPredictive(QuantilePredictive):
@@ -164,11 +163,12 @@ class SmoothingPredictive(QuantilePredictive):
         if self._shifts.age.any():
             standardised = priors.standardise(history := history._replace(y=level))
         projection, self._scaling = priors.project(history, standardised, 2), standardised[1]
-        past = Past.of(history, projection, is_fitted | ~is_fitted.any())
-        ahead, terms = range(len(projection.centre) - 1), recal.term_weights(pooled)
+        past = calibration.Past.of(history, projection, is_fitted | ~is_fitted.any())
+        ahead, terms = range(len(projection.centre) - 1), calibration.term_weights(pooled)
         self._recalibrations = [recalibrations[min(at, len(recalibrations) - 1)] for at in ahead]
         self._features = [
-            recal.features(past, projection, history.x, terms, at, slice(-1, None)) for at in ahead
+            calibration.features(past, projection, history.x, terms, at, slice(-1, None))
+            for at in ahead
         ]
         self._projection, self.is_log, self._missed = projection, is_log, missed
         self._history, self._priors, self.support = history, priors, support
@@ -287,7 +287,7 @@ class SmoothingPredictive(QuantilePredictive):
         history = self._history._replace(x=self._history.x[: len(y)])
         n_origins = max(_COPULA_PERIODS - self._missed, 1)
         projection = self._priors.project(history, self._priors.standardise(history), n_origins)
-        past = Past.of(history, projection, np.array(True))
+        past = calibration.Past.of(history, projection, np.array(True))
         errors = np.where(past.seen > 1 + past.n_unready(length), past.error, np.nan)
         return copula_of(errors, self._projection.response[:-1].T, self._missed)
 

@@ -18,14 +18,15 @@ from jax.scipy.special import gammaln
 
 from bgre_jax._runtime.arrays import Values, materialize
 from bgre_jax._runtime.programs import precision
-from bgre_jax._runtime.random import Choice, Key, fold_in, log_gamma, n_rounds, split, uniform
+from bgre_jax._runtime.random import Choice, Key, log_gamma, split, uniform
 from bgre_jax._runtime.tracing import pad_to, padded_size, power_of_two_above
+from bgre_jax.core.moves import MoveInfo
 from bgre_jax.core.partition import Chooser, PartitionPrior, with_labels
 from bgre_jax.core.state import Block, State, takes_streams
 from bgre_jax.families.smoothing.forms import MOST_SHAPES
 from bgre_jax.samplers.sampler import Costs, Draws
 
-_COMPONENTS_AT_ONCE, _SETS_AT_ONCE = 8, 16
+_SETS_AT_ONCE = 16
 _FIRST_GROUPS = (1, 4, 8, 12)
 
 
@@ -77,13 +78,6 @@ class SmoothingTarget(NamedTuple):
     structure: SmoothingStructure
     data: Likelihoods
     prior: Constants
-
-
-class SplitInfo(NamedTuple):
-    """Whether a split or merge was accepted, and whether a split found no empty component."""
-
-    accepted: Array
-    overflow: Array
 
 
 def build_target(
@@ -152,28 +146,22 @@ def _choose(
     target: SmoothingTarget,
     *extras: Array,
 ) -> Choice:
-    """Draw labels among the components `in_play`, visiting a few components at a time."""
+    """Draw labels among the components `in_play`, as `Chooser` describes."""
     data, prior = target.data, log_prior(state, target, *extras)
-    width = min(_COMPONENTS_AT_ONCE, len(in_play))
-    units = jnp.arange(len(state.labels), dtype=jnp.uint32)
-    ranks = materialize(jnp.cumsum(in_play, dtype=jnp.int32))
 
-    def visit(count: Array, choice: Choice) -> Choice:
-        wanted = count * width + jnp.arange(width, dtype=jnp.int32)
-        components = materialize((ranks <= wanted[:, None]).sum(1, dtype=jnp.int32))
+    def log_odds(components: Array) -> Array:
         sets = jnp.take(state.parameter_set, components, mode="clip")
         shapes = jnp.take(state.season_shape, components, mode="clip")
         fit = jnp.take(data.outcome, sets, 0, mode="clip")
         fit += jnp.take(data.shapes, shapes, 0, mode="clip")
-        log_odds = fit + prior.at[components].get(mode="fill", fill_value=-jnp.inf)
-        return choice.among(fold_in(rng_key, count), units, components, log_odds)
+        return fit + prior.at[components].get(mode="fill", fill_value=-jnp.inf)
 
-    rounds = n_rounds(ranks[-1], len(in_play), width)
-    return jax.lax.fori_loop(0, rounds, visit, Choice.empty(len(units)))
+    units = jnp.arange(len(state.labels), dtype=jnp.uint32)
+    return Choice.of_candidates(rng_key, in_play, units, log_odds)
 
 
 @takes_streams
-def split_merge(rng_key: Key, state: State, target: SmoothingTarget) -> tuple[State, SplitInfo]:
+def split_merge(rng_key: Key, state: State, target: SmoothingTarget) -> tuple[State, MoveInfo]:
     r"""Pick two units; propose to split their group if they share one, or else to merge the two.
 
     This is a reversible-jump move (Green, 1995). The first unit's side keeps its parameters
@@ -224,10 +212,8 @@ def split_merge(rng_key: Key, state: State, target: SmoothingTarget) -> tuple[St
     accepted = (jnp.log(chances[4]) < jnp.where(is_split, log_odds, -log_odds)) & ~overflow
     new_labels = jnp.where(is_split & leaves, component, kept)
     labels = jnp.where(is_member & accepted, new_labels, state.labels)
-    changed = {
-        name: jnp.where(accepted, new, getattr(state, name)) for name, new in proposed.items()
-    }
-    return with_labels(state._replace(**changed), labels, target), SplitInfo(accepted, overflow)
+    changed = {name: jnp.where(accepted, new, state[name]) for name, new in proposed.items()}
+    return with_labels(state._replace(**changed), labels, target), MoveInfo(accepted, overflow)
 
 
 def _log_prior_odds(
@@ -254,11 +240,12 @@ class SmoothingSampler:
     def blocks(self, target: SmoothingTarget) -> dict[str, Block]:
         """A split-merge move if the prior allows one, then weights, parameter sets and labels."""
         partition = target.structure.partition
-        labels: dict[str, Block] = {"labels": draw_labels} if partition.moves else {}
-        moves: dict[str, Block] = (
-            {"split_merge": split_merge} if "divide_fuse" in partition.moves else {}
-        )
-        return moves | partition.blocks() | {"parameter_sets": draw_parameter_sets} | labels
+        return {
+            **({"split_merge": split_merge} if "divide_fuse" in partition.moves else {}),
+            **partition.blocks(),
+            "parameter_sets": draw_parameter_sets,
+            **({"labels": draw_labels} if partition.moves else {}),
+        }
 
     def starts(self, target: SmoothingTarget, seed: Sequence[int], n_chains: int) -> list[State]:
         """Cluster the units around the best sets of a few random ones, whose number is by chain."""

@@ -5,7 +5,6 @@ from .functions import cdf as cdf
 from .functions import crps as crps
 from .functions import draw_each as draw_each
 from .functions import interval as interval
-from .functions import interval_and_crps as interval_and_crps
 from .functions import logpdf as logpdf
 from .functions import moments as moments
 from .functions import quantile as quantile

@@ -26,11 +26,10 @@ from jax import Array
 from numpy.polynomial import legendre, polynomial
 from scipy import special
 
+from bgre_jax._runtime.arrays import Values
 from bgre_jax._runtime.tracing import namespace
 from bgre_jax.core.link import Link
 
-Values = np.ndarray | Array
-"""A NumPy array, or a JAX array that may be traced."""
 Series = TypeVar("Series", np.ndarray, Array)
 
 _NORMAL_DF = 1e30
@@ -162,7 +161,7 @@ def log_density(error: Values, df: Values | None, skew: Values | None) -> Values
     return log_kernel + xp.where(start > 0, log_tail, log_bulk)
 
 
-def log_mean_exp(factor: Values, df: Values | None, skew: Values | None) -> Values:
+def log_mean_exp(factor: Values, skew: Values | None) -> Values:
     """The log of the mean of ``exp(factor * error)``, for errors whose tails are normal."""
     if skew is None:
         return factor**2 / 2
@@ -233,11 +232,8 @@ def distribution(error: Values, table: Table | None) -> tuple[Values, Values, Va
     position = xp.copysign(xp.log(size + root), error) * cells_per_unit + _CELLS / 2
     clipped = xp.clip(position, 0, _CELLS - 1e-13)
     cell = clipped.astype(int)
-    within, coefficients = (
-        clipped - cell,
-        table.coefficients.take(cell + table.start, 0, mode="clip"),
-    )
-    value, slope, curvature = horner(xp.moveaxis(coefficients, -1, 0), within)
+    coefficients = table.coefficients.take(cell + table.start, 0, mode="clip")
+    value, slope, curvature = horner(xp.moveaxis(coefficients, -1, 0), clipped - cell)
     speed = (position == clipped) * cells_per_unit / root
     return value, slope * speed, (curvature * speed - slope * error / (root * root)) * speed
 

@@ -59,9 +59,8 @@ def assess(
             centres, scales = loc.take(rows[some], 1) - start, scale.take(rows[some], 1)
             tilt = exponential[some] * unit / 2
             series = _series(batch.weight[:, None], centres / unit, scales / unit, tilt, count)
-            results[[[0], [1], [3]], some] = start + unit * _interval_and_median(
-                series, tilt, level[some]
-            )
+            points = _interval_and_median(series, tilt, level[some])
+            results[[[0], [1], [3]], some] = start + unit * points
             score = _crps(series, tilt, (outcome[some] - start) / unit)
             results[2, some] = unit * np.exp(exponential[some] * start) * score
     return results

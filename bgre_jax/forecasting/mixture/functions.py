@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from bgre_jax._runtime.arrays import Values
 from bgre_jax._runtime.tracing import is_traced, namespace
 from bgre_jax.forecasting.mixture import components, direct, fourier, limited, traced
-from bgre_jax.forecasting.mixture.components import Mixture, Values
+from bgre_jax.forecasting.mixture.components import Mixture
 from bgre_jax.forecasting.mixture.direct import Batch, in_blocks
 
 
@@ -152,7 +153,7 @@ def interval(
     >>> np.round(bg.forecasting.mixture.interval(normal, 0.95), 2)
     array([-1.96,  1.96])
     """
-    return interval_and_crps(mixture, float("nan"), level, exponential)[:2]
+    return tuple(assess(mixture, float("nan"), level, exponential)[:2])
 
 
 def crps(mixture: Mixture, outcome: ArrayLike, *, exponential: bool = False) -> Values:
@@ -178,14 +179,7 @@ def crps(mixture: Mixture, outcome: ArrayLike, *, exponential: bool = False) -> 
     >>> bg.forecasting.mixture.crps(normal, [0.0, 1.0]).round(3)
     array([0.234, 0.602])
     """
-    return interval_and_crps(mixture, outcome, 0.95, exponential)[2]
-
-
-def interval_and_crps(
-    mixture: Mixture, outcome: ArrayLike, level: ArrayLike, exponential: ArrayLike
-) -> tuple[Values, ...]:
-    """The two ends of `interval` and the `crps`, which share most of their work."""
-    return tuple(assess(mixture, outcome, level, exponential))[:3]
+    return assess(mixture, outcome, 0.95, exponential)[2]
 
 
 def assess(mixture: Mixture, outcome: ArrayLike, level: ArrayLike, exponential: ArrayLike) -> Any:
@@ -253,7 +247,7 @@ def exponential_moments(mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
 
 def _log_moment(mixture: Mixture, order: int) -> np.ndarray:
     """The log of the mean of ``exp(order * X)``, or NaN if its Monte Carlo error is too large."""
-    terms = components.log_mean_exp(order * mixture.scale, *mixture.error_shape)
+    terms = components.log_mean_exp(order * mixture.scale, mixture.skew)
     terms = order * mixture.loc + terms
     with np.errstate(divide="ignore"):
         terms += np.log(mixture.weight)

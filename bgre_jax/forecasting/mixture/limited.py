@@ -16,11 +16,12 @@ from typing import Any
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri, ndtri_exp
 
+from bgre_jax._runtime.arrays import Values
 from bgre_jax.core.distributions import LOG_TWO_PI
 from bgre_jax.core.link import Link
 from bgre_jax.core.negative_binomial import log_chance
 from bgre_jax.forecasting.mixture import counts
-from bgre_jax.forecasting.mixture.components import Mixture, Values
+from bgre_jax.forecasting.mixture.components import Mixture
 from bgre_jax.forecasting.mixture.direct import Batch, Curves, in_blocks
 
 _EXACT_STEPS = 12

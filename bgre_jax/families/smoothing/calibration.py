@@ -1,4 +1,4 @@
-"""Smoothing's features and past errors, from which each step ahead gets its own `Recalibration`."""
+"""Smoothing's features and past errors, to which `families.recalibration` fits each step ahead."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
