@@ -103,6 +103,8 @@ def test_the_models_have_every_part():
     built_in = {
         kind for kind in parts.Part.__subclasses__() if kind.__module__.startswith("bgre_jax")
     }
+    # A user's own errors are sampled by NumPyro alone, and have no Gibbs blocks to test.
+    built_in = {kind for kind in built_in if kind.__name__ not in ("TabulatedErrors", "_OwnErrors")}
     assert used == built_in | {Saturation, UnitScales, ByGroup}
 
 
