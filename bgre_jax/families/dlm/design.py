@@ -2,10 +2,12 @@
 
 The calendar's columns come first, since all units share them. Each of the formula's terms then
 brings its own blocks. A flag has its neighbouring periods. Any other term has bends, which make a
-piecewise linear curve, and its recent past. Both may vary with the calendar.
+piecewise linear curve, and its recent past. Both may vary with the calendar. Last come the products
+of the leading terms, since a price cut sells more when it is advertised.
 """
 
 import copy
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -24,7 +26,7 @@ LEVEL = "level"
 _POWER, _SHIFT, _COUNT_SHIFT = 0.25, 0.05, 0.375
 """An amount's transform lies between a log and a square root. Counts add Anscombe's 3/8."""
 
-_MOST_EXPANDED, _RARE = 12, 0.05
+_MOST_EXPANDED, _MOST_CROSSED, _RARE = 12, 4, 0.05
 _LEAST_SWINGS = 6
 """A term that crosses a unit's mean less often than this `is_pooled`."""
 
@@ -78,6 +80,8 @@ class Term(NamedTuple):
     is_pooled
         Whether it has one slope for all units, since it moves too seldom or too late to tell a
         unit's response from a drift of its level.
+    is_crossed
+        Whether it interacts with the other terms that are.
     """
 
     scale: float
@@ -86,6 +90,7 @@ class Term(NamedTuple):
     is_expanded: bool
     is_common: bool
     is_pooled: bool = False
+    is_crossed: bool = False
 
     @property
     def is_flag(self) -> bool:
@@ -114,6 +119,12 @@ class Layout(NamedTuple):
     last_step: int
     n_periods: int
 
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        """The positions of the terms in each interaction."""
+        crossed = [at for at, term in enumerate(self.terms) if term.is_crossed]
+        return list(itertools.combinations(crossed, 2))
+
 
 def read_terms(history: History) -> tuple[Term, ...]:
     """Decide how each regressor enters. Of many, those that move most with the outcome expand."""
@@ -137,10 +148,12 @@ def read_terms(history: History) -> tuple[Term, ...]:
         is_late = changes.any(1).argmax() > 0.75 * len(changes)
         is_plain = bool(is_slow or is_late)
         terms.append(Term(scale, None, tuple(knots.tolist()), not is_plain, True, is_plain))
-    ranks = np.argsort(np.argsort(np.negative(relevance)))
+    order = np.argsort(np.negative(relevance))
+    expanded = [at for at in order[:_MOST_EXPANDED] if terms[at].is_expanded]
+    crossed = [at for at in expanded if terms[at].is_common][:_MOST_CROSSED]
     return tuple(
-        one._replace(is_expanded=bool(one.is_expanded and rank < _MOST_EXPANDED))
-        for one, rank in zip(terms, ranks, strict=True)
+        one._replace(is_expanded=at in expanded, is_crossed=at in crossed)
+        for at, one in enumerate(terms)
     )
 
 
@@ -226,6 +239,9 @@ class Regression:
         for at in range(len(self.layout.terms)):
             x = self.history.x[..., at]
             yield from (Block(str(at), one) for one in self._responses(at, x, x))
+        for first, second in self.layout.pairs:
+            product = self._standardised(first) * self._standardised(second)
+            yield Block(str(second), product[..., None])
 
     def own_columns(self) -> np.ndarray:
         """(padded T + H, n, m) The columns that are not `shared`, then the outcome, 0 in gaps."""
@@ -262,13 +278,22 @@ class Regression:
         n_terms, is_open, undo = len(self.layout.terms), ~np.isnan(self.z), self.transform.undo
         loadings = np.zeros((self.n_units, 2, n_terms, len(self.blocks)))
         offsets, shares = np.zeros(loadings.shape[:-1]), is_open / is_open.sum(0).clip(1)
+        pairs = self.layout.pairs
         for at, term in enumerate(self.layout.terms):
             x, own = self.history.x[..., at], self.components == str(at)
+            own[len(own) - len(pairs) :] = [at in pair for pair in pairs]
+            partners = [self._standardised(sum(pair) - at) for pair in pairs if at in pair]
             width = 1.0 if term.is_flag else term.scale / 50
             ends = (0 * x, 0 * x + 1) if term.is_flag else (x - width / 2, x + width / 2)
             for lasts in 0, 1:
                 low, high = (
-                    np.dstack([*self._responses(at, one if lasts else x, one)]) for one in ends
+                    np.dstack(
+                        [
+                            *self._responses(at, one if lasts else x, one),
+                            *(self._standardised(at, one) * other for other in partners),
+                        ]
+                    )
+                    for one in ends
                 )
                 rise = np.einsum("tnp,np->tn", high - low, b[:, own]) + 1e-9
                 start = fitted - rise * (x if term.is_flag else 0.5)
@@ -281,11 +306,16 @@ class Regression:
         loadings[:, 1] -= loadings[:, 0]
         return np.concatenate(loadings.swapaxes(0, 1), 1), np.hstack([*offsets.swapaxes(0, 1)])
 
+    def _standardised(self, at: int, x: np.ndarray | None = None) -> np.ndarray:
+        """(T + H, n) A term's values, or others `x`, from its base and in its scale."""
+        term, own = self.layout.terms[at], self.history.x[..., at]
+        base = own[: self.n_past].mean(0) if term.base is None else term.base
+        return ((own if x is None else x) - base) / term.scale
+
     def _responses(self, at: int, x: np.ndarray, now: np.ndarray) -> Iterator[np.ndarray]:
         """Yield a term's blocks, for (T + H, n) values `now`, and `x` in the other periods."""
         term = self.layout.terms[at]
-        base = self.history.x[: self.n_past, :, at].mean(0) if term.base is None else term.base
-        values, now = (x - base) / term.scale, (now - base) / term.scale
+        values, now = self._standardised(at, x), self._standardised(at, now)
         yield now[..., None]
         if not term.is_expanded:
             return

@@ -100,6 +100,20 @@ def test_the_rows_of_terms_are_their_effects_on_the_outcome():
     assert effect == pytest.approx(summary.loc["promotion", "mean"], rel=0.2)
 
 
+@pytest.mark.slow
+def test_a_discount_that_sells_only_when_it_is_advertised():
+    rng, shape = np.random.default_rng(2), (32, 142)
+    advert, discount = 1.0 * (rng.random(shape) < 0.3), rng.random(shape)
+    mean = 100 + 60 * advert * discount
+    table = long(mean + 3 * rng.normal(size=shape), mean=mean, advert=advert, discount=discount)
+    is_past = table["time"] < table["time"].unique()[128]
+    fitted, future = fit(table[is_past], "y ~ advert + discount", "dlm"), table[~is_past]
+    errors = fitted.forecast(14, future).to_frame()["median"].to_numpy() - future["mean"]
+    assert errors.abs().mean() < 1.5  # The best sum of two curves is off by 6.
+    effects = fitted.average_effects()["mean"].to_dict()
+    assert effects == pytest.approx({"advert": 30, "discount": 18}, rel=0.08)
+
+
 def test_components_add_up_to_the_forecast():
     fitted, forecast, future = fitted_shops()
     table = fitted.components(HORIZON, future)
