@@ -42,7 +42,9 @@ _POLL_SECONDS = 1.0
 _NO_WORKERS_TIMEOUT = "30s"
 """How long a cluster may have no workers, unless dask's setting for that says otherwise."""
 
-_MOST_SHARDS_PENDING = 64
+_ASSUMED_WIDTH = 32
+"""How many jobs an executor runs at once, if it does not say."""
+
 _units_executor = contextvars.ContextVar[Executor | None]("units_executor", default=None)
 
 
@@ -90,9 +92,14 @@ def hardware(executor: Executor | None = None) -> Hardware:
 
 
 def run_jobs(
-    jobs: Iterable[tuple[Key, Callable[[], Result]]], executor: Executor | None, most_pending: int
+    jobs: Iterable[tuple[Key, Callable[[], Result]]],
+    executor: Executor | None,
+    most_pending: int | None = None,
 ) -> Iterator[tuple[Key, Result]]:
-    """Yield each job's key and result as it finishes, with at most `most_pending` submitted."""
+    """Yield each job's key and result as it finishes, with at most `most_pending` submitted.
+
+    By default that is twice as many as can run at once, since each holds a copy of its data.
+    """
     if executor is None:
         yield from ((key, job()) for key, job in jobs)
         return
@@ -101,16 +108,17 @@ def run_jobs(
     waiting = iter(jobs)
     pending: dict[Future[Result], Key] = {}
     try:
-        check()
+        width = check()
         while True:
-            for key, job in itertools.islice(waiting, most_pending - len(pending)):
+            room = (most_pending or 2 * width) - len(pending)
+            for key, job in itertools.islice(waiting, max(room, 0)):
                 pending[submit(job)] = key
             if not pending:
                 return
             futures.wait(pending, _POLL_SECONDS, futures.FIRST_COMPLETED)
             # `wait` overlooks a future that was cancelled before it began.
             done = [future for future in pending if future.done()]
-            check()
+            width = check()
             for future in done:
                 yield pending.pop(future), future.result()
     except (futures.CancelledError, futures.BrokenExecutor, killed) as error:
@@ -141,7 +149,7 @@ def map_shards(function: Callable[..., Result], shards: Iterable[tuple]) -> list
     A shard is a tuple of arguments. Shards must not depend on the executor, so that nor do results.
     """
     jobs = enumerate(functools.partial(function, *shard) for shard in shards)
-    found = dict(run_jobs(jobs, _units_executor.get(), _MOST_SHARDS_PENDING))
+    found = dict(run_jobs(jobs, _units_executor.get()))
     return [found[at] for at in range(len(found))]
 
 
@@ -151,17 +159,20 @@ def _is_dask(executor: Executor) -> bool:
     )
 
 
-def _submit_and_check(executor: Executor) -> tuple[Callable[..., Future], Callable[[], None]]:
-    """Two functions: one submits a job, and one raises if pending jobs can no longer finish."""
+def _submit_and_check(executor: Executor) -> tuple[Callable[..., Future], Callable[[], int]]:
+    """Two functions. One submits a job, and the other says how many can now run at once.
+
+    The second raises if pending jobs can no longer finish.
+    """
     if _is_dask(executor):
         workers = _DaskWorkers(executor)
         return workers.submit, workers.check
+    width = getattr(executor, "_max_workers", None) or _ASSUMED_WIDTH
     if isinstance(executor, futures.ThreadPoolExecutor):
-        return lambda job: executor.submit(on_this_device(job)), lambda: None
-    n_processes = executor._max_workers if isinstance(executor, futures.ProcessPoolExecutor) else 1  # type: ignore[attr-defined]
-    return lambda job: executor.submit(
-        functools.partial(_in_process, job, n_processes)
-    ), lambda: None
+        return lambda job: executor.submit(on_this_device(job)), lambda: width
+    n_processes = width if isinstance(executor, futures.ProcessPoolExecutor) else 1
+    in_process = functools.partial(_in_process, n_processes=n_processes)
+    return lambda job: executor.submit(functools.partial(in_process, job)), lambda: width
 
 
 class _DaskWorkers:
@@ -171,8 +182,8 @@ class _DaskWorkers:
         self._executor, self._client = executor, cast("ClientExecutor", executor)._client
         self._threads: dict[str, int] = {}
 
-    def check(self) -> None:
-        """Raise if the scheduler is gone, has no workers, or has one of another version."""
+    def check(self) -> int:
+        """Count the threads. Raise if there is no scheduler or worker, or a version differs."""
         try:
             threads = self._client.nthreads() or self._await_workers()
             new = [*threads.keys() - self._threads.keys()]
@@ -191,10 +202,15 @@ class _DaskWorkers:
                     f"process has {__version__}. Install the same on every worker, and restart it."
                 )
         self._threads = threads
+        return max(sum(threads.values()), 1)
 
     def submit(self, job: Callable[[], Result]) -> Future[Result]:
         """Submit a job, with the workers' thread counts by which it shares its host."""
-        return self._executor.submit(_on_worker, job, self._threads)
+        import dask
+
+        # dask warns that a large job repeats data. A shard of units is large, but is sent once.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 GB"}):
+            return self._executor.submit(_on_worker, job, self._threads)
 
     def _await_workers(self) -> dict[str, int]:
         import dask

@@ -125,11 +125,13 @@ def _jump_threshold(changes: np.ndarray) -> float:
     ranked = np.sort(changes[changes > 0])[::-1]
     if len(ranked) < 10:
         return np.nan
-    sizes = ranked / ranked[len(ranked) // 2]
-    rest = np.sqrt(np.cumsum(sizes[::-1] ** 2)[::-1][1:])
+    most, median = max(len(ranked) // 10, 4), ranked[len(ranked) // 2]
+    sizes, others = ranked[: most + 1] / median, ((ranked[most + 1 :] / median) ** 2).sum()
+    rest = np.sqrt(others + np.cumsum(sizes[::-1] ** 2)[::-1][1:])
     gap = np.where(sizes[:-1] > np.sqrt(_SHARE) * rest, _LEAST_GAP, _GAP)
-    threshold = np.maximum(_JUMP * rest / np.sqrt(np.arange(len(rest), 0, -1)), gap * sizes[1:])
-    n_jumps = _last_gap(sizes[:-1] > threshold, max(len(sizes) // 10, 4))
+    n_smaller = len(ranked) - 1 - np.arange(most)
+    threshold = np.maximum(_JUMP * rest / np.sqrt(n_smaller), gap * sizes[1:])
+    n_jumps = _last_gap(sizes[:-1] > threshold, most)
     return ranked[n_jumps - 1] if n_jumps else np.nan
 
 

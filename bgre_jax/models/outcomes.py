@@ -156,6 +156,7 @@ def describe_strays(panel: Panel, model: Model) -> str:
 _SEVERAL = 3
 """How many units, and how many periods, must have an outcome at a bound to infer it."""
 
+_VALUES_AT_ONCE = 2**19
 _PILE_SHARE = 0.01
 _EXCEPTIONS = 0.05
 """The share of units that may cross a bound, as sales do with returns, while the rest keep it."""
@@ -249,7 +250,9 @@ def zero_is_floor(y: np.ndarray) -> bool:
     """
     if not len(y := _never_negative(y)):
         return False
-    straight = max(_linear_fall_evidence(y, n_periods) for n_periods in (6, y.shape[1]))
+    # The evidence adds up over units, so a large panel's is found in pieces, to save memory.
+    pieces = np.array_split(y, min(1 + y.size // _VALUES_AT_ONCE, len(y)))
+    straight = max(sum(_linear_fall_evidence(one, n) for one in pieces) for n in (6, y.shape[1]))
     if straight < 1 or rests_on(y, 0.0):
         return True
     return bool(straight - _slowing_evidence(y).sum() < _FLOOR_ODDS)

@@ -33,7 +33,9 @@ BOUNDS = {
 
 
 @pytest.mark.parametrize("name", BOUNDS)
-def test_a_bound_needs_evidence(name):
+@pytest.mark.parametrize("piece", [2**19, 100])
+def test_a_bound_needs_evidence(name, piece, monkeypatch):
+    monkeypatch.setattr("bgre_jax.models.outcomes._VALUES_AT_ONCE", piece)
     y, (floor, ceiling) = BOUNDS[name]
     found = support_of(y.astype(float), None)
     assert (set(found.floor), set(found.ceiling), set(found.direction)) == ({floor}, {ceiling}, {0})

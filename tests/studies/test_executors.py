@@ -95,6 +95,21 @@ def test_workers_on_one_host_share_its_cores_and_devices(local, monkeypatch):
     assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
 
 
+@pytest.mark.filterwarnings("error:Sending large graph")
+def test_a_cluster_is_sent_two_large_jobs_for_each_thread_and_does_not_warn(local):
+    made = []
+
+    def jobs():
+        for key in range(12):
+            made.append(key)
+            yield key, partial(len, bytes(11_000_000))
+
+    results = run_jobs(jobs(), local[1])
+    assert next(results)[1] == 11_000_000
+    assert len(made) == 8
+    assert len(list(results)) == 11
+
+
 def test_a_worker_of_another_version_is_refused(local, monkeypatch):
     monkeypatch.setattr(bg, "__version__", "0.0.1")
     with pytest.raises(bg.InputError, match=r"version 0\.0\.1"):
