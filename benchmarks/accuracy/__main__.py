@@ -83,12 +83,17 @@ def with_calendar(folder: Path, name: str, model: str, *, all_columns: bool = Fa
     """The scores of each window, with the task's formula or with all that is known ahead."""
     task = calendars.read_tasks(folder / "calendars")[name]
     formula = task.widest_formula if all_columns else task.formula
-    for train, test in calendars.windows(folder / "calendars", task):
+    for window, (train, test) in enumerate(calendars.windows(folder / "calendars", task)):
         start = time.process_time()
         result, facts = fit(formula, train, model)
         future = test.drop(columns="y")
         found = quantiles(result.forecast(task.horizon, future, behind=calendars.BEHIND), test)
         facts["cpu"] = time.process_time() - start
+        is_held_out = calendars.is_held_out(task, window, test)
+        for label, rows in ("design", ~is_held_out), ("held out", is_held_out):
+            if rows.any():
+                scores = horizons.score_window(train, test[rows], found[rows], task.season)
+                facts[label] = scores[task.metric]
         yield horizons.score_window(train, test, found, task.season) | facts
 
 
@@ -166,6 +171,7 @@ def report(part: str, scores: pd.DataFrame, folder: Path) -> None:
         line = f"By SQL: {ratio:.3f} of the best published, coverage {coverage:.3f}."
     elif part in ("calendars", "all-columns"):
         table = horizons.beside_published(scores, folder / "calendars")
+        table = table.join(scores.groupby("task")[["design", "held out"]].mean())
         table["cpu"] = scores.groupby("task")["cpu"].median()
         ratio, coverage = gmean(table["ratio"].dropna()), table["coverage80"].mean()
         line = f"{ratio:.3f} of the best published, coverage {coverage:.3f}."

@@ -26,6 +26,7 @@ class Task(NamedTuple):
     windows: int
     step: int
     season: int
+    metric: str
     formula: str
     known: str
 
@@ -63,6 +64,13 @@ def windows(folder: Path, task: Task) -> Iterator[tuple[pd.DataFrame, pd.DataFra
             table[after.between(end, end + task.horizon - 1)],
         )
         yield train, test[test["unit"].isin(train.dropna(subset="y")["unit"])]
+
+
+def is_held_out(task: Task, window: int, test: pd.DataFrame) -> np.ndarray:
+    """The rows that were kept from the design: every third window, or else every third unit."""
+    if task.windows > 1:
+        return np.full(len(test), (task.windows - 1 - window) % 3 == 1)
+    return test["unit"].isin(test["unit"].unique()[2::3]).to_numpy()
 
 
 @contextlib.contextmanager
