@@ -123,7 +123,7 @@ def study(release, tmp_path):
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_finished_study_gives_its_table_without_sampling_or_writing(release, study, monkeypatch):
-    monkeypatch.setattr("bgre_jax.samplers.driver._starts", None)
+    monkeypatch.setattr("bgre_jax.samplers.driver.advance", None)
     assert_recorded_table(release, record.run_study(study))
     assert [*contents(study).values()] == [*contents(release / "study").values()]
 
