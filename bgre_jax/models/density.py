@@ -361,8 +361,8 @@ def posterior_mode(
     require_labels(labels, target)
     starts = _starts(target, size) if labels is None else [checked_labels(labels, target, size)]
     free, held = _first_guess(target, size)
-    modes = []
-    for start in starts:
+
+    def climb(start: np.ndarray) -> Mode:
         with precision():
             penalty = np.asarray(only(start, size, target))
         # Fit each group to its starting units, and only then let the units move.
@@ -370,8 +370,20 @@ def posterior_mode(
         if not needs_labels(target):
             found = _maximise(found[0], held, np.zeros(penalty.shape), target, np.int32(steps))
         parameters, chances, value, converged = jax.tree.map(np.asarray, found)
-        modes.append(Mode(parameters | held, chances[:, :n_units], float(value), bool(converged)))
-    return max(modes, key=lambda mode: np.nan_to_num(mode.log_density, nan=-np.inf))
+        return Mode(parameters | held, chances[:, :n_units], float(value), bool(converged))
+
+    def best(*modes: Mode) -> Mode:
+        return max(modes, key=lambda mode: np.nan_to_num(mode.log_density, nan=-np.inf))
+
+    mode = best(*map(climb, starts))
+    if labels is not None or not target.structure.partition.can_grow:
+        return mode
+    # Stick-breaking favours groups in order of size, and no gradient step swaps two. An empty
+    # stick before a group would stay there under NUTS too, and raise the concentration.
+    sizes = np.bincount(mode.labels, minlength=size)
+    sizes[: int(target.prior.n_named)] = n_units + 1
+    ordered = np.argsort(-sizes, kind="stable").argsort()[mode.labels]
+    return mode if (ordered == mode.labels).all() else best(mode, climb(ordered))
 
 
 def checked_labels(labels: Any, target: Any, size: int) -> np.ndarray:

@@ -203,6 +203,13 @@ def test_the_exported_prior_is_the_models(name):
 
 
 @pytest.mark.slow
+def test_a_mode_has_no_empty_stick_before_a_group():
+    target = prepare(FORMULA, firms(), **KEYS, model=MODELS["switching"]).target
+    sizes = posterior_mode(target, truncation=4).probabilities.sum(1)
+    np.testing.assert_allclose(sizes, [96, 96, 0, 0], atol=1)
+
+
+@pytest.mark.slow
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("name", MODELS)
 def test_nuts_gives_the_forecasts_of_the_familys_sampler(name):
